@@ -1,0 +1,29 @@
+"""The keys of `driver: {type: sim}`."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, field_serializer
+
+from rtctl.contract import Metres, Options, Plant, Volts
+
+
+class SimOptions(Options):
+    noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6
+    seed: Annotated[int, Field(ge=0)] = 0
+    sensor_resolution: Annotated[Metres, Field(ge=0)] = 0.0
+    output_resolution: Annotated[Volts, Field(ge=0)] = 0.0
+    true_plant: Plant = Field(default_factory=Plant)  # only the keys that are given count
+
+    @field_serializer("true_plant")
+    def _given_keys(self, plant: Plant) -> dict[str, Any]:
+        return plant.model_dump(exclude_unset=True)
+
+    def plant(self, model: Plant) -> Plant:
+        """What is simulated: the rig's model, but for the keys of `true_plant`."""
+        changes = {key: getattr(self.true_plant, key) for key in self.true_plant.model_fields_set}
+        plant = model.model_copy(update=changes)
+        if model.hold_voltage is None or "hold_voltage" in changes:
+            return plant
+        # A measured hold voltage stands for a force, to which another mass adds its own weight.
+        weight = model.hold * model.newtons_per_volt + plant.mass * plant.gravity - model.mass * model.gravity
+        return plant.model_copy(update={"hold_voltage": weight / plant.newtons_per_volt})

@@ -1,0 +1,1 @@
+"""Metrics, identification and design."""

@@ -1,0 +1,58 @@
+"""How well a run kept time, in memory that does not grow with its length."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.log.model import Recording
+
+_SHORTEST = 1e-9
+_BINS_PER_DECADE = 200  # so a percentile is right within 0.6 %
+_BINS = 11 * _BINS_PER_DECADE
+
+
+class Histogram:
+    """Durations on a log scale, from 1 ns to 100 s."""
+
+    edges = _SHORTEST * 10 ** (np.arange(_BINS + 1) / _BINS_PER_DECADE)
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(_BINS, np.int64)
+        self.largest = 0.0
+
+    def add(self, seconds: NDArray[np.float64]) -> None:
+        seconds = np.clip(np.nan_to_num(seconds), 0, 1e6)
+        bins = np.log10(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DECADE
+        self.counts += np.bincount(np.minimum(bins.astype(int), _BINS - 1), minlength=_BINS)
+        self.largest = max(self.largest, float(seconds.max()))
+
+    def percentile(self, percent: float) -> float:
+        index = int(np.searchsorted(np.cumsum(self.counts), percent / 100 * self.counts.sum()))
+        return min(self.largest, float(np.sqrt(self.edges[index] * self.edges[index + 1])))
+
+
+def histograms(run: Recording) -> tuple[Histogram, Histogram, dict[str, int]]:
+    """Of lateness and of work, and the counts of rows, of late ticks and of missed slots."""
+    lateness, work = Histogram(), Histogram()
+    late = slots = 0
+    for block in run.signals.blocks("tick", "lateness", "work"):
+        lateness.add(block["lateness"])
+        work.add(block["work"])
+        late += int(np.count_nonzero(block["lateness"] > 1 / run.rate))
+        slots = int(block["tick"][-1]) + 1
+    return (
+        lateness,
+        work,
+        {"rows": run.signals.rows, "late_ticks": late, "missed_slots": slots - run.signals.rows},
+    )
+
+
+def timing(run: Recording) -> dict[str, Any]:
+    lateness, work, counts = histograms(run)
+    summary: dict[str, Any] = {"paced": bool(run.header.attributes["paced"]), **counts}
+    for name, histogram in (("lateness", lateness), ("work", work)):
+        summary[f"{name}_median"] = histogram.percentile(50)
+        summary[f"{name}_p99"] = histogram.percentile(99)
+        summary[f"{name}_max"] = histogram.largest
+    return summary

@@ -1,0 +1,57 @@
+"""The command line: one small module per command. Each imports what it needs only when it runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from rtctl._version import __version__
+from rtctl.cli import check, export, init, plot, replay, run, show
+from rtctl.cli.common import BAD_INPUT, say
+from rtctl.errors import RtctlError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for _command in (init.init, check.check, run.run, show.show, plot.plot, export.export, replay.replay):
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"rtctl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Real-time control of a laboratory motion rig.
+
+    Example: rtctl init lab && cd lab && rtctl run configs/chirp_chosm.yaml
+    """
+
+
+def main() -> None:
+    # Our matrices are tiny, and idle BLAS threads spin on the cores that the loop needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="rtctl")
+    except RtctlError as error:
+        say(str(error), style="red")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        say("there is not enough memory for this: use a shorter run or record", style="red")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

@@ -1,0 +1,141 @@
+"""What the commands share: flags, exit statuses and output."""
+
+import json
+import math
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rtctl.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from rtctl.config.experiment import Experiment
+    from rtctl.runner.result import Result
+
+DID_NOT_HOLD = 1
+BAD_INPUT = 2
+FAULT = 3
+
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="An experiment file.")]
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log written by `rtctl run`.")]
+RigOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--rig", metavar="FILE", help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key; rig keys begin with rig."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
+FromOption = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')
+]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
+
+
+class _Stream:
+    """A standard stream that may close under us. The run notices by other means, and must end in order."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(getattr(sys, self._name), name)
+
+    def write(self, text: str) -> None:
+        stream = getattr(sys, self._name)
+        if stream is None:
+            return
+        try:
+            stream.write(text.encode(stream.encoding, "replace").decode(stream.encoding))
+            stream.flush()
+        except OSError:
+            setattr(sys, self._name, open(os.devnull, "w"))  # noqa: PTH123, SIM115
+
+    def flush(self) -> None:
+        """`write` has flushed."""
+
+
+@cache
+def console(stream: str = "stderr") -> "Console":
+    from rich.console import Console
+
+    file: Any = _Stream(stream)
+    screen = Console(file=file, markup=False, highlight=False, emoji=False)
+    if not screen.is_terminal:
+        screen.width = 1000  # a file or pipe gets whole lines
+    return screen
+
+
+def say(message: str, style: str | None = None) -> None:
+    console().print(printable(message), style=style, soft_wrap=True)
+
+
+def answer(table: Any, facts: dict[str, Any], as_json: bool) -> None:
+    """A command's result, on standard output."""
+    if as_json:
+        _Stream("stdout").write(json.dumps(_finite(facts), indent=2) + "\n")
+        return
+    with console("stdout").capture() as captured:
+        console("stdout").print(table)
+    _Stream("stdout").write("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def environment_rig() -> str | None:
+    """Only the command line reads this, so that no script moves a real coil unasked."""
+    named = os.environ.get("RTCTL_RIG") or None
+    if named and not Path(named).is_file():
+        raise InputError(f"RTCTL_RIG: {named} is not a file: set it to a rig file's full path, or unset it")
+    return named
+
+
+def load_experiment(config: Path, rig: Path | None, overrides: list[str] | None) -> "Experiment":
+    from rtctl.config.loading import load_with_fallback
+
+    return load_with_fallback(config, rig, overrides, environment_rig)
+
+
+def read_log(path: Path) -> "Result":
+    from rtctl.runner.result import open_log, unfinished
+
+    log = open_log(path)
+    if notice := unfinished(path):
+        say(notice, style="yellow")
+    elif log.status == "incomplete":
+        say(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
+    return log
+
+
+def flag_value(flag: str, text: str, unit: str) -> float:
+    from rtctl.contract.units import parse_quantity
+
+    try:
+        return parse_quantity(text, unit)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:
+    if start is None and end is None:
+        return None
+    span = flag_value("--from", start or "0", "s"), math.inf if end is None else flag_value("--to", end, "s")
+    if span[1] <= span[0]:
+        raise InputError("--to: is not after --from: swap them")
+    return span

@@ -1,0 +1,22 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+
+
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")]) -> None:
+    """Copy the shipped experiments and rigs into DIR/configs.
+
+    Files that exist are left as they are.
+
+    Example: rtctl init lab
+    """
+    from rtctl.config.shipped import copy_configs
+
+    copied, kept = copy_configs(folder)
+    common.say(
+        f"copied {copied} files into {folder / 'configs'}" + (f", and kept {kept} of yours" if kept else "")
+    )
+    common.say(f"next: cd {folder} && rtctl run configs/chirp_chosm.yaml")

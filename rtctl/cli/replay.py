@@ -1,0 +1,34 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+
+
+def replay(
+    log: common.LogArgument,
+    overrides: common.SetOption = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Rerun in closed loop on the model, and compare the position.")
+    ] = False,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log.")
+    ] = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Recompute a logged run, and say whether it is identical.
+
+    The exit status is 1 if it is not. With --set or --simulate a difference is what you asked to see, and
+    the status is 0.
+
+    Example: rtctl replay run.h5 --set controller.L=0.8 -o other.h5
+    """
+    from rtctl.runner.replay import replay
+    from rtctl.views.summary import replay_table
+
+    outcome = replay(common.read_log(log), overrides, simulate=simulate, output=output)
+    facts = {key: value for key, value in vars(outcome).items() if key != "result"}
+    common.answer(replay_table(facts), facts, as_json)
+    if not (outcome.identical or overrides or simulate):
+        raise typer.Exit(common.DID_NOT_HOLD)

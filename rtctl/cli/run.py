@@ -1,0 +1,54 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+
+
+def run(
+    config: common.ConfigArgument,
+    rig: common.RigOption = None,
+    fast: Annotated[bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")] = False,
+    overrides: common.SetOption = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="LOG", help="The log. Else a dated file in runs/."),
+    ] = None,
+    no_rehearsal: Annotated[
+        bool, typer.Option("--no-rehearsal", help="Run even if the model says that it would trip.")
+    ] = False,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Run an experiment and log every tick.
+
+    Ctrl-C parks; a second Ctrl-C goes safe at once.
+
+    Example: rtctl run configs/chirp_chosm.yaml --set controller.L=0.8
+    """
+    from rtctl.runner.result import summarise
+    from rtctl.runner.run import run_watched
+    from rtctl.views.status import StatusLine
+    from rtctl.views.summary import summary_table
+
+    experiment = common.load_experiment(config, rig, overrides)
+    with StatusLine(experiment.name, common.console()) as watcher:
+        result, signum = run_watched(
+            experiment, output, fast=fast, rehearsal=not no_rehearsal, watcher=watcher
+        )
+    if result is not None:
+        failed = result.status not in ("completed", "stopped")
+        if failed and (as_json or not common.console("stdout").is_terminal):
+            common.say(f"{result.status}: {result.stop_reason}", style="bold red")
+        summary = summarise(result)
+        common.answer(summary_table(summary), summary, as_json)
+        if failed:
+            raise typer.Exit(common.FAULT)
+        if (
+            signum is None
+            and result.status == "completed"
+            and not all(e["held"] for e in result.expectations)
+        ):
+            raise typer.Exit(common.DID_NOT_HOLD)
+    if signum is not None:
+        raise typer.Exit(128 + signum)

@@ -1,0 +1,283 @@
+"""YAML as plain dicts, lists and strings, with the place of every key.
+
+Scalars stay text for their field to parse: YAML's own guesses (`010` is 8, `1:30` is 90, `2e-4` is a
+string) could each put a wrong gain on a live coil. No tag is ever resolved, so nothing is executed.
+"""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import yaml
+
+from rtctl.config.text import read_text
+from rtctl.contract.units import comma_mend
+from rtctl.errors import InputError, printable
+
+MOST_BYTES = 256 * 1024
+MOST_DEPTH = 16
+MOST_ALIASES = 100
+MOST_VALUES = 20_000  # counting what aliases repeat
+
+Key = tuple[str | int, ...]
+
+
+@dataclass
+class Document:
+    name: str
+    data: dict[str, Any] = field(default_factory=dict)
+    places: dict[Key, str] = field(default_factory=dict)
+    folder: Path | None = None  # where the file names inside it start from
+
+    def place(self, key: Key) -> str:
+        while key and key not in self.places:
+            key = key[:-1]
+        return self.places.get(key, self.name)
+
+    def error(self, key: Key, message: str) -> InputError:
+        return InputError(_located(self.place(key), key, message))
+
+    def set(self, key: Key, value: Any, place: str) -> None:
+        """Overrides one key, making the sections above it if need be."""
+        self.places = {k: v for k, v in self.places.items() if k[: len(key)] != key}
+        section: Any = self.data
+        for depth, part in enumerate(key):
+            if isinstance(section, list):
+                if not (isinstance(part, int) and part < len(section)):
+                    raise InputError(
+                        _located(place, key[:depth], f"is a list: use an index below {len(section)}")
+                    )
+            elif not isinstance(section, dict):
+                raise InputError(
+                    _located(place, key[:depth], "is a single value, with no keys: set it whole")
+                )
+            elif section.get(part) is None:
+                section[part] = {}
+                self.places[key[: depth + 1]] = place
+            if depth == len(key) - 1:
+                section[part] = copy.deepcopy(value)
+            section = section[part]
+        self.places[key] = place
+
+
+def _located(place: str, key: Key, message: str) -> str:
+    dotted = ".".join(str(part)[:60] for part in key)
+    return printable(f"{place}: {dotted}: {message}" if dotted else f"{place}: {message}")
+
+
+def read_document(path: Path) -> Document:
+    document = parse_document(read_text(path, MOST_BYTES), str(path))
+    document.folder = path.parent
+    return document
+
+
+def parse_document(text: str, name: str) -> Document:
+    parser = _Parser(text, name, numbered=True)
+    data = parser.parse()
+    if not isinstance(data, dict):
+        problem = "is empty" if data is None else "is not a set of keys"
+        raise InputError(
+            f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon'
+        )
+    return Document(name, data, {(): f"{name}:1"} | parser.places)
+
+
+def dump(data: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(
+        plain(data), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+    )
+
+
+def plain(value: Any) -> Any:
+    """A deep copy made of dicts, lists and built-in scalars only."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class Change(NamedTuple):
+    key: Key
+    value: Any
+    place: str
+
+
+Overrides = Mapping[str, Any] | Sequence[str | Change]
+
+
+def parse_overrides(overrides: Overrides | None) -> list[Change]:
+    """From a mapping of dotted keys, or from "key=value" texts."""
+    if isinstance(overrides, Mapping):
+        return [
+            Change(parse_key(k, f"override {k}"), plain(v), f"override {k}") for k, v in overrides.items()
+        ]
+    parsed = []
+    for text in [overrides] if isinstance(overrides, str) else overrides or ():
+        if isinstance(text, Change):
+            parsed.append(text)
+            continue
+        place = printable(f"--set {text[:80]}")
+        key, equals, value = text.partition("=")
+        if not equals or not value.strip():
+            raise InputError(f"{place}: needs a key and a value: write it like controller.L=0.8")
+        parsed.append(
+            Change(parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place)
+        )
+    return parsed
+
+
+def parse_key(text: str, place: str) -> Key:
+    parts = re.sub(r"\[(\d+)\]", r".\1", str(text).strip()).split(".")
+    if not all(parts) or len(parts) > MOST_DEPTH:
+        raise InputError(printable(f"{place}: is not a key: write it like controller.L"))
+    return tuple(int(part) if re.fullmatch("[0-9]{1,6}", part) else part for part in parts)
+
+
+class _Parser:
+    def __init__(self, text: str, name: str, *, numbered: bool) -> None:
+        # Word processors, PDFs and web pages leave these behind.
+        self.text = text.translate({0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: "", 0xFEFF: ""})
+        self.text = re.sub(r"(?m)(?<=\S)[ \t]+", lambda m: m[0].replace("\t", " "), self.text)
+        self.text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", self.text)
+        self.name = name
+        self.numbered = numbered
+        self.places: dict[Key, str] = {}
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.values = self.aliases = self.deepest = 0
+        self.events: Iterator[Any] = iter(())
+
+    def parse(self) -> Any:
+        if len(self.text) > MOST_BYTES:
+            raise InputError(f"{self.name}: is larger than the limit of {MOST_BYTES // 1024} KiB")
+        found = None
+        try:
+            self.events = iter(yaml.parse(self.text, Loader=yaml.BaseLoader))
+            for event in self.events:
+                if isinstance(event, yaml.NodeEvent):
+                    value = self._value(event, ())
+                    if found is not None and value is not None:
+                        raise self._error(event, (), 'a second document begins here: remove the "---"')
+                    found = value if found is None else found
+        except yaml.MarkedYAMLError as error:
+            raise self._syntax_error(error) from None
+        except yaml.reader.ReaderError as error:
+            line = self.text.count("\n", 0, error.position)
+            raise InputError(f"{self._place(line)}: holds a control character: remove it") from None
+        except (ValueError, OverflowError):
+            raise InputError(f"{self.name}: holds an impossible escape or directive: remove it") from None
+        return found
+
+    def _place(self, line: int) -> str:
+        return f"{self.name}:{line + 1}" if self.numbered else self.name
+
+    def _error(self, event: Any, key: Key, message: str) -> InputError:
+        return InputError(_located(self._place(event.start_mark.line), key, message))
+
+    def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
+        unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
+        mark = (
+            error.context_mark if unclosed or "simple key" in (error.context or "") else None
+        ) or error.problem_mark
+        if "\\t" in (error.problem or ""):
+            mend = "indent with spaces, not tabs"
+        elif unclosed:
+            mend = "check the commas, and close every bracket and quote"
+        else:
+            mend = "check the indentation, and the space after each colon"
+        place = self._place(mark.line if mark else 0)
+        return InputError(printable(f"{place}: is not valid YAML ({error.problem}): {mend}"))
+
+    def _count(self, event: Any, key: Key, values: int, depth: int) -> None:
+        self.values += values
+        self.deepest = max(self.deepest, depth)
+        if depth > MOST_DEPTH:
+            raise self._error(event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it")
+        if self.values > MOST_VALUES:
+            raise self._error(
+                event, key[:1], f"holds more than the limit of {MOST_VALUES} values: shorten it"
+            )
+
+    def _value(self, event: Any, key: Key) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event, key)
+        if event.tag not in (None, "!"):
+            raise self._error(event, key, f"has the tag {event.tag}, and tags are not read: remove it")
+        before, outer = self.values, self.deepest
+        self.deepest = 0
+        self._count(event, key, 1, len(key))
+        value: Any
+        if isinstance(event, yaml.ScalarEvent):
+            value = (
+                None if not event.style and event.value in ("", "~", "null", "Null", "NULL") else event.value
+            )
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._sequence(key)
+        else:
+            value = self._mapping(key)
+        if event.anchor:
+            self.anchors[event.anchor] = (value, self.values - before, self.deepest - len(key))
+        self.deepest = max(outer, self.deepest)
+        return value
+
+    def _alias(self, event: Any, key: Key) -> Any:
+        self.aliases += 1
+        if self.aliases > MOST_ALIASES:
+            raise self._error(
+                event, key[:1], f"uses more than the limit of {MOST_ALIASES} aliases: write them out"
+            )
+        if event.anchor not in self.anchors:
+            raise self._error(event, key, f"*{event.anchor} names nothing: define &{event.anchor} above it")
+        value, values, depth = self.anchors[event.anchor]
+        self._count(event, key, values, len(key) + depth)
+        return copy.deepcopy(value)
+
+    def _split_number(self, event: Any) -> str | None:
+        """The "0,4" that this event is the second half of: between brackets, YAML splits it at the comma."""
+        start = event.start_mark.index
+        before = re.search(r"[0-9]+,$", self.text[max(0, start - 30) : start])
+        after = re.match(r"[0-9]+", self.text[start : start + 30])
+        return before[0] + after[0] if before and after else None
+
+    def _sequence(self, key: Key) -> list[Any]:
+        items: list[Any] = []
+        split, spaced = None, False
+        while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
+            if items:
+                split = split or self._split_number(event)
+                spaced = spaced or self.text[event.start_mark.index - 1].isspace()
+                # [1,2,3] is a plain list; [0,5, 1] and [0,5 mm] are not.
+                bare = isinstance(items[-1], str) and items[-1][-1:].isdigit()
+                united = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
+                if split and (spaced or (bare and united and self._split_number(event))):
+                    raise self._error(event, key, f"{comma_mend(split)}; put a space after a list's commas")
+            self.places[(*key, len(items))] = self._place(event.start_mark.line)
+            items.append(self._value(event, (*key, len(items))))
+        return items
+
+    def _mapping(self, key: Key) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._error(event, key, 'holds a key that is not a plain word: write "key: value"')
+            name = event.value
+            if entries and (split := self._split_number(event)):
+                raise self._error(event, (*key, list(entries)[-1]), comma_mend(split))
+            if name in entries:
+                raise self._error(
+                    event, (*key, name), f"is given twice, first at {self.places[(*key, name)]}: keep one"
+                )
+            self.places[(*key, name)] = self._place(event.start_mark.line)
+            value = self._value(next(self.events), (*key, name))
+            if value is None and re.match(r"\w+[:=]", name):
+                raise self._error(event, key, f'"{name[:40]}" has no value: write "key: value", with a space')
+            if name == "<<" and isinstance(value, dict):
+                merged = value | merged
+            else:
+                entries[name] = value
+        return merged | entries

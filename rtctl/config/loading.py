@@ -1,0 +1,61 @@
+"""Finds the experiment's rig, applies overrides, and validates the two together."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+
+from rtctl.config.document import Document, Overrides, parse_document, parse_overrides, read_document
+from rtctl.config.experiment import Experiment, build_experiment
+from rtctl.config.rig import built_in_rig
+from rtctl.errors import InputError
+
+FileName = str | PathLike[str]
+
+
+def load(path: FileName, rig: FileName | None = None, overrides: Overrides | None = None) -> Experiment:
+    """Reads and validates an experiment file. Raises `RtctlError` with the place and mend of a mistake.
+
+    The rig is `rig`, else the file's `rig:` key, else the built-in simulated rig. `overrides` maps dotted
+    keys to values, such as `{"controller.L": 0.8, "rig.driver.noise": 0}`.
+    """
+    return load_with_fallback(path, rig, overrides, lambda: None)
+
+
+def load_with_fallback(
+    path: FileName,
+    rig: FileName | None,
+    overrides: Overrides | None,
+    fallback_rig: Callable[[], FileName | None],
+) -> Experiment:
+    document = read_document(Path(path))
+    if "driver" in document.data and "controller" not in document.data:
+        raise InputError(f"{path}: is a rig file: name an experiment file, and give this one with --rig")
+    for key, value, _ in parse_overrides(overrides):
+        if key == ("rig",) and rig is None:
+            rig = str(value)
+    if rig is None and (named := document.data.get("rig")) is not None:
+        if not isinstance(named, str):
+            raise document.error(("rig",), 'needs a file name, such as "rigs/sim.yaml"')
+        rig = Path(path).parent / named
+        if not rig.is_file():
+            raise document.error(("rig",), f"{rig} does not exist: name it from this file's folder")
+    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides)
+
+
+def read_rig(path: FileName | None) -> Document:
+    return read_document(Path(path)) if path else built_in_rig()
+
+
+def from_texts(name: str, experiment: str, rig: str, overrides: Overrides | None = None) -> Experiment:
+    """Rebuilds an experiment from its resolved form, as a log keeps it."""
+    documents = parse_document(experiment, f"{name} (experiment)"), parse_document(rig, f"{name} (rig)")
+    return _build(name, *documents, overrides)
+
+
+def _build(name: str, document: Document, rig: Document, overrides: Overrides | None) -> Experiment:
+    for key, value, place in parse_overrides(overrides):
+        if key[0] != "rig":
+            document.set(key, value, place)
+        elif len(key) > 1:
+            rig.set(key[1:], value, place)
+    return build_experiment(name, document, rig)

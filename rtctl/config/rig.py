@@ -1,0 +1,160 @@
+"""The rig file: what an experiment runs on."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from rtctl.config.document import Document
+from rtctl.config.validation import blamed_on, choose, typed_section, validate
+from rtctl.contract import Driver, FieldError, Metres, MetresPerSecond, Options, Plant, Setup, Unit, Volts
+from rtctl.contract.options import ANY_CASE, ASCENDING
+from rtctl.contract.units import Delay, Duration
+
+_Span = Annotated[tuple[Metres, Metres], ASCENDING]
+_Limit = Field(gt=0)
+
+
+class LimitOptions(Options):
+    """A key that is None here is worked out from the plant by `resolved`."""
+
+    output: Annotated[tuple[Volts, Volts], ASCENDING] = (-10.0, 10.0)
+    safe_output: Volts = 0.0
+    slew: Annotated[float, _Limit, Unit("V/s", unbounded=True)] = float("inf")
+    position: _Span | None = None
+    start_position: _Span | None = None
+    reading: _Span | None = None
+    transfer_output: Annotated[float, _Limit, Unit("V", unbounded=True)] | None = None
+    following_error: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
+    jump: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
+    speed: Annotated[MetresPerSecond, _Limit] | None = None
+    frozen: Annotated[float, _Limit, Unit("s", unbounded=True)] = 0.02
+    coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = 1.0
+    coil_thermal_time: Duration = 10.0
+    longest_gap: Annotated[Delay, Field(le=1)] = 0.01
+    missed_share: Annotated[float, Field(ge=0, le=1), Unit("%")] = 0.05
+
+    def resolved(self, plant: Plant, transfer: "TransferOptions") -> "LimitOptions":
+        low, high = plant.stroke
+        part = (high - low) / 36  # 0.5 mm on the paper's rig
+        strongest = max(map(abs, self.output))
+        fastest = 1.875 * (high - low) / min(transfer.lift, transfer.park)
+        needed = 1.5 * abs(plant.hold) + 2 * plant.friction / plant.newtons_per_volt + 1.5 * fastest / plant.K
+        defaults = {
+            "position": (low + part, high - part),
+            "start_position": (low - 2 * part, low + 2 * part),
+            "reading": (low - 4 * part, high + 4 * part),
+            "transfer_output": needed + 0.1 * strongest,
+            "following_error": 4 * part,
+            "jump": part,
+            "speed": 2 * plant.K * (strongest + abs(plant.hold)),
+        }
+        return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def check(self, plant: Plant) -> None:
+        assert self.position is not None and self.transfer_output is not None
+        lowest, highest = self.output
+        if not lowest <= self.safe_output <= highest:
+            raise FieldError(
+                "safe_output", f"lies outside limits.output: choose from {lowest:g} V to {highest:g} V"
+            )
+        if not lowest <= plant.hold <= highest:
+            raise FieldError("output", f"cannot carry the weight, which takes {plant.hold:.3g} V: widen it")
+        if self.transfer_output <= abs(plant.hold):
+            raise FieldError(
+                "transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V"
+            )
+        if self.position[0] < plant.stroke[0] or self.position[1] > plant.stroke[1]:
+            raise FieldError(
+                "position", f"reaches past the stroke: keep it within {millimetres(plant.stroke)}"
+            )
+
+
+def millimetres(span: tuple[float, float]) -> str:
+    low, high = (f"{1e3 * end:g} mm" for end in span)
+    return low if low == high else f"{low} to {high}"
+
+
+class TransferOptions(Options):
+    """How long the approach (lift, then settle) and the park take."""
+
+    lift: Annotated[Duration, Field(ge=0.1, le=60)] = 2.0
+    settle: Annotated[Delay, Field(le=600)] = 1.0
+    park: Annotated[Duration, Field(ge=0.1, le=60)] = 1.5
+
+
+class RealtimeOptions(Options):
+    wait: Annotated[Literal["auto", "spin", "hybrid", "sleep"], ANY_CASE] = "auto"
+    priority: Annotated[int, Field(ge=0, le=98)] = 80
+    core: Annotated[int, Field(ge=0)] | None = None
+    unresponsive: Annotated[Duration, Field(ge=0.15)] = 0.25
+
+
+class _RigFile(Options):
+    driver: Any
+    plant: Plant = Field(default_factory=Plant)
+    limits: LimitOptions = Field(default_factory=LimitOptions)
+    transfer: TransferOptions = Field(default_factory=TransferOptions)
+    realtime: RealtimeOptions = Field(default_factory=RealtimeOptions)
+
+
+@dataclass(frozen=True)
+class Rig:
+    name: str
+    driver_name: str
+    driver_type: type[Driver[Any]]
+    driver_options: Options
+    plant: Plant
+    limits: LimitOptions
+    transfer: TransferOptions
+    realtime: RealtimeOptions
+
+    def setup(self, rate: float) -> Setup:
+        approach = (round(self.transfer.lift * rate) + round(self.transfer.settle * rate)) / rate
+        return Setup(rate, self.plant, self.limits.output, self.limits.safe_output, approach)
+
+    def driver(self, rate: float) -> Driver[Any]:
+        """A new driver, not yet open."""
+        return self.driver_type(self.driver_options, self.setup(rate))
+
+    def resolved(self) -> dict[str, Any]:
+        """The rig as a file would give it, with every default written out."""
+        sections = {name: getattr(self, name) for name in _RigFile.model_fields if name != "driver"}
+        driver = {"type": self.driver_name} | self.driver_options.model_dump(by_alias=True, exclude_none=True)
+        return {"driver": driver} | {
+            name: part.model_dump(exclude_none=True) for name, part in sections.items()
+        }
+
+
+def built_in_rig() -> Document:
+    return Document("the built-in simulated rig", {"driver": {"type": "sim"}})
+
+
+@cache
+def _drivers() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="rtctl.drivers")}
+
+
+def build_rig(document: Document, rate: float) -> Rig:
+    given = {key: {} if value is None and key != "driver" else value for key, value in document.data.items()}
+    file = validate(_RigFile, given, document)
+    written, keys = typed_section(file.driver, document, ("driver",))
+    name = choose(written, _drivers(), document, ("driver",))
+    try:
+        driver_type = _drivers()[name].load()
+    except ImportError as error:
+        raise document.error(
+            ("driver", "type"), f"{name} cannot be loaded ({error}): install it again"
+        ) from None
+    options = validate(driver_type.options_type, keys, document, ("driver",))
+    limits = file.limits.resolved(file.plant, file.transfer)
+    rig = Rig(document.name, name, driver_type, options, file.plant, limits, file.transfer, file.realtime)
+    with blamed_on(document, "plant"):
+        rig.plant.delay_samples(rate)
+    with blamed_on(document, "limits"):
+        limits.check(rig.plant)
+    with blamed_on(document, "driver"):
+        rig.driver(rate)
+    return rig

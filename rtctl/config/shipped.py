@@ -1,0 +1,26 @@
+"""The experiment and rig files that come with rtctl."""
+
+from pathlib import Path
+
+from rtctl.errors import InputError
+
+
+def copy_configs(folder: Path) -> tuple[int, int]:
+    """Gives how many files were copied, and how many existed and were kept."""
+    package = Path(__file__).parent.parent
+    shipped = package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+    copied = kept = 0
+    for source in sorted(path for path in shipped.rglob("*") if path.suffix in (".yaml", ".py")):
+        target = folder / "configs" / source.relative_to(shipped)
+        try:
+            if target.exists():
+                kept += 1
+                continue
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(source.read_bytes())
+        except OSError as error:
+            raise InputError(
+                f"{target}: cannot be written ({error.strerror}): choose another folder"
+            ) from None
+        copied += 1
+    return copied, kept

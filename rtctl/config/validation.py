@@ -1,0 +1,109 @@
+"""Validates a part of a document, and turns pydantic's findings into messages that name place and mend."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from rtctl.config.document import Document, Key
+from rtctl.errors import FieldError, InputError, suggest
+
+M = TypeVar("M", bound=BaseModel)
+
+_MOST_SHOWN = 5
+_BOUNDS = {
+    "greater_than": ("gt", "above"),
+    "greater_than_equal": ("ge", "at least"),
+    "less_than": ("lt", "below"),
+    "less_than_equal": ("le", "at most"),
+}
+
+
+def validate(model: type[M], data: Any, document: Document, key: Key = ()) -> M:
+    try:
+        return model.model_validate({} if data is None else data)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the better message.
+        findings = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
+        findings = [f for f in findings if f["type"] != "too_short" or len(findings) == 1]
+        lines = [str(_explain(finding, model, document, key)) for finding in findings[:_MOST_SHOWN]]
+        raise InputError("\n".join(lines)) from None
+
+
+@contextmanager
+def blamed_on(document: Document, *key: str | int) -> Iterator[None]:
+    """Gives a `FieldError` its place in the document."""
+    try:
+        yield
+    except FieldError as error:
+        raise document.error((*key, *_parts(error)), str(error)) from None
+
+
+def typed_section(data: Any, document: Document, key: Key) -> tuple[str, dict[str, Any]]:
+    """The `type` of a section and its other keys. A bare word stands for the type alone."""
+    if isinstance(data, str):
+        return data.strip(), {}
+    if not isinstance(data, dict) or not isinstance(data.get("type"), str):
+        raise document.error(key, 'needs a type: write it like "{type: NAME, ...}"')
+    return data["type"].strip(), {name: value for name, value in data.items() if name != "type"}
+
+
+def choose(written: str, known: Iterable[str], document: Document, key: Key) -> str:
+    """The known name that `written` means, whatever its case."""
+    names = {name.lower().replace("-", "_"): name for name in known}
+    name = names.get(written.lower().replace("-", "_").replace(" ", "_"))
+    if name is None:
+        raise document.error(
+            (*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}'
+        )
+    return name
+
+
+def _parts(error: FieldError) -> Key:
+    return tuple(int(part) if part.isdigit() else part for part in error.key.split(".") if part)
+
+
+def _explain(finding: ErrorDetails, model: type[BaseModel], document: Document, key: Key) -> InputError:
+    kind, where, context = finding["type"], finding["loc"], finding.get("ctx", {})
+    given = str(finding["input"])[:40]
+    if kind == "value_error":
+        message = str(context["error"])
+        if isinstance(context["error"], FieldError):
+            where = (*where, *_parts(context["error"]))
+    elif kind == "extra_forbidden":
+        message = f"is not a known key: {suggest(str(where[-1]), _keys_at(model, where[:-1]))}"
+    elif kind == "missing":
+        message = "is missing: add it"
+    elif kind in _BOUNDS:
+        bound, words = _BOUNDS[kind]
+        message = f"{given} is out of range: it must be {words} {float(context[bound]):g}"
+    elif kind in ("model_type", "dict_type"):
+        message = 'needs keys under it: write it like "{key: value}"'
+    elif kind in ("tuple_type", "list_type"):
+        message = 'needs a list: write it like "[first, second]"'
+    elif kind in ("too_long", "too_short"):
+        needed = context.get("max_length", context.get("min_length"))
+        message = f"has {context['actual_length']} values: give {needed}, with a point for decimals"
+    elif kind in ("literal_error", "enum"):
+        message = f'"{given}" is not known: {suggest(given, context["expected"].split(chr(39))[1::2])}'
+    elif kind.startswith("int_"):
+        message = f'"{given}" is not a whole number: write one, in plain digits'
+    else:
+        message = f'"{given}" does not fit: {finding["msg"][0].lower()}{finding["msg"][1:]}'
+    return document.error((*key, *where), message)
+
+
+def _keys_at(model: type[BaseModel], where: Key) -> list[str]:
+    for part in where:
+        field = model.model_fields.get(str(part))
+        model = next(_models_in(field.annotation), model) if field else model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

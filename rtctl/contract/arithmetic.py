@@ -1,0 +1,63 @@
+"""The paper's notation, in IEEE arithmetic only, so that a replay is exact on any PC.
+
+`sign` turns a last-bit difference into another trajectory, and libm's `cbrt` and `pow` differ between systems.
+"""
+
+import math
+
+import numpy as np
+
+from rtctl.contract.compiler import helper
+from rtctl.contract.sample import Sample
+
+_THIRD_OF_EXPONENT = 0x2A9F7893782DA1CE  # added to a third of a float's bits: its cube root within 4 %
+
+
+@helper
+def sign(x: float) -> float:
+    """1, -1, or 0 at 0."""
+    return (1.0 if x > 0.0 else 0.0) - (1.0 if x < 0.0 else 0.0)
+
+
+@helper
+def clamp(x: float, lowest: float, highest: float) -> float:
+    return lowest if x < lowest else highest if x > highest else x
+
+
+@helper
+def signed_sqrt(x: float) -> float:
+    """|x|^(1/2) sign(x)."""
+    return math.copysign(math.sqrt(abs(x)), x)
+
+
+@helper
+def signed_cbrt(x: float) -> float:
+    """|x|^(1/3) sign(x), within one or two last bits."""
+    a = abs(x)
+    scale = 1.0
+    if not 1e-200 < a < 1e200:
+        if a == 0.0 or not math.isfinite(a):
+            return x
+        a, scale = (a * 2.0**300, 2.0**-100) if a < 1.0 else (a * 2.0**-300, 2.0**100)
+    bits = np.float64(a).view(np.uint64) // np.uint64(3) + np.uint64(_THIRD_OF_EXPONENT)
+    y = float(np.uint64(bits).view(np.float64))
+    for _ in range(2):  # Halley
+        cube = y * y * y
+        y *= (cube + 2.0 * a) / (2.0 * cube + a)
+    y -= (y * y * y - a) / (3.0 * y * y)  # Newton
+    return math.copysign(y * scale, x)
+
+
+@helper
+def lag_weight(dt: float, time_constant: float) -> float:
+    """1 - exp(-dt/time_constant), to third order and always within [0, 1]: one step of a first-order lag."""
+    x = dt / time_constant
+    return 1.0 - 1.0 / (1.0 + x * (1.0 + x * (0.5 + x * (1.0 / 6.0))))
+
+
+@helper
+def winding_up(sample: Sample) -> bool:
+    """Whether `sample.control` saturates the output and integrating the error would push it further in."""
+    return (sample.control > sample.control_max and sample.error < 0.0) or (
+        sample.control < sample.control_min and sample.error > 0.0
+    )

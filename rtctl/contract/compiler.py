@@ -1,0 +1,155 @@
+"""Turns annotated Python functions into cached machine code that the tick can call."""
+
+import ctypes
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from enum import Enum
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from rtctl.contract.record import Record, address_of, dtype_of
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fastmath, so that every CPU gives the same bits. Without numba's runtime, code that allocates does
+# not compile. NumPy's error model makes 1/0 an infinity for the guards to catch, not an exception.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_LIBRARIES = ("numba", "numpy", "math")
+
+
+def helper(function: F) -> F:
+    """Marks a function that compiled code calls. It is inlined, and can also be called from Python."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+class Compiled:
+    """A C function whose arguments are records. It is compiled, or loaded, on first use."""
+
+    def __init__(self, function: Callable[..., Any], records: tuple[type[Record], ...] | None = None) -> None:
+        self.function = cast(FunctionType, function)
+        self._records = records
+
+    @cached_property
+    def _signature(self) -> Any:
+        records, returns = self._records, numba.void
+        if records is None:
+            hints = get_type_hints(self.function)
+            returns = numba.int32 if hints.pop("return") is int else numba.void
+            records = tuple(hints.values())
+        return returns(*(numba.from_dtype(dtype_of(record)) for record in records))
+
+    @cached_property
+    def cache_folder(self) -> Path:
+        """Named after all that goes into the code, since numba itself overlooks edits to helpers."""
+        digest = hashlib.sha256(_toolchain())
+        digest.update(repr([argument.dtype for argument in self._signature.args]).encode())
+        for part in _ingredients(self.function, set()):
+            digest.update(part)
+        return _cache_root() / digest.hexdigest()[:24]
+
+    @cached_property
+    def cfunc(self) -> Any:
+        with global_compiler_lock:
+            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self.cache_folder)
+            try:
+                on_disk = Path(self.function.__code__.co_filename).is_file()
+                return numba.cfunc(self._signature, cache=on_disk, **_OPTIONS)(self.function)
+            finally:
+                numba.config.CACHE_DIR = before
+
+    @property
+    def address(self) -> int:
+        return int(self.cfunc.address)
+
+    @cached_property
+    def _pointer(self) -> Any:
+        returns = None if self._signature.return_type == numba.void else ctypes.c_int32
+        return ctypes.CFUNCTYPE(returns, *[ctypes.c_void_p] * len(self._signature.args))(self.address)
+
+    def __call__(self, *records: Record) -> int:
+        """Runs the machine code, with the interpreter's lock released."""
+        return int(self._pointer(*map(address_of, records)) or 0)
+
+
+def compiled(function: Callable[..., Any]) -> Compiled:
+    """Compiles a function whose arguments are annotated with record types; it returns `int` or `None`."""
+    return Compiled(function)
+
+
+@cache
+def _cache_root() -> Path:
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    root = Path(os.path.expanduser(base)) / "rtctl"  # noqa: PTH111  (Path's own raises without a home)
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        pass
+    else:
+        if root.is_absolute() and os.access(root, os.W_OK):
+            return root
+    return Path(_private_folder().name)
+
+
+@cache
+def _private_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="rtctl-cache-")
+
+
+@cache
+def _toolchain() -> bytes:
+    return repr((numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES, _OPTIONS)).encode()
+
+
+def _code_objects(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _code_objects(constant)
+
+
+def _ingredients(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[bytes]:
+    """The bytecode of a function and of all it calls, and every global value that numba would freeze."""
+    value = getattr(value, "py_func", getattr(value, "_defn", value))  # a jitted function; an intrinsic
+    if isinstance(value, ModuleType):
+        if (
+            value.__name__.partition(".")[0] not in _LIBRARIES
+            and (key := hash((id(value), names))) not in seen
+        ):
+            seen.add(key)
+            for name in names:
+                if name in vars(value):
+                    yield from _ingredients(vars(value)[name], seen, names)
+    elif isinstance(value, FunctionType):
+        if id(value) in seen or (value.__module__ or "").partition(".")[0] in _LIBRARIES:
+            return
+        seen.add(id(value))
+        for code in _code_objects(value.__code__):
+            constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
+            yield code.co_code + repr((code.co_names, constants, value.__defaults__)).encode()
+            for name in code.co_names:
+                if name in value.__globals__:
+                    yield from _ingredients(value.__globals__[name], seen, code.co_names)
+        for cell in value.__closure__ or ():
+            yield from _ingredients(cell.cell_contents, seen)
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape)).encode() + value.tobytes()
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _ingredients(item, seen)
+    elif isinstance(value, int | float | complex | str | Enum | np.generic | np.dtype):
+        yield repr(value).encode()
+    elif inspect.isclass(value) and issubclass(value, Enum):
+        yield repr(list(value)).encode()
+    elif inspect.isclass(value) and issubclass(value, Record):
+        yield repr(dtype_of(value)).encode()
+    elif callable(value):
+        yield getattr(value, "__name__", "").encode()

@@ -1,0 +1,112 @@
+"""The hardware abstraction: what a driver gives to the loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, TypeVar
+
+from rtctl.contract.compiler import Compiled
+from rtctl.contract.options import Options
+from rtctl.contract.plant import Plant
+from rtctl.contract.record import Nothing, Record
+
+Opts = TypeVar("Opts", bound=Options)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a driver needs to know from the rest of the rig and experiment files."""
+
+    rate: float
+    plant: Plant
+    output_limits: tuple[float, float]
+    safe_output: float
+    approach: float  # s from the first tick to time 0
+
+
+@dataclass(frozen=True)
+class Port:
+    """An open device. Each function is compiled, takes `(state, signals, sample)` and returns 0 or an error code.
+
+    `read` sets `sample.position` in metres; `write` applies `sample.output`, in coil volts. A driver that
+    supplies the clock also gives `wait`, which advances `sample.tick` by the periods that have passed (from
+    -1 to 0 the first time) and sets `sample.lateness`.
+    """
+
+    read: Compiled
+    write: Compiled
+    state: Record
+    wait: Compiled | None = None
+    simulated: bool = False
+    virtual_clock: bool = False  # `wait` keeps a simulated time, so the loop asks the system for nothing
+    facts: dict[str, str | int | float] = field(default_factory=dict)  # logged once
+
+
+class Driver(ABC, Generic[Opts]):
+    """Register a subclass in the entry-point group `rtctl.drivers`; the entry's name is the rig file's `type`.
+
+    The constructor touches no device. It raises `FieldError` for options that do not suit the set-up.
+    """
+
+    options_type: ClassVar[type[Options]]
+    signals_type: ClassVar[type[Record]] = Nothing  # the port's own signals, logged on every tick
+
+    def __init__(self, options: Opts, setup: Setup) -> None:
+        self.options = options
+        self.setup = setup
+
+    @property
+    def stepped(self) -> bool:
+        """Whether this is a simulation that advances once per tick, and so can run unpaced."""
+        return False
+
+    @property
+    def resource(self) -> str | None:
+        """Names what only one run at a time may use."""
+        return None if self.stepped else type(self).__name__
+
+    @property
+    def noise(self) -> float:
+        """The sensor's standard deviation in metres, for rehearsals."""
+        return 4e-6
+
+    @property
+    def dead_band(self) -> float:
+        """Volts by which the output may change while a sound sensor's reading stays the same to the last bit.
+
+        0 suits an analogue sensor, whose noise never stands still.
+        """
+        return 0.0
+
+    @contextmanager
+    def prepared(self) -> Iterator[None]:
+        """Surrounds the whole run, in the supervising process: the place to start helper processes."""
+        yield
+
+    @abstractmethod
+    def open(self) -> Port:
+        """Claims the device without energising it. Raises `RigError`; `close` is called even then."""
+
+    def start(self) -> None:  # noqa: B027
+        """Starts the device's clock, on the loop's thread, just before the first tick."""
+
+    @abstractmethod
+    def go_safe(self) -> None:
+        """Makes sure that the safe output is on the pin. Raises `RigError` if that cannot be confirmed."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Releases whatever is held. May be called more than once."""
+
+    def rescue(self) -> None:
+        """Makes the output safe from another process, after the loop's process has died."""
+        try:
+            self.open()
+            self.go_safe()
+        finally:
+            self.close()
+
+    def explain(self, status: int) -> str:
+        """What an error code from the port means, and the mend."""
+        return f"status {status}"

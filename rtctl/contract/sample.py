@@ -1,0 +1,78 @@
+"""What one tick knows. Drivers, kernels and guards all read and write this one record."""
+
+from enum import IntEnum
+from typing import Annotated
+
+import numpy as np
+
+from rtctl.contract.record import Record, Scratch, Stored
+from rtctl.contract.units import Metres, MetresPerSecond, Seconds, Volts
+
+_BYTE = Stored(np.int8)
+_WORD = Stored(np.int32)
+
+
+# The numbers in these three enumerations are part of the log format.
+class Phase(IntEnum):
+    APPROACH = 0
+    EXPERIMENT = 1
+    PARK = 2
+
+
+class Request(IntEnum):
+    """Why a run is asked to end early. All but ABORT park first."""
+
+    NONE = 0
+    STOP = 1
+    SIGNAL = 2
+    RING_FULL = 3
+    ORPHANED = 4
+    LOG_FAILED = 5
+    ABORT = 6
+
+
+class Trip(IntEnum):
+    NONE = 0
+    DRIVER_READ = 1
+    DRIVER_WRITE = 2
+    READING_NOT_FINITE = 3
+    READING_OUT_OF_RANGE = 4
+    READING_JUMPED = 5
+    READING_FROZEN = 6
+    START_POSITION = 7
+    POSITION_WINDOW = 8
+    FOLLOWING_ERROR = 9
+    CONTROL_NOT_FINITE = 10
+    COIL_HEATING = 11
+    OVERRUN_GAP = 12
+    OVERRUN_SHARE = 13
+
+
+class Sample(Record):
+    tick: int = -1
+    time: Seconds
+    reference: Metres
+    reference_rate: MetresPerSecond
+    position: Metres
+    error: Metres  # position - reference
+    velocity: MetresPerSecond
+    control: Volts
+    disturbance: Volts
+    feedforward: Volts
+    output: Volts
+    lateness: Seconds
+    work: Seconds
+    trip_value: float
+    phase: Annotated[Phase, _BYTE]
+    request: Annotated[Request, _BYTE]
+    trip: Annotated[Trip, _BYTE]
+    last: Annotated[int, _BYTE]  # the schedule ends the run with this tick
+    revision: Annotated[int, _WORD]  # counts live changes of the parameters
+    driver_status: Annotated[int, _WORD]
+    write_status: Annotated[int, _WORD]
+
+    error_rate: Scratch  # velocity - reference_rate
+    period: Scratch
+    dt: Scratch  # since the previous tick: more than `period` after missed slots
+    control_min: Scratch  # beyond these two, the output saturates
+    control_max: Scratch

@@ -1,0 +1,135 @@
+"""Quantities as people type them, turned into SI.
+
+The table is our own because unit libraries hold 1 Hz and 1 rad/s to be equal.
+"""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Annotated, Any
+
+from pydantic import Field, GetCoreSchemaHandler
+from pydantic_core import CoreSchema, core_schema
+
+from rtctl.errors import printable
+
+_TURN = 2 * math.pi
+_SPELLINGS: dict[str, dict[str, float]] = {
+    "": {},
+    "m": {"cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
+    "s": {"sec": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600},
+    "V": {"mV": 1e-3, "uV": 1e-6},
+    "A": {"mA": 1e-3},
+    "N": {"mN": 1e-3, "kN": 1e3},
+    "kg": {"g": 1e-3},
+    "ohm": {"Ohm": 1, "Ω": 1, "V/A": 1},
+    "Hz": {"kHz": 1e3},
+    "rad/s": {"Hz": _TURN, "kHz": 1e3 * _TURN, "mHz": 1e-3 * _TURN},
+    "m/s": {"mm/s": 1e-3, "um/s": 1e-6},
+    "m/s^2": {"mm/s^2": 1e-3},
+    "V/s": {"V/ms": 1e3},
+    "V/m": {"V/mm": 1e3},
+    "m/V": {"mm/V": 1e-3, "um/V": 1e-6},
+    "N s/m": {"kg/s": 1},
+    "N/A": {"V s/m": 1},
+    "V^2": {"mV^2": 1e-6},
+    "%": {"%": 1e-2},
+    "deg": {"°": 1, "rad": 360 / _TURN},
+}
+_NUMBER = re.compile(
+    r"([+-]?(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S
+)
+_NO_LIMIT = {"inf", "+inf", ".inf", "+.inf", "infinity", "none", "off", "unlimited"}
+
+
+def _squeeze(unit: str) -> str:
+    return re.sub(r"[\s*·^]", "", unit).replace("μ", "u")
+
+
+def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> float:
+    """`value` in `unit`, from a number or from text such as "9 mm". Raises ValueError with the mend."""
+    if isinstance(value, bool) or not isinstance(value, str | Real):
+        raise ValueError(f'needs one number, such as "{f"2 {unit}".strip()}"')
+    text = str(value) if isinstance(value, str | int) else repr(float(value))
+    # NFKC would turn 10² into 102.
+    text = re.sub(r"(?<=[0-9.])(?=[²³¹⁰⁴-⁹½¼¾])", "^", text)
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    if unbounded and text.lower() in _NO_LIMIT:
+        return math.inf
+    shown = printable(text[:40])
+    match = _NUMBER.fullmatch(text)
+    if not match:
+        raise ValueError(f'"{shown}" is not a finite number: write one, such as "{f"0.5 {unit}".strip()}"')
+    number, written = match.groups()
+    if re.match(r",\s*[0-9]", written):
+        raise ValueError(comma_mend(shown))
+    if re.match(r":[0-9]", written):
+        raise ValueError(f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"')
+    if re.match(r"[0-9.'^]", written):
+        raise ValueError(f'"{shown}" is not one number: write it in plain digits, with at most one point')
+    factor = _factor(number, written, unit)
+    # In decimal, so that "9 mm" is the same float as 0.009.
+    result = float(Decimal(number) * Decimal(repr(factor)))
+    if not math.isfinite(result):
+        raise ValueError(f'"{shown}" is too large: write a finite number')
+    return result
+
+
+def comma_mend(text: str) -> str:
+    return (
+        f'"{text}" is ambiguous: write "{text.replace(",", ".")}" for a decimal point, '
+        "and no thousands separator"
+    )
+
+
+def _factor(number: str, written: str, unit: str) -> float:
+    if not written:
+        if unit == "rad/s":
+            raise ValueError(f'{number} needs a unit: write "{number} rad/s" or "{number} Hz"')
+        return 1.0
+    spellings = {unit: 1.0} | _SPELLINGS.get(unit, {})
+    factors = {_squeeze(name): factor for name, factor in spellings.items()}
+    # Case tells milli from mega, so it is forgiven only where no such prefix is in play.
+    forgiven = {name.lower(): factor for name, factor in factors.items() if name[:1] != "m" or name == "min"}
+    key = _squeeze(written)
+    factor = factors.get(
+        key, forgiven.get(key.lower()) if key[:1] not in ("S", "G", "H") or key[1:] else None
+    )
+    if factor is None:
+        mend = f"use {', '.join(spellings)}" if unit else "write a bare number"
+        raise ValueError(f'"{printable(written[:40])}" is not a unit that fits here: {mend}')
+    return factor
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Annotates a float with its unit: options parse it, and the log states it.
+
+    `unbounded` also admits `inf` (or `none`), which is how "no limit" is written.
+    """
+
+    symbol: str
+    unbounded: bool = False
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_before_validator_function(
+            lambda value: parse_quantity(value, self.symbol, unbounded=self.unbounded),
+            handler(source),
+            serialization=core_schema.plain_serializer_function_ser_schema(
+                lambda value: f"{value!r} rad/s" if self.symbol == "rad/s" else value
+            ),
+        )
+
+
+Number = Annotated[float, Unit("")]
+Gain = Annotated[float, Field(ge=0), Unit("")]
+Metres = Annotated[float, Unit("m")]
+Seconds = Annotated[float, Unit("s")]
+Volts = Annotated[float, Unit("V")]
+MetresPerSecond = Annotated[float, Unit("m/s")]
+Frequency = Annotated[float, Field(gt=0), Unit("rad/s")]
+Duration = Annotated[float, Field(gt=0), Unit("s")]
+Delay = Annotated[float, Field(ge=0), Unit("s")]

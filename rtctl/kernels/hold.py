@@ -1,0 +1,81 @@
+"""The hold PID, which lifts the carriage to the reference and lowers it again.
+
+It has its own differentiator, so that nothing in an experiment file can spoil the way home.
+"""
+
+import math
+
+from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, kernel, lag_weight, winding_up
+
+_FILTER = 1 / (2 * math.pi * 100)  # s
+_FASTEST = 25.0  # rad/s: stiff enough for a 20 % error in the weight, soft enough for a rough model
+_LOAD_MEMORY = 0.05  # s
+_BLEND = 0.005  # s
+
+
+class Gains(Record):
+    kp: float
+    ki: float
+    kd: float
+    drag: float  # V per m/s
+    gravity: Volts
+
+
+class State(Record):
+    integral: Volts
+    velocity: Scratch
+    previous: Scratch
+    bias: Scratch
+    blend: Scratch
+    phase: Scratch
+
+
+def design(plant: Plant, rate: float) -> Gains:
+    """Places the poles at (s + w)² (s + p), with w well below the loop's lags."""
+    lags = plant.coil_time_constant + (plant.delay_samples(rate) + 0.5) / rate + _FILTER
+    w = min(_FASTEST, 0.1 / lags)
+    p = max(w, 1 / plant.tau - 2 * w)
+    inertia = plant.tau / plant.K
+    return Gains(
+        kp=inertia * (w * w + 2 * w * p),
+        ki=inertia * w * w * p,
+        kd=max(0.0, inertia * (2 * w + p) - 1 / plant.K),
+        drag=1 / plant.K,
+        gravity=plant.hold,
+    )
+
+
+@kernel(Gains, State)
+def step(gains: Gains, state: State, sample: Sample) -> None:
+    """Runs on every tick, while `sample.output` is still the previous tick's."""
+    if sample.tick > 0:
+        difference = (sample.position - state.previous) * (1.0 / sample.dt)
+        state.velocity += (difference - state.velocity) * lag_weight(sample.dt, _FILTER)
+    state.previous = sample.position
+    entering = sample.phase != state.phase
+    state.phase = sample.phase
+
+    if entering and sample.phase == Phase.EXPERIMENT:
+        # What was learnt about the weight stays, so that a controller needs no integrator to take over.
+        state.bias = -state.integral
+        state.integral = 0.0
+    sample.feedforward = gains.gravity + state.bias
+
+    if sample.phase == Phase.EXPERIMENT:
+        # Follow the load, to be ready to park at any tick.
+        load = sample.output - sample.feedforward - gains.drag * state.velocity
+        state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
+        return
+
+    control = (
+        gains.drag * sample.reference_rate
+        - gains.kp * sample.error
+        - gains.kd * (state.velocity - sample.reference_rate)
+        - state.integral
+    )
+    if entering:
+        state.blend = sample.output - sample.feedforward - control
+    sample.control = control + state.blend
+    state.blend = state.blend * (1.0 - lag_weight(sample.dt, _BLEND)) if abs(state.blend) > 1e-12 else 0.0
+    if not winding_up(sample):
+        state.integral += gains.ki * sample.error * sample.dt

@@ -1,0 +1,66 @@
+"""The run's course: sets the time, phase, reference and disturbance of each tick."""
+
+from rtctl.contract import Phase, Record, Sample, helper, kernel
+from rtctl.contract.sample import Request
+from rtctl.kernels.signals import Signal, evaluate
+
+
+class Schedule(Record):
+    rate: float
+    lift_ticks: int
+    approach_ticks: int  # lifting, then settling
+    experiment_ticks: int
+    park_ticks: int
+    start: float  # where the approach ends
+    rest: float  # where the park ends
+    reference: Signal
+    disturbance: Signal
+
+
+class Progress(Record):
+    origin: float  # where the approach or the park began
+    park_tick: int = -1
+    request: Request  # what cut the run short
+
+
+@helper
+def smooth_step(share: float) -> tuple[float, float]:
+    """The minimum-jerk path from 0 to 1, and its slope."""
+    s = min(share, 1.0)
+    return s * s * s * (10.0 + s * (6.0 * s - 15.0)), 30.0 * s * s * (1.0 - s) * (1.0 - s)
+
+
+@helper
+def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: int) -> None:
+    share, slope = smooth_step(elapsed / ticks)
+    sample.reference = origin + (target - origin) * share
+    sample.reference_rate = (target - origin) * slope / (ticks * sample.period)
+    sample.disturbance = 0.0
+
+
+@kernel(Schedule, Progress)
+def step(schedule: Schedule, progress: Progress, sample: Sample) -> None:
+    elapsed = sample.tick - schedule.approach_ticks
+    sample.time = elapsed / schedule.rate
+    if progress.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
+        progress.park_tick = sample.tick
+        progress.origin = sample.position
+        if elapsed < schedule.experiment_ticks:
+            progress.request = sample.request
+
+    if progress.park_tick >= 0:
+        sample.phase = Phase.PARK
+        parking = sample.tick - progress.park_tick
+        _travel(sample, progress.origin, schedule.rest, parking, schedule.park_ticks)
+        if sample.request != Request.ABORT:
+            sample.request = progress.request
+        sample.last = parking >= schedule.park_ticks or sample.request == Request.ABORT
+    elif elapsed < 0:
+        sample.phase = Phase.APPROACH
+        if sample.tick == 0:
+            progress.origin = sample.position
+        _travel(sample, progress.origin, schedule.start, sample.tick, schedule.lift_ticks)
+    else:
+        sample.phase = Phase.EXPERIMENT
+        sample.reference, sample.reference_rate = evaluate(schedule.reference, sample.time)
+        sample.disturbance = evaluate(schedule.disturbance, sample.time)[0]

@@ -1,0 +1,90 @@
+"""A plain copy of a running log, only ever appended to.
+
+HDF5 does not promise that a file survives its writer's death. The journal does, and goes when the log is closed.
+"""
+
+import base64
+import io
+import json
+import os
+import struct
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.log.model import Column, Header, Revision
+
+_FRAME = struct.Struct("<cQ")  # N for a note in JSON or R for rows, and the length
+_LARGEST_FRAME = 1 << 30
+
+
+def journal_path(log: Path) -> Path:
+    return log.with_name(f"{log.name}.journal")
+
+
+class Journal:
+    """Unbuffered: what a method has taken survives a kill. Any method may raise `OSError`."""
+
+    def __init__(self, log: Path) -> None:
+        self.path = journal_path(log)
+        self.file = io.FileIO(self.path, "x")
+
+    def begin(self, header: Header, ring: Path) -> None:
+        described = asdict(replace(header, revisions=[], events=[]))
+        self.note(header=described, ring=str(ring), revision=_encode(header.revisions[0]))
+
+    def revise(self, revision: Revision) -> None:
+        self.note(revision=_encode(revision))
+
+    def note(self, **facts: Any) -> None:
+        self._write(b"N", json.dumps(facts).encode())
+
+    def append(self, rows: NDArray[Any]) -> None:
+        self._write(b"R", rows.view(np.uint8).tobytes())
+
+    def sync(self) -> None:
+        os.fsync(self.file.fileno())
+
+    def _write(self, kind: bytes, payload: bytes) -> None:
+        left = memoryview(_FRAME.pack(kind, len(payload)) + payload)
+        while left:
+            left = left[self.file.write(left) :]
+
+
+def frames(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
+    """Every whole frame. A kill or a power cut may have left part of one at the end."""
+    file.seek(0)
+    while len(head := file.read(_FRAME.size)) == _FRAME.size:
+        kind, length = _FRAME.unpack(head)
+        if kind not in (b"N", b"R") or length > _LARGEST_FRAME or len(payload := file.read(length)) < length:
+            return
+        yield kind, payload
+
+
+def read_notes(file: BinaryIO) -> tuple[Header, Path] | None:
+    """The header as last noted, and the ring's path. None if the run never began."""
+    notes = [json.loads(payload) for kind, payload in frames(file) if kind == b"N"]
+    if not notes:
+        return None
+    header = Header(**notes[0]["header"])
+    header.columns = [Column(*column) for column in header.columns]
+    for note in notes:
+        header.attributes.update(note.get("attributes", {}))
+        if "revision" in note:
+            header.revisions.append(_decode(note["revision"]))
+    return header, Path(notes[0]["ring"])
+
+
+def _encode(revision: Revision) -> dict[str, Any]:
+    packed = io.BytesIO()
+    np.savez(packed, **revision.records)  # type: ignore[arg-type]
+    return asdict(replace(revision, records={})) | {"records": base64.b64encode(packed.getvalue()).decode()}
+
+
+def _decode(note: dict[str, Any]) -> Revision:
+    records = dict(np.load(io.BytesIO(base64.b64decode(note.pop("records"))), allow_pickle=False))
+    return Revision(records=records, **note)

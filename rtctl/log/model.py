@@ -1,0 +1,153 @@
+"""What a log holds, in memory or on disk."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+FORMAT = "rtctl-log"
+FORMAT_VERSION = 1
+BLOCK = 16384  # rows handled at a time, so that memory does not grow with a run's length
+PHASES = ("approach", "experiment", "park")
+EXPERIMENT = PHASES.index("experiment")
+
+
+class Column(NamedTuple):
+    name: str
+    dtype: str
+    offset: int  # in a row of the ring
+    unit: str
+    labels: dict[str, int] | None
+
+
+class Event(NamedTuple):
+    tick: int
+    time: float
+    kind: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Revision:
+    """The parameters in force from the start, or from one live change on."""
+
+    experiment: str  # resolved, as YAML
+    rig: str
+    records: dict[str, NDArray[Any]]  # the numbers as they ran
+    changes: str = ""
+
+
+@dataclass
+class Header:
+    """All of a log but its rows."""
+
+    attributes: dict[str, Any]
+    columns: list[Column]
+    kernels: dict[str, dict[str, Any]]
+    revisions: list[Revision]
+    events: list[Event] = field(default_factory=list)
+
+
+def row_dtype(columns: list[Column]) -> np.dtype[Any]:
+    size = max(column.offset for column in columns) // 8 * 8 + 8
+    names, formats, offsets, *_ = zip(*columns, strict=True)
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
+
+
+class Signals(Mapping[str, NDArray[Any]]):
+    """Each signal by name, as a NumPy array with one value per tick."""
+
+    def __init__(self, names: list[str], rows: int) -> None:
+        self._names = names
+        self.rows = rows
+
+    def blocks(self, *names: str, size: int = 4 * BLOCK) -> Iterator[dict[str, NDArray[Any]]]:
+        """The named signals, `size` rows at a time."""
+        raise NotImplementedError
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self._names:
+            raise KeyError(f"no signal {name!r}; there are: {', '.join(self._names)}")
+        whole = list(self.blocks(name, size=max(self.rows, 1)))
+        return whole[0][name] if whole else np.empty(0)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class SignalsInMemory(Signals):
+    def __init__(self, rows: NDArray[Any]) -> None:
+        super().__init__(list(rows.dtype.names or ()), len(rows))
+        self._rows = rows
+
+    def blocks(self, *names: str, size: int = BLOCK // 4) -> Iterator[dict[str, NDArray[Any]]]:
+        for first in range(0, self.rows, size):
+            yield {name: self._rows[name][first : first + size] for name in names}
+
+
+@dataclass(frozen=True)
+class Recording:
+    header: Header = field(repr=False)
+    signals: Signals = field(repr=False)
+    path: Path | None = None
+
+    @property
+    def status(self) -> str:
+        """completed, stopped, tripped, fault or incomplete."""
+        return str(self.header.attributes["status"])
+
+    @property
+    def stop_reason(self) -> str:
+        return str(self.header.attributes["stop_reason"])
+
+    @property
+    def rate(self) -> float:
+        return float(self.header.attributes["rate"])
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.header.attributes["simulated"])
+
+    @property
+    def name(self) -> str:
+        """The experiment's name."""
+        return str(self.header.attributes["name"])
+
+    @property
+    def events(self) -> list[Event]:
+        return self.header.events
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {column.name: column.unit for column in self.header.columns}
+
+
+class EventFinder:
+    """Notes phase changes and live changes in the header as rows pass by."""
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._before = {"phase": -1, "revision": 0}
+
+    def scan(self, rows: NDArray[Any]) -> None:
+        found = []
+        for name, before in self._before.items():
+            values = rows[name]
+            # Both only ever rise, so the ends tell whether there is anything to find.
+            if len(values) and values[-1] != before:
+                for index in np.flatnonzero(np.diff(values, prepend=before)):
+                    value, row = int(values[index]), rows[index]
+                    kind = "phase" if name == "phase" else "change"
+                    detail = PHASES[value] if name == "phase" else self._header.revisions[value].changes
+                    found.append(Event(int(row["tick"]), float(row["time"]), kind, detail))
+                self._before[name] = int(values[-1])
+        self._header.events.extend(sorted(found))

@@ -1,0 +1,29 @@
+"""Writes a file derived from a log, such as a figure or a table."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+
+from rtctl.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a draft's path, and moves the finished draft into place. It never replaces a log."""
+    draft = path.parent / f".{os.getpid()}.{path.name}"
+    try:
+        if path.is_file() and h5py.is_hdf5(path):
+            raise InputError(
+                f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name"
+            )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

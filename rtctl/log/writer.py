@@ -1,0 +1,168 @@
+"""Streams rows into a new HDF5 file."""
+
+import errno
+import io
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.errors import InputError
+from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, EventFinder, Header
+
+SPARE_BYTES = 8 << 20  # left free, so that a log can still be closed on a disk that is filling up
+
+_EVENT = np.dtype(
+    [("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())]
+)
+
+
+def claim(path: Path | None, name: str) -> Path:
+    """Creates the log's file, empty. Without a path it gets a dated name in `runs/`."""
+    if path is not None:
+        if not _create(path):
+            raise InputError(f"{path}: exists already, and a log is never overwritten: choose another name")
+        return path
+    word = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:60]
+    stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{word}"
+    names = (Path("runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
+    return next(candidate for candidate in names if _create(candidate))
+
+
+def _create(path: Path) -> bool:
+    try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}): choose another place with -o"
+        ) from None
+    return True
+
+
+@contextmanager
+def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any]], None]]:
+    """A log that can be computed again, so it is written whole or not at all. Gives a function to append rows."""
+    if path is None:
+        yield lambda rows: None
+        return
+    claim(path, "")
+    try:
+        with closing(LogWriter(path, header)) as log:
+            yield log.append
+    except BaseException as error:
+        path.unlink()
+        if isinstance(error, OSError):
+            raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
+        raise
+
+
+class _Sink(io.FileIO):
+    """Keeps write errors from HDF5, which can crash the process after one, and holds them for the writer."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and self.failure is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+
+class LogWriter:
+    """Until `close`, the file on disk says `incomplete`. Any method may raise `OSError`."""
+
+    def __init__(self, path: Path, header: Header, *, chunk: int = BLOCK) -> None:
+        self.path = path
+        self.header = header
+        self._events = EventFinder(header)
+        self._rows = 0
+        self._described = (-1, -1, -1)
+        self._sink = _Sink(path, "r+")
+        self._file = h5py.File(self._sink, "w", rdcc_nbytes=2 * 8 * chunk)
+        self._file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        self._file["config/experiment"] = header.revisions[0].experiment
+        self._file["config/rig"] = header.revisions[0].rig
+        for role, facts in header.kernels.items():
+            group = self._file.create_group(f"kernels/{role}")
+            group.attrs.update({key: value for key, value in facts.items() if key != "source"})
+            if "source" in facts:
+                group["source"] = facts["source"]
+        self._file.create_dataset("events", (0,), _EVENT, maxshape=(None,), chunks=(64,))
+        signals = self._file.create_group("signals", track_order=True)
+        self._datasets = {}
+        for column in header.columns:
+            dtype = h5py.enum_dtype(column.labels, column.dtype) if column.labels else column.dtype
+            dataset = signals.create_dataset(
+                column.name, (0,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True
+            )
+            dataset.attrs["unit"] = column.unit
+            self._datasets[column.name] = dataset
+        self.flush()
+
+    def append(self, rows: NDArray[Any]) -> None:
+        if shutil.disk_usage(self.path).free < SPARE_BYTES + rows.nbytes:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        end = self._rows + len(rows)
+        for name, dataset in self._datasets.items():
+            dataset.id.set_extent((end,))
+            dataset[self._rows : end] = np.ascontiguousarray(rows[name])
+        self._rows = end
+        self._events.scan(rows)
+        self._check()
+
+    def flush(self) -> None:
+        header = self.header
+        described = (len(header.attributes), len(header.events), len(header.revisions))
+        if described != self._described:
+            self._describe()
+            self._described = described
+        self._file.flush()
+        self._check()
+
+    def close(self) -> None:
+        """Writes the header as it now stands."""
+        try:
+            if self._sink.failure is None:
+                self._describe()
+        finally:
+            self._file.close()
+            self._sink.close()
+        self._check()
+
+    def _describe(self) -> None:
+        self._file.attrs.update(self.header.attributes)
+        events = self._file["events"]
+        events.resize((len(self.header.events),))
+        events[...] = np.array([tuple(event) for event in self.header.events], _EVENT)
+        for number, revision in enumerate(list(self.header.revisions)):
+            if f"parameters/{number}" not in self._file:
+                group = self._file.create_group(f"parameters/{number}")
+                group.attrs.update(experiment=revision.experiment, rig=revision.rig, changes=revision.changes)
+                for name, record in revision.records.items():
+                    group[name] = record
+
+    def _check(self) -> None:
+        if self._sink.failure is not None:
+            raise self._sink.failure

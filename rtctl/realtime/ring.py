@@ -1,0 +1,69 @@
+"""Rows go out of the loop through a ring, and commands come in beside it. The loop's side is wait-free."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.contract import Record, Sample, helper
+from rtctl.contract.sample import Request
+from rtctl.realtime.pointers import load_acquire, load_word, store_release, store_word
+
+
+class Channel(Record):
+    """Each field has one writer."""
+
+    # Written by the loop.
+    written: int
+    started_ns: int  # the wall clock at the first row
+    # Written by the supervisor.
+    consumed: int
+    request: Request
+    revision: int  # raised once the mailbox is filled; not again until a row shows it
+    # Written by the loop's process, outside the loop.
+    own_request: Request
+
+
+class Ring(Record):
+    """The loop's own view: addresses in its process."""
+
+    rows: int
+    capacity: int
+    reserve: int  # rows that a park needs
+    slot: int
+    sources: int  # a table of the address of each word of a row
+    width: int
+    mailbox: int
+    targets: int  # a table of the address of each word of the mailbox
+    mailbox_width: int
+
+
+@helper
+def take_commands(ring: Ring, channel: Channel, sample: Sample) -> None:
+    sample.request = max(load_acquire(channel, "request"), load_acquire(channel, "own_request"))
+    if sample.request == Request.NONE:
+        free = ring.capacity - (channel.written - load_acquire(channel, "consumed"))
+        if free <= ring.reserve:
+            sample.request = Request.RING_FULL
+    revision = load_acquire(channel, "revision")
+    if revision != sample.revision:
+        for offset in range(0, 8 * ring.mailbox_width, 8):
+            store_word(load_word(ring.targets + offset), load_word(ring.mailbox + offset))
+        sample.revision = revision
+
+
+@helper
+def append_row(ring: Ring, channel: Channel) -> None:
+    size, sources = 8 * ring.width, ring.sources
+    row = ring.rows + ring.slot * size
+    for offset in range(0, size, 8):
+        store_word(row + offset, load_word(load_word(sources + offset)))
+    ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
+    # Only now may the reader see the row, so it never sees half of one.
+    store_release(channel, "written", channel.written + 1)
+
+
+def rows_between(rows: NDArray[Any], first: int, end: int) -> NDArray[Any]:
+    """A copy of the rows numbered `first` up to `end`."""
+    raw = rows.view(np.dtype((np.void, rows.itemsize)))  # copies whole rows, not field by field
+    return np.take(raw, np.arange(first, end) % len(rows)).view(rows.dtype)

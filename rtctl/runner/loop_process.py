@@ -1,0 +1,120 @@
+"""The loop's process. One thread runs the compiled loop; the main one only listens for the supervisor's death.
+
+It has a session of its own, so Ctrl-C, Ctrl-Z and a closed terminal reach the supervisor alone.
+"""
+
+import os
+import signal
+import sys
+import threading
+import traceback
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict
+from multiprocessing.connection import wait
+from pathlib import Path
+from typing import Any
+
+from rtctl.config.experiment import Experiment
+from rtctl.config.loading import from_texts
+from rtctl.contract import Driver, Port
+from rtctl.contract.sample import Request
+from rtctl.errors import RtctlError
+from rtctl.realtime import pacing, system
+from rtctl.realtime.scheduling import Conditions, real_time
+from rtctl.runner.link import Link
+from rtctl.runner.machine import Machine
+from rtctl.runner.program import program_for
+from rtctl.runner.shared import SharedRun
+
+_FOR_EVER = 2**62
+
+
+class Loop:
+    def __init__(self, link: Link, experiment: Experiment, shared: SharedRun) -> None:
+        self.link = link
+        self.experiment = experiment
+        self.shared = shared
+        self.driver: Driver[Any] = experiment.rig.driver(experiment.rate)
+        self.machine = Machine(program_for(experiment), self.driver.signals_type)
+        self.core = system.claim_core(experiment.rig.realtime.core)
+        self.report: dict[str, Any] = {"ended": True}
+        self.prepared = threading.Event()
+        self.decided = threading.Event()
+        self.go = False
+
+    def supervise(self) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda *_: self._park(Request.SIGNAL))
+        finished, on_finish = os.pipe()
+        threading.Thread(target=self._work, args=(on_finish,)).start()
+        self.prepared.wait()
+        with system.away_from(self.core.number if self.core else -1):
+            while finished not in wait([finished, self.link.connection]):
+                message = self.link.receive()
+                self.go = self.go or "go" in message
+                self.decided.set()
+                if not message:
+                    self._park(Request.ORPHANED)
+                    wait([finished])
+        self.link.send(**self.report)
+
+    def _park(self, request: Request) -> None:
+        self.shared.channel.own_request = request
+
+    def _work(self, on_finish: int) -> None:
+        try:
+            try:
+                self._run(self.driver.open())
+            finally:
+                self.driver.close()
+        except RtctlError as error:
+            self.report["error"] = str(error)
+        except BaseException:
+            self.report["error"] = f"the loop's process failed:\n{traceback.format_exc()}"
+        finally:
+            self.prepared.set()
+            os.close(on_finish)
+
+    def _run(self, port: Port) -> None:
+        self.shared.plug_into(self.machine)
+        self.machine.connect(port, timed=True)
+        pacer = pacing.Pacer()
+        if port.wait is None:
+            self.machine.hook("wait", pacing.paced, pacer)
+        self.shared.rows.view("u1")[::4096] = 0  # maps every page now, in case memory cannot be locked
+        with self._scheduling(port) as conditions:
+            conditions.set_up(pacer, self.experiment.rate, skips=not self.driver.stepped)
+            self.link.send(conditions=asdict(conditions), simulated=port.simulated, facts=port.facts)
+            self.prepared.set()
+            self.decided.wait()
+            if not self.go:
+                return
+            try:
+                self.driver.start()
+                self.machine.run(_FOR_EVER)
+            finally:
+                self.driver.go_safe()
+                self.report["safe"] = True
+
+    def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
+        if port.virtual_clock:
+            self.core = None
+            return nullcontext(Conditions(wait="virtual"))
+        options = self.experiment.rig.realtime
+        return real_time(self.experiment.rate, options.wait, options.priority, self.core)
+
+
+def main() -> None:
+    link = Link(int(sys.argv[1]))
+    if job := link.receive():
+        try:
+            experiment = from_texts(job["name"], job["experiment"], job["rig"])
+            shared = SharedRun(Path(job["ring"]), job["ring_descriptor"], writable=True)
+            Loop(link, experiment, shared).supervise()
+        except RtctlError as error:
+            link.send(ended=True, error=str(error))
+    os._exit(0)  # nothing is left to tidy, and the supervisor is waiting
+
+
+if __name__ == "__main__":
+    main()

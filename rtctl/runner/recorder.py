@@ -1,0 +1,101 @@
+"""Empties the ring into the journal and the log."""
+
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from rtctl.contract.sample import Request
+from rtctl.log.journal import Journal
+from rtctl.log.model import BLOCK, Header, Revision
+from rtctl.log.writer import LogWriter
+from rtctl.realtime import system
+from rtctl.realtime.ring import rows_between
+from rtctl.runner.interrupts import Interrupts
+from rtctl.runner.program import iso_time
+from rtctl.runner.shared import SharedRun
+
+_INTERVAL = 0.1  # s between two looks at the ring
+_LOOKS_PER_FLUSH = 10
+
+
+class Recorder:
+    """A row leaves the ring only once the journal has it, so one of the two always holds it."""
+
+    def __init__(self, path: Path, header: Header, shared: SharedRun, interrupts: Interrupts) -> None:
+        self.header = header
+        self.late = 0  # ticks later than a period, and missed slots
+        self.failure: str | None = None
+        self._shared = shared
+        self._interrupts = interrupts
+        self._late_rows = 0
+        self._lock = threading.Lock()
+        self._journal = Journal(path)
+        try:
+            system.hold_lock(self._journal.file.fileno())
+            self._journal.begin(header, shared.path)
+            self._log = LogWriter(path, header, chunk=4096)
+        except OSError:
+            self._journal.file.close()
+            self._journal.path.unlink()
+            raise
+
+    def record_until(self, finished: threading.Event) -> None:
+        looks = 0
+        while self.failure is None:
+            last = finished.wait(_INTERVAL)
+            looks += 1
+            try:
+                self._drain()
+                if looks % _LOOKS_PER_FLUSH == 0:
+                    self._log.flush()
+                    self._journal.sync()
+            except Exception as error:
+                self._fail(error)
+            if last:
+                return
+
+    def add_revision(self, revision: Revision) -> int:
+        """Gives its number. It is on record before any tick can use it. Raises `OSError`."""
+        with self._lock:
+            try:
+                if self.failure is not None:
+                    raise OSError(0, self.failure)
+                self._journal.revise(revision)
+            except OSError as error:
+                self._fail(error)
+                raise
+            self.header.revisions.append(revision)
+            return len(self.header.revisions) - 1
+
+    def _drain(self) -> None:
+        channel = self._shared.channel
+        written = channel.written
+        while (first := channel.consumed) < written:
+            rows = rows_between(self._shared.rows, first, min(written, first + BLOCK))
+            with self._lock:
+                if first == 0:
+                    self.header.attributes["started"] = started = iso_time(channel.started_ns)
+                    self._journal.note(attributes={"started": started})
+                self._journal.append(rows)
+            channel.consumed = first + len(rows)
+            self._log.append(rows)
+            self._late_rows += int(np.count_nonzero(rows["lateness"] > 1 / self._shared.facts["rate"]))
+            self.late = self._late_rows + int(rows["tick"][-1]) + 1 - channel.consumed
+
+    def _fail(self, error: Exception) -> None:
+        self.failure = self.failure or getattr(error, "strerror", None) or repr(error)
+        self._interrupts.ask(Request.LOG_FAILED)
+
+    def close(self) -> bool:
+        """Gives whether the log is whole. If not, the journal stays for `rtctl recover`."""
+        try:
+            self._log.close()
+        except Exception as error:
+            self._fail(error)
+        if self.failure is None:
+            with suppress(OSError):
+                self._journal.path.unlink()
+        self._journal.file.close()
+        return self.failure is None

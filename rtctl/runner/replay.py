@@ -1,0 +1,137 @@
+"""Recomputes a logged run with the same tick."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.config.document import Overrides, parse_overrides
+from rtctl.config.loading import FileName
+from rtctl.contract import Nothing, Port
+from rtctl.contract.record import dtype_of, fields_of
+from rtctl.errors import InputError
+from rtctl.log.model import BLOCK, Header, Recording
+from rtctl.log.writer import new_log
+from rtctl.realtime import playback, tick
+from rtctl.runner.comparison import Replay, compare, note_difference
+from rtctl.runner.ending import Ending, conclude, ending_of
+from rtctl.runner.logged import logged_experiment, logged_program, revision_ticks
+from rtctl.runner.machine import Machine
+from rtctl.runner.program import Program, describe_kernels, program_for, revision_of
+from rtctl.runner.resimulation import resimulate
+from rtctl.runner.result import open_log
+
+_INPUTS = tuple(fields_of(playback.Inputs))
+_TIMINGS = ("lateness", "work")
+_REPLAYED_KEYS = (("controller",), ("differentiator",), ("rig", "limits"))
+
+
+def replay(
+    log: FileName | Recording,
+    overrides: Overrides | None = None,
+    *,
+    simulate: bool = False,
+    output: FileName | None = None,
+) -> Replay:
+    """Feeds a log's measurements through the tick again, and compares every computed signal bit for bit.
+
+    `overrides` shows what other gains would have commanded. `simulate` instead reruns the experiment in
+    closed loop on the rig's model, and compares the position. `output` names a log for the recomputed run.
+    """
+    log = log if isinstance(log, Recording) else open_log(log)
+    if not log.signals.rows:
+        raise InputError(f"{log.path}: has no rows, so there is nothing to replay")
+    path = None if output is None else Path(output)
+    if simulate:
+        return resimulate(log, overrides, path)
+
+    programs, header = _programs(log, overrides)
+    machine = Machine(programs[0], Nothing)
+    header.columns = machine.columns
+    outcome = Replay("output")
+    with new_log(path, header) as keep:
+        for rows in _play(log, machine, programs, outcome):
+            keep(rows)
+            last = rows[-1].copy()
+        ending = ending_of(last, header)
+        conclude(header, last, ending or Ending("incomplete", "the replayed log ends here"))
+    if outcome.rows < log.signals.rows:
+        note_difference(outcome, last["tick"], "trip" if last["trip"] else "last")
+        outcome.notes.append(f"the replay ends before the log does: {header.attributes['stop_reason']}")
+    if not outcome.identical and not overrides:
+        outcome.notes += _corrections(log, programs[0])
+    outcome.result = open_log(path) if path else None
+    return outcome
+
+
+def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program], Header]:
+    """One program per revision, and the header of the recomputed run."""
+    revision_ticks(log)
+    programs = [logged_program(log, number) for number in range(len(log.header.revisions))]
+    attributes = log.header.attributes | {"paced": False, "replay_of": str(log.path)}
+    header = Header(attributes, [], log.header.kernels, list(log.header.revisions))
+    roles = set()
+    for key, _, place in parse_overrides(overrides):
+        if not any(key[: len(known)] == known for known in _REPLAYED_KEYS):
+            raise InputError(
+                f"{place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
+                "or set a key of controller, differentiator or rig.limits"
+            )
+        roles.add("limits" if key[0] == "rig" else str(key[0]))
+    for number, logged in enumerate(programs if roles else ()):
+        experiment = logged_experiment(log, number, overrides)
+        fresh = program_for(experiment)
+        kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
+        programs[number] = Program(
+            log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles}
+        )
+        before, after = header.revisions[number], revision_of(experiment, programs[number])
+        header.revisions[number] = replace(
+            before, experiment=after.experiment, records=before.records | after.records
+        )
+        header.kernels = describe_kernels(experiment, fresh)
+    if roles:
+        # These outputs never reached a coil, whatever rig the measurements came from.
+        attributes.update(simulated=True, name=f"{log.name} (replayed with other settings)")
+    return programs, header
+
+
+def _play(
+    log: Recording, machine: Machine, programs: list[Program], outcome: Replay
+) -> Iterator[NDArray[Any]]:
+    tape = playback.Tape()
+    machine.write_into(np.empty(BLOCK, machine.row))
+    machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
+    machine.hook("schedule", playback.schedule, tape)
+    computed = [
+        c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)
+    ]
+    for block in log.signals.blocks(*_INPUTS, *computed, size=BLOCK):
+        inputs = np.empty(len(block["tick"]), dtype_of(playback.Inputs))
+        for name in _INPUTS:
+            inputs[name] = block[name]
+        tape.next = inputs.ctypes.data
+        changes = np.flatnonzero(np.diff(block["revision"])) + 1
+        for first, end in pairwise([0, *changes, len(inputs)]):
+            number = int(block["revision"][first])
+            machine.revise(number, programs[number].records)
+            rows = machine.advance(end - first)
+            compare(outcome, {name: block[name][first : first + len(rows)] for name in computed}, rows)
+            yield rows
+            if machine.ended:
+                return
+
+
+def _corrections(log: Recording, program: Program) -> list[str]:
+    now = {"tick": tick.VERSION} | {role: kernel.version for role, kernel in program.kernels.items()}
+    then = {role: log.header.kernels.get(role, {}).get("version") for role in now}
+    return [
+        f"the {role}'s arithmetic has changed since this log (version {then[role]}, now {version}), "
+        "which is why it differs"
+        for role, version in now.items()
+        if then[role] != version
+    ]

@@ -1,0 +1,60 @@
+"""Reruns a logged experiment in closed loop on its rig's model."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rtctl.config.document import Overrides
+from rtctl.errors import InputError
+from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.log.writer import new_log
+from rtctl.runner.comparison import Replay, compare, note_difference
+from rtctl.runner.logged import logged_experiment, revision_ticks
+from rtctl.runner.program import program_for, revision_of
+from rtctl.runner.unpaced import in_memory, simulation
+
+
+def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -> Replay:
+    """Compares the position, at the same times of the experiment phase."""
+    experiment = logged_experiment(log, 0, overrides)
+    if experiment.rate != log.rate:
+        raise InputError(
+            f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`"
+        )
+    with simulation(experiment, capacity=None) as run:
+        header, machine = run.header(), run.machine
+        header.attributes.update(name=f"{log.name} (model)", replay_of=str(log.path))
+        # An override may have changed how long the approach takes.
+        first = next(log.signals.blocks("tick", "time", size=1))
+        shift = (
+            machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
+        )
+        for number, at in revision_ticks(log).items():
+            list(machine.blocks(until=at + shift))
+            revised = logged_experiment(log, number, overrides)
+            program = program_for(revised)
+            header.revisions.append(revision_of(revised, program, log.header.revisions[number].changes))
+            machine.revise(len(header.revisions) - 1, program.records)
+        list(machine.blocks())
+        outcome = Replay("position", result=in_memory(run, header))
+        rows = machine.rows[: machine.channel.written]
+
+    for block in log.signals.blocks("tick", "phase", "position"):
+        during = block["phase"] == EXPERIMENT
+        index = block["tick"] + shift
+        both = during & (index >= 0) & (index < len(rows))
+        both[both] = rows["phase"][index[both]] == EXPERIMENT
+        compare(outcome, {"position": block["position"][both]}, rows[index[both]])
+        if (alone := np.flatnonzero(during & ~both)).size:
+            note_difference(outcome, block["tick"][alone[0]], "phase")
+    if header.attributes["status"] != "completed":
+        outcome.notes.append(f"the model {header.attributes['status']}: {header.attributes['stop_reason']}")
+    if not outcome.rows:
+        raise InputError(
+            f"{log.path}: shares no experiment phase with the model: {header.attributes['stop_reason']}"
+        )
+    events, header.events = header.events, []
+    with new_log(path, header) as keep:
+        keep(rows)
+        header.events = events
+    return outcome

@@ -1,0 +1,96 @@
+"""A run's outcome, in memory or in a log."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from rtctl.analysis.metrics import Metrics, measure
+from rtctl.analysis.timing import timing
+from rtctl.config.document import parse_document
+from rtctl.config.expectation import Expectation
+from rtctl.config.loading import FileName
+from rtctl.config.validation import validate
+from rtctl.errors import InputError
+from rtctl.log.journal import journal_path
+from rtctl.log.model import Recording
+from rtctl.log.reader import read_log
+from rtctl.realtime import system
+from rtctl.realtime.scheduling import Conditions
+
+
+@dataclass(frozen=True)
+class Result(Recording):
+    """`signals["position"]` is a NumPy array; `status` and `stop_reason` say how the run ended."""
+
+    @cached_property
+    def _expect(self) -> list[Expectation]:
+        document = parse_document(self.header.revisions[0].experiment, f"{self.path} (experiment)")
+        entries = enumerate(document.data.get("expect") or ())
+        return [validate(Expectation, entry, document, ("expect", index)) for index, entry in entries]
+
+    @cached_property
+    def _measured(self) -> list[Metrics]:
+        return measure(self, (0.0, math.inf), *(entry.span for entry in self._expect))
+
+    @property
+    def metrics(self) -> Metrics:
+        """Over the whole experiment phase, in SI units."""
+        return self._measured[0]
+
+    def metrics_between(self, start: float, end: float = math.inf) -> Metrics:
+        return measure(self, (start, end))[0]
+
+    @property
+    def expectations(self) -> list[dict[str, Any]]:
+        """Each entry of `expect`, with its `value` and whether it `held`. None holds in a run cut short."""
+        return [
+            entry.model_dump(by_alias=True)
+            | {
+                "value": metrics[entry.metric],
+                "held": self.status == "completed" and entry.holds(metrics[entry.metric]),
+            }
+            for entry, metrics in zip(self._expect, self._measured[1:], strict=True)
+        ]
+
+    @cached_property
+    def timing(self) -> dict[str, Any]:
+        return timing(self)
+
+
+def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[str, Any]:
+    """What `run` and `show` print."""
+    attributes = result.header.attributes
+    return {
+        "log": str(result.path),
+        **{key: attributes.get(key) for key in ("name", "status", "stop_reason", "driver", "started")},
+        "simulated": result.simulated,
+        "rate": result.rate,
+        "span": span and (span[0], span[1] if span[1] < math.inf else None),
+        "metrics": result.metrics_between(*span) if span else result.metrics,
+        "expectations": result.expectations,
+        "changes": [event._asdict() for event in result.events if event.kind == "change"],
+        "timing": result.timing | {key: attributes.get(key) for key in asdict(Conditions())},
+    }
+
+
+def open_log(path: FileName) -> Result:
+    """Opens a log for reading. Signals are read when they are asked for."""
+    path = Path(path)
+    try:
+        recording = read_log(path)
+    except InputError:
+        if notice := unfinished(path):
+            raise InputError(notice) from None
+        raise
+    return Result(recording.header, recording.signals, path)
+
+
+def unfinished(path: Path) -> str | None:
+    """What to tell a user about a log whose run has not closed it."""
+    if not path.name or not journal_path(path).exists():
+        return None
+    if system.in_use(journal_path(path)):
+        return f"{path}: is still being written: wait for its run to end"
+    return f"{path}: is incomplete, because its run was killed or could not write: run `rtctl recover {path}`"

@@ -1,0 +1,98 @@
+"""The named shared memory of a paced run: channel, description, mailbox and ring."""
+
+import json
+import mmap
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rtctl.errors import RigError
+from rtctl.log.model import Column, row_dtype
+from rtctl.realtime import system
+from rtctl.realtime.ring import Channel
+from rtctl.runner.machine import Machine
+
+_DESCRIPTION = 4096  # offsets
+_MAILBOX = 1 << 17
+_SLACK = 30.0  # s that the log's writer may fall behind
+_MOST_SLACK_BYTES = 32 << 20
+
+
+class SharedRun:
+    """It is a named file so that rows outlive both processes, for `rtctl recover`."""
+
+    def __init__(self, path: Path, descriptor: int, *, writable: bool) -> None:
+        self.path = path
+        self.descriptor = descriptor
+        memory = mmap.mmap(descriptor, 0, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ)
+        self.facts: dict[str, Any] = json.loads(memory[_DESCRIPTION:_MAILBOX].rstrip(b"\0"))
+        self.channel = Channel.over(memory)
+        self.mailbox = np.frombuffer(memory, np.int64, self.facts["mailbox"], _MAILBOX)
+        row = row_dtype([Column(*column) for column in self.facts["columns"]])
+        self.rows = np.frombuffer(memory, row, self.facts["capacity"], _MAILBOX + self.mailbox.nbytes)
+
+    @classmethod
+    def create(cls, machine: Machine, name: str, log: Path) -> Self:
+        program = machine.program
+        reserve = program.schedule.park_ticks + 2
+        slack = min(int(_SLACK * program.rate), _MOST_SLACK_BYTES // machine.row.itemsize)
+        facts = {
+            "name": name,
+            "log": str(log.absolute()),
+            "supervisor": os.getpid(),
+            "rate": program.rate,
+            "columns": machine.columns,
+            "mailbox": len(machine.mailbox),
+            "capacity": reserve + slack,
+            "reserve": reserve,
+        }
+        path = system.shared_path(f"{secrets.token_hex(6)}.ring")
+        size = _MAILBOX + machine.mailbox.nbytes + (reserve + slack) * machine.row.itemsize
+        try:
+            descriptor = system.create_private(path, size)
+        except OSError as error:
+            raise RigError(
+                f"{path.parent}: has no room for a ring of {size >> 20} MiB ({error.strerror}): "
+                "`rtctl recover` the logs of killed runs, or enlarge it"
+            ) from None
+        os.pwrite(descriptor, json.dumps(facts).encode(), _DESCRIPTION)
+        system.hold_lock(descriptor)
+        return cls(path, descriptor, writable=True)
+
+    @classmethod
+    def look_at(cls, path: Path) -> Self:
+        """Read only. Raises `OSError`."""
+        descriptor = system.open_private(path, writable=False)
+        try:
+            return cls(path, descriptor, writable=False)
+        finally:
+            os.close(descriptor)
+
+    def plug_into(self, machine: Machine) -> None:
+        machine.channel, machine.mailbox = self.channel, self.mailbox
+        machine.write_into(self.rows, reserve=self.facts["reserve"])
+
+    @property
+    def last_row(self) -> Any:
+        written = self.channel.written
+        return self.rows[(written - 1) % len(self.rows)].copy() if written else None
+
+    def release(self, *, keep: bool) -> None:
+        if not keep:
+            self.path.unlink(missing_ok=True)
+        system.release_lock(self.descriptor)
+        os.close(self.descriptor)
+
+
+def live_runs() -> Iterator[SharedRun]:
+    """This user's paced runs that are going on now."""
+    pattern = system.shared_path("*.ring")
+    for path in sorted(pattern.parent.glob(pattern.name)):
+        if system.in_use(path):
+            with suppress(OSError, ValueError):
+                yield SharedRun.look_at(path)

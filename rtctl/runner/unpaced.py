@@ -1,0 +1,143 @@
+"""Runs with no deadline to protect: in this process, as fast as they go."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtctl.config.document import Document
+from rtctl.config.experiment import Experiment
+from rtctl.config.rig import build_rig
+from rtctl.contract import Driver
+from rtctl.contract.sample import Request
+from rtctl.errors import InputError, RigError
+from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory
+from rtctl.log.writer import LogWriter
+from rtctl.runner.ending import Ending, conclude, ending_of
+from rtctl.runner.interrupts import Interrupts
+from rtctl.runner.machine import Machine
+from rtctl.runner.program import header_for, iso_time, program_for
+from rtctl.runner.progress import Watcher, report
+from rtctl.runner.result import Result
+
+_STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
+
+
+class Simulation:
+    """An open stepped rig, wired to the tick."""
+
+    def __init__(
+        self, experiment: Experiment, driver: Driver[Any], *, capacity: int | None, timed: bool
+    ) -> None:
+        self.experiment = experiment
+        self.driver = driver
+        self.port = driver.open()
+        self.machine = Machine(program_for(experiment), driver.signals_type)
+        self.machine.write_into(np.empty(capacity or self.machine.program.ticks, self.machine.row))
+        self.machine.connect(self.port, timed=timed)
+
+    def header(self) -> Header:
+        machine = self.machine
+        header = header_for(
+            self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts
+        )
+        header.attributes["started"] = iso_time(time.time_ns())
+        return header
+
+    @property
+    def last_row(self) -> Any:
+        return self.machine.rows[self.machine.wiring.ring.slot - 1]
+
+    def ending(self, header: Header, signum: int | None = None) -> Ending:
+        ending = ending_of(self.last_row, header, self.driver.explain, signum)
+        assert ending is not None
+        return ending
+
+
+@contextmanager
+def simulation(experiment: Experiment, *, capacity: int | None, timed: bool = False) -> Iterator[Simulation]:
+    """With no `capacity`, the ring holds the whole run."""
+    driver = stepped_driver(experiment)
+    try:
+        yield Simulation(experiment, driver, capacity=capacity, timed=timed)
+    finally:
+        driver.close()
+
+
+def stepped_driver(experiment: Experiment) -> Driver[Any]:
+    driver = experiment.rig.driver(experiment.rate)
+    if not driver.stepped:
+        raise InputError(
+            f"{experiment.rig.name}: runs on its own clock, so it cannot run unpaced: "
+            "drop --fast, or name a simulated rig such as configs/rigs/sim.yaml"
+        )
+    return driver
+
+
+def simulate(experiment: Experiment) -> Result:
+    """Runs an experiment on its simulated rig, unpaced and in memory."""
+    with simulation(experiment, capacity=None) as run:
+        header = run.header()
+        for _ in run.machine.blocks(_STRIDE):
+            pass
+        return in_memory(run, header)
+
+
+def in_memory(run: Simulation, header: Header) -> Result:
+    rows = run.machine.rows[: run.machine.channel.written]
+    EventFinder(header).scan(rows)
+    conclude(header, run.last_row, run.ending(header))
+    return Result(header, SignalsInMemory(rows))
+
+
+def run_unpaced(
+    experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None
+) -> Header:
+    """Waits for the writer instead of losing rows."""
+    with simulation(experiment, capacity=BLOCK, timed=True) as run:
+        interrupts.direct_to(run.machine.channel)
+        header = run.header()
+        log = LogWriter(path, header)
+        try:
+            for rows in run.machine.blocks(BLOCK):
+                log.append(rows)
+                log.flush()
+                report(watcher, rows[-1], run.machine.program.ticks, 0, True, interrupts)
+            conclude(header, run.last_row, run.ending(header, interrupts.signum))
+            log.close()
+        except OSError as error:
+            interrupts.ask(Request.LOG_FAILED)
+            conclude(header, None, Ending("fault", f"the log could not be written: {error.strerror}"))
+            with suppress(OSError):
+                log.close()
+        return header
+
+
+def on_model(experiment: Experiment) -> Experiment:
+    """The same experiment on a plain simulation of its rig's model."""
+    rig = experiment.rig
+    keys = rig.resolved()
+    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise)
+    return replace(experiment, rig=build_rig(Document(rig.name, keys), experiment.rate))
+
+
+def model_driver(driver: dict[str, Any], noise: float) -> dict[str, Any]:
+    return {
+        "type": "sim",
+        "noise": noise,
+        "seed": driver.get("seed", 0) if driver.get("type") == "sim" else 0,
+    }
+
+
+def rehearse(experiment: Experiment) -> None:
+    """Raises `RigError` if the experiment would trip on the rig's model."""
+    with simulation(on_model(experiment), capacity=1024) as run:
+        for _ in run.machine.blocks():
+            pass
+        ending = run.ending(run.header())
+    if ending.status != "completed":
+        raise RigError(f"{experiment.name}: would trip in its rehearsal on the rig's model: {ending.reason}")

@@ -1,0 +1,95 @@
+"""Starts the loop's process, and makes the output safe if that process dies or hangs."""
+
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+from rtctl.contract import Driver
+from rtctl.errors import RigError
+from rtctl.runner.link import Link
+from rtctl.runner.shared import SharedRun
+
+_POLL = 0.01  # s
+_GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
+UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
+
+
+class LoopProcess:
+    def __init__(self, shared: SharedRun, inherited: list[int], **job: Any) -> None:
+        self._shared = shared
+        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `end`)
+        ours, theirs = socket.socketpair()
+        with theirs:
+            # -P: a user's file in the working folder must not stand in for a module.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "rtctl.runner.loop_process", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=self._stderr,
+                stderr=self._stderr,
+                pass_fds=[theirs.fileno(), shared.descriptor, *inherited],
+                start_new_session=True,
+            )
+        self._link = Link(ours.detach())
+        self._link.send(ring=str(shared.path), ring_descriptor=shared.descriptor, **job)
+
+    def await_ready(self, cancelled: Callable[[], bool]) -> dict[str, Any] | None:
+        """What the loop was granted and what it opened; nothing is energised yet. None if cancelled."""
+        while not self._link.ready(0.05):
+            if cancelled():
+                return None
+        message = self._link.receive()
+        if "conditions" not in message:
+            raise RigError(
+                message.get("error") or f"the loop's process ended while starting{self._last_words()}"
+            )
+        return None if cancelled() else message
+
+    def guard(self, driver: Driver[Any], unresponsive: float) -> str | None:
+        """Lets the loop go, and returns once it is gone and the output is safe. Gives the fault, if any."""
+        self._link.send(go=True)
+        report = self._await_report(_GRACE if driver.stepped else unresponsive)
+        if report.get("safe"):
+            return report.get("error")
+        self._process.kill()
+        try:
+            self._process.wait(1.0)
+        except subprocess.TimeoutExpired:
+            pass  # stuck inside the kernel: try the device all the same
+        fault = (
+            report.get("error")
+            or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
+        )
+        try:
+            driver.rescue()
+        except Exception as error:
+            return f"{UNSAFE}. {fault}; then: {error}"
+        return f"{fault}; the supervisor wrote the safe output"
+
+    def _await_report(self, unresponsive: float) -> dict[str, Any]:
+        written, silence = 0, 0.0
+        while not self._link.ready(_POLL):
+            # Polls are counted, not the clock read, so that a pause of the whole machine is no hang.
+            before, written = written, self._shared.channel.written
+            silence = silence + _POLL if written == before else 0.0
+            row = self._shared.last_row
+            ticking = row is not None and not row["last"] and not row["trip"]
+            if silence > (unresponsive if ticking else _GRACE):
+                return {"error": f"the loop hung for {silence:.2g} s and was ended"}
+        return self._link.receive()
+
+    def _last_words(self) -> str:
+        self._stderr.seek(0)
+        words = self._stderr.read().decode(errors="replace").strip()[-600:]
+        return f": {words}" if words else ""
+
+    def end(self) -> None:
+        """Closing the link makes a loop that is still running park, and one that has not begun leave."""
+        self._link.close()
+        try:
+            self._process.wait(_GRACE + self._shared.facts["reserve"] / self._shared.facts["rate"])
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+        self._stderr.close()

@@ -1,0 +1,54 @@
+"""The look that all figures share, and saving them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from rtctl.errors import InputError, printable
+from rtctl.log.output import replacing
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
+_STYLE: Any = {
+    "axes.grid": True,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.xmargin": 0.0,
+    "font.size": 9,
+    "grid.color": "0.9",
+    "legend.frameon": False,
+    "lines.linewidth": 1.0,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "savefig.dpi": 200,
+}
+
+
+@contextmanager
+def figure(path: Path, rows: int = 1, height: float = 4.2) -> Iterator[list[Any]]:
+    """Gives axes stacked on one x axis, then saves them with a legend of the first one's labels."""
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
+    with mpl.rc_context(_STYLE):
+        page = Figure(figsize=(6.8, height), layout="constrained")
+        axes = list(page.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
+        yield axes
+        handles, labels = axes[0].get_legend_handles_labels()
+        if labels:
+            columns = max(1, min(len(labels), 95 // (max(map(len, labels)) + 8)))
+            for line in page.legend(handles, labels, loc="outside upper center", ncols=columns).get_lines():
+                line.set(linewidth=1.6, alpha=1)
+        page.align_ylabels()
+        with replacing(path) as draft:
+            page.savefig(draft)
+
+
+def literal(text: str) -> str:
+    """A label that matplotlib shows as it is: not as mathematics, and not hidden by a leading underscore."""
+    return printable(text[:80]).replace("$", r"\$").lstrip("_")

@@ -1,0 +1,76 @@
+"""Figures of logged runs."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.analysis.timing import Histogram, histograms
+from rtctl.errors import InputError
+from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.views.decimation import extremes
+from rtctl.views.figures import figure, literal
+
+_BUCKETS = 4000
+
+Span = tuple[float, float]
+
+
+def labels(runs: Sequence[Recording]) -> list[str]:
+    """Each says whether it was simulated, and how it ended if not well."""
+    repeats = Counter(run.name for run in runs)
+    names = []
+    for run in runs:
+        notes = ["simulated"] * run.simulated + [run.status] * (run.status != "completed")
+        name = run.path.stem if run.path and repeats[run.name] > 1 else run.name
+        names.append(literal(name) + (f" ({', '.join(notes)})" if notes else ""))
+    return names
+
+
+def trace(run: Recording, name: str, span: Span | None) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Time and values over `span`, or else over the experiment phase if the run got that far."""
+    whole = not any(event.detail == "experiment" for event in run.events)
+    rows = run.signals.rows if span is None else min(run.signals.rows, (span[1] - span[0]) * run.rate)
+    times, values = [np.empty(0)], [np.empty(0)]
+    for block in run.signals.blocks(name, "time", "phase", size=1 << 18):
+        time = block["time"]
+        wanted = (span[0] <= time) & (time <= span[1]) if span else whole | (block["phase"] == EXPERIMENT)
+        kept = extremes(block[name][wanted], math.ceil(rows / _BUCKETS))
+        times.append(time[wanted][kept])
+        values.append(block[name][wanted][kept])
+    if not sum(map(len, times)):
+        raise InputError(f"{run.path}: has no rows in the time asked for: check --from and --to")
+    return np.concatenate(times), np.concatenate(values)
+
+
+def plot_runs(runs: Sequence[Recording], path: Path, span: Span | None = None) -> None:
+    with figure(path, rows=2) as (top, bottom):
+        for run, label in zip(runs, labels(runs), strict=True):
+            style = {"linewidth": 0.6, "alpha": 0.85 if len(runs) > 1 else 1}
+            time, error = trace(run, "error", span)
+            top.plot(time, 1e3 * error, label=label, **style)
+            bottom.plot(*trace(run, "control", span), **style)
+        top.set_ylabel("error $e$ (mm)")
+        bottom.set(ylabel="control $v$ (V)", xlabel="time (s)")
+
+
+def plot_timing(runs: Sequence[Recording], path: Path) -> None:
+    for run in runs:
+        if not run.header.attributes["paced"]:
+            raise InputError(f"{run.path}: was not paced, so it has no lateness: run without --fast")
+    merged = 20  # ten bins to a decade
+    edges = 1e6 * Histogram.edges[::merged]
+    with figure(path, height=3.2) as (axes,):
+        longest = 0.0
+        for run, label in zip(runs, labels(runs), strict=True):
+            lateness = histograms(run)[0]
+            axes.stairs(lateness.counts.reshape(-1, merged).sum(axis=1), edges, label=label, linewidth=1.2)
+            longest = max(longest, lateness.largest, 1 / run.rate)
+        for rate in {run.rate for run in runs}:
+            axes.axvline(1e6 / rate, color="0.3", linestyle="--", label=f"one period at {rate:g} Hz")
+        axes.set(xscale="log", yscale="log", xlabel="lateness (µs)", ylabel="ticks")
+        axes.set(xlim=(1e-3, 3e6 * longest), ylim=(0.7, None))

@@ -1,0 +1,108 @@
+"""A run's summary as a table."""
+
+from typing import Any
+
+from rich.table import Table
+from rich.text import Text
+
+from rtctl.analysis.metrics import UNITS
+from rtctl.errors import printable
+
+_COLOURS = {"completed": "green", "stopped": "yellow"}
+
+
+def quantity(value: float | None, unit: str) -> str:
+    if value is None:
+        return "none"
+    if unit in ("m", "s") and value:
+        for prefix, scale in (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9)):
+            if abs(value) >= scale * (0.1 if unit == "m" else 1) or prefix == "n":
+                return f"{value / scale:.4g} {prefix}{unit}"
+    return f"{value:.4g} {unit.replace('^2', '²')}".strip()
+
+
+def pairs(rows: list[tuple[str, str | Text]]) -> Table:
+    """Names on the left and values on the right. Values stay text, whatever they hold."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for name, value in rows:
+        table.add_row(Text(printable(name)), value if isinstance(value, Text) else Text(printable(value)))
+    return table
+
+
+def summary_table(summary: dict[str, Any]) -> Table:
+    """Of the object that `--json` prints."""
+    status, timing = summary["status"], summary["timing"]
+    kind = "SIMULATED" if summary["simulated"] else "HARDWARE"
+    rows: list[tuple[str, str | Text]] = [
+        (
+            "run",
+            f"{summary['name']}, {kind} ({summary['driver']}), {summary['rate']:g} Hz, {timing['rows']:,} rows",
+        ),
+        (
+            "status",
+            Text(printable(f"{status}: {summary['stop_reason']}"), style=_COLOURS.get(status, "bold red")),
+        ),
+    ]
+    rows += [("change", f"at {event['time']:.4f} s: {event['detail']}") for event in summary["changes"]]
+    if span := summary.get("span"):
+        rows.append(("metrics", _span(*span).strip()))
+    rows += [
+        (name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()
+    ]
+    rows += [("expect", _expectation(entry)) for entry in summary["expectations"]]
+    rows += _timing(timing) if timing["paced"] else [("timing", "unpaced")]
+    return pairs([*rows, ("log", str(summary["log"]))])
+
+
+def _span(start: float, end: float | None) -> str:
+    return (f" from {start:g} s" if start else "") + (f" to {end:g} s" if end is not None else "")
+
+
+def _expectation(entry: dict[str, Any]) -> Text:
+    unit = UNITS[entry["metric"]]
+    bounds = [f"{key} {quantity(entry[key], unit)}" for key in ("min", "max") if entry[key] is not None]
+    text = f"{entry['metric']}{_span(entry['from'], entry['to'])} is {quantity(entry['value'], unit)}"
+    verdict, style = ("held", "green") if entry["held"] else ("MISSED", "bold red")
+    return Text(f"{verdict}: {text} ({', '.join(bounds)})", style=style)
+
+
+def _timing(timing: dict[str, Any]) -> list[tuple[str, str | Text]]:
+    def spread(name: str) -> str:
+        return ", ".join(
+            f"{part} {quantity(timing[f'{name}_{part}'], 's')}" for part in ("median", "p99", "max")
+        )
+
+    granted = [
+        f"{timing['scheduler']} {timing['priority']}" if timing["priority"] else "ordinary priority",
+        f"core {timing['core']}" if timing["core"] != -1 else "no core of its own",
+        "memory locked" if timing["memory_locked"] else "memory not locked",
+        f"wait: {timing['wait']}",
+    ]
+    return [
+        ("lateness", spread("lateness")),
+        ("work", spread("work")),
+        (
+            "late ticks",
+            f"{timing['late_ticks']:,} later than a period, {timing['missed_slots']:,} slots missed",
+        ),
+        ("granted", ", ".join(granted)),
+    ]
+
+
+def replay_table(facts: dict[str, Any]) -> Table:
+    rows: list[tuple[str, str | Text]]
+    if facts["identical"]:
+        rows = [("replay", Text(f"identical, bit for bit, over {facts['rows']:,} rows", style="green"))]
+    else:
+        unit = "m" if facts["compared"] == "position" else "V"
+        sizes = (
+            f"rms {quantity(facts['rms_difference'], unit)}, peak {quantity(facts['peak_difference'], unit)}"
+        )
+        first = f"differs from tick {facts['first_difference']} on, first in {facts['signal']}"
+        rows = [
+            ("replay", Text(printable(first), style="yellow")),
+            (f"{facts['compared']} difference", f"{sizes}, over {facts['rows']:,} rows"),
+        ]
+    return pairs(rows + [("note", note) for note in facts["notes"]])
