@@ -33,12 +33,7 @@ class SimDriver(Driver[SimOptions]):
             return 0.0
         # Enough to break loose from friction in either direction, and to cross one step within 10 ms.
         sticking = 2 * self.plant.friction / self.plant.newtons_per_volt
-        return (
-            0.25
-            + sticking
-            + self.options.output_resolution
-            + self.options.sensor_resolution / self.plant.K / 0.01
-        )
+        return 0.25 + sticking + self.options.output_resolution + self.options.sensor_resolution / self.plant.K / 0.01
 
     def open(self) -> Port:
         rig = stepped.Stepped(

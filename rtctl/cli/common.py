@@ -26,18 +26,14 @@ ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="An exper
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log written by `rtctl run`.")]
 RigOption = Annotated[
     Path | None,
-    typer.Option(
-        "--rig", metavar="FILE", help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig."
-    ),
+    typer.Option("--rig", metavar="FILE", help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig."),
 ]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key; rig keys begin with rig."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
-FromOption = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')
-]
+FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
 
 

@@ -8,9 +8,7 @@ from rtctl.cli import common
 
 def export(
     log: common.LogArgument,
-    output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="FILE", help="A name ending in .csv or .mat.")
-    ],
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A name ending in .csv or .mat.")],
 ) -> None:
     """Write a log's signals as CSV or MAT.
 

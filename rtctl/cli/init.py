@@ -16,7 +16,5 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it 
     from rtctl.config.shipped import copy_configs
 
     copied, kept = copy_configs(folder)
-    common.say(
-        f"copied {copied} files into {folder / 'configs'}" + (f", and kept {kept} of yours" if kept else "")
-    )
+    common.say(f"copied {copied} files into {folder / 'configs'}" + (f", and kept {kept} of yours" if kept else ""))
     common.say(f"next: cd {folder} && rtctl run configs/chirp_chosm.yaml")

@@ -10,9 +10,7 @@ def plot(
     logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs to overlay.")],
     output: Annotated[
         Path | None,
-        typer.Option(
-            "-o", "--output", metavar="FILE", help="PNG, PDF or SVG. Else a PNG beside the first log."
-        ),
+        typer.Option("-o", "--output", metavar="FILE", help="PNG, PDF or SVG. Else a PNG beside the first log."),
     ] = None,
     timing: Annotated[bool, typer.Option("--timing", help="Draw the histogram of lateness instead.")] = False,
     start: common.FromOption = None,

@@ -33,9 +33,7 @@ def run(
 
     experiment = common.load_experiment(config, rig, overrides)
     with StatusLine(experiment.name, common.console()) as watcher:
-        result, signum = run_watched(
-            experiment, output, fast=fast, rehearsal=not no_rehearsal, watcher=watcher
-        )
+        result, signum = run_watched(experiment, output, fast=fast, rehearsal=not no_rehearsal, watcher=watcher)
     if result is not None:
         failed = result.status not in ("completed", "stopped")
         if failed and (as_json or not common.console("stdout").is_terminal):
@@ -44,11 +42,7 @@ def run(
         common.answer(summary_table(summary), summary, as_json)
         if failed:
             raise typer.Exit(common.FAULT)
-        if (
-            signum is None
-            and result.status == "completed"
-            and not all(e["held"] for e in result.expectations)
-        ):
+        if signum is None and result.status == "completed" and not all(e["held"] for e in result.expectations):
             raise typer.Exit(common.DID_NOT_HOLD)
     if signum is not None:
         raise typer.Exit(128 + signum)

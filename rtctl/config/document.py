@@ -48,13 +48,9 @@ class Document:
         for depth, part in enumerate(key):
             if isinstance(section, list):
                 if not (isinstance(part, int) and part < len(section)):
-                    raise InputError(
-                        _located(place, key[:depth], f"is a list: use an index below {len(section)}")
-                    )
+                    raise InputError(_located(place, key[:depth], f"is a list: use an index below {len(section)}"))
             elif not isinstance(section, dict):
-                raise InputError(
-                    _located(place, key[:depth], "is a single value, with no keys: set it whole")
-                )
+                raise InputError(_located(place, key[:depth], "is a single value, with no keys: set it whole"))
             elif section.get(part) is None:
                 section[part] = {}
                 self.places[key[: depth + 1]] = place
@@ -80,16 +76,12 @@ def parse_document(text: str, name: str) -> Document:
     data = parser.parse()
     if not isinstance(data, dict):
         problem = "is empty" if data is None else "is not a set of keys"
-        raise InputError(
-            f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon'
-        )
+        raise InputError(f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon')
     return Document(name, data, {(): f"{name}:1"} | parser.places)
 
 
 def dump(data: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(
-        plain(data), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
-    )
+    return yaml.safe_dump(plain(data), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
 
 
 def plain(value: Any) -> Any:
@@ -113,9 +105,7 @@ Overrides = Mapping[str, Any] | Sequence[str | Change]
 def parse_overrides(overrides: Overrides | None) -> list[Change]:
     """From a mapping of dotted keys, or from "key=value" texts."""
     if isinstance(overrides, Mapping):
-        return [
-            Change(parse_key(k, f"override {k}"), plain(v), f"override {k}") for k, v in overrides.items()
-        ]
+        return [Change(parse_key(k, f"override {k}"), plain(v), f"override {k}") for k, v in overrides.items()]
     parsed = []
     for text in [overrides] if isinstance(overrides, str) else overrides or ():
         if isinstance(text, Change):
@@ -125,9 +115,7 @@ def parse_overrides(overrides: Overrides | None) -> list[Change]:
         key, equals, value = text.partition("=")
         if not equals or not value.strip():
             raise InputError(f"{place}: needs a key and a value: write it like controller.L=0.8")
-        parsed.append(
-            Change(parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place)
-        )
+        parsed.append(Change(parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place))
     return parsed
 
 
@@ -175,14 +163,15 @@ class _Parser:
     def _place(self, line: int) -> str:
         return f"{self.name}:{line + 1}" if self.numbered else self.name
 
+    def _place_of(self, event: Any) -> str:
+        return self._place(event.start_mark.line)
+
     def _error(self, event: Any, key: Key, message: str) -> InputError:
-        return InputError(_located(self._place(event.start_mark.line), key, message))
+        return InputError(_located(self._place_of(event), key, message))
 
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
         unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
-        mark = (
-            error.context_mark if unclosed or "simple key" in (error.context or "") else None
-        ) or error.problem_mark
+        mark = (error.context_mark if unclosed or "simple key" in (error.context or "") else None) or error.problem_mark
         if "\\t" in (error.problem or ""):
             mend = "indent with spaces, not tabs"
         elif unclosed:
@@ -198,9 +187,7 @@ class _Parser:
         if depth > MOST_DEPTH:
             raise self._error(event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it")
         if self.values > MOST_VALUES:
-            raise self._error(
-                event, key[:1], f"holds more than the limit of {MOST_VALUES} values: shorten it"
-            )
+            raise self._error(event, key[:1], f"holds more than the limit of {MOST_VALUES} values: shorten it")
 
     def _value(self, event: Any, key: Key) -> Any:
         if isinstance(event, yaml.AliasEvent):
@@ -212,9 +199,7 @@ class _Parser:
         self._count(event, key, 1, len(key))
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = (
-                None if not event.style and event.value in ("", "~", "null", "Null", "NULL") else event.value
-            )
+            value = None if not event.style and event.value in ("", "~", "null", "Null", "NULL") else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
             value = self._sequence(key)
         else:
@@ -227,9 +212,7 @@ class _Parser:
     def _alias(self, event: Any, key: Key) -> Any:
         self.aliases += 1
         if self.aliases > MOST_ALIASES:
-            raise self._error(
-                event, key[:1], f"uses more than the limit of {MOST_ALIASES} aliases: write them out"
-            )
+            raise self._error(event, key[:1], f"uses more than the limit of {MOST_ALIASES} aliases: write them out")
         if event.anchor not in self.anchors:
             raise self._error(event, key, f"*{event.anchor} names nothing: define &{event.anchor} above it")
         value, values, depth = self.anchors[event.anchor]
@@ -255,7 +238,7 @@ class _Parser:
                 united = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
                 if split and (spaced or (bare and united and self._split_number(event))):
                     raise self._error(event, key, f"{comma_mend(split)}; put a space after a list's commas")
-            self.places[(*key, len(items))] = self._place(event.start_mark.line)
+            self.places[(*key, len(items))] = self._place_of(event)
             items.append(self._value(event, (*key, len(items))))
         return items
 
@@ -272,7 +255,7 @@ class _Parser:
                 raise self._error(
                     event, (*key, name), f"is given twice, first at {self.places[(*key, name)]}: keep one"
                 )
-            self.places[(*key, name)] = self._place(event.start_mark.line)
+            self.places[(*key, name)] = self._place_of(event)
             value = self._value(next(self.events), (*key, name))
             if value is None and re.match(r"\w+[:=]", name):
                 raise self._error(event, key, f'"{name[:40]}" has no value: write "key: value", with a space')

@@ -80,9 +80,7 @@ def build_experiment(name: str, document: Document, rig_document: Document) -> E
     file = validate(_ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate)
     middle = sum(rig.plant.stroke) / 2
-    reference = _signal(
-        middle if file.reference is None else file.reference, Metres, "m", document, "reference"
-    )
+    reference = _signal(middle if file.reference is None else file.reference, Metres, "m", document, "reference")
     disturbance = _signal(file.disturbance or 0.0, Volts, "V", document, "disturbance")
     experiment = Experiment(
         name=name,

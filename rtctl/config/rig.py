@@ -43,9 +43,9 @@ class LimitOptions(Options):
         fastest = 1.875 * (high - low) / min(transfer.lift, transfer.park)
         needed = 1.5 * abs(plant.hold) + 2 * plant.friction / plant.newtons_per_volt + 1.5 * fastest / plant.K
         defaults = {
-            "position": (low + part, high - part),
+            "position": (round(low + part, 12), round(high - part, 12)),
             "start_position": (low - 2 * part, low + 2 * part),
-            "reading": (low - 4 * part, high + 4 * part),
+            "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
             "transfer_output": needed + 0.1 * strongest,
             "following_error": 4 * part,
             "jump": part,
@@ -57,19 +57,13 @@ class LimitOptions(Options):
         assert self.position is not None and self.transfer_output is not None
         lowest, highest = self.output
         if not lowest <= self.safe_output <= highest:
-            raise FieldError(
-                "safe_output", f"lies outside limits.output: choose from {lowest:g} V to {highest:g} V"
-            )
+            raise FieldError("safe_output", f"lies outside limits.output: choose from {lowest:g} V to {highest:g} V")
         if not lowest <= plant.hold <= highest:
             raise FieldError("output", f"cannot carry the weight, which takes {plant.hold:.3g} V: widen it")
         if self.transfer_output <= abs(plant.hold):
-            raise FieldError(
-                "transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V"
-            )
+            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V")
         if self.position[0] < plant.stroke[0] or self.position[1] > plant.stroke[1]:
-            raise FieldError(
-                "position", f"reaches past the stroke: keep it within {millimetres(plant.stroke)}"
-            )
+            raise FieldError("position", f"reaches past the stroke: keep it within {millimetres(plant.stroke)}")
 
 
 def millimetres(span: tuple[float, float]) -> str:
@@ -123,9 +117,7 @@ class Rig:
         """The rig as a file would give it, with every default written out."""
         sections = {name: getattr(self, name) for name in _RigFile.model_fields if name != "driver"}
         driver = {"type": self.driver_name} | self.driver_options.model_dump(by_alias=True, exclude_none=True)
-        return {"driver": driver} | {
-            name: part.model_dump(exclude_none=True) for name, part in sections.items()
-        }
+        return {"driver": driver} | {name: part.model_dump(exclude_none=True) for name, part in sections.items()}
 
 
 def built_in_rig() -> Document:
@@ -138,16 +130,16 @@ def _drivers() -> dict[str, EntryPoint]:
 
 
 def build_rig(document: Document, rate: float) -> Rig:
-    given = {key: {} if value is None and key != "driver" else value for key, value in document.data.items()}
+    given: dict[str, Any] = {
+        key: {} if value is None and key != "driver" else value for key, value in document.data.items()
+    }
     file = validate(_RigFile, given, document)
     written, keys = typed_section(file.driver, document, ("driver",))
     name = choose(written, _drivers(), document, ("driver",))
     try:
         driver_type = _drivers()[name].load()
     except ImportError as error:
-        raise document.error(
-            ("driver", "type"), f"{name} cannot be loaded ({error}): install it again"
-        ) from None
+        raise document.error(("driver", "type"), f"{name} cannot be loaded ({error}): install it again") from None
     options = validate(driver_type.options_type, keys, document, ("driver",))
     limits = file.limits.resolved(file.plant, file.transfer)
     rig = Rig(document.name, name, driver_type, options, file.plant, limits, file.transfer, file.realtime)

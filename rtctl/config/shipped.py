@@ -19,8 +19,6 @@ def copy_configs(folder: Path) -> tuple[int, int]:
             target.parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(source.read_bytes())
         except OSError as error:
-            raise InputError(
-                f"{target}: cannot be written ({error.strerror}): choose another folder"
-            ) from None
+            raise InputError(f"{target}: cannot be written ({error.strerror}): choose another folder") from None
         copied += 1
     return copied, kept

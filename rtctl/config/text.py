@@ -25,9 +25,7 @@ def read_text(path: Path, most_bytes: int) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > most_bytes:
-        raise InputError(
-            f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?"
-        )
+        raise InputError(f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?")
     for encoding in _candidates(data):
         try:
             text = data.decode(encoding)

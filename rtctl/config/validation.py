@@ -55,9 +55,7 @@ def choose(written: str, known: Iterable[str], document: Document, key: Key) -> 
     names = {name.lower().replace("-", "_"): name for name in known}
     name = names.get(written.lower().replace("-", "_").replace(" ", "_"))
     if name is None:
-        raise document.error(
-            (*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}'
-        )
+        raise document.error((*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}')
     return name
 
 

@@ -22,13 +22,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath, so that every CPU gives the same bits. Without numba's runtime, code that allocates does
 # not compile. NumPy's error model makes 1/0 an infinity for the guards to catch, not an exception.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "forceinline": True}
 _LIBRARIES = ("numba", "numpy", "math")
 
 
 def helper(function: F) -> F:
     """Marks a function that compiled code calls. It is inlined, and can also be called from Python."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_OPTIONS)(function))
 
 
 class Compiled:
@@ -120,10 +120,7 @@ def _ingredients(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Ite
     """The bytecode of a function and of all it calls, and every global value that numba would freeze."""
     value = getattr(value, "py_func", getattr(value, "_defn", value))  # a jitted function; an intrinsic
     if isinstance(value, ModuleType):
-        if (
-            value.__name__.partition(".")[0] not in _LIBRARIES
-            and (key := hash((id(value), names))) not in seen
-        ):
+        if value.__name__.partition(".")[0] not in _LIBRARIES and (key := hash((id(value), names))) not in seen:
             seen.add(key)
             for name in names:
                 if name in vars(value):

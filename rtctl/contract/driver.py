@@ -88,7 +88,7 @@ class Driver(ABC, Generic[Opts]):
     def open(self) -> Port:
         """Claims the device without energising it. Raises `RigError`; `close` is called even then."""
 
-    def start(self) -> None:  # noqa: B027
+    def start(self) -> None:
         """Starts the device's clock, on the loop's thread, just before the first tick."""
 
     @abstractmethod

@@ -82,9 +82,7 @@ class Record:
     _memory: NDArray[Any]
 
     def __init_subclass__(cls) -> None:
-        own = {
-            name: hint for name, hint in get_type_hints(cls, include_extras=True).items() if name[0] != "_"
-        }
+        own = {name: hint for name, hint in get_type_hints(cls, include_extras=True).items() if name[0] != "_"}
         cls._fields = {
             name: cls._fields[name]
             if name in cls._fields and name not in vars(cls)
@@ -133,6 +131,11 @@ def dtype_of(record: Record | type[Record]) -> np.dtype[Any]:
 def memory_of(record: Record) -> NDArray[Any]:
     """The record as a structured array of one element; not a copy."""
     return record._memory
+
+
+def offset_of(record: Record | type[Record], name: str) -> int:
+    assert record._dtype.fields is not None
+    return int(record._dtype.fields[name][1])
 
 
 def address_of(record: Record) -> int:

@@ -39,9 +39,7 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "%": {"%": 1e-2},
     "deg": {"°": 1, "rad": 360 / _TURN},
 }
-_NUMBER = re.compile(
-    r"([+-]?(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S
-)
+_NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S)
 _NO_LIMIT = {"inf", "+inf", ".inf", "+.inf", "infinity", "none", "off", "unlimited"}
 
 
@@ -79,10 +77,7 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
 
 
 def comma_mend(text: str) -> str:
-    return (
-        f'"{text}" is ambiguous: write "{text.replace(",", ".")}" for a decimal point, '
-        "and no thousands separator"
-    )
+    return f'"{text}" is ambiguous: write "{text.replace(",", ".")}" for a decimal point, and no thousands separator'
 
 
 def _factor(number: str, written: str, unit: str) -> float:
@@ -95,9 +90,7 @@ def _factor(number: str, written: str, unit: str) -> float:
     # Case tells milli from mega, so it is forgiven only where no such prefix is in play.
     forgiven = {name.lower(): factor for name, factor in factors.items() if name[:1] != "m" or name == "min"}
     key = _squeeze(written)
-    factor = factors.get(
-        key, forgiven.get(key.lower()) if key[:1] not in ("S", "G", "H") or key[1:] else None
-    )
+    factor = factors.get(key, forgiven.get(key.lower()) if key[:1] not in ("S", "G", "H") or key[1:] else None)
     if factor is None:
         mend = f"use {', '.join(spellings)}" if unit else "write a bare number"
         raise ValueError(f'"{printable(written[:40])}" is not a unit that fits here: {mend}')

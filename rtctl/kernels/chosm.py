@@ -61,8 +61,6 @@ class State(Record):
 @kernel(Gains, State, options=ChosmOptions)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """v = -k1 [e]^(1/3) - k2 [e']^(1/2) - k3 ∫sign(e) dt."""
-    sample.control = (
-        -gains.k1 * signed_cbrt(sample.error) - gains.k2 * signed_sqrt(sample.error_rate) - state.integral
-    )
+    sample.control = -gains.k1 * signed_cbrt(sample.error) - gains.k2 * signed_sqrt(sample.error_rate) - state.integral
     if not winding_up(sample):
         state.integral += gains.k3 * sign(sample.error) * sample.dt

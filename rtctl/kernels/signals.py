@@ -90,7 +90,8 @@ class Constant(SignalOptions, Generic[Q]):
         return Signal(shape=Shape.STEP, amplitude=self.value, fade_in=self.fade_in)
 
     def extent(self) -> tuple[float, float]:
-        return min(self.resting_value(), self.value), max(self.resting_value(), self.value)
+        low, high = sorted((self.resting_value(), float(self.value)))
+        return low, high
 
     def resting_value(self) -> float:
         return 0.0 if self.fade_in else self.value
@@ -111,7 +112,7 @@ class Step(_Varying[Q], Generic[Q]):
         return Signal(shape=Shape.STEP, **dict(self))
 
     def extent(self) -> tuple[float, float]:
-        return self.offset + min(0.0, self.amplitude), self.offset + max(0.0, self.amplitude)
+        return self.offset + min(0.0, float(self.amplitude)), self.offset + max(0.0, float(self.amplitude))
 
 
 class _Wave(_Varying[Q], Generic[Q]):

@@ -16,9 +16,7 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.parent / f".{os.getpid()}.{path.name}"
     try:
         if path.is_file() and h5py.is_hdf5(path):
-            raise InputError(
-                f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name"
-            )
+            raise InputError(f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name")
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
         draft.replace(path)

@@ -58,7 +58,7 @@ def read_log(path: Path) -> Recording:
             [_revision(file["parameters"][str(number)]) for number in range(max(1, len(file["parameters"])))],
             [Event(int(e[0]), float(e[1]), _plain(e[2]), _plain(e[3])) for e in file["events"][()]],
         )
-        return Recording(header, _SignalsOnDisk(path.absolute(), list(datasets), min(lengths)), path)
+        return Recording(header, _SignalsOnDisk(path, list(datasets), min(lengths)), path)
 
 
 @contextmanager
@@ -99,6 +99,8 @@ def _kernel(group: Any) -> dict[str, Any]:
 
 def _revision(group: Any) -> Revision:
     experiment, rig, changes = (str(_plain(group.attrs[key])) for key in ("experiment", "rig", "changes"))
+    if not group["limits"]["conductance"][0] > 0:
+        raise ValueError("its coil has no resistance")
     return Revision(experiment, rig, {name: record[:1] for name, record in group.items()}, changes)
 
 
@@ -107,16 +109,14 @@ class _SignalsOnDisk(Signals):
 
     def __init__(self, path: Path, names: list[str], rows: int) -> None:
         super().__init__(names, rows)
-        self._path = path
+        self._given, self._folder = path, Path.cwd()
         self._read: dict[str, NDArray[Any]] = {}
 
     def blocks(self, *names: str, size: int = 2 * BLOCK) -> Iterator[dict[str, NDArray[Any]]]:
-        with _opened(self._path) as file:
+        with _opened(self._given if Path.cwd() == self._folder else self._folder / self._given) as file:
             datasets = {name: file["signals"][name] for name in names}
             for first in range(0, self.rows, size):
-                yield {
-                    name: dataset[first : min(first + size, self.rows)] for name, dataset in datasets.items()
-                }
+                yield {name: dataset[first : min(first + size, self.rows)] for name, dataset in datasets.items()}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self._read:

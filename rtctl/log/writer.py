@@ -20,9 +20,7 @@ from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, EventFinder, Header
 
 SPARE_BYTES = 8 << 20  # left free, so that a log can still be closed on a disk that is filling up
 
-_EVENT = np.dtype(
-    [("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())]
-)
+_EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())])
 
 
 def claim(path: Path | None, name: str) -> Path:
@@ -45,9 +43,7 @@ def _create(path: Path) -> bool:
     except FileExistsError:
         return False
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}): choose another place with -o"
-        ) from None
+        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place with -o") from None
     return True
 
 
@@ -100,7 +96,7 @@ class LogWriter:
         self._rows = 0
         self._described = (-1, -1, -1)
         self._sink = _Sink(path, "r+")
-        self._file = h5py.File(self._sink, "w", rdcc_nbytes=2 * 8 * chunk)
+        self._file = h5py.File(self._sink, "w", rdcc_nbytes=8 * chunk)
         self._file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         self._file["config/experiment"] = header.revisions[0].experiment
         self._file["config/rig"] = header.revisions[0].rig

@@ -83,9 +83,7 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
         if guard.unchanged >= limits.frozen and driven and not resting:
             trip(sample, Trip.READING_FROZEN, guard.unchanged)
         return
-    elif abs(y - guard.reading) > limits.jump + limits.speed * (
-        sample.dt + min(guard.unchanged, limits.frozen)
-    ):
+    elif abs(y - guard.reading) > limits.jump + limits.speed * (sample.dt + min(guard.unchanged, limits.frozen)):
         trip(sample, Trip.READING_JUMPED, y - guard.reading)
     guard.reading = y
     guard.unchanged = 0.0

@@ -43,9 +43,7 @@ def real_time(rate: float, wait: str, priority: int, core: system.Core | None) -
     if wait == "hybrid" and pinned >= 0:
         _start_idler(done)
     try:
-        yield Conditions(
-            wait, "SCHED_FIFO" if granted else "SCHED_OTHER", granted, pinned, system.lock_memory()
-        )
+        yield Conditions(wait, "SCHED_FIFO" if granted else "SCHED_OTHER", granted, pinned, system.lock_memory())
     finally:
         done.raised = 1
 

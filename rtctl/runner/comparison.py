@@ -40,9 +40,7 @@ def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]
         if differs.any():
             note_difference(outcome, rows["tick"][differs.argmax()], name)
     with np.errstate(all="ignore"):
-        difference = np.nan_to_num(
-            rows[outcome.compared] - logged[outcome.compared], nan=0, posinf=0, neginf=0
-        )
+        difference = np.nan_to_num(rows[outcome.compared] - logged[outcome.compared], nan=0, posinf=0, neginf=0)
         squares = outcome.rms_difference**2 * outcome.rows + float(np.square(difference).sum())
     outcome.rows += len(rows)
     outcome.rms_difference = math.sqrt(squares / max(outcome.rows, 1))

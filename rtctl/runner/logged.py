@@ -24,9 +24,7 @@ def logged_experiment(log: Recording, revision: int = 0, overrides: Overrides | 
     texts = log.header.revisions[revision]
     name = str(log.path or log.name)
     driver = parse_document(texts.rig, f"{name} (rig)").data.get("driver")
-    model = model_driver(
-        driver if isinstance(driver, dict) else {}, log.header.attributes.get("sensor_noise", 0.0)
-    )
+    model = model_driver(driver if isinstance(driver, dict) else {}, log.header.attributes.get("sensor_noise", 0.0))
     changes = [Change(("rig", "driver"), model, name), *parse_overrides(overrides)]
     return from_texts(name, texts.experiment, texts.rig, changes)
 
@@ -54,9 +52,7 @@ def _restore(kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, 
             elif field.default is None:
                 raise KeyError(name)
         except (KeyError, ValueError, TypeError):
-            raise InputError(
-                f"{log.path}: has no usable {role} parameter {name}: use another copy of it"
-            ) from None
+            raise InputError(f"{log.path}: has no usable {role} parameter {name}: use another copy of it") from None
     return record
 
 
@@ -68,8 +64,6 @@ def revision_ticks(log: Recording) -> dict[int, int]:
         for index in np.flatnonzero(np.diff(block["revision"], prepend=before)):
             number = int(block["revision"][index])
             if not before < number < len(log.header.revisions):
-                raise InputError(
-                    f"{log.path}: is damaged (revision {number} is out of place): use another copy of it"
-                )
+                raise InputError(f"{log.path}: is damaged (revision {number} is out of place): use another copy of it")
             ticks[number], before = int(block["tick"][index]), number
     return ticks

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Nothing, Port, Record, Sample
 from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of
+from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of, offset_of
 from rtctl.errors import InputError
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.guards import Guard
 from rtctl.realtime.ring import Channel, Ring
 from rtctl.runner.program import Program
+
+_NEVER = -(2**62)
 
 
 class Machine:
@@ -32,9 +34,7 @@ class Machine:
         self.channel = Channel()
         self._kept: list[Any] = []
         self._lay_out_row()
-        self._targets = np.array(
-            [word for record in self.records.values() for word in _words(record)], np.int64
-        )
+        self._targets = np.array([word for record in self.records.values() for word in _words(record)], np.int64)
         self.mailbox = np.zeros(len(self._targets), np.int64)
 
     def _lay_out_row(self) -> None:
@@ -47,14 +47,10 @@ class Machine:
                 if not field.logged:
                     continue
                 if prefix + name in columns:
-                    raise InputError(
-                        f"the driver's signal {prefix + name} has a name that is taken: rename it"
-                    )
-                word, within = divmod(address_of(record) + (dtype_of(record).fields or {})[name][1], 8)
+                    raise InputError(f"the driver's signal {prefix + name} has a name that is taken: rename it")
+                word, within = divmod(address_of(record) + offset_of(record, name), 8)
                 offset = words.setdefault(8 * word, 8 * len(words)) + within
-                columns[prefix + name] = Column(
-                    prefix + name, field.dtype.str, offset, field.unit, field.labels
-                )
+                columns[prefix + name] = Column(prefix + name, field.dtype.str, offset, field.unit, field.labels)
         self._sources = np.array(list(words), np.int64)
         self.columns = list(columns.values())
         self.row = row_dtype(self.columns)
@@ -75,7 +71,7 @@ class Machine:
         hook = tick.Hook(function=function.address, first=address_of(first), second=address_of(second))
         setattr(self.wiring, name, hook)
 
-    def write_into(self, rows: NDArray[Any], *, reserve: int = -1) -> None:
+    def write_into(self, rows: NDArray[Any], *, reserve: int = _NEVER) -> None:
         """`rows` is the ring. The run parks when no more than `reserve` of them are free."""
         self.rows = rows
         self.wiring.ring = Ring(
@@ -105,7 +101,6 @@ class Machine:
     def advance(self, rows: int) -> NDArray[Any]:
         """Runs up to `rows` more ticks, stopping at the ring's end, and gives their rows; not a copy."""
         first, slot = self.channel.written, self.wiring.ring.slot
-        self.channel.consumed = first
         self.run(first + min(rows, len(self.rows) - slot))
         return self.rows[slot : slot + self.channel.written - first]
 

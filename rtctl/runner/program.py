@@ -122,9 +122,7 @@ def header_for(
         "h5py_version": h5py.__version__,
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
     }
-    return Header(
-        attributes, columns, describe_kernels(experiment, program), [revision_of(experiment, program)]
-    )
+    return Header(attributes, columns, describe_kernels(experiment, program), [revision_of(experiment, program)])
 
 
 def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict[str, Any]]:

@@ -11,9 +11,7 @@ from rtctl.views.status import Progress
 Watcher = Callable[[Progress], None]
 
 
-def report(
-    watcher: Watcher | None, row: Any, ticks: int, late: int, simulated: bool, interrupts: Interrupts
-) -> None:
+def report(watcher: Watcher | None, row: Any, ticks: int, late: int, simulated: bool, interrupts: Interrupts) -> None:
     if watcher is None:
         return
     time, position, offset = (float(row[name]) for name in ("time", "position", "error"))

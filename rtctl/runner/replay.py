@@ -86,13 +86,9 @@ def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program
         experiment = logged_experiment(log, number, overrides)
         fresh = program_for(experiment)
         kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
-        programs[number] = Program(
-            log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles}
-        )
+        programs[number] = Program(log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles})
         before, after = header.revisions[number], revision_of(experiment, programs[number])
-        header.revisions[number] = replace(
-            before, experiment=after.experiment, records=before.records | after.records
-        )
+        header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
         header.kernels = describe_kernels(experiment, fresh)
     if roles:
         # These outputs never reached a coil, whatever rig the measurements came from.
@@ -100,16 +96,12 @@ def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program
     return programs, header
 
 
-def _play(
-    log: Recording, machine: Machine, programs: list[Program], outcome: Replay
-) -> Iterator[NDArray[Any]]:
+def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
     tape = playback.Tape()
     machine.write_into(np.empty(BLOCK, machine.row))
     machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
     machine.hook("schedule", playback.schedule, tape)
-    computed = [
-        c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)
-    ]
+    computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)]
     for block in log.signals.blocks(*_INPUTS, *computed, size=BLOCK):
         inputs = np.empty(len(block["tick"]), dtype_of(playback.Inputs))
         for name in _INPUTS:

@@ -18,17 +18,13 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -
     """Compares the position, at the same times of the experiment phase."""
     experiment = logged_experiment(log, 0, overrides)
     if experiment.rate != log.rate:
-        raise InputError(
-            f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`"
-        )
+        raise InputError(f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`")
     with simulation(experiment, capacity=None) as run:
         header, machine = run.header(), run.machine
         header.attributes.update(name=f"{log.name} (model)", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
         first = next(log.signals.blocks("tick", "time", size=1))
-        shift = (
-            machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
-        )
+        shift = machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
         for number, at in revision_ticks(log).items():
             list(machine.blocks(until=at + shift))
             revised = logged_experiment(log, number, overrides)
@@ -50,9 +46,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -
     if header.attributes["status"] != "completed":
         outcome.notes.append(f"the model {header.attributes['status']}: {header.attributes['stop_reason']}")
     if not outcome.rows:
-        raise InputError(
-            f"{log.path}: shares no experiment phase with the model: {header.attributes['stop_reason']}"
-        )
+        raise InputError(f"{log.path}: shares no experiment phase with the model: {header.attributes['stop_reason']}")
     events, header.events = header.events, []
     with new_log(path, header) as keep:
         keep(rows)

@@ -62,9 +62,7 @@ def run_watched(
 
                 header = Supervisor(experiment, path, interrupts, watcher).run()
         except OSError as error:
-            raise RigError(
-                f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o"
-            ) from None
+            raise RigError(f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o") from None
         finally:
             if header is None and not journal_path(path).exists() and not _has_rows(path):
                 path.unlink(missing_ok=True)
@@ -73,9 +71,7 @@ def run_watched(
     try:
         signals = read_log(path).signals
     except InputError:  # the log could not be written, and the status says so
-        return Result(
-            header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path
-        ), interrupts.signum
+        return Result(header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path), interrupts.signum
     return Result(header, signals, path), interrupts.signum
 
 

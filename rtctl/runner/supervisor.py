@@ -5,7 +5,7 @@ Watching the loop, writing the log and drawing the screen each have a thread, so
 
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -29,9 +29,7 @@ from rtctl.runner.watchdog import UNSAFE, LoopProcess
 
 
 class Supervisor:
-    def __init__(
-        self, experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None
-    ) -> None:
+    def __init__(self, experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None) -> None:
         self.experiment = experiment
         self.path = path
         self.interrupts = interrupts
@@ -44,11 +42,7 @@ class Supervisor:
         """None if a signal came before anything was energised."""
         experiment, program = self.experiment, self.machine.program
         with ExitStack() as stack:
-            claims = (
-                [stack.enter_context(claim_rig(self.driver.resource)).fileno()]
-                if self.driver.resource
-                else []
-            )
+            claims = [stack.enter_context(claim_rig(self.driver.resource)).fileno()] if self.driver.resource else []
             stack.enter_context(self.driver.prepared())
             shared = SharedRun.create(self.machine, experiment.name, self.path)
             stack.callback(lambda: shared.release(keep=self.keep_ring))
@@ -89,7 +83,7 @@ class Supervisor:
                         )
             finally:
                 self.interrupts.ask(Request.STOP)  # in case the watcher has raised
-                wait([guarding, recording])
+                recording.result()
                 fault = guarding.result()
                 self._conclude(shared.last_row, recorder, fault)
         if fault and not shared.channel.written and UNSAFE not in fault:
@@ -107,9 +101,7 @@ class Supervisor:
         conclude(header, row, ending)
         self.keep_ring = not recorder.close()
         if self.keep_ring and mend not in ending.reason:
-            conclude(
-                header, None, Ending("fault", f"the log could not be closed ({recorder.failure}): {mend}")
-            )
+            conclude(header, None, Ending("fault", f"the log could not be closed ({recorder.failure}): {mend}"))
 
 
 def claim_rig(resource: str) -> Any:

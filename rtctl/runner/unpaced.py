@@ -30,9 +30,7 @@ _STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
 class Simulation:
     """An open stepped rig, wired to the tick."""
 
-    def __init__(
-        self, experiment: Experiment, driver: Driver[Any], *, capacity: int | None, timed: bool
-    ) -> None:
+    def __init__(self, experiment: Experiment, driver: Driver[Any], *, capacity: int | None, timed: bool) -> None:
         self.experiment = experiment
         self.driver = driver
         self.port = driver.open()
@@ -42,9 +40,7 @@ class Simulation:
 
     def header(self) -> Header:
         machine = self.machine
-        header = header_for(
-            self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts
-        )
+        header = header_for(self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts)
         header.attributes["started"] = iso_time(time.time_ns())
         return header
 
@@ -94,9 +90,7 @@ def in_memory(run: Simulation, header: Header) -> Result:
     return Result(header, SignalsInMemory(rows))
 
 
-def run_unpaced(
-    experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None
-) -> Header:
+def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None) -> Header:
     """Waits for the writer instead of losing rows."""
     with simulation(experiment, capacity=BLOCK, timed=True) as run:
         interrupts.direct_to(run.machine.channel)
@@ -105,7 +99,6 @@ def run_unpaced(
         try:
             for rows in run.machine.blocks(BLOCK):
                 log.append(rows)
-                log.flush()
                 report(watcher, rows[-1], run.machine.program.ticks, 0, True, interrupts)
             conclude(header, run.last_row, run.ending(header, interrupts.signum))
             log.close()

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from rtctl.contract import Driver
@@ -42,9 +43,7 @@ class LoopProcess:
                 return None
         message = self._link.receive()
         if "conditions" not in message:
-            raise RigError(
-                message.get("error") or f"the loop's process ended while starting{self._last_words()}"
-            )
+            raise RigError(message.get("error") or f"the loop's process ended while starting{self._last_words()}")
         return None if cancelled() else message
 
     def guard(self, driver: Driver[Any], unresponsive: float) -> str | None:
@@ -54,13 +53,10 @@ class LoopProcess:
         if report.get("safe"):
             return report.get("error")
         self._process.kill()
-        try:
+        with suppress(subprocess.TimeoutExpired):  # stuck inside the kernel: try the device all the same
             self._process.wait(1.0)
-        except subprocess.TimeoutExpired:
-            pass  # stuck inside the kernel: try the device all the same
         fault = (
-            report.get("error")
-            or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
+            report.get("error") or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
         )
         try:
             driver.rescue()

@@ -16,6 +16,7 @@ from rtctl.log.output import replacing
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
 _STYLE: Any = {
+    "axes.axisbelow": True,
     "axes.grid": True,
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.right": False,

@@ -48,9 +48,7 @@ def summary_table(summary: dict[str, Any]) -> Table:
     rows += [("change", f"at {event['time']:.4f} s: {event['detail']}") for event in summary["changes"]]
     if span := summary.get("span"):
         rows.append(("metrics", _span(*span).strip()))
-    rows += [
-        (name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()
-    ]
+    rows += [(name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()]
     rows += [("expect", _expectation(entry)) for entry in summary["expectations"]]
     rows += _timing(timing) if timing["paced"] else [("timing", "unpaced")]
     return pairs([*rows, ("log", str(summary["log"]))])
@@ -70,9 +68,7 @@ def _expectation(entry: dict[str, Any]) -> Text:
 
 def _timing(timing: dict[str, Any]) -> list[tuple[str, str | Text]]:
     def spread(name: str) -> str:
-        return ", ".join(
-            f"{part} {quantity(timing[f'{name}_{part}'], 's')}" for part in ("median", "p99", "max")
-        )
+        return ", ".join(f"{part} {quantity(timing[f'{name}_{part}'], 's')}" for part in ("median", "p99", "max"))
 
     granted = [
         f"{timing['scheduler']} {timing['priority']}" if timing["priority"] else "ordinary priority",
@@ -97,9 +93,7 @@ def replay_table(facts: dict[str, Any]) -> Table:
         rows = [("replay", Text(f"identical, bit for bit, over {facts['rows']:,} rows", style="green"))]
     else:
         unit = "m" if facts["compared"] == "position" else "V"
-        sizes = (
-            f"rms {quantity(facts['rms_difference'], unit)}, peak {quantity(facts['peak_difference'], unit)}"
-        )
+        sizes = f"rms {quantity(facts['rms_difference'], unit)}, peak {quantity(facts['peak_difference'], unit)}"
         first = f"differs from tick {facts['first_difference']} on, first in {facts['signal']}"
         rows = [
             ("replay", Text(printable(first), style="yellow")),

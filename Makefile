@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+# On a lab PC this may name a real rig, and no target here may move a real coil.
+unexport RTCTL_RIG
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed
+	@log=runs/demo_$$(date +%Y-%m-%d_%H%M%S).h5; \
+	$(BIN)/rtctl run configs/chirp_chosm.yaml -o $$log && $(BIN)/rtctl replay $$log && $(BIN)/rtctl plot $$log
+
+test: lint
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtctl needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	@touch $@ .venv/installed

@@ -1,0 +1,1 @@
+"""rtctl beside its peers, in interleaved rounds. docs/performance.md has the figures."""

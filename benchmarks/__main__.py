@@ -1,0 +1,15 @@
+"""python -m benchmarks [NAME...]"""
+
+import os
+import sys
+from importlib import import_module
+
+DEFAULT = ("simulation", "command")
+
+if __name__ == "__main__":
+    os.environ.pop("RTCTL_RIG", None)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name in sys.argv[1:] or DEFAULT:
+        module = import_module(f"benchmarks.{name}")
+        print(f"{name}: {module.__doc__.splitlines()[0]}", flush=True)
+        module.main()

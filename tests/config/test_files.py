@@ -1,0 +1,169 @@
+import codecs
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rtctl
+from rtctl.config.document import dump
+from rtctl.config.loading import from_texts
+from tests.support import CONFIGS, experiment
+
+CHIRP = (CONFIGS / "chirp_chosm.yaml").read_text()
+RIG = (CONFIGS / "rigs/sim.yaml").read_text()
+BOMB = "".join(f"k{n}: &k{n} [{', '.join([f'*k{n - 1}' if n else 'x'] * 9)}]\n" for n in range(9))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "words"),
+    [
+        ("duration:", "duraton:", 3, 'duraton: is not a known key: did you mean "duration"?'),
+        ("fade_in:", "fadein:", 6, 'disturbance.fadein: is not a known key: did you mean "fade_in"?'),
+        ("reference: 9 mm", "rate: 1 kHz", 4, "rate: is given twice"),
+        ("30 rad/s", "30", 6, 'disturbance.end: 30 needs a unit: write "30 rad/s" or "30 Hz"'),
+        ("30 rad/s", "3 kHz", 6, "disturbance.end: is not below the Nyquist frequency"),
+        ("1 V", "1 mm", 6, "disturbance.amplitude: "),
+        ("1 V", "100 V", 6, "disturbance: is larger than"),
+        ("L: 0.4", "L: .nan", 8, 'controller.L: ".nan" is not a finite number'),
+        ("L: 0.4", "L: -0.4", 8, "controller.L: -0.4 is out of range: it must be at least 0"),
+        ("L: 0.4", "L: 0,4", 8, 'controller.L: "0,4" is ambiguous: write "0.4"'),
+        ("L: 0.4", "L:0.4", 8, "with a space"),
+        ("L: 0.4", "L: 0.4, k1: 2", 8, "controller.k1: cannot stand beside L"),
+        ("L: 0.4", "k1: 2", 8, "controller.k2: is missing"),
+        ("L: 0.4", "L: 1, lambda: [2,7, 5, 1]", 8, '"2,7" is ambiguous'),
+        ("L: 0.4", "l: 0.4", 8, 'did you mean "L"?'),
+        ("L: 0.4}", "L: 0.4", 8, "close every bracket"),
+        ("type: chosm", "type: chsom", 8, 'did you mean "chosm"?'),
+        ("type: chosm, ", "", 8, "needs a type"),
+        ("r: 8", "r: 8, scheme: eueler", 7, 'did you mean "euler"?'),
+        ("65 s", "1:30", 3, 'duration: "1:30" is ambiguous'),
+        ("65 s", "10 s", 10, "expect.0.from: lies after the experiment's end"),
+        ("9 mm", "9", 4, 'a bare number is metres, so write "9 mm"'),
+        ("9 mm", "!!python/object/apply:os.getcwd []", 4, "tags are not read"),
+        ("9 mm", "[" * 5000, 4, "nested deeper than the limit"),
+        ("9 mm", "*nowhere", 4, "names nothing"),
+        ("9 mm", "9 mm\n---\nrate: 1", 6, "a second document"),
+        ("9 mm", "9 \x07mm", 4, "control character"),
+        ("  - {metric: rms_error", "\t- {metric: rms_error", 10, "indent with spaces"),
+        ("rms_error", "rms_eror", 10, 'did you mean "rms_error"?'),
+        ("1.1 mm", "1.1 V", 10, "expect.0.max: "),
+        ("rate: 5 kHz", BOMB, 6, "more than the limit"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_a_mistake_is_named_with_its_file_line_key_and_mend(cli, tmp_path, old, new, line, words):
+    assert old in CHIRP
+    (tmp_path / "x.yaml").write_text(CHIRP.replace(old, new))
+    done = cli("run", "x.yaml")
+    assert done.status == 2
+    assert done.err.startswith(f"x.yaml:{line}: ") and words in done.err
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("controller.L", "needs a key and a value"),
+        ("controller.L=0,4", "ambiguous"),
+        ("controller..L=1", "is not a key"),
+        ("reference.offset=1 mm", "single value"),
+        ("expect.3.max=1", "index below 1"),
+        ("rig.drivr.noise=0", 'did you mean "driver"?'),
+        ("rig.plant.mas=1", 'did you mean "mass"?'),
+        ("rig.plant.delay=5", '"1 sample"'),
+        ("rig.driver.true_plant.delay=5", '"1 sample"'),
+        ("rig.driver.seed=1.5", "whole number"),
+        ("rig.limits.output=[10, -10]", "[lowest, highest]"),
+        ("rig.limits.output=[-1, 1]", "cannot carry the weight"),
+        ("rig.limits.output=10", "needs a list"),
+        ("rig.limits.safe_output=11", "outside limits.output"),
+        ("rig.limits.position=[0, 20 mm]", "past the stroke"),
+        ("rig.plant=3", "needs keys"),
+    ],
+)
+def test_a_mistake_in_a_flag_is_named(cli, override, words):
+    done = cli("check", CONFIGS / "chirp_chosm.yaml", "--set", override)
+    assert done.status == 2
+    assert done.err.startswith(f"--set {override}: ") and words in done.err
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [(b"", "is empty"), (b"#" * 300_000, "256 KiB"), (bytes(range(256)), "not a text file"), (RIG.encode(), "--rig")],
+    ids=["empty", "large", "binary", "rig"],
+)
+def test_a_file_of_the_wrong_kind_is_refused(tmp_path, content, words):
+    (tmp_path / "x.yaml").write_bytes(content)
+    with pytest.raises(rtctl.RtctlError, match=words):
+        rtctl.load(tmp_path / "x.yaml")
+
+
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [
+        (codecs.BOM_UTF8, "utf-8"),
+        (b"", "utf-16"),
+        (b"", "utf-16-le"),
+        (codecs.BOM_UTF16_BE, "utf-16-be"),
+        (b"", "cp1252"),
+    ],
+)
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_files_as_people_save_and_type_them(tmp_path, mark, encoding, newline):
+    text = CHIRP.replace("9 mm", "9000µm").replace("type: chosm", "type:\tCHOSM").replace("0.4", "4e-1")
+    text = text.replace("rate: 5 kHz", "---\nrate:\u00a05000\t# comment").replace("r: 8", "r: 008")
+    (tmp_path / "x.yaml").write_bytes(mark + text.replace("\n", newline).encode(encoding))
+    assert rtctl.load(tmp_path / "x.yaml").resolved() == experiment().resolved()
+
+
+def test_the_shipped_rig_is_the_built_in_one():
+    shipped = rtctl.load(CONFIGS / "step.yaml", CONFIGS / "rigs/sim.yaml").rig
+    assert shipped.resolved() == experiment("step").rig.resolved()
+
+
+def test_which_rig_is_chosen(cli, tmp_path, monkeypatch):
+    for name in ("flag", "key", "environment"):
+        (tmp_path / f"{name}.yaml").write_text(RIG)
+    (tmp_path / "plain.yaml").write_text("duration: 1 s\ncontroller: open_loop\n")
+    (tmp_path / "keyed.yaml").write_text("duration: 1 s\ncontroller: open_loop\nrig: key.yaml\n")
+    monkeypatch.setenv("RTCTL_RIG", "environment.yaml")
+    assert cli("check", "keyed.yaml", "--rig", "flag.yaml", "--json").json["rig"] == "flag.yaml"
+    assert cli("check", "keyed.yaml", "--json").json["rig"] == "key.yaml"
+    assert cli("check", "plain.yaml", "--json").json["rig"] == "environment.yaml"
+    assert rtctl.load("plain.yaml").rig.name == "the built-in simulated rig"
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_the_resolved_form_loads_as_the_same_experiment(path):
+    first = experiment(path.stem, "rig.driver.true_plant={mass: 0.6, delay: 3 samples}")
+    again = from_texts("again", dump(first.resolved()), dump(first.rig.resolved()))
+    assert (again.resolved(), again.rig.resolved()) == (first.resolved(), first.rig.resolved())
+
+
+@given(st.integers(0, len(CHIRP)), st.integers(0, 12), st.text(" \n\t:,-{}[]&*!|>'\"#%?0.e\\Uµ", max_size=5))
+def test_a_mangled_file_loads_or_is_refused_with_its_place(start, cut, text):
+    try:
+        assert from_texts("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG).duration > 0
+    except rtctl.RtctlError as error:
+        assert str(error).startswith("x (experiment)")
+
+
+KEYS = ["rate", "duration", "reference", "disturbance", "disturbance.end", "controller", "controller.L", "expect"]
+KEYS += [
+    "expect.0",
+    "expect.0.max",
+    "rig.plant",
+    "rig.plant.stroke",
+    "rig.plant.delay",
+    "rig.driver",
+    "rig.limits.jump",
+]
+VALUES = st.sampled_from(["[]", "{}", "null", "[1]", "[[1], 2]", "{type: []}", "{1: 2}", "1e308", "1e-308", "0", "''"])
+
+
+@given(st.lists(st.tuples(st.sampled_from(KEYS), VALUES | st.text(max_size=6)), min_size=1, max_size=2))
+def test_any_override_loads_or_is_refused_with_its_place(pairs):
+    try:
+        assert experiment("chirp_chosm", *(f"{key}={value}" for key, value in pairs)).duration > 0
+    except rtctl.RtctlError as error:
+        assert str(error).startswith(("--set", str(CONFIGS), "the built-in"))

@@ -1,0 +1,51 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import PATIENCE, ROOT
+
+# Counts the allocations of a call that runs no tick and of one that runs them all, pacer included.
+SCRIPT = """
+import ctypes, json, numba, numpy as np
+from rtctl.realtime import pacing
+from rtctl.runner.unpaced import simulation
+from tests.support import experiment
+
+allocations = ctypes.CDLL(None).allocations
+
+@numba.cfunc("int32(int64, int64, int64)")
+def allocating(a, b, c):
+    return np.ones(a % 2 + 2).cumsum()[1] < 0
+
+def extra(name, spoil=False):
+    with simulation(experiment(name), capacity=1000, timed=True) as run:
+        machine = run.machine
+        machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1000, spin_ns=500))
+        machine.revise(1, machine.records)
+        if spoil:
+            machine.hook("controller", allocating, machine.sample)
+        counts = []
+        for until in (1000, 1001, 10**6):
+            before = allocations()
+            machine.run(until)
+            counts.append(allocations() - before)
+        return counts[2] - counts[1], machine.channel.written
+
+print(json.dumps([extra("chirp_chosm"), extra("chirp_pid"), extra("step", spoil=True)]))
+"""
+
+
+@pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="needs a C compiler")
+def test_a_run_allocates_nothing_per_tick(tmp_path):
+    counter = tmp_path / "counter.so"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, Path(__file__).parent / "count_allocations.c"], check=True)
+    environment = os.environ | {"LD_PRELOAD": str(counter), "PYTHONMALLOC": "malloc"}
+    printed = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=ROOT, env=environment, timeout=PATIENCE)
+    chosm, pid, spoilt = json.loads(printed)
+    assert chosm == pid == [0, 347501]
+    assert spoilt[0] >= 100  # the counter does see a tick that allocates
