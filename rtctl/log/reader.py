@@ -72,7 +72,7 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: is not an HDF5 file: name a log written by `rtctl run`")
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", rdcc_nbytes=0) as file:  # each chunk is read once
             yield file
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
         raise InputError(f"{path}: is damaged ({printable(error)[:200]}): use another copy of it") from None
