@@ -4,7 +4,7 @@ BIN := .venv/bin
 # On a lab PC this may name a real rig, and no target here may move a real coil.
 unexport RTCTL_RIG
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint hil bench
 
 demo: .venv/installed
 	@log=runs/demo_$$(date +%Y-%m-%d_%H%M%S).h5; \
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+hil: .venv/installed-dev
+	$(BIN)/pytest hil --wall-clock
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks

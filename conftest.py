@@ -21,3 +21,8 @@ def shm(monkeypatch):
     with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="pytest-") as folder:
         monkeypatch.setenv("RTCTL_SHM_DIR", folder)
         yield Path(folder)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--wall-clock", action="store_true", help="run the HIL scenarios in real time")
+    parser.addoption("--rig", metavar="FILE", help="run the fault-free HIL scenarios on this rig: IT WILL MOVE")

@@ -1,5 +1,1 @@
-"""The simulated rig."""
-
-from rtctl_sim.driver import SimDriver
-
-__all__ = ["SimDriver"]
+"""The simulated rig: stepped with the loop (`sim`), or free-running in a process of its own (`hil`)."""

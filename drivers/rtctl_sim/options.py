@@ -1,10 +1,12 @@
-"""The keys of `driver: {type: sim}`."""
+"""The keys of `driver: {type: sim}` and `driver: {type: hil}`."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_serializer
 
-from rtctl.contract import Metres, Options, Plant, Volts
+from rtctl.contract import Metres, Number, Options, Plant, Volts
+from rtctl.contract.options import ANY_CASE
+from rtctl_sim.faults import MOST_FAULTS, FaultOptions
 
 
 class SimOptions(Options):
@@ -13,6 +15,7 @@ class SimOptions(Options):
     sensor_resolution: Annotated[Metres, Field(ge=0)] = 0.0
     output_resolution: Annotated[Volts, Field(ge=0)] = 0.0
     true_plant: Plant = Field(default_factory=Plant)  # only the keys that are given count
+    faults: Annotated[tuple[FaultOptions, ...], Field(max_length=MOST_FAULTS)] = ()
 
     @field_serializer("true_plant")
     def _given_keys(self, plant: Plant) -> dict[str, Any]:
@@ -27,3 +30,9 @@ class SimOptions(Options):
         # A measured hold voltage stands for a force, to which another mass adds its own weight.
         weight = model.hold * model.newtons_per_volt + plant.mass * plant.gravity - model.mass * model.gravity
         return plant.model_copy(update={"hold_voltage": weight / plant.newtons_per_volt})
+
+
+class HilOptions(SimOptions):
+    bench: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")] = "bench"
+    clock: Annotated[Literal["wall", "virtual"], ANY_CASE] = "wall"
+    amplifier_gain: Annotated[Number, Field(gt=0)] = 1.0

@@ -1,16 +1,16 @@
-"""The plant inside the loop's own process. It steps once per tick, so pacing changes no bit."""
+"""The rig inside the loop's own process. It steps once per tick, so pacing changes no bit."""
 
 from rtctl.contract import Metres, Record, Sample, compiled
-from rtctl_sim.converters import Noise, draw, quantise
-from rtctl_sim.motion import Motion, advance
+from rtctl_sim.faults import IO_ERROR, Kind, has, update
+from rtctl_sim.rig import Rig, drive, sense
+
+_LONGEST_STALL = 61.0  # s: bounds a tick, should stalls follow each other without a break
 
 
 class Stepped(Record):
     volts: float
-    sensor_resolution: float
-    output_resolution: float
-    noise: Noise
-    motion: Motion
+    approach: float
+    rig: Rig
 
 
 class Signals(Record):
@@ -18,15 +18,26 @@ class Signals(Record):
 
 
 @compiled
-def read(rig: Stepped, signals: Signals, sample: Sample) -> int:
-    if sample.tick > 0:
-        advance(rig.motion, rig.volts)
+def read(stepped: Stepped, signals: Signals, sample: Sample) -> int:
+    rig = stepped.rig
+    for _ in range(int(_LONGEST_STALL / sample.period) if rig.faults.count else 1):
+        if sample.tick > 0:
+            drive(rig, stepped.volts)
+        if rig.faults.count:
+            update(rig.faults, sample.tick * sample.period - stepped.approach)
+        if sample.tick == 0 or not has(rig.faults, Kind.LOOP_STALL):
+            break
+        sample.tick += 1  # the plant runs on through a slot that the loop misses
     signals.true_position = rig.motion.position
-    sample.position = quantise(rig.motion.position + draw(rig.noise), rig.sensor_resolution)
+    if has(rig.faults, Kind.IO_ERROR):
+        return IO_ERROR
+    sample.position = sense(rig)
     return 0
 
 
 @compiled
-def write(rig: Stepped, signals: Signals, sample: Sample) -> int:
-    rig.volts = quantise(sample.output, rig.output_resolution)
+def write(stepped: Stepped, signals: Signals, sample: Sample) -> int:
+    if has(stepped.rig.faults, Kind.WRITE_ERROR):
+        return IO_ERROR
+    stepped.volts = sample.output
     return 0

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from rtctl._version import __version__
-from rtctl.cli import check, export, init, plot, replay, run, show
+from rtctl.cli import check, export, init, plant, plot, recover, replay, run, show
 from rtctl.cli.common import BAD_INPUT, say
 from rtctl.errors import RtctlError
 
@@ -22,7 +22,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for _command in (init.init, check.check, run.run, show.show, plot.plot, export.export, replay.replay):
+for _command in (
+    init.init,
+    check.check,
+    run.run,
+    show.show,
+    plot.plot,
+    export.export,
+    replay.replay,
+    recover.recover,
+    plant.plant,
+):
     app.command()(_command)
 
 

@@ -32,6 +32,7 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key; rig keys begin with rig."),
 ]
+RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
@@ -126,6 +127,13 @@ def flag_value(flag: str, text: str, unit: str) -> float:
         return parse_quantity(text, unit)
     except ValueError as error:
         raise InputError(f"{flag}: {error}") from None
+
+
+def rate_value(text: str) -> float:
+    rate = flag_value("--rate", text, "Hz")
+    if not 100 <= rate <= 1e6:
+        raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
+    return rate
 
 
 def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:

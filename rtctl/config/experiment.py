@@ -105,7 +105,10 @@ def build_experiment(name: str, document: Document, rig_document: Document) -> E
 def _kernel(data: Any, known: Mapping[str, Kernel], document: Document, key: str) -> KernelChoice:
     written, keys = typed_section(data, document, (key,))
     name = choose(written, known, document, (key,))
-    return KernelChoice(name, known[name], validate(known[name].options, keys, document, (key,)))
+    options = validate(known[name].options, keys, document, (key,))
+    if not all(map(math.isfinite, options.gains().values())):
+        raise document.error((key,), "comes to a gain that is not finite: lower its values")
+    return KernelChoice(name, known[name], options)
 
 
 def _signal(data: Any, quantity: Any, unit: str, document: Document, key: str) -> SignalChoice:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rtctl.config.document import Document, Overrides, parse_document, parse_overrides, read_document
 from rtctl.config.experiment import Experiment, build_experiment
-from rtctl.config.rig import built_in_rig
+from rtctl.config.rig import Rig, build_rig, built_in_rig
 from rtctl.errors import InputError
 
 FileName = str | PathLike[str]
@@ -44,6 +44,14 @@ def load_with_fallback(
 
 def read_rig(path: FileName | None) -> Document:
     return read_document(Path(path)) if path else built_in_rig()
+
+
+def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = None) -> Rig:
+    """A rig on its own. The keys of `overrides` may begin with `rig.`, or not."""
+    document = read_rig(path)
+    for key, value, place in parse_overrides(overrides):
+        document.set(key[1:] if key[0] == "rig" and key[1:] else key, value, place)
+    return build_rig(document, rate)
 
 
 def from_texts(name: str, experiment: str, rig: str, overrides: Overrides | None = None) -> Experiment:

@@ -5,13 +5,17 @@ from pathlib import Path
 from rtctl.errors import InputError
 
 
+def shipped() -> Path:
+    """Their folder, in an installed wheel or in a checkout."""
+    package = Path(__file__).parent.parent
+    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+
+
 def copy_configs(folder: Path) -> tuple[int, int]:
     """Gives how many files were copied, and how many existed and were kept."""
-    package = Path(__file__).parent.parent
-    shipped = package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
     copied = kept = 0
-    for source in sorted(path for path in shipped.rglob("*") if path.suffix in (".yaml", ".py")):
-        target = folder / "configs" / source.relative_to(shipped)
+    for source in sorted(path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py")):
+        target = folder / "configs" / source.relative_to(shipped())
         try:
             if target.exists():
                 kept += 1

@@ -66,6 +66,10 @@ class Compiled:
             finally:
                 numba.config.CACHE_DIR = before
 
+    def load(self) -> None:
+        """Makes the first call as quick as any other."""
+        _ = self._pointer
+
     @property
     def address(self) -> int:
         return int(self.cfunc.address)

@@ -1,15 +1,17 @@
 """The hardware abstraction: what a driver gives to the loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import ClassVar, Generic, TypeVar
 
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
 from rtctl.contract.record import Nothing, Record
+from rtctl.errors import RigError
 
 Opts = TypeVar("Opts", bound=Options)
 
@@ -106,6 +108,10 @@ class Driver(ABC, Generic[Opts]):
             self.go_safe()
         finally:
             self.close()
+
+    def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
+        """For `rtctl plant`: simulates the rig until a signal, or for `limit` seconds."""
+        raise RigError("this rig's driver has no plant of its own: name a rig such as configs/rigs/hil.yaml")
 
     def explain(self, status: int) -> str:
         """What an error code from the port means, and the mend."""

@@ -49,7 +49,7 @@ def real_time(rate: float, wait: str, priority: int, core: system.Core | None) -
 
 
 def _start_idler(done: Flag) -> None:
-    keep_awake(Flag(raised=1))  # loads the machine code now
+    keep_awake.load()
     idle = threading.Event()
 
     def spin() -> None:

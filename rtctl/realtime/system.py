@@ -1,6 +1,7 @@
 """Every call that is particular to the operating system. Paced runs are for Linux; this imports anywhere."""
 
 import ctypes
+import hashlib
 import os
 import socket
 import struct
@@ -75,6 +76,10 @@ def in_use(path: Path) -> bool:
     return False
 
 
+def _address(name: str) -> str:
+    return f"\0rtctl-{hashlib.sha256(os.fsencode(name)).hexdigest()[:32]}"
+
+
 def claim_name(name: str) -> socket.socket | None:
     """Takes a name for the whole machine, or gives None if it is taken.
 
@@ -82,7 +87,7 @@ def claim_name(name: str) -> socket.socket | None:
     """
     claim = socket.socket(socket.AF_UNIX)
     try:
-        claim.bind(f"\0rtctl-{name}")
+        claim.bind(_address(name))
     except OSError:
         claim.close()
         return None
@@ -94,7 +99,7 @@ def connect_to_name(name: str, timeout: float) -> socket.socket:
     link = socket.socket(socket.AF_UNIX)
     link.settimeout(timeout)
     try:
-        link.connect(f"\0rtctl-{name}")
+        link.connect(_address(name))
     except OSError:
         link.close()
         raise

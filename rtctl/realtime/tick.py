@@ -50,9 +50,10 @@ def _run(hook: Hook, sample: Sample) -> int:
 
 
 @helper
-def _tick(wiring: Wiring, limits: Limits, guard: Guard, sample: Sample) -> None:
+def _tick(wiring: Wiring, limits: Limits, guard: Guard, sample: Sample, previous: int) -> None:
     if sample.driver_status == 0:
         sample.driver_status = _run(wiring.read, sample)
+    sample.dt = (sample.tick - previous) * sample.period
     _run(wiring.schedule, sample)
     sample.error = sample.position - sample.reference
 
@@ -85,9 +86,8 @@ def run(wiring: Wiring, channel: Channel, limits: Limits, guard: Guard, sample: 
         previous = sample.tick
         sample.driver_status = _run(wiring.wait, sample)
         began = now_ns(wiring.clock) if wiring.timed else 0
-        sample.dt = (sample.tick - previous) * sample.period
         take_commands(wiring.ring, channel, sample)
-        _tick(wiring, limits, guard, sample)
+        _tick(wiring, limits, guard, sample, previous)
         if wiring.timed:
             sample.work = (now_ns(wiring.clock) - began) * 1e-9
         if previous < 0:

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from rtctl.contract import Plant, Sample, Setup
-from rtctl_sim import SimDriver
+from rtctl_sim.driver import SimDriver
 from rtctl_sim.options import SimOptions
 from tests.reference_loop import continuous_plant
 from tests.support import T

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pytest
+
+from hil.runner import Target, hil_target, play
+from hil.scenario import scenarios
+from hil.verdict import judge
+
+SCENARIOS = scenarios()
+DRIVERS = ("hil",)
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"), [(name, d) for name, s in SCENARIOS.items() for d in DRIVERS if s.only in (None, d)]
+)
+def test_scenario(name, driver, request, tmp_path, shm):
+    if request.config.getoption("--rig"):
+        pytest.skip("a rig was named")
+    target = hil_target(virtual=not request.config.getoption("--wall-clock"))
+    judge(play(SCENARIOS[name], target, tmp_path), SCENARIOS[name].expect, target)
+    assert not list(shm.iterdir())
+
+
+def pytest_generate_tests(metafunc):
+    """A real rig moves only if this very command line names it."""
+    if "hardware_scenario" in metafunc.fixturenames:
+        named = metafunc.config.getoption("--rig")
+        metafunc.parametrize("hardware_scenario", [name for name, s in SCENARIOS.items() if s.on_hardware and named])
+
+
+def test_on_the_named_rig(hardware_scenario, request, tmp_path):
+    scenario = SCENARIOS[hardware_scenario]
+    assert not scenario.faults
+    target = Target(Path(request.config.getoption("--rig")).absolute(), plant=None, virtual=False)
+    judge(play(scenario, target, tmp_path), scenario.expect, target)

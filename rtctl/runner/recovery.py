@@ -1,0 +1,108 @@
+"""Rebuilds the log of a killed run from its journal and its ring."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.errors import InputError
+from rtctl.log.journal import frames, journal_path, read_notes
+from rtctl.log.model import BLOCK, Header, row_dtype
+from rtctl.log.writer import LogWriter
+from rtctl.realtime import system
+from rtctl.realtime.ring import rows_between
+from rtctl.runner.ending import Ending, conclude, ending_of
+from rtctl.runner.program import iso_time
+from rtctl.runner.result import Result, open_log
+from rtctl.runner.shared import SharedRun
+
+
+def recover(path: Path) -> Result:
+    """The old file is replaced only by a whole new one, so this can itself be killed and run again."""
+    if not path.name or not journal_path(path).is_file():
+        log = open_log(path)
+        if log.status == "incomplete" and not any(event.kind == "end" for event in log.events):
+            mend = f"put {journal_path(path).name} beside it" if log.header.attributes["paced"] else "run it again"
+            raise InputError(f"{path}: is incomplete, but has no journal to recover from: {mend}")
+        return log
+    if system.in_use(journal_path(path)):
+        raise InputError(f"{path}: is still being written: wait for its run to end")
+    draft = path.with_name(f".{path.name}.recovering")
+    try:
+        with journal_path(path).open("rb") as journal:
+            notes = read_notes(journal)
+            if notes is None:
+                raise InputError(f"{path}: its run was killed before the first tick: delete it and its journal")
+            header, ring_path = notes
+            ring = _ring(ring_path)
+            draft.write_bytes(b"")
+            _rebuild(draft, header, _rows(journal, header, ring), ring)
+        with draft.open("rb") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+        journal_path(path).unlink()
+        if ring is not None:
+            ring.path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be rebuilt ({error.strerror}): mend that and try again") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{journal_path(path)}: is damaged ({error}): use another copy of it") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    return open_log(path)
+
+
+def _ring(path: Path) -> SharedRun | None:
+    """None after a restart of the PC. Waits for a loop that is still parking."""
+    if not path.match("rtctl-*.ring") or not path.is_file():
+        return None
+    ring = SharedRun.look_at(path)
+    patience = time.monotonic() + 15 + ring.facts["reserve"] / ring.facts["rate"]
+    while system.in_use(path):
+        if time.monotonic() > patience:
+            raise InputError(
+                f"{ring.facts['log']}: its loop is still there: end the process `rtctl.runner.loop_process`"
+            )
+        time.sleep(0.02)
+    return ring
+
+
+def _rows(journal: BinaryIO, header: Header, ring: SharedRun | None) -> Iterator[NDArray[Any]]:
+    row, count = row_dtype(header.columns), 0
+    waiting: list[bytes] = []
+    for kind, payload in frames(journal):
+        if kind == b"R":
+            waiting.append(payload)
+            count += len(payload) // row.itemsize
+        if sum(map(len, waiting)) >= BLOCK * row.itemsize:
+            yield np.frombuffer(b"".join(waiting), row)
+            waiting.clear()
+    if waiting:
+        yield np.frombuffer(b"".join(waiting), row)
+    if ring is not None and count < ring.channel.written:
+        if count < ring.channel.consumed:
+            raise ValueError("rows that had left the ring are missing")
+        yield rows_between(ring.rows, count, ring.channel.written)
+
+
+def _rebuild(draft: Path, header: Header, blocks: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
+    if ring is not None and ring.channel.written:
+        header.attributes["started"] = iso_time(ring.channel.started_ns)
+    with closing(LogWriter(draft, header)) as log:
+        last = None
+        for rows in blocks:
+            log.append(rows)
+            last = rows[-1]
+        ending = None if last is None else ending_of(last, header)
+        if ending is None:
+            reason = "the run was killed before its first tick"
+            if last is not None:
+                reason = f"the run was killed, and THE OUTPUT MAY STILL HOLD {last['output']:.3f} V"
+            ending = Ending("incomplete", reason + ("" if ring else "; its last moments went with the ring"))
+        conclude(header, last, ending)

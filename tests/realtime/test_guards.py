@@ -1,0 +1,144 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rtctl
+from rtctl.contract import Nothing, Port
+from rtctl.contract.record import dtype_of
+from rtctl.contract.sample import Trip
+from rtctl.realtime import playback
+from rtctl.runner.machine import Machine
+from rtctl.runner.program import program_for
+from rtctl.runner.unpaced import rehearse, simulation
+from tests.support import CONFIGS, T, during_experiment, experiment, simulated
+
+UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"
+UNGUARDED += ", following_error: none, output: [-3, 4], safe_output: 0.5}"
+PROGRAMS = [
+    program_for(experiment("sine_pid", f"rig.limits={limits}", f"controller={controller}"))
+    for limits in (UNGUARDED, "{output: [-3, 4], safe_output: 0.5, slew: 1000}")
+    for controller in ("{type: chosm, L: 0.4}", "{type: pid, kp: 1e308, ki: 1e308, kd: 1e308}")
+]
+READINGS = st.floats() | st.floats(0.0006, 0.001)
+
+
+@given(st.sampled_from(PROGRAMS), st.lists(st.tuples(READINGS, st.integers(0, 2), st.integers(1, 9)), min_size=1))
+def test_whatever_is_read_the_output_is_finite_and_within_limits(program, ticks):
+    inputs = np.zeros(len(ticks), dtype_of(playback.Inputs))
+    inputs["position"], inputs["phase"], steps = zip(*ticks, strict=True)
+    inputs["tick"] = np.cumsum(steps) - steps[0]
+    machine, tape = Machine(program, Nothing), playback.Tape(next=inputs.ctypes.data)
+    machine.write_into(np.empty(len(ticks), machine.row))
+    machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
+    machine.hook("schedule", playback.schedule, tape)
+    rows = machine.advance(len(ticks))
+    assert ((rows["output"] >= -3) & (rows["output"] <= 4)).all()
+    assert not rows["trip"][:-1].any()
+    if not np.isfinite(inputs["position"]).all() or len(rows) < len(ticks):
+        assert rows["trip"][-1] and rows["output"][-1] == 0.5
+
+
+def faulty(fault, *overrides):
+    return simulated("sine_pid", "duration=3 s", f"rig.driver.faults=[{fault}]", *overrides)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause", "earliest", "latest"),
+    [
+        ("{type: sensor_frozen, at: 1}", Trip.READING_FROZEN, 1.0196, 1.02),
+        ("{type: sensor_nan, at: 1}", Trip.READING_NOT_FINITE, 1, 1),
+        ("{type: sensor_spike, at: 1, size: 1 mm}", Trip.READING_JUMPED, 1, 1),
+        ("{type: sensor_offset, size: 5 mm}", Trip.START_POSITION, -3, -3),
+        ("{type: cable_pulled, at: 1}", Trip.READING_OUT_OF_RANGE, 1, 1),
+        ("{type: actuator_dead}", Trip.FOLLOWING_ERROR, -2.4, -2.2),
+        ("{type: actuator_reversed}", Trip.FOLLOWING_ERROR, -2.4, -2.2),
+        ("{type: actuator_reversed, at: 1}", Trip.POSITION_WINDOW, 1, 1.2),
+        ("{type: load_step, at: 3.1, size: 15 N}", Trip.FOLLOWING_ERROR, 3.1, 3.2),
+        ("{type: io_error, at: 1}", Trip.DRIVER_READ, 1, 1),
+        ("{type: write_error, at: 1}", Trip.DRIVER_WRITE, 1, 1),
+        ("{type: loop_stall, at: 1, duration: 11 ms}", Trip.OVERRUN_GAP, 1.011, 1.011),
+        # A tenth of the slots is missed, and 0.1 (1 - exp(-t/1 s)) passes 5 % at 0.69 s.
+        ("{type: loop_stall, at: 1, duration: 1 ms, every: 10 ms}", Trip.OVERRUN_SHARE, 1.67, 1.71),
+    ],
+)
+def test_a_fault_in_the_stepped_rig_trips_names_itself_and_replays(fault, cause, earliest, latest):
+    result = faulty(fault, "rig.limits.safe_output=0.25")
+    last = {name: result.signals[name][-1] for name in ("trip", "time", "tick", "output")}
+    assert (result.status, last["trip"], last["output"]) == ("tripped", cause, 0.25)
+    assert earliest - 1e-9 <= last["time"] <= latest + 1e-9
+    assert result.stop_reason.startswith(f"{cause.name.lower()} at tick {last['tick']} ")
+    assert rtctl.replay(result).identical
+
+
+def test_a_trip_gives_status_3_and_names_the_value(cli):
+    fault = "rig.driver.faults=[{type: cable_pulled, at: 1 s}]"
+    done = cli("run", CONFIGS / "step.yaml", "--fast", "--set", fault)
+    assert done.status == 3 and "reading_out_of_range at tick 20000" in done.err and "22.5 mm" in done.out
+
+
+def test_control_that_is_not_finite_trips():
+    with simulation(experiment("step"), capacity=None) as run:
+        run.machine.records["controller"].kp = math.nan
+        last = run.machine.advance(10**6)[-1]
+    assert (last["trip"], last["time"], last["output"]) == (Trip.CONTROL_NOT_FINITE, 0, 0)
+
+
+def test_coil_heating_follows_the_first_order_law():
+    result = simulated(
+        "sine_pid", "disturbance=0", "reference=0.6 mm", "rig.limits={coil_current: 0.25 A, coil_thermal_time: 5 s}"
+    )
+    current = 0.538 * 9.81 / 17.16
+    assert result.stop_reason.startswith("coil_heating")
+    assert result.signals["tick"][-1] * T == pytest.approx(-5 * math.log(1 - (0.25 / current) ** 2), rel=0.03)
+
+
+def test_slew_limit_holds_until_the_safe_output():
+    output = simulated("step", "rig.limits.slew=100 V/s").signals["output"]
+    assert np.abs(np.diff(output[:-1], prepend=0)).max() == pytest.approx(100 * T)
+
+
+def test_approach_and_park_have_a_lower_cap():
+    result = faulty("{type: actuator_dead}", "rig.limits.transfer_output=2.5 V")
+    assert result.signals["output"].max() == 2.5
+
+
+def test_gaps_within_the_budget_leave_the_control_as_it_was():
+    stalled, smooth = faulty("{type: loop_stall, at: 1, duration: 2 ms, every: 0.1 s}"), faulty("")
+    ticks = stalled.signals["tick"]
+    assert stalled.status == "completed" and set(np.diff(ticks)) == {1, 11}
+    assert (
+        np.abs(stalled.signals["true_position"][:29000] - smooth.signals["true_position"][ticks[:29000]]).max() < 2e-5
+    )
+    assert rtctl.replay(stalled).identical
+
+
+QUIET = ["rig.driver.noise=0", "rig.driver={type: sim, noise: 1 um, sensor_resolution: 20 um}"]
+
+
+@pytest.mark.parametrize("sensor", QUIET)
+@pytest.mark.parametrize("plant", ["{}", "{friction: 0.5 N}", "{mass: 0.7 kg}"])
+def test_a_quiet_sensor_at_rest_is_not_frozen(sensor, plant):
+    load = "rig.driver.faults=[{type: load_step, at: 1 s, size: 2 N}]"
+    result = simulated("sine_pid", "disturbance=0", sensor, f"rig.driver.true_plant={plant}", load)
+    assert result.status == "completed"
+    assert (np.diff(during_experiment(result, "position")) == 0).sum() > 1000
+
+
+def test_a_quiet_sensor_that_ignores_the_coil_is_frozen():
+    result = faulty("{type: sensor_frozen, at: 2 s}", QUIET[0])
+    assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] < 2.2
+
+
+@pytest.mark.parametrize("name", ["chirp_chosm", "sine_chosm", "step"])
+def test_shipped_experiments_do_not_trip_on_other_noise(name):
+    """benchmarks/seeds.py takes all of them through 100 seeds."""
+    assert {simulated(name, f"rig.driver.seed={seed}").status for seed in range(1, 6)} == {"completed"}
+
+
+def test_rehearsal_says_when_and_why_and_ignores_injected_faults(cli):
+    done = cli("check", CONFIGS / "chirp_chosm.yaml", "--set", "disturbance.fade_in=0")
+    assert done.status == 2 and "position_window at tick" in done.err and "t = " in done.err
+    rehearse(experiment("step", "rig.driver.faults=[{type: sensor_nan}]"))

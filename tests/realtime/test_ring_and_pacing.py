@@ -1,0 +1,77 @@
+import threading
+import time
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rtctl.contract import Nothing, Sample
+from rtctl.contract.sample import Request
+from rtctl.realtime import pacing
+from rtctl.realtime.ring import rows_between
+from rtctl.runner.unpaced import simulation
+from tests.support import BRIEF, experiment
+
+EXPERIMENT = experiment("sine_chosm", *BRIEF)
+
+
+def whole_run():
+    with simulation(EXPERIMENT, capacity=None) as run:
+        return run.machine.advance(10**6)
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 500), st.lists(st.integers(1, 500), min_size=1))
+def test_the_ring_neither_loses_nor_repeats_a_row(capacity, strides):
+    with simulation(EXPERIMENT, capacity=capacity) as run:
+        machine, taken = run.machine, []
+        for stride in strides:
+            first = machine.channel.written
+            machine.run(first + min(stride, capacity))
+            taken.append(rows_between(machine.rows, first, machine.channel.written).tobytes())
+    assert b"".join(taken) == whole_run()[: machine.channel.written].tobytes()
+
+
+def test_a_reader_beside_the_loop_never_sees_a_torn_row():
+    expected = whole_run()
+    for _ in range(5):
+        with simulation(EXPERIMENT, capacity=None) as run:
+            machine, taken, read = run.machine, [], 0
+            machine.rows.view("u1")[:] = 0xFF
+            machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1500, spin_ns=10**6))
+            loop = threading.Thread(target=machine.run, args=(10**6,))
+            loop.start()
+            while loop.is_alive() or read < machine.channel.written:
+                written = machine.channel.written
+                taken.append(machine.rows[max(read, written - 1) : written].copy())  # the newest, as early as can be
+                read = written
+        seen = np.concatenate(taken)
+        for name in set(expected.dtype.names) - {"lateness"}:
+            np.testing.assert_array_equal(seen[name], expected[name][seen["tick"]])
+
+
+def test_the_loop_parks_before_an_unread_ring_overflows():
+    with simulation(EXPERIMENT, capacity=5500) as run:
+        machine = run.machine
+        machine.write_into(machine.rows, reserve=machine.program.schedule.park_ticks + 2)
+        machine.run(10**6)
+    assert 5490 < machine.channel.written <= 5500
+    assert (run.last_row["request"], run.last_row["last"]) == (Request.RING_FULL, 1)
+
+
+def after_a_stall(skips):
+    """Tick 10 has run, and it is now at least 20.7 periods of 1 ms after tick 0."""
+    pacer = pacing.Pacer(period_ns=1e6, skips=skips, origin_ns=time.monotonic_ns() - 20_700_000)
+    sample = Sample(tick=10)
+    pacing.paced(pacer, Nothing(), sample)
+    return sample, (time.monotonic_ns() - pacer.origin_ns) / 1e6
+
+
+def test_a_free_running_rig_skips_to_a_later_slot_of_the_same_grid():
+    sample, now = after_a_stall(skips=True)
+    assert 21 <= sample.tick <= now and 0 <= sample.lateness <= 1e-3
+
+
+def test_a_stepped_rig_runs_every_tick_however_late():
+    sample, _ = after_a_stall(skips=False)
+    assert sample.tick == 11 and sample.lateness >= 9.7e-3

@@ -1,0 +1,87 @@
+"""What the HIL scenarios do not cover of killed runs, full disks and leftovers."""
+
+import shutil
+import signal
+import subprocess
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+
+import rtctl
+from rtctl.runner.shared import live_runs
+from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated
+
+LONG = [*BRIEF, *GENTLE, "duration=100 s"]
+VIRTUAL = ["rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"]
+
+
+def start(folder, *words):
+    return subprocess.Popen(
+        [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *words], stderr=-3, stdout=-3
+    )
+
+
+def gone(processes):
+    return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)
+
+
+def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, shm):
+    with start(tmp_path, *sets(LONG)) as process:
+        run = eventually(lambda: next((run for run in live_runs() if run.channel.consumed > 4000), None))
+        assert "still being written" in cli("recover", "a.h5").err
+        process.send_signal(signal.SIGSTOP)
+        eventually(lambda: run.channel.written > run.channel.consumed + 2000)
+        children = psutil.Process(process.pid).children()
+        children[0].kill()
+        process.kill()
+    eventually(lambda: gone(children))
+    (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(5000))
+    with (tmp_path / "a.h5.journal").open("ab") as journal:
+        journal.write(b"R\xff\xff\0\0\0\0\0\0 half a frame")
+
+    for name in ("show", "plot", "replay"):
+        refused = cli(name, "a.h5")
+        assert refused.status == 2 and "rtctl recover a.h5" in refused.err
+    assert cli("recover", "a.h5", "--json").json["status"] == "incomplete"
+    position = rtctl.open_log("a.h5").signals["position"]
+    assert len(position) == run.channel.written
+    np.testing.assert_array_equal(position, simulated("sine_pid", *LONG).signals["position"][: len(position)])
+    replayed = cli("replay", "a.h5")
+    assert replayed.status == 0 and "incomplete" in replayed.err
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"] and not list(shm.iterdir())
+    assert cli("recover", "a.h5").status == 0
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, ending):
+    with start(tmp_path, "--rig", CONFIGS / "rigs/hil.yaml", *sets([*VIRTUAL, "duration=600 s"])) as process:
+        run = eventually(lambda: next((run for run in live_runs() if run.channel.written > 20000), None))
+        children = psutil.Process(process.pid).children()
+        modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}
+        process.send_signal(ending)
+        process.wait(PATIENCE)
+    eventually(lambda: gone(children))
+    assert len(children) == 2 and modes == {".ring": 0o600, ".pins": 0o600}
+    assert run.last_row["last"] and run.last_row["true_position"] < 1e-4
+    assert [path.suffix for path in shm.iterdir()] == [".ring"] * (ending == signal.SIGKILL)
+
+
+def test_a_run_that_cannot_fit_is_refused_up_front(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000_000))
+    done = cli("run", CONFIGS / "chirp_chosm.yaml", "-o", "a.h5")
+    assert done.status == 2 and "100 MB free" in done.err and not list(tmp_path.iterdir())
+
+
+def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
+    room = iter([10**12] * 3)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=next(room, 0)))
+    rtctl.run(experiment(), tmp_path / "a.h5", fast=True)
+    log = rtctl.open_log(tmp_path / "a.h5")
+    assert log.status == "fault" and "No space left" in log.stop_reason and log.signals.rows == 2 * 16384
+
+
+def test_fast_is_for_stepped_rigs_only(cli):
+    done = cli("run", CONFIGS / "step.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--fast")
+    assert done.status == 2 and "drop --fast" in done.err
