@@ -1,12 +1,18 @@
 """Shared by tests/ and hil/."""
 
+import json
 import os
+import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
 
+from rtctl.cli import common, main
+
+pytest.register_assert_rewrite("hil.verdict", "hil.runner")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")
 
@@ -21,6 +27,31 @@ def shm(monkeypatch):
     with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="pytest-") as folder:
         monkeypatch.setenv("RTCTL_SHM_DIR", folder)
         yield Path(folder)
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs a command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["rtctl", *map(str, words)])
+        common.console.cache_clear()
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Outcome(ended.value.code, *capsys.readouterr())
+
+    return run
 
 
 def pytest_addoption(parser):

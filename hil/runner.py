@@ -15,6 +15,7 @@ import h5py
 import psutil
 import yaml
 
+from hil import stand_in
 from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
 from rtctl.runner.shared import live_runs
@@ -31,7 +32,7 @@ class Target:
     rig: Path
     plant: dict | None
     virtual: bool = True
-    settings: tuple[str, ...] = ()
+    delay: float = 0.0  # from a write to the pin
     environment: dict = field(default_factory=dict)
 
 
@@ -47,6 +48,10 @@ class Outcome:
 
 def hil_target(*, virtual: bool) -> Target:
     return Target(CONFIGS / "rigs/hil.yaml", {}, virtual)
+
+
+def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
+    return Target(stand_in.RIG, stand_in.PLANT, virtual, 1 / RATE, stand_in.environment(folder, **settings))
 
 
 @contextmanager
@@ -75,10 +80,14 @@ def play(scenario: Scenario, target: Target, folder: Path) -> Outcome:
     options = target.plant | {"clock": "virtual" if target.virtual else "wall", "faults": list(scenario.faults)}
     with plant(folder, options, process=scenario.plant == "process" or not target.virtual):
         outcome = _Run(scenario, target, folder).finish()
+    outcome.pins = read_pins(folder)
+    return outcome
+
+
+def read_pins(folder: Path) -> dict:
     with h5py.File(folder / "pins.h5") as file:
         assert not file.attrs["rows_lost"]
-        outcome.pins = {name: dataset[:] for name, dataset in file.items()}
-    return outcome
+        return {name: dataset[:] for name, dataset in file.items()}
 
 
 def _alive(process: psutil.Process) -> bool:
@@ -95,7 +104,7 @@ class _Run:
         # Only the wall clock can be late, so on the virtual one no stall of this machine may pass for a hang.
         patience = ["rig.realtime.unresponsive=" + ("2 s" if "hang_loop" in deeds else "60 s")] * target.virtual
         self.words = ["run", CONFIGS / f"{scenario.experiment}.yaml", "--rig", target.rig, *scenario.flags]
-        self.words += sets([*target.settings, *patience, *scenario.set])
+        self.words += sets([*patience, *scenario.set])
         self.environment = os.environ | target.environment
         terminal = "close_terminal" in deeds
         self.ours, theirs = pty.openpty() if terminal else os.pipe()

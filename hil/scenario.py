@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from rtctl.config.document import read_document
 from rtctl.config.validation import validate
 from rtctl.contract import Metres, Options, Seconds
@@ -27,6 +29,7 @@ class Expect(Options):
     highest_output: float = 10.0
     gaps: bool = False  # whether slots must have been missed
     rms_error: tuple[Metres, Metres] | None = None  # of the true position about 9 mm, from 15 s to 65 s
+    last_calls: tuple[str, ...] = ()  # to the stand-in, in this order, with others between
     # What rtctl said.
     status: str | None = None
     says: str = ""
@@ -41,6 +44,7 @@ class Scenario(Options):
     actions: tuple[Action, ...] = ()
     plant: Literal["thread", "process"] = "thread"
     only: Literal["hil", "nidaq"] | None = None
+    stand_in: dict[str, str] = Field(default_factory=dict)
     on_hardware: bool = False
     expect: Expect
 

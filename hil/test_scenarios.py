@@ -2,12 +2,12 @@ from pathlib import Path
 
 import pytest
 
-from hil.runner import Target, hil_target, play
+from hil.runner import Target, hil_target, play, stand_in_target
 from hil.scenario import scenarios
 from hil.verdict import judge
 
 SCENARIOS = scenarios()
-DRIVERS = ("hil",)
+DRIVERS = ("hil", "nidaq")
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,11 @@ DRIVERS = ("hil",)
 def test_scenario(name, driver, request, tmp_path, shm):
     if request.config.getoption("--rig"):
         pytest.skip("a rig was named")
-    target = hil_target(virtual=not request.config.getoption("--wall-clock"))
+    virtual = not request.config.getoption("--wall-clock")
+    if driver == "hil":
+        target = hil_target(virtual=virtual)
+    else:
+        target = stand_in_target(tmp_path, virtual=virtual, **SCENARIOS[name].stand_in)
     judge(play(SCENARIOS[name], target, tmp_path), SCENARIOS[name].expect, target)
     assert not list(shm.iterdir())
 

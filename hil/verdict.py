@@ -17,6 +17,10 @@ def judge(outcome: Outcome, expect: Expect, target: Target) -> None:
         judge_pins(outcome.pins, expect, target)
     assert outcome.exit == expect.exit, outcome.said
     assert "Traceback" not in outcome.said
+    if expect.last_calls:
+        listed = outcome.log.with_name("calls").read_text()
+        calls = iter(listed[listed.rindex("LineHigh") :].splitlines())
+        assert all(call in calls for call in expect.last_calls)
     if expect.pins == "untouched":
         assert not outcome.log.exists() and expect.says in outcome.said
         return
@@ -50,7 +54,7 @@ def judge_pins(pins: dict, expect: Expect, target: Target) -> None:
         assert position[safe] < 1e-4, "the carriage was dropped"
         assert position.max() > 0.005
     if expect.safe_by is not None:
-        assert pins["run_time"][safe] <= expect.safe_by + (1e-9 if target.virtual else _WALL_ALLOWANCE)
+        assert pins["run_time"][safe] <= expect.safe_by + target.delay + (1e-9 if target.virtual else _WALL_ALLOWANCE)
     if expect.rms_error:
         span = ~written & (pins["run_time"] >= 15) & (pins["run_time"] < 65)
         assert expect.rms_error[0] < np.sqrt(np.mean((position[span] - 0.009) ** 2)) < expect.rms_error[1]

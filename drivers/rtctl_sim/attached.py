@@ -1,7 +1,7 @@
 """The loop's side of the HIL pins."""
 
 from rtctl.contract import Metres, Record, Sample, Volts, compiled, helper
-from rtctl.realtime.clock import Timespec, sleep_until
+from rtctl.realtime.clock import Clock, sleep_until
 from rtctl.realtime.pointers import load_acquire, locator, store_release
 from rtctl_sim.faults import IO_ERROR
 from rtctl_sim.pins import NEVER, Pins, bench_time, pass_virtual_time, put
@@ -14,7 +14,7 @@ _pins_at = locator(Pins)
 class Attached(Record):
     pins: int  # their address
     origin_ns: int
-    scratch: Timespec
+    clock: Clock
 
 
 class Signals(Record):
@@ -23,10 +23,10 @@ class Signals(Record):
 
 
 @helper
-def _wait_until(pins: Pins, scratch: Timespec, time_ns: int) -> int:
+def _wait_until(pins: Pins, clock: Clock, time_ns: int) -> int:
     if pins.virtual:
-        return 0 if pass_virtual_time(pins, scratch, time_ns) else PLANT_GONE
-    sleep_until(scratch, time_ns)
+        return 0 if pass_virtual_time(pins, clock, time_ns) else PLANT_GONE
+    sleep_until(clock, time_ns)
     return 0
 
 
@@ -35,7 +35,7 @@ def begin(attached: Attached) -> None:
     """Lets the plant clear the timed faults of an earlier run."""
     pins = _pins_at(attached.pins)
     store_release(pins, "run_began_ns", NEVER)
-    _wait_until(pins, attached.scratch, bench_time(pins, attached.scratch) + 20_000_000)
+    _wait_until(pins, attached.clock, bench_time(pins, attached.clock) + 20_000_000)
 
 
 @compiled
@@ -45,16 +45,14 @@ def virtual_wait(attached: Attached, signals: Signals, sample: Sample) -> int:
         attached.origin_ns = pins.virtual_ns
     # The first slot that a stall has not swallowed.
     sample.tick = max(sample.tick + 1, int((pins.virtual_ns - attached.origin_ns) / period_ns + 0.999))
-    return _wait_until(
-        pins, attached.scratch, max(pins.virtual_ns, attached.origin_ns + round(sample.tick * period_ns))
-    )
+    return _wait_until(pins, attached.clock, max(pins.virtual_ns, attached.origin_ns + round(sample.tick * period_ns)))
 
 
 @compiled
 def read(attached: Attached, signals: Signals, sample: Sample) -> int:
     pins = _pins_at(attached.pins)
     if sample.tick == 0:
-        store_release(pins, "run_began_ns", bench_time(pins, attached.scratch))
+        store_release(pins, "run_began_ns", bench_time(pins, attached.clock))
     if not load_acquire(pins, "ready"):
         return PLANT_GONE
     if pins.read_fails:
@@ -70,10 +68,10 @@ def write(attached: Attached, signals: Signals, sample: Sample) -> int:
     pins = _pins_at(attached.pins)
     if pins.write_fails:
         return IO_ERROR
-    now = bench_time(pins, attached.scratch)
+    now = bench_time(pins, attached.clock)
     put(pins, now, sample.output / pins.amplifier_gain)
     if pins.stall_until_ns > now:
-        _wait_until(pins, attached.scratch, pins.stall_until_ns)
+        _wait_until(pins, attached.clock, pins.stall_until_ns)
     return 0
 
 
@@ -82,10 +80,10 @@ def write_safe(attached: Attached, signals: Signals, sample: Sample) -> int:
     """Tries for 100 ms."""
     pins = _pins_at(attached.pins)
     for _ in range(100):
-        now = bench_time(pins, attached.scratch)
+        now = bench_time(pins, attached.clock)
         if not pins.write_fails:
             put(pins, now, sample.output / pins.amplifier_gain)
             return 0
-        if _wait_until(pins, attached.scratch, now + 1_000_000):
+        if _wait_until(pins, attached.clock, now + 1_000_000):
             break
     return IO_ERROR

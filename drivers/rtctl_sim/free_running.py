@@ -86,16 +86,16 @@ def _show(world: World, pins: Pins) -> None:
 
 @helper
 def _follow_virtual_clock(world: World, pins: Pins) -> None:
-    scratch = world.pacer.scratch
+    clock = world.pacer.clock
     earliest = 0
     while not load_acquire(world, "stop"):
-        await_turn(field_address(pins, "plants_turn"), scratch, 20_000_000)
+        await_turn(field_address(pins, "plants_turn"), clock, 20_000_000)
         target = load_acquire(pins, "virtual_ns")
         while world.time_ns + int(world.pacer.period_ns) <= target:
             _step(world, pins)
             if world.steps % 256 == 0:
-                sleep_until(scratch, earliest)
-                earliest = now_ns(scratch) + int(256 * world.pacer.period_ns / _SPEED)
+                sleep_until(clock, earliest)
+                earliest = now_ns(clock) + int(256 * world.pacer.period_ns / _SPEED)
         if target != pins.reached_ns:
             store_release(pins, "reached_ns", target)
             give_turn(field_address(pins, "controllers_turn"))
@@ -103,7 +103,7 @@ def _follow_virtual_clock(world: World, pins: Pins) -> None:
 
 @compiled
 def run(world: World, pins: Pins) -> None:
-    world.time_ns = world.pacer.origin_ns = 0 if pins.virtual else now_ns(world.pacer.scratch)
+    world.time_ns = world.pacer.origin_ns = 0 if pins.virtual else now_ns(world.pacer.clock)
     _show(world, pins)
     store_release(pins, "ready", 1)
     if pins.virtual:
@@ -113,6 +113,6 @@ def run(world: World, pins: Pins) -> None:
         _step(world, pins)
     store_release(pins, "ready", 0)
     # Show in the trace what the last voltage goes on to do.
-    end = (pins.virtual_ns if pins.virtual else now_ns(world.pacer.scratch)) + _AFTERMATH_NS
+    end = (pins.virtual_ns if pins.virtual else now_ns(world.pacer.clock)) + _AFTERMATH_NS
     while world.time_ns < end:
         _step(world, pins)

@@ -75,9 +75,10 @@ class HilDriver(Simulating[HilOptions]):
             facts={"bench_plant": self._pins.description.tobytes().decode().strip()},
         )
 
-    def start(self) -> None:
+    def start(self, polling: float) -> None:
         assert self._descriptor is not None
         system.hold_lock(self._descriptor)
+        self._pins.approach_ns = round(1e9 * self.setup.approach)
         attached.begin(self._state)
 
     def go_safe(self) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_serializer
 
 from rtctl.contract import Metres, Number, Options, Plant, Volts
-from rtctl.contract.options import ANY_CASE
+from rtctl.contract.options import ANY_CASE, spelled_like
 from rtctl_sim.faults import MOST_FAULTS, FaultOptions
 
 
@@ -33,6 +33,6 @@ class SimOptions(Options):
 
 
 class HilOptions(SimOptions):
-    bench: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")] = "bench"
+    bench: Annotated[str, spelled_like(r"[A-Za-z0-9_-]{1,32}", "bench")] = "bench"
     clock: Annotated[Literal["wall", "virtual"], ANY_CASE] = "wall"
     amplifier_gain: Annotated[Number, Field(gt=0)] = 1.0

@@ -12,7 +12,7 @@ import numpy as np
 from rtctl.contract import Record, helper
 from rtctl.contract.record import Stored, address_of, dtype_of, offset_of
 from rtctl.realtime import system
-from rtctl.realtime.clock import WALL, Timespec, now_ns, read_clock, set_time
+from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock, set_time
 from rtctl.realtime.pointers import c_function, field_address, load_acquire, store_release
 
 QUEUE = 8192  # a power of two
@@ -32,7 +32,6 @@ class Pins(Record):
     metres_per_volt: float
     metres_at_zero: float
     amplifier_gain: float
-    approach_ns: int
     # Written by the plant.
     sensor: float  # V
     true_position: float
@@ -40,8 +39,9 @@ class Pins(Record):
     write_fails: int
     stall_until_ns: int
     # Written by the controller. Writes carry their time, so a plant that is late still applies them on time.
-    run_began_ns: int = NEVER
-    enabled_until_ns: int = NEVER  # the amplifier's enable line, for a card with a watchdog
+    run_began_ns: int
+    approach_ns: int  # the plant sets its own rig file's, for a controller that does not
+    enabled_until_ns: int  # the amplifier's enable line, for a card with a watchdog
     virtual_ns: int
     writes: int
     write_times: Annotated[Any, Stored(np.int64, length=QUEUE)]
@@ -69,8 +69,8 @@ def create(path: Path) -> Pins:
 
 
 @helper
-def bench_time(pins: Pins, scratch: Timespec) -> int:
-    return pins.virtual_ns if pins.virtual else now_ns(scratch)
+def bench_time(pins: Pins, clock: Clock) -> int:
+    return pins.virtual_ns if pins.virtual else now_ns(clock)
 
 
 @helper
@@ -86,21 +86,21 @@ def give_turn(semaphore: int) -> None:
 
 
 @helper
-def await_turn(semaphore: int, scratch: Timespec, timeout_ns: int) -> bool:
+def await_turn(semaphore: int, clock: Clock, timeout_ns: int) -> bool:
     """Spins for a moment, in case the other side has a core, and then sleeps, in case it needs this one."""
     for _ in range(_SPINS):
         if _sem_trywait(semaphore) == 0:
             return True
-    set_time(scratch, read_clock(scratch, WALL) + timeout_ns)
-    return _sem_timedwait(semaphore, scratch) == 0
+    set_time(clock, read_clock(clock, WALL) + timeout_ns)
+    return _sem_timedwait(semaphore, clock) == 0
 
 
 @helper
-def pass_virtual_time(pins: Pins, scratch: Timespec, until_ns: int) -> bool:
+def pass_virtual_time(pins: Pins, clock: Clock, until_ns: int) -> bool:
     """Lets the plant run up to `until_ns`. False if it does not answer."""
     store_release(pins, "virtual_ns", until_ns)
     give_turn(field_address(pins, "plants_turn"))
     silences = 0
     while load_acquire(pins, "reached_ns") < until_ns and silences < 20:
-        silences += not await_turn(field_address(pins, "controllers_turn"), scratch, 100_000_000)
+        silences += not await_turn(field_address(pins, "controllers_turn"), clock, 100_000_000)
     return silences < 20

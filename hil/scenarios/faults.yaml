@@ -61,7 +61,6 @@ short_stalls_are_skipped:
 
 long_stall:
   faults: [{type: loop_stall, at: 1 s, duration: 160 ms}]
-  only: hil
   expect: {exit: 3, status: tripped, says: overrun_gap, pins: cut, safe_by: 1.161 s, gaps: true}
 
 many_stalls:

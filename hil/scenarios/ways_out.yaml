@@ -3,7 +3,7 @@ ctrl_c:
   set: &long [duration=600 s, disturbance.amplitude=0.3 V]
   actions: [{at: 0.5 s, do: SIGINT}]
   on_hardware: true
-  expect: {exit: 130, status: stopped, pins: parked}
+  expect: {exit: 130, status: stopped, says: parked on SIGINT, pins: parked}
 
 ctrl_c_twice:
   set: [duration=600 s, rig.transfer.park=60 s]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from rtctl._version import __version__
-from rtctl.cli import check, export, init, plant, plot, recover, replay, run, show
+from rtctl.cli import check, doctor, export, init, plant, plot, recover, replay, run, show
 from rtctl.cli.common import BAD_INPUT, say
 from rtctl.errors import RtctlError
 
@@ -32,6 +32,7 @@ for _command in (
     replay.replay,
     recover.recover,
     plant.plant,
+    doctor.doctor,
 ):
     app.command()(_command)
 

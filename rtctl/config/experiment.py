@@ -10,7 +10,7 @@ from pydantic import Field
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation
 from rtctl.config.rig import Rig, build_rig, millimetres
-from rtctl.config.validation import choose, typed_section, validate
+from rtctl.config.validation import blamed_on, choose, typed_section, validate
 from rtctl.contract import Kernel, KernelOptions, Metres, Options, Record, Unit, Volts
 from rtctl.contract.units import Duration, parse_quantity
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
@@ -79,6 +79,8 @@ class _ExperimentFile(Options):
 def build_experiment(name: str, document: Document, rig_document: Document) -> Experiment:
     file = validate(_ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate)
+    with blamed_on(rig_document, "driver"):
+        rig.driver(file.rate).check_complete()
     middle = sum(rig.plant.stroke) / 2
     reference = _signal(middle if file.reference is None else file.reference, Metres, "m", document, "reference")
     disturbance = _signal(file.disturbance or 0.0, Volts, "V", document, "disturbance")

@@ -125,7 +125,7 @@ def built_in_rig() -> Document:
 
 
 @cache
-def _drivers() -> dict[str, EntryPoint]:
+def installed_drivers() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="rtctl.drivers")}
 
 
@@ -135,9 +135,9 @@ def build_rig(document: Document, rate: float) -> Rig:
     }
     file = validate(_RigFile, given, document)
     written, keys = typed_section(file.driver, document, ("driver",))
-    name = choose(written, _drivers(), document, ("driver",))
+    name = choose(written, installed_drivers(), document, ("driver",))
     try:
-        driver_type = _drivers()[name].load()
+        driver_type = installed_drivers()[name].load()
     except ImportError as error:
         raise document.error(("driver", "type"), f"{name} cannot be loaded ({error}): install it again") from None
     options = validate(driver_type.options_type, keys, document, ("driver",))

@@ -2,7 +2,7 @@
 
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
 from rtctl.contract.compiler import compiled, helper
-from rtctl.contract.driver import Driver, Port, Setup
+from rtctl.contract.driver import Driver, Finding, Port, Setup
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
@@ -14,6 +14,7 @@ from rtctl.errors import FieldError, RigError
 __all__ = [
     "Driver",
     "FieldError",
+    "Finding",
     "Frequency",
     "Gain",
     "Kernel",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.options import Options
@@ -45,6 +45,15 @@ class Port:
     facts: dict[str, str | int | float] = field(default_factory=dict)  # logged once
 
 
+class Finding(NamedTuple):
+    """A line of `rtctl doctor`."""
+
+    topic: str
+    level: str  # ok, note, warning, or problem if the rig cannot run
+    text: str
+    mend: str = ""
+
+
 class Driver(ABC, Generic[Opts]):
     """Register a subclass in the entry-point group `rtctl.drivers`; the entry's name is the rig file's `type`.
 
@@ -57,6 +66,9 @@ class Driver(ABC, Generic[Opts]):
     def __init__(self, options: Opts, setup: Setup) -> None:
         self.options = options
         self.setup = setup
+
+    def check_complete(self) -> None:
+        """Raises `FieldError` for what a run needs but `rtctl doctor` can do without, such as a calibration."""
 
     @property
     def stepped(self) -> bool:
@@ -90,8 +102,11 @@ class Driver(ABC, Generic[Opts]):
     def open(self) -> Port:
         """Claims the device without energising it. Raises `RigError`; `close` is called even then."""
 
-    def start(self) -> None:
-        """Starts the device's clock, on the loop's thread, just before the first tick."""
+    def start(self, polling: float) -> None:
+        """Starts the device's clock, on the loop's thread, just before the first tick.
+
+        A `wait` may poll for the last `polling` seconds of each period, and should sleep before that.
+        """
 
     @abstractmethod
     def go_safe(self) -> None:
@@ -116,3 +131,16 @@ class Driver(ABC, Generic[Opts]):
     def explain(self, status: int) -> str:
         """What an error code from the port means, and the mend."""
         return f"status {status}"
+
+    @classmethod
+    def survey(cls) -> Iterator[Finding]:
+        """For `rtctl doctor`, whatever the rig: the software and devices that this driver finds."""
+        return iter(())
+
+    def examine(self) -> Iterator[Finding]:
+        """For `rtctl doctor`: checks this rig, and drives no output."""
+        return iter(())
+
+    def loop_back(self) -> Iterator[Finding]:
+        """For `rtctl doctor`, once the user has confirmed that the output is wired to the input."""
+        raise RigError("--loop-back: this rig's driver has no such test: drop the flag")

@@ -1,5 +1,6 @@
 """The base of every section of an experiment or rig file."""
 
+import re
 from typing import Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
@@ -23,3 +24,12 @@ def _any_case(word: Any) -> Any:
 
 ASCENDING = AfterValidator(_ascending)
 ANY_CASE = BeforeValidator(_any_case)
+
+
+def spelled_like(pattern: str, example: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if not re.fullmatch(pattern, name):
+            raise ValueError(f'"{name[:40]}" is not a name that fits here: write one like "{example}"')
+        return name
+
+    return AfterValidator(check)

@@ -1,7 +1,7 @@
 """Waiting for the next slot of a fixed grid. Deadlines are absolute, so lateness never adds up to drift."""
 
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
-from rtctl.realtime.clock import Timespec, now_ns, sleep_until
+from rtctl.realtime.clock import Clock, now_ns, sleep_until
 from rtctl.realtime.pointers import load_acquire
 
 
@@ -10,7 +10,7 @@ class Pacer(Record):
     spin_ns: int  # the last part of each wait is spent polling the clock, not asleep
     skips: int  # leave missed slots out; a stepped simulation instead runs every tick, however late
     origin_ns: int
-    scratch: Timespec
+    clock: Clock
 
 
 @helper
@@ -22,9 +22,9 @@ def deadline_ns(pacer: Pacer, slot: int) -> int:
 def wait_for_slot(pacer: Pacer, slot: int) -> int:
     """Gives the lateness in nanoseconds."""
     deadline = deadline_ns(pacer, slot)
-    sleep_until(pacer.scratch, deadline - pacer.spin_ns)
+    sleep_until(pacer.clock, deadline - pacer.spin_ns)
     while True:
-        late = now_ns(pacer.scratch) - deadline
+        late = now_ns(pacer.clock) - deadline
         if late >= 0:
             return late
 
@@ -32,7 +32,7 @@ def wait_for_slot(pacer: Pacer, slot: int) -> int:
 @helper
 def advance(pacer: Pacer, sample: Sample) -> None:
     if sample.tick < 0:
-        pacer.origin_ns = now_ns(pacer.scratch)
+        pacer.origin_ns = now_ns(pacer.clock)
         sample.tick = 0
         return
     slot = sample.tick + 1
@@ -70,3 +70,22 @@ def keep_awake(done: Flag) -> None:
     """Run at idle priority on the loop's core: a core that sleeps is slow to wake."""
     while not load_acquire(done, "raised"):
         pass
+
+
+class Probe(Record):
+    slots: int
+    ticks: int
+    worst: float  # s from a deadline to the next tick that ran
+    sample: Sample
+
+
+@compiled
+def measure(pacer: Pacer, probe: Probe) -> None:
+    """The pacing alone."""
+    sample = probe.sample
+    sample.tick = -1
+    while sample.tick < probe.slots:
+        due = sample.tick + 1
+        advance(pacer, sample)
+        probe.worst = max(probe.worst, sample.lateness + (sample.tick - due) * pacer.period_ns * 1e-9)
+        probe.ticks += 1

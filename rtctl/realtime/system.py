@@ -7,6 +7,7 @@ import socket
 import struct
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -180,6 +181,11 @@ def raise_priority(priority: int) -> int:
     return 0
 
 
+def may_raise_priority() -> bool:
+    with ThreadPoolExecutor(1) as thread:
+        return bool(thread.submit(raise_priority, 1).result())
+
+
 def become_idle() -> bool:
     """From now on this thread runs only when its core has nothing else to do."""
     try:
@@ -192,6 +198,10 @@ def become_idle() -> bool:
 def lock_memory() -> bool:
     """Only what is mapped now: a tick maps nothing, and a later failure to lock would break an allocation."""
     return bool(ctypes.CDLL(None).mlockall(_MCL_CURRENT) == 0)
+
+
+def unlock_memory() -> None:
+    ctypes.CDLL(None).munlockall()
 
 
 def prepare_thread(name: str) -> None:

@@ -5,7 +5,7 @@ It reaches kernels and drivers through function pointers, so it is compiled once
 
 from rtctl.contract import Phase, Record, Sample, compiled, helper
 from rtctl.contract.sample import Trip
-from rtctl.realtime.clock import WALL, Timespec, now_ns, read_clock
+from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock
 from rtctl.realtime.guards import (
     Guard,
     Limits,
@@ -41,7 +41,7 @@ class Wiring(Record):
     ring: Ring
     until: int  # return once this many rows are written
     timed: int
-    clock: Timespec
+    clock: Clock
 
 
 @helper

@@ -90,7 +90,7 @@ class Loop:
             if not self.go:
                 return
             try:
-                self.driver.start()
+                self.driver.start(1e-9 * pacer.spin_ns)
                 self.machine.run(_FOR_EVER)
             finally:
                 self.driver.go_safe()

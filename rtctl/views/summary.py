@@ -100,3 +100,18 @@ def replay_table(facts: dict[str, Any]) -> Table:
             (f"{facts['compared']} difference", f"{sizes}, over {facts['rows']:,} rows"),
         ]
     return pairs(rows + [("note", note) for note in facts["notes"]])
+
+
+def findings_table(facts: dict[str, Any]) -> Table:
+    styles = {"ok": "green", "note": "dim", "warning": "yellow", "problem": "bold red"}
+    table = Table.grid(padding=(0, 2))
+    table.add_column(no_wrap=True)
+    table.add_column(no_wrap=True)
+    table.add_column(overflow="fold")
+    for finding in facts["findings"]:
+        text = finding["text"] + (f"\nmend: {finding['mend']}" if finding["mend"] else "")
+        level = Text(finding["level"], style=styles[finding["level"]])
+        table.add_row(level, Text(printable(finding["topic"])), Text(printable(text)))
+    verdict = f"this PC {'can' if facts['ok'] else 'CANNOT yet'} run {facts['rig']}"
+    table.add_row("", "verdict", Text(printable(verdict), style="bold"))
+    return table

@@ -1,0 +1,96 @@
+"""NI's C library, as the `nidaqmx` package has loaded it. Every private name of that package is used here alone."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import nidaqmx
+import nidaqmx.system
+from nidaqmx.errors import DaqError, DaqFunctionNotSupportedError, DaqNotFoundError, DaqNotSupportedError
+
+from rtctl.contract import RigError
+from rtctl.realtime.clock import Clock
+from rtctl_nidaq.messages import meaning
+
+_PACKAGE_MEND = "this version of the nidaqmx package does not suit rtctl: pip install 'nidaqmx>=1.7,<1.8'"
+_NEEDED = (
+    "DAQmxReadAnalogScalarF64",
+    "DAQmxWriteAnalogScalarF64",
+    "DAQmxWaitForNextSampleClock",
+    "DAQmxControlWatchdogTask",
+    "DAQmxSetRealTimeConvLateErrorsToWarnings",
+    "DAQmxSetRealTimeWaitForNextSampClkWaitMode",
+)
+
+
+def _functions() -> Any:
+    """From the package's own importer, so that handles and functions belong to the same library."""
+    try:
+        return nidaqmx._lib.lib_importer.windll
+    except AttributeError:
+        raise RigError(_PACKAGE_MEND) from None
+    except (DaqNotFoundError, DaqNotSupportedError, OSError):
+        raise RigError("NI's driver is not installed: install NI-DAQmx from ni.com, or name a simulated rig") from None
+
+
+def load() -> str:
+    """Gives the driver's version. Finding the library starts processes, so this comes before any task."""
+    for name in _NEEDED:
+        if not _find(name):
+            raise RigError(f"this NI-DAQmx lacks {name}: upgrade it")
+    with translated("asking for the driver's version"):
+        return ".".join(map(str, nidaqmx.system.System.local().driver_version))
+
+
+def _find(name: str) -> int:
+    try:
+        return ctypes.cast(getattr(_functions(), name), ctypes.c_void_p).value or 0
+    except DaqFunctionNotSupportedError:
+        return 0
+
+
+def address(name: str) -> int:
+    return _find(f"DAQmx{name}")
+
+
+def handle(task: Any) -> int:
+    raw = getattr(task, "_handle", None)
+    if not isinstance(raw, ctypes.c_void_p) or not raw.value:
+        raise RigError(_PACKAGE_MEND)
+    return raw.value
+
+
+def set_real_time(task: Any, name: str, value: int) -> None:
+    """The package wraps none of these. Its function objects are shared, so we use a prototype of our own."""
+    setter = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int32)(address(f"SetRealTime{name}"))
+    if (status := setter(handle(task), value)) < 0:
+        raise DaqError(describe(status), status)
+
+
+def describe(status: int) -> str:
+    """NI's own words."""
+    text = ctypes.create_string_buffer(2048)
+    prototype = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32, ctypes.c_char_p, ctypes.c_uint32)
+    if function := address("GetErrorString"):
+        prototype(function)(status, text, len(text))
+    return text.value.decode(errors="replace")
+
+
+def clock() -> Clock:
+    """The system's, unless the library is a stand-in that keeps a virtual time."""
+    is_virtual = _find("StandInIsVirtual")
+    if is_virtual and ctypes.CFUNCTYPE(ctypes.c_int32)(is_virtual)():
+        return Clock(read=_find("StandInReadClock"), sleep=_find("StandInSleep"))
+    return Clock()
+
+
+@contextmanager
+def translated(doing: str) -> Iterator[None]:
+    """Some mistakes only show at verify, commit or start, so all of set-up goes inside."""
+    try:
+        yield
+    except DaqError as error:
+        raise RigError(f"{doing}: {meaning(error.error_code, str(error))}") from None
+    except DaqFunctionNotSupportedError as error:
+        raise RigError(f"{doing}: {error}") from None

@@ -1,0 +1,66 @@
+"""The keys of `driver: {type: nidaq}`."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from rtctl.contract import FieldError, Metres, Options, Seconds, Unit, Volts
+from rtctl.contract.options import ANY_CASE, ASCENDING, spelled_like
+
+MOST_POINTS = 64
+
+_Range = Annotated[tuple[Volts, Volts], ASCENDING]
+
+
+class Calibration(Options):
+    """position = offset + gain × volts, or a table of [volts, position] joined by straight lines."""
+
+    gain: Annotated[float, Unit("m/V")] | None = None
+    offset: Metres | None = None
+    table: Annotated[tuple[tuple[Volts, Metres], ...], Field(min_length=2, max_length=MOST_POINTS)] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.table and (self.gain is not None or self.offset is not None):
+            raise FieldError("table", "cannot stand beside gain and offset: keep one form")
+        if self.gain == 0:
+            raise FieldError("gain", "cannot be 0: give the sensor's, such as 2.5 mm/V")
+        if self.table:
+            volts, metres = np.diff(self.points())
+            if not volts.all() or not ((metres > 0).all() or (metres < 0).all()):
+                raise FieldError("table", "must rise or fall throughout, with no value twice: check its points")
+        return self
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.table) or (self.gain is not None and self.offset is not None)
+
+    def points(self) -> NDArray[np.float64]:
+        """A row of rising volts and a row of metres."""
+        offset = self.offset or 0.0
+        return np.array(sorted(self.table or [(0.0, offset), (1.0, offset + (self.gain or 0.0))])).T
+
+
+class Watchdog(Options):
+    line: Annotated[str, spelled_like(r"port\d+/line\d+", "port0/line0")]
+    timeout: Annotated[Seconds, Field(ge=1e-3, le=30)] = 0.05
+
+
+class NidaqOptions(Options):
+    device: Annotated[str, spelled_like(r"[A-Za-z0-9_-]+", "Dev1")] = "Dev1"
+    input: Annotated[str, ANY_CASE, spelled_like(r"ai\d+", "ai0")] = "ai0"
+    terminal: Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE] = "differential"
+    input_range: _Range = (-10.0, 10.0)
+    output: Annotated[str, ANY_CASE, spelled_like(r"ao\d+", "ao0")] = "ao0"
+    output_range: _Range = (-10.0, 10.0)
+    calibration: Calibration | None = None
+    amplifier_gain: Annotated[float, Unit("V/V")] | None = None  # negative for an inverting amplifier
+    timing: Annotated[Literal["hardware", "on_demand"], ANY_CASE] = "hardware"
+    watchdog: Watchdog | None = None
+    noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6
+
+    @property
+    def clocked(self) -> bool:
+        return self.timing == "hardware"

@@ -1,0 +1,51 @@
+from contextlib import ExitStack
+
+import pytest
+from nidaqmx import _lib
+
+from hil import stand_in
+from hil.runner import plant, read_pins
+
+
+def _point_nidaqmx_at(monkeypatch, path):
+    monkeypatch.setattr(_lib, "find_library", lambda name: path)
+    for name in ("_windll", "_cdll"):
+        monkeypatch.setattr(_lib.lib_importer, name, None)
+
+
+@pytest.fixture
+def no_ni_driver(monkeypatch):
+    _point_nidaqmx_at(monkeypatch, None)
+
+
+class Bench:
+    """The plant on the virtual clock, and the stand-in loaded into this process and those it starts."""
+
+    def __init__(self, folder, monkeypatch):
+        self.folder, self.monkeypatch, self.stack = folder, monkeypatch, ExitStack()
+
+    def start(self, plant_options=stand_in.PLANT, **settings):
+        self.stack.enter_context(plant(self.folder, plant_options | {"clock": "virtual"}, process=False))
+        for name, value in stand_in.environment(self.folder, **settings).items():
+            self.monkeypatch.setenv(name, value)
+        _point_nidaqmx_at(self.monkeypatch, str(stand_in.library_folder() / "libnidaqmx.so"))
+        self.library = _lib.lib_importer.windll
+        self.library.StandInFindPinsAgain()  # raises, before anything is written, in any other library
+        (self.folder / "calls").touch()
+
+    @property
+    def calls(self):
+        return (self.folder / "calls").read_text().splitlines()
+
+    def finish(self):
+        """What the pins saw."""
+        self.stack.close()
+        assert self.library.StandInOpenTasks() == 0
+        return read_pins(self.folder)
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch, shm):
+    started = Bench(tmp_path, monkeypatch)
+    with started.stack:
+        yield started

@@ -1,0 +1,59 @@
+"""Builds the stand-in for NI's C library, and gives the environment in which `nidaqmx` loads it."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+from rtctl.contract.record import dtype_of
+from rtctl_sim import pins
+
+HERE = Path(__file__).parent
+_BUILD = tempfile.TemporaryDirectory(prefix="stand-in-")
+# A name that no real card has, nor another test process's: only one run at a time may claim a device.
+DEVICE = f"StandIn{os.getpid()}"
+RIG = Path(_BUILD.name, "rig.yaml")
+RIG.write_text((HERE / "rig.yaml").read_text().replace("StandIn", DEVICE))
+# The card adds the sample of delay, so the plant behind it has none.
+PLANT = {"amplifier_gain": 2, "true_plant": {"delay": 0}}
+_C_TYPES = {"f8": "double", "i8": "int64_t", "u1": "uint8_t"}
+
+
+def _pins_header() -> str:
+    dtype = dtype_of(pins.Pins)
+    members = [
+        f"{_C_TYPES[dtype[n].base.str[1:]]} {n}{''.join(f'[{k}]' for k in dtype[n].shape)};" for n in dtype.names
+    ]
+    return (
+        f"#define QUEUE {pins.QUEUE}\n#define NEVER {pins.NEVER}LL\nstruct pins {{ {' '.join(members)} }};\n"
+        f'_Static_assert(sizeof(struct pins) == {dtype.itemsize}, "layout");\n'
+    )
+
+
+@cache
+def library_folder() -> Path:
+    if not shutil.which("cc"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("the NI stand-in needs a C compiler")
+    folder = Path(_BUILD.name)
+    (folder / "pins.h").write_text(_pins_header())
+    # With NI's own soname, so that LD_LIBRARY_PATH makes it win over an installed driver.
+    flags = ["-O1", "-Wall", "-Werror", "-shared", "-fPIC", "-Wl,-soname,libnidaqmx.so.1", f'-DDEVICE="{DEVICE}"']
+    sources = [*HERE.glob("*.c"), "-I", folder, "-lm", "-pthread"]
+    subprocess.run(["cc", *flags, "-o", folder / "libnidaqmx.so.1", *sources], check=True)
+    (folder / "libnidaqmx.so").symlink_to("libnidaqmx.so.1")
+    return folder
+
+
+def environment(folder: Path, **settings: str) -> dict[str, str]:
+    """card.h lists the settings."""
+
+    def first_in(variable, path):
+        return {variable: os.pathsep.join(filter(None, [str(path), os.environ.get(variable)]))}
+
+    settings |= {"pins": str(pins.pins_path("bench")), "folder": str(folder)}
+    found_first = first_in("LD_LIBRARY_PATH", library_folder()) | first_in("PYTHONPATH", HERE / "site")
+    return found_first | {f"STAND_IN_{name.upper()}": value for name, value in settings.items()}

@@ -1,0 +1,222 @@
+"""The NI driver against the stand-in. docs/nidaq.md maps the known traps to these tests."""
+
+import subprocess
+import sys
+from contextlib import closing
+
+import nidaqmx
+import numpy as np
+import pytest
+from nidaqmx.constants import AcquisitionType
+from nidaqmx.stream_writers import AnalogSingleChannelWriter
+
+import rtctl
+from hil import stand_in
+from hil.runner import read_pins
+from hil.test_conformance import drive
+from rtctl.config.loading import load_rig
+from rtctl.contract import RigError, Sample
+from rtctl_nidaq import library, messages
+from tests.support import BRIEF, CONFIGS, PATIENCE
+
+STEP = CONFIGS / "step.yaml"
+
+
+def driver(*overrides, rate=5000):
+    return closing(load_rig(stand_in.RIG, rate, overrides).driver(rate))
+
+
+def test_the_shipped_rig_does_not_run_until_it_is_calibrated(cli):
+    done = cli("run", STEP, "--rig", CONFIGS / "rigs/nidaq.yaml")
+    assert done.status == 2 and "nidaq.yaml:12: driver.calibration: is not filled in" in done.err
+
+
+def test_without_nis_driver_one_sentence_says_so(cli, no_ni_driver, tmp_path, monkeypatch):
+    monkeypatch.setenv("RTCTL_RIG", str(stand_in.RIG))
+    done = cli("run", STEP, "-o", "a.h5")
+    assert (done.status, done.err.count("\n")) == (2, 1) and "not installed" in done.err
+    assert not list(tmp_path.iterdir())
+    assert cli("check", STEP).status == 0
+
+
+def test_a_process_ends_unless_the_stand_in_is_what_was_loaded(bench, monkeypatch, tmp_path):
+    bench.start()
+    subprocess.run(
+        ["cc", "-shared", "-xc", "/dev/null", "-Wl,-soname,libnidaqmx.so.1", "-o", "libnidaqmx.so.1"], cwd=tmp_path
+    )
+    (tmp_path / "libnidaqmx.so").symlink_to("libnidaqmx.so.1")
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path))
+    assert subprocess.run([sys.executable, "-c", "pass"], capture_output=True, timeout=PATIENCE).returncode == 99
+
+
+def test_the_scenarios_would_notice_a_fork_with_a_task_open(bench):
+    bench.start()
+    script = "import nidaqmx, subprocess; task = nidaqmx.Task(); subprocess.run('true')"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=PATIENCE).returncode == 98
+
+
+def test_the_log_records_the_card_and_the_raw_volts(bench, tmp_path):
+    bench.start(stand_in.PLANT | {"faults": [{"type": "loop_stall", "at": -2.3, "duration": "0.3 ms"}]})
+    experiment = rtctl.load(CONFIGS / "sine_pid.yaml", stand_in.RIG, [*BRIEF, "rig.realtime.unresponsive=60"])
+    log = rtctl.open_log(rtctl.run(experiment, tmp_path / "a.h5").path)
+    facts = {key: log.header.attributes[key] for key in ("card", "card_serial", "nidaqmx_version", "simulated")}
+    assert facts == {"card": "PCIe stand-in", "card_serial": "01ABCDEF", "nidaqmx_version": "26.8.0", "simulated": True}
+    np.testing.assert_allclose(log.signals["position"], 2.5e-3 * log.signals["sensor_volts"] - 2.5e-3, atol=1e-15)
+    assert (log.signals["late_warnings"][-1], log.timing["missed_slots"]) == (1, 1)
+
+
+def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
+    bench.start()
+    with driver() as card:
+        drive(card, np.ones(200))
+        assert bench.calls[-2:] == ["StartTask ao", "StartTask ai"]
+        card.go_safe()
+    assert bench.calls[-4:] == ["StopTask ao", "StopTask ai", "ClearTask ao", "ClearTask ai"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "settings", "rate", "words"),
+    [
+        (["driver.device=Dev9"], {}, 5000, "no NI device Dev9: choose from StandIn"),
+        ([], {"model": "none"}, 5000, "nilsdev"),
+        (["driver.input=ai99"], {}, 5000, "has no ai99"),
+        (["driver.input=ai8"], {}, 5000, "cannot be differential: choose from rse, nrse"),
+        ([], {"model": "usb"}, 5000, r"stay within one of \[0 V, 5 V\]"),
+        (["driver.output_range=[0, 5]"], {"model": "usb"}, 500, "set driver.timing to on_demand"),
+        (["driver.output_range=[0, 5]", "driver.timing=on_demand"], {"model": "usb"}, 5000, "lower it to 650 Hz"),
+        (
+            ["driver.output_range=[0, 5]", "driver.timing=on_demand", "driver.watchdog.line=port0/line0"],
+            {"model": "usb"},
+            500,
+            "no watchdog",
+        ),
+        (["driver.watchdog.line=port0/line9"], {}, 5000, "no such channel"),
+        ([], {}, 70000, "use 69979.006 Hz"),
+        ([], {}, 200000, "too high for the card"),
+        ([], {"fail": "WaitForNextSampleClock=-50152"}, 5000, "IOMMU"),
+        ([], {"fail": "TaskControl=-89136"}, 5000, "cannot clock its output"),
+        ([], {"fail": "StartTask=-50103"}, 5000, "another program holds the card"),
+        ([], {"fail": "SetRealTimeConvLateErrorsToWarnings=-200452"}, 5000, "refuses a real-time setting"),
+        ([], {"fail": "CfgSampClkTiming=-12345"}, 5000, "The stand-in refuses.*-12345"),
+    ],
+)
+def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(bench, overrides, settings, rate, words):
+    bench.start(**settings)
+    with pytest.raises(RigError, match=words), driver(*overrides, rate=rate) as card:
+        card.open()
+    assert not bench.finish()["volts"].any()
+
+
+def test_a_usb_card_serves_a_rate_that_it_can_hold(bench):
+    bench.start(model="usb")
+    with driver("driver.output_range=[0, 5]", "driver.timing=on_demand", rate=500) as card:
+        assert drive(card, np.full(50, 3.0))[0, -1] == 49
+        card.go_safe()
+    assert bench.finish()["volts"][-1] == 0
+
+
+def test_a_reserved_card_is_refused(bench):
+    bench.start()
+    with driver() as first, driver() as second:
+        first.open()
+        with pytest.raises(RigError, match="another program holds the card"):
+            second.open()
+
+
+def test_an_output_past_the_range_is_clamped_and_the_timeout_never_reaches_the_pin(bench):
+    bench.start()
+    with driver("driver.output_range=[-1, 1]") as card:
+        drive(card, [1.0, 5.0, -5.0, 0.0, 0.0])
+    pins = bench.finish()
+    assert [volts for volts in pins["volts"][pins["written"] == 1] if volts] == [0.5, 1, -1]
+
+
+def test_a_calibration_table_is_interpolated_and_extended(bench):
+    bench.start()
+    volts, metres = [6, 1.5, 3], [0.011, 0.001, 0.005]
+    with driver(f"driver.calibration={{table: {[list(point) for point in zip(volts, metres, strict=True)]}}}") as card:
+        port, signals, sample, seen = card.open(), card.signals_type(), Sample(output=4.0), []
+        card.start(0.0)
+        for _ in range(1000):
+            assert not any(function(port.state, signals, sample) for function in (port.wait, port.read, port.write))
+            seen.append((signals.sensor_volts, sample.position))
+    read, position = np.transpose(seen)
+    assert read.min() < 1.1 and read.max() > 7
+    np.testing.assert_allclose(position, np.interp(read, [0, 3, 9], [-0.003, 0.005, 0.017]), atol=1e-15)
+
+
+def test_closing_zeroes_the_loops_handles_and_clears_each_task_once(bench):
+    bench.start()
+    with driver() as card:
+        port = card.open()
+    with nidaqmx.Task() as other:  # gets a handle that the driver has had
+        card.close()
+        assert port.write(port.state, card.signals_type(), Sample()) == -200088
+        assert other.name == "task"
+
+
+def test_a_reset_is_not_trusted_with_a_safe_output_other_than_zero(bench):
+    bench.start(fail="CreateAOVoltageChan=-50152")
+    with pytest.raises(RigError, match="may still hold"), driver("limits.safe_output=1") as card:
+        card.rescue()
+
+
+def test_the_sign_of_a_status_matters():
+    assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(209803)
+
+
+def test_a_package_that_has_changed_its_private_names_is_refused():
+    with pytest.raises(RigError, match="does not suit rtctl"):
+        library.handle(object())
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("calibration={gain: 2.5, offset: -2.5 mm}", "a bare number is metres"),
+        ("calibration={gain: 1 mm/V, offset: 0}", "outside input_range"),
+        ("calibration={table: [[0, 0], [1, 9 mm], [2, 5 mm]]}", "rise or fall throughout"),
+        ("amplifier_gain=0.5", "needs -20 V to 20 V"),
+        ("amplifier_gain=null", "is not filled in"),
+        ("input=Dev1/ai0", 'like "ai0"'),
+    ],
+)
+def test_mistakes_in_the_rig_file(override, words):
+    with pytest.raises(rtctl.RtctlError, match=words):
+        rtctl.load(STEP, stand_in.RIG, [f"rig.driver.{override}"])
+
+
+class TestTheStandInIsStrict:
+    """Otherwise the tests above could not fail."""
+
+    @pytest.fixture
+    def tasks(self, bench):
+        bench.start()
+        with nidaqmx.Task() as ai, nidaqmx.Task() as ao:
+            ai.ai_channels.add_ai_voltage_chan(f"{stand_in.DEVICE}/ai0")
+            ao.ao_channels.add_ao_voltage_chan(f"{stand_in.DEVICE}/ao0")
+            for task, source in ((ai, ""), (ao, f"/{stand_in.DEVICE}/ai/SampleClock")):
+                task.timing.cfg_samp_clk_timing(
+                    5000, source, sample_mode=AcquisitionType.HW_TIMED_SINGLE_POINT, samps_per_chan=1
+                )
+            writer = AnalogSingleChannelWriter(ao.out_stream, auto_start=False)
+            writer.verify_array_shape = False
+            ai.in_stream.wait_mode = nidaqmx.constants.WaitMode.WAIT_FOR_INTERRUPT
+            yield ai, ao, writer.write_one_sample
+
+    def test_writes_obey_state_range_and_clock(self, tasks):
+        ai, ao, write = tasks
+        with pytest.raises(nidaqmx.DaqError, match="-200803"):
+            write(1.0)
+        ao.start(), ai.start()
+        with pytest.raises(nidaqmx.DaqError, match="-200561"):
+            write(10.1)
+        write(1.0)
+        with pytest.raises(nidaqmx.DaqError, match="-200795"):
+            write(1.0)
+
+    def test_a_value_never_leaves_if_the_clock_stops_first(self, tasks, bench):
+        ai, ao, write = tasks
+        ao.start(), ai.start(), write(1.0), ai.stop()
+        bench.stack.close()
+        assert not read_pins(bench.folder)["volts"].any()

@@ -1,0 +1,47 @@
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+from rtctl.errors import InputError
+
+
+def doctor(
+    rig: common.RigOption = None,
+    overrides: common.SetOption = None,
+    rate: common.RateOption = "5 kHz",
+    loop_back: Annotated[
+        bool, typer.Option("--loop-back", help="DRIVE the output, wired to the input, to measure delay and call times.")
+    ] = False,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Say whether this PC can run the rig, and what to mend.
+
+    It drives no output, except with --loop-back, which asks first. The exit status is 2 if it finds a problem.
+
+    Example: rtctl doctor --rig configs/rigs/nidaq.yaml
+    """
+    from rtctl.config.loading import load_rig
+    from rtctl.runner.doctor import examine
+    from rtctl.views.summary import findings_table
+
+    hertz = common.rate_value(rate)
+    loaded = load_rig(rig or common.environment_rig(), hertz, overrides)
+    if loop_back:
+        _confirm()
+    findings = examine(loaded, hertz, loop_back=loop_back)
+    fit = all(finding.level != "problem" for finding in findings)
+    facts = {"rig": loaded.name, "ok": fit, "findings": [finding._asdict() for finding in findings]}
+    common.answer(findings_table(facts), facts, as_json)
+    if not fit:
+        raise typer.Exit(common.BAD_INPUT)
+
+
+def _confirm() -> None:
+    common.say('This drives the output. Disconnect the coil, wire the output to the input, and type "disconnected":')
+    try:
+        typed = input()
+    except (EOFError, OSError):
+        typed = ""
+    if typed.strip().lower() != "disconnected":
+        raise InputError("--loop-back: not confirmed, so nothing was driven")
