@@ -165,6 +165,13 @@ def test_the_sign_of_a_status_matters():
     assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(209803)
 
 
+def test_a_fresh_process_finds_the_packages_private_names():
+    done = subprocess.run(
+        [sys.executable, "-c", "from rtctl_nidaq import library; library.load()"], capture_output=True
+    )
+    assert done.returncode == 0 or b"driver is not installed" in done.stderr
+
+
 def test_a_package_that_has_changed_its_private_names_is_refused():
     with pytest.raises(RigError, match="does not suit rtctl"):
         library.handle(object())

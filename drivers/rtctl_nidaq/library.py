@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import nidaqmx
@@ -27,8 +28,8 @@ _NEEDED = (
 def _functions() -> Any:
     """From the package's own importer, so that handles and functions belong to the same library."""
     try:
-        return nidaqmx._lib.lib_importer.windll
-    except AttributeError:
+        return import_module("nidaqmx._lib").lib_importer.windll
+    except (AttributeError, ImportError):
         raise RigError(_PACKAGE_MEND) from None
     except (DaqNotFoundError, DaqNotSupportedError, OSError):
         raise RigError("NI's driver is not installed: install NI-DAQmx from ni.com, or name a simulated rig") from None
