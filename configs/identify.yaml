@@ -7,5 +7,5 @@ disturbance:
   end: 1000 rad/s
   steps: 25
   periods: 20
-  amplitude: [0.7 V, 1.5 V]   # first and last: at 1 rad/s, 0.7 V already moves the carriage by ±6.8 mm
+  amplitude: [0.7 V, 0.7 V, 1.5 V]   # first, middle and last step: at 1 rad/s, 0.7 V already gives ±6.8 mm
 controller: {type: pid, kp: 100}   # just enough to keep the carriage near the middle

@@ -1,10 +1,10 @@
 """Real-time control of a laboratory motion rig. docs/python.md describes this API."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rtctl._version import __version__
 from rtctl.errors import RtctlError
+from rtctl.lazy import on_first_use
 
 if TYPE_CHECKING:
     from rtctl.config.experiment import Experiment
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rtctl.runner.result import Result, open_log
     from rtctl.runner.run import run
     from rtctl.runner.unpaced import simulate
+    from rtctl.studies.identify import identify
 
 __all__ = [
     "Experiment",
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "RtctlError",
     "__version__",
+    "identify",
     "load",
     "open_log",
     "replay",
@@ -28,23 +30,20 @@ __all__ = [
     "simulate",
 ]
 
-# Imported on first use, so that `rtctl --help` does not wait for numba.
-_HOMES = {
-    "Experiment": "config.experiment",
-    "Replay": "runner.comparison",
-    "Result": "runner.result",
-    "load": "config.loading",
-    "open_log": "runner.result",
-    "replay": "runner.replay",
-    "run": "runner.run",
-    "simulate": "runner.unpaced",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'rtctl' has no attribute {name!r}")
-    return getattr(import_module(f"rtctl.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "Experiment": "config.experiment",
+        "Replay": "runner.comparison",
+        "Result": "runner.result",
+        "identify": "studies.identify",
+        "load": "config.loading",
+        "open_log": "runner.result",
+        "replay": "runner.replay",
+        "run": "runner.run",
+        "simulate": "runner.unpaced",
+    },
+)
 
 
 def __dir__() -> list[str]:

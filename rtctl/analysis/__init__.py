@@ -1,1 +1,14 @@
-"""Metrics, identification and design."""
+"""Metrics, identification and design. The names below are public; docs/python.md describes them."""
+
+from typing import TYPE_CHECKING
+
+from rtctl.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from rtctl.analysis.design import design_pid
+    from rtctl.analysis.harmonic import chosm_amplitudes, pid_amplitude
+
+__all__ = ["chosm_amplitudes", "design_pid", "pid_amplitude"]
+__getattr__ = on_first_use(
+    __name__, {"chosm_amplitudes": "harmonic", "design_pid": "design", "pid_amplitude": "harmonic"}
+)

@@ -10,7 +10,21 @@ from typing import Annotated
 import typer
 
 from rtctl._version import __version__
-from rtctl.cli import check, doctor, export, init, plant, plot, recover, replay, run, show
+from rtctl.cli import (
+    check,
+    design,
+    doctor,
+    export,
+    identify,
+    init,
+    plant,
+    plot,
+    recover,
+    replay,
+    run,
+    sensitivity,
+    show,
+)
 from rtctl.cli.common import BAD_INPUT, say
 from rtctl.errors import RtctlError
 
@@ -33,8 +47,11 @@ for _command in (
     recover.recover,
     plant.plant,
     doctor.doctor,
+    identify.identify,
+    sensitivity.sensitivity,
 ):
     app.command()(_command)
+app.add_typer(design.design, name="design")
 
 
 def _version(asked: bool) -> None:

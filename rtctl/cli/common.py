@@ -33,6 +33,13 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key; rig keys begin with rig."),
 ]
 RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
+PositionColumn = Annotated[
+    str | None, typer.Option("--output", metavar="COLUMN", help="The position's column, in another program's file.")
+]
+TimeColumn = Annotated[str | None, typer.Option("--time", metavar="COLUMN", help="The time's column, if not obvious.")]
+SamplingOption = Annotated[
+    str | None, typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
@@ -77,12 +84,14 @@ def say(message: str, style: str | None = None) -> None:
 
 
 def answer(table: Any, facts: dict[str, Any], as_json: bool) -> None:
-    """A command's result, on standard output."""
+    """A command's result, on standard output, and its warnings, on standard error."""
+    for warning in facts.get("warnings", ()):
+        say(f"warning: {warning}", style="yellow")
     if as_json:
         _Stream("stdout").write(json.dumps(_finite(facts), indent=2) + "\n")
         return
     with console("stdout").capture() as captured:
-        console("stdout").print(table)
+        console("stdout").print(table, crop=False)
     _Stream("stdout").write("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))
 
 
@@ -127,6 +136,13 @@ def flag_value(flag: str, text: str, unit: str) -> float:
         return parse_quantity(text, unit)
     except ValueError as error:
         raise InputError(f"{flag}: {error}") from None
+
+
+def positive(flag: str, text: str | None, unit: str) -> float | None:
+    value = None if text is None else flag_value(flag, text, unit)
+    if value is not None and not 1e-9 <= value <= 1e12:
+        raise InputError(f"{flag}: {value:g} is out of range: give a positive value of a usual size")
+    return value
 
 
 def rate_value(text: str) -> float:

@@ -13,6 +13,7 @@ def plot(
         typer.Option("-o", "--output", metavar="FILE", help="PNG, PDF or SVG. Else a PNG beside the first log."),
     ] = None,
     timing: Annotated[bool, typer.Option("--timing", help="Draw the histogram of lateness instead.")] = False,
+    no_prediction: Annotated[bool, typer.Option("--no-prediction", help="Leave out the predicted envelope.")] = False,
     start: common.FromOption = None,
     end: common.ToOption = None,
 ) -> None:
@@ -22,6 +23,7 @@ def plot(
 
     Example: rtctl plot chosm.h5 pid.h5 -o chirp.pdf
     """
+    from rtctl.studies.prediction import envelope
     from rtctl.views.plots import plot_runs, plot_timing
 
     runs = [common.read_log(log) for log in logs]
@@ -29,5 +31,6 @@ def plot(
     if timing:
         plot_timing(runs, output)
     else:
-        plot_runs(runs, output, common.time_span(start, end))
+        envelopes = [None if no_prediction else envelope(run) for run in runs]
+        plot_runs(runs, output, common.time_span(start, end), envelopes)
     common.say(f"wrote {output}")

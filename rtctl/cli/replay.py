@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from rtctl.cli import common
+from rtctl.errors import InputError
 
 
 def replay(
@@ -15,6 +16,11 @@ def replay(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log.")
     ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the recomputed run over the logged one.")
+    ] = None,
+    start: common.FromOption = None,
+    end: common.ToOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Recompute a logged run, and say whether it is identical.
@@ -27,8 +33,16 @@ def replay(
     from rtctl.runner.replay import replay
     from rtctl.views.summary import replay_table
 
-    outcome = replay(common.read_log(log), overrides, simulate=simulate, output=output)
+    if plot and not (simulate or output):
+        raise InputError("--plot: needs a recomputed run to draw: add --simulate, or keep one with -o")
+    logged, span = common.read_log(log), common.time_span(start, end)
+    outcome = replay(logged, overrides, simulate=simulate, output=output)
     facts = {key: value for key, value in vars(outcome).items() if key != "result"}
     common.answer(replay_table(facts), facts, as_json)
+    if plot and outcome.result:
+        from rtctl.views.plots import plot_replay
+
+        plot_replay(logged, outcome.result, plot, span)
+        common.say(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):
         raise typer.Exit(common.DID_NOT_HOLD)

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from rtctl.config.text import read_text
 from rtctl.contract.units import comma_mend
 from rtctl.errors import InputError, printable
+from rtctl.text import read_text
 
 MOST_BYTES = 256 * 1024
 MOST_DEPTH = 16
@@ -81,7 +81,21 @@ def parse_document(text: str, name: str) -> Document:
 
 
 def dump(data: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(plain(data), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
+    return yaml.safe_dump(
+        _unquoted(plain(data)), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+    )
+
+
+def _unquoted(value: Any) -> Any:
+    """Text that is a bare number, as that number."""
+    if isinstance(value, dict):
+        return {key: _unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(e[-+][0-9]+)?)?", value):
+        number = float(value) if "." in value else int(value)
+        return number if yaml.safe_dump(number).startswith(f"{value}\n") else value
+    return value
 
 
 def plain(value: Any) -> Any:

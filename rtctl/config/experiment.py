@@ -82,8 +82,7 @@ def build_experiment(name: str, document: Document, rig_document: Document) -> E
     with blamed_on(rig_document, "driver"):
         rig.driver(file.rate).check_complete()
     middle = sum(rig.plant.stroke) / 2
-    reference = _signal(middle if file.reference is None else file.reference, Metres, "m", document, "reference")
-    disturbance = _signal(file.disturbance or 0.0, Volts, "V", document, "disturbance")
+    reference, disturbance = read_signal(document, "reference", middle), read_signal(document, "disturbance", 0.0)
     experiment = Experiment(
         name=name,
         rate=file.rate,
@@ -113,7 +112,9 @@ def _kernel(data: Any, known: Mapping[str, Kernel], document: Document, key: str
     return KernelChoice(name, known[name], options)
 
 
-def _signal(data: Any, quantity: Any, unit: str, document: Document, key: str) -> SignalChoice:
+def read_signal(document: Document, key: str, default: float) -> SignalChoice:
+    quantity, unit = (Metres, "m") if key == "reference" else (Volts, "V")
+    data = default if document.data.get(key) is None else document.data[key]
     if not isinstance(data, dict):
         try:
             data = {"type": "constant", "value": parse_quantity(data, unit)}

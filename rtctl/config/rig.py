@@ -129,11 +129,15 @@ def installed_drivers() -> dict[str, EntryPoint]:
     return {entry.name: entry for entry in entry_points(group="rtctl.drivers")}
 
 
-def build_rig(document: Document, rate: float) -> Rig:
+def _rig_file(document: Document) -> _RigFile:
     given: dict[str, Any] = {
         key: {} if value is None and key != "driver" else value for key, value in document.data.items()
     }
-    file = validate(_RigFile, given, document)
+    return validate(_RigFile, given, document)
+
+
+def build_rig(document: Document, rate: float) -> Rig:
+    file = _rig_file(document)
     written, keys = typed_section(file.driver, document, ("driver",))
     name = choose(written, installed_drivers(), document, ("driver",))
     try:
@@ -150,3 +154,20 @@ def build_rig(document: Document, rate: float) -> Rig:
     with blamed_on(document, "driver"):
         rig.driver(rate)
     return rig
+
+
+def without_defaults(document: Document) -> dict[str, Any]:
+    """A rig's keys, less those that only repeat a default. A limit left out follows a later change of plant."""
+    file = _rig_file(document)
+    defaults = {
+        "limits": LimitOptions(output=file.limits.output).resolved(file.plant, file.transfer),
+        "transfer": TransferOptions(),
+        "realtime": RealtimeOptions(),
+    }
+    keys = dict(document.data)
+    for name, default in defaults.items():
+        given = (keys.pop(name, None) or {}).items()
+        section = getattr(file, name)
+        kept = {k: v for k, v in given if k in ("output", "position") or getattr(section, k) != getattr(default, k)}
+        keys |= {name: kept} if kept else {}
+    return keys

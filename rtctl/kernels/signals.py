@@ -165,8 +165,8 @@ class SteppedSine(_Varying[Q], Generic[Q]):
 
     @model_validator(mode="after")
     def _amplitudes_fit(self) -> Self:
-        if len(self.amplitude) not in (1, 2, self.steps):
-            raise FieldError("amplitude", f"give one value, [first, last], or all {self.steps}")
+        if len(self.amplitude) > self.steps:
+            raise FieldError("amplitude", f"has more values than the {self.steps} steps: give fewer")
         return self
 
     def table(self) -> NDArray[np.float64]:

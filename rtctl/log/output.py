@@ -1,13 +1,14 @@
 """Writes a file derived from a log, such as a figure or a table."""
 
 import os
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
 
-from rtctl.errors import InputError
+from rtctl.errors import InputError, printable
 
 
 @contextmanager
@@ -25,3 +26,14 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def write_new(path: Path, comments: list[str], text: str) -> None:
+    """A file for the user to keep and edit, so it never replaces one."""
+    head = "".join(f"# {line}\n" for comment in comments for line in textwrap.wrap(printable(comment), 116))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(head + text)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another name") from None

@@ -7,7 +7,8 @@ import numpy as np
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled
 from rtctl.contract.record import Stored, dtype_of
 from rtctl.contract.sample import Request
-from rtctl.realtime.pointers import locator
+from rtctl.realtime.pointers import call, locator
+from rtctl.realtime.tick import Hook
 
 
 class Inputs(Record):
@@ -66,3 +67,26 @@ def schedule(tape: Tape, unused: Nothing, sample: Sample) -> None:
 @compiled
 def write(tape: Tape, unused: Nothing, sample: Sample) -> int:
     return _inputs_at(tape.current).write_status
+
+
+class Series(Record):
+    positions: int  # addresses of float64 arrays
+    velocities: int
+    length: int
+
+
+class _Number(Record):
+    value: float
+
+
+_number_at = locator(_Number)
+
+
+@compiled
+def differentiate(differentiator: Hook, series: Series, sample: Sample) -> None:
+    """A differentiator alone, over a recorded position."""
+    for k in range(series.length):
+        sample.tick = k
+        sample.position = _number_at(series.positions + 8 * k).value
+        call(differentiator.function, differentiator.first, differentiator.second, sample)
+        _number_at(series.velocities + 8 * k).value = sample.velocity

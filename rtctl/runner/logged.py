@@ -1,18 +1,20 @@
 """The experiment and the program of a logged run, rebuilt."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, Overrides, parse_document, parse_overrides
-from rtctl.config.experiment import Experiment
+from rtctl.config.document import Change, Document, Overrides, parse_document, parse_overrides
+from rtctl.config.experiment import Experiment, read_signal
 from rtctl.config.loading import from_texts
-from rtctl.contract import Record
+from rtctl.config.validation import validate
+from rtctl.contract import Plant, Record
 from rtctl.contract.record import dtype_of, fields_of, memory_of
 from rtctl.errors import InputError
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, hold
+from rtctl.kernels.signals import SignalOptions
 from rtctl.log.model import Recording
 from rtctl.realtime.guards import Limits
 from rtctl.runner.program import Program
@@ -23,7 +25,7 @@ def logged_experiment(log: Recording, revision: int = 0, overrides: Overrides | 
     """On a simulation of the rig's model, so that no log can lead to hardware, and no driver is needed."""
     texts = log.header.revisions[revision]
     name = str(log.path or log.name)
-    driver = parse_document(texts.rig, f"{name} (rig)").data.get("driver")
+    driver = logged_rig(log).data.get("driver")
     model = model_driver(driver if isinstance(driver, dict) else {}, log.header.attributes.get("sensor_noise", 0.0))
     changes = [Change(("rig", "driver"), model, name), *parse_overrides(overrides)]
     return from_texts(name, texts.experiment, texts.rig, changes)
@@ -67,3 +69,21 @@ def revision_ticks(log: Recording) -> dict[int, int]:
                 raise InputError(f"{log.path}: is damaged (revision {number} is out of place): use another copy of it")
             ticks[number], before = int(block["tick"][index]), number
     return ticks
+
+
+def logged_rig(log: Recording) -> Document:
+    return parse_document(log.header.revisions[0].rig, f"{log.path or log.name} (rig)")
+
+
+def logged_plant(log: Recording) -> Plant:
+    document = logged_rig(log)
+    return validate(Plant, document.data.get("plant"), document, ("plant",))
+
+
+def logged_signals(log: Recording) -> tuple[SignalOptions, SignalOptions] | None:
+    """The reference and the disturbance. None if either was changed during the run."""
+    found = set()
+    for revision in log.header.revisions:
+        document = parse_document(revision.experiment, f"{log.path or log.name} (experiment)")
+        found.add(tuple(read_signal(document, key, 0.0).options for key in ("reference", "disturbance")))
+    return None if len(found) > 1 else cast(tuple[SignalOptions, SignalOptions], found.pop())

@@ -92,7 +92,7 @@ def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program
         header.kernels = describe_kernels(experiment, fresh)
     if roles:
         # These outputs never reached a coil, whatever rig the measurements came from.
-        attributes.update(simulated=True, name=f"{log.name} (replayed with other settings)")
+        attributes.update(simulated=True, name=f"{log.name} with other settings")
     return programs, header
 
 

@@ -21,7 +21,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -
         raise InputError(f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`")
     with simulation(experiment, capacity=None) as run:
         header, machine = run.header(), run.machine
-        header.attributes.update(name=f"{log.name} (model)", replay_of=str(log.path))
+        header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
         first = next(log.signals.blocks("tick", "time", size=1))
         shift = machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]

@@ -22,6 +22,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.xmargin": 0.0,
+    "axes.formatter.min_exponent": 4,
     "font.size": 9,
     "grid.color": "0.9",
     "legend.frameon": False,
@@ -32,13 +33,15 @@ _STYLE: Any = {
 
 
 @contextmanager
-def figure(path: Path, rows: int = 1, height: float = 4.2) -> Iterator[list[Any]]:
+def figure(
+    path: Path, rows: int = 1, height: float = 4.2, *, heights: tuple[float, ...] | None = None, share: bool = True
+) -> Iterator[list[Any]]:
     """Gives axes stacked on one x axis, then saves them with a legend of the first one's labels."""
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
     with mpl.rc_context(_STYLE):
         page = Figure(figsize=(6.8, height), layout="constrained")
-        axes = list(page.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
+        axes = list(page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)[:, 0])
         yield axes
         handles, labels = axes[0].get_legend_handles_labels()
         if labels:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgb
 from numpy.typing import NDArray
 
 from rtctl.analysis.timing import Histogram, histograms
@@ -18,6 +19,7 @@ from rtctl.views.figures import figure, literal
 _BUCKETS = 4000
 
 Span = tuple[float, float]
+Trace = tuple[NDArray[Any], NDArray[Any]]
 
 
 def labels(runs: Sequence[Recording]) -> list[str]:
@@ -31,7 +33,7 @@ def labels(runs: Sequence[Recording]) -> list[str]:
     return names
 
 
-def trace(run: Recording, name: str, span: Span | None) -> tuple[NDArray[Any], NDArray[Any]]:
+def trace(run: Recording, name: str, span: Span | None) -> Trace:
     """Time and values over `span`, or else over the experiment phase if the run got that far."""
     whole = not any(event.detail == "experiment" for event in run.events)
     rows = run.signals.rows if span is None else min(run.signals.rows, (span[1] - span[0]) * run.rate)
@@ -47,14 +49,31 @@ def trace(run: Recording, name: str, span: Span | None) -> tuple[NDArray[Any], N
     return np.concatenate(times), np.concatenate(values)
 
 
-def plot_runs(runs: Sequence[Recording], path: Path, span: Span | None = None) -> None:
+def plot_runs(runs: Sequence[Recording], path: Path, span: Span | None, envelopes: Sequence[Trace | None]) -> None:
     with figure(path, rows=2) as (top, bottom):
         for run, label in zip(runs, labels(runs), strict=True):
             style = {"linewidth": 0.6, "alpha": 0.85 if len(runs) > 1 else 1}
             time, error = trace(run, "error", span)
             top.plot(time, 1e3 * error, label=label, **style)
             bottom.plot(*trace(run, "control", span), **style)
-        top.set_ylabel("error $e$ (mm)")
+        # The data set the scale: where a chirp is still slow, a prediction may lie far outside the stroke.
+        top.set(ylabel="error $e$ (mm)", xlim=top.get_xlim(), ylim=top.get_ylim())
+        for line, predicted in zip(list(top.lines), envelopes, strict=True):
+            if predicted is not None:
+                dark = 0.55 * np.array(to_rgb(line.get_color()))
+                top.plot(predicted[0], 1e3 * np.outer(predicted[1], [1, -1]), "--", color=dark)
+        if any(envelopes):
+            top.plot([], [], "--", color="0.2", label="predicted amplitude")
+        bottom.set(ylabel="control $v$ (V)", xlabel="time (s)")
+
+
+def plot_replay(log: Recording, replayed: Recording, path: Path, span: Span | None) -> None:
+    with figure(path, rows=2) as (top, bottom):
+        for run, label, width in zip((log, replayed), labels([log, replayed]), (1.4, 0.6), strict=True):
+            time, position = trace(run, "position", span)
+            top.plot(time, 1e3 * position, label=label, linewidth=width)
+            bottom.plot(*trace(run, "control", span), linewidth=width)
+        top.set_ylabel("position $y$ (mm)")
         bottom.set(ylabel="control $v$ (V)", xlabel="time (s)")
 
 

@@ -14,6 +14,7 @@ _COLOURS = {"completed": "green", "stopped": "yellow"}
 def quantity(value: float | None, unit: str) -> str:
     if value is None:
         return "none"
+    value = float(f"{value:.4g}")
     if unit in ("m", "s") and value:
         for prefix, scale in (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9)):
             if abs(value) >= scale * (0.1 if unit == "m" else 1) or prefix == "n":

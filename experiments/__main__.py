@@ -1,0 +1,14 @@
+"""python -m experiments FOLDER: redraws the paper's plots."""
+
+import sys
+from importlib import import_module
+from pathlib import Path
+
+STUDIES = ("loci", "bode", "differentiators", "integration_time", "pid_sines", "chirp", "model_overlay")
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/paper")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in STUDIES:
+        import_module(f"experiments.{name}").draw().savefig(folder / f"{name}.png")
+        print(f"wrote {folder / name}.png")

@@ -1,0 +1,25 @@
+"""The identified Bode plot, with the paper's fit and the full one."""
+
+import numpy as np
+
+import rtctl
+from experiments.common import OMEGA, panels, simulate
+
+
+def draw():
+    sweep = simulate("identify")
+    full, paper = rtctl.identify(sweep), rtctl.identify(sweep, fit="paper")
+    figure, (magnitude, phase) = panels("Identification (simulated)", rows=2, sharex=True)
+    omegas = np.geomspace(0.9, 1100, 300)
+    curves = [
+        (full.response.omega, full.response.gain, "o", "data"),
+        (omegas, paper.model.response(omegas), "-", f"the paper's fit: K = {paper.model.K:.4f}"),
+        (omegas, full.model.response(omegas), "--", "with coil lag and delay"),
+    ]
+    for omega, gain, style, label in curves:
+        magnitude.semilogx(omega, 20 * np.log10(abs(gain)), style, markersize=4, label=label)
+        phase.semilogx(omega, np.degrees(np.unwrap(np.angle(gain))), style, markersize=4)
+    magnitude.set_ylabel("magnitude (dB re 1 m/V)")
+    magnitude.legend()
+    phase.set(xlabel=OMEGA, ylabel="phase (°)")
+    return figure

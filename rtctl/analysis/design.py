@@ -1,0 +1,81 @@
+"""The paper's design rules, and what they leave out."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, pid_response, plant_response, roots
+from rtctl.contract import Plant
+
+_OMEGAS = np.geomspace(1e-3, 1e7, 4000)
+
+
+def design_pid(plant: Plant, smax: float, phase_margin: float) -> dict[str, float]:
+    """`gamma`, `ti`, `kp`, `ki` and `kd` for an error of at most `smax` metres per volt, and a margin in degrees."""
+    gamma, tangent = 1 / smax, math.tan(math.radians(phase_margin))
+    ti = tangent**2 / (plant.K * gamma * math.hypot(1, tangent))
+    return {"gamma": gamma, "ti": ti, "kp": gamma * (ti + plant.tau) / ti, "ki": gamma / ti, "kd": gamma * plant.tau}
+
+
+def loop_delay(plant: Plant, rate: float) -> float:
+    """With the half sample that holding the output adds."""
+    return (plant.delay_samples(rate) + 0.5) / rate
+
+
+class Margins(NamedTuple):
+    phase_margin: float  # degrees
+    crossover: float  # rad/s
+    gain_margin: float  # a factor
+
+
+def margins(plant: Plant, gains: Mapping[str, float], delay: float) -> Margins:
+    """Of a PID loop with coil lag and delay, and an ideal derivative."""
+
+    def magnitude(omega: Any) -> Any:
+        return np.abs(pid_response(gains, omega) * plant_response(plant, omega))
+
+    def margin(omega: Any) -> Any:
+        lags = np.arctan(plant.tau * omega) + np.arctan(plant.coil_time_constant * omega) + delay * omega
+        return np.degrees(np.angle(pid_response(gains, omega)) + np.pi / 2 - lags)
+
+    crossover = max(roots(lambda omega: magnitude(omega) - 1, _OMEGAS), default=math.nan)
+    reversals = roots(margin, _OMEGAS)
+    gain_margin = 1 / float(magnitude(reversals[-1])) if reversals else math.inf
+    return Margins(math.inf if math.isnan(crossover) else float(margin(crossover)), crossover, gain_margin)
+
+
+class Chattering(NamedTuple):
+    omega: float  # rad/s
+    amplitude: float  # m
+
+
+def published_chattering(L: float, lambdas: Sequence[float], mu: float, *, corrected: bool = True) -> Chattering | None:
+    """The paper's formula, which holds for the plant 1/(s² (μ s + 1)²). As printed, it has λ for a, b and c."""
+    first = 2 * ALPHA1 * lambdas[0] / math.pi
+    a, b, c = (first, 2 * ALPHA2 * lambdas[1] / math.pi, 4 * lambdas[2] / math.pi) if corrected else lambdas
+    found = roots(
+        lambda k: 2 * k * a**1.5 - (1 - k * k) ** 0.75 * b * a**0.75 + (1 - k * k) ** 1.5 * c,
+        np.linspace(1e-6, 1 - 1e-9, 1000),
+    )
+    if not found or not mu:
+        return None
+    k = found[-1]
+    return Chattering(k / mu, L * (first / (k * k * (1 - k * k))) ** 1.5 * mu**3)
+
+
+def chattering(response: Callable[[Any], Any], gains: Mapping[str, float]) -> Chattering | None:
+    """Solves 1/W + N = 0 for any plant's `response`."""
+
+    def amplitude(omega: Any) -> Any:  # from the real part
+        return (2 * ALPHA1 * gains["k1"] / (np.pi * -np.real(1 / response(omega)))) ** 1.5
+
+    # With a delay there are more solutions further up, each of a far smaller amplitude.
+    lobe = _OMEGAS[np.logical_and.accumulate(np.real(1 / response(_OMEGAS)) < 0)]
+    if not gains["k1"] or len(lobe) < 2:
+        return None
+    found = roots(
+        lambda omega: np.imag(1 / response(omega) + describing_function(gains, amplitude(omega), omega)), lobe
+    )
+    return Chattering(found[-1], float(amplitude(found[-1]))) if found else None

@@ -1,0 +1,19 @@
+"""A recorded experiment, from one of our logs or from another program's file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values = NDArray[np.float64]
+
+
+@dataclass
+class Measurement:
+    step: float  # s
+    position: Values
+    input: Values
+    excitation: Values | None = None  # what was injected from outside a closed loop
+    sines: Values | None = None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
+    from_log: bool = False  # then the input is in coil volts, and held between samples
+    notes: list[str] = field(default_factory=list)

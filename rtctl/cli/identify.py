@@ -1,0 +1,60 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+from rtctl.errors import InputError
+
+
+def identify(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A log, or a CSV, text, LVM, TDMS or MAT file.")],
+    input_column: Annotated[
+        str | None,
+        typer.Option("--input", metavar="COLUMN", help="The plant's whole input: a name, or a number from 1."),
+    ] = None,
+    output_column: common.PositionColumn = None,
+    excitation: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="What was injected, if the loop was closed.")
+    ] = None,
+    time: common.TimeColumn = None,
+    rate: common.SamplingOption = None,
+    input_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the input.")] = "1",
+    fit: Annotated[
+        str, typer.Option(metavar="KIND", help="full: K, tau, coil lag and delay. paper: damping, from the magnitude.")
+    ] = "full",
+    friction: Annotated[
+        bool, typer.Option("--friction", help="Fit inertia, viscous and Coulomb friction and offset instead.")
+    ] = False,
+    band: Annotated[tuple[str, str] | None, typer.Option(metavar="LO HI", help='Such as "4 rad/s" "60 Hz".')] = None,
+    rig: Annotated[Path | None, typer.Option(metavar="FILE", help="The rig to start from. Else the log's.")] = None,
+    save_rig: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a rig file with the new model.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option("-o", "--plot", metavar="FILE", help="The Bode plot. Else NAME_bode.png.")
+    ] = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Find the plant's model from a recorded experiment.
+
+    Example: rtctl identify sweep.h5 --save-rig configs/rigs/mine.yaml
+    """
+    from rtctl.studies.identify import Study
+    from rtctl.studies.measurements import Columns
+    from rtctl.views.charts import plot_bode
+    from rtctl.views.reports import identification_table
+
+    if friction and fit != "full":
+        raise InputError("--friction and --fit cannot stand together: drop one")
+    scale = common.flag_value("--input-scale", input_scale, "")
+    columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), scale)
+    span = band and (common.flag_value("--band", band[0], "rad/s"), common.flag_value("--band", band[1], "rad/s"))
+    study = Study(file, columns, "friction" if friction else fit, span, rig)
+    facts = study.facts()
+    # Someone else's data may lie in a folder that is not ours to write in.
+    plot = plot or (file.parent if study.log else Path()) / f"{file.stem}_bode.png"
+    plot_bode(study.found, plot, simulated=facts["simulated"])
+    common.answer(identification_table(facts), facts, as_json)
+    common.say(f"wrote {plot}")
+    if save_rig:
+        study.save_rig(save_rig)
+        common.say(f"wrote {save_rig}")

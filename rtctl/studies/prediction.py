@@ -1,0 +1,118 @@
+"""Predicted error amplitudes: over frequency for experiment files, and over time for a logged run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from rtctl.analysis.design import loop_delay, margins
+from rtctl.analysis.harmonic import PREDICTABLE, amplitudes, roots
+from rtctl.analysis.measurement import Values
+from rtctl.config.experiment import Experiment, SignalChoice
+from rtctl.contract import Volts
+from rtctl.errors import InputError
+from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
+from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.runner.logged import logged_plant, logged_signals
+from rtctl.runner.unpaced import on_model, simulate
+
+WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
+
+
+@dataclass(frozen=True)
+class Curve:
+    experiment: Experiment
+
+    @property
+    def disturbance(self) -> float:
+        signal = self.experiment.disturbance.options
+        low, high = signal.extent()
+        if not isinstance(signal, Sine | Chirp | SteppedSine) or low == high:
+            raise InputError(
+                f"{self.experiment.name}: disturbance: has no amplitude to predict for: make it a sine or a chirp"
+            )
+        return (high - low) / 2
+
+    def roots(self, omega: float) -> list[float]:
+        controller = self.experiment.controller
+        if controller.name not in PREDICTABLE:
+            raise InputError(f"{self.experiment.name}: controller: has no theory here: use `rtctl sweep` instead")
+        return amplitudes(
+            controller.name, self.experiment.rig.plant, controller.options.gains(), omega, self.disturbance
+        )
+
+    def largest(self, omega: Any) -> Any:
+        return np.vectorize(lambda w: max(self.roots(w), default=0.0))(omega)
+
+    def simulated(self, omega: float) -> float | None:
+        """The first harmonic on the rig's model, with differentiator, lag and delay. None if the run trips."""
+        period = 2 * np.pi / omega
+        if omega >= np.pi * self.experiment.rate or period > 200:
+            return None
+        fade_in = max(3.0, 2 * period)
+        steady = fade_in + max(7.0, 3 * period)
+        sine = Sine[Volts].model_construct(amplitude=self.disturbance, frequency=omega, fade_in=fade_in)
+        duration = steady + period * max(3, np.ceil(5 / period))
+        experiment = replace(
+            self.experiment, disturbance=SignalChoice("sine", sine), duration=float(duration), expect=()
+        )
+        result = simulate(on_model(experiment))
+        if result.status != "completed":
+            return None
+        rows = (result.signals["phase"] == EXPERIMENT) & (result.signals["time"] >= steady)
+        return float(
+            2 * abs(np.mean(result.signals["error"][rows] * np.exp(-1j * omega * result.signals["time"][rows])))
+        )
+
+
+def sensitivity(
+    experiments: Sequence[Experiment], omegas: Sequence[float], simulated: Sequence[float]
+) -> dict[str, Any]:
+    """`amplitude` is the largest of each frequency's `roots`, or 0 where the disturbance is rejected."""
+    curves = [Curve(experiment) for experiment in experiments]
+    facts: dict[str, Any] = {"curves": [], "crossovers": [], "warnings": []}
+    for curve in curves:
+        experiment = curve.experiment
+        found = [curve.roots(omega) for omega in omegas]
+        entry = {"name": experiment.name, "disturbance": curve.disturbance, "omega": list(omegas)}
+        entry |= {"amplitude": [max(each, default=0.0) for each in found], "roots": found}
+        if simulated:
+            entry["simulated"] = {"omega": list(simulated), "amplitude": list(map(curve.simulated, simulated))}
+        facts["curves"].append(entry)
+        if experiment.controller.name == "pid":
+            delay = loop_delay(experiment.rig.plant, experiment.rate)
+            if margins(experiment.rig.plant, experiment.controller.options.gains(), delay).phase_margin <= 0:
+                facts["warnings"].append(
+                    f"{experiment.name} is unstable with coil lag and delay, so its curve means nothing"
+                )
+    for first, second in combinations(curves, 2):
+
+        def gap(omega: Any, a: Curve = first, b: Curve = second) -> Any:
+            return np.where((difference := a.largest(omega) - b.largest(omega)) == 0, 1e-300, difference)
+
+        # Where a branch of roots begins, the curves swap places without meeting.
+        met = [
+            omega for omega in roots(gap, np.array(WHOLE_RANGE[::8])) if abs(gap(omega)) < 1e-6 * first.largest(omega)
+        ]
+        facts["crossovers"] += [{"between": [first.experiment.name, second.experiment.name], "omega": w} for w in met]
+    return facts
+
+
+def envelope(log: Recording) -> tuple[Values, Values] | None:
+    """Time and predicted amplitude for a run against a sine or a chirp. None where there is no theory."""
+    controller = log.header.kernels.get("controller", {}).get("type")
+    signals = logged_signals(log)
+    if signals is None or len(log.header.revisions) > 1 or controller not in PREDICTABLE:
+        return None
+    reference, disturbance = signals
+    if not isinstance(reference, Constant) or not isinstance(disturbance, Sine | Chirp):
+        return None
+    records = log.header.revisions[0].records
+    gains = {name: float(records["controller"][name][0]) for name in records["controller"].dtype.names or ()}
+    duration = records["schedule"]["experiment_ticks"][0] / log.rate
+    signal, plant, time = disturbance.record(duration), logged_plant(log), np.linspace(0, duration, 400)[1:]
+    strengths = abs(signal.amplitude) * np.minimum(1, time / max(signal.fade_in, 1e-12))
+    steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
+    return time, np.array([max(amplitudes(controller, plant, gains, w, e), default=0.0) for w, e in steady])

@@ -1,0 +1,81 @@
+"""Figures of identification, design and prediction."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtctl.views.figures import COLOURS, figure, literal
+
+if TYPE_CHECKING:
+    from rtctl.analysis.differentiation import RedChoice
+    from rtctl.analysis.identification import Identification
+
+_OMEGA = r"frequency $\omega$ (rad/s)"
+
+
+def plot_bode(found: "Identification", path: Path, *, simulated: bool | None) -> None:
+    """`simulated` is None for another program's data, whose units we do not know."""
+    data, model = found.response, found.model
+    with figure(path, rows=3, height=5.4, heights=(3, 2.2, 1)) as (magnitude, phase, coherence):
+        omega = np.geomspace(0.85 * min(data.omega, default=1.0), 1.18 * max(data.omega, default=1000.0), 400)
+        fit = model.response(omega)
+        angle = np.degrees(np.unwrap(np.angle(1j * fit))) - 90
+        used = np.isin(data.omega, found.fitted.omega)
+        # Each point is drawn on the turn nearest the model's.
+        angles = np.interp(data.omega, omega, angle) + np.angle(data.gain / model.response(data.omega), deg=True)
+        name = "data (simulated)" if simulated else "data"
+        for kept, colour, label in ((used, COLOURS[0], name), (~used, "0.65", "not fitted")):
+            if kept.any():
+                style = {"color": colour, "markersize": 4 if len(data.omega) < 60 else 2.2}
+                magnitude.semilogx(data.omega[kept], 20 * np.log10(abs(data.gain[kept])), "o", label=label, **style)
+                phase.plot(data.omega[kept], angles[kept], "o", **style)
+                coherence.plot(data.omega[kept], data.coherence[kept], "o", **style)
+        label = "model, linear part" if found.friction else "model"
+        magnitude.semilogx(
+            omega, 20 * np.log10(abs(fit)), color=COLOURS[1], label=label + " (doubtful)" * bool(found.warnings)
+        )
+        phase.plot(omega, angle, color=COLOURS[1])
+        magnitude.set_ylabel("magnitude (dB)" if simulated is None else "magnitude (dB re 1 m/V)")
+        phase.set_ylabel("phase (°)")
+        coherence.set(ylabel="coherence", xlabel=_OMEGA, ylim=(-0.05, 1.1))
+
+
+def plot_sensitivity(facts: dict[str, Any], path: Path) -> None:
+    with figure(path, height=3.8) as (axes,):
+        for curve in facts["curves"]:
+            upper = [1e3 * each[-1] if each else np.nan for each in curve["roots"]]
+            (line,) = axes.loglog(
+                curve["omega"], upper, label=f"{literal(curve['name'])}, E = {curve['disturbance']:g} V"
+            )
+            others = [
+                (w, 1e3 * root) for w, each in zip(curve["omega"], curve["roots"], strict=True) for root in each[:-1]
+            ]
+            if others:
+                axes.plot(*zip(*others, strict=True), ".", markersize=2, color=line.get_color())
+            if points := curve.get("simulated"):
+                amplitude = 1e3 * np.array(points["amplitude"], dtype=float)
+                axes.plot(points["omega"], amplitude, "o", fillstyle="none", color=line.get_color())
+        if "simulated" in facts["curves"][0]:
+            axes.plot([], [], "o", fillstyle="none", color="0.3", label="simulated")
+        for crossing in facts["crossovers"]:
+            axes.axvline(crossing["omega"], color="0.5", linestyle=":")
+            where = (crossing["omega"], 0.03)
+            axes.annotate(f" {where[0]:.3g} rad/s", where, xycoords=("data", "axes fraction"), color="0.3")
+        axes.set(xlabel=_OMEGA, ylabel="error amplitude (mm)")
+
+
+def plot_differentiators(choice: "RedChoice", step: float, path: Path) -> None:
+    with figure(path, rows=2, height=4.8, share=False) as (close_up, errors):
+        end = len(choice.reference) * 19 // 20
+        crossings = np.flatnonzero(np.diff(np.sign(choice.reference[:end])))
+        rows = np.arange(max(end - 4000, crossings[-5] if len(crossings) > 4 else 0, 0), end)
+        close_up.plot(rows * step, 1e3 * choice.lowpass[rows], color=COLOURS[1], linewidth=0.6, label="100 Hz low-pass")
+        close_up.plot(
+            rows * step, 1e3 * choice.red[rows], color=COLOURS[0], linewidth=0.8, label=f"RED, r = {choice.r:g}"
+        )
+        close_up.plot(rows * step, 1e3 * choice.reference[rows], "k--", linewidth=0.8, label="smoothed without lag")
+        close_up.set(xlabel="time (s)", ylabel="velocity (mm/s)")
+        errors.loglog(choice.tried[0], 1e3 * choice.tried[1], ".-", color=COLOURS[0])
+        errors.axhline(1e3 * choice.lowpass_rms_error, color=COLOURS[1])
+        errors.set(xlabel="$r$", ylabel="rms error (mm/s)")

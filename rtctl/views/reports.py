@@ -1,0 +1,108 @@
+"""The results of identification and design, as text. Gains come out as YAML, with all else as comments."""
+
+import math
+from typing import Any
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from rtctl.analysis.metrics import UNITS
+from rtctl.errors import printable
+from rtctl.views.summary import pairs, quantity
+
+_CHATTERING = {
+    "published": "the paper's formula, for 1/(s² (μ s + 1)²)",
+    "as_printed": "the same, with its misprint",
+    "plant": "solved for this plant",
+    "plant_with_delay": "solved for this plant and its delay",
+}
+
+
+def _yaml(line: str, *comments: str) -> Text:
+    return Text("\n".join([line, *(f"# {comment}" for comment in comments)]), no_wrap=True, overflow="ignore")
+
+
+def pid_text(facts: dict[str, Any]) -> Text:
+    return _yaml(
+        "controller: {{type: pid, kp: {kp:.7g}, ki: {ki:.7g}, kd: {kd:.4g}}}".format(**facts),
+        f"gamma {facts['gamma']:.5g} V/m, Ti {quantity(facts['ti'], 's')}",
+        f"with coil lag and delay: phase margin {facts['phase_margin']:.1f}° at {facts['crossover']:.4g} rad/s, "
+        f"gain margin {20 * math.log10(facts['gain_margin']):.1f} dB",
+    )
+
+
+def chosm_text(facts: dict[str, Any]) -> Text:
+    def predicted(each: dict[str, float] | None) -> str:
+        return f"{quantity(each['amplitude'], 'm')} at {each['omega']:.4g} rad/s" if each else "none"
+
+    return _yaml(
+        "controller: {{type: chosm, k1: {k1:.5g}, k2: {k2:.5g}, k3: {k3:.5g}}}".format(**facts),
+        *([f"from L = {facts['L']:g}"] if facts["L"] else []),
+        "chattering, with an ideal derivative and no noise:",
+        *(f"  {predicted(facts['chattering'][key])}: {words}" for key, words in _CHATTERING.items()),
+    )
+
+
+def red_text(facts: dict[str, Any]) -> Text:
+    red, lowpass = (
+        f"{facts[key]:.3g} ({facts[key] / facts['rms_velocity']:.1%})" for key in ("rms_error", "lowpass_rms_error")
+    )
+    return _yaml(
+        f"differentiator: {{type: red, r: {facts['r']:g}}}",
+        f"rms error of the velocity, in m/s: RED {red}; 100 Hz low-pass {lowpass}",
+        "against the derivative of the position, smoothed without lag",
+    )
+
+
+def identification_table(facts: dict[str, Any]) -> Table:
+    ours = facts["simulated"] is not None  # then the units are known
+    units = {"K": "m/(V s)", "tau": "s", "mu": "s", "delay": "s", "hold": "V"}
+    units |= {"inertia": "kg", "viscous": "N s/m", "coulomb": "N", "offset": "N"}
+    label = ", SIMULATED" if facts["simulated"] else ""
+    rows: list[tuple[str, str | Text]] = [
+        ("file", f"{facts['file']}{label}: {facts['rows']:,} samples, {quantity(facts['step'], 's')} apart")
+    ]
+    for name, unit in units.items():
+        if facts.get(name) is not None:
+            unit = unit if ours or unit == "s" else ""
+            deviation = facts["uncertainty"].get(name)
+            spread = "" if deviation is None else f" ± {quantity(float(f'{deviation:.2g}'), unit)}"
+            rows.append((name, quantity(facts[name], unit) + spread))
+    band = " from {:.3g} to {:.4g} rad/s".format(*facts["band"]) if facts["fit"] != "friction" else ""
+    rows.append(("fit quality", f"{facts['quality']:.1%}{band}"))
+    return pairs(rows + [("note", note) for note in facts["notes"]])
+
+
+def grid(titles: list[str], rows: list[list[str]]) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    for index, title in enumerate(titles):
+        table.add_column(Text(printable(title)), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    return table
+
+
+def sensitivity_text(facts: dict[str, Any]) -> Group:
+    titles, columns = ["ω (rad/s)"], [[f"{omega:.4g}" for omega in facts["curves"][0]["omega"]]]
+    for curve in facts["curves"]:
+        titles.append(f"{curve['name']} ({curve['disturbance']:g} V)")
+        columns.append([", ".join(quantity(root, "m") for root in each) or "rejected" for each in curve["roots"]])
+        if "simulated" in curve:
+            titles.append("simulated")
+            columns.append([quantity(a, "m") if a else "trips" for a in curve["simulated"]["amplitude"]])
+    crossings = (f"{' and '.join(c['between'])} cross at {c['omega']:.3g} rad/s" for c in facts["crossovers"])
+    return Group(
+        grid(titles, [list(row) for row in zip(*columns, strict=True)]), *(Text(printable(c)) for c in crossings)
+    )
+
+
+def comparison_table(summaries: list[dict[str, Any]]) -> Table:
+    rows = [
+        ["run", *(summary["name"] for summary in summaries)],
+        ["rig", *("SIMULATED" if summary["simulated"] else "HARDWARE" for summary in summaries)],
+        ["status", *(summary["status"] for summary in summaries)],
+    ]
+    for name, unit in UNITS.items():
+        rows.append([name.replace("_", " "), *(quantity(summary["metrics"][name], unit) for summary in summaries)])
+    return grid(["log", *(summary["log"] for summary in summaries)], rows)
