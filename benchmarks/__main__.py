@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-DEFAULT = ("simulation", "command", "identify")
+DEFAULT = ("simulation", "command", "identify", "user_kernel", "scope")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)

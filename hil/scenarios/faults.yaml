@@ -65,5 +65,5 @@ long_stall:
 
 many_stalls:
   set: [duration=5 s, disturbance=0, rig.limits.missed_share=30 %]
-  faults: [{type: loop_stall, at: 0.5 s, duration: 0.5 ms, every: 0.8 ms}]
+  faults: [{type: loop_stall, at: 0.5 s, duration: 2 ms, every: 3 ms}]
   expect: {exit: 3, status: tripped, says: overrun_share, pins: cut, safe_by: 1.5 s, gaps: true}

@@ -5,28 +5,16 @@ import gc
 import os
 import signal
 import sys
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from rtctl._version import __version__
-from rtctl.cli import (
-    check,
-    design,
-    doctor,
-    export,
-    identify,
-    init,
-    plant,
-    plot,
-    recover,
-    replay,
-    run,
-    sensitivity,
-    show,
-)
 from rtctl.cli.common import BAD_INPUT, say
 from rtctl.errors import RtctlError
+
+_COMMANDS = "init check run show plot export replay recover scope set stop identify design sensitivity plant doctor"
 
 app = typer.Typer(
     add_completion=False,
@@ -36,22 +24,12 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for _command in (
-    init.init,
-    check.check,
-    run.run,
-    show.show,
-    plot.plot,
-    export.export,
-    replay.replay,
-    recover.recover,
-    plant.plant,
-    doctor.doctor,
-    identify.identify,
-    sensitivity.sensitivity,
-):
-    app.command()(_command)
-app.add_typer(design.design, name="design")
+for _name in _COMMANDS.split():
+    _command = getattr(import_module(f"rtctl.cli.{_name}"), _name)
+    if isinstance(_command, typer.Typer):
+        app.add_typer(_command, name=_name)
+    else:
+        app.command()(_command)
 
 
 def _version(asked: bool) -> None:

@@ -40,6 +40,9 @@ TimeColumn = Annotated[str | None, typer.Option("--time", metavar="COLUMN", help
 SamplingOption = Annotated[
     str | None, typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time.")
 ]
+RunOption = Annotated[
+    str | None, typer.Option("--run", metavar="NAME", help="With several live runs: a process id, experiment or log.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]

@@ -13,6 +13,9 @@ def replay(
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Rerun in closed loop on the model, and compare the position.")
     ] = False,
+    kernel: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="The file of your own kernel; a log's copy is never run.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log.")
     ] = None,
@@ -36,7 +39,7 @@ def replay(
     if plot and not (simulate or output):
         raise InputError("--plot: needs a recomputed run to draw: add --simulate, or keep one with -o")
     logged, span = common.read_log(log), common.time_span(start, end)
-    outcome = replay(logged, overrides, simulate=simulate, output=output)
+    outcome = replay(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
     facts = {key: value for key, value in vars(outcome).items() if key != "result"}
     common.answer(replay_table(facts), facts, as_json)
     if plot and outcome.result:

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from rtctl.cli import common
+from rtctl.errors import InputError
 
 
 def run(
@@ -18,6 +19,7 @@ def run(
     no_rehearsal: Annotated[
         bool, typer.Option("--no-rehearsal", help="Run even if the model says that it would trip.")
     ] = False,
+    scope: Annotated[bool, typer.Option("--scope", help="Open the scope on this run.")] = False,
     as_json: common.JsonOption = False,
 ) -> None:
     """Run an experiment and log every tick.
@@ -32,6 +34,14 @@ def run(
     from rtctl.views.summary import summary_table
 
     experiment = common.load_experiment(config, rig, overrides)
+    if scope:
+        from rtctl.runner.scope_process import launch
+
+        if fast:
+            raise InputError(
+                "--scope: has nothing to follow with --fast: drop one, or open the log with `rtctl scope LOG`"
+            )
+        launch()
     with StatusLine(experiment.name, common.console()) as watcher:
         result, signum = run_watched(experiment, output, fast=fast, rehearsal=not no_rehearsal, watcher=watcher)
     if result is not None:

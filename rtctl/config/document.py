@@ -32,6 +32,7 @@ class Document:
     data: dict[str, Any] = field(default_factory=dict)
     places: dict[Key, str] = field(default_factory=dict)
     folder: Path | None = None  # where the file names inside it start from
+    overridden: list[Key] = field(default_factory=list)
 
     def place(self, key: Key) -> str:
         while key and key not in self.places:
@@ -44,6 +45,7 @@ class Document:
     def set(self, key: Key, value: Any, place: str) -> None:
         """Overrides one key, making the sections above it if need be."""
         self.places = {k: v for k, v in self.places.items() if k[: len(key)] != key}
+        self.overridden.append(key)
         section: Any = self.data
         for depth, part in enumerate(key):
             if isinstance(section, list):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -10,6 +11,7 @@ from pydantic import Field
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation
 from rtctl.config.rig import Rig, build_rig, millimetres
+from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
 from rtctl.config.validation import blamed_on, choose, typed_section, validate
 from rtctl.contract import Kernel, KernelOptions, Metres, Options, Record, Unit, Volts
 from rtctl.contract.units import Duration, parse_quantity
@@ -24,6 +26,7 @@ class KernelChoice:
     name: str
     kernel: Kernel
     options: KernelOptions
+    source: Source | None = None  # of a user's kernel
 
     def gains(self) -> Record:
         return self.kernel.gains(**self.options.gains())
@@ -76,7 +79,10 @@ class _ExperimentFile(Options):
     rig: Any = None
 
 
-def build_experiment(name: str, document: Document, rig_document: Document) -> Experiment:
+def build_experiment(
+    name: str, document: Document, rig_document: Document, sources: Mapping[str, Source]
+) -> Experiment:
+    """`sources` gives users' kernels by role, in place of their files."""
     file = validate(_ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate)
     with blamed_on(rig_document, "driver"):
@@ -89,8 +95,8 @@ def build_experiment(name: str, document: Document, rig_document: Document) -> E
         duration=_duration(file, _own_duration(reference, disturbance), document),
         reference=reference,
         disturbance=disturbance,
-        differentiator=_kernel(file.differentiator, DIFFERENTIATORS, document, "differentiator"),
-        controller=_kernel(file.controller, CONTROLLERS, document, "controller"),
+        differentiator=_kernel(file.differentiator, DIFFERENTIATORS, document, "differentiator", sources),
+        controller=_kernel(file.controller, CONTROLLERS, document, "controller", sources),
         expect=file.expect or (),
         rig=rig,
     )
@@ -103,13 +109,36 @@ def build_experiment(name: str, document: Document, rig_document: Document) -> E
     return experiment
 
 
-def _kernel(data: Any, known: Mapping[str, Kernel], document: Document, key: str) -> KernelChoice:
-    written, keys = typed_section(data, document, (key,))
-    name = choose(written, known, document, (key,))
-    options = validate(known[name].options, keys, document, (key,))
+def _kernel(
+    data: Any, known: Mapping[str, Kernel], document: Document, role: str, sources: Mapping[str, Source]
+) -> KernelChoice:
+    name, keys = typed_section(data, document, (role,))
+    source = None
+    if own := split_type(name):
+        source = _source(own[0], document, role, sources)
+        kernel = kernel_from(source, own[1], role)
+    else:
+        name = choose(name, known, document, (role,))
+        kernel = known[name]
+    options = validate(kernel.options, keys, document, (role,))
     if not all(map(math.isfinite, options.gains().values())):
-        raise document.error((key,), "comes to a gain that is not finite: lower its values")
-    return KernelChoice(name, known[name], options)
+        raise document.error((role,), "comes to a gain that is not finite: lower its values")
+    return KernelChoice(name, kernel, options, source)
+
+
+def _source(file: str, document: Document, role: str, sources: Mapping[str, Source]) -> Source:
+    typed = (role,) in document.overridden or (role, "type") in document.overridden
+    if role in sources and (not typed or Path(file).name == Path(sources[role].path).name):
+        return sources[role]
+    folders = [Path()] * typed + [document.folder] * (document.folder is not None)
+    if not folders:
+        raise document.error(
+            (role, "type"), f"rtctl never runs code from a log: name your copy of {file} with --kernel"
+        )
+    for folder in filter(None, folders):
+        if (folder / file).is_file():
+            return read_source(folder / file)
+    raise document.error((role, "type"), f"{file} does not exist: name it from the experiment file's folder")
 
 
 def read_signal(document: Document, key: str, default: float) -> SignalChoice:

@@ -1,12 +1,14 @@
 """Finds the experiment's rig, applies overrides, and validates the two together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
-from rtctl.config.document import Document, Overrides, parse_document, parse_overrides, read_document
+from rtctl.config.document import Document, Overrides, dump, parse_document, parse_overrides, read_document
 from rtctl.config.experiment import Experiment, build_experiment
 from rtctl.config.rig import Rig, build_rig, built_in_rig
+from rtctl.config.user_kernels import Source
 from rtctl.errors import InputError
 
 FileName = str | PathLike[str]
@@ -39,7 +41,7 @@ def load_with_fallback(
         rig = Path(path).parent / named
         if not rig.is_file():
             raise document.error(("rig",), f"{rig} does not exist: name it from this file's folder")
-    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides)
+    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, {})
 
 
 def read_rig(path: FileName | None) -> Document:
@@ -54,16 +56,32 @@ def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = N
     return build_rig(document, rate)
 
 
-def from_texts(name: str, experiment: str, rig: str, overrides: Overrides | None = None) -> Experiment:
-    """Rebuilds an experiment from its resolved form, as a log keeps it."""
-    documents = parse_document(experiment, f"{name} (experiment)"), parse_document(rig, f"{name} (rig)")
-    return _build(name, *documents, overrides)
+class Portable(NamedTuple):
+    """An experiment in its resolved form, as a log keeps it and as other processes receive it."""
+
+    name: str
+    experiment: str
+    rig: str
+    sources: Mapping[str, Sequence[str]]  # users' kernels by role
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Portable":
+        choices = {"controller": experiment.controller, "differentiator": experiment.differentiator}
+        sources = {role: choice.source for role, choice in choices.items() if choice.source}
+        return cls(experiment.name, dump(experiment.resolved()), dump(experiment.rig.resolved()), sources)
+
+    def load(self, overrides: Overrides | None = None) -> Experiment:
+        document = parse_document(self.experiment, f"{self.name} (experiment)")
+        sources = {role: Source(*source) for role, source in self.sources.items()}
+        return _build(self.name, document, parse_document(self.rig, f"{self.name} (rig)"), overrides, sources)
 
 
-def _build(name: str, document: Document, rig: Document, overrides: Overrides | None) -> Experiment:
+def _build(
+    name: str, document: Document, rig: Document, overrides: Overrides | None, sources: Mapping[str, Source]
+) -> Experiment:
     for key, value, place in parse_overrides(overrides):
         if key[0] != "rig":
             document.set(key, value, place)
         elif len(key) > 1:
             rig.set(key[1:], value, place)
-    return build_experiment(name, document, rig)
+    return build_experiment(name, document, rig, sources)

@@ -66,6 +66,11 @@ class Compiled:
             finally:
                 numba.config.CACHE_DIR = before
 
+    def llvm(self) -> str:
+        """The optimised code. The cache does not keep it, so this may compile."""
+        fresh = numba.cfunc(self._signature, **_OPTIONS)(self.function) if self.cfunc.cache_hits else self.cfunc
+        return str(fresh.inspect_llvm())
+
     def load(self) -> None:
         """Makes the first call as quick as any other."""
         _ = self._pointer

@@ -15,12 +15,17 @@ class Schedule(Record):
     rest: float  # where the park ends
     reference: Signal
     disturbance: Signal
+    blend: int  # counts live changes of the two signals; each is blended in over `lift_ticks`
+    old_reference: Signal
+    old_disturbance: Signal
 
 
 class Progress(Record):
     origin: float  # where the approach or the park began
     park_tick: int = -1
     request: Request  # what cut the run short
+    blend: int
+    blend_tick: int
 
 
 @helper
@@ -36,6 +41,23 @@ def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: i
     sample.reference = origin + (target - origin) * share
     sample.reference_rate = (target - origin) * slope / (ticks * sample.period)
     sample.disturbance = 0.0
+
+
+@helper
+def _blend(schedule: Schedule, progress: Progress, sample: Sample) -> None:
+    """A weighted mean of the old and the new signal, which stays inside any range that both do."""
+    if progress.blend != schedule.blend:
+        progress.blend, progress.blend_tick = schedule.blend, sample.tick
+    elapsed = sample.tick - progress.blend_tick
+    if elapsed < schedule.lift_ticks:
+        share, slope = smooth_step(elapsed / schedule.lift_ticks)
+        old, old_rate = evaluate(schedule.old_reference, sample.time)
+        change = sample.reference - old
+        sample.reference = old + share * change
+        sample.reference_rate = old_rate + share * (sample.reference_rate - old_rate)
+        sample.reference_rate += change * slope / (schedule.lift_ticks * sample.period)
+        old = evaluate(schedule.old_disturbance, sample.time)[0]
+        sample.disturbance = old + share * (sample.disturbance - old)
 
 
 @kernel(Schedule, Progress)
@@ -64,3 +86,5 @@ def step(schedule: Schedule, progress: Progress, sample: Sample) -> None:
         sample.phase = Phase.EXPERIMENT
         sample.reference, sample.reference_rate = evaluate(schedule.reference, sample.time)
         sample.disturbance = evaluate(schedule.disturbance, sample.time)[0]
+        if schedule.blend:
+            _blend(schedule, progress, sample)

@@ -22,6 +22,10 @@ class Channel(Record):
     revision: int  # raised once the mailbox is filled; not again until a row shows it
     # Written by the loop's process, outside the loop.
     own_request: Request
+    core: int = -1
+    simulated: int
+    # Written by `rtctl stop` and the scope.
+    outside_request: Request
 
 
 class Ring(Record):
@@ -40,7 +44,9 @@ class Ring(Record):
 
 @helper
 def take_commands(ring: Ring, channel: Channel, sample: Sample) -> None:
-    sample.request = max(load_acquire(channel, "request"), load_acquire(channel, "own_request"))
+    sample.request = max(
+        load_acquire(channel, "request"), load_acquire(channel, "own_request"), load_acquire(channel, "outside_request")
+    )
     if sample.request == Request.NONE:
         free = ring.capacity - (channel.written - load_acquire(channel, "consumed"))
         if free <= ring.reserve:

@@ -1,6 +1,8 @@
 """The experiment and the program of a logged run, rebuilt."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -8,11 +10,12 @@ from numpy.typing import NDArray
 
 from rtctl.config.document import Change, Document, Overrides, parse_document, parse_overrides
 from rtctl.config.experiment import Experiment, read_signal
-from rtctl.config.loading import from_texts
+from rtctl.config.loading import FileName, Portable
+from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
 from rtctl.config.validation import validate
 from rtctl.contract import Plant, Record
 from rtctl.contract.record import dtype_of, fields_of, memory_of
-from rtctl.errors import InputError
+from rtctl.errors import InputError, printable
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, hold
 from rtctl.kernels.signals import SignalOptions
 from rtctl.log.model import Recording
@@ -21,24 +24,55 @@ from rtctl.runner.program import Program
 from rtctl.runner.unpaced import model_driver
 
 
-def logged_experiment(log: Recording, revision: int = 0, overrides: Overrides | None = None) -> Experiment:
+def logged_experiment(
+    log: Recording, revision: int, overrides: Overrides | None, sources: Mapping[str, Source]
+) -> Experiment:
     """On a simulation of the rig's model, so that no log can lead to hardware, and no driver is needed."""
     texts = log.header.revisions[revision]
     name = str(log.path or log.name)
     driver = logged_rig(log).data.get("driver")
     model = model_driver(driver if isinstance(driver, dict) else {}, log.header.attributes.get("sensor_noise", 0.0))
     changes = [Change(("rig", "driver"), model, name), *parse_overrides(overrides)]
-    return from_texts(name, texts.experiment, texts.rig, changes)
+    return replace(Portable(name, texts.experiment, texts.rig, sources).load(changes), name=log.name)
 
 
-def logged_program(log: Recording, revision: int) -> Program:
+def named_sources(log: Recording, files: Sequence[FileName]) -> tuple[dict[str, Source], list[str]]:
+    """The files that the user has named for the log's own kernels, by role, and notes on how they differ."""
+    given = [read_source(Path(file)) for file in files]
+    sources, notes = {}, []
+    for role in ("differentiator", "controller"):
+        facts = log.header.kernels.get(role, {})
+        if not (own := split_type(str(facts.get("type")))):
+            continue
+        matching = [source for source in given if source.sha256 == facts.get("sha256")]
+        matching += [source for source in given if Path(source.path).name == Path(own[0]).name]
+        if not matching and len(given) != 1:
+            raise InputError(
+                printable(
+                    f"{log.path}: its {role} is {facts['type']}, and rtctl never runs code from a log: name your copy "
+                    f"with --kernel. The log keeps the text in /kernels/{role}/source"
+                )
+            )
+        sources[role] = source = (matching or given)[0]
+        if source.sha256 != facts.get("sha256"):
+            hashes = f"SHA-256 {source.sha256[:12]}, not {str(facts.get('sha256'))[:12]}"
+            notes.append(f"{source.path} is not the {role}'s file as it ran: its hash differs ({hashes})")
+    if given and not sources:
+        raise InputError(f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set")
+    return sources, notes
+
+
+def logged_program(log: Recording, revision: int, sources: Mapping[str, Source]) -> Program:
     """From the numeric records as they ran: nothing is derived anew."""
     kernels = {"hold": hold.step}
     for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
-        name = log.header.kernels.get(role, {}).get("type")
-        if name not in known:
+        name = log.header.kernels.get(role, {}).get("type", "")
+        if own := split_type(str(name)):
+            kernels[role] = kernel_from(sources[role], own[1], role)
+        elif name in known:
+            kernels[role] = known[name]
+        else:
             raise InputError(f"{log.path}: its {role} is unknown to this rtctl: upgrade rtctl")
-        kernels[role] = known[name]
     types = {role: kernel.gains for role, kernel in kernels.items()} | {"limits": Limits}
     stored = log.header.revisions[revision].records
     return Program(log.rate, kernels, {role: _restore(types[role], stored, role, log) for role in types})
@@ -54,7 +88,9 @@ def _restore(kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, 
             elif field.default is None:
                 raise KeyError(name)
         except (KeyError, ValueError, TypeError):
-            raise InputError(f"{log.path}: has no usable {role} parameter {name}: use another copy of it") from None
+            raise InputError(
+                f"{log.path}: has no usable {role} parameter {name}: use another copy, or its own kernel"
+            ) from None
     return record
 
 

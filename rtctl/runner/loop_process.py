@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from rtctl.config.experiment import Experiment
-from rtctl.config.loading import from_texts
+from rtctl.config.loading import Portable
 from rtctl.contract import Driver, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
@@ -84,6 +84,7 @@ class Loop:
         self.shared.rows.view("u1")[::4096] = 0  # maps every page now, in case memory cannot be locked
         with self._scheduling(port) as conditions:
             conditions.set_up(pacer, self.experiment.rate, skips=not self.driver.stepped)
+            self.shared.channel.core, self.shared.channel.simulated = conditions.core, port.simulated
             self.link.send(conditions=asdict(conditions), simulated=port.simulated, facts=port.facts)
             self.prepared.set()
             self.decided.wait()
@@ -108,7 +109,7 @@ def main() -> None:
     link = Link(int(sys.argv[1]))
     if job := link.receive():
         try:
-            experiment = from_texts(job["name"], job["experiment"], job["rig"])
+            experiment = Portable(*job["experiment"]).load()
             shared = SharedRun(Path(job["ring"]), job["ring_descriptor"], writable=True)
             Loop(link, experiment, shared).supervise()
         except RtctlError as error:

@@ -1,7 +1,7 @@
 """Turns an experiment into the kernels and numeric records that the tick runs."""
 
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -57,6 +57,17 @@ def program_for(experiment: Experiment) -> Program:
             "limits": _limits(experiment),
         },
     )
+
+
+def program_after(before: Program, experiment: Experiment) -> Program:
+    """The program that a live change leads to."""
+    program = program_for(experiment)
+    old, new = before.schedule, program.schedule
+    pairs = ((old.reference, new.reference), (old.disturbance, new.disturbance))
+    if all(memory_of(a).tobytes() == memory_of(b).tobytes() for a, b in pairs):
+        return replace(program, records=program.records | {"schedule": old})
+    new.blend, new.old_reference, new.old_disturbance = old.blend + 1, old.reference, old.disturbance
+    return program
 
 
 def _schedule(experiment: Experiment) -> Schedule:
@@ -130,6 +141,8 @@ def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict
     for role, kernel in program.kernels.items():
         choice = getattr(experiment, role, None)
         kernels[role] = {"type": choice.name if choice else role, "version": kernel.version}
+        if choice and choice.source:
+            kernels[role] |= {"source": choice.source.text, "sha256": choice.source.sha256}
     return kernels
 
 

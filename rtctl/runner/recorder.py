@@ -27,6 +27,7 @@ class Recorder:
         self.header = header
         self.late = 0  # ticks later than a period, and missed slots
         self.failure: str | None = None
+        self.finished = threading.Event()
         self._shared = shared
         self._interrupts = interrupts
         self._late_rows = 0
@@ -41,10 +42,11 @@ class Recorder:
             self._journal.path.unlink()
             raise
 
-    def record_until(self, finished: threading.Event) -> None:
+    def record(self) -> None:
+        """Until the loop has `finished`."""
         looks = 0
         while self.failure is None:
-            last = finished.wait(_INTERVAL)
+            last = self.finished.wait(_INTERVAL)
             looks += 1
             try:
                 self._drain()

@@ -1,8 +1,9 @@
 """Recomputes a logged run with the same tick."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from rtctl.config.document import Overrides, parse_overrides
 from rtctl.config.loading import FileName
+from rtctl.config.user_kernels import Source
 from rtctl.contract import Nothing, Port
 from rtctl.contract.record import dtype_of, fields_of
 from rtctl.errors import InputError
@@ -19,7 +21,7 @@ from rtctl.log.writer import new_log
 from rtctl.realtime import playback, tick
 from rtctl.runner.comparison import Replay, compare, note_difference
 from rtctl.runner.ending import Ending, conclude, ending_of
-from rtctl.runner.logged import logged_experiment, logged_program, revision_ticks
+from rtctl.runner.logged import logged_experiment, logged_program, named_sources, revision_ticks
 from rtctl.runner.machine import Machine
 from rtctl.runner.program import Program, describe_kernels, program_for, revision_of
 from rtctl.runner.resimulation import resimulate
@@ -35,21 +37,27 @@ def replay(
     overrides: Overrides | None = None,
     *,
     simulate: bool = False,
+    kernel: FileName | Sequence[FileName] = (),
     output: FileName | None = None,
 ) -> Replay:
     """Feeds a log's measurements through the tick again, and compares every computed signal bit for bit.
 
     `overrides` shows what other gains would have commanded. `simulate` instead reruns the experiment in
     closed loop on the rig's model, and compares the position. `output` names a log for the recomputed run.
+    `kernel` names the file of a kernel of your own; the copy in the log is never run.
     """
     log = log if isinstance(log, Recording) else open_log(log)
     if not log.signals.rows:
         raise InputError(f"{log.path}: has no rows, so there is nothing to replay")
     path = None if output is None else Path(output)
-    if simulate:
-        return resimulate(log, overrides, path)
+    sources, notes = named_sources(log, [kernel] if isinstance(kernel, str | PathLike) else kernel)
+    outcome = (resimulate if simulate else _recompute)(log, overrides, path, sources)
+    outcome.notes += notes
+    return outcome
 
-    programs, header = _programs(log, overrides)
+
+def _recompute(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:
+    programs, header = _programs(log, overrides, sources)
     machine = Machine(programs[0], Nothing)
     header.columns = machine.columns
     outcome = Replay("output")
@@ -68,12 +76,17 @@ def replay(
     return outcome
 
 
-def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program], Header]:
+def _programs(
+    log: Recording, overrides: Overrides | None, sources: Mapping[str, Source]
+) -> tuple[list[Program], Header]:
     """One program per revision, and the header of the recomputed run."""
     revision_ticks(log)
-    programs = [logged_program(log, number) for number in range(len(log.header.revisions))]
+    programs = [logged_program(log, number, sources) for number in range(len(log.header.revisions))]
     attributes = log.header.attributes | {"paced": False, "replay_of": str(log.path)}
-    header = Header(attributes, [], log.header.kernels, list(log.header.revisions))
+    header = Header(attributes, [], dict(log.header.kernels), list(log.header.revisions))
+    edited = {role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")}
+    for role, source in edited.items():
+        header.kernels[role] = header.kernels[role] | {"source": source.text, "sha256": source.sha256}
     roles = set()
     for key, _, place in parse_overrides(overrides):
         if not any(key[: len(known)] == known for known in _REPLAYED_KEYS):
@@ -83,14 +96,14 @@ def _programs(log: Recording, overrides: Overrides | None) -> tuple[list[Program
             )
         roles.add("limits" if key[0] == "rig" else str(key[0]))
     for number, logged in enumerate(programs if roles else ()):
-        experiment = logged_experiment(log, number, overrides)
+        experiment = logged_experiment(log, number, overrides, sources)
         fresh = program_for(experiment)
         kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
         programs[number] = Program(log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles})
         before, after = header.revisions[number], revision_of(experiment, programs[number])
         header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
         header.kernels = describe_kernels(experiment, fresh)
-    if roles:
+    if roles or edited:
         # These outputs never reached a coil, whatever rig the measurements came from.
         attributes.update(simulated=True, name=f"{log.name} with other settings")
     return programs, header

@@ -1,22 +1,24 @@
 """Reruns a logged experiment in closed loop on its rig's model."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from rtctl.config.document import Overrides
+from rtctl.config.user_kernels import Source
 from rtctl.errors import InputError
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.log.writer import new_log
 from rtctl.runner.comparison import Replay, compare, note_difference
 from rtctl.runner.logged import logged_experiment, revision_ticks
-from rtctl.runner.program import program_for, revision_of
+from rtctl.runner.program import program_after, revision_of
 from rtctl.runner.unpaced import in_memory, simulation
 
 
-def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -> Replay:
+def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:
     """Compares the position, at the same times of the experiment phase."""
-    experiment = logged_experiment(log, 0, overrides)
+    experiment = logged_experiment(log, 0, overrides, sources)
     if experiment.rate != log.rate:
         raise InputError(f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`")
     with simulation(experiment, capacity=None) as run:
@@ -25,13 +27,13 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None) -
         # An override may have changed how long the approach takes.
         first = next(log.signals.blocks("tick", "time", size=1))
         shift = machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
+        changes, program = [], machine.program
         for number, at in revision_ticks(log).items():
-            list(machine.blocks(until=at + shift))
-            revised = logged_experiment(log, number, overrides)
-            program = program_for(revised)
+            revised = logged_experiment(log, number, overrides, sources)
+            program = program_after(program, revised)
             header.revisions.append(revision_of(revised, program, log.header.revisions[number].changes))
-            machine.revise(len(header.revisions) - 1, program.records)
-        list(machine.blocks())
+            changes.append((at + shift, program))
+        run.finish(changes)
         outcome = Replay("position", result=in_memory(run, header))
         rows = machine.rows[: machine.channel.written]
 

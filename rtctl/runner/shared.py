@@ -65,17 +65,23 @@ class SharedRun:
         return cls(path, descriptor, writable=True)
 
     @classmethod
-    def look_at(cls, path: Path) -> Self:
-        """Read only. Raises `OSError`."""
-        descriptor = system.open_private(path, writable=False)
+    def look_at(cls, path: Path, *, writable: bool = False) -> Self:
+        """Raises `OSError`."""
+        descriptor = system.open_private(path, writable=writable)
         try:
-            return cls(path, descriptor, writable=False)
+            return cls(path, descriptor, writable=writable)
         finally:
             os.close(descriptor)
 
     def plug_into(self, machine: Machine) -> None:
         machine.channel, machine.mailbox = self.channel, self.mailbox
         machine.write_into(self.rows, reserve=self.facts["reserve"])
+
+    @property
+    def names(self) -> set[str]:
+        """What a user may call this run."""
+        log = Path(self.facts["log"])
+        return {str(self.facts["supervisor"]), self.facts["name"], str(log), log.name, os.path.relpath(log)}
 
     @property
     def last_row(self) -> Any:

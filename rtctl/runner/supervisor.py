@@ -4,14 +4,13 @@ Watching the loop, writing the log and drawing the screen each have a thread, so
 """
 
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from rtctl.config.document import dump
 from rtctl.config.experiment import Experiment
+from rtctl.config.loading import Portable
 from rtctl.contract import Driver
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
@@ -24,6 +23,8 @@ from rtctl.runner.machine import Machine
 from rtctl.runner.program import header_for, program_for
 from rtctl.runner.progress import Watcher, report
 from rtctl.runner.recorder import Recorder
+from rtctl.runner.remote import serving
+from rtctl.runner.retuning import Retuner
 from rtctl.runner.shared import SharedRun, live_runs
 from rtctl.runner.watchdog import UNSAFE, LoopProcess
 
@@ -48,8 +49,7 @@ class Supervisor:
             stack.callback(lambda: shared.release(keep=self.keep_ring))
             shared.plug_into(self.machine)
             self.interrupts.direct_to(shared.channel)
-            texts = {"experiment": dump(experiment.resolved()), "rig": dump(experiment.rig.resolved())}
-            loop = LoopProcess(shared, claims, name=experiment.name, **texts)
+            loop = LoopProcess(shared, claims, experiment=Portable.of(experiment))
             stack.callback(loop.end)
             ready = loop.await_ready(lambda: self.interrupts.signum is not None)
             if ready is None:
@@ -59,14 +59,15 @@ class Supervisor:
             stack.enter_context(system.away_from(conditions.core))
             recorder = Recorder(self.path, header, shared, self.interrupts)
             self.keep_ring = True
-            self._supervise(loop, shared, recorder)
+            with serving(shared, Retuner(experiment, self.machine, shared, recorder)):
+                self._supervise(loop, shared, recorder)
             return header
 
     def _supervise(self, loop: LoopProcess, shared: SharedRun, recorder: Recorder) -> None:
-        finished = threading.Event()
+        finished = recorder.finished
         unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.limits.longest_gap
         with ThreadPoolExecutor(2) as threads:
-            recording = threads.submit(recorder.record_until, finished)
+            recording = threads.submit(recorder.record)
             guarding = threads.submit(loop.guard, self.driver, unresponsive)
             guarding.add_done_callback(lambda _: finished.set())
             try:

@@ -1,7 +1,8 @@
 """Runs with no deadline to protect: in this process, as fast as they go."""
 
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +21,7 @@ from rtctl.log.writer import LogWriter
 from rtctl.runner.ending import Ending, conclude, ending_of
 from rtctl.runner.interrupts import Interrupts
 from rtctl.runner.machine import Machine
-from rtctl.runner.program import header_for, iso_time, program_for
+from rtctl.runner.program import Program, header_for, iso_time, program_for, revision_of
 from rtctl.runner.progress import Watcher, report
 from rtctl.runner.result import Result
 
@@ -43,6 +44,13 @@ class Simulation:
         header = header_for(self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts)
         header.attributes["started"] = iso_time(time.time_ns())
         return header
+
+    def finish(self, changes: Sequence[tuple[int, Program]] = ()) -> None:
+        """Runs to the end, taking over each program at its tick."""
+        for number, (tick, program) in enumerate(changes, start=1):
+            deque(self.machine.blocks(_STRIDE, until=tick), maxlen=0)
+            self.machine.revise(number, program.records)
+        deque(self.machine.blocks(_STRIDE), maxlen=0)
 
     @property
     def last_row(self) -> Any:
@@ -78,8 +86,7 @@ def simulate(experiment: Experiment) -> Result:
     """Runs an experiment on its simulated rig, unpaced and in memory."""
     with simulation(experiment, capacity=None) as run:
         header = run.header()
-        for _ in run.machine.blocks(_STRIDE):
-            pass
+        run.finish()
         return in_memory(run, header)
 
 
@@ -126,11 +133,12 @@ def model_driver(driver: dict[str, Any], noise: float) -> dict[str, Any]:
     }
 
 
-def rehearse(experiment: Experiment) -> None:
-    """Raises `RigError` if the experiment would trip on the rig's model."""
+def rehearse(experiment: Experiment, changes: Sequence[tuple[int, Program]] = ()) -> None:
+    """Raises `RigError` if the experiment, with these changes at their ticks, would trip on the rig's model."""
     with simulation(on_model(experiment), capacity=1024) as run:
-        for _ in run.machine.blocks():
-            pass
-        ending = run.ending(run.header())
+        header = run.header()
+        header.revisions += [revision_of(experiment, program) for _, program in changes]
+        run.finish(changes)
+        ending = run.ending(header)
     if ending.status != "completed":
         raise RigError(f"{experiment.name}: would trip in its rehearsal on the rig's model: {ending.reason}")

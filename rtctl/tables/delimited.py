@@ -16,7 +16,7 @@ from rtctl.tables.table import Channel, Table, Values
 Lines = list[tuple[int, str]]  # with their numbers in the file
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in a tie, the earlier wins
-_COMMENT = re.compile(r"\s*(#|%|//)+")
+_COMMENT = re.compile(r"\s*(?!#(DIV/0|N/A|VALUE|REF|NUM|NAME|NULL|#+[,;\t]))(#|%|//)+")  # not a spreadsheet's error
 _BLANK = re.compile(r'[\s,;|"]*')
 _UNIT = re.compile(r"[\[(].*[\])]|[mnuµμkc]?(s|m|V|A|N|g)(/s\^?2?)?|sec|seconds?|volts?|rad|deg|-|", re.I)
 _SAMPLED = 200  # rows that decide the layout; every row is then held to it

@@ -32,7 +32,7 @@ class Channel:
     def unit(self) -> str:
         match = _TITLE.fullmatch(self.title)
         in_title = next((part for part in match.groups()[1:] if part), "") if match else ""
-        return self.stated_unit.strip("[]() ") or in_title.strip()
+        return self.stated_unit.strip("[]() -") or in_title.strip(" -")
 
 
 @dataclass

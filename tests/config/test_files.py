@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rtctl
-from rtctl.config.document import dump
-from rtctl.config.loading import from_texts
+from rtctl.config.loading import Portable
 from tests.support import CONFIGS, experiment
 
 CHIRP = (CONFIGS / "chirp_chosm.yaml").read_text()
@@ -136,14 +135,14 @@ def test_which_rig_is_chosen(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_resolved_form_loads_as_the_same_experiment(path):
     first = experiment(path.stem, "rig.driver.true_plant={mass: 0.6, delay: 3 samples}")
-    again = from_texts("again", dump(first.resolved()), dump(first.rig.resolved()))
+    again = Portable.of(first).load()
     assert (again.resolved(), again.rig.resolved()) == (first.resolved(), first.rig.resolved())
 
 
 @given(st.integers(0, len(CHIRP)), st.integers(0, 12), st.text(" \n\t:,-{}[]&*!|>'\"#%?0.e\\Uµ", max_size=5))
 def test_a_mangled_file_loads_or_is_refused_with_its_place(start, cut, text):
     try:
-        assert from_texts("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG).duration > 0
+        assert Portable("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG, {}).load().duration > 0
     except rtctl.RtctlError as error:
         assert str(error).startswith("x (experiment)")
 

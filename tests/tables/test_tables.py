@@ -79,6 +79,7 @@ def test_real_exports_read_as_they_are(tmp_path, form, encoding):
         (CSV.replace(ROWS[50], "0.050,NaN,0.1"), {}, "line 52"),
         (CSV.replace(ROWS[50], "0.050,,0.1"), {}, "line 52, column 2: is empty"),
         (CSV.replace(ROWS[50], "0.050,0.1"), {}, "line 52 has 2 cells"),
+        (CSV.replace(ROWS[50], "#DIV/0!,0.1,0.1"), {}, "line 52, column 1"),
         (CSV + BODY, {}, "does not rise at sample 201"),
         (CSV.replace("\n".join(ROWS[50:100]), ""), {}, "jumps"),
         (GERMAN.replace("0,050;0,", "0,050;0."), {}, "decimal mark|not a number"),
@@ -87,7 +88,7 @@ def test_real_exports_read_as_they_are(tmp_path, form, encoding):
         ("t,u,y\n", {}, "no rows of numbers"),
         ("\n".join(CSV.splitlines()[:9]), {}, "only 8 samples"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_what_is_ambiguous_or_missing_is_refused_by_name(tmp_path, text, columns, words):
     with pytest.raises(RtctlError, match=words):

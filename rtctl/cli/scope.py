@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+
+
+def scope(
+    log: Annotated[Path | None, typer.Argument(metavar="[LOG]", help="A saved log. Else the live run.")] = None,
+    run: common.RunOption = None,
+    follow: Annotated[int | None, typer.Option(hidden=True)] = None,
+) -> None:
+    """Watch a live run and turn its gains, or browse a saved log.
+
+    Example: rtctl scope
+    """
+    from rtctl.realtime import system
+    from rtctl.runner import feeds, remote, scope_process
+
+    if follow is None:
+        scope_process.require_window()
+    from rtctl.views.scope import show
+
+    if log is not None:
+        show(feeds.log_feed(common.read_log(log)))
+    elif live := remote.find_run(run) if follow is None else scope_process.await_run(follow):
+        os.nice(10)
+        with system.away_from(live.channel.core):
+            show(feeds.LiveFeed(live))

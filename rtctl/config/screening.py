@@ -1,0 +1,109 @@
+"""Refuses a user's kernel that could not run in a tick. It catches mistakes; it is no sandbox."""
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+
+from rtctl.contract import Kernel, Sample
+from rtctl.contract.compiler import Compiled
+from rtctl.contract.record import fields_of
+from rtctl.errors import InputError, printable, suggest
+
+_OUTPUTS = {"controller": "control", "differentiator": "velocity"}
+_KEEP = "keep numbers in the State record, whose fields are logged"
+_FORBIDDEN = (
+    ((ast.Raise, ast.Assert, ast.Try), "raises or catches: to end the run, set the control to NaN"),
+    ((ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr), f"allocates: {_KEEP}"),
+    ((ast.With, ast.Import, ast.ImportFrom, ast.Global), "needs the interpreter: move it out of the function"),
+)
+# C's mathematics, and numba's own helpers for it.
+_ARITHMETIC = re.compile(
+    r"llvm\..*|(numba_|npy_)?(a?(sin|cos|tan)h?|atan2|sincos|exp(2|m1)?|log(2|10|1p)?|pow|cbrt|sqrt|hypot|erfc?|"
+    r"[lt]?gamma|fmod|floor|ceil|trunc|l*rint|round|nextafter|ldexp|frexp|copysign|fabs)f?"
+)
+
+
+def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
+    step = kernel.step
+    if step.function.__code__.co_filename == path:
+        for line, problem in _in_source(ast.parse(text), step.function.__code__.co_firstlineno, _OUTPUTS[role]):
+            raise InputError(printable(f"{path}:{line}: {problem}"))
+    passed = step.cache_folder / "screened"
+    if passed.exists():
+        return
+    line = step.function.__code__.co_firstlineno
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            problems = impurities(step)
+    except KeyError as error:  # how numba says that a record lacks a field
+        name = str(error.args[0])
+        uses = [n.lineno for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute) and n.attr == name]
+        mend = suggest(name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(Sample)])
+        raise InputError(f"{path}:{min(uses, default=line)}: there is no field {name} in that record: {mend}") from None
+    except Exception as error:  # numba raises many kinds
+        raise InputError(printable(_compile_error(error, path, line))) from None
+    if problems:
+        raise InputError(f"{path}:{line}: this function, or one that it calls, {problems[0]}")
+    with suppress(OSError):
+        passed.touch()
+
+
+def _in_source(module: ast.Module, first_line: int, output: str) -> Iterator[tuple[int, str]]:
+    """What can be seen in the text, and so be given its exact line."""
+    functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
+    steps = [f for f in functions.values() if first_line in (f.lineno, *(d.lineno for d in f.decorator_list))]
+    pending, assigned = list(steps), False
+    for step in steps:
+        if len(step.args.args) != 3:
+            yield step.lineno, "must take three arguments: (gains, state, sample)"
+    for function in pending:
+        gains, _, sample = (
+            [argument.arg for argument in function.args.args] if function in steps else ("gains", "", "sample")
+        )
+        for node in (inner for statement in function.body for inner in ast.walk(statement)):
+            line = getattr(node, "lineno", function.lineno)
+            yield from ((line, problem) for kinds, problem in _FORBIDDEN if isinstance(node, kinds))
+            if isinstance(node, ast.Name) and node.id == "print":
+                yield line, f"prints: {_KEEP}"
+            elif isinstance(node, ast.Call) and (callee := functions.get(getattr(node.func, "id", ""))):
+                pending += [callee] * (callee not in pending)
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                assigned = assigned or node.attr == output
+                owner = getattr(node.value, "id", None)
+                if owner == gains or (owner == sample and node.attr != output):
+                    yield line, f"sets {owner}.{node.attr}: set only sample.{output} and the fields of the state"
+    if steps and not assigned:
+        yield steps[0].lineno, f"never sets sample.{output}, which is its job here: set it"
+
+
+def impurities(function: Compiled) -> list[str]:
+    """What the machine code does besides arithmetic, whatever the source looks like."""
+    code = function.llvm()
+    # numba's C wrapper holds a path for reporting exceptions, which is dead if nothing can raise.
+    bodies = "".join(re.findall(r'^define (?![^\n]*@"?cfunc\.).*?^}', code, re.M | re.S))
+    defined = set(re.findall(r'^define [^@\n]*@"?([^"(]+)', code, re.M))
+    called = set(re.findall(r'\bcall [^@\n]*@"?([^"(\s]+)', bodies)) - defined
+    problems = []
+    for name in sorted(name for name in called if not _ARITHMETIC.fullmatch(name)):
+        problems.append(f"allocates: {_KEEP}" if "NRT_" in name else f"calls {name}: use only arithmetic and `math`")
+    if re.search(r"\.const\.pickle", bodies):
+        problems.append("can raise an exception: use only arithmetic and `math`")
+    return problems
+
+
+def _compile_error(error: Exception, path: str, line: int) -> str:
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    name = re.escape(path.replace("\\", "/").rpartition("/")[2])
+    located = re.search(rf'{name}(?:", line | \()(\d+)', text)
+    reasons = [words.strip() for words in text.splitlines() if words.strip() and not words.startswith("Failed in")]
+    if re.search(r"NRT|function (zeros|ones|empty|full|array|arange|linspace)", text):
+        problem = f"allocates: {_KEEP}"
+    elif unknown := re.search(r"Untyped global name '(\w+)'", text):
+        problem = (
+            f"{unknown[1]} cannot be used in compiled code: if it is a function of yours, decorate it with @helper"
+        )
+    else:
+        problem = f"does not compile: {reasons[0][:200] if reasons else type(error).__name__}"
+    return f"{path}:{located[1] if located else line}: {problem}"

@@ -1,0 +1,120 @@
+"""Commands to a live run from another process of the same user. There is no network port."""
+
+import os
+import select
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+from rtctl.contract.sample import Request
+from rtctl.errors import InputError, RigError, RtctlError, printable
+from rtctl.realtime import system
+from rtctl.runner.link import Link
+from rtctl.runner.retuning import Retuner
+from rtctl.runner.shared import SharedRun, live_runs
+
+_PATIENCE = 10.0  # s for the other side's first word
+
+
+@contextmanager
+def serving(shared: SharedRun, retuner: Retuner) -> Iterator[None]:
+    listener = system.claim_name(f"run-{shared.path.name}")
+    if listener is None:  # the run goes on, without live changes
+        yield
+        return
+    done = threading.Event()
+    thread = threading.Thread(target=_serve, args=(listener, retuner, done), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        listener.shutdown(socket.SHUT_RDWR)
+        thread.join(1.0)
+        listener.close()
+
+
+def _serve(listener: socket.socket, retuner: Retuner, done: threading.Event) -> None:
+    while select.select([listener], [], []) and not done.is_set():
+        with suppress(OSError), listener.accept()[0] as client:
+            if system.peer_of(client)[1] == os.getuid():
+                with closing(Link(client.detach())) as link:
+                    _answer(link, retuner)
+
+
+def _answer(link: Link, retuner: Retuner) -> None:
+    # We speak first: a change sent to a suspended supervisor must not take effect whenever it wakes.
+    link.send(experiment=retuner.experiment.resolved())
+    try:
+        if link.ready(_PATIENCE) and (overrides := link.receive().get("set")):
+            link.send(**retuner.apply(overrides, wanted=lambda: not link.ready(0)))
+    except RtctlError as error:
+        link.send(error=str(error))
+    except Exception as error:  # whatever a command does, the run goes on
+        link.send(error=f"the change failed: {error!r}")
+
+
+def find_run(wanted: str | None) -> SharedRun:
+    """By its process, experiment or log; the only one if none is named."""
+    system.require_linux("a live run", "open a saved log instead")
+    runs = list(live_runs())
+    matching = [run for run in runs if wanted is None or wanted in run.names]
+    if len(matching) == 1:
+        return matching[0]
+    if not runs:
+        raise InputError("you have no live run: start one with `rtctl run`, without --fast")
+    listed = "".join(f"\n  --run {r.facts['supervisor']}   {r.facts['name']}, {r.facts['log']}" for r in runs)
+    problem = "several runs are live" if matching else f"no live run is called {wanted}"
+    raise InputError(printable(f"{problem}: name one of{listed}"))
+
+
+@contextmanager
+def _conversation(run: SharedRun) -> Iterator[tuple[Link, dict[str, Any]]]:
+    silent = RigError(f"{run.facts['name']}: does not answer: it is starting, ending or suspended. Nothing was changed")
+    try:
+        server = system.connect_to_name(f"run-{run.path.name}", _PATIENCE)
+    except OSError:
+        raise silent from None
+    with server:
+        if system.peer_of(server)[1] != os.getuid():
+            raise silent
+        server.settimeout(None)
+        link = Link(server.detach())
+    with closing(link):
+        if not (greeting := link.receive() if link.ready(_PATIENCE) else {}):
+            raise silent
+        yield link, greeting["experiment"]
+
+
+def current_experiment(run: SharedRun) -> dict[str, Any]:
+    with _conversation(run) as (_, experiment):
+        return experiment
+
+
+def send_change(run: SharedRun, overrides: list[str]) -> dict[str, Any]:
+    """Gives the `tick` and `time` at which it took effect."""
+    with _conversation(run) as (link, _):
+        link.send(set=overrides)
+        reply = link.receive()
+    if "tick" not in reply:
+        raise InputError(reply.get("error", "the run ended before it answered"))
+    return reply
+
+
+def request_stop(run: SharedRun, *, now: bool = False) -> None:
+    """Straight to the loop, so it works even while the supervisor is suspended."""
+    with suppress(FileNotFoundError):
+        channel = SharedRun.look_at(run.path, writable=True).channel
+        channel.outside_request = max(channel.outside_request, Request.ABORT if now else Request.STOP)
+
+
+def await_end(run: SharedRun) -> bool:
+    """Whether the loop wrote its last row within the time that a park takes. Then waits briefly for the log."""
+    patience = time.monotonic() + _PATIENCE + run.facts["reserve"] / run.facts["rate"]
+    while system.in_use(run.path) and time.monotonic() < patience:
+        time.sleep(0.02)
+    row = run.last_row
+    return row is not None and bool(row["last"] or row["trip"])

@@ -1,0 +1,133 @@
+import hashlib
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import rtctl
+from rtctl.config.screening import impurities
+from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, chosm, hold, schedule
+from rtctl.realtime import tick
+from tests.support import BRIEF, CONFIGS, GENTLE, TIMINGS, T, during_experiment, experiment, simulated
+
+LAW = """import math
+import numba
+import numpy as np
+from rtctl.contract import *
+
+class Gains(Record):
+    k: Gain = 100.0
+
+class State(Record):
+    x: float
+
+{above}
+
+@kernel(Gains, State)
+def Law(gains, state, sample):
+    sample.control = -gains.k * sample.error
+    {line}
+"""
+
+
+@pytest.fixture
+def law(tmp_path):
+    (tmp_path / "a.yaml").write_text("duration: 0.2 s\ncontroller: {type: law.py:Law}\n")
+
+    def write(line="", above=""):
+        (tmp_path / "law.py").write_text(LAW.format(line=line, above=above))
+        return tmp_path / "a.yaml"
+
+    return write
+
+
+def test_a_users_copy_of_chosm_gives_the_same_bits(tmp_path):
+    shutil.copy(chosm.__file__, tmp_path / "mine.py")
+    mine, built_in = simulated("chirp_chosm", f"controller.type={tmp_path}/mine.py:step"), simulated("chirp_chosm")
+    assert "source" in mine.header.kernels["controller"]
+    assert all(mine.signals[name].tobytes() == built_in.signals[name].tobytes() for name in built_in.signals)
+
+
+def test_twisting_integrates_both_signs():
+    result = simulated("chirp_twisting")
+    error, velocity, integral = (during_experiment(result, n) for n in ("error", "velocity", "controller_integral"))
+    np.testing.assert_allclose(integral, T * np.cumsum(0.44 * np.sign(error) + 0.2 * np.sign(velocity)), atol=1e-10)
+
+
+def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
+    chosen = experiment("chirp_twisting", *BRIEF, *GENTLE)
+    log, fast = rtctl.open_log(rtctl.run(chosen, tmp_path / "a.h5").path), rtctl.simulate(chosen)
+    assert all((log.signals[name] == fast.signals[name]).all() for name in set(fast.signals) - TIMINGS)
+    facts, text = log.header.kernels["controller"], (CONFIGS / "twisting.py").read_bytes()
+    assert (facts["source"], facts["sha256"]) == (text.decode(), hashlib.sha256(text).hexdigest())
+
+
+@pytest.mark.parametrize(
+    ("line", "above", "number", "words"),
+    [
+        ("print(sample.error)", "", 17, "prints"),
+        ("state.x = [1.0, 2.0][0]", "", 17, "allocates"),
+        ("state.x = np.zeros(3).sum()", "", 17, "allocates"),
+        ("assert sample.error < 1", "", 17, "raises"),
+        ("state.x = sample.eror", "", 17, "no field eror"),
+        ("state.x = 'a' + 1", "", 17, "does not compile"),
+        ("state.x = (", "", 17, "not valid Python"),
+        ("sample.output = 0.0", "", 17, "sets sample.output"),
+        ("state.x = f(1.0)", "f = lambda x: x", 17, "@helper"),
+        ("f()", "def f(): print(1)", 12, "prints"),
+        ("state.x = f(state.x)", "f = numba.njit(lambda x: np.ones(int(x) + 9).cumsum()[3])", 12, "allocates"),
+        ("state.x = np.random.random()", "", 14, "calls "),
+        ("state.x = len(range(0, 9, int(state.x)))", "", 14, "can raise"),
+        ("", "import nothing_of_this_name", 12, "fails on loading"),
+    ],
+)
+def test_what_cannot_run_in_a_tick_is_refused_with_its_line(cli, law, tmp_path, line, above, number, words):
+    done = cli("run", law(line, above))
+    assert done.status == 2 and done.err.startswith(f"{tmp_path}/law.py:{number}: ") and words in done.err
+    assert not Path("runs").exists()
+
+
+def test_gains_and_names_are_validated(cli, law):
+    path = law("state.x = math.sin(sample.time) + math.exp(sample.error) ** 0.3")
+    assert cli("check", path).status == 0
+    assert "at least 0" in cli("check", path, "--set", "controller.k=-1").err
+    assert 'did you mean "Law"' in cli("check", path, "--set", "controller.type=law.py:Lw").err
+    assert "sets sample.control" in cli("check", path, "--set", "differentiator=law.py:Law").err
+
+
+def test_an_edit_that_keeps_the_files_size_and_date_takes_effect(law, tmp_path):
+    for value in (1.0, 2.0, 1.0):
+        path = law("state.x = VALUE", f"VALUE = {value}")
+        os.utime(tmp_path / "law.py", (1e9, 1e9))
+        assert rtctl.simulate(rtctl.load(path)).signals["controller_x"][-1] == value
+
+
+def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, law, tmp_path):
+    cli("run", law(), "--fast", "-o", "a.h5")
+    assert cli("replay", "a.h5", "--kernel", "law.py", "--json").json["notes"] == []
+    shutil.move("law.py", "renamed.py")
+    Path("law.py").write_text(trap := "open('ran', 'w')")
+    with h5py.File("a.h5", "r+") as file:
+        file["kernels/controller/source"][()] = trap
+    for words in ([], ["--simulate"], ["--set", "controller.k=1"]):
+        done = cli("replay", "a.h5", *words)
+        assert done.status == 2 and "--kernel" in done.err
+    assert cli("show", "a.h5").status == cli("plot", "a.h5").status == cli("export", "a.h5", "-o", "a.mat").status == 0
+    with h5py.File("a.h5", "r+") as file:  # a log that hides its kernel from /kernels
+        file["kernels/controller"].attrs["type"] = "pid"
+    assert "never runs code" in cli("replay", "a.h5", "--simulate").err
+    assert not Path("ran").exists()
+
+    cli("run", law(), "--fast", "-o", "b.h5")
+    law("sample.control *= 2")
+    done = cli("replay", "b.h5", "--kernel", "law.py", "--json")
+    assert done.status == 1 and "hash differs" in done.json["notes"][0]
+
+
+def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
+    kernels = [*CONTROLLERS.values(), *DIFFERENTIATORS.values(), hold.step, schedule.step]
+    assert [impurities(kernel.step) for kernel in kernels] == [[]] * 7
+    assert [problem.split(":")[0] for problem in impurities(tick.run)] == ["calls clock_gettime"]

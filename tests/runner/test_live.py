@@ -1,0 +1,118 @@
+import os
+import signal
+import subprocess
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+
+import rtctl
+from rtctl.realtime import system
+from rtctl.runner import remote
+from rtctl.runner.shared import live_runs
+from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, T, eventually, sets
+
+LONG = [*BRIEF, *GENTLE, "duration=300 s", "disturbance.amplitude=0.3 V"]
+
+
+@contextmanager
+def live(folder, name="sine_pid", *words, log="a.h5"):
+    words = [*RTCTL, "run", CONFIGS / f"{name}.yaml", "-o", folder / log, *sets(LONG), *words]
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            run = eventually(lambda: next((r for r in live_runs() if r.facts["supervisor"] == process.pid), None))
+            eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
+            yield process, run
+        finally:
+            process.send_signal(signal.SIGCONT)
+            process.terminate()
+            process.wait(PATIENCE)
+
+
+def test_a_run_retuned_several_times_replays_identically_and_bad_values_change_nothing(cli, tmp_path, shm):
+    changes = [
+        ["controller.kp=600", "controller.ki=40000"],
+        ["reference=11 mm"],
+        ["reference=8mm"],
+        ["differentiator.r=12"],
+    ]
+    changes += [["rig.limits.output=[-5, 5]"], ["disturbance.frequency=20 rad/s"]]
+    refusals = {
+        "controller.kp=-1": "at least 0",
+        "controller.kq=1": "not a known key",
+        "reference=30 mm": "lies outside",
+        "controller.type=evil.py:Law": "must stay pid",
+        "rate=1 kHz": "cannot change in a live run",
+        "rig.limits.position=[0.1 mm, 17 mm]": "cannot be loosened",
+        "rig.limits.coil_current=none": "cannot be loosened",
+        "rig.limits.safe_output=1": "cannot change",
+    }
+    with live(tmp_path) as (process, run):
+        for override, words in refusals.items():
+            refused = cli("set", "controller.kd=1", override)
+            assert refused.status == 2 and words in refused.err
+        ticks = [cli("set", *change, "--json").json["tick"] for change in changes]
+        assert not psutil.Process(process.pid).net_connections("inet")
+        eventually(lambda: run.last_row["tick"] > ticks[-1] + 2500)
+        assert cli("stop").status == 0 and process.wait(PATIENCE) == 0
+
+    log = rtctl.open_log("a.h5")
+    signals, during = log.signals, log.signals["phase"] == 1
+    assert log.status == "stopped"
+    assert [(e.tick, e.detail) for e in log.events if e.kind == "change"] == list(
+        zip(ticks, map(" ".join, changes), strict=True)
+    )
+    assert rtctl.replay(log).identical and rtctl.replay(log, simulate=True).identical
+
+    # Both gains change in the same tick, and the integral goes on from where it was.
+    new, integral = signals["tick"] >= ticks[0], signals["controller_integral"]
+    law = -np.where(new, 600, 429.064) * signals["error"] - 2.674 * (signals["velocity"] - signals["reference_rate"])
+    np.testing.assert_allclose(signals["control"][during], (law - np.roll(integral, 1))[during], atol=1e-12)
+    assert integral[ticks[0]] - integral[ticks[0] - 1] == pytest.approx(40000 * signals["error"][ticks[0]] * T)
+
+    reference, rate = signals["reference"][during], signals["reference_rate"][during]
+    assert (reference.max(), reference[-1]) == pytest.approx((0.011, 0.008))
+    assert np.abs(rate).max() == pytest.approx(1.875 * 0.003 / 0.4, rel=1e-3)
+    np.testing.assert_allclose(rate, np.gradient(reference, T), atol=1e-6)
+    assert np.abs(np.diff(signals["disturbance"][during])).max() < 2e-3
+
+
+def test_a_change_is_rehearsed_on_a_free_running_rig_and_survives_a_kill(cli, tmp_path, shm):
+    rig = [
+        "--rig",
+        CONFIGS / "rigs/hil.yaml",
+        *sets(["rig.driver.clock=virtual", "rig.realtime.unresponsive=60", "duration=900"]),
+    ]
+    with live(tmp_path, "sine_chosm", *rig) as (process, _):
+        refused = cli("set", "disturbance.amplitude=5 V")
+        assert refused.status == 2 and "would trip" in refused.err
+        assert cli("set", "controller.L=0.6").status == 0
+        process.kill()
+    assert [change["detail"] for change in cli("recover", "a.h5", "--json").json["changes"]] == ["controller.L=0.6"]
+    assert cli("replay", "a.h5").status == 0
+
+
+def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(cli, tmp_path, shm, monkeypatch):
+    assert "no live run" in cli("stop").err and cli("set", "controller.kp=1").status == 2
+    with live(tmp_path) as (first, run), live(tmp_path, "sine_chosm", log="b.h5") as (second, _):
+        refused = cli("stop")
+        assert refused.status == 2 and f"--run {first.pid}" in refused.err and f"--run {second.pid}" in refused.err
+        assert cli("stop", "--run", "b.h5", "--now").status == 0 and second.wait(PATIENCE) == 0
+
+        first.send_signal(signal.SIGSTOP)
+        monkeypatch.setattr(remote, "_PATIENCE", 0.2)
+        assert "does not answer" in cli("set", "controller.kp=1").err
+        remote.request_stop(run)
+        eventually(lambda: run.last_row["last"])
+    assert not rtctl.open_log("a.h5").signals["revision"].any()
+
+
+@pytest.mark.skipif(os.getuid() != 0, reason="takes root to be another user")
+def test_another_user_gets_no_answer(tmp_path, shm):
+    script = "import os, socket, sys; os.setuid(65534); s = socket.socket(socket.AF_UNIX); "
+    script += "s.connect('\\0' + sys.argv[1]); print(s.recv(100))"
+    with live(tmp_path) as (_, run):
+        words = [RTCTL[0], "-c", script, system._address(f"run-{run.path.name}")[1:]]
+        assert subprocess.check_output(words, timeout=PATIENCE) == b"b''\n"
+        assert remote.current_experiment(run)["controller"]["kp"] == 429.064

@@ -1,0 +1,49 @@
+"""The docs' examples, run as they stand."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rtctl
+from tests.support import GENTLE, PATIENCE, ROOT, command, sets
+
+
+def blocks(page, *languages):
+    found = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    return [text for language, text in found if language in languages]
+
+
+def lay_out(page):
+    """Writes each block that begins with its file's name, and gives the page's commands."""
+    for text in blocks(page, "python", "yaml", "toml"):
+        if named := re.match(r"# (\S+\.\w+)\n", text):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(text)
+    return [shlex.split(line, comments=True) for text in blocks(page, "sh") for line in text.splitlines()]
+
+
+@pytest.mark.parametrize("page", ["controllers.md", "method.md"])
+def test_a_pages_commands_succeed(cli, page):
+    cli("init", ".")
+    commands = lay_out(page)
+    assert len(commands) >= 3
+    for words in commands:
+        assert cli(*words[1:]).status == 0, words
+
+
+def test_the_example_driver_works_once_installed_beside_rtctl(cli, tmp_path, shm):
+    cli("init", ".")
+    install, run, replay = lay_out("drivers.md")
+    offline = ["--quiet", "--no-index", "--no-build-isolation", "--target", "site"]
+    subprocess.run([sys.executable, "-m", *install, *offline], check=True, timeout=PATIENCE)
+    brief = sets([*GENTLE, "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}"])
+    done = command(*run[1:], *brief, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    assert done.returncode == 0, done.stderr
+    assert cli(*replay[1:]).status == 0  # here the driver is not installed, and is not needed
+    log = rtctl.open_log("toy.h5")
+    assert (log.header.attributes["stage"], log.signals["true_position"][0]) == ("toy", 2e-4)

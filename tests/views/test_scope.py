@@ -1,0 +1,110 @@
+import os
+import signal
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+import rtctl
+from rtctl.runner import scope_process
+from rtctl.runner.feeds import LiveFeed, log_feed
+from rtctl.views.traces import SIGNALS, Feed, Traces
+from tests.runner.test_live import LONG, live
+from tests.support import PATIENCE, eventually, simulated
+
+
+@pytest.fixture
+def window(monkeypatch):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    try:
+        scope_process.require_window()
+    except rtctl.RtctlError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+    import pyqtgraph
+
+    from rtctl.views.scope import Scope
+
+    application, opened = pyqtgraph.mkQApp(), []
+    monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: errors.append(error))
+    errors = []
+
+    def open_(feed):
+        opened.append(scope := Scope(feed))
+        scope.show()
+        scope.until = lambda condition: eventually(lambda: application.processEvents() or condition())
+        application.processEvents()
+        return scope
+
+    yield open_
+    for scope in opened:
+        scope.close()
+    assert not errors
+
+
+def test_a_saved_log_shows_its_trip_and_zooms_to_single_samples(window):
+    result = simulated("chirp_chosm", "disturbance.fade_in=0")
+    scope = window(log_feed(result))
+    assert scope.badge.text() == "SIMULATED" and "position_window" in scope.state.text() and not scope.stop.isVisible()
+    scope.view.setXRange(1.0, 1.01, padding=0)
+    time, values = scope.curves["control"].getData()
+    np.testing.assert_array_equal(values, result.signals["control"][np.isin(result.signals["time"], time)])
+    assert 50 <= len(time) <= 53
+    assert scope.curves["lateness"].getViewBox().viewRange()[0] == pytest.approx([1.0, 1.01], abs=1e-4)
+
+
+def test_one_spike_in_three_million_rows_is_drawn_with_few_points(window):
+    signals = dict.fromkeys(SIGNALS, np.zeros(3_000_000)) | {"time": np.arange(3_000_000) / 5000}
+    signals["error"] = np.zeros(3_000_000)
+    signals["error"][1_234_567] = 1e-3
+    scope = window(Feed("long", True, Traces(signals, indexed=True), "completed"))
+    for span in ((0, 600), (200, 300), (246, 248)):
+        scope.view.setXRange(*span)
+        time, values = scope.curves["error"].getData()
+        assert time[values.argmax()] == 1_234_567 / 5000 and len(values) < 5000
+
+
+def test_a_live_run_is_followed_paused_retuned_and_stopped(window, tmp_path, shm):
+    with live(tmp_path) as (process, run):
+        scope = window(LiveFeed(run))
+        scope.until(lambda: scope.fields and scope.state.text() == "experiment")
+        scope.pause.click()
+        frozen = scope.curves["position"].getData()[0][-1]
+        for text, answer in (("-5", "at least 0"), ("500", "changed at")):
+            scope.fields["controller.kp"].setText(text)
+            scope.apply.click()
+            scope.until(lambda answer=answer: answer in scope.message.text())
+        assert scope.curves["position"].getData()[0][-1] == frozen
+        scope.pause.click()
+        scope.until(lambda: scope.curves["position"].getData()[0][-1] > frozen)
+        scope.stop.click()
+        scope.until(lambda: scope.state.text().startswith("stopped"))
+        assert process.wait(PATIENCE) == 0
+    log = rtctl.open_log(tmp_path / "a.h5")
+    np.testing.assert_array_equal(scope.feed.traces.time, log.signals["time"])
+    assert [event.detail for event in log.events if event.kind == "change"] == ["controller.kp=500"]
+
+
+def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
+    with live(tmp_path, "sine_pid", "--scope") as (process, run):
+        (scope,) = (child for child in psutil.Process(process.pid).children() if "scope" in child.cmdline())
+        try:
+            eventually(lambda: scope.nice() > 0 and any(m.path.endswith(".ring") for m in scope.memory_maps()))
+            scope.send_signal(signal.SIGSTOP)
+            frozen = run.channel.written
+            eventually(lambda: run.channel.written > frozen + 1000)
+        finally:
+            scope.kill()
+        eventually(lambda: run.channel.written > frozen + 2000)
+    signals = rtctl.open_log(tmp_path / "a.h5").signals
+    count = np.argmax(signals["phase"] == 2)
+    np.testing.assert_array_equal(signals["output"][:count], simulated("sine_pid", *LONG).signals["output"][:count])
+
+
+def test_without_a_display_or_the_extra_it_says_what_to_do(cli, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    assert "needs a display" in cli("scope").err
+    monkeypatch.setattr(scope_process, "find_spec", lambda name: None)
+    done = cli("scope")
+    assert done.status == 2 and "pip install" in done.err
