@@ -4,7 +4,8 @@ import os
 import sys
 from importlib import import_module
 
-DEFAULT = ("simulation", "command", "identify", "user_kernel", "scope")
+# Those that take long run only by name: seeds, kills and endurance.
+DEFAULT = ("timing", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)

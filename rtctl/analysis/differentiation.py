@@ -8,11 +8,10 @@ import numpy as np
 from rtctl.analysis.measurement import Values
 from rtctl.analysis.smoothing import motion_band, smoothed
 from rtctl.contract import Kernel, Sample
-from rtctl.contract.record import address_of
 from rtctl.errors import InputError
 from rtctl.kernels import lowpass, red
 from rtctl.realtime import playback
-from rtctl.realtime.tick import Hook
+from rtctl.realtime.tick import hook_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ def estimate(kernel: Kernel, position: Values, step: float, **options: object) -
     """The velocity that the tick would have had."""
     gains, state = kernel.gains(**kernel.options(**options).gains()), kernel.state()
     position, velocity = np.ascontiguousarray(position, dtype=float), np.empty(len(position))
-    hook = Hook(function=kernel.step.address, first=address_of(gains), second=address_of(state))
+    hook = hook_of(kernel.step, gains, state)
     series = playback.Series(positions=position.ctypes.data, velocities=velocity.ctypes.data, length=len(position))
     playback.differentiate(hook, series, Sample(period=step, dt=step))
     return velocity

@@ -23,6 +23,8 @@ MOST_DEPTH = 16
 MOST_ALIASES = 100
 MOST_VALUES = 20_000  # counting what aliases repeat
 
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
+
 Key = tuple[str | int, ...]
 
 
@@ -83,8 +85,8 @@ def parse_document(text: str, name: str) -> Document:
 
 
 def dump(data: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(
-        _unquoted(plain(data)), sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+    return yaml.dump(
+        _unquoted(plain(data)), Dumper=_DUMPER, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
     )
 
 

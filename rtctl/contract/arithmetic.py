@@ -11,6 +11,7 @@ from rtctl.contract.compiler import helper
 from rtctl.contract.sample import Sample
 
 _THIRD_OF_EXPONENT = 0x2A9F7893782DA1CE  # added to a third of a float's bits: its cube root within 4 %
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(10)))
 
 
 @helper
@@ -46,6 +47,24 @@ def signed_cbrt(x: float) -> float:
         y *= (cube + 2.0 * a) / (2.0 * cube + a)
     y -= (y * y * y - a) / (3.0 * y * y)  # Newton
     return math.copysign(y * scale, x)
+
+
+@helper
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Highest power first."""
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@helper
+def sine(angle: float) -> float:
+    """As exact as its angle, in the same time for any angle, and with no table to fall out of the cache."""
+    half_turns = angle * (1.0 / math.pi)
+    nearest = float(np.rint(half_turns))
+    x = (half_turns - nearest) * math.pi
+    return x * (1.0 - 2.0 * (int(nearest) & 1)) * polynomial(_SINE_SERIES, x * x)
 
 
 @helper

@@ -79,6 +79,14 @@ class Compiled:
     def address(self) -> int:
         return int(self.cfunc.address)
 
+    @property
+    def entry(self) -> int:
+        """The address behind the C wrapper, in numba's own convention: status = f(&result, &exception, ...).
+
+        The wrapper costs a second indirect call, and would enter the interpreter to report an exception.
+        """
+        return int(self.cfunc._library.get_pointer_to_function(self.cfunc.native_name.removeprefix("cfunc.")))
+
     @cached_property
     def _pointer(self) -> Any:
         returns = None if self._signature.return_type == numba.void else ctypes.c_int32

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Options, Record, helper
+from rtctl.contract.arithmetic import sine
 from rtctl.contract.record import Stored
 from rtctl.contract.units import Delay
 
@@ -49,16 +50,16 @@ def evaluate(signal: Signal, t: float) -> tuple[float, float]:
     elif signal.shape == Shape.CHIRP:
         since = t
         angle = (signal.omega + signal.alpha * t) * t
-        value = signal.amplitude * math.sin(angle)
-        rate = signal.amplitude * (signal.omega + 2.0 * signal.alpha * t) * math.cos(angle)
+        value = signal.amplitude * sine(angle)
+        rate = signal.amplitude * (signal.omega + 2.0 * signal.alpha * t) * sine(angle + 0.5 * math.pi)
     else:
         since = t
         k = signal.steps - 1
         while k > 0 and t < signal.starts[k]:
             k -= 1
         angle = signal.omegas[k] * (t - signal.starts[k])
-        value = signal.amplitudes[k] * math.sin(angle)
-        rate = signal.amplitudes[k] * signal.omegas[k] * math.cos(angle)
+        value = signal.amplitudes[k] * sine(angle)
+        rate = signal.amplitudes[k] * signal.omegas[k] * sine(angle + 0.5 * math.pi)
     if since < signal.fade_in:
         share = since / signal.fade_in
         value, rate = share * value, share * rate + value / signal.fade_in

@@ -1,5 +1,6 @@
 """What a log holds, in memory or on disk."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -140,14 +141,12 @@ class EventFinder:
 
     def scan(self, rows: NDArray[Any]) -> None:
         found = []
-        for name, before in self._before.items():
+        for name in self._before:
             values = rows[name]
-            # Both only ever rise, so the ends tell whether there is anything to find.
-            if len(values) and values[-1] != before:
-                for index in np.flatnonzero(np.diff(values, prepend=before)):
-                    value, row = int(values[index]), rows[index]
-                    kind = "phase" if name == "phase" else "change"
-                    detail = PHASES[value] if name == "phase" else self._header.revisions[value].changes
-                    found.append(Event(int(row["tick"]), float(row["time"]), kind, detail))
-                self._before[name] = int(values[-1])
+            # Both only ever rise, so bisection finds each change without reading every row.
+            while (index := bisect_right(values, self._before[name])) < len(values):
+                self._before[name] = value = int(values[index])
+                kind = "phase" if name == "phase" else "change"
+                detail = PHASES[value] if name == "phase" else self._header.revisions[value].changes
+                found.append(Event(int(rows[index]["tick"]), float(rows[index]["time"]), kind, detail))
         self._header.events.extend(sorted(found))

@@ -7,8 +7,8 @@ import numpy as np
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled
 from rtctl.contract.record import Stored, dtype_of
 from rtctl.contract.sample import Request
-from rtctl.realtime.pointers import call, locator
-from rtctl.realtime.tick import Hook
+from rtctl.realtime.pointers import locator
+from rtctl.realtime.tick import Hook, run_hook
 
 
 class Inputs(Record):
@@ -53,7 +53,7 @@ def read(tape: Tape, unused: Nothing, sample: Sample) -> int:
 
 @compiled
 def schedule(tape: Tape, unused: Nothing, sample: Sample) -> None:
-    """The reference and disturbance as logged: another PC's sine might differ in the last bit."""
+    """The reference and disturbance as logged, so that a replay does not depend on how they were made."""
     inputs = _inputs_at(tape.current)
     sample.time = inputs.time
     sample.phase = inputs.phase
@@ -88,5 +88,5 @@ def differentiate(differentiator: Hook, series: Series, sample: Sample) -> None:
     for k in range(series.length):
         sample.tick = k
         sample.position = _number_at(series.positions + 8 * k).value
-        call(differentiator.function, differentiator.first, differentiator.second, sample)
+        run_hook(differentiator, sample)
         _number_at(series.velocities + 8 * k).value = sample.velocity

@@ -68,8 +68,7 @@ class Machine:
     def hook(self, name: str, function: Compiled, first: Record, second: Record | None = None) -> None:
         second = second or Nothing()
         self._kept += [function, first, second]
-        hook = tick.Hook(function=function.address, first=address_of(first), second=address_of(second))
-        setattr(self.wiring, name, hook)
+        setattr(self.wiring, name, tick.hook_of(function, first, second))
 
     def write_into(self, rows: NDArray[Any], *, reserve: int = _NEVER) -> None:
         """`rows` is the ring. The run parks when no more than `reserve` of them are free."""

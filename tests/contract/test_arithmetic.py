@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rtctl.contract import lag_weight, sign, signed_cbrt, signed_sqrt
+from rtctl.contract.arithmetic import sine
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False).filter(bool))
@@ -17,6 +18,11 @@ def test_cube_root_cubed_exactly_is_within_rounding(x):
 def test_cube_root_agrees_with_numpy_over_the_working_range():
     x = 10 ** np.random.default_rng(0).uniform(-15, 8, 20000)
     np.testing.assert_allclose([signed_cbrt(value) for value in x], np.cbrt(x), rtol=4.5e-16)
+
+
+@given(st.floats(-1e7, 1e7) | st.floats(-7, 7))
+def test_sine_is_as_exact_as_its_angle(angle):
+    assert sine(angle) == pytest.approx(math.sin(angle), abs=6e-16 * (1 + abs(angle)))
 
 
 def test_special_values():

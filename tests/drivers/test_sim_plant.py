@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from rtctl.contract import Plant, Sample, Setup
+from rtctl_sim.converters import normal_quantile
 from rtctl_sim.driver import SimDriver
 from rtctl_sim.options import SimOptions
 from tests.reference_loop import continuous_plant
@@ -61,6 +62,11 @@ def test_noise_is_gaussian_white_and_seeded():
     assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 0.04
     assert abs(np.corrcoef(first, other)[0, 1]) < 0.04
     assert (first == again).all()
+
+
+def test_the_noises_quantiles_match_scipy_far_into_the_tails():
+    shares = np.r_[np.geomspace(2.0**-53, 0.4, 200), 1 - np.geomspace(2.0**-53, 0.4, 200)]
+    np.testing.assert_allclose([normal_quantile(share) for share in shares], stats.norm.ppf(shares), rtol=1.2e-9)
 
 
 def test_converters_quantise():

@@ -28,7 +28,7 @@ def extra(name, spoil=False):
         machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1000, spin_ns=500))
         machine.revise(1, machine.records)
         if spoil:
-            machine.hook("controller", allocating, machine.sample)
+            machine.wiring.controller.function = allocating.address
         counts = []
         for until in (1000, 1001, 10**6):
             before = allocations()

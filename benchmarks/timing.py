@@ -1,0 +1,53 @@
+"""The period between output writes at 5 kHz, beside LinuxCNC, cyclictest and a bare spin."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.common import interleave, ratios, report
+from rtctl.realtime.system import may_raise_priority
+
+ROUNDS = 7
+
+
+def percentiles(rounds: list[peers.Round], percent: float) -> list[float]:
+    return [1e6 * max(np.percentile(each.period_errors, percent), 1e-9) for each in rounds]
+
+
+def describe(results: dict[str, list[peers.Round]]) -> None:
+    for name, rounds in results.items():
+        report(f"{name}: period error, median", percentiles(rounds, 50), " µs")
+        report(f"{name}: period error, p99", percentiles(rounds, 99), " µs")
+        if not np.isnan(rounds[0].late):
+            report(f"{name}: later than a period", [100 * each.late for each in rounds], " %")
+
+
+def main() -> None:
+    contenders = {"rtctl, ordinary": partial(peers.ours, "rig.realtime.priority=0"), "bare spin": peers.bare_spin}
+    privileged = may_raise_priority()
+    if privileged:
+        contenders["rtctl, FIFO"] = peers.ours
+        if not peers.missing("cyclictest", "rt-tests"):
+            contenders["cyclictest, FIFO"] = peers.cyclictest
+    else:
+        print("  skipped: cyclictest and every SCHED_FIFO round, for lack of the privilege")
+    if not peers.missing("halrun", "linuxcnc-uspace"):
+        contenders["LinuxCNC, ordinary"] = partial(peers.linuxcnc, real_time=False)
+        if privileged:
+            contenders["LinuxCNC, FIFO"] = partial(peers.linuxcnc, real_time=True)
+    results = interleave(contenders, ROUNDS, warm_up=False)
+    describe(results)
+
+    for name in (name for name in results if name.startswith(("LinuxCNC", "cyclictest"))):
+        ours = results[f"rtctl, {name.rpartition(' ')[2]}"]
+        for percent, target in ((50, 50), (99, 5)):
+            both = percentiles(results[name], percent), percentiles(ours, percent)
+            report(f"{name} / rtctl, p{percent}", ratios(*both), at_least=target)
+    floor = 100 * np.mean([each.late for each in results["bare spin"]])
+    for name in (name for name in results if name.startswith("rtctl")):
+        late = 100 * np.mean([each.late for each in results[name]])
+        report(f"{name}: late over all rounds, beside {floor:.3g} %", [late], " %", at_most=max(1.5 * floor, 0.01))
+        report(
+            f"{name}: work per period", [100 * each.work / peers.PERIOD for each in results[name]], " %", at_most=0.25
+        )
