@@ -40,10 +40,7 @@ def main() -> None:
         print(f"  replay identical: {rtctl.replay(log).identical}")
         print(f"  behind the wall clock: {behind[0]:.0f} µs after 1 minute, {behind[-1]:.0f} µs after {MINUTES}")
         for name, values in zip(("supervisor", "loop"), np.transpose(memory), strict=True):
-            print(
-                f"  {name}: {values[0]:.0f} MB after 1 minute, {values[14]:.0f} after 15, {values[-1]:.0f} after {MINUTES}"
-            )
+            print(f"  {name}: {values[[0, 14, -1]].round()} MB after 1, 15 and {MINUTES} minutes")
         timing = log.timing
-        print(
-            f"  {timing['late_ticks'] / timing['rows']:.3%} later than a period; at worst {1e3 * timing['lateness_max']:.1f} ms"
-        )
+        late, worst = timing["late_ticks"] / timing["rows"], 1e3 * timing["lateness_max"]
+        print(f"  {late:.3%} later than a period; at worst {worst:.1f} ms")

@@ -1,4 +1,4 @@
-"""One round of each contender at 5 kHz. Each gives the errors of its periods, in seconds, and its share of late ticks."""
+"""One round of each contender at 5 kHz. Each gives its periods' errors, in seconds, and its share of late ticks."""
 
 import os
 import shutil

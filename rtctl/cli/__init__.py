@@ -14,7 +14,8 @@ from rtctl._version import __version__
 from rtctl.cli.common import BAD_INPUT, say
 from rtctl.errors import RtctlError
 
-_COMMANDS = "init check run show plot export replay recover scope set stop identify design sensitivity plant doctor"
+_COMMANDS = "init check run show plot export replay recover scope set stop identify design sensitivity"
+_COMMANDS += " sweep tune plant doctor"
 
 app = typer.Typer(
     add_completion=False,

@@ -43,6 +43,12 @@ SamplingOption = Annotated[
 RunOption = Annotated[
     str | None, typer.Option("--run", metavar="NAME", help="With several live runs: a process id, experiment or log.")
 ]
+StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
+WorkersOption = Annotated[int | None, typer.Option("--workers", min=1, max=256, metavar="N", help="Else one per core.")]
+SchedulerOption = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+]
+MaxRunsOption = Annotated[int, typer.Option("--max-runs", metavar="N", help="Refuse a larger study.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]

@@ -36,6 +36,9 @@ class Document:
     folder: Path | None = None  # where the file names inside it start from
     overridden: list[Key] = field(default_factory=list)
 
+    def copy(self) -> "Document":
+        return Document(self.name, copy.deepcopy(self.data), dict(self.places), self.folder, list(self.overridden))
+
     def place(self, key: Key) -> str:
         while key and key not in self.places:
             key = key[:-1]

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from rtctl.analysis.metrics import UNITS
 from rtctl.contract import FieldError, Options
@@ -12,19 +12,21 @@ from rtctl.contract.units import Delay, Duration, parse_quantity
 from rtctl.errors import suggest
 
 
+def _known(metric: str) -> str:
+    if metric not in UNITS:
+        raise ValueError(f'"{metric[:40]}" is not a metric: {suggest(metric, UNITS)}')
+    return metric
+
+
+Metric = Annotated[str, ANY_CASE, AfterValidator(_known)]
+
+
 class Expectation(Options):
-    metric: Annotated[str, ANY_CASE]
+    metric: Metric
     start: Delay = Field(0.0, alias="from")
     end: Duration | None = Field(None, alias="to")
     min: float | None = None
     max: float | None = None
-
-    @field_validator("metric")
-    @classmethod
-    def _known(cls, metric: str) -> str:
-        if metric not in UNITS:
-            raise ValueError(f'"{metric[:40]}" is not a metric: {suggest(metric, UNITS)}')
-        return metric
 
     @field_validator("min", "max", mode="before")
     @classmethod

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -107,6 +107,22 @@ def build_experiment(
                 mend = f"keep it within {experiment.duration:g} s, or drop it with --set expect=[]"
                 raise document.error(("expect", index, key), f"lies after the experiment's end: {mend}")
     return experiment
+
+
+def on_model(experiment: Experiment) -> Experiment:
+    """The same experiment on a plain simulation of its rig's model."""
+    rig = experiment.rig
+    keys = rig.resolved()
+    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise)
+    return replace(experiment, rig=build_rig(Document(rig.name, keys), experiment.rate))
+
+
+def model_driver(driver: dict[str, Any], noise: float) -> dict[str, Any]:
+    return {
+        "type": "sim",
+        "noise": noise,
+        "seed": driver.get("seed", 0) if driver.get("type") == "sim" else 0,
+    }
 
 
 def _kernel(

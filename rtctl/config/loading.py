@@ -1,6 +1,7 @@
 """Finds the experiment's rig, applies overrides, and validates the two together."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +57,9 @@ def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = N
     return build_rig(document, rate)
 
 
+_parsed = lru_cache(maxsize=8)(parse_document)  # a sweep loads the same two texts for every run
+
+
 class Portable(NamedTuple):
     """An experiment in its resolved form, as a log keeps it and as other processes receive it."""
 
@@ -71,9 +75,10 @@ class Portable(NamedTuple):
         return cls(experiment.name, dump(experiment.resolved()), dump(experiment.rig.resolved()), sources)
 
     def load(self, overrides: Overrides | None = None) -> Experiment:
-        document = parse_document(self.experiment, f"{self.name} (experiment)")
+        texts = ((self.experiment, f"{self.name} (experiment)"), (self.rig, f"{self.name} (rig)"))
+        document, rig = (_parsed(*text).copy() for text in texts)
         sources = {role: Source(*source) for role, source in self.sources.items()}
-        return _build(self.name, document, parse_document(self.rig, f"{self.name} (rig)"), overrides, sources)
+        return _build(self.name, document, rig, overrides, sources)
 
 
 def _build(

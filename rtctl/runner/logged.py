@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.document import Change, Document, Overrides, parse_document, parse_overrides
-from rtctl.config.experiment import Experiment, read_signal
+from rtctl.config.experiment import Experiment, model_driver, read_signal
 from rtctl.config.loading import FileName, Portable
 from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
 from rtctl.config.validation import validate
@@ -21,7 +21,6 @@ from rtctl.kernels.signals import SignalOptions
 from rtctl.log.model import Recording
 from rtctl.realtime.guards import Limits
 from rtctl.runner.program import Program
-from rtctl.runner.unpaced import model_driver
 
 
 def logged_experiment(

@@ -4,15 +4,12 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtctl.config.document import Document
-from rtctl.config.experiment import Experiment
-from rtctl.config.rig import build_rig
+from rtctl.config.experiment import Experiment, on_model
 from rtctl.contract import Driver
 from rtctl.contract.sample import Request
 from rtctl.errors import InputError, RigError
@@ -115,22 +112,6 @@ def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watc
             with suppress(OSError):
                 log.close()
         return header
-
-
-def on_model(experiment: Experiment) -> Experiment:
-    """The same experiment on a plain simulation of its rig's model."""
-    rig = experiment.rig
-    keys = rig.resolved()
-    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise)
-    return replace(experiment, rig=build_rig(Document(rig.name, keys), experiment.rate))
-
-
-def model_driver(driver: dict[str, Any], noise: float) -> dict[str, Any]:
-    return {
-        "type": "sim",
-        "noise": noise,
-        "seed": driver.get("seed", 0) if driver.get("type") == "sim" else 0,
-    }
 
 
 def rehearse(experiment: Experiment, changes: Sequence[tuple[int, Program]] = ()) -> None:

@@ -13,7 +13,7 @@ from rtctl.errors import RigError
 from rtctl.runner.link import Link
 from rtctl.runner.shared import SharedRun
 
-_POLL = 0.01  # s
+_POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
 UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
 

@@ -10,13 +10,13 @@ import numpy as np
 from rtctl.analysis.design import loop_delay, margins
 from rtctl.analysis.harmonic import PREDICTABLE, amplitudes, roots
 from rtctl.analysis.measurement import Values
-from rtctl.config.experiment import Experiment, SignalChoice
+from rtctl.config.experiment import Experiment, SignalChoice, on_model
 from rtctl.contract import Volts
 from rtctl.errors import InputError
 from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.runner.logged import logged_plant, logged_signals
-from rtctl.runner.unpaced import on_model, simulate
+from rtctl.runner.unpaced import simulate
 
 WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
 

@@ -106,3 +106,25 @@ def comparison_table(summaries: list[dict[str, Any]]) -> Table:
     for name, unit in UNITS.items():
         rows.append([name.replace("_", " "), *(quantity(summary["metrics"][name], unit) for summary in summaries)])
     return grid(["log", *(summary["log"] for summary in summaries)], rows)
+
+
+def sweep_table(facts: dict[str, Any]) -> Table:
+    counts = ", ".join(f"{facts[status]:,} {status}" for status in ("completed", "tripped", "refused") if facts[status])
+    rows: list[tuple[str, str | Text]] = [("runs", f"{facts['runs']:,} SIMULATED: {counts}")]
+    if facts["resumed"]:
+        rows.append(("resumed", f"{facts['resumed']:,} were done already"))
+    if best := facts["best"]:
+        point = ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in best["point"].items())
+        rows += [("best point", point)] if point else []
+        rows.append((f"worst {facts['metric']}", quantity(best["worst"], UNITS[facts["metric"]])))
+    return pairs([*rows, ("wrote", ", ".join(facts[kind] for kind in ("h5", "csv", "png")))])
+
+
+def tuning_text(facts: dict[str, Any]) -> Group:
+    columns = [facts[key] for key in ("before", "searched", "unseen")]
+    rows = [[key, *(str(column[key]) for column in columns)] for key in ("runs", "trips")]
+    rows += [
+        [name.replace("_", " "), *(quantity(column[name], unit) for column in columns)] for name, unit in UNITS.items()
+    ]
+    gains = pairs([(key, f"{value:g}") for key, value in facts["gains"].items()])
+    return Group(gains, grid(["worst, SIMULATED", "untuned, unseen", "tuned, searched", "tuned, unseen"], rows))

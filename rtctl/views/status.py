@@ -4,6 +4,8 @@ import errno
 import select
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import NamedTuple, Self
 
@@ -78,3 +80,21 @@ def _check_listeners() -> None:
     for _, event in poll.poll(0):
         code = errno.EIO if event & select.POLLHUP else errno.EPIPE
         raise OSError(code, "nobody is listening")
+
+
+@contextmanager
+def counter(title: str, console: Console) -> Iterator[Callable[[int, int], None]]:
+    """Gives a function to call with how many of how many are done."""
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
+    bar = progress.Progress(title, *columns, console=console, transient=True, disable=not console.is_terminal)
+    task, next_line = bar.add_task("", total=None), time.monotonic() + _LINE_INTERVAL
+
+    def count(done: int, total: int) -> None:
+        nonlocal next_line
+        bar.update(task, completed=done, total=total)
+        if not console.is_terminal and time.monotonic() >= next_line:
+            next_line = time.monotonic() + _LINE_INTERVAL
+            console.print(f"{title} {done}/{total}")
+
+    with bar:
+        yield count

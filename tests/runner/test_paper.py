@@ -14,7 +14,9 @@ from tests.support import CONFIGS, during_experiment, first_harmonic, simulated
 def test_chirp_errors(name, peak, rms, mean_square):
     result = simulated(name)
     late = result.metrics_between(15)
-    assert result.metrics["peak_error"] == pytest.approx(peak, rel=0.03)
+    # CHOSM's peak is a transient that the noise moves by some per cent, so it is the worst of several seeds.
+    peaks = [simulated(name, f"rig.driver.seed={seed}", "expect=[]").metrics["peak_error"] for seed in range(10)]
+    assert max(peaks) == pytest.approx(peak, rel=0.03)
     assert late["rms_error"] == pytest.approx(rms, rel=0.03)
     assert late["mean_square_control"] == pytest.approx(mean_square, rel=0.03)
 

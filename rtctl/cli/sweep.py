@@ -1,0 +1,44 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common
+
+
+def sweep(
+    study: common.StudyArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="NAME", help="Writes NAME.h5, .csv and .png. Else in runs/."),
+    ] = None,
+    rig: common.RigOption = None,
+    overrides: common.SetOption = None,
+    workers: common.WorkersOption = None,
+    scheduler: common.SchedulerOption = None,
+    max_runs: common.MaxRunsOption = 100_000,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Simulate a grid of settings over varied plants.
+
+    After an interruption, the same command resumes.
+
+    Example: rtctl sweep configs/studies/L_and_r.yaml
+    """
+    from rtctl.config.study import Study
+    from rtctl.studies.sweep import Sweep
+    from rtctl.views.reports import sweep_table
+    from rtctl.views.status import counter
+
+    job = Sweep(Study(study, rig, overrides, common.environment_rig), output, max_runs)
+    try:
+        with counter("runs", common.console()) as progress:
+            job.run(workers, scheduler, progress)
+    except KeyboardInterrupt:
+        common.say(f"interrupted after {len(job.outcomes)} of {job.size} runs: the same command resumes")
+        raise
+    from rtctl.views.sweeps import plot_sweep
+
+    plot_sweep(job.metric(), job.values, job.study.file.metric, job.paths["png"])
+    facts = job.facts()
+    common.answer(sweep_table(facts), facts, as_json)

@@ -1,0 +1,134 @@
+"""Simulates every point of a study's grid under every variation."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtctl._version import __version__
+from rtctl.analysis.metrics import UNITS
+from rtctl.config.study import Study, resolved_value
+from rtctl.errors import InputError
+from rtctl.log.table import write_table
+from rtctl.studies.workers import Outcome, workers
+
+_TICKS_PER_RUN = 1_000_000  # a longer run counts as several
+
+
+def check_size(study: Study, runs: int, most_runs: int) -> None:
+    ticks = runs * round(study.experiment.duration * study.experiment.rate)
+    if (needed := max(runs, ticks // _TICKS_PER_RUN)) > most_runs:
+        raise InputError(
+            f"{study.document.name}: comes to {runs:,} runs of {ticks:,} ticks in all: "
+            f"make it smaller, or pass --max-runs {needed} if that is meant"
+        )
+
+
+class Sweep:
+    """Cases are numbered with the variation running fastest."""
+
+    def __init__(self, study: Study, output: Path | None, most_runs: int) -> None:
+        self.study = study
+        self.shape = (*(axis.size for axis in study.axes), study.variation_count)
+        self.size = math.prod(self.shape)
+        check_size(study, self.size, most_runs)
+        self._grid = [axis.changes() for axis in study.axes]
+        self._variations = study.variations()
+        first = [changes[0] for changes in self._grid]
+        self.values = {
+            axis.name: [
+                resolved_value(study.base.load([*first[:n], change]), change.key)[0] for change in self._grid[n]
+            ]
+            for n, axis in enumerate(study.axes)
+        }
+        cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
+        texts = [source[1] for source in study.base.sources.values()]
+        described = json.dumps([__version__, study.base.experiment, study.base.rig, texts, study.span, cases])
+        self._fingerprint = hashlib.sha256(described.encode()).hexdigest()
+        stem = Path("runs", f"{study.name}_{self._fingerprint[:8]}") if output is None else output
+        stem = stem.with_suffix("") if stem.suffix.lower() in (".h5", ".csv", ".png") else stem
+        self.paths = {kind: stem.parent / f"{stem.name}.{kind}" for kind in ("h5", "csv", "png", "partial")}
+        self.outcomes = self._resume()
+        self.resumed = len(self.outcomes)
+
+    def _resume(self) -> dict[int, Outcome]:
+        partial = self.paths["partial"]
+        if not partial.is_file():
+            for path in filter(Path.exists, (self.paths["h5"], self.paths["csv"])):
+                raise InputError(
+                    f"{path}: exists already, and results are never overwritten: choose another name with -o"
+                )
+            return {}
+        first, *lines = partial.read_text(errors="replace").split("\n")
+        if first != self._fingerprint:
+            raise InputError(f"{partial}: is left from a different study: delete it, or choose another name with -o")
+        outcomes = {}
+        for line in lines:
+            with suppress(ValueError, TypeError):  # a kill may have cut a line short
+                number, outcome = json.loads(line)
+                outcomes[number] = outcome
+        return outcomes
+
+    def run(self, count: int | None, scheduler: str | None, progress: Callable[[int, int], None]) -> None:
+        """Each result is on disk as soon as it is known."""
+        every = enumerate([*point[:-1], *point[-1]] for point in product(*self._grid, self._variations))
+        cases = ((number, changes) for number, changes in every if number not in self.outcomes)
+        partial = self.paths["partial"]
+        with workers(self.study.base, self.study.span, count, scheduler) as pool:
+            try:
+                partial.parent.mkdir(parents=True, exist_ok=True)
+                with partial.open("a", buffering=1) as file:
+                    file.write("\n" if file.tell() else f"{self._fingerprint}\n")
+                    for number, outcome in pool.each(cases):  # type: ignore[arg-type]
+                        self.outcomes[number] = outcome
+                        file.write(json.dumps([number, outcome]) + "\n")
+                        progress(len(self.outcomes), self.size)
+            except OSError as error:
+                raise InputError(
+                    f"{partial}: cannot be written ({error.strerror}): mend that and run this again"
+                ) from None
+        attributes = {"format": "rtctl-sweep", "format_version": 1, "simulated": True, "rtctl_version": __version__}
+        attributes |= {"experiment": self.study.base.experiment, "rig": self.study.base.rig, "span": self.study.span}
+        write_table(self.table(), UNITS, attributes, self.paths["h5"], self.paths["csv"])
+        partial.unlink()
+
+    def table(self) -> dict[str, list[Any]]:
+        indices = np.unravel_index(np.arange(self.size), self.shape)
+        columns = {
+            name: [values[k] for k in index]
+            for (name, values), index in zip(self.values.items(), indices, strict=False)
+        }
+        for n, name in enumerate([*self.study.varied, "seed"][: len(self._variations[0])]):
+            columns[name] = [float(str(self._variations[k][n].value).split()[0]) for k in indices[-1]]
+        return columns | {
+            key: [self.outcomes[n][key] for n in range(self.size)] for key in ("status", *UNITS, "stop_reason")
+        }
+
+    def metric(self) -> Any:
+        """The study's metric, in the grid's shape with the variations last. NaN where a run did not complete."""
+        return np.array([self.outcomes[n][self.study.file.metric] for n in range(self.size)], float).reshape(self.shape)
+
+    def facts(self) -> dict[str, Any]:
+        worst = self.metric().max(axis=-1)
+        best = None
+        if not np.isnan(worst).all():
+            index = np.unravel_index(np.nanargmin(worst), np.shape(worst))
+            point = {name: values[k] for (name, values), k in zip(self.values.items(), index, strict=True)}
+            best = {"point": point, "worst": float(worst[index])}
+        statuses = [outcome["status"] for outcome in self.outcomes.values()]
+        counts = {status: statuses.count(status) for status in ("completed", "tripped", "refused")}
+        files = {kind: str(self.paths[kind]) for kind in ("h5", "csv", "png")}
+        return {
+            "runs": self.size,
+            "resumed": self.resumed,
+            **counts,
+            "metric": self.study.file.metric,
+            "best": best,
+            **files,
+        }

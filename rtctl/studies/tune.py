@@ -1,0 +1,169 @@
+"""Searches gains for the least worst-case error over a study's variations."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+from scipy.stats import qmc
+
+from rtctl.analysis.metrics import UNITS
+from rtctl.config.document import Change, dump, read_document
+from rtctl.config.study import Study
+from rtctl.log.output import write_new
+from rtctl.studies.workers import Outcome, Workers
+from rtctl.views.summary import quantity
+
+Case = list[Change]
+
+_PER_GAIN = 6  # candidates in the population
+_GENERATIONS_PER_LOOK = 3  # between two looks at all the variations
+_MARGIN = 0.995  # of each limit, kept free for noise that the search has not seen
+_ATTEMPTS = 3
+_TRIPPED, _OVER_LIMIT = 1000.0, 100.0  # costs above any log of a metric
+
+CAUTION = "These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig."
+
+
+@dataclass
+class Tuned:
+    gains: Case
+    values: dict[str, float]
+    searched: dict[str, Any]  # the worst of each metric, and the count of runs and trips
+    unseen: dict[str, Any]
+    before: dict[str, Any]  # the untuned experiment on the same unseen cases
+    holds: bool
+    runs: int
+
+
+class Tuner:
+    """Differential evolution on the logarithms of the gains.
+
+    Most variations are never the worst, so candidates meet only those that have been the worst for some leader.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._options, self._gains, self._limits = study.tuning()
+        self._bounds = np.log([(gain.low, gain.high) for gain in self._gains])
+        self._known: dict[str, Outcome] = {}
+
+    @property
+    def most_runs(self) -> int:
+        """If every variation turned out to matter."""
+        return (self._options.generations + 1) * _PER_GAIN * len(
+            self._gains
+        ) * self.study.variation_count + self._options.checks
+
+    def _changes(self, x: Any) -> Case:
+        """Rounded first, so that what is checked is what is written."""
+        return [gain.change(float(f"{math.exp(value):.4g}")) for gain, value in zip(self._gains, x, strict=True)]
+
+    def _outcomes(self, cases: list[Case]) -> list[Outcome]:
+        fresh = {repr(case): case for case in cases if repr(case) not in self._known}
+        self._known.update(zip(fresh, self._pool.all(list(fresh.values())), strict=True))
+        return [self._known[repr(case)] for case in cases]
+
+    def _cost(self, outcome: Outcome, margin: float = _MARGIN) -> float:
+        if outcome[self.study.file.metric] is None or any(outcome[metric] is None for metric in self._limits):
+            return float(_TRIPPED + 1 - outcome["progress"])
+        excess = max((outcome[metric] / (margin * most) for metric, most in self._limits.items()), default=0.0)
+        return _OVER_LIMIT + math.log(excess) if excess > 1 else math.log(outcome[self.study.file.metric] + 1e-300)
+
+    def _costs(self, candidates: Any, variations: list[Case]) -> Any:
+        outcomes = self._outcomes([[*self._changes(x), *case] for x in candidates for case in variations])
+        return np.reshape([self._cost(outcome) for outcome in outcomes], (len(candidates), len(variations)))
+
+    def search(self, pool: Workers, progress: Callable[[int, int], None]) -> Tuned:
+        self._pool = pool
+        study, generations = self.study, self._options.generations
+        random = np.random.default_rng(study.file.seed)
+        sampler = qmc.LatinHypercube(len(self._gains), seed=random)
+        population = qmc.scale(sampler.random(_PER_GAIN * len(self._gains)), *self._bounds.T)
+        variations = study.variations()
+        active = [variations[-1]]
+        done = 0
+        for attempt in range(1, _ATTEMPTS + 1):
+            while done < generations:
+                steps = min(_GENERATIONS_PER_LOOK, generations - done)
+                population = self._evolve(population, active, steps, random)
+                leader = self._leader(population, active, variations)
+                done += steps
+                progress(done, generations)
+            # Fresh plants and fresh noise on every attempt, so that the last check is of cases never searched.
+            unseen = study.variations(2 * attempt, random=0) + study.variations(2 * attempt + 1, self._options.checks)
+            gains = self._changes(leader)
+            checked = self._outcomes([[*gains, *case] for case in unseen])
+            failed = [
+                case for case, outcome in zip(unseen, checked, strict=True) if self._cost(outcome, 1) > _OVER_LIMIT
+            ]
+            searched = self._outcomes([[*gains, *case] for case in variations])
+            feasible = all(self._cost(outcome, 1) < _OVER_LIMIT for outcome in searched)
+            if not failed or not feasible:
+                break
+            variations += failed[:3]
+            active += failed[:3]
+            generations += 2 * _GENERATIONS_PER_LOOK
+        values = {".".join(map(str, gain.key)): float(gain.value.split()[0]) for gain in gains}
+        before = _worst(self._outcomes(unseen))
+        return Tuned(
+            gains, values, _worst(searched), _worst(checked), before, feasible and not failed, len(self._known)
+        )
+
+    def _evolve(self, population: Any, active: list[Case], steps: int, random: np.random.Generator) -> Any:
+        return differential_evolution(
+            lambda x: self._costs(x.T, active).max(axis=1),
+            self._bounds,
+            init=population,
+            maxiter=steps,
+            seed=random,
+            recombination=0.9,
+            tol=0,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+        ).population
+
+    def _leader(self, population: Any, active: list[Case], variations: list[Case]) -> Any:
+        """The best candidate, with `active` extended until it holds that candidate's worst variation."""
+        while True:
+            costs = self._costs(population, active).max(axis=1)
+            leader = population[costs.argmin()]
+            (everywhere,) = self._costs([leader], variations)
+            if everywhere.max() <= costs.min() + 0.01:
+                return leader
+            active.append(variations[everywhere.argmax()])
+
+
+def _worst(outcomes: list[Outcome]) -> dict[str, Any]:
+    worst = {name: max((o[name] for o in outcomes if o[name] is not None), default=None) for name in UNITS}
+    return worst | {"runs": len(outcomes), "trips": sum(outcome["status"] != "completed" for outcome in outcomes)}
+
+
+def write_experiment(study: Study, tuned: Tuned, path: Path) -> None:
+    """The study's experiment as its author wrote it, with the new gains."""
+    document = read_document(study.experiment_path)
+    for key, value, place in (change for change in study.changes if change.key[0] != "rig"):
+        document.set(key, value, place)
+    for role in ("controller", "differentiator"):
+        choice = getattr(study.experiment, role)
+        if not isinstance(document.data.get(role), dict):
+            document.data[role] = {"type": choice.name}
+        if choice.source:
+            file = os.path.relpath(choice.source.path, path.absolute().parent)
+            document.data[role]["type"] = f"{file}:{choice.name.rpartition(':')[2]}"
+    for change in tuned.gains:
+        document.set(*change)
+    if isinstance(document.data.get("rig"), str):
+        document.data["rig"] = os.path.relpath(study.experiment_path.parent / document.data["rig"], path.parent)
+    metric = study.file.metric
+    worst = quantity(tuned.unseen[metric], UNITS[metric])
+    cases = f"{tuned.unseen['runs']} cases that the search did not see"
+    found = f"Worst {metric} from {study.span[0]:g} s on, over {cases}: {worst}."
+    write_new(
+        path, [f"Written by `rtctl tune` from {Path(study.document.name).name}.", found, CAUTION], dump(document.data)
+    )

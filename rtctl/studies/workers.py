@@ -1,0 +1,121 @@
+"""Runs many simulations, on this PC's cores or on a cluster. A result depends on its case alone."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from rtctl._version import __version__
+from rtctl.analysis.metrics import UNITS, Tally
+from rtctl.config.document import Change
+from rtctl.config.loading import Portable
+from rtctl.errors import InputError, RtctlError, printable
+from rtctl.runner.unpaced import simulation
+
+Outcome = dict[str, Any]  # status, stop_reason, progress, and the metrics; these are None unless it completed
+
+
+def evaluate(base: Portable, changes: list[Change], span: tuple[float, float], version: str = __version__) -> Outcome:
+    """Keeps no rows."""
+    if version != __version__:
+        raise InputError(f"a worker has rtctl {__version__}: install {version} there")
+    try:
+        experiment = base.load(changes)
+        with simulation(experiment, capacity=4096) as run:
+            tally = Tally(experiment.rate, 1 / experiment.rig.plant.resistance, *span)
+            for rows in run.machine.blocks():
+                tally.add(rows)
+            status, reason = run.ending(run.header()) if run.last_row["trip"] else ("completed", "")
+            progress = run.machine.channel.written / run.machine.program.ticks
+    except InputError as error:  # each value is valid, but this combination is not
+        return {"status": "refused", "stop_reason": str(error), "progress": 0.0} | dict.fromkeys(UNITS)
+    metrics = tally.metrics() if status == "completed" else dict.fromkeys(UNITS)
+    return {"status": status, "stop_reason": reason, "progress": progress} | metrics
+
+
+@dataclass
+class Workers:
+    base: Portable
+    span: tuple[float, float]
+    executor: Executor | None
+    in_flight: int
+
+    def each(self, cases: Iterable[tuple[int, list[Change]]]) -> Iterator[tuple[int, Outcome]]:
+        """Each case's number and outcome, as they come."""
+        if self.executor is None:
+            yield from ((number, evaluate(self.base, changes, self.span)) for number, changes in cases)
+            return
+        cases = iter(cases)
+        pending: dict[Future[Outcome], int] = {}
+        while True:
+            try:
+                for number, changes in islice(cases, self.in_flight - len(pending)):
+                    pending[self.executor.submit(evaluate, self.base, changes, self.span, __version__)] = number
+                done = [(pending.pop(f), f.result()) for f in wait(pending, return_when=FIRST_COMPLETED).done]
+            except RtctlError:
+                raise
+            except Exception as error:
+                raise RtctlError(
+                    f"the workers failed ({printable(repr(error))[:300]}): mend that and run this again"
+                ) from None
+            if not done:
+                return
+            yield from done
+
+    def all(self, cases: list[list[Change]]) -> list[Outcome]:
+        return [outcome for _, outcome in sorted(self.each(enumerate(cases)), key=lambda pair: pair[0])]
+
+
+@contextmanager
+def workers(base: Portable, span: tuple[float, float], count: int | None, scheduler: str | None) -> Iterator[Workers]:
+    if scheduler is not None:
+        with _client(scheduler) as client:
+            yield Workers(base, span, client.get_executor(pure=False), max(16, 4 * sum(client.nthreads().values())))
+        return
+    with simulation(base.load(), capacity=1):
+        pass  # compiles once, here, and not in every worker
+    count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    if count == 1:
+        yield Workers(base, span, None, 1)
+        return
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        yield Workers(base, span, pool, 4 * count)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    """Ctrl-C is for the parent to handle, and a worker does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def follow() -> None:
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler: needs the cluster extra: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(printable(f"--scheduler: {address} does not answer ({error}): check the address")) from None
+    try:
+        client.wait_for_workers(1, timeout=60)
+    except TimeoutError:
+        client.close()
+        raise InputError(printable(f"--scheduler: {address} has no workers: start some with `dask worker`")) from None
+    return client
