@@ -155,6 +155,16 @@ def test_closing_zeroes_the_loops_handles_and_clears_each_task_once(bench):
         assert other.name == "task"
 
 
+def test_the_watchdog_is_not_disarmed_while_the_enable_line_is_stuck_high(bench, monkeypatch):
+    bench.start()
+    with driver("driver.watchdog.line=port0/line0") as card:
+        drive(card, np.ones(10))
+        monkeypatch.setenv("STAND_IN_FAIL", "LineLow=-50152")
+        card.go_safe()
+    pins = bench.finish()
+    assert pins["enabled"][pins["volts"] != 0].all() and not pins["enabled"][-1]
+
+
 def test_a_reset_is_not_trusted_with_a_safe_output_other_than_zero(bench):
     bench.start(fail="CreateAOVoltageChan=-50152")
     with pytest.raises(RigError, match="may still hold"), driver("limits.safe_output=1") as card:

@@ -7,6 +7,7 @@ from rtctl.errors import RtctlError
 from rtctl.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from rtctl.analysis.identification import Identification
     from rtctl.config.experiment import Experiment
     from rtctl.config.loading import load
     from rtctl.runner.comparison import Replay
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Experiment",
+    "Identification",
     "Replay",
     "Result",
     "RtctlError",
@@ -34,6 +36,7 @@ __getattr__ = on_first_use(
     __name__,
     {
         "Experiment": "config.experiment",
+        "Identification": "analysis.identification",
         "Replay": "runner.comparison",
         "Result": "runner.result",
         "identify": "studies.identify",

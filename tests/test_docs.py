@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -34,6 +35,21 @@ def test_a_pages_commands_succeed(cli, page):
     assert len(commands) >= 3
     for words in commands:
         assert cli(*words[1:]).status == 0, words
+
+
+def test_the_python_example_runs(cli):
+    cli("init", ".")
+    lay_out("python.md")
+    assert runpy.run_path("example.py")["result"].status == "completed"
+
+
+def test_every_link_between_pages_leads_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for name, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles], anchor
 
 
 def test_the_example_driver_works_once_installed_beside_rtctl(cli, tmp_path, shm):

@@ -33,7 +33,7 @@ class Card:
         self.safe = safe
         self.wires = ticking.Wires(clocked=options.clocked, amplifier_gain=options.amplifier_gain or 1.0)
         self._tasks: dict[str, Any] = {}
-        self._running = False
+        self._running = self._line_may_be_high = False
 
     def _name(self, channel: str) -> str:
         return f"{self.options.device}/{channel}"
@@ -100,7 +100,9 @@ class Card:
                 self._new_task("enable").do_channels.add_do_chan(self._name(watchdog.line))
             writer = DigitalSingleChannelWriter(self._tasks["enable"].out_stream, auto_start=True)
             writer.verify_array_shape = False
+            self._line_may_be_high |= level
             writer.write_one_sample_one_line(level, timeout=0.1)
+            self._line_may_be_high = level
 
     def start(self, polling: float) -> None:
         pacer = self.wires.pacer
@@ -114,11 +116,11 @@ class Card:
     def enable(self) -> None:
         if watchdog := self.options.watchdog:
             task = self._tasks["watchdog"]
+            self.wires.watchdog, self.wires.watchdog_ns = library.handle(task), int(1e9 * watchdog.timeout)
             task.start()
             self._set_enable(True)
             task.reset_timer()
             ticking.note_fed(self.wires)
-            self.wires.watchdog, self.wires.watchdog_ns = library.handle(task), int(1e9 * watchdog.timeout)
 
     def stop(self) -> None:
         """Leaves the safe value on the pin, by the running tasks."""
@@ -135,7 +137,7 @@ class Card:
         dropped = _failure(lambda: self._set_enable(False)) is None and self.options.watchdog is not None
         if self._running and _failure(self.stop) is None:
             return
-        self.close()
+        self._close_analog()
         if (writing := _failure(self._write_safe_patiently)) is None:
             return
         if (resetting := _failure(self._reset)) is None:
@@ -172,11 +174,21 @@ class Card:
             with suppress(DaqError):
                 task.close()
 
-    def close(self) -> None:
-        self.wires.ai = self.wires.ao = self.wires.watchdog = 0
+    def _close_analog(self) -> None:
+        self.wires.ai = self.wires.ao = 0
         self._running = False
-        for role in ("enable", "watchdog", "ao", "ai"):
-            self._close(role)
+        self._close("ao")
+        self._close("ai")
+
+    def close(self) -> None:
+        self._close_analog()
+        if self._line_may_be_high and _failure(lambda: self._set_enable(False)):
+            # Clearing the watchdog would disarm it with the amplifier on, so let it drop the line first.
+            ticking.outlast_watchdog(self.wires)
+        self._line_may_be_high = False
+        self.wires.watchdog = 0
+        self._close("enable")
+        self._close("watchdog")
 
 
 def _failure(attempt: Callable[[], None]) -> str | None:

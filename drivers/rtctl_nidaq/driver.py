@@ -62,7 +62,7 @@ class NidaqDriver(Driver[NidaqOptions]):
     def open(self) -> Port:
         options, card = self.options, self._card
         version = library.load()
-        for function in (ticking.write_through, ticking.note_fed):
+        for function in (ticking.write_through, ticking.note_fed, ticking.outlast_watchdog):
             function.load()
         with library.translated(f"setting up {options.device}"):
             device = capabilities.find_device(options.device)

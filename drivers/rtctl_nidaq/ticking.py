@@ -142,6 +142,11 @@ def note_fed(wires: Wires) -> None:
 
 
 @compiled
+def outlast_watchdog(wires: Wires) -> None:
+    sleep_until(wires.pacer.clock, now_ns(wires.pacer.clock) + wires.watchdog_ns + wires.watchdog_ns // 10)
+
+
+@compiled
 def write_through(wires: Wires, signals: Signals, sample: Sample) -> int:
     """A write that has reached the pin when this returns: a clocked one leaves on the next edge."""
     if not wires.clocked:

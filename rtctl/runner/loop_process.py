@@ -56,6 +56,8 @@ class Loop:
                 if not message:
                     self._park(Request.ORPHANED)
                     wait([finished])
+        if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
+            self.shared.path.unlink(missing_ok=True)
         self.link.send(**self.report)
 
     def _park(self, request: Request) -> None:
@@ -115,7 +117,3 @@ def main() -> None:
         except RtctlError as error:
             link.send(ended=True, error=str(error))
     os._exit(0)  # nothing is left to tidy, and the supervisor is waiting
-
-
-if __name__ == "__main__":
-    main()

@@ -36,7 +36,7 @@ class Recorder:
         try:
             system.hold_lock(self._journal.file.fileno())
             self._journal.begin(header, shared.path)
-            self._log = LogWriter(path, header, chunk=4096)
+            self._log = LogWriter(path, header, chunk=min(4096, round(header.attributes["rate"])))
         except OSError:
             self._journal.file.close()
             self._journal.path.unlink()

@@ -43,12 +43,13 @@ class Retuner:
         self._check_values(experiment, program)
         moves = program.schedule.blend != self._program.schedule.blend
         # A blend starts from the signal before it, so the last one must be over.
-        row = self._await(lambda row: not moves or row["tick"] >= self._blending_until, wanted)
+        earliest = self._blending_until if moves else 0
+        row = self._await(lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted)
         if moves and row["phase"] == Phase.APPROACH:
             raise InputError("the run is still in its approach: change its signals once the experiment has begun")
         if not experiment.rig.driver(experiment.rate).stepped:
             rehearse(self._original, [*self._history, (int(row["tick"]), program)])
-        self._await(lambda row: True, wanted)
+        self._await(lambda row: row["phase"] != Phase.PARK, wanted)
 
         try:
             number = self._recorder.add_revision(revision_of(experiment, program, printable(" ".join(overrides))))
@@ -56,7 +57,7 @@ class Retuner:
             raise RigError(f"the change cannot be logged ({error.strerror}), so the run is parking") from None
         before = self._shared.channel.written
         self._machine.revise(number, program.records)
-        self._await(lambda row: row["revision"] == number, lambda: True)
+        self._await(lambda row: row["revision"] == number)
         written = self._shared.channel.written
         rows = rows_between(self._shared.rows, max(before, written - len(self._shared.rows) // 2), written)
         row = rows[np.argmax(rows["revision"] == number)]
@@ -66,17 +67,13 @@ class Retuner:
             self._blending_until = int(row["tick"]) + program.schedule.lift_ticks
         return {"tick": int(row["tick"]), "time": float(row["time"])}
 
-    def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool]) -> Any:
+    def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True) -> Any:
+        """The first newest row for which `reached` holds, unless the run ends or parks before that."""
         while wanted() and not self._recorder.finished.is_set():
             row = self._shared.last_row
-            if (
-                row is not None
-                and reached(row)
-                and not row["trip"]
-                and (row["phase"] != Phase.PARK or row["revision"] > len(self._history))
-            ):
+            if row is not None and reached(row):
                 return row
-            if row is not None and row["phase"] == Phase.PARK:
+            if row is not None and row["phase"] == Phase.PARK and row["revision"] == self._shared.channel.revision:
                 break
             time.sleep(0.002)
         raise RigError("the run is ending, so nothing was changed")

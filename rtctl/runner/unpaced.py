@@ -11,7 +11,6 @@ import numpy as np
 
 from rtctl.config.experiment import Experiment, on_model
 from rtctl.contract import Driver
-from rtctl.contract.sample import Request
 from rtctl.errors import InputError, RigError
 from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory
 from rtctl.log.writer import LogWriter
@@ -99,7 +98,7 @@ def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watc
     with simulation(experiment, capacity=BLOCK, timed=True) as run:
         interrupts.direct_to(run.machine.channel)
         header = run.header()
-        log = LogWriter(path, header)
+        log = LogWriter(path, header, chunk=min(BLOCK, run.machine.program.ticks))
         try:
             for rows in run.machine.blocks(BLOCK):
                 log.append(rows)
@@ -107,7 +106,6 @@ def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watc
             conclude(header, run.last_row, run.ending(header, interrupts.signum))
             log.close()
         except OSError as error:
-            interrupts.ask(Request.LOG_FAILED)
             conclude(header, None, Ending("fault", f"the log could not be written: {error.strerror}"))
             with suppress(OSError):
                 log.close()

@@ -15,6 +15,8 @@ from rtctl.runner.shared import SharedRun
 
 _POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
+# The loop makes no garbage, and searching for it would slow the imports.
+_START = "import gc; gc.disable(); from rtctl.runner.loop_process import main; main()"
 UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
 
 
@@ -26,7 +28,7 @@ class LoopProcess:
         with theirs:
             # -P: a user's file in the working folder must not stand in for a module.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "rtctl.runner.loop_process", str(theirs.fileno())],
+                [sys.executable, "-P", "-c", _START, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 stdout=self._stderr,
                 stderr=self._stderr,

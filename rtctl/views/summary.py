@@ -50,7 +50,7 @@ def summary_table(summary: dict[str, Any]) -> Table:
     if span := summary.get("span"):
         rows.append(("metrics", _span(*span).strip()))
     rows += [(name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()]
-    rows += [("expect", _expectation(entry)) for entry in summary["expectations"]]
+    rows += [("expect", _expectation(entry, status)) for entry in summary["expectations"]]
     rows += _timing(timing) if timing["paced"] else [("timing", "unpaced")]
     return pairs([*rows, ("log", str(summary["log"]))])
 
@@ -59,11 +59,13 @@ def _span(start: float, end: float | None) -> str:
     return (f" from {start:g} s" if start else "") + (f" to {end:g} s" if end is not None else "")
 
 
-def _expectation(entry: dict[str, Any]) -> Text:
+def _expectation(entry: dict[str, Any], status: str) -> Text:
     unit = UNITS[entry["metric"]]
     bounds = [f"{key} {quantity(entry[key], unit)}" for key in ("min", "max") if entry[key] is not None]
     text = f"{entry['metric']}{_span(entry['from'], entry['to'])} is {quantity(entry['value'], unit)}"
     verdict, style = ("held", "green") if entry["held"] else ("MISSED", "bold red")
+    if status != "completed":
+        verdict, style = "not judged", "dim"
     return Text(f"{verdict}: {text} ({', '.join(bounds)})", style=style)
 
 
