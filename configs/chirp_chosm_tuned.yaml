@@ -1,11 +1,11 @@
 # Written by `rtctl tune` from tune_chosm.yaml.
-# Worst rms_error from 15 s on, over 116 cases that the search did not see: 93.28 µm.
+# Worst rms_error from 15 s on, over 116 cases that the search did not see: 20.96 µm.
 # These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig.
 rate: 5 kHz
 duration: 65 s
 reference: 9 mm
 disturbance: {type: chirp, amplitude: 1 V, start: 0.06 rad/s, end: 30 rad/s, fade_in: 10 s}
-differentiator: {type: red, r: 17.83}
-controller: {type: chosm, k1: 18.33, k2: 1.679, k3: 0.404}
+differentiator: {type: red, r: 13.01}
+controller: {type: chosm, k1: 8.015, k2: 3.007, k3: 30.86}
 expect:
 - {metric: rms_error, from: 15 s, max: 29 um}

@@ -85,7 +85,7 @@ def keys():
     models |= {f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()}
     models |= {f"driver.{name}": rig.installed_drivers()[name].load().options_type for name in ("sim", "hil", "nidaq")}
     for prefix, model in models.items():
-        yield f"key {prefix}"
+        yield from [f"key {prefix}"] * ("." in prefix)
         yield from (f"key {key}" for key in _keys(prefix, model))
     yield from (f"metric {name}" for name in UNITS)
 

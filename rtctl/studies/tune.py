@@ -24,7 +24,9 @@ _PER_GAIN = 6  # candidates in the population
 _GENERATIONS_PER_LOOK = 3  # between two looks at all the variations
 _MARGIN = 0.995  # of each limit, kept free for noise that the search has not seen
 _ATTEMPTS = 3
-_TRIPPED, _OVER_LIMIT = 1000.0, 100.0  # costs above any log of a metric
+_TRIPPED = 1e6  # above any other cost
+# The weight of a broken limit, at the start and at the end. A low one lets the search cross into a better valley.
+_PENALTIES = (1.0, 300.0)
 
 CAUTION = "These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig."
 
@@ -50,6 +52,7 @@ class Tuner:
         self.study = study
         self._options, self._gains, self._limits = study.tuning()
         self._bounds = np.log([(gain.low, gain.high) for gain in self._gains])
+        self._penalty = _PENALTIES[0]
         self._known: dict[str, Outcome] = {}
 
     @property
@@ -68,11 +71,16 @@ class Tuner:
         self._known.update(zip(fresh, self._pool.all(list(fresh.values())), strict=True))
         return [self._known[repr(case)] for case in cases]
 
-    def _cost(self, outcome: Outcome, margin: float = _MARGIN) -> float:
-        if outcome[self.study.file.metric] is None or any(outcome[metric] is None for metric in self._limits):
-            return float(_TRIPPED + 1 - outcome["progress"])
-        excess = max((outcome[metric] / (margin * most) for metric, most in self._limits.items()), default=0.0)
-        return _OVER_LIMIT + math.log(excess) if excess > 1 else math.log(outcome[self.study.file.metric] + 1e-300)
+    def _excess(self, outcome: Outcome) -> float:
+        """The largest ratio of a limited metric to its limit; infinite for a run that did not complete."""
+        if any(outcome[metric] is None for metric in (self.study.file.metric, *self._limits)):
+            return math.inf
+        return float(max((outcome[metric] / most for metric, most in self._limits.items()), default=0.0))
+
+    def _cost(self, outcome: Outcome) -> float:
+        if (excess := self._excess(outcome)) == math.inf:
+            return float(_TRIPPED * (2 - outcome["progress"]))
+        return math.log(outcome[self.study.file.metric] + 1e-300) + self._penalty * math.log(max(1, excess / _MARGIN))
 
     def _costs(self, candidates: Any, variations: list[Case]) -> Any:
         outcomes = self._outcomes([[*self._changes(x), *case] for x in candidates for case in variations])
@@ -90,6 +98,8 @@ class Tuner:
         for attempt in range(1, _ATTEMPTS + 1):
             while done < generations:
                 steps = min(_GENERATIONS_PER_LOOK, generations - done)
+                share = min(1.0, (done + steps) / self._options.generations)
+                self._penalty = _PENALTIES[0] * (_PENALTIES[1] / _PENALTIES[0]) ** (share**2)
                 population = self._evolve(population, active, steps, random)
                 leader = self._leader(population, active, variations)
                 done += steps
@@ -98,11 +108,9 @@ class Tuner:
             unseen = study.variations(2 * attempt, random=0) + study.variations(2 * attempt + 1, self._options.checks)
             gains = self._changes(leader)
             checked = self._outcomes([[*gains, *case] for case in unseen])
-            failed = [
-                case for case, outcome in zip(unseen, checked, strict=True) if self._cost(outcome, 1) > _OVER_LIMIT
-            ]
+            failed = [case for case, outcome in zip(unseen, checked, strict=True) if self._excess(outcome) > 1]
             searched = self._outcomes([[*gains, *case] for case in variations])
-            feasible = all(self._cost(outcome, 1) < _OVER_LIMIT for outcome in searched)
+            feasible = all(self._excess(outcome) <= 1 for outcome in searched)
             if not failed or not feasible:
                 break
             variations += failed[:3]
