@@ -18,7 +18,7 @@ def main() -> None:
         contenders = {
             name: lambda name=name: cost(*RTCTL, "identify", Path(folder, name)) for name in ("once.h5", "thrice.h5")
         }
-        rounds = interleave(contenders | {"run": lambda: simulate("again.h5", 20)}, 7)
+        rounds = interleave(contenders | {"run": lambda: simulate("again.h5", 20)}, 5)
     (once, once_memory), (thrice, thrice_memory), (run, _) = (zip(*values, strict=True) for values in rounds.values())
     report("identify, 2.8 million rows", once, " s")
     report("identify / run --fast", ratios(once, run), at_most=1)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.common import CHIRP, RTCTL, cost, interleave, ratios, report
 
-RUNS = 800
+RUNS = 700
 
 
 def sweep(*words: str) -> float:

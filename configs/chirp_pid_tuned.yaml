@@ -1,11 +1,11 @@
 # Written by `rtctl tune` from tune_pid.yaml.
-# Worst rms_error from 15 s on, over 116 cases that the search did not see: 17.03 µm.
+# Worst rms_error from 15 s on, over 116 cases that the search did not see: 17.15 µm.
 # These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig.
 rate: 5 kHz
 duration: 65 s
 reference: 9 mm
 disturbance: {type: chirp, amplitude: 1 V, start: 0.06 rad/s, end: 30 rad/s, fade_in: 10 s}
-differentiator: {type: red, r: 12.69}
-controller: {type: pid, kp: 9093.0, ki: 1301000.0, kd: 34.45}
+differentiator: {type: red, r: 12.9}
+controller: {type: pid, kp: 9210.0, ki: 1316000.0, kd: 35.19}
 expect:
 - {metric: rms_error, from: 15 s, max: 29 um}

@@ -104,6 +104,9 @@ class _Run:
         # Only the wall clock can be late, so on the virtual one no stall of this machine may pass for a hang.
         patience = ["rig.realtime.unresponsive=" + ("2 s" if "hang_loop" in deeds else "60 s")] * target.virtual
         self.words = ["run", CONFIGS / f"{scenario.experiment}.yaml", "--rig", target.rig, *scenario.flags]
+        self.words += ["--no-rehearsal"] * (
+            bool(deeds) and target.plant is not None
+        )  # these runs are long, and cut short
         self.words += sets([*patience, *scenario.set])
         self.environment = os.environ | target.environment
         terminal = "close_terminal" in deeds

@@ -195,6 +195,8 @@ class _Parser:
         mark = (error.context_mark if unclosed or "simple key" in (error.context or "") else None) or error.problem_mark
         if "\\t" in (error.problem or ""):
             mend = "indent with spaces, not tabs"
+        elif "`" in (error.problem or ""):
+            mend = "remove the ``` lines around the text"
         elif unclosed:
             mend = "check the commas, and close every bracket and quote"
         else:

@@ -159,7 +159,7 @@ def _source(file: str, document: Document, role: str, sources: Mapping[str, Sour
 
 def read_signal(document: Document, key: str, default: float) -> SignalChoice:
     quantity, unit = (Metres, "m") if key == "reference" else (Volts, "V")
-    data = default if document.data.get(key) is None else document.data[key]
+    data = document.data.get(key, default)
     if not isinstance(data, dict):
         try:
             data = {"type": "constant", "value": parse_quantity(data, unit)}

@@ -94,7 +94,8 @@ class Study:
         self.document = document = read_document(path)
         if "controller" in document.data:
             raise document.error((), 'is an experiment: write a study that names it, as "experiment: FILE"')
-        self.file = file = validate(_StudyFile, {k: v for k, v in document.data.items() if v is not None}, document)
+        given = {k: v for k, v in document.data.items() if v is not None or k not in ("set", "grid", "vary")}
+        self.file = file = validate(_StudyFile, given, document)
         self.experiment_path = self._beside("experiment", file.experiment)
         self.changes = [self._change(("set", key), key, value) for key, value in file.set.items()]
         self.changes += parse_overrides(overrides)

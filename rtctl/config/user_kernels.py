@@ -1,6 +1,7 @@
 """Loads a kernel from a user's Python file. Only a file that the user names is ever run, never a log's copy."""
 
 import hashlib
+import re
 import sys
 import traceback
 from functools import cache
@@ -29,8 +30,8 @@ class Source(NamedTuple):
 
 def split_type(written: str) -> tuple[str, str] | None:
     """The file and the name in "my_law.py:Twisting". None for a built-in type."""
-    file, found, name = written.rpartition(".py")
-    return (f"{file}.py", name.lstrip(": ")) if found and name[:1] in ("", ":") else None
+    match = re.fullmatch(r"(.*\.py)(?:\s*:\s*(.*))?", written, re.IGNORECASE)
+    return (match[1], match[2] or "") if match else None
 
 
 def read_source(path: Path) -> Source:

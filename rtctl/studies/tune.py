@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy.optimize import differential_evolution, minimize
 from scipy.stats import qmc
 
 from rtctl.analysis.metrics import UNITS
@@ -24,6 +24,7 @@ _PER_GAIN = 6  # candidates in the population
 _GENERATIONS_PER_LOOK = 3  # between two looks at all the variations
 _MARGIN = 0.995  # of each limit, kept free for noise that the search has not seen
 _ATTEMPTS = 3
+_FIRST_STEP = 0.2  # of the final simplex, in the logarithm of a gain
 _TRIPPED = 1e6  # above any other cost
 # The weight of a broken limit, at the start and at the end. A low one lets the search cross into a better valley.
 _PENALTIES = (1.0, 300.0)
@@ -104,6 +105,11 @@ class Tuner:
                 leader = self._leader(population, active, variations)
                 done += steps
                 progress(done, generations)
+            known = 0
+            while known < len(active):
+                known = len(active)
+                population[0] = self._polish(leader, active)
+                leader = self._leader(population, active, variations)
             # Fresh plants and fresh noise on every attempt, so that the last check is of cases never searched.
             unseen = study.variations(2 * attempt, random=0) + study.variations(2 * attempt + 1, self._options.checks)
             gains = self._changes(leader)
@@ -135,6 +141,15 @@ class Tuner:
             vectorized=True,
             updating="deferred",
         ).population
+
+    def _polish(self, start: Any, active: list[Case]) -> Any:
+        """A population that has drawn together cannot follow a limit whose weight is still rising; a simplex can."""
+        inwards = np.where(start < self._bounds.mean(axis=1), _FIRST_STEP, -_FIRST_STEP)
+        options = {"initial_simplex": [start, *(start + np.diag(inwards))], "maxfev": 25 * len(start), "xatol": 1e-3}
+        found = minimize(
+            lambda x: self._costs([x], active).max(), start, method="Nelder-Mead", bounds=self._bounds, options=options
+        )
+        return found.x
 
     def _leader(self, population: Any, active: list[Case], variations: list[Case]) -> Any:
         """The best candidate, with `active` extended until it holds that candidate's worst variation."""

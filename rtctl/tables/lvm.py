@@ -20,7 +20,7 @@ def read_lvm(path: Path, lines: Lines) -> Table:
     starts: list[tuple[int, float | None]] = []  # of each segment: the rows before it, and its X0
     special = False
     for number, line in lines:
-        key, *values = line.split(delimiter)
+        key, *values = (cell.strip() for cell in line.split(delimiter))
         special = special or key == "***Start_Special***"
         if special:
             special = key != "***End_Special***"

@@ -40,6 +40,7 @@ BOMB = "".join(f"k{n}: &k{n} [{', '.join([f'*k{n - 1}' if n else 'x'] * 9)}]\n" 
         ("9 mm", "9", 4, 'a bare number is metres, so write "9 mm"'),
         ("9 mm", "!!python/object/apply:os.getcwd []", 4, "tags are not read"),
         ("9 mm", "[" * 5000, 4, "nested deeper than the limit"),
+        ("9 mm", "", 4, "reference: needs one number"),
         ("9 mm", "*nowhere", 4, "names nothing"),
         ("9 mm", "9 mm\n---\nrate: 1", 6, "a second document"),
         ("9 mm", "9 \x07mm", 4, "control character"),

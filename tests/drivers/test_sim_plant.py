@@ -58,7 +58,7 @@ def test_coulomb_friction_sticks_slides_and_stops():
 
 def test_noise_is_gaussian_white_and_seeded():
     first, again, other = (respond(np.zeros(10000), {}, seed=seed)[1] for seed in (1, 1, 2))
-    assert stats.kstest(first, "norm", (0, 4e-6)).pvalue > 0.01
+    assert stats.kstest(first, stats.norm(0, 4e-6).cdf).pvalue > 0.01
     assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 0.04
     assert abs(np.corrcoef(first, other)[0, 1]) < 0.04
     assert (first == again).all()

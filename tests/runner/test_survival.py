@@ -56,7 +56,9 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, ending):
-    with start(tmp_path, "--rig", CONFIGS / "rigs/hil.yaml", *sets([*VIRTUAL, "duration=600 s"])) as process:
+    with start(
+        tmp_path, "--rig", CONFIGS / "rigs/hil.yaml", *sets([*VIRTUAL, "duration=600 s"]), "--no-rehearsal"
+    ) as process:
         run = eventually(lambda: next((run for run in live_runs() if run.channel.written > 20000), None))
         children = psutil.Process(process.pid).children()
         modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}

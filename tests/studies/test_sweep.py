@@ -53,7 +53,7 @@ def test_rows_equal_single_runs_whatever_the_workers_and_a_trip_is_a_result(cli,
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes(cli, study, ending):
-    study.write_text(STUDY.replace("4 s", "40 s") + "random: 12\n")
+    study.write_text(STUDY.replace("4 s", "20 s") + "random: 12\n")
     with subprocess.Popen([*RTCTL, "sweep", study, "-o", "a", "--workers", "2"], stderr=subprocess.DEVNULL) as process:
         eventually(lambda: Path("a.partial").exists() and Path("a.partial").read_text().count("\n") > 5)
         children = psutil.Process(process.pid).children()

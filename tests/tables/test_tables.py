@@ -55,6 +55,7 @@ FORMS = {
     "rigol": "X,u,y,Start,Increment,\nSequence,Volt,Volt,-7e-03,1e-03,\n"
     + "\n".join(f"{n},{row[6:]}," for n, row in enumerate(ROWS)),
     "lvm without times": LVM + "\n".join(row[5:].replace(",", "\t") for row in ROWS),
+    "lvm with trailing spaces": (LVM + BODY.replace(",", "\t")).replace("\n", " \n"),
     "lvm with commas": LVM.replace(".", ",") + GERMAN.partition("\n")[2].replace(";", "\t"),
 }
 
