@@ -31,7 +31,7 @@ def interleave(contenders: Mapping[str, Callable[[], T]], rounds: int, *, warm_u
 
 
 def spread(values: Sequence[float], unit: str = "") -> str:
-    return f"{np.median(values):.4g}{unit} ({min(values):.3g} to {max(values):.3g})"
+    return f"{np.median(values):.4g}{unit}" + f" ({min(values):.3g} to {max(values):.3g})" * (len(values) > 1)
 
 
 def report(
