@@ -146,6 +146,7 @@ class _Run:
                     lambda: self._running() and next((r for r in live_runs() if r.channel.written), None)
                 )
                 self.outcome.children = psutil.Process(self.process.pid).children()
+                (self.loop,) = (c for c in self.outcome.children if "loop_process" in " ".join(c.cmdline()))
             for action in self.scenario.actions:
                 eventually(lambda at=action.at: self._running() and self._reached(at))
                 self.outcome.acted_ns = time.monotonic_ns()
@@ -170,7 +171,7 @@ class _Run:
         return row["last"] if at == "end" else row["phase"] == 2 if at == "park" else row["time"] >= at
 
     def _do(self, deed: str):
-        (loop,) = self.outcome.children
+        loop = self.loop
         if deed.startswith("SIG"):
             self.process.send_signal(signal.Signals[deed])
         elif deed == "kill_loop":

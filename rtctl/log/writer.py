@@ -1,9 +1,7 @@
 """Streams rows into a new HDF5 file."""
 
-import errno
 import io
 import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
@@ -18,7 +16,7 @@ from numpy.typing import NDArray
 from rtctl.errors import InputError
 from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, EventFinder, Header
 
-SPARE_BYTES = 8 << 20  # left free, so that a log can still be closed on a disk that is filling up
+SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
 
 _EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())])
 
@@ -68,10 +66,12 @@ class _Sink(io.FileIO):
     """Keeps write errors from HDF5, which can crash the process after one, and holds them for the writer."""
 
     failure: OSError | None = None
+    _size = _end = _reserved = 0  # as HDF5 last asked for; as far as it has written; as far as there is room
 
     def write(self, data: Any) -> int:
         left = whole = memoryview(data).cast("B")
         try:
+            self._end = max(self._end, self.tell() + len(whole))
             while left and self.failure is None:
                 left = left[super().write(left) :]
         except OSError as error:
@@ -79,11 +79,23 @@ class _Sink(io.FileIO):
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
+        """Put off until `close`, because it would give the reserve away."""
+        self._size = size or 0
+        return self._size
+
+    def reserve(self, more: int) -> None:
+        """Claims room ahead, so that a full disk shows here, while the file is whole and can still be closed."""
+        wanted = max(self._size, self._end) + more + SPARE_BYTES
+        if wanted > self._reserved and hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(self.fileno(), self._reserved, wanted - self._reserved)
+            self._reserved = wanted
+
+    def close(self) -> None:
         try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = error
-            return 0
+            if not self.closed and self.failure is None and self._size:
+                super().truncate(max(self._size, self._end))
+        finally:
+            super().close()
 
 
 class LogWriter:
@@ -97,6 +109,15 @@ class LogWriter:
         self._described = (-1, -1, -1)
         self._sink = _Sink(path, "r+")
         self._file = h5py.File(self._sink, "w", rdcc_nbytes=8 * chunk)
+        try:
+            self._sink.reserve(0)
+            self._lay_out(chunk)
+        except BaseException:
+            self._release()  # HDF5 crashes the process at exit if it outlives its Python file
+            raise
+
+    def _lay_out(self, chunk: int) -> None:
+        header = self.header
         self._file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         self._file["config/experiment"] = header.revisions[0].experiment
         self._file["config/rig"] = header.revisions[0].rig
@@ -118,8 +139,7 @@ class LogWriter:
         self.flush()
 
     def append(self, rows: NDArray[Any]) -> None:
-        if shutil.disk_usage(self.path).free < SPARE_BYTES + rows.nbytes:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        self._sink.reserve(rows.nbytes)
         end = self._rows + len(rows)
         for name, dataset in self._datasets.items():
             dataset.id.set_extent((end,))
@@ -143,9 +163,12 @@ class LogWriter:
             if self._sink.failure is None:
                 self._describe()
         finally:
-            self._file.close()
-            self._sink.close()
+            self._release()
         self._check()
+
+    def _release(self) -> None:
+        with closing(self._sink):
+            self._file.close()
 
     def _describe(self) -> None:
         self._file.attrs.update(self.header.attributes)

@@ -1,5 +1,7 @@
 """What the HIL scenarios do not cover of killed runs, full disks and leftovers."""
 
+import errno
+import os
 import shutil
 import signal
 import subprocess
@@ -77,11 +79,24 @@ def test_a_run_that_cannot_fit_is_refused_up_front(cli, monkeypatch, tmp_path):
 
 
 def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
-    room = iter([10**12] * 3)
-    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=next(room, 0)))
+    calls, allocate = iter(range(3)), os.posix_fallocate
+
+    def filling(*arguments):
+        if next(calls, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        allocate(*arguments)
+
+    monkeypatch.setattr(os, "posix_fallocate", filling)
     rtctl.run(experiment(), tmp_path / "a.h5", fast=True)
     log = rtctl.open_log(tmp_path / "a.h5")
-    assert log.status == "fault" and "No space left" in log.stop_reason and log.signals.rows == 2 * 16384
+    assert log.status == "fault" and "No space left" in log.stop_reason
+    assert 2 * 16384 <= log.signals.rows <= 3 * 16384 and rtctl.replay(log).identical
+
+
+def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
+    words = ["prlimit", "--fsize=2000000", *RTCTL, "run", CONFIGS / "step.yaml", "--fast", "-o", tmp_path / "a.h5"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 2 and "File too large" in done.stderr and not list(tmp_path.iterdir())
 
 
 def test_fast_is_for_stepped_rigs_only(cli):
