@@ -62,7 +62,7 @@ def identify_measurement(
             mend = "try --friction, or a narrower --band"
             found.warnings.append(f"the model does not describe the data, which lie {distance:.0%} from it: {mend}")
         _check_values(found, {"K": model.K, "tau": model.tau})
-    _check_shape(found, response.where(wanted))
+    _check_shape(found, data)
     found.notes[:0] = measurement.notes
     return found
 
@@ -146,5 +146,5 @@ def _check_shape(found: Identification, data: Response) -> None:
     peaks, dips = resonances(data, found.model)
     if peaks and not (found.friction and found.quality > 0.98):
         named = [("an antiresonance", dips[: min(3, len(peaks))]), ("a resonance", peaks[:3])]
-        listed = " and ".join(f"{what} at {w / (2 * math.pi):.3g} Hz" for what, omegas in named for w in omegas)
+        listed = " and ".join(f"{what} at {w / (2 * math.pi):.4g} Hz" for what, omegas in named for w in sorted(omegas))
         found.warnings.insert(0, f"the data show {listed}, which a rigid model does not fit")

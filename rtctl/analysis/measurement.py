@@ -16,4 +16,5 @@ class Measurement:
     excitation: Values | None = None  # what was injected from outside a closed loop
     sines: Values | None = None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
     from_log: bool = False  # then the input is in coil volts, and held between samples
+    other_units: bool = False  # the file states units, and they are not volts and metres
     notes: list[str] = field(default_factory=list)

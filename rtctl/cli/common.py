@@ -30,7 +30,7 @@ RigOption = Annotated[
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key; rig keys begin with rig."),
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as duration=5s or rig.driver.seed=1."),
 ]
 RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
 PositionColumn = Annotated[

@@ -20,6 +20,7 @@ def identify(
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
     input_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the input.")] = "1",
+    output_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the position.")] = "1",
     fit: Annotated[
         str, typer.Option(metavar="KIND", help="full: K, tau, coil lag and delay. paper: damping, from the magnitude.")
     ] = "full",
@@ -45,8 +46,8 @@ def identify(
 
     if friction and fit != "full":
         raise InputError("--friction and --fit cannot stand together: drop one")
-    scale = common.flag_value("--input-scale", input_scale, "")
-    columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), scale)
+    scales = common.flag_value("--input-scale", input_scale, ""), common.flag_value("--output-scale", output_scale, "")
+    columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), *scales)
     span = band and (common.flag_value("--band", band[0], "rad/s"), common.flag_value("--band", band[1], "rad/s"))
     study = Study(file, columns, "friction" if friction else fit, span, rig)
     facts = study.facts()

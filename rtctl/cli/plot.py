@@ -27,7 +27,9 @@ def plot(
     from rtctl.views.plots import plot_runs, plot_timing
 
     runs = [common.read_log(log) for log in logs]
-    output = output or logs[0].with_name(logs[0].stem + ("_timing.png" if timing else ".png"))
+    output = output or logs[0].with_name(
+        logs[0].stem + "_compared" * (len(logs) > 1) + ("_timing.png" if timing else ".png")
+    )
     if timing:
         plot_timing(runs, output)
     else:

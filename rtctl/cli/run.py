@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,8 +12,8 @@ def run(
     fast: Annotated[bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")] = False,
     overrides: common.SetOption = None,
     output: Annotated[
-        Path | None,
-        typer.Option("-o", "--output", metavar="LOG", help="The log. Else a dated file in runs/."),
+        str | None,
+        typer.Option("-o", "--output", metavar="LOG", help="The log, or a folder for it. Else runs/."),
     ] = None,
     no_rehearsal: Annotated[
         bool, typer.Option("--no-rehearsal", help="Run even if the model says that it would trip.")

@@ -3,6 +3,7 @@ from typing import Annotated
 import typer
 
 from rtctl.cli import common
+from rtctl.errors import InputError
 
 
 def set(
@@ -16,5 +17,9 @@ def set(
     """
     from rtctl.runner.remote import find_run, send_change
 
+    if stray := [change for change in changes if "=" not in change]:
+        raise InputError(
+            f"{stray[0]}: is not KEY=VALUE: write it without spaces, like controller.L=0.5 or reference=9mm"
+        )
     facts = send_change(find_run(run), changes)
     common.answer(f"changed at tick {facts['tick']} (t = {facts['time']:.4f} s)", facts, as_json)

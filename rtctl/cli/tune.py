@@ -40,7 +40,7 @@ def tune(
         counter("generations", common.console()) as progress,
     ):
         tuned = tuner.search(pool, progress)
-    facts = vars(tuned) | {"gains": tuned.values}
+    facts = vars(tuned) | {"gains": tuned.values, "warnings": tuner.at_bounds(tuned)}
     del facts["values"]
     common.answer(tuning_text(facts), facts, as_json)
     if not tuned.holds:

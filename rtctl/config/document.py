@@ -25,6 +25,8 @@ MOST_VALUES = 20_000  # counting what aliases repeat
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
 
+_TYPED = ("controller", "differentiator", "driver")  # where a bare word stands for the type
+
 Key = tuple[str | int, ...]
 
 
@@ -61,6 +63,8 @@ class Document:
             elif section.get(part) is None:
                 section[part] = {}
                 self.places[key[: depth + 1]] = place
+            elif isinstance(section[part], str) and part in _TYPED:
+                section[part] = {"type": section[part]}
             if depth == len(key) - 1:
                 section[part] = copy.deepcopy(value)
             section = section[part]

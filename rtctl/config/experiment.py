@@ -136,6 +136,11 @@ def _kernel(
     else:
         name = choose(name, known, document, (role,))
         kernel = known[name]
+    strays = keys.keys() - {field.alias or key for key, field in kernel.options.model_fields.items()}
+    if (role, "type") in document.overridden and any((role, key) not in document.overridden for key in strays):
+        raise document.error(
+            (role, "type"), f'the old keys do not fit it: set it whole, as "{role}={{type: {name}, ...}}"'
+        )
     options = validate(kernel.options, keys, document, (role,))
     if not all(map(math.isfinite, options.gains().values())):
         raise document.error((role,), "comes to a gain that is not finite: lower its values")

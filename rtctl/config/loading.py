@@ -30,7 +30,11 @@ def load_with_fallback(
     overrides: Overrides | None,
     fallback_rig: Callable[[], FileName | None],
 ) -> Experiment:
+    if Path(path).suffix.lower() == ".h5":
+        raise InputError(f"{path}: is a log: name an experiment file, or use `rtctl show` or `rtctl replay`")
     document = read_document(Path(path))
+    if "experiment" in document.data:
+        raise InputError(f"{path}: is a study: use `rtctl sweep` or `rtctl tune`")
     if "driver" in document.data and "controller" not in document.data:
         raise InputError(f"{path}: is a rig file: name an experiment file, and give this one with --rig")
     for key, value, _ in parse_overrides(overrides):

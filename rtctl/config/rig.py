@@ -59,7 +59,8 @@ class LimitOptions(Options):
         if not lowest <= self.safe_output <= highest:
             raise FieldError("safe_output", f"lies outside limits.output: choose from {lowest:g} V to {highest:g} V")
         if not lowest <= plant.hold <= highest:
-            raise FieldError("output", f"cannot carry the weight, which takes {plant.hold:.3g} V: widen it")
+            weight = f"the weight of {plant.mass:g} kg, which takes {plant.hold:.4g} V"
+            raise FieldError("output", f"cannot carry {weight}: check plant.mass (a bare number is SI), or widen it")
         if self.transfer_output <= abs(plant.hold):
             raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V")
         if self.position[0] < plant.stroke[0] or self.position[1] > plant.stroke[1]:

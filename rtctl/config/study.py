@@ -107,7 +107,7 @@ class Study:
         self.span = file.start, file.end or np.inf
         if not file.start < min(self.span[1], experiment.duration):
             raise document.error(
-                ("from",), f"leaves nothing to measure: keep it below to, and {experiment.duration:g} s"
+                ("from",), f"leaves nothing to measure: keep it below {min(self.span[1], experiment.duration):g} s"
             )
         self.axes = [self._axis(key, values) for key, values in file.grid.items()]
         self.varied = {key: self._varied(key, value) for key, value in file.vary.items()}

@@ -76,7 +76,9 @@ def _explain(finding: ErrorDetails, model: type[BaseModel], document: Document, 
         message = "is missing: add it"
     elif kind in _BOUNDS:
         bound, words = _BOUNDS[kind]
-        message = f"{given.removesuffix('.0')} is out of range: it must be {words} {float(context[bound]):g}"
+        message = (
+            f"{given.removesuffix('.0')} is out of range: it must be {words} {float(context[bound]):g}, in SI units"
+        )
     elif kind in ("model_type", "dict_type"):
         message = 'needs keys under it: write it like "{key: value}"'
     elif kind in ("tuple_type", "list_type"):

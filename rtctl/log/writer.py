@@ -22,14 +22,16 @@ _EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype())
 
 
 def claim(path: Path | None, name: str) -> Path:
-    """Creates the log's file, empty. Without a path it gets a dated name in `runs/`."""
-    if path is not None:
+    """Creates the log's file, empty. In a folder, by default `runs/`, it gets a dated name."""
+    if path is not None and not path.is_dir():
+        if path.suffix.lower() in (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml"):
+            raise InputError(f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`")
         if not _create(path):
             raise InputError(f"{path}: exists already, and a log is never overwritten: choose another name")
         return path
     word = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:60]
     stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{word}"
-    names = (Path("runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
+    names = (Path(path or "runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
     return next(candidate for candidate in names if _create(candidate))
 
 
@@ -51,6 +53,8 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
     if path is None:
         yield lambda rows: None
         return
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder: name a file")
     claim(path, "")
     try:
         with closing(LogWriter(path, header)) as log:

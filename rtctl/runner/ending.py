@@ -24,15 +24,15 @@ _TRIPS = {
     ),
     Trip.POSITION_WINDOW: (
         "the position {value_mm:.4g} mm left the window {position_min_mm:g} to {position_max_mm:g} mm: "
-        "lower or fade in the disturbance, or change the gains"
+        "change the gains, or lower or fade in the signals"
     ),
     Trip.FOLLOWING_ERROR: (
-        "the carriage is {value_mm:.3g} mm off its path, over {following_error_mm:g} mm: "
+        "the carriage is {value_mm:.5g} mm off its path, and the limit is {following_error_mm:g} mm: "
         "check that the amplifier is on, the wiring's polarity, and the rig's model"
     ),
     Trip.CONTROL_NOT_FINITE: "the control became {value}: check the controller, the differentiator and their gains",
     Trip.COIL_HEATING: (
-        "the coil carried {value:.3g} A rms, over its {coil_current:g} A: lower the gains or the disturbance"
+        "the coil reached {value:.5g} A rms, and its limit is {coil_current:g} A: lower the gains or the disturbance"
     ),
     Trip.OVERRUN_GAP: "the loop was away for {value_ms:.3g} ms, over {longest_gap_ms:g} ms: see `rtctl doctor`",
     Trip.OVERRUN_SHARE: "the loop missed {value:.1%} of its slots, over {missed_share:.1%}: see `rtctl doctor`",

@@ -62,13 +62,16 @@ class Result(Recording):
 def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[str, Any]:
     """What `run` and `show` print."""
     attributes = result.header.attributes
+    metrics = result.metrics_between(*span) if span else result.metrics
+    if span and metrics["peak_error"] is None:
+        raise InputError(f"{result.path}: has no experiment phase in the time asked for: check --from and --to")
     return {
         "log": str(result.path),
         **{key: attributes.get(key) for key in ("name", "status", "stop_reason", "driver", "started")},
         "simulated": result.simulated,
         "rate": result.rate,
         "span": span and (span[0], span[1] if span[1] < math.inf else None),
-        "metrics": result.metrics_between(*span) if span else result.metrics,
+        "metrics": metrics,
         "expectations": result.expectations,
         "changes": [event._asdict() for event in result.events if event.kind == "change"],
         "timing": result.timing | {key: attributes.get(key) for key in asdict(Conditions())},

@@ -1,7 +1,9 @@
 """Runs an experiment into a log: every check first, then the run."""
 
+import os
 import shutil
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +53,9 @@ def run_watched(
         except RigError as error:
             raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
     with Interrupts() as interrupts:
+        if isinstance(output, str) and output.endswith(("/", os.sep)):
+            with suppress(OSError):  # then `claim` says what is wrong
+                Path(output).mkdir(parents=True, exist_ok=True)
         path = claim(None if output is None else Path(output), experiment.name)
         header = None
         try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtctl.config.experiment import Experiment, on_model
 from rtctl.contract import Driver
+from rtctl.contract.sample import Trip
 from rtctl.errors import InputError, RigError
 from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory
 from rtctl.log.writer import LogWriter
@@ -119,5 +120,7 @@ def rehearse(experiment: Experiment, changes: Sequence[tuple[int, Program]] = ()
         header.revisions += [revision_of(experiment, program) for _, program in changes]
         run.finish(changes)
         ending = run.ending(header)
+    if run.last_row["trip"] == Trip.FOLLOWING_ERROR:  # on the model, no wire or amplifier can be at fault
+        ending = Ending("tripped", f"{ending.reason.rpartition(': ')[0]}: check the rig's plant (a bare number is SI)")
     if ending.status != "completed":
         raise RigError(f"{experiment.name}: would trip in its rehearsal on the rig's model: {ending.reason}")

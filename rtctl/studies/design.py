@@ -44,8 +44,9 @@ def chosm_report(experiment: Experiment) -> dict[str, Any]:
         amplitude, omega = (high - low) / 2, max(frequencies.values())
         if amplitude * omega > gains["k3"]:
             warnings.append(
-                f"the disturbance is too fast for exact rejection: its slope reaches {amplitude * omega:.3g} V/s, and "
-                f"k3 is {gains['k3']:.3g} V/s. `rtctl sensitivity` predicts the error that remains"
+                f"the disturbance of {experiment.name} is too fast for exact rejection: its slope reaches "
+                f"{amplitude * omega:.3g} V/s, and k3 is {gains['k3']:.3g} V/s. "
+                "`rtctl sensitivity` predicts the error that remains"
             )
         slowest = min((each.omega for each in found.values() if each), default=math.inf)
         if omega * _SEPARATION > slowest:

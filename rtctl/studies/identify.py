@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtctl.analysis.identification import Identification, identify_measurement
 from rtctl.analysis.measurement import Measurement
 from rtctl.config.document import Document, dump
@@ -27,6 +29,7 @@ def identify(
     time: str | int | None = None,
     rate: float | None = None,
     input_scale: float = 1.0,
+    output_scale: float = 1.0,
     fit: str = "full",
     band: tuple[float, float] | None = None,
     rig: FileName | None = None,
@@ -35,7 +38,7 @@ def identify(
 
     `fit` is "full", "paper" (σ from the magnitude) or "friction". Look at `.warnings` before using the result.
     """
-    columns = Columns(output, input, excitation, time, rate, input_scale)
+    columns = Columns(output, input, excitation, time, rate, input_scale, output_scale)
     return Study(source if isinstance(source, Result) else Path(source), columns, fit, band, rig).found
 
 
@@ -86,6 +89,13 @@ class Study:
         if found.warnings:
             raise InputError(
                 f"{path}: is not written, because rehearsals would trust a doubtful model: {found.warnings[0]}"
+            )
+        travel, stroke = float(np.ptp(self.measurement.position)), prior.stroke[1] - prior.stroke[0]
+        if self.measurement.other_units or travel > 1.2 * stroke:
+            raise InputError(
+                f"{path}: is not written, because the data are not in coil volts and metres "
+                f"(they travel {travel:.3g}, and the stroke is {stroke:g} m): "
+                "give --input-scale and --output-scale, or the right rig with --rig"
             )
         damping = prior.newtons_per_volt / model.K
         plant = {"mass": f"{model.tau * damping:.5g} kg", "damping": f"{damping:.5g} N s/m"}

@@ -13,7 +13,7 @@ from rtctl.log.model import EXPERIMENT, FORMAT
 from rtctl.runner.logged import logged_signals
 from rtctl.runner.result import Result, open_log, unfinished
 from rtctl.tables import read_table
-from rtctl.tables.sampling import evenly_sampled
+from rtctl.tables.sampling import evenly_sampled, may_be_in
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Columns:
     time: str | int | None = None
     rate: float | None = None
     input_scale: float = 1.0
+    output_scale: float = 1.0
 
 
 def is_log(path: Path) -> bool:
@@ -61,7 +62,12 @@ def _from_table(path: Path, columns: Columns, needs_input: bool) -> Measurement:
         channels.append(table.find(columns.excitation, "--excitation"))
     step, (position, *others) = evenly_sampled(table, channels, columns.time, columns.rate)
     given = columns.input_scale * others[0] if others else np.zeros(0)
-    return Measurement(step, position, given, others[1] if others[1:] else None, notes=table.notes)
+    measurement = Measurement(step, columns.output_scale * position, given, others[1] if others[1:] else None)
+    # A scale is how a user converts what we cannot.
+    expected = zip(channels, ("m", "V"), (columns.output_scale, columns.input_scale), strict=False)
+    measurement.other_units = any(scale == 1 and not may_be_in(channel, unit) for channel, unit, scale in expected)
+    measurement.notes = table.notes
+    return measurement
 
 
 def _from_log(log: Result) -> Measurement:

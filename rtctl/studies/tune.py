@@ -63,6 +63,13 @@ class Tuner:
             self._gains
         ) * self.study.variation_count + self._options.checks
 
+    def at_bounds(self, tuned: Tuned) -> list[str]:
+        return [
+            f"{key} is at an end of its range, so a better value may lie outside: widen it in tune.gains"
+            for (key, value), gain in zip(tuned.values.items(), self._gains, strict=True)
+            if not 1.02 * gain.low < value < gain.high / 1.02
+        ]
+
     def _changes(self, x: Any) -> Case:
         """Rounded first, so that what is checked is what is written."""
         return [gain.change(float(f"{math.exp(value):.4g}")) for gain, value in zip(self._gains, x, strict=True)]

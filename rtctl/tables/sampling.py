@@ -10,7 +10,16 @@ from rtctl.contract.units import parse_quantity
 from rtctl.tables.table import Channel, Table, Values
 
 _TIME_NAMES = re.compile(r"t|time|times|tout|zeit|temps|tiempo|tempo|time ?stamp|time_s|t_s|x_value|seconds?", re.I)
-_WORDS = {"second": "s", "seconds": "s", "volt": "V", "volts": "V", "msec": "ms", "usec": "us", "millimeters": "mm"}
+_WORDS = {
+    **dict.fromkeys(("second", "seconds"), "1 s"),
+    **dict.fromkeys(("volt", "volts"), "1 V"),
+    **dict.fromkeys(("meter", "meters", "metre", "metres"), "1 m"),
+    **dict.fromkeys(("millimeter", "millimeters", "millimetre", "millimetres"), "1 mm"),
+    **dict.fromkeys(("micron", "microns"), "1 um"),
+    **dict.fromkeys(("in", "inch", "inches"), "25.4 mm"),
+    "msec": "1 ms",
+    "usec": "1 us",
+}
 _FEWEST = 32
 _LONGEST_GAP = 20  # samples that may be filled in
 
@@ -34,10 +43,22 @@ def evenly_sampled(
     return step * _time_unit(table, clock, step), columns
 
 
+def _one(unit: str) -> str:
+    return _WORDS.get(unit.lower(), f"1 {unit}")
+
+
+def may_be_in(channel: Channel, unit: str) -> bool:
+    """Whether the channel states no unit, or one that converts to `unit`."""
+    try:
+        return not channel.unit or bool(parse_quantity(_one(channel.unit), unit))
+    except ValueError:
+        return False
+
+
 def _to_si(table: Table, channel: Channel, kinds: tuple[str, ...]) -> float:
     for kind in kinds if channel.unit else ():
         with suppress(ValueError):
-            factor = parse_quantity(f"1 {_WORDS.get(channel.unit.lower(), channel.unit)}", kind)
+            factor = parse_quantity(_one(channel.unit), kind)
             if factor != 1:
                 table.notes.append(f"{channel.name} is converted from {channel.unit} to {kind}")
             return factor

@@ -60,6 +60,8 @@ class Table:
                     return found[0]
         if re.fullmatch("[0-9]{1,6}", text) and 1 <= int(text) <= len(self.channels):
             return self.channels[int(text) - 1]
+        if text.lower().endswith((".png", ".pdf", ".svg")):
+            raise self.error(f"{flag}: names the position's column here: name the figure with -o")
         raise self.error(f'{flag}: there is no column "{text[:40]}": give a name, or a number from 1')
 
     def values(self, channel: Channel) -> Values:

@@ -52,7 +52,7 @@ def plot_sensitivity(facts: dict[str, Any], path: Path) -> None:
                 (w, 1e3 * root) for w, each in zip(curve["omega"], curve["roots"], strict=True) for root in each[:-1]
             ]
             if others:
-                axes.plot(*zip(*others, strict=True), ".", markersize=2, color=line.get_color())
+                axes.plot(*zip(*others, strict=True), ".", markersize=2, color=line.get_color(), label="its other root")
             if points := curve.get("simulated"):
                 amplitude = 1e3 * np.array(points["amplitude"], dtype=float)
                 axes.plot(points["omega"], amplitude, "o", fillstyle="none", color=line.get_color())

@@ -87,7 +87,7 @@ def sensitivity_text(facts: dict[str, Any]) -> Group:
     titles, columns = ["ω (rad/s)"], [[f"{omega:.4g}" for omega in facts["curves"][0]["omega"]]]
     for curve in facts["curves"]:
         titles.append(f"{curve['name']} ({curve['disturbance']:g} V)")
-        columns.append([", ".join(quantity(root, "m") for root in each) or "rejected" for each in curve["roots"]])
+        columns.append([" or ".join(quantity(root, "m") for root in each) or "rejected" for each in curve["roots"]])
         if "simulated" in curve:
             titles.append("simulated")
             columns.append([quantity(a, "m") if a else "trips" for a in curve["simulated"]["amplitude"]])

@@ -59,6 +59,28 @@ def test_init_keeps_the_users_files(cli, tmp_path):
     assert cli("init", "lab").status == 0 and mine.read_text() == "mine"
 
 
+@pytest.mark.parametrize(
+    ("words", "mend"),
+    [
+        (["run", STEP, "--fast", "-o", "a.csv"], "rtctl export"),
+        (["run", CONFIGS / "studies/L_and_r.yaml"], "rtctl sweep"),
+        (["run", "a.h5"], "is a log"),
+        (["check", STEP, "--set", "controller.type=chosm"], "set it whole"),
+        (["check", STEP, "--set", "rig.plant.mass=538"], "check plant.mass"),
+        (["check", STEP, "--set", "rig.plant.coil_time_constant=1.2"], "a bare number is SI"),
+        (["set", "controller.L", "0.5"], "is not KEY=VALUE"),
+    ],
+)
+def test_likely_slips_get_their_own_mend(cli, words, mend):
+    done = cli(*words)
+    assert done.status == 2 and mend in done.err
+
+
+def test_a_folder_gets_a_dated_log_and_a_bare_type_takes_keys(cli):
+    keys = ["--set", "differentiator=lowpass", "--set", "differentiator.cutoff=50 Hz"]
+    assert cli("run", STEP, "--fast", "-o", "new/", *keys, "--json").json["log"].startswith("new/20")
+
+
 def test_version(cli):
     assert cli("--version").out == f"rtctl {rtctl.__version__}\n"
 

@@ -124,6 +124,23 @@ def test_a_resonance_is_named_and_no_rig_is_saved(cli, tmp_path):
     assert done.status == 2 and not Path("x.yaml").exists()
 
 
+@pytest.mark.parametrize("title", ["y", "y (furlong)"])
+def test_no_rig_is_saved_from_data_that_are_not_in_metres(cli, tmp_path, title):
+    path = record(tmp_path / "a.csv", [1e3 * 0.04], [0.007, 1, 0])
+    path.write_text(path.read_text().replace("t,u,y", f"t,u,{title}"))
+    words = ["identify", path, "--input", "u", "--output", "y", "--save-rig", "x.yaml"]
+    assert "not in coil volts and metres" in cli(*words).err and not Path("x.yaml").exists()
+    assert cli(*words, "--output-scale", "1e-3").status == 0
+    assert pytest.approx(0.04, rel=0.02) == rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant.K
+
+
+def test_missed_slots_are_not_taken_for_resonances():
+    stalls = [
+        f"{{type: loop_stall, at: {at}, duration: 3 ms, every: {every}}}" for at, every in ((0, 0.37), (0.501, 0.23))
+    ]
+    assert rtctl.identify(simulated("step", f"rig.driver.faults=[{', '.join(stalls)}]")).warnings == []
+
+
 def test_a_closed_loop_export_with_its_excitation_column(cli):
     rtctl.run(experiment("red", "duration=8 s", "controller.kd=2"), "a.h5", fast=True)
     signals = rtctl.open_log("a.h5").signals
