@@ -17,7 +17,7 @@ def stop(
 
     live = find_run(run)
     request_stop(live, now=now)
-    if not await_end(live):
-        common.say(f"{live.facts['name']} did not end in order: look at its terminal, and at the rig", style="bold red")
+    if problem := await_end(live):
+        common.say(f"{live.facts['name']}: {problem}", style="bold red")
         raise typer.Exit(common.FAULT)
     common.say(f"{live.facts['name']} has ended; its log is {live.facts['log']}")

@@ -4,6 +4,7 @@ HDF5 does not promise that a file survives its writer's death. The journal does,
 """
 
 import base64
+import errno
 import io
 import json
 import os
@@ -32,6 +33,7 @@ class Journal:
     def __init__(self, log: Path) -> None:
         self.path = journal_path(log)
         self.file = io.FileIO(self.path, "x")
+        self._torn = False
 
     def begin(self, header: Header, ring: Path) -> None:
         described = asdict(replace(header, revisions=[], events=[]))
@@ -50,9 +52,13 @@ class Journal:
         os.fsync(self.file.fileno())
 
     def _write(self, kind: bytes, payload: bytes) -> None:
+        if self._torn:  # whatever followed half a frame would be read as the rest of it
+            raise OSError(errno.EIO, "an earlier write to the journal failed")
+        self._torn = True
         left = memoryview(_FRAME.pack(kind, len(payload)) + payload)
         while left:
             left = left[self.file.write(left) :]
+        self._torn = False
 
 
 def frames(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:

@@ -2,6 +2,8 @@
 
 import io
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
@@ -57,13 +59,39 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
         raise InputError(f"{path}: is a folder: name a file")
     claim(path, "")
     try:
-        with closing(LogWriter(path, header)) as log:
-            yield log.append
+        with _interrupts_deferred() as check, closing(LogWriter(path, header)) as log:
+
+            def append(rows: NDArray[Any]) -> None:
+                log.append(rows)
+                check()
+
+            yield append
     except BaseException as error:
         path.unlink()
         if isinstance(error, OSError):
             raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
         raise
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[Callable[[], None]]:
+    """Ctrl-C must not raise inside HDF5's calls to our file. Gives a function that raises it at a better time."""
+    seen: list[int] = []
+
+    def check() -> None:
+        if seen:
+            raise KeyboardInterrupt
+
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, lambda number, frame: seen.append(number))
+    try:
+        yield check
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    check()
 
 
 class _Sink(io.FileIO):

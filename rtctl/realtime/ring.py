@@ -24,6 +24,8 @@ class Channel(Record):
     own_request: Request
     core: int = -1
     simulated: int
+    # Written by whichever process has confirmed the safe output.
+    safe: int
     # Written by `rtctl stop` and the scope.
     outside_request: Request
 

@@ -97,7 +97,7 @@ class Loop:
                 self.machine.run(_FOR_EVER)
             finally:
                 self.driver.go_safe()
-                self.report["safe"] = True
+                self.report["safe"] = self.shared.channel.safe = True
 
     def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
         if port.virtual_clock:

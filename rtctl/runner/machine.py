@@ -27,7 +27,7 @@ class Machine:
         self.program = program
         self.records = {role: copy.deepcopy(record) for role, record in program.records.items()}
         self.states = {role: kernel.state() for role, kernel in program.kernels.items()}
-        self.sample = Sample(period=1 / program.rate)
+        self.sample = Sample(period=1 / program.rate, output=memory_of(self.records["limits"])["safe_output"][0])
         self.signals = signals_type()
         self.guard = Guard()
         self.wiring = tick.Wiring()

@@ -1,5 +1,6 @@
 """Empties the ring into the journal and the log."""
 
+import os
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -71,6 +72,11 @@ class Recorder:
             self.header.revisions.append(revision)
             return len(self.header.revisions) - 1
 
+    def note_ending(self, status: str, reason: str) -> None:
+        """For `rtctl recover`, should the log fail to close: the rows alone do not show a fault."""
+        with self._lock, suppress(OSError):
+            self._journal.note(attributes={"status": status, "stop_reason": reason, "concluded": True})
+
     def _drain(self) -> None:
         channel = self._shared.channel
         written = channel.written
@@ -94,6 +100,8 @@ class Recorder:
         """Gives whether the log is whole. If not, the journal stays for `rtctl recover`."""
         try:
             self._log.close()
+            with self._log.path.open("rb") as file:  # the journal may go only once the log is on the disk
+                os.fsync(file.fileno())
         except Exception as error:
             self._fail(error)
         if self.failure is None:

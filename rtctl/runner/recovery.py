@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rtctl.errors import InputError
 from rtctl.log.journal import frames, journal_path, read_notes
 from rtctl.log.model import BLOCK, Header, row_dtype
+from rtctl.log.reader import read_log
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
@@ -20,6 +21,7 @@ from rtctl.runner.ending import Ending, conclude, ending_of
 from rtctl.runner.program import iso_time
 from rtctl.runner.result import Result, open_log
 from rtctl.runner.shared import SharedRun
+from rtctl.runner.watchdog import UNSAFE
 
 
 def recover(path: Path) -> Result:
@@ -44,7 +46,8 @@ def recover(path: Path) -> Result:
             _rebuild(draft, header, _rows(journal, header, ring), ring)
         with draft.open("rb") as file:
             os.fsync(file.fileno())
-        draft.replace(path)
+        if _sound_rows(path) <= _sound_rows(draft):  # a journal that was cut short must not cost the log its rows
+            draft.replace(path)
         journal_path(path).unlink()
         if ring is not None:
             ring.path.unlink(missing_ok=True)
@@ -56,6 +59,15 @@ def recover(path: Path) -> Result:
         with suppress(OSError):
             draft.unlink()
     return open_log(path)
+
+
+def _sound_rows(path: Path) -> int:
+    """0 unless all of the log can be read."""
+    try:
+        signals = read_log(path).signals
+        return sum(len(block["tick"]) for block in signals.blocks(*signals))
+    except InputError:
+        return 0
 
 
 def _ring(path: Path) -> SharedRun | None:
@@ -94,13 +106,18 @@ def _rows(journal: BinaryIO, header: Header, ring: SharedRun | None) -> Iterator
 def _rebuild(draft: Path, header: Header, blocks: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
     if ring is not None and ring.channel.written:
         header.attributes["started"] = iso_time(ring.channel.started_ns)
+    concluded = header.attributes.pop("concluded", False)
     with closing(LogWriter(draft, header)) as log:
         last = None
         for rows in blocks:
             log.append(rows)
             last = rows[-1]
         ending = None if last is None else ending_of(last, header)
-        if ending is None:
+        if concluded:
+            ending = Ending(header.attributes["status"], header.attributes["stop_reason"])
+        elif ending is not None and ring is not None and not ring.channel.safe:
+            ending = Ending("incomplete", f"{UNSAFE}. Before that: {ending.reason}")
+        elif ending is None:
             reason = "the run was killed before its first tick"
             if last is not None:
                 reason = f"the run was killed, and THE OUTPUT MAY STILL HOLD {last['output']:.3f} V"

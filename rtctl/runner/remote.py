@@ -15,6 +15,7 @@ from rtctl.realtime import system
 from rtctl.runner.link import Link
 from rtctl.runner.retuning import Retuner
 from rtctl.runner.shared import SharedRun, live_runs
+from rtctl.runner.watchdog import UNSAFE
 
 _PATIENCE = 10.0  # s for the other side's first word
 
@@ -111,10 +112,12 @@ def request_stop(run: SharedRun, *, now: bool = False) -> None:
         channel.outside_request = max(channel.outside_request, Request.ABORT if now else Request.STOP)
 
 
-def await_end(run: SharedRun) -> bool:
-    """Whether the loop wrote its last row within the time that a park takes. Then waits briefly for the log."""
+def await_end(run: SharedRun) -> str | None:
+    """Waits for as long as a park takes. Gives what went wrong, if anything."""
     patience = time.monotonic() + _PATIENCE + run.facts["reserve"] / run.facts["rate"]
     while system.in_use(run.path) and time.monotonic() < patience:
         time.sleep(0.02)
+    if not run.channel.safe:
+        return UNSAFE
     row = run.last_row
-    return row is not None and bool(row["last"] or row["trip"])
+    return None if row is not None and row["last"] and not row["trip"] else "it did not end in order: see `rtctl show`"

@@ -96,13 +96,16 @@ class Supervisor:
         if fault or ending is None:
             earlier = f". Before that: {ending.reason}" if ending else ""
             ending = Ending("fault", f"{fault}{earlier}")
-        mend = f"mend that, then run `rtctl recover {self.path}`"
-        if recorder.failure:
-            ending = Ending("fault", f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})")
-        conclude(header, row, ending)
+        recorder.note_ending(ending.status, ending.reason)
+
+        def lacking() -> Ending:
+            mend = f"mend that, then run `rtctl recover {self.path}`"
+            return Ending("fault", f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})")
+
+        conclude(header, row, lacking() if recorder.failure else ending)
         self.keep_ring = not recorder.close()
-        if self.keep_ring and mend not in ending.reason:
-            conclude(header, None, Ending("fault", f"the log could not be closed ({recorder.failure}): {mend}"))
+        if self.keep_ring:
+            conclude(header, None, lacking())
 
 
 def claim_rig(resource: str) -> Any:

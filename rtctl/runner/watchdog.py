@@ -14,6 +14,7 @@ from rtctl.runner.link import Link
 from rtctl.runner.shared import SharedRun
 
 _POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
+_RETRIES = 1.5  # s
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
 # The loop makes no garbage, and searching for it would slow the imports.
 _START = "import gc; gc.disable(); from rtctl.runner.loop_process import main; main()"
@@ -64,6 +65,7 @@ class LoopProcess:
             driver.rescue()
         except Exception as error:
             return f"{UNSAFE}. {fault}; then: {error}"
+        self._shared.channel.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 
     def _await_report(self, unresponsive: float) -> dict[str, Any]:
@@ -74,7 +76,9 @@ class LoopProcess:
             silence = silence + _POLL if written == before else 0.0
             row = self._shared.last_row
             ticking = row is not None and not row["last"] and not row["trip"]
-            if silence > (unresponsive if ticking else _GRACE):
+            # After a failed write the coil may still be driven, so the driver gets time for its own retries only.
+            ending = max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
+            if silence > (unresponsive if ticking else ending):
                 return {"error": f"the loop hung for {silence:.2g} s and was ended"}
         return self._link.receive()
 

@@ -100,6 +100,11 @@ def test_slew_limit_holds_until_the_safe_output():
     assert np.abs(np.diff(output[:-1], prepend=0)).max() == pytest.approx(100 * T)
 
 
+def test_slew_limit_starts_from_the_safe_output():
+    output = simulated("step", "rig.limits={slew: 50, safe_output: 1 V}").signals["output"]
+    assert output[:3] == pytest.approx([1.01, 1.02, 1.03])
+
+
 def test_approach_and_park_have_a_lower_cap():
     result = faulty("{type: actuator_dead}", "rig.limits.transfer_output=2.5 V")
     assert result.signals["output"].max() == 2.5

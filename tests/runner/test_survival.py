@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +13,10 @@ import psutil
 import pytest
 
 import rtctl
-from rtctl.runner.shared import live_runs
+from rtctl.log.journal import Journal
+from rtctl.log.writer import LogWriter, _Sink
+from rtctl.runner.remote import await_end
+from rtctl.runner.shared import SharedRun, live_runs
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated
 
 LONG = [*BRIEF, *GENTLE, "duration=100 s"]
@@ -70,6 +74,50 @@ def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, end
     assert len(children) == 2 and modes == {".ring": 0o600, ".pins": 0o600}
     assert run.last_row["last"] and run.last_row["true_position"] < 1e-4
     assert [path.suffix for path in shm.iterdir()] == [".ring"] * (ending == signal.SIGKILL)
+
+
+def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monkeypatch):
+    close = LogWriter.close
+
+    def failing(log):
+        close(log)
+        raise OSError(errno.EIO, "I/O error")
+
+    stuck = [*VIRTUAL, *BRIEF, "rig.driver.faults=[{type: write_error, at: 0.1 s}]"]
+    with monkeypatch.context() as patched:
+        patched.setattr(LogWriter, "close", failing)
+        done = cli("run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", *sets(stuck), "-o", "a.h5")
+    assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err and "rtctl recover" in done.err
+    (ring,) = shm.iterdir()
+    assert "NOT CONFIRMED SAFE" in await_end(SharedRun.look_at(ring))  # what `rtctl stop` would say
+    journal = Path("a.h5.journal").read_bytes()
+    recovered = cli("recover", "a.h5", "--json").json
+    assert recovered["status"] == "fault" and "NOT CONFIRMED SAFE" in recovered["stop_reason"]
+
+    Path("a.h5.journal").write_bytes(journal[: len(journal) // 2])  # as from a copy that was cut short
+    assert cli("recover", "a.h5", "--json").json == recovered
+
+
+def test_nothing_follows_half_a_frame_in_the_journal(tmp_path):
+    journal = Journal(tmp_path / "a.h5")
+    file, journal.file = journal.file, open("/dev/full", "wb", buffering=0)  # noqa: PTH123, SIM115
+    with journal.file, pytest.raises(OSError, match="No space"):
+        journal.note(first=1)
+    journal.file = file
+    with file, pytest.raises(OSError, match="earlier write"):
+        journal.note(second=2)
+
+
+def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(sine_log, tmp_path, monkeypatch):
+    write = _Sink.write
+    monkeypatch.setattr(_Sink, "write", lambda sink, data: signal.raise_signal(signal.SIGINT) or write(sink, data))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            rtctl.replay(sine_log, output=tmp_path / "b.h5")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_run_that_cannot_fit_is_refused_up_front(cli, monkeypatch, tmp_path):
