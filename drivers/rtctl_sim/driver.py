@@ -25,6 +25,14 @@ class Simulating(Driver[Opts]):
         return self.options.noise
 
     @property
+    def sensor_resolution(self) -> float:
+        return self.options.sensor_resolution
+
+    @property
+    def output_resolution(self) -> float:
+        return self.options.output_resolution
+
+    @property
     def dead_band(self) -> float:
         options, plant = self.options, self.plant
         if options.noise > 0.5 * options.sensor_resolution + 1e-12:

@@ -27,9 +27,12 @@ class Kind(IntEnum):
     WRITE_ERROR = 8
     LOOP_STALL = 9
     SENSOR_OFFSET = 10
+    SENSOR_STUCK = 11
+    SENSOR_REVERSED = 12
+    JAMMED = 13
 
 
-_SIZES = {"sensor_spike": "m", "sensor_offset": "m", "load_step": "N"}
+_SIZES = {"sensor_spike": "m", "sensor_offset": "m", "sensor_stuck": "m", "load_step": "N"}
 
 
 class FaultOptions(Options):
@@ -39,9 +42,12 @@ class FaultOptions(Options):
             "sensor_nan",
             "sensor_spike",
             "sensor_offset",
+            "sensor_stuck",
+            "sensor_reversed",
             "cable_pulled",
             "actuator_dead",
             "actuator_reversed",
+            "jammed",
             "load_step",
             "io_error",
             "write_error",
@@ -63,7 +69,7 @@ class FaultOptions(Options):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.type in _SIZES and self.size is None:
+        if self.type in _SIZES and self.size is None and self.type != "sensor_stuck":
             raise FieldError("size", f"is missing: add it, in {_SIZES[self.type]}")
         if self.type == "loop_stall" and not (self.duration and self.duration <= 60):
             raise FieldError("duration", 'is needed, up to 60 s: add it, such as "duration: 3 ms"')
@@ -89,6 +95,7 @@ class Faults(Record):
     active: int  # one bit per kind
     spike: float
     load: float
+    drift: float  # m/s
     stall_left: float
 
 
@@ -110,7 +117,7 @@ def plan(options: tuple[FaultOptions, ...], period: float) -> Faults:
 @helper
 def update(faults: Faults, time: float) -> None:
     faults.active = 0
-    faults.spike = faults.load = faults.stall_left = 0.0
+    faults.spike = faults.load = faults.drift = faults.stall_left = 0.0
     for index in range(faults.count):
         fault = faults.planned[index]
         since = time - fault.start
@@ -122,6 +129,8 @@ def update(faults: Faults, time: float) -> None:
                 faults.spike += fault.size
             elif fault.kind == Kind.LOAD_STEP:
                 faults.load += fault.size
+            elif fault.kind == Kind.SENSOR_STUCK:
+                faults.drift += fault.size
             elif fault.kind == Kind.LOOP_STALL:
                 faults.stall_left = fault.duration - since
 

@@ -14,6 +14,9 @@ SENSOR_LOW, SENSOR_SPAN, RAIL = 1.0, 7.2, 10.0
 
 class Rig(Record):
     reading: float
+    sensed: float  # the position that the sensor gives, before its noise
+    mirror: float  # where the sensor was last sound: a reversed one turns about it, so that it does not jump
+    step: float  # s
     rail: float
     sensor_resolution: float
     output_resolution: float
@@ -26,6 +29,9 @@ def build(options: SimOptions, plant: Plant, rate: float, substeps: int = 1) -> 
     low, high = plant.stroke
     return Rig(
         reading=low,
+        sensed=low,
+        mirror=low,
+        step=1 / (rate * substeps),
         rail=low + (high - low) * (RAIL - SENSOR_LOW) / SENSOR_SPAN,
         sensor_resolution=options.sensor_resolution,
         output_resolution=options.output_resolution,
@@ -44,7 +50,16 @@ def drive(rig: Rig, volts: float) -> None:
     elif has(rig.faults, Kind.ACTUATOR_REVERSED):
         volts = -volts
     rig.motion.load = rig.faults.load
+    before = rig.motion.position
     advance(rig.motion, volts)
+    if has(rig.faults, Kind.JAMMED):
+        rig.motion.position, rig.motion.speed = before, 0.0
+    if has(rig.faults, Kind.SENSOR_STUCK):
+        rig.sensed += rig.faults.drift * rig.step
+    elif has(rig.faults, Kind.SENSOR_REVERSED):
+        rig.sensed = 2.0 * rig.mirror - rig.motion.position
+    else:
+        rig.sensed = rig.mirror = rig.motion.position
 
 
 @helper
@@ -55,5 +70,5 @@ def sense(rig: Rig) -> float:
     if has(rig.faults, Kind.CABLE_PULLED):
         return rig.rail
     if not has(rig.faults, Kind.SENSOR_FROZEN):
-        rig.reading = quantise(rig.motion.position + draw(rig.noise) + rig.faults.spike, rig.sensor_resolution)
+        rig.reading = quantise(rig.sensed + draw(rig.noise) + rig.faults.spike, rig.sensor_resolution)
     return rig.reading

@@ -86,6 +86,16 @@ class Driver(ABC, Generic[Opts]):
         return 4e-6
 
     @property
+    def sensor_resolution(self) -> float:
+        """The input converter's step in metres, for rehearsals. With one, a quiet sensor may stand still."""
+        return 0.0
+
+    @property
+    def output_resolution(self) -> float:
+        """The output converter's step in coil volts, for rehearsals."""
+        return 0.0
+
+    @property
     def dead_band(self) -> float:
         """Volts by which the output may change while a sound sensor's reading stays the same to the last bit.
 
