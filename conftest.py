@@ -1,5 +1,6 @@
 """Shared by tests/ and hil/."""
 
+import itertools
 import json
 import os
 import sys
@@ -19,6 +20,13 @@ settings.load_profile("seeded")
 # On a lab PC this may name a real rig.
 os.environ.pop("RTCTL_RIG", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+_NUMBERS = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def cold_coils(monkeypatch, tmp_path_factory):
+    """No test meets a coil that another has warmed, nor touches the user's own notes."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / f"state-{next(_NUMBERS)}"))
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import rtctl
 from benchmarks.common import CONFIGS
-from rtctl.runner.unpaced import rehearse
+from rtctl.runner.rehearsal import rehearse
 
 
 def main() -> None:

@@ -1,15 +1,14 @@
 """Real-time control of a laboratory motion rig. docs/python.md describes this API."""
 
-from typing import TYPE_CHECKING
-
 from rtctl._version import __version__
-from rtctl.errors import RtctlError
 from rtctl.lazy import on_first_use
 
+TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
 if TYPE_CHECKING:
     from rtctl.analysis.identification import Identification
     from rtctl.config.experiment import Experiment
     from rtctl.config.loading import load
+    from rtctl.errors import RtctlError
     from rtctl.runner.comparison import Replay
     from rtctl.runner.replay import replay
     from rtctl.runner.result import Result, open_log
@@ -39,6 +38,7 @@ __getattr__ = on_first_use(
         "Identification": "analysis.identification",
         "Replay": "runner.comparison",
         "Result": "runner.result",
+        "RtctlError": "errors",
         "identify": "studies.identify",
         "load": "config.loading",
         "open_log": "runner.result",

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
+
 
 class RtctlError(Exception):
     """A refusal: nothing was energised. The message names the place and the mend."""

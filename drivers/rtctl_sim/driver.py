@@ -54,8 +54,14 @@ class SimDriver(Simulating[SimOptions]):
         return True
 
     def open(self) -> Port:
-        state = stepped.Stepped(approach=self.setup.approach, rig=rig.build(self.options, self.plant, self.setup.rate))
-        return Port(stepped.read, stepped.write, state, simulated=True)
+        built = rig.build(self.options, self.plant, self.setup.rate)
+        self._state = stepped.Stepped(approach=self.setup.approach, rig=built)
+        return Port(stepped.read, stepped.write, self._state, simulated=True)
+
+    def resume(self, position: float, speed: float, output: float, load: float) -> None:
+        motion = self._state.rig.motion
+        motion.position, motion.speed, motion.weight = position, speed, load * motion.newtons_per_volt
+        self._state.volts = motion.coil = motion.line[:] = output
 
     def go_safe(self) -> None:
         """The stepped plant ends with the loop: no voltage outlives it."""

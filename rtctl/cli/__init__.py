@@ -1,64 +1,47 @@
 """The command line: one small module per command. Each imports what it needs only when it runs."""
 
-import atexit
-import gc
 import os
-import signal
 import sys
-from importlib import import_module
-from typing import Annotated
 
-import typer
+from rtctl import stopping
+from rtctl.lazy import on_first_use
 
-from rtctl._version import __version__
-from rtctl.cli.common import BAD_INPUT, say
-from rtctl.errors import RtctlError
-
-_COMMANDS = "init check run show plot export replay recover scope set stop identify design sensitivity"
-_COMMANDS += " sweep tune plant doctor"
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-
-for _name in _COMMANDS.split():
-    _command = getattr(import_module(f"rtctl.cli.{_name}"), _name)
-    if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_name)
-    else:
-        app.command()(_command)
-
-
-def _version(asked: bool) -> None:
-    if asked:
-        print(f"rtctl {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    """Real-time control of a laboratory motion rig.
-
-    Example: rtctl init lab && cd lab && rtctl run configs/chirp_chosm.yaml
-    """
+__getattr__ = on_first_use(__name__, {"app": "commands"})
 
 
 def main() -> None:
+    """What cannot wait for typer and numba comes first: an emergency stop, and letting a run be cancelled."""
+    words = sys.argv[1:]
+    if sys.platform == "linux" and words[:1] == ["stop"] and "--now" in words:
+        others = " ".join(word for word in words[1:] if word != "--now").replace("--run=", "--run ", 1)
+        if not others or (others.startswith("--run ") and " -" not in others):
+            _dispatch(stopping.ask_runs(stopping.ABORT, others.removeprefix("--run ") or None))
+    elif words[:1] == ["run"] and "--fast" not in words:
+        # Any word might turn out to be the experiment or the log.
+        files = [word.rpartition("/")[2] for word in words[1:]]
+        stems = [file.rpartition(".")[0] for file in files if file.lower().endswith((".yaml", ".yml"))]
+        with stopping.Ticket(stems[0] if stems else "a run", aliases=[*words[1:], *files, *stems]):
+            _dispatch([])
+    _dispatch([])
+
+
+def _dispatch(stopped: list[stopping.RunFile]) -> None:
+    """Ends the process. `stopped` are the runs that an emergency stop has reached already."""
+    import atexit
+    import gc
+    import signal
+
+    from rtctl.cli.commands import app
+    from rtctl.cli.common import BAD_INPUT, say
+    from rtctl.errors import RtctlError
+
     # Our matrices are tiny, and idle BLAS threads spin on the cores that the loop needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing numba makes a great many objects that live to the end; searching them for garbage is wasted.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="rtctl")
+        app(prog_name="rtctl", obj=stopped)
     except RtctlError as error:
         say(str(error), style="red")
         sys.exit(BAD_INPUT)

@@ -13,17 +13,23 @@ def check(
 
     Example: rtctl check configs/chirp_chosm.yaml --set disturbance.fade_in=0
     """
-    from rtctl.runner.unpaced import rehearse
+    from rtctl.runner.progress import Audience
+    from rtctl.runner.rehearsal import rehearse
+    from rtctl.runner.run import program_now
+    from rtctl.views.status import StatusLine
     from rtctl.views.summary import pairs
 
     experiment = common.load_experiment(config, rig, overrides)
-    rehearse(experiment)
+    audience = Audience(common.warn)
+    with StatusLine(experiment.name, common.console()) as status:
+        audience.warn(rehearse(experiment, program_now(experiment, audience), status.rehearsing))
     facts = {"name": experiment.name, "rig": experiment.rig.name, "duration": experiment.duration, "ok": True}
+    verdict = "valid, and does not trip in a simulation of the rig's model"
     table = pairs(
         [
             ("experiment", f"{experiment.name}: {experiment.duration:.4g} s at {experiment.rate:g} Hz"),
             ("rig", experiment.rig.name),
-            ("verdict", "valid, and does not trip in a simulation of the rig's model"),
+            ("verdict", f"{verdict}, but see the warnings" if audience.warnings else verdict),
         ]
     )
-    common.answer(table, facts, as_json)
+    common.answer(table, facts | {"warnings": audience.warnings}, as_json, warned=True)

@@ -92,10 +92,14 @@ def say(message: str, style: str | None = None) -> None:
     console().print(printable(message), style=style, soft_wrap=True)
 
 
-def answer(table: Any, facts: dict[str, Any], as_json: bool) -> None:
-    """A command's result, on standard output, and its warnings, on standard error."""
-    for warning in facts.get("warnings", ()):
-        say(f"warning: {warning}", style="yellow")
+def warn(warning: str) -> None:
+    say(f"warning: {warning}", style="yellow")
+
+
+def answer(table: Any, facts: dict[str, Any], as_json: bool, *, warned: bool = False) -> None:
+    """A command's result, on standard output, and its warnings, on standard error unless they are there already."""
+    for warning in () if warned else facts.get("warnings", ()):
+        warn(warning)
     if as_json:
         _Stream("stdout").write(json.dumps(_finite(facts), indent=2) + "\n")
         return

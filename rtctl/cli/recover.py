@@ -1,16 +1,25 @@
+import typer
+
 from rtctl.cli import common
 
 
 def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None:
     """Complete the log of a killed run.
 
-    Do it before restarting the PC: the run's last moments are still in shared memory.
+    Do it before restarting the PC: the run's last moments are still in shared memory. The exit status is 3
+    if the run did not confirm its safe output.
 
     Example: rtctl recover runs/2026-01-31_101500_chirp_chosm.h5
     """
+    from rtctl.runner.ending import left_unsafe
     from rtctl.runner.recovery import recover
     from rtctl.runner.result import summarise
     from rtctl.views.summary import summary_table
 
-    summary = summarise(recover(log))
-    common.answer(summary_table(summary), summary, as_json)
+    result = recover(log)
+    if result.path != log:
+        common.warn(f"{log} is not the run of its journal and stays as it is; that run is now {result.path}")
+    summary = summarise(result)
+    common.answer(summary_table(summary), summary, as_json, warned=True)
+    if left_unsafe(result.header):
+        raise typer.Exit(common.FAULT)

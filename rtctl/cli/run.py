@@ -27,6 +27,7 @@ def run(
 
     Example: rtctl run configs/chirp_chosm.yaml --set controller.L=0.8
     """
+    from rtctl.runner.progress import Audience
     from rtctl.runner.result import summarise
     from rtctl.runner.run import run_watched
     from rtctl.views.status import StatusLine
@@ -41,14 +42,15 @@ def run(
                 "--scope: has nothing to follow with --fast: drop one, or open the log with `rtctl scope LOG`"
             )
         launch()
-    with StatusLine(experiment.name, common.console()) as watcher:
-        result, signum = run_watched(experiment, output, fast=fast, rehearsal=not no_rehearsal, watcher=watcher)
+    with StatusLine(experiment.name, common.console()) as status:
+        audience = Audience(common.warn, status.rehearsing, status)
+        result, signum = run_watched(experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=audience)
     if result is not None:
         failed = result.status not in ("completed", "stopped")
         if failed and (as_json or not common.console("stdout").is_terminal):
             common.say(f"{result.status}: {result.stop_reason}", style="bold red")
         summary = summarise(result)
-        common.answer(summary_table(summary), summary, as_json)
+        common.answer(summary_table(summary), summary, as_json, warned=True)
         if failed:
             raise typer.Exit(common.FAULT)
         if signum is None and result.status == "completed" and not all(e["held"] for e in result.expectations):

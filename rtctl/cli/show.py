@@ -22,6 +22,6 @@ def show(
 
     summaries = [summarise(common.read_log(log), common.time_span(start, end)) for log in logs]
     if len(summaries) == 1:
-        common.answer(summary_table(summaries[0]), summaries[0], as_json)
+        common.answer(summary_table(summaries[0]), summaries[0], as_json, warned=True)
     else:
         common.answer(comparison_table(summaries), {"runs": summaries}, as_json)

@@ -1,23 +1,58 @@
+import sys
 from typing import Annotated
 
 import typer
 
+from rtctl import stopping
 from rtctl.cli import common
+from rtctl.errors import UNSAFE, RigError
 
 
 def stop(
+    context: typer.Context,
     run: common.RunOption = None,
-    now: Annotated[bool, typer.Option("--now", help="Write the safe output at once, without parking.")] = False,
+    now: Annotated[
+        bool, typer.Option("--now", help="Emergency stop: the safe output at once. Without --run, for all your runs.")
+    ] = False,
 ) -> None:
-    """Park and end a live run.
+    """Park and end a live run, or cancel one that is starting.
 
     Example: rtctl stop
     """
-    from rtctl.runner.remote import await_end, find_run, request_stop
-
-    live = find_run(run)
-    request_stop(live, now=now)
-    if problem := await_end(live):
-        common.say(f"{live.facts['name']}: {problem}", style="bold red")
+    if sys.platform != "linux":
+        raise RigError("a live run needs Linux, so there is none to stop")
+    # `main` has asked already; a run that was launched a moment ago may only have appeared since.
+    asked = [*(context.obj or ()), *stopping.ask_runs(stopping.ABORT, run)] if now else []
+    if not asked:
+        runs = [file.facts for file in _one_each(list(stopping.run_files()))]
+        chosen = runs[stopping.choose_run(runs, run)]
+        asked = stopping.ask_runs(stopping.ABORT if now else stopping.STOP, str(chosen["supervisor"]))
+    if not all([_report(file) for file in _one_each(asked)]):  # noqa: C419  (each must be reported)
         raise typer.Exit(common.FAULT)
-    common.say(f"{live.facts['name']} has ended; its log is {live.facts['log']}")
+
+
+def _one_each(files: list[stopping.RunFile]) -> list[stopping.RunFile]:
+    """A ring stands in for the ticket of the same process."""
+    rings = {file.path: file for file in files if not file.starting}
+    begun = {file.facts["supervisor"] for file in rings.values()}
+    tickets = {file.path: file for file in files if file.starting and file.facts["supervisor"] not in begun}
+    return [*rings.values(), *tickets.values()]
+
+
+def _report(file: stopping.RunFile) -> bool:
+    """Waits for as long as a park takes. Gives whether all went well."""
+    name = file.facts["name"]
+    if not file.starting:
+        file.await_end()
+    if file.starting or (file.read("safe") and not file.read("written")):
+        common.say(f"{name} was cancelled before it began")
+        return True
+    if not file.read("safe"):
+        first = "" if file.ended else f"end its loop with `kill -9 {file.read('loop_process')}`, and "
+        common.say(f"{name}: {UNSAFE}. Then {first}try `rtctl safe --rig FILE`", style="bold red")
+        return False
+    if not file.read("in_order"):
+        common.say(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`", style="bold red")
+        return False
+    common.say(f"{name} has ended; its log is {file.facts['log']}")
+    return True

@@ -127,7 +127,7 @@ class Change(NamedTuple):
 Overrides = Mapping[str, Any] | Sequence[str | Change]
 
 
-def parse_overrides(overrides: Overrides | None) -> list[Change]:
+def parse_overrides(overrides: Overrides | None, flag: str = "--set") -> list[Change]:
     """From a mapping of dotted keys, or from "key=value" texts."""
     if isinstance(overrides, Mapping):
         return [Change(parse_key(k, f"override {k}"), plain(v), f"override {k}") for k, v in overrides.items()]
@@ -136,7 +136,7 @@ def parse_overrides(overrides: Overrides | None) -> list[Change]:
         if isinstance(text, Change):
             parsed.append(text)
             continue
-        place = printable(f"--set {text[:80]}")
+        place = printable(f"{flag} {text[:80]}")
         key, equals, value = text.partition("=")
         if not equals or not value.strip():
             raise InputError(f"{place}: needs a key and a value: write it like controller.L=0.8")

@@ -109,11 +109,11 @@ def build_experiment(
     return experiment
 
 
-def on_model(experiment: Experiment) -> Experiment:
-    """The same experiment on a plain simulation of its rig's model."""
+def on_model(experiment: Experiment, **driver: Any) -> Experiment:
+    """The same experiment on a plain simulation of its rig's model, but for the keys of `driver`."""
     rig = experiment.rig
     keys = rig.resolved()
-    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise)
+    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise) | driver
     return replace(experiment, rig=build_rig(Document(rig.name, keys), experiment.rate))
 
 

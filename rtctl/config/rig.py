@@ -1,6 +1,6 @@
 """The rig file: what an experiment runs on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Annotated, Any, Literal
@@ -15,6 +15,9 @@ from rtctl.contract.units import Delay, Duration
 
 _Span = Annotated[tuple[Metres, Metres], ASCENDING]
 _Limit = Field(gt=0)
+_TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
+# Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
+_BINDING_IF_GIVEN = ("transfer_output", "saturation", "response")
 
 
 class LimitOptions(Options):
@@ -30,13 +33,15 @@ class LimitOptions(Options):
     following_error: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
     jump: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
     speed: Annotated[MetresPerSecond, _Limit] | None = None
-    frozen: Annotated[float, _Limit, Unit("s", unbounded=True)] = 0.02
+    frozen: _TimeLimit = 0.02
+    saturation: _TimeLimit | None = None
+    response: _TimeLimit | None = None
     coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = 1.0
     coil_thermal_time: Duration = 10.0
     longest_gap: Annotated[Delay, Field(le=1)] = 0.01
     missed_share: Annotated[float, Field(ge=0, le=1), Unit("%")] = 0.05
 
-    def resolved(self, plant: Plant, transfer: "TransferOptions") -> "LimitOptions":
+    def resolved(self, plant: Plant, transfer: "TransferOptions", rate: float) -> "LimitOptions":
         low, high = plant.stroke
         part = (high - low) / 36  # 0.5 mm on the paper's rig
         strongest = max(map(abs, self.output))
@@ -50,6 +55,8 @@ class LimitOptions(Options):
             "following_error": 4 * part,
             "jump": part,
             "speed": 2 * plant.K * (strongest + abs(plant.hold)),
+            "saturation": 0.75,
+            "response": max(0.25, 10 * lags(plant, rate)),
         }
         return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
 
@@ -65,6 +72,11 @@ class LimitOptions(Options):
             raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V")
         if self.position[0] < plant.stroke[0] or self.position[1] > plant.stroke[1]:
             raise FieldError("position", f"reaches past the stroke: keep it within {millimetres(plant.stroke)}")
+
+
+def lags(plant: Plant, rate: float) -> float:
+    """From a write to its force, in seconds."""
+    return plant.coil_time_constant + plant.delay_samples(rate) / rate
 
 
 def millimetres(span: tuple[float, float]) -> str:
@@ -105,6 +117,8 @@ class Rig:
     limits: LimitOptions
     transfer: TransferOptions
     realtime: RealtimeOptions
+    given_limits: frozenset[str] = frozenset()  # the keys that the file gave
+    warnings: tuple[str, ...] = ()
 
     def setup(self, rate: float) -> Setup:
         approach = (round(self.transfer.lift * rate) + round(self.transfer.settle * rate)) / rate
@@ -115,10 +129,13 @@ class Rig:
         return self.driver_type(self.driver_options, self.setup(rate))
 
     def resolved(self) -> dict[str, Any]:
-        """The rig as a file would give it, with every default written out."""
+        """The rig as a file would give it, with every default written out that can be."""
         sections = {name: getattr(self, name) for name in _RigFile.model_fields if name != "driver"}
         driver = {"type": self.driver_name} | self.driver_options.model_dump(by_alias=True, exclude_none=True)
-        return {"driver": driver} | {name: part.model_dump(exclude_none=True) for name, part in sections.items()}
+        keys = {"driver": driver} | {name: part.model_dump(exclude_none=True) for name, part in sections.items()}
+        for key in set(_BINDING_IF_GIVEN) - self.given_limits:
+            del keys["limits"][key]
+        return keys
 
 
 def built_in_rig() -> Document:
@@ -146,14 +163,23 @@ def build_rig(document: Document, rate: float) -> Rig:
     except ImportError as error:
         raise document.error(("driver", "type"), f"{name} cannot be loaded ({error}): install it again") from None
     options = validate(driver_type.options_type, keys, document, ("driver",))
-    limits = file.limits.resolved(file.plant, file.transfer)
-    rig = Rig(document.name, name, driver_type, options, file.plant, limits, file.transfer, file.realtime)
     with blamed_on(document, "plant"):
-        rig.plant.delay_samples(rate)
+        limits = file.limits.resolved(file.plant, file.transfer, rate)
+    given = frozenset(key for key, value in file.limits if value is not None)
+    rig = Rig(document.name, name, driver_type, options, file.plant, limits, file.transfer, file.realtime, given)
     with blamed_on(document, "limits"):
         limits.check(rig.plant)
     with blamed_on(document, "driver"):
-        rig.driver(rate)
+        stepped = rig.driver(rate).stepped
+    if (current := abs(limits.safe_output) / rig.plant.resistance) > limits.coil_current:
+        refusal = document.error(
+            ("limits", "safe_output"),
+            f"stays on after the run and drives {current:.3g} A, over limits.coil_current ({limits.coil_current:g} A): "
+            f"keep it within ±{limits.coil_current * rig.plant.resistance:.3g} V",
+        )
+        if not stepped:
+            raise refusal
+        return replace(rig, warnings=(f"{refusal}. A HIL or hardware rig would refuse this",))
     return rig
 
 
@@ -161,7 +187,7 @@ def without_defaults(document: Document) -> dict[str, Any]:
     """A rig's keys, less those that only repeat a default. A limit left out follows a later change of plant."""
     file = _rig_file(document)
     defaults = {
-        "limits": LimitOptions(output=file.limits.output).resolved(file.plant, file.transfer),
+        "limits": LimitOptions(output=file.limits.output).resolved(file.plant, file.transfer, 100.0),
         "transfer": TransferOptions(),
         "realtime": RealtimeOptions(),
     }
@@ -169,6 +195,7 @@ def without_defaults(document: Document) -> dict[str, Any]:
     for name, default in defaults.items():
         given = (keys.pop(name, None) or {}).items()
         section = getattr(file, name)
-        kept = {k: v for k, v in given if k in ("output", "position") or getattr(section, k) != getattr(default, k)}
+        always = ("output", "position", "saturation", "response")
+        kept = {k: v for k, v in given if k in always or getattr(section, k) != getattr(default, k)}
         keys |= {name: kept} if kept else {}
     return keys

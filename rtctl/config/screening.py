@@ -1,4 +1,7 @@
-"""Refuses a user's kernel that could not run in a tick. It catches mistakes; it is no sandbox."""
+"""Refuses a user's kernel that could not run in a tick. It catches mistakes; it is no sandbox.
+
+The guards do not rest on this: a kernel works on a copy of the sample.
+"""
 
 import ast
 import re
@@ -58,24 +61,31 @@ def _in_source(module: ast.Module, first_line: int, output: str) -> Iterator[tup
     for step in steps:
         if len(step.args.args) != 3:
             yield step.lineno, "must take three arguments: (gains, state, sample)"
+        else:
+            yield from _stray_writes(step, output)
     for function in pending:
-        gains, _, sample = (
-            [argument.arg for argument in function.args.args] if function in steps else ("gains", "", "sample")
-        )
         for node in (inner for statement in function.body for inner in ast.walk(statement)):
             line = getattr(node, "lineno", function.lineno)
             yield from ((line, problem) for kinds, problem in _FORBIDDEN if isinstance(node, kinds))
             if isinstance(node, ast.Name) and node.id == "print":
                 yield line, f"prints: {_KEEP}"
             elif isinstance(node, ast.Call) and (callee := functions.get(getattr(node.func, "id", ""))):
-                pending += [callee] * (callee not in pending)
+                if callee not in pending:
+                    pending.append(callee)
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
                 assigned = assigned or node.attr == output
-                owner = getattr(node.value, "id", None)
-                if owner == gains or (owner == sample and node.attr != output):
-                    yield line, f"sets {owner}.{node.attr}: set only sample.{output} and the fields of the state"
     if steps and not assigned:
         yield steps[0].lineno, f"never sets sample.{output}, which is its job here: set it"
+
+
+def _stray_writes(step: ast.FunctionDef, output: str) -> Iterator[tuple[int, str]]:
+    """Writes that would not do what their author expects."""
+    gains, _, sample = (argument.arg for argument in step.args.args)
+    for node in ast.walk(step):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            owner = getattr(node.value, "id", None)
+            if owner == gains or (owner == sample and node.attr != output):
+                yield node.lineno, f"sets {owner}.{node.attr}: set only sample.{output} and the fields of the state"
 
 
 def impurities(function: Compiled) -> list[str]:

@@ -1,6 +1,6 @@
 """The study file: many simulations of one experiment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -18,7 +18,7 @@ from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.validation import validate
 from rtctl.contract import Options, Plant
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.units import Delay, Duration, parse_quantity
+from rtctl.contract.units import Delay, Duration, check_one_meaning, parse_quantity
 from rtctl.errors import suggest
 
 _VARIED = (*(key for key in Plant.model_fields if key != "stroke"), "noise")
@@ -122,7 +122,14 @@ class Study:
         place = self.document.place(where)
         return Change(parse_key(key, place), value, place)
 
+    def _check_one_meaning(self, where: Key, values: Sequence[Any]) -> None:
+        try:
+            check_one_meaning(values)
+        except ValueError as error:
+            raise self.document.error(where, str(error)) from None
+
     def _interval(self, where: Key, key: str, ends: tuple[Any, Any]) -> Interval:
+        self._check_one_meaning(where, ends)
         changes = [self._change(where, key, end) for end in ends]
         (low, unit), (high, other_unit) = (resolved_value(self.base.load([change]), change.key) for change in changes)
         if not all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high)) or unit != other_unit:
@@ -134,6 +141,7 @@ class Study:
     def _axis(self, key: str, values: Any) -> Axis:
         where = ("grid", key)
         if isinstance(values, list) and values:
+            self._check_one_meaning(where, values)
             return Axis(key, len(values), lambda: [self._change(where, key, value) for value in values])
         if not isinstance(values, dict):
             raise self.document.error(where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"')

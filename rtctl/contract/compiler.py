@@ -48,13 +48,17 @@ class Compiled:
         return returns(*(numba.from_dtype(dtype_of(record)) for record in records))
 
     @cached_property
-    def cache_folder(self) -> Path:
-        """Named after all that goes into the code, since numba itself overlooks edits to helpers."""
-        digest = hashlib.sha256(_toolchain())
-        digest.update(repr([argument.dtype for argument in self._signature.args]).encode())
+    def fingerprint(self) -> str:
+        """A hash of all that goes into the code: bytecode, helpers, and the numbers and arrays that they use."""
+        digest = hashlib.sha256(repr([argument.dtype for argument in self._signature.args]).encode())
         for part in _ingredients(self.function, set()):
             digest.update(part)
-        return _cache_root() / digest.hexdigest()[:24]
+        return digest.hexdigest()
+
+    @cached_property
+    def cache_folder(self) -> Path:
+        """Named after the fingerprint, since numba itself overlooks edits to helpers."""
+        return _cache_root() / hashlib.sha256(_toolchain() + self.fingerprint.encode()).hexdigest()[:24]
 
     @cached_property
     def cfunc(self) -> Any:
@@ -126,11 +130,11 @@ def _toolchain() -> bytes:
     return repr((numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES, _OPTIONS)).encode()
 
 
-def _code_objects(code: CodeType) -> Iterator[CodeType]:
+def code_objects(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _code_objects(constant)
+            yield from code_objects(constant)
 
 
 def _ingredients(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[bytes]:
@@ -146,20 +150,21 @@ def _ingredients(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Ite
         if id(value) in seen or (value.__module__ or "").partition(".")[0] in _LIBRARIES:
             return
         seen.add(id(value))
-        for code in _code_objects(value.__code__):
+        for code in code_objects(value.__code__):
             constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
-            yield code.co_code + repr((code.co_names, constants, value.__defaults__)).encode()
+            yield code.co_code + repr((code.co_names, constants)).encode()
             for name in code.co_names:
                 if name in value.__globals__:
                     yield from _ingredients(value.__globals__[name], seen, code.co_names)
+        yield from _ingredients(value.__defaults__, seen)
         for cell in value.__closure__ or ():
-            yield from _ingredients(cell.cell_contents, seen)
+            yield from _ingredients(cell.cell_contents, seen, value.__code__.co_names)
     elif isinstance(value, np.ndarray):
         yield repr((value.dtype, value.shape)).encode() + value.tobytes()
     elif isinstance(value, tuple):
         for item in value:
             yield from _ingredients(item, seen)
-    elif isinstance(value, int | float | complex | str | Enum | np.generic | np.dtype):
+    elif isinstance(value, int | float | complex | str | bytes | Enum | np.generic | np.dtype):
         yield repr(value).encode()
     elif inspect.isclass(value) and issubclass(value, Enum):
         yield repr(list(value)).encode()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.options import Options
@@ -154,3 +154,11 @@ class Driver(ABC, Generic[Opts]):
     def loop_back(self) -> Iterator[Finding]:
         """For `rtctl doctor`, once the user has confirmed that the output is wired to the input."""
         raise RigError("--loop-back: this rig's driver has no such test: drop the flag")
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """The driver that simulates a rig's model can take over from a live rig, to rehearse a change."""
+
+    def resume(self, position: float, speed: float, output: float, load: float) -> None:
+        """After `open`. `load` is the voltage that would hold the carriage still."""

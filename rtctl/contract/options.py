@@ -1,15 +1,49 @@
 """The base of every section of an experiment or rig file."""
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from typing import Annotated, Any, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from rtctl.contract.units import Unit, check_one_meaning
+from rtctl.errors import FieldError
 
 
 class Options(BaseModel):
     """Keys of a YAML section. Unknown keys are refused; values do not change once validated."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, populate_by_name=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _lists_have_one_meaning(cls, data: Any) -> Any:
+        for name, field in cls.model_fields.items() if isinstance(data, dict) else ():
+            key = field.alias if field.alias in data else name
+            if isinstance(data.get(key), list | tuple):
+                quantities = list(_quantities(field.annotation, data[key]))
+                try:
+                    for unit in {unit for unit, _ in quantities}:
+                        check_one_meaning((value for own, value in quantities if own == unit), unit)
+                except ValueError as error:
+                    raise FieldError(str(key), str(error)) from None
+        return data
+
+
+def _quantities(annotation: Any, value: Any) -> Iterator[tuple[str, Any]]:
+    """The unit and the value, as written, of every quantity in a list, however deep."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        yield from ((note.symbol, value) for note in arguments[1:] if isinstance(note, Unit))
+        yield from _quantities(arguments[0], value)
+    elif origin in (tuple, list):
+        items = value if isinstance(value, list | tuple) else ()
+        alike = origin is list or arguments[-1:] == (...,)
+        for inner, item in zip(arguments[:1] * len(items) if alike else arguments, items, strict=False):
+            yield from _quantities(inner, item)
+    else:  # a union
+        for inner in arguments:
+            yield from _quantities(inner, value)
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:

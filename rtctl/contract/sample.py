@@ -1,4 +1,4 @@
-"""What one tick knows. Drivers, kernels and guards all read and write this one record."""
+"""What one tick knows. Drivers and guards share this one record; a controller or differentiator gets a copy."""
 
 from enum import IntEnum
 from typing import Annotated
@@ -12,7 +12,7 @@ _BYTE = Stored(np.int8)
 _WORD = Stored(np.int32)
 
 
-# The numbers in these three enumerations are part of the log format.
+# The numbers in these enumerations are part of the log format.
 class Phase(IntEnum):
     APPROACH = 0
     EXPERIMENT = 1
@@ -46,6 +46,16 @@ class Trip(IntEnum):
     COIL_HEATING = 11
     OVERRUN_GAP = 12
     OVERRUN_SHARE = 13
+    SATURATION = 14
+    NO_RESPONSE = 15
+
+
+class Alert(IntEnum):
+    """What a guard warns of, without ending the run."""
+
+    SATURATION = 0
+    NO_RESPONSE = 1
+    WEIGHT = 2
 
 
 class Sample(Record):

@@ -6,6 +6,7 @@ The table is our own because unit libraries hold 1 Hz and 1 rad/s to be equal.
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -74,6 +75,22 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
     if not math.isfinite(result):
         raise ValueError(f'"{shown}" is too large: write a finite number')
     return result
+
+
+def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None:
+    """Raises ValueError for "[1, 2, 5 mV]": the bare numbers are SI, but may well be meant as millivolts too.
+
+    The values are of one quantity; `unit` is its own, if that is known.
+    """
+    tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(unit, {})]
+    scaled = {_squeeze(name).lower() for table in tables for name, factor in table.items() if factor != 1}
+    scaled = scaled - {"hz"} | {"sample", "samples", "tick", "ticks"}  # a bare frequency is refused, or is in Hz
+    texts = [unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip() for value in values]
+    parts = [match.groups() for text in texts if (match := _NUMBER.fullmatch(text))]
+    bare = next((number for number, written in parts if not written and float(number)), None)
+    other = next((written for _, written in parts if _squeeze(written).lower() in scaled), None)
+    if bare and other:
+        raise ValueError(f'{bare} is ambiguous beside a value in {other}: give each its unit, such as "{bare} {other}"')
 
 
 def comma_mend(text: str) -> str:

@@ -4,8 +4,9 @@ It has its own differentiator, so that nothing in an experiment file can spoil t
 """
 
 import math
+from typing import Any
 
-from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, kernel, lag_weight, winding_up
+from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, helper, kernel, lag_weight, winding_up
 
 _FILTER = 1 / (2 * math.pi * 100)  # s
 _FASTEST = 25.0  # rad/s: stiff enough for a 20 % error in the weight, soft enough for a rough model
@@ -19,6 +20,8 @@ class Gains(Record):
     kd: float
     drag: float  # V per m/s
     gravity: Volts
+    inertia: float = 0.0  # V per m/s²
+    apparent_inertia: float = 0.0  # the same, with the damping that the lags make look like it
 
 
 class State(Record):
@@ -28,6 +31,7 @@ class State(Record):
     bias: Scratch
     blend: Scratch
     phase: Scratch
+    reference_rate: Scratch
 
 
 def design(plant: Plant, rate: float) -> Gains:
@@ -42,16 +46,25 @@ def design(plant: Plant, rate: float) -> Gains:
         kd=max(0.0, inertia * (2 * w + p) - 1 / plant.K),
         drag=1 / plant.K,
         gravity=plant.hold,
+        inertia=inertia,
+        apparent_inertia=inertia + lags / plant.K,
     )
+
+
+@helper
+def follow_velocity(state: Any, sample: Sample) -> None:
+    """Keeps `state.velocity`, and `state.previous` for it."""
+    if sample.tick > 0:
+        difference = (sample.position - state.previous) * (1.0 / sample.dt)
+        state.velocity += (difference - state.velocity) * lag_weight(sample.dt, _FILTER)
+    state.previous = sample.position
 
 
 @kernel(Gains, State)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """Runs on every tick, while `sample.output` is still the previous tick's."""
-    if sample.tick > 0:
-        difference = (sample.position - state.previous) * (1.0 / sample.dt)
-        state.velocity += (difference - state.velocity) * lag_weight(sample.dt, _FILTER)
-    state.previous = sample.position
+    velocity_before = state.velocity
+    follow_velocity(state, sample)
     entering = sample.phase != state.phase
     state.phase = sample.phase
 
@@ -65,6 +78,8 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
         # Follow the load, to be ready to park at any tick.
         load = sample.output - sample.feedforward - gains.drag * state.velocity
         state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
+        if gains.apparent_inertia:
+            state.integral += gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)
         return
 
     control = (
@@ -76,6 +91,9 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
     if entering:
         state.blend = sample.output - sample.feedforward - control
     sample.control = control + state.blend
+    if gains.inertia and sample.phase == Phase.PARK and not entering:  # the force that brakes the carriage
+        sample.control += gains.inertia * (sample.reference_rate - state.reference_rate) / sample.dt
+    state.reference_rate = sample.reference_rate
     state.blend = state.blend * (1.0 - lag_weight(sample.dt, _BLEND)) if abs(state.blend) > 1e-12 else 0.0
     if not winding_up(sample):
         state.integral += gains.ki * sample.error * sample.dt

@@ -2,7 +2,10 @@
 
 from rtctl.contract import Phase, Record, Sample, helper, kernel
 from rtctl.contract.sample import Request
+from rtctl.kernels.hold import follow_velocity
 from rtctl.kernels.signals import Signal, evaluate
+
+_SHORTEST_BRAKING = 0.005  # s
 
 
 class Schedule(Record):
@@ -13,6 +16,9 @@ class Schedule(Record):
     park_ticks: int
     start: float  # where the approach ends
     rest: float  # where the park ends
+    braking_up: float  # m/s²: how hard the output can brake a carriage that is rising, and one that is sinking
+    braking_down: float
+    tau: float  # the damping brakes it too
     reference: Signal
     disturbance: Signal
     blend: int  # counts live changes of the two signals; each is blended in over `lift_ticks`
@@ -22,6 +28,8 @@ class Schedule(Record):
 
 class Progress(Record):
     origin: float  # where the approach or the park began
+    velocity: float  # the carriage's, until the park begins
+    previous: float
     park_tick: int = -1
     request: Request  # what cut the run short
     blend: int
@@ -41,6 +49,18 @@ def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: i
     sample.reference = origin + (target - origin) * share
     sample.reference_rate = (target - origin) * slope / (ticks * sample.period)
     sample.disturbance = 0.0
+
+
+@helper
+def _park(schedule: Schedule, progress: Progress, sample: Sample, elapsed: int) -> None:
+    """The way down, from a point that begins at the carriage's speed and brakes evenly."""
+    speed = progress.velocity
+    braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(speed) / schedule.tau
+    duration = _SHORTEST_BRAKING + (abs(speed) / braking if speed else 0.0)
+    braked = min(1.0, elapsed * sample.period / duration)
+    origin = progress.origin + speed * duration * braked * (1.0 - 0.5 * braked)
+    _travel(sample, origin, schedule.rest, elapsed, schedule.park_ticks)
+    sample.reference_rate += speed * (1.0 - braked) * (1.0 - smooth_step(elapsed / schedule.park_ticks)[0])
 
 
 @helper
@@ -64,6 +84,8 @@ def _blend(schedule: Schedule, progress: Progress, sample: Sample) -> None:
 def step(schedule: Schedule, progress: Progress, sample: Sample) -> None:
     elapsed = sample.tick - schedule.approach_ticks
     sample.time = elapsed / schedule.rate
+    if progress.park_tick < 0:
+        follow_velocity(progress, sample)
     if progress.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
         progress.park_tick = sample.tick
         progress.origin = sample.position
@@ -73,7 +95,7 @@ def step(schedule: Schedule, progress: Progress, sample: Sample) -> None:
     if progress.park_tick >= 0:
         sample.phase = Phase.PARK
         parking = sample.tick - progress.park_tick
-        _travel(sample, progress.origin, schedule.rest, parking, schedule.park_ticks)
+        _park(schedule, progress, sample, parking)
         if sample.request != Request.ABORT:
             sample.request = progress.request
         sample.last = parking >= schedule.park_ticks or sample.request == Request.ABORT

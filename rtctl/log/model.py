@@ -1,13 +1,15 @@
 """What a log holds, in memory or on disk."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rtctl.log.alerts import describe_alerts
 
 FORMAT = "rtctl-log"
 FORMAT_VERSION = 1
@@ -50,6 +52,17 @@ class Header:
     kernels: dict[str, dict[str, Any]]
     revisions: list[Revision]
     events: list[Event] = field(default_factory=list)
+
+
+def note_warnings(header: Header, warnings: Sequence[str]) -> None:
+    """Those from before the first tick."""
+    if warnings:
+        header.attributes["warnings"] = "\n".join(warnings).encode(errors="replace").decode()
+
+
+def warnings_in(header: Header) -> list[str]:
+    before = str(header.attributes.get("warnings", "")).splitlines()
+    return before + [event.detail for event in list(header.events) if event.kind == "warning"]
 
 
 def row_dtype(columns: list[Column]) -> np.dtype[Any]:
@@ -128,25 +141,38 @@ class Recording:
         return self.header.events
 
     @property
+    def warnings(self) -> list[str]:
+        """From the rig file, the rehearsal, and the guards that warn without tripping."""
+        return warnings_in(self.header)
+
+    @property
     def units(self) -> dict[str, str]:
         return {column.name: column.unit for column in self.header.columns}
 
 
 class EventFinder:
-    """Notes phase changes and live changes in the header as rows pass by."""
+    """Notes phase changes, live changes and the guards' warnings in the header as rows pass by."""
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._before = {"phase": -1, "revision": 0}
+        self._before = {"phase": -1, "revision": 0, "guard_alerts": 0}
 
     def scan(self, rows: NDArray[Any]) -> None:
         found = []
-        for name in self._before:
+        for name in self._before.keys() & set(rows.dtype.names or ()):
             values = rows[name]
-            # Both only ever rise, so bisection finds each change without reading every row.
+            # Each only ever rises, so bisection finds each change without reading every row.
             while (index := bisect_right(values, self._before[name])) < len(values):
-                self._before[name] = value = int(values[index])
-                kind = "phase" if name == "phase" else "change"
-                detail = PHASES[value] if name == "phase" else self._header.revisions[value].changes
-                found.append(Event(int(rows[index]["tick"]), float(rows[index]["time"]), kind, detail))
+                row = rows[index]
+                found += [Event(int(row["tick"]), float(row["time"]), *event) for event in self._events(name, row)]
+                self._before[name] = int(values[index])
         self._header.events.extend(sorted(found))
+
+    def _events(self, name: str, row: Any) -> list[tuple[str, str]]:
+        revision = self._header.revisions[row["revision"]]
+        if name == "phase":
+            return [("phase", PHASES[row["phase"]])]
+        if name == "revision":
+            return [("change", revision.changes)]
+        new = int(row[name]) & ~self._before[name]
+        return [("warning", text) for text in describe_alerts(new, row, revision.records["limits"])]

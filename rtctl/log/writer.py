@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import InputError
+from rtctl.log.journal import journal_path
 from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, EventFinder, Header
 
 SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
@@ -28,13 +29,18 @@ def claim(path: Path | None, name: str) -> Path:
     if path is not None and not path.is_dir():
         if path.suffix.lower() in (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml"):
             raise InputError(f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`")
+        if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
+            raise InputError(
+                f"{path}: the journal of a killed run still has this name: "
+                f"rebuild its log with `rtctl recover {path}`, or choose another name"
+            )
         if not _create(path):
             raise InputError(f"{path}: exists already, and a log is never overwritten: choose another name")
         return path
     word = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:60]
     stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{word}"
     names = (Path(path or "runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
-    return next(candidate for candidate in names if _create(candidate))
+    return next(candidate for candidate in names if not os.path.lexists(journal_path(candidate)) and _create(candidate))
 
 
 def _create(path: Path) -> bool:

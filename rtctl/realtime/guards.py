@@ -1,54 +1,16 @@
 """Protection inside the tick. docs/safety.md says what each guard is for."""
 
 import math
-from typing import Annotated
 
-from rtctl.contract import Phase, Record, Sample, Scratch, Unit, clamp, helper
-from rtctl.contract.sample import Trip
+from rtctl.contract import Phase, Sample, clamp, helper
+from rtctl.contract.sample import Alert, Trip
+from rtctl.realtime.limits import Guard, Limits, alert, trip
 
 _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
-
-
-class Limits(Record):
-    output_min: float
-    output_max: float
-    transfer_output: float  # the lower cap of approach and park
-    safe_output: float
-    slew: float
-    position_min: float
-    position_max: float
-    start_min: float
-    start_max: float
-    reading_min: float
-    reading_max: float
-    following_error: float
-    jump: float
-    speed: float
-    frozen: float
-    dead_band: float
-    conductance: float
-    coil_current: float
-    cooling_rate: float
-    longest_gap: float
-    missed_share: float
-
-
-class Guard(Record):
-    heat: Annotated[float, Unit("A^2")]  # the coil current's mean square, over its thermal time
-    reading: Scratch  # the last one that differed from the one before
-    unchanged: Scratch  # s since then
-    output_then: Scratch
-    missed: Scratch
-    lowest: Scratch  # what the output may be in this tick
-    highest: Scratch
-
-
-@helper
-def trip(sample: Sample, cause: Trip, value: float) -> None:
-    """The first cause stands."""
-    if sample.trip == Trip.NONE:
-        sample.trip = cause
-        sample.trip_value = value
+_QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
+_SLACK_MEMORY = 0.15  # s
+_OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
+_FORGETTING = 0.25  # s of saturation that one second off the limit takes away
 
 
 @helper
@@ -61,6 +23,16 @@ def check_timing(limits: Limits, guard: Guard, sample: Sample) -> None:
         trip(sample, Trip.OVERRUN_SHARE, guard.missed)
     if guard.missed < 1e-12:  # subnormal numbers are slow
         guard.missed = 0.0
+
+
+@helper
+def _may_stand_still(limits: Limits, guard: Guard, sample: Sample) -> bool:
+    """A reading without noise does so on the lower stop, and while friction holds the carriage."""
+    on_stop = sample.position <= limits.start_max and sample.phase != Phase.EXPERIMENT
+    if on_stop and (limits.dead_band > 0.0 or limits.quantised != 0):
+        return True
+    dead_band = 2.0 * limits.friction if guard.quiet else limits.dead_band
+    return abs(sample.output - guard.output_then) < dead_band
 
 
 @helper
@@ -77,40 +49,49 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
             trip(sample, Trip.START_POSITION, y)
     elif y == guard.reading:
         guard.unchanged += sample.dt
-        # A noise-free reading also stands still while the carriage leans on its lower stop.
-        resting = limits.dead_band > 0.0 and y <= limits.start_max and sample.phase != Phase.EXPERIMENT
-        driven = abs(sample.output - guard.output_then) >= limits.dead_band
-        if guard.unchanged >= limits.frozen and driven and not resting:
+        guard.repeats += 1.0
+        if guard.unchanged >= limits.frozen and not _may_stand_still(limits, guard, sample):
             trip(sample, Trip.READING_FROZEN, guard.unchanged)
         return
     elif abs(y - guard.reading) > limits.jump + limits.speed * (sample.dt + min(guard.unchanged, limits.frozen)):
         trip(sample, Trip.READING_JUMPED, y - guard.reading)
+    if limits.quantised and guard.repeats >= _QUIET_TICKS:
+        guard.quiet = 1.0
     guard.reading = y
-    guard.unchanged = 0.0
+    guard.unchanged = guard.repeats = 0.0
     guard.output_then = sample.output
 
 
 @helper
-def check_position(limits: Limits, sample: Sample) -> None:
+def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Approach and park begin or end outside the window, so they must follow their path instead."""
+    guard.slack = guard.slack * (1.0 - min(1.0, sample.dt * (1.0 / _SLACK_MEMORY))) if guard.slack > 1e-12 else 0.0
     if sample.phase == Phase.EXPERIMENT:
+        # The faster the carriage has been, the less the park knows of its speed and its load.
+        guard.slack = max(guard.slack, limits.coasting * abs(guard.speed.twice))
         if not limits.position_min <= sample.position <= limits.position_max:
             trip(sample, Trip.POSITION_WINDOW, sample.position)
-    elif abs(sample.error) > limits.following_error:
+    elif abs(sample.error) > limits.following_error + guard.slack:
         trip(sample, Trip.FOLLOWING_ERROR, sample.error)
 
 
 @helper
 def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Tells the controllers where they will saturate, for anti-windup. The clamp outranks the slew limit."""
-    lowest, highest = limits.output_min, limits.output_max
-    if sample.phase != Phase.EXPERIMENT:
-        lowest = clamp(-limits.transfer_output, limits.output_min, limits.output_max)
-        highest = clamp(limits.transfer_output, limits.output_min, limits.output_max)
-    guard.lowest, guard.highest = lowest, highest
+    guard.floor, guard.ceiling = limits.output_min, limits.output_max
+    if sample.phase == Phase.EXPERIMENT:
+        guard.catching = limits.catch
+    elif guard.catching > 0.0 and limits.catch > 0.0:
+        guard.catching -= sample.dt
+        guard.extra_load = abs(guard.guard_load - limits.hold)
+    else:
+        most = limits.transfer_output + (guard.extra_load if limits.catch > 0.0 else 0.0)
+        guard.floor = clamp(-most, limits.output_min, limits.output_max)
+        guard.ceiling = clamp(most, limits.output_min, limits.output_max)
+    guard.lowest, guard.highest = guard.floor, guard.ceiling
     if limits.slew < math.inf:
-        guard.lowest = clamp(sample.output - limits.slew * sample.dt, lowest, highest)
-        guard.highest = clamp(sample.output + limits.slew * sample.dt, lowest, highest)
+        guard.lowest = clamp(sample.output - limits.slew * sample.dt, guard.floor, guard.ceiling)
+        guard.highest = clamp(sample.output + limits.slew * sample.dt, guard.floor, guard.ceiling)
     sample.control_min = guard.lowest - sample.feedforward - sample.disturbance
     sample.control_max = guard.highest - sample.feedforward - sample.disturbance
 
@@ -119,10 +100,27 @@ def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
 def limit_output(limits: Limits, guard: Guard, sample: Sample) -> None:
     # The previous output is what has been heating the coil, also across a gap.
     current = sample.output * limits.conductance
-    guard.heat += (current * current - guard.heat) * min(1.0, sample.dt * limits.cooling_rate)
-    if guard.heat > limits.coil_current * limits.coil_current:
-        trip(sample, Trip.COIL_HEATING, math.sqrt(guard.heat))
+    guard.coil_heat += (current * current - guard.coil_heat) * min(1.0, sample.dt * limits.cooling_rate)
+    if guard.coil_heat > limits.coil_current * limits.coil_current:
+        trip(sample, Trip.COIL_HEATING, math.sqrt(guard.coil_heat))
     wanted = sample.control + sample.disturbance + sample.feedforward
     if not math.isfinite(wanted):
         trip(sample, Trip.CONTROL_NOT_FINITE, wanted)
     sample.output = clamp(wanted, guard.lowest, guard.highest)
+
+
+@helper
+def check_saturation(limits: Limits, guard: Guard, sample: Sample) -> None:
+    """A limit that is also the safe output, as on a one-sided amplifier, does no harm and does not count."""
+    guard.unsaturated += sample.dt
+    if guard.floor < sample.output < guard.ceiling or sample.output == limits.safe_output:
+        if guard.unsaturated > _OSCILLATION:
+            guard.guard_saturation = max(0.0, guard.guard_saturation - _FORGETTING * sample.dt)
+        return
+    guard.guard_saturation += guard.unsaturated if guard.unsaturated <= _OSCILLATION else sample.dt
+    guard.unsaturated = 0.0
+    if guard.guard_saturation >= limits.saturation:
+        if limits.saturation_trips:
+            trip(sample, Trip.SATURATION, sample.output)
+        else:
+            alert(guard, Alert.SATURATION)

@@ -28,6 +28,12 @@ class Channel(Record):
     safe: int
     # Written by `rtctl stop` and the scope.
     outside_request: Request
+    # The supervisor raises the first to ask for the loop's state, and the loop the second once that is copied.
+    state_asked: int
+    state_given: int
+    # Written by the loop's process.
+    loop_process: int
+    in_order: int  # the run has ended without a trip
 
 
 class Ring(Record):
@@ -42,6 +48,9 @@ class Ring(Record):
     mailbox: int
     targets: int  # a table of the address of each word of the mailbox
     mailbox_width: int
+    outbox: int
+    states: int  # a table of the address of each word of the outbox
+    outbox_width: int
 
 
 @helper
@@ -69,6 +78,15 @@ def append_row(ring: Ring, channel: Channel) -> None:
     ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
     # Only now may the reader see the row, so it never sees half of one.
     store_release(channel, "written", channel.written + 1)
+
+
+@helper
+def give_state(ring: Ring, channel: Channel) -> None:
+    asked = load_acquire(channel, "state_asked")
+    if asked != channel.state_given:
+        for offset in range(0, 8 * ring.outbox_width, 8):
+            store_word(ring.outbox + offset, load_word(load_word(ring.states + offset)))
+        store_release(channel, "state_given", asked)
 
 
 def rows_between(rows: NDArray[Any], first: int, end: int) -> NDArray[Any]:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtctl.errors import RigError
+from rtctl.stopping import shared_prefix
 
 _MCL_CURRENT = 1
 _PR_SET_TIMERSLACK = 29
@@ -26,7 +27,7 @@ def require_linux(what: str, mend: str) -> None:
 
 def shared_path(name: str) -> Path:
     """A name for this user's shared memory. It is on tmpfs: a mapped disk file faults after each write-back."""
-    return Path(os.environ.get("RTCTL_SHM_DIR", "/dev/shm"), f"rtctl-{os.getuid()}-{name}")
+    return Path(shared_prefix() + name)
 
 
 def create_private(path: Path, size: int) -> int:

@@ -9,24 +9,27 @@ import numpy as np
 
 from rtctl.contract import Phase, Record, Sample, compiled, helper
 from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import Stored, address_of
+from rtctl.contract.record import Stored, address_of, dtype_of
 from rtctl.contract.sample import Trip
 from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock
 from rtctl.realtime.guards import (
-    Guard,
-    Limits,
     check_position,
     check_reading,
+    check_saturation,
     check_timing,
     find_headroom,
     limit_output,
-    trip,
 )
-from rtctl.realtime.pointers import call, field_address
-from rtctl.realtime.ring import Channel, Ring, append_row, take_commands
+from rtctl.realtime.limits import Guard, Limits, trip
+from rtctl.realtime.pointers import call, field_address, load_word, locator, store_word
+from rtctl.realtime.response import check_response, check_weight
+from rtctl.realtime.ring import Channel, Ring, append_row, give_state, take_commands
 
 VERSION = 1  # of the arithmetic here and in the guards
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
+_SAMPLE_BYTES = dtype_of(Sample).itemsize
+
+_sample_at = locator(Sample)
 
 
 class Hook(Record):
@@ -51,6 +54,7 @@ class Wiring(Record):
     hold: Hook
     controller: Hook
     write: Hook
+    copy: int  # the address of the sample that the differentiator and the controller get
     ring: Ring
     until: int  # return once this many rows are written
     timed: int
@@ -65,6 +69,17 @@ def run_hook(hook: Hook, sample: Sample) -> int:
 
 
 @helper
+def _run_on_copy(hook: Hook, wiring: Wiring, sample: Sample) -> Sample:
+    """The tick takes one field back, so nothing else that a kernel writes can reach a guard or the log."""
+    original = field_address(sample, "tick")
+    for offset in range(0, _SAMPLE_BYTES, 8):
+        store_word(wiring.copy + offset, load_word(original + offset))
+    copy = _sample_at(wiring.copy)
+    run_hook(hook, copy)
+    return copy
+
+
+@helper
 def _tick(wiring: Wiring, limits: Limits, guard: Guard, sample: Sample, previous: int) -> None:
     if sample.driver_status == 0:
         sample.driver_status = run_hook(wiring.read, sample)
@@ -74,16 +89,20 @@ def _tick(wiring: Wiring, limits: Limits, guard: Guard, sample: Sample, previous
 
     check_reading(limits, guard, sample)
     check_timing(limits, guard, sample)
-    check_position(limits, sample)
+    check_position(limits, guard, sample)
+    if sample.trip == Trip.NONE:
+        check_response(limits, guard, sample)
+        check_weight(limits, guard, sample)
 
     if sample.trip == Trip.NONE:
-        run_hook(wiring.differentiator, sample)
+        sample.velocity = _run_on_copy(wiring.differentiator, wiring, sample).velocity
         sample.error_rate = sample.velocity - sample.reference_rate
         find_headroom(limits, guard, sample)
         run_hook(wiring.hold, sample)
         if sample.phase == Phase.EXPERIMENT:
-            run_hook(wiring.controller, sample)
+            sample.control = _run_on_copy(wiring.controller, wiring, sample).control
         limit_output(limits, guard, sample)
+        check_saturation(limits, guard, sample)
 
     if sample.trip != Trip.NONE or sample.last:
         sample.output = limits.safe_output
@@ -108,3 +127,4 @@ def run(wiring: Wiring, channel: Channel, limits: Limits, guard: Guard, sample: 
         if previous < 0:
             channel.started_ns = read_clock(wiring.clock, WALL)
         append_row(wiring.ring, channel)
+        give_state(wiring.ring, channel)

@@ -14,7 +14,7 @@ from rtctl.contract import FieldError, Finding
 from rtctl.errors import RtctlError
 from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
-from rtctl.runner.supervisor import claim_rig
+from rtctl.runner.ownership import claim_rig
 
 _LIMITS_FILE = "/etc/security/limits.d/rtctl.conf"
 _MEASURED = 2.0  # s

@@ -1,42 +1,72 @@
 """Says how a run ended. Its last row holds all that takes."""
 
+import math
 import signal
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from rtctl.contract.sample import Request, Trip
+from rtctl.errors import UNSAFE
 from rtctl.log.model import PHASES, Event, Header
 
-# {value} is what was seen; the other names are limits. A name ending in _mm or _ms is scaled.
+HELD = "THE OUTPUT MAY STILL HOLD"
+
+_GENTLER = "change the gains, or lower or fade in the signals"
+_PLANT = "check the rig's plant (a bare number is SI), and lengthen transfer.lift and transfer.park"
+_RIG = (
+    "check that the amplifier is on, that the carriage is not jammed, that the sensor is not stuck or its input "
+    "floating, the polarity of both coil and sensor, and for a load or friction that the rig's model lacks"
+)
+# What was seen, the mend, and the mend on the model if that is another. {value} is what the guard saw; the other
+# names are limits. A name ending in _mm or _ms is scaled.
 _TRIPS = {
-    Trip.DRIVER_READ: "the driver could not read: {explained}",
-    Trip.DRIVER_WRITE: "the driver could not write: {explained}",
-    Trip.READING_NOT_FINITE: "the sensor read {value}: check the sensor and its calibration",
+    Trip.DRIVER_READ: ("the driver could not read", "{explained}"),
+    Trip.DRIVER_WRITE: ("the driver could not write", "{explained}"),
+    Trip.READING_NOT_FINITE: ("the sensor read {value}", "check the sensor and its calibration"),
     Trip.READING_OUT_OF_RANGE: (
-        "the sensor read {value_mm:.4g} mm, outside {reading_min_mm:g} to {reading_max_mm:g} mm: "
-        "check its cable, supply and calibration"
+        "the sensor read {value_mm:.4g} mm, outside {reading_min_mm:g} to {reading_max_mm:g} mm",
+        "check its cable, supply, polarity and calibration",
     ),
-    Trip.READING_JUMPED: "the reading jumped by {value_mm:.3g} mm, faster than the carriage can move: check the cable",
-    Trip.READING_FROZEN: "the reading stood still for {value_ms:.3g} ms: check the sensor's supply and cable",
+    Trip.READING_JUMPED: (
+        "the reading jumped by {value_mm:.3g} mm, faster than the carriage can move",
+        "check the sensor and its cable",
+        "check the driver's noise, or raise limits.jump",
+    ),
+    Trip.READING_FROZEN: (
+        "the reading stood still for {value_ms:.3g} ms",
+        "check the sensor's supply and cable, and that the carriage is not jammed",
+    ),
     Trip.START_POSITION: (
-        "the carriage is at {value_mm:.4g} mm, not at rest between {start_min_mm:g} and {start_max_mm:g} mm: "
-        "check that it is free, and the sensor's calibration"
+        "the carriage is at {value_mm:.4g} mm, not at rest between {start_min_mm:g} and {start_max_mm:g} mm",
+        "check that it is free, and the sensor's calibration",
     ),
     Trip.POSITION_WINDOW: (
-        "the position {value_mm:.4g} mm left the window {position_min_mm:g} to {position_max_mm:g} mm: "
-        "change the gains, or lower or fade in the signals"
+        "the position {value_mm:.4g} mm left the window {position_min_mm:g} to {position_max_mm:g} mm",
+        f"{_GENTLER}. If `rtctl check` passes, the rig differs from its model: check its amplifier, sensor and load",
+        _GENTLER,
     ),
     Trip.FOLLOWING_ERROR: (
-        "the carriage is {value_mm:.5g} mm off its path, and the limit is {following_error_mm:g} mm: "
-        "check that the amplifier is on, the wiring's polarity, and the rig's model"
+        "the carriage is {value_mm:.5g} mm off its path, and the limit is {following_error_mm:g} mm",
+        _RIG,
+        _PLANT,
     ),
-    Trip.CONTROL_NOT_FINITE: "the control became {value}: check the controller, the differentiator and their gains",
+    Trip.CONTROL_NOT_FINITE: ("the control became {value}", "check the controller, the differentiator and their gains"),
     Trip.COIL_HEATING: (
-        "the coil reached {value:.5g} A rms, and its limit is {coil_current:g} A: lower the gains or the disturbance"
+        "the coil reached {value:.5g} A rms, and its limit is {coil_current:g} A{warm}",
+        "{cool}lower the gains, the disturbance or the load",
     ),
-    Trip.OVERRUN_GAP: "the loop was away for {value_ms:.3g} ms, over {longest_gap_ms:g} ms: see `rtctl doctor`",
-    Trip.OVERRUN_SHARE: "the loop missed {value:.1%} of its slots, over {missed_share:.1%}: see `rtctl doctor`",
+    Trip.OVERRUN_GAP: ("the loop stalled for {value_ms:.3g} ms, over {longest_gap_ms:g} ms", "see `rtctl doctor`"),
+    Trip.OVERRUN_SHARE: ("the loop missed {value:.1%} of its slots, over {missed_share:.1%}", "see `rtctl doctor`"),
+    Trip.SATURATION: (
+        "the output was saturated, last at {value:.3g} V, for {saturation:g} s (limits.saturation)",
+        "if it oscillates, the loop is unstable, so lower the gains; if it is steady, lower the signals or the load",
+    ),
+    Trip.NO_RESPONSE: ("the reading did not respond to the output for {response:g} s (limits.response)", _RIG, _PLANT),
 }
+# These may be the first sign of a fault in the rig, which then shows as a load that was not there in the approach.
+_SYMPTOMS = (Trip.POSITION_WINDOW, Trip.SATURATION, Trip.COIL_HEATING)
 _REQUESTS = {
     Request.NONE: ("completed", "the experiment ran to its end"),
     Request.STOP: ("stopped", "parked on request"),
@@ -53,20 +83,38 @@ class Ending(NamedTuple):
     reason: str
 
 
+class TripText(NamedTuple):
+    finding: str
+    mend: str
+    mend_on_model: str
+
+
+def describe_trip(row: Any, limits: NDArray[Any], explain: Callable[[int], str] = "status {}".format) -> TripText:
+    cause, value = Trip(row["trip"]), float(row["trip_value"])
+    numbers = {name: float(limits[name][0]) for name in limits.dtype.names or ()} | {"value": value}
+    numbers |= {f"{name}_{unit}": 1e3 * number for name, number in numbers.items() for unit in ("mm", "ms")}
+    words = {"explained": "", "warm": "", "cool": ""}
+    if cause in (Trip.DRIVER_READ, Trip.DRIVER_WRITE):
+        words["explained"] = explain(int(value))
+    if (began := math.sqrt(numbers.get("initial_heat", 0.0))) > 0.3 * numbers["coil_current"]:
+        words |= {"warm": f"; an earlier run had left it warm, at {began:.3g} A", "cool": "let it cool, or "}
+    finding, *mends = (text.format(**numbers, **words) for text in _TRIPS[cause])
+    mend = mends[0]
+    if cause in _SYMPTOMS and "friction" in numbers and "guard_load" in row.dtype.names:
+        unexplained = abs(row["guard_load"] - row["feedforward"])
+        if unexplained > numbers["friction"]:
+            mend = f"{unexplained:.2g} V of force is unexplained, so {_RIG}. If the rig is sound: {mends[-1]}"
+    when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
+    return TripText(f"{cause.name.lower()} at {when}: {finding}", mend, mends[-1])
+
+
 def ending_of(
     row: Any, header: Header, explain: Callable[[int], str] = "status {}".format, signum: int | None = None
 ) -> Ending | None:
     """None if `row` is not one that ends a run."""
     if row["trip"]:
-        cause, value = Trip(row["trip"]), float(row["trip_value"])
-        limits = header.revisions[row["revision"]].records["limits"]
-        facts = {name: float(limits[name][0]) for name in limits.dtype.names or ()} | {"value": value}
-        facts |= {f"{name}_{unit}": 1e3 * number for name, number in facts.items() for unit in ("mm", "ms")}
-        explained = explain(int(value)) if cause in (Trip.DRIVER_READ, Trip.DRIVER_WRITE) else ""
-        when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
-        return Ending(
-            "tripped", f"{cause.name.lower()} at {when}: {_TRIPS[cause].format(explained=explained, **facts)}"
-        )
+        trip = describe_trip(row, header.revisions[row["revision"]].records["limits"], explain)
+        return Ending("tripped", f"{trip.finding}: {trip.mend}")
     if not row["last"]:
         return None
     status, reason = _REQUESTS[Request(row["request"])]
@@ -80,3 +128,8 @@ def conclude(header: Header, row: Any, ending: Ending) -> None:
         header.events.append(
             Event(int(row["tick"]), float(row["time"]), "trip" if row["trip"] else "end", ending.reason)
         )
+
+
+def left_unsafe(header: Header) -> bool:
+    """Whether the log says that the safe output was not confirmed. Released logs say so in these words alone."""
+    return any(words in header.attributes["stop_reason"] for words in (UNSAFE, HELD))

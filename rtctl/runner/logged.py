@@ -19,7 +19,7 @@ from rtctl.errors import InputError, printable
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, hold
 from rtctl.kernels.signals import SignalOptions
 from rtctl.log.model import Recording
-from rtctl.realtime.guards import Limits
+from rtctl.realtime.limits import Limits
 from rtctl.runner.program import Program
 
 

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import traceback
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import asdict
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -25,6 +25,7 @@ from rtctl.runner.link import Link
 from rtctl.runner.machine import Machine
 from rtctl.runner.program import program_for
 from rtctl.runner.shared import SharedRun
+from rtctl.runner.warmth import CoilNote
 
 _FOR_EVER = 2**62
 
@@ -36,6 +37,7 @@ class Loop:
         self.shared = shared
         self.driver: Driver[Any] = experiment.rig.driver(experiment.rate)
         self.machine = Machine(program_for(experiment), self.driver.signals_type)
+        shared.channel.loop_process = os.getpid()
         self.core = system.claim_core(experiment.rig.realtime.core)
         self.report: dict[str, Any] = {"ended": True}
         self.prepared = threading.Event()
@@ -58,6 +60,8 @@ class Loop:
                     wait([finished])
         if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
             self.shared.path.unlink(missing_ok=True)
+        elif self.shared.channel.own_request == Request.ORPHANED and self.shared.channel.safe:
+            CoilNote(self.experiment.rig, self.driver.resource).write_safe(self.machine.guard.coil_heat)
         self.link.send(**self.report)
 
     def _park(self, request: Request) -> None:
@@ -65,10 +69,8 @@ class Loop:
 
     def _work(self, on_finish: int) -> None:
         try:
-            try:
+            with self.shared.lifeline.held(), closing(self.driver):
                 self._run(self.driver.open())
-            finally:
-                self.driver.close()
         except RtctlError as error:
             self.report["error"] = str(error)
         except BaseException:
@@ -79,6 +81,7 @@ class Loop:
 
     def _run(self, port: Port) -> None:
         self.shared.plug_into(self.machine)
+        self.machine.adopt_mailbox()
         self.machine.connect(port, timed=True)
         pacer = pacing.Pacer()
         if port.wait is None:
@@ -98,6 +101,7 @@ class Loop:
             finally:
                 self.driver.go_safe()
                 self.report["safe"] = self.shared.channel.safe = True
+            self.shared.channel.in_order = not self.machine.sample.trip
 
     def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
         if port.virtual_clock:

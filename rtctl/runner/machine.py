@@ -1,7 +1,7 @@
 """Wires a program and a port into the tick."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of, of
 from rtctl.errors import InputError
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
-from rtctl.realtime.guards import Guard
+from rtctl.realtime.limits import Guard
 from rtctl.realtime.ring import Channel, Ring
 from rtctl.runner.program import Program
 
@@ -27,18 +27,23 @@ class Machine:
         self.program = program
         self.records = {role: copy.deepcopy(record) for role, record in program.records.items()}
         self.states = {role: kernel.state() for role, kernel in program.kernels.items()}
-        self.sample = Sample(period=1 / program.rate, output=memory_of(self.records["limits"])["safe_output"][0])
+        self.sample = Sample(period=1 / program.rate, output=program.limits.safe_output)
+        # Logs from before kernels got a copy replay as they ran: on the sample itself.
+        self._copy = Sample() if program.limits.shielded else self.sample
         self.signals = signals_type()
-        self.guard = Guard()
-        self.wiring = tick.Wiring()
+        self.guard = Guard(coil_heat=program.limits.initial_heat)
+        self.wiring = tick.Wiring(copy=address_of(self._copy))
         self.channel = Channel()
         self._kept: list[Any] = []
         self._lay_out_row()
         self._targets = np.array([word for record in self.records.values() for word in _words(record)], np.int64)
         self.mailbox = np.zeros(len(self._targets), np.int64)
+        self._stateful = [self.sample, self.guard, *self.states.values()]
+        self._states = np.array([word for record in self._stateful for word in _words(record)], np.int64)
+        self.outbox = np.zeros(len(self._states), np.int64)
 
     def _lay_out_row(self) -> None:
-        parts: list[tuple[str, Record]] = [("", self.sample), ("", self.signals), ("coil_", self.guard)]
+        parts: list[tuple[str, Record]] = [("", self.sample), ("", self.signals), ("", self.guard)]
         parts += [(f"{role}_", state) for role, state in self.states.items() if role != "schedule"]
         words: dict[int, int] = {}  # from a word's address to its offset in the row
         columns: dict[str, Column] = {}
@@ -82,12 +87,28 @@ class Machine:
             mailbox=self.mailbox.ctypes.data,
             targets=self._targets.ctypes.data,
             mailbox_width=len(self._targets),
+            outbox=self.outbox.ctypes.data,
+            states=self._states.ctypes.data,
+            outbox_width=len(self._states),
         )
 
     def revise(self, number: int, records: Mapping[str, Record]) -> None:
         """Posts new parameters, which the next tick takes over whole."""
-        self.mailbox[:] = np.concatenate([memory_of(records[role]).view(np.int64) for role in self.records])
+        self.mailbox[:] = _gather(records[role] for role in self.records)
         self.channel.revision = number
+
+    def adopt_mailbox(self) -> None:
+        """Before the first tick: runs on the parameters that another process has posted, not on its own."""
+        _scatter(self.mailbox, self.records.values())
+        self.guard.coil_heat = memory_of(self.records["limits"])["initial_heat"][0]
+
+    def state(self) -> NDArray[np.int64]:
+        """All that one tick leaves for the next, but the port's. A running loop gives the same in `outbox`."""
+        return _gather(self._stateful)
+
+    def restore(self, state: NDArray[np.int64]) -> None:
+        _scatter(state, self._stateful)
+        self.sample.revision = self.channel.revision
 
     def run(self, until: int) -> None:
         self.wiring.until = until
@@ -111,3 +132,13 @@ class Machine:
 
 def _words(record: Record) -> range:
     return range(address_of(record), address_of(record) + dtype_of(record).itemsize, 8)
+
+
+def _gather(records: Iterable[Record]) -> NDArray[np.int64]:
+    return np.concatenate([memory_of(record).view(np.int64) for record in records])
+
+
+def _scatter(words: NDArray[np.int64], records: Iterable[Record]) -> None:
+    for record in records:
+        memory = memory_of(record).view(np.int64)
+        memory[:], words = words[: len(memory)], words[len(memory) :]

@@ -12,14 +12,21 @@ import numpy as np
 from rtctl._version import __version__
 from rtctl.config.document import dump
 from rtctl.config.experiment import Experiment
+from rtctl.config.rig import lags
 from rtctl.contract import Kernel, Record
-from rtctl.contract.record import memory_of
+from rtctl.contract.record import fields_of, memory_of
 from rtctl.kernels import hold, schedule
 from rtctl.kernels.schedule import Schedule
 from rtctl.log.model import Column, Header, Revision
 from rtctl.realtime import tick
-from rtctl.realtime.guards import Limits
+from rtctl.realtime.limits import TIGHTER, Limits
 from rtctl.realtime.scheduling import Conditions
+
+_CATCH = 0.2  # s in which the park brakes the carriage and finds its load
+_COASTING = 0.04  # s: the hold PID's time constant
+_SMOOTHING = 0.008  # s
+_UNKNOWN_FRICTION = 0.42 * 9.81  # N for each kg of the carriage
+_BRAKING = 0.8  # of the force that the output has to spare
 
 
 @dataclass(frozen=True)
@@ -35,12 +42,19 @@ class Program:
         return record
 
     @property
+    def limits(self) -> Limits:
+        record = self.records["limits"]
+        assert isinstance(record, Limits)
+        return record
+
+    @property
     def ticks(self) -> int:
         """The most rows that a run can have."""
         return self.schedule.approach_ticks + self.schedule.experiment_ticks + self.schedule.park_ticks + 1
 
 
-def program_for(experiment: Experiment) -> Program:
+def program_for(experiment: Experiment, heat: float = 0.0) -> Program:
+    """`heat` is what earlier runs have left in the coil, in A²."""
     return Program(
         experiment.rate,
         {
@@ -54,25 +68,32 @@ def program_for(experiment: Experiment) -> Program:
             "hold": hold.design(experiment.rig.plant, experiment.rate),
             "differentiator": experiment.differentiator.gains(),
             "controller": experiment.controller.gains(),
-            "limits": _limits(experiment),
+            "limits": _limits(experiment, heat),
         },
     )
 
 
 def program_after(before: Program, experiment: Experiment) -> Program:
-    """The program that a live change leads to."""
-    program = program_for(experiment)
+    """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig."""
+    program = replace(program_for(experiment), kernels=before.kernels)
+    for name in fields_of(Limits).keys() - TIGHTER.keys():
+        setattr(program.limits, name, getattr(before.limits, name))
     old, new = before.schedule, program.schedule
     pairs = ((old.reference, new.reference), (old.disturbance, new.disturbance))
     if all(memory_of(a).tobytes() == memory_of(b).tobytes() for a, b in pairs):
-        return replace(program, records=program.records | {"schedule": old})
-    new.blend, new.old_reference, new.old_disturbance = old.blend + 1, old.reference, old.disturbance
+        new.blend, new.old_reference, new.old_disturbance = old.blend, old.old_reference, old.old_disturbance
+    else:
+        new.blend, new.old_reference, new.old_disturbance = old.blend + 1, old.reference, old.disturbance
     return program
 
 
 def _schedule(experiment: Experiment) -> Schedule:
     rate, transfer = experiment.rate, experiment.rig.transfer
-    reference = experiment.reference.options
+    reference, plant, limits = experiment.reference.options, experiment.rig.plant, experiment.rig.limits
+    lowest, highest = limits.output
+    if "transfer_output" in experiment.rig.given_limits and limits.transfer_output is not None:
+        lowest, highest = max(lowest, -limits.transfer_output), min(highest, limits.transfer_output)
+    per_volt = _BRAKING * plant.newtons_per_volt / plant.mass
     return Schedule(
         rate=rate,
         lift_ticks=round(transfer.lift * rate),
@@ -80,22 +101,40 @@ def _schedule(experiment: Experiment) -> Schedule:
         experiment_ticks=round(experiment.duration * rate),
         park_ticks=round(transfer.park * rate),
         start=reference.resting_value(),
-        rest=experiment.rig.plant.stroke[0],
+        rest=plant.stroke[0],
+        braking_up=per_volt * (plant.hold - lowest),
+        braking_down=per_volt * (highest - plant.hold),
+        tau=plant.tau,
         reference=reference.record(experiment.duration),
         disturbance=experiment.disturbance.options.record(experiment.duration),
     )
 
 
-def _limits(experiment: Experiment) -> Limits:
-    options = experiment.rig.limits
-    values = options.model_dump()
+def _limits(experiment: Experiment, heat: float) -> Limits:
+    rig, plant, driver = experiment.rig, experiment.rig.plant, experiment.rig.driver(experiment.rate)
+    values = rig.limits.model_dump()
     spans = {"output": "output", "position": "position", "start": "start_position", "reading": "reading"}
     for name, key in spans.items():
         values[f"{name}_min"], values[f"{name}_max"] = values.pop(key)
+    strongest = max(map(abs, rig.limits.output))
+    unknown = np.clip(_UNKNOWN_FRICTION * plant.mass / plant.newtons_per_volt, 0.05 * strongest, 0.35 * strongest)
     return Limits(
         cooling_rate=1 / values.pop("coil_thermal_time"),
-        conductance=1 / experiment.rig.plant.resistance,
-        dead_band=experiment.rig.driver(experiment.rate).dead_band,
+        conductance=1 / plant.resistance,
+        initial_heat=heat,
+        dead_band=driver.dead_band,
+        quantised=driver.sensor_resolution > 0 and not driver.dead_band,
+        saturation_trips="saturation" in rig.given_limits or not driver.stepped,
+        response_trips="response" in rig.given_limits or not driver.stepped,
+        shielded=1,
+        catch=0.0 if "transfer_output" in rig.given_limits else _CATCH,
+        coasting=_COASTING,
+        hold=plant.hold,
+        drag=1 / plant.K,
+        inertia=plant.mass / plant.newtons_per_volt,
+        lags=lags(plant, experiment.rate),
+        friction=1.5 * plant.friction / plant.newtons_per_volt + unknown + driver.output_resolution,
+        smoothing=max(_SMOOTHING, lags(plant, experiment.rate) + 1 / experiment.rate),
         **values,
     )
 
@@ -143,6 +182,7 @@ def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict
         kernels[role] = {"type": choice.name if choice else role, "version": kernel.version}
         if choice and choice.source:
             kernels[role] |= {"source": choice.source.text, "sha256": choice.source.sha256}
+            kernels[role]["fingerprint"] = kernel.step.fingerprint
     return kernels
 
 

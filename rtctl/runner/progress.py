@@ -1,22 +1,42 @@
 """Tells whoever is watching how a run is going."""
 
+import logging
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-from rtctl.log.model import PHASES
+from rtctl.log.model import PHASES, Header, warnings_in
 from rtctl.runner.interrupts import Interrupts
 from rtctl.views.status import Progress
 
-Watcher = Callable[[Progress], None]
+
+def log_warning(text: str) -> None:
+    """For a script. Unless it has set up logging, this reaches standard error."""
+    logging.getLogger("rtctl").warning("warning: %s", text)
 
 
-def report(watcher: Watcher | None, row: Any, ticks: int, late: int, simulated: bool, interrupts: Interrupts) -> None:
-    if watcher is None:
-        return
-    time, position, offset = (float(row[name]) for name in ("time", "position", "error"))
-    try:
-        watcher(Progress(row["tick"] / ticks, PHASES[row["phase"]], time, position, offset, late, simulated))
-    except OSError as error:  # nobody is watching any more
-        if interrupts.signum is None:
-            interrupts.on_signal(signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP)
+@dataclass
+class Audience:
+    on_warning: Callable[[str], None] = log_warning
+    on_rehearsal: Callable[[int, int], None] = lambda done, total: None
+    on_progress: Callable[[Progress], None] = lambda progress: None
+    warnings: list[str] = field(default_factory=list)  # those given so far
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            if warning not in self.warnings:
+                self.warnings.append(warning)
+                self.on_warning(warning)
+
+    def report(self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts) -> None:
+        time, position, offset = (float(row[name]) for name in ("time", "position", "error"))
+        simulated = header.attributes["simulated"]
+        try:
+            self.warn(warnings_in(header))
+            self.on_progress(
+                Progress(row["tick"] / ticks, PHASES[row["phase"]], time, position, offset, late, simulated)
+            )
+        except OSError as error:  # nobody is watching any more
+            if interrupts.signum is None:
+                interrupts.on_signal(signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP)

@@ -4,28 +4,32 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.errors import InputError
+from rtctl.errors import UNSAFE, InputError
 from rtctl.log.journal import frames, journal_path, read_notes
-from rtctl.log.model import BLOCK, Header, row_dtype
+from rtctl.log.model import BLOCK, FORMAT, Header, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.ending import Ending, conclude, ending_of
+from rtctl.runner.ending import HELD, Ending, conclude, ending_of
 from rtctl.runner.program import iso_time
 from rtctl.runner.result import Result, open_log
 from rtctl.runner.shared import SharedRun
-from rtctl.runner.watchdog import UNSAFE
 
 
 def recover(path: Path) -> Result:
-    """The old file is replaced only by a whole new one, so this can itself be killed and run again."""
+    """The old file is replaced only by a whole new one, so this can itself be killed and run again.
+
+    If another file has taken the log's name, it stays, and the result's `path` says where the run has gone.
+    """
     if not path.name or not journal_path(path).is_file():
         log = open_log(path)
         if log.status == "incomplete" and not any(event.kind == "end" for event in log.events):
@@ -46,8 +50,9 @@ def recover(path: Path) -> Result:
             _rebuild(draft, header, _rows(journal, header, ring), ring)
         with draft.open("rb") as file:
             os.fsync(file.fileno())
-        if _sound_rows(path) <= _sound_rows(draft):  # a journal that was cut short must not cost the log its rows
-            draft.replace(path)
+        target = _free_name(path) if _is_another_file(path, header) else path
+        if _sound_rows(target) <= _sound_rows(draft):  # a journal that was cut short must not cost the log its rows
+            draft.replace(target)
         journal_path(path).unlink()
         if ring is not None:
             ring.path.unlink(missing_ok=True)
@@ -58,7 +63,23 @@ def recover(path: Path) -> Result:
     finally:
         with suppress(OSError):
             draft.unlink()
-    return open_log(path)
+    return open_log(target)
+
+
+def _is_another_file(path: Path, header: Header) -> bool:
+    """Whether `path` is sound HDF5, but not the journal's run. That run's own log may lack its start, or be ruined."""
+    try:
+        with h5py.File(path, "r") as file:
+            attributes = dict(file.attrs)
+    except (OSError, KeyError, RuntimeError):
+        return False
+    other_start = attributes.get("started") not in (None, header.attributes.get("started"))
+    return attributes.get("format") != FORMAT or other_start or "replay_of" in attributes
+
+
+def _free_name(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}_recovered{n if n > 1 else ''}") for n in count(1))
+    return next(name for name in names if not name.exists() and not journal_path(name).exists())
 
 
 def _sound_rows(path: Path) -> int:
@@ -86,21 +107,21 @@ def _ring(path: Path) -> SharedRun | None:
 
 
 def _rows(journal: BinaryIO, header: Header, ring: SharedRun | None) -> Iterator[NDArray[Any]]:
-    row, count = row_dtype(header.columns), 0
+    row, journalled = row_dtype(header.columns), 0
     waiting: list[bytes] = []
     for kind, payload in frames(journal):
         if kind == b"R":
             waiting.append(payload)
-            count += len(payload) // row.itemsize
+            journalled += len(payload) // row.itemsize
         if sum(map(len, waiting)) >= BLOCK * row.itemsize:
             yield np.frombuffer(b"".join(waiting), row)
             waiting.clear()
     if waiting:
         yield np.frombuffer(b"".join(waiting), row)
-    if ring is not None and count < ring.channel.written:
-        if count < ring.channel.consumed:
+    if ring is not None and journalled < ring.channel.written:
+        if journalled < ring.channel.consumed:
             raise ValueError("rows that had left the ring are missing")
-        yield rows_between(ring.rows, count, ring.channel.written)
+        yield rows_between(ring.rows, journalled, ring.channel.written)
 
 
 def _rebuild(draft: Path, header: Header, blocks: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
@@ -120,6 +141,6 @@ def _rebuild(draft: Path, header: Header, blocks: Iterator[NDArray[Any]], ring: 
         elif ending is None:
             reason = "the run was killed before its first tick"
             if last is not None:
-                reason = f"the run was killed, and THE OUTPUT MAY STILL HOLD {last['output']:.3f} V"
+                reason = f"the run was killed, and {HELD} {last['output']:.3f} V: use `rtctl safe --rig FILE`"
             ending = Ending("incomplete", reason + ("" if ring else "; its last moments went with the ring"))
         conclude(header, last, ending)

@@ -4,18 +4,16 @@ import os
 import select
 import socket
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from rtctl.contract.sample import Request
-from rtctl.errors import InputError, RigError, RtctlError, printable
+from rtctl.errors import InputError, RigError, RtctlError
 from rtctl.realtime import system
 from rtctl.runner.link import Link
 from rtctl.runner.retuning import Retuner
 from rtctl.runner.shared import SharedRun, live_runs
-from rtctl.runner.watchdog import UNSAFE
+from rtctl.stopping import STOP, ask_runs, choose_run
 
 _PATIENCE = 10.0  # s for the other side's first word
 
@@ -62,14 +60,7 @@ def find_run(wanted: str | None) -> SharedRun:
     """By its process, experiment or log; the only one if none is named."""
     system.require_linux("a live run", "open a saved log instead")
     runs = list(live_runs())
-    matching = [run for run in runs if wanted is None or wanted in run.names]
-    if len(matching) == 1:
-        return matching[0]
-    if not runs:
-        raise InputError("you have no live run: start one with `rtctl run`, without --fast")
-    listed = "".join(f"\n  --run {r.facts['supervisor']}   {r.facts['name']}, {r.facts['log']}" for r in runs)
-    problem = "several runs are live" if matching else f"no live run is called {wanted}"
-    raise InputError(printable(f"{problem}: name one of{listed}"))
+    return runs[choose_run([run.facts for run in runs], wanted)]
 
 
 @contextmanager
@@ -96,7 +87,7 @@ def current_experiment(run: SharedRun) -> dict[str, Any]:
 
 
 def send_change(run: SharedRun, overrides: list[str]) -> dict[str, Any]:
-    """Gives the `tick` and `time` at which it took effect."""
+    """Gives the `tick` and `time` at which it took effect, and the rehearsal's `warnings`."""
     with _conversation(run) as (link, _):
         link.send(set=overrides)
         reply = link.receive()
@@ -105,19 +96,5 @@ def send_change(run: SharedRun, overrides: list[str]) -> dict[str, Any]:
     return reply
 
 
-def request_stop(run: SharedRun, *, now: bool = False) -> None:
-    """Straight to the loop, so it works even while the supervisor is suspended."""
-    with suppress(FileNotFoundError):
-        channel = SharedRun.look_at(run.path, writable=True).channel
-        channel.outside_request = max(channel.outside_request, Request.ABORT if now else Request.STOP)
-
-
-def await_end(run: SharedRun) -> str | None:
-    """Waits for as long as a park takes. Gives what went wrong, if anything."""
-    patience = time.monotonic() + _PATIENCE + run.facts["reserve"] / run.facts["rate"]
-    while system.in_use(run.path) and time.monotonic() < patience:
-        time.sleep(0.02)
-    if not run.channel.safe:
-        return UNSAFE
-    row = run.last_row
-    return None if row is not None and row["last"] and not row["trip"] else "it did not end in order: see `rtctl show`"
+def request_stop(run: SharedRun) -> None:
+    ask_runs(STOP, str(run.facts["supervisor"]))

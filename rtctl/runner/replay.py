@@ -71,7 +71,7 @@ def _recompute(log: Recording, overrides: Overrides | None, path: Path | None, s
         note_difference(outcome, last["tick"], "trip" if last["trip"] else "last")
         outcome.notes.append(f"the replay ends before the log does: {header.attributes['stop_reason']}")
     if not outcome.identical and not overrides:
-        outcome.notes += _corrections(log, programs[0])
+        outcome.notes += _corrections(log, programs[0]) + _other_data(log, programs[0], sources)
     outcome.result = open_log(path) if path else None
     return outcome
 
@@ -87,6 +87,8 @@ def _programs(
     edited = {role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")}
     for role, source in edited.items():
         header.kernels[role] = header.kernels[role] | {"source": source.text, "sha256": source.sha256}
+    for role in sources:
+        header.kernels[role] = header.kernels[role] | {"fingerprint": programs[0].kernels[role].step.fingerprint}
     roles = set()
     for key, _, place in parse_overrides(overrides):
         if not any(key[: len(known)] == known for known in _REPLAYED_KEYS):
@@ -97,7 +99,11 @@ def _programs(
         roles.add("limits" if key[0] == "rig" else str(key[0]))
     for number, logged in enumerate(programs if roles else ()):
         experiment = logged_experiment(log, number, overrides, sources)
-        fresh = program_for(experiment)
+        fresh = program_for(experiment, logged.limits.initial_heat)
+        # The model's rig only warns where the logged one tripped.
+        fresh.limits.saturation_trips |= logged.limits.saturation_trips
+        fresh.limits.response_trips |= logged.limits.response_trips
+        fresh.limits.dead_band, fresh.limits.quantised = logged.limits.dead_band, logged.limits.quantised
         kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
         programs[number] = Program(log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles})
         before, after = header.revisions[number], revision_of(experiment, programs[number])
@@ -140,3 +146,15 @@ def _corrections(log: Recording, program: Program) -> list[str]:
         for role, version in now.items()
         if then[role] != version
     ]
+
+
+def _other_data(log: Recording, program: Program, sources: Mapping[str, Source]) -> list[str]:
+    notes = []
+    for role, source in sources.items():
+        facts, now = log.header.kernels[role], program.kernels[role].step.fingerprint
+        if source.sha256 == facts.get("sha256") and facts.get("fingerprint", now) != now:
+            notes.append(
+                f"{source.path} is the {role}'s file as it ran, but the data or modules that it loads differ, or the "
+                f"version of Python or rtctl does (fingerprint {now[:12]}, not {str(facts['fingerprint'])[:12]})"
+            )
+    return notes

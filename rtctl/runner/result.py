@@ -1,6 +1,7 @@
 """A run's outcome, in memory or in a log."""
 
 import math
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -74,6 +75,7 @@ def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[s
         "metrics": metrics,
         "expectations": result.expectations,
         "changes": [event._asdict() for event in result.events if event.kind == "change"],
+        "warnings": result.warnings,
         "timing": result.timing | {key: attributes.get(key) for key in asdict(Conditions())},
     }
 
@@ -96,4 +98,7 @@ def unfinished(path: Path) -> str | None:
         return None
     if system.in_use(journal_path(path)):
         return f"{path}: is still being written: wait for its run to end"
+    with suppress(InputError):
+        if read_log(path).status == "completed":
+            return f"{path}: the journal of a killed run lies beside it: run `rtctl recover {path}`"
     return f"{path}: is incomplete, because its run was killed or could not write: run `rtctl recover {path}`"

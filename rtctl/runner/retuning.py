@@ -1,7 +1,9 @@
 """Changes to a live run: validated, rehearsed, put on record, and only then handed to the loop."""
 
+import copy
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,32 +12,32 @@ from rtctl.config.document import Change, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
 from rtctl.contract import Phase
-from rtctl.contract.record import fields_of
 from rtctl.errors import InputError, RigError, printable
+from rtctl.realtime.limits import TIGHTER
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.machine import Machine
 from rtctl.runner.program import Program, program_after, revision_of
 from rtctl.runner.recorder import Recorder
+from rtctl.runner.rehearsal import Present, WouldTrip, glance_at, rehearse_change
 from rtctl.runner.shared import SharedRun
-from rtctl.runner.unpaced import rehearse
 
 _LIVE_KEYS = (("controller",), ("differentiator",), ("reference",), ("disturbance",), ("rig", "limits"))
-_FIXED_LIMITS = {"safe_output": "safe_output", "cooling_rate": "coil_thermal_time"}
+_FIXED_LIMITS = ("safe_output", "coil_thermal_time")
+_LOAD_SPAN = 0.5  # s over which the present load is averaged
 
 
 class Retuner:
     """One change at a time: only the command thread uses it."""
 
     def __init__(self, experiment: Experiment, machine: Machine, shared: SharedRun, recorder: Recorder) -> None:
-        self._original = self.experiment = experiment
+        self.experiment = experiment
         self._program = machine.program
         self._machine, self._shared, self._recorder = machine, shared, recorder
-        self._history: list[tuple[int, Program]] = []
         self._blending_until = 0  # a tick
 
     def apply(self, overrides: Sequence[str], wanted: Callable[[], bool]) -> dict[str, Any]:
         """Gives the tick and time at which the change took effect. It is dropped once it is not `wanted`."""
-        changes = [change._replace(place=change.place.removeprefix("--")) for change in parse_overrides(overrides)]
+        changes = parse_overrides(overrides, flag="set")
         for change in changes:
             self._check_key(change)
         experiment = Portable.of(self.experiment).load(changes)
@@ -47,8 +49,7 @@ class Retuner:
         row = self._await(lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted)
         if moves and row["phase"] == Phase.APPROACH:
             raise InputError("the run is still in its approach: change its signals once the experiment has begun")
-        if not experiment.rig.driver(experiment.rate).stepped:
-            rehearse(self._original, [*self._history, (int(row["tick"]), program)])
+        warnings = [] if experiment.rig.driver(experiment.rate).stepped else self._rehearse(experiment, program, wanted)
         self._await(lambda row: row["phase"] != Phase.PARK, wanted)
 
         try:
@@ -62,10 +63,45 @@ class Retuner:
         rows = rows_between(self._shared.rows, max(before, written - len(self._shared.rows) // 2), written)
         row = rows[np.argmax(rows["revision"] == number)]
         self.experiment, self._program = experiment, program
-        self._history.append((int(row["tick"]), program))
         if moves:
             self._blending_until = int(row["tick"]) + program.schedule.lift_ticks
-        return {"tick": int(row["tick"]), "time": float(row["time"])}
+        return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
+
+    def _rehearse(self, experiment: Experiment, program: Program, wanted: Callable[[], bool]) -> list[str]:
+        """Raises `WouldTrip`, or gives warnings."""
+        present = self._present(wanted)
+        try:
+            warnings = rehearse_change(experiment, program, present)
+            glance_at(experiment, program, self._present(wanted))  # the rig has moved on meanwhile
+        except WouldTrip:
+            if program.schedule.blend == self._program.schedule.blend or not self._trips_as_it_is(present):
+                raise
+            # The old signal, which fades out slowly, must not stand in the way of a better one.
+            unblended = copy.deepcopy(program.schedule)
+            unblended.blend = 0
+            at_once = replace(program, records=program.records | {"schedule": unblended})
+            warnings = rehearse_change(experiment, at_once, present)
+            warnings.append("on the model, the old signal would trip before it has faded out")
+        return warnings
+
+    def _trips_as_it_is(self, present: Present) -> bool:
+        try:
+            glance_at(self.experiment, self._program, present)
+        except WouldTrip:
+            return True
+        return False
+
+    def _present(self, wanted: Callable[[], bool]) -> Present:
+        channel, limits = self._shared.channel, self._program.limits
+        channel.state_asked += 1
+        self._await(lambda row: row["phase"] != Phase.PARK and channel.state_given == channel.state_asked, wanted)
+        self._machine.restore(state := self._shared.outbox.copy())
+        span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
+        written = channel.written
+        rows = rows_between(self._shared.rows, max(0, written - span), written)
+        lifted = rows[(rows["phase"] != Phase.APPROACH) | (rows["position"] > limits.start_max)]
+        load = float(lifted["guard_load"].mean()) if len(lifted) else limits.hold
+        return Present(state, self._machine.sample.tick, load)
 
     def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True) -> Any:
         """The first newest row for which `reached` holds, unless the run ends or parks before that."""
@@ -90,12 +126,12 @@ class Retuner:
     def _check_values(self, experiment: Experiment, program: Program) -> None:
         if experiment.duration != self.experiment.duration:
             raise InputError("this would change the run's duration: start a new run instead")
-        before, after = self._program.records["limits"], program.records["limits"]
-        for name in fields_of(before):
-            old, new = getattr(before, name), getattr(after, name)
-            if name in _FIXED_LIMITS and new != old:
-                raise InputError(f"rig.limits.{_FIXED_LIMITS[name]}: cannot change in a live run: edit the rig file")
-            if new < old if name.endswith("_min") else new > old:
+        for key in _FIXED_LIMITS:
+            if getattr(experiment.rig.limits, key) != getattr(self.experiment.rig.limits, key):
+                raise InputError(f"rig.limits.{key}: cannot change in a live run: edit the rig file")
+        for name, tighter in TIGHTER.items():
+            old, new = getattr(self._program.limits, name), getattr(program.limits, name)
+            if tighter(old, new) != new:
                 raise InputError(
                     f"rig.limits: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"
                 )

@@ -3,7 +3,7 @@
 import os
 import shutil
 import signal
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +12,25 @@ from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName
 from rtctl.errors import InputError, RigError
 from rtctl.log.journal import journal_path
-from rtctl.log.model import SignalsInMemory, row_dtype
+from rtctl.log.model import Header, SignalsInMemory, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import SPARE_BYTES, claim
 from rtctl.realtime import system
 from rtctl.runner.interrupts import Interrupts
 from rtctl.runner.machine import Machine
-from rtctl.runner.program import program_for
-from rtctl.runner.progress import Watcher
+from rtctl.runner.ownership import claim_rig
+from rtctl.runner.program import Program, program_for
+from rtctl.runner.progress import Audience
+from rtctl.runner.rehearsal import WouldTrip, rehearse
 from rtctl.runner.result import Result
-from rtctl.runner.unpaced import rehearse, run_unpaced, stepped_driver
+from rtctl.runner.unpaced import run_unpaced, stepped_driver
+from rtctl.runner.warmth import CoilNote
+from rtctl.stopping import Ticket
+
+_HELD = (
+    "the last run on this rig has not confirmed its safe output, so the coil counts as driven ever since. "
+    "If that run is over, use `rtctl safe --rig FILE`"
+)
 
 
 def run(
@@ -32,7 +41,7 @@ def run(
     A trip is a result, not an exception: look at `.status`. Ctrl-C parks, closes the log, and then raises
     `KeyboardInterrupt`, so that a script does not go on to its next run.
     """
-    result, signum = run_watched(experiment, output, fast=fast, rehearsal=rehearsal, watcher=None)
+    result, signum = run_watched(experiment, output, fast=fast, rehearsal=rehearsal, audience=Audience())
     if signum is not None:
         signal.raise_signal(signum)
     if result is None:
@@ -41,43 +50,85 @@ def run(
 
 
 def run_watched(
-    experiment: Experiment, output: FileName | None, *, fast: bool, rehearsal: bool, watcher: Watcher | None
+    experiment: Experiment, output: FileName | None, *, fast: bool, rehearsal: bool, audience: Audience
 ) -> tuple[Result | None, int | None]:
     """Also gives the signal that ended the run. There is no result if that came before the first tick."""
     driver = stepped_driver(experiment) if fast else experiment.rig.driver(experiment.rate)
-    if not fast:
-        system.require_linux("a paced run", "use --fast on a simulated rig")
-    if rehearsal and not driver.stepped:
+    ticket, claims = Ticket(experiment.name, "" if output is None else str(Path(output).absolute())), []
+    with ExitStack() as stack:
+        if not fast:
+            system.require_linux("a paced run", "use --fast on a simulated rig")
+            ticket = stack.enter_context(ticket)
+            if driver.resource:
+                claims.append(stack.enter_context(claim_rig(driver.resource)).fileno())
+        program = program_now(experiment, audience)
+        if rehearsal and not driver.stepped:
+            _rehearse(experiment, program, audience, ticket)
+        if ticket.request:
+            raise _cancelled(experiment)
+        interrupts = stack.enter_context(Interrupts())
+        path, header = _claim_log(output, experiment.name), None
         try:
-            rehearse(experiment)
-        except RigError as error:
-            raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
-    with Interrupts() as interrupts:
-        if isinstance(output, str) and output.endswith(("/", os.sep)):
-            with suppress(OSError):  # then `claim` says what is wrong
-                Path(output).mkdir(parents=True, exist_ok=True)
-        path = claim(None if output is None else Path(output), experiment.name)
-        header = None
-        try:
-            _check_room(path, Machine(program_for(experiment), driver.signals_type), copies=1 if fast else 2)
+            machine = Machine(program, driver.signals_type)
+            _check_room(path, machine, copies=1 if fast else 2)
             if fast:
-                header = run_unpaced(experiment, path, interrupts, watcher)
+                header = run_unpaced(experiment, path, interrupts, audience)
             else:
                 from rtctl.runner.supervisor import Supervisor
 
-                header = Supervisor(experiment, path, interrupts, watcher).run()
+                header = Supervisor(experiment, machine, path, interrupts, audience).run(ticket, claims)
         except OSError as error:
             raise RigError(f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o") from None
         finally:
             if header is None and not journal_path(path).exists() and not _has_rows(path):
                 path.unlink(missing_ok=True)
     if header is None:
+        if interrupts.signum is None:
+            raise _cancelled(experiment)
         return None, interrupts.signum
+    result = _result(header, path)
+    audience.warn(result.warnings)
+    return result, interrupts.signum
+
+
+def program_now(experiment: Experiment, audience: Audience) -> Program:
+    """The program of a run that begins now, on a coil as warm as earlier runs have left it."""
+    driver = experiment.rig.driver(experiment.rate)
+    warmth = CoilNote(experiment.rig, driver.resource).read()
+    audience.warn(experiment.rig.warnings)
+    if warmth.held:
+        audience.warn([_HELD])
+    return program_for(experiment, warmth.heat)
+
+
+def _rehearse(experiment: Experiment, program: Program, audience: Audience, ticket: Ticket) -> None:
+    def count(done: int, total: int) -> None:
+        if ticket.request:
+            raise _cancelled(experiment)
+        audience.on_rehearsal(done, total)
+
     try:
-        signals = read_log(path).signals
+        audience.warn(rehearse(experiment, program, count))
+    except WouldTrip as error:
+        raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
+
+
+def _cancelled(experiment: Experiment) -> RigError:
+    return RigError(f"{experiment.name}: was cancelled by `rtctl stop` before it began. Nothing was energised")
+
+
+def _claim_log(output: FileName | None, name: str) -> Path:
+    if isinstance(output, str) and output.endswith(("/", os.sep)):
+        with suppress(OSError):  # then `claim` says what is wrong
+            Path(output).mkdir(parents=True, exist_ok=True)
+    return claim(None if output is None else Path(output), name)
+
+
+def _result(header: Header, path: Path) -> Result:
+    try:
+        return Result(header, read_log(path).signals, path)
     except InputError:  # the log could not be written, and the status says so
-        return Result(header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path), interrupts.signum
-    return Result(header, signals, path), interrupts.signum
+        return Result(header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path)
 
 
 def _has_rows(path: Path) -> bool:

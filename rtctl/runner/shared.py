@@ -1,4 +1,4 @@
-"""The named shared memory of a paced run: channel, description, mailbox and ring."""
+"""The named shared memory of a paced run: channel, lifeline, description, mailbox, ring and outbox."""
 
 import json
 import mmap
@@ -11,14 +11,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from rtctl.contract.record import address_of
 from rtctl.errors import RigError
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import system
+from rtctl.realtime.lifeline import Lifeline
 from rtctl.realtime.ring import Channel
 from rtctl.runner.machine import Machine
+from rtctl.stopping import DESCRIPTION
 
-_DESCRIPTION = 4096  # offsets
-_MAILBOX = 1 << 17
+_LIFELINE = 2048  # offsets
+_DESCRIPTION, _MAILBOX = DESCRIPTION.start, DESCRIPTION.stop
 _SLACK = 30.0  # s that the log's writer may fall behind
 _MOST_SLACK_BYTES = 32 << 20
 
@@ -35,6 +38,8 @@ class SharedRun:
         self.mailbox = np.frombuffer(memory, np.int64, self.facts["mailbox"], _MAILBOX)
         row = row_dtype([Column(*column) for column in self.facts["columns"]])
         self.rows = np.frombuffer(memory, row, self.facts["capacity"], _MAILBOX + self.mailbox.nbytes)
+        self.outbox = np.frombuffer(memory, np.int64, offset=_MAILBOX + self.mailbox.nbytes + self.rows.nbytes)
+        self.lifeline = Lifeline(address_of(self.channel) + _LIFELINE)
 
     @classmethod
     def create(cls, machine: Machine, name: str, log: Path) -> Self:
@@ -52,7 +57,7 @@ class SharedRun:
             "reserve": reserve,
         }
         path = system.shared_path(f"{secrets.token_hex(6)}.ring")
-        size = _MAILBOX + machine.mailbox.nbytes + (reserve + slack) * machine.row.itemsize
+        size = _MAILBOX + machine.mailbox.nbytes + (reserve + slack) * machine.row.itemsize + machine.outbox.nbytes
         try:
             descriptor = system.create_private(path, size)
         except OSError as error:
@@ -62,7 +67,9 @@ class SharedRun:
             ) from None
         os.pwrite(descriptor, json.dumps(facts).encode(), _DESCRIPTION)
         system.hold_lock(descriptor)
-        return cls(path, descriptor, writable=True)
+        shared = cls(path, descriptor, writable=True)
+        shared.lifeline.create()
+        return shared
 
     @classmethod
     def look_at(cls, path: Path, *, writable: bool = False) -> Self:
@@ -74,14 +81,8 @@ class SharedRun:
             os.close(descriptor)
 
     def plug_into(self, machine: Machine) -> None:
-        machine.channel, machine.mailbox = self.channel, self.mailbox
+        machine.channel, machine.mailbox, machine.outbox = self.channel, self.mailbox, self.outbox
         machine.write_into(self.rows, reserve=self.facts["reserve"])
-
-    @property
-    def names(self) -> set[str]:
-        """What a user may call this run."""
-        log = Path(self.facts["log"])
-        return {str(self.facts["supervisor"]), self.facts["name"], str(log), log.name, os.path.relpath(log)}
 
     @property
     def last_row(self) -> Any:

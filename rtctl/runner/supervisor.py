@@ -3,9 +3,9 @@
 Watching the loop, writing the log and drawing the screen each have a thread, so none can hold up another.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,81 +14,104 @@ from rtctl.config.loading import Portable
 from rtctl.contract import Driver
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
-from rtctl.log.model import Header
+from rtctl.log.model import Header, note_warnings
 from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
 from rtctl.runner.ending import Ending, conclude, ending_of
 from rtctl.runner.interrupts import Interrupts
 from rtctl.runner.machine import Machine
-from rtctl.runner.program import header_for, program_for
-from rtctl.runner.progress import Watcher, report
+from rtctl.runner.program import header_for
+from rtctl.runner.progress import Audience
 from rtctl.runner.recorder import Recorder
 from rtctl.runner.remote import serving
 from rtctl.runner.retuning import Retuner
-from rtctl.runner.shared import SharedRun, live_runs
-from rtctl.runner.watchdog import UNSAFE, LoopProcess
+from rtctl.runner.shared import SharedRun
+from rtctl.runner.warmth import CoilNote
+from rtctl.runner.watchdog import LoopProcess
+from rtctl.stopping import Ticket
+
+_LOOK = 0.1  # s between two looks at the run
+_LOOKS_PER_NOTE = 5  # of the coil's heat
 
 
 class Supervisor:
-    def __init__(self, experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None) -> None:
+    def __init__(
+        self, experiment: Experiment, machine: Machine, path: Path, interrupts: Interrupts, audience: Audience
+    ) -> None:
         self.experiment = experiment
+        self.machine = machine
         self.path = path
         self.interrupts = interrupts
-        self.watcher = watcher
+        self.audience = audience
         self.driver: Driver[Any] = experiment.rig.driver(experiment.rate)
-        self.machine = Machine(program_for(experiment), self.driver.signals_type)
-        self.keep_ring = False
+        self.coil = CoilNote(experiment.rig, self.driver.resource)
+        self.began = self.keep_ring = False
 
-    def run(self) -> Header | None:
-        """None if a signal came before anything was energised."""
+    def run(self, ticket: Ticket, claims: list[int]) -> Header | None:
+        """None if a signal or `rtctl stop` came before anything was energised."""
         experiment, program = self.experiment, self.machine.program
         with ExitStack() as stack:
-            claims = [stack.enter_context(claim_rig(self.driver.resource)).fileno()] if self.driver.resource else []
             stack.enter_context(self.driver.prepared())
             shared = SharedRun.create(self.machine, experiment.name, self.path)
-            stack.callback(lambda: shared.release(keep=self.keep_ring))
+            stack.callback(self._release, shared)
+            if ticket.hand_in():
+                return None
             shared.plug_into(self.machine)
+            self.machine.revise(0, program.records)  # the numbers that were rehearsed, and that are logged
             self.interrupts.direct_to(shared.channel)
             loop = LoopProcess(shared, claims, experiment=Portable.of(experiment))
             stack.callback(loop.end)
-            ready = loop.await_ready(lambda: self.interrupts.signum is not None)
+            ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.channel.outside_request))
             if ready is None:
                 return None
             conditions = Conditions(**ready.pop("conditions"))
             header = header_for(experiment, program, self.machine.columns, conditions=conditions, **ready)
+            note_warnings(header, self.audience.warnings)
             stack.enter_context(system.away_from(conditions.core))
             recorder = Recorder(self.path, header, shared, self.interrupts)
-            self.keep_ring = True
+            self.began = self.keep_ring = True
             with serving(shared, Retuner(experiment, self.machine, shared, recorder)):
-                self._supervise(loop, shared, recorder)
+                self._supervise(loop, shared, recorder, conditions.priority)
             return header
 
-    def _supervise(self, loop: LoopProcess, shared: SharedRun, recorder: Recorder) -> None:
+    def _release(self, shared: SharedRun) -> None:
+        if not self.began:
+            shared.channel.safe = True
+        shared.release(keep=self.keep_ring)
+
+    def _supervise(self, loop: LoopProcess, shared: SharedRun, recorder: Recorder, priority: int) -> None:
         finished = recorder.finished
         unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.limits.longest_gap
         with ThreadPoolExecutor(2) as threads:
             recording = threads.submit(recorder.record)
-            guarding = threads.submit(loop.guard, self.driver, unresponsive)
+            guarding = threads.submit(loop.guard, self.driver, unresponsive, priority)
             guarding.add_done_callback(lambda _: finished.set())
             try:
-                while not finished.wait(0.1):
+                for look in count():
+                    if finished.wait(_LOOK):
+                        break
+                    if look % _LOOKS_PER_NOTE == 0:
+                        self._note_heat(shared)
                     if (row := shared.last_row) is not None:
-                        simulated = recorder.header.attributes["simulated"]
-                        report(
-                            self.watcher,
-                            row,
-                            self.machine.program.ticks,
-                            recorder.late,
-                            simulated,
-                            self.interrupts,
-                        )
+                        ticks = self.machine.program.ticks
+                        self.audience.report(recorder.header, row, ticks, recorder.late, self.interrupts)
             finally:
-                self.interrupts.ask(Request.STOP)  # in case the watcher has raised
+                self.interrupts.ask(Request.STOP)  # in case the audience has raised
                 recording.result()
                 fault = guarding.result()
+                self._note_heat(shared)
                 self._conclude(shared.last_row, recorder, fault)
-        if fault and not shared.channel.written and UNSAFE not in fault:
+        if fault and not shared.channel.written and shared.channel.safe:
             raise RigError(fault)
+
+    def _note_heat(self, shared: SharedRun) -> None:
+        if (row := shared.last_row) is None:
+            return
+        if shared.channel.safe:
+            self.coil.write_safe(row["coil_heat"])
+        else:  # a last row holds the safe output, which may not have reached the pin
+            before = shared.rows[max(0, shared.channel.written - 2) % len(shared.rows)]
+            self.coil.write_driven(row["coil_heat"], max(abs(row["output"]), abs(before["output"])))
 
     def _conclude(self, row: Any, recorder: Recorder, fault: str | None) -> None:
         header = recorder.header
@@ -106,20 +129,3 @@ class Supervisor:
         self.keep_ring = not recorder.close()
         if self.keep_ring:
             conclude(header, None, lacking())
-
-
-def claim_rig(resource: str) -> Any:
-    """Both processes hold the claim, so a loop that is parking on its own still has the rig."""
-    if claim := system.claim_name(f"rig-{resource}"):
-        return claim
-    first = "another run"
-    try:
-        with system.connect_to_name(f"rig-{resource}", 1.0) as link:
-            process, user = system.peer_of(link)
-        first = f"process {process}" + ("" if user == os.getuid() else f" of user {user}")
-        for run in live_runs():
-            if run.facts["supervisor"] == process:
-                first = f"{run.facts['name']} (process {process}, log {run.facts['log']})"
-    except OSError:
-        pass
-    raise RigError(f"the rig {resource} is in use by {first}: wait for it, or end it with `rtctl stop`")

@@ -1,7 +1,6 @@
 """Runs with no deadline to protect: in this process, as fast as they go."""
 
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from rtctl.config.experiment import Experiment, on_model
+from rtctl.config.experiment import Experiment
 from rtctl.contract import Driver
-from rtctl.contract.sample import Trip
-from rtctl.errors import InputError, RigError
-from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory
+from rtctl.errors import InputError
+from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory, note_warnings
 from rtctl.log.writer import LogWriter
 from rtctl.runner.ending import Ending, conclude, ending_of
 from rtctl.runner.interrupts import Interrupts
 from rtctl.runner.machine import Machine
-from rtctl.runner.program import Program, header_for, iso_time, program_for, revision_of
-from rtctl.runner.progress import Watcher, report
+from rtctl.runner.program import Program, header_for, iso_time, program_for
+from rtctl.runner.progress import Audience, log_warning
 from rtctl.runner.result import Result
 
 _STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
@@ -28,11 +26,13 @@ _STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
 class Simulation:
     """An open stepped rig, wired to the tick."""
 
-    def __init__(self, experiment: Experiment, driver: Driver[Any], *, capacity: int | None, timed: bool) -> None:
+    def __init__(
+        self, experiment: Experiment, program: Program, driver: Driver[Any], *, capacity: int | None, timed: bool
+    ) -> None:
         self.experiment = experiment
         self.driver = driver
         self.port = driver.open()
-        self.machine = Machine(program_for(experiment), driver.signals_type)
+        self.machine = Machine(program, driver.signals_type)
         self.machine.write_into(np.empty(capacity or self.machine.program.ticks, self.machine.row))
         self.machine.connect(self.port, timed=timed)
 
@@ -45,9 +45,13 @@ class Simulation:
     def finish(self, changes: Sequence[tuple[int, Program]] = ()) -> None:
         """Runs to the end, taking over each program at its tick."""
         for number, (tick, program) in enumerate(changes, start=1):
-            deque(self.machine.blocks(_STRIDE, until=tick), maxlen=0)
+            self._run(tick)
             self.machine.revise(number, program.records)
-        deque(self.machine.blocks(_STRIDE), maxlen=0)
+        self._run(None)
+
+    def _run(self, until: int | None) -> None:
+        for _ in self.machine.blocks(_STRIDE, until):
+            pass
 
     @property
     def last_row(self) -> Any:
@@ -60,11 +64,13 @@ class Simulation:
 
 
 @contextmanager
-def simulation(experiment: Experiment, *, capacity: int | None, timed: bool = False) -> Iterator[Simulation]:
+def simulation(
+    experiment: Experiment, *, capacity: int | None, timed: bool = False, program: Program | None = None
+) -> Iterator[Simulation]:
     """With no `capacity`, the ring holds the whole run."""
     driver = stepped_driver(experiment)
     try:
-        yield Simulation(experiment, driver, capacity=capacity, timed=timed)
+        yield Simulation(experiment, program or program_for(experiment), driver, capacity=capacity, timed=timed)
     finally:
         driver.close()
 
@@ -83,8 +89,12 @@ def simulate(experiment: Experiment) -> Result:
     """Runs an experiment on its simulated rig, unpaced and in memory."""
     with simulation(experiment, capacity=None) as run:
         header = run.header()
+        note_warnings(header, experiment.rig.warnings)
         run.finish()
-        return in_memory(run, header)
+        result = in_memory(run, header)
+    for warning in result.warnings:
+        log_warning(f"{experiment.name}: {warning}")
+    return result
 
 
 def in_memory(run: Simulation, header: Header) -> Result:
@@ -94,16 +104,17 @@ def in_memory(run: Simulation, header: Header) -> Result:
     return Result(header, SignalsInMemory(rows))
 
 
-def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watcher: Watcher | None) -> Header:
+def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, audience: Audience) -> Header:
     """Waits for the writer instead of losing rows."""
     with simulation(experiment, capacity=BLOCK, timed=True) as run:
         interrupts.direct_to(run.machine.channel)
         header = run.header()
+        note_warnings(header, audience.warnings)
         log = LogWriter(path, header, chunk=min(BLOCK, run.machine.program.ticks))
         try:
             for rows in run.machine.blocks(BLOCK):
                 log.append(rows)
-                report(watcher, rows[-1], run.machine.program.ticks, 0, True, interrupts)
+                audience.report(header, rows[-1], run.machine.program.ticks, 0, interrupts)
             conclude(header, run.last_row, run.ending(header, interrupts.signum))
             log.close()
         except OSError as error:
@@ -111,16 +122,3 @@ def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, watc
             with suppress(OSError):
                 log.close()
         return header
-
-
-def rehearse(experiment: Experiment, changes: Sequence[tuple[int, Program]] = ()) -> None:
-    """Raises `RigError` if the experiment, with these changes at their ticks, would trip on the rig's model."""
-    with simulation(on_model(experiment), capacity=1024) as run:
-        header = run.header()
-        header.revisions += [revision_of(experiment, program) for _, program in changes]
-        run.finish(changes)
-        ending = run.ending(header)
-    if run.last_row["trip"] == Trip.FOLLOWING_ERROR:  # on the model, no wire or amplifier can be at fault
-        ending = Ending("tripped", f"{ending.reason.rpartition(': ')[0]}: check the rig's plant (a bare number is SI)")
-    if ending.status != "completed":
-        raise RigError(f"{experiment.name}: would trip in its rehearsal on the rig's model: {ending.reason}")

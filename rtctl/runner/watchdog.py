@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import Any
 
 from rtctl.contract import Driver
-from rtctl.errors import RigError
+from rtctl.errors import UNSAFE, RigError
+from rtctl.realtime import system
 from rtctl.runner.link import Link
 from rtctl.runner.shared import SharedRun
 
@@ -18,7 +19,6 @@ _RETRIES = 1.5  # s
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
 # The loop makes no garbage, and searching for it would slow the imports.
 _START = "import gc; gc.disable(); from rtctl.runner.loop_process import main; main()"
-UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
 
 
 class LoopProcess:
@@ -49,28 +49,34 @@ class LoopProcess:
             raise RigError(message.get("error") or f"the loop's process ended while starting{self._last_words()}")
         return None if cancelled() else message
 
-    def guard(self, driver: Driver[Any], unresponsive: float) -> str | None:
+    def guard(self, driver: Driver[Any], unresponsive: float, priority: int) -> str | None:
         """Lets the loop go, and returns once it is gone and the output is safe. Gives the fault, if any."""
+        system.raise_priority(priority)  # a busy PC must not put the rescue off
         self._link.send(go=True)
         report = self._await_report(_GRACE if driver.stepped else unresponsive)
         if report.get("safe"):
             return report.get("error")
         self._process.kill()
+        # Once the loop's thread is dead it can write no more, but its process holds its devices for a while yet.
+        self._shared.lifeline.wait(1.0)
+        failure = _rescue(driver)
         with suppress(subprocess.TimeoutExpired):  # stuck inside the kernel: try the device all the same
             self._process.wait(1.0)
+        failure = failure and _rescue(driver)
         fault = (
             report.get("error") or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
         )
-        try:
-            driver.rescue()
-        except Exception as error:
-            return f"{UNSAFE}. {fault}; then: {error}"
+        if failure:
+            return f"{UNSAFE}. {fault}; then: {failure}"
         self._shared.channel.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 
     def _await_report(self, unresponsive: float) -> dict[str, Any]:
+        """Empty if the loop has died."""
         written, silence = 0, 0.0
-        while not self._link.ready(_POLL):
+        while (lifeline := self._shared.lifeline.wait(_POLL)) != "dead":
+            if self._link.ready(0 if lifeline == "held" else _POLL):
+                return self._link.receive()
             # Polls are counted, not the clock read, so that a pause of the whole machine is no hang.
             before, written = written, self._shared.channel.written
             silence = silence + _POLL if written == before else 0.0
@@ -80,7 +86,7 @@ class LoopProcess:
             ending = max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
             if silence > (unresponsive if ticking else ending):
                 return {"error": f"the loop hung for {silence:.2g} s and was ended"}
-        return self._link.receive()
+        return {}
 
     def _last_words(self) -> str:
         self._stderr.seek(0)
@@ -95,3 +101,12 @@ class LoopProcess:
         except subprocess.TimeoutExpired:
             self._process.kill()
         self._stderr.close()
+
+
+def _rescue(driver: Driver[Any]) -> str | None:
+    """Gives what went wrong."""
+    try:
+        driver.rescue()
+    except Exception as error:
+        return str(error) or repr(error)
+    return None

@@ -48,7 +48,7 @@ class Sweep:
             for n, axis in enumerate(study.axes)
         }
         cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
-        texts = [source[1] for source in study.base.sources.values()]
+        texts = [source[1:] for source in study.base.sources.values()]
         described = json.dumps([__version__, study.base.experiment, study.base.rig, texts, study.span, cases])
         self._fingerprint = hashlib.sha256(described.encode()).hexdigest()
         stem = Path("runs", f"{study.name}_{self._fingerprint[:8]}") if output is None else output

@@ -86,9 +86,12 @@ def plot_timing(runs: Sequence[Recording], path: Path) -> None:
     with figure(path, height=3.2) as (axes,):
         longest = 0.0
         for run, label in zip(runs, labels(runs), strict=True):
-            lateness = histograms(run)[0]
-            axes.stairs(lateness.counts.reshape(-1, merged).sum(axis=1), edges, label=label, linewidth=1.2)
-            longest = max(longest, lateness.largest, 1 / run.rate)
+            lateness, _, counts = histograms(run)
+            steps = axes.stairs(lateness.counts.reshape(-1, merged).sum(axis=1), edges, label=label, linewidth=1.2)
+            if gap := counts["longest_gap"]:
+                named = f"longest gap, {1e3 * gap:.3g} ms"
+                axes.axvline(1e6 * gap, color=steps.get_edgecolor(), linestyle=":", label=named)
+            longest = max(longest, lateness.largest, gap, 1 / run.rate)
         for rate in {run.rate for run in runs}:
             axes.axvline(1e6 / rate, color="0.3", linestyle="--", label=f"one period at {rate:g} Hz")
         axes.set(xscale="log", yscale="log", xlabel="lateness (µs)", ylabel="ticks")

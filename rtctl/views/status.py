@@ -15,6 +15,7 @@ from rich.console import Console
 from rtctl.errors import printable
 
 _LINE_INTERVAL = 5.0  # s between lines, where there is no terminal to redraw
+_PATIENCE = 1.0  # s before the first line of a rehearsal
 
 
 class Progress(NamedTuple):
@@ -34,6 +35,7 @@ class StatusLine:
         self._name = printable(name)
         self._console = console
         self._next_line = 0.0
+        self._next_rehearsal_line = time.monotonic() + _PATIENCE
         self._bar = progress.Progress(
             progress.TextColumn("{task.description}", style="bold", markup=False),
             progress.BarColumn(bar_width=None),
@@ -55,6 +57,14 @@ class StatusLine:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._console.is_terminal:
             self._bar.stop()
+
+    def rehearsing(self, done: int, total: int) -> None:
+        share = done / total
+        if self._console.is_terminal:
+            self._bar.update(self._task, description="rehearsing", completed=share, state=f"{share:4.0%}", refresh=True)
+        elif time.monotonic() >= self._next_rehearsal_line:
+            self._next_rehearsal_line = time.monotonic() + _LINE_INTERVAL
+            self._console.print(f"{self._name} rehearsing {share:4.0%}")
 
     def __call__(self, now: Progress) -> None:
         _check_listeners()

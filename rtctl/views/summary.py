@@ -52,6 +52,10 @@ def summary_table(summary: dict[str, Any]) -> Table:
     rows += [(name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()]
     rows += [("expect", _expectation(entry, status)) for entry in summary["expectations"]]
     rows += _timing(timing) if timing["paced"] else [("timing", "unpaced")]
+    if timing["gaps"]:
+        gaps = f"{timing['gaps']:,}, in which the output was held; the longest {quantity(timing['longest_gap'], 's')}"
+        rows.append(("gaps", Text(gaps, style="yellow")))
+    rows += [("warning", Text(printable(warning), style="yellow")) for warning in summary["warnings"]]
     return pairs([*rows, ("log", str(summary["log"]))])
 
 

@@ -12,7 +12,8 @@ from rtctl.contract.sample import Trip
 from rtctl.realtime import playback
 from rtctl.runner.machine import Machine
 from rtctl.runner.program import program_for
-from rtctl.runner.unpaced import rehearse, simulation
+from rtctl.runner.rehearsal import rehearse
+from rtctl.runner.unpaced import simulation
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"

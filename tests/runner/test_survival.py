@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 import rtctl
+from rtctl import stopping
 from rtctl.log.journal import Journal
 from rtctl.log.writer import LogWriter, _Sink
-from rtctl.runner.remote import await_end
-from rtctl.runner.shared import SharedRun, live_runs
+from rtctl.runner.shared import live_runs
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated
 
 LONG = [*BRIEF, *GENTLE, "duration=100 s"]
@@ -50,14 +50,16 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
     for name in ("show", "plot", "replay"):
         refused = cli(name, "a.h5")
         assert refused.status == 2 and "rtctl recover a.h5" in refused.err
-    assert cli("recover", "a.h5", "--json").json["status"] == "incomplete"
+    recovered = cli("recover", "a.h5", "--json")
+    assert (recovered.status, recovered.json["status"]) == (3, "incomplete")
+    assert "MAY STILL HOLD" in recovered.json["stop_reason"]
     position = rtctl.open_log("a.h5").signals["position"]
     assert len(position) == run.channel.written
     np.testing.assert_array_equal(position, simulated("sine_pid", *LONG).signals["position"][: len(position)])
     replayed = cli("replay", "a.h5")
     assert replayed.status == 0 and "incomplete" in replayed.err
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"] and not list(shm.iterdir())
-    assert cli("recover", "a.h5").status == 0
+    assert cli("recover", "a.h5").status == 3
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
@@ -89,7 +91,10 @@ def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monk
         done = cli("run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", *sets(stuck), "-o", "a.h5")
     assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err and "rtctl recover" in done.err
     (ring,) = shm.iterdir()
-    assert "NOT CONFIRMED SAFE" in await_end(SharedRun.look_at(ring))  # what `rtctl stop` would say
+    with monkeypatch.context() as patched:  # as if `rtctl stop` had reached it just before its end
+        patched.setattr(stopping, "ask_runs", lambda *_: [stopping.RunFile(str(ring), os.open(ring, os.O_RDWR))])
+        stopped = cli("stop", "--now")
+    assert stopped.status == 3 and "NOT CONFIRMED SAFE" in stopped.err and "rtctl safe" in stopped.err
     journal = Path("a.h5.journal").read_bytes()
     recovered = cli("recover", "a.h5", "--json").json
     assert recovered["status"] == "fault" and "NOT CONFIRMED SAFE" in recovered["stop_reason"]

@@ -1,0 +1,38 @@
+import typer
+
+from rtctl.cli import common
+from rtctl.errors import InputError
+
+
+def safe(
+    rig: common.RigOption = None,
+    overrides: common.SetOption = None,
+    rate: common.RateOption = "5 kHz",
+    as_json: common.JsonOption = False,
+) -> None:
+    """Write the safe output on a rig that no run holds, as after a killed run.
+
+    The exit status is 3 if the safe output cannot be confirmed.
+
+    Example: rtctl safe --rig configs/rigs/nidaq.yaml
+    """
+    from rtctl.config.loading import load_rig
+    from rtctl.runner.ownership import make_safe
+
+    named = rig or common.environment_rig()
+    if named is None:
+        raise InputError("--rig: is missing: name the rig to make safe, or set RTCTL_RIG")
+    hertz = common.rate_value(rate)
+    loaded = load_rig(named, hertz, overrides)
+    problem = make_safe(loaded, hertz)
+    facts = {"rig": loaded.name, "ok": problem is None, "safe_output": loaded.limits.safe_output, "problem": problem}
+    if problem:
+        common.say(problem, style="bold red")
+        text = "is NOT confirmed safe"
+    elif loaded.driver(hertz).resource is None:
+        text = "is a stepped simulation, so no output outlives a run"
+    else:
+        text = f"the output is at its safe value, {loaded.limits.safe_output:g} V"
+    common.answer(f"{loaded.name}: {text}", facts, as_json)
+    if problem:
+        raise typer.Exit(common.FAULT)

@@ -1,0 +1,115 @@
+"""What the guards are told, what they remember, and how they end a run. No kernel is given either record."""
+
+import math
+from typing import Annotated
+
+from rtctl.contract import Record, Sample, Scratch, Seconds, Unit, Volts, helper
+from rtctl.contract.sample import Alert, Trip
+
+
+class Limits(Record):
+    """A field's default is how a log that lacks the field ran."""
+
+    output_min: float
+    output_max: float
+    transfer_output: float  # the tighter limit of approach and park
+    safe_output: float
+    slew: float
+    position_min: float
+    position_max: float
+    start_min: float
+    start_max: float
+    reading_min: float
+    reading_max: float
+    following_error: float
+    jump: float
+    speed: float
+    frozen: float
+    dead_band: float
+    conductance: float
+    coil_current: float
+    cooling_rate: float
+    longest_gap: float
+    missed_share: float
+    saturation: float = math.inf
+    saturation_trips: int = 0  # or only warns
+    response: float = math.inf
+    response_trips: int = 0
+    initial_heat: float = 0.0
+    quantised: int = 0  # the sensor has steps, and may turn out too quiet to dither them
+    shielded: int = 0  # kernels get a copy of the sample
+    catch: float = 0.0  # s for which the park may use the whole output, to catch the carriage
+    coasting: float = 0.0  # s: times the recent speed, it is added to `following_error` as the park begins
+    # The model, as output = hold + drag y' + inertia y'', `lags` later and within `friction`.
+    hold: float = 0.0
+    drag: float = 0.0
+    inertia: float = 0.0
+    lags: float = 0.0
+    friction: float = math.inf
+    smoothing: float = 1.0  # s, of each of the three lags through which output and reading are compared
+
+
+# The fields that a live change may alter, each with the function that picks the tighter of two values.
+TIGHTER = dict.fromkeys(
+    ("output_min", "position_min", "start_min", "reading_min", "saturation_trips", "response_trips"), max
+) | dict.fromkeys(
+    (
+        *("output_max", "position_max", "start_max", "reading_max", "transfer_output", "catch", "slew"),
+        *("following_error", "jump", "speed", "frozen", "coil_current", "longest_gap", "missed_share"),
+        *("saturation", "response"),
+    ),
+    min,
+)
+
+
+class Smoothed(Record):
+    """A signal after one, two and three equal lags."""
+
+    once: float
+    twice: float
+    thrice: float
+
+
+class Guard(Record):
+    coil_heat: Annotated[float, Unit("A^2")]  # the coil current's mean square, over its thermal time
+    guard_saturation: Seconds  # how far each of these two guards is on its way to a trip
+    guard_response: Seconds
+    guard_load: Volts  # the part of the output that did not go into moving the carriage
+    guard_alerts: int  # a bit for each `Alert` so far
+
+    reading: Scratch  # the last one that differed from the one before
+    unchanged: Scratch  # s since then
+    repeats: Scratch  # and ticks
+    output_then: Scratch
+    quiet: Scratch  # 1 once a quantised sensor has been seen to stand still and move on
+    missed: Scratch
+    floor: Scratch  # the output's limits in this phase
+    ceiling: Scratch
+    lowest: Scratch  # what the output may be in this tick, given the slew limit too
+    highest: Scratch
+    unsaturated: Scratch = math.inf  # s since the output was at its limit
+    catching: Scratch  # s left of `Limits.catch`
+    extra_load: Scratch  # V by which the park's limit is widened
+    slack: Scratch  # m by which the park's following error is widened
+
+    previous: Scratch
+    output: Smoothed
+    speed: Smoothed
+    jitter: Scratch  # the mean square of the speed's changes
+    since_jolt: Scratch = math.inf
+    relearning: Scratch  # s left in which the load is taken to be unknown
+    least_load: Scratch = -math.inf  # the loads that would explain all since then
+    most_load: Scratch = math.inf
+
+
+@helper
+def trip(sample: Sample, cause: Trip, value: float) -> None:
+    """The first cause stands."""
+    if sample.trip == Trip.NONE:
+        sample.trip = cause
+        sample.trip_value = value
+
+
+@helper
+def alert(guard: Guard, cause: Alert) -> None:
+    guard.guard_alerts |= 1 << cause.value

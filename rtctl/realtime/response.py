@@ -1,0 +1,103 @@
+"""Does the reading answer the output as a plant near the model would?
+
+Whatever part of the output neither accelerates the carriage nor overcomes its damping must be carrying a load, or
+working against friction. A load is unknown but steady, so every tick narrows the range of loads that explain all
+ticks so far. When none is left, the output has changed and the reading has not answered.
+"""
+
+import math
+
+from rtctl.contract import Phase, Sample, helper, lag_weight
+from rtctl.contract.sample import Alert, Trip
+from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, trip
+
+_MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
+_LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable that creeps
+_SETTLING = 9.0  # smoothing times, until a step has passed the three lags
+_JITTER_MEMORY = 0.5  # s
+_JOLT = 5.0  # times the jitter
+_FORGETTING = 0.1  # s of doubt that one sound second takes away
+_TINY = 1e-30  # keeps the lags out of subnormal numbers, which are slow
+
+
+@helper
+def _smooth(signal: Smoothed, value: float, weight: float) -> None:
+    signal.once += (value + _TINY - signal.once) * weight
+    signal.twice += (signal.once - signal.twice) * weight
+    signal.thrice += (signal.twice - signal.thrice) * weight
+
+
+@helper
+def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
+    """Runs while `sample.output` is still the previous tick's."""
+    if sample.tick == 0:
+        guard.previous = sample.position
+    weight, per_smoothing = lag_weight(sample.dt, limits.smoothing), 1.0 / limits.smoothing
+    _smooth(guard.output, sample.output, weight)
+    _smooth(guard.speed, (sample.position - guard.previous) / sample.dt, weight)
+    guard.previous = sample.position
+
+    # Each term in volts.
+    viscous = limits.drag * guard.speed.thrice
+    inertial = limits.inertia * (guard.speed.twice - guard.speed.thrice) * per_smoothing
+    on_its_way = limits.lags * (guard.output.twice - guard.output.thrice) * per_smoothing
+    applied = guard.output.thrice - on_its_way
+    guard.guard_load = applied - viscous - inertial
+    doubt = limits.friction + abs(on_its_way)
+    least = applied - doubt - _MOST_SLUGGISH * (max(viscous, 0.0) + max(inertial, 0.0))
+    most = applied + doubt - _MOST_SLUGGISH * (min(viscous, 0.0) + min(inertial, 0.0))
+
+    _note_jolts(guard, sample)
+    on_stop = sample.phase != Phase.EXPERIMENT and sample.position <= limits.start_max  # which carries any load
+    if on_stop or _explained(limits, guard, sample, least, most):
+        guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
+    if on_stop:
+        guard.least_load, guard.most_load = -math.inf, math.inf
+    if guard.guard_response >= limits.response:
+        if limits.response_trips:
+            trip(sample, Trip.NO_RESPONSE, guard.guard_response)
+        else:
+            alert(guard, Alert.NO_RESPONSE)
+
+
+@helper
+def _note_jolts(guard: Guard, sample: Sample) -> None:
+    """A new load shows first in the reading, as a change of speed that stands out from noise, hum and drift."""
+    change = guard.speed.twice - guard.speed.thrice
+    guard.since_jolt = 0.0 if change * change > _JOLT * _JOLT * guard.jitter else guard.since_jolt + sample.dt
+    guard.jitter += (change * change + _TINY - guard.jitter) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
+
+
+@helper
+def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most: float) -> bool:
+    """Whether a load between `least` and `most` fits the ticks before. If not, the doubt grows."""
+    if guard.relearning > 0.0:
+        guard.relearning -= sample.dt
+        guard.least_load, guard.most_load = least, most
+        return True
+    drift = _LOAD_DRIFT * limits.friction * sample.dt
+    if least <= guard.most_load and most >= guard.least_load:
+        guard.least_load = max(guard.least_load - drift, least)
+        guard.most_load = min(guard.most_load + drift, most)
+        return True
+
+    settling = _SETTLING * limits.smoothing
+    forwards = guard.speed.thrice if least > guard.most_load else -guard.speed.thrice
+    if guard.since_jolt < settling:
+        guard.relearning = settling
+    elif forwards > 3.0 * math.sqrt(guard.jitter) or limits.drag * forwards > 0.25 * limits.friction:
+        # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
+        guard.relearning = settling
+        guard.guard_response += min(settling, 0.3 * limits.response)
+    else:
+        guard.guard_response += sample.dt
+    return False
+
+
+@helper
+def check_weight(limits: Limits, guard: Guard, sample: Sample) -> None:
+    """At rest before the experiment, the load is the weight. If it is not, a gain or the mass is wrong."""
+    settling = sample.phase == Phase.APPROACH and sample.reference_rate == 0.0 and sample.tick > 0
+    beginning = sample.phase == Phase.EXPERIMENT and sample.time < sample.dt
+    if (settling or beginning) and abs(guard.guard_load - limits.hold) > limits.friction:
+        alert(guard, Alert.WEIGHT)

@@ -1,0 +1,70 @@
+"""How close a simulated run comes to each of its limits."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.log.model import EXPERIMENT
+from rtctl.realtime.limits import Limits
+
+_CLOSE = 0.9  # of a limit; for a range, of the way from its middle
+_LONG = 0.5  # of a time limit
+
+
+class Margins:
+    """The extremes of the rows that it is shown."""
+
+    def __init__(self) -> None:
+        self._lowest: dict[str, float] = {}
+        self._highest: dict[str, float] = {}
+
+    def add(self, rows: NDArray[Any]) -> None:
+        first, end = np.searchsorted(rows["phase"], [EXPERIMENT, EXPERIMENT + 1])
+        self._note("position", rows["position"][first:end])
+        self._note("output", rows["output"][first:end])
+        for transfer in (rows[:first], rows[end:]):
+            self._note("error", transfer["error"])
+        for name in ("coil_heat", "guard_saturation", "guard_response"):
+            self._note(name, rows[name][::16])  # these change slowly
+
+    def join(self, other: "Margins") -> None:
+        for name, lowest in other._lowest.items():
+            self._note(name, np.array([lowest, other._highest[name]]))
+
+    def _note(self, name: str, values: NDArray[np.float64]) -> None:
+        if len(values):
+            values = np.ascontiguousarray(values)
+            self._lowest[name] = min(self._lowest.get(name, math.inf), float(values.min()))
+            self._highest[name] = max(self._highest.get(name, -math.inf), float(values.max()))
+
+    def _peak(self, name: str) -> float:
+        return max(-self._lowest.get(name, 0.0), self._highest.get(name, 0.0))
+
+    def _near_ends(self, name: str, low: float, high: float) -> list[tuple[float, float]]:
+        """Each extreme that is close to its end of the range, and that end."""
+        if name not in self._lowest:
+            return []
+        room = (1 - _CLOSE) * (high - low) / 2
+        sides = ((self._lowest[name], low, 1), (self._highest[name], high, -1))
+        return [(extreme, end) for extreme, end, inwards in sides if (extreme - end) * inwards < room]
+
+    def warnings(self, limits: Limits) -> list[str]:
+        close = [
+            f"the position reaches {1e3 * extreme:.4g} mm, and limits.position ends at {1e3 * end:g} mm"
+            for extreme, end in self._near_ends("position", limits.position_min, limits.position_max)
+        ]
+        close += [
+            f"the output reaches {extreme:.3g} V, and limits.output ends at {end:g} V"
+            for extreme, end in self._near_ends("output", limits.output_min, limits.output_max)
+        ]
+        for what, peak, key, unit, scale, share in (
+            ("the coil's rms current", math.sqrt(self._peak("coil_heat")), "coil_current", "A", 1, _CLOSE),
+            ("the error of approach or park", self._peak("error"), "following_error", "mm", 1e3, _CLOSE),
+            ("the time at the output's limit", self._peak("guard_saturation"), "saturation", "s", 1, _LONG),
+            ("the time without a response", self._peak("guard_response"), "response", "s", 1, _LONG),
+        ):
+            if peak > share * (limit := getattr(limits, key)):
+                close.append(f"{what} reaches {scale * peak:.3g} {unit}, and limits.{key} is {scale * limit:g} {unit}")
+        return [f"the rehearsal comes close to a limit: {text}" for text in close]
