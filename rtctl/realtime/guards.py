@@ -67,8 +67,9 @@ def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Approach and park begin or end outside the window, so they must follow their path instead."""
     guard.slack = guard.slack * (1.0 - min(1.0, sample.dt * (1.0 / _SLACK_MEMORY))) if guard.slack > 1e-12 else 0.0
     if sample.phase == Phase.EXPERIMENT:
-        # The faster the carriage has been, the less the park knows of its speed and its load.
-        guard.slack = max(guard.slack, limits.coasting * abs(guard.speed.twice))
+        # The faster the carriage has been, or is about to be, the less the park knows of its speed and its load.
+        pushed = limits.coasting * abs(sample.output - guard.guard_load) / limits.drag if limits.coasting else 0.0
+        guard.slack = max(guard.slack, limits.coasting * abs(guard.speed.once), 0.5 * pushed)
         if not limits.position_min <= sample.position <= limits.position_max:
             trip(sample, Trip.POSITION_WINDOW, sample.position)
     elif abs(sample.error) > limits.following_error + guard.slack:

@@ -95,6 +95,8 @@ class Guard(Record):
     previous: Scratch
     output: Smoothed
     speed: Smoothed
+    rising_load: Scratch = -math.inf  # the most so far while rising, and the least while sinking
+    sinking_load: Scratch = math.inf
     jitter: Scratch  # the mean square of the speed's changes
     since_jolt: Scratch = math.inf
     relearning: Scratch  # s left in which the load is taken to be unknown

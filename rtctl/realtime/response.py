@@ -12,6 +12,7 @@ from rtctl.contract.sample import Alert, Trip
 from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, trip
 
 _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
+_MOVING = 0.15  # of the friction, spent on damping
 _LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable that creeps
 _SETTLING = 9.0  # smoothing times, until a step has passed the three lags
 _JITTER_MEMORY = 0.5  # s
@@ -43,7 +44,7 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     on_its_way = limits.lags * (guard.output.twice - guard.output.thrice) * per_smoothing
     applied = guard.output.thrice - on_its_way
     guard.guard_load = applied - viscous - inertial
-    doubt = limits.friction + abs(on_its_way)
+    doubt = _friction(limits, guard, viscous) + abs(on_its_way)
     least = applied - doubt - _MOST_SLUGGISH * (max(viscous, 0.0) + max(inertial, 0.0))
     most = applied + doubt - _MOST_SLUGGISH * (min(viscous, 0.0) + min(inertial, 0.0))
 
@@ -58,6 +59,17 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
             trip(sample, Trip.NO_RESPONSE, guard.guard_response)
         else:
             alert(guard, Alert.NO_RESPONSE)
+
+
+@helper
+def _friction(limits: Limits, guard: Guard, viscous: float) -> float:
+    """The most that it may be. A carriage that has moved freely both ways is held to as little as half."""
+    if viscous > _MOVING * limits.friction:
+        guard.rising_load = max(guard.rising_load, guard.guard_load)
+    elif viscous < -_MOVING * limits.friction:
+        guard.sinking_load = min(guard.sinking_load, guard.guard_load)
+    # Infinite until both are seen.
+    return min(limits.friction, 0.5 * (limits.friction + abs(guard.rising_load - guard.sinking_load)))
 
 
 @helper
@@ -85,7 +97,7 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
     forwards = guard.speed.thrice if least > guard.most_load else -guard.speed.thrice
     if guard.since_jolt < settling:
         guard.relearning = settling
-    elif forwards > 3.0 * math.sqrt(guard.jitter) or limits.drag * forwards > 0.25 * limits.friction:
+    elif forwards > 3.0 * math.sqrt(guard.jitter) or limits.drag * forwards > _MOVING * limits.friction:
         # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
         guard.relearning = settling
         guard.guard_response += min(settling, 0.3 * limits.response)

@@ -44,7 +44,7 @@ _TRIPS = {
     ),
     Trip.POSITION_WINDOW: (
         "the position {value_mm:.4g} mm left the window {position_min_mm:g} to {position_max_mm:g} mm",
-        f"{_GENTLER}. If `rtctl check` passes, the rig differs from its model: check its amplifier, sensor and load",
+        f"{_GENTLER}. If `rtctl check` passes, the rig differs from its model: {_RIG}",
         _GENTLER,
     ),
     Trip.FOLLOWING_ERROR: (
@@ -101,9 +101,8 @@ def describe_trip(row: Any, limits: NDArray[Any], explain: Callable[[int], str] 
     finding, *mends = (text.format(**numbers, **words) for text in _TRIPS[cause])
     mend = mends[0]
     if cause in _SYMPTOMS and "friction" in numbers and "guard_load" in row.dtype.names:
-        unexplained = abs(row["guard_load"] - row["feedforward"])
-        if unexplained > numbers["friction"]:
-            mend = f"{unexplained:.2g} V of force is unexplained, so {_RIG}. If the rig is sound: {mends[-1]}"
+        if abs(row["guard_load"] - row["feedforward"]) > numbers["friction"] or row["guard_response"] > 0.02:
+            mend = f"the carriage was not moving as the output should make it, so {_RIG}. If all is sound: {mends[-1]}"
     when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
     return TripText(f"{cause.name.lower()} at {when}: {finding}", mend, mends[-1])
 
