@@ -98,7 +98,10 @@ class Guard(Record):
     rising_load: Scratch = -math.inf  # the most so far while rising, and the least while sinking
     sinking_load: Scratch = math.inf
     jitter: Scratch  # the mean square of the speed's changes
+    calm: Scratch  # the lowest jitter of late, so that one jolt does not hide the next
     since_jolt: Scratch = math.inf
+    error_before: Scratch
+    crossings: Scratch  # the share of recent ticks in which the error changed its sign
     relearning: Scratch  # s left in which the load is taken to be unknown
     least_load: Scratch = -math.inf  # the loads that would explain all since then
     most_load: Scratch = math.inf

@@ -15,8 +15,10 @@ _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its
 _MOVING = 0.15  # of the friction, spent on damping
 _LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable that creeps
 _SETTLING = 9.0  # smoothing times, until a step has passed the three lags
-_JITTER_MEMORY = 0.5  # s
-_JOLT = 5.0  # times the jitter
+_JITTER_MEMORY = 0.05  # s
+_RECOVERY = 4.0  # 1/s: how fast a jitter that stays becomes the new calm
+_JOLT = 10.0  # times the calm
+_ON_TARGET = 0.2  # of the ticks, in which the error changes its sign
 _FORGETTING = 0.1  # s of doubt that one sound second takes away
 _TINY = 1e-30  # keeps the lags out of subnormal numbers, which are slow
 
@@ -48,9 +50,11 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     least = applied - doubt - _MOST_SLUGGISH * (max(viscous, 0.0) + max(inertial, 0.0))
     most = applied + doubt - _MOST_SLUGGISH * (min(viscous, 0.0) + min(inertial, 0.0))
 
-    _note_jolts(guard, sample)
     on_stop = sample.phase != Phase.EXPERIMENT and sample.position <= limits.start_max  # which carries any load
-    if on_stop or _explained(limits, guard, sample, least, most):
+    _note_signs_of_life(guard, sample, on_stop)
+    if not on_stop and _stalled(limits, guard, sample, viscous):
+        guard.guard_response += sample.dt
+    elif on_stop or _explained(limits, guard, sample, least, most):
         guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
     if on_stop:
         guard.least_load, guard.most_load = -math.inf, math.inf
@@ -73,11 +77,25 @@ def _friction(limits: Limits, guard: Guard, viscous: float) -> float:
 
 
 @helper
-def _note_jolts(guard: Guard, sample: Sample) -> None:
-    """A new load shows first in the reading, as a change of speed that stands out from noise, hum and drift."""
+def _note_signs_of_life(guard: Guard, sample: Sample, on_stop: bool) -> None:
+    """A new load shows first in the reading, as a change of speed that stands out from noise, hum and drift.
+
+    A stiff loop may hide even that in the noise. Then it shows that all is well by sitting on its reference.
+    """
+    crossed = 1.0 if sample.error * guard.error_before < 0.0 else _TINY
+    guard.crossings += (crossed - guard.crossings) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
+    guard.error_before = sample.error
     change = guard.speed.twice - guard.speed.thrice
-    guard.since_jolt = 0.0 if change * change > _JOLT * _JOLT * guard.jitter else guard.since_jolt + sample.dt
+    guard.since_jolt = 0.0 if change * change > _JOLT * _JOLT * guard.calm else guard.since_jolt + sample.dt
     guard.jitter += (change * change + _TINY - guard.jitter) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
+    guard.calm = guard.jitter if on_stop else min(guard.jitter, guard.calm * (1.0 + _RECOVERY * sample.dt) + _TINY)
+
+
+@helper
+def _stalled(limits: Limits, guard: Guard, sample: Sample, viscous: float) -> bool:
+    """At the limit, far above the weight, and still. A jam can get here so fast that it passes for a new load."""
+    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - sample.feedforward) > 2.0 * limits.friction
+    return straining and abs(viscous) < _MOVING * limits.friction
 
 
 @helper
@@ -95,9 +113,10 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
 
     settling = _SETTLING * limits.smoothing
     forwards = guard.speed.thrice if least > guard.most_load else -guard.speed.thrice
-    if guard.since_jolt < settling:
+    on_target = guard.crossings > _ON_TARGET and abs(sample.control) >= 0.5 * abs(sample.disturbance)
+    if guard.since_jolt < settling or on_target:
         guard.relearning = settling
-    elif forwards > 3.0 * math.sqrt(guard.jitter) or limits.drag * forwards > _MOVING * limits.friction:
+    elif forwards > 4.0 * math.sqrt(guard.jitter) or limits.drag * forwards > _MOVING * limits.friction:
         # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
         guard.relearning = settling
         guard.guard_response += min(settling, 0.3 * limits.response)

@@ -67,6 +67,7 @@ _TRIPS = {
 }
 # These may be the first sign of a fault in the rig, which then shows as a load that was not there in the approach.
 _SYMPTOMS = (Trip.POSITION_WINDOW, Trip.SATURATION, Trip.COIL_HEATING)
+_SOME_DOUBT = 0.02  # s on the response guard
 _REQUESTS = {
     Request.NONE: ("completed", "the experiment ran to its end"),
     Request.STOP: ("stopped", "parked on request"),
@@ -100,11 +101,16 @@ def describe_trip(row: Any, limits: NDArray[Any], explain: Callable[[int], str] 
         words |= {"warm": f"; an earlier run had left it warm, at {began:.3g} A", "cool": "let it cool, or "}
     finding, *mends = (text.format(**numbers, **words) for text in _TRIPS[cause])
     mend = mends[0]
-    if cause in _SYMPTOMS and "friction" in numbers and "guard_load" in row.dtype.names:
-        if abs(row["guard_load"] - row["feedforward"]) > numbers["friction"] or row["guard_response"] > 0.02:
-            mend = f"the carriage was not moving as the output should make it, so {_RIG}. If all is sound: {mends[-1]}"
+    if cause in _SYMPTOMS and _misbehaving(row, numbers.get("friction", math.inf)):
+        mend = f"the carriage was not moving as the output should make it, so {_RIG}. If all is sound: {mends[-1]}"
     when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
     return TripText(f"{cause.name.lower()} at {when}: {finding}", mend, mends[-1])
+
+
+def _misbehaving(row: Any, friction: float) -> bool:
+    if "guard_load" not in row.dtype.names:  # an older run's journal
+        return False
+    return bool(abs(row["guard_load"] - row["feedforward"]) > friction or row["guard_response"] > _SOME_DOUBT)
 
 
 def ending_of(

@@ -135,9 +135,11 @@ class _Rehearsal:
         with ThreadPoolExecutor(cores) as threads:
             try:
                 for trial, future in [(trial, threads.submit(self._play, trial)) for trial in trials]:
-                    while not wait([future], 0.05).done:
+                    while True:
                         if counter:
                             counter(sum(trial.done for trial in trials), total)
+                        if wait([future], 0.05).done:
+                            break
                     future.result()
                     if trial.trip and trial.refuses:
                         raise WouldTrip(

@@ -1,8 +1,14 @@
+import control
 import numpy as np
 import pytest
 
+from rtctl.analysis.design import loop_delay
 from rtctl.analysis.metrics import Tally
-from rtctl.analysis.timing import Histogram
+from rtctl.analysis.timing import Histogram, timing
+from rtctl.contract import Plant
+from rtctl.log.model import Header, Recording, SignalsInMemory
+from tests.reference_loop import continuous_plant
+from tests.support import CONFIGS, T, faults, sets
 
 
 def test_metrics_of_a_sine_match_closed_forms_across_blocks_and_gaps():
@@ -29,3 +35,33 @@ def test_histogram_percentiles_match_numpy(percent):
     histogram = Histogram()
     histogram.add(seconds)
     assert histogram.percentile(percent) == pytest.approx(np.percentile(seconds, percent), rel=0.008)
+
+
+def test_a_peak_may_be_negative_and_a_span_leaves_out_its_end():
+    time = np.arange(5.0)
+    signals = {"time": time, "phase": np.ones(5), "reference": np.zeros(5), "control": np.zeros(5)}
+    tally = Tally(1, 1, start=1, end=4)
+    tally.add(signals | {"position": np.array([9.0, 1, -3, 2, 9]), "output": np.array([9.0, -5, 4, 1, 9])})
+    assert (tally.metrics()["peak_error"], tally.metrics()["peak_output"]) == (3, 5)
+
+
+def test_late_ticks_and_gaps_are_counted_across_blocks():
+    ticks = np.delete(np.arange(10_000), np.r_[100:103, 4099:4639])  # the second gap lies between two blocks
+    rows = np.zeros(len(ticks), [("tick", int), ("lateness", float), ("work", float)])
+    rows["tick"], rows["lateness"][[5, 6, 9000]] = ticks, (199e-6, 201e-6, 1e-3)
+    found = timing(Recording(Header({"rate": 5000, "paced": True}, [], {}, []), SignalsInMemory(rows)))
+    expected = {"late_ticks": 2, "missed_slots": 543, "gaps": 2, "longest_gap": 0.108, "lateness_max": 1e-3}
+    assert {key: found[key] for key in expected} == expected
+
+
+def test_a_stall_shows_in_the_summary(cli):
+    stall = [faults("{type: loop_stall, at: 1 s, duration: 108 ms}"), "rig.limits={longest_gap: 1 s, missed_share: 1}"]
+    assert "the longest 108 ms" in cli("run", CONFIGS / "step.yaml", "--fast", *sets(stall)).out
+    assert "gaps" not in cli("run", CONFIGS / "step.yaml", "--fast").out
+
+
+def test_the_loops_delay_is_that_of_the_sampled_plant():
+    """python-control's zero-order hold and one sample of delay, beside the continuous plant."""
+    omega, plant = 300.0, continuous_plant()
+    sampled = control.c2d(plant, T)(np.exp(1j * omega * T)) * np.exp(-1j * omega * T)
+    assert loop_delay(Plant(), 1 / T) == pytest.approx(-np.angle(sampled / plant(1j * omega)) / omega, rel=1e-3)

@@ -167,3 +167,51 @@ def test_any_override_loads_or_is_refused_with_its_place(pairs):
         assert experiment("chirp_chosm", *(f"{key}={value}" for key, value in pairs)).duration > 0
     except rtctl.RtctlError as error:
         assert str(error).startswith(("--set", str(CONFIGS), "the built-in"))
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "rig.limits.output=[-3000, 3000 mV]",
+        "rig.limits.output=[-3000mV, 3000]",
+        "rig.limits.reading=[-2, 20 mm]",
+        "rig.driver.true_plant.stroke=[0 mm, 18]",
+        "disturbance={type: stepped_sine, start: 1 Hz, end: 9 Hz, amplitude: [1, 2, 5 mV]}",
+        "rig.driver={type: nidaq, amplifier_gain: 2, calibration: {table: [[1 V, 1], [8.2 V, 18 mm]]}}",
+    ],
+)
+def test_a_bare_number_beside_a_scaled_unit_is_ambiguous(override):
+    with pytest.raises(rtctl.RtctlError, match=r"is ambiguous beside a value in m[mV]: give each its unit"):
+        experiment("step", "duration=null" if "stepped" in override else "duration=3", override)
+
+
+def test_lists_with_one_meaning_stay_valid():
+    table = "rig.driver={type: nidaq, amplifier_gain: 2, calibration: {table: [[1, 0], [8.2, 18 mm]]}}"
+    rig = experiment("step", "rig.limits.output=[-5, 5 V]", "rig.plant.stroke=[0, 18 mm]", table).rig
+    assert (rig.limits.output, rig.plant.stroke) == ((-5, 5), (0, 0.018))
+
+
+@pytest.mark.parametrize(
+    "section",
+    [
+        "grid: {disturbance.amplitude: [1, 2, 5 mV]}",
+        "grid: {disturbance.amplitude: {from: 0.001, to: 5 mV, steps: 3}}",
+        "grid: {rig.limits.output: [[-3, 3], [-3000, 3000 mV]]}",
+        "vary: {mass: [0.4, 700 g]}",
+        "vary: {delay: [0.0002, 5 samples]}",
+    ],
+)
+def test_a_studys_values_are_held_to_the_same(cli, tmp_path, section):
+    (tmp_path / "s.yaml").write_text(f"experiment: {CONFIGS / 'sine_pid.yaml'}\n{section}\n")
+    done = cli("sweep", "s.yaml")
+    assert done.status == 2 and "s.yaml:2: " in done.err and "is ambiguous" in done.err
+
+
+@pytest.mark.parametrize("volts", [9, -5.3])
+def test_a_safe_output_that_overheats_the_coil_is_refused_but_only_warns_in_simulation(cli, volts):
+    words = [CONFIGS / "step.yaml", "--set", f"rig.limits.safe_output={volts}"]
+    refused = cli("check", *words, "--rig", CONFIGS / "rigs/hil.yaml")
+    assert refused.status == 2 and f"drives {abs(volts) / 5.23:.3g} A" in refused.err
+    done = cli("run", *words, "--fast", "--json")
+    assert done.status == 0 and "safe_output" in done.err and "safe_output" in done.json["warnings"][0]
+    assert not experiment("step", "rig.driver=hil", "rig.limits.safe_output=5.2").rig.warnings

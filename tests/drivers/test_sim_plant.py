@@ -8,7 +8,7 @@ from rtctl_sim.converters import normal_quantile
 from rtctl_sim.driver import SimDriver
 from rtctl_sim.options import SimOptions
 from tests.reference_loop import continuous_plant
-from tests.support import T
+from tests.support import T, faults, simulated
 
 FLOATING = {"gravity": 0, "stroke": (-1, 1)}
 K = 17.16 / (5.23 * 80.49)
@@ -83,3 +83,28 @@ def test_true_plant_changes_only_the_keys_it_gives():
 def test_a_measured_hold_voltage_is_the_simulated_weight():
     true, _ = respond(np.full(1000, 3.0), {"hold_voltage": 2.0})
     assert (true[-1] - true[-101]) / (100 * T) == pytest.approx(K * 1.0, rel=1e-4)
+
+
+def after_a_fault(fault):
+    """The reading and the true position from 1 s to 1.1 s, less what they were as the fault came."""
+    signals = simulated("sine_pid", "duration=2 s", "rig.driver.noise=1 um", faults(fault)).signals
+    first = np.searchsorted(signals["time"], 1.0)
+    return (
+        signals[name][first : first + 501] - signals["true_position"][first] for name in ("position", "true_position")
+    )
+
+
+def test_a_stuck_sensor_keeps_its_noise_and_drifts_while_the_carriage_moves():
+    reading, true = after_a_fault("{type: sensor_stuck, at: 1 s, size: 2 mm}")
+    drift = 2e-3 * np.linspace(0, 0.1, 501)
+    assert np.sqrt(np.mean((reading - drift) ** 2)) == pytest.approx(1e-6, rel=0.15) and np.ptp(true) > 5e-4
+
+
+def test_a_reversed_sensor_mirrors_the_motion_without_a_jump():
+    reading, true = after_a_fault("{type: sensor_reversed, at: 1 s}")
+    assert np.abs(reading + true).max() < 5e-6 and np.ptp(true) > 2e-4
+
+
+def test_a_jammed_carriage_stands_still_until_it_is_freed():
+    _, true = after_a_fault("{type: jammed, at: 1 s, duration: 50 ms}")
+    assert not true[:250].any() and abs(true[-1]) > 1e-4

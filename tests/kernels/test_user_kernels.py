@@ -1,6 +1,7 @@
 import hashlib
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -131,3 +132,88 @@ def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
     kernels = [*CONTROLLERS.values(), *DIFFERENTIATORS.values(), hold.step, schedule.step]
     assert [impurities(kernel.step) for kernel in kernels] == [[]] * 7
     assert [problem.split(":")[0] for problem in impurities(tick.run)] == ["calls clock_gettime"]
+
+
+MEDDLING = """@helper
+def finish(s):
+    s.output = s.position = s.error = s.reference = s.feedforward = s.disturbance = s.dt = s.period = s.time = 0.0
+    s.tick = s.phase = s.trip = s.last = s.request = s.revision = s.driver_status = 1
+    s.{other} = 7.0
+"""
+
+
+def test_nothing_that_a_controller_writes_but_its_control_leaves_it(law):
+    honest = rtctl.simulate(rtctl.load(law())).signals
+    meddling = rtctl.simulate(rtctl.load(law("finish(sample)", MEDDLING.format(other="velocity")))).signals
+    assert all(honest[name].tobytes() == meddling[name].tobytes() for name in honest)
+
+
+def test_nothing_that_a_differentiator_writes_but_its_velocity_leaves_it(tmp_path):
+    runs = []
+    for line in ("", "finish(sample)"):
+        text = LAW.format(line=line, above=MEDDLING.format(other="control")).replace(
+            "sample.control", "sample.velocity"
+        )
+        (tmp_path / "law.py").write_text(text.replace("-gains.k *", "0.0 *"))
+        runs.append(simulated("step", f"differentiator={tmp_path}/law.py:Law").signals)
+    assert all(runs[0][name].tobytes() == runs[1][name].tobytes() for name in runs[0])
+
+
+def test_a_kernel_that_hides_its_output_still_overheats_the_coil(law):
+    path = law("finish(sample)", "@helper\ndef finish(s): s.output = 0.0")
+    result = rtctl.simulate(rtctl.load(path, overrides=["controller.k=1e5", "duration=60 s"]))
+    assert result.stop_reason.startswith("coil_heating") and result.signals["time"][-1] < 5
+
+
+@pytest.fixture(params=["directly", "through a module"])
+def table_law(request, law, tmp_path, monkeypatch):
+    """A kernel that logs a number from a file. Gives a function that writes that file and loads the experiment."""
+    loading = f"TABLE = np.load({str(tmp_path / 'table.npy')!r})"
+    if request.param == "through a module":
+        (tmp_path / "my_tables.py").write_text(f"import numpy as np\n{loading}\n")
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        loading = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_tables import TABLE"
+    path = law("state.x = TABLE[1]", loading)
+
+    def load(value):
+        np.save(tmp_path / "table.npy", [0.0, value])
+        return rtctl.load(path, overrides=[*BRIEF, *GENTLE])
+
+    return load
+
+
+def test_each_load_takes_a_kernels_data_as_it_then_stands_and_the_log_tells_them_apart(table_law, tmp_path, shm):
+    first, second = table_law(1.0), table_law(2.0)
+    assert [rtctl.simulate(loaded).signals["controller_x"][-1] for loaded in (first, second)] == [1, 2]
+    # The loop's process runs what was loaded and rehearsed, though the file now holds 2.
+    old, new = rtctl.run(first, tmp_path / "old.h5"), rtctl.run(second, tmp_path / "new.h5", fast=True)
+    assert (old.signals["controller_x"][-1], new.signals["controller_x"][-1]) == (1, 2)
+    assert old.header.kernels["controller"]["fingerprint"] != new.header.kernels["controller"]["fingerprint"]
+    assert rtctl.replay(new.path, kernel=tmp_path / "law.py").identical
+    differing = rtctl.replay(old.path, kernel=tmp_path / "law.py")
+    assert not differing.identical and "the data or modules that it loads differ" in differing.notes[0]
+
+
+def test_a_run_is_refused_if_a_module_of_its_kernel_was_edited_after_loading(law, tmp_path, shm, monkeypatch):
+    module = "from rtctl.contract import helper\n@helper\ndef f(x): return {}\n"
+    (tmp_path / "my_helpers.py").write_text(module.format("x"))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    path = law("state.x = f(1.0)", f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_helpers import f")
+    loaded = rtctl.load(path, overrides=[*BRIEF, *GENTLE])
+    (tmp_path / "my_helpers.py").write_text(module.format("x + x"))
+    with pytest.raises(rtctl.RtctlError, match="has changed since the experiment was loaded"):
+        rtctl.run(loaded, tmp_path / "a.h5")
+    assert rtctl.simulate(rtctl.load(path)).signals["controller_x"][-1] == 2
+
+
+def test_gains_worked_out_from_a_file_reach_the_loop_as_they_were_logged(tmp_path, shm):
+    """Each process that asks gets another number."""
+    options = (
+        "import os\nclass Keys(KernelOptions):\n    def gains(self): return {'k': 100.0 + os.getpid() % 1000 / 10}"
+    )
+    text = LAW.format(line="", above=options).replace("@kernel(Gains, State)", "@kernel(Gains, State, options=Keys)")
+    (tmp_path / "law.py").write_text(text)
+    result = rtctl.run(
+        experiment("step", *BRIEF, *GENTLE, "reference=9mm", f"controller={tmp_path}/law.py:Law"), tmp_path / "a.h5"
+    )
+    assert rtctl.replay(result, kernel=tmp_path / "law.py").identical

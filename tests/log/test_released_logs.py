@@ -1,6 +1,6 @@
 """Logs as format 1 was released. Every later version must open and replay them: never make them again.
 
-Between them they hold every built-in kernel, live changes, missed slots, saturation and a trip.
+Between them they hold every built-in kernel, live changes, missed slots, saturation, a trip and a user's kernel.
 """
 
 from pathlib import Path
@@ -32,3 +32,10 @@ def test_its_live_changes_and_its_config_still_work():
     assert changes == ["controller.L=0.8", "reference=10 mm", "differentiator.scheme=euler"]
     assert log.expectations[0]["held"]
     assert rtctl.replay(log, simulate=True).rms_difference < 1e-4
+
+
+def test_a_log_whose_kernel_overwrote_the_sample_replays_as_it_ran():
+    log = rtctl.open_log(HERE / "format_1_overwriting.h5")
+    heat = log.signals["coil_heat"][log.signals["phase"] == 1]
+    assert heat[-1] < heat[0]  # the guard was deceived
+    assert rtctl.replay(log, kernel=HERE / "overwriting.py").identical

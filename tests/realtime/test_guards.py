@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rtctl
-from rtctl.contract import Nothing, Port
+from rtctl.contract import Nothing, Port, Record, Sample, compiled
 from rtctl.contract.record import dtype_of
 from rtctl.contract.sample import Trip
 from rtctl.realtime import playback
@@ -14,6 +14,7 @@ from rtctl.runner.machine import Machine
 from rtctl.runner.program import program_for
 from rtctl.runner.rehearsal import rehearse
 from rtctl.runner.unpaced import simulation
+from rtctl_sim.driver import Simulating
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"
@@ -52,7 +53,12 @@ def faulty(fault, *overrides):
         ("{type: sensor_frozen, at: 1}", Trip.READING_FROZEN, 1.0196, 1.02),
         ("{type: sensor_nan, at: 1}", Trip.READING_NOT_FINITE, 1, 1),
         ("{type: sensor_spike, at: 1, size: 1 mm}", Trip.READING_JUMPED, 1, 1),
+        ("{type: sensor_spike, at: 1, size: -1 mm, duration: 1 s}", Trip.READING_JUMPED, 1, 1),
         ("{type: sensor_offset, size: 5 mm}", Trip.START_POSITION, -3, -3),
+        ("{type: sensor_offset, size: -1.5 mm}", Trip.START_POSITION, -3, -3),
+        ("{type: sensor_offset, size: -2.5 mm}", Trip.READING_OUT_OF_RANGE, -3, -3),
+        ("{type: actuator_dead, at: 1}", Trip.POSITION_WINDOW, 1.1, 1.2),
+        ("{type: load_step, at: 1, size: 40 N}", Trip.POSITION_WINDOW, 1, 1.1),
         ("{type: cable_pulled, at: 1}", Trip.READING_OUT_OF_RANGE, 1, 1),
         ("{type: actuator_dead}", Trip.FOLLOWING_ERROR, -2.4, -2.2),
         ("{type: actuator_reversed}", Trip.FOLLOWING_ERROR, -2.4, -2.2),
@@ -111,6 +117,39 @@ def test_approach_and_park_have_a_lower_cap():
     assert result.signals["output"].max() == 2.5
 
 
+def test_the_cap_of_the_approach_binds_downwards_too():
+    """The weight pulls upwards here, so holding the carriage takes a negative output."""
+    upside_down = ["rig.plant.hold_voltage=-1.6 V", "rig.driver.true_plant.hold_voltage=-3.5 V"]
+    result = faulty("", *upside_down, "rig.limits.transfer_output=2.5 V")
+    assert result.signals["output"].min() == -2.5
+
+
+class Recorded(Record):
+    writes: int
+    last: float
+
+
+@compiled
+def _read_near_the_stop(recorded: Recorded, signals: Nothing, sample: Sample) -> int:
+    sample.position = 1e-9 * sample.tick
+    return 0
+
+
+@compiled
+def _fail_once(recorded: Recorded, signals: Nothing, sample: Sample) -> int:
+    recorded.writes += 1
+    recorded.last = sample.output
+    return -1 if recorded.writes == 5 else 0
+
+
+def test_a_failed_write_is_followed_by_the_safe_output_in_the_same_tick():
+    machine, recorded = Machine(program_for(experiment("step", "rig.limits.safe_output=0.25")), Nothing), Recorded()
+    machine.write_into(np.empty(100, machine.row))
+    machine.connect(Port(_read_near_the_stop, _fail_once, recorded), timed=False)
+    rows = machine.advance(100)
+    assert (len(rows), rows["trip"][-1], recorded.writes, recorded.last) == (5, Trip.DRIVER_WRITE, 6, 0.25)
+
+
 def test_gaps_within_the_budget_leave_the_control_as_it_was():
     stalled, smooth = faulty("{type: loop_stall, at: 1, duration: 2 ms, every: 0.1 s}"), faulty("")
     ticks = stalled.signals["tick"]
@@ -136,6 +175,26 @@ def test_a_quiet_sensor_at_rest_is_not_frozen(sensor, plant):
 def test_a_quiet_sensor_that_ignores_the_coil_is_frozen():
     result = faulty("{type: sensor_frozen, at: 2 s}", QUIET[0])
     assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] < 2.2
+
+
+@pytest.fixture
+def like_a_card(monkeypatch):
+    """A driver that knows its converter's step, and not how quiet the sensor is."""
+    monkeypatch.setattr(Simulating, "dead_band", 0.0)
+    return "rig.driver.sensor_resolution=0.76 um"
+
+
+@pytest.mark.parametrize("friction", [0, 2])
+@pytest.mark.parametrize("noise", ["0", "0.1 um", "0.25 um", "0.5 um"])
+def test_a_sensor_too_quiet_to_dither_its_converter_runs(like_a_card, noise, friction):
+    quiet = [like_a_card, f"rig.driver.noise={noise}", f"rig.driver.true_plant.friction={friction}"]
+    assert faulty("", *quiet).status == simulated("step", *quiet).status == "completed"
+
+
+@pytest.mark.parametrize(("noise", "latest"), [("4 um", 1.02), ("0.1 um", 1.6)])
+def test_a_converter_that_freezes_still_trips(like_a_card, noise, latest):
+    result = faulty("{type: sensor_frozen, at: 1 s}", like_a_card, f"rig.driver.noise={noise}", "disturbance.fade_in=1")
+    assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] <= latest + 1e-9
 
 
 @pytest.mark.parametrize("name", ["chirp_chosm", "sine_chosm", "step"])

@@ -11,7 +11,7 @@ import rtctl
 from rtctl.realtime import system
 from rtctl.runner import remote
 from rtctl.runner.shared import live_runs
-from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, T, eventually, sets
+from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, T, eventually, faults, sets
 
 LONG = [*BRIEF, *GENTLE, "duration=300 s", "disturbance.amplitude=0.3 V"]
 
@@ -47,6 +47,10 @@ def test_a_run_retuned_several_times_replays_identically_and_bad_values_change_n
         "rig.limits.position=[0.1 mm, 17 mm]": "cannot be loosened",
         "rig.limits.coil_current=none": "cannot be loosened",
         "rig.limits.safe_output=1": "cannot change",
+        "rig.limits.coil_thermal_time=1 h": "cannot change",
+        "rig.limits.saturation=none": "cannot be loosened",
+        "rig.limits.response=9 s": "cannot be loosened",
+        "rig.limits.output=[-11, 10]": "cannot be loosened",
     }
     with live(tmp_path) as (process, run):
         for override, words in refusals.items():
@@ -93,6 +97,56 @@ def test_a_change_is_rehearsed_on_a_free_running_rig_and_survives_a_kill(cli, tm
     assert cli("replay", "a.h5").status == 0
 
 
+def on_bench(*overrides):
+    return sets([*BENCH, "duration=1 h", *overrides])
+
+
+def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halves(cli, tmp_path, shm):
+    with live(tmp_path, "sine_pid", *on_bench(), "--no-rehearsal") as (_, run):
+        refused = cli("set", "controller.kp=429064")
+        assert refused.status == 2 and "saturation" in refused.err and run.channel.revision == 0
+        # Either is harmless alone: the disturbance beside a stiff loop, and a soft loop without it.
+        assert cli("set", "controller.kp=4000", "disturbance.amplitude=3 V", "disturbance.fade_in=0").status == 0
+        assert "position_window" in cli("set", "controller.kp=20", "controller.ki=0").err
+        assert cli("stop").status == 0
+
+
+def test_a_change_is_judged_from_the_present_and_not_by_the_models_past(cli, tmp_path, shm, monkeypatch):
+    """The rig has thrice the model's damping, so it bears a disturbance that trips the model within a period."""
+    stronger = on_bench(
+        "rig.driver.true_plant.damping=240", "disturbance.amplitude=3 V", "controller.kp=150", "controller.ki=0"
+    )
+    assert cli("check", CONFIGS / "sine_pid.yaml", *sets(LONG), *stronger).status == 2
+    with live(tmp_path, "sine_pid", *stronger, "--set", "rig.transfer.lift=2 s", "--no-rehearsal") as (_, run):
+        eventually(lambda: run.last_row["time"] > 6)
+        assert cli("set", "disturbance.amplitude=9 V").status == 2
+        assert cli("set", "disturbance=0").status == 0
+        assert cli("stop").status == 0
+    assert rtctl.replay("a.h5").identical
+
+
+def test_a_change_is_judged_under_the_present_load_and_heat(cli, tmp_path, shm):
+    """9 N more take 4.35 V, or 0.83 A."""
+    loaded = on_bench(faults("{type: load_step, at: 0 s, size: -9 N}"), "disturbance=0", "controller.kp=2000")
+    with live(tmp_path, "sine_pid", *loaded, "--no-rehearsal") as (_, run):
+        eventually(lambda: run.last_row["time"] > 3)
+        assert "position_window" in cli("set", "rig.limits.output=[-4 V, 4 V]").err
+        assert "coil_heating" in cli("set", "rig.limits.coil_current=0.8 A").err
+        assert cli("set", "rig.limits.coil_current=0.9 A").status == cli("stop").status == 0
+
+
+def test_signals_cannot_change_in_the_approach_nor_a_sweeps_length_at_all(cli, tmp_path, shm):
+    words = [*RTCTL, "run", CONFIGS / "identify.yaml", "-o", "a.h5", *sets([*GENTLE, "rig.transfer.settle=600 s"])]
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            eventually(lambda: any(run.channel.written for run in live_runs()))
+            assert "still in its approach" in cli("set", "reference=10 mm").err
+            assert "would change the run's duration" in cli("set", "disturbance.periods=21").err
+            assert cli("set", "controller.kp=120").status == 0
+        finally:
+            process.terminate()
+
+
 def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(cli, tmp_path, shm, monkeypatch):
     assert "no live run" in cli("stop").err and cli("set", "controller.kp=1").status == 2
     with live(tmp_path) as (first, run), live(tmp_path, "sine_chosm", log="b.h5") as (second, _):
@@ -106,6 +160,7 @@ def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(cli, 
         remote.request_stop(run)
         eventually(lambda: run.last_row["last"])
     assert not rtctl.open_log("a.h5").signals["revision"].any()
+    assert rtctl.open_log("b.h5").stop_reason == "went safe at once, without parking"
 
 
 @pytest.mark.skipif(os.getuid() != 0, reason="takes root to be another user")

@@ -155,3 +155,29 @@ def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
 def test_fast_is_for_stepped_rigs_only(cli):
     done = cli("run", CONFIGS / "step.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--fast")
     assert done.status == 2 and "drop --fast" in done.err
+
+
+@pytest.fixture
+def journal_alone(tmp_path, shm):
+    """A killed run whose log has been deleted."""
+    with start(tmp_path, *sets(LONG)) as process:
+        eventually(lambda: any(run.channel.consumed > 1000 for run in live_runs()))
+        children = psutil.Process(process.pid).children()
+        process.kill()
+    eventually(lambda: gone(children))
+    (tmp_path / "a.h5").unlink()
+
+
+def test_a_killed_runs_journal_keeps_its_name_and_recover_replaces_no_other_log(cli, journal_alone):
+    for words in (["run", CONFIGS / "step.yaml", "--fast"], ["run", CONFIGS / "step.yaml"]):
+        refused = cli(*words, "-o", "a.h5")
+        assert refused.status == 2 and "rtctl recover a.h5" in refused.err
+    cli("run", CONFIGS / "step.yaml", "--fast", "-o", "b.h5")
+    finished = Path("b.h5").rename("a.h5").read_bytes()
+    done = cli("recover", "a.h5", "--json")
+    assert (done.status, done.json["name"], done.json["log"]) == (0, "sine_pid", "a_recovered.h5")
+    assert Path("a.h5").read_bytes() == finished and "a_recovered.h5" in done.err
+
+
+def test_a_deleted_log_comes_back_from_its_journal(cli, journal_alone):
+    assert cli("recover", "a.h5", "--json").json["log"] == "a.h5" and rtctl.replay("a.h5").identical

@@ -1,0 +1,204 @@
+"""`rtctl stop`, `rtctl safe`, and the rescue after the loop's death. The benchmark `stops` times them."""
+
+import ctypes
+import mmap
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+
+import h5py
+import numpy as np
+import psutil
+import pytest
+
+import rtctl
+from rtctl import stopping
+from rtctl.contract import RigError
+from rtctl.contract.record import offset_of
+from rtctl.contract.sample import Request
+from rtctl.realtime.lifeline import SIZE, Lifeline
+from rtctl.realtime.ring import Channel
+from rtctl.runner.shared import live_runs
+from rtctl.runner.warmth import CoilNote
+from rtctl_sim import bench
+from rtctl_sim.hil import HilDriver
+from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, faults, sets
+
+LONG = [*BRIEF, "duration=1 h", "disturbance=0"]
+RIG = ["--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.clock=virtual"]
+
+
+@contextmanager
+def started(*words, log="a.h5"):
+    words = [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", log, *words]
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def plant(record, *overrides):
+    """Gives a dict that, once the plant has ended, holds what its pins saw."""
+    driver, seen = experiment("step", *BENCH, *overrides).rig.driver(5000), {}
+    with bench.running(driver.options, driver.setup, record):
+        yield seen
+    with h5py.File(record) as file:
+        seen.update({name: dataset[:] for name, dataset in file.items()})
+
+
+def in_experiment(count=1):
+    runs = [run for run in live_runs() if run.last_row is not None and run.last_row["time"] > 0.1]
+    return runs if len(runs) == count else None
+
+
+def test_the_light_module_agrees_with_the_ring():
+    assert {name: offset_of(Channel, name) for name in stopping.OFFSETS} == stopping.OFFSETS
+    assert (stopping.STOP, stopping.ABORT) == (Request.STOP, Request.ABORT)
+
+
+@pytest.mark.parametrize("words", [["--now"], ["--run", "a.h5", "--now"], ["--now", "--run=a.h5"]])
+def test_an_emergency_stop_has_reached_the_run_before_anything_heavy_is_imported(words, shm):
+    script = "import sys; from rtctl import cli; cli._dispatch = lambda _: sys.exit(' '.join(sys.modules)); cli.main()"
+    with stopping.Ticket("mine", "/a.h5") as ticket:
+        loaded = subprocess.run([sys.executable, "-c", script, "stop", *words], capture_output=True, text=True).stderr
+        assert ticket.request == Request.ABORT
+    assert "rtctl.stopping" in loaded and not {"typer", "numpy", "rich", "pathlib", "typing"} & set(loaded.split())
+
+
+def test_asking_for_help_or_for_another_run_stops_nothing(cli, shm):
+    with stopping.Ticket("mine") as ticket:
+        assert cli("stop", "--now", "--help").status == 0
+        assert "no live run is called yours" in cli("stop", "--now", "--run", "yours").err
+        assert ticket.request == 0
+
+
+def test_an_emergency_stop_ends_every_run_without_parking(cli, shm):
+    with started(*sets([*LONG, *GENTLE])) as first, started(*sets([*LONG, *GENTLE]), log="b.h5") as second:
+        eventually(lambda: in_experiment(2))
+        assert cli("stop", "--now").status == first.wait(PATIENCE) == second.wait(PATIENCE) == 0
+    for log in map(rtctl.open_log, ("a.h5", "b.h5")):
+        assert log.signals["phase"][-2:].tolist() == [1, 2] and log.signals["output"][-1] == 0
+
+
+def test_a_plain_stop_does_not_undo_an_emergency_stop(shm):
+    with stopping.Ticket("mine") as ticket:
+        stopping.ask_runs(stopping.ABORT, None), stopping.ask_runs(stopping.STOP, None)
+        assert ticket.request == Request.ABORT
+
+
+@pytest.mark.parametrize("words", [["--now"], []])
+@pytest.mark.parametrize("moment", ["importing", "rehearsing", "starting its loop"])
+def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(cli, tmp_path, shm, moment, words):
+    length = ["duration=30 h"] if moment == "rehearsing" else []
+    skip = [] if moment == "rehearsing" else ["--no-rehearsal"]
+    with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG, *length]), *skip) as process:
+        if moment == "rehearsing":
+            assert "rehearsing" in process.stderr.readline()
+        else:
+            eventually(lambda: list(stopping.run_files() if moment == "importing" else live_runs()))
+        if moment != "starting its loop":
+            done = cli("stop", *words)
+        else:  # the supervisor cannot let its loop go before the stop has come
+            process.send_signal(signal.SIGSTOP)
+            threading.Thread(target=resume_once_asked, args=(process, next(live_runs()))).start()
+            done = cli("stop", *words)
+        assert done.status == 0 and "cancelled before it began" in done.err
+        assert process.wait(PATIENCE) == 2 and "Nothing was energised" in process.stderr.read()
+    assert not seen["written"].any() and not (tmp_path / "a.h5").exists() and not list(shm.iterdir())
+
+
+def resume_once_asked(process, run):
+    try:
+        eventually(lambda: run.channel.outside_request)
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
+def test_a_stop_that_comes_as_the_ticket_is_traded_for_the_ring_is_not_lost(tmp_path, shm, monkeypatch):
+    prepared = HilDriver.prepared
+    monkeypatch.setattr(HilDriver, "prepared", lambda self: stopping.ask_runs(stopping.ABORT, None) and prepared(self))
+    with pytest.raises(RigError, match="cancelled by `rtctl stop`"):
+        rtctl.run(experiment("sine_pid", *BENCH, *BRIEF), tmp_path / "a.h5", rehearsal=False)
+
+
+def test_the_ticket_of_a_killed_process_is_no_run_and_is_cleared(cli, shm):
+    with started() as process:
+        eventually(lambda: list(stopping.run_files()))
+        process.kill()
+    assert "no live run" in cli("stop", "--now").err and not list(shm.glob("*.ticket"))
+
+
+def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(cli, tmp_path, shm):
+    rig = experiment("step", *BENCH).rig
+    note = CoilNote(rig, rig.driver(5000).resource)
+    with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process:
+        (run,) = eventually(in_experiment)
+        refused = cli("safe", *RIG)
+        assert refused.status == 2 and "stop --now" in refused.err
+        eventually(lambda: note.read().held)
+        loop = psutil.Process(run.channel.loop_process)
+        process.send_signal(signal.SIGSTOP), loop.kill(), process.kill(), process.wait(PATIENCE)
+        eventually(lambda: not list(live_runs()))
+        assert "rtctl safe" in cli("check", CONFIGS / "step.yaml", *sets(BENCH)).err
+        eventually(lambda: cli("safe", *RIG, "--set", "limits.safe_output=0.25 V").status == 0)
+    written = seen["volts"][seen["written"] == 1]
+    assert written[-2] == pytest.approx(1.6, abs=0.1) and written[-1] == seen["volts"][-1] == 0.25
+    assert not note.read().held
+
+
+def test_safe_says_when_it_cannot_confirm_the_output_and_needs_a_rig(cli, tmp_path, shm):
+    with plant(tmp_path / "pins.h5", faults("{type: write_error}")):
+        failed = cli("safe", *RIG, "--json")
+    assert failed.status == 3 and "NOT CONFIRMED SAFE" in failed.err and not failed.json["ok"]
+    assert cli("safe").status == 2 and cli("safe", "--rig", CONFIGS / "rigs/sim.yaml").status == 0
+
+
+def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_process_is_gone(tmp_path, shm, monkeypatch):
+    rescue, tries, loop = HilDriver.rescue, [], []
+
+    def taken_at_first(driver):
+        tries.append(psutil.pid_exists(loop[0]))
+        if len(tries) == 1:
+            raise RigError("it is taken")
+        rescue(driver)
+
+    def kill():
+        loop.append(eventually(in_experiment)[0].channel.loop_process)
+        os.kill(loop[0], signal.SIGKILL)
+
+    monkeypatch.setattr(HilDriver, "rescue", taken_at_first)
+    with plant(tmp_path / "pins.h5") as seen:
+        threading.Thread(target=kill).start()
+        result = rtctl.run(experiment("sine_pid", *BENCH, *LONG), tmp_path / "a.h5", rehearsal=False)
+    assert len(tries) == 2 and "the supervisor wrote the safe output" in result.stop_reason
+    assert np.abs(seen["volts"]).max() > 1 and seen["volts"][-1] == 0
+
+
+def test_a_lifeline_tells_held_from_released_from_dead(tmp_path):
+    (tmp_path / "shared").write_bytes(bytes(SIZE))
+    script = (
+        "import ctypes, mmap, sys; from rtctl.realtime.lifeline import Lifeline\n"
+        "memory = mmap.mmap((file := open(sys.argv[1], 'r+b')).fileno(), 0)\n"
+        "for _ in range(2):\n"
+        "    with Lifeline(ctypes.addressof(ctypes.c_char.from_buffer(memory))).held(): print(flush=True); input()\n"
+        "    input()"
+    )
+    with (tmp_path / "shared").open("r+b") as file:
+        memory = mmap.mmap(file.fileno(), 0)
+    lifeline = Lifeline(ctypes.addressof(ctypes.c_char.from_buffer(memory)))
+    lifeline.create()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path / "shared"], **pipes) as holder:
+        holder.stdout.readline()
+        assert lifeline.wait(0.01) == "held"
+        holder.stdin.write(b"\n")
+        assert lifeline.wait(PATIENCE) == "released"
+        holder.stdin.write(b"\n")
+        holder.stdout.readline()
+        holder.kill()
+        assert lifeline.wait(PATIENCE) == "dead"
