@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-# Those that take long run only by name: seeds, kills and endurance.
+# Those that take long run only by name: campaign, breakages, stops, seeds, kills and endurance.
 DEFAULT = ("timing", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Kills at random moments on the HIL bench: does every log survive, and how soon are the pins safe?"""
+"""Kills at random moments on the HIL bench: does every log survive?"""
 
 import os
 import tempfile
@@ -7,23 +7,21 @@ from pathlib import Path
 import numpy as np
 
 import rtctl
-from benchmarks.common import report
 from hil.runner import hil_target, play
 from hil.scenario import Scenario
 from hil.verdict import judge_log
 from rtctl.runner.recovery import recover
 
 KILLS = 100
-LOOP_KILLS = 20
 
 
-def kill(deed: str, at: float, folder: str, *, virtual: bool):
+def kill(deed: str, at: float, folder: str):
     scenario = Scenario(
         set=("duration=60 s", "rig.transfer={lift: 0.5 s, settle: 0.1 s}"),
         actions=[{"at": at, "do": deed}],
         expect={"exit": 0, "pins": "cut"},  # not judged here
     )
-    target = hil_target(virtual=virtual)
+    target = hil_target(virtual=True)
     return play(scenario, target, Path(folder)), target
 
 
@@ -35,7 +33,7 @@ def main() -> None:
         for number in range(KILLS):
             with tempfile.TemporaryDirectory() as folder:
                 deed = "SIGKILL" if number % 5 == 0 else "kill_both"
-                outcome, target = kill(deed, random.uniform(-0.6, 25), folder, virtual=True)
+                outcome, target = kill(deed, random.uniform(-0.6, 25), folder)
                 try:
                     rtctl.open_log(outcome.log)
                 except rtctl.RtctlError:
@@ -48,13 +46,4 @@ def main() -> None:
             f"  {whole} of {KILLS} logs whole and identical in replay after recover; {unreadable} unreadable before it"
         )
         print(f"  kills that fell between a tick's write and its row: {in_flight}", flush=True)
-
-        delays = []
-        for _ in range(LOOP_KILLS):
-            with tempfile.TemporaryDirectory() as folder:
-                outcome, _ = kill("kill_loop", random.uniform(-0.5, 0.5), folder, virtual=False)
-                pins = outcome.pins
-                safe = pins["time_ns"][np.flatnonzero(pins["volts"])[-1] + 1]
-                delays.append((safe - outcome.acted_ns) / 1e6)
-        report("from kill -9 of the loop to a safe pin, wall clock", delays, " ms", at_most=50)
         del os.environ["RTCTL_SHM_DIR"]

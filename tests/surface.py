@@ -24,7 +24,7 @@ PINNED = Path(__file__).with_name("public_surface.txt")
 ATTRIBUTES = {
     "Experiment": "name rate duration resolved rig",
     "Result": "signals units status stop_reason name rate simulated path events metrics metrics_between "
-    "expectations timing",
+    "expectations timing warnings",
     "Identification": "model response friction hold quality warnings notes",
     "Plant": "K tau hold",
     "Options": "",

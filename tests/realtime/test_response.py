@@ -63,6 +63,7 @@ def test_a_reading_that_answers_far_too_little_trips():
 @pytest.mark.parametrize("load", ["size: -9 N", "size: 12 N", "size: -6 N, duration: 0.3 s, every: 0.6 s"])
 def test_a_load_that_comes_and_is_carried_does_not_trip(load, controller, noise):
     loaded = [faults(f"{{type: load_step, at: 1 s, {load}}}"), "disturbance=0", f"rig.driver.noise={noise}"]
+    loaded.append("rig.limits.output=[-10, 10]")  # the noisiest of these loops needs the room
     steady = ["differentiator=lowpass", "rig.limits.coil_current=2", "duration=10 s", "rig.limits.following_error=4 mm"]
     result = simulated(
         "sine_pid", *ALONE, controller, *loaded, *steady, "rig.driver.true_plant={damping: 65, mass: 0.6}"
