@@ -1,3 +1,4 @@
+import os
 from contextlib import ExitStack
 
 import pytest
@@ -14,8 +15,12 @@ def _point_nidaqmx_at(monkeypatch, path):
 
 
 @pytest.fixture
-def no_ni_driver(monkeypatch):
+def no_ni_driver(monkeypatch, tmp_path_factory):
+    """In this process and those it starts."""
     _point_nidaqmx_at(monkeypatch, None)
+    site = tmp_path_factory.mktemp("site")
+    (site / "sitecustomize.py").write_text("import ctypes.util\nctypes.util.find_library = lambda name: None\n")
+    monkeypatch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
 
 
 class Bench:

@@ -34,6 +34,8 @@ class Target:
     virtual: bool = True
     delay: float = 0.0  # from a write to the pin
     environment: dict = field(default_factory=dict)
+    set: tuple[str, ...] = ()  # before the scenario's own
+    output_step: float = 0.0  # V on the pin
 
 
 @dataclass
@@ -51,7 +53,9 @@ def hil_target(*, virtual: bool) -> Target:
 
 
 def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
-    return Target(stand_in.RIG, stand_in.PLANT, virtual, 1 / RATE, stand_in.environment(folder, **settings))
+    settings = {"output_bits": "16"} | settings
+    environment, step = stand_in.environment(folder, **settings), 20 / 2 ** int(settings["output_bits"])
+    return Target(stand_in.RIG, stand_in.PLANT, virtual, 1 / RATE, environment, () if virtual else stand_in.LOOSE, step)
 
 
 @contextmanager
@@ -107,7 +111,7 @@ class _Run:
         self.words += ["--no-rehearsal"] * (
             bool(deeds) and target.plant is not None
         )  # these runs are long, and cut short
-        self.words += sets([*patience, *scenario.set])
+        self.words += sets([*patience, *target.set, *scenario.set])
         self.environment = os.environ | target.environment
         terminal = "close_terminal" in deeds
         self.ours, theirs = pty.openpty() if terminal else os.pipe()

@@ -45,6 +45,7 @@ class Scenario(Options):
     plant: Literal["thread", "process"] = "thread"
     only: Literal["hil", "nidaq"] | None = None
     stand_in: dict[str, str] = Field(default_factory=dict)
+    virtual_only: bool = False  # it needs exact times, or a limit that a shared machine cannot keep
     on_hardware: bool = False
     expect: Expect
 

@@ -48,9 +48,11 @@ def test_opening_energises_nothing_and_closing_twice_is_harmless(make, bench):
     driver = make()
     driver.close()
     assert bench.calls == []
-    driver.open()
+    port = driver.open()
     driver.close()
     driver.close()
+    if driver.stepped:  # its pin is a field of its state
+        assert port.state.volts == 0
     assert not bench.finish()["volts"].any()
 
 
@@ -83,6 +85,30 @@ def test_the_safe_output_reaches_the_pin_and_stays(make, bench, way):
         make(**safe).rescue()
     volts = bench.finish()["volts"]
     assert (volts.max(), volts[-1]) == (1.5, 0.25)
+
+
+def test_a_prepared_hil_rescue_opens_nothing(bench, monkeypatch):
+    bench.start({})
+    first, second = (load_rig(CONFIGS / "rigs/hil.yaml", 1 / T).driver(1 / T) for _ in range(2))
+    with second.prepared(), closing(first):
+        drive(first, np.full(50, 3.0))
+        monkeypatch.setattr(type(second), "open", None)
+        second.rescue()
+    volts = bench.finish()["volts"]
+    assert (volts.max(), volts[-1]) == (3, 0)
+
+
+def test_a_hil_rescue_reaches_a_plant_that_was_started_anew(bench):
+    bench.start({})
+    first, second = (load_rig(CONFIGS / "rigs/hil.yaml", 1 / T).driver(1 / T) for _ in range(2))
+    with second.prepared(), closing(first):
+        bench.finish()
+        (bench.folder / "pins.h5").unlink()
+        bench.start({})
+        drive(first, np.full(50, 3.0))
+        second.rescue()
+    volts = bench.finish()["volts"]
+    assert (volts.max(), volts[-1]) == (3, 0)
 
 
 def test_a_device_can_be_opened_again(make):

@@ -1,11 +1,19 @@
 import io
+import json
+import os
+import subprocess
+import sys
+from contextlib import nullcontext
 
+import numpy as np
 import pytest
 
 from hil import stand_in
+from hil.runner import plant, read_pins
 from rtctl.config.loading import load_rig
+from rtctl.contract import sensor
 from rtctl.runner import doctor
-from tests.support import CONFIGS
+from tests.support import CONFIGS, PATIENCE, sets
 
 
 @pytest.fixture(autouse=True)
@@ -35,8 +43,10 @@ def test_it_reads_the_sensor_and_drives_no_output(cli, bench):
     done = cli("doctor", "--rig", stand_in.RIG, *LOOSE)
     found = by_topic(done)
     assert done.status == 0 and "SIMULATED; timing: hardware" in found["NI device"]["text"]
-    assert float(found["sensor"]["text"].split()[-2]) == pytest.approx(4, rel=0.45)  # µm, from 19 independent readings
+    assert float(found["sensor"]["text"].split()[-2]) == pytest.approx(4, rel=0.3)  # µm
     assert not bench.finish()["written"].any() and not [call for call in bench.calls if "AO" in call]
+    assert [found[topic]["level"] for topic in ("ticks", "sensor", "pulled cable")] == ["ok"] * 3
+    assert not {"noise", "input range", "output range", "settings"} & set(found)
 
 
 def test_it_gives_the_volts_of_a_rig_that_is_not_yet_calibrated(cli, bench):
@@ -62,3 +72,112 @@ def test_loop_back_needs_confirming_and_ends_safe(cli, bench, monkeypatch, typed
 @pytest.mark.parametrize(("worst", "level"), [(10e-6, "ok"), (1e-3, "warning"), (20e-3, "problem")])
 def test_the_latency_verdict_heeds_the_rigs_budget(worst, level):
     assert doctor.latency(worst, 0.0, load_rig(CONFIGS / "rigs/nidaq.yaml", 5000), 5000).level == level
+
+
+def card_findings(cli, *overrides):
+    done = cli("doctor", "--rig", stand_in.RIG, *LOOSE, *sets(overrides))
+    return done.status, by_topic(done)
+
+
+def test_a_clock_that_does_not_work_is_found_and_the_volts_are_still_shown(cli, bench):
+    bench.start(fail="WaitForNextSampleClock=-50152")
+    status, found = card_findings(cli)
+    assert status == 2 and found["ticks"]["level"] == "problem" and "IOMMU" in found["ticks"]["text"]
+    assert float(found["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("line", "model", "words"),
+    [
+        ("port0/line0", "pcie", "accepts"),
+        ("port7/line99", "pcie", "no such channel"),
+        ("port0/line0", "m_series", "no watchdog"),
+    ],
+)
+def test_the_watchdog_is_tried_but_neither_started_nor_its_line_driven(cli, bench, line, model, words):
+    bench.start(model=model)
+    status, found = card_findings(cli, f"driver.watchdog.line={line}")
+    assert words in found["watchdog"]["text"] and status == (0 if words == "accepts" else 2)
+    assert {call for call in bench.calls if call.startswith(("Start", "Line", "Write"))} == {"StartTask ai"}
+
+
+def test_it_warns_of_a_wider_range_another_noise_and_a_refused_setting(cli, bench):
+    bench.start(stand_in.PLANT | {"noise": "30 um"}, fail="SetReadAttribute=-200923")
+    status, found = card_findings(cli, "driver.input_range=[0, 10]")
+    assert status == 0 and "[-10 V, 10 V]" in found["input range"]["mend"]
+    assert float(found["noise"]["text"].split()[0]) == pytest.approx(30, rel=0.3)
+    assert "the read's mode" in found["settings"]["text"]
+
+
+@pytest.mark.parametrize(
+    ("override", "level"),
+    [
+        ("limits.reading=[-2.4 mm, 20 mm]", "ok"),
+        ("limits.reading=[-2.6 mm, 20 mm]", "warning"),
+        ("driver.calibration={gain: 2.5 mm/V, offset: 9 mm}", "warning"),
+        ("driver.calibration={table: [[1 V, 0], [2 V, 1 mm], [8 V, 18 mm]]}", "warning"),  # -1 mm
+    ],
+)
+def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, override, level):
+    monkeypatch.setattr(doctor, "_drivers", lambda *_: [])
+    assert card_findings(cli, override)[1]["pulled cable"]["level"] == level
+
+
+@pytest.mark.parametrize(
+    ("readings", "noise", "step", "levels"),
+    [
+        ([0, 0], 4e-6, 1e-6, {"sensor": "problem"}),
+        ([0, 0], 0.4e-6, 1e-6, {"sensor": "ok"}),
+        ([0, 0], 0, 0, {"sensor": "ok"}),
+        ([0, 1e-6], 0, 1e-6, {"sensor": "ok"}),
+        ([-7e-6, 7e-6], 4e-6, 0, {"sensor": "ok"}),
+        ([-9e-6, 9e-6], 4e-6, 0, {"sensor": "ok", "noise": "warning"}),
+        ([-1e-6, 1e-6], 4e-6, 0, {"sensor": "ok", "noise": "warning"}),
+        ([0, np.nan], 4e-6, 0, {"sensor": "problem"}),
+    ],
+)
+def test_the_verdict_on_a_sensors_noise(readings, noise, step, levels):
+    metres = np.tile(readings, 50).astype(float)
+    found = sensor.findings(1 + 400 * metres, metres, sensor.Expected((0, 0.018), noise, step), "")
+    assert {finding.topic: finding.level for finding in found} == levels
+
+
+@pytest.mark.parametrize("clock", ["virtual", "wall"])
+@pytest.mark.parametrize("running", [False, True])
+def test_it_reads_a_hil_sensor_at_either_stop_and_drives_no_output(cli, shm, tmp_path, clock, running):
+    """The sensor gives 1 V at the lower stop and 8.2 V at the upper one."""
+    for name, force, volts, millimetres in (("lower", 0, 1.0, 0), ("upper", 8, 8.2, 18)):
+        (folder := tmp_path / name).mkdir()
+        keys = {"clock": clock, "faults": [{"type": "load_step", "size": force}]}
+        with plant(folder, keys, process=True) if running else nullcontext():
+            own = [] if running else [f"driver.{key}={json.dumps(value)}" for key, value in keys.items()]
+            found = by_topic(cli("doctor", "--rig", CONFIGS / "rigs/hil.yaml", *LOOSE, *sets(own)))
+        words = found["sensor"]["text"].split()
+        assert words[0] == "SIMULATED" and float(words[1]) == pytest.approx(volts, abs=0.001)
+        assert float(words[-5]) == pytest.approx(millimetres, abs=0.002)
+        assert float(words[-2]) == pytest.approx(4, rel=0.3) and "noise" not in found
+        assert not running or not read_pins(folder)["written"].any()
+        assert not list(shm.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("rig", "aborts", "flags"),
+    [
+        ("sim", "loading", []),
+        ("hil", "GetDeviceAttribute", []),
+        ("card", "loading", []),
+        ("card", "StartTask", []),
+        ("card", "GetDeviceAttribute", ["--loop-back"]),
+    ],
+)
+def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
+    environment = os.environ | stand_in.environment(bench.folder, aborts=aborts)
+    bench.start()
+    path = stand_in.RIG if rig == "card" else CONFIGS / f"rigs/{rig}.yaml"
+    script = "from rtctl.runner import doctor; doctor._MEASURED = 0.02; from rtctl.cli import main; main()"
+    words = [sys.executable, "-c", script, "doctor", "--rig", path, *LOOSE, *flags]
+    done = subprocess.run(words, env=environment, input=b"disconnected\n", capture_output=True, timeout=PATIENCE)
+    found = {finding["topic"]: finding for finding in json.loads(done.stdout)["findings"]}
+    assert (done.returncode, found["nidaq"]["level"]) == ((2, "problem") if rig == "card" else (0, "note"))
+    assert "libnipalu" in found["nidaq"]["text"] and "dkms autoinstall" in str(found["nidaq"])
+    assert ("sensor" in found) == (rig == "hil")

@@ -1,5 +1,6 @@
 """The NI driver against the stand-in. docs/nidaq.md maps the known traps to these tests."""
 
+import os
 import subprocess
 import sys
 from contextlib import closing
@@ -8,6 +9,7 @@ import nidaqmx
 import numpy as np
 import pytest
 from nidaqmx.constants import AcquisitionType
+from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.stream_writers import AnalogSingleChannelWriter
 
 import rtctl
@@ -17,9 +19,17 @@ from hil.test_conformance import drive
 from rtctl.config.loading import load_rig
 from rtctl.contract import RigError, Sample
 from rtctl_nidaq import library, messages
-from tests.support import BRIEF, CONFIGS, PATIENCE
+from tests.support import BRIEF, CONFIGS, PATIENCE, command, sets
 
 STEP = CONFIGS / "step.yaml"
+SHIPPED = CONFIGS / "rigs/nidaq.yaml"
+FILLED_IN = [
+    f"driver.device={stand_in.DEVICE}",
+    "driver.calibration={gain: 2.5 mm/V, offset: -2.5 mm}",
+    "driver.amplifier_gain=2",
+]
+ON_MODULES = [f"driver.input={stand_in.DEVICE}Mod1/AI0", f"driver.output={stand_in.DEVICE}Mod2/ao0"]
+PATIENT = "rig.realtime.unresponsive=60 s"  # on the virtual clock no stall of this machine may pass for a hang
 
 
 def driver(*overrides, rate=5000):
@@ -96,8 +106,15 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
         ([], {"fail": "WaitForNextSampleClock=-50152"}, 5000, "IOMMU"),
         ([], {"fail": "TaskControl=-89136"}, 5000, "cannot clock its output"),
         ([], {"fail": "StartTask=-50103"}, 5000, "another program holds the card"),
-        ([], {"fail": "SetRealTimeConvLateErrorsToWarnings=-200452"}, 5000, "refuses a real-time setting"),
-        ([], {"fail": "CfgSampClkTiming=-12345"}, 5000, "The stand-in refuses.*-12345"),
+        ([], {"fail": "SetRealTimeConvLateErrorsToWarnings=-50152"}, 5000, "hardware fault.*Call: SetRealTimeConvLate"),
+        ([], {"fail": "CfgSampClkTiming=-200452"}, 5000, "^(?!.*on_demand).*lacks a property.*Call: CfgSampClkTiming"),
+        ([], {"fail": "GetDeviceAttribute=-200197"}, 5000, "^(?!.*on_demand).*lacks a property.*-200197"),
+        ([], {"fail": "TaskControl ai=-200988"}, 5000, "every way of waiting.*on_demand"),
+        ([], {"call_us": "75"}, 5000, "calls take 150 µs"),
+        (["driver.watchdog.line=port0/line0"], {"model": "m_series"}, 5000, "no watchdog"),
+        (["driver.output=Dev9/ao0"], {}, 5000, "driver.output: there is no NI device Dev9"),
+        ([], {"model": "cdaq"}, 5000, r"has no ai0: choose from StandIn\d+Mod1/ai0"),
+        ([], {"fail": "CfgSampClkTiming=-12345"}, 5000, "-12345: The stand-in refuses"),
     ],
 )
 def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(bench, overrides, settings, rate, words):
@@ -105,6 +122,80 @@ def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(be
     with pytest.raises(RigError, match=words), driver(*overrides, rate=rate) as card:
         card.open()
     assert not bench.finish()["volts"].any()
+
+
+@pytest.mark.parametrize(("model", "timing"), [("cdaq", "on_demand"), ("pxi", "hardware")])
+def test_input_and_output_may_be_on_devices_of_their_own(bench, model, timing):
+    bench.start(model=model)
+    with driver(*ON_MODULES, "driver.device=Unused", f"driver.timing={timing}") as card:
+        assert card.resource == f"nidaq:{stand_in.DEVICE.lower()}mod2"
+        assert drive(card, np.full(500, 3.0))[1, -1] > 0.004
+        card.go_safe()
+    volts = bench.finish()["volts"]
+    assert (volts.max(), volts[-1]) == (1.5, 0)
+
+
+def test_the_enable_line_may_be_on_another_card_but_not_in_a_compactdaq(bench, monkeypatch):
+    bench.start(model="pxi")
+    line = f"driver.watchdog.line={stand_in.DEVICE}Mod3/port0/line0"
+    with driver(*ON_MODULES, line) as card:
+        drive(card, np.ones(10))
+        assert "LineHigh" in bench.calls
+    monkeypatch.setenv("STAND_IN_MODEL", "cdaq")
+    with pytest.raises(RigError, match="CompactDAQ"), driver(*ON_MODULES, line, "driver.timing=on_demand") as card:
+        card.open()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "metres", "volts"),
+    [
+        ([], 0.762939453125e-6, 0.6103515625e-3),  # 20 V / 65536, times 2.5 mm/V and times 2
+        (["driver.input_bits=12", "driver.output_bits=14", "driver.amplifier_gain=-1"], 12.20703125e-6, 1.220703125e-3),
+        (["driver.input_range=[-5, 5]", "driver.output_range=[0, 5]"], 0.3814697265625e-6, 0.152587890625e-3),
+        (["driver.calibration={table: [[0, 9 mm], [2, 8 mm], [4, 0]]}"], 1.220703125e-6, 0.6103515625e-3),  # 4 mm/V
+        (["driver.calibration=null", "driver.amplifier_gain=null"], 0, 0),
+    ],
+)
+def test_the_converters_steps_are_known_without_the_device(no_ni_driver, overrides, metres, volts):
+    with driver(*overrides) as card:
+        assert (card.sensor_resolution, card.output_resolution) == pytest.approx((metres, volts), rel=1e-12)
+
+
+def test_the_stated_steps_are_those_of_the_stand_ins_converters(bench):
+    bench.start(input_bits="12", output_bits="10")
+    with driver("driver.input_bits=12", "driver.output_bits=10") as card:
+        position = drive(card, np.linspace(1.5, 3, 1000))[1]
+    coil = 2 * bench.finish()["volts"]
+    assert np.diff(np.unique(position)).min() == pytest.approx(card.sensor_resolution)
+    assert np.diff(np.unique(coil)).min() == pytest.approx(card.output_resolution)
+
+
+def test_the_stand_ins_rig_is_the_shipped_one_but_for_what_must_be_filled_in():
+    assert load_rig(stand_in.RIG, 5000).resolved() == load_rig(SHIPPED, 5000, FILLED_IN).resolved()
+
+
+def test_the_papers_chirp_completes_with_the_shipped_rig_and_replays(bench, tmp_path):
+    bench.start(output_bits="16")
+    rig = SHIPPED.read_text().replace("Dev1", stand_in.DEVICE)
+    for key, value in (("gain", "2.5 mm/V"), ("offset", "-2.5 mm"), ("amplifier_gain", "2")):
+        rig = rig.replace(f" {key}:  ", f" {key}: {value}  ")
+    (tmp_path / "rig.yaml").write_text(rig)
+    done = command(
+        "run", CONFIGS / "chirp_chosm.yaml", "--rig", "rig.yaml", *sets([PATIENT]), "-o", "a.h5", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    log, pins = rtctl.open_log(tmp_path / "a.h5"), bench.finish()
+    assert (log.status, log.timing["missed_slots"], log.header.attributes["simulated"]) == ("completed", 0, True)
+    assert rtctl.replay(tmp_path / "a.h5").identical
+    assert 2 * np.abs(pins["volts"]).max() <= 5 and pins["volts"][-1] == pins["position"][-1] == 0
+
+
+def test_a_library_that_aborts_on_loading_is_refused_and_leaves_no_log(tmp_path, shm):
+    (lab := tmp_path / "lab").mkdir()
+    environment = os.environ | stand_in.environment(tmp_path, aborts="loading")
+    done = command("run", STEP, "--no-rehearsal", "--rig", stand_in.RIG, env=environment, cwd=lab)
+    assert done.returncode == 2 and "libnipalu" in done.stderr and "dkms" in done.stderr
+    assert not list(lab.rglob("*.h5*"))
 
 
 def test_a_usb_card_serves_a_rate_that_it_can_hold(bench):
@@ -175,6 +266,10 @@ def test_the_sign_of_a_status_matters():
     assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(209803)
 
 
+def test_a_reset_of_the_watchdog_that_comes_too_late_is_explained():
+    assert "watchdog expired" in messages.meaning(DAQmxErrors.CANT_RESET_EXPIRED_WATCHDOG.value)
+
+
 def test_a_fresh_process_finds_the_packages_private_names():
     done = subprocess.run(
         [sys.executable, "-c", "from rtctl_nidaq import library; library.load()"], capture_output=True
@@ -193,9 +288,10 @@ def test_a_package_that_has_changed_its_private_names_is_refused():
         ("calibration={gain: 2.5, offset: -2.5 mm}", "a bare number is metres"),
         ("calibration={gain: 1 mm/V, offset: 0}", "outside input_range"),
         ("calibration={table: [[0, 0], [1, 9 mm], [2, 5 mm]]}", "rise or fall throughout"),
-        ("amplifier_gain=0.5", "needs -20 V to 20 V"),
+        ("amplifier_gain=0.25", "needs -20 V to 20 V"),
         ("amplifier_gain=null", "is not filled in"),
-        ("input=Dev1/ai0", 'like "ai0"'),
+        ("input=Dev1/ao0", 'like "ai0"'),
+        ("input_bits=0", "input_bits"),
     ],
 )
 def test_mistakes_in_the_rig_file(override, words):

@@ -17,6 +17,8 @@ def test_scenario(name, driver, request, tmp_path, shm):
     if request.config.getoption("--rig"):
         pytest.skip("a rig was named")
     virtual = not request.config.getoption("--wall-clock")
+    if SCENARIOS[name].virtual_only and not virtual:
+        pytest.skip("for the virtual clock")
     if driver == "hil":
         target = hil_target(virtual=virtual)
     else:

@@ -43,7 +43,7 @@ def judge_pins(pins: dict, expect: Expect, target: Target) -> None:
         return
     assert np.abs(volts).max() <= expect.highest_output
     if expect.pins == "held":
-        assert volts[-1] != 0
+        assert volts[-1] != 0 and pins["enabled"][-1]
         return
     live = np.flatnonzero((volts != 0) & (pins["enabled"] == 1))
     assert not len(live) or live[-1] < len(volts) - 1, "the coil was left energised"
@@ -69,7 +69,10 @@ def judge_log(outcome: Outcome, target: Target) -> None:
     assert rtctl.replay(outcome.log).identical
     assert not unfinished(outcome.log)
     if outcome.pins is not None:
-        seen = outcome.pins["volts"][outcome.pins["written"] == 1] * target.plant.get("amplifier_gain", 1)
+        gain = target.plant.get("amplifier_gain", 1)
+        seen = outcome.pins["volts"][outcome.pins["written"] == 1] * gain
+        if target.output_step:
+            output = np.rint(output / gain / target.output_step) * target.output_step * gain
         logged, seen = output[accepted & (output != 0)], seen[seen != 0]
         # A kill may fall between a tick's write and its row, or between a card's write and its next clock.
         assert abs(len(seen) - len(logged)) <= 1

@@ -5,8 +5,8 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from rtctl.contract import Driver, FieldError, Finding, Port, Setup
-from rtctl_nidaq import capabilities, examination, library, messages, ticking, trial
+from rtctl.contract import Driver, FieldError, Finding, Port, Sample, Setup
+from rtctl_nidaq import capabilities, examination, library, messages, threads, ticking, trial
 from rtctl_nidaq.card import Card
 from rtctl_nidaq.options import NidaqOptions
 
@@ -25,7 +25,7 @@ class NidaqDriver(Driver[NidaqOptions]):
 
     def check_complete(self) -> None:
         options, setup = self.options, self.setup
-        if options.calibration is None or not options.calibration.complete:
+        if options.calibrated is None:
             raise FieldError(
                 "calibration",
                 "is not filled in: read both stops with `rtctl doctor --rig FILE`, then give gain and offset",
@@ -36,7 +36,7 @@ class NidaqDriver(Driver[NidaqOptions]):
         if low < options.output_range[0] - 1e-12 or high > options.output_range[1] + 1e-12:
             needs = f"limits.output needs {low:g} V to {high:g} V from the card"
             raise FieldError("output_range", f"is too narrow, as {needs}: widen it, or narrow limits.output")
-        volts, metres = options.calibration.points()
+        volts, metres = options.calibrated.points()
         stops = np.polyval(np.polyfit(metres, volts, 1), setup.plant.stroke)
         spare = 0.02 * (options.input_range[1] - options.input_range[0])
         if stops.min() < options.input_range[0] - spare or stops.max() > options.input_range[1] + spare:
@@ -48,11 +48,27 @@ class NidaqDriver(Driver[NidaqOptions]):
 
     @property
     def resource(self) -> str:
-        return f"nidaq:{self.options.device.lower()}"
+        return f"nidaq:{self._card.output.device.lower()}"
 
     @property
     def noise(self) -> float:
         return self.options.noise
+
+    @property
+    def sensor_resolution(self) -> float:
+        return self.options.sensor_resolution
+
+    @property
+    def output_resolution(self) -> float:
+        return self.options.output_resolution
+
+    @property
+    def unplugged_position(self) -> float | None:
+        if self.options.calibrated is None:
+            return None
+        sample = Sample()
+        ticking.calibrate(self._card.wires, ticking.Signals(sensor_volts=0.0), sample)
+        return sample.position
 
     @contextmanager
     def prepared(self) -> Iterator[None]:
@@ -64,24 +80,28 @@ class NidaqDriver(Driver[NidaqOptions]):
         version = library.load()
         for function in (ticking.write_through, ticking.note_fed, ticking.outlast_watchdog):
             function.load()
-        with library.translated(f"setting up {options.device}"):
-            device = capabilities.find_device(options.device)
-            capabilities.check(device, options, self.setup.rate)
-            card.open_watchdog()
-            facts = {
-                "card": device.product_type,
-                "card_serial": f"{device.serial_num:08X}",
+        with library.translated(f"setting up {card.name}"):
+            devices = capabilities.check(options, self.setup.rate)
+            facts: dict[str, str | int | float] = {
+                "card": " + ".join(device.product_type for device in devices),
+                "card_serial": " + ".join(f"{device.serial_num:08X}" for device in devices),
                 "card_rate": card.open(),
-                "card_call_time": trial.check_rate(card),
+                "card_call_time": trial.check_rate(trial.idle(card), card.rate),
+                "card_refused": ", ".join(card.refused),
                 "nidaqmx_version": version,
             }
-            virtual = bool(card.wires.pacer.clock.read)
-            return Port(ticking.read, ticking.write, card.wires, ticking.wait, device.is_simulated, virtual, facts)
+            simulated = any(device.is_simulated for device in devices)
+        virtual = bool(card.wires.pacer.clock.read)
+        self._cores = threads.cores()  # the loop's thread is not pinned yet
+        return Port(ticking.read, ticking.write, card.wires, ticking.wait, simulated, virtual, facts)
 
     def start(self, polling: float) -> None:
-        with library.translated(f"starting {self.options.device}"):
+        def start_tasks() -> None:
             self._card.start(polling)
             self._card.enable()
+
+        with library.translated(f"starting {self._card.name}"):
+            threads.on_an_ordinary_thread(start_tasks, self._cores)
 
     def go_safe(self) -> None:
         self._card.go_safe()
@@ -92,7 +112,7 @@ class NidaqDriver(Driver[NidaqOptions]):
     def rescue(self) -> None:
         library.load()
         with closing(self._card):
-            self._card.go_safe()
+            self._card.rescue()
 
     def explain(self, status: int) -> str:
         return messages.meaning(status, library.describe(status))

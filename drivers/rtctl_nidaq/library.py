@@ -1,8 +1,11 @@
 """NI's C library, as the `nidaqmx` package has loaded it. Every private name of that package is used here alone."""
 
 import ctypes
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -23,10 +26,40 @@ _NEEDED = (
     "DAQmxSetRealTimeConvLateErrorsToWarnings",
     "DAQmxSetRealTimeWaitForNextSampClkWaitMode",
 )
+_LOADING_PATIENCE = 30.0  # s
+# Without the package, whose import takes ten times as long. An exception is for the real loading to report.
+_TRY_LOADING = """
+import ctypes, ctypes.util, resource
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+try:
+    library = ctypes.CDLL(ctypes.util.find_library("nidaqmx"))
+    library.DAQmxGetSystemInfoAttribute(0x1272, ctypes.byref(ctypes.c_uint32()))
+except Exception:
+    pass
+"""
+
+
+@cache
+def _try_loading_in_a_child() -> None:
+    """NI's library aborts the process that loads it when its kernel modules do not fit the running kernel."""
+    if sys.platform != "linux":
+        return
+    words = [sys.executable, "-I", "-S", "-c", _TRY_LOADING]
+    try:
+        child = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, timeout=_LOADING_PATIENCE)
+    except subprocess.TimeoutExpired:
+        raise RigError("NI's library hangs when it is loaded: restart the PC") from None
+    if child.returncode != 0:
+        said = " ".join((child.stdout + child.stderr).decode(errors="replace").split())[-300:]
+        raise RigError(
+            f"NI's library crashes when it is loaded ({said or f'status {child.returncode}'}), as it does after "
+            "an update of the kernel: run `sudo dkms autoinstall`, and restart the PC"
+        )
 
 
 def _functions() -> Any:
     """From the package's own importer, so that handles and functions belong to the same library."""
+    _try_loading_in_a_child()
     try:
         return import_module("nidaqmx._lib").lib_importer.windll
     except (AttributeError, ImportError):
@@ -66,7 +99,15 @@ def set_real_time(task: Any, name: str, value: int) -> None:
     """The package wraps none of these. Its function objects are shared, so we use a prototype of our own."""
     setter = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int32)(address(f"SetRealTime{name}"))
     if (status := setter(handle(task), value)) < 0:
-        raise DaqError(describe(status), status)
+        raise last_error(status)
+
+
+def last_error(status: int) -> DaqError:
+    """For a call that has just failed on this thread: NI's extended text says which setting or channel it was."""
+    text = ctypes.create_string_buffer(2048)
+    if function := address("GetExtendedErrorInfo"):
+        ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_uint32)(function)(text, len(text))
+    return DaqError(text.value.decode(errors="replace") or describe(status), status)
 
 
 def describe(status: int) -> str:

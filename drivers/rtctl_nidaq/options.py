@@ -1,10 +1,11 @@
 """The keys of `driver: {type: nidaq}`."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from rtctl.contract import FieldError, Metres, Options, Seconds, Unit, Volts
 from rtctl.contract.options import ANY_CASE, ASCENDING, spelled_like
@@ -12,6 +13,27 @@ from rtctl.contract.options import ANY_CASE, ASCENDING, spelled_like
 MOST_POINTS = 64
 
 _Range = Annotated[tuple[Volts, Volts], ASCENDING]
+_Bits = Annotated[int, Field(ge=8, le=32)]
+_DEVICE = r"[A-Za-z0-9_-]+"
+_ON_DEVICE = rf"({_DEVICE}/)?"  # a CompactDAQ's modules are devices of their own
+
+
+def _channel_in_lower_case(name: Any) -> Any:
+    if not isinstance(name, str):
+        return name
+    device, slash, channel = name.strip().rpartition("/")
+    return device + slash + channel.lower()
+
+
+_ANY_CASE_CHANNEL = BeforeValidator(_channel_in_lower_case)
+
+
+class Channel(NamedTuple):
+    device: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.device}/{self.name}"
 
 
 class Calibration(Options):
@@ -42,25 +64,57 @@ class Calibration(Options):
         offset = self.offset or 0.0
         return np.array(sorted(self.table or [(0.0, offset), (1.0, offset + (self.gain or 0.0))])).T
 
+    @property
+    def steepest(self) -> float:
+        """Metres per volt."""
+        volts, metres = np.diff(self.points())
+        return float(np.abs(metres / volts).max())
+
 
 class Watchdog(Options):
-    line: Annotated[str, spelled_like(r"port\d+/line\d+", "port0/line0")]
+    line: Annotated[str, spelled_like(_ON_DEVICE + r"port\d+/line\d+", "port0/line0")]
     timeout: Annotated[Seconds, Field(ge=1e-3, le=30)] = 0.05
 
 
 class NidaqOptions(Options):
-    device: Annotated[str, spelled_like(r"[A-Za-z0-9_-]+", "Dev1")] = "Dev1"
-    input: Annotated[str, ANY_CASE, spelled_like(r"ai\d+", "ai0")] = "ai0"
+    device: Annotated[str, spelled_like(_DEVICE, "Dev1")] = "Dev1"
+    input: Annotated[str, _ANY_CASE_CHANNEL, spelled_like(_ON_DEVICE + r"ai\d+", "ai0")] = "ai0"
     terminal: Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE] = "differential"
     input_range: _Range = (-10.0, 10.0)
-    output: Annotated[str, ANY_CASE, spelled_like(r"ao\d+", "ao0")] = "ao0"
+    input_bits: _Bits = 16
+    output: Annotated[str, _ANY_CASE_CHANNEL, spelled_like(_ON_DEVICE + r"ao\d+", "ao0")] = "ao0"
     output_range: _Range = (-10.0, 10.0)
+    output_bits: _Bits = 16
     calibration: Calibration | None = None
     amplifier_gain: Annotated[float, Unit("V/V")] | None = None  # negative for an inverting amplifier
     timing: Annotated[Literal["hardware", "on_demand"], ANY_CASE] = "hardware"
+    wait: Annotated[Literal["poll", "interrupt"], ANY_CASE] = "poll"  # for the card's clock
     watchdog: Watchdog | None = None
     noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6
 
     @property
     def clocked(self) -> bool:
         return self.timing == "hardware"
+
+    @property
+    def calibrated(self) -> Calibration | None:
+        """The calibration, once it is filled in."""
+        return self.calibration if self.calibration and self.calibration.complete else None
+
+    @property
+    def sensor_resolution(self) -> float:
+        """The coarsest step in metres; 0 without a calibration."""
+        low, high = self.input_range
+        return (high - low) / 2.0**self.input_bits * self.calibrated.steepest if self.calibrated else 0.0
+
+    @property
+    def output_resolution(self) -> float:
+        """In coil volts; 0 without the amplifier's gain."""
+        low, high = self.output_range
+        return (high - low) / 2.0**self.output_bits * abs(self.amplifier_gain or 0.0)
+
+    def channel(self, written: str) -> Channel:
+        """A channel that names no device is on `device`."""
+        if re.fullmatch(r"a[io]\d+|port\d+/line\d+", written):
+            return Channel(self.device, written)
+        return Channel(*written.split("/", 1))

@@ -7,13 +7,15 @@ import numpy as np
 from rtctl.contract import Record, Sample, Volts, clamp, compiled, helper
 from rtctl.contract.record import Stored
 from rtctl.realtime.clock import now_ns, sleep_until
-from rtctl.realtime.pacing import Pacer, advance
+from rtctl.realtime.pacing import Pacer, advance, deadline_ns
 from rtctl.realtime.pointers import call, field_address
 from rtctl_nidaq.messages import CLOCKS_LOST, WATCHDOG_EXPIRED
 from rtctl_nidaq.options import MOST_POINTS
 
 _TIMEOUT = 0.1  # s; finite, so that the loop can always stop
 _DRIFT = 5e-4  # how far the card's clock may run from the PC's
+_EARLY = 0.1  # periods by which a wait may return before our estimate of its edge
+_WAIT_WAS_LATE = -209802
 _RESET_TIMER = 0
 _NO_AUTO_START = 0
 _NULL = 0
@@ -30,6 +32,10 @@ class Wires(Record):
     watchdog_ns: int
     fed_ns: int
     clocked: int
+    clock_failed: int  # in the last wait
+    polling_ns: int  # of each period, at most
+    lead_ns: int  # the least polling
+    rest_ns: int  # the sleep that the polling leaves room for
     edge_ns: int  # our estimate of the card's last clock edge
     is_late: Annotated[int, Stored(np.uint32)]
     amplifier_gain: float
@@ -48,62 +54,118 @@ class Signals(Record):
 
 @helper
 def _errors_only(status: int, signals: Signals) -> int:
-    if 209800 <= status <= 209802:
+    """Lateness is for the rig's budget to judge, also on a card that will not turn these errors into warnings."""
+    if 209800 <= status <= 209802 or -209802 <= status <= -209800:
         signals.late_warnings += 1
+        return 0
     return min(status, 0)
 
 
 @helper
 def _next_edge(wires: Wires, signals: Signals) -> int:
     status = call(wires.wait, wires.ai, _TIMEOUT, field_address(wires, "is_late"))
-    if status == CLOCKS_LOST:
-        # How long a gap may be is for the rig's budget to say. If the task has stopped, this fails too.
+    if status in (CLOCKS_LOST, _WAIT_WAS_LATE):
+        # An error may return at once, between two edges. If it has ended the task, this fails too.
         signals.late_warnings += 1
         status = call(wires.wait, wires.ai, _TIMEOUT, field_address(wires, "is_late"))
-    return _errors_only(status, signals)
+        if status < 0:
+            status = CLOCKS_LOST
+    status = _errors_only(status, signals)
+    wires.clock_failed = status < 0
+    return status
+
+
+@helper
+def _polling_ns(wires: Wires, due_ns: int) -> int:
+    """How long before `due_ns` to wake.
+
+    Linux stops a real-time thread for 50 ms once it has run for 0.95 s of a second, so the polling gives way to
+    whatever the tick has taken.
+    """
+    return min(wires.polling_ns, max(due_ns - now_ns(wires.pacer.clock) - wires.rest_ns, wires.lead_ns))
+
+
+@helper
+def _periods_since_edge(wires: Wires) -> float:
+    """By the PC's clock: the card only says that it was late, not by how many clocks."""
+    return (now_ns(wires.pacer.clock) - wires.edge_ns) / wires.pacer.period_ns
+
+
+@helper
+def _note_edge(wires: Wires, sample: Sample, passed: float) -> None:
+    """After a wait that has returned `passed` periods after the last tick's edge."""
+    periods = max(1, int(passed + _EARLY))
+    late = passed - periods
+    # No wait returns before its edge, so the earliest returns mark the grid.
+    wires.edge_ns += round((periods + min(late, _DRIFT * periods)) * wires.pacer.period_ns)
+    sample.tick += periods
+    sample.lateness = max(late, 0.0) * wires.pacer.period_ns * 1e-9
+
+
+@helper
+def _convert(wires: Wires, signals: Signals) -> int:
+    return call(wires.read, wires.ai, _TIMEOUT, field_address(signals, "sensor_volts"), _NULL)
+
+
+@helper
+def _await_fresh_sample(wires: Wires, signals: Signals, sample: Sample) -> int:
+    """After a missed edge the card may still hold the old sample, so that is read away before the next edge."""
+    passed = 1.0
+    for _ in range(2):  # and no more, or the coil might never be served
+        missed = int(_periods_since_edge(wires))
+        if missed > 0:
+            _convert(wires, signals)  # a lasting error shows in the calls that follow
+        status = _next_edge(wires, signals)
+        if status < 0:
+            sample.tick += 1
+            return status
+        passed = _periods_since_edge(wires)
+        if int(passed + _EARLY) <= missed + 1:  # else the loop stalled within the wait
+            break
+    _note_edge(wires, sample, passed)
+    return 0
 
 
 @helper
 def _wait(wires: Wires, signals: Signals, sample: Sample) -> int:
     pacer = wires.pacer
     if not wires.clocked:
+        pacer.spin_ns = _polling_ns(wires, deadline_ns(pacer, sample.tick + 1))
         advance(pacer, sample)
         return 0
-    if sample.tick < 0:  # the first read waits for the first edge
+    if sample.tick < 0:
+        # The clock has run since the start, so a read may return at once, between two edges. Only a wait marks one.
+        _convert(wires, signals)
+        status = _next_edge(wires, signals)
+        wires.edge_ns = now_ns(pacer.clock)
         sample.tick = 0
-        return 0
-    # NI's wait polls, and unbroken polling at real-time priority is throttled for 50 ms a second.
-    sleep_until(pacer.clock, wires.edge_ns + int(pacer.period_ns) - pacer.spin_ns)
-    status = _next_edge(wires, signals)
-    # The card only says that it was late, not by how many clocks.
-    passed = now_ns(pacer.clock) - wires.edge_ns
-    periods = 1 if status < 0 else max(1, int(passed / pacer.period_ns + 0.1))
-    late = passed - periods * pacer.period_ns
-    # No wait returns before its edge, so the earliest returns mark the grid.
-    wires.edge_ns += int(periods * pacer.period_ns + min(late, _DRIFT * periods * pacer.period_ns))
-    sample.tick += periods
-    sample.lateness = max(late, 0.0) * 1e-9
-    return status
+        return status
+    due_ns = wires.edge_ns + int(pacer.period_ns)
+    sleep_until(pacer.clock, due_ns - _polling_ns(wires, due_ns))
+    return _await_fresh_sample(wires, signals, sample)
+
+
+@helper
+def _metres(wires: Wires, volts: float) -> float:
+    k = 1
+    while k < wires.points - 1 and volts > wires.volts[k]:
+        k += 1
+    slope = (wires.metres[k] - wires.metres[k - 1]) / (wires.volts[k] - wires.volts[k - 1])
+    return float(wires.metres[k - 1] + slope * (volts - wires.volts[k - 1]))
 
 
 @helper
 def _read(wires: Wires, signals: Signals, sample: Sample) -> int:
-    status = call(wires.read, wires.ai, _TIMEOUT, field_address(signals, "sensor_volts"), _NULL)
-    if sample.tick == 0:
-        wires.edge_ns = now_ns(wires.pacer.clock)
-    k = 1
-    while k < wires.points - 1 and signals.sensor_volts > wires.volts[k]:
-        k += 1
-    slope = (wires.metres[k] - wires.metres[k - 1]) / (wires.volts[k] - wires.volts[k - 1])
-    sample.position = wires.metres[k - 1] + slope * (signals.sensor_volts - wires.volts[k - 1])
+    status = _convert(wires, signals)
+    sample.position = _metres(wires, signals.sensor_volts)
     return _errors_only(status, signals)
 
 
 @helper
-def _write(wires: Wires, signals: Signals, sample: Sample) -> int:
+def _put(wires: Wires, sample: Sample) -> int:
     # Out of range is an error on the card, not a clamp, and the division may round past the end.
     volts = clamp(sample.output / wires.amplifier_gain, wires.lowest, wires.highest)
-    return _errors_only(call(wires.write, wires.ao, _NO_AUTO_START, _TIMEOUT, volts, _NULL), signals)
+    return call(wires.write, wires.ao, _NO_AUTO_START, _TIMEOUT, volts, _NULL)
 
 
 @helper
@@ -132,8 +194,14 @@ def read(wires: Wires, signals: Signals, sample: Sample) -> int:
 
 @compiled
 def write(wires: Wires, signals: Signals, sample: Sample) -> int:
-    status = _write(wires, signals, sample)
+    status = _errors_only(_put(wires, sample), signals)
     return _feed_watchdog(wires) if status == 0 and wires.watchdog else status
+
+
+@compiled
+def calibrate(wires: Wires, signals: Signals, sample: Sample) -> None:
+    """The position that a read would give for `signals.sensor_volts`."""
+    sample.position = _metres(wires, signals.sensor_volts)
 
 
 @compiled
@@ -150,11 +218,11 @@ def outlast_watchdog(wires: Wires) -> None:
 def write_through(wires: Wires, signals: Signals, sample: Sample) -> int:
     """A write that has reached the pin when this returns: a clocked one leaves on the next edge."""
     if not wires.clocked:
-        return _write(wires, signals, sample)
+        return min(_put(wires, sample), 0)
     # Only one write fits between two edges, and the last tick has used this one.
     status = _next_edge(wires, signals)
     if status == 0:
-        status = _write(wires, signals, sample)
+        status = min(_put(wires, sample), 0)  # a late write that is an error may not have been taken
     return _next_edge(wires, signals) if status == 0 else status
 
 
@@ -165,14 +233,14 @@ class Timed(Record):
 
 @compiled
 def probe(wires: Wires, signals: Signals, sample: Sample, timed: Timed) -> int:
-    """One tick's calls, timed."""
+    """One tick's calls, timed. With the input alone open, it writes nothing."""
     clock = wires.pacer.clock
     status = _wait(wires, signals, sample)
     began = now_ns(clock)
     if status == 0:
         status = _read(wires, signals, sample)
     between = now_ns(clock)
-    if status == 0:
-        status = _write(wires, signals, sample)
+    if status == 0 and wires.ao:
+        status = _errors_only(_put(wires, sample), signals)
     timed.reading, timed.writing = (between - began) * 1e-9, (now_ns(clock) - between) * 1e-9
     return status

@@ -7,6 +7,7 @@ from rtctl_sim.faults import IO_ERROR
 from rtctl_sim.pins import NEVER, Pins, bench_time, pass_virtual_time, put
 
 PLANT_GONE = -32
+_PLANT_PATIENCE = 2.0  # s
 
 _pins_at = locator(Pins)
 
@@ -61,6 +62,19 @@ def read(attached: Attached, signals: Signals, sample: Sample) -> int:
     signals.true_position = pins.true_position
     sample.position = pins.metres_at_zero + pins.metres_per_volt * signals.sensor_volts
     return 0
+
+
+@compiled
+def pause(attached: Attached, signals: Signals, sample: Sample) -> int:
+    """Lets `sample.period` pass on the bench's clock, and on the wall clock until the plant has shown a new reading."""
+    pins = _pins_at(attached.pins)
+    shown = load_acquire(pins, "shown")
+    for _ in range(max(2, int(_PLANT_PATIENCE / sample.period))):
+        if _wait_until(pins, attached.clock, bench_time(pins, attached.clock) + round(sample.period * 1e9)):
+            break
+        if load_acquire(pins, "shown") != shown:
+            return 0
+    return PLANT_GONE
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -122,6 +123,32 @@ def serve(options: HilOptions, setup: Setup, record: Path | None, ready: Callabl
         end = time.monotonic() + limit
         while not signalled and time.monotonic() < end:
             time.sleep(0.02)
+
+
+@contextmanager
+def child(options: HilOptions, setup: Setup) -> Iterator[None]:
+    """The plant runs in a process of its own for as long as the block lasts."""
+    job = {
+        "options": options.model_dump(exclude_none=True),
+        "setup": vars(setup) | {"plant": None},
+        "plant": setup.plant.model_dump(exclude_none=True),
+    }
+    words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True) as plant:
+        assert plant.stdin and plant.stdout
+        plant.stdin.write(json.dumps(job).encode() + b"\n")
+        plant.stdin.flush()
+        said: list[str] = []
+        while (line := plant.stdout.readline()) != b"ready\n":
+            if not line:
+                raise RigError(f"the HIL plant did not start: {''.join(said[-1:]).strip()}")
+            said.append(line.decode(errors="replace"))
+        try:
+            yield
+        finally:
+            if plant.poll() is not None:  # killed, so it could not tidy up
+                pins.pins_path(options.bench).unlink(missing_ok=True)
 
 
 def main() -> None:

@@ -78,10 +78,12 @@ def _show(world: World, pins: Pins) -> None:
     rig = world.rig
     update(rig.faults, _run_time(pins, world.time_ns))
     pins.true_position = rig.motion.position
+    pins.cable_pulled = has(rig.faults, Kind.CABLE_PULLED)
     pins.read_fails = has(rig.faults, Kind.IO_ERROR)
     pins.write_fails = has(rig.faults, Kind.WRITE_ERROR)
     pins.stall_until_ns = world.time_ns + int(rig.faults.stall_left * 1e9) if rig.faults.stall_left else 0
     store_release(pins, "sensor", (sense(rig) - pins.metres_at_zero) / pins.metres_per_volt)
+    store_release(pins, "shown", world.steps)
 
 
 @helper

@@ -1,15 +1,14 @@
 """The driver that attaches to the HIL plant."""
 
-import json
 import mmap
 import os
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
-from rtctl.contract import Port, RigError, Sample
+import numpy as np
+
+from rtctl.contract import Finding, Port, RigError, Sample, sensor
 from rtctl.contract.record import address_of
 from rtctl.realtime import system
 from rtctl_sim import attached, bench
@@ -17,12 +16,16 @@ from rtctl_sim.driver import Simulating
 from rtctl_sim.options import HilOptions
 from rtctl_sim.pins import Pins, pins_path
 
+_READINGS = 200
+_SETTLING = 30  # tenths of a second, at most
+
 
 class HilDriver(Simulating[HilOptions]):
     options_type = HilOptions
     signals_type = attached.Signals
 
     _descriptor: int | None = None
+    _standby: "HilDriver | None" = None  # open for as long as a run is prepared
 
     @property
     def resource(self) -> str:
@@ -33,36 +36,25 @@ class HilDriver(Simulating[HilOptions]):
 
     @contextmanager
     def prepared(self) -> Iterator[None]:
-        attached.write_safe.load()  # a rescue must not wait for the compiler
-        if bench.is_running(self.options.bench):
-            yield
-            return
-        setup = vars(self.setup) | {"plant": None}
-        options = self.options.model_dump(exclude_none=True)
-        job = {"options": options, "setup": setup, "plant": self.setup.plant.model_dump(exclude_none=True)}
-        words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]
-        with subprocess.Popen(words, stdin=-1, stdout=-1, stderr=subprocess.STDOUT, start_new_session=True) as plant:
-            assert plant.stdin and plant.stdout
-            plant.stdin.write(json.dumps(job).encode() + b"\n")
-            plant.stdin.flush()
-            said: list[str] = []
-            while (line := plant.stdout.readline()) != b"ready\n":
-                if not line:
-                    raise RigError(f"the HIL plant did not start: {''.join(said[-1:]).strip()}")
-                said.append(line.decode(errors="replace"))
+        with self._plant(), closing(HilDriver(self.options, self.setup)) as standby:
+            standby.open()  # a rescue must wait neither for the compiler nor for a mapping
+            self._standby = standby
             try:
                 yield
             finally:
-                if plant.poll() is not None:  # killed, so it could not tidy up
-                    pins_path(self.options.bench).unlink(missing_ok=True)
+                self._standby = None
+
+    def _plant(self) -> AbstractContextManager[None]:
+        return nullcontext() if bench.is_running(self.options.bench) else bench.child(self.options, self.setup)
 
     def open(self) -> Port:
         try:
             self._descriptor = system.open_private(pins_path(self.options.bench), writable=True)
         except OSError as error:
             raise RigError(f"the HIL plant cannot be reached ({error.strerror}): start `rtctl plant`") from None
-        self._pins = Pins.over(mmap.mmap(self._descriptor, 0))
+        self._pins = Pins.over(mmap.mmap(self._descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE))
         self._state = attached.Attached(pins=address_of(self._pins))
+        self._safe = attached.Signals(), Sample(output=self.setup.safe_output)
         attached.write_safe.load()
         return Port(
             attached.read,
@@ -82,8 +74,18 @@ class HilDriver(Simulating[HilOptions]):
         attached.begin(self._state)
 
     def go_safe(self) -> None:
-        if status := attached.write_safe(self._state, attached.Signals(), Sample(output=self.setup.safe_output)):
+        if status := attached.write_safe(self._state, *self._safe):
             raise RigError(f"the safe output could not be written: {self.explain(status)}")
+
+    def rescue(self) -> None:
+        if self._standby is not None and self._standby._is_attached():
+            self._standby.go_safe()
+        else:
+            super().rescue()
+
+    def _is_attached(self) -> bool:
+        """A plant that has ended, or been started anew, has removed the pins that were opened."""
+        return self._descriptor is not None and os.fstat(self._descriptor).st_nlink > 0
 
     def close(self) -> None:
         if self._descriptor is not None:
@@ -94,3 +96,24 @@ class HilDriver(Simulating[HilOptions]):
 
     def explain(self, status: int) -> str:
         return "the HIL plant has ended" if status == attached.PLANT_GONE else super().explain(status)
+
+    def examine(self) -> Iterator[Finding]:
+        with self._plant(), closing(self):
+            self.open()
+            self.start(0.0)
+            # A load may still be carrying the carriage to a stop.
+            for _ in range(_SETTLING):
+                before = self._pins.true_position
+                self._reading(after=0.1)
+                if abs(self._pins.true_position - before) < 1e-9:
+                    break
+            volts, metres = np.transpose([self._reading(after=1 / self.setup.rate) for _ in range(_READINGS)])
+        expected = sensor.Expected(self.setup.plant.stroke, self.noise, self.sensor_resolution)
+        yield from sensor.findings(volts, metres, expected, "SIMULATED ")
+
+    def _reading(self, after: float) -> tuple[float, float]:
+        """Volts and metres."""
+        signals, sample = attached.Signals(), Sample(period=after, tick=1)  # tick 0 would start the timed faults
+        if status := attached.pause(self._state, signals, sample) or attached.read(self._state, signals, sample):
+            raise RigError(f"reading the sensor: {self.explain(status)}")
+        return signals.sensor_volts, sample.position

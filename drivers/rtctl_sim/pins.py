@@ -34,7 +34,9 @@ class Pins(Record):
     amplifier_gain: float
     # Written by the plant.
     sensor: float  # V
+    shown: int  # readings so far
     true_position: float
+    cable_pulled: int  # for a card, whose open input need not read the rail
     read_fails: int
     write_fails: int
     stall_until_ns: int

@@ -36,7 +36,7 @@ light_load_is_rejected:
   expect: {exit: 0, status: completed, pins: parked}
 
 heavy_load_overheats:
-  set: [duration=20 s, disturbance=0]
+  set: [duration=20 s, disturbance=0, "rig.limits.output=[-10 V, 10 V]"]   # 5 V cannot carry this load
   faults: [{type: load_step, at: 1 s, size: -10 N}, {type: load_step, at: 1.5 s, size: -10 N}]
   # 1.47 A from 1.5 s on passes 1 A rms after about 6 s, with a thermal time of 10 s.
   expect: {exit: 3, status: tripped, says: coil_heating, pins: cut, safe_by: 7.5 s}

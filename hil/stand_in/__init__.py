@@ -20,6 +20,8 @@ RIG = Path(_BUILD.name, "rig.yaml")
 RIG.write_text((HERE / "rig.yaml").read_text().replace("StandIn", DEVICE))
 # The card adds the sample of delay, so the plant behind it has none.
 PLANT = {"amplifier_gain": 2, "true_plant": {"delay": 0}}
+# On the wall clock a shared machine may stall the loop or the plant, so it gets the limits of configs/rigs/hil.yaml.
+LOOSE = ("rig.limits.longest_gap=150 ms", "rig.limits.missed_share=60 %", "rig.limits.frozen=150 ms")
 _C_TYPES = {"f8": "double", "i8": "int64_t", "u1": "uint8_t"}
 
 
@@ -55,5 +57,7 @@ def environment(folder: Path, **settings: str) -> dict[str, str]:
         return {variable: os.pathsep.join(filter(None, [str(path), os.environ.get(variable)]))}
 
     settings |= {"pins": str(pins.pins_path("bench")), "folder": str(folder)}
-    found_first = first_in("LD_LIBRARY_PATH", library_folder()) | first_in("PYTHONPATH", HERE / "site")
+    found_first = first_in("LD_LIBRARY_PATH", library_folder())
+    if settings.get("aborts") != "loading":  # else proving what was loaded would abort every process
+        found_first |= first_in("PYTHONPATH", HERE / "site")
     return found_first | {f"STAND_IN_{name.upper()}": value for name, value in settings.items()}

@@ -1,6 +1,7 @@
 /* The pins, the bench's clock, and errors on demand. */
 #include <fcntl.h>
 #include <semaphore.h>
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,7 +11,19 @@
 
 #include "card.h"
 
+#define CLOCK_READ_NS 50
+
 static struct pins *mapped;
+int64_t slept_ns;
+__thread char last_call[96];
+
+static void abort_in(const char *call) {
+    if (!setting_is("STAND_IN_ABORTS", call)) return;
+    fputs("libnipalu.so failed to initialize\n", stderr);
+    abort();
+}
+
+__attribute__((constructor)) static void on_loading(void) { abort_in("loading"); }
 
 struct pins *pins(void) {
     if (!mapped) {
@@ -43,6 +56,7 @@ static void await_plant(void) {
 
 /* On the wall clock it polls, as the card's wait does. */
 void sleep_until(int64_t time_ns) {
+    watch_until(time_ns);
     if (!pins()->virtual) {
         while (now() < time_ns) continue;
     } else if (time_ns > pins()->reached_ns) {
@@ -53,35 +67,75 @@ void sleep_until(int64_t time_ns) {
     }
 }
 
+void spend(const char *microseconds_setting) {
+    if (getenv(microseconds_setting)) sleep_until(now() + (int64_t)(1000 * setting_or(microseconds_setting, 0)));
+}
+
+static void show_on_voltmeter(double volts) {
+    static double shown;
+    char path[4096];
+    if (volts == shown && volts != 0) return;
+    snprintf(path, sizeof path, "%s/voltmeter", getenv("STAND_IN_FOLDER"));
+    int file = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    shown = volts;
+    if (write(file, &shown, sizeof shown) != sizeof shown) abort();
+    close(file);
+}
+
 void put(int64_t time_ns, double volts) {
+    if (getenv("STAND_IN_NO_COIL")) show_on_voltmeter(volts), volts = 0;
     pins()->write_times[pins()->writes % QUEUE] = time_ns;
     pins()->write_volts[pins()->writes % QUEUE] = volts;
     __atomic_store_n(&pins()->writes, pins()->writes + 1, __ATOMIC_RELEASE);
 }
 
 int setting_is(const char *name, const char *value) { return getenv(name) && !strcmp(getenv(name), value); }
-int is_usb(void) { return setting_is("STAND_IN_MODEL", "usb"); }
+double setting_or(const char *name, double otherwise) { return getenv(name) ? atof(getenv(name)) : otherwise; }
 
 int io_error_is(const char *mode) {
     const char *meant = getenv("STAND_IN_IO_ERROR");
     return pins()->read_fails && strstr(meant ? meant : "read", mode);
 }
 
-int32_t refusal(const char *call) {
-    const char *failing = getenv("STAND_IN_FAIL");
+static int32_t failure_of(const char *call) {
     size_t length = strlen(call);
-    if (failing && !strncmp(failing, call, length) && failing[length] == '=') return atoi(failing + length + 1);
+    for (const char *item = getenv("STAND_IN_FAIL"); item; item = strchr(item, ',')) {
+        item += *item == ',';
+        if (!strncmp(item, call, length) && item[length] == '=') return atoi(item + length + 1);
+    }
+    return 0;
+}
+
+int32_t refusal(const char *call) {
+    abort_in(call);
+    snprintf(last_call, sizeof last_call, "%s", call);
+    if (failure_of(call)) return failure_of(call);
     return io_error_is("unplug") && strcmp(call, "ClearTask") ? -201003 : 0;
+}
+
+int32_t check(const char *call, const struct task *task, enum kind kind, const void *reserved) {
+    if (!valid(task) || task->kind != kind) return -200088;
+    return reserved ? -200492 : refusal(call);
+}
+
+void note(const char *name, const char *format, ...) {
+    char path[4096];
+    va_list rest;
+    snprintf(path, sizeof path, "%s/%s", getenv("STAND_IN_FOLDER"), name);
+    FILE *file = fopen(path, "a");
+    va_start(rest, format);
+    vfprintf(file, format, rest);
+    va_end(rest);
+    fclose(file);
 }
 
 int32_t enter(const char *call, const struct task *task) {
     static const char *kinds[] = {"", " ai", " ao", " line", " watchdog"};
-    char path[4096];
-    snprintf(path, sizeof path, "%s/calls", getenv("STAND_IN_FOLDER"));
-    FILE *calls = fopen(path, "a");
-    fprintf(calls, "%s%s\n", call, task ? kinds[task->kind] : "");
-    fclose(calls);
-    return refusal(call);
+    char full[96];
+    snprintf(full, sizeof full, "%s%s", call, task ? kinds[task->kind] : "");
+    note("calls", "%s\n", full);
+    int32_t status = refusal(call);
+    return status ? status : failure_of(full);
 }
 
 /* Only the stand-in has these. */
@@ -89,13 +143,22 @@ void StandInFindPinsAgain(void) { mapped = NULL; }
 
 int32_t StandInIsVirtual(void) { return (int32_t)pins()->virtual; }
 
+/* Microseconds of virtual time that the caller has slept, or waited for an interrupt. */
+int32_t StandInSlept(void) { return (int32_t)(slept_ns / 1000); }
+
+void StandInPass(int32_t microseconds) { sleep_until(now() + 1000LL * microseconds); }
+
 int32_t StandInReadClock(struct timespec *time) {
+    if (getenv("STAND_IN_CALL_US")) pins()->virtual_ns += CLOCK_READ_NS; /* so that polling it comes to an end */
     *time = (struct timespec){now() / 1000000000, now() % 1000000000};
     return 0;
 }
 
 /* The plant catches up at the next call to the card, which halves the turns that a tick takes. */
 int32_t StandInSleep(const struct timespec *until) {
-    if (nanoseconds(until) > now()) pins()->virtual_ns = nanoseconds(until);
+    if (nanoseconds(until) <= now()) return 0;
+    watch_until(nanoseconds(until));
+    slept_ns += nanoseconds(until) - now();
+    pins()->virtual_ns = nanoseconds(until);
     return 0;
 }

@@ -1,12 +1,36 @@
 /* A stand-in for NI's C library, wired to the pins of `rtctl plant`. It keeps the rules that we know a card to
  * keep. It proves what rtctl and the nidaqmx package do, never what NI's driver does.
  *
- * STAND_IN_PINS      the plant's pins
- * STAND_IN_FOLDER    for reservations, and for "calls", a list of all calls but the per-tick ones
- * STAND_IN_MODEL     pcie (the default), usb (no hardware timing, no watchdog, slow, 0 to 5 V out), or none
- * STAND_IN_FAIL      "StartTask=-50152": a call that always fails
- * STAND_IN_IO_ERROR  what the plant's io_error stands for: read (the default), clock, clock_and_write, unplug
- * STAND_IN_LOOP_BACK set if the output is wired to the input
+ * Each setting is an environment variable, STAND_IN_ and its name. The first value is the default.
+ *
+ * The bench:
+ * PINS          the plant's pins
+ * FOLDER        for reservations, and for "calls", a list of all calls but the per-tick ones
+ * LOOP_BACK     set if the output is wired to the input
+ * NO_COIL       set if the amplifier drives nothing: the output then goes to the file "voltmeter", not to the plant
+ * OPEN_INPUT    what the plant's cable_pulled reads: rail, grounded (by a resistor), floating (near its last value)
+ * IO_ERROR      what the plant's io_error stands for: read, clock, clock_and_write, unplug
+ * STALLS_IN     the call in which the plant's loop_stall strikes: write, wait
+ *
+ * The card:
+ * MODEL         pcie; m_series (no watchdog); usb (nor hardware timing; slow; 0 to 5 V out); none;
+ *               cdaq (a chassis, with inputs on Mod1, outputs on Mod2 and lines on Mod3); pxi (the same, but clocked)
+ * INPUT_BITS    16, or another number
+ * OUTPUT_BITS   unset for an output without steps, or a number
+ * FAIL          "StartTask=-50152,LineLow=-50103": calls that always fail; "StartTask ao=..." for one kind of task
+ * ABORTS        a call that aborts the process, or "loading"
+ *
+ * What we do not know of NI's driver:
+ * CALL_US       what a read, a write or a reset of the watchdog takes: 0, or microseconds
+ * START_US      what starting the input takes after its clock has begun: 0, or microseconds
+ * LOST_CLOCKS   after -209803 the task: survives, ends
+ * AFTER_MISS    the next read gives the sample that is: newest, stale
+ * MIXED_WAITS   an interrupt wait beside a polled read is: refused, allowed
+ * WATCHDOG      lenient (any action in any state); start_first (none before it is started); clear_first (no start
+ *               while it is expired). The last two refuse a late reset, and clearing puts the line back high
+ * AFTER_KILL    the watchdog of a killed process: stays_armed, is_disarmed (for the virtual clock only)
+ * LINGERS       how many claims a killed process's reservation still refuses: 0, or a number
+ * THREADS       set if starting a task creates a thread, which lists its policy and cores among the calls
  */
 #include <stdint.h>
 
@@ -15,11 +39,12 @@
 #define TIMEBASE 100e6
 #define SINGLE_POINT 12522
 #define POLL 12524
+#define INTERRUPT 12523
 
 enum kind { EMPTY, AI, AO, LINE, WATCHDOG };
 
 struct task {
-    int used, running, reservation, clocked, from_ai_clock, warns, read_mode, wait_mode;
+    int used, running, reservation, clocked, from_ai_clock, warns, read_mode, wait_mode, ended;
     enum kind kind;
     char channel[64];
     double low, high, rate;
@@ -33,7 +58,22 @@ INTERNAL int64_t now(void);
 INTERNAL void sleep_until(int64_t time_ns);
 INTERNAL void put(int64_t time_ns, double volts);
 INTERNAL int setting_is(const char *name, const char *value);
+INTERNAL double setting_or(const char *name, double otherwise);
+INTERNAL void spend(const char *microseconds_setting);
+INTERNAL void note(const char *file, const char *format, ...);
 INTERNAL int is_usb(void);
+INTERNAL int is_model(const char *model);
+INTERNAL int can_clock(void);
+INTERNAL const char *device_with(enum kind kind);
+INTERNAL int is_device(const char *name);
+INTERNAL int32_t check(const char *call, const struct task *task, enum kind kind, const void *reserved);
+INTERNAL int32_t start_watchdog(const struct task *task);
+INTERNAL void stop_watchdog(const struct task *task);
+INTERNAL void watch_until(int64_t time_ns);
+INTERNAL int32_t reserve(struct task *task);
+INTERNAL void release(struct task *task);
+INTERNAL extern int64_t slept_ns;
+INTERNAL extern __thread char last_call[96];
 INTERNAL int io_error_is(const char *mode);
 INTERNAL int32_t refusal(const char *call);
 INTERNAL int32_t enter(const char *call, const struct task *task);

@@ -1,7 +1,9 @@
 /* What the system and the device say about themselves. */
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #include "card.h"
 
@@ -22,9 +24,23 @@ int32_t give_text(const char *text, char *buffer, uint32_t size) { return give(t
     give((type[]){__VA_ARGS__}, sizeof((type[]){__VA_ARGS__}) / sizeof(type), sizeof(type), value, SIZE(value))
 #define SCALAR(type, number) (*(type *)value = (number), 0)
 
-static const char *channels(const char *prefix, int count) {
-    static char text[1024];
-    for (int i = 0, used = 0; i < count; i++) used += sprintf(text + used, "%s" DEVICE "/%s%d", i ? ", " : "", prefix, i);
+int is_model(const char *model) { return setting_is("STAND_IN_MODEL", model); }
+int is_usb(void) { return is_model("usb"); }
+int can_clock(void) { return !is_usb() && !is_model("cdaq"); }
+static int has_modules(void) { return is_model("cdaq") || is_model("pxi"); }
+
+const char *device_with(enum kind kind) {
+    return !has_modules() ? DEVICE : kind == AI ? DEVICE "Mod1" : kind == AO ? DEVICE "Mod2" : DEVICE "Mod3";
+}
+
+static int has(const char *device, enum kind kind) { return !strcasecmp(device, device_with(kind)); }
+int is_device(const char *name) { return !strcasecmp(name, DEVICE) || has(name, AI) || has(name, AO) || has(name, LINE); }
+
+static const char *channels(const char *device, enum kind kind, const char *prefix, int count) {
+    static char text[2048];
+    *text = 0;
+    for (int i = 0, used = 0; i < count && has(device, kind); i++)
+        used += sprintf(text + used, "%s%s/%s%d", i ? ", " : "", device_with(kind), prefix, i);
     return text;
 }
 
@@ -33,34 +49,45 @@ int32_t DAQmxGetSystemInfoAttribute(int32_t attribute, void *value, ...) {
     case 0x1272: return SCALAR(uint32_t, 26);
     case 0x1923: return SCALAR(uint32_t, 8);
     case 0x2F22: return SCALAR(uint32_t, 0);
-    case 0x193B: return TEXT(setting_is("STAND_IN_MODEL", "none") ? "" : DEVICE);
+    case 0x193B:
+        if (has_modules()) return TEXT(DEVICE ", " DEVICE "Mod1, " DEVICE "Mod2, " DEVICE "Mod3");
+        return TEXT(is_model("none") ? "" : DEVICE);
     }
     return -200197;
 }
 
+static int32_t category(const char *device) {
+    if (is_model("cdaq")) return strcasecmp(device, DEVICE) ? 14659 : 14658;
+    return is_usb() ? 14646 : is_model("m_series") ? 14643 : 15858;
+}
+
 int32_t DAQmxGetDeviceAttribute(const char *device, int32_t attribute, void *value, ...) {
-    if (strcmp(device, DEVICE)) return -200220;
+    if (!is_device(device)) return -200220;
     if (refusal("GetDeviceAttribute")) return refusal("GetDeviceAttribute");
     switch (attribute) {
-    case 0x0631: return TEXT(is_usb() ? "USB stand-in" : "PCIe stand-in");
+    case 0x0631: return TEXT(is_usb() ? "USB stand-in" : has_modules() ? "modular stand-in" : "PCIe stand-in");
     case 0x0632: return SCALAR(uint32_t, 0x1ABCDEF);
     case 0x22CA: return SCALAR(uint32_t, 1); /* simulated: so no log of it can pass for hardware */
-    case 0x29A9: return SCALAR(int32_t, is_usb() ? 14646 : 15858);
-    case 0x298C: return SCALAR(double, 250e3);
-    case 0x2997: return SCALAR(double, 900e3);
-    case 0x231E: return TEXT(channels("ai", 16));
-    case 0x231F: return TEXT(channels("ao", 2));
-    case 0x2FDC: return is_usb() ? ARRAY(int32_t, 10178, 10123) : ARRAY(int32_t, 10178, 10123, SINGLE_POINT);
-    case 0x2FDD: return is_usb() ? -200197 : ARRAY(int32_t, 10178, 10123, SINGLE_POINT);
-    case 0x2990: return ARRAY(double, -1, 1, -5, 5, -10, 10);
-    case 0x299B: return is_usb() ? ARRAY(double, 0, 5) : ARRAY(double, -10, 10);
+    case 0x29A9: return SCALAR(int32_t, category(device));
+    case 0x231E: return TEXT(channels(device, AI, "ai", 16));
+    case 0x231F: return TEXT(channels(device, AO, "ao", 2));
     }
+    if (has(device, AI)) switch (attribute) {
+        case 0x298C: return SCALAR(double, 250e3);
+        case 0x2FDC: return can_clock() ? ARRAY(int32_t, 10178, 10123, SINGLE_POINT) : ARRAY(int32_t, 10178, 10123);
+        case 0x2990: return ARRAY(double, -1, 1, -5, 5, -10, 10);
+        }
+    if (has(device, AO)) switch (attribute) {
+        case 0x2997: return SCALAR(double, 900e3);
+        case 0x2FDD: return can_clock() ? ARRAY(int32_t, 10178, 10123, SINGLE_POINT) : -200197;
+        case 0x299B: return is_usb() ? ARRAY(double, 0, 5) : ARRAY(double, -10, 10);
+        }
     return -200197;
 }
 
 int32_t DAQmxGetPhysicalChanAttribute(const char *channel, int32_t attribute, void *value, ...) {
     int number;
-    if (attribute != 0x2342 || sscanf(channel, DEVICE "/ai%d", &number) != 1) return -200197;
+    if (attribute != 0x2342 || sscanf(channel, "%*[^/]/ai%d", &number) != 1) return -200197;
     return SCALAR(int32_t, number < 8 ? 7 : 3); /* the upper eight are the lower eight's negative inputs */
 }
 
@@ -73,4 +100,6 @@ int32_t DAQmxGetErrorString(int32_t status, char *buffer, uint32_t size) {
     return snprintf(buffer, size, "The stand-in refuses."), 0;
 }
 
-int32_t DAQmxGetExtendedErrorInfo(char *buffer, uint32_t size) { return DAQmxGetErrorString(0, buffer, size); }
+int32_t DAQmxGetExtendedErrorInfo(char *buffer, uint32_t size) {
+    return snprintf(buffer, size, "The stand-in refuses.\nCall: %s\n\nTask Name: task", last_call), 0;
+}

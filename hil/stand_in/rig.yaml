@@ -1,4 +1,4 @@
-# The stand-in's card, wired to the HIL plant.
+# The stand-in's card, wired to the HIL plant. A test holds all but the driver to configs/rigs/nidaq.yaml.
 driver:
   type: nidaq
   device: StandIn
@@ -6,7 +6,6 @@ driver:
   amplifier_gain: 2
 
 limits:
-  # As loose as those of configs/rigs/hil.yaml, for the same reason.
-  longest_gap: 150 ms
-  missed_share: 60 %
-  frozen: 150 ms
+  output: [-5 V, 5 V]
+  longest_gap: 10 ms
+  missed_share: 5 %

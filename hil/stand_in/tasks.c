@@ -1,12 +1,13 @@
-/* Tasks: their channels, timing, states and reservations. */
-#include <fcntl.h>
+/* Tasks: their channels, timing and states. */
+#define _GNU_SOURCE
 #include <math.h>
+#include <pthread.h>
+#include <sched.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/file.h>
-#include <unistd.h>
+#include <strings.h>
 
 #include "card.h"
 
@@ -27,16 +28,22 @@ int32_t DAQmxCreateTask(const char *name, struct task **handle) {
     ENTER(NULL);
     for (*handle = tasks; (*handle)->used; ++*handle)
         if (*handle == tasks + MOST_TASKS - 1) abort();
-    **handle = (struct task){.used = 1, .read_mode = 12547, .wait_mode = 12523};
+    **handle = (struct task){.used = 1, .read_mode = 12547, .wait_mode = INTERRUPT};
     return 0;
 }
 
-static int32_t add_channel(struct task *task, enum kind kind, const char *name, const char *form, int count) {
+static int32_t find_channel(enum kind kind, const char *name, const char *form, int count) {
+    char device[64] = "";
     int number = -1, end = 0;
-    if (task->kind != EMPTY) return -200559;
-    if (strncmp(name, DEVICE "/", sizeof DEVICE)) return -200220;
-    sscanf(name + sizeof DEVICE, form, &number, &end);
-    if (number < 0 || number >= count || name[sizeof DEVICE + end]) return -200170;
+    if (sscanf(name, "%63[^/]", device) != 1 || !is_device(device) || !strchr(name, '/')) return -200220;
+    const char *channel = name + strlen(device) + 1;
+    sscanf(channel, form, &number, &end);
+    return strcasecmp(device, device_with(kind)) || number < 0 || number >= count || channel[end] ? -200170 : 0;
+}
+
+static int32_t add_channel(struct task *task, enum kind kind, const char *name, const char *form, int count) {
+    int32_t status = task->kind != EMPTY ? -200559 : find_channel(kind, name, form, count);
+    if (status) return status;
     task->kind = kind;
     snprintf(task->channel, sizeof task->channel, "%s", name);
     strcpy(last_channel, task->channel);
@@ -65,7 +72,8 @@ int32_t DAQmxCreateDOChan(struct task *task, const char *lines, const char *name
 int32_t DAQmxInternalGetLastCreatedChan(char *buffer, uint32_t size) { return give_text(last_channel, buffer, size); }
 
 int32_t DAQmxCreateWatchdogTimerTaskEx(const char *device, const char *name, struct task **handle, double timeout) {
-    if (is_usb()) return -200662;
+    if (!is_device(device)) return -200220;
+    if (!can_clock() || is_model("m_series") || strcasecmp(device, device_with(LINE))) return -200662;
     int32_t status = DAQmxCreateTask(name, handle);
     if (!status) (*handle)->kind = WATCHDOG, (*handle)->timeout_ns = llround(timeout * 1e9);
     return status;
@@ -86,7 +94,9 @@ int32_t DAQmxCfgSampClkTiming(struct task *task, const char *source, double rate
     SETTER(task);
     if (mode != SINGLE_POINT || samples != 1) return -200077; /* a buffer would be dead time: not modelled */
     task->clocked = 1;
-    task->from_ai_clock = source && !strcmp(source, "/" DEVICE "/ai/SampleClock");
+    char ai_clock[96];
+    snprintf(ai_clock, sizeof ai_clock, "/%s/ai/SampleClock", device_with(AI));
+    task->from_ai_clock = source && !strcasecmp(source, ai_clock);
     task->rate = TIMEBASE / round(TIMEBASE / rate);
     return source && *source && !task->from_ai_clock ? -89120 : 0;
 }
@@ -119,40 +129,53 @@ int32_t DAQmxGetTimingAttribute(struct task *task, int32_t attribute, double *va
 }
 
 /* As on a card, mistakes in the settings show only here. */
-static int32_t commit(struct task *task) {
-    char path[4096];
+static int32_t verify(const struct task *task) {
     if (task->kind == AI && (task->low < -10 || task->high > 10)) return -200077;
     if (task->kind == AO && (task->low < (is_usb() ? 0 : -10) || task->high > (is_usb() ? 5 : 10))) return -200077;
-    if (task->clocked && is_usb()) return -200077;
+    if (task->clocked && !can_clock()) return -200077;
     if (task->clocked && task->rate > 100e3) return -201410;
-    if (task->clocked && task->kind == AI && (task->read_mode == 12523) != (task->wait_mode == 12523)) return -200988;
-    if (task->reservation) return 0;
-    /* A lock on a file, so that it holds between processes and goes with a killed one. */
-    snprintf(path, sizeof path, "%s/reserved-%d", getenv("STAND_IN_FOLDER"), task->kind);
-    int file = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    if (flock(file, LOCK_EX | LOCK_NB)) return close(file), -50103;
-    task->reservation = file;
-    return 0;
+    int mixed = (task->read_mode == INTERRUPT) != (task->wait_mode == INTERRUPT);
+    if (task->clocked && task->kind == AI && mixed && !setting_is("STAND_IN_MIXED_WAITS", "allowed")) return -200988;
+    return task->kind == WATCHDOG ? find_channel(LINE, task->channel, "port0/line%d%n", 8) : 0;
+}
+
+static int32_t commit(struct task *task) {
+    int32_t status = verify(task);
+    return status ? status : reserve(task);
+}
+
+static void *list_scheduling(void *unused) {
+    cpu_set_t cores;
+    sched_getaffinity(0, sizeof cores, &cores);
+    note("calls", "Thread policy %d cores", sched_getscheduler(0));
+    for (int core = 0; core < CPU_SETSIZE; core++)
+        if (CPU_ISSET(core, &cores)) note("calls", " %d", core);
+    note("calls", "\n");
+    return NULL;
 }
 
 int32_t start(struct task *task) {
-    int32_t status = task->running ? 0 : commit(task);
-    if (status || task->running) return status;
+    pthread_t thread;
+    if (task->running) return 0;
+    int32_t status = commit(task);
+    if (!status && task->kind == WATCHDOG) status = start_watchdog(task);
+    if (status) return status;
+    if (getenv("STAND_IN_THREADS") && !pthread_create(&thread, NULL, list_scheduling, NULL)) pthread_join(thread, NULL);
     task->running = 1;
-    task->waits = 0;
+    task->waits = task->ended = 0;
     task->last_edge = task->read_edge = 0, task->write_edge = -1;
-    start_clock(task);
+    if (task->kind == AI) start_clock(task);
     return 0;
 }
 
 static void stop(struct task *task) {
-    if (task->running) stop_clock(task);
+    if (task->running) stop_clock(task), stop_watchdog(task);
     task->running = 0;
 }
 
 int32_t DAQmxTaskControl(struct task *task, int32_t action) {
     ENTER_TASK(task);
-    return action == 3 ? commit(task) : -200077;
+    return action == 2 ? verify(task) : action == 3 ? commit(task) : -200077;
 }
 
 int32_t DAQmxStartTask(struct task *task) {
@@ -169,7 +192,7 @@ int32_t DAQmxStopTask(struct task *task) {
 int32_t DAQmxClearTask(struct task *task) {
     ENTER_TASK(task);
     stop(task);
-    if (task->reservation) close(task->reservation);
+    release(task);
     task->used = 0;
     return 0;
 }

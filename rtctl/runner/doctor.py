@@ -3,17 +3,19 @@
 import os
 import platform
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
 from rtctl.config.rig import Rig, installed_drivers
-from rtctl.contract import FieldError, Finding
-from rtctl.errors import RtctlError
+from rtctl.contract import Driver, FieldError, Finding
+from rtctl.contract.sensor import PulledToGround
 from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
+from rtctl.runner.inquiry import Question, ask, caught
 from rtctl.runner.ownership import claim_rig
 
 _LIMITS_FILE = "/etc/security/limits.d/rtctl.conf"
@@ -32,22 +34,39 @@ def examine(rig: Rig, rate: float, *, loop_back: bool = False) -> list[Finding]:
         with ThreadPoolExecutor(1) as thread:
             conditions, lateness, missed = thread.submit(_measure, rig, rate).result()
         findings = [*_granted(conditions), *_kernel(conditions), latency(lateness, missed, rig, rate)]
-        for name, entry in installed_drivers().items():
-            level = "problem" if name == rig.driver_name else "note"
-            findings += _caught(name, level, lambda entry=entry: entry.load().survey())  # type: ignore[misc]
-        try:
-            driver.check_complete()
-        except FieldError as error:
-            findings.append(Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}"))
-        findings += _caught(rig.driver_name, "problem", driver.loop_back if loop_back else driver.examine)
+        findings += _rig_file(rig, driver)
+        findings += _drivers(rig, rate, loop_back)
     return list(dict.fromkeys(findings))
 
 
-def _caught(topic: str, level: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
+def _rig_file(rig: Rig, driver: Driver[Any]) -> Iterator[Finding]:
     try:
-        yield from findings()
-    except (RtctlError, ImportError) as error:
-        yield Finding(topic, level, str(error))
+        driver.check_complete()
+    except FieldError as error:
+        yield Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}")
+    unplugged = driver.unplugged_position if isinstance(driver, PulledToGround) else None
+    if unplugged is None or rig.limits.reading is None:
+        return
+    text = f"its 0 V would read {1e3 * unplugged:.3g} mm"
+    low, high = rig.limits.reading
+    if low <= unplugged <= high:
+        mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
+        yield Finding("pulled cable", "warning", f"{text}, which is inside limits.reading and passes for true", mend)
+    else:
+        yield Finding("pulled cable", "ok", f"{text} and trip, if a resistor ties the input to ground")
+
+
+def _drivers(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding]:
+    own = rig.driver_name
+    questions = [Question(name, "survey", "problem" if name == own else "note") for name in installed_drivers()]
+    if not loop_back:
+        questions.append(Question(own, "examine", "problem"))
+    answers = ask(rig, rate, questions)
+    for answer in answers:
+        yield from answer.findings
+    # Here and not in the child, so that Ctrl-C still ends with the safe output.
+    if loop_back and answers[list(installed_drivers()).index(own)].survived:
+        yield from caught(own, "problem", rig.driver(rate).loop_back)
 
 
 def _measure(rig: Rig, rate: float) -> tuple[Conditions, float, float]:

@@ -1,0 +1,35 @@
+/* A reservation is a lock on a file, so that it holds between processes and goes with a killed one.
+ * The file holds a count while the task lives: how many claims to refuse, should its process be killed. */
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "card.h"
+
+static void leave_refusals(int file, int count) {
+    if (pwrite(file, &count, sizeof count, 0) != sizeof count) abort();
+}
+
+int32_t reserve(struct task *task) {
+    char path[4096];
+    int refusals = 0;
+    if (task->reservation) return 0;
+    snprintf(path, sizeof path, "%s/reserved-%d", getenv("STAND_IN_FOLDER"), task->kind);
+    int file = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (flock(file, LOCK_EX | LOCK_NB)) return close(file), -50103;
+    if (pread(file, &refusals, sizeof refusals, 0) > 0 && refusals > 0) {
+        leave_refusals(file, refusals - 1);
+        return close(file), -50103;
+    }
+    leave_refusals(file, (int)setting_or("STAND_IN_LINGERS", 0));
+    task->reservation = file;
+    return 0;
+}
+
+void release(struct task *task) {
+    if (!task->reservation) return;
+    leave_refusals(task->reservation, 0);
+    close(task->reservation);
+}
