@@ -4,15 +4,16 @@ driver:
   type: nidaq
   device: Dev1                  # `rtctl doctor` lists the names
   timing: hardware              # on_demand for cards without hardware-timed single point, such as USB ones
-  input: ai0
+  input: ai0                    # tie it to ground with a resistor, so that a pulled cable reads 0 V
   terminal: differential        # or rse, nrse: a wrong one gives no error, only a wrong reading
   input_range: [-10 V, 10 V]
-  output: ao0
+  output: ao0                   # or with a device of its own, such as cDAQ1Mod2/ao0
   output_range: [-10 V, 10 V]
   calibration:                  # position = offset + gain × volts; or table: [[1 V, 0 mm], [8.2 V, 18 mm]]
     gain:                       # such as 2.5 mm/V
     offset:                     # such as -2.5 mm
   amplifier_gain:               # coil volts per volt from the card
+  noise: 4 um                   # the sensor's, as `rtctl doctor` measures it
   # Only this protects the coil if the PC dies. Wire the line to the amplifier's enable input, with a pull-down.
   # watchdog: {line: port0/line0, timeout: 50 ms}
 

@@ -57,6 +57,12 @@ cable_pulled_with_a_resistor_to_ground:
   faults: [{type: cable_pulled, at: 1 s}]
   expect: {exit: 3, status: tripped, says: reading_out_of_range, pins: cut, safe_by: 1.0002 s}
 
+cable_pulled_from_a_floating_input:   # the reading stays plausible, so it takes limits.response to notice
+  only: nidaq
+  stand_in: {open_input: floating}
+  faults: [{type: cable_pulled, at: 1 s}]
+  expect: {exit: 3, status: tripped, says: response, pins: cut, safe_by: 2 s, highest: 18 mm}
+
 clock_fails:
   only: nidaq
   stand_in: {io_error: clock}

@@ -71,19 +71,7 @@ void spend(const char *microseconds_setting) {
     if (getenv(microseconds_setting)) sleep_until(now() + (int64_t)(1000 * setting_or(microseconds_setting, 0)));
 }
 
-static void show_on_voltmeter(double volts) {
-    static double shown;
-    char path[4096];
-    if (volts == shown && volts != 0) return;
-    snprintf(path, sizeof path, "%s/voltmeter", getenv("STAND_IN_FOLDER"));
-    int file = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    shown = volts;
-    if (write(file, &shown, sizeof shown) != sizeof shown) abort();
-    close(file);
-}
-
 void put(int64_t time_ns, double volts) {
-    if (getenv("STAND_IN_NO_COIL")) show_on_voltmeter(volts), volts = 0;
     pins()->write_times[pins()->writes % QUEUE] = time_ns;
     pins()->write_volts[pins()->writes % QUEUE] = volts;
     __atomic_store_n(&pins()->writes, pins()->writes + 1, __ATOMIC_RELEASE);

@@ -7,7 +7,6 @@
  * PINS          the plant's pins
  * FOLDER        for reservations, and for "calls", a list of all calls but the per-tick ones
  * LOOP_BACK     set if the output is wired to the input
- * NO_COIL       set if the amplifier drives nothing: the output then goes to the file "voltmeter", not to the plant
  * OPEN_INPUT    what the plant's cable_pulled reads: rail, grounded (by a resistor), floating (near its last value)
  * IO_ERROR      what the plant's io_error stands for: read, clock, clock_and_write, unplug
  * STALLS_IN     the call in which the plant's loop_stall strikes: write, wait

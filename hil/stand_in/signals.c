@@ -31,7 +31,7 @@ static void note_tick(void) {
 static void drop_pending(void) {
     if (pending_ns <= now()) return;
     on_pin = before_pending, pending_ns = 0;
-    if (!getenv("STAND_IN_NO_COIL")) pins()->write_volts[(pins()->writes - 1) % QUEUE] = on_pin;
+    pins()->write_volts[(pins()->writes - 1) % QUEUE] = on_pin;
 }
 
 void stop_clock(const struct task *task) {

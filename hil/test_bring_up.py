@@ -1,0 +1,182 @@
+"""Follows docs/bring-up.md on the stand-in: its commands and its YAML, on the bench that its comments describe."""
+
+import io
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import yaml
+
+import rtctl
+from hil import stand_in
+from hil.runner import _alive
+from hil.test_nidaq import PATIENT
+from rtctl.config.loading import load_rig
+from rtctl.runner import doctor
+from rtctl.runner.shared import live_runs
+from tests.support import PATIENCE, ROOT, RTCTL, eventually, sets
+
+PAGE = (ROOT / "docs/bring-up.md").read_text()
+RIG = Path("configs/rigs/nidaq.yaml")
+OPEN_INPUT = "grounded" if re.search(r"^\| AI 0\+ \| AI 0− \|.*resistor", PAGE, re.M) else "floating"
+# What each phrase of a comment means: the plant's faults, and the stand-in's settings.
+PHRASES = {
+    "amplifier off": ([{"type": "actuator_dead"}], {}),
+    "amplifier on": ([], {}),
+    "coil connected": ([], {}),
+    "sensor on the input": ([], {}),
+    "output wired to the input": ([], {"loop_back": "1"}),
+    "carriage at rest": ([], {}),
+    "carriage held against its upper stop": ([{"type": "load_step", "size": "20 N"}], {}),
+    "cable pulled during the run": ([{"type": "cable_pulled", "at": "2 s"}], {"open_input": OPEN_INPUT}),
+}
+UNKNOWNS = {"output_bits": "16", "watchdog": "start_first"}
+SHORT_SWEEP = ["disturbance.start=10 rad/s", "disturbance.steps=8", "disturbance.periods=5"]
+
+
+def steps():
+    for language, text in re.findall(r"```(sh|yaml)\n(.*?)```", PAGE, re.S):
+        if language == "yaml":
+            yield yaml.safe_load(text)
+        else:
+            yield from text.replace("\\\n", "").splitlines()
+
+
+class Reader:
+    """Does what the page says, one command at a time."""
+
+    def __init__(self, cli, bench, monkeypatch):
+        self.cli, self.bench, self.monkeypatch = cli, bench, monkeypatch
+        self.steps, self.wired = steps(), False
+
+    def next_command(self, beginning):
+        """Edits the rig file and rewires the bench on the way there."""
+        for step in self.steps:
+            if isinstance(step, dict):
+                self.edit_rig(step)
+            elif step.startswith("#"):
+                self.rewire(step.strip("# .").lower().split(", "))
+            else:
+                assert step.startswith(beginning)
+                return step
+        raise AssertionError(f"the page ends before {beginning}")
+
+    def run(self, beginning, *more):
+        return self.cli(*shlex.split(self.next_command(beginning))[1:], *more)
+
+    def doctor(self):
+        """The findings, but for this machine's latency."""
+        findings = self.run("rtctl doctor", "--json").json["findings"]
+        return {finding["topic"]: finding for finding in findings if finding["topic"] != "latency"}
+
+    def edit_rig(self, sections):
+        rig = yaml.safe_load(RIG.read_text())
+        RIG.write_text(yaml.safe_dump({name: keys | sections.get(name, {}) for name, keys in rig.items()}))
+
+    def rewire(self, phrases):
+        self.pins()
+        self.monkeypatch.delenv("STAND_IN_LOOP_BACK", raising=False)
+        faults = [fault for phrase in phrases for fault in PHRASES[phrase][0]]
+        settings = {name: value for phrase in phrases for name, value in PHRASES[phrase][1].items()}
+        self.bench.start(stand_in.PLANT | {"faults": faults}, **UNKNOWNS, **settings)
+        self.wired = True
+        self.wait_a_moment()
+
+    def wait_a_moment(self):
+        self.bench.library.StandInPass(500_000)
+
+    def pins(self):
+        """Since the last rewiring."""
+        if not self.wired:
+            return None
+        pins, self.wired = self.bench.finish(), False
+        (self.bench.folder / "pins.h5").unlink()
+        return pins
+
+
+def problems(findings):
+    return [topic for topic, finding in findings.items() if finding["level"] == "problem"]
+
+
+def calibrate(reader):
+    stops = [reader.doctor() for _ in range(2)]
+    assert [problems(found) for found in stops] == [["rig file"]] * 2
+    low, high = (float(found["sensor"]["text"].split()[1]) for found in stops)
+    found = reader.doctor()
+    written = load_rig(RIG, 5000).driver_options.calibration
+    assert (written.gain, written.offset) == pytest.approx(
+        (0.018 / (high - low), -0.018 * low / (high - low)), rel=1e-3
+    )
+    assert not problems(found) and "noise" not in found
+    assert [found[topic]["level"] for topic in ("sensor", "pulled cable", "watchdog", "ticks")] == ["ok"] * 4
+    assert not reader.pins()["written"].any()
+
+
+def loop_back(reader):
+    reader.monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
+    found, pins = reader.doctor(), reader.pins()
+    assert not problems(found) and "after 1 sample" in found["loop-back"]["text"]
+    assert pins["volts"].max() == pytest.approx(0.5, abs=1e-3) and pins["volts"][-1] == 0
+    assert not pins["enabled"][pins["volts"] != 0].any()
+
+
+def pull_the_cable(reader):
+    done, pins = reader.run("rtctl run", *sets([PATIENT])), reader.pins()
+    assert done.status == 3 and "reading_out_of_range" in done.out + done.err
+    assert pins["run_time"][pins["volts"] != 0].max() == pytest.approx(2, abs=1e-3)
+
+
+def kill_both_processes(reader):
+    *words, ampersand = shlex.split(reader.next_command("rtctl run"))[1:]
+    assert ampersand == "&"
+    with subprocess.Popen([*RTCTL, *words, *sets([PATIENT])], stdout=subprocess.DEVNULL) as run:
+        try:
+            eventually(lambda: run.poll() is not None or any(live.channel.written > 10_000 for live in live_runs()))
+            children = psutil.Process(run.pid).children()
+            killing = reader.next_command("kill -9").replace("$!", str(run.pid))
+            subprocess.run(["sh", "-c", killing], check=True, timeout=PATIENCE)
+            assert run.wait(PATIENCE) == -9
+        finally:
+            run.kill()
+    eventually(lambda: not any(map(_alive, children)))
+    reader.wait_a_moment()
+    assert reader.run("rtctl safe").status == 0
+    assert reader.run("rtctl recover", "--json").json["status"] == "incomplete"
+    pins = reader.pins()
+    held = pins["time_ns"][(pins["volts"] != 0) & (pins["enabled"] == 0)]
+    assert np.ptp(held) > 0.4e9 and (pins["volts"][-1], pins["enabled"][-1]) == (0, 0)
+
+
+def first_run(reader):
+    done = reader.run("rtctl run", *sets([PATIENT]))
+    assert done.status == 0, done.err
+    signals = rtctl.open_log("first.h5").signals
+    assert np.interp([-1, 3], signals["time"], signals["position"]) == pytest.approx([0.008, 0.010], abs=2e-4)
+    assert rtctl.replay("first.h5").identical
+
+
+def identify(reader):
+    done = reader.run("rtctl run configs/identify.yaml", *sets([PATIENT, *SHORT_SWEEP]))
+    assert done.status == 0, done.err
+    done = reader.run("rtctl identify")
+    assert done.status == 0, done.err
+    measured = load_rig("configs/rigs/measured.yaml", 5000)
+    assert measured.plant.damping == pytest.approx(80.49, rel=0.02)
+    assert measured.driver_options == load_rig(RIG, 5000).driver_options
+    pins = reader.pins()
+    assert pins["volts"][-1] == pins["position"][-1] == pins["enabled"][-1] == 0
+
+
+def test_the_page_leads_from_a_new_card_to_a_measured_rig(cli, bench, monkeypatch):
+    monkeypatch.setattr(doctor, "_MEASURED", 0.02)
+    reader = Reader(cli, bench, monkeypatch)
+    assert reader.run("rtctl init").status == 0
+    monkeypatch.chdir(reader.next_command("cd ").split()[1])
+    reader.edit_rig({"driver": {"device": stand_in.DEVICE}})
+    for section in (calibrate, loop_back, pull_the_cable, kill_both_processes, first_run, identify):
+        section(reader)
+    assert not list(reader.steps)
