@@ -15,6 +15,7 @@ from rtctl_nidaq.options import MOST_POINTS
 _TIMEOUT = 0.1  # s; finite, so that the loop can always stop
 _DRIFT = 5e-4  # how far the card's clock may run from the PC's
 _EARLY = 0.1  # periods by which a wait may return before our estimate of its edge
+_READ_TIMED_OUT = -200284
 _WAIT_WAS_LATE = -209802
 _RESET_TIMER = 0
 _NO_AUTO_START = 0
@@ -32,7 +33,7 @@ class Wires(Record):
     watchdog_ns: int
     fed_ns: int
     clocked: int
-    clock_failed: int  # in the last wait
+    clock_failed: int  # in the last tick
     polling_ns: int  # of each period, at most
     lead_ns: int  # the least polling
     rest_ns: int  # the sleep that the polling leaves room for
@@ -157,6 +158,8 @@ def _metres(wires: Wires, volts: float) -> float:
 @helper
 def _read(wires: Wires, signals: Signals, sample: Sample) -> int:
     status = _convert(wires, signals)
+    if status == _READ_TIMED_OUT:
+        wires.clock_failed = True
     sample.position = _metres(wires, signals.sensor_volts)
     return _errors_only(status, signals)
 
