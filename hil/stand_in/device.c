@@ -34,7 +34,10 @@ const char *device_with(enum kind kind) {
 }
 
 static int has(const char *device, enum kind kind) { return !strcasecmp(device, device_with(kind)); }
-int is_device(const char *name) { return !strcasecmp(name, DEVICE) || has(name, AI) || has(name, AO) || has(name, LINE); }
+
+int is_device(const char *name) {
+    return !strcasecmp(name, DEVICE) || has(name, AI) || has(name, AO) || has(name, LINE);
+}
 
 static const char *channels(const char *device, enum kind kind, const char *prefix, int count) {
     static char text[2048];

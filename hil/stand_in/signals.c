@@ -123,7 +123,8 @@ int32_t DAQmxWriteAnalogScalarF64(struct task *task, uint32_t auto_start, double
     if (auto_start && ((status = enter("WriteOnDemand", task)) || (status = start(task)))) return status;
     if (!(value >= task->low && value <= task->high)) return -200561;
     if (pins()->write_fails || io_error_is("write")) return -50152;
-    if (getenv("STAND_IN_OUTPUT_BITS")) value = stepped(value, is_usb() ? 5 : 20, setting_or("STAND_IN_OUTPUT_BITS", 0));
+    if (getenv("STAND_IN_OUTPUT_BITS"))
+        value = stepped(value, is_usb() ? 5 : 20, setting_or("STAND_IN_OUTPUT_BITS", 0));
     spend("STAND_IN_CALL_US");
     if (!task->clocked) {
         if (is_usb()) sleep_until(now() + USB_CALL_NS);

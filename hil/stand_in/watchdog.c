@@ -23,7 +23,8 @@ static int expired(void) {
 /* The plant drops the line at the time that it is given, whatever becomes of this process. */
 static void drive_line(void) {
     if (expired()) return;
-    pins()->enabled_until_ns = !line_high ? 0 : guarded() && !dies_with_process() ? fed_ns + watchdog->timeout_ns : NEVER;
+    int timed = guarded() && !dies_with_process();
+    pins()->enabled_until_ns = !line_high ? 0 : timed ? fed_ns + watchdog->timeout_ns : NEVER;
 }
 
 /* A watchdog that dies with its process gives the plant that time only when it has come. */
