@@ -333,3 +333,9 @@ class TestTheStandInIsStrict:
         ao.start(), ai.start(), write(1.0), ai.stop()
         bench.stack.close()
         assert not read_pins(bench.folder)["volts"].any()
+
+
+def test_check_warns_if_a_pulled_cable_would_pass_for_a_position(cli):
+    words = ["check", STEP, "--rig", stand_in.RIG, "--json"]
+    assert cli(*words).json["warnings"] == []
+    assert "pulled cable" in cli(*words, "--set", "rig.driver.calibration.offset=0").json["warnings"][0]

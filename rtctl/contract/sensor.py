@@ -21,6 +21,19 @@ class PulledToGround(Protocol):
         """What 0 V reads as, in metres; None without a calibration."""
 
 
+def pulled_cable(driver: object, reading: tuple[float, float] | None) -> Iterator[Finding]:
+    """Whether the 0 V of a pulled cable would leave `reading`, the range outside which a run trips."""
+    unplugged = driver.unplugged_position if isinstance(driver, PulledToGround) else None
+    if unplugged is None or reading is None:
+        return
+    text = f"its 0 V would read {1e3 * unplugged:.3g} mm"
+    if reading[0] <= unplugged <= reading[1]:
+        mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
+        yield Finding("pulled cable", "warning", f"{text}, which is inside limits.reading and passes for true", mend)
+    else:
+        yield Finding("pulled cable", "ok", f"{text} and trip, if a resistor ties the input to ground")
+
+
 class Expected(NamedTuple):
     """What the rig file says, in metres."""
 

@@ -8,6 +8,7 @@ from rtctl.realtime.pointers import load_acquire
 class Pacer(Record):
     period_ns: float
     spin_ns: int  # the last part of each wait is spent polling the clock, not asleep
+    rest_ns: int  # the sleep that the polling gives way to, when a tick's work has taken long
     skips: int  # leave missed slots out; a stepped simulation instead runs every tick, however late
     origin_ns: int
     clock: Clock
@@ -22,7 +23,10 @@ def deadline_ns(pacer: Pacer, slot: int) -> int:
 def wait_for_slot(pacer: Pacer, slot: int) -> int:
     """Gives the lateness in nanoseconds."""
     deadline = deadline_ns(pacer, slot)
-    sleep_until(pacer.clock, deadline - pacer.spin_ns)
+    wake = deadline - pacer.spin_ns
+    if pacer.rest_ns:
+        wake = max(wake, min(now_ns(pacer.clock) + pacer.rest_ns, deadline))
+    sleep_until(pacer.clock, wake)
     while True:
         late = now_ns(pacer.clock) - deadline
         if late >= 0:

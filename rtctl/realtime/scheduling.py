@@ -9,6 +9,7 @@ from rtctl.realtime import system
 from rtctl.realtime.pacing import Flag, Pacer, keep_awake
 
 _LONGEST_SPIN_NS = 120_000
+_REST = 0.12  # of a period: Linux stops a real-time thread for 50 ms once it has run for 0.95 s of a second
 _SHORTEST_HYBRID_PERIOD_NS = 100_000  # below it, waking takes up the whole period
 
 
@@ -26,6 +27,7 @@ class Conditions:
         period = 1e9 / rate
         spin = {"spin": 2 * period, "hybrid": min(_LONGEST_SPIN_NS, 0.6 * period)}.get(self.wait, 0)
         pacer.period_ns, pacer.spin_ns, pacer.skips = period, int(spin), skips
+        pacer.rest_ns = int(_REST * period) if self.priority else 0
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtctl.config.rig import Rig, installed_drivers
 from rtctl.contract import Driver, FieldError, Finding
-from rtctl.contract.sensor import PulledToGround
+from rtctl.contract.sensor import pulled_cable
 from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
 from rtctl.runner.inquiry import Question, ask, caught
@@ -44,16 +44,7 @@ def _rig_file(rig: Rig, driver: Driver[Any]) -> Iterator[Finding]:
         driver.check_complete()
     except FieldError as error:
         yield Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}")
-    unplugged = driver.unplugged_position if isinstance(driver, PulledToGround) else None
-    if unplugged is None or rig.limits.reading is None:
-        return
-    text = f"its 0 V would read {1e3 * unplugged:.3g} mm"
-    low, high = rig.limits.reading
-    if low <= unplugged <= high:
-        mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
-        yield Finding("pulled cable", "warning", f"{text}, which is inside limits.reading and passes for true", mend)
-    else:
-        yield Finding("pulled cable", "ok", f"{text} and trip, if a resistor ties the input to ground")
+    yield from pulled_cable(driver, rig.limits.reading)
 
 
 def _drivers(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName
+from rtctl.contract.sensor import pulled_cable
 from rtctl.errors import InputError, RigError
 from rtctl.log.journal import journal_path
 from rtctl.log.model import Header, SignalsInMemory, row_dtype
@@ -92,10 +93,13 @@ def run_watched(
 
 
 def program_now(experiment: Experiment, audience: Audience) -> Program:
-    """The program of a run that begins now, on a coil as warm as earlier runs have left it."""
+    """The program of a run that begins now, on a coil as warm as earlier runs have left it. Warns of the rig."""
     driver = experiment.rig.driver(experiment.rate)
     warmth = CoilNote(experiment.rig, driver.resource).read()
     audience.warn(experiment.rig.warnings)
+    for finding in pulled_cable(driver, experiment.rig.limits.reading):
+        if finding.level != "ok":
+            audience.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
     if warmth.held:
         audience.warn([_HELD])
     return program_for(experiment, warmth.heat)

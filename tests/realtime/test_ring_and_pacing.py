@@ -1,7 +1,9 @@
+import ctypes
 import threading
 import time
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,6 +11,7 @@ from rtctl.contract import Nothing, Sample
 from rtctl.contract.sample import Request
 from rtctl.realtime import pacing
 from rtctl.realtime.ring import rows_between
+from rtctl.realtime.scheduling import Conditions
 from rtctl.runner.unpaced import simulation
 from tests.support import BRIEF, experiment
 
@@ -75,3 +78,28 @@ def test_a_free_running_rig_skips_to_a_later_slot_of_the_same_grid():
 def test_a_stepped_rig_runs_every_tick_however_late():
     sample, _ = after_a_stall(skips=False)
     assert sample.tick == 11 and sample.lateness >= 9.7e-3
+
+
+@pytest.mark.parametrize(("work_us", "asleep_us"), [(1, 79), (100, 24), (160, 24)])
+def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_work(work_us, asleep_us):
+    """On a clock of the test's own, which every look advances by 10 ns."""
+    now, slept = [10**9], []
+
+    def read(timespec):
+        now[0] += 10
+        timespec[0], timespec[1] = divmod(now[0], 10**9)
+        return 0
+
+    def sleep(timespec):
+        slept.append(timespec[0] * 10**9 + timespec[1] - now[0])
+        now[0] += slept[-1]
+        return 0
+
+    callbacks = [ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64))(f) for f in (read, sleep)]
+    pacer, sample = pacing.Pacer(), Sample()
+    pacer.clock.read, pacer.clock.sleep = (ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks)
+    Conditions(wait="hybrid", priority=80).set_up(pacer, 5000, skips=True)
+    for _ in range(4):
+        pacing.paced(pacer, Nothing(), sample)
+        now[0] += 1000 * work_us
+    assert (sample.tick, slept) == (3, pytest.approx([1000 * asleep_us] * 3, abs=100)) and sample.lateness < 1e-7
