@@ -12,7 +12,7 @@ from tests.support import CONFIGS, T, faults, sets
 
 
 def test_metrics_of_a_sine_match_closed_forms_across_blocks_and_gaps():
-    time = np.delete(np.arange(-1000, 3000), np.s_[2500:2504]) / 1000
+    time = np.delete(np.arange(-1000, 3000), np.r_[1248:1250, 2502:2504]) / 1000  # within a block, and between two
     wave = np.where((time < 0) | (time >= 2), 50.0, np.sin(2 * np.pi * time))
     signals = {"time": time, "phase": np.digitize(time, [0, 2]), "reference": np.ones_like(time)}
     signals |= {"position": 1 + 0.002 * wave, "control": 3 * wave, "output": np.full_like(time, 4.0)}

@@ -54,8 +54,11 @@ def test_a_reading_that_moves_the_wrong_way_trips_though_it_stays_in_the_window(
 
 
 def test_a_reading_that_answers_far_too_little_trips():
-    sluggish = ["rig.driver.true_plant.damping=800", "rig.transfer={lift: 8 s, park: 8 s}", "disturbance.amplitude=3 V"]
-    assert cause_of(simulated("sine_pid", *ALONE, *sluggish)) == "no_response"
+    """It does move the right way throughout the ramp."""
+    ramp = ["controller=open_loop", "disturbance={type: step, amplitude: 25 V, at: 1 s, fade_in: 1.5 s}"]
+    sluggish = ["rig.driver.true_plant.damping=6000", "rig.transfer.lift=60 s"]
+    result = simulated("sine_pid", *ALONE, *ramp, *sluggish, "rig.limits.output=[-30, 30]")
+    assert cause_of(result) == "no_response" and 1.25 < result.signals["time"][-1] < 2.5
 
 
 @pytest.mark.parametrize("noise", ["0", "4 um", "40 um"])

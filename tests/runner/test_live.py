@@ -105,9 +105,9 @@ def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halve
     with live(tmp_path, "sine_pid", *on_bench(), "--no-rehearsal") as (_, run):
         refused = cli("set", "controller.kp=429064")
         assert refused.status == 2 and "saturation" in refused.err and run.channel.revision == 0
-        # Either is harmless alone: the disturbance beside a stiff loop, and a soft loop without it.
-        assert cli("set", "controller.kp=4000", "disturbance.amplitude=3 V", "disturbance.fade_in=0").status == 0
-        assert "position_window" in cli("set", "controller.kp=20", "controller.ki=0").err
+        # The paper's kp is sound beside the paper's ki, and unstable beside one above kp (1 + K kd)/τ = 71,000.
+        assert cli("set", "controller.kp=4000", "controller.ki=150000").status == 0
+        assert "would trip" in cli("set", "controller.kp=429").err
         assert cli("stop").status == 0
 
 
