@@ -19,7 +19,6 @@ STOP, ABORT = 1, 6
 OFFSETS = {"written": 0, "safe": 64, "outside_request": 72, "loop_process": 96, "in_order": 104}
 DESCRIPTION = range(4096, 1 << 17)
 
-_PATIENCE = 10.0  # s that a run may take to end, beyond its park
 _ticket: "ContextVar[Ticket | None]" = ContextVar("ticket", default=None)
 
 
@@ -70,10 +69,9 @@ class RunFile:
     def is_called(self, wanted: str | None) -> bool:
         return wanted is None or wanted in names_of(self.facts)
 
-    def await_end(self) -> None:
-        facts = self.facts
-        patience = time.monotonic() + _PATIENCE + facts["reserve"] / facts["rate"]
-        while _is_held(self._descriptor) and time.monotonic() < patience:
+    def await_end(self, patience: float) -> None:
+        deadline = time.monotonic() + patience
+        while not self.ended and time.monotonic() < deadline:
             time.sleep(0.02)
 
     @property
@@ -102,8 +100,11 @@ def choose_run(runs: "list[dict[str, Any]]", wanted: str | None) -> int:
     raise InputError(printable(f"{problem}: name one of{listed}"))
 
 
-def run_files() -> "Iterator[RunFile]":
-    """Tickets first. The rings are listed only afterwards, so a run that trades one for the other is not missed."""
+def run_files(*, killed: bool = False) -> "Iterator[RunFile]":
+    """Tickets first. The rings are listed only afterwards, so a run that trades one for the other is not missed.
+
+    With `killed`, the rings that dead runs have left.
+    """
     folder, _, prefix = shared_prefix().rpartition("/")
     for suffix in (".ticket", ".ring"):
         try:
@@ -111,11 +112,13 @@ def run_files() -> "Iterator[RunFile]":
         except OSError:
             return
         for name in names:
-            if name.startswith(prefix) and name.endswith(suffix) and (run := _open_if_held(f"{folder}/{name}")):
-                yield run
+            if name.startswith(prefix) and name.endswith(suffix):
+                run = _open(f"{folder}/{name}")
+                if run and run.ended == killed:
+                    yield run
 
 
-def _open_if_held(path: str) -> RunFile | None:
+def _open(path: str) -> RunFile | None:
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
         run = RunFile(path, descriptor)
@@ -123,7 +126,8 @@ def _open_if_held(path: str) -> RunFile | None:
             return None
         if run.ended and run.starting:  # its process was killed
             os.unlink(path)
-        return None if run.ended else run
+            return None
+        return run
     except OSError:
         return None
 

@@ -7,6 +7,9 @@ from rtctl import stopping
 from rtctl.cli import common
 from rtctl.errors import UNSAFE, RigError
 
+_PROMPT = 1.0  # s after which an emergency stop that is not confirmed says so
+_PATIENCE = 10.0  # s that a run may take to end, beyond its park
+
 
 def stop(
     context: typer.Context,
@@ -25,9 +28,11 @@ def stop(
     asked = [*(context.obj or ()), *stopping.ask_runs(stopping.ABORT, run)] if now else []
     if not asked:
         runs = [file.facts for file in _one_each(list(stopping.run_files()))]
+        if not runs:
+            _report_killed()
         chosen = runs[stopping.choose_run(runs, run)]
         asked = stopping.ask_runs(stopping.ABORT if now else stopping.STOP, str(chosen["supervisor"]))
-    if not all([_report(file) for file in _one_each(asked)]):  # noqa: C419  (each must be reported)
+    if not all([_report(file, now) for file in _one_each(asked)]):  # noqa: C419  (each must be reported)
         raise typer.Exit(common.FAULT)
 
 
@@ -39,17 +44,31 @@ def _one_each(files: list[stopping.RunFile]) -> list[stopping.RunFile]:
     return [*rings.values(), *tickets.values()]
 
 
-def _report(file: stopping.RunFile) -> bool:
+def _report_killed() -> None:
+    killed = [file for file in stopping.run_files(killed=True) if file.read("written") and not file.read("safe")]
+    for facts in (file.facts for file in killed):
+        mend = f"or use `rtctl safe --rig FILE`. Then `rtctl recover {facts['log']}`"
+        common.say(f"you have no live run, but {facts['name']} was killed. {UNSAFE}, {mend}", style="bold red")
+    if killed:
+        raise typer.Exit(common.FAULT)
+
+
+def _report(file: stopping.RunFile, now: bool) -> bool:
     """Waits for as long as a park takes. Gives whether all went well."""
-    name = file.facts["name"]
+    facts = file.facts
+    name = facts["name"]
     if not file.starting:
-        file.await_end()
+        file.await_end(_PROMPT)
+        if now and file.read("written") and not file.read("safe") and not file.ended:
+            common.say(f"{name}: has not answered yet: switch the amplifier off", style="bold red")
+        file.await_end(_PATIENCE + facts["reserve"] / facts["rate"])
     if file.starting or (file.read("safe") and not file.read("written")):
         common.say(f"{name} was cancelled before it began")
         return True
     if not file.read("safe"):
-        first = "" if file.ended else f"end its loop with `kill -9 {file.read('loop_process')}`, and "
-        common.say(f"{name}: {UNSAFE}. Then {first}try `rtctl safe --rig FILE`", style="bold red")
+        both = f"{facts['supervisor']} {file.read('loop_process')}"
+        first = "" if file.ended else f"resume the run if it is suspended (`fg`), or `kill -9 {both}` and "
+        common.say(f"{name}: {UNSAFE}. Then {first}use `rtctl safe --rig FILE`", style="bold red")
         return False
     if not file.read("in_order"):
         common.say(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`", style="bold red")

@@ -10,6 +10,8 @@ _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
 _QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
 _SLACK_MEMORY = 0.15  # s
 _OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
+_STRONG = 0.15  # of the output's range
+_BEHIND = 0.1  # likewise
 _FORGETTING = 0.25  # s of saturation that one second off the limit takes away
 
 
@@ -50,7 +52,8 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
     elif y == guard.reading:
         guard.unchanged += sample.dt
         guard.repeats += 1.0
-        if guard.unchanged >= limits.frozen and not _may_stand_still(limits, guard, sample):
+        guard.driven = 0.0 if _may_stand_still(limits, guard, sample) else guard.driven + sample.dt
+        if guard.driven > 0.0 and (guard.driven if limits.frozen_once_driven else guard.unchanged) >= limits.frozen:
             trip(sample, Trip.READING_FROZEN, guard.unchanged)
         return
     elif abs(y - guard.reading) > limits.jump + limits.speed * (sample.dt + min(guard.unchanged, limits.frozen)):
@@ -58,7 +61,7 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
     if limits.quantised and guard.repeats >= _QUIET_TICKS:
         guard.quiet = 1.0
     guard.reading = y
-    guard.unchanged = guard.repeats = 0.0
+    guard.unchanged = guard.repeats = guard.driven = 0.0
     guard.output_then = sample.output
 
 
@@ -111,12 +114,27 @@ def limit_output(limits: Limits, guard: Guard, sample: Sample) -> None:
 
 
 @helper
+def _saturated(limits: Limits, guard: Guard, sample: Sample) -> bool:
+    clamped = not guard.floor < sample.output < guard.ceiling
+    span = limits.output_max - limits.output_min
+    if sample.phase != Phase.EXPERIMENT:
+        # The tighter limit may be so low that the hold PID's noise reaches it, and then it harms nothing.
+        return clamped and abs(sample.output - limits.safe_output) >= _STRONG * span
+    # Noise keeps touching a slew limit, so that counts only while the output is far from what is asked of it.
+    wanted = sample.control + sample.disturbance + sample.feedforward
+    return clamped or abs(wanted - sample.output) > _BEHIND * span
+
+
+@helper
 def check_saturation(limits: Limits, guard: Guard, sample: Sample) -> None:
-    """A limit that is also the safe output, as on a one-sided amplifier, does no harm and does not count."""
     guard.unsaturated += sample.dt
-    if guard.floor < sample.output < guard.ceiling or sample.output == limits.safe_output:
+    saturated = _saturated(limits, guard, sample)
+    # Resting on a limit that is the safe output, as on a one-sided amplifier, does no harm. Bouncing off it does.
+    resting = saturated and sample.output == limits.safe_output and guard.unsaturated == sample.dt
+    if not saturated or resting:
         if guard.unsaturated > _OSCILLATION:
             guard.guard_saturation = max(0.0, guard.guard_saturation - _FORGETTING * sample.dt)
+        guard.unsaturated = 0.0 if resting else guard.unsaturated
         return
     guard.guard_saturation += guard.unsaturated if guard.unsaturated <= _OSCILLATION else sample.dt
     guard.unsaturated = 0.0

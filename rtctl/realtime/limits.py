@@ -37,6 +37,7 @@ class Limits(Record):
     response_trips: int = 0
     initial_heat: float = 0.0
     quantised: int = 0  # the sensor has steps, and may turn out too quiet to dither them
+    frozen_once_driven: int = 0  # `frozen` counts from when the output should have moved the reading
     shielded: int = 0  # kernels get a copy of the sample
     catch: float = 0.0  # s for which the park may use the whole output, to catch the carriage
     coasting: float = 0.0  # s: times the recent speed, it is added to `following_error` as the park begins
@@ -46,6 +47,7 @@ class Limits(Record):
     inertia: float = 0.0
     lags: float = 0.0
     friction: float = math.inf
+    weight_error: float = math.inf  # V by which `hold` may be off without a warning
     smoothing: float = 1.0  # s, of each of the three lags through which output and reading are compared
 
 
@@ -81,6 +83,7 @@ class Guard(Record):
     unchanged: Scratch  # s since then
     repeats: Scratch  # and ticks
     output_then: Scratch
+    driven: Scratch  # s for which it should have changed
     quiet: Scratch  # 1 once a quantised sensor has been seen to stand still and move on
     missed: Scratch
     floor: Scratch  # the output's limits in this phase
@@ -99,6 +102,9 @@ class Guard(Record):
     sinking_load: Scratch = math.inf
     jitter: Scratch  # the mean square of the speed's changes
     calm: Scratch  # the lowest jitter of late, so that one jolt does not hide the next
+    output_before: Scratch  # these two, some tens of milliseconds ago
+    load_before: Scratch
+    since_surge: Scratch = math.inf  # s since the output last changed fast
     since_jolt: Scratch = math.inf
     error_before: Scratch
     crossings: Scratch  # the share of recent ticks in which the error changed its sign

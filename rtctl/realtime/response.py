@@ -13,6 +13,8 @@ from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, trip
 
 _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
 _MOVING = 0.15  # of the friction, spent on damping
+_RECENT = 4.0  # smoothing times
+_CHANGING, _SURGE = 0.07, 0.4  # of the friction, within that time
 _LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable that creeps
 _SETTLING = 9.0  # smoothing times, until a step has passed the three lags
 _JITTER_MEMORY = 0.05  # s
@@ -52,9 +54,10 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
 
     on_stop = sample.phase != Phase.EXPERIMENT and sample.position <= limits.start_max  # which carries any load
     _note_signs_of_life(guard, sample, on_stop)
+    answered = _answers_in_full(limits, guard, sample, applied)
     if not on_stop and _stalled(limits, guard, sample, viscous):
         guard.guard_response += sample.dt
-    elif on_stop or _explained(limits, guard, sample, least, most):
+    elif on_stop or _explained(limits, guard, sample, least, most, answered):
         guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
     if on_stop:
         guard.least_load, guard.most_load = -math.inf, math.inf
@@ -80,7 +83,7 @@ def _friction(limits: Limits, guard: Guard, viscous: float) -> float:
 def _note_signs_of_life(guard: Guard, sample: Sample, on_stop: bool) -> None:
     """A new load shows first in the reading, as a change of speed that stands out from noise, hum and drift.
 
-    A stiff loop may hide even that in the noise. Then it shows that all is well by sitting on its reference.
+    A stiff loop may hide even that in the noise. Then its output surges, and it goes on sitting on its reference.
     """
     crossed = 1.0 if sample.error * guard.error_before < 0.0 else _TINY
     guard.crossings += (crossed - guard.crossings) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
@@ -92,14 +95,25 @@ def _note_signs_of_life(guard: Guard, sample: Sample, on_stop: bool) -> None:
 
 
 @helper
-def _stalled(limits: Limits, guard: Guard, sample: Sample, viscous: float) -> bool:
-    """At the limit, far above the weight, and still. A jam can get here so fast that it passes for a new load."""
-    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - sample.feedforward) > 2.0 * limits.friction
-    return straining and abs(viscous) < _MOVING * limits.friction
+def _answers_in_full(limits: Limits, guard: Guard, sample: Sample, applied: float) -> bool:
+    """Whether the output is changing while the load is not: then the motion takes it up, whatever the load now is."""
+    output_change, load_change = applied - guard.output_before, guard.guard_load - guard.load_before
+    weight = min(1.0, sample.dt / (_RECENT * limits.smoothing))
+    guard.output_before += (output_change + _TINY) * weight
+    guard.load_before += (load_change + _TINY) * weight
+    guard.since_surge = 0.0 if abs(output_change) > _SURGE * limits.friction else guard.since_surge + sample.dt
+    return abs(output_change) > _CHANGING * limits.friction and abs(load_change) < 0.5 * abs(output_change)
 
 
 @helper
-def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most: float) -> bool:
+def _stalled(limits: Limits, guard: Guard, sample: Sample, viscous: float) -> bool:
+    """At the limit, far above the weight, and still. A jam can get here so fast that it passes for a new load."""
+    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - sample.feedforward) > 2.0 * limits.friction
+    return straining and sample.output != limits.safe_output and abs(viscous) < _MOVING * limits.friction
+
+
+@helper
+def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most: float, answered: bool) -> bool:
     """Whether a load between `least` and `most` fits the ticks before. If not, the doubt grows."""
     if guard.relearning > 0.0:
         guard.relearning -= sample.dt
@@ -114,7 +128,7 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
     settling = _SETTLING * limits.smoothing
     forwards = guard.speed.thrice if least > guard.most_load else -guard.speed.thrice
     on_target = guard.crossings > _ON_TARGET and abs(sample.control) >= 0.5 * abs(sample.disturbance)
-    if guard.since_jolt < settling or on_target:
+    if guard.since_jolt < settling or answered or (on_target and guard.since_surge < 2.0 * settling):
         guard.relearning = settling
     elif forwards > 4.0 * math.sqrt(guard.jitter) or limits.drag * forwards > _MOVING * limits.friction:
         # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
@@ -130,5 +144,5 @@ def check_weight(limits: Limits, guard: Guard, sample: Sample) -> None:
     """At rest before the experiment, the load is the weight. If it is not, a gain or the mass is wrong."""
     settling = sample.phase == Phase.APPROACH and sample.reference_rate == 0.0 and sample.tick > 0
     beginning = sample.phase == Phase.EXPERIMENT and sample.time < sample.dt
-    if (settling or beginning) and abs(guard.guard_load - limits.hold) > limits.friction:
+    if (settling or beginning) and abs(guard.guard_load - limits.hold) > limits.weight_error:
         alert(guard, Alert.WEIGHT)

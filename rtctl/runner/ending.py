@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rtctl.contract.sample import Request, Trip
 from rtctl.errors import UNSAFE
-from rtctl.log.model import PHASES, Event, Header
+from rtctl.log.model import EXPERIMENT, PHASES, Event, Header
 
 HELD = "THE OUTPUT MAY STILL HOLD"
 
@@ -37,6 +37,7 @@ _TRIPS = {
     Trip.READING_FROZEN: (
         "the reading stood still for {value_ms:.3g} ms",
         "check the sensor's supply and cable, and that the carriage is not jammed",
+        "with so quiet a sensor and this much friction, lengthen limits.frozen",
     ),
     Trip.START_POSITION: (
         "the carriage is at {value_mm:.4g} mm, not at rest between {start_min_mm:g} and {start_max_mm:g} mm",
@@ -100,8 +101,10 @@ def describe_trip(row: Any, limits: NDArray[Any], explain: Callable[[int], str] 
     if (began := math.sqrt(numbers.get("initial_heat", 0.0))) > 0.3 * numbers["coil_current"]:
         words |= {"warm": f"; an earlier run had left it warm, at {began:.3g} A", "cool": "let it cool, or "}
     finding, *mends = (text.format(**numbers, **words) for text in _TRIPS[cause])
+    if cause == Trip.SATURATION and row["phase"] != EXPERIMENT:  # the experiment's controller is not acting
+        mends = [f"{_RIG}; or raise limits.transfer_output", _PLANT]
     mend = mends[0]
-    if cause in _SYMPTOMS and _misbehaving(row, numbers.get("friction", math.inf)):
+    if cause in _SYMPTOMS and row["phase"] == EXPERIMENT and _misbehaving(row, numbers.get("friction", math.inf)):
         mend = f"the carriage was not moving as the output should make it, so {_RIG}. If all is sound: {mends[-1]}"
     when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
     return TripText(f"{cause.name.lower()} at {when}: {finding}", mend, mends[-1])

@@ -10,13 +10,17 @@ from rtctl.log.model import EXPERIMENT
 from rtctl.realtime.limits import Limits
 
 _CLOSE = 0.9  # of a limit; for a range, of the way from its middle
+_PAUSE = 0.1  # s between two spells
 _LONG = 0.5  # of a time limit
 
 
 class Margins:
     """The extremes of the rows that it is shown."""
 
-    def __init__(self) -> None:
+    def __init__(self, limits: Limits) -> None:
+        self.spells = 0  # at the output's limit, in the experiment
+        self._limits = limits
+        self._last_at_limit = -math.inf
         self._lowest: dict[str, float] = {}
         self._highest: dict[str, float] = {}
 
@@ -24,10 +28,18 @@ class Margins:
         first, end = np.searchsorted(rows["phase"], [EXPERIMENT, EXPERIMENT + 1])
         self._note("position", rows["position"][first:end])
         self._note("output", rows["output"][first:end])
+        self._count_spells(rows[first:end])
         for transfer in (rows[:first], rows[end:]):
             self._note("error", transfer["error"])
         for name in ("coil_heat", "guard_saturation", "guard_response"):
             self._note(name, rows[name][::16])  # these change slowly
+
+    def _count_spells(self, rows: NDArray[Any]) -> None:
+        low, high = self._limits.output_min, self._limits.output_max
+        if len(rows) and (self._lowest["output"] <= low or self._highest["output"] >= high):
+            times = rows["time"][(rows["output"] <= low) | (rows["output"] >= high)]
+            self.spells += int(np.count_nonzero(np.diff(times, prepend=self._last_at_limit) > _PAUSE))
+            self._last_at_limit = times.max(initial=self._last_at_limit)
 
     def join(self, other: "Margins") -> None:
         for name, lowest in other._lowest.items():
@@ -50,7 +62,8 @@ class Margins:
         sides = ((self._lowest[name], low, 1), (self._highest[name], high, -1))
         return [(extreme, end) for extreme, end, inwards in sides if (extreme - end) * inwards < room]
 
-    def warnings(self, limits: Limits) -> list[str]:
+    def warnings(self) -> list[str]:
+        limits = self._limits
         close = [
             f"the position reaches {1e3 * extreme:.4g} mm, and limits.position ends at {1e3 * end:g} mm"
             for extreme, end in self._near_ends("position", limits.position_min, limits.position_max)
@@ -65,6 +78,7 @@ class Margins:
             ("the time at the output's limit", self._peak("guard_saturation"), "saturation", "s", 1, _LONG),
             ("the time without a response", self._peak("guard_response"), "response", "s", 1, _LONG),
         ):
-            if peak > share * (limit := getattr(limits, key)):
+            # Past it and not tripped is a guard that only warns, or a park that is still catching the carriage.
+            if share * (limit := getattr(limits, key)) < peak <= limit:
                 close.append(f"{what} reaches {scale * peak:.3g} {unit}, and limits.{key} is {scale * limit:g} {unit}")
         return [f"the rehearsal comes close to a limit: {text}" for text in close]

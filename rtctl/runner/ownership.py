@@ -33,7 +33,9 @@ def make_safe(rig: Rig, rate: float) -> str | None:
     if driver.resource is None:
         return None
     system.require_linux("this rig", "switch its amplifier off")
-    with claim_rig(driver.resource, "end that with `rtctl stop --now`, which makes the output safe"):
+    with claim_rig(
+        driver.resource, "end that with `rtctl stop --now`. If it is suspended, resume it (`fg`) or kill it"
+    ):
         try:
             with driver.prepared():
                 driver.rescue()

@@ -117,7 +117,8 @@ def _limits(experiment: Experiment, heat: float) -> Limits:
     for name, key in spans.items():
         values[f"{name}_min"], values[f"{name}_max"] = values.pop(key)
     strongest = max(map(abs, rig.limits.output))
-    unknown = np.clip(_UNKNOWN_FRICTION * plant.mass / plant.newtons_per_volt, 0.05 * strongest, 0.35 * strongest)
+    known = 1.5 * plant.friction / plant.newtons_per_volt + driver.output_resolution
+    unknown = min(_UNKNOWN_FRICTION * plant.mass / plant.newtons_per_volt, 0.35 * strongest)
     return Limits(
         cooling_rate=1 / values.pop("coil_thermal_time"),
         conductance=1 / plant.resistance,
@@ -126,6 +127,7 @@ def _limits(experiment: Experiment, heat: float) -> Limits:
         quantised=driver.sensor_resolution > 0 and not driver.dead_band,
         saturation_trips="saturation" in rig.given_limits or not driver.stepped,
         response_trips="response" in rig.given_limits or not driver.stepped,
+        frozen_once_driven=1,
         shielded=1,
         catch=0.0 if "transfer_output" in rig.given_limits else _CATCH,
         coasting=_COASTING,
@@ -133,7 +135,8 @@ def _limits(experiment: Experiment, heat: float) -> Limits:
         drag=1 / plant.K,
         inertia=plant.mass / plant.newtons_per_volt,
         lags=lags(plant, experiment.rate),
-        friction=1.5 * plant.friction / plant.newtons_per_volt + unknown + driver.output_resolution,
+        friction=known + max(unknown, 0.05 * strongest),
+        weight_error=known + (unknown if plant.hold else max(unknown, 0.05 * strongest)),
         smoothing=max(_SMOOTHING, lags(plant, experiment.rate) + 1 / experiment.rate),
         **values,
     )

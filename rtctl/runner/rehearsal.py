@@ -20,6 +20,7 @@ from rtctl.contract.driver import Resumable
 from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
+from rtctl.kernels.signals import Shape
 from rtctl.log.alerts import describe_alerts
 from rtctl.runner.ending import describe_trip
 from rtctl.runner.margins import Margins
@@ -31,6 +32,7 @@ _SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of mo
 _LONG_RUN = 1_000_000  # ticks
 _OFF = 0.2  # of mass and damping
 _STOPS = 32
+_SPELLS = 5  # at the output's limit: more than a step's overshoots
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no periodic signal
 _LIVE_HORIZON, _LIVE_GLANCE = 600.0, 30.0  # s: of a live change on the first seed, and in every other trial
 
@@ -61,7 +63,7 @@ class _Trial:
     done: int = 0
     trip: str | None = None
     alerts: list[str] = field(default_factory=list)
-    margins: Margins = field(default_factory=Margins)
+    margins: Margins | None = None  # for a trial that can refuse
 
 
 def rehearse(experiment: Experiment, program: Program | None = None, counter: Counter | None = None) -> list[str]:
@@ -147,14 +149,34 @@ class _Rehearsal:
                         )
             finally:
                 self._dropped.set()
-        return self._warnings(trials)
+        return self._warnings(trials) + self._judge_slow_oscillation(trials[0])
+
+    def _judge_slow_oscillation(self, trial: _Trial) -> list[str]:
+        """One that is too seldom at the limit for the guard. Unlike a clipped signal, it needs no signal to go on."""
+        if not trial.margins or trial.margins.spells < _SPELLS or self.program.limits.saturation == math.inf:
+            return []
+        schedule = copy.deepcopy(self.program.schedule)
+        for signal in (schedule.reference, schedule.disturbance):
+            if signal.shape != Shape.STEP:
+                signal.shape, signal.amplitude = Shape.STEP, 0.0
+        unforced = _Trial({}, trial.until)
+        program = replace(self.program, records=self.program.records | {"schedule": schedule})
+        _Rehearsal(self.experiment, program, self.present)._play(unforced)
+        if not unforced.margins or unforced.margins.spells < _SPELLS:
+            return []
+        finding = (
+            "the output oscillates at its limit by itself (limits.saturation): the loop is unstable: lower the gains"
+        )
+        if self.program.limits.saturation_trips:
+            raise WouldTrip(f"{self.experiment.name}: fails its rehearsal on the rig's model: {finding}")
+        return [f"in the rehearsal, {finding}"]
 
     def _warnings(self, trials: list[_Trial]) -> list[str]:
-        margins = Margins()
+        margins = Margins(self.program.limits)
         for trial in trials:
-            if trial.refuses:
+            if trial.margins:
                 margins.join(trial.margins)
-        warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts] + margins.warnings(self.program.limits)
+        warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts] + margins.warnings()
         if tripped := [trial for trial in trials if trial.trip]:
             warnings.append(f"a plant {100 * _OFF:g} % off the model would trip, {tripped[0].trip}")
         return warnings
@@ -177,12 +199,13 @@ class _Rehearsal:
             return
         with self._simulation(trial.driver) as run, closing(self._early_stops(run, trial.driver)) as early_stops:
             stop_trips: str | None = None
+            trial.margins = Margins(self.program.limits) if trial.refuses else None
             for end in (*trial.stops, trial.until):
                 for rows in run.machine.blocks(_BLOCK, until=end - self._first):
                     if self._dropped.is_set():
                         return
                     trial.done += len(rows)
-                    if trial.refuses:
+                    if trial.margins:
                         trial.margins.add(rows)
                         self._note_alerts(trial, rows)
                 if end != trial.until and not run.machine.ended:

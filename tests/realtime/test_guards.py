@@ -191,6 +191,13 @@ def test_a_sensor_too_quiet_to_dither_its_converter_runs(like_a_card, noise, fri
     assert faulty("", *quiet).status == simulated("step", *quiet).status == "completed"
 
 
+@pytest.mark.parametrize("rate", ["1 kHz", "5 kHz"])
+def test_a_quiet_sensor_is_given_time_to_answer_a_step(rate):
+    quiet = ["rig.driver={type: sim, noise: 0.1 um, sensor_resolution: 0.8 um}", "reference.amplitude=4 mm"]
+    for seed in range(8):
+        assert simulated("step", *quiet, f"rate={rate}", f"rig.driver.seed={seed}").status == "completed"
+
+
 @pytest.mark.parametrize(("noise", "latest"), [("4 um", 1.02), ("0.1 um", 1.6)])
 def test_a_converter_that_freezes_still_trips(like_a_card, noise, latest):
     result = faulty("{type: sensor_frozen, at: 1 s}", like_a_card, f"rig.driver.noise={noise}", "disturbance.fade_in=1")

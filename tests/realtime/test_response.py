@@ -55,9 +55,11 @@ def test_a_reading_that_moves_the_wrong_way_trips_though_it_stays_in_the_window(
 
 def test_a_reading_that_answers_far_too_little_trips():
     """It does move the right way throughout the ramp."""
-    ramp = ["controller=open_loop", "disturbance={type: step, amplitude: 25 V, at: 1 s, fade_in: 1.5 s}"]
+    ramp = ["controller=open_loop", "disturbance={type: step, amplitude: 11.5 V, at: 1 s, fade_in: 1.2 s}"]
     sluggish = ["rig.driver.true_plant.damping=6000", "rig.transfer.lift=60 s"]
-    result = simulated("sine_pid", *ALONE, *ramp, *sluggish, "rig.limits.output=[-30, 30]")
+    result = simulated(
+        "sine_pid", *ALONE, *ramp, *sluggish, "rig.limits={output: [-13.5, 13.5], coil_current: none, response: 0.25 s}"
+    )
     assert cause_of(result) == "no_response" and 1.25 < result.signals["time"][-1] < 2.5
 
 
@@ -127,3 +129,25 @@ def test_a_wrong_actuator_gain_is_warned_of_before_the_experiment(gain, warned, 
     for event in events:
         assert event.time == -float(settle[0]) and "the model says 1.61 V" in event.detail
         assert float(event.detail.partition("takes ")[2].split()[0]) == pytest.approx(1.609 / gain, abs=0.03)
+
+
+@pytest.mark.parametrize("newtons", [3, -3, 4, -2.5])
+@pytest.mark.parametrize("amplitude", [0.2, 0.4, 0.7])
+def test_a_modest_load_at_any_instant_of_a_gentle_motion_does_not_trip(amplitude, newtons):
+    for instant in 4 + np.arange(20) * 0.0314:
+        load = faults(f"{{type: load_step, at: {instant}, size: {newtons} N}}")
+        result = simulated("sine_pid", FIVE_VOLTS, load, f"disturbance.amplitude={amplitude}", "duration=6 s")
+        assert result.status == "completed", instant
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jam_on_the_reference_shows_once_the_integrator_has_wound_past_the_friction(seed):
+    jam = [faults("{type: jammed, at: 12 s}"), "disturbance=0", "duration=200 s", f"rig.driver.seed={seed}"]
+    result = simulated("sine_chosm", *ALONE, *jam)
+    assert cause_of(result) == "no_response" and abs(result.signals["guard_load"][-1] - 1.61) < 1.7
+
+
+def test_a_light_carriage_is_warned_of_a_wrong_gain_too():
+    light = ["rig.plant.mass=30 g", "controller={type: pid, kp: 40, ki: 400}"]
+    assert simulated("step", *light).warnings == []
+    assert "the model says 0.09 V" in simulated("step", *light, "rig.driver.true_plant.force_constant=51").warnings[0]

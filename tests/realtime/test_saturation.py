@@ -87,3 +87,22 @@ def test_on_a_hil_rig_it_is_on_by_default_and_none_turns_it_off(cli, shm):
     assert cli("replay", "a.h5").status == 0
     assert cli("replay", "a.h5", "--json", "--set", "rig.limits.jump=1 mm").json["identical"]
     assert cli(*words, "--set", "rig.limits.saturation=none").status == 0
+
+
+@pytest.mark.parametrize(
+    "unstable",
+    [
+        ["controller.kp=1e5", "rig.limits.slew=100"],
+        ["controller.kp=2e4", "rig.limits.slew=50"],
+        ["controller.kp=2e4", "controller.kd=0", "rig.limits.output=[0, 5]"],
+    ],
+)
+def test_an_oscillation_against_the_slew_limit_or_a_one_sided_amplifier_trips(unstable):
+    assert cause_of(simulated("step", *ALONE, *unstable, "duration=10 s")) == "saturation"
+
+
+def test_noise_that_keeps_touching_a_slew_limit_or_a_low_limit_of_the_approach_does_not_trip():
+    slewing = simulated("sine_chosm", FIVE_VOLTS, "rig.limits.slew=100")
+    assert slewing.status == "completed" and np.mean(np.abs(np.diff(slewing.signals["output"])) > 99.9 * T) > 0.1
+    loose = ["rig.plant={gravity: 0, damping: 5}", "rig.driver.noise=40 um", "controller.kd=8"]
+    assert simulated("step", FIVE_VOLTS, *loose).status == "completed"

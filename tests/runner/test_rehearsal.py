@@ -5,7 +5,7 @@ from rtctl.runner import rehearsal
 from rtctl.runner.rehearsal import Present, WouldTrip, rehearse, rehearse_change
 from rtctl.runner.unpaced import simulation
 from rtctl.views import status
-from tests.support import BENCH, CONFIGS, cause_of, experiment, sets, simulated
+from tests.support import BENCH, CONFIGS, FIVE_VOLTS, cause_of, experiment, sets, simulated
 
 
 def on_bench(name, *overrides):
@@ -97,3 +97,11 @@ def test_check_shows_progress_once_it_has_taken_a_while(cli, monkeypatch):
     assert cli("check", CONFIGS / "step.yaml").err == ""
     monkeypatch.setattr(status, "_PATIENCE", 0.0)
     assert "step rehearsing" in cli("check", CONFIGS / "step.yaml").err
+
+
+def test_a_slow_oscillation_is_refused_though_the_guard_lets_it_pass_but_a_clipped_signal_is_not():
+    slow = ["controller={type: pid, kp: 100, ki: 20000}", "duration=30 s"]
+    assert simulated("step", FIVE_VOLTS, *slow).status == "completed"
+    with pytest.raises(WouldTrip, match="oscillates at its limit by itself"):
+        rehearse(on_bench("step", *slow))
+    assert "limits.output" in rehearse(on_bench("sine_pid", "rig.limits.output=[-5 V, 2.15 V]"))[0]

@@ -144,11 +144,24 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
         loop = psutil.Process(run.channel.loop_process)
         process.send_signal(signal.SIGSTOP), loop.kill(), process.kill(), process.wait(PATIENCE)
         eventually(lambda: not list(live_runs()))
+        hopeless = cli("stop", "--now")
+        assert hopeless.status == 3 and "NOT CONFIRMED SAFE" in hopeless.err and "rtctl safe" in hopeless.err
         assert "rtctl safe" in cli("check", CONFIGS / "step.yaml", *sets(BENCH)).err
         eventually(lambda: cli("safe", *RIG, "--set", "limits.safe_output=0.25 V").status == 0)
     written = seen["volts"][seen["written"] == 1]
     assert written[-2] == pytest.approx(1.6, abs=0.1) and written[-1] == seen["volts"][-1] == 0.25
     assert not note.read().held
+
+
+def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, monkeypatch):
+    monkeypatch.setattr("rtctl.cli.stop._PATIENCE", 0.0)
+    with started(*sets([*LONG, *GENTLE])) as process:
+        (run,) = eventually(in_experiment)
+        process.send_signal(signal.SIGSTOP)
+        os.kill(run.channel.loop_process, signal.SIGKILL)
+        done = cli("stop", "--now")
+        process.send_signal(signal.SIGCONT)
+    assert done.status == 3 and "has not answered yet" in done.err and f"kill -9 {process.pid} " in done.err
 
 
 def test_safe_says_when_it_cannot_confirm_the_output_and_needs_a_rig(cli, tmp_path, shm):
