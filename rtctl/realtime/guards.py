@@ -52,7 +52,8 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
     elif y == guard.reading:
         guard.unchanged += sample.dt
         guard.repeats += 1.0
-        guard.driven = 0.0 if _may_stand_still(limits, guard, sample) else guard.driven + sample.dt
+        # In periods: one chance repeat after a stall is no long standstill.
+        guard.driven = 0.0 if _may_stand_still(limits, guard, sample) else guard.driven + sample.period
         if guard.driven > 0.0 and (guard.driven if limits.frozen_once_driven else guard.unchanged) >= limits.frozen:
             trip(sample, Trip.READING_FROZEN, guard.unchanged)
         return

@@ -14,6 +14,7 @@ from rtctl.log.model import EXPERIMENT, PHASES, Event, Header
 HELD = "THE OUTPUT MAY STILL HOLD"
 
 _GENTLER = "change the gains, or lower or fade in the signals"
+_UNSTABLE = "if it is steady, lower the signals or the load; if it oscillates, the loop is unstable: lower the gains"
 _PLANT = "check the rig's plant (a bare number is SI), and lengthen transfer.lift and transfer.park"
 _RIG = (
     "check that the amplifier is on, that the carriage is not jammed, that the sensor is not stuck or its input "
@@ -62,7 +63,8 @@ _TRIPS = {
     Trip.OVERRUN_SHARE: ("the loop missed {value:.1%} of its slots, over {missed_share:.1%}", "see `rtctl doctor`"),
     Trip.SATURATION: (
         "the output was saturated, last at {value:.3g} V, for {saturation:g} s (limits.saturation)",
-        "if it oscillates, the loop is unstable, so lower the gains; if it is steady, lower the signals or the load",
+        f"{_UNSTABLE}. If it had been calm until then, check the sensor for a jump, and the carriage for a knock",
+        _UNSTABLE,
     ),
     Trip.NO_RESPONSE: ("the reading did not respond to the output for {response:g} s (limits.response)", _RIG, _PLANT),
 }

@@ -150,6 +150,16 @@ def test_a_failed_write_is_followed_by_the_safe_output_in_the_same_tick():
     assert (len(rows), rows["trip"][-1], recorded.writes, recorded.last) == (5, Trip.DRIVER_WRITE, 6, 0.25)
 
 
+def test_a_reading_that_repeats_by_chance_after_a_stall_is_not_frozen():
+    """With steps of the noise's size, about one reading in four repeats the one before."""
+    patient = ["rig.limits={longest_gap: 50 ms, missed_share: 1}", "rig.driver.sensor_resolution=4 um", "disturbance=0"]
+    result = faulty(
+        "{type: loop_stall, at: 0 s, duration: 30 ms, every: 31 ms}", *patient, "controller.kp=100", "controller.ki=0"
+    )
+    ticks, position = result.signals["tick"], result.signals["position"]
+    assert result.status == "completed" and ((np.diff(ticks) > 100) & (np.diff(position) == 0)).any()
+
+
 def test_gaps_within_the_budget_leave_the_control_as_it_was():
     stalled, smooth = faulty("{type: loop_stall, at: 1, duration: 2 ms, every: 0.1 s}"), faulty("")
     ticks = stalled.signals["tick"]
