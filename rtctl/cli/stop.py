@@ -66,7 +66,8 @@ def _report(file: stopping.RunFile, now: bool) -> bool:
         common.say(f"{name} was cancelled before it began")
         return True
     if not file.read("safe"):
-        both = f"{facts['supervisor']} {file.read('loop_process')}"
+        # A loop that has not started has the id 0, which to `kill` means the caller's whole group.
+        both = f"{facts['supervisor']} {file.read('loop_process') or ''}".strip()
         first = "" if file.ended else f"resume the run if it is suspended (`fg`), or `kill -9 {both}` and "
         common.say(f"{name}: {UNSAFE}. Then {first}use `rtctl safe --rig FILE`", style="bold red")
         return False
