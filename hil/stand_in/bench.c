@@ -127,7 +127,7 @@ int32_t enter(const char *call, const struct task *task) {
 }
 
 /* Only the stand-in has these. */
-void StandInFindPinsAgain(void) { mapped = NULL; }
+void StandInFindPinsAgain(void) { mapped = NULL, forget_signals(); }
 
 int32_t StandInIsVirtual(void) { return (int32_t)pins()->virtual; }
 

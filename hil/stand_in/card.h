@@ -53,6 +53,7 @@ struct task {
 #define INTERNAL __attribute__((visibility("hidden")))
 
 INTERNAL struct pins *pins(void);
+INTERNAL void forget_signals(void);
 INTERNAL int64_t now(void);
 INTERNAL void sleep_until(int64_t time_ns);
 INTERNAL void put(int64_t time_ns, double volts);

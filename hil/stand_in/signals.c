@@ -12,6 +12,9 @@ static const struct task *clock_owner;
 static int64_t origin_ns, pending_ns;
 static double period_ns, on_pin, before_pending, last_read, last_connected;
 
+/* A new bench begins with 0 V on its pin, whatever the last one was left with. */
+void forget_signals(void) { on_pin = before_pending = last_read = last_connected = 0, pending_ns = 0; }
+
 static int64_t edge_ns(int64_t edge) { return origin_ns + llround(edge * period_ns); }
 static int64_t last_edge(void) { return (int64_t)floor((now() - origin_ns + 0.5) / period_ns); }
 static int clock_runs(void) { return clock_owner && !clock_owner->ended && !io_error_is("clock"); }

@@ -139,6 +139,8 @@ def code_objects(code: CodeType) -> Iterator[CodeType]:
 
 def _ingredients(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[bytes]:
     """The bytecode of a function and of all it calls, and every global value that numba would freeze."""
+    if hasattr(value, "py_func"):  # the same bytecode is other code, or none, if it is jitted otherwise or not at all
+        yield repr([getattr(value, "targetoptions", {}).get(key) for key in ("fastmath", "error_model")]).encode()
     value = getattr(value, "py_func", getattr(value, "_defn", value))  # a jitted function; an intrinsic
     if isinstance(value, ModuleType):
         if value.__name__.partition(".")[0] not in _LIBRARIES and (key := hash((id(value), names))) not in seen:

@@ -217,3 +217,9 @@ def test_gains_worked_out_from_a_file_reach_the_loop_as_they_were_logged(tmp_pat
         experiment("step", *BRIEF, *GENTLE, "reference=9mm", f"controller={tmp_path}/law.py:Law"), tmp_path / "a.h5"
     )
     assert rtctl.replay(result, kernel=tmp_path / "law.py").identical
+
+
+def test_a_kernel_that_has_passed_is_screened_again_once_its_helper_loses_its_decorator(law):
+    rtctl.load(law("state.x = g(1.0)", "@helper\ndef g(x): return x"))
+    with pytest.raises(rtctl.RtctlError, match="@helper"):
+        rtctl.load(law("state.x = g(1.0)", "def g(x): return x"))
