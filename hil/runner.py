@@ -20,7 +20,7 @@ from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
 from rtctl.runner.shared import live_runs
 from rtctl_sim import bench
-from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets
+from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets, suspend
 
 RATE = 5000.0
 
@@ -183,7 +183,7 @@ class _Run:
         elif deed == "hang_loop":
             loop.suspend()
         elif deed == "kill_both":
-            self.process.send_signal(signal.SIGSTOP)  # so that it cannot answer the loop's death
+            suspend(self.process)  # so that it cannot answer the loop's death
             loop.kill()
             self.process.kill()
         elif deed == "fill_disk":

@@ -1,5 +1,7 @@
 """Helpers that several test files share."""
 
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -44,6 +46,12 @@ def eventually(condition):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.005)
     return value
+
+
+def suspend(process):
+    """Returns once all of a child's threads have stopped: until then a supervisor could still answer a kill."""
+    process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WNOWAIT)
 
 
 def during_experiment(result, name, start=0.0):

@@ -25,7 +25,7 @@ from rtctl.runner.shared import live_runs
 from rtctl.runner.warmth import CoilNote
 from rtctl_sim import bench
 from rtctl_sim.hil import HilDriver
-from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, faults, sets
+from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, faults, sets, suspend
 
 LONG = [*BRIEF, "duration=1 h", "disturbance=0"]
 RIG = ["--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.clock=virtual"]
@@ -104,7 +104,7 @@ def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(cli, tmp_pa
         if moment != "starting its loop":
             done = cli("stop", *words)
         else:  # the supervisor cannot let its loop go before the stop has come
-            process.send_signal(signal.SIGSTOP)
+            suspend(process)
             threading.Thread(target=resume_once_asked, args=(process, next(live_runs()))).start()
             done = cli("stop", *words)
         assert done.status == 0 and "cancelled before it began" in done.err
@@ -142,7 +142,7 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
         assert refused.status == 2 and "stop --now" in refused.err
         eventually(lambda: note.read().held)
         loop = psutil.Process(run.channel.loop_process)
-        process.send_signal(signal.SIGSTOP), loop.kill(), process.kill(), process.wait(PATIENCE)
+        suspend(process), loop.kill(), process.kill(), process.wait(PATIENCE)
         eventually(lambda: not list(live_runs()))
         hopeless = cli("stop", "--now")
         assert hopeless.status == 3 and "NOT CONFIRMED SAFE" in hopeless.err and "rtctl safe" in hopeless.err
@@ -157,7 +157,7 @@ def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, mon
     monkeypatch.setattr("rtctl.cli.stop._PATIENCE", 0.0)
     with started(*sets([*LONG, *GENTLE])) as process:
         (run,) = eventually(in_experiment)
-        process.send_signal(signal.SIGSTOP)
+        suspend(process)
         os.kill(run.channel.loop_process, signal.SIGKILL)
         done = cli("stop", "--now")
         process.send_signal(signal.SIGCONT)

@@ -17,7 +17,7 @@ from rtctl import stopping
 from rtctl.log.journal import Journal
 from rtctl.log.writer import LogWriter, _Sink
 from rtctl.runner.shared import live_runs
-from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated
+from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated, suspend
 
 LONG = [*BRIEF, *GENTLE, "duration=100 s"]
 VIRTUAL = ["rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"]
@@ -37,7 +37,7 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
     with start(tmp_path, *sets(LONG)) as process:
         run = eventually(lambda: next((run for run in live_runs() if run.channel.consumed > 4000), None))
         assert "still being written" in cli("recover", "a.h5").err
-        process.send_signal(signal.SIGSTOP)
+        suspend(process)
         eventually(lambda: run.channel.written > run.channel.consumed + 2000)
         children = psutil.Process(process.pid).children()
         children[0].kill()
