@@ -15,8 +15,8 @@ from scipy.signal import lfilter
 import rtctl
 from benchmarks.common import CONFIGS
 from rtctl.config.loading import Portable, load_rig
-from rtctl.runner.ending import Ending
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.ending import Ending
+from rtctl.runner.engine.unpaced import simulation
 
 RUNS = 10_000
 SOUND_SHARE = 0.25

@@ -10,7 +10,7 @@ import rtctl
 from hil.runner import hil_target, play
 from hil.scenario import Scenario
 from hil.verdict import judge_log
-from rtctl.runner.recovery import recover
+from rtctl.runner.paced.recovery import recover
 
 KILLS = 100
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import rtctl
 from benchmarks.common import CONFIGS, interleave, ratios, report, seconds
-from rtctl.runner.feeds import log_feed
+from rtctl.runner.live.feeds import log_feed
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from functools import partial
 
 import rtctl
 from benchmarks.common import CHIRP, interleave, ratios, report, seconds
-from rtctl.kernels import chosm
+from rtctl.kernels.controllers import chosm
 
 
 def main() -> None:

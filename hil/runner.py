@@ -18,7 +18,7 @@ import yaml
 from hil import stand_in
 from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
-from rtctl.runner.shared import live_runs
+from rtctl.runner.paced.shared import live_runs
 from rtctl_sim import bench
 from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets, suspend
 

@@ -16,8 +16,8 @@ from hil import stand_in
 from hil.runner import _alive
 from hil.test_nidaq import PATIENT
 from rtctl.config.loading import load_rig
-from rtctl.runner import doctor
-from rtctl.runner.shared import live_runs
+from rtctl.runner.paced import doctor
+from rtctl.runner.paced.shared import live_runs
 from tests.support import PATIENCE, ROOT, RTCTL, eventually, sets
 
 PAGE = (ROOT / "docs/bring-up.md").read_text()

@@ -12,7 +12,7 @@ from hil import stand_in
 from hil.runner import plant, read_pins
 from rtctl.config.loading import load_rig
 from rtctl.contract import sensor
-from rtctl.runner import doctor
+from rtctl.runner.paced import doctor
 from tests.support import CONFIGS, PATIENCE, sets
 
 
@@ -174,7 +174,7 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     environment = os.environ | stand_in.environment(bench.folder, aborts=aborts)
     bench.start()
     path = stand_in.RIG if rig == "card" else CONFIGS / f"rigs/{rig}.yaml"
-    script = "from rtctl.runner import doctor; doctor._MEASURED = 0.02; from rtctl.cli import main; main()"
+    script = "from rtctl.runner.paced import doctor; doctor._MEASURED = 0.02; from rtctl.cli import main; main()"
     words = [sys.executable, "-c", script, "doctor", "--rig", path, *LOOSE, *flags]
     done = subprocess.run(words, env=environment, input=b"disconnected\n", capture_output=True, timeout=PATIENCE)
     found = {finding["topic"]: finding for finding in json.loads(done.stdout)["findings"]}

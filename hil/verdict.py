@@ -6,8 +6,8 @@ import numpy as np
 import rtctl
 from hil.runner import Outcome, Target
 from hil.scenario import Expect
-from rtctl.runner.recovery import recover
-from rtctl.runner.result import unfinished
+from rtctl.runner.engine.result import unfinished
+from rtctl.runner.paced.recovery import recover
 
 _WALL_ALLOWANCE = 0.15  # s that a shared machine may stall
 

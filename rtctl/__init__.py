@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from rtctl.config.experiment import Experiment
     from rtctl.config.loading import load
     from rtctl.errors import RtctlError
-    from rtctl.runner.comparison import Replay
-    from rtctl.runner.replay import replay
-    from rtctl.runner.result import Result, open_log
+    from rtctl.runner.engine.result import Result, open_log
+    from rtctl.runner.engine.unpaced import simulate
+    from rtctl.runner.replay.comparison import Replay
+    from rtctl.runner.replay.recomputation import replay
     from rtctl.runner.run import run
-    from rtctl.runner.unpaced import simulate
     from rtctl.studies.identify import identify
 
 __all__ = [
@@ -36,15 +36,15 @@ __getattr__ = on_first_use(
     {
         "Experiment": "config.experiment",
         "Identification": "analysis.identification",
-        "Replay": "runner.comparison",
-        "Result": "runner.result",
+        "Replay": "runner.replay.comparison",
+        "Result": "runner.engine.result",
         "RtctlError": "errors",
         "identify": "studies.identify",
         "load": "config.loading",
-        "open_log": "runner.result",
-        "replay": "runner.replay",
+        "open_log": "runner.engine.result",
+        "replay": "runner.replay.recomputation",
         "run": "runner.run",
-        "simulate": "runner.unpaced",
+        "simulate": "runner.engine.unpaced",
     },
 )
 

@@ -69,7 +69,7 @@ class HilDriver(Simulating[HilOptions]):
 
     def start(self, polling: float) -> None:
         assert self._descriptor is not None
-        system.hold_lock(self._descriptor)
+        system.take_lock(self._descriptor)
         self._pins.approach_ns = round(1e9 * self.setup.approach)
         attached.begin(self._state)
 

@@ -9,7 +9,7 @@ from rtctl.analysis.measurement import Values
 from rtctl.analysis.smoothing import motion_band, smoothed
 from rtctl.contract import Kernel, Sample
 from rtctl.errors import InputError
-from rtctl.kernels import lowpass, red
+from rtctl.kernels.differentiators import lowpass, red
 from rtctl.realtime import playback
 from rtctl.realtime.tick import hook_of
 

@@ -13,8 +13,8 @@ def check(
 
     Example: rtctl check configs/chirp_chosm.yaml --set disturbance.fade_in=0
     """
-    from rtctl.runner.progress import Audience
-    from rtctl.runner.rehearsal import rehearse
+    from rtctl.runner.engine.progress import Audience
+    from rtctl.runner.engine.rehearsal import rehearse
     from rtctl.runner.run import program_now
     from rtctl.views.status import StatusLine
     from rtctl.views.summary import pairs

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
     from rtctl.config.experiment import Experiment
-    from rtctl.runner.result import Result
+    from rtctl.runner.engine.result import Result
 
 DID_NOT_HOLD = 1
 BAD_INPUT = 2
@@ -132,7 +132,7 @@ def load_experiment(config: Path, rig: Path | None, overrides: list[str] | None)
 
 
 def read_log(path: Path) -> "Result":
-    from rtctl.runner.result import open_log, unfinished
+    from rtctl.runner.engine.result import open_log, unfinished
 
     log = open_log(path)
     if notice := unfinished(path):

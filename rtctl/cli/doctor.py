@@ -22,7 +22,7 @@ def doctor(
     Example: rtctl doctor --rig configs/rigs/nidaq.yaml
     """
     from rtctl.config.loading import load_rig
-    from rtctl.runner.doctor import examine
+    from rtctl.runner.paced.doctor import examine
     from rtctl.views.summary import findings_table
 
     hertz = common.rate_value(rate)

@@ -11,9 +11,9 @@ def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None
 
     Example: rtctl recover runs/2026-01-31_101500_chirp_chosm.h5
     """
-    from rtctl.runner.ending import left_unsafe
-    from rtctl.runner.recovery import recover
-    from rtctl.runner.result import summarise
+    from rtctl.runner.engine.ending import left_unsafe
+    from rtctl.runner.engine.result import summarise
+    from rtctl.runner.paced.recovery import recover
     from rtctl.views.summary import summary_table
 
     result = recover(log)

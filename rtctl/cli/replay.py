@@ -33,7 +33,7 @@ def replay(
 
     Example: rtctl replay run.h5 --set controller.L=0.8 -o other.h5
     """
-    from rtctl.runner.replay import replay
+    from rtctl.runner.replay.recomputation import replay
     from rtctl.views.summary import replay_table
 
     if plot and not (simulate or output):

@@ -27,15 +27,15 @@ def run(
 
     Example: rtctl run configs/chirp_chosm.yaml --set controller.L=0.8
     """
-    from rtctl.runner.progress import Audience
-    from rtctl.runner.result import summarise
+    from rtctl.runner.engine.progress import Audience
+    from rtctl.runner.engine.result import summarise
     from rtctl.runner.run import run_watched
     from rtctl.views.status import StatusLine
     from rtctl.views.summary import summary_table
 
     experiment = common.load_experiment(config, rig, overrides)
     if scope:
-        from rtctl.runner.scope_process import launch
+        from rtctl.runner.live.scope_process import launch
 
         if fast:
             raise InputError(

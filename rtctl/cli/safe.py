@@ -17,7 +17,7 @@ def safe(
     Example: rtctl safe --rig configs/rigs/nidaq.yaml
     """
     from rtctl.config.loading import load_rig
-    from rtctl.runner.ownership import make_safe
+    from rtctl.runner.paced.ownership import make_safe
 
     named = rig or common.environment_rig()
     if named is None:

@@ -17,7 +17,8 @@ def scope(
     Example: rtctl scope
     """
     from rtctl.realtime import system
-    from rtctl.runner import feeds, remote, scope_process
+    from rtctl.runner.live import client, feeds, scope_process
+    from rtctl.runner.paced.shared import SharedRun
 
     if follow is None:
         scope_process.require_window()
@@ -25,7 +26,9 @@ def scope(
 
     if log is not None:
         show(feeds.log_feed(common.read_log(log)))
-    elif live := remote.find_run(run) if follow is None else scope_process.await_run(follow):
+        return
+    live = SharedRun.look_at(Path(client.find_run(run).path)) if follow is None else scope_process.await_run(follow)
+    if live:
         os.nice(10)
         with system.away_from(live.channel.core):
             show(feeds.LiveFeed(live))

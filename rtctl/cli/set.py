@@ -15,7 +15,7 @@ def set(
 
     Example: rtctl set controller.L=0.6
     """
-    from rtctl.runner.remote import find_run, send_change
+    from rtctl.runner.live.client import find_run, send_change
 
     if stray := [change for change in changes if "=" not in change]:
         raise InputError(

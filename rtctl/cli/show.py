@@ -16,7 +16,7 @@ def show(
 
     Example: rtctl show chosm.h5 pid.h5 --from "15 s"
     """
-    from rtctl.runner.result import summarise
+    from rtctl.runner.engine.result import summarise
     from rtctl.views.reports import comparison_table
     from rtctl.views.summary import summary_table
 

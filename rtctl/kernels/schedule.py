@@ -2,7 +2,7 @@
 
 from rtctl.contract import Phase, Record, Sample, helper, kernel
 from rtctl.contract.sample import Request
-from rtctl.kernels.hold import follow_velocity
+from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals import Signal, evaluate
 
 _SHORTEST_BRAKING = 0.005  # s

@@ -51,7 +51,7 @@ def open_private(path: Path, *, writable: bool) -> int:
     return descriptor
 
 
-def hold_lock(descriptor: int) -> None:
+def take_lock(descriptor: int) -> None:
     """Marks a file as in use until every copy of `descriptor` is closed, however its process ends."""
     import fcntl
 

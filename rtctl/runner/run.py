@@ -17,15 +17,15 @@ from rtctl.log.model import Header, SignalsInMemory, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import SPARE_BYTES, claim
 from rtctl.realtime import system
-from rtctl.runner.interrupts import Interrupts
-from rtctl.runner.machine import Machine
-from rtctl.runner.ownership import claim_rig
-from rtctl.runner.program import Program, program_for
-from rtctl.runner.progress import Audience
-from rtctl.runner.rehearsal import WouldTrip, rehearse
-from rtctl.runner.result import Result
-from rtctl.runner.unpaced import run_unpaced, stepped_driver
-from rtctl.runner.warmth import CoilNote
+from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import Program, program_for
+from rtctl.runner.engine.progress import Audience
+from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
+from rtctl.runner.engine.result import Result
+from rtctl.runner.engine.unpaced import run_unpaced, stepped_driver
+from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
 
 _HELD = (
@@ -75,7 +75,7 @@ def run_watched(
             if fast:
                 header = run_unpaced(experiment, path, interrupts, audience)
             else:
-                from rtctl.runner.supervisor import Supervisor
+                from rtctl.runner.paced.supervisor import Supervisor
 
                 header = Supervisor(experiment, machine, path, interrupts, audience).run(ticket, claims)
         except OSError as error:

@@ -9,7 +9,7 @@ from rtctl.analysis.harmonic import plant_response
 from rtctl.config.experiment import Experiment
 from rtctl.contract import Plant
 from rtctl.errors import InputError
-from rtctl.kernels.chosm import PAPER_LAMBDA, ChosmOptions
+from rtctl.kernels.controllers.chosm import PAPER_LAMBDA, ChosmOptions
 
 _SEPARATION = 10  # harmonic balance treats the disturbance as constant over a period of the chattering
 

@@ -13,8 +13,8 @@ from rtctl.config.rig import build_rig, without_defaults
 from rtctl.contract import Plant
 from rtctl.errors import InputError, printable
 from rtctl.log.output import write_new
-from rtctl.runner.logged import logged_plant, logged_rig
-from rtctl.runner.result import Result
+from rtctl.runner.engine.result import Result
+from rtctl.runner.replay.logged import logged_plant, logged_rig
 from rtctl.studies.measurements import Columns, read_measurement
 
 FITS = ("full", "paper", "friction")

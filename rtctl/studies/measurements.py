@@ -10,8 +10,8 @@ from rtctl.analysis.measurement import Measurement, Values
 from rtctl.errors import InputError
 from rtctl.kernels.signals import SteppedSine
 from rtctl.log.model import EXPERIMENT, FORMAT
-from rtctl.runner.logged import logged_signals
-from rtctl.runner.result import Result, open_log, unfinished
+from rtctl.runner.engine.result import Result, open_log, unfinished
+from rtctl.runner.replay.logged import logged_signals
 from rtctl.tables import read_table
 from rtctl.tables.sampling import evenly_sampled, may_be_in
 

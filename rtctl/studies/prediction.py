@@ -15,8 +15,8 @@ from rtctl.contract import Volts
 from rtctl.errors import InputError
 from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
 from rtctl.log.model import EXPERIMENT, Recording
-from rtctl.runner.logged import logged_plant, logged_signals
-from rtctl.runner.unpaced import simulate
+from rtctl.runner.engine.unpaced import simulate
+from rtctl.runner.replay.logged import logged_plant, logged_signals
 
 WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
 

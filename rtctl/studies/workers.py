@@ -16,7 +16,7 @@ from rtctl.analysis.metrics import UNITS, Tally
 from rtctl.config.document import Change
 from rtctl.config.loading import Portable
 from rtctl.errors import InputError, RtctlError, printable
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.unpaced import simulation
 
 Outcome = dict[str, Any]  # status, stop_reason, progress, and the metrics; these are None unless it completed
 

@@ -13,7 +13,7 @@ from tests.support import PATIENCE, ROOT
 SCRIPT = """
 import ctypes, json, numba, numpy as np
 from rtctl.realtime import pacing
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.unpaced import simulation
 from tests.support import experiment
 
 allocations = ctypes.CDLL(None).allocations

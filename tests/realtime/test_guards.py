@@ -10,10 +10,10 @@ from rtctl.contract import Nothing, Port, Record, Sample, compiled
 from rtctl.contract.record import dtype_of
 from rtctl.contract.sample import Trip
 from rtctl.realtime import playback
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import program_for
-from rtctl.runner.rehearsal import rehearse
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import program_for
+from rtctl.runner.engine.rehearsal import rehearse
+from rtctl.runner.engine.unpaced import simulation
 from rtctl_sim.driver import Simulating
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 

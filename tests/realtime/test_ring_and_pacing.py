@@ -12,7 +12,7 @@ from rtctl.contract.sample import Request
 from rtctl.realtime import pacing
 from rtctl.realtime.ring import rows_between
 from rtctl.realtime.scheduling import Conditions
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.unpaced import simulation
 from tests.support import BRIEF, experiment
 
 EXPERIMENT = experiment("sine_chosm", *BRIEF)

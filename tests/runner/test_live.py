@@ -9,8 +9,8 @@ import pytest
 
 import rtctl
 from rtctl.realtime import system
-from rtctl.runner import remote
-from rtctl.runner.shared import live_runs
+from rtctl.runner.live import client
+from rtctl.runner.paced.shared import live_runs
 from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, T, eventually, faults, sets
 
 LONG = [*BRIEF, *GENTLE, "duration=300 s", "disturbance.amplitude=0.3 V"]
@@ -155,9 +155,9 @@ def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(cli, 
         assert cli("stop", "--run", "b.h5", "--now").status == 0 and second.wait(PATIENCE) == 0
 
         first.send_signal(signal.SIGSTOP)
-        monkeypatch.setattr(remote, "_PATIENCE", 0.2)
+        monkeypatch.setattr(client, "PATIENCE", 0.2)
         assert "does not answer" in cli("set", "controller.kp=1").err
-        remote.request_stop(run)
+        client.request_stop(run)
         eventually(lambda: run.last_row["last"])
     assert not rtctl.open_log("a.h5").signals["revision"].any()
     assert rtctl.open_log("b.h5").stop_reason == "went safe at once, without parking"
@@ -170,4 +170,4 @@ def test_another_user_gets_no_answer(tmp_path, shm):
     with live(tmp_path) as (_, run):
         words = [RTCTL[0], "-c", script, system._address(f"run-{run.path.name}")[1:]]
         assert subprocess.check_output(words, timeout=PATIENCE) == b"b''\n"
-        assert remote.current_experiment(run)["controller"]["kp"] == 429.064
+        assert client.current_experiment(run)["controller"]["kp"] == 429.064

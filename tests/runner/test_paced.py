@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rtctl
-from rtctl.runner.shared import live_runs
+from rtctl.runner.paced.shared import live_runs
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, TIMINGS, eventually, experiment, sets
 
 

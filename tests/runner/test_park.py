@@ -5,7 +5,7 @@ import pytest
 
 from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine.unpaced import simulation
 from tests.support import T, experiment, faults
 
 STIFF = "controller={type: pid, kp: 5000, ki: 20000, kd: 30}"

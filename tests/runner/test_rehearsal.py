@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rtctl.runner import rehearsal
-from rtctl.runner.rehearsal import Present, WouldTrip, rehearse, rehearse_change
-from rtctl.runner.unpaced import simulation
+from rtctl.runner.engine import rehearsal
+from rtctl.runner.engine.rehearsal import Present, WouldTrip, rehearse, rehearse_change
+from rtctl.runner.engine.unpaced import simulation
 from rtctl.views import status
 from tests.support import BENCH, CONFIGS, FIVE_VOLTS, cause_of, experiment, sets, simulated
 

@@ -21,8 +21,8 @@ from rtctl.contract.record import offset_of
 from rtctl.contract.sample import Request
 from rtctl.realtime.lifeline import SIZE, Lifeline
 from rtctl.realtime.ring import Channel
-from rtctl.runner.shared import live_runs
-from rtctl.runner.warmth import CoilNote
+from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.paced.shared import live_runs
 from rtctl_sim import bench
 from rtctl_sim.hil import HilDriver
 from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, faults, sets, suspend

@@ -16,7 +16,7 @@ import rtctl
 from rtctl import stopping
 from rtctl.log.journal import Journal
 from rtctl.log.writer import LogWriter, _Sink
-from rtctl.runner.shared import live_runs
+from rtctl.runner.paced.shared import live_runs
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, sets, simulated, suspend
 
 LONG = [*BRIEF, *GENTLE, "duration=100 s"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import rtctl
-from rtctl.runner.warmth import CoilNote
+from rtctl.runner.engine.warmth import CoilNote
 from tests.support import BENCH, BRIEF, CONFIGS, experiment, sets
 
 # The weight takes 0.3076 A, and the coil cools too slowly for the time between two runs to count.

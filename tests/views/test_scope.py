@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 import rtctl
-from rtctl.runner import scope_process
-from rtctl.runner.feeds import LiveFeed, log_feed
+from rtctl.runner.live import scope_process
+from rtctl.runner.live.feeds import LiveFeed, log_feed
 from rtctl.views.traces import SIGNALS, Feed, Traces
 from tests.runner.test_live import LONG, live
 from tests.support import PATIENCE, eventually, simulated

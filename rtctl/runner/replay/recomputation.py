@@ -19,13 +19,13 @@ from rtctl.errors import InputError
 from rtctl.log.model import BLOCK, Header, Recording
 from rtctl.log.writer import new_log
 from rtctl.realtime import playback, tick
-from rtctl.runner.comparison import Replay, compare, note_difference
-from rtctl.runner.ending import Ending, conclude, ending_of
-from rtctl.runner.logged import logged_experiment, logged_program, named_sources, revision_ticks
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import Program, describe_kernels, program_for, revision_of
-from rtctl.runner.resimulation import resimulate
-from rtctl.runner.result import open_log
+from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import Program, describe_kernels, program_for, revision_of
+from rtctl.runner.engine.result import open_log
+from rtctl.runner.replay.comparison import Replay, compare, note_difference
+from rtctl.runner.replay.logged import logged_experiment, logged_program, named_sources, revision_ticks
+from rtctl.runner.replay.resimulation import resimulate
 
 _INPUTS = tuple(fields_of(playback.Inputs))
 _TIMINGS = ("lateness", "work")

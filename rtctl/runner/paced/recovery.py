@@ -19,10 +19,10 @@ from rtctl.log.reader import read_log
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.ending import HELD, Ending, conclude, ending_of
-from rtctl.runner.program import iso_time
-from rtctl.runner.result import Result, open_log
-from rtctl.runner.shared import SharedRun
+from rtctl.runner.engine.ending import HELD, Ending, conclude, ending_of
+from rtctl.runner.engine.program import iso_time
+from rtctl.runner.engine.result import Result, open_log
+from rtctl.runner.paced.shared import SharedRun
 
 
 def recover(path: Path) -> Result:
@@ -100,7 +100,7 @@ def _ring(path: Path) -> SharedRun | None:
     while system.in_use(path):
         if time.monotonic() > patience:
             raise InputError(
-                f"{ring.facts['log']}: its loop is still there: end the process `rtctl.runner.loop_process`"
+                f"{ring.facts['log']}: its loop is still there: end the process `rtctl.runner.paced.loop_process`"
             )
         time.sleep(0.02)
     return ring

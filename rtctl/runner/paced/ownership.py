@@ -6,7 +6,7 @@ import socket
 from rtctl.config.rig import Rig
 from rtctl.errors import UNSAFE, RigError
 from rtctl.realtime import system
-from rtctl.runner.warmth import CoilNote
+from rtctl.runner.engine.warmth import CoilNote
 from rtctl.stopping import run_files
 
 

@@ -22,10 +22,10 @@ from rtctl.contract.sample import Request
 from rtctl.errors import RigError
 from rtctl.kernels.signals import Shape
 from rtctl.log.alerts import describe_alerts
-from rtctl.runner.ending import describe_trip
-from rtctl.runner.margins import Margins
-from rtctl.runner.program import Program, program_for
-from rtctl.runner.unpaced import Simulation, simulation
+from rtctl.runner.engine.ending import describe_trip
+from rtctl.runner.engine.margins import Margins
+from rtctl.runner.engine.program import Program, program_for
+from rtctl.runner.engine.unpaced import Simulation, simulation
 
 _BLOCK = 8192  # rows
 _SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of more than

@@ -14,7 +14,7 @@ from rtctl.contract import Finding
 from rtctl.errors import RtctlError
 
 _PATIENCE = 90.0  # s
-_START = "from rtctl.runner.inquiry import main; main()"
+_START = "from rtctl.runner.paced.inquiry import main; main()"
 
 
 class Question(NamedTuple):

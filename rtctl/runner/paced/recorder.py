@@ -13,9 +13,9 @@ from rtctl.log.model import BLOCK, Header, Revision
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.interrupts import Interrupts
-from rtctl.runner.program import iso_time
-from rtctl.runner.shared import SharedRun
+from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.runner.engine.program import iso_time
+from rtctl.runner.paced.shared import SharedRun
 
 _INTERVAL = 0.1  # s between two looks at the ring
 _LOOKS_PER_FLUSH = 10
@@ -35,7 +35,7 @@ class Recorder:
         self._lock = threading.Lock()
         self._journal = Journal(path)
         try:
-            system.hold_lock(self._journal.file.fileno())
+            system.take_lock(self._journal.file.fileno())
             self._journal.begin(header, shared.path)
             self._log = LogWriter(path, header, chunk=min(4096, round(header.attributes["rate"])))
         except OSError:

@@ -5,6 +5,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+PATIENCE = 10.0  # s for the other side's first word
+
 
 class Link:
     def __init__(self, descriptor: int) -> None:

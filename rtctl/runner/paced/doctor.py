@@ -15,8 +15,8 @@ from rtctl.contract import Driver, FieldError, Finding
 from rtctl.contract.sensor import pulled_cable
 from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
-from rtctl.runner.inquiry import Question, ask, caught
-from rtctl.runner.ownership import claim_rig
+from rtctl.runner.paced.inquiry import Question, ask, caught
+from rtctl.runner.paced.ownership import claim_rig
 
 _LIMITS_FILE = "/etc/security/limits.d/rtctl.conf"
 _MEASURED = 2.0  # s

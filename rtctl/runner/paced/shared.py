@@ -17,8 +17,8 @@ from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import system
 from rtctl.realtime.lifeline import Lifeline
 from rtctl.realtime.ring import Channel
-from rtctl.runner.machine import Machine
-from rtctl.stopping import DESCRIPTION
+from rtctl.runner.engine.machine import Machine
+from rtctl.stopping import DESCRIPTION, run_files
 
 _LIFELINE = 2048  # offsets
 _DESCRIPTION, _MAILBOX = DESCRIPTION.start, DESCRIPTION.stop
@@ -66,7 +66,7 @@ class SharedRun:
                 "`rtctl recover` the logs of killed runs, or enlarge it"
             ) from None
         os.pwrite(descriptor, json.dumps(facts).encode(), _DESCRIPTION)
-        system.hold_lock(descriptor)
+        system.take_lock(descriptor)
         shared = cls(path, descriptor, writable=True)
         shared.lifeline.create()
         return shared
@@ -98,8 +98,7 @@ class SharedRun:
 
 def live_runs() -> Iterator[SharedRun]:
     """This user's paced runs that are going on now."""
-    pattern = system.shared_path("*.ring")
-    for path in sorted(pattern.parent.glob(pattern.name)):
-        if system.in_use(path):
+    for run in run_files():
+        if not run.starting:
             with suppress(OSError, ValueError):
-                yield SharedRun.look_at(path)
+                yield SharedRun.look_at(Path(run.path))

@@ -11,17 +11,17 @@ from typing import Any
 from rtctl.contract import Driver
 from rtctl.errors import UNSAFE, RigError
 from rtctl.realtime import system
-from rtctl.runner.link import Link
-from rtctl.runner.shared import SharedRun
+from rtctl.runner.live.link import Link
+from rtctl.runner.paced.shared import SharedRun
 
 _POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
 _RETRIES = 1.5  # s
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
 # The loop makes no garbage, and searching for it would slow the imports.
-_START = "import gc; gc.disable(); from rtctl.runner.loop_process import main; main()"
+_START = "import gc; gc.disable(); from rtctl.runner.paced.loop_process import main; main()"
 
 
-class LoopProcess:
+class Watchdog:
     def __init__(self, shared: SharedRun, inherited: list[int], **job: Any) -> None:
         self._shared = shared
         self._stderr = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `end`)

@@ -7,7 +7,7 @@ import time
 from importlib.util import find_spec
 
 from rtctl.errors import RigError
-from rtctl.runner.shared import SharedRun, live_runs
+from rtctl.runner.paced.shared import SharedRun, live_runs
 
 _PROBE = "from PySide6.QtWidgets import QApplication; QApplication([])"
 

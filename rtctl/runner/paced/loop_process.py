@@ -21,11 +21,11 @@ from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
 from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
-from rtctl.runner.link import Link
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import program_for
-from rtctl.runner.shared import SharedRun
-from rtctl.runner.warmth import CoilNote
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import program_for
+from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.live.link import Link
+from rtctl.runner.paced.shared import SharedRun
 
 _FOR_EVER = 2**62
 

@@ -15,11 +15,11 @@ from rtctl.contract import Phase
 from rtctl.errors import InputError, RigError, printable
 from rtctl.realtime.limits import TIGHTER
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import Program, program_after, revision_of
-from rtctl.runner.recorder import Recorder
-from rtctl.runner.rehearsal import Present, WouldTrip, glance_at, rehearse_change
-from rtctl.runner.shared import SharedRun
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import Program, program_after, revision_of
+from rtctl.runner.engine.rehearsal import Present, WouldTrip, glance_at, rehearse_change
+from rtctl.runner.paced.recorder import Recorder
+from rtctl.runner.paced.shared import SharedRun
 
 _LIVE_KEYS = (("controller",), ("differentiator",), ("reference",), ("disturbance",), ("rig", "limits"))
 _FIXED_LIMITS = ("safe_output", "coil_thermal_time")

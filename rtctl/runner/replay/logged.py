@@ -16,11 +16,12 @@ from rtctl.config.validation import validate
 from rtctl.contract import Plant, Record
 from rtctl.contract.record import dtype_of, fields_of, memory_of
 from rtctl.errors import InputError, printable
-from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, hold
+from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
+from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.signals import SignalOptions
 from rtctl.log.model import Recording
 from rtctl.realtime.limits import Limits
-from rtctl.runner.program import Program
+from rtctl.runner.engine.program import Program
 
 
 def logged_experiment(
@@ -63,7 +64,7 @@ def named_sources(log: Recording, files: Sequence[FileName]) -> tuple[dict[str, 
 
 def logged_program(log: Recording, revision: int, sources: Mapping[str, Source]) -> Program:
     """From the numeric records as they ran: nothing is derived anew."""
-    kernels = {"hold": hold.step}
+    kernels = {"hold": hold_pid.step}
     for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
         name = log.header.kernels.get(role, {}).get("type", "")
         if own := split_type(str(name)):

@@ -17,17 +17,17 @@ from rtctl.errors import RigError
 from rtctl.log.model import Header, note_warnings
 from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
-from rtctl.runner.ending import Ending, conclude, ending_of
-from rtctl.runner.interrupts import Interrupts
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import header_for
-from rtctl.runner.progress import Audience
-from rtctl.runner.recorder import Recorder
-from rtctl.runner.remote import serving
-from rtctl.runner.retuning import Retuner
-from rtctl.runner.shared import SharedRun
-from rtctl.runner.warmth import CoilNote
-from rtctl.runner.watchdog import LoopProcess
+from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import header_for
+from rtctl.runner.engine.progress import Audience
+from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.live.retuning import Retuner
+from rtctl.runner.live.server import serving
+from rtctl.runner.paced.recorder import Recorder
+from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.watchdog import Watchdog
 from rtctl.stopping import Ticket
 
 _LOOK = 0.1  # s between two looks at the run
@@ -59,7 +59,7 @@ class Supervisor:
             shared.plug_into(self.machine)
             self.machine.revise(0, program.records)  # the numbers that were rehearsed, and that are logged
             self.interrupts.direct_to(shared.channel)
-            loop = LoopProcess(shared, claims, experiment=Portable.of(experiment))
+            loop = Watchdog(shared, claims, experiment=Portable.of(experiment))
             stack.callback(loop.end)
             ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.channel.outside_request))
             if ready is None:
@@ -79,7 +79,7 @@ class Supervisor:
             shared.channel.safe = True
         shared.release(keep=self.keep_ring)
 
-    def _supervise(self, loop: LoopProcess, shared: SharedRun, recorder: Recorder, priority: int) -> None:
+    def _supervise(self, loop: Watchdog, shared: SharedRun, recorder: Recorder, priority: int) -> None:
         finished = recorder.finished
         unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.limits.longest_gap
         with ThreadPoolExecutor(2) as threads:

@@ -15,7 +15,8 @@ from rtctl.config.experiment import Experiment
 from rtctl.config.rig import lags
 from rtctl.contract import Kernel, Record
 from rtctl.contract.record import fields_of, memory_of
-from rtctl.kernels import hold, schedule
+from rtctl.kernels import schedule
+from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.schedule import Schedule
 from rtctl.log.model import Column, Header, Revision
 from rtctl.realtime import tick
@@ -59,13 +60,13 @@ def program_for(experiment: Experiment, heat: float = 0.0) -> Program:
         experiment.rate,
         {
             "schedule": schedule.step,
-            "hold": hold.step,
+            "hold": hold_pid.step,
             "differentiator": experiment.differentiator.kernel,
             "controller": experiment.controller.kernel,
         },
         {
             "schedule": _schedule(experiment),
-            "hold": hold.design(experiment.rig.plant, experiment.rate),
+            "hold": hold_pid.design(experiment.rig.plant, experiment.rate),
             "differentiator": experiment.differentiator.gains(),
             "controller": experiment.controller.gains(),
             "limits": _limits(experiment, heat),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rtctl.log.model import PHASES, Header, warnings_in
-from rtctl.runner.interrupts import Interrupts
+from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.views.status import Progress
 
 

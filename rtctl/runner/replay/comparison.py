@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.runner.result import Result
+from rtctl.runner.engine.result import Result
 
 
 @dataclass

@@ -10,9 +10,9 @@ from rtctl.errors import RtctlError
 from rtctl.log.model import PHASES, Recording
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
-from rtctl.runner import remote
-from rtctl.runner.result import open_log
-from rtctl.runner.shared import SharedRun
+from rtctl.runner.engine.result import open_log
+from rtctl.runner.live import client
+from rtctl.runner.paced.shared import SharedRun
 from rtctl.views.traces import SIGNALS, Feed, Traces
 
 _KEPT_ROWS = 600_000  # of a live run: two minutes at 5 kHz
@@ -69,7 +69,7 @@ class LiveFeed(Feed):
                 )
 
     def settings(self) -> dict[str, str]:
-        experiment = remote.current_experiment(self._run)
+        experiment = client.current_experiment(self._run)
         found = {}
         for part in ("controller", "differentiator"):
             for key, value in experiment[part].items():
@@ -80,7 +80,7 @@ class LiveFeed(Feed):
         return found
 
     def change(self, overrides: list[str]) -> str:
-        return f"changed at t = {remote.send_change(self._run, overrides)['time']:.4f} s"
+        return f"changed at t = {client.send_change(self._run, overrides)['time']:.4f} s"
 
     def stop(self) -> None:
-        remote.request_stop(self._run)
+        client.request_stop(self._run)

@@ -15,7 +15,7 @@ from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.limits import Guard
 from rtctl.realtime.ring import Channel, Ring
-from rtctl.runner.program import Program
+from rtctl.runner.engine.program import Program
 
 _NEVER = -(2**62)
 

@@ -13,12 +13,12 @@ from rtctl.contract import Driver
 from rtctl.errors import InputError
 from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory, note_warnings
 from rtctl.log.writer import LogWriter
-from rtctl.runner.ending import Ending, conclude, ending_of
-from rtctl.runner.interrupts import Interrupts
-from rtctl.runner.machine import Machine
-from rtctl.runner.program import Program, header_for, iso_time, program_for
-from rtctl.runner.progress import Audience, log_warning
-from rtctl.runner.result import Result
+from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import Program, header_for, iso_time, program_for
+from rtctl.runner.engine.progress import Audience, log_warning
+from rtctl.runner.engine.result import Result
 
 _STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
 

@@ -10,10 +10,10 @@ from rtctl.config.user_kernels import Source
 from rtctl.errors import InputError
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.log.writer import new_log
-from rtctl.runner.comparison import Replay, compare, note_difference
-from rtctl.runner.logged import logged_experiment, revision_ticks
-from rtctl.runner.program import program_after, revision_of
-from rtctl.runner.unpaced import in_memory, simulation
+from rtctl.runner.engine.program import program_after, revision_of
+from rtctl.runner.engine.unpaced import in_memory, simulation
+from rtctl.runner.replay.comparison import Replay, compare, note_difference
+from rtctl.runner.replay.logged import logged_experiment, revision_ticks
 
 
 def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:

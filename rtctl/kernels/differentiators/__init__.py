@@ -1,0 +1,1 @@
+"""Each sets `sample.velocity`."""

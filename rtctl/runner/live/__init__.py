@@ -1,0 +1,1 @@
+"""Reaches a run while it lasts: live changes and the scope."""

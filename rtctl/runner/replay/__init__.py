@@ -1,0 +1,1 @@
+"""Recomputes a logged run, on its measurements or on its model."""
