@@ -100,10 +100,10 @@ def play(name: str, plant: dict, fault: dict | None) -> tuple[Ending, dict]:
     """As `rtctl.simulate`, but it keeps only the signals that are judged."""
     kept = {key: [] for key in ("tick", "time", "phase", "position", "output")}
     with simulation(base(name).load(plant | {"rig.driver.faults": [fault] if fault else []}), capacity=8192) as run:
-        for rows in run.machine.blocks(8192):
-            for key, blocks in kept.items():
-                blocks.append(rows[key].copy())
-        return run.ending(run.header()), {key: np.concatenate(blocks) for key, blocks in kept.items()}
+        for rows in run.machine.batches(8192):
+            for key, batches in kept.items():
+                batches.append(rows[key].copy())
+        return run.ending(run.header()), {key: np.concatenate(batches) for key, batches in kept.items()}
 
 
 def judge(number: int) -> Verdict:

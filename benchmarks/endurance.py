@@ -28,8 +28,8 @@ def main() -> None:
                 # By the wall clock, which the loop does not use. The least of several looks leaves out stalls.
                 looks = []
                 for _ in range(50):
-                    slots = run.channel.written
-                    looks.append((time.time_ns() - run.channel.started_ns) / 1e3 - 200 * (slots - 1))
+                    slots = run.exchange.written
+                    looks.append((time.time_ns() - run.exchange.started_ns) / 1e3 - 200 * (slots - 1))
                     time.sleep(0.00053)
                 behind.append(min(looks))
                 supervisor = psutil.Process(process.pid)

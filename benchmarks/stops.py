@@ -33,12 +33,12 @@ def until_safe(kill: bool) -> tuple[float, float]:
         words += ["-o", folder / "run.h5", *sets(RUN)]
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with plant(folder, {}, process=True), subprocess.Popen(words, **quiet):
-            run = eventually(lambda: next((run for run in live_runs() if run.channel.written > 4000), None))
+            run = eventually(lambda: next((run for run in live_runs() if run.exchange.written > 4000), None))
             bare = float(np.median([bare_python() for _ in range(3)]))
             assert not run.last_row["trip"], "this machine stalled the run"
             began = time.monotonic_ns()
             if kill:
-                os.kill(run.channel.loop_process, 9)
+                os.kill(run.exchange.loop_process, 9)
             else:
                 subprocess.run([SCRIPT, "stop", "--now"], check=True, **quiet)
         pins = read_pins(folder)

@@ -147,7 +147,7 @@ class _Run:
         try:
             if self.scenario.actions:
                 self.run = eventually(
-                    lambda: self._running() and next((r for r in live_runs() if r.channel.written), None)
+                    lambda: self._running() and next((r for r in live_runs() if r.exchange.written), None)
                 )
                 self.outcome.children = psutil.Process(self.process.pid).children()
                 (self.loop,) = (c for c in self.outcome.children if "loop_process" in " ".join(c.cmdline()))

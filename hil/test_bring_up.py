@@ -135,7 +135,7 @@ def kill_both_processes(reader):
     assert ampersand == "&"
     with subprocess.Popen([*RTCTL, *words, *sets([PATIENT])], stdout=subprocess.DEVNULL) as run:
         try:
-            eventually(lambda: run.poll() is not None or any(live.channel.written > 10_000 for live in live_runs()))
+            eventually(lambda: run.poll() is not None or any(live.exchange.written > 10_000 for live in live_runs()))
             children = psutil.Process(run.pid).children()
             killing = reader.next_command("kill -9").replace("$!", str(run.pid))
             subprocess.run(["sh", "-c", killing], check=True, timeout=PATIENCE)

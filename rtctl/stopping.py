@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
     from typing import Any
 
-# Two values of `Request`, and where a ring has some fields of its `Channel`, and its description.
+# Two values of `Request`, and where a ring has some fields of its `Exchange`, and its description.
 STOP, ABORT = 1, 6
 OFFSETS = {"written": 0, "safe": 64, "outside_request": 72, "loop_process": 96, "in_order": 104}
 DESCRIPTION = range(4096, 1 << 17)

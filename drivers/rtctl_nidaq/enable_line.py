@@ -14,7 +14,7 @@ from nidaqmx.types import DOExpirationState
 from rtctl_nidaq import library, ticking
 from rtctl_nidaq.attempts import clear, failure
 from rtctl_nidaq.messages import BLOCKED_BY_WATCHDOG
-from rtctl_nidaq.options import Channel
+from rtctl_nidaq.options import Converter
 
 _UNHURRIED = 10.0  # s: the timeout of a watchdog that nothing feeds, so that it does not expire while in use
 
@@ -22,7 +22,7 @@ _UNHURRIED = 10.0  # s: the timeout of a watchdog that nothing feeds, so that it
 class EnableLine:
     """Its methods raise `DaqError`, except `close`."""
 
-    def __init__(self, line: Channel, timeout: float, wires: ticking.Wires) -> None:
+    def __init__(self, line: Converter, timeout: float, wires: ticking.Wires) -> None:
         self._line = line
         self._timeout = timeout
         self._wires = wires

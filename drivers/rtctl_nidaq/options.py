@@ -28,7 +28,7 @@ def _channel_in_lower_case(name: Any) -> Any:
 _ANY_CASE_CHANNEL = BeforeValidator(_channel_in_lower_case)
 
 
-class Channel(NamedTuple):
+class Converter(NamedTuple):
     device: str
     name: str
 
@@ -113,8 +113,8 @@ class NidaqOptions(Options):
         low, high = self.output_range
         return (high - low) / 2.0**self.output_bits * abs(self.amplifier_gain or 0.0)
 
-    def channel(self, written: str) -> Channel:
+    def channel(self, written: str) -> Converter:
         """A channel that names no device is on `device`."""
         if re.fullmatch(r"a[io]\d+|port\d+/line\d+", written):
-            return Channel(self.device, written)
-        return Channel(*written.split("/", 1))
+            return Converter(self.device, written)
+        return Converter(*written.split("/", 1))

@@ -9,7 +9,7 @@ from rtctl.realtime.pacing import Pacer, wait_for_slot
 from rtctl.realtime.pointers import field_address, load_acquire, store_release
 from rtctl_sim.faults import Kind, has, update
 from rtctl_sim.pins import NEVER, QUEUE, Pins, await_turn, give_turn
-from rtctl_sim.rig import Rig, drive, sense
+from rtctl_sim.rig import SimulatedRig, drive, sense
 
 TRACE = 1 << 19  # a power of two
 _STEPS_PER_SAMPLE = 10  # of the trace, between writes
@@ -36,7 +36,7 @@ class World(Record):
     stop: int
     traced: int
     pacer: Pacer
-    rig: Rig
+    rig: SimulatedRig
     trace: Annotated[Any, Stored(dtype_of(Seen), length=TRACE)]
 
 

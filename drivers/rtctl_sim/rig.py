@@ -12,7 +12,7 @@ from rtctl_sim.options import SimOptions
 SENSOR_LOW, SENSOR_SPAN, RAIL = 1.0, 7.2, 10.0
 
 
-class Rig(Record):
+class SimulatedRig(Record):
     reading: float
     sensed: float  # the position that the sensor gives, before its noise
     mirror: float  # where the sensor was last sound: a reversed one turns about it, so that it does not jump
@@ -25,9 +25,9 @@ class Rig(Record):
     motion: Motion
 
 
-def build(options: SimOptions, plant: Plant, rate: float, substeps: int = 1) -> Rig:
+def build(options: SimOptions, plant: Plant, rate: float, substeps: int = 1) -> SimulatedRig:
     low, high = plant.stroke
-    return Rig(
+    return SimulatedRig(
         reading=low,
         sensed=low,
         mirror=low,
@@ -42,7 +42,7 @@ def build(options: SimOptions, plant: Plant, rate: float, substeps: int = 1) -> 
 
 
 @helper
-def drive(rig: Rig, volts: float) -> None:
+def drive(rig: SimulatedRig, volts: float) -> None:
     """One step."""
     volts = quantise(volts, rig.output_resolution)
     if has(rig.faults, Kind.ACTUATOR_DEAD):
@@ -63,7 +63,7 @@ def drive(rig: Rig, volts: float) -> None:
 
 
 @helper
-def sense(rig: Rig) -> float:
+def sense(rig: SimulatedRig) -> float:
     """The reading, in metres."""
     if has(rig.faults, Kind.SENSOR_NAN):
         return math.nan

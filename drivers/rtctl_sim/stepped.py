@@ -2,7 +2,7 @@
 
 from rtctl.contract import Metres, Record, Sample, compiled
 from rtctl_sim.faults import IO_ERROR, Kind, has, update
-from rtctl_sim.rig import Rig, drive, sense
+from rtctl_sim.rig import SimulatedRig, drive, sense
 
 _LONGEST_STALL = 61.0  # s: bounds a tick, should stalls follow each other without a break
 
@@ -10,7 +10,7 @@ _LONGEST_STALL = 61.0  # s: bounds a tick, should stalls follow each other witho
 class Stepped(Record):
     volts: float
     approach: float
-    rig: Rig
+    rig: SimulatedRig
 
 
 class Signals(Record):

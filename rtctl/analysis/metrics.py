@@ -22,7 +22,7 @@ Metrics = dict[str, float | None]
 
 
 class Tally:
-    """Gathers the metrics over `start` <= time < `end`, block by block."""
+    """Gathers the metrics over `start` <= time < `end`, batch by batch."""
 
     def __init__(self, rate: float, conductance: float, start: float = 0.0, end: float = math.inf) -> None:
         self._period = 1 / rate
@@ -33,17 +33,17 @@ class Tally:
         self._peaks = {"error": 0.0, "output": 0.0}
         self._held = (0.0, 0.0)  # the time and squared output of the last row
 
-    def add(self, block: Mapping[str, NDArray[Any]] | NDArray[Any]) -> None:
+    def add(self, batch: Mapping[str, NDArray[Any]] | NDArray[Any]) -> None:
         # Time and phase only ever rise, so the rows that count lie together.
-        phases = np.searchsorted(block["phase"], [EXPERIMENT, EXPERIMENT + 1])
-        times = np.searchsorted(block["time"], self._span)
+        phases = np.searchsorted(batch["phase"], [EXPERIMENT, EXPERIMENT + 1])
+        times = np.searchsorted(batch["time"], self._span)
         rows = slice(max(phases[0], times[0]), min(phases[1], times[1]))
-        error = block["position"][rows] - block["reference"][rows]
+        error = batch["position"][rows] - batch["reference"][rows]
         error = error[np.isfinite(error)]  # a tripped run may end on a reading that is not
         if not len(error):
             return
         rows = slice(rows.start, rows.start + len(error))
-        time, control, output = (block[name][rows] for name in ("time", "control", "output"))
+        time, control, output = (batch[name][rows] for name in ("time", "control", "output"))
         with np.errstate(over="ignore", invalid="ignore"):
             self._squares["error"] += float(np.square(error).sum())
             self._squares["control"] += float(np.square(control).sum())
@@ -74,7 +74,7 @@ def measure(run: Recording, *spans: tuple[float, float]) -> list[Metrics]:
     """The metrics of each span of time, in one pass over the run."""
     conductance = float(run.header.revisions[0].records["limits"]["conductance"][0])
     tallies = [Tally(run.rate, conductance, *span) for span in spans]
-    for block in run.signals.blocks(*NEEDED):
+    for batch in run.signals.batches(*NEEDED):
         for tally in tallies:
-            tally.add(block)
+            tally.add(batch)
     return [tally.metrics() for tally in tallies]

@@ -36,14 +36,14 @@ def histograms(run: Recording) -> tuple[Histogram, Histogram, dict[str, Any]]:
     """Of lateness and of work, and the counts of rows, late ticks, missed slots and gaps, with the longest gap."""
     lateness, work = Histogram(), Histogram()
     late = slots = gaps = longest = 0
-    for block in run.signals.blocks("tick", "lateness", "work"):
-        lateness.add(block["lateness"])
-        work.add(block["work"])
-        late += int(np.count_nonzero(block["lateness"] > 1 / run.rate))
+    for batch in run.signals.batches("tick", "lateness", "work"):
+        lateness.add(batch["lateness"])
+        work.add(batch["work"])
+        late += int(np.count_nonzero(batch["lateness"] > 1 / run.rate))
         # A tick after a stall is punctual in its own slot, so lateness alone would hide the stall.
-        missed = np.diff(block["tick"], prepend=slots - 1) - 1
+        missed = np.diff(batch["tick"], prepend=slots - 1) - 1
         gaps, longest = gaps + int(np.count_nonzero(missed)), max(longest, int(missed.max()))
-        slots = int(block["tick"][-1]) + 1
+        slots = int(batch["tick"][-1]) + 1
     rows = run.signals.rows
     counts = {"rows": rows, "late_ticks": late, "missed_slots": slots - rows, "gaps": gaps}
     return lateness, work, counts | {"longest_gap": longest / run.rate}

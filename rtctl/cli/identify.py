@@ -39,7 +39,7 @@ def identify(
 
     Example: rtctl identify sweep.h5 --save-rig configs/rigs/mine.yaml
     """
-    from rtctl.studies.identify import Study
+    from rtctl.studies.identify import Identifier
     from rtctl.studies.measurements import Columns
     from rtctl.views.charts import plot_bode
     from rtctl.views.reports import identification_table
@@ -49,13 +49,13 @@ def identify(
     scales = common.flag_value("--input-scale", input_scale, ""), common.flag_value("--output-scale", output_scale, "")
     columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), *scales)
     span = band and (common.flag_value("--band", band[0], "rad/s"), common.flag_value("--band", band[1], "rad/s"))
-    study = Study(file, columns, "friction" if friction else fit, span, rig)
-    facts = study.facts()
+    identifier = Identifier(file, columns, "friction" if friction else fit, span, rig)
+    facts = identifier.facts()
     # Someone else's data may lie in a folder that is not ours to write in.
-    plot = plot or (file.parent if study.log else Path()) / f"{file.stem}_bode.png"
-    plot_bode(study.found, plot, simulated=facts["simulated"])
+    plot = plot or (file.parent if identifier.log else Path()) / f"{file.stem}_bode.png"
+    plot_bode(identifier.found, plot, simulated=facts["simulated"])
     common.answer(identification_table(facts), facts, as_json)
     common.say(f"wrote {plot}")
     if save_rig:
-        study.save_rig(save_rig)
+        identifier.save_rig(save_rig)
         common.say(f"wrote {save_rig}")

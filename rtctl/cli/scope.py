@@ -30,5 +30,5 @@ def scope(
     live = SharedRun.look_at(Path(client.find_run(run).path)) if follow is None else scope_process.await_run(follow)
     if live:
         os.nice(10)
-        with system.away_from(live.channel.core):
+        with system.away_from(live.exchange.core):
             show(feeds.LiveFeed(live))

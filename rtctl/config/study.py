@@ -67,7 +67,7 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class Axis:
+class Dimension:
     name: str
     size: int
     changes: Callable[[], list[Change]]  # made only once the study's size has been accepted
@@ -109,7 +109,7 @@ class Study:
             raise document.error(
                 ("from",), f"leaves nothing to measure: keep it below {min(self.span[1], experiment.duration):g} s"
             )
-        self.axes = [self._axis(key, values) for key, values in file.grid.items()]
+        self.dimensions = [self._dimension(key, values) for key, values in file.grid.items()]
         self.varied = {key: self._varied(key, value) for key, value in file.vary.items()}
 
     def _beside(self, key: str, name: str) -> Path:
@@ -138,11 +138,11 @@ class Study:
             raise self.document.error(where, "is not a range: give the lower value first")
         return Interval(changes[0].key, changes[0].place, float(low), float(high), unit)
 
-    def _axis(self, key: str, values: Any) -> Axis:
+    def _dimension(self, key: str, values: Any) -> Dimension:
         where = ("grid", key)
         if isinstance(values, list) and values:
             self._check_one_meaning(where, values)
-            return Axis(key, len(values), lambda: [self._change(where, key, value) for value in values])
+            return Dimension(key, len(values), lambda: [self._change(where, key, value) for value in values])
         if not isinstance(values, dict):
             raise self.document.error(where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"')
         steps = validate(_Range, values, self.document, where)
@@ -151,7 +151,7 @@ class Study:
             raise self.document.error((*where, "from"), "must be above 0 for a log spacing: raise it")
         spaced: Any = np.geomspace if steps.spacing == "log" else np.linspace
         points = partial(spaced, interval.low, interval.high, steps.steps)
-        return Axis(key, steps.steps, lambda: [interval.change(float(f"{value:.12g}")) for value in points()])
+        return Dimension(key, steps.steps, lambda: [interval.change(float(f"{value:.12g}")) for value in points()])
 
     def _varied(self, key: str, value: Any) -> Interval:
         where = ("vary", key)
@@ -204,7 +204,7 @@ class Study:
             raise self.document.error(
                 ("tune",), 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
             )
-        if self.axes:
+        if self.dimensions:
             raise self.document.error(("grid",), "is for `rtctl sweep`: remove it, or move its keys to tune.gains")
         gains = [self._interval(("tune", "gains", key), key, ends) for key, ends in tune.gains.items()]
         for key, gain in zip(tune.gains, gains, strict=True):

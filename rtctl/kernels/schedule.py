@@ -26,7 +26,7 @@ class Schedule(Record):
     old_disturbance: Signal
 
 
-class Progress(Record):
+class Course(Record):
     origin: float  # where the approach or the park began
     velocity: float  # the carriage's, until the park begins
     previous: float
@@ -52,23 +52,23 @@ def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: i
 
 
 @helper
-def _park(schedule: Schedule, progress: Progress, sample: Sample, elapsed: int) -> None:
+def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
     """The way down, from a point that begins at the carriage's speed and brakes evenly."""
-    speed = progress.velocity
+    speed = course.velocity
     braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(speed) / schedule.tau
     duration = _SHORTEST_BRAKING + (abs(speed) / braking if speed else 0.0)
     braked = min(1.0, elapsed * sample.period / duration)
-    origin = progress.origin + speed * duration * braked * (1.0 - 0.5 * braked)
+    origin = course.origin + speed * duration * braked * (1.0 - 0.5 * braked)
     _travel(sample, origin, schedule.rest, elapsed, schedule.park_ticks)
     sample.reference_rate += speed * (1.0 - braked) * (1.0 - smooth_step(elapsed / schedule.park_ticks)[0])
 
 
 @helper
-def _blend(schedule: Schedule, progress: Progress, sample: Sample) -> None:
+def _blend(schedule: Schedule, course: Course, sample: Sample) -> None:
     """A weighted mean of the old and the new signal, which stays inside any range that both do."""
-    if progress.blend != schedule.blend:
-        progress.blend, progress.blend_tick = schedule.blend, sample.tick
-    elapsed = sample.tick - progress.blend_tick
+    if course.blend != schedule.blend:
+        course.blend, course.blend_tick = schedule.blend, sample.tick
+    elapsed = sample.tick - course.blend_tick
     if elapsed < schedule.lift_ticks:
         share, slope = smooth_step(elapsed / schedule.lift_ticks)
         old, old_rate = evaluate(schedule.old_reference, sample.time)
@@ -80,33 +80,33 @@ def _blend(schedule: Schedule, progress: Progress, sample: Sample) -> None:
         sample.disturbance = old + share * (sample.disturbance - old)
 
 
-@kernel(Schedule, Progress)
-def step(schedule: Schedule, progress: Progress, sample: Sample) -> None:
+@kernel(Schedule, Course)
+def step(schedule: Schedule, course: Course, sample: Sample) -> None:
     elapsed = sample.tick - schedule.approach_ticks
     sample.time = elapsed / schedule.rate
-    if progress.park_tick < 0:
-        follow_velocity(progress, sample)
-    if progress.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
-        progress.park_tick = sample.tick
-        progress.origin = sample.position
+    if course.park_tick < 0:
+        follow_velocity(course, sample)
+    if course.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
+        course.park_tick = sample.tick
+        course.origin = sample.position
         if elapsed < schedule.experiment_ticks:
-            progress.request = sample.request
+            course.request = sample.request
 
-    if progress.park_tick >= 0:
+    if course.park_tick >= 0:
         sample.phase = Phase.PARK
-        parking = sample.tick - progress.park_tick
-        _park(schedule, progress, sample, parking)
+        parking = sample.tick - course.park_tick
+        _park(schedule, course, sample, parking)
         if sample.request != Request.ABORT:
-            sample.request = progress.request
+            sample.request = course.request
         sample.last = parking >= schedule.park_ticks or sample.request == Request.ABORT
     elif elapsed < 0:
         sample.phase = Phase.APPROACH
         if sample.tick == 0:
-            progress.origin = sample.position
-        _travel(sample, progress.origin, schedule.start, sample.tick, schedule.lift_ticks)
+            course.origin = sample.position
+        _travel(sample, course.origin, schedule.start, sample.tick, schedule.lift_ticks)
     else:
         sample.phase = Phase.EXPERIMENT
         sample.reference, sample.reference_rate = evaluate(schedule.reference, sample.time)
         sample.disturbance = evaluate(schedule.disturbance, sample.time)[0]
         if schedule.blend:
-            _blend(schedule, progress, sample)
+            _blend(schedule, course, sample)

@@ -29,9 +29,9 @@ def _write_csv(run: Recording, path: Path) -> None:
     titles = (f"{_identifier(name)} [{unit}]" if unit else _identifier(name) for name, unit in units.items())
     with path.open("w", encoding="utf-8") as file:
         file.write(",".join(titles) + "\n")
-        for block in run.signals.blocks(*units, size=4096):
+        for batch in run.signals.batches(*units, size=4096):
             # repr is the shortest text that reads back as the same bits.
-            columns = (map(repr, values.tolist()) for values in block.values())
+            columns = (map(repr, values.tolist()) for values in batch.values())
             file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
 
 

@@ -13,7 +13,7 @@ from rtctl.log.alerts import describe_alerts
 
 FORMAT = "rtctl-log"
 FORMAT_VERSION = 1
-BLOCK = 16384  # rows handled at a time, so that memory does not grow with a run's length
+BATCH = 16384  # rows handled at a time, so that memory does not grow with a run's length
 PHASES = ("approach", "experiment", "park")
 EXPERIMENT = PHASES.index("experiment")
 
@@ -78,14 +78,14 @@ class Signals(Mapping[str, NDArray[Any]]):
         self._names = names
         self.rows = rows
 
-    def blocks(self, *names: str, size: int = 4 * BLOCK) -> Iterator[dict[str, NDArray[Any]]]:
+    def batches(self, *names: str, size: int = 4 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
         """The named signals, `size` rows at a time."""
         raise NotImplementedError
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self._names:
             raise KeyError(f"no signal {name!r}; there are: {', '.join(self._names)}")
-        whole = list(self.blocks(name, size=max(self.rows, 1)))
+        whole = list(self.batches(name, size=max(self.rows, 1)))
         return whole[0][name] if whole else np.empty(0)
 
     def __contains__(self, name: object) -> bool:
@@ -103,7 +103,7 @@ class SignalsInMemory(Signals):
         super().__init__(list(rows.dtype.names or ()), len(rows))
         self._rows = rows
 
-    def blocks(self, *names: str, size: int = BLOCK // 4) -> Iterator[dict[str, NDArray[Any]]]:
+    def batches(self, *names: str, size: int = BATCH // 4) -> Iterator[dict[str, NDArray[Any]]]:
         for first in range(0, self.rows, size):
             yield {name: self._rows[name][first : first + size] for name in names}
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
-from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, Column, Event, Header, Recording, Revision, Signals
+from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, Column, Event, Header, Recording, Revision, Signals
 
 _NEEDED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
 _NEEDED_SIGNALS = (
@@ -112,7 +112,7 @@ class _SignalsOnDisk(Signals):
         self._given, self._folder = path, Path.cwd()
         self._read: dict[str, NDArray[Any]] = {}
 
-    def blocks(self, *names: str, size: int = 2 * BLOCK) -> Iterator[dict[str, NDArray[Any]]]:
+    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
         with _opened(self._given if Path.cwd() == self._folder else self._folder / self._given) as file:
             datasets = {name: file["signals"][name] for name in names}
             for first in range(0, self.rows, size):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from rtctl.errors import InputError
 from rtctl.log.journal import journal_path
-from rtctl.log.model import BLOCK, FORMAT, FORMAT_VERSION, EventFinder, Header
+from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, EventFinder, Header
 
 SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
 
@@ -139,7 +139,7 @@ class _Sink(io.FileIO):
 class LogWriter:
     """Until `close`, the file on disk says `incomplete`. Any method may raise `OSError`."""
 
-    def __init__(self, path: Path, header: Header, *, chunk: int = BLOCK) -> None:
+    def __init__(self, path: Path, header: Header, *, chunk: int = BATCH) -> None:
         self.path = path
         self.header = header
         self._events = EventFinder(header)

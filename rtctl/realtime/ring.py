@@ -10,7 +10,7 @@ from rtctl.contract.sample import Request
 from rtctl.realtime.pointers import load_acquire, load_word, store_release, store_word
 
 
-class Channel(Record):
+class Exchange(Record):
     """Each field has one writer."""
 
     # Written by the loop.
@@ -54,15 +54,17 @@ class Ring(Record):
 
 
 @helper
-def take_commands(ring: Ring, channel: Channel, sample: Sample) -> None:
+def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
     sample.request = max(
-        load_acquire(channel, "request"), load_acquire(channel, "own_request"), load_acquire(channel, "outside_request")
+        load_acquire(exchange, "request"),
+        load_acquire(exchange, "own_request"),
+        load_acquire(exchange, "outside_request"),
     )
     if sample.request == Request.NONE:
-        free = ring.capacity - (channel.written - load_acquire(channel, "consumed"))
+        free = ring.capacity - (exchange.written - load_acquire(exchange, "consumed"))
         if free <= ring.reserve:
             sample.request = Request.RING_FULL
-    revision = load_acquire(channel, "revision")
+    revision = load_acquire(exchange, "revision")
     if revision != sample.revision:
         for offset in range(0, 8 * ring.mailbox_width, 8):
             store_word(load_word(ring.targets + offset), load_word(ring.mailbox + offset))
@@ -70,23 +72,23 @@ def take_commands(ring: Ring, channel: Channel, sample: Sample) -> None:
 
 
 @helper
-def append_row(ring: Ring, channel: Channel) -> None:
+def append_row(ring: Ring, exchange: Exchange) -> None:
     size, sources = 8 * ring.width, ring.sources
     row = ring.rows + ring.slot * size
     for offset in range(0, size, 8):
         store_word(row + offset, load_word(load_word(sources + offset)))
     ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
     # Only now may the reader see the row, so it never sees half of one.
-    store_release(channel, "written", channel.written + 1)
+    store_release(exchange, "written", exchange.written + 1)
 
 
 @helper
-def give_state(ring: Ring, channel: Channel) -> None:
-    asked = load_acquire(channel, "state_asked")
-    if asked != channel.state_given:
+def give_state(ring: Ring, exchange: Exchange) -> None:
+    asked = load_acquire(exchange, "state_asked")
+    if asked != exchange.state_given:
         for offset in range(0, 8 * ring.outbox_width, 8):
             store_word(ring.outbox + offset, load_word(load_word(ring.states + offset)))
-        store_release(channel, "state_given", asked)
+        store_release(exchange, "state_given", asked)
 
 
 def rows_between(rows: NDArray[Any], first: int, end: int) -> NDArray[Any]:

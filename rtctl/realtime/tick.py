@@ -23,7 +23,7 @@ from rtctl.realtime.guards import (
 from rtctl.realtime.limits import Guard, Limits, trip
 from rtctl.realtime.pointers import call, field_address, load_word, locator, store_word
 from rtctl.realtime.response import check_response, check_weight
-from rtctl.realtime.ring import Channel, Ring, append_row, give_state, take_commands
+from rtctl.realtime.ring import Exchange, Ring, append_row, give_state, take_commands
 
 VERSION = 1  # of the arithmetic here and in the guards
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
@@ -114,17 +114,17 @@ def _tick(wiring: Wiring, limits: Limits, guard: Guard, sample: Sample, previous
 
 
 @compiled
-def run(wiring: Wiring, channel: Channel, limits: Limits, guard: Guard, sample: Sample) -> None:
+def run(wiring: Wiring, exchange: Exchange, limits: Limits, guard: Guard, sample: Sample) -> None:
     """Ticks until the run ends, trips, or has written `wiring.until` rows. It never restarts after a trip."""
-    while channel.written < wiring.until and sample.trip == Trip.NONE and not sample.last:
+    while exchange.written < wiring.until and sample.trip == Trip.NONE and not sample.last:
         previous = sample.tick
         sample.driver_status = run_hook(wiring.wait, sample)
         began = now_ns(wiring.clock) if wiring.timed else 0
-        take_commands(wiring.ring, channel, sample)
+        take_commands(wiring.ring, exchange, sample)
         _tick(wiring, limits, guard, sample, previous)
         if wiring.timed:
             sample.work = (now_ns(wiring.clock) - began) * 1e-9
         if previous < 0:
-            channel.started_ns = read_clock(wiring.clock, WALL)
-        append_row(wiring.ring, channel)
-        give_state(wiring.ring, channel)
+            exchange.started_ns = read_clock(wiring.clock, WALL)
+        append_row(wiring.ring, exchange)
+        give_state(wiring.ring, exchange)

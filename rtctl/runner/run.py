@@ -28,7 +28,7 @@ from rtctl.runner.engine.warmth import CoilNote
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
 
-_HELD = (
+_UNCONFIRMED = (
     "the last run on this rig has not confirmed its safe output, so the coil counts as driven ever since. "
     "If that run is over, use `rtctl safe --rig FILE`"
 )
@@ -100,8 +100,8 @@ def program_now(experiment: Experiment, audience: Audience) -> Program:
     for finding in pulled_cable(driver, experiment.rig.limits.reading):
         if finding.level != "ok":
             audience.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
-    if warmth.held:
-        audience.warn([_HELD])
+    if warmth.driven:
+        audience.warn([_UNCONFIRMED])
     return program_for(experiment, warmth.heat)
 
 

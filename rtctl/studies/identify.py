@@ -39,10 +39,10 @@ def identify(
     `fit` is "full", "paper" (σ from the magnitude) or "friction". Look at `.warnings` before using the result.
     """
     columns = Columns(output, input, excitation, time, rate, input_scale, output_scale)
-    return Study(source if isinstance(source, Result) else Path(source), columns, fit, band, rig).found
+    return Identifier(source if isinstance(source, Result) else Path(source), columns, fit, band, rig).found
 
 
-class Study:
+class Identifier:
     def __init__(
         self, source: Path | Result, columns: Columns, fit: str, band: tuple[float, float] | None, rig: FileName | None
     ) -> None:

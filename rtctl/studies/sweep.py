@@ -35,17 +35,17 @@ class Sweep:
 
     def __init__(self, study: Study, output: Path | None, most_runs: int) -> None:
         self.study = study
-        self.shape = (*(axis.size for axis in study.axes), study.variation_count)
+        self.shape = (*(axis.size for axis in study.dimensions), study.variation_count)
         self.size = math.prod(self.shape)
         check_size(study, self.size, most_runs)
-        self._grid = [axis.changes() for axis in study.axes]
+        self._grid = [axis.changes() for axis in study.dimensions]
         self._variations = study.variations()
         first = [changes[0] for changes in self._grid]
         self.values = {
             axis.name: [
                 resolved_value(study.base.load([*first[:n], change]), change.key)[0] for change in self._grid[n]
             ]
-            for n, axis in enumerate(study.axes)
+            for n, axis in enumerate(study.dimensions)
         }
         cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
         texts = [source[1:] for source in study.base.sources.values()]

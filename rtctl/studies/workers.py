@@ -16,6 +16,7 @@ from rtctl.analysis.metrics import UNITS, Tally
 from rtctl.config.document import Change
 from rtctl.config.loading import Portable
 from rtctl.errors import InputError, RtctlError, printable
+from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.unpaced import simulation
 
 Outcome = dict[str, Any]  # status, stop_reason, progress, and the metrics; these are None unless it completed
@@ -29,10 +30,10 @@ def evaluate(base: Portable, changes: list[Change], span: tuple[float, float], v
         experiment = base.load(changes)
         with simulation(experiment, capacity=4096) as run:
             tally = Tally(experiment.rate, 1 / experiment.rig.plant.resistance, *span)
-            for rows in run.machine.blocks():
+            for rows in run.machine.batches():
                 tally.add(rows)
-            status, reason = run.ending(run.header()) if run.last_row["trip"] else ("completed", "")
-            progress = run.machine.channel.written / run.machine.program.ticks
+            status, reason, _ = run.ending(run.header()) if run.last_row["trip"] else Ending("completed", "")
+            progress = run.machine.exchange.written / run.machine.program.ticks
     except InputError as error:  # each value is valid, but this combination is not
         return {"status": "refused", "stop_reason": str(error), "progress": 0.0} | dict.fromkeys(UNITS)
     metrics = tally.metrics() if status == "completed" else dict.fromkeys(UNITS)

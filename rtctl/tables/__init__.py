@@ -6,13 +6,13 @@ from rtctl.errors import InputError
 from rtctl.tables.binary import read_mat, read_tdms
 from rtctl.tables.delimited import read_delimited
 from rtctl.tables.lvm import read_lvm
-from rtctl.tables.table import Table
+from rtctl.tables.table import Sheet
 from rtctl.text import read_text
 
 _MOST_TEXT_BYTES = 2 << 30
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> Sheet:
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsx", ".ods"):
         raise InputError(f"{path}: is a workbook: save the sheet as CSV")

@@ -10,14 +10,14 @@ import h5py
 import numpy as np
 
 from rtctl.errors import InputError, printable
-from rtctl.tables.table import Channel, Table
+from rtctl.tables.table import Series, Sheet
 
 _MOST_COLUMNS = 64  # of one matrix
 
 
-def read_mat(path: Path) -> Table:
+def read_mat(path: Path) -> Sheet:
     """A struct's field is `name.field`, and a matrix's column `name:2`."""
-    table = Table(path, [])
+    table = Sheet(path, [])
     try:
         variables = list(_version_7_3(path) if h5py.is_hdf5(path) else _version_5(path))
     except Exception as error:  # SciPy raises nearly anything for a damaged file
@@ -29,10 +29,10 @@ def read_mat(path: Path) -> Table:
         if array.ndim == 0:
             table.scalars[name] = float(array)
         elif array.ndim == 1:
-            table.channels.append(Channel(name, partial(np.asarray, array)))
+            table.channels.append(Series(name, partial(np.asarray, array)))
         elif min(array.shape) <= _MOST_COLUMNS:
             columns = enumerate(array.T if array.shape[0] >= array.shape[1] else array, start=1)
-            table.channels += [Channel(f"{name}:{number}", partial(np.asarray, values)) for number, values in columns]
+            table.channels += [Series(f"{name}:{number}", partial(np.asarray, values)) for number, values in columns]
     return table
 
 
@@ -70,17 +70,17 @@ def _version_7_3(path: Path) -> Iterator[tuple[str, Any]]:
                 yield name.replace("/", "."), item[()]
 
 
-def read_tdms(path: Path) -> Table:
+def read_tdms(path: Path) -> Sheet:
     try:
         from nptdms import TdmsFile
     except ImportError:
         raise InputError(f"{path}: reading TDMS needs the tdms extra: pip install nptdms") from None
     try:
         channels = [channel for group in TdmsFile.read(path).groups() for channel in group.channels()]
-        return Table(
+        return Sheet(
             path,
             [
-                Channel(
+                Series(
                     f"{channel.group_name}/{channel.name}",
                     partial(np.asarray, channel[:]),
                     str(channel.properties.get("unit_string", "")),

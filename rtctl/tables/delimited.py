@@ -11,7 +11,7 @@ import numpy as np
 
 from rtctl.errors import InputError, printable
 from rtctl.tables import numbers
-from rtctl.tables.table import Channel, Table, Values
+from rtctl.tables.table import Series, Sheet, Values
 
 Lines = list[tuple[int, str]]  # with their numbers in the file
 
@@ -36,7 +36,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark: str | None = None) -> Table:
+def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark: str | None = None) -> Sheet:
     lines = [(number, line) for number, line in lines if not _BLANK.fullmatch(line)]
     rows = [entry for entry in lines if not _COMMENT.match(entry[1])]
     later = rows[len(rows) // 2 :]
@@ -53,7 +53,7 @@ def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark:
         return len(found & shape) > len(shape) / 2 and (found >= shape or len(cells) > max(shape))
 
     first = next(index for index, (_, line) in enumerate(rows) if is_data(line))
-    table = Table(path, [])
+    table = Sheet(path, [])
     while not _shape(_split(rows[-1][1], delimiter)):
         table.notes.append(printable(f'line {rows[-1][0]} holds no numbers, and is left out: "{rows.pop()[1][:40]}"'))
     above = [
@@ -64,7 +64,7 @@ def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark:
     body = _Body(table, rows[first:], delimiter, width, max(width, len(titles)), mark)
     for index in range(width):
         title, unit = (row[index] if index < len(row) else "" for row in (titles, units))
-        table.channels.append(Channel(title, partial(body.column, index), unit, step))
+        table.channels.append(Series(title, partial(body.column, index), unit, step))
     return table
 
 
@@ -115,7 +115,7 @@ def _titles(above: list[list[str]], width: int, path: Path) -> tuple[list[str], 
 class _Body:
     """Parses only the columns that are asked for."""
 
-    def __init__(self, table: Table, rows: Lines, delimiter: str, width: int, widest: int, mark: str | None) -> None:
+    def __init__(self, table: Sheet, rows: Lines, delimiter: str, width: int, widest: int, mark: str | None) -> None:
         self._table, self._rows, self._delimiter, self._mark = table, rows, delimiter, mark
         self._widths = range(width, widest + 1)
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from rtctl.errors import InputError
 from rtctl.tables import numbers
 from rtctl.tables.delimited import Lines, read_delimited
-from rtctl.tables.table import Table
+from rtctl.tables.table import Sheet
 
 _SETTING = re.compile(r"[A-Za-z*]")
 
 
-def read_lvm(path: Path, lines: Lines) -> Table:
+def read_lvm(path: Path, lines: Lines) -> Sheet:
     delimiter = "," if lines[0][1].startswith("LabVIEW Measurement,") else "\t"
     settings: dict[str, list[str]] = {}
     rows: Lines = []

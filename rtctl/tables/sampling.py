@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from rtctl.contract.units import parse_quantity
-from rtctl.tables.table import Channel, Table, Values
+from rtctl.tables.table import Series, Sheet, Values
 
 _TIME_NAMES = re.compile(r"t|time|times|tout|zeit|temps|tiempo|tempo|time ?stamp|time_s|t_s|x_value|seconds?", re.I)
 _WORDS = {
@@ -25,7 +25,7 @@ _LONGEST_GAP = 20  # samples that may be filled in
 
 
 def evenly_sampled(
-    table: Table, channels: list[Channel], time: str | int | None, rate: float | None
+    table: Sheet, channels: list[Series], time: str | int | None, rate: float | None
 ) -> tuple[float, list[Values]]:
     """The time step and each channel's values. The first channel is the position."""
     columns = [table.values(channel) * _to_si(table, channel, ("m", "V", "N", "A")) for channel in channels]
@@ -47,7 +47,7 @@ def _one(unit: str) -> str:
     return _WORDS.get(unit.lower(), f"1 {unit}")
 
 
-def may_be_in(channel: Channel, unit: str) -> bool:
+def may_be_in(channel: Series, unit: str) -> bool:
     """Whether the channel states no unit, or one that converts to `unit`."""
     try:
         return not channel.unit or bool(parse_quantity(_one(channel.unit), unit))
@@ -55,7 +55,7 @@ def may_be_in(channel: Channel, unit: str) -> bool:
         return False
 
 
-def _to_si(table: Table, channel: Channel, kinds: tuple[str, ...]) -> float:
+def _to_si(table: Sheet, channel: Series, kinds: tuple[str, ...]) -> float:
     for kind in kinds if channel.unit else ():
         with suppress(ValueError):
             factor = parse_quantity(_one(channel.unit), kind)
@@ -69,20 +69,20 @@ def _to_si(table: Table, channel: Channel, kinds: tuple[str, ...]) -> float:
     return 1.0
 
 
-def _time_channel(table: Table) -> Channel | None:
+def _time_channel(table: Sheet) -> Series | None:
     found = [c for c in table.channels if _TIME_NAMES.fullmatch(re.split("[./]", c.name)[-1])]
     if len({channel.title for channel in found}) > 1:
         raise table.error("several columns could be the time: name one with --time, or give --rate")
     return found[0] if found else None
 
 
-def _scalar_steps(table: Table) -> dict[str, float]:
+def _scalar_steps(table: Sheet) -> dict[str, float]:
     usable = {name: value for name, value in table.scalars.items() if 0 < value < math.inf}
     rates = {name: 1 / value for name, value in usable.items() if name.lower() in ("fs", "rate", "samplerate")}
     return rates | {name: value for name, value in usable.items() if name.lower() in ("ts", "dt")}
 
 
-def _stated_step(table: Table, channels: list[Channel]) -> float:
+def _stated_step(table: Sheet, channels: list[Series]) -> float:
     steps = {channel.step for channel in channels}
     if len(steps) > 1:
         raise table.error("the chosen columns have different time steps: choose ones that belong together")
@@ -91,7 +91,7 @@ def _stated_step(table: Table, channels: list[Channel]) -> float:
     raise table.error("gives no time: name its column with --time, or give --rate")
 
 
-def _time_unit(table: Table, clock: Channel, step: float) -> float:
+def _time_unit(table: Sheet, clock: Series, step: float) -> float:
     if clock.unit:
         return _to_si(table, clock, ("s",))
     for name, stated in _scalar_steps(table).items():
@@ -106,7 +106,7 @@ def _time_unit(table: Table, clock: Channel, step: float) -> float:
     return 1.0
 
 
-def _regrid(table: Table, time: Values, columns: list[Values]) -> tuple[float, list[Values]]:
+def _regrid(table: Sheet, time: Values, columns: list[Values]) -> tuple[float, list[Values]]:
     count = np.arange(len(time))
     slope, intercept = np.polyfit(count, time, 1)
     intervals = np.diff(time)

@@ -16,7 +16,7 @@ _TITLE = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|(?:[/_]| in )\s*(mm|cm|[uµμ
 
 
 @dataclass(frozen=True)
-class Channel:
+class Series:
     title: str
     load: Callable[[], Values]
     stated_unit: str = ""
@@ -36,9 +36,9 @@ class Channel:
 
 
 @dataclass
-class Table:
+class Sheet:
     path: Path
-    channels: list[Channel]
+    channels: list[Series]
     scalars: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -46,7 +46,7 @@ class Table:
         listed = ", ".join(f"{n} {c.title[:40]}".strip() for n, c in enumerate(self.channels[:60], start=1))
         return InputError(printable(f"{self.path}: {message}. Columns found: {listed or 'none'}"))
 
-    def find(self, wanted: str | int | None, flag: str) -> Channel:
+    def find(self, wanted: str | int | None, flag: str) -> Series:
         """By title, else by name in any case, else by number from 1."""
         if wanted is None:
             raise self.error(f"name a column with {flag}")
@@ -64,7 +64,7 @@ class Table:
             raise self.error(f"{flag}: names the position's column here: name the figure with -o")
         raise self.error(f'{flag}: there is no column "{text[:40]}": give a name, or a number from 1')
 
-    def values(self, channel: Channel) -> Values:
+    def values(self, channel: Series) -> Values:
         values = np.asarray(channel.load(), dtype=float)
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise self.error(

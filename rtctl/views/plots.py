@@ -38,12 +38,12 @@ def trace(run: Recording, name: str, span: Span | None) -> Trace:
     whole = not any(event.detail == "experiment" for event in run.events)
     rows = run.signals.rows if span is None else min(run.signals.rows, (span[1] - span[0]) * run.rate)
     times, values = [np.empty(0)], [np.empty(0)]
-    for block in run.signals.blocks(name, "time", "phase", size=1 << 18):
-        time = block["time"]
-        wanted = (span[0] <= time) & (time <= span[1]) if span else whole | (block["phase"] == EXPERIMENT)
-        kept = extremes(block[name][wanted], math.ceil(rows / _BUCKETS))
+    for batch in run.signals.batches(name, "time", "phase", size=1 << 18):
+        time = batch["time"]
+        wanted = (span[0] <= time) & (time <= span[1]) if span else whole | (batch["phase"] == EXPERIMENT)
+        kept = extremes(batch[name][wanted], math.ceil(rows / _BUCKETS))
         times.append(time[wanted][kept])
-        values.append(block[name][wanted][kept])
+        values.append(batch[name][wanted][kept])
     if not sum(map(len, times)):
         raise InputError(f"{run.path}: has no rows in the time asked for: check --from and --to")
     return np.concatenate(times), np.concatenate(values)

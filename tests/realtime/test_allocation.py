@@ -34,7 +34,7 @@ def extra(name, spoil=False):
             before = allocations()
             machine.run(until)
             counts.append(allocations() - before)
-        return counts[2] - counts[1], machine.channel.written
+        return counts[2] - counts[1], machine.exchange.written
 
 print(json.dumps([extra("chirp_chosm"), extra("chirp_pid"), extra("step", spoil=True)]))
 """

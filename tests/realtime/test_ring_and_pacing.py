@@ -29,10 +29,10 @@ def test_the_ring_neither_loses_nor_repeats_a_row(capacity, strides):
     with simulation(EXPERIMENT, capacity=capacity) as run:
         machine, taken = run.machine, []
         for stride in strides:
-            first = machine.channel.written
+            first = machine.exchange.written
             machine.run(first + min(stride, capacity))
-            taken.append(rows_between(machine.rows, first, machine.channel.written).tobytes())
-    assert b"".join(taken) == whole_run()[: machine.channel.written].tobytes()
+            taken.append(rows_between(machine.rows, first, machine.exchange.written).tobytes())
+    assert b"".join(taken) == whole_run()[: machine.exchange.written].tobytes()
 
 
 def test_a_reader_beside_the_loop_never_sees_a_torn_row():
@@ -44,8 +44,8 @@ def test_a_reader_beside_the_loop_never_sees_a_torn_row():
             machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1500, spin_ns=10**6))
             loop = threading.Thread(target=machine.run, args=(10**6,))
             loop.start()
-            while loop.is_alive() or read < machine.channel.written:
-                written = machine.channel.written
+            while loop.is_alive() or read < machine.exchange.written:
+                written = machine.exchange.written
                 taken.append(machine.rows[max(read, written - 1) : written].copy())  # the newest, as early as can be
                 read = written
         seen = np.concatenate(taken)
@@ -58,7 +58,7 @@ def test_the_loop_parks_before_an_unread_ring_overflows():
         machine = run.machine
         machine.write_into(machine.rows, reserve=machine.program.schedule.park_ticks + 2)
         machine.run(10**6)
-    assert 5490 < machine.channel.written <= 5500
+    assert 5490 < machine.exchange.written <= 5500
     assert (run.last_row["request"], run.last_row["last"]) == (Request.RING_FULL, 1)
 
 

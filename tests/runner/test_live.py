@@ -104,7 +104,7 @@ def on_bench(*overrides):
 def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halves(cli, tmp_path, shm):
     with live(tmp_path, "sine_pid", *on_bench(), "--no-rehearsal") as (_, run):
         refused = cli("set", "controller.kp=429064")
-        assert refused.status == 2 and "saturation" in refused.err and run.channel.revision == 0
+        assert refused.status == 2 and "saturation" in refused.err and run.exchange.revision == 0
         # The paper's kp is sound beside the paper's ki, and unstable beside one above kp (1 + K kd)/τ = 71,000.
         assert cli("set", "controller.kp=4000", "controller.ki=150000").status == 0
         assert "would trip" in cli("set", "controller.kp=429").err
@@ -139,7 +139,7 @@ def test_signals_cannot_change_in_the_approach_nor_a_sweeps_length_at_all(cli, t
     words = [*RTCTL, "run", CONFIGS / "identify.yaml", "-o", "a.h5", *sets([*GENTLE, "rig.transfer.settle=600 s"])]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
-            eventually(lambda: any(run.channel.written for run in live_runs()))
+            eventually(lambda: any(run.exchange.written for run in live_runs()))
             assert "still in its approach" in cli("set", "reference=10 mm").err
             assert "would change the run's duration" in cli("set", "disturbance.periods=21").err
             assert cli("set", "controller.kp=120").status == 0

@@ -18,13 +18,13 @@ def parks(*overrides, first=2.0):
     """The rows that follow a stop, at each of 26 instants of one period of 30 rad/s."""
     chosen = experiment("sine_pid", "disturbance=0", "rig.driver.noise=20 um", "rig.limits.coil_current=3", *overrides)
     with simulation(chosen, capacity=8192) as run, simulation(chosen, capacity=8192) as stopped:
-        stopped.machine.channel.request = Request.STOP
+        stopped.machine.exchange.request = Request.STOP
         for instant in 3 + first + np.arange(26) * 0.008:
             run.machine.run(round(instant / T))
             assert not run.machine.ended
             stopped.machine.restore(run.machine.state())
             memory_of(stopped.port.state)[:] = memory_of(run.port.state)
-            yield np.concatenate([rows.copy() for rows in stopped.machine.blocks()])
+            yield np.concatenate([rows.copy() for rows in stopped.machine.batches()])
 
 
 @pytest.mark.parametrize("plant", PLANTS)

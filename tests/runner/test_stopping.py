@@ -20,7 +20,7 @@ from rtctl.contract import RigError
 from rtctl.contract.record import offset_of
 from rtctl.contract.sample import Request
 from rtctl.realtime.lifeline import SIZE, Lifeline
-from rtctl.realtime.ring import Channel
+from rtctl.realtime.ring import Exchange
 from rtctl.runner.engine.warmth import CoilNote
 from rtctl.runner.paced.shared import live_runs
 from rtctl_sim import bench
@@ -57,7 +57,7 @@ def in_experiment(count=1):
 
 
 def test_the_light_module_agrees_with_the_ring():
-    assert {name: offset_of(Channel, name) for name in stopping.OFFSETS} == stopping.OFFSETS
+    assert {name: offset_of(Exchange, name) for name in stopping.OFFSETS} == stopping.OFFSETS
     assert (stopping.STOP, stopping.ABORT) == (Request.STOP, Request.ABORT)
 
 
@@ -114,7 +114,7 @@ def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(cli, tmp_pa
 
 def resume_once_asked(process, run):
     try:
-        eventually(lambda: run.channel.outside_request)
+        eventually(lambda: run.exchange.outside_request)
     finally:
         process.send_signal(signal.SIGCONT)
 
@@ -140,8 +140,8 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
         (run,) = eventually(in_experiment)
         refused = cli("safe", *RIG)
         assert refused.status == 2 and "stop --now" in refused.err
-        eventually(lambda: note.read().held)
-        loop = psutil.Process(run.channel.loop_process)
+        eventually(lambda: note.read().driven)
+        loop = psutil.Process(run.exchange.loop_process)
         suspend(process), loop.kill(), process.kill(), process.wait(PATIENCE)
         eventually(lambda: not list(live_runs()))
         hopeless = cli("stop", "--now")
@@ -150,7 +150,7 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
         eventually(lambda: cli("safe", *RIG, "--set", "limits.safe_output=0.25 V").status == 0)
     written = seen["volts"][seen["written"] == 1]
     assert written[-2] == pytest.approx(1.6, abs=0.1) and written[-1] == seen["volts"][-1] == 0.25
-    assert not note.read().held
+    assert not note.read().driven
 
 
 def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, monkeypatch):
@@ -158,7 +158,7 @@ def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, mon
     with started(*sets([*LONG, *GENTLE])) as process:
         (run,) = eventually(in_experiment)
         suspend(process)
-        os.kill(run.channel.loop_process, signal.SIGKILL)
+        os.kill(run.exchange.loop_process, signal.SIGKILL)
         done = cli("stop", "--now")
         process.send_signal(signal.SIGCONT)
     assert done.status == 3 and "has not answered yet" in done.err and f"kill -9 {process.pid} " in done.err
@@ -181,7 +181,7 @@ def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_proc
         rescue(driver)
 
     def kill():
-        loop.append(eventually(in_experiment)[0].channel.loop_process)
+        loop.append(eventually(in_experiment)[0].exchange.loop_process)
         os.kill(loop[0], signal.SIGKILL)
 
     monkeypatch.setattr(HilDriver, "rescue", taken_at_first)

@@ -35,10 +35,10 @@ def gone(processes):
 
 def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, shm):
     with start(tmp_path, *sets(LONG)) as process:
-        run = eventually(lambda: next((run for run in live_runs() if run.channel.consumed > 4000), None))
+        run = eventually(lambda: next((run for run in live_runs() if run.exchange.consumed > 4000), None))
         assert "still being written" in cli("recover", "a.h5").err
         suspend(process)
-        eventually(lambda: run.channel.written > run.channel.consumed + 2000)
+        eventually(lambda: run.exchange.written > run.exchange.consumed + 2000)
         children = psutil.Process(process.pid).children()
         children[0].kill()
         process.kill()
@@ -54,7 +54,7 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
     assert (recovered.status, recovered.json["status"]) == (3, "incomplete")
     assert "MAY STILL HOLD" in recovered.json["stop_reason"]
     position = rtctl.open_log("a.h5").signals["position"]
-    assert len(position) == run.channel.written
+    assert len(position) == run.exchange.written
     np.testing.assert_array_equal(position, simulated("sine_pid", *LONG).signals["position"][: len(position)])
     replayed = cli("replay", "a.h5")
     assert replayed.status == 0 and "incomplete" in replayed.err
@@ -67,7 +67,7 @@ def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, end
     with start(
         tmp_path, "--rig", CONFIGS / "rigs/hil.yaml", *sets([*VIRTUAL, "duration=600 s"]), "--no-rehearsal"
     ) as process:
-        run = eventually(lambda: next((run for run in live_runs() if run.channel.written > 20000), None))
+        run = eventually(lambda: next((run for run in live_runs() if run.exchange.written > 20000), None))
         children = psutil.Process(process.pid).children()
         modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}
         process.send_signal(ending)
@@ -161,7 +161,7 @@ def test_fast_is_for_stepped_rigs_only(cli):
 def journal_alone(tmp_path, shm):
     """A killed run whose log has been deleted."""
     with start(tmp_path, *sets(LONG)) as process:
-        eventually(lambda: any(run.channel.consumed > 1000 for run in live_runs()))
+        eventually(lambda: any(run.exchange.consumed > 1000 for run in live_runs()))
         children = psutil.Process(process.pid).children()
         process.kill()
     eventually(lambda: gone(children))

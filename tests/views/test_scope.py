@@ -91,11 +91,11 @@ def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
         try:
             eventually(lambda: scope.nice() > 0 and any(m.path.endswith(".ring") for m in scope.memory_maps()))
             scope.send_signal(signal.SIGSTOP)
-            frozen = run.channel.written
-            eventually(lambda: run.channel.written > frozen + 1000)
+            frozen = run.exchange.written
+            eventually(lambda: run.exchange.written > frozen + 1000)
         finally:
             scope.kill()
-        eventually(lambda: run.channel.written > frozen + 2000)
+        eventually(lambda: run.exchange.written > frozen + 2000)
     signals = rtctl.open_log(tmp_path / "a.h5").signals
     count = np.argmax(signals["phase"] == 2)
     np.testing.assert_array_equal(signals["output"][:count], simulated("sine_pid", *LONG).signals["output"][:count])

@@ -11,7 +11,7 @@ from rtctl.contract.sample import Request, Trip
 from rtctl.errors import UNSAFE
 from rtctl.log.model import EXPERIMENT, PHASES, Event, Header
 
-HELD = "THE OUTPUT MAY STILL HOLD"
+STILL_DRIVEN = "THE OUTPUT MAY STILL HOLD"
 
 _GENTLER = "change the gains, or lower or fade in the signals"
 _UNSTABLE = "if it is steady, lower the signals or the load; if it oscillates, the loop is unstable: lower the gains"
@@ -85,6 +85,11 @@ _REQUESTS = {
 class Ending(NamedTuple):
     status: str
     reason: str
+    left_unsafe: bool = False  # the safe output was not confirmed
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {"status": self.status, "stop_reason": self.reason, "left_unsafe": self.left_unsafe}
 
 
 class TripText(NamedTuple):
@@ -133,7 +138,7 @@ def ending_of(
 
 def conclude(header: Header, row: Any, ending: Ending) -> None:
     """Writes the ending into the header. `row` is the last one, or None if there is none."""
-    header.attributes.update(status=ending.status, stop_reason=ending.reason)
+    header.attributes.update(ending.attributes)
     if row is not None:
         header.events.append(
             Event(int(row["tick"]), float(row["time"]), "trip" if row["trip"] else "end", ending.reason)
@@ -141,5 +146,6 @@ def conclude(header: Header, row: Any, ending: Ending) -> None:
 
 
 def left_unsafe(header: Header) -> bool:
-    """Whether the log says that the safe output was not confirmed. Released logs say so in these words alone."""
-    return any(words in header.attributes["stop_reason"] for words in (UNSAFE, HELD))
+    if "left_unsafe" in header.attributes:
+        return bool(header.attributes["left_unsafe"])
+    return any(words in header.attributes["stop_reason"] for words in (UNSAFE, STILL_DRIVEN))  # all that older logs say

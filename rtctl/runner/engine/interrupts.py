@@ -6,7 +6,7 @@ from types import FrameType, TracebackType
 from typing import Any, Self
 
 from rtctl.contract.sample import Request
-from rtctl.realtime.ring import Channel
+from rtctl.realtime.ring import Exchange
 
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 
@@ -17,7 +17,7 @@ class Interrupts:
     def __init__(self) -> None:
         self.signum: int | None = None
         self._request = Request.NONE
-        self._channel = Channel()
+        self._exchange = Exchange()
         self._lock = threading.RLock()
         self._before: dict[int, Any] = {}
 
@@ -33,14 +33,14 @@ class Interrupts:
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def direct_to(self, channel: Channel) -> None:
-        self._channel = channel
+    def direct_to(self, exchange: Exchange) -> None:
+        self._exchange = exchange
         self.ask(Request.NONE)
 
     def ask(self, request: Request) -> None:
         with self._lock:
             self._request = max(self._request, request)
-            self._channel.request = self._request
+            self._exchange.request = self._request
 
     def on_signal(self, number: int, frame: FrameType | None = None) -> None:
         again = self.signum is not None and number == signal.SIGINT

@@ -14,7 +14,7 @@ from rtctl.errors import InputError
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.limits import Guard
-from rtctl.realtime.ring import Channel, Ring
+from rtctl.realtime.ring import Exchange, Ring
 from rtctl.runner.engine.program import Program
 
 _NEVER = -(2**62)
@@ -33,7 +33,7 @@ class Machine:
         self.signals = signals_type()
         self.guard = Guard(coil_heat=program.limits.initial_heat)
         self.wiring = tick.Wiring(copy=address_of(self._copy))
-        self.channel = Channel()
+        self.exchange = Exchange()
         self._kept: list[Any] = []
         self._lay_out_row()
         self._targets = np.array([word for record in self.records.values() for word in _words(record)], np.int64)
@@ -95,7 +95,7 @@ class Machine:
     def revise(self, number: int, records: Mapping[str, Record]) -> None:
         """Posts new parameters, which the next tick takes over whole."""
         self.mailbox[:] = _gather(records[role] for role in self.records)
-        self.channel.revision = number
+        self.exchange.revision = number
 
     def adopt_mailbox(self) -> None:
         """Before the first tick: runs on the parameters that another process has posted, not on its own."""
@@ -108,11 +108,11 @@ class Machine:
 
     def restore(self, state: NDArray[np.int64]) -> None:
         _scatter(state, self._stateful)
-        self.sample.revision = self.channel.revision
+        self.sample.revision = self.exchange.revision
 
     def run(self, until: int) -> None:
         self.wiring.until = until
-        tick.run(self.wiring, self.channel, self.records["limits"], self.guard, self.sample)
+        tick.run(self.wiring, self.exchange, self.records["limits"], self.guard, self.sample)
 
     @property
     def ended(self) -> bool:
@@ -120,14 +120,14 @@ class Machine:
 
     def advance(self, rows: int) -> NDArray[Any]:
         """Runs up to `rows` more ticks, stopping at the ring's end, and gives their rows; not a copy."""
-        first, slot = self.channel.written, self.wiring.ring.slot
+        first, slot = self.exchange.written, self.wiring.ring.slot
         self.run(first + min(rows, len(self.rows) - slot))
-        return self.rows[slot : slot + self.channel.written - first]
+        return self.rows[slot : slot + self.exchange.written - first]
 
-    def blocks(self, size: int = 4096, until: int | None = None) -> Iterator[NDArray[Any]]:
-        """Runs to the end, or to row `until`. Python gets a turn between blocks, so Ctrl-C works."""
-        while not self.ended and (until is None or self.channel.written < until):
-            yield self.advance(size if until is None else min(size, until - self.channel.written))
+    def batches(self, size: int = 4096, until: int | None = None) -> Iterator[NDArray[Any]]:
+        """Runs to the end, or to row `until`. Python gets a turn between batches, so Ctrl-C works."""
+        while not self.ended and (until is None or self.exchange.written < until):
+            yield self.advance(size if until is None else min(size, until - self.exchange.written))
 
 
 def _words(record: Record) -> range:

@@ -27,7 +27,7 @@ from rtctl.runner.engine.margins import Margins
 from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.unpaced import Simulation, simulation
 
-_BLOCK = 8192  # rows
+_BATCH = 8192  # rows
 _SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of more than
 _LONG_RUN = 1_000_000  # ticks
 _OFF = 0.2  # of mass and damping
@@ -184,7 +184,7 @@ class _Rehearsal:
     @contextmanager
     def _simulation(self, keys: dict[str, Any]) -> Iterator[Simulation]:
         with simulation(
-            on_model(self.experiment, **self._converters, **keys), capacity=_BLOCK, program=self.program
+            on_model(self.experiment, **self._converters, **keys), capacity=_BATCH, program=self.program
         ) as run:
             if self.present is not None:
                 machine = run.machine
@@ -201,7 +201,7 @@ class _Rehearsal:
             stop_trips: str | None = None
             trial.margins = Margins(self.program.limits) if trial.refuses else None
             for end in (*trial.stops, trial.until):
-                for rows in run.machine.blocks(_BLOCK, until=end - self._first):
+                for rows in run.machine.batches(_BATCH, until=end - self._first):
                     if self._dropped.is_set():
                         return
                     trial.done += len(rows)
@@ -225,7 +225,7 @@ class _Rehearsal:
     def _early_stops(self, run: Simulation, keys: dict[str, Any]) -> Any:
         """Each `next` parks a copy of `run` from where that has got to, and gives its trip, if any."""
         with self._simulation(keys) as twin:
-            twin.machine.channel.request = Request.STOP
+            twin.machine.exchange.request = Request.STOP
             while True:
                 twin.machine.restore(run.machine.state())
                 memory_of(twin.port.state)[:] = memory_of(run.port.state)

@@ -11,7 +11,7 @@ import numpy as np
 from rtctl.config.experiment import Experiment
 from rtctl.contract import Driver
 from rtctl.errors import InputError
-from rtctl.log.model import BLOCK, EventFinder, Header, SignalsInMemory, note_warnings
+from rtctl.log.model import BATCH, EventFinder, Header, SignalsInMemory, note_warnings
 from rtctl.log.writer import LogWriter
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
 from rtctl.runner.engine.interrupts import Interrupts
@@ -50,7 +50,7 @@ class Simulation:
         self._run(None)
 
     def _run(self, until: int | None) -> None:
-        for _ in self.machine.blocks(_STRIDE, until):
+        for _ in self.machine.batches(_STRIDE, until):
             pass
 
     @property
@@ -98,7 +98,7 @@ def simulate(experiment: Experiment) -> Result:
 
 
 def in_memory(run: Simulation, header: Header) -> Result:
-    rows = run.machine.rows[: run.machine.channel.written]
+    rows = run.machine.rows[: run.machine.exchange.written]
     EventFinder(header).scan(rows)
     conclude(header, run.last_row, run.ending(header))
     return Result(header, SignalsInMemory(rows))
@@ -106,13 +106,13 @@ def in_memory(run: Simulation, header: Header) -> Result:
 
 def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, audience: Audience) -> Header:
     """Waits for the writer instead of losing rows."""
-    with simulation(experiment, capacity=BLOCK, timed=True) as run:
-        interrupts.direct_to(run.machine.channel)
+    with simulation(experiment, capacity=BATCH, timed=True) as run:
+        interrupts.direct_to(run.machine.exchange)
         header = run.header()
         note_warnings(header, audience.warnings)
-        log = LogWriter(path, header, chunk=min(BLOCK, run.machine.program.ticks))
+        log = LogWriter(path, header, chunk=min(BATCH, run.machine.program.ticks))
         try:
-            for rows in run.machine.blocks(BLOCK):
+            for rows in run.machine.batches(BATCH):
                 log.append(rows)
                 audience.report(header, rows[-1], run.machine.program.ticks, 0, interrupts)
             conclude(header, run.last_row, run.ending(header, interrupts.signum))

@@ -18,7 +18,7 @@ _COLD = 20  # thermal times, after which a note has nothing more to say
 
 class Warmth(NamedTuple):
     heat: float = 0.0  # A², as the heat guard counts it
-    held: bool = False  # the last run did not confirm the safe output, so the coil may be driven still
+    driven: bool = False  # the last run did not confirm the safe output, so the coil may be driven still
 
 
 class _Note(NamedTuple):

@@ -30,7 +30,7 @@ class LiveFeed(Feed):
         self._run = run
         self._read = self._filled = 0
         self._store = {name: np.zeros(2 * _KEPT_ROWS) for name in SIGNALS}
-        super().__init__(run.facts["name"], bool(run.channel.simulated), self._traces(), "starting", live=True)
+        super().__init__(run.facts["name"], bool(run.exchange.simulated), self._traces(), "starting", live=True)
 
     def _traces(self) -> Traces:
         return Traces({name: values[: self._filled] for name, values in self._store.items()})
@@ -39,11 +39,11 @@ class LiveFeed(Feed):
         if not self.live:
             return
         run, ended = self._run, not system.in_use(self._run.path)
-        written = run.channel.written
+        written = run.exchange.written
         first = max(self._read, written - min(len(run.rows), _KEPT_ROWS))
         rows = rows_between(run.rows, first, written)
         # The loop never waits for us, so the oldest rows may have been overwritten while we copied.
-        rows = rows[max(0, run.channel.written + 1 - len(run.rows) - first) :]
+        rows = rows[max(0, run.exchange.written + 1 - len(run.rows) - first) :]
         self._read = written
         if self._filled + len(rows) > 2 * _KEPT_ROWS:  # new arrays, because a paused view still shows the old ones
             recent = slice(self._filled - _KEPT_ROWS, self._filled)

@@ -56,10 +56,10 @@ class Retuner:
             number = self._recorder.add_revision(revision_of(experiment, program, printable(" ".join(overrides))))
         except OSError as error:
             raise RigError(f"the change cannot be logged ({error.strerror}), so the run is parking") from None
-        before = self._shared.channel.written
+        before = self._shared.exchange.written
         self._machine.revise(number, program.records)
         self._await(lambda row: row["revision"] == number)
-        written = self._shared.channel.written
+        written = self._shared.exchange.written
         rows = rows_between(self._shared.rows, max(before, written - len(self._shared.rows) // 2), written)
         row = rows[np.argmax(rows["revision"] == number)]
         self.experiment, self._program = experiment, program
@@ -92,12 +92,12 @@ class Retuner:
         return False
 
     def _present(self, wanted: Callable[[], bool]) -> Present:
-        channel, limits = self._shared.channel, self._program.limits
-        channel.state_asked += 1
-        self._await(lambda row: row["phase"] != Phase.PARK and channel.state_given == channel.state_asked, wanted)
+        exchange, limits = self._shared.exchange, self._program.limits
+        exchange.state_asked += 1
+        self._await(lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked, wanted)
         self._machine.restore(state := self._shared.outbox.copy())
         span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
-        written = channel.written
+        written = exchange.written
         rows = rows_between(self._shared.rows, max(0, written - span), written)
         lifted = rows[(rows["phase"] != Phase.APPROACH) | (rows["position"] > limits.start_max)]
         load = float(lifted["guard_load"].mean()) if len(lifted) else limits.hold
@@ -109,7 +109,7 @@ class Retuner:
             row = self._shared.last_row
             if row is not None and reached(row):
                 return row
-            if row is not None and row["phase"] == Phase.PARK and row["revision"] == self._shared.channel.revision:
+            if row is not None and row["phase"] == Phase.PARK and row["revision"] == self._shared.exchange.revision:
                 break
             time.sleep(0.002)
         raise RigError("the run is ending, so nothing was changed")

@@ -40,7 +40,7 @@ def await_run(supervisor: int) -> SharedRun | None:
     """None if that process, our parent, ends without a first tick."""
     while os.getppid() == supervisor:
         for run in live_runs():
-            if run.facts["supervisor"] == supervisor and run.channel.written:
+            if run.facts["supervisor"] == supervisor and run.exchange.written:
                 return run
         time.sleep(0.05)
     return None

@@ -37,7 +37,7 @@ class Loop:
         self.shared = shared
         self.driver: Driver[Any] = experiment.rig.driver(experiment.rate)
         self.machine = Machine(program_for(experiment), self.driver.signals_type)
-        shared.channel.loop_process = os.getpid()
+        shared.exchange.loop_process = os.getpid()
         self.core = system.claim_core(experiment.rig.realtime.core)
         self.report: dict[str, Any] = {"ended": True}
         self.prepared = threading.Event()
@@ -60,12 +60,12 @@ class Loop:
                     wait([finished])
         if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
             self.shared.path.unlink(missing_ok=True)
-        elif self.shared.channel.own_request == Request.ORPHANED and self.shared.channel.safe:
+        elif self.shared.exchange.own_request == Request.ORPHANED and self.shared.exchange.safe:
             CoilNote(self.experiment.rig, self.driver.resource).write_safe(self.machine.guard.coil_heat)
         self.link.send(**self.report)
 
     def _park(self, request: Request) -> None:
-        self.shared.channel.own_request = request
+        self.shared.exchange.own_request = request
 
     def _work(self, on_finish: int) -> None:
         try:
@@ -89,7 +89,7 @@ class Loop:
         self.shared.rows.view("u1")[::4096] = 0  # maps every page now, in case memory cannot be locked
         with self._scheduling(port) as conditions:
             conditions.set_up(pacer, self.experiment.rate, skips=not self.driver.stepped)
-            self.shared.channel.core, self.shared.channel.simulated = conditions.core, port.simulated
+            self.shared.exchange.core, self.shared.exchange.simulated = conditions.core, port.simulated
             self.link.send(conditions=asdict(conditions), simulated=port.simulated, facts=port.facts)
             self.prepared.set()
             self.decided.wait()
@@ -100,8 +100,8 @@ class Loop:
                 self.machine.run(_FOR_EVER)
             finally:
                 self.driver.go_safe()
-                self.report["safe"] = self.shared.channel.safe = True
-            self.shared.channel.in_order = not self.machine.sample.trip
+                self.report["safe"] = self.shared.exchange.safe = True
+            self.shared.exchange.in_order = not self.machine.sample.trip
 
     def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
         if port.virtual_clock:

@@ -9,10 +9,11 @@ import numpy as np
 
 from rtctl.contract.sample import Request
 from rtctl.log.journal import Journal
-from rtctl.log.model import BLOCK, Header, Revision
+from rtctl.log.model import BATCH, Header, Revision
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
+from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.program import iso_time
 from rtctl.runner.paced.shared import SharedRun
@@ -72,25 +73,25 @@ class Recorder:
             self.header.revisions.append(revision)
             return len(self.header.revisions) - 1
 
-    def note_ending(self, status: str, reason: str) -> None:
+    def note_ending(self, ending: Ending) -> None:
         """For `rtctl recover`, should the log fail to close: the rows alone do not show a fault."""
         with self._lock, suppress(OSError):
-            self._journal.note(attributes={"status": status, "stop_reason": reason, "concluded": True})
+            self._journal.note(attributes=ending.attributes | {"concluded": True})
 
     def _drain(self) -> None:
-        channel = self._shared.channel
-        written = channel.written
-        while (first := channel.consumed) < written:
-            rows = rows_between(self._shared.rows, first, min(written, first + BLOCK))
+        exchange = self._shared.exchange
+        written = exchange.written
+        while (first := exchange.consumed) < written:
+            rows = rows_between(self._shared.rows, first, min(written, first + BATCH))
             with self._lock:
                 if first == 0:
-                    self.header.attributes["started"] = started = iso_time(channel.started_ns)
+                    self.header.attributes["started"] = started = iso_time(exchange.started_ns)
                     self._journal.note(attributes={"started": started})
                 self._journal.append(rows)
-            channel.consumed = first + len(rows)
+            exchange.consumed = first + len(rows)
             self._log.append(rows)
             self._late_rows += int(np.count_nonzero(rows["lateness"] > 1 / self._shared.facts["rate"]))
-            self.late = self._late_rows + int(rows["tick"][-1]) + 1 - channel.consumed
+            self.late = self._late_rows + int(rows["tick"][-1]) + 1 - exchange.consumed
 
     def _fail(self, error: Exception) -> None:
         self.failure = self.failure or getattr(error, "strerror", None) or repr(error)

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from rtctl.errors import UNSAFE, InputError
 from rtctl.log.journal import frames, journal_path, read_notes
-from rtctl.log.model import BLOCK, FORMAT, Header, row_dtype
+from rtctl.log.model import BATCH, FORMAT, Header, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.engine.ending import HELD, Ending, conclude, ending_of
+from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, conclude, ending_of, left_unsafe
 from rtctl.runner.engine.program import iso_time
 from rtctl.runner.engine.result import Result, open_log
 from rtctl.runner.paced.shared import SharedRun
@@ -86,7 +86,7 @@ def _sound_rows(path: Path) -> int:
     """0 unless all of the log can be read."""
     try:
         signals = read_log(path).signals
-        return sum(len(block["tick"]) for block in signals.blocks(*signals))
+        return sum(len(batch["tick"]) for batch in signals.batches(*signals))
     except InputError:
         return 0
 
@@ -113,34 +113,36 @@ def _rows(journal: BinaryIO, header: Header, ring: SharedRun | None) -> Iterator
         if kind == b"R":
             waiting.append(payload)
             journalled += len(payload) // row.itemsize
-        if sum(map(len, waiting)) >= BLOCK * row.itemsize:
+        if sum(map(len, waiting)) >= BATCH * row.itemsize:
             yield np.frombuffer(b"".join(waiting), row)
             waiting.clear()
     if waiting:
         yield np.frombuffer(b"".join(waiting), row)
-    if ring is not None and journalled < ring.channel.written:
-        if journalled < ring.channel.consumed:
+    if ring is not None and journalled < ring.exchange.written:
+        if journalled < ring.exchange.consumed:
             raise ValueError("rows that had left the ring are missing")
-        yield rows_between(ring.rows, journalled, ring.channel.written)
+        yield rows_between(ring.rows, journalled, ring.exchange.written)
 
 
-def _rebuild(draft: Path, header: Header, blocks: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
-    if ring is not None and ring.channel.written:
-        header.attributes["started"] = iso_time(ring.channel.started_ns)
+def _rebuild(draft: Path, header: Header, batches: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
+    if ring is not None and ring.exchange.written:
+        header.attributes["started"] = iso_time(ring.exchange.started_ns)
     concluded = header.attributes.pop("concluded", False)
     with closing(LogWriter(draft, header)) as log:
         last = None
-        for rows in blocks:
+        for rows in batches:
             log.append(rows)
             last = rows[-1]
         ending = None if last is None else ending_of(last, header)
         if concluded:
-            ending = Ending(header.attributes["status"], header.attributes["stop_reason"])
-        elif ending is not None and ring is not None and not ring.channel.safe:
-            ending = Ending("incomplete", f"{UNSAFE}. Before that: {ending.reason}")
+            ending = Ending(header.attributes["status"], header.attributes["stop_reason"], left_unsafe(header))
+        elif ending is not None and ring is not None and not ring.exchange.safe:
+            ending = Ending("incomplete", f"{UNSAFE}. Before that: {ending.reason}", left_unsafe=True)
         elif ending is None:
             reason = "the run was killed before its first tick"
             if last is not None:
-                reason = f"the run was killed, and {HELD} {last['output']:.3f} V: use `rtctl safe --rig FILE`"
-            ending = Ending("incomplete", reason + ("" if ring else "; its last moments went with the ring"))
+                reason = f"the run was killed, and {STILL_DRIVEN} {last['output']:.3f} V: use `rtctl safe --rig FILE`"
+            ending = Ending(
+                "incomplete", reason + ("" if ring else "; its last moments went with the ring"), last is not None
+            )
         conclude(header, last, ending)

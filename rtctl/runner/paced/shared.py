@@ -1,4 +1,4 @@
-"""The named shared memory of a paced run: channel, lifeline, description, mailbox, ring and outbox."""
+"""The named shared memory of a paced run: exchange, lifeline, description, mailbox, ring and outbox."""
 
 import json
 import mmap
@@ -16,7 +16,7 @@ from rtctl.errors import RigError
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import system
 from rtctl.realtime.lifeline import Lifeline
-from rtctl.realtime.ring import Channel
+from rtctl.realtime.ring import Exchange
 from rtctl.runner.engine.machine import Machine
 from rtctl.stopping import DESCRIPTION, run_files
 
@@ -34,12 +34,12 @@ class SharedRun:
         self.descriptor = descriptor
         memory = mmap.mmap(descriptor, 0, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ)
         self.facts: dict[str, Any] = json.loads(memory[_DESCRIPTION:_MAILBOX].rstrip(b"\0"))
-        self.channel = Channel.over(memory)
+        self.exchange = Exchange.over(memory)
         self.mailbox = np.frombuffer(memory, np.int64, self.facts["mailbox"], _MAILBOX)
         row = row_dtype([Column(*column) for column in self.facts["columns"]])
         self.rows = np.frombuffer(memory, row, self.facts["capacity"], _MAILBOX + self.mailbox.nbytes)
         self.outbox = np.frombuffer(memory, np.int64, offset=_MAILBOX + self.mailbox.nbytes + self.rows.nbytes)
-        self.lifeline = Lifeline(address_of(self.channel) + _LIFELINE)
+        self.lifeline = Lifeline(address_of(self.exchange) + _LIFELINE)
 
     @classmethod
     def create(cls, machine: Machine, name: str, log: Path) -> Self:
@@ -81,12 +81,12 @@ class SharedRun:
             os.close(descriptor)
 
     def plug_into(self, machine: Machine) -> None:
-        machine.channel, machine.mailbox, machine.outbox = self.channel, self.mailbox, self.outbox
+        machine.exchange, machine.mailbox, machine.outbox = self.exchange, self.mailbox, self.outbox
         machine.write_into(self.rows, reserve=self.facts["reserve"])
 
     @property
     def last_row(self) -> Any:
-        written = self.channel.written
+        written = self.exchange.written
         return self.rows[(written - 1) % len(self.rows)].copy() if written else None
 
     def release(self, *, keep: bool) -> None:

@@ -58,10 +58,10 @@ class Supervisor:
                 return None
             shared.plug_into(self.machine)
             self.machine.revise(0, program.records)  # the numbers that were rehearsed, and that are logged
-            self.interrupts.direct_to(shared.channel)
+            self.interrupts.direct_to(shared.exchange)
             loop = Watchdog(shared, claims, experiment=Portable.of(experiment))
             stack.callback(loop.end)
-            ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.channel.outside_request))
+            ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.exchange.outside_request))
             if ready is None:
                 return None
             conditions = Conditions(**ready.pop("conditions"))
@@ -76,7 +76,7 @@ class Supervisor:
 
     def _release(self, shared: SharedRun) -> None:
         if not self.began:
-            shared.channel.safe = True
+            shared.exchange.safe = True
         shared.release(keep=self.keep_ring)
 
     def _supervise(self, loop: Watchdog, shared: SharedRun, recorder: Recorder, priority: int) -> None:
@@ -100,30 +100,32 @@ class Supervisor:
                 recording.result()
                 fault = guarding.result()
                 self._note_heat(shared)
-                self._conclude(shared.last_row, recorder, fault)
-        if fault and not shared.channel.written and shared.channel.safe:
+                self._conclude(shared, recorder, fault)
+        if fault and not shared.exchange.written and shared.exchange.safe:
             raise RigError(fault)
 
     def _note_heat(self, shared: SharedRun) -> None:
         if (row := shared.last_row) is None:
             return
-        if shared.channel.safe:
+        if shared.exchange.safe:
             self.coil.write_safe(row["coil_heat"])
         else:  # a last row holds the safe output, which may not have reached the pin
-            before = shared.rows[max(0, shared.channel.written - 2) % len(shared.rows)]
+            before = shared.rows[max(0, shared.exchange.written - 2) % len(shared.rows)]
             self.coil.write_driven(row["coil_heat"], max(abs(row["output"]), abs(before["output"])))
 
-    def _conclude(self, row: Any, recorder: Recorder, fault: str | None) -> None:
-        header = recorder.header
+    def _conclude(self, shared: SharedRun, recorder: Recorder, fault: str | None) -> None:
+        header, row = recorder.header, shared.last_row
         ending = None if row is None else ending_of(row, header, self.driver.explain, self.interrupts.signum)
         if fault or ending is None:
             earlier = f". Before that: {ending.reason}" if ending else ""
-            ending = Ending("fault", f"{fault}{earlier}")
-        recorder.note_ending(ending.status, ending.reason)
+            ending = Ending("fault", f"{fault}{earlier}", left_unsafe=not shared.exchange.safe)
+        recorder.note_ending(ending)
 
         def lacking() -> Ending:
             mend = f"mend that, then run `rtctl recover {self.path}`"
-            return Ending("fault", f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})")
+            return Ending(
+                "fault", f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})", ending.left_unsafe
+            )
 
         conclude(header, row, lacking() if recorder.failure else ending)
         self.keep_ring = not recorder.close()

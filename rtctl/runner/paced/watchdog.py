@@ -68,7 +68,7 @@ class Watchdog:
         )
         if failure:
             return f"{UNSAFE}. {fault}; then: {failure}"
-        self._shared.channel.safe = True
+        self._shared.exchange.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 
     def _await_report(self, unresponsive: float) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Watchdog:
             if self._link.ready(0 if lifeline == "held" else _POLL):
                 return self._link.receive()
             # Polls are counted, not the clock read, so that a pause of the whole machine is no hang.
-            before, written = written, self._shared.channel.written
+            before, written = written, self._shared.exchange.written
             silence = silence + _POLL if written == before else 0.0
             row = self._shared.last_row
             ticking = row is not None and not row["last"] and not row["trip"]

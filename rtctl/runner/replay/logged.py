@@ -98,12 +98,12 @@ def revision_ticks(log: Recording) -> dict[int, int]:
     """The tick at which each live change took effect."""
     ticks: dict[int, int] = {}
     before = 0
-    for block in log.signals.blocks("tick", "revision"):
-        for index in np.flatnonzero(np.diff(block["revision"], prepend=before)):
-            number = int(block["revision"][index])
+    for batch in log.signals.batches("tick", "revision"):
+        for index in np.flatnonzero(np.diff(batch["revision"], prepend=before)):
+            number = int(batch["revision"][index])
             if not before < number < len(log.header.revisions):
                 raise InputError(f"{log.path}: is damaged (revision {number} is out of place): use another copy of it")
-            ticks[number], before = int(block["tick"][index]), number
+            ticks[number], before = int(batch["tick"][index]), number
     return ticks
 
 

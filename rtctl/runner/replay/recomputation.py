@@ -16,7 +16,7 @@ from rtctl.config.user_kernels import Source
 from rtctl.contract import Nothing, Port
 from rtctl.contract.record import dtype_of, fields_of
 from rtctl.errors import InputError
-from rtctl.log.model import BLOCK, Header, Recording
+from rtctl.log.model import BATCH, Header, Recording
 from rtctl.log.writer import new_log
 from rtctl.realtime import playback, tick
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
@@ -117,21 +117,21 @@ def _programs(
 
 def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
     tape = playback.Tape()
-    machine.write_into(np.empty(BLOCK, machine.row))
+    machine.write_into(np.empty(BATCH, machine.row))
     machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
     machine.hook("schedule", playback.schedule, tape)
     computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)]
-    for block in log.signals.blocks(*_INPUTS, *computed, size=BLOCK):
-        inputs = np.empty(len(block["tick"]), dtype_of(playback.Inputs))
+    for batch in log.signals.batches(*_INPUTS, *computed, size=BATCH):
+        inputs = np.empty(len(batch["tick"]), dtype_of(playback.Inputs))
         for name in _INPUTS:
-            inputs[name] = block[name]
+            inputs[name] = batch[name]
         tape.next = inputs.ctypes.data
-        changes = np.flatnonzero(np.diff(block["revision"])) + 1
+        changes = np.flatnonzero(np.diff(batch["revision"])) + 1
         for first, end in pairwise([0, *changes, len(inputs)]):
-            number = int(block["revision"][first])
+            number = int(batch["revision"][first])
             machine.revise(number, programs[number].records)
             rows = machine.advance(end - first)
-            compare(outcome, {name: block[name][first : first + len(rows)] for name in computed}, rows)
+            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows)
             yield rows
             if machine.ended:
                 return

@@ -25,7 +25,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
         header, machine = run.header(), run.machine
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
-        first = next(log.signals.blocks("tick", "time", size=1))
+        first = next(log.signals.batches("tick", "time", size=1))
         shift = machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
         changes, program = [], machine.program
         for number, at in revision_ticks(log).items():
@@ -35,16 +35,16 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
             changes.append((at + shift, program))
         run.finish(changes)
         outcome = Replay("position", result=in_memory(run, header))
-        rows = machine.rows[: machine.channel.written]
+        rows = machine.rows[: machine.exchange.written]
 
-    for block in log.signals.blocks("tick", "phase", "position"):
-        during = block["phase"] == EXPERIMENT
-        index = block["tick"] + shift
+    for batch in log.signals.batches("tick", "phase", "position"):
+        during = batch["phase"] == EXPERIMENT
+        index = batch["tick"] + shift
         both = during & (index >= 0) & (index < len(rows))
         both[both] = rows["phase"][index[both]] == EXPERIMENT
-        compare(outcome, {"position": block["position"][both]}, rows[index[both]])
+        compare(outcome, {"position": batch["position"][both]}, rows[index[both]])
         if (alone := np.flatnonzero(during & ~both)).size:
-            note_difference(outcome, block["tick"][alone[0]], "phase")
+            note_difference(outcome, batch["tick"][alone[0]], "phase")
     if header.attributes["status"] != "completed":
         outcome.notes.append(f"the model {header.attributes['status']}: {header.attributes['stop_reason']}")
     if not outcome.rows:
