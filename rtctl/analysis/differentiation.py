@@ -11,7 +11,7 @@ from rtctl.contract import Kernel, Sample
 from rtctl.errors import InputError
 from rtctl.kernels.differentiators import lowpass, red
 from rtctl.realtime import playback
-from rtctl.realtime.tick import hook_of
+from rtctl.realtime.steps import hook_of
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ def estimate(kernel: Kernel, position: Values, step: float, **options: object) -
     """The velocity that the tick would have had."""
     gains, state = kernel.gains(**kernel.options(**options).gains()), kernel.state()
     position, velocity = np.ascontiguousarray(position, dtype=float), np.empty(len(position))
-    hook = hook_of(kernel.step, gains, state)
-    series = playback.Series(positions=position.ctypes.data, velocities=velocity.ctypes.data, length=len(position))
-    playback.differentiate(hook, series, Sample(period=step, dt=step))
+    sample = Sample(period=step, dt=step)
+    trace = playback.Trace(positions=position.ctypes.data, velocities=velocity.ctypes.data, length=len(position))
+    playback.differentiate(hook_of(kernel.step, gains, state, sample), trace, sample)
     return velocity
 
 

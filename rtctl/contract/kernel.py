@@ -43,12 +43,12 @@ def kernel(
     """
 
     def make(step: Callable[[G, S, Sample], None]) -> Kernel:
-        return Kernel(Compiled(step, (gains, state, Sample)), gains, state, options or _keys(gains), version)
+        return Kernel(Compiled(step, (gains, state, Sample)), gains, state, options or keys_of(gains), version)
 
     return make
 
 
-def _keys(gains: type[Record]) -> type[KernelOptions]:
+def keys_of(gains: type[Record]) -> type[KernelOptions]:
     keys: dict[str, Any] = {}
     for name, field in fields_of(gains).items():
         annotation = field.annotation

@@ -48,6 +48,7 @@ class Trip(IntEnum):
     OVERRUN_SHARE = 13
     SATURATION = 14
     NO_RESPONSE = 15
+    EMERGENCY_STOP = 16
 
 
 class Alert(IntEnum):

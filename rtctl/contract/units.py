@@ -9,8 +9,9 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cache
 from numbers import Real
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, GetCoreSchemaHandler
 from pydantic_core import CoreSchema, core_schema
@@ -46,6 +47,30 @@ _NO_LIMIT = {"inf", "+inf", ".inf", "+.inf", "infinity", "none", "off", "unlimit
 
 def _squeeze(unit: str) -> str:
     return re.sub(r"[\s*·^]", "", unit).replace("μ", "u")
+
+
+class AxisUnits(NamedTuple):
+    """What the metres and volts of kernels, limits and signals stand for on one axis."""
+
+    position: str = "m"
+    output: str = "V"
+    pins: bool = False  # for a driver, whose volts are those at its pins
+
+    @property
+    def at_pins(self) -> "AxisUnits":
+        return self._replace(pins=True)
+
+    def of(self, unit: str) -> str:
+        """A unit as it is written for a linear axis on a voltage amplifier, on this one. U is always the output."""
+        return _translated(self, unit)
+
+
+@cache
+def _translated(units: AxisUnits, unit: str) -> str:
+    meanings = {"m": units.position, "U": units.output, "V": "V" if units.pins else units.output}
+    if units.position == "rad":
+        meanings |= {"N": "N m", "kg": "kg m^2"}
+    return re.sub(r"[A-Za-z]+", lambda word: meanings.get(word[0], word[0]), unit)
 
 
 def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> float:

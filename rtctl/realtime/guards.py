@@ -102,34 +102,32 @@ def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
 
 
 @helper
-def limit_output(limits: Limits, guard: Guard, sample: Sample) -> None:
+def limit_output(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> None:
     # The previous output is what has been heating the coil, also across a gap.
     current = sample.output * limits.conductance
     guard.coil_heat += (current * current - guard.coil_heat) * min(1.0, sample.dt * limits.cooling_rate)
     if guard.coil_heat > limits.coil_current * limits.coil_current:
         trip(sample, Trip.COIL_HEATING, math.sqrt(guard.coil_heat))
-    wanted = sample.control + sample.disturbance + sample.feedforward
     if not math.isfinite(wanted):
         trip(sample, Trip.CONTROL_NOT_FINITE, wanted)
     sample.output = clamp(wanted, guard.lowest, guard.highest)
 
 
 @helper
-def _saturated(limits: Limits, guard: Guard, sample: Sample) -> bool:
+def _saturated(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> bool:
     clamped = not guard.floor < sample.output < guard.ceiling
     span = limits.output_max - limits.output_min
     if sample.phase != Phase.EXPERIMENT:
         # The tighter limit may be so low that the hold PID's noise reaches it, and then it harms nothing.
         return clamped and abs(sample.output - limits.safe_output) >= _STRONG * span
     # Noise keeps touching a slew limit, so that counts only while the output is far from what is asked of it.
-    wanted = sample.control + sample.disturbance + sample.feedforward
     return clamped or abs(wanted - sample.output) > _BEHIND * span
 
 
 @helper
-def check_saturation(limits: Limits, guard: Guard, sample: Sample) -> None:
+def check_saturation(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> None:
     guard.unsaturated += sample.dt
-    saturated = _saturated(limits, guard, sample)
+    saturated = _saturated(limits, guard, sample, wanted)
     # Resting on a limit that is the safe output, as on a one-sided amplifier, does no harm. Bouncing off it does.
     resting = saturated and sample.output == limits.safe_output and guard.unsaturated == sample.dt
     if not saturated or resting:

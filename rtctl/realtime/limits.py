@@ -4,6 +4,7 @@ import math
 from typing import Annotated
 
 from rtctl.contract import Record, Sample, Scratch, Seconds, Unit, Volts, helper
+from rtctl.contract.record import UNLOGGED
 from rtctl.contract.sample import Alert, Trip
 
 
@@ -86,6 +87,7 @@ class Guard(Record):
     driven: Scratch  # s for which it should have changed
     quiet: Scratch  # 1 once a quantised sensor has been seen to stand still and move on
     missed: Scratch
+    experimenting: Annotated[int, UNLOGGED]  # the gate of the controller's step
     floor: Scratch  # the output's limits in this phase
     ceiling: Scratch
     lowest: Scratch  # what the output may be in this tick, given the slew limit too

@@ -5,14 +5,15 @@ from typing import Annotated
 import numpy as np
 
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled
+from rtctl.contract.frame import Frame
 from rtctl.contract.record import Stored, dtype_of
 from rtctl.contract.sample import Request
 from rtctl.realtime.pointers import locator
-from rtctl.realtime.tick import Hook, run_hook
+from rtctl.realtime.steps import Hook, run_hook
 
 
 class Inputs(Record):
-    """One row's inputs, named as in the log."""
+    """One axis's inputs of a tick, named as in the log. The tape holds these for each axis, then the channels."""
 
     tick: int
     time: float
@@ -28,33 +29,45 @@ class Inputs(Record):
 
 
 class Tape(Record):
-    next: int  # addresses of Inputs
+    next: int  # addresses of rows
     current: int
+    axes: int = 1
+    channels: int
 
 
-_inputs_at = locator(Inputs)
+class Track(Record):
+    axis: int
+
+
+class _Number(Record):
+    value: float
+
+
+_inputs_at, _number_at = locator(Inputs), locator(_Number)
 _SIZE = dtype_of(Inputs).itemsize
 
 
 @compiled
 def wait(tape: Tape, unused: Nothing, sample: Sample) -> int:
     tape.current = tape.next
-    tape.next += _SIZE
+    tape.next += tape.axes * _SIZE + 8 * tape.channels
     sample.tick = _inputs_at(tape.current).tick
     return 0
 
 
 @compiled
-def read(tape: Tape, unused: Nothing, sample: Sample) -> int:
-    inputs = _inputs_at(tape.current)
-    sample.position = inputs.position
-    return inputs.driver_status
+def read(tape: Tape, unused: Nothing, frame: Frame) -> int:
+    for axis in range(tape.axes):
+        frame.axes[axis].position = _inputs_at(tape.current + axis * _SIZE).position
+    for channel in range(tape.channels):
+        frame.inputs[channel] = _number_at(tape.current + tape.axes * _SIZE + 8 * channel).value
+    return _inputs_at(tape.current).driver_status
 
 
 @compiled
-def schedule(tape: Tape, unused: Nothing, sample: Sample) -> None:
+def schedule(tape: Tape, track: Track, sample: Sample) -> None:
     """The reference and disturbance as logged, so that a replay does not depend on how they were made."""
-    inputs = _inputs_at(tape.current)
+    inputs = _inputs_at(tape.current + track.axis * _SIZE)
     sample.time = inputs.time
     sample.phase = inputs.phase
     sample.reference = inputs.reference
@@ -69,24 +82,17 @@ def write(tape: Tape, unused: Nothing, sample: Sample) -> int:
     return _inputs_at(tape.current).write_status
 
 
-class Series(Record):
+class Trace(Record):
     positions: int  # addresses of float64 arrays
     velocities: int
     length: int
 
 
-class _Number(Record):
-    value: float
-
-
-_number_at = locator(_Number)
-
-
 @compiled
-def differentiate(differentiator: Hook, series: Series, sample: Sample) -> None:
+def differentiate(differentiator: Hook, trace: Trace, sample: Sample) -> None:
     """A differentiator alone, over a recorded position."""
-    for k in range(series.length):
+    for k in range(trace.length):
         sample.tick = k
-        sample.position = _number_at(series.positions + 8 * k).value
-        run_hook(differentiator, sample)
-        _number_at(series.velocities + 8 * k).value = sample.velocity
+        sample.position = _number_at(trace.positions + 8 * k).value
+        run_hook(differentiator)
+        _number_at(trace.velocities + 8 * k).value = sample.velocity

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract import Record, Sample, helper
+from rtctl.contract import Record, Sample, compiled, helper
 from rtctl.contract.sample import Request
 from rtctl.realtime.pointers import load_acquire, load_word, store_release, store_word
 
@@ -53,6 +53,45 @@ class Ring(Record):
     outbox_width: int
 
 
+class _Transfer(Record):
+    words: int
+    addresses: int
+    count: int
+
+
+@helper
+def _gather(words: int, addresses: int, count: int) -> None:
+    for offset in range(0, 8 * count, 8):
+        store_word(words + offset, load_word(load_word(addresses + offset)))
+
+
+@helper
+def _scatter(words: int, addresses: int, count: int) -> None:
+    for offset in range(0, 8 * count, 8):
+        store_word(load_word(addresses + offset), load_word(words + offset))
+
+
+@compiled
+def _gather_now(transfer: _Transfer) -> None:
+    _gather(transfer.words, transfer.addresses, transfer.count)
+
+
+@compiled
+def _scatter_now(transfer: _Transfer) -> None:
+    _scatter(transfer.words, transfer.addresses, transfer.count)
+
+
+def gather(addresses: NDArray[np.int64]) -> NDArray[np.int64]:
+    words = np.empty_like(addresses)
+    _gather_now(_Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses)))
+    return words
+
+
+def scatter(words: NDArray[np.int64], addresses: NDArray[np.int64]) -> None:
+    assert len(words) == len(addresses)
+    _scatter_now(_Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses)))
+
+
 @helper
 def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
     sample.request = max(
@@ -66,17 +105,13 @@ def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
             sample.request = Request.RING_FULL
     revision = load_acquire(exchange, "revision")
     if revision != sample.revision:
-        for offset in range(0, 8 * ring.mailbox_width, 8):
-            store_word(load_word(ring.targets + offset), load_word(ring.mailbox + offset))
+        _scatter(ring.mailbox, ring.targets, ring.mailbox_width)
         sample.revision = revision
 
 
 @helper
 def append_row(ring: Ring, exchange: Exchange) -> None:
-    size, sources = 8 * ring.width, ring.sources
-    row = ring.rows + ring.slot * size
-    for offset in range(0, size, 8):
-        store_word(row + offset, load_word(load_word(sources + offset)))
+    _gather(ring.rows + ring.slot * 8 * ring.width, ring.sources, ring.width)
     ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
     # Only now may the reader see the row, so it never sees half of one.
     store_release(exchange, "written", exchange.written + 1)
@@ -86,8 +121,7 @@ def append_row(ring: Ring, exchange: Exchange) -> None:
 def give_state(ring: Ring, exchange: Exchange) -> None:
     asked = load_acquire(exchange, "state_asked")
     if asked != exchange.state_given:
-        for offset in range(0, 8 * ring.outbox_width, 8):
-            store_word(ring.outbox + offset, load_word(load_word(ring.states + offset)))
+        _gather(ring.outbox, ring.states, ring.outbox_width)
         store_release(exchange, "state_given", asked)
 
 

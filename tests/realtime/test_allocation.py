@@ -26,9 +26,9 @@ def extra(name, spoil=False):
     with simulation(experiment(name), capacity=1000, timed=True) as run:
         machine = run.machine
         machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1000, spin_ns=500))
-        machine.revise(1, machine.records)
+        machine.revise(1, machine.memory.records)
         if spoil:
-            machine.wiring.controller.function = allocating.address
+            machine.wiring.write.function = allocating.address
         counts = []
         for until in (1000, 1001, 10**6):
             before = allocations()

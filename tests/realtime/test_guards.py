@@ -34,8 +34,11 @@ def test_whatever_is_read_the_output_is_finite_and_within_limits(program, ticks)
     inputs["tick"] = np.cumsum(steps) - steps[0]
     machine, tape = Machine(program, Nothing), playback.Tape(next=inputs.ctypes.data)
     machine.write_into(np.empty(len(ticks), machine.row))
-    machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
-    machine.hook("schedule", playback.schedule, tape)
+    machine.connect(
+        Port(playback.read, playback.write, tape, playback.wait),
+        timed=False,
+        schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)),
+    )
     rows = machine.advance(len(ticks))
     assert ((rows["output"] >= -3) & (rows["output"] <= 4)).all()
     assert not rows["trip"][:-1].any()
@@ -88,7 +91,7 @@ def test_a_trip_gives_status_3_and_names_the_value(cli):
 
 def test_control_that_is_not_finite_trips():
     with simulation(experiment("step"), capacity=None) as run:
-        run.machine.records["controller"].kp = math.nan
+        run.machine.memory.records["controller"].kp = math.nan
         last = run.machine.advance(10**6)[-1]
     assert (last["trip"], last["time"], last["output"]) == (Trip.CONTROL_NOT_FINITE, 0, 0)
 

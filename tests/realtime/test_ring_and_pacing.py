@@ -56,7 +56,7 @@ def test_a_reader_beside_the_loop_never_sees_a_torn_row():
 def test_the_loop_parks_before_an_unread_ring_overflows():
     with simulation(EXPERIMENT, capacity=5500) as run:
         machine = run.machine
-        machine.write_into(machine.rows, reserve=machine.program.schedule.park_ticks + 2)
+        machine.write_into(machine.rows, reserve=machine.program.schedule().park_ticks + 2)
         machine.run(10**6)
     assert 5490 < machine.exchange.written <= 5500
     assert (run.last_row["request"], run.last_row["last"]) == (Request.RING_FULL, 1)

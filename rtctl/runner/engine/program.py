@@ -1,13 +1,15 @@
 """Turns an experiment into the kernels and numeric records that the tick runs."""
 
 import platform
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import h5py
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from rtctl._version import __version__
 from rtctl.config.document import dump
@@ -18,6 +20,7 @@ from rtctl.contract.record import fields_of, memory_of
 from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.schedule import Schedule
+from rtctl.log.layout import Layout, qualified
 from rtctl.log.model import Column, Header, Revision
 from rtctl.realtime import tick
 from rtctl.realtime.limits import TIGHTER, Limits
@@ -32,26 +35,33 @@ _BRAKING = 0.8  # of the force that the output has to spare
 
 @dataclass(frozen=True)
 class Program:
+    """A role is `AXIS.schedule`, `.hold`, `.differentiator`, `.controller` or `.limits`; or `blocks.NAME`,
+    `inputs.NAME` or `outputs.NAME`."""
+
     rate: float
-    kernels: dict[str, Kernel]  # by role: the name of a hook of the tick
-    records: dict[str, Record]  # each kernel's gains, and "limits"
+    kernels: dict[str, Kernel]  # by role
+    records: dict[str, Record]  # each kernel's gains, and each axis's and channel's limits
+    layout: Layout = field(default_factory=Layout)
+    tables: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # by role and field, each a matrix
 
     @property
-    def schedule(self) -> Schedule:
-        record = self.records["schedule"]
+    def axes(self) -> list[str]:
+        return [axis.name for axis in self.layout.axes]
+
+    def schedule(self, axis: str = "") -> Schedule:
+        record = self.records[qualified(axis, "schedule")]
         assert isinstance(record, Schedule)
         return record
 
-    @property
-    def limits(self) -> Limits:
-        record = self.records["limits"]
+    def limits(self, axis: str = "") -> Limits:
+        record = self.records[qualified(axis, "limits")]
         assert isinstance(record, Limits)
         return record
 
     @property
     def ticks(self) -> int:
         """The most rows that a run can have."""
-        return self.schedule.approach_ticks + self.schedule.experiment_ticks + self.schedule.park_ticks + 1
+        return self.schedule().approach_ticks + self.schedule().experiment_ticks + self.schedule().park_ticks + 1
 
 
 def program_for(experiment: Experiment, heat: float = 0.0) -> Program:
@@ -78,8 +88,8 @@ def program_after(before: Program, experiment: Experiment) -> Program:
     """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig."""
     program = replace(program_for(experiment), kernels=before.kernels)
     for name in fields_of(Limits).keys() - TIGHTER.keys():
-        setattr(program.limits, name, getattr(before.limits, name))
-    old, new = before.schedule, program.schedule
+        setattr(program.limits(), name, getattr(before.limits(), name))
+    old, new = before.schedule(), program.schedule()
     pairs = ((old.reference, new.reference), (old.disturbance, new.disturbance))
     if all(memory_of(a).tobytes() == memory_of(b).tobytes() for a, b in pairs):
         new.blend, new.old_reference, new.old_disturbance = old.blend, old.old_reference, old.old_disturbance

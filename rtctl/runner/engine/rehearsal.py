@@ -87,7 +87,7 @@ def rehearse_change(experiment: Experiment, program: Program, present: Present) 
 
 def glance_at(experiment: Experiment, program: Program, present: Present) -> None:
     """One quick trial of the next few seconds. Raises `WouldTrip`."""
-    until = present.tick + program.schedule.lift_ticks + round(2 * program.rate)
+    until = present.tick + program.schedule().lift_ticks + round(2 * program.rate)
     _Rehearsal(experiment, program, present).judge([_Trial({}, until)], None)
 
 
@@ -99,7 +99,7 @@ class _Rehearsal:
         model = on_model(experiment, **self._converters).rig
         self._first_seed = model.resolved()["driver"]["seed"]
         # The very kernels and numbers that will run. Only when a quiet reading may stand still is the model's to say.
-        limits = copy.deepcopy(program.limits)
+        limits = copy.deepcopy(program.limits())
         limits.dead_band = max(limits.dead_band, model.driver(experiment.rate).dead_band)
         self.program = replace(program, records=program.records | {"limits": limits})
         self._first = 0 if present is None else present.tick + 1
@@ -121,7 +121,7 @@ class _Rehearsal:
 
     def _stops(self, until: int) -> list[int]:
         """The ticks at which to try a stop: the first few in the approach, the rest spread over the experiment."""
-        schedule = self.program.schedule
+        schedule = self.program.schedule()
         begin = max(self._first, schedule.approach_ticks)
         end = min(until, schedule.approach_ticks + schedule.experiment_ticks)
         count = max(4, min(_STOPS, 2 * _LONG_RUN // schedule.park_ticks))
@@ -153,9 +153,9 @@ class _Rehearsal:
 
     def _judge_slow_oscillation(self, trial: _Trial) -> list[str]:
         """One that is too seldom at the limit for the guard. Unlike a clipped signal, it needs no signal to go on."""
-        if not trial.margins or trial.margins.spells < _SPELLS or self.program.limits.saturation == math.inf:
+        if not trial.margins or trial.margins.spells < _SPELLS or self.program.limits().saturation == math.inf:
             return []
-        schedule = copy.deepcopy(self.program.schedule)
+        schedule = copy.deepcopy(self.program.schedule())
         for signal in (schedule.reference, schedule.disturbance):
             if signal.shape != Shape.STEP:
                 signal.shape, signal.amplitude = Shape.STEP, 0.0
@@ -167,12 +167,12 @@ class _Rehearsal:
         finding = (
             "the output oscillates at its limit by itself (limits.saturation): the loop is unstable: lower the gains"
         )
-        if self.program.limits.saturation_trips:
+        if self.program.limits().saturation_trips:
             raise WouldTrip(f"{self.experiment.name}: fails its rehearsal on the rig's model: {finding}")
         return [f"in the rehearsal, {finding}"]
 
     def _warnings(self, trials: list[_Trial]) -> list[str]:
-        margins = Margins(self.program.limits)
+        margins = Margins(self.program.limits())
         for trial in trials:
             if trial.margins:
                 margins.join(trial.margins)
@@ -190,7 +190,7 @@ class _Rehearsal:
                 machine = run.machine
                 machine.restore(self.present.state)
                 assert isinstance(run.driver, Resumable)
-                velocity = memory_of(machine.states["hold"])["velocity"][0]
+                velocity = memory_of(machine.memory.states["hold"])["velocity"][0]
                 run.driver.resume(machine.sample.position, velocity, machine.sample.output, self.present.load)
             yield run
 
@@ -199,7 +199,7 @@ class _Rehearsal:
             return
         with self._simulation(trial.driver) as run, closing(self._early_stops(run, trial.driver)) as early_stops:
             stop_trips: str | None = None
-            trial.margins = Margins(self.program.limits) if trial.refuses else None
+            trial.margins = Margins(self.program.limits()) if trial.refuses else None
             for end in (*trial.stops, trial.until):
                 for rows in run.machine.batches(_BATCH, until=end - self._first):
                     if self._dropped.is_set():
@@ -220,7 +220,7 @@ class _Rehearsal:
         """The first that a guard which only warns gives."""
         if not trial.alerts and self.present is None and rows["guard_alerts"][-1]:
             row = rows[np.argmax(rows["guard_alerts"] != 0)]
-            trial.alerts = describe_alerts(int(row["guard_alerts"]), row, memory_of(self.program.limits))
+            trial.alerts = describe_alerts(int(row["guard_alerts"]), row, memory_of(self.program.limits()))
 
     def _early_stops(self, run: Simulation, keys: dict[str, Any]) -> Any:
         """Each `next` parks a copy of `run` from where that has got to, and gives its trip, if any."""
@@ -234,11 +234,11 @@ class _Rehearsal:
                 yield f"{when}: {self._describe(twin.last_row, True)}" if twin.last_row["trip"] else None
 
     def _describe(self, row: Any, with_mend: bool) -> str:
-        trip = describe_trip(row, memory_of(self.program.limits))
+        trip = describe_trip(row, memory_of(self.program.limits()))
         if not with_mend:
             return trip.finding
         # On the model, no wire, sensor or amplifier can be at fault.
         mend = trip.mend_on_model
-        if row["phase"] == Phase.PARK and not self.program.limits.catch:
+        if row["phase"] == Phase.PARK and not self.program.limits().catch:
             mend = f"raise or remove limits.transfer_output; or {mend}"
         return f"{trip.finding}: {mend}"

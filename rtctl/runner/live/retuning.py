@@ -43,7 +43,7 @@ class Retuner:
         experiment = Portable.of(self.experiment).load(changes)
         program = program_after(self._program, experiment)
         self._check_values(experiment, program)
-        moves = program.schedule.blend != self._program.schedule.blend
+        moves = program.schedule().blend != self._program.schedule().blend
         # A blend starts from the signal before it, so the last one must be over.
         earliest = self._blending_until if moves else 0
         row = self._await(lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted)
@@ -64,7 +64,7 @@ class Retuner:
         row = rows[np.argmax(rows["revision"] == number)]
         self.experiment, self._program = experiment, program
         if moves:
-            self._blending_until = int(row["tick"]) + program.schedule.lift_ticks
+            self._blending_until = int(row["tick"]) + program.schedule().lift_ticks
         return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
 
     def _rehearse(self, experiment: Experiment, program: Program, wanted: Callable[[], bool]) -> list[str]:
@@ -74,10 +74,10 @@ class Retuner:
             warnings = rehearse_change(experiment, program, present)
             glance_at(experiment, program, self._present(wanted))  # the rig has moved on meanwhile
         except WouldTrip:
-            if program.schedule.blend == self._program.schedule.blend or not self._trips_as_it_is(present):
+            if program.schedule().blend == self._program.schedule().blend or not self._trips_as_it_is(present):
                 raise
             # The old signal, which fades out slowly, must not stand in the way of a better one.
-            unblended = copy.deepcopy(program.schedule)
+            unblended = copy.deepcopy(program.schedule())
             unblended.blend = 0
             at_once = replace(program, records=program.records | {"schedule": unblended})
             warnings = rehearse_change(experiment, at_once, present)
@@ -92,7 +92,7 @@ class Retuner:
         return False
 
     def _present(self, wanted: Callable[[], bool]) -> Present:
-        exchange, limits = self._shared.exchange, self._program.limits
+        exchange, limits = self._shared.exchange, self._program.limits()
         exchange.state_asked += 1
         self._await(lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked, wanted)
         self._machine.restore(state := self._shared.outbox.copy())
@@ -130,7 +130,7 @@ class Retuner:
             if getattr(experiment.rig.limits, key) != getattr(self.experiment.rig.limits, key):
                 raise InputError(f"rig.limits.{key}: cannot change in a live run: edit the rig file")
         for name, tighter in TIGHTER.items():
-            old, new = getattr(self._program.limits, name), getattr(program.limits, name)
+            old, new = getattr(self._program.limits(), name), getattr(program.limits(), name)
             if tighter(old, new) != new:
                 raise InputError(
                     f"rig.limits: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"

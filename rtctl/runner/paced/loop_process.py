@@ -61,7 +61,7 @@ class Loop:
         if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
             self.shared.path.unlink(missing_ok=True)
         elif self.shared.exchange.own_request == Request.ORPHANED and self.shared.exchange.safe:
-            CoilNote(self.experiment.rig, self.driver.resource).write_safe(self.machine.guard.coil_heat)
+            CoilNote(self.experiment.rig, self.driver.resource).write_safe(self.machine.memory.guard("").coil_heat)
         self.link.send(**self.report)
 
     def _park(self, request: Request) -> None:

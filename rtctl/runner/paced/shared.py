@@ -44,7 +44,7 @@ class SharedRun:
     @classmethod
     def create(cls, machine: Machine, name: str, log: Path) -> Self:
         program = machine.program
-        reserve = program.schedule.park_ticks + 2
+        reserve = program.schedule().park_ticks + 2
         slack = min(int(_SLACK * program.rate), _MOST_SLACK_BYTES // machine.row.itemsize)
         facts = {
             "name": name,

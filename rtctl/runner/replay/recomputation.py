@@ -99,11 +99,11 @@ def _programs(
         roles.add("limits" if key[0] == "rig" else str(key[0]))
     for number, logged in enumerate(programs if roles else ()):
         experiment = logged_experiment(log, number, overrides, sources)
-        fresh = program_for(experiment, logged.limits.initial_heat)
+        fresh = program_for(experiment, logged.limits().initial_heat)
         # The model's rig only warns where the logged one tripped.
-        fresh.limits.saturation_trips |= logged.limits.saturation_trips
-        fresh.limits.response_trips |= logged.limits.response_trips
-        fresh.limits.dead_band, fresh.limits.quantised = logged.limits.dead_band, logged.limits.quantised
+        fresh.limits().saturation_trips |= logged.limits().saturation_trips
+        fresh.limits().response_trips |= logged.limits().response_trips
+        fresh.limits().dead_band, fresh.limits().quantised = logged.limits().dead_band, logged.limits().quantised
         kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
         programs[number] = Program(log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles})
         before, after = header.revisions[number], revision_of(experiment, programs[number])
@@ -118,8 +118,11 @@ def _programs(
 def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
     tape = playback.Tape()
     machine.write_into(np.empty(BATCH, machine.row))
-    machine.connect(Port(playback.read, playback.write, tape, playback.wait), timed=False)
-    machine.hook("schedule", playback.schedule, tape)
+    machine.connect(
+        Port(playback.read, playback.write, tape, playback.wait),
+        timed=False,
+        schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)),
+    )
     computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)]
     for batch in log.signals.batches(*_INPUTS, *computed, size=BATCH):
         inputs = np.empty(len(batch["tick"]), dtype_of(playback.Inputs))

@@ -26,7 +26,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
         first = next(log.signals.batches("tick", "time", size=1))
-        shift = machine.program.schedule.approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
+        shift = machine.program.schedule().approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
         changes, program = [], machine.program
         for number, at in revision_ticks(log).items():
             revised = logged_experiment(log, number, overrides, sources)

@@ -1,0 +1,126 @@
+"""A step of the tick: a compiled function, its three records, and the words to copy before and after it."""
+
+from typing import Annotated
+
+import numpy as np
+
+from rtctl.contract import Nothing, Phase, Record, Sample, compiled, helper
+from rtctl.contract.compiler import Compiled
+from rtctl.contract.record import Stored, address_of, dtype_of
+from rtctl.contract.sample import Trip
+from rtctl.realtime.pointers import call, field_address, load_word, locator, store_word
+
+RAISED = -(2**31)  # the status of a driver's function that raised an exception
+
+
+class Hook(Record):
+    """A compiled function and the addresses of its three arguments."""
+
+    function: int
+    first: int
+    second: int
+    third: int
+    result: Annotated[int, Stored(np.int32)]
+    exception: int
+
+
+def hook_of(function: Compiled, first: Record, second: Record, third: Record) -> Hook:
+    return Hook(function=function.entry, first=address_of(first), second=address_of(second), third=address_of(third))
+
+
+class Move(Record):
+    source: int
+    target: int
+    size: int  # bytes, in whole words
+
+
+class Span(Record):
+    """The addresses of a table's first entry, and of what follows its last."""
+
+    begin: int
+    end: int
+
+
+class Step(Record):
+    hook: Hook
+    gate: int  # the address of a word: the step is left out while that is 0
+    before: Span  # of moves
+    after: Span
+    sample: int  # the address of the one in which it may note a trip
+    source: int  # the number of the axis or channel that such a trip is blamed on
+
+
+class Blame(Record):
+    trip_source: int
+
+
+_move_at, _step_at, sample_at = locator(Move), locator(Step), locator(Sample)
+_MOVE_BYTES, _STEP_BYTES = dtype_of(Move).itemsize, dtype_of(Step).itemsize
+
+
+@helper
+def run_hook(hook: Hook) -> int:
+    result, exception = field_address(hook, "result"), field_address(hook, "exception")
+    raised = call(hook.function, result, exception, hook.first, hook.second, hook.third)
+    return hook.result if raised == 0 else RAISED
+
+
+@helper
+def run_moves(moves: Span) -> None:
+    address = moves.begin
+    while address < moves.end:
+        move = _move_at(address)
+        source, target, end = move.source, move.target, move.source + move.size
+        while source < end:
+            store_word(target, load_word(source))
+            source, target = source + 8, target + 8
+        address += _MOVE_BYTES
+
+
+@helper
+def run_steps(steps: Span, blame: Blame, lead: Sample) -> None:
+    """The first trip goes into `lead`, the first axis's sample."""
+    address, sound = steps.begin, lead.trip == Trip.NONE
+    while address < steps.end:
+        step = _step_at(address)
+        address += _STEP_BYTES
+        if load_word(step.gate):
+            run_moves(step.before)
+            run_hook(step.hook)
+            run_moves(step.after)
+            sample = sample_at(step.sample)
+            if sound and sample.trip != Trip.NONE:
+                lead.trip, lead.trip_value = sample.trip, sample.trip_value
+                blame.trip_source, sound = step.source, False
+
+
+class Beat(Record):
+    """The clock of the blocks that run on every Nth tick. It begins as their `Ports` do."""
+
+    time: float
+    dt: float
+    period: float
+    first: int
+    due: int
+    every: int
+    origin: int = -1  # the experiment's first tick
+    previous: int  # the last tick on which it was due
+
+
+@compiled
+def keep_beat(unused: Nothing, beat: Beat, sample: Sample) -> None:
+    """A beat that falls into a missed slot is made up on the next tick, and the grid stays."""
+    beat.due = 0
+    if sample.phase != Phase.EXPERIMENT:
+        return
+    if beat.origin < 0:
+        beat.origin, beat.previous = sample.tick, sample.tick - beat.every
+    if beat.every == 1 or (sample.tick - beat.origin) // beat.every > (beat.previous - beat.origin) // beat.every:
+        beat.due, beat.first = 1, sample.tick == beat.origin
+        beat.time, beat.period = sample.time, beat.every * sample.period
+        beat.dt, beat.previous = (sample.tick - beat.previous) * sample.period, sample.tick
+
+
+@compiled
+def only_moves(first: Nothing, second: Nothing, third: Nothing) -> None:
+    """For a step whose moves are all that it does."""

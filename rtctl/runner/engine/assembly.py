@@ -1,0 +1,143 @@
+"""Lays a program out as the tick's tables of steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtctl.contract import Nothing, Record, Sample
+from rtctl.contract.block import Block, Ports
+from rtctl.contract.compiler import Compiled
+from rtctl.contract.record import address_of, dtype_of, memory_of
+from rtctl.log.layout import Node, qualified
+from rtctl.realtime import axis, channels, steps
+from rtctl.realtime.steps import Span, Step, hook_of
+from rtctl.runner.engine.memory import Memory, address_in
+
+Stand = tuple[Compiled, Record, Record]  # a function and its first two arguments
+
+
+class _Move(NamedTuple):
+    source: int
+    target: int
+    size: int = 8
+
+
+class Assembly:
+    """Compiles, or loads, every step. `schedule` gives what stands in for the schedule of the axis of a number."""
+
+    def __init__(self, memory: Memory, schedule: Callable[[int], Stand] | None = None) -> None:
+        self._memory, self._layout = memory, memory.program.layout
+        self._schedule = schedule
+        self._open = np.ones(1, np.int64)
+        self._copy = Sample()
+        self._kept: list[Any] = []
+        self.sensing = self._table([memory_of(step) for step in self._sensing()])
+        self.control = self._table([memory_of(step) for step in self._control()])
+        self.safe = self._moves(list(self._safe_values()))
+
+    def _sensing(self) -> Iterator[Step]:
+        memory = self._memory
+        for index, name in enumerate(memory.samples):
+            stand = self._schedule(index) if self._schedule else self._kernel(qualified(name, "schedule"))
+            yield self._step(stand, name)
+            yield self._step(self._guard(axis.watch, qualified(name, "limits")), name)
+        for index, (name, _) in enumerate(self._layout.inputs):
+            role = f"inputs.{name}"
+            reading = _Move(address_in(memory.frame, "inputs", index), address_of(memory.states[role]))
+            yield self._step(self._guard(channels.watch, role), name, before=[reading])
+
+    def _control(self) -> Iterator[Step]:
+        memory = self._memory
+        for name in memory.samples:
+            yield self._on_copy(name, "differentiator", "velocity")
+            yield self._step(self._guard(axis.prepare, qualified(name, "limits")), name)
+            yield self._step(self._kernel(qualified(name, "hold")), name)
+        for beat in memory.beats.values():
+            yield self._step((steps.keep_beat, Nothing(), beat))
+        yield from map(self._node, self._layout.nodes)
+        for node in filter(self._is_delayed, self._layout.blocks):
+            due = address_in(memory.beats[node.every], "due")
+            yield self._step((steps.only_moves, Nothing(), Nothing()), gate=due, before=self._wires(node))
+
+    def _node(self, node: Node) -> Step:
+        memory = self._memory
+        owner, _, name = node.role.rpartition(".")
+        if owner == "blocks":
+            beat, ports = memory.beats[node.every], memory.ports[node.role]
+            clock = _Move(address_of(beat), address_of(ports), dtype_of(Ports).itemsize)
+            before = [clock] if self._is_delayed(node) else [clock, *self._wires(node)]
+            return self._step(self._kernel(node.role), third=ports, gate=address_in(beat, "due"), before=before)
+        if owner == "outputs":
+            index = [channel.name for channel in self._layout.outputs].index(name)
+            limited = _Move(address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index))
+            return self._step(self._guard(channels.limit, node.role), name, before=self._wires(node), after=[limited])
+        if name == "controller":
+            gate = address_in(memory.guard(owner), "experimenting")
+            return self._on_copy(owner, "controller", "control", gate, self._wires(node))
+        return self._step(self._guard(axis.limit, node.role), owner)
+
+    def _on_copy(self, name: str, role: str, field: str, gate: int = 0, wires: Sequence[_Move] = ()) -> Step:
+        """The tick takes one field back, so nothing else that a kernel writes can reach a guard or the log."""
+        stand, sample = self._kernel(qualified(name, role)), self._memory.samples[name]
+        if not self._memory.program.limits(name).shielded:  # a log from before that replays as it ran
+            return self._step(stand, name, gate=gate)
+        whole = _Move(address_of(sample), address_of(self._copy), dtype_of(Sample).itemsize)
+        back = _Move(address_in(self._copy, field), address_in(sample, field))
+        return self._step(stand, name, third=self._copy, gate=gate, before=[whole, *wires], after=[back])
+
+    def _safe_values(self) -> Iterator[_Move]:
+        memory = self._memory
+        for name, sample in memory.samples.items():
+            limits = memory.records[qualified(name, "limits")]
+            yield _Move(address_in(limits, "safe_output"), address_in(sample, "output"))
+        for index, (name, _) in enumerate(self._layout.outputs):
+            limits = memory.records[f"outputs.{name}"]
+            yield _Move(address_in(limits, "safe"), address_in(memory.frame, "outputs", index))
+
+    def _wires(self, node: Node) -> list[_Move]:
+        """A block's end in its ports, and any other step's in its state."""
+        memory = self._memory
+        record = memory.ports.get(node.role) or memory.states[node.role]
+        return [_Move(memory.address(wire.signal), address_in(record, wire.port, wire.element)) for wire in node.wires]
+
+    def _is_delayed(self, node: Node) -> bool:
+        block = self._memory.program.kernels[node.role]
+        return isinstance(block, Block) and block.delayed
+
+    def _kernel(self, role: str) -> Stand:
+        return self._guard(self._memory.program.kernels[role].step, role)
+
+    def _guard(self, function: Compiled, role: str) -> Stand:
+        return function, self._memory.records[role], self._memory.states[role]
+
+    def _step(
+        self,
+        stand: Stand,
+        source: str | None = None,
+        *,
+        third: Record | None = None,
+        gate: int = 0,
+        before: Sequence[_Move] = (),
+        after: Sequence[_Move] = (),
+    ) -> Step:
+        """`source` is the axis or channel that it belongs to."""
+        self._kept.append(stand)
+        sample = self._memory.lead if source is None else self._memory.samples.get(source, self._memory.lead)
+        return Step(
+            hook=hook_of(*stand, third or sample),
+            gate=gate or self._open.ctypes.data,
+            before=self._moves(before),
+            after=self._moves(after),
+            sample=address_of(sample),
+            source=self._layout.trip_sources.index(source or ""),
+        )
+
+    def _moves(self, moves: Sequence[_Move]) -> Span:
+        return self._table([np.array(move, np.int64) for move in moves])
+
+    def _table(self, entries: list[Any]) -> Span:
+        if not entries:
+            return Span()
+        self._kept.append(table := np.concatenate([entry.view(np.int64) for entry in entries]))
+        return Span(begin=table.ctypes.data, end=table.ctypes.data + table.nbytes)

@@ -1,0 +1,162 @@
+"""Every record that a run's steps work on, and where each of its signals lies."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.contract import Record, Sample
+from rtctl.contract.block import Block
+from rtctl.contract.frame import MOST_AXES, Frame, sample_of
+from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of, offset_of
+from rtctl.contract.table import tables_in
+from rtctl.contract.units import AxisUnits
+from rtctl.errors import InputError
+from rtctl.log.layout import RUN_SIGNALS, AxisLayout, qualified
+from rtctl.log.model import Column
+from rtctl.realtime.channels import Passing
+from rtctl.realtime.limits import Guard
+from rtctl.realtime.steps import Beat, Blame
+from rtctl.runner.engine.program import Program
+
+_FLOAT = np.dtype(np.float64).str
+
+
+class _Place(NamedTuple):
+    name: str
+    address: int
+    dtype: str
+    unit: str
+    labels: dict[str, int] | None = None
+    logged: bool = True
+
+
+def address_in(record: Record, field: str, element: int = 0) -> int:
+    return address_of(record) + offset_of(record, field) + 8 * element
+
+
+class Memory:
+    def __init__(self, program: Program, signals_type: type[Record]) -> None:
+        self.program = program
+        layout = program.layout
+        self.records = {role: copy.deepcopy(record) for role, record in program.records.items()}
+        self.states = {role: kernel.state() for role, kernel in program.kernels.items()}
+        self.states |= {qualified(axis.name, "limits"): Guard() for axis in layout.axes}
+        self.states |= {role: Passing() for role in self.records if role not in self.states}
+        self.ports = {role: kernel.ports() for role, kernel in program.kernels.items() if isinstance(kernel, Block)}
+        self.beats = {every: Beat(every=every) for every in sorted({node.every for node in layout.blocks})}
+        self.frame, self.blame = Frame(), Blame()
+        self.samples = {axis.name: sample_of(self.frame, index) for index, axis in enumerate(layout.axes)}
+        self.lead = sample_of(self.frame, 0)
+        size = dtype_of(signals_type).itemsize
+        driver_memory = np.zeros(MOST_AXES * size, np.uint8)
+        self.driver_signals = [signals_type.over(driver_memory, index * size) for index in range(len(layout.axes))]
+        self._kept = np.zeros(1, np.int64)
+        self.parameter_words = self._bind_tables()
+        self.state_words = self._state_words()
+        self._places = self._find_places()
+        self.begin()
+
+    def begin(self) -> None:
+        """Before the first tick: what follows from the parameters."""
+        for name, sample in self.samples.items():
+            limits = memory_of(self.records[qualified(name, "limits")])
+            sample.tick, sample.period, sample.output = -1, 1 / self.program.rate, limits["safe_output"][0]
+            self.guard(name).coil_heat = limits["initial_heat"][0]
+        for index, channel in enumerate(self.program.layout.outputs):
+            self.frame.outputs[index] = memory_of(self.records[f"outputs.{channel.name}"])["safe"][0]
+
+    def guard(self, axis: str) -> Guard:
+        guard = self.states[qualified(axis, "limits")]
+        assert isinstance(guard, Guard)
+        return guard
+
+    def address(self, signal: str) -> int:
+        """Raises `KeyError` unless there is such a signal, and it is a float."""
+        if (place := self._places[signal]).dtype != _FLOAT:
+            raise KeyError(signal)
+        return place.address
+
+    def _bind_tables(self) -> NDArray[np.int64]:
+        """Gives where each word of the parameters goes in a live change. Those that describe a table go nowhere."""
+        fixed: set[int] = set()
+        for role, record in self.records.items():
+            for name in tables_in(record):
+                table, values = getattr(record, name), self.program.tables[f"{role}.{name}"]
+                table.address, (table.rows, table.columns) = values.ctypes.data, values.shape
+                fixed.update(_words([table]))
+        nowhere = self._kept.ctypes.data
+        return np.array([nowhere if word in fixed else word for word in _words(self.records.values())], np.int64)
+
+    def _state_words(self) -> NDArray[np.int64]:
+        """All that one tick leaves for the next, but the port's."""
+        layout = self.program.layout
+        records = [*self.samples.values(), self.blame, *self.states.values(), *self.ports.values()]
+        words = _words([*records, *self.beats.values()])
+        for field, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
+            words += [address_in(self.frame, field, index) for index in range(len(channels))]
+        return np.array(words, np.int64)
+
+    def _find_places(self) -> dict[str, _Place]:
+        places: dict[str, _Place] = {}
+        axes = zip(self.program.layout.axes, self.driver_signals, strict=True)
+        for place in (*(place for axis in axes for place in self._places_of_axis(*axis)), *self._further_places()):
+            if place.name not in places or (place.logged and not places[place.name].logged):
+                places[place.name] = place
+            elif place.logged:
+                raise InputError(f"the signal {place.name} has a name that is taken: rename it")
+        return places
+
+    def _places_of_axis(self, axis: AxisLayout, driver_signals: Record) -> Iterator[_Place]:
+        units, sample = AxisUnits(axis.position_unit, axis.output_unit), self.samples[axis.name]
+        for place in _places_in(sample, "", units):
+            if place.name not in RUN_SIGNALS:
+                yield place._replace(name=qualified(axis.name, place.name))
+            elif address_of(sample) == address_of(self.lead):
+                yield place
+        parts = [("", driver_signals, units.at_pins), ("", self.guard(axis.name), units)]
+        for role in ("hold", "differentiator", "controller"):
+            parts.append((f"{role}_", self.states[qualified(axis.name, role)], units))
+        for prefix, record, its_units in parts:
+            yield from (place for place in _places_in(record, qualified(axis.name, prefix), its_units) if place.logged)
+
+    def _further_places(self) -> Iterator[_Place]:
+        layout = self.program.layout
+        if any(layout.trip_sources):
+            labels = {name or f"({number})": number for number, name in enumerate(layout.trip_sources)}
+            yield _Place("trip_source", address_of(self.blame), np.dtype(np.int64).str, "", labels)
+        for field, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
+            for index, (name, unit) in enumerate(channels):
+                yield _Place(name, address_in(self.frame, field, index), _FLOAT, unit)
+        for node in layout.blocks:
+            for port, unit in node.outputs:
+                yield _Place(node.signal(port), address_in(self.ports[node.role], port), _FLOAT, unit)
+            states = _places_in(self.states[node.role], f"{node.role.removeprefix('blocks.')}_", AxisUnits())
+            yield from (place for place in states if place.logged)
+
+    def lay_out_row(self) -> tuple[list[Column], NDArray[np.int64]]:
+        """The log's columns, and the address of each word of a row."""
+        words: dict[int, int] = {}  # from a word's address to its offset in the row
+        columns = []
+        for place in self._places.values():
+            if place.logged:
+                word, within = divmod(place.address, 8)
+                offset = words.setdefault(8 * word, 8 * len(words)) + within
+                columns.append(Column(place.name, place.dtype, offset, place.unit, place.labels))
+        return columns, np.array(list(words), np.int64)
+
+
+def _places_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Place]:
+    base, layout = address_of(record), dtype_of(record).fields
+    assert layout is not None
+    for name, field in fields_of(record).items():
+        if field.logged or isinstance(record, Sample):
+            unit = units.of(field.unit)
+            yield _Place(prefix + name, base + layout[name][1], field.dtype.str, unit, field.labels, field.logged)
+
+
+def _words(records: Iterable[Any]) -> list[int]:
+    spans = [(address_of(record), dtype_of(record).itemsize) for record in records]
+    return [word for address, size in spans for word in range(address, address + size, 8)]
