@@ -130,7 +130,7 @@ def child(options: HilOptions, setup: Setup) -> Iterator[None]:
     """The plant runs in a process of its own for as long as the block lasts."""
     job = {
         "options": options.model_dump(exclude_none=True),
-        "setup": vars(setup) | {"plant": None},
+        "setup": vars(setup) | {"plant": None, "axes": ()},
         "plant": setup.plant.model_dump(exclude_none=True),
     }
     words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]

@@ -58,7 +58,7 @@ class SimDriver(Simulating[SimOptions]):
         self._state = stepped.Stepped(approach=self.setup.approach, rig=built)
         return Port(stepped.read, stepped.write, self._state, simulated=True)
 
-    def resume(self, position: float, speed: float, output: float, load: float) -> None:
+    def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
         motion = self._state.rig.motion
         motion.position, motion.speed, motion.weight = position, speed, load * motion.newtons_per_volt
         self._state.volts = motion.coil = motion.line[:] = output

@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_serializer
 
-from rtctl.contract import Metres, Number, Options, Plant, Volts
+from rtctl.contract import Metres, Number, Options, OutputUnits, Plant
 from rtctl.contract.options import ANY_CASE, spelled_like
+from rtctl.contract.plant import PlantChanges
 from rtctl_sim.faults import MOST_FAULTS, FaultOptions
 
 
@@ -13,18 +14,18 @@ class SimOptions(Options):
     noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6
     seed: Annotated[int, Field(ge=0)] = 0
     sensor_resolution: Annotated[Metres, Field(ge=0)] = 0.0
-    output_resolution: Annotated[Volts, Field(ge=0)] = 0.0
-    true_plant: Plant = Field(default_factory=Plant)  # only the keys that are given count
+    output_resolution: Annotated[OutputUnits, Field(ge=0)] = 0.0
+    true_plant: PlantChanges = Field(default_factory=PlantChanges)
     faults: Annotated[tuple[FaultOptions, ...], Field(max_length=MOST_FAULTS)] = ()
 
     @field_serializer("true_plant")
-    def _given_keys(self, plant: Plant) -> dict[str, Any]:
+    def _given_keys(self, plant: PlantChanges) -> dict[str, Any]:
         return plant.model_dump(exclude_unset=True)
 
     def plant(self, model: Plant) -> Plant:
         """What is simulated: the rig's model, but for the keys of `true_plant`."""
-        changes = {key: getattr(self.true_plant, key) for key in self.true_plant.model_fields_set}
-        plant = model.model_copy(update=changes)
+        changes = self.true_plant.given()
+        plant = model.changed(changes)
         if model.hold_voltage is None or "hold_voltage" in changes:
             return plant
         # A measured hold voltage stands for a force, to which another mass adds its own weight.

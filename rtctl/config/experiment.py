@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -11,7 +10,7 @@ from pydantic import Field
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation
 from rtctl.config.rig import Rig, build_rig, millimetres
-from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
+from rtctl.config.user_kernels import Source, find_source, kernel_from, split_type
 from rtctl.config.validation import blamed_on, choose, typed_section, validate
 from rtctl.contract import Kernel, KernelOptions, Metres, Options, Record, Unit, Volts
 from rtctl.contract.units import Duration, parse_quantity
@@ -131,7 +130,7 @@ def _kernel(
     name, keys = typed_section(data, document, (role,))
     source = None
     if own := split_type(name):
-        source = _source(own[0], document, role, sources)
+        source = find_source(own[0], document, (role,), role, sources)
         kernel = kernel_from(source, own[1], role)
     else:
         name = choose(name, known, document, (role,))
@@ -145,21 +144,6 @@ def _kernel(
     if not all(map(math.isfinite, options.gains().values())):
         raise document.error((role,), "comes to a gain that is not finite: lower its values")
     return KernelChoice(name, kernel, options, source)
-
-
-def _source(file: str, document: Document, role: str, sources: Mapping[str, Source]) -> Source:
-    typed = (role,) in document.overridden or (role, "type") in document.overridden
-    if role in sources and (not typed or Path(file).name == Path(sources[role].path).name):
-        return sources[role]
-    folders = [Path()] * typed + [document.folder] * (document.folder is not None)
-    if not folders:
-        raise document.error(
-            (role, "type"), f"rtctl never runs code from a log: name your copy of {file} with --kernel"
-        )
-    for folder in filter(None, folders):
-        if (folder / file).is_file():
-            return read_source(folder / file)
-    raise document.error((role, "type"), f"{file} does not exist: name it from the experiment file's folder")
 
 
 def read_signal(document: Document, key: str, default: float) -> SignalChoice:

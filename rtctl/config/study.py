@@ -16,12 +16,13 @@ from rtctl.config.expectation import Metric
 from rtctl.config.experiment import Experiment, on_model
 from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.validation import validate
-from rtctl.contract import Options, Plant
+from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
+from rtctl.contract.plant import PlantChanges
 from rtctl.contract.units import Delay, Duration, check_one_meaning, parse_quantity
 from rtctl.errors import suggest
 
-_VARIED = (*(key for key in Plant.model_fields if key != "stroke"), "noise")
+_VARIED = (*(key for key in PlantChanges.model_fields if key not in ("stroke", "rest")), "noise")
 
 
 class _Range(Options):

@@ -7,20 +7,24 @@ import re
 import site
 import sys
 import traceback
+from collections.abc import Mapping
+from dataclasses import is_dataclass
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from rtctl.config.document import Document, Key
 from rtctl.config.screening import screen
 from rtctl.contract import Kernel
-from rtctl.contract.compiler import code_objects
+from rtctl.contract.compiler import Compiled, code_objects
 from rtctl.errors import InputError, printable, suggest
 from rtctl.text import read_text
 
 _MOST_BYTES = 1 << 20
+T = TypeVar("T")
 
 
 class Source(NamedTuple):
@@ -55,22 +59,42 @@ def read_source(path: Path) -> Source:
     return source
 
 
+def find_source(file: str, document: Document, key: Key, role: str, sources: Mapping[str, Source]) -> Source:
+    """The file that the `type` under `key` names. `sources` gives users' files by role, in place of reading them."""
+    typed = any(key[: len(changed)] == changed or changed == (*key, "type") for changed in document.overridden)
+    if role in sources and (not typed or Path(file).name == Path(sources[role].path).name):
+        return sources[role]
+    folders = [Path()] * typed + [document.folder] * (document.folder is not None)
+    if not folders:
+        raise document.error(
+            (*key, "type"), f"rtctl never runs code from a log: name your copy of {file} with --kernel"
+        )
+    for folder in filter(None, folders):
+        if (folder / file).is_file():
+            return read_source(folder / file)
+    raise document.error((*key, "type"), f"{file} does not exist: name it from the folder of this file")
+
+
+def named_in(source: Source, name: str, kind: type[T], noun: str, decorator: str) -> T:
+    """What stands after the colon. It is exactly a `kind`, and has a compiled `step`."""
+    found = {key: value for key, value in vars(_module(source)).items() if type(value) is kind}
+    if name not in found:
+        mend = suggest(name, found) if found else f"decorate its function with {decorator}"
+        raise InputError(printable(f'{source.path}: has no {noun} "{name}", the name after the colon: {mend}'))
+    return found[name]
+
+
 def kernel_from(source: Source, name: str, role: str) -> Kernel:
     """Compiled and screened."""
-    kernels = _kernels(_module(source))
-    if name not in kernels:
-        mend = suggest(name, kernels) if kernels else "decorate its step function with @kernel(Gains, State)"
-        raise InputError(printable(f'{source.path}: has no kernel "{name}", the name after the colon: {mend}'))
-    screen(kernels[name], source.path, source.text, role)
-    return kernels[name]
-
-
-def _kernels(module: ModuleType) -> dict[str, Kernel]:
-    return {key: value for key, value in vars(module).items() if isinstance(value, Kernel)}
+    kernel = named_in(source, name, Kernel, "kernel", "@kernel(Gains, State)")
+    screen(kernel, source.path, source.text, role.rpartition(".")[2])
+    return kernel
 
 
 def _fingerprint(module: ModuleType) -> str:
-    return " ".join(kernel.step.fingerprint for kernel in _kernels(module).values())
+    made = [value for value in vars(module).values() if not isinstance(value, type | ModuleType)]
+    steps = [vars(value).get("step") for value in made if is_dataclass(value)]
+    return " ".join(step.fingerprint for step in steps if isinstance(step, Compiled))
 
 
 def _data(module: ModuleType, text: str) -> dict[str, Any]:

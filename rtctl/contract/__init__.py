@@ -2,19 +2,24 @@
 
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
 from rtctl.contract.compiler import compiled, helper
-from rtctl.contract.driver import Driver, Finding, Port, Setup
+from rtctl.contract.driver import AxisSetup, ChannelSetup, Converters, Driver, Finding, Port, Setup
+from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
 from rtctl.contract.record import Nothing, Record, Scratch
 from rtctl.contract.sample import Phase, Sample
-from rtctl.contract.units import Frequency, Gain, Metres, MetresPerSecond, Number, Seconds, Unit, Volts
+from rtctl.contract.units import Frequency, Gain, Metres, MetresPerSecond, Number, OutputUnits, Seconds, Unit, Volts
 from rtctl.errors import FieldError, RigError
 
 __all__ = [
+    "AxisSetup",
+    "ChannelSetup",
+    "Converters",
     "Driver",
     "FieldError",
     "Finding",
+    "Frame",
     "Frequency",
     "Gain",
     "Kernel",
@@ -24,6 +29,7 @@ __all__ = [
     "Nothing",
     "Number",
     "Options",
+    "OutputUnits",
     "Phase",
     "Plant",
     "Port",
@@ -37,6 +43,7 @@ __all__ = [
     "Volts",
     "clamp",
     "compiled",
+    "for_each_axis",
     "helper",
     "kernel",
     "lag_weight",

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from rtctl.contract.compiler import Compiled
+from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
 from rtctl.contract.record import Nothing, Record
@@ -17,14 +18,55 @@ Opts = TypeVar("Opts", bound=Options)
 
 
 @dataclass(frozen=True)
+class AxisSetup:
+    name: str  # empty in a rig file without `axes`
+    plant: Plant
+    output_limits: tuple[float, float]
+    safe_output: float
+    options: Any  # the driver's, with its keys under `axes` for this one laid over them
+    own_keys: frozenset[str] = frozenset()  # those keys
+
+
+@dataclass(frozen=True)
+class ChannelSetup:
+    name: str
+    unit: str
+    digital: bool  # 0 or 1
+    range: tuple[float, float]
+    safe: float = 0.0  # of an output
+    # What a simulation reads for an input: an output of the shared plant, an output channel, or an axis's position,
+    # speed or current, as `AXIS.current`. None if the model does not have it; it then reads `safe`.
+    simulated_as: str | None = None
+    options: Any = None  # the driver's keys under `inputs` or `outputs` for this channel
+
+
+@dataclass(frozen=True)
 class Setup:
-    """What a driver needs to know from the rest of the rig and experiment files."""
+    """What a driver needs to know from the rest of the rig and experiment files.
+
+    `plant`, `output_limits` and `safe_output` are the first axis's. Axes and channels are in the order of the `Frame`.
+    """
 
     rate: float
     plant: Plant
     output_limits: tuple[float, float]
     safe_output: float
     approach: float  # s from the first tick to time 0
+    axes: tuple[AxisSetup, ...] = ()
+    inputs: tuple[ChannelSetup, ...] = ()
+    outputs: tuple[ChannelSetup, ...] = ()
+    emergency_stop: str | None = None  # an input that must read 1 for the run to go on
+    enable: str | None = None  # an output that is 1 while the run is sound
+    shared_plant: SharedPlant | None = None  # with the keys of the driver's `true_plant`, if it has them
+
+
+class Converters(NamedTuple):
+    """Of an axis or a channel, in its units. `Driver` says what each is."""
+
+    noise: float = 0.0
+    sensor_resolution: float = 0.0
+    output_resolution: float = 0.0
+    dead_band: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +76,9 @@ class Port:
     `read` sets `sample.position` in metres; `write` applies `sample.output`, in coil volts. A driver that
     supplies the clock also gives `wait`, which advances `sample.tick` by the periods that have passed (from
     -1 to 0 the first time) and sets `sample.lateness`.
+
+    A driver of several axes or of channels takes a `Frame` in place of the sample, and in place of its signals a
+    record whose one field holds them `for_each_axis`.
     """
 
     read: Compiled
@@ -61,11 +106,17 @@ class Driver(ABC, Generic[Opts]):
     """
 
     options_type: ClassVar[type[Options]]
-    signals_type: ClassVar[type[Record]] = Nothing  # the port's own signals, logged on every tick
+    signals_type: ClassVar[type[Record]] = Nothing  # the port's own signals for one axis, logged on every tick
+    # What it serves beyond one axis. A rig that asks for more is refused.
+    most_axes: ClassVar[int] = 1
+    axis_keys: ClassVar[tuple[str, ...]] = ()  # the options in which axes may differ
+    input_options_type: ClassVar[type[Options] | None] = None  # the keys of one channel
+    output_options_type: ClassVar[type[Options] | None] = None
 
     def __init__(self, options: Opts, setup: Setup) -> None:
         self.options = options
         self.setup = setup
+        self.axes = setup.axes or (AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options),)
 
     def check_complete(self) -> None:
         """Raises `FieldError` for what a run needs but `rtctl doctor` can do without, such as a calibration."""
@@ -103,6 +154,12 @@ class Driver(ABC, Generic[Opts]):
         """
         return 0.0
 
+    def converters(self, name: str) -> Converters:
+        """Of the axis or the channel of that name. By default the four properties above, and for a channel none."""
+        if name not in (axis.name for axis in self.axes):
+            return Converters()
+        return Converters(self.noise, self.sensor_resolution, self.output_resolution, self.dead_band)
+
     @contextmanager
     def prepared(self) -> Iterator[None]:
         """Surrounds the whole run, in the supervising process: the place to start helper processes."""
@@ -120,7 +177,7 @@ class Driver(ABC, Generic[Opts]):
 
     @abstractmethod
     def go_safe(self) -> None:
-        """Makes sure that the safe output is on the pin. Raises `RigError` if that cannot be confirmed."""
+        """Makes sure that every output's safe value is on its pin. Raises `RigError` if that cannot be confirmed."""
 
     @abstractmethod
     def close(self) -> None:
@@ -160,5 +217,5 @@ class Driver(ABC, Generic[Opts]):
 class Resumable(Protocol):
     """The driver that simulates a rig's model can take over from a live rig, to rehearse a change."""
 
-    def resume(self, position: float, speed: float, output: float, load: float) -> None:
-        """After `open`. `load` is the voltage that would hold the carriage still."""
+    def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
+        """After `open`. `load` is the voltage that would hold that axis still."""

@@ -1,12 +1,21 @@
 """The base of every section of an experiment or rig file."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    WrapValidator,
+    model_validator,
+)
 
-from rtctl.contract.units import Unit, check_one_meaning
+from rtctl.contract.units import Metres, Unit, check_one_meaning, means_no_limit
 from rtctl.errors import FieldError
 
 
@@ -56,7 +65,19 @@ def _any_case(word: Any) -> Any:
     return word.strip().lower().replace("-", "_").replace(" ", "_") if isinstance(word, str) else word
 
 
+def _range_or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
+    return ENDLESS if means_no_limit(value) or (isinstance(value, tuple) and value == ENDLESS) else validate(value)
+
+
+ENDLESS = (-math.inf, math.inf)
 ASCENDING = AfterValidator(_ascending)
+# [lowest, highest] of an axis's positions, or none.
+Span = Annotated[
+    tuple[Metres, Metres],
+    ASCENDING,
+    WrapValidator(_range_or_none),
+    PlainSerializer(lambda span: "none" if span == ENDLESS else span),
+]
 ANY_CASE = BeforeValidator(_any_case)
 
 

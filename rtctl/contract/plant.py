@@ -1,15 +1,22 @@
-"""The rig's model: m y'' + σ y' + Fc sign(y') = (Ψ/R) u - m g, with μ u' + u = the delayed output."""
+"""An axis's model: m y'' + σ y' + Fc sign(y') = (Ψ/R) u - m g, with μ u' + u = the delayed output.
+
+On a current amplifier the force is Ψ u. On a rotary axis m is the inertia, and forces are torques.
+"""
 
 import re
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, model_serializer, model_validator
 
-from rtctl.contract.options import ASCENDING, Options
-from rtctl.contract.units import Delay, Metres, Unit, Volts, parse_quantity
+from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
+from rtctl.contract.units import AxisUnits, Delay, Unit, Volts, in_units, means_no_limit, parse_quantity, present_units
 from rtctl.errors import FieldError
 
 LONGEST_DELAY = 1000  # samples
+_ROTARY_NAMES = {"mass": "inertia", "force_constant": "torque_constant"}
+_WITHOUT_MODEL = ("unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
+_Positive = Field(ge=1e-12, le=1e6)
 
 
 def _time_or_samples(value: Any) -> float | str:
@@ -20,23 +27,173 @@ def _time_or_samples(value: Any) -> float | str:
     return f"{number!r} samples" if counted else number
 
 
-class Plant(Options):
-    """The defaults are the paper's rig; its delay and the absence of friction are our assumptions."""
+def _position_or_anywhere(value: Any) -> float | str | None:
+    if value is None or (isinstance(value, str) and value.strip().lower() == "anywhere"):
+        return value and "anywhere"
+    try:
+        return parse_quantity(value, "m")
+    except ValueError as error:
+        raise ValueError(f'{error}; or write "anywhere"') from None
+
+
+TimeOrSamples = Annotated[float | str, PlainValidator(_time_or_samples)]
+
+
+def in_samples(delay: float | str, rate: float) -> float:
+    samples = float(delay.split()[0]) if isinstance(delay, str) else delay * rate
+    if samples > LONGEST_DELAY:
+        raise FieldError(
+            "delay",
+            f"is {samples:g} samples, and at most {LONGEST_DELAY} are possible. "
+            'A bare number is seconds: write "0.2 ms" or "1 sample"',
+        )
+    return round(samples, 9)
+
+
+class PlantChanges(Options):
+    """Keys of a plant, of which only those that are given count. They are read in the units of the axis at hand."""
 
     mass: Annotated[float, Field(ge=1e-6, le=1e6), Unit("kg")] = 0.538
-    damping: Annotated[float, Field(ge=1e-6, le=1e9), Unit("N s/m")] = 80.49
+    inertia: Annotated[float, _Positive, Unit("kg")] | None = None
+    damping: Annotated[float, Field(ge=1e-12, le=1e9), Unit("N s/m")] = 80.49
     force_constant: Annotated[float, Field(ge=1e-6, le=1e6), Unit("N/A")] = 17.16
+    torque_constant: Annotated[float, _Positive, Unit("N/A")] | None = None
     resistance: Annotated[float, Field(ge=1e-6, le=1e6), Unit("ohm")] = 5.23
     coil_time_constant: Annotated[Delay, Field(le=100)] = 1.2e-3
-    stroke: Annotated[tuple[Metres, Metres], ASCENDING] = (0.0, 0.018)
-    delay: Annotated[float | str, PlainValidator(_time_or_samples)] = "1.0 samples"
+    stroke: Span = (0.0, 0.018)
+    rest: Annotated[float | str | None, PlainValidator(_position_or_anywhere)] = None
+    delay: TimeOrSamples = "1.0 samples"
     friction: Annotated[float, Field(ge=0), Unit("N")] = 0.0
     gravity: Annotated[float, Field(ge=0, le=100), Unit("m/s^2")] = 9.81
     hold_voltage: Volts | None = None
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        if isinstance(data, Plant) and cls is PlantChanges:
+            data = data.model_dump(exclude_unset=True)
+        if not isinstance(data, dict):
+            return validate(data)
+        units = cls._units_of(data)
+        for linear, rotary in _ROTARY_NAMES.items():
+            wrong, right = (linear, rotary) if units.position == "rad" else (rotary, linear)
+            if data.get(wrong) is not None:
+                kind = "a rotary axis, which has an inertia" if wrong == linear else "a linear axis, which has a mass"
+                raise FieldError(wrong, f"does not belong to {kind}: give {right}")
+        with in_units(units):
+            return validate(cls._completed(data, units))
+
+    @classmethod
+    def _units_of(cls, data: dict[str, Any]) -> AxisUnits:
+        return present_units()._replace(pins=False)
+
+    @classmethod
+    def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
+        return data
+
+    def given(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.model_fields_set}
+
+
+class Plant(PlantChanges):
+    """The defaults are the paper's rig; its delay and the absence of friction are our assumptions.
+
+    In Python, `mass` and `force_constant` also hold a rotary axis's inertia and torque constant.
+    """
+
+    amplifier: Annotated[Literal["voltage", "current"], ANY_CASE] = "voltage"
+    unit: Literal["m", "rad"] | None = None  # in place of a mass or an inertia: an axis with no model of its own
+
+    @classmethod
+    def _units_of(cls, data: dict[str, Any]) -> AxisUnits:
+        rotary = data.get("inertia") is not None or data.get("unit") == "rad"
+        current = str(data.get("amplifier")).strip().lower() == "current"
+        return AxisUnits("rad" if rotary else "m", "A" if current else "V")
+
+    @classmethod
+    def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
+        """The paper's defaults suit neither a motor nor an axis without a model."""
+        if data.get("unit") is not None:
+            for key in (data.keys() & cls.model_fields.keys()) - set(_WITHOUT_MODEL):
+                raise FieldError(key, "cannot stand beside unit, which is for an axis without a model: remove one")
+            return {"stroke": "none", "gravity": 0} | data
+        if units.position == "rad":
+            for key in ("torque_constant", "damping"):
+                if data.get(key) is None:
+                    raise FieldError(key, f"is missing: a rotary axis needs it. Add it{_hint(key, units)}")
+            return {"stroke": "none", "gravity": 0} | data
+        on_a_stop = data.get("rest") is None and not means_no_limit(data.get("stroke"))
+        return data if on_a_stop else {"gravity": 0} | data
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        self._mirror()
+        if self.units.position == "rad" and self.gravity:
+            raise FieldError("gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage")
+        if isinstance(self.rest, float) and not self.stroke[0] <= self.rest <= self.stroke[1]:
+            raise FieldError("rest", "lies outside the stroke: move it inside (a bare number is SI)")
+        return self
+
+    def _mirror(self) -> None:
+        if self.inertia is not None:
+            vars(self).update(mass=self.inertia, force_constant=self.torque_constant)
+
+    @model_serializer(mode="wrap")
+    def _its_own_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        keys = dump(self)
+        if not self.modelled:
+            known = [key for key in _WITHOUT_MODEL if key != "resistance" or key in self.model_fields_set]
+            return {key: value for key, value in keys.items() if key in known}
+        return {key: value for key, value in keys.items() if self.inertia is None or key not in _ROTARY_NAMES}
+
+    def changed(self, changes: Mapping[str, Any]) -> "Plant":
+        """With other values, in SI units, for some keys."""
+        plant = self.model_copy(update=changes)
+        plant._mirror()
+        return plant
+
+    @property
+    def units(self) -> AxisUnits:
+        return self._units_of(vars(self))
+
+    @property
+    def modelled(self) -> bool:
+        return self.unit is None
+
+    @property
+    def endless(self) -> bool:
+        return self.stroke == ENDLESS
+
+    @property
+    def rest_position(self) -> float | None:
+        """Where the unpowered axis lies. None if that may be anywhere."""
+        if self.rest is None:
+            return None if self.endless else self.stroke[0]
+        return None if isinstance(self.rest, str) else self.rest
+
+    @property
+    def stop_side(self) -> int:
+        """1 if it rests on the lower stop, -1 if on the upper one, else 0."""
+        return 1 if self.rest_position == self.stroke[0] else -1 if self.rest_position == self.stroke[1] else 0
+
     @property
     def newtons_per_volt(self) -> float:
-        return self.force_constant / self.resistance
+        """Or per ampere, on a current amplifier."""
+        return self.force_constant if self.amplifier == "current" else self.force_constant / self.resistance
+
+    @property
+    def conductance(self) -> float:
+        """Amperes in the coil for each unit of the output, at a standstill."""
+        return 1.0 if self.amplifier == "current" else 1 / self.resistance
+
+    @property
+    def knows_resistance(self) -> bool:
+        return self.modelled or "resistance" in self.model_fields_set
+
+    @property
+    def back_emf(self) -> float:
+        """Volts by which each unit of speed lowers the coil's voltage. The damping includes this, and so bounds it."""
+        return min(self.force_constant, 1 / self.K) if self.modelled and self.amplifier == "voltage" else 0.0
 
     @property
     def K(self) -> float:
@@ -55,11 +212,9 @@ class Plant(Options):
         return self.mass * self.gravity / self.newtons_per_volt
 
     def delay_samples(self, rate: float) -> float:
-        samples = float(self.delay.split()[0]) if isinstance(self.delay, str) else self.delay * rate
-        if samples > LONGEST_DELAY:
-            raise FieldError(
-                "delay",
-                f"is {samples:g} samples, and at most {LONGEST_DELAY} are possible. "
-                'A bare number is seconds: write "0.2 ms" or "1 sample"',
-            )
-        return round(samples, 9)
+        return in_samples(self.delay, rate)
+
+
+def _hint(key: str, units: AxisUnits) -> str:
+    with_emf = ". On a voltage amplifier it includes the back EMF's torque_constant^2/resistance"
+    return with_emf if key == "damping" and units.output == "V" else ""

@@ -6,7 +6,9 @@ The table is our own because unit libraries hold 1 Hz and 1 rad/s to be equal.
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
@@ -19,17 +21,30 @@ from pydantic_core import CoreSchema, core_schema
 from rtctl.errors import printable
 
 _TURN = 2 * math.pi
+_DEGREE, _RPM = _TURN / 360, _TURN / 60
 _SPELLINGS: dict[str, dict[str, float]] = {
     "": {},
     "m": {"cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
     "s": {"sec": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600},
     "V": {"mV": 1e-3, "uV": 1e-6},
-    "A": {"mA": 1e-3},
+    "A": {"mA": 1e-3, "uA": 1e-6},
     "N": {"mN": 1e-3, "kN": 1e3},
     "kg": {"g": 1e-3},
     "ohm": {"Ohm": 1, "Ω": 1, "V/A": 1},
     "Hz": {"kHz": 1e3},
-    "rad/s": {"Hz": _TURN, "kHz": 1e3 * _TURN, "mHz": 1e-3 * _TURN},
+    "rad": {"mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE, "°": _DEGREE, "rev": _TURN},
+    "rad/s": {"Hz": _TURN, "kHz": 1e3 * _TURN, "mHz": 1e-3 * _TURN, "rpm": _RPM, "deg/s": _DEGREE, "rev/s": _TURN},
+    "rad/s^2": {"deg/s^2": _DEGREE, "rev/s^2": _TURN, "rpm/s": _RPM},
+    "rad/V": {"deg/V": _DEGREE, "rev/V": _TURN},
+    "V/rad": {"V/deg": 1 / _DEGREE, "V/rev": 1 / _TURN},
+    "A/rad": {"A/deg": 1 / _DEGREE, "A/rev": 1 / _TURN},
+    "A/m": {"A/mm": 1e3},
+    "A/s": {"A/ms": 1e3},
+    "A^2": {"mA^2": 1e-6},
+    "kg m^2": {"g m^2": 1e-3, "kg cm^2": 1e-4, "g cm^2": 1e-7},
+    "N m": {"mN m": 1e-3, "N cm": 1e-2, "N mm": 1e-3},
+    "N m/A": {"mN m/A": 1e-3, "V s/rad": 1},
+    "N m s/rad": {"N m s": 1, "mN m s/rad": 1e-3},
     "m/s": {"mm/s": 1e-3, "um/s": 1e-6},
     "m/s^2": {"mm/s^2": 1e-3},
     "V/s": {"V/ms": 1e3},
@@ -73,15 +88,37 @@ def _translated(units: AxisUnits, unit: str) -> str:
     return re.sub(r"[A-Za-z]+", lambda word: meanings.get(word[0], word[0]), unit)
 
 
+_axis_units = ContextVar("axis_units", default=AxisUnits())  # noqa: B039  (it cannot change)
+
+
+@contextmanager
+def in_units(units: AxisUnits) -> Iterator[None]:
+    """Options that are validated inside are read in these units."""
+    token = _axis_units.set(units)
+    try:
+        yield
+    finally:
+        _axis_units.reset(token)
+
+
+def present_units() -> AxisUnits:
+    return _axis_units.get()
+
+
+def means_no_limit(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() in _NO_LIMIT
+
+
 def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> float:
     """`value` in `unit`, from a number or from text such as "9 mm". Raises ValueError with the mend."""
+    is_frequency, unit = unit == "rad/s", present_units().of(unit)
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f'needs one number, such as "{f"2 {unit}".strip()}"')
     text = str(value) if isinstance(value, str | int) else repr(float(value))
     # NFKC would turn 10² into 102.
     text = re.sub(r"(?<=[0-9.])(?=[²³¹⁰⁴-⁹½¼¾])", "^", text)
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
-    if unbounded and text.lower() in _NO_LIMIT:
+    if unbounded and means_no_limit(text):
         return math.inf
     shown = printable(text[:40])
     match = _NUMBER.fullmatch(text)
@@ -94,7 +131,9 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
         raise ValueError(f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"')
     if re.match(r"[0-9.'^]", written):
         raise ValueError(f'"{shown}" is not one number: write it in plain digits, with at most one point')
-    factor = _factor(number, written, unit)
+    if is_frequency and not written:
+        raise ValueError(f'{number} needs a unit: write "{number} rad/s" or "{number} Hz"')
+    factor = _factor(number, written, unit) if written else 1.0
     # In decimal, so that "9 mm" is the same float as 0.009.
     result = float(Decimal(number) * Decimal(repr(factor)))
     if not math.isfinite(result):
@@ -107,7 +146,7 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
 
     The values are of one quantity; `unit` is its own, if that is known.
     """
-    tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(unit, {})]
+    tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(present_units().of(unit), {})]
     scaled = {_squeeze(name).lower() for table in tables for name, factor in table.items() if factor != 1}
     scaled = scaled - {"hz"} | {"sample", "samples", "tick", "ticks"}  # a bare frequency is refused, or is in Hz
     texts = [unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip() for value in values]
@@ -118,15 +157,24 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
         raise ValueError(f'{bare} is ambiguous beside a value in {other}: give each its unit, such as "{bare} {other}"')
 
 
+def si_unit(written: str) -> str:
+    """The unit of a channel or a port, in its one spelling. Raises ValueError for a scaled one: signals are SI."""
+    key = _squeeze(unicodedata.normalize("NFKC", written).strip())
+    for unit, spellings in _SPELLINGS.items():
+        if key == _squeeze(unit) and unit != "deg":
+            return unit
+        if factors := [factor for name, factor in spellings.items() if _squeeze(name) == key and key != "%"]:
+            if factors[0] == 1:
+                return unit
+            raise ValueError(f'"{written}" is not SI, and every signal is: write "{unit}", and scale it in the driver')
+    return " ".join(written.split())
+
+
 def comma_mend(text: str) -> str:
     return f'"{text}" is ambiguous: write "{text.replace(",", ".")}" for a decimal point, and no thousands separator'
 
 
 def _factor(number: str, written: str, unit: str) -> float:
-    if not written:
-        if unit == "rad/s":
-            raise ValueError(f'{number} needs a unit: write "{number} rad/s" or "{number} Hz"')
-        return 1.0
     spellings = {unit: 1.0} | _SPELLINGS.get(unit, {})
     factors = {_squeeze(name): factor for name, factor in spellings.items()}
     # Case tells milli from mega, so it is forgiven only where no such prefix is in play.
@@ -143,6 +191,7 @@ def _factor(number: str, written: str, unit: str) -> float:
 class Unit:
     """Annotates a float with its unit: options parse it, and the log states it.
 
+    On an axis, m, V, N and kg stand for its own units: see `AxisUnits`.
     `unbounded` also admits `inf` (or `none`), which is how "no limit" is written.
     """
 
@@ -164,6 +213,7 @@ Gain = Annotated[float, Field(ge=0), Unit("")]
 Metres = Annotated[float, Unit("m")]
 Seconds = Annotated[float, Unit("s")]
 Volts = Annotated[float, Unit("V")]
+OutputUnits = Annotated[float, Unit("U")]  # in a driver, whose `Volts` are those at a pin: an axis's or a channel's own
 MetresPerSecond = Annotated[float, Unit("m/s")]
 Frequency = Annotated[float, Field(gt=0), Unit("rad/s")]
 Duration = Annotated[float, Field(gt=0), Unit("s")]

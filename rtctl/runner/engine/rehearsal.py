@@ -191,7 +191,7 @@ class _Rehearsal:
                 machine.restore(self.present.state)
                 assert isinstance(run.driver, Resumable)
                 velocity = memory_of(machine.memory.states["hold"])["velocity"][0]
-                run.driver.resume(machine.sample.position, velocity, machine.sample.output, self.present.load)
+                run.driver.resume(0, machine.sample.position, velocity, machine.sample.output, self.present.load)
             yield run
 
     def _play(self, trial: _Trial) -> None:
