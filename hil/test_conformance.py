@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from hil import stand_in
+from rtctl.config.drivers import installed_drivers
 from rtctl.config.loading import load_rig
-from rtctl.config.rig import installed_drivers
 from rtctl.contract import Sample
 from rtctl.realtime import pacing
 from tests.support import CONFIGS, T

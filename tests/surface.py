@@ -13,8 +13,9 @@ import rtctl.contract
 import rtctl.realtime
 from rtctl.analysis.metrics import UNITS
 from rtctl.cli import app
-from rtctl.config import experiment, rig, study
+from rtctl.config import axes, channels, drivers, expectation, experiment, limits, rig, study
 from rtctl.config.validation import _models_in
+from rtctl.contract import Plant
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.signals import SIGNALS
 
@@ -77,13 +78,22 @@ def _keys(prefix, model: type[BaseModel]):
 def keys():
     models = {
         "experiment": experiment._ExperimentFile,
+        "experiment.expect": expectation.Expectation,
         "rig": rig._RigFile,
+        "rig.axes": axes.AxisFile,
+        "rig.plant": Plant,
+        "rig.limits": limits.LimitOptions,
+        "rig.transfer": limits.TransferOptions,
+        "rig.inputs": channels.InputOptions,
+        "rig.outputs": channels.OutputOptions,
         "study": study._StudyFile,
         "study.grid": study._Range,
     }
     models |= {f"signal.{name}": model for name, model in SIGNALS.items()}
     models |= {f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()}
-    models |= {f"driver.{name}": rig.installed_drivers()[name].load().options_type for name in ("sim", "hil", "nidaq")}
+    models |= {
+        f"driver.{name}": drivers.installed_drivers()[name].load().options_type for name in ("sim", "hil", "nidaq")
+    }
     for prefix, model in models.items():
         yield from [f"key {prefix}"] * ("." in prefix)
         yield from (f"key {key}" for key in _keys(prefix, model))

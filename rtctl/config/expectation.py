@@ -6,10 +6,13 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from rtctl.analysis.metrics import UNITS
+from rtctl.config.document import Document
+from rtctl.config.validation import validate
 from rtctl.contract import FieldError, Options
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.units import Delay, Duration, parse_quantity
-from rtctl.errors import suggest
+from rtctl.contract.units import AxisUnits, Delay, Duration, in_units, parse_quantity
+from rtctl.errors import InputError, suggest
+from rtctl.log.layout import Layout
 
 
 def _known(metric: str) -> str:
@@ -23,6 +26,7 @@ Metric = Annotated[str, ANY_CASE, AfterValidator(_known)]
 
 class Expectation(Options):
     metric: Metric
+    axis: str | None = None
     start: Delay = Field(0.0, alias="from")
     end: Duration | None = Field(None, alias="to")
     min: float | None = None
@@ -52,3 +56,21 @@ class Expectation(Options):
         if value is None:
             return False
         return (self.min is None or value >= self.min) and (self.max is None or value <= self.max)
+
+
+def read_expectations(document: Document, layout: Layout) -> tuple[Expectation, ...]:
+    """Each in the units of its axis, which is filled in where the rig has only one."""
+    expectations = []
+    for index, data in enumerate(document.data.get("expect") or ()):
+        key = ("expect", index)
+        named = data.get("axis") if isinstance(data, dict) else None
+        try:
+            axis = layout.axis(None if named is None else str(named), flag="axis")
+        except InputError as error:
+            raise document.error((*key, "axis"), str(error).removeprefix("axis: ")) from None
+        with in_units(AxisUnits(axis.position_unit, axis.output_unit)):
+            entry = validate(Expectation, data, document, key)
+        if entry.metric.endswith("_error") and not axis.has_reference:
+            raise document.error((*key, "metric"), "the axis has no reference, so it has no error: give it one")
+        expectations.append(entry.model_copy(update={"axis": axis.name or None}))
+    return tuple(expectations)

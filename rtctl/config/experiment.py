@@ -1,167 +1,151 @@
 """The experiment file: what to do."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
+from rtctl.config.blocks import BlockChoice, read_blocks
+from rtctl.config.choices import KernelChoice, SignalChoice, Supplied
 from rtctl.config.document import Document
-from rtctl.config.expectation import Expectation
-from rtctl.config.rig import Rig, build_rig, millimetres
-from rtctl.config.user_kernels import Source, find_source, kernel_from, split_type
-from rtctl.config.validation import blamed_on, choose, typed_section, validate
-from rtctl.contract import Kernel, KernelOptions, Metres, Options, Record, Unit, Volts
-from rtctl.contract.units import Duration, parse_quantity
-from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
-from rtctl.kernels.signals import SIGNALS, SignalOptions, Step, SteppedSine
+from rtctl.config.expectation import Expectation, read_expectations
+from rtctl.config.rig import Rig, build_rig
+from rtctl.config.sections import keys_under
+from rtctl.config.tasks import Task, TaskFile, check_task, read_task
+from rtctl.config.user_kernels import Source
+from rtctl.config.validation import blamed_on, validate
+from rtctl.config.wiring import wire
+from rtctl.contract import Unit
+from rtctl.contract.table import MOST_TABLE_VALUES
+from rtctl.contract.units import Duration
+from rtctl.errors import suggest
+from rtctl.log.layout import Layout, qualified
 
 LONGEST = 30 * 86400.0  # s
 
 
 @dataclass(frozen=True)
-class KernelChoice:
-    name: str
-    kernel: Kernel
-    options: KernelOptions
-    source: Source | None = None  # of a user's kernel
-
-    def gains(self) -> Record:
-        return self.kernel.gains(**self.options.gains())
-
-    def resolved(self) -> dict[str, Any]:
-        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True)
-
-
-@dataclass(frozen=True)
-class SignalChoice:
-    name: str
-    options: SignalOptions
-
-    def resolved(self) -> dict[str, Any]:
-        return {"type": self.name} | self.options.model_dump()
-
-
-@dataclass(frozen=True)
 class Experiment:
-    """A validated experiment and the rig it is to run on, in SI units."""
+    """A validated experiment and the rig it is to run on, in SI units.
+
+    `reference`, `disturbance`, `differentiator` and `controller` are those of its only axis.
+    """
 
     name: str
     rate: float
     duration: float
-    reference: SignalChoice
-    disturbance: SignalChoice
-    differentiator: KernelChoice
-    controller: KernelChoice
+    tasks: Mapping[str, Task]  # by axis, in the rig's order
+    blocks: Mapping[str, BlockChoice]
+    outputs: Mapping[str, str]  # the signal that drives each output channel
+    layout: Layout
     expect: tuple[Expectation, ...]
     rig: Rig
+    note: str = ""
+
+    def task(self, axis: str | None = None) -> Task:
+        """That of the axis of that name, or else of the only one."""
+        return self.tasks[self.rig.axis(axis).name]
+
+    @property
+    def reference(self) -> SignalChoice:
+        return self.task().reference
+
+    @property
+    def disturbance(self) -> SignalChoice:
+        return self.task().disturbance
+
+    @property
+    def differentiator(self) -> KernelChoice:
+        return self.task().differentiator
+
+    @property
+    def controller(self) -> KernelChoice:
+        return self.task().controller
+
+    @property
+    def choices(self) -> dict[str, KernelChoice]:
+        """Every kernel and block that the file chooses, by role."""
+        roles = ("differentiator", "controller")
+        kernels = {qualified(name, role): getattr(task, role) for name, task in self.tasks.items() for role in roles}
+        return kernels | {f"blocks.{name}": block for name, block in self.blocks.items()}
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        return {role: choice.source for role, choice in self.choices.items() if choice.source} | self.rig.sources
+
+    @property
+    def tables(self) -> dict[str, NDArray[np.float64]]:
+        choices = self.choices.items()
+        return {f"{role}.{name}": table for role, choice in choices for name, table in choice.tables.items()}
 
     def resolved(self) -> dict[str, Any]:
         """The experiment as a file would give it, with every default written out, and without its rig."""
-        parts = ("reference", "disturbance", "differentiator", "controller")
-        timing = {"rate": self.rate, "duration": self.duration}
-        if _own_duration(self.reference, self.disturbance):
-            del timing["duration"]
+        keys: dict[str, Any] = {"rate": self.rate, "duration": self.duration}
+        if any(task.own_duration for task in self.tasks.values()):
+            del keys["duration"]
+        tasks = {name: task.resolved() for name, task in self.tasks.items()}
+        keys |= tasks.get("", {"axes": tasks})
+        blocks = {name: block.resolved() for name, block in self.blocks.items()}
+        further = {"blocks": blocks, "outputs": dict(self.outputs), "note": self.note}
         expect = [entry.model_dump(by_alias=True, exclude_none=True) for entry in self.expect]
-        return timing | {part: getattr(self, part).resolved() for part in parts} | {"expect": expect}
+        return keys | {key: value for key, value in further.items() if value} | {"expect": expect}
 
 
-class _ExperimentFile(Options):
+class _ExperimentFile(TaskFile):
     rate: Annotated[float, Field(ge=100, le=1e6), Unit("Hz")] = 5000.0
     duration: Annotated[Duration, Field(le=LONGEST)] | None = None
-    reference: Any = None
-    disturbance: Any = None
-    differentiator: Any = "red"
-    controller: Any
-    expect: tuple[Expectation, ...] | None = None
+    controller: Any = None
+    axes: Any = None
+    blocks: Any = None
+    outputs: dict[str, str] | None = None
+    expect: list[Any] | None = None
+    note: Annotated[str, Field(max_length=10_000, coerce_numbers_to_str=True)] | None = None
     rig: Any = None
 
 
-def build_experiment(
-    name: str, document: Document, rig_document: Document, sources: Mapping[str, Source]
-) -> Experiment:
-    """`sources` gives users' kernels by role, in place of their files."""
+def build_experiment(name: str, document: Document, rig_document: Document, supplied: Supplied) -> Experiment:
     file = validate(_ExperimentFile, document.data, document)
-    rig = build_rig(rig_document, file.rate)
+    rig = build_rig(rig_document, file.rate, supplied.sources, supplied.driver_type)
     with blamed_on(rig_document, "driver"):
         rig.driver(file.rate).check_complete()
-    middle = sum(rig.plant.stroke) / 2
-    reference, disturbance = read_signal(document, "reference", middle), read_signal(document, "disturbance", 0.0)
-    experiment = Experiment(
-        name=name,
-        rate=file.rate,
-        duration=_duration(file, _own_duration(reference, disturbance), document),
-        reference=reference,
-        disturbance=disturbance,
-        differentiator=_kernel(file.differentiator, DIFFERENTIATORS, document, "differentiator", sources),
-        controller=_kernel(file.controller, CONTROLLERS, document, "controller", sources),
-        expect=file.expect or (),
-        rig=rig,
-    )
-    _check_signals(experiment, document)
-    for index, entry in enumerate(experiment.expect):
+    tasks = _tasks(document, rig, supplied)
+    duration = _duration(file, max(task.own_duration for task in tasks.values()), document)
+    for task in tasks.values():
+        check_task(task, document, file.rate, duration)
+    blocks, outputs = read_blocks(document, supplied, file.rate, duration), dict(sorted((file.outputs or {}).items()))
+    layout = wire(document, rig, tasks, blocks, outputs)
+    expect = read_expectations(document, layout)
+    for index, entry in enumerate(expect):
         for key, time in (("from", entry.start + 1 / file.rate), ("to", entry.end or 0.0)):
-            if time > experiment.duration * (1 + 1e-9):
-                mend = f"keep it within {experiment.duration:g} s, or drop it with --set expect=[]"
+            if time > duration * (1 + 1e-9):
+                mend = f"keep it within {duration:g} s, or drop it with --set expect=[]"
                 raise document.error(("expect", index, key), f"lies after the experiment's end: {mend}")
+    experiment = Experiment(name, file.rate, duration, tasks, blocks, outputs, layout, expect, rig, file.note or "")
+    if (values := sum(table.size for table in experiment.tables.values())) > MOST_TABLE_VALUES:
+        raise document.error(
+            (), f"its tables hold {values:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin them"
+        )
     return experiment
 
 
-def on_model(experiment: Experiment, **driver: Any) -> Experiment:
-    """The same experiment on a plain simulation of its rig's model, but for the keys of `driver`."""
-    rig = experiment.rig
-    keys = rig.resolved()
-    keys["driver"] = model_driver(keys["driver"], rig.driver(experiment.rate).noise) | driver
-    return replace(experiment, rig=build_rig(Document(rig.name, keys), experiment.rate))
-
-
-def model_driver(driver: dict[str, Any], noise: float) -> dict[str, Any]:
-    return {
-        "type": "sim",
-        "noise": noise,
-        "seed": driver.get("seed", 0) if driver.get("type") == "sim" else 0,
-    }
-
-
-def _kernel(
-    data: Any, known: Mapping[str, Kernel], document: Document, role: str, sources: Mapping[str, Source]
-) -> KernelChoice:
-    name, keys = typed_section(data, document, (role,))
-    source = None
-    if own := split_type(name):
-        source = find_source(own[0], document, (role,), role, sources)
-        kernel = kernel_from(source, own[1], role)
-    else:
-        name = choose(name, known, document, (role,))
-        kernel = known[name]
-    strays = keys.keys() - {field.alias or key for key, field in kernel.options.model_fields.items()}
-    if (role, "type") in document.overridden and any((role, key) not in document.overridden for key in strays):
+def _tasks(document: Document, rig: Rig, supplied: Supplied) -> dict[str, Task]:
+    listed, names = keys_under(document, ("axes",)), ", ".join(rig.axes)
+    if not listed and len(rig.axes) == 1:
+        return {name: read_task(document, (), axis, supplied) for name, axis in rig.axes.items()}
+    for key in (key for key in TaskFile.model_fields if key in document.data):
         raise document.error(
-            (role, "type"), f'the old keys do not fit it: set it whole, as "{role}={{type: {name}, ...}}"'
+            (key,), f"belongs to one axis: move it under axes{f', to one of {names}' if names else ''}"
         )
-    options = validate(kernel.options, keys, document, (role,))
-    if not all(map(math.isfinite, options.gains().values())):
-        raise document.error((role,), "comes to a gain that is not finite: lower its values")
-    return KernelChoice(name, kernel, options, source)
-
-
-def read_signal(document: Document, key: str, default: float) -> SignalChoice:
-    quantity, unit = (Metres, "m") if key == "reference" else (Volts, "V")
-    data = document.data.get(key, default)
-    if not isinstance(data, dict):
-        try:
-            data = {"type": "constant", "value": parse_quantity(data, unit)}
-        except ValueError as error:
-            raise document.error((key,), str(error)) from None
-    written, keys = typed_section(data, document, (key,))
-    name = choose(written, SIGNALS, document, (key,))
-    return SignalChoice(name, validate(SIGNALS[name][quantity], keys, document, (key,)))
-
-
-def _own_duration(*signals: SignalChoice) -> float:
-    sweeps = [signal.options for signal in signals if isinstance(signal.options, SteppedSine)]
-    return max((float(sweep.table()[1, -1]) for sweep in sweeps), default=0.0)
+    for name in (name for name in listed if name not in rig.axes):
+        mend = suggest(str(name), rig.axes) if names else "give that rig with --rig, or move these keys out of axes"
+        raise document.error(("axes", name), f"{rig.name} has no such axis: {mend}")
+    for name in (name for name in rig.axes if name not in listed):
+        mend = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
+        raise document.error(("axes",), f"nothing drives the axis {name}: {mend}")
+    return {name: read_task(document, axis.key, axis, supplied) for name, axis in rig.axes.items()}
 
 
 def _duration(file: _ExperimentFile, own: float, document: Document) -> float:
@@ -173,28 +157,3 @@ def _duration(file: _ExperimentFile, own: float, document: Document) -> float:
     if not 1 / file.rate <= duration <= LONGEST:
         raise document.error(("duration",), f"comes to {duration:g} s: keep it between one tick and 30 days")
     return duration
-
-
-def _check_signals(experiment: Experiment, document: Document) -> None:
-    nyquist = math.pi * experiment.rate
-    for key in ("reference", "disturbance"):
-        signal: SignalOptions = getattr(experiment, key).options
-        for name, omega in signal.frequencies_by_key().items():
-            if omega >= nyquist:
-                limit = f"{experiment.rate / 2:g} Hz ({nyquist:.0f} rad/s)"
-                raise document.error((key, name), f"is not below the Nyquist frequency, {limit}: lower it")
-        if isinstance(signal, Step) and signal.at >= experiment.duration:
-            raise document.error((key, "at"), f"lies after the end: keep it below {experiment.duration:g} s")
-
-    limits = experiment.rig.limits
-    assert limits.position is not None
-    extent = experiment.reference.options.extent()
-    if extent[0] < limits.position[0] or extent[1] > limits.position[1]:
-        mend = 'a bare number is metres, so write "9 mm"'
-        if experiment.reference.name != "constant":
-            mend = "set its offset and amplitude to stay inside"
-        window = f"the stroke's usable part, {millimetres(limits.position)}"
-        raise document.error(("reference",), f"{millimetres(extent)} lies outside {window}: {mend}")
-    low, high = experiment.disturbance.options.extent()
-    if max(-low, high) > limits.output[1] - limits.output[0]:
-        raise document.error(("disturbance",), "is larger than the whole range of limits.output: lower it")

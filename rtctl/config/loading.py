@@ -4,12 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rtctl.config.document import Document, Overrides, dump, parse_document, parse_overrides, read_document
+import numpy as np
+from numpy.typing import NDArray
+
+from rtctl.config.choices import Supplied
+from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides, read_document
 from rtctl.config.experiment import Experiment, build_experiment
+from rtctl.config.overrides import in_full, override, override_rig
 from rtctl.config.rig import Rig, build_rig, built_in_rig
+from rtctl.config.sections import keys_under
 from rtctl.config.user_kernels import Source
+from rtctl.contract import Driver
 from rtctl.errors import InputError
 
 FileName = str | PathLike[str]
@@ -35,7 +42,7 @@ def load_with_fallback(
     document = read_document(Path(path))
     if "experiment" in document.data:
         raise InputError(f"{path}: is a study: use `rtctl sweep` or `rtctl tune`")
-    if "driver" in document.data and "controller" not in document.data:
+    if "driver" in document.data and not document.data.keys() & {"controller", "duration"}:
         raise InputError(f"{path}: is a rig file: name an experiment file, and give this one with --rig")
     for key, value, _ in parse_overrides(overrides):
         if key == ("rig",) and rig is None:
@@ -46,7 +53,7 @@ def load_with_fallback(
         rig = Path(path).parent / named
         if not rig.is_file():
             raise document.error(("rig",), f"{rig} does not exist: name it from this file's folder")
-    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, {})
+    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, Supplied())
 
 
 def read_rig(path: FileName | None) -> Document:
@@ -57,7 +64,7 @@ def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = N
     """A rig on its own. The keys of `overrides` may begin with `rig.`, or not."""
     document = read_rig(path)
     for key, value, place in parse_overrides(overrides):
-        document.set(key[1:] if key[0] == "rig" and key[1:] else key, value, place)
+        override_rig(document, Change(key[1:] if key[0] == "rig" and key[1:] else key, value, place))
     return build_rig(document, rate)
 
 
@@ -70,27 +77,22 @@ class Portable(NamedTuple):
     name: str
     experiment: str
     rig: str
-    sources: Mapping[str, Sequence[str]]  # users' kernels by role
+    sources: Mapping[str, Sequence[str]]  # users' code by role
+    tables: Mapping[str, NDArray[np.float64]] = {}
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Portable":
-        choices = {"controller": experiment.controller, "differentiator": experiment.differentiator}
-        sources = {role: choice.source for role, choice in choices.items() if choice.source}
-        return cls(experiment.name, dump(experiment.resolved()), dump(experiment.rig.resolved()), sources)
+        texts = dump(experiment.resolved()), dump(experiment.rig.resolved())
+        return cls(experiment.name, *texts, experiment.sources, experiment.tables)
 
-    def load(self, overrides: Overrides | None = None) -> Experiment:
+    def load(self, overrides: Overrides | None = None, driver_type: type[Driver[Any]] | None = None) -> Experiment:
         texts = ((self.experiment, f"{self.name} (experiment)"), (self.rig, f"{self.name} (rig)"))
         document, rig = (_parsed(*text).copy() for text in texts)
-        sources = {role: Source(*source) for role, source in self.sources.items()}
-        return _build(self.name, document, rig, overrides, sources)
+        supplied = Supplied({role: Source(*source) for role, source in self.sources.items()}, self.tables, driver_type)
+        changes = in_full(parse_overrides(overrides), keys_under(rig, ("axes",)))
+        return _build(self.name, document, rig, changes, supplied)
 
 
-def _build(
-    name: str, document: Document, rig: Document, overrides: Overrides | None, sources: Mapping[str, Source]
-) -> Experiment:
-    for key, value, place in parse_overrides(overrides):
-        if key[0] != "rig":
-            document.set(key, value, place)
-        elif len(key) > 1:
-            rig.set(key[1:], value, place)
-    return build_experiment(name, document, rig, sources)
+def _build(name: str, document: Document, rig: Document, overrides: Overrides | None, supplied: Supplied) -> Experiment:
+    override(document, rig, parse_overrides(overrides))
+    return build_experiment(name, document, rig, supplied)

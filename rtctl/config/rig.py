@@ -1,95 +1,26 @@
-"""The rig file: what an experiment runs on."""
+"""The rig file: what an experiment runs on. A file without `axes` is a rig of one axis, which has no name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib.metadata import EntryPoint, entry_points
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from rtctl.config.axes import AxisFile, RigAxis, complete, read_axis, warnings_about
+from rtctl.config.channels import check_shared_plant, read_inputs, read_outputs, resolved_channel
 from rtctl.config.document import Document
-from rtctl.config.validation import blamed_on, choose, typed_section, validate
-from rtctl.contract import Driver, FieldError, Metres, MetresPerSecond, Options, Plant, Setup, Unit, Volts
-from rtctl.contract.options import ANY_CASE, ASCENDING
-from rtctl.contract.units import Delay, Duration
-
-_Span = Annotated[tuple[Metres, Metres], ASCENDING]
-_Limit = Field(gt=0)
-_TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
-# Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
-_BINDING_IF_GIVEN = ("transfer_output", "saturation", "response")
-
-
-class LimitOptions(Options):
-    """A key that is None here is worked out from the plant by `resolved`."""
-
-    output: Annotated[tuple[Volts, Volts], ASCENDING] = (-10.0, 10.0)
-    safe_output: Volts = 0.0
-    slew: Annotated[float, _Limit, Unit("V/s", unbounded=True)] = float("inf")
-    position: _Span | None = None
-    start_position: _Span | None = None
-    reading: _Span | None = None
-    transfer_output: Annotated[float, _Limit, Unit("V", unbounded=True)] | None = None
-    following_error: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
-    jump: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
-    speed: Annotated[MetresPerSecond, _Limit] | None = None
-    frozen: _TimeLimit = 0.02
-    saturation: _TimeLimit | None = None
-    response: _TimeLimit | None = None
-    coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = 1.0
-    coil_thermal_time: Duration = 10.0
-    longest_gap: Annotated[Delay, Field(le=1)] = 0.01
-    missed_share: Annotated[float, Field(ge=0, le=1), Unit("%")] = 0.05
-
-    def resolved(self, plant: Plant, transfer: "TransferOptions", rate: float) -> "LimitOptions":
-        low, high = plant.stroke
-        part = (high - low) / 36  # 0.5 mm on the paper's rig
-        strongest = max(map(abs, self.output))
-        fastest = 1.875 * (high - low) / min(transfer.lift, transfer.park)
-        needed = 1.5 * abs(plant.hold) + 2 * plant.friction / plant.newtons_per_volt + 1.5 * fastest / plant.K
-        defaults = {
-            "position": (round(low + part, 12), round(high - part, 12)),
-            "start_position": (low - 2 * part, low + 2 * part),
-            "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
-            "transfer_output": needed + 0.1 * strongest,
-            "following_error": 4 * part,
-            "jump": part,
-            "speed": 2 * plant.K * (strongest + abs(plant.hold)),
-            "saturation": 0.75,
-            "response": max(0.25, 10 * lags(plant, rate)),
-        }
-        return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
-
-    def check(self, plant: Plant) -> None:
-        assert self.position is not None and self.transfer_output is not None
-        lowest, highest = self.output
-        if not lowest <= self.safe_output <= highest:
-            raise FieldError("safe_output", f"lies outside limits.output: choose from {lowest:g} V to {highest:g} V")
-        if not lowest <= plant.hold <= highest:
-            weight = f"the weight of {plant.mass:g} kg, which takes {plant.hold:.4g} V"
-            raise FieldError("output", f"cannot carry {weight}: check plant.mass (a bare number is SI), or widen it")
-        if self.transfer_output <= abs(plant.hold):
-            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} V")
-        if self.position[0] < plant.stroke[0] or self.position[1] > plant.stroke[1]:
-            raise FieldError("position", f"reaches past the stroke: keep it within {millimetres(plant.stroke)}")
-
-
-def lags(plant: Plant, rate: float) -> float:
-    """From a write to its force, in seconds."""
-    return plant.coil_time_constant + plant.delay_samples(rate) / rate
-
-
-def millimetres(span: tuple[float, float]) -> str:
-    low, high = (f"{1e3 * end:g} mm" for end in span)
-    return low if low == high else f"{low} to {high}"
-
-
-class TransferOptions(Options):
-    """How long the approach (lift, then settle) and the park take."""
-
-    lift: Annotated[Duration, Field(ge=0.1, le=60)] = 2.0
-    settle: Annotated[Delay, Field(le=600)] = 1.0
-    park: Annotated[Duration, Field(ge=0.1, le=60)] = 1.5
+from rtctl.config.drivers import DriverChoice, read_driver
+from rtctl.config.limits import LimitOptions, TransferOptions
+from rtctl.config.plants import read_plant
+from rtctl.config.sections import named_parts
+from rtctl.config.user_kernels import Source
+from rtctl.config.validation import blamed_on, validate
+from rtctl.contract import ChannelSetup, Driver, Options, Plant, Setup
+from rtctl.contract.dynamics import SharedPlant
+from rtctl.contract.frame import MOST_AXES
+from rtctl.contract.options import ANY_CASE
+from rtctl.contract.units import Duration, means_no_limit
+from rtctl.log.layout import choose_axis
 
 
 class RealtimeOptions(Options):
@@ -99,103 +30,177 @@ class RealtimeOptions(Options):
     unresponsive: Annotated[Duration, Field(ge=0.15)] = 0.25
 
 
-class _RigFile(Options):
+class _RigFile(AxisFile):
     driver: Any
-    plant: Plant = Field(default_factory=Plant)
-    limits: LimitOptions = Field(default_factory=LimitOptions)
-    transfer: TransferOptions = Field(default_factory=TransferOptions)
-    realtime: RealtimeOptions = Field(default_factory=RealtimeOptions)
+    axes: Any = None
+    inputs: Any = None
+    outputs: Any = None
+    emergency_stop: str | None = None
+    enable: str | None = None
+    realtime: RealtimeOptions | None = None
 
 
 @dataclass(frozen=True)
 class Rig:
+    """`plant`, `limits` and `transfer` are those of its only axis."""
+
     name: str
-    driver_name: str
-    driver_type: type[Driver[Any]]
-    driver_options: Options
-    plant: Plant
-    limits: LimitOptions
-    transfer: TransferOptions
+    axes: Mapping[str, RigAxis]
+    driver_choice: DriverChoice
     realtime: RealtimeOptions
-    given_limits: frozenset[str] = frozenset()  # the keys that the file gave
+    shared_plant: SharedPlant | None = None
+    emergency_stop: str | None = None
+    enable: str | None = None
     warnings: tuple[str, ...] = ()
 
+    def axis(self, name: str | None = None) -> RigAxis:
+        """The axis of that name, or else the only one."""
+        return list(self.axes.values())[choose_axis(list(self.axes), name)]
+
+    @property
+    def plant(self) -> Plant:
+        return self.axis().plant
+
+    @property
+    def limits(self) -> LimitOptions:
+        return self.axis().limits
+
+    @property
+    def transfer(self) -> TransferOptions | None:
+        return self.axis().transfer
+
+    @property
+    def inputs(self) -> tuple[ChannelSetup, ...]:
+        return self.driver_choice.inputs
+
+    @property
+    def outputs(self) -> tuple[ChannelSetup, ...]:
+        return self.driver_choice.outputs
+
+    @property
+    def driver_name(self) -> str:
+        return self.driver_choice.name
+
+    @property
+    def modelled(self) -> bool:
+        """Whether it can be simulated, and so rehearsed."""
+        return self.shared_plant is not None or all(axis.plant.modelled for axis in self.axes.values())
+
+    @property
+    def longest_gap(self) -> float:
+        """The tightest of the axes' limits, since they share one loop."""
+        return min(axis.limits.longest_gap for axis in self.axes.values())
+
+    @property
+    def missed_share(self) -> float:
+        return min(axis.limits.missed_share for axis in self.axes.values())
+
+    def approach_ticks(self, rate: float) -> int:
+        """The axes share their phases, so all wait for the slowest."""
+        return max(axis.approach_ticks(rate) for axis in self.axes.values())
+
     def setup(self, rate: float) -> Setup:
-        approach = (round(self.transfer.lift * rate) + round(self.transfer.settle * rate)) / rate
-        return Setup(rate, self.plant, self.limits.output, self.limits.safe_output, approach)
+        choice = self.driver_choice
+        first = choice.axes[0]
+        return Setup(
+            rate,
+            first.plant,
+            first.output_limits,
+            first.safe_output,
+            self.approach_ticks(rate) / rate,
+            choice.axes,
+            choice.inputs,
+            choice.outputs,
+            self.emergency_stop,
+            self.enable,
+            choice.shared_plant,
+        )
 
     def driver(self, rate: float) -> Driver[Any]:
         """A new driver, not yet open."""
-        return self.driver_type(self.driver_options, self.setup(rate))
+        return self.driver_choice.type(self.driver_choice.axes[0].options, self.setup(rate))
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        return {"plant": Source(*self.shared_plant.source)} if self.shared_plant and self.shared_plant.source else {}
 
     def resolved(self) -> dict[str, Any]:
         """The rig as a file would give it, with every default written out that can be."""
-        sections = {name: getattr(self, name) for name in _RigFile.model_fields if name != "driver"}
-        driver = {"type": self.driver_name} | self.driver_options.model_dump(by_alias=True, exclude_none=True)
-        keys = {"driver": driver} | {name: part.model_dump(exclude_none=True) for name, part in sections.items()}
-        for key in set(_BINDING_IF_GIVEN) - self.given_limits:
-            del keys["limits"][key]
-        return keys
+        axes = {name: axis.resolved() for name, axis in self.axes.items()}
+        keys = {"driver": self.driver_choice.resolved()} | axes.get("", {"axes": axes})
+        if self.shared_plant is not None:
+            keys["plant"] = self.shared_plant.resolved()
+        for section, channels in (("inputs", self.inputs), ("outputs", self.outputs)):
+            keys[section] = {channel.name: resolved_channel(channel, section) for channel in channels}
+        keys |= {"emergency_stop": self.emergency_stop, "enable": self.enable}
+        keys["realtime"] = self.realtime.model_dump(exclude_none=True)
+        return {key: value for key, value in keys.items() if value}
 
 
 def built_in_rig() -> Document:
     return Document("the built-in simulated rig", {"driver": {"type": "sim"}})
 
 
-@cache
-def installed_drivers() -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group="rtctl.drivers")}
-
-
-def _rig_file(document: Document) -> _RigFile:
-    given: dict[str, Any] = {
-        key: {} if value is None and key != "driver" else value for key, value in document.data.items()
-    }
-    return validate(_RigFile, given, document)
-
-
-def build_rig(document: Document, rate: float) -> Rig:
-    file = _rig_file(document)
-    written, keys = typed_section(file.driver, document, ("driver",))
-    name = choose(written, installed_drivers(), document, ("driver",))
-    try:
-        driver_type = installed_drivers()[name].load()
-    except ImportError as error:
-        raise document.error(("driver", "type"), f"{name} cannot be loaded ({error}): install it again") from None
-    options = validate(driver_type.options_type, keys, document, ("driver",))
-    with blamed_on(document, "plant"):
-        limits = file.limits.resolved(file.plant, file.transfer, rate)
-    given = frozenset(key for key, value in file.limits if value is not None)
-    rig = Rig(document.name, name, driver_type, options, file.plant, limits, file.transfer, file.realtime, given)
-    with blamed_on(document, "limits"):
-        limits.check(rig.plant)
+def build_rig(
+    document: Document,
+    rate: float,
+    sources: Mapping[str, Source] | None = None,
+    driver_type: type[Driver[Any]] | None = None,
+) -> Rig:
+    """`sources` gives a user's plant in place of its file, and `driver_type` stands in for the one that is named."""
+    document = document.copy()
+    file = validate(_RigFile, document.data, document)
+    names = list(named_parts(document, "axes", MOST_AXES)) or [""]
+    shared = _shared_plant(file.plant, document, sources or {}, several=bool(names[0]))
+    axes = {name: read_axis(document, name, shared, rate) for name in names}
+    outputs = read_outputs(document)
+    channels = {"inputs": read_inputs(document, axes, outputs, shared), "outputs": outputs}
+    _check_names(document, names, channels)
+    if shared is not None:
+        check_shared_plant(shared, document, axes, outputs)
+    choice = read_driver(document, axes, channels, shared, driver_type)
+    rig = Rig(document.name, axes, choice, file.realtime or RealtimeOptions(), shared, file.emergency_stop, file.enable)
     with blamed_on(document, "driver"):
-        stepped = rig.driver(rate).stepped
-    if (current := abs(limits.safe_output) / rig.plant.resistance) > limits.coil_current:
-        refusal = document.error(
-            ("limits", "safe_output"),
-            f"stays on after the run and drives {current:.3g} A, over limits.coil_current ({limits.coil_current:g} A): "
-            f"keep it within ±{limits.coil_current * rig.plant.resistance:.3g} V",
-        )
-        if not stepped:
-            raise refusal
-        return replace(rig, warnings=(f"{refusal}. A HIL or hardware rig would refuse this",))
-    return rig
+        driver = rig.driver(rate)
+    axes = {name: complete(axis, document, rate, driver.converters(name)) for name, axis in axes.items()}
+    warnings = [text for axis in axes.values() for text in warnings_about(axis, document, stepped=driver.stepped)]
+    return replace(rig, axes=axes, warnings=tuple(warnings))
 
 
-def without_defaults(document: Document) -> dict[str, Any]:
+def _shared_plant(data: Any, document: Document, sources: Mapping[str, Source], *, several: bool) -> SharedPlant | None:
+    if isinstance(data, str) and not means_no_limit(data):
+        data = {"type": data}
+    if isinstance(data, dict) and "type" in data:
+        return read_plant(data, document, ("plant",), sources)
+    if several and data and not means_no_limit(data):
+        mend = "move these keys to each axis's plant, or give it a type to stand behind several axes"
+        raise document.error(("plant",), f"cannot stand beside axes: {mend}")
+    return None
+
+
+def _check_names(document: Document, axes: list[str], channels: Mapping[str, tuple[ChannelSetup, ...]]) -> None:
+    taken = dict.fromkeys(axes, "axes")
+    for section, listed in channels.items():
+        for channel in listed:
+            if taken.setdefault(channel.name, section) != section:
+                raise document.error((section, channel.name), f"is also among the {taken[channel.name]}: rename one")
+
+
+def without_defaults(document: Document, axis: str = "") -> dict[str, Any]:
     """A rig's keys, less those that only repeat a default. A limit left out follows a later change of plant."""
-    file = _rig_file(document)
-    defaults = {
-        "limits": LimitOptions(output=file.limits.output).resolved(file.plant, file.transfer, 100.0),
-        "transfer": TransferOptions(),
-        "realtime": RealtimeOptions(),
-    }
-    keys = dict(document.data)
-    for name, default in defaults.items():
-        given = (keys.pop(name, None) or {}).items()
-        section = getattr(file, name)
-        always = ("output", "position", "saturation", "response")
-        kept = {k: v for k, v in given if k in always or getattr(section, k) != getattr(default, k)}
-        keys |= {name: kept} if kept else {}
+    keys = document.copy().data
+    read = read_axis(document.copy(), axis, None, 100.0)
+    defaults = LimitOptions(output=read.limits.output).resolved(read.plant, read.transfer, 100.0)
+    own = keys["axes"][axis] if axis else keys
+    realtime = validate(_RigFile, keys, document).realtime
+    for holder, name, section, default in (
+        (own, "limits", read.limits, defaults),
+        (own, "transfer", read.transfer, TransferOptions()),
+        (keys, "realtime", realtime, RealtimeOptions()),
+    ):
+        if not means_no_limit(holder.get(name)):
+            given = (holder.pop(name, None) or {}).items()
+            always = ("output", "position", "saturation", "response")
+            kept = {k: v for k, v in given if k in always or getattr(section, k) != getattr(default, k)}
+            holder.update({name: kept} if kept else {})
     return keys

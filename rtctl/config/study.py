@@ -13,8 +13,9 @@ from pydantic import Field
 from rtctl.analysis.metrics import UNITS
 from rtctl.config.document import Change, Key, Overrides, parse_key, parse_overrides, read_document
 from rtctl.config.expectation import Metric
-from rtctl.config.experiment import Experiment, on_model
+from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName, Portable, load_with_fallback
+from rtctl.config.model import on_model
 from rtctl.config.validation import validate
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE

@@ -57,6 +57,7 @@ class Alert(IntEnum):
     SATURATION = 0
     NO_RESPONSE = 1
     WEIGHT = 2
+    STILL_MOVING = 3
 
 
 class Sample(Record):

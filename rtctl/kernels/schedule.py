@@ -6,6 +6,7 @@ from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals import Signal, evaluate
 
 _SHORTEST_BRAKING = 0.005  # s
+_SETTLING = 0.25  # of the park's time, after braking
 
 
 class Schedule(Record):
@@ -13,9 +14,12 @@ class Schedule(Record):
     lift_ticks: int
     approach_ticks: int  # lifting, then settling
     experiment_ticks: int
-    park_ticks: int
+    park_ticks: int  # 0 without a transfer
+    longest_park_ticks: int  # braking a motor may take longer
     start: float  # where the approach ends
+    stays: int  # or else the reference is where the axis was found
     rest: float  # where the park ends
+    anywhere: int  # or else it ends where it has come to a standstill
     braking_up: float  # m/s²: how hard the output can brake a carriage that is rising, and one that is sinking
     braking_down: float
     tau: float  # the damping brakes it too
@@ -53,14 +57,20 @@ def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: i
 
 @helper
 def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
-    """The way down, from a point that begins at the carriage's speed and brakes evenly."""
+    """The way to the rest, from a point that begins at the axis's speed and brakes evenly."""
     speed = course.velocity
     braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(speed) / schedule.tau
     duration = _SHORTEST_BRAKING + (abs(speed) / braking if speed else 0.0)
     braked = min(1.0, elapsed * sample.period / duration)
     origin = course.origin + speed * duration * braked * (1.0 - 0.5 * braked)
-    _travel(sample, origin, schedule.rest, elapsed, schedule.park_ticks)
-    sample.reference_rate += speed * (1.0 - braked) * (1.0 - smooth_step(elapsed / schedule.park_ticks)[0])
+    _travel(sample, origin, origin if schedule.anywhere else schedule.rest, elapsed, schedule.park_ticks)
+    if schedule.anywhere:
+        sample.reference_rate = speed * (1.0 - braked)
+        settled = elapsed >= max(schedule.park_ticks, duration * schedule.rate + _SETTLING * schedule.park_ticks)
+        sample.last = settled or elapsed >= schedule.longest_park_ticks
+    else:
+        sample.reference_rate += speed * (1.0 - braked) * (1.0 - smooth_step(elapsed / schedule.park_ticks)[0])
+        sample.last = elapsed >= schedule.park_ticks
 
 
 @helper
@@ -84,6 +94,8 @@ def _blend(schedule: Schedule, course: Course, sample: Sample) -> None:
 def step(schedule: Schedule, course: Course, sample: Sample) -> None:
     elapsed = sample.tick - schedule.approach_ticks
     sample.time = elapsed / schedule.rate
+    if sample.tick == 0:
+        course.origin = sample.position
     if course.park_tick < 0:
         follow_velocity(course, sample)
     if course.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
@@ -94,19 +106,24 @@ def step(schedule: Schedule, course: Course, sample: Sample) -> None:
 
     if course.park_tick >= 0:
         sample.phase = Phase.PARK
-        parking = sample.tick - course.park_tick
-        _park(schedule, course, sample, parking)
-        if sample.request != Request.ABORT:
+        if schedule.park_ticks:
+            _park(schedule, course, sample, sample.tick - course.park_tick)
+        else:
+            sample.reference_rate, sample.disturbance, sample.last = 0.0, 0.0, 1
+        if sample.request == Request.ABORT:
+            sample.last = 1
+        else:
             sample.request = course.request
-        sample.last = parking >= schedule.park_ticks or sample.request == Request.ABORT
     elif elapsed < 0:
         sample.phase = Phase.APPROACH
-        if sample.tick == 0:
-            course.origin = sample.position
-        _travel(sample, course.origin, schedule.start, sample.tick, schedule.lift_ticks)
+        _travel(
+            sample, course.origin, course.origin if schedule.stays else schedule.start, sample.tick, schedule.lift_ticks
+        )
     else:
         sample.phase = Phase.EXPERIMENT
         sample.reference, sample.reference_rate = evaluate(schedule.reference, sample.time)
         sample.disturbance = evaluate(schedule.disturbance, sample.time)[0]
         if schedule.blend:
             _blend(schedule, course, sample)
+        if schedule.stays:
+            sample.reference = course.origin

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from rtctl.contract import FieldError, Frequency, Options, Record, helper
+from rtctl.contract import FieldError, Frequency, Options, Record, Unit, helper
 from rtctl.contract.arithmetic import sine
 from rtctl.contract.record import Stored
 from rtctl.contract.units import Delay
@@ -31,6 +31,7 @@ class Signal(Record):
     amplitude: float
     fade_in: float
     at: float
+    phase: float
     omega: float
     alpha: float
     steps: int
@@ -49,7 +50,7 @@ def evaluate(signal: Signal, t: float) -> tuple[float, float]:
         value, rate = signal.amplitude, 0.0
     elif signal.shape == Shape.CHIRP:
         since = t
-        angle = (signal.omega + signal.alpha * t) * t
+        angle = (signal.omega + signal.alpha * t) * t + signal.phase
         value = signal.amplitude * sine(angle)
         rate = signal.amplitude * (signal.omega + 2.0 * signal.alpha * t) * sine(angle + 0.5 * math.pi)
     else:
@@ -129,9 +130,15 @@ class _Wave(_Varying[Q], Generic[Q]):
 
 class Sine(_Wave[Q], Generic[Q]):
     frequency: Frequency
+    phase: Annotated[float, Field(ge=-1e3, le=1e3), Unit("rad")] = 0.0
 
     def record(self, duration: float) -> Signal:
-        return self._sweep(self.frequency, 0.0)
+        signal = self._sweep(self.frequency, 0.0)
+        signal.phase = self.phase
+        return signal
+
+    def resting_value(self) -> float:
+        return float(self.offset + (0.0 if self.fade_in else self.amplitude * math.sin(self.phase)))
 
     def frequencies_by_key(self) -> dict[str, float]:
         return {"frequency": self.frequency}

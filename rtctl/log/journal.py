@@ -36,8 +36,8 @@ class Journal:
         self._torn = False
 
     def begin(self, header: Header, ring: Path) -> None:
-        described = asdict(replace(header, revisions=[], events=[]))
-        self.note(header=described, ring=str(ring), revision=_encode(header.revisions[0]))
+        described = asdict(replace(header, revisions=[], events=[], tables={}))
+        self.note(header=described, ring=str(ring), revision=_encode(header.revisions[0]), tables=_pack(header.tables))
 
     def revise(self, revision: Revision) -> None:
         self.note(revision=_encode(revision))
@@ -78,6 +78,7 @@ def read_notes(file: BinaryIO) -> tuple[Header, Path] | None:
         return None
     header = Header(**notes[0]["header"])
     header.columns = [Column(*column) for column in header.columns]
+    header.tables = _unpack(notes[0]["tables"]) if "tables" in notes[0] else {}
     for note in notes:
         header.attributes.update(note.get("attributes", {}))
         if "revision" in note:
@@ -86,11 +87,18 @@ def read_notes(file: BinaryIO) -> tuple[Header, Path] | None:
 
 
 def _encode(revision: Revision) -> dict[str, Any]:
-    packed = io.BytesIO()
-    np.savez(packed, **revision.records)  # type: ignore[arg-type]
-    return asdict(replace(revision, records={})) | {"records": base64.b64encode(packed.getvalue()).decode()}
+    return asdict(replace(revision, records={})) | {"records": _pack(revision.records)}
 
 
 def _decode(note: dict[str, Any]) -> Revision:
-    records = dict(np.load(io.BytesIO(base64.b64decode(note.pop("records"))), allow_pickle=False))
-    return Revision(records=records, **note)
+    return Revision(records=_unpack(note.pop("records")), **note)
+
+
+def _pack(arrays: dict[str, NDArray[Any]]) -> str:
+    packed = io.BytesIO()
+    np.savez(packed, **arrays)  # type: ignore[arg-type]
+    return base64.b64encode(packed.getvalue()).decode()
+
+
+def _unpack(text: str) -> dict[str, NDArray[Any]]:
+    return dict(np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False))

@@ -27,6 +27,16 @@ class AxisLayout(NamedTuple):
     output_unit: str = "V"
     has_reference: bool = True  # without one, its error means nothing
 
+    @property
+    def words(self) -> dict[str, str]:
+        """For messages that suit its kind."""
+        linear = {"body": "carriage", "mass": "mass", "constant": "force_constant"}
+        rotary = {"body": "shaft", "mass": "inertia", "constant": "torque_constant"}
+        return (rotary if self.position_unit == "rad" else linear) | {"unit": self.output_unit}
+
+    def about(self, text: str) -> str:
+        return f"axis {self.name}: {text}" if self.name else text
+
 
 class ChannelLayout(NamedTuple):
     name: str
@@ -98,4 +108,7 @@ def parse_layout(text: str) -> Layout:
         Node(role, tuple(Wire(*wire) for wire in wires), every, tuple(ChannelLayout(*port) for port in ports))
         for role, wires, every, ports in parts["nodes"]
     )
-    return Layout(tuple(AxisLayout(*entry) for entry in parts["axes"]), inputs, outputs, nodes)
+    layout = Layout(tuple(AxisLayout(*entry) for entry in parts["axes"]), inputs, outputs, nodes)
+    if not layout.axes or not all(isinstance(name, str) for name in layout.trip_sources):
+        raise ValueError("its layout names no axis")
+    return layout

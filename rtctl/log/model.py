@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.log.alerts import describe_alerts
+from rtctl.log.layout import RUN_SIGNALS, Layout, parse_layout, qualified
 
 FORMAT = "rtctl-log"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it only adds to 1
 BATCH = 16384  # rows handled at a time, so that memory does not grow with a run's length
 PHASES = ("approach", "experiment", "park")
 EXPERIMENT = PHASES.index("experiment")
@@ -52,6 +54,11 @@ class Header:
     kernels: dict[str, dict[str, Any]]
     revisions: list[Revision]
     events: list[Event] = field(default_factory=list)
+    tables: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        return parse_layout(self.attributes["layout"]) if "layout" in self.attributes else Layout()
 
 
 def note_warnings(header: Header, warnings: Sequence[str]) -> None:
@@ -69,6 +76,20 @@ def row_dtype(columns: list[Column]) -> np.dtype[Any]:
     size = max(column.offset for column in columns) // 8 * 8 + 8
     names, formats, offsets, *_ = zip(*columns, strict=True)
     return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
+
+
+def of_axis(rows: Any, axis: str) -> Any:
+    """Rows, or one row, under the names that they would have if that axis were the only one. Not a copy."""
+    return np.asarray(rows).view(_axis_dtype(rows.dtype, axis))[()] if axis else rows
+
+
+@lru_cache(maxsize=64)
+def _axis_dtype(row: np.dtype[Any], axis: str) -> np.dtype[Any]:
+    assert row.fields is not None
+    kept = {name: field for name, field in row.fields.items() if name in RUN_SIGNALS or name.startswith(f"{axis}.")}
+    names = [name.removeprefix(f"{axis}.") for name in kept]
+    formats, offsets = ([field[part] for field in kept.values()] for part in (0, 1))
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": row.itemsize})  # type: ignore[call-overload,no-any-return]
 
 
 class Signals(Mapping[str, NDArray[Any]]):
@@ -155,7 +176,8 @@ class EventFinder:
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._before = {"phase": -1, "revision": 0, "guard_alerts": 0}
+        self._axes = {qualified(axis.name, "guard_alerts"): axis for axis in header.layout.axes}
+        self._before = {"phase": -1, "revision": 0} | dict.fromkeys(self._axes, 0)
 
     def scan(self, rows: NDArray[Any]) -> None:
         found = []
@@ -174,5 +196,6 @@ class EventFinder:
             return [("phase", PHASES[row["phase"]])]
         if name == "revision":
             return [("change", revision.changes)]
-        new = int(row[name]) & ~self._before[name]
-        return [("warning", text) for text in describe_alerts(new, row, revision.records["limits"])]
+        new, axis = int(row[name]) & ~self._before[name], self._axes[name]
+        limits = revision.records[qualified(axis.name, "limits")]
+        return [("warning", text) for text in describe_alerts(new, of_axis(row, axis.name), limits, axis)]

@@ -164,13 +164,19 @@ class LogWriter:
             group.attrs.update({key: value for key, value in facts.items() if key != "source"})
             if "source" in facts:
                 group["source"] = facts["source"]
+        for name, table in header.tables.items():
+            self._sink.reserve(table.nbytes)
+            self._file.create_dataset(f"tables/{name}", data=table, fletcher32=True)
         self._file.create_dataset("events", (0,), _EVENT, maxshape=(None,), chunks=(64,))
         signals = self._file.create_group("signals", track_order=True)
         self._datasets = {}
         for column in header.columns:
             dtype = h5py.enum_dtype(column.labels, column.dtype) if column.labels else column.dtype
-            dataset = signals.create_dataset(
-                column.name, (0,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True
+            owner, _, name = column.name.rpartition(".")
+            if owner and owner not in signals:
+                signals.create_group(owner, track_order=True)
+            dataset = (signals[owner] if owner else signals).create_dataset(
+                name, (0,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True
             )
             dataset.attrs["unit"] = column.unit
             self._datasets[column.name] = dataset

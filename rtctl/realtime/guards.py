@@ -3,13 +3,13 @@
 import math
 
 from rtctl.contract import Phase, Sample, clamp, helper
-from rtctl.contract.sample import Alert, Trip
-from rtctl.realtime.limits import Guard, Limits, alert, trip
+from rtctl.contract.sample import Alert, Request, Trip
+from rtctl.realtime.limits import Guard, Limits, alert, on_its_stop, trip
 
 _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
 _QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
 _SLACK_MEMORY = 0.15  # s
-_OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
+OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
 _STRONG = 0.15  # of the output's range
 _BEHIND = 0.1  # likewise
 _FORGETTING = 0.25  # s of saturation that one second off the limit takes away
@@ -29,9 +29,8 @@ def check_timing(limits: Limits, guard: Guard, sample: Sample) -> None:
 
 @helper
 def _may_stand_still(limits: Limits, guard: Guard, sample: Sample) -> bool:
-    """A reading without noise does so on the lower stop, and while friction holds the carriage."""
-    on_stop = sample.position <= limits.start_max and sample.phase != Phase.EXPERIMENT
-    if on_stop and (limits.dead_band > 0.0 or limits.quantised != 0):
+    """A reading without noise does so on a stop, and while friction holds the axis."""
+    if on_its_stop(limits, sample) and (limits.dead_band > 0.0 or limits.quantised != 0):
         return True
     dead_band = 2.0 * limits.friction if guard.quiet else limits.dead_band
     return abs(sample.output - guard.output_then) < dead_band
@@ -76,8 +75,10 @@ def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
         guard.slack = max(guard.slack, limits.coasting * abs(guard.speed.once), 0.5 * pushed)
         if not limits.position_min <= sample.position <= limits.position_max:
             trip(sample, Trip.POSITION_WINDOW, sample.position)
-    elif abs(sample.error) > limits.following_error + guard.slack:
+    elif abs(sample.error) > limits.following_error + guard.slack and not limits.idle:
         trip(sample, Trip.FOLLOWING_ERROR, sample.error)
+    elif sample.last and sample.reference_rate != 0.0 and sample.request != Request.ABORT:
+        alert(guard, Alert.STILL_MOVING)
 
 
 @helper
@@ -86,6 +87,8 @@ def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
     guard.floor, guard.ceiling = limits.output_min, limits.output_max
     if sample.phase == Phase.EXPERIMENT:
         guard.catching = limits.catch
+    elif limits.idle:
+        guard.floor = guard.ceiling = limits.safe_output
     elif guard.catching > 0.0 and limits.catch > 0.0:
         guard.catching -= sample.dt
         guard.extra_load = abs(guard.guard_load - limits.hold)
@@ -104,7 +107,7 @@ def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
 @helper
 def limit_output(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> None:
     # The previous output is what has been heating the coil, also across a gap.
-    current = sample.output * limits.conductance
+    current = (sample.output - (limits.back_emf * guard.speed.once if limits.back_emf else 0.0)) * limits.conductance
     guard.coil_heat += (current * current - guard.coil_heat) * min(1.0, sample.dt * limits.cooling_rate)
     if guard.coil_heat > limits.coil_current * limits.coil_current:
         trip(sample, Trip.COIL_HEATING, math.sqrt(guard.coil_heat))
@@ -131,11 +134,11 @@ def check_saturation(limits: Limits, guard: Guard, sample: Sample, wanted: float
     # Resting on a limit that is the safe output, as on a one-sided amplifier, does no harm. Bouncing off it does.
     resting = saturated and sample.output == limits.safe_output and guard.unsaturated == sample.dt
     if not saturated or resting:
-        if guard.unsaturated > _OSCILLATION:
+        if guard.unsaturated > OSCILLATION:
             guard.guard_saturation = max(0.0, guard.guard_saturation - _FORGETTING * sample.dt)
         guard.unsaturated = 0.0 if resting else guard.unsaturated
         return
-    guard.guard_saturation += guard.unsaturated if guard.unsaturated <= _OSCILLATION else sample.dt
+    guard.guard_saturation += guard.unsaturated if guard.unsaturated <= OSCILLATION else sample.dt
     guard.unsaturated = 0.0
     if guard.guard_saturation >= limits.saturation:
         if limits.saturation_trips:

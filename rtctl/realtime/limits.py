@@ -3,7 +3,7 @@
 import math
 from typing import Annotated
 
-from rtctl.contract import Record, Sample, Scratch, Seconds, Unit, Volts, helper
+from rtctl.contract import Phase, Record, Sample, Scratch, Seconds, Unit, Volts, helper
 from rtctl.contract.record import UNLOGGED
 from rtctl.contract.sample import Alert, Trip
 
@@ -50,6 +50,10 @@ class Limits(Record):
     friction: float = math.inf
     weight_error: float = math.inf  # V by which `hold` may be off without a warning
     smoothing: float = 1.0  # s, of each of the three lags through which output and reading are compared
+    stop_side: int = 1  # it rests on the lower stop; -1 for the upper one, 0 for neither
+    idle: int = 0  # it has no approach and no park, so it keeps the safe output through those of others
+    back_emf: float = 0.0  # V for each unit of speed, which drive no current
+    resistance: float = 0.0  # for the coil's energy, where that is not 1/conductance; NaN if it is not known
 
 
 # The fields that a live change may alter, each with the function that picks the tighter of two values.
@@ -126,3 +130,13 @@ def trip(sample: Sample, cause: Trip, value: float) -> None:
 @helper
 def alert(guard: Guard, cause: Alert) -> None:
     guard.guard_alerts |= 1 << cause.value
+
+
+@helper
+def on_its_stop(limits: Limits, sample: Sample) -> bool:
+    """Where it rests, in a phase in which it should be there. A stop carries any load, and stills any reading."""
+    if sample.phase == Phase.EXPERIMENT and not limits.idle:
+        return False
+    if limits.stop_side < 0:
+        return sample.position >= limits.start_min
+    return limits.stop_side > 0 and sample.position <= limits.start_max

@@ -9,7 +9,7 @@ import math
 
 from rtctl.contract import Phase, Sample, helper, lag_weight
 from rtctl.contract.sample import Alert, Trip
-from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, trip
+from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, on_its_stop, trip
 
 _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
 _MOVING = 0.15  # of the friction, spent on damping
@@ -52,7 +52,7 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     least = applied - doubt - _MOST_SLUGGISH * (max(viscous, 0.0) + max(inertial, 0.0))
     most = applied + doubt - _MOST_SLUGGISH * (min(viscous, 0.0) + min(inertial, 0.0))
 
-    on_stop = sample.phase != Phase.EXPERIMENT and sample.position <= limits.start_max  # which carries any load
+    on_stop = on_its_stop(limits, sample)
     _note_signs_of_life(guard, sample, on_stop)
     answered = _answers_in_full(limits, guard, sample, applied)
     if not on_stop and _stalled(limits, guard, sample, viscous):

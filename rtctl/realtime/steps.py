@@ -11,6 +11,7 @@ from rtctl.contract.sample import Trip
 from rtctl.realtime.pointers import call, field_address, load_word, locator, store_word
 
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
+_OF_THE_RUN = (Trip.DRIVER_READ, Trip.OVERRUN_GAP, Trip.OVERRUN_SHARE)  # the first axis's guards only report these
 
 
 class Hook(Record):
@@ -91,7 +92,7 @@ def run_steps(steps: Span, blame: Blame, lead: Sample) -> None:
             sample = sample_at(step.sample)
             if sound and sample.trip != Trip.NONE:
                 lead.trip, lead.trip_value = sample.trip, sample.trip_value
-                blame.trip_source, sound = step.source, False
+                blame.trip_source, sound = 0 if sample.trip in _OF_THE_RUN else step.source, False
 
 
 class Beat(Record):

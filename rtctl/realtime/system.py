@@ -127,6 +127,10 @@ def read_setting(path: str) -> str:
         return ""
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def isolated_cores() -> set[int]:
     return _cores(read_setting("/sys/devices/system/cpu/isolated"))
 

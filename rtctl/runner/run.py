@@ -24,7 +24,7 @@ from rtctl.runner.engine.progress import Audience
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import run_unpaced, stepped_driver
-from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.engine.warmth import coil_notes
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
 
@@ -73,7 +73,7 @@ def run_watched(
             machine = Machine(program, driver.signals_type)
             _check_room(path, machine, copies=1 if fast else 2)
             if fast:
-                header = run_unpaced(experiment, path, interrupts, audience)
+                header = run_unpaced(experiment, program, path, interrupts, audience)
             else:
                 from rtctl.runner.paced.supervisor import Supervisor
 
@@ -95,14 +95,14 @@ def run_watched(
 def program_now(experiment: Experiment, audience: Audience) -> Program:
     """The program of a run that begins now, on a coil as warm as earlier runs have left it. Warns of the rig."""
     driver = experiment.rig.driver(experiment.rate)
-    warmth = CoilNote(experiment.rig, driver.resource).read()
+    warmth = {name: note.read() for name, note in coil_notes(experiment.rig, driver.resource).items()}
     audience.warn(experiment.rig.warnings)
-    for finding in pulled_cable(driver, experiment.rig.limits.reading):
+    for finding in pulled_cable(driver, next(iter(experiment.rig.axes.values())).limits.reading):
         if finding.level != "ok":
             audience.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
-    if warmth.driven:
+    if any(coil.driven for coil in warmth.values()):
         audience.warn([_UNCONFIRMED])
-    return program_for(experiment, warmth.heat)
+    return program_for(experiment, {name: coil.heat for name, coil in warmth.items()})
 
 
 def _rehearse(experiment: Experiment, program: Program, audience: Audience, ticket: Ticket) -> None:
@@ -145,6 +145,7 @@ def _has_rows(path: Path) -> bool:
 def _check_room(path: Path, machine: Machine, copies: int) -> None:
     """A paced run keeps a journal beside its log, so it needs room for two copies."""
     needed = copies * machine.program.ticks * machine.row.itemsize + 2 * SPARE_BYTES
+    needed += 2 * copies * sum(table.nbytes for table in machine.program.tables.values())
     free = shutil.disk_usage(path).free
     if free < needed:
         raise RigError(

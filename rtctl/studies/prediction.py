@@ -10,7 +10,9 @@ import numpy as np
 from rtctl.analysis.design import loop_delay, margins
 from rtctl.analysis.harmonic import PREDICTABLE, amplitudes, roots
 from rtctl.analysis.measurement import Values
-from rtctl.config.experiment import Experiment, SignalChoice, on_model
+from rtctl.config.choices import SignalChoice
+from rtctl.config.experiment import Experiment
+from rtctl.config.model import on_model
 from rtctl.contract import Volts
 from rtctl.errors import InputError
 from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
@@ -55,9 +57,8 @@ class Curve:
         steady = fade_in + max(7.0, 3 * period)
         sine = Sine[Volts].model_construct(amplitude=self.disturbance, frequency=omega, fade_in=fade_in)
         duration = steady + period * max(3, np.ceil(5 / period))
-        experiment = replace(
-            self.experiment, disturbance=SignalChoice("sine", sine), duration=float(duration), expect=()
-        )
+        task = replace(self.experiment.task(), disturbance=SignalChoice("sine", sine))
+        experiment = replace(self.experiment, tasks={task.axis.name: task}, duration=float(duration), expect=())
         result = simulate(on_model(experiment))
         if result.status != "completed":
             return None

@@ -99,7 +99,7 @@ def replay_table(facts: dict[str, Any]) -> Table:
     if facts["identical"]:
         rows = [("replay", Text(f"identical, bit for bit, over {facts['rows']:,} rows", style="green"))]
     else:
-        unit = "m" if facts["compared"] == "position" else "V"
+        unit = facts["unit"]
         sizes = f"rms {quantity(facts['rms_difference'], unit)}, peak {quantity(facts['peak_difference'], unit)}"
         first = f"differs from tick {facts['first_difference']} on, first in {facts['signal']}"
         rows = [

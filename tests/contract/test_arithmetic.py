@@ -1,4 +1,5 @@
 import math
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
@@ -15,9 +16,11 @@ def test_cube_root_cubed_exactly_is_within_rounding(x):
     assert abs(Fraction(signed_cbrt(x)) ** 3 / Fraction(x) - 1) < 3 * 2.3e-16
 
 
-def test_cube_root_agrees_with_numpy_over_the_working_range():
+def test_cube_root_agrees_with_decimal_arithmetic_over_the_working_range():
+    """Not with NumPy's, whose last bits depend on the CPU."""
     x = 10 ** np.random.default_rng(0).uniform(-15, 8, 20000)
-    np.testing.assert_allclose([signed_cbrt(value) for value in x], np.cbrt(x), rtol=4.5e-16)
+    exact = [float((Decimal(value).ln() / 3).exp()) for value in x]
+    np.testing.assert_allclose([signed_cbrt(value) for value in x], exact, rtol=4.5e-16)
 
 
 @given(st.floats(-1e7, 1e7) | st.floats(-7, 7))

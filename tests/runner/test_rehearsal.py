@@ -85,7 +85,7 @@ def test_judging_a_change_takes_no_more_ticks_late_in_a_run_than_early(monkeypat
         for tick in (20_000, 2_000_000):
             run.machine.run(tick)
             played.clear()
-            present = Present(run.machine.state(), tick - 1, chosen.rig.plant.hold)
+            present = Present(run.machine.state(), tick - 1, {"": chosen.rig.plant.hold})
             assert "for the next 40 s" in rehearse_change(chosen, run.machine.program, present)[-1]
             assert np.min(played) == tick
             counts.append(np.sum(np.diff(played) + 1))

@@ -135,7 +135,7 @@ def test_the_ticket_of_a_killed_process_is_no_run_and_is_cleared(cli, shm):
 
 def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(cli, tmp_path, shm):
     rig = experiment("step", *BENCH).rig
-    note = CoilNote(rig, rig.driver(5000).resource)
+    note = CoilNote(rig.axis(), rig.driver(5000).resource)
     with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process:
         (run,) = eventually(in_experiment)
         refused = cli("safe", *RIG)

@@ -42,7 +42,9 @@ def read_later(note, seconds, monkeypatch):
 
 @pytest.fixture
 def note(shm):
-    return CoilNote(experiment("step", *BENCH, "rig.limits={coil_thermal_time: 1 h, safe_output: 0.523 V}").rig, "rig")
+    return CoilNote(
+        experiment("step", *BENCH, "rig.limits={coil_thermal_time: 1 h, safe_output: 0.523 V}").rig.axis(), "rig"
+    )
 
 
 def test_a_coil_cools_towards_what_the_safe_output_drives(note, monkeypatch):
@@ -58,7 +60,7 @@ def test_a_coil_whose_run_was_killed_goes_on_heating(note, monkeypatch):
 
 def test_a_user_without_a_home_is_served_and_a_damaged_note_is_no_error(shm, tmp_path):
     Path(os.environ["XDG_STATE_HOME"]).write_text("a file, where a folder should be")
-    note = CoilNote(experiment("step", *BENCH, "rig.limits.coil_thermal_time=1 h").rig, "rig")
+    note = CoilNote(experiment("step", *BENCH, "rig.limits.coil_thermal_time=1 h").rig.axis(), "rig")
     note.write_safe(0.5)
     assert note.read().heat == pytest.approx(0.5, rel=0.05)
     for text in ("", "[1]", '{"time": 1, "heat": NaN, "heading": 0, "thermal_time": 1, "held": false}'):

@@ -1,4 +1,4 @@
-"""The hold PID, which lifts the carriage to the reference and lowers it again.
+"""The hold PID, which takes an axis to its reference and back to its rest.
 
 It has its own differentiator, so that nothing in an experiment file can spoil the way home.
 """
@@ -10,6 +10,8 @@ from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, helper,
 
 _FILTER = 1 / (2 * math.pi * 100)  # s
 _FASTEST = 25.0  # rad/s: stiff enough for a 20 % error in the weight, soft enough for a rough model
+_SLOWEST = 4.0  # rad/s: it still settles within an approach
+_KICK = 0.5  # of the strongest output
 _LOAD_MEMORY = 0.05  # s
 _BLEND = 0.005  # s
 
@@ -34,12 +36,18 @@ class State(Record):
     reference_rate: Scratch
 
 
-def design(plant: Plant, rate: float) -> Gains:
-    """Places the poles at (s + w)² (s + p), with w well below the loop's lags."""
+def design(plant: Plant, rate: float, step: float = 0.0, strongest: float = math.inf) -> Gains:
+    """Places the poles at (s + w)² (s + p), with w well below the loop's lags.
+
+    One `step` of the sensor must not use up the `strongest` output.
+    """
+    if not plant.modelled:
+        return Gains(gravity=plant.hold)
     lags = plant.coil_time_constant + (plant.delay_samples(rate) + 0.5) / rate + _FILTER
-    w = min(_FASTEST, 0.1 / lags)
-    p = max(w, 1 / plant.tau - 2 * w)
     inertia = plant.tau / plant.K
+    quiet = (_KICK * strongest * _FILTER / step + 1 / plant.K) / (3 * inertia) if step else math.inf
+    w = min(_FASTEST, 0.1 / lags, max(quiet, _SLOWEST))
+    p = max(w, 1 / plant.tau - 2 * w)
     return Gains(
         kp=inertia * (w * w + 2 * w * p),
         ki=inertia * w * w * p,

@@ -96,10 +96,7 @@ class Assembly:
             yield _Move(address_in(limits, "safe"), address_in(memory.frame, "outputs", index))
 
     def _wires(self, node: Node) -> list[_Move]:
-        """A block's end in its ports, and any other step's in its state."""
-        memory = self._memory
-        record = memory.ports.get(node.role) or memory.states[node.role]
-        return [_Move(memory.address(wire.signal), address_in(record, wire.port, wire.element)) for wire in node.wires]
+        return [_Move(*ends) for ends in self._memory.wire_ends(node)]
 
     def _is_delayed(self, node: Node) -> bool:
         block = self._memory.program.kernels[node.role]

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.display import shown, shown_as
+from rtctl.log.layout import AxisLayout
+from rtctl.log.model import EXPERIMENT, of_axis
+from rtctl.realtime.guards import OSCILLATION
 from rtctl.realtime.limits import Limits
 
 _CLOSE = 0.9  # of a limit; for a range, of the way from its middle
-_PAUSE = 0.1  # s between two spells
 _LONG = 0.5  # of a time limit
 
 
 class Margins:
-    """The extremes of the rows that it is shown."""
+    """The extremes of one axis, in the rows that it is shown."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, axis: AxisLayout) -> None:
+        self._axis = axis
         self.spells = 0  # at the output's limit, in the experiment
         self._limits = limits
         self._last_at_limit = -math.inf
@@ -25,11 +28,12 @@ class Margins:
         self._highest: dict[str, float] = {}
 
     def add(self, rows: NDArray[Any]) -> None:
+        rows = of_axis(rows, self._axis.name)
         first, end = np.searchsorted(rows["phase"], [EXPERIMENT, EXPERIMENT + 1])
         self._note("position", rows["position"][first:end])
         self._note("output", rows["output"][first:end])
         self._count_spells(rows[first:end])
-        for transfer in (rows[:first], rows[end:]):
+        for transfer in () if self._limits.idle else (rows[:first], rows[end:]):
             self._note("error", transfer["error"])
         for name in ("coil_heat", "guard_saturation", "guard_response"):
             self._note(name, rows[name][::16])  # these change slowly
@@ -38,7 +42,7 @@ class Margins:
         low, high = self._limits.output_min, self._limits.output_max
         if len(rows) and (self._lowest["output"] <= low or self._highest["output"] >= high):
             times = rows["time"][(rows["output"] <= low) | (rows["output"] >= high)]
-            self.spells += int(np.count_nonzero(np.diff(times, prepend=self._last_at_limit) > _PAUSE))
+            self.spells += int(np.count_nonzero(np.diff(times, prepend=self._last_at_limit) > OSCILLATION))
             self._last_at_limit = times.max(initial=self._last_at_limit)
 
     def join(self, other: "Margins") -> None:
@@ -56,29 +60,29 @@ class Margins:
 
     def _near_ends(self, name: str, low: float, high: float) -> list[tuple[float, float]]:
         """Each extreme that is close to its end of the range, and that end."""
-        if name not in self._lowest:
+        if name not in self._lowest or high - low == math.inf:
             return []
         room = (1 - _CLOSE) * (high - low) / 2
         sides = ((self._lowest[name], low, 1), (self._highest[name], high, -1))
         return [(extreme, end) for extreme, end, inwards in sides if (extreme - end) * inwards < room]
 
     def warnings(self) -> list[str]:
-        limits = self._limits
+        limits, (_, length, unit, _) = self._limits, self._axis
         close = [
-            f"the position reaches {1e3 * extreme:.4g} mm, and limits.position ends at {1e3 * end:g} mm"
+            f"the position reaches {shown(extreme, length, '.4g')}, and limits.position ends at {shown(end, length)}"
             for extreme, end in self._near_ends("position", limits.position_min, limits.position_max)
         ]
         close += [
-            f"the output reaches {extreme:.3g} V, and limits.output ends at {end:g} V"
+            f"the output reaches {extreme:.3g} {unit}, and limits.output ends at {end:g} {unit}"
             for extreme, end in self._near_ends("output", limits.output_min, limits.output_max)
         ]
-        for what, peak, key, unit, scale, share in (
-            ("the coil's rms current", math.sqrt(self._peak("coil_heat")), "coil_current", "A", 1, _CLOSE),
-            ("the error of approach or park", self._peak("error"), "following_error", "mm", 1e3, _CLOSE),
-            ("the time at the output's limit", self._peak("guard_saturation"), "saturation", "s", 1, _LONG),
-            ("the time without a response", self._peak("guard_response"), "response", "s", 1, _LONG),
+        for what, peak, key, scale, unit, share in (
+            ("the coil's rms current", math.sqrt(self._peak("coil_heat")), "coil_current", 1, "A", _CLOSE),
+            ("the error of approach or park", self._peak("error"), "following_error", *shown_as(length), _CLOSE),
+            ("the time at the output's limit", self._peak("guard_saturation"), "saturation", 1, "s", _LONG),
+            ("the time without a response", self._peak("guard_response"), "response", 1, "s", _LONG),
         ):
             # Past it and not tripped is a guard that only warns, or a park that is still catching the carriage.
             if share * (limit := getattr(limits, key)) < peak <= limit:
                 close.append(f"{what} reaches {scale * peak:.3g} {unit}, and limits.{key} is {scale * limit:g} {unit}")
-        return [f"the rehearsal comes close to a limit: {text}" for text in close]
+        return [f"the rehearsal comes close to a limit: {self._axis.about(text)}" for text in close]

@@ -14,13 +14,14 @@ from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of, of
 from rtctl.contract.table import tables_in
 from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
-from rtctl.log.layout import RUN_SIGNALS, AxisLayout, qualified
+from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Node, qualified
 from rtctl.log.model import Column
 from rtctl.realtime.channels import Passing
 from rtctl.realtime.limits import Guard
 from rtctl.realtime.steps import Beat, Blame
 from rtctl.runner.engine.program import Program
 
+MOST_SIGNALS = 1000  # their names must fit the description of a ring
 _FLOAT = np.dtype(np.float64).str
 
 
@@ -78,6 +79,21 @@ class Memory:
         if (place := self._places[signal]).dtype != _FLOAT:
             raise KeyError(signal)
         return place.address
+
+    def wire_ends(self, node: Node) -> list[tuple[int, int]]:
+        """The addresses of each wire's signal and port. A block's ports are its own; any other step's is its state."""
+        record = self.ports.get(node.role) or self.states[node.role]
+        for wire in node.wires:
+            if not 0 <= 8 * wire.element < fields_of(record)[wire.port].dtype.itemsize:
+                raise ValueError(f"{wire.port} has no element {wire.element}")
+        return [(self.address(wire.signal), address_in(record, wire.port, wire.element)) for wire in node.wires]
+
+    def check_wires(self) -> None:
+        """For a layout from a log, which is not trusted. Raises `KeyError`, `ValueError` or `TypeError`."""
+        for node in self.program.layout.nodes:
+            self.wire_ends(node)
+            if node.every < 1:
+                raise ValueError(f"{node.role} never runs")
 
     def _bind_tables(self) -> NDArray[np.int64]:
         """Gives where each word of the parameters goes in a live change. Those that describe a table go nowhere."""
@@ -145,6 +161,9 @@ class Memory:
                 word, within = divmod(place.address, 8)
                 offset = words.setdefault(8 * word, 8 * len(words)) + within
                 columns.append(Column(place.name, place.dtype, offset, place.unit, place.labels))
+        if len(columns) > MOST_SIGNALS:
+            mend = "use fewer blocks, or mark fields of their states as Scratch"
+            raise InputError(f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: {mend}")
         return columns, np.array(list(words), np.int64)
 
 

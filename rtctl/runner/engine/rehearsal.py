@@ -2,35 +2,36 @@
 
 import copy
 import math
-import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
-from itertools import product
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.experiment import Experiment, on_model
+from rtctl.config.experiment import Experiment
+from rtctl.config.model import on_model
 from rtctl.contract import Phase
 from rtctl.contract.driver import Resumable
 from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
-from rtctl.kernels.signals import Shape
 from rtctl.log.alerts import describe_alerts
-from rtctl.runner.engine.ending import describe_trip
+from rtctl.log.layout import qualified
+from rtctl.log.model import of_axis
+from rtctl.realtime import system
 from rtctl.runner.engine.margins import Margins
 from rtctl.runner.engine.program import Program, program_for
+from rtctl.runner.engine.trips import describe_trip, source_of
 from rtctl.runner.engine.unpaced import Simulation, simulation
+from rtctl.runner.engine.variations import OFF, other_plants, without_waves
 
 _BATCH = 8192  # rows
 _SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of more than
 _LONG_RUN = 1_000_000  # ticks
-_OFF = 0.2  # of mass and damping
 _STOPS = 32
 _SPELLS = 5  # at the output's limit: more than a step's overshoots
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no periodic signal
@@ -49,7 +50,7 @@ class Present:
 
     state: NDArray[np.int64]  # as `Machine.state` gives it
     tick: int
-    load: float  # V that would hold the carriage still
+    loads: Mapping[str, float]  # the output that would hold each axis still
 
 
 @dataclass
@@ -63,11 +64,19 @@ class _Trial:
     done: int = 0
     trip: str | None = None
     alerts: list[str] = field(default_factory=list)
-    margins: Margins | None = None  # for a trial that can refuse
+    margins: list[Margins] = field(default_factory=list)  # of each axis, for a trial that can refuse
+
+    @property
+    def spells(self) -> list[int]:
+        return [margins.spells for margins in self.margins]
 
 
 def rehearse(experiment: Experiment, program: Program | None = None, counter: Counter | None = None) -> list[str]:
     """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings."""
+    if not experiment.rig.modelled:
+        raise WouldTrip(
+            f"{experiment.name}: cannot be rehearsed, because {experiment.rig.name} has no model: give it a plant"
+        )
     rehearsal = _Rehearsal(experiment, program or program_for(experiment), None)
     ticks = rehearsal.program.ticks
     return rehearsal.judge(rehearsal.trials(_SEEDS if ticks <= _LONG_RUN else _FEWER_SEEDS, ticks, ticks), counter)
@@ -75,11 +84,15 @@ def rehearse(experiment: Experiment, program: Program | None = None, counter: Co
 
 def rehearse_change(experiment: Experiment, program: Program, present: Present) -> list[str]:
     """The same for a live change, from the present on."""
-    rehearsal = _Rehearsal(experiment, program, present)
-    horizon, glance = (
-        min(program.ticks, present.tick + round(s * program.rate)) for s in (_LIVE_HORIZON, _LIVE_GLANCE)
-    )
+    if not experiment.rig.modelled:
+        return ["the change was not rehearsed, because the rig has no model"]
+    resumed = _resumable(experiment, present)
+    rehearsal = _Rehearsal(experiment, program, resumed)
+    first = present.tick if resumed else program.schedules[0].approach_ticks
+    horizon, glance = (min(program.ticks, first + round(s * program.rate)) for s in (_LIVE_HORIZON, _LIVE_GLANCE))
     warnings = rehearsal.judge(rehearsal.trials(_FEWER_SEEDS, horizon, glance), None)
+    if resumed is None:
+        warnings.append("the state of the rig's plant is not known, so the change was rehearsed as a new run")
     if horizon < program.ticks:
         warnings.append(f"the change was rehearsed for the next {_LIVE_HORIZON:g} s, not to the run's end")
     return warnings
@@ -87,21 +100,27 @@ def rehearse_change(experiment: Experiment, program: Program, present: Present) 
 
 def glance_at(experiment: Experiment, program: Program, present: Present) -> None:
     """One quick trial of the next few seconds. Raises `WouldTrip`."""
-    until = present.tick + program.schedule().lift_ticks + round(2 * program.rate)
-    _Rehearsal(experiment, program, present).judge([_Trial({}, until)], None)
+    if experiment.rig.modelled and _resumable(experiment, present):
+        until = present.tick + max(each.lift_ticks for each in program.schedules) + round(2 * program.rate)
+        _Rehearsal(experiment, program, present).judge([_Trial({}, until)], None)
+
+
+def _resumable(experiment: Experiment, present: Present) -> Present | None:
+    """The axes' positions and speeds say too little about a shared plant."""
+    return present if experiment.rig.shared_plant is None else None
 
 
 class _Rehearsal:
     def __init__(self, experiment: Experiment, program: Program, present: Present | None) -> None:
         self.experiment, self.present = experiment, present
-        driver = experiment.rig.driver(experiment.rate)
-        self._converters = {key: getattr(driver, key) for key in ("sensor_resolution", "output_resolution")}
-        model = on_model(experiment, **self._converters).rig
+        model = on_model(experiment, converters=True).rig
         self._first_seed = model.resolved()["driver"]["seed"]
         # The very kernels and numbers that will run. Only when a quiet reading may stand still is the model's to say.
-        limits = copy.deepcopy(program.limits())
-        limits.dead_band = max(limits.dead_band, model.driver(experiment.rate).dead_band)
-        self.program = replace(program, records=program.records | {"limits": limits})
+        simulated, limits = model.driver(experiment.rate), {}
+        for axis in program.axes:
+            limits[qualified(axis, "limits")] = own = copy.deepcopy(program.limits(axis))
+            own.dead_band = max(own.dead_band, simulated.converters(axis).dead_band)
+        self.program = program.changed(limits)
         self._first = 0 if present is None else present.tick + 1
         self._dropped = threading.Event()
 
@@ -110,20 +129,16 @@ class _Rehearsal:
         trials = [_Trial({}, first_until, stops=self._stops(until))]
         for seed in range(self._first_seed + 1, self._first_seed + seeds):
             trials.append(_Trial({"seed": seed}, until, circumstance=f" with other noise (seed {seed})"))
-        plant = self.experiment.rig.plant
-        for mass, damping in product((_OFF, -_OFF), (-_OFF, _OFF)):
-            # Within what a rig file may say.
-            true = {"mass": np.clip(plant.mass * (1 + mass), 1e-6, 1e6)}
-            true["damping"] = np.clip(plant.damping * (1 + damping), 1e-6, 1e9)
-            circumstance = f"with {mass:+.0%} mass and {damping:+.0%} damping".replace("%", " %")
-            trials.append(_Trial({"true_plant": true}, until, refuses=False, circumstance=circumstance))
+        for keys, circumstance in other_plants(self.experiment.rig):
+            trials.append(_Trial(keys, until, refuses=False, circumstance=circumstance.replace("%", " %")))
         return trials
 
     def _stops(self, until: int) -> list[int]:
         """The ticks at which to try a stop: the first few in the approach, the rest spread over the experiment."""
-        schedule = self.program.schedule()
-        begin = max(self._first, schedule.approach_ticks)
-        end = min(until, schedule.approach_ticks + schedule.experiment_ticks)
+        schedule = max(self.program.schedules, key=lambda each: each.park_ticks)
+        if not schedule.park_ticks:
+            return []
+        begin, end = max(self._first, schedule.approach_ticks), min(until, self.program.park_begins)
         count = max(4, min(_STOPS, 2 * _LONG_RUN // schedule.park_ticks))
         ticks = {round(share * schedule.lift_ticks) for share in (0.3, 0.6, 1.0)}
         ticks |= {begin + int(n * _GOLDEN % 1 * (end - begin)) for n in range(1, count + 1)}
@@ -133,8 +148,7 @@ class _Rehearsal:
         with self._simulation({}):
             pass  # compiles here, once, and where Ctrl-C is heard
         total = sum(trial.until - self._first for trial in trials)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with ThreadPoolExecutor(cores) as threads:
+        with ThreadPoolExecutor(system.usable_cores()) as threads:
             try:
                 for trial, future in [(trial, threads.submit(self._play, trial)) for trial in trials]:
                     while True:
@@ -153,45 +167,63 @@ class _Rehearsal:
 
     def _judge_slow_oscillation(self, trial: _Trial) -> list[str]:
         """One that is too seldom at the limit for the guard. Unlike a clipped signal, it needs no signal to go on."""
-        if not trial.margins or trial.margins.spells < _SPELLS or self.program.limits().saturation == math.inf:
+        program = self.program
+        watched = [program.limits(axis).saturation < math.inf for axis in program.axes]
+        if not any(spells >= _SPELLS and on for spells, on in zip(trial.spells, watched, strict=False)):
             return []
-        schedule = copy.deepcopy(self.program.schedule())
-        for signal in (schedule.reference, schedule.disturbance):
-            if signal.shape != Shape.STEP:
-                signal.shape, signal.amplitude = Shape.STEP, 0.0
         unforced = _Trial({}, trial.until)
-        program = replace(self.program, records=self.program.records | {"schedule": schedule})
-        _Rehearsal(self.experiment, program, self.present)._play(unforced)
-        if not unforced.margins or unforced.margins.spells < _SPELLS:
-            return []
+        _Rehearsal(self.experiment, without_waves(program), self.present)._play(unforced)
         finding = (
             "the output oscillates at its limit by itself (limits.saturation): the loop is unstable: lower the gains"
         )
-        if self.program.limits().saturation_trips:
-            raise WouldTrip(f"{self.experiment.name}: fails its rehearsal on the rig's model: {finding}")
-        return [f"in the rehearsal, {finding}"]
+        warnings = []
+        for axis, before, after, on in zip(program.layout.axes, trial.spells, unforced.spells, watched, strict=True):
+            if not on or min(before, after) < _SPELLS:
+                continue
+            if any(block.source for block in self.experiment.blocks.values()):  # which may be making a signal
+                warnings.append(
+                    f"in the rehearsal, {axis.about('unless a block of yours drives it there, ' + finding)}"
+                )
+            elif program.limits(axis.name).saturation_trips:
+                raise WouldTrip(
+                    f"{self.experiment.name}: fails its rehearsal on the rig's model: {axis.about(finding)}"
+                )
+            else:
+                warnings.append(f"in the rehearsal, {axis.about(finding)}")
+        return warnings
+
+    def _margins(self) -> list[Margins]:
+        return [Margins(self.program.limits(axis.name), axis) for axis in self.program.layout.axes]
 
     def _warnings(self, trials: list[_Trial]) -> list[str]:
-        margins = Margins(self.program.limits())
-        for trial in trials:
-            if trial.margins:
-                margins.join(trial.margins)
-        warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts] + margins.warnings()
+        warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts]
+        for index, margins in enumerate(self._margins()):
+            for trial in (trial for trial in trials if trial.margins):
+                margins.join(trial.margins[index])
+            warnings += margins.warnings()
         if tripped := [trial for trial in trials if trial.trip]:
-            warnings.append(f"a plant {100 * _OFF:g} % off the model would trip, {tripped[0].trip}")
+            warnings.append(f"a plant {100 * OFF:g} % off the model would trip, {tripped[0].trip}")
+        rig, read = self.experiment.rig, {wire.signal for node in self.program.layout.nodes for wire in node.wires}
+        for channel in rig.inputs:
+            if channel.name in read and channel.simulated_as is None and channel.name != rig.emergency_stop:
+                warnings.append(
+                    f"the model does not have the input {channel.name}, so the rehearsal read {channel.safe:g} there "
+                    f"and says little about what depends on it: set inputs.{channel.name}.simulated_as"
+                )
         return warnings
 
     @contextmanager
     def _simulation(self, keys: dict[str, Any]) -> Iterator[Simulation]:
         with simulation(
-            on_model(self.experiment, **self._converters, **keys), capacity=_BATCH, program=self.program
+            on_model(self.experiment, converters=True, **keys), capacity=_BATCH, program=self.program
         ) as run:
             if self.present is not None:
-                machine = run.machine
-                machine.restore(self.present.state)
+                memory = run.machine.memory
+                run.machine.restore(self.present.state)
                 assert isinstance(run.driver, Resumable)
-                velocity = memory_of(machine.memory.states["hold"])["velocity"][0]
-                run.driver.resume(0, machine.sample.position, velocity, machine.sample.output, self.present.load)
+                for index, (name, sample) in enumerate(memory.samples.items()):
+                    velocity = memory_of(memory.states[qualified(name, "hold")])["velocity"][0]
+                    run.driver.resume(index, sample.position, velocity, sample.output, self.present.loads[name])
             yield run
 
     def _play(self, trial: _Trial) -> None:
@@ -199,14 +231,15 @@ class _Rehearsal:
             return
         with self._simulation(trial.driver) as run, closing(self._early_stops(run, trial.driver)) as early_stops:
             stop_trips: str | None = None
-            trial.margins = Margins(self.program.limits()) if trial.refuses else None
+            trial.margins = self._margins() if trial.refuses else []
             for end in (*trial.stops, trial.until):
                 for rows in run.machine.batches(_BATCH, until=end - self._first):
                     if self._dropped.is_set():
                         return
                     trial.done += len(rows)
-                    if trial.margins:
-                        trial.margins.add(rows)
+                    for margins in trial.margins:
+                        margins.add(rows)
+                    if trial.refuses:
                         self._note_alerts(trial, rows)
                 if end != trial.until and not run.machine.ended:
                     stop_trips = stop_trips or next(early_stops)
@@ -218,9 +251,10 @@ class _Rehearsal:
 
     def _note_alerts(self, trial: _Trial, rows: NDArray[Any]) -> None:
         """The first that a guard which only warns gives."""
-        if not trial.alerts and self.present is None and rows["guard_alerts"][-1]:
-            row = rows[np.argmax(rows["guard_alerts"] != 0)]
-            trial.alerts = describe_alerts(int(row["guard_alerts"]), row, memory_of(self.program.limits()))
+        for axis in self.program.layout.axes:
+            if not trial.alerts and self.present is None and (own := of_axis(rows, axis.name))["guard_alerts"][-1]:
+                row, limits = own[np.argmax(own["guard_alerts"] != 0)], memory_of(self.program.limits(axis.name))
+                trial.alerts = describe_alerts(int(row["guard_alerts"]), row, limits, axis)
 
     def _early_stops(self, run: Simulation, keys: dict[str, Any]) -> Any:
         """Each `next` parks a copy of `run` from where that has got to, and gives its trip, if any."""
@@ -234,11 +268,12 @@ class _Rehearsal:
                 yield f"{when}: {self._describe(twin.last_row, True)}" if twin.last_row["trip"] else None
 
     def _describe(self, row: Any, with_mend: bool) -> str:
-        trip = describe_trip(row, memory_of(self.program.limits()))
+        trip = describe_trip(row, {role: memory_of(r) for role, r in self.program.records.items()}, self.program.layout)
         if not with_mend:
             return trip.finding
         # On the model, no wire, sensor or amplifier can be at fault.
         mend = trip.mend_on_model
-        if row["phase"] == Phase.PARK and not self.program.limits().catch:
+        source = source_of(row, self.program.layout)
+        if row["phase"] == Phase.PARK and source in self.program.axes and not self.program.limits(source).catch:
             mend = f"raise or remove limits.transfer_output; or {mend}"
         return f"{trip.finding}: {mend}"

@@ -10,9 +10,8 @@ from typing import Any
 from rtctl.analysis.metrics import Metrics, measure
 from rtctl.analysis.timing import timing
 from rtctl.config.document import parse_document
-from rtctl.config.expectation import Expectation
+from rtctl.config.expectation import Expectation, read_expectations
 from rtctl.config.loading import FileName
-from rtctl.config.validation import validate
 from rtctl.errors import InputError
 from rtctl.log.journal import journal_path
 from rtctl.log.model import Recording
@@ -28,8 +27,7 @@ class Result(Recording):
     @cached_property
     def _expect(self) -> list[Expectation]:
         document = parse_document(self.header.revisions[0].experiment, f"{self.path} (experiment)")
-        entries = enumerate(document.data.get("expect") or ())
-        return [validate(Expectation, entry, document, ("expect", index)) for index, entry in entries]
+        return list(read_expectations(document, self.header.layout))
 
     @cached_property
     def _measured(self) -> list[Metrics]:

@@ -14,9 +14,10 @@ from rtctl.errors import InputError
 from rtctl.log.model import BATCH, EventFinder, Header, SignalsInMemory, note_warnings
 from rtctl.log.writer import LogWriter
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.header import header_for, iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import Program, header_for, iso_time, program_for
+from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.progress import Audience, log_warning
 from rtctl.runner.engine.result import Result
 
@@ -104,17 +105,19 @@ def in_memory(run: Simulation, header: Header) -> Result:
     return Result(header, SignalsInMemory(rows))
 
 
-def run_unpaced(experiment: Experiment, path: Path, interrupts: Interrupts, audience: Audience) -> Header:
+def run_unpaced(
+    experiment: Experiment, program: Program, path: Path, interrupts: Interrupts, audience: Audience
+) -> Header:
     """Waits for the writer instead of losing rows."""
-    with simulation(experiment, capacity=BATCH, timed=True) as run:
+    with simulation(experiment, capacity=BATCH, timed=True, program=program) as run:
         interrupts.direct_to(run.machine.exchange)
         header = run.header()
         note_warnings(header, audience.warnings)
-        log = LogWriter(path, header, chunk=min(BATCH, run.machine.program.ticks))
+        log = LogWriter(path, header, chunk=min(BATCH, program.usual_ticks))
         try:
             for rows in run.machine.batches(BATCH):
                 log.append(rows)
-                audience.report(header, rows[-1], run.machine.program.ticks, 0, interrupts)
+                audience.report(header, rows[-1], program.usual_ticks, 0, interrupts)
             conclude(header, run.last_row, run.ending(header, interrupts.signum))
             log.close()
         except OSError as error:

@@ -23,7 +23,7 @@ class Link:
     def receive(self) -> dict[str, Any]:
         """Empty once the other end is gone."""
         try:
-            return dict(json.loads(self.connection.recv_bytes(1 << 24)))
+            return dict(json.loads(self.connection.recv_bytes(1 << 28)))
         except (EOFError, OSError):
             return {}
 

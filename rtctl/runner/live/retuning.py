@@ -3,25 +3,29 @@
 import copy
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtctl.config.document import Change, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
+from rtctl.config.overrides import in_full
 from rtctl.contract import Phase
-from rtctl.errors import InputError, RigError, printable
-from rtctl.realtime.limits import TIGHTER
+from rtctl.errors import InputError, RigError, printable, suggest
+from rtctl.log.layout import qualified
+from rtctl.log.model import of_axis
+from rtctl.realtime.limits import TIGHTER, Limits
 from rtctl.realtime.ring import rows_between
+from rtctl.runner.engine.header import revision_of
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import Program, program_after, revision_of
+from rtctl.runner.engine.program import Program, program_after
 from rtctl.runner.engine.rehearsal import Present, WouldTrip, glance_at, rehearse_change
 from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun
 
-_LIVE_KEYS = (("controller",), ("differentiator",), ("reference",), ("disturbance",), ("rig", "limits"))
+_LIVE_PARTS = ("controller", "differentiator", "reference", "disturbance", "limits")
 _FIXED_LIMITS = ("safe_output", "coil_thermal_time")
 _LOAD_SPAN = 0.5  # s over which the present load is averaged
 
@@ -37,13 +41,14 @@ class Retuner:
 
     def apply(self, overrides: Sequence[str], wanted: Callable[[], bool]) -> dict[str, Any]:
         """Gives the tick and time at which the change took effect. It is dropped once it is not `wanted`."""
-        changes = parse_overrides(overrides, flag="set")
+        changes = in_full(parse_overrides(overrides, flag="set"), self.experiment.rig.axes)
         for change in changes:
             self._check_key(change)
         experiment = Portable.of(self.experiment).load(changes)
+        self._check_structure(experiment)
         program = program_after(self._program, experiment)
-        self._check_values(experiment, program)
-        moves = program.schedule().blend != self._program.schedule().blend
+        self._check_limits(experiment, program)
+        moves = self._moved(program)
         # A blend starts from the signal before it, so the last one must be over.
         earliest = self._blending_until if moves else 0
         row = self._await(lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted)
@@ -64,8 +69,12 @@ class Retuner:
         row = rows[np.argmax(rows["revision"] == number)]
         self.experiment, self._program = experiment, program
         if moves:
-            self._blending_until = int(row["tick"]) + program.schedule().lift_ticks
+            self._blending_until = int(row["tick"]) + max(program.schedule(axis).lift_ticks for axis in moves)
         return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
+
+    def _moved(self, program: Program) -> list[str]:
+        """The axes whose reference or disturbance it changes."""
+        return [axis for axis in program.axes if program.schedule(axis).blend != self._program.schedule(axis).blend]
 
     def _rehearse(self, experiment: Experiment, program: Program, wanted: Callable[[], bool]) -> list[str]:
         """Raises `WouldTrip`, or gives warnings."""
@@ -74,13 +83,13 @@ class Retuner:
             warnings = rehearse_change(experiment, program, present)
             glance_at(experiment, program, self._present(wanted))  # the rig has moved on meanwhile
         except WouldTrip:
-            if program.schedule().blend == self._program.schedule().blend or not self._trips_as_it_is(present):
+            if not self._moved(program) or not self._trips_as_it_is(present):
                 raise
             # The old signal, which fades out slowly, must not stand in the way of a better one.
-            unblended = copy.deepcopy(program.schedule())
-            unblended.blend = 0
-            at_once = replace(program, records=program.records | {"schedule": unblended})
-            warnings = rehearse_change(experiment, at_once, present)
+            unblended = {qualified(axis, "schedule"): copy.deepcopy(program.schedule(axis)) for axis in program.axes}
+            for schedule in unblended.values():
+                schedule.blend = 0
+            warnings = rehearse_change(experiment, program.changed(unblended), present)
             warnings.append("on the model, the old signal would trip before it has faded out")
         return warnings
 
@@ -92,16 +101,15 @@ class Retuner:
         return False
 
     def _present(self, wanted: Callable[[], bool]) -> Present:
-        exchange, limits = self._shared.exchange, self._program.limits()
+        exchange = self._shared.exchange
         exchange.state_asked += 1
         self._await(lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked, wanted)
         self._machine.restore(state := self._shared.outbox.copy())
         span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
         written = exchange.written
         rows = rows_between(self._shared.rows, max(0, written - span), written)
-        lifted = rows[(rows["phase"] != Phase.APPROACH) | (rows["position"] > limits.start_max)]
-        load = float(lifted["guard_load"].mean()) if len(lifted) else limits.hold
-        return Present(state, self._machine.sample.tick, load)
+        loads = {axis: _load(of_axis(rows, axis), self._program.limits(axis)) for axis in self._program.axes}
+        return Present(state, self._machine.sample.tick, loads)
 
     def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True) -> Any:
         """The first newest row for which `reached` holds, unless the run ends or parks before that."""
@@ -116,22 +124,50 @@ class Retuner:
 
     def _check_key(self, change: Change) -> None:
         key, value, place = change
-        if not any(key[: len(live)] == live for live in _LIVE_KEYS):
+        in_rig = key[0] == "rig"
+        key = key[in_rig:]
+        owner, rest = (str(key[1]), key[2:]) if len(key) > 1 and key[0] in ("axes", "blocks") else ("", key)
+        if key[:1] == ("blocks",) and owner and not in_rig:
+            role, rest = f"blocks.{owner}", ("", *rest)
+            if owner not in self.experiment.blocks:
+                raise InputError(f"{place}: there is no such block: {suggest(owner, self.experiment.blocks)}")
+        elif rest and rest[0] in _LIVE_PARTS and in_rig == (rest[0] == "limits"):
+            role = qualified(owner, str(rest[0]))
+        else:
             raise InputError(f"{place}: cannot change in a live run: only gains, signals and rig.limits can")
-        if key[0] in ("controller", "differentiator") and key[1:] in ((), ("type",)):
-            written = value.get("type") if isinstance(value, dict) else value
-            if written != (name := getattr(self.experiment, str(key[0])).name):
-                raise InputError(f"{place}: the type must stay {name}: start a new run for another")
+        choice, written = self.experiment.choices.get(role), value.get("type") if isinstance(value, dict) else value
+        if choice and rest[1:] in ((), ("type",)) and written != choice.name:
+            raise InputError(f"{place}: the type must stay {choice.name}: start a new run for another")
 
-    def _check_values(self, experiment: Experiment, program: Program) -> None:
-        if experiment.duration != self.experiment.duration:
+    def _check_structure(self, experiment: Experiment) -> None:
+        before = self.experiment
+        if experiment.duration != before.duration:
             raise InputError("this would change the run's duration: start a new run instead")
-        for key in _FIXED_LIMITS:
-            if getattr(experiment.rig.limits, key) != getattr(self.experiment.rig.limits, key):
-                raise InputError(f"rig.limits.{key}: cannot change in a live run: edit the rig file")
-        for name, tighter in TIGHTER.items():
-            old, new = getattr(self._program.limits(), name), getattr(program.limits(), name)
-            if tighter(old, new) != new:
-                raise InputError(
-                    f"rig.limits: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"
-                )
+        for name, task in experiment.tasks.items():
+            if (task.stays, task.has_reference) != (before.tasks[name].stays, before.tasks[name].has_reference):
+                raise InputError("this axis began without a reference, so it cannot get one: start a new run instead")
+        if experiment.layout != before.layout:
+            raise InputError("this would change the wiring: only gains, signals and rig.limits can. Start a new run")
+        for name, table in experiment.tables.items():
+            if not np.array_equal(table, before.tables[name]):
+                raise InputError(f"{name}: a table cannot change in a live run: start a new run instead")
+
+    def _check_limits(self, experiment: Experiment, program: Program) -> None:
+        for axis, now in experiment.rig.axes.items():
+            place = ".".join(map(str, ("rig", *now.key, "limits")))
+            for key in _FIXED_LIMITS:
+                if getattr(now.limits, key) != getattr(self.experiment.rig.axes[axis].limits, key):
+                    raise InputError(f"{place}.{key}: cannot change in a live run: edit the rig file")
+            for name, tighter in TIGHTER.items():
+                old, new = getattr(self._program.limits(axis), name), getattr(program.limits(axis), name)
+                if tighter(old, new) != new:
+                    raise InputError(
+                        f"{place}: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"
+                    )
+
+
+def _load(rows: NDArray[Any], limits: Limits) -> float:
+    """The output that would hold an axis still. On its stop, nothing shows that."""
+    beyond = rows["position"] > limits.start_max if limits.stop_side > 0 else rows["position"] < limits.start_min
+    lifted = rows[(rows["phase"] != Phase.APPROACH) | beyond | (limits.stop_side == 0)]
+    return float(lifted["guard_load"].mean()) if len(lifted) else limits.hold

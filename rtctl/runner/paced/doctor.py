@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rtctl.config.rig import Rig, installed_drivers
+from rtctl.config.drivers import installed_drivers
+from rtctl.config.rig import Rig
 from rtctl.contract import Driver, FieldError, Finding
 from rtctl.contract.sensor import pulled_cable
 from rtctl.realtime import pacing, system
@@ -44,7 +45,7 @@ def _rig_file(rig: Rig, driver: Driver[Any]) -> Iterator[Finding]:
         driver.check_complete()
     except FieldError as error:
         yield Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}")
-    yield from pulled_cable(driver, rig.limits.reading)
+    yield from pulled_cable(driver, next(iter(rig.axes.values())).limits.reading)
 
 
 def _drivers(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding]:
@@ -77,7 +78,7 @@ def latency(worst: float, missed: float, rig: Rig, rate: float) -> Finding:
         f"{grade}: at worst {1e6 * worst:.0f} µs late, {missed:.2%} of slots missed, in {_MEASURED:g} s at {rate:g} Hz"
     )
     mend = "close other programs, avoid virtual machines, and mend the findings above"
-    if not rig.driver(rate).stepped and (worst > rig.limits.longest_gap or missed > rig.limits.missed_share):
+    if not rig.driver(rate).stepped and (worst > rig.longest_gap or missed > rig.missed_share):
         return Finding("latency", "problem", f"{text}; over the rig's budget, so a run would trip", mend)
     return Finding("latency", "ok", text) if worst < 50e-6 else Finding("latency", "warning", text, mend)
 

@@ -9,7 +9,8 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from rtctl.config.rig import Rig, installed_drivers
+from rtctl.config.drivers import installed_drivers
+from rtctl.config.rig import Rig
 from rtctl.contract import Finding
 from rtctl.errors import RtctlError
 

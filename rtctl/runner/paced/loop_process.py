@@ -3,7 +3,9 @@
 It has a session of its own, so Ctrl-C, Ctrl-Z and a closed terminal reach the supervisor alone.
 """
 
+import base64
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -15,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 from rtctl.config.experiment import Experiment
-from rtctl.config.loading import Portable
 from rtctl.contract import Driver, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
@@ -23,7 +24,7 @@ from rtctl.realtime import pacing, system
 from rtctl.realtime.scheduling import Conditions, real_time
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
-from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.engine.warmth import coil_notes
 from rtctl.runner.live.link import Link
 from rtctl.runner.paced.shared import SharedRun
 
@@ -61,7 +62,8 @@ class Loop:
         if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
             self.shared.path.unlink(missing_ok=True)
         elif self.shared.exchange.own_request == Request.ORPHANED and self.shared.exchange.safe:
-            CoilNote(self.experiment.rig, self.driver.resource).write_safe(self.machine.memory.guard("").coil_heat)
+            for axis, coil in coil_notes(self.experiment.rig, self.driver.resource).items():
+                coil.write_safe(self.machine.memory.guard(axis).coil_heat)
         self.link.send(**self.report)
 
     def _park(self, request: Request) -> None:
@@ -115,7 +117,7 @@ def main() -> None:
     link = Link(int(sys.argv[1]))
     if job := link.receive():
         try:
-            experiment = Portable(*job["experiment"]).load()
+            experiment = pickle.loads(base64.b64decode(job["experiment"])).load()  # from our own parent
             shared = SharedRun(Path(job["ring"]), job["ring_descriptor"], writable=True)
             Loop(link, experiment, shared).supervise()
         except RtctlError as error:

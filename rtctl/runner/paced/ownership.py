@@ -6,7 +6,7 @@ import socket
 from rtctl.config.rig import Rig
 from rtctl.errors import UNSAFE, RigError
 from rtctl.realtime import system
-from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.engine.warmth import coil_notes
 from rtctl.stopping import run_files
 
 
@@ -41,6 +41,6 @@ def make_safe(rig: Rig, rate: float) -> str | None:
                 driver.rescue()
         except Exception as error:  # whatever it is, the user must hear that the coil may be driven
             return f"{UNSAFE}. {error}"
-        coil = CoilNote(rig, driver.resource)
-        coil.write_safe(coil.read().heat)
+        for coil in coil_notes(rig, driver.resource).values():
+            coil.write_safe(coil.read().heat)
     return None

@@ -14,8 +14,8 @@ from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import Ending
+from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
-from rtctl.runner.engine.program import iso_time
 from rtctl.runner.paced.shared import SharedRun
 
 _INTERVAL = 0.1  # s between two looks at the ring

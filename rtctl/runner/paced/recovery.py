@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from rtctl.errors import UNSAFE, InputError
 from rtctl.log.journal import frames, journal_path, read_notes
+from rtctl.log.layout import Layout, qualified
 from rtctl.log.model import BATCH, FORMAT, Header, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import LogWriter
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, conclude, ending_of, left_unsafe
-from rtctl.runner.engine.program import iso_time
+from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.result import Result, open_log
 from rtctl.runner.paced.shared import SharedRun
 
@@ -141,8 +142,15 @@ def _rebuild(draft: Path, header: Header, batches: Iterator[NDArray[Any]], ring:
         elif ending is None:
             reason = "the run was killed before its first tick"
             if last is not None:
-                reason = f"the run was killed, and {STILL_DRIVEN} {last['output']:.3f} V: use `rtctl safe --rig FILE`"
+                outputs = _outputs(last, header.layout)
+                reason = f"the run was killed, and {STILL_DRIVEN} {outputs}: use `rtctl safe --rig FILE`"
             ending = Ending(
                 "incomplete", reason + ("" if ring else "; its last moments went with the ring"), last is not None
             )
         conclude(header, last, ending)
+
+
+def _outputs(row: Any, layout: Layout) -> str:
+    outputs = [(axis.name, qualified(axis.name, "output"), axis.output_unit) for axis in layout.axes]
+    outputs += [(name, name, unit) for name, unit in layout.outputs]
+    return ", ".join(f"{row[signal]:.3f} {unit}".strip() + (name and f" on {name}") for name, signal, unit in outputs)

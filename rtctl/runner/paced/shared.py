@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -44,13 +45,14 @@ class SharedRun:
     @classmethod
     def create(cls, machine: Machine, name: str, log: Path) -> Self:
         program = machine.program
-        reserve = program.schedule().park_ticks + 2
+        reserve = program.park_ticks + 2
         slack = min(int(_SLACK * program.rate), _MOST_SLACK_BYTES // machine.row.itemsize)
         facts = {
             "name": name,
             "log": str(log.absolute()),
             "supervisor": os.getpid(),
             "rate": program.rate,
+            "layout": replace(program.layout, nodes=()).text(),
             "columns": machine.columns,
             "mailbox": len(machine.mailbox),
             "capacity": reserve + slack,

@@ -14,15 +14,15 @@ from rtctl.config.loading import Portable
 from rtctl.contract import Driver
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
-from rtctl.log.model import Header, note_warnings
+from rtctl.log.model import Header, note_warnings, of_axis
 from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.header import header_for
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import header_for
 from rtctl.runner.engine.progress import Audience
-from rtctl.runner.engine.warmth import CoilNote
+from rtctl.runner.engine.warmth import coil_notes
 from rtctl.runner.live.retuning import Retuner
 from rtctl.runner.live.server import serving
 from rtctl.runner.paced.recorder import Recorder
@@ -44,7 +44,7 @@ class Supervisor:
         self.interrupts = interrupts
         self.audience = audience
         self.driver: Driver[Any] = experiment.rig.driver(experiment.rate)
-        self.coil = CoilNote(experiment.rig, self.driver.resource)
+        self.coils = coil_notes(experiment.rig, self.driver.resource)
         self.began = self.keep_ring = False
 
     def run(self, ticket: Ticket, claims: list[int]) -> Header | None:
@@ -59,7 +59,7 @@ class Supervisor:
             shared.plug_into(self.machine)
             self.machine.revise(0, program.records)  # the numbers that were rehearsed, and that are logged
             self.interrupts.direct_to(shared.exchange)
-            loop = Watchdog(shared, claims, experiment=Portable.of(experiment))
+            loop = Watchdog(shared, claims, Portable.of(experiment))
             stack.callback(loop.end)
             ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.exchange.outside_request))
             if ready is None:
@@ -81,7 +81,7 @@ class Supervisor:
 
     def _supervise(self, loop: Watchdog, shared: SharedRun, recorder: Recorder, priority: int) -> None:
         finished = recorder.finished
-        unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.limits.longest_gap
+        unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.longest_gap
         with ThreadPoolExecutor(2) as threads:
             recording = threads.submit(recorder.record)
             guarding = threads.submit(loop.guard, self.driver, unresponsive, priority)
@@ -93,7 +93,7 @@ class Supervisor:
                     if look % _LOOKS_PER_NOTE == 0:
                         self._note_heat(shared)
                     if (row := shared.last_row) is not None:
-                        ticks = self.machine.program.ticks
+                        ticks = self.machine.program.usual_ticks
                         self.audience.report(recorder.header, row, ticks, recorder.late, self.interrupts)
             finally:
                 self.interrupts.ask(Request.STOP)  # in case the audience has raised
@@ -107,11 +107,14 @@ class Supervisor:
     def _note_heat(self, shared: SharedRun) -> None:
         if (row := shared.last_row) is None:
             return
-        if shared.exchange.safe:
-            self.coil.write_safe(row["coil_heat"])
-        else:  # a last row holds the safe output, which may not have reached the pin
-            before = shared.rows[max(0, shared.exchange.written - 2) % len(shared.rows)]
-            self.coil.write_driven(row["coil_heat"], max(abs(row["output"]), abs(before["output"])))
+        # A last row holds the safe output, which may not have reached the pin.
+        before = shared.rows[max(0, shared.exchange.written - 2) % len(shared.rows)]
+        for axis, coil in self.coils.items():
+            now, then = of_axis(row, axis), of_axis(before, axis)
+            if shared.exchange.safe:
+                coil.write_safe(now["coil_heat"])
+            else:
+                coil.write_driven(now["coil_heat"], max(abs(now["output"]), abs(then["output"])))
 
     def _conclude(self, shared: SharedRun, recorder: Recorder, fault: str | None) -> None:
         header, row = recorder.header, shared.last_row

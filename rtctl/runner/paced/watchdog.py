@@ -1,5 +1,7 @@
 """Starts the loop's process, and makes the output safe if that process dies or hangs."""
 
+import base64
+import pickle
 import socket
 import subprocess
 import sys
@@ -8,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from rtctl.config.loading import Portable
 from rtctl.contract import Driver
 from rtctl.errors import UNSAFE, RigError
 from rtctl.realtime import system
@@ -22,7 +25,7 @@ _START = "import gc; gc.disable(); from rtctl.runner.paced.loop_process import m
 
 
 class Watchdog:
-    def __init__(self, shared: SharedRun, inherited: list[int], **job: Any) -> None:
+    def __init__(self, shared: SharedRun, inherited: list[int], experiment: Portable) -> None:
         self._shared = shared
         self._stderr = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `end`)
         ours, theirs = socket.socketpair()
@@ -36,8 +39,9 @@ class Watchdog:
                 pass_fds=[theirs.fileno(), shared.descriptor, *inherited],
                 start_new_session=True,
             )
+        job = base64.b64encode(pickle.dumps(experiment)).decode()
         self._link = Link(ours.detach())
-        self._link.send(ring=str(shared.path), ring_descriptor=shared.descriptor, **job)
+        self._link.send(ring=str(shared.path), ring_descriptor=shared.descriptor, experiment=job)
 
     def await_ready(self, cancelled: Callable[[], bool]) -> dict[str, Any] | None:
         """What the loop was granted and what it opened; nothing is energised yet. None if cancelled."""

@@ -1,6 +1,7 @@
 """How a recomputed run compares with its log."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from rtctl.runner.engine.result import Result
 
 @dataclass
 class Replay:
-    compared: str  # what the differences are of: "output" in V, or after a simulation "position" in m
+    compared: str  # the output, or after a simulation the position; of several, the one that differs most
     identical: bool = True
     first_difference: int | None = None  # a tick
     signal: str | None = None  # one that differs at that tick
@@ -21,6 +22,12 @@ class Replay:
     peak_difference: float = 0.0
     notes: list[str] = field(default_factory=list)
     result: Result | None = None  # the recomputed run, if it was kept
+    unit: str = ""  # of `compared`
+    differences: dict[str, tuple[float, float]] = field(default_factory=dict)  # the rms and the peak of each
+
+
+def comparing(names: list[str], units: Mapping[str, str]) -> Replay:
+    return Replay(names[0], unit=units[names[0]], differences=dict.fromkeys(names, (0.0, 0.0)))
 
 
 def note_difference(outcome: Replay, tick: int, signal: str) -> None:
@@ -28,7 +35,7 @@ def note_difference(outcome: Replay, tick: int, signal: str) -> None:
         outcome.identical, outcome.first_difference, outcome.signal = False, int(tick), signal
 
 
-def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]) -> None:
+def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any], units: Mapping[str, str]) -> None:
     """Adds rows that stand side by side. Equal means equal bits, though any NaN equals any other."""
     for name, values in logged.items():
         ours = rows[name]
@@ -39,9 +46,13 @@ def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]
             differs = ours != values
         if differs.any():
             note_difference(outcome, rows["tick"][differs.argmax()], name)
-    with np.errstate(all="ignore"):
-        difference = np.nan_to_num(rows[outcome.compared] - logged[outcome.compared], nan=0, posinf=0, neginf=0)
-        squares = outcome.rms_difference**2 * outcome.rows + float(np.square(difference).sum())
+    for name, (rms, peak) in outcome.differences.items():
+        with np.errstate(all="ignore"):
+            difference = np.nan_to_num(rows[name] - logged[name], nan=0, posinf=0, neginf=0)
+            squares = rms**2 * outcome.rows + float(np.square(difference).sum())
+        rms, peak = math.sqrt(squares / max(outcome.rows + len(rows), 1)), max(peak, np.abs(difference).max(initial=0))
+        outcome.differences[name] = rms, float(peak)
     outcome.rows += len(rows)
-    outcome.rms_difference = math.sqrt(squares / max(outcome.rows, 1))
-    outcome.peak_difference = max(outcome.peak_difference, float(np.abs(difference).max(initial=0)))
+    outcome.compared = max(outcome.differences, key=outcome.differences.__getitem__)
+    outcome.rms_difference, outcome.peak_difference = outcome.differences[outcome.compared]
+    outcome.unit = units[outcome.compared]

@@ -8,45 +8,97 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, Document, Overrides, parse_document, parse_overrides
-from rtctl.config.experiment import Experiment, model_driver, read_signal
+from rtctl.config.axes import axis_key, read_axis_plant
+from rtctl.config.blocks import block_named
+from rtctl.config.choices import read_signal
+from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides
+from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName, Portable
+from rtctl.config.model import model_driver
 from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
-from rtctl.config.validation import validate
-from rtctl.contract import Plant, Record
+from rtctl.contract import Converters, Driver, Kernel, Options, Plant, Port, Record
+from rtctl.contract.frame import MOST_AXES
 from rtctl.contract.record import dtype_of, fields_of, memory_of
-from rtctl.errors import InputError, printable
+from rtctl.contract.table import tables_in
+from rtctl.contract.units import AxisUnits, in_units
+from rtctl.errors import InputError, RigError, printable
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.signals import SignalOptions
+from rtctl.log.layout import qualified
 from rtctl.log.model import Recording
+from rtctl.realtime.channels import ChannelLimits
 from rtctl.realtime.limits import Limits
 from rtctl.runner.engine.program import Program
 
 
+class _NoDevice(Driver[Options]):
+    """For an experiment that is read only for its numbers."""
+
+    options_type = input_options_type = output_options_type = Options
+    most_axes = MOST_AXES
+
+    @property
+    def stepped(self) -> bool:
+        return True
+
+    def open(self) -> Port:
+        raise RigError("a replay has no device to open")
+
+    def go_safe(self) -> None:
+        """Nothing is driven."""
+
+    def close(self) -> None:
+        """Nothing is held."""
+
+
 def logged_experiment(
-    log: Recording, revision: int, overrides: Overrides | None, sources: Mapping[str, Source]
+    log: Recording, revision: int, overrides: Overrides | None, sources: Mapping[str, Source], *, simulated: bool
 ) -> Experiment:
-    """On a simulation of the rig's model, so that no log can lead to hardware, and no driver is needed."""
-    texts = log.header.revisions[revision]
+    """On a simulation of the rig's model, or on no device at all, so that no log can lead to hardware."""
+    texts, layout = log.header.revisions[revision], log.header.layout
     name = str(log.path or log.name)
-    driver = logged_rig(log).data.get("driver")
-    model = model_driver(driver if isinstance(driver, dict) else {}, log.header.attributes.get("sensor_noise", 0.0))
-    changes = [Change(("rig", "driver"), model, name), *parse_overrides(overrides)]
-    return replace(Portable(name, texts.experiment, texts.rig, sources).load(changes), name=log.name)
+    if simulated:
+        driver, attributes = logged_rig(log).data.get("driver"), log.header.attributes
+        noises = {n: Converters(attributes.get(qualified(n, "sensor_noise"), 0.0)) for n in layout.trip_sources[1:]}
+        rig, keys = texts.rig, model_driver(driver if isinstance(driver, dict) else {}, layout, noises)
+    else:
+        rig, keys = _without_shared_plant(log, revision), {"type": "sim"}
+    changes = [Change(("rig", "driver"), keys, name), *parse_overrides(overrides)]
+    portable = Portable(name, texts.experiment, rig, sources, log.header.tables)
+    return replace(portable.load(changes, None if simulated else _NoDevice), name=log.name)
 
 
-def named_sources(log: Recording, files: Sequence[FileName]) -> tuple[dict[str, Source], list[str]]:
-    """The files that the user has named for the log's own kernels, by role, and notes on how they differ."""
+def _without_shared_plant(log: Recording, revision: int) -> str:
+    """Which may be a user's code, and is needed only to simulate."""
+    keys = logged_rig(log, revision).data
+    if not (isinstance(keys.get("plant"), dict) and "type" in keys["plant"]):
+        return log.header.revisions[revision].rig
+    keys["plant"] = None if "axes" in keys else _plant_without_model(log, "")
+    for channel in (keys.get("inputs") or {}).values():
+        channel.pop("simulated_as", None)
+    return dump(keys)
+
+
+def _plant_without_model(log: Recording, name: str) -> dict[str, str]:
+    axis = log.header.layout.axis(name)
+    return {"unit": axis.position_unit, "amplifier": "current" if axis.output_unit == "A" else "voltage"}
+
+
+def named_sources(log: Recording, files: Sequence[FileName], *, simulated: bool) -> tuple[dict[str, Source], list[str]]:
+    """The files that the user has named for the log's own kernels, blocks and plant, and notes on how they differ."""
     given = [read_source(Path(file)) for file in files]
+    theirs = {role: own[0] for role, facts in log.header.kernels.items() if (own := split_type(str(facts.get("type"))))}
+    if given and not theirs:
+        raise InputError(f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set")
+    needed = {role: file for role, file in theirs.items() if simulated or role != "plant"}
     sources, notes = {}, []
-    for role in ("differentiator", "controller"):
-        facts = log.header.kernels.get(role, {})
-        if not (own := split_type(str(facts.get("type")))):
-            continue
+    for role, file in needed.items():
+        facts = log.header.kernels[role]
         matching = [source for source in given if source.sha256 == facts.get("sha256")]
-        matching += [source for source in given if Path(source.path).name == Path(own[0]).name]
-        if not matching and len(given) != 1:
+        matching += [source for source in given if Path(source.path).name == Path(file).name]
+        others = {other.get("sha256") for other in log.header.kernels.values()}
+        if not matching and (len(given) != 1 or given[0].sha256 in others):
             raise InputError(
                 printable(
                     f"{log.path}: its {role} is {facts['type']}, and rtctl never runs code from a log: name your copy "
@@ -57,25 +109,40 @@ def named_sources(log: Recording, files: Sequence[FileName]) -> tuple[dict[str, 
         if source.sha256 != facts.get("sha256"):
             hashes = f"SHA-256 {source.sha256[:12]}, not {str(facts.get('sha256'))[:12]}"
             notes.append(f"{source.path} is not the {role}'s file as it ran: its hash differs ({hashes})")
-    if given and not sources:
-        raise InputError(f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set")
     return sources, notes
 
 
 def logged_program(log: Recording, revision: int, sources: Mapping[str, Source]) -> Program:
     """From the numeric records as they ran: nothing is derived anew."""
-    kernels = {"hold": hold_pid.step}
-    for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
-        name = log.header.kernels.get(role, {}).get("type", "")
-        if own := split_type(str(name)):
-            kernels[role] = kernel_from(sources[role], own[1], role)
-        elif name in known:
-            kernels[role] = known[name]
-        else:
-            raise InputError(f"{log.path}: its {role} is unknown to this rtctl: upgrade rtctl")
-    types = {role: kernel.gains for role, kernel in kernels.items()} | {"limits": Limits}
+    layout, kernels = log.header.layout, {}
+    limits: dict[str, type[Record]] = {}
+    for axis, *_ in layout.axes:
+        kernels[qualified(axis, "hold")], limits[qualified(axis, "limits")] = hold_pid.step, Limits
+        for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
+            kernels[qualified(axis, role)] = _kernel(log, qualified(axis, role), known, sources)
+    kernels |= {node.role: _kernel(log, node.role, None, sources) for node in layout.blocks}
+    for section, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
+        limits |= {f"{section}.{name}": ChannelLimits for name, _ in channels}
+    types = {role: kernel.gains for role, kernel in kernels.items()} | limits
+    for table in (f"{role}.{name}" for role, kind in types.items() for name in tables_in(kind)):
+        if table not in log.header.tables:
+            raise InputError(f"{log.path}: has no table {table}: use another copy, or its own kernel")
     stored = log.header.revisions[revision].records
-    return Program(log.rate, kernels, {role: _restore(types[role], stored, role, log) for role in types})
+    records = {role: _restore(kind, stored, role, log) for role, kind in types.items()}
+    return Program(log.rate, kernels, records, layout, log.header.tables)
+
+
+def _kernel(log: Recording, role: str, known: Mapping[str, Kernel] | None, sources: Mapping[str, Source]) -> Kernel:
+    """Without `known`, it is a block."""
+    name = str(log.header.kernels.get(role, {}).get("type", ""))
+    kernel: Kernel | None
+    if known is None:
+        kernel = block_named(name, sources.get(role))
+    else:
+        kernel = kernel_from(sources[role], own[1], role) if (own := split_type(name)) else known.get(name)
+    if kernel is None:
+        raise InputError(f"{log.path}: its {role} is unknown to this rtctl: upgrade rtctl")
+    return kernel
 
 
 def _restore(kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, log: Recording) -> Record:
@@ -107,19 +174,24 @@ def revision_ticks(log: Recording) -> dict[int, int]:
     return ticks
 
 
-def logged_rig(log: Recording) -> Document:
-    return parse_document(log.header.revisions[0].rig, f"{log.path or log.name} (rig)")
+def logged_rig(log: Recording, revision: int = 0) -> Document:
+    return parse_document(log.header.revisions[revision].rig, f"{log.path or log.name} (rig)")
 
 
-def logged_plant(log: Recording) -> Plant:
-    document = logged_rig(log)
-    return validate(Plant, document.data.get("plant"), document, ("plant",))
+def logged_plant(log: Recording, axis: str | None = None) -> Plant:
+    """That of the axis of that name, or else of the only one."""
+    name, document = log.header.layout.axis(axis).name, logged_rig(log)
+    if not name and "type" in (document.data.get("plant") or ()):
+        return Plant.model_validate(_plant_without_model(log, name))
+    return read_axis_plant(document, name, None)
 
 
-def logged_signals(log: Recording) -> tuple[SignalOptions, SignalOptions] | None:
-    """The reference and the disturbance. None if either was changed during the run."""
-    found = set()
+def logged_signals(log: Recording, axis: str | None = None) -> tuple[SignalOptions, SignalOptions] | None:
+    """An axis's reference and disturbance. None if either was changed during the run."""
+    found, (name, position, output, _) = set(), log.header.layout.axis(axis)
     for revision in log.header.revisions:
         document = parse_document(revision.experiment, f"{log.path or log.name} (experiment)")
-        found.add(tuple(read_signal(document, key, 0.0).options for key in ("reference", "disturbance")))
+        with in_units(AxisUnits(position, output)):
+            keys = [(*axis_key(name), part) for part in ("reference", "disturbance")]
+            found.add(tuple(read_signal(document, key, 0.0).options for key in keys))
     return None if len(found) > 1 else cast(tuple[SignalOptions, SignalOptions], found.pop())

@@ -1,5 +1,6 @@
 """Recomputes a logged run with the same tick."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -10,26 +11,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Overrides, parse_overrides
+from rtctl.config.document import Change, Overrides, parse_overrides
 from rtctl.config.loading import FileName
+from rtctl.config.overrides import in_full
 from rtctl.config.user_kernels import Source
 from rtctl.contract import Nothing, Port
 from rtctl.contract.record import dtype_of, fields_of
-from rtctl.errors import InputError
+from rtctl.errors import InputError, printable
+from rtctl.log.layout import RUN_SIGNALS, Layout, qualified
 from rtctl.log.model import BATCH, Header, Recording
 from rtctl.log.writer import new_log
 from rtctl.realtime import playback, tick
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
+from rtctl.runner.engine.header import describe_kernels, revision_of
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import Program, describe_kernels, program_for, revision_of
+from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.result import open_log
-from rtctl.runner.replay.comparison import Replay, compare, note_difference
+from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
 from rtctl.runner.replay.logged import logged_experiment, logged_program, named_sources, revision_ticks
 from rtctl.runner.replay.resimulation import resimulate
 
 _INPUTS = tuple(fields_of(playback.Inputs))
 _TIMINGS = ("lateness", "work")
-_REPLAYED_KEYS = (("controller",), ("differentiator",), ("rig", "limits"))
 
 
 def replay(
@@ -44,13 +47,13 @@ def replay(
 
     `overrides` shows what other gains would have commanded. `simulate` instead reruns the experiment in
     closed loop on the rig's model, and compares the position. `output` names a log for the recomputed run.
-    `kernel` names the file of a kernel of your own; the copy in the log is never run.
+    `kernel` names the files of your own kernels, blocks or plant; the copy in the log is never run.
     """
     log = log if isinstance(log, Recording) else open_log(log)
     if not log.signals.rows:
         raise InputError(f"{log.path}: has no rows, so there is nothing to replay")
     path = None if output is None else Path(output)
-    sources, notes = named_sources(log, [kernel] if isinstance(kernel, str | PathLike) else kernel)
+    sources, notes = named_sources(log, [kernel] if isinstance(kernel, str | PathLike) else kernel, simulated=simulate)
     outcome = (resimulate if simulate else _recompute)(log, overrides, path, sources)
     outcome.notes += notes
     return outcome
@@ -58,9 +61,17 @@ def replay(
 
 def _recompute(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:
     programs, header = _programs(log, overrides, sources)
-    machine = Machine(programs[0], Nothing)
+    try:
+        machine = Machine(programs[0], Nothing)
+        machine.memory.check_wires()
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(
+            printable(f"{log.path}: its wiring does not fit its blocks ({error}): use another copy, or its own files")
+        ) from None
     header.columns = machine.columns
-    outcome = Replay("output")
+    layout = programs[0].layout
+    outputs = [qualified(axis.name, "output") for axis in layout.axes] + [channel.name for channel in layout.outputs]
+    outcome = comparing(outputs, log.units)
     with new_log(path, header) as keep:
         for rows in _play(log, machine, programs, outcome):
             keep(rows)
@@ -83,58 +94,88 @@ def _programs(
     revision_ticks(log)
     programs = [logged_program(log, number, sources) for number in range(len(log.header.revisions))]
     attributes = log.header.attributes | {"paced": False, "replay_of": str(log.path)}
-    header = Header(attributes, [], dict(log.header.kernels), list(log.header.revisions))
+    header = Header(attributes, [], dict(log.header.kernels), list(log.header.revisions), tables=log.header.tables)
     edited = {role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")}
     for role, source in edited.items():
         header.kernels[role] = header.kernels[role] | {"source": source.text, "sha256": source.sha256}
     for role in sources:
         header.kernels[role] = header.kernels[role] | {"fingerprint": programs[0].kernels[role].step.fingerprint}
-    roles = set()
-    for key, _, place in parse_overrides(overrides):
-        if not any(key[: len(known)] == known for known in _REPLAYED_KEYS):
-            raise InputError(
-                f"{place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
-                "or set a key of controller, differentiator or rig.limits"
-            )
-        roles.add("limits" if key[0] == "rig" else str(key[0]))
+    changes = in_full(parse_overrides(overrides), programs[0].axes)
+    roles = {_role_of(change) for change in changes}
     for number, logged in enumerate(programs if roles else ()):
-        experiment = logged_experiment(log, number, overrides, sources)
-        fresh = program_for(experiment, logged.limits().initial_heat)
-        # The model's rig only warns where the logged one tripped.
-        fresh.limits().saturation_trips |= logged.limits().saturation_trips
-        fresh.limits().response_trips |= logged.limits().response_trips
-        fresh.limits().dead_band, fresh.limits().quantised = logged.limits().dead_band, logged.limits().quantised
-        kernels = logged.kernels | {role: fresh.kernels[role] for role in roles - {"limits"}}
-        programs[number] = Program(log.rate, kernels, logged.records | {role: fresh.records[role] for role in roles})
-        before, after = header.revisions[number], revision_of(experiment, programs[number])
+        experiment = logged_experiment(log, number, changes, sources, simulated=False)
+        fresh = program_for(experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes})
+        programs[number] = program = _overridden(logged, fresh, roles)
+        before, after = header.revisions[number], revision_of(experiment, program)
         header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
-        header.kernels = describe_kernels(experiment, fresh)
+        header.kernels = header.kernels | describe_kernels(experiment, fresh)
+        header.tables, attributes["layout"] = dict(program.tables), program.layout.text()
     if roles or edited:
         # These outputs never reached a coil, whatever rig the measurements came from.
         attributes.update(simulated=True, name=f"{log.name} with other settings")
     return programs, header
 
 
-def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
-    tape = playback.Tape()
-    machine.write_into(np.empty(BATCH, machine.row))
-    machine.connect(
-        Port(playback.read, playback.write, tape, playback.wait),
-        timed=False,
-        schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)),
+def _role_of(change: Change) -> str:
+    """Which of a program's records it changes. Raises `InputError` for a key that only a simulation can follow."""
+    in_rig = change.key[0] == "rig"
+    key = [str(part) for part in change.key[in_rig:]]
+    if not in_rig and len(key) > 1 and key[0] in ("blocks", "outputs"):
+        return ".".join(key[:2])
+    axis, rest = (key[1], key[2:]) if len(key) > 1 and key[0] == "axes" else ("", key)
+    if rest and rest[0] in (("limits",) if in_rig else ("controller", "differentiator")):
+        return qualified(axis, rest[0])
+    raise InputError(
+        f"{change.place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
+        "or set a key of controller, differentiator, a block or rig.limits"
     )
-    computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*_INPUTS, *_TIMINGS)]
-    for batch in log.signals.batches(*_INPUTS, *computed, size=BATCH):
-        inputs = np.empty(len(batch["tick"]), dtype_of(playback.Inputs))
+
+
+def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
+    """The logged program, but for those `roles`."""
+    for axis in logged.axes:  # what only the real driver could tell
+        new, old = fresh.limits(axis), logged.limits(axis)
+        new.saturation_trips |= old.saturation_trips
+        new.response_trips |= old.response_trips
+        new.dead_band, new.quantised = old.dead_band, old.quantised
+        new.friction = old.friction if old.friction < math.inf else new.friction
+    kernels = logged.kernels | {role: fresh.kernels[role] for role in roles & fresh.kernels.keys()}
+    records = logged.records | {role: fresh.records[role] for role in roles & fresh.records.keys()}
+    return Program(logged.rate, kernels, records, fresh.layout, fresh.tables)
+
+
+def _tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
+    axes, channels = ("axes", dtype_of(playback.Inputs), len(layout.axes)), ("channels", float, len(layout.inputs))
+    tape = np.empty(len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)])
+    for index, axis in enumerate(layout.axes):
         for name in _INPUTS:
-            inputs[name] = batch[name]
+            tape["axes"][name][:, index] = batch[_logged_as(axis.name, name)]
+    for index, channel in enumerate(layout.inputs):
+        tape["channels"][:, index] = batch[channel.name]
+    return tape
+
+
+def _logged_as(axis: str, name: str) -> str:
+    return name if name in RUN_SIGNALS else qualified(axis, name)
+
+
+def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
+    layout, units = machine.program.layout, log.units
+    tape = playback.Tape(axes=len(layout.axes), channels=len(layout.inputs))
+    machine.write_into(np.empty(BATCH, machine.row))
+    port = Port(playback.read, playback.write, tape, playback.wait)
+    machine.connect(port, timed=False, schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)))
+    played = {_logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
+    computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*played, *_TIMINGS)]
+    for batch in log.signals.batches(*played, *computed, size=BATCH):
+        inputs = _tape_of(batch, layout)
         tape.next = inputs.ctypes.data
         changes = np.flatnonzero(np.diff(batch["revision"])) + 1
         for first, end in pairwise([0, *changes, len(inputs)]):
             number = int(batch["revision"][first])
             machine.revise(number, programs[number].records)
             rows = machine.advance(end - first)
-            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows)
+            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows, units)
             yield rows
             if machine.ended:
                 return

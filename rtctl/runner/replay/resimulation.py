@@ -8,17 +8,19 @@ import numpy as np
 from rtctl.config.document import Overrides
 from rtctl.config.user_kernels import Source
 from rtctl.errors import InputError
+from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.log.writer import new_log
-from rtctl.runner.engine.program import program_after, revision_of
+from rtctl.runner.engine.header import revision_of
+from rtctl.runner.engine.program import program_after
 from rtctl.runner.engine.unpaced import in_memory, simulation
-from rtctl.runner.replay.comparison import Replay, compare, note_difference
+from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
 from rtctl.runner.replay.logged import logged_experiment, revision_ticks
 
 
 def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:
     """Compares the position, at the same times of the experiment phase."""
-    experiment = logged_experiment(log, 0, overrides, sources)
+    experiment = logged_experiment(log, 0, overrides, sources, simulated=True)
     if experiment.rate != log.rate:
         raise InputError(f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`")
     with simulation(experiment, capacity=None) as run:
@@ -26,23 +28,25 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
         first = next(log.signals.batches("tick", "time", size=1))
-        shift = machine.program.schedule().approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
+        shift = machine.program.schedules[0].approach_ticks + round(first["time"][0] * log.rate) - first["tick"][0]
         changes, program = [], machine.program
         for number, at in revision_ticks(log).items():
-            revised = logged_experiment(log, number, overrides, sources)
+            revised = logged_experiment(log, number, overrides, sources, simulated=True)
             program = program_after(program, revised)
             header.revisions.append(revision_of(revised, program, log.header.revisions[number].changes))
             changes.append((at + shift, program))
         run.finish(changes)
-        outcome = Replay("position", result=in_memory(run, header))
+        positions = [qualified(axis, "position") for axis in program.axes]
+        outcome = comparing(positions, log.units)
+        outcome.result = in_memory(run, header)
         rows = machine.rows[: machine.exchange.written]
 
-    for batch in log.signals.batches("tick", "phase", "position"):
+    for batch in log.signals.batches("tick", "phase", *positions):
         during = batch["phase"] == EXPERIMENT
         index = batch["tick"] + shift
         both = during & (index >= 0) & (index < len(rows))
         both[both] = rows["phase"][index[both]] == EXPERIMENT
-        compare(outcome, {"position": batch["position"][both]}, rows[index[both]])
+        compare(outcome, {name: batch[name][both] for name in positions}, rows[index[both]], log.units)
         if (alone := np.flatnonzero(during & ~both)).size:
             note_difference(outcome, batch["tick"][alone[0]], "phase")
     if header.attributes["status"] != "completed":

@@ -1,0 +1,132 @@
+"""One axis of a rig: its plant, its limits and its transfer."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rtctl.config.document import Document, Key
+from rtctl.config.limits import BINDING_IF_GIVEN, LimitOptions, TransferOptions
+from rtctl.config.sections import keys_under, laid_over
+from rtctl.config.validation import blamed_on, validate
+from rtctl.contract import Converters, Options, Plant
+from rtctl.contract.dynamics import SharedPlant
+from rtctl.contract.units import AxisUnits, in_units, means_no_limit
+
+
+class AxisFile(Options):
+    plant: Any = None
+    limits: Any = None
+    transfer: Any = None
+
+
+@dataclass(frozen=True)
+class RigAxis:
+    name: str  # empty in a rig file without `axes`
+    plant: Plant
+    limits: LimitOptions
+    transfer: TransferOptions | None
+    given_limits: frozenset[str]  # the keys that the file gave
+
+    @property
+    def key(self) -> Key:
+        """Where its keys stand, in a rig file and in an experiment's resolved form."""
+        return axis_key(self.name)
+
+    @property
+    def units(self) -> AxisUnits:
+        return self.plant.units
+
+    def approach_ticks(self, rate: float) -> int:
+        return round(self.transfer.lift * rate) + round(self.transfer.settle * rate) if self.transfer else 0
+
+    def resolved(self) -> dict[str, Any]:
+        limits = self.limits.model_dump(exclude=set(BINDING_IF_GIVEN) - self.given_limits, exclude_none=True)
+        transfer = self.transfer.model_dump() if self.transfer else "none"
+        return {"plant": self.plant.model_dump(exclude_none=True), "limits": limits, "transfer": transfer}
+
+
+def axis_key(name: str) -> Key:
+    return ("axes", name) if name else ()
+
+
+def plant_names(axis: str) -> tuple[str, str]:
+    """What a shared plant calls an axis's output and its position."""
+    return axis or "output", axis or "position"
+
+
+def read_axis(document: Document, name: str, shared: SharedPlant | None, rate: float) -> RigAxis:
+    """Those of its limits that follow from the plant and the sensor are left for `complete`."""
+    key = axis_key(name)
+    if name:
+        validate(AxisFile, document.data["axes"][name], document, key)
+    plant = read_axis_plant(document, name, shared)
+    with blamed_on(document, *key, "plant"):
+        plant.delay_samples(rate)
+    with in_units(plant.units):
+        limits = validate(LimitOptions, _with_defaults(document, key, "limits"), document, (*key, "limits"))
+    given = frozenset(key for key, value in limits if value is not None)
+    with blamed_on(document, *key, "limits"):
+        return RigAxis(name, plant, limits.for_amplifier(plant), _transfer(document, key, plant), given)
+
+
+def read_axis_plant(document: Document, name: str, shared: SharedPlant | None) -> Plant:
+    key = (*axis_key(name), "plant")
+    data = keys_under(document, key[:-1]).get("plant")
+    if shared is not None and (data is None or not name):
+        output, position = plant_names(name)
+        amplifier = "current" if shared.inputs.get(output) == "A" else "voltage"
+        data = {"unit": "rad" if shared.outputs.get(position) == "rad" else "m", "amplifier": amplifier}
+    elif means_no_limit(data) or (data is None and means_no_limit(document.data.get("plant"))):
+        data = {"unit": "m"}
+    return validate(Plant, data, document, key)
+
+
+def _with_defaults(document: Document, key: Key, section: str) -> dict[str, Any]:
+    return laid_over(keys_under(document, (section,)), document, (section,), (*key, section))
+
+
+def _transfer(document: Document, key: Key, plant: Plant) -> TransferOptions | None:
+    own, default = keys_under(document, key).get("transfer"), document.data.get("transfer")
+    if means_no_limit(default if own is None else own) or (own is None and not plant.modelled):
+        return None
+    if not plant.modelled:
+        mend = 'give its plant a mass or an inertia, or write "transfer: none"'
+        raise document.error((*key, "transfer"), f"needs the axis's own model, for the hold PID: {mend}")
+    keys = own if means_no_limit(default) else _with_defaults(document, key, "transfer")
+    return validate(TransferOptions, keys, document, (*key, "transfer"))
+
+
+def complete(axis: RigAxis, document: Document, rate: float, converters: Converters) -> RigAxis:
+    plant = axis.plant
+    limits = axis.limits.resolved(plant, axis.transfer, rate, converters.sensor_resolution)
+    with blamed_on(document, *axis.key, "limits"):
+        limits.check(plant, axis.transfer)
+    pull = abs(plant.hold - limits.safe_output) * plant.newtons_per_volt
+    if plant.modelled and not plant.stop_side and pull > plant.friction:
+        mend = "set gravity to 0 for a horizontal axis, give the friction that holds it, or let it rest on a stop"
+        raise document.error(
+            (*axis.key, "plant", "rest"), f"the axis cannot rest off its stops: at the safe output it moves: {mend}"
+        )
+    return replace(axis, limits=limits)
+
+
+def warnings_about(axis: RigAxis, document: Document, *, stepped: bool) -> list[str]:
+    """Raises what only a stepped simulation may pass with a warning."""
+    plant, limits, warnings = axis.plant, axis.limits, []
+    if (current := abs(limits.safe_output) * plant.conductance) > limits.coil_current:
+        refusal = document.error(
+            (*axis.key, "limits", "safe_output"),
+            f"stays on after the run and drives {current:.3g} A, over limits.coil_current ({limits.coil_current:g} A): "
+            f"keep it within ±{limits.coil_current / plant.conductance:.3g} {axis.units.output}",
+        )
+        if not stepped:
+            raise refusal
+        warnings.append(f"{refusal}. A HIL or hardware rig would refuse this")
+    if plant.inertia is not None and plant.amplifier == "voltage":
+        least = plant.force_constant**2 / plant.resistance
+        if "resistance" not in plant.model_fields_set:
+            text = f"is missing, so the paper's coil of {plant.resistance:g} ohm stands in: give the motor's"
+            warnings.append(str(document.error((*axis.key, "plant", "resistance"), text)))
+        elif plant.damping < 0.9 * least:
+            text = f"is less than the back EMF alone gives, so the model turns too fast: add its {least:.3g} N m s/rad"
+            warnings.append(str(document.error((*axis.key, "plant", "damping"), text)))
+    return warnings

@@ -1,0 +1,122 @@
+"""An axis's `limits` and `transfer`, and the defaults that follow from its plant."""
+
+import math
+from typing import Annotated
+
+from pydantic import Field
+
+from rtctl.contract import FieldError, Options, Plant, Unit, Volts
+from rtctl.contract.options import ASCENDING, ENDLESS, Span
+from rtctl.contract.units import Delay, Duration
+from rtctl.log.display import shown_span
+
+_Limit = Field(gt=0)
+_TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
+_RATING = 1.0  # A: our assumption, where a rig file gives none
+_TRAVEL = {"m": 1.0, "rad": 2 * math.pi}  # what stands in for the stroke of an axis with neither stops nor a window
+# Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
+BINDING_IF_GIVEN = ("transfer_output", "saturation", "response")
+
+
+class TransferOptions(Options):
+    """How long the approach (lift, then settle) and the park take."""
+
+    lift: Annotated[Duration, Field(ge=0.1, le=60)] = 2.0
+    settle: Annotated[Delay, Field(le=600)] = 1.0
+    park: Annotated[Duration, Field(ge=0.1, le=60)] = 1.5
+
+
+class LimitOptions(Options):
+    """A key that is None here is worked out from the plant by `resolved`."""
+
+    output: Annotated[tuple[Volts, Volts], ASCENDING] = (-10.0, 10.0)
+    safe_output: Volts = 0.0
+    slew: Annotated[float, _Limit, Unit("V/s", unbounded=True)] = float("inf")
+    position: Span | None = None
+    start_position: Span | None = None
+    reading: Span | None = None
+    transfer_output: Annotated[float, _Limit, Unit("V", unbounded=True)] | None = None
+    following_error: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
+    jump: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
+    speed: Annotated[float, _Limit, Unit("m/s", unbounded=True)] | None = None
+    frozen: _TimeLimit = 0.02
+    saturation: _TimeLimit | None = None
+    response: _TimeLimit | None = None
+    coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = _RATING
+    coil_thermal_time: Duration = 10.0
+    longest_gap: Annotated[Delay, Field(le=1)] = 0.01
+    missed_share: Annotated[float, Field(ge=0, le=1), Unit("%")] = 0.05
+
+    def for_amplifier(self, plant: Plant) -> "LimitOptions":
+        """±10 suits volts only, and volts give no current without a resistance."""
+        if plant.amplifier == "current" and "output" not in self.model_fields_set:
+            most = self.coil_current if self.coil_current < math.inf else _RATING
+            return self.model_copy(update={"output": (-most, most)})
+        if plant.amplifier == "voltage" and not plant.knows_resistance:
+            if "coil_current" in self.model_fields_set and self.coil_current < math.inf:
+                raise FieldError(
+                    "coil_current", "cannot be watched without the coil's resistance: add plant.resistance"
+                )
+            return self.model_copy(update={"coil_current": math.inf})
+        return self
+
+    def resolved(
+        self, plant: Plant, transfer: TransferOptions | None, rate: float, step: float = 0.0
+    ) -> "LimitOptions":
+        """`step` is the sensor's resolution."""
+        low, high = plant.stroke
+        spans = (plant.stroke, self.position or ENDLESS, (0.0, _TRAVEL[plant.units.position]))
+        travel = next(span[1] - span[0] for span in spans if span != ENDLESS)
+        part = travel / 36  # 0.5 mm on the paper's rig
+        rest, strongest = plant.rest_position, max(map(abs, self.output))
+        start = (low - 2 * part, high + 2 * part) if rest is None else (rest - 2 * part, rest + 2 * part)
+        position = [round(low + part, 12), round(high - part, 12)]
+        if transfer is None and plant.stop_side:  # the experiment begins on the stop
+            end = 0 if plant.stop_side > 0 else 1
+            position[end] = start[end]
+        defaults = {
+            "position": tuple(position),
+            "start_position": start,
+            "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
+            "transfer_output": _transfer_output(plant, transfer, strongest),
+            "following_error": max(4 * part, 20 * step if plant.endless else 0.0),
+            "jump": max(part, 2 * step),
+            "speed": 2 * plant.K * (strongest + abs(plant.hold)) if plant.modelled else math.inf,
+            "saturation": 0.75,
+            "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,
+        }
+        return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def check(self, plant: Plant, transfer: TransferOptions | None) -> None:
+        assert self.position and self.start_position and self.transfer_output and self.response
+        (lowest, highest), (length, unit) = self.output, plant.units[:2]
+        if not lowest <= self.safe_output <= highest:
+            mend = f"choose from {lowest:g} {unit} to {highest:g} {unit}"
+            raise FieldError("safe_output", f"lies outside limits.output: {mend}")
+        if not lowest <= plant.hold <= highest:
+            weight, key = (f"weight of {plant.mass:g} kg", "mass") if plant.gravity else ("load", "hold_voltage")
+            mend = f"check plant.{key} (a bare number is SI), or widen it"
+            raise FieldError("output", f"cannot carry the {weight}, which takes {plant.hold:.4g} {unit}: {mend}")
+        if self.transfer_output <= abs(plant.hold):
+            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} {unit}")
+        reach = (*plant.stroke, *(self.start_position if transfer is None and plant.stop_side else ()))
+        if self.position[0] < min(reach) or self.position[1] > max(reach):
+            raise FieldError("position", f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}")
+        if self.response < math.inf and not plant.modelled:
+            raise FieldError(
+                "response", "needs the axis's own model: give its plant a mass or an inertia, or remove this"
+            )
+
+
+def _transfer_output(plant: Plant, transfer: TransferOptions | None, strongest: float) -> float:
+    if transfer is None or plant.endless:  # whose park may begin at full speed, and so at the full output
+        return math.inf
+    travel, time = plant.stroke[1] - plant.stroke[0], min(transfer.lift, transfer.park)
+    fastest, force = 1.875 * travel / time, plant.mass * 5.8 * travel / time**2  # on a path of minimum jerk
+    needed = 1.5 * abs(plant.hold) + 2 * plant.friction / plant.newtons_per_volt + 1.5 * fastest / plant.K
+    return needed + max(0.1 * strongest, 2 * force / plant.newtons_per_volt)
+
+
+def lags(plant: Plant, rate: float) -> float:
+    """From a write to its force, in seconds."""
+    return plant.coil_time_constant + plant.delay_samples(rate) / rate
