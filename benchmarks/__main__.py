@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 
 # Those that take long run only by name: campaign, breakages, stops, seeds, kills and endurance.
-DEFAULT = ("timing", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
+DEFAULT = ("timing", "work", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)

@@ -14,18 +14,18 @@ import rtctl
 from tests.support import GENTLE, PATIENCE, ROOT, command, sets
 
 
-def batches(page, *languages):
+def listings(page, *languages):
     found = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     return [text for language, text in found if language in languages]
 
 
 def lay_out(page):
-    """Writes each batch that begins with its file's name, and gives the page's commands."""
-    for text in batches(page, "python", "yaml", "toml"):
+    """Writes each listing that begins with its file's name, and gives the page's commands."""
+    for text in listings(page, "python", "yaml", "toml"):
         if named := re.match(r"# (\S+\.\w+)\n", text):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(text)
-    return [shlex.split(line, comments=True) for text in batches(page, "sh") for line in text.splitlines()]
+    return [shlex.split(line, comments=True) for text in listings(page, "sh") for line in text.splitlines()]
 
 
 @pytest.mark.parametrize("page", ["controllers.md", "method.md"])
