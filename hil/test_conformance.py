@@ -10,6 +10,8 @@ from rtctl.config.drivers import installed_drivers
 from rtctl.config.loading import load_rig
 from rtctl.contract import Sample
 from rtctl.realtime import pacing
+from rtctl_sim.packing import record_in
+from rtctl_sim.rig import SimulatedAxis
 from tests.support import CONFIGS, T
 
 RIGS = {
@@ -52,7 +54,7 @@ def test_opening_energises_nothing_and_closing_twice_is_harmless(make, bench):
     driver.close()
     driver.close()
     if driver.stepped:  # its pin is a field of its state
-        assert port.state.volts == 0
+        assert record_in(port.state, "axes", 0, SimulatedAxis).command == 0
     assert not bench.finish()["volts"].any()
 
 

@@ -11,7 +11,7 @@ import pytest
 from hil import stand_in
 from hil.runner import plant, read_pins
 from rtctl.config.loading import load_rig
-from rtctl.contract import sensor
+from rtctl.contract import Plant, sensor
 from rtctl.runner.paced import doctor
 from tests.support import CONFIGS, PATIENCE, sets
 
@@ -138,7 +138,7 @@ def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, 
 )
 def test_the_verdict_on_a_sensors_noise(readings, noise, step, levels):
     metres = np.tile(readings, 50).astype(float)
-    found = sensor.findings(1 + 400 * metres, metres, sensor.Expected((0, 0.018), noise, step), "")
+    found = sensor.findings(1 + 400 * metres, metres, sensor.Expected(Plant(), noise, step), "")
     assert {finding.topic: finding.level for finding in found} == levels
 
 

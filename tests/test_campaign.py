@@ -18,5 +18,6 @@ def test_these_cases_hold_every_experiment_and_every_fault_after_which_a_write_s
     names, _, faults = zip(*map(campaign.draw, range(CASES)), strict=True)
     assert set(names) == set(campaign.EXPERIMENTS)
     assert {fault and fault["type"] for fault in faults} == {None, *(kind.name.lower() for kind in Kind)} - {
-        "write_error"
+        "write_error",
+        "emergency_stop",  # the paper's rig has none
     }

@@ -83,7 +83,7 @@ def _refusals(card: Card) -> Iterator[Finding]:
 
 def _sensor(rows: NDArray[Any], options: NidaqOptions, setup: Setup, label: str) -> Iterator[Finding]:
     volts, metres = rows["sensor_volts"][_DISCARDED:], rows["position"][_DISCARDED:]
-    expected = sensor.Expected(setup.plant.stroke, options.noise, options.sensor_resolution)
+    expected = sensor.Expected(setup.plant, options.noise, options.sensor_resolution)
     return sensor.findings(volts, metres if options.calibrated else None, expected, label)
 
 

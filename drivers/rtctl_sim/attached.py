@@ -1,10 +1,12 @@
 """The loop's side of the HIL pins."""
 
-from rtctl.contract import Metres, Record, Sample, Volts, compiled, helper
+from typing import Annotated, Any
+
+from rtctl.contract import Frame, Metres, Record, Sample, Volts, compiled, for_each_axis, helper
 from rtctl.realtime.clock import Clock, sleep_until
 from rtctl.realtime.pointers import load_acquire, locator, store_release
 from rtctl_sim.faults import IO_ERROR
-from rtctl_sim.pins import NEVER, Pins, bench_time, pass_virtual_time, put
+from rtctl_sim.pins import NEVER, SHOWN, Pins, bench_time, pass_virtual_time, put, shown_frame
 
 PLANT_GONE = -32
 _PLANT_PATIENCE = 2.0  # s
@@ -23,6 +25,10 @@ class Signals(Record):
     sensor_volts: Volts
 
 
+class AllSignals(Record):
+    axes: Annotated[Any, for_each_axis(Signals)]
+
+
 @helper
 def _wait_until(pins: Pins, clock: Clock, time_ns: int) -> int:
     if pins.virtual:
@@ -31,17 +37,36 @@ def _wait_until(pins: Pins, clock: Clock, time_ns: int) -> int:
     return 0
 
 
+@helper
+def _pause(pins: Pins, clock: Clock, time: float) -> int:
+    """Lets `time` pass on the bench's clock, and on the wall clock until the plant has shown new readings."""
+    shown = load_acquire(pins, "shown")
+    for _ in range(max(2, int(_PLANT_PATIENCE / time))):
+        if _wait_until(pins, clock, bench_time(pins, clock) + round(time * 1e9)):
+            break
+        if load_acquire(pins, "shown") > shown + 1:  # the one after `shown` may have been under way
+            return 0
+    return PLANT_GONE
+
+
 @compiled
 def begin(attached: Attached) -> None:
-    """Lets the plant clear the timed faults of an earlier run."""
+    """Lets the plant clear the timed faults of an earlier run, and put a shared plant into its initial state."""
     pins = _pins_at(attached.pins)
     store_release(pins, "run_began_ns", NEVER)
-    _wait_until(pins, attached.clock, bench_time(pins, attached.clock) + 20_000_000)
+    _pause(pins, attached.clock, 0.02)
 
 
 @compiled
-def virtual_wait(attached: Attached, signals: Signals, sample: Sample) -> int:
-    pins, period_ns = _pins_at(attached.pins), sample.period * 1e9
+def pause(attached: Attached, sample: Sample) -> int:
+    """For `sample.period`."""
+    return _pause(_pins_at(attached.pins), attached.clock, sample.period)
+
+
+@compiled
+def virtual_wait(attached: Attached, signals: AllSignals, frame: Frame) -> int:
+    pins, sample = _pins_at(attached.pins), frame.axes[0]
+    period_ns = sample.period * 1e9
     if sample.tick < 0:
         attached.origin_ns = pins.virtual_ns
     # The first slot that a stall has not swallowed.
@@ -50,53 +75,48 @@ def virtual_wait(attached: Attached, signals: Signals, sample: Sample) -> int:
 
 
 @compiled
-def read(attached: Attached, signals: Signals, sample: Sample) -> int:
+def read(attached: Attached, signals: AllSignals, frame: Frame) -> int:
     pins = _pins_at(attached.pins)
-    if sample.tick == 0:
+    if frame.axes[0].tick == 0:
         store_release(pins, "run_began_ns", bench_time(pins, attached.clock))
     if not load_acquire(pins, "ready"):
         return PLANT_GONE
-    if pins.read_fails:
-        return IO_ERROR
-    signals.sensor_volts = load_acquire(pins, "sensor")
-    signals.true_position = pins.true_position
-    sample.position = pins.metres_at_zero + pins.metres_per_volt * signals.sensor_volts
+    if status := pins.read_fails:
+        return status
+    for _ in range(3):  # again, if the loop was held up here for so long that the plant wrote over the frame
+        shown = load_acquire(pins, "shown")
+        readings = shown_frame(pins, shown)
+        for index in range(pins.axes):
+            volts = signals.axes[index].sensor_volts = readings[index]
+            signals.axes[index].true_position = readings[pins.axes + index]
+            frame.axes[index].position = pins.position_at_zero[index] + pins.position_per_volt[index] * volts
+        for index in range(pins.inputs):
+            frame.inputs[index] = readings[2 * pins.axes + index]
+        if load_acquire(pins, "shown") - shown < SHOWN - 1:
+            break
     return 0
 
 
 @compiled
-def pause(attached: Attached, signals: Signals, sample: Sample) -> int:
-    """Lets `sample.period` pass on the bench's clock, and on the wall clock until the plant has shown a new reading."""
-    pins = _pins_at(attached.pins)
-    shown = load_acquire(pins, "shown")
-    for _ in range(max(2, int(_PLANT_PATIENCE / sample.period))):
-        if _wait_until(pins, attached.clock, bench_time(pins, attached.clock) + round(sample.period * 1e9)):
-            break
-        if load_acquire(pins, "shown") != shown:
-            return 0
-    return PLANT_GONE
-
-
-@compiled
-def write(attached: Attached, signals: Signals, sample: Sample) -> int:
+def write(attached: Attached, signals: AllSignals, frame: Frame) -> int:
     pins = _pins_at(attached.pins)
     if pins.write_fails:
         return IO_ERROR
     now = bench_time(pins, attached.clock)
-    put(pins, now, sample.output / pins.amplifier_gain)
+    put(pins, now, frame)
     if pins.stall_until_ns > now:
         _wait_until(pins, attached.clock, pins.stall_until_ns)
     return 0
 
 
 @compiled
-def write_safe(attached: Attached, signals: Signals, sample: Sample) -> int:
+def write_safe(attached: Attached, frame: Frame) -> int:
     """Tries for 100 ms."""
     pins = _pins_at(attached.pins)
     for _ in range(100):
         now = bench_time(pins, attached.clock)
         if not pins.write_fails:
-            put(pins, now, sample.output / pins.amplifier_gain)
+            put(pins, now, frame)
             return 0
         if _wait_until(pins, attached.clock, now + 1_000_000):
             break

@@ -1,6 +1,7 @@
 """The HIL plant: creates the pins, runs the free-running loop, and records what the pins saw."""
 
 import json
+import pickle
 import signal
 import subprocess
 import sys
@@ -11,19 +12,15 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
-
-from rtctl.contract import Plant, RigError, Setup
-from rtctl.contract.record import dtype_of
+from rtctl.contract import RigError, Setup
 from rtctl.realtime import system
-from rtctl.realtime.ring import rows_between
 from rtctl.realtime.scheduling import real_time
-from rtctl_sim import free_running, pins, rig
+from rtctl_sim import free_running, pins, trace
+from rtctl_sim.blueprint import SENSOR_LOW, SENSOR_SPAN, Axis, Blueprint, input_options, output_options
 from rtctl_sim.options import HilOptions
+from rtctl_sim.rig import SimulatedRig
 
 _SUBSTEPS = 2  # of the plant, in one period of the loop
-_UNITS = {"time_ns": "ns", "run_time": "s", "volts": "V", "position": "m", "written": "", "enabled": ""}
 
 
 def is_running(bench: str) -> bool:
@@ -45,13 +42,19 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
     if claim is None:
         raise RigError(f'a plant is running on the bench "{options.bench}" already: use it, or end it')
     with claim, ExitStack() as stack:
-        file = stack.enter_context(_new_record(record)) if record else None
-        shared = pins.create(path)
+        blueprint = Blueprint(options, setup)
+        file = stack.enter_context(trace.new_record(record, blueprint)) if record else None
+        safe = [channel.safe for channel in setup.outputs]
+        shared = pins.create(path, len(blueprint.axes), len(setup.inputs), safe)
         stack.callback(path.unlink, missing_ok=True)
-        world = _prepare(shared, options, setup)
+        _describe(shared, options, blueprint)
+        world, ring = free_running.World(), trace.new_ring(blueprint)
+        world.trace = trace.Trace(rows=ring.ctypes.data, capacity=len(ring), row_bytes=ring.itemsize)
+        world.on_pins[shared.axes : shared.axes + len(safe)] = safe
+        world.pacer.period_ns = round(1e9 / (setup.rate * _SUBSTEPS))
         free_running.run.load()  # now, not at real-time priority
-        loop = threading.Thread(target=_run, args=(world, shared, setup.rate))
-        writer = threading.Thread(target=_record, args=(world, file, loop))
+        loop = threading.Thread(target=_run, args=(world, shared, blueprint.build(_SUBSTEPS), setup.rate))
+        writer = threading.Thread(target=trace.copy_while_alive, args=(loop, world.trace, ring, file))
         loop.start()
         writer.start()
         try:
@@ -63,54 +66,40 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
             writer.join()
 
 
-def _prepare(shared: pins.Pins, options: HilOptions, setup: Setup) -> free_running.World:
-    plant = options.plant(setup.plant)
+def _describe(shared: pins.Pins, options: HilOptions, blueprint: Blueprint) -> None:
     shared.virtual = options.clock == "virtual"
-    shared.metres_per_volt = (plant.stroke[1] - plant.stroke[0]) / rig.SENSOR_SPAN
-    shared.metres_at_zero = plant.stroke[0] - rig.SENSOR_LOW * shared.metres_per_volt
-    shared.amplifier_gain = options.amplifier_gain
-    shared.approach_ns = round(setup.approach * 1e9)
-    text = json.dumps(options.model_dump(exclude_none=True) | {"true_plant": plant.model_dump(exclude_none=True)})
-    shared.description[:] = np.frombuffer(text.encode()[:4096].ljust(4096), np.uint8)
-    world = free_running.World(rig=rig.build(options, plant, setup.rate, _SUBSTEPS))
-    world.pacer.period_ns = round(1e9 / (setup.rate * _SUBSTEPS))
-    return world
+    shared.approach_ns = round(blueprint.setup.approach * 1e9)
+    for index, axis in enumerate(blueprint.axes):
+        # The pin of an encoder carries the position itself.
+        low, high = axis.plant.stroke
+        per_volt = shared.position_per_volt[index] = 1.0 if axis.plant.endless else (high - low) / SENSOR_SPAN
+        shared.position_at_zero[index] = 0.0 if axis.plant.endless else low - SENSOR_LOW * per_volt
+        shared.amplifier_gain[index] = axis.setup.options.amplifier_gain
+    pins.write_text(shared.wiring, pins.wiring_of(blueprint))
+    pins.write_text(shared.description, json.dumps(_settings(options, blueprint)))
 
 
-def _run(world: free_running.World, shared: pins.Pins, rate: float) -> None:
+def _settings(options: HilOptions, blueprint: Blueprint) -> dict[str, Any]:
+    """All that is simulated, for the log of a run whose own rig file may say otherwise."""
+
+    def of_axis(axis: Axis) -> dict[str, Any]:
+        keys: dict[str, Any] = axis.setup.options.model_dump(exclude_none=True)
+        return keys | {"true_plant": axis.plant.model_dump(exclude_none=True)}
+
+    setup, axes = blueprint.setup, {axis.setup.name: of_axis(axis) for axis in blueprint.axes}
+    further = {
+        "inputs": {channel.name: input_options(channel).model_dump(exclude_none=True) for channel in setup.inputs},
+        "outputs": {channel.name: output_options(channel).model_dump() for channel in setup.outputs},
+        "plant": setup.shared_plant and setup.shared_plant.resolved(),
+    }
+    own = axes.get("") or {"bench": options.bench, "clock": options.clock, "axes": axes}
+    return own | {key: value for key, value in further.items() if value}
+
+
+def _run(world: free_running.World, shared: pins.Pins, rig: SimulatedRig, rate: float) -> None:
     core = None if shared.virtual else system.claim_core(None, lowest=True)
     with nullcontext() if shared.virtual else real_time(rate * _SUBSTEPS, "hybrid", 70, core):
-        free_running.run(world, shared)
-
-
-@contextmanager
-def _new_record(path: Path) -> Iterator[Any]:
-    try:
-        file = h5py.File(path, "x")
-    except OSError:
-        raise RigError(f"{path}: exists already, or cannot be written: choose another name") from None
-    with file:
-        for name, unit in _UNITS.items():
-            dtype = dtype_of(free_running.Seen)[name]
-            file.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(16384,)).attrs["unit"] = unit
-        yield file
-
-
-def _record(world: free_running.World, file: Any, loop: threading.Thread) -> None:
-    done, alive = 0, True
-    while alive:
-        loop.join(0.2)
-        alive, traced = loop.is_alive(), world.traced
-        if file is None:
-            continue
-        rows = rows_between(world.trace, max(done, traced - free_running.TRACE), traced)
-        file.attrs["rows_lost"] = file.attrs.get("rows_lost", 0) + traced - done - len(rows)
-        rows["run_time"][rows["run_time"] < -1e10] = np.nan
-        for name, dataset in file.items():
-            dataset.resize((len(dataset) + len(rows),))
-            dataset[len(dataset) - len(rows) :] = rows[name]
-        file.flush()
-        done = traced
+        free_running.run(world, shared, rig)
 
 
 def serve(options: HilOptions, setup: Setup, record: Path | None, ready: Callable[[], None], limit: float) -> None:
@@ -128,16 +117,11 @@ def serve(options: HilOptions, setup: Setup, record: Path | None, ready: Callabl
 @contextmanager
 def child(options: HilOptions, setup: Setup) -> Iterator[None]:
     """The plant runs in a process of its own for as long as the block lasts."""
-    job = {
-        "options": options.model_dump(exclude_none=True),
-        "setup": vars(setup) | {"plant": None, "axes": ()},
-        "plant": setup.plant.model_dump(exclude_none=True),
-    }
     words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]
     pipe = subprocess.PIPE
     with subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True) as plant:
         assert plant.stdin and plant.stdout
-        plant.stdin.write(json.dumps(job).encode() + b"\n")
+        pickle.dump((options, setup), plant.stdin)
         plant.stdin.flush()
         said: list[str] = []
         while (line := plant.stdout.readline()) != b"ready\n":
@@ -153,10 +137,9 @@ def child(options: HilOptions, setup: Setup) -> Iterator[None]:
 
 def main() -> None:
     """A plant that one run starts for itself. It outlives a killed supervisor until the loop has parked."""
-    job = json.loads(sys.stdin.readline())
-    options, setup = HilOptions(**job["options"]), Setup(**job["setup"] | {"plant": Plant(**job["plant"])})
+    options, setup = pickle.load(sys.stdin.buffer)
     with running(options, setup, None):
         print("ready", flush=True)
-        sys.stdin.read()
+        sys.stdin.buffer.read()
         while system.in_use(pins.pins_path(options.bench)):
             time.sleep(0.02)

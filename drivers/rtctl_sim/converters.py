@@ -26,8 +26,10 @@ class Noise(Record):
     counter: Annotated[int, Stored(np.uint64)]
 
 
-def seeded(deviation: float, seed: int) -> Noise:
-    return Noise(deviation=deviation, counter=np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+def seeded(deviation: float, seed: int, stream: str = "") -> Noise:
+    """Streams of one seed are independent. They go by name, so that adding a sensor changes no other's noise."""
+    sequence = np.random.SeedSequence(seed, spawn_key=tuple(stream.encode()))
+    return Noise(deviation=deviation, counter=sequence.generate_state(1, np.uint64)[0])
 
 
 @helper

@@ -1,48 +1,70 @@
 """The driver of the simulated rig that steps with the loop."""
 
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
-from rtctl.contract import Driver, FieldError, Port, Setup
-from rtctl_sim import rig, stepped
-from rtctl_sim.options import SimOptions
+from rtctl.contract import Converters, Driver, Port, Setup
+from rtctl.contract.frame import MOST_AXES
+from rtctl_sim import estimates, stepped
+from rtctl_sim.blueprint import Blueprint, input_options, output_options
+from rtctl_sim.options import InputOptions, OutputOptions, SimOptions
+from rtctl_sim.packing import record_in
+from rtctl_sim.rig import NONE, SimulatedAxis, settle
+from rtctl_sim.shared_plant import MOST_SUBSTEPS, NOT_FINITE, TOO_STIFF, Shared
 
 Opts = TypeVar("Opts", bound=SimOptions)
+
+_MEANINGS = {
+    NOT_FINITE: "the state of the rig's plant is no longer a finite number: check its equations and parameters",
+    TOO_STIFF: (
+        f"the rig's plant changes too fast to be integrated in {MOST_SUBSTEPS} substeps: leave out its fastest lag, "
+        "smooth a jump (tanh(speed / 0.001) for sign(speed)), or raise the rate"
+    ),
+}
 
 
 class Simulating(Driver[Opts]):
     """What the stepped and the free-running rig have in common."""
 
+    most_axes = MOST_AXES
+    axis_keys: ClassVar[tuple[str, ...]] = tuple(SimOptions.model_fields)
+    input_options_type = InputOptions
+    output_options_type = OutputOptions
+
     def __init__(self, options: Opts, setup: Setup) -> None:
         super().__init__(options, setup)
-        self.plant = options.plant(setup.plant)
-        try:
-            self.plant.delay_samples(setup.rate)
-        except FieldError as error:
-            raise FieldError("true_plant.delay", str(error)) from None
+        self.blueprint = Blueprint(options, setup)
+
+    def converters(self, name: str) -> Converters:
+        for axis in self.blueprint.axes:
+            if axis.setup.name == name:
+                options, dead_band = axis.setup.options, estimates.dead_band(axis, self.setup.shared_plant)
+                return Converters(options.noise, options.sensor_resolution, options.output_resolution, dead_band)
+        for channel in self.setup.inputs:
+            if channel.name == name:
+                return Converters(input_options(channel).noise, input_options(channel).resolution)
+        for channel in self.setup.outputs:
+            if channel.name == name:
+                return Converters(output_resolution=output_options(channel).resolution)
+        return Converters()
 
     @property
     def noise(self) -> float:
-        return self.options.noise
+        return self.converters(self.axes[0].name).noise
 
     @property
     def sensor_resolution(self) -> float:
-        return self.options.sensor_resolution
+        return self.converters(self.axes[0].name).sensor_resolution
 
     @property
     def output_resolution(self) -> float:
-        return self.options.output_resolution
+        return self.converters(self.axes[0].name).output_resolution
 
     @property
     def dead_band(self) -> float:
-        options, plant = self.options, self.plant
-        if options.noise > 0.5 * options.sensor_resolution + 1e-12:
-            return 0.0
-        # Enough to break loose from friction in either direction, and to cross one step within 10 ms.
-        sticking = 2 * plant.friction / plant.newtons_per_volt
-        return 0.25 + sticking + options.output_resolution + options.sensor_resolution / plant.K / 0.01
+        return self.converters(self.axes[0].name).dead_band
 
     def explain(self, status: int) -> str:
-        return "an I/O error that the rig file injects"
+        return _MEANINGS.get(status, "an I/O error that the rig file injects")
 
 
 class SimDriver(Simulating[SimOptions]):
@@ -54,14 +76,24 @@ class SimDriver(Simulating[SimOptions]):
         return True
 
     def open(self) -> Port:
-        built = rig.build(self.options, self.plant, self.setup.rate)
-        self._state = stepped.Stepped(approach=self.setup.approach, rig=built)
-        return Port(stepped.read, stepped.write, self._state, simulated=True)
+        self._rig = self.blueprint.build()
+        self._resumed: dict[int, tuple[float, float]] = {}  # position and speed, by output of the shared plant
+        return Port(stepped.read, stepped.write, self._rig, simulated=True)
 
     def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
-        motion = self._state.rig.motion
+        simulated = record_in(self._rig, "axes", axis, SimulatedAxis)
+        motion = simulated.motion
         motion.position, motion.speed, motion.weight = position, speed, load * motion.newtons_per_volt
-        self._state.volts = motion.coil = motion.line[:] = output
+        simulated.command = motion.coil = motion.line[:] = output
+        if plant := self.setup.shared_plant:
+            shared = record_in(self._rig, "shared", 0, Shared)
+            if simulated.plant_input != NONE:
+                shared.commands[simulated.plant_input] = output
+            if simulated.plant_output != NONE:
+                self._resumed[simulated.plant_output] = position, speed
+                commands = shared.commands[: shared.input_count]
+                shared.initial[: shared.order] = estimates.stillest_state(plant, commands, self._resumed, shared.step)
+        settle(self._rig)
 
     def go_safe(self) -> None:
         """The stepped plant ends with the loop: no voltage outlives it."""

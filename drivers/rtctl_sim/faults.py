@@ -1,15 +1,16 @@
 """Faults that a rig file injects at given times."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Protocol, Self
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
 from rtctl.contract import FieldError, Options, Record, Seconds, helper
 from rtctl.contract.options import ANY_CASE
 from rtctl.contract.record import Stored, dtype_of, memory_of
-from rtctl.contract.units import Duration, parse_quantity
+from rtctl.contract.units import Duration, parse_quantity, present_units
 
 MOST_FAULTS = 16
 IO_ERROR = -5  # the status of a read or write that fails
@@ -30,12 +31,15 @@ class Kind(IntEnum):
     SENSOR_STUCK = 11
     SENSOR_REVERSED = 12
     JAMMED = 13
+    EMERGENCY_STOP = 14
 
 
-_SIZES = {"sensor_spike": "m", "sensor_offset": "m", "sensor_stuck": "m", "load_step": "N"}
+_SIZED_READINGS = ("sensor_spike", "sensor_offset", "sensor_stuck")
 
 
 class FaultOptions(Options):
+    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SIZED_READINGS, "m") | {"load_step": "N"}  # their units
+
     type: Annotated[
         Literal[
             "sensor_frozen",
@@ -52,6 +56,7 @@ class FaultOptions(Options):
             "io_error",
             "write_error",
             "loop_stall",
+            "emergency_stop",
         ],
         ANY_CASE,
     ]
@@ -63,14 +68,15 @@ class FaultOptions(Options):
     @field_validator("size", mode="before")
     @classmethod
     def _in_the_faults_unit(cls, value: Any, info: ValidationInfo) -> float:
-        if info.data.get("type") not in _SIZES:
-            raise ValueError(f"belongs only to {', '.join(_SIZES)}: remove it")
-        return parse_quantity(value, _SIZES[info.data["type"]])
+        if info.data.get("type") not in cls.sizes:
+            raise ValueError(f"belongs only to {', '.join(cls.sizes)}: remove it")
+        return parse_quantity(value, cls.sizes[info.data["type"]])
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.type in _SIZES and self.size is None and self.type != "sensor_stuck":
-            raise FieldError("size", f"is missing: add it, in {_SIZES[self.type]}")
+        if self.type in self.sizes and self.size is None and self.type != "sensor_stuck":
+            unit = present_units().of(self.sizes[self.type])
+            raise FieldError("size", f"is missing: add it, in {unit}" if unit else "is missing: add it")
         if self.type == "loop_stall" and not (self.duration and self.duration <= 60):
             raise FieldError("duration", 'is needed, up to 60 s: add it, such as "duration: 3 ms"')
         if self.at is None and (self.duration or self.every or self.type == "sensor_spike"):
@@ -78,6 +84,23 @@ class FaultOptions(Options):
         if self.every and self.every <= (self.duration or 0):
             raise FieldError("every", "is not longer than the duration: lengthen it")
         return self
+
+
+class InputFaultOptions(FaultOptions):
+    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SIZED_READINGS, "U")
+
+    type: Annotated[
+        Literal[
+            "sensor_frozen",
+            "sensor_nan",
+            "sensor_spike",
+            "sensor_offset",
+            "sensor_stuck",
+            "sensor_reversed",
+            "cable_pulled",
+        ],
+        ANY_CASE,
+    ]
 
 
 class Fault(Record):
@@ -99,7 +122,7 @@ class Faults(Record):
     stall_left: float
 
 
-def plan(options: tuple[FaultOptions, ...], period: float) -> Faults:
+def plan(options: Sequence[FaultOptions], period: float) -> Faults:
     faults = Faults(count=len(options))
     for index, fault in enumerate(options):
         brief = fault.type == "sensor_spike" or fault.every
@@ -135,6 +158,10 @@ def update(faults: Faults, time: float) -> None:
                 faults.stall_left = fault.duration - since
 
 
+class _Faulty(Protocol):
+    active: int
+
+
 @helper
-def has(faults: Faults, kind: Kind) -> bool:
+def has(faults: _Faulty, kind: Kind) -> bool:
     return (faults.active >> kind.value) & 1 != 0

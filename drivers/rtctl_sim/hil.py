@@ -5,24 +5,35 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rtctl.contract import Finding, Port, RigError, Sample, sensor
+from rtctl.contract import Finding, Frame, Port, RigError, Sample, sensor
+from rtctl.contract.frame import sample_of
 from rtctl.contract.record import address_of
 from rtctl.realtime import system
 from rtctl_sim import attached, bench
 from rtctl_sim.driver import Simulating
 from rtctl_sim.options import HilOptions
-from rtctl_sim.pins import Pins, pins_path
+from rtctl_sim.pins import Pins, pins_path, read_text, wiring_of
 
 _READINGS = 200
 _SETTLING = 30  # tenths of a second, at most
 
 
+class _Readings(NamedTuple):
+    volts: NDArray[np.float64]
+    positions: NDArray[np.float64]
+    true_positions: NDArray[np.float64]
+    inputs: NDArray[np.float64]
+
+
 class HilDriver(Simulating[HilOptions]):
     options_type = HilOptions
     signals_type = attached.Signals
+    axis_keys = (*Simulating.axis_keys, "amplifier_gain")
 
     _descriptor: int | None = None
     _standby: "HilDriver | None" = None  # open for as long as a run is prepared
@@ -53,8 +64,13 @@ class HilDriver(Simulating[HilOptions]):
         except OSError as error:
             raise RigError(f"the HIL plant cannot be reached ({error.strerror}): start `rtctl plant`") from None
         self._pins = Pins.over(mmap.mmap(self._descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE))
+        self._check_wiring()
         self._state = attached.Attached(pins=address_of(self._pins))
-        self._safe = attached.Signals(), Sample(output=self.setup.safe_output)
+        self._safe = Frame()
+        for index, axis in enumerate(self.axes):
+            sample_of(self._safe, index).output = axis.safe_output
+        for index, channel in enumerate(self.setup.outputs):
+            self._safe.outputs[index] = channel.safe
         attached.write_safe.load()
         return Port(
             attached.read,
@@ -64,8 +80,16 @@ class HilDriver(Simulating[HilOptions]):
             simulated=True,
             virtual_clock=bool(self._pins.virtual),
             # A plant that was running already follows its own rig file, not this run's.
-            facts={"bench_plant": self._pins.description.tobytes().decode().strip()},
+            facts={"bench_plant": read_text(self._pins.description)},
         )
+
+    def _check_wiring(self) -> None:
+        theirs, ours = read_text(self._pins.wiring), wiring_of(self.blueprint)
+        if theirs != ours:
+            raise RigError(
+                f'the plant on the bench "{self.options.bench}" has [{theirs}], but this rig has [{ours}]: '
+                "start `rtctl plant` with this rig's file, or name another driver.bench"
+            )
 
     def start(self, polling: float) -> None:
         assert self._descriptor is not None
@@ -74,7 +98,7 @@ class HilDriver(Simulating[HilOptions]):
         attached.begin(self._state)
 
     def go_safe(self) -> None:
-        if status := attached.write_safe(self._state, *self._safe):
+        if status := attached.write_safe(self._state, self._safe):
             raise RigError(f"the safe output could not be written: {self.explain(status)}")
 
     def rescue(self) -> None:
@@ -101,19 +125,26 @@ class HilDriver(Simulating[HilOptions]):
         with self._plant(), closing(self):
             self.open()
             self.start(0.0)
-            # A load may still be carrying the carriage to a stop.
+            # A load may still be carrying a carriage to a stop.
+            before = self._readings(after=1 / self.setup.rate)
             for _ in range(_SETTLING):
-                before = self._pins.true_position
-                self._reading(after=0.1)
-                if abs(self._pins.true_position - before) < 1e-9:
+                now = self._readings(after=0.1)
+                if np.abs(now.true_positions - before.true_positions).max() < 1e-9:
                     break
-            volts, metres = np.transpose([self._reading(after=1 / self.setup.rate) for _ in range(_READINGS)])
-        expected = sensor.Expected(self.setup.plant.stroke, self.noise, self.sensor_resolution)
-        yield from sensor.findings(volts, metres, expected, "SIMULATED ")
+                before = now
+            rows = [self._readings(after=1 / self.setup.rate) for _ in range(_READINGS)]
+        volts, positions, _, inputs = (np.transpose(column) for column in zip(*rows, strict=True))
+        for index, (axis, simulated, *_) in enumerate(self.blueprint.axes):
+            expected = sensor.Expected(axis.plant, *self.converters(axis.name)[:2], axis.name)
+            at_pin = None if simulated.endless else volts[index]
+            yield from sensor.findings(at_pin, positions[index], expected, "SIMULATED ")
+        for channel, readings in zip(self.setup.inputs, inputs, strict=False):
+            yield sensor.input_finding(readings, channel, channel.name == self.setup.emergency_stop, "SIMULATED ")
 
-    def _reading(self, after: float) -> tuple[float, float]:
-        """Volts and metres."""
-        signals, sample = attached.Signals(), Sample(period=after, tick=1)  # tick 0 would start the timed faults
-        if status := attached.pause(self._state, signals, sample) or attached.read(self._state, signals, sample):
+    def _readings(self, after: float) -> _Readings:
+        signals, frame = attached.AllSignals(), Frame()
+        sample_of(frame, 0).tick = 1  # tick 0 would start the timed faults
+        if status := attached.pause(self._state, Sample(period=after)) or attached.read(self._state, signals, frame):
             raise RigError(f"reading the sensor: {self.explain(status)}")
-        return signals.sensor_volts, sample.position
+        own, positions = signals.axes[: len(self.axes)], frame.axes["position"][: len(self.axes)]
+        return _Readings(own["sensor_volts"], positions, own["true_position"], frame.inputs)

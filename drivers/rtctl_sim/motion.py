@@ -26,7 +26,7 @@ class Response(Record):
 class Motion(Record):
     position: float
     speed: float
-    coil: float  # the current, as volts across the resistance
+    coil: float  # the output, after its lag
     load: float  # N, upwards
     to_position: Response
     to_speed: Response
@@ -41,8 +41,8 @@ class Motion(Record):
     line: Annotated[NDArray[np.float64], Stored(length=_LINE)]
 
 
-def at_rest(plant: Plant, step: float, delay: float) -> Motion:
-    """The unpowered plant on its lower stop. It advances by `step` seconds, with `delay` in steps."""
+def at_rest(plant: Plant, start: float, step: float, delay: float) -> Motion:
+    """The unpowered plant, lying at `start`. It advances by `step` seconds, with `delay` in steps."""
     lag = 1 / max(plant.coil_time_constant, 1e-9)
     system = np.zeros((5, 5))  # position, speed, coil; command, force
     system[0, 1] = 1
@@ -58,7 +58,7 @@ def at_rest(plant: Plant, step: float, delay: float) -> Motion:
         for row, new in zip(full[:3], newer, strict=False)
     )
     return Motion(
-        position=plant.stroke[0],
+        position=start,
         to_position=position,
         to_speed=speed,
         to_coil=coil,

@@ -7,7 +7,17 @@ from pydantic import Field, field_serializer
 from rtctl.contract import Metres, Number, Options, OutputUnits, Plant
 from rtctl.contract.options import ANY_CASE, spelled_like
 from rtctl.contract.plant import PlantChanges
-from rtctl_sim.faults import MOST_FAULTS, FaultOptions
+from rtctl_sim.faults import MOST_FAULTS, FaultOptions, InputFaultOptions
+
+
+class InputOptions(Options):
+    noise: Annotated[OutputUnits, Field(ge=0)] = 0.0
+    resolution: Annotated[OutputUnits, Field(ge=0)] = 0.0
+    faults: Annotated[tuple[InputFaultOptions, ...], Field(max_length=MOST_FAULTS)] = ()
+
+
+class OutputOptions(Options):
+    resolution: Annotated[OutputUnits, Field(ge=0)] = 0.0
 
 
 class SimOptions(Options):
@@ -15,6 +25,7 @@ class SimOptions(Options):
     seed: Annotated[int, Field(ge=0)] = 0
     sensor_resolution: Annotated[Metres, Field(ge=0)] = 0.0
     output_resolution: Annotated[OutputUnits, Field(ge=0)] = 0.0
+    start: Metres | None = None
     true_plant: PlantChanges = Field(default_factory=PlantChanges)
     faults: Annotated[tuple[FaultOptions, ...], Field(max_length=MOST_FAULTS)] = ()
 

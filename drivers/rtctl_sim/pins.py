@@ -4,18 +4,24 @@ import ctypes
 import mmap
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 
-from rtctl.contract import Record, helper
-from rtctl.contract.record import Stored, address_of, dtype_of, offset_of
+from rtctl.contract import Frame, Record, helper
+from rtctl.contract.frame import MOST_AXES, MOST_CHANNELS
+from rtctl.contract.record import Stored, address_of, offset_of
 from rtctl.realtime import system
 from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock, set_time
 from rtctl.realtime.pointers import c_function, field_address, load_acquire, store_release
+from rtctl_sim.blueprint import Blueprint
+from rtctl_sim.packing import numbers_at
 
 QUEUE = 8192  # a power of two
+SHOWN = 16  # frames of readings that are kept: a power of two
+READINGS = 2 * MOST_AXES + MOST_CHANNELS  # in a frame, at most
 NEVER = 2**62
 _SPINS = 300
 
@@ -25,21 +31,33 @@ _sem_post, _sem_trywait, _sem_timedwait = (
 )
 
 
+_EachAxis = Annotated[Any, Stored(length=MOST_AXES)]
+_Text = Annotated[Any, Stored(np.uint8, length=16384)]
+
+
 class Pins(Record):
     # Set once by the plant.
     ready: int
     virtual: int
-    metres_per_volt: float
-    metres_at_zero: float
-    amplifier_gain: float
-    # Written by the plant.
-    sensor: float  # V
-    shown: int  # readings so far
-    true_position: float
-    cable_pulled: int  # for a card, whose open input need not read the rail
-    read_fails: int
+    axes: int
+    inputs: int
+    outputs: int
+    position_per_volt: _EachAxis
+    position_at_zero: _EachAxis
+    amplifier_gain: _EachAxis
+    wiring: _Text
+    description: _Text
+    # Written by the plant. A frame of readings is each axis's sensor in volts, each true position, and each input.
+    shown: int  # the number of the newest frame
+    readings: Annotated[Any, Stored(length=SHOWN * READINGS)]
+    cable_pulled: int  # on the first axis: for a card, whose open input need not read the rail
+    read_fails: int  # with this status
     write_fails: int
     stall_until_ns: int
+    # On the virtual clock the two sides take turns.
+    plants_turn: _Semaphore
+    controllers_turn: _Semaphore
+    reached_ns: int
     # Written by the controller. Writes carry their time, so a plant that is late still applies them on time.
     run_began_ns: int
     approach_ns: int  # the plant sets its own rig file's, for a controller that does not
@@ -47,23 +65,45 @@ class Pins(Record):
     virtual_ns: int
     writes: int
     write_times: Annotated[Any, Stored(np.int64, length=QUEUE)]
-    write_volts: Annotated[Any, Stored(length=QUEUE)]
-    # On the virtual clock the two sides take turns.
-    plants_turn: _Semaphore
-    controllers_turn: _Semaphore
-    reached_ns: int
-    description: Annotated[Any, Stored(np.uint8, length=4096)]
+    # QUEUE frames, of each axis's volts and each output. They reach past this record, as far as the rig needs.
+    write_frames: Annotated[Any, Stored(length=QUEUE)]
 
 
 def pins_path(bench: str) -> Path:
     return system.shared_path(f"{bench}.pins")
 
 
-def create(path: Path) -> Pins:
+def wiring_of(blueprint: Blueprint) -> str:
+    """What both sides of the pins must agree on."""
+    setup = blueprint.setup
+    axes = [f"{axis.name or 'one'} ({', '.join(axis.plant.units[:2])})" for axis, *_ in blueprint.axes]
+    parts = [f"axes {', '.join(axes)}"]
+    for title, channels in (("inputs", setup.inputs), ("outputs", setup.outputs)):
+        named = [f"{channel.name} ({'digital' if channel.digital else channel.unit})" for channel in channels]
+        if named:
+            parts.append(f"{title} {', '.join(named)}")
+    parts += [f"{key} {name}" for key in ("emergency_stop", "enable") if (name := getattr(setup, key))]
+    return "; ".join(parts)
+
+
+def write_text(field: Any, text: str) -> None:
+    field[:] = np.frombuffer(text.encode()[: len(field)].ljust(len(field)), np.uint8)
+
+
+def read_text(field: Any) -> str:
+    return str(field.tobytes().decode(errors="replace").strip())
+
+
+def create(path: Path, axes: int, inputs: int, safe_outputs: Sequence[float]) -> Pins:
     path.unlink(missing_ok=True)  # left by a plant that was killed
-    descriptor = system.create_private(path, dtype_of(Pins).itemsize)
-    pins = Pins.over(mmap.mmap(descriptor, 0))
+    width, frames = axes + len(safe_outputs), offset_of(Pins, "write_frames")
+    descriptor = system.create_private(path, frames + 8 * QUEUE * width)
+    memory = mmap.mmap(descriptor, 0)
     os.close(descriptor)
+    pins = Pins.over(memory)
+    pins.axes, pins.inputs, pins.outputs = axes, inputs, len(safe_outputs)
+    # For a card that writes only the first pin of a frame.
+    np.frombuffer(memory, offset=frames).reshape(QUEUE, width)[:, axes:] = safe_outputs
     pins.run_began_ns = pins.enabled_until_ns = NEVER
     for name in ("plants_turn", "controllers_turn"):
         ctypes.CDLL(None).sem_init(ctypes.c_void_p(address_of(pins) + offset_of(Pins, name)), 1, 0)
@@ -76,9 +116,24 @@ def bench_time(pins: Pins, clock: Clock) -> int:
 
 
 @helper
-def put(pins: Pins, time_ns: int, volts: float) -> None:
+def written_frame(pins: Pins, number: int) -> Any:
+    return numbers_at(field_address(pins, "write_frames") + 8 * (number & (QUEUE - 1)) * (pins.axes + pins.outputs))
+
+
+@helper
+def shown_frame(pins: Pins, number: int) -> Any:
+    return numbers_at(field_address(pins, "readings") + 8 * (number & (SHOWN - 1)) * READINGS)
+
+
+@helper
+def put(pins: Pins, time_ns: int, frame: Frame) -> None:
+    """The plant sees the whole frame or none of it."""
+    written = written_frame(pins, pins.writes)
+    for index in range(pins.axes):
+        written[index] = frame.axes[index].output / pins.amplifier_gain[index]
+    for index in range(pins.outputs):
+        written[pins.axes + index] = frame.outputs[index]
     pins.write_times[pins.writes & (QUEUE - 1)] = time_ns
-    pins.write_volts[pins.writes & (QUEUE - 1)] = volts
     store_release(pins, "writes", pins.writes + 1)
 
 

@@ -1,74 +1,212 @@
-"""The whole simulated rig: amplifier, carriage, sensor and their faults."""
+"""The whole simulated rig: amplifiers, plants, sensors, channels and their faults."""
 
-import math
+from enum import IntEnum
 
-from rtctl.contract import Plant, Record, helper
-from rtctl_sim.converters import Noise, draw, quantise, seeded
-from rtctl_sim.faults import Faults, Kind, has, plan
-from rtctl_sim.motion import Motion, advance, at_rest
-from rtctl_sim.options import SimOptions
+from rtctl.contract import Record, compiled, helper
+from rtctl.realtime.pointers import locator
+from rtctl_sim import shared_plant
+from rtctl_sim.converters import quantise
+from rtctl_sim.faults import IO_ERROR, Faults, Kind, has, update
+from rtctl_sim.motion import Motion, advance
+from rtctl_sim.packing import Part, address_in
+from rtctl_sim.sensors import Sensor, follow, place, sense
+from rtctl_sim.shared_plant import Shared
 
-# The sensor gives 1 V at the lower stop and 8.2 V at the upper one; with its cable pulled, the input reads 10 V.
-SENSOR_LOW, SENSOR_SPAN, RAIL = 1.0, 7.2, 10.0
+NONE = -1  # in place of an index
+
+
+class Source(IntEnum):
+    """What an input channel reads."""
+
+    CONSTANT = 0
+    POSITION = 1
+    SPEED = 2
+    CURRENT = 3
+    PLANT = 4
+    OUTPUT = 5
+    EMERGENCY_STOP = 6
+
+
+class SimulatedAxis(Record):
+    command: float  # the output that was last written
+    output_resolution: float
+    plant_input: int  # its places in the shared plant
+    plant_output: int
+    conductance: float
+    back_emf: float
+    sensor: Sensor
+    faults: Faults
+    motion: Motion  # only its position, speed and coil, if the shared plant moves it
+
+
+class SimulatedInput(Record):
+    source: Source
+    index: int  # of that axis, plant's output or channel
+    constant: float
+    digital: int
+    sensor: Sensor
+    faults: Faults
+
+
+class SimulatedOutput(Record):
+    command: float
+    resolution: float
+    plant_input: int
 
 
 class SimulatedRig(Record):
-    reading: float
-    sensed: float  # the position that the sensor gives, before its noise
-    mirror: float  # where the sensor was last sound: a reversed one turns about it, so that it does not jump
     step: float  # s
-    rail: float
-    sensor_resolution: float
-    output_resolution: float
-    noise: Noise
-    faults: Faults
-    motion: Motion
+    approach: float
+    enable: int  # the output channel that is the enable line
+    faulty: int  # whether any fault is planned
+    active: int  # the faults in effect on any axis, as in `Faults`
+    stall_left: float
+    axes: Part
+    inputs: Part
+    outputs: Part
+    shared: Part  # none or one
 
 
-def build(options: SimOptions, plant: Plant, rate: float, substeps: int = 1) -> SimulatedRig:
-    low, high = plant.stroke
-    return SimulatedRig(
-        reading=low,
-        sensed=low,
-        mirror=low,
-        step=1 / (rate * substeps),
-        rail=low + (high - low) * (RAIL - SENSOR_LOW) / SENSOR_SPAN,
-        sensor_resolution=options.sensor_resolution,
-        output_resolution=options.output_resolution,
-        noise=seeded(options.noise, options.seed),
-        faults=plan(options.faults, 1 / rate),
-        motion=at_rest(plant, 1 / (rate * substeps), plant.delay_samples(rate) * substeps),
-    )
+_axis_at, _input_at, _output_at = locator(SimulatedAxis), locator(SimulatedInput), locator(SimulatedOutput)
+_shared_at = locator(Shared)
 
 
 @helper
-def drive(rig: SimulatedRig, volts: float) -> None:
-    """One step."""
-    volts = quantise(volts, rig.output_resolution)
-    if has(rig.faults, Kind.ACTUATOR_DEAD):
-        volts = 0.0
-    elif has(rig.faults, Kind.ACTUATOR_REVERSED):
-        volts = -volts
-    rig.motion.load = rig.faults.load
-    before = rig.motion.position
-    advance(rig.motion, volts)
-    if has(rig.faults, Kind.JAMMED):
-        rig.motion.position, rig.motion.speed = before, 0.0
-    if has(rig.faults, Kind.SENSOR_STUCK):
-        rig.sensed += rig.faults.drift * rig.step
-    elif has(rig.faults, Kind.SENSOR_REVERSED):
-        rig.sensed = 2.0 * rig.mirror - rig.motion.position
+def axis_of(rig: SimulatedRig, index: int) -> SimulatedAxis:
+    return _axis_at(address_in(rig.axes, index))
+
+
+@helper
+def input_of(rig: SimulatedRig, index: int) -> SimulatedInput:
+    return _input_at(address_in(rig.inputs, index))
+
+
+@helper
+def output_of(rig: SimulatedRig, index: int) -> SimulatedOutput:
+    return _output_at(address_in(rig.outputs, index))
+
+
+@helper
+def _shared_of(rig: SimulatedRig) -> Shared:
+    return _shared_at(address_in(rig.shared, 0))
+
+
+@helper
+def update_faults(rig: SimulatedRig, time: float) -> None:
+    rig.active, rig.stall_left = 0, 0.0
+    for index in range(rig.axes.count):
+        faults = axis_of(rig, index).faults
+        update(faults, time)
+        rig.active |= faults.active
+        rig.stall_left = max(rig.stall_left, faults.stall_left)
+    for index in range(rig.inputs.count):
+        update(input_of(rig, index).faults, time)
+
+
+@helper
+def read_status(rig: SimulatedRig) -> int:
+    if has(rig, Kind.IO_ERROR):
+        return IO_ERROR
+    return _shared_of(rig).status if rig.shared.count else 0
+
+
+@helper
+def is_enabled(rig: SimulatedRig) -> bool:
+    return rig.enable == NONE or output_of(rig, rig.enable).command > 0.5
+
+
+@helper
+def drive(rig: SimulatedRig, powered: bool, held: bool) -> None:
+    """One step. While it is `held`, the shared plant stays in its initial state."""
+    powered = powered and is_enabled(rig)
+    for index in range(rig.axes.count):
+        axis = axis_of(rig, index)
+        output = _amplify(axis) if powered else 0.0
+        if axis.plant_input != NONE:
+            _shared_of(rig).commands[axis.plant_input] = output
+        if axis.plant_output == NONE:
+            _move(axis, output)
+            follow(axis.sensor, axis.faults, axis.motion.position, rig.step)
+        else:
+            axis.motion.coil = output
+    if rig.shared.count:
+        _move_shared(rig, held)
+    for index in range(rig.inputs.count):
+        channel = input_of(rig, index)
+        follow(channel.sensor, channel.faults, _true_value(rig, channel), rig.step)
+
+
+@helper
+def _amplify(axis: SimulatedAxis) -> float:
+    output = quantise(axis.command, axis.output_resolution)
+    if has(axis.faults, Kind.ACTUATOR_DEAD):
+        return 0.0
+    return -output if has(axis.faults, Kind.ACTUATOR_REVERSED) else output
+
+
+@helper
+def _move(axis: SimulatedAxis, output: float) -> None:
+    motion = axis.motion
+    motion.load, before = axis.faults.load, motion.position
+    advance(motion, output)
+    if has(axis.faults, Kind.JAMMED):
+        motion.position, motion.speed = before, 0.0
+
+
+@helper
+def _move_shared(rig: SimulatedRig, held: bool) -> None:
+    shared = _shared_of(rig)
+    for index in range(rig.outputs.count):
+        channel = output_of(rig, index)
+        if channel.plant_input != NONE:
+            shared.commands[channel.plant_input] = quantise(channel.command, channel.resolution)
+    if held:
+        shared_plant.restart(shared)
     else:
-        rig.sensed = rig.mirror = rig.motion.position
+        shared_plant.advance(shared)
+    for index in range(rig.axes.count):
+        axis = axis_of(rig, index)
+        if axis.plant_output != NONE:
+            position = shared.outputs[axis.plant_output]
+            axis.motion.position, axis.motion.speed = position, (position - axis.motion.position) / rig.step
+            follow(axis.sensor, axis.faults, position, rig.step)
 
 
 @helper
-def sense(rig: SimulatedRig) -> float:
-    """The reading, in metres."""
-    if has(rig.faults, Kind.SENSOR_NAN):
-        return math.nan
-    if has(rig.faults, Kind.CABLE_PULLED):
-        return rig.rail
-    if not has(rig.faults, Kind.SENSOR_FROZEN):
-        rig.reading = quantise(rig.sensed + draw(rig.noise) + rig.faults.spike, rig.sensor_resolution)
-    return rig.reading
+def _true_value(rig: SimulatedRig, channel: SimulatedInput) -> float:
+    if channel.source == Source.PLANT:
+        return float(_shared_of(rig).outputs[channel.index])
+    if channel.source == Source.OUTPUT:
+        output = output_of(rig, channel.index)
+        return quantise(output.command, output.resolution)
+    if channel.source == Source.CONSTANT or channel.source == Source.EMERGENCY_STOP:
+        return channel.constant
+    axis = axis_of(rig, channel.index)
+    if channel.source == Source.CURRENT:
+        return (axis.motion.coil - axis.back_emf * axis.motion.speed) * axis.conductance
+    return axis.motion.position if channel.source == Source.POSITION else axis.motion.speed
+
+
+@helper
+def sense_input(rig: SimulatedRig, index: int) -> float:
+    channel = input_of(rig, index)
+    reading = sense(channel.sensor, channel.faults)
+    if channel.source == Source.EMERGENCY_STOP and has(rig, Kind.EMERGENCY_STOP):
+        return 0.0
+    if channel.digital:
+        return 1.0 if reading > 0.5 else 0.0
+    return reading
+
+
+@compiled
+def settle(rig: SimulatedRig) -> None:
+    """Puts the shared plant, if any, into the state in its `initial`, and every sensor where its plant is."""
+    if rig.shared.count:
+        shared_plant.take_over(_shared_of(rig), _shared_of(rig).initial)
+    for index in range(rig.axes.count):
+        axis = axis_of(rig, index)
+        if axis.plant_output != NONE:
+            axis.motion.position = _shared_of(rig).outputs[axis.plant_output]
+        place(axis.sensor, axis.motion.position)
+    for index in range(rig.inputs.count):
+        place(input_of(rig, index).sensor, _true_value(rig, input_of(rig, index)))

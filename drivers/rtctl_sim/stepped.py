@@ -1,43 +1,52 @@
 """The rig inside the loop's own process. It steps once per tick, so pacing changes no bit."""
 
-from rtctl.contract import Metres, Record, Sample, compiled
-from rtctl_sim.faults import IO_ERROR, Kind, has, update
-from rtctl_sim.rig import SimulatedRig, drive, sense
+from typing import Annotated, Any
+
+from rtctl.contract import Frame, Metres, Record, compiled, for_each_axis
+from rtctl_sim.faults import IO_ERROR, Kind, has
+from rtctl_sim.rig import SimulatedRig, axis_of, drive, output_of, read_status, sense_input, update_faults
+from rtctl_sim.sensors import sense
 
 _LONGEST_STALL = 61.0  # s: bounds a tick, should stalls follow each other without a break
-
-
-class Stepped(Record):
-    volts: float
-    approach: float
-    rig: SimulatedRig
 
 
 class Signals(Record):
     true_position: Metres
 
 
+class AllSignals(Record):
+    axes: Annotated[Any, for_each_axis(Signals)]
+
+
 @compiled
-def read(stepped: Stepped, signals: Signals, sample: Sample) -> int:
-    rig = stepped.rig
-    for _ in range(int(_LONGEST_STALL / sample.period) if rig.faults.count else 1):
-        if sample.tick > 0:
-            drive(rig, stepped.volts)
-        if rig.faults.count:
-            update(rig.faults, sample.tick * sample.period - stepped.approach)
-        if sample.tick == 0 or not has(rig.faults, Kind.LOOP_STALL):
+def read(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
+    lead = frame.axes[0]
+    for _ in range(int(_LONGEST_STALL / lead.period) if rig.faulty else 1):
+        if lead.tick > 0:
+            drive(rig, True, False)
+        if rig.faulty:
+            update_faults(rig, lead.tick * lead.period - rig.approach)
+        if lead.tick == 0 or not has(rig, Kind.LOOP_STALL):
             break
-        sample.tick += 1  # the plant runs on through a slot that the loop misses
-    signals.true_position = rig.motion.position
-    if has(rig.faults, Kind.IO_ERROR):
-        return IO_ERROR
-    sample.position = sense(rig)
-    return 0
+        lead.tick += 1  # the plant runs on through a slot that the loop misses
+    status = read_status(rig)
+    for index in range(rig.axes.count):
+        axis = axis_of(rig, index)
+        signals.axes[index].true_position = axis.motion.position
+        if status == 0:
+            frame.axes[index].position = sense(axis.sensor, axis.faults)
+    if status == 0:
+        for index in range(rig.inputs.count):
+            frame.inputs[index] = sense_input(rig, index)
+    return status
 
 
 @compiled
-def write(stepped: Stepped, signals: Signals, sample: Sample) -> int:
-    if has(stepped.rig.faults, Kind.WRITE_ERROR):
+def write(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
+    if has(rig, Kind.WRITE_ERROR):
         return IO_ERROR
-    stepped.volts = sample.output
+    for index in range(rig.axes.count):
+        axis_of(rig, index).command = frame.axes[index].output
+    for index in range(rig.outputs.count):
+        output_of(rig, index).command = frame.outputs[index]
     return 0

@@ -30,8 +30,9 @@ def _pins_header() -> str:
     members = [
         f"{_C_TYPES[dtype[n].base.str[1:]]} {n}{''.join(f'[{k}]' for k in dtype[n].shape)};" for n in dtype.names
     ]
+    sizes = "".join(f"#define {name} {getattr(pins, name)}LL\n" for name in ("QUEUE", "SHOWN", "READINGS", "NEVER"))
     return (
-        f"#define QUEUE {pins.QUEUE}\n#define NEVER {pins.NEVER}LL\nstruct pins {{ {' '.join(members)} }};\n"
+        f"{sizes}struct pins {{ {' '.join(members)} }};\n"
         f'_Static_assert(sizeof(struct pins) == {dtype.itemsize}, "layout");\n'
     )
 

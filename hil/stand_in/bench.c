@@ -28,7 +28,7 @@ __attribute__((constructor)) static void on_loading(void) { abort_in("loading");
 struct pins *pins(void) {
     if (!mapped) {
         int file = open(getenv("STAND_IN_PINS"), O_RDWR | O_CLOEXEC);
-        mapped = mmap(NULL, sizeof *mapped, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+        mapped = mmap(NULL, lseek(file, 0, SEEK_END), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
         if (mapped == MAP_FAILED) abort();
         close(file);
     }
@@ -71,9 +71,15 @@ void spend(const char *microseconds_setting) {
     if (getenv(microseconds_setting)) sleep_until(now() + (int64_t)(1000 * setting_or(microseconds_setting, 0)));
 }
 
+/* The card is wired to the first axis. */
+double *first_output(int64_t write) { return pins()->write_frames + write % QUEUE * (pins()->axes + pins()->outputs); }
+double first_sensor(void) {
+    return pins()->readings[__atomic_load_n(&pins()->shown, __ATOMIC_ACQUIRE) % SHOWN * READINGS];
+}
+
 void put(int64_t time_ns, double volts) {
     pins()->write_times[pins()->writes % QUEUE] = time_ns;
-    pins()->write_volts[pins()->writes % QUEUE] = volts;
+    *first_output(pins()->writes) = volts;
     __atomic_store_n(&pins()->writes, pins()->writes + 1, __ATOMIC_RELEASE);
 }
 

@@ -53,6 +53,8 @@ struct task {
 #define INTERNAL __attribute__((visibility("hidden")))
 
 INTERNAL struct pins *pins(void);
+INTERNAL double *first_output(int64_t write);
+INTERNAL double first_sensor(void);
 INTERNAL void forget_signals(void);
 INTERNAL int64_t now(void);
 INTERNAL void sleep_until(int64_t time_ns);

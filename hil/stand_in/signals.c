@@ -34,7 +34,7 @@ static void note_tick(void) {
 static void drop_pending(void) {
     if (pending_ns <= now()) return;
     on_pin = before_pending, pending_ns = 0;
-    pins()->write_volts[(pins()->writes - 1) % QUEUE] = on_pin;
+    *first_output(pins()->writes - 1) = on_pin;
 }
 
 void stop_clock(const struct task *task) {
@@ -76,10 +76,10 @@ static double stepped(double volts, double span, double bits) {
 
 static double at_input(void) {
     if (getenv("STAND_IN_LOOP_BACK")) return pending_ns > now() ? before_pending : on_pin;
-    if (!pins()->cable_pulled) return last_connected = pins()->sensor;
+    if (!pins()->cable_pulled) return last_connected = first_sensor();
     double hum = 2e-3 * sin(1e-9 * now() * 2 * M_PI * 50) + 1e-3 * sin(1e-9 * now() * 2 * M_PI * 1230);
     if (setting_is("STAND_IN_OPEN_INPUT", "grounded")) return hum;
-    return setting_is("STAND_IN_OPEN_INPUT", "floating") ? last_connected + hum : pins()->sensor;
+    return setting_is("STAND_IN_OPEN_INPUT", "floating") ? last_connected + hum : first_sensor();
 }
 
 int32_t DAQmxReadAnalogScalarF64(struct task *task, double timeout, double *value, uint32_t *reserved) {

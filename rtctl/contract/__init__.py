@@ -3,6 +3,7 @@
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
 from rtctl.contract.compiler import compiled, helper
 from rtctl.contract.driver import AxisSetup, ChannelSetup, Converters, Driver, Finding, Port, Setup
+from rtctl.contract.dynamics import dynamics
 from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import Options
@@ -43,6 +44,7 @@ __all__ = [
     "Volts",
     "clamp",
     "compiled",
+    "dynamics",
     "for_each_axis",
     "helper",
     "kernel",

@@ -1,4 +1,4 @@
-"""What `rtctl doctor` says about an analogue sensor, for any driver that reads one."""
+"""What `rtctl doctor` says about a sensor, for any driver that reads one."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -6,10 +6,12 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract.driver import Finding
+from rtctl.contract.driver import ChannelSetup, Finding
+from rtctl.contract.plant import Plant
 
 _FAR = 2.0  # a factor of noise; a hundred readings give it within about a tenth
 _ROUNDING = 1e-12
+_Readings = NDArray[np.float64]
 
 
 @runtime_checkable
@@ -18,15 +20,15 @@ class PulledToGround(Protocol):
 
     @property
     def unplugged_position(self) -> float | None:
-        """What 0 V reads as, in metres; None without a calibration."""
+        """What 0 V reads as, in the axis's unit; None without a calibration."""
 
 
-def pulled_cable(driver: object, reading: tuple[float, float] | None) -> Iterator[Finding]:
+def pulled_cable(driver: object, reading: tuple[float, float] | None, unit: str = "m") -> Iterator[Finding]:
     """Whether the 0 V of a pulled cable would leave `reading`, the range outside which a run trips."""
     unplugged = driver.unplugged_position if isinstance(driver, PulledToGround) else None
     if unplugged is None or reading is None:
         return
-    text = f"its 0 V would read {1e3 * unplugged:.3g} mm"
+    text = f"its 0 V would read {_position(unplugged, unit, '.3g')}"
     if reading[0] <= unplugged <= reading[1]:
         mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
         yield Finding("pulled cable", "warning", f"{text}, which is inside limits.reading and passes for true", mend)
@@ -35,46 +37,77 @@ def pulled_cable(driver: object, reading: tuple[float, float] | None) -> Iterato
 
 
 class Expected(NamedTuple):
-    """What the rig file says, in metres."""
+    """What the rig file says of an axis, in its units."""
 
-    stroke: tuple[float, float]
+    plant: Plant
     noise: float
     resolution: float
+    axis: str = ""
 
 
-def findings(
-    volts: NDArray[np.float64], metres: NDArray[np.float64] | None, expected: Expected, label: str
-) -> Iterator[Finding]:
-    """From readings of a carriage that stands still. `metres` is None until there is a calibration."""
-    if not np.isfinite(volts).all():
-        yield Finding("sensor", "problem", f"{label}the reading is not a number", "check the sensor and its input")
+def findings(volts: _Readings | None, positions: _Readings | None, expected: Expected, label: str) -> Iterator[Finding]:
+    """From readings of an axis that stands still. An encoder has no `volts`; `positions` need a calibration."""
+    raw, plant, unit = positions if volts is None else volts, expected.plant, expected.plant.units.position
+    assert raw is not None
+    topic = f"sensor {expected.axis}".strip()
+    if not np.isfinite(raw).all():
+        yield Finding(topic, "problem", f"{label}the reading is not a number", "check the sensor and its input")
         return
-    text = f"{label}{volts.mean():.5f} V, noise {1e3 * _deviation(volts):.3g} mV rms"
-    if metres is not None:
-        text += f": {1e3 * metres.mean():.3f} mm, noise {1e6 * _deviation(metres):.3g} µm"
+    parts = [] if volts is None else [f"{volts.mean():.5f} V, noise {1e3 * _deviation(volts):.3g} mV rms"]
+    if positions is not None:
+        parts.append(f"{_position(positions.mean(), unit, '.3f')}, noise {1e6 * _deviation(positions):.3g} µ{unit}")
+    text = label + ": ".join(parts)
     # Noise below half a step may never change the reading.
-    if _deviation(volts) == 0 and expected.noise > expected.resolution / 2:
+    if volts is not None and _deviation(volts) == 0 and expected.noise > expected.resolution / 2:
         mend = "check the cable, the supply and the input's range; if the sensor is really this quiet, set driver.noise"
-        yield Finding("sensor", "problem", f"{text}: it stands still", mend)
+        yield Finding(topic, "problem", f"{text}: it stands still", mend)
         return
-    low, high = expected.stroke
-    if metres is not None and abs(metres.mean() - low) > (high - low) / 18:
-        mend = "at rest it should read the lower stop: unless you are holding it, check the cable and the calibration"
-        yield Finding("sensor", "warning", text, mend)
+    if positions is not None and (place := _expected_elsewhere(float(positions.mean()), plant)):
+        mend = f"at rest it should read {place}: unless you are holding it, check the cable and the calibration"
+        yield Finding(topic, "warning", text, mend)
     else:
-        yield Finding("sensor", "ok", text)
-    if metres is not None:
-        yield from _noise(_deviation(metres), expected)
+        yield Finding(topic, "ok", text)
+    if positions is not None:
+        yield from _noise(_deviation(positions), expected)
 
 
-def _deviation(readings: NDArray[np.float64]) -> float:
+def input_finding(readings: _Readings, channel: ChannelSetup, is_emergency_stop: bool, label: str) -> Finding:
+    topic, (lowest, highest) = f"input {channel.name}", channel.range
+    if not np.isfinite(readings).all():
+        return Finding(topic, "problem", f"{label}the reading is not a number", "check the sensor and its input")
+    text = f"{label}{readings.mean():.5g} {channel.unit}".strip()
+    if is_emergency_stop and readings.min() < 0.5:
+        return Finding(topic, "problem", f"{text}: the emergency stop is open", "release it, or check its wire")
+    if readings.min() < lowest or readings.max() > highest:
+        mend = f"check the sensor, or widen inputs.{channel.name}.range"
+        return Finding(topic, "problem", f"{text}: outside its range, so a run would trip", mend)
+    return Finding(topic, "ok", text if channel.digital else f"{text}, noise {_deviation(readings):.3g} rms")
+
+
+def _expected_elsewhere(position: float, plant: Plant) -> str | None:
+    """Where the axis should be, if it is not there."""
+    (low, high), rest, unit = plant.stroke, plant.rest_position, plant.units.position
+    near = (high - low) / 18  # infinite without stops, where nothing says how near is near enough
+    if rest is None:
+        return None if low - near <= position <= high + near else "a position within the stroke"
+    places = {1: "the lower stop", -1: "the upper stop", 0: _position(rest, unit, "g")}
+    return places[plant.stop_side] if abs(position - rest) > near else None
+
+
+def _position(value: float, unit: str, form: str) -> str:
+    return f"{1e3 * value:{form}} mm" if unit == "m" else f"{np.degrees(value):{form}} deg"
+
+
+def _deviation(readings: _Readings) -> float:
     return float(readings.std()) if np.ptp(readings) > 0 else 0.0
 
 
 def _noise(measured: float, expected: Expected) -> Iterator[Finding]:
     floor = max(expected.resolution / 2, _ROUNDING)  # what flickering between two steps gives
-    ratio = max(measured, floor) / max(expected.noise, floor)
+    ratio, unit = max(measured, floor) / max(expected.noise, floor), expected.plant.units.position
     if not 1 / _FAR <= ratio <= _FAR:
-        text = f"{1e6 * measured:.3g} µm, but rehearsals assume {1e6 * expected.noise:.3g} µm"
-        mend = f"set driver.noise to {1e6 * measured:.2g} um"
-        yield Finding("noise", "warning", text, f"check the grounds and the shield, or {mend}" if ratio > 1 else mend)
+        text = f"{1e6 * measured:.3g} µ{unit}, but rehearsals assume {1e6 * expected.noise:.3g} µ{unit}"
+        key = f"axes.{expected.axis}.noise" if expected.axis else "noise"
+        mend = f"set driver.{key} to {1e6 * measured:.2g} u{unit}"
+        mend = f"check the grounds and the shield, or {mend}" if ratio > 1 else mend
+        yield Finding(f"noise {expected.axis}".strip(), "warning", text, mend)

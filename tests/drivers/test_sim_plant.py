@@ -23,7 +23,7 @@ def respond(volts, plant, **options):
         port.read(port.state, signals, sample)
         port.write(port.state, signals, sample)
         positions[:, sample.tick] = signals.true_position, sample.position
-    return positions - driver.plant.stroke[0]
+    return positions - driver.setup.plant.stroke[0]
 
 
 def test_the_default_plant_has_the_papers_constants():

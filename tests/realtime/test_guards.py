@@ -14,7 +14,7 @@ from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.unpaced import simulation
-from rtctl_sim.driver import Simulating
+from rtctl_sim import estimates
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"
@@ -193,7 +193,7 @@ def test_a_quiet_sensor_that_ignores_the_coil_is_frozen():
 @pytest.fixture
 def like_a_card(monkeypatch):
     """A driver that knows its converter's step, and not how quiet the sensor is."""
-    monkeypatch.setattr(Simulating, "dead_band", 0.0)
+    monkeypatch.setattr(estimates, "dead_band", lambda *_: 0.0)
     return "rig.driver.sensor_resolution=0.76 um"
 
 

@@ -1,0 +1,60 @@
+"""What the guards and the rehearsal need to know of a simulated plant, worked out from its equations."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtctl.contract.dynamics import SharedPlant, Vector
+from rtctl_sim.blueprint import Axis
+from rtctl_sim.rig import NONE
+from rtctl_sim.shared_plant import over_time
+
+_PROMPTLY = 0.01  # s
+_FIRMLY = 1e6  # the weight of what is known, against the wish that the rest be still
+
+
+def dead_band(axis: Axis, shared: SharedPlant | None) -> float:
+    """Enough to break loose from friction in either direction, and to cross one step of the sensor promptly."""
+    options, plant, (lowest, highest) = axis.setup.options, axis.plant, axis.setup.output_limits
+    step: float = options.sensor_resolution
+    if options.noise > 0.5 * step + 1e-12:
+        return 0.0
+    margin = 0.25 if plant.amplifier == "voltage" else (highest - lowest) / 80  # the same share as of ±10 V
+    if shared is not None and axis.plant_output != NONE:
+        travel = _travel(axis, shared)
+        return margin + float(options.output_resolution) + (step / travel if travel > 0 else math.inf)
+    sticking = 2 * plant.friction / plant.newtons_per_volt
+    # Damping holds back a light carriage, and inertia a heavy one, which is given twice the time.
+    crossing = max(step / plant.K / _PROMPTLY, step * plant.mass / plant.newtons_per_volt / (2 * _PROMPTLY**2))
+    return margin + sticking + float(options.output_resolution) + crossing
+
+
+def _travel(axis: Axis, shared: SharedPlant) -> float:
+    """How far one unit of its output promptly moves an axis of the shared plant, from the initial state."""
+    if axis.plant_input == NONE:
+        return 0.0
+    with np.errstate(all="ignore"):
+        matrices = shared.equations.linearised(shared.initial, np.zeros(len(shared.inputs)))
+        response = matrices.C @ over_time(matrices, _PROMPTLY)[1] + matrices.D
+        return abs(shared.input_gain * float(response[axis.plant_output, axis.plant_input]))
+
+
+def stillest_state(
+    shared: SharedPlant, commands: Vector, known: Mapping[int, tuple[float, float]], step: float
+) -> Vector:
+    """The state that changes least, of those in which the `known` outputs have these values and rates.
+
+    A live rig shows only its axes, so the rest of its state must be guessed: modes at rest, a pendulum in balance.
+    """
+    state, inputs, equations = shared.initial, shared.input_gain * commands, shared.equations
+    rows, (values, rates) = list(known), np.transpose(list(known.values()))
+    with np.errstate(all="ignore"):
+        for _ in range(8):  # of Gauss and Newton
+            (rate, outputs), (a, _, c, _) = equations.evaluate(state, inputs), equations.linearised(state, inputs)
+            slopes = np.vstack([_FIRMLY * c[rows], _FIRMLY * step * c[rows] @ a, step * a])
+            misses = np.r_[_FIRMLY * (outputs[rows] - values), _FIRMLY * step * (c[rows] @ rate - rates), step * rate]
+            if not (np.isfinite(slopes).all() and np.isfinite(misses).all()):
+                break
+            state = state - np.linalg.lstsq(slopes, misses)[0]
+    return state

@@ -1,0 +1,126 @@
+"""`plant: {type: linear}`, from matrices or from modes."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from rtctl.contract import FieldError, Gain, Number, Options, Unit
+from rtctl.contract.dynamics import MOST_STATES, Matrices, SharedPlant, SharedPlantOptions, Vector
+from rtctl.contract.units import si_unit
+
+_Row = tuple[Number, ...]
+_Matrix = tuple[_Row, ...]
+
+
+def _names_and_units(value: Any) -> dict[str, str]:
+    value = [value] if isinstance(value, str) else value
+    if not isinstance(value, list | tuple | dict) or not value or not all(isinstance(name, str) for name in value):
+        raise ValueError('needs names of axes or channels: write "[x, y]", or with units "{x: m, y: m}"')
+    if isinstance(value, dict):
+        return {name: si_unit(str(unit or "")) for name, unit in value.items()}
+    if len(set(value)) < len(value):
+        raise ValueError("has a name twice: give each once")
+    return dict.fromkeys(value, "")
+
+
+# A list where it can be: the order is that of the matrices' rows or columns, and must survive any way of storing it.
+_Names = Annotated[
+    dict[str, str],
+    PlainValidator(_names_and_units),
+    PlainSerializer(lambda names: dict(names) if any(names.values()) else list(names)),
+]
+
+
+class Mode(Options):
+    """q'' + (2 damping_ratio frequency + damping) q' + frequency² q = gain (inputs · u); y gains outputs × q."""
+
+    frequency: Annotated[float, Field(ge=0, le=1e8), Unit("rad/s")] = 0.0
+    damping_ratio: Gain = 0.0
+    damping: Annotated[float, Field(ge=0), Unit("1/s")] = 0.0  # for a rigid body, which has no frequency
+    gain: Number = 1.0
+    inputs: _Row = (1.0,)
+    outputs: _Row = (1.0,)
+
+
+class LinearOptions(SharedPlantOptions):
+    inputs: _Names
+    outputs: _Names
+    A: _Matrix | None = None
+    B: _Matrix | None = None
+    C: _Matrix | None = None
+    D: _Matrix | None = None
+    modes: tuple[Mode, ...] | None = None
+    initial: _Row | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        for key in "ABC":
+            if self.modes and getattr(self, key) is not None:
+                raise FieldError(key, "cannot stand beside modes: keep one form")
+            if not self.modes and not getattr(self, key):
+                raise FieldError(key, "is missing: give A, B and C, or modes")
+        if self.order > MOST_STATES:
+            problem = f"makes {self.order} states, and at most {MOST_STATES} are possible: reduce the model"
+            raise FieldError("modes" if self.modes else "A", problem)
+        sizes = {"state": self.order, "input": len(self.inputs), "output": len(self.outputs)}
+        shapes = {"A": ("state", "state"), "B": ("state", "input"), "C": ("output", "state"), "D": ("output", "input")}
+        for key, (rows, columns) in shapes.items():
+            if (matrix := getattr(self, key)) is not None:
+                _check_length(key, matrix, "rows", rows, sizes[rows])
+                for index, row in enumerate(matrix):
+                    _check_length(f"{key}.{index}", row, "numbers", columns, sizes[columns])
+        for index, mode in enumerate(self.modes or ()):
+            _check_length(f"modes.{index}.inputs", mode.inputs, "numbers", "input", sizes["input"])
+            _check_length(f"modes.{index}.outputs", mode.outputs, "numbers", "output", sizes["output"])
+        if self.initial is not None:
+            _check_length("initial", self.initial, "numbers", "state", self.order)
+        return self
+
+    @property
+    def order(self) -> int:
+        return 2 * len(self.modes) if self.modes else len(self.A or ())
+
+    def matrices(self) -> Matrices:
+        """Each mode has two states: q, then q'."""
+        order, inputs, outputs = self.order, len(self.inputs), len(self.outputs)
+        direct = np.array(self.D or np.zeros((outputs, inputs)))
+        if not self.modes:
+            return Matrices(np.array(self.A), np.array(self.B), np.array(self.C), direct)
+        a, b, c = np.zeros((order, order)), np.zeros((order, inputs)), np.zeros((outputs, order))
+        for q, mode in zip(range(0, order, 2), self.modes, strict=True):
+            a[q, q + 1] = 1
+            a[q + 1, q : q + 2] = -(mode.frequency**2), -2 * mode.damping_ratio * mode.frequency - mode.damping
+            b[q + 1], c[:, q] = [mode.gain * weight for weight in mode.inputs], mode.outputs
+        return Matrices(a, b, c, direct)
+
+
+def _check_length(key: str, given: tuple[Any, ...], parts: str, thing: str, needed: int) -> None:
+    if len(given) != needed:
+        raise FieldError(key, f"has the wrong count of {parts}, {len(given)}: give {needed}, one for each {thing}")
+
+
+class LinearPlant(SharedPlant):
+    def __init__(self, options: LinearOptions) -> None:
+        self._options, self._matrices = options, options.matrices()
+        self.delay, self.input_gain = options.delay, options.input_gain
+
+    @property
+    def inputs(self) -> Mapping[str, str]:
+        return self._options.inputs
+
+    @property
+    def outputs(self) -> Mapping[str, str]:
+        return self._options.outputs
+
+    @property
+    def initial(self) -> Vector:
+        return np.array(self._options.initial or np.zeros(self._options.order))
+
+    @property
+    def equations(self) -> Matrices:
+        return self._matrices
+
+    def resolved(self) -> dict[str, Any]:
+        return {"type": "linear"} | self._options.model_dump(mode="json", exclude_none=True)
