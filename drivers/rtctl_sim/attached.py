@@ -81,14 +81,14 @@ def read(attached: Attached, signals: AllSignals, frame: Frame) -> int:
         store_release(pins, "run_began_ns", bench_time(pins, attached.clock))
     if not load_acquire(pins, "ready"):
         return PLANT_GONE
-    if status := pins.read_fails:
-        return status
+    if pins.read_fails:
+        return pins.read_fails
     for _ in range(3):  # again, if the loop was held up here for so long that the plant wrote over the frame
         shown = load_acquire(pins, "shown")
         readings = shown_frame(pins, shown)
         for index in range(pins.axes):
-            volts = signals.axes[index].sensor_volts = readings[index]
-            signals.axes[index].true_position = readings[pins.axes + index]
+            own, volts = signals.axes[index], readings[index]
+            own.sensor_volts, own.true_position = volts, readings[pins.axes + index]
             frame.axes[index].position = pins.position_at_zero[index] + pins.position_per_volt[index] * volts
         for index in range(pins.inputs):
             frame.inputs[index] = readings[2 * pins.axes + index]

@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtctl.contract import AxisSetup, ChannelSetup, FieldError, Plant, Setup
-from rtctl_sim import shared_plant
+from rtctl.contract.dynamics import Matrices, SharedPlant
+from rtctl_sim import runge_kutta, zero_order_hold
 from rtctl_sim.converters import seeded
 from rtctl_sim.faults import plan
 from rtctl_sim.motion import Motion, at_rest
@@ -12,6 +15,7 @@ from rtctl_sim.options import InputOptions, OutputOptions, SimOptions
 from rtctl_sim.packing import packed
 from rtctl_sim.rig import NONE, SimulatedAxis, SimulatedInput, SimulatedOutput, SimulatedRig, Source, settle
 from rtctl_sim.sensors import Sensor
+from rtctl_sim.shared_plant import Shared
 
 # An axis with stops has a sensor that gives 1 V at the lower one and 8.2 V at the upper one. With its cable pulled,
 # the input reads 10 V.
@@ -117,7 +121,7 @@ class Blueprint:
             axes=axes,
             inputs=inputs,
             outputs=[self._output(channel) for channel in setup.outputs],
-            shared=[shared_plant.build(plant, step, delay)] if plant else [],
+            shared=[_shared(plant, step, delay)] if plant else [],
         )
         settle(rig)
         return rig
@@ -160,6 +164,18 @@ class Blueprint:
         resolution = 0.0 if channel.digital else output_options(channel).resolution
         driving = self._plant_inputs.get(channel.name, NONE)
         return SimulatedOutput(command=channel.safe, resolution=resolution, plant_input=driving)
+
+
+def _shared(plant: SharedPlant, step: float, delay: float) -> Shared:
+    """It advances by `step` seconds, with `delay` in steps."""
+    whole, fraction = divmod(delay, 1)
+    initial, equations, inputs = plant.initial, plant.equations, len(plant.inputs)
+    head = Shared(order=len(initial), input_count=inputs, input_gain=plant.input_gain, step=step, fraction=fraction)
+    head.initial[: len(initial)] = initial
+    line = np.zeros((int(whole) + 2, inputs))
+    if isinstance(equations, Matrices):
+        return zero_order_hold.build(head, line, equations)
+    return runge_kutta.build(head, line, equations)
 
 
 def input_options(channel: ChannelSetup) -> InputOptions:

@@ -9,7 +9,8 @@ from rtctl_sim.blueprint import Blueprint, input_options, output_options
 from rtctl_sim.options import InputOptions, OutputOptions, SimOptions
 from rtctl_sim.packing import record_in
 from rtctl_sim.rig import NONE, SimulatedAxis, settle
-from rtctl_sim.shared_plant import MOST_SUBSTEPS, NOT_FINITE, TOO_STIFF, Shared
+from rtctl_sim.runge_kutta import MOST_SUBSTEPS
+from rtctl_sim.shared_plant import NOT_FINITE, TOO_STIFF, Shared
 
 Opts = TypeVar("Opts", bound=SimOptions)
 
@@ -92,7 +93,7 @@ class SimDriver(Simulating[SimOptions]):
             if simulated.plant_output != NONE:
                 self._resumed[simulated.plant_output] = position, speed
                 commands = shared.commands[: shared.input_count]
-                shared.initial[: shared.order] = estimates.stillest_state(plant, commands, self._resumed, shared.step)
+                shared.initial[: shared.order] = estimates.calmest_state(plant, commands, self._resumed)
         settle(self._rig)
 
     def go_safe(self) -> None:

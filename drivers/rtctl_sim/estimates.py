@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import null_space
 
 from rtctl.contract.dynamics import SharedPlant, Vector
 from rtctl_sim.blueprint import Axis
 from rtctl_sim.rig import NONE
-from rtctl_sim.shared_plant import over_time
+from rtctl_sim.zero_order_hold import over_time
 
 _PROMPTLY = 0.01  # s
-_FIRMLY = 1e6  # the weight of what is known, against the wish that the rest be still
 
 
 def dead_band(axis: Axis, shared: SharedPlant | None) -> float:
@@ -40,21 +40,20 @@ def _travel(axis: Axis, shared: SharedPlant) -> float:
         return abs(shared.input_gain * float(response[axis.plant_output, axis.plant_input]))
 
 
-def stillest_state(
-    shared: SharedPlant, commands: Vector, known: Mapping[int, tuple[float, float]], step: float
-) -> Vector:
-    """The state that changes least, of those in which the `known` outputs have these values and rates.
+def calmest_state(shared: SharedPlant, commands: Vector, known: Mapping[int, tuple[float, float]]) -> Vector:
+    """The state with the least second derivative, of those in which the `known` outputs have these values and rates.
 
     A live rig shows only its axes, so the rest of its state must be guessed: modes at rest, a pendulum in balance.
     """
     state, inputs, equations = shared.initial, shared.input_gain * commands, shared.equations
     rows, (values, rates) = list(known), np.transpose(list(known.values()))
     with np.errstate(all="ignore"):
-        for _ in range(8):  # of Gauss and Newton
+        for _ in range(8):  # steps of Gauss and Newton
             (rate, outputs), (a, _, c, _) = equations.evaluate(state, inputs), equations.linearised(state, inputs)
-            slopes = np.vstack([_FIRMLY * c[rows], _FIRMLY * step * c[rows] @ a, step * a])
-            misses = np.r_[_FIRMLY * (outputs[rows] - values), _FIRMLY * step * (c[rows] @ rate - rates), step * rate]
-            if not (np.isfinite(slopes).all() and np.isfinite(misses).all()):
+            if not all(np.isfinite(part).all() for part in (rate, outputs, a @ a, c)):
                 break
-            state = state - np.linalg.lstsq(slopes, misses)[0]
+            seen = np.vstack([c[rows], c[rows] @ a])
+            change = np.linalg.lstsq(seen, np.r_[values - outputs[rows], rates - c[rows] @ rate])[0]
+            unseen = null_space(seen)
+            state = state + change - unseen @ np.linalg.lstsq(a @ a @ unseen, a @ (rate + a @ change), rcond=1e-10)[0]
     return state

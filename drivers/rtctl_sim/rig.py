@@ -154,12 +154,17 @@ def _move(axis: SimulatedAxis, output: float) -> None:
 
 
 @helper
-def _move_shared(rig: SimulatedRig, held: bool) -> None:
-    shared = _shared_of(rig)
+def _feed_channels(rig: SimulatedRig, shared: Shared) -> None:
     for index in range(rig.outputs.count):
         channel = output_of(rig, index)
         if channel.plant_input != NONE:
             shared.commands[channel.plant_input] = quantise(channel.command, channel.resolution)
+
+
+@helper
+def _move_shared(rig: SimulatedRig, held: bool) -> None:
+    shared = _shared_of(rig)
+    _feed_channels(rig, shared)
     if held:
         shared_plant.restart(shared)
     else:
@@ -202,7 +207,8 @@ def sense_input(rig: SimulatedRig, index: int) -> float:
 def settle(rig: SimulatedRig) -> None:
     """Puts the shared plant, if any, into the state in its `initial`, and every sensor where its plant is."""
     if rig.shared.count:
-        shared_plant.take_over(_shared_of(rig), _shared_of(rig).initial)
+        _feed_channels(rig, _shared_of(rig))
+        shared_plant.restart(_shared_of(rig))
     for index in range(rig.axes.count):
         axis = axis_of(rig, index)
         if axis.plant_output != NONE:

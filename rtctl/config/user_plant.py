@@ -1,6 +1,7 @@
 """`plant: {type: FILE.py:NAME}`: a user's function that gives the state's derivative."""
 
 import ast
+import builtins
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -139,7 +140,15 @@ def _in_source(dynamics: Dynamics, module: ast.Module, path: str) -> Iterator[tu
 
 def _in_function(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[tuple[int, str]]:
     """Mistakes that would compile, and then give a plant that its author did not mean."""
-    names = dynamics.step.function.__code__.co_varnames[: len(_ARGUMENTS)]
+    code = dynamics.step.function.__code__
+    defined = {
+        *code.co_varnames,
+        *code.co_cellvars,
+        *code.co_freevars,
+        *dynamics.step.function.__globals__,
+        *dir(builtins),
+    }
+    names = code.co_varnames[: len(_ARGUMENTS)]
     kinds = (dynamics.parameters, dynamics.state, dynamics.inputs, dynamics.state, dynamics.outputs)
     records, (rate, outputs) = dict(zip(names, kinds, strict=True)), names[-2:]
     nodes = [node for statement in function.body for node in ast.walk(statement)]
@@ -149,6 +158,8 @@ def _in_function(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[tupl
             handed_on |= {argument.id for argument in node.args if isinstance(argument, ast.Name)}
             if getattr(node.func, "id", None) == "print":
                 yield node.lineno, "prints, which a tick may not: make the value an output, and log it as a channel"
+        elif isinstance(node, ast.Name) and node.id in code.co_names and node.id not in defined:
+            yield node.lineno, f"{node.id} is not defined: define or import it"
         elif isinstance(node, ast.Attribute) and (owner := getattr(node.value, "id", "")) in records:
             if node.attr not in fields_of(records[owner]):
                 yield node.lineno, f"{owner} has no field {node.attr}: {suggest(node.attr, fields_of(records[owner]))}"
