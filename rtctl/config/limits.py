@@ -80,7 +80,7 @@ class LimitOptions(Options):
             "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
             "transfer_output": _transfer_output(plant, transfer, strongest),
             "following_error": max(4 * part, 20 * step if plant.endless else 0.0),
-            "jump": max(part, 2 * step),
+            "jump": max(part, 0.0 if plant.stop_side else 2 * step),
             "speed": 2 * plant.K * (strongest + abs(plant.hold)) if plant.modelled else math.inf,
             "saturation": 0.75,
             "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,

@@ -13,7 +13,7 @@ from rtctl.config.drivers import DriverChoice, read_driver
 from rtctl.config.limits import LimitOptions, TransferOptions
 from rtctl.config.plants import read_plant
 from rtctl.config.sections import named_parts
-from rtctl.config.user_kernels import Source
+from rtctl.config.user_kernels import Source, split_type
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import ChannelSetup, Driver, Options, Plant, Setup
 from rtctl.contract.dynamics import SharedPlant
@@ -168,7 +168,7 @@ def build_rig(
 
 
 def _shared_plant(data: Any, document: Document, sources: Mapping[str, Source], *, several: bool) -> SharedPlant | None:
-    if isinstance(data, str) and not means_no_limit(data):
+    if isinstance(data, str) and split_type(data):
         data = {"type": data}
     if isinstance(data, dict) and "type" in data:
         return read_plant(data, document, ("plant",), sources)

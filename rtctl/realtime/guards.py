@@ -9,6 +9,7 @@ from rtctl.realtime.limits import Guard, Limits, alert, on_its_stop, trip
 _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
 _QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
 _SLACK_MEMORY = 0.15  # s
+_TRAILING = 0.25  # s by which a motor that is braked, and has nothing to hit, may be off its path
 OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
 _STRONG = 0.15  # of the output's range
 _BEHIND = 0.1  # likewise
@@ -33,7 +34,9 @@ def _may_stand_still(limits: Limits, guard: Guard, sample: Sample) -> bool:
     if on_its_stop(limits, sample) and (limits.dead_band > 0.0 or limits.quantised != 0):
         return True
     dead_band = 2.0 * limits.friction if guard.quiet else limits.dead_band
-    return abs(sample.output - guard.output_then) < dead_band
+    # What rests off its stops has often just been braked, so the output has changed, but only back to nothing.
+    unforced = limits.stop_side == 0 and abs(sample.output - limits.hold) < dead_band
+    return unforced or abs(sample.output - guard.output_then) < dead_band
 
 
 @helper
@@ -69,6 +72,8 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
 def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Approach and park begin or end outside the window, so they must follow their path instead."""
     guard.slack = guard.slack * (1.0 - min(1.0, sample.dt * (1.0 / _SLACK_MEMORY))) if guard.slack > 1e-12 else 0.0
+    if sample.phase == Phase.PARK and limits.stop_side == 0 and limits.position_max == math.inf:
+        guard.slack = max(guard.slack, _TRAILING * abs(sample.reference_rate))
     if sample.phase == Phase.EXPERIMENT:
         # The faster the carriage has been, or is about to be, the less the park knows of its speed and its load.
         pushed = limits.coasting * abs(sample.output - guard.guard_load) / limits.drag if limits.coasting else 0.0

@@ -144,7 +144,7 @@ def test_a_sine_begins_at_its_phase_and_the_approach_goes_there(tmp_path):
 def test_the_rehearsal_stops_a_motor_at_speed_and_varies_its_inertia(tmp_path):
     assert rehearse(loaded(tmp_path, open_loop("8 V"), MOTOR | {"transfer": QUICK})) == []
     tight = loaded(
-        tmp_path, open_loop("2 V"), MOTOR | {"transfer": QUICK}, "rig.limits.position=[-1, 48]", "reference=0"
+        tmp_path, open_loop("2 V"), MOTOR | {"transfer": QUICK}, "rig.limits.position=[-1, 41]", "reference=0"
     )
     assert any("% inertia and -20 % damping: position_window" in warning for warning in rehearse(tight))
 
