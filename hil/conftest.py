@@ -29,8 +29,9 @@ class Bench:
     def __init__(self, folder, monkeypatch):
         self.folder, self.monkeypatch, self.stack = folder, monkeypatch, ExitStack()
 
-    def start(self, plant_options=stand_in.PLANT, **settings):
-        self.stack.enter_context(plant(self.folder, plant_options | {"clock": "virtual"}, process=False))
+    def start(self, plant_options=stand_in.PLANT, sections=None, **settings):
+        options = plant_options | {"clock": "virtual"}
+        self.stack.enter_context(plant(self.folder, options, process=False, sections=sections))
         for name, value in stand_in.environment(self.folder, **settings).items():
             self.monkeypatch.setenv(name, value)
         _point_nidaqmx_at(self.monkeypatch, str(stand_in.library_folder() / "libnidaqmx.so"))

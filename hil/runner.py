@@ -36,6 +36,7 @@ class Target:
     environment: dict = field(default_factory=dict)
     set: tuple[str, ...] = ()  # before the scenario's own
     output_step: float = 0.0  # V on the pin
+    sections: dict = field(default_factory=dict)  # of the plant's rig file, beside its driver
 
 
 @dataclass
@@ -59,10 +60,10 @@ def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
 
 
 @contextmanager
-def plant(folder: Path, options: dict, *, process: bool):
+def plant(folder: Path, options: dict, *, process: bool, sections: dict | None = None):
     """Leaves the record of its pins in `folder`."""
     rig, record = folder / "plant.yaml", folder / "pins.h5"
-    rig.write_text(yaml.safe_dump({"driver": {"type": "hil"} | options}))
+    rig.write_text(yaml.safe_dump((sections or {}) | {"driver": {"type": "hil"} | options}, sort_keys=False))
     if not process:
         driver = load_rig(rig, RATE).driver(RATE)
         with bench.running(driver.options, driver.setup, record):
@@ -82,7 +83,8 @@ def play(scenario: Scenario, target: Target, folder: Path) -> Outcome:
     if target.plant is None:
         return _Run(scenario, target, folder).finish()
     options = target.plant | {"clock": "virtual" if target.virtual else "wall", "faults": list(scenario.faults)}
-    with plant(folder, options, process=scenario.plant == "process" or not target.virtual):
+    process = scenario.plant == "process" or not target.virtual
+    with plant(folder, options, process=process, sections=target.sections):
         outcome = _Run(scenario, target, folder).finish()
     outcome.pins = read_pins(folder)
     return outcome
@@ -91,7 +93,9 @@ def play(scenario: Scenario, target: Target, folder: Path) -> Outcome:
 def read_pins(folder: Path) -> dict:
     with h5py.File(folder / "pins.h5") as file:
         assert not file.attrs["rows_lost"]
-        return {name: dataset[:] for name, dataset in file.items()}
+        names = []
+        file.visit(names.append)
+        return {name: file[name][:] for name in names if isinstance(file[name], h5py.Dataset)}
 
 
 def _alive(process: psutil.Process) -> bool:

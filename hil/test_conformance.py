@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from hil import stand_in
+from hil.several import GAINS, SECTIONS
 from rtctl.config.drivers import installed_drivers
 from rtctl.config.loading import load_rig
-from rtctl.contract import Sample
+from rtctl.contract import FieldError, RigError, Sample
 from rtctl.realtime import pacing
 from rtctl_sim.packing import record_in
 from rtctl_sim.rig import SimulatedAxis
+from tests.drivers.driving import driver_of, respond
 from tests.support import CONFIGS, T
 
 RIGS = {
@@ -118,3 +120,104 @@ def test_a_device_can_be_opened_again(make):
         with closing(make()) as driver:
             assert len(drive(driver, np.zeros(5))[0]) == 5
             driver.go_safe()
+
+
+SEVERAL = ["sim", "hil"]
+DRIVEN = {"lift": HOLD + 1, "turn": 0.3, "valve": 4.0, "power": 1}
+
+
+@pytest.fixture(params=SEVERAL)
+def several(request, bench, tmp_path):
+    bench.start(GAINS | {"noise": 0}, SECTIONS)
+    return lambda: driver_of(tmp_path, SECTIONS | {"driver": {"type": request.param, "noise": 0}})
+
+
+def steady(ticks):
+    return {name: np.full(ticks, level) for name, level in DRIVEN.items()}
+
+
+def test_the_suite_covers_every_shipped_driver_of_several_axes():
+    shipped = {name: entry.load() for name, entry in installed_drivers().items() if entry.dist.name == "rtctl"}
+    assert {name for name, kind in shipped.items() if kind.most_axes > 1 or kind.input_options_type} == set(SEVERAL)
+
+
+def test_each_axis_and_channel_has_its_place_in_the_frame_and_its_own_unit(several):
+    with closing(several()) as driver:
+        seen = respond(driver, steady(1000) | {"valve": np.linspace(2, 5, 1000)})
+    speeds = [np.polyfit(seen["tick"][700:] * T, seen[name][700:], 1)[0] for name in ("lift", "turn")]
+    assert speeds == pytest.approx([K, 0.3 * 0.05 / 2e-3], rel=0.002)
+    assert seen["amperes"][-1] == pytest.approx(0.3) and seen["button"].all()
+    np.testing.assert_array_equal(seen["flow"], np.r_[1.5, np.linspace(2, 5, 1000)[:-1]])
+
+
+def test_nothing_moves_without_enable(several):
+    with closing(several()) as driver:
+        seen = respond(driver, steady(100) | {"power": np.zeros(100)})
+    assert not seen["true lift"].any() and not seen["true turn"].any()
+
+
+@pytest.mark.parametrize("way", ["go_safe", "rescue"])
+def test_every_safe_value_reaches_its_pin_in_one_write(several, bench, way):
+    if several().stepped:
+        pytest.skip("no pin outlives a stepped simulation")
+    with closing(several()) as driver:
+        respond(driver, steady(50))
+        if way == "go_safe":
+            driver.go_safe()
+    if way == "rescue":
+        several().rescue()
+    pins = bench.finish()
+    seen = np.transpose([pins[n] for n in ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")])
+    driven, safe = [(HOLD + 1) / 2, 0.3 / 0.5, 4, 1], [0.25, 0, 1.5, 0]
+    np.testing.assert_allclose(seen[pins["written"] == 1], [driven] * 50 + [safe])
+    assert seen[-1].tolist() == safe
+
+
+@pytest.mark.parametrize("change", ["axes.turn.plant.amplifier=voltage", "inputs.more={}", "enable=null"])
+def test_a_bench_that_is_wired_otherwise_is_refused(bench, tmp_path, change):
+    bench.start({}, SECTIONS)
+    driver = driver_of(tmp_path, SECTIONS | {"driver": "hil"}, change)
+    with closing(driver), pytest.raises(RigError, match=r"has \[axes lift \(m, V\), turn \(rad, A\); inputs .* but"):
+        driver.open()
+    assert not bench.finish()["written"].any()
+
+
+def test_the_bench_holds_a_shared_plant_until_each_runs_first_tick(bench, tmp_path):
+    plant = {"type": "linear", "inputs": "output", "outputs": "position", "A": [[30]], "B": [[1]], "C": [[1]]}
+    sections = {"plant": plant | {"initial": [1e-3]}}
+    bench.start({"noise": 0}, sections)
+    for _ in range(2):
+        with closing(driver_of(tmp_path, sections | {"driver": "hil"})) as driver:
+            seen = respond(driver, {"": np.zeros(200)})
+        np.testing.assert_allclose(seen[""], 1e-3 * np.exp(30 * T * np.arange(200)), rtol=1e-9)
+
+
+GALVANOMETER = {"inertia": 2e-5, "torque_constant": 0.05, "damping": 2e-3, "amplifier": "current", "rest": "anywhere"}
+ROTARY_CARD = {"calibration": {"gain": "50 deg/V", "offset": "-230 deg"}, "amplifier_gain": "0.5 A/V"}
+
+
+def test_the_card_serves_a_rotary_axis_on_a_current_amplifier(bench, tmp_path):
+    sections = {"plant": GALVANOMETER | {"stroke": ["-180 deg", "180 deg"]}}
+    bench.start({"amplifier_gain": 0.5, "noise": 0}, sections)
+    keys = sections | {"driver": {"type": "nidaq", "device": stand_in.DEVICE} | ROTARY_CARD}
+    with closing(driver_of(tmp_path, keys)) as driver:
+        driver.check_complete()
+        ticks, position = drive(driver, np.full(1000, 0.3))
+    assert abs(position[0]) < 1e-3
+    assert np.polyfit(ticks[700:] * T, position[700:], 1)[0] == pytest.approx(0.3 * 0.05 / 2e-3, rel=0.002)
+
+
+def test_the_card_refuses_an_endless_axis(tmp_path):
+    keys = {"plant": GALVANOMETER, "driver": {"type": "nidaq", "device": stand_in.DEVICE} | ROTARY_CARD}
+    with pytest.raises(FieldError, match=r"without end: give plant\.stroke"):
+        driver_of(tmp_path, keys).check_complete()
+
+
+def test_the_card_drives_the_first_axis_of_a_larger_bench(bench):
+    sections = {"axes": SECTIONS["axes"], "outputs": {"valve": SECTIONS["outputs"]["valve"]}}
+    bench.start(stand_in.PLANT | {"noise": 0}, sections)
+    with closing(load_rig(stand_in.RIG, 1 / T).driver(1 / T)) as driver:
+        ticks, position = drive(driver, np.full(1000, HOLD + 1))
+    assert np.polyfit(ticks[400:] * T, position[400:], 1)[0] == pytest.approx(K, rel=0.002)
+    pins = bench.finish()
+    assert not pins["axes/turn/volts"].any() and (pins["outputs/valve"] == 1.5).all()

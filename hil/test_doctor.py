@@ -10,9 +10,11 @@ import pytest
 
 from hil import stand_in
 from hil.runner import plant, read_pins
+from hil.several import SECTIONS
 from rtctl.config.loading import load_rig
 from rtctl.contract import Plant, sensor
 from rtctl.runner.paced import doctor
+from tests.drivers.driving import driver_of
 from tests.support import CONFIGS, PATIENCE, sets
 
 
@@ -181,3 +183,32 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     assert (done.returncode, found["nidaq"]["level"]) == ((2, "problem") if rig == "card" else (0, "note"))
     assert "libnipalu" in found["nidaq"]["text"] and "dkms autoinstall" in str(found["nidaq"])
     assert ("sensor" in found) == (rig == "hil")
+
+
+@pytest.mark.parametrize(
+    ("plant_keys", "position", "place"),
+    [
+        ({"rest": "18 mm"}, 0.018, None),
+        ({"rest": "18 mm"}, 0.0, "the upper stop"),
+        ({"rest": "5 mm"}, 0.0, "5 mm"),
+        ({"rest": "anywhere"}, 0.012, None),
+        ({"rest": "anywhere"}, 0.03, "a position within the stroke"),
+        ({"unit": "rad", "stroke": [-1, 1], "rest": "30 deg"}, 0.0, "30 deg"),
+    ],
+)
+def test_a_sensor_is_expected_at_its_axis_rest(plant_keys, position, place):
+    readings = position + np.tile([-4e-6, 4e-6], 50)
+    (found,) = sensor.findings(400 * readings, readings, sensor.Expected(Plant(**plant_keys), 4e-6, 0), "")
+    assert found.level == ("warning" if place else "ok") and (not place or f"should read {place}:" in found.mend)
+
+
+def test_it_reads_every_axis_and_input_of_a_bench_and_an_encoder_may_stand_still(shm, tmp_path):
+    encoder = {"noise": 0, "sensor_resolution": "0.5 deg", "start": "90 deg"}
+    options = {"clock": "virtual", "axes": {"turn": encoder}, "faults": [{"type": "emergency_stop"}]}
+    with plant(tmp_path, options, process=False, sections=SECTIONS):
+        driver = driver_of(tmp_path, SECTIONS | {"driver": {"type": "hil"} | options})
+        found = {finding.topic: finding for finding in driver.examine()}
+    levels = dict.fromkeys(["sensor lift", "sensor turn", "input amperes", "input flow"], "ok")
+    assert {topic: finding.level for topic, finding in found.items()} == levels | {"input button": "problem"}
+    assert found["sensor turn"].text == "SIMULATED 90.000 deg, noise 0 µrad"
+    assert not read_pins(tmp_path)["written"].any()

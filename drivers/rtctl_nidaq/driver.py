@@ -10,6 +10,8 @@ from rtctl_nidaq import capabilities, examination, library, messages, threads, t
 from rtctl_nidaq.card import Card
 from rtctl_nidaq.options import NidaqOptions
 
+_BARE = {"m": 'metres, so write "2.5 mm/V" or "18 mm"', "rad": 'radians, so write "36 deg/V" or "90 deg"'}
+
 
 class NidaqDriver(Driver[NidaqOptions]):
     options_type = NidaqOptions
@@ -18,20 +20,28 @@ class NidaqDriver(Driver[NidaqOptions]):
     def __init__(self, options: NidaqOptions, setup: Setup) -> None:
         super().__init__(options, setup)
         if options.amplifier_gain == 0:
-            raise FieldError("amplifier_gain", "cannot be 0: give the coil volts per volt from the card")
+            raise FieldError("amplifier_gain", f"cannot be 0: {self._gain_wanted}")
         if options.watchdog and options.watchdog.timeout < 4 / setup.rate:
             raise FieldError("watchdog.timeout", "is shorter than four ticks: lengthen it")
         self._card = Card(options, setup.rate, setup.safe_output)
 
+    @property
+    def _gain_wanted(self) -> str:
+        unit = "amperes" if self.setup.plant.amplifier == "current" else "volts"
+        return f"give the coil {unit} per volt from the card"
+
     def check_complete(self) -> None:
         options, setup = self.options, self.setup
+        if setup.plant.endless:
+            mend = "give plant.stroke, as the range that the sensor covers"
+            raise FieldError("input", f"is an analogue sensor, which cannot follow an axis without end: {mend}")
         if options.calibrated is None:
             raise FieldError(
                 "calibration",
                 "is not filled in: read both stops with `rtctl doctor --rig FILE`, then give gain and offset",
             )
         if options.amplifier_gain is None:
-            raise FieldError("amplifier_gain", "is not filled in: give the coil volts per volt from the card")
+            raise FieldError("amplifier_gain", f"is not filled in: {self._gain_wanted}")
         low, high = sorted(limit / options.amplifier_gain for limit in setup.output_limits)
         if low < options.output_range[0] - 1e-12 or high > options.output_range[1] + 1e-12:
             needs = f"limits.output needs {low:g} V to {high:g} V from the card"
@@ -44,7 +54,7 @@ class NidaqDriver(Driver[NidaqOptions]):
             raise FieldError("calibration", f"{spans}: check its units, or widen the range")
         if np.ptp(stops) < 0.01 * (options.input_range[1] - options.input_range[0]):
             spans = f"makes the whole stroke {np.ptp(stops):.2g} V"
-            raise FieldError("calibration", f'{spans}: a bare number is metres, so write "2.5 mm/V" or "18 mm"')
+            raise FieldError("calibration", f"{spans}: a bare number is {_BARE[setup.plant.units.position]}")
 
     @property
     def resource(self) -> str:

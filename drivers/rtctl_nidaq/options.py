@@ -86,7 +86,7 @@ class NidaqOptions(Options):
     output_range: _Range = (-10.0, 10.0)
     output_bits: _Bits = 16
     calibration: Calibration | None = None
-    amplifier_gain: Annotated[float, Unit("V/V")] | None = None  # negative for an inverting amplifier
+    amplifier_gain: Annotated[float, Unit("U/V")] | None = None  # negative for an inverting amplifier
     timing: Annotated[Literal["hardware", "on_demand"], ANY_CASE] = "hardware"
     wait: Annotated[Literal["poll", "interrupt"], ANY_CASE] = "poll"  # for the card's clock
     watchdog: Watchdog | None = None

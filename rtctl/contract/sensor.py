@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract.driver import ChannelSetup, Finding
+from rtctl.contract.driver import ChannelSetup, Finding, Setup
 from rtctl.contract.plant import Plant
 
 _FAR = 2.0  # a factor of noise; a hundred readings give it within about a tenth
@@ -18,17 +18,18 @@ _Readings = NDArray[np.float64]
 class PulledToGround(Protocol):
     """A driver whose input falls to 0 V when the sensor's cable is pulled."""
 
+    setup: Setup
+
     @property
     def unplugged_position(self) -> float | None:
         """What 0 V reads as, in the axis's unit; None without a calibration."""
 
 
-def pulled_cable(driver: object, reading: tuple[float, float] | None, unit: str = "m") -> Iterator[Finding]:
+def pulled_cable(driver: object, reading: tuple[float, float] | None) -> Iterator[Finding]:
     """Whether the 0 V of a pulled cable would leave `reading`, the range outside which a run trips."""
-    unplugged = driver.unplugged_position if isinstance(driver, PulledToGround) else None
-    if unplugged is None or reading is None:
+    if not isinstance(driver, PulledToGround) or (unplugged := driver.unplugged_position) is None or reading is None:
         return
-    text = f"its 0 V would read {_position(unplugged, unit, '.3g')}"
+    text = f"its 0 V would read {_position(unplugged, driver.setup.plant.units.position, '.3g')}"
     if reading[0] <= unplugged <= reading[1]:
         mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
         yield Finding("pulled cable", "warning", f"{text}, which is inside limits.reading and passes for true", mend)
