@@ -12,7 +12,7 @@ from rtctl.contract import FieldError, Options
 from rtctl.contract.options import ANY_CASE
 from rtctl.contract.units import AxisUnits, Delay, Duration, in_units, parse_quantity
 from rtctl.errors import InputError, suggest
-from rtctl.log.layout import Layout
+from rtctl.log.layout import Layout, qualified
 
 
 def _known(metric: str) -> str:
@@ -46,6 +46,10 @@ class Expectation(Options):
         if self.end is not None and self.end <= self.start:
             raise FieldError("to", "is not after from: swap them")
         return self
+
+    @property
+    def name(self) -> str:
+        return qualified(self.axis or "", self.metric)
 
     @property
     def span(self) -> tuple[float, float]:

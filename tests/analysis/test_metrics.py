@@ -16,7 +16,7 @@ def test_metrics_of_a_sine_match_closed_forms_across_blocks_and_gaps():
     wave = np.where((time < 0) | (time >= 2), 50.0, np.sin(2 * np.pi * time))
     signals = {"time": time, "phase": np.digitize(time, [0, 2]), "reference": np.ones_like(time)}
     signals |= {"position": 1 + 0.002 * wave, "control": 3 * wave, "output": np.full_like(time, 4.0)}
-    tally = Tally(1000, conductance=0.5)
+    tally = Tally(1000, watts=0.5)
     for first in range(0, len(time), 500):
         tally.add({name: values[first : first + 500] for name, values in signals.items()})
     metrics = tally.metrics()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from rtctl.log.model import PHASES, Header, warnings_in
+from rtctl.log.model import PHASES, Header, of_axis, warnings_in
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.views.status import Progress
 
@@ -30,7 +30,9 @@ class Audience:
                 self.on_warning(warning)
 
     def report(self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts) -> None:
-        time, position, offset = (float(row[name]) for name in ("time", "position", "error"))
+        time, position, offset = (
+            float(of_axis(row, header.layout.axes[0].name)[name]) for name in ("time", "position", "error")
+        )
         simulated = header.attributes["simulated"]
         try:
             self.warn(warnings_in(header))

@@ -47,8 +47,8 @@ class Result(Recording):
         return [
             entry.model_dump(by_alias=True)
             | {
-                "value": metrics[entry.metric],
-                "held": self.status == "completed" and entry.holds(metrics[entry.metric]),
+                "value": metrics[entry.name],
+                "held": self.status == "completed" and entry.holds(metrics[entry.name]),
             }
             for entry, metrics in zip(self._expect, self._measured[1:], strict=True)
         ]
@@ -62,7 +62,7 @@ def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[s
     """What `run` and `show` print."""
     attributes = result.header.attributes
     metrics = result.metrics_between(*span) if span else result.metrics
-    if span and metrics["peak_error"] is None:
+    if span and all(value is None for value in metrics.values()):
         raise InputError(f"{result.path}: has no experiment phase in the time asked for: check --from and --to")
     return {
         "log": str(result.path),
