@@ -1,7 +1,6 @@
 """A kernel or a signal as an experiment file chooses it: its type, and its validated keys."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,10 +9,14 @@ from numpy.typing import NDArray
 
 from rtctl.config.document import Document, Key
 from rtctl.config.sections import keys_under
+from rtctl.config.tables import read_table_key
 from rtctl.config.user_kernels import Source, find_source, kernel_from, split_type
 from rtctl.config.validation import choose, typed_section, validate
-from rtctl.contract import Driver, Kernel, KernelOptions, Metres, Record, Volts
+from rtctl.contract import Driver, Kernel, KernelOptions, Metres, Record, Unit, Volts
+from rtctl.contract.record import fields_of
+from rtctl.contract.table import tables_in
 from rtctl.contract.units import parse_quantity
+from rtctl.errors import suggest
 from rtctl.kernels.signals import SIGNALS, SignalOptions
 
 
@@ -32,12 +35,13 @@ class KernelChoice:
     options: KernelOptions
     source: Source | None = None  # of a user's kernel
     tables: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # by field: read-only, in rows and columns
+    origins: Mapping[str, dict[str, Any]] = field(default_factory=dict)  # the keys of each table, without its values
 
     def gains(self) -> Record:
         return self.kernel.gains(**self.options.gains())
 
     def resolved(self) -> dict[str, Any]:
-        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True)
+        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | dict(self.origins)
 
 
 @dataclass(frozen=True)
@@ -60,14 +64,47 @@ def read_kernel(
     else:
         name = choose(name, known, document, key)
         kernel = known[name]
-    strays = keys.keys() - {field.alias or key for key, field in kernel.options.model_fields.items()}
+    choice = read_keys(name, kernel, source, keys, document, key, role, supplied)
+    check_finite(choice.gains(), document, key)
+    return choice
+
+
+def read_keys(
+    name: str,
+    kernel: Kernel,
+    source: Source | None,
+    keys: Mapping[str, Any],
+    document: Document,
+    key: Key,
+    role: str,
+    supplied: Supplied,
+    others: Sequence[str] = (),
+) -> KernelChoice:
+    """Its options and its tables. `others` are further keys that it may have, which the caller reads."""
+    fields = tables_in(kernel.gains)
+    apart = [*others, *fields]
+    known = [*apart, *(field.alias or own for own, field in kernel.options.model_fields.items())]
+    strays = [stray for stray in keys if stray not in known]
     if (*key, "type") in document.overridden and any((*key, stray) not in document.overridden for stray in strays):
         whole = f"{'.'.join(map(str, key))}={{type: {name}, ...}}"
         raise document.error((*key, "type"), f'the old keys do not fit it: set it whole, as "{whole}"')
-    options = validate(kernel.options, keys, document, key)
-    if not all(map(math.isfinite, options.gains().values())):
-        raise document.error(key, "comes to a gain that is not finite: lower its values")
-    return KernelChoice(name, kernel, options, source)
+    if strays and apart:
+        raise document.error((*key, strays[0]), f"is not a known key: {suggest(str(strays[0]), known)}")
+    options = validate(kernel.options, {own: value for own, value in keys.items() if own not in apart}, document, key)
+    origins, tables = {}, {}
+    for own in fields:
+        kept = supplied.tables.get(f"{role}.{own}")
+        origins[own], tables[own] = read_table_key(keys.get(own), document, (*key, own), kept)
+    return KernelChoice(name, kernel, options, source, tables, origins)
+
+
+def check_finite(gains: Record, document: Document, key: Key) -> None:
+    """Only a limit may be infinite."""
+    for name, own in fields_of(gains).items():
+        if own.dtype.base.kind == "f":
+            values, is_limit = getattr(gains, name), any(isinstance(n, Unit) and n.unbounded for n in own.notes)
+            if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
+                raise document.error(key, "comes to a gain that is not finite: lower its values")
 
 
 def read_signal(document: Document, key: Key, default: float) -> SignalChoice:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from rtctl.config.blocks import BlockChoice, read_blocks
+from rtctl.config.blocks import BlockChoice, read_blocks, with_units_stated
 from rtctl.config.choices import KernelChoice, SignalChoice, Supplied
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation, read_expectations
@@ -100,7 +100,7 @@ class _ExperimentFile(TaskFile):
     controller: Any = None
     axes: Any = None
     blocks: Any = None
-    outputs: dict[str, str] | None = None
+    outputs: dict[str, Any] | None = None
     expect: list[Any] | None = None
     note: Annotated[str, Field(max_length=10_000, coerce_numbers_to_str=True)] | None = None
     rig: Any = None
@@ -116,7 +116,8 @@ def build_experiment(name: str, document: Document, rig_document: Document, supp
     for task in tasks.values():
         check_task(task, document, file.rate, duration)
     blocks, outputs = read_blocks(document, supplied, file.rate, duration), dict(sorted((file.outputs or {}).items()))
-    layout = wire(document, rig, tasks, blocks, outputs)
+    layout = wire(document, rig_document, rig, tasks, blocks, outputs)
+    blocks = with_units_stated(blocks, layout)
     expect = read_expectations(document, layout)
     for index, entry in enumerate(expect):
         for key, time in (("from", entry.start + 1 / file.rate), ("to", entry.end or 0.0)):

@@ -8,8 +8,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
-from rtctl.contract import Kernel, Sample
+from rtctl.contract import Block, Kernel, Record, Sample
+from rtctl.contract.block import OUTPUT
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.record import fields_of
 from rtctl.errors import InputError, printable, suggest
@@ -17,7 +19,7 @@ from rtctl.errors import InputError, printable, suggest
 _OUTPUTS = {"controller": "control", "differentiator": "velocity"}
 _KEEP = "keep numbers in the State record, whose fields are logged"
 _FORBIDDEN = (
-    ((ast.Raise, ast.Assert, ast.Try), "raises or catches: to end the run, set the control to NaN"),
+    ((ast.Raise, ast.Assert, ast.Try), "raises or catches: to end the run, set what it gives to NaN"),
     ((ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr), f"allocates: {_KEEP}"),
     ((ast.With, ast.Import, ast.ImportFrom, ast.Global), "needs the interpreter: move it out of the function"),
 )
@@ -28,10 +30,22 @@ _ARITHMETIC = re.compile(
 )
 
 
+class _Job(NamedTuple):
+    """A step's third argument, and the fields of it that the step is there to set."""
+
+    argument: str
+    record: type[Record]
+    outputs: list[str]
+
+
 def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
     step = kernel.step
+    if isinstance(kernel, Block):
+        job = _Job("ports", kernel.ports, kernel.ports_of(OUTPUT))
+    else:
+        job = _Job("sample", Sample, [_OUTPUTS[role]])
     if step.function.__code__.co_filename == path:
-        for line, problem in _in_source(ast.parse(text), step.function.__code__.co_firstlineno, _OUTPUTS[role]):
+        for line, problem in _in_source(ast.parse(text), step.function.__code__.co_firstlineno, job):
             raise InputError(printable(f"{path}:{line}: {problem}"))
     passed = step.cache_folder / "screened"
     if passed.exists():
@@ -43,7 +57,7 @@ def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
     except KeyError as error:  # how numba says that a record lacks a field
         name = str(error.args[0])
         uses = [n.lineno for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute) and n.attr == name]
-        mend = suggest(name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(Sample)])
+        mend = suggest(name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(job.record)])
         raise InputError(f"{path}:{min(uses, default=line)}: there is no field {name} in that record: {mend}") from None
     except Exception as error:  # numba raises many kinds
         raise InputError(printable(_compile_error(error, path, line))) from None
@@ -53,16 +67,16 @@ def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
         passed.touch()
 
 
-def _in_source(module: ast.Module, first_line: int, output: str) -> Iterator[tuple[int, str]]:
+def _in_source(module: ast.Module, first_line: int, job: _Job) -> Iterator[tuple[int, str]]:
     """What can be seen in the text, and so be given its exact line."""
     functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
     steps = [f for f in functions.values() if first_line in (f.lineno, *(d.lineno for d in f.decorator_list))]
-    pending, assigned = list(steps), False
+    pending, assigned = list(steps), set()
     for step in steps:
         if len(step.args.args) != 3:
-            yield step.lineno, "must take three arguments: (gains, state, sample)"
+            yield step.lineno, f"must take three arguments: (gains, state, {job.argument})"
         else:
-            yield from _stray_writes(step, output)
+            yield from _stray_writes(step, job)
     for function in pending:
         for node in (inner for statement in function.body for inner in ast.walk(statement)):
             line = getattr(node, "lineno", function.lineno)
@@ -73,19 +87,23 @@ def _in_source(module: ast.Module, first_line: int, output: str) -> Iterator[tup
                 if callee not in pending:
                     pending.append(callee)
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-                assigned = assigned or node.attr == output
-    if steps and not assigned:
-        yield steps[0].lineno, f"never sets sample.{output}, which is its job here: set it"
+                assigned.add(node.attr)
+    for output in job.outputs:
+        if steps and output not in assigned:
+            yield steps[0].lineno, f"never sets {job.argument}.{output}, which is its job here: set it"
 
 
-def _stray_writes(step: ast.FunctionDef, output: str) -> Iterator[tuple[int, str]]:
+def _stray_writes(step: ast.FunctionDef, job: _Job) -> Iterator[tuple[int, str]]:
     """Writes that would not do what their author expects."""
-    gains, _, sample = (argument.arg for argument in step.args.args)
+    gains, _, third = (argument.arg for argument in step.args.args)
+    allowed = ", ".join(f"{job.argument}.{output}" for output in job.outputs)
     for node in ast.walk(step):
-        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-            owner = getattr(node.value, "id", None)
-            if owner == gains or (owner == sample and node.attr != output):
-                yield node.lineno, f"sets {owner}.{node.attr}: set only sample.{output} and the fields of the state"
+        if isinstance(node, ast.Attribute | ast.Subscript) and isinstance(node.ctx, ast.Store):
+            while isinstance(node.value, ast.Attribute | ast.Subscript):  # an element of a field
+                node = node.value
+            owner, field = getattr(node.value, "id", None), getattr(node, "attr", None)
+            if field and (owner == gains or (owner == third and field not in job.outputs)):
+                yield node.lineno, f"sets {owner}.{field}: set only {allowed} and the fields of the state"
 
 
 def impurities(function: Compiled) -> list[str]:

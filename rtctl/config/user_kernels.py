@@ -18,7 +18,7 @@ import numpy as np
 
 from rtctl.config.document import Document, Key
 from rtctl.config.screening import screen
-from rtctl.contract import Kernel
+from rtctl.contract import Block, Kernel
 from rtctl.contract.compiler import Compiled, code_objects
 from rtctl.errors import InputError, printable, suggest
 from rtctl.text import read_text
@@ -89,6 +89,13 @@ def kernel_from(source: Source, name: str, role: str) -> Kernel:
     kernel = named_in(source, name, Kernel, "kernel", "@kernel(Gains, State)")
     screen(kernel, source.path, source.text, role.rpartition(".")[2])
     return kernel
+
+
+def block_from(source: Source, name: str) -> Block:
+    """Compiled and screened."""
+    block = named_in(source, name, Block, "block", "@block(Gains, State, Ports)")
+    screen(block, source.path, source.text, "block")
+    return block
 
 
 def _fingerprint(module: ModuleType) -> str:

@@ -1,27 +1,169 @@
 """Puts an experiment's steps in the order of what they read, and refuses wiring that cannot work."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-from rtctl.config.blocks import BlockChoice
-from rtctl.config.document import Document
+from rtctl.config.blocks import BlockChoice, signal_name
+from rtctl.config.document import Document, Key
 from rtctl.config.rig import Rig
+from rtctl.config.signal_names import Readable, SignalNames
 from rtctl.config.tasks import Task
-from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, qualified
+from rtctl.config.validation import blamed_on
+from rtctl.contract.block import OUTPUT, BlockOptions
+from rtctl.contract.dimensions import fits
+from rtctl.errors import FieldError, suggest
+from rtctl.kernels.controllers import signal
+from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, Wire, qualified
+
+
+class _Link(NamedTuple):
+    source: Readable
+    key: Key  # where the file asks for it
+    port: str
+    unit: str  # that the port takes
+    element: int = 0
+
+
+_Links = dict[str, list[_Link]]  # by the role of the node that reads them
+_Units = dict[str, str]  # of blocks' outputs
 
 
 def wire(
     document: Document,
+    rig_document: Document,
     rig: Rig,
     tasks: Mapping[str, Task],
     blocks: Mapping[str, BlockChoice],
-    outputs: Mapping[str, str],
+    outputs: Mapping[str, Any],
 ) -> Layout:
     """`outputs` is the experiment's section of that name: the signal that drives each output channel."""
-    nodes = [Node(qualified(name, role)) for name in tasks for role in ("controller", "limits")]
-    nodes += [Node(f"outputs.{channel.name}") for channel in rig.outputs]
+    names = SignalNames(document, rig_document, rig, tasks, blocks)
+    links = _of_blocks(blocks, names) | _of_axes(tasks, names) | _of_outputs(outputs, rig, names, document)
+    by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
+    order = _order(links, by_role, tasks, document)
+    nodes = {role: _node(role, links[role], by_role.get(role)) for role in order}
+    units = _carry_units({role: by_role[role] for role in order if role in by_role}, nodes, links, document)
+    for link in (link for role in order for link in links[role]):
+        if not fits(unit := _unit(link, units), link.unit):
+            mend = "put a gain block between them, or read another signal"
+            raise document.error(link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}")
+    for role, node in nodes.items():
+        nodes[role] = node._replace(outputs=tuple(ChannelLayout(p, units[node.signal(p)]) for p, _ in node.outputs))
     return Layout(
         tuple(AxisLayout(name, *task.axis.units[:2], task.has_reference) for name, task in tasks.items()),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.inputs),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.outputs),
-        tuple(nodes),
+        tuple(nodes.values()),
     )
+
+
+def _of_blocks(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Links:
+    links: _Links = {f"blocks.{name}": [] for name in blocks}
+    for name, choice in blocks.items():
+        for written, below, port, element in choice.feeds:
+            key = ("blocks", name, *below)
+            links[f"blocks.{name}"].append(
+                _Link(names.find(written, key), key, port, choice.kernel.unit_of(port), element)
+            )
+    return links
+
+
+def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
+    links: _Links = {qualified(name, role): [] for name in tasks for role in ("controller", "limits")}
+    for name, task in tasks.items():
+        if isinstance(options := task.controller.options, signal.Keys):
+            key = (*task.key, "controller", "from")
+            source = names.find(options.signal.strip(), key)
+            links[qualified(name, "controller")].append(_Link(source, key, "value", task.axis.units.output))
+    return links
+
+
+def _of_outputs(outputs: Mapping[str, Any], rig: Rig, names: SignalNames, document: Document) -> _Links:
+    units = {channel.name: channel.unit for channel in rig.outputs if channel.name != rig.enable}
+    links: _Links = {f"outputs.{channel.name}": [] for channel in rig.outputs}
+    for name, written in outputs.items():
+        key = ("outputs", name)
+        if name == rig.enable:
+            raise document.error(key, "is the rig's enable line, which rtctl drives itself: remove this")
+        if name in rig.axes:
+            mend = 'remove this, and give the axis "controller: {type: signal, from: ...}"'
+            raise document.error(key, f"is an axis, which its controller drives already: {mend}")
+        if name not in units:
+            mend = suggest(name, units) if units else "give a rig that has it with --rig, or remove this"
+            raise document.error(key, f"{rig.name} has no such output: {mend}")
+        source = names.find(signal_name(written, document, key), key)
+        links[f"outputs.{name}"].append(_Link(source, key, "value", units[name]))
+    for name in (name for name in units if name not in outputs):
+        mend = f'add "outputs: {{{name}: SIGNAL}}"; a block of the type constant holds it still'
+        raise document.error(("outputs",), f"nothing drives the rig's output {name}: {mend}")
+    return links
+
+
+def _order(
+    links: _Links, blocks: Mapping[str, BlockChoice], tasks: Mapping[str, Task], document: Document
+) -> list[str]:
+    """Where the wiring leaves a choice, the names make it."""
+    needs = {role: sorted({link.source.after for link in links[role] if link.source.after}) for role in sorted(links)}
+    needs |= {role: [] for role, choice in blocks.items() if choice.kernel.delayed}
+    needs |= {qualified(name, "limits"): [qualified(name, "controller")] for name in tasks}
+    sorter = TopologicalSorter(needs)
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        loop = error.args[1]
+        steps = pairwise(loop)
+        wires = [link for maker, reader in steps for link in links[reader] if link.source.after == maker]
+        path = " -> ".join(dict.fromkeys(link.source.name for link in wires))
+        mend = "put a delay block into it"
+        raise document.error(
+            wires[0].key, f"is part of an algebraic loop, {path} -> {wires[0].source.name}: {mend}"
+        ) from None
+    order: list[str] = []
+    while ready := sorted(sorter.get_ready()):
+        order += ready
+        sorter.done(*ready)
+    return order
+
+
+def _node(role: str, links: list[_Link], choice: BlockChoice | None) -> Node:
+    """With the units that its ports state."""
+    wires = tuple(Wire(link.source.name, link.port, link.element) for link in links)
+    if choice is None:
+        return Node(role, wires)
+    outputs = tuple(ChannelLayout(port, choice.kernel.unit_of(port)) for port in choice.kernel.ports_of(OUTPUT))
+    return Node(role, wires, choice.every, outputs)
+
+
+def _unit(link: _Link, units: _Units) -> str:
+    return units.get(link.source.name, link.source.unit)
+
+
+def _carry_units(
+    blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node], links: _Links, document: Document
+) -> _Units:
+    """A delay runs before what it reads, so a unit may take several passes to come round."""
+    units = {node.signal(port): unit for node in nodes.values() for port, unit in node.outputs}
+    carriers = list(_carriers(blocks, nodes))
+    before = None
+    while units != before:
+        before = dict(units)
+        for role, name, options in carriers:
+            with suppress(FieldError):  # it may only lack a unit that is still to come
+                units[name] = units[name] or options.unit or options.unit_from([_unit(k, units) for k in links[role]])
+    for role, _, options in carriers:
+        with blamed_on(document, *role.split(".")):
+            unit = options.unit_from([_unit(link, units) for link in links[role]])
+            if not fits(unit, options.unit):
+                mend = "mend its unit or its limits, or put a gain block before it"
+                raise FieldError("", f"is written in {options.unit}, but its input makes it {unit}: {mend}")
+    return units
+
+
+def _carriers(blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node]) -> Iterator[tuple[str, str, BlockOptions]]:
+    """The blocks whose unit follows from their inputs' and their keys, each with its role and its signal."""
+    for role, choice in blocks.items():
+        if isinstance(choice.options, BlockOptions):
+            yield role, nodes[role].signal(nodes[role].outputs[0].name), choice.options

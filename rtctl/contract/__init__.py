@@ -1,6 +1,7 @@
 """What a kernel or a driver is written against. Every name here is public."""
 
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
+from rtctl.contract.block import Block, Input, Output, Ports, block
 from rtctl.contract.compiler import compiled, helper
 from rtctl.contract.driver import AxisSetup, ChannelSetup, Converters, Driver, Finding, Port, Setup
 from rtctl.contract.dynamics import dynamics
@@ -8,13 +9,16 @@ from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
-from rtctl.contract.record import Nothing, Record, Scratch
+from rtctl.contract.record import Array, Nothing, Record, Scratch
 from rtctl.contract.sample import Phase, Sample
+from rtctl.contract.table import Table, cell, interpolate, look_up
 from rtctl.contract.units import Frequency, Gain, Metres, MetresPerSecond, Number, OutputUnits, Seconds, Unit, Volts
 from rtctl.errors import FieldError, RigError
 
 __all__ = [
+    "Array",
     "AxisSetup",
+    "Block",
     "ChannelSetup",
     "Converters",
     "Driver",
@@ -23,6 +27,7 @@ __all__ = [
     "Frame",
     "Frequency",
     "Gain",
+    "Input",
     "Kernel",
     "KernelOptions",
     "Metres",
@@ -30,25 +35,32 @@ __all__ = [
     "Nothing",
     "Number",
     "Options",
+    "Output",
     "OutputUnits",
     "Phase",
     "Plant",
     "Port",
+    "Ports",
     "Record",
     "RigError",
     "Sample",
     "Scratch",
     "Seconds",
     "Setup",
+    "Table",
     "Unit",
     "Volts",
+    "block",
+    "cell",
     "clamp",
     "compiled",
     "dynamics",
     "for_each_axis",
     "helper",
+    "interpolate",
     "kernel",
     "lag_weight",
+    "look_up",
     "sign",
     "signed_cbrt",
     "signed_sqrt",

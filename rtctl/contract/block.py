@@ -1,12 +1,16 @@
 """A block: a record of gains, a record of state, a record of ports, and one step function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+from pydantic import AfterValidator
 
 from rtctl.contract.compiler import Compiled
+from rtctl.contract.dimensions import stated_unit
 from rtctl.contract.kernel import Kernel, KernelOptions, keys_of
 from rtctl.contract.record import UNLOGGED, Record, Scratch, fields_of
+from rtctl.contract.table import tables_in
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,34 @@ class Ports(Record):
     first: Annotated[int, UNLOGGED]  # 1 on its first step
 
 
+class Site(NamedTuple):
+    """Where in an experiment a block stands."""
+
+    inputs: int  # the number of signals that are wired to it
+    period: float  # s between its steps
+    duration: float
+
+
+class BlockOptions(KernelOptions):
+    """The keys of a block of one output whose gains or unit depend on where it stands.
+
+    Its array of inputs need not be filled. Both methods raise `FieldError` for what does not fit.
+    """
+
+    unit: Annotated[str, AfterValidator(stated_unit)] = ""  # of its output
+
+    def gains_at(self, site: Site) -> dict[str, Any]:
+        return {name: value for name, value in self.gains().items() if name != "unit"}
+
+    def unit_from(self, inputs: Sequence[str]) -> str:
+        """The unit that its output has with inputs in these. "" is a unit that is not stated."""
+        return ""
+
+    def has_units(self) -> bool:
+        """Whether `unit_from` rests on units that were written on its gains, which the resolved form lacks."""
+        return False
+
+
 G = TypeVar("G", bound=Record)
 S = TypeVar("S", bound=Record)
 P = TypeVar("P", bound=Ports)
@@ -39,8 +71,10 @@ class Block(Kernel):
     delayed: bool
 
     def ports_of(self, direction: Direction) -> list[str]:
-        fields = fields_of(self.ports).items()
-        return [name for name, field in fields if direction in getattr(field.annotation, "__metadata__", ())]
+        return [name for name, field in fields_of(self.ports).items() if direction in field.notes]
+
+    def unit_of(self, port: str) -> str:
+        return stated_unit(fields_of(self.ports)[port].unit)
 
 
 def block(
@@ -57,9 +91,32 @@ def block(
     A `delayed` block gets its inputs as they were at the end of the tick of its last step, and 0 on its first, so
     it may stand in a loop of blocks.
     """
+    if not (isinstance(ports, type) and issubclass(ports, Ports)):
+        raise TypeError("the third record of a block holds its inputs and outputs: make it a subclass of Ports")
 
     def make(step: Callable[[G, S, P], None]) -> Block:
         compiled = Compiled(step, (gains, state, ports))
-        return Block(compiled, gains, state, options or keys_of(gains), version, ports, delayed)
+        made = Block(compiled, gains, state, options or keys_of(gains), version, ports, delayed)
+        _check_ports(made)
+        return made
 
     return make
+
+
+def _check_ports(made: Block) -> None:
+    inputs, outputs = made.ports_of(INPUT), made.ports_of(OUTPUT)
+    for name, field in fields_of(made.ports).items():
+        if name in fields_of(Ports):
+            if field.annotation != fields_of(Ports)[name].annotation:
+                raise TypeError(f"every block has ports.{name} already: rename yours")
+        elif (name in inputs) == (name in outputs):
+            raise TypeError(f"port {name} must be an Input or an Output: keep other numbers in the state")
+        elif len(field.dtype.shape) > (name in inputs):
+            mend = "give it one length" if name in inputs else "give each value an Output of its own"
+            raise TypeError(f"port {name} cannot be such an array: {mend}")
+        made.unit_of(name)
+    if not outputs:
+        raise TypeError(f"{made.ports.__name__} has no Output: add one")
+    keys = ["type", "every", *inputs, *tables_in(made.gains), *made.options.model_fields]
+    for key in (key for key in keys if keys.count(key) > 1):
+        raise TypeError(f'"{key}" would be two keys of this block: rename that gain or input')

@@ -1,16 +1,23 @@
 """A kernel: a record of gains, a record of state, and one step function."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from types import GenericAlias
 from typing import Annotated, Any, TypeVar
 
-from pydantic import create_model
+import numpy as np
+from pydantic import BeforeValidator, create_model
 
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.options import Options
-from rtctl.contract.record import Record, fields_of
+from rtctl.contract.record import Record, RecordField, fields_of
 from rtctl.contract.sample import Sample
+from rtctl.contract.table import Table, tables_in
 from rtctl.contract.units import Unit
+
+MOST_ARRAY_GAINS = 4096  # values in one array: the log keeps them as text too
 
 G = TypeVar("G", bound=Record)
 S = TypeVar("S", bound=Record)
@@ -19,7 +26,7 @@ S = TypeVar("S", bound=Record)
 class KernelOptions(Options):
     """A kernel's YAML keys, where they are not simply its gains."""
 
-    def gains(self) -> dict[str, float]:
+    def gains(self) -> dict[str, Any]:
         """The value of each field of the gains record."""
         return dict(self)
 
@@ -31,6 +38,10 @@ class Kernel:
     state: type[Record]
     options: type[KernelOptions]
     version: int
+
+    def __post_init__(self) -> None:
+        for name in tables_in(self.state):
+            raise TypeError(f"{name} is a Table, which cannot change: move it to the gains")
 
 
 def kernel(
@@ -49,11 +60,45 @@ def kernel(
 
 
 def keys_of(gains: type[Record]) -> type[KernelOptions]:
+    """A table has a key too, but the loader reads that."""
     keys: dict[str, Any] = {}
     for name, field in fields_of(gains).items():
-        annotation = field.annotation
-        notes = getattr(annotation, "__metadata__", ())
-        if field.base is float and not any(isinstance(note, Unit) for note in notes):
-            annotation = Annotated[annotation, Unit("")]
-        keys[name] = (annotation, ... if field.default is None else field.default)
+        if field.dtype.shape:
+            keys[name] = _array_key(field)
+        elif field.base is not Table:
+            keys[name] = (_number(field.base, field.notes), ... if field.default is None else field.default)
     return create_model(gains.__name__, __base__=KernelOptions, **keys)
+
+
+def _number(base: Any, notes: Sequence[Any]) -> Any:
+    if base is float and not any(isinstance(note, Unit) for note in notes):
+        notes = [*notes, Unit("")]
+    return Annotated[base, *notes] if notes else base
+
+
+def _array_key(field: RecordField) -> tuple[Any, Any]:
+    shape = field.dtype.shape
+    if math.prod(shape) > MOST_ARRAY_GAINS:
+        raise TypeError(f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may: make it a Table")
+    kind = _number(float if field.dtype.base.kind == "f" else int, field.notes)
+    for _ in shape:
+        kind = GenericAlias(tuple, (kind, ...))
+    default = ... if field.default is None else np.broadcast_to(field.default, shape).tolist()
+    return Annotated[kind, BeforeValidator(partial(_shaped, shape))], default
+
+
+def _shaped(shape: tuple[int, ...], value: Any) -> Any:
+    """A row or a column may stand for a vector, and the reverse: an LQR's gain is a matrix of one row."""
+    given = np.array(value, dtype=object)
+    ragged = any(isinstance(item, list | tuple) for item in given.flat)
+    if ragged or [size for size in given.shape if size != 1] != [size for size in shape if size != 1]:
+        found = "has rows of different lengths" if ragged else f"has {_described(given.shape)}"
+        example = "[1, 2, ...]" if len(shape) == 1 else "[[1, 2, ...], [3, 4, ...], ...]"
+        raise ValueError(f'{found}: give {_described(shape)}, like "{example}"')
+    return given.reshape(shape).tolist()
+
+
+def _described(shape: tuple[int, ...]) -> str:
+    if len(shape) == 2:
+        return f"{shape[0]} row{'s' if shape[0] != 1 else ''} of {shape[1]}"
+    return "one value" if shape in ((), (1,)) else f"{' by '.join(map(str, shape))} values"

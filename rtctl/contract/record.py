@@ -1,14 +1,18 @@
 """Records: C structs with named fields, shared by Python and compiled code."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from numbers import Integral
 from typing import Annotated, Any, ClassVar, Self, get_args, get_origin, get_type_hints
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.units import Unit
+
+MOST_ARRAY_VALUES = 65_536
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,17 @@ class Stored:
     dtype: Any = None
     length: int | None = None
     logged: bool = True
+
+
+class Array:
+    """Makes a field a vector or a matrix of what it annotates: `Annotated[Volts, Array(2, 4)]`. It is not logged."""
+
+    def __init__(self, *shape: int) -> None:
+        if len(shape) not in (1, 2) or not all(isinstance(size, Integral) and size > 0 for size in shape):
+            raise TypeError("an Array takes a length, or rows and columns: write Array(4) or Array(2, 4)")
+        if math.prod(shape) > MOST_ARRAY_VALUES:
+            raise TypeError(f"an Array holds at most {MOST_ARRAY_VALUES:,} values: shorten it, or use a Table")
+        self.shape = tuple(map(int, shape))
 
 
 UNLOGGED = Stored(logged=False)
@@ -35,6 +50,10 @@ class RecordField:
     unit: str
     logged: bool
     default: Any
+
+    @property
+    def notes(self) -> tuple[Any, ...]:
+        return tuple(getattr(self.annotation, "__metadata__", ()))
 
     @property
     def labels(self) -> dict[str, int] | None:
@@ -60,16 +79,19 @@ def _describe(name: str, annotation: Any, default: Any) -> RecordField:
     unit = next((note.symbol for note in notes if isinstance(note, Unit)), "")
     element = next((note.dtype for note in storage if note.dtype is not None), None)
     length = next((note.length for note in storage if note.length is not None), None)
+    shape = next((note.shape for note in notes if isinstance(note, Array)), () if length is None else (length,))
+    if isinstance(base, Array):
+        raise TypeError(f"field {name} needs the type of its values: write Annotated[float, Array(...)]")
     if element is None:
         if isinstance(base, type) and issubclass(base, Record):
             element = base._dtype
-        elif base is float or length is not None:
-            element = np.float64
-        elif isinstance(base, type) and issubclass(base, int):
+        elif isinstance(base, type) and issubclass(base, int) and length is None:
             element = np.int64
+        elif base is float or shape:
+            element = np.float64
         else:
-            raise TypeError(f"field {name} cannot live in a record: make it a float or an int")
-    dtype = np.dtype(element if length is None else (element, (length,)))
+            raise TypeError(f"field {name} cannot live in a record: make it a float or an int, or an Array of them")
+    dtype = np.dtype((element, shape) if shape else element)
     logged = all(note.logged for note in storage) and not dtype.names and not dtype.shape
     return RecordField(name, annotation, base, dtype, unit, logged, default)
 

@@ -1,5 +1,14 @@
 """A table of numbers that is loaded before the start, and that compiled code reads."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from rtctl.contract.compiler import helper
 from rtctl.contract.record import Record, fields_of
 
 MOST_TABLE_VALUES = 4_000_000  # in all the tables of one experiment
@@ -15,3 +24,55 @@ class Table(Record):
 
 def tables_in(gains: Record | type[Record]) -> list[str]:
     return [name for name, field in fields_of(gains).items() if field.base is Table]
+
+
+def _load(typing: Any, address: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.inttoptr(values[0], ir.DoubleType().as_pointer()))
+
+    return types.float64(types.int64), build
+
+
+_float_at: Callable[[int], float] = intrinsic(_load)
+
+
+@helper
+def _within(index: float, count: int) -> int:
+    """Compared before it is made whole, since a large float has no integer."""
+    return count - 1 if index >= count - 1 else int(index) if index > 0 else 0
+
+
+@helper
+def cell(table: Table, row: float, column: int) -> float:
+    """Rows and columns count from 0. Beyond an end it gives the end's value, and for a row that is NaN, NaN."""
+    if table.rows < 1 or table.columns < 1 or row != row:
+        return math.nan
+    return _float_at(table.address + 8 * (_within(row, table.rows) * table.columns + _within(column, table.columns)))
+
+
+@helper
+def interpolate(table: Table, row: float, column: int) -> float:
+    """As `cell`, but on the straight line between two rows."""
+    if not 0.0 < row < table.rows - 1:
+        return cell(table, row, column)
+    below = int(row)
+    first = cell(table, below, column)
+    return first + (row - below) * (cell(table, below + 1, column) - first)
+
+
+@helper
+def look_up(table: Table, x: float, column: int) -> float:
+    """The column's value where column 0, which must rise, is `x`: as NumPy's `interp`."""
+    below, above = 0, table.rows - 1
+    if x <= cell(table, below, 0):
+        return cell(table, below, column)
+    if x >= cell(table, above, 0):
+        return cell(table, above, column)
+    while above - below > 1:
+        middle = (below + above) // 2
+        if cell(table, middle, 0) <= x:
+            below = middle
+        else:
+            above = middle
+    start, first = cell(table, below, 0), cell(table, below, column)
+    return first + (x - start) / (cell(table, above, 0) - start) * (cell(table, above, column) - first)

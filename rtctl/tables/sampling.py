@@ -43,14 +43,14 @@ def evenly_sampled(
     return step * _time_unit(table, clock, step), columns
 
 
-def _one(unit: str) -> str:
+def one_of(unit: str) -> str:
     return _WORDS.get(unit.lower(), f"1 {unit}")
 
 
 def may_be_in(channel: Series, unit: str) -> bool:
     """Whether the channel states no unit, or one that converts to `unit`."""
     try:
-        return not channel.unit or bool(parse_quantity(_one(channel.unit), unit))
+        return not channel.unit or bool(parse_quantity(one_of(channel.unit), unit))
     except ValueError:
         return False
 
@@ -58,7 +58,7 @@ def may_be_in(channel: Series, unit: str) -> bool:
 def _to_si(table: Sheet, channel: Series, kinds: tuple[str, ...]) -> float:
     for kind in kinds if channel.unit else ():
         with suppress(ValueError):
-            factor = parse_quantity(_one(channel.unit), kind)
+            factor = parse_quantity(one_of(channel.unit), kind)
             if factor != 1:
                 table.notes.append(f"{channel.name} is converted from {channel.unit} to {kind}")
             return factor

@@ -1,0 +1,1 @@
+"""The built-in blocks, one to a file."""

@@ -1,0 +1,28 @@
+"""A signal kept between two limits. NaN passes, so that it still trips."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rtctl.contract import FieldError, Nothing, Record, block, clamp
+from rtctl.contract.block import Site
+from rtctl.kernels.blocks.common import Clamped, Limit, OneInput
+
+
+class Keys(Clamped):
+    def gains_at(self, site: Site) -> dict[str, Any]:
+        if (self.min, self.max, self.limits) == (None, None, None):
+            raise FieldError("limits", 'is missing: add it, such as "limits: [-1, 1]", or give min or max')
+        return self.span()
+
+    def unit_from(self, inputs: Sequence[str]) -> str:
+        return inputs[0]
+
+
+class Gains(Record):
+    lowest: Limit
+    highest: Limit
+
+
+@block(Gains, Nothing, OneInput, options=Keys)
+def step(gains: Gains, state: Nothing, ports: OneInput) -> None:
+    ports.output = clamp(ports.input, gains.lowest, gains.highest)

@@ -1,0 +1,29 @@
+"""The product of signals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rtctl.contract import Nothing, Record, block
+from rtctl.contract.block import BlockOptions, Site
+from rtctl.contract.dimensions import product
+from rtctl.kernels.blocks.common import MOST_INPUTS, SeveralInputs
+
+
+class Keys(BlockOptions):
+    def gains_at(self, site: Site) -> dict[str, Any]:
+        return {"count": site.inputs}
+
+    def unit_from(self, inputs: Sequence[str]) -> str:
+        return product(*inputs)
+
+
+class Gains(Record):
+    count: int
+
+
+@block(Gains, Nothing, SeveralInputs, options=Keys)
+def step(gains: Gains, state: Nothing, ports: SeveralInputs) -> None:
+    total = ports.inputs[0]
+    for index in range(1, min(gains.count, MOST_INPUTS)):
+        total *= ports.inputs[index]
+    ports.output = total
