@@ -41,6 +41,7 @@ def replay(
     logged, span = common.read_log(log), common.time_span(start, end)
     outcome = replay(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
     facts = {key: value for key, value in vars(outcome).items() if key != "result"}
+    facts["differences"] = {name: difference._asdict() for name, difference in outcome.differences.items()}
     common.answer(replay_table(facts), facts, as_json)
     if plot and outcome.result:
         from rtctl.views.plots import plot_replay

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from rtctl.analysis.metrics import UNITS
 from rtctl.errors import printable
-from rtctl.views.summary import pairs, quantity
+from rtctl.views.summary import metric_cells, pairs, quantity
 
 _CHATTERING = {
     "published": "the paper's formula, for 1/(s² (μ s + 1)²)",
@@ -103,8 +103,14 @@ def comparison_table(summaries: list[dict[str, Any]]) -> Table:
         ["rig", *("SIMULATED" if summary["simulated"] else "HARDWARE" for summary in summaries)],
         ["status", *(summary["status"] for summary in summaries)],
     ]
-    for name, unit in UNITS.items():
-        rows.append([name.replace("_", " "), *(quantity(summary["metrics"][name], unit) for summary in summaries)])
+    if any(summary["trip_source"] for summary in summaries):
+        rows.append(["tripped on", *(summary["trip_source"] or "-" for summary in summaries)])
+    columns = [{axis["name"]: metric_cells(summary, axis) for axis in summary["axes"]} for summary in summaries]
+    for axis in dict.fromkeys(name for column in columns for name in column):
+        for title in (metric.replace("_", " ") for metric in UNITS):
+            cells = [column.get(axis, {}).get(title) for column in columns]
+            if any(cells):
+                rows.append([f"{axis} {title}".strip(), *(cell or "-" for cell in cells)])
     return grid(["log", *(summary["log"] for summary in summaries)], rows)
 
 

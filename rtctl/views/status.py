@@ -13,17 +13,38 @@ from rich import progress
 from rich.console import Console
 
 from rtctl.errors import printable
+from rtctl.log.display import shown_as
+from rtctl.log.layout import AxisLayout
 
 _LINE_INTERVAL = 5.0  # s between lines, where there is no terminal to redraw
 _PATIENCE = 1.0  # s before the first line of a rehearsal
+
+
+class AxisProgress(NamedTuple):
+    axis: AxisLayout
+    position: float
+    error: float
+    velocity: float
+
+    def text(self, width: int) -> str:
+        """`width` is that of the longest axis's name. An axis without one goes by the symbol of its position."""
+        unit = self.axis.position_unit
+        position = f"{self.axis.name or 'y':<{width}} {_aligned(self.position, unit, '6.3f')}"
+        if self.axis.has_reference:
+            return f"{position}  e {_aligned(self.error, unit, '+6.3f')}"
+        return f"{position}  at {_aligned(self.velocity, f'{unit}/s', '+6.2f')}"
+
+
+def _aligned(value: float, unit: str, form: str) -> str:
+    factor, name = shown_as(unit)
+    return f"{factor * value:{form}} {name}"
 
 
 class Progress(NamedTuple):
     share: float
     phase: str
     time: float
-    position: float
-    error: float
+    axes: list[AxisProgress]
     late: int
     simulated: bool
 
@@ -69,15 +90,15 @@ class StatusLine:
     def __call__(self, now: Progress) -> None:
         _check_listeners()
         label = "SIMULATED" if now.simulated else "HARDWARE"
-        state = (
-            f"{now.phase:<10} {now.time:5.1f} s  y {1e3 * now.position:6.3f} mm  "
-            f"e {1e3 * now.error:+6.3f} mm  late {now.late}"
-        )
+        when = f"{now.phase:<10} {now.time:5.1f} s"
+        width = max(len(each.axis.name) for each in now.axes)
+        axes = [each.text(width) for each in now.axes]
         if self._console.is_terminal:
-            self._bar.update(self._task, description=label, completed=now.share, state=state, refresh=True)
+            lines = [f"{when}  {axes[0]}  late {now.late}", *(f"{'':{len(when)}}  {axis}" for axis in axes[1:])]
+            self._bar.update(self._task, description=label, completed=now.share, state="\n".join(lines), refresh=True)
         elif time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _LINE_INTERVAL
-            self._console.print(f"{self._name} {label} {now.share:4.0%} {state}")
+            self._console.print(f"{self._name} {label} {now.share:4.0%} {when}  {'  '.join(axes)}  late {now.late}")
 
 
 def _check_listeners() -> None:

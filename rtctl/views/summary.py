@@ -7,17 +7,19 @@ from rich.text import Text
 
 from rtctl.analysis.metrics import UNITS
 from rtctl.errors import printable
+from rtctl.log.layout import qualified
 
 _COLOURS = {"completed": "green", "stopped": "yellow"}
+_AXES_ABREAST = 4  # as many as fit 80 columns
 
 
 def quantity(value: float | None, unit: str) -> str:
     if value is None:
         return "none"
     value = float(f"{value:.4g}")
-    if unit in ("m", "s") and value:
+    if unit in ("m", "rad", "s") and value:
         for prefix, scale in (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9)):
-            if abs(value) >= scale * (0.1 if unit == "m" else 1) or prefix == "n":
+            if abs(value) >= scale * (1 if unit == "s" else 0.1) or prefix == "n":
                 return f"{value / scale:.4g} {prefix}{unit}"
     return f"{value:.4g} {unit.replace('^2', '²')}".strip()
 
@@ -46,11 +48,13 @@ def summary_table(summary: dict[str, Any]) -> Table:
             Text(printable(f"{status}: {summary['stop_reason']}"), style=_COLOURS.get(status, "bold red")),
         ),
     ]
+    rows += [("note", line) for line in str(summary["note"] or "").splitlines()]
     rows += [("change", f"at {event['time']:.4f} s: {event['detail']}") for event in summary["changes"]]
     if span := summary.get("span"):
         rows.append(("metrics", _span(*span).strip()))
-    rows += [(name.replace("_", " "), quantity(value, UNITS[name])) for name, value in summary["metrics"].items()]
-    rows += [("expect", _expectation(entry, status)) for entry in summary["expectations"]]
+    for first in range(0, len(summary["axes"]), _AXES_ABREAST):
+        rows += _metrics(summary, summary["axes"][first : first + _AXES_ABREAST])
+    rows += [("expect", _expectation(entry, summary)) for entry in summary["expectations"]]
     rows += _timing(timing) if timing["paced"] else [("timing", "unpaced")]
     if timing["gaps"]:
         gaps = f"{timing['gaps']:,}, in which the output was held; the longest {quantity(timing['longest_gap'], 's')}"
@@ -59,18 +63,41 @@ def summary_table(summary: dict[str, Any]) -> Table:
     return pairs([*rows, ("log", str(summary["log"]))])
 
 
+def metric_cells(summary: dict[str, Any], axis: dict[str, Any]) -> dict[str, str]:
+    """Each metric that an entry of the summary's `axes` can have, by its title."""
+    names = {metric: qualified(axis["name"], metric) for metric in UNITS}
+    return {
+        metric.replace("_", " "): quantity(summary["metrics"][name], summary["units"][name])
+        for metric, name in names.items()
+        if axis["has_reference"] or not metric.endswith("_error")
+    }
+
+
+def _metrics(summary: dict[str, Any], axes: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    """A column for each axis."""
+    columns = [{"axis": axis["name"]} | metric_cells(summary, axis) for axis in axes]
+    widths = [max(map(len, column.values())) for column in columns]
+    rows = []
+    for title in ("axis", *(metric.replace("_", " ") for metric in UNITS)):
+        if any(column.get(title) for column in columns):
+            cells = (column.get(title, "-").ljust(width) for column, width in zip(columns, widths, strict=True))
+            rows.append((title, "   ".join(cells).rstrip()))
+    return rows
+
+
 def _span(start: float, end: float | None) -> str:
     return (f" from {start:g} s" if start else "") + (f" to {end:g} s" if end is not None else "")
 
 
-def _expectation(entry: dict[str, Any], status: str) -> Text:
-    unit = UNITS[entry["metric"]]
+def _expectation(entry: dict[str, Any], summary: dict[str, Any]) -> Text:
+    name = qualified(entry["axis"] or "", entry["metric"])
+    unit = summary["units"][name]
     bounds = [f"{key} {quantity(entry[key], unit)}" for key in ("min", "max") if entry[key] is not None]
-    text = f"{entry['metric']}{_span(entry['from'], entry['to'])} is {quantity(entry['value'], unit)}"
+    text = f"{name}{_span(entry['from'], entry['to'])} is {quantity(entry['value'], unit)}"
     verdict, style = ("held", "green") if entry["held"] else ("MISSED", "bold red")
-    if status != "completed":
+    if summary["status"] != "completed":
         verdict, style = "not judged", "dim"
-    return Text(f"{verdict}: {text} ({', '.join(bounds)})", style=style)
+    return Text(printable(f"{verdict}: {text} ({', '.join(bounds)})"), style=style)
 
 
 def _timing(timing: dict[str, Any]) -> list[tuple[str, str | Text]]:
@@ -99,13 +126,11 @@ def replay_table(facts: dict[str, Any]) -> Table:
     if facts["identical"]:
         rows = [("replay", Text(f"identical, bit for bit, over {facts['rows']:,} rows", style="green"))]
     else:
-        unit = facts["unit"]
-        sizes = f"rms {quantity(facts['rms_difference'], unit)}, peak {quantity(facts['peak_difference'], unit)}"
         first = f"differs from tick {facts['first_difference']} on, first in {facts['signal']}"
-        rows = [
-            ("replay", Text(printable(first), style="yellow")),
-            (f"{facts['compared']} difference", f"{sizes}, over {facts['rows']:,} rows"),
-        ]
+        rows = [("replay", Text(printable(first), style="yellow"))]
+        for name, difference in facts["differences"].items():
+            sizes = ", ".join(f"{size} {quantity(difference[size], facts['units'][name])}" for size in ("rms", "peak"))
+            rows.append((f"{name} difference", f"{sizes}, over {facts['rows']:,} rows"))
     return pairs(rows + [("note", note) for note in facts["notes"]])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from rtctl.log.model import PHASES, Header, of_axis, warnings_in
 from rtctl.runner.engine.interrupts import Interrupts
-from rtctl.views.status import Progress
+from rtctl.views.status import AxisProgress, Progress
 
 
 def log_warning(text: str) -> None:
@@ -30,14 +30,15 @@ class Audience:
                 self.on_warning(warning)
 
     def report(self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts) -> None:
-        time, position, offset = (
-            float(of_axis(row, header.layout.axes[0].name)[name]) for name in ("time", "position", "error")
-        )
+        axes = []
+        for axis in header.layout.axes:
+            own = of_axis(row, axis.name)
+            axes.append(AxisProgress(axis, float(own["position"]), float(own["error"]), float(own["velocity"])))
         simulated = header.attributes["simulated"]
         try:
             self.warn(warnings_in(header))
             self.on_progress(
-                Progress(row["tick"] / ticks, PHASES[row["phase"]], time, position, offset, late, simulated)
+                Progress(row["tick"] / ticks, PHASES[row["phase"]], float(row["time"]), axes, late, simulated)
             )
         except OSError as error:  # nobody is watching any more
             if interrupts.signum is None:

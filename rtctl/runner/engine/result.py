@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rtctl.analysis.metrics import Metrics, measure
+from rtctl.analysis.metrics import Metrics, measure, metric_units
 from rtctl.analysis.timing import timing
 from rtctl.config.document import parse_document
 from rtctl.config.expectation import Expectation, read_expectations
@@ -23,6 +23,11 @@ from rtctl.realtime.scheduling import Conditions
 @dataclass(frozen=True)
 class Result(Recording):
     """`signals["position"]` is a NumPy array; `status` and `stop_reason` say how the run ended."""
+
+    @property
+    def trip_source(self) -> str | None:
+        """The axis or channel that tripped, if one with a name did."""
+        return self.header.attributes.get("trip_source")
 
     @cached_property
     def _expect(self) -> list[Expectation]:
@@ -66,11 +71,14 @@ def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[s
         raise InputError(f"{result.path}: has no experiment phase in the time asked for: check --from and --to")
     return {
         "log": str(result.path),
-        **{key: attributes.get(key) for key in ("name", "status", "stop_reason", "driver", "started")},
+        **{key: attributes.get(key) for key in ("name", "status", "stop_reason", "driver", "started", "note")},
+        "trip_source": result.trip_source,
         "simulated": result.simulated,
         "rate": result.rate,
         "span": span and (span[0], span[1] if span[1] < math.inf else None),
+        "axes": [axis._asdict() for axis in result.header.layout.axes],
         "metrics": metrics,
+        "units": metric_units(result.header.layout),
         "expectations": result.expectations,
         "changes": [event._asdict() for event in result.events if event.kind == "change"],
         "warnings": result.warnings,

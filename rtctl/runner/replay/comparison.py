@@ -3,12 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.runner.engine.result import Result
+
+
+class Difference(NamedTuple):
+    rms: float
+    peak: float
 
 
 @dataclass
@@ -23,11 +28,13 @@ class Replay:
     notes: list[str] = field(default_factory=list)
     result: Result | None = None  # the recomputed run, if it was kept
     unit: str = ""  # of `compared`
-    differences: dict[str, tuple[float, float]] = field(default_factory=dict)  # the rms and the peak of each
+    differences: dict[str, Difference] = field(default_factory=dict)  # of every output, or every position
+    units: dict[str, str] = field(default_factory=dict)  # of those
 
 
 def comparing(names: list[str], units: Mapping[str, str]) -> Replay:
-    return Replay(names[0], unit=units[names[0]], differences=dict.fromkeys(names, (0.0, 0.0)))
+    differences = dict.fromkeys(names, Difference(0.0, 0.0))
+    return Replay(names[0], unit=units[names[0]], differences=differences, units={name: units[name] for name in names})
 
 
 def note_difference(outcome: Replay, tick: int, signal: str) -> None:
@@ -35,7 +42,7 @@ def note_difference(outcome: Replay, tick: int, signal: str) -> None:
         outcome.identical, outcome.first_difference, outcome.signal = False, int(tick), signal
 
 
-def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any], units: Mapping[str, str]) -> None:
+def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]) -> None:
     """Adds rows that stand side by side. Equal means equal bits, though any NaN equals any other."""
     for name, values in logged.items():
         ours = rows[name]
@@ -51,8 +58,8 @@ def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]
             difference = np.nan_to_num(rows[name] - logged[name], nan=0, posinf=0, neginf=0)
             squares = rms**2 * outcome.rows + float(np.square(difference).sum())
         rms, peak = math.sqrt(squares / max(outcome.rows + len(rows), 1)), max(peak, np.abs(difference).max(initial=0))
-        outcome.differences[name] = rms, float(peak)
+        outcome.differences[name] = Difference(rms, float(peak))
     outcome.rows += len(rows)
     outcome.compared = max(outcome.differences, key=outcome.differences.__getitem__)
     outcome.rms_difference, outcome.peak_difference = outcome.differences[outcome.compared]
-    outcome.unit = units[outcome.compared]
+    outcome.unit = outcome.units[outcome.compared]

@@ -160,7 +160,7 @@ def _logged_as(axis: str, name: str) -> str:
 
 
 def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
-    layout, units = machine.program.layout, log.units
+    layout = machine.program.layout
     tape = playback.Tape(axes=len(layout.axes), channels=len(layout.inputs))
     machine.write_into(np.empty(BATCH, machine.row))
     port = Port(playback.read, playback.write, tape, playback.wait)
@@ -175,7 +175,7 @@ def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Re
             number = int(batch["revision"][first])
             machine.revise(number, programs[number].records)
             rows = machine.advance(end - first)
-            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows, units)
+            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows)
             yield rows
             if machine.ended:
                 return

@@ -46,7 +46,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
         index = batch["tick"] + shift
         both = during & (index >= 0) & (index < len(rows))
         both[both] = rows["phase"][index[both]] == EXPERIMENT
-        compare(outcome, {name: batch[name][both] for name in positions}, rows[index[both]], log.units)
+        compare(outcome, {name: batch[name][both] for name in positions}, rows[index[both]])
         if (alone := np.flatnonzero(during & ~both)).size:
             note_difference(outcome, batch["tick"][alone[0]], "phase")
     if header.attributes["status"] != "completed":
