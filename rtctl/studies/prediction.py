@@ -16,6 +16,7 @@ from rtctl.config.model import on_model
 from rtctl.contract import Volts
 from rtctl.errors import InputError
 from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
+from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.runner.engine.unpaced import simulate
 from rtctl.runner.replay.logged import logged_plant, logged_signals
@@ -101,19 +102,23 @@ def sensitivity(
     return facts
 
 
-def envelope(log: Recording) -> tuple[Values, Values] | None:
+def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] | None:
     """Time and predicted amplitude for a run against a sine or a chirp. None where there is no theory."""
-    controller = log.header.kernels.get("controller", {}).get("type")
-    signals = logged_signals(log)
+    axis = log.header.layout.axis(axis).name
+    role = qualified(axis, "controller")
+    controller = log.header.kernels.get(role, {}).get("type")
+    signals = logged_signals(log, axis)
     if signals is None or len(log.header.revisions) > 1 or controller not in PREDICTABLE:
         return None
     reference, disturbance = signals
     if not isinstance(reference, Constant) or not isinstance(disturbance, Sine | Chirp):
         return None
+    if not (plant := logged_plant(log, axis)).modelled:
+        return None
     records = log.header.revisions[0].records
-    gains = {name: float(records["controller"][name][0]) for name in records["controller"].dtype.names or ()}
-    duration = records["schedule"]["experiment_ticks"][0] / log.rate
-    signal, plant, time = disturbance.record(duration), logged_plant(log), np.linspace(0, duration, 400)[1:]
+    gains = {name: float(records[role][name][0]) for name in records[role].dtype.names or ()}
+    duration = records[qualified(axis, "schedule")]["experiment_ticks"][0] / log.rate
+    signal, time = disturbance.record(duration), np.linspace(0, duration, 400)[1:]
     strengths = abs(signal.amplitude) * np.minimum(1, time / max(signal.fade_in, 1e-12))
     steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
     return time, np.array([max(amplitudes(controller, plant, gains, w, e), default=0.0) for w, e in steady])
