@@ -49,6 +49,11 @@ SchedulerOption = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 ]
 MaxRunsOption = Annotated[int, typer.Option("--max-runs", metavar="N", help="Refuse a larger study.")]
+DrawnAxisOption = Annotated[str | None, typer.Option("--axis", metavar="NAME", help="Draw only this axis.")]
+SignalsOption = Annotated[
+    list[str] | None,
+    typer.Option("--signal", metavar="NAME", help="Draw these signals instead, a panel each. A,B share a panel."),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
 FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]

@@ -14,7 +14,8 @@ def replay(
         bool, typer.Option("--simulate", help="Rerun in closed loop on the model, and compare the position.")
     ] = False,
     kernel: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="The file of your own kernel; a log's copy is never run.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Your own kernel, block or plant; a log's copy is never run."),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log.")
@@ -22,6 +23,8 @@ def replay(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the recomputed run over the logged one.")
     ] = None,
+    axis: common.DrawnAxisOption = None,
+    signals: common.SignalsOption = None,
     start: common.FromOption = None,
     end: common.ToOption = None,
     as_json: common.JsonOption = False,
@@ -38,15 +41,20 @@ def replay(
 
     if plot and not (simulate or output):
         raise InputError("--plot: needs a recomputed run to draw: add --simulate, or keep one with -o")
+    if not plot and (axis or signals):
+        raise InputError(f"{'--axis' if axis else '--signal'}: chooses what is drawn: add --plot FILE, or drop it")
     logged, span = common.read_log(log), common.time_span(start, end)
+    if axis is not None:
+        logged.header.layout.axis(axis)  # before a replay that may take long
     outcome = replay(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
     facts = {key: value for key, value in vars(outcome).items() if key != "result"}
     facts["differences"] = {name: difference._asdict() for name, difference in outcome.differences.items()}
     common.answer(replay_table(facts), facts, as_json)
     if plot and outcome.result:
-        from rtctl.views.plots import plot_replay
+        from rtctl.views.plots import Selection, plot_replay
 
-        plot_replay(logged, outcome.result, plot, span)
+        for warning in plot_replay(logged, outcome.result, plot, Selection(span, axis, signals or ())):
+            common.warn(warning)
         common.say(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):
         raise typer.Exit(common.DID_NOT_HOLD)

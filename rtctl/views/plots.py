@@ -1,25 +1,45 @@
 """Figures of logged runs."""
 
 import math
+import textwrap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from rtctl.analysis.timing import Histogram, histograms
 from rtctl.errors import InputError
+from rtctl.log.display import shown_as
+from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.views.decimation import extremes
-from rtctl.views.figures import figure, literal
+from rtctl.views.figures import COLOURS, figure, literal
+from rtctl.views.panels import Panel, block_panels, named_panels, no_such_signal, signals_called, standard_panels
 
 _BUCKETS = 4000
+_MOST_PANELS = 48  # enough for the most axes that a rig may have
+_SYMBOLS = {"error": "$e$", "position": "$y$", "control": "$v$"}
+_DASHES = ("-", "--", ":", "-.")
 
 Span = tuple[float, float]
 Trace = tuple[NDArray[Any], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the user has asked to see."""
+
+    span: Span | None = None
+    axis: str | None = None
+    signals: Sequence[str] = ()  # a panel each, in place of the standard ones; commas join several in one
+    blocks: bool = False
 
 
 def labels(runs: Sequence[Recording]) -> list[str]:
@@ -27,7 +47,10 @@ def labels(runs: Sequence[Recording]) -> list[str]:
     repeats = Counter(run.name for run in runs)
     names = []
     for run in runs:
-        notes = ["simulated"] * run.simulated + [run.status] * (run.status != "completed")
+        notes = ["simulated"] if run.simulated else []
+        if run.status != "completed":
+            source = run.header.attributes.get("trip_source")
+            notes.append(literal(f"{run.status} on {source}" if source else run.status))
         name = run.path.stem if run.path and repeats[run.name] > 1 else run.name
         names.append(literal(name) + (f" ({', '.join(notes)})" if notes else ""))
     return names
@@ -49,32 +72,95 @@ def trace(run: Recording, name: str, span: Span | None) -> Trace:
     return np.concatenate(times), np.concatenate(values)
 
 
-def plot_runs(runs: Sequence[Recording], path: Path, span: Span | None, envelopes: Sequence[Trace | None]) -> None:
-    with figure(path, rows=2) as (top, bottom):
-        for run, label in zip(runs, labels(runs), strict=True):
-            style = {"linewidth": 0.6, "alpha": 0.85 if len(runs) > 1 else 1}
-            time, error = trace(run, "error", span)
-            top.plot(time, 1e3 * error, label=label, **style)
-            bottom.plot(*trace(run, "control", span), **style)
+def plot_runs(
+    runs: Sequence[Recording], path: Path, selection: Selection, predict: Callable[[Recording, str], Trace | None]
+) -> list[str]:
+    """`predict` gives the amplitude of an axis's error over time. Gives warnings."""
+    style = {"linewidth": 0.6, "alpha": 0.85 if len(runs) > 1 else 1}
+    return _plot(runs, path, selection, "error", [style] * len(runs), predict)
+
+
+def plot_replay(log: Recording, replayed: Recording, path: Path, selection: Selection) -> list[str]:
+    styles = [{"linewidth": 1.4}, {"linewidth": 0.6}]
+    return _plot([log, replayed], path, selection, "position", styles, lambda run, axis: None)
+
+
+def _plot(
+    runs: Sequence[Recording],
+    path: Path,
+    selection: Selection,
+    motion: str,
+    styles: Sequence[dict[str, float]],
+    predict: Callable[[Recording, str], Trace | None],
+) -> list[str]:
+    found = _panels(runs, selection, motion)
+    panels = list(found)[:_MOST_PANELS]
+    with figure(path, rows=len(panels), height=max(4.2, 0.6 + 1.3 * len(panels))) as plots:
+        for label, colour in zip(labels(runs), cycle(COLOURS)):
+            plots[0].plot([], [], color=colour, label=label)
+        predicted = False
+        for plot, panel in zip(plots, panels, strict=True):
+            for index in found[panel]:
+                for name, look in zip(panel.signals, _looks(index, len(runs)), strict=False):
+                    time, values = trace(runs[index], name, selection.span)
+                    plot.plot(time, shown_as(panel.unit)[0] * values, **look, **styles[index])
+            _name(plot, panel, len(runs))
+            if not panel.unit and all(np.isin(line.get_ydata(), (0, 1)).all() for line in plot.lines):
+                plot.set(ylim=(-0.15, 1.15), yticks=(0, 1))  # a digital signal
         # The data set the scale: where a chirp is still slow, a prediction may lie far outside the stroke.
-        top.set(ylabel="error $e$ (mm)", xlim=top.get_xlim(), ylim=top.get_ylim())
-        for line, predicted in zip(list(top.lines), envelopes, strict=True):
-            if predicted is not None:
-                dark = 0.55 * np.array(to_rgb(line.get_color()))
-                top.plot(predicted[0], 1e3 * np.outer(predicted[1], [1, -1]), "--", color=dark)
-        if any(envelopes):
-            top.plot([], [], "--", color="0.2", label="predicted amplitude")
-        bottom.set(ylabel="control $v$ (V)", xlabel="time (s)")
+        plots[-1].set(xlabel="time (s)", xlim=plots[-1].get_xlim())
+        for plot, panel in zip(plots, panels, strict=True):
+            for index in found[panel] if panel.signals == (qualified(panel.axis, "error"),) else ():
+                if (envelope := predict(runs[index], panel.axis)) is not None:
+                    plot.set_ylim(plot.get_ylim())
+                    dark = 0.55 * np.array(to_rgb(COLOURS[index % len(COLOURS)]))
+                    plot.plot(envelope[0], shown_as(panel.unit)[0] * np.outer(envelope[1], [1, -1]), "--", color=dark)
+                    predicted = True
+        if predicted:
+            plots[0].plot([], [], "--", color="0.2", label="predicted amplitude")
+    if len(found) > len(panels):
+        return [f"only the first {len(panels)} of {len(found)} panels are drawn: choose with --axis or --signal"]
+    return []
 
 
-def plot_replay(log: Recording, replayed: Recording, path: Path, span: Span | None) -> None:
-    with figure(path, rows=2) as (top, bottom):
-        for run, label, width in zip((log, replayed), labels([log, replayed]), (1.4, 0.6), strict=True):
-            time, position = trace(run, "position", span)
-            top.plot(time, 1e3 * position, label=label, linewidth=width)
-            bottom.plot(*trace(run, "control", span), linewidth=width)
-        top.set_ylabel("position $y$ (mm)")
-        bottom.set(ylabel="control $v$ (V)", xlabel="time (s)")
+def _panels(runs: Sequence[Recording], selection: Selection, motion: str) -> dict[Panel, list[int]]:
+    """Each with the numbers of the runs that have it."""
+    axis, groups = selection.axis, [[name.strip() for name in text.split(",")] for text in selection.signals]
+    found: dict[Panel, list[int]] = {}
+    for index, run in enumerate(runs):
+        layout, units = run.header.layout, run.units
+        if axis is not None:
+            layout.axis(axis, flag=f"{run.path or run.name}: --axis")
+        panels = [panel for names in groups for panel in named_panels(layout, units, axis, names)]
+        panels += [] if groups else standard_panels(layout, units, axis, motion)
+        panels += block_panels(layout) if selection.blocks else []
+        for panel in dict.fromkeys(panels):
+            found.setdefault(panel, []).append(index)
+    for name in (name for names in groups for name in names):
+        if not any(signals_called(name, run.header.layout, run.units, axis) for run in runs):
+            raise no_such_signal(name, [signal for run in runs for signal in run.signals])
+    return found
+
+
+def _looks(index: int, runs: int) -> Iterator[dict[str, str]]:
+    """Of one run's signals in a panel. Colours tell runs apart; where there is only one, they are free for signals."""
+    if runs > 1:
+        return ({"color": COLOURS[index % len(COLOURS)], "linestyle": dashes} for dashes in cycle(_DASHES))
+    return ({"color": colour, "linestyle": dashes} for dashes in cycle(_DASHES) for colour in COLOURS)
+
+
+def _name(plot: Any, panel: Panel, runs: int) -> None:
+    unit = literal(shown_as(panel.unit)[1].replace("^2", "²"))
+    words = []
+    if len(panel.signals) == 1:
+        words = [literal(panel.signals[0]), _SYMBOLS.get(panel.signals[0], "")]
+    else:
+        looks = _looks(0, runs)
+        lines = [Line2D([], [], **next(looks) | ({"color": "0.2"} if runs > 1 else {})) for _ in panel.signals]  # type: ignore[arg-type]
+        names = [literal(name) for name in panel.signals]
+        plot.legend(lines, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.1)
+    label = " ".join(word for word in (*words, unit and f"({unit})") if word)
+    plot.set_ylabel(textwrap.fill(label, 20))
 
 
 def plot_timing(runs: Sequence[Recording], path: Path) -> None:
