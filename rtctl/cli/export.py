@@ -16,5 +16,6 @@ def export(
     """
     from rtctl.log.export import export
 
-    export(common.read_log(log), output)
+    for warning in export(common.read_log(log), output):
+        common.warn(warning)
     common.say(f"wrote {output}")

@@ -1,21 +1,28 @@
 """A log's signals as CSV or as a MATLAB file."""
 
 import re
+from collections import Counter
+from collections.abc import Container, Mapping
 from pathlib import Path
+from typing import Any
 
 from rtctl.errors import InputError
 from rtctl.log.model import Recording
 from rtctl.log.output import replacing
 
-_MOST_MAT_ROWS = 2**31 // 8 - 1024  # a variable of a version 5 file holds 2 GiB
+_MOST_MAT_VALUES = 2**31 // 8 - 2**16  # a variable of a version 5 file holds 2 GiB
 
 
-def export(run: Recording, path: Path) -> None:
+def export(run: Recording, path: Path) -> list[str]:
+    """Gives warnings."""
     writers = {".csv": _write_csv, ".mat": _write_mat}
     if path.suffix.lower() not in writers:
         raise InputError(f"{path}: the name must end in .csv or .mat")
     with replacing(path) as draft:
         writers[path.suffix.lower()](run, draft)
+    if run.header.tables and path.suffix.lower() == ".csv":
+        return [f"a CSV file has no place for the tables ({', '.join(run.header.tables)}): a MAT file keeps them"]
+    return []
 
 
 def _identifier(name: str) -> str:
@@ -26,7 +33,8 @@ def _identifier(name: str) -> str:
 
 def _write_csv(run: Recording, path: Path) -> None:
     units = {name: re.sub(r"[^\w/^() ]", "_", str(unit)) for name, unit in run.units.items()}
-    titles = (f"{_identifier(name)} [{unit}]" if unit else _identifier(name) for name, unit in units.items())
+    names = (".".join(map(_identifier, name.split("."))) for name in units)
+    titles = (f"{name} [{unit}]" if unit else name for name, unit in zip(names, units.values(), strict=True))
     with path.open("w", encoding="utf-8") as file:
         file.write(",".join(titles) + "\n")
         for batch in run.signals.batches(*units, size=4096):
@@ -38,13 +46,33 @@ def _write_csv(run: Recording, path: Path) -> None:
 def _write_mat(run: Recording, path: Path) -> None:
     from scipy.io import savemat
 
-    if run.signals.rows > _MOST_MAT_ROWS:
+    widest = max(Counter(name.partition(".")[0] for name in run.signals).values())
+    if run.signals.rows * widest > _MOST_MAT_VALUES:
         raise InputError(f"{run.path}: is too long for a MAT file: open it in MATLAB with h5read")
     revision = run.header.revisions[0]
     info = run.header.attributes | {"experiment": revision.experiment, "rig": revision.rig}
-    variables = {_identifier(name): run.signals[name] for name in run.signals} | {
+    own = ("info", "units", "tables")
+    variables = _structs(run.signals, taken=own) | {
         "info": {_identifier(key): value for key, value in info.items()},
-        "units": {_identifier(name): unit for name, unit in run.units.items()},
+        "units": _structs(run.units, taken=own),
     }
+    if run.header.tables:
+        variables["tables"] = _structs(run.header.tables)
     with path.open("wb") as file:
         savemat(file, variables, oned_as="column", long_field_names=True)
+
+
+def _structs(values: Mapping[str, Any], taken: Container[str] = ()) -> dict[str, Any]:
+    """`x.position` becomes the field `position` of the struct `x`. A name that is `taken` gains a number."""
+    groups: dict[str, dict[str, Any]] = {}
+    for name, value in values.items():
+        first, _, rest = name.partition(".")
+        groups.setdefault(first, {})[rest] = value
+    structs: dict[str, Any] = {}
+    for first, group in groups.items():
+        word, number = _identifier(first), 1
+        while word in structs or word in taken or (number > 1 and word in groups):
+            number += 1
+            word = f"{_identifier(first)[:58]}_{number}"
+        structs[word] = group[""] if "" in group else _structs(group)
+    return structs
