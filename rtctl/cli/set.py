@@ -13,6 +13,8 @@ def set(
 ) -> None:
     """Change gains or signals of a live run, or tighten its limits.
 
+    Keys are those of the experiment file, such as axes.x.reference or blocks.drive.kp.
+
     Example: rtctl set controller.L=0.6
     """
     from rtctl.runner.live.client import find_run, send_change

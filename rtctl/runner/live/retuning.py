@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, parse_overrides
+from rtctl.config.document import Change, Key, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
 from rtctl.config.overrides import in_full
@@ -133,11 +133,32 @@ class Retuner:
                 raise InputError(f"{place}: there is no such block: {suggest(owner, self.experiment.blocks)}")
         elif rest and rest[0] in _LIVE_PARTS and in_rig == (rest[0] == "limits"):
             role = qualified(owner, str(rest[0]))
+            self._check_axis(owner, change)
+        elif not in_rig and (meant := self._in_section(key)):
+            raise InputError(f"{place}: needs its section: write {meant}")
         else:
             raise InputError(f"{place}: cannot change in a live run: only gains, signals and rig.limits can")
         choice, written = self.experiment.choices.get(role), value.get("type") if isinstance(value, dict) else value
         if choice and rest[1:] in ((), ("type",)) and written != choice.name:
             raise InputError(f"{place}: the type must stay {choice.name}: start a new run for another")
+
+    def _check_axis(self, owner: str, change: Change) -> None:
+        names = [name for name in self.experiment.tasks if name]
+        if names and not owner:
+            key = ".".join(map(str, change.key))
+            raise InputError(
+                f"{change.place}: belongs to one axis: write axes.AXIS.{key}, with one of {', '.join(names)}"
+            )
+        if owner and owner not in names:
+            mend = suggest(owner, names) if names else f"the only one has no name, so leave out axes.{owner}"
+            raise InputError(f"{change.place}: there is no such axis: {mend}")
+
+    def _in_section(self, key: Key) -> str | None:
+        """The full key, for one that begins with an axis's or a block's name as a signal does."""
+        for section, names in (("axes", self.experiment.tasks), ("blocks", self.experiment.blocks)):
+            if key[0] in names:
+                return ".".join(map(str, (section, *key)))
+        return None
 
     def _check_structure(self, experiment: Experiment) -> None:
         before = self.experiment
@@ -145,7 +166,8 @@ class Retuner:
             raise InputError("this would change the run's duration: start a new run instead")
         for name, task in experiment.tasks.items():
             if (task.stays, task.has_reference) != (before.tasks[name].stays, before.tasks[name].has_reference):
-                raise InputError("this axis began without a reference, so it cannot get one: start a new run instead")
+                axis = f"the axis {name}".strip()
+                raise InputError(f"{axis} began without a reference, so it cannot get one: start a new run instead")
         if experiment.layout != before.layout:
             raise InputError("this would change the wiring: only gains, signals and rig.limits can. Start a new run")
         for name, table in experiment.tables.items():
