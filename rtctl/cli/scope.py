@@ -10,6 +10,8 @@ from rtctl.cli import common
 def scope(
     log: Annotated[Path | None, typer.Argument(metavar="[LOG]", help="A saved log. Else the live run.")] = None,
     run: common.RunOption = None,
+    axis: Annotated[str | None, typer.Option(metavar="NAME", help="Open on this axis. Else the first.")] = None,
+    signal: Annotated[str | None, typer.Option(metavar="NAME", help="Open on this channel or block's output.")] = None,
     follow: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Watch a live run and turn its gains, or browse a saved log.
@@ -25,10 +27,10 @@ def scope(
     from rtctl.views.scope import show
 
     if log is not None:
-        show(feeds.log_feed(common.read_log(log)))
+        show(feeds.log_feed(common.read_log(log)), axis, signal)
         return
     live = SharedRun.look_at(Path(client.find_run(run).path)) if follow is None else scope_process.await_run(follow)
     if live:
         os.nice(10)
         with system.away_from(live.exchange.core):
-            show(feeds.LiveFeed(live))
+            show(feeds.LiveFeed(live), axis, signal)

@@ -21,6 +21,11 @@ def qualified(axis: str, name: str) -> str:
     return f"{axis}.{name}" if axis else name
 
 
+def logged_as(axis: str, name: str) -> str:
+    """The name in a log of what an axis's sample calls `name`."""
+    return name if name in RUN_SIGNALS else qualified(axis, name)
+
+
 class AxisLayout(NamedTuple):
     name: str = ""
     position_unit: str = "m"
@@ -81,6 +86,12 @@ class Layout:
     def blocks(self) -> list[Node]:
         """By name."""
         return sorted(node for node in self.nodes if node.role.startswith("blocks."))
+
+    @property
+    def further_signals(self) -> list[str]:
+        """The channels and the blocks' outputs."""
+        channels = [channel.name for channel in (*self.inputs, *self.outputs)]
+        return channels + [node.signal(port.name) for node in self.blocks for port in node.outputs]
 
     def axis(self, name: str | None, flag: str = "--axis") -> AxisLayout:
         """The axis of that name, or else the only one."""

@@ -1,5 +1,6 @@
 """The scope's window."""
 
+import html
 import signal
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -8,15 +9,13 @@ import pyqtgraph as pg
 from PySide6 import QtCore, QtGui, QtWidgets
 
 from rtctl.errors import RtctlError, printable
+from rtctl.log.layout import AxisLayout, qualified
+from rtctl.views.panels import no_such_signal
 from rtctl.views.traces import Feed
 
-_BLUE, _ORANGE, _GREEN = "#56B4E9", "#E69F00", "#2ECC9A"
-_PLOTS = (
-    ("m", {"reference": _ORANGE, "position": _BLUE}),
-    ("m", {"error": _BLUE}),
-    ("V", {"output": _ORANGE, "control": _BLUE}),
-    ("s", {"lateness": _GREEN}),
-)
+_BLUE, _ORANGE, _GREEN, _PINK = "#56B4E9", "#E69F00", "#2ECC9A", "#CC79A7"
+_PREFIXED = ("m", "m/s", "rad", "rad/s", "V", "A", "s", "N")  # a prefix on m^2, say, would mislead
+_FIELDS_ABREAST = 6
 _FRAME_MS = 50
 _FIRST_SPAN = 10.0  # s
 
@@ -29,11 +28,44 @@ def _label(text: str = "", colour: str | None = None) -> Any:
     return label
 
 
+def _contents(axis: AxisLayout, further: dict[str, str]) -> list[tuple[str, dict[str, str]]]:
+    """Each plot's unit, and the colours of its signals."""
+    unit = axis.position_unit
+    own = [(unit, {"reference": _ORANGE, "position": _BLUE}), (unit, {"error": _BLUE})]
+    if not axis.has_reference:
+        own = [(unit, {"position": _BLUE}), (f"{unit}/s", {"velocity": _BLUE})]
+    own.append((axis.output_unit, {"output": _ORANGE, "control": _BLUE}))
+    plots = [(unit, {qualified(axis.name, name): colour for name, colour in colours.items()}) for unit, colours in own]
+    return [*plots, *((unit, {name: _PINK}) for name, unit in further.items()), ("s", {"lateness": _GREEN})]
+
+
+def _name(scale: Any, unit: str, colours: dict[str, str]) -> None:
+    names = (f'<span style="color: {colour}">{html.escape(name)}</span>' for name, colour in reversed(colours.items()))
+    text = ", ".join(names)
+    scale.showLabel(False)  # only then does pyqtgraph drop the prefix that it had chosen
+    scale.enableAutoSIPrefix(False)
+    if unit in _PREFIXED:
+        scale.setLabel(text, units=unit)
+        scale.enableAutoSIPrefix(True)
+    else:
+        scale.setLabel(f"{text} ({html.escape(unit)})" if unit else text, units="")
+
+
+def _chooser(names: list[str], chosen: str | None, hint: str) -> Any:
+    chooser = QtWidgets.QComboBox(toolTip=hint)
+    for name in names:
+        chooser.addItem(printable(name), name)
+    chooser.setCurrentIndex(0 if chosen is None else names.index(chosen))
+    return chooser
+
+
 class Scope(QtWidgets.QWidget):  # type: ignore[misc]
     """The wheel zooms and a drag pans. While it follows a live run, the wheel sets the span."""
 
-    def __init__(self, feed: Feed) -> None:
+    def __init__(self, feed: Feed, axis: str | None = None, further: str | None = None) -> None:
         super().__init__()
+        self.axis = _chooser([each.name for each in feed.layout.axes], axis, "The axis")
+        self.further = _chooser(list(feed.further), further, "A channel, or a block's output and its gains")
         self.feed = feed
         self.traces = feed.traces
         self.curves: dict[str, Any] = {}
@@ -48,6 +80,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         layout.addLayout(self._header())
         layout.addWidget(self._plots(), stretch=1)
         layout.addLayout(self._footer())
+        self.axis.setVisible(self.axis.count() > 1)
+        self.further.setVisible(bool(feed.further))
+        for chooser in (self.axis, self.further):
+            chooser.currentIndexChanged.connect(self._choose)
+        self._choose()
         self.show_all()
         if feed.live:
             self.view.setXRange(0, _FIRST_SPAN, padding=0)
@@ -64,33 +101,42 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         self.stop = QtWidgets.QPushButton("Stop and park", clicked=lambda: self.feed.stop())
         self.stop.setStyleSheet(":enabled { background: #C0392B; color: white; font-weight: bold; padding: 4px 12px }")
         row = QtWidgets.QHBoxLayout()
-        for widget in (self.badge, self.state, self.pause, whole, self.stop):
+        for widget in (self.badge, self.state, self.axis, self.further, self.pause, whole, self.stop):
             row.addWidget(widget, stretch=int(widget is self.state))
         return row
 
     def _plots(self) -> Any:
         sheet = pg.GraphicsLayoutWidget()
-        self._axes = [sheet.addPlot(row=row, col=0) for row in range(len(_PLOTS))]
-        for plot, (unit, colours) in zip(self._axes, _PLOTS, strict=True):
-            names = (f'<span style="color: {colour}">{name}</span>' for name, colour in reversed(colours.items()))
-            plot.setLabel("left", ", ".join(names), units=unit)
+        self.plots = [sheet.addPlot(row=row, col=0) for row in range(len(self._contents()))]
+        for plot in self.plots:
             plot.getAxis("left").setWidth(64)
-            plot.getAxis("bottom").setStyle(showValues=plot is self._axes[-1])
+            plot.getAxis("bottom").setStyle(showValues=plot is self.plots[-1])
             plot.showGrid(x=True, y=True, alpha=0.2)
             plot.setMouseEnabled(y=False)
             plot.hideButtons()
-            self.curves |= {
-                name: plot.plot(name=name, pen=colour, connect="finite") for name, colour in colours.items()
-            }
-            if plot is not self._axes[0]:
-                plot.setXLink(self._axes[0])
-        self._axes[-1].setLabel("bottom", "time (s)")
-        self.view = self._axes[0].getViewBox()
+            if plot is not self.plots[0]:
+                plot.setXLink(self.plots[0])
+        self.plots[-1].setLabel("bottom", "time (s)")
+        self.view = self.plots[0].getViewBox()
         self.view.sigXRangeChanged.connect(self.redraw)
         return sheet
 
+    def _contents(self) -> list[tuple[str, dict[str, str]]]:
+        further = {name: unit for name, unit in self.feed.further.items() if name == self.further.currentData()}
+        return _contents(self.feed.layout.axes[self.axis.currentIndex()], further)
+
+    def _choose(self) -> None:
+        self.curves = {}
+        for plot, (unit, colours) in zip(self.plots, self._contents(), strict=True):
+            plot.clear()
+            _name(plot.getAxis("left"), unit, colours)
+            for name, colour in colours.items():
+                self.curves[name] = plot.plot(name=name, pen=colour, connect="finite")
+        self._revision = -1  # so the fields are fetched again
+        self.redraw()
+
     def _footer(self) -> Any:
-        self._gains = QtWidgets.QHBoxLayout()
+        self._gains = QtWidgets.QGridLayout()
         self.apply = QtWidgets.QPushButton("Apply", clicked=self._send)
         self.message = _label()
         self.message.setWordWrap(True)
@@ -106,8 +152,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
 
     def redraw(self) -> None:
         start, end = self.view.viewRange()[0]
-        for name, curve in self.curves.items():
-            curve.setData(*self.traces.between(name, start, end, max(200, int(self.view.width()))))
+        try:
+            for name, curve in self.curves.items():
+                curve.setData(*self.traces.between(name, start, end, max(200, int(self.view.width()))))
+        except RtctlError as error:  # a log's signal is read when it is first shown
+            self._say(str(error), failed=True)
 
     def refresh(self) -> None:
         feed = self.feed
@@ -133,9 +182,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
             self._ask(edited)
 
     def _ask(self, overrides: list[str]) -> None:
+        shown = self.axis.currentData(), self.further.currentData() or ""
+
         def work() -> tuple[str, dict[str, str] | None]:
             try:
-                return self.feed.change(overrides) if overrides else "", self.feed.settings()
+                return self.feed.change(overrides) if overrides else "", self.feed.settings(*shown)
             except RtctlError as error:
                 return str(error), None
 
@@ -146,25 +197,45 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
     def _show_answer(self, message: str, settings: dict[str, str] | None) -> None:
         self._pending = None
         if message:
-            self.message.setText(printable(message))
-            self.message.setStyleSheet("color: #C0392B" if settings is None else "")
-        for key, value in (settings or {}).items():
-            if key not in self.fields:
-                self.fields[key] = QtWidgets.QLineEdit(maximumWidth=90, toolTip=key, returnPressed=self._send)
-                self._gains.addWidget(_label(key.rpartition(".")[2]))
-                self._gains.addWidget(self.fields[key])
+            self._say(message, failed=settings is None)
+        if settings is None:
+            return
+        if list(settings) != list(self.fields):
+            self._lay_out_fields(list(settings))
+        for key, value in settings.items():
             self.fields[key].setText(value)
-            self._applied[key] = value
+            self.fields[key].setCursorPosition(0)
+            self.fields[key].setFixedWidth(170 if value.startswith("[") else 90)
+        self._applied = settings
+
+    def _say(self, message: str, *, failed: bool) -> None:
+        self.message.setText(printable(message))
+        self.message.setStyleSheet("color: #C0392B" if failed else "")
+
+    def _lay_out_fields(self, keys: list[str]) -> None:
+        while item := self._gains.takeAt(0):
+            item.widget().hide()
+            item.widget().deleteLater()
+        self.fields = {key: QtWidgets.QLineEdit(toolTip=key, returnPressed=self._send) for key in keys}
+        for index, (key, field) in enumerate(self.fields.items()):
+            row, column = divmod(index, _FIELDS_ABREAST)
+            title = key.removeprefix("blocks.") if key.startswith("blocks.") else key.rpartition(".")[2]
+            self._gains.addWidget(_label(title), row, 2 * column, QtCore.Qt.AlignmentFlag.AlignRight)
+            self._gains.addWidget(field, row, 2 * column + 1)
 
     def closeEvent(self, event: QtGui.QCloseEvent) -> None:
         self._timer.stop()
         self._worker.shutdown(wait=False)
 
 
-def show(feed: Feed) -> None:
-    """Until the window is closed."""
+def show(feed: Feed, axis: str | None, further: str | None) -> None:
+    """Until the window is closed. It opens on that axis, and on that channel or block's output."""
+    if axis is not None:
+        feed.layout.axis(axis)
+    if further is not None and further not in feed.further:
+        raise no_such_signal(further, list(feed.further), "channel or block's output")
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     application = pg.mkQApp("rtctl scope")
-    window = Scope(feed)
+    window = Scope(feed, axis, further)
     window.show()
     application.exec()

@@ -1,31 +1,36 @@
 """What the scope needs from a run. Nothing here needs Qt."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rtctl.log.layout import Layout
 from rtctl.views.decimation import extremes
 
-SIGNALS = ("time", "position", "reference", "error", "control", "output", "lateness")
+SIGNALS = ("time", "position", "reference", "error", "velocity", "control", "output", "lateness")
 _COARSE = 64  # rows per bucket of the index
 
 
 class Traces:
     """With `indexed`, a view of any width costs about the same, however long the run."""
 
-    def __init__(self, signals: dict[str, NDArray[Any]], *, indexed: bool = False) -> None:
+    def __init__(self, signals: Mapping[str, NDArray[Any]], *, indexed: bool = False) -> None:
         self._signals = signals
         self.time = signals["time"]
-        self._coarse = {name: extremes(values, _COARSE) for name, values in signals.items() if indexed}
+        self._indexed = indexed
+        self._coarse: dict[str, NDArray[np.intp]] = {}
 
     def between(self, name: str, start: float, end: float, buckets: int) -> tuple[NDArray[Any], NDArray[Any]]:
         """Times and values, with the extremes of each of about `buckets` parts."""
         first, last = np.searchsorted(self.time, [start, end])
         first, last = max(first - 1, 0), min(last + 1, len(self.time))
         values = self._signals[name]
-        if name in self._coarse and last - first > _COARSE * buckets:
+        if self._indexed and last - first > _COARSE * buckets:
+            if name not in self._coarse:
+                self._coarse[name] = extremes(values, _COARSE)
             rows = self._coarse[name][2 * (first // _COARSE) : 2 * (last // _COARSE + 1)]
             rows = rows[extremes(values[rows], len(rows) // buckets)]
         else:
@@ -44,11 +49,14 @@ class Feed:
     live: bool = False
     alarming: bool = False
     revision: int = 0
+    layout: Layout = field(default_factory=Layout)  # only its axes count
+    further: dict[str, str] = field(default_factory=dict)  # the unit of each channel and of each block's output
 
     def poll(self) -> None:
         """Brings the fields up to date."""
 
-    def settings(self) -> dict[str, str]:
+    def settings(self, axis: str, signal: str) -> dict[str, str]:
+        """The numbers that `change` can set, by key: the axis's, and those of the block that gives `signal`."""
         return {}
 
     def change(self, overrides: list[str]) -> str:

@@ -18,7 +18,7 @@ from rtctl.config.user_kernels import Source
 from rtctl.contract import Nothing, Port
 from rtctl.contract.record import dtype_of, fields_of
 from rtctl.errors import InputError, printable
-from rtctl.log.layout import RUN_SIGNALS, Layout, qualified
+from rtctl.log.layout import Layout, logged_as, qualified
 from rtctl.log.model import BATCH, Header, Recording
 from rtctl.log.writer import new_log
 from rtctl.realtime import playback, tick
@@ -149,14 +149,10 @@ def _tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
     tape = np.empty(len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)])
     for index, axis in enumerate(layout.axes):
         for name in _INPUTS:
-            tape["axes"][name][:, index] = batch[_logged_as(axis.name, name)]
+            tape["axes"][name][:, index] = batch[logged_as(axis.name, name)]
     for index, channel in enumerate(layout.inputs):
         tape["channels"][:, index] = batch[channel.name]
     return tape
-
-
-def _logged_as(axis: str, name: str) -> str:
-    return name if name in RUN_SIGNALS else qualified(axis, name)
 
 
 def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
@@ -165,7 +161,7 @@ def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Re
     machine.write_into(np.empty(BATCH, machine.row))
     port = Port(playback.read, playback.write, tape, playback.wait)
     machine.connect(port, timed=False, schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)))
-    played = {_logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
+    played = {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
     computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*played, *_TIMINGS)]
     for batch in log.signals.batches(*played, *computed, size=BATCH):
         inputs = _tape_of(batch, layout)
