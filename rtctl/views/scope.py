@@ -15,7 +15,7 @@ from rtctl.views.traces import Feed
 
 _BLUE, _ORANGE, _GREEN, _PINK = "#56B4E9", "#E69F00", "#2ECC9A", "#CC79A7"
 _PREFIXED = ("m", "m/s", "rad", "rad/s", "V", "A", "s", "N")  # a prefix on m^2, say, would mislead
-_FIELDS_ABREAST = 6
+_FIELDS_ABREAST = 5
 _FRAME_MS = 50
 _FIRST_SPAN = 10.0  # s
 
@@ -39,9 +39,10 @@ def _contents(axis: AxisLayout, further: dict[str, str]) -> list[tuple[str, dict
     return [*plots, *((unit, {name: _PINK}) for name, unit in further.items()), ("s", {"lateness": _GREEN})]
 
 
-def _name(scale: Any, unit: str, colours: dict[str, str]) -> None:
-    names = (f'<span style="color: {colour}">{html.escape(name)}</span>' for name, colour in reversed(colours.items()))
-    text = ", ".join(names)
+def _name(scale: Any, unit: str, colours: dict[str, str], axis: str) -> None:
+    """The axis's name is left to its chooser: a plot is not tall enough for it."""
+    words = {html.escape(name.removeprefix(f"{axis}.")): colour for name, colour in reversed(colours.items())}
+    text = ", ".join(f'<span style="color: {colour}">{word}</span>' for word, colour in words.items())
     scale.showLabel(False)  # only then does pyqtgraph drop the prefix that it had chosen
     scale.enableAutoSIPrefix(False)
     if unit in _PREFIXED:
@@ -80,7 +81,7 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         layout.addLayout(self._header())
         layout.addWidget(self._plots(), stretch=1)
         layout.addLayout(self._footer())
-        self.axis.setVisible(self.axis.count() > 1)
+        self.axis.setVisible(bool(self.axis.currentData()))
         self.further.setVisible(bool(feed.further))
         for chooser in (self.axis, self.further):
             chooser.currentIndexChanged.connect(self._choose)
@@ -129,7 +130,7 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         self.curves = {}
         for plot, (unit, colours) in zip(self.plots, self._contents(), strict=True):
             plot.clear()
-            _name(plot.getAxis("left"), unit, colours)
+            _name(plot.getAxis("left"), unit, colours, self.axis.currentData())
             for name, colour in colours.items():
                 self.curves[name] = plot.plot(name=name, pen=colour, connect="finite")
         self._revision = -1  # so the fields are fetched again
@@ -205,7 +206,7 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         for key, value in settings.items():
             self.fields[key].setText(value)
             self.fields[key].setCursorPosition(0)
-            self.fields[key].setFixedWidth(170 if value.startswith("[") else 90)
+            self.fields[key].setFixedWidth(170 if value.startswith("[") else 100)
         self._applied = settings
 
     def _say(self, message: str, *, failed: bool) -> None:

@@ -106,11 +106,16 @@ class LiveFeed(Feed):
 
 def _numbers(section: str, keys: dict[str, Any]) -> dict[str, str]:
     """As text. `every` is part of the wiring, which cannot change."""
-    return {f"{section}.{key}": str(value) for key, value in keys.items() if key != "every" and _is_number(value)}
+    return {f"{section}.{key}": _text(value) for key, value in keys.items() if key != "every" and _is_number(value)}
+
+
+def _text(value: Any) -> str:
+    """A frequency is rounded, so that its unit stays in sight."""
+    return f"{float(value.removesuffix(' rad/s')):.5g} rad/s" if isinstance(value, str) else str(value)
 
 
 def _is_number(value: Any) -> bool:
     """Or a list of them. A resolved file writes a frequency with its unit."""
     if isinstance(value, list):
-        return all(map(_is_number, value))
+        return all(_is_number(each) and not isinstance(each, str) for each in value)
     return isinstance(value, int | float) or str(value).endswith(" rad/s")
