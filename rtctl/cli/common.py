@@ -32,6 +32,7 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as duration=5s or rig.driver.seed=1."),
 ]
+AxisOption = Annotated[str | None, typer.Option("--axis", metavar="NAME", help="The axis, where there are several.")]
 RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
 PositionColumn = Annotated[
     str | None, typer.Option("--output", metavar="COLUMN", help="The position's column, in another program's file.")
