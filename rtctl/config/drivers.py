@@ -9,7 +9,7 @@ from typing import Any
 from rtctl.config.axes import RigAxis
 from rtctl.config.channels import channel_units
 from rtctl.config.document import Document
-from rtctl.config.plants import read_plant
+from rtctl.config.plants import changed_keys, read_plant
 from rtctl.config.sections import keys_under, laid_over
 from rtctl.config.user_kernels import Source
 from rtctl.config.validation import choose, typed_section, validate
@@ -92,7 +92,8 @@ def _changed(shared: SharedPlant, changes: dict[str, Any], document: Document) -
     if "type" in changes:
         raise document.error(("driver", "true_plant", "type"), "cannot differ from the model's: change its parameters")
     sources = {"plant": Source(*shared.source)} if shared.source else {}
-    return read_plant(shared.resolved() | changes, document, ("driver", "true_plant"), sources)
+    key = ("driver", "true_plant")
+    return read_plant(changed_keys(shared.resolved(), changes, document, key), document, key, sources)
 
 
 def _axis_setup(axis: RigAxis, kind: type[Driver[Any]], defaults: dict[str, Any], document: Document) -> AxisSetup:

@@ -21,3 +21,19 @@ def read_plant(data: dict[str, Any], document: Document, key: Key, sources: Mapp
             return read_user_plant(written, source, own[1], keys, document, key)
         choose(written, ("linear", "FILE.py:NAME"), document, key)
         return LinearPlant(validate(LinearOptions, keys, document, key))
+
+
+def changed_keys(model: Any, changes: Any, document: Document, key: Key) -> Any:
+    """A plant's resolved keys with those of `true_plant`, which may name one state, mode or element of a matrix."""
+    if not isinstance(changes, dict) or not isinstance(model, dict | list | tuple):
+        return changes
+    if isinstance(model, dict):
+        return model | {
+            name: changed_keys(model.get(name), new, document, (*key, name)) for name, new in changes.items()
+        }
+    items = list(model)
+    for index, new in changes.items():
+        if str(index) not in map(str, range(len(items))):
+            raise document.error(key, f"is a list: give it whole, or use an index below {len(items)}")
+        items[int(index)] = changed_keys(items[int(index)], new, document, (*key, index))
+    return items
