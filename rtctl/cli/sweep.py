@@ -14,6 +14,7 @@ def sweep(
     ] = None,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
     workers: common.WorkersOption = None,
     scheduler: common.SchedulerOption = None,
     max_runs: common.MaxRunsOption = 100_000,
@@ -30,7 +31,7 @@ def sweep(
     from rtctl.views.reports import sweep_table
     from rtctl.views.status import counter
 
-    job = Sweep(Study(study, rig, overrides, common.environment_rig), output, max_runs)
+    job = Sweep(Study(study, rig, overrides, common.environment_rig, axis), output, max_runs)
     try:
         with counter("runs", common.console()) as progress:
             job.run(workers, scheduler, progress)
@@ -39,6 +40,6 @@ def sweep(
         raise
     from rtctl.views.sweeps import plot_sweep
 
-    plot_sweep(job.metric(), job.values, job.study.file.metric, job.paths["png"])
     facts = job.facts()
+    plot_sweep(job.metric(), job.values, facts["metric"], facts["unit"], job.paths["png"])
     common.answer(sweep_table(facts), facts, as_json)

@@ -12,6 +12,7 @@ def tune(
     output: Annotated[Path, typer.Option("-o", "--output", metavar="CONFIG", help="The experiment file to write.")],
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
     workers: common.WorkersOption = None,
     scheduler: common.SchedulerOption = None,
     max_runs: common.MaxRunsOption = 100_000,
@@ -25,26 +26,32 @@ def tune(
     """
     from rtctl.config.study import Study
     from rtctl.studies.sweep import check_size
-    from rtctl.studies.tune import CAUTION, Tuner, write_experiment
+    from rtctl.studies.tune import CAUTION, Tuner
+    from rtctl.studies.tuned_file import write_experiment
     from rtctl.studies.workers import workers as started
     from rtctl.views.reports import tuning_text
     from rtctl.views.status import counter
 
     if output.exists():
         raise InputError(f"{output}: exists already: choose another name")
-    loaded = Study(study, rig, overrides, common.environment_rig)
+    loaded = Study(study, rig, overrides, common.environment_rig, axis)
     tuner = Tuner(loaded)
     check_size(loaded, tuner.most_runs, max_runs)
     with (
-        started(loaded.base, loaded.span, workers, scheduler) as pool,
+        started(loaded, tuner.criteria.of_signals, workers, scheduler) as pool,
         counter("generations", common.console()) as progress,
     ):
         tuned = tuner.search(pool, progress)
-    facts = vars(tuned) | {"gains": tuned.values, "warnings": tuner.at_bounds(tuned)}
+    facts = vars(tuned) | {
+        "gains": tuned.values,
+        "metric": tuner.criteria.metric,
+        "units": tuner.criteria.units,
+        "warnings": tuner.at_bounds(tuned),
+    }
     del facts["values"]
     common.answer(tuning_text(facts), facts, as_json)
     if not tuned.holds:
         common.say("the best gains trip or break a limit: widen tune.gains or tune.limits, or narrow vary", style="red")
         raise typer.Exit(common.DID_NOT_HOLD)
-    write_experiment(loaded, tuned, output)
+    write_experiment(loaded, tuned.gains, tuner.comments(tuned), output)
     common.say(f"wrote {output}. {CAUTION}")

@@ -1,7 +1,7 @@
 """The study file: many simulations of one experiment."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -10,20 +10,18 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from rtctl.analysis.metrics import UNITS
 from rtctl.config.document import Change, Key, Overrides, parse_key, parse_overrides, read_document
-from rtctl.config.expectation import Metric
-from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.model import on_model
+from rtctl.config.overrides import full_keys
+from rtctl.config.ranges import Dimension, Interval, beside_bare_numbers, dotted, number_and_unit, resolved_value
 from rtctl.config.validation import validate
+from rtctl.config.variable import Variable, seed_keys, variables
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.plant import PlantChanges
 from rtctl.contract.units import Delay, Duration, check_one_meaning, parse_quantity
-from rtctl.errors import suggest
-
-_VARIED = (*(key for key in PlantChanges.model_fields if key not in ("stroke", "rest")), "noise")
+from rtctl.errors import InputError, suggest
+from rtctl.log.layout import AxisLayout
 
 
 class _Range(Options):
@@ -48,53 +46,27 @@ class _StudyFile(Options):
     vary: dict[str, Any] = Field(default_factory=dict)
     random: Annotated[int, Field(ge=1)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    metric: Metric = "rms_error"
+    axis: str | None = None
+    metric: str = "rms_error"
     start: Delay = Field(0.0, alias="from")
     end: Duration | None = Field(None, alias="to")
     tune: _Tuning | None = None
-
-
-@dataclass(frozen=True)
-class Interval:
-    """Of one key, as numbers in the unit of its resolved form."""
-
-    key: Key
-    place: str
-    low: float
-    high: float
-    unit: str = ""  # what must follow the number: "rad/s", "samples" or nothing
-
-    def change(self, value: float) -> Change:
-        return Change(self.key, f"{value!r} {self.unit}".strip(), self.place)
-
-
-@dataclass(frozen=True)
-class Dimension:
-    name: str
-    size: int
-    changes: Callable[[], list[Change]]  # made only once the study's size has been accepted
-
-
-def resolved_value(experiment: Experiment, key: Key) -> tuple[Any, str]:
-    """A key's value, as a number if it is one, and the unit that must be written after it."""
-    value: Any = {"rig": experiment.rig.resolved()} if key[0] == "rig" else experiment.resolved()
-    for part in key:
-        value = value.get(part) if isinstance(value, dict) else value[part]
-    if isinstance(value, dict) and value.get("type") == "constant":
-        value = value["value"]
-    number, _, unit = value.partition(" ") if isinstance(value, str) else ("", "", "")
-    return (float(number), unit) if unit in ("rad/s", "samples") else (value, "")
 
 
 class Study:
     """It only ever simulates: a hardware or HIL rig gives its model."""
 
     def __init__(
-        self, path: Path, rig: FileName | None, overrides: Overrides | None, fallback_rig: Callable[[], FileName | None]
+        self,
+        path: Path,
+        rig: FileName | None,
+        overrides: Overrides | None,
+        fallback_rig: Callable[[], FileName | None],
+        axis: str | None = None,
     ) -> None:
         self.name = path.stem
         self.document = document = read_document(path)
-        if "controller" in document.data:
+        if document.data.keys() & {"controller", "axes", "blocks"}:
             raise document.error((), 'is an experiment: write a study that names it, as "experiment: FILE"')
         given = {k: v for k, v in document.data.items() if v is not None or k not in ("set", "grid", "vary")}
         self.file = file = validate(_StudyFile, given, document)
@@ -102,17 +74,32 @@ class Study:
         self.changes = [self._change(("set", key), key, value) for key, value in file.set.items()]
         self.changes += parse_overrides(overrides)
         rig = rig or (self._beside("rig", file.rig) if file.rig else None)
+        self.rig_path = rig or next((str(c.value) for c in self.changes if c.key == ("rig",)), None)
         experiment = load_with_fallback(self.experiment_path, rig, self.changes, fallback_rig)
         simulated = experiment if experiment.rig.driver_name == "sim" else on_model(experiment)
         self.experiment = replace(simulated, expect=())
         self.base = Portable.of(self.experiment)
+        self.axis = self._chosen_axis(axis)
         self.span = file.start, file.end or np.inf
         if not file.start < min(self.span[1], experiment.duration):
             raise document.error(
                 ("from",), f"leaves nothing to measure: keep it below {min(self.span[1], experiment.duration):g} s"
             )
         self.dimensions = [self._dimension(key, values) for key, values in file.grid.items()]
-        self.varied = {key: self._varied(key, value) for key, value in file.vary.items()}
+        self.varied = self._all_varied()
+
+    def _chosen_axis(self, flag: str | None) -> AxisLayout | None:
+        """None if there are several, and none is chosen."""
+        layout = self.experiment.layout
+        if flag is None and self.file.axis is not None:
+            return self.axis_named(("axis",), self.file.axis)
+        return None if flag is None and len(layout.axes) > 1 else layout.axis(flag)
+
+    def axis_named(self, where: Key, name: str) -> AxisLayout:
+        try:
+            return self.experiment.layout.axis(name, flag="axis")
+        except InputError as error:
+            raise self.document.error(where, str(error).removeprefix("axis: ")) from None
 
     def _beside(self, key: str, name: str) -> Path:
         assert self.document.folder is not None
@@ -124,6 +111,11 @@ class Study:
         place = self.document.place(where)
         return Change(parse_key(key, place), value, place)
 
+    def _point(self, where: Key, key: str, value: Any) -> Change:
+        """A change to the resolved form."""
+        change = self._change(where, key, value)
+        return change._replace(value=beside_bare_numbers(value)) if isinstance(change.key[-1], int) else change
+
     def _check_one_meaning(self, where: Key, values: Sequence[Any]) -> None:
         try:
             check_one_meaning(values)
@@ -132,8 +124,8 @@ class Study:
 
     def _interval(self, where: Key, key: str, ends: tuple[Any, Any]) -> Interval:
         self._check_one_meaning(where, ends)
-        changes = [self._change(where, key, end) for end in ends]
-        (low, unit), (high, other_unit) = (resolved_value(self.base.load([change]), change.key) for change in changes)
+        changes = [self._point(where, key, end) for end in ends]
+        (low, unit), (high, other_unit) = (resolved_value(self.base.load([change]), change) for change in changes)
         if not all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high)) or unit != other_unit:
             raise self.document.error(where, "has no range: give two finite numbers in the same unit")
         if not low < high:
@@ -144,33 +136,47 @@ class Study:
         where = ("grid", key)
         if isinstance(values, list) and values:
             self._check_one_meaning(where, values)
-            return Dimension(key, len(values), lambda: [self._change(where, key, value) for value in values])
+            return Dimension(key, len(values), lambda: [self._point(where, key, value) for value in values])
         if not isinstance(values, dict):
             raise self.document.error(where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"')
         steps = validate(_Range, values, self.document, where)
         interval = self._interval(where, key, (steps.start, steps.end))
-        if steps.spacing == "log" and interval.low <= 0:
-            raise self.document.error((*where, "from"), "must be above 0 for a log spacing: raise it")
+        if steps.spacing == "log" and not interval.sign:
+            raise self.document.error(
+                (*where, "from"), "a log spacing cannot reach 0: keep both ends on one side of it"
+            )
         spaced: Any = np.geomspace if steps.spacing == "log" else np.linspace
         points = partial(spaced, interval.low, interval.high, steps.steps)
         return Dimension(key, steps.steps, lambda: [interval.change(float(f"{value:.12g}")) for value in points()])
 
-    def _varied(self, key: str, value: Any) -> Interval:
-        where = ("vary", key)
-        if key not in _VARIED:
-            raise self.document.error(where, f"cannot be varied: {suggest(key, _VARIED)}")
-        target = "rig.driver.noise" if key == "noise" else f"rig.driver.true_plant.{key}"
+    def _all_varied(self) -> dict[str, Interval]:
+        """By the name of its column. A short name stands for each that has it, but for those that are named in full."""
+        known = variables(self.experiment.rig)
+        varied = {}
+        for key, value in self.file.vary.items():
+            meant = [each for each in known if key in (each.name, each.short)]
+            if not meant:
+                names = dict.fromkeys(each.name if "." in key else each.short for each in known)
+                raise self.document.error(("vary", key), f"cannot be varied: {suggest(key, names)}")
+            for each in meant:
+                if each.name == key or each.name not in self.file.vary:
+                    varied[key if len(meant) == 1 else each.name] = self._varied(("vary", key), each, value)
+        return varied
+
+    def _varied(self, where: Key, variable: Variable, value: Any) -> Interval:
+        target = dotted(variable.key)
         if isinstance(value, list) and len(value) == 2:
             return self._interval(where, target, (value[0], value[1]))
         if not (isinstance(value, str) and value.endswith("%")):
             raise self.document.error(where, 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"')
-        share = self._quantity(where, value.removeprefix("±").removeprefix("+-").removeprefix("+/-"), "%")
-        nominal, unit = resolved_value(self.experiment, ("rig", "driver" if key == "noise" else "plant", key))
-        nominal = self.experiment.rig.plant.hold if nominal is None else nominal
-        low, high = (f"{nominal * (1 + side * share):.12g} {unit}" for side in (-1, 1))
+        share = self.quantity(where, value.removeprefix("±").removeprefix("+-").removeprefix("+/-"), "%")
+        nominal, unit = number_and_unit(variable.nominal)
+        if not nominal:
+            raise self.document.error(where, f'{variable.name} is 0, and so is any share: write "[lowest, highest]"')
+        low, high = (f"{nominal + side * share * abs(nominal):.12g} {unit}" for side in (-1, 1))
         return self._interval(where, target, (low, high))
 
-    def _quantity(self, where: Key, value: Any, unit: str) -> float:
+    def quantity(self, where: Key, value: Any, unit: str) -> float:
         try:
             return parse_quantity(value, unit)
         except ValueError as error:
@@ -196,26 +202,29 @@ class Study:
         if not intervals and not count and not stream:
             return cases  # the experiment as it stands
         first = (stream << 32) + self.file.seed
+        seeds = {key: first + (index << 48) for index, key in enumerate(seed_keys(self.experiment.rig))}
         return [
-            [*case, Change(("rig", "driver", "seed"), first + n, self.document.name)] for n, case in enumerate(cases)
+            [*case, *(Change(key, seed + n, self.document.name) for key, seed in seeds.items())]
+            for n, case in enumerate(cases)
         ]
 
-    def tuning(self) -> tuple[_Tuning, list[Interval], dict[str, float]]:
-        """The `tune` section, its gains, and the most that each limited metric may be."""
+    def tuning(self) -> tuple[_Tuning, list[Interval]]:
+        """The `tune` section, and its gains."""
         if (tune := self.file.tune) is None:
             raise self.document.error(
                 ("tune",), 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
             )
         if self.dimensions:
             raise self.document.error(("grid",), "is for `rtctl sweep`: remove it, or move its keys to tune.gains")
-        gains = [self._interval(("tune", "gains", key), key, ends) for key, ends in tune.gains.items()]
-        for key, gain in zip(tune.gains, gains, strict=True):
-            if gain.low <= 0 or gain.key[0] not in ("controller", "differentiator"):
-                mend = "name a key of controller or differentiator, with a range above 0"
-                raise self.document.error(("tune", "gains", key), f"cannot be searched: {mend}")
-        for metric in tune.limits.keys() - UNITS.keys():
-            raise self.document.error(("tune", "limits", metric), f"is not a metric: {suggest(metric, UNITS)}")
-        limits = {m: self._quantity(("tune", "limits", m), value, UNITS[m]) for m, value in tune.limits.items()}
-        for metric in (metric for metric, most in limits.items() if most <= 0):
-            raise self.document.error(("tune", "limits", metric), "can never hold: raise it above 0")
-        return tune, gains, limits
+        return tune, [self._gain(key, ends) for key, ends in tune.gains.items()]
+
+    def _gain(self, key: str, ends: tuple[Any, Any]) -> Interval:
+        where = ("tune", "gains", key)
+        gain = self._interval(where, key, ends)
+        full = full_keys(gain.key, self.experiment.rig.axes)[0]
+        if full[2 if full[0] == "axes" else 0] not in ("controller", "differentiator", "blocks"):
+            raise self.document.error(where, "cannot be searched: name a key of a controller, differentiator or block")
+        lowest = self._point(where, key, ends[0])
+        if isinstance(resolved_value(self.base.load([lowest]), lowest)[0], int):
+            raise self.document.error(where, "is a whole number, which cannot be searched: put it in a sweep's grid")
+        return gain

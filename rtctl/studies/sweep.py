@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from rtctl._version import __version__
-from rtctl.analysis.metrics import UNITS
-from rtctl.config.study import Study, resolved_value
+from rtctl.config.ranges import resolved_value
+from rtctl.config.study import Study
 from rtctl.errors import InputError
 from rtctl.log.table import write_table
+from rtctl.studies.criteria import Criteria
 from rtctl.studies.workers import Outcome, workers
 
 _TICKS_PER_RUN = 1_000_000  # a longer run counts as several
@@ -34,22 +35,27 @@ class Sweep:
     """Cases are numbered with the variation running fastest."""
 
     def __init__(self, study: Study, output: Path | None, most_runs: int) -> None:
-        self.study = study
-        self.shape = (*(axis.size for axis in study.dimensions), study.variation_count)
+        self.study, self.criteria = study, Criteria(study)
+        self.shape = (*(dimension.size for dimension in study.dimensions), study.variation_count)
         self.size = math.prod(self.shape)
         check_size(study, self.size, most_runs)
-        self._grid = [axis.changes() for axis in study.dimensions]
+        self._grid = [dimension.changes() for dimension in study.dimensions]
         self._variations = study.variations()
         first = [changes[0] for changes in self._grid]
         self.values = {
-            axis.name: [
-                resolved_value(study.base.load([*first[:n], change]), change.key)[0] for change in self._grid[n]
+            dimension.name: [
+                resolved_value(study.base.load([*first[:n], change]), change)[0] for change in self._grid[n]
             ]
-            for n, axis in enumerate(study.dimensions)
+            for n, dimension in enumerate(study.dimensions)
         }
         cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
         texts = [source[1:] for source in study.base.sources.values()]
-        described = json.dumps([__version__, study.base.experiment, study.base.rig, texts, study.span, cases])
+        tables = {
+            name: [table.shape, hashlib.sha256(table.data).hexdigest()]
+            for name, table in study.experiment.tables.items()
+        }
+        inputs = [study.base.experiment, study.base.rig, texts, tables]
+        described = json.dumps([__version__, *inputs, study.span, self.criteria.metric, cases])
         self._fingerprint = hashlib.sha256(described.encode()).hexdigest()
         stem = Path("runs", f"{study.name}_{self._fingerprint[:8]}") if output is None else output
         stem = stem.with_suffix("") if stem.suffix.lower() in (".h5", ".csv", ".png") else stem
@@ -80,7 +86,7 @@ class Sweep:
         every = enumerate([*point[:-1], *point[-1]] for point in product(*self._grid, self._variations))
         cases = ((number, changes) for number, changes in every if number not in self.outcomes)
         partial = self.paths["partial"]
-        with workers(self.study.base, self.study.span, count, scheduler) as pool:
+        with workers(self.study, self.criteria.of_signals, count, scheduler) as pool:
             try:
                 partial.parent.mkdir(parents=True, exist_ok=True)
                 with partial.open("a", buffering=1) as file:
@@ -95,7 +101,7 @@ class Sweep:
                 ) from None
         attributes = {"format": "rtctl-sweep", "format_version": 1, "simulated": True, "rtctl_version": __version__}
         attributes |= {"experiment": self.study.base.experiment, "rig": self.study.base.rig, "span": self.study.span}
-        write_table(self.table(), UNITS, attributes, self.paths["h5"], self.paths["csv"])
+        write_table(self.table(), self.criteria.units, attributes, self.paths["h5"], self.paths["csv"])
         partial.unlink()
 
     def table(self) -> dict[str, list[Any]]:
@@ -107,12 +113,14 @@ class Sweep:
         for n, name in enumerate([*self.study.varied, "seed"][: len(self._variations[0])]):
             columns[name] = [float(str(self._variations[k][n].value).split()[0]) for k in indices[-1]]
         return columns | {
-            key: [self.outcomes[n][key] for n in range(self.size)] for key in ("status", *UNITS, "stop_reason")
+            key: [self.outcomes[n].get(key) for n in range(self.size)]
+            for key in ("status", *self.criteria.units, "stop_reason")
         }
 
     def metric(self) -> Any:
         """The study's metric, in the grid's shape with the variations last. NaN where a run did not complete."""
-        return np.array([self.outcomes[n][self.study.file.metric] for n in range(self.size)], float).reshape(self.shape)
+        values = [self.outcomes[n].get(self.criteria.metric) for n in range(self.size)]
+        return np.array(values, float).reshape(self.shape)
 
     def facts(self) -> dict[str, Any]:
         worst = self.metric().max(axis=-1)
@@ -128,7 +136,8 @@ class Sweep:
             "runs": self.size,
             "resumed": self.resumed,
             **counts,
-            "metric": self.study.file.metric,
+            "metric": self.criteria.metric,
+            "unit": self.criteria.units[self.criteria.metric],
             "best": best,
             **files,
         }

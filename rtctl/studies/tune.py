@@ -1,7 +1,6 @@
 """Searches gains for the least worst-case error over a study's variations."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +10,10 @@ import numpy as np
 from scipy.optimize import differential_evolution, minimize
 from scipy.stats import qmc
 
-from rtctl.analysis.metrics import UNITS
-from rtctl.config.document import Change, dump, read_document
+from rtctl.config.document import Change
+from rtctl.config.ranges import dotted
 from rtctl.config.study import Study
-from rtctl.log.output import write_new
+from rtctl.studies.criteria import Criteria
 from rtctl.studies.workers import Outcome, Workers
 from rtctl.views.summary import quantity
 
@@ -24,7 +23,8 @@ _PER_GAIN = 6  # candidates in the population
 _GENERATIONS_PER_LOOK = 3  # between two looks at all the variations
 _MARGIN = 0.995  # of each limit, kept free for noise that the search has not seen
 _ATTEMPTS = 3
-_FIRST_STEP = 0.2  # of the final simplex, in the logarithm of a gain
+_FIRST_STEP = 0.2  # of the final simplex, on a gain's scale
+_NEAR_AN_END = math.log(1.02)
 _TRIPPED = 1e6  # above any other cost
 # The weight of a broken limit, at the start and at the end. A low one lets the search cross into a better valley.
 _PENALTIES = (1.0, 300.0)
@@ -44,15 +44,17 @@ class Tuned:
 
 
 class Tuner:
-    """Differential evolution on the logarithms of the gains.
+    """Differential evolution on the gains, each on the scale of its `Interval`.
 
     Most variations are never the worst, so candidates meet only those that have been the worst for some leader.
     """
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self._options, self._gains, self._limits = study.tuning()
-        self._bounds = np.log([(gain.low, gain.high) for gain in self._gains])
+        self._options, self._gains = study.tuning()
+        self.criteria = Criteria(study)
+        self._limits = self.criteria.read_limits(self._options.limits)
+        self._bounds = np.array([(gain.on_scale(gain.low), gain.on_scale(gain.high)) for gain in self._gains])
         self._penalty = _PENALTIES[0]
         self._known: dict[str, Outcome] = {}
 
@@ -66,13 +68,14 @@ class Tuner:
     def at_bounds(self, tuned: Tuned) -> list[str]:
         return [
             f"{key} is at an end of its range, so a better value may lie outside: widen it in tune.gains"
-            for (key, value), gain in zip(tuned.values.items(), self._gains, strict=True)
-            if not 1.02 * gain.low < value < gain.high / 1.02
+            for (key, value), gain, ends in zip(tuned.values.items(), self._gains, self._bounds, strict=True)
+            if min(abs(ends - gain.on_scale(value))) <= _NEAR_AN_END
         ]
 
     def _changes(self, x: Any) -> Case:
         """Rounded first, so that what is checked is what is written."""
-        return [gain.change(float(f"{math.exp(value):.4g}")) for gain, value in zip(self._gains, x, strict=True)]
+        rounded = [(gain, float(f"{gain.value_at(place):.4g}")) for gain, place in zip(self._gains, x, strict=True)]
+        return [gain.change(min(max(value, gain.low), gain.high)) for gain, value in rounded]
 
     def _outcomes(self, cases: list[Case]) -> list[Outcome]:
         fresh = {repr(case): case for case in cases if repr(case) not in self._known}
@@ -81,14 +84,14 @@ class Tuner:
 
     def _excess(self, outcome: Outcome) -> float:
         """The largest ratio of a limited metric to its limit; infinite for a run that did not complete."""
-        if any(outcome[metric] is None for metric in (self.study.file.metric, *self._limits)):
+        if any(outcome.get(metric) is None for metric in (self.criteria.metric, *self._limits)):
             return math.inf
         return float(max((outcome[metric] / most for metric, most in self._limits.items()), default=0.0))
 
     def _cost(self, outcome: Outcome) -> float:
         if (excess := self._excess(outcome)) == math.inf:
             return float(_TRIPPED * (2 - outcome["progress"]))
-        return math.log(outcome[self.study.file.metric] + 1e-300) + self._penalty * math.log(max(1, excess / _MARGIN))
+        return math.log(outcome[self.criteria.metric] + 1e-300) + self._penalty * math.log(max(1, excess / _MARGIN))
 
     def _costs(self, candidates: Any, variations: list[Case]) -> Any:
         outcomes = self._outcomes([[*self._changes(x), *case] for x in candidates for case in variations])
@@ -129,10 +132,16 @@ class Tuner:
             variations += failed[:3]
             active += failed[:3]
             generations += 2 * _GENERATIONS_PER_LOOK
-        values = {".".join(map(str, gain.key)): float(gain.value.split()[0]) for gain in gains}
-        before = _worst(self._outcomes(unseen))
+        values = {dotted(gain.key): float(gain.value.split()[0]) for gain in gains}
+        before = self._worst(self._outcomes(unseen))
         return Tuned(
-            gains, values, _worst(searched), _worst(checked), before, feasible and not failed, len(self._known)
+            gains,
+            values,
+            self._worst(searched),
+            self._worst(checked),
+            before,
+            feasible and not failed,
+            len(self._known),
         )
 
     def _evolve(self, population: Any, active: list[Case], steps: int, random: np.random.Generator) -> Any:
@@ -168,32 +177,17 @@ class Tuner:
                 return leader
             active.append(variations[everywhere.argmax()])
 
+    def _worst(self, outcomes: list[Outcome]) -> dict[str, Any]:
+        worst = {
+            name: max((each[name] for each in outcomes if each.get(name) is not None), default=None)
+            for name in self.criteria.units
+        }
+        return worst | {"runs": len(outcomes), "trips": sum(outcome["status"] != "completed" for outcome in outcomes)}
 
-def _worst(outcomes: list[Outcome]) -> dict[str, Any]:
-    worst = {name: max((o[name] for o in outcomes if o[name] is not None), default=None) for name in UNITS}
-    return worst | {"runs": len(outcomes), "trips": sum(outcome["status"] != "completed" for outcome in outcomes)}
-
-
-def write_experiment(study: Study, tuned: Tuned, path: Path) -> None:
-    """The study's experiment as its author wrote it, with the new gains."""
-    document = read_document(study.experiment_path)
-    for key, value, place in (change for change in study.changes if change.key[0] != "rig"):
-        document.set(key, value, place)
-    for role in ("controller", "differentiator"):
-        choice = getattr(study.experiment, role)
-        if not isinstance(document.data.get(role), dict):
-            document.data[role] = {"type": choice.name}
-        if choice.source:
-            file = os.path.relpath(choice.source.path, path.absolute().parent)
-            document.data[role]["type"] = f"{file}:{choice.name.rpartition(':')[2]}"
-    for change in tuned.gains:
-        document.set(*change)
-    if isinstance(document.data.get("rig"), str):
-        document.data["rig"] = os.path.relpath(study.experiment_path.parent / document.data["rig"], path.parent)
-    metric = study.file.metric
-    worst = quantity(tuned.unseen[metric], UNITS[metric])
-    cases = f"{tuned.unseen['runs']} cases that the search did not see"
-    found = f"Worst {metric} from {study.span[0]:g} s on, over {cases}: {worst}."
-    write_new(
-        path, [f"Written by `rtctl tune` from {Path(study.document.name).name}.", found, CAUTION], dump(document.data)
-    )
+    def comments(self, tuned: Tuned) -> list[str]:
+        """For the head of the experiment file."""
+        study, metric = self.study, self.criteria.metric
+        worst = quantity(tuned.unseen[metric], self.criteria.units[metric])
+        cases = f"{tuned.unseen['runs']} cases that the search did not see"
+        found = f"Worst {metric} from {study.span[0]:g} s on, over {cases}: {worst}."
+        return [f"Written by `rtctl tune` from {Path(study.document.name).name}.", found, CAUTION]

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,31 +12,44 @@ from itertools import islice
 from typing import Any
 
 from rtctl._version import __version__
-from rtctl.analysis.metrics import UNITS, Tally
+from rtctl.analysis.metrics import Tallies
+from rtctl.analysis.signal_metrics import SignalMetric, SignalTally
 from rtctl.config.document import Change
 from rtctl.config.loading import Portable
+from rtctl.config.study import Study
+from rtctl.contract.record import memory_of
 from rtctl.errors import InputError, RtctlError, printable
 from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.unpaced import simulation
 
-Outcome = dict[str, Any]  # status, stop_reason, progress, and the metrics; these are None unless it completed
+Outcome = dict[str, Any]  # status, stop_reason, progress, and, if it completed, the metrics
 
 
-def evaluate(base: Portable, changes: list[Change], span: tuple[float, float], version: str = __version__) -> Outcome:
+def evaluate(
+    base: Portable,
+    changes: list[Change],
+    span: tuple[float, float],
+    of_signals: Sequence[SignalMetric] = (),
+    version: str = __version__,
+) -> Outcome:
     """Keeps no rows."""
     if version != __version__:
         raise InputError(f"a worker has rtctl {__version__}: install {version} there")
     try:
         experiment = base.load(changes)
         with simulation(experiment, capacity=4096) as run:
-            tally = Tally(experiment.rate, 1 / experiment.rig.plant.resistance, *span)
+            records = {role: memory_of(record) for role, record in run.machine.program.records.items()}
+            tallies = Tallies(experiment.layout, records, experiment.rate, span), SignalTally(of_signals, span)
+            for lacking in sorted({each.signal for each in of_signals} - set(run.machine.row.names or ())):
+                raise InputError(f"this run does not log {lacking}: judge by a signal that every run has")
             for rows in run.machine.batches():
-                tally.add(rows)
+                for tally in tallies:
+                    tally.add(rows)
             status, reason, _ = run.ending(run.header()) if run.last_row["trip"] else Ending("completed", "")
             progress = run.machine.exchange.written / run.machine.program.ticks
     except InputError as error:  # each value is valid, but this combination is not
-        return {"status": "refused", "stop_reason": str(error), "progress": 0.0} | dict.fromkeys(UNITS)
-    metrics = tally.metrics() if status == "completed" else dict.fromkeys(UNITS)
+        return {"status": "refused", "stop_reason": str(error), "progress": 0.0}
+    metrics = tallies[0].metrics() | tallies[1].metrics() if status == "completed" else {}
     return {"status": status, "stop_reason": reason, "progress": progress} | metrics
 
 
@@ -44,20 +57,22 @@ def evaluate(base: Portable, changes: list[Change], span: tuple[float, float], v
 class Workers:
     base: Portable
     span: tuple[float, float]
+    of_signals: Sequence[SignalMetric]
     executor: Executor | None
     in_flight: int
 
     def each(self, cases: Iterable[tuple[int, list[Change]]]) -> Iterator[tuple[int, Outcome]]:
         """Each case's number and outcome, as they come."""
         if self.executor is None:
-            yield from ((number, evaluate(self.base, changes, self.span)) for number, changes in cases)
+            yield from ((number, evaluate(self.base, changes, self.span, self.of_signals)) for number, changes in cases)
             return
         cases = iter(cases)
         pending: dict[Future[Outcome], int] = {}
         while True:
             try:
                 for number, changes in islice(cases, self.in_flight - len(pending)):
-                    pending[self.executor.submit(evaluate, self.base, changes, self.span, __version__)] = number
+                    job = self.executor.submit(evaluate, self.base, changes, self.span, self.of_signals, __version__)
+                    pending[job] = number
                 done = [(pending.pop(f), f.result()) for f in wait(pending, return_when=FIRST_COMPLETED).done]
             except RtctlError:
                 raise
@@ -74,20 +89,25 @@ class Workers:
 
 
 @contextmanager
-def workers(base: Portable, span: tuple[float, float], count: int | None, scheduler: str | None) -> Iterator[Workers]:
+def workers(
+    study: Study, of_signals: Sequence[SignalMetric], count: int | None, scheduler: str | None
+) -> Iterator[Workers]:
+    base, span = study.base, study.span
     if scheduler is not None:
         with _client(scheduler) as client:
-            yield Workers(base, span, client.get_executor(pure=False), max(16, 4 * sum(client.nthreads().values())))
+            yield Workers(
+                base, span, of_signals, client.get_executor(pure=False), max(16, 4 * sum(client.nthreads().values()))
+            )
         return
     with simulation(base.load(), capacity=1):
         pass  # compiles once, here, and not in every worker
     count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
     if count == 1:
-        yield Workers(base, span, None, 1)
+        yield Workers(base, span, of_signals, None, 1)
         return
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        yield Workers(base, span, pool, 4 * count)
+        yield Workers(base, span, of_signals, pool, 4 * count)
     finally:
         pool.shutdown(cancel_futures=True)
 

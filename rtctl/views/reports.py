@@ -114,6 +114,12 @@ def comparison_table(summaries: list[dict[str, Any]]) -> Table:
     return grid(["log", *(summary["log"] for summary in summaries)], rows)
 
 
+def metric_title(name: str) -> str:
+    """The names of axes and signals stay as they are."""
+    axis, dot, metric = name.rpartition(".")
+    return name if name.endswith(")") else axis + dot + metric.replace("_", " ")
+
+
 def sweep_table(facts: dict[str, Any]) -> Table:
     counts = ", ".join(f"{facts[status]:,} {status}" for status in ("completed", "tripped", "refused") if facts[status])
     rows: list[tuple[str, str | Text]] = [("runs", f"{facts['runs']:,} SIMULATED: {counts}")]
@@ -122,7 +128,7 @@ def sweep_table(facts: dict[str, Any]) -> Table:
     if best := facts["best"]:
         point = ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in best["point"].items())
         rows += [("best point", point)] if point else []
-        rows.append((f"worst {facts['metric']}", quantity(best["worst"], UNITS[facts["metric"]])))
+        rows.append((f"worst {facts['metric']}", quantity(best["worst"], facts["unit"])))
     return pairs([*rows, ("wrote", ", ".join(facts[kind] for kind in ("h5", "csv", "png")))])
 
 
@@ -130,7 +136,8 @@ def tuning_text(facts: dict[str, Any]) -> Group:
     columns = [facts[key] for key in ("before", "searched", "unseen")]
     rows = [[key, *(str(column[key]) for column in columns)] for key in ("runs", "trips")]
     rows += [
-        [name.replace("_", " "), *(quantity(column[name], unit) for column in columns)] for name, unit in UNITS.items()
+        [metric_title(name), *(quantity(column[name], unit) for column in columns)]
+        for name, unit in facts["units"].items()
     ]
     gains = pairs([(key, f"{value:g}") for key, value in facts["gains"].items()])
     return Group(gains, grid(["worst, SIMULATED", "untuned, unseen", "tuned, searched", "tuned, unseen"], rows))

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from rtctl.analysis.metrics import UNITS
+from rtctl.log.display import shown_as
 from rtctl.views.figures import COLOURS, figure, literal
+from rtctl.views.reports import metric_title
 
 
-def plot_sweep(metric: Any, values: dict[str, list[Any]], name: str, path: Path) -> None:
+def plot_sweep(metric: Any, values: dict[str, list[Any]], name: str, unit: str, path: Path) -> None:
     """`metric` has the grid's shape with the variations last, and NaN for a run that did not complete."""
-    unit = UNITS[name]
-    metric, unit = (1e3 * metric, "mm") if unit == "m" else (metric, unit.replace("^2", "²"))
-    label = f"{name.replace('_', ' ')} ({unit})"
+    factor, unit = shown_as(unit)
+    metric, label = factor * metric, literal(metric_title(name) + (f" ({unit.replace('^2', '²')})" if unit else ""))
     axes_values = list(values.items()) or [("variation", list(range(1, metric.size + 1)))]
     with figure(path, height=4.2) as (axes,):
         axes.set_title("simulated", loc="right", color="0.4", fontsize="small")

@@ -95,6 +95,8 @@ def test_a_cluster_gives_the_same_table_though_a_worker_dies(study, tmp_path):
         ("mass: 20 %", "mas: 20 %", 'did you mean "mass"'),
         ("mass: 20 %", "mass: 0.2", "needs a range"),
         ("mass: 20 %", "mass: 120 %", "out of range"),
+        ("mass: 20 %", "friction: 20 %", "friction is 0, and so is any share"),
+        ("mass: 20 %", "inertia: 20 %", "cannot be varied"),
         ("from: 1 s", "from: 9 s", "nothing to measure"),
         ("sine_pid", "nothing", "does not exist"),
     ],

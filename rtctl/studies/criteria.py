@@ -1,0 +1,86 @@
+"""What a study judges its runs by."""
+
+import re
+from functools import cached_property
+
+from rtctl.analysis.metrics import UNITS, metric_units
+from rtctl.analysis.signal_metrics import SignalMetric
+from rtctl.config.document import Key
+from rtctl.config.study import Study
+from rtctl.contract.units import AxisUnits, in_units
+from rtctl.errors import suggest
+from rtctl.log.layout import AxisLayout, qualified
+from rtctl.runner.engine.machine import Machine
+from rtctl.runner.engine.program import program_for
+
+_OF_A_SIGNAL = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
+_ANY_SIGNAL = 'any logged signal, as "rms(SIGNAL)" or "peak(SIGNAL)"'
+
+
+class Criteria:
+    """Every name is in full: `AXIS.METRIC`, `rms(SIGNAL)` or `peak(SIGNAL)`."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._layout = study, study.experiment.layout
+        unreferenced = [axis.name for axis in self._layout.axes if not axis.has_reference]
+        absent = {qualified(axis, name) for axis in unreferenced for name in UNITS if name.endswith("_error")}
+        self.units = {name: unit for name, unit in metric_units(self._layout).items() if name not in absent}
+        self.of_signals: list[SignalMetric] = []
+        self.metric = self._read(("metric",), study.file.metric)
+        owner = self.metric.partition(".")[0]
+        if study.axis and owner != study.axis.name and owner in study.experiment.tasks:
+            mend = f'write "{self.metric.partition(".")[2]}", or choose no axis'
+            raise study.document.error(("metric",), f"is of the axis {owner}, but {study.axis.name} is chosen: {mend}")
+
+    def read_limits(self, written: dict[str, object]) -> dict[str, float]:
+        """The most that each metric may be."""
+        limits = {}
+        for key, value in written.items():
+            where = ("tune", "limits", key)
+            name = self._read(where, key)
+            with in_units(AxisUnits(position=self.units[name])):  # as "rad/s" it would be read as a frequency
+                limits[name] = self._study.quantity(where, value, "m")
+            if limits[name] <= 0:
+                raise self._study.document.error(where, "can never hold: raise it above 0")
+        return limits
+
+    def _read(self, where: Key, written: str) -> str:
+        if match := _OF_A_SIGNAL.fullmatch(written.strip()):
+            return self._of_signal(where, match[1].lower(), match[2])
+        owner, _, metric = written.strip().rpartition(".")
+        if (metric := metric.lower()) not in UNITS:
+            problem = f'"{written[:40]}" is not a metric: {suggest(metric, UNITS)}; or name {_ANY_SIGNAL}'
+            raise self._study.document.error(where, problem)
+        axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, metric)
+        if (name := qualified(axis.name, metric)) not in self.units:
+            problem = f"there is no reference, so there is no {metric}: give one, or name {_ANY_SIGNAL}"
+            raise self._study.document.error(where, axis.about(problem))
+        return name
+
+    def _chosen_axis(self, where: Key, metric: str) -> AxisLayout:
+        if self._study.axis is None:
+            names = [axis.name for axis in self._layout.axes]
+            mend = f'add "axis: {names[0]}", pass --axis, or write "{names[0]}.{metric}"'
+            raise self._study.document.error(where, f"each of {', '.join(names)} has its {metric}: {mend}")
+        return self._study.axis
+
+    def _of_signal(self, where: Key, statistic: str, signal: str) -> str:
+        known = self._signal_units
+        if signal not in known and any(qualified(axis.name, signal) in known for axis in self._layout.axes):
+            if self._study.axis is None:
+                mend = f'add "axis: NAME", pass --axis, or write "{statistic}(AXIS.{signal})"'
+                raise self._study.document.error(where, f"{signal} belongs to one of several axes: {mend}")
+            signal = qualified(self._study.axis.name, signal)
+        if signal not in known:
+            raise self._study.document.error(where, f'"{signal[:40]}" is not a logged signal: {suggest(signal, known)}')
+        metric = SignalMetric(statistic, signal)
+        if metric not in self.of_signals:
+            self.of_signals.append(metric)
+            self.units[metric.name] = known[signal]
+        return metric.name
+
+    @cached_property
+    def _signal_units(self) -> dict[str, str]:
+        experiment = self._study.experiment
+        machine = Machine(program_for(experiment), experiment.rig.driver_choice.type.signals_type)
+        return {column.name: column.unit for column in machine.columns}

@@ -1,0 +1,73 @@
+"""Writes a study's experiment as its author wrote it, with new gains, so that it runs from its new folder."""
+
+import os
+from pathlib import Path
+
+from rtctl.config.choices import KernelChoice
+from rtctl.config.document import Change, Document, Key, dump, plain, read_document
+from rtctl.config.experiment import Experiment
+from rtctl.config.loading import FileName, read_rig
+from rtctl.config.overrides import full_keys, override
+from rtctl.config.ranges import value_under
+from rtctl.config.study import Study
+from rtctl.errors import InputError
+from rtctl.log.output import write_new
+
+
+def write_experiment(study: Study, gains: list[Change], comments: list[str], path: Path) -> None:
+    document, folder = read_document(study.experiment_path), path.absolute().parent
+    rig = Document("", study.experiment.rig.resolved())
+    override(document, rig, [change for change in study.changes if change.key[0] != "rig"])
+    for key, choice in _choices(study.experiment).items():
+        _name_files(document, key, choice, folder)
+    tuned = study.base.load(gains)
+    override(document, rig, [change for gain in gains for change in _as_written(gain, tuned)])
+    own = document.data.get("rig")
+    named = study.experiment_path.parent / own if isinstance(own, str) else None
+    if study.rig_path and not _fits(study, document, named):
+        named = Path(study.rig_path)
+    if named:
+        document.data["rig"] = os.path.relpath(named, folder)
+    write_new(path, comments, dump(document.data))
+
+
+def _choices(experiment: Experiment) -> dict[Key, KernelChoice]:
+    """By where each stands in the file."""
+    roles = ("controller", "differentiator")
+    kernels = {(*task.key, role): getattr(task, role) for task in experiment.tasks.values() for role in roles}
+    return kernels | {("blocks", name): block for name, block in experiment.blocks.items()}
+
+
+def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
+    holder = value_under(document.data, key[:-1])
+    if not isinstance(holder.get(key[-1]), dict):
+        holder[key[-1]] = {"type": choice.name}
+    section = holder[key[-1]]
+    if choice.source:
+        section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
+    for name, origin in choice.origins.items():
+        if file := origin.get("file"):
+            assert document.folder is not None
+            typed = any((*key, name, "file")[: len(changed)] == changed for changed in document.overridden)
+            found = Path(file) if typed and Path(file).is_file() else document.folder / file
+            section[name] = origin | {"file": os.path.relpath(found, folder)}
+
+
+def _as_written(gain: Change, tuned: Experiment) -> list[Change]:
+    """A new gain is bare SI. So an array is written whole, and a block keeps the unit that its gains had given it."""
+    resolved, changes = tuned.resolved(), [gain]
+    if indices := [depth for depth, part in enumerate(gain.key) if isinstance(part, int)]:
+        array = gain.key[: indices[0]]
+        changes = [Change(array, plain(value_under(resolved, full_keys(array, tuned.rig.axes)[0])), gain.place)]
+    if gain.key[0] == "blocks" and (unit := value_under(resolved, (*gain.key[:2], "unit"))):
+        changes.append(Change((*gain.key[:2], "unit"), unit, gain.place))
+    return changes
+
+
+def _fits(study: Study, document: Document, rig: FileName | None) -> bool:
+    """Whether that rig has the axes and channels of the one that was tuned on."""
+    try:
+        written = study.base._replace(experiment=dump(document.data), rig=dump(read_rig(rig).data))
+        return written.load().layout == study.experiment.layout
+    except InputError:
+        return False
