@@ -2,15 +2,21 @@
 rig: rigs/xy.yaml
 duration: 4 s
 axes:
-  x: {reference: {type: sine, amplitude: 5 mm, frequency: 0.5 Hz, phase: 90 deg}, controller: {type: signal, from: x_pid}}
-  y: {reference: {type: sine, amplitude: 5 mm, frequency: 0.5 Hz}, controller: {type: signal, from: y_pid}}
+  x:
+    reference: {type: sine, amplitude: 5 mm, frequency: 0.5 Hz, phase: 90 deg}
+    controller: {type: signal, from: x_pid}
+  y:
+    reference: {type: sine, amplitude: 5 mm, frequency: 0.5 Hz}
+    controller: {type: signal, from: y_pid}
 blocks:
-  x_part: {type: product, inputs: [x.reference, x.error]}
-  y_part: {type: product, inputs: [y.reference, y.error]}
-  radial: {type: gain, inputs: [x_part, y_part], gain: [40000, 40000]}   # the radial error, over the radius
-  x_across: {type: product, inputs: [radial, x.reference]}
-  y_across: {type: product, inputs: [radial, y.reference]}
-  x_short: {type: gain, inputs: [x.error, x_across], gain: [-1, -3]}
-  y_short: {type: gain, inputs: [y.error, y_across], gain: [-1, -3]}
-  x_pid: {type: pid, input: x_short, kp: 1200, ki: 15000, kd: 10, limits: [-5, 5]}
-  y_pid: {type: pid, input: y_short, kp: 1200, ki: 15000, kd: 4, limits: [-5, 5]}
+  cos: {type: gain, input: x.reference, gain: 0.2 1/mm}
+  sin: {type: gain, input: y.reference, gain: 0.2 1/mm}
+  x_part: {type: product, inputs: [cos, x.error]}
+  y_part: {type: product, inputs: [sin, y.error]}
+  contour: {type: sum, inputs: [x_part, y_part]}    # the error across the path
+  x_across: {type: product, inputs: [cos, contour]}
+  y_across: {type: product, inputs: [sin, contour]}
+  x_demand: {type: gain, inputs: [x.error, x_across], gain: [-1, -3]}
+  y_demand: {type: gain, inputs: [y.error, y_across], gain: [-1, -3]}
+  x_pid: {type: pid, input: x_demand, kp: 1200, ki: 15000, kd: 10, limits: [-5 V, 5 V]}
+  y_pid: {type: pid, input: y_demand, kp: 1200, ki: 15000, kd: 4, limits: [-5 V, 5 V]}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rtctl.config.document import Document, Key
 from rtctl.config.sections import keys_under
-from rtctl.config.tables import read_table_key
+from rtctl.config.tables import ReadTable, read_table_key
 from rtctl.config.user_kernels import Source, find_source, kernel_from, split_type
 from rtctl.config.validation import choose, typed_section, validate
 from rtctl.contract import Driver, Kernel, KernelOptions, Metres, Record, Unit, Volts
@@ -34,14 +34,14 @@ class KernelChoice:
     kernel: Kernel
     options: KernelOptions
     source: Source | None = None  # of a user's kernel
-    tables: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # by field: read-only, in rows and columns
-    origins: Mapping[str, dict[str, Any]] = field(default_factory=dict)  # the keys of each table, without its values
+    tables: Mapping[str, ReadTable] = field(default_factory=dict)  # by field
 
     def gains(self) -> Record:
         return self.kernel.gains(**self.options.gains())
 
     def resolved(self) -> dict[str, Any]:
-        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | dict(self.origins)
+        tables = {name: table.keys for name, table in self.tables.items()}
+        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | tables
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ def read_keys(
     if strays and apart:
         raise document.error((*key, strays[0]), f"is not a known key: {suggest(str(strays[0]), known)}")
     options = validate(kernel.options, {own: value for own, value in keys.items() if own not in apart}, document, key)
-    origins, tables = {}, {}
-    for own in fields:
-        kept = supplied.tables.get(f"{role}.{own}")
-        origins[own], tables[own] = read_table_key(keys.get(own), document, (*key, own), kept)
-    return KernelChoice(name, kernel, options, source, tables, origins)
+    tables = {
+        own: read_table_key(keys.get(own), document, (*key, own), supplied.tables.get(f"{role}.{own}"))
+        for own in fields
+    }
+    return KernelChoice(name, kernel, options, source, tables)
 
 
 def check_finite(gains: Record, document: Document, key: Key) -> None:

@@ -79,7 +79,12 @@ class Experiment:
     @property
     def tables(self) -> dict[str, NDArray[np.float64]]:
         choices = self.choices.items()
-        return {f"{role}.{name}": table for role, choice in choices for name, table in choice.tables.items()}
+        return {f"{role}.{name}": table.values for role, choice in choices for name, table in choice.tables.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        tables = [table for choice in self.choices.values() for table in choice.tables.values()]
+        return [*self.rig.warnings, *(note for table in tables for note in table.notes)]
 
     def resolved(self) -> dict[str, Any]:
         """The experiment as a file would give it, with every default written out, and without its rig."""

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,14 @@ class _TableKeys(Options):
     values: Any = None
 
 
-def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None) -> tuple[dict[str, Any], Matrix]:
-    """Its keys for the resolved form, and its values. `kept` stands in for them, unless an override names others."""
+class ReadTable(NamedTuple):
+    keys: dict[str, Any]  # for the resolved form
+    values: Matrix
+    notes: list[str]  # on what its file's reader left out
+
+
+def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None) -> ReadTable:
+    """`kept` stands in for its values, unless an override names others."""
     if data is None:
         raise document.error(key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"')
     if not isinstance(data, dict):
@@ -41,18 +47,19 @@ def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None)
     if keys.column is not None and keys.columns is not None:
         raise document.error((*key, "columns"), "cannot stand beside column: keep one")
     changed = [own for own in document.overridden if own[: len(key)] == key[: len(own)]]
+    notes: list[str] = []
     if kept is not None and (not changed or keys.values == _STORED):
         values = kept
     elif keys.values is not None:
         values = _given(keys.values, document, (*key, "values"))
     else:
         typed = any(len(own) <= len(key) or own[len(key)] == "file" for own in changed)
-        values = _read(_find(keys.file, document, key, typed=typed), keys, document, key)
+        values, notes = _read(_find(keys.file, document, key, typed=typed), keys, document, key)
     if values.size > MOST_TABLE_VALUES:
         raise document.error(key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it")
     values = np.ascontiguousarray(values, dtype=np.float64)
     values.flags.writeable = False
-    return {"values": _STORED} if keys.file is None else keys.model_dump(exclude_none=True), values
+    return ReadTable({"values": _STORED} if keys.file is None else keys.model_dump(exclude_none=True), values, notes)
 
 
 def _given(written: Any, document: Document, key: Key) -> Matrix:
@@ -94,7 +101,7 @@ def _find(file: str | None, document: Document, key: Key, *, typed: bool) -> Pat
     raise document.error(key, f"{file[:200]} does not exist: name it from the folder of this file")
 
 
-def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> Matrix:
+def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
     """In SI, where a column's title gives a unit that rtctl knows."""
     from rtctl.tables import read_table  # few experiments need the readers
     from rtctl.tables.sampling import one_of
@@ -115,4 +122,4 @@ def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> Matrix:
             raise sheet.error("holds no numbers: name another file")
     except InputError as error:
         raise document.error(key, str(error)) from None
-    return np.column_stack(columns)
+    return np.column_stack(columns), [f"{path}: {note}" for note in sheet.notes]

@@ -80,6 +80,8 @@ def named_in(source: Source, name: str, kind: type[T], noun: str, decorator: str
     found = {key: value for key, value in vars(_module(source)).items() if type(value) is kind}
     if name not in found:
         mend = suggest(name, found) if found else f"decorate its function with {decorator}"
+        if isinstance(other := vars(_module(source)).get(name), Kernel):
+            mend = "it is a block, so put it under blocks" if isinstance(other, Block) else "it is a kernel"
         raise InputError(printable(f'{source.path}: has no {noun} "{name}", the name after the colon: {mend}'))
     return found[name]
 

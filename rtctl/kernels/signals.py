@@ -111,7 +111,7 @@ class Step(_Varying[Q], Generic[Q]):
     at: Delay = 0.0
 
     def record(self, duration: float) -> Signal:
-        return Signal(shape=Shape.STEP, **dict(self))
+        return Signal(shape=Shape.STEP, offset=self.offset, amplitude=self.amplitude, at=self.at, fade_in=self.fade_in)
 
     def extent(self) -> tuple[float, float]:
         return self.offset + min(0.0, float(self.amplitude)), self.offset + max(0.0, float(self.amplitude))

@@ -96,7 +96,7 @@ def program_now(experiment: Experiment, audience: Audience) -> Program:
     """The program of a run that begins now, on a coil as warm as earlier runs have left it. Warns of the rig."""
     driver = experiment.rig.driver(experiment.rate)
     warmth = {name: note.read() for name, note in coil_notes(experiment.rig, driver.resource).items()}
-    audience.warn(experiment.rig.warnings)
+    audience.warn(experiment.warnings)
     for finding in pulled_cable(driver, next(iter(experiment.rig.axes.values())).limits.reading):
         if finding.level != "ok":
             audience.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])

@@ -62,7 +62,8 @@ def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark:
     width = Counter(len(_split(line, delimiter)) for line in sample).most_common(1)[0][0]
     titles, units, step = _titles([_split_titles(line, delimiter, width) for line in above], width, path)
     body = _Body(table, rows[first:], delimiter, width, max(width, len(titles)), mark)
-    for index in range(width):
+    # A column that ends early is still one, and is refused where it is used.
+    for index in range(max(width, min(len(titles), len(_split(rows[first][1], delimiter))))):
         title, unit = (row[index] if index < len(row) else "" for row in (titles, units))
         table.channels.append(Series(title, partial(body.column, index), unit, step))
     return table
@@ -76,7 +77,8 @@ def _score(sample: list[str], delimiter: str) -> tuple[bool, float]:
     rows = [_split(line, delimiter) for line in sample]
     cells = [cell for row in rows for cell in row if cell]
     values = sum(map(numbers.is_value, cells))
-    divides = sum(len(row) > 1 for row in rows) > len(rows) / 2 and values > 0
+    ends = [delimiter != " " and line.rstrip(" \r").endswith(delimiter) for line in sample]  # in an empty cell
+    divides = sum(len(row) > 1 or end for row, end in zip(rows, ends, strict=True)) > len(rows) / 2 and values > 0
     # A tab or a semicolon is never part of a number, so where it divides the rows it is the delimiter.
     return divides, 1.0 if divides and delimiter in "\t;|" else values / max(len(cells), 1)
 
@@ -126,7 +128,7 @@ class _Body:
                 raise self._table.error(
                     f"line {number} has {len(cells)} cells where the others have {self._widths[0]}: mend or remove it"
                 )
-            yield cells[index]
+            yield cells[index] if index < len(cells) else ""
 
     def _decimal_mark(self, cells: list[str], index: int) -> str:
         if self._mark:

@@ -13,10 +13,10 @@ UNITS = {"time": "s", "reference": "m", "position": "m", "velocity": "m/s", "con
 UNITS |= {"output": "V", "lateness": "s", "work": "s", "true_position": "m", "controller_integral": "V"}
 
 
-def test_plain_h5py_finds_format_1(sine_log):
+def test_plain_h5py_finds_the_format(sine_log):
     with h5py.File(sine_log) as file:
         attributes, signals = dict(file.attrs), file["signals"]
-        assert (attributes["format"], attributes["format_version"]) == ("rtctl-log", 1)
+        assert (attributes["format"], attributes["format_version"]) == ("rtctl-log", 2)
         assert (attributes["status"], attributes["rate"], attributes["simulated"]) == ("completed", 5000, True)
         assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}\+00:00", attributes["started"])
         assert {dataset.shape for dataset in signals.values()} == {(42501,)}
@@ -94,7 +94,7 @@ def flip_a_byte(path):
         (lambda path: path.write_bytes(path.read_bytes()[:500_000]), "is damaged"),
         (flip_a_byte, "is damaged"),
         (edited(lambda file: file.attrs.pop("format")), "not an rtctl log"),
-        (edited(lambda file: file.attrs.modify("format_version", 2)), "upgrade rtctl"),
+        (edited(lambda file: file.attrs.modify("format_version", 3)), "upgrade rtctl"),
         (edited(lambda file: file.attrs.modify("rate", 0)), "is damaged"),
         (edited(lambda file: file.pop("signals/output")), "output is missing"),
         (edited(lambda file: file.pop("parameters/0/limits")), "another copy"),

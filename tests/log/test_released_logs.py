@@ -1,6 +1,7 @@
-"""Logs as format 1 was released. Every later version must open and replay them: never make them again.
+"""Logs as each format was released. Every later version must open and replay them: never make them again.
 
-Between them they hold every built-in kernel, live changes, missed slots, saturation, a trip and a user's kernel.
+Between them they hold every built-in kernel, live changes, missed slots, saturation, a trip and a user's kernel;
+and in format 2 several axes, channels, blocks, a user's block and a table.
 """
 
 from pathlib import Path
@@ -39,3 +40,20 @@ def test_a_log_whose_kernel_overwrote_the_sample_replays_as_it_ran():
     heat = log.signals["coil_heat"][log.signals["phase"] == 1]
     assert heat[-1] < heat[0]  # the guard was deceived
     assert rtctl.replay(log, kernel=HERE / "overwriting.py").identical
+
+
+def test_a_log_of_axes_channels_blocks_a_table_and_live_changes_opens_whole_and_replays():
+    log, law = rtctl.open_log(HERE / "format_2.h5"), HERE.parent / "blocks" / "law.py"
+    with h5py.File(log.path) as file:
+        assert (file.attrs["format_version"], log.status) == (2, "completed")
+        assert all((log.signals[name] == file["signals"][name.replace(".", "/")][:]).all() for name in log.signals)
+        error = file["signals/lift/error"][:][file["signals/phase"][:] == 1]
+    assert log.metrics["lift.rms_error"] == pytest.approx((error**2).mean() ** 0.5) and log.expectations[0]["held"]
+    assert log.header.tables["blocks.law.curve"].tolist() == [[0.007, 0.1], [0.008, -0.2], [0.0105, 0.3], [0.011, 0]]
+    assert [event.detail.partition("=")[0] for event in log.events if event.kind == "change"] == [
+        "blocks.drive.kp",
+        "axes.lift.reference.amplitude",
+    ]
+    outcome = rtctl.replay(log, kernel=law)
+    assert (outcome.identical, outcome.rows, outcome.notes) == (True, log.signals.rows, [])
+    assert rtctl.replay(log, kernel=law, simulate=True).differences["lift.position"][0] < 3e-4

@@ -90,7 +90,7 @@ def simulate(experiment: Experiment) -> Result:
     """Runs an experiment on its simulated rig, unpaced and in memory."""
     with simulation(experiment, capacity=None) as run:
         header = run.header()
-        note_warnings(header, experiment.rig.warnings)
+        note_warnings(header, experiment.warnings)
         run.finish()
         result = in_memory(run, header)
     for warning in result.warnings:

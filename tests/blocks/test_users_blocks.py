@@ -1,0 +1,123 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import dlsim
+
+import rtctl
+from tests.axes.rigs import PID, QUICK, loaded
+from tests.support import during_experiment
+
+RIG = {"driver": {"type": "sim", "true_plant": {"mass": 0.7, "friction": 0.3}}, "transfer": QUICK}
+A = [[0.9, 0.2], [-0.1, 0.8]]
+LAW = {"type": "law.py:Law", "u": ["error", "output"], "where": "position", "A": A, "curve": "curve.csv"}
+WAVE = {"type": "sine", "offset": "9 mm", "amplitude": "3 mm", "frequency": "2 Hz"}
+JOB = {"duration": 0.5, "reference": WAVE, "controller": PID, "blocks": {"law": LAW}}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    shutil.copy(Path(__file__).with_name("law.py"), tmp_path)
+    (tmp_path / "curve.csv").write_text("x [mm],u [mV]\n7,100\n8,-200\n10.5,300\n11,0\n")
+    return tmp_path
+
+
+def test_arrays_and_a_table_from_a_file_give_what_scipy_and_numpy_do(folder):
+    result = rtctl.simulate(loaded(folder, JOB, RIG))
+    got = {name: during_experiment(result, name) for name in result.signals}
+    states = dlsim((A, np.eye(2), [[1, 0]], [[0, 0]], 1), np.c_[got["error"], got["output"]])[1][:, 0]
+    np.testing.assert_allclose(got["law.first_state"], states, rtol=1e-12, atol=1e-15)
+    curve = np.interp(got["position"], [0.007, 0.008, 0.0105, 0.011], [0.1, -0.2, 0.3, 0])
+    np.testing.assert_allclose(got["law.shaped"], curve + 0.25, atol=1e-13)
+    assert got["position"].min() < 0.007 and got["position"].max() > 0.011
+    assert got["law_steps"][-1] == 2500 and result.units["law.shaped"] == "V"
+
+
+def test_a_log_replays_after_its_tables_file_is_gone_and_with_other_gains(folder):
+    log = rtctl.run(loaded(folder, JOB, RIG), folder / "a.h5", fast=True)
+    (folder / "curve.csv").unlink()
+    code = folder / "law.py"
+    assert rtctl.replay(log.path, kernel=code).identical
+    changed = rtctl.replay(log.path, {"blocks.law.scale": 2}, kernel=code, output=folder / "b.h5").result
+    ours, theirs = (during_experiment(run, "law.shaped") - 0.25 for run in (changed, log))
+    np.testing.assert_allclose(ours, 2 * theirs, atol=1e-15)
+    assert rtctl.replay(log.path, kernel=code, simulate=True).rms_difference < 1e-3
+    with pytest.raises(rtctl.RtctlError, match="never runs code from a log"):
+        rtctl.replay(log.path)
+
+
+def test_a_controller_takes_arrays_and_a_table_from_python(folder):
+    loaded(folder, JOB, RIG)
+    push = 0.3 * np.sin(np.arange(2000) / 100)
+    controller = {"type": "law.py:Repeat", "K": np.array([[400.0, 3.0]]), "push": push}
+    result = rtctl.simulate(rtctl.load(folder / "job.yaml", overrides={"controller": controller}))
+    got = {name: during_experiment(result, name) for name in result.signals}
+    feedback = 400 * got["error"] + 3 * (got["velocity"] - got["reference_rate"])
+    np.testing.assert_allclose(got["control"] + feedback, np.r_[push, [push[-1]] * 500], atol=1e-14)
+
+
+def test_one_element_of_a_matrix_can_be_set(folder):
+    gains = loaded(folder, JOB, RIG, "blocks.law.A.1.0=-0.3").blocks["law"].gains()
+    assert gains.A.tolist() == [[0.9, 0.2], [-0.3, 0.8]]
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("blocks.law.A=[1, 2, 3, 4]", "has 4 values: give 2 rows of 2"),
+        ("blocks.law.A=[[1, 2], [3]]", "rows of different lengths"),
+        ("blocks.law.A.0.0=.nan", "A.0.0"),
+        ("blocks.law.u=[error]", "needs 2 signals, not 1"),
+        ("blocks.law.where=output", "output is in V, but m is needed"),
+        ("blocks.law.curve=gone.csv", "gone.csv does not exist"),
+        ("blocks.law.curve={file: curve.csv, column: volts}", "volts"),
+        ("blocks.law.curve=[[0, 1], [1, .inf]]", "curve"),
+        ("blocks.law.curve=[[0, 1], [1]]", "rows of one length"),
+        ("blocks.law.type=law.py:Repeat", "Repeat"),
+        ("controller={type: signal, from: law}", "has several outputs: choose from law.first_state, law.shaped"),
+        ("controller={type: law.py:Law}", "is a block"),
+    ],
+)
+def test_keys_that_do_not_fit_the_block_are_refused(folder, override, words):
+    with pytest.raises(rtctl.RtctlError, match=words):
+        loaded(folder, JOB, RIG, override)
+
+
+@pytest.mark.parametrize("cell", ["nan", "", "inf", "high"])
+def test_a_table_with_a_hole_is_refused(folder, cell):
+    (folder / "curve.csv").write_text(f"x,u\n0,1\n1,{cell}\n2,3\n")
+    with pytest.raises(rtctl.RtctlError, match=r"job.yaml:\d+: blocks.law.curve: .*curve.csv"):
+        loaded(folder, JOB, RIG)
+
+
+def test_a_line_of_a_table_that_is_left_out_is_a_warning(folder):
+    assert not loaded(folder, JOB, RIG).warnings
+    (folder / "curve.csv").write_text("x,u\n0,1\n1,2\n2,3\nthree,four\n")
+    assert "curve.csv: line 5 holds no numbers" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
+
+
+def test_tables_are_limited_in_size(folder):
+    loaded(folder, JOB, RIG)
+    with pytest.raises(rtctl.RtctlError, match="the limit is 4,000,000"):
+        rtctl.load(folder / "job.yaml", overrides={"blocks.law.curve": np.zeros(4_000_001)})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("state.steps += 1.0", "print(a)", r"law.py:34: "),
+        ("state.steps += 1.0", "gains.A[0, 0] = a", r"law.py:34: sets gains.A"),
+        ("state.steps += 1.0", "ports.where = a", r"law.py:34: sets ports.where"),
+        ("state.steps += 1.0", "state.steps = (gains.A @ state.x)[0]", r"law.py:\d+: "),
+        ("state.steps += 1.0", "state.stps = a", r'law.py:34: .*did you mean "steps"'),
+        ("    ports.first_state = state.x[0]\n", "", r"never sets ports.first_state"),
+        ("bias: Input = 0.25", "bias: float", r"must be an Input or an Output"),
+        ("    steps: float", "    steps: Table", r"move it to the gains"),
+    ],
+)
+def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old, new, words):
+    code = folder / "law.py"
+    code.write_text(code.read_text().replace(old, new))
+    with pytest.raises(rtctl.RtctlError, match=words):
+        loaded(folder, JOB, RIG)
