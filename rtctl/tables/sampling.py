@@ -25,10 +25,10 @@ _LONGEST_GAP = 20  # samples that may be filled in
 
 
 def evenly_sampled(
-    table: Sheet, channels: list[Series], time: str | int | None, rate: float | None
+    table: Sheet, channels: list[Series], time: str | int | None, rate: float | None, position_unit: str = "m"
 ) -> tuple[float, list[Values]]:
     """The time step and each channel's values. The first channel is the position."""
-    columns = [table.values(channel) * _to_si(table, channel, ("m", "V", "N", "A")) for channel in channels]
+    columns = [table.values(channel) * _to_si(table, channel, (position_unit, "V", "N", "A")) for channel in channels]
     if time is not None and rate is not None:
         raise table.error("--time and --rate cannot stand together: drop one")
     clock = None if rate is not None else table.find(time, "--time") if time is not None else _time_channel(table)
