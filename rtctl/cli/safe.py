@@ -10,13 +10,14 @@ def safe(
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
 ) -> None:
-    """Write the safe output on a rig that no run holds, as after a killed run.
+    """Write every output's safe value on a rig that no run holds, as after a killed run.
 
     The exit status is 3 if the safe output cannot be confirmed.
 
     Example: rtctl safe --rig configs/rigs/nidaq.yaml
     """
     from rtctl.config.loading import load_rig
+    from rtctl.log.layout import qualified
     from rtctl.runner.paced.ownership import make_safe
 
     named = rig or common.environment_rig()
@@ -25,14 +26,26 @@ def safe(
     hertz = common.rate_value(rate)
     loaded = load_rig(named, hertz, overrides)
     problem = make_safe(loaded, hertz)
-    facts = {"rig": loaded.name, "ok": problem is None, "safe_output": loaded.limits.safe_output, "problem": problem}
+    outputs = {
+        qualified(name, "output"): (axis.limits.safe_output, axis.units.output) for name, axis in loaded.axes.items()
+    } | {channel.name: (channel.safe, channel.unit) for channel in loaded.outputs}
+    facts = {
+        "rig": loaded.name,
+        "ok": problem is None,
+        "safe_output": loaded.limits.safe_output if len(loaded.axes) == 1 else None,
+        "safe_outputs": {name: value for name, (value, _) in outputs.items()},
+        "problem": problem,
+    }
+    shown = {name: f"{value:g} {unit}".strip() for name, (value, unit) in outputs.items()}
     if problem:
         common.say(problem, style="bold red")
         text = "is NOT confirmed safe"
     elif loaded.driver(hertz).resource is None:
         text = "is a stepped simulation, so no output outlives a run"
+    elif len(shown) == 1:
+        text = "the output is at its safe value, " + "".join(shown.values())
     else:
-        text = f"the output is at its safe value, {loaded.limits.safe_output:g} V"
+        text = "every output is at its safe value: " + ", ".join(f"{name} {value}" for name, value in shown.items())
     common.answer(f"{loaded.name}: {text}", facts, as_json)
     if problem:
         raise typer.Exit(common.FAULT)
