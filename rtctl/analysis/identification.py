@@ -25,7 +25,7 @@ class Identification:
     response: Response  # the measured `omega`, `gain`, `uncertainty` and `coherence`
     fitted: Response  # the points that the fit used
     quality: float  # 1 for a model that explains all but the noise
-    hold: float  # the input that keeps the carriage still
+    hold: float  # the input that keeps the axis still
     friction: dict[str, float] = field(default_factory=dict)  # inertia, viscous, coulomb, offset
     warnings: list[str] = field(default_factory=list)  # reasons not to use the model
     notes: list[str] = field(default_factory=list)
@@ -69,15 +69,15 @@ def identify_measurement(
 
 def _determinable(data: Response, measurement: Measurement, prior: Plant, notes: list[str]) -> Model:
     """Holds the coil lag, and then the delay, where the data do not reach far enough up to show them."""
-    model = fit_model(data)
+    model, has_prior = fit_model(data), measurement.from_log and prior.modelled
     if model.uncertainty["mu"] < 0.25 * model.mu and model.uncertainty["tau"] < _VAGUEST * model.tau:
         # Only the rig's model can say that the coil is the slower of the two.
-        return swapped(model) if measurement.from_log and prior.coil_time_constant > prior.tau else model
-    fixed = {"mu": prior.coil_time_constant if measurement.from_log else 0.0}
+        return swapped(model) if has_prior and prior.coil_time_constant > prior.tau else model
+    fixed = {"mu": prior.coil_time_constant if has_prior else 0.0}
     model = fit_model(data, fixed)
-    kept = "it stays as in the rig file" if measurement.from_log else "it counts as delay"
+    kept = "it stays as in the rig file" if has_prior else "it counts as delay"
     notes.append(f"the data do not show the coil lag apart from the delay: {kept}")
-    if measurement.from_log and model.uncertainty["delay"] > max(measurement.step / 4, _VAGUEST * model.delay):
+    if has_prior and model.uncertainty["delay"] > max(measurement.step / 4, _VAGUEST * model.delay):
         model = fit_model(data, fixed | {"delay": _delay(prior, measurement)})
         notes.append("nor do they show the delay: it stays as in the rig file, and any error in the two goes into tau")
     return model
@@ -106,7 +106,8 @@ def _with_friction(measurement: Measurement, prior: Plant, response: Response, d
     notes = []
     if measurement.from_log:
         model = replace(model, mu=prior.coil_time_constant, delay=_delay(prior, measurement))
-        notes.append("force constant, resistance, coil lag and delay are taken from the rig file")
+        constant = "force" if prior.inertia is None else "torque"
+        notes.append(f"{constant} constant, resistance, coil lag and delay are taken from the rig file")
     found = Identification(model, response, data, max(0.0, fit.explained), offset / scale, fit.values, notes=notes)
     if fit.explained < 0.9:
         found.warnings.append(

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from rtctl.contract.units import AxisUnits
+
 Values = NDArray[np.float64]
 
 
@@ -15,6 +17,7 @@ class Measurement:
     input: Values
     excitation: Values | None = None  # what was injected from outside a closed loop
     sines: Values | None = None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
-    from_log: bool = False  # then the input is in coil volts, and held between samples
-    other_units: bool = False  # the file states units, and they are not volts and metres
+    from_log: bool = False  # then the input is the axis's output, and held between samples
+    units: AxisUnits = field(default_factory=AxisUnits)  # of the axis that it is taken for
+    other_units: bool = False  # the file states units, and they are not those
     notes: list[str] = field(default_factory=list)

@@ -1,11 +1,14 @@
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rtctl.cli import common
 from rtctl.errors import InputError
+
+if TYPE_CHECKING:
+    from rtctl.contract.units import AxisUnits
 
 design = typer.Typer(
     no_args_is_help=True,
@@ -22,6 +25,7 @@ def pid(
     phase_margin: Annotated[str, typer.Option(metavar="X", help="In degrees.")],
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
 ) -> None:
@@ -30,21 +34,31 @@ def pid(
     Example: rtctl design pid --smax "2.5 mm/V" --phase-margin 60
     """
     from rtctl.config.loading import load_rig
-    from rtctl.studies.design import pid_report
+    from rtctl.studies.design import modelled_axis, pid_report
     from rtctl.views.reports import pid_text
 
-    if decibels := re.fullmatch(r"(.*?)\s*db", smax.strip(), re.IGNORECASE):
-        bound = 10 ** (min(common.flag_value("--smax", decibels[1], ""), 20) / 20)
-    else:
-        bound = common.flag_value("--smax", smax, "m/V")
-    if not 1e-12 < bound < 1:
-        raise InputError(f'--smax: is {bound:g} m/V, which cannot be meant: write it like "2.5 mm/V" or "-52 dB"')
     margin = common.flag_value("--phase-margin", phase_margin, "deg")
     if not 2 <= margin < 90:
         raise InputError(f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it")
     hertz = common.rate_value(rate)
-    facts = pid_report(load_rig(rig or common.environment_rig(), hertz, overrides).plant, hertz, bound, margin)
+    plant = modelled_axis(load_rig(rig or common.environment_rig(), hertz, overrides), axis).plant
+    facts = pid_report(plant, hertz, _bound(smax, plant.units), margin)
     common.answer(pid_text(facts), facts, as_json)
+
+
+def _bound(smax: str, units: "AxisUnits") -> float:
+    from rtctl.contract.units import in_units
+
+    if decibels := re.fullmatch(r"(.*?)\s*db", smax.strip(), re.IGNORECASE):
+        bound = 10 ** (min(common.flag_value("--smax", decibels[1], ""), 200) / 20)
+    else:
+        with in_units(units):
+            bound = common.flag_value("--smax", smax, "m/V")
+    most, usual = (1, "mm") if units.position == "m" else (100, "deg")
+    if not 1e-12 < bound < most:
+        mend = f'write it like "2.5 {usual}/{units.output}" or "-52 dB"'
+        raise InputError(f"--smax: is {bound:g} {units.of('m/V')}, which cannot be meant: {mend}")
+    return bound
 
 
 @design.command()
@@ -55,20 +69,43 @@ def chosm(
     lipschitz: Annotated[str | None, typer.Option("--L", "-L", metavar="X", help="The scale of the gains.")] = None,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """CHOSM gains from L, their chattering, and whether they suit the disturbance.
 
     Example: rtctl design chosm configs/chirp_chosm.yaml --L 0.8
     """
-    from rtctl.config.shipped import shipped
-    from rtctl.studies.design import chosm_report
     from rtctl.views.reports import chosm_text
 
-    scaled = [] if lipschitz is None else [f"controller={{type: chosm, L: {common.positive('--L', lipschitz, '')}}}"]
-    experiment = common.load_experiment(config or shipped() / "chirp_chosm.yaml", rig, [*scaled, *(overrides or ())])
-    facts = chosm_report(experiment)
+    facts = _chosm_facts(config, common.positive("--L", lipschitz, ""), rig, overrides, axis)
     common.answer(chosm_text(facts), facts, as_json)
+
+
+def _chosm_facts(
+    config: Path | None, scale: float | None, rig: Path | None, overrides: list[str] | None, name: str | None
+) -> dict[str, Any]:
+    from rtctl.config.document import Change, parse_overrides
+    from rtctl.config.loading import load, load_rig, load_with_fallback
+    from rtctl.config.shipped import shipped
+    from rtctl.studies.design import chosm_report, modelled_axis
+
+    changes = parse_overrides(overrides)
+    of_rig = [change for change in changes if change.key[0] == "rig"]
+    controller = [] if scale is None else [{"type": "chosm", "L": scale}]
+    if config:
+        axis = modelled_axis(load_with_fallback(config, rig, of_rig, common.environment_rig).rig, name)
+        scaled = [Change((*axis.key, "controller"), keys, "--L") for keys in controller]
+        experiment = load_with_fallback(config, rig, [*scaled, *changes], common.environment_rig)
+        return chosm_report(experiment.name, experiment.task(name), axis.plant, experiment.rate)
+    # The paper's chirp need not fit this rig: it only lends its gains and its disturbance.
+    scaled = [Change(("controller",), keys, "--L") for keys in controller]
+    chirp = load(shipped() / "chirp_chosm.yaml", None, [*scaled, *(c for c in changes if c not in of_rig)])
+    named = (
+        rig or next((str(change.value) for change in of_rig if not change.key[1:]), None) or common.environment_rig()
+    )
+    axis = modelled_axis(load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]]), name)
+    return chosm_report(chirp.name, chirp.task(), axis.plant, chirp.rate)
 
 
 @design.command()
@@ -77,6 +114,7 @@ def red(
     output_column: common.PositionColumn = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
+    axis: common.AxisOption = None,
     plot: Annotated[Path | None, typer.Option("-o", "--plot", metavar="FILE", help="Draw the comparison.")] = None,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -89,15 +127,18 @@ def red(
     from rtctl.views.reports import red_text
 
     columns = Columns(output_column, time=time, rate=common.positive("--rate", rate, "Hz"))
-    measurement, _ = read_measurement(file, columns, needs_input=False)
+    measurement, log = read_measurement(file, columns, needs_input=False, axis=axis)
+    if axis and not log:
+        raise InputError(f"--axis: {file} is not an rtctl log, so it has no axes: choose the column with --output")
     choice = choose_r(measurement.position, measurement.step)
     facts = {key: getattr(choice, key) for key in ("r", "rms_error", "lowpass_rms_error", "rms_velocity")}
     facts |= {"rows": len(measurement.position), "step": measurement.step, "notes": measurement.notes}
+    facts["position_unit"] = measurement.units.position
     for note in measurement.notes:
         common.say(f"note: {note}")
     common.answer(red_text(facts), facts, as_json)
     if plot:
         from rtctl.views.charts import plot_differentiators
 
-        plot_differentiators(choice, measurement.step, plot)
+        plot_differentiators(choice, measurement.step, plot, measurement.units.position)
         common.say(f"wrote {plot}")

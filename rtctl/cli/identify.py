@@ -29,6 +29,7 @@ def identify(
     ] = False,
     band: Annotated[tuple[str, str] | None, typer.Option(metavar="LO HI", help='Such as "4 rad/s" "60 Hz".')] = None,
     rig: Annotated[Path | None, typer.Option(metavar="FILE", help="The rig to start from. Else the log's.")] = None,
+    axis: common.AxisOption = None,
     save_rig: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a rig file with the new model.")] = None,
     plot: Annotated[
         Path | None, typer.Option("-o", "--plot", metavar="FILE", help="The Bode plot. Else NAME_bode.png.")
@@ -49,11 +50,12 @@ def identify(
     scales = common.flag_value("--input-scale", input_scale, ""), common.flag_value("--output-scale", output_scale, "")
     columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), *scales)
     span = band and (common.flag_value("--band", band[0], "rad/s"), common.flag_value("--band", band[1], "rad/s"))
-    identifier = Identifier(file, columns, "friction" if friction else fit, span, rig)
+    identifier = Identifier(file, columns, "friction" if friction else fit, span, rig, axis)
     facts = identifier.facts()
     # Someone else's data may lie in a folder that is not ours to write in.
-    plot = plot or (file.parent if identifier.log else Path()) / f"{file.stem}_bode.png"
-    plot_bode(identifier.found, plot, simulated=facts["simulated"])
+    name = "_".join(filter(None, (file.stem, axis, "bode.png")))
+    plot = plot or (file.parent if identifier.log else Path()) / name
+    plot_bode(identifier.found, plot, simulated=facts["simulated"], units=identifier.measurement.units)
     common.answer(identification_table(facts), facts, as_json)
     common.say(f"wrote {plot}")
     if save_rig:

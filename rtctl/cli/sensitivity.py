@@ -14,6 +14,7 @@ def sensitivity(
     simulate: Annotated[bool, typer.Option("--simulate", help="Add points simulated on the rig's model.")] = False,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
     output: Annotated[Path | None, typer.Option("-o", "--output", metavar="FILE", help="Draw the curves.")] = None,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -27,10 +28,10 @@ def sensitivity(
     experiments = [common.load_experiment(config, rig, overrides) for config in configs]
     asked = [common.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
     points = asked or _TABULATED
-    facts = sensitivity(experiments, asked or (WHOLE_RANGE if as_json else points), points if simulate else ())
+    facts = sensitivity(experiments, asked or (WHOLE_RANGE if as_json else points), points if simulate else (), axis)
     common.answer(None if as_json else sensitivity_text(facts), facts, as_json)
     if output:
         from rtctl.views.charts import plot_sensitivity
 
-        plot_sensitivity(sensitivity(experiments, WHOLE_RANGE, points if simulate else ()), output)
+        plot_sensitivity(sensitivity(experiments, WHOLE_RANGE, points if simulate else (), axis), output)
         common.say(f"wrote {output}")

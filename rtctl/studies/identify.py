@@ -7,17 +7,17 @@ import numpy as np
 
 from rtctl.analysis.identification import Identification, identify_measurement
 from rtctl.analysis.measurement import Measurement
-from rtctl.config.document import Document, dump
 from rtctl.config.loading import FileName, load_rig, read_rig
-from rtctl.config.rig import build_rig, without_defaults
 from rtctl.contract import Plant
 from rtctl.errors import InputError, printable
-from rtctl.log.output import write_new
+from rtctl.log.layout import AxisLayout
 from rtctl.runner.engine.result import Result
 from rtctl.runner.replay.logged import logged_plant, logged_rig
-from rtctl.studies.measurements import Columns, read_measurement
+from rtctl.studies.measurements import Columns, is_log, read_measurement
+from rtctl.studies.saved_rig import write_rig
 
 FITS = ("full", "paper", "friction")
+_SPELLED = {"V": "coil volts", "A": "amperes", "m": "metres", "rad": "radians"}
 
 
 def identify(
@@ -33,33 +33,74 @@ def identify(
     fit: str = "full",
     band: tuple[float, float] | None = None,
     rig: FileName | None = None,
+    axis: str | None = None,
 ) -> Identification:
     """The plant's model from a run, a log, or another program's file. `band` is in rad/s.
 
     `fit` is "full", "paper" (σ from the magnitude) or "friction". Look at `.warnings` before using the result.
+    `axis` chooses among those of the log, or for another program's file among those of `rig`.
     """
     columns = Columns(output, input, excitation, time, rate, input_scale, output_scale)
-    return Identifier(source if isinstance(source, Result) else Path(source), columns, fit, band, rig).found
+    return Identifier(source if isinstance(source, Result) else Path(source), columns, fit, band, rig, axis).found
 
 
 class Identifier:
     def __init__(
-        self, source: Path | Result, columns: Columns, fit: str, band: tuple[float, float] | None, rig: FileName | None
+        self,
+        source: Path | Result,
+        columns: Columns,
+        fit: str,
+        band: tuple[float, float] | None,
+        rig: FileName | None,
+        axis: str | None = None,
     ) -> None:
         if fit not in FITS:
             raise InputError(f'--fit: "{printable(fit)}" is not known: choose from {", ".join(FITS)}')
         if band and not band[0] < band[1]:
             raise InputError("--band: is not a range: give the lower frequency first")
         self.fit = fit
-        self.measurement: Measurement
-        self.measurement, self.log = read_measurement(source, columns)
         self.name = str(source.path or source.name) if isinstance(source, Result) else str(source)
-        self.rig: Document = logged_rig(self.log) if self.log and not rig else read_rig(rig)
-        self.prior: Plant = logged_plant(self.log) if self.log and not rig else load_rig(rig, 5000).plant
+        self.measurement: Measurement
+        self.prior: Plant
+        if isinstance(source, Result) or is_log(source):
+            self.measurement, self.log = read_measurement(source, columns, axis=axis)
+            assert self.log is not None
+            self.axis = self.log.header.layout.axis(axis)
+            self._rig_axis, self.prior = (
+                self._same_axis_in(rig) if rig else (self.axis.name, logged_plant(self.log, axis))
+            )
+        else:
+            chosen = load_rig(rig, 5000).axis(axis)
+            self.axis = AxisLayout(chosen.name, chosen.units.position, chosen.units.output)
+            self._rig_axis, self.prior = chosen.name, chosen.plant
+            self.measurement, self.log = read_measurement(source, columns, units=chosen.units)
+        self.rig = logged_rig(self.log) if self.log and not rig else read_rig(rig)
+        if fit == "paper" or (fit == "friction" and self.log):
+            self._require_model("--fit paper" if fit == "paper" else "--friction")
         try:
             self.found = identify_measurement(self.measurement, self.prior, band, fit)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+
+    def _same_axis_in(self, path: FileName) -> tuple[str, Plant]:
+        """The rig's axis that has the name of the log's. Where either has no name, the rig's only one."""
+        axes, wanted = load_rig(path, 5000).axes, self.axis.name
+        found = axes.get(wanted) or axes.get("")
+        if found is None and not wanted and len(axes) == 1:
+            (found,) = axes.values()
+        if found is None:
+            raise InputError(f"{path}: has the axes {', '.join(axes)}, and the log's is none of them: name its rig")
+        if found.units != self.measurement.units:
+            theirs, ours = (f"{units.position} and {units.output}" for units in (found.units, self.measurement.units))
+            raise InputError(f"{path}: " + self.axis.about(f"is in {theirs}, but the log is in {ours}: name its rig"))
+        return found.name, found.plant
+
+    def _require_model(self, flag: str) -> None:
+        if not self.prior.modelled:
+            mend = "name with --rig a rig in which its plant has a rough {mass} and its {constant}".format(
+                **self.axis.words
+            )
+            raise InputError(f"{flag}: " + self.axis.about(f"has no model of its own to start from: {mend}"))
 
     def facts(self) -> dict[str, Any]:
         """What `--json` prints. A value that was neither fitted nor known is None."""
@@ -67,6 +108,9 @@ class Identifier:
         known = self.fit == "full" or (self.fit == "friction" and self.log is not None)
         return {
             "file": self.name,
+            "axis": self.axis.name or None,
+            "position_unit": self.axis.position_unit,
+            "output_unit": self.axis.output_unit,
             "simulated": self.log.simulated if self.log else None,
             "rows": len(self.measurement.position),
             "step": self.measurement.step,
@@ -86,34 +130,44 @@ class Identifier:
 
     def save_rig(self, path: Path) -> None:
         found, model, prior = self.found, self.found.model, self.prior
+        units, words = prior.units, self.axis.words
+        self._require_model("--save-rig")
         if found.warnings:
             raise InputError(
                 f"{path}: is not written, because rehearsals would trust a doubtful model: {found.warnings[0]}"
             )
         travel, stroke = float(np.ptp(self.measurement.position)), prior.stroke[1] - prior.stroke[0]
         if self.measurement.other_units or travel > 1.2 * stroke:
+            spelled = f"{_SPELLED[units.output]} and {_SPELLED[units.position]}"
             raise InputError(
-                f"{path}: is not written, because the data are not in coil volts and metres "
-                f"(they travel {travel:.3g}, and the stroke is {stroke:g} m): "
+                f"{path}: is not written, because the data are not in {spelled} "
+                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {units.position}): "
                 "give --input-scale and --output-scale, or the right rig with --rig"
             )
         damping = prior.newtons_per_volt / model.K
-        plant = {"mass": f"{model.tau * damping:.5g} kg", "damping": f"{damping:.5g} N s/m"}
-        plant["hold_voltage"] = f"{found.hold:.5g} V"
+        plant = {
+            words["mass"]: f"{model.tau * damping:.5g} {units.of('kg')}",
+            "damping": f"{damping:.5g} {units.of('N s/m')}",
+        }
+        notes = list(found.notes)
+        if prior.stop_side:
+            plant["hold_voltage"] = f"{found.hold:.5g} {units.output}"
+        else:  # it could not rest there with a steady load, so what was measured is friction or noise
+            notes.append(f"the hold of {found.hold:.3g} {units.output} is left out, as the axis rests off its stops")
         if self.fit == "full":
             plant |= {
                 "coil_time_constant": f"{1e3 * model.mu:.4g} ms",
                 "delay": f"{1e3 * round(model.delay, 7):.4g} ms",
             }
         if found.friction:
-            plant["friction"] = f"{max(0.0, found.friction['coulomb']) * damping / found.friction['viscous']:.4g} N"
-        keys = without_defaults(self.rig) | {"plant": (self.rig.data.get("plant") or {}) | plant}
-        build_rig(Document(str(path), keys), 1 / self.measurement.step if self.log else 5000)
+            friction = max(0.0, found.friction["coulomb"]) * damping / found.friction["viscous"]
+            plant["friction"] = f"{friction:.4g} {units.of('N')}"
         origin = "a SIMULATED run" if self.log and self.log.simulated else "a measurement"
         comment = [
-            f"The plant was identified from {origin}, {self.name}.",
-            f"K = {model.K:.5g} m/(V s), tau = {1e3 * model.tau:.5g} ms.",
-            "K and tau give damping and mass. force_constant and resistance were not measured: they stay as given.",
-            *found.notes,
+            f"The plant{self._rig_axis and ' of ' + self._rig_axis} was identified from {origin}, {self.name}.",
+            f"K = {model.K:.5g} {units.of('m/(V s)')}, tau = {1e3 * model.tau:.5g} ms.",
+            f"K and tau give damping and {words['mass']}. "
+            f"{words['constant']} and resistance were not measured: they stay as given.",
+            *notes,
         ]
-        write_new(path, comment, dump(keys))
+        write_rig(self.rig, self._rig_axis, plant, 1 / self.measurement.step if self.log else 5000, comment, path)

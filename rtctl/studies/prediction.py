@@ -13,13 +13,16 @@ from rtctl.analysis.measurement import Values
 from rtctl.config.choices import SignalChoice
 from rtctl.config.experiment import Experiment
 from rtctl.config.model import on_model
-from rtctl.contract import Volts
+from rtctl.config.ranges import dotted
+from rtctl.config.tasks import Task
+from rtctl.contract import Plant, Volts
 from rtctl.errors import InputError
 from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
 from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.runner.engine.unpaced import simulate
 from rtctl.runner.replay.logged import logged_plant, logged_signals
+from rtctl.studies.design import modelled_axis, unit_facts
 
 WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
 
@@ -27,24 +30,28 @@ WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
 @dataclass(frozen=True)
 class Curve:
     experiment: Experiment
+    task: Task
+
+    @property
+    def plant(self) -> Plant:
+        return self.task.axis.plant
+
+    def _refusal(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.experiment.name}: {dotted((*self.task.key, key))}: {message}")
 
     @property
     def disturbance(self) -> float:
-        signal = self.experiment.disturbance.options
+        signal = self.task.disturbance.options
         low, high = signal.extent()
         if not isinstance(signal, Sine | Chirp | SteppedSine) or low == high:
-            raise InputError(
-                f"{self.experiment.name}: disturbance: has no amplitude to predict for: make it a sine or a chirp"
-            )
+            raise self._refusal("disturbance", "has no amplitude to predict for: make it a sine or a chirp")
         return (high - low) / 2
 
     def roots(self, omega: float) -> list[float]:
-        controller = self.experiment.controller
+        controller = self.task.controller
         if controller.name not in PREDICTABLE:
-            raise InputError(f"{self.experiment.name}: controller: has no theory here: use `rtctl sweep` instead")
-        return amplitudes(
-            controller.name, self.experiment.rig.plant, controller.options.gains(), omega, self.disturbance
-        )
+            raise self._refusal("controller", "has no theory here: use `rtctl sweep` instead")
+        return amplitudes(controller.name, self.plant, controller.options.gains(), omega, self.disturbance)
 
     def largest(self, omega: Any) -> Any:
         return np.vectorize(lambda w: max(self.roots(w), default=0.0))(omega)
@@ -58,23 +65,27 @@ class Curve:
         steady = fade_in + max(7.0, 3 * period)
         sine = Sine[Volts].model_construct(amplitude=self.disturbance, frequency=omega, fade_in=fade_in)
         duration = steady + period * max(3, np.ceil(5 / period))
-        task = replace(self.experiment.task(), disturbance=SignalChoice("sine", sine))
-        experiment = replace(self.experiment, tasks={task.axis.name: task}, duration=float(duration), expect=())
+        task = replace(self.task, disturbance=SignalChoice("sine", sine))
+        tasks = {**self.experiment.tasks, task.axis.name: task}
+        experiment = replace(self.experiment, tasks=tasks, duration=float(duration), expect=())
         result = simulate(on_model(experiment))
         if result.status != "completed":
             return None
         rows = (result.signals["phase"] == EXPERIMENT) & (result.signals["time"] >= steady)
-        return float(
-            2 * abs(np.mean(result.signals["error"][rows] * np.exp(-1j * omega * result.signals["time"][rows])))
-        )
+        error, time = (result.signals[name][rows] for name in (qualified(task.axis.name, "error"), "time"))
+        return float(2 * abs(np.mean(error * np.exp(-1j * omega * time))))
 
 
 def sensitivity(
-    experiments: Sequence[Experiment], omegas: Sequence[float], simulated: Sequence[float]
+    experiments: Sequence[Experiment], omegas: Sequence[float], simulated: Sequence[float], axis: str | None = None
 ) -> dict[str, Any]:
     """`amplitude` is the largest of each frequency's `roots`, or 0 where the disturbance is rejected."""
-    curves = [Curve(experiment) for experiment in experiments]
-    facts: dict[str, Any] = {"curves": [], "crossovers": [], "warnings": []}
+    curves = [Curve(each, each.tasks[modelled_axis(each.rig, axis).name]) for each in experiments]
+    units = curves[0].plant.units
+    for other in (curve.experiment.name for curve in curves if curve.plant.units != units):
+        problem = f"is not in {units.position} and {units.output}, as {experiments[0].name} is"
+        raise InputError(f"{other}: {problem}, so they cannot be compared: give one at a time")
+    facts: dict[str, Any] = {"curves": [], "crossovers": [], **unit_facts(units), "warnings": []}
     for curve in curves:
         experiment = curve.experiment
         found = [curve.roots(omega) for omega in omegas]
@@ -83,9 +94,9 @@ def sensitivity(
         if simulated:
             entry["simulated"] = {"omega": list(simulated), "amplitude": list(map(curve.simulated, simulated))}
         facts["curves"].append(entry)
-        if experiment.controller.name == "pid":
-            delay = loop_delay(experiment.rig.plant, experiment.rate)
-            if margins(experiment.rig.plant, experiment.controller.options.gains(), delay).phase_margin <= 0:
+        if curve.task.controller.name == "pid":
+            delay = loop_delay(curve.plant, experiment.rate)
+            if margins(curve.plant, curve.task.controller.options.gains(), delay).phase_margin <= 0:
                 facts["warnings"].append(
                     f"{experiment.name} is unstable with coil lag and delay, so its curve means nothing"
                 )

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rtctl.contract.units import AxisUnits
+from rtctl.log.display import shown_as
 from rtctl.views.figures import COLOURS, figure, literal
 
 if TYPE_CHECKING:
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 _OMEGA = r"frequency $\omega$ (rad/s)"
 
 
-def plot_bode(found: "Identification", path: Path, *, simulated: bool | None) -> None:
+def plot_bode(found: "Identification", path: Path, *, simulated: bool | None, units: AxisUnits) -> None:
     """`simulated` is None for another program's data, whose units we do not know."""
     data, model = found.response, found.model
     with figure(path, rows=3, height=5.4, heights=(3, 2.2, 1)) as (magnitude, phase, coherence):
@@ -36,25 +38,28 @@ def plot_bode(found: "Identification", path: Path, *, simulated: bool | None) ->
             omega, 20 * np.log10(abs(fit)), color=COLOURS[1], label=label + " (doubtful)" * bool(found.warnings)
         )
         phase.plot(omega, angle, color=COLOURS[1])
-        magnitude.set_ylabel("magnitude (dB)" if simulated is None else "magnitude (dB re 1 m/V)")
+        magnitude.set_ylabel("magnitude (dB)" if simulated is None else f"magnitude (dB re 1 {units.of('m/V')})")
         phase.set_ylabel("phase (°)")
         coherence.set(ylabel="coherence", xlabel=_OMEGA, ylim=(-0.05, 1.1))
 
 
 def plot_sensitivity(facts: dict[str, Any], path: Path) -> None:
+    factor, unit = shown_as(facts["position_unit"])
     with figure(path, height=3.8) as (axes,):
         for curve in facts["curves"]:
-            upper = [1e3 * each[-1] if each else np.nan for each in curve["roots"]]
+            upper = [factor * each[-1] if each else np.nan for each in curve["roots"]]
             (line,) = axes.loglog(
-                curve["omega"], upper, label=f"{literal(curve['name'])}, E = {curve['disturbance']:g} V"
+                curve["omega"],
+                upper,
+                label=f"{literal(curve['name'])}, E = {curve['disturbance']:g} {facts['output_unit']}",
             )
             others = [
-                (w, 1e3 * root) for w, each in zip(curve["omega"], curve["roots"], strict=True) for root in each[:-1]
+                (w, factor * root) for w, each in zip(curve["omega"], curve["roots"], strict=True) for root in each[:-1]
             ]
             if others:
                 axes.plot(*zip(*others, strict=True), ".", markersize=2, color=line.get_color(), label="its other root")
             if points := curve.get("simulated"):
-                amplitude = 1e3 * np.array(points["amplitude"], dtype=float)
+                amplitude = factor * np.array(points["amplitude"], dtype=float)
                 axes.plot(points["omega"], amplitude, "o", fillstyle="none", color=line.get_color())
         if "simulated" in facts["curves"][0]:
             axes.plot([], [], "o", fillstyle="none", color="0.3", label="simulated")
@@ -62,20 +67,23 @@ def plot_sensitivity(facts: dict[str, Any], path: Path) -> None:
             axes.axvline(crossing["omega"], color="0.5", linestyle=":")
             where = (crossing["omega"], 0.03)
             axes.annotate(f" {where[0]:.3g} rad/s", where, xycoords=("data", "axes fraction"), color="0.3")
-        axes.set(xlabel=_OMEGA, ylabel="error amplitude (mm)")
+        axes.set(xlabel=_OMEGA, ylabel=f"error amplitude ({unit})")
 
 
-def plot_differentiators(choice: "RedChoice", step: float, path: Path) -> None:
+def plot_differentiators(choice: "RedChoice", step: float, path: Path, position_unit: str) -> None:
+    factor, unit = shown_as(f"{position_unit}/s")
     with figure(path, rows=2, height=4.8, share=False) as (close_up, errors):
         end = len(choice.reference) * 19 // 20
         crossings = np.flatnonzero(np.diff(np.sign(choice.reference[:end])))
         rows = np.arange(max(end - 4000, crossings[-5] if len(crossings) > 4 else 0, 0), end)
-        close_up.plot(rows * step, 1e3 * choice.lowpass[rows], color=COLOURS[1], linewidth=0.6, label="100 Hz low-pass")
         close_up.plot(
-            rows * step, 1e3 * choice.red[rows], color=COLOURS[0], linewidth=0.8, label=f"RED, r = {choice.r:g}"
+            rows * step, factor * choice.lowpass[rows], color=COLOURS[1], linewidth=0.6, label="100 Hz low-pass"
         )
-        close_up.plot(rows * step, 1e3 * choice.reference[rows], "k--", linewidth=0.8, label="smoothed without lag")
-        close_up.set(xlabel="time (s)", ylabel="velocity (mm/s)")
-        errors.loglog(choice.tried[0], 1e3 * choice.tried[1], ".-", color=COLOURS[0])
-        errors.axhline(1e3 * choice.lowpass_rms_error, color=COLOURS[1])
-        errors.set(xlabel="$r$", ylabel="rms error (mm/s)")
+        close_up.plot(
+            rows * step, factor * choice.red[rows], color=COLOURS[0], linewidth=0.8, label=f"RED, r = {choice.r:g}"
+        )
+        close_up.plot(rows * step, factor * choice.reference[rows], "k--", linewidth=0.8, label="smoothed without lag")
+        close_up.set(xlabel="time (s)", ylabel=f"velocity ({unit})")
+        errors.loglog(choice.tried[0], factor * choice.tried[1], ".-", color=COLOURS[0])
+        errors.axhline(factor * choice.lowpass_rms_error, color=COLOURS[1])
+        errors.set(xlabel="$r$", ylabel=f"rms error ({unit})")

@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtctl.analysis.metrics import UNITS
+from rtctl.contract.units import AxisUnits
 from rtctl.errors import printable
 from rtctl.views.summary import metric_cells, pairs, quantity
 
@@ -23,10 +24,15 @@ def _yaml(line: str, *comments: str) -> Text:
     return Text("\n".join([line, *(f"# {comment}" for comment in comments)]), no_wrap=True, overflow="ignore")
 
 
+def _unit(facts: dict[str, Any], unit: str) -> str:
+    """A unit that is written in metres and volts, on the axis that the facts are about."""
+    return AxisUnits(facts["position_unit"], facts["output_unit"]).of(unit)
+
+
 def pid_text(facts: dict[str, Any]) -> Text:
     return _yaml(
         "controller: {{type: pid, kp: {kp:.7g}, ki: {ki:.7g}, kd: {kd:.4g}}}".format(**facts),
-        f"gamma {facts['gamma']:.5g} V/m, Ti {quantity(facts['ti'], 's')}",
+        f"gamma {facts['gamma']:.5g} {_unit(facts, 'V/m')}, Ti {quantity(facts['ti'], 's')}",
         f"with coil lag and delay: phase margin {facts['phase_margin']:.1f}° at {facts['crossover']:.4g} rad/s, "
         f"gain margin {20 * math.log10(facts['gain_margin']):.1f} dB",
     )
@@ -34,7 +40,7 @@ def pid_text(facts: dict[str, Any]) -> Text:
 
 def chosm_text(facts: dict[str, Any]) -> Text:
     def predicted(each: dict[str, float] | None) -> str:
-        return f"{quantity(each['amplitude'], 'm')} at {each['omega']:.4g} rad/s" if each else "none"
+        return f"{quantity(each['amplitude'], facts['position_unit'])} at {each['omega']:.4g} rad/s" if each else "none"
 
     return _yaml(
         "controller: {{type: chosm, k1: {k1:.5g}, k2: {k2:.5g}, k3: {k3:.5g}}}".format(**facts),
@@ -50,7 +56,7 @@ def red_text(facts: dict[str, Any]) -> Text:
     )
     return _yaml(
         f"differentiator: {{type: red, r: {facts['r']:g}}}",
-        f"rms error of the velocity, in m/s: RED {red}; 100 Hz low-pass {lowpass}",
+        f"rms error of the velocity, in {facts['position_unit']}/s: RED {red}; 100 Hz low-pass {lowpass}",
         "against the derivative of the position, smoothed without lag",
     )
 
@@ -63,9 +69,10 @@ def identification_table(facts: dict[str, Any]) -> Table:
     rows: list[tuple[str, str | Text]] = [
         ("file", f"{facts['file']}{label}: {facts['rows']:,} samples, {quantity(facts['step'], 's')} apart")
     ]
+    rows += [("axis", facts["axis"])] if facts["axis"] else []
     for name, unit in units.items():
         if facts.get(name) is not None:
-            unit = unit if ours or unit == "s" else ""
+            unit = _unit(facts, unit) if ours or unit == "s" else ""
             deviation = facts["uncertainty"].get(name)
             spread = "" if deviation is None else f" ± {quantity(float(f'{deviation:.2g}'), unit)}"
             rows.append((name, quantity(facts[name], unit) + spread))
@@ -84,13 +91,14 @@ def grid(titles: list[str], rows: list[list[str]]) -> Table:
 
 
 def sensitivity_text(facts: dict[str, Any]) -> Group:
+    unit = facts["position_unit"]
     titles, columns = ["ω (rad/s)"], [[f"{omega:.4g}" for omega in facts["curves"][0]["omega"]]]
     for curve in facts["curves"]:
-        titles.append(f"{curve['name']} ({curve['disturbance']:g} V)")
-        columns.append([" or ".join(quantity(root, "m") for root in each) or "rejected" for each in curve["roots"]])
+        titles.append(f"{curve['name']} ({curve['disturbance']:g} {facts['output_unit']})")
+        columns.append([" or ".join(quantity(root, unit) for root in each) or "rejected" for each in curve["roots"]])
         if "simulated" in curve:
             titles.append("simulated")
-            columns.append([quantity(a, "m") if a else "trips" for a in curve["simulated"]["amplitude"]])
+            columns.append([quantity(a, unit) if a else "trips" for a in curve["simulated"]["amplitude"]])
     crossings = (f"{' and '.join(c['between'])} cross at {c['omega']:.3g} rad/s" for c in facts["crossovers"])
     return Group(
         grid(titles, [list(row) for row in zip(*columns, strict=True)]), *(Text(printable(c)) for c in crossings)
