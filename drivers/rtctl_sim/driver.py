@@ -1,8 +1,10 @@
 """The driver of the simulated rig that steps with the loop."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import ClassVar, TypeVar
 
-from rtctl.contract import Converters, Driver, Port, Setup
+from rtctl.contract import Converters, Driver, Port, RigError, Setup
 from rtctl.contract.frame import MOST_AXES
 from rtctl_sim import estimates, stepped
 from rtctl_sim.blueprint import Blueprint, input_options, output_options
@@ -95,6 +97,10 @@ class SimDriver(Simulating[SimOptions]):
                 commands = shared.commands[: shared.input_count]
                 shared.initial[: shared.order] = estimates.calmest_state(plant, commands, self._resumed)
         settle(self._rig)
+
+    def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
+        mend = "add --set driver.type=hil, or name a rig such as configs/rigs/hil.yaml"
+        raise RigError(f"this rig's driver has no plant of its own: {mend}")
 
     def go_safe(self) -> None:
         """The stepped plant ends with the loop: no voltage outlives it."""

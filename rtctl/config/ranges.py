@@ -1,7 +1,7 @@
 """The values that a study gives to keys of its experiment and rig."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -77,15 +77,16 @@ def number_and_unit(value: Any) -> tuple[Any, str]:
 def resolved_value(experiment: Experiment, change: Change) -> tuple[Any, str]:
     """What a change came to in the experiment that was loaded with it."""
     keys = {"rig": experiment.rig.resolved()} if change.key[0] == "rig" else experiment.resolved()
-    values = (value_under(keys, key) for key in _places(change.key, list(experiment.rig.axes)))
-    return number_and_unit(next((value for value in values if value is not None), change.value))
-
-
-def _places(key: Key, axes: list[str]) -> Iterator[Key]:
-    """The resolved form may have moved a key under an axis."""
-    yield from full_keys(key, axes)
-    for axis in axes:
-        yield ("rig", "driver", "axes", axis, *key[2:]) if key[1:2] == ("driver",) else ("rig", "axes", axis, *key[1:])
+    key, axes = change.key, list(experiment.rig.axes)
+    values = [value_under(keys, place) for place in full_keys(key, axes)]
+    if None in values:  # the resolved form has moved it under the axes
+        section = key[:2] if key[1:2] == ("driver",) else key[:1]
+        values = [value_under(keys, (*section, "axes", axis, *key[len(section) :])) for axis in axes]
+    if values[0] is None or any(value != values[0] for value in values):  # some axes have a value of their own
+        with suppress(ValueError):
+            return float(quantity(change.value)), ""
+        return change.value, ""
+    return number_and_unit(values[0])
 
 
 def beside_bare_numbers(value: Any) -> Any:

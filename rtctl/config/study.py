@@ -113,7 +113,9 @@ class Study:
 
     def _point(self, where: Key, key: str, value: Any) -> Change:
         """A change to the resolved form."""
-        change = self._change(where, key, value)
+        change, blocks = self._change(where, key, value), self.experiment.blocks
+        if change.key[0] == "blocks" and change.key[2:] and change.key[1] not in blocks:
+            raise self.document.error(where, f"names no block: {suggest(str(change.key[1]), blocks)}")
         return change._replace(value=beside_bare_numbers(value)) if isinstance(change.key[-1], int) else change
 
     def _check_one_meaning(self, where: Key, values: Sequence[Any]) -> None:

@@ -14,7 +14,6 @@ from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
 
 _OF_A_SIGNAL = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
-_ANY_SIGNAL = 'any logged signal, as "rms(SIGNAL)" or "peak(SIGNAL)"'
 
 
 class Criteria:
@@ -49,12 +48,15 @@ class Criteria:
             return self._of_signal(where, match[1].lower(), match[2])
         owner, _, metric = written.strip().rpartition(".")
         if (metric := metric.lower()) not in UNITS:
-            problem = f'"{written[:40]}" is not a metric: {suggest(metric, UNITS)}; or name {_ANY_SIGNAL}'
-            raise self._study.document.error(where, problem)
+            mend = suggest(metric, [*UNITS, "rms(SIGNAL)", "peak(SIGNAL)"])
+            mend = f'write "rms({written})" or "peak({written})"' if written in self._signal_units else mend
+            raise self._study.document.error(where, f'"{written[:40]}" is not a metric: {mend}')
         axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, metric)
         if (name := qualified(axis.name, metric)) not in self.units:
-            problem = f"there is no reference, so there is no {metric}: give one, or name {_ANY_SIGNAL}"
-            raise self._study.document.error(where, axis.about(problem))
+            mend = 'give one, or judge a logged signal, as "rms(SIGNAL)" or "peak(SIGNAL)"'
+            raise self._study.document.error(
+                where, axis.about(f"there is no reference, so there is no {metric}: {mend}")
+            )
         return name
 
     def _chosen_axis(self, where: Key, metric: str) -> AxisLayout:

@@ -128,6 +128,15 @@ def test_a_plant_that_cannot_be_integrated_fails_the_read(tmp_path, change, mean
     assert meaning in driver.explain(respond(driver, {"": np.ones(100)})["status"][-1])
 
 
+def test_a_true_plant_may_name_one_element_and_keeps_the_others(tmp_path):
+    plant = driver_of(tmp_path, linear(**MATRICES), "driver.true_plant.A.1.0=-7").setup.shared_plant
+    expected = np.array(MATRICES["A"], float)
+    expected[1, 0] = -7
+    np.testing.assert_array_equal(plant.equations.A, expected)
+    with pytest.raises(InputError, match="A: is a list: give it whole, or use an index below 3"):
+        driver_of(tmp_path, linear(**MATRICES), "driver.true_plant.A.3.0=1")
+
+
 def test_a_linear_plant_that_overflows_fails_the_read(tmp_path):
     plant = {"type": "linear", "inputs": "output", "outputs": "position", "A": [[1e5]], "B": [[1]], "C": [[1]]}
     driver = driver_of(tmp_path, {"driver": "sim", "plant": plant})

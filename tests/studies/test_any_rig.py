@@ -60,6 +60,11 @@ def test_each_axis_is_varied_by_itself_and_the_flag_chooses_the_one_to_judge(swe
     assert facts["best"] == {"point": {"blocks.y_pid.kp": 1200}, "worst": rows["y.rms_error"][4:].max()}
 
 
+def test_a_default_that_one_axis_overrides_is_tabulated_as_it_was_given(sweep):
+    _, rows, _ = sweep(XY + "axis: y\ngrid: {rig.driver.true_plant.mass: [400 g, 600 g], rig.limits.output.1: [4 V]}")
+    assert list(rows["rig.driver.true_plant.mass"]) == [0.4, 0.6] and list(rows["rig.limits.output.1"]) == [4, 4]
+
+
 def test_axes_with_seeds_of_their_own_get_new_and_different_noise(tmp_path):
     (tmp_path / "s.yaml").write_text(XY + "random: 2")
     study = Study(tmp_path / "s.yaml", None, [f"rig.driver.axes.{axis}.seed=5" for axis in "xy"], lambda: None)
@@ -188,6 +193,8 @@ def test_tune_writes_an_axis_key_where_the_file_has_no_axes(tune):
         (MOTOR, [], "there is no reference, so there is no rms_error"),
         (MOTOR + "metric: rms(speed_eror)", [], 'did you mean "speed_error"'),
         (MOTOR + "metric: mean(speed_error)", [], "is not a metric"),
+        (MOTOR + "metric: speed_error", [], 'write "rms(speed_error)"'),
+        (MOTOR + "grid: {blocks.driv.kp: [1]}", [], 'names no block: did you mean "drive"'),
         (MOTOR + "vary: {mass: 5 %}", [], "cannot be varied"),
         (FURUTA + "vary: {rod_mass: [-1 m, 1 m]}", [], "s.yaml:3: driver.true_plant.rod_mass"),
         (FURUTA + "grid: {blocks.lqr.gain.4: [1]}", [], "use an index below 4"),
