@@ -45,12 +45,12 @@ def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path
     section = holder[key[-1]]
     if choice.source:
         section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
-    for name, origin in choice.origins.items():
-        if file := origin.get("file"):
+    for name, table in choice.tables.items():
+        if file := table.keys.get("file"):
             assert document.folder is not None
             typed = any((*key, name, "file")[: len(changed)] == changed for changed in document.overridden)
             found = Path(file) if typed and Path(file).is_file() else document.folder / file
-            section[name] = origin | {"file": os.path.relpath(found, folder)}
+            section[name] = table.keys | {"file": os.path.relpath(found, folder)}
 
 
 def _as_written(gain: Change, tuned: Experiment) -> list[Change]:

@@ -194,7 +194,7 @@ def test_tune_writes_an_axis_key_where_the_file_has_no_axes(tune):
         (MOTOR + "metric: rms(speed_eror)", [], 'did you mean "speed_error"'),
         (MOTOR + "metric: mean(speed_error)", [], "is not a metric"),
         (MOTOR + "metric: speed_error", [], 'write "rms(speed_error)"'),
-        (MOTOR + "grid: {blocks.driv.kp: [1]}", [], 'names no block: did you mean "drive"'),
+        (FURUTA + "grid: {blocks.lqq.gain.1: [1]}", [], 'names no block: did you mean "lqr"'),
         (MOTOR + "vary: {mass: 5 %}", [], "cannot be varied"),
         (FURUTA + "vary: {rod_mass: [-1 m, 1 m]}", [], "s.yaml:3: driver.true_plant.rod_mass"),
         (FURUTA + "grid: {blocks.lqr.gain.4: [1]}", [], "use an index below 4"),
