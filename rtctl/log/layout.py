@@ -97,6 +97,12 @@ class Layout:
         """The axis of that name, or else the only one."""
         return self.axes[choose_axis([axis.name for axis in self.axes], name, flag)]
 
+    def section_of(self, name: object) -> str | None:
+        """The key of an experiment file under which an axis or block of that name stands."""
+        if any(name == axis.name for axis in self.axes):
+            return "axes"
+        return "blocks" if any(node.role == f"blocks.{name}" for node in self.nodes) else None
+
     def text(self) -> str:
         return json.dumps(asdict(self))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, Key, parse_overrides
+from rtctl.config.document import Change, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
 from rtctl.config.overrides import in_full
@@ -134,8 +134,8 @@ class Retuner:
         elif rest and rest[0] in _LIVE_PARTS and in_rig == (rest[0] == "limits"):
             role = qualified(owner, str(rest[0]))
             self._check_axis(owner, change)
-        elif not in_rig and (meant := self._in_section(key)):
-            raise InputError(f"{place}: needs its section: write {meant}")
+        elif not in_rig and (section := self.experiment.layout.section_of(key[0])):
+            raise InputError(f'{place}: needs its section: put "{section}." before it')
         else:
             raise InputError(f"{place}: cannot change in a live run: only gains, signals and rig.limits can")
         choice, written = self.experiment.choices.get(role), value.get("type") if isinstance(value, dict) else value
@@ -152,13 +152,6 @@ class Retuner:
         if owner and owner not in names:
             mend = suggest(owner, names) if names else f"the only one has no name, so leave out axes.{owner}"
             raise InputError(f"{change.place}: there is no such axis: {mend}")
-
-    def _in_section(self, key: Key) -> str | None:
-        """The full key, for one that begins with an axis's or a block's name as a signal does."""
-        for section, names in (("axes", self.experiment.tasks), ("blocks", self.experiment.blocks)):
-            if key[0] in names:
-                return ".".join(map(str, (section, *key)))
-        return None
 
     def _check_structure(self, experiment: Experiment) -> None:
         before = self.experiment

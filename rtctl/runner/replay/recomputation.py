@@ -101,7 +101,7 @@ def _programs(
     for role in sources:
         header.kernels[role] = header.kernels[role] | {"fingerprint": programs[0].kernels[role].step.fingerprint}
     changes = in_full(parse_overrides(overrides), programs[0].axes)
-    roles = {_role_of(change) for change in changes}
+    roles = {_role_of(change, log.header.layout) for change in changes}
     for number, logged in enumerate(programs if roles else ()):
         experiment = logged_experiment(log, number, changes, sources, simulated=False)
         fresh = program_for(experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes})
@@ -116,18 +116,23 @@ def _programs(
     return programs, header
 
 
-def _role_of(change: Change) -> str:
+def _role_of(change: Change, layout: Layout) -> str:
     """Which of a program's records it changes. Raises `InputError` for a key that only a simulation can follow."""
     in_rig = change.key[0] == "rig"
     key = [str(part) for part in change.key[in_rig:]]
     if not in_rig and len(key) > 1 and key[0] in ("blocks", "outputs"):
         return ".".join(key[:2])
+    channels = {"inputs": dict(layout.inputs), "outputs": dict(layout.outputs)}
+    if in_rig and key[2:3] == ["range"] and key[1] in channels.get(key[0], ()):
+        return ".".join(key[:2])
     axis, rest = (key[1], key[2:]) if len(key) > 1 and key[0] == "axes" else ("", key)
     if rest and rest[0] in (("limits",) if in_rig else ("controller", "differentiator")):
         return qualified(axis, rest[0])
+    if not in_rig and (section := layout.section_of(key[0])):
+        raise InputError(f'{change.place}: needs its section: put "{section}." before it')
     raise InputError(
         f"{change.place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
-        "or set a key of controller, differentiator, a block or rig.limits"
+        "or set a key of controller, differentiator, a block or rig.limits, or a channel's range"
     )
 
 
