@@ -12,6 +12,7 @@ from rtctl.runner.live.feeds import LiveFeed, log_feed
 from rtctl.views.traces import SIGNALS, Feed, Traces
 from tests.runner.test_live import LONG, live
 from tests.support import PATIENCE, eventually, simulated
+from tests.views.mixed import mixed_job, running
 
 
 @pytest.fixture
@@ -29,8 +30,8 @@ def window(monkeypatch):
     monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: errors.append(error))
     errors = []
 
-    def open_(feed):
-        opened.append(scope := Scope(feed))
+    def open_(feed, *chosen):
+        opened.append(scope := Scope(feed, *chosen))
         scope.show()
         scope.until = lambda condition: eventually(lambda: application.processEvents() or condition())
         application.processEvents()
@@ -83,6 +84,51 @@ def test_a_live_run_is_followed_paused_retuned_and_stopped(window, tmp_path, shm
     log = rtctl.open_log(tmp_path / "a.h5")
     np.testing.assert_array_equal(scope.feed.traces.time, log.signals["time"])
     assert [event.detail for event in log.events if event.kind == "change"] == ["controller.kp=500"]
+
+
+def units_of(scope):
+    return [plot.getAxis("left").labelUnits for plot in scope.plots]
+
+
+def test_the_choosers_switch_between_axes_and_further_signals_with_their_units(window, mixed_log):
+    log = rtctl.open_log(mixed_log)
+    scope = window(log_feed(log), "spin", "valve")
+    assert units_of(scope) == ["rad", "rad", "A", "V", "s"]
+    assert scope.curves["spin.error"].getData()[1].max() == log.signals["spin.error"].max()
+    scope.axis.setCurrentText("lift")
+    scope.further.setCurrentText("amps")
+    assert units_of(scope) == ["m", "m", "V", "A", "s"] and "spin.error" not in scope.curves
+    for name in ("lift.error", "amps"):
+        assert scope.curves[name].getData()[1].max() == log.signals[name].max()
+
+
+def test_an_axis_without_a_reference_shows_its_velocity_in_place_of_its_error(window, motor_log):
+    scope = window(log_feed(rtctl.open_log(motor_log)))
+    assert list(scope.curves) == ["position", "velocity", "output", "control", "current", "lateness"]
+    assert units_of(scope)[:2] == ["rad", "rad/s"] and not scope.axis.isVisible()
+
+
+@pytest.mark.parametrize(("flag", "mend"), [("--axis", "lift, spin"), ("--signal", "amps, valve, opening")])
+def test_an_unknown_name_is_refused_before_the_window_opens(window, cli, mixed_log, flag, mend):
+    done = cli("scope", mixed_log, flag, "zzz")
+    assert done.status == 2 and mend in done.err
+
+
+def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm):
+    with running(mixed_job(tmp_path)) as (_, run):
+        scope = window(LiveFeed(run))
+        scope.until(lambda: scope.fields)
+        assert scope.fields["axes.lift.reference"].text() == "9 mm" and "blocks.opening.gain" not in scope.fields
+        scope.axis.setCurrentText("spin")
+        scope.further.setCurrentText("opening")
+        scope.until(lambda: "blocks.opening.gain" in scope.fields)
+        assert not any("lift" in key for key in scope.fields)
+        scope.fields["axes.spin.controller.kp"].setText("3")
+        scope.fields["blocks.opening.gain"].setText("100")
+        scope.apply.click()
+        scope.until(lambda: scope.curves["opening"].getData()[1][-1] == pytest.approx(0.9, rel=0.05))
+    changes = [event.detail for event in rtctl.open_log(tmp_path / "live.h5").events if event.kind == "change"]
+    assert changes == ["axes.spin.controller.kp=3 blocks.opening.gain=100"]
 
 
 def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
