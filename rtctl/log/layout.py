@@ -128,4 +128,8 @@ def parse_layout(text: str) -> Layout:
     layout = Layout(tuple(AxisLayout(*entry) for entry in parts["axes"]), inputs, outputs, nodes)
     if not layout.axes or not all(isinstance(name, str) for name in layout.trip_sources):
         raise ValueError("its layout names no axis")
+    units = [unit for axis in layout.axes for unit in (axis.position_unit, axis.output_unit)]
+    units += [port.unit for ports in (inputs, outputs, *(node.outputs for node in nodes)) for port in ports]
+    if not all(isinstance(unit, str) for unit in units):
+        raise ValueError("its layout has a unit that is not text")
     return layout

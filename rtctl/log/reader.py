@@ -43,7 +43,7 @@ def read_log(path: Path) -> Recording:
         datasets = dict(_datasets(file["signals"]))
         layout = Header(attributes, [], {}, []).layout
         needed = [*_NEEDED_SIGNALS, *(qualified(axis.name, name) for axis in layout.axes for name in _NEEDED_OF_AXIS)]
-        needed += [channel.name for channel in layout.inputs]
+        needed += layout.further_signals
         missing = [n for n in _NEEDED_ATTRIBUTES if n not in attributes]
         if missing := missing + [n for n in needed if n not in datasets]:
             raise ValueError(f"{missing[0]} is missing")

@@ -2,6 +2,7 @@
 
 import io
 import re
+import shutil
 from pathlib import Path
 
 import h5py
@@ -170,6 +171,14 @@ def test_a_pendulum_without_a_model_of_its_axis_is_shown_drawn_and_replayed(cli)
 def test_a_wrong_name_or_flag_gets_its_mend(cli, mixed_log, words, mend):
     done = cli(words[0], mixed_log, *words[1:])
     assert done.status == 2 and mend in done.err
+
+
+@pytest.mark.parametrize(("old", "new"), [('"rad"', "7"), ('"blocks.opening"', '"blocks.gone"')])
+def test_a_layout_that_does_not_fit_its_log_is_refused(cli, mixed_log, old, new):
+    with h5py.File(shutil.copy(mixed_log, "a.h5"), "r+") as file:
+        file.attrs["layout"] = file.attrs["layout"].replace(old, new)
+    done = cli("show", "a.h5")
+    assert done.status == 2 and "is damaged" in done.err
 
 
 def test_exports_keep_every_signal_apart_with_its_unit_and_the_tables(cli, tmp_path):
