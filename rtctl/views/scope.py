@@ -16,6 +16,7 @@ from rtctl.views.traces import Feed
 _BLUE, _ORANGE, _GREEN, _PINK = "#56B4E9", "#E69F00", "#2ECC9A", "#CC79A7"
 _PREFIXED = ("m", "m/s", "rad", "rad/s", "V", "A", "s", "N")  # a prefix on m^2, say, would mislead
 _FIELDS_ABREAST = 5
+_PLOT_HEIGHT = 170  # pixels, for the longest label
 _FRAME_MS = 50
 _FIRST_SPAN = 10.0  # s
 
@@ -76,11 +77,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         self._worker = ThreadPoolExecutor(1)  # a rehearsal must not freeze the stop button
         self._pending: Future[tuple[str, dict[str, str] | None]] | None = None
         self.setWindowTitle(f"rtctl scope: {printable(feed.name)}")
-        self.resize(1100, 780)
         layout = QtWidgets.QVBoxLayout(self)
         layout.addLayout(self._header())
         layout.addWidget(self._plots(), stretch=1)
         layout.addLayout(self._footer())
+        self.resize(1100, 100 + _PLOT_HEIGHT * len(self.plots))
         self.axis.setVisible(bool(self.axis.currentData()))
         self.further.setVisible(bool(feed.further))
         for chooser in (self.axis, self.further):
