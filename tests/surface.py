@@ -13,10 +13,10 @@ import rtctl.contract
 import rtctl.realtime
 from rtctl.analysis.metrics import UNITS
 from rtctl.cli import app
-from rtctl.config import axes, channels, drivers, expectation, experiment, limits, rig, study
+from rtctl.config import axes, channels, drivers, expectation, experiment, limits, linear_plant, rig, study
 from rtctl.config.validation import _models_in
 from rtctl.contract import Plant
-from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
+from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.signals import SIGNALS
 
 PINNED = Path(__file__).with_name("public_surface.txt")
@@ -25,12 +25,13 @@ PINNED = Path(__file__).with_name("public_surface.txt")
 ATTRIBUTES = {
     "Experiment": "name rate duration resolved rig",
     "Result": "signals units status stop_reason name rate simulated path events metrics metrics_between "
-    "expectations timing warnings",
+    "expectations timing warnings trip_source",
     "Identification": "model response friction hold quality warnings notes",
     "Plant": "K tau hold",
     "Options": "",
     "KernelOptions": "gains",
     "Kernel": "",
+    "Block": "",
 }
 
 
@@ -86,11 +87,13 @@ def keys():
         "rig.transfer": limits.TransferOptions,
         "rig.inputs": channels.InputOptions,
         "rig.outputs": channels.OutputOptions,
+        "rig.plant.linear": linear_plant.LinearOptions,
         "study": study._StudyFile,
         "study.grid": study._Range,
     }
     models |= {f"signal.{name}": model for name, model in SIGNALS.items()}
     models |= {f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()}
+    models |= {f"block.{name}": block.options for name, block in BLOCKS.items()}
     models |= {
         f"driver.{name}": drivers.installed_drivers()[name].load().options_type for name in ("sim", "hil", "nidaq")
     }
