@@ -2,22 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
 from pydantic import Field
 
-from rtctl.config.choices import KernelChoice, Supplied, check_finite, read_keys
+from rtctl.config.choices import KernelChoice, Supplied, check_gains, read_keys
 from rtctl.config.document import Document, Key
 from rtctl.config.sections import named_parts
-from rtctl.config.tasks import check_signal
+from rtctl.config.signals import check_signal
+from rtctl.config.trajectories import with_rows
 from rtctl.config.user_kernels import Source, block_from, find_source, split_type
-from rtctl.config.validation import blamed_on, choose, typed_section, validate
-from rtctl.contract import Block, Options, Record
-from rtctl.contract.block import INPUT, BlockOptions, Site
+from rtctl.config.validation import choose, typed_section, validate
+from rtctl.contract import Block, Options
+from rtctl.contract.block import INPUT, OUTPUT, BlockOptions
+from rtctl.contract.kernel import Site
 from rtctl.contract.record import fields_of
 from rtctl.contract.table import tables_in
 from rtctl.kernels import BLOCKS
-from rtctl.kernels.signals import SignalOptions
+from rtctl.kernels.signals.options import SignalOptions
+from rtctl.kernels.signals.records import table_key
+from rtctl.kernels.signals.table import Tabulated
 from rtctl.log.layout import Layout
 
 MOST_BLOCKS = 256
@@ -41,12 +45,13 @@ class BlockChoice(KernelChoice):
     kernel: Block
     feeds: tuple[Feed, ...]
     every: int
-    site: Site
 
-    def gains(self) -> Record:
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The unit that each states, by name."""
         if isinstance(self.options, BlockOptions):
-            return self.kernel.gains(**self.options.gains_at(self.site))
-        return super().gains()
+            return dict.fromkeys(self.options.output_names(), "")
+        return {port: self.kernel.unit_of(port) for port in self.kernel.ports_of(OUTPUT)}
 
     def resolved(self) -> dict[str, Any]:
         keys: dict[str, Any] = {"type": self.name}
@@ -81,9 +86,13 @@ def _read_block(
     )
     if isinstance(choice.options, SignalOptions):
         check_signal(choice.options, document, key, rate / every, duration)
-    chosen = BlockChoice(**vars(choice), feeds=feeds, every=every, site=Site(len(feeds), every / rate, duration))
-    with blamed_on(document, *key):
-        check_finite(chosen.gains(), document, key)
+    if isinstance(choice.options, Tabulated) and isinstance(choice.options, BlockOptions):
+        kept = supplied.tables.get(f"{role}.{table_key(0)}")
+        options, table = with_rows(choice.options, choice.options.unit, 1 / rate, document, key, kept)
+        choice = replace(choice, options=cast(BlockOptions, options), tables={table_key(0): table})
+    choice = replace(choice, site=Site(len(feeds), every / rate, duration))
+    chosen = BlockChoice(**vars(choice), feeds=feeds, every=every)
+    check_gains(chosen, document, key)
     return chosen
 
 

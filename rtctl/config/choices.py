@@ -1,23 +1,25 @@
-"""A kernel or a signal as an experiment file chooses it: its type, and its validated keys."""
+"""A kernel as an experiment file chooses it: its type, and its validated keys."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.document import Document, Key
-from rtctl.config.sections import keys_under
 from rtctl.config.tables import ReadTable, read_table_key
 from rtctl.config.user_kernels import Source, find_source, kernel_from, split_type
-from rtctl.config.validation import choose, typed_section, validate
-from rtctl.contract import Driver, Kernel, KernelOptions, Metres, Record, Unit, Volts
+from rtctl.config.validation import blamed_on, choose, typed_section, validate
+from rtctl.contract import Driver, Kernel, KernelOptions, Record, Unit
+from rtctl.contract.kernel import Site
 from rtctl.contract.record import fields_of
 from rtctl.contract.table import tables_in
-from rtctl.contract.units import parse_quantity
 from rtctl.errors import suggest
-from rtctl.kernels.signals import SIGNALS, SignalOptions
+
+_NOWHERE = Site(1, 0.0, 0.0)
 
 
 class Supplied(NamedTuple):
@@ -35,26 +37,22 @@ class KernelChoice:
     options: KernelOptions
     source: Source | None = None  # of a user's kernel
     tables: Mapping[str, ReadTable] = field(default_factory=dict)  # by field
+    site: Site = _NOWHERE
 
     def gains(self) -> Record:
-        return self.kernel.gains(**self.options.gains())
+        return copy.deepcopy(self._gains)
+
+    @cached_property
+    def _gains(self) -> Record:
+        return self.kernel.gains(**self.options.gains_at(self.site))
 
     def resolved(self) -> dict[str, Any]:
-        tables = {name: table.keys for name, table in self.tables.items()}
+        tables = {name: table.keys for name, table in self.tables.items() if table.keys}
         return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | tables
 
 
-@dataclass(frozen=True)
-class SignalChoice:
-    name: str
-    options: SignalOptions
-
-    def resolved(self) -> dict[str, Any]:
-        return {"type": self.name} | self.options.model_dump()
-
-
 def read_kernel(
-    data: Any, known: Mapping[str, Kernel], document: Document, key: Key, role: str, supplied: Supplied
+    data: Any, known: Mapping[str, Kernel], document: Document, key: Key, role: str, supplied: Supplied, site: Site
 ) -> KernelChoice:
     name, keys = typed_section(data, document, key)
     source = None
@@ -64,8 +62,8 @@ def read_kernel(
     else:
         name = choose(name, known, document, key)
         kernel = known[name]
-    choice = read_keys(name, kernel, source, keys, document, key, role, supplied)
-    check_finite(choice.gains(), document, key)
+    choice = replace(read_keys(name, kernel, source, keys, document, key, role, supplied), site=site)
+    check_gains(choice, document, key)
     return choice
 
 
@@ -98,24 +96,12 @@ def read_keys(
     return KernelChoice(name, kernel, options, source, tables)
 
 
-def check_finite(gains: Record, document: Document, key: Key) -> None:
+def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
     """Only a limit may be infinite."""
+    with blamed_on(document, *key):
+        gains = choice.gains()
     for name, own in fields_of(gains).items():
         if own.dtype.base.kind == "f":
             values, is_limit = getattr(gains, name), any(isinstance(n, Unit) and n.unbounded for n in own.notes)
             if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
                 raise document.error(key, "comes to a gain that is not finite: lower its values")
-
-
-def read_signal(document: Document, key: Key, default: float) -> SignalChoice:
-    """A reference or a disturbance, in the units of the axis at hand."""
-    quantity, unit = (Metres, "m") if key[-1] == "reference" else (Volts, "V")
-    data = keys_under(document, key[:-1]).get(str(key[-1]), default)
-    if not isinstance(data, dict):
-        try:
-            data = {"type": "constant", "value": parse_quantity(data, unit)}
-        except ValueError as error:
-            raise document.error(key, str(error)) from None
-    written, keys = typed_section(data, document, key)
-    name = choose(written, SIGNALS, document, key)
-    return SignalChoice(name, validate(SIGNALS[name][quantity], keys, document, key))

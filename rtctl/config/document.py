@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
+from rtctl.config.systems import keys_of_system
 from rtctl.contract.units import comma_mend
 from rtctl.errors import InputError, printable
 from rtctl.text import read_text
@@ -46,6 +47,10 @@ class Document:
             key = key[:-1]
         return self.places.get(key, self.name)
 
+    def overridden_around(self, key: Key) -> list[Key]:
+        """The overrides of that key, of a section that holds it, or of a key inside it."""
+        return [own for own in self.overridden if own[: len(key)] == key[: len(own)]]
+
     def error(self, key: Key, message: str) -> InputError:
         return InputError(_located(self.place(key), key, message))
 
@@ -77,13 +82,14 @@ def _located(place: str, key: Key, message: str) -> str:
 
 
 def read_document(path: Path) -> Document:
-    document = parse_document(read_text(path, MOST_BYTES), str(path))
+    document = parse_document(read_text(path, MOST_BYTES), str(path), room=1)
     document.folder = path.parent
     return document
 
 
-def parse_document(text: str, name: str) -> Document:
-    parser = _Parser(text, name, numbered=True)
+def parse_document(text: str, name: str, room: int = 100) -> Document:
+    """`room` multiplies the limits of size: a resolved form may hold matrices that came from Python."""
+    parser = _Parser(text, name, numbered=True, room=room)
     data = parser.parse()
     if not isinstance(data, dict):
         problem = "is empty" if data is None else "is not a set of keys"
@@ -110,12 +116,18 @@ def _unquoted(value: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """A deep copy made of dicts, lists and built-in scalars only."""
+    """A deep copy made of dicts, lists and built-in scalars only. An array that only a table can take stays one."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
+        keys = {key: plain(item) for key, item in value.items()}
+        return keys | keys["type"] if isinstance(keys.get("type"), dict) else keys  # a system, beside a block's keys
+    if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str | int | float | None) and not isinstance(value, np.generic):
+        return value
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array if array.size > MOST_VALUES and array.dtype.kind in "fiu" else plain(array.tolist())
+    return keys_of_system(value) or value
 
 
 class Change(NamedTuple):
@@ -152,21 +164,22 @@ def parse_key(text: str, place: str) -> Key:
 
 
 class _Parser:
-    def __init__(self, text: str, name: str, *, numbered: bool) -> None:
+    def __init__(self, text: str, name: str, *, numbered: bool, room: int = 1) -> None:
         # Word processors, PDFs and web pages leave these behind.
         self.text = text.translate({0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: "", 0xFEFF: ""})
         self.text = re.sub(r"(?m)(?<=\S)[ \t]+", lambda m: m[0].replace("\t", " "), self.text)
         self.text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", self.text)
         self.name = name
         self.numbered = numbered
+        self.most_bytes, self.most_values = room * MOST_BYTES, room * MOST_VALUES
         self.places: dict[Key, str] = {}
         self.anchors: dict[str, tuple[Any, int, int]] = {}
         self.values = self.aliases = self.deepest = 0
         self.events: Iterator[Any] = iter(())
 
     def parse(self) -> Any:
-        if len(self.text) > MOST_BYTES:
-            raise InputError(f"{self.name}: is larger than the limit of {MOST_BYTES // 1024} KiB")
+        if len(self.text) > self.most_bytes:
+            raise InputError(f"{self.name}: is larger than the limit of {self.most_bytes // 1024} KiB")
         found = None
         try:
             self.events = iter(yaml.parse(self.text, Loader=yaml.BaseLoader))
@@ -213,8 +226,8 @@ class _Parser:
         self.deepest = max(self.deepest, depth)
         if depth > MOST_DEPTH:
             raise self._error(event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it")
-        if self.values > MOST_VALUES:
-            raise self._error(event, key[:1], f"holds more than the limit of {MOST_VALUES} values: shorten it")
+        if self.values > self.most_values:
+            raise self._error(event, key[:1], f"holds more than the limit of {self.most_values} values: shorten it")
 
     def _value(self, event: Any, key: Key) -> Any:
         if isinstance(event, yaml.AliasEvent):

@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from rtctl.config.blocks import BlockChoice, read_blocks, with_units_stated
-from rtctl.config.choices import KernelChoice, SignalChoice, Supplied
+from rtctl.config.choices import KernelChoice, Supplied
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation, read_expectations
 from rtctl.config.rig import Rig, build_rig
 from rtctl.config.sections import keys_under
+from rtctl.config.signals import SignalChoice
+from rtctl.config.tables import ReadTable
 from rtctl.config.tasks import Task, TaskFile, check_task, read_task
 from rtctl.config.user_kernels import Source
 from rtctl.config.validation import blamed_on, validate
@@ -25,6 +27,7 @@ from rtctl.errors import suggest
 from rtctl.log.layout import Layout, qualified
 
 LONGEST = 30 * 86400.0  # s
+FASTEST_PACED = 1e6  # Hz
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,9 @@ class Experiment:
     @property
     def choices(self) -> dict[str, KernelChoice]:
         """Every kernel and block that the file chooses, by role."""
-        roles = ("differentiator", "controller")
-        kernels = {qualified(name, role): getattr(task, role) for name, task in self.tasks.items() for role in roles}
+        kernels = {
+            qualified(name, role): own for name, task in self.tasks.items() for role, own in task.choices.items()
+        }
         return kernels | {f"blocks.{name}": block for name, block in self.blocks.items()}
 
     @property
@@ -77,14 +81,20 @@ class Experiment:
         return {role: choice.source for role, choice in self.choices.items() if choice.source} | self.rig.sources
 
     @property
+    def _tables(self) -> dict[str, ReadTable]:
+        signals = {
+            qualified(name, part): own for name, task in self.tasks.items() for part, own in task.signals.items()
+        }
+        owners: dict[str, KernelChoice | SignalChoice] = {**self.choices, **signals}
+        return {f"{role}.{name}": table for role, owner in owners.items() for name, table in owner.tables.items()}
+
+    @property
     def tables(self) -> dict[str, NDArray[np.float64]]:
-        choices = self.choices.items()
-        return {f"{role}.{name}": table.values for role, choice in choices for name, table in choice.tables.items()}
+        return {name: table.values for name, table in self._tables.items()}
 
     @property
     def warnings(self) -> list[str]:
-        tables = [table for choice in self.choices.values() for table in choice.tables.values()]
-        return [*self.rig.warnings, *(note for table in tables for note in table.notes)]
+        return [*self.rig.warnings, *(note for table in self._tables.values() for note in table.notes)]
 
     def resolved(self) -> dict[str, Any]:
         """The experiment as a file would give it, with every default written out, and without its rig."""
@@ -100,7 +110,7 @@ class Experiment:
 
 
 class _ExperimentFile(TaskFile):
-    rate: Annotated[float, Field(ge=100, le=1e6), Unit("Hz")] = 5000.0
+    rate: Annotated[float, Field(ge=100, le=1e7), Unit("Hz")] = 5000.0
     duration: Annotated[Duration, Field(le=LONGEST)] | None = None
     controller: Any = None
     axes: Any = None
@@ -116,7 +126,9 @@ def build_experiment(name: str, document: Document, rig_document: Document, supp
     rig = build_rig(rig_document, file.rate, supplied.sources, supplied.driver_type)
     with blamed_on(rig_document, "driver"):
         rig.driver(file.rate).check_complete()
-    tasks = _tasks(document, rig, supplied)
+    if file.rate > FASTEST_PACED and not rig.driver(file.rate).stepped:
+        raise document.error(("rate",), "is above 1 MHz, which only an unpaced simulation may be: lower it")
+    tasks = _tasks(document, rig, supplied, file.rate)
     duration = _duration(file, max(task.own_duration for task in tasks.values()), document)
     for task in tasks.values():
         check_task(task, document, file.rate, duration)
@@ -137,10 +149,10 @@ def build_experiment(name: str, document: Document, rig_document: Document, supp
     return experiment
 
 
-def _tasks(document: Document, rig: Rig, supplied: Supplied) -> dict[str, Task]:
+def _tasks(document: Document, rig: Rig, supplied: Supplied, rate: float) -> dict[str, Task]:
     listed, names = keys_under(document, ("axes",)), ", ".join(rig.axes)
     if not listed and len(rig.axes) == 1:
-        return {name: read_task(document, (), axis, supplied) for name, axis in rig.axes.items()}
+        return {name: read_task(document, (), axis, supplied, rate) for name, axis in rig.axes.items()}
     for key in (key for key in TaskFile.model_fields if key in document.data):
         raise document.error(
             (key,), f"belongs to one axis: move it under axes{f', to one of {names}' if names else ''}"
@@ -151,7 +163,7 @@ def _tasks(document: Document, rig: Rig, supplied: Supplied) -> dict[str, Task]:
     for name in (name for name in rig.axes if name not in listed):
         mend = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
         raise document.error(("axes",), f"nothing drives the axis {name}: {mend}")
-    return {name: read_task(document, axis.key, axis, supplied) for name, axis in rig.axes.items()}
+    return {name: read_task(document, axis.key, axis, supplied, rate) for name, axis in rig.axes.items()}
 
 
 def _duration(file: _ExperimentFile, own: float, document: Document) -> float:

@@ -8,15 +8,14 @@ from rtctl.config.document import Document, Key
 from rtctl.config.rig import Rig
 from rtctl.config.tasks import Task
 from rtctl.contract import Record, Sample
-from rtctl.contract.block import OUTPUT
 from rtctl.contract.record import RecordField, fields_of
 from rtctl.errors import suggest
 from rtctl.kernels.controllers import hold_pid
 from rtctl.log.layout import qualified
 from rtctl.realtime.limits import Guard
 
-_OF_THE_REFERENCE = ("reference", "reference_rate", "error", "error_rate")
-_MEASURED = ("position", "velocity", "disturbance", "feedforward")
+_OF_THE_REFERENCE = ("reference", "reference_rate", "reference_acceleration", "error", "error_rate")
+_MEASURED = ("position", "velocity", "disturbance", "feedforward", "added_feedforward")
 
 
 class Readable(NamedTuple):
@@ -72,7 +71,7 @@ class SignalNames:
         axis, sample = task.axis.name, fields_of(Sample)
         controller, limits = qualified(axis, "controller"), qualified(axis, "limits")
         parts: list[tuple[str, RecordField, str | None]] = [
-            *((name, sample[name], None) for name in (*_OF_THE_REFERENCE[:3], *_MEASURED)),
+            *((name, sample[name], None) for name in (*_OF_THE_REFERENCE[:-1], *_MEASURED)),
             ("error_rate", sample["velocity"], None),
             ("control", sample["control"], controller),
             ("output", sample["output"], limits),
@@ -80,6 +79,8 @@ class SignalNames:
             *((name, field, None) for name, field in _logged(task.differentiator.kernel.state, "differentiator_")),
             *((name, field, controller) for name, field in _logged(task.controller.kernel.state, "controller_")),
         ]
+        if task.filters:
+            parts += [(name, field, controller) for name, field in _logged(task.filters.kernel.state, "filters_")]
         for own, _ in (*_logged(Guard), *_logged(hold_pid.step.state, "hold_")):
             self._refused[qualified(axis, own)] = "is rtctl's own, and only logged: read another signal"
         for own, _ in _logged(of_the_driver):
@@ -97,7 +98,7 @@ class SignalNames:
             self._owners |= dict.fromkeys([*self._readable, *self._refused], "a signal of the axis")
 
     def _add_block(self, name: str, choice: BlockChoice) -> None:
-        key, role, outputs = ("blocks", name), f"blocks.{name}", choice.kernel.ports_of(OUTPUT)
+        key, role, outputs = ("blocks", name), f"blocks.{name}", list(choice.outputs)
         self._claim(name, "a block", self._document, key)
         if len(outputs) == 1:
             self._readable[name] = self._readable[f"{name}.{outputs[0]}"] = Readable(name, after=role)

@@ -1,8 +1,9 @@
 """The key of a `Table`: a file and its columns, or the values themselves."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,22 +16,26 @@ from rtctl.contract.dimensions import quantity, unknown_words
 from rtctl.contract.table import MOST_TABLE_VALUES
 from rtctl.contract.units import check_one_meaning
 from rtctl.errors import InputError
+from rtctl.kernels.signals.table import Column
+from rtctl.log.model import EXPERIMENT, FORMAT
+
+if TYPE_CHECKING:
+    from rtctl.tables.table import Series, Sheet
 
 Matrix = NDArray[np.float64]
 
-_STORED = "stored"  # in the resolved form, in place of the values
-_Column = Annotated[str, Field(coerce_numbers_to_str=True)]
+STORED = "stored"  # in the resolved form, in place of the values
 
 
 class _TableKeys(Options):
     file: str | None = None
-    column: _Column | None = None
-    columns: Annotated[list[_Column], Field(min_length=1)] | None = None
+    column: Column | None = None
+    columns: Annotated[list[Column], Field(min_length=1)] | None = None
     values: Any = None
 
 
 class ReadTable(NamedTuple):
-    keys: dict[str, Any]  # for the resolved form
+    keys: dict[str, Any] | None  # for the resolved form, where it has a key of its own
     values: Matrix
     notes: list[str]  # on what its file's reader left out
 
@@ -40,30 +45,41 @@ def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None)
     if data is None:
         raise document.error(key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"')
     if not isinstance(data, dict):
-        data = {"values": data} if isinstance(data, list) else {"file": str(data)}
+        data = {"values": data} if isinstance(data, list | np.ndarray) else {"file": str(data)}
     keys = validate(_TableKeys, data, document, key)
     if keys.values is not None and (keys.file, keys.column, keys.columns) != (None, None, None):
         raise document.error(key, "takes values, or a file and its columns, but not both: set it whole")
     if keys.column is not None and keys.columns is not None:
         raise document.error((*key, "columns"), "cannot stand beside column: keep one")
-    changed = [own for own in document.overridden if own[: len(key)] == key[: len(own)]]
     notes: list[str] = []
-    if kept is not None and (not changed or keys.values == _STORED):
+    if kept is not None and (not document.overridden_around(key) or is_stored(keys.values)):
         values = kept
     elif keys.values is not None:
-        values = _given(keys.values, document, (*key, "values"))
+        values = given_values(keys.values, document, (*key, "values"))
     else:
-        typed = any(len(own) <= len(key) or own[len(key)] == "file" for own in changed)
-        values, notes = _read(_find(keys.file, document, key, typed=typed), keys, document, key)
-    if values.size > MOST_TABLE_VALUES:
-        raise document.error(key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it")
+        values, notes = _read(find_file(keys.file, document, key), keys, document, key)
+    check_size(values, document, key)
     values = np.ascontiguousarray(values, dtype=np.float64)
     values.flags.writeable = False
-    return ReadTable({"values": _STORED} if keys.file is None else keys.model_dump(exclude_none=True), values, notes)
+    return ReadTable({"values": STORED} if keys.file is None else keys.model_dump(exclude_none=True), values, notes)
 
 
-def _given(written: Any, document: Document, key: Key) -> Matrix:
-    if written == _STORED:
+def is_stored(written: Any) -> bool:
+    return isinstance(written, str) and written == STORED
+
+
+def check_size(values: Matrix, document: Document, key: Key) -> None:
+    if values.size > MOST_TABLE_VALUES:
+        raise document.error(key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it")
+
+
+def given_values(written: Any, document: Document, key: Key) -> Matrix:
+    if isinstance(written, np.ndarray) and written.ndim <= 2:
+        check_size(written, document, key)
+        if (bad := np.argwhere(~np.isfinite(written))).size:
+            raise document.error(key, f"row {bad[0, 0]} is {written[tuple(bad[0])]}: give finite numbers")
+        return np.array(written, float).reshape(len(written), -1)
+    if is_stored(written):
         raise document.error(key, "are in the log that this text came from, under /tables: name a file, or give them")
     cells = np.array(written, dtype=object)
     if cells.ndim not in (1, 2) or not cells.size or any(isinstance(cell, list) for cell in cells.flat):
@@ -86,8 +102,9 @@ def _numbers(column: list[Any]) -> Matrix:
     return np.array(numbers)
 
 
-def _find(file: str | None, document: Document, key: Key, *, typed: bool) -> Path:
-    """A name that was `typed` in an override may start from the current folder."""
+def find_file(file: str | None, document: Document, key: Key) -> Path:
+    """A name that was typed in an override may start from the current folder."""
+    typed = any(len(own) <= len(key) or own[len(key)] == "file" for own in document.overridden_around(key))
     if not file:
         raise document.error((*key, "file"), "is missing: add it, or give values")
     folders = [Path()] if typed else []
@@ -101,21 +118,39 @@ def _find(file: str | None, document: Document, key: Key, *, typed: bool) -> Pat
     raise document.error(key, f"{file[:200]} does not exist: name it from the folder of this file")
 
 
-def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
-    """In SI, where a column's title gives a unit that rtctl knows."""
-    from rtctl.tables import read_table  # few experiments need the readers
+def read_sheet(path: Path) -> "Sheet":
+    """Another program's record, or the experiment phase of one of rtctl's logs."""
+    import h5py
+
+    from rtctl.log.reader import read_log  # few experiments need the readers
+    from rtctl.tables import read_table
+    from rtctl.tables.table import Series, Sheet
+
+    with suppress(OSError), h5py.File(path) as file:
+        if str(file.attrs.get("format")) == FORMAT:
+            log = read_log(path)
+            during = log.signals["phase"] == EXPERIMENT
+            loaders = {name: partial(lambda own: log.signals[own][during], name) for name in log.signals}
+            return Sheet(path, [Series(name, load, log.units[name]) for name, load in loaders.items()])
+    return read_table(path)
+
+
+def in_si(sheet: "Sheet", series: "Series") -> tuple[NDArray[np.float64], str]:
+    """A column and its unit, converted if its title gives one that rtctl knows."""
     from rtctl.tables.sampling import one_of
 
+    with suppress(ValueError):
+        if not unknown_words((one := quantity(one_of(series.unit))).unit):
+            return sheet.values(series) * one, one.unit
+    return sheet.values(series), series.unit
+
+
+def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
     try:
-        sheet = read_table(path)
+        sheet = read_sheet(path)
         wanted = keys.columns or ([] if keys.column is None else [keys.column])
-        columns = []
-        for series in [sheet.find(name, "column") for name in wanted] or sheet.channels:
-            factor = 1.0
-            with suppress(ValueError):
-                one = quantity(one_of(series.unit))
-                factor = 1.0 if unknown_words(one.unit) else one
-            columns.append(sheet.values(series) * factor)
+        chosen = [sheet.find(name, "column") for name in wanted] or sheet.channels
+        columns = [in_si(sheet, series)[0] for series in chosen]
         if len(lengths := {len(column) for column in columns}) > 1:
             raise sheet.error(f"its columns differ in length ({sorted(lengths)}): choose some with columns")
         if not any(lengths):

@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from rtctl.config.axes import RigAxis
-from rtctl.config.choices import KernelChoice, SignalChoice, Supplied, read_kernel, read_signal
+from rtctl.config.choices import KernelChoice, Supplied, read_kernel
 from rtctl.config.document import Document, Key
+from rtctl.config.filters import FiltersChoice, read_filters
 from rtctl.config.sections import keys_under
+from rtctl.config.signals import SignalChoice, check_choice, read_signal
 from rtctl.config.validation import validate
 from rtctl.contract import Options
+from rtctl.contract.kernel import Site
 from rtctl.contract.units import in_units
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
-from rtctl.kernels.signals import SignalOptions, Step, SteppedSine
+from rtctl.kernels.schedule import PARTS
+from rtctl.kernels.signals.sines import SteppedSine
+from rtctl.kernels.signals.steps import Constant
 from rtctl.log.display import shown_span
 from rtctl.log.layout import qualified
 
@@ -20,8 +25,10 @@ from rtctl.log.layout import qualified
 class TaskFile(Options):
     reference: Any = None
     disturbance: Any = None
+    feedforward: Any = None
     differentiator: Any = "red"
     controller: Any
+    filters: Any = None
 
 
 @dataclass(frozen=True)
@@ -30,39 +37,57 @@ class Task:
     key: Key  # where its keys stood in the file
     reference: SignalChoice
     disturbance: SignalChoice
+    feedforward: SignalChoice
     differentiator: KernelChoice
     controller: KernelChoice
+    filters: FiltersChoice | None
     has_reference: bool = True  # or it only waits where the approach has left it
     stays: bool = False  # the reference is where the axis is found, since nothing else is known
 
     @property
+    def signals(self) -> dict[str, SignalChoice]:
+        return {part: getattr(self, part) for part in PARTS}
+
+    @property
+    def choices(self) -> dict[str, KernelChoice]:
+        kernels = {"differentiator": self.differentiator, "controller": self.controller}
+        return kernels | ({"filters": self.filters} if self.filters else {})
+
+    @property
     def own_duration(self) -> float:
         """What a stepped sine takes, or 0."""
-        sweeps = [s.options for s in (self.reference, self.disturbance) if isinstance(s.options, SteppedSine)]
-        return max((float(sweep.table()[1, -1]) for sweep in sweeps), default=0.0)
+        terms = [part.options for signal in self.signals.values() for part in signal.parts]
+        return max((float(term.table()[1, -1]) for term in terms if isinstance(term, SteppedSine)), default=0.0)
 
     def resolved(self) -> dict[str, Any]:
-        parts = [
-            part for part in TaskFile.model_fields if part != "reference" or (self.has_reference and not self.stays)
-        ]
-        return {part: getattr(self, part).resolved() for part in parts}
+        keys = {part: signal.resolved() for part, signal in self.signals.items()}
+        keys |= {"differentiator": self.differentiator.resolved(), "controller": self.controller.resolved()}
+        keys |= {"filters": self.filters.listed() if self.filters else None}
+        if self.stays or not self.has_reference:
+            del keys["reference"]
+        return {key: value for key, value in keys.items() if value}
 
 
-def read_task(document: Document, key: Key, axis: RigAxis, supplied: Supplied) -> Task:
+def read_task(document: Document, key: Key, axis: RigAxis, supplied: Supplied, rate: float) -> Task:
     keys = {name: value for name, value in keys_under(document, key).items() if key or name in TaskFile.model_fields}
-    file = validate(TaskFile, keys, document, key)
+    file, site = validate(TaskFile, keys, document, key), Site(1, 1 / rate, math.inf)
     with in_units(axis.units):
         differentiator, controller = (
-            read_kernel(getattr(file, role), known, document, (*key, role), qualified(axis.name, role), supplied)
+            read_kernel(getattr(file, role), known, document, (*key, role), qualified(axis.name, role), supplied, site)
             for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS))
         )
-        given = "reference" in keys
-        has_reference = given or controller.name != "signal"
-        default = _default_reference(axis, has_reference)
-        reference = read_signal(document, (*key, "reference"), default or 0.0)
-        disturbance = read_signal(document, (*key, "disturbance"), 0.0)
+    filters = read_filters(file.filters, document, (*key, "filters"), site)
+    given = "reference" in keys
+    has_reference = given or controller.name != "signal"
+    default, (position, output, _) = _default_reference(axis, has_reference), axis.units
+    reference, disturbance, feedforward = (
+        read_signal(document, (*key, part), unit, rate, qualified(axis.name, part), supplied.tables, absent)
+        for part, unit, absent in zip(PARTS, (position, output, output), (default or 0.0, 0.0, None), strict=True)
+    )
     stays = not given and default is None
-    return Task(axis, key, reference, disturbance, differentiator, controller, has_reference, stays)
+    return Task(
+        axis, key, reference, disturbance, feedforward, differentiator, controller, filters, has_reference, stays
+    )
 
 
 def _default_reference(axis: RigAxis, has_reference: bool) -> float | None:
@@ -73,31 +98,33 @@ def _default_reference(axis: RigAxis, has_reference: bool) -> float | None:
     return sum(plant.stroke) / 2
 
 
-def check_signal(signal: SignalOptions, document: Document, key: Key, rate: float, duration: float) -> None:
-    nyquist = math.pi * rate
-    for name, omega in signal.frequencies_by_key().items():
-        if omega >= nyquist:
-            limit = f"{rate / 2:g} Hz ({nyquist:.0f} rad/s)"
-            raise document.error((*key, name), f"is not below the Nyquist frequency, {limit}: lower it")
-    if isinstance(signal, Step) and signal.at >= duration:
-        raise document.error((*key, "at"), f"lies after the end: keep it below {duration:g} s")
-
-
 def check_task(task: Task, document: Document, rate: float, duration: float) -> None:
-    for part in ("reference", "disturbance"):
-        check_signal(getattr(task, part).options, document, (*task.key, part), rate, duration)
-    limits, unit = task.axis.limits, task.axis.units.position
-    assert limits.position is not None
-    extent = task.reference.options.extent()
-    if not task.stays and (extent[0] < limits.position[0] or extent[1] > limits.position[1]):
+    for part, signal in task.signals.items():
+        check_choice(signal, document, (*task.key, part), rate, duration)
+    if not task.stays:
+        _check_reference(task, document, rate, duration)
+    lowest, highest = task.axis.limits.output
+    for part in ("disturbance", "feedforward"):
+        low, high = task.signals[part].extent(rate, duration, (lowest - highest, highest - lowest))
+        if max(-low, high) > highest - lowest:
+            raise document.error((*task.key, part), "is larger than the whole range of limits.output: lower it")
+    if task.feedforward.model is not None and not (task.axis.plant.modelled and task.has_reference):
+        mend = "give the axis a reference" if task.axis.plant.modelled else "give its plant a mass or an inertia"
+        raise document.error((*task.key, "feedforward"), f"cannot come from the model: {mend}, or give a signal")
+
+
+def _check_reference(task: Task, document: Document, rate: float, duration: float) -> None:
+    allowed, unit = task.axis.limits.position, task.axis.units.position
+    assert allowed is not None
+    extent = task.reference.extent(rate, duration, allowed)
+    if not allowed[0] <= extent[0] <= extent[1] <= allowed[1]:
         mend = (
             'a bare number is metres, so write "9 mm"' if unit == "m" else 'a bare number is radians, so write "9 deg"'
         )
-        if task.reference.name != "constant":
-            mend = "set its offset and amplitude to stay inside"
+        if task.reference.tables:
+            mend = "a column without a unit in its title is SI: set its scale and offset to stay inside"
+        elif not isinstance(task.reference.options, Constant):
+            mend = "set its offset and amplitude, or its points, to stay inside"
         window = "limits.position" if task.axis.plant.endless else "the stroke's usable part"
-        outside = f"{shown_span(extent, unit)} lies outside {window}, {shown_span(limits.position, unit)}"
+        outside = f"{shown_span(extent, unit)} lies outside {window}, {shown_span(allowed, unit)}"
         raise document.error((*task.key, "reference"), f"{outside}: {mend}")
-    low, high = task.disturbance.options.extent()
-    if max(-low, high) > limits.output[1] - limits.output[0]:
-        raise document.error((*task.key, "disturbance"), "is larger than the whole range of limits.output: lower it")

@@ -12,7 +12,7 @@ from rtctl.config.rig import Rig
 from rtctl.config.signal_names import Readable, SignalNames
 from rtctl.config.tasks import Task
 from rtctl.config.validation import blamed_on
-from rtctl.contract.block import OUTPUT, BlockOptions
+from rtctl.contract.block import BlockOptions
 from rtctl.contract.dimensions import fits
 from rtctl.errors import FieldError, suggest
 from rtctl.kernels.controllers import signal
@@ -133,8 +133,7 @@ def _node(role: str, links: list[_Link], choice: BlockChoice | None) -> Node:
     wires = tuple(Wire(link.source.name, link.port, link.element) for link in links)
     if choice is None:
         return Node(role, wires)
-    outputs = tuple(ChannelLayout(port, choice.kernel.unit_of(port)) for port in choice.kernel.ports_of(OUTPUT))
-    return Node(role, wires, choice.every, outputs)
+    return Node(role, wires, choice.every, tuple(ChannelLayout(*output) for output in choice.outputs.items()))
 
 
 def _unit(link: _Link, units: _Units) -> str:

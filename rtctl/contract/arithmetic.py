@@ -80,3 +80,15 @@ def winding_up(sample: Sample) -> bool:
     return (sample.control > sample.control_max and sample.error < 0.0) or (
         sample.control < sample.control_min and sample.error > 0.0
     )
+
+
+@helper
+def slots(dt: float, period: float, most: int) -> int:
+    """How many periods `dt` spans. `most` bounds a tick's work, however long the gap."""
+    return 1 if dt == period else min(int(dt / period + 0.5), most)
+
+
+@helper
+def filled_in(now: float, previous: float, left: int, steps: int) -> float:
+    """A sample that was missed `left` of `steps` periods ago, on the straight line between two that were not."""
+    return now - (now - previous) * left / steps if left else now

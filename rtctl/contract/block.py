@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator
 
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.dimensions import stated_unit
-from rtctl.contract.kernel import Kernel, KernelOptions, keys_of
+from rtctl.contract.kernel import Kernel, KernelOptions, Site, keys_of
 from rtctl.contract.record import UNLOGGED, Record, Scratch, fields_of
 from rtctl.contract.table import tables_in
 
@@ -32,16 +32,8 @@ class Ports(Record):
     first: Annotated[int, UNLOGGED]  # 1 on its first step
 
 
-class Site(NamedTuple):
-    """Where in an experiment a block stands."""
-
-    inputs: int  # the number of signals that are wired to it
-    period: float  # s between its steps
-    duration: float
-
-
 class BlockOptions(KernelOptions):
-    """The keys of a block of one output whose gains or unit depend on where it stands.
+    """The keys of a built-in block, whose gains or unit depend on where it stands.
 
     Its array of inputs need not be filled. Both methods raise `FieldError` for what does not fit.
     """
@@ -54,6 +46,10 @@ class BlockOptions(KernelOptions):
     def unit_from(self, inputs: Sequence[str]) -> str:
         """The unit that its output has with inputs in these. "" is a unit that is not stated."""
         return ""
+
+    def output_names(self) -> list[str]:
+        """Several, for a block whose one output port is an array."""
+        return ["output"]
 
     def has_units(self) -> bool:
         """Whether `unit_from` rests on units that were written on its gains, which the resolved form lacks."""
@@ -75,6 +71,14 @@ class Block(Kernel):
 
     def unit_of(self, port: str) -> str:
         return stated_unit(fields_of(self.ports)[port].unit)
+
+    def place_of(self, output: str, number: int) -> tuple[str, int]:
+        """The field and the element that hold an output. Raises `KeyError` if none does."""
+        ports = {name: fields_of(self.ports)[name].dtype.shape for name in self.ports_of(OUTPUT)}
+        for name, shape in ports.items():
+            if number < shape[0] if shape else name == output:
+                return name, number if shape else 0
+        raise KeyError(output)
 
 
 def block(
@@ -111,7 +115,7 @@ def _check_ports(made: Block) -> None:
                 raise TypeError(f"every block has ports.{name} already: rename yours")
         elif (name in inputs) == (name in outputs):
             raise TypeError(f"port {name} must be an Input or an Output: keep other numbers in the state")
-        elif len(field.dtype.shape) > (name in inputs):
+        elif len(field.dtype.shape) > (name in inputs or issubclass(made.options, BlockOptions)):
             mend = "give it one length" if name in inputs else "give each value an Output of its own"
             raise TypeError(f"port {name} cannot be such an array: {mend}")
         made.unit_of(name)

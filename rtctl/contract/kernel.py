@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import GenericAlias
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, create_model
@@ -23,12 +23,24 @@ G = TypeVar("G", bound=Record)
 S = TypeVar("S", bound=Record)
 
 
+class Site(NamedTuple):
+    """Where in an experiment a kernel or a block stands."""
+
+    inputs: int  # the number of signals that it reads
+    period: float  # s between its steps
+    duration: float
+
+
 class KernelOptions(Options):
     """A kernel's YAML keys, where they are not simply its gains."""
 
     def gains(self) -> dict[str, Any]:
         """The value of each field of the gains record."""
         return dict(self)
+
+    def gains_at(self, site: Site) -> dict[str, Any]:
+        """For gains that depend on the rate. Raises `FieldError` for what does not fit."""
+        return self.gains()
 
 
 @dataclass(frozen=True)

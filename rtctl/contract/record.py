@@ -65,6 +65,9 @@ class RecordField:
         if record is None:
             return self
         memory = record._memory[self.name]
+        if get_origin(self.base) is list:
+            words, size = memory.view(np.uint8).reshape(-1), self.dtype.base.itemsize
+            return [get_args(self.base)[0].over(words, at) for at in range(0, len(words), size)]
         if self.dtype.names:
             return self.base.over(memory.view(np.uint8))
         return memory[0] if self.dtype.shape else memory.item(0)
@@ -85,6 +88,8 @@ def _describe(name: str, annotation: Any, default: Any) -> RecordField:
     if element is None:
         if isinstance(base, type) and issubclass(base, Record):
             element = base._dtype
+        elif shape and get_origin(base) is list and issubclass(get_args(base)[0], Record):
+            element = get_args(base)[0]._dtype
         elif isinstance(base, type) and issubclass(base, int) and length is None:
             element = np.int64
         elif base is float or shape:

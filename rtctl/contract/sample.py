@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from rtctl.contract.record import Record, Scratch, Stored
-from rtctl.contract.units import Metres, MetresPerSecond, Seconds, Volts
+from rtctl.contract.units import Metres, MetresPerSecond, Seconds, Unit, Volts
 
 _BYTE = Stored(np.int8)
 _WORD = Stored(np.int32)
@@ -65,12 +65,14 @@ class Sample(Record):
     time: Seconds
     reference: Metres
     reference_rate: MetresPerSecond
+    reference_acceleration: Annotated[float, Unit("m/s^2")]
     position: Metres
     error: Metres  # position - reference
     velocity: MetresPerSecond
     control: Volts
     disturbance: Volts
     feedforward: Volts
+    added_feedforward: Volts  # the part of it that the experiment file asks for
     output: Volts
     lateness: Seconds
     work: Seconds

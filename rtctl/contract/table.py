@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from rtctl.contract.compiler import helper
 from rtctl.contract.record import Record, fields_of
 
-MOST_TABLE_VALUES = 4_000_000  # in all the tables of one experiment
+MOST_TABLE_VALUES = 50_000_000  # in all the tables of one experiment
 
 
 class Table(Record):
@@ -24,6 +26,11 @@ class Table(Record):
 
 def tables_in(gains: Record | type[Record]) -> list[str]:
     return [name for name, field in fields_of(gains).items() if field.base is Table]
+
+
+def bind(table: Table, values: NDArray[np.float64]) -> None:
+    """`values` is a matrix in C's order, and must outlive the table."""
+    table.address, (table.rows, table.columns) = values.ctypes.data, values.shape
 
 
 def _load(typing: Any, address: Any) -> Any:
@@ -61,18 +68,23 @@ def interpolate(table: Table, row: float, column: int) -> float:
 
 
 @helper
-def look_up(table: Table, x: float, column: int) -> float:
-    """The column's value where column 0, which must rise, is `x`: as NumPy's `interp`."""
-    below, above = 0, table.rows - 1
-    if x <= cell(table, below, 0):
-        return cell(table, below, column)
-    if x >= cell(table, above, 0):
-        return cell(table, above, column)
+def row_before(table: Table, x: float, column: int) -> int:
+    """The last row in which the column, which must rise, is at most `x`; or else 0."""
+    below, above = 0, table.rows
     while above - below > 1:
         middle = (below + above) // 2
-        if cell(table, middle, 0) <= x:
+        if cell(table, middle, column) <= x:
             below = middle
         else:
             above = middle
-    start, first = cell(table, below, 0), cell(table, below, column)
-    return first + (x - start) / (cell(table, above, 0) - start) * (cell(table, above, column) - first)
+    return below
+
+
+@helper
+def look_up(table: Table, x: float, column: int) -> float:
+    """The column's value where column 0, which must rise, is `x`: as NumPy's `interp`."""
+    row = row_before(table, x, 0)
+    start, first = cell(table, row, 0), cell(table, row, column)
+    if x <= start or row == table.rows - 1:
+        return first
+    return first + (x - start) / (cell(table, row + 1, 0) - start) * (cell(table, row + 1, column) - first)

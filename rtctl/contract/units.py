@@ -31,7 +31,8 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "N": {"mN": 1e-3, "kN": 1e3},
     "kg": {"g": 1e-3},
     "ohm": {"Ohm": 1, "Ω": 1, "V/A": 1},
-    "Hz": {"kHz": 1e3},
+    "Hz": {"kHz": 1e3, "MHz": 1e6},
+    "1/s": {"/s": 1, "rad/s": 1},
     "rad": {"mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE, "°": _DEGREE, "rev": _TURN},
     "rad/s": {"Hz": _TURN, "kHz": 1e3 * _TURN, "mHz": 1e-3 * _TURN, "rpm": _RPM, "deg/s": _DEGREE, "rev/s": _TURN},
     "rad/s^2": {"deg/s^2": _DEGREE, "rev/s^2": _TURN, "rpm/s": _RPM},
@@ -48,7 +49,9 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "N m/A": {"mN m/A": 1e-3, "V s/rad": 1},
     "N m s/rad": {"N m s": 1, "mN m s/rad": 1e-3},
     "m/s": {"mm/s": 1e-3, "um/s": 1e-6},
-    "m/s^2": {"mm/s^2": 1e-3},
+    "m/s^2": {"mm/s^2": 1e-3, "um/s^2": 1e-6},
+    "m/s^3": {"mm/s^3": 1e-3, "um/s^3": 1e-6},
+    "rad/s^3": {"deg/s^3": _DEGREE, "rev/s^3": _TURN},
     "V/s": {"V/ms": 1e3},
     "V/m": {"V/mm": 1e3},
     "m/V": {"mm/V": 1e-3, "um/V": 1e-6},
@@ -131,7 +134,7 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
         raise ValueError(comma_mend(shown))
     if re.match(r":[0-9]", written):
         raise ValueError(f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"')
-    if re.match(r"[0-9.'^]", written):
+    if re.match(r"[0-9.'^]", written) and not written.startswith("1/s"):
         raise ValueError(f'"{shown}" is not one number: write it in plain digits, with at most one point')
     if is_frequency and not written:
         raise ValueError(f'{number} needs a unit: write "{number} rad/s" or "{number} Hz"')
@@ -180,7 +183,7 @@ def _factor(number: str, written: str, unit: str) -> float:
     spellings = {unit: 1.0} | _SPELLINGS.get(unit, {})
     factors = {_squeeze(name): factor for name, factor in spellings.items()}
     # Case tells milli from mega, so it is forgiven only where no such prefix is in play.
-    forgiven = {name.lower(): factor for name, factor in factors.items() if name[:1] != "m" or name == "min"}
+    forgiven = {name.lower(): factor for name, factor in factors.items() if name[:1] not in "mM" or name == "min"}
     key = _squeeze(written)
     factor = factors.get(key, forgiven.get(key.lower()) if key[:1] not in ("S", "G", "H") or key[1:] else None)
     if factor is None:

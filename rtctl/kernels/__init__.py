@@ -1,12 +1,32 @@
 """Per-tick arithmetic. A step function may not allocate, lock, raise or print."""
 
 from rtctl.kernels.blocks import clamp, delay, derivative, gain, product, source, summation
+from rtctl.kernels.blocks import linear as linear_block
 from rtctl.kernels.blocks import pid as pid_block
-from rtctl.kernels.controllers import chosm, open_loop, pid, signal
-from rtctl.kernels.differentiators import lowpass, red
+from rtctl.kernels.controllers import chosm, linear, open_loop, pid, signal, super_twisting, twisting
+from rtctl.kernels.differentiators import filtering, lowpass, red
+from rtctl.kernels.filters import general, lead_lag, notch
+from rtctl.kernels.filters import lowpass as lowpass_filter
+from rtctl.kernels.filters.options import LinearOptions
 
-CONTROLLERS = {"chosm": chosm.step, "pid": pid.step, "open_loop": open_loop.step, "signal": signal.step}
-DIFFERENTIATORS = {"red": red.step, "lowpass": lowpass.step}
+CONTROLLERS = {
+    "chosm": chosm.step,
+    "pid": pid.step,
+    "super_twisting": super_twisting.step,
+    "twisting": twisting.step,
+    "transfer_function": linear.transfer_function,
+    "state_space": linear.state_space,
+    "open_loop": open_loop.step,
+    "signal": signal.step,
+}
+DIFFERENTIATORS = {"red": red.step, "filtering": filtering.step, "lowpass": lowpass.step}
+FILTERS: dict[str, type[LinearOptions]] = {
+    "notch": notch.Keys,
+    "lowpass": lowpass_filter.Keys,
+    "lead_lag": lead_lag.Keys,
+    "transfer_function": general.TransferFunction,
+    "state_space": general.StateSpace,
+}
 BLOCKS = {
     "gain": gain.step,
     "sum": summation.step,
@@ -15,5 +35,6 @@ BLOCKS = {
     "delay": delay.step,
     "derivative": derivative.step,
     "pid": pid_block.step,
+    **linear_block.blocks_of(FILTERS),
     **source.SOURCES,
 }

@@ -1,12 +1,28 @@
-"""The run's course: sets the time, phase, reference and disturbance of each tick."""
+"""The run's course: sets the time, phase, reference, disturbance and added feed-forward of each tick."""
 
-from rtctl.contract import Phase, Record, Sample, helper, kernel
+from typing import Annotated
+
+from rtctl.contract import Array, Phase, Record, Sample, helper, kernel, sign
 from rtctl.contract.sample import Request
 from rtctl.kernels.controllers.hold_pid import follow_velocity
-from rtctl.kernels.signals import Signal, evaluate
+from rtctl.kernels.signals.evaluation import evaluate
+from rtctl.kernels.signals.records import Motion, Signal, Source
 
 _SHORTEST_BRAKING = 0.005  # s
 _SETTLING = 0.25  # of the park's time, after braking
+_SAME = 1e-12  # of a signal's value or rate
+PARTS = ("reference", "disturbance", "feedforward")
+_REFERENCE, _DISTURBANCE, _FEEDFORWARD = range(_PARTS := len(PARTS))
+
+
+class Model(Record):
+    """The output that each unit of a motion takes."""
+
+    inertia: float
+    drag: float
+    spring: float
+    relaxed: float  # the position at which the spring takes none that the hold PID has not found already
+    friction: float
 
 
 class Schedule(Record):
@@ -23,11 +39,23 @@ class Schedule(Record):
     braking_up: float  # m/s²: how hard the output can brake a carriage that is rising, and one that is sinking
     braking_down: float
     tau: float  # the damping brakes it too
-    reference: Signal
-    disturbance: Signal
-    blend: int  # counts live changes of the two signals; each is blended in over `lift_ticks`
-    old_reference: Signal
-    old_disturbance: Signal
+    model: Model
+    blend: int  # counts live changes of the signals; each is blended in over `lift_ticks`
+    sources: Annotated[list[Source], Array(_PARTS)]  # in the order of PARTS
+    before: Annotated[list[Signal], Array(_PARTS)]  # as they were before the last change
+
+
+class Playing(Record):
+    """Where one signal has got to."""
+
+    value: float
+    rate: float
+    acceleration: float
+    model: float
+    restarts: int
+    origin: float  # the time at which it began
+    old_origin: float
+    blending: int
 
 
 class Course(Record):
@@ -38,21 +66,23 @@ class Course(Record):
     request: Request  # what cut the run short
     blend: int
     blend_tick: int
+    playing: Annotated[list[Playing], Array(_PARTS)]
 
 
 @helper
-def smooth_step(share: float) -> tuple[float, float]:
-    """The minimum-jerk path from 0 to 1, and its slope."""
-    s = min(share, 1.0)
-    return s * s * s * (10.0 + s * (6.0 * s - 15.0)), 30.0 * s * s * (1.0 - s) * (1.0 - s)
+def smooth_step(elapsed: int, ticks: int, period: float) -> Motion:
+    """The minimum-jerk path from 0 to 1. Its rate is per `ticks`, and its acceleration per second squared."""
+    s, time = min(elapsed / ticks, 1.0), ticks * period
+    bend = 60.0 * s * (1.0 - s) * (1.0 - 2.0 * s)
+    return s * s * s * (10.0 + s * (6.0 * s - 15.0)), 30.0 * s * s * (1.0 - s) * (1.0 - s), bend / (time * time)
 
 
 @helper
 def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: int) -> None:
-    share, slope = smooth_step(elapsed / ticks)
+    share, slope, bend = smooth_step(elapsed, ticks, sample.period)
     sample.reference = origin + (target - origin) * share
     sample.reference_rate = (target - origin) * slope / (ticks * sample.period)
-    sample.disturbance = 0.0
+    sample.reference_acceleration = (target - origin) * bend
 
 
 @helper
@@ -64,30 +94,68 @@ def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> N
     braked = min(1.0, elapsed * sample.period / duration)
     origin = course.origin + speed * duration * braked * (1.0 - 0.5 * braked)
     _travel(sample, origin, origin if schedule.anywhere else schedule.rest, elapsed, schedule.park_ticks)
+    slowing = speed / duration if braked < 1.0 else 0.0
     if schedule.anywhere:
-        sample.reference_rate = speed * (1.0 - braked)
+        sample.reference_rate, sample.reference_acceleration = speed * (1.0 - braked), -slowing
         settled = elapsed >= max(schedule.park_ticks, duration * schedule.rate + _SETTLING * schedule.park_ticks)
         sample.last = settled or elapsed >= schedule.longest_park_ticks
     else:
-        sample.reference_rate += speed * (1.0 - braked) * (1.0 - smooth_step(elapsed / schedule.park_ticks)[0])
+        share, slope, _ = smooth_step(elapsed, schedule.park_ticks, sample.period)
+        sample.reference_rate += speed * (1.0 - braked) * (1.0 - share)
+        homing = slope / (schedule.park_ticks * sample.period)
+        sample.reference_acceleration -= slowing * (1.0 - share) + 2.0 * speed * (1.0 - braked) * homing
         sample.last = elapsed >= schedule.park_ticks
 
 
 @helper
-def _blend(schedule: Schedule, course: Course, sample: Sample) -> None:
+def _blend(schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool) -> None:
     """A weighted mean of the old and the new signal, which stays inside any range that both do."""
-    if course.blend != schedule.blend:
+    now, before = course.playing[part], schedule.before[part]
+    old, old_rate, old_acceleration = evaluate(before, schedule.sources[part], sample.time - now.old_origin)
+    change, rate_change, elapsed = now.value - old, now.rate - old_rate, sample.tick - course.blend_tick
+    # What begins just where the old signal is needs no blending, which would only spoil its start.
+    seamless = restarted and abs(change) <= _SAME and abs(rate_change) <= _SAME and now.model == before.model
+    if seamless or elapsed >= schedule.lift_ticks:
+        now.blending = 0
+        return
+    share, slope, bend = smooth_step(elapsed, schedule.lift_ticks, sample.period)
+    pace = slope / (schedule.lift_ticks * sample.period)
+    now.value = old + share * change
+    now.rate = old_rate + share * rate_change + change * pace
+    now.acceleration = old_acceleration + share * (now.acceleration - old_acceleration)
+    now.acceleration += 2.0 * rate_change * pace + change * bend
+    now.model = before.model + share * (now.model - before.model)
+
+
+@helper
+def _play(schedule: Schedule, course: Course, sample: Sample) -> None:
+    changed = course.blend != schedule.blend
+    if changed:
         course.blend, course.blend_tick = schedule.blend, sample.tick
-    elapsed = sample.tick - course.blend_tick
-    if elapsed < schedule.lift_ticks:
-        share, slope = smooth_step(elapsed / schedule.lift_ticks)
-        old, old_rate = evaluate(schedule.old_reference, sample.time)
-        change = sample.reference - old
-        sample.reference = old + share * change
-        sample.reference_rate = old_rate + share * (sample.reference_rate - old_rate)
-        sample.reference_rate += change * slope / (schedule.lift_ticks * sample.period)
-        old = evaluate(schedule.old_disturbance, sample.time)[0]
-        sample.disturbance = old + share * (sample.disturbance - old)
+    for part in range(_PARTS):
+        now, source = course.playing[part], schedule.sources[part]
+        restarted = now.restarts != source.signal.restarts
+        if changed:
+            now.old_origin, now.blending = now.origin, 1
+        if restarted:
+            now.restarts, now.origin = source.signal.restarts, sample.time
+        now.value, now.rate, now.acceleration = evaluate(source.signal, source, sample.time - now.origin)
+        now.model = source.signal.model
+        if now.blending and schedule.blend:
+            _blend(schedule, course, part, sample, restarted)
+
+
+@helper
+def _experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
+    _play(schedule, course, sample)
+    reference, feedforward, model = course.playing[_REFERENCE], course.playing[_FEEDFORWARD], schedule.model
+    sample.reference = course.origin if schedule.stays else reference.value
+    sample.reference_rate, sample.reference_acceleration = reference.rate, reference.acceleration
+    sample.disturbance, sample.added_feedforward = course.playing[_DISTURBANCE].value, feedforward.value
+    if feedforward.model and not schedule.stays:
+        moving = model.inertia * reference.acceleration + model.drag * reference.rate
+        steady = model.spring * (reference.value - model.relaxed) + model.friction * sign(reference.rate)
+        sample.added_feedforward += feedforward.model * (moving + steady)
 
 
 @kernel(Schedule, Course)
@@ -105,11 +173,11 @@ def step(schedule: Schedule, course: Course, sample: Sample) -> None:
             course.request = sample.request
 
     if course.park_tick >= 0:
-        sample.phase = Phase.PARK
+        sample.phase, sample.disturbance, sample.added_feedforward = Phase.PARK, 0.0, 0.0
         if schedule.park_ticks:
             _park(schedule, course, sample, sample.tick - course.park_tick)
         else:
-            sample.reference_rate, sample.disturbance, sample.last = 0.0, 0.0, 1
+            sample.reference_rate, sample.reference_acceleration, sample.last = 0.0, 0.0, 1
         if sample.request == Request.ABORT:
             sample.last = 1
         else:
@@ -121,9 +189,4 @@ def step(schedule: Schedule, course: Course, sample: Sample) -> None:
         )
     else:
         sample.phase = Phase.EXPERIMENT
-        sample.reference, sample.reference_rate = evaluate(schedule.reference, sample.time)
-        sample.disturbance = evaluate(schedule.disturbance, sample.time)[0]
-        if schedule.blend:
-            _blend(schedule, course, sample)
-        if schedule.stays:
-            sample.reference = course.origin
+        _experiment(schedule, course, sample)

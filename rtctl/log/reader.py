@@ -28,7 +28,7 @@ _NEEDED_SIGNALS = (
     "write_status",
 )
 _NEEDED_OF_AXIS = ("reference", "reference_rate", "position", "error", "velocity", "control", "disturbance", "output")
-_MOST_TABLE_BYTES = 1 << 28
+_MOST_TABLE_BYTES = 1 << 29
 
 
 def read_log(path: Path) -> Recording:

@@ -224,7 +224,8 @@ class LogWriter:
                 group = self._file.create_group(f"parameters/{number}")
                 group.attrs.update(experiment=revision.experiment, rig=revision.rig, changes=revision.changes)
                 for name, record in revision.records.items():
-                    group[name] = record
+                    sparse = record.nbytes > 4096  # room for signals and matrices, nearly all of it unused
+                    group.create_dataset(name, data=record, compression="gzip" if sparse else None)
 
     def _check(self) -> None:
         if self._sink.failure is not None:

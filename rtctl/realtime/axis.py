@@ -30,6 +30,9 @@ def prepare(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Between the differentiator and the controllers."""
     sample.error_rate = sample.velocity - sample.reference_rate
     guard.experimenting = sample.phase == Phase.EXPERIMENT
+    # The hold PID has yet to run, and the headroom must allow for this tick's part.
+    sample.feedforward += sample.added_feedforward - guard.added_feedforward
+    guard.added_feedforward = sample.added_feedforward
     find_headroom(limits, guard, sample)
 
 

@@ -92,6 +92,7 @@ class Guard(Record):
     quiet: Scratch  # 1 once a quantised sensor has been seen to stand still and move on
     missed: Scratch
     experimenting: Annotated[int, UNLOGGED]  # the gate of the controller's step
+    added_feedforward: Scratch  # the part of it that is in `Sample.feedforward`
     floor: Scratch  # the output's limits in this phase
     ceiling: Scratch
     lowest: Scratch  # what the output may be in this tick, given the slew limit too

@@ -19,7 +19,9 @@ class Inputs(Record):
     time: float
     reference: float
     reference_rate: float
+    reference_acceleration: float
     disturbance: float
+    added_feedforward: float
     position: float
     driver_status: Annotated[int, Stored(np.int32)]
     write_status: Annotated[int, Stored(np.int32)]
@@ -66,13 +68,15 @@ def read(tape: Tape, unused: Nothing, frame: Frame) -> int:
 
 @compiled
 def schedule(tape: Tape, track: Track, sample: Sample) -> None:
-    """The reference and disturbance as logged, so that a replay does not depend on how they were made."""
+    """The signals as logged, so that a replay does not depend on how they were made."""
     inputs = _inputs_at(tape.current + track.axis * _SIZE)
     sample.time = inputs.time
     sample.phase = inputs.phase
     sample.reference = inputs.reference
     sample.reference_rate = inputs.reference_rate
+    sample.reference_acceleration = inputs.reference_acceleration
     sample.disturbance = inputs.disturbance
+    sample.added_feedforward = inputs.added_feedforward
     sample.request = inputs.request
     sample.last = inputs.last
 

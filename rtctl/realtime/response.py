@@ -108,7 +108,8 @@ def _answers_in_full(limits: Limits, guard: Guard, sample: Sample, applied: floa
 @helper
 def _stalled(limits: Limits, guard: Guard, sample: Sample, viscous: float) -> bool:
     """At the limit, far above the weight, and still. A jam can get here so fast that it passes for a new load."""
-    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - sample.feedforward) > 2.0 * limits.friction
+    weight = sample.feedforward - guard.added_feedforward
+    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - weight) > 2.0 * limits.friction
     return straining and sample.output != limits.safe_output and abs(viscous) < _MOVING * limits.friction
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtctl.config.experiment import Experiment
+from rtctl.config.experiment import FASTEST_PACED, Experiment
 from rtctl.config.loading import FileName
 from rtctl.contract.sensor import pulled_cable
 from rtctl.errors import InputError, RigError
@@ -58,6 +58,8 @@ def run_watched(
     ticket, claims = Ticket(experiment.name, "" if output is None else str(Path(output).absolute())), []
     with ExitStack() as stack:
         if not fast:
+            if experiment.rate > FASTEST_PACED:
+                raise RigError(f"{experiment.name}: cannot be paced above 1 MHz: add --fast, or lower the rate")
             system.require_linux("a paced run", "use --fast on a simulated rig")
             ticket = stack.enter_context(ticket)
             if driver.resource:

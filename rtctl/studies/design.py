@@ -60,8 +60,10 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
         "plant_with_delay": chattering(partial(plant_response, plant, delay=loop_delay(plant, rate)), gains),
     }
     warnings = []
-    if frequencies := task.disturbance.options.frequencies_by_key():
-        low, high = task.disturbance.options.extent()
+    for signal in (part.options for part in task.disturbance.parts):
+        if not (frequencies := signal.frequencies_by_key()):
+            continue
+        low, high = signal.swing(math.inf)
         amplitude, omega = (high - low) / 2, max(frequencies.values())
         if amplitude * omega > gains["k3"]:
             warnings.append(

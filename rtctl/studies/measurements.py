@@ -9,7 +9,7 @@ import numpy as np
 from rtctl.analysis.measurement import Measurement, Values
 from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
-from rtctl.kernels.signals import SteppedSine
+from rtctl.kernels.signals.sines import SteppedSine
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.log.model import EXPERIMENT, FORMAT
 from rtctl.runner.engine.result import Result, open_log, unfinished

@@ -10,14 +10,16 @@ import numpy as np
 from rtctl.analysis.design import loop_delay, margins
 from rtctl.analysis.harmonic import PREDICTABLE, amplitudes, roots
 from rtctl.analysis.measurement import Values
-from rtctl.config.choices import SignalChoice
 from rtctl.config.experiment import Experiment
 from rtctl.config.model import on_model
 from rtctl.config.ranges import dotted
+from rtctl.config.signals import Part, SignalChoice
 from rtctl.config.tasks import Task
-from rtctl.contract import Plant, Volts
+from rtctl.contract import Plant
 from rtctl.errors import InputError
-from rtctl.kernels.signals import Chirp, Constant, Sine, SteppedSine
+from rtctl.kernels.signals.options import signal_of
+from rtctl.kernels.signals.sines import Chirp, Sine, SteppedSine
+from rtctl.kernels.signals.steps import Constant
 from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.runner.engine.unpaced import simulate
@@ -42,15 +44,17 @@ class Curve:
     @property
     def disturbance(self) -> float:
         signal = self.task.disturbance.options
-        low, high = signal.extent()
-        if not isinstance(signal, Sine | Chirp | SteppedSine) or low == high:
+        low, high = signal.swing(self.experiment.duration) if isinstance(signal, Sine | Chirp | SteppedSine) else (0, 0)
+        if low == high:
             raise self._refusal("disturbance", "has no amplitude to predict for: make it a sine or a chirp")
         return (high - low) / 2
 
     def roots(self, omega: float) -> list[float]:
         controller = self.task.controller
-        if controller.name not in PREDICTABLE:
-            raise self._refusal("controller", "has no theory here: use `rtctl sweep` instead")
+        if controller.name not in PREDICTABLE or self.task.filters:
+            raise self._refusal(
+                "filters" if self.task.filters else "controller", "has no theory here: use `rtctl sweep` instead"
+            )
         return amplitudes(controller.name, self.plant, controller.options.gains(), omega, self.disturbance)
 
     def largest(self, omega: Any) -> Any:
@@ -63,9 +67,9 @@ class Curve:
             return None
         fade_in = max(3.0, 2 * period)
         steady = fade_in + max(7.0, 3 * period)
-        sine = Sine[Volts].model_construct(amplitude=self.disturbance, frequency=omega, fade_in=fade_in)
+        sine = Sine.model_construct(amplitude=self.disturbance, frequency=omega, fade_in=fade_in)
         duration = steady + period * max(3, np.ceil(5 / period))
-        task = replace(self.task, disturbance=SignalChoice("sine", sine))
+        task = replace(self.task, disturbance=SignalChoice((Part("sine", sine, ()),)))
         tasks = {**self.experiment.tasks, task.axis.name: task}
         experiment = replace(self.experiment, tasks=tasks, duration=float(duration), expect=())
         result = simulate(on_model(experiment))
@@ -121,6 +125,9 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
     signals = logged_signals(log, axis)
     if signals is None or len(log.header.revisions) > 1 or controller not in PREDICTABLE:
         return None
+    batches = log.signals.batches(added) if (added := qualified(axis, "added_feedforward")) in log.signals else ()
+    if qualified(axis, "filters") in log.header.kernels or any(batch[added].any() for batch in batches):
+        return None
     reference, disturbance = signals
     if not isinstance(reference, Constant) or not isinstance(disturbance, Sine | Chirp):
         return None
@@ -129,7 +136,7 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
     records = log.header.revisions[0].records
     gains = {name: float(records[role][name][0]) for name in records[role].dtype.names or ()}
     duration = records[qualified(axis, "schedule")]["experiment_ticks"][0] / log.rate
-    signal, time = disturbance.record(duration), np.linspace(0, duration, 400)[1:]
+    signal, time = signal_of([disturbance], duration).terms[0], np.linspace(0, duration, 400)[1:]
     strengths = abs(signal.amplitude) * np.minimum(1, time / max(signal.fade_in, 1e-12))
     steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
     return time, np.array([max(amplitudes(controller, plant, gains, w, e), default=0.0) for w, e in steady])

@@ -10,7 +10,9 @@ from rtctl.config.loading import FileName, read_rig
 from rtctl.config.overrides import full_keys, override
 from rtctl.config.ranges import value_under
 from rtctl.config.study import Study
+from rtctl.config.tables import find_file
 from rtctl.errors import InputError
+from rtctl.kernels.signals.table import Tabulated
 from rtctl.log.output import write_new
 
 
@@ -20,6 +22,9 @@ def write_experiment(study: Study, gains: list[Change], comments: list[str], pat
     override(document, rig, [change for change in study.changes if change.key[0] != "rig"])
     for key, choice in _choices(study.experiment).items():
         _name_files(document, key, choice, folder)
+    for key, options in _signals(study.experiment).items():
+        if isinstance(options, Tabulated) and options.file:
+            value_under(document.data, key)["file"] = _moved(document, key, options.file, folder)
     tuned = study.base.load(gains)
     override(document, rig, [change for gain in gains for change in _as_written(gain, tuned)])
     own = document.data.get("rig")
@@ -38,6 +43,15 @@ def _choices(experiment: Experiment) -> dict[Key, KernelChoice]:
     return kernels | {("blocks", name): block for name, block in experiment.blocks.items()}
 
 
+def _signals(experiment: Experiment) -> dict[Key, object]:
+    parts = [part for task in experiment.tasks.values() for signal in task.signals.values() for part in signal.parts]
+    return {part.key: part.options for part in parts} | {("blocks", n): b.options for n, b in experiment.blocks.items()}
+
+
+def _moved(document: Document, key: Key, file: str, folder: Path) -> str:
+    return os.path.relpath(find_file(file, document, key), folder)
+
+
 def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
     holder = value_under(document.data, key[:-1])
     if not isinstance(holder.get(key[-1]), dict):
@@ -46,11 +60,8 @@ def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path
     if choice.source:
         section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
     for name, table in choice.tables.items():
-        if file := table.keys.get("file"):
-            assert document.folder is not None
-            typed = any((*key, name, "file")[: len(changed)] == changed for changed in document.overridden)
-            found = Path(file) if typed and Path(file).is_file() else document.folder / file
-            section[name] = table.keys | {"file": os.path.relpath(found, folder)}
+        if table.keys and (file := table.keys.get("file")):
+            section[name] = table.keys | {"file": _moved(document, (*key, name), file, folder)}
 
 
 def _as_written(gain: Change, tuned: Experiment) -> list[Change]:

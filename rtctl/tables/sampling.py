@@ -38,7 +38,7 @@ def evenly_sampled(
     if len(columns[0]) < _FEWEST:
         raise table.error(f"has only {len(columns[0])} samples: record at least {_FEWEST}")
     if clock is None or stamps is None:
-        return 1 / rate if rate else _stated_step(table, channels), columns
+        return 1 / rate if rate else _common_step(table, channels), columns
     step, columns = _regrid(table, stamps - stamps[0], columns)
     return step * _time_unit(table, clock, step), columns
 
@@ -69,9 +69,21 @@ def _to_si(table: Sheet, channel: Series, kinds: tuple[str, ...]) -> float:
     return 1.0
 
 
-def _time_channel(table: Sheet) -> Series | None:
+def time_columns(table: Sheet) -> list[Series]:
+    """Those whose name says so, each title once."""
     found = [c for c in table.channels if _TIME_NAMES.fullmatch(re.split("[./]", c.name)[-1])]
-    if len({channel.title for channel in found}) > 1:
+    return [c for index, c in enumerate(found) if c.title not in [other.title for other in found[:index]]]
+
+
+def stated_step(table: Sheet, channel: Series) -> float | None:
+    """By the column itself, or by a scalar beside it."""
+    steps = {channel.step} if channel.step else set(_scalar_steps(table).values())
+    return step if len(steps) == 1 and 0 < (step := steps.pop()) < math.inf else None
+
+
+def _time_channel(table: Sheet) -> Series | None:
+    found = time_columns(table)
+    if len(found) > 1:
         raise table.error("several columns could be the time: name one with --time, or give --rate")
     return found[0] if found else None
 
@@ -82,7 +94,7 @@ def _scalar_steps(table: Sheet) -> dict[str, float]:
     return rates | {name: value for name, value in usable.items() if name.lower() in ("ts", "dt")}
 
 
-def _stated_step(table: Sheet, channels: list[Series]) -> float:
+def _common_step(table: Sheet, channels: list[Series]) -> float:
     steps = {channel.step for channel in channels}
     if len(steps) > 1:
         raise table.error("the chosen columns have different time steps: choose ones that belong together")

@@ -99,8 +99,8 @@ def test_a_line_of_a_table_that_is_left_out_is_a_warning(folder):
 
 def test_tables_are_limited_in_size(folder):
     loaded(folder, JOB, RIG)
-    with pytest.raises(rtctl.RtctlError, match="the limit is 4,000,000"):
-        rtctl.load(folder / "job.yaml", overrides={"blocks.law.curve": np.zeros(4_000_001)})
+    with pytest.raises(rtctl.RtctlError, match="the limit is 50,000,000"):
+        rtctl.load(folder / "job.yaml", overrides={"blocks.law.curve": np.broadcast_to(np.int8(0), 50_000_001)})
 
 
 @pytest.mark.parametrize(

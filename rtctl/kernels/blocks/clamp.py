@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rtctl.contract import FieldError, Nothing, Record, block, clamp
-from rtctl.contract.block import Site
+from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import Clamped, Limit, OneInput
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from rtctl.contract import FieldError, Nothing, Record, block
-from rtctl.contract.block import BlockOptions, Site
+from rtctl.contract.block import BlockOptions
 from rtctl.contract.dimensions import Quantity, quantity
+from rtctl.contract.kernel import Site
 from rtctl.contract.units import check_one_meaning
 from rtctl.kernels.blocks.common import MOST_INPUTS, ForEachInput, SeveralInputs, unit_of_terms
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from rtctl.contract import FieldError, Record, Scratch, block, clamp
-from rtctl.contract.block import Site
 from rtctl.contract.dimensions import AnyQuantity, Quantity, product
+from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import Clamped, Cutoff, Limit, OneInput, unit_of_terms
 from rtctl.kernels.blocks.derivative import next_rate
 

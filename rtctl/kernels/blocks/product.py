@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from rtctl.contract import Nothing, Record, block
-from rtctl.contract.block import BlockOptions, Site
+from rtctl.contract.block import BlockOptions
 from rtctl.contract.dimensions import product
+from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import MOST_INPUTS, SeveralInputs
 
 

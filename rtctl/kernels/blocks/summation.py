@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from rtctl.contract import FieldError
-from rtctl.contract.block import BlockOptions, Site
+from rtctl.contract.block import BlockOptions
 from rtctl.contract.dimensions import fits
+from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks import gain
 from rtctl.kernels.blocks.common import MOST_INPUTS
 

@@ -80,11 +80,12 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
         # What was learnt about the weight stays, so that a controller needs no integrator to take over.
         state.bias = -state.integral
         state.integral = 0.0
-    sample.feedforward = gains.gravity + state.bias
+    carrying = gains.gravity + state.bias
+    sample.feedforward = carrying + sample.added_feedforward
 
     if sample.phase == Phase.EXPERIMENT:
         # Follow the load, to be ready to park at any tick.
-        load = sample.output - sample.feedforward - gains.drag * state.velocity
+        load = sample.output - carrying - gains.drag * state.velocity
         state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
         if gains.apparent_inertia:
             state.integral += gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)

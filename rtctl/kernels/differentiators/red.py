@@ -18,9 +18,10 @@ from rtctl.contract import (
     sign,
     signed_cbrt,
 )
+from rtctl.contract.arithmetic import filled_in, slots
 from rtctl.contract.options import ANY_CASE
 
-_MOST_SUBSTEPS = 1000  # bounds a tick's work, however long the gap
+_MOST_SUBSTEPS = 1000
 
 
 class RedOptions(KernelOptions):
@@ -77,10 +78,10 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
     if sample.tick == 0:
         state.x0 = y
     # Both schemes need even steps, so missed samples are filled in along a straight line.
-    steps = 1 if sample.dt == sample.period else min(int(sample.dt / sample.period + 0.5), _MOST_SUBSTEPS)
+    steps = slots(sample.dt, sample.period, _MOST_SUBSTEPS)
     T = sample.period if steps == 1 else sample.dt / steps
     for left in range(steps - 1, -1, -1):
-        between = y - (y - state.previous) * left / steps if left else y
+        between = filled_in(y, state.previous, left, steps)
         if gains.implicit:
             _implicit(gains.r, state, between, T)
         else:

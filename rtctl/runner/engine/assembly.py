@@ -9,6 +9,7 @@ from rtctl.contract import Nothing, Record, Sample
 from rtctl.contract.block import Block, Ports
 from rtctl.contract.compiler import Compiled
 from rtctl.contract.record import address_of, dtype_of, memory_of
+from rtctl.kernels.filters import chain
 from rtctl.log.layout import Node, qualified
 from rtctl.realtime import axis, channels, steps
 from rtctl.realtime.steps import Span, Step, hook_of
@@ -55,7 +56,11 @@ class Assembly:
             yield self._step(self._kernel(qualified(name, "hold")), name)
         for beat in memory.beats.values():
             yield self._step((steps.keep_beat, Nothing(), beat))
-        yield from map(self._node, self._layout.nodes)
+        controllers = {qualified(name, "controller"): name for name in memory.samples}
+        for node in self._layout.nodes:
+            yield from (
+                self._controller(controllers[node.role], node) if node.role in controllers else [self._node(node)]
+            )
         for node in filter(self._is_delayed, self._layout.blocks):
             due = address_in(memory.beats[node.every], "due")
             yield self._step((steps.only_moves, Nothing(), Nothing()), gate=due, before=self._wires(node))
@@ -72,10 +77,15 @@ class Assembly:
             index = [channel.name for channel in self._layout.outputs].index(name)
             limited = _Move(address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index))
             return self._step(self._guard(channels.limit, node.role), name, before=self._wires(node), after=[limited])
-        if name == "controller":
-            gate = address_in(memory.guard(owner), "experimenting")
-            return self._on_copy(owner, "controller", "control", gate, self._wires(node))
         return self._step(self._guard(axis.limit, node.role), owner)
+
+    def _controller(self, name: str, node: Node) -> Iterator[Step]:
+        gate, filters = address_in(self._memory.guard(name), "experimenting"), qualified(name, "filters")
+        if filtered := filters in self._memory.records:
+            yield self._step(self._guard(chain.pass_back_limits, filters), name, gate=gate)
+        yield self._on_copy(name, "controller", "control", gate, self._wires(node))
+        if filtered:
+            yield self._step(self._kernel(filters), name, gate=gate)
 
     def _on_copy(self, name: str, role: str, field: str, gate: int = 0, wires: Sequence[_Move] = ()) -> Step:
         """The tick takes one field back, so nothing else that a kernel writes can reach a guard or the log."""

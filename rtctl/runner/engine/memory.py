@@ -11,15 +11,16 @@ from rtctl.contract import Record, Sample
 from rtctl.contract.block import Block
 from rtctl.contract.frame import MOST_AXES, Frame, sample_of
 from rtctl.contract.record import address_of, dtype_of, fields_of, memory_of, offset_of
-from rtctl.contract.table import tables_in
+from rtctl.contract.table import Table, bind, tables_in
 from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
+from rtctl.kernels.signals.records import tables_of
 from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Node, qualified
 from rtctl.log.model import Column
 from rtctl.realtime.channels import Passing
 from rtctl.realtime.limits import Guard
 from rtctl.realtime.steps import Beat, Blame
-from rtctl.runner.engine.program import Program
+from rtctl.runner.engine.program import Program, sources_in
 
 MOST_SIGNALS = 1000  # their names must fit the description of a ring
 _FLOAT = np.dtype(np.float64).str
@@ -97,23 +98,25 @@ class Memory:
 
     def _bind_tables(self) -> NDArray[np.int64]:
         """Gives where each word of the parameters goes in a live change. Those that describe a table go nowhere."""
-        fixed: set[int] = set()
+        places: dict[str, Table] = {}
         for role, record in self.records.items():
-            for name in tables_in(record):
-                table, values = getattr(record, name), self.program.tables[f"{role}.{name}"]
-                table.address, (table.rows, table.columns) = values.ctypes.data, values.shape
-                fixed.update(_words([table]))
-        nowhere = self._kept.ctypes.data
-        return np.array([nowhere if word in fixed else word for word in _words(self.records.values())], np.int64)
+            places |= {f"{role}.{name}": getattr(record, name) for name in tables_in(record)}
+            for name, source in sources_in(role, record).items():
+                places |= tables_of(source, name)
+        for name in places.keys() & self.program.tables.keys():
+            bind(places[name], self.program.tables[name])
+        words = _words(self.records.values())
+        words[np.isin(words, _words(places.values()))] = self._kept.ctypes.data
+        return words
 
     def _state_words(self) -> NDArray[np.int64]:
         """All that one tick leaves for the next, but the port's."""
         layout = self.program.layout
         records = [*self.samples.values(), self.blame, *self.states.values(), *self.ports.values()]
-        words = _words([*records, *self.beats.values()])
+        words = [_words([*records, *self.beats.values()])]
         for field, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
-            words += [address_in(self.frame, field, index) for index in range(len(channels))]
-        return np.array(words, np.int64)
+            words.append(address_in(self.frame, field) + 8 * np.arange(len(channels)))
+        return np.concatenate(words)
 
     def _find_places(self) -> dict[str, _Place]:
         places: dict[str, _Place] = {}
@@ -133,8 +136,9 @@ class Memory:
             elif address_of(sample) == address_of(self.lead):
                 yield place
         parts = [("", driver_signals, units.at_pins), ("", self.guard(axis.name), units)]
-        for role in ("hold", "differentiator", "controller"):
-            parts.append((f"{role}_", self.states[qualified(axis.name, role)], units))
+        for role in ("hold", "differentiator", "controller", "filters"):
+            if state := self.states.get(qualified(axis.name, role)):
+                parts.append((f"{role}_", state, units))
         for prefix, record, its_units in parts:
             yield from (place for place in _places_in(record, qualified(axis.name, prefix), its_units) if place.logged)
 
@@ -147,8 +151,11 @@ class Memory:
             for index, (name, unit) in enumerate(channels):
                 yield _Place(name, address_in(self.frame, field, index), _FLOAT, unit)
         for node in layout.blocks:
-            for port, unit in node.outputs:
-                yield _Place(node.signal(port), address_in(self.ports[node.role], port), _FLOAT, unit)
+            block = self.program.kernels[node.role]
+            assert isinstance(block, Block)
+            for index, (port, unit) in enumerate(node.outputs):
+                field, element = block.place_of(port, index)
+                yield _Place(node.signal(port), address_in(self.ports[node.role], field, element), _FLOAT, unit)
             states = _places_in(self.states[node.role], f"{node.role.removeprefix('blocks.')}_", AxisUnits())
             yield from (place for place in states if place.logged)
 
@@ -176,6 +183,6 @@ def _places_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Place
             yield _Place(prefix + name, base + layout[name][1], field.dtype.str, unit, field.labels, field.logged)
 
 
-def _words(records: Iterable[Any]) -> list[int]:
+def _words(records: Iterable[Any]) -> NDArray[np.int64]:
     spans = [(address_of(record), dtype_of(record).itemsize) for record in records]
-    return [word for address, size in spans for word in range(address, address + size, 8)]
+    return np.concatenate([np.arange(address, address + size, 8) for address, size in [(0, 0), *spans]])

@@ -1,6 +1,6 @@
 """Turns an experiment into the kernels and numeric records that the tick runs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,8 @@ from rtctl.contract import Kernel, Record
 from rtctl.contract.record import fields_of, memory_of
 from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
-from rtctl.kernels.schedule import Schedule
+from rtctl.kernels.schedule import PARTS, Schedule
+from rtctl.kernels.signals.records import Source
 from rtctl.log.layout import Layout, qualified
 from rtctl.realtime.limits import TIGHTER, Limits
 from rtctl.runner.engine.settings import channel_limits, limits_for, schedule_for
@@ -19,8 +20,8 @@ from rtctl.runner.engine.settings import channel_limits, limits_for, schedule_fo
 
 @dataclass(frozen=True)
 class Program:
-    """A role is `AXIS.schedule`, `.hold`, `.differentiator`, `.controller` or `.limits`; or `blocks.NAME`,
-    `inputs.NAME` or `outputs.NAME`."""
+    """A role is `AXIS.schedule`, `.hold`, `.differentiator`, `.controller`, `.filters` or `.limits`; or
+    `blocks.NAME`, `inputs.NAME` or `outputs.NAME`."""
 
     rate: float
     kernels: dict[str, Kernel]  # by role
@@ -45,6 +46,10 @@ class Program:
     @property
     def schedules(self) -> list[Schedule]:
         return [self.schedule(axis) for axis in self.axes]
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        return {name: own for role, record in self.records.items() for name, own in sources_in(role, record).items()}
 
     @property
     def park_ticks(self) -> int:
@@ -96,18 +101,30 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
     return program
 
 
-def program_after(before: Program, experiment: Experiment) -> Program:
-    """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig."""
+def sources_in(role: str, record: Record) -> dict[str, Source]:
+    """By the name of the signal or the block. They are not copies."""
+    if isinstance(record, Schedule):
+        return {role.removesuffix("schedule") + part: own for part, own in zip(PARTS, record.sources, strict=True)}
+    return {role: record} if isinstance(record, Source) else {}
+
+
+def program_after(before: Program, experiment: Experiment, restarted: Collection[str] = ()) -> Program:
+    """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig.
+
+    The signals that are `restarted` take their time from the change on.
+    """
     program = replace(program_for(experiment), kernels=before.kernels, tables=before.tables)
+    earlier = before.sources
+    for name, source in program.sources.items():
+        source.signal.restarts = earlier[name].signal.restarts + (name in restarted)
     for axis in program.axes:
         for name in fields_of(Limits).keys() - TIGHTER.keys():
             setattr(program.limits(axis), name, getattr(before.limits(axis), name))
         program.records[qualified(axis, "hold")] = before.records[qualified(axis, "hold")]
         old, new = before.schedule(axis), program.schedule(axis)
         new.longest_park_ticks = old.longest_park_ticks  # the ring has kept room for no more
-        pairs = ((old.reference, new.reference), (old.disturbance, new.disturbance))
-        if all(memory_of(a).tobytes() == memory_of(b).tobytes() for a, b in pairs):
-            new.blend, new.old_reference, new.old_disturbance = old.blend, old.old_reference, old.old_disturbance
-        else:
-            new.blend, new.old_reference, new.old_disturbance = old.blend + 1, old.reference, old.disturbance
+        new.model = old.model
+        was, now = memory_of(old), memory_of(new)
+        moved = was["sources"].tobytes() != now["sources"].tobytes()
+        new.blend, now["before"] = old.blend + moved, was["sources"]["signal"] if moved else was["before"]
     return program

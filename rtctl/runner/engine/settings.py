@@ -6,7 +6,7 @@ from rtctl.config.axes import RigAxis
 from rtctl.config.limits import TransferOptions, lags
 from rtctl.config.tasks import Task
 from rtctl.contract import ChannelSetup, Converters
-from rtctl.kernels.schedule import Schedule
+from rtctl.kernels.schedule import Model, Schedule
 from rtctl.realtime.channels import ChannelLimits
 from rtctl.realtime.limits import Limits
 
@@ -21,7 +21,7 @@ _ANSWER = 0.1  # s in which an axis should have crossed a step of its sensor
 
 
 def schedule_for(task: Task, rate: float, duration: float, approach_ticks: int) -> Schedule:
-    axis, plant, reference = task.axis, task.axis.plant, task.reference.options
+    axis, plant, reference = task.axis, task.axis.plant, task.reference
     schedule = Schedule(
         rate=rate,
         lift_ticks=round((axis.transfer or TransferOptions()).lift * rate),
@@ -31,13 +31,26 @@ def schedule_for(task: Task, rate: float, duration: float, approach_ticks: int) 
         stays=task.stays,
         rest=plant.rest_position or 0.0,
         anywhere=plant.rest_position is None,
-        reference=reference.record(duration),
-        disturbance=task.disturbance.options.record(duration),
     )
+    for source, signal in zip(schedule.sources, task.signals.values(), strict=True):
+        source.signal = signal.source(duration).signal
+    if plant.modelled:
+        schedule.model = _model(axis, schedule.start)
     if axis.transfer is not None:
         schedule.park_ticks = schedule.longest_park_ticks = round(axis.transfer.park * rate)
         _set_braking(schedule, axis, duration)
     return schedule
+
+
+def _model(axis: RigAxis, start: float) -> Model:
+    plant, per_newton = axis.plant, 1 / axis.plant.newtons_per_volt
+    return Model(
+        inertia=plant.mass * per_newton,
+        drag=plant.damping * per_newton,
+        spring=getattr(plant, "stiffness", 0.0) * per_newton,
+        relaxed=start if axis.transfer else plant.rest_position or 0.0,
+        friction=plant.friction * per_newton,
+    )
 
 
 def _set_braking(schedule: Schedule, axis: RigAxis, duration: float) -> None:

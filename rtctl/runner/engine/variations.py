@@ -9,8 +9,7 @@ import numpy as np
 
 from rtctl.config.axes import plant_names
 from rtctl.config.rig import Rig
-from rtctl.kernels.schedule import Schedule
-from rtctl.kernels.signals import Shape, Signal
+from rtctl.kernels.signals.records import Shape
 from rtctl.runner.engine.program import Program
 
 OFF = 0.2  # of mass and damping, or of a shared plant's gain
@@ -39,10 +38,9 @@ def other_plants(rig: Rig) -> Iterator[tuple[dict[str, Any], str]]:
 
 
 def without_waves(program: Program) -> Program:
-    """Steps stay. Every signal that goes on changing is left at its offset."""
-    records = {role: copy.deepcopy(r) for role, r in program.records.items() if isinstance(r, Schedule | Signal)}
-    for record in records.values():
-        for signal in (record.reference, record.disturbance) if isinstance(record, Schedule) else (record,):
-            if signal.shape != Shape.STEP:
-                signal.shape, signal.amplitude = Shape.STEP, 0.0
-    return program.changed(records)
+    """Steps stay. Every signal that goes on changing is left where it begins."""
+    still = program.changed({role: copy.deepcopy(record) for role, record in program.records.items()})
+    for source in still.sources.values():
+        for term in (term for term in source.signal.terms if term.shape != Shape.STEP):
+            term.shape, term.amplitude, term.offset = Shape.STEP, 0.0, term.rest
+    return still

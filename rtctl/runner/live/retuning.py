@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, parse_overrides
+from rtctl.config.document import Change, Key, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
 from rtctl.config.overrides import in_full
 from rtctl.contract import Phase
 from rtctl.errors import InputError, RigError, printable, suggest
+from rtctl.kernels.schedule import PARTS
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
 from rtctl.realtime.limits import TIGHTER, Limits
@@ -25,7 +26,8 @@ from rtctl.runner.engine.rehearsal import Present, WouldTrip, glance_at, rehears
 from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun
 
-_LIVE_PARTS = ("controller", "differentiator", "reference", "disturbance", "limits")
+_LIVE_PARTS = ("controller", "filters", "differentiator", *PARTS, "limits")
+_OF_SIZE = ("value", "amplitude", "rms", "scale", "offset", "fade_in")  # of a signal, whose time goes on if they change
 _FIXED_LIMITS = ("safe_output", "coil_thermal_time")
 _LOAD_SPAN = 0.5  # s over which the present load is averaged
 
@@ -42,11 +44,10 @@ class Retuner:
     def apply(self, overrides: Sequence[str], wanted: Callable[[], bool]) -> dict[str, Any]:
         """Gives the tick and time at which the change took effect. It is dropped once it is not `wanted`."""
         changes = in_full(parse_overrides(overrides, flag="set"), self.experiment.rig.axes)
-        for change in changes:
-            self._check_key(change)
+        restarted = [role for role, keys in map(self._check_key, changes) if not set(keys) & set(_OF_SIZE)]
         experiment = Portable.of(self.experiment).load(changes)
         self._check_structure(experiment)
-        program = program_after(self._program, experiment)
+        program = program_after(self._program, experiment, restarted)
         self._check_limits(experiment, program)
         moves = self._moved(program)
         # A blend starts from the signal before it, so the last one must be over.
@@ -73,7 +74,7 @@ class Retuner:
         return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
 
     def _moved(self, program: Program) -> list[str]:
-        """The axes whose reference or disturbance it changes."""
+        """The axes whose signals it changes."""
         return [axis for axis in program.axes if program.schedule(axis).blend != self._program.schedule(axis).blend]
 
     def _rehearse(self, experiment: Experiment, program: Program, wanted: Callable[[], bool]) -> list[str]:
@@ -122,7 +123,8 @@ class Retuner:
             time.sleep(0.002)
         raise RigError("the run is ending, so nothing was changed")
 
-    def _check_key(self, change: Change) -> None:
+    def _check_key(self, change: Change) -> tuple[str, Key]:
+        """Gives the role that it changes, and the rest of its key."""
         key, value, place = change
         in_rig = key[0] == "rig"
         key = key[in_rig:]
@@ -139,8 +141,9 @@ class Retuner:
         else:
             raise InputError(f"{place}: cannot change in a live run: only gains, signals and rig.limits can")
         choice, written = self.experiment.choices.get(role), value.get("type") if isinstance(value, dict) else value
-        if choice and rest[1:] in ((), ("type",)) and written != choice.name:
+        if choice and rest[0] != "filters" and rest[1:] in ((), ("type",)) and written != choice.name:
             raise InputError(f"{place}: the type must stay {choice.name}: start a new run for another")
+        return role, rest[1:]
 
     def _check_axis(self, owner: str, change: Change) -> None:
         names = [name for name in self.experiment.tasks if name]
@@ -163,9 +166,11 @@ class Retuner:
                 raise InputError(f"{axis} began without a reference, so it cannot get one: start a new run instead")
         if experiment.layout != before.layout:
             raise InputError("this would change the wiring: only gains, signals and rig.limits can. Start a new run")
+        if experiment.choices.keys() != before.choices.keys():
+            raise InputError("an axis cannot get its first filter, or lose its last, in a live run: start a new run")
         for name, table in experiment.tables.items():
-            if not np.array_equal(table, before.tables[name]):
-                raise InputError(f"{name}: a table cannot change in a live run: start a new run instead")
+            if not np.array_equal(table, self._program.tables.get(name, ())):
+                raise InputError(f"{name}: tables are loaded before the start, and cannot change: start a new run")
 
     def _check_limits(self, experiment: Experiment, program: Program) -> None:
         for axis, now in experiment.rig.axes.items():

@@ -1,30 +1,35 @@
 """The experiment and the program of a logged run, rebuilt."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.axes import axis_key, read_axis_plant
 from rtctl.config.blocks import block_named
-from rtctl.config.choices import read_signal
 from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import FileName, Portable
 from rtctl.config.model import model_driver
+from rtctl.config.signals import read_signal
 from rtctl.config.user_kernels import Source, kernel_from, read_source, split_type
 from rtctl.contract import Converters, Driver, Kernel, Options, Plant, Port, Record
 from rtctl.contract.frame import MOST_AXES
-from rtctl.contract.record import dtype_of, fields_of, memory_of
+from rtctl.contract.record import fields_of, memory_of
 from rtctl.contract.table import tables_in
-from rtctl.contract.units import AxisUnits, in_units
 from rtctl.errors import InputError, RigError, printable
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.controllers import hold_pid
-from rtctl.kernels.signals import SignalOptions
+from rtctl.kernels.filters import chain
+from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
+from rtctl.kernels.schedule import PARTS
+from rtctl.kernels.signals.options import SignalOptions
+from rtctl.kernels.signals.records import MOST_LEGS, MOST_LINES, Shape
+from rtctl.kernels.signals.records import Source as SignalSource
 from rtctl.log.layout import qualified
 from rtctl.log.model import Recording
 from rtctl.realtime.channels import ChannelLimits
@@ -120,6 +125,8 @@ def logged_program(log: Recording, revision: int, sources: Mapping[str, Source])
         kernels[qualified(axis, "hold")], limits[qualified(axis, "limits")] = hold_pid.step, Limits
         for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
             kernels[qualified(axis, role)] = _kernel(log, qualified(axis, role), known, sources)
+        if qualified(axis, "filters") in log.header.kernels:
+            kernels[qualified(axis, "filters")] = chain.step
     kernels |= {node.role: _kernel(log, node.role, None, sources) for node in layout.blocks}
     for section, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
         limits |= {f"{section}.{name}": ChannelLimits for name, _ in channels}
@@ -146,19 +153,60 @@ def _kernel(log: Recording, role: str, known: Mapping[str, Kernel] | None, sourc
 
 
 def _restore(kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, log: Recording) -> Record:
-    """By name, so that a field added since, with a default, does not break an older log."""
     record = kind()
-    for name, field in fields_of(kind).items():
-        try:
-            if name in (stored[role].dtype.names or ()):
-                memory_of(record)[name] = stored[role][name].astype(dtype_of(kind)[name].base)
-            elif field.default is None:
-                raise KeyError(name)
-        except (KeyError, ValueError, TypeError):
-            raise InputError(
-                f"{log.path}: has no usable {role} parameter {name}: use another copy, or its own kernel"
-            ) from None
+    try:
+        _fill(memory_of(record), kind, stored[role])
+        if not _stays_inside(record):
+            raise KeyError("size")
+    except (KeyError, ValueError, TypeError) as error:
+        name = error.args[0] if isinstance(error, KeyError) else "record"
+        raise InputError(
+            f"{log.path}: has no usable {role} parameter {name}: use another copy, or its own kernel"
+        ) from None
     return record
+
+
+def _fill(target: NDArray[Any], kind: type[Record], stored: NDArray[Any]) -> None:
+    """By name, so that a field added since, with a default, does not break an older log."""
+    for name, field in fields_of(kind).items():
+        if name not in (stored.dtype.names or ()):
+            if field.default is None:
+                raise KeyError(name)
+            target[name] = field.default
+        elif field.dtype.base.names:
+            _fill(target[name], (*get_args(field.base), field.base)[0], stored[name])
+        elif stored[name].shape == target[name].shape:
+            target[name] = stored[name].astype(field.dtype.base)
+        else:
+            raise KeyError(name)
+
+
+def _stays_inside(record: Record) -> bool:
+    """Whether the counts that its step indexes by fit its arrays. A log may be damaged."""
+    if isinstance(record, System):
+        sizes = (record.order, MOST_ORDER), (record.inputs, MOST_INPUTS), (record.outputs, MOST_OUTPUTS)
+        return all(size <= most for size, most in sizes)
+    terms = record.signal.terms if isinstance(record, SignalSource) else []
+    most = [MOST_LEGS if term.shape == Shape.MOVE else MOST_LINES for term in terms]
+    return all(0 <= term.first <= term.first + term.count <= end for term, end in zip(terms, most, strict=True))
+
+
+def restarted_by(log: Recording, revision: int) -> list[str]:
+    """The signals that a live change took back to their beginning. In format 1, none."""
+    before, after = (_restarts(log.header.revisions[number].records) for number in (revision - 1, revision))
+    return [name for name, count in after.items() if count != before.get(name)]
+
+
+def _restarts(records: Mapping[str, NDArray[Any]]) -> dict[str, int]:
+    counts = {}
+    for role, record in records.items():
+        with suppress(KeyError, ValueError):  # it has no signal
+            if role.startswith("blocks."):
+                counts[role] = int(record["signal"]["restarts"][0])
+            else:
+                names = [role.removesuffix("schedule") + part for part in PARTS]
+                counts |= zip(names, record["sources"]["signal"]["restarts"][0].tolist(), strict=True)
+    return counts
 
 
 def revision_ticks(log: Recording) -> dict[int, int]:
@@ -186,12 +234,16 @@ def logged_plant(log: Recording, axis: str | None = None) -> Plant:
     return read_axis_plant(document, name, None)
 
 
-def logged_signals(log: Recording, axis: str | None = None) -> tuple[SignalOptions, SignalOptions] | None:
-    """An axis's reference and disturbance. None if either was changed during the run."""
-    found, (name, position, output, _) = set(), log.header.layout.axis(axis)
+def logged_signals(log: Recording, axis: str | None = None) -> tuple[SignalOptions | None, ...] | None:
+    """An axis's reference and disturbance, each None if it is a sum. None if either was changed during the run."""
+    found, (name, position, output, _) = [], log.header.layout.axis(axis)
     for revision in log.header.revisions:
         document = parse_document(revision.experiment, f"{log.path or log.name} (experiment)")
-        with in_units(AxisUnits(position, output)):
-            keys = [(*axis_key(name), part) for part in ("reference", "disturbance")]
-            found.add(tuple(read_signal(document, key, 0.0).options for key in keys))
-    return None if len(found) > 1 else cast(tuple[SignalOptions, SignalOptions], found.pop())
+        found.append(
+            [
+                read_signal(document, (*axis_key(name), part), unit, log.rate, qualified(name, part), log.header.tables)
+                for part, unit in (("reference", position), ("disturbance", output))
+            ]
+        )
+    forms = [[signal.resolved() for signal in signals] for signals in found]
+    return tuple(signal.options for signal in found[0]) if forms.count(forms[0]) == len(forms) else None

@@ -108,7 +108,8 @@ def _programs(
         programs[number] = program = _overridden(logged, fresh, roles)
         before, after = header.revisions[number], revision_of(experiment, program)
         header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
-        header.kernels = header.kernels | describe_kernels(experiment, fresh)
+        header.kernels = {role: facts for role, facts in header.kernels.items() if role == "plant"}
+        header.kernels |= describe_kernels(experiment, fresh)
         header.tables, attributes["layout"] = dict(program.tables), program.layout.text()
     if roles or edited:
         # These outputs never reached a coil, whatever rig the measurements came from.
@@ -126,13 +127,13 @@ def _role_of(change: Change, layout: Layout) -> str:
     if in_rig and key[2:3] == ["range"] and key[1] in channels.get(key[0], ()):
         return ".".join(key[:2])
     axis, rest = (key[1], key[2:]) if len(key) > 1 and key[0] == "axes" else ("", key)
-    if rest and rest[0] in (("limits",) if in_rig else ("controller", "differentiator")):
+    if rest and rest[0] in (("limits",) if in_rig else ("controller", "filters", "differentiator")):
         return qualified(axis, rest[0])
     if not in_rig and (section := layout.section_of(key[0])):
         raise InputError(f'{change.place}: needs its section: put "{section}." before it')
     raise InputError(
         f"{change.place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
-        "or set a key of controller, differentiator, a block or rig.limits, or a channel's range"
+        "or set a key of controller, filters, differentiator, a block or rig.limits, or a channel's range"
     )
 
 
@@ -144,8 +145,12 @@ def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
         new.response_trips |= old.response_trips
         new.dead_band, new.quantised = old.dead_band, old.quantised
         new.friction = old.friction if old.friction < math.inf else new.friction
-    kernels = logged.kernels | {role: fresh.kernels[role] for role in roles & fresh.kernels.keys()}
-    records = logged.records | {role: fresh.records[role] for role in roles & fresh.records.keys()}
+    kernels = {role: kernel for role, kernel in logged.kernels.items() if role in fresh.kernels}
+    records = {role: record for role, record in logged.records.items() if role in fresh.records}
+    kernels |= {role: fresh.kernels[role] for role in roles & fresh.kernels.keys()}
+    records |= {role: fresh.records[role] for role in roles & fresh.records.keys()}
+    for name, source in Program(logged.rate, kernels, records).sources.items():
+        source.signal.restarts = logged.sources[name].signal.restarts if name in logged.sources else 0
     return Program(logged.rate, kernels, records, fresh.layout, fresh.tables)
 
 
@@ -154,7 +159,7 @@ def _tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
     tape = np.empty(len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)])
     for index, axis in enumerate(layout.axes):
         for name in _INPUTS:
-            tape["axes"][name][:, index] = batch[logged_as(axis.name, name)]
+            tape["axes"][name][:, index] = batch.get(logged_as(axis.name, name), 0.0)  # an older log lacks some
     for index, channel in enumerate(layout.inputs):
         tape["channels"][:, index] = batch[channel.name]
     return tape
@@ -168,7 +173,7 @@ def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Re
     machine.connect(port, timed=False, schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)))
     played = {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
     computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*played, *_TIMINGS)]
-    for batch in log.signals.batches(*played, *computed, size=BATCH):
+    for batch in log.signals.batches(*(played & set(log.signals)), *computed, size=BATCH):
         inputs = _tape_of(batch, layout)
         tape.next = inputs.ctypes.data
         changes = np.flatnonzero(np.diff(batch["revision"])) + 1

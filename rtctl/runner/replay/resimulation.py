@@ -15,7 +15,7 @@ from rtctl.runner.engine.header import revision_of
 from rtctl.runner.engine.program import program_after
 from rtctl.runner.engine.unpaced import in_memory, simulation
 from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
-from rtctl.runner.replay.logged import logged_experiment, revision_ticks
+from rtctl.runner.replay.logged import logged_experiment, restarted_by, revision_ticks
 
 
 def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, Source]) -> Replay:
@@ -32,7 +32,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
         changes, program = [], machine.program
         for number, at in revision_ticks(log).items():
             revised = logged_experiment(log, number, overrides, sources, simulated=True)
-            program = program_after(program, revised)
+            program = program_after(program, revised, restarted_by(log, number))
             header.revisions.append(revision_of(revised, program, log.header.revisions[number].changes))
             changes.append((at + shift, program))
         run.finish(changes)

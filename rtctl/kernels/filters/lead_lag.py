@@ -1,0 +1,13 @@
+"""(1 + s/zero)/(1 + s/pole): a lead if the zero is the lower."""
+
+from rtctl.contract import Frequency
+from rtctl.kernels.filters.options import LinearOptions
+from rtctl.kernels.filters.realisation import Linear, section
+
+
+class Keys(LinearOptions):
+    zero: Frequency
+    pole: Frequency
+
+    def system(self, period: float) -> Linear:
+        return section([1 / self.zero, 1], [1 / self.pole, 1]).by_tustin(period)

@@ -1,0 +1,107 @@
+"""Harmonics of one period, all of one size, with phases that keep the peak low."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from rtctl.contract import FieldError, Frequency, helper
+from rtctl.contract.options import ANY_CASE
+from rtctl.contract.units import Duration
+from rtctl.kernels.signals.options import Wave, append
+from rtctl.kernels.signals.records import MOST_LINES, Motion, Shape, Signal, Term
+from rtctl.kernels.signals.sines import line_at
+
+_HIGHEST_HARMONIC = 20_000
+_ROUNDS = 100
+
+
+class Multisine(Wave):
+    """`amplitude` is the peak of the sum."""
+
+    start: Frequency
+    end: Frequency
+    period: Duration | None = None  # by default that of `start`
+    lines: Annotated[int, Field(ge=1, le=MOST_LINES)] = 50
+    spacing: Annotated[Literal["log", "linear"], ANY_CASE] = "log"
+
+    @model_validator(mode="after")
+    def _has_harmonics(self) -> Self:
+        lowest, highest = self._band()
+        if lowest > highest:
+            raise FieldError("end", "leaves no harmonic of the period above start: raise it, or lengthen the period")
+        if highest > _HIGHEST_HARMONIC:
+            mend = "lower it, or shorten the period"
+            raise FieldError("end", f"is harmonic {highest:,}, and the limit is {_HIGHEST_HARMONIC:,}: {mend}")
+        return self
+
+    @property
+    def fundamental(self) -> float:
+        return 2 * math.pi / self.period if self.period else self.start
+
+    def _band(self) -> tuple[int, int]:
+        lowest, highest = (min(omega / self.fundamental, 1e18) for omega in (self.start, self.end))
+        return max(1, math.ceil(lowest - 1e-9)), math.floor(highest + 1e-9)
+
+    def harmonics(self) -> tuple[int, ...]:
+        """As many as `lines` if the band has them: where a log scale is too dense, every one is taken."""
+        lowest, highest = self._band()
+        chosen = [lowest]
+        for left in range(min(self.lines - 1, highest - lowest), 0, -1):
+            last = chosen[-1]
+            wanted = last * (highest / last) ** (1 / left) if self.spacing == "log" else last + (highest - last) / left
+            chosen.append(max(last + 1, round(wanted)))
+        return tuple(chosen)
+
+    def term(self, signal: Signal, duration: float) -> Term:
+        phases, peak = _low_peak(harmonics := self.harmonics())
+        omegas = self.fundamental * np.array(harmonics)
+        lines = append(signal, "lines", start=-phases / omegas, omega=omegas, amplitude=self.amplitude / peak)
+        return Term(shape=Shape.MULTISINE, **lines)
+
+    def frequencies_by_key(self) -> dict[str, float]:
+        return {"start": self.start, "end": self.end}
+
+
+@lru_cache(maxsize=16)
+def _low_peak(harmonics: tuple[int, ...]) -> tuple[NDArray[np.float64], float]:
+    """The phases of unit sines whose sum begins at 0, and a bound on its peak.
+
+    From Schroeder's phases on, each round takes the peaks off, and keeps the phases of what is left.
+    """
+    k, order = np.array(harmonics), np.arange(len(harmonics))
+    phases = -2 * np.pi * np.cumsum(np.diff(k, prepend=0) * order) / len(k) + np.pi * order**2 / len(k)
+    best, lowest = phases, math.inf
+    for _ in range(_ROUNDS):
+        wave = _period(k, phases, 6)
+        if (peak := np.abs(wave).max()) < lowest:
+            best, lowest = phases, peak
+        peaks = wave - wave.clip(-0.8 * peak, 0.8 * peak)
+        pull = np.fft.rfft(peaks)[k] * 1j
+        turn = (pull * np.exp(-1j * phases)).imag
+        phases = phases - 0.3 * turn / max(np.abs(turn).max(), 1e-9)
+    wave = _period(k, best, 64)
+    angle = 2 * np.pi * np.argmin(np.abs(wave)) / len(wave)
+    for _ in range(3):  # Newton, onto the crossing
+        angle -= np.sin(k * angle + best).sum() / (k * np.cos(k * angle + best)).sum()
+    # Between two samples, a sum of sines can exceed them by this much at most.
+    return (best + k * angle) % (2 * np.pi), float(np.abs(wave).max() / math.cos(math.pi * k[-1] / len(wave)))
+
+
+def _period(k: NDArray[np.int64], phases: NDArray[np.float64], oversampling: int) -> NDArray[np.float64]:
+    size = 1 << int(oversampling * k[-1]).bit_length()
+    spectrum = np.zeros(size // 2 + 1, complex)
+    spectrum[k] = -0.5j * size * np.exp(1j * phases)
+    return np.fft.irfft(spectrum)
+
+
+@helper
+def multisine(signal: Signal, term: Term, t: float) -> Motion:
+    value = rate = acceleration = 0.0
+    for k in range(term.first, term.first + term.count):
+        own = line_at(signal.lines[k], t)
+        value, rate, acceleration = value + own[0], rate + own[1], acceleration + own[2]
+    return value, rate, acceleration
