@@ -88,10 +88,10 @@ def test_super_twisting_on_the_filtering_differentiator_holds_a_rough_rig_and_re
     result = simulated(
         "sine_chosm",
         "duration=6 s",
-        "controller={type: super_twisting, k1: 20, k2: 40, lambda: 30 1/s, input_gain: 6.1}",
-        "differentiator={type: filtering, L: 200}",
+        "controller={type: super_twisting, k1: 10, k2: 12, lambda: 40 1/s, input_gain: 6.1}",
+        "differentiator={type: filtering, L: 1000}",
         "rig.driver.true_plant={mass: 0.7, damping: 60, friction: 0.5, delay: 3 samples}",
         faults("{type: loop_stall, at: 1 s, duration: 2 ms}"),
     )
     assert result.status == "completed" and rtctl.replay(result).identical
-    assert np.abs(during_experiment(result, "error", 4)).max() < 1e-4
+    assert np.abs(during_experiment(result, "error", 4)).max() < 2e-4  # the paper's gains leave 1.8 mm

@@ -16,7 +16,7 @@ from rtctl.kernels.signals.records import MOST_LINES, Motion, Shape, Signal, Ter
 from rtctl.kernels.signals.sines import line_at
 
 _HIGHEST_HARMONIC = 20_000
-_ROUNDS = 100
+_ROUNDS = 40
 
 
 class Multisine(Wave):
@@ -70,25 +70,32 @@ class Multisine(Wave):
 def _low_peak(harmonics: tuple[int, ...]) -> tuple[NDArray[np.float64], float]:
     """The phases of unit sines whose sum begins at 0, and a bound on its peak.
 
-    From Schroeder's phases on, each round takes the peaks off, and keeps the phases of what is left.
+    From Schroeder's phases on, it minimises norms of ever higher power, which come ever closer to the peak.
     """
+    from scipy.optimize import minimize  # slow to import
+
     k, order = np.array(harmonics), np.arange(len(harmonics))
-    phases = -2 * np.pi * np.cumsum(np.diff(k, prepend=0) * order) / len(k) + np.pi * order**2 / len(k)
-    best, lowest = phases, math.inf
-    for _ in range(_ROUNDS):
-        wave = _period(k, phases, 6)
-        if (peak := np.abs(wave).max()) < lowest:
-            best, lowest = phases, peak
-        peaks = wave - wave.clip(-0.8 * peak, 0.8 * peak)
-        pull = np.fft.rfft(peaks)[k] * 1j
-        turn = (pull * np.exp(-1j * phases)).imag
-        phases = phases - 0.3 * turn / max(np.abs(turn).max(), 1e-9)
+    best = np.pi * order**2 / len(k) - 2 * np.pi * np.cumsum(np.diff(k, prepend=0) * order) / len(k)
+    best += 0.3  # off any symmetry, where the gradient vanishes
+    for squarings in (2, 3, 5, 7):
+        best = minimize(_norm, best, (k, squarings), "L-BFGS-B", jac=True, options={"maxfun": _ROUNDS}).x
     wave = _period(k, best, 64)
     angle = 2 * np.pi * np.argmin(np.abs(wave)) / len(wave)
     for _ in range(3):  # Newton, onto the crossing
         angle -= np.sin(k * angle + best).sum() / (k * np.cos(k * angle + best)).sum()
     # Between two samples, a sum of sines can exceed them by this much at most.
     return (best + k * angle) % (2 * np.pi), float(np.abs(wave).max() / math.cos(math.pi * k[-1] / len(wave)))
+
+
+def _norm(phases: NDArray[np.float64], k: NDArray[np.int64], squarings: int) -> tuple[float, NDArray[np.float64]]:
+    """The logarithm of the norm of the power 2^squarings, and its gradient."""
+    wave = _period(k, phases, 5)
+    peak = np.abs(wave).max()
+    even, odd = wave / peak, np.ones_like(wave)
+    for _ in range(squarings):
+        even, odd = even * even, odd * even
+    slopes = (np.fft.rfft(odd)[k].conj() * np.exp(1j * phases)).real
+    return math.log(peak) + math.log(even.sum()) / 2**squarings, slopes / (peak * even.sum())
 
 
 def _period(k: NDArray[np.int64], phases: NDArray[np.float64], oversampling: int) -> NDArray[np.float64]:
