@@ -28,7 +28,7 @@ def lay_out(page):
     return [shlex.split(line, comments=True) for text in listings(page, "sh") for line in text.splitlines()]
 
 
-@pytest.mark.parametrize("page", ["controllers.md", "method.md", "axes.md", "blocks.md"])
+@pytest.mark.parametrize("page", ["controllers.md", "method.md", "axes.md", "blocks.md", "signals.md", "linear.md"])
 def test_a_pages_commands_succeed(cli, page):
     cli("init", ".")
     commands = lay_out(page)
@@ -37,10 +37,11 @@ def test_a_pages_commands_succeed(cli, page):
         assert cli(*words[1:]).status == 0, words
 
 
-def test_the_python_example_runs(cli):
+@pytest.mark.parametrize(("page", "script"), [("python.md", "example.py"), ("linear.md", "from_control.py")])
+def test_a_python_example_runs(cli, page, script):
     cli("init", ".")
-    lay_out("python.md")
-    assert runpy.run_path("example.py")["result"].status == "completed"
+    lay_out(page)
+    assert runpy.run_path(script)["result"].status == "completed"
 
 
 def test_every_link_between_pages_leads_somewhere():

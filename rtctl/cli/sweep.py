@@ -32,6 +32,8 @@ def sweep(
     from rtctl.views.status import counter
 
     job = Sweep(Study(study, rig, overrides, common.environment_rig, axis), output, max_runs)
+    for warning in job.study.experiment.warnings:
+        common.warn(warning)
     try:
         with counter("runs", common.console()) as progress:
             job.run(workers, scheduler, progress)

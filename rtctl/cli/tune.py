@@ -37,6 +37,8 @@ def tune(
     loaded = Study(study, rig, overrides, common.environment_rig, axis)
     tuner = Tuner(loaded)
     check_size(loaded, tuner.most_runs, max_runs)
+    for warning in loaded.experiment.warnings:
+        common.warn(warning)
     with (
         started(loaded, tuner.criteria.of_signals, workers, scheduler) as pool,
         counter("generations", common.console()) as progress,

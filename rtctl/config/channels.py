@@ -19,6 +19,8 @@ from rtctl.log.layout import qualified
 
 _INTERLOCKS = {"inputs": "emergency_stop", "outputs": "enable"}
 
+_KINDS = "An axis reads m or rad, and drives V or A, as its plant's unit or inertia, and its amplifier, say"
+
 
 class _Kind(Options):
     unit: Annotated[str, Field(max_length=32), AfterValidator(si_unit)] = ""
@@ -63,6 +65,9 @@ def read_inputs(
     inputs = []
     for name, options in _read(document, "inputs", InputOptions).items():
         key, written = ("inputs", name, "simulated_as"), options.simulated_as
+        if written and name == document.data.get("emergency_stop"):
+            mend = "remove this, and open it with the fault emergency_stop"
+            raise document.error(key, f"cannot stand in for the emergency stop, which is simulated as closed: {mend}")
         spellings = [written or name, *(qualified(axis, written or name) for axis in axes if len(axes) == 1)]
         model = next((spelling for spelling in spellings if spelling in known), None)
         if written and model is None:
@@ -125,17 +130,15 @@ def resolved_channel(channel: ChannelSetup, section: str) -> dict[str, Any]:
 def check_shared_plant(
     shared: SharedPlant, document: Document, axes: Mapping[str, RigAxis], outputs: tuple[ChannelSetup, ...]
 ) -> None:
-    """Each of its inputs is something that the rig drives, in the same unit."""
+    """It has each axis whole or not at all, and in the rig's units."""
     driven = {plant_names(name)[0]: axis.units.output for name, axis in axes.items()}
     driven |= {channel.name: channel.unit for channel in outputs}
     sensed = {plant_names(name)[1]: axis.units.position for name, axis in axes.items()}
-    for name in (name for name in shared.inputs if name not in driven):
-        raise document.error(("plant",), f'its input "{name}" is no axis and no output: {suggest(name, driven)}')
     for side, stated, units in (("takes", shared.inputs, driven), ("gives", shared.outputs, sensed)):
         for name, unit in stated.items():
             if unit and units.get(name) and unit != units[name]:
                 raise document.error(
-                    ("plant",), f"{side} {name} in {unit}, but the rig has it in {units[name]}: mend one"
+                    ("plant",), f"{side} {name} in {unit}, but the rig has it in {units[name]}: mend one. {_KINDS}"
                 )
     for name, axis in axes.items():
         output, position = plant_names(name)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from rtctl.config.axes import plant_names
 from rtctl.config.blocks import BlockChoice, read_blocks, with_units_stated
 from rtctl.config.choices import KernelChoice, Supplied
 from rtctl.config.document import Document
@@ -94,7 +95,21 @@ class Experiment:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.rig.warnings, *(note for table in self._tables.values() for note in table.notes)]
+        notes = [note for table in self._tables.values() for note in table.notes]
+        return [*self.rig.warnings, *notes, *(self.unmodelled_inputs() if self.rig.driver_name == "sim" else ())]
+
+    def unmodelled_inputs(self) -> list[str]:
+        """A warning for each input that something is wired to, and that a simulation holds constant."""
+        rig, read = self.rig, {wire.signal for node in self.layout.nodes for wire in node.wires}
+        used = {channel.simulated_as for channel in rig.inputs} | {plant_names(axis)[1] for axis in rig.axes}
+        spare = [name for name in (rig.shared_plant.outputs if rig.shared_plant else ()) if name not in used]
+        return [
+            f"the model does not have the input {channel.name}, so a simulation or rehearsal reads {channel.safe:g} "
+            f"there and says little about what depends on it: set inputs.{channel.name}.simulated_as"
+            + (f". Nothing reads the plant's {', '.join(spare)}" if spare else "")
+            for channel in rig.inputs
+            if channel.name in read and channel.simulated_as is None and channel.name != rig.emergency_stop
+        ]
 
     def resolved(self) -> dict[str, Any]:
         """The experiment as a file would give it, with every default written out, and without its rig."""

@@ -6,13 +6,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from rtctl.config.axes import AxisFile, RigAxis, complete, read_axis, warnings_about
+from rtctl.config.axes import AxisFile, RigAxis, complete, plant_names, read_axis, warnings_about
 from rtctl.config.channels import check_shared_plant, read_inputs, read_outputs, resolved_channel
 from rtctl.config.document import Document
 from rtctl.config.drivers import DriverChoice, read_driver
 from rtctl.config.limits import LimitOptions, TransferOptions
 from rtctl.config.plants import read_plant
-from rtctl.config.sections import named_parts
+from rtctl.config.sections import keys_under, named_parts
 from rtctl.config.user_kernels import Source, split_type
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import ChannelSetup, Driver, Options, Plant, Setup
@@ -20,6 +20,7 @@ from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.frame import MOST_AXES
 from rtctl.contract.options import ANY_CASE
 from rtctl.contract.units import Duration, means_no_limit
+from rtctl.errors import suggest
 from rtctl.log.layout import choose_axis
 
 
@@ -152,6 +153,10 @@ def build_rig(
     file = validate(_RigFile, document.data, document)
     names = list(named_parts(document, "axes", MOST_AXES)) or [""]
     shared = _shared_plant(file.plant, document, sources or {}, several=bool(names[0]))
+    if shared is not None:  # before the axes, whose units follow from these names
+        driven = [*(plant_names(name)[0] for name in names), *keys_under(document, ("outputs",))]
+        for name in (name for name in shared.inputs if name not in driven):
+            raise document.error(("plant",), f'its input "{name}" is no axis and no output: {suggest(name, driven)}')
     axes = {name: read_axis(document, name, shared, rate) for name in names}
     outputs = read_outputs(document)
     channels = {"inputs": read_inputs(document, axes, outputs, shared), "outputs": outputs}

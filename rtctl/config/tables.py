@@ -15,7 +15,7 @@ from rtctl.contract import Options
 from rtctl.contract.dimensions import quantity, unknown_words
 from rtctl.contract.table import MOST_TABLE_VALUES
 from rtctl.contract.units import check_one_meaning
-from rtctl.errors import InputError
+from rtctl.errors import InputError, printable
 from rtctl.kernels.signals.table import Column
 from rtctl.log.model import EXPERIMENT, FORMAT
 
@@ -142,6 +142,10 @@ def in_si(sheet: "Sheet", series: "Series") -> tuple[NDArray[np.float64], str]:
     with suppress(ValueError):
         if not unknown_words((one := quantity(one_of(series.unit))).unit):
             return sheet.values(series) * one, one.unit
+    if series.unit:
+        sheet.notes.append(
+            printable(f'rtctl does not know the unit "{series.unit}" of {series.name}, and converts nothing')
+        )
     return sheet.values(series), series.unit
 
 

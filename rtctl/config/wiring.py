@@ -51,7 +51,9 @@ def wire(
             mend = "put a gain block between them, or read another signal"
             raise document.error(link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}")
     for role, node in nodes.items():
-        nodes[role] = node._replace(outputs=tuple(ChannelLayout(p, units[node.signal(p)]) for p, _ in node.outputs))
+        # "%" marks a pure number, whose values are fractions.
+        own = [ChannelLayout(port, units[node.signal(port)]) for port, _ in node.outputs]
+        nodes[role] = node._replace(outputs=tuple(port._replace(unit="") if port.unit == "%" else port for port in own))
     return Layout(
         tuple(AxisLayout(name, *task.axis.units[:2], task.has_reference) for name, task in tasks.items()),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.inputs),

@@ -138,6 +138,7 @@ class Quantity(float):
     """A number in SI, and the unit that followed from how it was written."""
 
     unit: str = ""
+    written: str = ""  # for messages: a radian counts as 1, and so may be missing from `unit`
 
 
 def quantity(value: Any) -> Quantity:
@@ -149,7 +150,7 @@ def quantity(value: Any) -> Quantity:
     result = Quantity(Decimal(repr(parse_quantity(match[1], ""))) * unit.factor)
     if not math.isfinite(result):
         raise ValueError(f'"{printable(value[:40])}" is too large: write a finite number')
-    result.unit = _name(unit) or "%"
+    result.unit, result.written = _name(unit) or "%", match[2]
     return result
 
 

@@ -22,6 +22,7 @@ class Table(Record):
     address: int  # set by the machine that runs it; 0 in a program and in a log
     rows: int
     columns: int
+    rising: int = 0  # column 0 never falls
 
 
 def tables_in(gains: Record | type[Record]) -> list[str]:
@@ -31,6 +32,7 @@ def tables_in(gains: Record | type[Record]) -> list[str]:
 def bind(table: Table, values: NDArray[np.float64]) -> None:
     """`values` is a matrix in C's order, and must outlive the table."""
     table.address, (table.rows, table.columns) = values.ctypes.data, values.shape
+    table.rising = bool((values[1:, 0] >= values[:-1, 0]).all())
 
 
 def _load(typing: Any, address: Any) -> Any:
@@ -51,10 +53,10 @@ def _within(index: float, count: int) -> int:
 
 @helper
 def cell(table: Table, row: float, column: int) -> float:
-    """Rows and columns count from 0. Beyond an end it gives the end's value, and for a row that is NaN, NaN."""
-    if table.rows < 1 or table.columns < 1 or row != row:
+    """Rows and columns count from 0. Beyond the rows it gives the end's value, and for a column it lacks, NaN."""
+    if table.rows < 1 or not 0 <= column < table.columns or row != row:
         return math.nan
-    return _float_at(table.address + 8 * (_within(row, table.rows) * table.columns + _within(column, table.columns)))
+    return _float_at(table.address + 8 * (_within(row, table.rows) * table.columns + int(column)))
 
 
 @helper
@@ -82,7 +84,9 @@ def row_before(table: Table, x: float, column: int) -> int:
 
 @helper
 def look_up(table: Table, x: float, column: int) -> float:
-    """The column's value where column 0, which must rise, is `x`: as NumPy's `interp`."""
+    """The column's value where column 0 is `x`: as NumPy's `interp`. NaN if column 0 falls."""
+    if not table.rising:
+        return math.nan
     row = row_before(table, x, 0)
     start, first = cell(table, row, 0), cell(table, row, column)
     if x <= start or row == table.rows - 1:

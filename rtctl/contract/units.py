@@ -165,10 +165,12 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
 def si_unit(written: str) -> str:
     """The unit of a channel or a port, in its one spelling. Raises ValueError for a scaled one: signals are SI."""
     key = _squeeze(unicodedata.normalize("NFKC", written).strip())
+    if key == "%":
+        raise ValueError('"%" is not SI, and every signal is: leave the unit out, and let 1 be the whole')
     for unit, spellings in _SPELLINGS.items():
         if key == _squeeze(unit) and unit != "deg":
             return unit
-        if factors := [factor for name, factor in spellings.items() if _squeeze(name) == key and key != "%"]:
+        if factors := [factor for name, factor in spellings.items() if _squeeze(name) == key]:
             if factors[0] == 1:
                 return unit
             raise ValueError(f'"{written}" is not SI, and every signal is: write "{unit}", and scale it in the driver')

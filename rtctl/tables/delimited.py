@@ -61,6 +61,8 @@ def read_delimited(path: Path, lines: Lines, delimiter: str | None = None, mark:
     ]
     width = Counter(len(_split(line, delimiter)) for line in sample).most_common(1)[0][0]
     titles, units, step = _titles([_split_titles(line, delimiter, width) for line in above], width, path)
+    if len(above) >= 2 and _shape(titles):
+        table.notes.append(printable(f'"{above[-1][:40]}" is taken for the titles: if it is a row, mend its numbers'))
     body = _Body(table, rows[first:], delimiter, width, max(width, len(titles)), mark)
     # A column that ends early is still one, and is refused where it is used.
     for index in range(max(width, min(len(titles), len(_split(rows[first][1], delimiter))))):

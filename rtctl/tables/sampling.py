@@ -17,6 +17,8 @@ _WORDS = {
     **dict.fromkeys(("millimeter", "millimeters", "millimetre", "millimetres"), "1 mm"),
     **dict.fromkeys(("micron", "microns"), "1 um"),
     **dict.fromkeys(("in", "inch", "inches"), "25.4 mm"),
+    **dict.fromkeys(("degree", "degrees"), "1 deg"),
+    **dict.fromkeys(("radian", "radians"), "1 rad"),
     "msec": "1 ms",
     "usec": "1 us",
 }

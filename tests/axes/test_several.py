@@ -133,6 +133,7 @@ def test_the_rehearsal_says_when_a_block_reads_an_input_that_the_model_lacks(tmp
     assert rehearse(loaded(tmp_path, BOTH, rig)) == []
     job = BOTH | {"blocks": {"soft": {"type": "gain", "input": "force", "gain": 2}}}
     assert "does not have the input force" in rehearse(loaded(tmp_path, job, rig))[0]
+    assert "does not have the input force" in simulated(tmp_path, job, rig).warnings[0]
 
 
 def test_defaults_outside_axes_give_way_to_an_axiss_own_and_survive_being_resolved(tmp_path):
@@ -174,6 +175,8 @@ def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path)
         ("rig.inputs.amps.unit=mA", 'write "A"'),
         ("rig.inputs.amps.simulated_as=y.speed", "is in A, but the model gives y.speed in m/s"),
         ("rig.inputs.amps.simulated_as=y.curent", 'did you mean "y.current"'),
+        ("rig.outputs.valve.unit='%'", "let 1 be the whole"),
+        ("rig.inputs.button.simulated_as=lamp", "cannot stand in for the emergency stop"),
         ("rig.emergency_stop=buton", 'did you mean "button"'),
         ("rig.emergency_stop=amps", "amps is not digital"),
         ("rig.outputs.valve={unit: V}", "every output has one"),

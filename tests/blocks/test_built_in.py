@@ -115,10 +115,12 @@ def test_a_signal_is_a_source_in_its_own_unit(through):
     got = through(
         turn={"type": "sine", "amplitude": "30 deg", "frequency": "2 Hz", "phase": "90 deg"},
         speed={"type": "constant", "value": "600 rpm", "fade_in": 0.2},
+        duty={"type": "constant", "value": "50 %"},
     )
     np.testing.assert_allclose(got["turn"], np.pi / 6 * np.cos(4 * np.pi * got["time"]), atol=1e-13)
     np.testing.assert_allclose(got["speed"], 20 * np.pi * (got["time"] / 0.2).clip(0, 1), atol=1e-12)
     assert (got["units"]["turn"], got["units"]["speed"]) == ("rad", "rad/s")
+    assert (got["duty"][0], got["units"]["duty"]) == (0.5, "")
 
 
 def test_the_signal_controller_adds_weight_and_disturbance_and_is_limited_like_any(tmp_path):

@@ -121,3 +121,18 @@ def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old,
     code.write_text(code.read_text().replace(old, new))
     with pytest.raises(rtctl.RtctlError, match=words):
         loaded(folder, JOB, RIG)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("x [mm],u [bar]\n7,1\n8,2\n", 'does not know the unit "bar"'), ("x,u\n0,O\n1,2\n2,3\n", '"0,O" is taken for')],
+)
+def test_what_may_have_been_misread_in_a_table_is_a_warning(folder, text, words):
+    (folder / "curve.csv").write_text(text)
+    assert words in loaded(folder, JOB, RIG).warnings[0]
+
+
+@pytest.mark.parametrize("curve", ["[[0, 0], [1, 1], [0.5, 2]]", "[0, 1]"])
+def test_a_look_up_in_a_column_that_falls_or_is_missing_gives_no_number(folder, curve):
+    result = rtctl.simulate(loaded(folder, JOB, RIG, f"blocks.law.curve={curve}"))
+    assert np.isnan(during_experiment(result, "law.shaped")).all()

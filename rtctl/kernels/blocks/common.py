@@ -105,7 +105,7 @@ def unit_of_terms(terms: Iterable[tuple[str, Quantity, str]], stated: str) -> st
             raise FieldError(key, f'"{word}" is not a unit that rtctl knows: use SI, or write a bare number')
         unit = product(gain.unit, signal)
         if gain.unit and signal and not fits(unit or "%", found):
-            gives = f"{gain.unit} times {signal} gives {unit or 'a pure number'}"
+            gives = f"{gain.written} times {signal} gives {unit or 'a pure number'}"
             raise FieldError(key, f"{gives}, but the block's output is in {found}: mend its unit, or the input")
         found = found or unit
     return found

@@ -203,14 +203,7 @@ class _Rehearsal:
             warnings += margins.warnings()
         if tripped := [trial for trial in trials if trial.trip]:
             warnings.append(f"a plant {100 * OFF:g} % off the model would trip, {tripped[0].trip}")
-        rig, read = self.experiment.rig, {wire.signal for node in self.program.layout.nodes for wire in node.wires}
-        for channel in rig.inputs:
-            if channel.name in read and channel.simulated_as is None and channel.name != rig.emergency_stop:
-                warnings.append(
-                    f"the model does not have the input {channel.name}, so the rehearsal read {channel.safe:g} there "
-                    f"and says little about what depends on it: set inputs.{channel.name}.simulated_as"
-                )
-        return warnings
+        return warnings + self.experiment.unmodelled_inputs()
 
     @contextmanager
     def _simulation(self, keys: dict[str, Any]) -> Iterator[Simulation]:

@@ -41,7 +41,8 @@ _TRIPS = {
     Trip.START_POSITION: (
         "the {body} is at {value_shown:.4g} {length}, "
         "not at rest between {start_min_shown:g} and {start_max_shown:g} {length}",
-        "check that it is free, and the sensor's calibration",
+        "check that it is free, and the sensor's calibration. If it belongs there, set plant.rest",
+        "set plant.rest to where the model begins, or to anywhere",
     ),
     Trip.POSITION_WINDOW: (
         "the position {value_shown:.4g} {length} "
@@ -56,7 +57,7 @@ _TRIPS = {
     ),
     Trip.CONTROL_NOT_FINITE: ("the control became {value}", "check the controller, the differentiator and their gains"),
     Trip.COIL_HEATING: (
-        "the coil reached {value:.5g} A rms, and its limit is {coil_current:g} A{warm}",
+        "the coil reached {value:.5g} A rms, and its limit is {coil_current:g} A (limits.coil_current){warm}",
         "{cool}lower the gains, the disturbance or the load",
     ),
     Trip.OVERRUN_GAP: ("the loop stalled for {value_ms:.3g} ms, over {longest_gap_ms:g} ms", "see `rtctl doctor`"),
