@@ -59,7 +59,11 @@ class Blueprint:
     def _describe(self, axis: AxisSetup) -> Axis:
         driving = self._plant_inputs.get(axis.name or "output", NONE)
         moved = self._plant_outputs.get(axis.name or "position", NONE)
-        return Axis(axis, axis.options.plant(axis.plant), driving, moved)
+        modelled = Axis(axis, axis.plant, driving, moved)
+        try:
+            return modelled._replace(plant=axis.options.plant(axis.plant))
+        except FieldError as error:
+            raise modelled.refusal(f"true_plant.{error.key}", str(error)) from None
 
     def _check(self, axis: Axis) -> None:
         options, (low, high) = axis.setup.options, axis.plant.stroke

@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 
 from rtctl.contract import Converters, Driver, Port, RigError, Setup
 from rtctl.contract.frame import MOST_AXES
-from rtctl_sim import estimates, stepped
+from rtctl_sim import estimates, motion, stepped
 from rtctl_sim.blueprint import Blueprint, input_options, output_options
 from rtctl_sim.options import InputOptions, OutputOptions, SimOptions
 from rtctl_sim.packing import record_in
@@ -85,9 +85,8 @@ class SimDriver(Simulating[SimOptions]):
 
     def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
         simulated = record_in(self._rig, "axes", axis, SimulatedAxis)
-        motion = simulated.motion
-        motion.position, motion.speed, motion.weight = position, speed, load * motion.newtons_per_volt
-        simulated.command = motion.coil = motion.line[:] = output
+        simulated.command = output
+        motion.resume(simulated.motion, position, speed, output, load)
         if plant := self.setup.shared_plant:
             shared = record_in(self._rig, "shared", 0, Shared)
             if simulated.plant_input != NONE:

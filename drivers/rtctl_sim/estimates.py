@@ -24,10 +24,10 @@ def dead_band(axis: Axis, shared: SharedPlant | None) -> float:
     if shared is not None and axis.plant_output != NONE:
         travel = _travel(axis, shared)
         return margin + float(options.output_resolution) + (step / travel if travel > 0 else math.inf)
-    sticking = 2 * plant.friction / plant.newtons_per_volt
+    sticking = 2 * plant.breakaway / plant.newtons_per_volt
     # Damping holds back a light carriage, and inertia a heavy one, which is given twice the time.
     crossing = max(step / plant.K / _PROMPTLY, step * plant.mass / plant.newtons_per_volt / (2 * _PROMPTLY**2))
-    return margin + sticking + float(options.output_resolution) + crossing
+    return margin + sticking + float(options.output_resolution) + crossing + step * plant.spring
 
 
 def _travel(axis: Axis, shared: SharedPlant) -> float:

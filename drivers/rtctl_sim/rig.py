@@ -146,11 +146,7 @@ def _amplify(axis: SimulatedAxis) -> float:
 
 @helper
 def _move(axis: SimulatedAxis, output: float) -> None:
-    motion = axis.motion
-    motion.load, before = axis.faults.load, motion.position
-    advance(motion, output)
-    if has(axis.faults, Kind.JAMMED):
-        motion.position, motion.speed = before, 0.0
+    advance(axis.motion, output, axis.faults.load, has(axis.faults, Kind.JAMMED))
 
 
 @helper

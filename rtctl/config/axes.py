@@ -101,8 +101,8 @@ def complete(axis: RigAxis, document: Document, rate: float, converters: Convert
     with blamed_on(document, *axis.key, "limits"):
         limits.check(plant, axis.transfer)
     pull = abs(plant.hold - limits.safe_output) * plant.newtons_per_volt
-    if plant.modelled and not plant.stop_side and pull > plant.friction:
-        mend = "set gravity to 0 for a horizontal axis, give the friction that holds it, or let it rest on a stop"
+    if plant.modelled and not plant.stop_side and not plant.stiffness and pull > plant.breakaway:
+        mend = "set gravity to 0 for a horizontal axis, give the friction or spring that holds it, or rest it on a stop"
         raise document.error(
             (*axis.key, "plant", "rest"), f"the axis cannot rest off its stops: at the safe output it moves: {mend}"
         )

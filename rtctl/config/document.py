@@ -27,6 +27,7 @@ MOST_VALUES = 20_000  # counting what aliases repeat
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
 
 _TYPED = ("controller", "differentiator", "driver")  # where a bare word stands for the type
+_FRICTIONS = (("plant", "friction"), ("true_plant", "friction"))  # where a bare force stands for coulomb
 
 Key = tuple[str | int, ...]
 
@@ -70,6 +71,8 @@ class Document:
                 self.places[key[: depth + 1]] = place
             elif isinstance(section[part], str) and part in _TYPED:
                 section[part] = {"type": section[part]}
+            elif key[depth - 1 : depth + 1] in _FRICTIONS and not isinstance(section[part], dict):
+                section[part] = {"coulomb": section[part]}
             if depth == len(key) - 1:
                 section[part] = copy.deepcopy(value)
             section = section[part]

@@ -69,7 +69,10 @@ class LimitOptions(Options):
         travel = next(span[1] - span[0] for span in spans if span != ENDLESS)
         part = travel / 36  # 0.5 mm on the paper's rig
         rest, strongest = plant.rest_position, max(map(abs, self.output))
-        start = (low - 2 * part, high + 2 * part) if rest is None else (rest - 2 * part, rest + 2 * part)
+        start = (low - 2 * part, high + 2 * part)
+        if rest is not None:
+            near = 2 * part + _play_at_rest(plant, self.safe_output)
+            start = (max(rest - near, start[0]), min(rest + near, start[1]))
         position = [round(low + part, 12), round(high - part, 12)]
         if transfer is None and plant.stop_side:  # the experiment begins on the stop
             end = 0 if plant.stop_side > 0 else 1
@@ -81,7 +84,7 @@ class LimitOptions(Options):
             "transfer_output": _transfer_output(plant, transfer, strongest),
             "following_error": max(4 * part, 20 * step if plant.endless else 0.0),
             "jump": max(part, 0.0 if plant.stop_side else 2 * step),
-            "speed": 2 * plant.K * (strongest + abs(plant.hold)) if plant.modelled else math.inf,
+            "speed": 2 * _top_speed(plant, strongest) if plant.modelled else math.inf,
             "saturation": 0.75,
             "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,
         }
@@ -93,12 +96,13 @@ class LimitOptions(Options):
         if not lowest <= self.safe_output <= highest:
             mend = f"choose from {lowest:g} {unit} to {highest:g} {unit}"
             raise FieldError("safe_output", f"lies outside limits.output: {mend}")
-        if not lowest <= plant.hold <= highest:
+        hold = hold_at_rest(plant)
+        if not lowest <= hold <= highest:
             weight, key = (f"weight of {plant.mass:g} kg", "mass") if plant.gravity else ("load", "hold_voltage")
             mend = f"check plant.{key} (a bare number is SI), or widen it"
-            raise FieldError("output", f"cannot carry the {weight}, which takes {plant.hold:.4g} {unit}: {mend}")
-        if self.transfer_output <= abs(plant.hold):
-            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(plant.hold):.3g} {unit}")
+            raise FieldError("output", f"cannot carry the {weight}, which takes {hold:.4g} {unit}: {mend}")
+        if self.transfer_output <= abs(hold):
+            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(hold):.3g} {unit}")
         reach = (*plant.stroke, *(self.start_position if transfer is None and plant.stop_side else ()))
         if self.position[0] < min(reach) or self.position[1] > max(reach):
             raise FieldError("position", f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}")
@@ -108,12 +112,48 @@ class LimitOptions(Options):
             )
 
 
+def hold_at_rest(plant: Plant) -> float:
+    """The output that takes the weight off a stop. Off its stops, a spring carries it all."""
+    if not plant.stiffness:
+        return plant.hold
+    return plant.holding(plant.rest_position or 0.0) if plant.stop_side else 0.0
+
+
+def _play_at_rest(plant: Plant, safe_output: float) -> float:
+    """How far from its rest a spring may leave the axis: its sag is known only roughly, and friction holds it."""
+    if not plant.stiffness or plant.stop_side:
+        return 0.0
+    return (0.8 * abs(plant.hold) + 2 * abs(safe_output)) / plant.spring + 2 * plant.breakaway / plant.stiffness
+
+
+def _strongest_spring(plant: Plant) -> float:
+    """In volts, within the stops."""
+    return plant.spring * max(abs(end - plant.relaxed_position) for end in plant.stroke) if plant.stiffness else 0.0
+
+
+def _top_speed(plant: Plant, strongest: float) -> float:
+    drive = strongest + abs(plant.hold)
+    # A mode is flung about by the output's swings, however slowly the carriage moves.
+    flung = (
+        sum(2 * abs(mode.gain) / mode.frequency for mode in plant.modes) * drive * plant.newtons_per_volt / plant.mass
+    )
+    if plant.stiffness:
+        drive += drive if plant.endless else _strongest_spring(plant)
+    speed = plant.K * drive
+    if plant.stiffness or not plant.damping:  # it has only the stroke to gather speed in
+        speed = min(
+            speed, math.sqrt(2 * drive * plant.newtons_per_volt * (plant.stroke[1] - plant.stroke[0]) / plant.mass)
+        )
+    return speed + flung
+
+
 def _transfer_output(plant: Plant, transfer: TransferOptions | None, strongest: float) -> float:
     if transfer is None or plant.endless:  # whose park may begin at full speed, and so at the full output
         return math.inf
     travel, time = plant.stroke[1] - plant.stroke[0], min(transfer.lift, transfer.park)
     fastest, force = 1.875 * travel / time, plant.mass * 5.8 * travel / time**2  # on a path of minimum jerk
-    needed = 1.5 * abs(plant.hold) + 2 * plant.friction / plant.newtons_per_volt + 1.5 * fastest / plant.K
+    needed = 1.5 * abs(plant.hold) + 2 * plant.breakaway / plant.newtons_per_volt + 1.5 * fastest / plant.K
+    needed += 1.5 * _strongest_spring(plant)
     return needed + max(0.1 * strongest, 2 * force / plant.newtons_per_volt)
 
 

@@ -1,14 +1,17 @@
-"""An axis's model: m y'' + σ y' + Fc sign(y') = (Ψ/R) u - m g, with μ u' + u = the delayed output.
+"""An axis's model: m y'' + σ y' + k (y - rest) = F = (Ψ/R) u - friction - m g, with μ u' + u the delayed output.
 
-On a current amplifier the force is Ψ u. On a rotary axis m is the inertia, and forces are torques.
+F also drives the modes, which add to y. On a current amplifier the force is Ψ u.
+On a rotary axis m is the inertia, and forces are torques.
 """
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_serializer, model_validator
 
+from rtctl.contract import mechanics
 from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
 from rtctl.contract.units import AxisUnits, Delay, Unit, Volts, in_units, means_no_limit, parse_quantity, present_units
 from rtctl.errors import FieldError
@@ -55,7 +58,9 @@ class PlantChanges(Options):
 
     mass: Annotated[float, Field(ge=1e-6, le=1e6), Unit("kg")] = 0.538
     inertia: Annotated[float, _Positive, Unit("kg")] | None = None
-    damping: Annotated[float, Field(ge=1e-12, le=1e9), Unit("N s/m")] = 80.49
+    damping: Annotated[float, Field(ge=0, le=1e9), Unit("N s/m")] = 80.49
+    stiffness: Annotated[float, Field(ge=0, le=1e12), Unit("N/m")] = 0.0
+    modes: mechanics.ModesChanges = ()
     force_constant: Annotated[float, Field(ge=1e-6, le=1e6), Unit("N/A")] = 17.16
     torque_constant: Annotated[float, _Positive, Unit("N/A")] | None = None
     resistance: Annotated[float, Field(ge=1e-6, le=1e6), Unit("ohm")] = 5.23
@@ -63,7 +68,7 @@ class PlantChanges(Options):
     stroke: Span = (0.0, 0.018)
     rest: Annotated[float | str | None, PlainValidator(_position_or_anywhere)] = None
     delay: TimeOrSamples = "1.0 samples"
-    friction: Annotated[float, Field(ge=0), Unit("N")] = 0.0
+    friction: mechanics.AnyFrictionChanges = 0.0
     gravity: Annotated[float, Field(ge=0, le=100), Unit("m/s^2")] = 9.81
     hold_voltage: Volts | None = None
 
@@ -101,6 +106,8 @@ class Plant(PlantChanges):
     In Python, `mass` and `force_constant` also hold a rotary axis's inertia and torque constant.
     """
 
+    modes: mechanics.Modes = ()
+    friction: mechanics.AnyFriction = 0.0
     amplifier: Annotated[Literal["voltage", "current"], ANY_CASE] = "voltage"
     unit: Literal["m", "rad"] | None = None  # in place of a mass or an inertia: an axis with no model of its own
 
@@ -132,6 +139,8 @@ class Plant(PlantChanges):
             raise FieldError("gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage")
         if isinstance(self.rest, float) and not self.stroke[0] <= self.rest <= self.stroke[1]:
             raise FieldError("rest", "lies outside the stroke: move it inside (a bare number is SI)")
+        if self.stiffness and self.rest == "anywhere":
+            raise FieldError("rest", "cannot be anywhere on a spring: give the position at which that is relaxed")
         return self
 
     def _mirror(self) -> None:
@@ -144,10 +153,17 @@ class Plant(PlantChanges):
         if not self.modelled:
             known = [key for key in _WITHOUT_MODEL if key != "resistance" or key in self.model_fields_set]
             return {key: value for key, value in keys.items() if key in known}
+        for key in {"stiffness", "modes"} - self.model_fields_set:
+            keys.pop(key, None)
         return {key: value for key, value in keys.items() if self.inertia is None or key not in _ROTARY_NAMES}
 
     def changed(self, changes: Mapping[str, Any]) -> "Plant":
-        """With other values, in SI units, for some keys."""
+        """With other values, in SI units, for some keys. Raises `FieldError` if a part of a key does not fit."""
+        changes = dict(changes)
+        if "friction" in changes:
+            changes["friction"] = mechanics.changed_friction(self.friction, changes["friction"])
+        if "modes" in changes:
+            changes["modes"] = mechanics.changed_modes(self.modes, changes["modes"])
         plant = self.model_copy(update=changes)
         plant._mirror()
         return plant
@@ -165,8 +181,19 @@ class Plant(PlantChanges):
         return self.stroke == ENDLESS
 
     @property
+    def relaxed_position(self) -> float:
+        """Where the spring has no force."""
+        if isinstance(self.rest, float):
+            return self.rest
+        if self.endless:
+            return 0.0
+        return self.stroke[0] if self.rest is None else sum(self.stroke) / 2
+
+    @property
     def rest_position(self) -> float | None:
-        """Where the unpowered axis lies. None if that may be anywhere."""
+        """Where the unpowered axis lies: on a spring, as far down as its weight takes it. None if anywhere."""
+        if self.stiffness:
+            return min(max(self.relaxed_position - self.hold / self.spring, self.stroke[0]), self.stroke[1])
         if self.rest is None:
             return None if self.endless else self.stroke[0]
         return None if isinstance(self.rest, str) else self.rest
@@ -197,12 +224,27 @@ class Plant(PlantChanges):
 
     @property
     def K(self) -> float:
-        """Steady speed per volt, m/(V s)."""
-        return self.newtons_per_volt / self.damping
+        """Steady speed per volt, m/(V s), of the mass and the damping alone."""
+        return self.newtons_per_volt / self.damping if self.damping else math.inf
 
     @property
     def tau(self) -> float:
-        return self.mass / self.damping
+        return self.mass / self.damping if self.damping else math.inf
+
+    @property
+    def spring(self) -> float:
+        """The stiffness in volts per metre."""
+        return self.stiffness / self.newtons_per_volt
+
+    @property
+    def coulomb(self) -> float:
+        """The friction while it slides."""
+        return self.friction.coulomb if isinstance(self.friction, mechanics.Friction) else self.friction
+
+    @property
+    def breakaway(self) -> float:
+        """The friction that must be overcome from a standstill."""
+        return self.friction.breakaway if isinstance(self.friction, mechanics.Friction) else self.friction
 
     @property
     def hold(self) -> float:
@@ -210,6 +252,10 @@ class Plant(PlantChanges):
         if self.hold_voltage is not None:
             return self.hold_voltage
         return self.mass * self.gravity / self.newtons_per_volt
+
+    def holding(self, position: float) -> float:
+        """The voltage that carries the weight and the spring there."""
+        return self.hold + self.spring * (position - self.relaxed_position)
 
     def delay_samples(self, rate: float) -> float:
         return in_samples(self.delay, rate)

@@ -12,7 +12,8 @@ _TEXTS = (
     "by t = {time:.3f} s the reading had not answered the output for {response:g} s. "
     "On a HIL or hardware rig this trips (limits.response): look for a jam, a stuck sensor, or friction",
     "holding the {body} before the experiment takes {load:.2f} {unit}, and the model says {hold:.2f} {unit}: check the "
-    "amplifier's gain, plant.{constant}, plant.{mass} and plant.friction. The rehearsal and the guards believe them",
+    "amplifier's gain, plant.{constant}, plant.{mass}{spring} and plant.friction. "
+    "The rehearsal and the guards believe them",
     "the {body} was still moving when the park ended, and was left to coast: lengthen transfer.park",
 )
 
@@ -21,4 +22,8 @@ def describe_alerts(bits: int, row: Any, limits: NDArray[Any], axis: AxisLayout)
     """`row` has the names of that axis."""
     facts = {name: limits[name][0] for name in ("saturation", "response", "hold")}
     facts |= {"time": row["time"], "load": row["guard_load"]} | axis.words
+    facts["spring"] = ""
+    if "spring" in (limits.dtype.names or ()) and limits["spring"][0]:
+        elastic = limits["spring"][0] * (row["position"] - limits["relaxed"][0])
+        facts |= {"load": facts["load"] + elastic, "hold": facts["hold"] + elastic, "spring": ", plant.stiffness"}
     return [axis.about(text.format(**facts)) for bit, text in enumerate(_TEXTS) if bits >> bit & 1]

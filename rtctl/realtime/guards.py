@@ -4,7 +4,7 @@ import math
 
 from rtctl.contract import Phase, Sample, clamp, helper
 from rtctl.contract.sample import Alert, Request, Trip
-from rtctl.realtime.limits import Guard, Limits, alert, on_its_stop, trip
+from rtctl.realtime.limits import Guard, Limits, alert, apparent_drag, elastic, on_its_stop, trip
 
 _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
 _QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
@@ -35,7 +35,8 @@ def _may_stand_still(limits: Limits, guard: Guard, sample: Sample) -> bool:
         return True
     dead_band = 2.0 * limits.friction if guard.quiet else limits.dead_band
     # What rests off its stops has often just been braked, so the output has changed, but only back to nothing.
-    unforced = limits.stop_side == 0 and abs(sample.output - limits.hold) < dead_band
+    holding = limits.hold + elastic(limits, sample.position)
+    unforced = limits.stop_side == 0 and abs(sample.output - holding) < dead_band
     return unforced or abs(sample.output - guard.output_then) < dead_band
 
 
@@ -76,7 +77,8 @@ def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
         guard.slack = max(guard.slack, _TRAILING * abs(sample.reference_rate))
     if sample.phase == Phase.EXPERIMENT:
         # The faster the carriage has been, or is about to be, the less the park knows of its speed and its load.
-        pushed = limits.coasting * abs(sample.output - guard.guard_load) / limits.drag if limits.coasting else 0.0
+        push = abs(sample.output - guard.guard_load - guard.elastic.thrice)
+        pushed = limits.coasting * push / apparent_drag(limits) if limits.coasting else 0.0
         guard.slack = max(guard.slack, limits.coasting * abs(guard.speed.once), 0.5 * pushed)
         if not limits.position_min <= sample.position <= limits.position_max:
             trip(sample, Trip.POSITION_WINDOW, sample.position)

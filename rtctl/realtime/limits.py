@@ -42,7 +42,7 @@ class Limits(Record):
     shielded: int = 0  # kernels get a copy of the sample
     catch: float = 0.0  # s for which the park may use the whole output, to catch the carriage
     coasting: float = 0.0  # s: times the recent speed, it is added to `following_error` as the park begins
-    # The model, as output = hold + drag y' + inertia y'', `lags` later and within `friction`.
+    # The model, as output = hold + spring (y - relaxed) + drag y' + inertia y'', `lags` later and within `friction`.
     hold: float = 0.0
     drag: float = 0.0
     inertia: float = 0.0
@@ -54,6 +54,9 @@ class Limits(Record):
     idle: int = 0  # it has no approach and no park, so it keeps the safe output through those of others
     back_emf: float = 0.0  # V for each unit of speed, which drive no current
     resistance: float = 0.0  # for the coil's energy, where that is not 1/conductance; NaN if it is not known
+    spring: float = 0.0
+    relaxed: float = 0.0
+    least_drag: float = 0.0  # stands in for `drag` in judging a speed, where that is not what holds the carriage back
 
 
 # The fields that a live change may alter, each with the function that picks the tighter of two values.
@@ -81,7 +84,7 @@ class Guard(Record):
     coil_heat: Annotated[float, Unit("A^2")]  # the coil current's mean square, over its thermal time
     guard_saturation: Seconds  # how far each of these two guards is on its way to a trip
     guard_response: Seconds
-    guard_load: Volts  # the part of the output that did not go into moving the carriage
+    guard_load: Volts  # the part of the output that did not go into moving the carriage, or into its spring
     guard_alerts: int  # a bit for each `Alert` so far
 
     reading: Scratch  # the last one that differed from the one before
@@ -105,6 +108,7 @@ class Guard(Record):
     previous: Scratch
     output: Smoothed
     speed: Smoothed
+    elastic: Smoothed  # V that the model's spring takes
     rising_load: Scratch = -math.inf  # the most so far while rising, and the least while sinking
     sinking_load: Scratch = math.inf
     jitter: Scratch  # the mean square of the speed's changes
@@ -131,6 +135,17 @@ def trip(sample: Sample, cause: Trip, value: float) -> None:
 @helper
 def alert(guard: Guard, cause: Alert) -> None:
     guard.guard_alerts |= 1 << cause.value
+
+
+@helper
+def elastic(limits: Limits, position: float) -> float:
+    """The output that the model's spring takes there."""
+    return limits.spring * (position - limits.relaxed)
+
+
+@helper
+def apparent_drag(limits: Limits) -> float:
+    return max(limits.drag, limits.least_drag)
 
 
 @helper

@@ -1,17 +1,19 @@
 """Does the reading answer the output as a plant near the model would?
 
-Whatever part of the output neither accelerates the carriage nor overcomes its damping must be carrying a load, or
-working against friction. A load is unknown but steady, so every tick narrows the range of loads that explain all
-ticks so far. When none is left, the output has changed and the reading has not answered.
+Whatever part of the output neither accelerates the carriage nor overcomes its damping and its spring must be
+carrying a load, or working against friction. A load is unknown but steady, so every tick narrows the range of loads
+that explain all ticks so far. When none is left, the output has changed and the reading has not answered.
 """
 
 import math
 
 from rtctl.contract import Phase, Sample, helper, lag_weight
 from rtctl.contract.sample import Alert, Trip
-from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, on_its_stop, trip
+from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, apparent_drag, elastic, on_its_stop, trip
 
 _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
+_SOFTEST, _STIFFEST = 0.5, 2.0  # its spring, as a multiple of the model's
+_SPRING_ERROR = 0.42  # by which that may be off without a warning
 _MOVING = 0.15  # of the friction, spent on damping
 _RECENT = 4.0  # smoothing times
 _CHANGING, _SURGE = 0.07, 0.4  # of the friction, within that time
@@ -41,12 +43,14 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     _smooth(guard.output, sample.output, weight)
     _smooth(guard.speed, (sample.position - guard.previous) / sample.dt, weight)
     guard.previous = sample.position
+    if limits.spring:
+        _follow_spring(limits, guard, sample, weight)
 
     # Each term in volts.
     viscous = limits.drag * guard.speed.thrice
     inertial = limits.inertia * (guard.speed.twice - guard.speed.thrice) * per_smoothing
     on_its_way = limits.lags * (guard.output.twice - guard.output.thrice) * per_smoothing
-    applied = guard.output.thrice - on_its_way
+    applied = guard.output.thrice - on_its_way - guard.elastic.thrice
     guard.guard_load = applied - viscous - inertial
     doubt = _friction(limits, guard, viscous) + abs(on_its_way)
     least = applied - doubt - _MOST_SLUGGISH * (max(viscous, 0.0) + max(inertial, 0.0))
@@ -55,7 +59,7 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     on_stop = on_its_stop(limits, sample)
     _note_signs_of_life(guard, sample, on_stop)
     answered = _answers_in_full(limits, guard, sample, applied)
-    if not on_stop and _stalled(limits, guard, sample, viscous):
+    if not on_stop and _stalled(limits, guard, sample):
         guard.guard_response += sample.dt
     elif on_stop or _explained(limits, guard, sample, least, most, answered):
         guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
@@ -66,6 +70,19 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
             trip(sample, Trip.NO_RESPONSE, guard.guard_response)
         else:
             alert(guard, Alert.NO_RESPONSE)
+
+
+@helper
+def _follow_spring(limits: Limits, guard: Guard, sample: Sample, weight: float) -> None:
+    """What the model has wrong about the spring looks like a load that changes as the reading does, and only then."""
+    force, smoothed = elastic(limits, sample.position), guard.elastic
+    if sample.tick == 0:
+        smoothed.once = smoothed.twice = smoothed.thrice = force
+    before = smoothed.thrice
+    _smooth(smoothed, force, weight)
+    change = smoothed.thrice - before
+    guard.least_load += min((_SOFTEST - 1.0) * change, (_STIFFEST - 1.0) * change)
+    guard.most_load += max((_SOFTEST - 1.0) * change, (_STIFFEST - 1.0) * change)
 
 
 @helper
@@ -106,11 +123,14 @@ def _answers_in_full(limits: Limits, guard: Guard, sample: Sample, applied: floa
 
 
 @helper
-def _stalled(limits: Limits, guard: Guard, sample: Sample, viscous: float) -> bool:
+def _stalled(limits: Limits, guard: Guard, sample: Sample) -> bool:
     """At the limit, far above the weight, and still. A jam can get here so fast that it passes for a new load."""
-    weight = sample.feedforward - guard.added_feedforward
-    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - weight) > 2.0 * limits.friction
-    return straining and sample.output != limits.safe_output and abs(viscous) < _MOVING * limits.friction
+    # On a spring, the feed-forward carries that too.
+    weight = limits.hold if limits.spring else sample.feedforward - guard.added_feedforward
+    most = 2.0 * limits.friction + (_STIFFEST - 1.0) * abs(guard.elastic.thrice)
+    straining = guard.unsaturated == 0.0 and abs(guard.guard_load - weight) > most
+    still = abs(apparent_drag(limits) * guard.speed.thrice) < _MOVING * limits.friction
+    return straining and sample.output != limits.safe_output and still
 
 
 @helper
@@ -131,7 +151,7 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
     on_target = guard.crossings > _ON_TARGET and abs(sample.control) >= 0.5 * abs(sample.disturbance)
     if guard.since_jolt < settling or answered or (on_target and guard.since_surge < 2.0 * settling):
         guard.relearning = settling
-    elif forwards > 4.0 * math.sqrt(guard.jitter) or limits.drag * forwards > _MOVING * limits.friction:
+    elif forwards > 4.0 * math.sqrt(guard.jitter) or apparent_drag(limits) * forwards > _MOVING * limits.friction:
         # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
         guard.relearning = settling
         guard.guard_response += min(settling, 0.3 * limits.response)
@@ -142,8 +162,9 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
 
 @helper
 def check_weight(limits: Limits, guard: Guard, sample: Sample) -> None:
-    """At rest before the experiment, the load is the weight. If it is not, a gain or the mass is wrong."""
+    """At rest before the experiment, the load is the weight. If it is not, a gain, the mass or the spring is wrong."""
     settling = sample.phase == Phase.APPROACH and sample.reference_rate == 0.0 and sample.tick > 0
     beginning = sample.phase == Phase.EXPERIMENT and sample.time < sample.dt
-    if (settling or beginning) and abs(guard.guard_load - limits.hold) > limits.weight_error:
+    allowed = limits.weight_error + _SPRING_ERROR * abs(guard.elastic.thrice)
+    if (settling or beginning) and abs(guard.guard_load - limits.hold) > allowed:
         alert(guard, Alert.WEIGHT)

@@ -7,11 +7,8 @@ import math
 from typing import Any
 
 from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, helper, kernel, lag_weight, winding_up
+from rtctl.kernels.controllers.hold_design import FILTER_DAMPING, VELOCITY_LAG, feedback_for, inertia_of, loop_lags
 
-_FILTER = 1 / (2 * math.pi * 100)  # s
-_FASTEST = 25.0  # rad/s: stiff enough for a 20 % error in the weight, soft enough for a rough model
-_SLOWEST = 4.0  # rad/s: it still settles within an approach
-_KICK = 0.5  # of the strongest output
 _LOAD_MEMORY = 0.05  # s
 _BLEND = 0.005  # s
 
@@ -24,6 +21,11 @@ class Gains(Record):
     gravity: Volts
     inertia: float = 0.0  # V per m/s²
     apparent_inertia: float = 0.0  # the same, with the damping that the lags make look like it
+    spring: float = 0.0  # V/m
+    relaxed: float = 0.0  # where the spring has no force
+    suspended: int = 0  # at rest, the spring carries all of the weight
+    cutoff: float = 0.0  # rad/s, of the filter that keeps the feedback off a resonance; 0 without one
+    notch: float = 0.0  # 1 makes that low-pass a notch
 
 
 class State(Record):
@@ -34,28 +36,25 @@ class State(Record):
     blend: Scratch
     phase: Scratch
     reference_rate: Scratch
+    elastic: Scratch  # the spring's force at the latest reference of approach or park
+    carried: Scratch  # the part of `bias` that is for the spring
+    band: Scratch  # the filter's two integrators
+    low: Scratch
 
 
 def design(plant: Plant, rate: float, step: float = 0.0, strongest: float = math.inf) -> Gains:
-    """Places the poles at (s + w)² (s + p), with w well below the loop's lags.
-
-    One `step` of the sensor must not use up the `strongest` output.
-    """
+    """For a sensor with this `step`, and an output of at most `strongest`."""
     if not plant.modelled:
         return Gains(gravity=plant.hold)
-    lags = plant.coil_time_constant + (plant.delay_samples(rate) + 0.5) / rate + _FILTER
-    inertia = plant.tau / plant.K
-    quiet = (_KICK * strongest * _FILTER / step + 1 / plant.K) / (3 * inertia) if step else math.inf
-    w = min(_FASTEST, 0.1 / lags, max(quiet, _SLOWEST))
-    p = max(w, 1 / plant.tau - 2 * w)
     return Gains(
-        kp=inertia * (w * w + 2 * w * p),
-        ki=inertia * w * w * p,
-        kd=max(0.0, inertia * (2 * w + p) - 1 / plant.K),
+        **feedback_for(plant, rate, step, strongest)._asdict(),
         drag=1 / plant.K,
         gravity=plant.hold,
-        inertia=inertia,
-        apparent_inertia=inertia + lags / plant.K,
+        inertia=inertia_of(plant),
+        apparent_inertia=inertia_of(plant) + loop_lags(plant, rate) / plant.K,
+        spring=plant.spring,
+        relaxed=plant.relaxed_position if plant.stiffness else 0.0,
+        suspended=plant.stiffness > 0 and not plant.stop_side,
     )
 
 
@@ -64,8 +63,24 @@ def follow_velocity(state: Any, sample: Sample) -> None:
     """Keeps `state.velocity`, and `state.previous` for it."""
     if sample.tick > 0:
         difference = (sample.position - state.previous) * (1.0 / sample.dt)
-        state.velocity += (difference - state.velocity) * lag_weight(sample.dt, _FILTER)
+        state.velocity += (difference - state.velocity) * lag_weight(sample.dt, VELOCITY_LAG)
     state.previous = sample.position
+
+
+@helper
+def _filtered(gains: Gains, state: State, sample: Sample, value: float) -> float:
+    """By Tustin's rule, in a form that bears any time step."""
+    g = 0.5 * gains.cutoff * sample.dt
+    high = (value - (2.0 * FILTER_DAMPING + g) * state.band - state.low) / (1.0 + g * (2.0 * FILTER_DAMPING + g))
+    band = state.band + g * high
+    low = state.low + g * band
+    state.band, state.low = band + g * high, low + g * band
+    return low + gains.notch * high
+
+
+@helper
+def _spring(gains: Gains, position: float) -> float:
+    return gains.spring * (position - gains.relaxed)
 
 
 @kernel(Gains, State)
@@ -80,23 +95,38 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
         # What was learnt about the weight stays, so that a controller needs no integrator to take over.
         state.bias = -state.integral
         state.integral = 0.0
+        if gains.spring:
+            state.carried = state.elastic
+            state.bias += state.carried
     carrying = gains.gravity + state.bias
     sample.feedforward = carrying + sample.added_feedforward
 
     if sample.phase == Phase.EXPERIMENT:
         # Follow the load, to be ready to park at any tick.
         load = sample.output - carrying - gains.drag * state.velocity
+        if gains.spring:
+            load -= _spring(gains, sample.position) - state.carried
         state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
         if gains.apparent_inertia:
             state.integral += gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)
         return
 
+    if gains.suspended and sample.tick == 0:  # wherever it is found, it lies there with no output
+        state.integral = gains.gravity + _spring(gains, sample.reference)
     control = (
         gains.drag * sample.reference_rate
         - gains.kp * sample.error
         - gains.kd * (state.velocity - sample.reference_rate)
         - state.integral
     )
+    if gains.cutoff:
+        path = gains.drag * sample.reference_rate
+        if entering or sample.tick == 0:
+            state.band, state.low = 0.0, control - path
+        control = path + _filtered(gains, state, sample, control - path)
+    if gains.spring:
+        state.elastic = _spring(gains, sample.reference)
+        control += state.elastic - state.carried
     if entering:
         state.blend = sample.output - sample.feedforward - control
     sample.control = control + state.blend

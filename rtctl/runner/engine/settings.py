@@ -3,7 +3,7 @@
 import math
 
 from rtctl.config.axes import RigAxis
-from rtctl.config.limits import TransferOptions, lags
+from rtctl.config.limits import TransferOptions, hold_at_rest, lags
 from rtctl.config.tasks import Task
 from rtctl.contract import ChannelSetup, Converters
 from rtctl.kernels.schedule import Model, Schedule
@@ -57,20 +57,29 @@ def _set_braking(schedule: Schedule, axis: RigAxis, duration: float) -> None:
     plant, limits = axis.plant, axis.limits
     assert limits.position and limits.transfer_output
     lowest, highest = limits.output
-    share, most, schedule.tau = _BRAKING, math.inf, plant.tau
-    if limits.position[1] - limits.position[0] == math.inf:
-        # It may come from any speed, so the coil must bear this for long, and the damping is gone before the end.
-        share, most, schedule.tau = _GENTLY, abs(plant.hold) + limits.coil_current / plant.conductance, math.inf
+    share, most, hold = _BRAKING, math.inf, hold_at_rest(plant)
+    unbounded = limits.position[1] - limits.position[0] == math.inf
+    if unbounded:  # it may come from any speed, so the coil must bear this for long
+        share, most = _GENTLY, abs(hold) + limits.coil_current / plant.conductance
     if "transfer_output" in axis.given_limits:
         most = min(most, limits.transfer_output)
     per_volt = share * plant.newtons_per_volt / plant.mass
-    schedule.braking_up = per_volt * (plant.hold - max(lowest, -most))
-    schedule.braking_down = per_volt * (min(highest, most) - plant.hold)
-    if schedule.tau == math.inf:
-        # A one-sided amplifier cannot brake at all: then the axis is led down about as it would coast.
-        fastest = 1.5 * plant.K * max(map(abs, limits.output)) * min(1.0, duration / plant.tau)
-        if min(schedule.braking_up, schedule.braking_down) <= 0.0:
-            schedule.tau = 2 * plant.tau
+    schedule.braking_up = per_volt * (hold - max(lowest, -most))
+    schedule.braking_down = per_volt * (min(highest, most) - hold)
+    # A one-sided amplifier cannot brake at all: then the axis is led down about as it would coast.
+    coasts = min(schedule.braking_up, schedule.braking_down) <= 0.0
+    tau = plant.tau if plant.damping or not coasts else _LONGEST_BRAKING
+    if plant.stiffness:  # which stops it within a quarter of a swing
+        schedule.tau = min(tau, math.sqrt(plant.mass / plant.stiffness))
+    elif not unbounded:
+        schedule.tau = tau
+    else:
+        schedule.tau = 2 * tau if coasts else math.inf  # the damping is gone before the end
+        strongest = max(map(abs, limits.output))
+        if plant.damping:
+            fastest = 1.5 * plant.K * strongest * min(1.0, duration / plant.tau)
+        else:
+            fastest = 1.5 * strongest * plant.newtons_per_volt / plant.mass * duration
         weakest = min(schedule.braking_up, schedule.braking_down) + 0.5 * fastest / schedule.tau
         schedule.longest_park_ticks += round(min(fastest / weakest, _LONGEST_BRAKING) * schedule.rate)
 
@@ -115,7 +124,11 @@ def _set_model(limits: Limits, axis: RigAxis, rate: float, converters: Converter
     plant, strongest = axis.plant, max(map(abs, axis.limits.output))
     limits.drag, limits.inertia, limits.lags = 1 / plant.K, plant.mass / plant.newtons_per_volt, lags(plant, rate)
     limits.smoothing = max(_SMOOTHING, limits.lags + 1 / rate)
-    known = 1.5 * plant.friction / plant.newtons_per_volt + converters.output_resolution
+    if plant.stiffness:
+        limits.spring, limits.relaxed = plant.spring, plant.relaxed_position
+    if plant.stiffness or not plant.damping:
+        limits.least_drag = limits.inertia / _COASTING
+    known = 1.5 * plant.breakaway / plant.newtons_per_volt + converters.output_resolution
     unknown = min(_UNKNOWN_FRICTION * plant.mass / plant.newtons_per_volt, 0.35 * strongest)
     if plant.inertia is not None:
         unknown = _UNKNOWN_TORQUE * strongest
@@ -124,7 +137,7 @@ def _set_model(limits: Limits, axis: RigAxis, rate: float, converters: Converter
         limits.weight_error = known + (unknown if plant.hold else max(unknown, 0.05 * strongest))
 
     def to_cross_a_step(time: float) -> float:
-        return converters.sensor_resolution * (limits.drag / time + 2 * limits.inertia / time**2)
+        return converters.sensor_resolution * (limits.spring + limits.drag / time + 2 * limits.inertia / time**2)
 
     if converters.sensor_resolution and not plant.stop_side:
         # With no stop to rest on, it cannot first be seen to be quiet: it is taken for an encoder from the start.

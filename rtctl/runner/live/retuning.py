@@ -109,7 +109,10 @@ class Retuner:
         span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
         written = exchange.written
         rows = rows_between(self._shared.rows, max(0, written - span), written)
-        loads = {axis: _load(of_axis(rows, axis), self._program.limits(axis)) for axis in self._program.axes}
+        loads = {}
+        for axis, sample in self._machine.memory.samples.items():
+            limits = self._program.limits(axis)
+            loads[axis] = _load(of_axis(rows, axis), limits) + limits.spring * (sample.position - limits.relaxed)
         return Present(state, self._machine.sample.tick, loads)
 
     def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True) -> Any:
@@ -187,7 +190,7 @@ class Retuner:
 
 
 def _load(rows: NDArray[Any], limits: Limits) -> float:
-    """The output that would hold an axis still. On its stop, nothing shows that."""
+    """The output that would hold an axis still, but for its spring. On its stop, nothing shows that."""
     beyond = rows["position"] > limits.start_max if limits.stop_side > 0 else rows["position"] < limits.start_min
     lifted = rows[(rows["phase"] != Phase.APPROACH) | beyond | (limits.stop_side == 0)]
     return float(lifted["guard_load"].mean()) if len(lifted) else limits.hold
