@@ -39,6 +39,8 @@ def draw(number: int) -> tuple[dict, dict]:
     stiffness = mass * natural**2
     damping = 2 * mass * natural * between(0.01, 0.7) if natural else mass * between(5, 150) * (random.random() < 0.7)
     vertical = random.random() < 0.3 and (not natural or 9.81 / natural**2 < 0.3 * half)
+    if vertical and not natural:  # the hold PID gives way by over 1 mm to a weight that is 25 % off
+        half = between(9e-3, 3e-2)
     weight = 9.81 * mass * vertical
     # Friction that the hold PID can overcome well inside the following error.
     sticking = min(0.2 * 9.81 * mass, 0.04 * half * max(stiffness, 1900 * mass)) * random.uniform(0.2, 1)
@@ -115,13 +117,15 @@ def sound(number: int) -> tuple[str, list[str]]:
                 stopped.finish()
                 stops.append(_outcome(stopped.last_row))
         run.finish()
-        return _outcome(run.last_row), stops
+        return _outcome(run.last_row) + (" with a warning" if run.last_row["guard_alerts"] else ""), stops
 
 
 def faulty(number: int, fault: str) -> str:
+    """A fault cannot show until the output has swung by more than the friction that the guard allows, both ways."""
     with simulation(load(number, f"rig.driver.faults=[{{type: {fault}, at: 1 s}}]"), capacity=8192) as run:
-        run.finish()
-        return _outcome(run.last_row)
+        outputs = [rows["output"][(rows["time"] > 1) & (rows["time"] < 2.5)] for rows in run.machine.batches(8192)]
+        hidden = np.ptp(np.concatenate(outputs)) < 2.5 * run.machine.program.limits().friction
+        return "within friction" if hidden and not run.last_row["trip"] else _outcome(run.last_row)
 
 
 def main() -> None:
@@ -135,6 +139,8 @@ def main() -> None:
             print(f"    case {number}: {whole}; stopped early: {dict(Counter(stops))}")
             continue
         for fault in FAULTS:
-            outcomes[fault][faulty(number, fault)] += 1
+            outcomes[fault][outcome := faulty(number, fault)] += 1
+            if outcome == "completed":
+                print(f"    case {number}: {fault} is missed")
     for name, counts in outcomes.items():
         print(f"  {name}, {counts.total()} runs: {', '.join(f'{what} {n}' for what, n in counts.most_common())}")

@@ -8,11 +8,13 @@ from pydantic import Field
 from rtctl.contract import FieldError, Options, Plant, Unit, Volts
 from rtctl.contract.options import ASCENDING, ENDLESS, Span
 from rtctl.contract.units import Delay, Duration
+from rtctl.kernels.controllers.hold_design import softening
 from rtctl.log.display import shown_span
 
 _Limit = Field(gt=0)
 _TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
 _RATING = 1.0  # A: our assumption, where a rig file gives none
+_WIDEST = 3.0  # times the usual following error, where modes leave only a soft hold PID
 _TRAVEL = {"m": 1.0, "rad": 2 * math.pi}  # what stands in for the stroke of an axis with neither stops nor a window
 # Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
 BINDING_IF_GIVEN = ("transfer_output", "saturation", "response")
@@ -77,12 +79,13 @@ class LimitOptions(Options):
         if transfer is None and plant.stop_side:  # the experiment begins on the stop
             end = 0 if plant.stop_side > 0 else 1
             position[end] = start[end]
+        softer = min(max(softening(plant, rate, step, strongest), 1.0), _WIDEST) if plant.modes and transfer else 1.0
         defaults = {
             "position": tuple(position),
             "start_position": start,
             "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
             "transfer_output": _transfer_output(plant, transfer, strongest),
-            "following_error": max(4 * part, 20 * step if plant.endless else 0.0),
+            "following_error": max(4 * part * softer, 20 * step if plant.endless else 0.0),
             "jump": max(part, 0.0 if plant.stop_side else 2 * step),
             "speed": 2 * _top_speed(plant, strongest) if plant.modelled else math.inf,
             "saturation": 0.75,

@@ -57,6 +57,7 @@ class Limits(Record):
     spring: float = 0.0
     relaxed: float = 0.0
     least_drag: float = 0.0  # stands in for `drag` in judging a speed, where that is not what holds the carriage back
+    listening: float = 0.0  # s at the start in which the reading's noise is learnt, with no stop to do that on
 
 
 # The fields that a live change may alter, each with the function that picks the tighter of two values.

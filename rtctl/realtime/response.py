@@ -57,7 +57,7 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     most = applied + doubt - _MOST_SLUGGISH * (min(viscous, 0.0) + min(inertial, 0.0))
 
     on_stop = on_its_stop(limits, sample)
-    _note_signs_of_life(guard, sample, on_stop)
+    _note_signs_of_life(guard, sample, on_stop or sample.tick * sample.period < limits.listening)
     answered = _answers_in_full(limits, guard, sample, applied)
     if not on_stop and _stalled(limits, guard, sample):
         guard.guard_response += sample.dt
@@ -97,7 +97,7 @@ def _friction(limits: Limits, guard: Guard, viscous: float) -> float:
 
 
 @helper
-def _note_signs_of_life(guard: Guard, sample: Sample, on_stop: bool) -> None:
+def _note_signs_of_life(guard: Guard, sample: Sample, listening: bool) -> None:
     """A new load shows first in the reading, as a change of speed that stands out from noise, hum and drift.
 
     A stiff loop may hide even that in the noise. Then its output surges, and it goes on sitting on its reference.
@@ -108,7 +108,7 @@ def _note_signs_of_life(guard: Guard, sample: Sample, on_stop: bool) -> None:
     change = guard.speed.twice - guard.speed.thrice
     guard.since_jolt = 0.0 if change * change > _JOLT * _JOLT * guard.calm else guard.since_jolt + sample.dt
     guard.jitter += (change * change + _TINY - guard.jitter) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
-    guard.calm = guard.jitter if on_stop else min(guard.jitter, guard.calm * (1.0 + _RECOVERY * sample.dt) + _TINY)
+    guard.calm = guard.jitter if listening else min(guard.jitter, guard.calm * (1.0 + _RECOVERY * sample.dt) + _TINY)
 
 
 @helper

@@ -48,6 +48,13 @@ def feedback_for(plant: Plant, rate: float, step: float, strongest: float) -> Fe
     return _stiffest_robust(plant, rate, w) if plant.stiffness or plant.modes else _placed(plant, w)
 
 
+def softening(plant: Plant, rate: float, step: float, strongest: float) -> float:
+    """How many times further the axis yields to a load than it would if it had no modes."""
+    rigid = plant.changed({"modes": ()})
+    free, held = (feedback_for(each, rate, step, strongest).kp + plant.spring for each in (rigid, plant))
+    return free / held
+
+
 def _placed(plant: Plant, w: float) -> Feedback:
     """Puts the poles of the mass and the damping at (s + w)² (s + p)."""
     inertia, p = inertia_of(plant), max(w, 1 / plant.tau - 2 * w)
@@ -68,11 +75,13 @@ def _stiffest_robust(plant: Plant, rate: float, w: float) -> Feedback:
 
 def _candidates(plant: Plant, w: float) -> Iterator[Feedback]:
     """Of those with one integral gain, the plainest comes first."""
-    lowest = min(_resonances(plant))[0]
     filters = [(0.0, 0.0)]
-    if plant.modes:
-        filters += [(share * min(mode.frequency for mode in plant.modes), 1.0) for share in (1.0, 0.7, 1.4)]
-    filters += [(share * lowest, 0.0) for share in (0.5, 0.25, 0.12)]
+    if plant.modes:  # a notch beside a mode, or a low-pass, may also turn its phase so that the feedback damps it
+        lowest = min(mode.frequency for mode in plant.modes)
+        filters += [(share * lowest, 1.0) for share in (1.0, 0.7, 1.4)]
+        filters += [(share * lowest, 0.0) for share in (1.0, 0.6, 0.35, 0.2)]
+    if plant.stiffness:
+        filters += [(share * _resonances(plant)[-1][0], 0.0) for share in (0.5, 0.15)]
     pids = [_placed(plant, w * 0.8**n) for n in range(16)]
     if plant.stiffness:
         # Against a spring, an error decays at about ki/spring. One that rings beyond the lags bears nothing else.

@@ -13,6 +13,7 @@ from rtctl.realtime.limits import Limits
 _CATCH = 0.2  # s in which the park brakes the carriage and finds its load
 _COASTING = 0.04  # s: the hold PID's time constant
 _SMOOTHING = 0.008  # s
+_LISTENING = 0.2  # s
 _UNKNOWN_FRICTION = 0.42 * 9.81  # N for each kg of the carriage
 _UNKNOWN_TORQUE = 0.15  # of the strongest output
 _BRAKING, _GENTLY = 0.8, 0.5  # of the force that the output has to spare: with stops ahead, and without
@@ -124,6 +125,7 @@ def _set_model(limits: Limits, axis: RigAxis, rate: float, converters: Converter
     plant, strongest = axis.plant, max(map(abs, axis.limits.output))
     limits.drag, limits.inertia, limits.lags = 1 / plant.K, plant.mass / plant.newtons_per_volt, lags(plant, rate)
     limits.smoothing = max(_SMOOTHING, limits.lags + 1 / rate)
+    limits.listening = 0.0 if plant.stop_side else _LISTENING
     if plant.stiffness:
         limits.spring, limits.relaxed = plant.spring, plant.relaxed_position
     if plant.stiffness or not plant.damping:
