@@ -100,7 +100,7 @@ def fit_damping(data: Response, plant: Plant) -> Model:
         measured = np.abs(data.gain)
         return np.asarray((np.abs(model(np.exp(x[0])).response(data.omega)) - measured) / measured.max())
 
-    solution = least_squares(residuals, [np.log(plant.damping)], bounds=(-25, 25), gtol=1e-14)
+    solution = least_squares(residuals, [np.log(plant.damping or plant.mass)], bounds=(-25, 25), gtol=1e-14)
     share = float(np.sqrt(2 * solution.cost / max(1, len(data.omega) - 1)) / max(np.linalg.norm(solution.jac), 1e-150))
     best = model(float(np.exp(solution.x[0])))
     return replace(best, uncertainty={"K": share * best.K, "tau": share * best.tau})

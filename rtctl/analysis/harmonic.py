@@ -23,8 +23,10 @@ def roots(function: Callable[[Any], Any], grid: NDArray[np.float64]) -> list[flo
 
 
 def plant_response(plant: Plant, omega: ArrayLike, delay: float = 0.0) -> Any:
-    """W(jω), in m/V."""
+    """W(jω), in m/V, of the mass, the damping and the coil."""
     s = 1j * np.asarray(omega)
+    if not plant.damping:
+        return plant.newtons_per_volt * np.exp(-s * delay) / (plant.mass * s * s * (plant.coil_time_constant * s + 1))
     return plant.K * np.exp(-s * delay) / (s * (plant.tau * s + 1) * (plant.coil_time_constant * s + 1))
 
 

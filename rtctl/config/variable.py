@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from rtctl.config.axes import RigAxis, plant_names
 from rtctl.config.document import Key
-from rtctl.config.ranges import dotted, number_and_unit
+from rtctl.config.ranges import dotted, number_and_unit, value_under
 from rtctl.config.rig import Rig
-from rtctl.contract.plant import PlantChanges
+from rtctl.contract.plant import Plant, PlantChanges
 from rtctl.log.layout import qualified
 
 _DRIVER = ("rig", "driver")
@@ -25,8 +25,9 @@ def variables(rig: Rig) -> list[Variable]:
     found = []
     for axis, setup in zip(rig.axes.values(), rig.driver_choice.axes, strict=True):
         driver = (*_DRIVER, *axis.key)
-        for key, nominal in _own_plant(axis, rig).items():
-            found.append(Variable(qualified(axis.name, key), key, (*driver, "true_plant", key), nominal))
+        for place, nominal in _own_plant(axis, setup.options.plant(axis.plant), rig).items():
+            name = dotted(place)
+            found.append(Variable(qualified(axis.name, name), name, (*driver, "true_plant", *place), nominal))
         found.append(Variable(qualified(axis.name, "noise"), "noise", (*driver, "noise"), dict(setup.options)["noise"]))
     for place, nominal in _numbers(rig.shared_plant.resolved() if rig.shared_plant else {}, ()):
         found.append(Variable(f"plant.{dotted(place)}", dotted(place), (*_DRIVER, "true_plant", *place), nominal))
@@ -36,11 +37,20 @@ def variables(rig: Rig) -> list[Variable]:
     return found
 
 
-def _own_plant(axis: RigAxis, rig: Rig) -> dict[str, Any]:
+def _own_plant(axis: RigAxis, true: Plant, rig: Rig) -> dict[Key, Any]:
+    """The modes and the friction's keys are the true plant's. Their values are the model's, where that has them."""
     if rig.shared_plant and plant_names(axis.name)[1] in rig.shared_plant.outputs:
         return {}
-    keys = axis.plant.model_dump(exclude_none=True) | {"hold_voltage": axis.plant.hold}
-    return {key: keys[key] for key in PlantChanges.model_fields if key in keys and key not in ("stroke", "rest")}
+    keys = axis.plant.model_dump(exclude_none=True) | {
+        "hold_voltage": axis.plant.hold,
+        "stiffness": axis.plant.stiffness,
+    }
+    fixed = ("stroke", "rest", "modes", *(["friction"] if isinstance(keys.get("friction"), dict) else []))
+    found: dict[Key, Any] = {(key,): keys[key] for key in PlantChanges.model_fields if key in keys and key not in fixed}
+    for place, value in _numbers(true.model_dump(include={"modes", "friction"}), ()):
+        modelled = value_under(keys, place)
+        found.setdefault(place, value if modelled is None or isinstance(modelled, dict) else modelled)
+    return found
 
 
 def _numbers(value: Any, key: Key) -> Iterator[tuple[Key, Any]]:

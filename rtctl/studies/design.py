@@ -30,14 +30,26 @@ def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
     return axis
 
 
+def left_out(plant: Plant) -> list[str]:
+    """A warning, if the model has more than the theory does."""
+    parts = {"spring": plant.stiffness, "modes": plant.modes, "friction": plant.breakaway}
+    if not (names := [name for name, has in parts.items() if has]):
+        return []
+    listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+    return [f"the theory leaves out the model's {listed}, so its figures may be far off: try them with `rtctl check`"]
+
+
 def unit_facts(units: AxisUnits) -> dict[str, str]:
     return {"position_unit": units.position, "output_unit": units.output}
 
 
 def pid_report(plant: Plant, rate: float, smax: float, phase_margin: float) -> dict[str, Any]:
+    if not plant.damping:
+        mend = "give the axis's real damping, or search for gains with `rtctl tune`"
+        raise InputError(f"plant.damping: is 0, and the paper's rule cancels the pole that damping gives: {mend}")
     gains = design_pid(plant, smax, phase_margin)
     true = margins(plant, gains, loop_delay(plant, rate))
-    warnings = []
+    warnings = left_out(plant)
     if true.phase_margin <= 0:
         warnings.append("this loop is UNSTABLE with the coil's lag and the delay: raise --smax")
     elif true.phase_margin < phase_margin - 10:
@@ -59,7 +71,9 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
         "plant": chattering(partial(plant_response, plant), gains),
         "plant_with_delay": chattering(partial(plant_response, plant, delay=loop_delay(plant, rate)), gains),
     }
-    warnings = []
+    warnings = left_out(plant)
+    if task.filters:
+        warnings.append(f"these figures leave out the filters of {name}: `rtctl run --fast` has them")
     for signal in (part.options for part in task.disturbance.parts):
         if not (frequencies := signal.frequencies_by_key()):
             continue

@@ -81,6 +81,10 @@ class Identifier:
             self.found = identify_measurement(self.measurement, self.prior, band, fit)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        if self.prior.stiffness:
+            self.found.warnings.append(
+                "the rig's model has a spring, and this fit has none: its figures may be far off"
+            )
 
     def _same_axis_in(self, path: FileName) -> tuple[str, Plant]:
         """The rig's axis that has the name of the log's. Where either has no name, the rig's only one."""

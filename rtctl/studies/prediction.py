@@ -24,7 +24,7 @@ from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.runner.engine.unpaced import simulate
 from rtctl.runner.replay.logged import logged_plant, logged_signals
-from rtctl.studies.design import modelled_axis, unit_facts
+from rtctl.studies.design import left_out, modelled_axis, unit_facts
 
 WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
 
@@ -98,6 +98,7 @@ def sensitivity(
         if simulated:
             entry["simulated"] = {"omega": list(simulated), "amplitude": list(map(curve.simulated, simulated))}
         facts["curves"].append(entry)
+        facts["warnings"] += [f"{experiment.name}: {warning}" for warning in left_out(curve.plant)]
         if curve.task.controller.name == "pid":
             delay = loop_delay(curve.plant, experiment.rate)
             if margins(curve.plant, curve.task.controller.options.gains(), delay).phase_margin <= 0:
@@ -131,7 +132,7 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
     reference, disturbance = signals
     if not isinstance(reference, Constant) or not isinstance(disturbance, Sine | Chirp):
         return None
-    if not (plant := logged_plant(log, axis)).modelled:
+    if not (plant := logged_plant(log, axis)).modelled or plant.stiffness or plant.modes:
         return None
     records = log.header.revisions[0].records
     gains = {name: float(records[role][name][0]) for name in records[role].dtype.names or ()}

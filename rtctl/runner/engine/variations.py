@@ -9,10 +9,12 @@ import numpy as np
 
 from rtctl.config.axes import plant_names
 from rtctl.config.rig import Rig
+from rtctl.contract import Plant
 from rtctl.kernels.signals.records import Shape
 from rtctl.runner.engine.program import Program
 
-OFF = 0.2  # of mass and damping, or of a shared plant's gain
+OFF = 0.2  # of mass, damping, spring and the modes' frequencies, or of a shared plant's gain
+_WORDS = {"damping": "damping", "stiffness": "stiffness", "modes": "mode frequencies"}
 
 
 def other_plants(rig: Rig) -> Iterator[tuple[dict[str, Any], str]]:
@@ -22,19 +24,33 @@ def other_plants(rig: Rig) -> Iterator[tuple[dict[str, Any], str]]:
         name: axis.plant for name, axis in rig.axes.items() if not shared or plant_names(name)[1] not in shared.outputs
     }
     for mass, damping in product((OFF, -OFF), (-OFF, OFF)) if own else ():
-        axes, masses = {}, set()
-        for name, plant in own.items():
-            masses.add(key := "mass" if plant.inertia is None else "inertia")
-            # Within what a rig file may say.
-            true = {key: np.clip(plant.mass * (1 + mass), 1e-6 if key == "mass" else 1e-12, 1e6)}
-            axes[name] = {"true_plant": true | {"damping": np.clip(plant.damping * (1 + damping), 1e-12, 1e9)}}
-        yield {"axes": axes}, f"with {mass:+.0%} {' or '.join(sorted(masses))} and {damping:+.0%} damping"
+        # The spring goes against the mass, which puts their resonance furthest off.
+        shares = {"mass": mass, "inertia": mass, "damping": damping, "stiffness": -mass, "modes": damping}
+        axes = {name: {"true_plant": _varied(plant, shares)} for name, plant in own.items()}
+        keys = {key for axis in axes.values() for key in axis["true_plant"]}
+        words = [f"{mass:+.0%} {' or '.join(sorted(keys & {'mass', 'inertia'}))}"]
+        words += [f"{shares[key]:+.0%} {word}" for key, word in _WORDS.items() if key in keys]
+        if words[1:] or damping > 0:  # with nothing but a mass, two of the four are the same
+            yield {"axes": axes}, "with " + " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
     for gain in (OFF, -OFF) if shared else ():
         assert shared is not None
         yield (
             {"true_plant": {"input_gain": shared.resolved()["input_gain"] * (1 + gain)}},
             f"with {gain:+.0%} input_gain",
         )
+
+
+def _varied(plant: Plant, shares: dict[str, float]) -> dict[str, Any]:
+    """Within what a rig file may say."""
+    ranges = {"mass": (1e-6, 1e6)} if plant.inertia is None else {"inertia": (1e-12, 1e6)}
+    ranges |= {"damping": (0, 1e9), "stiffness": (0, 1e12)}
+    keys: dict[str, Any] = {
+        key: np.clip(value * (1 + shares[key]), *ends) for key, ends in ranges.items() if (value := getattr(plant, key))
+    }
+    for index, mode in enumerate(plant.modes):
+        frequency = np.clip(mode.frequency * (1 + shares["modes"]), 0.01, 1e7)
+        keys.setdefault("modes", {})[index] = {"frequency": f"{frequency} rad/s"}
+    return keys
 
 
 def without_waves(program: Program) -> Program:
