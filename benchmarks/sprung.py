@@ -88,6 +88,8 @@ def draw(number: int) -> tuple[dict, dict]:
         "controller": controller,
         "differentiator": "lowpass",
     }
+    if random.random() < 0.25:  # an encoder
+        driver |= {"noise": 0, "sensor_resolution": driver["noise"]}
     return {"driver": driver, "plant": model, "limits": limits}, experiment
 
 

@@ -18,7 +18,8 @@ from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.unpaced import simulation
 from rtctl.runner.engine.variations import other_plants
 from tests.axes.rigs import FLYWHEEL, QUICK, TRIPPING, loaded, open_loop, simulated, speed, write
-from tests.support import T, cause_of, during_experiment, faults
+from tests.runner.test_live import live
+from tests.support import T, cause_of, command, during_experiment, faults, sets
 
 
 def mode(frequency, ratio=0.02, gain=-1):
@@ -296,3 +297,25 @@ def test_a_study_varies_the_spring_a_mode_and_the_friction(cli, tmp_path):
     (table,) = (np.genfromtxt(path, delimiter=",", names=True) for path in tmp_path.rglob("*.csv"))
     assert set(table["stiffness"]) == {1620, 1980} and set(table["frictionstatic"]) == {0.25, 0.35}
     assert np.unique(table["modes0frequency"]) == pytest.approx(math.tau * np.array([162, 198]))
+
+
+def test_the_bench_moves_as_the_stepped_plant_does(tmp_path, shm):
+    true = TRUE_STAGE | {"friction": STICKY | {"stiffness": "30 N/mm", "damping": 70}}
+    rig = FLEXURE | {"driver": {"type": "sim", "noise": "1 nm", "true_plant": true}, "transfer": QUICK}
+    job = write(tmp_path, SWINGING | {"duration": 0.5}, rig)
+    bench = sets(["rig.driver.type=hil", "rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"])
+    done = command("run", job, "-o", tmp_path / "bench.h5", *bench)
+    assert done.returncode == 0, done.stderr
+    stepped, log = rtctl.simulate(rtctl.load(job)), rtctl.open_log(tmp_path / "bench.h5")
+    assert np.abs(log.signals["position"][:] - stepped.signals["position"]).max() < 2e-7
+    assert rtctl.replay(log).identical
+
+
+def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm):
+    """In open loop, nothing but the right spring and load keeps the rehearsed axis in its narrow window."""
+    limits = FLEXURE["limits"] | {"position": ["0.5 mm", "0.7 mm"]}
+    job = write(tmp_path, HOLDING, FLEXURE | {"limits": limits})
+    with live(tmp_path, str(job.with_suffix("")), *sets(["disturbance=0", "rig.transfer.settle=1 s"])):
+        small, large = (cli("set", f"disturbance={amperes} A") for amperes in (0.01, 0.1))
+    assert (small.status, small.err) == (0, "")
+    assert large.status == 2 and "position_window" in large.err
