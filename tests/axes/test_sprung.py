@@ -314,8 +314,21 @@ def test_the_bench_moves_as_the_stepped_plant_does(tmp_path, shm):
 def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm):
     """In open loop, nothing but the right spring and load keeps the rehearsed axis in its narrow window."""
     limits = FLEXURE["limits"] | {"position": ["0.5 mm", "0.7 mm"]}
-    job = write(tmp_path, HOLDING, FLEXURE | {"limits": limits})
-    with live(tmp_path, str(job.with_suffix("")), *sets(["disturbance=0", "rig.transfer.settle=1 s"])):
+    bench = {"driver": FLEXURE["driver"] | {"type": "hil", "clock": "virtual"}}
+    job = write(tmp_path, HOLDING, FLEXURE | bench | {"limits": limits})
+    changes = ["disturbance=0", "duration=500 s", "rig.transfer.settle=1 s", "rig.realtime.unresponsive=60 s"]
+    with live(tmp_path, str(job.with_suffix("")), *sets(changes), "--no-rehearsal"):
         small, large = (cli("set", f"disturbance={amperes} A") for amperes in (0.01, 0.1))
     assert (small.status, small.err) == (0, "")
     assert large.status == 2 and "position_window" in large.err
+
+
+def test_identify_needs_no_damping_and_warns_of_a_spring(tmp_path):
+    sweep = {"type": "stepped_sine", "amplitude": "0.3 V", "start": "5 Hz", "end": "50 Hz", "steps": 8}
+    job = open_loop(0) | {"duration": 8, "disturbance": sweep | {"periods": 4, "settle": "0.3 s"}}
+    result = simulated(tmp_path, job, {"driver": {"type": "sim", "noise": "10 nm"}})
+    for plant, warns in (({"damping": 0}, False), ({"stiffness": 100}, True)):
+        write(tmp_path, job, {"driver": "sim", "plant": plant})
+        found = rtctl.identify(result, rig=tmp_path / "rig.yaml", fit="paper")
+        assert found.model.K == pytest.approx(17.16 / 5.23 / 80.49, rel=0.05)
+        assert any("has a spring" in warning for warning in found.warnings) == warns
