@@ -103,6 +103,8 @@ def complete(axis: RigAxis, document: Document, rate: float, converters: Convert
     pull = abs(plant.hold - limits.safe_output) * plant.newtons_per_volt
     if plant.modelled and not plant.stop_side and not plant.stiffness and pull > plant.breakaway:
         mend = "set gravity to 0 for a horizontal axis, give the friction or spring that holds it, or rest it on a stop"
+        if limits.safe_output and abs(plant.hold) * plant.newtons_per_volt <= plant.breakaway:
+            raise document.error((*axis.key, "limits", "safe_output"), "would keep the axis moving: set it to 0")
         raise document.error(
             (*axis.key, "plant", "rest"), f"the axis cannot rest off its stops: at the safe output it moves: {mend}"
         )

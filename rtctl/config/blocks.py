@@ -1,5 +1,6 @@
 """An experiment's `blocks`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple, cast
@@ -16,9 +17,11 @@ from rtctl.config.validation import choose, typed_section, validate
 from rtctl.contract import Block, Options
 from rtctl.contract.block import INPUT, OUTPUT, BlockOptions
 from rtctl.contract.kernel import Site
+from rtctl.contract.options import ENDLESS
 from rtctl.contract.record import fields_of
 from rtctl.contract.table import tables_in
 from rtctl.kernels import BLOCKS
+from rtctl.kernels.blocks.common import Clamped
 from rtctl.kernels.signals.options import SignalOptions
 from rtctl.kernels.signals.records import table_key
 from rtctl.kernels.signals.table import Tabulated
@@ -52,6 +55,12 @@ class BlockChoice(KernelChoice):
         if isinstance(self.options, BlockOptions):
             return dict.fromkeys(self.options.output_names(), "")
         return {port: self.kernel.unit_of(port) for port in self.kernel.ports_of(OUTPUT)}
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """Where it saturates. Resting on a limit of 0 does no harm, so that counts as none."""
+        lowest, highest = self.options.span().values() if isinstance(self.options, Clamped) else ENDLESS
+        return None if (lowest, highest) == ENDLESS else (lowest or -math.inf, highest or math.inf)
 
     def resolved(self) -> dict[str, Any]:
         keys: dict[str, Any] = {"type": self.name}

@@ -27,6 +27,7 @@ class _Link(NamedTuple):
     element: int = 0
 
 
+_PASSING = ("gain", "delay", "notch", "lowpass", "lead_lag")
 _Links = dict[str, list[_Link]]  # by the role of the node that reads them
 _Units = dict[str, str]  # of blocks' outputs
 
@@ -44,6 +45,8 @@ def wire(
     links = _of_blocks(blocks, names) | _of_axes(tasks, names) | _of_outputs(outputs, rig, names, document)
     by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
     order = _order(links, by_role, tasks, document)
+    for name in tasks:
+        links[qualified(name, "limits")] += _driving(links[qualified(name, "controller")], links, by_role)
     nodes = {role: _node(role, links[role], by_role.get(role)) for role in order}
     units = _carry_units({role: by_role[role] for role in order if role in by_role}, nodes, links, document)
     for link in (link for role in order for link in links[role]):
@@ -81,6 +84,18 @@ def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
             source = names.find(options.signal.strip(), key)
             links[qualified(name, "controller")].append(_Link(source, key, "value", task.axis.units.output))
     return links
+
+
+def _driving(reads: list[_Link], links: _Links, blocks: Mapping[str, BlockChoice]) -> list[_Link]:
+    """The saturation guard must see a block that clamps the control before the limiter could."""
+    for _ in blocks:  # a loop of delays has no end
+        block = blocks.get(reads[0].source.after or "") if len(reads) == 1 else None
+        if block is None or f"blocks.{reads[0].source.name}" != reads[0].source.after:
+            break
+        if block.limits:
+            return [reads[0]._replace(port="driving", unit="")]
+        reads = links[f"blocks.{reads[0].source.name}"] if block.name in _PASSING else []
+    return []
 
 
 def _of_outputs(outputs: Mapping[str, Any], rig: Rig, names: SignalNames, document: Document) -> _Links:

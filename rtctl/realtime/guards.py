@@ -130,6 +130,7 @@ def _saturated(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> b
     if sample.phase != Phase.EXPERIMENT:
         # The tighter limit may be so low that the hold PID's noise reaches it, and then it harms nothing.
         return clamped and abs(sample.output - limits.safe_output) >= _STRONG * span
+    clamped = clamped or not limits.driving_min < guard.driving < limits.driving_max
     # Noise keeps touching a slew limit, so that counts only while the output is far from what is asked of it.
     return clamped or abs(wanted - sample.output) > _BEHIND * span
 

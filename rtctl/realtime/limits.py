@@ -53,6 +53,9 @@ class Limits(Record):
     stop_side: int = 1  # it rests on the lower stop; -1 for the upper one, 0 for neither
     idle: int = 0  # it has no approach and no park, so it keeps the safe output through those of others
     back_emf: float = 0.0  # V for each unit of speed, which drive no current
+    overpowering: float = math.inf  # V: no output could hold a load above this
+    driving_min: float = -math.inf  # the limits of the block that drives the axis
+    driving_max: float = math.inf
     resistance: float = 0.0  # for the coil's energy, where that is not 1/conductance; NaN if it is not known
     spring: float = 0.0
     relaxed: float = 0.0
@@ -60,6 +63,7 @@ class Limits(Record):
     listening: float = 0.0  # s at the start in which the reading's noise is learnt, with no stop to do that on
 
 
+OF_BLOCKS = ("driving_min", "driving_max")  # these follow the experiment, and not the rig
 # The fields that a live change may alter, each with the function that picks the tighter of two values.
 TIGHTER = dict.fromkeys(
     ("output_min", "position_min", "start_min", "reading_min", "saturation_trips", "response_trips"), max
@@ -97,6 +101,7 @@ class Guard(Record):
     missed: Scratch
     experimenting: Annotated[int, UNLOGGED]  # the gate of the controller's step
     added_feedforward: Scratch  # the part of it that is in `Sample.feedforward`
+    driving: Scratch  # that block's output
     floor: Scratch  # the output's limits in this phase
     ceiling: Scratch
     lowest: Scratch  # what the output may be in this tick, given the slew limit too

@@ -15,6 +15,7 @@ _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its
 _SOFTEST, _STIFFEST = 0.5, 2.0  # its spring, as a multiple of the model's
 _SPRING_ERROR = 0.42  # by which that may be off without a warning
 _MOVING = 0.15  # of the friction, spent on damping
+_SLOWING = 0.1  # of a load, spent on inertia
 _RECENT = 4.0  # smoothing times
 _CHANGING, _SURGE = 0.07, 0.4  # of the friction, within that time
 _LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable that creeps
@@ -59,7 +60,7 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
     on_stop = on_its_stop(limits, sample)
     _note_signs_of_life(guard, sample, on_stop or sample.tick * sample.period < limits.listening)
     answered = _answers_in_full(limits, guard, sample, applied)
-    if not on_stop and _stalled(limits, guard, sample):
+    if not on_stop and (_stalled(limits, guard, sample) or _running_away(limits, guard, applied, inertial)):
         guard.guard_response += sample.dt
     elif on_stop or _explained(limits, guard, sample, least, most, answered):
         guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
@@ -131,6 +132,17 @@ def _stalled(limits: Limits, guard: Guard, sample: Sample) -> bool:
     straining = guard.unsaturated == 0.0 and abs(guard.guard_load - weight) > most
     still = abs(apparent_drag(limits) * guard.speed.thrice) < _MOVING * limits.friction
     return straining and sample.output != limits.safe_output and still
+
+
+@helper
+def _running_away(limits: Limits, guard: Guard, applied: float, inertial: float) -> bool:
+    """Moving against the output without slowing down, as if under a load that no output could hold.
+
+    Behind a reversed sensor that load is steady, and an axis without stops would go on for ever.
+    """
+    load, way = guard.guard_load - limits.hold, math.copysign(1.0, applied - limits.hold)
+    against = way * load > limits.overpowering + limits.friction and way * guard.speed.thrice < 0.0
+    return against and way * inertial < _SLOWING * way * load
 
 
 @helper

@@ -32,7 +32,13 @@ def check_balance(result):
     assert tilt[0] == pytest.approx(3, abs=0.2) and np.abs(tilt[10_000:]).max() < 1
 
 
+def check_tracking(result):
+    true, wanted = (during_experiment(result, name) for name in ("true_position", "reference"))
+    assert np.ptp(wanted) > 9e-4 and np.abs(true - wanted).max() < 1e-5
+
+
 EXAMPLES = {"xy_circle": check_circle, "motor_speed": check_speed, "furuta_lqr": check_balance}
+EXAMPLES |= {"flexure_move": check_tracking, "flexure_path": check_tracking}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -46,6 +52,14 @@ def test_an_example_does_its_job_and_replays(tmp_path, shm, name, where):
     assert result.header.attributes["driver"] == where
     EXAMPLES[name](result)
     assert rtctl.replay(result).identical
+
+
+@pytest.mark.parametrize("name", ["flexure_move", "flexure_path"])
+def test_the_flexure_needs_its_notch_and_gains_from_its_feedforward(name):
+    whole, unfed = (simulated(name, *keys).metrics["rms_error"] for keys in ([], ["feedforward=none"]))
+    assert whole < 0.1 * unfed
+    ringing = simulated(name, "filters=[]")
+    assert ringing.status == "tripped" or ringing.metrics["rms_error"] > 10 * whole
 
 
 def test_cross_coupling_makes_the_circle_rounder():

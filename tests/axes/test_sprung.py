@@ -330,5 +330,5 @@ def test_identify_needs_no_damping_and_warns_of_a_spring(tmp_path):
     for plant, warns in (({"damping": 0}, False), ({"stiffness": 100}, True)):
         write(tmp_path, job, {"driver": "sim", "plant": plant})
         found = rtctl.identify(result, rig=tmp_path / "rig.yaml", fit="paper")
-        assert found.model.K == pytest.approx(17.16 / 5.23 / 80.49, rel=0.05)
+        assert pytest.approx(17.16 / 5.23 / 80.49, rel=0.05) == found.model.K
         assert any("has a spring" in warning for warning in found.warnings) == warns

@@ -77,7 +77,7 @@ class Assembly:
             index = [channel.name for channel in self._layout.outputs].index(name)
             limited = _Move(address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index))
             return self._step(self._guard(channels.limit, node.role), name, before=self._wires(node), after=[limited])
-        return self._step(self._guard(axis.limit, node.role), owner)
+        return self._step(self._guard(axis.limit, node.role), owner, before=self._wires(node))
 
     def _controller(self, name: str, node: Node) -> Iterator[Step]:
         gate, filters = address_in(self._memory.guard(name), "experimenting"), qualified(name, "filters")

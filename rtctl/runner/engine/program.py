@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from rtctl.config.experiment import Experiment
 from rtctl.contract import Kernel, Record
+from rtctl.contract.options import ENDLESS
 from rtctl.contract.record import fields_of, memory_of
 from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.schedule import PARTS, Schedule
 from rtctl.kernels.signals.records import Source
 from rtctl.log.layout import Layout, qualified
-from rtctl.realtime.limits import TIGHTER, Limits
+from rtctl.realtime.limits import OF_BLOCKS, TIGHTER, Limits
 from rtctl.runner.engine.settings import channel_limits, limits_for, schedule_for
 
 
@@ -95,6 +96,9 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
     records |= {f"inputs.{channel.name}": channel_limits(channel, rig.emergency_stop) for channel in rig.inputs}
     records |= {f"outputs.{channel.name}": channel_limits(channel, rig.enable) for channel in rig.outputs}
     program = Program(rate, kernels, records, experiment.layout, experiment.tables)
+    for node in experiment.layout.nodes:
+        if isinstance(own := records[node.role], Limits) and node.wires:
+            own.driving_min, own.driving_max = experiment.blocks[node.wires[0].signal].limits or ENDLESS
     for name in program.axes:  # they share one loop, and one park
         program.limits(name).longest_gap, program.limits(name).missed_share = rig.longest_gap, rig.missed_share
         program.schedule(name).longest_park_ticks = program.park_ticks
@@ -118,7 +122,7 @@ def program_after(before: Program, experiment: Experiment, restarted: Collection
     for name, source in program.sources.items():
         source.signal.restarts = earlier[name].signal.restarts + (name in restarted)
     for axis in program.axes:
-        for name in fields_of(Limits).keys() - TIGHTER.keys():
+        for name in fields_of(Limits).keys() - {*TIGHTER, *OF_BLOCKS}:
             setattr(program.limits(axis), name, getattr(before.limits(axis), name))
         program.records[qualified(axis, "hold")] = before.records[qualified(axis, "hold")]
         old, new = before.schedule(axis), program.schedule(axis)

@@ -48,9 +48,9 @@ def _model(axis: RigAxis, start: float) -> Model:
     return Model(
         inertia=plant.mass * per_newton,
         drag=plant.damping * per_newton,
-        spring=getattr(plant, "stiffness", 0.0) * per_newton,
-        relaxed=start if axis.transfer else plant.rest_position or 0.0,
-        friction=plant.friction * per_newton,
+        spring=plant.spring,
+        relaxed=plant.relaxed_position if plant.stiffness and not axis.transfer else start,
+        friction=plant.coulomb * per_newton,
     )
 
 
@@ -125,6 +125,7 @@ def _set_model(limits: Limits, axis: RigAxis, rate: float, converters: Converter
     plant, strongest = axis.plant, max(map(abs, axis.limits.output))
     limits.drag, limits.inertia, limits.lags = 1 / plant.K, plant.mass / plant.newtons_per_volt, lags(plant, rate)
     limits.smoothing = max(_SMOOTHING, limits.lags + 1 / rate)
+    limits.overpowering = strongest
     limits.listening = 0.0 if plant.stop_side else _LISTENING
     if plant.stiffness:
         limits.spring, limits.relaxed = plant.spring, plant.relaxed_position
