@@ -325,10 +325,10 @@ def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm
 
 def test_identify_needs_no_damping_and_warns_of_a_spring(tmp_path):
     sweep = {"type": "stepped_sine", "amplitude": "0.3 V", "start": "5 Hz", "end": "50 Hz", "steps": 8}
-    job = open_loop(0) | {"duration": 8, "disturbance": sweep | {"periods": 4, "settle": "0.3 s"}}
+    job = {"controller": "open_loop", "disturbance": sweep | {"periods": 4, "settle": "0.3 s"}}
     result = simulated(tmp_path, job, {"driver": {"type": "sim", "noise": "10 nm"}})
     for plant, warns in (({"damping": 0}, False), ({"stiffness": 100}, True)):
         write(tmp_path, job, {"driver": "sim", "plant": plant})
         found = rtctl.identify(result, rig=tmp_path / "rig.yaml", fit="paper")
-        assert pytest.approx(17.16 / 5.23 / 80.49, rel=0.05) == found.model.K
+        assert found.model.tau == pytest.approx(0.538 / 80.49, rel=0.05)
         assert any("has a spring" in warning for warning in found.warnings) == warns
