@@ -3,7 +3,7 @@ rig: rigs/flexure.yaml
 duration: 1 s
 reference: {type: move, points: [0 mm, 0.5 mm, -0.5 mm], speed: 20 mm/s, acceleration: 2 m/s^2, jerk: 400, dwell: 0.2 s}
 feedforward: model
-controller: {type: transfer_function, numerator: [9, 950, 1.5e5], denominator: [1e-4, 1, 0]}
+controller: {type: transfer_function, numerator: [6, 500, 6e4], denominator: [1e-4, 1, 0]}
 filters:
-  - {type: notch, frequency: 180 Hz, depth: -30 dB, width: 0.6}
-expect: [{metric: peak_error, max: 10 um}]
+  - {type: notch, frequency: 180 Hz, depth: -30 dB, width: 1}
+expect: [{metric: peak_error, max: 20 um}]

@@ -16,7 +16,7 @@ from rtctl.cli import app
 from rtctl.config import axes, channels, drivers, expectation, experiment, limits, linear_plant, rig, study
 from rtctl.config.validation import _models_in
 from rtctl.contract import Plant
-from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS
+from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, FILTERS
 from rtctl.kernels.signals import SIGNALS
 
 PINNED = Path(__file__).with_name("public_surface.txt")
@@ -93,6 +93,7 @@ def keys():
     }
     models |= {f"signal.{name}": model for name, model in SIGNALS.items()}
     models |= {f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()}
+    models |= {f"filter.{name}": model for name, model in FILTERS.items()}
     models |= {f"block.{name}": block.options for name, block in BLOCKS.items()}
     models |= {
         f"driver.{name}": drivers.installed_drivers()[name].load().options_type for name in ("sim", "hil", "nidaq")

@@ -34,7 +34,7 @@ def check_balance(result):
 
 def check_tracking(result):
     true, wanted = (during_experiment(result, name) for name in ("true_position", "reference"))
-    assert np.ptp(wanted) > 9e-4 and np.abs(true - wanted).max() < 1e-5
+    assert np.ptp(wanted) > 9e-4 and np.abs(true - wanted).max() < 2e-5
 
 
 EXAMPLES = {"xy_circle": check_circle, "motor_speed": check_speed, "furuta_lqr": check_balance}

@@ -1,7 +1,7 @@
 """Logs as each format was released. Every later version must open and replay them: never make them again.
 
 Between them they hold every built-in kernel, live changes, missed slots, saturation, a trip and a user's kernel;
-and in format 2 several axes, channels, blocks, a user's block and a table.
+and in format 2 several axes, channels, blocks, a user's block, filters, tables and every kind of signal.
 """
 
 from pathlib import Path
