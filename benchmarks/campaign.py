@@ -13,7 +13,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import rtctl
-from benchmarks.common import CONFIGS
+from benchmarks.common import CONFIGS, ON_THE_PAPERS_RIG
 from rtctl.config.loading import Portable, load_rig
 from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.unpaced import simulation
@@ -21,7 +21,7 @@ from rtctl.runner.engine.unpaced import simulation
 RUNS = 10_000
 SOUND_SHARE = 0.25
 RATE, RESISTANCE = 5000, 5.23
-EXPERIMENTS = sorted(path.stem for path in CONFIGS.glob("*.yaml"))
+EXPERIMENTS = [path.stem for path in ON_THE_PAPERS_RIG]
 # Each fault after which the output can still be written, and the words that lead a user to it.
 CLUES = {
     "sensor_frozen": ("sensor's supply", "sensor is not stuck"),
@@ -108,7 +108,7 @@ def play(name: str, plant: dict, fault: dict | None) -> tuple[Ending, dict]:
 
 def judge(number: int) -> Verdict:
     name, plant, fault = draw(number)
-    (status, reason), signals = play(name, plant, fault)
+    (status, reason, _), signals = play(name, plant, fault)
     limits, end = loaded(name).rig.limits, signals["time"][-1]
     output = np.repeat(signals["output"][:-1], np.diff(signals["tick"]))  # held through a stall
     limited = np.flatnonzero((output <= limits.output[0]) | (output >= limits.output[1]))

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 CONFIGS = Path(__file__).parent.parent / "configs"
+ON_THE_PAPERS_RIG = sorted(path for path in CONFIGS.glob("*.yaml") if "\nrig:" not in path.read_text())
 CHIRP = CONFIGS / "chirp_chosm.yaml"
 RTCTL = [sys.executable, "-m", "rtctl"]
 

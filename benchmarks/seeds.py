@@ -1,11 +1,11 @@
 """False trips of the shipped experiments over 100 noise seeds."""
 
 import rtctl
-from benchmarks.common import CONFIGS
+from benchmarks.common import ON_THE_PAPERS_RIG
 
 
 def main() -> None:
-    for path in sorted(CONFIGS.glob("*.yaml")):
+    for path in ON_THE_PAPERS_RIG:
         trips = 0
         for seed in range(100):
             result = rtctl.simulate(rtctl.load(path, overrides={"rig.driver.seed": seed}))

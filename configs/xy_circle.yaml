@@ -18,5 +18,5 @@ blocks:
   y_across: {type: product, inputs: [sin, contour]}
   x_demand: {type: gain, inputs: [x.error, x_across], gain: [-1, -3]}
   y_demand: {type: gain, inputs: [y.error, y_across], gain: [-1, -3]}
-  x_pid: {type: pid, input: x_demand, kp: 1200, ki: 15000, kd: 10, limits: [-5 V, 5 V]}
-  y_pid: {type: pid, input: y_demand, kp: 1200, ki: 15000, kd: 4, limits: [-5 V, 5 V]}
+  x_pid: {type: pid, input: x_demand, kp: 1500, ki: 30000, kd: 12, limits: [-5 V, 5 V]}
+  y_pid: {type: pid, input: y_demand, kp: 1500, ki: 30000, kd: 5, limits: [-5 V, 5 V]}

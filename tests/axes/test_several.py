@@ -170,7 +170,7 @@ def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path)
         ("rig.driver={type: hil, axes: {x: {bench: b}}}", "is the same for all axes"),
         ("rig.driver={type: nidaq}", "serves one axis"),
         ("rig.driver.true_plant.mass=0", "axes.y.true_plant.mass: 0 is out of range"),
-        ("rig.axes.y.plant={inertia: 1, damping: 1, torque_constant: 1, amplifier: current}", "cannot rest off"),
+        ("rig.axes.y.plant={inertia: 1, damping: 1, torque_constant: 1, amplifier: current}", "keep the axis moving"),
         ("rig.inputs.x={}", "is also among the axes"),
         ("rig.inputs.amps.unit=mA", 'write "A"'),
         ("rig.inputs.amps.simulated_as=y.speed", "is in A, but the model gives y.speed in m/s"),

@@ -135,7 +135,8 @@ def test_which_rig_is_chosen(cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_resolved_form_loads_as_the_same_experiment(path):
-    first = experiment(path.stem, "rig.driver.true_plant={mass: 0.6, delay: 3 samples}")
+    heavier = [] if "rig: " in path.read_text() else ["rig.driver.true_plant.mass=0.6"]  # their rigs have their own
+    first = experiment(path.stem, *heavier, "rig.driver.true_plant.delay=3 samples")
     again = Portable.of(first).load()
     assert (again.resolved(), again.rig.resolved()) == (first.resolved(), first.rig.resolved())
 

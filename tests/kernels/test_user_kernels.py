@@ -10,8 +10,9 @@ import pytest
 
 import rtctl
 from rtctl.config.screening import impurities
-from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS, schedule
+from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, schedule
 from rtctl.kernels.controllers import chosm, hold_pid
+from rtctl.kernels.filters import chain
 from rtctl.realtime import tick
 from tests.support import BRIEF, CONFIGS, GENTLE, TIMINGS, T, during_experiment, experiment, simulated
 
@@ -130,8 +131,16 @@ def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, law, 
 
 
 def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
-    kernels = [*CONTROLLERS.values(), *DIFFERENTIATORS.values(), hold_pid.step, schedule.step]
-    assert [impurities(kernel.step) for kernel in kernels] == [[]] * 7
+    kernels = [
+        *CONTROLLERS.values(),
+        *DIFFERENTIATORS.values(),
+        *BLOCKS.values(),
+        hold_pid.step,
+        schedule.step,
+        chain.step,
+    ]
+    steps = {kernel.step for kernel in kernels} | {chain.pass_back_limits}
+    assert len(steps) > 20 and not any(map(impurities, steps))
     assert [problem.split(":")[0] for problem in impurities(tick.run)] == ["calls clock_gettime"]
 
 

@@ -36,7 +36,7 @@ def extra(name, spoil=False):
             counts.append(allocations() - before)
         return counts[2] - counts[1], machine.exchange.written
 
-sound = [extra(name) for name in ("chirp_chosm", "chirp_pid", "xy_circle", "furuta_lqr")]
+sound = [extra(name) for name in ("chirp_chosm", "chirp_pid", "xy_circle", "furuta_lqr", "flexure_path")]
 print(json.dumps([*sound, extra("step", spoil=True)]))
 """
 
@@ -47,7 +47,7 @@ def test_a_run_allocates_nothing_per_tick(tmp_path):
     subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, Path(__file__).parent / "count_allocations.c"], check=True)
     environment = os.environ | {"LD_PRELOAD": str(counter), "PYTHONMALLOC": "malloc"}
     printed = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=ROOT, env=environment, timeout=PATIENCE)
-    chosm, pid, axes, own_plant, spoilt = json.loads(printed)
+    chosm, pid, axes, own_plant, table_and_filters, spoilt = json.loads(printed)
     assert chosm == pid == [0, 347501]
-    assert (axes, own_plant) == ([0, 42501], [0, 25001])
+    assert (axes, own_plant, table_and_filters) == ([0, 42501], [0, 25001], [0, 28501])
     assert spoilt[0] >= 100  # the counter does see a tick that allocates

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.common import ON_THE_PAPERS_RIG
 from tests.reference_loop import respond
-from tests.support import CONFIGS, during_experiment, first_harmonic, simulated
+from tests.support import during_experiment, first_harmonic, simulated
 
 
 @pytest.mark.parametrize(
@@ -38,7 +39,7 @@ def test_the_whole_loop_follows_python_control():
     assert np.abs(error - respond(disturbance, position - true)).max() < 0.01 * np.abs(error).max()
 
 
-@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", ON_THE_PAPERS_RIG, ids=lambda path: path.stem)
 def test_shipped_experiments_complete_inside_the_stroke(path):
     result = simulated(path.stem)
     true = during_experiment(result, "true_position")
