@@ -1,0 +1,21 @@
+# Written by `rtctl tune` from tune_pid.yaml.
+# Worst rms_error from 0 s on, over 72 cases that the search did not see: 21.2 µm.
+# These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig.
+rig: rig.yaml
+rate: 5 kHz
+duration: 3.5 s
+disturbance:
+  type: move
+  points: [0, 1, -1, 1, -1, 1, -1, 0]
+  speed: 100
+  acceleration: 324
+reference:
+  type: move
+  points: [9 mm, 9 mm, 11 mm, 9 mm, 8.9 mm]
+  speed: 10 mm/s
+  acceleration: 0.2 m/s^2
+  dwell: 0.55 s
+differentiator: {type: red, r: 19.35}
+controller: {type: pid, kp: 9019.0, ki: 669500.0, kd: 37.55}
+filters:
+- {type: notch, frequency: 140 Hz, depth: -30 dB, width: 0.7}

@@ -1,0 +1,21 @@
+# Written by `rtctl tune` from tune_super_twisting.yaml.
+# Worst rms_error from 0 s on, over 72 cases that the search did not see: 23.55 µm.
+# These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig.
+rig: rig.yaml
+rate: 5 kHz
+duration: 3.5 s
+disturbance:
+  type: move
+  points: [0, 1, -1, 1, -1, 1, -1, 0]
+  speed: 100
+  acceleration: 324
+reference:
+  type: move
+  points: [9 mm, 9 mm, 11 mm, 9 mm, 8.9 mm]
+  speed: 10 mm/s
+  acceleration: 0.2 m/s^2
+  dwell: 0.55 s
+differentiator: {type: red, r: 16.36}
+controller: {type: super_twisting, k1: 10.4, k2: 31.98, lambda: 200.5, input_gain: 6.1}
+filters:
+- {type: notch, frequency: 140 Hz, depth: -30 dB, width: 0.7}
