@@ -1,0 +1,133 @@
+"""PID, CHOSM and super-twisting, tuned alike, on the paper's rig with stiction and a resonance.
+
+`python -m experiments.comparison [FIGURE]` prints the table and draws the figure. docs/studies.md gives the method.
+"""
+
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import rtctl
+from experiments.common import between
+
+FILES = Path(__file__).parent / "stiction"
+CONTENDERS = {"pid": "PID", "chosm": "CHOSM", "super_twisting": "super-twisting"}
+SEEDS = (0, 1)  # of the search
+PLANTS = 50
+VARIED = {  # as `vary` in the studies
+    "true_plant.mass": (0.4304, 0.6456, "kg"),
+    "true_plant.friction.static": (0.35, 0.7, "N"),
+    "true_plant.modes.0.frequency": (126, 154, "Hz"),
+    "true_plant.delay": (1, 5, "samples"),
+    "noise": (1, 8, "um"),
+}
+DURATION = 3.5
+DISTURBED_UNTIL = 1.0
+MOVES = ((1.1, 1.35), (1.9, 2.15), (2.7, 2.745))
+MOVE_NAMES = ("+2 mm", "−2 mm", "−0.1 mm")
+RESTS = ((1.6, 1.9), (2.4, 2.7), (3.2, 3.5))  # the last 0.3 s before the next move, or the end
+
+
+def unseen_plants():
+    """Drawn from inside the ranges, whose corners the search saw, and each with noise of its own."""
+    random = np.random.default_rng(2208)
+    return [
+        {f"rig.driver.{key}": f"{random.uniform(low, high):.4f} {unit}" for key, (low, high, unit) in VARIED.items()}
+        | {"rig.driver.seed": 1000 + number}
+        for number in range(PLANTS)
+    ]
+
+
+def run(contender, seed, plant=None):
+    """The time, the carriage's true error in µm, which leaves out the sensor's noise, and the control."""
+    result = rtctl.simulate(rtctl.load(FILES / f"{contender}_seed{seed}.yaml", overrides=plant))
+    if result.status != "completed":
+        raise RuntimeError(f"{contender}, seed {seed}, on {plant}: {result.stop_reason}")
+    time, position, reference, control = between(result, 0, DURATION, "true_position", "reference", "control")
+    return time, 1e6 * (position - reference), control
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def measure(time, error, control):
+    rests = [error[(time >= start) & (time < end)] for start, end in RESTS]
+    return {
+        "rms error (µm)": rms(error),
+        "disturbed (µm)": rms(error[time < DISTURBED_UNTIL]),
+        "peak error (µm)": np.abs(error).max(),
+        "at rest (µm)": rms(np.concatenate(rests)),
+        "hunting (µm)": max(np.ptp(rest) for rest in rests),
+        "effort (V²)": np.mean(control**2),
+        "chatter (V/s)": np.abs(np.diff(control)).sum() / DURATION,
+    }
+
+
+@cache
+def judge(contender, seed):
+    """Each measure, with a value for each unseen plant."""
+    rows = [measure(*run(contender, seed, plant)) for plant in unseen_plants()]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def table():
+    """In Markdown. Each cell is the median over the plants, and in brackets the worst."""
+    names = list(judge("pid", 0))
+    rows = [["", "seed", *names], ["---"] * (2 + len(names))]
+    for contender, label in CONTENDERS.items():
+        for seed in SEEDS:
+            cells = [f"{digits(np.median(each))} ({digits(each.max())})" for each in judge(contender, seed).values()]
+            rows.append([label, str(seed), *cells])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def digits(value):
+    return f"{value:.{3 if value < 0.5 else 1 if value < 30 else 0}f}"
+
+
+def draw():
+    figure = Figure(figsize=(7.5, 7.5), layout="constrained")
+    figure.suptitle("Tuned alike, on the paper's rig with stiction and a resonance (simulated)")
+    top, bottom = figure.subfigures(2, height_ratios=(5, 2))
+    draw_errors(top)
+    draw_spread(bottom)
+    return figure
+
+
+def draw_errors(figure):
+    rows = figure.subplots(len(CONTENDERS), sharex=True, sharey=True)
+    for number, (axes, (contender, label)) in enumerate(zip(rows, CONTENDERS.items(), strict=True)):
+        time, error, _ = run(contender, SEEDS[0])
+        axes.plot(time, error, color=f"C{number}", linewidth=0.6)
+        axes.set_ylabel(f"{label}\nerror (µm)")
+        for span in ((0, DISTURBED_UNTIL), *MOVES):
+            axes.axvspan(*span, color="0.92", zorder=0)
+    for (start, end), name in zip(((0, DISTURBED_UNTIL), *MOVES), ("±1 V disturbance", *MOVE_NAMES), strict=True):
+        rows[0].text((start + end) / 2, 1.03, name, ha="center", transform=rows[0].get_xaxis_transform())
+    rows[-1].set_xlabel("time (s), on the nominal plant with the gains of seed 0")
+
+
+def draw_spread(figure):
+    figure.supxlabel(f"a dot for each of {PLANTS} unseen plants, and their median; seed 0 above seed 1", fontsize=9)
+    names = ("rms error (µm)", "disturbed (µm)", "at rest (µm)", "chatter (V/s)")
+    columns = figure.subplots(1, len(names), sharey=True)
+    for axes, name in zip(columns, names, strict=True):
+        for number, contender in enumerate(CONTENDERS):
+            for seed, height in zip(SEEDS, (number - 0.15, number + 0.15), strict=True):
+                values = judge(contender, seed)[name]
+                axes.plot(values, np.full(PLANTS, height), ".", color=f"C{number}", alpha=0.35, markeredgewidth=0)
+                axes.plot(np.median(values), height, "k|")
+        axes.set(xlabel=name, xlim=(0, 1.08 * axes.get_xlim()[1]))
+    columns[0].set(yticks=range(len(CONTENDERS)), yticklabels=CONTENDERS.values(), ylim=(len(CONTENDERS) - 0.5, -0.5))
+
+
+if __name__ == "__main__":
+    print(table())
+    path = Path(sys.argv[1] if sys.argv[1:] else "runs/paper/comparison.png")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draw().savefig(path)
+    print(f"wrote {path}")
