@@ -13,6 +13,7 @@ from rtctl.config.blocks import BlockChoice, read_blocks, with_units_stated
 from rtctl.config.choices import KernelChoice, Supplied
 from rtctl.config.document import Document
 from rtctl.config.expectation import Expectation, read_expectations
+from rtctl.config.filters import FiltersChoice
 from rtctl.config.rig import Rig, build_rig
 from rtctl.config.sections import keys_under
 from rtctl.config.signals import SignalChoice
@@ -25,6 +26,7 @@ from rtctl.contract import Unit
 from rtctl.contract.table import MOST_TABLE_VALUES
 from rtctl.contract.units import Duration
 from rtctl.errors import suggest
+from rtctl.kernels.filters.options import LinearOptions
 from rtctl.log.layout import Layout, qualified
 
 LONGEST = 30 * 86400.0  # s
@@ -96,6 +98,9 @@ class Experiment:
     @property
     def warnings(self) -> list[str]:
         notes = [note for table in self._tables.values() for note in table.notes]
+        for role, choice in self.choices.items():
+            systems = choice.options.filters if isinstance(choice, FiltersChoice) else [choice.options]
+            notes += [f"{role}: {text}" for own in systems if isinstance(own, LinearOptions) for text in own.doubts()]
         return [*self.rig.warnings, *notes, *(self.unmodelled_inputs() if self.rig.driver_name == "sim" else ())]
 
     def unmodelled_inputs(self) -> list[str]:

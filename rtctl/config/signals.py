@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from rtctl.config.document import Document, Key
 from rtctl.config.sections import keys_under
 from rtctl.config.tables import Matrix, ReadTable
@@ -75,6 +77,8 @@ def read_signal(
 ) -> SignalChoice:
     """`kept` are the tables that stand in for files, by `role` and name."""
     data, feeds_forward = keys_under(document, key[:-1]).get(str(key[-1]), default), key[-1] == "feedforward"
+    if isinstance(data, np.ndarray):
+        raise document.error(key, 'is an array: give it as {"type": "table", "values": array}')
     if feeds_forward and (data is None or data == [] or means_no_limit(data)):
         return SignalChoice()
     if data == []:

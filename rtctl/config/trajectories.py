@@ -10,6 +10,8 @@ from rtctl.contract.dimensions import fits
 from rtctl.errors import InputError
 from rtctl.kernels.signals.table import Tabulated
 
+_OVERSHOOT = 0.2  # of the rows' range
+_MANY_ROWS = 100_000
 _OF_THE_SOURCE = ("file", "column", "time", "values")
 
 
@@ -44,7 +46,17 @@ def with_rows(
             loaded = None
     if loaded is None or not np.isfinite(loaded.matrix * loaded.scale).all():
         raise document.error(key, "overflows: check its numbers, and its scale")
+    if matrix is not kept and len(matrix) < _MANY_ROWS and (options.file or options.period):
+        notes += _overshoot(loaded, document, key)
     return loaded.model_copy(update={"values": None if options.file else STORED}), ReadTable(None, loaded.matrix, notes)
+
+
+def _overshoot(options: Tabulated, document: Document, key: Key) -> list[str]:
+    (low, high), rows = options.swing(0.0), options.scale * options.matrix[:, 0]
+    if high - low <= (1 + _OVERSHOOT) * np.ptp(rows):
+        return []
+    finding = f"its spline swings from {low:.4g} to {high:.4g}, its rows only from {rows.min():.4g} to {rows.max():.4g}"
+    return [str(document.error(key, f'{finding}: give more rows, a move, or "interpolation: linear"'))]
 
 
 def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]:
@@ -72,6 +84,8 @@ def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]
         time, own = in_si(sheet, clocks[0])
         if not fits(own, "s") or len(time) != len(values):
             raise sheet.error(f'{clocks[0].title} is not the time of {series.name}: choose it with the key "time"')
+        if time[0] < 0:
+            sheet.notes.append(f"its first row, at {time[0]:g} s, is played at time 0")
         if (stuck := np.flatnonzero(np.diff(time) <= 0)).size:
             raise sheet.error(f'the time does not rise at sample {stuck[0] + 2}: mend it, or give the rows\' "period"')
     return np.column_stack([values, time - time[0]]), [f"{path}: {note}" for note in sheet.notes]

@@ -154,7 +154,8 @@ def _experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
     sample.disturbance, sample.added_feedforward = course.playing[_DISTURBANCE].value, feedforward.value
     if feedforward.model and not schedule.stays:
         moving = model.inertia * reference.acceleration + model.drag * reference.rate
-        steady = model.spring * (reference.value - model.relaxed) + model.friction * sign(reference.rate)
+        sliding = sign(reference.rate) if abs(reference.rate) > schedule.sources[_REFERENCE].signal.creep else 0.0
+        steady = model.spring * (reference.value - model.relaxed) + model.friction * sliding
         sample.added_feedforward += feedforward.model * (moving + steady)
 
 

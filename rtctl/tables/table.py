@@ -12,7 +12,7 @@ from rtctl.errors import InputError, printable
 
 Values = NDArray[np.float64]
 
-_TITLE = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|(?:[/_]| in )\s*(mm|cm|[uµμn]m|[mnuµμ]s|mV))")
+_TITLE = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|(?:[/_ ]| in )\s*(mm|cm|[uµμn]m|[mnuµμ]s|mV|mA|deg|m?rad))")
 
 
 @dataclass(frozen=True)

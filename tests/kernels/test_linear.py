@@ -201,20 +201,65 @@ def test_a_double_integrator_a_resonator_and_an_unstable_pole_stay_bounded(tmp_p
     )
 
 
-@pytest.mark.parametrize(
-    "change", [{"controller.gain": 2}, {"controller": PID / (s / 900 + 1)}, {"filters": [NOTCH] * 2}]
-)
-def test_a_live_change_causes_no_bump(change):
-    first = Portable.of(experiment("step", "expect=[]", "reference=9 mm", "disturbance=1 V", "rig.driver.noise=1e-9"))
-    first = first.load({"controller": PID, "filters": [NOTCH], "duration": 3})
+def changed_live(first, change, tick):
     with simulation(first, capacity=None) as run:
         after = program_after(run.machine.program, Portable.of(first).load(change))
         header = run.header()
         header.revisions *= 2
-        run.finish([(25_000, after)])
+        run.finish([(tick, after)])
         result = in_memory(run, header)
-    assert result.signals["revision"][26_000] == 1
+    assert result.signals["revision"][tick] == 1
+    return result
+
+
+RESONATOR = 1 + 20 * s / (s**2 + 900)
+BANK = PID + sum(control.ss(300 * s / (s**2 + (30 * k) ** 2)) for k in range(1, 16))
+SLOW = {"type": "lowpass", "cutoff": "10 rad/s"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "change"),
+    [
+        ({"controller": PID}, {"controller.gain": 1.001}),
+        ({"controller": PID}, {"controller": control.ss(DISCRETE)}),
+        ({"controller": PID * RESONATOR}, {"controller.gain": 1.001}),
+        ({"controller": RESONATOR}, {"controller.denominator.2": 900.9}),
+        ({"controller": BANK}, {"controller": 1.001 * BANK}),
+        ({"filters": [{"type": "notch", "frequency": "5 Hz", "width": 0.2}]}, {"filters.0.depth": 0.101}),
+        ({"filters": [RESONATOR, SLOW | {"cutoff": "600 Hz"}]}, {"filters.1.cutoff": "601 Hz"}),
+        ({"filters": [SLOW | {"order": 9}]}, {"filters.0.cutoff": "10.01 rad/s"}),
+        ({"filters": [SLOW, SLOW]}, {"filters": [SLOW, SLOW, NOTCH | {"frequency": "2 kHz", "width": 0.1}]}),
+        ({"filters": [1 + 3 / s + 9 / s**2]}, {"filters.0.gain": 1.001}),
+        ({"filters": [1 + 3 / (s - 3)]}, {"filters.0.gain": 1.001}),
+    ],
+    ids=range(11),
+)
+@pytest.mark.parametrize("tick", [3001, 3217])
+def test_a_small_live_change_has_a_small_effect_at_any_instant(tmp_path, keys, change, tick):
+    waves = [0.01, *({"type": "sine", "amplitude": 0.01, "frequency": f"{omega} rad/s"} for omega in (30, 77))]
+    keys = {"controller": P, "reference": waves, "duration": 1.5} | keys
+    unchanged = played(tmp_path, keys)["control"]
+    changed = changed_live(rtctl.load(tmp_path / "job.yaml", overrides=keys), change, tick)
+    assert_close(during_experiment(changed, "control"), unchanged, 0.012)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"controller.gain": 2}, {"controller": PID / (s / 900 + 1)}, {"filters": [NOTCH] * 2}, {"filters": [SLOW]}],
+)
+def test_a_large_live_change_at_rest_causes_no_bump(change):
+    first = Portable.of(experiment("step", "expect=[]", "reference=9 mm", "disturbance=1 V", "rig.driver.noise=1e-9"))
+    result = changed_live(first.load({"controller": PID, "filters": [NOTCH], "duration": 2.5}), change, 25_000)
     np.testing.assert_allclose(during_experiment(result, "control", 1.9), -1, atol=1e-4)
+
+
+def test_discrete_numbers_without_their_period_are_warned_of():
+    def warnings(**keys):
+        numbers = dict(zip(("numerator", "denominator"), signal.iirnotch(120, 2, fs=5000), strict=True))
+        keys = {"controller": PID * s / (s + 0.2), "filters": [{"type": "transfer_function"} | numbers | keys]}
+        return rtctl.load(CONFIGS / "step.yaml", overrides=keys).warnings
+
+    assert warnings(period=T) == [] and "add its period" in warnings()[0]
 
 
 @pytest.mark.parametrize(

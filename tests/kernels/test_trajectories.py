@@ -229,3 +229,17 @@ def test_an_array_that_is_not_finite_is_refused_with_its_row():
     values[40_000] = np.nan
     with pytest.raises(rtctl.RtctlError, match="row 40000 is nan"):
         rtctl.load(CONFIGS / "step.yaml", overrides={"reference": {"type": "table", "values": values}})
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("t,x_mm\n0,8\n1,8\n1.3,10\n2,10\n", "its spline swings"),
+        ("t,x mm\n-1,8\n0,9\n1,10\n", "at -1 s, is played at time 0"),
+        ("t,x_mm\n0,8\n1,9.5\n2,10\n", None),
+    ],
+)
+def test_a_table_that_may_not_play_as_it_was_meant_is_warned_of(tmp_path, text, words):
+    (tmp_path / "a.csv").write_text(text)
+    warnings = experiment("step", f"reference={{type: table, file: {tmp_path / 'a.csv'}}}").warnings
+    assert [words in warning for warning in warnings] == ([True] if words else [])

@@ -37,6 +37,19 @@ def test_it_takes_most_of_the_error_off_a_plant_that_differs_from_the_model():
     assert with_it.metrics["rms_error"] < 0.25 * without.metrics["rms_error"]
 
 
+def test_friction_is_not_fed_forward_where_a_tables_rows_rest():
+    share = (np.arange(120) / 50).clip(0, 1)
+    path = {
+        "type": "table",
+        "values": (0.006 + 0.005 * share**3 * (10 - 15 * share + 6 * share**2)).tolist(),
+        "period": 0.01,
+    }
+    result = simulated("step", *TRACKING, f"reference={path}", "feedforward=model")
+    assert during_experiment(result, "reference_rate", 0.52).any()
+    assert np.abs(during_experiment(result, "added_feedforward", 0.52)).max() < 1e-3
+    assert during_experiment(result, "added_feedforward")[100:2300].min() > 0.1
+
+
 def test_an_integral_that_works_against_it_leaves_the_park_undisturbed():
     result = simulated("step", *TRACKING, "duration=3 s", "reference=9 mm", "feedforward={type: ramp, amplitude: 3 V}")
     parking = result.signals["phase"] == 2
@@ -80,6 +93,7 @@ def test_a_signal_set_live_starts_at_its_own_beginning_unless_only_its_size_chan
             times.append(cli("set", change, "--json").json["time"])
             eventually(lambda: run.last_row["time"] > times[-1] + 0.5)
         assert "loaded before the start" in cli("set", "reference={type: table, values: [9 mm, 8 mm]}").err
+        assert "set its offset too" in cli("set", "reference.slope=1 mm/s").err
         assert "lose its last" in cli("set", "filters=[]").err
     log = rtctl.open_log(tmp_path / "a.h5")
     got = {name: during_experiment(log, name) for name in log.signals}

@@ -36,6 +36,17 @@ _Matrix = Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(_as_rows)]
 class _General(LinearOptions):
     period: Annotated[float | str | None, PlainValidator(_time_or_any)] = None
 
+    def poles(self) -> Any:
+        raise NotImplementedError
+
+    def doubts(self) -> list[str]:
+        poles = self.poles() if self.period is None else ()
+        if len(poles) and np.abs(poles).max() < 1.001 and np.real(poles).max() > 1e-3:
+            return [
+                "is taken as continuous, and so is unstable. If its numbers are a discrete system's, add its period"
+            ]
+        return []
+
     def _stepped(self, system: Linear, period: float) -> Linear:
         if self.period is None:
             return system.by_tustin(period)
@@ -83,6 +94,10 @@ class TransferFunction(_General):
             ahead = "these are powers of z, not of 1/z: end the denominator with zeros, to the numerator's length"
             raise FieldError(key, f"has fewer poles than zeros, {below} and {above}: {ahead if self.period else lacks}")
 
+    def poles(self) -> Any:
+        below = [self.denominator] if self.denominator else [row[3:] for row in self.sections or ()]
+        return np.concatenate([np.roots(polynomial) for polynomial in below])
+
     def system(self, period: float) -> Linear:
         if self.numerator and self.denominator:
             parts = sections_of(self.numerator, self.denominator)
@@ -124,6 +139,9 @@ class StateSpace(_General):
                     key, "is {} by {}, but the others need {} by {}: give a list of rows".format(*matrix.shape, *shape)
                 )
         return Linear(A, B, C, D)
+
+    def poles(self) -> Any:
+        return np.linalg.eigvals(self._matrices().F)
 
     @property
     def output_count(self) -> int:

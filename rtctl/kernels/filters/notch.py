@@ -22,7 +22,7 @@ def _gain_or_decibels(value: Any) -> float:
 class Keys(LinearOptions):
     frequency: Frequency
     depth: Annotated[float, PlainValidator(_gain_or_decibels)] = 0.1
-    width: Annotated[float, Field(gt=0, le=100), Unit("%")] = 0.5
+    width: Annotated[float, Field(gt=0, le=10), Unit("%")] = 0.5
 
     def system(self, period: float) -> Linear:
         w = self.frequency

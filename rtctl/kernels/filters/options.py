@@ -23,6 +23,9 @@ class LinearOptions(KernelOptions):
         """In discrete time. Raises `FieldError` for what does not suit that period."""
         raise NotImplementedError
 
+    def doubts(self) -> list[str]:
+        return []
+
     def gains_at(self, site: Site) -> dict[str, Any]:
         return numbers_of(siso(self, site.period), site.period)
 
@@ -92,18 +95,11 @@ def _pull(F: Matrix, C: Matrix, lasting: _Part) -> Matrix:
 
 def _slow_numbers(F: Matrix, G: Matrix, C: Matrix, period: float) -> dict[str, Matrix]:
     slow, lasting = (_slower_than(F, min(decay * period, 0.1)) for decay in (_SLOW, _LASTING))
-    fast_G, identity = G - slow.projector @ G, np.eye(len(F))
-    # Where a steady input takes the slow poles, if even an integrator leaks a little.
-    drift = slow.projector @ np.linalg.lstsq(1e-3 * _LASTING * period * identity - F, slow.projector @ G)[0]
-    most = drift[:, np.argmax(np.abs(C @ drift))]
-    shows = abs(C @ most) > 1e-3 * np.linalg.norm(C @ slow.basis) * np.linalg.norm(most)
     return {
-        "fast_G": fast_G.T,
+        "fast_G": (G - slow.projector @ G).T,
         "lean": C @ slow.projector @ G,
         "lasting_C": C @ lasting.projector,
         "pull": _pull(F, C, lasting),
-        "settled": np.linalg.lstsq(-F @ (identity - slow.projector) + slow.projector, fast_G)[0].T,
-        "lift": most / (C @ most) if shows else np.zeros(len(F)),
     }
 
 
@@ -124,7 +120,7 @@ def numbers_of(system: Linear, period: float) -> dict[str, Any]:
             "", "has poles that cannot be worked out: check its numbers, or split it into blocks"
         ) from None
     digest = hashlib.sha256(b"".join(matrix.tobytes() for matrix in (F, G, C, D))).digest()
-    numbers: dict[str, Any] = sizes | {"stamp": 1.0 + int.from_bytes(digest[:6])}
+    numbers: dict[str, Any] = sizes | {"period": period, "stamp": 1.0 + int.from_bytes(digest[:6])}
     for name, matrix in matrices.items():
         numbers[name] = np.zeros(fields_of(System)[name].dtype.shape)
         numbers[name][tuple(map(slice, matrix.shape))] = matrix

@@ -25,6 +25,7 @@ class System(Record):
     order: int
     inputs: int
     outputs: int
+    period: float
     stamp: float  # differs between systems, and is never 0
     F: Annotated[_Numbers, Array(MOST_ORDER, MOST_ORDER)]
     G: _FromInputs
@@ -35,9 +36,9 @@ class System(Record):
     lean: PerInput  # which way each input moves the output through those
     lasting_C: _PerState  # the part of the output that never decays
     pull: _PerState  # brings that part back to the limit
-    # After a live change.
-    settled: _FromInputs  # where the fast poles come to rest
-    lift: _PerState  # adds 1 to the first output, through the slow ones
+    # Its state after a live change, from that of the system before it.
+    from_states: Annotated[_Numbers, Array(MOST_ORDER, MOST_ORDER)]
+    from_inputs: _FromInputs
 
 
 class Memory(Record):
@@ -94,14 +95,15 @@ def _step(system: System, memory: Memory, lowest: float, highest: float) -> None
 
 @helper
 def _take_over(system: System, memory: Memory) -> None:
-    """The old state means nothing to another system, so this one starts as if at rest, from the old output."""
     for i in range(system.order):
-        memory.x[i] = 0.0
+        x = 0.0
+        for k in range(MOST_ORDER):
+            x += system.from_states[i, k] * memory.x[k]
         for j in range(system.inputs):
-            memory.x[i] += system.settled[j, i] * memory.acting[j]
-    lacking = memory.given - _output(system, memory, 0)
-    for i in range(system.order):
-        memory.x[i] += system.lift[i] * lacking
+            x += system.from_inputs[j, i] * memory.acting[j]
+        memory.change[i] = x
+    for i in range(MOST_ORDER):
+        memory.x[i] = memory.change[i] if i < system.order else 0.0
 
 
 @helper

@@ -68,6 +68,7 @@ class Signal(Record):
     count: int
     restarts: int  # counts the live changes that take its time back to 0
     model: float  # 1 in a feed-forward that includes the model's
+    creep: float  # a rate up to this is only a spline's ringing, and no motion
     terms: Annotated[list[Term], Array(MOST_TERMS)]
     lines: Annotated[list[Line], Array(MOST_LINES)]
     legs: Annotated[list[Leg], Array(MOST_LEGS)]

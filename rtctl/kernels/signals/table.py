@@ -19,6 +19,7 @@ Column = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 _DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
 _ON_A_ROW = 1e-6  # of a step
+_RINGING = 1e-3  # of the highest speed
 _JITTER = 0.01  # of a step: such stamps are rounded, and would put noise into the acceleration
 
 
@@ -56,7 +57,13 @@ class Tabulated(WithOffset):
     def matrix(self) -> Values:
         return self._rows.matrix
 
+    @property
+    def _steps(self) -> Any:
+        return self._rows.step or np.diff(self.matrix[:, 1])
+
     def term(self, signal: Signal, duration: float) -> Term:
+        if self.interpolation == "cubic" and not (rises := np.diff(self.matrix[:, 0])).all():  # it rests somewhere
+            signal.creep += _RINGING * abs(self.scale) * np.abs(rises / self._steps).max()
         degree, repeat = _DEGREES[self.interpolation], self.repeat or 0.0
         return Term(shape=Shape.TABLE, amplitude=self.scale, length=self._rows.step, degree=degree, repeat=repeat)
 
@@ -64,8 +71,7 @@ class Tabulated(WithOffset):
         y = self.matrix[:, 0]
         low, high = y.min(), y.max()
         if self.interpolation == "cubic" and len(y) > 2:  # a spline overshoots its rows
-            steps = self._rows.step or np.diff(self.matrix[:, 1])
-            left, right = self.matrix[:-1, -1] * steps**2, self.matrix[1:, -1] * steps**2
+            left, right = self.matrix[:-1, -1] * self._steps**2, self.matrix[1:, -1] * self._steps**2
             for share in np.linspace(0, 1, 17)[1:-1]:
                 between = (
                     y[:-1] + share * np.diff(y) - share * (1 - share) * (left * (2 - share) + right * (1 + share)) / 6

@@ -12,6 +12,8 @@ from rtctl.contract.options import ENDLESS
 from rtctl.contract.record import fields_of, memory_of
 from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
+from rtctl.kernels.filters.handover import hand_over
+from rtctl.kernels.filters.stepping import System
 from rtctl.kernels.schedule import PARTS, Schedule
 from rtctl.kernels.signals.records import Source
 from rtctl.log.layout import Layout, qualified
@@ -112,12 +114,19 @@ def sources_in(role: str, record: Record) -> dict[str, Source]:
     return {role: record} if isinstance(record, Source) else {}
 
 
+def hand_over_systems(before: Program, after: Program) -> None:
+    for role, record in after.records.items():
+        if isinstance(record, System) and isinstance(old := before.records.get(role), System):
+            hand_over(old, record)
+
+
 def program_after(before: Program, experiment: Experiment, restarted: Collection[str] = ()) -> Program:
     """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig.
 
     The signals that are `restarted` take their time from the change on.
     """
     program = replace(program_for(experiment), kernels=before.kernels, tables=before.tables)
+    hand_over_systems(before, program)
     earlier = before.sources
     for name, source in program.sources.items():
         source.signal.restarts = earlier[name].signal.restarts + (name in restarted)

@@ -44,7 +44,7 @@ class Retuner:
     def apply(self, overrides: Sequence[str], wanted: Callable[[], bool]) -> dict[str, Any]:
         """Gives the tick and time at which the change took effect. It is dropped once it is not `wanted`."""
         changes = in_full(parse_overrides(overrides, flag="set"), self.experiment.rig.axes)
-        restarted = [role for role, keys in map(self._check_key, changes) if not set(keys) & set(_OF_SIZE)]
+        restarted = self._restarted(changes)
         experiment = Portable.of(self.experiment).load(changes)
         self._check_structure(experiment)
         program = program_after(self._program, experiment, restarted)
@@ -72,6 +72,15 @@ class Retuner:
         if moves:
             self._blending_until = int(row["tick"]) + max(program.schedule(axis).lift_ticks for axis in moves)
         return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
+
+    def _restarted(self, changes: list[Change]) -> list[str]:
+        """The roles whose time goes back to 0, if they are signals."""
+        checked = [self._check_key(change) for change in changes]
+        for change, (role, keys) in zip(changes, checked, strict=True):
+            if keys[-1:] == ("slope",) and role.endswith("reference") and (role, (*keys[:-1], "offset")) not in checked:
+                mend = "set its offset too, to where it should go on from"
+                raise InputError(f"{change.place}: would start the ramp again, and send the axis back there: {mend}")
+        return [role for role, keys in checked if not set(keys) & set(_OF_SIZE)]
 
     def _moved(self, program: Program) -> list[str]:
         """The axes whose signals it changes."""

@@ -25,7 +25,7 @@ from rtctl.realtime import playback, tick
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
 from rtctl.runner.engine.header import describe_kernels, revision_of
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import Program, program_for
+from rtctl.runner.engine.program import Program, hand_over_systems, program_for
 from rtctl.runner.engine.result import open_log
 from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
 from rtctl.runner.replay.logged import logged_experiment, logged_program, named_sources, revision_ticks
@@ -106,6 +106,11 @@ def _programs(
         experiment = logged_experiment(log, number, changes, sources, simulated=False)
         fresh = program_for(experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes})
         programs[number] = program = _overridden(logged, fresh, roles)
+        if number:
+            hand_over_systems(
+                programs[number - 1],
+                replace(program, records={r: program.records[r] for r in roles & program.records.keys()}),
+            )
         before, after = header.revisions[number], revision_of(experiment, program)
         header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
         header.kernels = {role: facts for role, facts in header.kernels.items() if role == "plant"}
