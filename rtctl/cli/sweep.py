@@ -43,5 +43,6 @@ def sweep(
     from rtctl.views.sweeps import plot_sweep
 
     facts = job.facts()
-    plot_sweep(job.metric(), job.values, facts["metric"], facts["unit"], job.paths["png"])
+    titled = {f"{key} ({job.suffixes[key]})" if key in job.suffixes else key: own for key, own in job.values.items()}
+    plot_sweep(job.metric(), titled, facts["metric"], facts["unit"], job.paths["png"])
     common.answer(sweep_table(facts), facts, as_json)

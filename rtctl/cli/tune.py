@@ -46,6 +46,7 @@ def tune(
         tuned = tuner.search(pool, progress)
     facts = vars(tuned) | {
         "gains": tuned.values,
+        "gain_units": {key: gain.unit for key, gain in zip(tuned.values, loaded.tuning()[1], strict=True) if gain.unit},
         "metric": tuner.criteria.metric,
         "units": tuner.criteria.units,
         "warnings": tuner.at_bounds(tuned),

@@ -23,6 +23,8 @@ from rtctl.contract.units import Delay, Duration, check_one_meaning, parse_quant
 from rtctl.errors import InputError, suggest
 from rtctl.log.layout import AxisLayout
 
+_SEARCHED = ("controller", "filters", "feedforward", "differentiator", "blocks")
+
 
 class _Range(Options):
     start: Any = Field(alias="from")
@@ -224,8 +226,8 @@ class Study:
         where = ("tune", "gains", key)
         gain = self._interval(where, key, ends)
         full = full_keys(gain.key, self.experiment.rig.axes)[0]
-        if full[2 if full[0] == "axes" else 0] not in ("controller", "differentiator", "blocks"):
-            raise self.document.error(where, "cannot be searched: name a key of a controller, differentiator or block")
+        if full[2 if full[0] == "axes" else 0] not in _SEARCHED:
+            raise self.document.error(where, f"cannot be searched: name a key under one of {', '.join(_SEARCHED)}")
         lowest = self._point(where, key, ends[0])
         if isinstance(resolved_value(self.base.load([lowest]), lowest)[0], int):
             raise self.document.error(where, "is a whole number, which cannot be searched: put it in a sweep's grid")

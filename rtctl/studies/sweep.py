@@ -42,12 +42,12 @@ class Sweep:
         self._grid = [dimension.changes() for dimension in study.dimensions]
         self._variations = study.variations()
         first = [changes[0] for changes in self._grid]
-        self.values = {
-            dimension.name: [
-                resolved_value(study.base.load([*first[:n], change]), change)[0] for change in self._grid[n]
-            ]
+        found = {
+            dimension.name: [resolved_value(study.base.load([*first[:n], change]), change) for change in self._grid[n]]
             for n, dimension in enumerate(study.dimensions)
         }
+        self.values = {name: [value for value, _ in own] for name, own in found.items()}
+        self.suffixes = {name: own[0][1] for name, own in found.items() if own[0][1]}  # where a bare number will not do
         cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
         texts = [source[1:] for source in study.base.sources.values()]
         tables = {
@@ -128,7 +128,7 @@ class Sweep:
         if not np.isnan(worst).all():
             index = np.unravel_index(np.nanargmin(worst), np.shape(worst))
             point = {name: values[k] for (name, values), k in zip(self.values.items(), index, strict=True)}
-            best = {"point": point, "worst": float(worst[index])}
+            best = {"point": point, "units": self.suffixes, "worst": float(worst[index])}
         statuses = [outcome["status"] for outcome in self.outcomes.values()]
         counts = {status: statuses.count(status) for status in ("completed", "tripped", "refused")}
         files = {kind: str(self.paths[kind]) for kind in ("h5", "csv", "png")}

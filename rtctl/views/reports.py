@@ -134,7 +134,8 @@ def sweep_table(facts: dict[str, Any]) -> Table:
     if facts["resumed"]:
         rows.append(("resumed", f"{facts['resumed']:,} were done already"))
     if best := facts["best"]:
-        point = ", ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in best["point"].items())
+        values = {key: f"{value:.4g}" if isinstance(value, float) else value for key, value in best["point"].items()}
+        point = ", ".join(f"{key}={value}{best['units'].get(key, '')}" for key, value in values.items())
         rows += [("best point", point)] if point else []
         rows.append((f"worst {facts['metric']}", quantity(best["worst"], facts["unit"])))
     return pairs([*rows, ("wrote", ", ".join(facts[kind] for kind in ("h5", "csv", "png")))])
@@ -147,5 +148,7 @@ def tuning_text(facts: dict[str, Any]) -> Group:
         [metric_title(name), *(quantity(column[name], unit) for column in columns)]
         for name, unit in facts["units"].items()
     ]
-    gains = pairs([(key, f"{value:g}") for key, value in facts["gains"].items()])
+    gains = pairs(
+        [(key, f"{value:g} {facts['gain_units'].get(key, '')}".strip()) for key, value in facts["gains"].items()]
+    )
     return Group(gains, grid(["worst, SIMULATED", "untuned, unseen", "tuned, searched", "tuned, unseen"], rows))

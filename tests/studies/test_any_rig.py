@@ -205,3 +205,12 @@ def test_mistakes_are_named(cli, text, flags, words):
     Path("s.yaml").write_text(text)
     done = cli("sweep", "s.yaml", *flags)
     assert done.status == 2 and words in done.err, done.err
+
+
+def test_a_notch_is_swept_in_its_unit_and_tuned_with_the_trajectorys_file_kept(cli, tune):
+    flexure = f"experiment: {CONFIGS / 'flexure_path.yaml'}\n"
+    Path("g.yaml").write_text(flexure + "grid: {filters.0.frequency: [180 Hz, 900 Hz]}\n")
+    assert "filters.0.frequency=1131rad/s" in cli("sweep", "g.yaml", "-o", "g", "--workers", 1).out
+    facts, tuned = tune(flexure + "tune: {gains: {filters.0.frequency: [100 Hz, 900 Hz]}, generations: 2, checks: 2}\n")
+    assert facts["gain_units"] == {"filters.0.frequency": "rad/s"}
+    assert rtctl.simulate(tuned).metrics["rms_error"] < 1.05 * simulated("flexure_path").metrics["rms_error"]
