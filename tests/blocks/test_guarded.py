@@ -4,7 +4,7 @@ import pytest
 
 import rtctl
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
-from tests.axes.rigs import FLYWHEEL, MOTOR, loaded, open_loop, simulated
+from tests.axes.rigs import MOTOR, loaded, open_loop, simulated
 from tests.support import cause_of, faults
 
 JOB = {
@@ -64,11 +64,8 @@ def test_a_motor_that_runs_against_its_output_trips_whatever_drives_it(tmp_path,
     assert cause_of(result) == "no_response" and result.signals["time"][-1] < 0.7
 
 
-def test_a_heavy_flywheel_that_is_being_reversed_does_not(tmp_path):
-    job = open_loop(0, duration=4) | {"disturbance": {"type": "square", "amplitude": 9.9, "frequency": "0.25 Hz"}}
-    rig = MOTOR | {
-        "plant": MOTOR["plant"] | {"inertia": 2e-4},
-        "limits": FLYWHEEL["limits"] | {"output": [-10, 10], "coil_current": 3},
-    }
-    result = simulated(tmp_path, job, rig, "rig.driver.true_plant.inertia=4e-4")
-    assert result.status == "completed" or result.signals["phase"][-1] == 2
+def test_a_flywheel_far_heavier_than_its_model_does_not_as_it_is_reversed(tmp_path):
+    job = open_loop(0, duration=55) | {"disturbance": {"type": "square", "amplitude": 9.9, "frequency": "0.01 Hz"}}
+    keys = ["rig.plant.inertia=1e-3", "rig.driver.true_plant={inertia: 2.8e-3}", "rig.limits.coil_current=3"]
+    result = simulated(tmp_path, job, MOTOR, *keys, "rig.transfer=none")
+    assert result.status == "completed" and (result.signals["guard_load"] < -12).sum() > 2000
