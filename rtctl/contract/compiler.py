@@ -31,6 +31,11 @@ def helper(function: F) -> F:
     return cast(F, numba.njit(**_OPTIONS)(function))
 
 
+def side_path(function: F) -> F:
+    """A helper that stays a call. Inlined, its constants and registers would cost even the ticks that skip it."""
+    return cast(F, numba.njit(**_OPTIONS | {"forceinline": False})(function))
+
+
 class Compiled:
     """A C function whose arguments are records. It is compiled, or loaded, on first use."""
 

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from rtctl.contract import Array, Phase, Record, Sample, helper, kernel, sign
+from rtctl.contract.compiler import side_path
 from rtctl.contract.sample import Request
 from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals.evaluation import evaluate
@@ -48,10 +49,7 @@ class Schedule(Record):
 class Playing(Record):
     """Where one signal has got to."""
 
-    value: float
-    rate: float
-    acceleration: float
-    model: float
+    model: float  # the share of the model's feed-forward
     restarts: int
     origin: float  # the time at which it began
     old_origin: float
@@ -107,56 +105,54 @@ def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> N
         sample.last = elapsed >= schedule.park_ticks
 
 
-@helper
-def _blend(schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool) -> None:
+@side_path
+def _blended(schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool) -> Motion:
     """A weighted mean of the old and the new signal, which stays inside any range that both do."""
-    now, before = course.playing[part], schedule.before[part]
-    old, old_rate, old_acceleration = evaluate(before, schedule.sources[part], sample.time - now.old_origin)
-    change, rate_change, elapsed = now.value - old, now.rate - old_rate, sample.tick - course.blend_tick
+    now, before, source = course.playing[part], schedule.before[part], schedule.sources[part]
+    new, new_rate, new_acceleration = evaluate(source.signal, source, sample.time - now.origin)
+    old, old_rate, old_acceleration = evaluate(before, source, sample.time - now.old_origin)
+    change, rate_change, elapsed = new - old, new_rate - old_rate, sample.tick - course.blend_tick
     # What begins just where the old signal is needs no blending, which would only spoil its start.
     seamless = restarted and abs(change) <= _SAME and abs(rate_change) <= _SAME and now.model == before.model
     if seamless or elapsed >= schedule.lift_ticks:
         now.blending = 0
-        return
+        return new, new_rate, new_acceleration
     share, slope, bend = smooth_step(elapsed, schedule.lift_ticks, sample.period)
     pace = slope / (schedule.lift_ticks * sample.period)
-    now.value = old + share * change
-    now.rate = old_rate + share * rate_change + change * pace
-    now.acceleration = old_acceleration + share * (now.acceleration - old_acceleration)
-    now.acceleration += 2.0 * rate_change * pace + change * bend
     now.model = before.model + share * (now.model - before.model)
+    acceleration = old_acceleration + share * (new_acceleration - old_acceleration)
+    acceleration += 2.0 * rate_change * pace + change * bend
+    return old + share * change, old_rate + share * rate_change + change * pace, acceleration
 
 
 @helper
-def _play(schedule: Schedule, course: Course, sample: Sample) -> None:
-    changed = course.blend != schedule.blend
-    if changed:
-        course.blend, course.blend_tick = schedule.blend, sample.tick
-    for part in range(_PARTS):
-        now, source = course.playing[part], schedule.sources[part]
-        restarted = now.restarts != source.signal.restarts
-        if changed:
-            now.old_origin, now.blending = now.origin, 1
-        if restarted:
-            now.restarts, now.origin = source.signal.restarts, sample.time
-        now.value, now.rate, now.acceleration = evaluate(source.signal, source, sample.time - now.origin)
-        now.model = source.signal.model
-        if now.blending and schedule.blend:
-            _blend(schedule, course, part, sample, restarted)
+def _play(schedule: Schedule, course: Course, part: int, sample: Sample) -> Motion:
+    now, source = course.playing[part], schedule.sources[part]
+    restarted = now.restarts != source.signal.restarts
+    if course.blend != schedule.blend:
+        now.old_origin, now.blending, course.blend_tick = now.origin, 1, sample.tick
+    if restarted:
+        now.restarts, now.origin = source.signal.restarts, sample.time
+    now.model = source.signal.model
+    if now.blending and schedule.blend:
+        return _blended(schedule, course, part, sample, restarted)
+    return evaluate(source.signal, source, sample.time - now.origin)
 
 
 @helper
 def _experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
-    _play(schedule, course, sample)
-    reference, feedforward, model = course.playing[_REFERENCE], course.playing[_FEEDFORWARD], schedule.model
-    sample.reference = course.origin if schedule.stays else reference.value
-    sample.reference_rate, sample.reference_acceleration = reference.rate, reference.acceleration
-    sample.disturbance, sample.added_feedforward = course.playing[_DISTURBANCE].value, feedforward.value
-    if feedforward.model and not schedule.stays:
-        moving = model.inertia * reference.acceleration + model.drag * reference.rate
-        sliding = sign(reference.rate) if abs(reference.rate) > schedule.sources[_REFERENCE].signal.creep else 0.0
-        steady = model.spring * (reference.value - model.relaxed) + model.friction * sliding
-        sample.added_feedforward += feedforward.model * (moving + steady)
+    value, rate, acceleration = _play(schedule, course, _REFERENCE, sample)
+    sample.reference = course.origin if schedule.stays else value
+    sample.reference_rate, sample.reference_acceleration = rate, acceleration
+    sample.disturbance = _play(schedule, course, _DISTURBANCE, sample)[0]
+    sample.added_feedforward = _play(schedule, course, _FEEDFORWARD, sample)[0]
+    course.blend = schedule.blend
+    share, model = course.playing[_FEEDFORWARD].model, schedule.model
+    if share and not schedule.stays:
+        moving = model.inertia * acceleration + model.drag * rate
+        sliding = sign(rate) if abs(rate) > schedule.sources[_REFERENCE].signal.creep else 0.0
+        steady = model.spring * (value - model.relaxed) + model.friction * sliding
+        sample.added_feedforward += share * (moving + steady)
 
 
 @kernel(Schedule, Course)

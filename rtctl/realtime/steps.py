@@ -56,7 +56,7 @@ class Blame(Record):
 
 
 _move_at, _step_at, sample_at = locator(Move), locator(Step), locator(Sample)
-_MOVE_BYTES, _STEP_BYTES = dtype_of(Move).itemsize, dtype_of(Step).itemsize
+_MOVE_BYTES, _STEP_BYTES, _SAMPLE_BYTES = (dtype_of(record).itemsize for record in (Move, Step, Sample))
 
 
 @helper
@@ -67,14 +67,24 @@ def run_hook(hook: Hook) -> int:
 
 
 @helper
+def _copy(source: int, target: int, size: int) -> None:
+    offset = 0
+    while offset < size:
+        store_word(target + offset, load_word(source + offset))
+        offset += 8
+
+
+@helper
 def run_moves(moves: Span) -> None:
     address = moves.begin
     while address < moves.end:
         move = _move_at(address)
-        source, target, end = move.source, move.target, move.source + move.size
-        while source < end:
-            store_word(target, load_word(source))
-            source, target = source + 8, target + 8
+        if move.size == 8:  # a size that the compiler knows needs no loop
+            _copy(move.source, move.target, 8)
+        elif move.size == _SAMPLE_BYTES:
+            _copy(move.source, move.target, _SAMPLE_BYTES)
+        else:
+            _copy(move.source, move.target, move.size)
         address += _MOVE_BYTES
 
 

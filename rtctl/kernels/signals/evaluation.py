@@ -3,6 +3,7 @@
 import math
 
 from rtctl.contract import Record, Table, compiled, helper
+from rtctl.contract.compiler import side_path
 from rtctl.kernels.signals.move import move
 from rtctl.kernels.signals.multisine import multisine
 from rtctl.kernels.signals.noise import noise
@@ -18,6 +19,11 @@ def _shape(signal: Signal, term: Term, table: Table, t: float) -> Motion:
         return term.amplitude, 0.0, 0.0
     if term.shape == Shape.CHIRP:
         return chirp(term, t)
+    return _longer_shape(signal, term, table, t)
+
+
+@side_path
+def _longer_shape(signal: Signal, term: Term, table: Table, t: float) -> Motion:
     if term.repeat:
         t = max(0.0, t - math.floor(t / term.repeat + EARLY) * term.repeat)
     if term.shape == Shape.STEPPED_SINE:
