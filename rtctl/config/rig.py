@@ -83,6 +83,15 @@ class Rig:
         return self.driver_choice.name
 
     @property
+    def driver_type(self) -> type[Driver[Any]]:
+        return self.driver_choice.type
+
+    @property
+    def driver_options(self) -> Any:
+        """Those of its first axis."""
+        return self.driver_choice.axes[0].options
+
+    @property
     def modelled(self) -> bool:
         """Whether it can be simulated, and so rehearsed."""
         return self.shared_plant is not None or all(axis.plant.modelled for axis in self.axes.values())
@@ -119,7 +128,7 @@ class Rig:
 
     def driver(self, rate: float) -> Driver[Any]:
         """A new driver, not yet open."""
-        return self.driver_choice.type(self.driver_choice.axes[0].options, self.setup(rate))
+        return self.driver_type(self.driver_options, self.setup(rate))
 
     @property
     def sources(self) -> dict[str, Source]:
