@@ -1,10 +1,12 @@
 """Reads text files in whatever encoding an editor or instrument saved them."""
 
 import codecs
+import math
 from pathlib import Path
 
 from rtctl.errors import InputError
 
+_HEAD = 1 << 20  # bytes that show a large file to be no text
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -13,19 +15,27 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with plain newlines."""
+def read_head(path: Path, count: int, most_bytes: float = math.inf) -> bytes:
+    """The first `count` bytes of a file that is no larger than `most_bytes`."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is not a file: name one")
         with path.open("rb") as file:
-            data = file.read(min(most_bytes, path.stat().st_size) + 1)
+            if (size := path.stat().st_size) > most_bytes:
+                raise InputError(f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?")
+            return file.read(min(count, size))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file: check the name and the current folder") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(data) > most_bytes:
-        raise InputError(f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?")
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """The file's text, with plain newlines."""
+    head = read_head(path, _HEAD, most_bytes)
+    if len(head) == _HEAD and "utf-8" in _candidates(head) and b"\0" in head[: _HEAD // 2]:
+        raise InputError(f"{path}: is not a text file: save it as plain UTF-8 text")
+    data = read_head(path, most_bytes, most_bytes)
     for encoding in _candidates(data):
         try:
             text = data.decode(encoding)
@@ -33,7 +43,7 @@ def read_text(path: Path, most_bytes: int) -> str:
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" not in text:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     raise InputError(f"{path}: is not a text file: save it as plain UTF-8 text")
 
 

@@ -21,3 +21,4 @@ class Measurement:
     units: AxisUnits = field(default_factory=AxisUnits)  # of the axis that it is taken for
     other_units: bool = False  # the file states units, and they are not those
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # about how it was read

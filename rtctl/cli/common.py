@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from rtctl.config.experiment import Experiment
     from rtctl.runner.engine.result import Result
+    from rtctl.studies.measurements import Columns
 
 DID_NOT_HOLD = 1
 BAD_INPUT = 2
@@ -40,6 +41,18 @@ PositionColumn = Annotated[
 TimeColumn = Annotated[str | None, typer.Option("--time", metavar="COLUMN", help="The time's column, if not obvious.")]
 SamplingOption = Annotated[
     str | None, typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time.")
+]
+TimeUnitOption = Annotated[
+    str | None, typer.Option("--time-unit", metavar="UNIT", help="The unit of a record's time, such as ms or days.")
+]
+UnitOption = Annotated[
+    list[str] | None, typer.Option("--unit", metavar="COLUMN=UNIT", help='A column\'s unit, such as y=mm or "y=5 um".')
+]
+DecimalOption = Annotated[
+    str | None, typer.Option("--decimal", metavar="MARK", help="point or comma, where a record leaves it in doubt.")
+]
+TitlesOption = Annotated[
+    int | None, typer.Option("--titles", metavar="LINE", help="The line of a record's titles, or 0 for none.")
 ]
 RunOption = Annotated[
     str | None, typer.Option("--run", metavar="NAME", help="With several live runs: a process id, experiment or log.")
@@ -146,6 +159,37 @@ def read_log(path: Path) -> "Result":
     elif log.status == "incomplete":
         say(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
     return log
+
+
+def record_choices(
+    time: str | None,
+    rate: str | None,
+    time_unit: str | None,
+    units: list[str] | None,
+    decimal: str | None,
+    titles: int | None,
+) -> "Columns":
+    from rtctl.studies.measurements import Columns
+
+    by_column: dict[str | int, str] = {}
+    for text in units or ():
+        column, _, unit = text.rpartition("=")
+        if not column or not unit:
+            raise InputError(f"--unit {text[:80]}: needs a column and a unit: write it like --unit y=mm")
+        by_column[column] = unit
+    return Columns(time, positive("--rate", rate, "Hz"), time_unit, by_column, decimal, titles)
+
+
+def are_records(files: list[Path], choices: "Columns") -> bool:
+    """Whether they are other programs' files, and not logs."""
+    from rtctl.studies.measurements import Columns, is_log
+
+    logs = list(filter(is_log, files))
+    if logs and (other := next((file for file in files if file not in logs), None)):
+        raise InputError(f"{other}: is not an rtctl log, and {logs[0]} is: name only logs, or only records")
+    if logs and choices != Columns():
+        raise InputError(f"{logs[0]}: is an rtctl log, whose columns and rate are known: drop the flags that name them")
+    return not logs
 
 
 def flag_value(flag: str, text: str, unit: str) -> float:

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -114,6 +115,10 @@ def red(
     output_column: common.PositionColumn = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
+    time_unit: common.TimeUnitOption = None,
+    units: common.UnitOption = None,
+    decimal: common.DecimalOption = None,
+    titles: common.TitlesOption = None,
     axis: common.AxisOption = None,
     plot: Annotated[Path | None, typer.Option("-o", "--plot", metavar="FILE", help="Draw the comparison.")] = None,
     as_json: common.JsonOption = False,
@@ -123,17 +128,17 @@ def red(
     Example: rtctl design red red.h5 -o red.png
     """
     from rtctl.analysis.differentiation import choose_r
-    from rtctl.studies.measurements import Columns, read_measurement
+    from rtctl.studies.measurements import read_measurement
     from rtctl.views.reports import red_text
 
-    columns = Columns(output_column, time=time, rate=common.positive("--rate", rate, "Hz"))
+    columns = replace(common.record_choices(time, rate, time_unit, units, decimal, titles), output=output_column)
     measurement, log = read_measurement(file, columns, needs_input=False, axis=axis)
     if axis and not log:
         raise InputError(f"--axis: {file} is not an rtctl log, so it has no axes: choose the column with --output")
     choice = choose_r(measurement.position, measurement.step)
     facts = {key: getattr(choice, key) for key in ("r", "rms_error", "lowpass_rms_error", "rms_velocity")}
     facts |= {"rows": len(measurement.position), "step": measurement.step, "notes": measurement.notes}
-    facts["position_unit"] = measurement.units.position
+    facts |= {"position_unit": measurement.units.position, "warnings": measurement.warnings}
     for note in measurement.notes:
         common.say(f"note: {note}")
     common.answer(red_text(facts), facts, as_json)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ from rtctl.errors import InputError
 
 
 def identify(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A log, or a CSV, text, LVM, TDMS or MAT file.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A log, or another program's file or files.")],
     input_column: Annotated[
         str | None,
         typer.Option("--input", metavar="COLUMN", help="The plant's whole input: a name, or a number from 1."),
@@ -19,6 +20,10 @@ def identify(
     ] = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
+    time_unit: common.TimeUnitOption = None,
+    units: common.UnitOption = None,
+    decimal: common.DecimalOption = None,
+    titles: common.TitlesOption = None,
     input_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the input.")] = "1",
     output_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the position.")] = "1",
     fit: Annotated[
@@ -41,20 +46,25 @@ def identify(
     Example: rtctl identify sweep.h5 --save-rig configs/rigs/mine.yaml
     """
     from rtctl.studies.identify import Identifier
-    from rtctl.studies.measurements import Columns
     from rtctl.views.charts import plot_bode
     from rtctl.views.reports import identification_table
 
     if friction and fit != "full":
         raise InputError("--friction and --fit cannot stand together: drop one")
-    scales = common.flag_value("--input-scale", input_scale, ""), common.flag_value("--output-scale", output_scale, "")
-    columns = Columns(output_column, input_column, excitation, time, common.positive("--rate", rate, "Hz"), *scales)
+    columns = replace(
+        common.record_choices(time, rate, time_unit, units, decimal, titles),
+        output=output_column,
+        input=input_column,
+        excitation=excitation,
+        input_scale=common.flag_value("--input-scale", input_scale, ""),
+        output_scale=common.flag_value("--output-scale", output_scale, ""),
+    )
     span = band and (common.flag_value("--band", band[0], "rad/s"), common.flag_value("--band", band[1], "rad/s"))
-    identifier = Identifier(file, columns, "friction" if friction else fit, span, rig, axis)
+    identifier = Identifier(files, columns, "friction" if friction else fit, span, rig, axis)
     facts = identifier.facts()
     # Someone else's data may lie in a folder that is not ours to write in.
-    name = "_".join(filter(None, (file.stem, axis, "bode.png")))
-    plot = plot or (file.parent if identifier.log else Path()) / name
+    name = "_".join(filter(None, (files[0].stem, axis, "bode.png")))
+    plot = plot or (files[0].parent if identifier.log else Path()) / name
     plot_bode(identifier.found, plot, simulated=facts["simulated"], units=identifier.measurement.units)
     common.answer(identification_table(facts), facts, as_json)
     common.say(f"wrote {plot}")

@@ -11,12 +11,11 @@ from pydantic import Field
 
 from rtctl.config.document import Document, Key
 from rtctl.config.validation import validate
-from rtctl.contract import Options
 from rtctl.contract.dimensions import quantity, unknown_words
 from rtctl.contract.table import MOST_TABLE_VALUES
 from rtctl.contract.units import check_one_meaning
-from rtctl.errors import InputError, printable
-from rtctl.kernels.signals.table import Column
+from rtctl.errors import InputError
+from rtctl.kernels.signals.table import Column, RecordKeys
 from rtctl.log.model import EXPERIMENT, FORMAT
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ Matrix = NDArray[np.float64]
 STORED = "stored"  # in the resolved form, in place of the values
 
 
-class _TableKeys(Options):
+class _TableKeys(RecordKeys):
     file: str | None = None
     column: Column | None = None
     columns: Annotated[list[Column], Field(min_length=1)] | None = None
@@ -118,47 +117,48 @@ def find_file(file: str | None, document: Document, key: Key) -> Path:
     raise document.error(key, f"{file[:200]} does not exist: name it from the folder of this file")
 
 
-def read_sheet(path: Path) -> "Sheet":
+def read_sheet(path: Path, keys: RecordKeys, time: str | None = None, time_unit: str | None = None) -> "Sheet":
     """Another program's record, or the experiment phase of one of rtctl's logs."""
     import h5py
 
     from rtctl.log.reader import read_log  # few experiments need the readers
     from rtctl.tables import read_table
+    from rtctl.tables.choices import Choices
     from rtctl.tables.table import Series, Sheet
 
+    choices = Choices(time, None, time_unit, keys.units or {}, keys.decimal, keys.titles, as_keys=True)
     with suppress(OSError), h5py.File(path) as file:
         if str(file.attrs.get("format")) == FORMAT:
+            if choices != Choices(time, as_keys=True):
+                raise InputError(f"{path}: is an rtctl log, whose units are known: drop the keys that give them")
             log = read_log(path)
             during = log.signals["phase"] == EXPERIMENT
             loaders = {name: partial(lambda own: log.signals[own][during], name) for name in log.signals}
-            return Sheet(path, [Series(name, load, log.units[name]) for name, load in loaders.items()])
-    return read_table(path)
+            channels = [Series(name, load, log.units[name], is_time=name == "time") for name, load in loaders.items()]
+            return Sheet(str(path), channels, choices)
+    return read_table(path, choices)
 
 
-def in_si(sheet: "Sheet", series: "Series") -> tuple[NDArray[np.float64], str]:
-    """A column and its unit, converted if its title gives one that rtctl knows."""
-    from rtctl.tables.sampling import one_of
-
-    with suppress(ValueError):
-        if not unknown_words((one := quantity(one_of(series.unit))).unit):
-            return sheet.values(series) * one, one.unit
+def to_si(sheet: "Sheet", series: "Series") -> tuple[float, str]:
+    """A column's factor, and its unit after that."""
+    if unit := sheet.known_unit(series):
+        return unit.factor, unit.si
     if series.unit:
-        sheet.notes.append(
-            printable(f'rtctl does not know the unit "{series.unit}" of {series.name}, and converts nothing')
-        )
-    return sheet.values(series), series.unit
+        sheet.note(f'rtctl does not know the unit "{series.unit}" of {series.name}, and converts nothing')
+    return 1.0, series.unit
+
+
+def doubts(sheet: "Sheet") -> list[str]:
+    """What a run should warn of."""
+    return [f"{sheet.name}: {note}" for note in sheet.warnings + sheet.notes if note not in sheet.routine]
 
 
 def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
     try:
-        sheet = read_sheet(path)
+        sheet = read_sheet(path, keys)
         wanted = keys.columns or ([] if keys.column is None else [keys.column])
         chosen = [sheet.find(name, "column") for name in wanted] or sheet.channels
-        columns = [in_si(sheet, series)[0] for series in chosen]
-        if len(lengths := {len(column) for column in columns}) > 1:
-            raise sheet.error(f"its columns differ in length ({sorted(lengths)}): choose some with columns")
-        if not any(lengths):
-            raise sheet.error("holds no numbers: name another file")
+        columns = [own * to_si(sheet, series)[0] for series, own in zip(chosen, sheet.together(chosen)[1], strict=True)]
     except InputError as error:
         raise document.error(key, str(error)) from None
-    return np.column_stack(columns), [f"{path}: {note}" for note in sheet.notes]
+    return np.column_stack(columns), doubts(sheet)

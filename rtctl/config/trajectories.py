@@ -1,18 +1,29 @@
 """The rows of a `table` signal: from a record, from a log, or as they are given."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from rtctl.config.document import Document, Key
-from rtctl.config.tables import STORED, Matrix, ReadTable, check_size, find_file, given_values, in_si, read_sheet
+from rtctl.config.tables import (
+    STORED,
+    Matrix,
+    ReadTable,
+    check_size,
+    doubts,
+    find_file,
+    given_values,
+    read_sheet,
+    to_si,
+)
 from rtctl.contract.dimensions import fits
 from rtctl.errors import InputError
-from rtctl.kernels.signals.table import Tabulated
+from rtctl.kernels.signals.table import RecordKeys, Tabulated
 
 _OVERSHOOT = 0.2  # of the rows' range
 _MANY_ROWS = 100_000
-_OF_THE_SOURCE = ("file", "column", "time", "values")
+_OF_THE_SOURCE = ("file", "column", "time", "values", "time_unit", *RecordKeys.model_fields)
 
 
 def with_rows(
@@ -61,31 +72,36 @@ def _overshoot(options: Tabulated, document: Document, key: Key) -> list[str]:
 
 def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]:
     """The value, and the time since the first row."""
-    from rtctl.tables.sampling import stated_step, time_columns
+    from rtctl.tables.table import Unusable
+    from rtctl.tables.timing import Timing
 
-    sheet = read_sheet(path)
-    clocks = [sheet.find(options.time, "time")] if options.time is not None else time_columns(sheet)
-    others = [series for series in sheet.channels if series not in clocks]
-    series = (
-        others[0] if options.column is None and len(others) == 1 else sheet.find(options.column, 'the key "column"')
-    )
-    values, own = in_si(sheet, series)
-    if not fits(own, unit):
-        raise sheet.error(f"{series.name} is in {series.unit}, but {unit} is needed here: choose another column")
-    if not len(values):
-        raise sheet.error("holds no numbers: name another file")
-    step = options.period or (None if clocks else stated_step(sheet, series))
-    if step:
-        time = step * np.arange(len(values))
-    elif len(clocks) != 1:
-        problem = "has several columns that could be the time" if clocks else "gives no time"
-        raise sheet.error(f'{problem}: name its column with the key "time", or give the "period" of its rows')
+    sheet = read_sheet(path, options, options.time, options.time_unit)
+    timing = Timing(sheet)
+    if options.column is None:
+        named = options.time and sheet.find(options.time, "time")
+        others = [own for own in sheet.channels if not (own is named if named else timing.is_time(own))]
+        others = [own for own in others if not isinstance(own.loaded, Unusable)] or others
+        series = others[0] if len(others) == 1 else sheet.find(None, 'the key "column"')
     else:
-        time, own = in_si(sheet, clocks[0])
-        if not fits(own, "s") or len(time) != len(values):
-            raise sheet.error(f'{clocks[0].title} is not the time of {series.name}: choose it with the key "time"')
-        if time[0] < 0:
-            sheet.notes.append(f"its first row, at {time[0]:g} s, is played at time 0")
+        wanted = sheet.unambiguous({"column": options.column, "time": options.time}, timing.is_time)
+        sheet.choices = replace(sheet.choices, time=wanted["time"])
+        series = sheet.find(wanted["column"], 'the key "column"')
+    factor, own = to_si(sheet, series)
+    if not fits(own, unit):
+        mend = f"choose another column, or give {sheet.choices.unit_flag(sheet.handle(series), 'UNIT')}"
+        raise sheet.error(f"{series.name} is in {series.unit}, but {unit} is needed here: {mend}")
+    clock = None if options.period else timing.column_of(series)
+    if clock is None or clock is series:
+        values = sheet.together([series])[1][0]
+        if not (step := options.period or timing.stated_step(series, slow=True)):
+            raise sheet.error('gives no time: name its column with the key "time", or give the "period" of its rows')
+        time = step * np.arange(len(values))
+    else:
+        first, (values, _) = sheet.together([series, clock])
+        time = timing.seconds(clock, slow=True)[first : first + len(values)]
+        if time[0] < 0 and not clock.dated:
+            sheet.note(f"its first row, at {time[0]:g} s, is played at time 0")
         if (stuck := np.flatnonzero(np.diff(time) <= 0)).size:
-            raise sheet.error(f'the time does not rise at sample {stuck[0] + 2}: mend it, or give the rows\' "period"')
-    return np.column_stack([values, time - time[0]]), [f"{path}: {note}" for note in sheet.notes]
+            at = first + stuck[0] + 2
+            raise sheet.error(f'the time does not rise at sample {at}: mend it, or give the rows\' "period"')
+    return np.column_stack([values * factor, time - time[0]]), doubts(sheet)

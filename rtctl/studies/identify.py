@@ -1,5 +1,8 @@
 """Identifies the plant from a file, and writes it into a rig file."""
 
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +16,16 @@ from rtctl.errors import InputError, printable
 from rtctl.log.layout import AxisLayout
 from rtctl.runner.engine.result import Result
 from rtctl.runner.replay.logged import logged_plant, logged_rig
-from rtctl.studies.measurements import Columns, is_log, read_measurement
+from rtctl.studies.measurements import Columns, log_among, read_measurement
 from rtctl.studies.saved_rig import write_rig
 
 FITS = ("full", "paper", "friction")
+_ABSURD = 50  # times the rig file's mass, or that much less. Centimetres for metres make it 100
 _SPELLED = {"V": "coil volts", "A": "amperes", "m": "metres", "rad": "radians"}
 
 
 def identify(
-    source: FileName | Result,
+    source: FileName | Sequence[FileName] | Result,
     *,
     input: str | int | None = None,
     output: str | int | None = None,
@@ -34,20 +38,33 @@ def identify(
     band: tuple[float, float] | None = None,
     rig: FileName | None = None,
     axis: str | None = None,
+    time_unit: str | None = None,
+    units: Mapping[str | int, str] | None = None,
+    decimal: str | None = None,
+    titles: int | None = None,
 ) -> Identification:
     """The plant's model from a run, a log, or another program's file. `band` is in rad/s.
 
     `fit` is "full", "paper" (σ from the magnitude) or "friction". Look at `.warnings` before using the result.
     `axis` chooses among those of the log, or for another program's file among those of `rig`.
+    Several files are joined. The last four keywords say what a record does not, as the flags of `rtctl show` do.
     """
-    columns = Columns(output, input, excitation, time, rate, input_scale, output_scale)
-    return Identifier(source if isinstance(source, Result) else Path(source), columns, fit, band, rig, axis).found
+    choices = Columns(time, rate, time_unit, units or {}, decimal, titles)
+    columns = replace(
+        choices, output=output, input=input, excitation=excitation, input_scale=input_scale, output_scale=output_scale
+    )
+    if isinstance(source, Result):
+        return Identifier(source, columns, fit, band, rig, axis).found
+    files = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(own) for own in source]
+    if not files:
+        raise InputError("identify: was given no file: name one")
+    return Identifier(files, columns, fit, band, rig, axis).found
 
 
 class Identifier:
     def __init__(
         self,
-        source: Path | Result,
+        source: Sequence[Path] | Result,
         columns: Columns,
         fit: str,
         band: tuple[float, float] | None,
@@ -59,10 +76,10 @@ class Identifier:
         if band and not band[0] < band[1]:
             raise InputError("--band: is not a range: give the lower frequency first")
         self.fit = fit
-        self.name = str(source.path or source.name) if isinstance(source, Result) else str(source)
+        self.name = str(source.path or source.name) if isinstance(source, Result) else " and ".join(map(str, source))
         self.measurement: Measurement
         self.prior: Plant
-        if isinstance(source, Result) or is_log(source):
+        if isinstance(source, Result) or log_among(source):
             self.measurement, self.log = read_measurement(source, columns, axis=axis)
             assert self.log is not None
             self.axis = self.log.header.layout.axis(axis)
@@ -81,6 +98,7 @@ class Identifier:
             self.found = identify_measurement(self.measurement, self.prior, band, fit)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+        self.found.warnings[:0] = self.measurement.warnings
         if self.prior.stiffness:
             self.found.warnings.append(
                 "the rig's model has a spring, and this fit has none: its figures may be far off"
@@ -132,6 +150,17 @@ class Identifier:
             "notes": found.notes,
         }
 
+    def _refuse_the_absurd(self, path: Path, mass: float) -> None:
+        """A wrong unit fits as well as the right one, and shows only here."""
+        if 1 / _ABSURD < mass / self.prior.mass < _ABSURD:
+            return
+        unit, word = self.prior.units.of("kg"), self.axis.words["mass"]
+        mend = "check the sensor's calibration" if self.log else "check the record's units (--unit, --time-unit)"
+        raise InputError(
+            f"{path}: is not written, because the fit's {word} of {mass:.3g} {unit} is absurd beside the rig file's "
+            f"{self.prior.mass:.3g} {unit}: {mend}, or name with --rig a rig whose {word} is roughly right"
+        )
+
     def save_rig(self, path: Path) -> None:
         found, model, prior = self.found, self.found.model, self.prior
         units, words = prior.units, self.axis.words
@@ -146,9 +175,10 @@ class Identifier:
             raise InputError(
                 f"{path}: is not written, because the data are not in {spelled} "
                 f"(they travel {travel:.3g}, and the stroke is {stroke:g} {units.position}): "
-                "give --input-scale and --output-scale, or the right rig with --rig"
+                "give --unit, or --input-scale and --output-scale, or the right rig with --rig"
             )
         damping = prior.newtons_per_volt / model.K
+        self._refuse_the_absurd(path, model.tau * damping)
         plant = {
             words["mass"]: f"{model.tau * damping:.5g} {units.of('kg')}",
             "damping": f"{damping:.5g} {units.of('N s/m')}",

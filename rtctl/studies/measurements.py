@@ -1,6 +1,8 @@
 """Reads a measurement from one of our logs, or from another program's file."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -15,18 +17,20 @@ from rtctl.log.model import EXPERIMENT, FORMAT
 from rtctl.runner.engine.result import Result, open_log, unfinished
 from rtctl.runner.replay.logged import logged_signals
 from rtctl.tables import read_table
-from rtctl.tables.sampling import evenly_sampled, may_be_in
+from rtctl.tables.choices import Choices
+from rtctl.tables.sampling import evenly_sampled
+from rtctl.tables.table import Series, Sheet, Wanted
+from rtctl.tables.timing import Timing
+from rtctl.tables.units import known
 
 
 @dataclass(frozen=True)
-class Columns:
+class Columns(Choices):
     """Each is a name, or a number from 1."""
 
-    output: str | int | None = None
-    input: str | int | None = None
-    excitation: str | int | None = None
-    time: str | int | None = None
-    rate: float | None = None
+    output: Wanted = None
+    input: Wanted = None
+    excitation: Wanted = None
     input_scale: float = 1.0
     output_scale: float = 1.0
 
@@ -40,8 +44,16 @@ def is_log(path: Path) -> bool:
         return path.suffix.lower() == ".h5"
 
 
+def log_among(files: Sequence[Path]) -> Path | None:
+    """The only file, if it is a log. Only other programs' files are joined."""
+    logs = list(filter(is_log, files))
+    if logs and files[1:]:
+        raise InputError(f"{logs[0]}: is an rtctl log, which is not joined to other files: name it alone")
+    return next(iter(logs), None)
+
+
 def read_measurement(
-    source: Path | Result,
+    source: Path | Sequence[Path] | Result,
     columns: Columns,
     *,
     needs_input: bool = True,
@@ -49,33 +61,67 @@ def read_measurement(
     units: AxisUnits | None = None,
 ) -> tuple[Measurement, Result | None]:
     """`axis` chooses in a log. `units` are those that another program's file is expected in."""
-    if isinstance(source, Path) and not is_log(source):
-        return _from_table(source, columns, needs_input, units or AxisUnits()), None
-    log = source if isinstance(source, Result) else open_log(source)
+    if not isinstance(source, Result):
+        files = [source] if isinstance(source, Path) else source
+        if not (path := log_among(files)):
+            return _from_record(read_table(files, columns), columns, needs_input, units or AxisUnits()), None
+        source = open_log(path)
     if columns != Columns():
         raise InputError(
-            f"{log.path}: is an rtctl log, whose columns and rate are known: drop the flags that name them"
+            f"{source.path}: is an rtctl log, whose columns and rate are known: drop the flags that name them"
         )
-    return _from_log(log, log.header.layout.axis(axis)), log
+    return _from_log(source, source.header.layout.axis(axis)), source
 
 
-def _from_table(path: Path, columns: Columns, needs_input: bool, units: AxisUnits) -> Measurement:
-    table = read_table(path)
-    channels = [table.find(columns.output, "--output")]
-    if needs_input:
-        channels.append(table.find(columns.input, "--input"))
-        if channels[0] is channels[1]:
-            raise table.error("--input and --output are the same column: choose two")
-    if columns.excitation is not None:
-        channels.append(table.find(columns.excitation, "--excitation"))
-    step, (position, *others) = evenly_sampled(table, channels, columns.time, columns.rate, units.position)
-    given = columns.input_scale * others[0] if others else np.zeros(0)
-    measurement = Measurement(step, columns.output_scale * position, given, others[1] if others[1:] else None)
+def _from_record(sheet: Sheet, columns: Columns, needs_input: bool, units: AxisUnits) -> Measurement:
+    timing = Timing(sheet)
+    roles = ["output", *(["input"] if needs_input else []), *([] if columns.excitation is None else ["excitation"])]
+    wanted = sheet.unambiguous({role: getattr(columns, role) for role in (*roles, "time")}, timing.is_time)
+    sheet.choices = replace(columns, time=wanted["time"])
+    channels = [sheet.find(wanted[role], f"--{role}") for role in roles]
+    if needs_input and channels[0] is channels[1]:
+        raise sheet.error("--input and --output are the same column: choose two")
+    scales = {"output": columns.output_scale, "input": columns.input_scale}
+    expected = {"output": units.position, "input": units.output}
+    step, values = evenly_sampled(sheet, timing, channels)
+    factors = [
+        _factor(sheet, own, role, expected.get(role), scales.get(role, 1.0), units)
+        for role, own in zip(roles, channels, strict=True)
+    ]
+    position, *others = (
+        own * factor * scales.get(role, 1.0) for role, own, factor in zip(roles, values, factors, strict=True)
+    )
+    measurement = Measurement(
+        step, position, others[0] if needs_input else np.zeros(0), others[1] if others[1:] else None
+    )
     # A scale is how a user converts what we cannot.
-    expected = zip(channels, (units.position, units.output), (columns.output_scale, columns.input_scale), strict=False)
-    measurement.other_units = any(scale == 1 and not may_be_in(channel, unit) for channel, unit, scale in expected)
-    measurement.notes, measurement.units = table.notes, units
+    measurement.other_units = any(
+        scales[role] == 1 and series.unit and getattr(known(series.unit), "si", None) != expected[role]
+        for role, series in zip(roles[:2], channels, strict=False)
+    )
+    measurement.notes, measurement.warnings, measurement.units = sheet.notes, sheet.warnings, units
     return measurement
+
+
+def _factor(sheet: Sheet, series: Series, role: str, expected: str | None, scale: float, units: AxisUnits) -> float:
+    """To SI, where the column's unit is one that a position or an input may have."""
+    unit, label = sheet.known_unit(series), sheet.label(series)
+    if not series.unit and expected and scale == 1:
+        flag = sheet.choices.unit_flag(sheet.handle(series), "UNIT")
+        sheet.note(f"{label} states no unit, and is taken in {expected}: if it is in another, give {flag}")
+    if not unit or unit.si not in (units.position, "V", "N", "A"):
+        if series.unit:
+            sheet.note(f"{label} stays in {series.unit}")
+        return 1.0
+    if unit.factor != 1:
+        sheet.note(f"{label} is converted from {unit.symbol} to {unit.si}")
+        if any(math.isclose(abs(scale), own, rel_tol=0.01) for own in (unit.factor, 1 / unit.factor)):
+            own = sheet.choices.unit_flag(sheet.handle(series), unit.si)
+            sheet.warnings.append(
+                f"{label} is scaled twice: from {unit.symbol} to {unit.si}, and by --{role}-scale {scale:g}. "
+                f"Drop the flag, or give {own} to leave it to the flag"
+            )
+    return unit.factor
 
 
 def _from_log(log: Result, axis: AxisLayout) -> Measurement:

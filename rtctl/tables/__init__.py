@@ -1,22 +1,58 @@
-"""Other programs' measurements. What is ambiguous is refused; nothing is guessed in silence."""
+"""Other programs' measurements. What is ambiguous is refused; nothing is dropped or assumed without a note."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import h5py
+
 from rtctl.errors import InputError
-from rtctl.tables.binary import read_mat, read_tdms
-from rtctl.tables.delimited import read_delimited
-from rtctl.tables.lvm import read_lvm
+from rtctl.tables.choices import Choices
+from rtctl.tables.joining import joined
+from rtctl.tables.limits import MOST_BYTES, check_bytes
+from rtctl.tables.nested import hdf5, matlab, numpy_files
 from rtctl.tables.table import Sheet
-from rtctl.text import read_text
+from rtctl.tables.tdms import read_tdms
+from rtctl.tables.text.delimited import read_delimited
+from rtctl.tables.text.lvm import read_lvm
+from rtctl.tables.workbook import read_workbook
+from rtctl.text import read_head, read_text
 
-_MOST_TEXT_BYTES = 2 << 30
+
+def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> Sheet:
+    """Several files are one record, such as an oscilloscope's with a file for each channel."""
+    paths, choices = [files] if isinstance(files, Path) else list(files), choices or Choices()
+    choices.check()
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{max(paths, key=paths.count)}: is named twice: name each file once")
+    stems = [path.stem for path in paths]
+    labels = stems if len(set(stems)) == len(stems) else list(map(str, paths))
+    parts = {label: _read(path, choices) for label, path in zip(labels, paths, strict=True)}
+    sheet = joined(" and ".join(map(str, paths)), parts)
+    sheet.give_units()
+    return sheet
 
 
-def read_table(path: Path) -> Sheet:
-    suffix = path.suffix.lower()
-    if suffix in (".xls", ".xlsx", ".ods"):
-        raise InputError(f"{path}: is a workbook: save the sheet as CSV")
-    if path.is_file() and suffix in (".mat", ".h5", ".hdf5", ".tdms"):
-        return read_tdms(path) if suffix == ".tdms" else read_mat(path)
-    lines = list(enumerate(read_text(path, _MOST_TEXT_BYTES).split("\n"), start=1))
-    return read_lvm(path, lines) if lines[0][1].startswith("LabVIEW Measurement") else read_delimited(path, lines)
+def _read(path: Path, choices: Choices) -> Sheet:
+    """By what the file begins with, since names mislead: instruments save text as .xls and .mat."""
+    head, suffix = read_head(path, 512), path.suffix.lower()
+    if h5py.is_hdf5(path):
+        return matlab.read_mat(path, choices) if suffix == ".mat" or head[:6] == b"MATLAB" else hdf5.read(path, choices)
+    if head.startswith(b"TDSm") or suffix == ".tdms":
+        return read_tdms(path, choices)
+    check_bytes(path, path.stat().st_size)
+    if (head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI")) or (suffix == ".mat" and b"\0" in head):
+        return matlab.read_mat(path, choices)
+    if head.startswith(b"\x93NUMPY") or suffix in (".npy", ".npz"):
+        return numpy_files.read(path, choices)
+    if head.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".xlsb"):
+        raise InputError(f"{path}: is a workbook of a kind that rtctl does not read: save it as .xlsx or CSV")
+    if head.startswith(b"PK\3\4") and suffix != ".zip":
+        return read_workbook(path, choices)
+    if head.startswith((b"PK\3\4", b"\x1f\x8b")):
+        raise InputError(f"{path}: is an archive: unpack it, and name the record")
+    text = read_text(path, MOST_BYTES)
+    return (
+        read_lvm(str(path), text, choices)
+        if text.startswith("LabVIEW Measurement")
+        else read_delimited(str(path), text, choices)
+    )

@@ -1,152 +1,100 @@
-"""Chosen columns of a table, in SI units and on an even time grid."""
+"""Chosen columns of a record, on one even time grid."""
 
 import math
-import re
-from contextlib import suppress
 
 import numpy as np
 
-from rtctl.contract.units import parse_quantity
+from rtctl.errors import InputError
+from rtctl.tables.grid import Grid, on_grid, really_uneven
 from rtctl.tables.table import Series, Sheet, Values
+from rtctl.tables.timing import Timing
 
-_TIME_NAMES = re.compile(r"t|time|times|tout|zeit|temps|tiempo|tempo|time ?stamp|time_s|t_s|x_value|seconds?", re.I)
-_WORDS = {
-    **dict.fromkeys(("second", "seconds"), "1 s"),
-    **dict.fromkeys(("volt", "volts"), "1 V"),
-    **dict.fromkeys(("meter", "meters", "metre", "metres"), "1 m"),
-    **dict.fromkeys(("millimeter", "millimeters", "millimetre", "millimetres"), "1 mm"),
-    **dict.fromkeys(("micron", "microns"), "1 um"),
-    **dict.fromkeys(("in", "inch", "inches"), "25.4 mm"),
-    **dict.fromkeys(("degree", "degrees"), "1 deg"),
-    **dict.fromkeys(("radian", "radians"), "1 rad"),
-    "msec": "1 ms",
-    "usec": "1 us",
-}
 _FEWEST = 32
-_LONGEST_GAP = 20  # samples that may be filled in
+_ON_A_SAMPLE = 0.02  # of a step
 
 
-def evenly_sampled(
-    table: Sheet, channels: list[Series], time: str | int | None, rate: float | None, position_unit: str = "m"
-) -> tuple[float, list[Values]]:
-    """The time step and each channel's values. The first channel is the position."""
-    columns = [table.values(channel) * _to_si(table, channel, (position_unit, "V", "N", "A")) for channel in channels]
-    if time is not None and rate is not None:
-        raise table.error("--time and --rate cannot stand together: drop one")
-    clock = None if rate is not None else table.find(time, "--time") if time is not None else _time_channel(table)
-    stamps = None if clock is None else table.values(clock)
-    if len(lengths := {len(values) for values in [*columns, *([] if stamps is None else [stamps])]}) > 1:
-        raise table.error(f"the chosen columns differ in length ({sorted(lengths)}): choose ones that belong together")
+def evenly_sampled(sheet: Sheet, timing: Timing, channels: list[Series]) -> tuple[float, list[Values]]:
+    """The time step and each channel's values, in its own unit. The first is the position, and sets the grid."""
+    for series in channels:
+        sheet.padded(series)
+    if rate := sheet.choices.rate:
+        _note_unused_time(sheet, timing, channels[0])
+        return 1 / rate, _enough(sheet, _by_row(sheet, channels))
+    clocks = [timing.column_of(series) for series in channels]
+    if len(set(clocks)) == 1 and clocks[0]:
+        grid = _grid(sheet, timing, clocks[0], channels)
+        return grid.step, grid.columns
+    if len({clock.dated for clock in clocks if clock}) > 1:
+        raise sheet.error("only some of the chosen columns have times of day: choose ones that belong together")
+    grids = [_grid(sheet, timing, clock, [series]) for clock, series in zip(clocks, channels, strict=True)]
+    return grids[0].step, _enough(sheet, _aligned(sheet, channels, grids))
+
+
+def _enough(sheet: Sheet, columns: list[Values]) -> list[Values]:
     if len(columns[0]) < _FEWEST:
-        raise table.error(f"has only {len(columns[0])} samples: record at least {_FEWEST}")
-    if clock is None or stamps is None:
-        return 1 / rate if rate else _common_step(table, channels), columns
-    step, columns = _regrid(table, stamps - stamps[0], columns)
-    return step * _time_unit(table, clock, step), columns
+        raise sheet.error(f"has only {len(columns[0])} samples: record at least {_FEWEST}")
+    return columns
 
 
-def one_of(unit: str) -> str:
-    return _WORDS.get(unit.lower(), f"1 {unit}")
+def _by_row(sheet: Sheet, channels: list[Series]) -> list[Values]:
+    """Channels of one recording that was cut short may differ in length."""
+    if len({(series.step, series.start) for series in channels}) > 1 or not channels[0].step:
+        return sheet.together(channels)[1]
+    grids = [Grid(first, 1.0, columns) for first, columns in (sheet.together([series]) for series in channels)]
+    return _aligned(sheet, channels, grids)
 
 
-def may_be_in(channel: Series, unit: str) -> bool:
-    """Whether the channel states no unit, or one that converts to `unit`."""
-    try:
-        return not channel.unit or bool(parse_quantity(one_of(channel.unit), unit))
-    except ValueError:
-        return False
-
-
-def _to_si(table: Sheet, channel: Series, kinds: tuple[str, ...]) -> float:
-    for kind in kinds if channel.unit else ():
-        with suppress(ValueError):
-            factor = parse_quantity(one_of(channel.unit), kind)
-            if factor != 1:
-                table.notes.append(f"{channel.name} is converted from {channel.unit} to {kind}")
-            return factor
-    if channel.unit and kinds == ("s",):
-        raise table.error(f'the time "{channel.title}" is in {channel.unit}, which is no unit of time: give --rate')
-    if channel.unit:
-        table.notes.append(f"{channel.name} stays in {channel.unit}")
-    return 1.0
-
-
-def time_columns(table: Sheet) -> list[Series]:
-    """Those whose name says so, each title once."""
-    found = [c for c in table.channels if _TIME_NAMES.fullmatch(re.split("[./]", c.name)[-1])]
-    return [c for index, c in enumerate(found) if c.title not in [other.title for other in found[:index]]]
-
-
-def stated_step(table: Sheet, channel: Series) -> float | None:
-    """By the column itself, or by a scalar beside it."""
-    steps = {channel.step} if channel.step else set(_scalar_steps(table).values())
-    return step if len(steps) == 1 and 0 < (step := steps.pop()) < math.inf else None
-
-
-def _time_channel(table: Sheet) -> Series | None:
-    found = time_columns(table)
-    if len(found) > 1:
-        raise table.error("several columns could be the time: name one with --time, or give --rate")
-    return found[0] if found else None
-
-
-def _scalar_steps(table: Sheet) -> dict[str, float]:
-    usable = {name: value for name, value in table.scalars.items() if 0 < value < math.inf}
-    rates = {name: 1 / value for name, value in usable.items() if name.lower() in ("fs", "rate", "samplerate")}
-    return rates | {name: value for name, value in usable.items() if name.lower() in ("ts", "dt")}
-
-
-def _common_step(table: Sheet, channels: list[Series]) -> float:
-    steps = {channel.step for channel in channels}
-    if len(steps) > 1:
-        raise table.error("the chosen columns have different time steps: choose ones that belong together")
-    if (step := steps.pop()) and 0 < step < math.inf:
-        return step
-    raise table.error("gives no time: name its column with --time, or give --rate")
-
-
-def _time_unit(table: Sheet, clock: Series, step: float) -> float:
-    if clock.unit:
-        return _to_si(table, clock, ("s",))
-    for name, stated in _scalar_steps(table).items():
-        for factor, unit in ((1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")):
-            if math.isclose(step * factor, stated, rel_tol=1e-3):
-                table.notes.append(f"{clock.title} is in {unit}, as {name} shows")
-                return factor
-    if step >= 0.09:  # no motion is sampled so slowly
-        raise table.error(
-            f'the time "{clock.title}" goes in steps of {step:.4g}, and may not be in seconds: give --rate'
+def _grid(sheet: Sheet, timing: Timing, clock: Series | None, channels: list[Series]) -> Grid:
+    if clock is None:
+        if not (step := timing.stated_step(channels[0])):
+            raise sheet.error(timing.missing())
+        first, columns = sheet.together(channels)
+        return Grid(channels[0].start + first * step, step, columns)
+    if clock in channels:
+        raise sheet.error(
+            f"{sheet.label(clock)} is the time: choose another column, or give {sheet.choices.flag('rate')}"
         )
-    return 1.0
+    first, (*columns, _) = sheet.together([*channels, clock])
+    stamps = timing.seconds(clock)[first : first + len(_enough(sheet, columns)[0])]
+    return on_grid(sheet, stamps, columns, first)
 
 
-def _regrid(table: Sheet, time: Values, columns: list[Values]) -> tuple[float, list[Values]]:
-    count = np.arange(len(time))
-    slope, intercept = np.polyfit(count, time, 1)
-    intervals = np.diff(time)
-    if not slope > 0 or intervals.min() < -slope:
-        at = int(intervals.argmin()) + 2
-        raise table.error(f"the time does not rise at sample {at}: choose its column with --time, or give --rate")
-    deviation = np.abs(time - intercept - slope * count).max() / slope
-    if deviation < 0.01:
-        return float(slope), columns
-    if intervals.max() > _LONGEST_GAP * slope:
-        at = int(intervals.argmax()) + 2
-        raise table.error(f"the time jumps by {intervals.max() / slope:.0f} steps at sample {at}: cut the record there")
-    # Either the samples are uneven or only their stamps are. The reading that makes the motion smoother is right.
-    order = np.argsort(time, kind="stable")
-    resampled = [np.interp(time[0] + count * (time[-1] / count[-1]), time[order], values[order]) for values in columns]
-    if intervals.min() > 0 and (deviation > 3 or _kinks(time, columns[0]) < _kinks(count * slope, columns[0])):
-        table.notes.append(f"the samples are uneven, by up to {deviation:.2g} steps, and are interpolated")
-        return float(time[-1] / count[-1]), resampled
-    if deviation > _LONGEST_GAP:
-        raise table.error("the time stamps are too uneven to use: if the samples are even, give --rate")
-    table.notes.append(f"the time stamps jitter by up to {deviation:.2g} steps; the samples are taken as even")
-    return float(slope), columns
+def _aligned(sheet: Sheet, channels: list[Series], grids: list[Grid]) -> list[Values]:
+    """Over the time that they share, at the samples of the first."""
+    lead, count = grids[0], np.arange(len(grids[0].columns[0]))
+    places = [(lead.start - grid.start + count * lead.step) / grid.step for grid in grids]
+    inside = [
+        (own > -_ON_A_SAMPLE) & (own < len(g.columns[0]) - 1 + _ON_A_SAMPLE)
+        for own, g in zip(places, grids, strict=True)
+    ]
+    if not (shared := np.all(inside, axis=0)).any():
+        raise sheet.error("the chosen columns share no time: choose ones that were recorded together")
+    columns = []
+    for series, grid, place in zip(channels, grids, places, strict=True):
+        label, values, place = sheet.label(series), grid.columns[0], place[shared]
+        if not math.isclose(grid.step, lead.step, rel_tol=0.01):
+            steps = f"{label} has a step of {grid.step:.4g} s and {sheet.label(channels[0])} of {lead.step:.4g} s"
+            sheet.warnings.append(f"{steps}: it is interpolated, which is right only for what changes slowly")
+        elif (left := len(values) - len(place)) > 0:
+            sheet.note(f"{left:,} of the {len(values):,} samples of {label} lie outside the others', and are left out")
+        if np.abs(place - np.rint(place)).max() < _ON_A_SAMPLE:
+            columns.append(values[np.rint(place).astype(int)])
+        else:
+            sheet.note(f"{label} is interpolated at the times of {sheet.label(channels[0])}")
+            columns.append(np.interp(place, np.arange(len(values)), values))
+    return columns
 
 
-def _kinks(time: Values, values: Values) -> float:
-    """How far each sample lies from the line through its neighbours, scaled so that noise counts alike."""
-    share = (time[1:-1] - time[:-2]) / (time[2:] - time[:-2])
-    off = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
-    return float(np.mean(off**2 / (1 + share**2 + (1 - share) ** 2)))
+def _note_unused_time(sheet: Sheet, timing: Timing, position: Series) -> None:
+    flag, notes = sheet.choices.flag("rate"), list(sheet.notes)
+    try:
+        clock = timing.column_of(position)
+        both = sheet.together([position, clock])[1] if clock else []
+    except InputError:
+        clock, both = None, []
+    sheet.notes[:] = notes
+    if clock:
+        sheet.note(f"the time ({sheet.label(clock)}) is not used, since {flag} is given")
+        if really_uneven(both[1] - both[1][0], both[0]):
+            mend = f"drop {flag}, and give {sheet.choices.flag('time_unit')} if need be"
+            sheet.warnings.append(f"{flag} takes the samples as even, and by {sheet.label(clock)} they are not: {mend}")

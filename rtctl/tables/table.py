@@ -1,73 +1,217 @@
 """Columns by name or number, whatever file they came from."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
+from rtctl.tables.choices import Choices
+from rtctl.tables.titles import name_and_unit
+from rtctl.tables.units import Known, known
 
 Values = NDArray[np.float64]
+Wanted = str | int | None
 
-_TITLE = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\)|(?:[/_ ]| in )\s*(mm|cm|[uµμn]m|[mnuµμ]s|mV|mA|deg|m?rad))")
+
+class Unusable(InputError):
+    """One column cannot be read. The others may be."""
 
 
-@dataclass(frozen=True)
+class Doubt(InputError):
+    """Two readings are possible, and the user must choose."""
+
+
+@dataclass(eq=False)
 class Series:
     title: str
-    load: Callable[[], Values]
-    stated_unit: str = ""
-    step: float | None = None  # s, where the file states it
+    load: Callable[[], Values]  # NaN where it has no value; raises `Unusable` or `Doubt`
+    stated_unit: str = ""  # beside the title
+    step: float | None = None  # s, where the format states it
+    start: float = 0.0  # s, with that step
+    scope: tuple[str, ...] = ()  # the file, sheet, group or structs that hold it
+    aliases: tuple[str, ...] = ()
+    filler: bool = False  # no signal, but it keeps the others' numbers as they are in the file
+    dated: bool = False  # it holds times of day, as seconds
+    is_time: bool = False  # the format says so
+    first_untitled: bool = False  # the place in which a time would stand
+    time: "Series | None" = None  # where the format says which is its own
+    said_steps: Mapping[str, float] = field(default_factory=dict)  # s, by the setting or scalar beside it that says so
+    given_unit: str = ""  # by the user
+    notes: list[str] = field(default_factory=list)  # that matter only if it is used
 
     @property
     def name(self) -> str:
         """The title without its unit."""
-        match = _TITLE.fullmatch(self.title)
-        return match[1] if match and match[1] else self.title
+        return name_and_unit(self.title)[0]
+
+    @property
+    def own_unit(self) -> str:
+        stated = re.sub(r"^[\[({](.*)[\])}]$", r"\1", self.stated_unit.strip()).strip(" -–")
+        return "s" if self.dated else stated or name_and_unit(self.title)[1]
 
     @property
     def unit(self) -> str:
-        match = _TITLE.fullmatch(self.title)
-        in_title = next((part for part in match.groups()[1:] if part), "") if match else ""
-        return self.stated_unit.strip("[]() -") or in_title.strip(" -")
+        return self.given_unit or self.own_unit
+
+    @cached_property
+    def loaded(self) -> Values | InputError:
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(self.load(), dtype=float)
+        except (Unusable, Doubt) as error:
+            return error
+
+    @property
+    def rows(self) -> int:
+        """0 if it cannot be read."""
+        return 0 if isinstance(self.loaded, InputError) else len(self.loaded)
 
 
 @dataclass
 class Sheet:
-    path: Path
+    name: str  # of its file or files
     channels: list[Series]
-    scalars: dict[str, float] = field(default_factory=dict)
+    choices: Choices = field(default_factory=Choices)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    routine: set[str] = field(default_factory=set)  # the notes that cast no doubt on any number
+    advice: str = ""  # for a column that is not found
 
-    def error(self, message: str) -> InputError:
-        listed = ", ".join(f"{n} {c.title[:40]}".strip() for n, c in enumerate(self.channels[:60], start=1))
-        return InputError(printable(f"{self.path}: {message}. Columns found: {listed or 'none'}"))
+    def note(self, text: str, *, routine: bool = False) -> None:
+        if (text := printable(text)) not in self.notes:
+            self.notes.append(text)
+        if routine:
+            self.routine.add(text)
 
-    def find(self, wanted: str | int | None, flag: str) -> Series:
-        """By title, else by name in any case, else by number from 1."""
+    def error(self, message: str, kind: type[InputError] = InputError) -> InputError:
+        titles = (c.title[:40] if not c.title.isdigit() else f'"{c.title[:40]}"' for c in self.channels[:60])
+        listed = ", ".join(f"{number} {title}".strip() for number, title in enumerate(titles, start=1))
+        more = " and more" if self.channels[60:] else ""
+        return kind(printable(f"{self.name}: {message}. Columns found: {listed or 'none'}{more}"))
+
+    def label(self, series: Series) -> str:
+        """For messages."""
+        return series.name if series.name and not series.name.isdigit() else f"column {self.number(series)}"
+
+    def number(self, series: Series) -> int:
+        return self.channels.index(series) + 1 if series in self.channels else 0
+
+    def handle(self, series: Series) -> str:
+        """What finds it again."""
+        if not series.name.isdigit() and self._called(series.name) == [series] and not set(series.name) & set("\"'=$`"):
+            return series.name
+        return f"{'#' if any(c.name.isdigit() for c in self.channels) else ''}{self.number(series)}"
+
+    def _called(self, text: str) -> list[Series]:
+        for spelling in (_titles, _names, _other_names):
+            for fold in (str, str.casefold):
+                if text and (found := [c for c in self.channels if fold(text) in map(fold, spelling(c))]):
+                    return found
+        return []
+
+    def _numbered(self, text: str) -> Series | None:
+        number = re.fullmatch("#?([0-9]{1,6})", text)
+        return self.channels[int(number[1]) - 1] if number and 1 <= int(number[1]) <= len(self.channels) else None
+
+    def find(self, wanted: Wanted, flag: str) -> Series:
+        """By title, else by name in any case, else by number from 1. #2 is always a number."""
         if wanted is None:
             raise self.error(f"name a column with {flag}")
         text = str(wanted).strip()
-        for spelling in (lambda c: {c.title}, lambda c: {c.name, c.name.rpartition("/")[2]}):
-            for fold in (str, str.casefold):
-                found = [c for c in self.channels if fold(text) in map(fold, spelling(c))]  # type: ignore[no-untyped-call]
-                if len(found) > 1:
-                    raise self.error(f'{flag}: several columns are called "{text}": give its number')
-                if found:
-                    return found[0]
-        if re.fullmatch("[0-9]{1,6}", text) and 1 <= int(text) <= len(self.channels):
-            return self.channels[int(text) - 1]
+        if len(found := self._called(text)) > 1:
+            raise self.error(f'{flag}: several columns are called "{text}": give its number')
+        if series := next(iter(found), None) or self._numbered(text):
+            return series
         if text.lower().endswith((".png", ".pdf", ".svg")):
             raise self.error(f"{flag}: names the position's column here: name the figure with -o")
-        raise self.error(f'{flag}: there is no column "{text[:40]}": give a name, or a number from 1')
+        mend = ". ".join(filter(None, ("give a name, or a number from 1", self.advice)))
+        raise self.error(f'{flag}: there is no column "{text[:40]}": {mend}')
 
-    def values(self, channel: Series) -> Values:
-        values = np.asarray(channel.load(), dtype=float)
-        if (bad := np.flatnonzero(~np.isfinite(values))).size:
-            raise self.error(
-                f"{channel.title}: sample {bad[0] + 1} is {values[bad[0]]}: cut the record there, or fill it in"
-            )
+    def unambiguous(self, wanted: Mapping[str, Wanted], is_time: Callable[[Series], bool]) -> dict[str, Wanted]:
+        """Where titles are numbers, "2" may mean a title or a place. One meaning must suit all the flags, by name."""
+        digits = {flag: str(own).strip() for flag, own in wanted.items() if str(own).strip().isdigit()}
+        titled = {flag: next(iter(self._called(text)), None) for flag, text in digits.items()}
+        placed = {flag: self._numbered(text) for flag, text in digits.items()}
+        if all(titled[flag] in (None, placed[flag]) for flag in digits):
+            return dict(wanted)
+        readings = [
+            {flag: f"#{self.number(series)}" for flag, series in reading.items() if series}
+            for reading in (titled, placed)
+            if all(series and (flag == "time" or not is_time(series)) for flag, series in reading.items())
+        ]
+        if len(readings) == 2:
+            by_title, by_place = (" ".join(self.choices.flag(f, f"'{n}'") for f, n in own.items()) for own in readings)
+            raise self.error(f"its titles are numbers: give {by_title} by title, or {by_place} by place")
+        return {**wanted, **next(iter(readings), {})}
+
+    def give_units(self) -> None:
+        for wanted, unit in self.choices.units.items():
+            series = self.find(wanted, self.choices.flag("units"))
+            if series.dated:
+                raise self.error(f"{self.choices.flag('units')}: {self.label(series)} holds times of day: drop it")
+            if series.own_unit and known(series.own_unit) != known(unit):
+                self.note(f"{self.label(series)} is taken in {unit} as given, though the file says {series.own_unit}")
+            series.given_unit = unit
+
+    def known_unit(self, series: Series) -> Known | None:
+        unit, titled = known(series.unit), known(name_and_unit(series.title)[1])
+        if unit and titled and titled.si == unit.si and titled != unit and not series.given_unit:
+            if not series.dated:
+                flags = " or ".join(self.choices.unit_flag(self.handle(series), own.symbol) for own in (titled, unit))
+                raise self.error(f'"{series.title}" is also said to be in {unit.symbol}: give {flags}', Doubt)
+            self.note(f'"{series.title}" holds times of day, so its unit is not used')
+        return unit
+
+    def padded(self, series: Series) -> Values:
+        """With NaN before its first value and after its last."""
+        if isinstance(values := series.loaded, InputError):
+            raise self.error(str(values), type(values))
+        if not (present := ~np.isnan(values)).any():
+            raise self.error(f"{self.label(series)} is empty: choose another column", Unusable)
+        first, end = int(present.argmax()), len(values) - int(present[::-1].argmax())
+        if (bad := np.flatnonzero(~(np.abs(values[first:end]) < 1e100))).size:
+            finding = f"{self.label(series)}: sample {first + bad[0] + 1} is {values[first + bad[0]]}"
+            raise self.error(f"{finding}: cut the record there, or fill it in", Unusable)
+        for note in series.notes:
+            self.note(note)
         return values
+
+    def together(self, channels: list[Series]) -> tuple[int, list[Values]]:
+        """The rows in which all have a value, after the number of those before."""
+        columns = [self.padded(series) for series in channels]
+        if len(lengths := {len(values) for values in columns}) > 1:
+            raise self.error(
+                f"the chosen columns differ in length ({sorted(lengths)}): choose ones that belong together"
+            )
+        rows = np.flatnonzero(~np.isnan(sum(columns[1:], columns[0])))
+        if not rows.size:
+            raise self.error("no row has a value in all the chosen columns: choose ones that belong together")
+        for count, where, row in ((rows[0], "first", 0), (len(columns[0]) - 1 - rows[-1], "last", -1)):
+            if count:
+                empty = [series for series, own in zip(channels, columns, strict=True) if np.isnan(own[row])]
+                lacking = " and ".join(map(self.label, empty))
+                rest = "row, which is" if count == 1 else f"{count:,} rows, which are"
+                self.note(f"there is no value of {lacking} in the {where} {rest} left out")
+        return int(rows[0]), [values[rows[0] : rows[-1] + 1] for values in columns]
+
+
+def _titles(series: Series) -> set[str]:
+    return {series.title}
+
+
+def _names(series: Series) -> set[str]:
+    return {series.name, series.name.rpartition("/")[2]}
+
+
+def _other_names(series: Series) -> set[str]:
+    whole = {series.title, series.name, *series.aliases}
+    return whole | {re.split("[./]", own)[-1] for own in whole} | {series.title.rpartition("/")[2]}
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    shown = ", ".join(name[:60] for name in names[:most])
+    return f"{shown} and {len(names) - most:,} more" if names[most:] else shown

@@ -125,7 +125,7 @@ def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old,
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("x [mm],u [bar]\n7,1\n8,2\n", 'does not know the unit "bar"'), ("x,u\n0,O\n1,2\n2,3\n", '"0,O" is taken for')],
+    [("x [mm],u [bar]\n7,1\n8,2\n", 'does not know the unit "bar"'), ("x,u\n0\n1,2\n2,3\n", 'left out: "0"')],
 )
 def test_what_may_have_been_misread_in_a_table_is_a_warning(folder, text, words):
     (folder / "curve.csv").write_text(text)

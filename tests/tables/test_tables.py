@@ -10,31 +10,12 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
 from rtctl import RtctlError
-from rtctl.studies.measurements import Columns, read_measurement
+from tests.tables.records import BODY, CSV, ROWS, TIME, U, Y, check, read, written
 
-TIME = np.arange(200) / 1000
-U, Y = np.round(np.sin(40 * TIME), 5), np.round(0.25 + TIME + np.cos(40 * TIME) / 10, 6)
-ROWS = [f"{t:.3f},{u:.5f},{y:.6f}" for t, u, y in zip(TIME, U, Y, strict=True)]
-BODY = "\n".join(ROWS) + "\n"
-CSV = "time,u,y\n" + BODY
 GERMAN = CSV.replace(",", ";").replace(".", ",")
 LVM = "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\t\n\t\n"
 LVM += "Samples\t100\t100\t\nX0\t0\t0\nDelta_X\t0.001\t0.001\t\n"
 LVM += "***End_of_Header***\t\nX_Value\tu\ty\tComment\n"
-
-
-def read(path, **columns):
-    return read_measurement(path, Columns(**{"input": "u", "output": "y"} | columns))[0]
-
-
-def check(measurement):
-    np.testing.assert_allclose([measurement.input, measurement.position], [U, Y], rtol=1e-12)
-    assert measurement.step == pytest.approx(1e-3, rel=1e-4)
-
-
-def written(tmp_path, text, encoding="utf-8"):
-    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    return tmp_path / "a.csv"
 
 
 FORMS = {

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from rtctl.contract import Number, Table, Unit, cell, helper
+from rtctl.contract import Number, Options, Table, Unit, cell, helper
 from rtctl.contract.options import ANY_CASE
 from rtctl.contract.table import row_before
 from rtctl.kernels.signals.options import Repeat, WithOffset
@@ -29,12 +29,21 @@ class Rows:
     step: float  # s, or 0 where they are not even
 
 
-class Tabulated(WithOffset):
-    """The loader reads the first five keys, and gives it its `rows`."""
+class RecordKeys(Options):
+    """What a record may leave open. They match the flags of `rtctl show`."""
+
+    units: dict[Column, str] | None = None
+    decimal: Annotated[Literal["point", "comma"], ANY_CASE] | None = None
+    titles: Annotated[int, Field(ge=0)] | None = None
+
+
+class Tabulated(RecordKeys, WithOffset):
+    """The loader reads the keys up to `values`, and gives it its `rows`."""
 
     file: str | None = None
     column: Column | None = None
     time: Column | None = None
+    time_unit: str | None = None
     period: Annotated[float, Field(ge=1e-9, le=1e9), Unit("s")] | None = None
     values: Any = None
     interpolation: Annotated[Literal["cubic", "linear", "hold"], ANY_CASE] = "cubic"

@@ -1,10 +1,13 @@
-"""Cells as numbers, with either decimal mark, and clock times as seconds."""
+"""Cells as numbers, with either decimal mark."""
 
 import re
 from collections.abc import Iterable
 
-import numpy as np
+from rtctl.tables.text.stamps import is_stamp
+from rtctl.tables.units import known
 
+MISSING = frozenset(("", "nan", "NaN", "NAN", "-nan", "NA"))
+_LONGEST = 80  # characters
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _GROUPED = r"[1-9][0-9]{{0,2}}(?:[{}' ][0-9]{{3}})+"
 _FORMS = {
@@ -13,17 +16,23 @@ _FORMS = {
 }
 _SIGNS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
 _PLAIN = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans(",dD", ".ee", ".' ")}
-_CLOCK = re.compile(r"(?:([0-9]{4}-[0-9]{2}-[0-9]{2})[T ])?([0-9]{1,2}):([0-9]{2}):([0-9]{2}(?:[.,][0-9]+)?)Z?")
+_WITH_UNIT = re.compile(r"([-+−]?[0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?) ?((?:[^\W\d_]|[°%])[^\s,;]*)")
 
 
 def marks(cell: str) -> set[str]:
     """The decimal marks with which `cell` is a number: "1,234" allows both, "0,5" one, and a word none."""
     cell = cell.translate(_SIGNS)
-    return {mark for mark, form in _FORMS.items() if form.fullmatch(cell)}
+    return {mark for mark, form in _FORMS.items() if len(cell) <= _LONGEST and form.fullmatch(cell)}
+
+
+def without_unit(cell: str) -> tuple[str, str]:
+    """The number and the unit of a cell such as "1.5 mV". Any other comes back whole."""
+    match = _WITH_UNIT.fullmatch(cell) if len(cell) <= _LONGEST and not cell[-1:].isdigit() else None
+    return (match[1], match[2]) if match and known(match[2]) else (cell, "")
 
 
 def is_value(cell: str) -> bool:
-    return bool(marks(cell) or _CLOCK.fullmatch(cell)) or cell.lower() in ("nan", "inf", "-inf")
+    return bool(marks(without_unit(cell)[0])) or cell.lower() in ("nan", "inf", "-inf") or is_stamp(cell)
 
 
 def evidence(cells: Iterable[str]) -> set[str]:
@@ -33,17 +42,6 @@ def evidence(cells: Iterable[str]) -> set[str]:
 
 def number(cell: str, mark: str) -> float | None:
     cell = cell.translate(_SIGNS)
-    if _FORMS[mark].fullmatch(cell):
+    if len(cell) <= _LONGEST and _FORMS[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
     return None
-
-
-def clock_seconds(cell: str) -> float | None:
-    """Since 2020, which leaves a float64 a resolution of 30 ns."""
-    if not (match := _CLOCK.fullmatch(cell)):
-        return None
-    try:
-        days = (np.datetime64(match[1]) - np.datetime64("2020-01-01")).astype(int) if match[1] else 0
-    except ValueError:
-        return None
-    return float(86400 * days + 3600 * int(match[2]) + 60 * int(match[3]) + float(match[4].replace(",", ".")))

@@ -1,0 +1,133 @@
+"""How a record is read: what `rtctl show` says of it, and `rtctl plot` draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.tables.grid import on_grid, rounded_step
+from rtctl.tables.table import Doubt, Series, Sheet, Values, listed
+from rtctl.tables.timing import Timing
+from rtctl.tables.units import Known
+
+_MOST_REASONS = 8
+
+
+@dataclass(eq=False)
+class Column:
+    series: Series
+    name: str
+    unit: Known | None
+    values: Values  # in the file's unit
+    time: Values | None = None  # s
+    clock: Series | None = None
+
+
+def columns_of(sheet: Sheet, channels: list[Series]) -> list[Column]:
+    """Those that can be read. Each of the others gets a note, unless it leaves a choice to the user."""
+    timing, columns, reasons = Timing(sheet), [], list[str]()
+    for series in channels:
+        try:
+            padded = sheet.padded(series)
+        except Doubt:
+            raise
+        except InputError as error:
+            reasons += [] if series.filler else [_reason(sheet, error)]
+            continue
+        columns.append(Column(series, series.name or sheet.label(series), None, padded))
+    if not columns:
+        raise sheet.error(next(iter(reasons), "holds no signal: name another file"))
+    for reason in list(dict.fromkeys(reasons))[:_MOST_REASONS]:
+        sheet.note(f"not usable: {reason.removesuffix(': choose another column')}")
+    if len(reasons) > _MOST_REASONS:
+        sheet.note(f"in all, {len(reasons)} columns are not usable")
+    named = sheet.choices.time is not None and sheet.find(sheet.choices.time, sheet.choices.flag("time"))
+    signals = [own for own in columns if own.series is not named and (named or not timing.is_time(own.series))]
+    for column in signals or columns:
+        _find_time(sheet, timing, column)
+    for column in columns:
+        present = ~np.isnan(column.values)
+        column.unit = sheet.known_unit(column.series)
+        column.values, column.time = column.values[present], None if column.time is None else column.time[present]
+        if not present.all():
+            sheet.note(f"{column.name} has a value in only {present.sum():,} of its {len(present):,} rows")
+    return columns
+
+
+def _reason(sheet: Sheet, error: InputError) -> str:
+    return str(error).removeprefix(f"{sheet.name}: ").rpartition(". Columns found")[0]
+
+
+def _find_time(sheet: Sheet, timing: Timing, column: Column) -> None:
+    series, count = column.series, np.arange(len(column.values))
+    if sheet.choices.rate:
+        column.time = count / sheet.choices.rate
+    elif (clock := timing.column_of(series)) is None:
+        if step := timing.stated_step(series):
+            column.time = series.start + step * count
+    elif clock.rows == series.rows and not np.isnan(np.asarray(clock.loaded)).all():
+        try:
+            column.clock, column.time = clock, timing.seconds(clock)
+        except Doubt:
+            raise
+        except InputError:  # it has a note of its own
+            return
+
+
+def mean_step(column: Column) -> float | None:
+    time = np.zeros(0) if column.time is None else column.time[~np.isnan(column.time)]
+    if len(time) < 2:
+        return None
+    return rounded_step(time - time[0]) or float(abs(time[-1] - time[0])) / (len(time) - 1)
+
+
+def describe(sheet: Sheet) -> dict[str, Any]:
+    """What `--json` prints. `rows` and `step` are those of the longest signal that has a time."""
+    columns = columns_of(sheet, sheet.channels)
+    timed = [column for column in columns if mean_step(column) is not None]
+    for column in {own.clock: own for own in reversed(timed) if own.clock}.values():
+        _note_unevenness(sheet, column)
+    if not timed:
+        sheet.note(f"it {Timing(sheet).missing()}")
+    if bare := [column.name for column in columns if not column.series.unit]:
+        example = sheet.choices.unit_flag("COLUMN", "UNIT")
+        sheet.note(f"no unit is stated for {listed(bare)}, so SI is assumed: if it is another, give {example}")
+    if strange := [f"{own.name} ({own.series.unit})" for own in columns if own.series.unit and not own.unit]:
+        sheet.note(f"rtctl does not know the unit of {listed(strange)}, and converts nothing")
+    main = max(timed or columns, key=lambda column: len(column.values))
+    clocks = {column.clock for column in columns}
+    return {
+        "file": sheet.name,
+        "rows": len(main.values),
+        "step": mean_step(main),
+        "columns": [_facts(sheet, column, column.series in clocks) for column in columns],
+        "notes": sheet.notes,
+        "warnings": sheet.warnings,
+    }
+
+
+def _note_unevenness(sheet: Sheet, column: Column) -> None:
+    assert column.time is not None
+    present = ~np.isnan(column.time)
+    try:
+        on_grid(sheet, column.time[present], [column.values[present]])
+    except InputError as error:
+        sheet.warnings.append(_reason(sheet, error))
+
+
+def _facts(sheet: Sheet, column: Column, is_time: bool) -> dict[str, Any]:
+    unit = column.unit
+    return {
+        "number": sheet.number(column.series),
+        "name": column.name,
+        "title": column.series.title,
+        "unit": unit.symbol if unit else column.series.unit or None,
+        "si_unit": unit and unit.si,
+        "factor": unit and unit.factor,
+        "is_time": is_time,
+        "rows": len(column.values),
+        "step": mean_step(column),
+        "min": float(column.values.min()),
+        "max": float(column.values.max()),
+    }

@@ -1,0 +1,210 @@
+"""Finds the signals in a tree of arrays, with their names, units and times.
+
+A struct's field is `name.field`, a struct array's second element `name2`, a cell `name{2}`, a matrix's column `name:2`.
+"""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtctl.errors import InputError, printable
+from rtctl.tables.choices import Choices
+from rtctl.tables.limits import MOST_COLUMNS, check_bytes
+from rtctl.tables.nested.tree import Array, Items, Node, Opened, Other, number_in, of_numbers, text_in, texts_in
+from rtctl.tables.said import said_step
+from rtctl.tables.table import Series, Sheet, listed
+from rtctl.tables.timing import Timing
+
+_NARROW = 64  # columns of a matrix, or elements of a struct array
+_VALUES = ("data", "values", "value")
+_NAMES = ("name", "label", "long_name")
+_UNITS = ("unit", "units", "yunits", "unit_string")
+_TITLES = ("columns", "column_names", "colheaders", "names", "labels", "channels", "header", "headers")
+
+
+@dataclass(frozen=True)
+class _Place:
+    path: str = ""
+    scope: tuple[str, ...] = ()
+    steps: Mapping[str, float] = field(default_factory=dict)
+    late: bool = False  # scripts count columns, so what plain variables and fields hold is numbered before the rest
+
+    def inside(self, key: str) -> "_Place":
+        return replace(self, path=f"{self.path}.{key}".lstrip("."))
+
+
+def sheet_of(path: Path, tree: dict[str, Node], choices: Choices) -> Sheet:
+    """The arrays are read here, once their size is known."""
+    finder = _Finder(path)
+    finder.visit(tree, _Place())
+    sheet = Sheet(str(path), [series for _, series in sorted(finder.found, key=lambda entry: entry[0])], choices)
+    for series in sheet.channels:
+        _ = series.loaded
+    _shorten_names(sheet)
+    for what, names in finder.left.items():
+        sheet.note(f"left out, as {what}: {listed(names)}", routine=True)
+    if finder.objects:
+        sheet.advice = printable(_objects_advice(finder.objects))
+        sheet.note(sheet.advice, routine=True)
+    if not sheet.channels:
+        raise InputError(
+            f"{path}: holds no signal that rtctl can read: {'; '.join(sheet.notes) or 'name another file'}"
+        )
+    return sheet
+
+
+def _objects_advice(objects: dict[str, Other]) -> str:
+    name, first = next(iter(objects.items()))
+    example = {
+        "timeseries": f"t = {name}.Time; y = {name}.Data;",
+        "Simulink.SimulationOutput": f"t = {name}.tout; y = {name}.NAME.Data;",
+        "table": f"t = {name}.TIME; y = {name}.NAME;",
+        "timetable": f"t = seconds({name}.Time); y = {name}.NAME;",
+    }.get(first.matlab_class, "t = ...; y = ...;")
+    named = "; ".join(f"{own} is {other.what}" for own, other in list(objects.items())[:4])
+    more = f" ({len(objects)} objects in all)" if len(objects) > 4 else ""
+    return f"{named}{more}. To use what it holds, save plain arrays in MATLAB: {example} save('plain.mat', 't', 'y')"
+
+
+def _shorten_names(sheet: Sheet) -> None:
+    """A struct that holds one signal, beside its time, lends it its name."""
+    timing, inside = Timing(sheet), defaultdict(list)
+    for series in sheet.channels:
+        for depth in range(1, len(series.scope) + 1) if not timing.is_time(series) else ():
+            inside[series.scope[depth - 1]].append(series)
+    for name, (series, *others) in inside.items():
+        series.aliases += () if others else (name,)
+    titles = Counter(series.title for series in sheet.channels)
+    for series in sheet.channels:
+        if titles[series.title] > 1 and series.aliases:
+            series.title, series.aliases = series.aliases[0], (*series.aliases, series.title)
+
+
+def _under(keys: tuple[str, ...], fields: Mapping[str, Any]) -> Any:
+    return next((value for key in keys for own, value in fields.items() if own.lower() == key), None)
+
+
+class _Finder:
+    def __init__(self, path: Path) -> None:
+        self._path, self._bytes = path, 0
+        self.found: list[tuple[bool, Series]] = []
+        self.left: dict[str, list[str]] = defaultdict(list)
+        self.objects: dict[str, Other] = {}
+
+    def visit(self, node: Node, place: _Place, beside: Mapping[str, Any] | None = None) -> list[Series]:
+        """`beside` is what the struct says of an array in it."""
+        if isinstance(node, dict):
+            return self._struct(node, replace(place, late=place.late or isinstance(node, Opened)))
+        if isinstance(node, Items) and not texts_in(node):
+            return self._items(node, place)
+        if isinstance(node, Array) and node.size > 1:
+            return self._array(node, place, {**node.attributes, **(beside or {})})
+        if isinstance(node, Other) and node.matlab_class:
+            self.objects[place.path] = node
+        else:
+            self.left[node.what if isinstance(node, Other) else "texts, single numbers or empty"].append(place.path)
+        return []
+
+    def _struct(self, fields: dict[str, Node], place: _Place) -> list[Series]:
+        steps = _steps_in(fields)
+        place = replace(place, scope=(*place.scope, place.path) if place.path else (), steps=steps or place.steps)
+        values = _under(_VALUES, fields)
+        described = bool(place.path) and isinstance(values, Array)
+        found = {}
+        for key, node in fields.items():
+            if described and key.lower() in (*_NAMES, *_UNITS) and isinstance(node, str):
+                continue
+            beside = _said_of(key, fields)
+            if described and node is values:
+                beside |= {own: text for own, text in fields.items() if isinstance(text, str) and text}
+            found[key] = self.visit(node, place.inside(key), beside)
+        if found.get("X") and found.get("Y") and not isinstance(fields["X"], Array):
+            _join_rasters(fields["Y"], found["X"], found["Y"], place)
+        return [series for own in found.values() for series in own]
+
+    def _items(self, node: Items, place: _Place) -> list[Series]:
+        if len(node.items) > _NARROW and (columns := _as_columns(node.items)) is not None:
+            return self.visit(columns, replace(place, late=True))
+        if not node.items:
+            return self.visit("", place)
+        found = []
+        for number, item in enumerate(node.items, start=1):
+            path = f"{place.path}{{{number}}}" if node.cells else f"{place.path}{number}"
+            late = place.late or node.cells or node.by_reference or number > _NARROW
+            found += self.visit(item, replace(place, path=path, late=late))
+        return found
+
+    def _array(self, array: Array, place: _Place, said: Mapping[str, Any]) -> list[Series]:
+        shape = [length for length in array.shape if length > 1]
+        rows, count = max(shape), math.prod(shape) // max(shape)
+        if count > max(_NARROW, min(rows // 10, MOST_COLUMNS)):
+            self.left["matrices that are too wide for signals"].append(place.path)
+            return []
+        self._bytes += 8 * array.size
+        check_bytes(self._path, self._bytes)
+        if len(self.found) + count > MOST_COLUMNS:
+            raise InputError(f"{self._path}: holds more than the limit of {MOST_COLUMNS:,} signals: save fewer")
+        columns = np.moveaxis(np.reshape(array.load(), shape), shape.index(rows), 0).reshape(rows, count).T
+        name, units = text_in(_under(_NAMES, said)), _under(_UNITS, said)
+        titles, own_units = (own if len(own) == count else [] for own in map(texts_in, (_under(_TITLES, said), units)))
+        found = []
+        for index, values in enumerate(columns):
+            suffix = f":{index + 1}" if count > 1 else ""
+            path, folder = place.path + suffix, text_in(_under(("path",), said))
+            title = titles[index] if titles else name and name + suffix
+            series = Series(
+                title or path, partial(np.asarray, values), own_units[index] if own_units else text_in(units)
+            )
+            series.aliases = (*([f"{folder}/{title}"] if folder else []), path) if title else ()
+            series.scope, series.dated, series.said_steps = place.scope, array.dated, _steps_in(said) or place.steps
+            series.first_untitled = count > 1 and not index and not title
+            found.append(series)
+        self.found += [(place.late or count > _NARROW or len(shape) > 2, series) for series in found]
+        return found
+
+
+def _steps_in(fields: Mapping[str, Any]) -> dict[str, float]:
+    steps = {}
+    for key, node in fields.items():
+        name, unit = re.fullmatch(r"(.*?)(?:_(k?hz|[mun]?s))?", key, re.I | re.S).groups()  # type: ignore[union-attr]
+        if said_step(name, 1.0, unit or "") and (step := said_step(name, number_in(node) or 0.0, unit or "")):
+            steps[key] = step
+    return steps
+
+
+def _said_of(key: str, fields: Mapping[str, Node]) -> dict[str, Any]:
+    """`y_unit`, `units.y`, or a matrix's list of titles and of units."""
+    lists = {own: node for own, node in fields.items() if own.lower() in (*_TITLES, *_UNITS) and texts_in(node)}
+    units = _under(_UNITS, fields)
+    unit = fields.get(f"{key}_unit") or fields.get(f"{key}_units") or (isinstance(units, dict) and units.get(key))
+    return lists | ({"unit": unit} if unit else {})
+
+
+def _join_rasters(signals: Node, times: list[Series], found: list[Series], place: _Place) -> None:
+    """dSPACE keeps the times in `X`, and each signal of `Y` names its own by `XIndex`."""
+    for time in times:
+        time.is_time, time.scope = True, place.scope
+    structs = signals.items if isinstance(signals, Items) else [signals]
+    for number, struct in enumerate(structs, start=1):
+        index = number_in(struct.get("XIndex")) if isinstance(struct, dict) else None
+        if index in range(1, len(times) + 1) and index is not None:
+            for series in found:
+                if len(structs) == 1 or f"{place.path}.Y{number}".lstrip(".") in series.scope:
+                    series.time = times[int(index) - 1]
+
+
+def _as_columns(items: list[Node]) -> Node | None:
+    """Cells of one number each, or a struct for each sample."""
+    if all(isinstance(item, dict) for item in items):
+        keys = list(items[0]) if isinstance(items[0], dict) else []
+        columns = {key: _as_columns([item.get(key, "") for item in items if isinstance(item, dict)]) for key in keys}
+        return {key: own or "" for key, own in columns.items()} if any(columns.values()) else None
+    numbers = [number_in(item) for item in items]
+    return None if None in numbers else of_numbers(np.array(numbers))

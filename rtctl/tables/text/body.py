@@ -1,0 +1,193 @@
+"""The rows of a text table, as columns of numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from rtctl.errors import InputError
+from rtctl.tables.choices import MARKS
+from rtctl.tables.table import Doubt, Sheet, Unusable, Values
+from rtctl.tables.text import numbers, stamps
+from rtctl.tables.text.rows import BLANK, COMMENT, Form, shape_of, split, trimmed
+from rtctl.tables.units import known
+
+_CHUNK = 20_000  # rows
+_PLAIN = re.compile(r"[-+0-9.eE\n]*+")
+
+
+class Body:
+    """`lines` begin with the first row, whose number in the file is `first`."""
+
+    def __init__(self, sheet: Sheet, lines: list[str], first: int, form: Form, widest: int, mark: str | None) -> None:
+        self._sheet, self._lines, self._first, self._form, self._widest = sheet, lines, first, form, widest
+        self._mark = mark
+        self._evidence = numbers.evidence(numbers.without_unit(cell)[0] for row in form.sample for cell in row)
+        self._numbers: list[int] = []  # of each row's line
+        self._fault = ""
+        self._plain = self._read_plain()
+        self._texts = self._read_texts() if self._plain is None else []
+
+    def _read_plain(self) -> Values | None:
+        """The quick way, for rows of nothing but plain numbers. Anything else, and any fault, is left to the other."""
+        form, lines = self._form, self._lines
+        sure = self._evidence or (form.delimiter != ";" and not self._sheet.choices.decimal)
+        if (
+            len(form.shape) < form.width
+            or len(self._evidence) > 1
+            or not sure
+            or self._mark not in (None, *self._evidence)
+        ):
+            return None
+        if self._evidence == {","}:
+            if form.delimiter == "," or any("." in line for line in lines):
+                return None
+            lines = [line.replace(",", ".") for line in lines]
+        if lines[0].rstrip(" ").endswith(form.delimiter):
+            lines = [line.rstrip(f"{form.delimiter} ") for line in lines]
+        with suppress(ValueError):
+            values = np.loadtxt(lines, delimiter=form.delimiter.strip(" ") or None, comments=None, ndmin=2)
+            return values if values.shape[1] == form.width and np.isfinite(values).all() else None
+        return None
+
+    def _read_texts(self) -> list[str]:
+        """Each column's cells as the lines of one text, which takes a tenth of the memory of a list."""
+        parts: list[list[str]] = [[] for _ in range(self._widest)]
+        rows = self._rows()
+        while chunk := list(islice(rows, _CHUNK)):
+            for part, cells in zip(parts, zip(*chunk, strict=True), strict=True):
+                part.append("\n".join(cells))
+        return ["\n".join(part) for part in parts]
+
+    def _rows(self) -> Iterator[list[str]]:
+        form, skipped = self._form, []
+        for number, line in enumerate(self._lines, start=self._first):
+            if BLANK.fullmatch(line):
+                continue
+            cells = split(line, form.delimiter)
+            # A message that a microcontroller printed between its rows holds no value.
+            if COMMENT.match(line) or (
+                len(trimmed(cells)) < form.width and not shape_of(cells) and len(cells) < form.width
+            ):
+                skipped.append(number)
+                continue
+            count = len(cells) if len(cells) <= self._widest else max(len(trimmed(cells)), self._widest)
+            if not form.width <= count <= self._widest:
+                self._fault = (
+                    self._fault
+                    or f"line {number} has {count} cells where the others have {form.width}: mend or remove it"
+                )
+            self._numbers.append(number)
+            yield cells[: self._widest] + [""] * (self._widest - len(cells))
+        if skipped:
+            more = f", and so are {len(skipped) - 1:,} more" if skipped[1:] else ""
+            line = self._lines[skipped[0] - self._first].strip()[:40]
+            self._sheet.note(f'line {skipped[0]} is no row, and is left out{more}: "{line}"')
+
+    def is_dated(self, index: int) -> bool:
+        return stamps.is_stamp(self.example(index))
+
+    def example(self, index: int) -> str:
+        row = self._form.sample[0]
+        if index < len(row) and row[index]:
+            return row[index]
+        return self._texts[index][:4000].strip("\n").partition("\n")[0] if self._texts else ""
+
+    def unit(self, index: int) -> str:
+        """The one that follows the values, in their cells or in a column of its own."""
+        if unit := numbers.without_unit(self.example(index))[1]:
+            return unit
+        follows = self.example(index + 1) if index in self._form.shape and index + 1 < self._widest else ""
+        if (index + 1 not in self._form.shape and len(follows) > 1 and known(follows)) or follows in ("V", "s", "m"):
+            return follows
+        return ""
+
+    def column(self, index: int, notes: list[str]) -> Values:
+        if self._plain is not None:
+            return (
+                np.ascontiguousarray(self._plain[:, index])
+                if index < self._form.width
+                else np.full(len(self._plain), np.nan)
+            )
+        if self._fault:
+            raise Unusable(self._fault)
+        cells = self._texts[index].split("\n")
+        if self.is_dated(index):
+            values = stamps.seconds(cells)
+        elif not any(map(numbers.is_value, cells)) and any(cells):
+            raise Unusable(
+                f'column {index + 1} holds words, such as "{next(filter(None, cells))[:40]}": choose another column'
+            )
+        else:
+            values = self._values(index, cells, notes)
+        self._check(index, cells, values)
+        return values
+
+    def _values(self, index: int, cells: list[str], notes: list[str]) -> Values:
+        factors = np.ones(1)
+        if unit := known(self.unit(index)):
+            own = numbers.without_unit(self.example(index))[1]
+            cells, written = map(list, zip(*map(numbers.without_unit, cells), strict=True))
+            written = written if own else self._texts[index + 1].split("\n")
+            ratios = {
+                text: one.factor / unit.factor for text in set(written) if (one := known(text)) and one.si == unit.si
+            }
+            factors = np.array([ratios.get(text, np.nan) for text in written])
+        text = "\n".join(cells)
+        mark = self._decimal_mark(index, cells, notes) if "." in text or "," in text else "."
+        plain = text if mark == "." else "?" if "." in text else text.replace(",", ".")
+        if _PLAIN.fullmatch(plain):
+            with suppress(ValueError):
+                return np.asarray(np.array(plain.split("\n"), dtype=float) * factors)
+        return np.asarray(np.array([numbers.number(cell, mark) for cell in cells], dtype=float) * factors)
+
+    def _check(self, index: int, cells: list[str], values: Values) -> None:
+        """A column may begin late and end early, but may have no other gaps."""
+        lacking = np.flatnonzero(~np.isfinite(values))
+        filled = [row for row, cell in enumerate(cells) if cell not in numbers.MISSING] if lacking.size else []
+        for row in lacking[(lacking >= filled[0]) & (lacking <= filled[-1])][:1] if filled else ():
+            what = f'"{cells[row][:40]}" is not a number' if cells[row] else "is empty"
+            raise Unusable(f"line {self._numbers[row]}, column {index + 1}: {what}: mend or remove that line")
+
+    def _decimal_mark(self, index: int, cells: list[str], notes: list[str]) -> str:
+        """A cell such as 9.000 may be nine, or nine thousand. Its column decides, or else the whole file."""
+        if self._mark:
+            return self._mark
+        marked = [cell for cell in cells if "." in cell or "," in cell]
+        votes = Counter(mark for cell in marked[:: len(marked) // 200 + 1] for mark in numbers.evidence([cell]))
+        if own := [mark for mark, _ in votes.most_common(1)] or sorted(numbers.evidence(marked)):
+            doubtful = next((cell for cell in marked if own[0] not in cell and len(numbers.marks(cell)) == 2), None)
+            if doubtful is None or self._sheet.choices.decimal:
+                return own[0]
+            raise Unusable(
+                f'column {index + 1}: "{doubtful}" has another decimal mark than the rest: export with one mark'
+            )
+        example = next(filter(numbers.marks, marked), None)
+        if example is None:
+            return "."
+        if self._sheet.choices.decimal:
+            return MARKS[self._sheet.choices.decimal]
+        inside, other = (".", ",") if "." in example else (",", ".")
+        alike = not any(other in cell for cell in marked)
+        if alike and (
+            self._evidence == {inside} or (not self._evidence and inside == "." and self._form.delimiter != ";")
+        ):
+            return inside
+        if (
+            alike
+            and inside not in self._evidence
+            and sum(bool(re.fullmatch("-?[1-9][0-9]{2}", cell)) for cell in cells) > 2
+        ):
+            notes.append(f'column {index + 1} also has whole numbers below 1000, so "{example}" is taken for thousands')
+            return other
+        raise self._doubt(index, example)
+
+    def _doubt(self, index: int, example: str) -> InputError:
+        flag = self._sheet.choices.flag
+        readings = (
+            f"{flag('decimal', name)} to read {numbers.number(example, MARKS[name]):g}" for name in ("point", "comma")
+        )
+        return Doubt(f'column {index + 1}: "{example}" leaves the decimal mark in doubt: give {", or ".join(readings)}')

@@ -1,0 +1,76 @@
+"""Excel's .xlsx. Each sheet is read as the text that it would export, with its numbers in full."""
+
+import datetime
+import warnings
+import zipfile
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from rtctl.errors import InputError, printable
+from rtctl.tables.choices import Choices
+from rtctl.tables.joining import joined
+from rtctl.tables.limits import MOST_CELLS, MOST_COLUMNS, check_bytes
+from rtctl.tables.table import Doubt, Sheet
+from rtctl.tables.text.delimited import read_delimited
+
+
+def read_workbook(path: Path, choices: Choices) -> Sheet:
+    parts, refusals = {}, {}
+    for title, text in _texts(path).items():
+        try:
+            parts[title] = read_delimited(f"{path}, sheet {title}", text, choices)
+        except Doubt:
+            raise
+        except InputError as error:
+            refusals[title] = error
+    if not parts:
+        raise next(iter(refusals.values()), InputError(f"{path}: all its sheets are empty: name another file"))
+    sheet = joined(str(path), parts)
+    sheet.name = str(path)
+    for refusal in refusals.values():
+        sheet.note(f"left out: {str(refusal).removeprefix(f'{path}, ')}")
+    return sheet
+
+
+def _texts(path: Path) -> dict[str, str]:
+    try:
+        from openpyxl import load_workbook
+    except ImportError:
+        raise InputError(f"{path}: reading a workbook needs the xlsx extra: pip install openpyxl") from None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(path, sum(member.file_size for member in archive.infolist()))
+        with (
+            path.open("rb") as file,
+            warnings.catch_warnings(action="ignore"),
+            closing(load_workbook(file, read_only=True, data_only=True)) as book,
+        ):
+            texts = {sheet.title: _text(path, sheet) for sheet in book.worksheets}
+    except InputError:
+        raise
+    except Exception as error:  # the library raises nearly anything for a damaged file
+        raise InputError(f"{path}: cannot be read as a workbook ({printable(error)[:200]}): save it as CSV") from None
+    return {title: text for title, text in texts.items() if text.strip()}
+
+
+def _text(path: Path, sheet: Any) -> str:
+    sheet.reset_dimensions()  # some programs state them wrongly, and rows would be lost
+    lines, cells, widest = [], 0, 0
+    for row in sheet.iter_rows(values_only=True):
+        if (cells := cells + len(row) + 1) > MOST_CELLS:
+            raise InputError(f"{path}: has more than the limit of {MOST_CELLS:,} cells in a sheet: save it as CSV")
+        lines.append("\t".join(map(_cell, row)).rstrip("\t"))
+        widest = max(widest, lines[-1].count("\t"))
+    return "".join(line + "\t" * (min(widest, MOST_COLUMNS) - line.count("\t")) + "\n" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(int(value))
+    if isinstance(value, float):
+        return repr(value) + "0" * (repr(value)[-4:-3] == ".")  # 1.234 could be a thousand and more
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.seconds, 60)
+        return f"{value.days} days {minutes // 60}:{minutes % 60:02}:{seconds:02}.{value.microseconds:06}"
+    return "" if value is None else " ".join(str(value).split())

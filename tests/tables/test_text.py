@@ -1,0 +1,218 @@
+"""Titles, units, preambles and wrappings of text records."""
+
+import numpy as np
+import pytest
+
+from rtctl import RtctlError
+from rtctl.tables.titles import name_and_unit
+from rtctl.tables.units import known
+from tests.tables.records import BODY, CSV, ROWS, TIME, U, Y, cells, check, notes, read, shown, table, written
+
+T, MILLI_U, MILLI_Y = cells(TIME, ".3f"), cells(1e3 * U, ".2f"), cells(1e3 * Y, ".3f")
+IN_MM = table("time,u [mV],y [mm]", T, MILLI_U, MILLI_Y)
+TITLES, _, MM_BODY = IN_MM.partition("\n")
+SPLIT = [row.split(",") for row in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("title", "name", "factor", "si"),
+    [
+        ("Position mm", "Position", 1e-3, "m"),
+        ("Position, mm", "Position", 1e-3, "m"),
+        ("pos-mm", "pos", 1e-3, "m"),
+        ("pos_MM", "pos", 1e-3, "m"),
+        ("posMm", "pos", 1e-3, "m"),
+        ("pos_um_raw", "pos raw", 1e-6, "m"),
+        ("Position [mm] ch1", "Position ch1", 1e-3, "m"),
+        ("Position (motor) [Âµm]", "Position (motor)", 1e-6, "m"),
+        ("Weg in Millimeter", "Weg", 1e-3, "m"),
+        ("y/mm", "y", 1e-3, "m"),
+        ("y (in)", "y", 0.0254, "m"),
+        ("y [0.1 mm]", "y", 1e-4, "m"),
+        ("y (10^-3 m)", "y", 1e-3, "m"),
+        ("pos_m", "pos", 1, "m"),
+        ("Voltage mV", "Voltage", 1e-3, "V"),
+        ("U [MV]", "U", 1e-3, "V"),
+        ("V(mV)", "V", 1e-3, "V"),
+        ("V(n001)", "V(n001)", 1, "V"),
+        ("current_ma", "current", 1e-3, "A"),
+        ("TIME [MS]", "TIME", 1e-3, "s"),
+        ("Time [milliseconds]", "Time", 1e-3, "s"),
+        ("timeMillis", "time", 1e-3, "s"),
+        ("t_min", "t", 60, "s"),
+        ("vel_mm_s", "vel", 1e-3, "m/s"),
+        ("torque [Nm]", "torque", 1, "N m"),
+        ("angle (°)", "angle", np.pi / 180, "rad"),
+    ],
+)
+def test_a_title_gives_its_unit(title, name, factor, si):
+    found, unit = name_and_unit(title)
+    assert (found, known(unit).factor, known(unit).si) == (name, pytest.approx(factor), si)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        *("theta_m", "Channel A", "x_min", "pos_ma", "u_in", "m_1", "y(t)", "x(1)", "y [-]", "Second channel"),
+        *("force at 5 mm", "scan_mm.force", "gain [counts/mm]", "Time [hh:mm:ss]", "comm", "area mm^2"),
+    ],
+)
+def test_a_word_that_only_looks_like_a_unit_is_none(title):
+    assert known(name_and_unit(title)[1]) is None
+
+
+def scope_channel(source, values):
+    settings = ["Record Length,2.0e+02", "Sample Interval,1.0e-03", ",", "Vertical Units,V", "Horizontal Units,s"]
+    settings += [f"Source,{source}"] * bool(source) + [","] * 200
+    return "".join(f"{left},,  {t:.9f}, {value:.8f},\n" for left, t, value in zip(settings, TIME, values, strict=False))
+
+
+FORMS = {
+    "a comment under the titles": f"{TITLES}\n# second attempt\n{MM_BODY}",
+    "words under the titles": f"{TITLES}\nsecond attempt\n{MM_BODY}",
+    "types under the titles": f"{TITLES}\ndouble,double,double\n{MM_BODY}",
+    "a first row without values": f"{TITLES}\n-0.001,,\n{MM_BODY}",
+    "a first row of NaN": f"{TITLES}\n-0.001,NaN,NaN\n{MM_BODY}",
+    "a table of settings first": f"rate,gain,offset\n1000,2.5,0\n\n{IN_MM}",
+    "settings that look like rows": "Channel,A,B\n" + "Scale,0.1,2\n" * 6 + f"Inverted,no,no\n{IN_MM}",
+    "ruled titles": "A bench record.\n\ntime\t\tu\t\ty\n" + "-" * 30 + "\n" + BODY.replace(",", "\t"),
+    "titles divided otherwise": f"# {TITLES}\n" + MM_BODY.replace(",", " "),
+    "units between spaces": "time s u mV y mm\n" + MM_BODY.replace(",", " "),
+    "units over settings": f"time,u,y\ns,mV,mm\ngain,1,1\nsensor,coil,laser\n{MM_BODY}",
+    "a row of vertical units": f"Horizontal Units,s,\nVertical Units,mV,mm\nLabel,,\nTIME,u,y\n{MM_BODY}",
+    "a time known by its unit": f"Source,u,y\nSecond,Volt,Volt\n{BODY}",
+    "a screen's unit of time": f"Sample Interval,0.001\nHorizontal Units,us\n{CSV}",
+    "keys before the rows": '"TraceName","u","y"\n"VUnit","mV","mm"\n"HResolution",1e-3,1e-3\n"HOffset",0,0\n'
+    + table("", [""] * 200, MILLI_U, MILLI_Y),
+    "a key before the first row": "trace_names,,u,y\nunit,s,mV,mm\ntrace_values," + MM_BODY.replace("\n", "\n,"),
+    "a time before each signal": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nPort,851,Port,851\n"
+    + table("", range(200), U, range(200), Y),
+    "a matrix in brackets": "time   u   y\n\n[ " + ";\n  ".join(ROWS).replace(",", "   ") + "]\n",
+    "a named matrix": "% time u y\ndata = [\n" + BODY.replace(",", ", ").replace("\n", ";\n") + "];\n",
+    "rows in brackets": "time,u,y\n" + "".join(f"({row.replace(',', ', ')})\n" for row in ROWS),
+    "rows in quotes": "".join(f'"{line}"\n' for line in IN_MM.splitlines()),
+    "printed bytes": "".join(f"b'{line}\\r\\n'\n" for line in IN_MM.splitlines()),
+    "labels": "ready\n" + "".join(f"t:{t} u:{u} y:{y}\n" for t, u, y in SPLIT),
+    "labels and units": "".join(f"t = {n} ms, u = {MILLI_U[n]} mV, y = {MILLI_Y[n]}mm\n" for n in range(200)),
+    "JSON lines": "".join(f'{{"t": {t}, "u": {u}, "y": {y}}}\n' for t, u, y in SPLIT),
+    "units in the cells": table(
+        "time;u;y",
+        T,
+        [f"{own} mV" for own in MILLI_U],
+        [f"{Y[0]} m", *(f"{own}mm" for own in MILLI_Y[1:])],
+        delimiter=";",
+    ),
+    "units in columns": table("time u y", T, MILLI_U, ["mV"] * 200, MILLI_Y, ["mm"] * 200, delimiter=" "),
+    "a terminal's stamps": "10:00:00.000 -> t,u,y\n"
+    + "".join(f"10:00:00.{n // 30 * 30:03} -> {n},{U[n]},{Y[n]}\n" for n in range(200)),
+    "a microcontroller's chatter": "ets Jun  8 2016\nrst:0x1\n" + CSV.replace(ROWS[90], f"link up\n{ROWS[90]}"),
+    "a last row cut short": CSV + "0.200,0.9",
+    "a last number cut short": CSV + "0.200,0.98936,0.4",
+    "a row of means": CSV + "Mean,0.1,0.3\n",
+    "rows named as R does": '"time" "u" "y"\n' + "".join(f'"{n + 1}" {" ".join(SPLIT[n])}\n' for n in range(200)),
+    "a column that cannot be read": table("time,u,z,y", T, U, ["1", "over"] * 100, Y),
+    "the newest row first": "time,u,y\n" + "\n".join(reversed(ROWS)),
+    "a rate in the preamble": "Sampling rate [kHz]: 1\n" + table("u,y", U, Y),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_it_reads_as_the_plain_file_does(tmp_path, form):
+    path = written(tmp_path, FORMS[form])
+    check(read(path))
+    assert shown(path)["step"] == pytest.approx(1e-3) and shown(path)["rows"] == 200
+
+
+@pytest.mark.parametrize(
+    ("form", "words"),
+    [
+        ("a comment under the titles", 'line 2 is skipped: "second attempt"'),
+        ("a first row without values", "no value of y and u in the first row"),
+        ("a microcontroller's chatter", 'line 94 is no row, and is left out: "link up"'),
+        ("a last number cut short", 'line 202 is no whole row, and is left out: "0.200,0.98936,0.4"'),
+        ("the newest row first", "reversed"),
+        ("a rate in the preamble", '0.001 s is that of "Sampling rate [kHz]"'),
+        ("a row of means", "Mean"),
+        ("ruled titles", "y states no unit, and is taken in m"),
+    ],
+)
+def test_what_is_left_out_or_assumed_is_noted(tmp_path, form, words):
+    assert words in notes(read(written(tmp_path, FORMS[form])))
+
+
+def test_a_record_that_states_everything_has_no_note(tmp_path):
+    path = written(tmp_path, "time [s],u [V],y [m]\n" + BODY)
+    assert read(path).notes == shown(path)["notes"] == []
+
+
+def test_a_unit_that_only_the_preamble_names_is_pointed_out(tmp_path):
+    assert "line 1 speaks of mm" in notes(read(written(tmp_path, f"All positions are in mm.\n{CSV}")))
+    assert "speaks" not in notes(read(written(tmp_path, f"A stroke of 18 mm, at hh:mm.\n{CSV}")))
+
+
+@pytest.mark.parametrize("titles", ["0,1,2", "x-axis,1,2\nsecond,Volt,Volt"])
+@pytest.mark.parametrize(("u", "y"), [(1, 2), (2, 3), ("#2", "#3")], ids=["by title", "by place", "by sign"])
+def test_numbers_may_be_titles(tmp_path, titles, u, y):
+    check(read(written(tmp_path, f"{titles}\n{BODY}"), input=u, output=y))
+
+
+def test_a_first_row_that_happens_to_count_stays_a_row(tmp_path):
+    path = written(tmp_path, table("", cells(TIME, "g"), cells(np.cos(40 * TIME), "g")))
+    assert shown(path)["rows"] == 200 and "is taken for a row" in notes(shown(path))
+    assert shown(path, titles=2)["rows"] == 199
+
+
+@pytest.mark.parametrize("sources", [("", ""), ("CH1", "CH2"), ("CH1", "CH1")])
+def test_a_file_for_each_channel_is_joined(tmp_path, sources):
+    files = [
+        written(tmp_path, scope_channel(*own), name=f"{n}.csv") for n, *own in zip("uy", sources, (U, Y), strict=True)
+    ]
+    check(read(files))
+    check(read(files, input=2, output=3))
+    assert [column["unit"] for column in shown(*files)["columns"]] == ["s", "V", "V"]
+
+
+def test_files_that_overlap_are_joined_by_their_times_and_not_by_their_rows(tmp_path):
+    early = written(tmp_path, table("t,u", T[:150], U[:150]))
+    late = written(tmp_path, table("t [ms],y", range(20, 200), Y[20:]), name="b.csv")
+    check(found := read([early, late]), slice(20, 150))
+    assert "20 of the 150 samples of u lie outside" in notes(found)
+    with pytest.raises(RtctlError, match="share no time"):
+        read([early, written(tmp_path, table("t,y", TIME + 1, Y), name="c.csv")])
+
+
+def test_a_slower_channel_is_interpolated_with_a_warning(tmp_path):
+    slow = written(tmp_path, table("t,u", T[::2], U[::2]))
+    found = read([slow, written(tmp_path, table("t,y", T, Y), name="b.csv")])
+    np.testing.assert_allclose(found.input, U[:199], atol=1e-3)
+    assert "u has a step of 0.002 s" in found.warnings[0]
+
+
+def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
+    head = "LabVIEW Measurement\t\n***End_of_Header***\nDelta_X\t0.001\t1.0\t0.001\n***End_of_Header***\n"
+    path = written(tmp_path, head + table("X_Value\tu\tnone\ty\tComment", T, U, [""] * 200, Y, delimiter="\t"))
+    check(read(path))
+    assert "none is empty" in notes(shown(path))
+
+
+def test_thousands_are_read_where_the_column_shows_them(tmp_path):
+    counts = np.arange(900, 1100)
+    grouped = [f"{own:,}".replace(",", ".") for own in counts]
+    path = written(tmp_path, table("t;u;y", [own.replace(".", ",") for own in T], range(200), grouped, delimiter=";"))
+    np.testing.assert_array_equal((found := read(path)).position, counts)
+    assert "is taken for thousands" in notes(found)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (BODY.replace(".", ","), "commas both between its cells and as decimal marks"),
+        (",".join(["1.5"] * 5000), "line 1 passes the limit of 4,096 columns"),
+        (CSV + "7" * 300_000, "line 202 passes the limit"),
+        (CSV + CSV, 'line 202, column 3: "y" is not a number'),
+    ],
+    ids=range(4),
+)
+def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, text, words):
+    with pytest.raises(RtctlError, match=words):
+        read(written(tmp_path, text))

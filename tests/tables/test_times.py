@@ -1,0 +1,111 @@
+"""Which column is the time, in what unit, and on what grid."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+
+from rtctl import RtctlError
+from tests.tables.records import TIME, U, Y, cells, check, notes, read, shown, table, written
+
+STARTS = [
+    datetime(2026, 3, 4, 14, 3, 7),
+    datetime(2026, 3, 4, 23, 59, 59, 900_000),
+    datetime(2026, 12, 31, 12, 59, 59, 950_000),
+]
+FORMS = [
+    *("%H:%M:%S.%f", "%I:%M:%S.%f %p", "%I:%M:%S.%f", "%M:%S.%f", "%H:%M:%S,%f", "%H:%M:%S:%f"),
+    *("%d.%m.%Y %H:%M:%S.%f", "%m/%d/%Y %I:%M:%S.%f %p", "%d/%m/%y %H:%M:%S.%f", "%Y/%m/%d %H:%M:%S.%f"),
+    *("%d-%b-%Y %H:%M:%S.%f", "%a %b %d %Y %H:%M:%S.%f", "%Y-%m-%dT%H:%M:%S.%f+01:00", "%Y-%m-%d %H:%M:%S.%f UTC"),
+]
+
+
+def record(folder, title, times):
+    return written(folder, table(f"{title};u;y", times, U, Y, delimiter=";"))
+
+
+@pytest.mark.parametrize("start", STARTS, ids=["afternoon", "midnight", "one o'clock"])
+@pytest.mark.parametrize("form", FORMS)
+def test_times_of_day(tmp_path, form, start):
+    check(read(record(tmp_path, "when", [format(start + timedelta(seconds=t), form) for t in TIME])))
+
+
+@pytest.mark.parametrize("title", ["Time [ms]", "Time [hh:mm:ss.fff]", "Time (UTC)"])
+def test_a_clock_is_in_seconds_whatever_its_title_says(tmp_path, title):
+    check(read(record(tmp_path, title, [STARTS[0] + timedelta(seconds=t) for t in TIME])))
+
+
+def test_a_slow_clock_and_a_change_to_summer_time(tmp_path):
+    times = [f"2026-03-29T01:59:{40 + n / 10:04.1f}+01:00" for n in range(200)]
+    times[150:] = [own.replace("T01", "T02").replace("+01", "+02") for own in times[150:]]
+    assert read(record(tmp_path, "time", times)).step == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("title", "times", "words"),
+    [
+        ("timestamp", 1_780_000_000_000 + np.arange(200), "ms since 1970"),
+        ("micros", (2**32 - 50_000 + 1000 * np.arange(200)) % 2**32, "overflows at 2^32"),
+        ("Elapsed", 46085 + TIME, "seconds are assumed (1000 samples a second)"),
+        ("", TIME, "column 1 rises steadily"),
+    ],
+)
+def test_what_a_time_does_not_state_is_noted(tmp_path, title, times, words):
+    check(found := read(record(tmp_path, title, times)))
+    assert words in notes(found)
+
+
+def test_a_temperature_is_no_time(tmp_path):
+    check(read(written(tmp_path, table("T,elapsed_ms,u,y", 20 + U, range(200), U, Y))))
+
+
+@pytest.mark.parametrize("form", [".2f", ".1e", ".1f"])
+def test_stamps_with_so_few_digits_that_they_repeat(tmp_path, form):
+    time = np.arange(3000) / 1000 - 1.0003
+    path = written(
+        tmp_path, table("x-axis 1 2\nsecond Volt Volt", cells(time, form), time, np.sin(time), delimiter=" ")
+    )
+    found = read(path, input="#2", output="#3")
+    np.testing.assert_array_equal(found.position, np.sin(time))
+    assert [found.step, shown(path)["step"]] == pytest.approx([1e-3] * 2, rel=1e-4) and "so few digits" in notes(found)
+
+
+def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
+    time = np.delete(np.arange(3000) / 1000, np.s_[1500:1800])
+    with pytest.raises(RtctlError, match="too uneven"):
+        read(written(tmp_path, table("t,u,y", cells(time, ".2f"), time, -time)))
+
+
+def test_a_variable_step_that_repeats_an_instant_is_interpolated(tmp_path):
+    time = np.sort(np.r_[TIME, 0.05, 0.05 + 1e-5 * np.arange(1, 15)])
+    found = read(written(tmp_path, table("t,u,y", time, time, np.sin(40 * time))))
+    np.testing.assert_allclose(found.position, np.sin(40 * found.step * np.arange(len(time))), atol=3e-4)
+
+
+def test_a_rate_that_hides_uneven_samples_is_warned_of(tmp_path):
+    uneven = np.cumsum(np.where(np.arange(200) < 100, 1, 2))
+    assert "they are not" in read(record(tmp_path, "t", uneven), rate=700).warnings[0]
+    assert not read(record(tmp_path, "t", range(200)), rate=1000).warnings
+
+
+@pytest.mark.parametrize(
+    ("choices", "words"),
+    [
+        ({"time_unit": "mm"}, '--time-unit: "mm" is not a unit of time'),
+        ({"time_unit": "ms", "rate": 10}, "cannot stand together"),
+        ({"units": {"y": "furlong"}}, '--unit: "furlong" is not a unit'),
+        ({"units": {"z": "mm"}}, '--unit: there is no column "z"'),
+        ({"decimal": "dot"}, "give point or comma"),
+        ({"titles": -1}, "count from 1"),
+        ({"output": "t"}, "t is the time"),
+    ],
+)
+def test_a_choice_that_cannot_be_is_refused(tmp_path, choices, words):
+    with pytest.raises(RtctlError, match=words):
+        read(record(tmp_path, "t", TIME), **choices)
+
+
+def test_a_given_unit_outranks_the_files(tmp_path):
+    path = written(tmp_path, table("t [s],u,y [V]", range(0, 2000, 10), U, 2e6 * Y))
+    check(found := read(path, time_unit="0.1 ms", units={"y": "0.5 um"}))
+    assert "y is taken in 0.5 um as given, though the file says V" in notes(found)
