@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtctl.tables.table import Sheet, Values
 
@@ -25,7 +26,7 @@ def on_grid(sheet: Sheet, stamps: Values, columns: list[Values], first_row: int 
     if step := rounded_step(time):
         sheet.note("the times have so few digits that they repeat; the samples are taken as even")
         return Grid(float(stamps[0] + np.median(time - step * count)), step, columns)
-    slope, intercept = np.polyfit(count, time, 1)
+    slope, intercept = _line(count, time)
     intervals = np.diff(time)
     if not slope > 0 or intervals.min() < -slope or not intervals.any():
         at, other = first_row + int(intervals.argmin()) + 2, sheet.choices.flag("time")
@@ -38,13 +39,20 @@ def on_grid(sheet: Sheet, stamps: Values, columns: list[Values], first_row: int 
         at, steps = first_row + int(intervals.argmax()) + 2, intervals.max() / np.median(intervals)
         raise sheet.error(f"the time jumps by {steps:.0f} steps at sample {at}: cut the record there")
     if really_uneven(time, columns[0]):
-        sheet.note(f"the samples are uneven, by up to {deviation:.2g} steps, and are interpolated")
+        sheet.note(f"the samples are uneven, by up to {deviation:.3g} steps, and are interpolated")
         return Grid(float(stamps[0]), step, [np.interp(count * step, time, values) for values in columns])
     if deviation > _LONGEST_GAP:
         mend = f"only if the samples themselves are even, give {sheet.choices.flag('rate')}"
         raise sheet.error(f"the time stamps are too uneven to use: {mend}")
-    sheet.note(f"the time stamps jitter by up to {deviation:.2g} steps; the samples are taken as even")
+    sheet.note(f"the time stamps jitter by up to {deviation:.3g} steps; the samples are taken as even")
     return Grid(float(stamps[0] + intercept), float(slope), columns)
+
+
+def _line(x: NDArray[np.int64], y: Values) -> tuple[float, float]:
+    """Slope and intercept by least squares, in a tenth of polyfit's time."""
+    centred = x - x.mean()
+    slope = float(centred @ y / (centred @ centred))
+    return slope, float(y.mean() - slope * x.mean())
 
 
 def rounded_step(time: Values) -> float | None:
@@ -54,7 +62,7 @@ def rounded_step(time: Values) -> float | None:
     if len(changes) < 2 or intervals.min() < 0 or len(changes) == len(intervals):
         return None
     middles = time[changes] + 0.5 * intervals[changes]
-    slope, intercept = np.polyfit(changes, middles, 1)
+    slope, intercept = _line(changes, middles)
     # Nothing bounds the stamps before the first change and after the last, except that they must not change again.
     ends = max(
         (changes[0] - 1) * slope / intervals[changes[0]], (len(time) - 3 - changes[-1]) * slope / intervals[changes[-1]]
@@ -68,7 +76,7 @@ def really_uneven(time: Values, position: Values) -> bool:
     intervals, count = np.diff(time), np.arange(len(time))
     if len(time) < 4 or intervals.min() < 0 or (intervals == 0).mean() > _FEW:
         return False
-    slope, intercept = np.polyfit(count, time, 1)
+    slope, intercept = _line(count, time)
     deviation = np.abs(time - intercept - slope * count).max() / slope
     distinct = np.r_[True, intervals > 0]
     smoother = _kinks(time[distinct], position[distinct]) < _kinks(count * slope, position)

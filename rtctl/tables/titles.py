@@ -60,7 +60,7 @@ def _among_words(title: str) -> tuple[str, str] | None:
     words = list(_WORD.finditer(spaced))
     if per and len(words) > 2:
         above = [word for word in words if word.end() == per.start() and word is not words[0]]
-        if above and getattr(simple(above[0][0]), "si", "s") != "s":
+        if above and above[0][0] != "in" and getattr(simple(above[0][0]), "si", "s") != "s":
             power = f"^{per[2].replace('²', '2')}" if per[2] else ""
             return _without(spaced, above[0].start(), len(spaced)), f"{above[0][0]}/{per[1]}{power}"
     for word in reversed(words):
@@ -79,6 +79,8 @@ def _is_unit(word: re.Match[str], title: str, *, last: bool) -> bool:
         return bool(before)
     if not unit or text.lower() in ("in", "mil", "rev", "turns", "pm", "d") or (unit.factor == 1 and not last):
         return False
+    if last and re.search(r"[ _]in[ _]$", ahead) and (len(text) > 1 or text in "msV"):
+        return True
     if word[0] == title or (last and ahead.endswith(".")):  # a whole name may be a unit, but ma and um are variables
         return (len(text) > 3 and unit.factor <= 1) or text in ("mm", "ms", "mV", "µm", "µs")
     if unit.si == "s" and unit.factor >= 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -72,5 +73,5 @@ def _draw(axes: Any, x: Any, column: Column, span: tuple[float, float] | None) -
 def _label(panel: list[Column]) -> str:
     units = dict.fromkeys(own.unit.symbol if own.unit else own.series.unit for own in panel)
     unit, name = ", ".join(filter(None, units)), panel[0].name if len(panel) == 1 else ""
-    name = name if len(name) <= 22 else f"…{name[-21:]}"
-    return literal(name) + (f"{name and chr(10)}({literal(unit)})" if unit else "")
+    lines = wrap(name.rpartition("/")[2] or name, 16)[-2:]
+    return "\n".join(map(literal, [*lines, f"({unit})"] if unit else lines))

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -29,31 +30,38 @@ class Body:
         self._numbers: list[int] = []  # of each row's line
         self._fault = ""
         self._plain = self._read_plain()
-        self._texts = self._read_texts() if self._plain is None else []
+        if not self._plain:
+            _ = self._texts  # for its notes
 
-    def _read_plain(self) -> Values | None:
-        """The quick way, for rows of nothing but plain numbers. Anything else, and any fault, is left to the other."""
-        form, lines = self._form, self._lines
-        sure = self._evidence or (form.delimiter != ";" and not self._sheet.choices.decimal)
-        if (
-            len(form.shape) < form.width
-            or len(self._evidence) > 1
-            or not sure
-            or self._mark not in (None, *self._evidence)
-        ):
-            return None
-        if self._evidence == {","}:
+    def _read_plain(self) -> dict[int, Values]:
+        """The quick way, for the columns of plain numbers. Anything else, and any fault, is left to the other."""
+        form, lines, evidence = self._form, self._lines, self._evidence
+        sure = evidence or (form.delimiter != ";" and not self._sheet.choices.decimal)
+        if len(evidence) > 1 or not sure or self._mark not in (None, *evidence):
+            return {}
+        plain = [index for index in sorted(form.shape) if numbers.marks(form.sample[0][index])]
+        # NumPy holds each row to the others' width only if it reads them all.
+        all_plain = len(plain) == form.width == len(split(lines[0], form.delimiter))
+        if not plain or not (all_plain or self._rows_are_alike()):
+            return {}
+        if evidence == {","}:
             if form.delimiter == "," or any("." in line for line in lines):
-                return None
+                return {}
             lines = [line.replace(",", ".") for line in lines]
-        if lines[0].rstrip(" ").endswith(form.delimiter):
-            lines = [line.rstrip(f"{form.delimiter} ") for line in lines]
         with suppress(ValueError):
-            values = np.loadtxt(lines, delimiter=form.delimiter.strip(" ") or None, comments=None, ndmin=2)
-            return values if values.shape[1] == form.width and np.isfinite(values).all() else None
-        return None
+            delimiter, used = form.delimiter.strip(" ") or None, None if all_plain else plain
+            values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2, usecols=used)
+            return dict(zip(plain, values.T, strict=True)) if np.isfinite(values).all() else {}
+        return {}
 
-    def _read_texts(self) -> list[str]:
+    def _rows_are_alike(self) -> bool:
+        delimiter, first = self._form.delimiter, self._lines[0]
+        if delimiter == " " or len(trimmed(split(first, delimiter))) != self._form.width or min(self._form.shape):
+            return False
+        return len({line.count(delimiter) for line in self._lines}) == 1 and self._widest <= first.count(delimiter) + 1
+
+    @cached_property
+    def _texts(self) -> list[str]:
         """Each column's cells as the lines of one text, which takes a tenth of the memory of a list."""
         parts: list[list[str]] = [[] for _ in range(self._widest)]
         rows = self._rows()
@@ -94,7 +102,7 @@ class Body:
         row = self._form.sample[0]
         if index < len(row) and row[index]:
             return row[index]
-        return self._texts[index][:4000].strip("\n").partition("\n")[0] if self._texts else ""
+        return self._texts[index][:4000].strip("\n").partition("\n")[0] if not self._plain else ""
 
     def unit(self, index: int) -> str:
         """The one that follows the values, in their cells or in a column of its own."""
@@ -106,18 +114,14 @@ class Body:
         return ""
 
     def column(self, index: int, notes: list[str]) -> Values:
-        if self._plain is not None:
-            return (
-                np.ascontiguousarray(self._plain[:, index])
-                if index < self._form.width
-                else np.full(len(self._plain), np.nan)
-            )
+        if index in self._plain:
+            return np.ascontiguousarray(self._plain[index])
+        cells = self._texts[index].split("\n")
         if self._fault:
             raise Unusable(self._fault)
-        cells = self._texts[index].split("\n")
         if self.is_dated(index):
             values = stamps.seconds(cells)
-        elif not any(map(numbers.is_value, cells)) and any(cells):
+        elif not any(map(numbers.is_value, set(cells))) and any(cells):
             raise Unusable(
                 f'column {index + 1} holds words, such as "{next(filter(None, cells))[:40]}": choose another column'
             )

@@ -92,18 +92,26 @@ def _fitted(line: str, form: Form) -> tuple[list[str], bool] | None:
     )
     if form.delimiter != " " and len(own) >= form.width and not (padded and len(own) > form.width):
         return own, True
-    ways = [(filled, True)] if form.delimiter != " " else []
+    aligned = [cell.strip('"') for cell in re.split(r"\s{2,}", line.strip())]
+    ways = [(aligned, True)] if form.delimiter == " " else [(filled, True)]
     ways += [([cell for cell in split(line, other) if cell], False) for other in DELIMITERS[:-1] if other in line]
-    ways += [(re.split(r"\s{2,}", line.strip()), form.delimiter == " ")]
+    ways += [(aligned, False)]
     if form.delimiter == " " or any(TIME_NAME.fullmatch(word) for word in line.split()[:2]):
         ways += [(_words(line), form.delimiter == " "), (split(line, " "), form.delimiter == " ")]
+    # A column of words may have no title: a unit, or the date and the PM of a time between spaces.
+    example = [*form.sample[0], *[""] * form.width]
+    joined = [
+        i
+        for i in range(form.width)
+        if i in form.shape
+        or not (is_stamp(f"{example[i]} {example[i + 1]}") or is_stamp(f"{example[i - 1]} {example[i]}"))
+    ]
     for cells, as_the_rows in ways:
-        if len(cells) == form.width:
-            return cells, as_the_rows
+        for titled in (range(form.width), joined, sorted(form.shape)):
+            if len(cells) == len(titled) and (len(cells) > 1 or form.width == 1):
+                places = dict(zip(titled, cells, strict=True))
+                return [places.get(index, "") for index in range(form.width)], as_the_rows
     for cells, as_the_rows in ways:
-        if len(cells) == len(form.shape) > 1:  # none for columns of words, such as a date or a unit
-            places = dict(zip(sorted(form.shape), cells, strict=True))
-            return [places.get(index, "") for index in range(form.width)], as_the_rows
         if len(cells) == form.width - 1 > 1 and _counts_rows(form):  # as R writes
             return ["", *cells], as_the_rows
     return None
