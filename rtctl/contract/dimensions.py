@@ -14,6 +14,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import PlainSerializer, PlainValidator
 
+from rtctl.contract.unit_words import in_symbols
 from rtctl.contract.units import AxisUnits, in_units, parse_quantity
 from rtctl.errors import printable
 
@@ -52,7 +53,8 @@ def _word(word: str) -> _Unit:
 @lru_cache(maxsize=256)
 def _parse(written: str) -> _Unit:
     """All that follows a slash divides, up to the bracket that closes it."""
-    text = unicodedata.normalize("NFKC", written).replace("−", "-").strip()
+    text = in_symbols(unicodedata.normalize("NFKC", written).replace("−", "-").strip())
+    text = re.sub(r"(?<=[A-Za-z])[-.](?=[A-Za-z])", " ", text)
     unit, side, outer, at = _ONE, 1, [], 0
     while len(text) <= 40 and (token := _TOKEN.match(text, at)):
         mark, word, power = token.groups()
@@ -68,6 +70,8 @@ def _parse(written: str) -> _Unit:
             unit = unit.times(inner, side * int(power or 1))
         elif word:
             unit = unit.times(_word(word), side * int(power or 1))
+        if abs(unit.factor.adjusted()) > 300:  # powers of powers, which would soon overflow
+            break
         at = token.end()
     if at < len(text) or outer or text.endswith("/"):
         raise ValueError(f'"{printable(written[:40])}" is not a unit: write one like "V/m" or "V s/rad"')
@@ -128,6 +132,8 @@ def stated_unit(written: str) -> str:
     """The unit of a signal, in its one spelling. Raises `ValueError` for a scaled one."""
     unit = _parse(written)
     if unit.powers.keys() - set(_SYMBOLS) or not unit.powers:
+        return " ".join(written.split())
+    if unit.factor != 1 and in_symbols(written) != written:  # "degrees" stands for itself, as on a channel
         return " ".join(written.split())
     if unit.factor != 1:
         raise ValueError(f'"{written}" is not SI, and every signal is: write "{_name(unit)}"')

@@ -18,6 +18,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field, GetCoreSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
+from rtctl.contract.unit_words import LONGEST_UNIT, in_symbols
 from rtctl.errors import printable
 
 _TURN = 2 * math.pi
@@ -25,7 +26,7 @@ _DEGREE, _RPM = _TURN / 360, _TURN / 60
 _SPELLINGS: dict[str, dict[str, float]] = {
     "": {},
     "m": {"cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
-    "s": {"sec": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600},
+    "s": {"sec": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600, "day": 86400},
     "V": {"mV": 1e-3, "uV": 1e-6},
     "A": {"mA": 1e-3, "uA": 1e-6},
     "N": {"mN": 1e-3, "kN": 1e3},
@@ -34,7 +35,15 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "Hz": {"kHz": 1e3, "MHz": 1e6},
     "1/s": {"/s": 1, "rad/s": 1},
     "rad": {"mrad": 1e-3, "urad": 1e-6, "deg": _DEGREE, "°": _DEGREE, "rev": _TURN},
-    "rad/s": {"Hz": _TURN, "kHz": 1e3 * _TURN, "mHz": 1e-3 * _TURN, "rpm": _RPM, "deg/s": _DEGREE, "rev/s": _TURN},
+    "rad/s": {
+        "Hz": _TURN,
+        "kHz": 1e3 * _TURN,
+        "MHz": 1e6 * _TURN,
+        "mHz": 1e-3 * _TURN,
+        "rpm": _RPM,
+        "deg/s": _DEGREE,
+        "rev/s": _TURN,
+    },
     "rad/s^2": {"deg/s^2": _DEGREE, "rev/s^2": _TURN, "rpm/s": _RPM},
     "rad/V": {"mrad/V": 1e-3, "deg/V": _DEGREE, "rev/V": _TURN},
     "rad/A": {"mrad/A": 1e-3, "deg/A": _DEGREE, "rev/A": _TURN},
@@ -63,12 +72,32 @@ _SPELLINGS: dict[str, dict[str, float]] = {
     "%": {"%": 1e-2},
     "deg": {"°": 1, "rad": 360 / _TURN},
 }
+# Other ways to write the table's units, in the order in which they are undone.
+_VARIANTS = (
+    (r"(?i)(?<![a-z])sec(?![a-z])", "s"),
+    (r"(?<=[A-Za-z])[-.⋅](?=[A-Za-z])", " "),
+    (r"^([^/]*?)\bs\^?-1$", r"\1/s"),
+    (r"^([^/]*?)\bs\^?-([23])$", r"\1/s^\2"),
+    (r"/s/s$", "/s^2"),
+    (r"^°(?=/)|(?<=/)°$", "deg"),
+    (r"(?i)^r(ev)?/min\b", "rpm"),
+    (r"(?i)^rps$", "rev/s"),
+    (r"(?i)^(cycles?/s|cps)$", "Hz"),
+)
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?)\s*(.*)", re.S)
 _NO_LIMIT = {"inf", "+inf", ".inf", "+.inf", "infinity", "none", "off", "unlimited"}
 
 
 def _squeeze(unit: str) -> str:
     return re.sub(r"[\s*·^]", "", unit).replace("μ", "u")
+
+
+def _short(written: str) -> str:
+    """As the table would have it, and squeezed."""
+    text = in_symbols(written)
+    for variant, usual in _VARIANTS if len(text) <= LONGEST_UNIT else ():
+        text = re.sub(variant, usual, text)
+    return _squeeze(text)
 
 
 class AxisUnits(NamedTuple):
@@ -139,7 +168,7 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
     if re.match(r"[0-9.'^]", written) and not written.startswith("1/s"):
         raise ValueError(f'"{shown}" is not one number: write it in plain digits, with at most one point')
     if is_frequency and not written:
-        raise ValueError(f'{number} needs a unit: write "{number} rad/s" or "{number} Hz"')
+        raise ValueError(f'{shown} needs a unit: write "{shown} rad/s" or "{shown} Hz"')
     factor = _factor(number, written, unit) if written else 1.0
     # In decimal, so that "9 mm" is the same float as 0.009.
     result = float(Decimal(number) * Decimal(repr(factor)))
@@ -159,14 +188,15 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
     texts = [unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip() for value in values]
     parts = [match.groups() for text in texts if (match := _NUMBER.fullmatch(text))]
     bare = next((number for number, written in parts if not written and float(number)), None)
-    other = next((written for _, written in parts if _squeeze(written).lower() in scaled), None)
+    other = next((written for _, written in parts if _short(written).lower() in scaled), None)
     if bare and other:
         raise ValueError(f'{bare} is ambiguous beside a value in {other}: give each its unit, such as "{bare} {other}"')
 
 
 def si_unit(written: str) -> str:
     """The unit of a channel or a port, in its one spelling. Raises ValueError for a scaled one: signals are SI."""
-    key = _squeeze(unicodedata.normalize("NFKC", written).strip())
+    text = unicodedata.normalize("NFKC", written).strip()
+    key = _squeeze(text)
     if key == "%":
         raise ValueError('"%" is not SI, and every signal is: leave the unit out, and let 1 be the whole')
     for unit, spellings in _SPELLINGS.items():
@@ -176,11 +206,25 @@ def si_unit(written: str) -> str:
             if factors[0] == 1:
                 return unit
             raise ValueError(f'"{written}" is not SI, and every signal is: write "{unit}", and scale it in the driver')
-    return " ".join(written.split())
+    # Words for a scaled unit, such as "degrees", stand for themselves, as any unit that is not in the table does.
+    unscaled = {_squeeze(unit): unit for unit in _SPELLINGS if unit not in ("", "%", "deg")}
+    return unscaled.get(_short(text), " ".join(written.split()))
 
 
 def comma_mend(text: str) -> str:
-    return f'"{text}" is ambiguous: write "{text.replace(",", ".")}" for a decimal point, and no thousands separator'
+    """Names each number that `text` may mean."""
+    pointed, joined = text.replace(",", "."), text.replace(",", "")
+    if re.match(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9,.])", text):
+        mend = f'write "{pointed}" if the comma is a decimal point, or "{joined}" if it separates thousands'
+    elif re.match(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(?![0-9,])", text):
+        mend = f'write "{joined}", with no thousands separator'
+    elif re.match(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+,[0-9]+(?![0-9,.])", text):
+        mend = f'write "{text.replace(".", "").replace(",", ".")}", with a decimal point and no thousands separator'
+    elif re.match(r"[+-]?[0-9]+,[0-9]+(?![0-9,.])", text):
+        mend = f'write "{pointed}" for a decimal point, and no thousands separator'
+    else:
+        mend = "write one number, with a point for decimals and no thousands separator"
+    return f'"{text}" is ambiguous: {mend}'
 
 
 def _factor(number: str, written: str, unit: str) -> float:
@@ -189,6 +233,8 @@ def _factor(number: str, written: str, unit: str) -> float:
     # Case tells milli from mega, so it is forgiven only where no such prefix is in play.
     forgiven = {name.lower(): factor for name, factor in factors.items() if name[:1] not in "mM" or name == "min"}
     key = _squeeze(written)
+    if key not in factors and key.lower() not in forgiven:  # a channel's own unit may be any word
+        key = _short(written)
     factor = factors.get(key, forgiven.get(key.lower()) if key[:1] not in ("S", "G", "H") or key[1:] else None)
     if factor is None:
         mend = f"use {', '.join(spellings)}" if unit else "write a bare number"

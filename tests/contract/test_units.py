@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtctl.contract.units import parse_quantity
+from rtctl.contract.dimensions import quantity, stated_unit
+from rtctl.contract.units import check_one_meaning, parse_quantity, si_unit
 
 
 @pytest.mark.parametrize(
@@ -46,7 +47,21 @@ def test_quantities_as_people_type_them(text, unit, value):
         ("1:30", "s", "ambiguous"),
         ("9 V", "m", "use m, cm, mm"),
         ("1 MV", "V", "not a unit"),
-        ("1 MHz", "rad/s", "not a unit"),
+        ("1 mhz", "rad/s", "not a unit"),
+        ("1 mHz", "Hz", "not a unit"),
+        ("1 Msec", "s", "not a unit"),
+        ("1 megavolts", "V", "not a unit"),
+        ("1 Mvolts", "V", "not a unit"),
+        ("10 radians per second", "Hz", "not a unit"),
+        ("9 volts", "m", "use m, cm, mm, um, nm$"),
+        ("2 ms", "m", "not a unit"),
+        ("4,348", "", '"4.348" if .*"4348" if'),
+        ("-4,348 V", "V", '"-4.348 V" if .*"-4348 V" if'),
+        ("0,348", "", 'write "0.348" for'),
+        ("4,3481", "", 'write "4.3481" for'),
+        ("1,316,000", "", 'write "1316000",'),
+        ("4,348.267", "", 'write "4348.267",'),
+        ("4.348,267", "", 'write "4348.267",'),
         ("9 Mm", "m", "not a unit"),
         ("5000 rad/s", "Hz", "not a unit"),
         ("10²", "", "plain digits"),
@@ -76,3 +91,88 @@ def test_any_text_gives_a_finite_number_or_a_message(text, unit):
         assert math.isfinite(parse_quantity(text, unit))
     except ValueError as error:
         assert "write" in str(error) or "use" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "value"),
+    [
+        ("10 rad/sec", "rad/s", 10),
+        ("10 Radians/Second", "rad/s", 10),
+        ("10 rads per sec", "rad/s", 10),
+        ("10 rad s⁻¹", "rad/s", 10),
+        ("1 MHz", "rad/s", 2e6 * math.pi),
+        ("1 millihertz", "rad/s", 2e-3 * math.pi),
+        ("60 revolutions per minute", "rad/s", 2 * math.pi),
+        ("180 °/s", "rad/s", math.pi),
+        ("1 megahertz", "Hz", 1e6),
+        ("5 kilohertz", "Hz", 5000),
+        ("2 seconds", "s", 2),
+        ("2secs", "s", 2),
+        ("2 msec", "s", 0.002),
+        ("2 µsec", "s", 2e-6),
+        ("2 Milliseconds", "s", 0.002),
+        ("2 milli-seconds", "s", 0.002),
+        ("2 minutes", "s", 120),
+        ("2 hrs", "s", 7200),
+        ("2 days", "s", 172800),
+        ("5.2 ohms", "ohm", 5.2),
+        ("3 VOLTS", "V", 3),
+        ("3 milliamps", "A", 0.003),
+        ("3 amperes", "A", 3),
+        ("9 millimetres", "m", 0.009),
+        ("4 microns", "m", 4e-6),
+        ("90 degrees", "rad", math.pi / 2),
+        ("538 grams", "kg", 0.538),
+        ("5 per cent", "%", 0.05),
+        ("5 per second", "1/s", 5),
+        ("20 millimeters per second", "m/s", 0.02),
+        ("2 metres per second squared", "m/s^2", 2),
+        ("2 mm/sec/sec", "m/s^2", 0.002),
+        ("2 m/sec²", "m/s^2", 2),
+        ("42 millinewton-metres per amp", "N m/A", 0.042),
+        ("80 N.s/m", "N s/m", 80),
+        ("2 kilogram square metres", "kg m^2", 2),
+    ],
+)
+def test_units_may_be_spelled_out(text, unit, value):
+    assert parse_quantity(text, unit) == pytest.approx(value, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "unit"),
+    [
+        ("2 volts per millimetre", 2000, "V/m"),
+        ("2 volt-seconds/radian", 2, "V s/rad"),
+        ("2 mm per second squared", 0.002, "m/s^2"),
+        ("3 newton metres", 3, "N m"),
+        ("1 megahertz", 1e6, "Hz"),
+    ],
+)
+def test_a_blocks_units_may_be_spelled_out(text, value, unit):
+    assert (quantity(text), quantity(text).unit) == (value, unit)
+
+
+@pytest.mark.parametrize("name", [si_unit, stated_unit])
+def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
+    assert [name(text) for text in ("volts", "radians per second", "degrees")] == ["V", "rad/s", "degrees"]
+    assert parse_quantity("20 degrees", name("degrees")) == 20
+    with pytest.raises(ValueError, match="not SI"):
+        name("deg")
+
+
+@pytest.mark.parametrize(("other", "unit"), [("5 millivolts", "V"), ("5 msec", "s"), ("5 mm per sec", None)])
+def test_a_bare_number_is_ambiguous_beside_a_scaled_word(other, unit):
+    check_one_meaning([1, "5 volts", "5 seconds"], unit)
+    with pytest.raises(ValueError, match="ambiguous"):
+        check_one_meaning([1, other], unit)
+
+
+PIECES = ["1", "e9", ".", ",", " ", "-", "/", "(", ")", "^", "²", "per", "milli", "M", "m", "sec", "volts", "squared"]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=12))
+def test_any_product_of_units_gives_a_finite_number_or_a_message(pieces):
+    try:
+        assert math.isfinite(quantity("2" + "".join(pieces)))
+    except ValueError as error:
+        assert "write" in str(error)

@@ -12,7 +12,7 @@ from rtctl.kernels.filters.realisation import Linear, section
 
 
 def _gain_or_decibels(value: Any) -> float:
-    decibels = re.fullmatch(r"(.*?)\s*db", str(value).strip(), re.I)
+    decibels = re.fullmatch(r"(.*)(?:db|decibels?)", str(value).strip(), re.I)
     depth = 10 ** (min(parse_quantity(decibels[1], ""), 20) / 20) if decibels else parse_quantity(value, "%")
     if not 0 <= depth <= 1:
         raise ValueError('is the gain at the notch, from 0 to 1: write it like 0.1 or "-20 dB"')
