@@ -18,13 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.log.model import Column, Header, Revision
+from rtctl.paths import fitting_name
 
 _FRAME = struct.Struct("<cQ")  # N for a note in JSON or R for rows, and the length
 _LARGEST_FRAME = 1 << 30
 
 
 def journal_path(log: Path) -> Path:
-    return log.with_name(f"{log.name}.journal")
+    return log.with_name(fitting_name(log.name, ".journal"))
 
 
 class Journal:

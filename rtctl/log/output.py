@@ -9,18 +9,22 @@ from pathlib import Path
 import h5py
 
 from rtctl.errors import InputError, printable
+from rtctl.log.drafts import removed_if_killed
+from rtctl.paths import fitting_name, usable
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a draft's path, and moves the finished draft into place. It never replaces a log."""
-    draft = path.parent / f".{os.getpid()}.{path.name}"
+    usable(path, "written")
+    draft = path.parent / fitting_name(f".{os.getpid()}.{path.stem}", path.suffix)
     try:
         if path.is_file() and h5py.is_hdf5(path):
             raise InputError(f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name")
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        draft.replace(path)
+        with removed_if_killed(draft):
+            yield draft
+            draft.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
     finally:
@@ -30,6 +34,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_new(path: Path, comments: list[str], text: str) -> None:
     """A file for the user to keep and edit, so it never replaces one."""
+    usable(path, "written")
     head = "".join(f"# {line}\n" for comment in comments for line in textwrap.wrap(printable(comment), 116))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

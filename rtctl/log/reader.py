@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
+from rtctl.log.claims import Claims, member, members
 from rtctl.log.layout import Layout, qualified
 from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, Column, Event, Header, Recording, Revision, Signals
+from rtctl.paths import usable
 
 _NEEDED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
 _NEEDED_SIGNALS = (
@@ -29,6 +31,7 @@ _NEEDED_SIGNALS = (
 )
 _NEEDED_OF_AXIS = ("reference", "reference_rate", "position", "error", "velocity", "control", "disturbance", "output")
 _MOST_TABLE_BYTES = 1 << 29
+_EVENTS_AT_A_TIME = 16
 
 
 def read_log(path: Path) -> Recording:
@@ -40,7 +43,8 @@ def read_log(path: Path) -> Recording:
         if version not in range(1, FORMAT_VERSION + 1):
             newer = f"has log format {printable(version)}, and this rtctl reads up to {FORMAT_VERSION}"
             raise InputError(f"{path}: {newer}: upgrade rtctl")
-        datasets = dict(_datasets(file["signals"]))
+        claims = Claims(path)
+        datasets = dict(_datasets(member(file, "signals"), claims))
         layout = Header(attributes, [], {}, []).layout
         needed = [*_NEEDED_SIGNALS, *(qualified(axis.name, name) for axis in layout.axes for name in _NEEDED_OF_AXIS)]
         needed += layout.further_signals
@@ -52,23 +56,25 @@ def read_log(path: Path) -> Recording:
         lengths = {_length(name, dataset) for name, dataset in datasets.items()}
         if len(lengths) > 1 and attributes["status"] != "incomplete":
             raise ValueError("its signals differ in length")
+        parameters = member(file, "parameters")
+        tables = members(member(file, "tables")) if "tables" in file else {}
         header = Header(
             attributes,
             [
                 Column(name, d.dtype.str, 0, _plain(d.attrs["unit"]), h5py.check_enum_dtype(d.dtype))
                 for name, d in datasets.items()
             ],
-            {role: _kernel(group) for role, group in file["kernels"].items()},
-            [_revision(file["parameters"][str(number)], layout) for number in range(max(1, len(file["parameters"])))],
-            [Event(int(e[0]), float(e[1]), _plain(e[2]), _plain(e[3])) for e in file["events"][()]],
-            {name: _table(name, dataset) for name, dataset in file.get("tables", {}).items()},
+            {role: _kernel(group, claims) for role, group in members(member(file, "kernels")).items()},
+            [_revision(member(parameters, str(number)), layout, claims) for number in range(max(1, len(parameters)))],
+            _events(member(file, "events"), claims),
+            {name: _table(name, dataset, claims) for name, dataset in tables.items()},
         )
         return Recording(header, _SignalsOnDisk(path, list(datasets), min(lengths)), path)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    if not path.is_file():
+    if not usable(path).is_file():
         raise InputError(f"{path}: no such file: check the name; `rtctl run` writes to runs/ by default")
     try:
         path.open("rb").close()
@@ -79,30 +85,53 @@ def _opened(path: Path) -> Iterator[Any]:
             raise InputError(f"{path}: is not an HDF5 file: name a log written by `rtctl run`")
         with h5py.File(path, "r", rdcc_nbytes=0) as file:  # each chunk is read once
             yield file
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, AttributeError, LookupError, OverflowError) as error:
+        refuse_if_locked(path, error)
         raise InputError(f"{path}: is damaged ({printable(error)[:200]}): use another copy of it") from None
 
 
-def _datasets(signals: Any) -> Iterator[tuple[str, Any]]:
-    for name, member in signals.items():
-        if isinstance(member, h5py.Group):
-            yield from ((f"{name}.{inner}", dataset) for inner, dataset in member.items())
-        else:
-            yield name, member
+def refuse_if_locked(path: Path, error: Exception) -> None:
+    """Reading past the lock would not be sound: its holder may be halfway through a change."""
+    if isinstance(error, BlockingIOError) or "unable to lock file" in str(error):
+        raise InputError(f"{path}: is open for writing in another program: close it there, or open it read-only")
+    if "already open for write" in str(error):
+        mend = "close it there. If that program has died, clear its mark with `h5clear -s`"
+        raise InputError(f"{path}: is marked as open for writing in another program: {mend}")
 
 
-def _table(name: str, dataset: Any) -> NDArray[np.float64]:
-    sound = dataset.ndim == 2 and dataset.dtype == np.float64 and not dataset.external and not dataset.is_virtual
-    if not sound or not 0 < dataset.nbytes <= _MOST_TABLE_BYTES:
+def _datasets(signals: Any, claims: Claims) -> Iterator[tuple[str, Any]]:
+    for name, found in members(signals).items():
+        grouped = isinstance(found, h5py.Group)
+        datasets = {f"{name}.{inner}": own for inner, own in members(found).items()} if grouped else {name: found}
+        for signal, dataset in datasets.items():
+            claims.streamed(signal, dataset)
+            yield signal, dataset
+
+
+def _events(dataset: Any, claims: Claims) -> list[Event]:
+    """A few at a time, because the length of their texts is known only once they are read."""
+    claims.streamed("events", dataset)
+    events: list[Event] = []
+    # Texts are never compressed, so an event takes at least this much of the file.
+    room = claims.held - dataset.size * dataset.dtype.itemsize // 2
+    for first in range(0, len(dataset), _EVENTS_AT_A_TIME):
+        if room < 0 or dataset.ndim != 1:
+            raise ValueError("events claims more than the file can hold")
+        for tick, time, kind, detail in dataset[first : first + _EVENTS_AT_A_TIME]:
+            events.append(Event(int(tick), float(time), _plain(kind), _plain(detail)))
+            room -= len(detail) // 2
+    return events
+
+
+def _table(name: str, dataset: Any, claims: Claims) -> NDArray[np.float64]:
+    if dataset.ndim != 2 or dataset.dtype != np.float64 or 0 in dataset.shape:
         raise ValueError(f"{name} is not a table of numbers")
-    return np.ascontiguousarray(dataset[()])
+    return np.ascontiguousarray(claims.whole(name, dataset, _MOST_TABLE_BYTES))
 
 
 def _length(name: str, dataset: Any) -> int:
-    if dataset.ndim != 1 or dataset.dtype.kind not in "fi" or dataset.external or dataset.is_virtual:
+    if dataset.ndim != 1 or dataset.dtype.kind not in "fi":
         raise ValueError(f"{name} is not a column of numbers")
-    if dataset.chunks and dataset.id.get_num_chunks() * dataset.chunks[0] < len(dataset):
-        raise ValueError(f"{name} lacks some of its rows")
     return len(dataset)
 
 
@@ -112,16 +141,21 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def _kernel(group: Any) -> dict[str, Any]:
+def _kernel(group: Any, claims: Claims) -> dict[str, Any]:
     facts = {key: _plain(value) for key, value in group.attrs.items()}
-    return facts | ({"source": _plain(group["source"][()])} if "source" in group else {})
+    if "source" not in group:
+        return facts
+    if (source := member(group, "source")).shape != ():
+        raise ValueError("a kernel's source is not one text")
+    return facts | {"source": _plain(claims.whole("source", source))}
 
 
-def _revision(group: Any, layout: Layout) -> Revision:
+def _revision(group: Any, layout: Layout, claims: Claims) -> Revision:
     experiment, rig, changes = (str(_plain(group.attrs[key])) for key in ("experiment", "rig", "changes"))
-    if not all(group[qualified(axis.name, "limits")]["conductance"][0] > 0 for axis in layout.axes):
+    records = {name: claims.whole(name, record)[:1] for name, record in members(group).items()}
+    if not all(records[qualified(axis.name, "limits")]["conductance"][0] > 0 for axis in layout.axes):
         raise ValueError("its coil has no resistance")
-    return Revision(experiment, rig, {name: record[:1] for name, record in group.items()}, changes)
+    return Revision(experiment, rig, records, changes)
 
 
 class _SignalsOnDisk(Signals):

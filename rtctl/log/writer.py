@@ -16,8 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import InputError
+from rtctl.log.drafts import removed_if_killed
 from rtctl.log.journal import journal_path
 from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, EventFinder, Header
+from rtctl.paths import usable
 
 SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
 
@@ -26,7 +28,7 @@ _EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype())
 
 def claim(path: Path | None, name: str) -> Path:
     """Creates the log's file, empty. In a folder, by default `runs/`, it gets a dated name."""
-    if path is not None and not path.is_dir():
+    if path is not None and not usable(path, "written").is_dir():
         if path.suffix.lower() in (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml"):
             raise InputError(f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`")
         if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
@@ -61,11 +63,11 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
     if path is None:
         yield lambda rows: None
         return
-    if path.is_dir():
+    if usable(path, "written").is_dir():
         raise InputError(f"{path}: is a folder: name a file")
     claim(path, "")
     try:
-        with _interrupts_deferred() as check, closing(LogWriter(path, header)) as log:
+        with removed_if_killed(path), _interrupts_deferred() as check, closing(LogWriter(path, header)) as log:
 
             def append(rows: NDArray[Any]) -> None:
                 log.append(rows)

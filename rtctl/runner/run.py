@@ -16,6 +16,7 @@ from rtctl.log.journal import journal_path
 from rtctl.log.model import Header, SignalsInMemory, row_dtype
 from rtctl.log.reader import read_log
 from rtctl.log.writer import SPARE_BYTES, claim
+from rtctl.paths import usable
 from rtctl.realtime import system
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
@@ -54,6 +55,8 @@ def run_watched(
     experiment: Experiment, output: FileName | None, *, fast: bool, rehearsal: bool, audience: Audience
 ) -> tuple[Result | None, int | None]:
     """Also gives the signal that ended the run. There is no result if that came before the first tick."""
+    if output is not None:
+        usable(output, "written")
     driver = stepped_driver(experiment) if fast else experiment.rig.driver(experiment.rate)
     ticket, claims = Ticket(experiment.name, "" if output is None else str(Path(output).absolute())), []
     with ExitStack() as stack:
@@ -83,7 +86,7 @@ def run_watched(
         except OSError as error:
             raise RigError(f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o") from None
         finally:
-            if header is None and not journal_path(path).exists() and not _has_rows(path):
+            if header is None and not os.path.lexists(journal_path(path)) and not _has_rows(path):
                 path.unlink(missing_ok=True)
     if header is None:
         if interrupts.signum is None:

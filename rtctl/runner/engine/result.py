@@ -1,6 +1,7 @@
 """A run's outcome, in memory or in a log."""
 
 import math
+import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from rtctl.errors import InputError
 from rtctl.log.journal import journal_path
 from rtctl.log.model import Recording
 from rtctl.log.reader import read_log
+from rtctl.paths import usable
 from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
 
@@ -88,7 +90,7 @@ def summarise(result: Result, span: tuple[float, float] | None = None) -> dict[s
 
 def open_log(path: FileName) -> Result:
     """Opens a log for reading. Signals are read when they are asked for."""
-    path = Path(path)
+    path = usable(path)
     try:
         recording = read_log(path)
     except InputError:
@@ -100,7 +102,7 @@ def open_log(path: FileName) -> Result:
 
 def unfinished(path: Path) -> str | None:
     """What to tell a user about a log whose run has not closed it."""
-    if not path.name or not journal_path(path).exists():
+    if not path.name or not os.path.lexists(journal_path(path)):
         return None
     if system.in_use(journal_path(path)):
         return f"{path}: is still being written: wait for its run to end"

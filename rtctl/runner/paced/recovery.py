@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.errors import UNSAFE, InputError
+from rtctl.log.drafts import removed_if_killed
 from rtctl.log.journal import frames, journal_path, read_notes
 from rtctl.log.layout import Layout, qualified
 from rtctl.log.model import BATCH, FORMAT, Header, row_dtype
-from rtctl.log.reader import read_log
+from rtctl.log.reader import read_log, refuse_if_locked
 from rtctl.log.writer import LogWriter
+from rtctl.paths import fitting_name, usable
 from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, conclude, ending_of, left_unsafe
@@ -31,7 +33,7 @@ def recover(path: Path) -> Result:
 
     If another file has taken the log's name, it stays, and the result's `path` says where the run has gone.
     """
-    if not path.name or not journal_path(path).is_file():
+    if not usable(path).name or not journal_path(path).is_file():
         log = open_log(path)
         if log.status == "incomplete" and not any(event.kind == "end" for event in log.events):
             mend = f"put {journal_path(path).name} beside it" if log.header.attributes["paced"] else "run it again"
@@ -39,9 +41,9 @@ def recover(path: Path) -> Result:
         return log
     if system.in_use(journal_path(path)):
         raise InputError(f"{path}: is still being written: wait for its run to end")
-    draft = path.with_name(f".{path.name}.recovering")
+    draft = path.with_name(fitting_name(f".{path.name}", ".recovering"))
     try:
-        with journal_path(path).open("rb") as journal:
+        with removed_if_killed(draft), journal_path(path).open("rb") as journal:
             notes = read_notes(journal)
             if notes is None:
                 raise InputError(f"{path}: its run was killed before the first tick: delete it and its journal")
@@ -49,11 +51,11 @@ def recover(path: Path) -> Result:
             ring = _ring(ring_path)
             draft.write_bytes(b"")
             _rebuild(draft, header, _rows(journal, header, ring), ring)
-        with draft.open("rb") as file:
-            os.fsync(file.fileno())
-        target = _free_name(path) if _is_another_file(path, header) else path
-        if _sound_rows(target) <= _sound_rows(draft):  # a journal that was cut short must not cost the log its rows
-            draft.replace(target)
+            with draft.open("rb") as file:
+                os.fsync(file.fileno())
+            target = _free_name(path) if _is_another_file(path, header) else path
+            if _sound_rows(target) <= _sound_rows(draft):  # a journal cut short must not cost the log its rows
+                draft.replace(target)
         journal_path(path).unlink()
         if ring is not None:
             ring.path.unlink(missing_ok=True)
@@ -72,14 +74,15 @@ def _is_another_file(path: Path, header: Header) -> bool:
     try:
         with h5py.File(path, "r") as file:
             attributes = dict(file.attrs)
-    except (OSError, KeyError, RuntimeError):
+    except (OSError, KeyError, RuntimeError) as error:
+        refuse_if_locked(path, error)
         return False
     other_start = attributes.get("started") not in (None, header.attributes.get("started"))
     return attributes.get("format") != FORMAT or other_start or "replay_of" in attributes
 
 
 def _free_name(path: Path) -> Path:
-    names = (path.with_stem(f"{path.stem}_recovered{n if n > 1 else ''}") for n in count(1))
+    names = (path.with_name(fitting_name(path.stem, f"_recovered{n if n > 1 else ''}{path.suffix}")) for n in count(1))
     return next(name for name in names if not name.exists() and not journal_path(name).exists())
 
 

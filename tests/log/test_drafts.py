@@ -1,0 +1,53 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import PATIENCE
+
+# The command sends itself the signal once it has begun to write.
+SCRIPT = """
+import importlib, os, signal, sys
+from rtctl.cli import main
+
+module, owner, name = sys.argv.pop(1).split(":")
+number, owner = int(sys.argv.pop(1)), getattr(importlib.import_module(module), owner)
+real = getattr(owner, name)
+
+def interrupted(*arguments, **options):
+    result = real(*arguments, **options)
+    if os.listdir():
+        signal.raise_signal(number)
+    return result
+
+setattr(owner, name, interrupted)
+main()
+"""
+READING, APPENDING = "rtctl.log.reader:_SignalsOnDisk:batches", "rtctl.log.writer:LogWriter:append"
+
+
+def signalled(folder, at, number, *words, **options):
+    words = [sys.executable, "-c", SCRIPT, at, str(int(number)), *words]
+    return subprocess.run(words, cwd=folder, timeout=PATIENCE, **options).returncode
+
+
+@pytest.mark.parametrize(
+    ("at", "number", "words"),
+    [
+        (READING, signal.SIGTERM, ["export", "-o", "a.csv"]),
+        (READING, signal.SIGHUP, ["export", "-o", "a.mat"]),
+        ("matplotlib.figure:Figure:savefig", signal.SIGTERM, ["plot", "-o", "a.png"]),
+        (APPENDING, signal.SIGTERM, ["replay", "-o", "a.h5"]),
+        (APPENDING, signal.SIGHUP, ["replay", "--simulate", "-o", "a.h5"]),
+    ],
+)
+def test_a_signal_ends_the_command_and_leaves_no_draft(sine_log, tmp_path, at, number, words):
+    assert signalled(tmp_path, at, number, *words, sine_log) == -number
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_under_nohup_a_hang_up_is_still_ignored(sine_log, tmp_path):
+    ignore = {"preexec_fn": lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)}
+    assert signalled(tmp_path, READING, signal.SIGHUP, "export", sine_log, "-o", "a.csv", **ignore) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
