@@ -9,6 +9,7 @@ from rtctl.config.sections import keys_under, laid_over
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Converters, Options, Plant
 from rtctl.contract.dynamics import SharedPlant
+from rtctl.contract.plant import WITHOUT_MODEL
 from rtctl.contract.units import AxisUnits, in_units, means_no_limit
 
 
@@ -71,12 +72,15 @@ def read_axis(document: Document, name: str, shared: SharedPlant | None, rate: f
 def read_axis_plant(document: Document, name: str, shared: SharedPlant | None) -> Plant:
     key = (*axis_key(name), "plant")
     data = keys_under(document, key[:-1]).get("plant")
-    if shared is not None and (data is None or not name):
+    # An override that gives no model leaves an axis that has none as it is.
+    given = data if key in document.begun and isinstance(data, dict) and data.keys() <= set(WITHOUT_MODEL) else {}
+    left_out = data is None or bool(given)
+    if shared is not None and (left_out or not name):
         output, position = plant_names(name)
         amplifier = "current" if shared.inputs.get(output) == "A" else "voltage"
-        data = {"unit": "rad" if shared.outputs.get(position) == "rad" else "m", "amplifier": amplifier}
-    elif means_no_limit(data) or (data is None and means_no_limit(document.data.get("plant"))):
-        data = {"unit": "m"}
+        data = {"unit": "rad" if shared.outputs.get(position) == "rad" else "m", "amplifier": amplifier} | given
+    elif means_no_limit(data) or (left_out and means_no_limit(document.data.get("plant"))):
+        data = {"unit": "m"} | given
     return validate(Plant, data, document, key)
 
 

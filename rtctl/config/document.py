@@ -17,6 +17,7 @@ import yaml
 from rtctl.config.systems import keys_of_system
 from rtctl.contract.units import comma_mend
 from rtctl.errors import InputError, printable
+from rtctl.paths import usable
 from rtctl.text import read_text
 
 MOST_BYTES = 256 * 1024
@@ -28,6 +29,10 @@ _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
 
 _TYPED = ("controller", "differentiator", "driver")  # where a bare word stands for the type
 _FRICTIONS = (("plant", "friction"), ("true_plant", "friction"))  # where a bare force stands for coulomb
+_HALF_A_CHARACTER = re.compile(r"[\ud800-\udfff]")
+_SIGNALS = ("reference", "disturbance", "feedforward")
+
+DEFAULT_DIFFERENTIATOR = "red"
 
 Key = tuple[str | int, ...]
 
@@ -39,9 +44,11 @@ class Document:
     places: dict[Key, str] = field(default_factory=dict)
     folder: Path | None = None  # where the file names inside it start from
     overridden: list[Key] = field(default_factory=list)
+    begun: list[Key] = field(default_factory=list)  # sections that the file left out, and an override has a key of
 
     def copy(self) -> "Document":
-        return Document(self.name, copy.deepcopy(self.data), dict(self.places), self.folder, list(self.overridden))
+        data = copy.deepcopy(self.data)
+        return Document(self.name, data, dict(self.places), self.folder, list(self.overridden), list(self.begun))
 
     def place(self, key: Key) -> str:
         while key and key not in self.places:
@@ -55,10 +62,18 @@ class Document:
     def error(self, key: Key, message: str) -> InputError:
         return InputError(_located(self.place(key), key, message))
 
+    def has_file(self, key: Key, path: Path) -> bool:
+        """Whether the file that `key` names exists. Blames that key for a name that no file can have."""
+        try:
+            return usable(path).is_file()
+        except InputError as error:
+            raise self.error(key, str(error)) from None
+
     def set(self, key: Key, value: Any, place: str) -> None:
         """Overrides one key, making the sections above it if need be."""
         self.places = {k: v for k, v in self.places.items() if k[: len(key)] != key}
         self.overridden.append(key)
+        self.begun = [own for own in self.begun if own[: len(key)] != key]
         section: Any = self.data
         for depth, part in enumerate(key):
             if isinstance(section, list):
@@ -69,14 +84,27 @@ class Document:
             elif section.get(part) is None:
                 section[part] = {}
                 self.places[key[: depth + 1]] = place
+                if depth < len(key) - 1:
+                    self.begun.append(key[: depth + 1])
             elif isinstance(section[part], str) and part in _TYPED:
                 section[part] = {"type": section[part]}
             elif key[depth - 1 : depth + 1] in _FRICTIONS and not isinstance(section[part], dict):
                 section[part] = {"coulomb": section[part]}
             if depth == len(key) - 1:
                 section[part] = copy.deepcopy(value)
+            elif key[: depth + 1] in self.begun and (kind := _default_type(key, depth)):
+                section[part].setdefault("type", kind)
             section = section[part]
         self.places[key] = place
+
+
+def _default_type(key: Key, depth: int) -> str | None:
+    """Of the section `key[depth]`, where an experiment leaves it out. A signal that is left out is a constant."""
+    if depth != (2 if key[0] == "axes" else 0):
+        return None
+    if key[depth] == "differentiator":
+        return DEFAULT_DIFFERENTIATOR
+    return "constant" if key[depth] in _SIGNALS and key[depth + 1] in ("value", "fade_in") else None
 
 
 def _located(place: str, key: Key, message: str) -> str:
@@ -85,7 +113,7 @@ def _located(place: str, key: Key, message: str) -> str:
 
 
 def read_document(path: Path) -> Document:
-    document = parse_document(read_text(path, MOST_BYTES), str(path), room=1)
+    document = parse_document(read_text(usable(path), MOST_BYTES), str(path), room=1)
     document.folder = path.parent
     return document
 
@@ -235,6 +263,8 @@ class _Parser:
     def _value(self, event: Any, key: Key) -> Any:
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, key)
+        if isinstance(event, yaml.ScalarEvent) and _HALF_A_CHARACTER.search(event.value):
+            raise self._error(event, key, "holds an escape that is no character: write the character itself")
         if event.tag not in (None, "!"):
             raise self._error(event, key, f"has the tag {event.tag}, and tags are not read: remove it")
         before, outer = self.values, self.deepest
@@ -265,8 +295,8 @@ class _Parser:
     def _split_number(self, event: Any) -> str | None:
         """The "0,4" that this event is the second half of: between brackets, YAML splits it at the comma."""
         start = event.start_mark.index
-        before = re.search(r"[0-9]+,$", self.text[max(0, start - 30) : start])
-        after = re.match(r"[0-9]+", self.text[start : start + 30])
+        before = re.search(r"-?[0-9.]*[0-9],$", self.text[max(0, start - 30) : start])
+        after = re.match(r"[0-9]+(,[0-9]{3}(?![0-9]))*(\.[0-9]+)?", self.text[start : start + 30])
         return before[0] + after[0] if before and after else None
 
     def _sequence(self, key: Key) -> list[Any]:
@@ -302,8 +332,12 @@ class _Parser:
             value = self._value(next(self.events), (*key, name))
             if value is None and re.match(r"\w+[:=]", name):
                 raise self._error(event, key, f'"{name[:40]}" has no value: write "key: value", with a space')
-            if name == "<<" and isinstance(value, dict):
-                merged = value | merged
+            if name == "<<":
+                for section in value if isinstance(value, list) else [value]:
+                    if not isinstance(section, dict):
+                        mend = 'write it like "<<: *a" or "<<: [*a, *b]"'
+                        raise self._error(event, (*key, name), f"merges only sections that have keys: {mend}")
+                    merged = section | merged  # the earlier one wins
             else:
                 entries[name] = value
         return merged | entries

@@ -141,6 +141,10 @@ class _ExperimentFile(TaskFile):
     rig: Any = None
 
 
+def rate_of(document: Document) -> float:
+    return validate(_ExperimentFile, document.data, document).rate
+
+
 def build_experiment(name: str, document: Document, rig_document: Document, supplied: Supplied) -> Experiment:
     file = validate(_ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate, supplied.sources, supplied.driver_type)

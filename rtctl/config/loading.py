@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.choices import Supplied
+from rtctl.config.defaults import complete_lists
 from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides, read_document
-from rtctl.config.experiment import Experiment, build_experiment
+from rtctl.config.experiment import Experiment, build_experiment, rate_of
 from rtctl.config.overrides import in_full, override, override_rig
 from rtctl.config.rig import Rig, build_rig, built_in_rig
 from rtctl.config.sections import keys_under
 from rtctl.config.user_kernels import Source
 from rtctl.contract import Driver
 from rtctl.errors import InputError
+from rtctl.paths import refusing_bad_paths
 
 FileName = str | PathLike[str]
 
@@ -31,6 +33,7 @@ def load(path: FileName, rig: FileName | None = None, overrides: Overrides | Non
     return load_with_fallback(path, rig, overrides, lambda: None)
 
 
+@refusing_bad_paths()
 def load_with_fallback(
     path: FileName,
     rig: FileName | None,
@@ -51,7 +54,7 @@ def load_with_fallback(
         if not isinstance(named, str):
             raise document.error(("rig",), 'needs a file name, such as "rigs/sim.yaml"')
         rig = Path(path).parent / named
-        if not rig.is_file():
+        if not document.has_file(("rig",), rig):
             raise document.error(("rig",), f"{rig} does not exist: name it from this file's folder")
     return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, Supplied())
 
@@ -65,7 +68,16 @@ def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = N
     document = read_rig(path)
     for key, value, place in parse_overrides(overrides):
         override_rig(document, Change(key[1:] if key[0] == "rig" and key[1:] else key, value, place))
+    _complete_rig(document, rate, Supplied())
     return build_rig(document, rate)
+
+
+def _complete_rig(document: Document, rate: float, supplied: Supplied) -> None:
+    def resolve(keys: Document) -> tuple[Rig, dict[str, Any]]:
+        rig = build_rig(keys, rate, supplied.sources, supplied.driver_type)
+        return rig, {"rig": rig.resolved()}
+
+    complete_lists(document, resolve, "rig")
 
 
 _parsed = lru_cache(maxsize=8)(parse_document)  # a sweep loads the same two texts for every run
@@ -94,5 +106,12 @@ class Portable(NamedTuple):
 
 
 def _build(name: str, document: Document, rig: Document, overrides: Overrides | None, supplied: Supplied) -> Experiment:
+    def resolve(keys: Document) -> tuple[Rig, dict[str, Any]]:
+        experiment = build_experiment(name, keys, rig, supplied)
+        return experiment.rig, experiment.resolved()
+
     override(document, rig, parse_overrides(overrides))
+    if rig.begun:
+        _complete_rig(rig, rate_of(document), supplied)
+    complete_lists(document, resolve)
     return build_experiment(name, document, rig, supplied)

@@ -40,11 +40,13 @@ def named_parts(document: Document, section: str, most: int) -> dict[str, Any]:
 def laid_over(defaults: Mapping[str, Any], document: Document, at: Key, own: Key) -> dict[str, Any]:
     """The keys under `own`, and for the rest the `defaults`, which stand under `at`. Errors go to where each stands."""
     keys = keys_under(document, own)
+    inherited = {(*at, name) for name in defaults if name not in keys}
+    if inherited:
+        places = [(key, place) for key, place in document.places.items() if key[: len(at) + 1] in inherited]
+        document.places.update({(*own, *key[len(at) :]): place for key, place in places})
     for name, value in defaults.items():
         if name not in keys:
             keys[name] = value
-            inherited = {k[len(at) :]: place for k, place in document.places.items() if k[: len(at) + 1] == (*at, name)}
-            document.places.update({(*own, *rest): place for rest, place in inherited.items()})
         elif isinstance(value, dict) and isinstance(keys[name], dict):
             keys[name] = laid_over(value, document, (*at, name), (*own, name))
     return keys

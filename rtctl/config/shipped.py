@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from rtctl.errors import InputError
+from rtctl.paths import usable
 
 
 def shipped() -> Path:
@@ -13,6 +14,7 @@ def shipped() -> Path:
 
 def copy_configs(folder: Path) -> tuple[int, int]:
     """Gives how many files were copied, and how many existed and were kept."""
+    usable(folder, "written")
     copied = kept = 0
     for source in sorted(path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv")):
         target = folder / "configs" / source.relative_to(shipped())

@@ -96,6 +96,8 @@ def read_signal(
                 model = len(parts)
                 continue
             name, keys = _typed(entry, document, own, feeds_forward)
+            if name == "constant" and own in document.begun:
+                keys = {"value": default or 0.0} | keys
             options = validate(SIGNALS[name], keys, document, own)
             if isinstance(options, Tabulated):
                 table = table_key(len(parts))

@@ -105,7 +105,7 @@ class Study:
 
     def _beside(self, key: str, name: str) -> Path:
         assert self.document.folder is not None
-        if not (path := self.document.folder / name).is_file():
+        if not self.document.has_file((key,), path := self.document.folder / name):
             raise self.document.error((key,), f"{path} does not exist: name it from this file's folder")
         return path
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from rtctl.config.axes import RigAxis
 from rtctl.config.choices import KernelChoice, Supplied, read_kernel
-from rtctl.config.document import Document, Key
+from rtctl.config.document import DEFAULT_DIFFERENTIATOR, Document, Key
 from rtctl.config.filters import FiltersChoice, read_filters
 from rtctl.config.sections import keys_under
 from rtctl.config.signals import SignalChoice, check_choice, read_signal
@@ -26,7 +26,7 @@ class TaskFile(Options):
     reference: Any = None
     disturbance: Any = None
     feedforward: Any = None
-    differentiator: Any = "red"
+    differentiator: Any = DEFAULT_DIFFERENTIATOR
     controller: Any
     filters: Any = None
 

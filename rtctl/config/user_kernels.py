@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import logging
 import pickle
 import re
 import site
@@ -21,6 +22,7 @@ from rtctl.config.screening import screen
 from rtctl.contract import Block, Kernel
 from rtctl.contract.compiler import Compiled, code_objects
 from rtctl.errors import InputError, printable, suggest
+from rtctl.paths import usable
 from rtctl.text import read_text
 
 _MOST_BYTES = 1 << 20
@@ -46,13 +48,14 @@ _reloadable: set[str] = set()  # the user's own modules that only kernels' files
 
 def split_type(written: str) -> tuple[str, str] | None:
     """The file and the name in "my_law.py:Twisting". None for a built-in type."""
-    match = re.fullmatch(r"(.*\.py)(?:\s*:\s*(.*))?", written, re.IGNORECASE)
+    match = re.fullmatch(r"(.*\.py)(?:\s*:\s*(.*))?", written, re.IGNORECASE | re.DOTALL)
     return (match[1], match[2] or "") if match else None
 
 
 def read_source(path: Path) -> Source:
     """Runs the file anew, so that what it loads is as it now stands."""
-    name, text = str(path.absolute()), read_text(path, _MOST_BYTES)
+    name, text = str(path.absolute()), read_text(usable(path), _MOST_BYTES)
+    logging.getLogger("rtctl.user_code").info("running the Python file %s", name)
     module = _execute(name, text)
     source = Source(name, text, base64.b64encode(pickle.dumps(_data(module, text))).decode(), _fingerprint(module))
     _modules.setdefault(source, module)
@@ -70,7 +73,7 @@ def find_source(file: str, document: Document, key: Key, role: str, sources: Map
             (*key, "type"), f"rtctl never runs code from a log: name your copy of {file} with --kernel"
         )
     for folder in filter(None, folders):
-        if (folder / file).is_file():
+        if document.has_file((*key, "type"), folder / file):
             return read_source(folder / file)
     raise document.error((*key, "type"), f"{file} does not exist: name it from the folder of this file")
 

@@ -30,6 +30,8 @@ def validate(model: type[M], data: Any, document: Document, key: Key = ()) -> M:
         findings = [f for f in findings if f["type"] != "too_short" or len(findings) == 1]
         lines = [str(_explain(finding, model, document, key)) for finding in findings[:_MOST_SHOWN]]
         raise InputError("\n".join(lines)) from None
+    except UnicodeEncodeError:  # pydantic cannot put such a value in its finding
+        raise document.error(key, "holds text that is not Unicode: write it again") from None
 
 
 @contextmanager

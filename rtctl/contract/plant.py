@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_serializer, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_serializer, model_validator
 
 from rtctl.contract import mechanics
 from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
@@ -18,12 +18,12 @@ from rtctl.errors import FieldError
 
 LONGEST_DELAY = 1000  # samples
 _ROTARY_NAMES = {"mass": "inertia", "force_constant": "torque_constant"}
-_WITHOUT_MODEL = ("unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
+WITHOUT_MODEL = ("unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
 _Positive = Field(ge=1e-12, le=1e6)
 
 
 def _time_or_samples(value: Any) -> float | str:
-    counted = re.fullmatch(r"(.*?)\s*(?:samples?|ticks?)", value.strip()) if isinstance(value, str) else None
+    counted = re.fullmatch(r"(.*)(?:samples?|ticks?)", value.strip(), re.I) if isinstance(value, str) else None
     number = parse_quantity(counted[1], "") if counted else parse_quantity(value, "s")
     if number < 0:
         raise ValueError('cannot be negative: write a time, or a count such as "1 sample"')
@@ -71,6 +71,13 @@ class PlantChanges(Options):
     friction: mechanics.AnyFrictionChanges = 0.0
     gravity: Annotated[float, Field(ge=0, le=100), Unit("m/s^2")] = 9.81
     hold_voltage: Volts | None = None
+
+    @field_validator("damping", "stiffness")
+    @classmethod
+    def _can_divide(cls, value: float) -> float:
+        if 0 < value < 1e-100:
+            raise ValueError(f"{value:g} is too small to compute with: write 0")
+        return value
 
     @model_validator(mode="wrap")
     @classmethod
@@ -121,7 +128,7 @@ class Plant(PlantChanges):
     def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
         """The paper's defaults suit neither a motor nor an axis without a model."""
         if data.get("unit") is not None:
-            for key in (data.keys() & cls.model_fields.keys()) - set(_WITHOUT_MODEL):
+            for key in (data.keys() & cls.model_fields.keys()) - set(WITHOUT_MODEL):
                 raise FieldError(key, "cannot stand beside unit, which is for an axis without a model: remove one")
             return {"stroke": "none", "gravity": 0} | data
         if units.position == "rad":
@@ -151,7 +158,7 @@ class Plant(PlantChanges):
     def _its_own_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
         keys = dump(self)
         if not self.modelled:
-            known = [key for key in _WITHOUT_MODEL if key != "resistance" or key in self.model_fields_set]
+            known = [key for key in WITHOUT_MODEL if key != "resistance" or key in self.model_fields_set]
             return {key: value for key, value in keys.items() if key in known}
         for key in {"stiffness", "modes"} - self.model_fields_set:
             keys.pop(key, None)

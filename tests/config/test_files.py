@@ -1,10 +1,13 @@
 import codecs
+import re
 
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
 import rtctl
+from rtctl.config.document import parse_document
 from rtctl.config.loading import Portable
 from tests.support import CONFIGS, experiment
 
@@ -216,3 +219,40 @@ def test_a_safe_output_that_overheats_the_coil_is_refused_but_only_warns_in_simu
     done = cli("run", *words, "--fast", "--json")
     assert done.status == 0 and "safe_output" in done.err and "safe_output" in done.json["warnings"][0]
     assert not experiment("step", "rig.driver=hil", "rig.limits.safe_output=5.2").rig.warnings
+
+
+def test_of_several_merged_sections_the_earlier_wins():
+    text = "a: &a {x: p, y: p}\nb: &b {y: q, z: q}\nc: {<<: [*a, *b, {w: r, z: r}], x: s}\n"
+    assert parse_document(text, "x").data == yaml.safe_load(text)
+    with pytest.raises(rtctl.RtctlError, match=r"x:2: b\.<<: merges only sections"):
+        parse_document("a: &a 1\nb: {<<: [*a]}", "x")
+
+
+@pytest.mark.parametrize(
+    ("written", "readings"), [("4,348", ["4.348", "4348"]), ("4,348.267", ["4348.267"]), ("1,316,000", ["1316000"])]
+)
+def test_a_comma_between_braces_is_offered_each_reading(written, readings):
+    with pytest.raises(rtctl.RtctlError) as refusal:
+        experiment("chirp_pid", f"controller={{type: pid, ki: {written}, kp: 1}}")
+    assert re.findall(r'"([^"]*)"', str(refusal.value)) == [written, *readings]
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "words"),
+    [
+        ("motor_speed", ["blocks.drive.ki=1 ((((((h^9)^9)^9)^9)^9)^9)^9"], "is not a unit"),
+        ("flexure_move", ["rig.driver.true_plant.stiffness=5e-324"], "write 0"),
+        ("flexure_move", ["rig.plant.damping=5e-324"], "write 0"),
+        ("identify", ["disturbance.settle=1e308"], "30 days"),
+        ("step", ['expect.0.metric="\\ud800"'], "no character"),
+        ("step", {"expect.0.metric": "\ud800"}, "not Unicode"),
+        # These would take minutes if the work grew with the square of their size.
+        ("step", {"rig.plant.delay": "1" + " " * 250_000 + "x"}, "not a unit"),
+        ("flexure_move", {"filters.0.depth": "1" + " " * 250_000 + "x"}, "not a unit"),
+        ("step", {"controller": ".py:" * 60_000 + "\nx"}, "shorter name"),
+    ],
+    ids=lambda value: ascii(value)[:24],
+)
+def test_extreme_values_are_refused(name, overrides, words):
+    with pytest.raises(rtctl.RtctlError, match=words):
+        rtctl.load(CONFIGS / f"{name}.yaml", overrides=overrides)

@@ -1,9 +1,9 @@
 """Continuous higher-order sliding mode control, in its PID-like form."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from rtctl.contract import (
     FieldError,
@@ -28,6 +28,14 @@ class ChosmOptions(KernelOptions):
     k1: Gain | None = None
     k2: Gain | None = None
     k3: Gain | None = None
+
+    @field_validator("lambdas", mode="before")
+    @classmethod
+    def _over_the_papers(cls, value: Any) -> Any:
+        """An override of one element, where the file gives none, comes as a mapping from its index."""
+        if isinstance(value, dict) and value and value.keys() <= {0, 1, 2}:
+            return [value.get(index, paper) for index, paper in enumerate(PAPER_LAMBDA)]
+        return value
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:

@@ -74,8 +74,9 @@ class SteppedSine(WithOffset):
     def table(self) -> NDArray[np.float64]:
         """Rows of start time, end time, frequency and amplitude, with one column per step."""
         omegas = np.geomspace(self.start, self.end, self.steps)
-        periods = 2 * np.pi / omegas
-        ends = np.cumsum((np.ceil(self.settle / periods) + self.periods) * periods)
+        with np.errstate(over="ignore"):  # an endless duration is refused where it has a place to blame
+            periods = 2 * np.pi / omegas
+            ends = np.cumsum((np.ceil(self.settle / periods) + self.periods) * periods)
         given = np.linspace(0, 1, len(self.amplitude))
         amplitudes = np.interp(np.linspace(0, 1, self.steps), given, self.amplitude)
         return np.array([np.r_[0.0, ends[:-1]], ends, omegas, amplitudes])
