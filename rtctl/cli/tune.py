@@ -25,18 +25,19 @@ def tune(
     Example: rtctl tune configs/studies/tune_chosm.yaml -o configs/mine.yaml
     """
     from rtctl.config.study import Study
-    from rtctl.studies.sweep import check_size
+    from rtctl.paths import usable
+    from rtctl.studies.size import check_size
     from rtctl.studies.tune import CAUTION, Tuner
     from rtctl.studies.tuned_file import write_experiment
     from rtctl.studies.workers import workers as started
     from rtctl.views.reports import tuning_text
     from rtctl.views.status import counter
 
-    if output.exists():
+    if usable(output, "written").exists():
         raise InputError(f"{output}: exists already: choose another name")
     loaded = Study(study, rig, overrides, common.environment_rig, axis)
     tuner = Tuner(loaded)
-    check_size(loaded, tuner.most_runs, max_runs)
+    check_size(loaded, tuner.most_runs, tuner.most_runs * tuner.longest_run, max_runs)
     for warning in loaded.experiment.warnings:
         common.warn(warning)
     with (

@@ -16,19 +16,10 @@ from rtctl.config.ranges import resolved_value
 from rtctl.config.study import Study
 from rtctl.errors import InputError
 from rtctl.log.table import write_table
+from rtctl.paths import fitting_name, usable
 from rtctl.studies.criteria import Criteria
+from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
 from rtctl.studies.workers import Outcome, workers
-
-_TICKS_PER_RUN = 1_000_000  # a longer run counts as several
-
-
-def check_size(study: Study, runs: int, most_runs: int) -> None:
-    ticks = runs * round(study.experiment.duration * study.experiment.rate)
-    if (needed := max(runs, ticks // _TICKS_PER_RUN)) > most_runs:
-        raise InputError(
-            f"{study.document.name}: comes to {runs:,} runs of {ticks:,} ticks in all: "
-            f"make it smaller, or pass --max-runs {needed} if that is meant"
-        )
 
 
 class Sweep:
@@ -38,14 +29,19 @@ class Sweep:
         self.study, self.criteria = study, Criteria(study)
         self.shape = (*(dimension.size for dimension in study.dimensions), study.variation_count)
         self.size = math.prod(self.shape)
-        check_size(study, self.size, most_runs)
+        if self.size > most_runs:  # before its points are made, whatever their length
+            check_size(study, self.size, self.size * ticks_of(study.experiment), most_runs)
         self._grid = [dimension.changes() for dimension in study.dimensions]
-        self._variations = study.variations()
         first = [changes[0] for changes in self._grid]
-        found = {
-            dimension.name: [resolved_value(study.base.load([*first[:n], change]), change) for change in self._grid[n]]
-            for n, dimension in enumerate(study.dimensions)
-        }
+        found: dict[str, list[tuple[Any, str]]] = {dimension.name: [] for dimension in study.dimensions}
+        points: list[list[Point]] = [[] for _ in found]
+        for n, name in enumerate(found):
+            for change in self._grid[n]:
+                experiment = study.base.load([*first[:n], change])
+                found[name].append(resolved_value(experiment, change))
+                points[n].append(Point(ticks_of(experiment), change))
+        check_size(study, self.size, study.variation_count * ticks_of_grid(study, points), most_runs)
+        self._variations = study.variations()
         self.values = {name: [value for value, _ in own] for name, own in found.items()}
         self.suffixes = {name: own[0][1] for name, own in found.items() if own[0][1]}  # where a bare number will not do
         cases = [[change[:2] for change in changes] for changes in (*self._grid, *self._variations)]
@@ -59,7 +55,8 @@ class Sweep:
         self._fingerprint = hashlib.sha256(described.encode()).hexdigest()
         stem = Path("runs", f"{study.name}_{self._fingerprint[:8]}") if output is None else output
         stem = stem.with_suffix("") if stem.suffix.lower() in (".h5", ".csv", ".png") else stem
-        self.paths = {kind: stem.parent / f"{stem.name}.{kind}" for kind in ("h5", "csv", "png", "partial")}
+        self.paths = {kind: usable(stem.parent / f"{stem.name}.{kind}", "written") for kind in ("h5", "csv", "png")}
+        self.paths["partial"] = stem.parent / fitting_name(stem.name, ".partial")
         self.outcomes = self._resume()
         self.resumed = len(self.outcomes)
 

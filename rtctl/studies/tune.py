@@ -14,6 +14,7 @@ from rtctl.config.document import Change
 from rtctl.config.ranges import dotted
 from rtctl.config.study import Study
 from rtctl.studies.criteria import Criteria
+from rtctl.studies.size import longest, ticks_with
 from rtctl.studies.workers import Outcome, Workers
 from rtctl.views.summary import quantity
 
@@ -61,9 +62,15 @@ class Tuner:
     @property
     def most_runs(self) -> int:
         """If every variation turned out to matter."""
-        return (self._options.generations + 1) * _PER_GAIN * len(
-            self._gains
-        ) * self.study.variation_count + self._options.checks
+        searched = (self._options.generations + 1) * _PER_GAIN * len(self._gains) * self.study.variation_count
+        # The check takes in every corner, even after a search over `random` points, before and after tuning.
+        return int(searched + 2 * (2 ** len(self.study.varied) + self._options.checks))
+
+    @property
+    def longest_run(self) -> int:
+        """In ticks. A gain of a stepped sine changes the duration."""
+        ends = [longest(self.study, map(gain.change, (gain.low, gain.high))) for gain in self._gains]
+        return ticks_with(self.study, ends)
 
     def at_bounds(self, tuned: Tuned) -> list[str]:
         return [
