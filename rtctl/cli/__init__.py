@@ -30,10 +30,13 @@ def _dispatch(stopped: list[stopping.RunFile]) -> None:
     import atexit
     import gc
     import signal
+    from contextlib import ExitStack
 
     from rtctl.cli.commands import app
     from rtctl.cli.common import BAD_INPUT, say
+    from rtctl.cli.user_code import announced
     from rtctl.errors import RtctlError
+    from rtctl.paths import refusing_bad_paths
 
     # Our matrices are tiny, and idle BLAS threads spin on the cores that the loop needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -41,7 +44,12 @@ def _dispatch(stopped: list[stopping.RunFile]) -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="rtctl", obj=stopped)
+        with ExitStack() as stack:
+            # A run is expected to run its code, and its errors may come after something was energised.
+            if next((word for word in sys.argv[1:] if not word.startswith("-")), None) != "run":
+                stack.enter_context(announced())
+                stack.enter_context(refusing_bad_paths())
+            app(prog_name="rtctl", obj=stopped)
     except RtctlError as error:
         say(str(error), style="red")
         sys.exit(BAD_INPUT)

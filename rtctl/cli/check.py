@@ -9,7 +9,8 @@ def check(
 ) -> None:
     """Validate an experiment and rehearse it on the rig's model.
 
-    It touches no hardware.
+    It touches no hardware. It does RUN each Python file that the experiment or rig names as a controller,
+    differentiator, block or plant, and says so first: check only files that you trust.
 
     Example: rtctl check configs/chirp_chosm.yaml --set disturbance.fade_in=0
     """
@@ -24,6 +25,7 @@ def check(
     with StatusLine(experiment.name, common.console()) as status:
         audience.warn(rehearse(experiment, program_now(experiment, audience), status.rehearsing))
     facts = {"name": experiment.name, "rig": experiment.rig.name, "duration": experiment.duration, "ok": True}
+    facts["python_files"] = sorted({source.path for source in experiment.sources.values()})
     verdict = "valid, and does not trip in a simulation of the rig's model"
     table = pairs(
         [

@@ -1,7 +1,7 @@
 """The commands, gathered for typer."""
 
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, get_args
 
 import typer
 
@@ -24,6 +24,21 @@ for _name in _COMMANDS.split():
         app.add_typer(_command, name=_name)
     else:
         app.command()(_command)
+
+
+def _leave_paths_to_rtctl(group: typer.Typer) -> None:
+    """Typer would refuse an unreadable file with the command's usage, and no mend."""
+    for command in group.registered_commands:
+        for annotation in command.callback.__annotations__.values():
+            for note in get_args(annotation):
+                if isinstance(note, typer.models.ParameterInfo):
+                    note.readable = False
+    for inner in group.registered_groups:
+        assert inner.typer_instance is not None
+        _leave_paths_to_rtctl(inner.typer_instance)
+
+
+_leave_paths_to_rtctl(app)
 
 
 def _version(asked: bool) -> None:

@@ -24,7 +24,10 @@ def plant(
     """
     from rtctl.config.loading import load_rig
     from rtctl.config.shipped import shipped
+    from rtctl.paths import usable
 
+    if record is not None:
+        usable(record, "written")
     hertz = common.rate_value(rate)
     limit = math.inf if duration is None else common.flag_value("--duration", duration, "s")
     driver = load_rig(rig or shipped() / "rigs/hil.yaml", hertz, overrides).driver(hertz)
