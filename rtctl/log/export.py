@@ -6,8 +6,11 @@ from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtctl.errors import InputError
-from rtctl.log.model import Recording
+from rtctl.log.mat import LongColumn, write_variable
+from rtctl.log.model import Column, Recording
 from rtctl.log.output import replacing
 
 _MOST_MAT_VALUES = 2**31 // 8 - 2**16  # a variable of a version 5 file holds 2 GiB
@@ -52,14 +55,23 @@ def _write_mat(run: Recording, path: Path) -> None:
     revision = run.header.revisions[0]
     info = run.header.attributes | {"experiment": revision.experiment, "rig": revision.rig}
     own = ("info", "units", "tables")
-    variables = _structs(run.signals, taken=own) | {
+    variables = {
         "info": {_identifier(key): value for key, value in info.items()},
         "units": _structs(run.units, taken=own),
     }
     if run.header.tables:
         variables["tables"] = _structs(run.header.tables)
     with path.open("wb") as file:
+        savemat(file, {})  # the header, which SciPy writes only at a file's start
+        columns = {column.name: _long_column(run, column) for column in run.header.columns}
+        for name, variable in _structs(columns, taken=own).items():
+            write_variable(file, name, variable)
         savemat(file, variables, oned_as="column", long_field_names=True)
+
+
+def _long_column(run: Recording, column: Column) -> LongColumn:
+    name, signals = column.name, run.signals
+    return LongColumn(np.dtype(column.dtype), signals.rows, lambda: (batch[name] for batch in signals.batches(name)))
 
 
 def _structs(values: Mapping[str, Any], taken: Container[str] = ()) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtctl.config.experiment import Experiment
 from rtctl.contract import Driver
@@ -45,14 +46,15 @@ class Simulation:
 
     def finish(self, changes: Sequence[tuple[int, Program]] = ()) -> None:
         """Runs to the end, taking over each program at its tick."""
-        for number, (tick, program) in enumerate(changes, start=1):
-            self._run(tick)
-            self.machine.revise(number, program.records)
-        self._run(None)
-
-    def _run(self, until: int | None) -> None:
-        for _ in self.machine.batches(_STRIDE, until):
+        for _ in self.batches(changes):
             pass
+
+    def batches(self, changes: Sequence[tuple[int, Program]] = ()) -> Iterator[NDArray[Any]]:
+        """As `finish`, and gives the rows before the ring overwrites them."""
+        for number, (tick, program) in enumerate(changes, start=1):
+            yield from self.machine.batches(_STRIDE, tick)
+            self.machine.revise(number, program.records)
+        yield from self.machine.batches(_STRIDE)
 
     @property
     def last_row(self) -> Any:
@@ -92,13 +94,13 @@ def simulate(experiment: Experiment) -> Result:
         header = run.header()
         note_warnings(header, experiment.warnings)
         run.finish()
-        result = in_memory(run, header)
+        result = _in_memory(run, header)
     for warning in result.warnings:
         log_warning(f"{experiment.name}: {warning}")
     return result
 
 
-def in_memory(run: Simulation, header: Header) -> Result:
+def _in_memory(run: Simulation, header: Header) -> Result:
     rows = run.machine.rows[: run.machine.exchange.written]
     EventFinder(header).scan(rows)
     conclude(header, run.last_row, run.ending(header))

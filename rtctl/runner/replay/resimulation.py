@@ -9,11 +9,14 @@ from rtctl.config.document import Overrides
 from rtctl.config.user_kernels import Source
 from rtctl.errors import InputError
 from rtctl.log.layout import qualified
-from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.log.model import BATCH, EXPERIMENT, EventFinder, Recording
+from rtctl.log.spool import SpooledSignals
 from rtctl.log.writer import new_log
+from rtctl.runner.engine.ending import conclude
 from rtctl.runner.engine.header import revision_of
 from rtctl.runner.engine.program import program_after
-from rtctl.runner.engine.unpaced import in_memory, simulation
+from rtctl.runner.engine.result import Result
+from rtctl.runner.engine.unpaced import simulation
 from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
 from rtctl.runner.replay.logged import logged_experiment, restarted_by, revision_ticks
 
@@ -23,7 +26,7 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
     experiment = logged_experiment(log, 0, overrides, sources, simulated=True)
     if experiment.rate != log.rate:
         raise InputError(f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`")
-    with simulation(experiment, capacity=None) as run:
+    with simulation(experiment, capacity=BATCH) as run:
         header, machine = run.header(), run.machine
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         # An override may have changed how long the approach takes.
@@ -35,26 +38,37 @@ def resimulate(log: Recording, overrides: Overrides | None, path: Path | None, s
             program = program_after(program, revised, restarted_by(log, number))
             header.revisions.append(revision_of(revised, program, log.header.revisions[number].changes))
             changes.append((at + shift, program))
-        run.finish(changes)
-        positions = [qualified(axis, "position") for axis in program.axes]
-        outcome = comparing(positions, log.units)
-        outcome.result = in_memory(run, header)
-        rows = machine.rows[: machine.exchange.written]
+        signals, events = SpooledSignals(machine.row, machine.program.ticks), EventFinder(header)
+        with new_log(path, header) as keep:
+            for rows in run.batches(changes):
+                signals.append(rows)
+                keep(rows)
+                if path is None:  # else the log's writer finds them
+                    events.scan(rows)
+            conclude(header, run.last_row, run.ending(header))
+            outcome = _compared(log, signals, [qualified(axis, "position") for axis in program.axes], shift)
+            status, reason = header.attributes["status"], header.attributes["stop_reason"]
+            if not outcome.rows:
+                raise InputError(f"{log.path}: shares no experiment phase with the model: {reason}")
+    if status != "completed":
+        outcome.notes.append(f"the model {status}: {reason}")
+    outcome.result = Result(header, signals)
+    return outcome
 
-    for batch in log.signals.batches("tick", "phase", *positions):
+
+def _compared(log: Recording, model: SpooledSignals, positions: list[str], shift: int) -> Replay:
+    """The model's row for a tick of the log is `shift` further on."""
+    outcome, names = comparing(positions, log.units), ["tick", "phase", *positions]
+    for batch in log.signals.batches(*names):
         during = batch["phase"] == EXPERIMENT
         index = batch["tick"] + shift
-        both = during & (index >= 0) & (index < len(rows))
-        both[both] = rows["phase"][index[both]] == EXPERIMENT
-        compare(outcome, {name: batch[name][both] for name in positions}, rows[index[both]])
+        both = during & (index >= 0) & (index < model.rows)
+        if (wanted := index[both]).size:
+            first, end = int(wanted.min()), int(wanted.max()) + 1
+            columns = {name: model.between(name, first, end)[wanted - first] for name in names}
+            rows = np.rec.fromarrays(list(columns.values()), [(name, own.dtype) for name, own in columns.items()])
+            both[both] = shared = rows["phase"] == EXPERIMENT
+            compare(outcome, {name: batch[name][both] for name in positions}, rows[shared])
         if (alone := np.flatnonzero(during & ~both)).size:
             note_difference(outcome, batch["tick"][alone[0]], "phase")
-    if header.attributes["status"] != "completed":
-        outcome.notes.append(f"the model {header.attributes['status']}: {header.attributes['stop_reason']}")
-    if not outcome.rows:
-        raise InputError(f"{log.path}: shares no experiment phase with the model: {header.attributes['stop_reason']}")
-    events, header.events = header.events, []
-    with new_log(path, header) as keep:
-        keep(rows)
-        header.events = events
     return outcome
