@@ -7,7 +7,7 @@ from importlib import import_module
 # Those that take long run only by name: campaign, sprung, breakages, stops, seeds, kills and endurance.
 # So do emps and hdd, which need other people's data.
 DEFAULT = ("timing", "work", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
-DEFAULT += ("memory",)
+DEFAULT += ("memory", "records")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)

@@ -14,6 +14,7 @@ from rtctl.config.loading import FileName, load_rig, read_rig
 from rtctl.contract import Plant
 from rtctl.errors import InputError, printable
 from rtctl.log.layout import AxisLayout
+from rtctl.paths import usable
 from rtctl.runner.engine.result import Result
 from rtctl.runner.replay.logged import logged_plant, logged_rig
 from rtctl.studies.measurements import Columns, log_among, read_measurement
@@ -55,7 +56,7 @@ def identify(
     )
     if isinstance(source, Result):
         return Identifier(source, columns, fit, band, rig, axis).found
-    files = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(own) for own in source]
+    files = [usable(source)] if isinstance(source, str | os.PathLike) else [usable(own) for own in source]
     if not files:
         raise InputError("identify: was given no file: name one")
     return Identifier(files, columns, fit, band, rig, axis).found

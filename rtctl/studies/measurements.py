@@ -14,6 +14,7 @@ from rtctl.errors import InputError
 from rtctl.kernels.signals.sines import SteppedSine
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.log.model import EXPERIMENT, FORMAT
+from rtctl.paths import usable
 from rtctl.runner.engine.result import Result, open_log, unfinished
 from rtctl.runner.replay.logged import logged_signals
 from rtctl.tables import read_table
@@ -38,7 +39,7 @@ class Columns(Choices):
 def is_log(path: Path) -> bool:
     """Also a file that can only be a damaged one."""
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(usable(path), "r") as file:
             return bool(file.attrs.get("format") == FORMAT)
     except OSError:
         return path.suffix.lower() == ".h5"

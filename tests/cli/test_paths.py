@@ -69,6 +69,7 @@ def test_every_function_refuses(here, sine_log, bad):
         lambda: rtctl.load(STEP, bad),
         lambda: rtctl.load(STEP, overrides={"controller": f"{bad}.py:Law"}),
         lambda: rtctl.open_log(bad),
+        lambda: rtctl.identify(bad),
         lambda: rtctl.replay(bad),
         lambda: rtctl.replay(sine_log, output=bad),
         lambda: rtctl.replay(sine_log, kernel=bad),
