@@ -88,7 +88,9 @@ def describe(sheet: Sheet) -> dict[str, Any]:
     timed = [column for column in columns if mean_step(column) is not None]
     for column in {own.clock: own for own in reversed(timed) if own.clock}.values():
         _note_unevenness(sheet, column)
-    if not timed:
+    if not timed and (clock := Timing(sheet).column_of(columns[0].series)):
+        sheet.warnings.append(f"the time ({sheet.label(clock)}) cannot be used: see the notes")
+    elif not timed:
         sheet.note(f"it {Timing(sheet).missing()}")
     if bare := [column.name for column in columns if not column.series.unit]:
         example = sheet.choices.unit_flag("COLUMN", "UNIT")

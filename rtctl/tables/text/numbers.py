@@ -14,7 +14,9 @@ _FORMS = {
     mark: re.compile(rf"[+-]?(?:(?:{_GROUPED.format(other)}|[0-9]+)(?:[{mark}][0-9]*)?|[{mark}][0-9]+){_EXPONENT}")
     for mark, other in (".,", ",.")
 }
-_SIGNS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_SIGNS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"}) | str.maketrans(
+    "０１２３４５６７８９．－＋", "0123456789.-+"
+)
 _PLAIN = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans(",dD", ".ee", ".' ")}
 _WITH_UNIT = re.compile(r"([-+−]?[0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?) ?((?:[^\W\d_]|[°%])[^\s,;]*)")
 
