@@ -1,11 +1,12 @@
-"""One axis of a rig: its plant, its limits and its transfer."""
+"""One axis of a rig: its plant and how well that is known, its limits and its transfer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rtctl.config.document import Document, Key
 from rtctl.config.limits import BINDING_IF_GIVEN, LimitOptions, TransferOptions
 from rtctl.config.sections import keys_under, laid_over
+from rtctl.config.uncertainty import Uncertainty, read_uncertainty
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Converters, Options, Plant
 from rtctl.contract.dynamics import SharedPlant
@@ -15,6 +16,7 @@ from rtctl.contract.units import AxisUnits, in_units, means_no_limit
 
 class AxisFile(Options):
     plant: Any = None
+    uncertainty: Any = None
     limits: Any = None
     transfer: Any = None
 
@@ -26,6 +28,7 @@ class RigAxis:
     limits: LimitOptions
     transfer: TransferOptions | None
     given_limits: frozenset[str]  # the keys that the file gave
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
 
     @property
     def key(self) -> Key:
@@ -42,7 +45,10 @@ class RigAxis:
     def resolved(self) -> dict[str, Any]:
         limits = self.limits.model_dump(exclude=set(BINDING_IF_GIVEN) - self.given_limits, exclude_none=True)
         transfer = self.transfer.model_dump() if self.transfer else "none"
-        return {"plant": self.plant.model_dump(exclude_none=True), "limits": limits, "transfer": transfer}
+        model = {"plant": self.plant.model_dump(exclude_none=True)}
+        if uncertainty := self.uncertainty.resolved():
+            model["uncertainty"] = uncertainty
+        return model | {"limits": limits, "transfer": transfer}
 
 
 def axis_key(name: str) -> Key:
@@ -65,8 +71,9 @@ def read_axis(document: Document, name: str, shared: SharedPlant | None, rate: f
     with in_units(plant.units):
         limits = validate(LimitOptions, _with_defaults(document, key, "limits"), document, (*key, "limits"))
     given = frozenset(key for key, value in limits if value is not None)
+    uncertainty = read_uncertainty(keys_under(document, key).get("uncertainty"), document, key, plant, rate)
     with blamed_on(document, *key, "limits"):
-        return RigAxis(name, plant, limits.for_amplifier(plant), _transfer(document, key, plant), given)
+        return RigAxis(name, plant, limits.for_amplifier(plant), _transfer(document, key, plant), given, uncertainty)
 
 
 def read_axis_plant(document: Document, name: str, shared: SharedPlant | None) -> Plant:

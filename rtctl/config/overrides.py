@@ -42,7 +42,7 @@ def override(document: Document, rig: Document, changes: Iterable[Change]) -> No
 def override_rig(rig: Document, change: Change) -> None:
     key, value, place = change
     axes = _axes(rig)
-    if key[0] == "plant" and key[1:] and len(axes) == 1 and "plant" not in rig.data:
+    if key[0] in ("plant", "uncertainty") and key[1:] and len(axes) == 1 and key[0] not in rig.data:
         key = ("axes", *axes, *key)
     rig.set(key, value, place)
     if axes and key[1:] and key[0] in ("driver", "limits", "transfer"):

@@ -161,6 +161,8 @@ def build_rig(
     document = document.copy()
     file = validate(_RigFile, document.data, document)
     names = list(named_parts(document, "axes", MOST_AXES)) or [""]
+    if names[0] and file.uncertainty:
+        raise document.error(("uncertainty",), "cannot stand beside axes: move it to an axis, beside its plant")
     shared = _shared_plant(file.plant, document, sources or {}, several=bool(names[0]))
     if shared is not None:  # before the axes, whose units follow from these names
         driven = [*(plant_names(name)[0] for name in names), *keys_under(document, ("outputs",))]

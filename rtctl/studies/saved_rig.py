@@ -13,17 +13,35 @@ from rtctl.errors import InputError
 from rtctl.log.output import write_new
 
 
-def write_rig(rig: Document, axis: str, plant: dict[str, str], rate: float, comments: list[str], path: Path) -> None:
-    """`plant` holds the keys that change."""
+def write_rig(
+    rig: Document,
+    axis: str,
+    plant: dict[str, Any],
+    rate: float,
+    comments: list[str],
+    path: Path,
+    uncertainty: dict[str, Any] | None = None,
+) -> None:
+    """`plant` holds the keys that change. An old `uncertainty` goes, since it was that of the old plant."""
     rig = rig.copy()
     key = (*axis_key(axis), "plant")
     given = value_under(rig.data, key) or {}
     rig.set(key, given, rig.name)  # an axis may have had no keys at all
+    value_under(rig.data, key[:-1]).pop("uncertainty", None)
     keys = without_defaults(rig, axis)
-    value_under(keys, key[:-1])["plant"] = given | plant
+    own = value_under(keys, key[:-1])
+    own["plant"] = given | plant
+    if uncertainty:
+        _insert_after(own, "plant", {"uncertainty": uncertainty})
     shared = _with_its_file_named_from(path.absolute().parent, keys, rig)
     build_rig(Document(str(path), keys, folder=rig.folder), rate)
     write_new(path, comments, dump(keys | shared))
+
+
+def _insert_after(keys: dict[str, Any], name: str, new: dict[str, Any]) -> None:
+    names = list(keys)
+    later = {key: keys.pop(key) for key in names[names.index(name) + 1 :]}
+    keys.update(new | later)
 
 
 def _with_its_file_named_from(folder: Path, keys: dict[str, Any], rig: Document) -> dict[str, Any]:
