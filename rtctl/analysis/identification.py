@@ -5,147 +5,182 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rtctl.analysis.fitting import Model, fit_damping, fit_model, misfit, resonances, swapped
-from rtctl.analysis.measurement import Measurement, Values
+from rtctl.analysis import verdict
+from rtctl.analysis.estimation import validation
+from rtctl.analysis.estimation.candidate import Candidate
+from rtctl.analysis.estimation.estimate import Estimate, estimate
+from rtctl.analysis.estimation.motion import Motion
+from rtctl.analysis.estimation.points import Points
+from rtctl.analysis.measurement import Measurement
+from rtctl.analysis.model import FoundMode, Model
+from rtctl.analysis.paper_fit import PAPER_BAND, fit_damping, misfit
 from rtctl.analysis.response import Response, frequency_response
+from rtctl.analysis.wrapping import wrap_of
 from rtctl.contract import Plant
 from rtctl.errors import InputError
 
-PAPER_BAND = (4.0, 380.0)
+Band = tuple[float, float] | None
 _FEWEST_POINTS = 4
-_NOISIEST = 0.2  # the relative uncertainty of a point that is still fitted
+_NOISIEST = 0.2  # the relative uncertainty of a point that still counts as measured
 _LEAST_COHERENCE = 0.75  # without a known excitation, noise in the input biases a point
-_WORST_MISFIT = 0.1
-_VAGUEST = 0.1  # the relative uncertainty of a value that still counts as determined
+_RECORD_MORE = "Record a run such as configs/identify_multisine.yaml"
 
 
 @dataclass
 class Identification:
-    model: Model  # K, tau, mu, delay, their `uncertainty`, and `response(omega)`
+    model: Model
     response: Response  # the measured `omega`, `gain`, `uncertainty` and `coherence`
-    fitted: Response  # the points that the fit used
-    quality: float  # 1 for a model that explains all but the noise
+    fitted: Response  # those of its points that are well measured, inside the band
+    quality: float  # 1 for a model that predicts all but the noise
     hold: float  # the input that keeps the axis still
+    band: tuple[float, float]  # rad/s: where the data tried the model
+    hold_position: float = 0.0  # where it does so, on a spring: the middle of the record
+    predictions: list[validation.Prediction] = field(default_factory=list)  # of stretches that were not fitted
     friction: dict[str, float] = field(default_factory=dict)  # inertia, viscous, coulomb, offset
-    warnings: list[str] = field(default_factory=list)  # reasons not to use the model
+    doubts: list[str] = field(default_factory=list)  # those of the warnings that forbid using the model
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def doubt(self, *reasons: str) -> None:
+        self.doubts += reasons
+        self.warnings += reasons
 
 
 def identify_measurement(
-    measurement: Measurement, prior: Plant, band: tuple[float, float] | None, fit: str
+    measurement: Measurement, prior: Plant | None, band: Band, force_per_input: float = 1.0
 ) -> Identification:
-    """`fit` is full, paper or friction."""
+    """`prior` is a model of the same rig, if there is one. Forces are `force_per_input` times the input."""
+    measurement = _checked(measurement)
+    middle = float(np.mean(measurement.position))
+    positions = measurement.position - middle  # so that the spring and the hold are apart
+    if measurement.missed is not None:
+        positions[measurement.missed] = np.nan
+    motion = Motion(measurement.step, measurement.input, positions, held=measurement.from_log or None, wanted=band)
+    if not motion.excited.any():
+        raise InputError(
+            f"the data do not excite the plant{' in that band: widen --band' if band else ''}. {_RECORD_MORE}"
+        )
+    found = estimate(motion, _as_candidate(prior) if prior else None)
+    overall = found and validation.misfit_of_motion(motion, found.best, kept_back=False)
+    if not found or not overall or verdict.is_undetermined(found):
+        raise InputError(
+            f"the data do not excite the plant: they give neither its mass nor its damping. {_RECORD_MORE}"
+        )
+    worst = max(overall, validation.misfit_of_motion(motion, found.tested, kept_back=True) or overall)
+    response, model = frequency_response(measurement), _model(found, force_per_input)
+    hold = found.best.sign * found.best["hold"]
+    result = Identification(
+        model, response, _well_measured(measurement, response, band), 1 - worst.share, hold, motion.band
+    )
+    result.predictions = validation.predictions(motion, found.tested, middle)
+    result.hold_position = middle
+    result.doubt(*measurement.warnings, *verdict.doubts(model, worst))
+    result.warnings += [] if result.doubts else verdict.cautions(model, motion.shortest, exact=found.exact)
+    result.notes = [*measurement.notes, *verdict.notes(model)]
+    return result
+
+
+def identify_response(data: Response, prior: Plant | None, band: Band, force_per_input: float = 1.0) -> Identification:
+    """From a table of a frequency response, which cannot show friction or the hold."""
+    low, high = band or (0.0, math.inf)
+    points = Points(_enough(data.where((data.omega >= low) & (data.omega <= high))))
+    found = estimate(points, _as_candidate(prior) if prior else None)
+    if not found or verdict.is_undetermined(found):
+        raise InputError("the response gives neither a mass nor a damping: it must be that from input to position")
+    fits = ((found.best, False), (found.tested, True))
+    worst = max(validation.misfit_of_points(points, own, kept_back=kept_back) for own, kept_back in fits)
+    model = _model(found, force_per_input)
+    result = Identification(model, data, points.data, 1 - worst.share, 0.0, points.band)
+    result.doubt(*verdict.doubts(model, worst))
+    result.warnings += [] if result.doubts else verdict.cautions(model, points.shortest, exact=found.exact, timed=False)
+    result.notes = verdict.notes(model)
+    return result
+
+
+def identify_as_the_paper(source: Measurement | Response, prior: Plant, band: Band) -> Identification:
+    low, high = band = band or PAPER_BAND
+    if isinstance(source, Measurement):
+        source = _checked(source)
+        response = frequency_response(source)
+        data = _enough(_well_measured(source, response, band))
+    else:
+        response, data = source, _enough(source.where((source.omega >= low) & (source.omega <= high)))
+    model = fit_damping(data, prior)
+    distance = misfit(data, model)
+    result = Identification(model, response, data, max(0.0, 1 - distance), 0.0, (data.omega[0], data.omega[-1]))
+    if isinstance(source, Response):
+        result.model = replace(model, assumed=(*model.assumed, "hold"))
+    else:
+        drift = (source.position[-1] - source.position[0]) / (len(source.position) * source.step)
+        result.hold, result.notes = float(np.mean(source.input) - drift / model.K), list(source.notes)
+        result.doubt(*source.warnings)
+    result.doubt(*verdict.doubts_of_the_papers_fit(model, distance, prior))
+    return result
+
+
+def _checked(measurement: Measurement) -> Measurement:
     for name, values in (("input", measurement.input), ("position", measurement.position)):
         if not np.ptp(values):
             raise InputError(f"the {name} never changes, so it tells nothing about the plant")
-    response = frequency_response(measurement)
-    low, high = band or (PAPER_BAND if fit == "paper" else (0.0, math.inf))
-    wanted = (response.omega >= low) & (response.omega <= high)
+    if measurement.excitation is not None and not np.ptp(measurement.excitation):
+        raise InputError(f"the data do not excite the plant: nothing was injected. {_RECORD_MORE}")
+    if measurement.from_log or not (modulus := wrap_of(measurement.position)):
+        return measurement
+    notes = [*measurement.notes, f"the position wraps around every {modulus:.6g}, and is unwrapped"]
+    return replace(measurement, position=np.unwrap(measurement.position, period=modulus), notes=notes)
+
+
+def _well_measured(measurement: Measurement, response: Response, band: Band) -> Response:
+    low, high = band or (0.0, math.inf)
+    kept = (response.omega >= low) & (response.omega <= high) & (response.uncertainty < _NOISIEST)
     if measurement.sines is None and measurement.excitation is None:
-        wanted &= response.coherence > _LEAST_COHERENCE
-    data = response.where(wanted & (response.uncertainty < _NOISIEST))
-    if fit == "friction":
-        found = _with_friction(measurement, prior, response, data)
-    elif len(data.omega) < _FEWEST_POINTS:
+        kept &= response.coherence > _LEAST_COHERENCE
+    return response.where(kept)
+
+
+def _enough(data: Response) -> Response:
+    if len(data.omega) < _FEWEST_POINTS:
         raise InputError(
             f"the data do not excite the plant: the position follows the input at {len(data.omega)} frequencies, and a "
-            f"fit needs {_FEWEST_POINTS}. Record a sweep such as configs/identify.yaml, widen --band, or try --friction"
+            f"fit needs {_FEWEST_POINTS}. Record a sweep such as configs/identify.yaml, or widen --band"
         )
-    else:
-        notes: list[str] = []
-        model = fit_damping(data, prior) if fit == "paper" else _determinable(data, measurement, prior, notes)
-        distance = misfit(data, model, magnitude_only=fit == "paper")
-        drift = (measurement.position[-1] - measurement.position[0]) / (len(measurement.position) * measurement.step)
-        hold = float(np.mean(measurement.input) - drift / model.K)
-        found = Identification(model, response, data, max(0.0, 1 - distance), hold, notes=notes)
-        if distance > _WORST_MISFIT:
-            mend = "try --friction, or a narrower --band"
-            found.warnings.append(f"the model does not describe the data, which lie {distance:.0%} from it: {mend}")
-        _check_values(found, {"K": model.K, "tau": model.tau})
-    _check_shape(found, data)
-    found.notes[:0] = measurement.notes
-    return found
+    return data
 
 
-def _determinable(data: Response, measurement: Measurement, prior: Plant, notes: list[str]) -> Model:
-    """Holds the coil lag, and then the delay, where the data do not reach far enough up to show them."""
-    model, has_prior = fit_model(data), measurement.from_log and prior.modelled
-    if model.uncertainty["mu"] < 0.25 * model.mu and model.uncertainty["tau"] < _VAGUEST * model.tau:
-        # Only the rig's model can say that the coil is the slower of the two.
-        return swapped(model) if has_prior and prior.coil_time_constant > prior.tau else model
-    fixed = {"mu": prior.coil_time_constant if has_prior else 0.0}
-    model = fit_model(data, fixed)
-    kept = "it stays as in the rig file" if has_prior else "it counts as delay"
-    notes.append(f"the data do not show the coil lag apart from the delay: {kept}")
-    if has_prior and model.uncertainty["delay"] > max(measurement.step / 4, _VAGUEST * model.delay):
-        model = fit_model(data, fixed | {"delay": _delay(prior, measurement)})
-        notes.append("nor do they show the delay: it stays as in the rig file, and any error in the two goes into tau")
-    return model
+def _as_candidate(plant: Plant) -> Candidate:
+    values = {name: getattr(plant, name) / plant.newtons_per_volt for name in ("mass", "damping")}
+    return Candidate(values | {"lag": plant.coil_time_constant}, ())
 
 
-def _delay(plant: Plant, measurement: Measurement) -> float:
-    return plant.delay_samples(1 / measurement.step) * measurement.step
-
-
-def _with_friction(measurement: Measurement, prior: Plant, response: Response, data: Response) -> Identification:
-    from rtctl.analysis.friction import fit_friction
-
-    scale = prior.newtons_per_volt if measurement.from_log else 1.0
-    force = scale * (_coil(measurement, prior) if measurement.from_log else measurement.input)
-    fit = fit_friction(measurement.position, force, measurement.step)
-    if fit is None or not fit.values["viscous"]:
-        raise InputError("the data do not excite the plant: the position hardly moves. Record a larger motion")
-    inertia, viscous, _, offset = fit.values.values()
-    shares = {name: fit.uncertainty[name] / max(abs(value), 1e-300) for name, value in fit.values.items()}
-    model = Model(scale / viscous, inertia / viscous, 0.0, 0.0, {})
-    deviations = {
-        "K": abs(model.K) * shares["viscous"],
-        "tau": abs(model.tau) * math.hypot(shares["viscous"], shares["inertia"]),
+def _model(found: Estimate, scale: float) -> Model:
+    best, deviations = found.best, found.deviations
+    forces = {name: scale * best[name] for name in ("mass", "damping", "stiffness", "coulomb")}
+    uncertainty = {name: scale * deviations[name] for name in forces if name in best.free}
+    if best["damping"]:
+        mass, damping = best["mass"], best["damping"]
+        uncertainty |= {
+            "K": deviations["damping"] / damping**2,
+            "tau": deviations.of(mass=1 / damping, damping=-mass / damping**2),
+        }
+    late = deviations.of(lag=1, delay=1)
+    # Each of the two lies between 0 and their sum.
+    each = {
+        name: min(deviations[name], math.hypot(late, (best["lag"] + best["delay"]) / 2)) for name in ("lag", "delay")
     }
-    model = replace(model, uncertainty=deviations | fit.uncertainty)
-    notes = []
-    if measurement.from_log:
-        model = replace(model, mu=prior.coil_time_constant, delay=_delay(prior, measurement))
-        constant = "force" if prior.inertia is None else "torque"
-        notes.append(f"{constant} constant, resistance, coil lag and delay are taken from the rig file")
-    found = Identification(model, response, data, max(0.0, fit.explained), offset / scale, fit.values, notes=notes)
-    if fit.explained < 0.9:
-        found.warnings.append(
-            f"the model does not describe the data: it explains {max(0, fit.explained):.0%} of the force"
-        )
-    if not fit.reverses:
-        found.warnings.append(
-            "the data do not excite the model: the motion never reverses, so coulomb and offset are one"
-        )
-    _check_values(found, {"inertia": inertia, "viscous": viscous})
-    return found
-
-
-def _coil(measurement: Measurement, plant: Plant) -> Values:
-    """The voltage that the coil's current stands for, at the instants of the samples."""
-    from scipy.signal import lfilter
-
-    samples = np.arange(len(measurement.input))
-    held = np.interp(samples - plant.delay_samples(1 / measurement.step), samples, measurement.input)
-    decay = math.exp(-measurement.step / max(plant.coil_time_constant, 1e-9))
-    return np.asarray(held[0] + lfilter([0, 1 - decay], [1, -decay], held - held[0]))
-
-
-def _check_values(found: Identification, values: dict[str, float]) -> None:
-    if vague := [name for name, value in values.items() if found.model.uncertainty[name] > _VAGUEST * abs(value)]:
-        found.warnings.append(
-            f"the data do not excite the model enough to determine {' and '.join(vague)}: "
-            "sweep from well below 1/tau to well above it"
-        )
-    elif negative := [name for name, value in values.items() if value < 0]:
-        found.warnings.append(f"{negative[0]} is negative: check the sign of the input, or give --input-scale -1")
-
-
-def _check_shape(found: Identification, data: Response) -> None:
-    if len(data.omega) < _FEWEST_POINTS:
-        return
-    peaks, dips = resonances(data, found.model)
-    if peaks and not (found.friction and found.quality > 0.98):
-        named = [("an antiresonance", dips[: min(3, len(peaks))]), ("a resonance", peaks[:3])]
-        listed = " and ".join(f"{what} at {w / (2 * math.pi):.4g} Hz" for what, omegas in named for w in sorted(omegas))
-        found.warnings.insert(0, f"the data show {listed}, which a rigid model does not fit")
+    uncertainty |= {"mu": each["lag"], "delay": each["delay"], "lag_and_delay": late}
+    uncertainty |= {"hold": deviations["hold"]} if "hold" in best.free else {}
+    uncertainty |= {"compliance": deviations["compliance"] / scale} if "compliance" in best.free else {}
+    numbers = sorted(best.modes, key=best.mode)
+    return Model(
+        **forces,
+        modes=tuple(FoundMode(*best.mode(number)) for number in numbers),
+        compliance=best["compliance"] / scale,
+        mu=best["lag"],
+        delay=best["delay"],
+        force_per_input=best.sign * scale,
+        uncertainty=uncertainty,
+        mode_uncertainty=tuple(
+            FoundMode(*(deviations[f"{name}{number}"] for name in ("frequency", "ratio", "gain"))) for number in numbers
+        ),
+        assumed=found.assumed,
+    )

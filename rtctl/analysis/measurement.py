@@ -17,6 +17,7 @@ class Measurement:
     input: Values
     excitation: Values | None = None  # what was injected from outside a closed loop
     sines: Values | None = None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
+    missed: NDArray[np.bool_] | None = None  # rows whose position is interpolated
     from_log: bool = False  # then the input is the axis's output, and held between samples
     units: AxisUnits = field(default_factory=AxisUnits)  # of the axis that it is taken for
     other_units: bool = False  # the file states units, and they are not those

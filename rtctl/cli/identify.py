@@ -27,17 +27,17 @@ def identify(
     input_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the input.")] = "1",
     output_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the position.")] = "1",
     fit: Annotated[
-        str, typer.Option(metavar="KIND", help="full: K, tau, coil lag and delay. paper: damping, from the magnitude.")
+        str, typer.Option(metavar="KIND", help="full: all that the data show. paper: damping, from the magnitude.")
     ] = "full",
     friction: Annotated[
-        bool, typer.Option("--friction", help="Fit inertia, viscous and Coulomb friction and offset instead.")
+        bool, typer.Option("--friction", help="Also give the fit as inertia, viscous, coulomb and offset.")
     ] = False,
     band: Annotated[tuple[str, str] | None, typer.Option(metavar="LO HI", help='Such as "4 rad/s" "60 Hz".')] = None,
     rig: Annotated[Path | None, typer.Option(metavar="FILE", help="The rig to start from. Else the log's.")] = None,
     axis: common.AxisOption = None,
     save_rig: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a rig file with the new model.")] = None,
     plot: Annotated[
-        Path | None, typer.Option("-o", "--plot", metavar="FILE", help="The Bode plot. Else NAME_bode.png.")
+        Path | None, typer.Option("-o", "--plot", metavar="FILE", help="The figure. Else NAME_bode.png.")
     ] = None,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -46,8 +46,7 @@ def identify(
     Example: rtctl identify sweep.h5 --save-rig configs/rigs/mine.yaml
     """
     from rtctl.studies.identify import Identifier
-    from rtctl.views.charts import plot_bode
-    from rtctl.views.reports import identification_table
+    from rtctl.views.identification import identification_table, plot_identification
 
     if friction and fit != "full":
         raise InputError("--friction and --fit cannot stand together: drop one")
@@ -65,7 +64,7 @@ def identify(
     # Someone else's data may lie in a folder that is not ours to write in.
     name = "_".join(filter(None, (files[0].stem, axis, "bode.png")))
     plot = plot or (files[0].parent if identifier.log else Path()) / name
-    plot_bode(identifier.found, plot, simulated=facts["simulated"], units=identifier.measurement.units)
+    plot_identification(identifier.found, plot, simulated=facts["simulated"], units=identifier.units)
     common.answer(identification_table(facts), facts, as_json)
     common.say(f"wrote {plot}")
     if save_rig:

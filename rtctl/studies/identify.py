@@ -8,17 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.identification import Identification, identify_measurement
+from rtctl.analysis.identification import Identification, identify_as_the_paper, identify_measurement, identify_response
 from rtctl.analysis.measurement import Measurement
+from rtctl.analysis.response import Response
 from rtctl.config.loading import FileName, load_rig, read_rig
 from rtctl.contract import Plant
+from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError, printable
 from rtctl.log.layout import AxisLayout
 from rtctl.paths import usable
 from rtctl.runner.engine.result import Result
 from rtctl.runner.replay.logged import logged_plant, logged_rig
-from rtctl.studies.measurements import Columns, log_among, read_measurement
+from rtctl.studies.identified_plant import IdentifiedPlant
+from rtctl.studies.measurements import Columns, from_record, log_among, read_measurement
+from rtctl.studies.response_table import is_response, read_response
 from rtctl.studies.saved_rig import write_rig
+from rtctl.tables import read_table
 
 FITS = ("full", "paper", "friction")
 _ABSURD = 50  # times the rig file's mass, or that much less. Centimetres for metres make it 100
@@ -46,7 +51,8 @@ def identify(
 ) -> Identification:
     """The plant's model from a run, a log, or another program's file. `band` is in rad/s.
 
-    `fit` is "full", "paper" (σ from the magnitude) or "friction". Look at `.warnings` before using the result.
+    `fit` is "full", "paper" (σ from the magnitude) or "friction", which is the full fit and fills `.friction`.
+    Look at `.warnings` before using the result.
     `axis` chooses among those of the log, or for another program's file among those of `rig`.
     Several files are joined. The last four keywords say what a record does not, as the flags of `rtctl show` do.
     """
@@ -78,32 +84,72 @@ class Identifier:
             raise InputError("--band: is not a range: give the lower frequency first")
         self.fit = fit
         self.name = str(source.path or source.name) if isinstance(source, Result) else " and ".join(map(str, source))
-        self.measurement: Measurement
-        self.prior: Plant
+        self.log: Result | None = None
+        self.data: Measurement | Response
+        self._reading_notes: list[str] = []
         if isinstance(source, Result) or log_among(source):
-            self.measurement, self.log = read_measurement(source, columns, axis=axis)
+            self.data, self.log = read_measurement(source, columns, axis=axis)
             assert self.log is not None
-            self.axis = self.log.header.layout.axis(axis)
+            self.axis, self.units = self.log.header.layout.axis(axis), self.data.units
             self._rig_axis, self.prior = (
                 self._same_axis_in(rig) if rig else (self.axis.name, logged_plant(self.log, axis))
             )
         else:
             chosen = load_rig(rig, 5000).axis(axis)
             self.axis = AxisLayout(chosen.name, chosen.units.position, chosen.units.output)
-            self._rig_axis, self.prior = chosen.name, chosen.plant
-            self.measurement, self.log = read_measurement(source, columns, units=chosen.units)
+            self._rig_axis, self.prior, self.units = chosen.name, chosen.plant, chosen.units
+            self.data = self._read(source, columns, chosen.units)
         self.rig = logged_rig(self.log) if self.log and not rig else read_rig(rig)
         if fit == "paper" or (fit == "friction" and self.log):
             self._require_model("--fit paper" if fit == "paper" else "--friction")
+        other_units = isinstance(self.data, Measurement) and self.data.other_units
+        of_this_rig = self.prior.modelled and bool(self.log or (rig and not other_units))
+        # Otherwise forces are in the unit of the input, as they are with --friction for another program's file.
+        self.in_newtons = fit == "paper" or (of_this_rig and bool(self.log or fit == "full"))
         try:
-            self.found = identify_measurement(self.measurement, self.prior, band, fit)
+            self.found = self._fit(self.prior if of_this_rig else None, band)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        self.found.warnings[:0] = self.measurement.warnings
-        if self.prior.stiffness:
-            self.found.warnings.append(
-                "the rig's model has a spring, and this fit has none: its figures may be far off"
+        self.found.notes[:0] = self._reading_notes
+
+    def _read(self, files: Sequence[Path], columns: Columns, units: AxisUnits) -> Measurement | Response:
+        sheet = read_table(files, columns)
+        if columns.input is not None or not is_response(sheet):
+            return from_record(sheet, columns, True, units)
+        if self.fit == "friction" or not columns.input_scale:
+            flag = "--friction" if columns.input_scale else "--input-scale 0"
+            raise InputError(f"{self.name}: is a frequency response, for which {flag} has no meaning: drop it")
+        self._reading_notes = sheet.notes
+        return read_response(sheet, columns.output, columns.output_scale / columns.input_scale, units)
+
+    def _fit(self, prior: Plant | None, band: tuple[float, float] | None) -> Identification:
+        if self.fit == "paper":
+            return identify_as_the_paper(self.data, self.prior, band)
+        scale = self.prior.newtons_per_volt if self.in_newtons else 1.0
+        if isinstance(self.data, Response):
+            found = identify_response(self.data, prior, band, scale)
+        else:
+            found = identify_measurement(self.data, prior, band, scale)
+        model, words = found.model, self.axis.words
+        if self.in_newtons:
+            given = (
+                words["constant"]
+                + " and resistance are" * (self.units.output == "V")
+                + " is" * (self.units.output != "V")
             )
+            found.notes.append(
+                f"{given} assumed as in the rig file: the {words['mass']} and all forces scale with that"
+            )
+        else:
+            found.notes.append(
+                f"forces are in the unit of the input, and the {words['mass']} and the damping follow it"
+            )
+        if self.fit == "friction":
+            names = {"inertia": "mass", "viscous": "damping", "coulomb": "coulomb"}
+            found.friction = {name: getattr(model, own) for name, own in names.items()} | {"offset": scale * found.hold}
+            model.uncertainty.update({name: model.uncertainty.get(own, 0.0) for name, own in names.items()})
+            model.uncertainty["offset"] = scale * model.uncertainty.get("hold", 0.0)
+        return found
 
     def _same_axis_in(self, path: FileName) -> tuple[str, Plant]:
         """The rig's axis that has the name of the log's. Where either has no name, the rig's only one."""
@@ -113,8 +159,8 @@ class Identifier:
             (found,) = axes.values()
         if found is None:
             raise InputError(f"{path}: has the axes {', '.join(axes)}, and the log's is none of them: name its rig")
-        if found.units != self.measurement.units:
-            theirs, ours = (f"{units.position} and {units.output}" for units in (found.units, self.measurement.units))
+        if found.units != self.units:
+            theirs, ours = (f"{units.position} and {units.output}" for units in (found.units, self.units))
             raise InputError(f"{path}: " + self.axis.about(f"is in {theirs}, but the log is in {ours}: name its rig"))
         return found.name, found.plant
 
@@ -126,27 +172,34 @@ class Identifier:
             raise InputError(f"{flag}: " + self.axis.about(f"has no model of its own to start from: {mend}"))
 
     def facts(self) -> dict[str, Any]:
-        """What `--json` prints. A value that was neither fitted nor known is None."""
-        found, model = self.found, self.found.model
-        known = self.fit == "full" or (self.fit == "friction" and self.log is not None)
+        """What `--json` prints. A term that the data do not need is 0, and one that the fit lacks is None."""
+        found, model, timed = self.found, self.found.model, isinstance(self.data, Measurement)
+        beyond_the_paper = ("stiffness", "coulomb", "compliance", "mu", "delay")
         return {
             "file": self.name,
             "axis": self.axis.name or None,
             "position_unit": self.axis.position_unit,
             "output_unit": self.axis.output_unit,
             "simulated": self.log.simulated if self.log else None,
-            "rows": len(self.measurement.position),
-            "step": self.measurement.step,
+            "rows": len(self.data.position if isinstance(self.data, Measurement) else self.data.omega),
+            "step": self.data.step if isinstance(self.data, Measurement) else None,
             "fit": self.fit,
-            "K": model.K,
-            "tau": model.tau,
-            "mu": model.mu if known else None,
-            "delay": model.delay if known else None,
-            "hold": found.hold,
+            "force_per_input": abs(model.force_per_input) if self.in_newtons else None,
+            **{name: getattr(model, name) for name in ("K", "tau", "mass", "damping")},
+            **{name: None if self.fit == "paper" else getattr(model, name) for name in beyond_the_paper},
+            "modes": [
+                mode._asdict() | {"uncertainty": deviations._asdict()}
+                for mode, deviations in zip(model.modes, model.mode_uncertainty, strict=True)
+            ],
+            "resonances": model.resonances(),
+            "antiresonances": model.antiresonances(),
+            "hold": found.hold if timed else None,
+            "hold_position": found.hold_position if timed and model.stiffness else None,
             **found.friction,
             "uncertainty": model.uncertainty,
+            "assumed": list(model.assumed),
             "quality": found.quality,
-            "band": found.fitted.omega[[0, -1]].tolist() if len(found.fitted.omega) else None,
+            "band": [float(omega) for omega in found.band],
             "warnings": found.warnings,
             "notes": found.notes,
         }
@@ -162,47 +215,28 @@ class Identifier:
             f"{self.prior.mass:.3g} {unit}: {mend}, or name with --rig a rig whose {word} is roughly right"
         )
 
-    def save_rig(self, path: Path) -> None:
-        found, model, prior = self.found, self.found.model, self.prior
-        units, words = prior.units, self.axis.words
-        self._require_model("--save-rig")
-        if found.warnings:
-            raise InputError(
-                f"{path}: is not written, because rehearsals would trust a doubtful model: {found.warnings[0]}"
-            )
-        travel, stroke = float(np.ptp(self.measurement.position)), prior.stroke[1] - prior.stroke[0]
-        if self.measurement.other_units or travel > 1.2 * stroke:
-            spelled = f"{_SPELLED[units.output]} and {_SPELLED[units.position]}"
+    def _refuse_other_units(self, path: Path, data: Measurement) -> None:
+        travel, stroke = float(np.ptp(data.position)), self.prior.stroke[1] - self.prior.stroke[0]
+        if data.other_units or travel > 1.2 * stroke:
+            spelled = f"{_SPELLED[self.units.output]} and {_SPELLED[self.units.position]}"
             raise InputError(
                 f"{path}: is not written, because the data are not in {spelled} "
-                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {units.position}): "
+                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {self.units.position}): "
                 "give --unit, or --input-scale and --output-scale, or the right rig with --rig"
             )
-        damping = prior.newtons_per_volt / model.K
-        self._refuse_the_absurd(path, model.tau * damping)
-        plant = {
-            words["mass"]: f"{model.tau * damping:.5g} {units.of('kg')}",
-            "damping": f"{damping:.5g} {units.of('N s/m')}",
-        }
-        notes = list(found.notes)
-        if prior.stop_side:
-            plant["hold_voltage"] = f"{found.hold:.5g} {units.output}"
-        else:  # it could not rest there with a steady load, so what was measured is friction or noise
-            notes.append(f"the hold of {found.hold:.3g} {units.output} is left out, as the axis rests off its stops")
-        if self.fit == "full":
-            plant |= {
-                "coil_time_constant": f"{1e3 * model.mu:.4g} ms",
-                "delay": f"{1e3 * round(model.delay, 7):.4g} ms",
-            }
-        if found.friction:
-            friction = max(0.0, found.friction["coulomb"]) * damping / found.friction["viscous"]
-            plant["friction"] = f"{friction:.4g} {units.of('N')}"
+
+    def save_rig(self, path: Path) -> None:
+        self._require_model("--save-rig")
+        if doubts := self.found.doubts:
+            raise InputError(f"{path}: is not written, because rehearsals would trust a doubtful model: {doubts[0]}")
+        if isinstance(self.data, Measurement):
+            self._refuse_other_units(path, self.data)
+        plant = IdentifiedPlant(self.found, self.prior, self.axis.words, same_zero=self.log is not None)
+        self._refuse_the_absurd(path, plant.mass)
         origin = "a SIMULATED run" if self.log and self.log.simulated else "a measurement"
-        comment = [
+        comments = [
             f"The plant{self._rig_axis and ' of ' + self._rig_axis} was identified from {origin}, {self.name}.",
-            f"K = {model.K:.5g} {units.of('m/(V s)')}, tau = {1e3 * model.tau:.5g} ms.",
-            f"K and tau give damping and {words['mass']}. "
-            f"{words['constant']} and resistance were not measured: they stay as given.",
-            *notes,
+            *plant.comments(),
         ]
-        write_rig(self.rig, self._rig_axis, plant, 1 / self.measurement.step if self.log else 5000, comment, path)
+        rate = self.log.rate if self.log else 5000
+        write_rig(self.rig, self._rig_axis, plant.keys, rate, comments, path, plant.uncertainty)

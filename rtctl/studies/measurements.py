@@ -65,7 +65,7 @@ def read_measurement(
     if not isinstance(source, Result):
         files = [source] if isinstance(source, Path) else source
         if not (path := log_among(files)):
-            return _from_record(read_table(files, columns), columns, needs_input, units or AxisUnits()), None
+            return from_record(read_table(files, columns), columns, needs_input, units or AxisUnits()), None
         source = open_log(path)
     if columns != Columns():
         raise InputError(
@@ -74,7 +74,7 @@ def read_measurement(
     return _from_log(source, source.header.layout.axis(axis)), source
 
 
-def _from_record(sheet: Sheet, columns: Columns, needs_input: bool, units: AxisUnits) -> Measurement:
+def from_record(sheet: Sheet, columns: Columns, needs_input: bool, units: AxisUnits) -> Measurement:
     timing = Timing(sheet)
     roles = ["output", *(["input"] if needs_input else []), *([] if columns.excitation is None else ["excitation"])]
     wanted = sheet.unambiguous({role: getattr(columns, role) for role in (*roles, "time")}, timing.is_time)
@@ -147,6 +147,7 @@ def _from_log(log: Result, axis: AxisLayout) -> Measurement:
         return np.asarray(np.interp(grid, ticks, values))
 
     measurement = Measurement(1 / log.rate, column("position"), column("output", held=True), from_log=True)
+    measurement.missed = None if grid is None else ~np.isin(grid, ticks)
     measurement.units = AxisUnits(axis.position_unit, axis.output_unit)
     if notice := log.path and unfinished(log.path):
         measurement.notes.append(notice)

@@ -27,7 +27,7 @@ class Choices:
         if self.time_unit is not None and getattr(known(self.time_unit), "si", None) != "s":
             raise self._error("time_unit", self.time_unit, 'a unit of time: give one like ms, days or "0.1 ms"')
         for unit in self.units.values():
-            if not known(unit):
+            if not known(unit) and not unit.startswith("dB"):
                 raise self._error("units", unit, 'a unit that rtctl knows: give one like mm, mV or "0.5 um"')
         if self.decimal is not None and self.decimal not in MARKS:
             raise self._error("decimal", self.decimal, "a decimal mark: give point or comma")

@@ -33,24 +33,35 @@ _STYLE: Any = {
 
 
 @contextmanager
+def sheet(path: Path, width: float, height: float) -> Iterator[Figure]:
+    """Gives an empty page in rtctl's look, then saves it."""
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
+    with mpl.rc_context(_STYLE):
+        page = Figure(figsize=(width, height), layout="constrained")
+        yield page
+        page.align_ylabels()
+        with replacing(path) as draft:
+            page.savefig(draft)
+
+
+@contextmanager
 def figure(
     path: Path, rows: int = 1, height: float = 4.2, *, heights: tuple[float, ...] | None = None, share: bool = True
 ) -> Iterator[list[Any]]:
     """Gives axes stacked on one x axis, then saves them with a legend of the first one's labels."""
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
-    with mpl.rc_context(_STYLE):
-        page = Figure(figsize=(6.8, height), layout="constrained")
+    with sheet(path, 6.8, height) as page:
         axes = list(page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)[:, 0])
         yield axes
-        handles, labels = axes[0].get_legend_handles_labels()
-        if labels:
-            columns = max(1, min(len(labels), 95 // (max(map(len, labels)) + 8)))
-            for line in page.legend(handles, labels, loc="outside upper center", ncols=columns).get_lines():
-                line.set(linewidth=1.6, alpha=1)
-        page.align_ylabels()
-        with replacing(path) as draft:
-            page.savefig(draft)
+        legend_above(page, axes[0])
+
+
+def legend_above(page: Any, axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if labels:
+        columns = max(1, min(len(labels), 95 // (max(map(len, labels)) + 8)))
+        for line in page.legend(handles, labels, loc="outside upper center", ncols=columns).get_lines():
+            line.set(linewidth=1.6, alpha=1)
 
 
 def literal(text: str) -> str:

@@ -61,26 +61,6 @@ def red_text(facts: dict[str, Any]) -> Text:
     )
 
 
-def identification_table(facts: dict[str, Any]) -> Table:
-    ours = facts["simulated"] is not None  # then the units are known
-    units = {"K": "m/(V s)", "tau": "s", "mu": "s", "delay": "s", "hold": "V"}
-    units |= {"inertia": "kg", "viscous": "N s/m", "coulomb": "N", "offset": "N"}
-    label = ", SIMULATED" if facts["simulated"] else ""
-    rows: list[tuple[str, str | Text]] = [
-        ("file", f"{facts['file']}{label}: {facts['rows']:,} samples, {quantity(facts['step'], 's')} apart")
-    ]
-    rows += [("axis", facts["axis"])] if facts["axis"] else []
-    for name, unit in units.items():
-        if facts.get(name) is not None:
-            unit = _unit(facts, unit) if ours or unit == "s" else ""
-            deviation = facts["uncertainty"].get(name)
-            spread = "" if deviation is None else f" ± {quantity(float(f'{deviation:.2g}'), unit)}"
-            rows.append((name, quantity(facts[name], unit) + spread))
-    band = " from {:.3g} to {:.4g} rad/s".format(*facts["band"]) if facts["fit"] != "friction" else ""
-    rows.append(("fit quality", f"{facts['quality']:.1%}{band}"))
-    return pairs(rows + [("note", note) for note in facts["notes"]])
-
-
 def grid(titles: list[str], rows: list[list[str]]) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
     for index, title in enumerate(titles):

@@ -1,0 +1,95 @@
+"""The order of the steps that lead from evidence to a plant."""
+
+import math
+from dataclasses import dataclass, replace
+
+from rtctl.analysis.estimation import search
+from rtctl.analysis.estimation.candidate import Candidate, Evidence
+from rtctl.analysis.estimation.motion import Motion
+from rtctl.analysis.estimation.solver import Spread, cost, refined, spread
+
+_SEARCHED = 48_000  # rows of a long record, in which its terms are looked for
+_STRETCHES = 8
+_ALIKE = 9.0  # variances of the noise, by which two fits must differ for one to be the better
+
+
+@dataclass(frozen=True)
+class Estimate:
+    best: Candidate
+    tested: Candidate  # fitted without what the evidence keeps back
+    deviations: Spread
+    assumed: tuple[str, ...]
+    exact: bool  # what it leaves is noise
+
+
+def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
+    """`prior` is a start, and gives the lag where the evidence does not. None if no plant follows the evidence."""
+    sample = evidence.part(_SEARCHED, _STRETCHES) if isinstance(evidence, Motion) else evidence
+    if not (found := search.rigid(sample, prior)):
+        return None
+    one_way = evidence.way(evidence.adopted(found)) if isinstance(evidence, Motion) else 0
+    found = _with_one_offset(sample, found, one_way) if one_way else found
+    found = search.with_modes(sample, _joined_or_held(sample, found))
+    found = search.pruned(sample, _with_lags_in_order(sample, _joined_or_held(sample, found), prior))
+    if sample is not evidence and isinstance(evidence, Motion):
+        found = evidence.adopted(found)
+    tested = search.fit(evidence, found, tolerance=1e-4)
+    whole = evidence.whole()
+    best = refined(whole, tested, tolerance=1e-4)
+    deviations = spread(whole, _with_some_lag(best, evidence.shortest), thorough=True)
+    assumed = tuple(name for name in ("coulomb", "hold") if (one_way or not evidence.timed) and name not in best.free)
+    if best["lag"] < 3 * deviations["lag"] and (known := _with_the_priors_lag(whole, best, deviations, prior)):
+        best, assumed = known, ("mu", *assumed)
+    return Estimate(best, tested, deviations, assumed, whole.excess(best) < search.EXACT)
+
+
+def _with_the_priors_lag(
+    evidence: Evidence, candidate: Candidate, deviations: Spread, prior: Candidate | None
+) -> Candidate | None:
+    """Or with none, where that is longer than lag and delay together. None if the evidence speaks against it."""
+    late = candidate["lag"] + candidate["delay"]
+    lag = prior["lag"] if prior and prior["lag"] < late + 2 * deviations.of(lag=1, delay=1) else 0.0
+    known = refined(evidence, candidate.fixed(lag=lag).changed(delay=max(0.0, late - lag)))
+    return known if abs(known["mass"] - candidate["mass"]) < 2 * deviations["mass"] else None
+
+
+def _better(evidence: Evidence, rival: Candidate, usual: Candidate, margin: float = 0.0) -> Candidate:
+    needed = max(margin, _ALIKE / int(evidence.fitted.sum()))
+    return rival if math.log((cost(evidence, usual) + 1e-300) / (cost(evidence, rival) + 1e-300)) > needed else usual
+
+
+def _with_one_offset(evidence: Evidence, candidate: Candidate, way: int) -> Candidate:
+    """Where the motion never reverses, friction and hold are one force. It is friction only if the axis sticks."""
+    offset = candidate["hold"] + way * candidate["coulomb"]
+    sliding = search.fit(evidence, candidate.fixed(coulomb=0.0).changed(hold=offset))
+    sticking = search.fit(evidence, candidate.fixed(hold=0.0).changed(coulomb=max(0.0, way * offset)))
+    return _better(evidence, sticking, sliding, 0.1)
+
+
+def _joined_or_held(evidence: Evidence, candidate: Candidate) -> Candidate:
+    """A held input comes half a sample later than one that is joined by lines. Another program's may be either."""
+    if not isinstance(evidence, Motion) or evidence.held is not None:
+        return candidate
+    delay = max(0.0, candidate["delay"] + evidence.shortest * (0.5 if candidate.held else -0.5))
+    other = refined(evidence, replace(candidate.changed(delay=delay), held=not candidate.held))
+    held, joined = (candidate, other) if candidate.held else (other, candidate)
+    return _better(evidence, held, joined, 0.02)
+
+
+def _with_lags_in_order(evidence: Evidence, candidate: Candidate, prior: Candidate | None) -> Candidate:
+    """Without friction, a spring or a mode, nothing tells the coil's lag from mass over damping."""
+    mass, damping, lag = candidate["mass"], candidate["damping"], candidate["lag"]
+    if not lag * damping > 0.02 * mass:
+        return candidate
+    gains = {f"gain{number}": candidate[f"gain{number}"] * lag * damping / mass for number in candidate.modes}
+    other = refined(evidence, candidate.changed(mass=lag * damping, lag=mass / damping, **gains), 10)
+    coil_is_slower = prior is not None and prior["lag"] * prior["damping"] > prior["mass"]
+    usual, rival = sorted((candidate, other), key=lambda own: own["lag"], reverse=coil_is_slower)
+    return _better(evidence, rival, usual, 0.02)
+
+
+def _with_some_lag(candidate: Candidate, step: float) -> Candidate:
+    """A lag of 0 is exactly a delay, and would hide how uncertain it leaves the mass."""
+    late = candidate["lag"] + candidate["delay"]
+    lag = max(candidate["lag"], 0.1 * late, 0.05 * step)
+    return candidate.changed(lag=lag, delay=max(0.0, late - lag))

@@ -1,0 +1,259 @@
+"""A record of input and position, as evidence."""
+
+import math
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.signal import butter, sosfilt
+
+from rtctl.analysis.estimation import simulation
+from rtctl.analysis.estimation.candidate import FINE_BANDS, Candidate, Spectrum, kind_of
+from rtctl.analysis.estimation.regression import guesses_from_motion
+from rtctl.analysis.measurement import Values
+
+_BLOCKS = 48
+_KEPT_BACK = 4  # one block in this many is for validation
+_WARMING = 0.12  # of a stretch that is cut from a longer record: its state is unknown at first
+_STRONGEST_PULL = 0.4  # times the sampling rate
+_WEAKEST_INPUT = 2e-3  # of the strongest band's power
+_BANDS_PER_DECADE = 6
+_WIDER = (0.05, 0.15, 0.45)
+_CLIFF = 50  # times by which the input's density falls where its band ends
+
+
+class Motion:
+    """`positions` is NaN where a sample was missed. `starts` are those of its stretches."""
+
+    timed = True
+
+    def __init__(
+        self,
+        step: float,
+        inputs: Values,
+        positions: Values,
+        *,
+        held: bool | None,
+        wanted: tuple[float, float] | None,
+        starts: tuple[int, ...] = (0,),
+    ) -> None:
+        self.shortest, self.held, self.wanted, self.starts = step, held, wanted, list(starts)
+        self.inputs, self.positions = (np.ascontiguousarray(own, dtype=float) for own in (inputs, positions))
+        rows, seen = np.arange(len(inputs)), ~np.isnan(positions)
+        self.filled = positions if seen.all() else np.interp(rows, rows[seen], positions[seen])
+        self.stretch = len(inputs) // len(starts)
+        self.blocks = np.unique(np.linspace(0, len(inputs), _BLOCKS, endpoint=False).astype(np.intp))
+        self.usable = seen & (rows % self.stretch >= _WARMING * self.stretch * (len(starts) > 1))
+        self.kept_back = list(pairwise([*self.blocks.tolist(), len(inputs)]))[2::_KEPT_BACK]
+        self.fitted = self.usable.copy()
+        for first, end in self.kept_back:
+            self.fitted[first:end] = False
+        self._force, self._travel = float(np.std(inputs)), float(np.std(self.filled))
+        self._filter = _band_pass(wanted, step)
+
+    def part(self, rows: int, count: int) -> "Motion":
+        """That many rows of a far longer record, in stretches that differ most in how fast the input changes."""
+        if len(self.inputs) <= 1.5 * rows:
+            return self
+        length = rows // count
+        firsts = np.unique(np.linspace(0, len(self.inputs) - length, 2 * len(self.inputs) // length).astype(int))
+        pieces = [self.inputs[first : first + length] for first in firsts]
+        pace = np.log(
+            [(np.std(np.diff(own)) + 1e-9 * self._force) / (np.std(own) + 0.03 * self._force) for own in pieces]
+        )
+        chosen: list[int] = []
+        for level in np.linspace(pace.max(), pace.min(), count):
+            free = [not any(abs(first - other) < length for other in chosen) for first in firsts]
+            chosen += [int(firsts[np.argmin(np.where(free, np.abs(pace - level), np.inf))])] * any(free)
+        taken = np.concatenate([np.arange(first, first + length) for first in sorted(chosen)])
+        starts = tuple(range(0, len(taken), length))
+        return Motion(
+            self.shortest, self.inputs[taken], self.positions[taken], held=self.held, wanted=self.wanted, starts=starts
+        )
+
+    def whole(self) -> "Motion":
+        whole = copy(self)
+        whole.fitted = self.usable
+        return whole
+
+    def adopted(self, candidate: Candidate) -> Candidate:
+        """With the state at the first sample among its values, where there is one stretch."""
+        names = ["start", "speed", *(f"{name}{number}" for number in candidate.modes for name in ("bend", "swing"))]
+        own = candidate.fixed(**dict.fromkeys(names, 0.0))
+        return own if self.starts[1:] else own.freed(**dict.fromkeys(names, 0.0))
+
+    @property
+    def weakest_pull(self) -> float:
+        return min((12 if len(self.starts) == 1 else 60) / self.stretch, _STRONGEST_PULL) / self.shortest
+
+    @cached_property
+    def omega(self) -> Values:
+        return np.asarray(2 * np.pi * fft.rfftfreq(fft.next_fast_len(len(self.inputs), real=True), self.shortest))
+
+    def spectrum(self, values: Values) -> Spectrum:
+        return np.asarray(fft.rfft(values, fft.next_fast_len(len(self.inputs), real=True)))
+
+    @cached_property
+    def bands(self) -> NDArray[np.intp]:
+        """Edges, as places in `omega`."""
+        count = round(_BANDS_PER_DECADE * math.log10(len(self.omega))) + 2
+        return np.unique(np.r_[1, np.geomspace(4, len(self.omega), count).astype(np.intp)])
+
+    def power(self, values: Values) -> Values:
+        """In each band."""
+        return np.asarray(np.add.reduceat(np.abs(self.spectrum(values)) ** 2, self.bands[:-1]))
+
+    def window(self, kept: NDArray[np.bool_], edge: int) -> Values:
+        """Rises and falls over `edge` rows inside each run of `kept` ones, so that slow signals do not leak."""
+        from scipy.ndimage import minimum_filter1d, uniform_filter1d
+
+        window = minimum_filter1d(kept.astype(float), 3 * edge + 1, mode="constant")
+        for _ in range(3):
+            window = uniform_filter1d(window, max(1, edge), mode="constant")
+        return np.asarray(window)
+
+    @cached_property
+    def whole_window(self) -> Values:
+        return self.window(np.arange(len(self.inputs)) % self.stretch > 0, max(1, min(self.stretch // 100, 300)))
+
+    @cached_property
+    def excited(self) -> NDArray[np.bool_]:
+        """By band."""
+        power = self.power((self.inputs - self.inputs.mean()) * self.whole_window)
+        low, high = self.wanted or (0, math.inf)
+        inside = (self.omega[self.bands[1:] - 1] >= low) & (self.omega[self.bands[:-1]] <= high)
+        strong, density = power >= _WEAKEST_INPUT * power.max(), power / np.diff(self.bands)
+        # Beyond the end of what was injected, feedback adds noise, which is weak but wide.
+        ends = [n + 2 for n in range(len(power) - 2) if strong[n] and density[n + 2 :].max() < density[n] / _CLIFF]
+        end = next(
+            (own for own in ends if power[own:].sum() < 0.03 * power.sum() and own > np.argmax(power)), len(power)
+        )
+        return np.asarray(strong & inside & (np.arange(len(power)) < end))
+
+    @cached_property
+    def band(self) -> tuple[float, float]:
+        low, high = self.wanted or (0, math.inf)
+        places = np.flatnonzero(self.excited) if self.excited.any() else np.array([0, len(self.excited) - 1])
+        first, end = self.bands[max(places[0], places[-1] - 1)], self.bands[places[-1] + 1]
+        lines = np.abs(self.spectrum((self.inputs - self.inputs.mean()) * self.whole_window)[first:end]) ** 2
+        last = first + np.flatnonzero(lines >= lines.max() / 20)[-1]
+        return max(low, self.omega[self.bands[places[0]]]), min(high, self.omega[last])
+
+    @cached_property
+    def input_power(self) -> tuple[Values, Values]:
+        power = np.abs(self.spectrum((self.inputs - self.inputs.mean()) * self.whole_window)) ** 2
+        edges = np.unique(np.geomspace(1, len(power) - 1, FINE_BANDS).astype(int))
+        each = np.add.reduceat(power, edges) + 1e-300
+        return np.add.reduceat(power * self.omega, edges) / each, each
+
+    def way(self, candidate: Candidate) -> int:
+        """1 if the candidate only ever moves up, -1 if down, and 0 if it reverses."""
+        inside = np.empty((2, len(self.inputs)))
+        self.errors(candidate, inside)
+        stride = max(1, len(self.inputs) // 20_000)
+        path = inside[1, ::stride]
+        fall, rise = (float(np.max(np.maximum.accumulate(own) - own)) for own in (path, -path))
+        if min(fall, rise) > 0.003 * max(fall, rise) + 3 * np.nanstd(self.positions - inside[1]):
+            return 0
+        return 1 if rise > fall else -1
+
+    def sizes(self) -> dict[str, float]:
+        return {"stiffness": self._force / self._travel, "coulomb": self._force}
+
+    def errors(self, candidate: Candidate, inside: Values | None = None) -> Values:
+        return simulation.errors(candidate, self.shortest, self.inputs, self.positions, self.starts, inside)
+
+    def residuals(self, candidate: Candidate) -> Values:
+        errors = self._unrung(self.errors(candidate), candidate)
+        return errors if self._filter is None else np.asarray(sosfilt(self._filter, errors))
+
+    def scale(self, name: str, candidate: Candidate) -> float:
+        kind, mass, omega = kind_of(name), candidate["mass"], math.sqrt(self.band[0] * self.band[1])
+        impedance = abs(candidate.impedance(omega)) + mass * omega**2
+        usual = {"damping": impedance / omega, "stiffness": impedance, "compliance": 0.1 / impedance, "ratio": 0.01}
+        usual |= dict.fromkeys(("coulomb", "hold"), self._force) | dict.fromkeys(("lag", "delay"), 10 * self.shortest)
+        usual |= dict.fromkeys(("start", "bend"), self._travel) | dict.fromkeys(
+            ("speed", "swing"), self._travel * omega
+        )
+        return usual.get(kind) or (1.0 if kind == "gain" else candidate[name])
+
+    def guesses(self) -> Iterator[Candidate]:
+        pieces = [slice(first, first + self.stretch) for first in self.starts]
+        for guess in guesses_from_motion(self.shortest, [(self.inputs[own], self.filled[own]) for own in pieces]):
+            yield self.adopted(replace(guess, held=bool(self.held)))
+
+    def settled(self, candidate: Candidate) -> Candidate:
+        strongest = _STRONGEST_PULL / self.shortest
+        pulls = np.geomspace(self.weakest_pull, strongest, 2 + int(math.log(strongest / self.weakest_pull, 3)))
+
+        def badness(errors: Values, trial: Candidate) -> float:
+            left = self._unrung(errors, trial)[self.fitted]
+            with np.errstate(all="ignore"):
+                return float(np.nan_to_num(left @ left, nan=math.inf))
+
+        trials = (replace(candidate, pull=float(pull)) for pull in pulls)
+        best = replace(min(trials, key=lambda trial: badness(self.errors(trial), trial)), ringing=())
+        errors = self.errors(best)
+        for frequency, ratio, _ in map(best.mode, best.modes):
+            wider = [
+                replace(best, ringing=(*best.ringing, (frequency, ratio, own))) for own in _WIDER if own > 2 * ratio
+            ]
+            best = min([best, *wider], key=lambda trial: badness(errors, trial) * (1.02 if trial is not best else 1))
+        return best
+
+    def _unrung(self, errors: Values, candidate: Candidate) -> Values:
+        """Without what can be foreseen from the errors before: a notch for each mode that rings."""
+        sections = []
+        for frequency, *ratios in candidate.ringing:
+            angle = frequency * self.shortest
+            terms = ((math.exp(-own * angle), math.cos(angle * math.sqrt(1 - own * own))) for own in ratios)
+            sections.append([term for radius, turn in terms for term in (1, -2 * radius * turn, radius * radius)])
+        return np.asarray(sosfilt(sections, errors)) if sections else errors
+
+    def seen_through(self, candidate: Candidate) -> Spectrum:
+        """The share of a difference in the position that the pull leaves in the error."""
+        step, pull = self.shortest, candidate.pull
+        s = (np.exp(1j * self.omega * step) - 1) / step
+        own = s * s + (s * candidate["damping"] + candidate["stiffness"]) / candidate["mass"]
+        pulled = 2 * simulation.PULL_DAMPING * pull * (s + candidate["damping"] / candidate["mass"]) + pull * pull
+        return np.asarray(own / (own + pulled))
+
+    def unexplained(self, candidate: Candidate) -> tuple[Values, Spectrum, Spectrum]:
+        forces, _ = inside = np.empty((2, len(self.inputs)))
+        errors = self._unrung(self.errors(candidate, inside), candidate) * self.usable * self.whole_window
+        drive = self.spectrum(self._unrung(forces - forces.mean(), candidate) * self.whole_window) * self.seen_through(
+            candidate
+        )
+        low, high = self.wanted or (0, math.inf)
+        kept = (self.omega > low) & (self.omega <= high)
+        return self.omega[kept], self.spectrum(errors)[kept], drive[kept]
+
+    def excess(self, candidate: Candidate) -> float:
+        power = np.abs(self.spectrum(self._unrung(self.errors(candidate), candidate) * self.usable)[1:]) ** 2
+        low, high = self.wanted or (0, math.inf)
+        power = power[(self.omega[1:] >= low) & (self.omega[1:] <= high)]
+        # The periodogram of white noise has a median of ln 2 times its mean.
+        return float(np.clip(1 - np.median(power) / (math.log(2) * power.mean() + 1e-300), 0, 1)) if len(power) else 1.0
+
+    def other_views(self, candidate: Candidate) -> Iterator[tuple[Candidate, NDArray[np.bool_]]]:
+        """Quick and slow motion apart, which friction's shape would tell from each other; and other pulls."""
+        from scipy.ndimage import uniform_filter1d
+
+        speed = np.abs(uniform_filter1d(np.gradient(self.filled), max(3, int(1 / (self.band[1] * self.shortest)), 9)))
+        quick = speed > np.median(speed)
+        yield from ((candidate, quick), (candidate, ~quick))
+        for pull in (candidate.pull / 5, min(5 * max(candidate.pull, self.band[0]), _STRONGEST_PULL / self.shortest)):
+            if pull >= self.weakest_pull and pull != candidate.pull:
+                yield replace(candidate, pull=pull), self.fitted
+
+
+def _band_pass(wanted: tuple[float, float] | None, step: float) -> Values | None:
+    """Causal, so that feedback cannot bias the fit."""
+    sides = zip(wanted or (), ("highpass", "lowpass"), strict=False)
+    parts = [butter(4, omega * step / np.pi, kind, output="sos") for omega, kind in sides if 0 < omega * step < 3]
+    return np.vstack(parts) if parts else None

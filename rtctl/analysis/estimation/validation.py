@@ -1,0 +1,92 @@
+"""How well a candidate predicts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import bilinear, lfilter
+
+from rtctl.analysis.estimation import simulation
+from rtctl.analysis.estimation.candidate import Candidate
+from rtctl.analysis.estimation.motion import Motion
+from rtctl.analysis.estimation.points import Points
+from rtctl.analysis.measurement import Values
+
+_CLEAR = 20  # times the noise's power, above which a band counts in full
+_SHOWN = 3
+_SWINGS = 12  # crossings of its mean that a stretch shows at most
+
+
+class Misfit(NamedTuple):
+    share: float  # the rms of what is not predicted, over that of the motion. Each band counts alike
+    worst: float  # rad/s
+
+
+class Prediction(NamedTuple):
+    time: Values
+    measured: Values
+    simulated: Values
+
+
+def misfit_of_points(points: Points, candidate: Candidate, *, kept_back: bool) -> Misfit:
+    chosen = ~points.fitted[::2] if kept_back and not points.fitted.all() else np.ones(len(points.data.omega), bool)
+    excess = np.abs(points.distance(candidate)) ** 2 - 2 * points.noise**2
+    weights = np.gradient(np.log(points.data.omega)).clip(1e-9, 0.3) / (points.noise**2 + 0.05**2)
+    return _misfit(points.data.omega[chosen], excess[chosen], weights[chosen])
+
+
+def misfit_of_motion(motion: Motion, candidate: Candidate, *, kept_back: bool) -> Misfit | None:
+    """The pull hides a share of any error, so the motion is seen through it too. None if noise drowns the motion."""
+    window = motion.whole_window
+    if kept_back:
+        window = motion.window(motion.usable & ~motion.fitted, len(window) // len(motion.blocks) // 8)
+    errors = motion.errors(candidate)
+    above, below = _through_the_pull(candidate, motion.shortest)
+    moved = lfilter(above, below, motion.filled - motion.filled[0])
+    wrong, signal = (motion.power((own - np.average(own, weights=window + 1e-300)) * window) for own in (errors, moved))
+    widths, centres = np.diff(motion.bands), motion.omega[(motion.bands[:-1] + motion.bands[1:]) // 2]
+    through = np.add.reduceat(np.abs(motion.seen_through(candidate)) ** 2, motion.bands[:-1])
+    noise = through * float(np.min((wrong / through)[widths >= min(50, widths.max())]))
+    # Noise in a band of few lines is itself uncertain.
+    excess = (wrong - noise * (1 + 5 / np.sqrt(widths))).clip(0) / (signal + _CLEAR * noise + 1e-300)
+    tried = motion.power((motion.inputs - motion.inputs.mean()) * window)
+    kept = motion.excited & (centres <= motion.band[1]) & (signal > 4 * noise) & (tried > 1e-3 * tried.max())
+    return _misfit(centres[kept], excess[kept], np.ones(kept.sum())) if kept.any() else None
+
+
+def _misfit(omega: Values, excess: Values, weights: Values) -> Misfit:
+    excess = np.nan_to_num(excess, nan=1.0).clip(max=1.0)
+    return Misfit(float(np.sqrt(max(0.0, np.average(excess, weights=weights)))), float(omega[excess.argmax()]))
+
+
+def _through_the_pull(candidate: Candidate, step: float) -> tuple[Values, Values]:
+    rate, pull = step * candidate["damping"] / candidate["mass"], step * candidate.pull
+    own = np.array([1, rate, step * step * candidate["stiffness"] / candidate["mass"]])
+    on_position = 2 * simulation.PULL_DAMPING * pull
+    above, below = bilinear(own, own + np.array([0, on_position, on_position * rate + pull * pull]))
+    return above, below
+
+
+def predictions(motion: Motion, candidate: Candidate, offset: float) -> list[Prediction]:
+    """Of stretches that were kept back, one from each part of the record. In them the simulation runs free."""
+    free: NDArray[np.bool_] = np.zeros(len(motion.inputs), bool)
+    stretches = []
+    for part in np.array_split(np.array(motion.kept_back), _SHOWN):
+        if len(part):
+            first, end = max(part, key=lambda own: np.std(motion.filled[own[0] : own[1]]))
+            stretches.append(slice(first, first + _few_swings(motion.filled[first:end])))
+            free[stretches[-1]] = True
+    inside, blind = np.empty((2, len(free))), np.where(free, np.nan, motion.positions)
+    simulation.errors(candidate, motion.shortest, motion.inputs, blind, motion.starts, inside)
+    return [
+        Prediction(
+            motion.shortest * np.arange(own.start, own.stop), motion.positions[own] + offset, inside[1, own] + offset
+        )
+        for own in stretches
+    ]
+
+
+def _few_swings(position: Values) -> int:
+    clear = np.flatnonzero(np.abs(position - position.mean()) > 0.7 * position.std())
+    crossings = clear[1:][np.diff(position[clear] > position.mean())]
+    return max(int(crossings[_SWINGS]), min(200, len(position))) if len(crossings) > _SWINGS else len(position)

@@ -1,0 +1,82 @@
+"""What an identification says of itself: why not to trust it, what is only rough, and what it assumed."""
+
+import math
+
+from rtctl.analysis.estimation.estimate import Estimate
+from rtctl.analysis.estimation.validation import Misfit
+from rtctl.analysis.model import Model
+from rtctl.contract import Plant
+
+_WORST_MISFIT = 0.2
+_WORST_OF_THE_PAPERS = 0.1
+_VAGUEST = 0.1  # the relative uncertainty of a value that still counts as determined
+_ROUGH = {"mass": 0.015, "damping": 0.015, "stiffness": 0.05, "coulomb": 0.05}  # relative standard deviations
+_ROUGH_MODE, _ROUGH_DELAY = 0.01, 1e-4
+
+
+def is_undetermined(found: Estimate) -> bool:
+    return not any(found.best[name] > 3 * found.deviations[name] for name in ("mass", "damping", "stiffness"))
+
+
+def doubts(model: Model, misfit: Misfit) -> list[str]:
+    found = []
+    if misfit.share > _WORST_MISFIT:
+        found.append(
+            f"the model does not describe the data: it mispredicts {misfit.share:.0%} of the motion, most near "
+            f"{misfit.worst:.3g} rad/s. Check that the input is the plant's whole input and that the axis met no stop, "
+            "excite it more strongly, or leave those frequencies out with --band"
+        )
+    if model.uncertainty["mass"] > _VAGUEST * model.mass:
+        found.append(
+            "the data do not excite the model enough to determine tau and the mass: "
+            "excite it from well below 1/tau to well above it"
+        )
+    if model.force_per_input < 0:
+        found.append("K is negative: check the sign of the input, or give --input-scale -1")
+    return found
+
+
+def cautions(model: Model, step: float, *, exact: bool, timed: bool = True) -> list[str]:
+    """Of a model that may be used. Unless it is `exact`, the shape of friction blurs damping and friction."""
+    limits = _ROUGH if exact else _ROUGH | {"damping": _VAGUEST, "coulomb": _VAGUEST}
+    shares = {name: model.uncertainty[name] / getattr(model, name) for name in limits if getattr(model, name)}
+    rough = [f"the {name} to ±{share:.1%}" for name, share in shares.items() if share > limits[name]]
+    for mode, deviation in zip(model.modes, model.mode_uncertainty, strict=True):
+        if (share := deviation.frequency / mode.frequency) > _ROUGH_MODE:
+            rough.append(f"the mode at {mode.frequency / math.tau:.4g} Hz to ±{share:.1%}")
+    if (late := model.uncertainty["lag_and_delay"]) > max(_ROUGH_DELAY, step / 3):
+        rough.append(f"lag plus delay to ±{1e3 * late:.2g} ms")
+    mend = "for closer figures, excite the axis more strongly, for longer, and over a wider band"
+    found = [f"the data give only {', '.join(rough)}: {mend}"] if rough else []
+    if model.compliance:
+        found.append(
+            "there are modes above the band that was excited, of which only their compliance shows: "
+            "excite higher frequencies before you design a quick loop"
+        )
+    if timed and (unknown := next((name for name in ("coulomb", "hold") if name in model.assumed), None)):
+        found.append(
+            f"the motion never reverses, so {unknown} is assumed to be 0, and what there is of it has gone into "
+            f"{'the hold or K' if unknown == 'coulomb' else 'coulomb'}: to find it, record a motion in both directions"
+        )
+    return found
+
+
+def notes(model: Model) -> list[str]:
+    found = []
+    if "mu" in model.assumed:
+        kept = "it stays as in the rig file" if model.mu else "it counts as delay"
+        found.append(f"the data do not show the coil lag apart from the delay: {kept}")
+    if {"coulomb", "hold"} <= set(model.assumed):
+        found.append("a frequency response cannot show friction: any that there was has gone into the damping")
+    return found
+
+
+def doubts_of_the_papers_fit(model: Model, distance: float, prior: Plant) -> list[str]:
+    found = []
+    if distance > _WORST_OF_THE_PAPERS:
+        found.append(f"the model does not describe the data, which lie {distance:.0%} from it: drop --fit paper")
+    if model.uncertainty["K"] > _VAGUEST * model.K:
+        found.append("the data do not excite the model enough to determine K and tau: sweep below 1/tau")
+    if prior.stiffness:
+        found.append("the rig's model has a spring, and this fit has none: drop --fit paper")
+    return found

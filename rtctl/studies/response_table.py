@@ -1,0 +1,127 @@
+"""Reads a table of a measured frequency response."""
+
+import math
+import re
+
+import numpy as np
+
+from rtctl.analysis.measurement import Values
+from rtctl.analysis.response import Response
+from rtctl.contract.dimensions import quantity
+from rtctl.contract.units import AxisUnits
+from rtctl.tables.table import Series, Sheet, Wanted
+from rtctl.tables.units import known
+
+_NAMES = {
+    "frequency": r"f|w|ω|.*freq.*|omega|hz",
+    "phase": r"ph|phi|φ|arg|deg|.*phas.*|.*angle.*",
+    "magnitude": r"abs.*|db|.*mag.*|.*gain.*|.*ampl.*|.*betrag.*|.*modul.*|\|.*\|",
+    "real": r"re|re[ _(].*|.*real.*",
+    "imaginary": r"im|im[ _(].*|.*imag.*",
+    "coherence": r".*coh.*|gamma.?2",
+}
+_HERTZ = {"hz": math.tau, "khz": 1e3 * math.tau, "rad/s": 1.0, "rad/sec": 1.0}
+_IN_NAME = re.compile(r"(?<![a-z])(db|k?hz|rad/s(?:ec)?|deg|rad)(?![a-z])")
+_LEAST_COHERENCE = 0.5
+
+
+def _unit(series: Series) -> str:
+    found = _IN_NAME.search(series.title.lower())
+    return series.unit or (found[1] if found else "")
+
+
+def _role(series: Series) -> str | None:
+    unit = _unit(series).lower()
+    if unit in _HERTZ or unit.startswith("db"):
+        return "frequency" if unit in _HERTZ else "magnitude"
+    named = [role for role, pattern in _NAMES.items() if re.fullmatch(pattern, series.name.lower())]
+    si = getattr(known(series.unit), "si", "")
+    return named[-1] if named else "phase" if si == "rad" else "magnitude" if "/" in si else None
+
+
+def is_response(sheet: Sheet) -> bool:
+    roles = set(map(_role, sheet.channels))
+    return "frequency" in roles and bool(roles & {"magnitude", "real"})
+
+
+def read_response(sheet: Sheet, wanted: Wanted, scale: float, units: AxisUnits) -> Response:
+    """`wanted` chooses among several magnitudes, or real parts. `scale` multiplies the gain."""
+    roles = {series: _role(series) for series in sheet.channels}
+    firsts = [series for series, role in roles.items() if role == "magnitude"]
+    firsts = firsts or [series for series, role in roles.items() if role == "real"]
+    if wanted is None and firsts[1:]:
+        raise sheet.error("it holds several responses: name the magnitude of the plant's with --output")
+    first = firsts[0] if wanted is None else sheet.find(wanted, "--output")
+    polar = roles[first] != "real"
+
+    def nearest(role: str) -> Series | None:
+        """A frequency stands before its magnitude, and all else after."""
+        side = -1 if role == "frequency" else 1
+        places = {own: side * (sheet.number(own) - sheet.number(first)) for own in roles if roles[own] == role}
+        return min(places, key=lambda own: (places[own] < 0, abs(places[own])), default=None)
+
+    frequency, second, coherence = map(nearest, ("frequency", "phase" if polar else "imaginary", "coherence"))
+    if not frequency or not second:
+        raise sheet.error("a frequency response needs its phase too: add it, or mark its column with --unit COLUMN=deg")
+    _, (omega, one, other, *trust) = sheet.together([frequency, first, second, *filter(None, [coherence])])
+    omega = omega * _per_radian(sheet, frequency)
+    if polar:
+        gain = _magnitude(sheet, first, one, units) * np.exp(1j * _radians(sheet, second, other))
+    else:
+        gain = (one + 1j * other) * _to_si(sheet, first, first.unit, units)
+    sheet.note("it is read as a frequency response: " + ", ".join(map(sheet.label, (frequency, first, second))))
+    return _ordered(sheet, omega, gain * scale, trust[0] / (100 if trust[0].max() > 1.5 else 1) if trust else None)
+
+
+def _ordered(sheet: Sheet, omega: Values, gain: Values, coherence: Values | None) -> Response:
+    kept = (omega > 0) & (np.abs(gain) > 0) & np.isfinite(gain) & (coherence is None or coherence > _LEAST_COHERENCE)
+    if left := int(np.sum(~kept)):
+        sheet.note(f"{left:,} rows are left out, whose frequency or gain is 0, or whose coherence is below one half")
+    rows = np.flatnonzero(kept)[np.unique(omega[kept], return_index=True)[1]]
+    if len(rows) < kept.sum():
+        sheet.note("of rows with the same frequency, only the first is used")
+    shares = np.ones(len(rows)) if coherence is None else coherence[rows].clip(max=1)
+    # As for one estimate from ten averages.
+    return Response(omega[rows], gain[rows].astype(complex), np.sqrt((1 - shares) / (20 * shares)), shares)
+
+
+def _either(sheet: Sheet, series: Series, *units: str) -> Exception:
+    flags = " or ".join(sheet.choices.unit_flag(sheet.handle(series), unit) for unit in units)
+    return sheet.error(f"{sheet.label(series)} may be in {' or in '.join(units)}: give {flags}")
+
+
+def _per_radian(sheet: Sheet, series: Series) -> float:
+    if not (factor := _HERTZ.get(_unit(series).lower())):
+        raise _either(sheet, series, "Hz", "rad/s")
+    return factor
+
+
+def _radians(sheet: Sheet, series: Series, values: Values) -> Values:
+    if (unit := known(_unit(series))) and unit.si == "rad":
+        return values * unit.factor
+    if series.unit or np.abs(values).max() < 60:
+        raise _either(sheet, series, "deg", "rad")
+    sheet.note(f"{sheet.label(series)} states no unit, and its values can only be degrees")
+    return np.radians(values)
+
+
+def _magnitude(sheet: Sheet, series: Series, values: Values, units: AxisUnits) -> Values:
+    unit = _unit(series)
+    if not unit and values.min() >= 0:
+        raise _either(sheet, series, "dB", units.of("m/V"))
+    if not unit:
+        sheet.note(f"{sheet.label(series)} states no unit, and its negative values can only be dB")
+    elif not unit.lower().startswith("db"):
+        return values * _to_si(sheet, series, unit, units)
+    reference = re.sub(r"(?i)^db[ ,(]*(ref?\.?)? *(1 +)?|\)$", "", unit)
+    with np.errstate(over="ignore"):
+        return np.asarray(10 ** (values / 20) * _to_si(sheet, series, reference, units))
+
+
+def _to_si(sheet: Sheet, series: Series, written: str, units: AxisUnits) -> float:
+    expected, unit = units.of("m/V"), known(written)
+    if unit and unit.si == quantity(f"1 {expected}").unit:
+        return unit.factor
+    stated = f"is in {written}, which is not converted" if written else "states no unit of gain"
+    sheet.note(f"{sheet.label(series)} {stated}: it is taken in {expected}. If it is not, give --output-scale")
+    return 1.0

@@ -1,0 +1,117 @@
+"""An identification as a table, and as a figure."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+from rtctl.contract.units import AxisUnits
+from rtctl.log.display import shown_as
+from rtctl.views.figures import COLOURS, legend_above, sheet
+from rtctl.views.summary import pairs, quantity
+
+if TYPE_CHECKING:
+    from rtctl.analysis.identification import Identification
+
+_FORCES = {"mass": "kg", "damping": "N s/m", "stiffness": "N/m", "coulomb": "N", "compliance": "m/N", "offset": "N"}
+_OTHERS = {"K": "m/(V s)", "tau": "s", "mu": "s", "delay": "s", "lag_and_delay": "s", "hold": "V"}
+_ORDER = "mass damping stiffness coulomb compliance offset K tau mu delay lag_and_delay hold"
+
+
+def identification_table(facts: dict[str, Any]) -> Table:
+    units = AxisUnits(facts["position_unit"], facts["output_unit"])
+    known = dict.fromkeys(_ORDER.split(), "") | {name: unit for name, unit in _OTHERS.items() if unit == "s"}
+    known |= _FORCES | _OTHERS if facts["force_per_input"] else _OTHERS if facts["simulated"] is not None else {}
+    labels = {"mass": "inertia"} if units.position == "rad" or facts["fit"] == "friction" else {}
+    labels |= {"lag_and_delay": "mu + delay"} | ({"damping": "viscous"} if facts["fit"] == "friction" else {})
+    values: dict[str, Any] = facts | {"lag_and_delay": None if facts["mu"] is None else facts["mu"] + facts["delay"]}
+    values["compliance"] = facts["compliance"] or None
+    size = f"samples, {quantity(facts['step'], 's')} apart" if facts["step"] else "frequencies"
+    rows: list[tuple[str, str | Text]] = [
+        ("file", f"{facts['file']}{', SIMULATED' if facts['simulated'] else ''}: {facts['rows']:,} {size}")
+    ]
+    rows += [("axis", facts["axis"])] if facts["axis"] else []
+    for name, unit in known.items():
+        if values.get(name) is not None and math.isfinite(values[name]):
+            text = _figure(
+                values[name], facts["uncertainty"].get(name), units.of(unit) if unit else "", name in facts["assumed"]
+            )
+            if name == "hold" and facts["hold_position"] is not None:
+                text += f" at {quantity(facts['hold_position'], units.position)}"
+            rows.append((labels.get(name, name), text))
+    rows += [("mode", _mode(mode)) for mode in facts["modes"]]
+    for name in ("resonances", "antiresonances"):
+        rows += [(name, ", ".join(f"{omega / math.tau:.4g} Hz" for omega in facts[name]))] if facts[name] else []
+    rows.append(("fit quality", "{:.1%} from {:.3g} to {:.4g} rad/s".format(facts["quality"], *facts["band"])))
+    return pairs(rows + [("note", note) for note in facts["notes"]])
+
+
+def _figure(value: float, deviation: float | None, unit: str, assumed: bool) -> str:
+    if assumed:
+        return f"{quantity(value, unit)}, ASSUMED"
+    if not deviation:
+        return quantity(value, unit) if value else "none found"
+    # Four digits are printed, and the deviation covers their rounding.
+    rounding = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 0.0
+    return f"{quantity(value, unit)} ± {quantity(float(f'{max(deviation, rounding / 2):.2g}'), unit)}"
+
+
+def _mode(mode: dict[str, Any]) -> str:
+    shown = {"frequency": (1 / math.tau, "Hz"), "damping_ratio": (100, "%"), "gain": (1, "")}
+    frequency, ratio, gain = (
+        _figure(factor * mode[name], factor * mode["uncertainty"][name], unit, False)
+        for name, (factor, unit) in shown.items()
+    )
+    return f"{frequency}, damping ratio {ratio}, gain {gain}"
+
+
+def plot_identification(found: "Identification", path: Path, *, simulated: bool | None, units: AxisUnits) -> None:
+    """`simulated` is None for another program's data, whose units we do not know."""
+    with sheet(path, 11 if found.predictions else 6.8, 5.6) as page:
+        left, *right = np.atleast_1d(page.subfigures(1, 2 if found.predictions else 1))
+        _bode(left, found, "data (simulated)" if simulated else "data", None if simulated is None else units)
+        for half in right:
+            _predictions(half, found, simulated, units)
+
+
+def _bode(page: Any, found: "Identification", name: str, units: AxisUnits | None) -> None:
+    data, model = found.response, found.model
+    magnitude, phase, coherence = page.subplots(3, 1, sharex=True, height_ratios=(3, 2.2, 1))
+    ends = [*data.omega, *found.band] if len(data.omega) < 4 else data.omega
+    omega = np.geomspace(0.85 * min(ends), 1.18 * max(ends), 2000)
+    fit = model.response(omega)
+    angle = np.degrees(np.unwrap(np.angle(1j * fit))) - 90
+    used = np.isin(data.omega, found.fitted.omega)
+    # Each point is drawn on the turn nearest the model's.
+    angles = np.interp(data.omega, omega, angle) + np.angle(data.gain / model.response(data.omega), deg=True)
+    for kept, colour, label in ((used, COLOURS[0], name), (~used, "0.65", "noisy, or out of band")):
+        if kept.any():
+            style = {"color": colour, "markersize": 4 if len(data.omega) < 60 else 2.2}
+            magnitude.semilogx(data.omega[kept], 20 * np.log10(abs(data.gain[kept])), "o", label=label, **style)
+            phase.plot(data.omega[kept], angles[kept], "o", **style)
+            coherence.plot(data.omega[kept], data.coherence[kept], "o", **style)
+    label = "model" + ", without its friction" * bool(model.coulomb) + " (doubtful)" * bool(found.doubts)
+    magnitude.semilogx(omega, 20 * np.log10(abs(fit)), color=COLOURS[1], label=label)
+    phase.plot(omega, angle, color=COLOURS[1])
+    magnitude.set_ylabel(f"magnitude (dB re 1 {units.of('m/V')})" if units else "magnitude (dB)")
+    phase.set_ylabel("phase (°)")
+    coherence.set(ylabel="coherence", xlabel=r"frequency $\omega$ (rad/s)", ylim=(-0.05, 1.1))
+    legend_above(page, magnitude)
+
+
+def _predictions(page: Any, found: "Identification", simulated: bool | None, units: AxisUnits) -> None:
+    factor, unit = (1.0, "") if simulated is None else shown_as(units.position)
+    panels = page.subplots(len(found.predictions), 1, squeeze=False)[:, 0]
+    measured = "measured" + " (simulated rig)" * bool(simulated) + ", not fitted"
+    for axes, own in zip(panels, found.predictions, strict=True):
+        axes.plot(own.time, factor * own.measured, color=COLOURS[0], linewidth=1.8, label=measured)
+        axes.plot(own.time, factor * own.simulated, color=COLOURS[1], linewidth=0.8, label="model, running free")
+        axes.set_ylabel(f"position ({unit})" if unit else "position")
+        error = float(np.sqrt(np.nanmean((own.measured - own.simulated) ** 2)))
+        axes.set_title(f"rms difference {quantity(error, units.position if unit else '')}", loc="right", fontsize=8)
+        axes.ticklabel_format(useOffset=False)
+    panels[-1].set_xlabel("time (s)")
+    legend_above(page, panels[0])
