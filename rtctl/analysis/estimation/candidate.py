@@ -26,6 +26,9 @@ class Candidate:
     free: tuple[str, ...]  # those that are fitted
     sign: float = 1.0  # of the input
     held: bool = True  # the input is held between samples, and not joined by straight lines
+    quick_coil: bool = (
+        True  # its lag is at most mass over damping: else the two may trade places while a mode is missing
+    )
     pull: float = 0.0  # rad/s: how quickly a simulation is drawn to the measured position
     ringing: tuple[
         tuple[float, float, float], ...
@@ -36,6 +39,12 @@ class Candidate:
 
     def changed(self, **values: float) -> "Candidate":
         return replace(self, values={**self.values, **values})
+
+    def allowed(self) -> "Candidate":
+        surplus = self["lag"] - self["mass"] / self["damping"] if self.quick_coil and self["damping"] else 0.0
+        if surplus <= 0 or "lag" not in self.free:
+            return self
+        return self.changed(lag=self["lag"] - surplus / 2, mass=self["mass"] + self["damping"] * surplus / 2)
 
     def freed(self, **values: float) -> "Candidate":
         return replace(self.changed(**values), free=tuple(dict.fromkeys((*self.free, *values))))
@@ -110,6 +119,10 @@ class Evidence(Protocol):
 
     def settled(self, candidate: Candidate) -> Candidate:
         """With the pull and the ringing that predict best."""
+        ...
+
+    def eased(self, candidate: Candidate) -> Candidate | None:
+        """With a far weaker pull, if there is one."""
         ...
 
     def unexplained(self, candidate: Candidate) -> tuple[Values, Spectrum, Spectrum]:

@@ -9,7 +9,8 @@ from rtctl.analysis.estimation.motion import Motion
 from rtctl.analysis.estimation.solver import Spread, cost, refined, spread
 
 _SEARCHED = 48_000  # rows of a long record, in which its terms are looked for
-_STRETCHES = 8
+_CONFIRMED = 240_000  # and those in which they are confirmed
+_STRETCHES = 6
 _ALIKE = 9.0  # variances of the noise, by which two fits must differ for one to be the better
 
 
@@ -30,10 +31,16 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     one_way = evidence.way(evidence.adopted(found)) if isinstance(evidence, Motion) else 0
     found = _with_one_offset(sample, found, one_way) if one_way else found
     found = search.with_modes(sample, _joined_or_held(sample, found))
-    found = search.pruned(sample, _with_lags_in_order(sample, _joined_or_held(sample, found), prior))
+    found = _with_lags_in_order(sample, _joined_or_held(sample, found), prior)
     if sample is not evidence and isinstance(evidence, Motion):
-        found = evidence.adopted(found)
-    tested = search.fit(evidence, found, tolerance=1e-4)
+        longer = evidence.part(_CONFIRMED, _STRETCHES)
+        found = search.with_modes(longer, search.fit_widely(longer, longer.adopted(found)))
+        found = (
+            evidence.adopted(search.pruned(longer, found)) if longer is not evidence else search.pruned(longer, found)
+        )
+    else:
+        found = search.pruned(sample, found)
+    tested = search.fit(evidence, found, tolerance=1e-5)
     whole = evidence.whole()
     best = refined(whole, tested, tolerance=1e-4)
     deviations = spread(whole, _with_some_lag(best, evidence.shortest), thorough=True)
@@ -78,6 +85,7 @@ def _joined_or_held(evidence: Evidence, candidate: Candidate) -> Candidate:
 
 def _with_lags_in_order(evidence: Evidence, candidate: Candidate, prior: Candidate | None) -> Candidate:
     """Without friction, a spring or a mode, nothing tells the coil's lag from mass over damping."""
+    candidate = refined(evidence, replace(candidate, quick_coil=False))
     mass, damping, lag = candidate["mass"], candidate["damping"], candidate["lag"]
     if not lag * damping > 0.02 * mass:
         return candidate

@@ -21,6 +21,7 @@ _BLOCKS = 48
 _KEPT_BACK = 4  # one block in this many is for validation
 _WARMING = 0.12  # of a stretch that is cut from a longer record: its state is unknown at first
 _STRONGEST_PULL = 0.4  # times the sampling rate
+_SHAKEN = 0.03  # of the input
 _WEAKEST_INPUT = 2e-3  # of the strongest band's power
 _BANDS_PER_DECADE = 6
 _WIDER = (0.05, 0.15, 0.45)
@@ -90,6 +91,19 @@ class Motion:
     @property
     def weakest_pull(self) -> float:
         return min((12 if len(self.starts) == 1 else 60) / self.stretch, _STRONGEST_PULL) / self.shortest
+
+    def strongest_pull(self, candidate: Candidate) -> float:
+        """The pull passes noise on as a force, and a shaken plant seems to have less friction."""
+        shaking = math.sqrt(_SHAKEN * self._force / (candidate["mass"] * self._noise + 1e-300))
+        return max(self.weakest_pull, min(shaking, _STRONGEST_PULL / self.shortest))
+
+    @cached_property
+    def _noise(self) -> float:
+        """The deviation of white noise that is as strong as the top of the position's spectrum."""
+        stretch = self.filled[: min(self.stretch, 1 << 16)]
+        window = np.hanning(len(stretch)) ** 2
+        power = np.abs(fft.rfft(stretch * window)[len(stretch) * 3 // 8 :]) ** 2
+        return math.sqrt(np.median(power) / (math.log(2) * window @ window))
 
     @cached_property
     def omega(self) -> Values:
@@ -188,7 +202,7 @@ class Motion:
             yield self.adopted(replace(guess, held=bool(self.held)))
 
     def settled(self, candidate: Candidate) -> Candidate:
-        strongest = _STRONGEST_PULL / self.shortest
+        strongest = self.strongest_pull(candidate)
         pulls = np.geomspace(self.weakest_pull, strongest, 2 + int(math.log(strongest / self.weakest_pull, 3)))
 
         def badness(errors: Values, trial: Candidate) -> float:
@@ -206,6 +220,13 @@ class Motion:
             best = min([best, *wider], key=lambda trial: badness(errors, trial) * (1.02 if trial is not best else 1))
         return best
 
+    def eased(self, candidate: Candidate) -> Candidate | None:
+        return (
+            replace(candidate, pull=max(candidate.pull / 8, self.weakest_pull))
+            if candidate.pull > 2 * self.weakest_pull
+            else None
+        )
+
     def _unrung(self, errors: Values, candidate: Candidate) -> Values:
         """Without what can be foreseen from the errors before: a notch for each mode that rings."""
         sections = []
@@ -221,7 +242,7 @@ class Motion:
         s = (np.exp(1j * self.omega * step) - 1) / step
         own = s * s + (s * candidate["damping"] + candidate["stiffness"]) / candidate["mass"]
         pulled = 2 * simulation.PULL_DAMPING * pull * (s + candidate["damping"] / candidate["mass"]) + pull * pull
-        return np.asarray(own / (own + pulled))
+        return np.asarray(own / (own + pulled + 1e-300))
 
     def unexplained(self, candidate: Candidate) -> tuple[Values, Spectrum, Spectrum]:
         forces, _ = inside = np.empty((2, len(self.inputs)))
@@ -247,7 +268,7 @@ class Motion:
         speed = np.abs(uniform_filter1d(np.gradient(self.filled), max(3, int(1 / (self.band[1] * self.shortest)), 9)))
         quick = speed > np.median(speed)
         yield from ((candidate, quick), (candidate, ~quick))
-        for pull in (candidate.pull / 5, min(5 * max(candidate.pull, self.band[0]), _STRONGEST_PULL / self.shortest)):
+        for pull in (candidate.pull / 5, min(5 * max(candidate.pull, self.band[0]), self.strongest_pull(candidate))):
             if pull >= self.weakest_pull and pull != candidate.pull:
                 yield replace(candidate, pull=pull), self.fitted
 

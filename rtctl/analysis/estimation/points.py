@@ -60,6 +60,9 @@ class Points:
     def settled(self, candidate: Candidate) -> Candidate:
         return candidate
 
+    def eased(self, candidate: Candidate) -> None:
+        return None
+
     def unexplained(self, candidate: Candidate) -> tuple[Values, Spectrum, Spectrum]:
         omega, gain = self.data.omega, self.data.gain
         model = candidate.response(omega)

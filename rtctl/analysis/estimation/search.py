@@ -34,6 +34,19 @@ def fit(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance: fl
     return candidate
 
 
+def fit_widely(evidence: Evidence, candidate: Candidate) -> Candidate:
+    """A model that is slightly wrong prefers a strong pull, which then hides what is wrong. So a weak one is tried."""
+    candidate = fit(evidence, candidate, tolerance=1e-3)
+    for _ in range(3):
+        if not (eased := evidence.eased(candidate)):
+            break
+        eased = evidence.settled(refined(evidence, eased, 8, 1e-2))
+        if cost(evidence, eased) >= cost(evidence, candidate):
+            break
+        candidate = fit(evidence, eased, tolerance=1e-3)
+    return candidate
+
+
 def rigid(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
     """The best of several starts. None if nothing can be simulated."""
     guesses = [evidence.settled(guess) for guess in evidence.guesses()]
@@ -42,7 +55,7 @@ def rigid(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
         ranked.append(evidence.settled(replace(ranked[0].changed(**prior.values), sign=1.0)))
     tried = [evidence.settled(refined(evidence, guess, 6, 1e-2)) for guess in ranked]
     best = min(tried, key=lambda own: cost(evidence, own), default=None)
-    return fit(evidence, best, tolerance=1e-3) if best and math.isfinite(cost(evidence, best)) else None
+    return fit_widely(evidence, best) if best and math.isfinite(cost(evidence, best)) else None
 
 
 def _additions(evidence: Evidence, candidate: Candidate) -> Iterator[Candidate]:
@@ -120,7 +133,7 @@ def _without_mode(evidence: Evidence, candidate: Candidate, number: int) -> Cand
     return candidate.without_mode(number).freed(**bend if frequency > evidence.band[1] else {})
 
 
-def _lean(evidence: Evidence, candidate: Candidate, *, last: bool = False) -> Candidate:
+def lean(evidence: Evidence, candidate: Candidate, *, last: bool = False) -> Candidate:
     while leaner := _without_idle(evidence, candidate, last=last):
         candidate = fit(evidence, leaner, tolerance=1e-3)
     return candidate
@@ -138,12 +151,12 @@ def with_modes(evidence: Evidence, candidate: Candidate) -> Candidate:
         trials = [evidence.settled(refined(evidence, trial, 8, 1e-2)) for trial in _additions(evidence, candidate)]
         trials.sort(key=lambda trial: cost(evidence, trial))
         hopeful = (trial for trial in trials if is_better(evidence, trial, candidate))
-        fitted = (_lean(evidence, fit(evidence, trial, tolerance=1e-3)) for trial in hopeful)
+        fitted = (lean(evidence, fit_widely(evidence, trial)) for trial in hopeful)
         new = (own for own in fitted if set(own.free) != set(candidate.free) and is_better(evidence, own, candidate))
         if not (better := next(new, None)):
             break
         candidate = better
-    candidate = _lean(evidence, candidate, last=True)
+    candidate = lean(evidence, candidate, last=True)
     # What was added while a stronger mode was still missing may have become needless.
     for number in [None, *candidate.modes] if len(candidate.modes) + ("compliance" in candidate.free) > 1 else ():
         leaner = candidate.fixed(compliance=0.0) if number is None else candidate.without_mode(number)

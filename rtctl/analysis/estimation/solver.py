@@ -78,7 +78,7 @@ def refined(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance
             moved = np.clip(
                 values + _step(normal, gradient, lowest - values, highest - values, damping), lowest, highest
             )
-            trial = candidate.changed(**dict(zip(candidate.free, moved.tolist(), strict=True)))
+            trial = candidate.changed(**dict(zip(candidate.free, moved.tolist(), strict=True))).allowed()
             if (reached := cost(evidence, trial)) < present:
                 break
             damping = max(10 * damping, 1e-7)

@@ -46,7 +46,9 @@ def misfit_of_motion(motion: Motion, candidate: Candidate, *, kept_back: bool) -
     wrong, signal = (motion.power((own - np.average(own, weights=window + 1e-300)) * window) for own in (errors, moved))
     widths, centres = np.diff(motion.bands), motion.omega[(motion.bands[:-1] + motion.bands[1:]) // 2]
     through = np.add.reduceat(np.abs(motion.seen_through(candidate)) ** 2, motion.bands[:-1])
-    noise = through * float(np.min((wrong / through)[widths >= min(50, widths.max())]))
+    spectrum = np.abs(motion.spectrum(errors * window)[1:] / motion.seen_through(candidate)[1:]) ** 2
+    quietest = np.min((wrong / through)[widths >= min(50, widths.max())])
+    noise = through * min(float(np.median(spectrum)) / np.log(2), 2 * quietest)
     # Noise in a band of few lines is itself uncertain.
     excess = (wrong - noise * (1 + 5 / np.sqrt(widths))).clip(0) / (signal + _CLEAR * noise + 1e-300)
     tried = motion.power((motion.inputs - motion.inputs.mean()) * window)
