@@ -12,12 +12,12 @@ from rtctl.errors import InputError, printable
 from rtctl.tables.choices import Choices
 from rtctl.tables.limits import check_bytes
 from rtctl.tables.nested import hdf5
+from rtctl.tables.nested.matlab_check import COMPRESSED, OBJECT, byte_order, check_structure
 from rtctl.tables.nested.matlab_objects import with_objects_opened
 from rtctl.tables.nested.signals import sheet_of
 from rtctl.tables.nested.tree import Node, matlab_object, of_array
 from rtctl.tables.table import Sheet
 
-_COMPRESSED, _OBJECT = 15, 17  # a type of element, and a class of array
 _HEAD = 512  # bytes of a variable that hold its names
 
 
@@ -39,10 +39,11 @@ def _before_version_7_3(path: Path) -> dict[str, Node]:
 
     heads = list(_heads(path))
     check_bytes(path, sum(struct.unpack_from(f"{order}I", head, 4)[0] for order, head in heads))
+    check_structure(path)
     workspace = loadmat(path, appendmat=False)
     tree = {name: of_array(value) for name, value in workspace.items() if name[:2] != "__" and name != "None"}
     for order, head in heads:  # SciPy keeps only the last object, and calls it None
-        if struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF == _OBJECT:
+        if struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF == OBJECT:
             name, _, kind = _texts(order, head[24:], 3)
             tree[name] = matlab_object(kind)
     return tree
@@ -51,12 +52,11 @@ def _before_version_7_3(path: Path) -> dict[str, Node]:
 def _heads(path: Path) -> Iterator[tuple[str, bytes]]:
     """The byte order and the first bytes of each variable, unpacked. Version 4 has no header, and is never packed."""
     with path.open("rb") as file:
-        header = file.read(128)
-        order = None if b"\0" in header[:4] else {b"IM": "<", b"MI": ">"}.get(header[126:])
+        order = byte_order(file.read(128))
         while order and len(tag := file.read(8)) == 8:
             kind, size = struct.unpack(f"{order}II", tag)
             end, head = file.tell() + size, file.read(min(size, 8 * _HEAD))
-            head = zlib.decompressobj().decompress(head, _HEAD) if kind == _COMPRESSED else tag + head
+            head = zlib.decompressobj().decompress(head, _HEAD) if kind == COMPRESSED else tag + head
             yield order, head.ljust(_HEAD, b"\0")
             file.seek(end)
 
