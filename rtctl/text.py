@@ -33,21 +33,26 @@ def read_head(path: Path, count: int, most_bytes: float = math.inf) -> bytes:
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text, with plain newlines."""
     head = read_head(path, _HEAD, most_bytes)
-    if len(head) == _HEAD and "utf-8" in _candidates(head) and b"\0" in head[: _HEAD // 2]:
+    if len(head) == _HEAD and "utf-8" in encodings(head) and b"\0" in head[: _HEAD // 2]:
         raise InputError(f"{path}: is not a text file: save it as plain UTF-8 text")
     data = read_head(path, most_bytes, most_bytes)
-    for encoding in _candidates(data):
+    for encoding in encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" not in text:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+            return plain_newlines(text)
     raise InputError(f"{path}: is not a text file: save it as plain UTF-8 text")
 
 
-def _candidates(data: bytes) -> tuple[str, ...]:
+def plain_newlines(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def encodings(data: bytes) -> tuple[str, ...]:
+    """Those to try, in order."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return (encoding,)

@@ -87,7 +87,8 @@ class _Stream:
         if stream is None:
             return
         try:
-            stream.write(text.encode(stream.encoding, "replace").decode(stream.encoding))
+            encoding = stream.encoding or "utf-8"  # a StringIO has none
+            stream.write(text.encode(encoding, "replace").decode(encoding))
             stream.flush()
         except OSError:
             setattr(sys, self._name, open(os.devnull, "w"))  # noqa: PTH123, SIM115

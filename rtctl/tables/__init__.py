@@ -1,5 +1,6 @@
 """Other programs' measurements. What is ambiguous is refused; nothing is dropped or assumed without a note."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,15 +8,20 @@ import h5py
 
 from rtctl.errors import InputError
 from rtctl.tables.choices import Choices
+from rtctl.tables.clocks import complete_clocks
 from rtctl.tables.joining import joined
-from rtctl.tables.limits import MOST_BYTES, check_bytes
+from rtctl.tables.limits import check_bytes
 from rtctl.tables.nested import hdf5, matlab, numpy_files
 from rtctl.tables.table import Sheet
 from rtctl.tables.tdms import read_tdms
+from rtctl.tables.text.decoding import decoded
 from rtctl.tables.text.delimited import read_delimited
 from rtctl.tables.text.lvm import read_lvm
 from rtctl.tables.workbook import read_workbook
-from rtctl.text import read_head, read_text
+from rtctl.text import read_head
+
+# An object that holds lists or objects, or a list of objects. One flat object on each line is a table.
+_JSON = re.compile(r'\s*+(?:\{\s*+"[^"\n]*+"\s*+:\s*+[\[{]|\[\s*+\{(?:\s*\n|[^{}\n]*+\}, ?\{))')
 
 
 def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> Sheet:
@@ -27,6 +33,8 @@ def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> 
     stems = [path.stem for path in paths]
     labels = stems if len(set(stems)) == len(stems) else list(map(str, paths))
     parts = {label: _read(path, choices) for label, path in zip(labels, paths, strict=True)}
+    for part in parts.values():
+        complete_clocks(part)
     sheet = joined(" and ".join(map(str, paths)), parts)
     sheet.give_units()
     return sheet
@@ -50,9 +58,17 @@ def _read(path: Path, choices: Choices) -> Sheet:
         return read_workbook(path, choices)
     if head.startswith((b"PK\3\4", b"\x1f\x8b")):
         raise InputError(f"{path}: is an archive: unpack it, and name the record")
-    text = read_text(path, MOST_BYTES)
-    return (
-        read_lvm(str(path), text, choices)
-        if text.startswith("LabVIEW Measurement")
-        else read_delimited(str(path), text, choices)
-    )
+    return _read_text(path, choices)
+
+
+def _read_text(path: Path, choices: Choices) -> Sheet:
+    text, guessed = decoded(path)
+    if _JSON.match(text):
+        raise InputError(f"{path}: is nested JSON: export it as CSV, or with one flat object on each line")
+    read = read_lvm if text.startswith("LabVIEW Measurement") else read_delimited
+    sheet = read(str(path), text, choices)
+    if guessed and not all((series.title + series.stated_unit).isascii() for series in sheet.channels):
+        sheet.note(
+            "it is not UTF-8, and is read as Windows-1252: if a title looks wrong, save it as UTF-8", routine=True
+        )
+    return sheet

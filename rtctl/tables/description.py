@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.tables.grid import on_grid, rounded_step
+from rtctl.tables.grid import on_grid, rounded_step, usual_step
 from rtctl.tables.table import Doubt, Series, Sheet, Values, listed
 from rtctl.tables.timing import Timing
 from rtctl.tables.units import Known
@@ -49,9 +49,13 @@ def columns_of(sheet: Sheet, channels: list[Series]) -> list[Column]:
     for column in columns:
         present = ~np.isnan(column.values)
         column.unit = sheet.known_unit(column.series)
-        column.values, column.time = column.values[present], None if column.time is None else column.time[present]
         if not present.all():
             sheet.note(f"{column.name} has a value in only {present.sum():,} of its {len(present):,} rows")
+        # Such as a spreadsheet's totals
+        if column.time is not None and 0 < (timeless := present & np.isnan(column.time)).sum() < present.sum():
+            sheet.note(f"the rows without a time are left out: {timeless.sum():,} of {len(present):,}")
+            present &= ~timeless
+        column.values, column.time = column.values[present], None if column.time is None else column.time[present]
     return columns
 
 
@@ -79,25 +83,28 @@ def mean_step(column: Column) -> float | None:
     time = np.zeros(0) if column.time is None else column.time[~np.isnan(column.time)]
     if len(time) < 2:
         return None
-    return rounded_step(time - time[0]) or float(abs(time[-1] - time[0])) / (len(time) - 1)
+    return rounded_step(time - time[0]) or usual_step(time)
 
 
 def describe(sheet: Sheet) -> dict[str, Any]:
     """What `--json` prints. `rows` and `step` are those of the longest signal that has a time."""
     columns = columns_of(sheet, sheet.channels)
     timed = [column for column in columns if mean_step(column) is not None]
-    for column in {own.clock: own for own in reversed(timed) if own.clock}.values():
-        _note_unevenness(sheet, column)
+    note_unevenness(sheet, timed)
     if not timed and (clock := Timing(sheet).column_of(columns[0].series)):
         sheet.warnings.append(f"the time ({sheet.label(clock)}) cannot be used: see the notes")
     elif not timed:
         sheet.note(f"it {Timing(sheet).missing()}")
+    example = sheet.choices.unit_flag("COLUMN", "UNIT")
     if bare := [column.name for column in columns if not column.series.unit]:
-        example = sheet.choices.unit_flag("COLUMN", "UNIT")
         sheet.note(f"no unit is stated for {listed(bare)}, so SI is assumed: if it is another, give {example}")
     if strange := [f"{own.name} ({own.series.unit})" for own in columns if own.series.unit and not own.unit]:
-        sheet.note(f"rtctl does not know the unit of {listed(strange)}, and converts nothing")
+        sheet.note(
+            f"rtctl does not know the unit of {listed(strange)}, and converts nothing: to convert, give {example}"
+        )
     main = max(timed or columns, key=lambda column: len(column.values))
+    if len(columns) > max(32, 4 * len(main.values)):
+        sheet.warnings.append("it is far wider than long: if each row is a signal, export it with a column for each")
     clocks = {column.clock for column in columns}
     return {
         "file": sheet.name,
@@ -109,13 +116,15 @@ def describe(sheet: Sheet) -> dict[str, Any]:
     }
 
 
-def _note_unevenness(sheet: Sheet, column: Column) -> None:
-    assert column.time is not None
-    present = ~np.isnan(column.time)
-    try:
-        on_grid(sheet, column.time[present], [column.values[present]])
-    except InputError as error:
-        sheet.warnings.append(_reason(sheet, error))
+def note_unevenness(sheet: Sheet, columns: list[Column]) -> None:
+    """What `identify` would say of each of their times."""
+    for column in {own.clock: own for own in reversed(columns) if own.clock and mean_step(own) is not None}.values():
+        assert column.time is not None
+        present = ~np.isnan(column.time)
+        try:
+            on_grid(sheet, column.time[present], [column.values[present]])
+        except InputError as error:
+            sheet.warnings.append(_reason(sheet, error))
 
 
 def _facts(sheet: Sheet, column: Column, is_time: bool) -> dict[str, Any]:

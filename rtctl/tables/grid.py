@@ -55,6 +55,21 @@ def _line(x: NDArray[np.int64], y: Values) -> tuple[float, float]:
     return slope, float(y.mean() - slope * x.mean())
 
 
+def breaks(time: Values) -> NDArray[np.bool_]:
+    """For each interval, whether the record pauses or starts again there."""
+    intervals = np.diff(time)
+    # Stamps that repeat or come in bursts have long intervals too, but many.
+    distinct = np.abs(intervals[intervals != 0])
+    usual = np.quantile(distinct, 0.99, method="lower") if len(distinct) > _LONGEST_GAP else np.inf
+    return np.asarray(np.abs(intervals) > _LONGEST_GAP * usual)
+
+
+def usual_step(time: Values) -> float:
+    """The mean, without the breaks."""
+    skipped = np.diff(time)[breaks(time)]
+    return float(abs(time[-1] - time[0] - skipped.sum())) / max(len(time) - 1 - len(skipped), 1)
+
+
 def rounded_step(time: Values) -> float | None:
     """The step of even samples whose stamps are rounded so far that they repeat. The stamps change on a line."""
     intervals = np.diff(time)
@@ -79,7 +94,7 @@ def really_uneven(time: Values, position: Values) -> bool:
     slope, intercept = _line(count, time)
     deviation = np.abs(time - intercept - slope * count).max() / slope
     distinct = np.r_[True, intervals > 0]
-    smoother = _kinks(time[distinct], position[distinct]) < _kinks(count * slope, position)
+    smoother = _kinks(time[distinct], position[distinct]) < _kinks(np.asarray(count * slope), position)
     return bool(deviation > 3 or (deviation >= 0.01 and smoother))
 
 

@@ -16,6 +16,9 @@ from rtctl.tables.units import Known, known
 Values = NDArray[np.float64]
 Wanted = str | int | None
 
+LARGEST = 1e30  # instruments write 9.9e37 for an overload, and programs the largest float for no value
+_STAND_INS = (-99999, -9999, -999, 9999, 99999)
+
 
 class Unusable(InputError):
     """One column cannot be read. The others may be."""
@@ -40,6 +43,7 @@ class Series:
     first_untitled: bool = False  # the place in which a time would stand
     time: "Series | None" = None  # where the format says which is its own
     said_steps: Mapping[str, float] = field(default_factory=dict)  # s, by the setting or scalar beside it that says so
+    said_factors: Mapping[str, float] = field(default_factory=dict)  # a gain or the like, which may be applied already
     given_unit: str = ""  # by the user
     notes: list[str] = field(default_factory=list)  # that matter only if it is used
 
@@ -164,7 +168,20 @@ class Sheet:
                 flags = " or ".join(self.choices.unit_flag(self.handle(series), own.symbol) for own in (titled, unit))
                 raise self.error(f'"{series.title}" is also said to be in {unit.symbol}: give {flags}', Doubt)
             self.note(f'"{series.title}" holds times of day, so its unit is not used')
+        if series.said_factors and not series.given_unit:
+            self._doubt_factor(series, unit)
         return unit
+
+    def _doubt_factor(self, series: Series, unit: Known | None) -> None:
+        """Whole numbers under a unit may well be a converter's counts. Others have most likely been scaled."""
+        name, factor = next(iter(series.said_factors.items()))
+        finding, flag = f"{self.label(series)} has a {name} of {factor:g}", self.choices.unit_flag
+        symbol = unit.symbol if unit else "UNIT"
+        scaled = flag(self.handle(series), f"{abs(factor):.10g} {symbol}")
+        if unit and series.rows and not np.nansum(np.asarray(series.loaded) % 1):
+            mend = f"give {scaled} to multiply by it, or {flag(self.handle(series), symbol)} if that is done"
+            raise self.error(f"{finding}: {mend}", Doubt)
+        self.note(f"{finding}, which is not applied: to multiply by it, give {scaled}")
 
     def padded(self, series: Series) -> Values:
         """With NaN before its first value and after its last."""
@@ -173,12 +190,22 @@ class Sheet:
         if not (present := ~np.isnan(values)).any():
             raise self.error(f"{self.label(series)} is empty: choose another column", Unusable)
         first, end = int(present.argmax()), len(values) - int(present[::-1].argmax())
-        if (bad := np.flatnonzero(~(np.abs(values[first:end]) < 1e100))).size:
+        if (bad := np.flatnonzero(~(np.abs(values[first:end]) < LARGEST))).size:
             finding = f"{self.label(series)}: sample {first + bad[0] + 1} is {values[first + bad[0]]}"
             raise self.error(f"{finding}: cut the record there, or fill it in", Unusable)
         for note in series.notes:
             self.note(note)
+        self._warn_of_stand_in(series, values)
         return values
+
+    def _warn_of_stand_in(self, series: Series, values: Values) -> None:
+        for odd in {np.nanmin(values), np.nanmax(values)}.intersection(_STAND_INS):
+            rest = values[(values != odd) & ~np.isnan(values)]
+            if len(rest) > len(values) / 2 and 0 < np.abs(rest).max() < abs(odd) / 5:
+                finding = f"{self.label(series)}: sample {np.argmax(values == odd) + 1} is {odd:g}"
+                warning = f"{finding}, which may stand for no value: if so, cut the record there, or fill it in"
+                if warning not in self.warnings:
+                    self.warnings.append(warning)
 
     def together(self, channels: list[Series]) -> tuple[int, list[Values]]:
         """The rows in which all have a value, after the number of those before."""

@@ -6,7 +6,8 @@ import re
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.tables.table import Doubt, Series, Sheet, Values
+from rtctl.tables.grid import usual_step
+from rtctl.tables.table import LARGEST, Doubt, Series, Sheet, Values
 from rtctl.tables.titles import TIME_NAME, says_time
 from rtctl.tables.units import known
 
@@ -18,7 +19,7 @@ _DAY = 86400
 
 def _present(series: Series) -> Values:
     values = series.loaded
-    return np.zeros(0) if isinstance(values, InputError) else values[np.abs(values) < 1e100]
+    return np.zeros(0) if isinstance(values, InputError) else values[np.abs(values) < LARGEST]
 
 
 def _runs_one_way(series: Series) -> bool:
@@ -52,7 +53,9 @@ def _rank(series: Series) -> int:
     if (unit and unit.si != "s") or series.unit in ("°C", "C", "K", "degC"):
         return 0
     if TIME_NAME.fullmatch(last):
-        return 5 if _runs_one_way(series) else 1
+        if _runs_one_way(series):
+            return 5
+        return 0 if last == "T" and series.said_steps else 1  # a temperature, or a torque
     if series.dated or says_time(last):
         return 4 if _runs_one_way(series) else 0
     if unit:
@@ -68,6 +71,10 @@ class Timing:
 
     def is_time(self, series: Series) -> bool:
         return self._ranks.get(series, 0) > 1
+
+    def first_time(self) -> Series | None:
+        """The plainest that can be read, whichever signals it is for."""
+        return max((own for own in self._ranks if own.rows), key=self._ranks.__getitem__, default=None)
 
     def column_of(self, series: Series) -> Series | None:
         """Of the times that are as long as it, the plainest of those that lie nearest to it."""
@@ -115,7 +122,7 @@ class Timing:
     def seconds(self, clock: Series, *, slow: bool = False) -> Values:
         """Padded as the column is. A `slow` record, such as a path, may well have a row each second."""
         if clock not in self._seconds:
-            values = self._unwrapped(clock, self._sheet.padded(clock))
+            values = self._without_sixties(clock, self._unwrapped(clock, self._sheet.padded(clock)))
             self._seconds[clock] = values * self._unit(clock, values[~np.isnan(values)], slow)
         return self._seconds[clock]
 
@@ -128,6 +135,18 @@ class Timing:
                 self._sheet.note(f"{self._sheet.label(clock)} overflows at 2^{bits}, and is counted on")
                 return np.asarray(values + 2.0**bits * np.r_[0, np.cumsum(wrapped)])
         return values
+
+    def _without_sixties(self, clock: Series, values: Values) -> Values:
+        """A time of day without its colons leaps from 145959.9 to 150000. Within a minute, it is seconds anyway."""
+        steps = np.diff(values)
+        if clock.dated or not (steps > 40).any() or not ((values >= 0) & (values < 240000) & (values % 100 < 60)).all():
+            return values
+        seconds = values // 10000 * 3600 + values // 100 % 100 * 60 + values % 100
+        if not 0 < np.diff(seconds).max() <= 1 or (values % 10000 >= 6000).any():
+            return values
+        self._sheet.note(f"{self._sheet.label(clock)} is taken for hours, minutes and seconds, as in 145959.5")
+        clock.stated_unit = clock.own_unit if known(clock.own_unit) else "s"
+        return np.asarray(seconds)
 
     def _unit(self, clock: Series, values: Values, slow: bool) -> float:
         sheet, label = self._sheet, self._sheet.label(clock)
@@ -148,7 +167,7 @@ class Timing:
 
     def _unstated_unit(self, clock: Series, values: Values, slow: bool) -> str:
         sheet, label = self._sheet, self._sheet.label(clock)
-        step = abs(values[-1] - values[0]) / max(len(values) - 1, 1)
+        step = usual_step(values)
         for witness, (said, tolerance) in self._witnesses(clock).items():
             for unit, factor in {"s": 1.0, **_SMALLER}.items():
                 if math.isclose(step * factor, said, rel_tol=tolerance):
@@ -195,7 +214,7 @@ class Timing:
             return None
         name, step = said[0]
         if step >= _COARSE and not slow:
-            flags = f"{self._flag('rate', f'{1e3 / step:g}Hz')} for ms, or {self._flag('rate', f'{1 / step:g}Hz')}"
+            flags = f"{self._step_flag(step / 1e3)} for ms, or {self._step_flag(step)}"
             raise self._sheet.error(
                 f"{name} gives a step of {step:g}, which may not be in seconds: give {flags}", Doubt
             )
@@ -204,9 +223,16 @@ class Timing:
         )
         return step
 
+    def _step_flag(self, step: float) -> str:
+        return self._flag("rate", f"{step:.8g} s" if self._sheet.choices.as_keys else f"{1 / step:.8g}Hz")
+
     def missing(self) -> str:
         """What to do about a signal that has no time."""
         sheet = self._sheet
+        said = next((series.said_steps for series in sheet.channels if series.said_steps), {})
+        if len(set(said.values())) > 1:
+            readings = " or ".join(f"{self._step_flag(step)} by {name}" for name, step in list(said.items())[:4])
+            return f"gives several time steps: give {readings}"
         if ruler := next(filter(_is_ruler, sheet.channels[:3]), None):
             named = self._flag("time", _quoted(sheet.handle(ruler)))
             return f"gives no time: give {named} if that is it, or {self._flag('rate')}"

@@ -6,9 +6,12 @@ from functools import lru_cache
 from rtctl.tables.units import known, simple
 
 TIME_NAME = re.compile(
-    r"t|times?|tout|zeit|temps|tiempo|tempo|tijd|czas|time[ _]?stamps?|x_value|seconds?|时间|時間", re.I
+    r"t|times?|tout|zeit|temps|tiempo|tempo|tijd|czas|time[ _]?stamps?|x_value|seconds?|时间|時間|время", re.I
 )
-_TIME_WORD = re.compile(r"time|times|timestamp|datetime|uptime|elapsed|zeit|zeitstempel|clock|millis|micros|t|ts", re.I)
+_TIME_WORD = re.compile(
+    r"time|times|timestamp|datetime|uptime|elapsed|zeit|zeitstempel|время|clock|millis|micros|t|ts", re.I
+)
+_WIDE = str.maketrans("（）［］【】", "()[][]")
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\}|<([^<>]*)>")
 _NO_UNIT = re.compile(r"[-–\s]*|[0-9,:]+|[tkn]")  # as in y [-], x(1) and y(t)
 _SPICE = re.compile(r"([VI])\(((?![tkn]\))[a-zA-Z]\w*)\)")
@@ -33,7 +36,9 @@ def says_time(name: str) -> bool:
 @lru_cache(maxsize=8192)
 def name_and_unit(title: str) -> tuple[str, str]:
     """The unit is as it is written, and may be unknown."""
-    title = title[:200].strip()
+    title = title[:200].translate(_WIDE).strip()
+    if title.startswith("in ") and simple(title):  # an axis that has no name
+        return title, title.removeprefix("in ")
     if (spice := _SPICE.fullmatch(title)) and (not known(spice[2]) or spice[2] in "abcdhmns"):
         return title, {"V": "V", "I": "A"}[spice[1]]
     brackets = [(match, match[match.lastindex or 0].strip()) for match in _BRACKETS.finditer(title)]

@@ -49,6 +49,23 @@ _OTHERS = {
     Known("h", "s", 3600.0): "h hr hrs hour hours",
     Known("days", "s", 86400.0): "d day days",
 }
+_TRANSLATED = {
+    "s": "с сек 秒",
+    "ms": "мс 毫秒 ミリ秒",
+    "us": "мкс 微秒",
+    "m": "м 米",
+    "cm": "см 厘米",
+    "mm": "мм 毫米",
+    "um": "мкм 微米",
+    "v": "в 伏",
+    "mv": "мв 毫伏",
+    "a": "а",
+    "ma": "ма 毫安",
+    "n": "н",
+    "rad": "рад",
+    "deg": "град 度",
+}
+_SHARE = re.compile(r"1/([1-9][0-9]{0,9})\s*(\D.*)")
 _AMOUNT = re.compile(
     r"[x×*]?\s*(?:10\^\(?([+-]?[0-9]{1,2})\)?|([0-9]*\.?[0-9]+(?:[eE][+-]?[0-9]{1,2})?))\s*\*?\s*(\D.*)"
 )
@@ -60,7 +77,7 @@ def _spellings() -> dict[str, Known]:
         for short, (long, factor) in {"": ("", 1.0), **{own: _PREFIXES[own] for own in prefixes}}.items():
             spelled = [start + word + end for start in (short, long) for word in words.split() for end in ("", "s")]
             found |= dict.fromkeys([(short + si).lower(), *spelled], Known(short + si, si, factor))
-    return found
+    return found | {word: found[symbol] for symbol, words in _TRANSLATED.items() for word in words.split()}
 
 
 _SPELLINGS = _spellings()
@@ -88,6 +105,8 @@ def known(written: str) -> Known | None:
     if (amount := _AMOUNT.fullmatch(text)) and (unit := simple(amount[3])):
         times = 10.0 ** int(amount[1]) if amount[1] else float(amount[2])
         return Known(f"{times:g} {unit.symbol}", unit.si, times * unit.factor) if times else None
+    if (share := _SHARE.fullmatch(text)) and (unit := simple(share[2])):
+        return Known(f"{1 / int(share[1]):g} {unit.symbol}", unit.si, unit.factor / int(share[1]))
     with suppress(ValueError, ArithmeticError):
         one = quantity("1 " + re.sub(r"[^\W\d_]+", lambda word: getattr(simple(word[0]), "symbol", word[0]), text))
         if one and one.unit and not unknown_words(one.unit):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.tables.description import Column, columns_of
+from rtctl.tables.description import Column, columns_of, note_unevenness
+from rtctl.tables.grid import breaks
 from rtctl.tables.table import Sheet, listed
 from rtctl.tables.timing import Timing
 from rtctl.views.decimation import extremes
@@ -22,6 +23,7 @@ def plot_record(sheet: Sheet, path: Path, signals: Sequence[str], span: tuple[fl
     """Each of `signals` names a panel's columns."""
     panels = _panels(sheet, signals)
     drawn = [column for panel in panels for column in panel]
+    note_unevenness(sheet, drawn)
     timed = all(column.time is not None for column in drawn)
     if span and not timed:
         raise sheet.error(f"--from and --to: need a time, and it {Timing(sheet).missing()}")
@@ -67,7 +69,10 @@ def _draw(axes: Any, x: Any, column: Column, span: tuple[float, float] | None) -
         )
     x, values = x[inside], column.values[inside]
     kept = extremes(values, len(values) // _BUCKETS)
-    axes.plot(x[kept], values[kept])
+    # A line across a pause would pass for a measurement.
+    pieces = np.r_[0, np.cumsum(breaks(x))][kept]
+    gaps = np.flatnonzero(np.diff(pieces)) + 1
+    axes.plot(np.insert(x[kept], gaps, np.nan), np.insert(values[kept], gaps, np.nan))
 
 
 def _label(panel: list[Column]) -> str:

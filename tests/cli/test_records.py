@@ -1,6 +1,8 @@
 """`show`, `plot` and `identify` on other programs' files. Each refusal's advice is followed."""
 
+import io
 import os
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rtctl
+from rtctl.cli.common import answer
 from tests.tables.records import TAU, K, advice, cells, plant, table, written
 
 TIME = np.arange(4000) / 1000
@@ -154,3 +157,17 @@ def test_a_table_in_an_experiment_takes_the_same_choices_as_keys(tmp_path):
 def test_show_on_other_peoples_files(cli, name, rows, step):
     facts = cli("show", Path(os.environ["RTCTL_DATASETS"], name), "--json").json
     assert (facts["rows"], facts["step"]) == (rows, pytest.approx(step))
+
+
+def test_plot_draws_no_line_across_a_pause_and_warns_of_it(cli, tmp_path, monkeypatch):
+    pages, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda page, path: (pages.append(page), save(page, path)))
+    written(tmp_path, table("t [s],y", TIME + (TIME >= 2), MM))
+    assert "the time jumps" in cli("plot", "a.csv").err
+    assert np.flatnonzero(np.isnan(pages[0].axes[0].lines[0].get_ydata())).tolist() == [2000]
+
+
+def test_an_answer_can_be_caught_in_a_string():
+    with redirect_stdout(io.StringIO()) as caught:
+        answer("", {"rows": 4}, True)
+    assert '"rows": 4' in caught.getvalue()

@@ -243,3 +243,50 @@ def test_a_size_is_refused_before_it_is_read(tmp_path, suffix):
     huge(tmp_path / f"a.{suffix}")
     with pytest.raises(RtctlError, match="holds 3 GiB, and the limit is 2 GiB"):
         read(tmp_path / f"a.{suffix}")
+
+
+def counted(folder, counts, **attributes):
+    with h5py.File(folder / "a.h5", "w") as file:
+        file["t"], file["u"], file["y"] = TIME, U, counts
+        file["y"].attrs.update(attributes)
+    return folder / "a.h5"
+
+
+def test_a_gain_beside_whole_numbers_is_left_to_the_user(tmp_path):
+    path = counted(tmp_path, np.rint(1e6 * Y), gain=0.001, units="mm")
+    with pytest.raises(RtctlError, match=r'give --unit "y=0.001 mm" to multiply by it, or --unit y=mm'):
+        read(path)
+    check(read(path, units={"y": "0.001 mm"}))
+
+
+def test_a_gain_beside_other_numbers_is_noted(tmp_path):
+    check(found := read(counted(tmp_path, Y, gain=20, units="m")))
+    assert "y has a gain of 20, which is not applied" in notes(found)
+
+
+def test_an_oscilloscopes_counts_are_scaled_as_their_group_says(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for name, values in {"u": U, "y": Y}.items():
+            file[f"{name}/samples"] = np.rint(1e6 * values - 5000).astype("i4")
+            file[name].attrs.update(XInc=1e-3, YInc=1e-3, YOrg=5.0, YUnits="mV")
+    check(read(tmp_path / "a.h5"))
+
+
+def test_the_blocks_of_a_data_frame_keep_their_titles(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["df/block0_items"], file["df/block0_values"] = np.array([b"u", b"y_mm"]), np.c_[U, 1e3 * Y]
+        file["df/block1_items"], file["df/block1_values"] = np.array([b"t_ms"]), np.arange(200).reshape(COLUMN)
+    check(read(tmp_path / "a.h5"))
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize(("at", "byte"), [(48, 0), (48, 14), (49, 200), (17, 8)], ids=["0", "array", "high", "complex"])
+def test_a_wrong_tag_in_a_mat_file_is_refused_before_scipy_can_crash(tmp_path, monkeypatch, at, byte, packed):
+    savemat(path := tmp_path / "a.mat", {"y": Y})
+    header, variable = path.read_bytes()[:128], bytearray(path.read_bytes()[128:])
+    variable[at] = byte
+    deflated = zlib.compress(variable)
+    path.write_bytes(header + (struct.pack("<II", 15, len(deflated)) + deflated if packed else variable) * 2)
+    monkeypatch.setattr("scipy.io.loadmat", lambda *_, **__: pytest.fail("SciPy was given the file"))
+    with pytest.raises(RtctlError, match="an array is damaged"):
+        shown(path)

@@ -40,6 +40,10 @@ SPLIT = [row.split(",") for row in ROWS]
         ("Time [milliseconds]", "Time", 1e-3, "s"),
         ("timeMillis", "time", 1e-3, "s"),
         ("t_min", "t", 60, "s"),
+        ("in ms", "in ms", 1e-3, "s"),
+        ("Time [1/1000 s]", "Time", 1e-3, "s"),
+        ("Положение, мм", "Положение", 1e-3, "m"),
+        ("位移（毫米）", "位移", 1e-3, "m"),
         ("vel_mm_s", "vel", 1e-3, "m/s"),
         ("torque [Nm]", "torque", 1, "N m"),
         ("angle (°)", "angle", np.pi / 180, "rad"),
@@ -113,6 +117,35 @@ FORMS = {
     "a column that cannot be read": table("time,u,z,y", T, U, ["1", "over"] * 100, Y),
     "the newest row first": "time,u,y\n" + "\n".join(reversed(ROWS)),
     "a rate in the preamble": "Sampling rate [kHz]: 1\n" + table("u,y", U, Y),
+    "a rate in thousands": "Sample rate: 1,000 Hz\n" + table("u,y", U, Y),
+    "a rate with decimals": "Sample rate: 1.000 kHz\n" + table("u,y", U, Y),
+    "a step's unit in its own cell": "Sample Interval,1,ms\n" + table("u,y", U, Y),
+    "a key before each setting": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nScale,1,Scale,1\nUnit,mV,Unit,mm\n"
+    + table("", range(200), MILLI_U, range(200), MILLI_Y),
+    "a source before each name": "Source,u,Source,y\nUnits,mV,Units,mm\n" + table("", T, MILLI_U, T, MILLI_Y),
+    "a logger's units": table(
+        "time,n,u,y\nTS,RN,mV,mm\n,,Smp,Smp", [f"10:00:0{t}" for t in T], range(200), MILLI_U, MILLI_Y
+    ),
+    "lists in comments": f"# columns: time, u, y\n# units: s, mV, mm\n{MM_BODY}",
+    "line breaks in titles": f'"time\n[s]","u\n[mV]","y\n[mm]"\n{MM_BODY}',
+    "stray quotes": f'rod,1/4"\n"coil\nturns,200\nscrew,2"\n{IN_MM}',
+    "noise at the boot": f"\0\x12\0rl\0\n{CSV}",
+    "a row of totals": CSV + ",31.5,70.2\n",
+    "SI prefixes": table("time,u [V],y [m]", ["0", *(f"{n}m" for n in range(1, 200))], U, [f"{y}m" for y in MILLI_Y]),
+    "hexadecimals": table("t [ms],u,y", [hex(n) for n in range(200)], U, Y),
+    "an accountant's minus": table("t,u,y", T, [f"({-u:.5f})" if u < 0 else f"{u:.5f}" for u in U], Y),
+    "NumPy's scalars": "t,u,y\n" + "".join(f"{row}\n" for row in zip(TIME, U, Y, strict=True)),
+    "checksums": "kind,t,u,y\n" + "".join(f"$DAT,{row}*{n:02X}\n" for n, row in enumerate(ROWS)),
+    "a program's log": "".join(f"2026-03-04 10:00:00,{n:03} - rig - INFO - u={U[n]}, y={Y[n]}\n" for n in range(200)),
+    "a coloured log": "".join(f"\x1b[0;32mI ({59900 + n}) rig: u={U[n]} y={Y[n]}\x1b[0m\n" for n in range(200)),
+    "a line for each value": "".join(f">t:{t}\n>u:{u}\n>y:{y}\n" for t, u, y in SPLIT),
+    "signals in turn": "time,what,value\n" + "".join(f"{t},u,{u}\n{t},y,{y}\n" for t, u, y in SPLIT),
+    "one signal after the other": table("time,variable,value", T * 2, "u" * 200 + "y" * 200, [*U, *Y]),
+    "signals with their units": table(
+        "time,signal,value,unit", T * 2, "u" * 200 + "y" * 200, MILLI_U + MILLI_Y, ["mV"] * 200 + ["mm"] * 200
+    ),
+    "states, not signals": table("time,u,y,name", T, U, Y, ["up"] * 100 + ["down"] * 100),
+    "a measurement called id": table("time,u,y,id", T, U, Y, np.random.default_rng(0).integers(0, 3, 200)),
 }
 
 
@@ -133,6 +166,10 @@ def test_it_reads_as_the_plain_file_does(tmp_path, form):
         ("the newest row first", "reversed"),
         ("a rate in the preamble", '0.001 s is that of "Sampling rate [kHz]"'),
         ("a row of means", "Mean"),
+        ("SI prefixes", "is taken for an SI prefix"),
+        ("hexadecimals", "without a sign"),
+        ("a line for each value", "is taken to begin with t"),
+        ("signals in turn", "what names the signal of each row: u, y"),
         ("ruled titles", "y states no unit, and is taken in m"),
     ],
 )
@@ -209,10 +246,51 @@ def test_thousands_are_read_where_the_column_shows_them(tmp_path):
         (BODY.replace(".", ","), "commas both between its cells and as decimal marks"),
         (",".join(["1.5"] * 5000), "line 1 passes the limit of 4,096 columns"),
         (CSV + "7" * 300_000, "line 202 passes the limit"),
+        (CSV.replace(ROWS[50], "0.050,0.\x00,1,0.3"), "line 52 has 4 cells"),
+        (CSV.replace(ROWS[50], "0.050,0.9,9.9E+37"), "y: sample 51 is 9.9e.37"),
+        ('{\n "time": [\n0.0,\n0.1\n]}', "is nested JSON"),
+        ("".join(map(chr, range(128))) * 9, "nor of another format"),
         (CSV + CSV, 'line 202, column 3: "y" is not a number'),
     ],
-    ids=range(4),
+    ids=range(8),
 )
 def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, text, words):
     with pytest.raises(RtctlError, match=words):
         read(written(tmp_path, text))
+
+
+def test_numbered_channels_in_turn_are_told_apart(tmp_path):
+    path = written(tmp_path, "t,channel,value\n" + "".join(f"{t},7,{u}\n{t},8,{y}\n" for t, u, y in SPLIT))
+    check(read(path, input="7/value", output="8/value"))
+
+
+def test_rows_are_found_whatever_the_pace_of_the_blank_lines(tmp_path):
+    assert shown(written(tmp_path, "t,u\n" + "".join(f"{n / 1000},0.5\n\n\n" for n in range(1200))))["rows"] == 1200
+
+
+def test_a_lone_m_is_metres_with_a_note(tmp_path):
+    check(found := read(written(tmp_path, table("t,u,y", T, U, [f"{y}m" for y in Y]))))
+    assert "if the m means milli" in notes(found)
+
+
+def test_a_number_that_stands_for_no_value_gets_a_warning(tmp_path):
+    assert "sample 51 is -9999" in read(written(tmp_path, CSV.replace(ROWS[50], "0.050,0.9,-9999"))).warnings[0]
+    assert not read(written(tmp_path, table("t,u,y", T, U, range(800, 1000)))).warnings
+
+
+def test_a_guessed_encoding_is_noted(tmp_path):
+    assert "not UTF-8" in notes(shown(written(tmp_path, "t,u,y [μm]\n" + BODY, "shift_jis")))
+    assert "not UTF-8" not in notes(shown(written(tmp_path, "t,u,y [μm]\n" + BODY)))
+
+
+def test_signals_in_rows_get_a_warning(tmp_path):
+    assert (
+        "if each row is a signal" in shown(written(tmp_path, table("", *zip(TIME, U, Y, strict=True))))["warnings"][0]
+    )
+
+
+def test_no_note_calls_a_signal_a_setting_or_a_setting_a_row(tmp_path):
+    blank = [""] * 140
+    early = table("t,u,t,y", T[:60] + blank, [*U[:60], *blank], T, Y)
+    assert "settings" not in notes(shown(written(tmp_path, early)))
+    assert "no whole row" not in notes(shown(written(tmp_path, FORMS["keys before the rows"])))

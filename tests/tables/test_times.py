@@ -109,3 +109,38 @@ def test_a_given_unit_outranks_the_files(tmp_path):
     path = written(tmp_path, table("t [s],u,y [V]", range(0, 2000, 10), U, 2e6 * Y))
     check(found := read(path, time_unit="0.1 ms", units={"y": "0.5 um"}))
     assert "y is taken in 0.5 um as given, though the file says V" in notes(found)
+
+
+def test_a_time_of_day_without_colons(tmp_path):
+    stamps = [format(STARTS[2] + timedelta(seconds=t), "%H%M%S.%f") for t in TIME]
+    check(read(record(tmp_path, "time", stamps)))
+
+
+@pytest.mark.parametrize(("titles", "parts"), [("sec;nanosec", 10**9), ("tv_sec;tv_usec", 10**6)])
+def test_seconds_and_their_fraction_are_one_time(tmp_path, titles, parts):
+    stamps = [f"{5000 + n // 1000};{n % 1000 * parts // 1000}" for n in range(900, 1100)]
+    check(read(record(tmp_path, titles, stamps)))
+
+
+def test_rows_that_were_never_filled_are_left_out(tmp_path):
+    check(found := read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,0\n" * 50)))
+    assert "the last 50 rows hold only zeros" in notes(found)
+    with pytest.raises(RtctlError, match="does not rise"):
+        read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,1\n" * 50))
+
+
+def test_a_temperature_called_t_gives_way_to_a_stated_step(tmp_path):
+    check(read(written(tmp_path, "Ts = 0.001\n" + table("T,u,y", 20 + U, U, Y))))
+
+
+def test_a_decimation_leaves_a_stated_rate_in_doubt(tmp_path):
+    np.savez(tmp_path / "a.npz", u=U, y=Y, fs=5000, decimation=5)
+    for path in (written(tmp_path, "Sample rate: 5000 Hz\nDecimation: 5\n" + table("u,y", U, Y)), tmp_path / "a.npz"):
+        with pytest.raises(RtctlError, match=r"give --rate 5000Hz by .* or --rate 1000Hz by"):
+            read(path)
+        check(read(path, rate=1000))
+
+
+def test_a_pause_does_not_change_the_step_that_is_shown(tmp_path):
+    found = shown(record(tmp_path, "time [s]", TIME + 5 * (TIME > 0.1)))
+    assert found["step"] == pytest.approx(1e-3) and "jumps" in found["warnings"][0]

@@ -76,7 +76,16 @@ def _dataset(item: Any, kind: str) -> Node:
         return Other("not real numbers")
     if item.dtype.names:
         return {name: _numbers(item.fields(name), item.dtype[name], item.shape, {}) for name in item.dtype.names}
-    return _numbers(item, item.dtype, item.shape, _attributes(item))
+    return _numbers(item, item.dtype, item.shape, _of_waveform(item) | _attributes(item))
+
+
+def _of_waveform(item: Any) -> dict[str, Any]:
+    """An oscilloscope keeps its converter's counts, and says in their group what a count is."""
+    if item.name is None or "YInc" not in item.parent.attrs:
+        return {}
+    said = _attributes(item.parent)
+    scaling = {"scale_factor": said.get("YInc", 1.0), "add_offset": said.get("YOrg", 0.0)}
+    return {"yunits": said.get("YUnits", "")} | (scaling if item.dtype.kind in "iu" else {})
 
 
 def _numbers(source: Any, dtype: np.dtype[Any], shape: tuple[int, ...], attributes: dict[str, Any]) -> Node:

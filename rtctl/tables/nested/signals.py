@@ -18,7 +18,7 @@ from rtctl.errors import InputError, printable
 from rtctl.tables.choices import Choices
 from rtctl.tables.limits import MOST_COLUMNS, check_bytes
 from rtctl.tables.nested.tree import Array, Items, Node, Opened, Other, number_in, of_numbers, text_in, texts_in
-from rtctl.tables.said import said_step
+from rtctl.tables.said import decimated, said_step, says_decimation, says_factor
 from rtctl.tables.table import Series, Sheet, listed
 from rtctl.tables.timing import Timing
 
@@ -124,6 +124,7 @@ class _Finder:
             beside = _said_of(key, fields)
             if described and node is values:
                 beside |= {own: text for own, text in fields.items() if isinstance(text, str) and text}
+                beside |= _factors_in(fields)
             found[key] = self.visit(node, place.inside(key), beside)
         if found.get("X") and found.get("Y") and not isinstance(fields["X"], Array):
             _join_rasters(fields["Y"], found["X"], found["Y"], place)
@@ -164,6 +165,7 @@ class _Finder:
             )
             series.aliases = (*([f"{folder}/{title}"] if folder else []), path) if title else ()
             series.scope, series.dated, series.said_steps = place.scope, array.dated, _steps_in(said) or place.steps
+            series.said_factors = _factors_in(said)
             series.first_untitled = count > 1 and not index and not title
             found.append(series)
         self.found += [(place.late or count > _NARROW or len(shape) > 2, series) for series in found]
@@ -176,7 +178,14 @@ def _steps_in(fields: Mapping[str, Any]) -> dict[str, float]:
         name, unit = re.fullmatch(r"(.*?)(?:_(k?hz|[mun]?s))?", key, re.I | re.S).groups()  # type: ignore[union-attr]
         if said_step(name, 1.0, unit or "") and (step := said_step(name, number_in(node) or 0.0, unit or "")):
             steps[key] = step
+    for key, node in fields.items() if steps else ():
+        steps |= decimated(steps, key, number_in(node) or 0.0) if says_decimation(key) else {}
     return steps
+
+
+def _factors_in(fields: Mapping[str, Any]) -> dict[str, float]:
+    numbers = {key: number_in(node) for key, node in fields.items() if says_factor(key)}
+    return {key: number for key, number in numbers.items() if number and number != 1 and math.isfinite(number)}
 
 
 def _said_of(key: str, fields: Mapping[str, Node]) -> dict[str, Any]:
@@ -184,6 +193,8 @@ def _said_of(key: str, fields: Mapping[str, Node]) -> dict[str, Any]:
     lists = {own: node for own, node in fields.items() if own.lower() in (*_TITLES, *_UNITS) and texts_in(node)}
     units = _under(_UNITS, fields)
     unit = fields.get(f"{key}_unit") or fields.get(f"{key}_units") or (isinstance(units, dict) and units.get(key))
+    if key.endswith("_values") and (items := fields.get(key.removesuffix("values") + "items")):  # a block of pandas
+        lists["columns"] = Items([items]) if isinstance(items, str) else items
     return lists | ({"unit": unit} if unit else {})
 
 

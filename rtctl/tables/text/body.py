@@ -134,6 +134,9 @@ class Body:
         factors = np.ones(1)
         if unit := known(self.unit(index)):
             own = numbers.without_unit(self.example(index))[1]
+            if own == "m" and " " not in self.example(index):
+                mend = f"if the m means milli, give {self._sheet.choices.unit_flag('COLUMN', 'mm')} or the like"
+                notes.append(f'column {index + 1}: "{self.example(index)}" is taken in metres: {mend}')
             cells, written = map(list, zip(*map(numbers.without_unit, cells), strict=True))
             written = written if own else self._texts[index + 1].split("\n")
             ratios = {

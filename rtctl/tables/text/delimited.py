@@ -8,13 +8,17 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.tables.choices import Choices
+from rtctl.tables.joining import joined
 from rtctl.tables.limits import MOST_CHARACTERS, MOST_COLUMNS
-from rtctl.tables.table import Series, Sheet
+from rtctl.tables.table import Series, Sheet, listed
 from rtctl.tables.text import numbers
 from rtctl.tables.text.body import Body
 from rtctl.tables.text.heading import Heading, read_heading
+from rtctl.tables.text.notations import in_decimals
 from rtctl.tables.text.rows import BLANK, Form, delimiter_of, form_of, is_row, sample_of, shape_of, split, trimmed
+from rtctl.tables.text.stacked import key_column
 from rtctl.tables.text.wrapping import unwrapped
+from rtctl.tables.timing import Timing
 from rtctl.tables.titles import TIME_NAME
 
 _COMPARED = 50  # rows beside one that is in doubt
@@ -25,7 +29,40 @@ def read_delimited(
 ) -> Sheet:
     sheet, lines = Sheet(name, [], choices), text.split("\n")
     _check_lengths(name, lines)
-    lines, labels = unwrapped(lines)
+    lines, labels = unwrapped(in_decimals(lines, sheet), sheet)
+    first, form = _fill(sheet, lines, labels, delimiter, mark)
+    if not (key := key_column(sheet, lines[first:], form)):
+        return sheet
+    index, names = key
+    parts = {own: Sheet(name, [], choices) for own in names if own}
+    for own, part in parts.items():
+        # The others' rows are blanked, so that each line keeps its number.
+        rows = [line if whose in (own, "") else "" for line, whose in zip(lines[first:], names, strict=True)]
+        _, own_form = _fill(part, [*lines[:first], *rows, ""], labels, form.delimiter, mark)
+        _name_part(part, own_form, index, own)
+    whole = joined(name, parts)
+    whole.note(f"{sheet.label(sheet.channels[index])} names the signal of each row: {listed(list(parts))}")
+    for note in sheet.notes:
+        whole.note(note, routine=note in sheet.routine)
+    return whole
+
+
+def _name_part(part: Sheet, form: Form, key: int, name: str) -> None:
+    """What is said of the whole file is not repeated for each signal."""
+    part.notes.clear()
+    for index, series in enumerate(part.channels):
+        series.filler = series.filler or index == key or index not in form.shape
+    timing = Timing(part)
+    signals = [series for series in part.channels if not series.filler and not timing.is_time(series)]
+    if len(signals) == 1 and not name.isdigit():
+        signals[0].stated_unit, signals[0].title = signals[0].own_unit, name
+
+
+def _fill(
+    sheet: Sheet, lines: list[str], labels: list[str], delimiter: str | None, mark: str | None
+) -> tuple[int, Form]:
+    """Gives the sheet its columns. Returns the index of the first row, and the rows' form."""
+    name = sheet.name
     sample = sample_of(lines)
     form = form_of(sample, "\t" if labels else delimiter or delimiter_of(sample))
     first = form and _first_row(lines, form, sheet, titled=bool(labels))
@@ -46,7 +83,7 @@ def read_delimited(
     sheet.channels = [_series(index, heading, form, body) for index in range(count)]
     for series in sheet.channels[:left]:
         series.filler = True
-    return sheet
+    return first, form
 
 
 def _check_lengths(name: str, lines: list[str]) -> None:
@@ -154,7 +191,10 @@ def _refuse_split_decimals(name: str, form: Form) -> None:
 
 def _take_settings_within(heading: Heading, opening: list[list[str]], form: Form, sheet: Sheet) -> int:
     """Some oscilloscopes put them to the left of the first rows. Gives the number of those columns."""
-    if (left := min(form.shape)) >= 2 and not any(form.sample[-1][:left]) and any(opening[0][:left]):
+    left = min(form.shape)
+    # Numbers there are a signal that ends early.
+    has_words = any(cell and not numbers.is_value(cell) for cell in opening[0][:left])
+    if left >= 2 and not any(form.sample[-1][:left]) and has_words:
         for row in opening:
             heading.settings.take("\t".join(row[:2]), "\t")
         heading.titles = heading.titles or [*[""] * left, *(["time"] if heading.settings.time_unit else [])]

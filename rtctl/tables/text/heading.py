@@ -16,9 +16,11 @@ from rtctl.tables.units import known, simple
 
 _SEARCHED = 300  # lines above the rows
 _RULE = re.compile(r"[-=_*+~|:#\s,;]*+")
-_OTHER_UNIT = re.compile(r"(?i)[\[(].*[\])]|[-–1]|counts?|sequence|samples?|ticks?|°?C|a\.?u\.?")
+_OTHER_UNIT = re.compile(r"(?i)[\[(].*[\])]|[-–1]|counts?|sequence|samples?|ticks?|(?-i:TS|RN)|°?C|a\.?u\.?")
 _LONE_WORD = re.compile(r"(?<![0-9:/])(?<![0-9][ ,;\t])\b[^\W\d_]{2,}\b(?![:/-])")  # not of "5 mm" or "hh:mm"
 _NAMES = re.compile(r"(?i)((trace|channel|signal)[-_ ]?)?names?:?|path")
+_SOURCE = re.compile(r"(?i)source|channel")
+_LIST_KEY = re.compile(r"(?i)(units?|columns?|fields?|names|format) *[:=] *(?=[^\s,;])")  # as in "units: s, V, mm"
 
 
 @dataclass
@@ -38,9 +40,11 @@ class _Row(NamedTuple):
 def read_heading(above: dict[int, str], form: Form, sheet: Sheet) -> Heading:
     """`above` holds the lines that are not blank, by their numbers."""
     heading, chosen = Heading(), sheet.choices.titles
+    marks = numbers.evidence(cell for row in form.sample for cell in row)
+    heading.settings.marks = marks or ({"."} if form.delimiter == "," else {".", ","})
     texts = {number: _uncommented(line) for number, line in above.items() if not _RULE.fullmatch(line)}
     searched = {number: texts[number] for number in [*list(texts)[-_SEARCHED:], chosen] if number in texts}
-    fitted = {number: _fitted(text, form) for number, text in sorted(searched.items())}
+    fitted = {number: _fitted_list(text, form) or _fitted(text, form) for number, text in sorted(searched.items())}
     rows = [_Row(number, own[0], texts[number] != above[number], own[1]) for number, own in fitted.items() if own]
     units = next((row for row in reversed(rows) if row.number != chosen and _holds_units(row.cells, form)), None)
     titles = _titles(rows, units, form) if chosen is None else next((r for r in rows if r.number == chosen), None)
@@ -64,9 +68,14 @@ def read_heading(above: dict[int, str], form: Form, sheet: Sheet) -> Heading:
     }
     _note_skipped(others, unused, sheet)
     below = [number for number in unused if titles and number > titles.number and texts[number] == above[number]]
-    if rowlike := [number for number in below if min(form.shape) in shape_of(split(texts[number], form.delimiter))]:
+    if rowlike := [number for number in below if _is_part_of_a_row(split(texts[number], form.delimiter), form)]:
         sheet.note(f'line {rowlike[0]} is no whole row, and is left out: "{texts[rowlike[0]].strip()[:40]}"')
     return heading
+
+
+def _is_part_of_a_row(cells: list[str], form: Form) -> bool:
+    is_setting = bool(cells[0]) and not form.sample[-1][0]
+    return min(form.shape) in shape_of(cells) and not is_setting
 
 
 def _uncommented(line: str) -> str:
@@ -75,11 +84,16 @@ def _uncommented(line: str) -> str:
 
 def _without_keys(cells: list[str]) -> list[str]:
     """The word "Name" may stand before all the titles, or before each, above its own time."""
-    if len(cells) > 3 and all(_NAMES.fullmatch(cell) for cell in trimmed(cells)[::2]):
+    if len(cells) > 3 and all(_NAMES.fullmatch(cell) or _SOURCE.fullmatch(cell) for cell in trimmed(cells)[::2]):
         return [cell if index % 2 else cell and "time" for index, cell in enumerate(cells)]
     return [
         "" if is_stamp(cell) or (not index and _NAMES.fullmatch(cell)) else cell for index, cell in enumerate(cells)
     ]
+
+
+def _fitted_list(line: str, form: Form) -> tuple[list[str], bool] | None:
+    key = _LIST_KEY.match(line)
+    return _fitted(line[key.end() :], form) if key and form.width > 1 else None
 
 
 def _fitted(line: str, form: Form) -> tuple[list[str], bool] | None:
@@ -158,9 +172,12 @@ def _titles(rows: list[_Row], units: _Row | None, form: Form) -> _Row | None:
     def likeness(row: _Row) -> tuple[int, ...]:
         parts = [name_and_unit(row.cells[index]) for index in form.shape]
         over_units = bool(units) and rows[rows.index(row) + 1 :][:1] == [units]
+        # Units that have a key are one setting of many, and the row above them is just another.
+        keyed = bool(units and UNITS.fullmatch(units.cells[0]))
         return (
-            over_units or any(TIME_NAME.fullmatch(name) for name, _ in parts),
-            bool(_NAMES.fullmatch(row.cells[0])),
+            (over_units and not keyed) or any(TIME_NAME.fullmatch(name) for name, _ in parts),
+            bool(_NAMES.fullmatch(row.cells[0]) or (keyed and _SOURCE.fullmatch(row.cells[0]))),
+            over_units,
             sum(bool(known(unit)) for _, unit in parts) > 1,
             len({row.cells[index] for index in form.shape}) > 1,
             row.as_the_rows,

@@ -40,7 +40,9 @@ def is_row(line: str) -> bool:
 def sample_of(lines: list[str]) -> list[str]:
     """From the later half, to be past any preamble."""
     step = len(lines) // (8 * _SAMPLED) | 1
-    rows = list(filter(is_row, lines[::step])) or list(filter(is_row, lines))
+    rows = list(filter(is_row, lines[::step]))
+    if len(rows) < _SAMPLED:  # the stride may keep pace with blank lines
+        rows = list(filter(is_row, lines))
     later = rows[len(rows) // 2 :]
     most = max(3, min(_SAMPLED, _SAMPLED_CHARACTERS // max(map(len, later), default=1)))
     return later[:: len(later) // most + 1]
