@@ -2,6 +2,7 @@
 
 Forces are in the unit of the input: mass x'' + damping x' + stiffness x = F, where F is the input after its delay and
 its lag, less the hold and Coulomb friction. Each mode, and the compliance, adds its answer to F to the position.
+Real friction does not turn at once: its `tardiness`, from 0 to 1, moves each turn towards the end of its sample.
 """
 
 from collections.abc import Iterator, Mapping

@@ -32,17 +32,17 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     found = _with_one_offset(sample, found, one_way) if one_way else found
     found = search.with_modes(sample, _joined_or_held(sample, found))
     found = _with_lags_in_order(sample, _joined_or_held(sample, found), prior)
-    if sample is not evidence and isinstance(evidence, Motion):
-        longer = evidence.part(_CONFIRMED, _STRETCHES)
-        found = search.with_modes(longer, search.fit_widely(longer, longer.adopted(found)))
-        found = (
-            evidence.adopted(search.pruned(longer, found)) if longer is not evidence else search.pruned(longer, found)
-        )
-    else:
-        found = search.pruned(sample, found)
-    tested = search.fit(evidence, found, tolerance=1e-5)
+    if isinstance(evidence, Motion) and sample is not evidence:
+        sample = evidence.part(_CONFIRMED, _STRETCHES)
+        found = search.with_modes(sample, search.fit_widely(sample, sample.adopted(found)))
+    found = search.pruned(sample, found)
     whole = evidence.whole()
-    best = refined(whole, tested, tolerance=1e-4)
+    if isinstance(evidence, Motion) and sample is not evidence:  # it is close by now, and each step is dear
+        tested = refined(evidence, evidence.adopted(found), 2)
+        best = refined(whole, tested, 1)
+    else:
+        tested = search.fit(evidence, found, tolerance=1e-5)
+        best = refined(whole, tested, tolerance=1e-5)
     deviations = spread(whole, _with_some_lag(best, evidence.shortest), thorough=True)
     assumed = tuple(name for name in ("coulomb", "hold") if (one_way or not evidence.timed) and name not in best.free)
     if best["lag"] < 3 * deviations["lag"] and (known := _with_the_priors_lag(whole, best, deviations, prior)):
@@ -56,7 +56,7 @@ def _with_the_priors_lag(
     """Or with none, where that is longer than lag and delay together. None if the evidence speaks against it."""
     late = candidate["lag"] + candidate["delay"]
     lag = prior["lag"] if prior and prior["lag"] < late + 2 * deviations.of(lag=1, delay=1) else 0.0
-    known = refined(evidence, candidate.fixed(lag=lag).changed(delay=max(0.0, late - lag)))
+    known = refined(evidence, candidate.fixed(lag=lag).changed(delay=max(0.0, late - lag)), 5)
     return known if abs(known["mass"] - candidate["mass"]) < 2 * deviations["mass"] else None
 
 

@@ -175,7 +175,7 @@ def pruned(evidence: Evidence, candidate: Candidate) -> Candidate:
         leaner = candidate.fixed(**{name: 0.0})
         felt = candidate[name] > _FELT * size
         if not felt or candidate[name] < 3 * SURE * deviations[name] or evidence.excess(candidate) > EXACT:
-            leaner = fit(evidence, leaner, tolerance=1e-6)
+            leaner = fit(evidence, leaner, tolerance=1e-5)
             if not felt or not is_better(evidence, candidate, leaner):
                 candidate = leaner
     damping, deviation = candidate["damping"], deviations["damping"]

@@ -38,6 +38,7 @@ class _Run(Record):
     sign: float
     hold: float
     coulomb: float
+    tardiness: float
     compliance: float
     pull_position: float
     pull_force: float
@@ -64,14 +65,15 @@ def _after(terms: Values, position: float, speed: float, coil: float, inputs: tu
 
 
 @helper
-def _friction(coulomb: float, speed: float, free_speed: float, speed_per_force: float) -> float:
+def _friction(run: _Run, speed: float, free_speed: float, speed_per_force: float) -> float:
     """Its mean over a step that would end at `free_speed` without it."""
-    stopping = free_speed / speed_per_force
+    coulomb, stopping = run.coulomb, free_speed / speed_per_force
     way = math.copysign(1.0, speed if speed != 0.0 else stopping)
     ahead = free_speed - speed_per_force * way * coulomb
     if ahead * way > 0.0:
         return way * coulomb
     moving = speed / (speed - ahead) if speed != 0.0 else 0.0  # the share of the step before it comes to rest
+    moving += run.tardiness * (1.0 - moving) if speed != 0.0 else 0.0
     return way * clamp(way * stopping, (2.0 * moving - 1.0) * coulomb, coulomb)
 
 
@@ -96,7 +98,7 @@ def _simulate(run: _Run) -> None:
         push = run.pull_force * error - run.hold
         free_position = _after(run.to_position[0], x, v, coil, inputs) + run.to_position[0, _FORCE] * push
         free_speed = _after(run.to_speed[0], x, v, coil, inputs) + per_force * push
-        friction = _friction(run.coulomb, v, free_speed, per_force) if run.coulomb else 0.0
+        friction = _friction(run, v, free_speed, per_force) if run.coulomb else 0.0
         speed = free_speed - per_force * friction
         stuck = abs(speed) <= 1e-12 * abs(free_speed)
         x = x if stuck and v == 0.0 else free_position - run.to_position[0, _FORCE] * friction
@@ -159,6 +161,7 @@ def errors(
     run.forces, run.sensed = (0, 0) if inside is None else (row.ctypes.data for row in inside)
     run.bodies, run.sign = 1 + len(modes), candidate.sign
     run.hold, run.coulomb, run.compliance = candidate["hold"], candidate["coulomb"], candidate["compliance"]
+    run.tardiness = candidate["tardiness"]
     run.pull_position, run.pull_force = 2 * PULL_DAMPING * pull, pull * pull / per_force
     run.to_position[: run.bodies], run.to_speed[: run.bodies], run.to_coil = terms[:-1:2], terms[1::2], terms[-1]
     run.gains[1 : run.bodies] = [candidate[f"gain{number}"] for number in modes]

@@ -14,6 +14,7 @@ from rtctl.analysis.measurement import Values
 
 MOST_RATIO = 0.5
 _NUDGE = 1e-5  # of a value's scale
+_SUSPECT, _LEAST = 2.0, 0.01  # of the tardiness: times what the residuals show, and at least
 _TOLERATED = 2.0  # of its own standard deviations, by which another view may disagree
 _NOT_NEGATIVE = ("damping", "stiffness", "coulomb", "lag", "delay")
 
@@ -67,6 +68,7 @@ def _step(normal: Values, gradient: Values, lowest: Values, highest: Values, dam
 def refined(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance: float = 1e-4) -> Candidate:
     """By Levenberg and Marquardt. It ends once a step gains less than `tolerance` of the cost, or than the noise."""
     damping, present, count = 1e-4, cost(evidence, candidate), int(evidence.fitted.sum())
+    idle = 0
     for _ in range(steps if math.isfinite(present) else 0):
         residuals, slopes = _linearised(evidence, candidate)
         normal, gradient = slopes @ slopes.T, slopes @ residuals
@@ -85,7 +87,8 @@ def refined(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance
         else:
             break
         gained, present, candidate = present - reached, reached, trial
-        if gained < present * max(tolerance, 0.05 / count) and damping < 1e-3:
+        idle = idle + 1 if gained < present * max(tolerance, 0.05 / count) else 0
+        if idle > (0 if damping < 1e-3 else 1):
             break
         damping = max(damping / 30, 1e-11)
     return candidate
@@ -142,4 +145,19 @@ def spread(evidence: Evidence, candidate: Candidate, *, thorough: bool = False) 
             evidence, *((residuals, slopes) if view is candidate else _linearised(evidence, view)), kept
         )
         widening = np.maximum(widening, np.abs(step - centre) / (_TOLERATED * np.sqrt(np.diag(own)) + 1e-100))
-    return Spread(candidate.free, covariance * np.outer(*[np.minimum(widening, 1e3)] * 2))
+    covariance = covariance * np.outer(*[np.minimum(widening, 1e3)] * 2)
+    if thorough and candidate["coulomb"]:
+        covariance += _turning(evidence, candidate, residuals, slopes)
+    return Spread(candidate.free, covariance)
+
+
+def _turning(evidence: Evidence, candidate: Candidate, residuals: Values, slopes: Values) -> Values:
+    """The covariance from not knowing when in a sample friction turns. The fit absorbs most of that."""
+    change = evidence.residuals(candidate.changed(tardiness=1.0)) * evidence.fitted - residuals
+    shift = _inverse(slopes @ slopes.T) @ (slopes @ change)
+    forces = np.array([candidate[name] * (name in ("mass", "damping", "coulomb")) for name in candidate.free])
+    share = abs(shift[candidate.free.index("mass")]) / candidate["mass"] / 3  # which any of them may be off besides
+    left = change - shift @ slopes
+    size, noise = float(left @ left) + 1e-300, float(residuals @ residuals) / int(evidence.fitted.sum())
+    weight = min(1.0, math.hypot(_SUSPECT * float(left @ residuals) / size, math.sqrt(noise / size), _LEAST))
+    return np.asarray(weight**2 * (np.outer(shift, shift) + np.diag((share * forces) ** 2)))
