@@ -75,7 +75,9 @@ def identify_measurement(
     result.predictions = validation.predictions(motion, found.tested, middle)
     result.hold_position = middle
     result.doubt(*measurement.warnings, *verdict.doubts(model, worst))
-    result.warnings += [] if result.doubts else verdict.cautions(model, motion.shortest, exact=found.exact)
+    result.warnings += (
+        [] if result.doubts else verdict.cautions(model, motion.band[0], motion.shortest, exact=found.exact)
+    )
     result.notes = [*measurement.notes, *verdict.notes(model)]
     return result
 
@@ -92,7 +94,11 @@ def identify_response(data: Response, prior: Plant | None, band: Band, force_per
     model = _model(found, force_per_input)
     result = Identification(model, data, points.data, 1 - worst.share, 0.0, points.band)
     result.doubt(*verdict.doubts(model, worst))
-    result.warnings += [] if result.doubts else verdict.cautions(model, points.shortest, exact=found.exact, timed=False)
+    result.warnings += (
+        []
+        if result.doubts
+        else verdict.cautions(model, points.band[0], points.shortest, exact=found.exact, timed=False)
+    )
     result.notes = verdict.notes(model)
     return result
 

@@ -36,9 +36,14 @@ def doubts(model: Model, misfit: Misfit) -> list[str]:
     return found
 
 
-def cautions(model: Model, step: float, *, exact: bool, timed: bool = True) -> list[str]:
-    """Of a model that may be used. Unless it is `exact`, the shape of friction blurs damping and friction."""
+def cautions(model: Model, lowest: float, step: float, *, exact: bool, timed: bool = True) -> list[str]:
+    """Of a model that may be used. Unless it is `exact`, the shape of friction blurs damping and friction.
+
+    `lowest` is the frequency at which the band begins.
+    """
     limits = _ROUGH if exact else _ROUGH | {"damping": _VAGUEST, "coulomb": _VAGUEST}
+    if model.damping and not exact:  # what counts is its share of the response
+        limits["damping"] *= math.hypot(1, model.tau * lowest)
     shares = {name: model.uncertainty[name] / getattr(model, name) for name in limits if getattr(model, name)}
     rough = [f"the {name} to ±{share:.1%}" for name, share in shares.items() if share > limits[name]]
     for mode, deviation in zip(model.modes, model.mode_uncertainty, strict=True):

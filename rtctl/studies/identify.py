@@ -192,7 +192,7 @@ class Identifier:
                 for mode, deviations in zip(model.modes, model.mode_uncertainty, strict=True)
             ],
             "resonances": model.resonances(),
-            "antiresonances": model.antiresonances(),
+            "antiresonances": [omega for omega in model.antiresonances() if omega < 1.1 * found.band[1]],
             "hold": found.hold if timed else None,
             "hold_position": found.hold_position if timed and model.stiffness else None,
             **found.friction,

@@ -133,7 +133,9 @@ def _from_log(log: Result, axis: AxisLayout) -> Measurement:
         log.signals["phase"][: len(ticks) - (log.status == "tripped")], [EXPERIMENT, EXPERIMENT + 1]
     )
     if not begun or end - first < 32:
-        raise InputError(f"{log.path}: has hardly any experiment phase ({log.stop_reason}): record a longer run")
+        raise InputError(
+            f"{log.path or log.name}: has hardly any experiment phase ({log.stop_reason}): record a longer run"
+        )
     ticks = ticks[first:end]
     time_zero = ticks[0] - round(next(e.time for e in log.events if e.tick == begun[0]) * log.rate)
     grid = None if ticks[-1] - time_zero == len(ticks) - 1 else np.arange(time_zero, ticks[-1] + 1)

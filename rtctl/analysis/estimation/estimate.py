@@ -43,8 +43,12 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     else:
         tested = search.fit(evidence, found, tolerance=1e-5)
         best = refined(whole, tested, tolerance=1e-5)
-    deviations = spread(whole, _with_some_lag(best, evidence.shortest), thorough=True)
     assumed = tuple(name for name in ("coulomb", "hold") if (one_way or not evidence.timed) and name not in best.free)
+    # A term that was not needed may still be there, and have gone into the others.
+    unneeded = [name for name in evidence.sizes() if name not in best.free and name not in assumed]
+    deviations = spread(
+        whole, _with_some_lag(best, evidence.shortest).freed(**dict.fromkeys(unneeded, 0.0)), thorough=True
+    )
     if best["lag"] < 3 * deviations["lag"] and (known := _with_the_priors_lag(whole, best, deviations, prior)):
         best, assumed = known, ("mu", *assumed)
     return Estimate(best, tested, deviations, assumed, whole.excess(best) < search.EXACT)
@@ -86,6 +90,9 @@ def _joined_or_held(evidence: Evidence, candidate: Candidate) -> Candidate:
 def _with_lags_in_order(evidence: Evidence, candidate: Candidate, prior: Candidate | None) -> Candidate:
     """Without friction, a spring or a mode, nothing tells the coil's lag from mass over damping."""
     candidate = refined(evidence, replace(candidate, quick_coil=False))
+    if candidate["lag"] < 0.1 * (late := candidate["lag"] + candidate["delay"]):  # at 0 it has no slope of its own
+        halved = refined(evidence, candidate.changed(lag=late / 2, delay=late / 2))
+        candidate = min(candidate, halved, key=lambda own: cost(evidence, own))
     mass, damping, lag = candidate["mass"], candidate["damping"], candidate["lag"]
     if not lag * damping > 0.02 * mass:
         return candidate

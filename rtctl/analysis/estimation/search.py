@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from rtctl.analysis.estimation.candidate import FINE_BANDS, MOST_MODES, Candidate, Evidence, mode_shape
-from rtctl.analysis.estimation.solver import MOST_RATIO, Spread, cost, refined, spread
+from rtctl.analysis.estimation.solver import LEAST_RATIO, MOST_RATIO, Spread, cost, refined, spread
 
 EXACT = 0.2  # the excess of a model that leaves only noise
 _FAIR = 0.1
@@ -18,6 +18,7 @@ _RATIOS = (0.004, 0.015, 0.06)
 _TRIED = 3  # peaks of the scan, at a time
 _APART = 15  # of its frequencies
 _WORTH = 12.0  # variances of the noise that each further value must gain
+_UNDAMPED = 1e-3
 _NEARBY = 1.5
 _HIGHEST = 2.5  # radians a sample: a mode beyond is a compliance
 _VISIBLE = 0.05  # of the rigid response, by which a mode or the compliance must change it somewhere
@@ -99,15 +100,20 @@ def _is_idle(evidence: Evidence, candidate: Candidate, deviations: Spread, numbe
     strength = deviations.of(**{f"gain{number}": 1.0, "mass": -gain / candidate["mass"]})
     vague = abs(gain) < SURE * strength or deviations[f"frequency{number}"] > 0.05 * frequency
     inside = _NEARBY * evidence.band[0] < frequency < _HIGHEST / evidence.shortest
-    return bool(vague or not inside or ratio > 0.99 * MOST_RATIO or _visibility(evidence, candidate, number) < _VISIBLE)
+    return bool(
+        vague
+        or not inside
+        or not 2 * LEAST_RATIO < ratio < 0.99 * MOST_RATIO
+        or _visibility(evidence, candidate, number) < _VISIBLE
+    )
 
 
 def _is_unproven(evidence: Evidence, candidate: Candidate, number: int) -> bool:
-    """Above the band, or on top of another, a mode can stand in for any fault of a model that is not exact."""
+    """Above the band, on top of another or undamped, a mode can stand in for any fault of an inexact model."""
     frequency, ratio, gain = candidate.mode(number)
     stronger = [own for own in map(candidate.mode, candidate.modes) if abs(own[2]) > abs(gain)]
     crowded = any(abs(math.log(frequency / other)) < 0.02 + ratio + wide for other, wide, _ in stronger)
-    return (crowded or frequency > evidence.band[1]) and evidence.excess(candidate) > EXACT
+    return (crowded or frequency > evidence.band[1] or ratio < _UNDAMPED) and evidence.excess(candidate) > EXACT
 
 
 def _without_idle(evidence: Evidence, candidate: Candidate, *, last: bool) -> Candidate | None:

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from rtctl.analysis.estimation.candidate import Candidate, Evidence, kind_of
 from rtctl.analysis.measurement import Values
 
-MOST_RATIO = 0.5
+LEAST_RATIO, MOST_RATIO = 2e-5, 0.5
 _NUDGE = 1e-5  # of a value's scale
+_BEYOND = 0.5  # of what it disagrees by beyond that, which is a standard deviation at least
 _SUSPECT, _LEAST = 2.0, 0.01  # of the tardiness: times what the residuals show, and at least
 _TOLERATED = 2.0  # of its own standard deviations, by which another view may disagree
 _NOT_NEGATIVE = ("damping", "stiffness", "coulomb", "lag", "delay")
@@ -45,7 +46,7 @@ def _bounds(evidence: Evidence, candidate: Candidate, name: str) -> tuple[float,
     if kind == "frequency":
         return value / 1.3, min(value * 1.3, max(value, 3 / evidence.shortest))
     if kind == "ratio":
-        return max(value / 4, 1e-4), min(value * 4, MOST_RATIO)
+        return max(value / 4, LEAST_RATIO), min(value * 4, MOST_RATIO)
     if kind in ("lag", "delay"):
         return 0.0, 2 * value + 3 * evidence.shortest + 0.3 / evidence.band[1]
     return (0.0 if kind in _NOT_NEGATIVE else -math.inf), math.inf
@@ -139,12 +140,13 @@ def spread(evidence: Evidence, candidate: Candidate, *, thorough: bool = False) 
     """If `thorough`, it takes in how far other views of the evidence disagree, which only a wrong model explains."""
     residuals, slopes = _linearised(evidence, candidate)
     centre, covariance = _answer(evidence, residuals, slopes, evidence.fitted)
-    widening = np.ones(len(centre))
+    stated, widening = np.sqrt(np.diag(covariance)) + 1e-100, np.ones(len(centre))
     for view, kept in evidence.other_views(candidate) if thorough else ():
-        step, own = _answer(
-            evidence, *((residuals, slopes) if view is candidate else _linearised(evidence, view)), kept
-        )
-        widening = np.maximum(widening, np.abs(step - centre) / (_TOLERATED * np.sqrt(np.diag(own)) + 1e-100))
+        linearised = (residuals, slopes) if view is candidate else _linearised(evidence, view)
+        step, own = _answer(evidence, *linearised, kept)
+        apart, tolerated = np.abs(step - centre), _TOLERATED * np.sqrt(np.diag(own)) + 1e-100
+        in_proportion = apart / np.maximum(tolerated, stated)
+        widening = np.maximum.reduce([widening, in_proportion, _BEYOND * (apart - tolerated) / stated])
     covariance = covariance * np.outer(*[np.minimum(widening, 1e3)] * 2)
     if thorough and candidate["coulomb"]:
         covariance += _turning(evidence, candidate, residuals, slopes)

@@ -43,7 +43,10 @@ def misfit_of_motion(motion: Motion, candidate: Candidate, *, kept_back: bool) -
     errors = motion.errors(candidate)
     above, below = _through_the_pull(candidate, motion.shortest)
     moved = lfilter(above, below, motion.filled - motion.filled[0])
-    wrong, signal = (motion.power((own - np.average(own, weights=window + 1e-300)) * window) for own in (errors, moved))
+    wrong, signal, predicted = (
+        motion.power((own - np.average(own, weights=window + 1e-300)) * window)
+        for own in (errors, moved, moved - errors)
+    )
     widths, centres = np.diff(motion.bands), motion.omega[(motion.bands[:-1] + motion.bands[1:]) // 2]
     through = np.add.reduceat(np.abs(motion.seen_through(candidate)) ** 2, motion.bands[:-1])
     spectrum = np.abs(motion.spectrum(errors * window)[1:] / motion.seen_through(candidate)[1:]) ** 2
@@ -52,7 +55,9 @@ def misfit_of_motion(motion: Motion, candidate: Candidate, *, kept_back: bool) -
     # Noise in a band of few lines is itself uncertain.
     excess = (wrong - noise * (1 + 5 / np.sqrt(widths))).clip(0) / (signal + _CLEAR * noise + 1e-300)
     tried = motion.power((motion.inputs - motion.inputs.mean()) * window)
-    kept = motion.excited & (centres <= motion.band[1]) & (signal > 4 * noise) & (tried > 1e-3 * tried.max())
+    # An encoder's steps can give tones that stand above the noise.
+    clear = (np.minimum(signal, predicted) > 4 * noise) | (signal > _CLEAR**2 * noise)
+    kept = motion.excited & (centres <= motion.band[1]) & clear & (tried > 1e-3 * tried.max())
     return _misfit(centres[kept], excess[kept], np.ones(kept.sum())) if kept.any() else None
 
 
