@@ -7,7 +7,7 @@ import numpy as np
 
 from rtctl.analysis.measurement import Values
 from rtctl.analysis.smoothing import motion_band, smoothed
-from rtctl.contract import Kernel, Sample
+from rtctl.contract import Kernel, Record, Sample
 from rtctl.errors import InputError
 from rtctl.kernels.differentiators import lowpass, red
 from rtctl.realtime import playback
@@ -27,8 +27,12 @@ class RedChoice:
 
 
 def estimate(kernel: Kernel, position: Values, step: float, **options: object) -> Values:
+    return play(kernel, kernel.gains(**kernel.options(**options).gains()), position, step)
+
+
+def play(kernel: Kernel, gains: Record, position: Values, step: float) -> Values:
     """The velocity that the tick would have had."""
-    gains, state = kernel.gains(**kernel.options(**options).gains()), kernel.state()
+    state = kernel.state()
     position, velocity = np.ascontiguousarray(position, dtype=float), np.empty(len(position))
     sample = Sample(period=step, dt=step)
     trace = playback.Trace(positions=position.ctypes.data, velocities=velocity.ctypes.data, length=len(position))

@@ -12,7 +12,7 @@ from rtctl.contract import Plant
 
 # The integrals of sin^(4/3) and sin^(3/2) over half a period: 1.8215 and 1.7480.
 ALPHA1, ALPHA2 = float(beta(7 / 6, 0.5)), float(beta(5 / 4, 0.5))
-_AMPLITUDES = np.geomspace(1e-13, 1e5, 1500)  # m: where roots are looked for
+AMPLITUDES = np.geomspace(1e-13, 1e5, 1500)  # m: where roots are looked for
 
 
 def roots(function: Callable[[Any], Any], grid: NDArray[np.float64]) -> list[float]:
@@ -35,10 +35,12 @@ def pid_response(gains: Mapping[str, float], omega: ArrayLike) -> Any:
     return gains.get("kp", 0.0) + gains.get("ki", 0.0) / s + gains.get("kd", 0.0) * s
 
 
-def describing_function(gains: Mapping[str, float], amplitude: Any, omega: Any) -> Any:
+def describing_function(gains: Mapping[str, float], amplitude: Any, omega: Any, slope: complex | None = None) -> Any:
+    """`slope` is the differentiator's gain, if that is not jω."""
+    derivative = 1j * omega if slope is None else slope
     return (2 / np.pi) * (
         ALPHA1 * gains["k1"] / amplitude ** (2 / 3)
-        + 1j * ALPHA2 * gains["k2"] * np.sqrt(omega / amplitude)
+        + ALPHA2 * gains["k2"] * derivative / np.sqrt(np.abs(derivative) * amplitude + 1e-300)
         + 2 * gains["k3"] / (1j * amplitude * omega)
     )
 
@@ -55,7 +57,7 @@ def chosm_amplitudes(plant: Plant, gains: Mapping[str, float], omega: float, dis
     Below ω = 4 k3/(π E) there are two or none. None means that the disturbance is rejected.
     """
     inverse = 1 / plant_response(plant, omega)
-    return roots(lambda a: a * np.abs(inverse + describing_function(gains, a, omega)) - disturbance, _AMPLITUDES)
+    return roots(lambda a: a * np.abs(inverse + describing_function(gains, a, omega)) - disturbance, AMPLITUDES)
 
 
 PREDICTABLE = ("chosm", "pid", "open_loop")

@@ -9,7 +9,9 @@ from rtctl.errors import InputError
 
 def tune(
     study: common.StudyArgument,
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="CONFIG", help="The experiment file to write.")],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="CONFIG", help="The experiment file to write.")
+    ] = Path("tuned.yaml"),
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
@@ -26,22 +28,24 @@ def tune(
     """
     from rtctl.config.study import Study
     from rtctl.paths import usable
+    from rtctl.studies.coverage import held_fixed, left_out, ranges_of
     from rtctl.studies.size import check_size
-    from rtctl.studies.tune import CAUTION, Tuner
+    from rtctl.studies.tune import Tuner
     from rtctl.studies.tuned_file import write_experiment
     from rtctl.studies.workers import workers as started
-    from rtctl.views.reports import tuning_text
     from rtctl.views.status import counter
+    from rtctl.views.tuning import tuning_text
 
     if usable(output, "written").exists():
-        raise InputError(f"{output}: exists already: choose another name")
+        raise InputError(f"{output}: exists already: choose another name with -o")
     loaded = Study(study, rig, overrides, common.environment_rig, axis)
     tuner = Tuner(loaded)
     check_size(loaded, tuner.most_runs, tuner.most_runs * tuner.longest_run, max_runs)
-    for warning in loaded.experiment.warnings:
+    doubts = [*left_out(loaded), *held_fixed(loaded)]
+    for warning in (*loaded.experiment.warnings, *doubts):  # now, so that a search in vain can be cut short
         common.warn(warning)
     with (
-        started(loaded, tuner.criteria.of_signals, workers, scheduler) as pool,
+        started(loaded, tuner.criteria, workers, scheduler) as pool,
         counter("generations", common.console()) as progress,
     ):
         tuned = tuner.search(pool, progress)
@@ -50,12 +54,17 @@ def tune(
         "gain_units": {key: gain.unit for key, gain in zip(tuned.values, loaded.tuning()[1], strict=True) if gain.unit},
         "metric": tuner.criteria.metric,
         "units": tuner.criteria.units,
-        "warnings": tuner.at_bounds(tuned),
+        "ranges": ranges_of(loaded),
+        "promise": tuned.unseen[tuner.criteria.metric] if tuned.holds else None,
+        "expect": tuner.expectation(tuned),
+        "warnings": [*doubts, *tuner.at_bounds(tuned)],
     }
     del facts["values"]
-    common.answer(tuning_text(facts), facts, as_json)
+    for warning in tuner.at_bounds(tuned):
+        common.warn(warning)
+    common.answer(tuning_text(facts), facts, as_json, warned=True)
     if not tuned.holds:
         common.say("the best gains trip or break a limit: widen tune.gains or tune.limits, or narrow vary", style="red")
         raise typer.Exit(common.DID_NOT_HOLD)
-    write_experiment(loaded, tuned.gains, tuner.comments(tuned), output)
-    common.say(f"wrote {output}. {CAUTION}")
+    write_experiment(loaded, tuned.gains, tuner.comments(tuned), output, tuner.expectation(tuned))
+    common.say(f"wrote {output}. {tuner.caution}")

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from rtctl.config.document import Change, Key, Overrides, parse_key, parse_overrides, read_document
+from rtctl.config.identified import identified_ranges
 from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.model import on_model
 from rtctl.config.overrides import full_keys
@@ -19,11 +20,22 @@ from rtctl.config.validation import validate
 from rtctl.config.variable import Variable, seed_keys, variables
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.units import Delay, Duration, check_one_meaning, parse_quantity
+from rtctl.contract.units import Delay, Duration, Unit, check_one_meaning, parse_quantity
 from rtctl.errors import InputError, suggest
-from rtctl.log.layout import AxisLayout
+from rtctl.log.layout import AxisLayout, qualified
 
 _SEARCHED = ("controller", "filters", "feedforward", "differentiator", "blocks")
+_MOST_CORNERS = 64  # of identified ranges, which a user did not choose to be so many
+
+
+def _is_identified(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "identified"
+
+
+def _as_ranges(value: Any) -> Any:
+    if isinstance(value, str) and not _is_identified(value):
+        raise ValueError('needs ranges: write "identified", or keys such as "{mass: 20 %}"')
+    return {"all": value} if isinstance(value, str) else value
 
 
 class _Range(Options):
@@ -38,6 +50,7 @@ class _Tuning(Options):
     limits: dict[str, Any] = Field(default_factory=dict)
     generations: Annotated[int, Field(ge=1, le=1000)] = 20
     checks: Annotated[int, Field(ge=1, le=100_000)] = 100
+    expect: Annotated[float, Field(ge=0, le=10), Unit("%")] | None = None
 
 
 class _StudyFile(Options):
@@ -45,7 +58,7 @@ class _StudyFile(Options):
     rig: str | None = None
     set: dict[str, Any] = Field(default_factory=dict)
     grid: dict[str, Any] = Field(default_factory=dict)
-    vary: dict[str, Any] = Field(default_factory=dict)
+    vary: Annotated[dict[str, Any], BeforeValidator(_as_ranges)] = Field(default_factory=dict)
     random: Annotated[int, Field(ge=1)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     axis: str | None = None
@@ -79,6 +92,10 @@ class Study:
         self.rig_path = rig or next((str(c.value) for c in self.changes if c.key == ("rig",)), None)
         experiment = load_with_fallback(self.experiment_path, rig, self.changes, fallback_rig)
         simulated = experiment if experiment.rig.driver_name == "sim" else on_model(experiment)
+        self.own_rig = simulated.rig  # with its `true_plant`, if it is a simulated one
+        self.identified = any(map(_is_identified, file.vary.values()))
+        if self.identified:  # what was measured is all that is known, as on a real rig
+            simulated = on_model(experiment, converters=True)
         self.experiment = replace(simulated, expect=())
         self.base = Portable.of(self.experiment)
         self.axis = self._chosen_axis(axis)
@@ -156,16 +173,41 @@ class Study:
     def _all_varied(self) -> dict[str, Interval]:
         """By the name of its column. A short name stands for each that has it, but for those that are named in full."""
         known = variables(self.experiment.rig)
-        varied = {}
+        identified, varied = self._identified() if self.identified else {}, {}
         for key, value in self.file.vary.items():
+            if key == "all" and _is_identified(value):
+                continue
             meant = [each for each in known if key in (each.name, each.short)]
             if not meant:
                 names = dict.fromkeys(each.name if "." in key else each.short for each in known)
                 raise self.document.error(("vary", key), f"cannot be varied: {suggest(key, names)}")
             for each in meant:
                 if each.name == key or each.name not in self.file.vary:
-                    varied[key if len(meant) == 1 else each.name] = self._varied(("vary", key), each, value)
+                    if _is_identified(value) and each.name not in identified:
+                        mend = 'write a share such as "20 %", or "[lowest, highest]"'
+                        raise self.document.error(("vary", key), f"{each.name} has no identified range: {mend}")
+                    interval = identified[each.name] if _is_identified(value) else None
+                    varied[key if len(meant) == 1 else each.name] = interval or self._varied(("vary", key), each, value)
+        if "all" in self.file.vary:
+            named = {interval.key for interval in varied.values()}
+            return {name: interval for name, interval in identified.items() if interval.key not in named} | varied
         return varied
+
+    def _identified(self) -> dict[str, Interval]:
+        """By full name, for every axis that states its uncertainty."""
+        axes = [axis for axis in self.experiment.rig.axes.values() if axis.uncertainty.resolved()]
+        if not axes:
+            mend = "pass a rig from `rtctl identify --save-rig` with --rig, or give ranges such as \"{mass: 20 %}\""
+            raise self.document.error(("vary",), f"{self.own_rig.name} states no uncertainty: {mend}")
+        known, found = {each.key for each in variables(self.experiment.rig)}, {}
+        for axis in axes:
+            plant = ("rig", "driver", *axis.key, "true_plant")
+            if (*plant, "damping") not in known:
+                mend = 'vary the numbers of that, such as "{plant.input_gain: 10 %}"'
+                raise self.document.error(("vary",), f"a shared plant is simulated, not the identified model: {mend}")
+            for key, ends in identified_ranges(axis, self.experiment.rate).items():
+                found[qualified(axis.name, dotted(key))] = self._interval(("vary",), dotted((*plant, *key)), ends)
+        return found
 
     def _varied(self, where: Key, variable: Variable, value: Any) -> Interval:
         target = dotted(variable.key)
@@ -187,15 +229,26 @@ class Study:
             raise self.document.error(where, str(error)) from None
 
     @property
+    def corner_count(self) -> int:
+        return int(min(2 ** len(self.varied), _MOST_CORNERS) if self.identified else 2 ** len(self.varied))
+
+    @property
     def variation_count(self) -> int:
-        return int(self.file.random or 2 ** len(self.varied))
+        return self.file.random or self.corner_count
+
+    def _corners(self, generator: np.random.Generator) -> Any:
+        """All, or else some at random, each with its opposite."""
+        if self.corner_count == 2 ** len(self.varied):
+            return product((0, 1), repeat=len(self.varied))
+        some = generator.integers(2, size=(self.corner_count // 2, len(self.varied)))
+        return np.vstack([some, 1 - some])
 
     def variations(self, stream: int = 0, random: int | None = None) -> list[list[Change]]:
         """The corners of `vary`, or `random` points inside it; each with its own noise. Streams share no seed."""
         intervals = list(self.varied.values())
         count = self.file.random if random is None else random
         generator = np.random.default_rng([self.file.seed, stream])
-        shares = generator.random((count, len(intervals))) if count else product((0, 1), repeat=len(intervals))
+        shares = generator.random((count, len(intervals))) if count else self._corners(generator)
         cases = [
             [
                 i.change(float(f"{i.low + share * (i.high - i.low):.12g}"))

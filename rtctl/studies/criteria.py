@@ -12,6 +12,7 @@ from rtctl.errors import suggest
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
+from rtctl.studies.whole_loop import PEAK, law_of
 
 _OF_A_SIGNAL = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
 
@@ -25,6 +26,7 @@ class Criteria:
         absent = {qualified(axis, name) for axis in unreferenced for name in UNITS if name.endswith("_error")}
         self.units = {name: unit for name, unit in metric_units(self._layout).items() if name not in absent}
         self.of_signals: list[SignalMetric] = []
+        self.of_loops: list[str] = []  # the axes whose sensitivity peak is limited
         self.metric = self._read(("metric",), study.file.metric)
         owner = self.metric.partition(".")[0]
         if study.axis and owner != study.axis.name and owner in study.experiment.tasks:
@@ -36,9 +38,9 @@ class Criteria:
         limits = {}
         for key, value in written.items():
             where = ("tune", "limits", key)
-            name = self._read(where, key)
+            name = self._of_loop(where, key) or self._read(where, key)
             with in_units(AxisUnits(position=self.units[name])):  # as "rad/s" it would be read as a frequency
-                limits[name] = self._study.quantity(where, value, "m")
+                limits[name] = self._study.quantity(where, value, "m" if self.units[name] else "")
             if limits[name] <= 0:
                 raise self._study.document.error(where, "can never hold: raise it above 0")
         return limits
@@ -57,6 +59,20 @@ class Criteria:
             raise self._study.document.error(
                 where, axis.about(f"there is no reference, so there is no {metric}: {mend}")
             )
+        return name
+
+    def _of_loop(self, where: Key, written: str) -> str | None:
+        owner, _, metric = written.strip().rpartition(".")
+        if metric.lower() != PEAK:
+            return None
+        axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, PEAK)
+        experiment = self._study.experiment
+        task = experiment.tasks[axis.name]
+        if experiment.rig.shared_plant or not law_of(task, experiment.rate):
+            needs = "the axis's own plant, and a transfer function, a state-space system, or a PID with `lowpass`"
+            raise self._study.document.error(where, f"is that of a linear loop: use {needs}; or remove this")
+        self.of_loops.append(axis.name)
+        self.units[name := qualified(axis.name, PEAK)] = ""
         return name
 
     def _chosen_axis(self, where: Key, metric: str) -> AxisLayout:

@@ -83,7 +83,7 @@ class Sweep:
         every = enumerate([*point[:-1], *point[-1]] for point in product(*self._grid, self._variations))
         cases = ((number, changes) for number, changes in every if number not in self.outcomes)
         partial = self.paths["partial"]
-        with workers(self.study, self.criteria.of_signals, count, scheduler) as pool:
+        with workers(self.study, self.criteria, count, scheduler) as pool:
             try:
                 partial.parent.mkdir(parents=True, exist_ok=True)
                 with partial.open("a", buffering=1) as file:

@@ -30,7 +30,8 @@ _TRIPPED = 1e6  # above any other cost
 # The weight of a broken limit, at the start and at the end. A low one lets the search cross into a better valley.
 _PENALTIES = (1.0, 300.0)
 
-CAUTION = "These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig."
+_CAUTION = "These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig."
+_IDENTIFIED = "These gains come from SIMULATION of the identified model. Run them on the rig to check the promise."
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Tuned:
     searched: dict[str, Any]  # the worst of each metric, and the count of runs and trips
     unseen: dict[str, Any]
     before: dict[str, Any]  # the untuned experiment on the same unseen cases
+    nominal: dict[str, Any]  # the tuned experiment on the rig as it stands
     holds: bool
     runs: int
 
@@ -55,6 +57,9 @@ class Tuner:
         self._options, self._gains = study.tuning()
         self.criteria = Criteria(study)
         self._limits = self.criteria.read_limits(self._options.limits)
+        if self._options.expect is not None and self.criteria.metric.endswith(")"):
+            mend = "remove it, or judge by a metric of an axis, such as rms_error"
+            raise study.document.error(("tune", "expect"), f"cannot bound {self.criteria.metric}: {mend}")
         self._bounds = np.array([(gain.on_scale(gain.low), gain.on_scale(gain.high)) for gain in self._gains])
         self._penalty = _PENALTIES[0]
         self._known: dict[str, Outcome] = {}
@@ -64,13 +69,17 @@ class Tuner:
         """If every variation turned out to matter."""
         searched = (self._options.generations + 1) * _PER_GAIN * len(self._gains) * self.study.variation_count
         # The check takes in every corner, even after a search over `random` points, before and after tuning.
-        return int(searched + 2 * (2 ** len(self.study.varied) + self._options.checks))
+        return int(searched + 2 * (self.study.corner_count + self._options.checks))
 
     @property
     def longest_run(self) -> int:
         """In ticks. A gain of a stepped sine changes the duration."""
         ends = [longest(self.study, map(gain.change, (gain.low, gain.high))) for gain in self._gains]
         return ticks_with(self.study, ends)
+
+    @property
+    def caution(self) -> str:
+        return _IDENTIFIED if self.study.identified else _CAUTION
 
     def at_bounds(self, tuned: Tuned) -> list[str]:
         return [
@@ -147,6 +156,7 @@ class Tuner:
             self._worst(searched),
             self._worst(checked),
             before,
+            self._worst(self._outcomes([gains])),
             feasible and not failed,
             len(self._known),
         )
@@ -191,10 +201,20 @@ class Tuner:
         }
         return worst | {"runs": len(outcomes), "trips": sum(outcome["status"] != "completed" for outcome in outcomes)}
 
+    def expectation(self, tuned: Tuned) -> dict[str, Any] | None:
+        """The promise with its allowance, as an entry of the experiment's `expect`."""
+        if self._options.expect is None or not tuned.holds:
+            return None
+        axis, _, metric = self.criteria.metric.rpartition(".")
+        start, end = self.study.span
+        entry = {"metric": metric, "axis": axis, "from": start, "to": end if end < math.inf else None}
+        most = (1 + self._options.expect) * tuned.unseen[self.criteria.metric]
+        return {key: value for key, value in entry.items() if value} | {"max": float(f"{most:.4g}")}
+
     def comments(self, tuned: Tuned) -> list[str]:
         """For the head of the experiment file."""
         study, metric = self.study, self.criteria.metric
         worst = quantity(tuned.unseen[metric], self.criteria.units[metric])
         cases = f"{tuned.unseen['runs']} cases that the search did not see"
         found = f"Worst {metric} from {study.span[0]:g} s on, over {cases}: {worst}."
-        return [f"Written by `rtctl tune` from {Path(study.document.name).name}.", found, CAUTION]
+        return [f"Written by `rtctl tune` from {Path(study.document.name).name}.", found, self.caution]

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from rtctl.config.choices import KernelChoice
 from rtctl.config.document import Change, Document, Key, dump, plain, read_document
@@ -16,7 +17,9 @@ from rtctl.kernels.signals.table import Tabulated
 from rtctl.log.output import write_new
 
 
-def write_experiment(study: Study, gains: list[Change], comments: list[str], path: Path) -> None:
+def write_experiment(
+    study: Study, gains: list[Change], comments: list[str], path: Path, expectation: dict[str, Any] | None = None
+) -> None:
     document, folder = read_document(study.experiment_path), path.absolute().parent
     rig = Document("", study.experiment.rig.resolved())
     override(document, rig, [change for change in study.changes if change.key[0] != "rig"])
@@ -27,6 +30,8 @@ def write_experiment(study: Study, gains: list[Change], comments: list[str], pat
             value_under(document.data, key)["file"] = _moved(document, key, options.file, folder)
     tuned = study.base.load(gains)
     override(document, rig, [change for gain in gains for change in _as_written(gain, tuned)])
+    if expectation:
+        document.data["expect"] = [*(document.data.get("expect") or ()), expectation]
     own = document.data.get("rig")
     named = study.experiment_path.parent / own if isinstance(own, str) else None
     if study.rig_path and not _fits(study, document, named):

@@ -139,16 +139,3 @@ def sweep_table(facts: dict[str, Any]) -> Table:
         rows += [("best point", point)] if point else []
         rows.append((f"worst {facts['metric']}", quantity(best["worst"], facts["unit"])))
     return pairs([*rows, ("wrote", ", ".join(facts[kind] for kind in ("h5", "csv", "png")))])
-
-
-def tuning_text(facts: dict[str, Any]) -> Group:
-    columns = [facts[key] for key in ("before", "searched", "unseen")]
-    rows = [[key, *(str(column[key]) for column in columns)] for key in ("runs", "trips")]
-    rows += [
-        [metric_title(name), *(quantity(column[name], unit) for column in columns)]
-        for name, unit in facts["units"].items()
-    ]
-    gains = pairs(
-        [(key, f"{value:g} {facts['gain_units'].get(key, '')}".strip()) for key, value in facts["gains"].items()]
-    )
-    return Group(gains, grid(["worst, SIMULATED", "untuned, unseen", "tuned, searched", "tuned, unseen"], rows))
