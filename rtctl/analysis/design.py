@@ -1,4 +1,4 @@
-"""The paper's design rules, and what they leave out."""
+"""The paper's design rules, and its chattering."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, pid_response, plant_response, roots
+from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, roots
 from rtctl.contract import Plant
 
 _OMEGAS = np.geomspace(1e-3, 1e7, 4000)
@@ -22,28 +22,6 @@ def design_pid(plant: Plant, smax: float, phase_margin: float) -> dict[str, floa
 def loop_delay(plant: Plant, rate: float) -> float:
     """With the half sample that holding the output adds."""
     return (plant.delay_samples(rate) + 0.5) / rate
-
-
-class Margins(NamedTuple):
-    phase_margin: float  # degrees
-    crossover: float  # rad/s
-    gain_margin: float  # a factor
-
-
-def margins(plant: Plant, gains: Mapping[str, float], delay: float) -> Margins:
-    """Of a PID loop with coil lag and delay, and an ideal derivative."""
-
-    def magnitude(omega: Any) -> Any:
-        return np.abs(pid_response(gains, omega) * plant_response(plant, omega))
-
-    def margin(omega: Any) -> Any:
-        lags = np.arctan(plant.tau * omega) + np.arctan(plant.coil_time_constant * omega) + delay * omega
-        return np.degrees(np.angle(pid_response(gains, omega)) + np.pi / 2 - lags)
-
-    crossover = max(roots(lambda omega: magnitude(omega) - 1, _OMEGAS), default=math.nan)
-    reversals = roots(margin, _OMEGAS)
-    gain_margin = 1 / float(magnitude(reversals[-1])) if reversals else math.inf
-    return Margins(math.inf if math.isnan(crossover) else float(margin(crossover)), crossover, gain_margin)
 
 
 class Chattering(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rtctl.cli import common
-from rtctl.errors import InputError
+from rtctl.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from rtctl.contract.units import AxisUnits
@@ -27,23 +27,29 @@ def pid(
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
+    rule: Annotated[
+        str, typer.Option(metavar="RULE", help="paper; loop, a search on the whole loop; or auto: the first to work.")
+    ] = "auto",
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
 ) -> None:
-    """PID gains by the paper's two steps, and the margins that they really give.
+    """PID gains with a differentiator, and what they do on the whole loop.
 
     Example: rtctl design pid --smax "2.5 mm/V" --phase-margin 60
     """
+    from rtctl.analysis.shaping import Demand
     from rtctl.config.loading import load_rig
-    from rtctl.studies.design import modelled_axis, pid_report
-    from rtctl.views.reports import pid_text
+    from rtctl.studies.pid_design import RULES, PidDesigner
+    from rtctl.views.designs import pid_text
 
     margin = common.flag_value("--phase-margin", phase_margin, "deg")
     if not 2 <= margin < 90:
         raise InputError(f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it")
+    if rule.lower() not in RULES:
+        raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
     hertz = common.rate_value(rate)
-    plant = modelled_axis(load_rig(rig or common.environment_rig(), hertz, overrides), axis).plant
-    facts = pid_report(plant, hertz, _bound(smax, plant.units), margin)
+    designer = PidDesigner(load_rig(rig or common.environment_rig(), hertz, overrides), axis, hertz)
+    facts = designer.report(Demand(_bound(smax, designer.plant.units), margin), rule.lower())
     common.answer(pid_text(facts), facts, as_json)
 
 
@@ -73,11 +79,11 @@ def chosm(
     axis: common.AxisOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
-    """CHOSM gains from L, their chattering, and whether they suit the disturbance.
+    """CHOSM gains from L, what they do on the whole loop, and whether they suit the disturbance.
 
     Example: rtctl design chosm configs/chirp_chosm.yaml --L 0.8
     """
-    from rtctl.views.reports import chosm_text
+    from rtctl.views.designs import chosm_text
 
     facts = _chosm_facts(config, common.positive("--L", lipschitz, ""), rig, overrides, axis)
     common.answer(chosm_text(facts), facts, as_json)
@@ -98,15 +104,17 @@ def _chosm_facts(
         axis = modelled_axis(load_with_fallback(config, rig, of_rig, common.environment_rig).rig, name)
         scaled = [Change((*axis.key, "controller"), keys, "--L") for keys in controller]
         experiment = load_with_fallback(config, rig, [*scaled, *changes], common.environment_rig)
-        return chosm_report(experiment.name, experiment.task(name), axis.plant, experiment.rate)
+        return chosm_report(
+            experiment.name, experiment.task(name), experiment.rig, experiment.rig.axis(name), experiment.rate
+        )
     # The paper's chirp need not fit this rig: it only lends its gains and its disturbance.
     scaled = [Change(("controller",), keys, "--L") for keys in controller]
     chirp = load(shipped() / "chirp_chosm.yaml", None, [*scaled, *(c for c in changes if c not in of_rig)])
     named = (
         rig or next((str(change.value) for change in of_rig if not change.key[1:]), None) or common.environment_rig()
     )
-    axis = modelled_axis(load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]]), name)
-    return chosm_report(chirp.name, chirp.task(), axis.plant, chirp.rate)
+    own = load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]])
+    return chosm_report(chirp.name, chirp.task(), own, modelled_axis(own, name), chirp.rate)
 
 
 @design.command()
@@ -127,18 +135,28 @@ def red(
 
     Example: rtctl design red red.h5 -o red.png
     """
+    import numpy as np
+
     from rtctl.analysis.differentiation import choose_r
+    from rtctl.analysis.wrapping import wrap_of
     from rtctl.studies.measurements import read_measurement
-    from rtctl.views.reports import red_text
+    from rtctl.views.designs import red_text
 
     columns = replace(common.record_choices(time, rate, time_unit, units, decimal, titles), output=output_column)
     measurement, log = read_measurement(file, columns, needs_input=False, axis=axis)
     if axis and not log:
         raise InputError(f"--axis: {file} is not an rtctl log, so it has no axes: choose the column with --output")
-    choice = choose_r(measurement.position, measurement.step)
+    position, warnings = measurement.position, list(measurement.warnings)
+    if modulus := wrap_of(position):
+        position = np.unwrap(position, period=modulus)
+        warnings.append(
+            f"the position wraps every {modulus:.6g}, and this r is for it unwrapped. RED takes each wrap for a jump, "
+            "so unwrap the position before it reaches the differentiator"
+        )
+    choice = choose_r(position, measurement.step)
     facts = {key: getattr(choice, key) for key in ("r", "rms_error", "lowpass_rms_error", "rms_velocity")}
     facts |= {"rows": len(measurement.position), "step": measurement.step, "notes": measurement.notes}
-    facts |= {"position_unit": measurement.units.position, "warnings": measurement.warnings}
+    facts |= {"position_unit": measurement.units.position, "wraps": modulus, "warnings": warnings}
     for note in measurement.notes:
         common.say(f"note: {note}")
     common.answer(red_text(facts), facts, as_json)

@@ -27,7 +27,8 @@ Ends = tuple[str, str]
 
 def identified_ranges(axis: RigAxis, rate: float) -> dict[Key, Ends]:
     """By key under `plant`, as a study would write them. What the model has as 0 stays so."""
-    deviations, ranges = dict(axis.uncertainty.deviations(rate)), {}
+    deviations = dict(axis.uncertainty.deviations(rate))
+    ranges: dict[Key, Ends] = {}
     for key, value, drift in _numbers(axis):
         if not value:
             continue

@@ -197,7 +197,7 @@ class Study:
         """By full name, for every axis that states its uncertainty."""
         axes = [axis for axis in self.experiment.rig.axes.values() if axis.uncertainty.resolved()]
         if not axes:
-            mend = "pass a rig from `rtctl identify --save-rig` with --rig, or give ranges such as \"{mass: 20 %}\""
+            mend = 'pass a rig from `rtctl identify --save-rig` with --rig, or give ranges such as "{mass: 20 %}"'
             raise self.document.error(("vary",), f"{self.own_rig.name} states no uncertainty: {mend}")
         known, found = {each.key for each in variables(self.experiment.rig)}, {}
         for axis in axes:

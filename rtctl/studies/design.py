@@ -1,10 +1,10 @@
-"""What `rtctl design` reports."""
+"""What `rtctl design chosm` reports, and what the other designs share with it."""
 
 import math
 from functools import partial
 from typing import Any
 
-from rtctl.analysis.design import chattering, design_pid, loop_delay, margins, published_chattering
+from rtctl.analysis.design import chattering, loop_delay, published_chattering
 from rtctl.analysis.harmonic import plant_response
 from rtctl.config.axes import RigAxis
 from rtctl.config.ranges import dotted
@@ -14,12 +14,14 @@ from rtctl.contract import Plant
 from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
 from rtctl.kernels.controllers.chosm import PAPER_LAMBDA, ChosmOptions
+from rtctl.studies.trials import Step, StepTrial
+from rtctl.views.summary import quantity
 
 _SEPARATION = 10  # harmonic balance treats the disturbance as constant over a period of the chattering
 
 
 def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
-    """The theory is that of one mass with damping."""
+    """The theory needs the axis's own model."""
     axis = rig.axis(name)
     if not axis.plant.modelled:
         which = f"the axis {axis.name}" if axis.name else "its axis"
@@ -30,35 +32,44 @@ def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
     return axis
 
 
-def left_out(plant: Plant) -> list[str]:
-    """A warning, if the model has more than the theory does."""
-    parts = {"spring": plant.stiffness, "modes": plant.modes, "friction": plant.breakaway}
-    if not (names := [name for name, has in parts.items() if has]):
-        return []
-    listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
-    return [f"the theory leaves out the model's {listed}, so its figures may be far off: try them with `rtctl check`"]
-
-
 def unit_facts(units: AxisUnits) -> dict[str, str]:
     return {"position_unit": units.position, "output_unit": units.output}
 
 
-def pid_report(plant: Plant, rate: float, smax: float, phase_margin: float) -> dict[str, Any]:
-    if not plant.damping:
-        mend = "give the axis's real damping, or search for gains with `rtctl tune`"
-        raise InputError(f"plant.damping: is 0, and the paper's rule cancels the pole that damping gives: {mend}")
-    gains = design_pid(plant, smax, phase_margin)
-    true = margins(plant, gains, loop_delay(plant, rate))
-    warnings = left_out(plant)
-    if true.phase_margin <= 0:
-        warnings.append("this loop is UNSTABLE with the coil's lag and the delay: raise --smax")
-    elif true.phase_margin < phase_margin - 10:
-        warnings.append(f"coil lag and delay leave only {true.phase_margin:.0f}° of phase margin: raise --smax")
-    return gains | true._asdict() | unit_facts(plant.units) | {"warnings": warnings}
+def step_warning(step: Step, plant: Plant, mend: str) -> str:
+    """Of one that does not settle."""
+    unit = plant.units.position
+    begun = f"on the model, a step of {quantity(step.size, unit)}"
+    if step.trip:
+        return f"{begun} trips ({step.trip}): {mend}"
+    return f"{begun} does not settle, and leaves {quantity(step.rms_error, unit)} rms after {step.duration:g} s: {mend}"
 
 
-def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, Any]:
-    """`name` is that of the task's experiment."""
+def _whole_loop(task: Task, trial: StepTrial) -> tuple[dict[str, Any], list[str]]:
+    """With the task's differentiator; or, if a step does not settle with that, with the best of some others."""
+    plant, own = trial.axis.plant, task.differentiator
+    keys = {key: value for key, value in task.resolved().items() if key in ("controller", "filters")}
+    # The integral moves by k3 each second, and has the spring and the friction to overcome.
+    load = plant.spring * trial.size + plant.breakaway / plant.newtons_per_volt
+    duration = min(10 + 3 * load / (task.controller.options.gains()["k3"] or math.inf), 60)
+    chosen, warnings = own.resolved(), []
+    step = trial.run(keys | {"differentiator": chosen}, duration, own)
+    if not step.settles:
+        others = [{"type": "lowpass", "cutoff": f"{trial.rate / share:g} Hz"} for share in (50, 25, 10)]
+        steps = [(trial.run(keys | {"differentiator": other}, duration), other) for other in others]
+        if better := min((each for each in steps if each[0].settles), key=lambda e: e[0].rms_error or 0, default=None):
+            warnings.append(
+                f"with the differentiator {own.name}, {step_warning(step, plant, 'use the one given here')}"
+            )
+            step, chosen = better
+        else:
+            warnings.append(step_warning(step, plant, "try another --L, or search for gains with `rtctl tune`"))
+    return {"differentiator": chosen, "filters": keys.get("filters", []), "step": step._asdict()}, warnings
+
+
+def chosm_report(name: str, task: Task, rig: Rig, axis: RigAxis, rate: float) -> dict[str, Any]:
+    """`name` is that of the task's experiment, which need not have been made for this rig."""
+    plant = axis.plant
     options, slope = task.controller.options, plant.units.of("V/s")
     if not isinstance(options, ChosmOptions):
         raise InputError(f"{name}: {dotted((*task.key, 'controller'))}: is not chosm: give --L")
@@ -71,9 +82,7 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
         "plant": chattering(partial(plant_response, plant), gains),
         "plant_with_delay": chattering(partial(plant_response, plant, delay=loop_delay(plant, rate)), gains),
     }
-    warnings = left_out(plant)
-    if task.filters:
-        warnings.append(f"these figures leave out the filters of {name}: `rtctl run --fast` has them")
+    whole, warnings = _whole_loop(task, StepTrial(axis, rig.driver(rate).converters(axis.name), rate))
     for signal in (part.options for part in task.disturbance.parts):
         if not (frequencies := signal.frequencies_by_key()):
             continue
@@ -92,4 +101,5 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
                 "for the prediction to hold: keep it ten times slower"
             )
     predictions = {kind: each._asdict() if each else None for kind, each in found.items()}
-    return {"L": options.L, **gains, "chattering": predictions, **unit_facts(plant.units), "warnings": warnings}
+    facts = {"L": options.L, **gains, **whole, "chattering": predictions}
+    return facts | unit_facts(plant.units) | {"warnings": warnings}

@@ -100,16 +100,12 @@ class Workers:
 
 
 @contextmanager
-def workers(
-    study: Study, criteria: Criteria, count: int | None, scheduler: str | None
-) -> Iterator[Workers]:
+def workers(study: Study, criteria: Criteria, count: int | None, scheduler: str | None) -> Iterator[Workers]:
     base = study.base
     pooled = partial(Workers, base, study.span, criteria.of_signals, of_loops=criteria.of_loops)
     if scheduler is not None:
         with _client(scheduler) as client:
-            yield pooled(
-                client.get_executor(pure=False), max(16, 4 * sum(client.nthreads().values()))
-            )
+            yield pooled(client.get_executor(pure=False), max(16, 4 * sum(client.nthreads().values())))
         return
     with simulation(base.load(), capacity=1):
         pass  # compiles once, here, and not in every worker

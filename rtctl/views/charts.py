@@ -1,13 +1,13 @@
 """Figures of identification, design and prediction."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rtctl.contract.units import AxisUnits
 from rtctl.log.display import shown_as
-from rtctl.views.figures import COLOURS, figure, literal
+from rtctl.views.figures import COLOURS, figure
 
 if TYPE_CHECKING:
     from rtctl.analysis.differentiation import RedChoice
@@ -41,33 +41,6 @@ def plot_bode(found: "Identification", path: Path, *, simulated: bool | None, un
         magnitude.set_ylabel("magnitude (dB)" if simulated is None else f"magnitude (dB re 1 {units.of('m/V')})")
         phase.set_ylabel("phase (°)")
         coherence.set(ylabel="coherence", xlabel=_OMEGA, ylim=(-0.05, 1.1))
-
-
-def plot_sensitivity(facts: dict[str, Any], path: Path) -> None:
-    factor, unit = shown_as(facts["position_unit"])
-    with figure(path, height=3.8) as (axes,):
-        for curve in facts["curves"]:
-            upper = [factor * each[-1] if each else np.nan for each in curve["roots"]]
-            (line,) = axes.loglog(
-                curve["omega"],
-                upper,
-                label=f"{literal(curve['name'])}, E = {curve['disturbance']:g} {facts['output_unit']}",
-            )
-            others = [
-                (w, factor * root) for w, each in zip(curve["omega"], curve["roots"], strict=True) for root in each[:-1]
-            ]
-            if others:
-                axes.plot(*zip(*others, strict=True), ".", markersize=2, color=line.get_color(), label="its other root")
-            if points := curve.get("simulated"):
-                amplitude = factor * np.array(points["amplitude"], dtype=float)
-                axes.plot(points["omega"], amplitude, "o", fillstyle="none", color=line.get_color())
-        if "simulated" in facts["curves"][0]:
-            axes.plot([], [], "o", fillstyle="none", color="0.3", label="simulated")
-        for crossing in facts["crossovers"]:
-            axes.axvline(crossing["omega"], color="0.5", linestyle=":")
-            where = (crossing["omega"], 0.03)
-            axes.annotate(f" {where[0]:.3g} rad/s", where, xycoords=("data", "axes fraction"), color="0.3")
-        axes.set(xlabel=_OMEGA, ylabel=f"error amplitude ({unit})")
 
 
 def plot_differentiators(choice: "RedChoice", step: float, path: Path, position_unit: str) -> None:

@@ -1,9 +1,7 @@
-"""The results of identification and design, as text. Gains come out as YAML, with all else as comments."""
+"""The results of identification, comparisons and sweeps, as text."""
 
-import math
 from typing import Any
 
-from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
@@ -12,53 +10,10 @@ from rtctl.contract.units import AxisUnits
 from rtctl.errors import printable
 from rtctl.views.summary import metric_cells, pairs, quantity
 
-_CHATTERING = {
-    "published": "the paper's formula, for 1/(s² (μ s + 1)²)",
-    "as_printed": "the same, with its misprint",
-    "plant": "solved for this plant",
-    "plant_with_delay": "solved for this plant and its delay",
-}
-
-
-def _yaml(line: str, *comments: str) -> Text:
-    return Text("\n".join([line, *(f"# {comment}" for comment in comments)]), no_wrap=True, overflow="ignore")
-
 
 def _unit(facts: dict[str, Any], unit: str) -> str:
     """A unit that is written in metres and volts, on the axis that the facts are about."""
     return AxisUnits(facts["position_unit"], facts["output_unit"]).of(unit)
-
-
-def pid_text(facts: dict[str, Any]) -> Text:
-    return _yaml(
-        "controller: {{type: pid, kp: {kp:.7g}, ki: {ki:.7g}, kd: {kd:.4g}}}".format(**facts),
-        f"gamma {facts['gamma']:.5g} {_unit(facts, 'V/m')}, Ti {quantity(facts['ti'], 's')}",
-        f"with coil lag and delay: phase margin {facts['phase_margin']:.1f}° at {facts['crossover']:.4g} rad/s, "
-        f"gain margin {20 * math.log10(facts['gain_margin']):.1f} dB",
-    )
-
-
-def chosm_text(facts: dict[str, Any]) -> Text:
-    def predicted(each: dict[str, float] | None) -> str:
-        return f"{quantity(each['amplitude'], facts['position_unit'])} at {each['omega']:.4g} rad/s" if each else "none"
-
-    return _yaml(
-        "controller: {{type: chosm, k1: {k1:.5g}, k2: {k2:.5g}, k3: {k3:.5g}}}".format(**facts),
-        *([f"from L = {facts['L']:g}"] if facts["L"] else []),
-        "chattering, with an ideal derivative and no noise:",
-        *(f"  {predicted(facts['chattering'][key])}: {words}" for key, words in _CHATTERING.items()),
-    )
-
-
-def red_text(facts: dict[str, Any]) -> Text:
-    red, lowpass = (
-        f"{facts[key]:.3g} ({facts[key] / facts['rms_velocity']:.1%})" for key in ("rms_error", "lowpass_rms_error")
-    )
-    return _yaml(
-        f"differentiator: {{type: red, r: {facts['r']:g}}}",
-        f"rms error of the velocity, in {facts['position_unit']}/s: RED {red}; 100 Hz low-pass {lowpass}",
-        "against the derivative of the position, smoothed without lag",
-    )
 
 
 def identification_table(facts: dict[str, Any]) -> Table:
@@ -88,21 +43,6 @@ def grid(titles: list[str], rows: list[list[str]]) -> Table:
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     return table
-
-
-def sensitivity_text(facts: dict[str, Any]) -> Group:
-    unit = facts["position_unit"]
-    titles, columns = ["ω (rad/s)"], [[f"{omega:.4g}" for omega in facts["curves"][0]["omega"]]]
-    for curve in facts["curves"]:
-        titles.append(f"{curve['name']} ({curve['disturbance']:g} {facts['output_unit']})")
-        columns.append([" or ".join(quantity(root, unit) for root in each) or "rejected" for each in curve["roots"]])
-        if "simulated" in curve:
-            titles.append("simulated")
-            columns.append([quantity(a, unit) if a else "trips" for a in curve["simulated"]["amplitude"]])
-    crossings = (f"{' and '.join(c['between'])} cross at {c['omega']:.3g} rad/s" for c in facts["crossovers"])
-    return Group(
-        grid(titles, [list(row) for row in zip(*columns, strict=True)]), *(Text(printable(c)) for c in crossings)
-    )
 
 
 def comparison_table(summaries: list[dict[str, Any]]) -> Table:

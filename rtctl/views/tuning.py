@@ -8,7 +8,12 @@ from rich.text import Text
 from rtctl.views.reports import grid, metric_title
 from rtctl.views.summary import pairs, quantity
 
-_COLUMNS = {"before": "untuned, unseen", "searched": "tuned, searched", "unseen": "tuned, unseen", "nominal": "unvaried"}
+_COLUMNS = {
+    "before": "untuned, unseen",
+    "searched": "tuned, searched",
+    "unseen": "tuned, unseen",
+    "nominal": "unvaried",
+}
 
 
 def tuning_text(facts: dict[str, Any]) -> Group:

@@ -1,0 +1,161 @@
+"""Completes a PID with its differentiator, and searches for one that meets a demand on the whole loop."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtctl.analysis.laws import Law, linear_law, lowpass_derivative, pid_law
+from rtctl.analysis.loop import Loop, Margins
+from rtctl.contract import Plant
+from rtctl.kernels import FILTERS
+
+DETUNED = 0.05  # a design must bear modes that are this far off
+_PEAK = 2.0  # of the sensitivity, unless the phase margin that is asked for implies more
+_CUTOFFS = tuple(step * 10.0**power for power in range(-1, 6) for step in (1, 2, 5))  # Hz
+_GIVEN_UP = 1.5  # degrees of phase margin, for a quieter output
+_MOST_NOTCHES = 4
+
+
+class Pid(NamedTuple):
+    kp: float
+    ki: float
+    kd: float
+    cutoff: float  # Hz, of the differentiator `lowpass`
+    filters: tuple[dict[str, Any], ...] = ()  # as an experiment file has them
+
+    @property
+    def gains(self) -> dict[str, float]:
+        return {"kp": self.kp, "ki": self.ki, "kd": self.kd}
+
+    def keys(self) -> dict[str, Any]:
+        """Of an experiment file."""
+        differentiator = {"type": "lowpass", "cutoff": f"{self.cutoff:g} Hz"}
+        return {"controller": {"type": "pid", **self.gains}, "differentiator": differentiator, "filters": self.filters}
+
+
+class Demand(NamedTuple):
+    smax: float  # the most error for each unit of a sine that is added to the output
+    phase_margin: float  # degrees
+
+    @property
+    def peak(self) -> float:
+        """The most that the sensitivity may reach. The phase margin alone gives it 1/(2 sin(margin/2))."""
+        return max(_PEAK, 0.7 / math.sin(math.radians(self.phase_margin) / 2))
+
+
+class Verdict(NamedTuple):
+    margins: Margins
+    smax: float | None  # None if unstable
+    noise_gain: float | None
+    detuned_peak: float  # the sensitivity's worst, with the modes as they are or off. Infinite if unstable
+
+
+@dataclass(frozen=True)
+class Shaper:
+    plant: Plant
+    rate: float
+    most_noise_gain: float  # the output's rms for each unit of the sensor's noise
+
+    @cached_property
+    def _loops(self) -> list[Loop]:
+        """The model's comes first."""
+        plants = [self.plant]
+        for factor in (1 - DETUNED, 1 + DETUNED) if self.plant.modes else ():
+            modes = [mode.model_copy(update={"frequency": factor * mode.frequency}) for mode in self.plant.modes]
+            plants.append(self.plant.changed({"modes": modes}))
+        return [Loop(plant, self.rate) for plant in plants]
+
+    def _filters(self, filters: tuple[dict[str, Any], ...]) -> Law:
+        options = [FILTERS[each["type"]](**{k: v for k, v in each.items() if k != "type"}) for each in filters]
+        return linear_law(options, self.rate)
+
+    def judge(self, pid: Pid) -> Verdict:
+        law = pid_law(pid.gains, self.rate, lowpass_derivative(math.tau * pid.cutoff, self.rate))
+        law = law.then(self._filters(pid.filters)) if pid.filters else law
+        own, *_ = every = [loop.margins(law) for loop in self._loops]
+        if not own.stable:
+            return Verdict(own, None, None, math.inf)
+        loop, peak = self._loops[0], max(each.sensitivity_peak or math.inf for each in every)
+        return Verdict(own, float(loop.compliance(law).max()), loop.noise_gain(law), peak)
+
+    def _cutoffs(self) -> list[float]:
+        return [cutoff for cutoff in _CUTOFFS if cutoff <= self.rate / 2]
+
+    def completed(self, kp: float, ki: float, kd: float, demand: Demand) -> Pid:
+        """With the lowest cutoff that costs hardly any margin, among those that are robust and quiet, if any is."""
+        judged = [(pid, self.judge(pid)) for pid in (Pid(kp, ki, kd, cutoff) for cutoff in self._cutoffs())]
+        for holds in (
+            lambda verdict: verdict.margins.stable,
+            lambda verdict: verdict.detuned_peak <= demand.peak,
+            lambda verdict: (verdict.noise_gain or 0) <= self.most_noise_gain,
+        ):
+            judged = [each for each in judged if holds(each[1])] or judged  # type: ignore[no-untyped-call]
+        phases = [verdict.margins.phase_margin or 180.0 for _, verdict in judged]
+        if not judged[-1][1].margins.stable:
+            return judged[-1][0]
+        return next(pid for (pid, _), phase in zip(judged, phases, strict=True) if phase >= max(phases) - _GIVEN_UP)
+
+    def search(self, demand: Demand) -> Iterator[Pid]:
+        """Those that meet the demand: for each set of filters, the quietest of those with the quickest integral."""
+        for filters in self._filter_sets():
+            for quickness in (1 / 4, 1 / 10, 1 / 25):
+                if found := self._quietest(demand, filters, quickness):
+                    yield found
+                    break
+
+    def _quietest(self, demand: Demand, filters: tuple[dict[str, Any], ...], quickness: float) -> Pid | None:
+        loop = self._loops[0]
+        # A few frequencies rule out most candidates, all at once.
+        s, plant = loop.s[loop.omega > 0.01][::6], loop.plant[loop.omega > 0.01][::6]
+        candidates = np.array(list(self._candidates(demand, quickness)))
+        kp, ki, kd, cutoff = candidates.T[..., None]
+        gains = {"kp": kp, "ki": ki, "kd": kd}
+        control = pid_law(gains, self.rate, lowpass_derivative(math.tau * cutoff, self.rate)).response(s)
+        distance = np.abs(1 + control * (plant * self._filters(filters).response(s)))
+        needed = np.maximum(1 / demand.peak, np.abs(plant) / demand.smax)
+        hopeful = (distance >= needed).all(axis=1)
+        for row in candidates[hopeful][np.argsort(np.abs(control[hopeful, -1]), kind="stable")]:
+            pid = Pid(*row.tolist(), filters)  # type: ignore[call-arg]
+            if self._meets(self.judge(pid), demand):
+                return pid
+        return None
+
+    def _meets(self, verdict: Verdict, demand: Demand) -> bool:
+        return (
+            verdict.detuned_peak <= demand.peak
+            and (verdict.margins.phase_margin or 180) >= demand.phase_margin
+            and (verdict.smax or 0) <= demand.smax
+            and (verdict.noise_gain or 0) <= self.most_noise_gain
+        )
+
+    def _candidates(self, demand: Demand, quickness: float) -> Iterator[tuple[float, ...]]:
+        """Each to three digits. `quickness` is the rate at which the integral acts, as a share of the loop's."""
+        plant, cutoffs = self.plant, np.array(self._cutoffs())
+        inertia, drag = plant.mass / plant.newtons_per_volt, plant.damping / plant.newtons_per_volt
+        shares = np.geomspace(0.4, 6.4, 21)
+        for kp in [*([0.0] if plant.stiffness else []), *shares / demand.smax]:
+            stiffness = kp + plant.spring
+            speed = 2 * stiffness / (drag + math.sqrt(drag**2 + 4 * inertia * stiffness))
+            # An integral alone must not pump the spring's resonance.
+            ki = quickness * stiffness * (speed if kp else min(speed, drag / inertia or speed))
+            yield float(f"{kp:.3g}"), float(f"{ki:.3g}"), 0.0, float(cutoffs[-1])
+            for ratio, above in product(np.geomspace(0.05, 2.5, 18), (3, 10, 30)):
+                kd = 2 * ratio * math.sqrt(inertia * stiffness)
+                corner = above * max(math.sqrt(stiffness / inertia), kd / inertia) / math.tau
+                cutoff = cutoffs[np.argmin(np.abs(np.log(cutoffs / corner)))]
+                yield tuple(float(f"{value:.3g}") for value in (kp, quickness * stiffness * speed, kd, cutoff))
+
+    def _filter_sets(self) -> Iterator[tuple[dict[str, Any], ...]]:
+        """The plainest first."""
+        yield ()
+        hertz = sorted(mode.frequency / math.tau for mode in self.plant.modes)
+        hertz = [each for each in hertz if each < 0.45 * self.rate][:_MOST_NOTCHES]
+        for width in (0.3, 0.7, 1.5) if hertz else ():
+            yield tuple(
+                {"type": "notch", "frequency": f"{each:.4g} Hz", "depth": "-30 dB", "width": width} for each in hertz
+            )

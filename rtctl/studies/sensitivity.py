@@ -1,0 +1,173 @@
+"""What `rtctl sensitivity` reports: the error's amplitude by the whole loop, by the paper, and in simulation."""
+
+import math
+from collections.abc import Sequence
+from functools import cache, cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from rtctl.analysis.harmonic import PREDICTABLE, amplitudes, roots
+from rtctl.analysis.laws import lowpass_derivative
+from rtctl.analysis.loop import Margins, margins
+from rtctl.config.experiment import Experiment
+from rtctl.config.ranges import dotted
+from rtctl.errors import InputError
+from rtctl.kernels.signals.sines import Chirp, Sine, SteppedSine
+from rtctl.studies.design import modelled_axis, unit_facts
+from rtctl.studies.trials import Swing, sine_duration, try_sine
+from rtctl.studies.whole_loop import balance_of, converters_of, law_of, sensor_noise
+from rtctl.views.summary import quantity
+
+WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
+_TOLERANCE = 0.1  # of the simulated amplitude, beside the sensor's noise
+_TOO_LOW = 1.5  # times the paper's amplitude
+_MOST_TICKS = 2e6  # of a simulation that was not asked for
+
+
+class Curve:
+    """One experiment's axis."""
+
+    def __init__(self, experiment: Experiment, axis: str | None, *, simulated: bool) -> None:
+        self.experiment, self._simulated = experiment, simulated
+        simulable = simulated and experiment.rig.modelled
+        self.task = task = experiment.task(axis if simulable else modelled_axis(experiment.rig, axis).name)
+        self.plant, self._balance = task.axis.plant, balance_of(experiment, task)
+        self.by_the_paper = self.plant.modelled and task.controller.name in PREDICTABLE and not task.filters
+        signal = task.disturbance.options
+        low, high = signal.swing(experiment.duration) if isinstance(signal, Sine | Chirp | SteppedSine) else (0, 0)
+        if low == high:
+            raise self._refusal("disturbance", "has no amplitude to predict for: make it a sine or a chirp")
+        if not (self._balance or self.by_the_paper or simulated):
+            raise self._refusal("controller", "has no theory here: add --simulate")
+        self.disturbance = (high - low) / 2
+        self.swing, self.whole = cache(self._swing), cache(self._whole)
+
+    def _refusal(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.experiment.name}: {dotted((*self.task.key, key))}: {message}")
+
+    def roots(self, omega: float) -> list[float]:
+        """By the paper's formulas."""
+        controller = self.task.controller
+        if not self.by_the_paper:
+            return []
+        return amplitudes(controller.name, self.plant, controller.options.gains(), omega, self.disturbance)
+
+    def largest(self, omega: Any) -> Any:
+        return np.vectorize(lambda w: max(self.roots(w), default=0.0))(omega)
+
+    @cached_property
+    def margins(self) -> Margins | None:
+        """Of a linear loop."""
+        law = law_of(self.task, self.experiment.rate) if self.plant.modelled else None
+        return law and margins(self.plant, self.experiment.rate, law)
+
+    def _whole(self, omega: float) -> float | None:
+        if not self._balance or omega >= math.pi * self.experiment.rate or (self.margins and not self.margins.stable):
+            return None
+        return self._balance.amplitude(omega, self.disturbance)
+
+    def _swing(self, omega: float) -> Swing:
+        return try_sine(self.experiment, self.task, self.disturbance, omega)
+
+    def facts(self, omegas: Sequence[float], points: Sequence[float]) -> dict[str, Any]:
+        found = [self.roots(omega) for omega in omegas]
+        facts = {"name": self.experiment.name, "disturbance": self.disturbance, "omega": list(omegas)}
+        facts |= {"whole_loop": list(map(self.whole, omegas)), "margins": self.margins and self.margins._asdict()}
+        facts |= {
+            "amplitude": [max(each, default=0.0) if self.by_the_paper else None for each in found],
+            "roots": found,
+        }
+        if self._simulated:
+            swings = [self.swing(omega)._asdict() for omega in points]
+            facts["simulated"] = {"omega": list(points)} | {
+                key: [each[key] for each in swings] for key in Swing._fields
+            }
+        return facts
+
+    def warnings(self, points: Sequence[float]) -> list[str]:
+        """The theory is held against a simulation at `points`, whether that is shown or not."""
+        if self.margins and not self.margins.stable:
+            return ["the whole loop is unstable, so its curve means nothing: lower the gains"]
+        rate = self.experiment.rate
+        tried = [w for w in points if self._simulated or sine_duration(w) * rate <= _MOST_TICKS]
+        swings = {omega: self.swing(omega) for omega in tried} if self.experiment.rig.modelled else {}
+        warnings = [*self._unstable_at_best(), *self._trips(swings), *self._departures(swings), *self._too_low(points)]
+        if not swings and (not self.margins or self.plant.breakaway):
+            warnings.append("the loop is not linear, and no simulation has checked its curve: add --simulate")
+        return warnings
+
+    def _unstable_at_best(self) -> list[str]:
+        """Of a PID whose differentiator is not linear."""
+        rate = self.experiment.rate
+        law = None if self.margins else law_of(self.task, rate, lowpass_derivative(math.pi * rate, rate))
+        if not (law and self.plant.modelled) or margins(self.plant, rate, law).stable:
+            return []
+        return ["the loop is unstable if its differentiator is exact, so its curve may mean nothing: lower the gains"]
+
+    def _trips(self, swings: dict[float, Swing]) -> list[str]:
+        tripped = {omega: swing.trip for omega, swing in swings.items() if swing.trip}
+        causes, mend = ", ".join(dict.fromkeys(tripped.values())), "lower the disturbance, or change the gains"
+        return [f"the model trips at {_listed(list(tripped))} ({causes}): {mend}"] if tripped else []
+
+    def _departures(self, swings: dict[float, Swing]) -> list[str]:
+        noise, unit = sensor_noise(converters_of(self.experiment, self.task)), self.plant.units.position
+        off, restless, warnings = [], {}, []
+        for omega, (amplitude, rest, _) in swings.items():
+            if amplitude is None or rest is None:
+                continue
+            if (whole := self.whole(omega)) is not None and abs(whole - amplitude) > _TOLERANCE * amplitude + noise:
+                off.append(omega)
+            if rest > max(amplitude, 5 * noise):
+                restless[omega] = rest
+        if off:
+            mend = "go by the simulated points" if self._simulated else "add --simulate, and go by that"
+            warnings.append(f"the theory is over {_TOLERANCE:.0%} off a simulation at {_listed(off)}: {mend}")
+        if restless:
+            warnings.append(
+                f"at {_listed(list(restless))} most of the error, up to {quantity(max(restless.values()), unit)} rms, "
+                "is not at the disturbance's frequency: the loop oscillates or sticks. Look at `rtctl run --fast`"
+            )
+        return warnings
+
+    def _too_low(self, points: Sequence[float]) -> list[str]:
+        papers = {omega: max(self.roots(omega), default=0.0) for omega in points}
+        ratios = {omega: (self.whole(omega) or 0.0) / paper for omega, paper in papers.items() if paper}
+        if max(ratios.values(), default=0.0) <= _TOO_LOW:
+            return []
+        omega = max(ratios, key=ratios.__getitem__)
+        return [f"the paper's formula is {ratios[omega]:.2g} times too low at {omega:.4g} rad/s: go by the whole loop"]
+
+
+def _listed(omegas: Sequence[float]) -> str:
+    return f"{', '.join(f'{omega:.4g}' for omega in omegas)} rad/s"
+
+
+def curves_of(experiments: Sequence[Experiment], axis: str | None, *, simulated: bool) -> list[Curve]:
+    curves = [Curve(each, axis, simulated=simulated) for each in experiments]
+    units = curves[0].plant.units
+    for other in (curve.experiment.name for curve in curves if curve.plant.units != units):
+        problem = f"is not in {units.position} and {units.output}, as {experiments[0].name} is"
+        raise InputError(f"{other}: {problem}, so they cannot be compared: give one at a time")
+    return curves
+
+
+def sensitivity(curves: Sequence[Curve], omegas: Sequence[float], points: Sequence[float]) -> dict[str, Any]:
+    """`amplitude` is the largest of the paper's `roots`, or 0 where the disturbance is rejected."""
+    crossovers = [
+        {"between": [first.experiment.name, second.experiment.name], "omega": omega}
+        for first, second in combinations([curve for curve in curves if curve.by_the_paper], 2)
+        for omega in _crossovers(first, second)
+    ]
+    facts = {"curves": [curve.facts(omegas, points) for curve in curves], "crossovers": crossovers}
+    warnings = [f"{curve.experiment.name}: {warning}" for curve in curves for warning in curve.warnings(points)]
+    return facts | unit_facts(curves[0].plant.units) | {"warnings": warnings}
+
+
+def _crossovers(first: Curve, second: Curve) -> list[float]:
+    def gap(omega: Any) -> Any:
+        return np.where((difference := first.largest(omega) - second.largest(omega)) == 0, 1e-300, difference)
+
+    # Where a branch of roots begins, the curves swap places without meeting.
+    return [omega for omega in roots(gap, np.array(WHOLE_RANGE[::8])) if abs(gap(omega)) < 1e-6 * first.largest(omega)]
