@@ -29,7 +29,8 @@ def lowpass_derivative(cutoff: float, rate: float) -> Response:
 
 
 def pid_law(gains: Mapping[str, float], rate: float, derivative: Response) -> Law:
-    return Law(lambda s: gains["kp"] + gains["ki"] / (rate * np.expm1(s / rate)) + gains["kd"] * derivative(s))
+    kp, ki, kd = (gains.get(name, 0.0) for name in ("kp", "ki", "kd"))
+    return Law(lambda s: kp + ki / (rate * np.expm1(s / rate)) + kd * derivative(s))
 
 
 def linear_law(systems: Iterable[LinearOptions], rate: float) -> Law:

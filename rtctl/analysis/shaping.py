@@ -1,6 +1,7 @@
 """Completes a PID with its differentiator, and searches for one that meets a demand on the whole loop."""
 
 import math
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ _PEAK = 2.0  # of the sensitivity, unless the phase margin that is asked for imp
 _CUTOFFS = tuple(step * 10.0**power for power in range(-1, 6) for step in (1, 2, 5))  # Hz
 _GIVEN_UP = 1.5  # degrees of phase margin, for a quieter output
 _MOST_NOTCHES = 4
+_DAMPING_RATIOS = np.geomspace(0.05, 2.5, 18).tolist()  # that kd may add
 
 
 class Pid(NamedTuple):
@@ -87,18 +89,22 @@ class Shaper:
         return [cutoff for cutoff in _CUTOFFS if cutoff <= self.rate / 2]
 
     def completed(self, kp: float, ki: float, kd: float, demand: Demand) -> Pid:
-        """With the lowest cutoff that costs hardly any margin, among those that are robust and quiet, if any is."""
-        judged = [(pid, self.judge(pid)) for pid in (Pid(kp, ki, kd, cutoff) for cutoff in self._cutoffs())]
-        for holds in (
-            lambda verdict: verdict.margins.stable,
-            lambda verdict: verdict.detuned_peak <= demand.peak,
-            lambda verdict: (verdict.noise_gain or 0) <= self.most_noise_gain,
-        ):
-            judged = [each for each in judged if holds(each[1])] or judged  # type: ignore[no-untyped-call]
-        phases = [verdict.margins.phase_margin or 180.0 for _, verdict in judged]
-        if not judged[-1][1].margins.stable:
-            return judged[-1][0]
-        return next(pid for (pid, _), phase in zip(judged, phases, strict=True) if phase >= max(phases) - _GIVEN_UP)
+        """With the lowest cutoff that costs hardly any phase margin, of those that meet most of the other needs."""
+        verdicts = {pid: self.judge(pid) for pid in (Pid(kp, ki, kd, cutoff) for cutoff in self._cutoffs())}
+
+        def needs(pid: Pid) -> tuple[bool, ...]:
+            """The most pressing first. Below kp/kd, the cutoff would leave no derivative."""
+            verdict, derives = verdicts[pid], math.tau * pid.cutoff * kd >= 3 * kp
+            return verdict.margins.stable, verdict.detuned_peak <= demand.peak, self.quiet(verdict), derives
+
+        met = max(map(needs, verdicts))
+        phases = {pid: verdict.margins.phase_margin or 180.0 for pid, verdict in verdicts.items() if needs(pid) == met}
+        if not met[0]:  # the highest comes nearest to the ideal derivative
+            return list(phases)[-1]
+        return next(pid for pid, phase in phases.items() if phase >= max(phases.values()) - _GIVEN_UP)
+
+    def quiet(self, verdict: Verdict) -> bool:
+        return (verdict.noise_gain or 0) <= self.most_noise_gain
 
     def search(self, demand: Demand) -> Iterator[Pid]:
         """Those that meet the demand: for each set of filters, the quietest of those with the quickest integral."""
@@ -109,33 +115,44 @@ class Shaper:
                     break
 
     def _quietest(self, demand: Demand, filters: tuple[dict[str, Any], ...], quickness: float) -> Pid | None:
-        loop = self._loops[0]
-        # A few frequencies rule out most candidates, all at once.
-        s, plant = loop.s[loop.omega > 0.01][::6], loop.plant[loop.omega > 0.01][::6]
         candidates = np.array(list(self._candidates(demand, quickness)))
-        kp, ki, kd, cutoff = candidates.T[..., None]
-        gains = {"kp": kp, "ki": ki, "kd": kd}
-        control = pid_law(gains, self.rate, lowpass_derivative(math.tau * cutoff, self.rate)).response(s)
-        distance = np.abs(1 + control * (plant * self._filters(filters).response(s)))
-        needed = np.maximum(1 / demand.peak, np.abs(plant) / demand.smax)
-        hopeful = (distance >= needed).all(axis=1)
-        for row in candidates[hopeful][np.argsort(np.abs(control[hopeful, -1]), kind="stable")]:
-            pid = Pid(*row.tolist(), filters)  # type: ignore[call-arg]
+        shape = self._filters(filters)
+        for loop in self._loops:  # some of the frequencies rule out most of the candidates, all at once
+            s, plant = (values[loop.omega > 0.01][::5] for values in (loop.s, loop.plant))
+            whole = self._responses(candidates, s) * (plant * shape.response(s))
+            hopeful = np.abs(1 + whole) >= 1 / demand.peak
+            if loop is self._loops[0]:
+                hopeful &= np.abs(1 + whole) >= np.abs(plant) / demand.smax
+                above, near = (
+                    np.abs(whole) > 1,
+                    -whole.real > np.abs(whole) * math.cos(math.radians(demand.phase_margin)),
+                )
+                hopeful[:, 1:] &= ~((above[:, 1:] != above[:, :-1]) & near[:, 1:] & near[:, :-1])
+            candidates = candidates[hopeful.all(axis=1)]
+        loudness = np.abs(self._responses(candidates, np.array([1j * math.pi * self.rate])))[:, 0]
+        for kp, ki, kd, cutoff in candidates[np.argsort(loudness, kind="stable")].tolist():
+            pid = Pid(kp, ki, kd, cutoff, filters)
             if self._meets(self.judge(pid), demand):
                 return pid
         return None
+
+    def _responses(self, candidates: Any, s: Any) -> Any:
+        """A row for each."""
+        kp, ki, kd, cutoff = candidates.T[..., None]
+        derivative = lowpass_derivative(math.tau * cutoff, self.rate)
+        return pid_law({"kp": kp, "ki": ki, "kd": kd}, self.rate, derivative).response(s)
 
     def _meets(self, verdict: Verdict, demand: Demand) -> bool:
         return (
             verdict.detuned_peak <= demand.peak
             and (verdict.margins.phase_margin or 180) >= demand.phase_margin
             and (verdict.smax or 0) <= demand.smax
-            and (verdict.noise_gain or 0) <= self.most_noise_gain
+            and self.quiet(verdict)
         )
 
     def _candidates(self, demand: Demand, quickness: float) -> Iterator[tuple[float, ...]]:
         """Each to three digits. `quickness` is the rate at which the integral acts, as a share of the loop's."""
-        plant, cutoffs = self.plant, np.array(self._cutoffs())
+        plant, cutoffs = self.plant, self._cutoffs()
         inertia, drag = plant.mass / plant.newtons_per_volt, plant.damping / plant.newtons_per_volt
         shares = np.geomspace(0.4, 6.4, 21)
         for kp in [*([0.0] if plant.stiffness else []), *shares / demand.smax]:
@@ -143,11 +160,11 @@ class Shaper:
             speed = 2 * stiffness / (drag + math.sqrt(drag**2 + 4 * inertia * stiffness))
             # An integral alone must not pump the spring's resonance.
             ki = quickness * stiffness * (speed if kp else min(speed, drag / inertia or speed))
-            yield float(f"{kp:.3g}"), float(f"{ki:.3g}"), 0.0, float(cutoffs[-1])
-            for ratio, above in product(np.geomspace(0.05, 2.5, 18), (3, 10, 30)):
+            yield float(f"{kp:.3g}"), float(f"{ki:.3g}"), 0.0, cutoffs[-1]
+            for ratio, above in product(_DAMPING_RATIOS, (3, 10, 30)):
                 kd = 2 * ratio * math.sqrt(inertia * stiffness)
                 corner = above * max(math.sqrt(stiffness / inertia), kd / inertia) / math.tau
-                cutoff = cutoffs[np.argmin(np.abs(np.log(cutoffs / corner)))]
+                cutoff = cutoffs[min(bisect(cutoffs, corner / 1.5), len(cutoffs) - 1)]
                 yield tuple(float(f"{value:.3g}") for value in (kp, quickness * stiffness * speed, kd, cutoff))
 
     def _filter_sets(self) -> Iterator[tuple[dict[str, Any], ...]]:

@@ -5,8 +5,6 @@ import typer
 
 from rtctl.cli import common
 
-_TABULATED = (0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0)
-
 
 def sensitivity(
     configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="Experiments with a sine or a chirp.")],
@@ -24,14 +22,15 @@ def sensitivity(
 
     Example: rtctl sensitivity configs/chirp_chosm.yaml configs/chirp_pid.yaml -o loci.png
     """
-    from rtctl.studies.sensitivity import WHOLE_RANGE, curves_of, sensitivity
+    from rtctl.studies.sensitivity import curves_of, sensitivity, usual_points, whole_range
     from rtctl.views.sensitivity import plot_sensitivity, sensitivity_text
 
     experiments = [common.load_experiment(config, rig, overrides) for config in configs]
     asked = [common.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
-    curves, points = curves_of(experiments, axis, simulated=simulate), asked or _TABULATED
-    facts = sensitivity(curves, asked or (WHOLE_RANGE if as_json else points), points)
+    curves = curves_of(experiments, axis, simulated=simulate)
+    points = asked or usual_points(curves)
+    facts = sensitivity(curves, asked or (whole_range(curves) if as_json else points), points)
     common.answer(None if as_json else sensitivity_text(facts), facts, as_json)
     if output:
-        plot_sensitivity(sensitivity(curves, WHOLE_RANGE, points), output)
+        plot_sensitivity(sensitivity(curves, whole_range(curves), points), output)
         common.say(f"wrote {output}")

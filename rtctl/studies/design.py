@@ -18,6 +18,8 @@ from rtctl.studies.trials import Step, StepTrial
 from rtctl.views.summary import quantity
 
 _SEPARATION = 10  # harmonic balance treats the disturbance as constant over a period of the chattering
+_CHATTER = 0.1  # the most rms of the output at rest, as a share of its range
+_OTHER_SCALES = (0.3, 3, 0.1, 10, 0.03, 0.01, 100, 1e-3, 1e-4)  # times L, tried for advice
 
 
 def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
@@ -45,26 +47,44 @@ def step_warning(step: Step, plant: Plant, mend: str) -> str:
     return f"{begun} does not settle, and leaves {quantity(step.rms_error, unit)} rms after {step.duration:g} s: {mend}"
 
 
-def _whole_loop(task: Task, trial: StepTrial) -> tuple[dict[str, Any], list[str]]:
-    """With the task's differentiator; or, if a step does not settle with that, with the best of some others."""
-    plant, own = trial.axis.plant, task.differentiator
-    keys = {key: value for key, value in task.resolved().items() if key in ("controller", "filters")}
+def _best_step(task: Task, controller: ChosmOptions, trial: StepTrial) -> tuple[dict[str, Any], list[Step]]:
+    """The task's differentiator if that works, or else the low-pass that does best. Its step comes last."""
+    plant, own, gains = trial.axis.plant, task.differentiator, controller.gains()
+    keys = {"controller": {"type": "chosm", **gains}, "filters": task.filters.listed() if task.filters else []}
     # The integral moves by k3 each second, and has the spring and the friction to overcome.
     load = plant.spring * trial.size + plant.breakaway / plant.newtons_per_volt
-    duration = min(10 + 3 * load / (task.controller.options.gains()["k3"] or math.inf), 60)
-    chosen, warnings = own.resolved(), []
-    step = trial.run(keys | {"differentiator": chosen}, duration, own)
+    duration = min(10 + 3 * load / (gains["k3"] or math.inf), 60)
+    first = trial.run(keys | {"differentiator": own.resolved()}, duration, own)
+    if not _works(first, trial):
+        others = [{"type": "lowpass", "cutoff": f"{trial.rate / share:g} Hz"} for share in (10, 25, 50, 100)]
+        tried = [(other, trial.run(keys | {"differentiator": other}, duration)) for other in others]
+        if settled := [each for each in tried if each[1].settles and (not first.settles or _works(each[1], trial))]:
+            other, step = min(settled, key=lambda each: each[1].output_rms or 0.0)
+            return other, [first, step]
+    return own.resolved(), [first]
+
+
+def _works(step: Step, trial: StepTrial) -> bool:
+    return step.settles and (step.output_rms or 0.0) <= _CHATTER * trial.output_range
+
+
+def _flaw(step: Step, plant: Plant, mend: str) -> str:
     if not step.settles:
-        others = [{"type": "lowpass", "cutoff": f"{trial.rate / share:g} Hz"} for share in (50, 25, 10)]
-        steps = [(trial.run(keys | {"differentiator": other}, duration), other) for other in others]
-        if better := min((each for each in steps if each[0].settles), key=lambda e: e[0].rms_error or 0, default=None):
-            warnings.append(
-                f"with the differentiator {own.name}, {step_warning(step, plant, 'use the one given here')}"
-            )
-            step, chosen = better
-        else:
-            warnings.append(step_warning(step, plant, "try another --L, or search for gains with `rtctl tune`"))
-    return {"differentiator": chosen, "filters": keys.get("filters", []), "step": step._asdict()}, warnings
+        return step_warning(step, plant, mend)
+    return f"on the model, the output chatters by {step.output_rms:.2g} {plant.units.output} rms at rest: {mend}"
+
+
+def _whole_loop(task: Task, options: ChosmOptions, trial: StepTrial) -> tuple[dict[str, Any], list[str]]:
+    plant, (differentiator, steps) = trial.axis.plant, _best_step(task, options, trial)
+    mend = f"paste the differentiator given here, in place of this {task.differentiator.name}"
+    warnings = [_flaw(steps[0], plant, mend)] if steps[1:] else []
+    if not _works(steps[-1], trial):
+        scales = [float(f"{factor * options.L:.2g}") for factor in _OTHER_SCALES] if options.L else []
+        scaled = (options.model_copy(update={"L": L}) for L in scales)
+        L = next((each.L for each in scaled if _works(_best_step(task, each, trial)[1][-1], trial)), None)
+        warnings.append(_flaw(steps[-1], plant, f"use --L {L:g}" if L else "search for gains with `rtctl tune`"))
+    filters = task.filters.listed() if task.filters else []
+    return {"differentiator": differentiator, "filters": filters, "step": steps[-1]._asdict()}, warnings
 
 
 def chosm_report(name: str, task: Task, rig: Rig, axis: RigAxis, rate: float) -> dict[str, Any]:
@@ -82,7 +102,7 @@ def chosm_report(name: str, task: Task, rig: Rig, axis: RigAxis, rate: float) ->
         "plant": chattering(partial(plant_response, plant), gains),
         "plant_with_delay": chattering(partial(plant_response, plant, delay=loop_delay(plant, rate)), gains),
     }
-    whole, warnings = _whole_loop(task, StepTrial(axis, rig.driver(rate).converters(axis.name), rate))
+    whole, warnings = _whole_loop(task, options, StepTrial(axis, rig.driver(rate).converters(axis.name), rate))
     for signal in (part.options for part in task.disturbance.parts):
         if not (frequencies := signal.frequencies_by_key()):
             continue

@@ -1,6 +1,7 @@
 """What `rtctl design pid` reports: the paper's gains where they work on the whole loop, and else others that do."""
 
 import math
+from functools import cache
 from typing import Any, NamedTuple
 
 from rtctl.analysis.design import design_pid
@@ -10,12 +11,15 @@ from rtctl.errors import InputError
 from rtctl.studies.design import modelled_axis, step_warning, unit_facts
 from rtctl.studies.trials import Step, StepTrial
 from rtctl.studies.whole_loop import sensor_noise
+from rtctl.views.summary import quantity
 
 RULES = ("auto", "paper", "loop")
 
 _NOISE = 0.05  # the most rms that the sensor's noise may give the output, as a share of its range
 _SHORT = 10  # degrees of phase margin
 _OVER = 1.1  # times smax
+_LESS_MARGIN = (60, 50, 42, 35)  # degrees, tried where no PID has what is asked
+_CREEPING = 0.25  # s: the spring over ki, beyond which an error that the integral must undo is slow
 _SOFTER = (1.5, 2, 3, 5, 10, 20, 50, 100, 300, 1000)  # times smax, tried for advice
 
 
@@ -37,13 +41,17 @@ class PidDesigner:
         low, high = self._axis.limits.output
         self._noise = sensor_noise(converters)
         self._shaper = Shaper(self.plant, rate, _NOISE * (high - low) / self._noise if self._noise else math.inf)
+        self._advice = cache(self._advise)
         self._trial = StepTrial(self._axis, converters, rate)
 
     def report(self, demand: Demand, rule: str) -> dict[str, Any]:
         gains = design_pid(self.plant, demand.smax, demand.phase_margin) if self.plant.damping else None
         paper = gains and self._tried(self._completed(gains, demand))
-        searched = rule == "loop" or (rule == "auto" and not (paper and self._works(paper, demand)))
+        will_do = paper and self._works(paper, demand) and not self._creeps(paper.pid)
+        searched = rule == "loop" or (rule == "auto" and not will_do)
         found = self._search(demand) if searched else None
+        if searched and not found and not (paper and self._robust(paper, demand)):
+            found = self._search_with_less_margin(demand)
         if found and paper and rule == "auto" and self._robust(paper, demand) and not self._works(found, demand):
             found = None  # no better
         if not (design := found or paper):
@@ -72,8 +80,16 @@ class PidDesigner:
         return design.verdict.detuned_peak <= demand.peak
 
     def _works(self, design: _Design, demand: Demand) -> bool:
-        quiet = (design.verdict.noise_gain or 0) <= self._shaper.most_noise_gain
-        return self._robust(design, demand) and quiet and bool(design.step and design.step.settles)
+        settles = bool(design.step and design.step.settles)
+        return self._robust(design, demand) and self._shaper.quiet(design.verdict) and settles
+
+    def _creeps(self, pid: Pid) -> bool:
+        """The paper's rule knows no spring, and its integral is slow against one that is stiffer than its gains."""
+        return self.plant.spring > max(pid.kp, _CREEPING * pid.ki)
+
+    def _search_with_less_margin(self, demand: Demand) -> _Design | None:
+        less = (demand._replace(phase_margin=margin) for margin in _LESS_MARGIN if margin < demand.phase_margin)
+        return next(filter(None, map(self._search, less)), None)
 
     def _search(self, demand: Demand) -> _Design | None:
         first = None
@@ -83,13 +99,15 @@ class PidDesigner:
             first = first or design
         return first
 
-    def _advice(self, demand: Demand) -> str:
+    def _advise(self, demand: Demand) -> str:
         for factor in (1, *_SOFTER):
             softer = demand._replace(smax=float(f"{factor * demand.smax:.2g}") if factor > 1 else demand.smax)
             if next(self._shaper.search(softer), None):
-                smax = f'raise --smax to "{softer.smax:g} {self.plant.units.of("m/V")}", with' if factor > 1 else "use"
-                return f"{smax} --rule loop"
+                return f'use --rule loop --smax "{self._per_output(softer.smax)}"' if factor > 1 else "use --rule loop"
         return "lower --phase-margin, or search for gains with `rtctl tune`"
+
+    def _per_output(self, smax: float) -> str:
+        return f"{quantity(smax, self.plant.units.position)}/{self.plant.units.output}"
 
     def _warnings(self, design: _Design, demand: Demand) -> list[str]:
         warnings = [f"{flaw}: {self._advice(demand)}"] if (flaw := self._flaws(design.verdict, demand)) else []
@@ -114,7 +132,7 @@ class PidDesigner:
         elif verdict.detuned_peak > demand.peak:
             flaws.append(f"too little margin for modes that are {DETUNED:.0%} off")
         if (verdict.smax or 0) > _OVER * demand.smax:
-            flaws.append(f"an error of up to {verdict.smax:.3g} {units.of('m/V')}")
+            flaws.append(f"an error of up to {self._per_output(verdict.smax or 0)}")
         if (gain := verdict.noise_gain or 0) > self._shaper.most_noise_gain:
             flaws.append(f"{gain * self._noise:.2g} {units.output} rms of noise in its output")
         return f"the whole loop has {' and '.join(flaws)}" if flaws else ""

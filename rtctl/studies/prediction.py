@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from rtctl.analysis.harmonic import PREDICTABLE, amplitudes
+from rtctl.analysis.balance import Balance
+from rtctl.analysis.harmonic import PREDICTABLE
+from rtctl.analysis.laws import linear_law, lowpass_derivative
 from rtctl.analysis.measurement import Values
 from rtctl.kernels.signals.options import signal_of
 from rtctl.kernels.signals.sines import Chirp, Sine
@@ -10,6 +12,7 @@ from rtctl.kernels.signals.steps import Constant
 from rtctl.log.layout import qualified
 from rtctl.log.model import Recording
 from rtctl.runner.replay.logged import logged_plant, logged_signals
+from rtctl.studies.whole_loop import feedback_of
 
 
 def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] | None:
@@ -33,5 +36,11 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
     duration = records[qualified(axis, "schedule")]["experiment_ticks"][0] / log.rate
     signal, time = signal_of([disturbance], duration).terms[0], np.linspace(0, duration, 400)[1:]
     strengths = abs(signal.amplitude) * np.minimum(1, time / max(signal.fade_in, 1e-12))
+    # Only the low-pass has a response that is known without the sensor's noise. The others are taken as exact.
+    own = records[qualified(axis, "differentiator")]
+    lags = log.header.kernels[qualified(axis, "differentiator")]["type"] == "lowpass"
+    derivative = lowpass_derivative(float(own["cutoff"][0]), log.rate) if lags else complex
+    feedback = feedback_of(controller, gains, log.rate, linear_law((), log.rate))
+    balance = Balance(plant, log.rate, feedback, lambda omega, _: derivative(1j * omega))
     steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
-    return time, np.array([max(amplitudes(controller, plant, gains, w, e), default=0.0) for w, e in steady])
+    return time, np.array([balance.amplitude(omega, strength) for omega, strength in steady])

@@ -20,7 +20,8 @@ from rtctl.studies.trials import Swing, sine_duration, try_sine
 from rtctl.studies.whole_loop import balance_of, converters_of, law_of, sensor_noise
 from rtctl.views.summary import quantity
 
-WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
+_WHOLE_RANGE = tuple(np.geomspace(0.1, 1000, 321).tolist())
+_TABULATED = (0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0)
 _TOLERANCE = 0.1  # of the simulated amplitude, beside the sensor's noise
 _TOO_LOW = 1.5  # times the paper's amplitude
 _MOST_TICKS = 2e6  # of a simulation that was not asked for
@@ -153,6 +154,18 @@ def curves_of(experiments: Sequence[Experiment], axis: str | None, *, simulated:
     return curves
 
 
+def usual_points(curves: Sequence[Curve]) -> list[float]:
+    """With the modes, which a notch hides from the feedback but not from a disturbance."""
+    return sorted({*_TABULATED, *(mode.frequency for curve in curves for mode in curve.plant.modes)})
+
+
+def whole_range(curves: Sequence[Curve]) -> list[float]:
+    """On beyond the highest mode."""
+    modes = {mode.frequency for curve in curves for mode in curve.plant.modes}
+    further = [omega for omega in 1000 * 10 ** (np.arange(1, 321) / 80) if omega < 2 * max(modes, default=0.0)]
+    return sorted({*_WHOLE_RANGE, *map(float, further), *modes})
+
+
 def sensitivity(curves: Sequence[Curve], omegas: Sequence[float], points: Sequence[float]) -> dict[str, Any]:
     """`amplitude` is the largest of the paper's `roots`, or 0 where the disturbance is rejected."""
     crossovers = [
@@ -170,4 +183,4 @@ def _crossovers(first: Curve, second: Curve) -> list[float]:
         return np.where((difference := first.largest(omega) - second.largest(omega)) == 0, 1e-300, difference)
 
     # Where a branch of roots begins, the curves swap places without meeting.
-    return [omega for omega in roots(gap, np.array(WHOLE_RANGE[::8])) if abs(gap(omega)) < 1e-6 * first.largest(omega)]
+    return [omega for omega in roots(gap, np.array(_WHOLE_RANGE[::8])) if abs(gap(omega)) < 1e-6 * first.largest(omega)]

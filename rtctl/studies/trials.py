@@ -79,6 +79,7 @@ class Step(NamedTuple):
     duration: float
     trip: str | None = None
     settles: bool = False  # to the noise, or to 2 % of its size
+    settling_time: float | None = None  # until its peaks stay within that, or within those that it ends with
     overshoot: float | None = None  # as a share
     rms_error: float | None = None  # these three over the last quarter
     omega: float | None = None  # of the error's strongest swing
@@ -102,6 +103,10 @@ class StepTrial:
         return float(f"{min(usual, most):.1g}")
 
     @property
+    def output_range(self) -> float:
+        return self.axis.limits.output[1] - self.axis.limits.output[0]
+
+    @property
     def _window(self) -> tuple[float, float]:
         return self.axis.limits.position or (-math.inf, math.inf)
 
@@ -115,9 +120,11 @@ class StepTrial:
         error, last = position - reference, slice(-len(position) // 4, None)
         rms, spectrum = float(np.sqrt(np.mean(error[last] ** 2))), np.abs(np.fft.rfft(error[last]))
         omega = math.tau * self.rate * (1 + int(np.argmax(spectrum[1:]))) / len(error[last])
-        settles = rms <= max(_BAND * size, 3 * sensor_noise(self.converters))
+        band = max(_BAND * size, 3 * sensor_noise(self.converters))
+        outside = np.flatnonzero(np.abs(error) > max(band, 1.5 * np.abs(error[last]).max()))
+        settling = float(outside.max(initial=0) + 1) / self.rate if rms <= band else None
         overshoot = max(0.0, float(error.max()) / size)
-        return Step(size, duration, None, settles, overshoot, rms, omega, float(np.std(output[last])))
+        return Step(size, duration, None, rms <= band, settling, overshoot, rms, omega, float(np.std(output[last])))
 
     def _experiment(self, keys: Mapping[str, Any], duration: float, own: KernelChoice | None) -> Experiment:
         plant, (low, high) = self.axis.plant, self._window

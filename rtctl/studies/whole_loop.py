@@ -1,11 +1,12 @@
 """The theory of an axis's whole loop, from the kernels that its task chooses."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.balance import Balance, Derivative, played_derivative
+from rtctl.analysis.balance import Balance, Derivative, Feedback, played_derivative
 from rtctl.analysis.harmonic import describing_function
 from rtctl.analysis.laws import Law, Response, linear_law, lowpass_derivative, pid_law
 from rtctl.analysis.loop import margins
@@ -28,10 +29,10 @@ def law_of(task: Task, rate: float, derivative: Response | None = None) -> Law |
         return linear_law([controller.options], rate).then(filters_of(task, rate))
     if controller.name not in ("pid", "open_loop"):
         return None
-    gains = {"kp": 0.0, "ki": 0.0, "kd": 0.0} | controller.options.gains()
+    gains = controller.options.gains()
     if task.differentiator.name == "lowpass":
         derivative = lowpass_derivative(task.differentiator.options.gains()["cutoff"], rate)
-    if gains["kd"] and derivative is None:
+    if gains.get("kd") and derivative is None:
         return None
     return pid_law(gains, rate, derivative or np.zeros_like).then(filters_of(task, rate))
 
@@ -62,14 +63,19 @@ def balance_of(experiment: Experiment, task: Task) -> Balance | None:
         return Balance(plant, rate, lambda omega, *_: law.response(1j * omega), lambda omega, _: 1j * omega)
     if name not in ("pid", "chosm") or task.differentiator.source:
         return None
-    gains, filters = task.controller.options.gains(), filters_of(task, rate)
+    feedback = feedback_of(name, task.controller.options.gains(), rate, filters_of(task, rate))
+    return Balance(plant, rate, feedback, _derivative(experiment, task))
+
+
+def feedback_of(controller: str, gains: Mapping[str, float], rate: float, filters: Law) -> Feedback:
+    """Of `chosm`, `pid` or `open_loop`."""
 
     def feedback(omega: float, amplitude: Any, slope: complex) -> Any:
-        if name == "chosm":
+        if controller == "chosm":
             return describing_function(gains, amplitude, omega, slope) * filters.response(1j * omega)
         return pid_law(gains, rate, lambda _: slope).then(filters).response(1j * omega)
 
-    return Balance(plant, rate, feedback, _derivative(experiment, task))
+    return feedback
 
 
 def _derivative(experiment: Experiment, task: Task) -> Derivative:

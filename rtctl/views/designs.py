@@ -45,35 +45,35 @@ def margins_text(margins: dict[str, Any]) -> str:
     return f"{phase}, gain margin {gain}, sensitivity peak {margins['sensitivity_peak']:.2f}"
 
 
-def _step_text(step: dict[str, Any], facts: dict[str, Any]) -> str:
+def _step_lines(step: dict[str, Any], facts: dict[str, Any]) -> list[str]:
+    def rough(value: float, unit: str) -> str:
+        return quantity(float(f"{value:.2g}"), unit)
+
     unit = facts["position_unit"]
-    begun = f"a step of {quantity(step['size'], unit)}, SIMULATED on the model"
+    begun = f"  a step of {quantity(step['size'], unit)}, SIMULATED on the model:"
     if step["trip"]:
-        return f"{begun}: trips ({step['trip']})"
-    error, output = (
-        quantity(float(f"{step['rms_error']:.2g}"), unit),
-        f"{step['output_rms']:.2g} {facts['output_unit']}",
-    )
-    return (
-        f"{begun}: {step['overshoot']:.0%} overshoot; after {step['duration']:g} s, rms error {error}, output {output}"
-    )
+        return [f"{begun} trips ({step['trip']})"]
+    settles = f"settles in {rough(step['settling_time'], 's')}" if step["settles"] else "does not settle"
+    return [
+        f"{begun} {step['overshoot']:.0%} overshoot, {settles}",
+        f"  after {step['duration']:g} s: rms error {rough(step['rms_error'], unit)}, mostly near {step['omega']:.3g} "
+        f"rad/s; the output swings by {rough(step['output_rms'], facts['output_unit'])} rms",
+    ]
 
 
 def pid_text(facts: dict[str, Any]) -> Text:
     units, paper = AxisUnits(facts["position_unit"], facts["output_unit"]), facts["paper"]
     comments = [f"the whole loop: {margins_text(facts)}"]
     if facts["stable"]:
-        comments.append(
-            f"  error of at most {quantity(facts['smax'], units.position)}/{units.output}, without friction"
-        )
-        comments.append(f"  {_step_text(facts['step'], facts)}")
+        smax = f"{quantity(facts['smax'], units.position)}/{units.output}"
+        comments += [f"  a sine leaves at most {smax}, without friction", *_step_lines(facts["step"], facts)]
     if paper:
         rule = f"gamma {facts['gamma']:.5g} {units.of('V/m')}, Ti {quantity(facts['ti'], 's')}"
         comments.append(f"the paper's rule: {rule}, for {facts['asked']['phase_margin']:g}° on mass and damping alone")
     if paper and facts["rule"] != "paper":
-        gains = "kp {kp:.4g}, ki {ki:.4g}, kd {kd:.4g}".format(**paper)
-        comments.append(f"  its gains are NOT the ones above. With {gains}: {margins_text(paper)}")
-        comments += [f"  {_step_text(paper['step'], facts)}"] if paper["step"] else []
+        comments.append("  it gives kp {kp:.4g}, ki {ki:.4g} and kd {kd:.4g}, NOT used above".format(**paper))
+        comments.append(f"  their whole loop: {margins_text(paper)}")
+        comments += _step_lines(paper["step"], facts)[:1] if paper["step"] else []
     return _yaml(_loop(facts, "pid", ("kp", "ki", "kd")), *comments)
 
 
@@ -81,12 +81,11 @@ def chosm_text(facts: dict[str, Any]) -> Text:
     def predicted(each: dict[str, float] | None) -> str:
         return f"{quantity(each['amplitude'], facts['position_unit'])} at {each['omega']:.4g} rad/s" if each else "none"
 
-    step = facts["step"]
     return _yaml(
         _loop(facts, "chosm", ("k1", "k2", "k3")),
         *([f"from L = {facts['L']:g}"] if facts["L"] else []),
-        f"the whole loop, on {_step_text(step, facts)}",
-        *([] if step["trip"] else [f"  that error swings most at about {step['omega']:.3g} rad/s"]),
+        "the whole loop:",
+        *_step_lines(facts["step"], facts),
         "chattering by the paper's method, with an ideal derivative and no noise, filter, spring, mode or friction:",
         *(f"  {predicted(facts['chattering'][key])}: {words}" for key, words in _CHATTERING.items()),
     )
