@@ -28,7 +28,9 @@ def lay_out(page):
     return [shlex.split(line, comments=True) for text in listings(page, "sh") for line in text.splitlines()]
 
 
-@pytest.mark.parametrize("page", ["controllers.md", "method.md", "axes.md", "blocks.md", "signals.md", "linear.md"])
+@pytest.mark.parametrize(
+    "page", ["controllers.md", "method.md", "design.md", "axes.md", "blocks.md", "signals.md", "linear.md"]
+)
 def test_a_pages_commands_succeed(cli, page):
     cli("init", ".")
     commands = lay_out(page)

@@ -60,8 +60,13 @@ def margins_of(omega: NDArray[np.float64], loop: NDArray[np.complex128], *, stab
     (levels,) = _where_zero(np.sin(turn / 2), level)
     if abs(math.sin(turn[-1] / 2)) < 1e-6:  # at the Nyquist frequency it ends on the real axis
         levels = np.append(levels, level[-1])
-    gain = math.exp(-levels[levels < 0].max()) if (levels < 0).any() else math.inf
+    gain = math.exp(-levels[levels < 0].max()) if (levels < 0).any() and loop.any() else math.inf
     return Margins(True, phase, crossover, gain, float(1 / np.abs(1 + loop).min()))
+
+
+def half_turns(loop: NDArray[np.complex128]) -> Any:
+    """Of 1 + L, from rest to the Nyquist frequency. A stable loop makes one for each unstable pole that L has."""
+    return np.round(np.angle((1 + loop[..., 1:]) * (1 + loop[..., :-1]).conj()).sum(axis=-1) / math.pi)
 
 
 def _where_zero(values: NDArray[np.float64], *others: NDArray[np.float64]) -> list[NDArray[np.float64]]:
@@ -84,9 +89,7 @@ class Loop:
 
     def margins(self, law: Law) -> Margins:
         loop = self.plant * law.response(self.s)
-        # Nyquist: up to half the rate, 1 + L must turn once by half for each unstable pole of the law.
-        turned = np.angle((1 + loop[1:]) / (1 + loop[:-1])).sum() / math.pi
-        return margins_of(self.omega, loop, stable=round(turned) == sum(pole.real > _SHIFT for pole in law.poles))
+        return margins_of(self.omega, loop, stable=half_turns(loop) == sum(pole.real > _SHIFT for pole in law.poles))
 
     def compliance(self, law: Law) -> NDArray[np.float64]:
         """The error for each unit of a sine that is added to the output, at each of `omega`."""

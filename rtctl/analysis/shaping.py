@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtctl.analysis.laws import Law, linear_law, lowpass_derivative, pid_law
-from rtctl.analysis.loop import Loop, Margins
+from rtctl.analysis.loop import Loop, Margins, half_turns
 from rtctl.contract import Plant
 from rtctl.kernels import FILTERS
 
@@ -115,26 +115,29 @@ class Shaper:
                     break
 
     def _quietest(self, demand: Demand, filters: tuple[dict[str, Any], ...], quickness: float) -> Pid | None:
-        candidates = np.array(list(self._candidates(demand, quickness)))
-        shape = self._filters(filters)
-        for loop in self._loops:  # some of the frequencies rule out most of the candidates, all at once
-            s, plant = (values[loop.omega > 0.01][::5] for values in (loop.s, loop.plant))
-            whole = self._responses(candidates, s) * (plant * shape.response(s))
-            hopeful = np.abs(1 + whole) >= 1 / demand.peak
-            if loop is self._loops[0]:
-                hopeful &= np.abs(1 + whole) >= np.abs(plant) / demand.smax
-                above, near = (
-                    np.abs(whole) > 1,
-                    -whole.real > np.abs(whole) * math.cos(math.radians(demand.phase_margin)),
-                )
-                hopeful[:, 1:] &= ~((above[:, 1:] != above[:, :-1]) & near[:, 1:] & near[:, :-1])
-            candidates = candidates[hopeful.all(axis=1)]
+        candidates, shape = np.array(list(self._candidates(demand, quickness))), self._filters(filters)
+        for loop in self._loops:
+            candidates = self._hopeful(candidates, shape, loop, demand)
         loudness = np.abs(self._responses(candidates, np.array([1j * math.pi * self.rate])))[:, 0]
         for kp, ki, kd, cutoff in candidates[np.argsort(loudness, kind="stable")].tolist():
             pid = Pid(kp, ki, kd, cutoff, filters)
             if self._meets(self.judge(pid), demand):
                 return pid
         return None
+
+    def _hopeful(self, candidates: Any, filters: Law, loop: Loop, demand: Demand) -> Any:
+        """Some of the frequencies rule out most of the candidates, all at once."""
+        some = np.r_[0 : len(loop.s) - 1 : 6, -1]
+        s, plant = loop.s[some], loop.plant[some]
+        whole = self._responses(candidates, s) * (plant * filters.response(s))
+        size, distance = np.abs(whole), np.abs(1 + whole)
+        holds = distance >= 1 / demand.peak
+        if loop is self._loops[0]:
+            holds &= distance >= np.abs(plant) / demand.smax
+            near = -whole.real > size * math.cos(math.radians(demand.phase_margin))
+            holds[:, 1:] &= ~(np.diff(size > 1) & near[:, 1:] & near[:, :-1])
+        kept = holds.all(axis=1)
+        return candidates[kept][half_turns(whole[kept]) == 0]
 
     def _responses(self, candidates: Any, s: Any) -> Any:
         """A row for each."""

@@ -43,7 +43,7 @@ def _run(experiment: Experiment, axis: str, start: float, *names: str) -> list[V
 
 class Swing(NamedTuple):
     amplitude: float | None  # of the error's first harmonic
-    rest: float | None = None  # the rms of all else in the error
+    rest: float | None = None  # the rms of all else in the error, but for an offset and a steady drift
     trip: str | None = None
 
 
@@ -67,9 +67,9 @@ def try_sine(experiment: Experiment, task: Task, amplitude: float, omega: float)
     if isinstance(found, str):
         return Swing(None, None, found)
     time, error = found
-    error, turning = error - error.mean(), np.exp(1j * omega * time)
-    harmonic = 2 * np.mean(error / turning)
-    return Swing(float(abs(harmonic)), float(np.std(error - (harmonic * turning).real)))
+    basis = np.c_[np.sin(omega * time), np.cos(omega * time), np.ones_like(time), time - time.mean()]
+    weights = np.linalg.lstsq(basis, error)[0]
+    return Swing(math.hypot(*weights[:2]), float(np.std(error - basis @ weights)))
 
 
 class Step(NamedTuple):

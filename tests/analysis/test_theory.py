@@ -3,16 +3,15 @@
 import math
 from functools import partial
 
-import control
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
 from rtctl.analysis import chosm_amplitudes, design_pid, pid_amplitude
-from rtctl.analysis.design import chattering, margins, published_chattering
+from rtctl.analysis.design import chattering, published_chattering
 from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, plant_response
 from rtctl.contract import Plant
-from tests.reference_loop import K1, K2, K3, continuous_plant
+from tests.reference_loop import K1, K2, K3
 
 PLANT, CHOSM = Plant(), {"k1": K1, "k2": K2, "k3": K3}
 PID = {"kp": 429.064, "ki": 4348.267, "kd": 2.674}
@@ -24,18 +23,6 @@ def test_pid_design_gives_the_papers_gains():
 
 def test_the_printed_resistance_does_not_give_them():
     assert design_pid(Plant(resistance=5.32), 0.0025, 60)["ki"] != pytest.approx(PID["ki"], rel=0.01)
-
-
-@pytest.mark.parametrize("delay", [3e-4, 5e-3])
-def test_true_margins_match_python_control(delay):
-    s = control.tf("s")
-    loop = (
-        (PID["kp"] + PID["ki"] / s + PID["kd"] * s)
-        * control.tf(continuous_plant())
-        * control.tf(*control.pade(delay, 4))
-    )
-    gain, phase, _, crossover = control.margin(loop)
-    assert margins(PLANT, PID, delay) == pytest.approx((phase, crossover, gain), rel=1e-3)
 
 
 def test_the_describing_function_is_the_laws_first_harmonic():

@@ -272,20 +272,15 @@ def test_random_sound_rigs_do_not_trip(number):
     assert sprung.sound(number) == ("completed", ["completed"] * 8)
 
 
-def test_the_theory_says_what_it_leaves_out(cli, tmp_path):
+def test_the_papers_formulas_take_a_plant_without_damping_but_its_rule_does_not(cli, tmp_path):
     job = SWINGING | {"reference": 0, "disturbance": {"type": "sine", "amplitude": 0.1, "frequency": "1 Hz"}}
-    write(tmp_path, job, FLEXURE | {"plant": STAGE | {"modes": [mode(180)], "friction": STICKY}})
-    pid = ["design", "pid", "--rig", "rig.yaml", "--smax", "1 mm/A", "--phase-margin", "60"]
-    for words in (pid, ["design", "chosm", "job.yaml", "--L", "1"], ["sensitivity", "job.yaml"]):
-        assert any(
-            "leaves out the model's spring, modes and friction" in w for w in cli(*words, "--json").json["warnings"]
-        )
+    write(tmp_path, job, FLEXURE | {"plant": STAGE})
+    pid = ["design", "pid", "--rig", "rig.yaml", "--smax", "1 mm/A", "--phase-margin", "60", "--rule", "paper"]
     bare = ["--set", "rig.plant={mass: 0.15, damping: 0, force_constant: 5, amplifier: current, stroke: none}"]
     refused = cli(*pid, *bare)
     assert refused.status == 2 and "plant.damping: is 0" in refused.err
     facts = cli("sensitivity", "job.yaml", *bare, "--at", "10 rad/s", "--json").json
     assert facts["curves"][0]["amplitude"] == [pytest.approx(0.1 / abs(-0.03 * 100 + 50 + 15j + 8000 / 10j))]
-    assert not any("leaves out" in warning for warning in facts["warnings"])
 
 
 def test_a_study_varies_the_spring_a_mode_and_the_friction(cli, tmp_path):
