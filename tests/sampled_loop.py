@@ -5,7 +5,7 @@ import numpy as np
 
 from tests.support import T
 
-Z = control.tf("z", dt=T)
+Z = control.tf([1, 0], [1], T)
 
 
 def plant_of(plant):

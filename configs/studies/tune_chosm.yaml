@@ -1,4 +1,4 @@
-# `rtctl tune`: the gains with the least worst-case error against the chirp. Add --rig for your identified model.
+# `rtctl tune`: the gains with the least worst-case error against the chirp. With your own --rig, write "vary: identified".
 experiment: ../chirp_chosm.yaml
 set:
   controller: {type: chosm, k1: 1.4658, k2: 3.3805, k3: 0.44}   # the paper's L = 0.4, as three free gains

@@ -1,4 +1,4 @@
-# `rtctl tune`: the gains with the least worst-case error against the chirp. Add --rig for your identified model.
+# `rtctl tune`: the gains with the least worst-case error against the chirp. For a rig of your own, see tune_measured.yaml.
 experiment: ../chirp_pid.yaml
 set:
   expect: [{metric: rms_error, from: 15 s, max: 29 um}]

@@ -20,6 +20,8 @@ _PEAK = 2.0  # of the sensitivity, unless the phase margin that is asked for imp
 _CUTOFFS = tuple(step * 10.0**power for power in range(-1, 6) for step in (1, 2, 5))  # Hz
 _GIVEN_UP = 1.5  # degrees of phase margin, for a quieter output
 _MOST_NOTCHES = 4
+_QUICKNESS = (1 / 4, 1 / 10, 1 / 25)  # of the integral, as a share of the loop's speed
+_SLOWNESS = (1 / 80, 1 / 300)  # for an integral that would pump a spring's resonance
 _DAMPING_RATIOS = np.geomspace(0.05, 2.5, 18).tolist()  # that kd may add
 
 
@@ -109,7 +111,7 @@ class Shaper:
     def search(self, demand: Demand) -> Iterator[Pid]:
         """Those that meet the demand: for each set of filters, the quietest of those with the quickest integral."""
         for filters in self._filter_sets():
-            for quickness in (1 / 4, 1 / 10, 1 / 25):
+            for quickness in _QUICKNESS + (_SLOWNESS if self.plant.stiffness else ()):
                 if found := self._quietest(demand, filters, quickness):
                     yield found
                     break
@@ -154,21 +156,20 @@ class Shaper:
         )
 
     def _candidates(self, demand: Demand, quickness: float) -> Iterator[tuple[float, ...]]:
-        """Each to three digits. `quickness` is the rate at which the integral acts, as a share of the loop's."""
+        """The gains, each to three digits, and the cutoff."""
         plant, cutoffs = self.plant, self._cutoffs()
         inertia, drag = plant.mass / plant.newtons_per_volt, plant.damping / plant.newtons_per_volt
         shares = np.geomspace(0.4, 6.4, 21)
         for kp in [*([0.0] if plant.stiffness else []), *shares / demand.smax]:
             stiffness = kp + plant.spring
             speed = 2 * stiffness / (drag + math.sqrt(drag**2 + 4 * inertia * stiffness))
-            # An integral alone must not pump the spring's resonance.
-            ki = quickness * stiffness * (speed if kp else min(speed, drag / inertia or speed))
+            ki = quickness * stiffness * speed
             yield float(f"{kp:.3g}"), float(f"{ki:.3g}"), 0.0, cutoffs[-1]
             for ratio, above in product(_DAMPING_RATIOS, (3, 10, 30)):
                 kd = 2 * ratio * math.sqrt(inertia * stiffness)
                 corner = above * max(math.sqrt(stiffness / inertia), kd / inertia) / math.tau
                 cutoff = cutoffs[min(bisect(cutoffs, corner / 1.5), len(cutoffs) - 1)]
-                yield tuple(float(f"{value:.3g}") for value in (kp, quickness * stiffness * speed, kd, cutoff))
+                yield tuple(float(f"{value:.3g}") for value in (kp, ki, kd, cutoff))
 
     def _filter_sets(self) -> Iterator[tuple[dict[str, Any], ...]]:
         """The plainest first."""
@@ -179,3 +180,5 @@ class Shaper:
             yield tuple(
                 {"type": "notch", "frequency": f"{each:.4g} Hz", "depth": "-30 dB", "width": width} for each in hertz
             )
+        for share in (0.5, 0.2) if hertz else ():  # a low-pass may also turn a mode's phase so that it is damped
+            yield ({"type": "lowpass", "cutoff": f"{share * hertz[0]:.3g} Hz", "order": 2},)

@@ -17,6 +17,7 @@ RULES = ("auto", "paper", "loop")
 
 _NOISE = 0.05  # the most rms that the sensor's noise may give the output, as a share of its range
 _SHORT = 10  # degrees of phase margin
+_SLOW = 3.0  # s, for a step to settle
 _OVER = 1.1  # times smax
 _LESS_MARGIN = (60, 50, 42, 35)  # degrees, tried where no PID has what is asked
 _CREEPING = 0.25  # s: the spring over ki, beyond which an error that the integral must undo is slow
@@ -104,7 +105,7 @@ class PidDesigner:
             softer = demand._replace(smax=float(f"{factor * demand.smax:.2g}") if factor > 1 else demand.smax)
             if next(self._shaper.search(softer), None):
                 return f'use --rule loop --smax "{self._per_output(softer.smax)}"' if factor > 1 else "use --rule loop"
-        return "lower --phase-margin, or search for gains with `rtctl tune`"
+        return "no --smax helps, so lower --phase-margin, raise --rate, or search with `rtctl tune`"
 
     def _per_output(self, smax: float) -> str:
         return f"{quantity(smax, self.plant.units.position)}/{self.plant.units.output}"
@@ -115,6 +116,9 @@ class PidDesigner:
             warnings.append(
                 step_warning(design.step, self.plant, "change --smax, or search for gains with `rtctl tune`")
             )
+        if design.step and (design.step.settling_time or 0) > _SLOW:
+            mend = "lower --smax or --phase-margin, if that is too slow"
+            warnings.append(f"on the model, a step takes {design.step.settling_time:.2g} s to settle: {mend}")
         if design.pid.filters:
             bare = self._shaper.judge(design.pid._replace(filters=()))
             fate = "falls short" if bare.margins.stable else "is unstable"

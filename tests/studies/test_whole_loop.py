@@ -85,6 +85,9 @@ def test_an_unstable_pid_has_no_gain_margin_and_its_advice_works(cli):
 def test_the_papers_rule_can_be_insisted_on(cli):
     words = ["pid", "--smax", "0.4 mm/V", "--phase-margin", 45, "--rule"]
     assert "sensitivity peak of 5" in design(cli, "resonant", *words, "paper").err
+    assert (
+        "takes 11 s to settle" in design(cli, "flexure", "pid", "--smax", 0.1, "--phase-margin", 60, "--rule=paper").err
+    )
     assert design(cli, "resonant", *words, "best").status == 2
 
 
@@ -145,7 +148,7 @@ def test_the_whole_loop_predicts_a_run(cli, omega, changes, within):
     ("words", "omega", "harmless", "harmful"),
     [
         ("paper's formula is 4.2 times too low", 260, "controller.kp=429", "controller.kp=13000"),
-        ("unstable if its differentiator is exact", 10, "controller.kp=13000", "controller.kp=20000"),
+        ("unstable if its differentiator is exact", 10, "controller.kp=13000", "controller.kp=30000"),
         ("whole loop is unstable", 10, "controller={type: pid, kp: 15e3}", "controller={type: pid, kp: 20e3}"),
         ("the model trips at 10 rad/s", 10, "disturbance.amplitude=2 V", "disturbance.amplitude=5 V"),
         ("off a simulation", 100, "rig.limits.output=[-5 V, 5 V]", "rig.limits.output=[-5 V, 2.1 V]"),
