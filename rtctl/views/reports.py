@@ -1,4 +1,4 @@
-"""The results of identification, comparisons and sweeps, as text."""
+"""Comparisons and sweeps, as text."""
 
 from typing import Any
 
@@ -6,34 +6,8 @@ from rich.table import Table
 from rich.text import Text
 
 from rtctl.analysis.metrics import UNITS
-from rtctl.contract.units import AxisUnits
 from rtctl.errors import printable
 from rtctl.views.summary import metric_cells, pairs, quantity
-
-
-def _unit(facts: dict[str, Any], unit: str) -> str:
-    """A unit that is written in metres and volts, on the axis that the facts are about."""
-    return AxisUnits(facts["position_unit"], facts["output_unit"]).of(unit)
-
-
-def identification_table(facts: dict[str, Any]) -> Table:
-    ours = facts["simulated"] is not None  # then the units are known
-    units = {"K": "m/(V s)", "tau": "s", "mu": "s", "delay": "s", "hold": "V"}
-    units |= {"inertia": "kg", "viscous": "N s/m", "coulomb": "N", "offset": "N"}
-    label = ", SIMULATED" if facts["simulated"] else ""
-    rows: list[tuple[str, str | Text]] = [
-        ("file", f"{facts['file']}{label}: {facts['rows']:,} samples, {quantity(facts['step'], 's')} apart")
-    ]
-    rows += [("axis", facts["axis"])] if facts["axis"] else []
-    for name, unit in units.items():
-        if facts.get(name) is not None:
-            unit = _unit(facts, unit) if ours or unit == "s" else ""
-            deviation = facts["uncertainty"].get(name)
-            spread = "" if deviation is None else f" ± {quantity(float(f'{deviation:.2g}'), unit)}"
-            rows.append((name, quantity(facts[name], unit) + spread))
-    band = " from {:.3g} to {:.4g} rad/s".format(*facts["band"]) if facts["fit"] != "friction" else ""
-    rows.append(("fit quality", f"{facts['quality']:.1%}{band}"))
-    return pairs(rows + [("note", note) for note in facts["notes"]])
 
 
 def grid(titles: list[str], rows: list[list[str]]) -> Table:
