@@ -1,10 +1,10 @@
-"""What `rtctl design` reports."""
+"""What `rtctl design chosm` reports, and what the other designs share with it."""
 
 import math
 from functools import partial
 from typing import Any
 
-from rtctl.analysis.design import chattering, design_pid, loop_delay, margins, published_chattering
+from rtctl.analysis.design import chattering, loop_delay, published_chattering
 from rtctl.analysis.harmonic import plant_response
 from rtctl.config.axes import RigAxis
 from rtctl.config.ranges import dotted
@@ -14,12 +14,16 @@ from rtctl.contract import Plant
 from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
 from rtctl.kernels.controllers.chosm import PAPER_LAMBDA, ChosmOptions
+from rtctl.studies.trials import Step, StepTrial
+from rtctl.views.summary import quantity
 
 _SEPARATION = 10  # harmonic balance treats the disturbance as constant over a period of the chattering
+_CHATTER = 0.1  # the most rms of the output at rest, as a share of its range
+_OTHER_SCALES = (0.3, 3, 0.1, 10, 0.03, 0.01, 100, 1e-3, 1e-4)  # times L, tried for advice
 
 
 def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
-    """The theory is that of one mass with damping."""
+    """The theory needs the axis's own model."""
     axis = rig.axis(name)
     if not axis.plant.modelled:
         which = f"the axis {axis.name}" if axis.name else "its axis"
@@ -30,35 +34,62 @@ def modelled_axis(rig: Rig, name: str | None) -> RigAxis:
     return axis
 
 
-def left_out(plant: Plant) -> list[str]:
-    """A warning, if the model has more than the theory does."""
-    parts = {"spring": plant.stiffness, "modes": plant.modes, "friction": plant.breakaway}
-    if not (names := [name for name, has in parts.items() if has]):
-        return []
-    listed = " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
-    return [f"the theory leaves out the model's {listed}, so its figures may be far off: try them with `rtctl check`"]
-
-
 def unit_facts(units: AxisUnits) -> dict[str, str]:
     return {"position_unit": units.position, "output_unit": units.output}
 
 
-def pid_report(plant: Plant, rate: float, smax: float, phase_margin: float) -> dict[str, Any]:
-    if not plant.damping:
-        mend = "give the axis's real damping, or search for gains with `rtctl tune`"
-        raise InputError(f"plant.damping: is 0, and the paper's rule cancels the pole that damping gives: {mend}")
-    gains = design_pid(plant, smax, phase_margin)
-    true = margins(plant, gains, loop_delay(plant, rate))
-    warnings = left_out(plant)
-    if true.phase_margin <= 0:
-        warnings.append("this loop is UNSTABLE with the coil's lag and the delay: raise --smax")
-    elif true.phase_margin < phase_margin - 10:
-        warnings.append(f"coil lag and delay leave only {true.phase_margin:.0f}° of phase margin: raise --smax")
-    return gains | true._asdict() | unit_facts(plant.units) | {"warnings": warnings}
+def step_warning(step: Step, plant: Plant, mend: str) -> str:
+    """Of one that does not settle."""
+    unit = plant.units.position
+    begun = f"on the model, a step of {quantity(step.size, unit)}"
+    if step.trip:
+        return f"{begun} trips ({step.trip}): {mend}"
+    return f"{begun} does not settle, and leaves {quantity(step.rms_error, unit)} rms after {step.duration:g} s: {mend}"
 
 
-def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, Any]:
-    """`name` is that of the task's experiment."""
+def _best_step(task: Task, controller: ChosmOptions, trial: StepTrial) -> tuple[dict[str, Any], list[Step]]:
+    """The task's differentiator if that works, or else the low-pass that does best. Its step comes last."""
+    plant, own, gains = trial.axis.plant, task.differentiator, controller.gains()
+    keys = {"controller": {"type": "chosm", **gains}, "filters": task.filters.listed() if task.filters else []}
+    # The integral moves by k3 each second, and has the spring and the friction to overcome.
+    load = plant.spring * trial.size + plant.breakaway / plant.newtons_per_volt
+    duration = min(10 + 3 * load / (gains["k3"] or math.inf), 60)
+    first = trial.run(keys | {"differentiator": own.resolved()}, duration, own)
+    if not _works(first, trial):
+        others = [{"type": "lowpass", "cutoff": f"{trial.rate / share:g} Hz"} for share in (10, 25, 50, 100)]
+        tried = [(other, trial.run(keys | {"differentiator": other}, duration)) for other in others]
+        if settled := [each for each in tried if each[1].settles and (not first.settles or _works(each[1], trial))]:
+            other, step = min(settled, key=lambda each: each[1].output_rms or 0.0)
+            return other, [first, step]
+    return own.resolved(), [first]
+
+
+def _works(step: Step, trial: StepTrial) -> bool:
+    return step.settles and (step.output_rms or 0.0) <= _CHATTER * trial.output_range
+
+
+def _flaw(step: Step, plant: Plant, mend: str) -> str:
+    if not step.settles:
+        return step_warning(step, plant, mend)
+    return f"on the model, the output chatters by {step.output_rms:.2g} {plant.units.output} rms at rest: {mend}"
+
+
+def _whole_loop(task: Task, options: ChosmOptions, trial: StepTrial) -> tuple[dict[str, Any], list[str]]:
+    plant, (differentiator, steps) = trial.axis.plant, _best_step(task, options, trial)
+    mend = f"paste the differentiator given here, in place of this {task.differentiator.name}"
+    warnings = [_flaw(steps[0], plant, mend)] if steps[1:] else []
+    if not _works(steps[-1], trial):
+        scales = [float(f"{factor * options.L:.2g}") for factor in _OTHER_SCALES] if options.L else []
+        scaled = (options.model_copy(update={"L": L}) for L in scales)
+        L = next((each.L for each in scaled if _works(_best_step(task, each, trial)[1][-1], trial)), None)
+        warnings.append(_flaw(steps[-1], plant, f"use --L {L:g}" if L else "search for gains with `rtctl tune`"))
+    filters = task.filters.listed() if task.filters else []
+    return {"differentiator": differentiator, "filters": filters, "step": steps[-1]._asdict()}, warnings
+
+
+def chosm_report(name: str, task: Task, rig: Rig, axis: RigAxis, rate: float) -> dict[str, Any]:
+    """`name` is that of the task's experiment, which need not have been made for this rig."""
+    plant = axis.plant
     options, slope = task.controller.options, plant.units.of("V/s")
     if not isinstance(options, ChosmOptions):
         raise InputError(f"{name}: {dotted((*task.key, 'controller'))}: is not chosm: give --L")
@@ -71,9 +102,7 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
         "plant": chattering(partial(plant_response, plant), gains),
         "plant_with_delay": chattering(partial(plant_response, plant, delay=loop_delay(plant, rate)), gains),
     }
-    warnings = left_out(plant)
-    if task.filters:
-        warnings.append(f"these figures leave out the filters of {name}: `rtctl run --fast` has them")
+    whole, warnings = _whole_loop(task, options, StepTrial(axis, rig.driver(rate).converters(axis.name), rate))
     for signal in (part.options for part in task.disturbance.parts):
         if not (frequencies := signal.frequencies_by_key()):
             continue
@@ -92,4 +121,5 @@ def chosm_report(name: str, task: Task, plant: Plant, rate: float) -> dict[str, 
                 "for the prediction to hold: keep it ten times slower"
             )
     predictions = {kind: each._asdict() if each else None for kind, each in found.items()}
-    return {"L": options.L, **gains, "chattering": predictions, **unit_facts(plant.units), "warnings": warnings}
+    facts = {"L": options.L, **gains, **whole, "chattering": predictions}
+    return facts | unit_facts(plant.units) | {"warnings": warnings}

@@ -1,0 +1,184 @@
+"""Completes a PID with its differentiator, and searches for one that meets a demand on the whole loop."""
+
+import math
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtctl.analysis.laws import Law, linear_law, lowpass_derivative, pid_law
+from rtctl.analysis.loop import Loop, Margins, half_turns
+from rtctl.contract import Plant
+from rtctl.kernels import FILTERS
+
+DETUNED = 0.05  # a design must bear modes that are this far off
+_PEAK = 2.0  # of the sensitivity, unless the phase margin that is asked for implies more
+_CUTOFFS = tuple(step * 10.0**power for power in range(-1, 6) for step in (1, 2, 5))  # Hz
+_GIVEN_UP = 1.5  # degrees of phase margin, for a quieter output
+_MOST_NOTCHES = 4
+_QUICKNESS = (1 / 4, 1 / 10, 1 / 25)  # of the integral, as a share of the loop's speed
+_SLOWNESS = (1 / 80, 1 / 300)  # for an integral that would pump a spring's resonance
+_DAMPING_RATIOS = np.geomspace(0.05, 2.5, 18).tolist()  # that kd may add
+
+
+class Pid(NamedTuple):
+    kp: float
+    ki: float
+    kd: float
+    cutoff: float  # Hz, of the differentiator `lowpass`
+    filters: tuple[dict[str, Any], ...] = ()  # as an experiment file has them
+
+    @property
+    def gains(self) -> dict[str, float]:
+        return {"kp": self.kp, "ki": self.ki, "kd": self.kd}
+
+    def keys(self) -> dict[str, Any]:
+        """Of an experiment file."""
+        differentiator = {"type": "lowpass", "cutoff": f"{self.cutoff:g} Hz"}
+        return {"controller": {"type": "pid", **self.gains}, "differentiator": differentiator, "filters": self.filters}
+
+
+class Demand(NamedTuple):
+    smax: float  # the most error for each unit of a sine that is added to the output
+    phase_margin: float  # degrees
+
+    @property
+    def peak(self) -> float:
+        """The most that the sensitivity may reach. The phase margin alone gives it 1/(2 sin(margin/2))."""
+        return max(_PEAK, 0.7 / math.sin(math.radians(self.phase_margin) / 2))
+
+
+class Verdict(NamedTuple):
+    margins: Margins
+    smax: float | None  # None if unstable
+    noise_gain: float | None
+    detuned_peak: float  # the sensitivity's worst, with the modes as they are or off. Infinite if unstable
+
+
+@dataclass(frozen=True)
+class Shaper:
+    plant: Plant
+    rate: float
+    most_noise_gain: float  # the output's rms for each unit of the sensor's noise
+
+    @cached_property
+    def _loops(self) -> list[Loop]:
+        """The model's comes first."""
+        plants = [self.plant]
+        for factor in (1 - DETUNED, 1 + DETUNED) if self.plant.modes else ():
+            modes = [mode.model_copy(update={"frequency": factor * mode.frequency}) for mode in self.plant.modes]
+            plants.append(self.plant.changed({"modes": modes}))
+        return [Loop(plant, self.rate) for plant in plants]
+
+    def _filters(self, filters: tuple[dict[str, Any], ...]) -> Law:
+        options = [FILTERS[each["type"]](**{k: v for k, v in each.items() if k != "type"}) for each in filters]
+        return linear_law(options, self.rate)
+
+    def judge(self, pid: Pid) -> Verdict:
+        law = pid_law(pid.gains, self.rate, lowpass_derivative(math.tau * pid.cutoff, self.rate))
+        law = law.then(self._filters(pid.filters)) if pid.filters else law
+        own, *_ = every = [loop.margins(law) for loop in self._loops]
+        if not own.stable:
+            return Verdict(own, None, None, math.inf)
+        loop, peak = self._loops[0], max(each.sensitivity_peak or math.inf for each in every)
+        return Verdict(own, float(loop.compliance(law).max()), loop.noise_gain(law), peak)
+
+    def _cutoffs(self) -> list[float]:
+        return [cutoff for cutoff in _CUTOFFS if cutoff <= self.rate / 2]
+
+    def completed(self, kp: float, ki: float, kd: float, demand: Demand) -> Pid:
+        """With the lowest cutoff that costs hardly any phase margin, of those that meet most of the other needs."""
+        verdicts = {pid: self.judge(pid) for pid in (Pid(kp, ki, kd, cutoff) for cutoff in self._cutoffs())}
+
+        def needs(pid: Pid) -> tuple[bool, ...]:
+            """The most pressing first. Below kp/kd, the cutoff would leave no derivative."""
+            verdict, derives = verdicts[pid], math.tau * pid.cutoff * kd >= 3 * kp
+            return verdict.margins.stable, verdict.detuned_peak <= demand.peak, self.quiet(verdict), derives
+
+        met = max(map(needs, verdicts))
+        phases = {pid: verdict.margins.phase_margin or 180.0 for pid, verdict in verdicts.items() if needs(pid) == met}
+        if not met[0]:  # the highest comes nearest to the ideal derivative
+            return list(phases)[-1]
+        return next(pid for pid, phase in phases.items() if phase >= max(phases.values()) - _GIVEN_UP)
+
+    def quiet(self, verdict: Verdict) -> bool:
+        return (verdict.noise_gain or 0) <= self.most_noise_gain
+
+    def search(self, demand: Demand) -> Iterator[Pid]:
+        """Those that meet the demand: for each set of filters, the quietest of those with the quickest integral."""
+        for filters in self._filter_sets():
+            for quickness in _QUICKNESS + (_SLOWNESS if self.plant.stiffness else ()):
+                if found := self._quietest(demand, filters, quickness):
+                    yield found
+                    break
+
+    def _quietest(self, demand: Demand, filters: tuple[dict[str, Any], ...], quickness: float) -> Pid | None:
+        candidates, shape = np.array(list(self._candidates(demand, quickness))), self._filters(filters)
+        for loop in self._loops:
+            candidates = self._hopeful(candidates, shape, loop, demand)
+        loudness = np.abs(self._responses(candidates, np.array([1j * math.pi * self.rate])))[:, 0]
+        for kp, ki, kd, cutoff in candidates[np.argsort(loudness, kind="stable")].tolist():
+            pid = Pid(kp, ki, kd, cutoff, filters)
+            if self._meets(self.judge(pid), demand):
+                return pid
+        return None
+
+    def _hopeful(self, candidates: Any, filters: Law, loop: Loop, demand: Demand) -> Any:
+        """Some of the frequencies rule out most of the candidates, all at once."""
+        some = np.r_[0 : len(loop.s) - 1 : 6, -1]
+        s, plant = loop.s[some], loop.plant[some]
+        whole = self._responses(candidates, s) * (plant * filters.response(s))
+        size, distance = np.abs(whole), np.abs(1 + whole)
+        holds = distance >= 1 / demand.peak
+        if loop is self._loops[0]:
+            holds &= distance >= np.abs(plant) / demand.smax
+            near = -whole.real > size * math.cos(math.radians(demand.phase_margin))
+            holds[:, 1:] &= ~(np.diff(size > 1) & near[:, 1:] & near[:, :-1])
+        kept = holds.all(axis=1)
+        return candidates[kept][half_turns(whole[kept]) == 0]
+
+    def _responses(self, candidates: Any, s: Any) -> Any:
+        """A row for each."""
+        kp, ki, kd, cutoff = candidates.T[..., None]
+        derivative = lowpass_derivative(math.tau * cutoff, self.rate)
+        return pid_law({"kp": kp, "ki": ki, "kd": kd}, self.rate, derivative).response(s)
+
+    def _meets(self, verdict: Verdict, demand: Demand) -> bool:
+        return (
+            verdict.detuned_peak <= demand.peak
+            and (verdict.margins.phase_margin or 180) >= demand.phase_margin
+            and (verdict.smax or 0) <= demand.smax
+            and self.quiet(verdict)
+        )
+
+    def _candidates(self, demand: Demand, quickness: float) -> Iterator[tuple[float, ...]]:
+        """The gains, each to three digits, and the cutoff."""
+        plant, cutoffs = self.plant, self._cutoffs()
+        inertia, drag = plant.mass / plant.newtons_per_volt, plant.damping / plant.newtons_per_volt
+        shares = np.geomspace(0.4, 6.4, 21)
+        for kp in [*([0.0] if plant.stiffness else []), *shares / demand.smax]:
+            stiffness = kp + plant.spring
+            speed = 2 * stiffness / (drag + math.sqrt(drag**2 + 4 * inertia * stiffness))
+            ki = quickness * stiffness * speed
+            yield float(f"{kp:.3g}"), float(f"{ki:.3g}"), 0.0, cutoffs[-1]
+            for ratio, above in product(_DAMPING_RATIOS, (3, 10, 30)):
+                kd = 2 * ratio * math.sqrt(inertia * stiffness)
+                corner = above * max(math.sqrt(stiffness / inertia), kd / inertia) / math.tau
+                cutoff = cutoffs[min(bisect(cutoffs, corner / 1.5), len(cutoffs) - 1)]
+                yield tuple(float(f"{value:.3g}") for value in (kp, ki, kd, cutoff))
+
+    def _filter_sets(self) -> Iterator[tuple[dict[str, Any], ...]]:
+        """The plainest first."""
+        yield ()
+        hertz = sorted(mode.frequency / math.tau for mode in self.plant.modes)
+        hertz = [each for each in hertz if each < 0.45 * self.rate][:_MOST_NOTCHES]
+        for width in (0.3, 0.7, 1.5) if hertz else ():
+            yield tuple(
+                {"type": "notch", "frequency": f"{each:.4g} Hz", "depth": "-30 dB", "width": width} for each in hertz
+            )
+        for share in (0.5, 0.2) if hertz else ():  # a low-pass may also turn a mode's phase so that it is damped
+            yield ({"type": "lowpass", "cutoff": f"{share * hertz[0]:.3g} Hz", "order": 2},)
