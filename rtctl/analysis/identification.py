@@ -7,7 +7,7 @@ import numpy as np
 
 from rtctl.analysis import verdict
 from rtctl.analysis.estimation import validation
-from rtctl.analysis.estimation.candidate import Candidate
+from rtctl.analysis.estimation.candidate import OF_A_MODE, Candidate
 from rtctl.analysis.estimation.estimate import Estimate, estimate
 from rtctl.analysis.estimation.motion import Motion
 from rtctl.analysis.estimation.points import Points
@@ -23,7 +23,7 @@ Band = tuple[float, float] | None
 _FEWEST_POINTS = 4
 _NOISIEST = 0.2  # the relative uncertainty of a point that still counts as measured
 _LEAST_COHERENCE = 0.75  # without a known excitation, noise in the input biases a point
-_RECORD_MORE = "Record a run such as configs/identify_multisine.yaml"
+RECORD_MORE = "Record a run such as configs/identify_multisine.yaml"
 
 
 @dataclass
@@ -58,14 +58,12 @@ def identify_measurement(
     motion = Motion(measurement.step, measurement.input, positions, held=measurement.from_log or None, wanted=band)
     if not motion.excited.any():
         raise InputError(
-            f"the data do not excite the plant{' in that band: widen --band' if band else ''}. {_RECORD_MORE}"
+            f"the data do not excite the plant{' in that band: widen --band' if band else ''}. {RECORD_MORE}"
         )
     found = estimate(motion, _as_candidate(prior) if prior else None)
     overall = found and validation.misfit_of_motion(motion, found.best, kept_back=False)
     if not found or not overall or verdict.is_undetermined(found):
-        raise InputError(
-            f"the data do not excite the plant: they give neither its mass nor its damping. {_RECORD_MORE}"
-        )
+        raise InputError(f"the data do not excite the plant: they give neither its mass nor its damping. {RECORD_MORE}")
     worst = max(overall, validation.misfit_of_motion(motion, found.tested, kept_back=True) or overall)
     response, model = frequency_response(measurement), _model(found, force_per_input)
     hold = found.best.sign * found.best["hold"]
@@ -129,7 +127,7 @@ def _checked(measurement: Measurement) -> Measurement:
         if not np.ptp(values):
             raise InputError(f"the {name} never changes, so it tells nothing about the plant")
     if measurement.excitation is not None and not np.ptp(measurement.excitation):
-        raise InputError(f"the data do not excite the plant: nothing was injected. {_RECORD_MORE}")
+        raise InputError(f"the data do not excite the plant: nothing was injected. {RECORD_MORE}")
     if measurement.from_log or not (modulus := wrap_of(measurement.position)):
         return measurement
     notes = [*measurement.notes, f"the position wraps around every {modulus:.6g}, and is unwrapped"]
@@ -179,14 +177,14 @@ def _model(found: Estimate, scale: float) -> Model:
     numbers = sorted(best.modes, key=best.mode)
     return Model(
         **forces,
-        modes=tuple(FoundMode(*best.mode(number)) for number in numbers),
+        modes=tuple(FoundMode(*best.mode(number), best[f"skew{number}"]) for number in numbers),
         compliance=best["compliance"] / scale,
         mu=best["lag"],
         delay=best["delay"],
         force_per_input=best.sign * scale,
         uncertainty=uncertainty,
         mode_uncertainty=tuple(
-            FoundMode(*(deviations[f"{name}{number}"] for name in ("frequency", "ratio", "gain"))) for number in numbers
+            FoundMode(*(deviations[f"{name}{number}"] for name in OF_A_MODE[:4])) for number in numbers
         ),
         assumed=found.assumed,
     )

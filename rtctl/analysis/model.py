@@ -15,12 +15,17 @@ class FoundMode(NamedTuple):
     frequency: float  # rad/s
     damping_ratio: float
     gain: float
+    skew: float = 0.0
 
 
 @dataclass(frozen=True)
 class Model:
     """mass x'' + damping x' + stiffness x = F, where F is `force_per_input` times the input, after the delay and the
     lag `mu`, less `coulomb` friction. The position is x, plus the modes' and the compliance's answers to F.
+
+    A mode's is gain F (1 + skew s/frequency) / (mass (s² + 2 damping_ratio frequency s + frequency²)). The skew is 0
+    where damping is in proportion to mass and stiffness. Otherwise x has the opposite term in s, so that the
+    position still cannot jump in speed.
     """
 
     mass: float
@@ -48,7 +53,7 @@ class Model:
     def response(self, omega: ArrayLike) -> Any:
         """From input to position, without friction."""
         s = 1j * np.asarray(omega)
-        mechanics = self.compliance + sum(gain / below(s) for gain, below in self._terms())
+        mechanics = self.compliance + sum(above(s) / below(s) for above, below in self._terms())
         return self.force_per_input * np.exp(-s * self.delay) / (self.mu * s + 1) * mechanics
 
     def resonances(self) -> list[float]:
@@ -68,16 +73,19 @@ class Model:
         system = control.tf((self.force_per_input * above).coef[::-1], (below * Polynomial([1, self.mu])).coef[::-1])
         return system * control.tf(*control.pade(self.delay, pade)) if self.delay and pade else system
 
-    def _terms(self) -> list[tuple[float, Polynomial]]:
-        rigid = Polynomial([self.stiffness, self.damping, self.mass])
-        modes = [(gain / self.mass, Polynomial([w * w, 2 * ratio * w, 1])) for w, ratio, gain in self.modes]
-        return [(1.0, rigid), *modes]
+    def _terms(self) -> list[tuple[Polynomial, Polynomial]]:
+        lead = sum(gain * skew / w for w, _, gain, skew in self.modes)
+        rigid = Polynomial([1, -lead]), Polynomial([self.stiffness, self.damping, self.mass])
+        return [rigid] + [
+            (gain / self.mass * Polynomial([1, skew / w]), Polynomial([w * w, 2 * ratio * w, 1]))
+            for w, ratio, gain, skew in self.modes
+        ]
 
     def _fraction(self) -> tuple[Polynomial, Polynomial]:
         above, below = Polynomial([self.compliance]), Polynomial([1.0])
         for gain, own in self._terms():
             above, below = above * own + gain * below, below * own
-        return above.trim(), below
+        return (above if self.compliance else above.cutdeg(below.degree() - 2)).trim(), below
 
 
 def _ringing(polynomial: Polynomial) -> list[float]:

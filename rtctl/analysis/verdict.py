@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+from scipy import fft
+
 from rtctl.analysis.estimation.estimate import Estimate
 from rtctl.analysis.estimation.validation import Misfit
+from rtctl.analysis.measurement import Values
 from rtctl.analysis.model import Model
 from rtctl.contract import Plant
 
@@ -16,6 +20,15 @@ _ROUGH_MODE, _ROUGH_DELAY = 0.01, 1e-4
 
 def is_undetermined(found: Estimate) -> bool:
     return not any(found.best[name] > 3 * found.deviations[name] for name in ("mass", "damping", "stiffness"))
+
+
+def rests_on_one_sine(excitation: Values | None, model: Model) -> bool:
+    """One frequency gives two numbers. Only friction's harmonics give more."""
+    if excitation is None or model.coulomb:
+        return False
+    power = np.abs(fft.rfft((excitation - excitation.mean()) * np.hanning(len(excitation)))) ** 2
+    line = int(power.argmax())
+    return line > 3 and power[line - 3 : line + 4].sum() > 0.999 * power.sum()
 
 
 def doubts(model: Model, misfit: Misfit) -> list[str]:

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from enum import Enum
 from functools import cache, cached_property
@@ -23,6 +24,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fastmath, so that every CPU gives the same bits. Without numba's runtime, code that allocates does
 # not compile. NumPy's error model makes 1/0 an infinity for the guards to catch, not an exception.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+# A helper that takes a record also takes one that extends it. Numba says so in kilobytes of text.
+warnings.filterwarnings("ignore", "(?s).*considered a subtype", numba.NumbaExperimentalFeatureWarning)
 _LIBRARIES = ("numba", "numpy", "math")
 
 

@@ -76,11 +76,13 @@ class IdentifiedPlant:
         model, top = self._found.model, self._found.band[1]
         highest = max([top, *(_OUTSIDE * mode.frequency for mode in model.modes)])
         beyond = [mode for mode in self._prior.modes if mode.frequency > highest]
-        modes = [*model.modes, *((mode.frequency, mode.damping_ratio, mode.gain) for mode in beyond)]
+        modes = [(mode.frequency, mode.damping_ratio, mode.gain) for mode in (*model.modes, *beyond)]
         if modes or self._prior.modes:
             self.keys["modes"] = [_mode(*mode, digits=5) for mode in modes]
         if model.modes:
-            self.uncertainty["modes"] = [_mode(*mode, digits=2) for mode in model.mode_uncertainty]
+            self.uncertainty["modes"] = [_mode(*mode[:3], digits=2) for mode in model.mode_uncertainty]
+        if any(mode.skew for mode in model.modes):
+            self._notes.append("a rig's modes have no skew, so their phase here is off by about that many radians")
         if beyond:
             self._assumed.append(f"the modes above {top / math.tau:.4g} Hz")
 

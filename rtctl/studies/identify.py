@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.identification import Identification, identify_as_the_paper, identify_measurement, identify_response
+from rtctl.analysis.identification import (
+    RECORD_MORE,
+    Identification,
+    identify_as_the_paper,
+    identify_measurement,
+    identify_response,
+)
 from rtctl.analysis.measurement import Measurement
 from rtctl.analysis.response import Response
+from rtctl.analysis.verdict import rests_on_one_sine
 from rtctl.config.loading import FileName, load_rig, read_rig
 from rtctl.contract import Plant
 from rtctl.contract.units import AxisUnits
@@ -130,6 +137,8 @@ class Identifier:
             found = identify_response(self.data, prior, band, scale)
         else:
             found = identify_measurement(self.data, prior, band, scale)
+            if self.fit == "full" and rests_on_one_sine(self.data.excitation, found.model):
+                raise InputError(f"the data do not excite the plant: one sine gives too few numbers. {RECORD_MORE}")
         model, words = found.model, self.axis.words
         if self.in_newtons:
             given = (

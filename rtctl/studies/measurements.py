@@ -112,7 +112,8 @@ def _factor(sheet: Sheet, series: Series, role: str, expected: str | None, scale
         sheet.note(f"{label} states no unit, and is taken in {expected}: if it is in another, give {flag}")
     if not unit or unit.si not in (units.position, "V", "N", "A"):
         if series.unit:
-            sheet.note(f"{label} stays in {series.unit}")
+            flag = sheet.choices.unit_flag(sheet.handle(series), "UNIT")
+            sheet.note(f"{label} stays in {series.unit}" + f": if that is garbled, give {flag}" * (not unit))
         return 1.0
     if unit.factor != 1:
         sheet.note(f"{label} is converted from {unit.symbol} to {unit.si}")

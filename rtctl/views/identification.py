@@ -65,13 +65,13 @@ def _mode(mode: dict[str, Any]) -> str:
         _figure(factor * mode[name], factor * mode["uncertainty"][name], unit, False)
         for name, (factor, unit) in shown.items()
     )
-    return f"{frequency}, damping ratio {ratio}, gain {gain}"
+    return f"{frequency}, damping ratio {ratio}, gain {gain}" + f", skew {mode['skew']:.2g}" * bool(mode["skew"])
 
 
 def plot_identification(found: "Identification", path: Path, *, simulated: bool | None, units: AxisUnits) -> None:
     """`simulated` is None for another program's data, whose units we do not know."""
     with sheet(path, 11 if found.predictions else 6.8, 5.6) as page:
-        left, *right = np.atleast_1d(page.subfigures(1, 2 if found.predictions else 1))
+        left, *right = page.subfigures(1, 2 if found.predictions else 1, squeeze=False)[0]
         _bode(left, found, "data (simulated)" if simulated else "data", None if simulated is None else units)
         for half in right:
             _predictions(half, found, simulated, units)

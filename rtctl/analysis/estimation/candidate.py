@@ -2,6 +2,7 @@
 
 Forces are in the unit of the input: mass x'' + damping x' + stiffness x = F, where F is the input after its delay and
 its lag, less the hold and Coulomb friction. Each mode, and the compliance, adds its answer to F to the position.
+Unless a mode is damped in proportion to the rest, its speed shows as well, by its `skew`; see `Model`.
 Real friction does not turn at once: its `tardiness`, from 0 to 1, moves each turn towards the end of its sample.
 """
 
@@ -16,7 +17,7 @@ from rtctl.analysis.measurement import Values
 
 MOST_MODES = 5
 FINE_BANDS = 3000
-OF_A_MODE = ("frequency", "ratio", "gain", "bend", "swing")  # the last two are its state at the first sample
+OF_A_MODE = ("frequency", "ratio", "gain", "skew", "bend", "swing")  # the last two are its state at the first sample
 
 Spectrum = NDArray[np.complex128]
 
@@ -72,8 +73,18 @@ class Candidate:
 
     def response(self, omega: Any) -> Any:
         """Without friction."""
-        modes = sum(gain * mode_shape(omega, w, ratio) for w, ratio, gain in map(self.mode, self.modes))
-        return self.actuator(omega) * (1 / self.impedance(omega) + modes / self["mass"] + self["compliance"])
+        modes = sum(self.of_mode(number, omega) for number in self.modes)
+        return self.actuator(omega) * (1 / self.impedance(omega) + modes + self["compliance"])
+
+    def lead(self, number: int) -> float:
+        """By how many seconds of its speed a mode adds to the position, and the rigid body takes from it."""
+        return self[f"gain{number}"] * self[f"skew{number}"] / self[f"frequency{number}"]
+
+    def of_mode(self, number: int, omega: Any) -> Any:
+        """What it adds to the position for each unit of F."""
+        frequency, ratio, gain = self.mode(number)
+        shape, lead = mode_shape(omega, frequency, ratio) / self["mass"], 1j * omega * self.lead(number)
+        return gain * shape + lead * (shape - 1 / self.impedance(omega))
 
 
 def mode_shape(omega: Any, frequency: Any, ratio: Any) -> Any:

@@ -26,16 +26,15 @@ class Estimate:
 def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     """`prior` is a start, and gives the lag where the evidence does not. None if no plant follows the evidence."""
     sample = evidence.part(_SEARCHED, _STRETCHES) if isinstance(evidence, Motion) else evidence
-    if not (found := search.rigid(sample, prior)):
+    if not (found := _searched(sample, prior)):
         return None
     one_way = evidence.way(evidence.adopted(found)) if isinstance(evidence, Motion) else 0
     found = _with_one_offset(sample, found, one_way) if one_way else found
-    found = search.with_modes(sample, _joined_or_held(sample, found))
-    found = _with_lags_in_order(sample, _joined_or_held(sample, found), prior)
+    found = _with_lags_in_order(sample, found, prior)
     if isinstance(evidence, Motion) and sample is not evidence:
         sample = evidence.part(_CONFIRMED, _STRETCHES)
         found = search.with_modes(sample, search.fit_widely(sample, sample.adopted(found)))
-    found = search.pruned(sample, found)
+    found = search.pruned(sample, search.lean(sample, found, last=True))
     whole = evidence.whole()
     if isinstance(evidence, Motion) and sample is not evidence:  # it is close by now, and each step is dear
         tested = refined(evidence, evidence.adopted(found), 2)
@@ -52,6 +51,18 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     if best["lag"] < 3 * deviations["lag"] and (known := _with_the_priors_lag(whole, best, deviations, prior)):
         best, assumed = known, ("mu", *assumed)
     return Estimate(best, tested, deviations, assumed, whole.excess(best) < search.EXACT)
+
+
+def _searched(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
+    """A weak pull suits a record that the model can follow closely. Others may need a strong one from the start."""
+    found = []
+    for route in (evidence.gentle(), evidence) if isinstance(evidence, Motion) else (evidence,):
+        if rigid := search.rigid(route, prior):
+            own = search.with_modes(route, _joined_or_held(route, rigid))
+            found.append(search.fit(evidence, _joined_or_held(route, own), tolerance=1e-3))
+            if evidence.excess(found[-1]) < search.EXACT:
+                break
+    return min(found, key=lambda own: cost(evidence, own), default=None)
 
 
 def _with_the_priors_lag(
@@ -84,6 +95,10 @@ def _joined_or_held(evidence: Evidence, candidate: Candidate) -> Candidate:
     delay = max(0.0, candidate["delay"] + evidence.shortest * (0.5 if candidate.held else -0.5))
     other = refined(evidence, replace(candidate.changed(delay=delay), held=not candidate.held))
     held, joined = (candidate, other) if candidate.held else (other, candidate)
+    if joined["compliance"]:  # the steps of a held input can pass for one
+        bare = refined(evidence, held.fixed(compliance=0.0))
+        if not search.is_better(evidence, min(held, joined, key=lambda own: cost(evidence, own)), bare):
+            return bare
     return _better(evidence, held, joined, 0.02)
 
 

@@ -55,6 +55,7 @@ class Motion:
         for first, end in self.kept_back:
             self.fitted[first:end] = False
         self._force, self._travel = float(np.std(inputs)), float(np.std(self.filled))
+        self._most_pull = _STRONGEST_PULL / step
         self._filter = _band_pass(wanted, step)
 
     def part(self, rows: int, count: int) -> "Motion":
@@ -82,6 +83,13 @@ class Motion:
         whole.fitted = self.usable
         return whole
 
+    def gentle(self) -> "Motion":
+        """With a weak pull only, so that the slow motion decides the rigid part, whatever rings."""
+        most = min(self._most_pull, math.sqrt(self.band[0] * self.band[1]) / 8)
+        gentle = copy(self)
+        gentle._most_pull = most
+        return gentle
+
     def adopted(self, candidate: Candidate) -> Candidate:
         """With the state at the first sample among its values, where there is one stretch."""
         names = ["start", "speed", *(f"{name}{number}" for number in candidate.modes for name in ("bend", "swing"))]
@@ -95,7 +103,7 @@ class Motion:
     def strongest_pull(self, candidate: Candidate) -> float:
         """The pull passes noise on as a force, and a shaken plant seems to have less friction."""
         shaking = math.sqrt(_SHAKEN * self._force / (candidate["mass"] * self._noise + 1e-300))
-        return max(self.weakest_pull, min(shaking, _STRONGEST_PULL / self.shortest))
+        return max(self.weakest_pull, min(shaking, self._most_pull))
 
     @cached_property
     def _noise(self) -> float:
@@ -194,7 +202,7 @@ class Motion:
         usual |= dict.fromkeys(("start", "bend"), self._travel) | dict.fromkeys(
             ("speed", "swing"), self._travel * omega
         )
-        return usual.get(kind) or (1.0 if kind == "gain" else candidate[name])
+        return usual.get(kind) or (1.0 if kind in ("gain", "skew") else candidate[name])
 
     def guesses(self) -> Iterator[Candidate]:
         pieces = [slice(first, first + self.stretch) for first in self.starts]

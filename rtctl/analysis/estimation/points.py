@@ -51,7 +51,7 @@ class Points:
         omega = math.sqrt(self.band[0] * self.band[1])
         impedance = abs(candidate.impedance(omega)) + candidate["mass"] * omega**2
         usual = {"damping": impedance / omega, "stiffness": abs(candidate.impedance(self.band[0])), "gain": 1.0}
-        usual |= {"compliance": 1 / abs(candidate.impedance(self.band[1])), "ratio": 0.01}
+        usual |= {"compliance": 1 / abs(candidate.impedance(self.band[1])), "ratio": 0.01, "skew": 1.0}
         return (usual | dict.fromkeys(("lag", "delay"), 10 * self.shortest)).get(kind_of(name)) or candidate[name]
 
     def guesses(self) -> Iterator[Candidate]:

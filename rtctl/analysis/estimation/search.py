@@ -14,11 +14,11 @@ EXACT = 0.2  # the excess of a model that leaves only noise
 _FAIR = 0.1
 SURE = 4.0  # standard deviations
 _STARTS, _ROUNDS = 3, 6
-_RATIOS = (0.004, 0.015, 0.06)
+_RATIOS = (0.004, 0.015, 0.06, 0.4)
 _TRIED = 3  # peaks of the scan, at a time
 _APART = 15  # of its frequencies
 _WORTH = 12.0  # variances of the noise that each further value must gain
-_UNDAMPED = 1e-3
+_USUAL_RATIOS = (1e-3, 0.3)
 _NEARBY = 1.5
 _HIGHEST = 2.5  # radians a sample: a mode beyond is a compliance
 _VISIBLE = 0.05  # of the rigid response, by which a mode or the compliance must change it somewhere
@@ -30,7 +30,9 @@ def fit(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance: fl
     for _ in range(_ROUNDS):
         fitted = refined(evidence, candidate, steps, tolerance)
         candidate = evidence.settled(fitted)
-        if candidate.pull == fitted.pull and cost(evidence, candidate) > 0.99 * cost(evidence, fitted):
+        if math.isclose(candidate.pull, fitted.pull, rel_tol=0.3) and cost(evidence, candidate) > 0.99 * cost(
+            evidence, fitted
+        ):
             break
     return candidate
 
@@ -81,7 +83,7 @@ def _additions(evidence: Evidence, candidate: Candidate) -> Iterator[Candidate]:
     peaks, _ = find_peaks(best, _WORTH * noise, distance=_APART)
     for place in peaks[np.argsort(-best[peaks])][:_TRIED]:
         index = int(scores[:, place].argmax())
-        values = {"frequency": frequencies[place], "ratio": _RATIOS[index], "gain": gains[index, place]}
+        values = {"frequency": frequencies[place], "ratio": _RATIOS[index], "gain": gains[index, place], "skew": 0.0}
         values |= {"bend": 0.0, "swing": 0.0} if "start" in candidate.free else {}
         yield candidate.freed(**{f"{name}{unused[0]}": float(value) for name, value in values.items()})
 
@@ -109,18 +111,23 @@ def _is_idle(evidence: Evidence, candidate: Candidate, deviations: Spread, numbe
 
 
 def _is_unproven(evidence: Evidence, candidate: Candidate, number: int) -> bool:
-    """Above the band, on top of another or undamped, a mode can stand in for any fault of an inexact model."""
+    """Above the band, on top of another or oddly damped, a mode can stand in for any fault of an inexact model."""
     frequency, ratio, gain = candidate.mode(number)
     stronger = [own for own in map(candidate.mode, candidate.modes) if abs(own[2]) > abs(gain)]
     crowded = any(abs(math.log(frequency / other)) < 0.02 + ratio + wide for other, wide, _ in stronger)
-    return (crowded or frequency > evidence.band[1] or ratio < _UNDAMPED) and evidence.excess(candidate) > EXACT
+    return (
+        crowded or frequency > evidence.band[1] or not _USUAL_RATIOS[0] < ratio < _USUAL_RATIOS[1]
+    ) and evidence.excess(candidate) > EXACT
 
 
 def _without_idle(evidence: Evidence, candidate: Candidate, *, last: bool) -> Candidate | None:
     """Without one mode, or the compliance, that the evidence does not need. None if it needs them all."""
     if not candidate.modes and "compliance" not in candidate.free:
         return None
-    deviations = spread(evidence, candidate.fixed(lag=candidate["lag"]))  # the delay can stand in for it
+    thorough = last and evidence.excess(candidate) > EXACT
+    deviations = spread(
+        evidence, candidate.fixed(lag=candidate["lag"]), thorough=thorough
+    )  # the delay stands in for it
     compliance = abs(candidate["compliance"])
     hidden = compliance * abs(candidate.impedance(evidence.band[1])) < _VISIBLE
     if "compliance" in candidate.free and (compliance < SURE * deviations["compliance"] or hidden):
@@ -153,6 +160,7 @@ def is_better(evidence: Evidence, rival: Candidate, usual: Candidate) -> bool:
 
 
 def with_modes(evidence: Evidence, candidate: Candidate) -> Candidate:
+    """Also without those that it has and does not need."""
     for _ in range(MOST_MODES + 1):
         trials = [evidence.settled(refined(evidence, trial, 8, 1e-2)) for trial in _additions(evidence, candidate)]
         trials.sort(key=lambda trial: cost(evidence, trial))
@@ -173,7 +181,10 @@ def with_modes(evidence: Evidence, candidate: Candidate) -> Candidate:
 
 
 def pruned(evidence: Evidence, candidate: Candidate) -> Candidate:
-    """Without the spring, the friction or the damping, if the evidence cannot tell it from none."""
+    """Without a skew, the spring, the friction or the damping, if the evidence cannot tell it from none."""
+    for number in candidate.modes:
+        upright = refined(evidence, candidate.fixed(**{f"skew{number}": 0.0}), 10)
+        candidate = candidate if is_better(evidence, candidate, upright) else upright
     deviations = spread(evidence, candidate, thorough=True)
     for name, size in evidence.sizes().items():
         if name not in candidate.free:

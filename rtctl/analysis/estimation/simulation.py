@@ -43,6 +43,7 @@ class _Run(Record):
     pull_position: float
     pull_force: float
     gains: Annotated[NDArray[np.float64], Array(_BODIES)]
+    leads: Annotated[NDArray[np.float64], Array(_BODIES)]
     position: Annotated[NDArray[np.float64], Array(_BODIES)]
     speed: Annotated[NDArray[np.float64], Array(_BODIES)]
     to_position: Annotated[NDArray[np.float64], Array(_BODIES, _TERMS)]
@@ -83,9 +84,9 @@ def _simulate(run: _Run) -> None:
     per_force = run.to_speed[0, _FORCE]
     for row in range(run.first, run.end):
         force = coil - run.hold - friction
-        sensed = x + run.compliance * force
+        sensed = x + run.leads[0] * v + run.compliance * force
         for body in range(1, run.bodies):
-            sensed += run.gains[body] * run.position[body]
+            sensed += run.gains[body] * run.position[body] + run.leads[body] * run.speed[body]
         error = _number_at(run.positions + 8 * row).value - sensed
         error = 0.0 if math.isnan(error) else error  # a sample that was missed
         _number_at(run.errors + 8 * row).value = error
@@ -165,6 +166,8 @@ def errors(
     run.pull_position, run.pull_force = 2 * PULL_DAMPING * pull, pull * pull / per_force
     run.to_position[: run.bodies], run.to_speed[: run.bodies], run.to_coil = terms[:-1:2], terms[1::2], terms[-1]
     run.gains[1 : run.bodies] = [candidate[f"gain{number}"] for number in modes]
+    leads = [candidate.lead(number) / step for number in modes]
+    run.leads[: run.bodies] = [-sum(leads), *leads]
     for run.first, run.end in zip(starts, [*starts[1:], len(inputs)], strict=True):
         force = candidate.sign * inputs[run.first] - candidate["hold"]
         bends = [candidate[f"bend{n}"] + force / (candidate["mass"] * candidate[f"frequency{n}"] ** 2) for n in modes]

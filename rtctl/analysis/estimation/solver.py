@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from rtctl.analysis.estimation.candidate import Candidate, Evidence, kind_of
 from rtctl.analysis.measurement import Values
 
-LEAST_RATIO, MOST_RATIO = 2e-5, 0.5
+LEAST_RATIO, MOST_RATIO = 2e-5, 0.9
+MOST_SKEW = 0.6
 _NUDGE = 1e-5  # of a value's scale
+_ANCHOR = 0.03  # the weight of the whole in a part
 _BEYOND = 0.5  # of what it disagrees by beyond that, which is a standard deviation at least
 _SUSPECT, _LEAST = 2.0, 0.01  # of the tardiness: times what the residuals show, and at least
 _TOLERATED = 2.0  # of its own standard deviations, by which another view may disagree
@@ -45,6 +47,8 @@ def _bounds(evidence: Evidence, candidate: Candidate, name: str) -> tuple[float,
         return value / 4, value * 4
     if kind == "frequency":
         return value / 1.3, min(value * 1.3, max(value, 3 / evidence.shortest))
+    if kind == "skew":
+        return -MOST_SKEW, MOST_SKEW
     if kind == "ratio":
         return max(value / 4, LEAST_RATIO), min(value * 4, MOST_RATIO)
     if kind in ("lag", "delay"):
@@ -122,7 +126,8 @@ def _answer(evidence: Evidence, residuals: Values, slopes: Values, kept: NDArray
 
     That is the noise's, or where it is larger, what the disagreement between whole stretches of the evidence shows.
     """
-    normal, pulls, squares = np.zeros((len(slopes),) * 2), [], 0.0
+    # A part may leave open what the whole determines, and then says nothing about it.
+    normal, pulls, squares = _ANCHOR * (slopes @ slopes.T) * (kept is not evidence.fitted), [], 0.0
     for first, end in zip(evidence.blocks, [*evidence.blocks[1:], len(kept)], strict=True):
         own, left = slopes[:, first:end] * kept[first:end], residuals[first:end] * kept[first:end]
         pulls.append((own @ own.T, own @ left))
