@@ -21,6 +21,6 @@ def main() -> None:
         rounds = interleave(contenders | {"run": lambda: simulate("again.h5", 20)}, 5)
     (once, once_memory), (thrice, thrice_memory), (run, _) = (zip(*values, strict=True) for values in rounds.values())
     report("identify, 2.8 million rows", once, " s")
-    report("identify / run --fast", ratios(once, run), at_most=1)
+    report("identify / run --fast", ratios(once, run), at_most=5)
     report("time for three times the rows", ratios(thrice, once), at_most=3)
     report("memory for three times the rows", ratios(thrice_memory, once_memory), at_most=3)

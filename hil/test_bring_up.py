@@ -35,7 +35,6 @@ PHRASES = {
     "cable pulled during the run": ([{"type": "cable_pulled", "at": "2 s"}], {"open_input": OPEN_INPUT}),
 }
 UNKNOWNS = {"output_bits": "16", "watchdog": "start_first"}
-SHORT_SWEEP = ["disturbance.start=10 rad/s", "disturbance.steps=8", "disturbance.periods=5"]
 
 
 def steps():
@@ -160,7 +159,7 @@ def first_run(reader):
 
 
 def identify(reader):
-    done = reader.run("rtctl run configs/identify.yaml", *sets([PATIENT, *SHORT_SWEEP]))
+    done = reader.run("rtctl run configs/identify_multisine.yaml", *sets([PATIENT, "duration=5 s"]))
     assert done.status == 0, done.err
     done = reader.run("rtctl identify")
     assert done.status == 0, done.err
@@ -171,12 +170,21 @@ def identify(reader):
     assert pins["volts"][-1] == pins["position"][-1] == pins["enabled"][-1] == 0
 
 
-def test_the_page_leads_from_a_new_card_to_a_measured_rig(cli, bench, monkeypatch):
+def tune(reader):
+    with Path("configs/studies/tune_measured.yaml").open("a") as study:
+        study.write("  generations: 2\n  checks: 4\n")
+    done = reader.run("rtctl tune", "--workers", "1", "--json")
+    assert done.status == 0, done.err
+    tried = reader.run("rtctl run", *sets([PATIENT]), "--json")
+    assert tried.json["status"] == "completed" and tried.json["metrics"]["rms_error"] < 1.3 * done.json["promise"]
+
+
+def test_the_page_leads_from_a_new_card_to_tuned_gains(cli, bench, monkeypatch):
     monkeypatch.setattr(doctor, "_MEASURED", 0.02)
     reader = Reader(cli, bench, monkeypatch)
     assert reader.run("rtctl init").status == 0
     monkeypatch.chdir(reader.next_command("cd ").split()[1])
     reader.edit_rig({"driver": {"device": stand_in.DEVICE}})
-    for section in (calibrate, loop_back, pull_the_cable, kill_both_processes, first_run, identify):
+    for section in (calibrate, loop_back, pull_the_cable, kill_both_processes, first_run, identify, tune):
         section(reader)
     assert not list(reader.steps)

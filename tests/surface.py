@@ -26,7 +26,7 @@ ATTRIBUTES = {
     "Experiment": "name rate duration resolved rig",
     "Result": "signals units status stop_reason name rate simulated path events metrics metrics_between "
     "expectations timing warnings trip_source",
-    "Identification": "model response friction hold quality warnings notes",
+    "Identification": "model response friction hold quality band warnings notes",
     "Plant": "K tau hold",
     "Options": "",
     "KernelOptions": "gains",

@@ -1,6 +1,7 @@
 """From a measurement to a model, with a verdict on how far to trust it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -119,6 +120,14 @@ def identify_as_the_paper(source: Measurement | Response, prior: Plant, band: Ba
         result.hold, result.notes = float(np.mean(source.input) - drift / model.K), list(source.notes)
         result.doubt(*source.warnings)
     result.doubt(*verdict.doubts_of_the_papers_fit(model, distance, prior))
+    if not result.doubts:
+        with suppress(InputError):
+            full = (
+                identify_measurement(source, prior, None)
+                if isinstance(source, Measurement)
+                else identify_response(source, prior, None)
+            )
+            result.warnings += [] if full.doubts else verdict.beside_the_full_fit(model, full.model)
     return result
 
 

@@ -98,3 +98,12 @@ def doubts_of_the_papers_fit(model: Model, distance: float, prior: Plant) -> lis
     if prior.stiffness:
         found.append("the rig's model has a spring, and this fit has none: drop --fit paper")
     return found
+
+
+def beside_the_full_fit(model: Model, full: Model) -> list[str]:
+    """The paper's fit cannot see from its own residuals that friction, or a wrong mass, has misled it."""
+    for name in ("K", "tau"):
+        own, other = getattr(model, name), getattr(full, name)
+        if abs(own - other) > max(3 * math.hypot(model.uncertainty[name], full.uncertainty.get(name, 0)), 0.02 * own):
+            return [f"the paper's fit gives {name} = {own:.4g}, and the full fit {other:.4g}: drop --fit paper"]
+    return []
