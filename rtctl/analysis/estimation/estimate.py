@@ -55,11 +55,15 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
 
 def _searched(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
     """A weak pull suits a record that the model can follow closely. Others may need a strong one from the start."""
-    found = []
-    for route in (evidence.gentle(), evidence) if isinstance(evidence, Motion) else (evidence,):
-        if rigid := search.rigid(route, prior):
-            own = search.with_modes(route, _joined_or_held(route, rigid))
-            found.append(search.fit(evidence, _joined_or_held(route, own), tolerance=1e-3))
+    found: list[Candidate] = []
+    routes: list[tuple[Evidence, Evidence]] = (
+        [(evidence.slow(), evidence.gentle())] if isinstance(evidence, Motion) else []
+    )
+    for first, route in [*routes, (evidence, evidence)]:
+        if rigid := search.rigid(first, prior):
+            own = search.with_modes(route, route.settled(rigid))
+            own = search.with_modes(route, _joined_or_held(route, search.fit(route, own, tolerance=1e-3)))
+            found.append(search.fit(evidence, own, tolerance=1e-3))
             if evidence.excess(found[-1]) < search.EXACT:
                 break
     return min(found, key=lambda own: cost(evidence, own), default=None)

@@ -84,11 +84,19 @@ class Motion:
         return whole
 
     def gentle(self) -> "Motion":
-        """With a weak pull only, so that the slow motion decides the rigid part, whatever rings."""
+        """With a weak pull only."""
         most = min(self._most_pull, math.sqrt(self.band[0] * self.band[1]) / 8)
         gentle = copy(self)
         gentle._most_pull = most
         return gentle
+
+    def slow(self) -> "Motion":
+        """Only the lower part of the band counts, so that a resonance cannot distort the rigid part."""
+        low, high = self.band
+        cutoff = high * math.sqrt(max(low / high, 1 / 300))
+        slow = self.gentle()
+        slow._filter = _band_pass((self.wanted[0] if self.wanted else 0.0, cutoff), self.shortest)
+        return slow
 
     def adopted(self, candidate: Candidate) -> Candidate:
         """With the state at the first sample among its values, where there is one stretch."""
