@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import rtctl
+from rtctl.config.loading import load_rig
 from tests.support import GENTLE, PATIENCE, ROOT, command, sets
 
 
@@ -44,6 +45,13 @@ def test_a_python_example_runs(cli, page, script):
     cli("init", ".")
     lay_out(page)
     assert runpy.run_path(script)["result"].status == "completed"
+
+
+def test_the_identification_page_finds_the_friction_that_it_sets(cli):
+    cli("init", ".")
+    for words in lay_out("identification.md"):
+        assert cli(*words[1:]).status == 0, words
+    assert load_rig("configs/rigs/mine.yaml", 5000).plant.coulomb == pytest.approx(0.5, rel=0.03)
 
 
 def test_every_link_between_pages_leads_somewhere():

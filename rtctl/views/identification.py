@@ -54,6 +54,7 @@ def _figure(value: float, deviation: float | None, unit: str, assumed: bool) -> 
         return f"{quantity(value, unit)}, ASSUMED"
     if not deviation:
         return quantity(value, unit) if value else "none found"
+    value = value if abs(value) > deviation / 100 else 0.0  # as of a delay that the fit has pressed against 0
     # Four digits are printed, and the deviation covers their rounding.
     rounding = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 0.0
     return f"{quantity(value, unit)} ± {quantity(float(f'{max(deviation, rounding / 2):.2g}'), unit)}"

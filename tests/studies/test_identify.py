@@ -1,4 +1,6 @@
 import os
+from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 from scipy import signal
 
 import rtctl
+from benchmarks import plants
 from tests.support import CONFIGS, during_experiment, experiment, simulated
 
 SHORT = ["disturbance.start=8 rad/s", "disturbance.steps=12", "disturbance.amplitude=[1, 1.5]"]
@@ -51,11 +54,12 @@ def test_the_papers_fit_gives_its_damping_from_a_log_with_gaps():
     assert (found.model.K, found.model.tau) == pytest.approx((0.0408, 6.684e-3), rel=0.005)
 
 
-@pytest.mark.parametrize("name", ["chirp_chosm", "red"])
-def test_a_chirp_in_closed_loop_with_much_noise(name):
+@pytest.mark.parametrize(("name", "rough"), [("chirp_chosm", False), ("red", True)])
+def test_a_chirp_in_closed_loop_with_much_noise(name, rough):
     found = rtctl.identify(simulated(name, "rig.driver.true_plant.damping=95", "rig.driver.noise=20 um"))
     assert (found.model.K, found.model.tau) == pytest.approx(truth(0.538, 95), rel=0.02)
-    assert np.median(found.fitted.coherence) > 0.99 and not found.warnings and "coil lag" in found.notes[0]
+    assert np.median(found.fitted.coherence) > 0.99 and not found.doubts
+    assert ["give only the mass" in warning for warning in found.warnings] == [True] * rough
 
 
 @pytest.mark.parametrize("overrides", [["disturbance=0"], []], ids=["nothing", "one sine"])
@@ -74,11 +78,28 @@ def test_a_band_far_below_the_corner_gives_a_warning():
     assert "determine tau" in found.warnings[0]
 
 
-def test_friction_on_our_own_log_and_the_warning_without_it(tmp_path):
-    sweep = simulated("identify", *SHORT, "disturbance.end=200 rad/s", "rig.driver.true_plant.friction=1.5 N")
-    expected = {"inertia": 0.538, "viscous": 80.49, "coulomb": 1.5, "offset": 0.538 * 9.81}
-    assert rtctl.identify(sweep, fit="friction").friction == pytest.approx(expected, rel=0.03)
-    assert 0.8 * truth(0.538, 80.49)[0] > rtctl.identify(sweep).model.K
+def test_friction_and_delay_are_found_together_and_mislead_the_papers_fit():
+    plant = "rig.driver.true_plant={mass: 0.7 kg, damping: 65, friction: 1.5 N, delay: 10 samples}"
+    sweep = simulated("identify", *SHORT, "disturbance.end=200 rad/s", plant)
+    found = rtctl.identify(sweep, fit="friction")
+    expected = {"inertia": 0.7, "viscous": 65, "coulomb": 1.5, "offset": 0.7 * 9.81}
+    assert (found.friction, found.warnings) == (pytest.approx(expected, rel=0.03), [])
+    assert found.model.mu + found.model.delay == pytest.approx(3.2e-3, abs=2e-4)
+    assert "drop --fit paper" in rtctl.identify(sweep, fit="paper").warnings[0]
+
+
+@pytest.mark.parametrize(("friction", "warned"), [(0, False), (0.15, True)])
+def test_the_papers_fit_is_checked_against_the_full_one(friction, warned):
+    sweep = simulated("identify", *SHORT, f"rig.driver.true_plant.friction={friction}")
+    assert ["the full fit" in own for own in rtctl.identify(sweep, fit="paper").warnings] == [True] * warned
+
+
+@pytest.mark.parametrize("number", [1, 4, 6])
+def test_cases_of_the_campaign(number):
+    found = plants.identified(number)
+    for figure in plants.figures(found.model, plants.draw(number)[0]):
+        assert abs(figure.error) <= min(figure.allowed, 4 * figure.stated), figure
+    assert found.quality > 0.9 and not found.warnings
 
 
 def test_save_rig_writes_a_rig_that_runs_and_never_overwrites(cli):
@@ -112,16 +133,80 @@ def test_an_open_loop_record_whose_position_ramps(tmp_path, side):
         record(tmp_path / "a.csv", [0.3], [0.05, 1, 0], offset=0.5), input="u", output=3, input_scale=side
     )
     assert (found.model.K, found.model.tau, found.hold) == pytest.approx((0.3 * side, 0.05, -0.5 * side), rel=0.015)
-    assert [("negative" in warning) for warning in found.warnings] == [True] * (side < 0)
+    assert ["negative" in doubt for doubt in found.doubts] == [True] * (side < 0)
+    assert "coulomb" in found.model.assumed and (side < 0 or "never reverses" in found.warnings[0])
 
 
-def test_a_resonance_is_named_and_no_rig_is_saved(cli, tmp_path):
+def test_a_resonance_is_found_and_saved(cli, tmp_path):
     zeros, poles = (np.array([1 / w**2, 0.04 / w, 1]) for w in 2 * np.pi * np.array([30, 45]))
-    record(tmp_path / "a.csv", 0.3 * zeros, np.polymul([0.05, 1, 0], poles))
+    record(tmp_path / "a.csv", 0.04 * zeros, np.polymul([0.01, 1, 0], poles))
     done = cli("identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json")
-    hertz = [float(word) for word in done.json["warnings"][0].split() if word[0].isdigit()]
-    assert hertz == pytest.approx([30, 45], rel=0.03)
-    assert done.status == 2 and not Path("x.yaml").exists()
+    assert [*done.json["antiresonances"], *done.json["resonances"]] == pytest.approx([188.5, 282.7], rel=0.005)
+    (mode,) = rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant.modes
+    assert (mode.frequency, mode.damping_ratio) == pytest.approx((282.7, 0.02), rel=0.01)
+
+
+def test_a_model_goes_to_python_control(tmp_path):
+    zeros, poles = (np.array([1 / w**2, 0.04 / w, 1]) for w in 2 * np.pi * np.array([30, 45]))
+    true = 0.04 * zeros, np.polymul(np.polymul([0.01, 1, 20], poles), [2e-3, 1])
+    model = rtctl.identify(record(tmp_path / "a.csv", *true), input="u", output="y").model
+    omega = np.array([3, 30, 150, 283, 500])
+    assert model.to_control()(1j * omega) == pytest.approx(signal.freqs(*true, omega)[1], rel=0.02)
+    late = replace(model, delay=model.delay + 1e-3)
+    assert late.to_control()(1j * omega) == pytest.approx(model.response(omega) * np.exp(-1e-3j * omega), rel=1e-4)
+    assert late.to_control(pade=0)(1j * omega) == pytest.approx(model.to_control(pade=0)(1j * omega))
+
+
+def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
+    plant = "{mass: 0.5 kg, damping: 4, stiffness: 5500, modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}"
+    rig = "{plant: {mass: 0.6 kg, damping: 8, stiffness: 5000, rest: 9 mm}, driver: {type: sim, noise: 0.2 um}}"
+    changes = f"rig={rig}", f"rig.driver.true_plant={plant}", "duration=8 s", "controller={type: pid, kp: 0, ki: 300}"
+    rtctl.run(experiment("identify_multisine", *changes), "a.h5", fast=True)
+    found = cli("identify", "a.h5", "--save-rig", "mine.yaml", "--json").json
+    assert found["resonances"] == pytest.approx([(5500 / 0.5) ** 0.5, 2 * np.pi * 180], rel=0.005)
+    assert (found["antiresonances"], found["coulomb"], found["warnings"]) == ([], 0, [])
+    saved = rtctl.load(CONFIGS / "step.yaml", "mine.yaml").rig.plant
+    assert (saved.mass, saved.stiffness, saved.modes[0].gain) == pytest.approx((0.5, 5500, -1), rel=0.01)
+    assert saved.relaxed_position == pytest.approx(0.009, abs=1e-6) and abs(saved.hold) < 1e-3
+    assert "uncertainty" in Path("mine.yaml").read_text()
+
+
+def test_a_single_step(cli):
+    time = np.arange(1500) / 1000
+    since = (time - 0.2).clip(0)
+    position = 2 * 0.3 * (since - 0.08 * (1 - np.exp(-since / 0.08))) + np.random.default_rng(1).normal(0, 2e-5, 1500)
+    np.savetxt("a.csv", np.c_[time, 2.0 * (time >= 0.2), position], delimiter=",", header="t,u,y", comments="")
+    words = ["identify", "a.csv", "--input", "u", "--output", "y"]
+    found = cli(*words, "--json").json
+    assert (found["K"], found["tau"]) == pytest.approx((0.3, 0.08), rel=0.01)
+    assert "never reverses" in found["warnings"][-1] and "ASSUMED" in cli(*words).out
+
+
+def test_an_angle_that_wraps_is_unwrapped(tmp_path):
+    rows = np.loadtxt(record(tmp_path / "a.csv", [30], [0.05, 1, 0], offset=0.2), delimiter=",", skiprows=1)
+    rows[:, 2] %= 2 * np.pi
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="t,u,y", comments="")
+    found = rtctl.identify(tmp_path / "a.csv", input="u", output="y")
+    assert (found.model.K, found.model.tau) == pytest.approx((30, 0.05), rel=0.01)
+    assert any("unwrapped" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(("play", "saved"), [(0, True), (3e-4, False)])
+def test_backlash_lowers_the_quality_and_no_rig_is_saved(cli, tmp_path, play, saved):
+    rows = np.loadtxt(record(tmp_path / "a.csv", [0.04], [0.007, 1, 0]), delimiter=",", skiprows=1)[:6000]
+    rows[:, 2] = list(accumulate(rows[:, 2], lambda load, motor: min(max(load, motor - play), motor + play)))
+    np.savetxt("a.csv", rows, delimiter=",", header="t,u,y", comments="")
+    done = cli("identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json")
+    assert (done.json["quality"] > 0.8, done.status == 0, Path("x.yaml").exists()) == (saved,) * 3
+
+
+def test_the_drawn_stretches_are_the_measured_ones_and_the_model_follows_them():
+    run = simulated("identify_multisine", "duration=8 s", "rig.driver.true_plant={mass: 0.7 kg, friction: 0.5 N}")
+    stretches = rtctl.identify(run).predictions
+    assert len(stretches) == 3
+    for own in stretches:
+        assert np.abs(own.measured[:, None][::50] - np.unique(run.signals["position"])).min(axis=1).max() < 1e-12
+        assert np.std(own.measured - own.simulated) < 0.1 * np.std(own.measured)
 
 
 @pytest.mark.parametrize("title", ["y", "y (furlong)"])
@@ -161,7 +246,7 @@ def test_emps_gives_the_published_values(cli):
 
 
 @measured
-def test_the_two_inertia_bench_shows_its_resonance():
-    warnings = rtctl.identify(Path(DATASETS, "MultisineTypeA.mat"), input="iq_adx", output="theta_mx").warnings
-    assert [float(word) for word in warnings[0].split() if word[0].isdigit()] == pytest.approx([53, 77], rel=0.03)
-    assert "does not describe" in warnings[1]
+def test_the_two_inertia_bench_fits():
+    found = rtctl.identify(Path(DATASETS, "MultisineTypeA.mat"), input="iq_adx", output="theta_mx")
+    hertz = np.array([found.model.antiresonances()[0], found.model.resonances()[0]]) / (2 * np.pi)
+    assert hertz == pytest.approx([53, 77], rel=0.03) and not found.doubts
