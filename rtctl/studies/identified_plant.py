@@ -76,7 +76,8 @@ class IdentifiedPlant:
         model, top = self._found.model, self._found.band[1]
         highest = max([top, *(_OUTSIDE * mode.frequency for mode in model.modes)])
         beyond = [mode for mode in self._prior.modes if mode.frequency > highest]
-        modes = [(mode.frequency, mode.damping_ratio, mode.gain) for mode in (*model.modes, *beyond)]
+        modes = [(mode.frequency, mode.damping_ratio, mode.gain) for mode in model.modes]
+        modes += [(mode.frequency, mode.damping_ratio, mode.gain) for mode in beyond]
         if modes or self._prior.modes:
             self.keys["modes"] = [_mode(*mode, digits=5) for mode in modes]
         if model.modes:
