@@ -39,6 +39,8 @@ __getattr__ = on_first_use(
         "Replay": "runner.replay.comparison",
         "Result": "runner.engine.result",
         "RtctlError": "errors",
+        "autotune": "studies.autotune.tuner",
+        "learn": "studies.learn",
         "identify": "studies.identify",
         "load": "config.loading",
         "open_log": "runner.engine.result",

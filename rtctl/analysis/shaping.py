@@ -36,10 +36,19 @@ class Pid(NamedTuple):
     def gains(self) -> dict[str, float]:
         return {"kp": self.kp, "ki": self.ki, "kd": self.kd}
 
+    def law(self, rate: float) -> Law:
+        law = pid_law(self.gains, rate, lowpass_derivative(math.tau * self.cutoff, rate))
+        return law.then(_filters_law(self.filters, rate)) if self.filters else law
+
     def keys(self) -> dict[str, Any]:
         """Of an experiment file."""
         differentiator = {"type": "lowpass", "cutoff": f"{self.cutoff:g} Hz"}
         return {"controller": {"type": "pid", **self.gains}, "differentiator": differentiator, "filters": self.filters}
+
+
+def _filters_law(filters: tuple[dict[str, Any], ...], rate: float) -> Law:
+    options = [FILTERS[each["type"]](**{k: v for k, v in each.items() if k != "type"}) for each in filters]
+    return linear_law(options, rate)
 
 
 class Demand(NamedTuple):
@@ -74,13 +83,8 @@ class Shaper:
             plants.append(self.plant.changed({"modes": modes}))
         return [Loop(plant, self.rate) for plant in plants]
 
-    def _filters(self, filters: tuple[dict[str, Any], ...]) -> Law:
-        options = [FILTERS[each["type"]](**{k: v for k, v in each.items() if k != "type"}) for each in filters]
-        return linear_law(options, self.rate)
-
     def judge(self, pid: Pid) -> Verdict:
-        law = pid_law(pid.gains, self.rate, lowpass_derivative(math.tau * pid.cutoff, self.rate))
-        law = law.then(self._filters(pid.filters)) if pid.filters else law
+        law = pid.law(self.rate)
         own, *_ = every = [loop.margins(law) for loop in self._loops]
         if not own.stable:
             return Verdict(own, None, None, math.inf)
@@ -117,7 +121,7 @@ class Shaper:
                     break
 
     def _quietest(self, demand: Demand, filters: tuple[dict[str, Any], ...], quickness: float) -> Pid | None:
-        candidates, shape = np.array(list(self._candidates(demand, quickness))), self._filters(filters)
+        candidates, shape = np.array(list(self._candidates(demand, quickness))), _filters_law(filters, self.rate)
         for loop in self._loops:
             candidates = self._hopeful(candidates, shape, loop, demand)
         loudness = np.abs(self._responses(candidates, np.array([1j * math.pi * self.rate])))[:, 0]

@@ -44,7 +44,7 @@ class RigAxis:
 
     def resolved(self) -> dict[str, Any]:
         limits = self.limits.model_dump(exclude=set(BINDING_IF_GIVEN) - self.given_limits, exclude_none=True)
-        transfer = self.transfer.model_dump() if self.transfer else "none"
+        transfer = self.transfer.model_dump(exclude_none=True) if self.transfer else "none"
         model = {"plant": self.plant.model_dump(exclude_none=True)}
         if uncertainty := self.uncertainty.resolved():
             model["uncertainty"] = uncertainty

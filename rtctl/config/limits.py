@@ -5,27 +5,41 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rtctl.contract import FieldError, Options, Plant, Unit, Volts
+from rtctl.contract import FieldError, Frequency, Options, Plant, Unit, Volts
 from rtctl.contract.options import ASCENDING, ENDLESS, Span
 from rtctl.contract.units import Delay, Duration
-from rtctl.kernels.controllers.hold_design import softening
+from rtctl.kernels.controllers.hold_design import Feedback, softening
 from rtctl.log.display import shown_span
 
 _Limit = Field(gt=0)
 _TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
 _RATING = 1.0  # A: our assumption, where a rig file gives none
-_WIDEST = 3.0  # times the usual following error, where modes leave only a soft hold PID
+_WIDEST = 3.0  # times the usual following error, where the hold PID is soft
 _TRAVEL = {"m": 1.0, "rad": 2 * math.pi}  # what stands in for the stroke of an axis with neither stops nor a window
 # Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
 BINDING_IF_GIVEN = ("transfer_output", "saturation", "response")
 
 
+class HoldFeedback(Options):
+    """The hold PID's gains, and the cutoff of a low-pass of second order behind them."""
+
+    kp: Annotated[float, Field(ge=0), Unit("V/m")]
+    ki: Annotated[float, Field(gt=0), Unit("V/(m s)")]
+    kd: Annotated[float, Field(ge=0), Unit("V s/m")] = 0.0
+    cutoff: Frequency | None = None
+
+
 class TransferOptions(Options):
-    """How long the approach (lift, then settle) and the park take."""
+    """How long the approach (lift, then settle) and the park take. Without `feedback`, the model gives that."""
 
     lift: Annotated[Duration, Field(ge=0.1, le=60)] = 2.0
     settle: Annotated[Delay, Field(le=600)] = 1.0
     park: Annotated[Duration, Field(ge=0.1, le=60)] = 1.5
+    feedback: HoldFeedback | None = None
+
+    def given_feedback(self) -> Feedback | None:
+        own = self.feedback
+        return Feedback(own.kp, own.ki, own.kd, own.cutoff or 0.0) if own else None
 
 
 class LimitOptions(Options):
@@ -79,7 +93,9 @@ class LimitOptions(Options):
         if transfer is None and plant.stop_side:  # the experiment begins on the stop
             end = 0 if plant.stop_side > 0 else 1
             position[end] = start[end]
-        softer = min(max(softening(plant, rate, step, strongest), 1.0), _WIDEST) if plant.modes and transfer else 1.0
+        softer = 1.0
+        if transfer and (plant.modes or transfer.feedback):
+            softer = min(max(softening(plant, rate, step, strongest, transfer.given_feedback()), 1.0), _WIDEST)
         defaults = {
             "position": tuple(position),
             "start_position": start,

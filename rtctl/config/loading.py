@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rtctl.config.choices import Supplied
 from rtctl.config.defaults import complete_lists
-from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides, read_document
+from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides, plain, read_document
 from rtctl.config.experiment import Experiment, build_experiment, rate_of
 from rtctl.config.overrides import in_full, override, override_rig
 from rtctl.config.rig import Rig, build_rig, built_in_rig
@@ -59,17 +59,26 @@ def load_with_fallback(
     return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, Supplied())
 
 
+def load_keys(name: str, keys: Mapping[str, Any], rig: Document) -> Experiment:
+    """An experiment that has no file."""
+    return _build(name, Document(name, plain(keys)), rig.copy(), None, Supplied())
+
+
 def read_rig(path: FileName | None) -> Document:
     return read_document(Path(path)) if path else built_in_rig()
 
 
 def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = None) -> Rig:
     """A rig on its own. The keys of `overrides` may begin with `rig.`, or not."""
+    return build_rig(overridden_rig(path, rate, overrides), rate)
+
+
+def overridden_rig(path: FileName | None, rate: float, overrides: Overrides | None) -> Document:
     document = read_rig(path)
     for key, value, place in parse_overrides(overrides):
         override_rig(document, Change(key[1:] if key[0] == "rig" and key[1:] else key, value, place))
     _complete_rig(document, rate, Supplied())
-    return build_rig(document, rate)
+    return document
 
 
 def _complete_rig(document: Document, rate: float, supplied: Supplied) -> None:

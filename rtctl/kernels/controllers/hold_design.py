@@ -1,7 +1,7 @@
 """Chooses the hold PID's feedback from an axis's model. None of this runs in a tick."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -48,11 +48,11 @@ def feedback_for(plant: Plant, rate: float, step: float, strongest: float) -> Fe
     return _stiffest_robust(plant, rate, w) if plant.stiffness or plant.modes else _placed(plant, w)
 
 
-def softening(plant: Plant, rate: float, step: float, strongest: float) -> float:
-    """How many times further the axis yields to a load than it would if it had no modes."""
-    rigid = plant.changed({"modes": ()})
-    free, held = (feedback_for(each, rate, step, strongest).kp + plant.spring for each in (rigid, plant))
-    return free / held
+def softening(plant: Plant, rate: float, step: float, strongest: float, given: Feedback | None = None) -> float:
+    """How many times further the axis yields to a load than it would with no modes, and no `given` feedback."""
+    free = feedback_for(plant.changed({"modes": ()}), rate, step, strongest)
+    held = (given or feedback_for(plant, rate, step, strongest)).kp + plant.spring
+    return (free.kp + plant.spring) / held if held else math.inf
 
 
 def _placed(plant: Plant, w: float) -> Feedback:
@@ -65,7 +65,8 @@ def _placed(plant: Plant, w: float) -> Feedback:
 @lru_cache(maxsize=64)
 def _stiffest_robust(plant: Plant, rate: float, w: float) -> Feedback:
     """The largest integral gain that keeps the sensitivity low; or, if none does, what keeps it lowest."""
-    loops, peaks = _Loops(plant, rate), {}
+    near = product(_OFF, _OFF if plant.stiffness else (1.0,), _DETUNED if plant.modes else (1.0,))
+    loops, peaks = HoldLoops([_varied(plant, *factors) for factors in near], rate), {}
     for feedback in sorted(_candidates(plant, w), key=lambda each: -each.ki):
         peaks[feedback] = loops.peak(feedback)
         if peaks[feedback] <= _PEAK:
@@ -100,13 +101,11 @@ def _resonances(plant: Plant) -> list[tuple[float, float]]:
     return [(frequency, max(ratio, _LEAST_DAMPING)) for frequency, ratio in found]
 
 
-class _Loops:
-    """The frequency responses of plants near the model, a row each, on grids that are fine at their resonances."""
+class HoldLoops:
+    """The frequency responses of several plants, a row each, on grids that are fine at their resonances."""
 
-    def __init__(self, plant: Plant, rate: float) -> None:
-        near = product(_OFF, _OFF if plant.stiffness else (1.0,), _DETUNED if plant.modes else (1.0,))
-        rows = [_response(_varied(plant, *factors), rate) for factors in near]
-        s, self._plants = np.array(rows).transpose(1, 0, 2)
+    def __init__(self, plants: Iterable[Plant], rate: float) -> None:
+        s, self._plants = np.array([_response(plant, rate) for plant in plants]).transpose(1, 0, 2)
         # As the kernel computes them.
         before, pole = np.exp(-s / rate), math.exp(-1 / (rate * VELOCITY_LAG))
         self._integral = before / (rate * (1 - before))
@@ -145,7 +144,7 @@ def _response(plant: Plant, rate: float) -> tuple[Any, Any]:
     resonances = _resonances(plant)
     around = np.linspace(-1, 1, 41)
     grids = [frequency * np.exp(ratio * np.sinh(around * math.asinh(0.5 / ratio))) for frequency, ratio in resonances]
-    s = 1j * np.sort(np.concatenate([np.geomspace(1e-3, max(3 * rate, 2 * max(resonances)[0]), 250), *grids]))
+    s = 1j * np.sort(np.concatenate([np.geomspace(1e-3, max(3 * rate, 2 * max(resonances, default=(0.0,))[0]), 250), *grids]))
     shapes = [1 / (s * (s + 2 * ratio * frequency) + frequency**2) for frequency, ratio in resonances]
     body = shapes[-1] if plant.stiffness else 1 / (s * (s + 1 / plant.tau))
     body = body + sum(mode.gain * shape for mode, shape in zip(plant.modes, shapes, strict=False))

@@ -87,10 +87,11 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
     for name, task in experiment.tasks.items():
         axis, converters, warmth = task.axis, driver.converters(name), (heat or {}).get(name, 0.0)
         strongest = max(map(abs, axis.limits.output))
+        given = axis.transfer.given_feedback() if axis.transfer else None
         kernels |= {qualified(name, "schedule"): schedule.step, qualified(name, "hold"): hold_pid.step}
         records |= {
             qualified(name, "schedule"): schedule_for(task, rate, experiment.duration, rig.approach_ticks(rate)),
-            qualified(name, "hold"): hold_pid.design(axis.plant, rate, converters.sensor_resolution, strongest),
+            qualified(name, "hold"): hold_pid.design(axis.plant, rate, converters.sensor_resolution, strongest, given),
             qualified(name, "limits"): limits_for(axis, rate, converters, stepped=driver.stepped, heat=warmth),
         }
     for role, choice in experiment.choices.items():

@@ -1,0 +1,57 @@
+"""Sets a measured loop beside the predicted one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtctl.analysis.loop import Loop, Margins, margins_of, sampled_response
+from rtctl.analysis.response import Response
+from rtctl.analysis.shaping import Pid
+from rtctl.contract import Plant
+
+_WELL_MEASURED = 0.15  # the relative uncertainty of a point that counts
+_OVER = 1.03  # times the peak that was asked for
+_APART = 0.25  # of 1 + L, beyond three deviations
+_FEWEST = 5  # well measured points within an octave of the crossover
+
+
+@dataclass(frozen=True)
+class Agreement:
+    omega: Any
+    loop: Any  # measured, at the points that are well measured
+    measured: Margins
+    peak_deviation: float
+    predicted: Margins
+    apart: float  # the largest difference in 1 + L, as a share, that noise does not explain
+    apart_at: float
+    near_crossover: int
+
+    def flaw(self, peak: float) -> str:
+        """Empty if there is none."""
+        if self.near_crossover < _FEWEST or self.measured.crossover is None:
+            return "noise, friction or backlash hides the loop's response near its crossover"
+        if (found := self.measured.sensitivity_peak or 0.0) - self.peak_deviation > _OVER * peak:
+            return f"the sensitivity peaks at {found:.2f}, and the model predicts {self.predicted.sensitivity_peak:.2f}"
+        if self.apart > _APART:
+            return f"at {self.apart_at / (2 * np.pi):.3g} Hz the loop lies {self.apart:.0%} from its prediction"
+        return ""
+
+
+def agreement(measured: Response, plant: Plant, pid: Pid, rate: float) -> Agreement:
+    law = pid.law(rate)
+    predicted = Loop(plant, rate, law.poles).margins(law)
+    control = law.response(1j * measured.omega)
+    loop, expected = control * measured.gain, control * sampled_response(plant, rate, 1j * measured.omega)
+    deviation = measured.uncertainty * np.abs(loop)
+    # Far below the crossover the loop's gain is so high that an error in it does no harm.
+    counts = measured.omega > (predicted.crossover or 0.0) / 3
+    apart = (np.abs(loop - expected) - 3 * deviation) / np.maximum(np.abs(1 + expected), np.abs(1 + loop)) * counts
+    kept = measured.uncertainty < _WELL_MEASURED
+    omega, loop, deviation = measured.omega[kept], loop[kept], deviation[kept]
+    near = int(np.sum(np.abs(np.log2(omega / (predicted.crossover or 1.0))) < 1))
+    if len(omega) < _FEWEST:
+        return Agreement(omega, loop, Margins(True, None, None, None, None), 0.0, predicted, 0.0, 0.0, 0)
+    worst = int(np.argmin(np.abs(1 + loop)))
+    margins, spread = margins_of(omega, loop, stable=True), float(deviation[worst] / np.abs(1 + loop[worst]) ** 2)
+    return Agreement(omega, loop, margins, spread, predicted, apart.max(), measured.omega[apart.argmax()], near)

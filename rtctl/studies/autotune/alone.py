@@ -1,0 +1,33 @@
+"""Simulates one axis by itself, on plants near its model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rtctl.config.axes import RigAxis
+from rtctl.config.document import Document
+from rtctl.config.loading import load_keys
+from rtctl.contract import Converters, Plant
+from rtctl.runner.engine.result import Result
+from rtctl.runner.engine.unpaced import in_memory
+
+_PHYSICAL = ("mass", "inertia", "force_constant", "torque_constant", "damping", "coil_time_constant", "delay", "rest")
+
+
+def true_keys(plant: Plant) -> dict[str, Any]:
+    """A driver's `true_plant` that simulates this plant, whatever the rig's model is."""
+    keys = plant.model_dump(exclude_none=True)
+    whole = {"stiffness": plant.stiffness, "modes": [mode.model_dump() for mode in plant.modes]}
+    whole |= {"friction": keys["friction"], "hold_voltage": plant.hold}
+    for mode in whole["modes"]:  # type: ignore[attr-defined]
+        mode["frequency"] = f"{mode['frequency']!r} rad/s" if isinstance(mode["frequency"], float) else mode["frequency"]
+    return {key: keys[key] for key in _PHYSICAL if key in keys} | whole
+
+
+def simulate_alone(
+    axis: RigAxis | Mapping[str, Any], converters: Converters, plant: Plant, experiment: Mapping[str, Any]
+) -> Result:
+    """`axis` may be the keys of one. The guards trip as they would on hardware."""
+    keys = dict(axis.resolved() if isinstance(axis, RigAxis) else axis)
+    driver = {key: value for key, value in converters._asdict().items() if key != "dead_band"}
+    rig = Document("the model", {"driver": {"type": "sim", **driver, "true_plant": true_keys(plant)}, **keys})
+    return in_memory(load_keys("a trial on the model", experiment, rig))

@@ -1,0 +1,31 @@
+"""What a run that tripped says about the wiring."""
+
+import numpy as np
+
+from rtctl.config.axes import RigAxis
+from rtctl.log.layout import qualified
+from rtctl.runner.engine.result import Result
+
+REVERSED = "the amplifier or the sensor is reversed: swap the coil's two wires, or the sign of the sensor's calibration"
+
+
+def wiring_fault(result: Result, axis: RigAxis) -> str:
+    """Empty if the run shows none."""
+    position, error, output = (result.signals[qualified(axis.name, name)][:-1] for name in ("position", "error", "output"))
+    if len(position) < 20 or not np.isfinite(position).all():
+        return ""
+    # The last excursion: from when the error was last small.
+    first = int(np.flatnonzero(np.abs(error) <= 0.1 * abs(error[-1])).max(initial=0))
+    if len(position) - first < 9:
+        return ""
+    start, middle, end = (float(np.mean(part)) for part in np.array_split(position[first:], 3))
+    before, _, pushing = (float(np.mean(part)) for part in np.array_split(output[first:], 3))
+    if abs(end - start) < 0.05 * abs(error[-1]):
+        if axis.plant.stop_side and result.signals["phase"][-1] == 0 and np.ptp(position) < 0.2 * abs(error[-1]):
+            return (
+                f"the axis stayed on its stop while the output went to {output[-1]:.3g} {axis.units.output}, so the "
+                "amplifier is reversed or off, or the axis is jammed: check its supply, and swap the coil's two wires"
+            )
+        return ""
+    against, gathering = (end - start) * (pushing - before) < 0, (end - middle) / (middle - start or 1e-300) > 1
+    return f"the axis ran away against the output, so {REVERSED}" if against and gathering else ""

@@ -1,0 +1,69 @@
+"""The test move: out and back, a step of load, and a rest. Both controllers meet the same one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.signal import detrend
+
+from rtctl.config.axes import RigAxis
+from rtctl.runner.engine.result import Result
+from rtctl.studies.autotune.room import Room
+from rtctl.studies.series import experiment_signals
+
+_SPAN = 0.4  # of the travel, each way
+_DRIVING = 0.3  # of the output's room
+_PIECES = 4  # of the rest, each less its trend: behind friction an integrator wanders, and that is no noise
+
+
+class Score(NamedTuple):
+    move_error: float  # rms
+    load_error: float  # peak
+    rest_error: float  # rms
+    output_noise: float  # rms at rest
+    rms_error: float  # over all three
+
+
+@dataclass(frozen=True)
+class Proof:
+    task: dict[str, Any]
+    pace: float  # s: each of its four parts takes this long
+
+    @property
+    def duration(self) -> float:
+        return 4 * self.pace
+
+    def with_controller(self, keys: Mapping[str, Any]) -> dict[str, Any]:
+        return self.task | dict(keys)
+
+    def score(self, result: Result, axis: str) -> Score:
+        part = round(self.pace * result.rate) // _PIECES * _PIECES
+        error, output = experiment_signals(result, axis, 4 * part, "error", "output")
+        move, load, rest = np.split(error, [2 * part, 3 * part])
+        noise = detrend(output[3 * part :].reshape(_PIECES, -1))
+        return Score(_rms(move), float(np.abs(load).max()), _rms(rest), _rms(noise), _rms(error))
+
+
+def _rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def proof_for(axis: RigAxis, room: Room, crossover: float, compliance: float) -> Proof:
+    """`compliance` is the loop's largest error for each unit of load."""
+    plant, units, pace = axis.plant, axis.units, min(max(0.6, round(40 / crossover, 1)), 4.0)
+    # For each unit of distance: it gathers speed for a quarter of the move's time, in two spells of jerk.
+    time = 0.6 * pace
+    speed = 4 / (3 * time)
+    acceleration, jerk = 8 * speed / time, 64 * speed / time**2
+    force = (plant.mass * acceleration + plant.damping * speed + plant.stiffness / 2) / plant.newtons_per_volt
+    usable = min(room.output, 2 * room.rms)
+    distance = min(2 * _SPAN * room.travel, _DRIVING * usable / force, axis.limits.speed / (4 * speed))
+    distance, centre = float(f"{distance:.2g}"), room.centre or 0.0
+    move: dict[str, Any] = {"type": "move"}
+    move["points"] = [f"{centre + side * distance / 2:.6g} {units.position}" for side in (-1, 1, -1)]
+    move |= {name: float(f"{distance * value:.3g}") for name, value in (("speed", speed), ("acceleration", acceleration), ("jerk", jerk))}
+    move["dwell"] = f"{0.2 * pace:.3g} s"
+    load = min(max(0.1 * usable, 2 * plant.coulomb / plant.newtons_per_volt), 0.3 * usable, 0.1 * room.travel / compliance)
+    step = {"type": "step", "amplitude": f"{load:.2g} {units.output}", "at": f"{2 * pace:.3g} s"}
+    return Proof({"reference": move, "feedforward": "model", "disturbance": step}, pace)

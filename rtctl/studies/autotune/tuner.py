@@ -1,0 +1,175 @@
+"""Prepares an autotuning, runs it, and writes what it has found."""
+
+import math
+import signal
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rtctl.config.axes import RigAxis
+from rtctl.config.document import Overrides, dump
+from rtctl.config.loading import FileName, overridden_rig
+from rtctl.config.rig import build_rig
+from rtctl.errors import InputError, RigError
+from rtctl.log.output import write_new
+from rtctl.paths import usable
+from rtctl.studies.autotune.bench import Bench
+from rtctl.studies.autotune.caution import Caution, cautious
+from rtctl.studies.autotune.findings import Autotuned, Tested
+from rtctl.studies.autotune.procedure import PROBES, Procedure
+from rtctl.studies.autotune.room import room_of
+from rtctl.studies.design import modelled_axis
+from rtctl.studies.saved_rig import write_rig
+from rtctl.studies.series import Ended, Series, Watcher
+from rtctl.views.summary import quantity
+
+RIG, PID, CHOSM, REPORT = FILES = ("identified_rig.yaml", "tuned_pid.yaml", "tuned_chosm.yaml", "report.pdf")
+_MARGINS = ("sensitivity_peak", "crossover", "phase_margin", "gain_margin")
+
+
+def autotune(
+    rig: FileName,
+    output: FileName,
+    *,
+    axis: str | None = None,
+    peak: float = 2.0,
+    noise: float = 0.02,
+    rate: float = 5000.0,
+    overrides: Overrides | None = None,
+    fast: bool = False,
+    yes: bool = False,
+) -> Autotuned:
+    """From a rough rig file to a verified PID and CHOSM, which go into the folder `output` with the logs and a report.
+
+    `noise` bounds the output's rms at rest, as a share of its range. On hardware it needs `yes=True`.
+    A failure is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises `KeyboardInterrupt`.
+    """
+    series = Series(usable(output, "written"), fast, Watcher())
+    tuner = Autotuner(rig, series, axis, peak, noise, rate, overrides)
+    if tuner.on_hardware and not yes:
+        raise RigError(f"{tuner.plan()}\nPass yes=True to go ahead. Nothing was energised")
+    outcome = tuner.run()
+    if series.signum is not None:
+        signal.raise_signal(series.signum)
+    return outcome
+
+
+class Autotuner:
+    def __init__(
+        self,
+        rig: FileName | None,
+        series: Series,
+        axis: str | None,
+        peak: float,
+        noise: float,
+        rate: float,
+        overrides: Overrides | None,
+    ) -> None:
+        if not 1.2 <= peak <= 4:
+            raise InputError(f"--peak: is {peak:g}: choose from 1.2, which is soft, to 4, which rings")
+        if not 1e-5 <= noise <= 0.2:
+            raise InputError(f'--noise: is {noise:.3%} of the range: choose from 0.001 % to 20 %, written like "2 %"')
+        document = overridden_rig(rig, rate, overrides)
+        self._axis = modelled_axis(build_rig(document, rate), axis)
+        bench = Bench(document, rate, self._axis.name, {})
+        self._series, self._peak = series, peak
+        # Whether a card is a simulated one shows only once it is open.
+        self.on_hardware = not (bench.rig.driver(rate).stepped or hasattr(bench.rig.driver_options, "true_plant"))
+        self._most_noise = noise * (self._axis.limits.output[1] - self._axis.limits.output[0])
+        for other in bench.rig.axes.values():
+            bench = bench if other.name == bench.name else _holding(bench, other)
+        self._given, self._caution = bench.with_its_truth(self._axis), _caution(bench, self._axis)
+        self._procedure = Procedure(self._given, self._caution, series, peak, self._most_noise)
+        self._first, experiment = self._procedure.first_probe()
+        series.begin(experiment, FILES)
+
+    def plan(self) -> str:
+        room, (length, unit, _), caution = room_of(self._axis), self._axis.units, self._caution
+        where = "where it stands" if room.centre is None else quantity(room.centre, length)
+        rest = f" The other axes are held still." * bool(self._given.others)
+        return (
+            f"{self._axis.name or 'The axis'} will be held softly at {where}, and shaken: first by "
+            f"{quantity(self._first.peak, unit)}, and at last by up to {PROBES[-1][0]:.0%} of what its output has left. "
+            f"It will then move up to {quantity(0.65 * room.travel, length)} each way under stiffer gains.{rest}\n"
+            f"That takes 7 to 12 runs, and at most five minutes. Each is rehearsed and guarded, and Ctrl-C parks.\n"
+            f"An unknown resonance below {caution.borne / math.tau:.0f} Hz may make the first run oscillate and trip."
+        )
+
+    def run(self) -> Autotuned:
+        status, reason, findings = "completed", "", self._procedure.findings
+        try:
+            with self._series.interruptible():
+                self._procedure.run()
+        except Ended as ended:
+            status, reason = ended.status, str(ended)
+            findings.pid = findings.chosm = None
+        folder, (length, unit, _) = self._series.folder, self._axis.units
+        agreement = findings.agreement if findings.pid else None
+        outcome = Autotuned(
+            status=status,
+            reason=reason,
+            simulated=self._series.simulated,
+            axis=self._axis.name or None,
+            position_unit=length,
+            output_unit=unit,
+            rig=self._write_rig(folder / RIG),
+            experiment=self._write_experiment(findings.pid, folder / PID),
+            chosm_experiment=self._write_experiment(findings.chosm, folder / CHOSM),
+            report=folder / REPORT if findings.agreement else None,
+            logs=[result.path for result in self._series.results if result.path],
+            rig_time=self._series.rig_time,
+            **{name: agreement and getattr(agreement.measured, name) for name in _MARGINS},
+            predicted=agreement and {name: getattr(agreement.predicted, name) for name in _MARGINS},
+            pid=_facts(findings.pid),
+            chosm=_facts(findings.chosm),
+            reasoning=findings.reasoning,
+            warnings=findings.warnings,
+        )
+        if outcome.report:
+            from rtctl.studies.autotune.report import write_report
+
+            write_report(outcome, findings, self._axis, self._given.rate, self._peak)
+        return outcome
+
+    def _write_rig(self, path: Path) -> Path | None:
+        if (plant := self._procedure.written) is None:
+            return None
+        origin = "SIMULATED runs" if self._series.simulated else "measurements"
+        comments = [f"`rtctl autotune` identified the plant{self._axis.name and ' of ' + self._axis.name} from {origin}."]
+        document = self._given.changed({"transfer": self._procedure.transfer}).document
+        write_rig(document, self._axis.name, plant.keys, self._given.rate, comments + plant.comments(), path, plant.uncertainty)
+        return path
+
+    def _write_experiment(self, tested: Tested | None, path: Path) -> Path | None:
+        if tested is None or (proof := self._procedure.proof) is None:
+            return None
+        error = quantity(tested.score.rms_error, self._axis.units.position)
+        comments = [
+            f"Written by `rtctl autotune`. This is its test move, which left {error} rms{' in SIMULATION' * self._series.simulated}.",
+            "Put your own duration, reference and disturbance in its place.",
+        ]
+        write_new(path, comments, dump({"rig": RIG} | self._given.keys(proof.duration, proof.with_controller(tested.keys))))
+        return path
+
+
+def _facts(tested: Tested | None) -> dict[str, Any] | None:
+    return tested and tested.keys | {"filters": list(tested.keys["filters"]), "test": tested.score._asdict()}
+
+
+def _caution(bench: Bench, axis: RigAxis) -> Caution:
+    converters = bench.rig.driver(bench.rate).converters(axis.name)
+    if caution := cautious(replace(axis, name=""), converters, bench.rate):
+        return caution
+    mend = "raise --rate, or give its plant the real damping and delay"
+    raise RigError(f"{bench.rig.name}: no feedback holds every plant near {axis.name or 'the model'}: {mend}")
+
+
+def _holding(bench: Bench, axis: RigAxis) -> Bench:
+    """Another axis stays where its approach has taken it. It gets the same caution, unless it was identified."""
+    keys: dict[str, Any] = {"controller": "open_loop"}
+    if axis.plant.modelled and axis.transfer:
+        caution = _caution(bench, axis)
+        keys = caution.pid.keys()
+        if not axis.uncertainty.resolved():
+            bench = bench.with_its_truth(axis).changed(caution.keys(axis), axis)
+    return replace(bench, others={**bench.others, axis.name: keys})
