@@ -78,6 +78,10 @@ def identify_measurement(
         [] if result.doubts else verdict.cautions(model, motion.band[0], motion.shortest, exact=found.exact)
     )
     result.notes = [*measurement.notes, *verdict.notes(model)]
+    if not measurement.from_log:
+        held = "held between samples, so the delay leaves out" if found.best.held else "smooth, so the delay takes in"
+        result.notes.append(f"the input is taken as {held} the half sample that holding it adds")
+    result.warnings += verdict.toppling(found)
     return result
 
 

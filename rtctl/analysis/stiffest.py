@@ -47,7 +47,9 @@ class Search:
         self._responses = np.array([sampled_response(plant, rate, 1j * self._omega) for plant in plants], np.complex64)
         self._widths = np.gradient(self._omega) / (math.pi * rate)
         self._measured = [self._points(each) for each in measured]
-        self._modes = sorted(mode.frequency for mode in model.modes if mode.frequency < _HIGHEST * math.tau * rate / 1.3)
+        self._modes = sorted(
+            mode.frequency for mode in model.modes if mode.frequency < _HIGHEST * math.tau * rate / 1.3
+        )
 
     def _points(self, measured: Response) -> tuple[Any, ...]:
         modelled = sampled_response(self._plants[0], self._rate, 1j * measured.omega)
@@ -165,10 +167,17 @@ def _rounded(gains: dict[str, float], derivative: float, lowpass: tuple[float, f
         return float(f"{value:.{count}g}")
 
     filters = [
-        {"type": "notch", "frequency": f"{digits(w / math.tau, 4):g} Hz", "depth": digits(depth), "width": digits(width)}
+        {
+            "type": "notch",
+            "frequency": f"{digits(w / math.tau, 4):g} Hz",
+            "depth": digits(depth),
+            "width": digits(width),
+        }
         for w, depth, width in notches
     ]
     cutoff, damping = lowpass
-    filters.append({"type": "lowpass", "cutoff": f"{digits(cutoff / math.tau, 4):g} Hz", "damping_ratio": digits(damping)})
+    filters.append(
+        {"type": "lowpass", "cutoff": f"{digits(cutoff / math.tau, 4):g} Hz", "damping_ratio": digits(damping)}
+    )
     kp, ki, kd = (digits(gain, 4) for gain in gains.values())
     return Pid(kp, ki, kd, digits(derivative / math.tau, 4), tuple(filters))

@@ -66,7 +66,7 @@ def cautions(model: Model, lowest: float, step: float, *, exact: bool, timed: bo
         rough.append(f"lag plus delay to ±{1e3 * late:.2g} ms")
     mend = "for closer figures, excite the axis more strongly, for longer, and over a wider band"
     found = [f"the data give only {', '.join(rough)}: {mend}"] if rough else []
-    if model.compliance:
+    if abs(model.compliance) > 2 * model.uncertainty.get("compliance", 0.0):
         found.append(
             "there are modes above the band that was excited, of which only their compliance shows: "
             "excite higher frequencies before you design a quick loop"
@@ -77,6 +77,14 @@ def cautions(model: Model, lowest: float, step: float, *, exact: bool, timed: bo
             f"{'the hold or K' if unknown == 'coulomb' else 'coulomb'}: to find it, record a motion in both directions"
         )
     return found
+
+
+def toppling(found: Estimate) -> list[str]:
+    if found.toppling:
+        return [
+            "the data ask for a negative spring, as of an inverted pendulum, and the model has none: trust no figure"
+        ]
+    return []
 
 
 def notes(model: Model) -> list[str]:

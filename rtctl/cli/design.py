@@ -114,7 +114,7 @@ def _chosm_facts(
         rig or next((str(change.value) for change in of_rig if not change.key[1:]), None) or common.environment_rig()
     )
     own = load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]])
-    return chosm_report(chirp.name, chirp.task(), own, modelled_axis(own, name), chirp.rate)
+    return chosm_report("the paper's chirp", chirp.task(), own, modelled_axis(own, name), chirp.rate)
 
 
 @design.command()

@@ -68,5 +68,6 @@ def identify(
     common.answer(identification_table(facts), facts, as_json)
     common.say(f"wrote {plot}")
     if save_rig:
-        identifier.save_rig(save_rig)
+        for warning in identifier.save_rig(save_rig):
+            common.warn(warning)
         common.say(f"wrote {save_rig}")

@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 
 from rtctl.config.choices import Supplied
 from rtctl.config.defaults import complete_lists
-from rtctl.config.document import Change, Document, Overrides, dump, parse_document, parse_overrides, plain, read_document
+from rtctl.config.document import (
+    Change,
+    Document,
+    Overrides,
+    dump,
+    parse_document,
+    parse_overrides,
+    plain,
+    read_document,
+)
 from rtctl.config.experiment import Experiment, build_experiment, rate_of
 from rtctl.config.overrides import in_full, override, override_rig
 from rtctl.config.rig import Rig, build_rig, built_in_rig

@@ -112,7 +112,7 @@ def chosm_report(name: str, task: Task, rig: Rig, axis: RigAxis, rate: float) ->
             warnings.append(
                 f"the disturbance of {name} is too fast for exact rejection: its slope reaches "
                 f"{amplitude * omega:.3g} {slope}, and k3 is {gains['k3']:.3g} {slope}. "
-                "`rtctl sensitivity` predicts the error that remains"
+                "The error may be large, and the output may saturate: try it with `rtctl sensitivity --simulate`"
             )
         slowest = min((each.omega for each in found.values() if each), default=math.inf)
         if omega * _SEPARATION > slowest:

@@ -23,6 +23,7 @@ class IdentifiedPlant:
         self.uncertainty: dict[str, Any] = {}
         self._assumed = [words["constant"], *["resistance"] * (prior.amplifier == "voltage")]
         self._notes: list[str] = []
+        self.losses: list[str] = []  # what was found, and a rig cannot hold
         self._force(words["mass"], "mass")
         self._force("damping", "damping")
         if "mass" in found.model.assumed:  # the paper's fit
@@ -37,7 +38,7 @@ class IdentifiedPlant:
         return [
             f"Its quality is {found.quality:.1%}, from {low / math.tau:.3g} to {high / math.tau:.4g} Hz.",
             f"ASSUMED and not measured, so they stay as given: {', '.join(self._assumed)}.",
-            *(f"Warning: {warning}" for warning in found.warnings),
+            *(f"Warning: {warning}" for warning in (*found.warnings, *self.losses)),
             *(note for note in found.notes if not note.startswith(("forces are", self._words["constant"]))),
             *self._notes,
         ]
@@ -83,7 +84,11 @@ class IdentifiedPlant:
         if model.modes:
             self.uncertainty["modes"] = [_mode(*mode[:3], digits=2) for mode in model.mode_uncertainty]
         if any(mode.skew for mode in model.modes):
-            self._notes.append("a rig's modes have no skew, so their phase here is off by about that many radians")
+            skew = max(abs(mode.skew) for mode in model.modes)
+            self.losses.append(
+                f"a rig's modes have no skew, so near them the phase is up to {math.degrees(skew):.0f}° off: "
+                "leave that much more margin"
+            )
         if beyond:
             self._assumed.append(f"the modes above {top / math.tau:.4g} Hz")
 

@@ -106,6 +106,9 @@ class Identifier:
             self.axis = AxisLayout(chosen.name, chosen.units.position, chosen.units.output)
             self._rig_axis, self.prior, self.units = chosen.name, chosen.plant, chosen.units
             self.data = self._read(source, columns, chosen.units)
+            if isinstance(self.data, Measurement) and not rig:  # an angle makes it rotary
+                self.units = self.data.units
+                self.axis = self.axis._replace(position_unit=self.units.position)
         self.rig = logged_rig(self.log) if self.log and not rig else read_rig(rig)
         if fit == "paper" or (fit == "friction" and self.log):
             self._require_model("--fit paper" if fit == "paper" else "--friction")
@@ -227,14 +230,16 @@ class Identifier:
     def _refuse_other_units(self, path: Path, data: Measurement) -> None:
         travel, stroke = float(np.ptp(data.position)), self.prior.stroke[1] - self.prior.stroke[0]
         if data.other_units or travel > 1.2 * stroke:
-            spelled = f"{_SPELLED[self.units.output]} and {_SPELLED[self.units.position]}"
+            length, unit, _ = self.prior.units
+            spelled = f"{_SPELLED[unit]} and {_SPELLED[length]}"
             raise InputError(
                 f"{path}: is not written, because the data are not in {spelled} "
-                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {self.units.position}): "
+                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {length}): "
                 "give --unit, or --input-scale and --output-scale, or the right rig with --rig"
             )
 
-    def save_rig(self, path: Path) -> None:
+    def save_rig(self, path: Path) -> list[str]:
+        """Gives warnings."""
         self._require_model("--save-rig")
         if doubts := self.found.doubts:
             raise InputError(f"{path}: is not written, because rehearsals would trust a doubtful model: {doubts[0]}")
@@ -249,3 +254,4 @@ class Identifier:
         ]
         rate = self.log.rate if self.log else 5000
         write_rig(self.rig, self._rig_axis, plant.keys, rate, comments, path, plant.uncertainty)
+        return [f"{path}: {loss}" for loss in plant.losses]

@@ -84,6 +84,8 @@ def from_record(sheet: Sheet, columns: Columns, needs_input: bool, units: AxisUn
         raise sheet.error("--input and --output are the same column: choose two")
     scales = {"output": columns.output_scale, "input": columns.input_scale}
     expected = {"output": units.position, "input": units.output}
+    if (stated := getattr(known(channels[0].unit), "si", "")) in ("m", "rad") and columns.output_scale == 1:
+        units = units._replace(position=stated)
     step, values = evenly_sampled(sheet, timing, channels)
     factors = [
         _factor(sheet, own, role, expected.get(role), scales.get(role, 1.0), units)
@@ -110,7 +112,7 @@ def _factor(sheet: Sheet, series: Series, role: str, expected: str | None, scale
     if not series.unit and expected and scale == 1:
         flag = sheet.choices.unit_flag(sheet.handle(series), "UNIT")
         sheet.note(f"{label} states no unit, and is taken in {expected}: if it is in another, give {flag}")
-    if not unit or unit.si not in (units.position, "V", "N", "A"):
+    if not unit or unit.si not in (units.position, "V", "N", "A", "N m"):
         if series.unit:
             flag = sheet.choices.unit_flag(sheet.handle(series), "UNIT")
             sheet.note(f"{label} stays in {series.unit}" + f": if that is garbled, give {flag}" * (not unit))

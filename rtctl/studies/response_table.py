@@ -122,6 +122,9 @@ def _to_si(sheet: Sheet, series: Series, written: str, units: AxisUnits) -> floa
     expected, unit = units.of("m/V"), known(written)
     if unit and unit.si == quantity(f"1 {expected}").unit:
         return unit.factor
+    if unit and re.fullmatch(r"(m|rad)/(V|A|N|\(N m\))", unit.si):
+        sheet.note(f"{sheet.label(series)} is taken in {unit.si}, where the rig's axis has {expected}")
+        return unit.factor
     stated = f"is in {written}, which is not converted" if written else "states no unit of gain"
     sheet.note(f"{sheet.label(series)} {stated}: it is taken in {expected}. If it is not, give --output-scale")
     return 1.0

@@ -71,7 +71,9 @@ class Series:
 
     @property
     def rig_time(self) -> float:
-        return sum((int(result.signals["tick"][-1]) + 1) / result.rate for result in self.results if result.signals.rows)
+        return sum(
+            (int(result.signals["tick"][-1]) + 1) / result.rate for result in self.results if result.signals.rows
+        )
 
     def with_new_noise(self, rig: Rig, document: Document) -> Document:
         """A simulated sensor would otherwise repeat its noise in each run, and that could be learnt."""
@@ -116,4 +118,6 @@ def experiment_signals(result: Result, axis: str, ticks: int, *names: str) -> li
     latest = np.searchsorted(present, wanted, "right").clip(1) - 1
     columns = {name: result.signals[qualified(axis, name)][own] for name in names}
     moving = ("position", "error", "reference")
-    return [np.interp(wanted, present, values) if name in moving else values[latest] for name, values in columns.items()]
+    return [
+        np.interp(wanted, present, values) if name in moving else values[latest] for name, values in columns.items()
+    ]

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from rtctl.analysis.estimation import search
 from rtctl.analysis.estimation.candidate import Candidate, Evidence
 from rtctl.analysis.estimation.motion import Motion
+from rtctl.analysis.estimation.points import Points
 from rtctl.analysis.estimation.solver import Spread, cost, refined, spread
 
 _SEARCHED = 48_000  # rows of a long record, in which its terms are looked for
 _CONFIRMED = 240_000  # and those in which they are confirmed
 _STRETCHES = 6
+_TOPPLING = 0.02  # of the forces
 _ALIKE = 9.0  # variances of the noise, by which two fits must differ for one to be the better
 
 
@@ -21,6 +24,7 @@ class Estimate:
     deviations: Spread
     assumed: tuple[str, ...]
     exact: bool  # what it leaves is noise
+    toppling: bool  # a negative spring would fit clearly better
 
 
 def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
@@ -50,7 +54,9 @@ def estimate(evidence: Evidence, prior: Candidate | None) -> Estimate | None:
     )
     if best["lag"] < 3 * deviations["lag"] and (known := _with_the_priors_lag(whole, best, deviations, prior)):
         best, assumed = known, ("mu", *assumed)
-    return Estimate(best, tested, deviations, assumed, whole.excess(best) < search.EXACT)
+    negative = -(best["stiffness"] + deviations.step["stiffness"])
+    toppling = negative > max(search.SURE * deviations["stiffness"], _TOPPLING * evidence.sizes()["stiffness"])
+    return Estimate(best, tested, deviations, assumed, whole.excess(best) < search.EXACT, toppling)
 
 
 def _searched(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
@@ -66,7 +72,22 @@ def _searched(evidence: Evidence, prior: Candidate | None) -> Candidate | None:
             found.append(search.fit(evidence, own, tolerance=1e-3))
             if evidence.excess(found[-1]) < search.EXACT:
                 break
+    if isinstance(evidence, Points) and not any(evidence.excess(own) < search.EXACT for own in found):
+        found += filter(None, [_grown(evidence, prior)])
     return min(found, key=lambda own: cost(evidence, own), default=None)
+
+
+def _grown(evidence: Points, prior: Candidate | None) -> Candidate | None:
+    """Each part of the band starts from the best of the part before, with and without skews, or afresh."""
+    found = None
+    for part in evidence.growing():
+        starts = [search.rigid(part, prior)]
+        if found:
+            starts += [found, found.changed(compliance=0.0, **{f"skew{number}": 0.0 for number in found.modes})]
+        tried = [search.with_modes(part, own) for own in starts if own]
+        tried += [search.with_modes(part, search.fit(part, own)) for own in starts[1:] if own]
+        found = min(tried, key=partial(cost, part), default=None)
+    return found
 
 
 def _with_the_priors_lag(
@@ -119,7 +140,7 @@ def _with_lags_in_order(evidence: Evidence, candidate: Candidate, prior: Candida
     other = refined(evidence, candidate.changed(mass=lag * damping, lag=mass / damping, **gains), 10)
     coil_is_slower = prior is not None and prior["lag"] * prior["damping"] > prior["mass"]
     usual, rival = sorted((candidate, other), key=lambda own: own["lag"], reverse=coil_is_slower)
-    return _better(evidence, rival, usual, 0.02)
+    return _better(evidence, rival, usual, 0.3)
 
 
 def _with_some_lag(candidate: Candidate, step: float) -> Candidate:

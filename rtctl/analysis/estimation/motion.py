@@ -50,7 +50,9 @@ class Motion:
         self.stretch = len(inputs) // len(starts)
         self.blocks = np.unique(np.linspace(0, len(inputs), _BLOCKS, endpoint=False).astype(np.intp))
         self.usable = seen & (rows % self.stretch >= _WARMING * self.stretch * (len(starts) > 1))
-        self.kept_back = list(pairwise([*self.blocks.tolist(), len(inputs)]))[2::_KEPT_BACK]
+        changes = np.add.reduceat(np.diff(self.inputs, prepend=self.inputs[0]) ** 2, self.blocks)
+        spared = 2 if changes[2::_KEPT_BACK].sum() < 0.6 * changes.sum() else 3  # the fit cannot spare a single step
+        self.kept_back = list(pairwise([*self.blocks.tolist(), len(inputs)]))[spared::_KEPT_BACK]
         self.fitted = self.usable.copy()
         for first, end in self.kept_back:
             self.fitted[first:end] = False

@@ -13,6 +13,7 @@ from rtctl.analysis.measurement import Values
 from rtctl.analysis.response import Response
 
 _BLOCKS = 16
+_STAGES = 9
 _FLOOR = 0.02  # no point is trusted more than one of this relative uncertainty
 _FEWEST_TO_SPARE = 16  # points, of which every fourth is then kept for validation
 
@@ -36,6 +37,12 @@ class Points:
         whole = copy(self)
         whole.fitted = np.ones_like(self.fitted)
         return whole
+
+    def growing(self) -> list["Points"]:
+        """Ever more of the band, so that each mode is met before the phase that the next one adds."""
+        counts = np.unique(np.linspace(0.5, 1, _STAGES) * len(self.data.omega)).astype(int)
+        rows = np.arange(len(self.data.omega))
+        return [Points(self.data.where(rows < count)) for count in counts if count >= _FEWEST_TO_SPARE]
 
     def sizes(self) -> dict[str, float]:
         return {"stiffness": float(1 / abs(self.data.gain[0]))}

@@ -22,6 +22,7 @@ _USUAL_RATIOS = (1e-3, 0.3)
 _NEARBY = 1.5
 _HIGHEST = 2.5  # radians a sample: a mode beyond is a compliance
 _VISIBLE = 0.05  # of the rigid response, by which a mode or the compliance must change it somewhere
+_SKEWED = 1.05  # times the cost without a skew, since a skew and a longer delay can stand in for each other
 _FELT = 0.003  # of the forces, for the spring and for friction
 
 
@@ -91,7 +92,9 @@ def _additions(evidence: Evidence, candidate: Candidate) -> Iterator[Candidate]:
 def _visibility(evidence: Evidence, candidate: Candidate, number: int) -> float:
     """The rms share by which a mode changes the rigid response, where the input tries it nearby."""
     (omega, power), (frequency, ratio, gain) = evidence.input_power, candidate.mode(number)
-    centre = min(frequency, evidence.band[1] / _NEARBY)
+    # Where nothing else is left, a mode that a step has set ringing counts, however far above the band it is.
+    rings = evidence.timed and frequency > evidence.band[1] and evidence.excess(candidate) < EXACT
+    centre = frequency if rings else min(frequency, evidence.band[1] / _NEARBY)
     near = np.abs(np.log(omega / centre)) <= math.log(_NEARBY)
     shares = np.abs(gain * mode_shape(omega, frequency, ratio) / candidate["mass"] * candidate.impedance(omega))
     return math.sqrt(np.average(shares[near] ** 2, weights=power[near])) if near.any() else 0.0
@@ -183,8 +186,13 @@ def with_modes(evidence: Evidence, candidate: Candidate) -> Candidate:
 def pruned(evidence: Evidence, candidate: Candidate) -> Candidate:
     """Without a skew, the spring, the friction or the damping, if the evidence cannot tell it from none."""
     for number in candidate.modes:
-        upright = refined(evidence, candidate.fixed(**{f"skew{number}": 0.0}), 10)
-        candidate = candidate if is_better(evidence, candidate, upright) else upright
+        bare = candidate.fixed(**{f"skew{number}": 0.0})
+        sooner = bare.changed(delay=max(0.0, candidate["delay"] + candidate.lead(number)))
+        upright = min((refined(evidence, own, 10) for own in (bare, sooner)), key=lambda own: cost(evidence, own))
+        needed = is_better(evidence, candidate, upright) and cost(evidence, upright) > _SKEWED * cost(
+            evidence, candidate
+        )
+        candidate = candidate if needed else upright
     deviations = spread(evidence, candidate, thorough=True)
     for name, size in evidence.sizes().items():
         if name not in candidate.free:

@@ -102,8 +102,9 @@ def refined(evidence: Evidence, candidate: Candidate, steps: int = 25, tolerance
 class Spread:
     """The covariance of a candidate's free values."""
 
-    def __init__(self, names: tuple[str, ...], covariance: Values) -> None:
+    def __init__(self, names: tuple[str, ...], covariance: Values, step: Values) -> None:
         self._names, self.covariance = names, covariance
+        self.step = dict(zip(names, step.tolist(), strict=True))  # to the least squares, if no value had a bound
 
     def of(self, **weights: float) -> float:
         """The standard deviation of a weighted sum of values."""
@@ -155,7 +156,7 @@ def spread(evidence: Evidence, candidate: Candidate, *, thorough: bool = False) 
     covariance = covariance * np.outer(*[np.minimum(widening, 1e3)] * 2)
     if thorough and candidate["coulomb"]:
         covariance += _turning(evidence, candidate, residuals, slopes)
-    return Spread(candidate.free, covariance)
+    return Spread(candidate.free, covariance, centre)
 
 
 def _turning(evidence: Evidence, candidate: Candidate, residuals: Values, slopes: Values) -> Values:

@@ -144,7 +144,9 @@ def _response(plant: Plant, rate: float) -> tuple[Any, Any]:
     resonances = _resonances(plant)
     around = np.linspace(-1, 1, 41)
     grids = [frequency * np.exp(ratio * np.sinh(around * math.asinh(0.5 / ratio))) for frequency, ratio in resonances]
-    s = 1j * np.sort(np.concatenate([np.geomspace(1e-3, max(3 * rate, 2 * max(resonances, default=(0.0,))[0]), 250), *grids]))
+    s = 1j * np.sort(
+        np.concatenate([np.geomspace(1e-3, max(3 * rate, 2 * max(resonances, default=(0.0,))[0]), 250), *grids])
+    )
     shapes = [1 / (s * (s + 2 * ratio * frequency) + frequency**2) for frequency, ratio in resonances]
     body = shapes[-1] if plant.stiffness else 1 / (s * (s + 1 / plant.tau))
     body = body + sum(mode.gain * shape for mode, shape in zip(plant.modes, shapes, strict=False))

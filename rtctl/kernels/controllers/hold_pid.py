@@ -7,7 +7,14 @@ import math
 from typing import Any
 
 from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, helper, kernel, lag_weight, winding_up
-from rtctl.kernels.controllers.hold_design import FILTER_DAMPING, VELOCITY_LAG, Feedback, feedback_for, inertia_of, loop_lags
+from rtctl.kernels.controllers.hold_design import (
+    FILTER_DAMPING,
+    VELOCITY_LAG,
+    Feedback,
+    feedback_for,
+    inertia_of,
+    loop_lags,
+)
 
 _LOAD_MEMORY = 0.05  # s
 _BLEND = 0.005  # s
@@ -42,7 +49,9 @@ class State(Record):
     low: Scratch
 
 
-def design(plant: Plant, rate: float, step: float = 0.0, strongest: float = math.inf, given: Feedback | None = None) -> Gains:
+def design(
+    plant: Plant, rate: float, step: float = 0.0, strongest: float = math.inf, given: Feedback | None = None
+) -> Gains:
     """For a sensor with this `step`, and an output of at most `strongest`, unless the feedback is `given`."""
     if not plant.modelled:
         return Gains(gravity=plant.hold)

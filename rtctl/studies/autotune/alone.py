@@ -19,7 +19,9 @@ def true_keys(plant: Plant) -> dict[str, Any]:
     whole = {"stiffness": plant.stiffness, "modes": [mode.model_dump() for mode in plant.modes]}
     whole |= {"friction": keys["friction"], "hold_voltage": plant.hold}
     for mode in whole["modes"]:  # type: ignore[attr-defined]
-        mode["frequency"] = f"{mode['frequency']!r} rad/s" if isinstance(mode["frequency"], float) else mode["frequency"]
+        mode["frequency"] = (
+            f"{mode['frequency']!r} rad/s" if isinstance(mode["frequency"], float) else mode["frequency"]
+        )
     return {key: keys[key] for key in _PHYSICAL if key in keys} | whole
 
 

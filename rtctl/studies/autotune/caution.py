@@ -43,7 +43,9 @@ def rough_plants(plant: Plant, steps: int = 2) -> list[Plant]:
                 "hold_voltage": mass * plant.hold,
             }
         )
-        for mass, damping, spring in product(np.geomspace(OFF, 1 / OFF, steps).tolist(), (1 / DAMPING_OFF, DAMPING_OFF), map(float, springs))
+        for mass, damping, spring in product(
+            np.geomspace(OFF, 1 / OFF, steps).tolist(), (1 / DAMPING_OFF, DAMPING_OFF), map(float, springs)
+        )
     ]
 
 
@@ -103,7 +105,12 @@ def _makes_it(axis: RigAxis, converters: Converters, rate: float, caution: Cauti
     keys["limits"] = {key: value for key, value in keys["limits"].items() if key in axis.given_limits}
     keys |= {name: keys[name] | changes[name] for name in ("plant", "limits")} | {"transfer": changes["transfer"]}
     centre = room_of(axis).centre
-    experiment = {"rate": rate, "duration": 0.5, **caution.pid.keys(), **({} if centre is None else {"reference": centre})}
+    experiment = {
+        "rate": rate,
+        "duration": 0.5,
+        **caution.pid.keys(),
+        **({} if centre is None else {"reference": centre}),
+    }
     if plant.rest_position is None and centre is not None:  # it may stand anywhere, and friction holds it there
         experiment["reference"] = centre + room_of(axis).travel / 2
     result = simulate_alone(keys, converters, plant, experiment)
@@ -118,7 +125,9 @@ def _feedbacks(plant: Plant, rate: float) -> Iterator[tuple[Feedback, float]]:
     omega = np.geomspace(_BORNE[0], math.pi * rate, 120)
     kp, ki, kd, cutoff, _ = np.array(candidates).T[..., None]
     s = 1j * omega
-    control = (kp + ki / s + kd * s / (VELOCITY_LAG * s + 1)) / (1 + 2 * FILTER_DAMPING * s / cutoff + (s / cutoff) ** 2)
+    control = (kp + ki / s + kd * s / (VELOCITY_LAG * s + 1)) / (
+        1 + 2 * FILTER_DAMPING * s / cutoff + (s / cutoff) ** 2
+    )
     ringing = OFF * plant.newtons_per_volt / (plant.mass * 2 * _MODE_DAMPING * omega**2)
     lowest = np.where(np.abs(control) * ringing >= 1, omega, 0).max(axis=1)
     before = None

@@ -69,7 +69,9 @@ def _of_the_output(axis: RigAxis, sensitivity: Any, lines: Lines, peak: float, r
 def _proportions(lines: Lines) -> Values:
     """There are far more high lines than low ones, and it is the low ones that overcome friction."""
     per_octave = 1 / np.gradient(np.log(lines.omega))
-    return np.asarray(np.maximum(np.sqrt(per_octave.min() * 4 / np.maximum(per_octave, 4 * per_octave.min())), _WEAKEST))
+    return np.asarray(
+        np.maximum(np.sqrt(per_octave.min() * 4 / np.maximum(per_octave, 4 * per_octave.min())), _WEAKEST)
+    )
 
 
 def probe(
@@ -100,6 +102,12 @@ def on_the_move(axis: RigAxis, room: Room, pid: Pid, crossover: float, rate: flo
     tremble = Budget(compliance * 1j * lines.omega, _TREMBLE * speed * sway)
     values = lines.excitation(np.ones(len(lines.bins)), tremble, budgets)
     ends = [(room.centre or 0.0) + side * sway for side in (-1, 1, -1)]
-    move = {"type": "move", "points": ends, "speed": speed * sway, "acceleration": acceleration * sway, "repeat": period}
+    move = {
+        "type": "move",
+        "points": ends,
+        "speed": speed * sway,
+        "acceleration": acceleration * sway,
+        "repeat": period,
+    }
     task = {"reference": move, "feedforward": "model", "disturbance": _table(values, period), **pid.keys()}
     return Excitation(task, lines, periods)

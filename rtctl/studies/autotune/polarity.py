@@ -11,7 +11,9 @@ REVERSED = "the amplifier or the sensor is reversed: swap the coil's two wires, 
 
 def wiring_fault(result: Result, axis: RigAxis) -> str:
     """Empty if the run shows none."""
-    position, error, output = (result.signals[qualified(axis.name, name)][:-1] for name in ("position", "error", "output"))
+    position, error, output = (
+        result.signals[qualified(axis.name, name)][:-1] for name in ("position", "error", "output")
+    )
     if len(position) < 20 or not np.isfinite(position).all():
         return ""
     # The last excursion: from when the error was last small.

@@ -98,9 +98,13 @@ class Procedure:
         for following in (*PROBES[1:], None):
             result = self._run("probe", excitation.duration, excitation.task)
             ticks = round(excitation.duration * self._rate)
-            position, reference, output = experiment_signals(result, self.bench.name, ticks, "position", "reference", "output")
+            position, reference, output = experiment_signals(
+                result, self.bench.name, ticks, "position", "reference", "output"
+            )
             moved = float(np.abs(position - reference).max())
-            self._say(f"a probe of {quantity(excitation.peak, self._units.output)} moved the axis {quantity(moved, self._units.position)}")
+            self._say(
+                f"a probe of {quantity(excitation.peak, self._units.output)} moved the axis {quantity(moved, self._units.position)}"
+            )
             if not self.findings.noise:  # the gentlest shows it best
                 steps = self.bench.converters.sensor_resolution / math.sqrt(12)
                 self.findings.noise = max(float(np.std(np.diff(position, 3))) / math.sqrt(20), steps, 1e-12)
@@ -197,7 +201,9 @@ class Procedure:
             self.transfer = self._caution.transfer(self._given.axis)
             self.bench = self.bench.changed({"transfer": self.transfer})
         self._measure("measure", pid)
-        self._say(f"measured the plant on the move, under a loop that crosses over at {self._crossover(pid) / math.tau:.3g} Hz")
+        self._say(
+            f"measured the plant on the move, under a loop that crosses over at {self._crossover(pid) / math.tau:.3g} Hz"
+        )
 
     def _verified(self) -> Pid:
         peak, noise, flaw = self._peak, self._most_noise, ""
@@ -247,10 +253,14 @@ class Procedure:
         score, (length, unit, _) = tested.score, self._units
         if score.output_noise > self._most_noise:
             return f"at rest the output has {quantity(score.output_noise, unit)} rms, over {quantity(self._most_noise, unit)}"
-        expected = max((each.rms_error for each in self._sliding(pid).scores(tested.keys, self._plants) or ()), default=0.0)
+        expected = max(
+            (each.rms_error for each in self._sliding(pid).scores(tested.keys, self._plants) or ()), default=0.0
+        )
         if score.rms_error > 2 * expected + self.findings.noise:
             return f"the test move leaves {quantity(score.rms_error, length)} rms, and the model {quantity(expected, length)}"
-        self._say(f"{tested.keys['controller']['type'].upper()}'s test move leaves {quantity(score.rms_error, length)} rms")
+        self._say(
+            f"{tested.keys['controller']['type'].upper()}'s test move leaves {quantity(score.rms_error, length)} rms"
+        )
         return ""
 
     def _compare(self, pid: Pid) -> None:

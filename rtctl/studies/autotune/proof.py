@@ -62,8 +62,13 @@ def proof_for(axis: RigAxis, room: Room, crossover: float, compliance: float) ->
     distance, centre = float(f"{distance:.2g}"), room.centre or 0.0
     move: dict[str, Any] = {"type": "move"}
     move["points"] = [f"{centre + side * distance / 2:.6g} {units.position}" for side in (-1, 1, -1)]
-    move |= {name: float(f"{distance * value:.3g}") for name, value in (("speed", speed), ("acceleration", acceleration), ("jerk", jerk))}
+    move |= {
+        name: float(f"{distance * value:.3g}")
+        for name, value in (("speed", speed), ("acceleration", acceleration), ("jerk", jerk))
+    }
     move["dwell"] = f"{0.2 * pace:.3g} s"
-    load = min(max(0.1 * usable, 2 * plant.coulomb / plant.newtons_per_volt), 0.3 * usable, 0.1 * room.travel / compliance)
+    load = min(
+        max(0.1 * usable, 2 * plant.coulomb / plant.newtons_per_volt), 0.3 * usable, 0.1 * room.travel / compliance
+    )
     step = {"type": "step", "amplitude": f"{load:.2g} {units.output}", "at": f"{2 * pace:.3g} s"}
     return Proof({"reference": move, "feedforward": "model", "disturbance": step}, pace)

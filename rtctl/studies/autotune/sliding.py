@@ -54,7 +54,12 @@ class SlidingSearch:
             noise = max(score.output_noise for score in scores) / most_noise
             return math.log(max(score.rms_error for score in scores)) + _PENALTY * math.log(max(noise, 1))
 
-        starts = [self._start(size * error, *differentiator) for size, differentiator in product((0.1, 0.5, 2.5, 12), (("lowpass", 1), ("red", 1), ("red", 3), ("red", 9)))]
+        starts = [
+            self._start(size * error, *differentiator)
+            for size, differentiator in product(
+                (0.1, 0.5, 2.5, 12), (("lowpass", 1), ("red", 1), ("red", 3), ("red", 9))
+            )
+        ]
         x, kind = min(starts, key=lambda start: cost(*start, self.plants[:1]))
         options = {"initial_simplex": [x, *(x + 0.6 * np.eye(4))], "maxfev": _EVALUATIONS, "xatol": 0.05, "fatol": 0.01}
         found = minimize(cost, x, (kind, self.plants[1:]), "Nelder-Mead", options=options)

@@ -86,7 +86,7 @@ class Autotuner:
     def plan(self) -> str:
         room, (length, unit, _), caution = room_of(self._axis), self._axis.units, self._caution
         where = "where it stands" if room.centre is None else quantity(room.centre, length)
-        rest = f" The other axes are held still." * bool(self._given.others)
+        rest = " The other axes are held still." * bool(self._given.others)
         return (
             f"{self._axis.name or 'The axis'} will be held softly at {where}, and shaken: first by "
             f"{quantity(self._first.peak, unit)}, and at last by up to {PROBES[-1][0]:.0%} of what its output has left. "
@@ -135,9 +135,19 @@ class Autotuner:
         if (plant := self._procedure.written) is None:
             return None
         origin = "SIMULATED runs" if self._series.simulated else "measurements"
-        comments = [f"`rtctl autotune` identified the plant{self._axis.name and ' of ' + self._axis.name} from {origin}."]
+        comments = [
+            f"`rtctl autotune` identified the plant{self._axis.name and ' of ' + self._axis.name} from {origin}."
+        ]
         document = self._given.changed({"transfer": self._procedure.transfer}).document
-        write_rig(document, self._axis.name, plant.keys, self._given.rate, comments + plant.comments(), path, plant.uncertainty)
+        write_rig(
+            document,
+            self._axis.name,
+            plant.keys,
+            self._given.rate,
+            comments + plant.comments(),
+            path,
+            plant.uncertainty,
+        )
         return path
 
     def _write_experiment(self, tested: Tested | None, path: Path) -> Path | None:
@@ -148,7 +158,9 @@ class Autotuner:
             f"Written by `rtctl autotune`. This is its test move, which left {error} rms{' in SIMULATION' * self._series.simulated}.",
             "Put your own duration, reference and disturbance in its place.",
         ]
-        write_new(path, comments, dump({"rig": RIG} | self._given.keys(proof.duration, proof.with_controller(tested.keys))))
+        write_new(
+            path, comments, dump({"rig": RIG} | self._given.keys(proof.duration, proof.with_controller(tested.keys)))
+        )
         return path
 
 
