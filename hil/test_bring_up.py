@@ -176,6 +176,7 @@ def tune(reader):
     done = reader.run("rtctl tune", "--workers", "1", "--json")
     assert done.status == 0, done.err
     tried = reader.run("rtctl run", *sets([PATIENT]), "--json")
+    assert tried.status == 0, tried.err
     assert tried.json["status"] == "completed" and tried.json["metrics"]["rms_error"] < 1.3 * done.json["promise"]
 
 

@@ -64,7 +64,8 @@ def identify_measurement(
     found = estimate(motion, _as_candidate(prior) if prior else None)
     overall = found and validation.misfit_of_motion(motion, found.best, kept_back=False)
     if not found or not overall or verdict.is_undetermined(found):
-        raise InputError(f"the data do not excite the plant: they give neither its mass nor its damping. {RECORD_MORE}")
+        cause = "the data do not excite the plant, or backlash or a stop hides it"
+        raise InputError(f"{cause}: they give neither its mass nor its damping. {RECORD_MORE}")
     worst = max(overall, validation.misfit_of_motion(motion, found.tested, kept_back=True) or overall)
     response, model = frequency_response(measurement), _model(found, force_per_input)
     hold = found.best.sign * found.best["hold"]

@@ -40,7 +40,7 @@ def is_log(path: Path) -> bool:
     """Also a file that can only be a damaged one."""
     try:
         with h5py.File(usable(path), "r") as file:
-            return bool(file.attrs.get("format") == FORMAT)
+            return bool(file.attrs.get("format") == FORMAT) or {"signals", "parameters", "events"} <= set(file)
     except OSError:
         return path.suffix.lower() == ".h5"
 

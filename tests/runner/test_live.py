@@ -86,7 +86,7 @@ def test_a_change_is_rehearsed_on_a_free_running_rig_and_survives_a_kill(cli, tm
     rig = [
         "--rig",
         CONFIGS / "rigs/hil.yaml",
-        *sets(["rig.driver.clock=virtual", "rig.realtime.unresponsive=60", "duration=600"]),
+        *sets(["rig.driver.clock=virtual", "rig.realtime.unresponsive=60", "duration=1500"]),
     ]
     with live(tmp_path, "sine_chosm", *rig) as (process, _):
         refused = cli("set", "disturbance.amplitude=5 V")

@@ -3,6 +3,7 @@ from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 from scipy import signal
@@ -160,7 +161,13 @@ def test_a_model_goes_to_python_control(tmp_path):
 def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
     plant = "{mass: 0.5 kg, damping: 4, stiffness: 5500, modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}"
     rig = "{plant: {mass: 0.6 kg, damping: 8, stiffness: 5000, rest: 9 mm}, driver: {type: sim, noise: 0.2 um}}"
-    changes = f"rig={rig}", f"rig.driver.true_plant={plant}", "duration=8 s", "controller={type: pid, kp: 0, ki: 300}"
+    Path("flexure.yaml").write_text(rig)
+    changes = (
+        "rig=flexure.yaml",
+        f"rig.driver.true_plant={plant}",
+        "duration=8 s",
+        "controller={type: pid, kp: 0, ki: 300}",
+    )
     rtctl.run(experiment("identify_multisine", *changes), "a.h5", fast=True)
     found = cli("identify", "a.h5", "--save-rig", "mine.yaml", "--json").json
     assert found["resonances"] == pytest.approx([(5500 / 0.5) ** 0.5, 2 * np.pi * 180], rel=0.005)
@@ -192,12 +199,12 @@ def test_an_angle_that_wraps_is_unwrapped(tmp_path):
 
 
 @pytest.mark.parametrize(("play", "saved"), [(0, True), (3e-4, False)])
-def test_backlash_lowers_the_quality_and_no_rig_is_saved(cli, tmp_path, play, saved):
+def test_backlash_is_named_and_no_rig_is_saved(cli, tmp_path, play, saved):
     rows = np.loadtxt(record(tmp_path / "a.csv", [0.04], [0.007, 1, 0]), delimiter=",", skiprows=1)[:6000]
     rows[:, 2] = list(accumulate(rows[:, 2], lambda load, motor: min(max(load, motor - play), motor + play)))
     np.savetxt("a.csv", rows, delimiter=",", header="t,u,y", comments="")
     done = cli("identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json")
-    assert (done.json["quality"] > 0.8, done.status == 0, Path("x.yaml").exists()) == (saved,) * 3
+    assert (done.status == 0, Path("x.yaml").exists(), "backlash" not in done.err) == (saved,) * 3
 
 
 def test_the_drawn_stretches_are_the_measured_ones_and_the_model_follows_them():
@@ -250,3 +257,44 @@ def test_the_two_inertia_bench_fits():
     found = rtctl.identify(Path(DATASETS, "MultisineTypeA.mat"), input="iq_adx", output="theta_mx")
     hertz = np.array([found.model.antiresonances()[0], found.model.resonances()[0]]) / (2 * np.pi)
     assert hertz == pytest.approx([53, 77], rel=0.03) and not found.doubts
+
+
+@pytest.mark.parametrize("at", [0.2, 0.6])
+def test_a_step_shows_the_mode_that_it_rings_wherever_in_the_record_it_comes(cli, at):
+    s, time = control.tf("s"), np.arange(7500) / 5000
+    plant = 1 / (0.03 * s**2 + 0.8 * s + 900) - 0.5 / 0.03 / (s**2 + 26 * s + 1320**2)
+    force = 0.5 * (time > at)
+    position = control.forced_response(control.c2d(control.ss(plant), 2e-4), time, force).outputs
+    position += 5e-8 * np.random.default_rng(0).standard_normal(len(time))
+    np.savetxt("a.csv", np.c_[time, force, position], delimiter=",", header="t [s],u [N],y [m]", comments="")
+    found = rtctl.identify("a.csv", input="u", output="y").model
+    assert (found.mass, found.stiffness, found.modes[0].frequency) == pytest.approx((0.03, 900, 1320), rel=0.005)
+
+
+@pytest.mark.parametrize("spring", [-0.5, 0.5])
+def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, spring):
+    s, time = control.tf("s"), np.arange(8000) / 500
+    plant = control.c2d(control.ss(1 / (0.01 * s**2 + 0.03 * s + spring)), 0.002)
+    feedback = control.c2d(control.ss(3 + 0.25 * s / (s / 300 + 1)), 0.002, "tustin")
+    random = np.random.default_rng(1)
+    injected = signal.lfilter(*signal.butter(4, 0.1), 0.2 * random.standard_normal(len(time)))
+    angle = control.forced_response(control.feedback(plant, feedback), time, injected).outputs
+    torque = injected - control.forced_response(feedback, time, angle).outputs
+    rows = np.c_[time, torque, 1e3 * angle + 0.01 * random.standard_normal(len(time))]
+    np.savetxt("a.csv", rows, delimiter=",", header="t [s],u [N m],y [mrad]", comments="")
+    found = cli("identify", "a.csv", "--input", "u", "--output", "y", "--json").json
+    assert found["position_unit"] == "rad" and found["mass"] == pytest.approx(0.01, rel=0.3 if spring < 0 else 0.01)
+    assert any("negative spring" in warning for warning in found["warnings"]) == (spring < 0)
+
+
+def test_a_longer_delay_and_a_skew_do_not_stand_in_for_each_other(cli):
+    Path("rig.yaml").write_text(
+        "driver: {type: sim, noise: 1 um}\nlimits: {output: [-50 A, 50 A], coil_current: 50 A}\n"
+        "plant: {mass: 2 kg, damping: 30, stiffness: 4000, rest: 0 mm, stroke: [-15 mm, 15 mm], force_constant: 1,"
+        " amplifier: current, friction: 0.8 N, coil_time_constant: 0.8 ms, delay: 1 ms,"
+        " modes: [{frequency: 90 Hz, damping_ratio: 2 %, gain: -1}]}"
+    )
+    chirp = "disturbance={type: chirp, amplitude: 10 A, start: 1 Hz, end: 300 Hz}"
+    keys = ["rig=rig.yaml", "rate=2 kHz", "duration=15", "reference=0", "controller=open_loop", chirp]
+    found = rtctl.identify(simulated("identify_multisine", *keys)).model
+    assert found.mu + found.delay == pytest.approx(1.8e-3, abs=3e-5) and found.modes[0].skew == 0

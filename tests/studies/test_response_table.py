@@ -72,7 +72,7 @@ def test_a_closed_loops_response_is_not_saved_as_a_plant(cli):
 
 
 def test_a_saved_rig_keeps_the_friction_that_a_response_cannot_show(cli):
-    Path("mine.yaml").write_text("plant: {friction: 0.4 N}\n")
+    Path("mine.yaml").write_text("driver: sim\nplant: {friction: 0.4 N}\n")
     table("f (Hz),Gain (dB),Phase (deg)", HERTZ, DB, DEGREES)
     assert cli("identify", "bode.csv", "--rig", "mine.yaml", "--save-rig", "x.yaml").status == 0
     plant = rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant
@@ -83,3 +83,15 @@ def test_a_saved_rig_keeps_the_friction_that_a_response_cannot_show(cli):
 def test_a_response_is_shown_as_a_record(cli):
     shown = cli("show", table("Frequency (Hz),Gain (dB),Phase (deg)", HERTZ, DB, DEGREES))
     assert shown.status == 0 and "Gain" in shown.out
+
+
+def test_two_modes_of_opposite_sign_behind_a_delay_are_both_found_and_micrometres_per_newton_are_converted(cli):
+    hertz = np.geomspace(1, 800, 120)
+    s = 2j * np.pi * hertz
+    modes = ((2 * np.pi * 150, 0.02, -0.8), (2 * np.pi * 420, 0.01, 0.3))
+    gain = 1 / (0.2 * s * s + 12 * s + 3000) + sum(g / 0.2 / (s * s + 2 * z * w * s + w * w) for w, z, g in modes)
+    gain *= np.exp(-6e-4 * s) / (5e-4 * s + 1) * (1 + 0.003 * np.random.default_rng(0).standard_normal(len(s)))
+    table("f (Hz),Gain (um/N),Phase (deg)", hertz, 1e6 * abs(gain), np.angle(gain, deg=True))
+    found = rtctl.identify("bode.csv").model
+    assert (found.mass, found.mu + found.delay) == pytest.approx((0.2, 1.1e-3), rel=0.01)
+    assert [mode.gain for mode in found.modes] == pytest.approx([-0.8, 0.3], rel=0.03)

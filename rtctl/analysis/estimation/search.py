@@ -22,7 +22,7 @@ _USUAL_RATIOS = (1e-3, 0.3)
 _NEARBY = 1.5
 _HIGHEST = 2.5  # radians a sample: a mode beyond is a compliance
 _VISIBLE = 0.05  # of the rigid response, by which a mode or the compliance must change it somewhere
-_SKEWED = 1.05  # times the cost without a skew, since a skew and a longer delay can stand in for each other
+_CLEARLY = 1.05  # times the cost
 _FELT = 0.003  # of the forces, for the spring and for friction
 
 
@@ -183,16 +183,22 @@ def with_modes(evidence: Evidence, candidate: Candidate) -> Candidate:
     return candidate
 
 
+def _plainer(evidence: Evidence, candidate: Candidate, plain: Candidate) -> Candidate:
+    """A skew or a compliance adds zeros, which more lag and delay can cancel. So it must gain clearly."""
+    needed = is_better(evidence, candidate, plain) and cost(evidence, plain) > _CLEARLY * cost(evidence, candidate)
+    return candidate if needed else plain
+
+
 def pruned(evidence: Evidence, candidate: Candidate) -> Candidate:
     """Without a skew, the spring, the friction or the damping, if the evidence cannot tell it from none."""
     for number in candidate.modes:
         bare = candidate.fixed(**{f"skew{number}": 0.0})
         sooner = bare.changed(delay=max(0.0, candidate["delay"] + candidate.lead(number)))
         upright = min((refined(evidence, own, 10) for own in (bare, sooner)), key=lambda own: cost(evidence, own))
-        needed = is_better(evidence, candidate, upright) and cost(evidence, upright) > _SKEWED * cost(
-            evidence, candidate
-        )
-        candidate = candidate if needed else upright
+        candidate = _plainer(evidence, candidate, upright)
+    if "compliance" in candidate.free and not candidate.modes and (afresh := rigid(evidence, None)):
+        values = {name: afresh[name] for name in ("mass", "damping", "lag", "delay")}
+        candidate = _plainer(evidence, candidate, fit(evidence, candidate.fixed(compliance=0.0).changed(**values)))
     deviations = spread(evidence, candidate, thorough=True)
     for name, size in evidence.sizes().items():
         if name not in candidate.free:

@@ -90,21 +90,25 @@ def stepped_driver(experiment: Experiment) -> Driver[Any]:
 
 def simulate(experiment: Experiment) -> Result:
     """Runs an experiment on its simulated rig, unpaced and in memory."""
-    result = in_memory(experiment)
+    result = simulate_quietly(experiment)
     for warning in result.warnings:
         log_warning(f"{experiment.name}: {warning}")
     return result
 
 
-def in_memory(experiment: Experiment) -> Result:
-    """The same, with its warnings in the result alone."""
+def simulate_quietly(experiment: Experiment) -> Result:
+    """With its warnings in the result alone."""
     with simulation(experiment, capacity=None) as run:
         header = run.header()
         note_warnings(header, experiment.warnings)
         run.finish()
-        rows = run.machine.rows[: run.machine.exchange.written]
-        EventFinder(header).scan(rows)
-        conclude(header, run.last_row, run.ending(header))
+        return in_memory(run, header)
+
+
+def in_memory(run: Simulation, header: Header) -> Result:
+    rows = run.machine.rows[: run.machine.exchange.written]
+    EventFinder(header).scan(rows)
+    conclude(header, run.last_row, run.ending(header))
     return Result(header, SignalsInMemory(rows))
 
 

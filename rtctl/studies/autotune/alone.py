@@ -8,7 +8,7 @@ from rtctl.config.document import Document
 from rtctl.config.loading import load_keys
 from rtctl.contract import Converters, Plant
 from rtctl.runner.engine.result import Result
-from rtctl.runner.engine.unpaced import in_memory
+from rtctl.runner.engine.unpaced import simulate_quietly
 
 _PHYSICAL = ("mass", "inertia", "force_constant", "torque_constant", "damping", "coil_time_constant", "delay", "rest")
 
@@ -32,4 +32,4 @@ def simulate_alone(
     keys = dict(axis.resolved() if isinstance(axis, RigAxis) else axis)
     driver = {key: value for key, value in converters._asdict().items() if key != "dead_band"}
     rig = Document("the model", {"driver": {"type": "sim", **driver, "true_plant": true_keys(plant)}, **keys})
-    return in_memory(load_keys("a trial on the model", experiment, rig))
+    return simulate_quietly(load_keys("a trial on the model", experiment, rig))
