@@ -175,6 +175,7 @@ def tune(reader):
         study.write("  generations: 2\n  checks: 4\n")
     done = reader.run("rtctl tune", "--workers", "1", "--json")
     assert done.status == 0, done.err
+    reader.rewire(["amplifier on"])
     tried = reader.run("rtctl run", *sets([PATIENT]), "--json")
     assert tried.status == 0, tried.err
     assert tried.json["status"] == "completed" and tried.json["metrics"]["rms_error"] < 1.3 * done.json["promise"]

@@ -14,16 +14,23 @@ if TYPE_CHECKING:
     from rtctl.runner.replay.comparison import Replay
     from rtctl.runner.replay.recomputation import replay
     from rtctl.runner.run import run
+    from rtctl.studies.autotune.findings import Autotuned
+    from rtctl.studies.autotune.tuner import autotune
     from rtctl.studies.identify import identify
+    from rtctl.studies.learn import Learnt, learn
 
 __all__ = [
+    "Autotuned",
     "Experiment",
     "Identification",
+    "Learnt",
     "Replay",
     "Result",
     "RtctlError",
     "__version__",
+    "autotune",
     "identify",
+    "learn",
     "load",
     "open_log",
     "replay",
@@ -34,6 +41,8 @@ __all__ = [
 __getattr__ = on_first_use(
     __name__,
     {
+        "Autotuned": "studies.autotune.findings",
+        "Learnt": "studies.learn",
         "Experiment": "config.experiment",
         "Identification": "analysis.identification",
         "Replay": "runner.replay.comparison",

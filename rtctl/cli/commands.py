@@ -8,7 +8,7 @@ import typer
 from rtctl._version import __version__
 
 _COMMANDS = "init check run show plot export replay recover scope set stop safe identify design sensitivity"
-_COMMANDS += " sweep tune plant doctor"
+_COMMANDS += " sweep tune autotune learn plant doctor"
 
 app = typer.Typer(
     add_completion=False,

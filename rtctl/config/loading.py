@@ -68,9 +68,9 @@ def load_with_fallback(
     return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, Supplied())
 
 
-def load_keys(name: str, keys: Mapping[str, Any], rig: Document) -> Experiment:
+def load_keys(name: str, keys: Mapping[str, Any], rig: Document, overrides: Overrides | None = None) -> Experiment:
     """An experiment that has no file."""
-    return _build(name, Document(name, plain(keys)), rig.copy(), None, Supplied())
+    return _build(name, Document(name, plain(keys)), rig.copy(), overrides, Supplied())
 
 
 def read_rig(path: FileName | None) -> Document:

@@ -92,6 +92,11 @@ class Rig:
         return self.driver_choice.axes[0].options
 
     @property
+    def has_true_plant(self) -> bool:
+        """Whether it is one of the simulated rigs. That a card is simulated shows only once it is open."""
+        return hasattr(self.driver_options, "true_plant")
+
+    @property
     def modelled(self) -> bool:
         """Whether it can be simulated, and so rehearsed."""
         return self.shared_plant is not None or all(axis.plant.modelled for axis in self.axes.values())

@@ -93,7 +93,7 @@ def run_watched(
             raise _cancelled(experiment)
         return None, interrupts.signum
     result = _result(header, path)
-    audience.warn(result.warnings)
+    audience.warn(result.warnings if audience.hears_guards else ())
     return result, interrupts.signum
 
 

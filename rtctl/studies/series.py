@@ -4,12 +4,13 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 from rtctl.analysis.measurement import Values
-from rtctl.config.document import Document
+from rtctl.config.document import Change
 from rtctl.config.experiment import Experiment
 from rtctl.config.rig import Rig
 from rtctl.config.variable import seed_keys
@@ -18,6 +19,7 @@ from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT
 from rtctl.paths import usable
 from rtctl.runner.engine.progress import Audience, log_warning
+from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import stepped_driver
 from rtctl.runner.run import run_watched
@@ -75,19 +77,24 @@ class Series:
             (int(result.signals["tick"][-1]) + 1) / result.rate for result in self.results if result.signals.rows
         )
 
-    def with_new_noise(self, rig: Rig, document: Document) -> Document:
+    def new_noise(self, rig: Rig) -> list[Change]:
         """A simulated sensor would otherwise repeat its noise in each run, and that could be learnt."""
-        document = document.copy()
-        if hasattr(rig.driver_options, "seed"):
-            for number, key in enumerate(seed_keys(rig)):
-                document.set(key[1:], rig.driver_options.seed + (number << 32) + len(self.results), document.name)
-        return document
+        if not rig.has_true_plant:
+            return []
+        seeds = (rig.driver_options.seed + (number << 32) + len(self.results) for number in count())
+        return [Change(key, seed, rig.name) for key, seed in zip(seed_keys(rig), seeds, strict=False)]
 
-    def run(self, experiment: Experiment) -> Result:
-        """Raises `Ended` unless the run completes."""
+    def rehearse(self, experiment: Experiment) -> None:
+        """Raises `WouldTrip`. A simulated rig is rehearsed too, so that it refuses what a real one would."""
+        if experiment.rig.modelled:
+            rehearse(experiment)
+
+    def run(self, experiment: Experiment, *, rough: bool = False) -> Result:
+        """Raises `Ended` unless the run completes. On a `rough` model, the guards' warnings go to the log alone."""
         log = self.folder / f"{len(self.results) + 1:02}_{experiment.name}.h5"
         try:
             with self.watcher.run(experiment.name) as audience:
+                audience.hears_guards = not rough
                 result, self.signum = run_watched(experiment, log, fast=self.fast, rehearsal=True, audience=audience)
         except RtctlError as error:
             if not self.results:

@@ -1,6 +1,7 @@
-"""Writes a study's experiment as its author wrote it, with new gains, so that it runs from its new folder."""
+"""Writes an experiment as its author wrote it, with new gains or signals, so that it runs from its new folder."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,24 @@ from rtctl.kernels.signals.table import Tabulated
 from rtctl.log.output import write_new
 
 
+def moved_document(path: Path, experiment: Experiment, changes: Sequence[Change], folder: Path) -> Document:
+    """The experiment's file with `changes`, but for those of the rig, and with its files named from `folder`."""
+    document = read_document(path)
+    override(document, Document("", experiment.rig.resolved()), [each for each in changes if each.key[0] != "rig"])
+    for key, choice in _choices(experiment).items():
+        _name_files(document, key, choice, folder)
+    for key, options in _signals(experiment).items():
+        if isinstance(options, Tabulated) and options.file:
+            value_under(document.data, key)["file"] = _moved(document, key, options.file, folder)
+    return document
+
+
 def write_experiment(
     study: Study, gains: list[Change], comments: list[str], path: Path, expectation: dict[str, Any] | None = None
 ) -> None:
-    document, folder = read_document(study.experiment_path), path.absolute().parent
-    rig = Document("", study.experiment.rig.resolved())
-    override(document, rig, [change for change in study.changes if change.key[0] != "rig"])
-    for key, choice in _choices(study.experiment).items():
-        _name_files(document, key, choice, folder)
-    for key, options in _signals(study.experiment).items():
-        if isinstance(options, Tabulated) and options.file:
-            value_under(document.data, key)["file"] = _moved(document, key, options.file, folder)
-    tuned = study.base.load(gains)
+    folder = path.absolute().parent
+    document = moved_document(study.experiment_path, study.experiment, study.changes, folder)
+    tuned, rig = study.base.load(gains), Document("", study.experiment.rig.resolved())
     override(document, rig, [change for gain in gains for change in _as_written(gain, tuned)])
     if expectation:
         document.data["expect"] = [*(document.data.get("expect") or ()), expectation]

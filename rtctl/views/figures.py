@@ -46,6 +46,19 @@ def sheet(path: Path, width: float, height: float) -> Iterator[Figure]:
 
 
 @contextmanager
+def pages(path: Path, width: float, height: float, count: int) -> Iterator[list[Figure]]:
+    """The same for a PDF of several pages."""
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    with mpl.rc_context(_STYLE):
+        sheets = [Figure(figsize=(width, height), layout="constrained") for _ in range(count)]
+        yield sheets
+        with replacing(path) as draft, PdfPages(draft) as file:
+            for page in sheets:
+                file.savefig(page)
+
+
+@contextmanager
 def figure(
     path: Path, rows: int = 1, height: float = 4.2, *, heights: tuple[float, ...] | None = None, share: bool = True
 ) -> Iterator[list[Any]]:

@@ -22,6 +22,7 @@ class Audience:
     on_rehearsal: Callable[[int, int], None] = lambda done, total: None
     on_progress: Callable[[Progress], None] = lambda progress: None
     warnings: list[str] = field(default_factory=list)  # those given so far
+    hears_guards: bool = True
 
     def warn(self, warnings: Iterable[str]) -> None:
         for warning in warnings:
@@ -36,7 +37,7 @@ class Audience:
             axes.append(AxisProgress(axis, float(own["position"]), float(own["error"]), float(own["velocity"])))
         simulated = header.attributes["simulated"]
         try:
-            self.warn(warnings_in(header))
+            self.warn(warnings_in(header) if self.hears_guards else ())
             self.on_progress(
                 Progress(row["tick"] / ticks, PHASES[row["phase"]], float(row["time"]), axes, late, simulated)
             )

@@ -49,7 +49,7 @@ class Bench:
     def with_its_truth(self, axis: RigAxis) -> "Bench":
         """A simulated axis follows its model where `true_plant` is silent, and must not follow a new one."""
         options = self.rig.driver_choice.axes[list(self.rig.axes).index(axis.name)].options
-        if self.rig.shared_plant or not hasattr(options, "true_plant"):
+        if self.rig.shared_plant or not self.rig.has_true_plant:
             return self
         document = self.document.copy()
         document.set(("driver", *axis.key, "true_plant"), true_keys(options.plant(axis.plant)), document.name)
@@ -61,5 +61,4 @@ class Bench:
         return {"rate": f"{self.rate:g} Hz", "duration": f"{duration:.12g} s", **tasks.get("", {"axes": tasks})}
 
     def experiment(self, name: str, duration: float, task: Keys, series: Series | None = None) -> Experiment:
-        document = series.with_new_noise(self.rig, self.document) if series else self.document
-        return load_keys(name, self.keys(duration, task), document)
+        return load_keys(name, self.keys(duration, task), self.document, series and series.new_noise(self.rig))

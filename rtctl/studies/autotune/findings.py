@@ -30,6 +30,7 @@ class Findings:
     responses: list[Response] = field(default_factory=list)  # of the plant, measured on the move
     tried: Pid | None = None  # the latest, which `agreement` is of
     agreement: Agreement | None = None
+    test_duration: float = 0.0
     pid: Tested | None = None
     chosm: Tested | None = None
 

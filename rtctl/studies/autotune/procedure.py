@@ -61,6 +61,12 @@ class Procedure:
         self.findings.warnings.append(text)
         self._series.watcher.warn(text)
 
+    def _length(self, value: float) -> str:
+        return quantity(float(f"{value:.2g}"), self._units.position)
+
+    def _output(self, value: float) -> str:
+        return quantity(float(f"{value:.3g}"), self._units.output)
+
     def first_probe(self) -> tuple[Excitation, Experiment]:
         axis = self._given.axis
         room = room_of(axis, hold=2 * axis.plant.holding(room_of(axis).centre or 0.0))
@@ -75,15 +81,13 @@ class Procedure:
         self._compare(pid)
 
     def _experiment(self, name: str, duration: float, task: Keys) -> Experiment:
-        """A simulated rig is rehearsed too, so that it refuses what a real one would."""
         experiment = self.bench.experiment(name, duration, task, self._series)
-        if experiment.rig.driver(self._rate).stepped and experiment.rig.modelled:
-            rehearse(experiment)
+        self._series.rehearse(experiment)
         return experiment
 
     def _run(self, name: str, duration: float, task: Keys) -> Result:
         try:
-            return self._series.run(self._experiment(name, duration, task))
+            return self._series.run(self._experiment(name, duration, task), rough=not self.written)
         except (WouldTrip, InputError) as error:
             raise Ended("failed", str(error)) from None
         except Ended as ended:
@@ -101,10 +105,8 @@ class Procedure:
             position, reference, output = experiment_signals(
                 result, self.bench.name, ticks, "position", "reference", "output"
             )
-            moved = float(np.abs(position - reference).max())
-            self._say(
-                f"a probe of {quantity(excitation.peak, self._units.output)} moved the axis {quantity(moved, self._units.position)}"
-            )
+            moved = self._length(float(np.abs(position - reference).max()))
+            self._say(f"a probe of {self._output(excitation.peak)} moved the axis by {moved}")
             if not self.findings.noise:  # the gentlest shows it best
                 steps = self.bench.converters.sensor_resolution / math.sqrt(12)
                 self.findings.noise = max(float(np.std(np.diff(position, 3))) / math.sqrt(20), steps, 1e-12)
@@ -174,7 +176,7 @@ class Procedure:
         search = Search(self._plants, self.findings.responses, self._rate)
         if pid := search.stiffest(Bounds(peak, _QUIET * noise / self.findings.noise)):
             return pid
-        wanted = f"a sensitivity peak of {peak:.3g} and {quantity(noise, self._units.output)} of noise"
+        wanted = f"a sensitivity peak of {peak:.3g} and {self._output(noise)} of noise"
         raise Ended("failed", f"no PID keeps {wanted} on this plant: raise --peak or --noise")
 
     def _crossover(self, pid: Pid) -> float:
@@ -201,9 +203,7 @@ class Procedure:
             self.transfer = self._caution.transfer(self._given.axis)
             self.bench = self.bench.changed({"transfer": self.transfer})
         self._measure("measure", pid)
-        self._say(
-            f"measured the plant on the move, under a loop that crosses over at {self._crossover(pid) / math.tau:.3g} Hz"
-        )
+        self._say(f"measured the plant on the move, with a crossover at {self._crossover(pid) / math.tau:.3g} Hz")
 
     def _verified(self) -> Pid:
         peak, noise, flaw = self._peak, self._most_noise, ""
@@ -246,25 +246,25 @@ class Procedure:
     def _test_move(self, pid: Pid) -> tuple[Tested, str]:
         compliance = float(Loop(self._plant, self._rate).compliance(pid.law(self._rate)).max())
         self.proof = proof_for(self.bench.axis, self._room, self._crossover(pid), compliance)
+        self.findings.test_duration = self.proof.duration
         tested = self._tested("pid", pid.keys())
         return tested, self._flaw_of(tested, pid)
 
     def _flaw_of(self, tested: Tested, pid: Pid) -> str:
-        score, (length, unit, _) = tested.score, self._units
-        if score.output_noise > self._most_noise:
-            return f"at rest the output has {quantity(score.output_noise, unit)} rms, over {quantity(self._most_noise, unit)}"
-        expected = max(
-            (each.rms_error for each in self._sliding(pid).scores(tested.keys, self._plants) or ()), default=0.0
-        )
-        if score.rms_error > 2 * expected + self.findings.noise:
-            return f"the test move leaves {quantity(score.rms_error, length)} rms, and the model {quantity(expected, length)}"
-        self._say(
-            f"{tested.keys['controller']['type'].upper()}'s test move leaves {quantity(score.rms_error, length)} rms"
-        )
+        noise, error = tested.score.output_noise, tested.score.rms_error
+        if noise > self._most_noise:
+            return f"at rest the output has {self._output(noise)} rms, and may have {self._output(self._most_noise)}"
+        expected = [each.rms_error for each in self._sliding(pid).scores(tested.keys, self._plants) or ()]
+        if not expected:
+            return "the test move trips on a plant near the model"
+        found = f"the test move leaves {self._length(error)} rms, and the model predicts {self._length(expected[0])}"
+        if error > 2 * max(expected) + self.findings.noise:
+            return found
+        self._say(f"with {tested.keys['controller']['type'].upper()}, {found}")
         return ""
 
     def _compare(self, pid: Pid) -> None:
-        assert self.findings.pid is not None
+        assert self.findings.pid and self.proof
         noise, flaw = _QUIET * self._most_noise, ""
         for _ in range(2):
             if not (keys := self._sliding(pid).best(noise, self.findings.pid.score.rms_error)):

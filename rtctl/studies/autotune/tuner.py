@@ -73,8 +73,7 @@ class Autotuner:
         self._axis = modelled_axis(build_rig(document, rate), axis)
         bench = Bench(document, rate, self._axis.name, {})
         self._series, self._peak = series, peak
-        # Whether a card is a simulated one shows only once it is open.
-        self.on_hardware = not (bench.rig.driver(rate).stepped or hasattr(bench.rig.driver_options, "true_plant"))
+        self.on_hardware = not (bench.rig.driver(rate).stepped or bench.rig.has_true_plant)
         self._most_noise = noise * (self._axis.limits.output[1] - self._axis.limits.output[0])
         for other in bench.rig.axes.values():
             bench = bench if other.name == bench.name else _holding(bench, other)
@@ -89,7 +88,7 @@ class Autotuner:
         rest = " The other axes are held still." * bool(self._given.others)
         return (
             f"{self._axis.name or 'The axis'} will be held softly at {where}, and shaken: first by "
-            f"{quantity(self._first.peak, unit)}, and at last by up to {PROBES[-1][0]:.0%} of what its output has left. "
+            f"{quantity(self._first.peak, unit)}, and at last by up to {PROBES[-1][0]:.0%} of its spare output. "
             f"It will then move up to {quantity(0.65 * room.travel, length)} each way under stiffer gains.{rest}\n"
             f"That takes 7 to 12 runs, and at most five minutes. Each is rehearsed and guarded, and Ctrl-C parks.\n"
             f"An unknown resonance below {caution.borne / math.tau:.0f} Hz may make the first run oscillate and trip."
@@ -128,7 +127,7 @@ class Autotuner:
         if outcome.report:
             from rtctl.studies.autotune.report import write_report
 
-            write_report(outcome, findings, self._axis, self._given.rate, self._peak)
+            write_report(outcome, findings, self._axis.plant, self._given.rate, self._peak)
         return outcome
 
     def _write_rig(self, path: Path) -> Path | None:
@@ -154,8 +153,9 @@ class Autotuner:
         if tested is None or (proof := self._procedure.proof) is None:
             return None
         error = quantity(tested.score.rms_error, self._axis.units.position)
+        where = " in SIMULATION" if self._series.simulated else ""
         comments = [
-            f"Written by `rtctl autotune`. This is its test move, which left {error} rms{' in SIMULATION' * self._series.simulated}.",
+            f"Written by `rtctl autotune`. This is its test move, which left {error} rms{where}.",
             "Put your own duration, reference and disturbance in its place.",
         ]
         write_new(

@@ -1,0 +1,27 @@
+from typing import Annotated
+
+import typer
+
+from rtctl.cli import common, series
+
+
+def learn(
+    config: common.ConfigArgument,
+    output: series.FolderOption,
+    rig: common.RigOption = None,
+    fast: series.FastOption = False,
+    trials: Annotated[int, typer.Option(metavar="N", help="At most this many runs.")] = 10,
+    overrides: common.SetOption = None,
+    axis: common.AxisOption = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Learn the feed-forward of a repeated motion, from run to run.
+
+    Example: rtctl learn configs/flexure_move.yaml -o learnt
+    """
+    from rtctl.studies.learn import Lessons
+    from rtctl.views.learning import learning_table
+
+    runs = series.watched_series(output, fast)
+    facts = series.facts_of(Lessons(config, rig, overrides, common.environment_rig, axis, runs).run(trials))
+    series.conclude(learning_table(facts), facts, runs, as_json)

@@ -1,0 +1,224 @@
+"""Learns the feed-forward of a repeated motion, from ordinary runs."""
+
+import os
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtctl.analysis.learning import Learner, Trial
+from rtctl.analysis.measurement import Values
+from rtctl.config.document import Change, Overrides, dump, parse_overrides
+from rtctl.config.experiment import Experiment
+from rtctl.config.loading import FileName, load_with_fallback
+from rtctl.config.ranges import value_under
+from rtctl.contract.units import means_no_limit
+from rtctl.errors import InputError
+from rtctl.log.output import write_new
+from rtctl.paths import usable
+from rtctl.runner.engine.rehearsal import WouldTrip
+from rtctl.studies.design import modelled_axis
+from rtctl.studies.series import Ended, Series, Watcher, experiment_signals
+from rtctl.studies.tuned_file import moved_document
+from rtctl.views.summary import quantity
+
+EXPERIMENT, TABLE, FIGURE = FILES = ("learnt.yaml", "learnt_feedforward.csv", "learning.png")
+_FEWEST_TICKS = 64
+_AT_THE_NOISE = 1.15
+_GAIN = 0.97  # a trial that leaves more of the best error has gained nothing
+_PATIENCE = 3  # such trials in a row
+_REFUSALS = 4
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """`status` is `completed`; or `failed`, `tripped`, `fault` or `stopped`, with a `reason`."""
+
+    status: str
+    reason: str
+    simulated: bool
+    axis: str | None
+    position_unit: str
+    rms_errors: list[float]  # one a trial. The first has no learnt feed-forward
+    best: int | None  # the number of that trial, from 1
+    converged: bool
+    noise: float | None
+    band: float | None  # rad/s: it has learnt up to here
+    experiment: Path | None  # it runs with the best trial's table
+    table: Path | None
+    figure: Path | None
+    logs: list[Path]
+    warnings: list[str]
+
+
+def learn(
+    config: FileName,
+    output: FileName,
+    *,
+    rig: FileName | None = None,
+    axis: str | None = None,
+    trials: int = 10,
+    overrides: Overrides | None = None,
+    fast: bool = False,
+) -> Learnt:
+    """Runs an experiment again and again, and improves its feed-forward in between. All goes into the folder `output`.
+
+    A trip is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises `KeyboardInterrupt`.
+    """
+    series = Series(usable(output, "written"), fast, Watcher())
+    outcome = Lessons(Path(config), rig, overrides, lambda: None, axis, series).run(trials)
+    if series.signum is not None:
+        signal.raise_signal(series.signum)
+    return outcome
+
+
+class Lessons:
+    def __init__(
+        self,
+        config: Path,
+        rig: FileName | None,
+        overrides: Overrides | None,
+        fallback_rig: Callable[[], FileName | None],
+        axis: str | None,
+        series: Series,
+    ) -> None:
+        self._config, self._series, self._changes = config, series, parse_overrides(overrides)
+        self._rig = rig or next((str(each.value) for each in self._changes if each.key == ("rig",)), None)
+        self._load = lambda more: load_with_fallback(config, rig, [*self._changes, *more], fallback_rig)
+        self._given: Experiment = self._load([])
+        self._axis = modelled_axis(self._given.rig, axis)
+        task = self._given.task(axis)
+        if not task.has_reference:
+            raise InputError(f"{config}: {self._axis.name or 'the axis'} has no reference, so no error: give it one")
+        self._key, self._ticks = (*task.key, "feedforward"), round(self._given.duration * self._given.rate)
+        if self._ticks < _FEWEST_TICKS:
+            raise InputError(
+                f"{config}: duration: is under {_FEWEST_TICKS} ticks, too short to learn from: lengthen it"
+            )
+        self._rms: list[float] = []
+        self._warnings: list[str] = []
+        self._learner: Learner | None = None
+        self._first: Trial | None = None
+        series.begin(self._experiment(np.zeros(self._ticks)), FILES)
+
+    def _with_table(self, folder: Path, table: dict[str, Any]) -> tuple[Any, list[Any]]:
+        """The file as seen from that folder, and its feed-forward with one more term."""
+        document = moved_document(self._config, self._given, self._changes, folder)
+        own = value_under(document.data, self._key)
+        terms = [] if own is None or means_no_limit(own) else own if isinstance(own, list) else [own]
+        return document, [*terms, {"type": "table", **table, "interpolation": "linear"}]
+
+    def _experiment(self, table: Values) -> Experiment:
+        _, terms = self._with_table(self._config.absolute().parent, {"values": table})
+        changes = [Change(self._key, terms, "the learnt feed-forward"), *self._series.new_noise(self._given.rig)]
+        return replace(self._load(changes), name="trial")
+
+    def _trial(self, experiment: Experiment, table: Values) -> tuple[Trial, Values]:
+        names = ("error", "output", "disturbance", "feedforward", "reference")
+        error, output, disturbance, feedforward, reference = experiment_signals(
+            self._series.run(experiment), self._axis.name, self._ticks, *names
+        )
+        trial = Trial(table, error, output - disturbance - feedforward)
+        self._rms.append(trial.rms)
+        if (clipped := np.isin(output, self._axis.limits.output).mean()) > 0.01 and not self._warnings:
+            self._warn(
+                f"the output is at its limit for {clipped:.0%} of the time, where no table helps: slow the motion"
+            )
+        return trial, reference
+
+    def _warn(self, text: str) -> None:
+        self._warnings.append(text)
+        self._series.watcher.warn(text)
+
+    def _say(self, more: str = "") -> None:
+        error = quantity(self._rms[-1], self._axis.units.position)
+        self._series.watcher.say(f"trial {len(self._rms)}: {error} rms{more}")
+
+    def _proposed(self, learner: Learner) -> tuple[Experiment, Values] | None:
+        for _ in range(_REFUSALS):
+            try:
+                experiment = self._experiment(table := learner.proposal())
+                self._series.rehearse(experiment)
+            except (WouldTrip, InputError) as error:
+                refusal = str(error)
+                learner.refused()
+            else:
+                return experiment, table
+        self._warn(f"no further table could be tried: {refusal}")
+        return None
+
+    def _learn(self, trials: int) -> bool:
+        """Whether it has converged."""
+        nothing = np.zeros(self._ticks)
+        self._first, reference = self._trial(self._experiment(nothing), nothing)
+        self._learner = learner = Learner(self._axis.plant, self._given.rate, self._first, reference)
+        self._say()
+        idle = 0
+        while learner.best.rms > _AT_THE_NOISE * learner.noise and idle < _PATIENCE:
+            if len(self._rms) == trials or not (proposed := self._proposed(learner)):
+                return False
+            band, before = learner.band, learner.best.rms
+            trial, _ = self._trial(*proposed)
+            worse = not learner.add(trial)
+            idle = idle + 1 if trial.rms > _GAIN * before else 0
+            self._say(f", learnt up to {band / (2 * np.pi):.3g} Hz" + ". That is no better, so it is dropped" * worse)
+        return True
+
+    def run(self, trials: int) -> Learnt:
+        if not 2 <= trials <= 99:
+            raise InputError(f"--trials: is {trials}: choose from 2 to 99")
+        status, reason, converged = "completed", "", False
+        try:
+            with self._series.interruptible():
+                converged = self._learn(trials)
+        except Ended as ended:
+            status, reason = ended.status, str(ended)
+        learner, folder = self._learner, self._series.folder
+        if learner and status == "completed" and learner.best is self._first and learner.best.rms > 2 * learner.noise:
+            mend = "check that the error repeats from run to run, and measure the model with `rtctl identify`"
+            status, reason = "failed", f"no trial was better than the first: {mend}"
+        outcome = Learnt(
+            status=status,
+            reason=reason,
+            simulated=self._series.simulated,
+            axis=self._axis.name or None,
+            position_unit=self._axis.units.position,
+            rms_errors=self._rms,
+            best=int(np.argmin(self._rms)) + 1 if learner else None,
+            converged=converged and status == "completed",
+            noise=learner and learner.noise,
+            band=learner and learner.learnt_band,
+            experiment=folder / EXPERIMENT if learner else None,
+            table=folder / TABLE if learner else None,
+            figure=folder / FIGURE if learner else None,
+            logs=[result.path for result in self._series.results if result.path],
+            warnings=self._warnings,
+        )
+        if learner and self._first:
+            self._write(learner.best, self._first, learner.noise)
+        return outcome
+
+    def _write(self, best: Trial, first: Trial, noise: float) -> None:
+        from rtctl.views.learning import plot_learning
+
+        folder, units, rate = self._series.folder, self._axis.units, self._given.rate
+        rows = (f"{tick / rate:.12g},{value!r}\n" for tick, value in enumerate(best.table.tolist()))
+        write_new(folder / TABLE, [], f"time [s],feedforward [{units.output}]\n" + "".join(rows))
+        document, terms = self._with_table(folder.absolute(), {"file": TABLE})
+        document.set(self._key, terms if terms[1:] else terms[0], document.name)
+        own = document.data.get("rig")
+        if named := self._rig or (self._config.parent / own if isinstance(own, str) else None):
+            document.data["rig"] = os.path.relpath(named, folder.absolute())
+        before, after = (quantity(each.rms, units.position) for each in (first, best))
+        where = " in SIMULATION" if self._series.simulated else ""
+        comments = [
+            f"Written by `rtctl learn` from {self._config.name}. The table cut the error from {before} to {after} rms{where}.",
+            "It suits this motion, rig and load alone.",
+        ]
+        if of_the_rig := [each.place for each in self._changes if each.key[0] == "rig" and each.key[1:]]:
+            comments.append(f"It was learnt with {', '.join(of_the_rig)}: give that again.")
+        write_new(folder / EXPERIMENT, comments, dump(document.data))
+        plot_learning(folder / FIGURE, self._rms, noise, first, best, rate, units, simulated=self._series.simulated)

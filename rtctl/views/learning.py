@@ -1,0 +1,63 @@
+"""What `rtctl learn` has reached, as a table and as a figure."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from rich.table import Table
+
+from rtctl.contract.units import AxisUnits
+from rtctl.log.display import shown_as
+from rtctl.views.figures import COLOURS, figure
+from rtctl.views.summary import pairs, quantity
+
+if TYPE_CHECKING:
+    from rtctl.analysis.learning import Trial
+
+
+def learning_table(facts: dict[str, Any]) -> Table:
+    errors, unit = facts["rms_errors"], facts["position_unit"]
+    ending = "converged" if facts["converged"] else "more trials may gain more"
+    rows: list[Any] = [("status", f"{facts['status']}: {facts['reason'] or ending}")]
+    if facts["best"]:
+        best, noise = errors[facts["best"] - 1], float(f"{facts['noise']:.2g}")
+        rows += [
+            ("trials", f"{len(errors)}, {'SIMULATED' if facts['simulated'] else 'HARDWARE'}"),
+            ("rms error", f"{quantity(errors[0], unit)} at first, and {quantity(best, unit)} in trial {facts['best']}"),
+            ("noise", f"about {quantity(noise, unit)} rms"),
+            ("learnt", f"up to {facts['band'] / math.tau:.3g} Hz"),
+            *((name, facts[name]) for name in ("experiment", "figure")),
+        ]
+    return pairs(rows)
+
+
+def plot_learning(
+    path: Path,
+    errors: Sequence[float],
+    noise: float,
+    first: "Trial",
+    best: "Trial",
+    rate: float,
+    units: AxisUnits,
+    *,
+    simulated: bool,
+) -> None:
+    (factor, unit), time = shown_as(units.position), np.arange(len(best.error)) / rate
+    with figure(path, 3, 6.4, share=False) as (by_trial, error, table):
+        by_trial.semilogy(
+            range(1, len(errors) + 1), factor * np.array(errors), "o-", label="trial" + " (simulated)" * simulated
+        )
+        by_trial.plot(np.argmin(errors) + 1, factor * best.rms, "o", color=COLOURS[1], markersize=8, label="kept")
+        if noise > min(errors) / 30:
+            by_trial.axhline(factor * noise, color="0.4", linestyle=":", label="sensor noise")
+        by_trial.set(xlabel="trial", ylabel=f"rms error ({unit})", xmargin=0.04)
+        by_trial.xaxis.set_major_locator(MaxNLocator(integer=True))
+        error.plot(time, factor * first.error, label="first")
+        error.plot(time, factor * best.error, label="kept")
+        error.set(ylabel=f"error ({unit})")
+        error.legend(loc="upper right", ncols=2)
+        table.plot(time, best.table, color=COLOURS[1])
+        table.set(xlabel="time (s)", ylabel=f"learnt feed-forward ({units.output})")
