@@ -45,7 +45,7 @@ class Lines:
         return self.omega_of(self.bins)
 
     def omega_of(self, bins: NDArray[np.int64]) -> Values:
-        return math.tau * self.rate / self.ticks * bins
+        return np.asarray(math.tau * self.rate / self.ticks * bins)
 
     def excitation(self, wanted: Values, motion: Budget, others: Sequence[Budget]) -> Values:
         """One period, with lines in the proportions `wanted`, but for those that would use up `motion` alone."""

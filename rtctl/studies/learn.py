@@ -87,8 +87,8 @@ class Lessons:
     ) -> None:
         self._config, self._series, self._changes = config, series, parse_overrides(overrides)
         self._rig = rig or next((str(each.value) for each in self._changes if each.key == ("rig",)), None)
-        self._load = lambda more: load_with_fallback(config, rig, [*self._changes, *more], fallback_rig)
-        self._given: Experiment = self._load([])
+        self._named_rig, self._fallback_rig = rig, fallback_rig
+        self._given = self._load([])
         self._axis = modelled_axis(self._given.rig, axis)
         task = self._given.task(axis)
         if not task.has_reference:
@@ -103,6 +103,9 @@ class Lessons:
         self._learner: Learner | None = None
         self._first: Trial | None = None
         series.begin(self._experiment(np.zeros(self._ticks)), FILES)
+
+    def _load(self, more: list[Change]) -> Experiment:
+        return load_with_fallback(self._config, self._named_rig, [*self._changes, *more], self._fallback_rig)
 
     def _with_table(self, folder: Path, table: dict[str, Any]) -> tuple[Any, list[Any]]:
         """The file as seen from that folder, and its feed-forward with one more term."""
@@ -189,8 +192,8 @@ class Lessons:
             rms_errors=self._rms,
             best=int(np.argmin(self._rms)) + 1 if learner else None,
             converged=converged and status == "completed",
-            noise=learner and learner.noise,
-            band=learner and learner.learnt_band,
+            noise=learner.noise if learner else None,
+            band=learner.learnt_band if learner else None,
             experiment=folder / EXPERIMENT if learner else None,
             table=folder / TABLE if learner else None,
             figure=folder / FIGURE if learner else None,
@@ -215,7 +218,8 @@ class Lessons:
         before, after = (quantity(each.rms, units.position) for each in (first, best))
         where = " in SIMULATION" if self._series.simulated else ""
         comments = [
-            f"Written by `rtctl learn` from {self._config.name}. The table cut the error from {before} to {after} rms{where}.",
+            f"Written by `rtctl learn` from {self._config.name}.",
+            f"The table cut the error from {before} to {after} rms{where}.",
             "It suits this motion, rig and load alone.",
         ]
         if of_the_rig := [each.place for each in self._changes if each.key[0] == "rig" and each.key[1:]]:

@@ -1,6 +1,7 @@
 """What `rtctl autotune` has found, in words."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from rich.table import Table
@@ -21,7 +22,7 @@ def _words(keys: dict[str, Any]) -> str:
 
 
 def margin_rows(measured: dict[str, Any], predicted: dict[str, Any]) -> list[tuple[str, str]]:
-    forms = {
+    forms: dict[str, Callable[[float], str]] = {
         "sensitivity_peak": lambda value: f"{value:.2f}",
         "crossover": lambda value: f"{value / math.tau:.3g} Hz",
         "phase_margin": lambda value: f"{value:.0f}°",

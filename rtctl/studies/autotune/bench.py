@@ -61,4 +61,4 @@ class Bench:
         return {"rate": f"{self.rate:g} Hz", "duration": f"{duration:.12g} s", **tasks.get("", {"axes": tasks})}
 
     def experiment(self, name: str, duration: float, task: Keys, series: Series | None = None) -> Experiment:
-        return load_keys(name, self.keys(duration, task), self.document, series and series.new_noise(self.rig))
+        return load_keys(name, self.keys(duration, task), self.document, series.new_noise(self.rig) if series else None)

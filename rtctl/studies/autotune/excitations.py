@@ -95,7 +95,7 @@ def on_the_move(axis: RigAxis, room: Room, pid: Pid, crossover: float, rate: flo
     acceleration = speed / (_TURNING * period)
     force = (plant.mass * acceleration + plant.damping * speed + plant.stiffness) / plant.newtons_per_volt
     free = max(room.output - plant.coulomb / plant.newtons_per_volt, room.output / 4)
-    sway = min(_SWAY * room.travel, _DRIVING * min(free, 2 * room.rms) / force, axis.limits.speed / (4 * speed))
+    sway = min(_SWAY * room.travel, _DRIVING * min(free, 2 * room.rms) / force, room.speed / (4 * speed))
     sensitivity, compliance = _closed([plant], pid, lines)
     budgets = _of_the_output(axis, sensitivity, lines, 0.4 * free, 0.5 * room.rms)
     budgets.append(Budget(compliance, 0.15 * room.travel))

@@ -58,7 +58,7 @@ def proof_for(axis: RigAxis, room: Room, crossover: float, compliance: float) ->
     acceleration, jerk = 8 * speed / time, 64 * speed / time**2
     force = (plant.mass * acceleration + plant.damping * speed + plant.stiffness / 2) / plant.newtons_per_volt
     usable = min(room.output, 2 * room.rms)
-    distance = min(2 * _SPAN * room.travel, _DRIVING * usable / force, axis.limits.speed / (4 * speed))
+    distance = min(2 * _SPAN * room.travel, _DRIVING * usable / force, room.speed / (4 * speed))
     distance, centre = float(f"{distance:.2g}"), room.centre or 0.0
     move: dict[str, Any] = {"type": "move"}
     move["points"] = [f"{centre + side * distance / 2:.6g} {units.position}" for side in (-1, 1, -1)]

@@ -1,4 +1,4 @@
-"""What an axis has left for an experiment: travel, output and heat."""
+"""What an axis has left for an experiment: travel, output, heat and speed."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,7 @@ class Room(NamedTuple):
     travel: float  # each way from there
     output: float  # each way from what holds it there
     rms: float  # of the output around that
+    speed: float
 
 
 def room_of(axis: RigAxis, *, hold: float | None = None, found_at: float | None = None) -> Room:
@@ -32,4 +33,5 @@ def room_of(axis: RigAxis, *, hold: float | None = None, found_at: float | None 
     lowest, highest = limits.output
     least = _LEAST * (highest - lowest)
     warm = (_HEAT * limits.coil_current / plant.conductance) ** 2 - hold**2
-    return Room(centre, travel, max(min(highest - hold, hold - lowest), least), math.sqrt(max(warm, least**2 / 9)))
+    output = max(min(highest - hold, hold - lowest), least)
+    return Room(centre, travel, output, math.sqrt(max(warm, least**2 / 9)), limits.speed or math.inf)

@@ -60,7 +60,7 @@ class SlidingSearch:
                 (0.1, 0.5, 2.5, 12), (("lowpass", 1), ("red", 1), ("red", 3), ("red", 9))
             )
         ]
-        x, kind = min(starts, key=lambda start: cost(*start, self.plants[:1]))
+        x, kind = min(starts, key=lambda start: cost(start[0], start[1], self.plants[:1]))
         options = {"initial_simplex": [x, *(x + 0.6 * np.eye(4))], "maxfev": _EVALUATIONS, "xatol": 0.05, "fatol": 0.01}
         found = minimize(cost, x, (kind, self.plants[1:]), "Nelder-Mead", options=options)
         keys = self._keys(found.x, kind)

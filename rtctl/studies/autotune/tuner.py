@@ -104,6 +104,7 @@ class Autotuner:
             findings.pid = findings.chosm = None
         folder, (length, unit, _) = self._series.folder, self._axis.units
         agreement = findings.agreement if findings.pid else None
+        measured: dict[str, Any] = {name: getattr(agreement.measured, name) if agreement else None for name in _MARGINS}
         outcome = Autotuned(
             status=status,
             reason=reason,
@@ -117,8 +118,8 @@ class Autotuner:
             report=folder / REPORT if findings.agreement else None,
             logs=[result.path for result in self._series.results if result.path],
             rig_time=self._series.rig_time,
-            **{name: agreement and getattr(agreement.measured, name) for name in _MARGINS},
-            predicted=agreement and {name: getattr(agreement.predicted, name) for name in _MARGINS},
+            **measured,
+            predicted={name: getattr(agreement.predicted, name) for name in _MARGINS} if agreement else None,
             pid=_facts(findings.pid),
             chosm=_facts(findings.chosm),
             reasoning=findings.reasoning,
@@ -165,7 +166,9 @@ class Autotuner:
 
 
 def _facts(tested: Tested | None) -> dict[str, Any] | None:
-    return tested and tested.keys | {"filters": list(tested.keys["filters"]), "test": tested.score._asdict()}
+    if tested is None:
+        return None
+    return tested.keys | {"filters": list(tested.keys["filters"]), "test": tested.score._asdict()}
 
 
 def _caution(bench: Bench, axis: RigAxis) -> Caution:
