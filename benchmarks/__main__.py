@@ -4,8 +4,8 @@ import os
 import sys
 from importlib import import_module
 
-# Those that take long run only by name: campaign, sprung, plants, autotuning, breakages, stops, seeds, kills and
-# endurance.
+# Those that take long run only by name: campaign, sprung, plants, autotuning, learning, breakages, stops, seeds,
+# kills and endurance.
 # So do emps and hdd, which need other people's data.
 DEFAULT = ("timing", "work", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
 DEFAULT += ("memory", "records")

@@ -17,9 +17,11 @@ from rtctl.config.loading import FileName, load_with_fallback
 from rtctl.config.ranges import value_under
 from rtctl.contract.units import means_no_limit
 from rtctl.errors import InputError
+from rtctl.log.model import Recording
 from rtctl.log.output import write_new
 from rtctl.paths import usable
 from rtctl.runner.engine.rehearsal import WouldTrip
+from rtctl.runner.replay.followed import followed
 from rtctl.studies.design import modelled_axis
 from rtctl.studies.series import Ended, Series, Watcher, experiment_signals
 from rtctl.studies.tuned_file import moved_document
@@ -119,12 +121,15 @@ class Lessons:
         changes = [Change(self._key, terms, "the learnt feed-forward"), *self._series.new_noise(self._given.rig)]
         return replace(self._load(changes), name="trial")
 
+    def _feedback(self, run: Recording) -> Values:
+        names = ("output", "disturbance", "feedforward")
+        output, disturbance, feedforward = experiment_signals(run, self._axis.name, self._ticks, *names)
+        return output - disturbance - feedforward
+
     def _trial(self, experiment: Experiment, table: Values) -> tuple[Trial, Values]:
-        names = ("error", "output", "disturbance", "feedforward", "reference")
-        error, output, disturbance, feedforward, reference = experiment_signals(
-            self._series.run(experiment), self._axis.name, self._ticks, *names
-        )
-        trial = Trial(table, error, output - disturbance - feedforward)
+        result, name = self._series.run(experiment), self._axis.name
+        error, output, reference = experiment_signals(result, name, self._ticks, "error", "output", "reference")
+        trial = Trial(table, error, self._feedback(result) - self._feedback(followed(experiment, result, name)))
         self._rms.append(trial.rms)
         if (clipped := np.isin(output, self._axis.limits.output).mean()) > 0.01 and not self._warnings:
             self._warn(

@@ -16,7 +16,7 @@ from rtctl.config.rig import Rig
 from rtctl.config.variable import seed_keys
 from rtctl.errors import InputError, RtctlError
 from rtctl.log.layout import qualified
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.paths import usable
 from rtctl.runner.engine.progress import Audience, log_warning
 from rtctl.runner.engine.rehearsal import rehearse
@@ -118,7 +118,7 @@ class Series:
             raise Ended("stopped", "it was stopped between two runs") from None
 
 
-def experiment_signals(result: Result, axis: str, ticks: int, *names: str) -> list[Values]:
+def experiment_signals(result: Recording, axis: str, ticks: int, *names: str) -> list[Values]:
     """A value for each of the experiment's `ticks`. Over a missed slot, an output was held and a position moved on."""
     own = result.signals["phase"] == EXPERIMENT
     present, wanted = np.round(result.signals["time"][own] * result.rate), np.arange(ticks)

@@ -160,7 +160,7 @@ def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
     return Program(logged.rate, kernels, records, fresh.layout, fresh.tables)
 
 
-def _tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
+def tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
     axes, channels = ("axes", dtype_of(playback.Inputs), len(layout.axes)), ("channels", float, len(layout.inputs))
     tape = np.empty(len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)])
     for index, axis in enumerate(layout.axes):
@@ -171,16 +171,25 @@ def _tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
     return tape
 
 
-def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
+def played_signals(layout: Layout) -> set[str]:
+    return {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
+
+
+def connect_tape(machine: Machine) -> playback.Tape:
     layout = machine.program.layout
     tape = playback.Tape(axes=len(layout.axes), channels=len(layout.inputs))
-    machine.write_into(np.empty(BATCH, machine.row))
     port = Port(playback.read, playback.write, tape, playback.wait)
     machine.connect(port, timed=False, schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)))
-    played = {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
+    return tape
+
+
+def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
+    layout = machine.program.layout
+    machine.write_into(np.empty(BATCH, machine.row))
+    tape, played = connect_tape(machine), played_signals(layout)
     computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*played, *_TIMINGS)]
     for batch in log.signals.batches(*(played & set(log.signals)), *computed, size=BATCH):
-        inputs = _tape_of(batch, layout)
+        inputs = tape_of(batch, layout)
         tape.next = inputs.ctypes.data
         changes = np.flatnonzero(np.diff(batch["revision"])) + 1
         for first, end in pairwise([0, *changes, len(inputs)]):
