@@ -47,6 +47,14 @@ def test_a_python_example_runs(cli, page, script):
     assert runpy.run_path(script)["result"].status == "completed"
 
 
+def test_the_learning_page_learns_by_its_commands_and_by_its_own_law(cli, shm):
+    cli("init", ".")
+    for words in lay_out("learning.md"):
+        assert cli(*words[1:]).status == 0, words
+    errors = runpy.run_path("own_law.py")["errors"]
+    assert errors[-1] < errors[0] / 10
+
+
 def test_the_identification_page_finds_the_friction_that_it_sets(cli):
     cli("init", ".")
     for words in lay_out("identification.md"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import emps, hdd
+from benchmarks import emps, hdd, learning
 
 DATASETS = Path(os.environ.get("RTCTL_DATASETS", ""))
 pytestmark = pytest.mark.skipif(not DATASETS.name, reason="RTCTL_DATASETS names no folder of measurements")
@@ -24,3 +24,8 @@ def test_a_wrong_emps_model_does_not(wrong):
 
 def test_the_hard_disks_worst_case_has_its_published_score():
     assert hdd.three_sigma(DATASETS, 8) == pytest.approx(14.547, abs=0.02)
+
+
+def test_learning_cuts_the_error_of_emps_thirty_times_under_its_own_speed_loop(tmp_path, shm):
+    errors = learning.emps(tmp_path).rms_errors
+    assert min(errors) < errors[0] / 30

@@ -21,6 +21,8 @@ from rtctl.kernels.signals.steps import Constant
 from rtctl.log.display import shown_span
 from rtctl.log.layout import qualified
 
+_RANGES_BESIDE_BLOCKS = 10
+
 
 class TaskFile(Options):
     reference: Any = None
@@ -105,9 +107,13 @@ def check_task(task: Task, document: Document, rate: float, duration: float) -> 
         _check_reference(task, document, rate, duration)
     lowest, highest = task.axis.limits.output
     for part in ("disturbance", "feedforward"):
-        low, high = task.signals[part].extent(rate, duration, (lowest - highest, highest - lowest))
-        if max(-low, high) > highest - lowest:
-            raise document.error((*task.key, part), "is larger than the whole range of limits.output: lower it")
+        # Blocks may feed back the motion itself, as a speed loop does, and a feed-forward must then cancel that.
+        ranges = _RANGES_BESIDE_BLOCKS if (part, task.controller.name) == ("feedforward", "signal") else 1
+        most = ranges * (highest - lowest)
+        low, high = task.signals[part].extent(rate, duration, (-most, most))
+        if max(-low, high) > most:
+            times = f"{ranges} times " * (ranges > 1)
+            raise document.error((*task.key, part), f"is larger than {times}the whole range of limits.output: lower it")
     if task.feedforward.model is not None and not (task.axis.plant.modelled and task.has_reference):
         mend = "give the axis a reference" if task.axis.plant.modelled else "give its plant a mass or an inertia"
         raise document.error((*task.key, "feedforward"), f"cannot come from the model: {mend}, or give a signal")

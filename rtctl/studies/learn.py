@@ -131,7 +131,7 @@ class Lessons:
         error, output, reference = experiment_signals(result, name, self._ticks, "error", "output", "reference")
         trial = Trial(table, error, self._feedback(result) - self._feedback(followed(experiment, result, name)))
         self._rms.append(trial.rms)
-        if (clipped := np.isin(output, self._axis.limits.output).mean()) > 0.01 and not self._warnings:
+        if (clipped := np.isin(output, self._axis.limits.output).mean()) > 0.01 and not self._learner:
             self._warn(
                 f"the output is at its limit for {clipped:.0%} of the time, where no table helps: slow the motion"
             )
@@ -146,6 +146,7 @@ class Lessons:
         self._series.watcher.say(f"trial {len(self._rms)}: {error} rms{more}")
 
     def _proposed(self, learner: Learner) -> tuple[Experiment, Values] | None:
+        refusal = ""
         for _ in range(_REFUSALS):
             try:
                 experiment = self._experiment(table := learner.proposal())
@@ -154,6 +155,8 @@ class Lessons:
                 refusal = str(error)
                 learner.refused()
             else:
+                if refusal:
+                    self._warn(f"a smaller step in a narrower band is tried, since the whole one is refused: {refusal}")
                 return experiment, table
         self._warn(f"no further table could be tried: {refusal}")
         return None

@@ -72,6 +72,7 @@ def test_the_response_guard_is_not_deceived_by_it(jam, cause):
         ("step", "modle", "or write model"),
         ("step", "[model, model]", "the model twice"),
         ("step", "30 V", "larger than the whole range"),
+        ("motor_speed", "201 V", "larger than 10 times the whole range"),
         ("step", "1 mm", "not a unit that fits"),
         ("motor_speed", "model", "give the axis a reference"),
         ("furuta_lqr", "model", "give its plant a mass or an inertia"),

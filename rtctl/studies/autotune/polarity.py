@@ -16,6 +16,9 @@ def wiring_fault(result: Result, axis: RigAxis) -> str:
     )
     if len(position) < 20 or not np.isfinite(position).all():
         return ""
+    lifting = axis.plant.stop_side and result.signals["phase"][-1] == 0
+    if lifting and (position[-1] - position[0]) * axis.plant.stop_side > 0.05 * np.ptp(axis.plant.stroke):
+        return "the reading went into the stop as the axis left it, so the sensor is reversed: check its calibration"
     # The last excursion: from when the error was last small.
     first = int(np.flatnonzero(np.abs(error) <= 0.1 * abs(error[-1])).max(initial=0))
     if len(position) - first < 9:
@@ -23,7 +26,7 @@ def wiring_fault(result: Result, axis: RigAxis) -> str:
     start, middle, end = (float(np.mean(part)) for part in np.array_split(position[first:], 3))
     before, _, pushing = (float(np.mean(part)) for part in np.array_split(output[first:], 3))
     if abs(end - start) < 0.05 * abs(error[-1]):
-        if axis.plant.stop_side and result.signals["phase"][-1] == 0 and np.ptp(position) < 0.2 * abs(error[-1]):
+        if lifting and np.ptp(position) < 0.2 * abs(error[-1]):
             return (
                 f"the axis stayed on its stop while the output went to {output[-1]:.3g} {axis.units.output}, so the "
                 "amplifier is reversed or off, or the axis is jammed: check its supply, and swap the coil's two wires"

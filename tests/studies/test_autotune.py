@@ -1,0 +1,166 @@
+import io
+import math
+import signal
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import yaml
+
+import rtctl
+from benchmarks.autotuning import judged
+from benchmarks.true_loop import TrueLoop
+from rtctl.config.loading import load_rig
+from rtctl.runner.paced.shared import live_runs
+from rtctl.studies.autotune import procedure, tuner
+from tests.support import CONFIGS, PATIENCE, RTCTL, eventually
+
+pytestmark = pytest.mark.usefixtures("shm")
+
+# A data sheet's model: 25 % off, and without the resonance or the delay.
+FLEXURE = """
+driver:
+  type: sim
+  noise: 20 nm
+  true_plant:
+    {mass: 0.2, damping: 2, stiffness: 2200, delay: 2, modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}
+plant:
+  {mass: 0.15, damping: 1.5, stiffness: 1800, force_constant: 5, amplifier: current, coil_time_constant: 0.2 ms,
+   stroke: [-1 mm, 1 mm], rest: 0 mm}
+limits: {output: [-2 A, 2 A]}
+"""
+TRUE_FLEXURE = TrueLoop(0.2 / 5, 2 / 5, 2200 / 5, 0.2e-3, 2, [(math.tau * 180, 0.02, -1)])
+VERTICAL = "driver: {type: sim, true_plant: {mass: 0.62, friction: 0.3}}\nlimits: {output: [-5 V, 5 V]}"
+
+
+def rig(folder, text=FLEXURE):
+    (folder / "rig.yaml").write_text(text)
+    return folder / "rig.yaml"
+
+
+def true_peak(keys):
+    return float(TRUE_FLEXURE.peak(TRUE_FLEXURE.of_keys(keys) * TRUE_FLEXURE.response()))
+
+
+def test_a_flexure_gets_gains_that_hold_on_its_true_plant(cli, tmp_path):
+    done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", "--json")
+    facts = done.json
+    assert done.status == 0 and facts["simulated"] and facts["rig_time"] < 300
+    written = yaml.safe_load(Path(facts["experiment"]).read_text())
+    assert true_peak(written) <= 2 and facts["sensitivity_peak"] == pytest.approx(true_peak(written), rel=0.05)
+    assert written["controller"]["ki"] > TRUE_FLEXURE.best_integral_gain(0.02 * 4 / 20e-9) / 2
+    plant = load_rig(facts["rig"], 5000).plant
+    assert (plant.mass, plant.modes[0].frequency) == pytest.approx((0.2, math.tau * 180), rel=0.02)
+    for name, path in (("pid", "experiment"), ("chosm", "chosm_experiment")):
+        metrics = cli("run", facts[path], "--fast", "--json").json["metrics"]
+        assert metrics["rms_error"] == pytest.approx(facts[name]["test"]["rms_error"], rel=0.15)
+        assert facts[name]["test"]["output_noise"] <= 0.02 * 4
+    assert all(rtctl.replay(log).identical for log in facts["logs"])
+    assert Path(facts["report"]).read_bytes().startswith(b"%PDF")
+
+
+def test_a_random_motor_with_friction_and_an_encoder():
+    facts = judged(4)
+    assert not facts["tripped"] and facts["peak"] <= 2.2 and facts["share"] >= 0.5
+
+
+@pytest.fixture
+def no_chosm(monkeypatch):
+    monkeypatch.setattr(procedure.Procedure, "_compare", lambda self, pid: None)
+
+
+def test_on_the_bench_and_with_a_lower_peak(tmp_path, no_chosm):
+    bench = ["driver.type=hil", "driver.clock=virtual", "realtime={unresponsive: 60 s, wait: sleep, priority: 0}"]
+    found = rtctl.autotune(rig(tmp_path), tmp_path / "out", peak=1.5, overrides=bench)
+    assert found.status == "completed" and found.simulated
+    assert 1.3 < true_peak(found.pid) < 1.55
+
+
+def test_a_loop_that_never_agrees_with_its_prediction_gives_no_gains(cli, tmp_path, monkeypatch):
+    sound = procedure.agreement
+
+    def of_a_weaker_rig(measured, *rest):
+        return sound(replace(measured, gain=measured.gain / 2), *rest)
+
+    monkeypatch.setattr(procedure, "agreement", of_a_weaker_rig)
+    done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", "--json")
+    assert done.status == 1 and "disagree" in done.json["reason"] and done.json["pid"] is None
+    assert done.err.count("backing off") == 3 and not list(tmp_path.glob("out/tuned*"))
+    assert sum("verify" in log for log in done.json["logs"]) == 3 and Path(done.json["report"]).exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "fault", "words"),
+    [
+        (FLEXURE, "actuator_reversed", "amplifier or the sensor is reversed"),
+        (VERTICAL, "actuator_reversed", "amplifier is reversed"),
+        (VERTICAL, "sensor_reversed", "sensor is reversed"),
+    ],
+    ids=["flexure", "amplifier", "sensor"],
+)
+def test_reversed_wiring_ends_safely_and_is_named(tmp_path, text, fault, words):
+    found = rtctl.autotune(
+        rig(tmp_path, text), tmp_path / "out", overrides=[f"driver.faults=[{{type: {fault}}}]"], fast=True
+    )
+    assert (found.status, found.pid, found.rig) == ("tripped", None, None) and words in found.reason
+    assert [rtctl.open_log(log).signals["output"][-1] for log in found.logs] == [0]
+
+
+def test_another_trip_is_not_called_a_reversal(tmp_path):
+    fault = "driver.faults=[{type: sensor_nan, at: 1 s}]"
+    found = rtctl.autotune(rig(tmp_path), tmp_path / "out", overrides=[fault], fast=True)
+    assert found.status == "tripped" and "reversed" not in found.reason
+
+
+@pytest.mark.parametrize(
+    ("typed", "more", "moves"), [("", [], False), ("no\n", [], False), ("yes\n", [], True), ("", ["--yes"], True)]
+)
+def test_hardware_is_moved_only_after_a_yes(cli, tmp_path, monkeypatch, typed, more, moves):
+    def refuse(self):
+        raise rtctl.RtctlError("it went ahead")
+
+    monkeypatch.setattr(tuner.Autotuner, "run", refuse)
+    monkeypatch.setattr("sys.stdin", io.StringIO(typed))
+    keys = yaml.safe_load(FLEXURE)
+    keys["driver"] = {"type": "nidaq", "device": "Absent", "calibration": {"gain": "0.1 mm/V", "offset": 0}}
+    done = cli("autotune", "--rig", rig(tmp_path, yaml.safe_dump(keys)), "-o", "out", *more)
+    assert "will be held softly" in done.err and ("it went ahead" in done.err) == moves
+    with pytest.raises(rtctl.RtctlError, match="yes=True"):
+        rtctl.autotune(tmp_path / "rig.yaml", tmp_path / "out")
+
+
+def test_ctrl_c_parks_and_keeps_the_log(tmp_path):
+    words = [
+        "autotune",
+        "--rig",
+        rig(tmp_path),
+        "-o",
+        "out",
+        "--set",
+        "realtime={wait: sleep, priority: 0, unresponsive: 60 s}",
+    ]
+    with subprocess.Popen([*RTCTL, *words], cwd=tmp_path, stdout=-1, stderr=-1, text=True) as process:
+        try:
+            eventually(lambda: process.poll() is not None or any(run.exchange.written > 2000 for run in live_runs()))
+            process.send_signal(signal.SIGINT)
+            out, err = process.communicate(timeout=PATIENCE)
+        finally:
+            process.kill()
+    assert process.returncode == 130 and "stopped" in out, err
+    (log,) = map(rtctl.open_log, tmp_path.glob("out/*"))
+    assert (log.status, log.signals["output"][-1]) == ("stopped", 0)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--peak", "1"], "--peak"),
+        (["--noise", "50 %"], "--noise"),
+        (["--rig", CONFIGS / "rigs/xy.yaml"], "--axis"),
+        (["--rig", CONFIGS / "rigs/furuta.yaml"], "inertia"),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(cli, tmp_path, words, message):
+    done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", *words)
+    assert done.status == 2 and message in done.err and not (tmp_path / "out").exists()
