@@ -17,7 +17,8 @@ _HIGHEST = 0.4  # of the rate, for any filter
 _PENALTY = 30.0  # on the logarithm of a broken bound, beside that of the integral gain
 _UNSTABLE = 100.0
 _SLACK = 0.99  # of each bound, for rounding and for the frequencies between the grid's
-_GENERATIONS = 250
+_GENERATIONS = (250, 100, 100, 100, 100, 100)
+_AROUND = (0.99, 1, 1.01)
 _POPULATION = 70
 _SIGNIFICANT = 3.0  # standard deviations
 _MOST_DOUBT = 0.1  # the relative room that a measured point gets at most. One with more leans on the model
@@ -43,9 +44,7 @@ class Search:
         self._plants, self._rate, model = plants, rate, plants[0]
         lags = model.coil_time_constant + (model.delay_samples(rate) + 1) / rate
         self._fastest = min(2 / lags, 0.6 * rate)
-        self._omega = _grid(plants, rate, self._fastest * 1e-5)
-        self._responses = np.array([sampled_response(plant, rate, 1j * self._omega) for plant in plants], np.complex64)
-        self._widths = np.gradient(self._omega) / (math.pi * rate)
+        self._sample(_grid(plants, rate, self._fastest * 1e-5))
         self._measured = [self._points(each) for each in measured]
         self._modes = sorted(
             mode.frequency for mode in model.modes if mode.frequency < _HIGHEST * math.tau * rate / 1.3
@@ -66,35 +65,52 @@ class Search:
                 modes, best = fewer, plainer
         return best
 
-    def worst_peak(self, pid: Pid) -> float:
-        """Over all the plants, on fine grids, and with the filters as the tick computes them."""
-        law = pid.law(self._rate)
-        loops = (Loop(plant, self._rate, law.poles) for plant in self._plants)
-        return max(loop.margins(law).sensitivity_peak or math.inf for loop in loops)
+    def _peaks(self, pid: Pid) -> list[tuple[float, float]]:
+        """Each plant's, and its frequency: on a fine grid, and with the filters as the tick computes them."""
+        law, found = pid.law(self._rate), []
+        for plant in self._plants:
+            loop = Loop(plant, self._rate, law.poles)
+            nearest = np.argmin(np.abs(1 + loop.plant * law.response(loop.s)))
+            found.append((loop.margins(law).sensitivity_peak or math.inf, float(loop.omega[nearest])))
+        return found
 
     def _evolved(self, bounds: Bounds, modes: list[float]) -> Pid | None:
+        """A search hides its peak between the grid's frequencies. So that one is added, and the search goes on."""
         # The loop's speed; the PID's zeros; the derivative's cutoff; the low-pass; each notch.
         ranges = [(self._fastest / 1000, self._fastest), (0.05, 20), (0.05, 5), (1, 300), (1, 300), (0.5, 1.5)]
         ranges += [(0.8, 1.25), (0.01, 1), (0.05, 2)] * len(modes)
         low, high = np.log(ranges).T
-        random = np.random.default_rng(0)
-        found = differential_evolution(
-            lambda x: self._cost(np.exp(x), bounds, modes),
-            list(zip(low, high, strict=True)),
-            strategy="randtobest1bin",
-            init=random.uniform(low, high, (_POPULATION, len(ranges))),
-            maxiter=_GENERATIONS,
-            seed=random,
-            recombination=0.9,
-            tol=0,
-            atol=0.003,
-            polish=False,
-            vectorized=True,
-            updating="deferred",
-        )
-        pid = _rounded(*self._settings(np.exp(found.x), modes))
-        quiet = Loop(self._plants[0], self._rate).noise_gain(pid.law(self._rate)) <= bounds.noise_gain
-        return pid if quiet and self.worst_peak(pid) <= bounds.peak else None
+        random, aim = np.random.default_rng(0), bounds
+        population = random.uniform(low, high, (_POPULATION, len(ranges)))
+        for generations in _GENERATIONS:
+            best = differential_evolution(
+                lambda x, aim=aim: self._cost(np.exp(x), aim, modes),
+                list(zip(low, high, strict=True)),
+                strategy="randtobest1bin",
+                init=population,
+                maxiter=generations,
+                seed=random,
+                recombination=0.9,
+                tol=0,
+                atol=0.003,
+                polish=False,
+                vectorized=True,
+                updating="deferred",
+            ).x
+            pid = _rounded(*self._settings(np.exp(best), modes))
+            quiet = Loop(self._plants[0], self._rate).noise_gain(pid.law(self._rate)) <= bounds.noise_gain
+            missed = [omega for peak, omega in self._peaks(pid) if peak > bounds.peak]
+            if quiet and not missed:
+                return pid
+            self._sample(np.union1d(self._omega, np.outer(missed, _AROUND).clip(*self._omega[[0, -1]])))
+            aim = Bounds(1 + (aim.peak - 1) * _SLACK, aim.noise_gain * (1 if quiet else _SLACK**3))
+            population = np.clip(best + random.normal(0, 0.1, population.shape), low, high)
+        return None
+
+    def _sample(self, omega: Any) -> None:
+        self._omega, self._widths = omega, np.gradient(omega) / (math.pi * self._rate)
+        responses = [sampled_response(plant, self._rate, 1j * omega) for plant in self._plants]
+        self._responses = np.array(responses, np.complex64)
 
     def _settings(self, x: Any, modes: list[float]) -> tuple[Any, ...]:
         """The gains, the derivative's cutoff, the low-pass and the notches."""

@@ -24,7 +24,8 @@ driver:
   type: sim
   noise: 20 nm
   true_plant:
-    {mass: 0.2, damping: 2, stiffness: 2200, delay: 2, modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}
+    {mass: 0.2, damping: 2, stiffness: 2200, delay: 2 samples,
+     modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}
 plant:
   {mass: 0.15, damping: 1.5, stiffness: 1800, force_constant: 5, amplifier: current, coil_time_constant: 0.2 ms,
    stroke: [-1 mm, 1 mm], rest: 0 mm}
@@ -123,7 +124,12 @@ def test_hardware_is_moved_only_after_a_yes(cli, tmp_path, monkeypatch, typed, m
     monkeypatch.setattr(tuner.Autotuner, "run", refuse)
     monkeypatch.setattr("sys.stdin", io.StringIO(typed))
     keys = yaml.safe_load(FLEXURE)
-    keys["driver"] = {"type": "nidaq", "device": "Absent", "calibration": {"gain": "0.1 mm/V", "offset": 0}}
+    keys["driver"] = {
+        "type": "nidaq",
+        "device": "Absent",
+        "amplifier_gain": 1,
+        "calibration": {"gain": "0.1 mm/V", "offset": 0},
+    }
     done = cli("autotune", "--rig", rig(tmp_path, yaml.safe_dump(keys)), "-o", "out", *more)
     assert "will be held softly" in done.err and ("it went ahead" in done.err) == moves
     with pytest.raises(rtctl.RtctlError, match="yes=True"):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from rtctl.analysis.loop import Loop, Margins, margins_of, sampled_response
 from rtctl.analysis.response import Response
@@ -13,6 +14,7 @@ from rtctl.contract import Plant
 _WELL_MEASURED = 0.15  # the relative uncertainty of a point that counts
 _OVER = 1.03  # times the peak that was asked for
 _APART = 0.25  # of 1 + L, beyond three deviations
+_NEIGHBOURS = 9
 _FEWEST = 5  # well measured points within an octave of the crossover
 
 
@@ -31,11 +33,19 @@ class Agreement:
         """Empty if there is none."""
         if self.near_crossover < _FEWEST or self.measured.crossover is None:
             return "noise, friction or backlash hides the loop's response near its crossover"
-        if (found := self.measured.sensitivity_peak or 0.0) - self.peak_deviation > _OVER * peak:
+        if (found := self.measured.sensitivity_peak or 0.0) - self.peak_deviation / 2 > _OVER * peak:
             return f"the sensitivity peaks at {found:.2f}, and the model predicts {self.predicted.sensitivity_peak:.2f}"
         if self.apart > _APART:
             return f"at {self.apart_at / (2 * np.pi):.3g} Hz the loop lies {self.apart:.0%} from its prediction"
         return ""
+
+
+def _calmed(loop: Any, expected: Any, deviation: Any) -> Any:
+    """The highest of many noisy points is too high. So each joins its neighbours, unless it clearly stands apart."""
+    weights = np.abs(expected) ** 2 / (deviation**2 + 1e-24)
+    sums, totals = (convolve1d(each, np.ones(_NEIGHBOURS)) for each in (weights * loop / expected, weights))
+    mean = expected * sums / totals
+    return mean + (loop - mean) * np.clip(1 - (4 * deviation) ** 2 / (np.abs(loop - mean) ** 2 + 1e-300), 0, 1)
 
 
 def agreement(measured: Response, plant: Plant, pid: Pid, rate: float) -> Agreement:
@@ -52,6 +62,7 @@ def agreement(measured: Response, plant: Plant, pid: Pid, rate: float) -> Agreem
     near = int(np.sum(np.abs(np.log2(omega / (predicted.crossover or 1.0))) < 1))
     if len(omega) < _FEWEST:
         return Agreement(omega, loop, Margins(True, None, None, None, None), 0.0, predicted, 0.0, 0.0, 0)
-    worst = int(np.argmin(np.abs(1 + loop)))
-    margins, spread = margins_of(omega, loop, stable=True), float(deviation[worst] / np.abs(1 + loop[worst]) ** 2)
+    calm = _calmed(loop, expected[kept], deviation)
+    worst = int(np.argmin(np.abs(1 + calm)))
+    margins, spread = margins_of(omega, calm, stable=True), float(deviation[worst] / np.abs(1 + calm[worst]) ** 2)
     return Agreement(omega, loop, margins, spread, predicted, apart.max(), measured.omega[apart.argmax()], near)

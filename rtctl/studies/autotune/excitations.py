@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,6 +40,10 @@ class Excitation:
     @property
     def peak(self) -> float:
         return float(np.abs(self.task["disturbance"]["values"]).max())
+
+    def weaker(self, factor: float) -> "Excitation":
+        table = self.task["disturbance"]
+        return replace(self, task=self.task | {"disturbance": table | {"values": factor * table["values"]}})
 
     def response(self, result: Result, axis: RigAxis) -> Response:
         ticks = self.lines.ticks

@@ -17,7 +17,7 @@ def wiring_fault(result: Result, axis: RigAxis) -> str:
     if len(position) < 20 or not np.isfinite(position).all():
         return ""
     lifting = axis.plant.stop_side and result.signals["phase"][-1] == 0
-    if lifting and (position[-1] - position[0]) * axis.plant.stop_side > 0.05 * np.ptp(axis.plant.stroke):
+    if lifting and (position[-1] - position[0]) * axis.plant.stop_side < -0.05 * np.ptp(axis.plant.stroke):
         return "the reading went into the stop as the axis left it, so the sensor is reversed: check its calibration"
     # The last excursion: from when the error was last small.
     first = int(np.flatnonzero(np.abs(error) <= 0.1 * abs(error[-1])).max(initial=0))

@@ -33,6 +33,7 @@ from rtctl.views.summary import quantity
 
 PROBES = ((0.1, 3), (0.3, 3), (0.75, 7))  # the share of the output's room, and the periods
 _FIRST_PEAK = 1.4  # of the loop that makes the first measurement on the move
+_WEAKER = (1.0, 0.65, 0.4, 0.25, 0.15)
 _PERIODS = 5
 _ATTEMPTS = 3
 _BACKING_OFF = 0.7  # of what the peak has above 1
@@ -85,6 +86,17 @@ class Procedure:
         self._series.rehearse(experiment)
         return experiment
 
+    def _bearable(self, name: str, excitation: Excitation) -> Excitation:
+        """Weaker, while its rehearsal trips: stopped at a bad moment, a softly held axis coasts far."""
+        for factor in _WEAKER:
+            weaker = excitation.weaker(factor)
+            try:
+                self._experiment(name, weaker.duration, weaker.task)
+            except (WouldTrip, InputError):
+                continue
+            break
+        return weaker
+
     def _run(self, name: str, duration: float, task: Keys) -> Result:
         try:
             return self._series.run(self._experiment(name, duration, task), rough=not self.written)
@@ -100,6 +112,7 @@ class Procedure:
         """Ever stronger, each time within what the last one has shown."""
         excitation, found = self.first_probe()[0], None
         for following in (*PROBES[1:], None):
+            excitation = self._bearable("probe", excitation)
             result = self._run("probe", excitation.duration, excitation.task)
             ticks = round(excitation.duration * self._rate)
             position, reference, output = experiment_signals(
@@ -186,7 +199,7 @@ class Procedure:
         return on_the_move(self.bench.axis, self._room, pid, self._crossover(pid), self._rate, _PERIODS)
 
     def _measure(self, name: str, pid: Pid) -> None:
-        excitation = self._moving(pid)
+        excitation = self._bearable(name, self._moving(pid))
         response = excitation.response(self._run(name, excitation.duration, excitation.task), self.bench.axis)
         self.findings.responses.append(response)
         self.findings.tried, self.findings.agreement = pid, agreement(response, self._plant, pid, self._rate)
