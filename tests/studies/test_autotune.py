@@ -108,8 +108,9 @@ def test_reversed_wiring_ends_safely_and_is_named(tmp_path, text, fault, words):
     assert [rtctl.open_log(log).signals["output"][-1] for log in found.logs] == [0]
 
 
-def test_another_trip_is_not_called_a_reversal(tmp_path):
-    fault = "driver.faults=[{type: sensor_nan, at: 1 s}]"
+@pytest.mark.parametrize("kind", ["sensor_nan", "cable_pulled"])
+def test_another_trip_is_not_called_a_reversal(tmp_path, kind):
+    fault = f"driver.faults=[{{type: {kind}, at: 1 s}}]"
     found = rtctl.autotune(rig(tmp_path), tmp_path / "out", overrides=[fault], fast=True)
     assert found.status == "tripped" and "reversed" not in found.reason
 

@@ -3,10 +3,12 @@
 import numpy as np
 
 from rtctl.config.axes import RigAxis
+from rtctl.contract.sample import Trip
 from rtctl.log.layout import qualified
 from rtctl.runner.engine.result import Result
 
 REVERSED = "the amplifier or the sensor is reversed: swap the coil's two wires, or the sign of the sensor's calibration"
+_STRAYED = (Trip.READING_OUT_OF_RANGE, Trip.POSITION_WINDOW, Trip.FOLLOWING_ERROR, Trip.SATURATION, Trip.NO_RESPONSE)
 
 
 def wiring_fault(result: Result, axis: RigAxis) -> str:
@@ -14,11 +16,13 @@ def wiring_fault(result: Result, axis: RigAxis) -> str:
     position, error, output = (
         result.signals[qualified(axis.name, name)][:-1] for name in ("position", "error", "output")
     )
-    if len(position) < 20 or not np.isfinite(position).all():
+    if result.signals["trip"][-1] not in _STRAYED or len(position) < 20:
         return ""
     lifting = axis.plant.stop_side and result.signals["phase"][-1] == 0
     if lifting and (position[-1] - position[0]) * axis.plant.stop_side < -0.05 * np.ptp(axis.plant.stroke):
         return "the reading went into the stop as the axis left it, so the sensor is reversed: check its calibration"
+    if abs(error[-1]) < 0.8 * np.abs(error).max():  # an axis that runs away is farthest at the end
+        return ""
     # The last excursion: from when the error was last small.
     first = int(np.flatnonzero(np.abs(error) <= 0.1 * abs(error[-1])).max(initial=0))
     if len(position) - first < 9:
