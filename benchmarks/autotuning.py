@@ -14,11 +14,12 @@ import numpy as np
 import yaml
 
 import rtctl
-from benchmarks.common import report
+from benchmarks.common import CONFIGS, report
 from benchmarks.true_loop import TrueLoop
 
 RUNS = 30
 KINDS = ("vertical", "flexure", "horizontal", "vertical", "motor")
+_CONTROL = ("controller", "differentiator", "filters")
 
 
 def draw(number: int) -> tuple[dict, TrueLoop, float]:
@@ -81,6 +82,21 @@ def judged(number: int) -> dict:
     return facts
 
 
+def beside_the_paper() -> None:
+    """The paper's rig, with friction and a resonance that its file does not know of, under the paper's chirp."""
+    true = {
+        "friction": "0.3 N",
+        "delay": "3 samples",
+        "modes": [{"frequency": "140 Hz", "damping_ratio": 0.02, "gain": -1}],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        found = rtctl.autotune(CONFIGS / "rigs/sim.yaml", folder, overrides={"driver.true_plant": true}, fast=True)
+        for name, tuned in (("pid", found.pid), ("chosm", found.chosm)):
+            for label, keys in (("the paper's", {}), ("autotuned", {key: tuned[key] for key in _CONTROL})):
+                result = rtctl.simulate(rtctl.load(CONFIGS / f"chirp_{name}.yaml", found.rig, keys))
+                report(f"{label} {name}, {result.status}: rms error", [1e6 * result.metrics["rms_error"]], " µm")
+
+
 def main() -> None:
     numbers = range(*map(int, os.environ.get("RIGS", f"0:{RUNS}").split(":")))
     with ProcessPoolExecutor(2) as pool:
@@ -100,3 +116,4 @@ def main() -> None:
     report("that share", [case["share"] for case in tuned])
     report("the measured peak over the true one", [case["measured"] for case in tuned])
     report("the longest rig time", [max(case["time"] for case in cases)], " s", at_most=300)
+    beside_the_paper()

@@ -196,6 +196,8 @@ def pruned(evidence: Evidence, candidate: Candidate) -> Candidate:
         sooner = bare.changed(delay=max(0.0, candidate["delay"] + candidate.lead(number)))
         upright = min((refined(evidence, own, 10) for own in (bare, sooner)), key=lambda own: cost(evidence, own))
         candidate = _plainer(evidence, candidate, upright)
+    if len(candidate.modes) > 1:  # a faint one may have lived on its skew
+        candidate = lean(evidence, candidate)
     if "compliance" in candidate.free and not candidate.modes and (afresh := rigid(evidence, None)):
         values = {name: afresh[name] for name in ("mass", "damping", "lag", "delay")}
         candidate = _plainer(evidence, candidate, fit(evidence, candidate.fixed(compliance=0.0).changed(**values)))
