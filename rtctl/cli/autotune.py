@@ -33,7 +33,6 @@ def autotune(
 
     runs = series.watched_series(output, fast)
     bounds = common.flag_value("--peak", peak, ""), common.flag_value("--noise", noise, "%")
-    common.say("choosing how to hold the axis")
     tuner = Autotuner(rig or common.environment_rig(), runs, axis, *bounds, common.rate_value(rate), overrides)
     common.say(tuner.plan())
     if tuner.on_hardware and not yes:

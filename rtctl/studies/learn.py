@@ -25,7 +25,7 @@ from rtctl.runner.replay.followed import followed
 from rtctl.studies.design import modelled_axis
 from rtctl.studies.series import Ended, Series, Watcher, experiment_signals
 from rtctl.studies.tuned_file import moved_document
-from rtctl.views.summary import quantity
+from rtctl.views.summary import hertz, quantity
 
 EXPERIMENT, TABLE, FIGURE = FILES = ("learnt.yaml", "learnt_feedforward.csv", "learning.png")
 _FEWEST_TICKS = 64
@@ -133,7 +133,8 @@ class Lessons:
         self._rms.append(trial.rms)
         if (clipped := np.isin(output, self._axis.limits.output).mean()) > 0.01 and not self._learner:
             self._warn(
-                f"the output is at its limit for {clipped:.0%} of the time, where no table helps: slow the motion"
+                f"the output is at its limit for {clipped:.0%} of the time, where no table helps: "
+                "slow the motion or, if the loop oscillates, lower its gains"
             )
         return trial, reference
 
@@ -175,7 +176,7 @@ class Lessons:
             trial, _ = self._trial(*proposed)
             worse = not learner.add(trial)
             idle = idle + 1 if trial.rms > _GAIN * before else 0
-            self._say(f", learnt up to {band / (2 * np.pi):.3g} Hz" + ". That is no better, so it is dropped" * worse)
+            self._say(f", learnt up to {hertz(band)}" + ". That is no better, so it is dropped" * worse)
         return True
 
     def run(self, trials: int) -> Learnt:
@@ -188,9 +189,9 @@ class Lessons:
         except Ended as ended:
             status, reason = ended.status, str(ended)
         learner, folder = self._learner, self._series.folder
-        if learner and status == "completed" and learner.best is self._first and learner.best.rms > 2 * learner.noise:
-            mend = "check that the error repeats from run to run, and measure the model with `rtctl identify`"
-            status, reason = "failed", f"no trial was better than the first: {mend}"
+        if learner and status == "completed" and learner.best.rms > max(_GAIN * self._rms[0], 2 * learner.noise):
+            causes = "what is left may not repeat, the loop may oscillate, or the model may need `rtctl identify`"
+            status, reason = "failed", f"no trial was clearly better than the first: {causes}"
         outcome = Learnt(
             status=status,
             reason=reason,

@@ -6,13 +6,14 @@ from typing import Any
 
 from rich.table import Table
 
-from rtctl.views.summary import pairs, quantity
+from rtctl.views.summary import hertz, pairs, quantity
 
 _SCORES = {
     "move_error": "rms error in the move",
     "load_error": "peak error under the load",
     "rest_error": "rms error at rest",
-    "output_noise": "rms output at rest",
+    "output_noise": "output's noise at rest",
+    "output_swing": "with its slow swing",
 }
 
 
@@ -24,7 +25,7 @@ def _words(keys: dict[str, Any]) -> str:
 def margin_rows(measured: dict[str, Any], predicted: dict[str, Any]) -> list[tuple[str, str]]:
     forms: dict[str, Callable[[float], str]] = {
         "sensitivity_peak": lambda value: f"{value:.2f}",
-        "crossover": lambda value: f"{value / math.tau:.3g} Hz",
+        "crossover": hertz,
         "phase_margin": lambda value: f"{value:.0f}°",
         "gain_margin": lambda value: f"{20 * math.log10(value):.1f} dB",
     }
@@ -34,6 +35,8 @@ def margin_rows(measured: dict[str, Any], predicted: dict[str, Any]) -> list[tup
             form(each[name]) if 0 < (each[name] or 0) < math.inf else "none" for each in (measured, predicted)
         )
         rows.append((name.replace("_", " "), f"{own} measured, {other} predicted"))
+    if lower := predicted["lower_gain_margin"]:
+        rows.append(("downward", f"{20 * math.log10(lower):.1f} dB predicted; a payload uses this up"))
     return rows
 
 
@@ -45,7 +48,7 @@ def controller_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append((name, f"{_words(gains)}; differentiator {_words(own['differentiator'])}"))
     rows += [("filter", _words(each)) for each in (facts["pid"]["filters"] if tested else ())]
     for key, label in _SCORES.items() if tested else ():
-        unit = facts["output_unit" if key == "output_noise" else "position_unit"]
+        unit = facts["output_unit" if key.startswith("output") else "position_unit"]
         values = {name: float(f"{own['test'][key]:.2g}") for name, own in tested.items()}
         rows.append((label, ", ".join(f"{name} {quantity(value, unit)}" for name, value in values.items())))
     return rows

@@ -1,18 +1,17 @@
 """What `rtctl learn` has reached, as a table and as a figure."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FormatStrFormatter, MaxNLocator
 from rich.table import Table
 
 from rtctl.contract.units import AxisUnits
 from rtctl.log.display import shown_as
 from rtctl.views.figures import COLOURS, figure
-from rtctl.views.summary import pairs, quantity
+from rtctl.views.summary import hertz, pairs, quantity
 
 if TYPE_CHECKING:
     from rtctl.analysis.learning import Trial
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 
 def learning_table(facts: dict[str, Any]) -> Table:
     errors, unit = facts["rms_errors"], facts["position_unit"]
-    ending = "converged" if facts["converged"] else "more trials may gain more"
+    ending = "converged" if facts["converged"] else "it has not converged"
     rows: list[Any] = [("status", f"{facts['status']}: {facts['reason'] or ending}")]
     if facts["best"]:
         best, noise = errors[facts["best"] - 1], float(f"{facts['noise']:.2g}")
@@ -28,7 +27,7 @@ def learning_table(facts: dict[str, Any]) -> Table:
             ("trials", f"{len(errors)}, {'SIMULATED' if facts['simulated'] else 'HARDWARE'}"),
             ("rms error", f"{quantity(errors[0], unit)} at first, and {quantity(best, unit)} in trial {facts['best']}"),
             ("noise", f"about {quantity(noise, unit)} rms"),
-            ("learnt", f"up to {facts['band'] / math.tau:.3g} Hz"),
+            ("learnt", f"up to {hertz(facts['band'])}" if facts["band"] else "nothing"),
             *((name, facts[name]) for name in ("experiment", "figure")),
         ]
     return pairs(rows)
@@ -46,6 +45,8 @@ def plot_learning(
     simulated: bool,
 ) -> None:
     (factor, unit), time = shown_as(units.position), np.arange(len(best.error)) / rate
+    if unit == "mm" and max(errors) < 1e-4:
+        factor, unit = 1e6, "µm"
     with figure(path, 3, 6.4, share=False) as (by_trial, error, table):
         by_trial.semilogy(
             range(1, len(errors) + 1), factor * np.array(errors), "o-", label="trial" + " (simulated)" * simulated
@@ -55,9 +56,10 @@ def plot_learning(
             by_trial.axhline(factor * noise, color="0.4", linestyle=":", label="sensor noise")
         by_trial.set(xlabel="trial", ylabel=f"rms error ({unit})", xmargin=0.04)
         by_trial.xaxis.set_major_locator(MaxNLocator(integer=True))
+        by_trial.yaxis.set_major_formatter(FormatStrFormatter("%g"))
         error.plot(time, factor * first.error, label="first")
         error.plot(time, factor * best.error, label="kept")
         error.set(ylabel=f"error ({unit})")
-        error.legend(loc="upper right", ncols=2)
+        error.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
         table.plot(time, best.table, color=COLOURS[1])
         table.set(xlabel="time (s)", ylabel=f"learnt feed-forward ({units.output})")

@@ -1,5 +1,6 @@
 """A run's summary as a table."""
 
+import math
 from typing import Any
 
 from rich.table import Table
@@ -11,6 +12,10 @@ from rtctl.log.layout import qualified
 
 _COLOURS = {"completed": "green", "stopped": "yellow"}
 _AXES_ABREAST = 4  # as many as fit 80 columns
+
+
+def hertz(omega: float) -> str:
+    return f"{float(f'{omega / math.tau:.3g}'):g} Hz"
 
 
 def quantity(value: float | None, unit: str) -> str:

@@ -71,6 +71,16 @@ def no_chosm(monkeypatch):
     monkeypatch.setattr(procedure.Procedure, "_compare", lambda self, pid: None)
 
 
+def test_a_motor_four_times_as_lively_as_its_data_sheet_and_its_margin_downward(tmp_path, no_chosm):
+    keys = {"mass": 2, "damping": 10, "force_constant": 10, "amplifier": "current", "stroke": [-0.05, 0.05]}
+    driver = {"type": "sim", "noise": 1e-7, "true_plant": {"mass": 1.05, "force_constant": 19, "damping": 2.2}}
+    keys = {"driver": driver, "plant": keys | {"rest": "anywhere"}, "limits": {"output": [-3, 3], "coil_current": 3}}
+    found = rtctl.autotune(rig(tmp_path, yaml.safe_dump(keys)), tmp_path / "out", fast=True)
+    true = TrueLoop(1.05 / 19, 2.2 / 19, 0, 1.2e-3, 1, [])
+    loop = true.of_keys(found.pid) * true.response() / found.predicted["lower_gain_margin"]
+    assert true.peak(1.05 * loop) < math.inf == true.peak(0.95 * loop)
+
+
 def test_on_the_bench_and_with_a_lower_peak(tmp_path, no_chosm):
     bench = ["driver.type=hil", "driver.clock=virtual", "realtime={unresponsive: 60 s, wait: sleep, priority: 0}"]
     found = rtctl.autotune(rig(tmp_path), tmp_path / "out", peak=1.5, overrides=bench)

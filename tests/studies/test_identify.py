@@ -95,7 +95,7 @@ def test_the_papers_fit_is_checked_against_the_full_one(friction, warned):
     assert ["the full fit" in own for own in rtctl.identify(sweep, fit="paper").warnings] == [True] * warned
 
 
-@pytest.mark.parametrize("number", [1, 4, 6])
+@pytest.mark.parametrize("number", [1, 4, 6, 168])
 def test_cases_of_the_campaign(number):
     found = plants.identified(number)
     for figure in plants.figures(found.model, plants.draw(number)[0]):

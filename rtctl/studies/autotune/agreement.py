@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from rtctl.analysis.loop import Loop, Margins, margins_of, sampled_response
+from rtctl.analysis.loop import Loop, Margins, half_turns, margins_of, sampled_response
 from rtctl.analysis.response import Response
 from rtctl.analysis.shaping import Pid
 from rtctl.contract import Plant
@@ -28,6 +28,12 @@ class Agreement:
     apart: float  # the largest difference in 1 + L, as a share, that noise does not explain
     apart_at: float
     near_crossover: int
+    lower_gain_margin: float | None = None  # predicted
+
+    @property
+    def prediction(self) -> dict[str, Any]:
+        facts = self.predicted._asdict() | {"lower_gain_margin": self.lower_gain_margin}
+        return {name: value for name, value in facts.items() if name != "stable"}
 
     def flaw(self, peak: float) -> str:
         """Empty if there is none."""
@@ -38,6 +44,14 @@ class Agreement:
         if self.apart > _APART:
             return f"at {self.apart_at / (2 * np.pi):.3g} Hz the loop lies {self.apart:.0%} from its prediction"
         return ""
+
+
+def lower_gain_margin(plant: Plant, pid: Pid, rate: float) -> float | None:
+    """The factor by which the gain may fall, as under a payload. None if that is more than 100."""
+    law = pid.law(rate)
+    loop, factors = Loop(plant, rate, law.poles), np.geomspace(1, 100, 400)
+    unstable = half_turns(loop.plant * law.response(loop.s) / factors[:, None]) != 0
+    return float(factors[unstable.argmax() - 1]) if unstable.any() else None
 
 
 def _calmed(loop: Any, expected: Any, deviation: Any) -> Any:
@@ -65,4 +79,5 @@ def agreement(measured: Response, plant: Plant, pid: Pid, rate: float) -> Agreem
     calm = _calmed(loop, expected[kept], deviation)
     worst = int(np.argmin(np.abs(1 + calm)))
     margins, spread = margins_of(omega, calm, stable=True), float(deviation[worst] / np.abs(1 + calm[worst]) ** 2)
-    return Agreement(omega, loop, margins, spread, predicted, apart.max(), measured.omega[apart.argmax()], near)
+    at, lower = measured.omega[apart.argmax()], lower_gain_margin(plant, pid, rate)
+    return Agreement(omega, loop, margins, spread, predicted, apart.max(), at, near, lower)

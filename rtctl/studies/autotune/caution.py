@@ -75,7 +75,8 @@ class Caution:
         if axis.plant.stop_side and axis.plant.hold:  # too much would throw it off its stop
             plant["hold_voltage"] = axis.plant.hold / OFF
         if "transfer_output" not in axis.given_limits and (usual := axis.limits.transfer_output or 0.0) < math.inf:
-            limits["transfer_output"] = 1.5 * usual + _FRICTION * np.ptp(axis.limits.output).item()
+            whole = np.ptp(axis.limits.output).item()
+            limits["transfer_output"] = float(f"{min(1.5 * usual + _FRICTION * whole, whole):.3g}")
         return {"plant": plant, "limits": limits, "transfer": self.transfer(axis)}
 
 

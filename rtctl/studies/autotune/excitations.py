@@ -53,10 +53,6 @@ class Excitation:
         return self.lines.response(output, position, lambda omega: model(1j * omega))
 
 
-def _table(values: Values, period: float) -> dict[str, Any]:
-    return {"type": "table", "values": values, "interpolation": "hold", "repeat": period, "fade_in": period / 2}
-
-
 def _closed(plants: Sequence[Plant], pid: Pid, lines: Lines) -> tuple[Any, Any]:
     """From the disturbance to the output, and to the position."""
     s = 1j * lines.omega
@@ -87,7 +83,11 @@ def probe(
     budgets = _of_the_output(axis, sensitivity, lines, share * room.output, share * room.rms)
     values = lines.excitation(_proportions(lines), Budget(compliance, min(2 * share, 0.4) * room.travel), budgets)
     reference = {} if room.centre is None else {"reference": room.centre}
-    return Excitation({**reference, "disturbance": _table(values, lines.ticks / rate), **pid.keys()}, lines, periods)
+    # It fades out too: the park brakes as the rough model says, and soft feedback would not catch a wrong brake.
+    whole = np.tile(values, periods)
+    whole *= np.sin(math.pi / 2 * np.minimum(np.arange(len(whole))[::-1] / (lines.ticks / 2), 1)) ** 2
+    table = {"type": "table", "values": whole, "interpolation": "hold", "fade_in": _PERIOD / 2}
+    return Excitation({**reference, "disturbance": table, **pid.keys()}, lines, periods)
 
 
 def on_the_move(axis: RigAxis, room: Room, pid: Pid, crossover: float, rate: float, periods: int) -> Excitation:
@@ -113,5 +113,6 @@ def on_the_move(axis: RigAxis, room: Room, pid: Pid, crossover: float, rate: flo
         "acceleration": acceleration * sway,
         "repeat": period,
     }
-    task = {"reference": move, "feedforward": "model", "disturbance": _table(values, period), **pid.keys()}
+    table = {"type": "table", "values": values, "interpolation": "hold", "repeat": period, "fade_in": period / 2}
+    task = {"reference": move, "feedforward": "model", "disturbance": table, **pid.keys()}
     return Excitation(task, lines, periods)

@@ -55,7 +55,7 @@ class Autotuned:
     crossover: float | None
     phase_margin: float | None
     gain_margin: float | None
-    predicted: dict[str, Any] | None  # the same four
+    predicted: dict[str, Any] | None  # the same four, and `lower_gain_margin`
     pid: dict[str, Any] | None  # `controller`, `differentiator` and `filters`, and in `test` what its run gave
     chosm: dict[str, Any] | None
     reasoning: list[str]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtctl.config.axes import RigAxis
-from rtctl.contract.sample import Trip
+from rtctl.contract.sample import Phase, Trip
 from rtctl.log.layout import qualified
 from rtctl.runner.engine.result import Result
 
@@ -18,10 +18,13 @@ def wiring_fault(result: Result, axis: RigAxis) -> str:
     )
     if result.signals["trip"][-1] not in _STRAYED or len(position) < 20:
         return ""
-    lifting = axis.plant.stop_side and result.signals["phase"][-1] == 0
+    lifting = axis.plant.stop_side and result.signals["phase"][-1] == Phase.APPROACH
     if lifting and (position[-1] - position[0]) * axis.plant.stop_side < -0.05 * np.ptp(axis.plant.stroke):
         return "the reading went into the stop as the axis left it, so the sensor is reversed: check its calibration"
-    if abs(error[-1]) < 0.8 * np.abs(error).max():  # an axis that runs away is farthest at the end
+    # One that runs away is farthest at the end and has never swung the other way. A park has other ways to stray.
+    if result.signals["phase"][-1] == Phase.PARK or (np.sign(error[-1]) * error).min() < -abs(error[-1]) / 4:
+        return ""
+    if abs(error[-1]) < 0.8 * np.abs(error).max():
         return ""
     # The last excursion: from when the error was last small.
     first = int(np.flatnonzero(np.abs(error) <= 0.1 * abs(error[-1])).max(initial=0))

@@ -35,7 +35,7 @@ PROBES = ((0.1, 3), (0.3, 3), (0.75, 7))  # the share of the output's room, and 
 _FIRST_PEAK = 1.4  # of the loop that makes the first measurement on the move
 _WEAKER = (1.0, 0.65, 0.4, 0.25, 0.15)
 _PERIODS = 5
-_ATTEMPTS = 3
+_ATTEMPTS, _QUIETENINGS = 3, 5
 _BACKING_OFF = 0.7  # of what the peak has above 1
 _QUIET = 0.85  # of the noise that is allowed, since a run's rms scatters
 
@@ -192,6 +192,21 @@ class Procedure:
         wanted = f"a sensitivity peak of {peak:.3g} and {self._output(noise)} of noise"
         raise Ended("failed", f"no PID keeps {wanted} on this plant: raise --peak or --noise")
 
+    def _quieter(self, pid: Pid, found: float) -> float:
+        """The noise to design for, after `pid` has made too much."""
+        linear = Loop(self._plant, self._rate).noise_gain(pid.law(self._rate)) * self.findings.noise
+        return linear * max(self._most_noise / found, 1 / 3)
+
+    def _quiet(self, peak: float, noise: float) -> tuple[Pid, float]:
+        """Tried on the model first: hunting over an encoder's step is louder than linear theory says."""
+        for _ in range(_QUIETENINGS):
+            self._plan_test(pid := self._designed(peak, noise))
+            scores = self._sliding(pid).scores(pid.keys(), self._plants[:3]) or ()
+            if (found := max((score.output_noise for score in scores), default=0.0)) <= self._most_noise:
+                break
+            noise = self._quieter(pid, found)
+        return pid, noise
+
     def _crossover(self, pid: Pid) -> float:
         return margins(self._plant, self._rate, pid.law(self._rate)).crossover or 1.0
 
@@ -221,7 +236,7 @@ class Procedure:
     def _verified(self) -> Pid:
         peak, noise, flaw = self._peak, self._most_noise, ""
         for _ in range(_ATTEMPTS):
-            pid = self._designed(peak, noise)
+            pid, noise = self._quiet(peak, noise)
             self._measure("verify", pid)
             found = self.findings.agreement
             assert found is not None
@@ -230,12 +245,17 @@ class Procedure:
                     f"with ki = {pid.ki:.4g}, the sensitivity peaks at {found.measured.sensitivity_peak:.2f}, "
                     f"and the model predicts {found.predicted.sensitivity_peak:.2f}"
                 )
-                tested, flaw = self._test_move(pid)
-                if not flaw:
-                    self.findings.pid = tested
+                tested = self._tested("pid", pid.keys())
+                if not (flaw := self._flaw_of(tested, pid)):
+                    self.findings.pid, swing = tested, tested.score.output_swing
+                    if swing > max(3 * tested.score.output_noise, self._most_noise / 4):
+                        self._warn(
+                            f"at rest the PID's output wanders by {self._output(swing)} rms, as an integrator does "
+                            "behind stiction: if the axis must stand still, lower ki"
+                        )
                     return pid
-                if (louder := tested.score.output_noise / self._most_noise) > 1:
-                    noise /= min(1.1 * louder, 3)
+                if tested.score.output_noise > self._most_noise:
+                    noise = self._quieter(pid, tested.score.output_noise)
                     self._say(f"{flaw}: backing off")
                     continue
             self._say(f"{flaw}: backing off")
@@ -256,12 +276,10 @@ class Procedure:
         result = self._run(name, self.proof.duration, self.proof.with_controller(keys))
         return Tested(keys, self.proof.score(result, self.bench.name), result)
 
-    def _test_move(self, pid: Pid) -> tuple[Tested, str]:
+    def _plan_test(self, pid: Pid) -> None:
         compliance = float(Loop(self._plant, self._rate).compliance(pid.law(self._rate)).max())
         self.proof = proof_for(self.bench.axis, self._room, self._crossover(pid), compliance)
         self.findings.test_duration = self.proof.duration
-        tested = self._tested("pid", pid.keys())
-        return tested, self._flaw_of(tested, pid)
 
     def _flaw_of(self, tested: Tested, pid: Pid) -> str:
         noise, error = tested.score.output_noise, tested.score.rms_error
@@ -270,7 +288,7 @@ class Procedure:
         expected = [each.rms_error for each in self._sliding(pid).scores(tested.keys, self._plants) or ()]
         if not expected:
             return "the test move trips on a plant near the model"
-        found = f"the test move leaves {self._length(error)} rms, and the model predicts {self._length(expected[0])}"
+        found = f"a move and a load leave {self._length(error)} rms, and the model predicts {self._length(expected[0])}"
         if error > 2 * max(expected) + self.findings.noise:
             return found
         self._say(f"with {tested.keys['controller']['type'].upper()}, {found}")

@@ -22,6 +22,7 @@ class Score(NamedTuple):
     load_error: float  # peak
     rest_error: float  # rms
     output_noise: float  # rms at rest
+    output_swing: float  # the same with its slow part, which friction makes
     rms_error: float  # over all three
 
 
@@ -42,7 +43,8 @@ class Proof:
         error, output = experiment_signals(result, axis, 4 * part, "error", "output")
         move, load, rest = np.split(error, [2 * part, 3 * part])
         noise = detrend(output[3 * part :].reshape(_PIECES, -1))
-        return Score(_rms(move), float(np.abs(load).max()), _rms(rest), _rms(noise), _rms(error))
+        swing = float(np.std(output[3 * part :]))
+        return Score(_rms(move), float(np.abs(load).max()), _rms(rest), _rms(noise), swing, _rms(error))
 
 
 def _rms(values: Any) -> float:

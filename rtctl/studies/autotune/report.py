@@ -26,7 +26,7 @@ def write_report(outcome: Autotuned, findings: Findings, given: Plant, rate: flo
     assert outcome.report and findings.agreement and findings.plant
     facts, found = asdict(outcome), findings.agreement
     title = "Autotuning" + (f" of {outcome.axis}" if outcome.axis else "") + ", SIMULATED" * outcome.simulated
-    rows = status_rows(facts) + margin_rows(found.measured._asdict(), found.predicted._asdict())
+    rows = status_rows(facts) + margin_rows(found.measured._asdict(), found.prediction)
     rows += controller_rows(facts) + _model_rows(findings, given)
     with pages(outcome.report, *_A4, 2) as (first, second):
         first.suptitle(title, fontsize=13)

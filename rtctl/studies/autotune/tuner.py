@@ -75,6 +75,7 @@ class Autotuner:
         self._series, self._peak = series, peak
         self.on_hardware = not (bench.rig.driver(rate).stepped or bench.rig.has_true_plant)
         self._most_noise = noise * (self._axis.limits.output[1] - self._axis.limits.output[0])
+        series.watcher.say("choosing how to hold the axis")
         for other in bench.rig.axes.values():
             bench = bench if other.name == bench.name else _holding(bench, other)
         self._given, self._caution = bench.with_its_truth(self._axis), _caution(bench, self._axis)
@@ -84,10 +85,10 @@ class Autotuner:
 
     def plan(self) -> str:
         room, (length, unit, _), caution = room_of(self._axis), self._axis.units, self._caution
-        where = "where it stands" if room.centre is None else quantity(room.centre, length)
+        where = "where it stands" if room.centre is None else f"at {quantity(room.centre, length)}"
         rest = " The other axes are held still." * bool(self._given.others)
         return (
-            f"{self._axis.name or 'The axis'} will be held softly at {where}, and shaken: first by "
+            f"{self._axis.name or 'The axis'} will be held softly {where}, and shaken: first by "
             f"{quantity(self._first.peak, unit)}, and at last by up to {PROBES[-1][0]:.0%} of its spare output. "
             f"It will then move up to {quantity(0.65 * room.travel, length)} each way under stiffer gains.{rest}\n"
             f"That takes 7 to 12 runs, and about three minutes. Each is rehearsed and guarded, and Ctrl-C parks.\n"
@@ -119,7 +120,7 @@ class Autotuner:
             logs=[result.path for result in self._series.results if result.path],
             rig_time=self._series.rig_time,
             **measured,
-            predicted={name: getattr(agreement.predicted, name) for name in _MARGINS} if agreement else None,
+            predicted=agreement.prediction if agreement else None,
             pid=_facts(findings.pid),
             chosm=_facts(findings.chosm),
             reasoning=findings.reasoning,
@@ -156,9 +157,11 @@ class Autotuner:
         error = quantity(tested.score.rms_error, self._axis.units.position)
         where = " in SIMULATION" if self._series.simulated else ""
         comments = [
-            f"Written by `rtctl autotune`. This is its test move, which left {error} rms{where}.",
+            f"Written by `rtctl autotune`. This is its test, a move and a step of load, which left {error} rms{where}.",
             "Put your own duration, reference and disturbance in its place.",
         ]
+        if others := ", ".join(self._given.others):
+            comments.append(f"Only {self._axis.name} is tuned here: paste in the tuned gains of {others}.")
         write_new(
             path, comments, dump({"rig": RIG} | self._given.keys(proof.duration, proof.with_controller(tested.keys)))
         )
