@@ -54,8 +54,9 @@ def test_a_flexure_gets_gains_that_hold_on_its_true_plant(cli, tmp_path):
     plant = load_rig(facts["rig"], 5000).plant
     assert (plant.mass, plant.modes[0].frequency) == pytest.approx((0.2, math.tau * 180), rel=0.02)
     for name, path in (("pid", "experiment"), ("chosm", "chosm_experiment")):
-        metrics = cli("run", facts[path], "--fast", "--json").json["metrics"]
-        assert metrics["rms_error"] == pytest.approx(facts[name]["test"]["rms_error"], rel=0.15)
+        seed = max(number for number, log in enumerate(facts["logs"]) if log.endswith(f"_{name}.h5"))  # its own noise
+        metrics = cli("run", facts[path], "--fast", "--json", "--set", f"rig.driver.seed={seed}").json["metrics"]
+        assert metrics["rms_error"] == pytest.approx(facts[name]["test"]["rms_error"], rel=1e-3)
         assert facts[name]["test"]["output_noise"] <= 0.02 * 4
     assert all(rtctl.replay(log).identical for log in facts["logs"])
     assert Path(facts["report"]).read_bytes().startswith(b"%PDF")
