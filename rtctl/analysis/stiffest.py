@@ -31,10 +31,10 @@ class Bounds(NamedTuple):
     noise_gain: float  # the output's rms for each unit of the sensor's
 
 
-def trusted(measured: Response, modelled: Any) -> Any:
-    """The measured response where it differs from the model by more than its noise, and else the model's."""
-    difference, noise = measured.gain - modelled, _SIGNIFICANT * measured.uncertainty * np.abs(measured.gain)
-    return modelled + difference * np.clip(1 - noise**2 / (np.abs(difference) ** 2 + 1e-300), 0, 1)
+def trusted(measured: Any, usual: Any, noise: Any) -> Any:
+    """What was measured where it differs from the usual by more than the noise, and else the usual."""
+    difference = measured - usual
+    return usual + difference * np.clip(1 - noise**2 / (np.abs(difference) ** 2 + 1e-300), 0, 1)
 
 
 class Search:
@@ -52,7 +52,7 @@ class Search:
 
     def _points(self, measured: Response) -> tuple[Any, ...]:
         modelled = sampled_response(self._plants[0], self._rate, 1j * measured.omega)
-        gain = trusted(measured, modelled)
+        gain = trusted(measured.gain, modelled, _SIGNIFICANT * measured.uncertainty * np.abs(measured.gain))
         room = np.minimum(measured.uncertainty, _MOST_DOUBT) * np.abs(gain)
         return measured.omega, gain, room, np.abs(gain - modelled) > _UNEXPLAINED * np.abs(modelled)
 

@@ -32,7 +32,7 @@ def model_driver(driver: Mapping[str, Any], layout: Layout, converters: Mapping[
     seeded = driver if driver.get("type") == "sim" else {}
     keys: dict[str, Any] = {"type": "sim", "seed": seeded.get("seed", 0)}
     for name, *_ in layout.axes:
-        own = {key: value for key, value in converters[name]._asdict().items() if key != "dead_band"}
+        own = converter_keys(converters[name])
         own |= {key: value for key, value in seeded.get("axes", {}).get(name, {}).items() if key == "seed"}
         (keys.setdefault("axes", {}).setdefault(name, {}) if name else keys).update(own)
     for section, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
@@ -41,3 +41,8 @@ def model_driver(driver: Mapping[str, Any], layout: Layout, converters: Mapping[
             own = {"noise": each.noise, "resolution": each.sensor_resolution or each.output_resolution}
             keys.setdefault(section, {})[name] = {key: value for key, value in own.items() if value}
     return keys
+
+
+def converter_keys(converters: Converters) -> dict[str, float]:
+    """Those of a simulated driver with such converters."""
+    return {key: value for key, value in converters._asdict().items() if key != "dead_band"}

@@ -13,7 +13,7 @@ from rtctl.config.choices import KernelChoice
 from rtctl.config.document import dump
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
-from rtctl.config.model import on_model
+from rtctl.config.model import converter_keys, on_model
 from rtctl.config.signals import Part, SignalChoice
 from rtctl.config.tasks import Task
 from rtctl.contract import Converters
@@ -137,7 +137,7 @@ class StepTrial:
             start = rest
         reference = {"type": "step", "offset": start, "amplitude": self.size, "at": _STEP_AT}
         experiment = {"rate": self.rate, "duration": _STEP_AT + duration, "reference": reference, **keys}
-        driver = {key: value for key, value in self.converters._asdict().items() if key != "dead_band"}
+        driver = converter_keys(self.converters)
         rig = {"driver": {"type": "sim", **driver}, **self.axis.resolved()}
         sources = {"differentiator": own.source} if own and own.source else {}
         tables = {f"differentiator.{name}": table.values for name, table in (own.tables if own else {}).items()}

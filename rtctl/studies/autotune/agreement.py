@@ -9,6 +9,7 @@ from scipy.ndimage import convolve1d
 from rtctl.analysis.loop import Loop, Margins, half_turns, margins_of, sampled_response
 from rtctl.analysis.response import Response
 from rtctl.analysis.shaping import Pid
+from rtctl.analysis.stiffest import trusted
 from rtctl.contract import Plant
 
 _WELL_MEASURED = 0.15  # the relative uncertainty of a point that counts
@@ -58,8 +59,7 @@ def _calmed(loop: Any, expected: Any, deviation: Any) -> Any:
     """The highest of many noisy points is too high. So each joins its neighbours, unless it clearly stands apart."""
     weights = np.abs(expected) ** 2 / (deviation**2 + 1e-24)
     sums, totals = (convolve1d(each, np.ones(_NEIGHBOURS)) for each in (weights * loop / expected, weights))
-    mean = expected * sums / totals
-    return mean + (loop - mean) * np.clip(1 - (4 * deviation) ** 2 / (np.abs(loop - mean) ** 2 + 1e-300), 0, 1)
+    return trusted(loop, expected * sums / totals, 4 * deviation)
 
 
 def agreement(measured: Response, plant: Plant, pid: Pid, rate: float) -> Agreement:

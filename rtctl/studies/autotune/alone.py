@@ -6,6 +6,7 @@ from typing import Any
 from rtctl.config.axes import RigAxis
 from rtctl.config.document import Document
 from rtctl.config.loading import load_keys
+from rtctl.config.model import converter_keys
 from rtctl.contract import Converters, Plant
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import simulate_quietly
@@ -30,6 +31,6 @@ def simulate_alone(
 ) -> Result:
     """`axis` may be the keys of one. The guards trip as they would on hardware."""
     keys = dict(axis.resolved() if isinstance(axis, RigAxis) else axis)
-    driver = {key: value for key, value in converters._asdict().items() if key != "dead_band"}
+    driver = converter_keys(converters)
     rig = Document("the model", {"driver": {"type": "sim", **driver, "true_plant": true_keys(plant)}, **keys})
     return simulate_quietly(load_keys("a trial on the model", experiment, rig))

@@ -29,7 +29,7 @@ from rtctl.studies.identified_plant import IdentifiedPlant
 from rtctl.studies.identify import Identifier
 from rtctl.studies.measurements import Columns
 from rtctl.studies.series import Ended, Series, experiment_signals
-from rtctl.views.summary import quantity
+from rtctl.views.summary import hertz, quantity
 
 PROBES = ((0.1, 3), (0.3, 3), (0.75, 7))  # the share of the output's room, and the periods
 _FIRST_PEAK = 1.4  # of the loop that makes the first measurement on the move
@@ -155,9 +155,9 @@ class Procedure:
         """A weak probe's model only sizes the next probe, and tells the guards what to expect."""
         plant = self._given.axis.plant
         if found and not found.warnings:
-            model = self._with_model(found)[0].axis.plant
-            self._plants = variants(model, found.model)
-            self.bench = self._with_model(found)[0].changed(self._caution.keys(self._given.axis) | {"plant": {}})
+            bench = self._with_model(found)[0]
+            self._plants = variants(bench.axis.plant, found.model)
+            self.bench = bench.changed(self._caution.keys(self._given.axis) | {"plant": {}})
         elif plant.stop_side and plant.hold and not plant.stiffness:
             self.bench = self.bench.changed({"plant": {"hold_voltage": hold}})
 
@@ -231,7 +231,7 @@ class Procedure:
             self.transfer = self._caution.transfer(self._given.axis)
             self.bench = self.bench.changed({"transfer": self.transfer})
         self._measure("measure", pid)
-        self._say(f"measured the plant on the move, with a crossover at {self._crossover(pid) / math.tau:.3g} Hz")
+        self._say(f"measured the plant on the move, with a crossover at {hertz(self._crossover(pid))}")
 
     def _verified(self) -> Pid:
         peak, noise, flaw = self._peak, self._most_noise, ""
