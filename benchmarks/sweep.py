@@ -39,7 +39,7 @@ def on_one_core() -> None:
     outcomes = Evaluation(loaded.base, loaded.span, compiles=True).outcomes
     contenders = {
         "side by side": lambda: 1e9 * seconds(lambda: outcomes(cases)) / (len(cases) * ticks),
-        "alone": lambda: 1e9 * seconds(lambda: outcomes(cases[:3])) / (3 * ticks),
+        "alone": lambda: 1e9 * seconds(lambda: outcomes(cases[:2])) / (2 * ticks),
     }
     if importlib.util.find_spec("jax"):
         from benchmarks.in_jax import rms_errors

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from rtctl.contract import Record, helper
-from rtctl.contract.pointers import field_address, same
+from rtctl.contract.pointers import constant, field_address
 from rtctl.contract.record import Stored, dtype_of, fields_of, memory_of, offset_of
 
 R = TypeVar("R", bound=Record)
@@ -40,12 +40,12 @@ numbers_at: Callable[[int], Any] = intrinsic(_numbers_at)
 
 @helper
 def address_in(part: Part, index: int) -> int:
-    return field_address(part, "offset") + same(part.offset) + index * same(part.stride)
+    return field_address(part, "offset") + constant(part.offset) + index * constant(part.stride)
 
 
 @helper
 def count_of(part: Part) -> int:
-    return same(part.count)
+    return constant(part.count)
 
 
 def packed(head: R, **parts: Sequence[Record] | NDArray[np.float64]) -> R:

@@ -6,6 +6,8 @@ The rig calls its two functions by address, so a rig without such a plant compil
 import math
 from typing import Annotated, Any
 
+import numpy as np
+
 from rtctl.contract import Record, helper
 from rtctl.contract.dynamics import MOST_STATES
 from rtctl.contract.pointers import call, field_address
@@ -87,7 +89,8 @@ def delayed(shared: Shared) -> tuple[Any, Any]:
 
 @helper
 def _line(shared: Shared, step: int) -> Any:
-    return numbers_at(address_in(shared.line, step % shared.line.count))
+    """Without a sign, the code for many runs can tell that the row lies inside the line."""
+    return numbers_at(address_in(shared.line, np.int64(np.uint64(step) % np.uint64(shared.line.count))))
 
 
 @helper

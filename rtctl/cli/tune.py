@@ -45,7 +45,7 @@ def tune(
     for warning in (*loaded.experiment.warnings, *doubts):  # now, so that a search in vain can be cut short
         common.warn(warning)
     with (
-        started(loaded, tuner.criteria, workers, scheduler, tuner.most_runs * tuner.longest_run) as pool,
+        started(loaded, tuner.criteria, workers, scheduler, tuner.load) as pool,
         counter("generations", common.console()) as progress,
     ):
         tuned = tuner.search(pool, progress)

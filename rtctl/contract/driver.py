@@ -210,7 +210,7 @@ class Interleavable(Protocol):
 
     @property
     def structure(self) -> Hashable:
-        """After `open`. Equal for two ports if all that their code takes to be the `same` is."""
+        """After `open`. Equal for two ports whose records are laid out alike, and name the same functions."""
 
 
 @runtime_checkable

@@ -27,7 +27,8 @@ class Options(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _lists_have_one_meaning(cls, data: Any) -> Any:
-        for name, field in cls.model_fields.items() if isinstance(data, dict) else ():
+        has_lists = isinstance(data, dict) and any(isinstance(value, list | tuple) for value in data.values())
+        for name, field in cls.model_fields.items() if has_lists else ():
             key = field.alias if field.alias in data else name
             if isinstance(data.get(key), list | tuple):
                 quantities = list(_quantities(field.annotation, data[key]))

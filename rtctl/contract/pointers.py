@@ -13,6 +13,7 @@ from rtctl.contract.record import Record, dtype_of
 
 R = TypeVar("R", bound=Record)
 _I64 = ir.IntType(64)
+CONSTANT, IN_ALL_RUNS = "=r,0", "=r,0,~{cc}"  # two ways to say that a register stays as it is
 
 
 def _as_c(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -23,20 +24,23 @@ def _as_c(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     ]
 
 
-def _marked_same(builder: Any, value: Any) -> Any:
+def _marked(builder: Any, value: Any, mark: str) -> Any:
     """An instruction that is no code, and that the optimiser leaves where it is."""
-    return builder.asm(ir.FunctionType(_I64, [_I64]), "", "=r,0", [value], side_effect=False)
+    return builder.asm(ir.FunctionType(_I64, [_I64]), "", mark, [value], side_effect=False)
 
 
-def _same(typing: Any, number: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, values: _marked_same(builder, values[0])
+def _marker(mark: str) -> Callable[[int], int]:
+    def marker(typing: Any, number: Any) -> Any:
+        return types.int64(types.int64), lambda context, builder, signature, values: _marked(builder, values[0], mark)
+
+    return cast(Callable[[int], int], intrinsic(marker))
 
 
 def _call(typing: Any, address: Any, *arguments: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         passed = _as_c(context, builder, signature.args[1], cgutils.unpack_tuple(builder, values[1]))
         prototype = ir.FunctionType(ir.IntType(32), [value.type for value in passed])
-        return builder.call(builder.inttoptr(_marked_same(builder, values[0]), prototype.as_pointer()), passed)
+        return builder.call(builder.inttoptr(_marked(builder, values[0], CONSTANT), prototype.as_pointer()), passed)
 
     return types.int32(types.int64, types.StarArgTuple.from_types(arguments)), build
 
@@ -116,8 +120,10 @@ def c_function(name: str, *, available: bool = True) -> Callable[..., int]:
 
 call: Callable[..., int] = intrinsic(_call)
 """call(address, *arguments): runs the C function at `address` and gives its int32 result."""
-same: Callable[[int], int] = intrinsic(_same)
-"""same(number) is the number, with a promise that all runs that step side by side have the same one there."""
+constant = _marker(CONSTANT)
+"""constant(field) is the field, with a promise to the code for many runs that no tick changes it."""
+in_all_runs = _marker(IN_ALL_RUNS)
+"""in_all_runs(flag) is the flag. For runs that step side by side, it is 1 only if all of theirs are."""
 field_address: Callable[[Record, str], int] = intrinsic(prefer_literal=True)(_field_address)
 load_acquire: Callable[[Record, str], Any] = intrinsic(prefer_literal=True)(_load_acquire)
 store_release: Callable[[Record, str, Any], None] = intrinsic(prefer_literal=True)(_store_release)

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Annotated, Any, NamedTuple
 
@@ -95,6 +95,7 @@ def _squeeze(unit: str) -> str:
     return re.sub(r"[\s*·^]", "", unit).replace("μ", "u")
 
 
+@lru_cache
 def _short(written: str) -> str:
     """As the table would have it, and squeezed."""
     text = in_symbols(written)
@@ -151,6 +152,8 @@ def means_no_limit(value: object) -> bool:
 def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> float:
     """`value` in `unit`, from a number or from text such as "9 mm". Raises ValueError with the mend."""
     is_frequency, unit = unit == "rad/s", present_units().of(unit)
+    if type(value) is float and math.isfinite(value) and not is_frequency:
+        return value
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f'needs one number, such as "{f"2 {unit}".strip()}"')
     text = str(value) if isinstance(value, str | int) else repr(float(value))
@@ -185,6 +188,9 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
 
     The values are of one quantity; `unit` is its own, if that is known.
     """
+    values = list(values)
+    if not any(isinstance(value, str) for value in values):
+        return
     tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(present_units().of(unit), {})]
     scaled = {_squeeze(name).lower() for table in tables for name, factor in table.items() if factor != 1}
     scaled = scaled - {"hz"} | {"sample", "samples", "tick", "ticks"}  # a bare frequency is refused, or is in Hz

@@ -1,8 +1,8 @@
-"""Compiles the widened form of a function, keeps it beside the function's own, and loads it."""
+"""Compiles the widened tick, keeps it with its premises, and finds one whose premises hold."""
 
 import ctypes
-import hashlib
-import re
+import json
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,32 +11,62 @@ import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from rtctl.contract import native
-from rtctl.contract.cache import NEWS, keep, kept
+from rtctl.contract.cache import NEWS, cache_root, keep, kept, note_use, prune_once
 from rtctl.contract.compiler import Compiled
+from rtctl.contract.ingredients import digest_of
+from rtctl.lanes.image import Image, Premises, Words
+from rtctl.lanes.listing import Listing
 from rtctl.lanes.widening import widened
 
-# Two vectors. Fewer lanes wait for their own results. More gain nothing, and an empty one costs as much as a full one.
-LANES = 16 if native.has_feature("avx512f") else 8
-_loaded: dict[str, int] = {}
+# How many lanes there may be. An empty one costs as much as a full one, and more would overflow the processor's cache.
+WIDTHS = (16, 32) if native.has_feature("avx512f") else (8,)
+_NAME = "ticks"
+
+Ticks = Callable[[int], int]  # takes the memory's address. Its lowest bit is 0 if it had to give up
+_pieces: dict[Path, dict[str, tuple[Premises, bytes]]] = {}  # by folder and name
+
+
+def ticks_for(image: Image, words: Words, *, compiles: bool) -> Ticks | None:
+    """For the runs in `words`, which the image has seen. Of the pieces that fit, the one that assumes most."""
+    folder = _folder(image, lanes := words.shape[1])
+    with global_compiler_lock:
+        pieces = _pieces.setdefault(folder, {})
+        for path in folder.glob("*.o"):
+            if path.name not in pieces and (stored := kept(path)):
+                premises, _, code = stored.partition(b"\n")
+                pieces[path.name] = Premises(*json.loads(premises)), code
+        if fitting := [each for each in pieces.values() if each[0].hold_in(words)]:
+            note_use(folder)
+            return _loaded(max(fitting, key=lambda each: len(each[0].alike))[1])
+        if not compiles:
+            return None
+        NEWS.info("compiling for many runs side by side: the result is kept")
+        module, found = _module(image, lanes)
+        code, head = native.target().emit_object(module), json.dumps(found).encode()
+        pieces[name := f"{digest_of([head])[:24]}.o"] = found, code
+        keep(folder / name, head + b"\n" + code)
+        prune_once()
+        return _loaded(code)
+
+
+def assembly(image: Image, lanes: int) -> str:
+    with global_compiler_lock:
+        return str(native.target().emit_assembly(_module(image, lanes)[0]))
 
 
 @cache
 def _method() -> bytes:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return b"".join(path.read_bytes() for path in sources) + repr(LANES).encode()
+    return digest_of(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))).encode()
+
+
+def _folder(image: Image, lanes: int) -> Path:
+    shape = (lanes, image.records, image.arguments, [function.identity for function in image.functions])
+    return cache_root() / digest_of([_method(), repr(shape).encode()])[:24]
 
 
 @cache
-def _name(identity: str) -> str:
-    return "lanes_" + hashlib.sha256(_method() + identity.encode()).hexdigest()[:24]
-
-
-def _path(function: Compiled) -> Path:
-    return function.cache_folder / f"{_name(function.identity)}.o"
-
-
-def is_compiled(function: Compiled) -> bool:
-    return _name(function.identity) in _loaded or _path(function).is_file()
+def _loaded(code: bytes) -> Ticks:
+    return ctypes.CFUNCTYPE(ctypes.c_uint8, ctypes.c_void_p)(*native.load(code, _NAME))
 
 
 def _optimised(text: str) -> Any:
@@ -45,45 +75,22 @@ def _optimised(text: str) -> Any:
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
-    passes = llvm.create_pass_builder(target, options)
-    passes.getModulePassManager().run(module, passes)
+    builder = llvm.create_pass_builder(target, options)
+    passes = builder.getModulePassManager()
+    passes.add_lcssa_pass()  # whatever leaves a loop does so through a phi
+    passes.run(module, builder)
     return module
 
 
-def _module(function: Compiled) -> Any:
+@cache
+def _listing(function: Compiled) -> Listing:
     # Numba's listing has been through the code generator, which turns choices into branches. This undoes that.
-    text = str(_optimised(function.llvm()))
-    (entry,) = re.findall(r'^define [^@]*@"?cfunc\.([^"(]*)', text, re.MULTILINE)
-    name = f"@{_name(function.identity)}"
+    return Listing(str(_optimised(function.llvm())))
+
+
+def _module(image: Image, lanes: int) -> tuple[Any, Premises]:
     try:
-        return _optimised(widened(text, f"@{entry}", name, LANES))
-    except RuntimeError:  # LLVM refuses what was written, so this gives up at once and the runs go alone
-        return _optimised(f"define i1 {name}() {{\n  ret i1 false\n}}")
-
-
-def assembly(function: Compiled) -> str:
-    with global_compiler_lock:
-        return str(native.target().emit_assembly(_module(function)))
-
-
-def entry_of(function: Compiled) -> int:
-    """The address of the widened function. This may compile it."""
-    if (name := _name(function.identity)) not in _loaded:
-        with global_compiler_lock:
-            if name not in _loaded:
-                (_loaded[name],) = native.load(_machine_code(function), name)
-    return _loaded[name]
-
-
-def _machine_code(function: Compiled) -> bytes:
-    if (code := kept(_path(function))) is None:
-        NEWS.info("compiling for many runs side by side: the result is kept")
-        keep(_path(function), code := native.target().emit_object(_module(function)))
-    return code
-
-
-def run(function: Compiled, lanes: int, spare: int, *records: int) -> bool:
-    """In the first `lanes` lanes. `spare` is the address of a word that it may write. False if it had to give up."""
-    result = (ctypes.c_int32 * LANES)()
-    prototype = ctypes.CFUNCTYPE(ctypes.c_uint8, ctypes.c_void_p, *[ctypes.c_uint64] * (3 + len(records)))
-    return bool(prototype(entry_of(function))(result, 2**lanes - 1, spare, spare, *records) & 1)
+        text, premises = widened(image, _listing, _NAME, lanes)
+        return _optimised(text), premises
+    except (RuntimeError, ValueError, LookupError):  # code too strange to follow, or LLVM refuses what was written
+        return _optimised(f"define i1 @{_NAME}() {{\n  ret i1 false\n}}"), Premises([], [], [])

@@ -1,6 +1,6 @@
 """An order of a function's blocks in which every lane, whichever way it goes, meets them as it would alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 from rtctl.lanes.listing import Unsupported
 
@@ -35,7 +35,7 @@ class Flow:
 
         self.children: dict[str, list[str]] = {block: [] for block in self.order}
         for block in self.order[1:]:
-            above = (each for each in dominators[block] - {block} if not self.leaves(each, block))
+            above = (each for each in dominators[block] - {block} if not self._leaves(each, block))
             self.children[max(above, key=rank.__getitem__)].append(block)
 
     def _walk(self) -> list[str]:
@@ -49,19 +49,6 @@ class Flow:
                 done.append(path.pop()[0])
         return done[::-1]
 
-    def leaves(self, inside: str, other: str) -> bool:
-        """Whether `other` lies outside a loop that `inside` is in. Each lane gets there after its own count."""
+    def _leaves(self, inside: str, other: str) -> bool:
+        """Whether `other` lies outside a loop that `inside` is in."""
         return inside in self._innermost and other not in self._innermost[inside]
-
-    def _below(self, block: str) -> Iterator[str]:
-        waiting = [block]
-        while waiting:
-            yield (block := waiting.pop())
-            waiting += self.children[block]
-
-    def gathers_all(self, parent: str, child: str) -> bool:
-        """Whether every lane that runs `parent` goes on to `child`."""
-        siblings = self.children[parent]
-        between = {block for sibling in siblings[: siblings.index(child)] for block in self._below(sibling)}
-        ways = (self._targets[block] or ["out"] for block in (parent, *between))
-        return all(target == child or target in between for targets in ways for target in targets)

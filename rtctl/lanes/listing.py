@@ -1,6 +1,7 @@
 """Reads LLVM's text form, as far as numba's optimised code needs it."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 SHARED = "shared"  # the type of a pointer to numbers that lie outside the runs' records
@@ -13,6 +14,7 @@ _WITHOUT_EFFECT = re.compile(
     r"|\brange\(.*?\) |, align \d+|, !\w.*| #\d+"
 )
 _INEXACT = re.compile(r"\b(?:fast|contract|reassoc|arcp|afn|nsz|nnan|ninf|volatile) ")
+_SIZES = {"float": 4, "double": 8, "ptr": 8} | {f"i{8 * size}": size for size in range(1, 9)}
 
 
 class Unsupported(Exception):
@@ -30,8 +32,9 @@ class Instruction(NamedTuple):
     rest: str
 
     @property
-    def reads(self) -> list[str]:
-        return re.findall(r"%[-\w.$]+", self.rest)
+    def is_indirect(self) -> bool:
+        """Whether it calls a function by its address."""
+        return self.opcode == "call" and bool(re.search(r"%[-\w.$]+\(", self.rest))
 
     @property
     def targets(self) -> list[str]:
@@ -50,12 +53,14 @@ class Function(NamedTuple):
 
 class Listing:
     def __init__(self, text: str) -> None:
+        (entry,) = re.findall(r'^define [^@]*@"?cfunc\.([^"(]*)', text, re.MULTILINE)
+        self.entry = f"@{entry}"  # the function behind the C wrapper
         text = _NAMED.sub(lambda match: f"{match[1]}q{match[2].encode().hex()}", text)
         text = re.sub(r"\n    (?=i\d)|\n  (?=\])", " ", text.replace("ptr addrspace(1)", SHARED))  # a switch's cases
         self.constants = dict(_CONSTANT.findall(text))
         self._functions = {name: (parameters, body) for name, parameters, body in _FUNCTION.findall(text)}
 
-    def defines(self, name: str) -> bool:
+    def __contains__(self, name: str) -> bool:
         return name in self._functions
 
     def function(self, name: str) -> Function:
@@ -70,6 +75,7 @@ class Listing:
         return Function([operand(each) for each in split(parameters)], blocks)
 
 
+@lru_cache(1 << 15)
 def split(text: str) -> list[str]:
     """At the commas that are not in brackets."""
     parts, depth, start = [], 0, 0
@@ -91,6 +97,6 @@ def size_of(kind: str) -> int:
     """In bytes."""
     if match := re.fullmatch(r"\[(\d+) x (.*)\]", kind):
         return int(match[1]) * size_of(match[2])
-    if size := {"i8": 1, "i16": 2, "i32": 4, "float": 4, "i64": 8, "double": 8, "ptr": 8}.get(kind):
+    if size := _SIZES.get(kind):
         return size
     raise Unsupported(kind)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Record, Sample, compiled, helper
-from rtctl.contract.pointers import load_acquire, load_word, same, store_release, store_word
+from rtctl.contract.pointers import load_acquire, load_word, store_release, store_word
 from rtctl.contract.sample import Request
 
 
@@ -62,7 +62,7 @@ class _Transfer(Record):
 @helper
 def _gather(words: int, addresses: int, count: int) -> None:
     for offset in range(0, 8 * count, 8):
-        store_word(words + offset, load_word(same(load_word(addresses + offset))))
+        store_word(words + offset, load_word(load_word(addresses + offset)))
 
 
 @helper
@@ -111,7 +111,7 @@ def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
 
 @helper
 def append_row(ring: Ring, exchange: Exchange) -> None:
-    _gather(same(ring.rows + ring.slot * 8 * ring.width), same(ring.sources), same(ring.width))
+    _gather(ring.rows + ring.slot * 8 * ring.width, ring.sources, ring.width)
     ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
     # Only now may the reader see the row, so it never sees half of one.
     store_release(exchange, "written", exchange.written + 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled, helper
 from rtctl.contract.compiler import Compiled, side_path
-from rtctl.contract.pointers import call, field_address, load_word, locator, same, store_word
+from rtctl.contract.pointers import call, field_address, load_word, locator, store_word
 from rtctl.contract.record import Stored, address_of, dtype_of
 from rtctl.contract.sample import Trip
 
@@ -63,7 +63,7 @@ _MOVE_BYTES, _STEP_BYTES, _SAMPLE_BYTES = (dtype_of(record).itemsize for record 
 def _run(hook: Hook) -> int:
     """Gives 0 unless the function has raised."""
     result, exception = field_address(hook, "result"), field_address(hook, "exception")
-    return call(hook.function, result, exception, same(hook.first), same(hook.second), same(hook.third))
+    return call(hook.function, result, exception, hook.first, hook.second, hook.third)
 
 
 @helper
@@ -89,10 +89,10 @@ def _copy_record(source: int, target: int, size: int) -> None:
 
 @helper
 def run_moves(moves: Span) -> None:
-    address, end = same(moves.begin), same(moves.end)
+    address, end = moves.begin, moves.end
     while address < end:
         move = _move_at(address)
-        source, target, size = same(move.source), same(move.target), same(move.size)
+        source, target, size = move.source, move.target, move.size
         if size == 8:
             store_word(target, load_word(source))
         else:
@@ -103,11 +103,11 @@ def run_moves(moves: Span) -> None:
 @helper
 def run_steps(steps: Span, blame: Blame, lead: Sample) -> None:
     """The first trip goes into `lead`, the first axis's sample."""
-    address, end, sound = same(steps.begin), same(steps.end), lead.trip == Trip.NONE
+    address, end, sound = steps.begin, steps.end, lead.trip == Trip.NONE
     while address < end:
         step = _step_at(address)
         address += _STEP_BYTES
-        gate, watched = same(step.gate), same(step.sample)
+        gate, watched = step.gate, step.sample
         if gate == 0 or load_word(gate):
             run_moves(step.before)
             _run(step.hook)

@@ -5,7 +5,7 @@ It reaches guards, kernels and drivers through tables of steps, so it is compile
 
 from rtctl.contract import Record, Sample, compiled, helper
 from rtctl.contract.frame import Frame
-from rtctl.contract.pointers import same
+from rtctl.contract.pointers import in_all_runs
 from rtctl.contract.sample import Trip
 from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock
 from rtctl.realtime.limits import trip
@@ -33,7 +33,7 @@ class Wiring(Record):
 def run(wiring: Wiring, exchange: Exchange, blame: Blame, frame: Frame) -> None:
     """Ticks until the run ends, trips, or has written `wiring.until` rows. It never restarts after a trip."""
     lead = frame.axes[0]
-    while exchange.written < wiring.until and lead.trip == Trip.NONE and not lead.last:
+    while in_all_runs((exchange.written < wiring.until) & (lead.trip == Trip.NONE) & (lead.last == 0)):
         previous = lead.tick
         lead.driver_status = run_hook(wiring.wait)
         began = now_ns(wiring.clock) if wiring.timed else 0
@@ -45,7 +45,7 @@ def run(wiring: Wiring, exchange: Exchange, blame: Blame, frame: Frame) -> None:
         run_steps(wiring.sensing, blame, lead)
         if lead.trip == Trip.NONE:
             run_steps(wiring.control, blame, lead)
-        for axis in range(1, same(wiring.axes)):
+        for axis in range(1, wiring.axes):
             lead.last &= frame.axes[axis].last
         if lead.trip != Trip.NONE or lead.last:
             run_moves(wiring.safe)
@@ -64,7 +64,7 @@ def _share_clock(wiring: Wiring, frame: Frame, previous: int) -> None:
     """After the read, since a stepped driver may leave out slots there."""
     lead = frame.axes[0]
     lead.dt = (lead.tick - previous) * lead.period
-    for axis in range(1, same(wiring.axes)):
+    for axis in range(1, wiring.axes):
         sample = frame.axes[axis]
         sample.tick, sample.dt, sample.lateness = lead.tick, lead.dt, lead.lateness
         sample.request, sample.revision = lead.request, lead.revision

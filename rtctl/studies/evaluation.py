@@ -14,7 +14,7 @@ from rtctl.config.loading import Portable
 from rtctl.contract.record import memory_of
 from rtctl.errors import InputError
 from rtctl.log.layout import qualified
-from rtctl.runner.engine.together import play
+from rtctl.runner.engine.together import play, ready_for
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.studies.whole_loop import PEAK, simulated_peak
 
@@ -55,10 +55,21 @@ class Evaluation(NamedTuple):
         with ExitStack() as stack:
             begun = [self._begin(changes, stack) for changes in cases]
             trials = [each for each in begun if isinstance(each, _Prepared)]
-            signals = {name for each in self.of_signals for name in ("phase", "time", each.signal)}
-            for number, rows in play([trial.run for trial in trials], signals, compiles=self.compiles):
+            for number, rows in play([trial.run for trial in trials], self._signals, compiles=self.compiles):
                 trials[number].of_signals.add(rows)
             return [each.outcome() if isinstance(each, _Prepared) else each for each in begun]
+
+    def prepare(self, examples: Sequence[list[Change]], lanes: int) -> bool:
+        """Compiles what cases like these need. True if that many of them can step side by side."""
+        with ExitStack() as stack:
+            plain = self._trial(self.base.load(), stack, {})
+            begun = (self._replace(of_loops=())._begin(changes, stack) for changes in examples)
+            trials = [each for each in begun if isinstance(each, _Prepared)] or [plain]
+            return ready_for([trial.run for trial in trials], self._signals, lanes, compiles=self.compiles)
+
+    @property
+    def _signals(self) -> set[str]:
+        return {name for each in self.of_signals for name in ("phase", "time", each.signal)}
 
     def _begin(self, changes: list[Change], stack: ExitStack) -> _Prepared | Outcome:
         try:
@@ -66,11 +77,11 @@ class Evaluation(NamedTuple):
             peaks: Metrics = {qualified(axis, PEAK): simulated_peak(experiment, axis) for axis in self.of_loops}
             if math.inf in peaks.values():  # friction may hide that from a simulation, until something frees the axis
                 return _ended("unstable", "the loop is unstable")
-            return self.trial(experiment, stack, peaks)
+            return self._trial(experiment, stack, peaks)
         except InputError as error:  # each value is valid, but this combination is not
             return _ended("refused", str(error))
 
-    def trial(self, experiment: Experiment, stack: ExitStack, peaks: Metrics) -> _Prepared:
+    def _trial(self, experiment: Experiment, stack: ExitStack, peaks: Metrics) -> _Prepared:
         run = stack.enter_context(Simulation(experiment).opened())
         for each in self.of_signals:
             if each.signal not in (run.machine.row.names or ()):

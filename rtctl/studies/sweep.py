@@ -20,7 +20,7 @@ from rtctl.paths import fitting_name, usable
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Outcome
 from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
-from rtctl.studies.workers import workers
+from rtctl.studies.workers import Load, workers
 
 
 class Sweep:
@@ -85,7 +85,8 @@ class Sweep:
         every = enumerate([*point[:-1], *point[-1]] for point in product(*self._grid, self._variations))
         cases = ((number, changes) for number, changes in every if number not in self.outcomes)
         partial = self.paths["partial"]
-        with workers(self.study, self.criteria, count, scheduler, self._ticks) as pool:
+        load = Load(self._ticks, self.size, [*([[change] for change in own] for own in self._grid), self._variations])
+        with workers(self.study, self.criteria, count, scheduler, load) as pool:
             try:
                 partial.parent.mkdir(parents=True, exist_ok=True)
                 with partial.open("a", buffering=1) as file:

@@ -16,7 +16,7 @@ from rtctl.config.study import Study
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Outcome
 from rtctl.studies.size import longest, ticks_with
-from rtctl.studies.workers import Workers
+from rtctl.studies.workers import Load, Workers
 from rtctl.views.summary import quantity
 
 Case = list[Change]
@@ -77,6 +77,12 @@ class Tuner:
         """In ticks. A gain of a stepped sine changes the duration."""
         ends = [longest(self.study, map(gain.change, (gain.low, gain.high))) for gain in self._gains]
         return ticks_with(self.study, ends)
+
+    @property
+    def load(self) -> Load:
+        ends = [[[gain.change(end)] for end in (gain.low, gain.high)] for gain in self._gains]
+        variations = self.study.variations() + self.study.variations(1, self.study.variation_count)
+        return Load(self.most_runs * self.longest_run, _PER_GAIN * len(self._gains), [*ends, variations])
 
     @property
     def caution(self) -> str:

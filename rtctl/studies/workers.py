@@ -5,19 +5,19 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from rtctl.config.document import Change
 from rtctl.config.study import Study
 from rtctl.errors import InputError, RtctlError, printable
-from rtctl.lanes.code import LANES
+from rtctl.lanes.code import WIDTHS
 from rtctl.realtime.system import usable_cores
-from rtctl.runner.engine.together import WORTH_COMPILING, ready_for
+from rtctl.runner.engine.together import WORTH_COMPILING
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Evaluation, Outcome
 
@@ -63,28 +63,39 @@ class Workers:
         return [found[number] for number in range(len(cases))]
 
 
+class Load(NamedTuple):
+    """The work that a study has for its workers."""
+
+    ticks: int  # in all, roughly
+    at_once: int  # cases that wait for no other
+    choices: Sequence[Sequence[list[Change]]]  # a case takes one from each list
+
+    @property
+    def examples(self) -> list[list[Change]]:
+        """Cases that differ in all the ways in which any do."""
+        shares = (n / (WIDTHS[0] - 1) for n in range(WIDTHS[0]))
+        return [[change for own in self.choices for change in own[round(s * (len(own) - 1))]] for s in shares]
+
+
 @contextmanager
 def workers(
-    study: Study, criteria: Criteria, count: int | None, scheduler: str | None, ticks: int
+    study: Study, criteria: Criteria, count: int | None, scheduler: str | None, load: Load
 ) -> Iterator[Workers]:
-    """For about that many ticks in all."""
-    evaluation = Evaluation(study.base, study.span, criteria.of_signals, criteria.of_loops, ticks >= WORTH_COMPILING)
-    if scheduler is not None:
-        with _client(scheduler) as client:
-            threads = max(4, sum(client.nthreads().values()))
-            yield Workers(evaluation, client.get_executor(pure=False), threads, LANES if evaluation.compiles else 1)
-        return
-    with ExitStack() as stack:  # compiles once, here, and not in every worker
-        side_by_side = ready_for(evaluation.trial(study.base.load(), stack, {}).run, compiles=evaluation.compiles)
-    count, at_once = count or usable_cores(), LANES if side_by_side else 1
-    if count == 1:
-        yield Workers(evaluation, None, 1, at_once)
-        return
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        yield Workers(evaluation, pool, count, at_once)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    compiles = load.ticks >= WORTH_COMPILING
+    evaluation = Evaluation(study.base, study.span, criteria.of_signals, criteria.of_loops, compiles)
+    with ExitStack() as stack:
+        executor: Executor | None = None
+        if scheduler is not None:
+            client = stack.enter_context(_client(scheduler))
+            count, executor = max(4, sum(client.nthreads().values())), client.get_executor(pure=False)
+        elif (count := count or usable_cores()) > 1:
+            executor = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+            stack.callback(executor.shutdown, cancel_futures=True)
+            for _ in range(count):  # they start while this process compiles, once for all of them
+                executor.submit(int)
+        lanes = next((width for width in WIDTHS if width * count >= load.at_once), WIDTHS[-1])
+        side_by_side = compiles if scheduler is not None else evaluation.prepare(load.examples, lanes)
+        yield Workers(evaluation, executor, count, lanes if side_by_side else 1)
 
 
 def _start_worker() -> None:

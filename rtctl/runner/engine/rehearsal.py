@@ -19,14 +19,14 @@ from rtctl.contract.driver import Resumable
 from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
-from rtctl.lanes.code import LANES
+from rtctl.lanes.code import WIDTHS
 from rtctl.log.alerts import describe_alerts
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
 from rtctl.realtime import system
 from rtctl.runner.engine.closeness import Closeness
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.together import FEWEST, play, ready_for
+from rtctl.runner.engine.together import FEWEST, WORTH_COMPILING, play, ready_for
 from rtctl.runner.engine.trips import describe_trip, source_of
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.runner.engine.variations import OFF, other_plants, without_waves
@@ -130,6 +130,11 @@ class _Rehearsal:
         self.program = program.changed(limits)
         self._first = 0 if present is None else present.tick + 1
         self._dropped = threading.Event()
+        self._signals = [
+            "phase",
+            "time",
+            *(qualified(axis, name) for axis in program.axes for name in Closeness.SIGNALS),
+        ]
 
     def trials(self, seeds: int, first_until: int, until: int) -> list[_Trial]:
         """Those that can refuse come first."""
@@ -152,11 +157,13 @@ class _Rehearsal:
         return sorted(tick for tick in ticks if self._first <= tick < end)
 
     def judge(self, trials: list[_Trial], counter: Counter | None) -> list[str]:
-        with self._opened({}) as run:  # compiles here, once, and where Ctrl-C is heard
-            cores, (first, *others) = system.usable_cores(), trials
-            pays = min(len(others), LANES) >= FEWEST * max(1, cores - 1)
-            size = LANES if ready_for(run, compiles=False) and pays else 1
+        cores, (first, *others) = system.usable_cores(), trials
         total = sum(trial.until - self._first for trial in trials)
+        with ExitStack() as stack:  # compiles here, once, and where Ctrl-C is heard
+            pays = min(len(others), WIDTHS[0]) >= FEWEST * max(1, cores - 1)
+            runs = [stack.enter_context(self._opened(trial.driver)) for trial in (others if pays else [first])]
+            compiles = pays and self.present is None and total >= cores * WORTH_COMPILING
+            size = WIDTHS[0] if ready_for(runs, self._signals, WIDTHS[0], compiles=compiles) and pays else 1
         with ThreadPoolExecutor(cores) as threads:
             jobs = [([first], threads.submit(self._play, first))]
             groups = [others[begin : begin + size] for begin in range(0, len(others), size)]
@@ -246,16 +253,11 @@ class _Rehearsal:
         """They end at the same tick."""
         if self._dropped.is_set():
             return
-        signals = {
-            "phase",
-            "time",
-            *(qualified(axis, name) for axis in self.program.axes for name in Closeness.SIGNALS),
-        }
         with ExitStack() as stack:
             runs = [stack.enter_context(self._opened(trial.driver)) for trial in trials]
             for trial in trials:
                 trial.margins = self._margins() if trial.refuses else []
-            for number, rows in play(runs, signals, until=trials[0].until - self._first):
+            for number, rows in play(runs, self._signals, until=trials[0].until - self._first):
                 if self._dropped.is_set():
                     return
                 trials[number].add(rows)

@@ -9,15 +9,17 @@ from numpy.typing import NDArray
 from rtctl.contract.cache import NEWS
 from rtctl.contract.driver import Interleavable
 from rtctl.lanes import code
-from rtctl.runner.engine.arena import Arena, GaveUp, functions_of
+from rtctl.lanes.image import Image
+from rtctl.runner.engine.arena import Arena, GaveUp
 from rtctl.runner.engine.unpaced import Simulation
 
-WORTH_COMPILING = 50_000_000  # ticks: alone, they take about as long as compiling for the lanes
-FEWEST = 4  # runs. Empty lanes cost as much as full ones
+WORTH_COMPILING = 20_000_000  # ticks: alone, they take about as long as compiling for the lanes
+FEWEST = 3  # runs. Empty lanes cost as much as full ones
 _BATCH = 4096  # rows
 _ENDLESS = 2**62
 
 _unsuited: set[Hashable] = set()  # structures that have had to give up
+_images: dict[Hashable, Image] = {}
 
 
 def _structure(run: Simulation) -> Hashable:
@@ -29,12 +31,33 @@ def _structure(run: Simulation) -> Hashable:
     return program.layout, kernels, tuple(program.records), shielded, tuple(run.machine.memory.sums), driver.structure
 
 
-def ready_for(run: Simulation, *, compiles: bool) -> bool:
-    """Connects the run. True if the lanes have code for others like it."""
-    run.connect(_BATCH)
-    if (structure := _structure(run)) is None or structure in _unsuited:
-        return False
-    return all(map(code.entry_of if compiles else code.is_compiled, functions_of(run)))
+def _prepared(
+    runs: Sequence[Simulation], signals: Collection[str], lanes: int, compiles: bool
+) -> tuple[Arena, code.Ticks] | None:
+    """The runs have one structure, and the first is connected."""
+    if (structure := _structure(runs[0])) is None or structure in _unsuited:
+        return None
+    arena = Arena(runs, signals, _BATCH, lanes)
+    # New code is written for all the groups so far, so that a study needs few pieces of it.
+    image = _images.setdefault((structure, frozenset(signals)), arena.image())
+    image.see(arena.words)
+    ticks = code.ticks_for(image, arena.words, compiles=compiles)
+    return (arena, ticks) if ticks else None
+
+
+def ready_for(runs: Sequence[Simulation], signals: Collection[str], lanes: int, *, compiles: bool) -> bool:
+    """Connects the first run. True if there is code for that many runs like it, which differ as these do."""
+    runs[0].connect(_BATCH)
+    alike = [run for run in runs if _structure(run) == _structure(runs[0])]
+    return _prepared(alike[:lanes], signals, lanes, compiles) is not None
+
+
+def _narrowest(runs: Sequence[Simulation], signals: Collection[str], compiles: bool) -> tuple[Arena, code.Ticks] | None:
+    """Code for more lanes than are needed is better than compiling."""
+    runs[0].connect(_BATCH)
+    widths = [lanes for lanes in code.WIDTHS if lanes >= len(runs)]
+    attempts = [(lanes, False) for lanes in widths] + [(widths[0], True)] * compiles
+    return next(filter(None, (_prepared(runs, signals, *attempt) for attempt in attempts)), None)
 
 
 def play(
@@ -50,8 +73,8 @@ def play(
         alike[_structure(run)].append(number)
     for structure, numbers in alike.items():
         numbers.sort(key=lambda number: runs[number].machine.program.ticks)
-        for first in range(0, len(numbers), code.LANES):
-            chosen = numbers[first : first + code.LANES]
+        for first in range(0, len(numbers), code.WIDTHS[-1]):
+            chosen = numbers[first : first + code.WIDTHS[-1]]
             for lane, rows in _play_alike([runs[number] for number in chosen], structure, signals, until, compiles):
                 yield chosen[lane], rows
 
@@ -60,10 +83,10 @@ def _play_alike(
     runs: list[Simulation], structure: Hashable, signals: Collection[str], until: int, compiles: bool
 ) -> Iterator[tuple[int, NDArray[Any]]]:
     given = [0] * len(runs)
-    if len(runs) >= FEWEST and ready_for(runs[0], compiles=compiles):
-        arena = Arena(runs, signals, _BATCH)
+    if len(runs) >= FEWEST and (prepared := _narrowest(runs, signals, compiles)):
+        arena, ticks = prepared
         try:
-            for lane, written, rows in arena.batches(until):
+            for lane, written, rows in arena.batches(ticks, until):
                 given[lane] = written
                 yield lane, rows
         except GaveUp:

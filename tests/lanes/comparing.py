@@ -1,0 +1,67 @@
+"""Runs side by side, compared with the same runs alone."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+import rtctl
+from rtctl.runner.engine import together
+from rtctl.runner.engine.unpaced import Simulation, simulate_quietly
+
+
+def compare(experiments):
+    """Gives their statuses."""
+    alone = [simulate_quietly(experiment) for experiment in experiments]
+    names = list(alone[0].signals)
+    with ExitStack() as stack:
+        runs = [stack.enter_context(Simulation(experiment).opened()) for experiment in experiments]
+        batches = [[] for _ in runs]
+        for number, rows in together.play(runs, names, compiles=True):
+            batches[number].append({name: rows[name].copy() for name in names})
+        for run, own, expected in zip(runs, batches, alone, strict=True):
+            for name in names:
+                found, wanted = np.concatenate([batch[name] for batch in own]), expected.signals[name]
+                assert (
+                    np.where(found == found, found, 0).tobytes() == np.where(wanted == wanted, wanted, 0).tobytes()
+                ), name
+            assert run.ending(run.header()).reason == expected.stop_reason
+    return [result.status for result in alone]
+
+
+KERNEL = """
+import math
+from typing import Annotated
+import numba
+import numpy as np
+from rtctl.contract import Array, Record, kernel
+
+WEIGHTS = np.array([1.0, 0.5, 0.25])
+
+@numba.njit(fastmath=True, error_model="numpy")
+def sloppy(x):
+    return 3.0 * x + 0.1
+
+class Gains(Record):
+    n: int
+    three: int = 3
+
+class State(Record):
+    found: float
+    count: int
+    counts: Annotated[int, Array(4)]
+    past: Annotated[float, Array(8)]
+
+@kernel(Gains, State)
+def step(gains, state, sample):
+    sample.control = -1000.0 * sample.error
+    x = 1e4 * sample.error
+"""
+
+
+def with_kernel(folder, lines, counts=range(5), source=KERNEL):
+    (folder / "mine.py").write_text(source + "".join(f"    {line}\n" for line in lines.split(";")))
+    text = "duration: 0.2 s\nreference: 9 mm\ncontroller: {type: 'mine.py:step', n: 0}"
+    (folder / "mine.yaml").write_text(text)
+    return [
+        rtctl.load(folder / "mine.yaml", None, {"controller.n": n, "rig.driver.seed": k}) for k, n in enumerate(counts)
+    ]
