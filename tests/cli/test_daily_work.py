@@ -3,6 +3,7 @@ import json
 import math
 import re
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -173,6 +174,16 @@ def test_a_slow_tick_that_ends_is_no_endless_loop(monkeypatch):
     monkeypatch.setattr(endless, "_LOOKS", 3)
     looks = iter(range(10**9))
     assert endless.unless_endless(lambda: time.sleep(0.05) or 7, lambda: next(looks)) == 7
+
+
+def test_a_tick_that_stands_still_is_given_up_sooner_once_the_run_is_asked_to_end(monkeypatch):
+    monkeypatch.setattr(endless, "_LOOK", 0.001)
+    monkeypatch.setattr(endless, "_LOOKS", 10**9)
+    released = threading.Event()
+    assert endless.unless_endless(lambda: time.sleep(0.05) or 7, lambda: 0) == 7
+    with pytest.raises(endless.Endless):
+        endless.unless_endless(lambda: released.wait(PATIENCE), lambda: 0, lambda: True)
+    released.set()
 
 
 @pytest.mark.parametrize("repeats", [1, 2])

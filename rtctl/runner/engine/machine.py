@@ -123,7 +123,7 @@ class Machine:
         first, slot = self.exchange.written, self.wiring.ring.slot
         ticks = partial(self.run, first + min(rows, len(self.rows) - slot))
         if self.has_users_code:
-            unless_endless(ticks, lambda: self.exchange.written)
+            unless_endless(ticks, lambda: self.exchange.written, lambda: bool(self.exchange.request))
         else:
             ticks()
         return self.rows[slot : slot + self.exchange.written - first]

@@ -19,6 +19,7 @@ from rtctl.runner.paced.shared import SharedRun
 _POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
 _RETRIES = 1.5  # s
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
+_ONCE_ASKED = 1.0  # s for that simulation, once it has been asked to end
 
 
 class Watchdog:
@@ -44,7 +45,7 @@ class Watchdog:
         """Lets the loop go, and returns once it is gone and the output is safe. Gives the fault, if any."""
         system.raise_priority(priority)  # a busy PC must not put the rescue off
         self._link.send(go=True)
-        report = self._await_report(_GRACE if driver.stepped else unresponsive)
+        report = self._await_report(_GRACE if driver.stepped else unresponsive, driver.stepped)
         if report.get("safe"):
             return report.get("error")
         self._process.kill()
@@ -62,7 +63,7 @@ class Watchdog:
         self._shared.exchange.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 
-    def _await_report(self, unresponsive: float) -> dict[str, Any]:
+    def _await_report(self, unresponsive: float, stepped: bool) -> dict[str, Any]:
         """Empty if the loop has died."""
         written, silence = 0, 0.0
         while (lifeline := self._shared.lifeline.wait(_POLL)) != "dead":
@@ -75,7 +76,9 @@ class Watchdog:
             ticking = row is not None and not row["last"] and not row["trip"]
             # After a failed write the coil may still be driven, so the driver gets time for its own retries only.
             ending = max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
-            if silence > (unresponsive if ticking else ending):
+            asked = self._shared.exchange.request or self._shared.exchange.outside_request
+            patience = min(unresponsive, _ONCE_ASKED) if asked and stepped else unresponsive
+            if silence > (patience if ticking else ending):
                 return {"error": f"the loop hung for {silence:.2g} s and was ended"}
         return {}
 
