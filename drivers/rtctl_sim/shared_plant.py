@@ -90,7 +90,7 @@ def delayed(shared: Shared) -> tuple[Any, Any]:
 @helper
 def _line(shared: Shared, step: int) -> Any:
     """Without a sign, the code for many runs can tell that the row lies inside the line."""
-    return numbers_at(address_in(shared.line, np.int64(np.uint64(step) % np.uint64(shared.line.count))))
+    return numbers_at(address_in(shared.line, int(np.int64(np.uint64(step) % np.uint64(shared.line.count)))))
 
 
 @helper

@@ -73,7 +73,10 @@ class RecordField:
         return memory[0] if self.dtype.shape else memory.item(0)
 
     def __set__(self, record: "Record", value: Any) -> None:
-        record._memory[self.name] = value._memory if isinstance(value, Record) else value
+        if type(value) is self.base and self.dtype.names:  # NumPy would copy it field by field
+            record._memory[self.name].view(np.uint8)[:] = value._memory.view(np.uint8)
+        else:
+            record._memory[self.name] = value._memory if isinstance(value, Record) else value
 
 
 def _describe(name: str, annotation: Any, default: Any) -> RecordField:

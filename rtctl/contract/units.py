@@ -95,7 +95,6 @@ def _squeeze(unit: str) -> str:
     return re.sub(r"[\s*·^]", "", unit).replace("μ", "u")
 
 
-@lru_cache
 def _short(written: str) -> str:
     """As the table would have it, and squeezed."""
     text = in_symbols(written)
@@ -152,11 +151,14 @@ def means_no_limit(value: object) -> bool:
 def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> float:
     """`value` in `unit`, from a number or from text such as "9 mm". Raises ValueError with the mend."""
     is_frequency, unit = unit == "rad/s", present_units().of(unit)
-    if type(value) is float and math.isfinite(value) and not is_frequency:
-        return value
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f'needs one number, such as "{f"2 {unit}".strip()}"')
     text = str(value) if isinstance(value, str | int) else repr(float(value))
+    return _parsed(text, unit, is_frequency, unbounded)
+
+
+@lru_cache(1024)  # a study reads the same ones for each case
+def _parsed(text: str, unit: str, is_frequency: bool, unbounded: bool) -> float:
     # NFKC would turn 10² into 102.
     text = re.sub(r"(?<=[0-9.])(?=[²³¹⁰⁴-⁹½¼¾])", "^", text)
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
@@ -188,13 +190,15 @@ def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None
 
     The values are of one quantity; `unit` is its own, if that is known.
     """
-    values = list(values)
-    if not any(isinstance(value, str) for value in values):
-        return
-    tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(present_units().of(unit), {})]
+    _check_one_meaning(tuple(map(str, values)), None if unit is None else present_units().of(unit))
+
+
+@lru_cache
+def _check_one_meaning(values: tuple[str, ...], unit: str | None) -> None:
+    tables = _SPELLINGS.values() if unit is None else [_SPELLINGS.get(unit, {})]
     scaled = {_squeeze(name).lower() for table in tables for name, factor in table.items() if factor != 1}
     scaled = scaled - {"hz"} | {"sample", "samples", "tick", "ticks"}  # a bare frequency is refused, or is in Hz
-    texts = [unicodedata.normalize("NFKC", str(value)).replace("−", "-").strip() for value in values]
+    texts = [unicodedata.normalize("NFKC", value).replace("−", "-").strip() for value in values]
     parts = [match.groups() for text in texts if (match := _NUMBER.fullmatch(text))]
     bare = next((number for number, written in parts if not written and float(number)), None)
     other = next((written for _, written in parts if _short(written).lower() in scaled), None)

@@ -1,5 +1,6 @@
 """Shares a study's cases out, among this PC's cores or a cluster's."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -58,7 +59,8 @@ class Workers:
 
     def all(self, cases: list[list[Change]]) -> list[Outcome]:
         """In jobs of one size, and as many for each worker."""
-        jobs = self.count * math.ceil(len(cases) / (self.count * self.at_once))
+        most = WIDTHS[-1] if self.at_once > 1 else 1
+        jobs = self.count * math.ceil(len(cases) / (self.count * most))
         found = dict(self.each(enumerate(cases), math.ceil(len(cases) / (jobs or 1))))
         return [found[number] for number in range(len(cases))]
 
@@ -101,6 +103,7 @@ def workers(
 def _start_worker() -> None:
     """Ctrl-C is for the parent to handle, and a worker does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(200_000)  # as in the command itself
     parent = multiprocessing.parent_process()
 
     def follow() -> None:
