@@ -14,6 +14,8 @@ _WITHOUT_EFFECT = re.compile(
     r"|\brange\(.*?\) |, align \d+|, !\w.*| #\d+"
 )
 _INEXACT = re.compile(r"\b(?:fast|contract|reassoc|arcp|afn|nsz|nnan|ninf|volatile) ")
+_CARRYING = re.compile(r"(%\S+) = .*call .*@llvm\.u(add|sub)\.with\.overflow\.\w+\((\w+) (\S+), \w+ (\S+)\).*")
+_PICKED = re.compile(r"extractvalue \{ (\w+), i1 \} (%\S+), ([01])")
 _SIZES = {"float": 4, "double": 8, "ptr": 8} | {f"i{8 * size}": size for size in range(1, 9)}
 
 
@@ -57,6 +59,7 @@ class Listing:
         self.entry = f"@{entry}"  # the function behind the C wrapper
         text = _NAMED.sub(lambda match: f"{match[1]}q{match[2].encode().hex()}", text)
         text = re.sub(r"\n    (?=i\d)|\n  (?=\])", " ", text.replace("ptr addrspace(1)", SHARED))  # a switch's cases
+        text = _PICKED.sub(_pick, _CARRYING.sub(_with_carry, text))
         self.constants = dict(_CONSTANT.findall(text))
         self._functions = {name: (parameters, body) for name, parameters, body in _FUNCTION.findall(text)}
 
@@ -73,6 +76,17 @@ class Listing:
                 opcode = "inexact" if _INEXACT.search(match[3]) else match[2]
                 blocks[next(reversed(blocks))].append(Instruction(match[1] or "", opcode, match[3]))
         return Function([operand(each) for each in split(parameters)], blocks)
+
+
+def _with_carry(match: re.Match[str]) -> str:
+    """The pair that LLVM makes of a loop's count and its test, as two instructions."""
+    pair, opcode, kind, left, right = match.groups()
+    below = f"{pair}.part0, {left}" if opcode == "add" else f"{left}, {right}"
+    return f"{pair}.part0 = {opcode} {kind} {left}, {right}\n  {pair}.part1 = icmp ult {kind} {below}"
+
+
+def _pick(match: re.Match[str]) -> str:
+    return f"freeze {'i1' if match[3] == '1' else match[1]} {match[2]}.part{match[3]}"
 
 
 @lru_cache(1 << 15)

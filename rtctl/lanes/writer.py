@@ -115,9 +115,7 @@ class Writer:
         left, right = self.alike(left, right)
         kind = "i1" if "cmp " in opcode else left.kind
         value = self._result(opcode, kind, f"{opcode} {self.typed(left)}, {right.text}", left, right)
-        if opcode in ("add", "sub", "and", "or") and not (left.within and right.within):
-            return value._replace(within=left.within or right.within)
-        return value
+        return value._replace(within=left.within | right.within) if opcode in ("add", "sub", "and", "or") else value
 
     def negated(self, condition: Value) -> Value:
         return self.binary("xor", condition, TRUE)
@@ -147,6 +145,8 @@ class Writer:
         """A function of numbers alone. Unless it is exact, each lane calls the very code that it would alone."""
         stem = re.sub(r"^@(llvm\.)?|\.[if]\d+$", "", function)
         data = _EXACT.get(stem, 0) if function.startswith("@llvm.") or stem == "sqrt" else 0
+        if not data:
+            arguments = [*map(self._hidden, arguments)]
         if not any(each.varies for each in arguments):
             value = self.call(kind, function, *arguments)
             if data == 2 and (among := possible(stem, kind, *arguments)):
@@ -167,6 +167,12 @@ class Writer:
             self.put(waiting, self.binary("and", left, self.binary("sub", left, integer(1, left.kind))))
             self.go_to(again)
         return self.get(found)
+
+    def _hidden(self, value: Value) -> Value:
+        """LLVM would put other code in place of `pow` and its like, if it knew more of an argument than alone."""
+        if value.varies or value.kind not in _SUFFIXES:
+            return value
+        return self.call(value.kind, f"@llvm.arithmetic.fence.{_SUFFIXES[value.kind]}", value)
 
     # Masks.
 

@@ -91,13 +91,36 @@ def workers(
             client = stack.enter_context(_client(scheduler))
             count, executor = max(4, sum(client.nthreads().values())), client.get_executor(pure=False)
         elif (count := count or usable_cores()) > 1:
-            executor = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-            stack.callback(executor.shutdown, cancel_futures=True)
-            for _ in range(count):  # they start while this process compiles, once for all of them
-                executor.submit(int)
+            executor = stack.enter_context(_processes(count))
         lanes = next((width for width in WIDTHS if width * count >= load.at_once), WIDTHS[-1])
         side_by_side = compiles if scheduler is not None else evaluation.prepare(load.examples, lanes)
         yield Workers(evaluation, executor, count, lanes if side_by_side else 1)
+
+
+@contextmanager
+def _processes(count: int) -> Iterator[Executor]:
+    """They start at once, while this process compiles for all of them."""
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker) as pool:
+        try:
+            with _deaf_to_ctrl_c():
+                for _ in range(count):
+                    pool.submit(int)
+            yield pool
+        except BaseException:  # their jobs may take minutes, and nobody waits for the results
+            for process in set(multiprocessing.active_children()) - others:
+                process.kill()
+            raise
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """So is a process that starts inside, for the second that its imports take. This one hears it afterwards."""
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
 
 
 def _start_worker() -> None:

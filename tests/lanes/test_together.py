@@ -13,7 +13,7 @@ from rtctl.lanes.image import Premises
 from rtctl.runner.engine import rehearsal
 from rtctl.runner.engine.arena import Arena
 from rtctl.runner.engine.unpaced import Simulation
-from tests.lanes.comparing import compare, with_kernel
+from tests.lanes.comparing import KERNEL, compare, with_kernel
 from tests.support import CONFIGS
 
 BRIEF = {"duration": "0.6 s", "expect": []}
@@ -70,6 +70,23 @@ def test_code_is_used_again_only_for_runs_that_meet_its_premises(tmp_path, monke
     monkeypatch.setattr(code, "_pieces", {})  # as in another process
     compare(with_kernel(tmp_path, lines, [0, 1, 7]))
     assert in_lanes == [3] * 7 and written == [0, 2, 4]
+
+
+@pytest.mark.long
+def test_code_does_not_rely_on_where_a_table_lies(tmp_path, monkeypatch, in_lanes):
+    source = KERNEL.replace("Record, kernel", "Record, Table, cell, kernel, look_up")
+    source = source.replace("    n: int\n", "    n: int\n    rows: Table\n")
+    source += "    state.found = cell(gains.rows, 1, 1) if x > 0 else look_up(gains.rows, x, 1)\n"
+    (tmp_path / "mine.py").write_text(source)
+    keys = "reference: {type: table, values: [0.009, 0.0095, 0.009]}\nduration: 0.2 s\n"
+    (tmp_path / "mine.yaml").write_text(
+        keys + "controller: {type: 'mine.py:step', n: 0, rows: [[-9, 1], [0, 2], [9, 5]]}"
+    )
+    groups = [[rtctl.load(tmp_path / "mine.yaml")] * 3 for _ in range(2)]
+    compare(groups[0])
+    monkeypatch.setattr(code, "widened", lambda *_: pytest.fail("it compiled again"))
+    compare(groups[1])
+    assert in_lanes == [3, 3]
 
 
 def test_code_that_llvm_refuses_runs_alone(tmp_path, monkeypatch, gave_up):

@@ -12,7 +12,8 @@ from tests.lanes.comparing import KERNEL, compare, with_kernel
     [
         "k = 0;while abs(x) < 50 and k < 30:;    k += 1;    if k % 3 == gains.n: continue;    x *= 2;"
         "    for j in range(gains.n):;        if x > 7 * j: break;        state.found += j;state.found += k + x",
-        "state.found = math.tanh(x) + math.atan2(x, gains.n) + abs(x) ** 0.3 + x % 0.7 + math.exp(-x * x)",
+        "state.found = math.tanh(x) + math.atan2(x, gains.n) + abs(x) ** 0.3 + x % 0.7 + math.exp(-x * x);"
+        "for k in range(gains.three): state.found += abs(x) ** (1.5 * k - 1.0)",
         "if gains.n: state.found = sample.tick // gains.n + sample.tick % gains.n + round(x)",
         "for k in range(gains.n): state.past[k] = 0.0;state.past[(sample.tick * gains.n) & 7] = x;"
         "state.found = state.past[gains.n] * WEIGHTS[gains.n % 3]",
@@ -24,8 +25,10 @@ from tests.lanes.comparing import KERNEL, compare, with_kernel
         "state.counts[int(abs(x)) % 3] += 1;if state.counts[1] > 9: state.found += state.counts[0]",
         "m = np.uint64(np.float64(x).view(np.uint64));"
         "state.count = m // np.uint64(3) + m // np.uint64(7) + m // np.uint64(16) + m // np.uint64(1000003)",
+        "for k in range(gains.n + 2):;    x += state.past[(sample.tick - k) % 8];    if x > 0.2: break;"
+        "state.past[sample.tick % 8] = state.found = 0.1 * x",
     ],
-    ids=["loops", "libm", "division", "arrays", "bits", "shift down", "shift up", "counts", "quotients"],
+    ids=["loops", "libm", "division", "arrays", "bits", "shift down", "shift up", "counts", "quotients", "break"],
 )
 @pytest.mark.long
 def test_a_users_kernel_needs_no_change(tmp_path, lines, in_lanes):

@@ -1,6 +1,9 @@
 import csv
 import signal
 import subprocess
+import time
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -12,6 +15,7 @@ import rtctl
 from rtctl.config.loading import Portable
 from rtctl.config.study import Study
 from rtctl.log.table import write_table
+from rtctl.studies import workers
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.sweep import Sweep
 from tests.support import CONFIGS, PATIENCE, RTCTL, eventually, simulated
@@ -67,6 +71,13 @@ def test_an_interrupted_sweep_resumes(cli, study, ending):
     assert 5 <= cli("sweep", study, "-o", "a", "--workers", 1, "--json").json["resumed"] < 108
     cli("sweep", study, "-o", "b", "--workers", 1)
     assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes() and not Path("a.partial").exists()
+
+
+def test_an_interrupted_study_does_not_wait_for_its_workers_jobs():
+    with suppress(KeyboardInterrupt), workers._processes(2) as pool:
+        job = pool.submit(time.sleep, PATIENCE)
+        raise KeyboardInterrupt
+    assert isinstance(job.exception(), BrokenExecutor)
 
 
 @pytest.mark.filterwarnings("ignore")

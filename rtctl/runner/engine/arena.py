@@ -79,7 +79,12 @@ class Arena:
         self._rows = self._views(row_dtype(columns), len(sources)) if columns else []
 
     def image(self) -> Image:
-        return Image(self.words, self._records, self._functions, self._arguments)
+        image = Image(self.words, self._records, self._functions, self._arguments)
+        # Neither the end of a batch nor the address of a table is the same the next time.
+        tables = [table.ctypes.data for table in self._runs[0].machine.program.tables.values()]
+        image.fixed[np.isin(image.first, tables)] = False
+        image.fixed[(self._until.ctypes.data - self.words.ctypes.data) // self.words.strides[0]] = False
+        return image
 
     def _number_functions(self, first: int) -> None:
         """In the port's state and the tables."""
@@ -122,7 +127,7 @@ class Arena:
             if not step() & 1:
                 raise GaveUp
             written = int(self._written[0])
-            over = np.logical_or(*self._ending) | (written == until)
+            over = np.logical_or(*self._ending) | (written >= until)
             for lane in sorted(running):
                 if self._rows and written > begin and (over[lane] or written == end):
                     yield lane, written, self._rows[lane][: written - begin]

@@ -28,7 +28,8 @@ def _structure(run: Simulation) -> Hashable:
         return None
     kernels = tuple((role, kernel.step.identity) for role, kernel in program.kernels.items())
     shielded = tuple(program.limits(axis).shielded for axis in program.axes)
-    return program.layout, kernels, tuple(program.records), shielded, tuple(run.machine.memory.sums), driver.structure
+    records = (*program.records, *run.machine.memory.sums)
+    return program.layout, kernels, records, shielded, type(driver), driver.structure
 
 
 def _prepared(
