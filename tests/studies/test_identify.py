@@ -298,6 +298,19 @@ def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, 
     found = cli("identify", "a.csv", "--input", "u", "--output", "y", "--json").json
     assert found["position_unit"] == "rad" and found["mass"] == pytest.approx(0.01, rel=0.3 if spring < 0 else 0.01)
     assert any("negative spring" in warning for warning in found["warnings"]) == (spring < 0)
+    saved = cli(
+        "identify",
+        "a.csv",
+        "--input",
+        "u",
+        "--output",
+        "y",
+        "--rig",
+        CONFIGS / "rigs/motor.yaml",
+        "--save-rig",
+        "rig.yaml",
+    )
+    assert ("doubtful model" in saved.err) == (spring < 0)
 
 
 def test_a_longer_delay_and_a_skew_do_not_stand_in_for_each_other(cli):
