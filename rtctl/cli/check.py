@@ -23,7 +23,7 @@ def check(
     experiment = common.load_experiment(config, rig, overrides)
     audience = Audience(common.warn)
     with StatusLine(experiment.name, common.console()) as status:
-        audience.warn(rehearse(experiment, program_now(experiment, audience), status.rehearsing))
+        audience.warn(rehearse(experiment, program_now(experiment, audience), status.rehearsing, compiles=True))
     facts = {"name": experiment.name, "rig": experiment.rig.name, "duration": experiment.duration, "ok": True}
     facts["python_files"] = sorted({source.path for source in experiment.sources.values()})
     verdict = "valid, and does not trip in a simulation of the rig's model"

@@ -108,7 +108,7 @@ def test_the_machine_code_works_on_vectors_and_calls_no_step():
     assert set(re.findall(r"movabsq\s+\$([a-z]\w*)", assembly)) == {"log"}
 
 
-def test_only_a_long_rehearsal_compiles_for_the_lanes_and_it_finds_the_same_there(monkeypatch, in_lanes):
+def test_only_a_long_check_compiles_for_the_lanes_and_a_rehearsal_finds_the_same_there(monkeypatch, in_lanes):
     peak = float(rtctl.simulate(rtctl.load(CONFIGS / "step.yaml")).signals["position"].max())
     experiment = rtctl.load(CONFIGS / "step.yaml", None, {"rig.limits.position": [1e-3, peak + 5e-5]})
     monkeypatch.setattr(rehearsal.system, "usable_cores", lambda: 2)
@@ -116,7 +116,10 @@ def test_only_a_long_rehearsal_compiles_for_the_lanes_and_it_finds_the_same_ther
         patch.setattr(code, "kept", lambda path: None)
         patch.setattr(code, "_pieces", {})
         patch.setattr(code, "widened", lambda *_: pytest.fail("it compiled"))
-        alone = rehearsal.rehearse(experiment)
+        alone = rehearsal.rehearse(experiment, compiles=True)
+        patch.setattr(rehearsal, "WORTH_COMPILING", 1000)
+        assert rehearsal.rehearse(experiment) == alone
     assert alone and not in_lanes
     monkeypatch.setattr(rehearsal, "WORTH_COMPILING", 1000)
-    assert rehearsal.rehearse(experiment) == alone and sum(in_lanes) == 11
+    assert rehearsal.rehearse(experiment, compiles=True) == alone == rehearsal.rehearse(experiment)
+    assert sum(in_lanes) == 22

@@ -78,15 +78,22 @@ class _Trial:
         return [margins.spells for margins in self.margins]
 
 
-def rehearse(experiment: Experiment, program: Program | None = None, counter: Counter | None = None) -> list[str]:
-    """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings."""
+def rehearse(
+    experiment: Experiment, program: Program | None = None, counter: Counter | None = None, *, compiles: bool = False
+) -> list[str]:
+    """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings.
+
+    If it is long and `compiles`, it makes code for the lanes, during which it cannot be cancelled.
+    """
     if not experiment.rig.modelled:
         raise WouldTrip(
             f"{experiment.name}: cannot be rehearsed, because {experiment.rig.name} has no model: give it a plant"
         )
     rehearsal = _Rehearsal(experiment, program or program_for(experiment), None)
     ticks = rehearsal.program.ticks
-    return rehearsal.judge(rehearsal.trials(_SEEDS if ticks <= _LONG_RUN else _FEWER_SEEDS, ticks, ticks), counter)
+    return rehearsal.judge(
+        rehearsal.trials(_SEEDS if ticks <= _LONG_RUN else _FEWER_SEEDS, ticks, ticks), counter, compiles
+    )
 
 
 def rehearse_change(experiment: Experiment, program: Program, present: Present) -> list[str]:
@@ -156,13 +163,13 @@ class _Rehearsal:
         ticks |= {begin + int(n * _GOLDEN % 1 * (end - begin)) for n in range(1, count + 1)}
         return sorted(tick for tick in ticks if self._first <= tick < end)
 
-    def judge(self, trials: list[_Trial], counter: Counter | None) -> list[str]:
+    def judge(self, trials: list[_Trial], counter: Counter | None, compiles: bool = False) -> list[str]:
         cores, (first, *others) = system.usable_cores(), trials
         total = sum(trial.until - self._first for trial in trials)
         with ExitStack() as stack:  # compiles here, once, and where Ctrl-C is heard
             pays = min(len(others), WIDTHS[0]) >= FEWEST * max(1, cores - 1)
             runs = [stack.enter_context(self._opened(trial.driver)) for trial in (others if pays else [first])]
-            compiles = pays and self.present is None and total >= cores * WORTH_COMPILING
+            compiles &= pays and total >= cores * WORTH_COMPILING
             size = WIDTHS[0] if ready_for(runs, self._signals, WIDTHS[0], compiles=compiles) and pays else 1
         with ThreadPoolExecutor(cores) as threads:
             jobs = [([first], threads.submit(self._play, first))]
