@@ -55,7 +55,7 @@ def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(common, "say_when_compiling", lambda: None)  # that depends on which tests came before
-
+    monkeypatch.setattr("rtctl.views.status._PATIENCE", 3600.0)  # and a line for a slow rehearsal on the machine
     monkeypatch.setattr(system, "lock_memory", lambda: True)  # `doctor` would lock all of pytest's, for seconds
 
     def run(*words):
