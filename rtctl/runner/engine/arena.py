@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.compiler import BY_ENTRY
-from rtctl.contract.record import address_of, memory_of, offset_of
+from rtctl.contract.record import address_of, copy_of, memory_of, offset_of
 from rtctl.lanes.code import Ticks
 from rtctl.lanes.image import LOCAL_WORDS, ORIGIN, Image
 from rtctl.log.model import row_dtype
@@ -46,7 +46,7 @@ class Arena:
         columns, sources = machine.memory.lay_out_row(signals)
         self._capacity = capacity if columns else _STRIDE
         rows = np.empty(max(1, capacity * len(sources)), np.int64)
-        wiring, spare = tick.Wiring.over(_words(memory_of(machine.wiring)).copy()), np.zeros(1, np.int64)
+        wiring, spare = copy_of(machine.wiring), np.zeros(1, np.int64)
         wiring.ring = Ring(
             rows=rows.ctypes.data, capacity=capacity, reserve=_NEVER, sources=sources.ctypes.data, width=len(sources)
         )

@@ -40,8 +40,10 @@ def _prepared(
         return None
     arena = Arena(runs, signals, _BATCH, lanes)
     # New code is written for all the groups so far, so that a study needs few pieces of it.
-    image = _images.setdefault((structure, frozenset(signals)), arena.image())
-    image.see(arena.words)
+    if image := _images.get(key := (structure, frozenset(signals))):
+        image.see(arena.words)
+    else:
+        image = _images[key] = arena.image()
     ticks = code.ticks_for(image, arena.words, compiles=compiles)
     return (arena, ticks) if ticks else None
 
