@@ -1,5 +1,6 @@
 """Lets a package import its public names on first use, so that `rtctl --help` does not wait for numba."""
 
+import gc
 import sys
 
 TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
@@ -18,3 +19,8 @@ def on_first_use(package: str, homes: "Mapping[str, str]") -> "Callable[[str], A
         return getattr(sys.modules[home], name)
 
     return find
+
+
+def collect_seldom() -> None:
+    """Importing numba makes a great many objects that live to the end; searching them for garbage is wasted."""
+    gc.set_threshold(200_000)

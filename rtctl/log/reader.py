@@ -1,7 +1,7 @@
 """Opens a log. Nothing in it is trusted, and nothing in it is ever executed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,13 +36,7 @@ _EVENTS_AT_A_TIME = 16
 
 def read_log(path: Path) -> Recording:
     with _opened(path) as file:
-        attributes = {key: _plain(value) for key, value in file.attrs.items()}
-        if attributes.pop("format", None) != FORMAT:
-            raise InputError(f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`")
-        version = attributes.pop("format_version")
-        if version not in range(1, FORMAT_VERSION + 1):
-            newer = f"has log format {printable(version)}, and this rtctl reads up to {FORMAT_VERSION}"
-            raise InputError(f"{path}: {newer}: upgrade rtctl")
+        attributes = _attributes(path, file, file.attrs)
         claims = Claims(path)
         datasets = dict(_datasets(member(file, "signals"), claims))
         layout = Header(attributes, [], {}, []).layout
@@ -70,6 +64,26 @@ def read_log(path: Path) -> Recording:
             {name: _table(name, dataset, claims) for name, dataset in tables.items()},
         )
         return Recording(header, _SignalsOnDisk(path, list(datasets), min(lengths)), path)
+
+
+def read_summary(path: Path, keys: Iterable[str]) -> tuple[dict[str, Any], bytes, str, str]:
+    """Those attributes, the stored summary, the experiment and the rig. Nothing else is read, or checked."""
+    with _opened(path) as file:
+        attributes = _attributes(path, file, (key for key in ("format", "format_version", *keys) if key in file.attrs))
+        summary, first = Claims(path).whole("summary", member(file, "summary")), member(member(file, "parameters"), "0")
+        return attributes, summary.tobytes(), str(_plain(first.attrs["experiment"])), str(_plain(first.attrs["rig"]))
+
+
+def _attributes(path: Path, file: Any, keys: Iterable[str]) -> dict[str, Any]:
+    stored = file.attrs
+    attributes = {key: _plain(stored[key]) for key in keys}
+    if attributes.pop("format", None) != FORMAT:
+        raise InputError(f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`")
+    version = attributes.pop("format_version")
+    if version not in range(1, FORMAT_VERSION + 1):
+        newer = f"has log format {printable(version)}, and this rtctl reads up to {FORMAT_VERSION}"
+        raise InputError(f"{path}: {newer}: upgrade rtctl")
+    return attributes
 
 
 @contextmanager
@@ -158,6 +172,19 @@ def _revision(group: Any, layout: Layout, claims: Claims) -> Revision:
     return Revision(experiment, rig, records, changes)
 
 
+class SignalsInFile(Signals):
+    """Of a file that is open."""
+
+    def __init__(self, file: Any, names: list[str], rows: int) -> None:
+        super().__init__(names, rows)
+        self._file = file
+
+    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
+        datasets = {name: self._file["signals"][name.replace(".", "/")] for name in names}
+        for first in range(0, self.rows, size):
+            yield {name: dataset[first : min(first + size, self.rows)] for name, dataset in datasets.items()}
+
+
 class _SignalsOnDisk(Signals):
     """Reads on demand and keeps no file open."""
 
@@ -168,9 +195,7 @@ class _SignalsOnDisk(Signals):
 
     def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
         with _opened(self._given if Path.cwd() == self._folder else self._folder / self._given) as file:
-            datasets = {name: file["signals"][name.replace(".", "/")] for name in names}
-            for first in range(0, self.rows, size):
-                yield {name: dataset[first : min(first + size, self.rows)] for name, dataset in datasets.items()}
+            yield from SignalsInFile(file, self._names, self.rows).batches(*names, size=size)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self._read:

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from rtctl.errors import InputError
 from rtctl.log.drafts import removed_if_killed
 from rtctl.log.journal import journal_path
-from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, EventFinder, Header
+from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, EventFinder, Header, Signals
+from rtctl.log.reader import SignalsInFile
 from rtctl.paths import usable
 
 SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
@@ -202,6 +203,13 @@ class LogWriter:
             self._described = described
         self._file.flush()
         self._check()
+
+    def signals(self) -> Signals:
+        """The rows so far."""
+        return SignalsInFile(self._file, list(self._datasets), self._rows)
+
+    def add_summary(self, text: bytes) -> None:
+        self._file.create_dataset("summary", data=np.frombuffer(text, np.uint8), fletcher32=True)
 
     def close(self) -> None:
         """Writes the header as it now stands."""

@@ -5,19 +5,24 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from rtctl._version import __version__
-from rtctl.contract.cache import cache_root, keep, kept
+from rtctl.contract.cache import cache_root, keep, kept, note_use
 from rtctl.errors import InputError
+from rtctl.realtime.system import usable_cores
 from rtctl.runner.engine.result import open_log, summarise, unfinished
+from rtctl.runner.engine.stored_summary import stored_summary
+from rtctl.runner.team import local_team
 
 Summary = dict[str, Any]
+Span = tuple[float, float] | None
 UNREADABLE = "unreadable"
+_AT_ONCE, _WORTH_A_PROCESS = 10, 100  # logs
 _SUFFIXES = (".h5", ".hdf5")
 _UNTOLD = ("note", "expect")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # every value stays text
@@ -33,9 +38,15 @@ def logs_in(folder: Path) -> list[Path]:
     return logs
 
 
-def listing(logs: Sequence[Path], span: tuple[float, float] | None) -> list[Summary]:
+def listing(logs: Sequence[Path], span: Span) -> list[Summary]:
     """A log that cannot be read has only `log`, `status` and `stop_reason`."""
-    return [_remembered(path, span) for path in logs]
+    known = {path: _at_hand(path, span) for path in logs}
+    new = [path for path, summary in known.items() if summary is None]
+    jobs = [new[first : first + _AT_ONCE] for first in range(0, len(new), _AT_ONCE)]
+    with local_team(min(usable_cores(), len(new) // _WORTH_A_PROCESS + 1), __name__) as team:
+        for paths, summaries in team.each(partial(_read, span), zip(jobs, jobs, strict=True)):
+            known.update(zip(paths, summaries, strict=True))
+    return [known[path] or {} for path in logs]
 
 
 def with_differences(summaries: Sequence[Summary]) -> list[Summary]:
@@ -70,18 +81,39 @@ def _sections(keys: Iterable[str]) -> set[str]:
     return {key.partition(".")[0] for key in keys}
 
 
-def _remembered(path: Path, span: tuple[float, float] | None) -> Summary:
+def _place(path: Path, span: Span) -> Path:
     """Metrics take reading a whole log, so they are kept for as long as the file stays as it is."""
+    stat = path.stat()
+    identity = (path.name, __version__, span, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    folder = cache_root() / hashlib.sha256(bytes(path.absolute().parent)).hexdigest()[:24]
+    return folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+
+
+def _at_hand(path: Path, span: Span) -> Summary | None:
+    """Without reading its signals."""
+    with suppress(InputError, OSError):
+        if unfinished(path):
+            return None
+        if text := kept(place := _place(path, span)):
+            note_use(place.parent)
+            return dict(json.loads(text)) | {"log": str(path)}
+        if span is None and (stored := stored_summary(path)):
+            keep(place, json.dumps(summary := _with_settings(*stored)).encode())
+            return summary
+    return None
+
+
+def _read(span: Span, logs: Sequence[Path]) -> list[Summary]:
+    return [_summary(path, span) for path in logs]
+
+
+def _summary(path: Path, span: Span) -> Summary:
     try:
         if notice := unfinished(path):
             raise InputError(notice)
-        stat = path.stat()
-        identity = (__version__, span, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-        folder = cache_root() / hashlib.sha256(bytes(path.absolute().parent)).hexdigest()[:24]
-        place = folder / hashlib.sha256(repr((path.name, identity)).encode()).hexdigest()[:24]
-        if text := kept(place):
-            return dict(json.loads(text)) | {"log": str(path)}
-        summary = _summary(path, span)
+        place, log = _place(path, span), open_log(path)
+        first = log.header.revisions[0]
+        summary = _with_settings(summarise(log, span, may_be_empty=True), first.experiment, first.rig)
     except (InputError, OSError) as error:
         reason = error.strerror if isinstance(error, OSError) else str(error).removeprefix(f"{path}: ")
         return {"log": str(path), "status": UNREADABLE, "stop_reason": reason, "settings": {}}
@@ -89,12 +121,8 @@ def _remembered(path: Path, span: tuple[float, float] | None) -> Summary:
     return summary
 
 
-def _summary(path: Path, span: tuple[float, float] | None) -> Summary:
-    log = open_log(path)
-    first = log.header.revisions[0]
-    return summarise(log, span, may_be_empty=True) | {
-        "settings": _settings(first.experiment, "") | _settings(first.rig, "rig.")
-    }
+def _with_settings(summary: Summary, experiment: str, rig: str) -> Summary:
+    return summary | {"settings": _settings(experiment, "") | _settings(rig, "rig.")}
 
 
 @lru_cache(maxsize=64)

@@ -7,6 +7,7 @@ import threading
 import time
 from pathlib import Path
 
+import h5py
 import jsonschema
 import numpy as np
 import pytest
@@ -14,10 +15,11 @@ import yaml
 
 import rtctl
 from rtctl.config.schemas import schemas
+from rtctl.runner import listing
 from rtctl.runner.engine import endless
 from rtctl.runner.live import scope_process
 from rtctl.views import other_plots
-from tests.support import CONFIGS, PATIENCE, ROOT, RTCTL, experiment, faults, sets
+from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, ROOT, RTCTL, experiment, faults, sets
 
 STEP = CONFIGS / "step.yaml"
 HOSTILE = "=cmd() [red]$x^$ \x1b[2J"
@@ -48,6 +50,55 @@ def test_a_log_that_has_changed_is_read_again(cli, runs):
     Path("runs/1.h5").write_bytes(Path("runs/0.h5").read_bytes())
     first, second, *_ = cli("show", "runs", "--json").json["runs"]
     assert first["metrics"] == second["metrics"]
+
+
+def edited(path, change):
+    with h5py.File(path, "r+") as file:
+        change(file)
+
+
+def with_summary(text):
+    def change(file):
+        del file["summary"]
+        if text is not None:
+            file["summary"] = np.frombuffer(text, np.uint8)
+
+    return change
+
+
+@pytest.mark.parametrize("flags", [["--fast"], []], ids=["fast", "paced"])
+def test_a_listing_reads_no_signal_of_a_run_and_says_what_they_would(cli, monkeypatch, flags):
+    cli("run", CONFIGS / "sine_pid.yaml", "-o", "runs/a.h5", *flags, *sets([*BRIEF, *GENTLE]))
+    edited("runs/a.h5", lambda file: file.attrs.update(note="added later"))
+    whole = cli("show", "runs/a.h5", "--json").json
+    monkeypatch.setattr(listing, "open_log", lambda path: pytest.fail("it read the log"))
+    assert cli("show", "runs", "--json").json["runs"] == [whole | {"settings": {}}] and whole["note"] == "added later"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: file.attrs.update(rtctl_version="0.1.0"),
+        *map(with_summary, [None, b"{", b"[]", b'{"metrics": 3}']),
+        with_summary(b'{"simulated": true, "span": null, "metrics": {"rms_error": 1.0}, "units": {}}'),
+    ],
+)
+def test_a_listing_reads_the_signals_if_the_summary_is_missing_unsound_or_another_versions(cli, change):
+    cli("run", STEP, "--fast", "-o", "runs/a.h5")
+    edited("runs/a.h5", lambda file: file["signals/output"].write_direct(np.array([7.0]), None, np.s_[25_000]))
+    edited("runs/a.h5", change)
+    assert cli("show", "runs", "--json").json["runs"][0]["metrics"]["peak_output"] == 7
+
+
+def test_a_replay_does_not_inherit_the_summary_and_many_logs_are_read_by_several_processes(cli, runs, monkeypatch):
+    cli("replay", "runs/0.h5", "--simulate", "--set", "controller.kp=600", "-o", "runs/2.h5")
+    monkeypatch.setattr(listing, "_WORTH_A_PROCESS", 1)
+    monkeypatch.setattr(listing, "_AT_ONCE", 1)
+    for flags in ([], ["--from", "1 s"]):
+        found = {
+            Path(run["log"]).stem: run.get("metrics") for run in cli("show", "runs", "--json", *flags).json["runs"]
+        }
+        assert found["2"] == found["1"] == cli("show", "runs/1.h5", "--json", *flags).json["metrics"] != found["0"]
 
 
 def test_a_note_stays_text_in_csv_and_in_a_figure(cli, runs):

@@ -21,6 +21,8 @@ from rtctl.paths import usable
 from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
 
+FROM_ATTRIBUTES = ("name", "status", "stop_reason", "driver", "started", "note")  # keys of a summary
+
 
 @dataclass(frozen=True)
 class Result(Recording):
@@ -73,7 +75,7 @@ def summarise(result: Result, span: tuple[float, float] | None = None, *, may_be
         raise InputError(f"{result.path}: has no experiment phase in the time asked for: check --from and --to")
     return {
         "log": str(result.path),
-        **{key: attributes.get(key) for key in ("name", "status", "stop_reason", "driver", "started", "note")},
+        **{key: attributes.get(key) for key in FROM_ATTRIBUTES},
         "trip_source": result.trip_source,
         "simulated": result.simulated,
         "rate": result.rate,

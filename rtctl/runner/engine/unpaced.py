@@ -22,6 +22,7 @@ from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.progress import Audience, log_warning
 from rtctl.runner.engine.result import Result
+from rtctl.runner.engine.stored_summary import store_summary
 
 _STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
 
@@ -138,6 +139,7 @@ def run_unpaced(
                 rows = run.machine.rows[: run.machine.wiring.ring.slot]
                 log.append(rows)
                 conclude(header, rows[-1] if len(rows) else None, Ending("fault", str(error)))
+            store_summary(log)
             log.close()
         except OSError as error:
             conclude(header, None, Ending("fault", f"the log could not be written: {error.strerror}"))

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.runner.engine.stored_summary import store_summary
 from rtctl.runner.paced.shared import SharedRun
 
 _INTERVAL = 0.1  # s between two looks at the ring
@@ -100,7 +101,9 @@ class Recorder:
     def close(self) -> bool:
         """Gives whether the log is whole. If not, the journal stays for `rtctl recover`."""
         try:
-            self._log.close()
+            with closing(self._log):
+                if self.failure is None:
+                    store_summary(self._log)
             with self._log.path.open("rb") as file:  # the journal may go only once the log is on the disk
                 os.fsync(file.fileno())
         except Exception as error:
