@@ -87,7 +87,7 @@ class Series:
     def rehearse(self, experiment: Experiment) -> None:
         """Raises `WouldTrip`. A simulated rig is rehearsed too, so that it refuses what a real one would."""
         if experiment.rig.modelled:
-            rehearse(experiment)
+            rehearse(experiment, compiles=True)
 
     def run(self, experiment: Experiment, *, rough: bool = False) -> Result:
         """Raises `Ended` unless the run completes. On a `rough` model, the guards' warnings go to the log alone."""

@@ -10,8 +10,9 @@ import pytest
 import rtctl
 from rtctl.lanes import code
 from rtctl.lanes.image import Premises
-from rtctl.runner.engine import rehearsal
+from rtctl.runner.engine import backlog, rehearsal
 from rtctl.runner.engine.arena import Arena
+from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.unpaced import Simulation
 from tests.lanes.comparing import KERNEL, compare, with_kernel
 from tests.support import CONFIGS
@@ -108,18 +109,24 @@ def test_the_machine_code_works_on_vectors_and_calls_no_step():
     assert set(re.findall(r"movabsq\s+\$([a-z]\w*)", assembly)) == {"log"}
 
 
-def test_only_a_long_check_compiles_for_the_lanes_and_a_rehearsal_finds_the_same_there(monkeypatch, in_lanes):
+def test_rehearsals_compile_once_that_pays_unless_a_run_waits_and_find_the_same(monkeypatch, in_lanes, tmp_path):
     peak = float(rtctl.simulate(rtctl.load(CONFIGS / "step.yaml")).signals["position"].max())
     experiment = rtctl.load(CONFIGS / "step.yaml", None, {"rig.limits.position": [1e-3, peak + 5e-5]})
     monkeypatch.setattr(rehearsal.system, "usable_cores", lambda: 2)
+    monkeypatch.setattr(backlog, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(
+        rehearsal, "WORTH_COMPILING", 700_000
+    )  # for each core. A rehearsal has 11 times 47,501 to spare
     with monkeypatch.context() as patch:
         patch.setattr(code, "kept", lambda path: None)
         patch.setattr(code, "_pieces", {})
         patch.setattr(code, "widened", lambda *_: pytest.fail("it compiled"))
         alone = rehearsal.rehearse(experiment, compiles=True)
-        patch.setattr(rehearsal, "WORTH_COMPILING", 1000)
+        assert rehearsal.rehearse(experiment, compiles=True) == alone
         assert rehearsal.rehearse(experiment) == alone
+        with pytest.raises(pytest.fail.Exception):
+            rehearsal.rehearse(experiment, compiles=True)
     assert alone and not in_lanes
-    monkeypatch.setattr(rehearsal, "WORTH_COMPILING", 1000)
     assert rehearsal.rehearse(experiment, compiles=True) == alone == rehearsal.rehearse(experiment)
+    assert backlog.backlog(program_for(experiment)) == 0
     assert sum(in_lanes) == 22

@@ -24,6 +24,7 @@ from rtctl.log.alerts import describe_alerts
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
 from rtctl.realtime import system
+from rtctl.runner.engine.backlog import backlog, set_backlog
 from rtctl.runner.engine.closeness import Closeness
 from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.together import FEWEST, WORTH_COMPILING, play, ready_for
@@ -83,7 +84,7 @@ def rehearse(
 ) -> list[str]:
     """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings.
 
-    If it is long and `compiles`, it makes code for the lanes, during which it cannot be cancelled.
+    If it `compiles`, it makes code for the lanes where that pays, and meanwhile the `counter` cannot cancel it.
     """
     if not experiment.rig.modelled:
         raise WouldTrip(
@@ -166,15 +167,14 @@ class _Rehearsal:
     def judge(self, trials: list[_Trial], counter: Counter | None, compiles: bool = False) -> list[str]:
         cores, (first, *others) = system.usable_cores(), trials
         total = sum(trial.until - self._first for trial in trials)
-        with ExitStack() as stack:  # compiles here, once, and where Ctrl-C is heard
-            pays = min(len(others), WIDTHS[0]) >= FEWEST * max(1, cores - 1)
-            runs = [stack.enter_context(self._opened(trial.driver)) for trial in (others if pays else [first])]
-            compiles &= pays and total >= cores * WORTH_COMPILING
-            size = WIDTHS[0] if ready_for(runs, self._signals, WIDTHS[0], compiles=compiles) and pays else 1
-        with ThreadPoolExecutor(cores) as threads:
-            jobs = [([first], threads.submit(self._play, first))]
-            groups = [others[begin : begin + size] for begin in range(0, len(others), size)]
-            jobs += [(group, threads.submit(self._play_together, group)) for group in groups]
+        with ExitStack() as stack:
+            run, *runs = (stack.enter_context(self._opened(trial.driver)) for trial in trials)
+            run.connect(_BATCH)  # compiles here, once, and where Ctrl-C is heard
+            size = WIDTHS[0] if self._side_by_side(others, runs, cores, compiles) else 1
+            threads = stack.enter_context(ThreadPoolExecutor(cores))
+            jobs = [([first], threads.submit(self._play, first, run))]
+            for part in (slice(begin, begin + size) for begin in range(0, len(others), size)):
+                jobs.append((others[part], threads.submit(self._play_together, others[part], runs[part])))
             try:
                 for group, future in jobs:
                     while True:
@@ -189,14 +189,25 @@ class _Rehearsal:
                 self._dropped.set()
         return self._warnings(trials) + self._judge_slow_oscillation(trials[0])
 
+    def _side_by_side(self, trials: list[_Trial], runs: list[Simulation], cores: int, compiles: bool) -> bool:
+        """Whether that is quicker, and has its code. Compiling pays once as much time has been lost without it."""
+        if min(len(trials), WIDTHS[0]) < FEWEST * max(1, cores - 1):
+            return False
+        ticks = backlog(self.program) + sum(trial.until - self._first for trial in trials)
+        ready = ready_for(runs, self._signals, WIDTHS[0], compiles=compiles and ticks >= cores * WORTH_COMPILING)
+        set_backlog(self.program, 0 if ready else ticks)
+        return ready
+
     def _judge_slow_oscillation(self, trial: _Trial) -> list[str]:
         """One that is too seldom at the limit for the guard. Unlike a clipped signal, it needs no signal to go on."""
         program = self.program
         watched = [program.limits(axis).saturation < math.inf for axis in program.axes]
         if not any(spells >= _SPELLS and on for spells, on in zip(trial.spells, watched, strict=False)):
             return []
-        unforced = _Trial({}, trial.until)
-        _Rehearsal(self.experiment, without_waves(program), self.present)._play(unforced)
+        unforced, still = _Trial({}, trial.until), _Rehearsal(self.experiment, without_waves(program), self.present)
+        with still._opened({}) as run:
+            run.connect(_BATCH)
+            still._play(unforced, run)
         finding = (
             "the output oscillates at its limit by itself (limits.saturation): the loop is unstable: lower the gains"
         )
@@ -241,10 +252,9 @@ class _Rehearsal:
                     run.driver.resume(index, sample.position, velocity, sample.output, self.present.loads[name])
             yield run
 
-    def _play(self, trial: _Trial) -> None:
-        """With its early stops, and the warnings of its guards."""
-        with self._opened(trial.driver) as run, closing(self._early_stops(run, trial.driver)) as early_stops:
-            run.connect(_BATCH)
+    def _play(self, trial: _Trial, run: Simulation) -> None:
+        """With its early stops, and the warnings of its guards. The run is connected."""
+        with closing(self._early_stops(run, trial.driver)) as early_stops:
             trial.margins = self._margins()
             for end in (*trial.stops, trial.until):
                 for rows in run.machine.batches(_BATCH, until=end - self._first):
@@ -256,20 +266,18 @@ class _Rehearsal:
                     trial.trip = trial.trip or next(early_stops)
             self._conclude(trial, run)
 
-    def _play_together(self, trials: list[_Trial]) -> None:
+    def _play_together(self, trials: list[_Trial], runs: list[Simulation]) -> None:
         """They end at the same tick."""
         if self._dropped.is_set():
             return
-        with ExitStack() as stack:
-            runs = [stack.enter_context(self._opened(trial.driver)) for trial in trials]
-            for trial in trials:
-                trial.margins = self._margins() if trial.refuses else []
-            for number, rows in play(runs, self._signals, until=trials[0].until - self._first):
-                if self._dropped.is_set():
-                    return
-                trials[number].add(rows)
-            for trial, run in zip(trials, runs, strict=True):
-                self._conclude(trial, run)
+        for trial in trials:
+            trial.margins = self._margins() if trial.refuses else []
+        for number, rows in play(runs, self._signals, until=trials[0].until - self._first):
+            if self._dropped.is_set():
+                return
+            trials[number].add(rows)
+        for trial, run in zip(trials, runs, strict=True):
+            self._conclude(trial, run)
 
     def _conclude(self, trial: _Trial, run: Simulation) -> None:
         if run.machine.sample.trip:
