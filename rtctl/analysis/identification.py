@@ -74,7 +74,7 @@ def identify_measurement(
     )
     result.predictions = validation.predictions(motion, found.tested, middle)
     result.hold_position = middle
-    result.doubt(*measurement.warnings, *verdict.doubts(model, worst))
+    result.doubt(*measurement.warnings, *verdict.doubts(model, worst), *verdict.toppling(found))
     result.warnings += (
         [] if result.doubts else verdict.cautions(model, motion.band[0], motion.shortest, exact=found.exact)
     )
@@ -82,7 +82,6 @@ def identify_measurement(
     if not measurement.from_log:
         held = "held between samples, so the delay leaves out" if found.best.held else "smooth, so the delay takes in"
         result.notes.append(f"the input is taken as {held} the half sample that holding it adds")
-    result.warnings += verdict.toppling(found)
     return result
 
 

@@ -16,7 +16,6 @@ _WORST_OF_THE_PAPERS = 0.1
 _VAGUEST = 0.1  # the relative uncertainty of a value that still counts as determined
 _ROUGH = {"mass": 0.015, "damping": 0.015, "stiffness": 0.05, "coulomb": 0.05}  # relative standard deviations
 _ROUGH_MODE, _ROUGH_DELAY = 0.01, 1e-4
-TOPPLING = "the data ask for a negative spring, as of an inverted pendulum, and the model has none: trust no figure"
 
 
 def is_undetermined(found: Estimate) -> bool:
@@ -81,7 +80,8 @@ def cautions(model: Model, lowest: float, step: float, *, exact: bool, timed: bo
 
 
 def toppling(found: Estimate) -> list[str]:
-    return [TOPPLING] if found.toppling else []
+    text = "the data ask for a negative spring, as of an inverted pendulum, and the model has none: trust no figure"
+    return [text] if found.toppling else []
 
 
 def notes(model: Model) -> list[str]:

@@ -17,7 +17,7 @@ from rtctl.analysis.identification import (
 )
 from rtctl.analysis.measurement import Measurement
 from rtctl.analysis.response import Response
-from rtctl.analysis.verdict import TOPPLING, rests_on_one_sine
+from rtctl.analysis.verdict import rests_on_one_sine
 from rtctl.config.loading import FileName, load_rig, read_rig
 from rtctl.contract import Plant
 from rtctl.contract.units import AxisUnits
@@ -237,7 +237,7 @@ class Identifier:
     def save_rig(self, path: Path) -> list[str]:
         """Gives warnings."""
         self._require_model("--save-rig")
-        if doubts := self.found.doubts or [each for each in self.found.warnings if each == TOPPLING]:
+        if doubts := self.found.doubts:
             raise InputError(f"{path}: is not written, because rehearsals would trust a doubtful model: {doubts[0]}")
         if isinstance(self.data, Measurement):
             self._refuse_other_units(path, self.data)
