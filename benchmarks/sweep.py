@@ -1,6 +1,5 @@
 """A sweep of the chirp: per run and tick beside JAX, with and without AVX-512, and on two workers beside one."""
 
-import gc
 import importlib.util
 import os
 import subprocess
@@ -15,6 +14,7 @@ import numpy as np
 import rtctl
 from benchmarks.common import CHIRP, RTCTL, cost, interleave, ratios, report, seconds
 from rtctl.config.study import Study
+from rtctl.lazy import collect_seldom
 from rtctl.runner.engine.program import program_for
 from rtctl.studies.evaluation import Evaluation
 
@@ -33,7 +33,7 @@ def sweep(*words: str) -> float:
 
 def on_one_core() -> None:
     """All that a worker does for a case counts, from reading its keys to its metrics."""
-    gc.set_threshold(200_000)  # as a worker has it
+    collect_seldom()  # as a worker has it
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as folder:
         loaded = Study(study(folder, 64), None, None, lambda: None)

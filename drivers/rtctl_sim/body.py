@@ -24,7 +24,7 @@ def responses(plant: Plant, damping: float, stiffness: float, step: float, fract
     system[1, [0, 1, 2, 4]] = np.array([-stiffness, -damping, plant.newtons_per_volt, 1]) / plant.mass
     system[2, [2, 3]] = -lag, lag
     full = scipy.linalg.expm(system * step)
-    newer = scipy.linalg.expm(system * step * (1 - fraction))[:, 3]
+    newer = (scipy.linalg.expm(system * step * (1 - fraction)) if fraction else full)[:, 3]
     return [
         Response(speed=row[1], coil=row[2], command=new, older_command=row[3] - new, force=row[4])
         for row, new in zip(full[:3], newer, strict=False)

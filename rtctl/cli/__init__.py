@@ -4,7 +4,7 @@ import os
 import sys
 
 from rtctl import stopping
-from rtctl.lazy import on_first_use
+from rtctl.lazy import collect_seldom, on_first_use
 
 __getattr__ = on_first_use(__name__, {"app": "commands"})
 
@@ -43,8 +43,7 @@ def _dispatch(stopped: list[stopping.RunFile]) -> None:
     from rtctl.errors import RtctlError
     from rtctl.paths import refusing_bad_paths
 
-    # Importing numba makes a great many objects that live to the end; searching them for garbage is wasted.
-    gc.set_threshold(200_000)
+    collect_seldom()
     atexit.register(gc.freeze)
     say_when_compiling()
     try:

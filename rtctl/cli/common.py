@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import sys
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     from rtctl.config.experiment import Experiment
     from rtctl.runner.engine.result import Result
+    from rtctl.runner.team import Team
     from rtctl.studies.measurements import Columns
 
 DID_NOT_HOLD = 1
@@ -244,3 +246,10 @@ def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:
     if span[1] <= span[0]:
         raise InputError("--to: is not after --from: swap them")
     return span
+
+
+def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextManager[Team]":
+    """Enter it before importing anything large, which the workers then import meanwhile."""
+    from rtctl.runner.team import local_team
+
+    return local_team(workers if scheduler is None else 1, "rtctl.studies.evaluation")

@@ -26,20 +26,21 @@ def sweep(
 
     Example: rtctl sweep configs/studies/L_and_r.yaml
     """
-    from rtctl.config.study import Study
-    from rtctl.studies.sweep import Sweep
-    from rtctl.views.reports import sweep_table
-    from rtctl.views.status import counter
+    with common.study_team(workers, scheduler) as team:
+        from rtctl.config.study import Study
+        from rtctl.studies.sweep import Sweep
+        from rtctl.views.status import counter
 
-    job = Sweep(Study(study, rig, overrides, common.environment_rig, axis), output, max_runs)
-    for warning in job.study.experiment.warnings:
-        common.warn(warning)
-    try:
-        with counter("runs", common.console()) as progress:
-            job.run(workers, scheduler, progress)
-    except KeyboardInterrupt:
-        common.say(f"interrupted after {len(job.outcomes)} of {job.size} runs: the same command resumes")
-        raise
+        job = Sweep(Study(study, rig, overrides, common.environment_rig, axis), output, max_runs)
+        for warning in job.study.experiment.warnings:
+            common.warn(warning)
+        try:
+            with counter("runs", common.console()) as progress:
+                job.run(team, scheduler, progress)
+        except KeyboardInterrupt:
+            common.say(f"interrupted after {len(job.outcomes)} of {job.size} runs: the same command resumes")
+            raise
+    from rtctl.views.reports import sweep_table
     from rtctl.views.sweeps import plot_sweep
 
     facts = job.facts()

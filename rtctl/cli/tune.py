@@ -26,29 +26,30 @@ def tune(
 
     Example: rtctl tune configs/studies/tune_chosm.yaml -o configs/mine.yaml
     """
-    from rtctl.config.study import Study
-    from rtctl.paths import usable
-    from rtctl.studies.coverage import held_fixed, left_out, ranges_of
-    from rtctl.studies.size import check_size
-    from rtctl.studies.tune import Tuner
-    from rtctl.studies.tuned_file import write_experiment
-    from rtctl.studies.workers import workers as started
-    from rtctl.views.status import counter
-    from rtctl.views.tuning import tuning_text
+    with common.study_team(workers, scheduler) as team:
+        from rtctl.config.study import Study
+        from rtctl.paths import usable
+        from rtctl.studies.coverage import held_fixed, left_out, ranges_of
+        from rtctl.studies.size import check_size
+        from rtctl.studies.tune import Tuner
+        from rtctl.studies.tuned_file import write_experiment
+        from rtctl.studies.workers import workers as started
+        from rtctl.views.status import counter
+        from rtctl.views.tuning import tuning_text
 
-    if usable(output, "written").exists():
-        raise InputError(f"{output}: exists already: choose another name with -o")
-    loaded = Study(study, rig, overrides, common.environment_rig, axis)
-    tuner = Tuner(loaded)
-    check_size(loaded, tuner.most_runs, tuner.most_runs * tuner.longest_run, max_runs)
-    doubts = [*left_out(loaded), *held_fixed(loaded)]
-    for warning in (*loaded.experiment.warnings, *doubts):  # now, so that a search in vain can be cut short
-        common.warn(warning)
-    with (
-        started(loaded, tuner.criteria, workers, scheduler, tuner.load) as pool,
-        counter("generations", common.console()) as progress,
-    ):
-        tuned = tuner.search(pool, progress)
+        if usable(output, "written").exists():
+            raise InputError(f"{output}: exists already: choose another name with -o")
+        loaded = Study(study, rig, overrides, common.environment_rig, axis)
+        tuner = Tuner(loaded)
+        check_size(loaded, tuner.most_runs, tuner.most_ticks, max_runs)
+        doubts = [*left_out(loaded), *held_fixed(loaded)]
+        for warning in (*loaded.experiment.warnings, *doubts):  # now, so that a search in vain can be cut short
+            common.warn(warning)
+        with (
+            started(loaded, tuner.criteria, team, scheduler, tuner.load) as pool,
+            counter("generations", common.console()) as progress,
+        ):
+            tuned = tuner.search(pool, progress)
     facts = vars(tuned) | {
         "gains": tuned.values,
         "gain_units": {key: gain.unit for key, gain in zip(tuned.values, loaded.tuning()[1], strict=True) if gain.unit},

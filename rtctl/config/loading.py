@@ -1,6 +1,7 @@
 """Finds the experiment's rig, applies overrides, and validates the two together."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from os import PathLike
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.choices import Supplied
-from rtctl.config.defaults import complete_lists
+from rtctl.config.defaults import begun_lists, complete_lists
 from rtctl.config.document import (
     Change,
     Document,
@@ -23,7 +24,7 @@ from rtctl.config.document import (
 )
 from rtctl.config.experiment import Experiment, build_experiment, rate_of
 from rtctl.config.overrides import in_full, override, override_rig
-from rtctl.config.rig import Rig, build_rig, built_in_rig
+from rtctl.config.rig import Rig, build_rig, built_in_rig, with_driver
 from rtctl.config.sections import keys_under
 from rtctl.config.user_kernels import UserFile
 from rtctl.contract import Driver
@@ -116,13 +117,28 @@ class Portable(NamedTuple):
         return cls(experiment.name, *texts, experiment.sources, experiment.tables)
 
     def load(self, overrides: Overrides | None = None, driver_type: type[Driver[Any]] | None = None) -> Experiment:
+        return _build(self.name, *self._parts(overrides, driver_type))
+
+    def like(self, known: Experiment, overrides: Overrides) -> Experiment | None:
+        """As `load`, for overrides that differ from those of `known` only in the driver's keys, and much quicker.
+
+        The program of `known` serves it too. None where that would not be so.
+        """
+        document, rig, changes, _ = self._parts(overrides, None)
+        override(document, rig, changes)
+        if begun_lists(rig) or (changed := with_driver(known.rig, rig, known.rate)) is None:
+            return None
+        return replace(known, rig=changed)
+
+    def _parts(
+        self, overrides: Overrides | None, driver_type: type[Driver[Any]] | None
+    ) -> tuple[Document, Document, list[Change], Supplied]:
         texts = ((self.experiment, f"{self.name} (experiment)"), (self.rig, f"{self.name} (rig)"))
         document, rig = (_parsed(*text).copy() for text in texts)
         supplied = Supplied(
             {role: UserFile(*source) for role, source in self.sources.items()}, self.tables, driver_type
         )
-        changes = in_full(parse_overrides(overrides), keys_under(rig, ("axes",)))
-        return _build(self.name, document, rig, changes, supplied)
+        return document, rig, in_full(parse_overrides(overrides), keys_under(rig, ("axes",))), supplied
 
 
 def _build(name: str, document: Document, rig: Document, overrides: Overrides | None, supplied: Supplied) -> Experiment:

@@ -14,8 +14,10 @@ from rtctl.config.loading import Portable
 from rtctl.contract.record import memory_of
 from rtctl.errors import InputError
 from rtctl.log.layout import qualified
+from rtctl.runner.engine.program import Program
 from rtctl.runner.engine.together import play, ready_for
 from rtctl.runner.engine.unpaced import Simulation
+from rtctl.studies.cases import Cases
 from rtctl.studies.whole_loop import PEAK, simulated_peak
 
 Outcome = dict[str, Any]  # status, stop_reason, progress, and, if it completed, the metrics
@@ -53,7 +55,7 @@ class Evaluation(NamedTuple):
         if self.version != __version__:
             raise InputError(f"a worker has rtctl {__version__}: install {self.version} there")
         with ExitStack() as stack:
-            begun = [self._begin(changes, stack) for changes in cases]
+            begun = self._begin_all(cases, stack)
             trials = [each for each in begun if isinstance(each, _Prepared)]
             for number, rows in play([trial.run for trial in trials], self._signals, compiles=self.compiles):
                 trials[number].of_signals.add(rows)
@@ -62,8 +64,8 @@ class Evaluation(NamedTuple):
     def prepare(self, examples: Sequence[list[Change]], lanes: int) -> bool:
         """Compiles what cases like these need. True if that many of them can step side by side."""
         with ExitStack() as stack:
-            plain = self._trial(self.base.load(), stack, {})
-            begun = (self._replace(of_loops=())._begin(changes, stack) for changes in examples)
+            plain = self._trial(*Cases(self.base).load([]), stack, {})
+            begun = self._replace(of_loops=())._begin_all(examples, stack)
             trials = [each for each in begun if isinstance(each, _Prepared)] or [plain]
             return ready_for([trial.run for trial in trials], self._signals, lanes, compiles=self.compiles)
 
@@ -71,18 +73,22 @@ class Evaluation(NamedTuple):
     def _signals(self) -> set[str]:
         return {name for each in self.of_signals for name in ("phase", "time", each.signal)}
 
-    def _begin(self, changes: list[Change], stack: ExitStack) -> _Prepared | Outcome:
+    def _begin_all(self, cases: Sequence[list[Change]], stack: ExitStack) -> list[_Prepared | Outcome]:
+        loader = Cases(self.base)
+        return [self._begin(loader, changes, stack) for changes in cases]
+
+    def _begin(self, loader: Cases, changes: list[Change], stack: ExitStack) -> _Prepared | Outcome:
         try:
-            experiment = self.base.load(changes)
+            experiment, program = loader.load(changes)
             peaks: Metrics = {qualified(axis, PEAK): simulated_peak(experiment, axis) for axis in self.of_loops}
             if math.inf in peaks.values():  # friction may hide that from a simulation, until something frees the axis
                 return _ended("unstable", "the loop is unstable")
-            return self._trial(experiment, stack, peaks)
+            return self._trial(experiment, program, stack, peaks)
         except InputError as error:  # each value is valid, but this combination is not
             return _ended("refused", str(error))
 
-    def _trial(self, experiment: Experiment, stack: ExitStack, peaks: Metrics) -> _Prepared:
-        run = stack.enter_context(Simulation(experiment).opened())
+    def _trial(self, experiment: Experiment, program: Program, stack: ExitStack, peaks: Metrics) -> _Prepared:
+        run = stack.enter_context(Simulation(experiment, program).opened())
         for each in self.of_signals:
             if each.signal not in (run.machine.row.names or ()):
                 raise InputError(f"this run does not log {each.signal}: judge by a signal that every run has")

@@ -17,6 +17,7 @@ from rtctl.config.study import Study
 from rtctl.errors import InputError
 from rtctl.log.table import write_table
 from rtctl.paths import fitting_name, usable
+from rtctl.runner.team import Team
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Outcome
 from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
@@ -80,18 +81,18 @@ class Sweep:
                 outcomes[number] = outcome
         return outcomes
 
-    def run(self, count: int | None, scheduler: str | None, progress: Callable[[int, int], None]) -> None:
+    def run(self, team: Team, scheduler: str | None, progress: Callable[[int, int], None]) -> None:
         """Each result is on disk as soon as it is known."""
         every = enumerate([*point[:-1], *point[-1]] for point in product(*self._grid, self._variations))
         cases = ((number, changes) for number, changes in every if number not in self.outcomes)
         partial = self.paths["partial"]
         load = Load(self._ticks, self.size, [*([[change] for change in own] for own in self._grid), self._variations])
-        with workers(self.study, self.criteria, count, scheduler, load) as pool:
+        with workers(self.study, self.criteria, team, scheduler, load) as pool:
             try:
                 partial.parent.mkdir(parents=True, exist_ok=True)
                 with partial.open("a", buffering=1) as file:
                     file.write("\n" if file.tell() else f"{self._fingerprint}\n")
-                    for number, outcome in pool.each(cases):  # type: ignore[arg-type]
+                    for number, outcome in pool.each(cases, self.size - self.resumed):  # type: ignore[arg-type]
                         self.outcomes[number] = outcome
                         file.write(json.dumps([number, outcome]) + "\n")
                         progress(len(self.outcomes), self.size)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -72,17 +73,17 @@ class Tuner:
         # The check takes in every corner, even after a search over `random` points, before and after tuning.
         return int(searched + 2 * (self.study.corner_count + self._options.checks))
 
-    @property
-    def longest_run(self) -> int:
-        """In ticks. A gain of a stepped sine changes the duration."""
+    @cached_property
+    def most_ticks(self) -> int:
+        """A gain of a stepped sine changes the duration."""
         ends = [longest(self.study, map(gain.change, (gain.low, gain.high))) for gain in self._gains]
-        return ticks_with(self.study, ends)
+        return self.most_runs * ticks_with(self.study, ends)
 
     @property
     def load(self) -> Load:
         ends = [[[gain.change(end)] for end in (gain.low, gain.high)] for gain in self._gains]
         variations = self.study.variations() + self.study.variations(1, self.study.variation_count)
-        return Load(self.most_runs * self.longest_run, _PER_GAIN * len(self._gains), [*ends, variations])
+        return Load(self.most_ticks, _PER_GAIN * len(self._gains), [*ends, variations])
 
     @property
     def caution(self) -> str:

@@ -1,9 +1,6 @@
 import csv
 import signal
 import subprocess
-import time
-from concurrent.futures import BrokenExecutor
-from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -15,7 +12,7 @@ import rtctl
 from rtctl.config.loading import Portable
 from rtctl.config.study import Study
 from rtctl.log.table import write_table
-from rtctl.studies import workers
+from rtctl.runner.team import Team
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.sweep import Sweep
 from tests.support import CONFIGS, PATIENCE, RTCTL, eventually, simulated
@@ -73,13 +70,6 @@ def test_an_interrupted_sweep_resumes(cli, study, ending):
     assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes() and not Path("a.partial").exists()
 
 
-def test_an_interrupted_study_does_not_wait_for_its_workers_jobs():
-    with suppress(KeyboardInterrupt), workers._processes(2) as pool:
-        job = pool.submit(time.sleep, PATIENCE)
-        raise KeyboardInterrupt
-    assert isinstance(job.exception(), BrokenExecutor)
-
-
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.long
 def test_a_cluster_gives_the_same_table_though_a_worker_dies(study, tmp_path):
@@ -87,7 +77,7 @@ def test_a_cluster_gives_the_same_table_though_a_worker_dies(study, tmp_path):
 
     def swept(name, scheduler, progress):
         job = Sweep(Study(study, None, None, lambda: None), tmp_path / name, 100)
-        job.run(1, scheduler, progress)
+        job.run(Team(), scheduler, progress)
         return job.paths["csv"].read_bytes()
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}

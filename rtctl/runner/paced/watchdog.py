@@ -45,7 +45,7 @@ class Watchdog:
         """Lets the loop go, and returns once it is gone and the output is safe. Gives the fault, if any."""
         system.raise_priority(priority)  # a busy PC must not put the rescue off
         self._link.send(go=True)
-        report = self._await_report(_GRACE if driver.stepped else unresponsive, driver.stepped)
+        report = self._await_report(unresponsive, driver.stepped)
         if report.get("safe"):
             return report.get("error")
         self._process.kill()
@@ -65,7 +65,7 @@ class Watchdog:
 
     def _await_report(self, unresponsive: float, stepped: bool) -> dict[str, Any]:
         """Empty if the loop has died."""
-        written, silence = 0, 0.0
+        written, silence, unresponsive = 0, 0.0, _GRACE if stepped else unresponsive
         while (lifeline := self._shared.lifeline.wait(_POLL)) != "dead":
             if self._link.ready(0 if lifeline == "held" else _POLL):
                 return self._link.receive()
