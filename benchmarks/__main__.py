@@ -8,7 +8,7 @@ from importlib import import_module
 # tuning, kills and endurance.
 # So do emps and hdd, which need other people's data.
 DEFAULT = ("timing", "work", "loaded", "rate", "simulation", "command", "sweep", "identify", "user_kernel", "scope")
-DEFAULT += ("memory", "records", "start")
+DEFAULT += ("memory", "records", "listing", "start")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)

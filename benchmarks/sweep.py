@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -14,6 +14,7 @@ import numpy as np
 import rtctl
 from benchmarks.common import CHIRP, RTCTL, cost, interleave, ratios, report, seconds
 from rtctl.config.study import Study
+from rtctl.lanes.code import WIDTHS
 from rtctl.lazy import collect_seldom
 from rtctl.runner.engine.program import program_for
 from rtctl.studies.evaluation import Evaluation
@@ -26,9 +27,15 @@ def study(folder: str, runs: int) -> Path:
     return path
 
 
-def sweep(*words: str) -> float:
+def sweep(workers: int, runs: int = RUNS) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        return cost(*RTCTL, "sweep", study(folder, RUNS), "-o", Path(folder, "out"), *words)[0]
+        return cost(*RTCTL, "sweep", study(folder, runs), "-o", Path(folder, "out"), "--workers", workers)[0]
+
+
+def two_commands() -> float:
+    """They share nothing but the machine, so this shows what its second core is worth."""
+    with ThreadPoolExecutor(2) as threads:
+        return sum(threads.map(sweep, (1, 1))) / 2
 
 
 def on_one_core() -> None:
@@ -38,9 +45,13 @@ def on_one_core() -> None:
     with tempfile.TemporaryDirectory() as folder:
         loaded = Study(study(folder, 64), None, None, lambda: None)
     cases, ticks = loaded.variations(), program_for(loaded.experiment).usual_ticks
-    outcomes = Evaluation(loaded.base, loaded.span, compiles=True).outcomes
+    evaluation = Evaluation(loaded.base, loaded.span, compiles=True)
+    outcomes = evaluation.outcomes
     contenders = {
         "side by side": lambda: 1e9 * seconds(lambda: outcomes(cases)) / (len(cases) * ticks),
+        "of which preparing": lambda: (
+            1e9 * seconds(lambda: evaluation.prepare(cases, WIDTHS[-1])) / (len(cases) * ticks)
+        ),
         "alone": lambda: 1e9 * seconds(lambda: outcomes(cases[:2])) / (2 * ticks),
     }
     if importlib.util.find_spec("jax"):
@@ -69,6 +80,9 @@ def main() -> None:
         print("  with AVX2 alone:", flush=True)
         narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
         subprocess.run(command, check=True, env=os.environ | narrow)
-    one, two = interleave({n: partial(sweep, "--workers", n) for n in ("1", "2")}, 3, warm_up=False).values()
+    commands = {"one": lambda: sweep(1), "two": lambda: sweep(2), "both": two_commands, "few": lambda: sweep(1, 32)}
+    one, two, both, few = interleave(commands, 3, warm_up=False).values()
     report("runs a second, two workers", [RUNS / wall for wall in two])
     report("two workers / one", ratios(one, two), at_least=1.8)
+    report("two commands at once / one", [2 * ratio for ratio in ratios(one, both)])
+    report("a sweep of 32 runs, as a share of the whole on one worker", [100 * each for each in ratios(few, one)], " %")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rtctl._version import __version__
+from rtctl.config.document import Change
 from rtctl.config.ranges import resolved_value
 from rtctl.config.study import Study
 from rtctl.errors import InputError
@@ -22,6 +23,12 @@ from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Outcome
 from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
 from rtctl.studies.workers import Load, workers
+
+
+def _told_apart(resolved: list[tuple[Any, str]], changes: list[Change]) -> list[tuple[Any, str]]:
+    """The resolved form leaves a table's numbers out. Where that makes points look alike, they stay as written."""
+    texts = [repr(value) for value, _ in resolved if not isinstance(value, int | float)]
+    return resolved if len(set(texts)) == len(texts) else [(change.value, "") for change in changes]
 
 
 class Sweep:
@@ -42,6 +49,7 @@ class Sweep:
                 experiment = study.base.load([*first[:n], change])
                 found[name].append(resolved_value(experiment, change))
                 points[n].append(Point(ticks_of(experiment), change))
+            found[name] = _told_apart(found[name], self._grid[n])
         self._ticks = study.variation_count * ticks_of_grid(study, points)
         check_size(study, self.size, self._ticks, most_runs)
         self._variations = study.variations()

@@ -163,11 +163,12 @@ def _mark_events(plots: Sequence[Any], runs: Sequence[Recording]) -> None:
     """Those within the time that is drawn, or just after it, as a trip on a phase's last tick is."""
     start, end = plots[-1].get_xlim()
     for kind, (label, look) in _MARKS.items():
-        times = [event.time for run in runs for event in run.events if event.kind == kind]
-        if times := [time for time in times if start <= time <= end + 0.01 * (end - start)]:
-            plots[0].plot([], [], label=label, **look)
-            for plot, time in product(plots, times):
-                plot.axvline(time, clip_on=False, **look)
+        events = [event for run in runs for event in run.events if event.kind == kind]
+        if events := [event for event in events if start <= event.time <= end + 0.01 * (end - start)]:
+            guards = sorted({event.detail.partition(" ")[0] for event in events}) if kind == "trip" else []
+            plots[0].plot([], [], label=literal(f"{label}: {', '.join(guards)}" if guards else label), **look)
+            for plot, event in product(plots, events):
+                plot.axvline(event.time, clip_on=False, **look)
 
 
 def panels_of(runs: Sequence[Recording], selection: Selection, motion: str) -> dict[Panel, list[int]]:

@@ -144,7 +144,7 @@ def test_other_kinds_of_figure(cli, flags, words):
 def test_a_trip_is_marked(cli, at, trips):
     cli("run", STEP, "--fast", "-o", "a.h5", *sets([faults(f"{{type: sensor_nan, at: {at} s}}")] * trips))
     cli("plot", "a.h5", "-o", "a.svg")
-    assert ("<!-- trip -->" in Path("a.svg").read_text()) == trips
+    assert ("<!-- trip: reading_not_finite -->" in Path("a.svg").read_text()) == trips
 
 
 def test_init_links_each_file_to_a_schema_that_it_meets_and_its_index_names_them_all(cli):

@@ -162,3 +162,11 @@ def test_the_shipped_tuned_gains_beat_the_papers_chosm_40_times(name):
 
     (paper, _), (tuned, effort) = (worst(rtctl.load(CONFIGS / f"{each}.yaml")) for each in ("chirp_chosm", name))
     assert paper == pytest.approx(1166e-6, rel=0.02) and tuned < paper / 40 and effort <= 0.6
+
+
+def test_points_that_differ_only_in_a_tables_numbers_have_different_labels(cli, study):
+    tables = [f"{{type: table, period: 4 s, values: [0, {end}]}}" for end in (0.125, 0.375)]
+    study.write_text(STUDY.partition("grid")[0] + f"grid: {{disturbance: [{', '.join(tables)}]}}\n")
+    assert cli("sweep", study, "-o", "a", "--workers", 1).status == 0
+    first, second = table("a")["disturbance"]
+    assert b"0.125" in first and b"0.375" in second

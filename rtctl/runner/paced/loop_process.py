@@ -15,11 +15,14 @@ import time
 import traceback
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import asdict
+from importlib import import_module
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
 from rtctl.config.experiment import Experiment
+from rtctl.config.loading import load_keys
+from rtctl.config.rig import built_in_rig
 from rtctl.contract import Driver, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
@@ -128,9 +131,17 @@ class LoopProcess:
         return real_time(self.experiment.rate, options.wait, options.priority, self.core)
 
 
+def _warm_up() -> None:
+    """What is slow only the first time, while the command is still reading its files."""
+    program_for(load_keys("warming up", {"duration": 1, "controller": "open_loop"}, built_in_rig()))
+    import_module("scipy.linalg")  # for filters and simulated plants
+
+
 def main() -> None:
     tick.run.load()
     parent = socket.socket(fileno=int(sys.argv[1]))
+    if not wait([parent], 0):
+        _warm_up()
     descriptors = socket.recv_fds(parent, 1, 8)[1]  # the ring's, and the claims that are held as long as this lives
     link = Link(parent.detach())
     if job := link.receive():
