@@ -27,9 +27,18 @@ def plot_sweep(metric: Any, values: dict[str, list[Any]], name: str, unit: str, 
             _heat_map(axes, np.fmin.reduce(worst, axis=others), axes_values[:2], f"worst {label}{note}")
 
 
+def _label(value: Any, among: list[Any]) -> str:
+    """Of a section, only the first keys in which it differs from the others."""
+    if not isinstance(value, dict):
+        return f"{value:.3g}" if isinstance(value, float) else literal(str(value).replace("'", "")[:24])
+    sections = [other for other in among if isinstance(other, dict)]
+    keys = [key for key, own in value.items() if any(other.get(key) != own for other in sections)] or ["type"]
+    return "\n".join(f"{literal(str(key))}: {_label(value.get(key), [])}" for key in keys[:3] if key in value)
+
+
 def _ticks(axis: Any, title: str, values: list[Any]) -> None:
     shown = range(0, len(values), len(values) // 10 + 1)
-    axis.set_ticks(shown, [f"{v:.3g}" if isinstance(v := values[k], float) else literal(str(v))[:24] for k in shown])
+    axis.set_ticks(shown, [_label(values[k], values) for k in shown])
     axis.set_label_text(literal(title))
 
 
