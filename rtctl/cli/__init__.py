@@ -7,9 +7,17 @@ from rtctl import stopping
 from rtctl.lazy import collect_seldom, on_first_use
 
 __getattr__ = on_first_use(__name__, {"app": "commands"})
+_INTERRUPTED = 130  # 128 + SIGINT
 
 
 def main() -> None:
+    try:
+        _begin()
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+
+
+def _begin() -> None:
     """What cannot wait for typer and numba comes first: an emergency stop, and letting a run be cancelled."""
     # Our matrices are tiny, and idle BLAS threads spin on the cores that the loop needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -34,7 +42,6 @@ def _dispatch(stopped: list[stopping.RunFile]) -> None:
     """Ends the process. `stopped` are the runs that an emergency stop has reached already."""
     import atexit
     import gc
-    import signal
     from contextlib import ExitStack
 
     from rtctl.cli.commands import app
@@ -59,5 +66,3 @@ def _dispatch(stopped: list[stopping.RunFile]) -> None:
     except MemoryError:
         say("there is not enough memory for this: use a shorter run or record", style="red")
         sys.exit(BAD_INPUT)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)

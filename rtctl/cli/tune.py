@@ -58,10 +58,10 @@ def tune(
         "ranges": ranges_of(loaded),
         "promise": tuned.unseen[tuner.criteria.metric] if tuned.holds else None,
         "expect": tuner.expectation(tuned),
-        "warnings": [*doubts, *tuner.at_bounds(tuned)],
+        "warnings": [*doubts, *tuner.at_bounds(tuned), *tuned.warnings],
     }
     del facts["values"]
-    for warning in tuner.at_bounds(tuned):
+    for warning in (*tuner.at_bounds(tuned), *tuned.warnings):
         common.warn(warning)
     common.answer(tuning_text(facts), facts, as_json, warned=True)
     if not tuned.holds:

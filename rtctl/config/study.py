@@ -106,6 +106,19 @@ class Study:
             )
         self.dimensions = [self._dimension(key, values) for key, values in file.grid.items()]
         self.varied = self._all_varied()
+        self._refuse_what_is_set_twice()
+
+    def _refuse_what_is_set_twice(self) -> None:
+        """The variation would win, and the table would list the grid's values all the same."""
+        rig, taken = self.experiment.rig, [interval.key for interval in self.varied.values()]
+        taken += seed_keys(rig) if self.varied or self.file.random else []
+        for name in self.file.grid:
+            key = self._change(("grid", name), name, None).key
+            for keys in ([key], [(*key[:2], *axis.key, *key[2:]) for axis in rig.axes.values()]):
+                if all(any(each[: len(other)] == other for other in taken) for each in keys):
+                    mend = "raise random for more noises" if key[-1] == "seed" else "take it out of vary"
+                    message = f"would change nothing, since each variation sets it too: remove it, or {mend}"
+                    raise self.document.error(("grid", name), message)
 
     def _chosen_axis(self, flag: str | None) -> AxisLayout | None:
         """None if there are several, and none is chosen."""

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from itertools import islice
@@ -60,6 +60,8 @@ def _explained() -> Iterator[None]:
         yield
     except RtctlError:
         raise
+    except BrokenExecutor:
+        raise RtctlError("a worker was killed or has crashed: check the free memory, and run this again") from None
     except Exception as error:
         raise RtctlError(f"the workers failed ({printable(repr(error))[:300]}): mend that and run this again") from None
 

@@ -1,8 +1,9 @@
 """Simulates a study's cases, and gives their metrics. A result depends on its case alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from itertools import product
 from typing import Any, NamedTuple
 
 from rtctl._version import __version__
@@ -12,6 +13,7 @@ from rtctl.config.document import Change
 from rtctl.config.experiment import Experiment
 from rtctl.config.loading import Portable
 from rtctl.contract.record import memory_of
+from rtctl.contract.sample import Alert
 from rtctl.errors import InputError
 from rtctl.log.layout import qualified
 from rtctl.runner.engine.program import Program
@@ -21,6 +23,8 @@ from rtctl.studies.cases import Cases
 from rtctl.studies.whole_loop import PEAK, simulated_peak
 
 Outcome = dict[str, Any]  # status, stop_reason, progress, and, if it completed, the metrics
+# The guards that only warn in a simulation.
+_LENIENT = {Alert.SATURATION: "limits.saturation", Alert.NO_RESPONSE: "limits.response"}
 
 
 class _Prepared(NamedTuple):
@@ -34,7 +38,23 @@ class _Prepared(NamedTuple):
         progress = run.machine.exchange.written / run.machine.program.ticks
         if run.machine.sample.trip:
             return _ended(*run.ending(run.header())[:2], progress)
-        return _ended("completed", "", progress) | self.tallies.metrics() | self.of_signals.metrics() | self.peaks
+        metrics = self.tallies.metrics() | self.of_signals.metrics() | self.peaks
+        return _ended("completed", self._caveat(), progress) | metrics
+
+    def _caveat(self) -> str:
+        machine = self.run.machine
+        guards = [
+            qualified(axis, key)
+            for axis, (alert, key) in product(machine.program.axes, _LENIENT.items())
+            if machine.memory.guard(axis).guard_alerts >> alert & 1
+        ]
+        return f"would trip on a HIL or hardware rig ({', '.join(guards)})" if guards else ""
+
+
+def caveats(subject: str, outcomes: Iterable[Outcome]) -> list[str]:
+    """A warning if any of them completed only because it was simulated."""
+    reasons = [each["stop_reason"] for each in outcomes if each["status"] == "completed" and each["stop_reason"]]
+    return [f"{subject} {reason}: lower the gains, the signals or the load" for reason in reasons[:1]]
 
 
 def _ended(status: str, reason: str, progress: float = 0.0) -> Outcome:

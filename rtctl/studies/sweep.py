@@ -20,7 +20,7 @@ from rtctl.log.table import write_table
 from rtctl.paths import fitting_name, usable
 from rtctl.runner.team import Team
 from rtctl.studies.criteria import Criteria
-from rtctl.studies.evaluation import Outcome
+from rtctl.studies.evaluation import Outcome, caveats
 from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
 from rtctl.studies.workers import Load, workers
 
@@ -133,11 +133,13 @@ class Sweep:
 
     def facts(self) -> dict[str, Any]:
         worst = self.metric().max(axis=-1)
-        best = None
+        best, warnings = None, []
         if not np.isnan(worst).all():
             index = np.unravel_index(np.nanargmin(worst), np.shape(worst))
             point = {name: values[k] for (name, values), k in zip(self.values.items(), index, strict=True)}
             best = {"point": point, "units": self.suffixes, "worst": float(worst[index])}
+            numbers = np.arange(self.size).reshape(self.shape)[index]
+            warnings = caveats("the best point", map(self.outcomes.__getitem__, numbers))
         statuses = [outcome["status"] for outcome in self.outcomes.values()]
         counts = {status: statuses.count(status) for status in ("completed", "tripped", "refused")}
         files = {kind: str(self.paths[kind]) for kind in ("h5", "csv", "png")}
@@ -148,5 +150,6 @@ class Sweep:
             "metric": self.criteria.metric,
             "unit": self.criteria.units[self.criteria.metric],
             "best": best,
+            "warnings": warnings,
             **files,
         }

@@ -15,7 +15,7 @@ from rtctl.config.document import Change
 from rtctl.config.ranges import dotted
 from rtctl.config.study import Study
 from rtctl.studies.criteria import Criteria
-from rtctl.studies.evaluation import Outcome
+from rtctl.studies.evaluation import Outcome, caveats
 from rtctl.studies.size import longest, ticks_with
 from rtctl.studies.workers import Load, Workers
 from rtctl.views.summary import quantity
@@ -46,6 +46,7 @@ class Tuned:
     nominal: dict[str, Any]  # the tuned experiment on the rig as it stands
     holds: bool
     runs: int
+    warnings: list[str]
 
 
 class Tuner:
@@ -167,6 +168,7 @@ class Tuner:
             self._worst(self._outcomes([gains])),
             feasible and not failed,
             len(self._known),
+            caveats("the tuned gains", [*searched, *checked]),
         )
 
     def _evolve(self, population: Any, active: list[Case], steps: int, random: np.random.Generator) -> Any:

@@ -36,7 +36,7 @@ def test_a_team_that_only_hands_out_does_no_job_itself():
 
 
 def test_a_worker_that_dies_is_an_error_in_words():
-    with local_team(2, "time") as team, pytest.raises(rtctl.RtctlError, match="the workers failed"):
+    with local_team(2, "time") as team, pytest.raises(rtctl.RtctlError, match="a worker was killed"):
         list(team.each(die_unless, enumerate([os.getpid()] * 4)))
 
 

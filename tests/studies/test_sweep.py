@@ -1,6 +1,7 @@
 import csv
 import signal
 import subprocess
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -170,3 +171,32 @@ def test_points_that_differ_only_in_a_tables_numbers_have_different_labels(cli, 
     assert cli("sweep", study, "-o", "a", "--workers", 1).status == 0
     first, second = table("a")["disturbance"]
     assert b"0.125" in first and b"0.375" in second
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "vary", "refused"),
+    [
+        ("step", "true_plant.mass", "{mass: 10 %}", True),
+        ("step", "true_plant.mass", "{damping: 10 %}", False),
+        ("step", "seed", "{mass: 10 %}", True),
+        ("step", "seed", "{}", False),
+        ("xy_circle", "true_plant.mass", "{mass: 10 %}", True),
+        ("xy_circle", "axes.x.true_plant.mass", "{x.mass: 10 %}", True),
+        ("xy_circle", "axes.y.true_plant.mass", "{x.mass: 10 %}", False),
+    ],
+)
+def test_a_grid_that_the_variations_would_override_is_refused(study, name, key, vary, refused):
+    study.write_text(f"experiment: {CONFIGS / name}.yaml\ngrid: {{rig.driver.{key}: [1, 2]}}\nvary: {vary}\n")
+    with pytest.raises(rtctl.RtctlError, match=r"s.yaml:2: .*would change nothing") if refused else nullcontext():
+        Study(study, None, None, lambda: None)
+
+
+@pytest.mark.parametrize(("kd", "trips"), [(3, False), (2000, True)])
+def test_a_best_point_or_gains_that_would_trip_on_a_real_rig_come_with_a_warning(cli, study, kd, trips):
+    head = f"experiment: {CONFIGS}/step.yaml\nset: {{controller.kd: {kd}, rig.limits.output: [-3 V, 3 V]}}\n"
+    study.write_text(head + "grid: {controller.kp: [400, 500]}\n")
+    swept = cli("sweep", study, "-o", "a", "--workers", 1, "--json")
+    assert swept.json["completed"] == 2 and ("limits.saturation" in swept.err) == bool(swept.json["warnings"]) == trips
+    assert [b"would trip" in reason for reason in table("a")["stop_reason"]] == [trips, trips]
+    study.write_text(head + "tune: {gains: {controller.kp: [400, 500]}, generations: 1, checks: 1}\n")
+    assert ("the tuned gains would trip" in cli("tune", study, "--workers", 1).err) == trips
