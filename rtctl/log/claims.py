@@ -18,7 +18,7 @@ _NOT_PACKING = (h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32)
 
 
 def member(group: Any, name: str) -> Any:
-    """As `group[name]`, in a third of the time. Raises `ValueError` for a link, which may lead to any other file."""
+    """As `group[name]`, but quicker. Raises `ValueError` for a link, which may lead to any other file."""
     key = name.encode(errors="surrogateescape")
     if not group.id.links.exists(key):
         raise ValueError(f"{name} is missing")

@@ -191,7 +191,7 @@ def test_a_grid_that_the_variations_would_override_is_refused(study, name, key, 
         Study(study, None, None, lambda: None)
 
 
-@pytest.mark.parametrize(("kd", "trips"), [(3, False), (2000, True)])
+@pytest.mark.parametrize(("kd", "trips"), [(60, False), (150, True)])
 def test_a_best_point_or_gains_that_would_trip_on_a_real_rig_come_with_a_warning(cli, study, kd, trips):
     head = f"experiment: {CONFIGS}/step.yaml\nset: {{controller.kd: {kd}, rig.limits.output: [-3 V, 3 V]}}\n"
     study.write_text(head + "grid: {controller.kp: [400, 500]}\n")
