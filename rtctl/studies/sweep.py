@@ -120,7 +120,8 @@ class Sweep:
             for (name, values), index in zip(self.values.items(), indices, strict=False)
         }
         for n, name in enumerate([*self.study.varied, "seed"][: len(self._variations[0])]):
-            columns[name] = [float(str(self._variations[k][n].value).split()[0]) for k in indices[-1]]
+            number = float if name in self.study.varied else int
+            columns[name] = [number(str(self._variations[k][n].value).split()[0]) for k in indices[-1]]
         return columns | {
             key: [self.outcomes[n].get(key) for n in range(self.size)]
             for key in ("status", *self.criteria.units, "stop_reason")

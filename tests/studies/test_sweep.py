@@ -47,6 +47,7 @@ def test_rows_equal_single_runs_whatever_the_workers_and_a_trip_is_a_result(cli,
     assert done.json["runs"] == 36 and done.json["tripped"] == (rows["status"] == b"tripped").sum() > 0
     assert np.isnan(rows["rms_error"][rows["status"] == b"tripped"]).all()
     assert [rows[key][-6] for key in ("controller.kp", "disturbance.frequency", "mass", "delay")] == [400, 4, 0.6456, 1]
+    assert list(csv.DictReader(Path("one.csv").read_text().splitlines()))[-6]["seed"] == "2"
     plant = "rig.driver={type: sim, seed: 2, true_plant: {mass: 0.6456, delay: 1 sample}}"
     alone = simulated("sine_pid", "duration=4", "controller.kp=400", "disturbance.frequency=4 rad/s", plant)
     assert rows["rms_error"][-6] == pytest.approx(alone.metrics_between(1)["rms_error"], rel=1e-12)
