@@ -28,7 +28,8 @@ def listing_table(runs: Sequence[dict[str, Any]], width: int) -> Table:
     kinds = (
         "all SIMULATED" if simulated == {True} else "HARDWARE, but those marked *" if True in simulated else "HARDWARE"
     )
-    caption = Text(f"{len(runs):,} logs, {kinds}; errors {over}" if simulated else "")
+    count = "1 log" if len(runs) == 1 else f"{len(runs):,} logs"
+    caption = Text(f"{count}, {kinds}; errors {over}" if simulated else "")
     rows = [_cells(run, marked=len(simulated) > 1) for run in runs]
     titles = ("log", "date", "status", "rms error", "peak error")[: 5 if width >= 110 else 4]
     table = Table(box=None, pad_edge=False, padding=(0, 1), header_style="dim", caption=caption, caption_justify="left")
