@@ -8,6 +8,9 @@ from rtctl.realtime.limits import Guard, Limits, alert, apparent_drag, elastic, 
 
 _MISSED_MEMORY = 1.0  # s over which the share of missed slots is taken
 _QUIET_TICKS = 10  # a sensor whose noise spans a few steps never repeats itself this often
+_ROUNDING = 2.5  # steps: rounding alone makes two changes in a row differ by at most 2
+_ROUGH_MEMORY = 32.0  # changes of the reading
+_NOISY = 0.3  # the share of rough changes that noise of about one step gives
 _SLACK_MEMORY = 0.15  # s
 _TRAILING = 0.25  # s by which a motor that is braked, and has nothing to hit, may be off its path
 OSCILLATION = 0.1  # s: an output that is back at its limit this soon has not left it
@@ -41,6 +44,16 @@ def _may_stand_still(limits: Limits, guard: Guard, sample: Sample) -> bool:
 
 
 @helper
+def _learn_quietness(limits: Limits, guard: Guard, change: float) -> None:
+    """A sensor that stood still and moves on is quiet. But if it was noisy just before, it only dropped out."""
+    if guard.repeats >= _QUIET_TICKS and guard.rough < _NOISY:
+        guard.quiet = 1.0
+    rough = 1.0 if abs(change - guard.last_change) > _ROUNDING * limits.sensor_step else 1e-12  # never subnormal
+    guard.rough += (rough - guard.rough) * (1.0 / _ROUGH_MEMORY)
+    guard.last_change = change
+
+
+@helper
 def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
     y = sample.position
     if sample.driver_status != 0:
@@ -62,8 +75,8 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
         return
     elif abs(y - guard.reading) > limits.jump + limits.speed * (sample.dt + min(guard.unchanged, limits.frozen)):
         trip(sample, Trip.READING_JUMPED, y - guard.reading)
-    if limits.quantised and guard.repeats >= _QUIET_TICKS:
-        guard.quiet = 1.0
+    if limits.quantised:
+        _learn_quietness(limits, guard, y - guard.reading)
     guard.reading = y
     guard.unchanged = guard.repeats = guard.driven = 0.0
     guard.output_then = sample.output

@@ -61,6 +61,7 @@ class Limits(Record):
     relaxed: float = 0.0
     least_drag: float = 0.0  # stands in for `drag` in judging a speed, where that is not what holds the carriage back
     listening: float = 0.0  # s at the start in which the reading's noise is learnt, with no stop to do that on
+    sensor_step: float = math.inf  # tells a `quantised` sensor's noise from its rounding
 
 
 OF_BLOCKS = ("driving_min", "driving_max")  # these follow the experiment, and not the rig
@@ -98,6 +99,8 @@ class Guard(Record):
     output_then: Scratch
     driven: Scratch  # s for which it should have changed
     quiet: Scratch  # 1 once a quantised sensor has been seen to stand still and move on
+    last_change: Scratch  # of its reading
+    rough: Scratch  # the share of its recent changes that showed noise
     missed: Scratch
     experimenting: Annotated[int, UNLOGGED]  # the gate of the controller's step
     added_feedforward: Scratch  # the part of it that is in `Sample.feedforward`

@@ -217,6 +217,15 @@ def test_a_converter_that_freezes_still_trips(like_a_card, noise, latest):
     assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] <= latest + 1e-9
 
 
+@pytest.mark.parametrize("noise", ["1.5 um", "4 um"])
+@pytest.mark.parametrize("dropout", ["-2.9 s", "-2.4 s", "-1.5 s", "-0.1 s", "0.6 s"])
+def test_a_dropout_does_not_pass_a_noisy_sensor_for_a_quiet_one(like_a_card, noise, dropout):
+    faults = f"{{type: sensor_frozen, at: {dropout}, duration: 8 ms}}, {{type: sensor_frozen, at: 1 s}}"
+    result = faulty(faults, like_a_card, f"rig.driver.noise={noise}", "rig.driver.true_plant.friction=0.3 N")
+    assert result.stop_reason.startswith("reading_frozen") and 1.01 < result.signals["time"][-1] <= 1.02 + 1e-9
+    assert rtctl.replay(result).identical
+
+
 @pytest.mark.parametrize("name", ["chirp_chosm", "sine_chosm", "step"])
 def test_shipped_experiments_do_not_trip_on_other_noise(name):
     """benchmarks/seeds.py takes all of them through 100 seeds."""

@@ -103,6 +103,7 @@ def limits_for(axis: RigAxis, rate: float, converters: Converters, *, stepped: b
         initial_heat=heat,
         dead_band=converters.dead_band,
         quantised=converters.sensor_resolution > 0 and not converters.dead_band,
+        sensor_step=converters.sensor_resolution,
         saturation_trips="saturation" in axis.given_limits or not stepped,
         response_trips="response" in axis.given_limits or not stepped,
         frozen_once_driven=1,

@@ -151,7 +151,7 @@ def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
         new.saturation_trips |= old.saturation_trips
         new.response_trips |= old.response_trips
         old.driving_min, old.driving_max = new.driving_min, new.driving_max
-        new.dead_band, new.quantised = old.dead_band, old.quantised
+        new.dead_band, new.quantised, new.sensor_step = old.dead_band, old.quantised, old.sensor_step
         new.friction = old.friction if old.friction < math.inf else new.friction
     kernels = {role: kernel for role, kernel in logged.kernels.items() if role in fresh.kernels}
     records = {role: record for role, record in logged.records.items() if role in fresh.records}
