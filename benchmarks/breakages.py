@@ -15,7 +15,17 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-COPIED = ("rtctl", "drivers", "configs", "docs", "tests", "hil", "benchmarks", "conftest.py", "pyproject.toml")
+COPIED = (
+    "rtctl",
+    "drivers",
+    "configs",
+    "docs",
+    "tests",
+    "hil",
+    "benchmarks",
+    "conftest.py",
+    "pyproject.toml",
+)
 TESTS_FAILED = 1  # pytest's status, unlike those for an error of its own or for no test
 
 
@@ -29,7 +39,9 @@ def run_tests(tests: list[str], edits: dict[str, str]) -> tuple[int, list[str]]:
             (copy / file).write_text(text)
         environment = os.environ | {"PYTHONPATH": f"{copy}{os.pathsep}{copy / 'drivers'}"}
         words = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", *tests]
-        done = subprocess.run(words, cwd=copy, env=environment, capture_output=True, text=True, timeout=1800)
+        done = subprocess.run(
+            words, cwd=copy, env=environment, capture_output=True, text=True, timeout=1800
+        )
     return done.returncode, re.findall(r"^FAILED (\S+?(?:\[.*?\])?)(?: - .*)?$", done.stdout, re.M)
 
 
@@ -47,10 +59,14 @@ def attempt(file: str, old: str, new: str, tests: str) -> tuple[str, str | None]
 def main() -> None:
     listed = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
     wanted = os.environ.get("BREAKAGES", "").split(",")
-    chosen = {name: breakage for name, breakage in listed.items() if any(word in name for word in wanted)}
+    chosen = {
+        name: breakage for name, breakage in listed.items() if any(word in name for word in wanted)
+    }
     catchers = []
     with ThreadPoolExecutor(os.cpu_count()) as threads:
-        for name, (outcome, test) in zip(chosen, threads.map(lambda x: attempt(*x), chosen.values()), strict=True):
+        for name, (outcome, test) in zip(
+            chosen, threads.map(lambda x: attempt(*x), chosen.values()), strict=True
+        ):
             print(f"  {name}: {outcome}", flush=True)
             if test:
                 catchers.append(test)

@@ -45,7 +45,9 @@ def base(name: str) -> Portable:
     """The experiment on a simulated rig with the NI rig's limits, and the steps of a 16-bit card."""
     shipped = load_rig(CONFIGS / "rigs/nidaq.yaml", RATE)
     # Given, these two trip on a simulated rig as they do on hardware.
-    limits = shipped.resolved()["limits"] | {key: getattr(shipped.limits, key) for key in ("saturation", "response")}
+    limits = shipped.resolved()["limits"] | {
+        key: getattr(shipped.limits, key) for key in ("saturation", "response")
+    }
     steps = {"sensor_resolution": 2.5e-3 * 20 / 2**16, "output_resolution": 2 * 20 / 2**16}
     overrides = {"rig.limits": limits, "rig.driver": {"type": "sim"} | steps, "expect": []}
     return Portable.of(rtctl.load(CONFIGS / f"{name}.yaml", overrides=overrides))
@@ -62,19 +64,34 @@ def draw(number: int) -> tuple[str, dict, dict | None]:
 
     def within(low, high):
         """One time in four an end of the range, where a guard is most likely to err."""
-        return float(np.clip(random.uniform(low - (high - low) / 6, high + (high - low) / 6), low, high))
+        return float(
+            np.clip(random.uniform(low - (high - low) / 6, high + (high - low) / 6), low, high)
+        )
 
     name = str(random.choice(EXPERIMENTS))
-    true = {"mass": 0.538 * within(0.7, 1.3), "damping": 80.49 * within(0.7, 1.3), "friction": within(0, 2)}
+    true = {
+        "mass": 0.538 * within(0.7, 1.3),
+        "damping": 80.49 * within(0.7, 1.3),
+        "friction": within(0, 2),
+    }
     true["delay"] = f"{within(0, 5)} samples"
-    plant = {"rig.driver.true_plant": true, "rig.driver.noise": 4e-6 * within(1, 10), "rig.driver.seed": number}
+    plant = {
+        "rig.driver.true_plant": true,
+        "rig.driver.noise": 4e-6 * within(1, 10),
+        "rig.driver.seed": number,
+    }
     if random.random() < SOUND_SHARE:
         return name, plant, None
     fault = {"type": str(random.choice(list(CLUES)))}
     end = loaded(name).duration
     spans = [(-3, -3), (-3, 0), (0, end), (end, end + 1.5)]
     fault["at"] = float(random.uniform(*spans[random.choice(4, p=[0.05, 0.15, 0.7, 0.1])]))
-    sizes = {"sensor_spike": 5e-3, "sensor_offset": 5e-3, "sensor_stuck": 2e-3 * random.integers(2), "load_step": 20}
+    sizes = {
+        "sensor_spike": 5e-3,
+        "sensor_offset": 5e-3,
+        "sensor_stuck": 2e-3 * random.integers(2),
+        "load_step": 20,
+    }
     if fault["type"] in sizes:
         fault["size"] = float(sizes[fault["type"]] * random.uniform(-1, 1))
     if fault["type"] == "loop_stall":
@@ -99,11 +116,15 @@ class Verdict:
 def play(name: str, plant: dict, fault: dict | None) -> tuple[Ending, dict]:
     """As `rtctl.simulate`, but it keeps only the signals that are judged."""
     kept = {key: [] for key in ("tick", "time", "phase", "position", "output")}
-    with simulation(base(name).load(plant | {"rig.driver.faults": [fault] if fault else []}), capacity=8192) as run:
+    with simulation(
+        base(name).load(plant | {"rig.driver.faults": [fault] if fault else []}), capacity=8192
+    ) as run:
         for rows in run.machine.batches(8192):
             for key, batches in kept.items():
                 batches.append(rows[key].copy())
-        return run.ending(run.header()), {key: np.concatenate(batches) for key, batches in kept.items()}
+        return run.ending(run.header()), {
+            key: np.concatenate(batches) for key, batches in kept.items()
+        }
 
 
 def judge(number: int) -> Verdict:
@@ -153,19 +174,27 @@ def main() -> None:
     for verdict in verdicts:
         by_fault[verdict.fault].append(verdict)
     for fault, group in sorted(by_fault.items()):
-        causes = ", ".join(f"{cause} {n}" for cause, n in Counter(v.cause for v in group).most_common())
+        causes = ", ".join(
+            f"{cause} {n}" for cause, n in Counter(v.cause for v in group).most_common()
+        )
         delays = [v.delay for v in group if v.delay is not None]
         after = f"; tripped after {np.median(delays):.3f} s at the median" if delays else ""
         print(f"  {fault}, {len(group)} runs: {causes}{after}")
     sound = [v for v in by_fault["none"] if v.in_range]
     faulty = [v for v in verdicts if v.fault != "none"]
-    print(f"  sound runs inside window and output range: {len(sound)}, tripped: {sum(bool(v.problems) for v in sound)}")
+    print(
+        f"  sound runs inside window and output range: {len(sound)}, tripped: {sum(bool(v.problems) for v in sound)}"
+    )
     print(f"  faulty runs: {len(faulty)}, tripped: {sum(v.delay is not None for v in faulty)}")
     print(f"  longest spell at the limit: {max(v.stretch for v in faulty):.3f} s; at most 1")
     over = Counter(v.fault for v in faulty if v.at_limit > 1)
-    print(f"  most time at the limit in all: {max(v.at_limit for v in faulty):.3f} s; over 1 s: {dict(over) or 'none'}")
+    print(
+        f"  most time at the limit in all: {max(v.at_limit for v in faulty):.3f} s; over 1 s: {dict(over) or 'none'}"
+    )
     print(f"  highest rms current: {max(v.current for v in faulty):.3f} A; at most 1")
     failed = [v for v in verdicts if v.problems]
     print(f"  runs that miss a target: {len(failed)} of {runs}")
     for verdict in failed[:40]:
-        print(f"    case {verdict.number}, {verdict.fault}: {'; '.join(verdict.problems)}: {verdict.reason[:170]}")
+        print(
+            f"    case {verdict.number}, {verdict.fault}: {'; '.join(verdict.problems)}: {verdict.reason[:170]}"
+        )

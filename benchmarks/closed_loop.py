@@ -39,7 +39,9 @@ def excitation(kind: str, random: np.random.Generator, rows: int, rms: float) ->
         sizes = (hertz > 0) * (hertz < 500) / np.sqrt(hertz + 2)
         if kind == "noise":
             sizes = sizes * random.rayleigh(size=len(hertz))
-        values = np.resize(np.fft.irfft(sizes * np.exp(1j * random.uniform(0, math.tau, len(hertz))), period), rows)
+        values = np.resize(
+            np.fft.irfft(sizes * np.exp(1j * random.uniform(0, math.tau, len(hertz))), period), rows
+        )
     return rms * values / values.std()
 
 
@@ -49,7 +51,11 @@ def gains(plant: dict, crossover: float) -> tuple[float, float, float]:
         kd = plant["mass"] * crossover
         kp = (plant["damping"] + kd / 4) * crossover
         peaks = [
-            abs(mode["gain"] * (kp + 1j * kd * mode["frequency"]) / (1 + 1j * mode["frequency"] / _ROLL_OFF))
+            abs(
+                mode["gain"]
+                * (kp + 1j * kd * mode["frequency"])
+                / (1 + 1j * mode["frequency"] / _ROLL_OFF)
+            )
             / (2 * plant["mass"] * mode["damping_ratio"] * mode["frequency"] ** 2)
             for mode in plant["modes"]
         ]
@@ -68,8 +74,13 @@ def record(
     ripple: tuple[float, float] = (0.0, 1.0),
 ) -> Record:
     """`speed` is the reference's. `ripple` is a force's amplitude and its pitch. `noise` is the position sensor's."""
-    modes = np.array([[mode[key] for key in ("frequency", "damping_ratio", "gain")] for mode in plant["modes"]])
-    body = tuple(float(plant[key]) for key in ("mass", "damping", "stiffness", "friction", "coil_time_constant"))
+    modes = np.array(
+        [[mode[key] for key in ("frequency", "damping_ratio", "gain")] for mode in plant["modes"]]
+    )
+    body = tuple(
+        float(plant[key])
+        for key in ("mass", "damping", "stiffness", "friction", "coil_time_constant")
+    )
     delay = round(plant["delay"] * RATE * _SUBSTEPS)
     rows = _integrate(body, modes.reshape(-1, 3), delay, pid, injected, load, noise, speed, ripple)
     return Record(injected, *rows)
@@ -106,7 +117,11 @@ def _integrate(body, modes, delay, pid, injected, load, noise, reference_speed, 
             v += step * acceleration
             for index in range(len(modes)):
                 frequency, ratio, gain = modes[index]
-                swinging = force / mass - 2 * ratio * frequency * swings[index] - frequency**2 * bends[index]
+                swinging = (
+                    force / mass
+                    - 2 * ratio * frequency * swings[index]
+                    - frequency**2 * bends[index]
+                )
                 swings[index] += step * swinging
                 bends[index] += step * swings[index]
                 acceleration += gain * swinging
@@ -122,7 +137,9 @@ def columns(number: int, plant: dict, position_noise: float) -> tuple[dict, dict
     plant = plant | {"damping": plant["damping"] / random.choice([1, 4])}
     if moving:
         plant["stiffness"] = 0.0
-    injected = excitation(random.choice(["prbs", "chirp", "noise", "multisine"]), random, rows, rms=5.0)
+    injected = excitation(
+        random.choice(["prbs", "chirp", "noise", "multisine"]), random, rows, rms=5.0
+    )
     pid = gains(plant, random.uniform(20, 50))
     noise = random.normal(0, position_noise, rows)
     drift = np.cumsum(random.normal(size=rows))
@@ -132,7 +149,9 @@ def columns(number: int, plant: dict, position_noise: float) -> tuple[dict, dict
         load = np.zeros(rows)
     speed, ripple = 0.0, (0.0, 1.0)
     if moving:  # fast enough never to reverse
-        speed = 1.3 * np.abs(record(plant | {"friction": 0}, pid, injected, load, noise).speed).max()
+        speed = (
+            1.3 * np.abs(record(plant | {"friction": 0}, pid, injected, load, noise).speed).max()
+        )
     if kind == "force ripple":
         ripple = random.uniform(1, 6), speed / random.uniform(3, 30)
     made = record(plant, pid, injected, load, noise, speed, ripple)
@@ -141,7 +160,9 @@ def columns(number: int, plant: dict, position_noise: float) -> tuple[dict, dict
         titles["y [m/s]"] = made.speed + random.normal(0, 0.01 * made.speed.std(), rows)
     elif kind == "acceleration":
         gravity = random.choice([0, 9.81])
-        titles["y [m/s^2]"] = made.acceleration + random.normal(gravity, 0.01 * made.acceleration.std(), rows)
+        titles["y [m/s^2]"] = made.acceleration + random.normal(
+            gravity, 0.01 * made.acceleration.std(), rows
+        )
     else:
         titles["y [m]"] = made.position
     return titles, plant

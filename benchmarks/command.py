@@ -13,7 +13,9 @@ def run_fast(*words: str) -> tuple[float, float]:
 
 
 def main() -> None:
-    rounds = interleave({"run": run_fast, "import": lambda: cost(sys.executable, "-c", "import numba, h5py")}, 9)
+    rounds = interleave(
+        {"run": run_fast, "import": lambda: cost(sys.executable, "-c", "import numba, h5py")}, 9
+    )
     run, floor = ([wall for wall, _ in rounds[name]] for name in ("run", "import"))
     report("run --fast", run, " s")
     report("run --fast / import numba, h5py", ratios(run, floor), at_most=5)

@@ -13,7 +13,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 CONFIGS = Path(__file__).parent.parent / "configs"
-ON_THE_PAPERS_RIG = sorted(path for path in CONFIGS.glob("*.yaml") if "\nrig:" not in path.read_text())
+ON_THE_PAPERS_RIG = sorted(
+    path for path in CONFIGS.glob("*.yaml") if "\nrig:" not in path.read_text()
+)
 CHIRP = CONFIGS / "chirp_chosm.yaml"
 RTCTL = [sys.executable, "-m", "rtctl"]
 RELEASED = "bef583d"  # version 0.1
@@ -25,17 +27,24 @@ T = TypeVar("T")
 def released() -> Iterator[Path]:
     """A checkout of version 0.1, which git provides."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASED], cwd=CONFIGS.parent, capture_output=True, check=True)
+        archive = subprocess.run(
+            ["git", "archive", RELEASED], cwd=CONFIGS.parent, capture_output=True, check=True
+        )
         subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
         yield Path(folder)
 
 
 def running_from(checkout: Path) -> dict[str, Any]:
     """The keywords with which `subprocess` starts that checkout's rtctl."""
-    return {"cwd": checkout, "env": os.environ | {"PYTHONPATH": f"{checkout}:{checkout / 'drivers'}"}}
+    return {
+        "cwd": checkout,
+        "env": os.environ | {"PYTHONPATH": f"{checkout}:{checkout / 'drivers'}"},
+    }
 
 
-def interleave(contenders: Mapping[str, Callable[[], T]], rounds: int, *, warm_up: bool = True) -> dict[str, list[T]]:
+def interleave(
+    contenders: Mapping[str, Callable[[], T]], rounds: int, *, warm_up: bool = True
+) -> dict[str, list[T]]:
     """Each round runs every contender once, and starts with a different one."""
     names = list(contenders)
     for name in names if warm_up else ():
@@ -49,11 +58,18 @@ def interleave(contenders: Mapping[str, Callable[[], T]], rounds: int, *, warm_u
 
 
 def spread(values: Sequence[float], unit: str = "") -> str:
-    return f"{np.median(values):.4g}{unit}" + f" ({min(values):.3g} to {max(values):.3g})" * (len(values) > 1)
+    return f"{np.median(values):.4g}{unit}" + f" ({min(values):.3g} to {max(values):.3g})" * (
+        len(values) > 1
+    )
 
 
 def report(
-    what: str, values: Sequence[float], unit: str = "", *, at_least: float | None = None, at_most: float | None = None
+    what: str,
+    values: Sequence[float],
+    unit: str = "",
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
 ) -> None:
     """Prints the median of the rounds, their range, and the verdict on any target."""
     median, verdict = np.median(values), ""
@@ -82,7 +98,9 @@ def cost(*words: object) -> tuple[float, float]:
         "os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0); "
         "print(time.perf_counter() - t, usage.ru_maxrss / 1e3); sys.exit(status != 0)"
     )
-    done = subprocess.run([sys.executable, "-S", "-c", script, *map(str, words)], capture_output=True, timeout=900)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", script, *map(str, words)], capture_output=True, timeout=900
+    )
     if done.returncode:
         raise RuntimeError(os.fsdecode(done.stderr))
     wall, memory = done.stdout.split()[-2:]

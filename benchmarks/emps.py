@@ -18,7 +18,9 @@ EXPERIMENT = Path(__file__).with_name("emps_files") / "tracking.yaml"
 def mismatch(folder: Path, *overrides: str) -> tuple[float, float]:
     """The rms of simulated less measured position; and of the force, as a share of the measured one's."""
     record = folder / "DATA_EMPS.mat"
-    signals = rtctl.simulate(rtctl.load(EXPERIMENT, overrides=[f"reference.file={record}", *overrides])).signals
+    signals = rtctl.simulate(
+        rtctl.load(EXPERIMENT, overrides=[f"reference.file={record}", *overrides])
+    ).signals
     position, volts = (loadmat(record)[name][50:, 0] for name in ("qm", "vir"))
     off, excess = signals["position"][50:-1] - position, signals["output"][50:-1] - volts
     return float(np.sqrt(np.mean(off**2))), float(np.linalg.norm(excess) / np.linalg.norm(volts))

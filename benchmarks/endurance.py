@@ -18,9 +18,19 @@ MINUTES = 30
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.h5")
-        words = [*RTCTL, "run", CONFIGS / "sine_chosm.yaml", "--set", f"duration={MINUTES} min", "-o", path]
+        words = [
+            *RTCTL,
+            "run",
+            CONFIGS / "sine_chosm.yaml",
+            "--set",
+            f"duration={MINUTES} min",
+            "-o",
+            path,
+        ]
         memory, behind = [], []
-        with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        ) as process:
             began = time.monotonic()
             for minute in range(1, MINUTES + 1):
                 time.sleep(began + 60 * minute - time.monotonic())
@@ -29,16 +39,22 @@ def main() -> None:
                 looks = []
                 for _ in range(50):
                     slots = run.exchange.written
-                    looks.append((time.time_ns() - run.exchange.started_ns) / 1e3 - 200 * (slots - 1))
+                    looks.append(
+                        (time.time_ns() - run.exchange.started_ns) / 1e3 - 200 * (slots - 1)
+                    )
                     time.sleep(0.00053)
                 behind.append(min(looks))
                 supervisor = psutil.Process(process.pid)
-                memory.append([each.memory_info().rss / 1e6 for each in (supervisor, *supervisor.children())])
+                memory.append(
+                    [each.memory_info().rss / 1e6 for each in (supervisor, *supervisor.children())]
+                )
         log = rtctl.open_log(path)
         whole = np.array_equal(log.signals["tick"], np.arange(5000 * (60 * MINUTES + 4.5) + 1))
         print(f"  {log.status}; {log.signals.rows:,} rows, {'none' if whole else 'SOME'} lost")
         print(f"  replay identical: {rtctl.replay(log).identical}")
-        print(f"  behind the wall clock: {behind[0]:.0f} µs after 1 minute, {behind[-1]:.0f} µs after {MINUTES}")
+        print(
+            f"  behind the wall clock: {behind[0]:.0f} µs after 1 minute, {behind[-1]:.0f} µs after {MINUTES}"
+        )
         for name, values in zip(("supervisor", "loop"), np.transpose(memory), strict=True):
             print(f"  {name}: {values[[0, 14, -1]].round()} MB after 1, 15 and {MINUTES} minutes")
         timing = log.timing

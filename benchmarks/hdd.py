@@ -20,14 +20,26 @@ TRACK = 52.697e-9
 RATE, TICKS = 1_008_000, 1_108_800
 FANS = [f"fan{number}" for number in range(13)]
 INPUTS = ["output", "piezo", *FANS]
-TEMPERATURES = ((1.04, 1.06, 0.8), (1, 1, 1), (0.96, 0.94, 1.2))  # the two actuators' frequencies, and their damping
+TEMPERATURES = (
+    (1.04, 1.06, 0.8),
+    (1, 1, 1),
+    (0.96, 0.94, 1.2),
+)  # the two actuators' frequencies, and their damping
 
 
 def modes(
-    rows: list[list[float]], inputs: list[str], gain: float = 1, shift: float = 1, damping: float = 1
+    rows: list[list[float]],
+    inputs: list[str],
+    gain: float = 1,
+    shift: float = 1,
+    damping: float = 1,
 ) -> list[Any]:
     return [
-        {"frequency": f"{hertz * shift} Hz", "damping_ratio": ratio * damping, "gain": residue * gain}
+        {
+            "frequency": f"{hertz * shift} Hz",
+            "damping_ratio": ratio * damping,
+            "gain": residue * gain,
+        }
         | {"inputs": [int(name == driven) for name in INPUTS]}
         for hertz, residue, ratio, driven in zip(*rows, inputs, strict=False)
     ]
@@ -35,12 +47,23 @@ def modes(
 
 def rig(data: dict[str, Any], case: int) -> dict[str, Any]:
     coil, piezo, damping = TEMPERATURES[case % 3]
-    steady = sum(residue / (2 * np.pi * hertz * piezo) ** 2 for hertz, residue, _ in zip(*data["pzt"], strict=True))
+    steady = sum(
+        residue / (2 * np.pi * hertz * piezo) ** 2
+        for hertz, residue, _ in zip(*data["pzt"], strict=True)
+    )
     every = modes(data["vcm"], ["output"] * 99, 3.7976e7, coil, damping) + modes(data["fan"], FANS)
-    every += modes(data["pzt"], ["piezo"] * 99, (1, 1.05, 0.95)[case // 3] / abs(steady), piezo, damping)
+    every += modes(
+        data["pzt"], ["piezo"] * 99, (1, 1.05, 0.95)[case // 3] / abs(steady), piezo, damping
+    )
     return {
         "driver": {"type": "sim", "noise": 0},
-        "plant": {"type": "linear", "inputs": INPUTS, "outputs": "position", "modes": every, "delay": 0},
+        "plant": {
+            "type": "linear",
+            "inputs": INPUTS,
+            "outputs": "position",
+            "modes": every,
+            "delay": 0,
+        },
         "outputs": {name: {"range": [-1, 1]} for name in INPUTS[1:]},
     }
 
@@ -48,7 +71,12 @@ def rig(data: dict[str, Any], case: int) -> dict[str, Any]:
 def stage(keys: dict[str, Any], source: str, every: int) -> dict[str, Any]:
     sections = [[1, b1, b2, 1, a1, a2] for b1, b2, a1, a2 in keys["sections"]]
     timing = {"period": every / RATE, "every": every}
-    return {"type": "transfer_function", "input": source, "gain": keys["gain"], "sections": sections} | timing
+    return {
+        "type": "transfer_function",
+        "input": source,
+        "gain": keys["gain"],
+        "sections": sections,
+    } | timing
 
 
 def experiment(data: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +105,8 @@ def three_sigma(folder: Path, case: int) -> float:
     data = json.loads((folder / "hdd_benchmark.json").read_text())
     noises = {seed: np.random.RandomState(seed).rand(TICKS) - 0.5 for seed in range(1, 15)}
     tables = {
-        f"blocks.noise{n}": {"type": "table", "values": own, "interpolation": "hold"} for n, own in noises.items()
+        f"blocks.noise{n}": {"type": "table", "values": own, "interpolation": "hold"}
+        for n, own in noises.items()
     }
     with tempfile.TemporaryDirectory() as name:
         Path(name, "rig.yaml").write_text(yaml.safe_dump(rig(data, case)))
@@ -89,4 +118,7 @@ def three_sigma(folder: Path, case: int) -> float:
 def main() -> None:
     for case, published in enumerate(PUBLISHED):
         ours = three_sigma(Path(os.environ["RTCTL_DATASETS"]), case)
-        print(f"  case {case + 1}: {ours:.3f} %, {ours - published:+.3f} from the published figure", flush=True)
+        print(
+            f"  case {case + 1}: {ours:.3f} %, {ours - published:+.3f} from the published figure",
+            flush=True,
+        )

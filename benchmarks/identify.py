@@ -16,10 +16,13 @@ def main() -> None:
 
         simulate("once.h5", 20), simulate("thrice.h5", 65)
         contenders = {
-            name: lambda name=name: cost(*RTCTL, "identify", Path(folder, name)) for name in ("once.h5", "thrice.h5")
+            name: lambda name=name: cost(*RTCTL, "identify", Path(folder, name))
+            for name in ("once.h5", "thrice.h5")
         }
         rounds = interleave(contenders | {"run": lambda: simulate("again.h5", 20)}, 5)
-    (once, once_memory), (thrice, thrice_memory), (run, _) = (zip(*values, strict=True) for values in rounds.values())
+    (once, once_memory), (thrice, thrice_memory), (run, _) = (
+        zip(*values, strict=True) for values in rounds.values()
+    )
     report("identify, 2.8 million rows", once, " s")
     report("identify / run --fast", ratios(once, run), at_most=5)
     report("time for three times the rows", ratios(thrice, once), at_most=3)

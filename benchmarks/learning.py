@@ -21,14 +21,29 @@ def flexure(folder: Path, off: float = 1.2, seed: int = 0):
 
 def emps(folder: Path):
     """Under the benchmark's own controller, with no feed-forward but the learnt one."""
-    move = {"type": "move", "points": [0, 0.2, 0.02], "speed": 0.12, "acceleration": 0.8, "jerk": 10, "dwell": 0.3}
+    move = {
+        "type": "move",
+        "points": [0, 0.2, 0.02],
+        "speed": 0.12,
+        "acceleration": 0.8,
+        "jerk": 10,
+        "dwell": 0.3,
+    }
     return rtctl.learn(EXPERIMENT, folder, overrides={"reference": move, "duration": 5}, fast=True)
 
 
 def main() -> None:
-    cases = {"flexure, 20 % heavy": flexure, "flexure, 20 % light": lambda folder: flexure(folder, 0.8), "EMPS": emps}
+    cases = {
+        "flexure, 20 % heavy": flexure,
+        "flexure, 20 % light": lambda folder: flexure(folder, 0.8),
+        "EMPS": emps,
+    }
     for name, case in cases.items():
         with tempfile.TemporaryDirectory() as folder:
             errors = case(Path(folder)).rms_errors
         print(f"  {name}, µm rms: {' '.join(f'{1e6 * error:.3g}' for error in errors)}")
-        report(f"{name}: first over best", [errors[0] / min(errors)], at_least=30 if case is emps else 100)
+        report(
+            f"{name}: first over best",
+            [errors[0] / min(errors)],
+            at_least=30 if case is emps else 100,
+        )

@@ -15,7 +15,15 @@ BRIEF = ("duration=1 s", "expect=[]", "rig.transfer={lift: 0.4 s, settle: 0.2 s,
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         log, runs, others = (Path(folder, name) for name in ("one.h5", "runs", "others"))
-        cost(*RTCTL, "run", CONFIGS / "sine_pid.yaml", "--fast", "-o", log, *(f"--set={each}" for each in BRIEF))
+        cost(
+            *RTCTL,
+            "run",
+            CONFIGS / "sine_pid.yaml",
+            "--fast",
+            "-o",
+            log,
+            *(f"--set={each}" for each in BRIEF),
+        )
         with h5py.File(without := shutil.copy(log, Path(folder, "without.h5")), "r+") as file:
             del file["summary"]
         for source, target in ((log, runs), (without, others)):

@@ -20,7 +20,8 @@ with open("load", "wb") as file:
 
 def main() -> None:
     contenders = {
-        f"wait: {wait}": partial(peers.ours, f"rig.realtime.wait={wait}") for wait in ("hybrid", "spin", "sleep")
+        f"wait: {wait}": partial(peers.ours, f"rig.realtime.wait={wait}")
+        for wait in ("hybrid", "spin", "sleep")
     }
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         for script in ("while True: pass", _WRITER):

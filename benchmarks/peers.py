@@ -16,7 +16,7 @@ import psutil
 import rtctl
 from benchmarks.common import CONFIGS, RTCTL, running_from
 from rtctl.contract import Record, compiled
-from rtctl.contract.record import Stored
+from rtctl.jit.record import Stored
 from rtctl.realtime.clock import Clock, now_ns
 
 SINE = CONFIGS / "sine_chosm.yaml"
@@ -34,10 +34,14 @@ class Round(NamedTuple):
 
 
 def _from_lateness(lateness: np.ndarray, work: np.ndarray | float = 0.0) -> Round:
-    return Round(np.abs(np.diff(lateness + work)), float(np.mean(lateness > PERIOD)), float(np.median(work)))
+    return Round(
+        np.abs(np.diff(lateness + work)), float(np.mean(lateness > PERIOD)), float(np.median(work))
+    )
 
 
-def paced_log(folder: str, *overrides: str, config: Path = SINE, checkout: Path = CONFIGS.parent) -> rtctl.Result:
+def paced_log(
+    folder: str, *overrides: str, config: Path = SINE, checkout: Path = CONFIGS.parent
+) -> rtctl.Result:
     """The real command, with logging."""
     words = [word for override in overrides for word in ("--set", override)]
     run = [*RTCTL, "run", config, "-o", Path(folder, "run.h5"), *words]
@@ -48,7 +52,10 @@ def paced_log(folder: str, *overrides: str, config: Path = SINE, checkout: Path 
 def ours(*overrides: str, config: Path = SINE, checkout: Path = CONFIGS.parent) -> Round:
     """A tick's write ends `lateness + work` after its deadline."""
     with tempfile.TemporaryDirectory() as folder:
-        brief = (f"duration={TICKS * PERIOD}", "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}")
+        brief = (
+            f"duration={TICKS * PERIOD}",
+            "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}",
+        )
         signals = paced_log(folder, *brief, *overrides, config=config, checkout=checkout).signals
         during = signals["phase"] == 1
         assert during.sum() == TICKS
@@ -83,7 +90,11 @@ def cyclictest() -> Round:
     with tempfile.TemporaryFile("w+") as printed:
         subprocess.run(words, stdout=printed, stderr=subprocess.DEVNULL, check=True, timeout=60)
         printed.seek(0)
-        rows = [line.split(":") for line in printed if line.count(":") == 2 and line.split(":")[2].strip().isdigit()]
+        rows = [
+            line.split(":")
+            for line in printed
+            if line.count(":") == 2 and line.split(":")[2].strip().isdigit()
+        ]
     return _from_lateness(np.array([float(row[2]) for row in rows]) * 1e-9)
 
 
@@ -118,9 +129,14 @@ def linuxcnc(*, real_time: bool) -> Round:
         Path(folder).chmod(0o777)
         Path(folder, "pid.hal").write_text(_HAL.format(ticks=TICKS, folder=folder))
         user = _NOBODY if os.getuid() == 0 else None  # it refuses to run as root
-        words, environment = ["timeout", "60", "halrun", "-f", "pid.hal"], os.environ | {"HOME": folder}
+        words, environment = (
+            ["timeout", "60", "halrun", "-f", "pid.hal"],
+            os.environ | {"HOME": folder},
+        )
         began = time.time()
-        with subprocess.Popen(words, cwd=folder, env=environment, user=user, stdout=-3, stderr=-3) as hal:
+        with subprocess.Popen(
+            words, cwd=folder, env=environment, user=user, stdout=-3, stderr=-3
+        ) as hal:
             while hal.poll() is None and not (thread := _hal_thread(began)):
                 time.sleep(0.02)
             os.sched_setaffinity(thread, {CORE})

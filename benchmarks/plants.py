@@ -18,7 +18,7 @@ import numpy as np
 import rtctl
 from benchmarks import closed_loop
 from benchmarks.common import CONFIGS, report
-from rtctl.analysis.verdict import Code
+from rtctl.identification.verdict import Code
 
 RUNS = 200
 RECORDS = 100
@@ -60,22 +60,43 @@ def draw(number: int) -> tuple[dict, float]:
 
 
 def figures(model, plant: dict) -> Iterator[Figure]:
-    for name, key, share in (("mass", "mass", 0.03), ("damping", "damping", 0.03), ("coulomb", "friction", 0.1)):
-        yield Figure(name, getattr(model, name) - plant[key], share * plant[key], model.uncertainty.get(name, 0))
+    for name, key, share in (
+        ("mass", "mass", 0.03),
+        ("damping", "damping", 0.03),
+        ("coulomb", "friction", 0.1),
+    ):
+        yield Figure(
+            name,
+            getattr(model, name) - plant[key],
+            share * plant[key],
+            model.uncertainty.get(name, 0),
+        )
     error = model.stiffness - plant["stiffness"]
-    yield Figure("stiffness", error, 0.1 * plant["stiffness"], model.uncertainty.get("stiffness", 0))
+    yield Figure(
+        "stiffness", error, 0.1 * plant["stiffness"], model.uncertainty.get("stiffness", 0)
+    )
     error = model.mu + model.delay - plant["coil_time_constant"] - plant["delay"]
     yield Figure("lag plus delay", error, 2e-4, model.uncertainty["lag_and_delay"])
     yield Figure("count of modes", len(model.modes) - len(plant["modes"]), 0, 0)
-    for found, stated, true in zip(model.modes, model.mode_uncertainty, plant["modes"], strict=False):
-        yield Figure("mode", found.frequency - true["frequency"], 0.02 * true["frequency"], stated.frequency)
+    for found, stated, true in zip(
+        model.modes, model.mode_uncertainty, plant["modes"], strict=False
+    ):
+        yield Figure(
+            "mode", found.frequency - true["frequency"], 0.02 * true["frequency"], stated.frequency
+        )
 
 
 def identified(number: int, experiment: str = "identify_multisine"):
     plant, noise = draw(number)
     plant["modes"] = [mode | {"frequency": f"{mode['frequency']} rad/s"} for mode in plant["modes"]]
-    overrides = {"rig.driver.true_plant": plant, "rig.driver.noise": noise, "rig.driver.seed": number}
-    return rtctl.identify(rtctl.simulate(rtctl.load(CONFIGS / f"{experiment}.yaml", overrides=overrides)))
+    overrides = {
+        "rig.driver.true_plant": plant,
+        "rig.driver.noise": noise,
+        "rig.driver.seed": number,
+    }
+    return rtctl.identify(
+        rtctl.simulate(rtctl.load(CONFIGS / f"{experiment}.yaml", overrides=overrides))
+    )
 
 
 def _case(number: int) -> tuple[list[Figure], list[str]]:
@@ -91,7 +112,14 @@ def identified_from_record(number: int, folder: Path):
     """Also the true plant, as the fit counts it."""
     columns, plant = closed_loop.columns(number, *draw(number))
     path = folder / f"{number}.csv"
-    np.savetxt(path, np.column_stack(list(columns.values())), "%.12g", ",", header=",".join(columns), comments="")
+    np.savetxt(
+        path,
+        np.column_stack(list(columns.values())),
+        "%.12g",
+        ",",
+        header=",".join(columns),
+        comments="",
+    )
     found = rtctl.identify(path, input="u", output="y", excitation="d")
     half_sample = 0.0 if found.input_held else 0.5 / closed_loop.RATE
     if "coulomb" in found.model.assumed:  # at a constant speed it is part of the hold
@@ -129,13 +157,19 @@ def _judge(case: Callable[[int], tuple[list[Figure], list[str]]], span: str) -> 
             right, silent = right + (not wrong), silent + bool(wrong and not warnings)
             needless += bool(warnings and not wrong)
             for figure in found:
-                deviations[figure.name] += [abs(figure.error) / figure.stated] if figure.stated else []
+                deviations[figure.name] += (
+                    [abs(figure.error) / figure.stated] if figure.stated else []
+                )
             if wrong or warnings:
-                print(f"  case {number}: {wrong or 'right'}; {warnings or 'NO WARNING'}", flush=True)
+                print(
+                    f"  case {number}: {wrong or 'right'}; {warnings or 'NO WARNING'}", flush=True
+                )
     report("right in every figure", [100 * right / len(numbers)], " %", at_least=90)
     report("wrong without a warning", [silent], at_most=0)
     report("right with a warning", [needless])
     for name, own in deviations.items():
         if own:
             shares = ", ".join(f"{np.mean(np.array(own) <= times):.0%}" for times in (1, 2, 3))
-            print(f"  {name}: {shares} of {len(own)} within 1, 2 and 3 stated deviations; at most {max(own):.1f}")
+            print(
+                f"  {name}: {shares} of {len(own)} within 1, 2 and 3 stated deviations; at most {max(own):.1f}"
+            )

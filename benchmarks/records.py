@@ -6,14 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import interleave, ratios, report, seconds
-from rtctl.studies.measurements import Columns, read_measurement
+from rtctl.identification.measurements import Columns, read_measurement
 
 
 def main() -> None:
     time = np.arange(1_000_000) / 5000
     with tempfile.TemporaryDirectory() as folder:
-        plain, german, worded = (Path(folder, f"{name}.csv") for name in ("plain", "german", "worded"))
-        np.savetxt(plain, np.c_[time, np.sin(time), np.cos(time)], "%.6f", ",", header="time,u,y [mm]", comments="")
+        plain, german, worded = (
+            Path(folder, f"{name}.csv") for name in ("plain", "german", "worded")
+        )
+        np.savetxt(
+            plain,
+            np.c_[time, np.sin(time), np.cos(time)],
+            "%.6f",
+            ",",
+            header="time,u,y [mm]",
+            comments="",
+        )
         german.write_text(plain.read_text().replace(",", ";").replace(".", ","))
         worded.write_text(plain.read_text().replace("\n", ",on\n"))
 

@@ -27,9 +27,15 @@ def main() -> None:
     scopes = {}
     for duration in (596, 4):
         scopes[duration] = Scope(
-            log_feed(rtctl.simulate(rtctl.load(CONFIGS / "sine_chosm.yaml", overrides={"duration": duration})))
+            log_feed(
+                rtctl.simulate(
+                    rtctl.load(CONFIGS / "sine_chosm.yaml", overrides={"duration": duration})
+                )
+            )
         )
         scopes[duration].show()
-    long, short = interleave({key: partial(seconds, partial(zoom_in, s)) for key, s in scopes.items()}, 7).values()
+    long, short = interleave(
+        {key: partial(seconds, partial(zoom_in, s)) for key, s in scopes.items()}, 7
+    ).values()
     report("a frame, 3 million rows", [1e3 * each / 20 for each in long], " ms")
     report("3 million / 40,000 rows", ratios(long, short))

@@ -17,8 +17,16 @@ def until_first_tick(*, cached: bool) -> float:
         log, brief = Path(folder, "run.h5"), ("--set", "duration=0.1 s", "--set", "expect=[]")
         environment = os.environ | ({} if cached else {"NUMBA_CACHE_DIR": folder})
         began = time.time()
-        subprocess.run([*RTCTL, "run", CHIRP, "-o", log, *brief], env=environment, capture_output=True, timeout=300)
-        return datetime.fromisoformat(rtctl.open_log(log).header.attributes["started"]).timestamp() - began
+        subprocess.run(
+            [*RTCTL, "run", CHIRP, "-o", log, *brief],
+            env=environment,
+            capture_output=True,
+            timeout=300,
+        )
+        return (
+            datetime.fromisoformat(rtctl.open_log(log).header.attributes["started"]).timestamp()
+            - began
+        )
 
 
 def importing(modules: str) -> float:
@@ -28,7 +36,9 @@ def importing(modules: str) -> float:
 def main() -> None:
     contenders = {
         "import": lambda: importing("numba, h5py"),
-        "all its libraries": lambda: importing("numba, h5py, pydantic.main, rich.progress, scipy.linalg, typer"),
+        "all its libraries": lambda: importing(
+            "numba, h5py, pydantic.main, rich.progress, scipy.linalg, typer"
+        ),
         "cached": lambda: until_first_tick(cached=True),
         "empty cache": lambda: until_first_tick(cached=False),
     }

@@ -29,11 +29,20 @@ def until_safe(kill: bool) -> tuple[float, float]:
     """Milliseconds to a safe pin, and those of a bare interpreter beside the same run."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        words = [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--no-rehearsal"]
+        words = [
+            *RTCTL,
+            "run",
+            CONFIGS / "sine_pid.yaml",
+            "--rig",
+            CONFIGS / "rigs/hil.yaml",
+            "--no-rehearsal",
+        ]
         words += ["-o", folder / "run.h5", *sets(RUN)]
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         with plant(folder, {}, process=True), subprocess.Popen(words, **quiet):
-            run = eventually(lambda: next((run for run in live_runs() if run.exchange.written > 4000), None))
+            run = eventually(
+                lambda: next((run for run in live_runs() if run.exchange.written > 4000), None)
+            )
             bare = float(np.median([bare_python() for _ in range(3)]))
             assert not run.last_row["trip"], "this machine stalled the run"
             began = time.monotonic_ns()

@@ -14,9 +14,9 @@ import numpy as np
 import rtctl
 from benchmarks.common import CHIRP, RTCTL, cost, interleave, ratios, report, seconds
 from rtctl.config.study import Study
-from rtctl.lanes.code import WIDTHS
 from rtctl.lazy import collect_seldom
 from rtctl.runner.engine.program import program_for
+from rtctl.simd.code import WIDTHS
 from rtctl.studies.cases import Case
 from rtctl.studies.evaluation import Evaluation
 
@@ -24,13 +24,17 @@ RUNS = 3200
 
 
 def study(folder: str, runs: int) -> Path:
-    (path := Path(folder, "study.yaml")).write_text(f"experiment: {CHIRP}\nvary: {{mass: 20 %}}\nrandom: {runs}\n")
+    (path := Path(folder, "study.yaml")).write_text(
+        f"experiment: {CHIRP}\nvary: {{mass: 20 %}}\nrandom: {runs}\n"
+    )
     return path
 
 
 def sweep(workers: int, runs: int = RUNS) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        return cost(*RTCTL, "sweep", study(folder, runs), "-o", Path(folder, "out"), "--workers", workers)[0]
+        return cost(
+            *RTCTL, "sweep", study(folder, runs), "-o", Path(folder, "out"), "--workers", workers
+        )[0]
 
 
 def two_commands() -> float:
@@ -61,10 +65,15 @@ def on_one_core() -> None:
 
         result = rtctl.simulate(loaded.experiment)
         signals, during = result.signals, result.signals["phase"] == 1
-        inputs = signals["disturbance"][during], (signals["position"] - signals["true_position"])[during]
+        inputs = (
+            signals["disturbance"][during],
+            (signals["position"] - signals["true_position"])[during],
+        )
         scales = np.linspace(1, 1.5, 512)
         assert np.isclose(rms_errors(scales, *inputs)[0], result.metrics["rms_error"], rtol=0.03)
-        contenders["JAX"] = lambda: 1e9 * seconds(lambda: np.array(rms_errors(scales, *inputs))) / (512 * during.sum())
+        contenders["JAX"] = lambda: (
+            1e9 * seconds(lambda: np.array(rms_errors(scales, *inputs))) / (512 * during.sum())
+        )
     else:
         print("  JAX: skipped: pip install jax")
     rounds = interleave(contenders, 5)
@@ -80,11 +89,24 @@ def main() -> None:
     subprocess.run(command, check=True)
     if llvm.get_host_cpu_features().get("avx512f"):
         print("  with AVX2 alone:", flush=True)
-        narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+        narrow = {
+            "NUMBA_CPU_NAME": "haswell",
+            "NUMBA_CPU_FEATURES": "",
+            "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+        }
         subprocess.run(command, check=True, env=os.environ | narrow)
-    commands = {"one": lambda: sweep(1), "two": lambda: sweep(2), "both": two_commands, "few": lambda: sweep(1, 32)}
+    commands = {
+        "one": lambda: sweep(1),
+        "two": lambda: sweep(2),
+        "both": two_commands,
+        "few": lambda: sweep(1, 32),
+    }
     one, two, both, few = interleave(commands, 3, warm_up=False).values()
     report("runs a second, two workers", [RUNS / wall for wall in two])
     report("two workers / one", ratios(one, two), at_least=1.8)
     report("two commands at once / one", [2 * ratio for ratio in ratios(one, both)])
-    report("a sweep of 32 runs, as a share of the whole on one worker", [100 * each for each in ratios(few, one)], " %")
+    report(
+        "a sweep of 32 runs, as a share of the whole on one worker",
+        [100 * each for each in ratios(few, one)],
+        " %",
+    )

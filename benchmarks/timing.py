@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.common import interleave, ratios, released, report
 from benchmarks.work import four_axes
-from rtctl.realtime.system import may_raise_priority
+from rtctl.system.linux import may_raise_priority
 
 ROUNDS = 7
 
@@ -22,7 +22,11 @@ def describe(results: dict[str, list[peers.Round]]) -> None:
     for name, rounds in results.items():
         report(f"{name}: period error, median", percentiles(rounds, 50), " µs")
         report(f"{name}: period error, p99", percentiles(rounds, 99), " µs")
-        report(f"{name}: over 2 µs", [100 * np.mean(each.period_errors > 2e-6) for each in rounds], " %")
+        report(
+            f"{name}: over 2 µs",
+            [100 * np.mean(each.period_errors > 2e-6) for each in rounds],
+            " %",
+        )
         if not np.isnan(rounds[0].late):
             report(f"{name}: later than a period", [100 * each.late for each in rounds], " %")
 
@@ -33,7 +37,10 @@ def with_four_axes() -> peers.Round:
 
 
 def main() -> None:
-    contenders = {"rtctl, ordinary": partial(peers.ours, "rig.realtime.priority=0"), "bare spin": peers.bare_spin}
+    contenders = {
+        "rtctl, ordinary": partial(peers.ours, "rig.realtime.priority=0"),
+        "bare spin": peers.bare_spin,
+    }
     contenders["rtctl, four axes"] = with_four_axes
     privileged = may_raise_priority()
     if privileged:
@@ -58,12 +65,21 @@ def main() -> None:
             target = 10 if percent == 99 and name.startswith("LinuxCNC") else None
             report(f"{name} / rtctl, p{percent}", ratios(*both), at_least=target)
     for name in ("version 0.1", "rtctl, FIFO" if privileged else "rtctl, ordinary"):
-        for other in sorted({"version 0.1", "bare spin", "LinuxCNC, FIFO"} & results.keys() - {name}):
-            report(f"{name} / {other}, p99", ratios(percentiles(results[name], 99), percentiles(results[other], 99)))
+        for other in sorted(
+            {"version 0.1", "bare spin", "LinuxCNC, FIFO"} & results.keys() - {name}
+        ):
+            report(
+                f"{name} / {other}, p99",
+                ratios(percentiles(results[name], 99), percentiles(results[other], 99)),
+            )
     floor = 100 * np.mean([each.late for each in results["bare spin"]])
     for name in (name for name in results if name.startswith("rtctl")):
         both = percentiles(results[name], 99), percentiles(results["bare spin"], 99)
         report(f"{name} / bare spin, p99", ratios(*both), at_most=1.5)
         late = 100 * np.mean([each.late for each in results[name]])
         report(f"{name}: late over all rounds, beside {floor:.3g} %", [late], " %")
-        report(f"{name}: work per period", [100 * each.work / peers.PERIOD for each in results[name]], " %")
+        report(
+            f"{name}: work per period",
+            [100 * each.work / peers.PERIOD for each in results[name]],
+            " %",
+        )

@@ -13,15 +13,26 @@ from benchmarks.common import CONFIGS, RTCTL, interleave, ratios, released, repo
 def tune(checkout: Path) -> tuple[float, float]:
     """The time, and the promise."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [*RTCTL, "tune", "configs/studies/tune_chosm.yaml", "-o", f"{folder}/tuned.yaml", "--json"]
+        words = [
+            *RTCTL,
+            "tune",
+            "configs/studies/tune_chosm.yaml",
+            "-o",
+            f"{folder}/tuned.yaml",
+            "--json",
+        ]
         began = time.perf_counter()
-        done = subprocess.run(words, capture_output=True, check=True, timeout=900, **running_from(checkout))
+        done = subprocess.run(
+            words, capture_output=True, check=True, timeout=900, **running_from(checkout)
+        )
         return time.perf_counter() - began, json.loads(done.stdout)["unseen"]["rms_error"]
 
 
 def main() -> None:
     with released() as checkout:
-        rounds = interleave({"released": partial(tune, checkout), "now": partial(tune, CONFIGS.parent)}, 3)
+        rounds = interleave(
+            {"released": partial(tune, checkout), "now": partial(tune, CONFIGS.parent)}, 3
+        )
     walls = {name: [wall for wall, _ in own] for name, own in rounds.items()}
     for name, own in rounds.items():
         report(name, walls[name], " s")

@@ -11,13 +11,13 @@ from pathlib import Path
 import rtctl
 from benchmarks.common import CHIRP, interleave, ratios, report, seconds
 from rtctl.contract import Sample
-from rtctl.contract.compiler import Compiled
+from rtctl.jit.compiler import Compiled
 from rtctl.kernels.controllers import chosm
-from rtctl.lanes.code import WIDTHS
 from rtctl.model.experiment import Experiment
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.together import play
 from rtctl.runner.engine.unpaced import Simulation
+from rtctl.simd.batch_simulation import play
+from rtctl.simd.code import WIDTHS
 
 ROUNDS = 31
 # A PD with a filter of 32 taps beside it, which weighs too little to change the loop.
@@ -54,7 +54,9 @@ def without_checks(program: Program) -> Program:
     """The same controller, compiled as a built-in one is."""
     controller = program.kernels["controller"]
     step = Compiled(controller.step.function, (controller.gains, controller.state, Sample))
-    return replace(program, kernels=program.kernels | {"controller": replace(controller, step=step)})
+    return replace(
+        program, kernels=program.kernels | {"controller": replace(controller, step=step)}
+    )
 
 
 def nanoseconds_a_tick(experiment: Experiment, program: Program, count: int) -> float:
@@ -74,7 +76,10 @@ def report_checks(name: str, experiment: Experiment) -> None:
     checked = program_for(experiment)
     programs = {"checked": checked, "unchecked": without_checks(checked)}
     for way, count in (("alone", 1), ("in the lanes", WIDTHS[0])):
-        contenders = {key: partial(nanoseconds_a_tick, experiment, value, count) for key, value in programs.items()}
+        contenders = {
+            key: partial(nanoseconds_a_tick, experiment, value, count)
+            for key, value in programs.items()
+        }
         times = interleave(contenders, ROUNDS)
         report(f"{name}, {way}: checked / unchecked", ratios(*times.values()))
         added = [slow - fast for slow, fast in zip(*times.values(), strict=True)]
@@ -88,7 +93,10 @@ def main() -> None:
             "own": rtctl.load(CHIRP, overrides={"controller.type": f"{copy}:step"}),
             "built in": rtctl.load(CHIRP),
         }
-        contenders = {name: partial(seconds, partial(rtctl.simulate, value)) for name, value in experiments.items()}
+        contenders = {
+            name: partial(seconds, partial(rtctl.simulate, value))
+            for name, value in experiments.items()
+        }
         report("own / built in", ratios(*interleave(contenders, ROUNDS).values()), at_most=1.1)
         report_checks("CHOSM", experiments["own"])
         path = Path(folder, "filters.py")

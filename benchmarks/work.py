@@ -20,15 +20,38 @@ def four_axes(folder: Path) -> Path:
     blocks, axes = {}, {}
     for axis, neighbour in zip(AXES, AXES[1:] + AXES[0], strict=True):
         blocks |= {
-            f"{axis}_demand": {"type": "gain", "inputs": [f"{axis}.error", f"{neighbour}.error"], "gain": [-30, 5]},
+            f"{axis}_demand": {
+                "type": "gain",
+                "inputs": [f"{axis}.error", f"{neighbour}.error"],
+                "gain": [-30, 5],
+            },
             f"{axis}_bounded": {"type": "clamp", "input": f"{axis}_demand", "limits": [-0.1, 0.1]},
-            f"{axis}_speed": {"type": "derivative", "input": f"{axis}.position", "cutoff": "200 Hz"},
-            f"{axis}_lag": {"type": "sum", "inputs": [f"{axis}_bounded", f"{axis}_speed"], "signs": "+-"},
-            f"{axis}_pid": {"type": "pid", "input": f"{axis}_lag", "kp": 10, "ki": 1000, "limits": [-5, 5]},
+            f"{axis}_speed": {
+                "type": "derivative",
+                "input": f"{axis}.position",
+                "cutoff": "200 Hz",
+            },
+            f"{axis}_lag": {
+                "type": "sum",
+                "inputs": [f"{axis}_bounded", f"{axis}_speed"],
+                "signs": "+-",
+            },
+            f"{axis}_pid": {
+                "type": "pid",
+                "input": f"{axis}_lag",
+                "kp": 10,
+                "ki": 1000,
+                "limits": [-5, 5],
+            },
         }
         reference = {"type": "sine", "offset": "9 mm", "amplitude": "1 mm", "frequency": "1 Hz"}
-        axes[axis] = {"reference": reference, "controller": {"type": "signal", "from": f"{axis}_pid"}}
-    (folder / "rig.yaml").write_text(yaml.safe_dump({"driver": "sim", "axes": {axis: {} for axis in AXES}}))
+        axes[axis] = {
+            "reference": reference,
+            "controller": {"type": "signal", "from": f"{axis}_pid"},
+        }
+    (folder / "rig.yaml").write_text(
+        yaml.safe_dump({"driver": "sim", "axes": {axis: {} for axis in AXES}})
+    )
     (folder / "four.yaml").write_text(
         yaml.safe_dump({"rig": "rig.yaml", "duration": 4, "axes": axes, "blocks": blocks})
     )
@@ -40,7 +63,10 @@ def share(config: Path) -> float:
     with tempfile.TemporaryDirectory() as folder:
         sets = [word for override in BRIEF for word in ("--set", override)]
         subprocess.run(
-            [*RTCTL, "run", config, "-o", f"{folder}/a.h5", *sets], capture_output=True, timeout=600, check=True
+            [*RTCTL, "run", config, "-o", f"{folder}/a.h5", *sets],
+            capture_output=True,
+            timeout=600,
+            check=True,
         )
         log = rtctl.open_log(f"{folder}/a.h5")
         return 100 * log.rate * float(np.median(log.signals["work"][log.signals["phase"] == 1]))
@@ -48,7 +74,10 @@ def share(config: Path) -> float:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        rounds = interleave({"chirp": partial(share, CHIRP), "four": partial(share, four_axes(Path(folder)))}, rounds=7)
+        rounds = interleave(
+            {"chirp": partial(share, CHIRP), "four": partial(share, four_axes(Path(folder)))},
+            rounds=7,
+        )
     report("the paper's chirp", rounds["chirp"], " %", at_most=0.25)
     report("four axes, twenty blocks", rounds["four"], " %", at_most=1)
     report("four axes / chirp", ratios(rounds["four"], rounds["chirp"]))

@@ -53,7 +53,11 @@ def pendulum(p, state, inputs, rate, outputs):
     motor = p.torque_constant * (inputs.arm - p.torque_constant * arm_speed) / p.resistance
 
     # Lagrange's equations: [[arm, -coupling c], [-coupling c, rod]] × accelerations = [on_arm, on_rod].
-    on_arm = motor - p.arm_damping * arm_speed - (2 * rod * c * arm_speed + coupling * tilt_speed) * s * tilt_speed
+    on_arm = (
+        motor
+        - p.arm_damping * arm_speed
+        - (2 * rod * c * arm_speed + coupling * tilt_speed) * s * tilt_speed
+    )
     on_rod = (moment * p.gravity + rod * c * arm_speed**2) * s - p.rod_damping * tilt_speed
     determinant = arm * rod - (coupling * c) ** 2
 

@@ -4,7 +4,16 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-STUDIES = ("loci", "bode", "differentiators", "integration_time", "pid_sines", "chirp", "model_overlay", "comparison")
+STUDIES = (
+    "loci",
+    "bode",
+    "differentiators",
+    "integration_time",
+    "pid_sines",
+    "chirp",
+    "model_overlay",
+    "comparison",
+)
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if sys.argv[1:] else "runs/paper")

@@ -15,7 +15,9 @@ OMEGA = r"$\omega$ (rad/s)"
 
 mpl.rcParams.update(
     {
-        "axes.prop_cycle": mpl.cycler(color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"]),
+        "axes.prop_cycle": mpl.cycler(
+            color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"]
+        ),
         "axes.axisbelow": True,
         "axes.grid": True,
         "axes.xmargin": 0,

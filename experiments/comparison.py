@@ -35,7 +35,10 @@ def unseen_plants():
     """Drawn from inside the ranges, whose corners the search saw, and each with noise of its own."""
     random = np.random.default_rng(2208)
     return [
-        {f"rig.driver.{key}": f"{random.uniform(low, high):.4f} {unit}" for key, (low, high, unit) in VARIED.items()}
+        {
+            f"rig.driver.{key}": f"{random.uniform(low, high):.4f} {unit}"
+            for key, (low, high, unit) in VARIED.items()
+        }
         | {"rig.driver.seed": 1000 + number}
         for number in range(PLANTS)
     ]
@@ -46,7 +49,9 @@ def run(contender, seed, plant=None):
     result = rtctl.simulate(rtctl.load(FILES / f"{contender}_seed{seed}.yaml", overrides=plant))
     if result.status != "completed":
         raise RuntimeError(f"{contender}, seed {seed}, on {plant}: {result.stop_reason}")
-    time, position, reference, control = between(result, 0, DURATION, "true_position", "reference", "control")
+    time, position, reference, control = between(
+        result, 0, DURATION, "true_position", "reference", "control"
+    )
     return time, 1e6 * (position - reference), control
 
 
@@ -80,7 +85,10 @@ def table():
     rows = [["", "seed", *names], ["---"] * (2 + len(names))]
     for contender, label in CONTENDERS.items():
         for seed in SEEDS:
-            cells = [f"{digits(np.median(each))} ({digits(each.max())})" for each in judge(contender, seed).values()]
+            cells = [
+                f"{digits(np.median(each))} ({digits(each.max())})"
+                for each in judge(contender, seed).values()
+            ]
             rows.append([label, str(seed), *cells])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -106,23 +114,41 @@ def draw_errors(figure):
         axes.set_ylabel(f"{label}\nerror (µm)")
         for span in ((0, DISTURBED_UNTIL), *MOVES):
             axes.axvspan(*span, color="0.92", zorder=0)
-    for (start, end), name in zip(((0, DISTURBED_UNTIL), *MOVES), ("±1 V disturbance", *MOVE_NAMES), strict=True):
-        rows[0].text((start + end) / 2, 1.03, name, ha="center", transform=rows[0].get_xaxis_transform())
+    for (start, end), name in zip(
+        ((0, DISTURBED_UNTIL), *MOVES), ("±1 V disturbance", *MOVE_NAMES), strict=True
+    ):
+        rows[0].text(
+            (start + end) / 2, 1.03, name, ha="center", transform=rows[0].get_xaxis_transform()
+        )
     rows[-1].set_xlabel("time (s), on the nominal plant with the gains of seed 0")
 
 
 def draw_spread(figure):
-    figure.supxlabel(f"a dot for each of {PLANTS} unseen plants, and their median; seed 0 above seed 1", fontsize=9)
+    figure.supxlabel(
+        f"a dot for each of {PLANTS} unseen plants, and their median; seed 0 above seed 1",
+        fontsize=9,
+    )
     names = ("rms error (µm)", "disturbed (µm)", "at rest (µm)", "chatter (V/s)")
     columns = figure.subplots(1, len(names), sharey=True)
     for axes, name in zip(columns, names, strict=True):
         for number, contender in enumerate(CONTENDERS):
             for seed, height in zip(SEEDS, (number - 0.15, number + 0.15), strict=True):
                 values = judge(contender, seed)[name]
-                axes.plot(values, np.full(PLANTS, height), ".", color=f"C{number}", alpha=0.35, markeredgewidth=0)
+                axes.plot(
+                    values,
+                    np.full(PLANTS, height),
+                    ".",
+                    color=f"C{number}",
+                    alpha=0.35,
+                    markeredgewidth=0,
+                )
                 axes.plot(np.median(values), height, "k|")
         axes.set(xlabel=name, xlim=(0, 1.08 * axes.get_xlim()[1]))
-    columns[0].set(yticks=range(len(CONTENDERS)), yticklabels=CONTENDERS.values(), ylim=(len(CONTENDERS) - 0.5, -0.5))
+    columns[0].set(
+        yticks=range(len(CONTENDERS)),
+        yticklabels=CONTENDERS.values(),
+        ylim=(len(CONTENDERS) - 0.5, -0.5),
+    )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,9 @@ def draw():
     # The controller uses no velocity, so both runs measure the same positions.
     for name, label, colour in (("lowpass", "100 Hz low-pass", "C1"), ("red", "RED, r = 8", "C0")):
         run = simulate("red", differentiator=name)
-        time, position, true, velocity = between(run, 19.7, 19.95, "position", "true_position", "velocity")
+        time, position, true, velocity = between(
+            run, 19.7, 19.95, "position", "true_position", "velocity"
+        )
         bottom.plot(time, 1e3 * velocity, color=colour, linewidth=0.7, label=label)
     bottom.plot(time, 1e3 * np.gradient(true, time), "k--", label="true")
     bottom.set(xlabel="time (s)", ylabel="velocity (mm/s)", ylim=(-40, 58))

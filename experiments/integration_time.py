@@ -15,7 +15,9 @@ def decibels(ti):
 
 
 def draw():
-    figure, (curves, peaks) = panels("PID sensitivity (linear theory)", columns=2, width_ratios=(3, 2))
+    figure, (curves, peaks) = panels(
+        "PID sensitivity (linear theory)", columns=2, width_ratios=(3, 2)
+    )
     for ti in (0.01, 0.1, 1, 10):
         curves.semilogx(OMEGAS, decibels(ti), label=f"$T_I$ = {ti:g} s")
     curves.semilogx(OMEGAS, decibels(np.inf), "k--", label="PD")

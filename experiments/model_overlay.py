@@ -5,7 +5,9 @@ from experiments.common import between, panels, simulate
 
 
 def draw():
-    other = simulate("chirp_chosm", rig__driver__true_plant={"friction": "0.1 N", "delay": "4 samples"})
+    other = simulate(
+        "chirp_chosm", rig__driver__true_plant={"friction": "0.1 N", "delay": "4 samples"}
+    )
     figure, axes = panels("CHOSM near the end of the chirp (both simulated)")
     for run, label in (
         (other, "a rig with friction and more delay"),

@@ -24,7 +24,9 @@ def no_ni_driver(monkeypatch, tmp_path_factory):
     """In this process and those it starts."""
     _point_nidaqmx_at(monkeypatch, None)
     site = tmp_path_factory.mktemp("site")
-    (site / "sitecustomize.py").write_text("import ctypes.util\nctypes.util.find_library = lambda name: None\n")
+    (site / "sitecustomize.py").write_text(
+        "import ctypes.util\nctypes.util.find_library = lambda name: None\n"
+    )
     monkeypatch.setenv("PYTHONPATH", str(site), prepend=os.pathsep)
 
 
@@ -45,8 +47,12 @@ class Bench:
         self.monkeypatch.setattr(comedi, "NAME", str(stand_in.library_folder() / "libcomedi.so.0"))
         self.comedi = ctypes.CDLL(comedi.NAME)
         self.comedi.StandInFindPinsAgain(), self.comedi.StandInPowerUp()
-        if "step_us" in settings:  # then a call waits for the plant's thread, which is no time of the card's
-            self.monkeypatch.setattr(card, "time", SimpleNamespace(sleep=time.sleep, perf_counter=float))
+        if (
+            "step_us" in settings
+        ):  # then a call waits for the plant's thread, which is no time of the card's
+            self.monkeypatch.setattr(
+                card, "time", SimpleNamespace(sleep=time.sleep, perf_counter=float)
+            )
         (self.folder / "calls").touch()
 
     @property

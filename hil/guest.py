@@ -16,11 +16,17 @@ ROOT = Path(__file__).resolve().parent.parent
 KERNEL = Path(sys.prefix, "guest-kernel")
 PACKAGES = ("qemu-system-x86", "busybox-static", "libcomedi0", "xz-utils")
 # In the order in which they load. A kernel that has one built in, or under another name, does without.
-MODULES = (
-    "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p"
-)
+MODULES = "virtio_ring virtio virtio_pci_legacy_dev virtio_pci_modern_dev virtio_pci netfs fscache 9pnet 9pnet_virtio 9p"
 MODULES += " comedi comedi_test"
-TESTS = [sys.executable, "-m", "pytest", "hil/test_comedi.py", "-p", "no:cacheprovider", "--color=no"]
+TESTS = [
+    sys.executable,
+    "-m",
+    "pytest",
+    "hil/test_comedi.py",
+    "-p",
+    "no:cacheprovider",
+    "--color=no",
+]
 PROCESSOR = "Westmere"  # with AVX2, NumPy's sort crashes in QEMU 7.2
 LIMIT = 2400  # s
 
@@ -46,7 +52,12 @@ def output(*words, **options) -> str:
 
 def install() -> None:
     """The kernel is unpacked, and not installed."""
-    as_root = ["sudo"] * (os.getuid() != 0) + ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-q"]
+    as_root = ["sudo"] * (os.getuid() != 0) + [
+        "env",
+        "DEBIAN_FRONTEND=noninteractive",
+        "apt-get",
+        "-q",
+    ]
     lacking = subprocess.run(["dpkg", "-s", *PACKAGES], capture_output=True).returncode
     if lacking or not KERNEL.exists():
         output(*as_root, "update")
@@ -54,7 +65,11 @@ def install() -> None:
         output(*as_root, "install", "-y", "--no-install-recommends", *PACKAGES)
     if KERNEL.exists():
         return
-    if not (image := re.search(r"Depends: (linux-image-\S+)", output("apt-cache", "depends", "linux-image-amd64"))):
+    if not (
+        image := re.search(
+            r"Depends: (linux-image-\S+)", output("apt-cache", "depends", "linux-image-amd64")
+        )
+    ):
         raise OSError("apt has no linux-image-amd64, which is Debian's")
     with tempfile.TemporaryDirectory() as name:
         output("apt-get", "-q", "download", image[1], cwd=(folder := Path(name)))
@@ -70,8 +85,17 @@ def install() -> None:
 
 
 def initramfs(folder: Path, cache: Path) -> Path:
-    settings = {"PATH": "/usr/bin:/bin", "HOME": "/dev/shm", "TMPDIR": "/dev/shm", "LANG": "C.UTF-8"}
-    settings |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": "/dev/shm/cache", "RTCTL_TEST_GUEST": "1"}
+    settings = {
+        "PATH": "/usr/bin:/bin",
+        "HOME": "/dev/shm",
+        "TMPDIR": "/dev/shm",
+        "LANG": "C.UTF-8",
+    }
+    settings |= {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CACHE_DIR": "/dev/shm/cache",
+        "RTCTL_TEST_GUEST": "1",
+    }
     (files := folder / "files").mkdir()
     modules = [module for module in MODULES.split() if (KERNEL / f"{module}.ko").exists()]
     for path in (shutil.which("busybox"), *(KERNEL / f"{module}.ko" for module in modules)):
@@ -88,16 +112,42 @@ def initramfs(folder: Path, cache: Path) -> Path:
     (files / "init").chmod(0o755)
     with (archive := folder / "initramfs").open("wb") as file:
         listed = "\n".join(path.name for path in files.iterdir()).encode()
-        subprocess.run(["busybox", "cpio", "-o", "-H", "newc"], cwd=files, input=listed, stdout=file, check=True)
+        subprocess.run(
+            ["busybox", "cpio", "-o", "-H", "newc"],
+            cwd=files,
+            input=listed,
+            stdout=file,
+            check=True,
+        )
     return archive
 
 
 def run() -> bool:
     with tempfile.TemporaryDirectory() as name:
         # Compiling under emulation would take many minutes, so the same tests do it here first, on the stand-in.
-        warming = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(cache := Path(name, "cache"))}
-        subprocess.run([*TESTS, "-q", "-m", "not stand_in_only"], cwd=ROOT, env=os.environ | warming, check=True)
-        words = ["timeout", str(LIMIT), "qemu-system-x86_64", "-accel", "tcg", "-nic", "none", "-smp", "2", "-m", "3G"]
+        warming = {
+            "NUMBA_CPU_NAME": "generic",
+            "NUMBA_CACHE_DIR": str(cache := Path(name, "cache")),
+        }
+        subprocess.run(
+            [*TESTS, "-q", "-m", "not stand_in_only"],
+            cwd=ROOT,
+            env=os.environ | warming,
+            check=True,
+        )
+        words = [
+            "timeout",
+            str(LIMIT),
+            "qemu-system-x86_64",
+            "-accel",
+            "tcg",
+            "-nic",
+            "none",
+            "-smp",
+            "2",
+            "-m",
+            "3G",
+        ]
         words += [
             "-cpu",
             PROCESSOR,
@@ -109,8 +159,16 @@ def run() -> bool:
             "-kernel",
             KERNEL / "vmlinuz",
         ]
-        words += ["-initrd", initramfs(Path(name), cache), "-append", "console=ttyS0 quiet panic=-1"]
-        words += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]
+        words += [
+            "-initrd",
+            initramfs(Path(name), cache),
+            "-append",
+            "console=ttyS0 quiet panic=-1",
+        ]
+        words += [
+            "-virtfs",
+            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+        ]
         passed = False
         with subprocess.Popen(
             words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, errors="replace"

@@ -55,15 +55,28 @@ def hil_target(*, virtual: bool) -> Target:
 
 def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
     settings = {"output_bits": "16"} | settings
-    environment, step = stand_in.environment(folder, **settings), 20 / 2 ** int(settings["output_bits"])
-    return Target(stand_in.RIG, stand_in.PLANT, virtual, 1 / RATE, environment, () if virtual else stand_in.LOOSE, step)
+    environment, step = (
+        stand_in.environment(folder, **settings),
+        20 / 2 ** int(settings["output_bits"]),
+    )
+    return Target(
+        stand_in.RIG,
+        stand_in.PLANT,
+        virtual,
+        1 / RATE,
+        environment,
+        () if virtual else stand_in.LOOSE,
+        step,
+    )
 
 
 @contextmanager
 def plant(folder: Path, options: dict, *, process: bool, sections: dict | None = None):
     """Leaves the record of its pins in `folder`."""
     rig, record = folder / "plant.yaml", folder / "pins.h5"
-    rig.write_text(yaml.safe_dump((sections or {}) | {"driver": {"type": "hil"} | options}, sort_keys=False))
+    rig.write_text(
+        yaml.safe_dump((sections or {}) | {"driver": {"type": "hil"} | options}, sort_keys=False)
+    )
     if not process:
         driver = load_rig(rig, RATE).driver(RATE)
         with bench.running(driver.options, driver.setup, record):
@@ -82,7 +95,10 @@ def plant(folder: Path, options: dict, *, process: bool, sections: dict | None =
 def play(scenario: Scenario, target: Target, folder: Path) -> Outcome:
     if target.plant is None:
         return _Run(scenario, target, folder).finish()
-    options = target.plant | {"clock": "virtual" if target.virtual else "wall", "faults": list(scenario.faults)}
+    options = target.plant | {
+        "clock": "virtual" if target.virtual else "wall",
+        "faults": list(scenario.faults),
+    }
     process = scenario.plant == "process" or not target.virtual
     with plant(folder, options, process=process, sections=target.sections):
         outcome = _Run(scenario, target, folder).finish()
@@ -110,8 +126,16 @@ class _Run:
         self.outcome = Outcome(folder / "run.h5")
         deeds = {action.do for action in scenario.actions}
         # Only the wall clock can be late, so on the virtual one no stall of this machine may pass for a hang.
-        patience = ["rig.realtime.unresponsive=" + ("2 s" if "hang_loop" in deeds else "60 s")] * target.virtual
-        self.words = ["run", CONFIGS / f"{scenario.experiment}.yaml", "--rig", target.rig, *scenario.flags]
+        patience = [
+            "rig.realtime.unresponsive=" + ("2 s" if "hang_loop" in deeds else "60 s")
+        ] * target.virtual
+        self.words = [
+            "run",
+            CONFIGS / f"{scenario.experiment}.yaml",
+            "--rig",
+            target.rig,
+            *scenario.flags,
+        ]
         self.words += ["--no-rehearsal"] * (
             bool(deeds) and target.plant is not None
         )  # these runs are long, and cut short
@@ -123,7 +147,9 @@ class _Run:
         prefix = ["setsid", "--ctty"] * terminal
         words = [*prefix, *RTCTL, *self.words, "-o", self.outcome.log]
         stdin = theirs if terminal else subprocess.DEVNULL
-        self.process = subprocess.Popen(words, stdin=stdin, stdout=theirs, stderr=theirs, env=self.environment)
+        self.process = subprocess.Popen(
+            words, stdin=stdin, stdout=theirs, stderr=theirs, env=self.environment
+        )
         os.close(theirs)
         os.set_blocking(self.ours, False)
         self.listening = True
@@ -151,19 +177,28 @@ class _Run:
         try:
             if self.scenario.actions:
                 self.run = eventually(
-                    lambda: self._running() and next((r for r in live_runs() if r.exchange.written), None)
+                    lambda: (
+                        self._running()
+                        and next((r for r in live_runs() if r.exchange.written), None)
+                    )
                 )
                 self.outcome.children = psutil.Process(self.process.pid).children()
-                (self.loop,) = (c for c in self.outcome.children if "loop_process" in " ".join(c.cmdline()))
+                (self.loop,) = (
+                    c for c in self.outcome.children if "loop_process" in " ".join(c.cmdline())
+                )
             for action in self.scenario.actions:
                 eventually(lambda at=action.at: self._running() and self._reached(at))
                 self.outcome.acted_ns = time.monotonic_ns()
                 self._do(action.do)
-            self.outcome.exit = self.process.wait(10 * PATIENCE if self.target.plant is None else 2 * PATIENCE)
+            self.outcome.exit = self.process.wait(
+                10 * PATIENCE if self.target.plant is None else 2 * PATIENCE
+            )
             eventually(lambda: not any(map(_alive, self.outcome.children)))
         finally:
             self.process.kill()
-            for child in filter(_alive, self.outcome.children if self.target.plant is not None else ()):
+            for child in filter(
+                _alive, self.outcome.children if self.target.plant is not None else ()
+            ):
                 child.kill()
             self._hang_up()
         return self.outcome
@@ -176,7 +211,9 @@ class _Run:
 
     def _reached(self, at) -> bool:
         row = self.run.last_row
-        return row["last"] if at == "end" else row["phase"] == 2 if at == "park" else row["time"] >= at
+        return (
+            row["last"] if at == "end" else row["phase"] == 2 if at == "park" else row["time"] >= at
+        )
 
     def _do(self, deed: str):
         loop = self.loop
@@ -193,8 +230,13 @@ class _Run:
         elif deed == "fill_disk":
             resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (1 << 16, 1 << 16))
         elif deed == "second_run":
-            second = command(*self.words, "-o", self.outcome.log.with_name("second.h5"), env=self.environment)
+            second = command(
+                *self.words, "-o", self.outcome.log.with_name("second.h5"), env=self.environment
+            )
             self.outcome.said += f"the second run gave {second.returncode}: {second.stderr}"
-            assert str(self.outcome.log) in second.stderr and not self.outcome.log.with_name("second.h5").exists()
+            assert (
+                str(self.outcome.log) in second.stderr
+                and not self.outcome.log.with_name("second.h5").exists()
+            )
         else:
             self._hang_up()

@@ -17,7 +17,9 @@ class Action(Options):
         "SIGINT", "SIGTERM", "SIGHUP", "SIGSTOP", "SIGCONT", "SIGKILL",
         "kill_loop", "hang_loop", "kill_both", "close_pipe", "close_terminal", "fill_disk", "second_run",
     ]  # fmt: skip
-    at: Seconds | Literal["park", "end"]  # a time of the run, the park's start, or the loop's last tick
+    at: (
+        Seconds | Literal["park", "end"]
+    )  # a time of the run, the park's start, or the loop's last tick
 
 
 class Expect(Options):
@@ -28,7 +30,9 @@ class Expect(Options):
     highest: Metres = 0.0175  # of the carriage, from first to last
     highest_output: float = 10.0
     gaps: bool = False  # whether slots must have been missed
-    rms_error: tuple[Metres, Metres] | None = None  # of the true position about 9 mm, from 15 s to 65 s
+    rms_error: tuple[Metres, Metres] | None = (
+        None  # of the true position about 9 mm, from 15 s to 65 s
+    )
     last_calls: tuple[str, ...] = ()  # to the stand-in, in this order, with others between
     # What rtctl said.
     status: str | None = None

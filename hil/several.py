@@ -1,6 +1,12 @@
 """A rig with one of everything: the paper's voice coil, a motor on a current amplifier, and channels."""
 
-MOTOR = {"preset": "paper", "inertia": 2e-5, "torque_constant": 0.05, "damping": 2e-3, "amplifier": "current"}
+MOTOR = {
+    "preset": "paper",
+    "inertia": 2e-5,
+    "torque_constant": 0.05,
+    "damping": 2e-3,
+    "amplifier": "current",
+}
 SECTIONS = {
     "axes": {
         "lift": {

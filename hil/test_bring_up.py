@@ -32,7 +32,11 @@ def ohms_in_row(beginning):
 
 
 # The page's resistors, on a card with the strongest pull-up that NI gives for the E Series.
-RESISTORS = {"input_ohms": ohms_in_row("AI 0+ | AI 0−"), "pull_down": ohms_in_row("P0.0 and D GND"), "pull_up": "17e3"}
+RESISTORS = {
+    "input_ohms": ohms_in_row("AI 0+ | AI 0−"),
+    "pull_down": ohms_in_row("P0.0 and D GND"),
+    "pull_up": "17e3",
+}
 # What each phrase of a comment means: the plant's faults, and the stand-in's settings.
 PHRASES = {
     "amplifier off": ([{"type": "actuator_dead"}], {}),
@@ -42,7 +46,10 @@ PHRASES = {
     "output wired to the input": ([], {"loop_back": "1"}),
     "carriage at rest": ([], {}),
     "carriage held against its upper stop": ([{"type": "load_step", "size": "20 N"}], {}),
-    "cable pulled during the run": ([{"type": "cable_pulled", "at": "2 s"}], {"open_input": "grounded"}),
+    "cable pulled during the run": (
+        [{"type": "cable_pulled", "at": "2 s"}],
+        {"open_input": "grounded"},
+    ),
     "pc just powered up": ([], {}),
 }
 UNKNOWNS = {"output_bits": "16", "watchdog": "start_first"}
@@ -85,7 +92,9 @@ class Reader:
 
     def edit_rig(self, sections):
         rig = yaml.safe_load(RIG.read_text())
-        RIG.write_text(yaml.safe_dump({name: keys | sections.get(name, {}) for name, keys in rig.items()}))
+        RIG.write_text(
+            yaml.safe_dump({name: keys | sections.get(name, {}) for name, keys in rig.items()})
+        )
 
     def rewire(self, phrases):
         self.pins()
@@ -122,15 +131,21 @@ def calibrate(reader):
         (0.018 / (high - low), -0.018 * low / (high - low)), rel=1e-3
     )
     assert not problems(found) and "noise" not in found
-    assert [found[topic]["level"] for topic in ("sensor", "pulled cable", "watchdog", "ticks")] == ["ok"] * 4
+    assert [found[topic]["level"] for topic in ("sensor", "pulled cable", "watchdog", "ticks")] == [
+        "ok"
+    ] * 4
     assert not reader.pins()["written"].any()
 
 
 def measure_the_enable_line(reader):
     findings = reader.doctor()
-    assert not problems(findings) and "comes up undriven" in findings["power-up port0/line0"]["text"]
+    assert (
+        not problems(findings) and "comes up undriven" in findings["power-up port0/line0"]["text"]
+    )
     most = float(re.search(r"It must\s+show less than ([\d.]+) V", PAGE)[1])
-    assert 0 < reader.bench.library.StandInMillivoltsAtPowerUp(0) / 1000 < most <= 0.8  # TTL's highest low
+    assert (
+        0 < reader.bench.library.StandInMillivoltsAtPowerUp(0) / 1000 < most <= 0.8
+    )  # TTL's highest low
 
 
 def measure_each_pin(reader):
@@ -138,7 +153,10 @@ def measure_each_pin(reader):
     kill_a_run(WATCHDOG)  # so that there is something to make safe
     assert reader.bench.library.StandInMillivoltsOut(0) == 1500
     done = reader.cli(*command, "--json")
-    assert done.status == 0 and [pin.split()[0] for pin in done.json["pins_written"]] == ["ao0", "port0/line0"]
+    assert done.status == 0 and [pin.split()[0] for pin in done.json["pins_written"]] == [
+        "ao0",
+        "port0/line0",
+    ]
     assert reader.bench.library.StandInMillivoltsOut(0) == 0
     assert not reader.pins()["enabled"][-1]
 
@@ -163,7 +181,12 @@ def kill_both_processes(reader):
     assert ampersand == "&"
     with subprocess.Popen([*RTCTL, *words, *sets([PATIENT])], stdout=subprocess.DEVNULL) as run:
         try:
-            eventually(lambda: run.poll() is not None or any(live.exchange.written > 10_000 for live in live_runs()))
+            eventually(
+                lambda: (
+                    run.poll() is not None
+                    or any(live.exchange.written > 10_000 for live in live_runs())
+                )
+            )
             children = psutil.Process(run.pid).children()
             killing = reader.next_command("kill -9").replace("$!", str(run.pid))
             subprocess.run(["sh", "-c", killing], check=True, timeout=PATIENCE)
@@ -183,7 +206,9 @@ def first_run(reader):
     done = reader.run("rtctl run", *sets([PATIENT]))
     assert done.status == 0, done.err
     signals = rtctl.open_log("first.h5").signals
-    assert np.interp([-1, 3], signals["time"], signals["position"]) == pytest.approx([0.008, 0.010], abs=2e-4)
+    assert np.interp([-1, 3], signals["time"], signals["position"]) == pytest.approx(
+        [0.008, 0.010], abs=2e-4
+    )
     assert rtctl.replay("first.h5").identical
 
 
@@ -207,7 +232,10 @@ def tune(reader):
     reader.rewire(["amplifier on"])
     tried = reader.run("rtctl run", *sets([PATIENT]), "--json")
     assert tried.status == 0, tried.err
-    assert tried.json["status"] == "completed" and tried.json["metrics"]["rms_error"] < 1.3 * done.json["promise"]
+    assert (
+        tried.json["status"] == "completed"
+        and tried.json["metrics"]["rms_error"] < 1.3 * done.json["promise"]
+    )
 
 
 @pytest.mark.long
@@ -217,7 +245,13 @@ def test_the_page_leads_from_a_new_card_to_tuned_gains(cli, bench, monkeypatch):
     assert reader.run("rtctl init").status == 0
     monkeypatch.chdir(reader.next_command("cd ").split()[1])
     reader.edit_rig({"driver": {"device": stand_in.DEVICE}})
-    bench_checks = (measure_the_enable_line, measure_each_pin, loop_back, pull_the_cable, kill_both_processes)
+    bench_checks = (
+        measure_the_enable_line,
+        measure_each_pin,
+        loop_back,
+        pull_the_cable,
+        kill_both_processes,
+    )
     for section in (calibrate, *bench_checks, first_run, identify, tune):
         section(reader)
     assert not list(reader.steps)

@@ -12,7 +12,7 @@ from hil.test_conformance import HALF_STEP, HOLD, RIGS, K, drive, steady
 from rtctl.config.loading import load_rig
 from rtctl.contract import FieldError, Frame, RigError
 from rtctl.contract.frame import MOST_AXES, sample_of
-from rtctl.contract.record import dtype_of
+from rtctl.jit.record import dtype_of
 from tests.drivers.driving import driver_of, respond
 from tests.support import T
 
@@ -28,7 +28,9 @@ def offset_amplifier(request, bench):
 
 
 @pytest.mark.parametrize("way", ["go_safe", "rescue"])
-def test_an_amplifier_whose_zero_is_at_mid_scale_is_driven_and_left_about_it(offset_amplifier, bench, way):
+def test_an_amplifier_whose_zero_is_at_mid_scale_is_driven_and_left_about_it(
+    offset_amplifier, bench, way
+):
     with offset_amplifier(MID_SCALE) as card:
         card.check_complete()
         ticks, position = drive(card, np.full(1000, HOLD + 1))
@@ -42,7 +44,9 @@ def test_an_amplifier_whose_zero_is_at_mid_scale_is_driven_and_left_about_it(off
     assert drive_volts.min() >= -HALF_STEP and abs(drive_volts[-1]) <= HALF_STEP
 
 
-def test_a_pin_that_is_only_positive_is_neither_run_nor_called_safe_without_the_offset(offset_amplifier, bench):
+def test_a_pin_that_is_only_positive_is_neither_run_nor_called_safe_without_the_offset(
+    offset_amplifier, bench
+):
     with offset_amplifier(ONLY_POSITIVE | {"limits.output": [0, 5]}) as card:
         with pytest.raises(FieldError, match="full reverse drive"):
             card.check_complete()
@@ -53,7 +57,10 @@ def test_a_pin_that_is_only_positive_is_neither_run_nor_called_safe_without_the_
 
 def test_the_limits_must_fit_the_range_about_the_offset(offset_amplifier):
     shifted = MID_SCALE | {"driver.amplifier_offset": 3}
-    with offset_amplifier(shifted) as card, pytest.raises(FieldError, match=r"needs 0.5 V to 5.5 V"):
+    with (
+        offset_amplifier(shifted) as card,
+        pytest.raises(FieldError, match=r"needs 0.5 V to 5.5 V"),
+    ):
         card.check_complete()
 
 
@@ -70,7 +77,9 @@ def test_the_write_of_a_runs_last_tick_drops_the_enable_line_first_and_needs_no_
     bench, tmp_path, card, ending
 ):
     """The loop's process may die, or hang, before its `go_safe`."""
-    bench.start(GAINS, RIG, wiring=f"{WIRING},line2=output1,line{CARDS[card][1]}=input2*-1", step_us="200")
+    bench.start(
+        GAINS, RIG, wiring=f"{WIRING},line2=output1,line{CARDS[card][1]}=input2*-1", step_us="200"
+    )
     with closing(driver_of(tmp_path, keys(card))) as driver:
         port = driver.open()
         driver.start(0.0)

@@ -32,12 +32,25 @@ FLATTENING = "{table: [[0, 0], [1, 4 mm], [2, 8 mm], [4, 12 mm], [7, 15 mm], [12
 
 def keys(card):
     own, line = CARDS[card]
-    lift = {"output": "ao2", "calibration": {"gain": "2.5 mm/V", "offset": "-2.5 mm"}, "amplifier_gain": 2}
-    turn = {"input": "ai3", "calibration": {"gain": "1 rad/V", "offset": -4.6}, "amplifier_gain": "0.5 A/V"}
-    inputs = {"amperes": {"input": "ai1", "calibration": {"gain": "0.25 A/V"}}, "flow": {"input": "AI2"}}
+    lift = {
+        "output": "ao2",
+        "calibration": {"gain": "2.5 mm/V", "offset": "-2.5 mm"},
+        "amplifier_gain": 2,
+    }
+    turn = {
+        "input": "ai3",
+        "calibration": {"gain": "1 rad/V", "offset": -4.6},
+        "amplifier_gain": "0.5 A/V",
+    }
+    inputs = {
+        "amperes": {"input": "ai1", "calibration": {"gain": "0.25 A/V"}},
+        "flow": {"input": "AI2"},
+    }
     inputs["button"] = {"input": f"Port0/Line{line}", "inverted": True}
     outputs = {"valve": {"output": "ao1", "amplifier_gain": 2}, "power": {"output": "port0/line2"}}
-    return RIG | {"driver": own | {"axes": {"lift": lift, "turn": turn}, "inputs": inputs, "outputs": outputs}}
+    return RIG | {
+        "driver": own | {"axes": {"lift": lift, "turn": turn}, "inputs": inputs, "outputs": outputs}
+    }
 
 
 @pytest.fixture(params=CARDS)
@@ -65,9 +78,13 @@ def test_each_axis_and_channel_is_on_its_pin_in_its_own_unit(wired, bench):
     with wired()() as driver:
         driver.check_complete()
         seen = respond(driver, steady(1000))
-    speeds = [np.polyfit(seen["tick"][700:] * T, seen[name][700:], 1)[0] for name in ("lift", "turn")]
+    speeds = [
+        np.polyfit(seen["tick"][700:] * T, seen[name][700:], 1)[0] for name in ("lift", "turn")
+    ]
     assert speeds == pytest.approx([K, 0.3 * 0.05 / 2e-3], rel=0.002) and seen["button"].all()
-    assert [seen["amperes"][-1], seen["flow"][0], seen["flow"][-1]] == pytest.approx([0.3, 1.5, 4], abs=1e-3)
+    assert [seen["amperes"][-1], seen["flow"][0], seen["flow"][-1]] == pytest.approx(
+        [0.3, 1.5, 4], abs=1e-3
+    )
     rows = seen_at_the_pins(bench)
     enabled = rows[rows[:, 3] == 1]  # a card with a watchdog drops the line as it closes
     assert enabled[-1, :3] == pytest.approx([DRIVEN["lift"] / 2, 0.6, 4], abs=2 * HALF_STEP)
@@ -76,7 +93,10 @@ def test_each_axis_and_channel_is_on_its_pin_in_its_own_unit(wired, bench):
 @pytest.mark.parametrize("way", ["go_safe", "rescue"])
 @pytest.mark.parametrize("inverted", [False, True])
 def test_every_output_goes_safe_and_the_enable_line_first(wired, bench, way, inverted):
-    make, level = wired(enable=f"line2=output1*{-1 if inverted else 1}"), f"driver.outputs.power.inverted={inverted}"
+    make, level = (
+        wired(enable=f"line2=output1*{-1 if inverted else 1}"),
+        f"driver.outputs.power.inverted={inverted}",
+    )
     with make(level) as driver:
         respond(driver, steady(50))
         if way == "go_safe":
@@ -92,7 +112,9 @@ def test_every_output_goes_safe_and_the_enable_line_first(wired, bench, way, inv
 
 @pytest.mark.parametrize(("broken", "column"), [("ao2", 0), ("ao1", 2), ("line2", 3)])
 @pytest.mark.parametrize("way", ["go_safe", "rescue"])
-def test_an_output_that_fails_keeps_no_other_from_going_safe_and_is_reported(wired, bench, broken, column, way):
+def test_an_output_that_fails_keeps_no_other_from_going_safe_and_is_reported(
+    wired, bench, broken, column, way
+):
     make = wired([{"type": "io_error", "at": "-2.9 s"}], io_error=broken)
     with make() as driver:
         respond(driver, steady(50))
@@ -109,7 +131,13 @@ def test_an_output_that_fails_keeps_no_other_from_going_safe_and_is_reported(wir
 def test_an_open_emergency_stop_reads_0_and_doctor_shows_every_channel(wired, bench):
     with wired([{"type": "emergency_stop"}])() as driver:
         found = {finding.topic: finding for finding in driver.examine()}
-    topics = ["sensor lift", "sensor turn", "input amperes", "input flow", *(f"output {name}" for name in DRIVEN)]
+    topics = [
+        "sensor lift",
+        "sensor turn",
+        "input amperes",
+        "input flow",
+        *(f"output {name}" for name in DRIVEN),
+    ]
     assert found["input button"].level == "problem" and all(topic in found for topic in topics)
     assert float(found["input flow"].text.split()[1]) == pytest.approx(1.5, abs=1e-3)
     assert "0.75 V" in found["output valve"].text and "low" in found["output power"].text
@@ -117,15 +145,21 @@ def test_an_open_emergency_stop_reads_0_and_doctor_shows_every_channel(wired, be
 
 
 @pytest.mark.parametrize("card", ["nidaq", "nidaq on demand"])
-@pytest.mark.parametrize(("counts_from", "way"), [(0, -1), (2**32 - 300, 1), (2**31 - 300, 1), (2**31 + 300, -1)])
+@pytest.mark.parametrize(
+    ("counts_from", "way"), [(0, -1), (2**32 - 300, 1), (2**31 - 300, 1), (2**31 + 300, -1)]
+)
 @pytest.mark.parametrize("reversed", [False, True])
-def test_an_encoder_begins_at_its_start_and_counts_through_a_wrap(wired, bench, counts_from, way, reversed):
+def test_an_encoder_begins_at_its_start_and_counts_through_a_wrap(
+    wired, bench, counts_from, way, reversed
+):
     own = [f"driver.axes.turn.encoder.{key}" for key in (f"reversed={reversed}", "start=1 rad")]
     with wired(counts_from=str(counts_from))(ENCODER, *own) as driver:
         seen = respond(driver, steady(700) | {"turn": np.full(700, 0.3 * way)})
     pins = bench.finish()
     true = pins["axes/turn/position"][pins["written"] == 1][-1]
-    assert seen["turn"][0] == 1 and way * true > 0.9 and np.abs(np.diff(seen["turn"])).max() < 2.1e-3
+    assert (
+        seen["turn"][0] == 1 and way * true > 0.9 and np.abs(np.diff(seen["turn"])).max() < 2.1e-3
+    )
     assert seen["turn"][-1] - 1 == pytest.approx(-true if reversed else true, abs=4e-3)
 
 
@@ -145,7 +179,11 @@ def test_the_trial_times_the_calls_of_every_channel(wired, call_us, fits):
 @pytest.mark.parametrize(
     ("overrides", "settings", "words"),
     [
-        (["driver.inputs.button.input=port0/line9"], {}, "inputs.button.input: .* has no port0/line9"),
+        (
+            ["driver.inputs.button.input=port0/line9"],
+            {},
+            "inputs.button.input: .* has no port0/line9",
+        ),
         ([ENCODER, "driver.axes.turn.input=ctr7"], {}, "axes.turn.input: .* choose from ctr0"),
         ([ENCODER], {"counter_bits": "24"}, "counter of 32 bits"),
         ([ENCODER], {"fail": "CfgSampClkTiming counter=-209857"}, "on_demand"),
@@ -161,23 +199,39 @@ def test_a_channel_that_the_card_lacks_is_refused(wired, bench, overrides, setti
 @pytest.mark.parametrize(
     ("card", "overrides", "words"),
     [
-        ("nidaq", ["driver.axes.lift.output=ao0"], "axes.turn.output: is ao0, and so is driver.axes.lift.output"),
+        (
+            "nidaq",
+            ["driver.axes.lift.output=ao0"],
+            "axes.turn.output: is ao0, and so is driver.axes.lift.output",
+        ),
         ("nidaq", ["driver.inputs.button.input=port0/line02"], "a pin of its own"),
         ("nidaq", ["driver.watchdog.line=port0/line5"], "a pin of its own"),
         ("nidaq", ["driver.watchdog={}", "enable=null"], "watchdog.line: is missing"),
         ("nidaq", ["driver.watchdog.line=port0/line6"], "before the emergency stop is read"),
         ("comedi", ["driver.terminal=rse"], "amperes.terminal: is missing"),
-        ("comedi", [WINDOW, "driver.axes.lift.calibration={gain: 1.735 mm/V, offset: 0}"], "never trip at 0.0175"),
+        (
+            "comedi",
+            [WINDOW, "driver.axes.lift.calibration={gain: 1.735 mm/V, offset: 0}"],
+            "never trip at 0.0175",
+        ),
         (
             "nidaq",
-            [WINDOW, "driver.axes.lift.calibration=null", f"driver.axes.lift.calibration={FLATTENING}"],
+            [
+                WINDOW,
+                "driver.axes.lift.calibration=null",
+                f"driver.axes.lift.calibration={FLATTENING}",
+            ],
             "never trip",
         ),
         ("nidaq", ["driver.inputs.button.input=ai5"], "name a line"),
         ("nidaq", ["driver.outputs.valve.output=port0/line6"], "not digital"),
         ("nidaq", ["driver.inputs.flow.inverted=true"], "belongs to a line"),
         ("nidaq", ["driver.inputs.flow.input=Other/ai2"], "must be on"),
-        ("nidaq", ["driver.inputs.amperes.calibration=null"], "amperes.calibration: is not filled in"),
+        (
+            "nidaq",
+            ["driver.inputs.amperes.calibration=null"],
+            "amperes.calibration: is not filled in",
+        ),
         ("nidaq", ["driver.outputs.valve.amplifier_gain=0.5"], "valve.range needs -18 V to 18 V"),
         ("nidaq", ["driver.outputs.power.amplifier_gain=2"], "does not belong to a line"),
         ("comedi", ["inputs.amperes.range=[-2.4, 2.6]"], "could never trip at 2.6"),
@@ -186,7 +240,11 @@ def test_a_channel_that_the_card_lacks_is_refused(wired, bench, overrides, setti
         ("nidaq", [ENCODER, "driver.axes.turn.encoder.start=90"], "outside plant.stroke"),
         ("nidaq", [ENCODER, "driver.axes.turn.encoder.step=1"], "7.2 counts"),
         ("nidaq", [ENCODER, "driver.axes.turn.encoder.counts=500"], "either"),
-        ("nidaq", ["driver.axes.lift={input: ctr0, output: ao2, encoder: {counts: 9}}"], "no angle"),
+        (
+            "nidaq",
+            ["driver.axes.lift={input: ctr0, output: ao2, encoder: {counts: 9}}"],
+            "no angle",
+        ),
         ("comedi", [ENCODER], "is a counter"),
         ("comedi", ["driver.inputs.flow.input=Dev1/ai2"], "names a device"),
     ],
@@ -246,14 +304,18 @@ def test_a_read_that_fails_for_being_late_repeats_its_last_value(wired, monkeypa
             patch.setenv("STAND_IN_FAIL", f"{call}=-209800")
             after = respond(driver, steady(1), port)
     for name, close in (("lift", 1e-4), ("amperes", 0.01), ("turn", 0.01)):
-        assert not after["status"].any() and after[name][0] == pytest.approx(before[name][-1], abs=close)
+        assert not after["status"].any() and after[name][0] == pytest.approx(
+            before[name][-1], abs=close
+        )
 
 
 INVERTED = {"enable": "line2=output1*-1"}, "driver.outputs.power.inverted=true"
 
 
 @pytest.mark.parametrize("card", ["comedi"])
-def test_a_chip_that_clears_its_levels_when_a_line_turns_ends_safe_and_is_turned_only_once(wired, bench):
+def test_a_chip_that_clears_its_levels_when_a_line_turns_ends_safe_and_is_turned_only_once(
+    wired, bench
+):
     brake = ["outputs.brake={digital: true, safe: 1}", "driver.outputs.brake={output: port0/line8}"]
     make = wired(clears="1", **INVERTED[0])
     for _ in range(3):
@@ -265,12 +327,18 @@ def test_a_chip_that_clears_its_levels_when_a_line_turns_ends_safe_and_is_turned
 
 @pytest.mark.parametrize("card", ["comedi"])
 def test_a_line_that_is_safe_when_high_is_not_driven_if_its_level_cannot_be_written(wired, bench):
-    with wired(fail="line2=5", **INVERTED[0])(INVERTED[1]) as driver, pytest.raises(RigError, match="line2"):
+    with (
+        wired(fail="line2=5", **INVERTED[0])(INVERTED[1]) as driver,
+        pytest.raises(RigError, match="line2"),
+    ):
         driver.rescue()
     assert bench.comedi.StandInDrivenLines() == 0 and not seen_at_the_pins(bench)[:, 3].any()
 
 
 @pytest.mark.parametrize("card", ["comedi"])
 def test_doctor_names_an_input_that_fails(wired):
-    with wired(fail="ai1=5")() as driver, pytest.raises(RigError, match=r"trying driver.inputs.amperes.input \(ai1\):"):
+    with (
+        wired(fail="ai1=5")() as driver,
+        pytest.raises(RigError, match=r"trying driver.inputs.amperes.input \(ai1\):"),
+    ):
         list(driver.examine())

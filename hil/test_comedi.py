@@ -67,9 +67,13 @@ def card(request, tmp_path, shm):
     def start(**settings):
         if not IN_GUEST:
             bench = request.getfixturevalue("bench")
-            bench.start({}, SPARE, **{"wiring": "ao0=axis0,ao1=output0", "loop_back": "1"} | settings)
+            bench.start(
+                {}, SPARE, **{"wiring": "ao0=axis0,ao1=output0", "loop_back": "1"} | settings
+            )
         with closing(library.Device(DEVICE)) as device:
-            assert device.driver == "comedi_test" and (device.board == "stand-in") != IN_GUEST  # it moves nothing
+            assert (
+                device.driver == "comedi_test" and (device.board == "stand-in") != IN_GUEST
+            )  # it moves nothing
         (tmp_path / "run.yaml").write_text(EXPERIMENT)
         return lambda *overrides: closing(driver_of(tmp_path, RIG, *overrides, period=0.01))
 
@@ -82,7 +86,17 @@ def pins():
         widest = 0 if IN_GUEST else 1
         codes = (ctypes.c_uint * 2)()
         listed = b"".join(
-            struct.pack("IIPII3I4x", 0x04000000, 1, ctypes.addressof(codes) + 4 * n, 1, widest << 16 | n, 0, 0, 0)
+            struct.pack(
+                "IIPII3I4x",
+                0x04000000,
+                1,
+                ctypes.addressof(codes) + 4 * n,
+                1,
+                widest << 16 | n,
+                0,
+                0,
+                0,
+            )
             for n in range(2)
         )
         instructions = ctypes.create_string_buffer(listed)
@@ -138,7 +152,10 @@ def test_the_safe_values_reach_the_pins_which_would_keep_their_voltage(card, way
         ("driver.output_range=[-12, 12]", r"stay within one of \[-10 V, 10 V\], \[-5 V, 5 V\]$"),
         ("driver.terminal=nrse", "cannot be nrse: choose from rse"),
         ("driver.calibration_file=/nowhere", "not one that Comedi can read"),
-        ("driver.device=/dev/comedi99", "there is no /dev/comedi99" if IN_GUEST else "comedi99|not loaded"),
+        (
+            "driver.device=/dev/comedi99",
+            "there is no /dev/comedi99" if IN_GUEST else "comedi99|not loaded",
+        ),
     ],
 )
 def test_what_the_card_lacks_is_refused_with_the_mend(card, override, words):
@@ -156,7 +173,9 @@ def test_doctor_reads_every_input_and_its_loop_back_ends_safe(card, cli, monkeyp
     monkeypatch.setattr(doctor, "_MEASURED", 0.02)
     monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
     done = cli("doctor", "--rig", "rig.yaml", "--rate", 100, "--loop-back")
-    assert done.status == 0 and "SIMULATED a write shows in the input after 1 sample" in done.out, done.out
+    assert done.status == 0 and "SIMULATED a write shows in the input after 1 sample" in done.out, (
+        done.out
+    )
     assert pins() == SAFE
 
 
@@ -165,15 +184,28 @@ def test_a_run_follows_its_reference_and_replays(card, cli):
     done = cli("run", "run.yaml", "--rig", "rig.yaml", "-o", "a.h5")
     assert done.status == 0, done.err
     log = rtctl.open_log("a.h5")
-    assert log.simulated and np.median(log.signals["position"][-20:]) == pytest.approx(2e-3, abs=2e-5)
+    assert log.simulated and np.median(log.signals["position"][-20:]) == pytest.approx(
+        2e-3, abs=2e-5
+    )
     assert np.median(log.signals["echo"]) == pytest.approx(3, abs=HALF_STEP)
     assert rtctl.replay("a.h5").identical and pins() == SAFE
 
 
 def test_the_outputs_read_back_safe_after_the_loop_is_killed(card, tmp_path):
     card()()
-    words = [*RTCTL, "run", "run.yaml", "--rig", "rig.yaml", "--no-rehearsal", "--set", "duration=600 s"]
-    with subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+    words = [
+        *RTCTL,
+        "run",
+        "run.yaml",
+        "--rig",
+        "rig.yaml",
+        "--no-rehearsal",
+        "--set",
+        "duration=600 s",
+    ]
+    with subprocess.Popen(
+        words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as process:
         try:
             (run,) = eventually(lambda: [run for run in live_runs() if run.exchange.written > 50])
             assert pins().expected[1] == pytest.approx(3, abs=HALF_STEP)
@@ -181,7 +213,11 @@ def test_the_outputs_read_back_safe_after_the_loop_is_killed(card, tmp_path):
             said = process.communicate(timeout=PATIENCE)[0]
         finally:
             process.kill()
-    assert process.returncode == 3 and "the supervisor wrote the safe output" in said and pins() == SAFE
+    assert (
+        process.returncode == 3
+        and "the supervisor wrote the safe output" in said
+        and pins() == SAFE
+    )
 
 
 @pytest.mark.skipif(not IN_GUEST, reason="needs the kernel's device")
@@ -205,7 +241,9 @@ def test_a_tick_is_one_call(card, bench):
 
 
 @stand_in_only
-def test_a_card_that_is_calibrated_in_software_needs_its_file_but_is_made_safe_without(card, tmp_path):
+def test_a_card_that_is_calibrated_in_software_needs_its_file_but_is_made_safe_without(
+    card, tmp_path
+):
     make = card(soft="1")
     with make() as driver, pytest.raises(RigError, match="comedi_soft_calibrate"):
         driver.open()
@@ -215,7 +253,9 @@ def test_a_card_that_is_calibrated_in_software_needs_its_file_but_is_made_safe_w
     (tmp_path / "calibration").write_text("valid")
     with make() as driver:
         assert 1e3 * respond(driver, {"": [8.0, 8.0]})[""][1] == pytest.approx(4, abs=2 * HALF_STEP)
-    assert pins().expected[0] * 1.04 + 0.1 == pytest.approx(4, abs=2 * HALF_STEP)  # what that code truly gives
+    assert pins().expected[0] * 1.04 + 0.1 == pytest.approx(
+        4, abs=2 * HALF_STEP
+    )  # what that code truly gives
 
 
 @stand_in_only
@@ -229,12 +269,17 @@ def test_a_card_with_trimmers_gets_its_calibration(card, bench, tmp_path):
 
 @stand_in_only
 @pytest.mark.parametrize(("line", "refused"), [(1, True), (8, False)])
-def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(card, bench, line, refused):
+def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(
+    card, bench, line, refused
+):
     lines = ["inputs.echo={digital: true}", f"driver.inputs.echo={{input: port0/line{line}}}"]
     lines += ["outputs.spare={digital: true}", "driver.outputs.spare={output: port0/line0}"]
     make = card()
     for way in (lambda driver: list(driver.examine()), ComediDriver.open, ComediDriver.rescue):
-        with make(*lines) as driver, pytest.raises(RigError, match="turns with") if refused else nullcontext():
+        with (
+            make(*lines) as driver,
+            pytest.raises(RigError, match="turns with") if refused else nullcontext(),
+        ):
             way(driver)
     assert bench.comedi.StandInDrivenLines() == (0 if refused else 0xFF)
     assert ("turn line0 out" in bench.calls) != refused  # not even for an instant
@@ -245,20 +290,31 @@ def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(ca
 
 @stand_in_only
 def test_a_safe_value_beyond_the_output_range_is_not_confirmed(card):
-    with card()("driver.outputs.spare.output_range=[0, 2]") as driver, pytest.raises(RigError, match="lies outside"):
+    with (
+        card()("driver.outputs.spare.output_range=[0, 2]") as driver,
+        pytest.raises(RigError, match="lies outside"),
+    ):
         driver.rescue()
 
 
 @stand_in_only
 @pytest.mark.parametrize("broken", ["ai1", "ao0"])
-def test_a_failure_in_the_tick_is_a_status_and_the_other_output_goes_safe(card, monkeypatch, broken):
+def test_a_failure_in_the_tick_is_a_status_and_the_other_output_goes_safe(
+    card, monkeypatch, broken
+):
     with card()() as driver:
         port = driver.open()
         respond(driver, {"": [3.0] * 2, "spare": [2.0] * 2}, port)
         with monkeypatch.context() as patch:
             patch.setenv("STAND_IN_FAIL", f"{broken}={errno.ENODEV}")
-            assert "card is gone" in driver.explain(int(respond(driver, {"": [3.0]}, port)["status"][0]))
-            with pytest.raises(RigError, match="ao0 may still be driven") if broken == "ao0" else nullcontext():
+            assert "card is gone" in driver.explain(
+                int(respond(driver, {"": [3.0]}, port)["status"][0])
+            )
+            with (
+                pytest.raises(RigError, match="ao0 may still be driven")
+                if broken == "ao0"
+                else nullcontext()
+            ):
                 driver.go_safe()
     assert pins() == [1.5 if broken == "ao0" else 0.25, -1]
 

@@ -40,32 +40,47 @@ WIRING = "ai0=axis0,ao0=axis0,ao1=output0,line0=output1,line9=input1"
 def card(bench, tmp_path):
     def start(**settings):
         bench.start(stand_in.PLANT, SECTIONS, wiring=WIRING, step_us="200", **settings)
-        return lambda *overrides: closing(driver_of(tmp_path, SECTIONS | {"driver": DRIVER}, *overrides))
+        return lambda *overrides: closing(
+            driver_of(tmp_path, SECTIONS | {"driver": DRIVER}, *overrides)
+        )
 
     return start
 
 
 def volts_on(bench, *numbers):
-    return pytest.approx([bench.comedi.StandInMillivoltsOut(number) / 1000 for number in numbers], abs=2e-3)
+    return pytest.approx(
+        [bench.comedi.StandInMillivoltsOut(number) / 1000 for number in numbers], abs=2e-3
+    )
 
 
 def jumpers(span, output_range=None):
     keys = {"jumper_range": span, "output_range": output_range or span}
-    return [f"driver.{owner}{key}={value}" for owner in ("", "outputs.valve.") for key, value in keys.items()]
+    return [
+        f"driver.{owner}{key}={value}"
+        for owner in ("", "outputs.valve.")
+        for key, value in keys.items()
+    ]
 
 
 @pytest.mark.parametrize("name", ["cb_pcimdas", "cb_pcimdda", "amplc_pci224", "usbdux"])
 @pytest.mark.parametrize("way", ["open", "rescue"])
-def test_an_output_whose_range_a_jumper_sets_is_not_written_until_the_file_states_it(card, bench, name, way):
+def test_an_output_whose_range_a_jumper_sets_is_not_written_until_the_file_states_it(
+    card, bench, name, way
+):
     """The code for 0 V on ±10 V would give 5 V here."""
-    with card(driver=name, jumper="0,10")() as driver, pytest.raises(RigError, match="jumper_range: is missing"):
+    with (
+        card(driver=name, jumper="0,10")() as driver,
+        pytest.raises(RigError, match="jumper_range: is missing"),
+    ):
         getattr(driver, way)()
     assert not bench.finish()["volts"].any()
 
 
 @pytest.mark.parametrize("name", ["cb_pcimdas", "cb_pcimdda", "amplc_pci224"])
 @pytest.mark.parametrize(("jumper", "output_range"), [([0, 10], [0, 5]), ([-10, 10], [-5, 5])])
-def test_outputs_are_true_on_the_jumpers_range_however_narrow_the_files(card, bench, name, jumper, output_range):
+def test_outputs_are_true_on_the_jumpers_range_however_narrow_the_files(
+    card, bench, name, jumper, output_range
+):
     make = card(driver=name, jumper="{},{}".format(*jumper))
     with make(*jumpers(jumper, output_range)) as driver:
         respond(driver, {"": [3.0] * 3, "valve": [4.0] * 3})
@@ -78,7 +93,10 @@ def test_outputs_are_true_on_the_jumpers_range_however_narrow_the_files(card, be
     ("overrides", "words"),
     [
         (jumpers([-3, 3]), r"jumper_range: is no range of this card.*\[0 V, 10 V\]"),
-        (jumpers([-5, 5], [-10, 10]), r"output_range: reaches past jumper_range: keep it within \[-5 V, 5 V\]"),
+        (
+            jumpers([-5, 5], [-10, 10]),
+            r"output_range: reaches past jumper_range: keep it within \[-5 V, 5 V\]",
+        ),
     ],
 )
 def test_a_jumper_range_that_does_not_fit_is_refused(card, overrides, words):
@@ -88,7 +106,10 @@ def test_a_jumper_range_that_does_not_fit_is_refused(card, overrides, words):
 
 def test_outputs_that_share_one_range_are_refused_two_and_still_go_safe(card, bench):
     make = card(driver="amplc_pci230")
-    with make("driver.outputs.valve.output_range=[0, 10]") as driver, pytest.raises(RigError, match="one range for"):
+    with (
+        make("driver.outputs.valve.output_range=[0, 10]") as driver,
+        pytest.raises(RigError, match="one range for"),
+    ):
         driver.open()
     assert volts_on(bench, 0, 1) == [0, 1]
     with make() as driver:
@@ -99,7 +120,9 @@ def test_outputs_that_share_one_range_are_refused_two_and_still_go_safe(card, be
     ("jumper", "level", "gain", "offset"),
     [("-10,10", "ok", 1, 0), ("0,10", "problem", 0.5, 5), ("-5,5", "problem", 0.5, 0)],
 )
-def test_the_loop_back_gives_each_outputs_gain_and_offset(card, monkeypatch, jumper, level, gain, offset):
+def test_the_loop_back_gives_each_outputs_gain_and_offset(
+    card, monkeypatch, jumper, level, gain, offset
+):
     monkeypatch.setattr("rtctl_cards.loop_back._CYCLES", 3)
     make = card(driver="cb_pcimdas", jumper=jumper, loop_back="1")
     with make(*jumpers([-10, 10]), "driver.inputs.echo.input=ai1") as driver:
@@ -107,7 +130,9 @@ def test_the_loop_back_gives_each_outputs_gain_and_offset(card, monkeypatch, jum
     for topic, pins in (("loop-back", "ai0 follows ao0"), ("loop-back valve", "ai1 follows ao1")):
         words = findings[topic].text.partition(pins)[2].split()
         assert [float(words[2]), float(words[5])] == pytest.approx([gain, offset], abs=2e-3)
-        assert findings[topic].level == level and (level == "ok" or "jumpers" in findings[topic].mend)
+        assert findings[topic].level == level and (
+            level == "ok" or "jumpers" in findings[topic].mend
+        )
 
 
 @pytest.mark.parametrize(("spare_input", "level"), [(True, "problem"), (False, "warning")])
@@ -138,7 +163,9 @@ def test_the_analogue_outputs_are_safe_before_any_line_is_turned(card, bench):
 
 def test_lines_that_turn_alone_may_be_neighbours(card, bench):
     with card(driver="ni_pcimio")("driver.inputs.button.input=port0/line1") as driver:
-        assert "problem" not in {finding.level for finding in driver.examine() if finding.topic != "sensor"}
+        assert "problem" not in {
+            finding.level for finding in driver.examine() if finding.topic != "sensor"
+        }
         driver.open()
     assert bench.comedi.StandInDrivenLines() == 1
 
@@ -160,7 +187,9 @@ def test_lines_that_turn_alone_may_be_neighbours(card, bench):
 )
 def test_a_differential_input_needs_a_negative_lead_of_its_own(card, name, echo, words):
     line = "port0/line1" if name == "ni_pcimio" else "port0/line9"
-    with card(driver=name)(f"driver.inputs.echo={echo}", f"driver.inputs.button.input={line}") as driver:
+    with card(driver=name)(
+        f"driver.inputs.echo={echo}", f"driver.inputs.button.input={line}"
+    ) as driver:
         if words:
             with pytest.raises(RigError, match=words):
                 driver.open()
@@ -171,14 +200,19 @@ def test_a_differential_input_needs_a_negative_lead_of_its_own(card, name, echo,
 def test_a_range_that_the_library_gives_a_last_bit_short_is_taken(card):
     assert 200000 * 1e-6 < 0.2
     with card(driver="cb_pcidas")("driver.inputs.echo.input_range=[-0.2, 0.2]") as driver:
-        assert abs(respond(driver, {"": [0.0]})["echo"][0]) == pytest.approx(0.2 / 65535, rel=1e-6)  # half a step
+        assert abs(respond(driver, {"": [0.0]})["echo"][0]) == pytest.approx(
+            0.2 / 65535, rel=1e-6
+        )  # half a step
 
 
 @pytest.mark.parametrize("soft", [{"soft": "1"}, {}])
 def test_another_cards_calibration_is_refused_and_not_applied(card, bench, tmp_path, soft):
     make = card(**soft)
     (tmp_path / "calibration").write_text("valid pci-6221")
-    with make() as driver, pytest.raises(RigError, match=r"calibrates pci-6221 .* but this card is stand-in"):
+    with (
+        make() as driver,
+        pytest.raises(RigError, match=r"calibrates pci-6221 .* but this card is stand-in"),
+    ):
         driver.open()
     assert not [call for call in bench.calls if call.startswith("apply")]
     assert volts_on(bench, 0) == [0.1 if soft else 0]  # by the nominal range
@@ -186,7 +220,10 @@ def test_another_cards_calibration_is_refused_and_not_applied(card, bench, tmp_p
 
 @pytest.mark.parametrize(
     ("failure", "words"),
-    [(f"ai0={errno.ETIME}", "a conversion did not finish"), (f"open={errno.ENODEV}", "has no card attached")],
+    [
+        (f"ai0={errno.ETIME}", "a conversion did not finish"),
+        (f"open={errno.ENODEV}", "has no card attached"),
+    ],
 )
 def test_the_kernels_errors_are_explained(card, failure, words):
     with card(fail=failure)() as driver, pytest.raises(RigError, match=words):

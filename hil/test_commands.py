@@ -23,11 +23,17 @@ def test_the_copies_that_init_makes_pass_their_check(cli, name):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "topics"),
-    [("xy", {"sensor x", "sensor y"}), ("motor", {"input current", "input button"}), ("furuta", {"input tilt"})],
+    [
+        ("xy", {"sensor x", "sensor y"}),
+        ("motor", {"input current", "input button"}),
+        ("furuta", {"input tilt"}),
+    ],
 )
 def test_doctor_reads_every_sensor(cli, shm, monkeypatch, name, topics):
     monkeypatch.setattr(doctor, "_MEASURED", 0.02)
-    findings = cli("doctor", "--rig", CONFIGS / f"rigs/{name}.yaml", *sets(ON_THE_BENCH), "--json").json["findings"]
+    findings = cli(
+        "doctor", "--rig", CONFIGS / f"rigs/{name}.yaml", *sets(ON_THE_BENCH), "--json"
+    ).json["findings"]
     assert topics <= {finding["topic"] for finding in findings if finding["level"] == "ok"}
 
 
@@ -38,14 +44,23 @@ def test_safe_reaches_and_names_every_output_of_a_running_plant(cli, shm):
         " y: {plant: {preset: paper, amplifier: current}, limits: {safe_output: 0.1 A}}}\n"
         "outputs: {valve: {unit: V, range: [0, 5], safe: 1.5}}"
     )
-    with subprocess.Popen([*RTCTL, "plant", "--rig", "rig.yaml", "-o", "pins.h5", "--duration", "100 s"]) as plant:
+    with subprocess.Popen(
+        [*RTCTL, "plant", "--rig", "rig.yaml", "-o", "pins.h5", "--duration", "100 s"]
+    ) as plant:
         try:
             eventually(lambda: bench.is_running("bench"))
-            said, facts = cli("safe", "--rig", "rig.yaml").out, cli("safe", "--rig", "rig.yaml", "--json").json
+            said, facts = (
+                cli("safe", "--rig", "rig.yaml").out,
+                cli("safe", "--rig", "rig.yaml", "--json").json,
+            )
         finally:
             plant.terminate()
             plant.wait(PATIENCE)
     assert "x.output 0.25 V, y.output 0.1 A, valve 1.5 V" in said
     assert facts["safe_outputs"] == {"x.output": 0.25, "y.output": 0.1, "valve": 1.5}
     with h5py.File("pins.h5") as pins:
-        assert [pins[name][-1] for name in ("axes/x/volts", "axes/y/volts", "outputs/valve")] == [0.25, 0.05, 1.5]
+        assert [pins[name][-1] for name in ("axes/x/volts", "axes/y/volts", "outputs/valve")] == [
+            0.25,
+            0.05,
+            1.5,
+        ]

@@ -11,8 +11,8 @@ from rtctl.config.loading import load_rig
 from rtctl.contract import FieldError, RigError, Sample
 from rtctl.model.driver_choice import installed_drivers
 from rtctl.realtime import pacing
-from rtctl_sim.packing import record_in
-from rtctl_sim.rig import SimulatedAxis
+from rtctl.simulation.packing import record_in
+from rtctl.simulation.rig import SimulatedAxis
 from tests.drivers.driving import driver_of, respond
 from tests.support import CONFIGS, T
 
@@ -73,9 +73,13 @@ def test_kernels_see_metres_and_coil_volts_on_consecutive_ticks(make):
 def test_the_delay_is_the_models_one_sample(make):
     with closing(make()) as driver:
         ticks, position = drive(driver, np.r_[np.full(500, HOLD + 1), np.full(500, HOLD + 2)])
-    (slow, first), (fast, second) = (np.polyfit(ticks[part] * T, position[part], 1) for part in np.s_[300:500, 800:])
+    (slow, first), (fast, second) = (
+        np.polyfit(ticks[part] * T, position[part], 1) for part in np.s_[300:500, 800:]
+    )
     # The asymptotes of a ramp cross later than its step by the sum of the lags.
-    assert (first - second) / (fast - slow) - 500 * T - 0.538 / 80.49 - 1.2e-3 == pytest.approx(T, abs=0.2 * T)
+    assert (first - second) / (fast - slow) - 500 * T - 0.538 / 80.49 - 1.2e-3 == pytest.approx(
+        T, abs=0.2 * T
+    )
 
 
 @pytest.mark.parametrize("way", ["go_safe", "rescue"])
@@ -124,7 +128,10 @@ def test_a_device_can_be_opened_again(make):
             driver.go_safe()
 
 
-SIMULATED, CARDS = ["sim", "hil"], ["nidaq", "comedi"]  # test_channels.py has the same for the cards
+SIMULATED, CARDS = (
+    ["sim", "hil"],
+    ["nidaq", "comedi"],
+)  # test_channels.py has the same for the cards
 DRIVEN = {"lift": HOLD + 1, "turn": 0.3, "valve": 4.0, "power": 1}
 
 
@@ -139,8 +146,14 @@ def steady(ticks):
 
 
 def test_the_suite_covers_every_shipped_driver_of_several_axes():
-    shipped = {name: entry.load() for name, entry in installed_drivers().items() if entry.dist.name == "rtctl"}
-    assert {name for name, kind in shipped.items() if kind.most_axes > 1 or kind.input_options_type} == {
+    shipped = {
+        name: entry.load()
+        for name, entry in installed_drivers().items()
+        if entry.dist.name == "rtctl"
+    }
+    assert {
+        name for name, kind in shipped.items() if kind.most_axes > 1 or kind.input_options_type
+    } == {
         *SIMULATED,
         *CARDS,
     }
@@ -149,7 +162,9 @@ def test_the_suite_covers_every_shipped_driver_of_several_axes():
 def test_each_axis_and_channel_has_its_place_in_the_frame_and_its_own_unit(several):
     with closing(several()) as driver:
         seen = respond(driver, steady(1000) | {"valve": np.linspace(2, 5, 1000)})
-    speeds = [np.polyfit(seen["tick"][700:] * T, seen[name][700:], 1)[0] for name in ("lift", "turn")]
+    speeds = [
+        np.polyfit(seen["tick"][700:] * T, seen[name][700:], 1)[0] for name in ("lift", "turn")
+    ]
     assert speeds == pytest.approx([K, 0.3 * 0.05 / 2e-3], rel=0.002)
     assert seen["amperes"][-1] == pytest.approx(0.3) and seen["button"].all()
     np.testing.assert_array_equal(seen["flow"], np.r_[1.5, np.linspace(2, 5, 1000)[:-1]])
@@ -172,24 +187,41 @@ def test_every_safe_value_reaches_its_pin_in_one_write(several, bench, way):
     if way == "rescue":
         several().rescue()
     pins = bench.finish()
-    seen = np.transpose([pins[n] for n in ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")])
+    seen = np.transpose(
+        [pins[n] for n in ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")]
+    )
     driven, safe = [(HOLD + 1) / 2, 0.3 / 0.5, 4, 1], [0.25, 0, 1.5, 0]
     np.testing.assert_allclose(seen[pins["written"] == 1], [driven] * 50 + [safe])
     assert seen[-1].tolist() == safe
 
 
-@pytest.mark.parametrize("change", ["axes.turn.plant.amplifier=voltage", "inputs.more={}", "enable=null"])
+@pytest.mark.parametrize(
+    "change", ["axes.turn.plant.amplifier=voltage", "inputs.more={}", "enable=null"]
+)
 def test_a_bench_that_is_wired_otherwise_is_refused(bench, tmp_path, change):
     bench.start({}, SECTIONS)
     driver = driver_of(tmp_path, SECTIONS | {"driver": "hil"}, change)
-    with closing(driver), pytest.raises(RigError, match=r"has \[axes lift \(m, V\), turn \(rad, A\); inputs .* but"):
+    with (
+        closing(driver),
+        pytest.raises(RigError, match=r"has \[axes lift \(m, V\), turn \(rad, A\); inputs .* but"),
+    ):
         driver.open()
     assert not bench.finish()["written"].any()
 
 
 def test_the_bench_holds_a_shared_plant_until_each_runs_first_tick(bench, tmp_path):
-    plant = {"type": "linear", "inputs": "output", "outputs": "position", "A": [[30]], "B": [[1]], "C": [[1]]}
-    sections = {"plant": plant | {"initial": [1e-3]}, "limits": {"output": [-10, 10], "coil_current": "none"}}
+    plant = {
+        "type": "linear",
+        "inputs": "output",
+        "outputs": "position",
+        "A": [[30]],
+        "B": [[1]],
+        "C": [[1]],
+    }
+    sections = {
+        "plant": plant | {"initial": [1e-3]},
+        "limits": {"output": [-10, 10], "coil_current": "none"},
+    }
     bench.start({"noise": 0}, sections)
     for _ in range(2):
         with closing(driver_of(tmp_path, sections | {"driver": "hil"})) as driver:
@@ -206,7 +238,10 @@ GALVANOMETER = {
     "rest": "anywhere",
 }
 ONE_AMPERE = {"output": [-1, 1], "coil_current": 1}
-ROTARY_CARD = {"calibration": {"gain": "50 deg/V", "offset": "-230 deg"}, "amplifier_gain": "0.5 A/V"}
+ROTARY_CARD = {
+    "calibration": {"gain": "50 deg/V", "offset": "-230 deg"},
+    "amplifier_gain": "0.5 A/V",
+}
 
 
 def test_the_card_serves_a_rotary_axis_on_a_current_amplifier(bench, tmp_path):
@@ -217,7 +252,9 @@ def test_the_card_serves_a_rotary_axis_on_a_current_amplifier(bench, tmp_path):
         driver.check_complete()
         ticks, position = drive(driver, np.full(1000, 0.3))
     assert abs(position[0]) < 1e-3
-    assert np.polyfit(ticks[700:] * T, position[700:], 1)[0] == pytest.approx(0.3 * 0.05 / 2e-3, rel=0.002)
+    assert np.polyfit(ticks[700:] * T, position[700:], 1)[0] == pytest.approx(
+        0.3 * 0.05 / 2e-3, rel=0.002
+    )
 
 
 def test_the_card_refuses_an_endless_axis(tmp_path):

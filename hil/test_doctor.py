@@ -34,8 +34,12 @@ def by_topic(done):
 def test_a_pc_without_nis_driver_can_run_the_simulated_rig_but_no_card(cli, no_ni_driver):
     done = cli("doctor", "--json")
     assert done.status == 0 and by_topic(done)["nidaq"]["level"] == "note"
-    assert {"priority", "memory", "kernel", "throttling", "governor", "core", "latency"} <= set(by_topic(done))
-    assert all(finding["mend"] for finding in done.json["findings"] if finding["level"] == "warning")
+    assert {"priority", "memory", "kernel", "throttling", "governor", "core", "latency"} <= set(
+        by_topic(done)
+    )
+    assert all(
+        finding["mend"] for finding in done.json["findings"] if finding["level"] == "warning"
+    )
     done = cli("doctor", "--rig", stand_in.RIG)
     assert done.status == 2 and done.out.count("NI's driver is not installed") == 1
 
@@ -46,20 +50,30 @@ def test_it_reads_the_sensor_and_drives_no_output(cli, bench):
     found = by_topic(done)
     assert done.status == 0 and "SIMULATED; timing: hardware" in found["NI device"]["text"]
     assert float(found["sensor"]["text"].split()[-2]) == pytest.approx(4, rel=0.3)  # µm
-    assert not bench.finish()["written"].any() and not [call for call in bench.calls if "AO" in call]
+    assert not bench.finish()["written"].any() and not [
+        call for call in bench.calls if "AO" in call
+    ]
     assert [found[topic]["level"] for topic in ("ticks", "sensor", "pulled cable")] == ["ok"] * 3
     assert not {"noise", "input range", "output range", "settings"} & set(found)
 
 
 def test_it_gives_the_volts_of_a_rig_that_is_not_yet_calibrated(cli, bench):
     bench.start()
-    done = cli("doctor", "--rig", CONFIGS / "rigs/nidaq.yaml", "--set", f"driver.device={stand_in.DEVICE}", *LOOSE)
+    done = cli(
+        "doctor",
+        "--rig",
+        CONFIGS / "rigs/nidaq.yaml",
+        "--set",
+        f"driver.device={stand_in.DEVICE}",
+        *LOOSE,
+    )
     assert done.status == 2 and "not filled in" in by_topic(done)["rig file"]["text"]
     assert float(by_topic(done)["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
 
 
 @pytest.mark.parametrize(
-    ("typed", "wired", "status"), [("y\n", True, 2), ("disconnected\n", True, 0), ("disconnected\n", False, 2)]
+    ("typed", "wired", "status"),
+    [("y\n", True, 2), ("disconnected\n", True, 0), ("disconnected\n", False, 2)],
 )
 def test_loop_back_needs_confirming_and_ends_safe(cli, bench, monkeypatch, typed, wired, status):
     bench.start(**{"loop_back": "1"} if wired else {})
@@ -73,7 +87,9 @@ def test_loop_back_needs_confirming_and_ends_safe(cli, bench, monkeypatch, typed
 
 @pytest.mark.parametrize(("worst", "level"), [(10e-6, "ok"), (1e-3, "warning"), (20e-3, "problem")])
 def test_the_latency_verdict_heeds_the_rigs_budget(worst, level):
-    assert doctor.latency(worst, 0.0, load_rig(CONFIGS / "rigs/nidaq.yaml", 5000), 5000).level == level
+    assert (
+        doctor.latency(worst, 0.0, load_rig(CONFIGS / "rigs/nidaq.yaml", 5000), 5000).level == level
+    )
 
 
 def card_findings(cli, *overrides):
@@ -84,7 +100,9 @@ def card_findings(cli, *overrides):
 def test_a_clock_that_does_not_work_is_found_and_the_volts_are_still_shown(cli, bench):
     bench.start(fail="WaitForNextSampleClock=-50152")
     status, found = card_findings(cli)
-    assert status == 2 and found["ticks"]["level"] == "problem" and "IOMMU" in found["ticks"]["text"]
+    assert (
+        status == 2 and found["ticks"]["level"] == "problem" and "IOMMU" in found["ticks"]["text"]
+    )
     assert float(found["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
 
 
@@ -96,11 +114,15 @@ def test_a_clock_that_does_not_work_is_found_and_the_volts_are_still_shown(cli, 
         ("port0/line0", "m_series", "no watchdog"),
     ],
 )
-def test_the_watchdog_is_tried_but_neither_started_nor_its_line_driven(cli, bench, line, model, words):
+def test_the_watchdog_is_tried_but_neither_started_nor_its_line_driven(
+    cli, bench, line, model, words
+):
     bench.start(model=model)
     status, found = card_findings(cli, f"driver.watchdog.line={line}")
     assert words in found["watchdog"]["text"] and status == (0 if words == "accepts" else 2)
-    assert {call for call in bench.calls if call.startswith(("Start", "Line", "Write"))} == {"StartTask ai"}
+    assert {call for call in bench.calls if call.startswith(("Start", "Line", "Write"))} == {
+        "StartTask ai"
+    }
 
 
 def test_it_warns_of_a_wider_range_another_noise_and_a_refused_setting(cli, bench):
@@ -140,20 +162,28 @@ def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, 
 )
 def test_the_verdict_on_a_sensors_noise(readings, noise, step, levels):
     metres = np.tile(readings, 50).astype(float)
-    found = sensor.findings(1 + 400 * metres, metres, sensor.Expected(Plant(preset="paper"), noise, step), "")
+    found = sensor.findings(
+        1 + 400 * metres, metres, sensor.Expected(Plant(preset="paper"), noise, step), ""
+    )
     assert {finding.topic: finding.level for finding in found} == levels
 
 
 @pytest.mark.parametrize("clock", ["virtual", "wall"])
 @pytest.mark.parametrize("running", [False, True])
 @pytest.mark.long
-def test_it_reads_a_hil_sensor_at_either_stop_and_drives_no_output(cli, shm, tmp_path, clock, running):
+def test_it_reads_a_hil_sensor_at_either_stop_and_drives_no_output(
+    cli, shm, tmp_path, clock, running
+):
     """The sensor gives 1 V at the lower stop and 8.2 V at the upper one."""
     for name, force, volts, millimetres in (("lower", 0, 1.0, 0), ("upper", 8, 8.2, 18)):
         (folder := tmp_path / name).mkdir()
         keys = {"clock": clock, "faults": [{"type": "load_step", "size": force}]}
         with plant(folder, keys, process=True) if running else nullcontext():
-            own = [] if running else [f"driver.{key}={json.dumps(value)}" for key, value in keys.items()]
+            own = (
+                []
+                if running
+                else [f"driver.{key}={json.dumps(value)}" for key, value in keys.items()]
+            )
             found = by_topic(cli("doctor", "--rig", CONFIGS / "rigs/hil.yaml", *LOOSE, *sets(own)))
         words = found["sensor"]["text"].split()
         assert words[0] == "SIMULATED" and float(words[1]) == pytest.approx(volts, abs=0.001)
@@ -180,9 +210,13 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     path = stand_in.RIG if rig == "card" else CONFIGS / f"rigs/{rig}.yaml"
     script = "from rtctl.runner.paced import doctor; doctor._MEASURED = 0.02; from rtctl.cli import main; main()"
     words = [sys.executable, "-c", script, "doctor", "--rig", path, *LOOSE, *flags]
-    done = subprocess.run(words, env=environment, input=b"disconnected\n", capture_output=True, timeout=PATIENCE)
+    done = subprocess.run(
+        words, env=environment, input=b"disconnected\n", capture_output=True, timeout=PATIENCE
+    )
     found = {finding["topic"]: finding for finding in json.loads(done.stdout)["findings"]}
-    assert (done.returncode, found["nidaq"]["level"]) == ((2, "problem") if rig == "card" else (0, "note"))
+    assert (done.returncode, found["nidaq"]["level"]) == (
+        (2, "problem") if rig == "card" else (0, "note")
+    )
     assert "libnipalu" in found["nidaq"]["text"] and "dkms autoinstall" in str(found["nidaq"])
     assert ("sensor" in found) == (rig == "hil")
 
@@ -203,16 +237,24 @@ def test_a_sensor_is_expected_at_its_axis_rest(plant_keys, position, place):
     (found,) = sensor.findings(
         400 * readings, readings, sensor.Expected(Plant(preset="paper", **plant_keys), 4e-6, 0), ""
     )
-    assert found.level == ("warning" if place else "ok") and (not place or f"should read {place}:" in found.mend)
+    assert found.level == ("warning" if place else "ok") and (
+        not place or f"should read {place}:" in found.mend
+    )
 
 
 def test_it_reads_every_axis_and_input_of_a_bench_and_an_encoder_may_stand_still(shm, tmp_path):
     encoder = {"noise": 0, "sensor_resolution": "0.5 deg", "start": "90 deg"}
-    options = {"clock": "virtual", "axes": {"turn": encoder}, "faults": [{"type": "emergency_stop"}]}
+    options = {
+        "clock": "virtual",
+        "axes": {"turn": encoder},
+        "faults": [{"type": "emergency_stop"}],
+    }
     with plant(tmp_path, options, process=False, sections=SECTIONS):
         driver = driver_of(tmp_path, SECTIONS | {"driver": {"type": "hil"} | options})
         found = {finding.topic: finding for finding in driver.examine()}
     levels = dict.fromkeys(["sensor lift", "sensor turn", "input amperes", "input flow"], "ok")
-    assert {topic: finding.level for topic, finding in found.items()} == levels | {"input button": "problem"}
+    assert {topic: finding.level for topic, finding in found.items()} == levels | {
+        "input button": "problem"
+    }
     assert found["sensor turn"].text == "SIMULATED 90.000 deg, noise 0 µrad"
     assert not read_pins(tmp_path)["written"].any()

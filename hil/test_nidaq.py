@@ -52,26 +52,59 @@ def test_without_nis_driver_one_sentence_says_so(cli, no_ni_driver, tmp_path, mo
 def test_a_process_ends_unless_the_stand_in_is_what_was_loaded(bench, monkeypatch, tmp_path):
     bench.start()
     subprocess.run(
-        ["cc", "-shared", "-xc", "/dev/null", "-Wl,-soname,libnidaqmx.so.1", "-o", "libnidaqmx.so.1"], cwd=tmp_path
+        [
+            "cc",
+            "-shared",
+            "-xc",
+            "/dev/null",
+            "-Wl,-soname,libnidaqmx.so.1",
+            "-o",
+            "libnidaqmx.so.1",
+        ],
+        cwd=tmp_path,
     )
     (tmp_path / "libnidaqmx.so").symlink_to("libnidaqmx.so.1")
     monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path))
-    assert subprocess.run([sys.executable, "-c", "pass"], capture_output=True, timeout=PATIENCE).returncode == 99
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", "pass"], capture_output=True, timeout=PATIENCE
+        ).returncode
+        == 99
+    )
 
 
 def test_the_scenarios_would_notice_a_fork_with_a_task_open(bench):
     bench.start()
     script = "import nidaqmx, subprocess; task = nidaqmx.Task(); subprocess.run('true')"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=PATIENCE).returncode == 98
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, timeout=PATIENCE
+        ).returncode
+        == 98
+    )
 
 
 def test_the_log_records_the_card_and_the_raw_volts(bench, tmp_path):
-    bench.start(stand_in.PLANT | {"faults": [{"type": "loop_stall", "at": -2.3, "duration": "0.3 ms"}]})
-    experiment = rtctl.load(CONFIGS / "sine_pid.yaml", stand_in.RIG, [*BRIEF, "rig.realtime.unresponsive=60"])
+    bench.start(
+        stand_in.PLANT | {"faults": [{"type": "loop_stall", "at": -2.3, "duration": "0.3 ms"}]}
+    )
+    experiment = rtctl.load(
+        CONFIGS / "sine_pid.yaml", stand_in.RIG, [*BRIEF, "rig.realtime.unresponsive=60"]
+    )
     log = rtctl.open_log(rtctl.run(experiment, tmp_path / "a.h5").path)
-    facts = {key: log.header.attributes[key] for key in ("card", "card_serial", "nidaqmx_version", "simulated")}
-    assert facts == {"card": "PCIe stand-in", "card_serial": "01ABCDEF", "nidaqmx_version": "26.8.0", "simulated": True}
-    np.testing.assert_allclose(log.signals["position"], 2.5e-3 * log.signals["sensor_volts"] - 2.5e-3, atol=1e-15)
+    facts = {
+        key: log.header.attributes[key]
+        for key in ("card", "card_serial", "nidaqmx_version", "simulated")
+    }
+    assert facts == {
+        "card": "PCIe stand-in",
+        "card_serial": "01ABCDEF",
+        "nidaqmx_version": "26.8.0",
+        "simulated": True,
+    }
+    np.testing.assert_allclose(
+        log.signals["position"], 2.5e-3 * log.signals["sensor_volts"] - 2.5e-3, atol=1e-15
+    )
     assert (log.signals["late_warnings"][-1], log.timing["missed_slots"]) == (1, 1)
 
 
@@ -93,9 +126,18 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
         (["driver.input=ai8"], {}, 5000, "cannot be differential: choose from rse, nrse"),
         ([], {"model": "usb"}, 5000, r"stay within one of \[0 V, 5 V\]"),
         (["driver.output_range=[0, 5]"], {"model": "usb"}, 500, "set driver.timing to on_demand"),
-        (["driver.output_range=[0, 5]", "driver.timing=on_demand"], {"model": "usb"}, 5000, "lower it to 650 Hz"),
         (
-            ["driver.output_range=[0, 5]", "driver.timing=on_demand", "driver.watchdog.line=port0/line0"],
+            ["driver.output_range=[0, 5]", "driver.timing=on_demand"],
+            {"model": "usb"},
+            5000,
+            "lower it to 650 Hz",
+        ),
+        (
+            [
+                "driver.output_range=[0, 5]",
+                "driver.timing=on_demand",
+                "driver.watchdog.line=port0/line0",
+            ],
             {"model": "usb"},
             500,
             "no watchdog",
@@ -106,9 +148,24 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
         ([], {"fail": "WaitForNextSampleClock=-50152"}, 5000, "IOMMU"),
         ([], {"fail": "TaskControl=-89136"}, 5000, "cannot clock its output"),
         ([], {"fail": "StartTask=-50103"}, 5000, "another program holds the card"),
-        ([], {"fail": "SetRealTimeConvLateErrorsToWarnings=-50152"}, 5000, "hardware fault.*Call: SetRealTimeConvLate"),
-        ([], {"fail": "CfgSampClkTiming=-200452"}, 5000, "^(?!.*on_demand).*lacks a property.*Call: CfgSampClkTiming"),
-        ([], {"fail": "GetDeviceAttribute=-200197"}, 5000, "^(?!.*on_demand).*lacks a property.*-200197"),
+        (
+            [],
+            {"fail": "SetRealTimeConvLateErrorsToWarnings=-50152"},
+            5000,
+            "hardware fault.*Call: SetRealTimeConvLate",
+        ),
+        (
+            [],
+            {"fail": "CfgSampClkTiming=-200452"},
+            5000,
+            "^(?!.*on_demand).*lacks a property.*Call: CfgSampClkTiming",
+        ),
+        (
+            [],
+            {"fail": "GetDeviceAttribute=-200197"},
+            5000,
+            "^(?!.*on_demand).*lacks a property.*-200197",
+        ),
         ([], {"fail": "TaskControl ai=-200988"}, 5000, "every way of waiting.*on_demand"),
         ([], {"call_us": "75"}, 5000, "calls take 150 µs"),
         (["driver.watchdog.line=port0/line0"], {"model": "m_series"}, 5000, "no watchdog"),
@@ -117,7 +174,9 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
         ([], {"fail": "CfgSampClkTiming=-12345"}, 5000, "-12345: The stand-in refuses"),
     ],
 )
-def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(bench, overrides, settings, rate, words):
+def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(
+    bench, overrides, settings, rate, words
+):
     bench.start(**settings)
     with pytest.raises(RigError, match=words), driver(*overrides, rate=rate) as card:
         card.open()
@@ -142,7 +201,10 @@ def test_the_enable_line_may_be_on_another_card_but_not_in_a_compactdaq(bench, m
         drive(card, np.ones(10))
         assert "LineHigh" in bench.calls
     monkeypatch.setenv("STAND_IN_MODEL", "cdaq")
-    with pytest.raises(RigError, match="CompactDAQ"), driver(*ON_MODULES, line, "driver.timing=on_demand") as card:
+    with (
+        pytest.raises(RigError, match="CompactDAQ"),
+        driver(*ON_MODULES, line, "driver.timing=on_demand") as card,
+    ):
         card.open()
 
 
@@ -150,9 +212,21 @@ def test_the_enable_line_may_be_on_another_card_but_not_in_a_compactdaq(bench, m
     ("overrides", "metres", "volts"),
     [
         ([], 0.762939453125e-6, 0.6103515625e-3),  # 20 V / 65536, times 2.5 mm/V and times 2
-        (["driver.input_bits=12", "driver.output_bits=14", "driver.amplifier_gain=-1"], 12.20703125e-6, 1.220703125e-3),
-        (["driver.input_range=[-5, 5]", "driver.output_range=[0, 5]"], 0.3814697265625e-6, 0.152587890625e-3),
-        (["driver.calibration={table: [[0, 9 mm], [2, 8 mm], [4, 0]]}"], 1.220703125e-6, 0.6103515625e-3),  # 4 mm/V
+        (
+            ["driver.input_bits=12", "driver.output_bits=14", "driver.amplifier_gain=-1"],
+            12.20703125e-6,
+            1.220703125e-3,
+        ),
+        (
+            ["driver.input_range=[-5, 5]", "driver.output_range=[0, 5]"],
+            0.3814697265625e-6,
+            0.152587890625e-3,
+        ),
+        (
+            ["driver.calibration={table: [[0, 9 mm], [2, 8 mm], [4, 0]]}"],
+            1.220703125e-6,
+            0.6103515625e-3,
+        ),  # 4 mm/V
         (["driver.calibration=null", "driver.amplifier_gain=null"], 0, 0),
     ],
 )
@@ -166,7 +240,9 @@ def test_the_stated_steps_are_those_of_the_stand_ins_converters(bench):
     with driver("driver.input_bits=12", "driver.output_bits=10") as card:
         position = drive(card, np.linspace(1.5, 3, 1000))[1]
     coil = 2 * bench.finish()["volts"]
-    assert np.diff(np.unique(position)).min() == pytest.approx(card.converters("").sensor_resolution)
+    assert np.diff(np.unique(position)).min() == pytest.approx(
+        card.converters("").sensor_resolution
+    )
     assert np.diff(np.unique(coil)).min() == pytest.approx(card.converters("").output_resolution)
 
 
@@ -182,11 +258,22 @@ def test_the_papers_chirp_completes_with_the_shipped_rig_and_replays(bench, tmp_
         rig = rig.replace(f" {key}:  ", f" {key}: {value}  ")
     (tmp_path / "rig.yaml").write_text(rig)
     done = command(
-        "run", CONFIGS / "chirp_chosm.yaml", "--rig", "rig.yaml", *sets([PATIENT]), "-o", "a.h5", cwd=tmp_path
+        "run",
+        CONFIGS / "chirp_chosm.yaml",
+        "--rig",
+        "rig.yaml",
+        *sets([PATIENT]),
+        "-o",
+        "a.h5",
+        cwd=tmp_path,
     )
     assert done.returncode == 0, done.stderr
     log, pins = rtctl.open_log(tmp_path / "a.h5"), bench.finish()
-    assert (log.status, log.timing["missed_slots"], log.header.attributes["simulated"]) == ("completed", 0, True)
+    assert (log.status, log.timing["missed_slots"], log.header.attributes["simulated"]) == (
+        "completed",
+        0,
+        True,
+    )
     assert rtctl.replay(tmp_path / "a.h5").identical
     assert 2 * np.abs(pins["volts"]).max() <= 5 and pins["volts"][-1] == pins["position"][-1] == 0
 
@@ -226,15 +313,22 @@ def test_an_output_past_the_range_is_clamped_and_the_timeout_never_reaches_the_p
 def test_a_calibration_table_is_interpolated_and_extended(bench):
     bench.start()
     volts, metres = [6, 1.5, 3], [0.011, 0.001, 0.005]
-    with driver(f"driver.calibration={{table: {[list(point) for point in zip(volts, metres, strict=True)]}}}") as card:
+    with driver(
+        f"driver.calibration={{table: {[list(point) for point in zip(volts, metres, strict=True)]}}}"
+    ) as card:
         port, signals, sample, seen = card.open(), card.signals_type(), Sample(output=4.0), []
         card.start(0.0)
         for _ in range(1000):
-            assert not any(function(port.state, signals, sample) for function in (port.wait, port.read, port.write))
+            assert not any(
+                function(port.state, signals, sample)
+                for function in (port.wait, port.read, port.write)
+            )
             seen.append((signals.sensor_volts, sample.position))
     read, position = np.transpose(seen)
     assert read.min() < 1.1 and read.max() > 7
-    np.testing.assert_allclose(position, np.interp(read, [0, 3, 9], [-0.003, 0.005, 0.017]), atol=1e-15)
+    np.testing.assert_allclose(
+        position, np.interp(read, [0, 3, 9], [-0.003, 0.005, 0.017]), atol=1e-15
+    )
 
 
 def test_closing_zeroes_the_loops_handles_and_clears_each_task_once(bench):
@@ -264,7 +358,9 @@ def test_a_reset_is_not_trusted_with_a_safe_output_other_than_zero(bench):
 
 
 def test_the_sign_of_a_status_matters():
-    assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(209803)
+    assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(
+        209803
+    )
 
 
 def test_a_reset_of_the_watchdog_that_comes_too_late_is_explained():
@@ -273,7 +369,8 @@ def test_a_reset_of_the_watchdog_that_comes_too_late_is_explained():
 
 def test_a_fresh_process_finds_the_packages_private_names():
     done = subprocess.run(
-        [sys.executable, "-c", "from rtctl_nidaq import library; library.load()"], capture_output=True
+        [sys.executable, "-c", "from rtctl_nidaq import library; library.load()"],
+        capture_output=True,
     )
     assert done.returncode == 0 or b"driver is not installed" in done.stderr
 
@@ -311,7 +408,10 @@ class TestTheStandInIsStrict:
             ao.ao_channels.add_ao_voltage_chan(f"{stand_in.DEVICE}/ao0")
             for task, source in ((ai, ""), (ao, f"/{stand_in.DEVICE}/ai/SampleClock")):
                 task.timing.cfg_samp_clk_timing(
-                    5000, source, sample_mode=AcquisitionType.HW_TIMED_SINGLE_POINT, samps_per_chan=1
+                    5000,
+                    source,
+                    sample_mode=AcquisitionType.HW_TIMED_SINGLE_POINT,
+                    samps_per_chan=1,
                 )
             writer = AnalogSingleChannelWriter(ao.out_stream, auto_start=False)
             writer.verify_array_shape = False
@@ -339,4 +439,7 @@ class TestTheStandInIsStrict:
 def test_check_warns_if_a_pulled_cable_would_pass_for_a_position(cli):
     words = ["check", STEP, "--rig", stand_in.RIG, "--json"]
     assert cli(*words).json["warnings"] == []
-    assert "pulled cable" in cli(*words, "--set", "rig.driver.calibration.offset=0").json["warnings"][0]
+    assert (
+        "pulled cable"
+        in cli(*words, "--set", "rig.driver.calibration.offset=0").json["warnings"][0]
+    )

@@ -18,7 +18,9 @@ from rtctl.contract import RigError
 from rtctl_nidaq.driver import NidaqDriver
 from tests.drivers.driving import driver_of, respond
 
-CLOCKS_LOST = DAQmxErrors.WAIT_FOR_NEXT_SAMPLE_CLOCK_OR_READ_DETECTED_3_OR_MORE_MISSED_SAMP_CLKS.value
+CLOCKS_LOST = (
+    DAQmxErrors.WAIT_FOR_NEXT_SAMPLE_CLOCK_OR_READ_DETECTED_3_OR_MORE_MISSED_SAMP_CLKS.value
+)
 BUTTON = "driver.inputs.button.inverted=false"
 
 
@@ -61,7 +63,9 @@ def test_a_card_that_enables_the_amplifier_at_power_up_is_refused(wired, state, 
 
 
 @pytest.mark.parametrize(("pull_down", "reads_closed"), [("100e3", True), ("1e3", False)])
-def test_doctor_shows_whether_the_pull_down_lets_the_emergency_stop_open(wired, pull_down, reads_closed):
+def test_doctor_shows_whether_the_pull_down_lets_the_emergency_stop_open(
+    wired, pull_down, reads_closed
+):
     with wired([{"type": "emergency_stop"}], pull_up="17e3", pull_down=pull_down)() as card:
         assert findings_of(card)["input button"].level == ("ok" if reads_closed else "problem")
 
@@ -80,16 +84,22 @@ def tick_with_a_stall(card, bench, port, where):
     return respond(card, steady(1), replace(port, wait=stalling), first=600)
 
 
-@pytest.mark.parametrize(("where", "lost_in"), [("before the read", "read"), ("before the wait", "wait")])
+@pytest.mark.parametrize(
+    ("where", "lost_in"), [("before the read", "read"), ("before the wait", "wait")]
+)
 @pytest.mark.parametrize("lost_clocks", ["survives", "ends"])
-def test_a_counter_that_misses_three_clocks_is_only_late_if_its_task_lives(wired, bench, where, lost_in, lost_clocks):
+def test_a_counter_that_misses_three_clocks_is_only_late_if_its_task_lives(
+    wired, bench, where, lost_in, lost_clocks
+):
     with wired(lost_in=lost_in, lost_clocks=lost_clocks)(ENCODER) as card:
         port = card.open()
         card.start(0.0)
         before = respond(card, steady(600), port)
         seen = tick_with_a_stall(card, bench, port, where)
         if lost_clocks == "ends":
-            assert seen["status"][0] == CLOCKS_LOST and "counter_timing" in card.explain(CLOCKS_LOST)
+            assert seen["status"][0] == CLOCKS_LOST and "counter_timing" in card.explain(
+                CLOCKS_LOST
+            )
         else:  # the motor turns at 7.5 rad/s, so a stale count would be 7.5 mrad short
             assert seen["status"][0] == 0 and 7e-3 < seen["turn"][0] - before["turn"][-1] < 13e-3
 
@@ -106,10 +116,14 @@ def test_a_counter_that_is_read_on_demand_cannot_miss_a_clock(wired, bench):
 @pytest.mark.parametrize(("terminal", "refused"), [("differential", True), ("rse", False)])
 def test_an_input_may_not_be_a_differential_inputs_negative_lead(wired, terminal, refused):
     with wired()(
-        f"driver.inputs.flow.terminal={terminal}", "driver.inputs.amperes={input: ai10, terminal: rse}"
+        f"driver.inputs.flow.terminal={terminal}",
+        "driver.inputs.amperes={input: ai10, terminal: rse}",
     ) as card:
         if refused:
-            with pytest.raises(RigError, match=r"ai2 and driver.inputs.amperes.input \(ai10\) both need the pin AI 10"):
+            with pytest.raises(
+                RigError,
+                match=r"ai2 and driver.inputs.amperes.input \(ai10\) both need the pin AI 10",
+            ):
                 card.open()
         else:
             card.open()
@@ -123,7 +137,9 @@ def test_an_input_may_not_be_a_differential_inputs_negative_lead(wired, terminal
         ("read", "the read's mode"),
     ],
 )
-def test_a_real_time_setting_that_only_the_verify_refuses_is_done_without(bench, unsupported, named):
+def test_a_real_time_setting_that_only_the_verify_refuses_is_done_without(
+    bench, unsupported, named
+):
     bench.start(unsupported=unsupported)
     with driver() as card:
         ticker = Ticker(card)
@@ -146,7 +162,10 @@ def test_the_rate_leaves_room_for_the_watchdogs_reset(bench):
     bench.start(call_us="50", watchdog="start_first")
     with driver() as card:
         card.open()
-    with driver("driver.watchdog.line=port0/line0") as card, pytest.raises(RigError, match="calls take 150 µs"):
+    with (
+        driver("driver.watchdog.line=port0/line0") as card,
+        pytest.raises(RigError, match="calls take 150 µs"),
+    ):
         card.open()
 
 
@@ -158,7 +177,9 @@ def test_a_pc_that_lists_no_card_is_told_which_need_windows(bench):
 def volts_of_a_pulled_cable(bench, folder, ohms, *overrides):
     """On `lift`, which is scanned after the 4.6 V of `turn`."""
     plant = GAINS | {"noise": 0}
-    plant["axes"] = plant["axes"] | {"lift": {"amplifier_gain": 2, "faults": [{"type": "cable_pulled"}]}}
+    plant["axes"] = plant["axes"] | {
+        "lift": {"amplifier_gain": 2, "faults": [{"type": "cable_pulled"}]}
+    }
     bench.start(plant, RIG, wiring=WIRING, open_input="grounded", input_ohms=ohms)
     rig = keys("nidaq") | {"axes": dict(reversed(RIG["axes"].items()))}
     with closing(driver_of(folder, rig, *overrides)) as card:
@@ -166,14 +187,19 @@ def volts_of_a_pulled_cable(bench, folder, ohms, *overrides):
 
 
 @pytest.mark.parametrize(("settling", "interval"), [("null", 14e-6), ("20 us", 24e-6)])
-def test_settling_lets_a_pulled_cable_read_less_of_its_neighbour(bench, tmp_path, settling, interval):
+def test_settling_lets_a_pulled_cable_read_less_of_its_neighbour(
+    bench, tmp_path, settling, interval
+):
     """100 kΩ and the stand-in's 100 pF take 10 µs, and a conversion 4 µs."""
     volts = volts_of_a_pulled_cable(bench, tmp_path, "1e5", f"driver.settling={settling}")
     assert volts == pytest.approx(4.6 * math.exp(-interval / 10e-6), abs=0.01)
 
 
 def test_a_settling_that_does_not_fit_the_period_is_refused(wired):
-    with wired()("driver.settling=40 us") as card, pytest.raises(RigError, match="scan of 4 inputs take 176 µs"):
+    with (
+        wired()("driver.settling=40 us") as card,
+        pytest.raises(RigError, match="scan of 4 inputs take 176 µs"),
+    ):
         card.open()
 
 

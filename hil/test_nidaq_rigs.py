@@ -13,7 +13,11 @@ from hil.scenario import Scenario
 from tests.support import CONFIGS
 
 MOTOR_WIRING = f"ctr0=axis0*{2048 / math.tau},ao0=axis0,ai0=input0*2,line1=input1,line0=output0"
-MOTOR_KEYS = ["encoder={counts: 2048}", "amplifier_gain=2", "inputs.current.calibration.gain=0.5 A/V"]
+MOTOR_KEYS = [
+    "encoder={counts: 2048}",
+    "amplifier_gain=2",
+    "inputs.current.calibration.gain=0.5 A/V",
+]
 
 
 def example(name):
@@ -26,7 +30,9 @@ def played(folder, experiment, rig, name, overrides, settings, **scenario):
     plant, sections = example(name)
     plant |= {"amplifier_gain": 2, "true_plant": plant.get("true_plant", {}) | {"delay": 0}}
     own = [f"rig.driver.{each}" for each in (f"device={stand_in.DEVICE}", *overrides)]
-    target = Target(rig, plant, environment=stand_in.environment(folder, **settings), set=own, sections=sections)
+    target = Target(
+        rig, plant, environment=stand_in.environment(folder, **settings), set=own, sections=sections
+    )
     keys = {"experiment": experiment, "set": (), "flags": ["--no-rehearsal"]} | scenario
     outcome = play(Scenario(**keys, expect={"exit": 0, "pins": "cut"}), target, folder)
     assert "Traceback" not in outcome.said
@@ -38,7 +44,9 @@ def motor(tmp_path, shm):
     def run(*overrides, settings=None, **scenario):
         settings = {"wiring": MOTOR_WIRING} | (settings or {})
         rig = CONFIGS / "rigs/nidaq_motor.yaml"
-        return played(tmp_path, "motor_speed", rig, "motor", [*MOTOR_KEYS, *overrides], settings, **scenario)
+        return played(
+            tmp_path, "motor_speed", rig, "motor", [*MOTOR_KEYS, *overrides], settings, **scenario
+        )
 
     return run
 
@@ -52,14 +60,25 @@ def test_the_motor_holds_its_speed_through_a_wrap_of_the_counter(motor, timing):
     outcome = motor(f"timing={timing}", settings={"counts_from": str(2**32 - 50_000)}, flags=())
     assert outcome.exit == 0, outcome.said
     pins, log = outcome.pins, rtctl.open_log(outcome.log)
-    angles = np.interp([2.6, 3], *(pins[name][pins["run_time"] > 0] for name in ("run_time", "position")))
-    assert np.diff(angles) / 0.4 == pytest.approx(1200 * math.tau / 60, rel=0.01) and angles[1] > 2 * 50_000 / 326
+    angles = np.interp(
+        [2.6, 3], *(pins[name][pins["run_time"] > 0] for name in ("run_time", "position"))
+    )
+    assert (
+        np.diff(angles) / 0.4 == pytest.approx(1200 * math.tau / 60, rel=0.01)
+        and angles[1] > 2 * 50_000 / 326
+    )
     assert log.signals["position"][-1] == pytest.approx(pins["position"][-1], abs=0.02)
-    assert np.abs(log.signals["current"]).max() == pytest.approx(np.abs(pins["inputs/current"]).max(), rel=0.02)
-    assert (pins["volts"][-1], pins["outputs/power"][-1]) == (0, 0) and rtctl.replay(outcome.log).identical
+    assert np.abs(log.signals["current"]).max() == pytest.approx(
+        np.abs(pins["inputs/current"]).max(), rel=0.02
+    )
+    assert (pins["volts"][-1], pins["outputs/power"][-1]) == (0, 0) and rtctl.replay(
+        outcome.log
+    ).identical
 
 
-def test_the_emergency_stop_drops_the_enable_line_in_its_tick_and_the_output_on_the_next_edge(motor):
+def test_the_emergency_stop_drops_the_enable_line_in_its_tick_and_the_output_on_the_next_edge(
+    motor,
+):
     outcome = motor(faults=[{"type": "emergency_stop", "at": "1 s"}])
     pins = outcome.pins
     assert outcome.exit == 3 and "emergency_stop" in outcome.said and 1 <= off_at(pins) < 1.0003
@@ -71,7 +90,11 @@ def test_the_emergency_stop_drops_the_enable_line_in_its_tick_and_the_output_on_
 def test_a_channel_that_fails_ends_the_run_with_every_pin_safe(motor, broken):
     outcome = motor(settings={"io_error": broken}, faults=[{"type": "io_error", "at": "1 s"}])
     pins = outcome.pins
-    assert outcome.exit == 3 and "NI-DAQmx status" in outcome.said and "NOT CONFIRMED" not in outcome.said, outcome.said
+    assert (
+        outcome.exit == 3
+        and "NI-DAQmx status" in outcome.said
+        and "NOT CONFIRMED" not in outcome.said
+    ), outcome.said
     assert 1 <= off_at(pins) < (1.11 if broken == "clock" else 1.0003) and pins["volts"][-1] == 0
 
 
@@ -83,11 +106,16 @@ def test_a_channel_that_fails_ends_the_run_with_every_pin_safe(motor, broken):
         pytest.param("null", True, False, marks=pytest.mark.long),
     ],
 )
-def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it(motor, watchdog, reported, enabled):
+def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it(
+    motor, watchdog, reported, enabled
+):
     faults, settings = [{"type": "io_error", "at": "2.9 s"}], {"io_error": "line0", "enable": "0"}
     outcome = motor(f"watchdog={watchdog}", settings=settings, faults=faults)
     assert outcome.exit == 3 and outcome.pins["volts"][-1] == 0
-    assert ("NOT CONFIRMED SAFE" in outcome.said, outcome.pins["enabled"][-1]) == (reported, enabled)
+    assert ("NOT CONFIRMED SAFE" in outcome.said, outcome.pins["enabled"][-1]) == (
+        reported,
+        enabled,
+    )
 
 
 def test_the_motor_is_made_safe_after_its_loop_is_killed(motor):
@@ -102,9 +130,17 @@ def test_the_motor_is_made_safe_after_its_loop_is_killed(motor):
 def test_the_xy_stage_draws_its_circle_on_one_clock(tmp_path, shm, sensors):
     """With encoders alone, the clock is borrowed from an analogue input."""
     x = {"input": "ctr0", "encoder": {"step": "0.5 um", "start": 0}}
-    y = {"input": "ctr1", "encoder": {"step": "0.5 um", "start": 0, "reversed": True}, "output": "ao1"}
+    y = {
+        "input": "ctr1",
+        "encoder": {"step": "0.5 um", "start": 0, "reversed": True},
+        "output": "ao1",
+    }
     if sensors == "mixed":
-        y = {"input": "ai4", "calibration": {"table": [[1, "-10 mm"], [8.2, "10 mm"]]}, "output": "ao1"}
+        y = {
+            "input": "ai4",
+            "calibration": {"table": [[1, "-10 mm"], [8.2, "10 mm"]]},
+            "output": "ao1",
+        }
     driver = {"type": "nidaq", "amplifier_gain": 2, "axes": {"x": x, "y": y}}
     (rig := tmp_path / "rig.yaml").write_text(yaml.safe_dump(example("xy")[1] | {"driver": driver}))
     wiring = {"wiring": "ctr0=axis0*2e6,ctr1=axis1*-2e6,ai4=axis1,ao0=axis0,ao1=axis1"}

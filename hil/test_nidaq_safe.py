@@ -35,7 +35,9 @@ os.kill(os.getpid(), 9)
 
 def kill_a_run(*overrides):
     """It leaves 1.5 V on the pin."""
-    done = subprocess.run([sys.executable, "-c", _KILLED_RUN, stand_in.RIG, *overrides], timeout=PATIENCE)
+    done = subprocess.run(
+        [sys.executable, "-c", _KILLED_RUN, stand_in.RIG, *overrides], timeout=PATIENCE
+    )
     assert done.returncode == -signal.SIGKILL
 
 
@@ -62,7 +64,11 @@ def test_a_rescue_outwaits_the_reservations_of_a_killed_run(bench, patient, ling
     kill_a_run(WATCHDOG)
     earlier = len(bench.calls)
     rescue(stand_in.RIG, WATCHDOG)
-    tries = [call for call in bench.calls[earlier:] if call.startswith(("LineLow", "WriteOnDemand", "Reset"))]
+    tries = [
+        call
+        for call in bench.calls[earlier:]
+        if call.startswith(("LineLow", "WriteOnDemand", "Reset"))
+    ]
     assert tries == ["LineLow", "WriteOnDemand ao"] * (lingers + 1)  # neither waits for the other
     pins = bench.finish()
     assert (pins["volts"].max(), pins["volts"][-1], pins["enabled"][-1]) == (1.5, 0, 0)
@@ -75,7 +81,10 @@ def test_a_rescue_says_so_if_the_line_stays_reserved_and_succeeds_once_it_is_fre
         with nidaqmx.Task() as other:
             other.do_channels.add_do_chan(f"{stand_in.DEVICE}/port0/line0")
             other.control(TaskMode.TASK_COMMIT)
-            with pytest.raises(RigError, match=r"pin is safe, but the enable line may still be high.*another program"):
+            with pytest.raises(
+                RigError,
+                match=r"pin is safe, but the enable line may still be high.*another program",
+            ):
                 card.rescue()
         card.rescue()
     pins = bench.finish()

@@ -10,7 +10,7 @@ from hil import stand_in
 from hil.test_conformance import HOLD, K, drive
 from hil.test_nidaq import driver
 from rtctl.contract import Sample
-from rtctl.realtime import system
+from rtctl.system import linux as system
 from tests.support import T
 
 POLLING = 120e-6  # what the loop asks for at 5 kHz with real-time priority
@@ -25,7 +25,10 @@ class Ticker:
     def tick(self, output=0.0):
         """Gives the first error."""
         port, self.sample.output = self.port, output
-        calls = (function(port.state, self.signals, self.sample) for function in (port.wait, port.read, port.write))
+        calls = (
+            function(port.state, self.signals, self.sample)
+            for function in (port.wait, port.read, port.write)
+        )
         return next(filter(None, calls), 0)
 
     def ticks(self, count, output=0.0):
@@ -38,7 +41,9 @@ class Ticker:
 
 @pytest.mark.parametrize("timing", ["hardware", "on_demand"])
 @pytest.mark.parametrize(("call_us", "work_us"), [(5, 0), (38, 0), (50, 0), (69, 0), (20, 100)])
-def test_the_loop_sleeps_twice_what_linux_demands_however_long_a_tick_takes(bench, timing, call_us, work_us):
+def test_the_loop_sleeps_twice_what_linux_demands_however_long_a_tick_takes(
+    bench, timing, call_us, work_us
+):
     """A real-time thread may run for 0.95 s of each second."""
     bench.start(call_us=str(call_us))
     with driver(f"driver.timing={timing}") as card:
@@ -60,7 +65,9 @@ def test_a_loop_that_was_told_to_spin_does_not_sleep(bench):
         assert bench.library.StandInSlept() == before
 
 
-@pytest.mark.parametrize(("mixed", "refused"), [("allowed", ""), ("refused", "a polled read beside an interrupt")])
+@pytest.mark.parametrize(
+    ("mixed", "refused"), [("allowed", ""), ("refused", "a polled read beside an interrupt")]
+)
 def test_waiting_by_interrupt_sleeps_through_all_but_the_calls(bench, mixed, refused):
     bench.start(call_us="20", mixed_waits=mixed)
     with driver("driver.wait=interrupt") as card:
@@ -73,7 +80,9 @@ def test_waiting_by_interrupt_sleeps_through_all_but_the_calls(bench, mixed, ref
 
 @pytest.mark.parametrize("start_us", [0, 230, 310, 330, 370, 1150])
 @pytest.mark.parametrize("call_us", [0, 30])
-def test_no_tick_is_called_late_or_missed_however_long_ago_the_clock_started(bench, start_us, call_us):
+def test_no_tick_is_called_late_or_missed_however_long_ago_the_clock_started(
+    bench, start_us, call_us
+):
     bench.start(start_us=str(start_us), call_us=str(call_us))
     with driver() as card:
         ticks, _, lateness = Ticker(card).ticks(200)
@@ -99,12 +108,20 @@ def test_the_reading_after_a_stall_belongs_to_its_tick(bench, after_miss, stalls
     ("refusal", "named"),
     [
         ("SetRealTimeConvLateErrorsToWarnings ao=-200452", "late warnings on the output"),
-        ("SetRealTimeConvLateErrorsToWarnings=-200197", "late warnings on the input, late warnings on the output"),
-        ("SetRealTimeWaitForNextSampClkWaitMode=-200452", "the wait's mode, a polled read beside an interrupt"),
+        (
+            "SetRealTimeConvLateErrorsToWarnings=-200197",
+            "late warnings on the input, late warnings on the output",
+        ),
+        (
+            "SetRealTimeWaitForNextSampClkWaitMode=-200452",
+            "the wait's mode, a polled read beside an interrupt",
+        ),
         ("SetReadAttribute=-200923", "the read's mode"),
     ],
 )
-def test_a_refused_real_time_setting_is_logged_and_lateness_is_still_no_error(bench, refusal, named):
+def test_a_refused_real_time_setting_is_logged_and_lateness_is_still_no_error(
+    bench, refusal, named
+):
     bench.start(fail=refusal)
     with driver() as card:
         ticker = Ticker(card)
@@ -120,7 +137,9 @@ def test_a_refused_real_time_setting_is_logged_and_lateness_is_still_no_error(be
 
 
 @pytest.mark.parametrize(("lost_clocks", "status"), [("survives", 0), ("ends", -209803)])
-def test_after_three_lost_clocks_the_loop_goes_on_if_the_task_does_and_ends_safe_if_not(bench, lost_clocks, status):
+def test_after_three_lost_clocks_the_loop_goes_on_if_the_task_does_and_ends_safe_if_not(
+    bench, lost_clocks, status
+):
     bench.start(lost_clocks=lost_clocks)
     with driver() as card:
         ticker = Ticker(card)
@@ -139,7 +158,9 @@ def test_threads_of_nis_library_inherit_neither_the_loops_policy_nor_its_core(be
         card.open()
         system.pin_thread(max(cores))
         if not system.raise_priority(1):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # inherited likewise, and needs no privilege
+            os.sched_setscheduler(
+                0, os.SCHED_BATCH, os.sched_param(0)
+            )  # inherited likewise, and needs no privilege
         policy, earlier = os.sched_getscheduler(0), len(bench.calls)
         card.start(0.0)
         assert (os.sched_getscheduler(0), os.sched_getaffinity(0)) == (policy, {max(cores)})
@@ -148,7 +169,9 @@ def test_threads_of_nis_library_inherit_neither_the_loops_policy_nor_its_core(be
     with driver("driver.watchdog.line=port0/line0") as card, ThreadPoolExecutor(1) as thread:
         threads = thread.submit(loop, card).result()
     others = " ".join(map(str, sorted(cores - {max(cores)} or cores)))
-    assert threads == [f"Thread policy {os.SCHED_OTHER} cores {others}"] * 3  # output, input and watchdog
+    assert (
+        threads == [f"Thread policy {os.SCHED_OTHER} cores {others}"] * 3
+    )  # output, input and watchdog
 
 
 def test_the_watchdog_stays_fed_when_its_reset_takes_time(bench):

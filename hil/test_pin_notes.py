@@ -31,7 +31,10 @@ COIL = {
     "gravity": 9.81,
 }
 LIMITS = {"output": [-10, 10], "coil_current": "0.6 A", "coil_thermal_time": "1 h"}
-CONTROL = {"differentiator": {"type": "lowpass", "cutoff": "100 Hz"}, "controller": {"type": "pid", "kp": 900}}
+CONTROL = {
+    "differentiator": {"type": "lowpass", "cutoff": "100 Hz"},
+    "controller": {"type": "pid", "kp": 900},
+}
 HIL = {"type": "hil", "clock": "virtual"}
 
 
@@ -49,7 +52,10 @@ def outputs_of(path, driver, names, **sections):
 
 
 def card(kind, device, **pins):
-    axes = {name: {"input": f"ai{number}", "output": pin} for number, (name, pin) in enumerate(pins.items())}
+    axes = {
+        name: {"input": f"ai{number}", "output": pin}
+        for number, (name, pin) in enumerate(pins.items())
+    }
     return {"type": kind, "device": device, "axes": axes}, list(pins)
 
 
@@ -77,27 +83,39 @@ def heat_after(tmp_path, shm):
     ],
 )
 def test_heat_goes_with_the_pin_of_an_ni_card(heat_after, device, pins, expected):
-    assert heat_after(card("nidaq", "Dev1", x="ao0", y="ao1"), card("nidaq", device, **pins)) == expected
+    assert (
+        heat_after(card("nidaq", "Dev1", x="ao0", y="ao1"), card("nidaq", device, **pins))
+        == expected
+    )
 
 
-@pytest.mark.parametrize(("name", "heat"), [("comedi0", 0.2), ("link", 0.2), ("comedi0_subd1", 0.2), ("comedi1", 0)])
-def test_heat_goes_with_the_pin_of_a_comedi_card_by_any_of_its_files(heat_after, tmp_path, name, heat):
+@pytest.mark.parametrize(
+    ("name", "heat"), [("comedi0", 0.2), ("link", 0.2), ("comedi0_subd1", 0.2), ("comedi1", 0)]
+)
+def test_heat_goes_with_the_pin_of_a_comedi_card_by_any_of_its_files(
+    heat_after, tmp_path, name, heat
+):
     (tmp_path / "link").symlink_to("comedi0")
     first = card("comedi", str(tmp_path / "comedi0"), x="ao0", y="ao1")
     assert heat_after(first, card("comedi", str(tmp_path / name), lift="ao1")) == {"lift": heat}
 
 
 @pytest.mark.parametrize(
-    ("bench_name", "expected"), [("bench", {"y": 0.2, "x": 0.1}), ("bench", {"z": 0, "x": 0.1}), ("other", {"y": 0})]
+    ("bench_name", "expected"),
+    [("bench", {"y": 0.2, "x": 0.1}), ("bench", {"z": 0, "x": 0.1}), ("other", {"y": 0})],
 )
 def test_heat_goes_with_the_bench_and_the_name_of_a_hil_axis(heat_after, bench_name, expected):
     assert heat_after((HIL, ["x", "y"]), (HIL | {"bench": bench_name}, list(expected))) == expected
 
 
-def test_the_only_output_of_a_driver_of_one_axis_keeps_its_heat_under_any_name(tmp_path, shm, monkeypatch):
+def test_the_only_output_of_a_driver_of_one_axis_keeps_its_heat_under_any_name(
+    tmp_path, shm, monkeypatch
+):
     monkeypatch.setattr(HilDriver, "most_axes", 1)
     outputs_of(tmp_path / "a.yaml", HIL, ["x"]).note_safe({"x": 0.1})
-    assert outputs_of(tmp_path / "b.yaml", HIL, ["lift"]).heat() == pytest.approx({"lift": 0.1}, rel=0.05)
+    assert outputs_of(tmp_path / "b.yaml", HIL, ["lift"]).heat() == pytest.approx(
+        {"lift": 0.1}, rel=0.05
+    )
 
 
 @pytest.mark.long
@@ -105,7 +123,15 @@ def test_a_coil_that_one_rig_file_has_warmed_is_warm_in_another_that_has_it_alon
     def run(axes, log):
         keys = {"rate": "1 kHz", "duration": "5 s", "axes": dict.fromkeys(axes, CONTROL)}
         Path("run.yaml").write_text(yaml.safe_dump(keys))
-        done = cli("run", "run.yaml", "--rig", write_rig("rig.yaml", HIL, axes), "--no-rehearsal", "-o", log)
+        done = cli(
+            "run",
+            "run.yaml",
+            "--rig",
+            write_rig("rig.yaml", HIL, axes),
+            "--no-rehearsal",
+            "-o",
+            log,
+        )
         assert done.status == 0, done.err
         return rtctl.open_log(log).signals
 
@@ -132,11 +158,24 @@ def test_notes_of_version_0_2_and_damaged_ones_are_passed_over(cli, tmp_path, sh
 
 def kill_both_processes(*overrides):
     """Of a run on the stand-in, once it has lifted the carriage."""
-    words = ["run", CONFIGS / "sine_pid.yaml", "--rig", stand_in.RIG, "--no-rehearsal", "-o", "killed.h5"]
+    words = [
+        "run",
+        CONFIGS / "sine_pid.yaml",
+        "--rig",
+        stand_in.RIG,
+        "--no-rehearsal",
+        "-o",
+        "killed.h5",
+    ]
     words += sets([*BRIEF, PATIENT, "duration=1 h", "disturbance=0", *overrides])
     with subprocess.Popen([*RTCTL, *words], stdout=subprocess.DEVNULL) as run:
         try:
-            eventually(lambda: run.poll() is not None or any(live.exchange.written > 5000 for live in live_runs()))
+            eventually(
+                lambda: (
+                    run.poll() is not None
+                    or any(live.exchange.written > 5000 for live in live_runs())
+                )
+            )
             children = psutil.Process(run.pid).children()
             assert not abandoned_pins()  # its run is live
             suspend(run)
@@ -158,7 +197,9 @@ def test_nothing_is_confirmed_while_a_killed_runs_pin_is_held(cli, bench):
     assert done.status == 3 and f"wrote {ao1}" in done.out and "at its safe value" not in done.out
     assert f"{ao0} may still be driven" in done.err and "rtctl safe --rig" in done.err
     for command in ("run", "check"):
-        done = cli(command, CONFIGS / "step.yaml", "--rig", stand_in.RIG, "--set", "rig.driver.output=ao1")
+        done = cli(
+            command, CONFIGS / "step.yaml", "--rig", stand_in.RIG, "--set", "rig.driver.output=ao1"
+        )
         assert done.status == 2 and f"{ao0} may still be driven" in done.err
     assert cli("safe", "--rig", CONFIGS / "rigs/sim.yaml").status == 3
     done = cli("recover", "killed.h5")
@@ -171,7 +212,9 @@ def test_nothing_is_confirmed_while_a_killed_runs_pin_is_held(cli, bench):
         807, abs=100
     )  # the weight takes 1.61 V, at a gain of 2
 
-    done = cli("safe", "--rig", stand_in.RIG, "--set", f"driver.output={stand_in.DEVICE.upper()}/AO0")
+    done = cli(
+        "safe", "--rig", stand_in.RIG, "--set", f"driver.output={stand_in.DEVICE.upper()}/AO0"
+    )
     assert done.status == 0 and f"wrote {ao0}" in done.out
     assert cli(*safe_on_ao1).status == 0 and bench.library.StandInMillivoltsOut(0) == 0
 
@@ -192,9 +235,17 @@ def test_safe_answers_for_lines_channels_and_other_cards_too(cli, bench, tmp_pat
     assert done.status == 3 and [pin[: len(left)] for pin in done.json["pins_held"]] == [left]
 
 
-def test_a_run_is_refused_for_a_pin_on_another_module_that_its_enable_line_serves(cli, tmp_path, shm):
+def test_a_run_is_refused_for_a_pin_on_another_module_that_its_enable_line_serves(
+    cli, tmp_path, shm
+):
     def check(*overrides):
-        return cli("check", CONFIGS / "step.yaml", "--rig", stand_in.RIG, *sets(f"rig.{key}" for key in overrides))
+        return cli(
+            "check",
+            CONFIGS / "step.yaml",
+            "--rig",
+            stand_in.RIG,
+            *sets(f"rig.{key}" for key in overrides),
+        )
 
     line = "driver.watchdog.line=Mod3/port0/line0"
     rig = load_rig(stand_in.RIG, 5000, ["driver.output=Mod2/ao0", line])
@@ -204,15 +255,21 @@ def test_a_run_is_refused_for_a_pin_on_another_module_that_its_enable_line_serve
     assert apart.status == 0 and "ao0 on nidaq:mod2" in apart.err
 
 
-def test_a_run_that_cannot_write_its_safe_output_leaves_its_pin_held_and_the_next_takes_it_over(cli, shm):
+def test_a_run_that_cannot_write_its_safe_output_leaves_its_pin_held_and_the_next_takes_it_over(
+    cli, shm
+):
     words = ["run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--no-rehearsal"]
     words += sets([*BRIEF, PATIENT, "rig.driver.clock=virtual"])
-    done = cli(*words, "--set", "rig.driver.faults=[{type: write_error, at: 0.1 s}]", "-o", "stuck.h5")
+    done = cli(
+        *words, "--set", "rig.driver.faults=[{type: write_error, at: 0.1 s}]", "-o", "stuck.h5"
+    )
     assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err
     for command in (["recover", "stuck.h5"], ["stop"]):
         done = cli(*command)
         assert done.status == 3 and "NOT CONFIRMED SAFE" in " ".join((done.out + done.err).split())
-    assert cli("safe", "--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.bench=other").status == 0
+    assert (
+        cli("safe", "--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.bench=other").status == 0
+    )
 
     done = cli(*words, "-o", "sound.h5")
     assert done.status == 0 and "has not confirmed its safe output" in done.err

@@ -37,7 +37,9 @@ def pytest_generate_tests(metafunc):
     """A real rig moves only if this very command line names it."""
     if "hardware_scenario" in metafunc.fixturenames:
         named = metafunc.config.getoption("--rig")
-        metafunc.parametrize("hardware_scenario", [name for name, s in SCENARIOS.items() if s.on_hardware and named])
+        metafunc.parametrize(
+            "hardware_scenario", [name for name, s in SCENARIOS.items() if s.on_hardware and named]
+        )
 
 
 def test_on_the_named_rig(hardware_scenario, request, tmp_path):

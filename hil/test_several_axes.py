@@ -13,7 +13,10 @@ PINS = ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")
 SAFE = [0.25, 0, 1.5, 0]
 EXPERIMENT = {
     "axes": {
-        "lift": {"reference": "9 mm", "controller": {"type": "pid", "kp": 429, "ki": 4348, "kd": 2.7}},
+        "lift": {
+            "reference": "9 mm",
+            "controller": {"type": "pid", "kp": 429, "ki": 4348, "kd": 2.7},
+        },
         "turn": {
             "reference": {"type": "sine", "amplitude": "1 rad", "frequency": "1 Hz"},
             "controller": {"type": "pid", "kp": 2, "ki": 10, "kd": 0.01},
@@ -32,9 +35,15 @@ def run(tmp_path, shm):
         experiment.write_text(yaml.safe_dump(EXPERIMENT | {"duration": duration}))
         turn = {"true_plant": {"inertia": 1.3 * MOTOR["inertia"]}, "faults": list(turn_faults)}
         plant = {"axes": GAINS["axes"] | {"turn": GAINS["axes"]["turn"] | turn}}
-        keys = {"experiment": str(experiment.with_suffix("")), "set": (), "flags": ["--no-rehearsal"]} | scenario
+        keys = {
+            "experiment": str(experiment.with_suffix("")),
+            "set": (),
+            "flags": ["--no-rehearsal"],
+        } | scenario
         outcome = play(
-            Scenario(**keys, expect={"exit": 0, "pins": "cut"}), Target(rig, plant, sections=sections), tmp_path
+            Scenario(**keys, expect={"exit": 0, "pins": "cut"}),
+            Target(rig, plant, sections=sections),
+            tmp_path,
         )
         assert "Traceback" not in outcome.said and not list(shm.iterdir())
         return outcome
@@ -62,7 +71,12 @@ def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_
     assert outcome.exit == 0, outcome.said
     (_, rows), signals = writes(outcome), rtctl.open_log(outcome.log).signals
     ticks = len(signals["tick"])
-    logged = [signals["lift.output"][:] / 2, signals["turn.output"][:] / 0.5, signals["valve"][:], signals["power"][:]]
+    logged = [
+        signals["lift.output"][:] / 2,
+        signals["turn.output"][:] / 0.5,
+        signals["valve"][:],
+        signals["power"][:],
+    ]
     np.testing.assert_array_equal(rows[:ticks], np.transpose(logged))
     assert rows[: ticks - 1, 3].all() and (rows[ticks - 1 :] == SAFE).all()
     assert outcome.pins["axes/turn/position"].max() == pytest.approx(1, abs=0.1)
@@ -72,7 +86,10 @@ def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_
 
 @pytest.mark.parametrize(
     ("fault", "says"),
-    [("sensor_nan", ("reading_not_finite", "turn")), ("emergency_stop", ("emergency_stop", "button"))],
+    [
+        ("sensor_nan", ("reading_not_finite", "turn")),
+        ("emergency_stop", ("emergency_stop", "button")),
+    ],
 )
 def test_a_trip_anywhere_makes_every_pin_safe_in_that_tick(run, fault, says):
     outcome = run(turn_faults=[{"type": fault, "at": "0.3 s", "duration": "1 ms"}])
@@ -83,10 +100,16 @@ def test_a_trip_anywhere_makes_every_pin_safe_in_that_tick(run, fault, says):
 
 def test_nothing_is_energised_while_the_emergency_stop_is_open(run):
     outcome = run(turn_faults=[{"type": "emergency_stop"}])
-    assert outcome.exit == 3 and (writes(outcome)[1] == SAFE).all() and not outcome.pins["enabled"].any()
+    assert (
+        outcome.exit == 3
+        and (writes(outcome)[1] == SAFE).all()
+        and not outcome.pins["enabled"].any()
+    )
 
 
 def test_every_pin_is_made_safe_after_the_loop_is_killed(run):
     outcome = run("600 s", actions=[{"at": "0.2 s", "do": "kill_loop"}])
-    assert outcome.exit == 3 and "the supervisor wrote the safe output" in outcome.said, outcome.said
+    assert outcome.exit == 3 and "the supervisor wrote the safe output" in outcome.said, (
+        outcome.said
+    )
     assert cut_at(outcome) >= 0.2

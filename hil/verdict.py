@@ -54,10 +54,16 @@ def judge_pins(pins: dict, expect: Expect, target: Target) -> None:
         assert position[safe] < 1e-4, "the carriage was dropped"
         assert position.max() > 0.005
     if expect.safe_by is not None:
-        assert pins["run_time"][safe] <= expect.safe_by + target.delay + (1e-9 if target.virtual else _WALL_ALLOWANCE)
+        assert pins["run_time"][safe] <= expect.safe_by + target.delay + (
+            1e-9 if target.virtual else _WALL_ALLOWANCE
+        )
     if expect.rms_error:
         span = ~written & (pins["run_time"] >= 15) & (pins["run_time"] < 65)
-        assert expect.rms_error[0] < np.sqrt(np.mean((position[span] - 0.009) ** 2)) < expect.rms_error[1]
+        assert (
+            expect.rms_error[0]
+            < np.sqrt(np.mean((position[span] - 0.009) ** 2))
+            < expect.rms_error[1]
+        )
 
 
 def judge_log(outcome: Outcome, target: Target) -> None:

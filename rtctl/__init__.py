@@ -5,19 +5,19 @@ from rtctl.lazy import on_first_use
 
 TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
 if TYPE_CHECKING:
-    from rtctl.analysis.identification import Identification
+    from rtctl.commissioning.autotune.findings import Autotuned
+    from rtctl.commissioning.autotune.tuner import autotune
+    from rtctl.commissioning.learn.procedure import Learnt, learn
     from rtctl.config.loading import load
     from rtctl.errors import RtctlError
+    from rtctl.identification.fit import Identification
+    from rtctl.identification.identify import identify
     from rtctl.model.experiment import Experiment
     from rtctl.runner.engine.result import Result, open_log
     from rtctl.runner.engine.unpaced import simulate
     from rtctl.runner.replay.comparison import Replay
     from rtctl.runner.replay.recomputation import replay
     from rtctl.runner.run import run
-    from rtctl.studies.autotune.findings import Autotuned
-    from rtctl.studies.autotune.tuner import autotune
-    from rtctl.studies.identify import identify
-    from rtctl.studies.learn import Learnt, learn
 
 __all__ = [
     "Autotuned",
@@ -41,16 +41,16 @@ __all__ = [
 __getattr__ = on_first_use(
     __name__,
     {
-        "Autotuned": "studies.autotune.findings",
-        "Learnt": "studies.learn",
+        "Autotuned": "commissioning.autotune.findings",
+        "Learnt": "commissioning.learn.procedure",
         "Experiment": "model.experiment",
-        "Identification": "analysis.identification",
+        "Identification": "identification.fit",
         "Replay": "runner.replay.comparison",
         "Result": "runner.engine.result",
         "RtctlError": "errors",
-        "autotune": "studies.autotune.tuner",
-        "learn": "studies.learn",
-        "identify": "studies.identify",
+        "autotune": "commissioning.autotune.tuner",
+        "learn": "commissioning.learn.procedure",
+        "identify": "identification.identify",
         "load": "config.loading",
         "open_log": "runner.engine.result",
         "replay": "runner.replay.recomputation",

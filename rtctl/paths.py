@@ -30,7 +30,9 @@ def usable(path: str | os.PathLike[str], verb: str = "read") -> Path:
     except OSError as error:
         raise _refusal(path, verb, error.errno or 0) from None
     except ValueError:
-        raise InputError(f"{_shown(path)}: holds a character that no file's name can have: remove it") from None
+        raise InputError(
+            f"{_shown(path)}: holds a character that no file's name can have: remove it"
+        ) from None
     return path
 
 

@@ -54,13 +54,19 @@ class RunFile:
     def ask(self, request: int) -> None:
         """Straight to the loop, so it works even while the supervisor is suspended."""
         if request > self.read("outside_request"):
-            os.pwrite(self._descriptor, request.to_bytes(8, sys.byteorder), OFFSETS["outside_request"])
+            os.pwrite(
+                self._descriptor, request.to_bytes(8, sys.byteorder), OFFSETS["outside_request"]
+            )
 
     @property
     def facts(self) -> "dict[str, Any]":
         import json
 
-        return dict(json.loads(os.pread(self._descriptor, len(DESCRIPTION), DESCRIPTION.start).rstrip(b"\0")))
+        return dict(
+            json.loads(
+                os.pread(self._descriptor, len(DESCRIPTION), DESCRIPTION.start).rstrip(b"\0")
+            )
+        )
 
     @property
     def starting(self) -> bool:
@@ -90,12 +96,16 @@ def choose_run(runs: "list[dict[str, Any]]", wanted: str | None) -> int:
     """Which of these descriptions is meant: by its process, experiment or log; the only one if none is named."""
     from rtctl.errors import InputError, printable
 
-    matching = [index for index, run in enumerate(runs) if wanted is None or wanted in names_of(run)]
+    matching = [
+        index for index, run in enumerate(runs) if wanted is None or wanted in names_of(run)
+    ]
     if len(matching) == 1:
         return matching[0]
     if not runs:
         raise InputError("you have no live run: start one with `rtctl run`, without --fast")
-    listed = "".join(f"\n  --run {run['supervisor']}   {run['name']}, {run['log'] or 'starting'}" for run in runs)
+    listed = "".join(
+        f"\n  --run {run['supervisor']}   {run['name']}, {run['log'] or 'starting'}" for run in runs
+    )
     problem = "several runs are live" if matching else f"no live run is called {wanted}"
     raise InputError(printable(f"{problem}: name one of{listed}"))
 
@@ -146,7 +156,12 @@ class Ticket:
     """While this is entered, `rtctl stop` can cancel a run that has no ring yet. An outer ticket serves inner ones."""
 
     def __init__(self, name: str, log: str = "", aliases: "Iterable[str]" = ()) -> None:
-        self._facts = {"name": name, "log": log, "supervisor": os.getpid(), "aliases": list(aliases)}
+        self._facts = {
+            "name": name,
+            "log": log,
+            "supervisor": os.getpid(),
+            "aliases": list(aliases),
+        }
         self._file: RunFile | None = None
 
     def __enter__(self) -> "Ticket":
@@ -172,7 +187,9 @@ class Ticket:
             file = RunFile(path, descriptor)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
-                os.pwrite(descriptor, bytes(DESCRIPTION.start) + json.dumps(self._facts).encode(), 0)
+                os.pwrite(
+                    descriptor, bytes(DESCRIPTION.start) + json.dumps(self._facts).encode(), 0
+                )
                 os.link(f"{path}-new", path)  # whole and locked from the moment that it can be seen
             finally:
                 os.unlink(f"{path}-new")

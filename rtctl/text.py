@@ -17,7 +17,9 @@ def read_head(path: Path, count: int, most_bytes: float = math.inf) -> bytes:
             raise InputError(f"{path}: is not a file: name one")
         with path.open("rb") as file:
             if (size := path.stat().st_size) > most_bytes:
-                raise InputError(f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?")
+                raise InputError(
+                    f"{path}: is larger than the limit of {most_bytes // 1024} KiB: is it the right file?"
+                )
             return file.read(min(count, size))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file: check the name and the current folder") from None

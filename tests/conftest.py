@@ -23,4 +23,6 @@ def mixed_log(tmp_path_factory):
 @pytest.fixture(scope="session")
 def motor_log(tmp_path_factory):
     """One rotary axis with neither name nor reference."""
-    return rtctl.run(experiment("motor_speed"), tmp_path_factory.mktemp("motor") / "motor.h5", fast=True).path
+    return rtctl.run(
+        experiment("motor_speed"), tmp_path_factory.mktemp("motor") / "motor.h5", fast=True
+    ).path

@@ -37,7 +37,9 @@ def chosm_loop(r=8.0):
         v = -K1 * np.cbrt(y) - K2 * np.sign(rate) * np.sqrt(abs(rate)) - integral
         return [*(A @ x[:3] + B * delayed), v + u[0], x0, x1, x2, integral + K3 * np.sign(y) * T]
 
-    return control.nlsys(update, lambda t, x, u, params: x[0] + u[1], inputs=2, outputs=1, states=8, dt=T)
+    return control.nlsys(
+        update, lambda t, x, u, params: x[0] + u[1], inputs=2, outputs=1, states=8, dt=T
+    )
 
 
 def respond(disturbance, noise):

@@ -37,7 +37,9 @@ def sets(overrides):
 
 
 def command(*words, **options):
-    return subprocess.run([*RTCTL, *map(str, words)], capture_output=True, text=True, timeout=PATIENCE, **options)
+    return subprocess.run(
+        [*RTCTL, *map(str, words)], capture_output=True, text=True, timeout=PATIENCE, **options
+    )
 
 
 def eventually(condition):
@@ -83,11 +85,21 @@ def step_through(kernel, options, output, ticks=None, **inputs):
 # The shipped NI rig's limits. Giving the last two makes them trip on a simulated rig as they do on hardware.
 FIVE_VOLTS = "rig.limits={output: [-5 V, 5 V], saturation: 0.75 s, response: 0.25 s}"
 # The same on the HIL bench, where they are on without being given.
-BENCH = ["rig.driver={type: hil, clock: virtual}", "rig.limits.output=[-5 V, 5 V]", "rig.realtime.unresponsive=60 s"]
+BENCH = [
+    "rig.driver={type: hil, clock: virtual}",
+    "rig.limits.output=[-5 V, 5 V]",
+    "rig.realtime.unresponsive=60 s",
+]
 # Plants at the edges of what the guards must bear, beside a model that is the paper's.
 ROUGH = [
-    ["rig.driver.true_plant={mass: 0.7 kg, damping: 56.3, friction: 2 N, delay: 5 samples}", "rig.driver.noise=40 um"],
-    ["rig.driver.true_plant={mass: 0.377 kg, damping: 104.6, friction: 2 N, delay: 0}", "rig.driver.noise=4 um"],
+    [
+        "rig.driver.true_plant={mass: 0.7 kg, damping: 56.3, friction: 2 N, delay: 5 samples}",
+        "rig.driver.noise=40 um",
+    ],
+    [
+        "rig.driver.true_plant={mass: 0.377 kg, damping: 104.6, friction: 2 N, delay: 0}",
+        "rig.driver.noise=4 um",
+    ],
     ["rig.driver.true_plant={mass: 0.7 kg, damping: 104.6, friction: 0.3 N, delay: 3 samples}"],
 ]
 

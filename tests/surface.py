@@ -10,7 +10,6 @@ from pydantic import BaseModel
 import rtctl
 import rtctl.analysis
 import rtctl.contract
-import rtctl.realtime
 from rtctl.analysis.metrics import UNITS
 from rtctl.cli import app
 from rtctl.config import axes, channels, experiment, rig, study
@@ -45,17 +44,23 @@ def _call(name, function):
 
 
 def python():
-    for module in (rtctl, rtctl.analysis, rtctl.contract, rtctl.realtime):
+    for module in (rtctl, rtctl.analysis, rtctl.contract):
         for name in module.__all__:
             item, full = getattr(module, name), f"{module.__name__}.{name}"
             item = getattr(item, "py_func", item)
             yield from _call(full, item) if inspect.isfunction(item) else [full]
             if inspect.isclass(item):
                 members = {
-                    key for base in item.__mro__ if "rtctl" in base.__module__ for key in vars(base) if key[0] != "_"
+                    key
+                    for base in item.__mro__
+                    if "rtctl" in base.__module__
+                    for key in vars(base)
+                    if key[0] != "_"
                 }
                 members |= {field.name for field in fields(item)} if is_dataclass(item) else set()
-                promised = set(ATTRIBUTES[name].split()) if name in ATTRIBUTES else members - {"over"}
+                promised = (
+                    set(ATTRIBUTES[name].split()) if name in ATTRIBUTES else members - {"over"}
+                )
                 yield from (f"{full}.{member}" for member in members & promised)
 
 
@@ -93,7 +98,9 @@ def keys():
         "study.grid": study._Range,
     }
     models |= {f"signal.{name}": model for name, model in SIGNALS.items()}
-    models |= {f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()}
+    models |= {
+        f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()
+    }
     models |= {f"filter.{name}": model for name, model in FILTERS.items()}
     models |= {f"block.{name}": block.options for name, block in BLOCKS.items()}
     for name in ("sim", "hil", "nidaq", "comedi"):
@@ -109,7 +116,9 @@ def keys():
 
 def log_fields():
     result = rtctl.simulate(
-        rtctl.load(Path(__file__).parent.parent / "configs/sine_chosm.yaml", overrides={"duration": 0.1})
+        rtctl.load(
+            Path(__file__).parent.parent / "configs/sine_chosm.yaml", overrides={"duration": 0.1}
+        )
     )
     yield from (f"signal {name}" for name in result.signals)
     yield from (f"attribute {name}" for name in result.header.attributes)

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import campaign
-from rtctl_sim.faults import Kind
+from rtctl.simulation.faults import Kind
 
 CASES, SHARE = 300, 25
 
@@ -12,13 +12,20 @@ CASES, SHARE = 300, 25
 @pytest.mark.long
 def test_no_fault_harms_the_coil_and_no_sound_run_trips(first):
     verdicts = [campaign.judge(number) for number in range(first, first + SHARE)]
-    assert [(verdict.number, verdict.problems, verdict.reason) for verdict in verdicts if verdict.problems] == []
+    assert [
+        (verdict.number, verdict.problems, verdict.reason)
+        for verdict in verdicts
+        if verdict.problems
+    ] == []
 
 
 def test_these_cases_hold_every_experiment_and_every_fault_after_which_a_write_succeeds():
     names, _, faults = zip(*map(campaign.draw, range(CASES)), strict=True)
     assert set(names) == set(campaign.EXPERIMENTS)
-    assert {fault and fault["type"] for fault in faults} == {None, *(kind.name.lower() for kind in Kind)} - {
+    assert {fault and fault["type"] for fault in faults} == {
+        None,
+        *(kind.name.lower() for kind in Kind),
+    } - {
         "write_error",
         "emergency_stop",  # the paper's rig has none
     }

@@ -27,13 +27,25 @@ def lay_out(page):
         if named := re.match(r"# (\S+\.\w+)\n", text):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(text)
-    return [shlex.split(line, comments=True) for text in listings(page, "sh") for line in text.splitlines()]
+    return [
+        shlex.split(line, comments=True)
+        for text in listings(page, "sh")
+        for line in text.splitlines()
+    ]
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        *("controllers.md", "design.md", "axes.md", "blocks.md", "signals.md", "linear.md", "your-rig.md"),
+        *(
+            "controllers.md",
+            "design.md",
+            "axes.md",
+            "blocks.md",
+            "signals.md",
+            "linear.md",
+            "your-rig.md",
+        ),
         pytest.param("method.md", marks=pytest.mark.long),
     ],
 )
@@ -45,7 +57,9 @@ def test_a_pages_commands_succeed(cli, page):
         assert cli(*words[1:]).status == 0, words
 
 
-@pytest.mark.parametrize(("page", "script"), [("python.md", "example.py"), ("linear.md", "from_control.py")])
+@pytest.mark.parametrize(
+    ("page", "script"), [("python.md", "example.py"), ("linear.md", "from_control.py")]
+)
 def test_a_python_example_runs(cli, page, script):
     cli("init", ".")
     lay_out(page)
@@ -60,7 +74,8 @@ def test_the_tutorial_finds_the_true_plant_and_cuts_the_error_tenfold(cli, shm):
     assert (plant.mass, plant.coulomb) == pytest.approx((0.65, 0.2), rel=0.15)
     assert plant.modes[0].frequency == pytest.approx(math.tau * 220, rel=0.02)
     guess, tuned = (
-        run["metrics"]["rms_error"] for run in cli("show", "runs/guess.h5", "runs/tuned.h5", "--json").json["runs"]
+        run["metrics"]["rms_error"]
+        for run in cli("show", "runs/guess.h5", "runs/tuned.h5", "--json").json["runs"]
     )
     assert tuned < guess / 10
 
@@ -88,7 +103,9 @@ def test_every_link_between_pages_leads_somewhere():
             target = page.parent / name if name else page
             assert target.exists(), (page, name)
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles], anchor
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles
+            ], anchor
 
 
 def test_the_example_driver_works_once_installed_beside_rtctl(cli, tmp_path, shm):

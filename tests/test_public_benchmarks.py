@@ -8,7 +8,9 @@ import pytest
 from benchmarks import emps, hdd, learning
 
 DATASETS = Path(os.environ.get("RTCTL_DATASETS", ""))
-pytestmark = pytest.mark.skipif(not DATASETS.name, reason="RTCTL_DATASETS names no folder of measurements")
+pytestmark = pytest.mark.skipif(
+    not DATASETS.name, reason="RTCTL_DATASETS names no folder of measurements"
+)
 
 
 def test_the_emps_axis_moves_and_pushes_as_it_was_measured():

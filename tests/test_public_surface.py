@@ -25,4 +25,8 @@ def test_the_docs_name_every_command_flag_key_log_field_and_function():
     items = [*surface.commands(), *surface.keys(), *surface.log_fields()]
     items += [item for item in surface.python() if " " not in item and item.count(".") <= 2]
     states = ("signal controller_", "signal differentiator_")
-    assert [item for item in items if re.split("[ .]", item)[-1] not in known and not item.startswith(states)] == []
+    assert [
+        item
+        for item in items
+        if re.split("[ .]", item)[-1] not in known and not item.startswith(states)
+    ] == []

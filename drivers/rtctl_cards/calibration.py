@@ -29,7 +29,9 @@ class Calibration(Options):
         if self.table:
             volts, values = np.diff(self.points())
             if not volts.all() or not ((values > 0).all() or (values < 0).all()):
-                raise FieldError("table", "must rise or fall throughout, with no value twice: check its points")
+                raise FieldError(
+                    "table", "must rise or fall throughout, with no value twice: check its points"
+                )
         return self
 
     @property
@@ -45,7 +47,10 @@ class Calibration(Options):
         """Beyond a table, its first or last line goes on."""
         volts, values = self.points()
         k = int(np.clip(np.searchsorted(volts, reading) - 1, 0, len(volts) - 2))
-        return float(values[k] + (values[k + 1] - values[k]) / (volts[k + 1] - volts[k]) * (reading - volts[k]))
+        return float(
+            values[k]
+            + (values[k + 1] - values[k]) / (volts[k + 1] - volts[k]) * (reading - volts[k])
+        )
 
     @property
     def steepest(self) -> float:
@@ -78,7 +83,8 @@ class Encoder(Options):
     def _one_form(self) -> Self:
         if (self.counts is None) == (self.step is None):
             raise FieldError(
-                "counts", "give either this, which is four times the lines in a turn, or the step of one count"
+                "counts",
+                "give either this, which is four times the lines in a turn, or the step of one count",
             )
         return self
 

@@ -28,7 +28,10 @@ class CardDriver(Driver[Opts]):
 
     @property
     def output_pins(self) -> Mapping[str, OutputPin]:
-        return {pin.owner.name: OutputPin(self.device_of(pin), pin.terminal) for pin in self.pinout.outputs}
+        return {
+            pin.owner.name: OutputPin(self.device_of(pin), pin.terminal)
+            for pin in self.pinout.outputs
+        }
 
     def device_of(self, pin: Pin) -> str:
         """One text for all spellings of the pin's device."""

@@ -26,7 +26,9 @@ def _in_lower_case(name: Any) -> Any:
 
 def pin_name(pattern: str, example: str) -> Any:
     """It may begin with a device, as a CompactDAQ's modules need."""
-    return Annotated[str, BeforeValidator(_in_lower_case), spelled_like(f"({DEVICE}/)?({pattern})", example)]
+    return Annotated[
+        str, BeforeValidator(_in_lower_case), spelled_like(f"({DEVICE}/)?({pattern})", example)
+    ]
 
 
 _AxisInput, _AxisOutput = pin_name(r"(ai|ctr)\d+", "ai0"), pin_name(r"ao\d+", "ao0")
@@ -34,7 +36,9 @@ _Input, _Output = pin_name(rf"(ai|ctr)\d+|{LINE}", "ai1"), pin_name(rf"ao\d+|{LI
 
 
 class _Sensing(Options):
-    terminal: Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE] = "differential"
+    terminal: Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE] = (
+        "differential"
+    )
     input_range: Range = (-10.0, 10.0)
     input_bits: _Bits = 16
 
@@ -42,7 +46,9 @@ class _Sensing(Options):
 class _Driving(Options):
     output_range: Range = (-10.0, 10.0)
     output_bits: _Bits = 16
-    amplifier_gain: Annotated[float, Unit("U/V")] | None = None  # negative for an inverting amplifier
+    amplifier_gain: Annotated[float, Unit("U/V")] | None = (
+        None  # negative for an inverting amplifier
+    )
     amplifier_offset: Volts | None = None  # on the pin, for an output of 0
 
 

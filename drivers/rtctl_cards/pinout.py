@@ -11,7 +11,9 @@ from rtctl_cards.calibration import Calibration
 from rtctl_cards.options import LINE
 
 NONE = -1  # in place of a number
-_RANGE_TOLERANCE = 1e-9  # V: Comedi works its ranges out from microvolts, and some come out a last bit short
+_RANGE_TOLERANCE = (
+    1e-9  # V: Comedi works its ranges out from microvolts, and some come out a last bit short
+)
 _AS_IT_IS = Calibration.model_construct(gain=1.0, offset=0.0)
 
 
@@ -77,14 +79,20 @@ class Pin:
     @property
     def step(self) -> float:
         """Of its converter, in volts."""
-        return float((self.range[1] - self.range[0]) / 2.0 ** getattr(self.options, f"{self.side}_bits"))
+        return float(
+            (self.range[1] - self.range[0]) / 2.0 ** getattr(self.options, f"{self.side}_bits")
+        )
 
     def narrowest(self, offered: Sequence[tuple[float, float]], card: str) -> tuple[float, float]:
         """Of a card's ranges, the one that it takes for this pin."""
-        if spanning := [(bottom, top) for bottom, top in offered if spans((bottom, top), self.range)]:
+        if spanning := [
+            (bottom, top) for bottom, top in offered if spans((bottom, top), self.range)
+        ]:
             return min(spanning, key=lambda pair: pair[1] - pair[0])
         listed = ", ".join(f"[{bottom:g} V, {top:g} V]" for bottom, top in offered)
-        raise RigError(f"driver.{self.key}_range: {card} cannot span it: stay within one of {listed}")
+        raise RigError(
+            f"driver.{self.key}_range: {card} cannot span it: stay within one of {listed}"
+        )
 
     @property
     def _in_volts(self) -> bool:
@@ -104,7 +112,9 @@ class Input(Pin):
         """Where an encoder is at the first tick. None if only the user can know."""
         if self.options.encoder and self.options.encoder.start is not None:
             return float(self.options.encoder.start)
-        if self.axis == NONE or (self.owner.plant.endless and self.owner.plant.rest_position is None):
+        if self.axis == NONE or (
+            self.owner.plant.endless and self.owner.plant.rest_position is None
+        ):
             return 0.0
         return self.owner.plant.rest_position  # type: ignore[no-any-return]
 
@@ -112,7 +122,10 @@ class Input(Pin):
     def converters(self) -> Converters:
         """The step is the coarsest; 0 without a calibration."""
         if self.kind == Kind.ANALOG:
-            return Converters(self.options.noise, self.step * self.calibration.steepest if self.calibration else 0.0)
+            return Converters(
+                self.options.noise,
+                self.step * self.calibration.steepest if self.calibration else 0.0,
+            )
         return Converters(0.0, abs(self.options.encoder.per_count) if self.options.encoder else 0.0)
 
 
@@ -139,7 +152,11 @@ class Output(Pin):
     @property
     def safe(self) -> float:
         """In its owner's unit."""
-        return 0.0 if self.owner is None else float(self.owner.safe if self.axis == NONE else self.owner.safe_output)
+        return (
+            0.0
+            if self.owner is None
+            else float(self.owner.safe if self.axis == NONE else self.owner.safe_output)
+        )
 
     @property
     def safe_key(self) -> str:
@@ -166,9 +183,13 @@ class Pinout:
         self.setup = setup
         inputs = [Input(*each) for each in _places("input", axes, setup.inputs, device)]
         outputs = [Output(*each) for each in _places("output", axes, setup.outputs, device)]
-        self.enable = next((pin for pin in outputs if pin.axis == NONE and pin.owner.name == setup.enable), None)
+        self.enable = next(
+            (pin for pin in outputs if pin.axis == NONE and pin.owner.name == setup.enable), None
+        )
         self.inputs = sorted(inputs, key=lambda pin: pin.kind)
-        self.outputs = sorted(outputs, key=lambda pin: (pin is not self.enable, pin.kind != Kind.LINE))
+        self.outputs = sorted(
+            outputs, key=lambda pin: (pin is not self.enable, pin.kind != Kind.LINE)
+        )
         for pin in (*inputs, *outputs):
             _check_kind(pin)
         refuse_twice([*inputs, *outputs])
@@ -180,24 +201,41 @@ class Pinout:
         return [pin for pin in self.outputs if pin.kind == kind]
 
     def converters(self, name: str) -> Converters:
-        found = next((pin.converters for pin in self.inputs if pin.owner.name == name), Converters())
-        return found._replace(output_resolution=sum(pin.resolution for pin in self.outputs if pin.owner.name == name))
+        found = next(
+            (pin.converters for pin in self.inputs if pin.owner.name == name), Converters()
+        )
+        return found._replace(
+            output_resolution=sum(pin.resolution for pin in self.outputs if pin.owner.name == name)
+        )
 
 
-def _places(side: str, axes: Sequence[AxisSetup], channels: Sequence[ChannelSetup], device: str) -> Iterator[Any]:
+def _places(
+    side: str, axes: Sequence[AxisSetup], channels: Sequence[ChannelSetup], device: str
+) -> Iterator[Any]:
     for number, axis in enumerate(axes):
         prefix = axis.name and f"axes.{axis.name}."
         yield prefix, side, getattr(axis.options, side), device, axis.options, axis, number, NONE
     for number, channel in enumerate(channels):
         prefix = f"{side}s.{channel.name}."
-        yield prefix, side, getattr(channel.options, side), device, channel.options, channel, NONE, number
+        yield (
+            prefix,
+            side,
+            getattr(channel.options, side),
+            device,
+            channel.options,
+            channel,
+            NONE,
+            number,
+        )
 
 
 def refuse_twice(pins: Sequence[Pin]) -> None:
     taken: dict[Any, Pin] = {}
     for pin in pins:
         if (first := taken.setdefault((pin.device.lower(), pin.terminal), pin)) is not pin:
-            raise FieldError(pin.key, f"is {pin.name}, and so is driver.{first.key}: give each a pin of its own")
+            raise FieldError(
+                pin.key, f"is {pin.name}, and so is driver.{first.key}: give each a pin of its own"
+            )
 
 
 def refuse_shared_leads(inputs: Sequence[tuple[Pin, Collection[int]]]) -> None:
@@ -216,25 +254,49 @@ def refuse_shared_leads(inputs: Sequence[tuple[Pin, Collection[int]]]) -> None:
 def _check_kind(pin: Pin) -> None:
     options, of_axis = pin.options, pin.axis != NONE
     if not of_axis and pin.owner.digital != (pin.kind == Kind.LINE):
-        mend = 'name a line, like "port0/line1"' if pin.owner.digital else f"set {pin.prefix}digital, or name no line"
+        mend = (
+            'name a line, like "port0/line1"'
+            if pin.owner.digital
+            else f"set {pin.prefix}digital, or name no line"
+        )
         raise FieldError(
-            pin.key, f"is {pin.name}, but {pin.owner.name} is {'' if pin.owner.digital else 'not '}digital: {mend}"
+            pin.key,
+            f"is {pin.name}, but {pin.owner.name} is {'' if pin.owner.digital else 'not '}digital: {mend}",
         )
     if pin.inverted and pin.kind != Kind.LINE:
-        raise FieldError(f"{pin.prefix}inverted", "belongs to a line: remove it, and make the gain negative")
+        raise FieldError(
+            f"{pin.prefix}inverted", "belongs to a line: remove it, and make the gain negative"
+        )
     if pin.side == "output":
         for key in ("amplifier_gain", "amplifier_offset"):
             if pin.kind == Kind.LINE and getattr(options, key) is not None:
-                raise FieldError(pin.prefix + key, "does not belong to a line: remove it, or set `inverted`")
+                raise FieldError(
+                    pin.prefix + key, "does not belong to a line: remove it, or set `inverted`"
+                )
         if options.amplifier_gain == 0:
-            raise FieldError(f"{pin.prefix}amplifier_gain", "cannot be 0: give what one volt from the card makes")
+            raise FieldError(
+                f"{pin.prefix}amplifier_gain", "cannot be 0: give what one volt from the card makes"
+            )
         return
     # An axis may have these from the defaults for all, which need not suit each.
     own = pin.owner.own_keys if of_axis and pin.owner.name else {"encoder", "calibration"}
     if options.encoder and "encoder" in own and pin.kind != Kind.COUNTER:
-        raise FieldError(pin.key, f'is {pin.name}, but an encoder needs a counter: name one, like "ctr0"')
-    if options.calibration and options.calibration.complete and "calibration" in own and pin.kind != Kind.ANALOG:
-        raise FieldError(f"{pin.prefix}calibration", f"belongs to an analogue input, and this is {pin.name}: remove it")
+        raise FieldError(
+            pin.key, f'is {pin.name}, but an encoder needs a counter: name one, like "ctr0"'
+        )
+    if (
+        options.calibration
+        and options.calibration.complete
+        and "calibration" in own
+        and pin.kind != Kind.ANALOG
+    ):
+        raise FieldError(
+            f"{pin.prefix}calibration",
+            f"belongs to an analogue input, and this is {pin.name}: remove it",
+        )
     unit = pin.owner.plant.units.position if of_axis else pin.owner.unit
     if pin.kind == Kind.COUNTER and options.encoder and options.encoder.counts and unit != "rad":
-        raise FieldError(f"{pin.prefix}encoder.counts", "are those of a turn, and this is no angle: give the step")
+        raise FieldError(
+            f"{pin.prefix}encoder.counts",
+            "are those of a turn, and this is no angle: give the step",
+        )

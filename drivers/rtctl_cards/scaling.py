@@ -56,14 +56,24 @@ def fill(scaling: Scaling, pinout: Pinout) -> None:
     """Without a calibration, a value is the volts or the counts."""
     scaling.input_count, scaling.output_count = len(pinout.inputs), len(pinout.outputs)
     for reading, pin in zip(scaling.inputs, pinout.inputs, strict=False):
-        reading.kind, reading.axis, reading.channel, reading.inverted = pin.kind, pin.axis, pin.channel, pin.inverted
+        reading.kind, reading.axis, reading.channel, reading.inverted = (
+            pin.kind,
+            pin.axis,
+            pin.channel,
+            pin.inverted,
+        )
         reading.per_count = pin.options.encoder.per_count if pin.options.encoder else 1.0
         reading.start = pin.start or 0.0
         points = pin.calibration.points() if pin.calibration else np.array([[0.0, 1], [0, 1]])
         reading.points = count = points.shape[1]
         reading.volts[:count], reading.values[:count] = points
     for writing, own in zip(scaling.outputs, pinout.outputs, strict=False):
-        writing.kind, writing.axis, writing.channel, writing.inverted = own.kind, own.axis, own.channel, own.inverted
+        writing.kind, writing.axis, writing.channel, writing.inverted = (
+            own.kind,
+            own.axis,
+            own.channel,
+            own.inverted,
+        )
         writing.gain, (writing.lowest, writing.highest) = own.gain or 1.0, own.range
         writing.offset = own.offset
 
@@ -97,7 +107,9 @@ def _calibrated(reading: Reading) -> float:
 def _counted(reading: Reading, counting: int) -> float:
     """By differences, so that the counter may wrap any number of times."""
     count = int(reading.raw)
-    reading.total = reading.total + (count - reading.previous + _HALF) % _WHOLE - _HALF if counting else 0
+    reading.total = (
+        reading.total + (count - reading.previous + _HALF) % _WHOLE - _HALF if counting else 0
+    )
     reading.previous = count
     return reading.start + reading.per_count * reading.total
 
@@ -117,7 +129,9 @@ def deliver(scaling: Scaling, signals: Any, frame: Frame) -> None:
             frame.inputs[reading.channel] = reading.value
         else:
             frame.axes[reading.axis].position = reading.value
-            signals.axes[reading.axis].sensor_volts = reading.raw if reading.kind == Kind.ANALOG else 0.0
+            signals.axes[reading.axis].sensor_volts = (
+                reading.raw if reading.kind == Kind.ANALOG else 0.0
+            )
     scaling.counting = 1
 
 
@@ -126,8 +140,14 @@ def collect(scaling: Scaling, frame: Frame) -> None:
     """From the frame to each `raw`."""
     for index in range(scaling.output_count):
         writing = scaling.outputs[index]
-        value = frame.outputs[writing.channel] if writing.axis == NONE else frame.axes[writing.axis].output
+        value = (
+            frame.outputs[writing.channel]
+            if writing.axis == NONE
+            else frame.axes[writing.axis].output
+        )
         if writing.kind == Kind.LINE:
             writing.raw = 1.0 if (value > 0.5) != (writing.inverted != 0) else 0.0
         else:  # out of range is an error on a card, not a clamp, and the division may round past the end
-            writing.raw = clamp(writing.offset + value / writing.gain, writing.lowest, writing.highest)
+            writing.raw = clamp(
+                writing.offset + value / writing.gain, writing.lowest, writing.highest
+            )

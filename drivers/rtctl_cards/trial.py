@@ -22,7 +22,9 @@ class Trial(NamedTuple):
 
     raws: NDArray[np.float64]  # a column an input
     values: NDArray[np.float64]
-    times: NDArray[np.float64]  # s: of the reading calls and of the writing ones, or of the one for both
+    times: NDArray[
+        np.float64
+    ]  # s: of the reading calls and of the writing ones, or of the one for both
 
 
 class Command(NamedTuple):
@@ -33,7 +35,10 @@ class Command(NamedTuple):
 
 
 def run(
-    pinout: Pinout, scaling: Scaling, tick: Callable[[Frame], Any], commands: Iterable[Command | None] | None = None
+    pinout: Pinout,
+    scaling: Scaling,
+    tick: Callable[[Frame], Any],
+    commands: Iterable[Command | None] | None = None,
 ) -> Trial:
     """A tick for each command, in which every other output is safe. `tick` gives its times."""
     frame = safe_frame(pinout)
@@ -45,7 +50,9 @@ def run(
         times = tick(frame)
         if command:
             set_output(frame, command.pin, command.pin.safe)
-        rows.append(([reading.raw for reading in readings], [reading.value for reading in readings], times))
+        rows.append(
+            ([reading.raw for reading in readings], [reading.value for reading in readings], times)
+        )
     return Trial(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -79,15 +86,22 @@ def readings(pinout: Pinout, trial: Trial, label: str) -> Iterator[Finding]:
         if pin.axis != NONE:
             expected = sensor.Expected(pin.owner.plant, *pin.converters[:2], name)
             found = sensor.findings(
-                raws if analog else None, values if pin.calibration or not analog else None, expected, label
+                raws if analog else None,
+                values if pin.calibration or not analog else None,
+                expected,
+                label,
             )
             yield from (each for each in found if analog or each.topic.startswith("sensor"))
         elif analog and pin.calibration is None:
             yield Finding(f"input {name}", "ok", f"{label}{raws.mean():.5f} V at the pin")
         else:
-            yield sensor.input_finding(values, pin.owner, name == pinout.setup.emergency_stop, label)
+            yield sensor.input_finding(
+                values, pin.owner, name == pinout.setup.emergency_stop, label
+            )
         if pin.inverted and name == pinout.setup.emergency_stop:
-            text = "is inverted, so a broken wire stops the rig only if a resistor pulls the line up"
+            text = (
+                "is inverted, so a broken wire stops the rig only if a resistor pulls the line up"
+            )
             yield Finding(
                 "emergency stop",
                 "warning",
@@ -107,8 +121,18 @@ def coarser_steps(pin: Pin, span: tuple[float, float], bits: int) -> Iterator[Fi
 def output_finding(pin: Output) -> Finding:
     """For one that the card has accepted."""
     level = pin.safe_on_pin
-    safe = "not known" if level is None else ("low", "high")[int(level)] if pin.kind == Kind.LINE else f"{level:g} V"
-    return Finding(f"output {pin.owner.name}".strip(), "ok", f"{pin.name}, not driven now; its safe level is {safe}")
+    safe = (
+        "not known"
+        if level is None
+        else ("low", "high")[int(level)]
+        if pin.kind == Kind.LINE
+        else f"{level:g} V"
+    )
+    return Finding(
+        f"output {pin.owner.name}".strip(),
+        "ok",
+        f"{pin.name}, not driven now; its safe level is {safe}",
+    )
 
 
 def unknown_safe(pin: Output) -> str:
@@ -116,11 +140,15 @@ def unknown_safe(pin: Output) -> str:
 
 
 def unknown_zero(pin: Output) -> str:
-    return f"it was not written, as driver.{pin.prefix}amplifier_offset is missing, and {UNKNOWN_ZERO}"
+    return (
+        f"it was not written, as driver.{pin.prefix}amplifier_offset is missing, and {UNKNOWN_ZERO}"
+    )
 
 
 def refuse_unknown_safe(pins: Iterable[Output]) -> None:
     """After a rescue, which has written an output of 0 to such a pin."""
     for pin in pins:
         if pin.safe_on_pin is None:
-            raise RigError(f"the output pin was set to {pin.offset:g} V, but {unknown_safe(pin)}: fill that in")
+            raise RigError(
+                f"the output pin was set to {pin.offset:g} V, but {unknown_safe(pin)}: fill that in"
+            )

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from rtctl.contract import Frame, RigError
-from rtctl.contract.record import address_of, offset_of
+from rtctl.jit.record import address_of, offset_of
 from rtctl_cards import scaling, trial
 from rtctl_cards.pinout import Kind, Pin, Pinout, spans
 from rtctl_comedi import channels, library, quirks, ticking
@@ -23,10 +23,17 @@ class Card:
 
     def __init__(self, options: ComediOptions, pinout: Pinout) -> None:
         self.options, self.pinout, self.device = options, pinout, library.Device(options.device)
-        self.wires = ticking.Wires(do_list=library.address("do_insnlist"), error_number=library.address("errno"))
-        self.wires.device, self.wires.settling_ns = self.device.handle, round(1e9 * options.settling)
+        self.wires = ticking.Wires(
+            do_list=library.address("do_insnlist"), error_number=library.address("errno")
+        )
+        self.wires.device, self.wires.settling_ns = (
+            self.device.handle,
+            round(1e9 * options.settling),
+        )
         scaling.fill(self.wires.scaling, pinout)
-        self.refusals: list[str] = []  # what keeps it from a run. The outputs that were found can still be made safe
+        self.refusals: list[
+            str
+        ] = []  # what keeps it from a run. The outputs that were found can still be made safe
         self._unwritable: dict[int, str] = {}  # why, for each output that is not among `outputs`
         self.outputs = self._find(pinout.outputs, self._unwritable)
         self.inputs = self._find(pinout.inputs, {})
@@ -42,7 +49,9 @@ class Card:
             raise
         for channel in self.calibration.lacking[:1]:
             mend = "run `comedi_soft_calibrate` (M Series) or `comedi_calibrate`, or set driver.calibration_file"
-            self.refusals.append(f"{self.calibration.path} does not calibrate {channel.pin.name} on this range: {mend}")
+            self.refusals.append(
+                f"{self.calibration.path} does not calibrate {channel.pin.name} on this range: {mend}"
+            )
         if self.calibration.other_card:
             self.refusals.insert(
                 0,
@@ -51,7 +60,8 @@ class Card:
             )
         elif options.calibration_file and not self.calibration.found:
             self.refusals.insert(
-                0, f"driver.calibration_file: {options.calibration_file} is not one that Comedi can read"
+                0,
+                f"driver.calibration_file: {options.calibration_file} is not one that Comedi can read",
             )
 
     def _find(self, pins: Sequence[Pin], missing: dict[int, str]) -> dict[int, Channel]:
@@ -66,20 +76,32 @@ class Card:
         return located
 
     def _check_output_ranges(self) -> None:
-        analog = {number: channel for number, channel in self.outputs.items() if channel.pin.kind == Kind.ANALOG}
+        analog = {
+            number: channel
+            for number, channel in self.outputs.items()
+            if channel.pin.kind == Kind.ANALOG
+        }
         first = next(iter(analog.values()), None)
         for number, channel in analog.items():
             pin = channel.pin
             if not spans(channel.span, pin.range):
                 jumper = channels.shown_range(channel.span)
-                self.refusals.append(f"driver.{pin.key}_range: reaches past jumper_range: keep it within {jumper}")
-            if first and self.device.driver in quirks.ONE_OUTPUT_RANGE and channel.range != first.range:
+                self.refusals.append(
+                    f"driver.{pin.key}_range: reaches past jumper_range: keep it within {jumper}"
+                )
+            if (
+                first
+                and self.device.driver in quirks.ONE_OUTPUT_RANGE
+                and channel.range != first.range
+            ):
                 self.refusals.append(
                     f"driver.{pin.key}: {self.device.board} has one range for all outputs, but {pin.name} would get "
                     f"{channels.shown_range(channel.span)} and {first.pin.name} {channels.shown_range(first.span)}: "
                     "give them the same"
                 )
-                self.outputs[number] = channel._replace(range=first.range, span=first.span)  # for its safe value
+                self.outputs[number] = channel._replace(
+                    range=first.range, span=first.span
+                )  # for its safe value
 
     def _check_leads(self) -> None:
         try:
@@ -111,7 +133,9 @@ class Card:
         for number, channel in self.inputs.items():
             code = self._convert(wires.inputs[number], channel)
             steps = [(library.READ, 1, code)]
-            if several and wires.settling_ns and channel.pin.kind == Kind.ANALOG:  # a read of nothing only switches
+            if (
+                several and wires.settling_ns and channel.pin.kind == Kind.ANALOG
+            ):  # a read of nothing only switches
                 steps[:0] = [
                     (library.READ, 0, code),
                     (library.WAIT, 1, address_of(wires) + offset_of(wires, "settling_ns")),
@@ -128,7 +152,9 @@ class Card:
     def open(self) -> None:
         """A killed program may have left any voltage, so the outputs are made safe even if a run is refused."""
         try:
-            if self._write_safe_values():  # first, since turning a line may move others, the enable line among them
+            if (
+                self._write_safe_values()
+            ):  # first, since turning a line may move others, the enable line among them
                 self.go_safe()  # tries again, or raises
             self.open_inputs()
         except RigError:
@@ -145,7 +171,9 @@ class Card:
             except RigError:
                 yield f"driver.{channel.pin.key} ({channel.pin.name})"
 
-    def try_out(self, commands: Iterable[trial.Command] | None = None, *, writes: bool = True) -> trial.Trial:
+    def try_out(
+        self, commands: Iterable[trial.Command] | None = None, *, writes: bool = True
+    ) -> trial.Trial:
         signals = ticking.AllSignals()
 
         def tick(frame: Frame) -> tuple[float]:
@@ -171,10 +199,15 @@ class Card:
             if not failed:
                 break
         failed |= self._unwritable
-        doubts = {number: why for number, channel in self.outputs.items() if (why := self._doubt(channel))}
+        doubts = {
+            number: why for number, channel in self.outputs.items() if (why := self._doubt(channel))
+        }
         if failed := doubts | failed:
             raise RigError(
-                ". ".join(f"{self.pinout.outputs[n].name} may still be driven: {why}" for n, why in failed.items())
+                ". ".join(
+                    f"{self.pinout.outputs[n].name} may still be driven: {why}"
+                    for n, why in failed.items()
+                )
             )
 
     def rescue(self) -> None:
@@ -187,7 +220,9 @@ class Card:
 
     def _write_safe_values(self) -> dict[int, str]:
         """Turns no line. Gives what went wrong, by output."""
-        ticking.write(self.wires, ticking.AllSignals(), scaling.safe_frame(self.pinout))  # only works out the codes
+        ticking.write(
+            self.wires, ticking.AllSignals(), scaling.safe_frame(self.pinout)
+        )  # only works out the codes
         self.wires.pending = 0
         return {number: why for number in self.outputs if (why := self._write(number))}
 

@@ -29,7 +29,10 @@ class Channel(NamedTuple):
 
 def find(device: Device, pin: Pin) -> Channel:
     """`portN` is the Nth digital subdevice, and the analogue channels of several subdevices count on."""
-    reads, lacks = pin.side == "input", f"driver.{pin.key}: {device.board} has no {pin.side} {pin.name}"
+    reads, lacks = (
+        pin.side == "input",
+        f"driver.{pin.key}: {device.board} has no {pin.side} {pin.name}",
+    )
     if pin.kind == Kind.LINE:
         if device.driver in quirks.UNUSABLE_LINES:
             raise RigError(
@@ -37,22 +40,39 @@ def find(device: Device, pin: Pin) -> Channel:
                 "others when one changes direction: do without digital channels, or use another card"
             )
         ports = device.subdevices(library.DIGITAL_IN, library.DIGITAL_OUT, library.DIGITAL)
-        suited = device.subdevices(library.DIGITAL_IN if reads else library.DIGITAL_OUT, library.DIGITAL)
+        suited = device.subdevices(
+            library.DIGITAL_IN if reads else library.DIGITAL_OUT, library.DIGITAL
+        )
         counts = {ports.index(each): device("get_n_channels", each) for each in suited}
         if (port := pin.numbers[0]) not in counts or pin.numbers[1] >= counts[port]:
-            offered = ", ".join(f"port{each}/line0 to line{count - 1}" for each, count in counts.items())
+            offered = ", ".join(
+                f"port{each}/line0 to line{count - 1}" for each, count in counts.items()
+            )
             raise RigError(
                 f"{lacks}: {f'choose from {offered}' if offered else 'it has no such lines: use another card'}"
             )
         return Channel(pin, ports[port], pin.numbers[1])
     subdevices = device.subdevices(library.ANALOG_IN if reads else library.ANALOG_OUT)
-    places = [(each, number) for each in subdevices for number in range(device("get_n_channels", each))]
+    places = [
+        (each, number) for each in subdevices for number in range(device("get_n_channels", each))
+    ]
     if pin.numbers[0] >= len(places):
-        mend = f"choose from {pin.name[:2]}0 to {pin.name[:2]}{len(places) - 1}" if places else "use another card"
+        mend = (
+            f"choose from {pin.name[:2]}0 to {pin.name[:2]}{len(places) - 1}"
+            if places
+            else "use another card"
+        )
         raise RigError(f"{lacks}: {mend}")
     place = places[pin.numbers[0]]
-    ranges = [device("get_range", *place, index).contents for index in range(device("get_n_ranges", *place))]
-    indices = {(each.low, each.high): index for index, each in reversed([*enumerate(ranges)]) if each.unit == 0}
+    ranges = [
+        device("get_range", *place, index).contents
+        for index in range(device("get_n_ranges", *place))
+    ]
+    indices = {
+        (each.low, each.high): index
+        for index, each in reversed([*enumerate(ranges)])
+        if each.unit == 0
+    }
     if not reads and (pin.options.jumper_range or device.driver in quirks.RANGE_BY_JUMPER):
         span = _jumper_range(device, pin, sorted(indices))
     else:
@@ -62,14 +82,20 @@ def find(device: Device, pin: Pin) -> Channel:
     return Channel(pin, *place, indices.get(span, 0), reference, span, most, listed=span in indices)
 
 
-def _jumper_range(device: Device, pin: Pin, listed: list[tuple[float, float]]) -> tuple[float, float]:
+def _jumper_range(
+    device: Device, pin: Pin, listed: list[tuple[float, float]]
+) -> tuple[float, float]:
     """Naming a range in a write does not select it on such a card, so the codes must suit the jumper's."""
     positions = quirks.UNLISTED_JUMPER_RANGES.get(device.driver, listed)
     stated = pin.options.jumper_range
     for position in positions:
         if stated and spans(position, stated) and spans(stated, position):
             return position
-    fault = "is no range of this card" if stated else "is missing, and software can neither set nor read the range"
+    fault = (
+        "is no range of this card"
+        if stated
+        else "is missing, and software can neither set nor read the range"
+    )
     raise RigError(
         f"driver.{pin.prefix}jumper_range: {fault} ({device.board}): look at the jumpers and the wiring of "
         f"{pin.name}, and give one of {', '.join(map(shown_range, positions))}"
@@ -86,7 +112,9 @@ def check_leads(device: Device, inputs: Iterable[Channel]) -> None:
     for channel in inputs:
         if channel.pin.kind == Kind.ANALOG:
             first_of_subdevice = channel.pin.numbers[0] - channel.number
-            leads.append((channel.pin, [first_of_subdevice + lead for lead in _leads(device, channel)]))
+            leads.append(
+                (channel.pin, [first_of_subdevice + lead for lead in _leads(device, channel)])
+            )
     refuse_shared_leads(leads)
 
 
@@ -96,7 +124,9 @@ def _leads(device: Device, channel: Channel) -> tuple[int, ...]:
     single_ended = [word for word in ("rse", "nrse") if flags & library.REFERENCES[word][1]]
     if pin.options.terminal != "differential" or not single_ended:
         return (channel.number,)
-    leads = quirks.differential_leads(device.driver, channel.number, device("get_n_channels", channel.subdevice))
+    leads = quirks.differential_leads(
+        device.driver, channel.number, device("get_n_channels", channel.subdevice)
+    )
     if not leads:
         raise RigError(
             f"driver.{pin.prefix}terminal: {pin.name} of {device.board} cannot be differential, as its pin is "
@@ -107,7 +137,9 @@ def _leads(device: Device, channel: Channel) -> tuple[int, ...]:
 
 def _reference(device: Device, pin: Pin, subdevice: int) -> int:
     flags = device("get_subdevice_flags", subdevice)
-    offered = {word: number for word, (number, flag) in library.REFERENCES.items() if flags & flag} or {"rse": 0}
+    offered = {
+        word: number for word, (number, flag) in library.REFERENCES.items() if flags & flag
+    } or {"rse": 0}
     if (wanted := pin.options.terminal) not in offered:
         raise RigError(
             f"driver.{pin.prefix}terminal: {device.board} cannot be {wanted}: choose from {', '.join(offered)}"
@@ -121,10 +153,14 @@ class Calibration:
     def __init__(self, device: Device, path: Path, parsed: int | None) -> None:
         self._device, self.path, self._parsed = device, path, parsed
         self.lacking: list[Channel] = []  # those that need one, and got the nominal range
-        self.other_card = ""  # that the file was made for. The library does not check this of a soft calibration
+        self.other_card = (
+            ""  # that the file was made for. The library does not check this of a soft calibration
+        )
         if parsed:
             names = library.CalibrationNames.from_address(parsed)
-            driver, board = ((name or b"").decode(errors="replace") for name in (names.driver, names.board))
+            driver, board = (
+                (name or b"").decode(errors="replace") for name in (names.driver, names.board)
+            )
             if (driver, board) != (device.driver, device.board):
                 self.other_card = f"{board} ({driver})"
 
@@ -141,7 +177,13 @@ class Calibration:
         place = channel.subdevice, channel.number, channel.range
         direction = library.TO_VOLTS if channel.pin.side == "input" else library.FROM_VOLTS
         if device("get_subdevice_flags", channel.subdevice) & library.SOFT_CALIBRATED:
-            if self.found and library.functions()["get_softcal_converter"](*place, direction, self._parsed, found) == 0:
+            if (
+                self.found
+                and library.functions()["get_softcal_converter"](
+                    *place, direction, self._parsed, found
+                )
+                == 0
+            ):
                 return found
             self.lacking.append(channel)
         elif self.found and library.functions()["apply_parsed_calibration"](
@@ -155,7 +197,9 @@ class Calibration:
 @contextmanager
 def calibration_of(device: Device, named: str | None) -> Iterator[Calibration]:
     path = Path(named) if named else device.calibration_file()
-    parsed = library.functions()["parse_calibration_file"](os.fsencode(path)) if path.is_file() else None
+    parsed = (
+        library.functions()["parse_calibration_file"](os.fsencode(path)) if path.is_file() else None
+    )
     try:
         yield Calibration(device, path, parsed)
     finally:

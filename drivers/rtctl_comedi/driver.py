@@ -30,10 +30,14 @@ class ComediDriver(CardDriver[ComediOptions]):
             if pin.kind == Kind.COUNTER:
                 mend = "use the nidaq driver, or a sensor that gives a voltage"
                 raise FieldError(
-                    pin.key, f"is a counter, and each of Comedi's cards counts in a way of its own: {mend}"
+                    pin.key,
+                    f"is a counter, and each of Comedi's cards counts in a way of its own: {mend}",
                 )
             if pin.written != pin.name:
-                raise FieldError(pin.key, f'names a device, but all pins are on driver.device: write "{pin.name}"')
+                raise FieldError(
+                    pin.key,
+                    f'names a device, but all pins are on driver.device: write "{pin.name}"',
+                )
 
     @property
     def resource(self) -> str:
@@ -55,7 +59,9 @@ class ComediDriver(CardDriver[ComediOptions]):
             "card_calibration": str(card.calibration.path) if card.calibration.found else "none",
             "card_call_time": trial.check_rate(card.try_out(), self.setup.rate),
         }
-        return Port(ticking.read, ticking.write, card.wires, simulated=card.device.simulated, facts=facts)
+        return Port(
+            ticking.read, ticking.write, card.wires, simulated=card.device.simulated, facts=facts
+        )
 
     def go_safe(self) -> None:
         if self._card is not None:
@@ -79,13 +85,19 @@ class ComediDriver(CardDriver[ComediOptions]):
         if not (paths := library.device_files()):
             try:
                 library.require_module()
-                yield Finding("Comedi device", "note", "none found", "look at `dmesg` for the card's driver")
+                yield Finding(
+                    "Comedi device", "note", "none found", "look at `dmesg` for the card's driver"
+                )
             except RigError as error:
                 yield Finding("Comedi device", "note", str(error))
         for path in paths:
             try:
                 with closing(library.Device(str(path))) as device:
-                    yield Finding("Comedi device", "ok", f"{path}: {device.board}{', SIMULATED' * device.simulated}")
+                    yield Finding(
+                        "Comedi device",
+                        "ok",
+                        f"{path}: {device.board}{', SIMULATED' * device.simulated}",
+                    )
             except RigError as error:
                 yield Finding("Comedi device", "note", str(error))
 
@@ -94,12 +106,20 @@ class ComediDriver(CardDriver[ComediOptions]):
             yield from (Finding("card", "problem", refusal) for refusal in card.refusals)
             if card.refusals:
                 return
-            yield Finding("card", "ok", f"{card.device.board} has the channels and ranges that the rig file asks for")
+            yield Finding(
+                "card",
+                "ok",
+                f"{card.device.board} has the channels and ranges that the rig file asks for",
+            )
             if not card.calibration.found:
-                yield Finding("card's calibration", "note", "none, so its ranges are taken as they are named")
+                yield Finding(
+                    "card's calibration", "note", "none, so its ranges are taken as they are named"
+                )
             for channel in (*card.inputs.values(), *card.outputs.values()):
                 if channel.pin.kind == Kind.ANALOG:
-                    yield from trial.coarser_steps(channel.pin, channel.span, channel.most.bit_length())
+                    yield from trial.coarser_steps(
+                        channel.pin, channel.span, channel.most.bit_length()
+                    )
             yield from map(trial.output_finding, self.pinout.outputs)
             # To make a driven line an input would leave its whole group floating.
             if misplaced := card.lines.driven_inputs() + card.lines.inputs_beside_outputs():
@@ -107,9 +127,18 @@ class ComediDriver(CardDriver[ComediOptions]):
             card.open_inputs()
             found, label = card.try_out(writes=False), "SIMULATED " * card.device.simulated
         yield from trial.readings(self.pinout, found, label)
-        yield Finding("ticks", "ok", f"{label}reading takes {1e6 * trial.check_rate(found, self.setup.rate):.1f} µs")
+        yield Finding(
+            "ticks",
+            "ok",
+            f"{label}reading takes {1e6 * trial.check_rate(found, self.setup.rate):.1f} µs",
+        )
         mend = "keep the amplifier's switch within reach, or use an NI X Series card with the nidaq driver"
-        yield Finding("watchdog", "warning", "Comedi has none: if the PC dies, the coil keeps its voltage", mend)
+        yield Finding(
+            "watchdog",
+            "warning",
+            "Comedi has none: if the PC dies, the coil keeps its voltage",
+            mend,
+        )
 
     def loop_back(self) -> Iterator[Finding]:
         test = LoopBack(self.pinout)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rtctl.contract import RigError
-from rtctl.contract.record import address_of
+from rtctl.jit.record import address_of
 from rtctl_comedi.ticking import Instruction, Instructions
 
 NAME = "libcomedi.so.0"
@@ -19,14 +19,22 @@ MODULE = Path("/proc/comedi")
 # From comedi.h.
 ANALOG_IN, ANALOG_OUT, DIGITAL_IN, DIGITAL_OUT, DIGITAL = 1, 2, 3, 4, 5  # types of subdevice
 SOFT_CALIBRATED, INTERNAL = 0x2000, 0x40000  # their flags
-REFERENCES = {"rse": (0, 0x100000), "nrse": (1, 0x200000), "differential": (2, 0x400000)}  # the number, and the flag
+REFERENCES = {
+    "rse": (0, 0x100000),
+    "nrse": (1, 0x200000),
+    "differential": (2, 0x400000),
+}  # the number, and the flag
 READ, WRITE, CONFIGURE, WAIT = 0x04000000, 0x08000001, 0x0C000003, 0x0A000005  # instructions
 TO_VOLTS, FROM_VOLTS = 0, 1
 AS_INPUT, AS_OUTPUT, WHICH_WAY = 0, 1, 28  # for a line
 
 
 class Range(ctypes.Structure):
-    _fields_ = (("low", c_double), ("high", c_double), ("unit", c_uint))  # 0 is volts, on the card's own reference
+    _fields_ = (
+        ("low", c_double),
+        ("high", c_double),
+        ("unit", c_uint),
+    )  # 0 is volts, on the card's own reference
 
 
 class Polynomial(ctypes.Structure):
@@ -78,13 +86,18 @@ _MEANINGS = {
 def _loaded(name: str) -> dict[str, Any]:
     try:
         library = ctypes.CDLL(name)
-        return {own: ctypes.CFUNCTYPE(*kinds)((f"comedi_{own}", library)) for own, kinds in _PROTOTYPES.items()}
+        return {
+            own: ctypes.CFUNCTYPE(*kinds)((f"comedi_{own}", library))
+            for own, kinds in _PROTOTYPES.items()
+        }
     except OSError:
         raise RigError(
             "Comedi's library is not installed: `sudo apt install libcomedi0`, or name a simulated rig"
         ) from None
     except AttributeError as error:
-        raise RigError(f"Comedi's library is too old ({error}): install version 0.10 or later") from None
+        raise RigError(
+            f"Comedi's library is too old ({error}): install version 0.10 or later"
+        ) from None
 
 
 def functions() -> dict[str, Any]:
@@ -126,7 +139,9 @@ class Device:
     def __call__(self, function: str, *arguments: Any) -> Any:
         """Raises `RigError` if it fails."""
         if isinstance(result := functions()[function](self.handle, *arguments), int) and result < 0:
-            raise RigError(f"{self.path}: comedi_{function} failed: {meaning(-functions()['errno']())}")
+            raise RigError(
+                f"{self.path}: comedi_{function} failed: {meaning(-functions()['errno']())}"
+            )
         return result
 
     def ask(self, kind: int, subdevice: int, channel: int, *words: int) -> list[int]:
@@ -140,7 +155,11 @@ class Device:
 
     def subdevices(self, *types: int) -> list[int]:
         """But for those that reach no pin."""
-        numbers = (number for number in range(self("get_n_subdevices")) if self("get_subdevice_type", number) in types)
+        numbers = (
+            number
+            for number in range(self("get_n_subdevices"))
+            if self("get_subdevice_type", number) in types
+        )
         return [number for number in numbers if not self("get_subdevice_flags", number) & INTERNAL]
 
     def calibration_file(self) -> Path:
@@ -158,7 +177,9 @@ class Device:
 
 
 def _unattached(path: object) -> RigError:
-    return RigError(f"driver.device: {path} has no card attached: name another, or set it up with `comedi_config`")
+    return RigError(
+        f"driver.device: {path} has no card attached: name another, or set it up with `comedi_config`"
+    )
 
 
 def _refuse(path: Path, error: int) -> None:
@@ -170,8 +191,14 @@ def _refuse(path: Path, error: int) -> None:
         raise RigError(f"driver.device: there is no {path}. Comedi has {found}")
     if error in (errno.EACCES, errno.EPERM):
         number = path.stat().st_gid if path.exists() else 0
-        group = next((each.gr_name for each in grp.getgrall() if each.gr_gid == number and number), None)
-        mend = f"`sudo usermod -aG {group} $USER`" if group else "give it to the group iocard by a udev rule, join that"
+        group = next(
+            (each.gr_name for each in grp.getgrall() if each.gr_gid == number and number), None
+        )
+        mend = (
+            f"`sudo usermod -aG {group} $USER`"
+            if group
+            else "give it to the group iocard by a udev rule, join that"
+        )
         raise RigError(f"you may not open {path}: {mend}, and log in again")
     raise RigError(f"driver.device: {path} cannot be opened as a card: {meaning(-error)}")
 

@@ -12,7 +12,9 @@ _GROUP = 8  # lines, on most cards that have groups
 class Lines:
     """Those that can be either input or output. Outputs are by their number in the pinout."""
 
-    def __init__(self, device: library.Device, inputs: Mapping[int, Channel], outputs: Mapping[int, Channel]) -> None:
+    def __init__(
+        self, device: library.Device, inputs: Mapping[int, Channel], outputs: Mapping[int, Channel]
+    ) -> None:
         def turns(line: Channel) -> bool:
             return bool(device("get_subdevice_type", line.subdevice) == library.DIGITAL)
 
@@ -23,7 +25,9 @@ class Lines:
     def _direction(self, line: Channel) -> int | None:
         """None if the card does not say. The library declares a function for this, but Debian's does not export it."""
         try:
-            return self._device.ask(library.CONFIGURE, line.subdevice, line.number, library.WHICH_WAY, 0)[1]
+            return self._device.ask(
+                library.CONFIGURE, line.subdevice, line.number, library.WHICH_WAY, 0
+            )[1]
         except RigError:
             return None
 
@@ -40,11 +44,15 @@ class Lines:
 
     def inputs_beside_outputs(self) -> list[Channel]:
         """Those that would be driven, against whatever is wired to them, when an output is turned."""
-        undriven = [line for line in self._outputs.values() if self._direction(line) != library.AS_OUTPUT]
+        undriven = [
+            line for line in self._outputs.values() if self._direction(line) != library.AS_OUTPUT
+        ]
         return [line for output in undriven for line in self._inputs_in_group(output)]
 
     def _inputs_in_group(self, output: Channel) -> list[Channel]:
-        if quirks.lines_turn_alone(self._device.driver, self._device("get_n_channels", output.subdevice)):
+        if quirks.lines_turn_alone(
+            self._device.driver, self._device("get_n_channels", output.subdevice)
+        ):
             return []
         group = output.subdevice, output.number // _GROUP
         return [line for line in self._inputs if (line.subdevice, line.number // _GROUP) == group]
@@ -76,7 +84,9 @@ class Lines:
         self._turn(line, library.AS_OUTPUT)
         for taken in (each for each in self.driven_inputs() if each not in before):
             self._barred[number] = f"it was left undriven, as {shared_group(taken)}"
-            self._turn(taken, library.AS_INPUT)  # or the card would drive against what is wired there
+            self._turn(
+                taken, library.AS_INPUT
+            )  # or the card would drive against what is wired there
             raise RigError(self._barred[number])
 
 

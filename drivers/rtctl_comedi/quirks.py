@@ -27,12 +27,26 @@ ONE_OUTPUT_RANGE = ("addi_apci_3501", "amplc_pci224", "amplc_pci230")
 # Every line starts as an output, and setting a direction writes the mask of directions to the pins.
 UNUSABLE_LINES = ("s626",)
 
-_LINES_TURN_ALONE = ("ni_670x", "ni_pcidio", "ni_usb6501", "pcmmio", "pcmuio", "rtd520", "usbdux", "usbduxsigma")
+_LINES_TURN_ALONE = (
+    "ni_670x",
+    "ni_pcidio",
+    "ni_usb6501",
+    "pcmmio",
+    "pcmuio",
+    "rtd520",
+    "usbdux",
+    "usbduxsigma",
+)
 _LINES_TURN_ALONE_BUT_ON_8255 = (*_NI_MIO, "cb_pcidas64")
 _LINES_OF_8255 = 24
 
 _PAIRS_NEIGHBOURS = ("adv_pci1710", "pcmmio")  # an even input and the next
-_PAIRS_RENUMBERED = ("amplc_pci230", "ni_labpc", "ni_labpc_cs", "labpc_pci")  # input n is on pins 2n and 2n + 1
+_PAIRS_RENUMBERED = (
+    "amplc_pci230",
+    "ni_labpc",
+    "ni_labpc_cs",
+    "labpc_pci",
+)  # input n is on pins 2n and 2n + 1
 _NI_BANK = 8  # inputs: each second bank is the negative leads of the one before
 
 

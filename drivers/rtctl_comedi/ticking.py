@@ -10,8 +10,19 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract import Array, Frame, Record, Volts, call, clamp, compiled, field_address, for_each_axis, helper
-from rtctl.contract.record import Stored, dtype_of
+from rtctl.contract import (
+    Array,
+    Frame,
+    Record,
+    Volts,
+    call,
+    clamp,
+    compiled,
+    field_address,
+    for_each_axis,
+    helper,
+)
+from rtctl.jit.record import Stored, dtype_of
 from rtctl_cards.scaling import MOST_PINS, Scaling, collect, deliver
 
 _Word = Annotated[int, Stored(np.uint32)]
@@ -73,7 +84,10 @@ def _do(wires: Wires, first: int, count: int) -> int:
     """The kernel stops at an instruction that fails."""
     if wires.device == 0:
         return _NO_DEVICE
-    wires.asked.count, wires.asked.first = count, field_address(wires, "instructions") + first * _INSTRUCTION_BYTES
+    wires.asked.count, wires.asked.first = (
+        count,
+        field_address(wires, "instructions") + first * _INSTRUCTION_BYTES,
+    )
     if call(wires.do_list, wires.device, wires.asked) == count:
         return 0
     return -call(wires.error_number) or _FAILED
@@ -88,11 +102,15 @@ def _converted(converter: Converter, value: float) -> float:
 @compiled
 def read(wires: Wires, signals: AllSignals, frame: Frame) -> int:
     writes = wires.scaling.output_count
-    status = _do(wires, 0, writes + wires.reads) if wires.pending else _do(wires, writes, wires.reads)
+    status = (
+        _do(wires, 0, writes + wires.reads) if wires.pending else _do(wires, writes, wires.reads)
+    )
     wires.pending = 0
     if status == 0:
         for index in range(wires.scaling.input_count):
-            wires.scaling.inputs[index].raw = _converted(wires.inputs[index], wires.inputs[index].code)
+            wires.scaling.inputs[index].raw = _converted(
+                wires.inputs[index], wires.inputs[index].code
+            )
         deliver(wires.scaling, signals, frame)
     return status
 
@@ -104,7 +122,9 @@ def write(wires: Wires, signals: AllSignals, frame: Frame) -> int:
     for index in range(count):
         converter = wires.outputs[index]
         code = _converted(converter, wires.scaling.outputs[index].raw)
-        converter.code = math.floor(clamp(code, 0.0, converter.most) + 0.5)  # the kernel refuses one beyond
+        converter.code = math.floor(
+            clamp(code, 0.0, converter.most) + 0.5
+        )  # the kernel refuses one beyond
     wires.pending = not (frame.axes[0].trip or frame.axes[0].last)
     for index in range(0 if wires.pending else count):
         status = min(status, _do(wires, count - 1 - index, 1))

@@ -72,8 +72,14 @@ def _device_with(pin: Pin) -> Any:
     device = find_device(pin)
     names = [full.partition("/")[2] for full in _channels(device, pin)]
     if pin.name not in names:
-        offered = names or [full for other in System.local().devices for full in _channels(other, pin)]
-        mend = f"choose from {', '.join(offered)}" if offered else f"no NI device here has such an {pin.side}"
+        offered = names or [
+            full for other in System.local().devices for full in _channels(other, pin)
+        ]
+        mend = (
+            f"choose from {', '.join(offered)}"
+            if offered
+            else f"no NI device here has such an {pin.side}"
+        )
         raise RigError(f"driver.{pin.key}: {_title(device)} has no {pin.name}: {mend}")
     return device
 
@@ -89,28 +95,43 @@ def check(options: NidaqOptions, pinout: Pinout) -> list[Any]:
     devices = {pin.device.lower(): _device_with(pin) for pin in pins}
     for pin in pins:
         _check_pin(devices[pin.device.lower()], pin)
-    refuse_shared_leads([(pin, _leads(devices[pin.device.lower()], pin)) for pin in pinout.reading(Kind.ANALOG)])
+    refuse_shared_leads(
+        [(pin, _leads(devices[pin.device.lower()], pin)) for pin in pinout.reading(Kind.ANALOG)]
+    )
     power_up.check(lines_of(options, pinout))
     if options.clocked:
-        reader, writer = (devices[pin.device.lower()] for pin in (pinout.inputs[0], pinout.outputs[-1]))
+        reader, writer = (
+            devices[pin.device.lower()] for pin in (pinout.inputs[0], pinout.outputs[-1])
+        )
         clocked = [(reader, "ai_samp_modes"), (writer, "ao_samp_modes")]
         if options.counters_clocked:
-            clocked += [(devices[pin.device.lower()], "ci_samp_modes") for pin in pinout.reading(Kind.COUNTER)]
+            clocked += [
+                (devices[pin.device.lower()], "ci_samp_modes")
+                for pin in pinout.reading(Kind.COUNTER)
+            ]
         for device, modes in clocked:
             if not _single_point(device, modes):
-                raise RigError(f"driver.timing: {_title(device)} has no hardware-timed single point: {ON_DEMAND}")
+                raise RigError(
+                    f"driver.timing: {_title(device)} has no hardware-timed single point: {ON_DEMAND}"
+                )
         # Most cards convert their inputs one after another.
         count = len(pinout.reading(Kind.ANALOG))
         shared = count > 1 and not reader.ai_simultaneous_sampling_supported
         fastest = min(
-            reader.ai_max_multi_chan_rate / count if shared else reader.ai_max_single_chan_rate, writer.ao_max_rate
+            reader.ai_max_multi_chan_rate / count if shared else reader.ai_max_single_chan_rate,
+            writer.ao_max_rate,
         )
         if pinout.setup.rate > fastest:
-            raise RigError(f"rate: {_title(reader)} converts at no more than {fastest:g} Hz: lower it")
+            raise RigError(
+                f"rate: {_title(reader)} converts at no more than {fastest:g} Hz: lower it"
+            )
     if options.stated_watchdog:
         guard = find_device(lines_of(options, pinout)[0].pin)
         # A chassis's timer cannot be started while other tasks run, and after it expires the chassis needs a reset.
-        if guard.product_category in (ProductCategory.C_SERIES_MODULE, ProductCategory.COMPACT_DAQ_CHASSIS):
+        if guard.product_category in (
+            ProductCategory.C_SERIES_MODULE,
+            ProductCategory.COMPACT_DAQ_CHASSIS,
+        ):
             raise RigError(
                 "driver.watchdog: rtctl cannot use a CompactDAQ's: remove it, or name a line of another card"
             )

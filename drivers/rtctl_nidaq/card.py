@@ -28,23 +28,34 @@ class Card:
     def __init__(self, options: NidaqOptions, pinout: Pinout) -> None:
         self.options, self.pinout, self.rate = options, pinout, pinout.setup.rate
         self.analog_outputs = pinout.writing(Kind.ANALOG)
-        self.name = " and ".join(dict.fromkeys(pin.device for pin in (*pinout.inputs, *pinout.outputs)))
+        self.name = " and ".join(
+            dict.fromkeys(pin.device for pin in (*pinout.inputs, *pinout.outputs))
+        )
         self.wires = ticking.Wires(clocked=options.clocked, enables=pinout.enable is not None)
-        self.wires.analog_inputs, self.wires.lines = len(pinout.reading(Kind.ANALOG)), len(pinout.writing(Kind.LINE))
+        self.wires.analog_inputs, self.wires.lines = (
+            len(pinout.reading(Kind.ANALOG)),
+            len(pinout.writing(Kind.LINE)),
+        )
         self.refused: list[str] = []  # real-time settings
         self.lines = lines_of(options, pinout)
         self.watchdog = watchdog_of(options, pinout, self.lines, self.wires)
-        self._tasks: list[Any] = []  # the latest first: the analogue inputs' has the clock, so it starts last
+        self._tasks: list[
+            Any
+        ] = []  # the latest first: the analogue inputs' has the clock, so it starts last
         self._running = False
 
     def _new_task(self) -> Any:
-        self._tasks.insert(0, task := nidaqmx.Task())  # kept at once, so that `close` finds it on every path
+        self._tasks.insert(
+            0, task := nidaqmx.Task()
+        )  # kept at once, so that `close` finds it on every path
         return task
 
     def _commit(self, task: Any, side: str) -> int:
         """On the analogue inputs' clock, if there is one. Gives its handle."""
         if self.options.clocked and side:
-            self.refused += clocking.follow_input(task, self.rate, self.pinout.inputs[0].device, side)
+            self.refused += clocking.follow_input(
+                task, self.rate, self.pinout.inputs[0].device, side
+            )
         else:
             task.control(TaskMode.TASK_COMMIT)
         return library.handle(task)
@@ -53,7 +64,9 @@ class Card:
         """Gives the rate that the card really runs at."""
         # A killed program may have left a line high and any voltage, and a clocked task cannot be preloaded.
         failures = [failure(line.make_safe) for line in self.lines]
-        failures += [failure(partial(safety.write_safe_on_demand, pin)) for pin in self.analog_outputs]
+        failures += [
+            failure(partial(safety.write_safe_on_demand, pin)) for pin in self.analog_outputs
+        ]
         for error in filter(None, failures):
             raise error
         if self.watchdog and self.watchdog.is_missing():
@@ -66,7 +79,10 @@ class Card:
         self.wires.ao = self._commit(task, "output")
         for number, line in enumerate(line for line in self.lines if line.pin.owner):
             line.task.start()
-            self.wires.line_tasks[number], self.wires.bits[number] = library.handle(line.task), 1 << line.pin.numbers[1]
+            self.wires.line_tasks[number], self.wires.bits[number] = (
+                library.handle(line.task),
+                1 << line.pin.numbers[1],
+            )
         return rate
 
     def open_inputs(self) -> float:
@@ -87,9 +103,13 @@ class Card:
             return rate
         task = self._new_task()
         for pin in pins:
-            task.ai_channels.add_ai_voltage_chan(str(pin), "", capabilities.TERMINALS[pin.options.terminal], *pin.range)
+            task.ai_channels.add_ai_voltage_chan(
+                str(pin), "", capabilities.TERMINALS[pin.options.terminal], *pin.range
+            )
         if not pins:  # a counter has no sample clock of its own
-            task.ai_channels.add_ai_voltage_chan(f"{self.pinout.inputs[0].device}/ai0", min_val=-10, max_val=10)
+            task.ai_channels.add_ai_voltage_chan(
+                f"{self.pinout.inputs[0].device}/ai0", min_val=-10, max_val=10
+            )
         if self.options.settling is not None and len(pins) > 1:
             conditioning.set_settling(task, self.options.settling, len(pins), self.rate)
         if self.options.clocked:
@@ -98,7 +118,9 @@ class Card:
         else:
             task.control(TaskMode.TASK_COMMIT)
         if abs(rate / self.rate - 1) > _RATE_TOLERANCE:
-            raise RigError(f"rate: the card cannot divide its timebase to {self.rate:g} Hz: use {rate:.8g} Hz")
+            raise RigError(
+                f"rate: the card cannot divide its timebase to {self.rate:g} Hz: use {rate:.8g} Hz"
+            )
         self.wires.ai = library.handle(task)
         return rate
 
@@ -127,7 +149,9 @@ class Card:
     def _share_out_period(self, polling_ns: float) -> None:
         wires, period_ns = self.wires, self.wires.pacer.period_ns
         if self.options.clocked:
-            sleeps_itself = self.options.wait == "interrupt" and clocking.WAIT_MODE not in self.refused
+            sleeps_itself = (
+                self.options.wait == "interrupt" and clocking.WAIT_MODE not in self.refused
+            )
             polling_ns = period_ns if sleeps_itself else max(polling_ns, period_ns / 2)
             wires.lead_ns = int(_LEAD * period_ns)
         wires.polling_ns = int(polling_ns)
@@ -151,7 +175,9 @@ class Card:
     def stop(self) -> None:
         """Leaves the safe values on the analogue pins, by the running tasks."""
         self._running, safe = False, scaling.safe_frame(self.pinout)
-        if self.wires.ao and (status := ticking.write_through(self.wires, ticking.AllSignals(), safe)):
+        if self.wires.ao and (
+            status := ticking.write_through(self.wires, ticking.AllSignals(), safe)
+        ):
             raise DaqError(library.describe(status), status)
         # Stop the clock first and the safe values would never reach the pins.
         for task in self._tasks:
@@ -171,10 +197,14 @@ class Card:
 
     def rescue(self) -> None:
         """Without the run's tasks, and so without its watchdog: a line counts as much as a pin."""
-        safety.from_scratch(self.lines, [pin for pin in self.analog_outputs if not pin.zero_unknown], watched=False)
+        safety.from_scratch(
+            self.lines, [pin for pin in self.analog_outputs if not pin.zero_unknown], watched=False
+        )
         for pin in self.analog_outputs:
             if pin.zero_unknown:
-                raise RigError(f"the output pin {pin.name} may still hold its voltage: {trial.unknown_zero(pin)}")
+                raise RigError(
+                    f"the output pin {pin.name} may still hold its voltage: {trial.unknown_zero(pin)}"
+                )
         trial.refuse_unknown_safe(self.analog_outputs)
 
     def _close_tasks(self) -> None:

@@ -26,7 +26,9 @@ def clock_input(task: Any, rate: float, wait: str) -> list[str]:
             raise
         # This card wants both by interrupt, or neither.
         refused += ["a polled read beside an interrupt"]
-        refused += _set_waits(task, wait=WaitMode.WAIT_FOR_INTERRUPT, read=WaitMode.WAIT_FOR_INTERRUPT)
+        refused += _set_waits(
+            task, wait=WaitMode.WAIT_FOR_INTERRUPT, read=WaitMode.WAIT_FOR_INTERRUPT
+        )
         task.control(TaskMode.TASK_COMMIT)
     return list(dict.fromkeys(refused))
 
@@ -39,7 +41,9 @@ def follow_input(task: Any, rate: float, input_device: str, side: str) -> list[s
 
 
 def _single_point(task: Any, rate: float, source: str, side: str) -> list[str]:
-    task.timing.cfg_samp_clk_timing(rate, source, sample_mode=AcquisitionType.HW_TIMED_SINGLE_POINT, samps_per_chan=1)
+    task.timing.cfg_samp_clk_timing(
+        rate, source, sample_mode=AcquisitionType.HW_TIMED_SINGLE_POINT, samps_per_chan=1
+    )
     return _offer_real_time(task, f"late warnings on the {side}", "ConvLateErrorsToWarnings", 1)
 
 

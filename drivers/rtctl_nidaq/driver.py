@@ -25,14 +25,27 @@ class NidaqDriver(CardDriver[NidaqOptions]):
         if options.stated_watchdog and options.stated_watchdog.timeout < LEAST_TICKS / setup.rate:
             raise FieldError("watchdog.timeout", "is shorter than four ticks: lengthen it")
         if options.counter_timing == "hardware" and not options.clocked:
-            raise FieldError("counter_timing", "needs the clock of `timing: hardware`: remove it, or set that too")
+            raise FieldError(
+                "counter_timing",
+                "needs the clock of `timing: hardware`: remove it, or set that too",
+            )
         for sensor in self.pinout.reading(Kind.ANALOG):
-            from_defaults = sensor.axis != NONE and sensor.owner.name and "filter" not in sensor.owner.own_keys
+            from_defaults = (
+                sensor.axis != NONE and sensor.owner.name and "filter" not in sensor.owner.own_keys
+            )
             if sensor.options.filter and not from_defaults:
-                raise FieldError(f"{sensor.prefix}filter", "belongs to an encoder or a line: remove it")
-        for first, pin in (*pairwise(self.pinout.reading(Kind.ANALOG)), *pairwise(self.pinout.writing(Kind.ANALOG))):
+                raise FieldError(
+                    f"{sensor.prefix}filter", "belongs to an encoder or a line: remove it"
+                )
+        for first, pin in (
+            *pairwise(self.pinout.reading(Kind.ANALOG)),
+            *pairwise(self.pinout.writing(Kind.ANALOG)),
+        ):
             if pin.device.lower() != first.device.lower():
-                raise FieldError(pin.key, f"shares a task with driver.{first.key}, so it must be on {first.device} too")
+                raise FieldError(
+                    pin.key,
+                    f"shares a task with driver.{first.key}, so it must be on {first.device} too",
+                )
         self._card = Card(options, self.pinout)
 
     @property
@@ -75,7 +88,9 @@ class NidaqDriver(CardDriver[NidaqOptions]):
             simulated = any(device.is_simulated for device in devices)
         virtual = bool(card.wires.pacer.clock.read)
         self._cores = threads.cores()  # the loop's thread is not pinned yet
-        return Port(ticking.read, ticking.write, card.wires, ticking.wait, simulated, virtual, facts)
+        return Port(
+            ticking.read, ticking.write, card.wires, ticking.wait, simulated, virtual, facts
+        )
 
     def start(self, polling: float) -> None:
         def start_tasks() -> None:

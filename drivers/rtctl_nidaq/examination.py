@@ -22,9 +22,15 @@ def survey() -> Iterator[Finding]:
     with library.translated("listing the devices"):
         devices = list(System.local().devices)
         for device in devices:
-            modes = "hardware or on_demand" if capabilities.has_single_point(device) else "on_demand only"
+            modes = (
+                "hardware or on_demand"
+                if capabilities.has_single_point(device)
+                else "on_demand only"
+            )
             label = ", SIMULATED" if device.is_simulated else ""
-            yield Finding("NI device", "ok", f"{device.name}: {device.product_type}{label}; timing: {modes}")
+            yield Finding(
+                "NI device", "ok", f"{device.name}: {device.product_type}{label}; timing: {modes}"
+            )
     if not devices:
         yield Finding("NI device", "note", "none found", messages.NOT_LISTED)
 
@@ -73,7 +79,11 @@ def _ticks(options: NidaqOptions, pinout: Pinout, label: str) -> Iterator[Findin
         found = card.try_out([None] * ticks)
     reading = trial.check_rate(found, card.rate)
     clock = "the card's clock" if options.clocked else "the PC's clock"
-    yield Finding("ticks", "ok", f"{label}{ticks} of the inputs on {clock}; reading takes {1e6 * reading:.1f} µs")
+    yield Finding(
+        "ticks",
+        "ok",
+        f"{label}{ticks} of the inputs on {clock}; reading takes {1e6 * reading:.1f} µs",
+    )
     yield from _refusals(card)
     yield from trial.readings(pinout, found, label)
 
@@ -87,15 +97,15 @@ def _watchdog(options: NidaqOptions, pinout: Pinout) -> Iterator[Finding]:
     with closing(Card(options, pinout)) as card:
         if card.watchdog and not card.watchdog.is_missing():
             card.watchdog.verify()
-            text = (
-                f"{card.watchdog.timeout:g} s: the card accepts it; only a `kill -9` on the bench shows that it works"
-            )
+            text = f"{card.watchdog.timeout:g} s: the card accepts it; only a `kill -9` on the bench shows that it works"
             yield Finding("watchdog", "ok", text)
             return
     if options.watchdog:
         mend = "remove driver.watchdog.armed"
     elif pinout.enable:
-        mend = "keep the amplifier's switch within reach, or put the enable line on an X Series card"
+        mend = (
+            "keep the amplifier's switch within reach, or put the enable line on an X Series card"
+        )
     else:
         mend = "wire a digital line to the amplifier's enable input, and set driver.watchdog"
     yield Finding("watchdog", "warning", "none: if the PC dies, the coil keeps its voltage", mend)
@@ -105,7 +115,11 @@ def loop_back(options: NidaqOptions, pinout: Pinout) -> Iterator[Finding]:
     library.load()
     test = LoopBack(pinout)
     with library.translated("the loop-back test"), closing(Card(options, pinout)) as card:
-        label = "SIMULATED " if any(device.is_simulated for device in capabilities.check(options, pinout)) else ""
+        label = (
+            "SIMULATED "
+            if any(device.is_simulated for device in capabilities.check(options, pinout))
+            else ""
+        )
         card.open()
         try:
             found = card.try_out(test.commands())

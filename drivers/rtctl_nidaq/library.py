@@ -11,13 +11,20 @@ from typing import Any
 
 import nidaqmx
 import nidaqmx.system
-from nidaqmx.errors import DaqError, DaqFunctionNotSupportedError, DaqNotFoundError, DaqNotSupportedError
+from nidaqmx.errors import (
+    DaqError,
+    DaqFunctionNotSupportedError,
+    DaqNotFoundError,
+    DaqNotSupportedError,
+)
 
 from rtctl.contract import RigError
 from rtctl.realtime.clock import Clock
 from rtctl_nidaq.messages import meaning
 
-_PACKAGE_MEND = "this version of the nidaqmx package does not suit rtctl: pip install 'nidaqmx>=1.7,<1.8'"
+_PACKAGE_MEND = (
+    "this version of the nidaqmx package does not suit rtctl: pip install 'nidaqmx>=1.7,<1.8'"
+)
 IN_THE_TICK = {  # by their field of `Wires`
     "read": "ReadAnalogScalarF64",
     "write": "WriteAnalogScalarF64",
@@ -29,7 +36,11 @@ IN_THE_TICK = {  # by their field of `Wires`
     "read_line": "ReadDigitalScalarU32",
     "write_line": "WriteDigitalScalarU32",
 }
-_NEEDED = (*IN_THE_TICK.values(), "SetRealTimeConvLateErrorsToWarnings", "SetRealTimeWaitForNextSampClkWaitMode")
+_NEEDED = (
+    *IN_THE_TICK.values(),
+    "SetRealTimeConvLateErrorsToWarnings",
+    "SetRealTimeWaitForNextSampClkWaitMode",
+)
 _LOADING_PATIENCE = 30.0  # s
 # Without the package, whose import takes ten times as long. An exception is for the real loading to report.
 _TRY_LOADING = """
@@ -50,7 +61,9 @@ def _try_loading_in_a_child() -> None:
         return
     words = [sys.executable, "-I", "-S", "-c", _TRY_LOADING]
     try:
-        child = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, timeout=_LOADING_PATIENCE)
+        child = subprocess.run(
+            words, stdin=subprocess.DEVNULL, capture_output=True, timeout=_LOADING_PATIENCE
+        )
     except subprocess.TimeoutExpired:
         raise RigError("NI's library hangs when it is loaded: restart the PC") from None
     if child.returncode != 0:
@@ -69,7 +82,9 @@ def _functions() -> Any:
     except (AttributeError, ImportError):
         raise RigError(_PACKAGE_MEND) from None
     except (DaqNotFoundError, DaqNotSupportedError, OSError):
-        raise RigError("NI's driver is not installed: install NI-DAQmx from ni.com, or name a simulated rig") from None
+        raise RigError(
+            "NI's driver is not installed: install NI-DAQmx from ni.com, or name a simulated rig"
+        ) from None
 
 
 def load() -> str:
@@ -101,7 +116,9 @@ def handle(task: Any) -> int:
 
 def set_real_time(task: Any, name: str, value: int) -> None:
     """The package wraps none of these. Its function objects are shared, so we use a prototype of our own."""
-    setter = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int32)(address(f"SetRealTime{name}"))
+    setter = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_int32)(
+        address(f"SetRealTime{name}")
+    )
     if (status := setter(handle(task), value)) < 0:
         raise last_error(status)
 
@@ -119,7 +136,9 @@ def last_error(status: int) -> DaqError:
     """For a call that has just failed on this thread: NI's extended text says which setting or channel it was."""
     text = ctypes.create_string_buffer(2048)
     if function := address("GetExtendedErrorInfo"):
-        ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_uint32)(function)(text, len(text))
+        ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_uint32)(function)(
+            text, len(text)
+        )
     return DaqError(text.value.decode(errors="replace") or describe(status), status)
 
 

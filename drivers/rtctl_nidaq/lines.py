@@ -21,7 +21,9 @@ from rtctl_nidaq.attempts import clear, failure
 from rtctl_nidaq.messages import BLOCKED_BY_WATCHDOG
 from rtctl_nidaq.options import NidaqOptions
 
-_UNHURRIED = 10.0  # s: the timeout of a watchdog that nothing feeds, so that it does not expire while in use
+_UNHURRIED = (
+    10.0  # s: the timeout of a watchdog that nothing feeds, so that it does not expire while in use
+)
 # s, where the file does not mention the watchdog: no stall that limits.longest_gap can allow, 1 s, lets it expire.
 _AUTOMATIC_TIMEOUT = 1.2
 LEAST_TICKS = 4  # in a timeout
@@ -55,7 +57,9 @@ class Line:
         try:
             self.write(bool(self.pin.safe_on_pin))
         except DaqError as error:
-            if not (self.guarded and error.error_code in BLOCKED_BY_WATCHDOG):  # which holds the line safe itself
+            if not (
+                self.guarded and error.error_code in BLOCKED_BY_WATCHDOG
+            ):  # which holds the line safe itself
                 raise
         self.may_be_unsafe = False
 
@@ -69,18 +73,26 @@ def lines_of(options: NidaqOptions, pinout: Pinout) -> list[Line]:
     lines = [Line(pin, enables=pin is pinout.enable) for pin in pinout.writing(Kind.LINE)]
     stated = options.stated_watchdog
     if options.watchdog and options.watchdog.line and not stated:
-        raise FieldError("watchdog.line", "is driven only while the watchdog is armed: make it the rig's `enable`")
+        raise FieldError(
+            "watchdog.line",
+            "is driven only while the watchdog is armed: make it the rig's `enable`",
+        )
     if stated is None and pinout.enable is None:
         return lines
     named_line = stated.line if stated else None
     if named_line is None and pinout.enable is None:
-        raise FieldError("watchdog.line", "is missing: name the amplifier's enable line, here or as the rig's `enable`")
+        raise FieldError(
+            "watchdog.line",
+            "is missing: name the amplifier's enable line, here or as the rig's `enable`",
+        )
     own = Output("watchdog.", "line", named_line or str(pinout.enable), options.device)
     if str(own).lower() != str(pinout.enable).lower():
         refuse_twice([*pinout.inputs, *pinout.outputs, own])
         if pinout.setup.emergency_stop:
             mend = "make the line an output of the rig, name it as `enable`, and remove this key"
-            raise FieldError("watchdog.line", f"would rise before the emergency stop is read: {mend}")
+            raise FieldError(
+                "watchdog.line", f"would rise before the emergency stop is read: {mend}"
+            )
         lines.insert(0, Line(own, enables=True))
     for line in lines:
         line.guarded = line.pin.device.lower() == own.device.lower()
@@ -95,13 +107,21 @@ def watchdog_of(
     if options.stated_watchdog:
         return Watchdog(lines, options.stated_watchdog.timeout, rate, wires, automatic=False)
     if options.watchdog is None and pinout.enable is not None:
-        return Watchdog(lines, max(_AUTOMATIC_TIMEOUT, LEAST_TICKS / rate), rate, wires, automatic=True)
+        return Watchdog(
+            lines, max(_AUTOMATIC_TIMEOUT, LEAST_TICKS / rate), rate, wires, automatic=True
+        )
     return None
 
 
 class Watchdog:
     def __init__(
-        self, lines: Sequence[Line], timeout: float, rate: float, wires: ticking.Wires, *, automatic: bool
+        self,
+        lines: Sequence[Line],
+        timeout: float,
+        rate: float,
+        wires: ticking.Wires,
+        *,
+        automatic: bool,
     ) -> None:
         self.timeout = timeout
         self.automatic = automatic
@@ -122,7 +142,10 @@ class Watchdog:
     def _new_task(self, timeout: float) -> Any:
         task = WatchdogTask(self._lines[0].pin.device, timeout=timeout)
         with _cleared_on_error(task):
-            levels = {str(line.pin): Level.HIGH if line.pin.safe_on_pin else Level.LOW for line in self._lines}
+            levels = {
+                str(line.pin): Level.HIGH if line.pin.safe_on_pin else Level.LOW
+                for line in self._lines
+            }
             task.cfg_watchdog_do_expir_states([DOExpirationState(*each) for each in levels.items()])
             task.control(TaskMode.TASK_VERIFY)
         return task
@@ -167,7 +190,10 @@ class Watchdog:
 
     def arm(self) -> None:
         """From here on the tick must feed it. A line that is no channel of the rig is raised now."""
-        self._wires.watchdog, self._wires.watchdog_ns = library.handle(self._task), int(1e9 * self.timeout)
+        self._wires.watchdog, self._wires.watchdog_ns = (
+            library.handle(self._task),
+            int(1e9 * self.timeout),
+        )
         self._task.start()
         for line in self._lines:
             line.may_be_unsafe = True

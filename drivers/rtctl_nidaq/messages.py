@@ -32,19 +32,33 @@ _MEANINGS = {
         "the card is gone or was reset: check its cable and power, and that `nilsdev` lists it"
     ),
     (-50405,): "a USB transfer was aborted: plug the device in again, on a powered port",
-    (-50152,): "the card reports a hardware fault: if `dmesg` shows IOMMU page faults, boot with the IOMMU off",
+    (
+        -50152,
+    ): "the card reports a hardware fault: if `dmesg` shows IOMMU page faults, boot with the IOMMU off",
     RESERVED: "another program holds the card: close it (NI MAX test panels, LabVIEW, another script)",
-    (-200561,): "a value lies outside the output's range: check driver.output_range and driver.amplifier_gain",
+    (
+        -200561,
+    ): "a value lies outside the output's range: check driver.output_range and driver.amplifier_gain",
     (-200077,): (
         "the card lacks a range, terminal configuration, timing or filter that the rig file asks for: "
         "see `rtctl doctor`"
     ),
-    (-209857, -200821, -201025, -201116, -200863): f"the card has no hardware-timed single point: {ON_DEMAND}",
+    (
+        -209857,
+        -200821,
+        -201025,
+        -201116,
+        -200863,
+    ): f"the card has no hardware-timed single point: {ON_DEMAND}",
     (-201410, -200332): "the rate is too high for the card: lower it",
-    MIXED_WAITS + NO_READ_WAIT_MODE: f"the card refuses every way of waiting for its clock: {ON_DEMAND}",
+    MIXED_WAITS
+    + NO_READ_WAIT_MODE: f"the card refuses every way of waiting for its clock: {ON_DEMAND}",
     NO_SUCH_SETTING: "the card lacks a property that rtctl needs: check that the rig file names the right device",
     (-200220,): "there is no such device: set driver.device to a name that `rtctl doctor` lists",
-    (-200170, -200431): "the card has no such channel: check each input, output and line under driver",
+    (
+        -200170,
+        -200431,
+    ): "the card has no such channel: check each input, output and line under driver",
     (-89120, -89136): f"the card cannot clock its output or a counter from its input: {ON_DEMAND}",
     (-200662,): "the card has no watchdog: remove driver.watchdog",
     BLOCKED_BY_WATCHDOG: (
@@ -56,6 +70,12 @@ _MEANINGS = {
 def meaning(status: int, nis_words: str = "") -> str:
     """NI's words are kept beside ours, since only they name the setting or the channel that was refused."""
     known = next((text for codes, text in _MEANINGS.items() if status in codes), None)
-    lines = (line for line in nis_words.splitlines() if not line.startswith(("Task Name:", "Status Code:")))
+    lines = (
+        line
+        for line in nis_words.splitlines()
+        if not line.startswith(("Task Name:", "Status Code:"))
+    )
     said = " ".join(" ".join(lines).split())
-    return f"{known or 'see the NI-DAQmx help'} (NI-DAQmx status {status}{': ' if said else ''}{said})"
+    return (
+        f"{known or 'see the NI-DAQmx help'} (NI-DAQmx status {status}{': ' if said else ''}{said})"
+    )

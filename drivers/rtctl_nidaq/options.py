@@ -31,7 +31,9 @@ class NidaqOptions(AxisOptions):
     timing: _Timing = "hardware"
     counter_timing: _Timing | None = None  # else as `timing`
     wait: Annotated[Literal["poll", "interrupt"], ANY_CASE] = "poll"  # for the card's clock
-    settling: Annotated[Seconds, Field(ge=0, le=0.01)] | None = None  # of the multiplexer; else NI's own choice
+    settling: Annotated[Seconds, Field(ge=0, le=0.01)] | None = (
+        None  # of the multiplexer; else NI's own choice
+    )
     filter: _Filter | None = None  # of an axis's encoder
     watchdog: Watchdog | None = None
 

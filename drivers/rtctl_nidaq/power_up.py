@@ -31,13 +31,21 @@ def _finding(pin: Output) -> Finding:
     safe = "high" if pin.safe_on_pin else "low"
     state = _state(pin)
     if state in (None, PowerUpStates.TRISTATE):
-        text = f"{pin.name} comes up undriven" if state else f"the card does not say how {pin.name} comes up"
-        return Finding(topic, "note", text, f"pull it {safe} with about 1 kΩ, and measure it after power-up")
+        text = (
+            f"{pin.name} comes up undriven"
+            if state
+            else f"the card does not say how {pin.name} comes up"
+        )
+        return Finding(
+            topic, "note", text, f"pull it {safe} with about 1 kΩ, and measure it after power-up"
+        )
     level = "high" if state == PowerUpStates.HIGH else "low"
     if level == safe:
         return Finding(topic, "ok", f"{pin.name} comes up {level}, which is safe")
     remedy = f"set its power-up state to {safe}, in NI MAX or with nidaqmx's `set_digital_power_up_states`"
-    return Finding(topic, "problem", f"{pin.name} is set to come up {level}, so it is on from power-up", remedy)
+    return Finding(
+        topic, "problem", f"{pin.name} is set to come up {level}, so it is on from power-up", remedy
+    )
 
 
 def _state(pin: Output) -> PowerUpStates | None:

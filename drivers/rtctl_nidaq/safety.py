@@ -13,7 +13,11 @@ from rtctl_cards.pinout import Output
 from rtctl_nidaq.attempts import clear, failure, patiently, reason
 from rtctl_nidaq.lines import Line
 
-_RESET_GIVES_ZERO = (ProductCategory.M_SERIES_DAQ, ProductCategory.X_SERIES_DAQ, ProductCategory.C_SERIES_MODULE)
+_RESET_GIVES_ZERO = (
+    ProductCategory.M_SERIES_DAQ,
+    ProductCategory.X_SERIES_DAQ,
+    ProductCategory.C_SERIES_MODULE,
+)
 
 
 def write_safe_on_demand(pin: Output) -> None:
@@ -22,7 +26,9 @@ def write_safe_on_demand(pin: Output) -> None:
         task.ao_channels.add_ao_voltage_chan(str(pin), "", *pin.range)
         writer = AnalogSingleChannelWriter(task.out_stream, auto_start=True)
         writer.verify_array_shape = False
-        writer.write_one_sample(pin.offset if pin.safe_on_pin is None else pin.safe_on_pin, timeout=0.1)
+        writer.write_one_sample(
+            pin.offset if pin.safe_on_pin is None else pin.safe_on_pin, timeout=0.1
+        )
     finally:
         clear(task)
 
@@ -36,7 +42,10 @@ def from_scratch(lines: Sequence[Line], pins: Sequence[Output], *, watched: bool
     if any(pin.offset for pin in pins):
         resetting = RigError("not tried, as its 0 V drives an amplifier that has an offset")
     elif any(failures[pin.key] for pin in pins):
-        resetting, watched = failure(partial(_reset, pins[0].device)), False  # a reset may end the watchdog too
+        resetting, watched = (
+            failure(partial(_reset, pins[0].device)),
+            False,
+        )  # a reset may end the watchdog too
         # It may have ended the tasks that held a pin, and has certainly undone what was written.
         failures = {key: failure(attempt) for key, attempt in attempts.items()}
         failures |= {pin.key: None for pin in pins if resetting is None and not pin.safe_on_pin}
@@ -44,16 +53,23 @@ def from_scratch(lines: Sequence[Line], pins: Sequence[Output], *, watched: bool
     driven = [(pin, error) for pin in pins if (error := failures[pin.key])]
     covered = [line for line in lines if watched and line.guarded and line.enables]
     stuck = [(line, error) for line in lines if (error := failures[line]) and line not in covered]
-    said = [f"the output pin {pin.name} may still hold its voltage. Writing: {reason(error)}" for pin, error in driven]
+    said = [
+        f"the output pin {pin.name} may still hold its voltage. Writing: {reason(error)}"
+        for pin, error in driven
+    ]
     if driven:
-        said.append(f"Resetting: {reason(resetting) if resetting else 'that gives 0 V, which is not the safe output'}")
+        said.append(
+            f"Resetting: {reason(resetting) if resetting else 'that gives 0 V, which is not the safe output'}"
+        )
     for line, error in stuck:
         level = "low" if line.pin.safe_on_pin else "high"
         said.append(
             f"the {'enable line' if line.enables else 'line ' + line.pin.name} may still be {level}: {reason(error)}"
         )
     if said:
-        dropped = lines and lines[0].enables and not any(failures[line] for line in lines if line.enables)
+        dropped = (
+            lines and lines[0].enables and not any(failures[line] for line in lines if line.enables)
+        )
         good = (
             "the amplifier's enable line was dropped, but "
             if dropped

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from rtctl.realtime import system
+from rtctl.system import linux as system
 
 
 def cores() -> set[int]:

@@ -4,8 +4,18 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from rtctl.contract import Frame, Record, Sample, Volts, call, compiled, field_address, for_each_axis, helper
-from rtctl.contract.record import Stored
+from rtctl.contract import (
+    Frame,
+    Record,
+    Sample,
+    Volts,
+    call,
+    compiled,
+    field_address,
+    for_each_axis,
+    helper,
+)
+from rtctl.jit.record import Stored
 from rtctl.realtime.clock import now_ns, sleep_until
 from rtctl.realtime.pacing import Pacer, advance, deadline_ns
 from rtctl_cards.pinout import Kind
@@ -104,7 +114,9 @@ def _polling_ns(wires: Wires, due_ns: int) -> int:
     Linux stops a real-time thread for 50 ms once it has run for 0.95 s of a second, so the polling gives way to
     whatever the tick has taken.
     """
-    return min(wires.polling_ns, max(due_ns - now_ns(wires.pacer.clock) - wires.rest_ns, wires.lead_ns))
+    return min(
+        wires.polling_ns, max(due_ns - now_ns(wires.pacer.clock) - wires.rest_ns, wires.lead_ns)
+    )
 
 
 @helper
@@ -129,7 +141,9 @@ def _read_analog(wires: Wires) -> int:
     volts, count = field_address(wires, "readings"), wires.analog_inputs
     if count > 1:
         done = field_address(wires, "word")
-        return call(wires.read_several, wires.ai, 1, _TIMEOUT, _BY_CHANNEL, volts, count, done, _NULL)
+        return call(
+            wires.read_several, wires.ai, 1, _TIMEOUT, _BY_CHANNEL, volts, count, done, _NULL
+        )
     return call(wires.read, wires.ai, _TIMEOUT, volts, _NULL) if count or wires.clocked else 0
 
 
@@ -229,7 +243,9 @@ def _put_analog(wires: Wires) -> int:
     if count == 1:
         return call(wires.write, wires.ao, _NO_AUTO_START, _TIMEOUT, wires.volts[0], _NULL)
     volts, done = field_address(wires, "volts"), field_address(wires, "word")
-    return call(wires.write_several, wires.ao, 1, _NO_AUTO_START, _TIMEOUT, _BY_CHANNEL, volts, done, _NULL)
+    return call(
+        wires.write_several, wires.ao, 1, _NO_AUTO_START, _TIMEOUT, _BY_CHANNEL, volts, done, _NULL
+    )
 
 
 @helper
@@ -238,7 +254,14 @@ def _put_line(wires: Wires, index: int) -> int:
     level = int(wires.scaling.outputs[index].raw)
     if level == wires.levels[index]:
         return 0
-    status = call(wires.write_line, wires.line_tasks[index], _NO_AUTO_START, _TIMEOUT, level * wires.bits[index], _NULL)
+    status = call(
+        wires.write_line,
+        wires.line_tasks[index],
+        _NO_AUTO_START,
+        _TIMEOUT,
+        level * wires.bits[index],
+        _NULL,
+    )
     wires.levels[index] = level if status >= 0 else UNKNOWN
     return min(status, 0)
 
@@ -275,7 +298,11 @@ def wait(wires: Wires, signals: AllSignals, frame: Frame) -> int:
 @compiled
 def read(wires: Wires, signals: AllSignals, frame: Frame) -> int:
     status = _read(wires, signals, frame)
-    if status == 0 and wires.watchdog and now_ns(wires.pacer.clock) - wires.fed_ns >= wires.watchdog_ns:
+    if (
+        status == 0
+        and wires.watchdog
+        and now_ns(wires.pacer.clock) - wires.fed_ns >= wires.watchdog_ns
+    ):
         return WATCHDOG_EXPIRED
     return status
 
@@ -293,7 +320,9 @@ def note_fed(wires: Wires) -> None:
 
 @compiled
 def outlast_watchdog(wires: Wires) -> None:
-    sleep_until(wires.pacer.clock, now_ns(wires.pacer.clock) + wires.watchdog_ns + wires.watchdog_ns // 10)
+    sleep_until(
+        wires.pacer.clock, now_ns(wires.pacer.clock) + wires.watchdog_ns + wires.watchdog_ns // 10
+    )
 
 
 @compiled

@@ -3,10 +3,10 @@
 from typing import Annotated, Any
 
 from rtctl.contract import Frame, Metres, Record, Sample, Volts, compiled, for_each_axis, helper
-from rtctl.contract.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, note_bad_index
-from rtctl.contract.pointers import load_acquire, locator, store_release
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, note_bad_index
+from rtctl.jit.pointers import load_acquire, locator, store_release
 from rtctl.realtime.clock import Clock, sleep_until
-from rtctl_sim.faults import IO_ERROR
+from rtctl.simulation.faults import IO_ERROR
 from rtctl_sim.pins import NEVER, SHOWN, Pins, bench_time, pass_virtual_time, put, shown_frame
 
 PLANT_GONE = -32
@@ -71,8 +71,14 @@ def virtual_wait(attached: Attached, signals: AllSignals, frame: Frame) -> int:
     if sample.tick < 0:
         attached.origin_ns = pins.virtual_ns
     # The first slot that a stall has not swallowed.
-    sample.tick = max(sample.tick + 1, int((pins.virtual_ns - attached.origin_ns) / period_ns + 0.999))
-    return _wait_until(pins, attached.clock, max(pins.virtual_ns, attached.origin_ns + round(sample.tick * period_ns)))
+    sample.tick = max(
+        sample.tick + 1, int((pins.virtual_ns - attached.origin_ns) / period_ns + 0.999)
+    )
+    return _wait_until(
+        pins,
+        attached.clock,
+        max(pins.virtual_ns, attached.origin_ns + round(sample.tick * period_ns)),
+    )
 
 
 @compiled
@@ -87,13 +93,17 @@ def read(attached: Attached, signals: AllSignals, frame: Frame) -> int:
         note_bad_index(frame.bad_index, PLANT_CODE, pins.index_status, pins.index_word)
     if status != 0:
         return status
-    for _ in range(3):  # again, if the loop was held up here for so long that the plant wrote over the frame
+    for _ in range(
+        3
+    ):  # again, if the loop was held up here for so long that the plant wrote over the frame
         shown = load_acquire(pins, "shown")
         readings = shown_frame(pins, shown)
         for index in range(pins.axes):
             own, volts = signals.axes[index], readings[index]
             own.sensor_volts, own.true_position = volts, readings[pins.axes + index]
-            frame.axes[index].position = pins.position_at_zero[index] + pins.position_per_volt[index] * volts
+            frame.axes[index].position = (
+                pins.position_at_zero[index] + pins.position_per_volt[index] * volts
+            )
         for index in range(pins.inputs):
             frame.inputs[index] = readings[2 * pins.axes + index]
         if load_acquire(pins, "shown") - shown < SHOWN - 1:

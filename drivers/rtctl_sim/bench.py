@@ -13,12 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from rtctl.contract import RigError, Setup
-from rtctl.realtime import system
 from rtctl.realtime.scheduling import real_time
+from rtctl.simulation.blueprint import (
+    SENSOR_LOW,
+    SENSOR_SPAN,
+    Axis,
+    Blueprint,
+    input_options,
+    output_options,
+)
+from rtctl.simulation.options import HilOptions
+from rtctl.simulation.rig import SimulatedRig
+from rtctl.system import linux as system
 from rtctl_sim import free_running, pins, trace
-from rtctl_sim.blueprint import SENSOR_LOW, SENSOR_SPAN, Axis, Blueprint, input_options, output_options
-from rtctl_sim.options import HilOptions
-from rtctl_sim.rig import SimulatedRig
 
 _SUBSTEPS = 2  # of the plant, in one period of the loop
 
@@ -40,7 +47,9 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
     path = pins.pins_path(options.bench)
     claim = system.claim_name(f"plant-{path}")
     if claim is None:
-        raise RigError(f'a plant is running on the bench "{options.bench}" already: use it, or end it')
+        raise RigError(
+            f'a plant is running on the bench "{options.bench}" already: use it, or end it'
+        )
     with claim, ExitStack() as stack:
         blueprint = Blueprint(options, setup)
         file = stack.enter_context(trace.new_record(record, blueprint)) if record else None
@@ -49,12 +58,18 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
         stack.callback(path.unlink, missing_ok=True)
         _describe(shared, options, blueprint)
         world, ring = free_running.World(), trace.new_ring(blueprint)
-        world.trace = trace.Trace(rows=ring.ctypes.data, capacity=len(ring), row_bytes=ring.itemsize)
+        world.trace = trace.Trace(
+            rows=ring.ctypes.data, capacity=len(ring), row_bytes=ring.itemsize
+        )
         world.on_pins[shared.axes : shared.axes + len(safe)] = safe
         world.pacer.period_ns = round(1e9 / (setup.rate * _SUBSTEPS))
         free_running.run.load()  # now, not at real-time priority
-        loop = threading.Thread(target=_run, args=(world, shared, blueprint.build(_SUBSTEPS), setup.rate))
-        writer = threading.Thread(target=trace.copy_while_alive, args=(loop, world.trace, ring, file))
+        loop = threading.Thread(
+            target=_run, args=(world, shared, blueprint.build(_SUBSTEPS), setup.rate)
+        )
+        writer = threading.Thread(
+            target=trace.copy_while_alive, args=(loop, world.trace, ring, file)
+        )
         loop.start()
         writer.start()
         try:
@@ -72,7 +87,9 @@ def _describe(shared: pins.Pins, options: HilOptions, blueprint: Blueprint) -> N
     for index, axis in enumerate(blueprint.axes):
         # The pin of an encoder carries the position itself.
         low, high = axis.plant.stroke
-        per_volt = shared.position_per_volt[index] = 1.0 if axis.plant.endless else (high - low) / SENSOR_SPAN
+        per_volt = shared.position_per_volt[index] = (
+            1.0 if axis.plant.endless else (high - low) / SENSOR_SPAN
+        )
         shared.position_at_zero[index] = 0.0 if axis.plant.endless else low - SENSOR_LOW * per_volt
         shared.amplifier_gain[index] = axis.setup.options.amplifier_gain
     pins.write_text(shared.wiring, pins.wiring_of(blueprint))
@@ -88,8 +105,13 @@ def _settings(options: HilOptions, blueprint: Blueprint) -> dict[str, Any]:
 
     setup, axes = blueprint.setup, {axis.setup.name: of_axis(axis) for axis in blueprint.axes}
     further = {
-        "inputs": {channel.name: input_options(channel).model_dump(exclude_none=True) for channel in setup.inputs},
-        "outputs": {channel.name: output_options(channel).model_dump() for channel in setup.outputs},
+        "inputs": {
+            channel.name: input_options(channel).model_dump(exclude_none=True)
+            for channel in setup.inputs
+        },
+        "outputs": {
+            channel.name: output_options(channel).model_dump() for channel in setup.outputs
+        },
         "plant": setup.shared_plant and setup.shared_plant.resolved(),
     }
     own = axes.get("") or {"bench": options.bench, "clock": options.clock, "axes": axes}
@@ -102,7 +124,9 @@ def _run(world: free_running.World, shared: pins.Pins, rig: SimulatedRig, rate: 
         free_running.run(world, shared, rig)
 
 
-def serve(options: HilOptions, setup: Setup, record: Path | None, ready: Callable[[], None], limit: float) -> None:
+def serve(
+    options: HilOptions, setup: Setup, record: Path | None, ready: Callable[[], None], limit: float
+) -> None:
     """Until a signal, or for `limit` seconds."""
     signalled: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -119,7 +143,9 @@ def child(options: HilOptions, setup: Setup) -> Iterator[None]:
     """The plant runs in a process of its own for as long as the block lasts."""
     words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]
     pipe = subprocess.PIPE
-    with subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True) as plant:
+    with subprocess.Popen(
+        words, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True
+    ) as plant:
         assert plant.stdin and plant.stdout
         pickle.dump((options, setup), plant.stdin)
         plant.stdin.flush()

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from rtctl.contract import Converters, Driver, Port, RigError, Setup
-from rtctl.contract.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.contract.frame import MOST_AXES
-from rtctl_sim import estimates, motion, stepped
-from rtctl_sim.blueprint import Blueprint, input_options, output_options
-from rtctl_sim.options import InputOptions, OutputOptions, SimOptions
-from rtctl_sim.packing import parts_of, record_in
-from rtctl_sim.rig import NONE, SimulatedAxis, settle
-from rtctl_sim.runge_kutta import MOST_SUBSTEPS
-from rtctl_sim.shared_plant import NOT_FINITE, TOO_STIFF, Shared
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
+from rtctl.simulation import estimates, motion, stepped
+from rtctl.simulation.blueprint import Blueprint, input_options, output_options
+from rtctl.simulation.options import InputOptions, OutputOptions, SimOptions
+from rtctl.simulation.packing import parts_of, record_in
+from rtctl.simulation.rig import NONE, SimulatedAxis, settle
+from rtctl.simulation.runge_kutta import MOST_SUBSTEPS
+from rtctl.simulation.shared_plant import NOT_FINITE, TOO_STIFF, Shared
 
 Opts = TypeVar("Opts", bound=SimOptions)
 
@@ -42,8 +42,13 @@ class Simulating(Driver[Opts]):
     def converters(self, name: str) -> Converters:
         for axis in self.blueprint.axes:
             if axis.setup.name == name:
-                options, dead_band = axis.setup.options, estimates.dead_band(axis, self.setup.shared_plant)
-                return Converters(options.noise, options.sensor_resolution, options.output_resolution, dead_band)
+                options, dead_band = (
+                    axis.setup.options,
+                    estimates.dead_band(axis, self.setup.shared_plant),
+                )
+                return Converters(
+                    options.noise, options.sensor_resolution, options.output_resolution, dead_band
+                )
         for channel in self.setup.inputs:
             if channel.name == name:
                 return Converters(input_options(channel).noise, input_options(channel).resolution)
@@ -74,14 +79,20 @@ class SimDriver(Simulating[SimOptions]):
 
     def open(self) -> Port:
         self._rig = self.blueprint.build()
-        self._resumed: dict[int, tuple[float, float]] = {}  # position and speed, by output of the shared plant
+        self._resumed: dict[
+            int, tuple[float, float]
+        ] = {}  # position and speed, by output of the shared plant
         return Port(stepped.read, stepped.write, self._rig, simulated=True)
 
     @property
     def structure(self) -> Hashable:
         shared = [record_in(self._rig, "shared", 0, Shared)] if self.setup.shared_plant else []
-        axes = [record_in(self._rig, "axes", index, SimulatedAxis) for index in range(len(self.axes))]
-        functions = [axis.motion.advance_mechanism for axis in axes] + [each.function for each in shared]
+        axes = [
+            record_in(self._rig, "axes", index, SimulatedAxis) for index in range(len(self.axes))
+        ]
+        functions = [axis.motion.advance_mechanism for axis in axes] + [
+            each.function for each in shared
+        ]
         return *map(parts_of, (self._rig, *shared)), *functions
 
     def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
@@ -95,7 +106,9 @@ class SimDriver(Simulating[SimOptions]):
             if simulated.plant_output != NONE:
                 self._resumed[simulated.plant_output] = position, speed
                 commands = shared.commands[: shared.input_count]
-                shared.initial[: shared.order] = estimates.calmest_state(plant, commands, self._resumed)
+                shared.initial[: shared.order] = estimates.calmest_state(
+                    plant, commands, self._resumed
+                )
         settle(self._rig)
 
     def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:

@@ -3,16 +3,15 @@
 from typing import Annotated, Any
 
 from rtctl.contract import Record, compiled, helper
-from rtctl.contract.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.contract.frame import MOST_AXES, MOST_CHANNELS
-from rtctl.contract.pointers import field_address, load_acquire, locator, store_release
-from rtctl.contract.record import Stored, dtype_of
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
+from rtctl.jit.pointers import field_address, load_acquire, locator, store_release
+from rtctl.jit.record import Stored, dtype_of
 from rtctl.realtime.clock import now_ns, sleep_until
 from rtctl.realtime.pacing import Pacer, wait_for_slot
-from rtctl_sim.faults import Kind, has
-from rtctl_sim.packing import numbers_at
-from rtctl_sim.pins import NEVER, QUEUE, Pins, await_turn, give_turn, shown_frame, written_frame
-from rtctl_sim.rig import (
+from rtctl.simulation.faults import Kind, has
+from rtctl.simulation.packing import numbers_at
+from rtctl.simulation.rig import (
     SimulatedRig,
     axis_of,
     bad_index_in,
@@ -23,7 +22,8 @@ from rtctl_sim.rig import (
     sense_input,
     update_faults,
 )
-from rtctl_sim.sensors import sense
+from rtctl.simulation.sensors import sense
+from rtctl_sim.pins import NEVER, QUEUE, Pins, await_turn, give_turn, shown_frame, written_frame
 from rtctl_sim.trace import Seen, Trace
 
 _STEPS_PER_SAMPLE = 10  # of the trace, between writes
@@ -38,7 +38,9 @@ class World(Record):
     steps: int
     taken: int
     stop: int
-    on_pins: Annotated[Any, Stored(length=MOST_AXES + MOST_CHANNELS)]  # the last frame that was written
+    on_pins: Annotated[
+        Any, Stored(length=MOST_AXES + MOST_CHANNELS)
+    ]  # the last frame that was written
     pacer: Pacer
     trace: Trace
 

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Finding, Frame, Port, RigError, Sample, sensor
 from rtctl.contract.frame import sample_of
-from rtctl.contract.record import address_of
-from rtctl.realtime import system
+from rtctl.jit.record import address_of
+from rtctl.simulation.options import HilOptions
+from rtctl.system import linux as system
 from rtctl_sim import attached, bench
 from rtctl_sim.driver import Simulating
-from rtctl_sim.options import HilOptions
 from rtctl_sim.pins import Pins, pins_path, read_text, wiring_of
 
 _READINGS = 200
@@ -56,13 +56,19 @@ class HilDriver(Simulating[HilOptions]):
                 self._standby = None
 
     def _plant(self) -> AbstractContextManager[None]:
-        return nullcontext() if bench.is_running(self.options.bench) else bench.child(self.options, self.setup)
+        return (
+            nullcontext()
+            if bench.is_running(self.options.bench)
+            else bench.child(self.options, self.setup)
+        )
 
     def open(self) -> Port:
         try:
             self._descriptor = system.open_private(pins_path(self.options.bench), writable=True)
         except OSError as error:
-            raise RigError(f"the HIL plant cannot be reached ({error.strerror}): start `rtctl plant`") from None
+            raise RigError(
+                f"the HIL plant cannot be reached ({error.strerror}): start `rtctl plant`"
+            ) from None
         self._pins = Pins.over(mmap.mmap(self._descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE))
         self._check_wiring()
         self._state = attached.Attached(pins=address_of(self._pins))
@@ -119,7 +125,9 @@ class HilDriver(Simulating[HilOptions]):
             self._descriptor = None
 
     def explain(self, status: int) -> str:
-        return "the HIL plant has ended" if status == attached.PLANT_GONE else super().explain(status)
+        return (
+            "the HIL plant has ended" if status == attached.PLANT_GONE else super().explain(status)
+        )
 
     def examine(self) -> Iterator[Finding]:
         with self._plant(), closing(self):
@@ -139,12 +147,16 @@ class HilDriver(Simulating[HilOptions]):
             at_pin = None if simulated.endless else volts[index]
             yield from sensor.findings(at_pin, positions[index], expected, "SIMULATED ")
         for channel, readings in zip(self.setup.inputs, inputs, strict=False):
-            yield sensor.input_finding(readings, channel, channel.name == self.setup.emergency_stop, "SIMULATED ")
+            yield sensor.input_finding(
+                readings, channel, channel.name == self.setup.emergency_stop, "SIMULATED "
+            )
 
     def _readings(self, after: float) -> _Readings:
         signals, frame = attached.AllSignals(), Frame()
         sample_of(frame, 0).tick = 1  # tick 0 would start the timed faults
-        if status := attached.pause(self._state, Sample(period=after)) or attached.read(self._state, signals, frame):
+        if status := attached.pause(self._state, Sample(period=after)) or attached.read(
+            self._state, signals, frame
+        ):
             raise RigError(f"reading the sensor: {self.explain(status)}")
         own, positions = signals.axes[: len(self.axes)], frame.axes["position"][: len(self.axes)]
         return _Readings(own["sensor_volts"], positions, own["true_position"], frame.inputs)

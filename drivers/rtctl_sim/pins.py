@@ -12,12 +12,12 @@ import numpy as np
 
 from rtctl.contract import Frame, Record, helper
 from rtctl.contract.frame import MOST_AXES, MOST_CHANNELS
-from rtctl.contract.pointers import c_function, field_address, load_acquire, store_release
-from rtctl.contract.record import Stored, address_of, offset_of
-from rtctl.realtime import system
+from rtctl.jit.pointers import c_function, field_address, load_acquire, store_release
+from rtctl.jit.record import Stored, address_of, offset_of
 from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock, set_time
-from rtctl_sim.blueprint import Blueprint
-from rtctl_sim.packing import numbers_at
+from rtctl.simulation.blueprint import Blueprint
+from rtctl.simulation.packing import numbers_at
+from rtctl.system import linux as system
 
 QUEUE = 8192  # a power of two
 SHOWN = 16  # frames of readings that are kept: a power of two
@@ -27,7 +27,8 @@ _SPINS = 300
 
 _Semaphore = Annotated[Any, Stored(np.int64, length=8)]
 _sem_post, _sem_trywait, _sem_timedwait = (
-    c_function(name, available=sys.platform == "linux") for name in ("sem_post", "sem_trywait", "sem_timedwait")
+    c_function(name, available=sys.platform == "linux")
+    for name in ("sem_post", "sem_trywait", "sem_timedwait")
 )
 
 
@@ -78,13 +79,20 @@ def pins_path(bench: str) -> Path:
 def wiring_of(blueprint: Blueprint) -> str:
     """What both sides of the pins must agree on."""
     setup = blueprint.setup
-    axes = [f"{axis.name or 'one'} ({', '.join(axis.plant.units[:2])})" for axis, *_ in blueprint.axes]
+    axes = [
+        f"{axis.name or 'one'} ({', '.join(axis.plant.units[:2])})" for axis, *_ in blueprint.axes
+    ]
     parts = [f"axes {', '.join(axes)}"]
     for title, channels in (("inputs", setup.inputs), ("outputs", setup.outputs)):
-        named = [f"{channel.name} ({'digital' if channel.digital else channel.unit})" for channel in channels]
+        named = [
+            f"{channel.name} ({'digital' if channel.digital else channel.unit})"
+            for channel in channels
+        ]
         if named:
             parts.append(f"{title} {', '.join(named)}")
-    parts += [f"{key} {name}" for key in ("emergency_stop", "enable") if (name := getattr(setup, key))]
+    parts += [
+        f"{key} {name}" for key in ("emergency_stop", "enable") if (name := getattr(setup, key))
+    ]
     return "; ".join(parts)
 
 
@@ -119,7 +127,10 @@ def bench_time(pins: Pins, clock: Clock) -> int:
 
 @helper
 def written_frame(pins: Pins, number: int) -> Any:
-    return numbers_at(field_address(pins, "write_frames") + 8 * (number & (QUEUE - 1)) * (pins.axes + pins.outputs))
+    return numbers_at(
+        field_address(pins, "write_frames")
+        + 8 * (number & (QUEUE - 1)) * (pins.axes + pins.outputs)
+    )
 
 
 @helper

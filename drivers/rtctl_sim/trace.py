@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Record, RigError
-from rtctl.contract.record import dtype_of
+from rtctl.jit.record import dtype_of
 from rtctl.realtime.ring import rows_between
-from rtctl_sim.blueprint import Blueprint
+from rtctl.simulation.blueprint import Blueprint
 
 _BYTES, _FEWEST_ROWS = 24 << 20, 1 << 16  # of the ring
 
@@ -49,7 +49,12 @@ def units_of(blueprint: Blueprint) -> dict[str, str]:
 
 def _row(blueprint: Blueprint) -> np.dtype[Any]:
     seen = dtype_of(Seen)
-    return np.dtype([(name, seen[name] if name in (seen.names or ()) else float) for name in units_of(blueprint)])
+    return np.dtype(
+        [
+            (name, seen[name] if name in (seen.names or ()) else float)
+            for name in units_of(blueprint)
+        ]
+    )
 
 
 def new_ring(blueprint: Blueprint) -> NDArray[Any]:
@@ -62,11 +67,15 @@ def new_record(path: Path, blueprint: Blueprint) -> Iterator[Any]:
     try:
         file = h5py.File(path, "x", locking=False)  # a share may have no locks
     except OSError:
-        raise RigError(f"{path}: exists already, or cannot be written: choose another name") from None
+        raise RigError(
+            f"{path}: exists already, or cannot be written: choose another name"
+        ) from None
     with file:
         row = _row(blueprint)
         for name, unit in units_of(blueprint).items():
-            file.create_dataset(name, (0,), row[name], maxshape=(None,), chunks=(16384,)).attrs["unit"] = unit
+            file.create_dataset(name, (0,), row[name], maxshape=(None,), chunks=(16384,)).attrs[
+                "unit"
+            ] = unit
         yield file
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from rtctl.contract.record import dtype_of
+from rtctl.jit.record import dtype_of
 from rtctl_sim import pins
 
 HERE = Path(__file__).parent
@@ -26,16 +26,24 @@ COMEDI = {
     "driver.amplifier_gain": 2,
 }
 # On the wall clock a shared machine may stall the loop or the plant, so it gets the limits of configs/rigs/hil.yaml.
-LOOSE = ("rig.limits.longest_gap=150 ms", "rig.limits.missed_share=60 %", "rig.limits.frozen=150 ms")
+LOOSE = (
+    "rig.limits.longest_gap=150 ms",
+    "rig.limits.missed_share=60 %",
+    "rig.limits.frozen=150 ms",
+)
 _C_TYPES = {"f8": "double", "i8": "int64_t", "u1": "uint8_t"}
 
 
 def _pins_header() -> str:
     dtype = dtype_of(pins.Pins)
     members = [
-        f"{_C_TYPES[dtype[n].base.str[1:]]} {n}{''.join(f'[{k}]' for k in dtype[n].shape)};" for n in dtype.names
+        f"{_C_TYPES[dtype[n].base.str[1:]]} {n}{''.join(f'[{k}]' for k in dtype[n].shape)};"
+        for n in dtype.names
     ]
-    sizes = "".join(f"#define {name} {getattr(pins, name)}LL\n" for name in ("QUEUE", "SHOWN", "READINGS", "NEVER"))
+    sizes = "".join(
+        f"#define {name} {getattr(pins, name)}LL\n"
+        for name in ("QUEUE", "SHOWN", "READINGS", "NEVER")
+    )
     return (
         f"{sizes}struct pins {{ {' '.join(members)} }};\n"
         f'_Static_assert(sizeof(struct pins) == {dtype.itemsize}, "layout");\n'
@@ -51,8 +59,19 @@ def library_folder() -> Path:
     # With the real sonames, so that LD_LIBRARY_PATH makes them win over an installed driver.
     of_comedi = [HERE / name for name in ("bench.c", "wiring.c", "comedi/library.c")]
     for name, sources in (("libnidaqmx.so.1", HERE.glob("*.c")), ("libcomedi.so.0", of_comedi)):
-        flags = ["-O1", "-Wall", "-Werror", "-shared", "-fPIC", f"-Wl,-soname,{name}", f'-DDEVICE="{DEVICE}"']
-        subprocess.run(["cc", *flags, "-o", folder / name, *sources, "-I", folder, "-lm", "-pthread"], check=True)
+        flags = [
+            "-O1",
+            "-Wall",
+            "-Werror",
+            "-shared",
+            "-fPIC",
+            f"-Wl,-soname,{name}",
+            f'-DDEVICE="{DEVICE}"',
+        ]
+        subprocess.run(
+            ["cc", *flags, "-o", folder / name, *sources, "-I", folder, "-lm", "-pthread"],
+            check=True,
+        )
     (folder / "libnidaqmx.so").symlink_to("libnidaqmx.so.1")
     return folder
 
@@ -65,6 +84,8 @@ def environment(folder: Path, **settings: str) -> dict[str, str]:
 
     settings |= {"pins": str(pins.pins_path("bench")), "folder": str(folder)}
     found_first = first_in("LD_LIBRARY_PATH", library_folder())
-    if settings.get("aborts") != "loading":  # else proving what was loaded would abort every process
+    if (
+        settings.get("aborts") != "loading"
+    ):  # else proving what was loaded would abort every process
         found_first |= first_in("PYTHONPATH", HERE / "site")
     return found_first | {f"STAND_IN_{name.upper()}": value for name, value in settings.items()}

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 from rtctl.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from rtctl.analysis.design import design_pid
     from rtctl.analysis.harmonic import chosm_amplitudes, pid_amplitude
+    from rtctl.analysis.paper_rules import design_pid
 
 __all__ = ["chosm_amplitudes", "design_pid", "pid_amplitude"]
 __getattr__ = on_first_use(
-    __name__, {"chosm_amplitudes": "harmonic", "design_pid": "design", "pid_amplitude": "harmonic"}
+    __name__,
+    {"chosm_amplitudes": "harmonic", "design_pid": "paper_rules", "pid_amplitude": "harmonic"},
 )

@@ -26,8 +26,16 @@ def plant_response(plant: Plant, omega: ArrayLike, delay: float = 0.0) -> Any:
     """W(jω), in m/V, of the mass, the damping and the coil."""
     s = 1j * np.asarray(omega)
     if not plant.damping:
-        return plant.newtons_per_volt * np.exp(-s * delay) / (plant.mass * s * s * (plant.coil_time_constant * s + 1))
-    return plant.K * np.exp(-s * delay) / (s * (plant.tau * s + 1) * (plant.coil_time_constant * s + 1))
+        return (
+            plant.newtons_per_volt
+            * np.exp(-s * delay)
+            / (plant.mass * s * s * (plant.coil_time_constant * s + 1))
+        )
+    return (
+        plant.K
+        * np.exp(-s * delay)
+        / (s * (plant.tau * s + 1) * (plant.coil_time_constant * s + 1))
+    )
 
 
 def pid_response(gains: Mapping[str, float], omega: ArrayLike) -> Any:
@@ -35,7 +43,9 @@ def pid_response(gains: Mapping[str, float], omega: ArrayLike) -> Any:
     return gains.get("kp", 0.0) + gains.get("ki", 0.0) / s + gains.get("kd", 0.0) * s
 
 
-def describing_function(gains: Mapping[str, float], amplitude: Any, omega: Any, slope: complex | None = None) -> Any:
+def describing_function(
+    gains: Mapping[str, float], amplitude: Any, omega: Any, slope: complex | None = None
+) -> Any:
     """`slope` is the differentiator's gain, if that is not jω."""
     derivative = 1j * omega if slope is None else slope
     return (2 / np.pi) * (
@@ -45,19 +55,26 @@ def describing_function(gains: Mapping[str, float], amplitude: Any, omega: Any, 
     )
 
 
-def pid_amplitude(plant: Plant, gains: Mapping[str, float], omega: ArrayLike, disturbance: float = 1.0) -> Any:
+def pid_amplitude(
+    plant: Plant, gains: Mapping[str, float], omega: ArrayLike, disturbance: float = 1.0
+) -> Any:
     """The error's amplitude in metres under `kp`, `ki` and `kd`. As in the paper, without coil lag and delay."""
     reduced = plant.model_copy(update={"coil_time_constant": 0.0})
     return disturbance / np.abs(1 / plant_response(reduced, omega) + pid_response(gains, omega))
 
 
-def chosm_amplitudes(plant: Plant, gains: Mapping[str, float], omega: float, disturbance: float = 1.0) -> list[float]:
+def chosm_amplitudes(
+    plant: Plant, gains: Mapping[str, float], omega: float, disturbance: float = 1.0
+) -> list[float]:
     """Every amplitude A, in metres and rising, with A |1/W + N(A, ω)| = E under `k1`, `k2` and `k3`.
 
     Below ω = 4 k3/(π E) there are two or none. None means that the disturbance is rejected.
     """
     inverse = 1 / plant_response(plant, omega)
-    return roots(lambda a: a * np.abs(inverse + describing_function(gains, a, omega)) - disturbance, AMPLITUDES)
+    return roots(
+        lambda a: a * np.abs(inverse + describing_function(gains, a, omega)) - disturbance,
+        AMPLITUDES,
+    )
 
 
 PREDICTABLE = ("chosm", "pid", "open_loop")

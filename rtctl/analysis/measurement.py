@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from rtctl.contract.units import AxisUnits
-
-Values = NDArray[np.float64]
+from rtctl.numerics.arrays import Values
+from rtctl.units.quantities import AxisUnits
 
 
 class Measured(IntEnum):
@@ -34,7 +33,9 @@ class Measurement:
     output: Values  # the plant's
     input: Values
     excitation: Values | None = None  # what was injected from outside a closed loop
-    sines: Values | None = None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
+    sines: Values | None = (
+        None  # of a stepped sine: rows of steady start (s), end (s) and frequency (rad/s)
+    )
     missed: NDArray[np.bool_] | None = None  # rows whose output is interpolated
     from_log: bool = False  # then the input is the controller's output, and held between samples
     measures: Measured = Measured.POSITION

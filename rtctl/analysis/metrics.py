@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Record, Sample, Table, cell, compiled, helper
-from rtctl.contract.units import AxisUnits
 from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.realtime.limits import Guard
+from rtctl.units.quantities import AxisUnits
 
 UNITS = {
     "rms_error": "m",
@@ -51,7 +51,9 @@ class Sums(Record):
 
 
 @helper
-def _count(sums: Sums, phase: float, time: float, error: float, control: float, output: float, heat: float) -> None:
+def _count(
+    sums: Sums, phase: float, time: float, error: float, control: float, output: float, heat: float
+) -> None:
     # A tripped run may end on a reading that is not finite.
     if phase == EXPERIMENT and sums.start <= time < sums.end and abs(error) < math.inf:
         heating = heat if sums.of_the_guard else output * output
@@ -63,7 +65,10 @@ def _count(sums: Sums, phase: float, time: float, error: float, control: float, 
         # An output heats the coil until the next row, however many slots that takes.
         sums.heating += (time - sums.last_time) * sums.last_heating
         sums.last_time, sums.last_heating = time, heating
-        sums.peak_error, sums.peak_output = max(sums.peak_error, abs(error)), max(sums.peak_output, abs(output))
+        sums.peak_error, sums.peak_output = (
+            max(sums.peak_error, abs(error)),
+            max(sums.peak_output, abs(output)),
+        )
 
 
 @compiled
@@ -76,8 +81,14 @@ def count_tick(sums: Sums, guard: Guard, sample: Sample) -> None:
 @compiled
 def _count_rows(sums: Sums, signals: Table) -> None:
     for k in range(signals.columns):
-        phase, time, error = cell(signals, 0, k), cell(signals, 1, k), cell(signals, 2, k) - cell(signals, 3, k)
-        _count(sums, phase, time, error, cell(signals, 4, k), cell(signals, 5, k), cell(signals, 6, k))
+        phase, time, error = (
+            cell(signals, 0, k),
+            cell(signals, 1, k),
+            cell(signals, 2, k) - cell(signals, 3, k),
+        )
+        _count(
+            sums, phase, time, error, cell(signals, 4, k), cell(signals, 5, k), cell(signals, 6, k)
+        )
 
 
 class Tally:
@@ -87,15 +98,24 @@ class Tally:
     """
 
     def __init__(
-        self, rate: float, watts: float, start: float = 0.0, end: float = math.inf, thermal_time: float = 0.0
+        self,
+        rate: float,
+        watts: float,
+        start: float = 0.0,
+        end: float = math.inf,
+        thermal_time: float = 0.0,
     ) -> None:
         self._period = 1 / rate
         self._watts, self._thermal_time = watts, thermal_time
         self.sums = Sums(start=start, end=end, of_the_guard=bool(thermal_time))
 
     def add(self, batch: Batch) -> None:
-        values = np.array([batch[name] for name in (_NEEDED if self._thermal_time else _NEEDED[:-1])], float)
-        _count_rows(self.sums, Table(address=values.ctypes.data, rows=len(values), columns=values.shape[1]))
+        values = np.array(
+            [batch[name] for name in (_NEEDED if self._thermal_time else _NEEDED[:-1])], float
+        )
+        _count_rows(
+            self.sums, Table(address=values.ctypes.data, rows=len(values), columns=values.shape[1])
+        )
 
     def metrics(self) -> Metrics:
         """None where there are no rows, or no finite value."""
@@ -118,9 +138,16 @@ class Tallies:
     """Of every axis. `records` are the numbers that the run began with, by role."""
 
     def __init__(
-        self, layout: Layout, records: Mapping[str, NDArray[Any]], rate: float, span: tuple[float, float]
+        self,
+        layout: Layout,
+        records: Mapping[str, NDArray[Any]],
+        rate: float,
+        span: tuple[float, float],
     ) -> None:
-        self._tallies = {axis: _tally(records[qualified(axis.name, "limits")], rate, span) for axis in layout.axes}
+        self._tallies = {
+            axis: _tally(records[qualified(axis.name, "limits")], rate, span)
+            for axis in layout.axes
+        }
 
     @property
     def sums(self) -> dict[str, Sums]:
@@ -132,7 +159,9 @@ class Tallies:
 
     def metrics(self) -> Metrics:
         return {
-            qualified(axis.name, name): value if axis.has_reference or not name.endswith("_error") else None
+            qualified(axis.name, name): value
+            if axis.has_reference or not name.endswith("_error")
+            else None
             for axis, tally in self._tallies.items()
             for name, value in tally.metrics().items()
         }
@@ -146,7 +175,9 @@ def _tally(limits: NDArray[Any], rate: float, span: tuple[float, float]) -> Tall
     values = dict(zip(limits.dtype.names or (), limits.item(0), strict=True))
     resistance = values.get("resistance", 0.0)  # 0 on a voltage amplifier
     if values.get("back_emf"):  # then only the heat guard knows the current
-        return Tally(rate, 1 / values["conductance"], *span, thermal_time=1 / values["cooling_rate"])
+        return Tally(
+            rate, 1 / values["conductance"], *span, thermal_time=1 / values["cooling_rate"]
+        )
     return Tally(rate, resistance or values["conductance"], *span)
 
 
@@ -154,7 +185,9 @@ def measure(run: Recording, *spans: tuple[float, float]) -> list[Metrics]:
     """The metrics of each span of time, in one pass over the run."""
     layout = run.header.layout
     tallies = [Tallies(layout, run.header.revisions[0].records, run.rate, span) for span in spans]
-    for batch in run.signals.batches(*{name for axis in layout.axes for name in _needed(axis).values()}):
+    for batch in run.signals.batches(
+        *{name for axis in layout.axes for name in _needed(axis).values()}
+    ):
         for tally in tallies:
             tally.add(batch)
     return [tally.metrics() for tally in tallies]

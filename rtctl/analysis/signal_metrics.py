@@ -31,7 +31,11 @@ class SignalTally:
     def add(self, batch: Batch) -> None:
         if not self._wanted:
             return
-        counted = (batch["phase"] == EXPERIMENT) & (batch["time"] >= self._span[0]) & (batch["time"] < self._span[1])
+        counted = (
+            (batch["phase"] == EXPERIMENT)
+            & (batch["time"] >= self._span[0])
+            & (batch["time"] < self._span[1])
+        )
         self._rows += int(counted.sum())
         for signal, peak in self._peaks.items():
             sizes = np.abs(batch[signal][counted], dtype=float)

@@ -23,13 +23,17 @@ def _begin() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     words = sys.argv[1:]
     if sys.platform == "linux" and words[:1] == ["stop"] and "--now" in words:
-        others = " ".join(word for word in words[1:] if word != "--now").replace("--run=", "--run ", 1)
+        others = " ".join(word for word in words[1:] if word != "--now").replace(
+            "--run=", "--run ", 1
+        )
         if not others or (others.startswith("--run ") and " -" not in others):
             _dispatch(stopping.ask_runs(stopping.ABORT, others.removeprefix("--run ") or None))
     elif words[:1] == ["run"] and "--fast" not in words:
         # Any word might turn out to be the experiment or the log.
         files = [word.rpartition("/")[2] for word in words[1:]]
-        stems = [file.rpartition(".")[0] for file in files if file.lower().endswith((".yaml", ".yml"))]
+        stems = [
+            file.rpartition(".")[0] for file in files if file.lower().endswith((".yaml", ".yml"))
+        ]
         with stopping.Ticket(stems[0] if stems else "a run", aliases=[*words[1:], *files, *stems]):
             from rtctl.launching import ahead_of_need
 

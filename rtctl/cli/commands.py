@@ -7,7 +7,9 @@ import typer
 
 from rtctl._version import __version__
 
-_COMMANDS = "init check run show plot export replay recover scope set stop safe identify design sensitivity"
+_COMMANDS = (
+    "init check run show plot export replay recover scope set stop safe identify design sensitivity"
+)
 _COMMANDS += " sweep tune autotune learn plant doctor"
 
 app = typer.Typer(
@@ -50,7 +52,10 @@ def _version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
+        bool,
+        typer.Option(
+            "--version", callback=_version, is_eager=True, help="Show the version and exit."
+        ),
     ] = False,
 ) -> None:
     """Real-time control of a laboratory motion rig.

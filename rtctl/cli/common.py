@@ -17,10 +17,10 @@ from rtctl.errors import InputError, printable
 if TYPE_CHECKING:
     from rich.console import Console
 
+    from rtctl.identification.measurements import Columns
     from rtctl.model.experiment import Experiment
     from rtctl.runner.engine.result import Result
-    from rtctl.runner.team import Team
-    from rtctl.studies.measurements import Columns
+    from rtctl.runner.worker_pool import Team
 
 DID_NOT_HOLD = 1
 BAD_INPUT = 2
@@ -30,49 +30,92 @@ ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="An exper
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log written by `rtctl run`.")]
 RigOption = Annotated[
     Path | None,
-    typer.Option("--rig", metavar="FILE", help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig."),
+    typer.Option(
+        "--rig",
+        metavar="FILE",
+        help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig.",
+    ),
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, such as duration=5s or rig.driver.seed=1."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key, such as duration=5s or rig.driver.seed=1.",
+    ),
 ]
-AxisOption = Annotated[str | None, typer.Option("--axis", metavar="NAME", help="The axis, where there are several.")]
+AxisOption = Annotated[
+    str | None, typer.Option("--axis", metavar="NAME", help="The axis, where there are several.")
+]
 RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
 PositionColumn = Annotated[
-    str | None, typer.Option("--output", metavar="COLUMN", help="The position's column, in another program's file.")
+    str | None,
+    typer.Option(
+        "--output", metavar="COLUMN", help="The position's column, in another program's file."
+    ),
 ]
-TimeColumn = Annotated[str | None, typer.Option("--time", metavar="COLUMN", help="The time's column, if not obvious.")]
+TimeColumn = Annotated[
+    str | None, typer.Option("--time", metavar="COLUMN", help="The time's column, if not obvious.")
+]
 SamplingOption = Annotated[
-    str | None, typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time.")
+    str | None,
+    typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time."),
 ]
 TimeUnitOption = Annotated[
-    str | None, typer.Option("--time-unit", metavar="UNIT", help="The unit of a record's time, such as ms or days.")
+    str | None,
+    typer.Option(
+        "--time-unit", metavar="UNIT", help="The unit of a record's time, such as ms or days."
+    ),
 ]
 UnitOption = Annotated[
-    list[str] | None, typer.Option("--unit", metavar="COLUMN=UNIT", help='A column\'s unit, such as y=mm or "y=5 um".')
+    list[str] | None,
+    typer.Option(
+        "--unit", metavar="COLUMN=UNIT", help='A column\'s unit, such as y=mm or "y=5 um".'
+    ),
 ]
 DecimalOption = Annotated[
-    str | None, typer.Option("--decimal", metavar="MARK", help="point or comma, where a record leaves it in doubt.")
+    str | None,
+    typer.Option(
+        "--decimal", metavar="MARK", help="point or comma, where a record leaves it in doubt."
+    ),
 ]
 TitlesOption = Annotated[
-    int | None, typer.Option("--titles", metavar="LINE", help="The line of a record's titles, or 0 for none.")
+    int | None,
+    typer.Option("--titles", metavar="LINE", help="The line of a record's titles, or 0 for none."),
 ]
 RunOption = Annotated[
-    str | None, typer.Option("--run", metavar="NAME", help="With several live runs: a process id, experiment or log.")
+    str | None,
+    typer.Option(
+        "--run", metavar="NAME", help="With several live runs: a process id, experiment or log."
+    ),
 ]
 StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
-WorkersOption = Annotated[int | None, typer.Option("--workers", min=1, max=256, metavar="N", help="Else one per core.")]
-SchedulerOption = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+WorkersOption = Annotated[
+    int | None, typer.Option("--workers", min=1, max=256, metavar="N", help="Else one per core.")
 ]
-MaxRunsOption = Annotated[int, typer.Option("--max-runs", metavar="N", help="Refuse a larger study.")]
-DrawnAxisOption = Annotated[str | None, typer.Option("--axis", metavar="NAME", help="Draw only this axis.")]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
+]
+MaxRunsOption = Annotated[
+    int, typer.Option("--max-runs", metavar="N", help="Refuse a larger study.")
+]
+DrawnAxisOption = Annotated[
+    str | None, typer.Option("--axis", metavar="NAME", help="Draw only this axis.")
+]
 SignalsOption = Annotated[
     list[str] | None,
-    typer.Option("--signals", "--signal", metavar="A,B", help="Draw these instead. Repeat it for another panel."),
+    typer.Option(
+        "--signals",
+        "--signal",
+        metavar="A,B",
+        help="Draw these instead. Repeat it for another panel.",
+    ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
-FromOption = Annotated[str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')]
+FromOption = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')
+]
 ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
 
 
@@ -191,7 +234,9 @@ def environment_rig() -> str | None:
     """Only the command line reads this, so that no script moves a real coil unasked."""
     named = os.environ.get("RTCTL_RIG") or None
     if named and not Path(named).is_file():
-        raise InputError(f"RTCTL_RIG: {named} is not a file: set it to a rig file's full path, or unset it")
+        raise InputError(
+            f"RTCTL_RIG: {named} is not a file: set it to a rig file's full path, or unset it"
+        )
     return named
 
 
@@ -220,31 +265,37 @@ def record_choices(
     decimal: str | None,
     titles: int | None,
 ) -> "Columns":
-    from rtctl.studies.measurements import Columns
+    from rtctl.identification.measurements import Columns
 
     by_column: dict[str | int, str] = {}
     for text in units or ():
         column, _, unit = text.rpartition("=")
         if not column or not unit:
-            raise InputError(f"--unit {text[:80]}: needs a column and a unit: write it like --unit y=mm")
+            raise InputError(
+                f"--unit {text[:80]}: needs a column and a unit: write it like --unit y=mm"
+            )
         by_column[column] = unit
     return Columns(time, positive("--rate", rate, "Hz"), time_unit, by_column, decimal, titles)
 
 
 def are_records(files: list[Path], choices: "Columns") -> bool:
     """Whether they are other programs' files, and not logs."""
-    from rtctl.studies.measurements import Columns, is_log
+    from rtctl.identification.measurements import Columns, is_log
 
     logs = list(filter(is_log, files))
     if logs and (other := next((file for file in files if file not in logs), None)):
-        raise InputError(f"{other}: is not an rtctl log, and {logs[0]} is: name only logs, or only records")
+        raise InputError(
+            f"{other}: is not an rtctl log, and {logs[0]} is: name only logs, or only records"
+        )
     if logs and choices != Columns():
-        raise InputError(f"{logs[0]}: is an rtctl log, whose columns and rate are known: drop the flags that name them")
+        raise InputError(
+            f"{logs[0]}: is an rtctl log, whose columns and rate are known: drop the flags that name them"
+        )
     return not logs
 
 
 def flag_value(flag: str, text: str, unit: str) -> float:
-    from rtctl.contract.units import parse_quantity
+    from rtctl.units.quantities import parse_quantity
 
     try:
         return parse_quantity(text, unit)
@@ -255,7 +306,9 @@ def flag_value(flag: str, text: str, unit: str) -> float:
 def positive(flag: str, text: str | None, unit: str) -> float | None:
     value = None if text is None else flag_value(flag, text, unit)
     if value is not None and not 1e-9 <= value <= 1e12:
-        raise InputError(f"{flag}: {value:g} is out of range: give a positive value of a usual size")
+        raise InputError(
+            f"{flag}: {value:g} is out of range: give a positive value of a usual size"
+        )
     return value
 
 
@@ -269,7 +322,10 @@ def rate_value(text: str) -> float:
 def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:
     if start is None and end is None:
         return None
-    span = flag_value("--from", start or "0", "s"), math.inf if end is None else flag_value("--to", end, "s")
+    span = (
+        flag_value("--from", start or "0", "s"),
+        math.inf if end is None else flag_value("--to", end, "s"),
+    )
     if span[1] <= span[0]:
         raise InputError("--to: is not after --from: swap them")
     return span
@@ -277,6 +333,6 @@ def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:
 
 def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextManager[Team]":
     """Enter it before importing anything large, which the workers then import meanwhile."""
-    from rtctl.runner.team import local_team
+    from rtctl.runner.worker_pool import local_team
 
     return local_team(workers if scheduler is None else 1, "rtctl.studies.evaluation")

@@ -9,9 +9,9 @@ from rtctl.cli import common
 from rtctl.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from rtctl.contract.units import AxisUnits
-    from rtctl.results.design import ChosmDesign
-    from rtctl.views.designs import Json
+    from rtctl.design.report import Json
+    from rtctl.design.results import ChosmDesign
+    from rtctl.units.quantities import AxisUnits
 
 design = typer.Typer(
     no_args_is_help=True,
@@ -23,14 +23,21 @@ design = typer.Typer(
 @design.command()
 def pid(
     smax: Annotated[
-        str, typer.Option(metavar="X", help='The most error per volt of disturbance: "2.5 mm/V" or "-52 dB".')
+        str,
+        typer.Option(
+            metavar="X", help='The most error per volt of disturbance: "2.5 mm/V" or "-52 dB".'
+        ),
     ],
     phase_margin: Annotated[str, typer.Option(metavar="X", help="In degrees.")],
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
     rule: Annotated[
-        str, typer.Option(metavar="RULE", help="paper; loop, a search on the whole loop; or auto: the first to work.")
+        str,
+        typer.Option(
+            metavar="RULE",
+            help="paper; loop, a search on the whole loop; or auto: the first to work.",
+        ),
     ] = "auto",
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
@@ -41,15 +48,17 @@ def pid(
 
     Example: rtctl design pid --smax "2.5 mm/V" --phase-margin 60
     """
-    from rtctl.analysis.shaping import Demand
     from rtctl.config.loading import load_rig
-    from rtctl.results.design import Refusal
-    from rtctl.studies.pid_design import RULES, PidDesigner
-    from rtctl.views.designs import pid_json, pid_text
+    from rtctl.design.pid import RULES, PidDesigner
+    from rtctl.design.report import pid_json, pid_text
+    from rtctl.design.results import Refusal
+    from rtctl.linear.pid_design import Demand
 
     margin = common.flag_value("--phase-margin", phase_margin, "deg")
     if not 2 <= margin < 90:
-        raise InputError(f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it")
+        raise InputError(
+            f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it"
+        )
     if rule.lower() not in RULES:
         raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
     hertz = common.rate_value(rate)
@@ -69,7 +78,7 @@ def _end_without_gains(reason: str, json: "Json", as_json: bool) -> NoReturn:
 
 
 def _bound(smax: str, units: "AxisUnits") -> float:
-    from rtctl.contract.units import in_units
+    from rtctl.units.quantities import in_units
 
     if decibels := re.fullmatch(r"(.*?)\s*db", smax.strip(), re.IGNORECASE):
         bound = 10 ** (min(common.flag_value("--smax", decibels[1], ""), 200) / 20)
@@ -86,9 +95,14 @@ def _bound(smax: str, units: "AxisUnits") -> float:
 @design.command()
 def chosm(
     config: Annotated[
-        Path | None, typer.Argument(metavar="[CONFIG]", help="Gives gains and disturbance. Else the paper's chirp.")
+        Path | None,
+        typer.Argument(
+            metavar="[CONFIG]", help="Gives gains and disturbance. Else the paper's chirp."
+        ),
     ] = None,
-    lipschitz: Annotated[str | None, typer.Option("--L", "-L", metavar="X", help="The scale of the gains.")] = None,
+    lipschitz: Annotated[
+        str | None, typer.Option("--L", "-L", metavar="X", help="The scale of the gains.")
+    ] = None,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
@@ -100,8 +114,8 @@ def chosm(
 
     Example: rtctl design chosm configs/chirp_chosm.yaml --L 0.8
     """
-    from rtctl.results.design import Refusal
-    from rtctl.views.designs import chosm_json, chosm_text
+    from rtctl.design.report import chosm_json, chosm_text
+    from rtctl.design.results import Refusal
 
     result = _design_chosm(config, common.positive("--L", lipschitz, ""), rig, overrides, axis)
     if isinstance(result.outcome, Refusal):
@@ -110,30 +124,44 @@ def chosm(
 
 
 def _design_chosm(
-    config: Path | None, scale: float | None, rig: Path | None, overrides: list[str] | None, name: str | None
+    config: Path | None,
+    scale: float | None,
+    rig: Path | None,
+    overrides: list[str] | None,
+    name: str | None,
 ) -> "ChosmDesign":
     from rtctl.config.document import Change, parse_overrides
     from rtctl.config.loading import load, load_rig, load_with_fallback
     from rtctl.config.shipped import shipped
-    from rtctl.studies.design import design_chosm, modelled_axis
+    from rtctl.design.chosm import design_chosm, modelled_axis
 
     changes = parse_overrides(overrides)
     of_rig = [change for change in changes if change.key[0] == "rig"]
     controller = [] if scale is None else [{"type": "chosm", "L": scale}]
     if config:
-        axis = modelled_axis(load_with_fallback(config, rig, of_rig, common.environment_rig).rig, name)
+        axis = modelled_axis(
+            load_with_fallback(config, rig, of_rig, common.environment_rig).rig, name
+        )
         scaled = [Change((*axis.key, "controller"), keys, "--L") for keys in controller]
         experiment = load_with_fallback(config, rig, [*scaled, *changes], common.environment_rig)
         task = experiment.task(name)
-        return design_chosm(experiment.name, task, experiment.rig, task.axis, experiment.rate, experiment)
+        return design_chosm(
+            experiment.name, task, experiment.rig, task.axis, experiment.rate, experiment
+        )
     # The paper's chirp need not fit this rig: it only lends its gains and its disturbance.
     scaled = [Change(("controller",), keys, "--L") for keys in controller]
-    chirp = load(shipped() / "chirp_chosm.yaml", None, [*scaled, *(c for c in changes if c not in of_rig)])
+    chirp = load(
+        shipped() / "chirp_chosm.yaml", None, [*scaled, *(c for c in changes if c not in of_rig)]
+    )
     named = (
-        rig or next((str(change.value) for change in of_rig if not change.key[1:]), None) or common.environment_rig()
+        rig
+        or next((str(change.value) for change in of_rig if not change.key[1:]), None)
+        or common.environment_rig()
     )
     own = load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]])
-    return design_chosm("the paper's chirp", chirp.task(), own, modelled_axis(own, name), chirp.rate)
+    return design_chosm(
+        "the paper's chirp", chirp.task(), own, modelled_axis(own, name), chirp.rate
+    )
 
 
 @design.command()
@@ -147,7 +175,9 @@ def red(
     decimal: common.DecimalOption = None,
     titles: common.TitlesOption = None,
     axis: common.AxisOption = None,
-    plot: Annotated[Path | None, typer.Option("-o", "--plot", metavar="FILE", help="Draw the comparison.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option("-o", "--plot", metavar="FILE", help="Draw the comparison.")
+    ] = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -155,11 +185,13 @@ def red(
 
     Example: rtctl design red red.h5 -o red.png
     """
-    from rtctl.studies.red_design import design_red
-    from rtctl.views.designs import red_json, red_text
+    from rtctl.design.red import design_red
+    from rtctl.design.report import red_json, red_text
 
     common.check_figure_name(plot)
-    columns = replace(common.record_choices(time, rate, time_unit, units, decimal, titles), output=output_column)
+    columns = replace(
+        common.record_choices(time, rate, time_unit, units, decimal, titles), output=output_column
+    )
     result = design_red(file, columns, axis)
     for note in result.notes:
         common.say(f"note: {note}")
@@ -167,7 +199,7 @@ def red(
         _end_without_gains(result.choice.flaw, red_json(result), as_json)
     common.answer(red_text(result), red_json(result), as_json)
     if plot:
-        from rtctl.views.charts import plot_differentiators
+        from rtctl.design.red_figure import plot_differentiators
 
         plot_differentiators(result.choice, result.step, plot, result.position_unit)
         common.say(f"wrote {plot}")

@@ -12,7 +12,10 @@ def doctor(
     rate: common.RateOption = "5 kHz",
     loop_back: Annotated[
         bool,
-        typer.Option("--loop-back", help="DRIVE each output, wired to an input, to measure gain, offset and delay."),
+        typer.Option(
+            "--loop-back",
+            help="DRIVE each output, wired to an input, to measure gain, offset and delay.",
+        ),
     ] = False,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -24,7 +27,7 @@ def doctor(
     """
     from rtctl.config.loading import load_rig
     from rtctl.runner.paced.doctor import examine
-    from rtctl.views.summary import findings_table
+    from rtctl.views.formatting import findings_table
 
     hertz = common.rate_value(rate)
     loaded = load_rig(rig or common.environment_rig(), hertz, overrides)

@@ -8,9 +8,14 @@ from rtctl.cli import common
 
 def export(
     log: common.LogArgument,
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="A name ending in .csv or .mat.")],
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FILE", help="A name ending in .csv or .mat.")
+    ],
     salvage: Annotated[
-        bool, typer.Option("--salvage", help="Of a damaged log, write what is whole, and NaN for the rest.")
+        bool,
+        typer.Option(
+            "--salvage", help="Of a damaged log, write what is whole, and NaN for the rest."
+        ),
     ] = False,
     force: common.ForceOption = False,
 ) -> None:

@@ -21,6 +21,9 @@ def init(
     copied, kept = copy_configs(folder)
     for warning in write_schemas(folder):
         common.warn(warning)
-    common.say(f"copied {copied} files into {folder / 'configs'}" + (f", and kept {kept} of yours" if kept else ""))
+    common.say(
+        f"copied {copied} files into {folder / 'configs'}"
+        + (f", and kept {kept} of yours" if kept else "")
+    )
     common.say(f"next: cd {folder} && rtctl run configs/step.yaml")
     common.say("configs/README.md says where to go from there")

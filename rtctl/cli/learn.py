@@ -19,9 +19,11 @@ def learn(
 
     Example: rtctl learn configs/flexure_move.yaml -o learnt
     """
-    from rtctl.studies.learn import Lessons
-    from rtctl.views.learning import learning_table
+    from rtctl.commissioning.learn.procedure import Lessons
+    from rtctl.commissioning.learn.report import learning_table
 
     runs = series.watched_series(output, fast)
-    facts = series.facts_of(Lessons(config, rig, overrides, common.environment_rig, axis, runs).run(trials))
+    facts = series.facts_of(
+        Lessons(config, rig, overrides, common.environment_rig, axis, runs).run(trials)
+    )
     series.conclude(learning_table(facts), facts, runs, as_json)

@@ -18,7 +18,9 @@ def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None
 
     result = recover(log)
     if result.path != log:
-        common.warn(f"{log} is not the run of its journal and stays as it is; that run is now {result.path}")
+        common.warn(
+            f"{log} is not the run of its journal and stays as it is; that run is now {result.path}"
+        )
     summary = summarise(result)
     common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
     if left_unsafe(result.header):

@@ -11,17 +11,24 @@ def replay(
     log: common.LogArgument,
     overrides: common.SetOption = None,
     simulate: Annotated[
-        bool, typer.Option("--simulate", help="Rerun in closed loop on the model, and compare the position.")
+        bool,
+        typer.Option(
+            "--simulate", help="Rerun in closed loop on the model, and compare the position."
+        ),
     ] = False,
     kernel: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="Your own kernel, block or plant; a log's copy is never run."),
+        typer.Option(
+            metavar="FILE", help="Your own kernel, block or plant; a log's copy is never run."
+        ),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log."),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the recomputed run over the logged one.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the recomputed run over the logged one."),
     ] = None,
     axis: common.DrawnAxisOption = None,
     signals: common.SignalsOption = None,
@@ -38,24 +45,32 @@ def replay(
     Example: rtctl replay run.h5 --set controller.L=0.8 -o other.h5
     """
     from rtctl.runner.replay.recomputation import replay
-    from rtctl.views.summary import replay_table
+    from rtctl.views.formatting import replay_table
 
     if plot and not (simulate or output):
-        raise InputError("--plot: needs a recomputed run to draw: add --simulate, or keep one with -o")
+        raise InputError(
+            "--plot: needs a recomputed run to draw: add --simulate, or keep one with -o"
+        )
     if not plot and (axis or signals):
-        raise InputError(f"{'--axis' if axis else '--signal'}: chooses what is drawn: add --plot FILE, or drop it")
+        raise InputError(
+            f"{'--axis' if axis else '--signal'}: chooses what is drawn: add --plot FILE, or drop it"
+        )
     common.check_figure_name(plot)
     logged, span = common.read_log(log), common.time_span(start, end)
     if axis is not None:
         logged.header.layout.axis(axis)  # before a replay that may take long
     outcome = replay(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
     facts = {key: value for key, value in vars(outcome).items() if key != "result"}
-    facts["differences"] = {name: difference._asdict() for name, difference in outcome.differences.items()}
+    facts["differences"] = {
+        name: difference._asdict() for name, difference in outcome.differences.items()
+    }
     common.answer(replay_table(facts), facts, as_json)
     if plot and outcome.result:
         from rtctl.views.plots import Selection, plot_replay
 
-        for warning in plot_replay(logged, outcome.result, plot, Selection(span, axis, signals or ())):
+        for warning in plot_replay(
+            logged, outcome.result, plot, Selection(span, axis, signals or ())
+        ):
             common.warn(warning)
         common.say(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):

@@ -9,17 +9,23 @@ from rtctl.errors import InputError
 def run(
     config: common.ConfigArgument,
     rig: common.RigOption = None,
-    fast: Annotated[bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")] = False,
+    fast: Annotated[
+        bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")
+    ] = False,
     overrides: common.SetOption = None,
     output: Annotated[
         str | None,
-        typer.Option("-o", "--output", metavar="LOG", help="The log, or a folder for it. Else runs/."),
+        typer.Option(
+            "-o", "--output", metavar="LOG", help="The log, or a folder for it. Else runs/."
+        ),
     ] = None,
     no_rehearsal: Annotated[
         bool, typer.Option("--no-rehearsal", help="Run even if the model says that it would trip.")
     ] = False,
     scope: Annotated[bool, typer.Option("--scope", help="Open the scope on this run.")] = False,
-    note: Annotated[str | None, typer.Option("--note", metavar="TEXT", help="Keep this remark in the log.")] = None,
+    note: Annotated[
+        str | None, typer.Option("--note", metavar="TEXT", help="Keep this remark in the log.")
+    ] = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Run an experiment and log every tick.
@@ -47,7 +53,9 @@ def run(
         launch()
     with StatusLine(experiment.name, common.console()) as status:
         audience = Audience(common.warn, status.rehearsing, status)
-        result, signum = run_watched(experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=audience)
+        result, signum = run_watched(
+            experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=audience
+        )
     if result is not None:
         failed = result.status not in ("completed", "stopped")
         if failed and (as_json or not common.console("stdout").is_terminal):
@@ -56,7 +64,11 @@ def run(
         common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
         if failed:
             raise typer.Exit(common.FAULT)
-        if signum is None and result.status == "completed" and not all(entry.held for entry in summary.expectations):
+        if (
+            signum is None
+            and result.status == "completed"
+            and not all(entry.held for entry in summary.expectations)
+        ):
             raise typer.Exit(common.DID_NOT_HOLD)
     if signum is not None:
         raise typer.Exit(128 + signum)

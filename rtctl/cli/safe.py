@@ -29,9 +29,12 @@ def safe(
         loaded = load_rig_to_make_safe(named, hertz, overrides)
         written, held, problem = make_safe(loaded, hertz)
     except InputError as error:
-        raise InputError(f"{error}. NOTHING WAS WRITTEN, so switch the amplifier off meanwhile") from None
+        raise InputError(
+            f"{error}. NOTHING WAS WRITTEN, so switch the amplifier off meanwhile"
+        ) from None
     outputs = {
-        qualified(name, "output"): (axis.limits.safe_output, axis.units.output) for name, axis in loaded.axes.items()
+        qualified(name, "output"): (axis.limits.safe_output, axis.units.output)
+        for name, axis in loaded.axes.items()
     } | {channel.name: (channel.safe, channel.unit) for channel in loaded.outputs}
     facts = {
         "rig": loaded.name,
@@ -51,7 +54,9 @@ def safe(
     elif len(shown) == 1:
         text = "the output is at its safe value, " + "".join(shown.values())
     else:
-        text = "every output is at its safe value: " + ", ".join(f"{name} {value}" for name, value in shown.items())
+        text = "every output is at its safe value: " + ", ".join(
+            f"{name} {value}" for name, value in shown.items()
+        )
     lines = [f"{loaded.name}: {text}", *(f"wrote {pin}" for pin in written.values())]
     common.answer("\n".join(lines), facts, as_json)
     if problem:

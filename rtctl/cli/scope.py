@@ -8,9 +8,13 @@ from rtctl.cli import common
 
 
 def scope(
-    log: Annotated[Path | None, typer.Argument(metavar="[LOG]", help="A saved log. Else the live run.")] = None,
+    log: Annotated[
+        Path | None, typer.Argument(metavar="[LOG]", help="A saved log. Else the live run.")
+    ] = None,
     run: common.RunOption = None,
-    axis: Annotated[str | None, typer.Option(metavar="NAME", help="Open on this axis. Else the first.")] = None,
+    axis: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Open on this axis. Else the first.")
+    ] = None,
     signal: Annotated[str | None, typer.Option(metavar="NAME", help="Open on this signal.")] = None,
     follow: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
@@ -18,9 +22,9 @@ def scope(
 
     Example: rtctl scope
     """
-    from rtctl.realtime import system
     from rtctl.runner.live import client, feeds, scope_process
     from rtctl.runner.paced.shared import SharedRun
+    from rtctl.system import linux as system
 
     if follow is None:
         scope_process.require_window()
@@ -29,7 +33,11 @@ def scope(
     if log is not None:
         show(feeds.log_feed(common.read_log(log)), axis, signal)
         return
-    live = SharedRun.look_at(Path(client.find_run(run).path)) if follow is None else scope_process.await_run(follow)
+    live = (
+        SharedRun.look_at(Path(client.find_run(run).path))
+        if follow is None
+        else scope_process.await_run(follow)
+    )
     if live:
         os.nice(10)
         with system.away_from(live.exchange.core):

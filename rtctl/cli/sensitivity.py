@@ -7,15 +7,24 @@ from rtctl.cli import common
 
 
 def sensitivity(
-    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="Experiments with a sine or a chirp.")],
-    at: Annotated[list[str] | None, typer.Option(metavar="FREQUENCY", help='Only here, such as "10 rad/s".')] = None,
+    configs: Annotated[
+        list[Path], typer.Argument(metavar="CONFIG...", help="Experiments with a sine or a chirp.")
+    ],
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="FREQUENCY", help='Only here, such as "10 rad/s".')
+    ] = None,
     simulate: Annotated[
-        bool, typer.Option("--simulate", help="Add points simulated on the rig's model, for any controller.")
+        bool,
+        typer.Option(
+            "--simulate", help="Add points simulated on the rig's model, for any controller."
+        ),
     ] = False,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
-    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="FILE", help="Draw the curves.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Draw the curves.")
+    ] = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
@@ -25,8 +34,8 @@ def sensitivity(
 
     Example: rtctl sensitivity configs/chirp_chosm.yaml configs/chirp_pid.yaml -o loci.png
     """
-    from rtctl.studies.sensitivity import curves_of, sensitivity, usual_points, whole_range
-    from rtctl.views.sensitivity import plot_sensitivity, sensitivity_json, sensitivity_text
+    from rtctl.design.sensitivity import curves_of, sensitivity, usual_points, whole_range
+    from rtctl.design.sensitivity_report import plot_sensitivity, sensitivity_json, sensitivity_text
 
     common.check_figure_name(output)
     experiments = [common.load_experiment(config, rig, overrides) for config in configs]

@@ -11,16 +11,18 @@ import typer
 from rtctl.cli import common
 
 if TYPE_CHECKING:
+    from rtctl.commissioning.series import Series
     from rtctl.runner.engine.progress import Audience
-    from rtctl.studies.series import Series
 
-FolderOption = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="The folder for all that it writes.")]
+FolderOption = Annotated[
+    Path, typer.Option("-o", "--output", metavar="DIR", help="The folder for all that it writes.")
+]
 FastOption = Annotated[bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")]
 
 
 def watched_series(folder: Path, fast: bool) -> "Series":
+    from rtctl.commissioning.series import Series, Watcher
     from rtctl.runner.engine.progress import Audience
-    from rtctl.studies.series import Series, Watcher
     from rtctl.views.status import StatusLine
 
     said: set[str] = set()
@@ -42,12 +44,17 @@ def watched_series(folder: Path, fast: bool) -> "Series":
 
 
 def facts_of(outcome: Any) -> dict[str, Any]:
-    facts = {key: str(value) if isinstance(value, Path) else value for key, value in asdict(outcome).items()}
+    facts = {
+        key: str(value) if isinstance(value, Path) else value
+        for key, value in asdict(outcome).items()
+    }
     return facts | {"logs": list(map(str, outcome.logs))}
 
 
 def conclude(table: Any, facts: dict[str, Any], series: "Series", as_json: bool) -> None:
-    status = {"failed": common.DID_NOT_HOLD, "tripped": common.FAULT, "fault": common.FAULT}.get(facts["status"], 0)
+    status = {"failed": common.DID_NOT_HOLD, "tripped": common.FAULT, "fault": common.FAULT}.get(
+        facts["status"], 0
+    )
     if status and (as_json or not common.console("stdout").is_terminal):
         common.say(f"{facts['status']}: {facts['reason']}", style="bold red")
     common.answer(table, facts, as_json, warned=True)

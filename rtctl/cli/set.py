@@ -7,7 +7,10 @@ from rtctl.errors import InputError
 
 
 def set(
-    changes: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...", help="Applied together, between two ticks.")],
+    changes: Annotated[
+        list[str],
+        typer.Argument(metavar="KEY=VALUE...", help="Applied together, between two ticks."),
+    ],
     run: common.RunOption = None,
     as_json: common.JsonOption = False,
 ) -> None:

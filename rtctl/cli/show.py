@@ -13,7 +13,8 @@ _MOST_ABREAST = 4  # logs. More get a row each
 
 def show(
     logs: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="A log, several, or a folder of them; or a record.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="A log, several, or a folder of them; or a record."),
     ],
     start: common.FromOption = None,
     end: common.ToOption = None,
@@ -24,7 +25,8 @@ def show(
     decimal: common.DecimalOption = None,
     titles: common.TitlesOption = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Also write one row a log, as CSV.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Also write one row a log, as CSV."),
     ] = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
@@ -43,12 +45,14 @@ def show(
         _list(logs, span, output, as_json)
         return
     if common.are_records(logs, choices):
-        from rtctl.tables import read_table
-        from rtctl.tables.description import describe
+        from rtctl.importers import read_table
+        from rtctl.importers.description import describe
         from rtctl.views.records import record_text
 
         if start or end:
-            raise InputError("--from and --to: are for a log, and a record is shown whole: drop them")
+            raise InputError(
+                "--from and --to: are for a log, and a record is shown whole: drop them"
+            )
         facts = describe(read_table(logs, choices))
         common.answer(record_text(facts), facts, as_json)
         return
@@ -59,10 +63,16 @@ def show(
     if len(summaries) == 1:
         common.answer(summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True)
     else:
-        common.answer(comparison_table(summaries), {"runs": [summary.as_json() for summary in summaries]}, as_json)
+        common.answer(
+            comparison_table(summaries),
+            {"runs": [summary.as_json() for summary in summaries]},
+            as_json,
+        )
 
 
-def _list(named: list[Path], span: tuple[float, float] | None, output: Path | None, as_json: bool) -> None:
+def _list(
+    named: list[Path], span: tuple[float, float] | None, output: Path | None, as_json: bool
+) -> None:
     from rtctl.log.output import check_replaceable
     from rtctl.log.provenance import FileKind
     from rtctl.log.table import write_csv
@@ -73,7 +83,10 @@ def _list(named: list[Path], span: tuple[float, float] | None, output: Path | No
         raise InputError(f"{output}: the name must end in .csv")
     if output:
         check_replaceable(output, FileKind.LISTING)
-    runs = listing([log for path in named for log in (logs_in(path) if os.path.isdir(path) else [path])], span)  # noqa: PTH112
+    runs = listing(
+        [log for path in named for log in (logs_in(path) if os.path.isdir(path) else [path])],  # noqa: PTH112
+        span,
+    )
     if any(map(os.path.isdir, named)):
         runs.sort(key=lambda run: str((run.summary and run.summary.started) or "~"))
     brief = with_differences(runs)

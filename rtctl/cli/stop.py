@@ -15,7 +15,11 @@ def stop(
     context: typer.Context,
     run: common.RunOption = None,
     now: Annotated[
-        bool, typer.Option("--now", help="Emergency stop: the safe output at once. Without --run, for all your runs.")
+        bool,
+        typer.Option(
+            "--now",
+            help="Emergency stop: the safe output at once. Without --run, for all your runs.",
+        ),
     ] = False,
 ) -> None:
     """Park and end a live run, or cancel one that is starting.
@@ -31,7 +35,9 @@ def stop(
         if not runs:
             _report_killed()
         chosen = runs[stopping.choose_run(runs, run)]
-        asked = stopping.ask_runs(stopping.ABORT if now else stopping.STOP, str(chosen["supervisor"]))
+        asked = stopping.ask_runs(
+            stopping.ABORT if now else stopping.STOP, str(chosen["supervisor"])
+        )
     if not all([_report(file, now) for file in _one_each(asked)]):  # noqa: C419  (each must be reported)
         raise typer.Exit(common.FAULT)
 
@@ -40,15 +46,24 @@ def _one_each(files: list[stopping.RunFile]) -> list[stopping.RunFile]:
     """A ring stands in for the ticket of the same process."""
     rings = {file.path: file for file in files if not file.starting}
     begun = {file.facts["supervisor"] for file in rings.values()}
-    tickets = {file.path: file for file in files if file.starting and file.facts["supervisor"] not in begun}
+    tickets = {
+        file.path: file for file in files if file.starting and file.facts["supervisor"] not in begun
+    }
     return [*rings.values(), *tickets.values()]
 
 
 def _report_killed() -> None:
-    killed = [file for file in stopping.run_files(killed=True) if file.read("written") and not file.read("safe")]
+    killed = [
+        file
+        for file in stopping.run_files(killed=True)
+        if file.read("written") and not file.read("safe")
+    ]
     for facts in (file.facts for file in killed):
         mend = f"or use `rtctl safe --rig FILE`. Then `rtctl recover {facts['log']}`"
-        common.say(f"you have no live run, but {facts['name']} was killed. {UNSAFE}, {mend}", style="bold red")
+        common.say(
+            f"you have no live run, but {facts['name']} was killed. {UNSAFE}, {mend}",
+            style="bold red",
+        )
     if killed:
         raise typer.Exit(common.FAULT)
     # A run that could not write its safe output, or whose log has been recovered, has left no ring.
@@ -74,11 +89,18 @@ def _report(file: stopping.RunFile, now: bool) -> bool:
     if not file.read("safe"):
         # A loop that has not started has the id 0, which to `kill` means the caller's whole group.
         both = f"{facts['supervisor']} {file.read('loop_process') or ''}".strip()
-        first = "" if file.ended else f"resume the run if it is suspended (`fg`), or `kill -9 {both}` and "
+        first = (
+            ""
+            if file.ended
+            else f"resume the run if it is suspended (`fg`), or `kill -9 {both}` and "
+        )
         common.say(f"{name}: {UNSAFE}. Then {first}use `rtctl safe --rig FILE`", style="bold red")
         return False
     if not file.read("in_order"):
-        common.say(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`", style="bold red")
+        common.say(
+            f"{name}: the output is safe, but the run did not end in order: see `rtctl show`",
+            style="bold red",
+        )
         return False
     common.say(f"{name} has ended; its log is {file.facts['log']}")
     return True

@@ -10,7 +10,9 @@ def sweep(
     study: common.StudyArgument,
     output: Annotated[
         Path | None,
-        typer.Option("-o", "--output", metavar="NAME", help="Writes NAME.h5, .csv and .png. Else in runs/."),
+        typer.Option(
+            "-o", "--output", metavar="NAME", help="Writes NAME.h5, .csv and .png. Else in runs/."
+        ),
     ] = None,
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
@@ -39,14 +41,21 @@ def sweep(
             with counter("runs", common.console()) as progress:
                 job.run(team, scheduler, progress)
         except KeyboardInterrupt:
-            common.say(f"interrupted after {len(job.outcomes)} of {job.size} runs: the same command resumes")
+            common.say(
+                f"interrupted after {len(job.outcomes)} of {job.size} runs: the same command resumes"
+            )
             raise
-    from rtctl.views.sweeps import plot_sweep, sweep_json, sweep_table
+    from rtctl.studies.sweep_report import plot_sweep, sweep_json, sweep_table
 
     result = job.result()
-    plot_sweep(job.metric(), job.keys, job.best_case(), result.metric, result.unit, result.files.png)
+    plot_sweep(
+        job.metric(), job.keys, job.best_case(), result.metric, result.unit, result.files.png
+    )
     common.answer(sweep_table(result), sweep_json(result), as_json)
     # A guard's trip is a result of the study. This is a mistake in the code that was studied.
     if reasons := job.bad_indices():
-        common.say(f"{len(reasons):,} of {job.size:,} runs ended at a bad index. The first: {reasons[0]}", style="red")
+        common.say(
+            f"{len(reasons):,} of {job.size:,} runs ended at a bad index. The first: {reasons[0]}",
+            style="red",
+        )
         raise typer.Exit(common.FAULT)

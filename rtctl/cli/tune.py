@@ -32,17 +32,20 @@ def tune(
         from rtctl.studies.coverage import held_fixed, left_out
         from rtctl.studies.size import check_size
         from rtctl.studies.tune import Tuner
+        from rtctl.studies.tune_report import tuning_json, tuning_text
         from rtctl.studies.tuned_file import write_experiment
         from rtctl.studies.workers import workers as started
         from rtctl.views.status import counter
-        from rtctl.views.tuning import tuning_json, tuning_text
 
         check_replaceable(output, None)
         loaded = Study(study, rig, overrides, common.environment_rig, axis)
         tuner = Tuner(loaded)
         check_size(loaded, tuner.most_runs, tuner.most_ticks, max_runs)
         doubts = [*left_out(loaded), *held_fixed(loaded)]
-        for warning in (*loaded.experiment.warnings, *doubts):  # now, so that a search in vain can be cut short
+        for warning in (
+            *loaded.experiment.warnings,
+            *doubts,
+        ):  # now, so that a search in vain can be cut short
             common.warn(warning)
         with (
             started(loaded, tuner.criteria, team, scheduler, tuner.workload) as pool,
@@ -52,7 +55,9 @@ def tune(
     at_bounds = tuner.at_bounds(result)
     for warning in at_bounds:
         common.warn(warning)
-    common.answer(tuning_text(result), tuning_json(result, doubts + at_bounds), as_json, warned=True)
+    common.answer(
+        tuning_text(result), tuning_json(result, doubts + at_bounds), as_json, warned=True
+    )
     if result.problem:
         common.say(result.problem, style="red")
         raise typer.Exit(common.DID_NOT_HOLD)

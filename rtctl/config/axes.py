@@ -10,11 +10,11 @@ from rtctl.contract import Options, Plant
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.plant import WITHOUT_MODEL
 from rtctl.contract.required_keys import missing_keys, names_an_actuator, preset_values
-from rtctl.contract.units import in_units, means_no_limit
 from rtctl.log.display import shown
 from rtctl.model.axis import Axis, axis_key, plant_names
 from rtctl.model.keys import Key
 from rtctl.model.limits import LimitOptions, TransferOptions
+from rtctl.units.quantities import in_units, means_no_limit
 
 
 class AxisFile(Options):
@@ -33,8 +33,12 @@ def read_axis(document: Document, name: str, shared: SharedPlant | None, rate: f
     with blamed_on(document, *key, "plant"):
         plant.delay_samples(rate)
     with in_units(plant.units):
-        limits = validate(LimitOptions, _with_defaults(document, key, "limits"), document, (*key, "limits"))
-    uncertainty = read_uncertainty(keys_under(document, key).get("uncertainty"), document, key, plant, rate)
+        limits = validate(
+            LimitOptions, _with_defaults(document, key, "limits"), document, (*key, "limits")
+        )
+    uncertainty = read_uncertainty(
+        keys_under(document, key).get("uncertainty"), document, key, plant, rate
+    )
     transfer = _transfer(document, key, plant)
     with blamed_on(document, *key):
         return Axis.of(name, plant, limits, transfer, uncertainty)
@@ -48,17 +52,26 @@ def read_axis_plant(document: Document, name: str, shared: SharedPlant | None) -
     return validate(Plant, keys, document, (*axis_key(name), "plant"))
 
 
-def written_plant(document: Document, name: str, shared: SharedPlant | None, *, simulated: bool) -> dict[str, Any]:
+def written_plant(
+    document: Document, name: str, shared: SharedPlant | None, *, simulated: bool
+) -> dict[str, Any]:
     """Returns the keys of an axis's plant: those in the file, and those that the rest of the file implies."""
     key = (*axis_key(name), "plant")
     data = keys_under(document, key[:-1]).get("plant")
     # An override that gives no model leaves an axis that has none as it is.
-    given = data if key in document.begun and isinstance(data, dict) and data.keys() <= set(WITHOUT_MODEL) else {}
+    given = (
+        data
+        if key in document.begun and isinstance(data, dict) and data.keys() <= set(WITHOUT_MODEL)
+        else {}
+    )
     left_out = data is None or bool(given)
     if shared is not None and (left_out or not name):
         output, position = plant_names(name)
         amplifier = "current" if shared.inputs.get(output) == "A" else "voltage"
-        return {"unit": "rad" if shared.outputs.get(position) == "rad" else "m", "amplifier": amplifier} | given
+        return {
+            "unit": "rad" if shared.outputs.get(position) == "rad" else "m",
+            "amplifier": amplifier,
+        } | given
     if means_no_limit(data) or (left_out and means_no_limit(document.data.get("plant"))):
         return {"unit": "m"} | given
     keys = keys_under(document, key)
@@ -84,7 +97,9 @@ def _transfer(document: Document, key: Key, plant: Plant) -> TransferOptions | N
         return None
     if not plant.modelled:
         mend = 'give its plant a mass or an inertia, or write "transfer: none"'
-        raise document.error((*key, "transfer"), f"needs the axis's own model, for the hold PID: {mend}")
+        raise document.error(
+            (*key, "transfer"), f"needs the axis's own model, for the hold PID: {mend}"
+        )
     keys = own if means_no_limit(default) else _with_defaults(document, key, "transfer")
     return validate(TransferOptions, keys, document, (*key, "transfer"))
 

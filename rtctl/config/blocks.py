@@ -15,8 +15,8 @@ from rtctl.config.validation import blamed_on, choose, typed_section, validate
 from rtctl.contract import Block, Options
 from rtctl.contract.block import INPUT, BlockOptions
 from rtctl.contract.kernel import Site
-from rtctl.contract.record import fields_of
 from rtctl.contract.table import tables_in
+from rtctl.jit.record import fields_of
 from rtctl.kernels import BLOCKS
 from rtctl.kernels.signals.options import SignalOptions
 from rtctl.kernels.signals.records import table_key
@@ -33,10 +33,15 @@ class _Pace(Options):
     every: Annotated[int, Field(ge=1, le=1_000_000)] = 1
 
 
-def read_blocks(document: Document, supplied: Supplied, rate: float, duration: float) -> dict[str, BlockChoice]:
+def read_blocks(
+    document: Document, supplied: Supplied, rate: float, duration: float
+) -> dict[str, BlockChoice]:
     """Sorted by name."""
     parts = named_parts(document, "blocks", MOST_BLOCKS)
-    return {name: _read_block(name, parts[name], document, supplied, rate, duration) for name in sorted(parts)}
+    return {
+        name: _read_block(name, parts[name], document, supplied, rate, duration)
+        for name in sorted(parts)
+    }
 
 
 def _read_block(
@@ -54,14 +59,18 @@ def _read_block(
     choice = read_keys(kind, block, source, keys, document, key, role, supplied, [*ports, "every"])
     every = validate(_Pace, {"every": keys.get("every", 1)}, document, key).every
     feeds = tuple(
-        feed for own, port in ports.items() for feed in _feeds(block, port, keys.get(own), document, (*key, own))
+        feed
+        for own, port in ports.items()
+        for feed in _feeds(block, port, keys.get(own), document, (*key, own))
     )
     if isinstance(choice.options, SignalOptions):
         with blamed_on(document, *key):
             check_signal(choice.options, rate / every, duration)
     if isinstance(choice.options, Tabulated) and isinstance(choice.options, BlockOptions):
         kept = supplied.tables.get(f"{role}.{table_key(0)}")
-        options, table = with_rows(choice.options, choice.options.unit, 1 / rate, duration, document, key, kept)
+        options, table = with_rows(
+            choice.options, choice.options.unit, 1 / rate, duration, document, key, kept
+        )
         choice = replace(choice, options=cast(BlockOptions, options), tables={table_key(0): table})
     choice = replace(choice, site=Site(len(feeds), every / rate, duration))
     chosen = BlockChoice(**vars(choice), feeds=feeds, every=every)
@@ -69,7 +78,9 @@ def _read_block(
     return chosen
 
 
-def _ports_by_key(block: Block, keys: Mapping[str, Any], document: Document, key: Key) -> dict[str, str]:
+def _ports_by_key(
+    block: Block, keys: Mapping[str, Any], document: Document, key: Key
+) -> dict[str, str]:
     """Each input's key is its name, and a lone one's may be `input`."""
     ports = block.ports_of(INPUT)
     taken = [*ports, *block.options.model_fields, *tables_in(block.gains)]
@@ -84,7 +95,10 @@ def _feeds(block: Block, port: str, written: Any, document: Document, key: Key) 
     field = fields_of(block.ports)[port]
     if written is None:
         if field.default is None:
-            raise document.error(key, f"is missing: name {'the signals' if field.dtype.shape else 'a signal'} to read")
+            raise document.error(
+                key,
+                f"is missing: name {'the signals' if field.dtype.shape else 'a signal'} to read",
+            )
         return []
     if not (field.dtype.shape and isinstance(written, list)):
         feeds = [WiredPort(signal_name(written, document, key), key[-1:], port)]
@@ -95,13 +109,17 @@ def _feeds(block: Block, port: str, written: Any, document: Document, key: Key) 
     least = 1 if issubclass(block.options, BlockOptions) else most
     if not least <= len(feeds) <= most:
         wanted = most if least == most else f"from {least} to {most}"
-        raise document.error(key, f'needs {wanted} signals, not {len(feeds)}: list them like "[first, second]"')
+        raise document.error(
+            key, f'needs {wanted} signals, not {len(feeds)}: list them like "[first, second]"'
+        )
     return feeds
 
 
 def signal_name(written: Any, document: Document, key: Key) -> str:
     if isinstance(written, list) and len(written) > 1:
-        raise document.error(key, "only one signal can drive it: add them up in a sum block, and name that")
+        raise document.error(
+            key, "only one signal can drive it: add them up in a sum block, and name that"
+        )
     if not isinstance(written, str):
         raise document.error(key, "needs the name of a signal: write one, without brackets")
     return written.strip()

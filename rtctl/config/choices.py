@@ -13,9 +13,9 @@ from rtctl.config.user_kernels import find_source, kernel_from, split_type
 from rtctl.config.validation import blamed_on, choose, typed_section, validate
 from rtctl.contract import Driver, Kernel, Unit
 from rtctl.contract.kernel import Site
-from rtctl.contract.record import fields_of
 from rtctl.contract.table import tables_in
 from rtctl.errors import suggest
+from rtctl.jit.record import fields_of
 from rtctl.model.kernel_choice import KernelChoice
 from rtctl.model.keys import Key
 from rtctl.model.user_code import UserFile
@@ -30,7 +30,13 @@ class Supplied(NamedTuple):
 
 
 def read_kernel(
-    data: Any, known: Mapping[str, Kernel], document: Document, key: Key, role: str, supplied: Supplied, site: Site
+    data: Any,
+    known: Mapping[str, Kernel],
+    document: Document,
+    key: Key,
+    role: str,
+    supplied: Supplied,
+    site: Site,
 ) -> KernelChoice:
     name, keys = typed_section(data, document, key)
     source = None
@@ -40,7 +46,9 @@ def read_kernel(
     else:
         name = choose(name, known, document, key)
         kernel = known[name]
-    choice = replace(read_keys(name, kernel, source, keys, document, key, role, supplied), site=site)
+    choice = replace(
+        read_keys(name, kernel, source, keys, document, key, role, supplied), site=site
+    )
     check_gains(choice, document, key)
     return choice
 
@@ -61,14 +69,27 @@ def read_keys(
     apart = [*others, *fields]
     known = [*apart, *(field.alias or own for own, field in kernel.options.model_fields.items())]
     strays = [stray for stray in keys if stray not in known]
-    if (*key, "type") in document.overridden and any((*key, stray) not in document.overridden for stray in strays):
+    if (*key, "type") in document.overridden and any(
+        (*key, stray) not in document.overridden for stray in strays
+    ):
         whole = f"{'.'.join(map(str, key))}={{type: {name}, ...}}"
-        raise document.error((*key, "type"), f'the old keys do not fit it: set it whole, as "{whole}"')
+        raise document.error(
+            (*key, "type"), f'the old keys do not fit it: set it whole, as "{whole}"'
+        )
     if strays and apart:
-        raise document.error((*key, strays[0]), f"is not a known key: {suggest(str(strays[0]), known)}")
-    options = validate(kernel.options, {own: value for own, value in keys.items() if own not in apart}, document, key)
+        raise document.error(
+            (*key, strays[0]), f"is not a known key: {suggest(str(strays[0]), known)}"
+        )
+    options = validate(
+        kernel.options,
+        {own: value for own, value in keys.items() if own not in apart},
+        document,
+        key,
+    )
     tables = {
-        own: read_table_key(keys.get(own), document, (*key, own), supplied.tables.get(f"{role}.{own}"))
+        own: read_table_key(
+            keys.get(own), document, (*key, own), supplied.tables.get(f"{role}.{own}")
+        )
         for own in fields
     }
     return KernelChoice(name, kernel, options, source, tables)
@@ -80,6 +101,9 @@ def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
         gains = choice.gains()
     for name, own in fields_of(gains).items():
         if own.dtype.base.kind == "f":
-            values, is_limit = getattr(gains, name), any(isinstance(n, Unit) and n.unbounded for n in own.notes)
+            values, is_limit = (
+                getattr(gains, name),
+                any(isinstance(n, Unit) and n.unbounded for n in own.notes),
+            )
             if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
                 raise document.error(key, "comes to a gain that is not finite: lower its values")

@@ -9,7 +9,9 @@ from rtctl.model.limits import LimitOptions
 # This much gives the paper's sensor 89 Hz, beside the 100 Hz that its authors chose.
 _VELOCITY_NOISE = 0.125  # travels per second
 _HIGHEST_CUTOFF = 0.1  # of the rate
-_LOWEST_CUTOFF = 20.0  # Hz: below this its lag harms a motion loop more than the noise does (empirical)
+_LOWEST_CUTOFF = (
+    20.0  # Hz: below this its lag harms a motion loop more than the noise does (empirical)
+)
 
 
 def default_differentiator(plant: Plant, converters: Converters, rate: float) -> dict[str, str]:
@@ -24,7 +26,9 @@ def default_cutoff(plant: Plant, converters: Converters, rate: float) -> float |
     """In Hz, or None for RED. RED's default bounds the paper's motion alone, while a low-pass follows any."""
     if plant.preset == "paper":
         return None
-    travel = LimitOptions().travel(plant)  # without the rig's own window: tightening a limit must not change the loop
+    travel = LimitOptions().travel(
+        plant
+    )  # without the rig's own window: tightening a limit must not change the loop
     rounding = converters.sensor_resolution / math.sqrt(12)
     noise = math.hypot(converters.noise, rounding)
     quiet_enough = _VELOCITY_NOISE * travel / noise / math.tau if noise else math.inf

@@ -16,11 +16,11 @@ import numpy as np
 import yaml
 
 from rtctl.config.systems import keys_of_system
-from rtctl.contract.units import comma_mend
 from rtctl.errors import InputError, KeyRefusal, printable
 from rtctl.model.keys import Key
 from rtctl.paths import usable
 from rtctl.text import read_text
+from rtctl.units.quantities import comma_mend
 
 MOST_BYTES = 256 * 1024
 MOST_DEPTH = 16
@@ -30,7 +30,10 @@ MOST_VALUES = 20_000  # counting what aliases repeat
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
 
 _TYPED = ("controller", "differentiator", "driver")  # where a bare word stands for the type
-_FRICTIONS = (("plant", "friction"), ("true_plant", "friction"))  # where a bare force stands for coulomb
+_FRICTIONS = (
+    ("plant", "friction"),
+    ("true_plant", "friction"),
+)  # where a bare force stands for coulomb
 _HALF_A_CHARACTER = re.compile(r"[\ud800-\udfff]")
 _SIGNALS = ("reference", "disturbance", "feedforward")
 
@@ -42,8 +45,12 @@ class Document:
     places: dict[Key, str] = field(default_factory=dict)
     folder: Path | None = None  # where the file names inside it start from
     overridden: list[Key] = field(default_factory=list)
-    begun: list[Key] = field(default_factory=list)  # sections that the file left out, and an override has a key of
-    added: list[Key] = field(default_factory=list)  # keys that the file left out, and an override gave whole or in part
+    begun: list[Key] = field(
+        default_factory=list
+    )  # sections that the file left out, and an override has a key of
+    added: list[Key] = field(
+        default_factory=list
+    )  # keys that the file left out, and an override gave whole or in part
     common: dict[Key, Key] = field(
         default_factory=dict
     )  # keys that an axis reads but may not have, and their own names
@@ -63,7 +70,14 @@ class Document:
         return [own for own in self.overridden if own[: len(key)] == key[: len(own)]]
 
     def error(self, key: Key, message: str) -> KeyRefusal:
-        key = next(((*name, *key[len(own) :]) for own, name in self.common.items() if key[: len(own)] == own), key)
+        key = next(
+            (
+                (*name, *key[len(own) :])
+                for own, name in self.common.items()
+                if key[: len(own)] == own
+            ),
+            key,
+        )
         return KeyRefusal(_located(self.place(key), key, message), self.place(key), key)
 
     def has_file(self, key: Key, path: Path) -> bool:
@@ -82,9 +96,15 @@ class Document:
         for depth, part in enumerate(key):
             if isinstance(section, list):
                 if not (isinstance(part, int) and part < len(section)):
-                    raise InputError(_located(place, key[:depth], f"is a list: use an index below {len(section)}"))
+                    raise InputError(
+                        _located(
+                            place, key[:depth], f"is a list: use an index below {len(section)}"
+                        )
+                    )
             elif not isinstance(section, dict):
-                raise InputError(_located(place, key[:depth], "is a single value, with no keys: set it whole"))
+                raise InputError(
+                    _located(place, key[:depth], "is a single value, with no keys: set it whole")
+                )
             elif section.get(part) is None:
                 section[part] = {}
                 self.places[key[: depth + 1]] = place
@@ -127,13 +147,20 @@ def parse_document(text: str, name: str, room: int = 100) -> Document:
     data = parser.parse()
     if not isinstance(data, dict):
         problem = "is empty" if data is None else "is not a set of keys"
-        raise InputError(f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon')
+        raise InputError(
+            f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon'
+        )
     return Document(name, data, {(): f"{name}:1"} | parser.places)
 
 
 def dump(data: Mapping[str, Any]) -> str:
     return yaml.dump(
-        _unquoted(plain(data)), Dumper=_DUMPER, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+        _unquoted(plain(data)),
+        Dumper=_DUMPER,
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+        width=110,
     )
 
 
@@ -143,7 +170,9 @@ def _unquoted(value: Any) -> Any:
         return {key: _unquoted(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_unquoted(item) for item in value]
-    if isinstance(value, str) and re.fullmatch(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(e[-+][0-9]+)?)?", value):
+    if isinstance(value, str) and re.fullmatch(
+        r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(e[-+][0-9]+)?)?", value
+    ):
         number = float(value) if "." in value else int(value)
         return number if yaml.safe_dump(number).startswith(f"{value}\n") else value
     return value
@@ -153,14 +182,20 @@ def plain(value: Any) -> Any:
     """A deep copy made of dicts, lists and built-in scalars only. An array that only a table can take stays one."""
     if isinstance(value, Mapping):
         keys = {key: plain(item) for key, item in value.items()}
-        return keys | keys["type"] if isinstance(keys.get("type"), dict) else keys  # a system, beside a block's keys
+        return (
+            keys | keys["type"] if isinstance(keys.get("type"), dict) else keys
+        )  # a system, beside a block's keys
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, str | int | float | None) and not isinstance(value, np.generic):
         return value
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return array if array.size > MOST_VALUES and array.dtype.kind in "fiu" else plain(array.tolist())
+        return (
+            array
+            if array.size > MOST_VALUES and array.dtype.kind in "fiu"
+            else plain(array.tolist())
+        )
     return keys_of_system(value) or value
 
 
@@ -176,7 +211,10 @@ Overrides = Mapping[str, Any] | Sequence[str | Change]
 def parse_overrides(overrides: Overrides | None, flag: str = "--set") -> list[Change]:
     """From a mapping of dotted keys, or from "key=value" texts."""
     if isinstance(overrides, Mapping):
-        return [Change(parse_key(k, f"override {k}"), plain(v), f"override {k}") for k, v in overrides.items()]
+        return [
+            Change(parse_key(k, f"override {k}"), plain(v), f"override {k}")
+            for k, v in overrides.items()
+        ]
     parsed = []
     for text in [overrides] if isinstance(overrides, str) else overrides or ():
         if isinstance(text, Change):
@@ -186,7 +224,11 @@ def parse_overrides(overrides: Overrides | None, flag: str = "--set") -> list[Ch
         key, equals, value = text.partition("=")
         if not equals or not value.strip():
             raise InputError(f"{place}: needs a key and a value: write it like controller.L=0.8")
-        parsed.append(Change(parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place))
+        parsed.append(
+            Change(
+                parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place
+            )
+        )
     return parsed
 
 
@@ -213,7 +255,9 @@ class _Parser:
 
     def parse(self) -> Any:
         if len(self.text) > self.most_bytes:
-            raise InputError(f"{self.name}: is larger than the limit of {self.most_bytes // 1024} KiB")
+            raise InputError(
+                f"{self.name}: is larger than the limit of {self.most_bytes // 1024} KiB"
+            )
         found = None
         try:
             self.events = iter(yaml.parse(self.text, Loader=yaml.BaseLoader))
@@ -221,7 +265,9 @@ class _Parser:
                 if isinstance(event, yaml.NodeEvent):
                     value = self._value(event, ())
                     if found is not None and value is not None:
-                        raise self._error(event, (), 'a second document begins here: remove the "---"')
+                        raise self._error(
+                            event, (), 'a second document begins here: remove the "---"'
+                        )
                     found = value if found is None else found
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error) from None
@@ -229,7 +275,9 @@ class _Parser:
             line = self.text.count("\n", 0, error.position)
             raise InputError(f"{self._place(line)}: holds a control character: remove it") from None
         except (ValueError, OverflowError):
-            raise InputError(f"{self.name}: holds an impossible escape or directive: remove it") from None
+            raise InputError(
+                f"{self.name}: holds an impossible escape or directive: remove it"
+            ) from None
         return found
 
     def _place(self, line: int) -> str:
@@ -243,7 +291,9 @@ class _Parser:
 
     def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
         unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
-        mark = (error.context_mark if unclosed or "simple key" in (error.context or "") else None) or error.problem_mark
+        mark = (
+            error.context_mark if unclosed or "simple key" in (error.context or "") else None
+        ) or error.problem_mark
         if "\\t" in (error.problem or ""):
             mend = "indent with spaces, not tabs"
         elif "`" in (error.problem or ""):
@@ -259,23 +309,37 @@ class _Parser:
         self.values += values
         self.deepest = max(self.deepest, depth)
         if depth > MOST_DEPTH:
-            raise self._error(event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it")
+            raise self._error(
+                event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it"
+            )
         if self.values > self.most_values:
-            raise self._error(event, key[:1], f"holds more than the limit of {self.most_values} values: shorten it")
+            raise self._error(
+                event,
+                key[:1],
+                f"holds more than the limit of {self.most_values} values: shorten it",
+            )
 
     def _value(self, event: Any, key: Key) -> Any:
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, key)
         if isinstance(event, yaml.ScalarEvent) and _HALF_A_CHARACTER.search(event.value):
-            raise self._error(event, key, "holds an escape that is no character: write the character itself")
+            raise self._error(
+                event, key, "holds an escape that is no character: write the character itself"
+            )
         if event.tag not in (None, "!"):
-            raise self._error(event, key, f"has the tag {event.tag}, and tags are not read: remove it")
+            raise self._error(
+                event, key, f"has the tag {event.tag}, and tags are not read: remove it"
+            )
         before, outer = self.values, self.deepest
         self.deepest = 0
         self._count(event, key, 1, len(key))
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = None if not event.style and event.value in ("", "~", "null", "Null", "NULL") else event.value
+            value = (
+                None
+                if not event.style and event.value in ("", "~", "null", "Null", "NULL")
+                else event.value
+            )
         elif isinstance(event, yaml.SequenceStartEvent):
             value = self._sequence(key)
         else:
@@ -288,9 +352,15 @@ class _Parser:
     def _alias(self, event: Any, key: Key) -> Any:
         self.aliases += 1
         if self.aliases > MOST_ALIASES:
-            raise self._error(event, key[:1], f"uses more than the limit of {MOST_ALIASES} aliases: write them out")
+            raise self._error(
+                event,
+                key[:1],
+                f"uses more than the limit of {MOST_ALIASES} aliases: write them out",
+            )
         if event.anchor not in self.anchors:
-            raise self._error(event, key, f"*{event.anchor} names nothing: define &{event.anchor} above it")
+            raise self._error(
+                event, key, f"*{event.anchor} names nothing: define &{event.anchor} above it"
+            )
         value, values, depth = self.anchors[event.anchor]
         self._count(event, key, values, len(key) + depth)
         return copy.deepcopy(value)
@@ -313,7 +383,9 @@ class _Parser:
                 bare = isinstance(items[-1], str) and items[-1][-1:].isdigit()
                 united = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
                 if split and (spaced or (bare and united and self._split_number(event))):
-                    raise self._error(event, key, f"{comma_mend(split)}; put a space after a list's commas")
+                    raise self._error(
+                        event, key, f"{comma_mend(split)}; put a space after a list's commas"
+                    )
             self.places[(*key, len(items))] = self._place_of(event)
             items.append(self._value(event, (*key, len(items))))
         return items
@@ -323,23 +395,31 @@ class _Parser:
         merged: dict[str, Any] = {}
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
-                raise self._error(event, key, 'holds a key that is not a plain word: write "key: value"')
+                raise self._error(
+                    event, key, 'holds a key that is not a plain word: write "key: value"'
+                )
             name = event.value
             if entries and (split := self._split_number(event)):
                 raise self._error(event, (*key, list(entries)[-1]), comma_mend(split))
             if name in entries:
                 raise self._error(
-                    event, (*key, name), f"is given twice, first at {self.places[(*key, name)]}: keep one"
+                    event,
+                    (*key, name),
+                    f"is given twice, first at {self.places[(*key, name)]}: keep one",
                 )
             self.places[(*key, name)] = self._place_of(event)
             value = self._value(next(self.events), (*key, name))
             if value is None and re.match(r"\w+[:=]", name):
-                raise self._error(event, key, f'"{name[:40]}" has no value: write "key: value", with a space')
+                raise self._error(
+                    event, key, f'"{name[:40]}" has no value: write "key: value", with a space'
+                )
             if name == "<<":
                 for section in value if isinstance(value, list) else [value]:
                     if not isinstance(section, dict):
                         mend = 'write it like "<<: *a" or "<<: [*a, *b]"'
-                        raise self._error(event, (*key, name), f"merges only sections that have keys: {mend}")
+                        raise self._error(
+                            event, (*key, name), f"merges only sections that have keys: {mend}"
+                        )
                     merged = section | merged  # the earlier one wins
             else:
                 entries[name] = value

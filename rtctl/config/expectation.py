@@ -2,9 +2,9 @@
 
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
-from rtctl.contract.units import AxisUnits, in_units
 from rtctl.log.layout import AxisChoiceError, Layout
 from rtctl.model.expectation import Expectation
+from rtctl.units.quantities import AxisUnits, in_units
 
 
 def read_expectations(document: Document, layout: Layout) -> tuple[Expectation, ...]:
@@ -20,6 +20,8 @@ def read_expectations(document: Document, layout: Layout) -> tuple[Expectation, 
         with in_units(AxisUnits(axis.position_unit, axis.output_unit)):
             entry = validate(Expectation, data, document, key)
         if entry.metric.endswith("_error") and not axis.has_reference:
-            raise document.error((*key, "metric"), "the axis has no reference, so it has no error: give it one")
+            raise document.error(
+                (*key, "metric"), "the axis has no reference, so it has no error: give it one"
+            )
         expectations.append(entry.model_copy(update={"axis": axis.name or None}))
     return tuple(expectations)

@@ -14,13 +14,13 @@ from rtctl.config.sections import keys_under
 from rtctl.config.tasks import TaskFile, read_task
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Unit
-from rtctl.contract.units import Duration
 from rtctl.errors import FieldError, suggest
 from rtctl.model.axis import Axis
 from rtctl.model.experiment import LONGEST_NOTE, Experiment
 from rtctl.model.keys import Key
 from rtctl.model.rig import Rig
 from rtctl.model.task import Task
+from rtctl.units.quantities import Duration
 
 LONGEST = 30 * 86400.0  # s
 FASTEST_PACED = 1e6  # Hz
@@ -42,18 +42,23 @@ def rate_of(document: Document) -> float:
     return validate(ExperimentFile, document.data, document).rate
 
 
-def build_experiment(name: str, document: Document, rig_document: Document, supplied: Supplied) -> Experiment:
+def build_experiment(
+    name: str, document: Document, rig_document: Document, supplied: Supplied
+) -> Experiment:
     file = validate(ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate, supplied.sources, supplied.driver_type)
     with blamed_on(rig_document, "driver"):
         rig.driver(file.rate).check_complete()
     if file.rate > FASTEST_PACED and not rig.driver(file.rate).stepped:
-        raise document.error(("rate",), "is above 1 MHz, which only an unpaced simulation may be: lower it")
+        raise document.error(
+            ("rate",), "is above 1 MHz, which only an unpaced simulation may be: lower it"
+        )
     tasks = _tasks(document, rig, supplied, file.rate, file.duration or LONGEST)
     duration = _duration(file, max(task.own_duration for task in tasks.values()), document)
     blocks = read_blocks(document, supplied, file.rate, duration)
     outputs = {
-        name: signal_name(written, document, ("outputs", name)) for name, written in (file.outputs or {}).items()
+        name: signal_name(written, document, ("outputs", name))
+        for name, written in (file.outputs or {}).items()
     }
     try:
         experiment = Experiment.of(name, rig, file.rate, duration, tasks.values(), blocks, outputs)
@@ -69,25 +74,36 @@ def build_experiment(name: str, document: Document, rig_document: Document, supp
         for key, time in (("from", entry.start + 1 / file.rate), ("to", entry.end or 0.0)):
             if time > duration * (1 + 1e-9):
                 mend = f"keep it within {duration:g} s, or drop it with --set expect=[]"
-                raise document.error(("expect", index, key), f"lies after the experiment's end: {mend}")
+                raise document.error(
+                    ("expect", index, key), f"lies after the experiment's end: {mend}"
+                )
     return replace(experiment, expect=expect, note=file.note or "")
 
 
-def _tasks(document: Document, rig: Rig, supplied: Supplied, rate: float, duration: float) -> dict[str, Task]:
+def _tasks(
+    document: Document, rig: Rig, supplied: Supplied, rate: float, duration: float
+) -> dict[str, Task]:
     listed, names = keys_under(document, ("axes",)), ", ".join(rig.axes)
     driver = rig.driver(rate)
 
     def read(key: Key, axis: Axis) -> Task:
-        return read_task(document, key, axis, driver.converters(axis.name), supplied, rate, duration)
+        return read_task(
+            document, key, axis, driver.converters(axis.name), supplied, rate, duration
+        )
 
     if not listed and len(rig.axes) == 1:
         return {name: read((), axis) for name, axis in rig.axes.items()}
     for key in (key for key in TaskFile.model_fields if key in document.data):
         raise document.error(
-            (key,), f"belongs to one axis: move it under axes{f', to one of {names}' if names else ''}"
+            (key,),
+            f"belongs to one axis: move it under axes{f', to one of {names}' if names else ''}",
         )
     for name in (name for name in listed if name not in rig.axes):
-        mend = suggest(str(name), rig.axes) if names else "give that rig with --rig, or move these keys out of axes"
+        mend = (
+            suggest(str(name), rig.axes)
+            if names
+            else "give that rig with --rig, or move these keys out of axes"
+        )
         raise document.error(("axes", name), f"{rig.name} has no such axis: {mend}")
     for name in (name for name in rig.axes if name not in listed):
         mend = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
@@ -97,10 +113,14 @@ def _tasks(document: Document, rig: Rig, supplied: Supplied, rate: float, durati
 
 def _duration(file: ExperimentFile, own: float, document: Document) -> float:
     if own and file.duration is not None:
-        raise document.error(("duration",), f"a stepped_sine sets its own ({own:.4g} s): remove this key")
+        raise document.error(
+            ("duration",), f"a stepped_sine sets its own ({own:.4g} s): remove this key"
+        )
     duration = own or file.duration
     if duration is None:
         raise document.error(("duration",), 'is missing: add it, such as "duration: 10 s"')
     if not 1 / file.rate <= duration <= LONGEST:
-        raise document.error(("duration",), f"comes to {duration:g} s: keep it between one tick and 30 days")
+        raise document.error(
+            ("duration",), f"comes to {duration:g} s: keep it between one tick and 30 days"
+        )
     return duration

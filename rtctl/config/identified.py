@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from rtctl.analysis.rounding import rounded
 from rtctl.config.ranges import ParameterRange
 from rtctl.contract.mechanics import Friction
 from rtctl.model.axis import Axis
 from rtctl.model.keys import Key
 from rtctl.model.variation import SAMPLES, Component, Parameter
+from rtctl.numerics.rounding import rounded
 
 _DEVIATIONS = 3  # standard deviations, to either side
 # A fit knows the day's values to a fraction of a percent. A warm coil, a cable and wear move them by these shares.
@@ -52,14 +52,21 @@ def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRan
     for path, (low, high) in ends.items():
         parameter = Parameter(Component.PLANT, axis.name, path)
         unit = _UNITS.get(str(path[-1]), "")
-        ranges.append(ParameterRange(parameter, rounded(low, _DIGITS), rounded(high, _DIGITS), unit, source))
+        ranges.append(
+            ParameterRange(parameter, rounded(low, _DIGITS), rounded(high, _DIGITS), unit, source)
+        )
     return ranges
 
 
 def _numbers(axis: Axis) -> Iterator[tuple[Key, float, float]]:
     """Yields the key, the value and the drift of each of the model's numbers, but for its delay."""
     plant = axis.plant
-    for name in ("mass" if plant.inertia is None else "inertia", "damping", "stiffness", "coil_time_constant"):
+    for name in (
+        "mass" if plant.inertia is None else "inertia",
+        "damping",
+        "stiffness",
+        "coil_time_constant",
+    ):
         yield (name,), getattr(plant, name), _DRIFT[name]
     yield ("friction",), plant.coulomb, _DRIFT["friction"]
     for index, mode in enumerate(plant.modes):

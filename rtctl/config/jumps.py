@@ -27,7 +27,9 @@ def refuse_jumps(table: Tabulated, unit: str, tick: float, document: Document, k
         if jump:
             size = f"{jump:.4g} {unit}".strip()
             finding = f"would make it jump by {size}, back to the first row"
-            raise document.error((*key, "repeat"), f"{finding}: end the rows with the first value, or {_ALLOW}")
+            raise document.error(
+                (*key, "repeat"), f"{finding}: end the rows with the first value, or {_ALLOW}"
+            )
 
 
 def _jump_at_repeat(table: Tabulated, repeat: float, tick: float) -> float:
@@ -47,7 +49,7 @@ def _jump_at_repeat(table: Tabulated, repeat: float, tick: float) -> float:
 
 def _modulus(values: Values, unit: str) -> float | None:
     """Of an angle that is kept within one turn, or of a counter that overflows. None if the values do not wrap."""
-    from rtctl.analysis.wrapping import wrap_of  # few experiments need it
+    from rtctl.analysis.wrap_around import wrap_of  # few experiments need it
 
     if unit == "rad" and np.ptp(values) <= math.tau * (1 + _ROUNDING):
         # A few rows are enough here: taken the short way round, the leap is no larger than the other steps.

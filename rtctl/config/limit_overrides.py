@@ -10,10 +10,10 @@ from copy import deepcopy
 from typing import Any
 
 from rtctl.config.document import Change, Document
-from rtctl.contract.dimensions import Quantity, quantity
-from rtctl.contract.units import check_one_meaning, means_no_limit
 from rtctl.model.experiment import AxisLimits
 from rtctl.model.keys import Key
+from rtctl.units.dimensions import Quantity, quantity
+from rtctl.units.quantities import check_one_meaning, means_no_limit
 
 _RANGES = ("output", "position", "start_position", "reading")
 _NOT_A_BOUND = ("safe_output",)  # for every other key, a lower number is the tighter
@@ -43,7 +43,10 @@ def bind_every_axis(rig: Document, change: Change, axis_limits: AxisLimits) -> N
             _bind_section(rig, axis, limits, change)
         return
 
-    bindings = {axis: _binding(key[1:], value, limits.get(str(key[1]))) for axis, limits in axis_limits.items()}
+    bindings = {
+        axis: _binding(key[1:], value, limits.get(str(key[1])))
+        for axis, limits in axis_limits.items()
+    }
     for axis, binding in bindings.items():
         if key[2:]:
             _inherit_range(rig, axis, str(key[1]))
@@ -51,7 +54,10 @@ def bind_every_axis(rig: Document, change: Change, axis_limits: AxisLimits) -> N
     if all(_is_looser(key[1:], value, limits.get(str(key[1]))) for limits in axis_limits.values()):
         rig.places[key] = place
         example = ".".join(map(str, ("rig", "axes", next(iter(axis_limits)), *key)))
-        raise rig.error(key, f"would change nothing, since every axis's own is tighter: to loosen one, set {example}")
+        raise rig.error(
+            key,
+            f"would change nothing, since every axis's own is tighter: to loosen one, set {example}",
+        )
 
 
 def _section(keys: Any) -> dict[str, Any]:
@@ -61,7 +67,9 @@ def _section(keys: Any) -> dict[str, Any]:
 def _bind_section(rig: Document, axis: str, limits: Mapping[str, Any], change: Change) -> None:
     """The axis inherits the keys that it does not give."""
     given = _section(change.value)
-    bindings = {name: _binding((name,), given.get(name), written) for name, written in limits.items()}
+    bindings = {
+        name: _binding((name,), given.get(name), written) for name, written in limits.items()
+    }
     rig.set(("axes", axis, "limits"), bindings, change.place)
 
 
@@ -101,7 +109,9 @@ def _is_looser(key: Key, override: Any, written: Any) -> bool:
         current = _numbers(written[key[1]] if key[1] in (0, 1) else None)
     else:
         current = _numbers(written)
-    return bool(current) and _numbers(_binding(key, override, written)) == current != _numbers(override)
+    return bool(current) and _numbers(_binding(key, override, written)) == current != _numbers(
+        override
+    )
 
 
 def _is_pair(value: Any) -> bool:

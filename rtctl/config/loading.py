@@ -35,7 +35,9 @@ from rtctl.paths import refusing_bad_paths
 FileName = str | PathLike[str]
 
 
-def load(path: FileName, rig: FileName | None = None, overrides: Overrides | None = None) -> Experiment:
+def load(
+    path: FileName, rig: FileName | None = None, overrides: Overrides | None = None
+) -> Experiment:
     """Reads and validates an experiment file. Raises `RtctlError` with the place and mend of a mistake.
 
     The rig is `rig`, else the file's `rig:` key, else the built-in simulated rig. `overrides` maps dotted
@@ -52,12 +54,16 @@ def load_with_fallback(
     fallback_rig: Callable[[], FileName | None],
 ) -> Experiment:
     if Path(path).suffix.lower() == ".h5":
-        raise InputError(f"{path}: is a log: name an experiment file, or use `rtctl show` or `rtctl replay`")
+        raise InputError(
+            f"{path}: is a log: name an experiment file, or use `rtctl show` or `rtctl replay`"
+        )
     document = read_document(Path(path))
     if "experiment" in document.data:
         raise InputError(f"{path}: is a study: use `rtctl sweep` or `rtctl tune`")
     if "driver" in document.data and not document.data.keys() & {"controller", "duration"}:
-        raise InputError(f"{path}: is a rig file: name an experiment file, and give this one with --rig")
+        raise InputError(
+            f"{path}: is a rig file: name an experiment file, and give this one with --rig"
+        )
     for key, value, _ in parse_overrides(overrides):
         if key == ("rig",) and rig is None:
             rig = str(value)
@@ -79,7 +85,9 @@ def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = N
     return build_rig(overridden_rig(path, rate, overrides), rate)
 
 
-def load_rig_to_make_safe(path: FileName | None, rate: float, overrides: Overrides | None = None) -> Rig:
+def load_rig_to_make_safe(
+    path: FileName | None, rate: float, overrides: Overrides | None = None
+) -> Rig:
     """As `load_rig`, but a missing key of the plant or the limits does not stand in the way."""
     return build_rig(overridden_rig(path, rate, overrides), rate, only_to_make_safe=True)
 
@@ -115,15 +123,28 @@ class Portable(NamedTuple):
     sources: Mapping[str, Sequence[str]]  # users' code by role
     tables: Mapping[str, NDArray[np.float64]] = {}
     axis_limits: Mapping[str, Mapping[str, Any]] = {}  # as `Experiment` has them
-    unchosen: Sequence[str] = ()  # the axes whose differentiator is the default, which the resolved form spells out
+    unchosen: Sequence[
+        str
+    ] = ()  # the axes whose differentiator is the default, which the resolved form spells out
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Portable":
         texts = dump(experiment.resolved()), dump(experiment.rig.resolved())
-        unchosen = [name for name, task in experiment.tasks.items() if not task.chose_differentiator]
-        return cls(experiment.name, *texts, experiment.sources, experiment.tables, experiment.axis_limits, unchosen)
+        unchosen = [
+            name for name, task in experiment.tasks.items() if not task.chose_differentiator
+        ]
+        return cls(
+            experiment.name,
+            *texts,
+            experiment.sources,
+            experiment.tables,
+            experiment.axis_limits,
+            unchosen,
+        )
 
-    def load(self, overrides: Overrides | None = None, driver_type: type[Driver[Any]] | None = None) -> Experiment:
+    def load(
+        self, overrides: Overrides | None = None, driver_type: type[Driver[Any]] | None = None
+    ) -> Experiment:
         """Validates it again, with keys that a user has written over it."""
         document = _parsed(self.experiment, f"{self.name} (experiment)").copy()
         rig = _parsed(self.rig, f"{self.name} (rig)").copy()

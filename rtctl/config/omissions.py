@@ -24,7 +24,9 @@ class Omission(NamedTuple):
     hint: str
 
 
-def refuse_omissions(document: Document, axes: list[Axis], shared: SharedPlant | None, kind: RigKind) -> None:
+def refuse_omissions(
+    document: Document, axes: list[Axis], shared: SharedPlant | None, kind: RigKind
+) -> None:
     """Raises `InputError` if the file leaves out anything that a rig of this kind must state."""
     omissions: list[Omission] = []
     advice: list[str] = []
@@ -34,7 +36,9 @@ def refuse_omissions(document: Document, axes: list[Axis], shared: SharedPlant |
         of_limits = list(_of_limits(axis, keys, kind))
         omissions += of_plant + of_limits
         if of_plant or of_limits:
-            advice += _about_the_preset(axis, keys, kind, helps=bool(of_plant) or kind is RigKind.HIL)
+            advice += _about_the_preset(
+                axis, keys, kind, helps=bool(of_plant) or kind is RigKind.HIL
+            )
     if not omissions:
         return
     lines = [str(document.error(key, f"is missing: {hint}")) for key, hint in omissions]

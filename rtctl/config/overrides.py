@@ -33,11 +33,18 @@ def in_full(changes: Iterable[Change], axes: Iterable[str]) -> list[Change]:
 
 
 def override(
-    document: Document, rig: Document, changes: Iterable[Change], axis_limits: AxisLimits | None = None
+    document: Document,
+    rig: Document,
+    changes: Iterable[Change],
+    axis_limits: AxisLimits | None = None,
 ) -> AxisLimits:
     """Takes and returns `axis_limits` as `override_rig` does."""
     listed = list(changes)
-    of_rig = [change._replace(key=change.key[1:]) for change in listed if change.key[0] == "rig" and change.key[1:]]
+    of_rig = [
+        change._replace(key=change.key[1:])
+        for change in listed
+        if change.key[0] == "rig" and change.key[1:]
+    ]
     axis_limits = override_rig(rig, of_rig, axis_limits)
     for key, value, place in listed:
         if key[0] == "rig":
@@ -50,7 +57,9 @@ def override(
     return axis_limits
 
 
-def override_rig(rig: Document, changes: Sequence[Change], axis_limits: AxisLimits | None = None) -> AxisLimits:
+def override_rig(
+    rig: Document, changes: Sequence[Change], axis_limits: AxisLimits | None = None
+) -> AxisLimits:
     """A limit or transfer that names its axis wins over one for all axes, whichever comes first.
 
     Returns the limits that the axes give themselves. A resolved form has all limits under its axes, and so no longer
@@ -63,7 +72,9 @@ def override_rig(rig: Document, changes: Sequence[Change], axis_limits: AxisLimi
             _override_key(rig, change)
 
     written = limits_under_axes(rig)
-    axis_limits = written if axis_limits is None else {axis: axis_limits.get(axis, {}) for axis in written}
+    axis_limits = (
+        written if axis_limits is None else {axis: axis_limits.get(axis, {}) for axis in written}
+    )
     for change in for_all_axes:
         if axis_limits:
             bind_every_axis(rig, change, axis_limits)
@@ -83,7 +94,9 @@ def _override_key(rig: Document, change: Change) -> None:
     if key[0] in ("plant", "uncertainty") and key[1:] and len(axes) == 1 and key[0] not in rig.data:
         key = ("axes", *axes, *key)
     if key == ("plant",) and _has(rig.data, (*key, "preset")) and isinstance(value, dict):
-        value = value if names_an_actuator(value) else {"preset": rig.data["plant"]["preset"]} | value
+        value = (
+            value if names_an_actuator(value) else {"preset": rig.data["plant"]["preset"]} | value
+        )
     rig.set(key, value, place)
     if axes and key[0] == "transfer":
         _override_transfers(rig, change)
@@ -92,7 +105,9 @@ def _override_key(rig: Document, change: Change) -> None:
             under_axes = [("driver", "axes", name, *leaf[1:]) for name in axes]
             if all(_has(rig.data, axis_key) for axis_key in under_axes):
                 hint = f"set rig.{'.'.join(map(str, under_axes[0]))}"
-                raise rig.error(leaf, f"would change nothing, since every axis gives its own: {hint}")
+                raise rig.error(
+                    leaf, f"would change nothing, since every axis gives its own: {hint}"
+                )
 
 
 def _override_transfers(rig: Document, change: Change) -> None:
@@ -113,4 +128,6 @@ def _leaves(change: Change) -> Iterator[Change]:
 
 
 def _has(section: Any, key: Key) -> bool:
-    return not key or (isinstance(section, dict) and key[0] in section and _has(section[key[0]], key[1:]))
+    return not key or (
+        isinstance(section, dict) and key[0] in section and _has(section[key[0]], key[1:])
+    )

@@ -6,16 +6,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from rtctl.analysis.rounding import rounded
 from rtctl.config.document import Change
 from rtctl.config.overrides import full_keys
-from rtctl.contract.dimensions import quantity
-from rtctl.contract.units import check_one_meaning
 from rtctl.model.experiment import Experiment
 from rtctl.model.keys import Key
 from rtctl.model.variation import SAMPLES, Parameter, Setting
+from rtctl.numerics.rounding import rounded
+from rtctl.units.dimensions import quantity
+from rtctl.units.quantities import check_one_meaning
 
-TABLE_DIGITS = 12  # of a value that a study works out, so that its table shows 0.3 and not 0.30000000000000004
+TABLE_DIGITS = (
+    12  # of a value that a study works out, so that its table shows 0.3 and not 0.30000000000000004
+)
 _LINEAR_WIDTH = 4.0  # as wide, to the search, as a range of 1 to 55 is on the log scale
 
 
@@ -113,8 +115,12 @@ def resolved_value(experiment: Experiment, change: Change) -> tuple[Any, str]:
     values = [value_under(keys, place) for place in full_keys(key, axes)]
     if None in values:  # the resolved form has moved it under the axes
         section = key[:2] if key[1:2] == ("driver",) else key[:1]
-        values = [value_under(keys, (*section, "axes", axis, *key[len(section) :])) for axis in axes]
-    if values[0] is None or any(value != values[0] for value in values):  # some axes have a value of their own
+        values = [
+            value_under(keys, (*section, "axes", axis, *key[len(section) :])) for axis in axes
+        ]
+    if values[0] is None or any(
+        value != values[0] for value in values
+    ):  # some axes have a value of their own
         with suppress(ValueError):
             return float(quantity(change.value)), ""
         return change.value, ""

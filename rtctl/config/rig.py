@@ -16,12 +16,12 @@ from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import ChannelSetup, Driver
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.frame import MOST_AXES
-from rtctl.contract.units import means_no_limit
 from rtctl.errors import suggest
 from rtctl.model.axis import plant_names
 from rtctl.model.limits import LimitOptions, TransferOptions
 from rtctl.model.rig import RealtimeOptions, Rig
 from rtctl.model.user_code import UserFile
+from rtctl.units.quantities import means_no_limit
 
 
 class RigFile(AxisFile):
@@ -54,12 +54,16 @@ def build_rig(
     file = validate(RigFile, document.data, document)
     names = list(named_parts(document, "axes", MOST_AXES)) or [""]
     if names[0] and file.uncertainty:
-        raise document.error(("uncertainty",), "cannot stand beside axes: move it to an axis, beside its plant")
+        raise document.error(
+            ("uncertainty",), "cannot stand beside axes: move it to an axis, beside its plant"
+        )
     shared = _shared_plant(file.plant, document, sources or {}, several=bool(names[0]))
     if shared is not None:  # before the axes, whose units follow from these names
         driven = [*(plant_names(name)[0] for name in names), *keys_under(document, ("outputs",))]
         for name in (name for name in shared.inputs if name not in driven):
-            raise document.error(("plant",), f'its input "{name}" is no axis and no output: {suggest(name, driven)}')
+            raise document.error(
+                ("plant",), f'its input "{name}" is no axis and no output: {suggest(name, driven)}'
+            )
     axes = {name: read_axis(document, name, shared, rate) for name in names}
     outputs = read_outputs(document)
     channels = {"inputs": read_inputs(document, axes, outputs, shared), "outputs": outputs}
@@ -67,7 +71,15 @@ def build_rig(
     if shared is not None:
         check_shared_plant(shared, document, axes, outputs)
     choice = read_driver(document, axes, channels, shared, driver_type)
-    rig = Rig(document.name, axes, choice, file.realtime or RealtimeOptions(), shared, file.emergency_stop, file.enable)
+    rig = Rig(
+        document.name,
+        axes,
+        choice,
+        file.realtime or RealtimeOptions(),
+        shared,
+        file.emergency_stop,
+        file.enable,
+    )
     with blamed_on(document, "driver"):
         if not only_to_make_safe:
             refuse_omissions(document, list(axes.values()), shared, _kind_of(rig, rate))
@@ -79,7 +91,10 @@ def build_rig(
     for axis in axes.values():
         with blamed_on(document, *axis.key):
             cautions = axis.cautions(stepped=driver.stepped)
-        warnings += [str(document.error((*axis.key, *caution.key.split(".")), str(caution))) for caution in cautions]
+        warnings += [
+            str(document.error((*axis.key, *caution.key.split(".")), str(caution)))
+            for caution in cautions
+        ]
     for axis, setup in zip(axes.values(), choice.axes, strict=True):
         check_default_noise(axis, setup.options, document, driver.converters(axis.name).noise)
     return replace(rig, axes=axes, warnings=tuple(warnings))
@@ -101,17 +116,23 @@ def _shared_plant(
     if isinstance(data, dict) and "type" in data:
         return read_plant(data, document, ("plant",), sources)
     if several and data and not means_no_limit(data):
-        mend = "move these keys to each axis's plant, or give it a type to stand behind several axes"
+        mend = (
+            "move these keys to each axis's plant, or give it a type to stand behind several axes"
+        )
         raise document.error(("plant",), f"cannot stand beside axes: {mend}")
     return None
 
 
-def _check_names(document: Document, axes: list[str], channels: Mapping[str, tuple[ChannelSetup, ...]]) -> None:
+def _check_names(
+    document: Document, axes: list[str], channels: Mapping[str, tuple[ChannelSetup, ...]]
+) -> None:
     taken = dict.fromkeys(axes, "axes")
     for section, listed in channels.items():
         for channel in listed:
             if taken.setdefault(channel.name, section) != section:
-                raise document.error((section, channel.name), f"is also among the {taken[channel.name]}: rename one")
+                raise document.error(
+                    (section, channel.name), f"is also among the {taken[channel.name]}: rename one"
+                )
 
 
 def without_defaults(document: Document, axis: str = "") -> dict[str, Any]:
@@ -129,6 +150,8 @@ def without_defaults(document: Document, axis: str = "") -> dict[str, Any]:
         if not means_no_limit(holder.get(name)):
             given = (holder.pop(name, None) or {}).items()
             always = ("output", "coil_current", "position", "saturation", "response", "oscillation")
-            kept = {k: v for k, v in given if k in always or getattr(section, k) != getattr(default, k)}
+            kept = {
+                k: v for k, v in given if k in always or getattr(section, k) != getattr(default, k)
+            }
             holder.update({name: kept} if kept else {})
     return keys

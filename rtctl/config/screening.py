@@ -12,16 +12,25 @@ from typing import NamedTuple
 
 from rtctl.contract import Block, Kernel, Record, Sample
 from rtctl.contract.block import OUTPUT
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import fields_of
 from rtctl.errors import InputError, printable, suggest
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import fields_of
 
 _OUTPUTS = {"controller": "control", "differentiator": "velocity"}
 _KEEP = "keep numbers in the State record, whose fields are logged"
 _FORBIDDEN = (
-    ((ast.Raise, ast.Assert, ast.Try), "raises or catches: to end the run, set what it gives to NaN"),
-    ((ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr), f"allocates: {_KEEP}"),
-    ((ast.With, ast.Import, ast.ImportFrom, ast.Global), "needs the interpreter: move it out of the function"),
+    (
+        (ast.Raise, ast.Assert, ast.Try),
+        "raises or catches: to end the run, set what it gives to NaN",
+    ),
+    (
+        (ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr),
+        f"allocates: {_KEEP}",
+    ),
+    (
+        (ast.With, ast.Import, ast.ImportFrom, ast.Global),
+        "needs the interpreter: move it out of the function",
+    ),
 )
 # C's mathematics, and numba's own helpers for it.
 _ARITHMETIC = re.compile(
@@ -45,7 +54,9 @@ def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
     else:
         job = _Job("sample", Sample, [_OUTPUTS[role]])
     if step.function.__code__.co_filename == path:
-        for line, problem in _in_source(ast.parse(text), step.function.__code__.co_firstlineno, job):
+        for line, problem in _in_source(
+            ast.parse(text), step.function.__code__.co_firstlineno, job
+        ):
             raise InputError(printable(f"{path}:{line}: {problem}"))
     passed = step.cache_folder / "screened"
     if passed.exists():
@@ -58,9 +69,17 @@ def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
         raise
     except KeyError as error:  # how numba says that a record lacks a field
         name = str(error.args[0])
-        uses = [n.lineno for n in ast.walk(ast.parse(text)) if isinstance(n, ast.Attribute) and n.attr == name]
-        mend = suggest(name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(job.record)])
-        raise InputError(f"{path}:{min(uses, default=line)}: there is no field {name} in that record: {mend}") from None
+        uses = [
+            n.lineno
+            for n in ast.walk(ast.parse(text))
+            if isinstance(n, ast.Attribute) and n.attr == name
+        ]
+        mend = suggest(
+            name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(job.record)]
+        )
+        raise InputError(
+            f"{path}:{min(uses, default=line)}: there is no field {name} in that record: {mend}"
+        ) from None
     except Exception as error:  # numba raises many kinds
         raise InputError(printable(_compile_error(error, path, line))) from None
     if problems:
@@ -72,7 +91,11 @@ def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
 def _in_source(module: ast.Module, first_line: int, job: _Job) -> Iterator[tuple[int, str]]:
     """What can be seen in the text, and so be given its exact line."""
     functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
-    steps = [f for f in functions.values() if first_line in (f.lineno, *(d.lineno for d in f.decorator_list))]
+    steps = [
+        f
+        for f in functions.values()
+        if first_line in (f.lineno, *(d.lineno for d in f.decorator_list))
+    ]
     pending, assigned = list(steps), set()
     for step in steps:
         if len(step.args.args) != 3:
@@ -85,14 +108,19 @@ def _in_source(module: ast.Module, first_line: int, job: _Job) -> Iterator[tuple
             yield from ((line, problem) for kinds, problem in _FORBIDDEN if isinstance(node, kinds))
             if isinstance(node, ast.Name) and node.id == "print":
                 yield line, f"prints: {_KEEP}"
-            elif isinstance(node, ast.Call) and (callee := functions.get(getattr(node.func, "id", ""))):
+            elif isinstance(node, ast.Call) and (
+                callee := functions.get(getattr(node.func, "id", ""))
+            ):
                 if callee not in pending:
                     pending.append(callee)
             elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
                 assigned.add(node.attr)
     for output in job.outputs:
         if steps and output not in assigned:
-            yield steps[0].lineno, f"never sets {job.argument}.{output}, which is its job here: set it"
+            yield (
+                steps[0].lineno,
+                f"never sets {job.argument}.{output}, which is its job here: set it",
+            )
 
 
 def _stray_writes(step: ast.FunctionDef, job: _Job) -> Iterator[tuple[int, str]]:
@@ -105,7 +133,10 @@ def _stray_writes(step: ast.FunctionDef, job: _Job) -> Iterator[tuple[int, str]]
                 node = node.value
             owner, field = getattr(node.value, "id", None), getattr(node, "attr", None)
             if field and (owner == gains or (owner == third and field not in job.outputs)):
-                yield node.lineno, f"sets {owner}.{field}: set only {allowed} and the fields of the state"
+                yield (
+                    node.lineno,
+                    f"sets {owner}.{field}: set only {allowed} and the fields of the state",
+                )
 
 
 def impurities(function: Compiled) -> list[str]:
@@ -117,7 +148,11 @@ def impurities(function: Compiled) -> list[str]:
     called = set(re.findall(r'\bcall [^@\n]*@"?([^"(\s]+)', bodies)) - defined
     problems = []
     for name in sorted(name for name in called if not _ARITHMETIC.fullmatch(name)):
-        problems.append(f"allocates: {_KEEP}" if "NRT_" in name else f"calls {name}: use only arithmetic and `math`")
+        problems.append(
+            f"allocates: {_KEEP}"
+            if "NRT_" in name
+            else f"calls {name}: use only arithmetic and `math`"
+        )
     if re.search(r"\.const\.pickle", bodies):
         problems.append(
             "can raise an exception: use only arithmetic and `math`, float exponents, and fixed steps in `range`"
@@ -129,13 +164,15 @@ def _compile_error(error: Exception, path: str, line: int) -> str:
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     name = re.escape(path.replace("\\", "/").rpartition("/")[2])
     located = re.search(rf'{name}(?:", line | \()(\d+)', text)
-    reasons = [words.strip() for words in text.splitlines() if words.strip() and not words.startswith("Failed in")]
+    reasons = [
+        words.strip()
+        for words in text.splitlines()
+        if words.strip() and not words.startswith("Failed in")
+    ]
     if re.search(r"NRT|function (zeros|ones|empty|full|array|arange|linspace)", text):
         problem = f"allocates: {_KEEP}"
     elif unknown := re.search(r"Untyped global name '(\w+)'", text):
-        problem = (
-            f"{unknown[1]} cannot be used in compiled code: if it is a function of yours, decorate it with @helper"
-        )
+        problem = f"{unknown[1]} cannot be used in compiled code: if it is a function of yours, decorate it with @helper"
     else:
         problem = f"does not compile: {reasons[0][:200] if reasons else type(error).__name__}"
     return f"{path}:{located[1] if located else line}: {problem}"

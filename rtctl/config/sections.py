@@ -20,7 +20,9 @@ def keys_under(document: Document, key: Key) -> dict[str, Any]:
         if section is None:
             return {}
         if not isinstance(section, dict):
-            raise document.error(key[: depth + 1], 'needs keys under it: write it like "{key: value}"')
+            raise document.error(
+                key[: depth + 1], 'needs keys under it: write it like "{key: value}"'
+            )
     return dict(section)
 
 
@@ -28,13 +30,17 @@ def named_parts(document: Document, section: str, most: int) -> dict[str, Any]:
     """The axes, channels or blocks of a file. Their names become those of signals."""
     parts = keys_under(document, (section,))
     if len(parts) > most:
-        raise document.error((section,), f"has {len(parts)} entries, and the limit is {most}: remove some")
+        raise document.error(
+            (section,), f"has {len(parts)} entries, and the limit is {most}: remove some"
+        )
     for name in parts:
         if not _NAME.fullmatch(str(name)):
             mend = "use up to 32 of the letters a to z, digits and _, and begin with a letter"
             raise document.error((section, name), f"is not a name that a signal can have: {mend}")
         if name in _RESERVED:
-            raise document.error((section, name), "is a name that rtctl uses itself: choose another")
+            raise document.error(
+                (section, name), "is a name that rtctl uses itself: choose another"
+            )
     return parts
 
 
@@ -43,7 +49,11 @@ def laid_over(defaults: Mapping[str, Any], document: Document, at: Key, own: Key
     keys = keys_under(document, own)
     inherited = {(*at, name) for name in defaults if name not in keys}
     if inherited:
-        places = [(key, place) for key, place in document.places.items() if key[: len(at) + 1] in inherited]
+        places = [
+            (key, place)
+            for key, place in document.places.items()
+            if key[: len(at) + 1] in inherited
+        ]
         document.places.update({(*own, *key[len(at) :]): place for key, place in places})
     for name, value in defaults.items():
         if name not in keys:

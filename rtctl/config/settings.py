@@ -18,8 +18,14 @@ def flat_settings(experiment: str, rig: str) -> dict[str, str]:
 @lru_cache(maxsize=64)
 def _settings(text: str, prefix: str) -> dict[str, str]:
     with suppress(yaml.YAMLError, RecursionError, AttributeError):
-        if not any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, _LOADER)):  # rtctl writes none
-            keys = {key: value for key, value in yaml.load(text, _LOADER).items() if key not in _NO_SETTINGS}
+        if not any(
+            isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, _LOADER)
+        ):  # rtctl writes none
+            keys = {
+                key: value
+                for key, value in yaml.load(text, _LOADER).items()
+                if key not in _NO_SETTINGS
+            }
             return dict(_flat(keys, prefix))
     return {}
 

@@ -17,9 +17,13 @@ def shipped() -> Path:
 def copy_configs(folder: Path) -> tuple[int, int]:
     """Gives how many files were copied, and how many existed and were kept."""
     configs = usable(folder, "written") / "configs"
-    sources = [path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv", ".md")]
+    sources = [
+        path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv", ".md")
+    ]
     lacking = [
-        name for name in sorted(path.relative_to(shipped()) for path in sources) if not os.path.lexists(configs / name)
+        name
+        for name in sorted(path.relative_to(shipped()) for path in sources)
+        if not os.path.lexists(configs / name)
     ]
     for name in lacking:
         _write(configs / name, _schema_line(name) + (shipped() / name).read_bytes())
@@ -38,10 +42,14 @@ def write_schemas(folder: Path) -> list[str]:
         try:
             check_replaceable(path, FileKind.SCHEMA)
         except InputError:
-            warnings.append(f"{path} is kept, since it is not as this rtctl wrote it: add --force to renew it")
+            warnings.append(
+                f"{path} is kept, since it is not as this rtctl wrote it: add --force to renew it"
+            )
             continue
         with replacing(path, FileKind.SCHEMA) as draft:
-            draft.write_text(json.dumps(schema | {"$comment": blank_seal(FileKind.SCHEMA)}, indent=1))
+            draft.write_text(
+                json.dumps(schema | {"$comment": blank_seal(FileKind.SCHEMA)}, indent=1)
+            )
     return warnings
 
 
@@ -58,4 +66,6 @@ def _write(target: Path, data: bytes) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(data)
     except OSError as error:
-        raise InputError(f"{target}: cannot be written ({error.strerror}): choose another folder") from None
+        raise InputError(
+            f"{target}: cannot be written ({error.strerror}): choose another folder"
+        ) from None

@@ -9,13 +9,19 @@ from rtctl.config.document import Document
 from rtctl.config.sections import keys_under
 from rtctl.config.trajectories import with_rows
 from rtctl.config.validation import choose, typed_section, validate
-from rtctl.contract.units import AxisUnits, check_one_meaning, in_units, means_no_limit, parse_quantity
 from rtctl.kernels.signals import SIGNALS
 from rtctl.kernels.signals.records import table_key
 from rtctl.kernels.signals.table import Tabulated
 from rtctl.model.kernel_choice import Matrix
 from rtctl.model.keys import Key
 from rtctl.model.signal_choice import Part, SignalChoice
+from rtctl.units.quantities import (
+    AxisUnits,
+    check_one_meaning,
+    in_units,
+    means_no_limit,
+    parse_quantity,
+)
 
 
 def read_signal(
@@ -29,14 +35,21 @@ def read_signal(
     default: Any = 0.0,
 ) -> SignalChoice:
     """`kept` are the tables that stand in for files, by `role` and name."""
-    data, feeds_forward = keys_under(document, key[:-1]).get(str(key[-1]), default), key[-1] == "feedforward"
+    data, feeds_forward = (
+        keys_under(document, key[:-1]).get(str(key[-1]), default),
+        key[-1] == "feedforward",
+    )
     if isinstance(data, np.ndarray):
         raise document.error(key, 'is an array: give it as {"type": "table", "values": array}')
     if feeds_forward and (data is None or data == [] or means_no_limit(data)):
         return SignalChoice()
     if data == []:
         raise document.error(key, "is an empty list: give a signal, or a number")
-    entries = {(*key, index): each for index, each in enumerate(data)} if isinstance(data, list) else {key: data}
+    entries = (
+        {(*key, index): each for index, each in enumerate(data)}
+        if isinstance(data, list)
+        else {key: data}
+    )
     parts: list[Part] = []
     model, tables = None, {}
     with in_units(AxisUnits(position=unit)):
@@ -55,7 +68,9 @@ def read_signal(
             if isinstance(options, Tabulated):
                 table = table_key(len(parts))
                 kept_rows = kept.get(f"{role}.{table}")
-                options, tables[table] = with_rows(options, unit, 1 / rate, duration, document, own, kept_rows)
+                options, tables[table] = with_rows(
+                    options, unit, 1 / rate, duration, document, own, kept_rows
+                )
             parts.append(Part(name, options))
     return SignalChoice(tuple(parts), model, isinstance(data, list), tables)
 
@@ -71,10 +86,14 @@ def _check_list(data: list[Any], document: Document, key: Key) -> None:
 
 
 def _means_model(entry: Any) -> bool:
-    return entry == {"type": "model"} or (isinstance(entry, str) and entry.strip().lower() == "model")
+    return entry == {"type": "model"} or (
+        isinstance(entry, str) and entry.strip().lower() == "model"
+    )
 
 
-def _typed(entry: Any, document: Document, key: Key, feeds_forward: bool) -> tuple[str, dict[str, Any]]:
+def _typed(
+    entry: Any, document: Document, key: Key, feeds_forward: bool
+) -> tuple[str, dict[str, Any]]:
     if isinstance(entry, dict):
         written, keys = typed_section(entry, document, key)
         return choose(written, SIGNALS, document, key), keys

@@ -10,8 +10,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from rtctl.analysis.rounding import rounded
-from rtctl.config.document import Change, Document, Overrides, parse_key, parse_overrides, read_document
+from rtctl.config.document import (
+    Change,
+    Document,
+    Overrides,
+    parse_key,
+    parse_overrides,
+    read_document,
+)
 from rtctl.config.identified import identified_ranges
 from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.overrides import full_keys
@@ -28,12 +34,13 @@ from rtctl.config.validation import validate
 from rtctl.config.variable import Variable, seed_keys, seeded_axes, variables
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.units import Delay, Duration, Unit, check_one_meaning, parse_quantity
 from rtctl.errors import suggest
 from rtctl.log.layout import AxisChoiceError, AxisLayout, qualified
 from rtctl.model.keys import Key, dotted
 from rtctl.model.simulated_rig import SIMULATOR, on_model
 from rtctl.model.variation import NOMINAL, Seed, Variation
+from rtctl.numerics.rounding import rounded
+from rtctl.units.quantities import Delay, Duration, Unit, check_one_meaning, parse_quantity
 
 _SEARCHED = ("controller", "filters", "feedforward", "differentiator", "blocks")
 _MOST_CORNERS = 64  # of identified ranges, which a user did not choose to be so many
@@ -83,7 +90,9 @@ class StudyFile(Options):
 
 def _validated(document: Document) -> StudyFile:
     if document.data.keys() & {"controller", "axes", "blocks"}:
-        raise document.error((), 'is an experiment: write a study that names it, as "experiment: FILE"')
+        raise document.error(
+            (), 'is an experiment: write a study that names it, as "experiment: FILE"'
+        )
     empty_sections = [key for key in ("set", "grid", "vary") if document.data.get(key) is None]
     given = {key: value for key, value in document.data.items() if key not in empty_sections}
     return validate(StudyFile, given, document)
@@ -112,11 +121,15 @@ class Study:
         self.document = read_document(path)
         self.file = _validated(self.document)
         self.experiment_path = self._beside("experiment", self.file.experiment)
-        self.changes = [self._change(("set", key), key, value) for key, value in self.file.set.items()]
+        self.changes = [
+            self._change(("set", key), key, value) for key, value in self.file.set.items()
+        ]
         self.changes += parse_overrides(overrides)
         if not rig and self.file.rig:
             rig = self._beside("rig", self.file.rig)
-        self.rig_path = rig or next((str(change.value) for change in self.changes if change.key == ("rig",)), None)
+        self.rig_path = rig or next(
+            (str(change.value) for change in self.changes if change.key == ("rig",)), None
+        )
 
         experiment = load_with_fallback(self.experiment_path, rig, self.changes, fallback_rig)
         simulated = experiment if experiment.rig.driver_name == SIMULATOR else on_model(experiment)
@@ -125,7 +138,9 @@ class Study:
         if self.identified:  # what was measured is all that is known, as on a real rig
             simulated = on_model(experiment, converters=True)
         self.experiment = replace(simulated, expect=())
-        self.base = Portable.of(self.experiment)  # over which the keys of the grid and of the gains are written
+        self.base = Portable.of(
+            self.experiment
+        )  # over which the keys of the grid and of the gains are written
 
         self.axis = self._chosen_axis(axis)
         self.span = self._span()
@@ -139,9 +154,13 @@ class Study:
         end = self.file.end or np.inf
         duration = self.experiment.duration
         if not start < min(end, duration):
-            raise self.document.error(("from",), f"leaves nothing to measure: keep it below {min(end, duration):g} s")
+            raise self.document.error(
+                ("from",), f"leaves nothing to measure: keep it below {min(end, duration):g} s"
+            )
         if duration + 1 / self.experiment.rate < end < np.inf and "duration" not in self.file.grid:
-            raise self.document.error(("to",), f"is after the experiment's end: keep it within {duration:g} s")
+            raise self.document.error(
+                ("to",), f"is after the experiment's end: keep it within {duration:g} s"
+            )
         return start, end
 
     def _refuse_what_is_set_twice(self) -> None:
@@ -158,8 +177,12 @@ class Study:
             key = self._change(("grid", name), name, None).key
             under_axes = [(*key[:2], *axis.key, *key[2:]) for axis in rig.axes.values()]
             if is_varied(key) or all(map(is_varied, under_axes)):
-                hint = "raise random for more noises" if key[-1] == "seed" else "take it out of vary"
-                message = f"would change nothing, since each variation sets it too: remove it, or {hint}"
+                hint = (
+                    "raise random for more noises" if key[-1] == "seed" else "take it out of vary"
+                )
+                message = (
+                    f"would change nothing, since each variation sets it too: remove it, or {hint}"
+                )
                 raise self.document.error(("grid", name), message)
 
     def _chosen_axis(self, flag: str | None) -> AxisLayout | None:
@@ -180,7 +203,9 @@ class Study:
     def _beside(self, key: str, name: str) -> Path:
         assert self.document.folder is not None
         if not self.document.has_file((key,), path := self.document.folder / name):
-            raise self.document.error((key,), f"{path} does not exist: name it from this file's folder")
+            raise self.document.error(
+                (key,), f"{path} does not exist: name it from this file's folder"
+            )
         return path
 
     def _change(self, where: Key, key: str, value: Any) -> Change:
@@ -192,7 +217,9 @@ class Study:
         change = self._change(where, key, value)
         blocks = self.experiment.blocks
         if change.key[0] == "blocks" and change.key[2:] and change.key[1] not in blocks:
-            raise self.document.error(where, f"names no block: {suggest(str(change.key[1]), blocks)}")
+            raise self.document.error(
+                where, f"names no block: {suggest(str(change.key[1]), blocks)}"
+            )
         if isinstance(change.key[-1], int):
             return change._replace(value=beside_bare_numbers(value))
         return change
@@ -209,8 +236,13 @@ class Study:
         first, last = (self._point(where, key, end) for end in ends)
         low, unit = resolved_value(self.base.load([first]), first)
         high, other_unit = resolved_value(self.base.load([last]), last)
-        if not all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high)) or unit != other_unit:
-            raise self.document.error(where, "has no range: give two finite numbers in the same unit")
+        if (
+            not all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high))
+            or unit != other_unit
+        ):
+            raise self.document.error(
+                where, "has no range: give two finite numbers in the same unit"
+            )
         if not low < high:
             raise self.document.error(where, "is not a range: give the lower value first")
         return Interval(first.key, first.place, float(low), float(high), unit)
@@ -219,9 +251,13 @@ class Study:
         where = ("grid", key)
         if isinstance(values, list) and values:
             self._check_one_meaning(where, values)
-            return Dimension(key, len(values), lambda: [self._point(where, key, value) for value in values])
+            return Dimension(
+                key, len(values), lambda: [self._point(where, key, value) for value in values]
+            )
         if not isinstance(values, dict):
-            raise self.document.error(where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"')
+            raise self.document.error(
+                where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"'
+            )
         steps = validate(_Range, values, self.document, where)
         interval = self._interval(where, key, (steps.start, steps.end))
         if steps.spacing == "log" and not interval.sign:
@@ -238,7 +274,9 @@ class Study:
                 continue
             meant = self._variables_meant_by(key)
             for variable in meant:
-                if variable.name != key and variable.name in self.file.vary:  # its full name wins over a short one
+                if (
+                    variable.name != key and variable.name in self.file.vary
+                ):  # its full name wins over a short one
                     continue
                 column = key if len(meant) == 1 else variable.name
                 if not _is_identified(value):
@@ -247,11 +285,15 @@ class Study:
                     ranges[column] = identified[variable.name]
                 else:
                     hint = 'write a share such as "20 %", or "[lowest, highest]"'
-                    raise self.document.error(("vary", key), f"{variable.name} has no identified range: {hint}")
+                    raise self.document.error(
+                        ("vary", key), f"{variable.name} has no identified range: {hint}"
+                    )
         if "all" not in self.file.vary:
             return ranges
         named = {bounds.parameter for bounds in ranges.values()}
-        return {name: bounds for name, bounds in identified.items() if bounds.parameter not in named} | ranges
+        return {
+            name: bounds for name, bounds in identified.items() if bounds.parameter not in named
+        } | ranges
 
     def _variables_meant_by(self, key: str) -> list[Variable]:
         known = variables(self.experiment.rig)
@@ -267,13 +309,19 @@ class Study:
         axes = [axis for axis in rig.axes.values() if axis.uncertainty.resolved()]
         if not axes:
             hint = 'pass a rig from `rtctl identify --save-rig` with --rig, or give ranges such as "{mass: 20 %}"'
-            raise self.document.error(("vary",), f"{self.given_rig.name} states no uncertainty: {hint}")
+            raise self.document.error(
+                ("vary",), f"{self.given_rig.name} states no uncertainty: {hint}"
+            )
         ranges = {}
         for axis in axes:
             if axis.name not in rig.axes_with_own_plant:
                 hint = 'vary the numbers of that, such as "{plant.input_gain: 10 %}"'
-                raise self.document.error(("vary",), f"a shared plant is simulated, not the identified model: {hint}")
-            for bounds in identified_ranges(axis, self.experiment.rate, self.document.place(("vary",))):
+                raise self.document.error(
+                    ("vary",), f"a shared plant is simulated, not the identified model: {hint}"
+                )
+            for bounds in identified_ranges(
+                axis, self.experiment.rate, self.document.place(("vary",))
+            ):
                 ranges[qualified(axis.name, dotted(bounds.parameter.path))] = bounds
         return ranges
 
@@ -283,15 +331,23 @@ class Study:
         elif isinstance(value, str) and value.endswith("%"):
             ends = self._ends_of_share(where, variable, value)
         else:
-            raise self.document.error(where, 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"')
+            raise self.document.error(
+                where, 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"'
+            )
         interval = self._interval(where, dotted(variable.parameter.key), ends)
-        return ParameterRange(variable.parameter, interval.low, interval.high, interval.unit, interval.place)
+        return ParameterRange(
+            variable.parameter, interval.low, interval.high, interval.unit, interval.place
+        )
 
     def _ends_of_share(self, where: Key, variable: Variable, written: str) -> tuple[str, str]:
         """Returns them as the user would have written them, to be validated likewise: "120 %" of a mass is refused."""
-        share = self.quantity(where, written.removeprefix("±").removeprefix("+-").removeprefix("+/-"), "%")
+        share = self.quantity(
+            where, written.removeprefix("±").removeprefix("+-").removeprefix("+/-"), "%"
+        )
         if not variable.nominal:
-            raise self.document.error(where, f'{variable.name} is 0, and so is any share: write "[lowest, highest]"')
+            raise self.document.error(
+                where, f'{variable.name} is 0, and so is any share: write "[lowest, highest]"'
+            )
         half_width = share * abs(variable.nominal)
         low = rounded(variable.nominal - half_width, TABLE_DIGITS)
         high = rounded(variable.nominal + half_width, TABLE_DIGITS)
@@ -329,9 +385,14 @@ class Study:
         axes = seeded_axes(self.experiment.rig)
         variations = []
         for number, shares in enumerate(points):
-            settings = [bounds.setting_at(share) for bounds, share in zip(self.varied.values(), shares, strict=True)]
+            settings = [
+                bounds.setting_at(share)
+                for bounds, share in zip(self.varied.values(), shares, strict=True)
+            ]
             first_seed = self.file.seed + stream * _SEEDS_PER_STREAM + number
-            seeds = [Seed(axis, first_seed + index * _SEEDS_PER_AXIS) for index, axis in enumerate(axes)]
+            seeds = [
+                Seed(axis, first_seed + index * _SEEDS_PER_AXIS) for index, axis in enumerate(axes)
+            ]
             variations.append(Variation(tuple(settings), tuple(seeds)))
         return variations
 
@@ -342,7 +403,9 @@ class Study:
                 ("tune",), 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
             )
         if self.dimensions:
-            raise self.document.error(("grid",), "is for `rtctl sweep`: remove it, or move its keys to tune.gains")
+            raise self.document.error(
+                ("grid",), "is for `rtctl sweep`: remove it, or move its keys to tune.gains"
+            )
         return tune, [self._gain(key, ends) for key, ends in tune.gains.items()]
 
     def _gain(self, key: str, ends: tuple[Any, Any]) -> Interval:
@@ -351,8 +414,12 @@ class Study:
         full = full_keys(gain.key, self.experiment.rig.axes)[0]
         section = full[2] if full[0] == "axes" else full[0]
         if section not in _SEARCHED:
-            raise self.document.error(where, f"cannot be searched: name a key under one of {', '.join(_SEARCHED)}")
+            raise self.document.error(
+                where, f"cannot be searched: name a key under one of {', '.join(_SEARCHED)}"
+            )
         lowest = self._point(where, key, ends[0])
         if isinstance(resolved_value(self.base.load([lowest]), lowest)[0], int):
-            raise self.document.error(where, "is a whole number, which cannot be searched: put it in a sweep's grid")
+            raise self.document.error(
+                where, "is a whole number, which cannot be searched: put it in a sweep's grid"
+            )
         return gain

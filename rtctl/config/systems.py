@@ -14,16 +14,27 @@ def keys_of_system(value: Any) -> dict[str, Any] | None:
         return None
     keys: dict[str, Any]
     if all(hasattr(value, name) for name in "ABCD"):
-        keys = {"type": "state_space"} | {name: np.asarray(getattr(value, name)).tolist() for name in "ABCD"}
+        keys = {"type": "state_space"} | {
+            name: np.asarray(getattr(value, name)).tolist() for name in "ABCD"
+        }
     elif hasattr(value, "num") and hasattr(value, "den"):
-        keys = {"type": "transfer_function", "numerator": _only(value.num), "denominator": _only(value.den)}
+        keys = {
+            "type": "transfer_function",
+            "numerator": _only(value.num),
+            "denominator": _only(value.den),
+        }
     elif all(hasattr(value, name) for name in ("zeros", "poles", "gain")):
         if len(value.zeros) > len(value.poles):
             return keys_of_system(value.to_tf())
         try:  # polynomials would lose a high order's roots
-            keys = {"type": "transfer_function", "sections": paired(value.zeros, value.poles, value.gain)}
+            keys = {
+                "type": "transfer_function",
+                "sections": paired(value.zeros, value.poles, value.gain),
+            }
         except (ValueError, TypeError):
-            raise InputError("a system must be real: give each complex root its conjugate") from None
+            raise InputError(
+                "a system must be real: give each complex root its conjugate"
+            ) from None
     else:
         return None
     return keys | ({"period": "any" if value.dt is True else float(value.dt)} if value.dt else {})
@@ -33,6 +44,8 @@ def _only(polynomials: Any) -> list[Any]:
     """python-control nests one in a list of outputs and a list of inputs."""
     while isinstance(polynomials[0], list | np.ndarray):
         if len(polynomials) != 1:
-            raise InputError("a transfer function may have one input and one output: give this one in state space")
+            raise InputError(
+                "a transfer function may have one input and one output: give this one in state space"
+            )
         polynomials = polynomials[0]
     return list(np.asarray(polynomials).tolist())

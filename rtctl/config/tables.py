@@ -10,18 +10,18 @@ from pydantic import Field
 
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
-from rtctl.contract.dimensions import quantity, unknown_words
 from rtctl.contract.table import MOST_TABLE_VALUES
-from rtctl.contract.units import check_one_meaning
 from rtctl.errors import InputError
 from rtctl.kernels.signals.table import Column, RecordKeys
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.log.model import EXPERIMENT, FORMAT
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
+from rtctl.units.dimensions import quantity, unknown_words
+from rtctl.units.quantities import check_one_meaning
 
 if TYPE_CHECKING:
-    from rtctl.tables.table import RawColumn, Sheet
+    from rtctl.importers.table import RawColumn, Sheet
 
 
 class _TableKeys(RecordKeys):
@@ -34,12 +34,16 @@ class _TableKeys(RecordKeys):
 def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None) -> ReadTable:
     """`kept` stands in for its values, unless an override names others."""
     if data is None:
-        raise document.error(key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"')
+        raise document.error(
+            key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"'
+        )
     if not isinstance(data, dict):
         data = {"values": data} if isinstance(data, list | np.ndarray) else {"file": str(data)}
     keys = validate(_TableKeys, data, document, key)
     if keys.values is not None and (keys.file, keys.column, keys.columns) != (None, None, None):
-        raise document.error(key, "takes values, or a file and its columns, but not both: set it whole")
+        raise document.error(
+            key, "takes values, or a file and its columns, but not both: set it whole"
+        )
     if keys.column is not None and keys.columns is not None:
         raise document.error((*key, "columns"), "cannot stand beside column: keep one")
     notes: list[str] = []
@@ -52,7 +56,11 @@ def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None)
     check_size(values, document, key)
     values = np.ascontiguousarray(values, dtype=np.float64)
     values.flags.writeable = False
-    return ReadTable({"values": STORED} if keys.file is None else keys.model_dump(exclude_none=True), values, notes)
+    return ReadTable(
+        {"values": STORED} if keys.file is None else keys.model_dump(exclude_none=True),
+        values,
+        notes,
+    )
 
 
 def is_stored(written: Any) -> bool:
@@ -61,20 +69,32 @@ def is_stored(written: Any) -> bool:
 
 def check_size(values: Matrix, document: Document, key: Key) -> None:
     if values.size > MOST_TABLE_VALUES:
-        raise document.error(key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it")
+        raise document.error(
+            key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it"
+        )
 
 
 def given_values(written: Any, document: Document, key: Key) -> Matrix:
     if isinstance(written, np.ndarray) and written.ndim <= 2:
         check_size(written, document, key)
         if (bad := np.argwhere(~np.isfinite(written))).size:
-            raise document.error(key, f"row {bad[0, 0]} is {written[tuple(bad[0])]}: give finite numbers")
+            raise document.error(
+                key, f"row {bad[0, 0]} is {written[tuple(bad[0])]}: give finite numbers"
+            )
         return np.array(written, float).reshape(len(written), -1)
     if is_stored(written):
-        raise document.error(key, "are in the log that this text came from, under /tables: name a file, or give them")
+        raise document.error(
+            key, "are in the log that this text came from, under /tables: name a file, or give them"
+        )
     cells = np.array(written, dtype=object)
-    if cells.ndim not in (1, 2) or not cells.size or any(isinstance(cell, list) for cell in cells.flat):
-        raise document.error(key, 'needs numbers, or rows of one length: write "[1, 2]" or "[[0, 1], [1, 2]]"')
+    if (
+        cells.ndim not in (1, 2)
+        or not cells.size
+        or any(isinstance(cell, list) for cell in cells.flat)
+    ):
+        raise document.error(
+            key, 'needs numbers, or rows of one length: write "[1, 2]" or "[[0, 1], [1, 2]]"'
+        )
     cells = cells.reshape(len(cells), -1)
     try:
         return np.column_stack([_numbers(column.tolist()) for column in cells.T])
@@ -83,25 +103,33 @@ def given_values(written: Any, document: Document, key: Key) -> Matrix:
 
 
 def _numbers(column: list[Any]) -> Matrix:
-    if all(type(cell) is float for cell in column) and np.isfinite(column).all():  # a long one, from Python
+    if (
+        all(type(cell) is float for cell in column) and np.isfinite(column).all()
+    ):  # a long one, from Python
         return np.array(column)
     check_one_meaning(column)
     numbers = [quantity(cell) for cell in column]
     units = sorted({number.unit for number in numbers} - {""})
     if len(units) > 1 or any(map(unknown_words, units)):
-        raise ValueError(f"has a column in {' and '.join(units)}: give each column one SI unit, or bare numbers")
+        raise ValueError(
+            f"has a column in {' and '.join(units)}: give each column one SI unit, or bare numbers"
+        )
     return np.array(numbers)
 
 
 def find_file(file: str | None, document: Document, key: Key) -> Path:
     """A name that was typed in an override may start from the current folder."""
-    typed = any(len(own) <= len(key) or own[len(key)] == "file" for own in document.overridden_around(key))
+    typed = any(
+        len(own) <= len(key) or own[len(key)] == "file" for own in document.overridden_around(key)
+    )
     if not file:
         raise document.error((*key, "file"), "is missing: add it, or give values")
     folders = [Path()] if typed else []
     folders += [] if document.folder is None else [document.folder]
     if not folders:
-        raise document.error(key, f"only the values that were read from {file} are kept: set its file too")
+        raise document.error(
+            key, f"only the values that were read from {file} are kept: set its file too"
+        )
     for folder in folders:
         with suppress(OSError):  # a name that is too long
             if (folder / file).is_file():
@@ -109,24 +137,33 @@ def find_file(file: str | None, document: Document, key: Key) -> Path:
     raise document.error(key, f"{file[:200]} does not exist: name it from the folder of this file")
 
 
-def read_sheet(path: Path, keys: RecordKeys, time: str | None = None, time_unit: str | None = None) -> "Sheet":
+def read_sheet(
+    path: Path, keys: RecordKeys, time: str | None = None, time_unit: str | None = None
+) -> "Sheet":
     """Another program's record, or the experiment phase of one of rtctl's logs."""
 
+    from rtctl.importers import read_table
+    from rtctl.importers.choices import Choices
+    from rtctl.importers.table import RawColumn, Sheet
     from rtctl.log.reader import read_log  # few experiments need the readers
-    from rtctl.tables import read_table
-    from rtctl.tables.choices import Choices
-    from rtctl.tables.table import RawColumn, Sheet
 
-    choices = Choices(time, None, time_unit, keys.units or {}, keys.decimal, keys.titles, as_keys=True)
+    choices = Choices(
+        time, None, time_unit, keys.units or {}, keys.decimal, keys.titles, as_keys=True
+    )
     with suppress(OSError), open_hdf5(path) as file:
         if str(file.attrs.get("format")) == FORMAT:
             if choices != Choices(time, as_keys=True):
-                raise InputError(f"{path}: is an rtctl log, whose units are known: drop the keys that give them")
+                raise InputError(
+                    f"{path}: is an rtctl log, whose units are known: drop the keys that give them"
+                )
             log = read_log(path)
             during = log.signals["phase"] == EXPERIMENT
-            loaders = {name: partial(lambda own: log.signals[own][during], name) for name in log.signals}
+            loaders = {
+                name: partial(lambda own: log.signals[own][during], name) for name in log.signals
+            }
             channels = [
-                RawColumn(name, load, log.units[name], is_time=name == "time") for name, load in loaders.items()
+                RawColumn(name, load, log.units[name], is_time=name == "time")
+                for name, load in loaders.items()
             ]
             return Sheet(str(path), channels, choices)
     return read_table(path, choices)
@@ -137,17 +174,23 @@ def to_si(sheet: "Sheet", series: "RawColumn") -> tuple[float, str]:
     if unit := sheet.known_unit(series):
         return unit.factor, unit.si
     if series.unit:
-        sheet.note(f'rtctl does not know the unit "{series.unit}" of {series.name}, and converts nothing')
+        sheet.note(
+            f'rtctl does not know the unit "{series.unit}" of {series.name}, and converts nothing'
+        )
     return 1.0, series.unit
 
 
 def doubts(sheet: "Sheet") -> list[str]:
     """What a run should warn of."""
-    return [f"{sheet.name}: {note}" for note in sheet.warnings + sheet.notes if note not in sheet.routine]
+    return [
+        f"{sheet.name}: {note}"
+        for note in sheet.warnings + sheet.notes
+        if note not in sheet.routine
+    ]
 
 
 def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
-    from rtctl.tables.trajectory import refuse_guesses
+    from rtctl.importers.trajectory import refuse_guesses
 
     try:
         sheet = read_sheet(path, keys)
@@ -155,7 +198,10 @@ def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[M
         chosen = [sheet.find(name, "column") for name in wanted] or sheet.channels
         for series in chosen:
             refuse_guesses(sheet, series)
-        columns = [own * to_si(sheet, series)[0] for series, own in zip(chosen, sheet.together(chosen)[1], strict=True)]
+        columns = [
+            own * to_si(sheet, series)[0]
+            for series, own in zip(chosen, sheet.together(chosen)[1], strict=True)
+        ]
     except InputError as error:
         raise document.error(key, str(error)) from None
     return np.column_stack(columns), doubts(sheet)

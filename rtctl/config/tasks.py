@@ -10,7 +10,6 @@ from rtctl.config.sections import keys_under
 from rtctl.config.signals import read_signal
 from rtctl.config.validation import validate
 from rtctl.contract import Converters, Options
-from rtctl.contract.units import in_units
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.schedule import PARTS
 from rtctl.log.layout import qualified
@@ -18,6 +17,7 @@ from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import site_on_axis
 from rtctl.model.keys import Key
 from rtctl.model.task import Task, default_reference
+from rtctl.units.quantities import in_units
 
 
 class TaskFile(Options):
@@ -30,9 +30,19 @@ class TaskFile(Options):
 
 
 def read_task(
-    document: Document, key: Key, axis: Axis, converters: Converters, supplied: Supplied, rate: float, duration: float
+    document: Document,
+    key: Key,
+    axis: Axis,
+    converters: Converters,
+    supplied: Supplied,
+    rate: float,
+    duration: float,
 ) -> Task:
-    keys = {name: value for name, value in keys_under(document, key).items() if key or name in TaskFile.model_fields}
+    keys = {
+        name: value
+        for name, value in keys_under(document, key).items()
+        if key or name in TaskFile.model_fields
+    }
     chosen = "differentiator" in keys
     if not chosen or (*key, "differentiator") in document.begun:
         changed = keys.get("differentiator", {})  # by an override, of single keys
@@ -43,7 +53,15 @@ def read_task(
     site = site_on_axis(rate)
     with in_units(axis.units):
         differentiator, controller = (
-            read_kernel(getattr(file, role), known, document, (*key, role), qualified(axis.name, role), supplied, site)
+            read_kernel(
+                getattr(file, role),
+                known,
+                document,
+                (*key, role),
+                qualified(axis.name, role),
+                supplied,
+                site,
+            )
             for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS))
         )
     filters = read_filters(file.filters, document, (*key, "filters"), rate)
@@ -51,8 +69,19 @@ def read_task(
     has_reference = given or controller.name != "signal"
     default, (position, output, _) = default_reference(axis, has_reference), axis.units
     reference, disturbance, feedforward = (
-        read_signal(document, (*key, part), unit, rate, duration, qualified(axis.name, part), supplied.tables, absent)
-        for part, unit, absent in zip(PARTS, (position, output, output), (default or 0.0, 0.0, None), strict=True)
+        read_signal(
+            document,
+            (*key, part),
+            unit,
+            rate,
+            duration,
+            qualified(axis.name, part),
+            supplied.tables,
+            absent,
+        )
+        for part, unit, absent in zip(
+            PARTS, (position, output, output), (default or 0.0, 0.0, None), strict=True
+        )
     )
     stays = not given and default is None
     return Task(

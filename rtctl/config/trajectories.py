@@ -9,36 +9,62 @@ import numpy as np
 from rtctl.config.document import Document
 from rtctl.config.jumps import refuse_jumps
 from rtctl.config.tables import check_size, doubts, find_file, given_values, read_sheet, to_si
-from rtctl.contract.dimensions import fits
 from rtctl.errors import InputError
 from rtctl.kernels.signals.table import RecordKeys, Tabulated
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
+from rtctl.units.dimensions import fits
 
 _OVERSHOOT = 0.2  # of the rows' range
 _ROUNDING = 1e-5  # of the duration: a message gives six digits
 _MANY_ROWS = 100_000
-_OF_THE_SOURCE = ("file", "column", "time", "values", "time_unit", "unwrap", *RecordKeys.model_fields)
+_OF_THE_SOURCE = (
+    "file",
+    "column",
+    "time",
+    "values",
+    "time_unit",
+    "unwrap",
+    *RecordKeys.model_fields,
+)
 _OF_THE_JUMPS = ("repeat", "allow_jumps", "interpolation", "period")
 
 
 def with_rows(
-    options: Tabulated, unit: str, tick: float, duration: float, document: Document, key: Key, kept: Matrix | None
+    options: Tabulated,
+    unit: str,
+    tick: float,
+    duration: float,
+    document: Document,
+    key: Key,
+    kept: Matrix | None,
 ) -> tuple[Tabulated, ReadTable]:
     """`kept` stands in for its rows, unless an override names others."""
-    if options.values is not None and (options.file, options.column, options.time) != (None, None, None):
-        raise document.error(key, "takes values, or a file and its columns, but not both: set it whole")
+    if options.values is not None and (options.file, options.column, options.time) != (
+        None,
+        None,
+        None,
+    ):
+        raise document.error(
+            key, "takes values, or a file and its columns, but not both: set it whole"
+        )
     if options.time is not None and options.period is not None:
         raise document.error((*key, "period"), "cannot stand beside time: keep one")
     sources = (*_OF_THE_SOURCE, "period") if options.file else _OF_THE_SOURCE
-    changed = [own for own in document.overridden_around(key) if len(own) <= len(key) or own[len(key)] in sources]
+    changed = [
+        own
+        for own in document.overridden_around(key)
+        if len(own) <= len(key) or own[len(key)] in sources
+    ]
     notes: list[str] = []
     if kept is not None and not changed and kept.shape[1] >= (2 if options.file else 1):
         matrix = kept
     elif options.values is not None:
         matrix = given_values(options.values, document, (*key, "values"))
         if matrix.shape[1] != 1:
-            raise document.error((*key, "values"), "needs one number for each tick: give a flat list, or name a file")
+            raise document.error(
+                (*key, "values"), "needs one number for each tick: give a flat list, or name a file"
+            )
     else:
         path = find_file(options.file, document, key)
         try:
@@ -56,14 +82,23 @@ def with_rows(
     if loaded is None or not np.isfinite(loaded.matrix * loaded.scale).all():
         raise document.error(key, "overflows: check its numbers, and its scale")
     # A log's table has been played as it is.
-    if matrix is not kept or any(override[len(key)] in _OF_THE_JUMPS for override in document.overridden_around(key)):
+    if matrix is not kept or any(
+        override[len(key)] in _OF_THE_JUMPS for override in document.overridden_around(key)
+    ):
         refuse_jumps(loaded, unit, tick, document, key)
     is_spline = options.interpolation == "cubic"
-    if is_spline and matrix is not kept and len(matrix) < _MANY_ROWS and (options.file or options.period):
+    if (
+        is_spline
+        and matrix is not kept
+        and len(matrix) < _MANY_ROWS
+        and (options.file or options.period)
+    ):
         notes += _overshoot(loaded, document, key)
     if options.file or options.period:
         notes += _cut_short(loaded, duration, document, key)
-    return loaded.model_copy(update={"values": None if options.file else STORED}), ReadTable(None, loaded.matrix, notes)
+    return loaded.model_copy(update={"values": None if options.file else STORED}), ReadTable(
+        None, loaded.matrix, notes
+    )
 
 
 def _cut_short(table: Tabulated, duration: float, document: Document, key: Key) -> list[str]:
@@ -83,23 +118,31 @@ def _overshoot(options: Tabulated, document: Document, key: Key) -> list[str]:
     if high - low <= (1 + _OVERSHOOT) * np.ptp(rows):
         return []
     finding = f"its spline swings from {low:.4g} to {high:.4g}, its rows only from {rows.min():.4g} to {rows.max():.4g}"
-    return [str(document.error(key, f'{finding}: give more rows, a move, or "interpolation: monotone"'))]
+    return [
+        str(document.error(key, f'{finding}: give more rows, a move, or "interpolation: monotone"'))
+    ]
 
 
 def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]:
     """The value, and the time since the first row."""
-    from rtctl.tables.table import Unusable, Words
-    from rtctl.tables.timing import Timing
-    from rtctl.tables.trajectory import read_trajectory
+    from rtctl.importers.table import Unusable, Words
+    from rtctl.importers.timing import Timing
+    from rtctl.importers.trajectory import read_trajectory
 
     sheet = read_sheet(path, options, options.time, options.time_unit)
     timing = Timing(sheet)
     if options.column is None:
         named = options.time and sheet.find(options.time, "time")
-        others = [own for own in sheet.channels if not (own is named if named else timing.is_time(own))]
-        if not named and not options.period and len(others) > 1:  # a time that does not rise is no signal either
+        others = [
+            own for own in sheet.channels if not (own is named if named else timing.is_time(own))
+        ]
+        if (
+            not named and not options.period and len(others) > 1
+        ):  # a time that does not rise is no signal either
             others = [other for other in others if other is not timing.first_time()]
-        others = [other for other in others if not other.filler and not isinstance(other.loaded, Words)]
+        others = [
+            other for other in others if not other.filler and not isinstance(other.loaded, Words)
+        ]
         for other in others:  # it may be the one that is meant
             if isinstance(other.loaded, Unusable):
                 raise sheet.error(str(other.loaded))

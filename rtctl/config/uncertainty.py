@@ -6,17 +6,21 @@ from rtctl.config.document import Document
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Plant
 from rtctl.contract.plant import in_samples
-from rtctl.contract.units import in_units, means_no_limit
 from rtctl.model.keys import Key
 from rtctl.model.uncertainty import Uncertainty
+from rtctl.units.quantities import in_units, means_no_limit
 
 
-def read_uncertainty(data: Any, document: Document, axis: Key, plant: Plant, rate: float) -> Uncertainty:
+def read_uncertainty(
+    data: Any, document: Document, axis: Key, plant: Plant, rate: float
+) -> Uncertainty:
     key = (*axis, "uncertainty")
     if not data or means_no_limit(data):
         return Uncertainty()
     if not plant.modelled:
-        raise document.error(key, "needs the axis's own model: give its plant a mass or an inertia, or remove this")
+        raise document.error(
+            key, "needs the axis's own model: give its plant a mass or an inertia, or remove this"
+        )
     with in_units(plant.units):
         found = validate(Uncertainty, data, document, key)
     wrong, right = ("mass", "inertia") if plant.units.position == "rad" else ("inertia", "mass")
@@ -24,7 +28,11 @@ def read_uncertainty(data: Any, document: Document, axis: Key, plant: Plant, rat
         raise document.error((*key, wrong), f"is not a key of this axis's plant: give {right}")
     with blamed_on(document, *key):
         in_samples(found.delay or 0.0, rate)
-    if len(found.modes) > len(plant.modes) and not document.overridden_around((*axis, "plant", "modes")):
+    if len(found.modes) > len(plant.modes) and not document.overridden_around(
+        (*axis, "plant", "modes")
+    ):
         mend = "list them in the order of plant.modes, and remove the others"
-        raise document.error((*key, "modes"), f"has {len(found.modes)}, and the plant has {len(plant.modes)}: {mend}")
+        raise document.error(
+            (*key, "modes"), f"has {len(found.modes)}, and the plant has {len(plant.modes)}: {mend}"
+        )
     return found.model_copy(update={"modes": found.modes[: len(plant.modes)]})

@@ -17,15 +17,21 @@ def split_type(written: str) -> tuple[str, str] | None:
     return (match[1], match[2] or "") if match else None
 
 
-def find_source(file: str, document: Document, key: Key, role: str, sources: Mapping[str, UserFile]) -> UserFile:
+def find_source(
+    file: str, document: Document, key: Key, role: str, sources: Mapping[str, UserFile]
+) -> UserFile:
     """The file that the `type` under `key` names. `sources` gives users' files by role, in place of reading them."""
-    typed = any(key[: len(changed)] == changed or changed == (*key, "type") for changed in document.overridden)
+    typed = any(
+        key[: len(changed)] == changed or changed == (*key, "type")
+        for changed in document.overridden
+    )
     if role in sources and (not typed or Path(file).name == Path(sources[role].path).name):
         return sources[role]
     folders = [Path()] * typed + [document.folder] * (document.folder is not None)
     if not folders:
         raise document.error(
-            (*key, "type"), f"rtctl never runs code from a log: name your copy of {file} with --kernel"
+            (*key, "type"),
+            f"rtctl never runs code from a log: name your copy of {file} with --kernel",
         )
     for folder in filter(None, folders):
         if document.has_file((*key, "type"), folder / file):

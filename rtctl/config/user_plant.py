@@ -17,12 +17,12 @@ from rtctl.config.validation import validate
 from rtctl.contract import Options, Record, Unit
 from rtctl.contract.dynamics import MOST_STATES, Dynamics, SharedPlantOptions
 from rtctl.contract.kernel import keys_of
-from rtctl.contract.record import fields_of
-from rtctl.contract.units import si_unit
 from rtctl.errors import InputError, printable, suggest
+from rtctl.jit.record import fields_of
 from rtctl.model.keys import Key
 from rtctl.model.user_code import UserFile, named_in
 from rtctl.model.user_plant import UserPlant
+from rtctl.units.quantities import si_unit
 
 _RESERVED = ("type", "initial", *SharedPlantOptions.model_fields)
 _ARGUMENTS = ("parameters", "state", "inputs", "rate", "outputs")
@@ -35,7 +35,9 @@ def read_user_plant(
     options: Any = validate(_options_of(dynamics), keys, document, key)
     parameters = {field: getattr(options, field) for field in fields_of(dynamics.parameters)}
     initial, dumped = dict(options.initial), options.model_dump()
-    return UserPlant(written, source, name, options.delay, options.input_gain, parameters, initial, dumped)
+    return UserPlant(
+        written, source, name, options.delay, options.input_gain, parameters, initial, dumped
+    )
 
 
 @cache
@@ -46,13 +48,17 @@ def _options_of(dynamics: Dynamics) -> type[Options]:
     }
     initial = create_model("Initial", __base__=Options, **states)
     bases = (keys_of(dynamics.parameters), SharedPlantOptions)
-    return create_model("PlantOptions", __base__=bases, initial=(initial, Field(default_factory=initial)))
+    return create_model(
+        "PlantOptions", __base__=bases, initial=(initial, Field(default_factory=initial))
+    )
 
 
 @cache
 def _dynamics(source: UserFile, name: str) -> Dynamics:
     """Compiled and screened."""
-    dynamics = named_in(source, name, Dynamics, "plant", "@dynamics(Parameters, State, Inputs, Outputs)")
+    dynamics = named_in(
+        source, name, Dynamics, "plant", "@dynamics(Parameters, State, Inputs, Outputs)"
+    )
     module = ast.parse(source.text)
     for check in (_in_records, _in_source, _in_machine_code):
         for line, problem in check(dynamics, module, source.path):
@@ -66,34 +72,65 @@ def _first_line(dynamics: Dynamics) -> int:
 
 def _in_records(dynamics: Dynamics, module: ast.Module, path: str) -> Iterator[tuple[int, str]]:
     def line_of(record: type[Record], name: str = "") -> int:
-        classes = [node for node in module.body if isinstance(node, ast.ClassDef) and node.name == record.__name__]
-        fields = [n.lineno for c in classes for n in ast.walk(c) if isinstance(n, ast.Name) and n.id == name]
+        classes = [
+            node
+            for node in module.body
+            if isinstance(node, ast.ClassDef) and node.name == record.__name__
+        ]
+        fields = [
+            n.lineno
+            for c in classes
+            for n in ast.walk(c)
+            if isinstance(n, ast.Name) and n.id == name
+        ]
         return [*fields, *(node.lineno for node in classes), _first_line(dynamics)][0]
 
     for name, field in fields_of(dynamics.parameters).items():
         if name in _RESERVED:
-            yield line_of(dynamics.parameters, name), f"{name} is a key of every plant: rename this parameter"
+            yield (
+                line_of(dynamics.parameters, name),
+                f"{name} is a key of every plant: rename this parameter",
+            )
         if field.dtype.names:
-            yield line_of(dynamics.parameters, name), f"{name} is a record or a table: make it a number"
+            yield (
+                line_of(dynamics.parameters, name),
+                f"{name} is a record or a table: make it a number",
+            )
     for record in (dynamics.state, dynamics.inputs, dynamics.outputs):
         if not 0 < len(fields_of(record)) <= MOST_STATES:
-            yield line_of(record), f"{record.__name__} has {len(fields_of(record))} fields: give 1 to {MOST_STATES}"
+            yield (
+                line_of(record),
+                f"{record.__name__} has {len(fields_of(record))} fields: give 1 to {MOST_STATES}",
+            )
         for name, field in fields_of(record).items():
             if field.dtype != np.float64:
-                yield line_of(record, name), f"{name} is not a float, as states, inputs and outputs are: make it one"
+                yield (
+                    line_of(record, name),
+                    f"{name} is not a float, as states, inputs and outputs are: make it one",
+                )
             try:
                 si_unit(field.unit)
             except ValueError as error:
-                yield line_of(record, name), f"{name}: {str(error).removesuffix(', and scale it in the driver')}"
+                yield (
+                    line_of(record, name),
+                    f"{name}: {str(error).removesuffix(', and scale it in the driver')}",
+                )
 
 
 def _in_source(dynamics: Dynamics, module: ast.Module, path: str) -> Iterator[tuple[int, str]]:
     code = dynamics.step.function.__code__
     if code.co_argcount != len(_ARGUMENTS):
         yield code.co_firstlineno, f"must take five arguments: ({', '.join(_ARGUMENTS)})"
-    functions = [node for node in ast.walk(module) if isinstance(node, ast.FunctionDef) and code.co_filename == path]
+    functions = [
+        node
+        for node in ast.walk(module)
+        if isinstance(node, ast.FunctionDef) and code.co_filename == path
+    ]
     for function in functions:
-        if code.co_firstlineno in (function.lineno, *(decorator.lineno for decorator in function.decorator_list)):
+        if code.co_firstlineno in (
+            function.lineno,
+            *(decorator.lineno for decorator in function.decorator_list),
+        ):
             yield from _in_function(dynamics, function)
 
 
@@ -116,23 +153,36 @@ def _in_function(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[tupl
         if isinstance(node, ast.Call):
             handed_on |= {argument.id for argument in node.args if isinstance(argument, ast.Name)}
             if getattr(node.func, "id", None) == "print":
-                yield node.lineno, "prints, which a tick may not: make the value an output, and log it as a channel"
+                yield (
+                    node.lineno,
+                    "prints, which a tick may not: make the value an output, and log it as a channel",
+                )
         elif isinstance(node, ast.Name) and node.id in code.co_names and node.id not in defined:
             yield node.lineno, f"{node.id} is not defined: define or import it"
-        elif isinstance(node, ast.Attribute) and (owner := getattr(node.value, "id", "")) in records:
+        elif (
+            isinstance(node, ast.Attribute) and (owner := getattr(node.value, "id", "")) in records
+        ):
             if node.attr not in fields_of(records[owner]):
-                yield node.lineno, f"{owner} has no field {node.attr}: {suggest(node.attr, fields_of(records[owner]))}"
+                yield (
+                    node.lineno,
+                    f"{owner} has no field {node.attr}: {suggest(node.attr, fields_of(records[owner]))}",
+                )
             if isinstance(node.ctx, ast.Store):
                 assigned.add((owner, node.attr))
                 if owner not in (rate, outputs):
-                    yield node.lineno, f"sets {owner}.{node.attr}: set only the fields of {rate} and {outputs}"
+                    yield (
+                        node.lineno,
+                        f"sets {owner}.{node.attr}: set only the fields of {rate} and {outputs}",
+                    )
     for owner in (rate, outputs):
         for field in fields_of(records[owner]):
             if owner not in handed_on and (owner, field) not in assigned:
                 yield function.lineno, f"never sets {owner}.{field}: set it"
 
 
-def _in_machine_code(dynamics: Dynamics, module: ast.Module, path: str) -> Iterator[tuple[int, str]]:
+def _in_machine_code(
+    dynamics: Dynamics, module: ast.Module, path: str
+) -> Iterator[tuple[int, str]]:
     passed, line = dynamics.step.cache_folder / "screened", _first_line(dynamics)
     if passed.exists():
         return

@@ -30,7 +30,9 @@ def validate(model: type[M], data: Any, document: Document, key: Key = ()) -> M:
         findings = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
         findings = [f for f in findings if f["type"] != "too_short" or len(findings) == 1]
         refusals = [_explain(finding, model, document, key) for finding in findings[:_MOST_SHOWN]]
-        raise KeyRefusal("\n".join(map(str, refusals)), refusals[0].place, refusals[0].key) from None
+        raise KeyRefusal(
+            "\n".join(map(str, refusals)), refusals[0].place, refusals[0].key
+        ) from None
     except UnicodeEncodeError:  # pydantic cannot put such a value in its finding
         raise document.error(key, "holds text that is not Unicode: write it again") from None
 
@@ -58,7 +60,9 @@ def choose(written: str, known: Iterable[str], document: Document, key: Key) -> 
     names = {name.lower().replace("-", "_"): name for name in known}
     name = names.get(written.lower().replace("-", "_").replace(" ", "_"))
     if name is None:
-        raise document.error((*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}')
+        raise document.error(
+            (*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}'
+        )
     return name
 
 
@@ -66,7 +70,9 @@ def _parts(error: FieldError) -> Key:
     return tuple(int(part) if part.isdigit() else part for part in error.key.split(".") if part)
 
 
-def _explain(finding: ErrorDetails, model: type[BaseModel], document: Document, key: Key) -> KeyRefusal:
+def _explain(
+    finding: ErrorDetails, model: type[BaseModel], document: Document, key: Key
+) -> KeyRefusal:
     kind, where, context = finding["type"], finding["loc"], finding.get("ctx", {})
     given = str(finding["input"])[:40]
     if kind == "value_error":
@@ -79,9 +85,7 @@ def _explain(finding: ErrorDetails, model: type[BaseModel], document: Document, 
         message = "is missing: add it"
     elif kind in _BOUNDS:
         bound, words = _BOUNDS[kind]
-        message = (
-            f"{given.removesuffix('.0')} is out of range: it must be {words} {float(context[bound]):g}, in SI units"
-        )
+        message = f"{given.removesuffix('.0')} is out of range: it must be {words} {float(context[bound]):g}, in SI units"
     elif kind in ("model_type", "dict_type"):
         message = 'needs keys under it: write it like "{key: value}"'
     elif kind in ("tuple_type", "list_type"):
@@ -90,7 +94,9 @@ def _explain(finding: ErrorDetails, model: type[BaseModel], document: Document, 
         needed = context.get("max_length", context.get("min_length"))
         message = f"has {context['actual_length']} values: give {needed}, with a point for decimals"
     elif kind in ("literal_error", "enum"):
-        message = f'"{given}" is not known: {suggest(given, context["expected"].split(chr(39))[1::2])}'
+        message = (
+            f'"{given}" is not known: {suggest(given, context["expected"].split(chr(39))[1::2])}'
+        )
     elif kind.startswith("int_"):
         message = f'"{given}" is not a whole number: write one, in plain digits'
     else:

@@ -25,8 +25,14 @@ def variables(rig: Rig) -> list[Variable]:
     for axis in rig.driver_choice.axes:
         if axis.name in rig.axes_with_own_plant:
             for path, nominal in _plant_numbers(axis.plant, axis.options.plant(axis.plant)).items():
-                listed.append(_variable(axis.name, Parameter(Component.PLANT, axis.name, path), nominal))
-        listed.append(_variable(axis.name, Parameter(Component.SENSOR, axis.name, ("noise",)), axis.options.noise))
+                listed.append(
+                    _variable(axis.name, Parameter(Component.PLANT, axis.name, path), nominal)
+                )
+        listed.append(
+            _variable(
+                axis.name, Parameter(Component.SENSOR, axis.name, ("noise",)), axis.options.noise
+            )
+        )
     if rig.shared_plant:
         for path, nominal in _numbers(rig.shared_plant.resolved(), ()):
             listed.append(_variable("plant", Parameter(Component.SHARED_PLANT, "", path), nominal))
@@ -44,7 +50,10 @@ def _variable(prefix: str, parameter: Parameter, nominal: object) -> Variable:
 
 def _plant_numbers(model: Plant, true_plant: Plant) -> dict[Key, object]:
     """The modes and the friction's keys are the true plant's. Their values are the model's, where that has them."""
-    keys = model.model_dump(exclude_none=True) | {"hold_voltage": model.hold, "stiffness": model.stiffness}
+    keys = model.model_dump(exclude_none=True) | {
+        "hold_voltage": model.hold,
+        "stiffness": model.stiffness,
+    }
     not_numbers = ["stroke", "rest", "modes"]
     if isinstance(keys.get("friction"), dict):
         not_numbers.append("friction")

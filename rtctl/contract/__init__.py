@@ -2,19 +2,38 @@
 
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
 from rtctl.contract.block import Block, Input, Output, Ports, block
-from rtctl.contract.compiler import compiled, helper
-from rtctl.contract.driver import AxisSetup, ChannelSetup, Converters, Driver, Finding, OutputPin, Port, Setup
+from rtctl.contract.driver import (
+    AxisSetup,
+    ChannelSetup,
+    Converters,
+    Driver,
+    Finding,
+    OutputPin,
+    Port,
+    Setup,
+)
 from rtctl.contract.dynamics import dynamics
 from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
-from rtctl.contract.pointers import call, field_address
-from rtctl.contract.record import Array, Nothing, Record, Scratch
 from rtctl.contract.sample import Phase, Sample
 from rtctl.contract.table import Table, cell, interpolate, look_up
-from rtctl.contract.units import Frequency, Gain, Metres, MetresPerSecond, Number, OutputUnits, Seconds, Unit, Volts
 from rtctl.errors import FieldError, RigError
+from rtctl.jit.compiler import compiled, helper
+from rtctl.jit.pointers import call, field_address
+from rtctl.jit.record import Array, Nothing, Record, Scratch
+from rtctl.units.quantities import (
+    Frequency,
+    Gain,
+    Metres,
+    MetresPerSecond,
+    Number,
+    OutputUnits,
+    Seconds,
+    Unit,
+    Volts,
+)
 
 __all__ = [
     "Array",

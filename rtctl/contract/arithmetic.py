@@ -7,10 +7,12 @@ import math
 
 import numpy as np
 
-from rtctl.contract.compiler import helper
 from rtctl.contract.sample import Sample
+from rtctl.jit.compiler import helper
 
-_THIRD_OF_EXPONENT = 0x2A9F7893782DA1CE  # added to a third of a float's bits: its cube root within 4 %
+_THIRD_OF_EXPONENT = (
+    0x2A9F7893782DA1CE  # added to a third of a float's bits: its cube root within 4 %
+)
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(10)))
 
 

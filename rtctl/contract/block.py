@@ -6,11 +6,11 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator
 
-from rtctl.contract.checked import compiled_step
-from rtctl.contract.dimensions import stated_unit
 from rtctl.contract.kernel import Kernel, KernelOptions, Site, keys_of
-from rtctl.contract.record import UNLOGGED, Record, Scratch, fields_of
 from rtctl.contract.table import tables_in
+from rtctl.jit.checked import compiled_step
+from rtctl.jit.record import UNLOGGED, Record, Scratch, fields_of
+from rtctl.units.dimensions import stated_unit
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,9 @@ def block(
     it may stand in a loop of blocks.
     """
     if not (isinstance(ports, type) and issubclass(ports, Ports)):
-        raise TypeError("the third record of a block holds its inputs and outputs: make it a subclass of Ports")
+        raise TypeError(
+            "the third record of a block holds its inputs and outputs: make it a subclass of Ports"
+        )
 
     def make(step: Callable[[G, S, P], None]) -> Block:
         compiled = compiled_step(step, (gains, state, ports))
@@ -114,9 +116,13 @@ def _check_ports(made: Block) -> None:
             if field.annotation != fields_of(Ports)[name].annotation:
                 raise TypeError(f"every block has ports.{name} already: rename yours")
         elif (name in inputs) == (name in outputs):
-            raise TypeError(f"port {name} must be an Input or an Output: keep other numbers in the state")
+            raise TypeError(
+                f"port {name} must be an Input or an Output: keep other numbers in the state"
+            )
         elif len(field.dtype.shape) > (name in inputs or issubclass(made.options, BlockOptions)):
-            mend = "give it one length" if name in inputs else "give each value an Output of its own"
+            mend = (
+                "give it one length" if name in inputs else "give each value an Output of its own"
+            )
             raise TypeError(f"port {name} cannot be such an array: {mend}")
         made.unit_of(name)
     if not outputs:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from rtctl.contract.compiler import Compiled
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.options import Options
 from rtctl.contract.plant import Plant
-from rtctl.contract.record import Nothing, Record
 from rtctl.errors import RigError
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import Nothing, Record
 
 Opts = TypeVar("Opts", bound=Options)
 
@@ -58,14 +58,18 @@ class Setup:
     outputs: tuple[ChannelSetup, ...] = ()
     emergency_stop: str | None = None  # an input that must read 1 for the run to go on
     enable: str | None = None  # an output that is 1 while the run is sound
-    shared_plant: SharedPlant | None = None  # with the keys of the driver's `true_plant`, if it has them
+    shared_plant: SharedPlant | None = (
+        None  # with the keys of the driver's `true_plant`, if it has them
+    )
 
 
 class Converters(NamedTuple):
     """Of an axis or a channel, in its units. `Driver` says what the first and the last are."""
 
     noise: float = 0.0
-    sensor_resolution: float = 0.0  # the converters' steps. With one, a quiet sensor may stand still
+    sensor_resolution: float = (
+        0.0  # the converters' steps. With one, a quiet sensor may stand still
+    )
     output_resolution: float = 0.0
     dead_band: float = 0.0
 
@@ -87,7 +91,9 @@ class Port:
     state: Record
     wait: Compiled | None = None
     simulated: bool = False
-    virtual_clock: bool = False  # `wait` keeps a simulated time, so the loop asks the system for nothing
+    virtual_clock: bool = (
+        False  # `wait` keeps a simulated time, so the loop asks the system for nothing
+    )
     facts: dict[str, str | int | float] = field(default_factory=dict)  # logged once
 
 
@@ -117,7 +123,9 @@ class Driver(ABC, Generic[Opts]):
     """
 
     options_type: ClassVar[type[Options]]
-    signals_type: ClassVar[type[Record]] = Nothing  # the port's own signals for one axis, logged on every tick
+    signals_type: ClassVar[type[Record]] = (
+        Nothing  # the port's own signals for one axis, logged on every tick
+    )
     # What it serves beyond one axis. A rig that asks for more is refused.
     most_axes: ClassVar[int] = 1
     axis_keys: ClassVar[tuple[str, ...]] = ()  # the options in which axes may differ
@@ -127,7 +135,9 @@ class Driver(ABC, Generic[Opts]):
     def __init__(self, options: Opts, setup: Setup) -> None:
         self.options = options
         self.setup = setup
-        self.axes = setup.axes or (AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options),)
+        self.axes = setup.axes or (
+            AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options),
+        )
 
     def check_complete(self) -> None:
         """Raises `FieldError` for what a run needs but `rtctl doctor` can do without, such as a calibration."""
@@ -210,7 +220,9 @@ class Driver(ABC, Generic[Opts]):
 
     def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
         """For `rtctl plant`: simulates the rig until a signal, or for `limit` seconds."""
-        raise RigError("this rig's driver has no plant of its own: name a rig such as configs/rigs/hil.yaml")
+        raise RigError(
+            "this rig's driver has no plant of its own: name a rig such as configs/rigs/hil.yaml"
+        )
 
     def explain(self, status: int) -> str:
         """What an error code from the port means, and the mend."""

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract.checked import CheckedCode
 from rtctl.contract.options import Options
 from rtctl.contract.plant import TimeOrSamples, in_samples
-from rtctl.contract.record import Record, fields_of
-from rtctl.contract.units import Number
+from rtctl.jit.checked import CheckedCode
+from rtctl.jit.record import Record, fields_of
+from rtctl.units.quantities import Number
 
 MOST_STATES = 128
 Vector = NDArray[np.float64]
@@ -83,10 +83,18 @@ class Equations(NamedTuple):
         point, order = np.concatenate([state, inputs]), len(state)
         columns = []
         for nudge in np.diag(1e-7 * (np.abs(point) + 0.1)):
-            above, below = (np.concatenate(self.evaluate(z[:order], z[order:])) for z in (point + nudge, point - nudge))
+            above, below = (
+                np.concatenate(self.evaluate(z[:order], z[order:]))
+                for z in (point + nudge, point - nudge)
+            )
             columns.append((above - below) / (2 * nudge.max()))
         whole = np.transpose(columns)
-        return Matrices(whole[:order, :order], whole[:order, order:], whole[order:, :order], whole[order:, order:])
+        return Matrices(
+            whole[:order, :order],
+            whole[:order, order:],
+            whole[order:, :order],
+            whole[order:, order:],
+        )
 
 
 class SharedPlantOptions(Options):

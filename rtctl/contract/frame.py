@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from rtctl.contract.bad_index import BadIndex
-from rtctl.contract.record import Record, Stored, dtype_of, memory_of
 from rtctl.contract.sample import Sample
+from rtctl.jit.bad_index import BadIndex
+from rtctl.jit.record import Record, Stored, dtype_of, memory_of
 
 MOST_AXES = 16
 MOST_CHANNELS = 64  # inputs, and as many outputs

@@ -10,13 +10,13 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 import numpy as np
 from pydantic import BeforeValidator, create_model
 
-from rtctl.contract.checked import compiled_step
-from rtctl.contract.compiler import Compiled
 from rtctl.contract.options import Options
-from rtctl.contract.record import Record, RecordField, dtype_of, fields_of
 from rtctl.contract.sample import Sample
 from rtctl.contract.table import Table, tables_in
-from rtctl.contract.units import Unit
+from rtctl.jit.checked import compiled_step
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import Record, RecordField, dtype_of, fields_of
+from rtctl.units.quantities import Unit
 
 MOST_ARRAY_GAINS = 4096  # values in one array: the log keeps them as text too
 
@@ -55,8 +55,13 @@ class Kernel:
     def __post_init__(self) -> None:
         for name in tables_in(self.state):
             raise TypeError(f"{name} is a Table, which cannot change: move it to the gains")
-        if dtype_of(Table) in (dtype_of(self.gains), dtype_of(self.state)):  # a file could then give its address
-            raise TypeError("a Table cannot be the gains or the state themselves: make it a field of the gains")
+        if dtype_of(Table) in (
+            dtype_of(self.gains),
+            dtype_of(self.state),
+        ):  # a file could then give its address
+            raise TypeError(
+                "a Table cannot be the gains or the state themselves: make it a field of the gains"
+            )
 
 
 def kernel(
@@ -69,7 +74,13 @@ def kernel(
     """
 
     def make(step: Callable[[G, S, Sample], None]) -> Kernel:
-        return Kernel(compiled_step(step, (gains, state, Sample)), gains, state, options or keys_of(gains), version)
+        return Kernel(
+            compiled_step(step, (gains, state, Sample)),
+            gains,
+            state,
+            options or keys_of(gains),
+            version,
+        )
 
     return make
 
@@ -81,7 +92,10 @@ def keys_of(gains: type[Record]) -> type[KernelOptions]:
         if field.dtype.shape:
             keys[name] = _array_key(field)
         elif field.base is not Table:
-            keys[name] = (_number(field.base, field.notes), ... if field.default is None else field.default)
+            keys[name] = (
+                _number(field.base, field.notes),
+                ... if field.default is None else field.default,
+            )
     return create_model(gains.__name__, __base__=KernelOptions, **keys)
 
 
@@ -94,7 +108,9 @@ def _number(base: Any, notes: Sequence[Any]) -> Any:
 def _array_key(field: RecordField) -> tuple[Any, Any]:
     shape = field.dtype.shape
     if math.prod(shape) > MOST_ARRAY_GAINS:
-        raise TypeError(f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may: make it a Table")
+        raise TypeError(
+            f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may: make it a Table"
+        )
     kind = _number(float if field.dtype.base.kind == "f" else int, field.notes)
     for _ in shape:
         kind = GenericAlias(tuple, (kind, ...))
@@ -106,7 +122,9 @@ def _shaped(shape: tuple[int, ...], value: Any) -> Any:
     """A row or a column may stand for a vector, and the reverse: an LQR's gain is a matrix of one row."""
     given = np.array(value, dtype=object)
     ragged = any(isinstance(item, list | tuple) for item in given.flat)
-    if ragged or [size for size in given.shape if size != 1] != [size for size in shape if size != 1]:
+    if ragged or [size for size in given.shape if size != 1] != [
+        size for size in shape if size != 1
+    ]:
         found = "has rows of different lengths" if ragged else f"has {_described(given.shape)}"
         example = "[1, 2, ...]" if len(shape) == 1 else "[[1, 2, ...], [3, 4, ...], ...]"
         raise ValueError(f'{found}: give {_described(shape)}, like "{example}"')

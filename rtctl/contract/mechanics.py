@@ -9,8 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 
 from rtctl.contract.options import Options
-from rtctl.contract.units import Unit
 from rtctl.errors import FieldError
+from rtctl.units.quantities import Unit
 
 MOST_MODES = 16
 
@@ -39,14 +39,23 @@ class Friction(FrictionChanges):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if self.breakaway < self.coulomb:
-            raise FieldError("static", f"is below coulomb, the sliding friction: make it at least {self.coulomb:g}")
+            raise FieldError(
+                "static",
+                f"is below coulomb, the sliding friction: make it at least {self.coulomb:g}",
+            )
         if self.breakaway > self.coulomb and self.stribeck_speed is None:
-            raise FieldError("stribeck_speed", "is missing: add the speed over which static falls to coulomb")
+            raise FieldError(
+                "stribeck_speed", "is missing: add the speed over which static falls to coulomb"
+            )
         if self.damping is not None and self.stiffness is None:
             mend = "add that, or move viscous friction to the plant's own damping"
-            raise FieldError("damping", f"is that of LuGre's bristles, and needs their stiffness: {mend}")
+            raise FieldError(
+                "damping", f"is that of LuGre's bristles, and needs their stiffness: {mend}"
+            )
         if self.stiffness is not None and not self.coulomb:
-            raise FieldError("coulomb", "cannot be 0 in LuGre's model: raise it, or remove stiffness and damping")
+            raise FieldError(
+                "coulomb", "cannot be 0 in LuGre's model: raise it, or remove stiffness and damping"
+            )
         return self
 
     @property
@@ -86,16 +95,24 @@ def _force_or(keys: type[FrictionChanges]) -> PlainValidator:
     """A union would report the faults of both forms."""
 
     def read(value: Any) -> float | FrictionChanges:
-        return keys.model_validate(value) if isinstance(value, dict | keys) else _force.validate_python(value)
+        return (
+            keys.model_validate(value)
+            if isinstance(value, dict | keys)
+            else _force.validate_python(value)
+        )
 
     return PlainValidator(read)
 
 
 def _modes(value: Any) -> tuple[Mode, ...]:
     if not isinstance(value, list | tuple):
-        raise ValueError('needs a list: write it like "[{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]"')
+        raise ValueError(
+            'needs a list: write it like "[{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]"'
+        )
     if len(value) > MOST_MODES:
-        raise ValueError(f"has {len(value)} modes, and the limit is {MOST_MODES}: keep the strongest")
+        raise ValueError(
+            f"has {len(value)} modes, and the limit is {MOST_MODES}: keep the strongest"
+        )
     return _listed.validate_python(value)
 
 
@@ -105,15 +122,21 @@ def _modes_or_some(value: Any) -> tuple[Mode, ...] | dict[int, ModeChanges]:
     merged: dict[int, Any] = {}  # a file's index is text, and an override's is a number
     for index, keys in value.items():
         earlier = merged.get(int(index))
-        merged[int(index)] = earlier | keys if isinstance(earlier, dict) and isinstance(keys, dict) else keys
+        merged[int(index)] = (
+            earlier | keys if isinstance(earlier, dict) and isinstance(keys, dict) else keys
+        )
     return _by_index.validate_python(merged)
 
 
 AnyFriction = Annotated[float | Friction, _force_or(Friction), PlainSerializer(_dumped)]
-AnyFrictionChanges = Annotated[float | FrictionChanges, _force_or(FrictionChanges), PlainSerializer(_dumped)]
+AnyFrictionChanges = Annotated[
+    float | FrictionChanges, _force_or(FrictionChanges), PlainSerializer(_dumped)
+]
 Modes = Annotated[tuple[Mode, ...], PlainValidator(_modes), PlainSerializer(_dumped)]
 ModesChanges = Annotated[
-    tuple[Mode, ...] | dict[int, ModeChanges], PlainValidator(_modes_or_some), PlainSerializer(_dumped)
+    tuple[Mode, ...] | dict[int, ModeChanges],
+    PlainValidator(_modes_or_some),
+    PlainSerializer(_dumped),
 ]
 
 
@@ -134,14 +157,20 @@ def changed_friction(model: float | Friction, changes: float | FrictionChanges) 
     return friction
 
 
-def changed_modes(model: tuple[Mode, ...], changes: tuple[Mode, ...] | Mapping[int, ModeChanges]) -> tuple[Mode, ...]:
+def changed_modes(
+    model: tuple[Mode, ...], changes: tuple[Mode, ...] | Mapping[int, ModeChanges]
+) -> tuple[Mode, ...]:
     """A list replaces the model's modes whole."""
     if not isinstance(changes, Mapping):
         return tuple(changes)
     modes = list(model)
     for index, keys in changes.items():
         if index >= len(modes):
-            mend = f"use an index below {len(modes)}, or give the whole list" if modes else "give the whole list"
+            mend = (
+                f"use an index below {len(modes)}, or give the whole list"
+                if modes
+                else "give the whole list"
+            )
             raise FieldError(f"modes.{index}", f"is not among the model's modes: {mend}")
         modes[index] = modes[index].model_copy(update=_given(keys))
     return tuple(modes)

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from rtctl.contract.units import Metres, Unit, check_one_meaning, means_no_limit
 from rtctl.errors import FieldError
+from rtctl.units.quantities import Metres, Unit, check_one_meaning, means_no_limit
 
 
 class Options(BaseModel):
@@ -27,7 +27,9 @@ class Options(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _lists_have_one_meaning(cls, data: Any) -> Any:
-        has_lists = isinstance(data, dict) and any(isinstance(value, list | tuple) for value in data.values())
+        has_lists = isinstance(data, dict) and any(
+            isinstance(value, list | tuple) for value in data.values()
+        )
         for name, field in cls.model_fields.items() if has_lists else ():
             key = field.alias if field.alias in data else name
             if isinstance(data.get(key), list | tuple):
@@ -49,7 +51,9 @@ def _quantities(annotation: Any, value: Any) -> Iterator[tuple[str, Any]]:
     elif origin in (tuple, list):
         items = value if isinstance(value, list | tuple) else ()
         alike = origin is list or arguments[-1:] == (...,)
-        for inner, item in zip(arguments[:1] * len(items) if alike else arguments, items, strict=False):
+        for inner, item in zip(
+            arguments[:1] * len(items) if alike else arguments, items, strict=False
+        ):
             yield from _quantities(inner, item)
     else:  # a union
         for inner in arguments:
@@ -63,11 +67,17 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _any_case(word: Any) -> Any:
-    return word.strip().lower().replace("-", "_").replace(" ", "_") if isinstance(word, str) else word
+    return (
+        word.strip().lower().replace("-", "_").replace(" ", "_") if isinstance(word, str) else word
+    )
 
 
 def _range_or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
-    return ENDLESS if means_no_limit(value) or (isinstance(value, tuple) and value == ENDLESS) else validate(value)
+    return (
+        ENDLESS
+        if means_no_limit(value) or (isinstance(value, tuple) and value == ENDLESS)
+        else validate(value)
+    )
 
 
 ENDLESS = (-math.inf, math.inf)
@@ -85,7 +95,9 @@ ANY_CASE = BeforeValidator(_any_case)
 def spelled_like(pattern: str, example: str) -> AfterValidator:
     def check(name: str) -> str:
         if not re.fullmatch(pattern, name):
-            raise ValueError(f'"{name[:40]}" is not a name that fits here: write one like "{example}"')
+            raise ValueError(
+                f'"{name[:40]}" is not a name that fits here: write one like "{example}"'
+            )
         return name
 
     return AfterValidator(check)

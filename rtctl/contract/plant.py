@@ -14,8 +14,16 @@ from pydantic import Field, PlainValidator, field_validator, model_serializer, m
 from rtctl.contract import mechanics
 from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
 from rtctl.contract.required_keys import hint_for, missing_keys, preset_values, units_of
-from rtctl.contract.units import AxisUnits, Delay, Unit, Volts, in_units, parse_quantity, present_units
 from rtctl.errors import FieldError
+from rtctl.units.quantities import (
+    AxisUnits,
+    Delay,
+    Unit,
+    Volts,
+    in_units,
+    parse_quantity,
+    present_units,
+)
 
 LONGEST_DELAY = 1000  # samples
 _ROTARY_NAMES = {"mass": "inertia", "force_constant": "torque_constant"}
@@ -25,7 +33,11 @@ _Positive = Field(ge=1e-12, le=1e6)
 
 
 def _time_or_samples(value: Any) -> float | str:
-    counted = re.fullmatch(r"(.*)(?:samples?|ticks?)", value.strip(), re.I) if isinstance(value, str) else None
+    counted = (
+        re.fullmatch(r"(.*)(?:samples?|ticks?)", value.strip(), re.I)
+        if isinstance(value, str)
+        else None
+    )
     number = parse_quantity(counted[1], "") if counted else parse_quantity(value, "s")
     if number < 0:
         raise ValueError('cannot be negative: write a time, or a count such as "1 sample"')
@@ -69,7 +81,9 @@ class PlantChanges(Options):
     force_constant: Annotated[float, Field(ge=1e-6, le=1e6), Unit("N/A")] = 1.0
     torque_constant: Annotated[float, _Positive, Unit("N/A")] | None = None
     resistance: Annotated[float, Field(ge=1e-6, le=1e6), Unit("ohm")] = 1.0
-    actuator_gain: Annotated[float, _Positive, Unit("N/V")] | None = None  # in place of those three, as for a piezo
+    actuator_gain: Annotated[float, _Positive, Unit("N/V")] | None = (
+        None  # in place of those three, as for a piezo
+    )
     coil_time_constant: Annotated[Delay, Field(le=100)] = 0.0
     stroke: Span = ENDLESS
     rest: Annotated[float | str | None, PlainValidator(_position_or_anywhere)] = None
@@ -96,7 +110,11 @@ class PlantChanges(Options):
         for linear, rotary in _ROTARY_NAMES.items():
             wrong, right = (linear, rotary) if units.position == "rad" else (rotary, linear)
             if data.get(wrong) is not None:
-                kind = "a rotary axis, which has an inertia" if wrong == linear else "a linear axis, which has a mass"
+                kind = (
+                    "a rotary axis, which has an inertia"
+                    if wrong == linear
+                    else "a linear axis, which has a mass"
+                )
                 raise FieldError(wrong, f"does not belong to {kind}: give {right}")
         with in_units(units):
             return validate(cls._completed(data, units))
@@ -124,7 +142,9 @@ class Plant(PlantChanges):
     friction: mechanics.AnyFriction = 0.0
     preset: Annotated[Literal["paper"] | None, ANY_CASE] = None
     amplifier: Annotated[Literal["voltage", "current"], ANY_CASE] = "voltage"
-    unit: Literal["m", "rad"] | None = None  # in place of a mass or an inertia: an axis with no model of its own
+    unit: Literal["m", "rad"] | None = (
+        None  # in place of a mass or an inertia: an axis with no model of its own
+    )
 
     @classmethod
     def _units_of(cls, data: dict[str, Any]) -> AxisUnits:
@@ -134,16 +154,21 @@ class Plant(PlantChanges):
     def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
         if data.get("unit") is not None:
             for key in (data.keys() & cls.model_fields.keys()) - set(WITHOUT_MODEL):
-                raise FieldError(key, "cannot stand beside unit, which is for an axis without a model: remove one")
+                raise FieldError(
+                    key,
+                    "cannot stand beside unit, which is for an axis without a model: remove one",
+                )
             return data
         if data.get("actuator_gain") is not None:
             for key in (key for key in _OF_A_COIL if data.get(key) is not None):
                 raise FieldError(
-                    key, "cannot stand beside actuator_gain, which is for an actuator with no coil: remove one"
+                    key,
+                    "cannot stand beside actuator_gain, which is for an actuator with no coil: remove one",
                 )
             if units.output == "A":
                 raise FieldError(
-                    "actuator_gain", "is per volt: on a current amplifier, give the force or torque constant"
+                    "actuator_gain",
+                    "is per volt: on a current amplifier, give the force or torque constant",
                 )
         if missing := missing_keys(data):
             raise FieldError(missing[0], _about_missing(missing, data))
@@ -153,11 +178,17 @@ class Plant(PlantChanges):
     def _fits_together(self) -> Self:
         self._mirror()
         if self.units.position == "rad" and self.gravity:
-            raise FieldError("gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage")
+            raise FieldError(
+                "gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage"
+            )
         if isinstance(self.rest, float) and not self.stroke[0] <= self.rest <= self.stroke[1]:
-            raise FieldError("rest", "lies outside the stroke: move it inside (a bare number is SI)")
+            raise FieldError(
+                "rest", "lies outside the stroke: move it inside (a bare number is SI)"
+            )
         if self.stiffness and self.rest == "anywhere":
-            raise FieldError("rest", "cannot be anywhere on a spring: give the position at which that is relaxed")
+            raise FieldError(
+                "rest", "cannot be anywhere on a spring: give the position at which that is relaxed"
+            )
         return self
 
     def _mirror(self) -> None:
@@ -175,7 +206,11 @@ class Plant(PlantChanges):
             return {key: value for key, value in keys.items() if key in WITHOUT_MODEL}
         for key in (*{"stiffness", "modes"} - self.model_fields_set, *self._foreign_keys):
             keys.pop(key, None)
-        return {key: value for key, value in keys.items() if self.inertia is None or key not in _ROTARY_NAMES}
+        return {
+            key: value
+            for key, value in keys.items()
+            if self.inertia is None or key not in _ROTARY_NAMES
+        }
 
     def changed(self, changes: Mapping[str, Any]) -> "Plant":
         """With other values, in SI units, for some keys. Raises `FieldError` if a part of a key does not fit."""
@@ -231,7 +266,9 @@ class Plant(PlantChanges):
     def rest_position(self) -> float | None:
         """Where the unpowered axis lies: on a spring, as far down as its weight takes it. None if anywhere."""
         if self.stiffness:
-            return min(max(self.relaxed_position - self.hold / self.spring, self.stroke[0]), self.stroke[1])
+            return min(
+                max(self.relaxed_position - self.hold / self.spring, self.stroke[0]), self.stroke[1]
+            )
         if self.rest is None:
             return None if self.endless else self.stroke[0]
         return None if isinstance(self.rest, str) else self.rest
@@ -239,12 +276,22 @@ class Plant(PlantChanges):
     @property
     def stop_side(self) -> int:
         """1 if it rests on the lower stop, -1 if on the upper one, else 0."""
-        return 1 if self.rest_position == self.stroke[0] else -1 if self.rest_position == self.stroke[1] else 0
+        return (
+            1
+            if self.rest_position == self.stroke[0]
+            else -1
+            if self.rest_position == self.stroke[1]
+            else 0
+        )
 
     @property
     def newtons_per_volt(self) -> float:
         """Or per ampere, on a current amplifier."""
-        return self.force_constant if self.amplifier == "current" else self.force_constant / self.resistance
+        return (
+            self.force_constant
+            if self.amplifier == "current"
+            else self.force_constant / self.resistance
+        )
 
     @property
     def conductance(self) -> float:
@@ -277,12 +324,20 @@ class Plant(PlantChanges):
     @property
     def coulomb(self) -> float:
         """The friction while it slides."""
-        return self.friction.coulomb if isinstance(self.friction, mechanics.Friction) else self.friction
+        return (
+            self.friction.coulomb
+            if isinstance(self.friction, mechanics.Friction)
+            else self.friction
+        )
 
     @property
     def breakaway(self) -> float:
         """The friction that must be overcome from a standstill."""
-        return self.friction.breakaway if isinstance(self.friction, mechanics.Friction) else self.friction
+        return (
+            self.friction.breakaway
+            if isinstance(self.friction, mechanics.Friction)
+            else self.friction
+        )
 
     @property
     def hold(self) -> float:

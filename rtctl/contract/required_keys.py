@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from rtctl.contract.units import AxisUnits, means_no_limit
+from rtctl.units.quantities import AxisUnits, means_no_limit
 
 Keys = Mapping[str, object]  # of a `plant`, as they are written
 
@@ -21,7 +21,9 @@ _PAPER_STROKE = (0.0, 0.018)
 
 def names_an_actuator(keys: Keys) -> bool:
     """Whether these keys describe a rig of their own, and not a change to the paper's."""
-    return bool(keys.keys() & {"force_constant", "torque_constant", "actuator_gain", "unit", "type"})
+    return bool(
+        keys.keys() & {"force_constant", "torque_constant", "actuator_gain", "unit", "type"}
+    )
 
 
 def units_of(keys: Keys) -> AxisUnits:

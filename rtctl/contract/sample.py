@@ -5,8 +5,8 @@ from typing import Annotated
 
 import numpy as np
 
-from rtctl.contract.record import Record, Scratch, Stored
-from rtctl.contract.units import Metres, MetresPerSecond, Seconds, Unit, Volts
+from rtctl.jit.record import Record, Scratch, Stored
+from rtctl.units.quantities import Metres, MetresPerSecond, Seconds, Unit, Volts
 
 _BYTE = Stored(np.int8)
 _WORD = Stored(np.int32)

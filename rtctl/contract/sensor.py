@@ -24,20 +24,27 @@ class PulledToGround(Protocol):
         """What 0 V reads as, in the axis's unit; None for an encoder, or without a calibration."""
 
 
-def pulled_cable(driver: object, readings: Mapping[str, tuple[float, float] | None]) -> Iterator[Finding]:
+def pulled_cable(
+    driver: object, readings: Mapping[str, tuple[float, float] | None]
+) -> Iterator[Finding]:
     """Whether the 0 V of a pulled cable would leave an axis's range of readings, outside which a run trips."""
     if not isinstance(driver, PulledToGround):
         return
     for axis in driver.axes:
-        if (unplugged := driver.unplugged_position(axis.name)) is None or (reading := readings[axis.name]) is None:
+        if (unplugged := driver.unplugged_position(axis.name)) is None or (
+            reading := readings[axis.name]
+        ) is None:
             continue
         topic = f"pulled cable {axis.name}".strip()
         text = f"its 0 V would read {_position(round(unplugged, 12), axis.plant.units.position, '.3g')}"
         if reading[0] <= unplugged <= reading[1]:
-            mend = (
-                "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
+            mend = "narrow limits.reading to leave that out; or offset the sensor, or tie the input to a voltage beyond it"
+            yield Finding(
+                topic,
+                "warning",
+                f"{text}, which is inside limits.reading and passes for true",
+                mend,
             )
-            yield Finding(topic, "warning", f"{text}, which is inside limits.reading and passes for true", mend)
         else:
             yield Finding(topic, "ok", f"{text} and trip, if a resistor ties the input to ground")
 
@@ -51,17 +58,34 @@ class Expected(NamedTuple):
     axis: str = ""
 
 
-def findings(volts: _Readings | None, positions: _Readings | None, expected: Expected, label: str) -> Iterator[Finding]:
+def findings(
+    volts: _Readings | None, positions: _Readings | None, expected: Expected, label: str
+) -> Iterator[Finding]:
     """From readings of an axis that stands still. An encoder has no `volts`; `positions` need a calibration."""
-    raw, plant, unit = positions if volts is None else volts, expected.plant, expected.plant.units.position
+    raw, plant, unit = (
+        positions if volts is None else volts,
+        expected.plant,
+        expected.plant.units.position,
+    )
     assert raw is not None
     topic = f"sensor {expected.axis}".strip()
     if not np.isfinite(raw).all():
-        yield Finding(topic, "problem", f"{label}the reading is not a number", "check the sensor and its input")
+        yield Finding(
+            topic,
+            "problem",
+            f"{label}the reading is not a number",
+            "check the sensor and its input",
+        )
         return
-    parts = [] if volts is None else [f"{volts.mean():.5f} V, noise {1e3 * _deviation(volts):.3g} mV rms"]
+    parts = (
+        []
+        if volts is None
+        else [f"{volts.mean():.5f} V, noise {1e3 * _deviation(volts):.3g} mV rms"]
+    )
     if positions is not None:
-        parts.append(f"{_position(positions.mean(), unit, '.3f')}, noise {1e6 * _deviation(positions):.3g} µ{unit}")
+        parts.append(
+            f"{_position(positions.mean(), unit, '.3f')}, noise {1e6 * _deviation(positions):.3g} µ{unit}"
+        )
     text = label + ": ".join(parts)
     # Noise below half a step may never change the reading.
     if volts is not None and _deviation(volts) == 0 and expected.noise > expected.resolution / 2:
@@ -77,17 +101,28 @@ def findings(volts: _Readings | None, positions: _Readings | None, expected: Exp
         yield from _noise(_deviation(positions), expected)
 
 
-def input_finding(readings: _Readings, channel: ChannelSetup, is_emergency_stop: bool, label: str) -> Finding:
+def input_finding(
+    readings: _Readings, channel: ChannelSetup, is_emergency_stop: bool, label: str
+) -> Finding:
     topic, (lowest, highest) = f"input {channel.name}", channel.range
     if not np.isfinite(readings).all():
-        return Finding(topic, "problem", f"{label}the reading is not a number", "check the sensor and its input")
+        return Finding(
+            topic,
+            "problem",
+            f"{label}the reading is not a number",
+            "check the sensor and its input",
+        )
     text = f"{label}{readings.mean():.5g} {channel.unit}".strip()
     if is_emergency_stop and readings.min() < 0.5:
-        return Finding(topic, "problem", f"{text}: the emergency stop is open", "release it, or check its wire")
+        return Finding(
+            topic, "problem", f"{text}: the emergency stop is open", "release it, or check its wire"
+        )
     if readings.min() < lowest or readings.max() > highest:
         mend = f"check the sensor, or widen inputs.{channel.name}.range"
         return Finding(topic, "problem", f"{text}: outside its range, so a run would trip", mend)
-    return Finding(topic, "ok", text if channel.digital else f"{text}, noise {_deviation(readings):.3g} rms")
+    return Finding(
+        topic, "ok", text if channel.digital else f"{text}, noise {_deviation(readings):.3g} rms"
+    )
 
 
 def _expected_elsewhere(position: float, plant: Plant) -> str | None:

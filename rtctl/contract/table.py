@@ -10,8 +10,8 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from rtctl.contract.compiler import helper
-from rtctl.contract.record import Record, fields_of
+from rtctl.jit.compiler import helper
+from rtctl.jit.record import Record, fields_of
 
 MOST_TABLE_VALUES = 50_000_000  # in all the tables of one experiment
 
@@ -92,4 +92,6 @@ def look_up(table: Table, x: float, column: int) -> float:
     start, first = cell(table, row, 0), cell(table, row, column)
     if x <= start or row == table.rows - 1:
         return first
-    return first + (x - start) / (cell(table, row + 1, 0) - start) * (cell(table, row + 1, column) - first)
+    return first + (x - start) / (cell(table, row + 1, 0) - start) * (
+        cell(table, row + 1, column) - first
+    )

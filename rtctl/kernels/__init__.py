@@ -3,7 +3,15 @@
 from rtctl.kernels.blocks import clamp, delay, derivative, gain, product, source, summation
 from rtctl.kernels.blocks import linear as linear_block
 from rtctl.kernels.blocks import pid as pid_block
-from rtctl.kernels.controllers import chosm, linear, open_loop, pid, signal, super_twisting, twisting
+from rtctl.kernels.controllers import (
+    chosm,
+    linear,
+    open_loop,
+    pid,
+    signal,
+    super_twisting,
+    twisting,
+)
 from rtctl.kernels.differentiators import filtering, lowpass, red
 from rtctl.kernels.filters import general, lead_lag, notch
 from rtctl.kernels.filters import lowpass as lowpass_filter

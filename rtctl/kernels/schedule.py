@@ -5,8 +5,8 @@ from typing import Annotated, cast
 import numpy as np
 
 from rtctl.contract import Array, Phase, Record, Sample, helper, kernel, sign
-from rtctl.contract.compiler import side_path
 from rtctl.contract.sample import Request
+from rtctl.jit.compiler import side_path
 from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals.evaluation import evaluate
 from rtctl.kernels.signals.records import Motion, Signal, Source
@@ -25,7 +25,9 @@ class InverseModel(Record):
     inertia: float
     drag: float
     spring: float
-    relaxed: float  # the position at which the spring takes none that the hold PID has not found already
+    relaxed: (
+        float  # the position at which the spring takes none that the hold PID has not found already
+    )
     friction: float
 
 
@@ -75,7 +77,11 @@ def smooth_step(elapsed: int, ticks: int, period: float) -> Motion:
     """The minimum-jerk path from 0 to 1. Its rate is per `ticks`, and its acceleration per second squared."""
     s, time = min(elapsed / ticks, 1.0), ticks * period
     bend = 60.0 * s * (1.0 - s) * (1.0 - 2.0 * s)
-    return s * s * s * (10.0 + s * (6.0 * s - 15.0)), 30.0 * s * s * (1.0 - s) * (1.0 - s), bend / (time * time)
+    return (
+        s * s * s * (10.0 + s * (6.0 * s - 15.0)),
+        30.0 * s * s * (1.0 - s) * (1.0 - s),
+        bend / (time * time),
+    )
 
 
 @helper
@@ -90,33 +96,48 @@ def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: i
 def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
     """The way to the rest, from a point that begins at the axis's speed and brakes evenly."""
     speed = course.velocity
-    braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(speed) / schedule.tau
+    braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(
+        speed
+    ) / schedule.tau
     duration = _SHORTEST_BRAKING + (abs(speed) / braking if speed else 0.0)
     braked = min(1.0, elapsed * sample.period / duration)
     origin = course.origin + speed * duration * braked * (1.0 - 0.5 * braked)
-    _travel(sample, origin, origin if schedule.anywhere else schedule.rest, elapsed, schedule.park_ticks)
+    _travel(
+        sample, origin, origin if schedule.anywhere else schedule.rest, elapsed, schedule.park_ticks
+    )
     slowing = speed / duration if braked < 1.0 else 0.0
     if schedule.anywhere:
         sample.reference_rate, sample.reference_acceleration = speed * (1.0 - braked), -slowing
-        settled = elapsed >= max(schedule.park_ticks, duration * schedule.rate + _SETTLING * schedule.park_ticks)
+        settled = elapsed >= max(
+            schedule.park_ticks, duration * schedule.rate + _SETTLING * schedule.park_ticks
+        )
         sample.last = settled or elapsed >= schedule.longest_park_ticks
     else:
         share, slope, _ = smooth_step(elapsed, schedule.park_ticks, sample.period)
         sample.reference_rate += speed * (1.0 - braked) * (1.0 - share)
         homing = slope / (schedule.park_ticks * sample.period)
-        sample.reference_acceleration -= slowing * (1.0 - share) + 2.0 * speed * (1.0 - braked) * homing
+        sample.reference_acceleration -= (
+            slowing * (1.0 - share) + 2.0 * speed * (1.0 - braked) * homing
+        )
         sample.last = elapsed >= schedule.park_ticks
 
 
 @side_path
-def _blended(schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool) -> Motion:
+def _blended(
+    schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool
+) -> Motion:
     """A weighted mean of the old and the new signal, which stays inside any range that both do."""
     now, before, source = course.playing[part], schedule.before[part], schedule.sources[part]
     new, new_rate, new_acceleration = evaluate(source.signal, source, sample.time - now.origin)
     old, old_rate, old_acceleration = evaluate(before, source, sample.time - now.old_origin)
     change, rate_change, elapsed = new - old, new_rate - old_rate, sample.tick - course.blend_tick
     # What begins just where the old signal is needs no blending, which would only spoil its start.
-    seamless = restarted and abs(change) <= _SAME and abs(rate_change) <= _SAME and now.model == before.model
+    seamless = (
+        restarted
+        and abs(change) <= _SAME
+        and abs(rate_change) <= _SAME
+        and now.model == before.model
+    )
     if seamless or elapsed >= schedule.lift_ticks:
         now.blending = 0
         return new, new_rate, new_acceleration
@@ -166,7 +187,9 @@ def step(schedule: Schedule, course: Course, sample: Sample) -> None:
         course.origin = sample.position
     if course.park_tick < 0:
         follow_velocity(course, sample)
-    if course.park_tick < 0 and (elapsed >= schedule.experiment_ticks or sample.request != Request.NONE):
+    if course.park_tick < 0 and (
+        elapsed >= schedule.experiment_ticks or sample.request != Request.NONE
+    ):
         course.park_tick = sample.tick
         course.origin = sample.position
         if elapsed < schedule.experiment_ticks:
@@ -185,7 +208,11 @@ def step(schedule: Schedule, course: Course, sample: Sample) -> None:
     elif elapsed < 0:
         sample.phase = Phase.APPROACH
         _travel(
-            sample, course.origin, course.origin if schedule.stays else schedule.start, sample.tick, schedule.lift_ticks
+            sample,
+            course.origin,
+            course.origin if schedule.stays else schedule.start,
+            sample.tick,
+            schedule.lift_ticks,
         )
     else:
         sample.phase = Phase.EXPERIMENT

@@ -31,5 +31,9 @@ def describe_alerts(bits: int, row: Any, limits: NDArray[Any], axis: AxisLayout)
         facts["constant"] = "actuator_gain"
     if "spring" in (limits.dtype.names or ()) and limits["spring"][0]:
         elastic = limits["spring"][0] * (row["position"] - limits["relaxed"][0])
-        facts |= {"load": facts["load"] + elastic, "hold": facts["hold"] + elastic, "spring": ", plant.stiffness"}
+        facts |= {
+            "load": facts["load"] + elastic,
+            "hold": facts["hold"] + elastic,
+            "spring": ", plant.stiffness",
+        }
     return [axis.about(text.format(**facts)) for bit, text in enumerate(_TEXTS) if bits >> bit & 1]

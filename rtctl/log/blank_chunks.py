@@ -17,7 +17,9 @@ from rtctl.log.model import EXPERIMENT, Header
 
 Read = Callable[[str, int, int], NDArray[Any]]  # a signal's name, the first row, and the end
 
-_FEWEST_ROWS = 4  # fewer may be the rows of a trip, or an edit, in which the relations need not hold
+_FEWEST_ROWS = (
+    4  # fewer may be the rows of a trip, or an edit, in which the relations need not hold
+)
 _LOOK_BACK = 16  # rows
 _JUMP = 10.0  # times the largest recent step (empirical)
 
@@ -47,7 +49,10 @@ def is_wiped(name: str, first: int, end: int, header: Header, read: Read) -> boo
     if signal in ("position", "true_position") and _ends_in_a_jump(before):
         return True
     if signal in ("position", "reference", "error"):
-        return int(np.count_nonzero(rows("error") != rows("position") - rows("reference"))) >= _FEWEST_ROWS
+        return (
+            int(np.count_nonzero(rows("error") != rows("position") - rows("reference")))
+            >= _FEWEST_ROWS
+        )
     if signal in ("control", "disturbance", "feedforward", "output"):
         return _output_is_not_the_sum(axis, first, end, header, read)
     if signal == "velocity":
@@ -73,7 +78,11 @@ def _input_is_wiped(name: str, first: int, end: int, header: Header, read: Read)
 
 def _is_alive(rows: NDArray[Any]) -> bool:
     """Whether it changes in most rows, as noise does, and is not 0 in the last."""
-    return len(rows) == _LOOK_BACK and bool(rows[-1]) and int(np.count_nonzero(np.diff(rows))) >= _LOOK_BACK // 2
+    return (
+        len(rows) == _LOOK_BACK
+        and bool(rows[-1])
+        and int(np.count_nonzero(np.diff(rows))) >= _LOOK_BACK // 2
+    )
 
 
 def _ends_in_a_jump(before: NDArray[Any]) -> bool:
@@ -91,7 +100,8 @@ def _limit(header: Header, axis: str, field: str, default: float) -> list[float]
 def _output_is_not_the_sum(axis: str, first: int, end: int, header: Header, read: Read) -> bool:
     """In the rows in which no limit can have acted."""
     control, disturbance, feedforward, output = (
-        read(qualified(axis, name), first, end) for name in ("control", "disturbance", "feedforward", "output")
+        read(qualified(axis, name), first, end)
+        for name in ("control", "disturbance", "feedforward", "output")
     )
     wanted = control + disturbance + feedforward
     lowest = max(_limit(header, axis, "output_min", -math.inf))

@@ -12,7 +12,9 @@ MOST_PIECE_BYTES = 32 << 20  # of a chunk, a record, or a text
 
 _MOST_PACKING = 250  # a log that another program has compressed shrinks far less
 _GRACE_BYTES = 64 << 20
-_LEAST_BYTES = 16 << 10  # what any dataset counts as, since links may lead to the same one any number of times
+_LEAST_BYTES = (
+    16 << 10
+)  # what any dataset counts as, since links may lead to the same one any number of times
 _MOST_KEPT_BYTES = 1 << 30
 _NOT_PACKING = (h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32)
 
@@ -25,7 +27,11 @@ def member(group: Any, name: str) -> Any:
     if group.id.links.get_info(key).type != h5py.h5l.TYPE_HARD:
         raise ValueError(f"{name} is a link")
     found = h5py.h5o.open(group.id, key)
-    return h5py.Dataset(found, readonly=True) if isinstance(found, h5py.h5d.DatasetID) else h5py.Group(found)
+    return (
+        h5py.Dataset(found, readonly=True)
+        if isinstance(found, h5py.h5d.DatasetID)
+        else h5py.Group(found)
+    )
 
 
 def members(group: Any) -> dict[str, Any]:
@@ -45,12 +51,19 @@ class Claims:
 
     def streamed(self, name: str, dataset: Any) -> None:
         """For a dataset that is read in batches."""
-        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.external or dataset.is_virtual:
+        if (
+            not isinstance(dataset, h5py.Dataset)
+            or dataset.shape is None
+            or dataset.external
+            or dataset.is_virtual
+        ):
             raise ValueError(f"{name} is not data of this file")
         shape, chunks, item = dataset.shape, dataset.chunks, dataset.id.get_type().get_size()
         claimed = math.prod(shape) * item
         if chunks:
-            needed = math.prod(-(-length // chunk) for length, chunk in zip(shape, chunks, strict=True))
+            needed = math.prod(
+                -(-length // chunk) for length, chunk in zip(shape, chunks, strict=True)
+            )
             whole = dataset.id.get_num_chunks() >= needed
             if _packings(dataset) > 1 or math.prod(chunks) * item > MOST_PIECE_BYTES:
                 raise ValueError(f"{name} has chunks that are too large to unpack")
@@ -74,7 +87,9 @@ class Claims:
             raise ValueError(f"{name} is larger than any that rtctl writes")
         if not dtype.names or not dataset.shape:
             return dataset[()]
-        dataset.id.read(h5py.h5s.ALL, h5py.h5s.ALL, records := np.zeros(dataset.shape, dtype), in_memory)
+        dataset.id.read(
+            h5py.h5s.ALL, h5py.h5s.ALL, records := np.zeros(dataset.shape, dtype), in_memory
+        )
         return records
 
 
@@ -88,4 +103,6 @@ def _types(encoded: bytes) -> tuple[np.dtype[Any], Any]:
 def _packings(dataset: Any) -> int:
     """One filter packs a thousandfold at most, but one upon another has no such bound."""
     layout = dataset.id.get_create_plist()
-    return sum(layout.get_filter(index)[0] not in _NOT_PACKING for index in range(layout.get_nfilters()))
+    return sum(
+        layout.get_filter(index)[0] not in _NOT_PACKING for index in range(layout.get_nfilters())
+    )

@@ -27,7 +27,9 @@ def export(run: Recording, path: Path) -> list[str]:
     with replacing(path, FileKind.EXPORT) as draft:
         writers[path.suffix.lower()](run, draft)
     if run.header.tables and path.suffix.lower() == ".csv":
-        return [f"a CSV file has no place for the tables ({', '.join(run.header.tables)}): a MAT file keeps them"]
+        return [
+            f"a CSV file has no place for the tables ({', '.join(run.header.tables)}): a MAT file keeps them"
+        ]
     return []
 
 
@@ -40,7 +42,10 @@ def _identifier(name: str) -> str:
 def _write_csv(run: Recording, path: Path) -> None:
     units = {name: re.sub(r"[^\w/^() ]", "_", str(unit)) for name, unit in run.units.items()}
     names = (".".join(map(_identifier, name.split("."))) for name in units)
-    titles = (f"{name} [{unit}]" if unit else name for name, unit in zip(names, units.values(), strict=True))
+    titles = (
+        f"{name} [{unit}]" if unit else name
+        for name, unit in zip(names, units.values(), strict=True)
+    )
     with path.open("w", encoding="utf-8") as file:
         file.write(",".join(titles) + "\n")
         for batch in run.signals.batches(*units, size=4096):
@@ -67,7 +72,9 @@ def _write_mat(run: Recording, path: Path) -> None:
     with path.open("wb") as file:
         savemat(file, {})  # the header, which SciPy writes only at a file's start
         file.seek(0)
-        file.write(f"MATLAB 5.0 MAT-file, {blank_seal(FileKind.EXPORT)}".encode().ljust(_MAT_REMARK_BYTES))
+        file.write(
+            f"MATLAB 5.0 MAT-file, {blank_seal(FileKind.EXPORT)}".encode().ljust(_MAT_REMARK_BYTES)
+        )
         file.seek(0, os.SEEK_END)
         columns = {column.name: _long_column(run, column) for column in run.header.columns}
         for name, variable in _structs(columns, taken=own).items():
@@ -77,7 +84,11 @@ def _write_mat(run: Recording, path: Path) -> None:
 
 def _long_column(run: Recording, column: Column) -> LongColumn:
     name, signals = column.name, run.signals
-    return LongColumn(np.dtype(column.dtype), signals.rows, lambda: (batch[name] for batch in signals.batches(name)))
+    return LongColumn(
+        np.dtype(column.dtype),
+        signals.rows,
+        lambda: (batch[name] for batch in signals.batches(name)),
+    )
 
 
 def _structs(values: Mapping[str, Any], taken: Container[str] = ()) -> dict[str, Any]:

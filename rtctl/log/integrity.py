@@ -93,7 +93,11 @@ class CheckedFile:
             return damage
         if _filled_with(values, 0x00) and self._dataset(name).fletcher32:
             try:
-                return damage if is_wiped(name, first, damage.end, self._header, self._unchecked) else None
+                return (
+                    damage
+                    if is_wiped(name, first, damage.end, self._header, self._unchecked)
+                    else None
+                )
             except OSError:  # the signal that would tell is damaged, which its own reader notices
                 return None
         return None

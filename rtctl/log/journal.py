@@ -38,7 +38,12 @@ class Journal:
 
     def begin(self, header: Header, ring: Path) -> None:
         described = asdict(replace(header, revisions=[], events=[], tables={}))
-        self.note(header=described, ring=str(ring), revision=_encode(header.revisions[0]), tables=_pack(header.tables))
+        self.note(
+            header=described,
+            ring=str(ring),
+            revision=_encode(header.revisions[0]),
+            tables=_pack(header.tables),
+        )
 
     def revise(self, revision: Revision) -> None:
         self.note(revision=_encode(revision))
@@ -67,7 +72,11 @@ def frames(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
     file.seek(0)
     while len(head := file.read(_FRAME.size)) == _FRAME.size:
         kind, length = _FRAME.unpack(head)
-        if kind not in (b"N", b"R") or length > _LARGEST_FRAME or len(payload := file.read(length)) < length:
+        if (
+            kind not in (b"N", b"R")
+            or length > _LARGEST_FRAME
+            or len(payload := file.read(length)) < length
+        ):
             return
         yield kind, payload
 

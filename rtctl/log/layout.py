@@ -81,12 +81,19 @@ class Layout:
     @property
     def trip_sources(self) -> list[str]:
         """By number. 0 is the run itself."""
-        return ["", *(part.name for parts in (self.axes, self.inputs, self.outputs) for part in parts)]
+        return [
+            "",
+            *(part.name for parts in (self.axes, self.inputs, self.outputs) for part in parts),
+        ]
 
     @property
     def code_roles(self) -> list[str]:
         """Where a user's code may stand, by the number that the signal `trip_code` gives."""
-        kernels = [qualified(axis.name, role) for axis in self.axes for role in ("differentiator", "controller")]
+        kernels = [
+            qualified(axis.name, role)
+            for axis in self.axes
+            for role in ("differentiator", "controller")
+        ]
         return ["plant", *kernels, *(node.role for node in self.blocks)]
 
     @property
@@ -130,8 +137,12 @@ def choose_axis(names: list[str], wanted: str | None, flag: str = "--axis") -> i
     if wanted in names or (wanted is None and len(names) == 1):
         return names.index(wanted) if wanted else 0
     if wanted is None:
-        raise AxisChoiceError(flag, f"is needed where there are several axes: choose from {', '.join(names)}")
-    mend = suggest(wanted, names) if names[0] else "there is only one, which has no name: leave it out"
+        raise AxisChoiceError(
+            flag, f"is needed where there are several axes: choose from {', '.join(names)}"
+        )
+    mend = (
+        suggest(wanted, names) if names[0] else "there is only one, which has no name: leave it out"
+    )
     raise AxisChoiceError(flag, f'there is no axis "{wanted[:40]}": {mend}')
 
 
@@ -139,16 +150,27 @@ def choose_axis(names: list[str], wanted: str | None, flag: str = "--axis") -> i
 def parse_layout(text: str) -> Layout:
     """Raises `ValueError`, `TypeError` or `KeyError` if it is damaged."""
     parts = json.loads(text)
-    inputs, outputs = (tuple(ChannelLayout(*entry) for entry in parts[key]) for key in ("inputs", "outputs"))
+    inputs, outputs = (
+        tuple(ChannelLayout(*entry) for entry in parts[key]) for key in ("inputs", "outputs")
+    )
     nodes = tuple(
-        Node(role, tuple(Wire(*wire) for wire in wires), every, tuple(ChannelLayout(*port) for port in ports))
+        Node(
+            role,
+            tuple(Wire(*wire) for wire in wires),
+            every,
+            tuple(ChannelLayout(*port) for port in ports),
+        )
         for role, wires, every, ports in parts["nodes"]
     )
     layout = Layout(tuple(AxisLayout(*entry) for entry in parts["axes"]), inputs, outputs, nodes)
     if not layout.axes or not all(isinstance(name, str) for name in layout.trip_sources):
         raise ValueError("its layout names no axis")
     units = [unit for axis in layout.axes for unit in (axis.position_unit, axis.output_unit)]
-    units += [port.unit for ports in (inputs, outputs, *(node.outputs for node in nodes)) for port in ports]
+    units += [
+        port.unit
+        for ports in (inputs, outputs, *(node.outputs for node in nodes))
+        for port in ports
+    ]
     if not all(isinstance(unit, str) for unit in units):
         raise ValueError("its layout has a unit that is not text")
     return layout

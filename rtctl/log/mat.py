@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 # The numbers are those of MathWorks' "MAT-File Format".
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
 _STRUCT_CLASS = 2
-_TYPE_AND_CLASS = {"f8": (9, 6), "f4": (7, 7), "i1": (1, 8), "i2": (3, 10), "i4": (5, 12), "i8": (12, 14)}
+_TYPE_AND_CLASS = {
+    "f8": (9, 6),
+    "f4": (7, 7),
+    "i1": (1, 8),
+    "i2": (3, 10),
+    "i4": (5, 12),
+    "i8": (12, 14),
+}
 
 
 class LongColumn(NamedTuple):

@@ -86,10 +86,15 @@ def of_axis(rows: Any, axis: str) -> Any:
 @lru_cache(maxsize=64)
 def _axis_dtype(row: np.dtype[Any], axis: str) -> np.dtype[Any]:
     assert row.fields is not None
-    kept = {name: field for name, field in row.fields.items() if name in RUN_SIGNALS or name.startswith(f"{axis}.")}
+    kept = {
+        name: field
+        for name, field in row.fields.items()
+        if name in RUN_SIGNALS or name.startswith(f"{axis}.")
+    }
     names = [name.removeprefix(f"{axis}.") for name in kept]
     formats, offsets = ([field[part] for field in kept.values()] for part in (0, 1))
-    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": row.itemsize})  # type: ignore[call-overload,no-any-return]
+    fields = {"names": names, "formats": formats, "offsets": offsets, "itemsize": row.itemsize}
+    return np.dtype(fields)  # type: ignore[call-overload,no-any-return]
 
 
 class Signals(Mapping[str, NDArray[Any]]):
@@ -186,7 +191,10 @@ class EventFinder:
             # Each only ever rises, so bisection finds each change without reading every row.
             while (index := bisect_right(values, self._before[name])) < len(values):
                 row = rows[index]
-                found += [Event(int(row["tick"]), float(row["time"]), *event) for event in self._events(name, row)]
+                found += [
+                    Event(int(row["tick"]), float(row["time"]), *event)
+                    for event in self._events(name, row)
+                ]
                 self._before[name] = int(values[index])
         self._header.events.extend(sorted(found))
 
@@ -198,4 +206,7 @@ class EventFinder:
             return [("change", revision.changes)]
         new, axis = int(row[name]) & ~self._before[name], self._axes[name]
         limits = revision.records[qualified(axis.name, "limits")]
-        return [("warning", text) for text in describe_alerts(new, of_axis(row, axis.name), limits, axis)]
+        return [
+            ("warning", text)
+            for text in describe_alerts(new, of_axis(row, axis.name), limits, axis)
+        ]

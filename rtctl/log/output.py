@@ -39,11 +39,15 @@ def check_replaceable(path: Path, kind: FileKind | None) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: cannot be written, since it is not a file: choose another name")
     if _may_be_a_log(path):
-        raise InputError(f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name")
+        raise InputError(
+            f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name"
+        )
     if _forced.get() or (kind and written_by_rtctl(path, kind)):
         return
     why = f", and is not rtctl's own {kind.value}, or has been changed" if kind else ""
-    raise InputError(f"{path}: exists already{why}: choose another name, or add --force to replace it")
+    raise InputError(
+        f"{path}: exists already{why}: choose another name, or add --force to replace it"
+    )
 
 
 def _may_be_a_log(path: Path) -> bool:
@@ -69,7 +73,9 @@ def replacing(path: Path, kind: FileKind) -> Iterator[Path]:
             check_replaceable(path, kind)  # a file may have appeared meanwhile
             draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}): choose another place"
+        ) from None
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -80,10 +86,14 @@ def write_new(path: Path, comments: list[str], text: str) -> None:
     usable(path, "written")
     if _forced.get():
         check_replaceable(path, None)
-    head = "".join(f"# {line}\n" for comment in comments for line in textwrap.wrap(printable(comment), 116))
+    head = "".join(
+        f"# {line}\n" for comment in comments for line in textwrap.wrap(printable(comment), 116)
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("w" if _forced.get() else "x", encoding="utf-8") as file:
             file.write(head + text)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another name") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}): choose another name"
+        ) from None

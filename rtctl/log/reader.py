@@ -17,7 +17,17 @@ from rtctl.log.claims import Claims, member, members
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.log.integrity import CheckedFile, Damage, DamagedLog
 from rtctl.log.layout import Layout, qualified
-from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, Column, Event, Header, Recording, Revision, Signals
+from rtctl.log.model import (
+    BATCH,
+    FORMAT,
+    FORMAT_VERSION,
+    Column,
+    Event,
+    Header,
+    Recording,
+    Revision,
+    Signals,
+)
 from rtctl.paths import usable
 
 _NEEDED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
@@ -33,7 +43,16 @@ _NEEDED_SIGNALS = (
     "driver_status",
     "write_status",
 )
-_NEEDED_OF_AXIS = ("reference", "reference_rate", "position", "error", "velocity", "control", "disturbance", "output")
+_NEEDED_OF_AXIS = (
+    "reference",
+    "reference_rate",
+    "position",
+    "error",
+    "velocity",
+    "control",
+    "disturbance",
+    "output",
+)
 _MOST_TABLE_BYTES = 1 << 29
 _EVENTS_AT_A_TIME = 16
 
@@ -44,7 +63,10 @@ def read_log(path: Path) -> Recording:
         claims = Claims(path)
         datasets = dict(_datasets(member(file, "signals"), claims))
         layout = Header(attributes, [], {}, []).layout
-        needed = [*_NEEDED_SIGNALS, *(qualified(axis.name, name) for axis in layout.axes for name in _NEEDED_OF_AXIS)]
+        needed = [
+            *_NEEDED_SIGNALS,
+            *(qualified(axis.name, name) for axis in layout.axes for name in _NEEDED_OF_AXIS),
+        ]
         needed += layout.further_signals
         missing = [n for n in _NEEDED_ATTRIBUTES if n not in attributes]
         if missing := missing + [n for n in needed if n not in datasets]:
@@ -59,30 +81,52 @@ def read_log(path: Path) -> Recording:
         header = Header(
             attributes,
             [
-                Column(name, d.dtype.str, 0, _plain(d.attrs["unit"]), h5py.check_enum_dtype(d.dtype))
+                Column(
+                    name, d.dtype.str, 0, _plain(d.attrs["unit"]), h5py.check_enum_dtype(d.dtype)
+                )
                 for name, d in datasets.items()
             ],
-            {role: _kernel(group, claims) for role, group in members(member(file, "kernels")).items()},
-            [_revision(member(parameters, str(number)), layout, claims) for number in range(max(1, len(parameters)))],
+            {
+                role: _kernel(group, claims)
+                for role, group in members(member(file, "kernels")).items()
+            },
+            [
+                _revision(member(parameters, str(number)), layout, claims)
+                for number in range(max(1, len(parameters)))
+            ],
             _events(member(file, "events"), claims),
             {name: _table(name, dataset, claims) for name, dataset in tables.items()},
         )
-        return Recording(header, _SignalsOnDisk(path, header, min(lengths), read_checksums(file, claims)), path)
+        return Recording(
+            header, _SignalsOnDisk(path, header, min(lengths), read_checksums(file, claims)), path
+        )
 
 
 def read_summary(path: Path, keys: Iterable[str]) -> tuple[dict[str, Any], bytes, str, str]:
     """Those attributes, the stored summary, the experiment and the rig. Nothing else is read, or checked."""
     with _opened(path) as file:
-        attributes = _attributes(path, file, (key for key in ("format", "format_version", *keys) if key in file.attrs))
-        summary, first = Claims(path).whole("summary", member(file, "summary")), member(member(file, "parameters"), "0")
-        return attributes, summary.tobytes(), str(_plain(first.attrs["experiment"])), str(_plain(first.attrs["rig"]))
+        attributes = _attributes(
+            path, file, (key for key in ("format", "format_version", *keys) if key in file.attrs)
+        )
+        summary, first = (
+            Claims(path).whole("summary", member(file, "summary")),
+            member(member(file, "parameters"), "0"),
+        )
+        return (
+            attributes,
+            summary.tobytes(),
+            str(_plain(first.attrs["experiment"])),
+            str(_plain(first.attrs["rig"])),
+        )
 
 
 def _attributes(path: Path, file: Any, keys: Iterable[str]) -> dict[str, Any]:
     stored = file.attrs
     attributes = {key: _plain(stored[key]) for key in keys}
     if attributes.pop("format", None) != FORMAT:
-        raise InputError(f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`")
+        raise InputError(
+            f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`"
+        )
     version = attributes.pop("format_version")
     if version not in range(1, FORMAT_VERSION + 1):
         newer = f"has log format {printable(version)}, and this rtctl reads up to {FORMAT_VERSION}"
@@ -93,7 +137,9 @@ def _attributes(path: Path, file: Any, keys: Iterable[str]) -> dict[str, Any]:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     if not usable(path).is_file():
-        raise InputError(f"{path}: no such file: check the name; `rtctl run` writes to runs/ by default")
+        raise InputError(
+            f"{path}: no such file: check the name; `rtctl run` writes to runs/ by default"
+        )
     try:
         path.open("rb").close()
     except OSError as error:
@@ -103,15 +149,27 @@ def _opened(path: Path) -> Iterator[Any]:
             raise InputError(f"{path}: is not an HDF5 file: name a log written by `rtctl run`")
         with open_hdf5(path) as file:
             yield file
-    except (OSError, ValueError, TypeError, RuntimeError, AttributeError, LookupError, OverflowError) as error:
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+        LookupError,
+        OverflowError,
+    ) as error:
         refuse_if_locked(path, error)
-        raise InputError(f"{path}: is damaged ({printable(error)[:200]}): use another copy of it") from None
+        raise InputError(
+            f"{path}: is damaged ({printable(error)[:200]}): use another copy of it"
+        ) from None
 
 
 def refuse_if_locked(path: Path, error: Exception) -> None:
     """Reading past the lock would not be sound: its holder may be halfway through a change."""
     if isinstance(error, BlockingIOError) or "unable to lock file" in str(error):
-        raise InputError(f"{path}: is open for writing in another program: close it there, or open it read-only")
+        raise InputError(
+            f"{path}: is open for writing in another program: close it there, or open it read-only"
+        )
     if "already open for write" in str(error):
         mend = "close it there. If that program has died, clear its mark with `h5clear -s`"
         raise InputError(f"{path}: is marked as open for writing in another program: {mend}")
@@ -120,7 +178,11 @@ def refuse_if_locked(path: Path, error: Exception) -> None:
 def _datasets(signals: Any, claims: Claims) -> Iterator[tuple[str, Any]]:
     for name, found in members(signals).items():
         grouped = isinstance(found, h5py.Group)
-        datasets = {f"{name}.{inner}": own for inner, own in members(found).items()} if grouped else {name: found}
+        datasets = (
+            {f"{name}.{inner}": own for inner, own in members(found).items()}
+            if grouped
+            else {name: found}
+        )
         for signal, dataset in datasets.items():
             claims.streamed(signal, dataset)
             yield signal, dataset
@@ -169,9 +231,13 @@ def _kernel(group: Any, claims: Claims) -> dict[str, Any]:
 
 
 def _revision(group: Any, layout: Layout, claims: Claims) -> Revision:
-    experiment, rig, changes = (str(_plain(group.attrs[key])) for key in ("experiment", "rig", "changes"))
+    experiment, rig, changes = (
+        str(_plain(group.attrs[key])) for key in ("experiment", "rig", "changes")
+    )
     records = {name: claims.whole(name, record)[:1] for name, record in members(group).items()}
-    if not all(records[qualified(axis.name, "limits")]["conductance"][0] > 0 for axis in layout.axes):
+    if not all(
+        records[qualified(axis.name, "limits")]["conductance"][0] > 0 for axis in layout.axes
+    ):
         raise ValueError("its coil has no resistance")
     return Revision(experiment, rig, records, changes)
 
@@ -186,7 +252,10 @@ class SignalsInFile(Signals):
     def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
         datasets = {name: self._file["signals"][name.replace(".", "/")] for name in names}
         for first in range(0, self.rows, size):
-            yield {name: dataset[first : min(first + size, self.rows)] for name, dataset in datasets.items()}
+            yield {
+                name: dataset[first : min(first + size, self.rows)]
+                for name, dataset in datasets.items()
+            }
 
 
 @dataclass(eq=False, repr=False)
@@ -197,7 +266,9 @@ class _SignalsOnDisk(Signals):
     header: Header
     rows: int
     checksums: Checksums | None
-    salvaged: frozenset[str] = frozenset()  # these signals are floats, with NaN where they are damaged
+    salvaged: frozenset[str] = (
+        frozenset()
+    )  # these signals are floats, with NaN where they are damaged
 
     def __post_init__(self) -> None:
         super().__init__([column.name for column in self.header.columns], self.rows)
@@ -260,6 +331,8 @@ def salvaged(log: Recording) -> tuple[Recording, list[str]]:
         f"the first being row {damages[0].first} and the last row {damages[-1].end - 1}"
         for name, damages in lost.items()
     ]
-    columns = [c._replace(dtype="f8", labels=None) if c.name in lost else c for c in log.header.columns]
+    columns = [
+        c._replace(dtype="f8", labels=None) if c.name in lost else c for c in log.header.columns
+    ]
     signals = replace(log.signals, salvaged=frozenset(lost))
     return Recording(replace(log.header, columns=columns), signals, log.path), warnings

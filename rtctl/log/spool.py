@@ -69,9 +69,15 @@ def _new_file(size: int) -> IO[bytes]:
         return io.BytesIO()
     try:
         # /tmp is often memory.
-        folder = "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else tempfile.gettempdir()
+        folder = (
+            "/var/tmp"
+            if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
+            else tempfile.gettempdir()
+        )
         if (free := shutil.disk_usage(folder).free) < size:
-            raise _no_room(f"it needs {size / 1e6:,.0f} MB, and {folder} has {free / 1e6:,.0f} MB free")
+            raise _no_room(
+                f"it needs {size / 1e6:,.0f} MB, and {folder} has {free / 1e6:,.0f} MB free"
+            )
         return tempfile.TemporaryFile(dir=folder)
     except OSError as error:
         raise _no_room(error.strerror) from None

@@ -24,28 +24,40 @@ from rtctl.log.provenance import LARGEST_SEALED_LOG, FileKind, blank_seal, seal
 from rtctl.log.reader import SignalsInFile
 from rtctl.paths import usable
 
-SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed on a disk that is filling up
+SPARE_BYTES = (
+    8 << 20
+)  # kept in reserve, so that a log can still be closed on a disk that is filling up
 
-_EVENT = np.dtype([("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())])
+_EVENT = np.dtype(
+    [("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())]
+)
 
 
 def claim(path: Path | None, name: str) -> Path:
     """Creates the log's file, empty. In a folder, by default `runs/`, it gets a dated name."""
     if path is not None and not usable(path, "written").is_dir():
         if path.suffix.lower() in (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml"):
-            raise InputError(f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`")
+            raise InputError(
+                f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`"
+            )
         if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
             raise InputError(
                 f"{path}: the journal of a killed run still has this name: "
                 f"rebuild its log with `rtctl recover {path}`, or choose another name"
             )
         if not _create(path):
-            raise InputError(f"{path}: exists already, and a log is never overwritten: choose another name")
+            raise InputError(
+                f"{path}: exists already, and a log is never overwritten: choose another name"
+            )
         return path
     word = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:60]
     stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{word}"
     names = (Path(path or "runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
-    return next(candidate for candidate in names if not os.path.lexists(journal_path(candidate)) and _create(candidate))
+    return next(
+        candidate
+        for candidate in names
+        if not os.path.lexists(journal_path(candidate)) and _create(candidate)
+    )
 
 
 def _create(path: Path) -> bool:
@@ -56,7 +68,9 @@ def _create(path: Path) -> bool:
     except FileExistsError:
         return False
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place with -o") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}): choose another place with -o"
+        ) from None
     return True
 
 
@@ -70,7 +84,11 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
         raise InputError(f"{path}: is a folder: name a file")
     claim(path, "")
     try:
-        with removed_if_killed(path), _interrupts_deferred() as check, closing(LogWriter(path, header)) as log:
+        with (
+            removed_if_killed(path),
+            _interrupts_deferred() as check,
+            closing(LogWriter(path, header)) as log,
+        ):
 
             def append(rows: NDArray[Any]) -> None:
                 log.append(rows)
@@ -80,7 +98,9 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
     except BaseException as error:
         path.unlink()
         if isinstance(error, OSError):
-            raise InputError(f"{path}: cannot be written ({error.strerror}): choose another place") from None
+            raise InputError(
+                f"{path}: cannot be written ({error.strerror}): choose another place"
+            ) from None
         raise
 
 
@@ -109,7 +129,9 @@ class _Sink(io.FileIO):
     """Keeps write errors from HDF5, which can crash the process after one, and holds them for the writer."""
 
     failure: OSError | None = None
-    _size = _end = _reserved = 0  # as HDF5 last asked for; as far as it has written; as far as there is room
+    _size = _end = _reserved = (
+        0  # as HDF5 last asked for; as far as it has written; as far as there is room
+    )
 
     def write(self, data: Any) -> int:
         left = whole = memoryview(data).cast("B")
@@ -242,9 +264,13 @@ class LogWriter:
         for number, revision in enumerate(list(self.header.revisions)):
             if f"parameters/{number}" not in self._file:
                 group = self._file.create_group(f"parameters/{number}")
-                group.attrs.update(experiment=revision.experiment, rig=revision.rig, changes=revision.changes)
+                group.attrs.update(
+                    experiment=revision.experiment, rig=revision.rig, changes=revision.changes
+                )
                 for name, record in revision.records.items():
-                    sparse = record.nbytes > 4096  # room for signals and matrices, nearly all of it unused
+                    sparse = (
+                        record.nbytes > 4096
+                    )  # room for signals and matrices, nearly all of it unused
                     group.create_dataset(name, data=record, compression="gzip" if sparse else None)
 
     def _check(self) -> None:

@@ -39,7 +39,9 @@ class DriverChoice:
                 keys[ADDED_UP] = dumped[ADDED_UP][-self.common_faults :]
                 dumped[ADDED_UP] = dumped[ADDED_UP][: -self.common_faults]
             for key, value in dumped.items():
-                (sections["axes"].setdefault(axis.name, {}) if key in axis.own_keys else keys)[key] = value
+                (sections["axes"].setdefault(axis.name, {}) if key in axis.own_keys else keys)[
+                    key
+                ] = value
         for section, channels in (("inputs", self.inputs), ("outputs", self.outputs)):
             sections[section] = {channel.name: _dumped(channel.options) for channel in channels}
         if self.shared_plant is not None and self.true_keys:

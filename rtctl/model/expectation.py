@@ -8,9 +8,9 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from rtctl.analysis.metrics import UNITS
 from rtctl.contract import FieldError, Options
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.units import Delay, Duration, parse_quantity
 from rtctl.errors import suggest
 from rtctl.log.layout import qualified
+from rtctl.units.quantities import Delay, Duration, parse_quantity
 
 
 def _known(metric: str) -> str:

@@ -66,11 +66,22 @@ class Experiment:
         blocks = dict(sorted((blocks or {}).items()))
         outputs = dict(sorted((outputs or {}).items()))
         layout = wire(rig, by_axis, blocks, outputs)
-        experiment = cls(name, rate, duration, by_axis, with_units_stated(blocks, layout), outputs, layout, (), rig)
+        experiment = cls(
+            name,
+            rate,
+            duration,
+            by_axis,
+            with_units_stated(blocks, layout),
+            outputs,
+            layout,
+            (),
+            rig,
+        )
         values = sum(table.size for table in experiment.tables.values())
         if values > MOST_TABLE_VALUES:
             raise FieldError(
-                "", f"its tables hold {values:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin them"
+                "",
+                f"its tables hold {values:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin them",
             )
         return experiment
 
@@ -78,7 +89,15 @@ class Experiment:
         """With that in place of the task of its axis, checked and wired anew."""
         tasks = {**self.tasks, task.axis.name: task}
         with refused_in(self.name):
-            wired = self.of(self.name, self.rig, self.rate, self.duration, tasks.values(), self.blocks, self.outputs)
+            wired = self.of(
+                self.name,
+                self.rig,
+                self.rate,
+                self.duration,
+                tasks.values(),
+                self.blocks,
+                self.outputs,
+            )
         return replace(self, tasks=wired.tasks, blocks=wired.blocks, layout=wired.layout)
 
     def task(self, axis: str | None = None) -> Task:
@@ -89,7 +108,9 @@ class Experiment:
         """Below the one that it has."""
         whole = "\n".join(filter(None, (self.note, note.encode(errors="replace").decode())))
         if len(whole) > LONGEST_NOTE:
-            raise InputError(f"--note: has {len(whole):,} characters, and the limit is {LONGEST_NOTE:,}: shorten it")
+            raise InputError(
+                f"--note: has {len(whole):,} characters, and the limit is {LONGEST_NOTE:,}: shorten it"
+            )
         return replace(self, note=whole)
 
     @property
@@ -112,21 +133,31 @@ class Experiment:
     def choices(self) -> dict[str, KernelChoice]:
         """Every kernel and block that the file chooses, by role."""
         kernels = {
-            qualified(name, role): own for name, task in self.tasks.items() for role, own in task.choices.items()
+            qualified(name, role): own
+            for name, task in self.tasks.items()
+            for role, own in task.choices.items()
         }
         return kernels | {f"blocks.{name}": block for name, block in self.blocks.items()}
 
     @property
     def sources(self) -> dict[str, UserFile]:
-        return {role: choice.source for role, choice in self.choices.items() if choice.source} | self.rig.sources
+        return {
+            role: choice.source for role, choice in self.choices.items() if choice.source
+        } | self.rig.sources
 
     @property
     def _tables(self) -> dict[str, ReadTable]:
         signals = {
-            qualified(name, part): own for name, task in self.tasks.items() for part, own in task.signals.items()
+            qualified(name, part): own
+            for name, task in self.tasks.items()
+            for part, own in task.signals.items()
         }
         owners: dict[str, KernelChoice | SignalChoice] = {**self.choices, **signals}
-        return {f"{role}.{name}": table for role, owner in owners.items() for name, table in owner.tables.items()}
+        return {
+            f"{role}.{name}": table
+            for role, owner in owners.items()
+            for name, table in owner.tables.items()
+        }
 
     @property
     def tables(self) -> dict[str, NDArray[np.float64]]:
@@ -136,21 +167,40 @@ class Experiment:
     def warnings(self) -> list[str]:
         notes = [note for table in self._tables.values() for note in table.notes]
         for role, choice in self.choices.items():
-            systems = choice.options.filters if isinstance(choice, FiltersChoice) else [choice.options]
-            notes += [f"{role}: {text}" for own in systems if isinstance(own, LinearOptions) for text in own.doubts()]
-        return [*self.rig.warnings, *notes, *(self.unmodelled_inputs() if self.rig.driver_name == "sim" else ())]
+            systems = (
+                choice.options.filters if isinstance(choice, FiltersChoice) else [choice.options]
+            )
+            notes += [
+                f"{role}: {text}"
+                for own in systems
+                if isinstance(own, LinearOptions)
+                for text in own.doubts()
+            ]
+        return [
+            *self.rig.warnings,
+            *notes,
+            *(self.unmodelled_inputs() if self.rig.driver_name == "sim" else ()),
+        ]
 
     def unmodelled_inputs(self) -> list[str]:
         """A warning for each input that something is wired to, and that a simulation holds constant."""
         rig, read = self.rig, {wire.signal for node in self.layout.nodes for wire in node.wires}
-        used = {channel.simulated_as for channel in rig.inputs} | {plant_names(axis)[1] for axis in rig.axes}
-        spare = [name for name in (rig.shared_plant.outputs if rig.shared_plant else ()) if name not in used]
+        used = {channel.simulated_as for channel in rig.inputs} | {
+            plant_names(axis)[1] for axis in rig.axes
+        }
+        spare = [
+            name
+            for name in (rig.shared_plant.outputs if rig.shared_plant else ())
+            if name not in used
+        ]
         return [
             f"the model does not have the input {channel.name}, so a simulation or rehearsal reads {channel.safe:g} "
             f"there and says little about what depends on it: set inputs.{channel.name}.simulated_as"
             + (f". Nothing reads the plant's {', '.join(spare)}" if spare else "")
             for channel in rig.inputs
-            if channel.name in read and channel.simulated_as is None and channel.name != rig.emergency_stop
+            if channel.name in read
+            and channel.simulated_as is None
+            and channel.name != rig.emergency_stop
         ]
 
     def resolved(self) -> dict[str, Any]:

@@ -66,7 +66,9 @@ class KernelChoice:
 
     def __getstate__(self) -> dict[str, Any]:
         """The class of its options may be made at run time, and is then known only to the kernel."""
-        return {own.name: getattr(self, own.name) for own in fields(self)} | {"options": self.options.__getstate__()}
+        return {own.name: getattr(self, own.name) for own in fields(self)} | {
+            "options": self.options.__getstate__()
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         options = object.__new__(state["kernel"].options)
@@ -82,7 +84,9 @@ class KernelChoice:
 
     def resolved(self) -> dict[str, Any]:
         tables = {name: table.keys for name, table in self.tables.items() if table.keys}
-        return {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | tables
+        return (
+            {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | tables
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +100,11 @@ class FiltersChoice(KernelChoice):
         names = {options_type: name for name, options_type in FILTERS.items()}
         options = chain.Keys.model_construct(filters=tuple(filters))
         named = tuple(names[type(one)] for one in filters)
-        return cls("filters", chain.step, options=options, site=site_on_axis(rate), names=named) if filters else None
+        return (
+            cls("filters", chain.step, options=options, site=site_on_axis(rate), names=named)
+            if filters
+            else None
+        )
 
     def listed(self) -> list[dict[str, Any]]:
         filters = zip(self.names, self.options.filters, strict=True)
@@ -122,7 +130,14 @@ class BlockChoice(KernelChoice):
     def constant(cls, value: float, rate: float, duration: float) -> "BlockChoice":
         block = BLOCKS["constant"]
         options = block.options.model_construct(value=value)
-        return cls("constant", kernel=block, options=options, site=Site(0, 1 / rate, duration), feeds=(), every=1)
+        return cls(
+            "constant",
+            kernel=block,
+            options=options,
+            site=Site(0, 1 / rate, duration),
+            feeds=(),
+            every=1,
+        )
 
     @property
     def outputs(self) -> dict[str, str]:
@@ -134,12 +149,16 @@ class BlockChoice(KernelChoice):
     @property
     def limits(self) -> tuple[float, float] | None:
         """Where it saturates. Resting on a limit of 0 does no harm, so that counts as none."""
-        lowest, highest = self.options.span().values() if isinstance(self.options, Clamped) else ENDLESS
+        lowest, highest = (
+            self.options.span().values() if isinstance(self.options, Clamped) else ENDLESS
+        )
         return None if (lowest, highest) == ENDLESS else (lowest or -math.inf, highest or math.inf)
 
     def resolved(self) -> dict[str, Any]:
         keys: dict[str, Any] = {"type": self.name}
         for written, (key, *index), *_ in self.feeds:
             keys[str(key)] = [*keys.get(str(key), []), written] if index else written
-        own = {key: value for key, value in super().resolved().items() if (key, value) != ("unit", "")}
+        own = {
+            key: value for key, value in super().resolved().items() if (key, value) != ("unit", "")
+        }
         return keys | own | {"every": self.every}

@@ -15,7 +15,11 @@ from rtctl.model.user_code import defined_in, origin_of
 @cache
 def _built_in_kernels() -> dict[str, Kernel]:
     kernels = {"schedule": schedule.step, "hold": hold_pid.step, "filters": chain.step}
-    for kind, known in (("controller", CONTROLLERS), ("differentiator", DIFFERENTIATORS), ("block", BLOCKS)):
+    for kind, known in (
+        ("controller", CONTROLLERS),
+        ("differentiator", DIFFERENTIATORS),
+        ("block", BLOCKS),
+    ):
         kernels |= {f"{kind} {name}": kernel for name, kernel in known.items()}
     return kernels
 

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from rtctl.contract import FieldError, Frequency, Options, Plant, Unit, Volts
 from rtctl.contract.options import ASCENDING, ENDLESS, Span
-from rtctl.contract.units import Delay, Duration
-from rtctl.kernels.controllers.hold_design import Feedback, softening
+from rtctl.linear.hold_design import Feedback, softening
 from rtctl.log.display import shown_span
+from rtctl.units.quantities import Delay, Duration
 
 _Limit = Field(gt=0)
 _TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
@@ -18,7 +18,10 @@ _SATURATION = 0.75  # s
 _FROZEN = 0.02  # s
 _FROZEN_TICKS = 50  # a sound sensor whose noise is about one step may repeat a reading nearly this often (empirical)
 _WIDEST = 3.0  # times the usual following error, where the hold PID is soft
-_TRAVEL = {"m": 1.0, "rad": 2 * math.pi}  # what stands in for the stroke of an axis with neither stops nor a window
+_TRAVEL = {
+    "m": 1.0,
+    "rad": 2 * math.pi,
+}  # what stands in for the stroke of an axis with neither stops nor a window
 # Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
 BINDING_IF_GIVEN = ("transfer_output", "saturation", "response", "oscillation")
 
@@ -98,7 +101,10 @@ class LimitOptions(Options):
             position[end] = start[end]
         softer = 1.0
         if transfer and (plant.modes or transfer.feedback):
-            softer = min(max(softening(plant, rate, step, strongest, transfer.given_feedback()), 1.0), _WIDEST)
+            softer = min(
+                max(softening(plant, rate, step, strongest, transfer.given_feedback()), 1.0),
+                _WIDEST,
+            )
         defaults = {
             "position": tuple(position),
             "start_position": start,
@@ -112,7 +118,9 @@ class LimitOptions(Options):
             "oscillation": self.saturation or _SATURATION,
             "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,
         }
-        return self.model_copy(update={k: v for k, v in defaults.items() if getattr(self, k) is None})
+        return self.model_copy(
+            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
+        )
 
     def check(self, plant: Plant, transfer: TransferOptions | None) -> None:
         assert self.position and self.start_position and self.transfer_output and self.response
@@ -122,17 +130,32 @@ class LimitOptions(Options):
             raise FieldError("safe_output", f"lies outside limits.output: {mend}")
         hold = hold_at_rest(plant)
         if not lowest <= hold <= highest:
-            weight, key = (f"weight of {plant.mass:g} kg", "mass") if plant.gravity else ("load", "hold_voltage")
+            weight, key = (
+                (f"weight of {plant.mass:g} kg", "mass")
+                if plant.gravity
+                else ("load", "hold_voltage")
+            )
             mend = f"check plant.{key} (a bare number is SI), or widen it"
-            raise FieldError("output", f"cannot carry the {weight}, which takes {hold:.4g} {unit}: {mend}")
+            raise FieldError(
+                "output", f"cannot carry the {weight}, which takes {hold:.4g} {unit}: {mend}"
+            )
         if self.transfer_output <= abs(hold):
-            raise FieldError("transfer_output", f"cannot lift the weight: raise it above {abs(hold):.3g} {unit}")
-        reach = (*plant.stroke, *(self.start_position if transfer is None and plant.stop_side else ()))
+            raise FieldError(
+                "transfer_output", f"cannot lift the weight: raise it above {abs(hold):.3g} {unit}"
+            )
+        reach = (
+            *plant.stroke,
+            *(self.start_position if transfer is None and plant.stop_side else ()),
+        )
         if self.position[0] < min(reach) or self.position[1] > max(reach):
-            raise FieldError("position", f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}")
+            raise FieldError(
+                "position",
+                f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}",
+            )
         if self.response < math.inf and not plant.modelled:
             raise FieldError(
-                "response", "needs the axis's own model: give its plant a mass or an inertia, or remove this"
+                "response",
+                "needs the axis's own model: give its plant a mass or an inertia, or remove this",
             )
 
 
@@ -147,36 +170,61 @@ def _play_at_rest(plant: Plant, safe_output: float) -> float:
     """How far from its rest a spring may leave the axis: its sag is known only roughly, and friction holds it."""
     if not plant.stiffness or plant.stop_side:
         return 0.0
-    return (0.8 * abs(plant.hold) + 2 * abs(safe_output)) / plant.spring + 2 * plant.breakaway / plant.stiffness
+    return (
+        0.8 * abs(plant.hold) + 2 * abs(safe_output)
+    ) / plant.spring + 2 * plant.breakaway / plant.stiffness
 
 
 def _strongest_spring(plant: Plant) -> float:
     """In volts, within the stops."""
-    return plant.spring * max(abs(end - plant.relaxed_position) for end in plant.stroke) if plant.stiffness else 0.0
+    return (
+        plant.spring * max(abs(end - plant.relaxed_position) for end in plant.stroke)
+        if plant.stiffness
+        else 0.0
+    )
 
 
 def _top_speed(plant: Plant, strongest: float) -> float:
     drive = strongest + abs(plant.hold)
     # A mode is flung about by the output's swings, however slowly the carriage moves.
     flung = (
-        sum(2 * abs(mode.gain) / mode.frequency for mode in plant.modes) * drive * plant.newtons_per_volt / plant.mass
+        sum(2 * abs(mode.gain) / mode.frequency for mode in plant.modes)
+        * drive
+        * plant.newtons_per_volt
+        / plant.mass
     )
     if plant.stiffness:
         drive += drive if plant.endless else _strongest_spring(plant)
     speed = plant.K * drive
     if plant.stiffness or not plant.damping:  # it has only the stroke to gather speed in
         speed = min(
-            speed, math.sqrt(2 * drive * plant.newtons_per_volt * (plant.stroke[1] - plant.stroke[0]) / plant.mass)
+            speed,
+            math.sqrt(
+                2
+                * drive
+                * plant.newtons_per_volt
+                * (plant.stroke[1] - plant.stroke[0])
+                / plant.mass
+            ),
         )
     return speed + flung
 
 
 def _transfer_output(plant: Plant, transfer: TransferOptions | None, strongest: float) -> float:
-    if transfer is None or plant.endless:  # whose park may begin at full speed, and so at the full output
+    if (
+        transfer is None or plant.endless
+    ):  # whose park may begin at full speed, and so at the full output
         return math.inf
     travel, time = plant.stroke[1] - plant.stroke[0], min(transfer.lift, transfer.park)
-    fastest, force = 1.875 * travel / time, plant.mass * 5.8 * travel / time**2  # on a path of minimum jerk
-    needed = 1.5 * abs(plant.hold) + 2 * plant.breakaway / plant.newtons_per_volt + 1.5 * fastest / plant.K
+    fastest, force = (
+        1.875 * travel / time,
+        plant.mass * 5.8 * travel / time**2,
+    )  # on a path of minimum jerk
+    needed = (
+        1.5 * abs(plant.hold)
+        + 2 * plant.breakaway / plant.newtons_per_volt
+        + 1.5 * fastest / plant.K
+    )
     needed += 1.5 * _strongest_spring(plant)
     return needed + max(0.1 * strongest, 2 * force / plant.newtons_per_volt)
 

@@ -8,8 +8,8 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from rtctl.contract import FieldError, Gain, Number, Options, Unit
 from rtctl.contract.dynamics import MOST_STATES, Matrices, SharedPlant, SharedPlantOptions, Vector
-from rtctl.contract.units import si_unit
 from rtctl.model.keys import Key, replaced_at
+from rtctl.units.quantities import si_unit
 
 _Row = tuple[Number, ...]
 _Matrix = tuple[_Row, ...]
@@ -17,8 +17,14 @@ _Matrix = tuple[_Row, ...]
 
 def _names_and_units(value: Any) -> dict[str, str]:
     value = [value] if isinstance(value, str) else value
-    if not isinstance(value, list | tuple | dict) or not value or not all(isinstance(name, str) for name in value):
-        raise ValueError('needs names of axes or channels: write "[x, y]", or with units "{x: m, y: m}"')
+    if (
+        not isinstance(value, list | tuple | dict)
+        or not value
+        or not all(isinstance(name, str) for name in value)
+    ):
+        raise ValueError(
+            'needs names of axes or channels: write "[x, y]", or with units "{x: m, y: m}"'
+        )
     if isinstance(value, dict):
         return {name: si_unit(str(unit or "")) for name, unit in value.items()}
     if len(set(value)) < len(value):
@@ -39,7 +45,9 @@ class CoupledMode(Options):
 
     frequency: Annotated[float, Field(ge=0, le=1e8), Unit("rad/s")] = 0.0
     damping_ratio: Gain = 0.0
-    damping: Annotated[float, Field(ge=0), Unit("1/s")] = 0.0  # for a rigid body, which has no frequency
+    damping: Annotated[float, Field(ge=0), Unit("1/s")] = (
+        0.0  # for a rigid body, which has no frequency
+    )
     gain: Number = 1.0
     inputs: _Row = (1.0,)
     outputs: _Row = (1.0,)
@@ -66,7 +74,12 @@ class LinearPlantOptions(SharedPlantOptions):
             problem = f"makes {self.order} states, and at most {MOST_STATES} are possible: reduce the model"
             raise FieldError("modes" if self.modes else "A", problem)
         sizes = {"state": self.order, "input": len(self.inputs), "output": len(self.outputs)}
-        shapes = {"A": ("state", "state"), "B": ("state", "input"), "C": ("output", "state"), "D": ("output", "input")}
+        shapes = {
+            "A": ("state", "state"),
+            "B": ("state", "input"),
+            "C": ("output", "state"),
+            "D": ("output", "input"),
+        }
         for key, (rows, columns) in shapes.items():
             if (matrix := getattr(self, key)) is not None:
                 _check_length(key, matrix, "rows", rows, sizes[rows])
@@ -74,7 +87,9 @@ class LinearPlantOptions(SharedPlantOptions):
                     _check_length(f"{key}.{index}", row, "numbers", columns, sizes[columns])
         for index, mode in enumerate(self.modes or ()):
             _check_length(f"modes.{index}.inputs", mode.inputs, "numbers", "input", sizes["input"])
-            _check_length(f"modes.{index}.outputs", mode.outputs, "numbers", "output", sizes["output"])
+            _check_length(
+                f"modes.{index}.outputs", mode.outputs, "numbers", "output", sizes["output"]
+            )
         if self.initial is not None:
             _check_length("initial", self.initial, "numbers", "state", self.order)
         return self
@@ -92,14 +107,20 @@ class LinearPlantOptions(SharedPlantOptions):
         a, b, c = np.zeros((order, order)), np.zeros((order, inputs)), np.zeros((outputs, order))
         for q, mode in zip(range(0, order, 2), self.modes, strict=True):
             a[q, q + 1] = 1
-            a[q + 1, q : q + 2] = -(mode.frequency**2), -2 * mode.damping_ratio * mode.frequency - mode.damping
+            a[q + 1, q : q + 2] = (
+                -(mode.frequency**2),
+                -2 * mode.damping_ratio * mode.frequency - mode.damping,
+            )
             b[q + 1], c[:, q] = [mode.gain * weight for weight in mode.inputs], mode.outputs
         return Matrices(a, b, c, direct)
 
 
 def _check_length(key: str, given: tuple[Any, ...], parts: str, thing: str, needed: int) -> None:
     if len(given) != needed:
-        raise FieldError(key, f"has the wrong count of {parts}, {len(given)}: give {needed}, one for each {thing}")
+        raise FieldError(
+            key,
+            f"has the wrong count of {parts}, {len(given)}: give {needed}, one for each {thing}",
+        )
 
 
 class LinearPlant(SharedPlant):

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from rtctl.analysis.rounding import from_hertz, rounded
-from rtctl.analysis.shaping import Filters, Pid
 from rtctl.contract import Options
 from rtctl.kernels import FILTERS
+from rtctl.linear.pid_design import Filters, Pid
 from rtctl.model.task import ControlLaw
+from rtctl.numerics.rounding import from_hertz, rounded
 
 
 def law_keys(law: ControlLaw) -> dict[str, Any]:

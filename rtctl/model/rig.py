@@ -9,13 +9,13 @@ from pydantic import Field
 from rtctl.contract import ChannelSetup, Driver, Options, Plant, Setup
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.options import ANY_CASE, ENDLESS
-from rtctl.contract.units import Duration
 from rtctl.log.layout import choose_axis
 from rtctl.model.axis import Axis, plant_names
 from rtctl.model.driver_choice import DriverChoice
 from rtctl.model.keys import under
 from rtctl.model.limits import LimitOptions, TransferOptions
 from rtctl.model.user_code import UserFile
+from rtctl.units.quantities import Duration
 
 
 def resolved_channel(channel: ChannelSetup, section: str) -> dict[str, Any]:
@@ -92,13 +92,19 @@ class Rig:
     @property
     def modelled(self) -> bool:
         """Whether it can be simulated, and so rehearsed."""
-        return self.shared_plant is not None or all(axis.plant.modelled for axis in self.axes.values())
+        return self.shared_plant is not None or all(
+            axis.plant.modelled for axis in self.axes.values()
+        )
 
     @property
     def axes_with_own_plant(self) -> list[str]:
         """The names of those that their own model simulates, and not the shared plant."""
         shared = self.shared_plant
-        return [name for name in self.axes if shared is None or plant_names(name)[1] not in shared.outputs]
+        return [
+            name
+            for name in self.axes
+            if shared is None or plant_names(name)[1] not in shared.outputs
+        ]
 
     @property
     def longest_gap(self) -> float:
@@ -152,7 +158,11 @@ class Rig:
 
     @property
     def sources(self) -> dict[str, UserFile]:
-        return {"plant": UserFile(*self.shared_plant.source)} if self.shared_plant and self.shared_plant.source else {}
+        return (
+            {"plant": UserFile(*self.shared_plant.source)}
+            if self.shared_plant and self.shared_plant.source
+            else {}
+        )
 
     @property
     def readings(self) -> dict[str, tuple[float, float] | None]:
@@ -166,7 +176,9 @@ class Rig:
         if self.shared_plant is not None:
             keys["plant"] = self.shared_plant.resolved()
         for section, channels in (("inputs", self.inputs), ("outputs", self.outputs)):
-            keys[section] = {channel.name: resolved_channel(channel, section) for channel in channels}
+            keys[section] = {
+                channel.name: resolved_channel(channel, section) for channel in channels
+            }
         keys |= {"emergency_stop": self.emergency_stop, "enable": self.enable}
         keys["realtime"] = self.realtime.model_dump(exclude_none=True)
         return {key: value for key, value in keys.items() if value}

@@ -39,7 +39,9 @@ class SignalChoice:
     def of(cls, *signals: SignalOptions) -> "SignalChoice":
         """Their sum. None of them is a table."""
         names = {options_type: name for name, options_type in SIGNALS.items()}
-        return cls(tuple(Part(names[type(signal)], signal) for signal in signals), listed=len(signals) > 1)
+        return cls(
+            tuple(Part(names[type(signal)], signal) for signal in signals), listed=len(signals) > 1
+        )
 
     @classmethod
     def constant(cls, value: float) -> "SignalChoice":
@@ -47,15 +49,24 @@ class SignalChoice:
 
     @classmethod
     def table(
-        cls, values: ArrayLike, rate: float, interpolation: str, fade_in: float = 0.0, repeat: float | None = None
+        cls,
+        values: ArrayLike,
+        rate: float,
+        interpolation: str,
+        fade_in: float = 0.0,
+        repeat: float | None = None,
     ) -> "SignalChoice":
         """Of one value a tick. Raises `FieldError`."""
         rows = np.array(values, dtype=np.float64).reshape(-1, 1)
         if not np.isfinite(rows).all():
             raise FieldError("values", "are not all finite")
-        options = Tabulated.model_construct(values=STORED, interpolation=interpolation, fade_in=fade_in, repeat=repeat)
+        options = Tabulated.model_construct(
+            values=STORED, interpolation=interpolation, fade_in=fade_in, repeat=repeat
+        )
         options = options.with_rows(rows, 1 / rate)
-        return cls((Part("table", options),), tables={table_key(0): ReadTable(None, options.matrix, [])})
+        return cls(
+            (Part("table", options),), tables={table_key(0): ReadTable(None, options.matrix, [])}
+        )
 
     def plus(self, other: "SignalChoice") -> "SignalChoice":
         """Their sum, as a list. The model may be a part of this one only."""
@@ -71,7 +82,9 @@ class SignalChoice:
         if not self.listed:
             return {key: self.parts[0].options} if self.parts else {}
         places = [place for place in range(len(self.parts) + 1) if place != self.model]
-        return {(*key, place): part.options for place, part in zip(places, self.parts, strict=False)}
+        return {
+            (*key, place): part.options for place, part in zip(places, self.parts, strict=False)
+        }
 
     def check(self, rate: float, duration: float) -> None:
         """Raises `FieldError`."""
@@ -86,7 +99,9 @@ class SignalChoice:
         return self.parts[0].options if len(self.parts) == 1 else None
 
     def resolved(self) -> Any:
-        written: list[Any] = [{"type": part.name} | part.options.model_dump(exclude_none=True) for part in self.parts]
+        written: list[Any] = [
+            {"type": part.name} | part.options.model_dump(exclude_none=True) for part in self.parts
+        ]
         if self.model is not None:
             written.insert(self.model, "model")
         return written if self.listed or not written else written[0]
@@ -100,17 +115,26 @@ class SignalChoice:
         source.signal.model = float(self.model is not None)
         return source
 
-    def extent(self, rate: float, duration: float, allowed: tuple[float, float]) -> tuple[float, float]:
+    def extent(
+        self, rate: float, duration: float, allowed: tuple[float, float]
+    ) -> tuple[float, float]:
         """The terms of a sum need not peak together, so it is played through before it is found to be not `allowed`."""
         extents = [part.options.extent(duration) for part in self.parts]
         low, high = sum(low for low, _ in extents), sum(high for _, high in extents)
-        if len(extents) < 2 or (allowed[0] <= low and high <= allowed[1]) or rate * duration > _MOST_SURVEYED:
+        if (
+            len(extents) < 2
+            or (allowed[0] <= low and high <= allowed[1])
+            or rate * duration > _MOST_SURVEYED
+        ):
             return low, high
         source, rest = self.source(duration), self.resting_value()
         for table, part in zip(source.tables, self.parts, strict=False):
             if isinstance(part.options, Tabulated):
                 bind(table, part.options.matrix)
-        survey(source, found := Survey(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest))
+        survey(
+            source,
+            found := Survey(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest),
+        )
         return found.lowest, found.highest
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from rtctl.contract import Record, Sample
-from rtctl.contract.record import RecordField, fields_of
 from rtctl.errors import suggest
+from rtctl.jit.record import RecordField, fields_of
 from rtctl.kernels.controllers import hold_pid
 from rtctl.log.layout import qualified
 from rtctl.model.kernel_choice import BlockChoice
@@ -41,7 +41,9 @@ class SignalNames:
         for section, channels in (("inputs", rig.inputs), ("outputs", rig.outputs)):
             for name, unit in ((channel.name, channel.unit) for channel in channels):
                 self._claim(name, f"one of the rig's {section}", ("rig", section, name))
-                self._readable[name] = Readable(name, unit, f"outputs.{name}" if section == "outputs" else None)
+                self._readable[name] = Readable(
+                    name, unit, f"outputs.{name}" if section == "outputs" else None
+                )
         for name, choice in blocks.items():
             self._add_block(name, choice)
         for task in tasks.values():
@@ -55,8 +57,13 @@ class SignalNames:
                 return self._readable[name]
             if name in self._refused:
                 raise error_at(key, f"{written} {self._refused[name]}")
-        known = [name.removeprefix(self._prefixes[-1]) if "." not in written else name for name in self._readable]
-        if of_axes := [name for axis in self._axes if (name := f"{axis}.{written}") in self._readable]:
+        known = [
+            name.removeprefix(self._prefixes[-1]) if "." not in written else name
+            for name in self._readable
+        ]
+        if of_axes := [
+            name for axis in self._axes if (name := f"{axis}.{written}") in self._readable
+        ]:
             mend = f"name its axis, as in {' or '.join(of_axes)}"
         elif written.lstrip("+-.")[:1].isdigit():
             mend = "for a number, add a block of the type constant and name that"
@@ -75,16 +82,29 @@ class SignalNames:
             ("control", sample["control"], controller),
             ("output", sample["output"], limits),
             ("coil_heat", fields_of(Guard)["coil_heat"], limits),
-            *((name, field, None) for name, field in _logged(task.differentiator.kernel.state, "differentiator_")),
-            *((name, field, controller) for name, field in _logged(task.controller.kernel.state, "controller_")),
+            *(
+                (name, field, None)
+                for name, field in _logged(task.differentiator.kernel.state, "differentiator_")
+            ),
+            *(
+                (name, field, controller)
+                for name, field in _logged(task.controller.kernel.state, "controller_")
+            ),
         ]
         if task.filters:
-            parts += [(name, field, controller) for name, field in _logged(task.filters.kernel.state, "filters_")]
+            parts += [
+                (name, field, controller)
+                for name, field in _logged(task.filters.kernel.state, "filters_")
+            ]
         for own, _ in (*_logged(Guard), *_logged(hold_pid.step.state, "hold_")):
-            self._refused[qualified(axis, own)] = "is rtctl's own, and only logged: read another signal"
+            self._refused[qualified(axis, own)] = (
+                "is rtctl's own, and only logged: read another signal"
+            )
         for own, _ in _logged(of_the_driver):
             mend = "read a measurement, or give the rig an input"
-            self._refused[qualified(axis, own)] = f"is the driver's own, which a replay would lack: {mend}"
+            self._refused[qualified(axis, own)] = (
+                f"is the driver's own, which a replay would lack: {mend}"
+            )
         for own, field, after in parts:
             name = qualified(axis, own)
             if own in _OF_THE_REFERENCE and not task.has_reference:
@@ -107,10 +127,16 @@ class SignalNames:
         key, role, outputs = ("blocks", name), f"blocks.{name}", list(choice.outputs)
         self._claim(name, "a block", key)
         if len(outputs) == 1:
-            self._readable[name] = self._readable[f"{name}.{outputs[0]}"] = Readable(name, after=role)
+            self._readable[name] = self._readable[f"{name}.{outputs[0]}"] = Readable(
+                name, after=role
+            )
         else:
-            self._readable |= {f"{name}.{port}": Readable(f"{name}.{port}", after=role) for port in outputs}
-            self._refused[name] = f"has several outputs: choose from {', '.join(f'{name}.{port}' for port in outputs)}"
+            self._readable |= {
+                f"{name}.{port}": Readable(f"{name}.{port}", after=role) for port in outputs
+            }
+            self._refused[name] = (
+                f"has several outputs: choose from {', '.join(f'{name}.{port}' for port in outputs)}"
+            )
         for logged, field in _logged(choice.kernel.state, f"{name}_"):
             self._claim(logged, f"the logged state of the block {name}", key)
             self._offer(logged, field, field.unit, role)
@@ -123,7 +149,9 @@ class SignalNames:
 
     def _claim(self, name: str, owner: str, key: Key) -> None:
         if name in self._owners:
-            raise error_at(key, f"{name} would name both {owner} and {self._owners[name]}: rename it")
+            raise error_at(
+                key, f"{name} would name both {owner} and {self._owners[name]}: rename it"
+            )
         self._owners[name] = owner
 
 

@@ -21,7 +21,9 @@ SIMULATOR = "sim"
 class Truth:
     """How what is simulated differs from the rig's model."""
 
-    seed: int | None = None  # of every noise. None keeps the seeds of a rig that is simulated already
+    seed: int | None = (
+        None  # of every noise. None keeps the seeds of a rig that is simulated already
+    )
     plants: Mapping[str, PlantChanges] = field(default_factory=dict)  # by axis
     input_gain: float | None = None  # of the shared plant
 
@@ -34,7 +36,9 @@ def plant_changes(**values: Any) -> PlantChanges:
     return PlantChanges.model_construct(**values)
 
 
-def on_model(experiment: Experiment, truth: Truth = AS_MODELLED, *, converters: bool = False) -> Experiment:
+def on_model(
+    experiment: Experiment, truth: Truth = AS_MODELLED, *, converters: bool = False
+) -> Experiment:
     """With the sensors' noise, and the `converters`' steps if asked."""
     rig = experiment.rig
     if not rig.modelled:
@@ -46,7 +50,9 @@ def on_model(experiment: Experiment, truth: Truth = AS_MODELLED, *, converters: 
     return replace(experiment, rig=simulated(rig, experiment.rate, by_name, truth))
 
 
-def simulated(rig: Rig, rate: float, converters: Mapping[str, Converters], truth: Truth = AS_MODELLED) -> Rig:
+def simulated(
+    rig: Rig, rate: float, converters: Mapping[str, Converters], truth: Truth = AS_MODELLED
+) -> Rig:
     """`converters` are those of each axis and each channel. The rig's faults and its `true_plant` are dropped."""
     simulator = installed_drivers()[SIMULATOR].load()
     setups = []
@@ -65,9 +71,15 @@ def simulated(rig: Rig, rate: float, converters: Mapping[str, Converters], truth
     if shared is not None and truth.input_gain is not None:
         shared = shared.with_input_gain(truth.input_gain)
         changed_keys = ("input_gain",)
-    inputs = tuple(_channel(one, simulator.input_options_type, converters[one.name]) for one in rig.inputs)
-    outputs = tuple(_channel(one, simulator.output_options_type, converters[one.name]) for one in rig.outputs)
-    choice = DriverChoice(SIMULATOR, simulator, tuple(setups), inputs, outputs, shared, changed_keys)
+    inputs = tuple(
+        _channel(one, simulator.input_options_type, converters[one.name]) for one in rig.inputs
+    )
+    outputs = tuple(
+        _channel(one, simulator.output_options_type, converters[one.name]) for one in rig.outputs
+    )
+    choice = DriverChoice(
+        SIMULATOR, simulator, tuple(setups), inputs, outputs, shared, changed_keys
+    )
     rig = replace(rig, driver_choice=choice)
     with refused_in(rig.name, "driver"):
         rig.driver(rate)
@@ -84,7 +96,9 @@ def alone(
     outputs: tuple[ChannelSetup, ...] = (),
 ) -> Rig:
     """A simulated rig of that one axis. `outputs` drive the other inputs of a shared plant."""
-    no_driver = DriverChoice("", installed_drivers()[SIMULATOR].load(), (), (), outputs, shared_plant)
+    no_driver = DriverChoice(
+        "", installed_drivers()[SIMULATOR].load(), (), (), outputs, shared_plant
+    )
     rig = Rig("the model", {axis.name: axis}, no_driver, RealtimeOptions(), shared_plant)
     ideal = {channel.name: Converters() for channel in outputs}
     return simulated(rig, rate, ideal | {axis.name: converters}, truth)
@@ -106,12 +120,20 @@ def _simulated_axes(rig: Rig) -> tuple[AxisSetup, ...]:
 
 
 def _own_seed(rig: Rig, axis: str) -> int | None:
-    seeds = [setup.options.seed for setup in _simulated_axes(rig) if setup.name == axis and "seed" in setup.own_keys]
+    seeds = [
+        setup.options.seed
+        for setup in _simulated_axes(rig)
+        if setup.name == axis and "seed" in setup.own_keys
+    ]
     return int(seeds[0]) if seeds else None
 
 
-def _channel(channel: ChannelSetup, options_type: type[Options], converters: Converters) -> ChannelSetup:
-    values: dict[str, Any] = {"resolution": converters.sensor_resolution or converters.output_resolution}
+def _channel(
+    channel: ChannelSetup, options_type: type[Options], converters: Converters
+) -> ChannelSetup:
+    values: dict[str, Any] = {
+        "resolution": converters.sensor_resolution or converters.output_resolution
+    }
     if "noise" in options_type.model_fields:
         values["noise"] = converters.noise
     return replace(channel, options=options_type.model_construct(**values))

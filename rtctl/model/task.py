@@ -74,11 +74,17 @@ class Task:
     def own_duration(self) -> float:
         """What a stepped sine takes, or 0."""
         terms = [part.options for signal in self.signals.values() for part in signal.parts]
-        return max((float(term.table()[1, -1]) for term in terms if isinstance(term, SteppedSine)), default=0.0)
+        return max(
+            (float(term.table()[1, -1]) for term in terms if isinstance(term, SteppedSine)),
+            default=0.0,
+        )
 
     def resolved(self) -> dict[str, Any]:
         keys = {part: signal.resolved() for part, signal in self.signals.items()}
-        keys |= {"differentiator": self.differentiator.resolved(), "controller": self.controller.resolved()}
+        keys |= {
+            "differentiator": self.differentiator.resolved(),
+            "controller": self.controller.resolved(),
+        }
         keys |= {"filters": self.filters.listed() if self.filters else None}
         if self.stays or not self.has_reference:
             del keys["reference"]
@@ -106,14 +112,24 @@ def check_task(task: Task, rate: float, duration: float) -> None:
     lowest, highest = task.axis.limits.output
     for part in ("disturbance", "feedforward"):
         # Blocks may feed back the motion itself, as a speed loop does, and a feed-forward must then cancel that.
-        ranges = _RANGES_BESIDE_BLOCKS if (part, task.controller.name) == ("feedforward", "signal") else 1
+        ranges = (
+            _RANGES_BESIDE_BLOCKS
+            if (part, task.controller.name) == ("feedforward", "signal")
+            else 1
+        )
         most = ranges * (highest - lowest)
         low, high = task.signals[part].extent(rate, duration, (-most, most))
         if max(-low, high) > most:
             times = f"{ranges} times " * (ranges > 1)
-            raise FieldError(part, f"is larger than {times}the whole range of limits.output: lower it")
+            raise FieldError(
+                part, f"is larger than {times}the whole range of limits.output: lower it"
+            )
     if task.feedforward.model is not None and not (task.axis.plant.modelled and task.has_reference):
-        mend = "give the axis a reference" if task.axis.plant.modelled else "give its plant a mass or an inertia"
+        mend = (
+            "give the axis a reference"
+            if task.axis.plant.modelled
+            else "give its plant a mass or an inertia"
+        )
         raise FieldError("feedforward", f"cannot come from the model: {mend}, or give a signal")
 
 
@@ -123,9 +139,13 @@ def _check_reference(task: Task, rate: float, duration: float) -> None:
     extent = task.reference.extent(rate, duration, allowed)
     if not allowed[0] <= extent[0] <= extent[1] <= allowed[1]:
         mend = (
-            'a bare number is metres, so write "9 mm"' if unit == "m" else 'a bare number is radians, so write "9 deg"'
+            'a bare number is metres, so write "9 mm"'
+            if unit == "m"
+            else 'a bare number is radians, so write "9 deg"'
         )
-        if unit == "m" and abs(extent[0]) < 10 * max(map(abs, allowed)):  # too near for a unit to have been left out
+        if unit == "m" and abs(extent[0]) < 10 * max(
+            map(abs, allowed)
+        ):  # too near for a unit to have been left out
             mend = "move it inside, or widen limits.position"
         if task.reference.tables:
             mend = "a column without a unit in its title is SI: set its scale and offset to stay inside"

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from rtctl.contract import Options
 from rtctl.contract.plant import TimeOrSamples, in_samples
-from rtctl.contract.units import Delay, Unit
 from rtctl.model.keys import Key
+from rtctl.units.quantities import Delay, Unit
 
 _NOT_NEGATIVE = Field(ge=0)
 
@@ -42,4 +42,6 @@ class Uncertainty(Options):
             elif name != "modes" and value is not None:
                 yield (name,), value
         for index, mode in enumerate(self.modes):
-            yield from ((("modes", index, name), value) for name, value in mode if value is not None)
+            yield from (
+                (("modes", index, name), value) for name, value in mode if value is not None
+            )

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rtctl.contract import Block, Kernel
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.ingredients import code_objects
 from rtctl.errors import InputError, printable, suggest
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.fingerprint import code_objects
 from rtctl.paths import usable
 from rtctl.text import read_text
 
@@ -49,8 +49,15 @@ def read_source(path: Path) -> UserFile:
     name, text = str(path.absolute()), read_text(usable(path), _MOST_BYTES)
     logging.getLogger("rtctl.user_code").info("running the Python file %s", name)
     module = _execute(name, text)
-    source = UserFile(name, text, base64.b64encode(pickle.dumps(_data(module, text))).decode(), _fingerprint(module))
-    sys.modules[module.__name__] = _modules.setdefault(source, module)  # where pickle looks for its classes
+    source = UserFile(
+        name,
+        text,
+        base64.b64encode(pickle.dumps(_data(module, text))).decode(),
+        _fingerprint(module),
+    )
+    sys.modules[module.__name__] = _modules.setdefault(
+        source, module
+    )  # where pickle looks for its classes
     return source
 
 
@@ -60,8 +67,14 @@ def named_in(source: UserFile, name: str, kind: type[T], noun: str, decorator: s
     if name not in found:
         mend = suggest(name, found) if found else f"decorate its function with {decorator}"
         if isinstance(other := vars(_module(source)).get(name), Kernel):
-            mend = "it is a block, so put it under blocks" if isinstance(other, Block) else "it is a kernel"
-        raise InputError(printable(f'{source.path}: has no {noun} "{name}", the name after the colon: {mend}'))
+            mend = (
+                "it is a block, so put it under blocks"
+                if isinstance(other, Block)
+                else "it is a kernel"
+            )
+        raise InputError(
+            printable(f'{source.path}: has no {noun} "{name}", the name after the colon: {mend}')
+        )
     return found[name]
 
 
@@ -126,11 +139,19 @@ def _execute(path: str, text: str) -> ModuleType:
     try:
         exec(compile(text, path, "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
-        raise InputError(printable(f"{path}:{error.lineno}: is not valid Python: {error.msg}")) from None
+        raise InputError(
+            printable(f"{path}:{error.lineno}: is not valid Python: {error.msg}")
+        ) from None
     except (Exception, SystemExit) as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
+        lines = [
+            frame.lineno
+            for frame in traceback.extract_tb(error.__traceback__)
+            if frame.filename == path
+        ]
         where = f"{path}:{lines[-1] if lines else 1}"
-        raise InputError(printable(f"{where}: fails on loading: {type(error).__name__}: {error}")) from None
+        raise InputError(
+            printable(f"{where}: fails on loading: {type(error).__name__}: {error}")
+        ) from None
     finally:
         _reloadable.update(name for name in set(sys.modules) - known if _is_the_users(name))
     return module
@@ -142,7 +163,10 @@ def _is_the_users(name: str) -> bool:
     if not file.endswith(".py") or file.startswith(_installed()) or name.startswith("rtctl"):
         return False
     package = name.partition(".")[0]
-    folder = next((parent.parent for parent in Path(file).parents if parent.name == package), Path(file).parent)
+    folder = next(
+        (parent.parent for parent in Path(file).parents if parent.name == package),
+        Path(file).parent,
+    )
     if _is_site_folder(folder):
         return False
     # Machine code cannot be loaded twice, and it holds on to its package's first modules.

@@ -8,10 +8,10 @@ import numpy as np
 
 from rtctl.contract import Record
 from rtctl.contract.dynamics import Dynamics, Equations, SharedPlant, Vector
-from rtctl.contract.record import fields_of
-from rtctl.contract.units import si_unit
+from rtctl.jit.record import fields_of
 from rtctl.model.keys import Key, replaced_at
 from rtctl.model.user_code import UserFile, defined_in
+from rtctl.units.quantities import si_unit
 
 
 @dataclass(frozen=True)

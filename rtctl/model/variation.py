@@ -19,7 +19,10 @@ from rtctl.model.linear_plant import LinearPlant
 from rtctl.model.user_plant import UserPlant
 
 SAMPLES = "samples"  # the unit of a delay that is not a time
-_FOREIGN_FIELDS = {"m": ("inertia", "torque_constant"), "rad": ("mass", "force_constant")}  # by the position's unit
+_FOREIGN_FIELDS = {
+    "m": ("inertia", "torque_constant"),
+    "rad": ("mass", "force_constant"),
+}  # by the position's unit
 
 
 class Component(Enum):
@@ -56,7 +59,9 @@ class Parameter(NamedTuple):
 class Setting(NamedTuple):
     parameter: Parameter
     value: float
-    unit: str = ""  # "rad/s" or "samples", which a file must spell out. Otherwise the value is in SI units
+    unit: str = (
+        ""  # "rad/s" or "samples", which a file must spell out. Otherwise the value is in SI units
+    )
     source: str = ""  # the line of the study that asks for it
 
     @property
@@ -174,7 +179,9 @@ def _friction_by_keys(changes: PlantChanges) -> FrictionChanges:
     return FrictionChanges.model_construct(coulomb=changes.friction)
 
 
-def _modes_including(changes: PlantChanges, index: int) -> tuple[ModeChanges, ...] | dict[int, ModeChanges]:
+def _modes_including(
+    changes: PlantChanges, index: int
+) -> tuple[ModeChanges, ...] | dict[int, ModeChanges]:
     """A list of modes replaces the model's whole. Modes by their index are laid over the model's."""
     unchanged = {index: ModeChanges.model_construct()}
     if "modes" not in changes.model_fields_set:

@@ -8,7 +8,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from rtctl.contract.block import BlockOptions
-from rtctl.contract.dimensions import fits
 from rtctl.errors import FieldError, suggest
 from rtctl.kernels.controllers import signal
 from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, Wire, qualified
@@ -17,6 +16,7 @@ from rtctl.model.keys import Key, error_at, under
 from rtctl.model.rig import Rig
 from rtctl.model.signal_names import Readable, SignalNames
 from rtctl.model.task import Task
+from rtctl.units.dimensions import fits
 
 
 class _Link(NamedTuple):
@@ -44,19 +44,28 @@ def wire(
     by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
     order = _order(links, by_role, tasks)
     for name in tasks:
-        links[qualified(name, "limits")] += _driving(links[qualified(name, "controller")], links, by_role)
+        links[qualified(name, "limits")] += _driving(
+            links[qualified(name, "controller")], links, by_role
+        )
     nodes = {role: _node(role, links[role], by_role.get(role)) for role in order}
     units = _carry_units({role: by_role[role] for role in order if role in by_role}, nodes, links)
     for link in (link for role in order for link in links[role]):
         if not fits(unit := _unit(link, units), link.unit):
             mend = "put a gain block between them, or read another signal"
-            raise error_at(link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}")
+            raise error_at(
+                link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}"
+            )
     for role, node in nodes.items():
         # "%" marks a pure number, whose values are fractions.
         own = [ChannelLayout(port, units[node.signal(port)]) for port, _ in node.outputs]
-        nodes[role] = node._replace(outputs=tuple(port._replace(unit="") if port.unit == "%" else port for port in own))
+        nodes[role] = node._replace(
+            outputs=tuple(port._replace(unit="") if port.unit == "%" else port for port in own)
+        )
     return Layout(
-        tuple(AxisLayout(name, *task.axis.units[:2], task.has_reference) for name, task in tasks.items()),
+        tuple(
+            AxisLayout(name, *task.axis.units[:2], task.has_reference)
+            for name, task in tasks.items()
+        ),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.inputs),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.outputs),
         tuple(nodes.values()),
@@ -75,12 +84,16 @@ def _of_blocks(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Links:
 
 
 def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
-    links: _Links = {qualified(name, role): [] for name in tasks for role in ("controller", "limits")}
+    links: _Links = {
+        qualified(name, role): [] for name in tasks for role in ("controller", "limits")
+    }
     for name, task in tasks.items():
         if isinstance(options := task.controller.options, signal.Keys):
             key = (*task.key, "controller", "from")
             source = names.find(options.signal.strip(), key)
-            links[qualified(name, "controller")].append(_Link(source, key, "value", task.axis.units.output))
+            links[qualified(name, "controller")].append(
+                _Link(source, key, "value", task.axis.units.output)
+            )
     return links
 
 
@@ -107,7 +120,11 @@ def _of_outputs(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _Li
             mend = 'remove this, and give the axis "controller: {type: signal, from: ...}"'
             raise error_at(key, f"is an axis, which its controller drives already: {mend}")
         if name not in units:
-            mend = suggest(name, units) if units else "give a rig that has it with --rig, or remove this"
+            mend = (
+                suggest(name, units)
+                if units
+                else "give a rig that has it with --rig, or remove this"
+            )
             raise error_at(key, f"{rig.name} has no such output: {mend}")
         source = names.find(written, key)
         links[f"outputs.{name}"].append(_Link(source, key, "value", units[name]))
@@ -117,9 +134,14 @@ def _of_outputs(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _Li
     return links
 
 
-def _order(links: _Links, blocks: Mapping[str, BlockChoice], tasks: Mapping[str, Task]) -> list[str]:
+def _order(
+    links: _Links, blocks: Mapping[str, BlockChoice], tasks: Mapping[str, Task]
+) -> list[str]:
     """Where the wiring leaves a choice, the names make it."""
-    needs = {role: sorted({link.source.after for link in links[role] if link.source.after}) for role in sorted(links)}
+    needs = {
+        role: sorted({link.source.after for link in links[role] if link.source.after})
+        for role in sorted(links)
+    }
     needs |= {role: [] for role, choice in blocks.items() if choice.kernel.delayed}
     needs |= {qualified(name, "limits"): [qualified(name, "controller")] for name in tasks}
     sorter = TopologicalSorter(needs)
@@ -128,7 +150,9 @@ def _order(links: _Links, blocks: Mapping[str, BlockChoice], tasks: Mapping[str,
     except CycleError as error:
         loop = error.args[1]
         steps = pairwise(loop)
-        wires = [link for maker, reader in steps for link in links[reader] if link.source.after == maker]
+        wires = [
+            link for maker, reader in steps for link in links[reader] if link.source.after == maker
+        ]
         path = " -> ".join(dict.fromkeys(link.source.name for link in wires))
         mend = "put a delay block into it"
         raise error_at(
@@ -146,14 +170,21 @@ def _node(role: str, links: list[_Link], choice: BlockChoice | None) -> Node:
     wires = tuple(Wire(link.source.name, link.port, link.element) for link in links)
     if choice is None:
         return Node(role, wires)
-    return Node(role, wires, choice.every, tuple(ChannelLayout(*output) for output in choice.outputs.items()))
+    return Node(
+        role,
+        wires,
+        choice.every,
+        tuple(ChannelLayout(*output) for output in choice.outputs.items()),
+    )
 
 
 def _unit(link: _Link, units: _Units) -> str:
     return units.get(link.source.name, link.source.unit)
 
 
-def _carry_units(blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node], links: _Links) -> _Units:
+def _carry_units(
+    blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node], links: _Links
+) -> _Units:
     """A delay runs before what it reads, so a unit may take several passes to come round."""
     units = {node.signal(port): unit for node in nodes.values() for port, unit in node.outputs}
     carriers = list(_carriers(blocks, nodes))
@@ -162,17 +193,25 @@ def _carry_units(blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node], l
         before = dict(units)
         for role, name, options in carriers:
             with suppress(FieldError):  # it may only lack a unit that is still to come
-                units[name] = units[name] or options.unit or options.unit_from([_unit(k, units) for k in links[role]])
+                units[name] = (
+                    units[name]
+                    or options.unit
+                    or options.unit_from([_unit(k, units) for k in links[role]])
+                )
     for role, _, options in carriers:
         with under(*role.split(".")):
             unit = options.unit_from([_unit(link, units) for link in links[role]])
             if not fits(unit, options.unit):
                 mend = "mend its unit or its limits, or put a gain block before it"
-                raise FieldError("", f"is written in {options.unit}, but its input makes it {unit}: {mend}")
+                raise FieldError(
+                    "", f"is written in {options.unit}, but its input makes it {unit}: {mend}"
+                )
     return units
 
 
-def _carriers(blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node]) -> Iterator[tuple[str, str, BlockOptions]]:
+def _carriers(
+    blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node]
+) -> Iterator[tuple[str, str, BlockOptions]]:
     """The blocks whose unit follows from their inputs' and their keys, each with its role and its signal."""
     for role, choice in blocks.items():
         if isinstance(choice.options, BlockOptions):
@@ -185,5 +224,7 @@ def with_units_stated(blocks: Mapping[str, BlockChoice], layout: Layout) -> dict
     for node in layout.blocks:
         choice = blocks[name := node.role.removeprefix("blocks.")]
         if isinstance(choice.options, BlockOptions) and choice.options.has_units():
-            stated[name] = replace(choice, options=choice.options.model_copy(update={"unit": node.outputs[0].unit}))
+            stated[name] = replace(
+                choice, options=choice.options.model_copy(update={"unit": node.outputs[0].unit})
+            )
     return stated

@@ -4,7 +4,7 @@ import sys
 import time
 
 from rtctl.contract import Record, helper
-from rtctl.contract.pointers import c_function, call
+from rtctl.jit.pointers import c_function, call
 
 MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
 WALL = getattr(time, "CLOCK_REALTIME", 0)

@@ -48,7 +48,9 @@ def _learn_quietness(limits: Limits, guard: Guard, change: float) -> None:
     """A sensor that stood still and moves on is quiet. But if it was noisy just before, it only dropped out."""
     if guard.repeats >= _QUIET_TICKS and guard.rough < _NOISY:
         guard.quiet = 1.0
-    rough = 1.0 if abs(change - guard.last_change) > _ROUNDING * limits.sensor_step else 1e-12  # never subnormal
+    rough = (
+        1.0 if abs(change - guard.last_change) > _ROUNDING * limits.sensor_step else 1e-12
+    )  # never subnormal
     guard.rough += (rough - guard.rough) * (1.0 / _ROUGH_MEMORY)
     guard.last_change = change
 
@@ -69,11 +71,18 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
         guard.unchanged += sample.dt
         guard.repeats += 1.0
         # In periods: one chance repeat after a stall is no long standstill.
-        guard.driven = 0.0 if _may_stand_still(limits, guard, sample) else guard.driven + sample.period
-        if guard.driven > 0.0 and (guard.driven if limits.frozen_once_driven else guard.unchanged) >= limits.frozen:
+        guard.driven = (
+            0.0 if _may_stand_still(limits, guard, sample) else guard.driven + sample.period
+        )
+        if (
+            guard.driven > 0.0
+            and (guard.driven if limits.frozen_once_driven else guard.unchanged) >= limits.frozen
+        ):
             trip(sample, Trip.READING_FROZEN, guard.unchanged)
         return
-    elif abs(y - guard.reading) > limits.jump + limits.speed * (sample.dt + min(guard.unchanged, limits.frozen)):
+    elif abs(y - guard.reading) > limits.jump + limits.speed * (
+        sample.dt + min(guard.unchanged, limits.frozen)
+    ):
         trip(sample, Trip.READING_JUMPED, y - guard.reading)
     if limits.quantised:
         _learn_quietness(limits, guard, y - guard.reading)
@@ -85,7 +94,11 @@ def check_reading(limits: Limits, guard: Guard, sample: Sample) -> None:
 @helper
 def check_position(limits: Limits, guard: Guard, sample: Sample) -> None:
     """Approach and park begin or end outside the window, so they must follow their path instead."""
-    guard.slack = guard.slack * (1.0 - min(1.0, sample.dt * (1.0 / _SLACK_MEMORY))) if guard.slack > 1e-12 else 0.0
+    guard.slack = (
+        guard.slack * (1.0 - min(1.0, sample.dt * (1.0 / _SLACK_MEMORY)))
+        if guard.slack > 1e-12
+        else 0.0
+    )
     if sample.phase == Phase.PARK and limits.stop_side == 0 and limits.position_max == math.inf:
         guard.slack = max(guard.slack, _TRAILING * abs(sample.reference_rate))
     if sample.phase == Phase.EXPERIMENT:
@@ -127,8 +140,12 @@ def find_headroom(limits: Limits, guard: Guard, sample: Sample) -> None:
 @helper
 def limit_output(limits: Limits, guard: Guard, sample: Sample, wanted: float) -> None:
     # The previous output is what has been heating the coil, also across a gap.
-    current = (sample.output - (limits.back_emf * guard.speed.once if limits.back_emf else 0.0)) * limits.conductance
-    guard.coil_heat += (current * current - guard.coil_heat) * min(1.0, sample.dt * limits.cooling_rate)
+    current = (
+        sample.output - (limits.back_emf * guard.speed.once if limits.back_emf else 0.0)
+    ) * limits.conductance
+    guard.coil_heat += (current * current - guard.coil_heat) * min(
+        1.0, sample.dt * limits.cooling_rate
+    )
     if guard.coil_heat > limits.coil_current * limits.coil_current:
         trip(sample, Trip.COIL_HEATING, math.sqrt(guard.coil_heat))
     if not math.isfinite(wanted):

@@ -4,8 +4,8 @@ import math
 from typing import Annotated
 
 from rtctl.contract import Phase, Record, Sample, Scratch, Seconds, Unit, Volts, helper
-from rtctl.contract.record import UNLOGGED
 from rtctl.contract.sample import Alert, Trip
+from rtctl.jit.record import UNLOGGED
 from rtctl.realtime.cycles import Command, Peaks, Range
 
 
@@ -39,10 +39,14 @@ class Limits(Record):
     response_trips: int = 0
     initial_heat: float = 0.0
     quantised: int = 0  # the sensor has steps, and may turn out too quiet to dither them
-    frozen_once_driven: int = 0  # `frozen` counts from when the output should have moved the reading
+    frozen_once_driven: int = (
+        0  # `frozen` counts from when the output should have moved the reading
+    )
     shielded: int = 0  # kernels get a copy of the sample
     catch: float = 0.0  # s for which the park may use the whole output, to catch the carriage
-    coasting: float = 0.0  # s: times the recent speed, it is added to `following_error` as the park begins
+    coasting: float = (
+        0.0  # s: times the recent speed, it is added to `following_error` as the park begins
+    )
     # The model, as output = hold + spring (y - relaxed) + drag y' + inertia y'', `lags` later and within `friction`.
     hold: float = 0.0
     drag: float = 0.0
@@ -50,18 +54,26 @@ class Limits(Record):
     lags: float = 0.0
     friction: float = math.inf
     weight_error: float = math.inf  # V by which `hold` may be off without a warning
-    smoothing: float = 1.0  # s, of each of the three lags through which output and reading are compared
+    smoothing: float = (
+        1.0  # s, of each of the three lags through which output and reading are compared
+    )
     stop_side: int = 1  # it rests on the lower stop; -1 for the upper one, 0 for neither
-    idle: int = 0  # it has no approach and no park, so it keeps the safe output through those of others
+    idle: int = (
+        0  # it has no approach and no park, so it keeps the safe output through those of others
+    )
     back_emf: float = 0.0  # V for each unit of speed, which drive no current
     overpowering: float = math.inf  # V: no output could hold a load above this
     driving_min: float = -math.inf  # the limits of the block that drives the axis
     driving_max: float = math.inf
-    resistance: float = 0.0  # for the coil's energy, where that is not 1/conductance; NaN if it is not known
+    resistance: float = (
+        0.0  # for the coil's energy, where that is not 1/conductance; NaN if it is not known
+    )
     spring: float = 0.0
     relaxed: float = 0.0
     least_drag: float = 0.0  # stands in for `drag` in judging a speed, where that is not what holds the carriage back
-    listening: float = 0.0  # s at the start in which the reading's noise is learnt, with no stop to do that on
+    listening: float = (
+        0.0  # s at the start in which the reading's noise is learnt, with no stop to do that on
+    )
     sensor_step: float = math.inf  # tells a `quantised` sensor's noise from its rounding
     oscillation: float = math.inf
     oscillation_trips: int = 0
@@ -86,8 +98,24 @@ TIGHTER = dict.fromkeys(
     max,
 ) | dict.fromkeys(
     (
-        *("output_max", "position_max", "start_max", "reading_max", "transfer_output", "catch", "slew"),
-        *("following_error", "jump", "speed", "frozen", "coil_current", "longest_gap", "missed_share"),
+        *(
+            "output_max",
+            "position_max",
+            "start_max",
+            "reading_max",
+            "transfer_output",
+            "catch",
+            "slew",
+        ),
+        *(
+            "following_error",
+            "jump",
+            "speed",
+            "frozen",
+            "coil_current",
+            "longest_gap",
+            "missed_share",
+        ),
         *("saturation", "response", "oscillation"),
     ),
     min,
@@ -163,10 +191,14 @@ class Strokes(Record):
 
 
 class Guard(Record):
-    coil_heat: Annotated[float, Unit("A^2")]  # the coil current's mean square, over its thermal time
+    coil_heat: Annotated[
+        float, Unit("A^2")
+    ]  # the coil current's mean square, over its thermal time
     guard_saturation: Seconds  # how far each of these two guards is on its way to a trip
     guard_response: Seconds
-    guard_load: Volts  # the part of the output that did not go into moving the carriage, or into its spring
+    guard_load: (
+        Volts  # the part of the output that did not go into moving the carriage, or into its spring
+    )
     guard_oscillation: Annotated[float, Unit("Hz")]  # of an oscillation that nothing asks for, or 0
     guard_alerts: int  # a bit for each `Alert` so far
 
@@ -254,7 +286,9 @@ def apparent_drag(limits: Limits) -> float:
 def impedance(limits: Limits, period: float) -> float:
     """The output for each unit of a wave's motion: at least |m s² + σ s + k| |μ s + 1|, wherever its resonance is."""
     omega = 2.0 * math.pi / period
-    return (limits.spring + omega * (limits.drag + omega * limits.inertia)) * (1.0 + omega * limits.lags)
+    return (limits.spring + omega * (limits.drag + omega * limits.inertia)) * (
+        1.0 + omega * limits.lags
+    )
 
 
 @helper

@@ -8,7 +8,7 @@ lost its amplifier, its sensor or its freedom. So has one that has never moved a
 import math
 
 from rtctl.contract import Phase, Sample, helper
-from rtctl.contract.compiler import side_path
+from rtctl.jit.compiler import side_path
 from rtctl.realtime.cycles import passed_peak, take_width, widen
 from rtctl.realtime.limits import Following, Limits, impedance
 

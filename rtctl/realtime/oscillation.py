@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple
 
 from rtctl.contract import Record, Sample, compiled, helper
-from rtctl.contract.compiler import side_path
 from rtctl.contract.sample import Alert, Trip
+from rtctl.jit.compiler import side_path
 from rtctl.realtime.cycles import Command, count_turns, passed_peak, take_width, widen
 from rtctl.realtime.limits import Cycles, Guard, Limits, alert, impedance, trip
 from rtctl.realtime.steps import Beat
@@ -34,10 +34,14 @@ _DECAYED = 0.8  # of the largest swing so far
 _FEWEST_CYCLES = 5.0
 _CLAMPED = 0.1  # of a period, for which the control stays the same while the axis moves
 _ASYMMETRY = 0.2  # of a period, by which its rising part may differ from half of it
-_MOST_AMPLIFIED = 10.0  # no usable loop has a sensitivity above this, so a smaller command explains nothing
+_MOST_AMPLIFIED = (
+    10.0  # no usable loop has a sensitivity above this, so a smaller command explains nothing
+)
 _MOST_AMPLIFIED_IF_CLAMPED = 4.0
 _MOST_SLUGGISH = 4.0  # times the model's force for a motion
-_LEAST_LOAD = 0.6  # of the output's swing. Against a load that share is 1/|T|, and a sound loop has |T| < 1.7
+_LEAST_LOAD = (
+    0.6  # of the output's swing. Against a load that share is 1/|T|, and a sound loop has |T| < 1.7
+)
 
 
 class Swings(NamedTuple):
@@ -148,7 +152,9 @@ def _count_cycle(cycles: Cycles, sample: Sample, made_by_the_loop: bool) -> None
         cycles.largest_swing = swing
         return
     usual_period = cycles.duration / cycles.count if cycles.count else cycles.period
-    regular = abs(cycles.elapsed - usual_period) <= max(_REGULAR * cycles.elapsed, 1.5 * sample.period)
+    regular = abs(cycles.elapsed - usual_period) <= max(
+        _REGULAR * cycles.elapsed, 1.5 * sample.period
+    )
     if not made_by_the_loop or not regular or swing < _DECAYED * cycles.largest_swing:
         cycles.count = 0.0
         cycles.duration = 0.0
@@ -169,7 +175,9 @@ def _asked_for(guard: Guard, cycles: Cycles, swings: Swings, clamped: bool) -> b
     injected_is_large = amplified * swings.injected >= swings.output
     by_reference = reference_is_large and guard.reference.turns != cycles.reference_turns
     by_injected = injected_is_large and guard.injected.turns != cycles.injected_turns
-    by_others = guard.other_turns != cycles.other_turns  # in units of their own, so their size says nothing
+    by_others = (
+        guard.other_turns != cycles.other_turns
+    )  # in units of their own, so their size says nothing
     cycles.reference_turns = guard.reference.turns
     cycles.injected_turns = guard.injected.turns
     cycles.other_turns = guard.other_turns
@@ -177,7 +185,9 @@ def _asked_for(guard: Guard, cycles: Cycles, swings: Swings, clamped: bool) -> b
 
 
 @helper
-def _made_by_the_loop(limits: Limits, swings: Swings, period: float, clamped: bool, symmetric: bool) -> bool:
+def _made_by_the_loop(
+    limits: Limits, swings: Swings, period: float, clamped: bool, symmetric: bool
+) -> bool:
     share = swings.output / (limits.output_max - limits.output_min)
     violent = share >= _VIOLENT_OUTPUT
     hunting = swings.error < _HUNTING * limits.sensor_step
@@ -185,7 +195,9 @@ def _made_by_the_loop(limits: Limits, swings: Swings, period: float, clamped: bo
         return False
     if limits.inertia == 0.0 or limits.unloaded:  # without a model, a load cannot be told
         return True
-    held_still = swings.output > _MOST_SLUGGISH * impedance(limits, period) * _displacement(limits, swings, period)
+    held_still = swings.output > _MOST_SLUGGISH * impedance(limits, period) * _displacement(
+        limits, swings, period
+    )
     # What the model lacks looks like a load too. But a limit cycle needs a clamp, or else it grows,
     # and its two halves are alike, as those of the answer to repeated knocks are not.
     like_a_limit_cycle = symmetric and (clamped or violent)

@@ -1,7 +1,7 @@
 """Waiting for the next slot of a fixed grid. Deadlines are absolute, so lateness never adds up to drift."""
 
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
-from rtctl.contract.pointers import load_acquire
+from rtctl.jit.pointers import load_acquire
 from rtctl.realtime.clock import Clock, now_ns, sleep_until
 
 
@@ -91,5 +91,7 @@ def measure(pacer: Pacer, probe: Probe) -> None:
     while sample.tick < probe.slots:
         due = sample.tick + 1
         advance(pacer, sample)
-        probe.worst = max(probe.worst, sample.lateness + (sample.tick - due) * pacer.period_ns * 1e-9)
+        probe.worst = max(
+            probe.worst, sample.lateness + (sample.tick - due) * pacer.period_ns * 1e-9
+        )
         probe.ticks += 1

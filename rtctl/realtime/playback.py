@@ -5,11 +5,11 @@ from typing import Annotated
 import numpy as np
 
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled
-from rtctl.contract.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.contract.frame import Frame
-from rtctl.contract.pointers import locator
-from rtctl.contract.record import Stored, dtype_of
 from rtctl.contract.sample import Request
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
+from rtctl.jit.pointers import locator
+from rtctl.jit.record import Stored, dtype_of
 from rtctl.realtime.steps import Hook, run_hook
 
 

@@ -10,7 +10,16 @@ import math
 from rtctl.contract import Phase, Sample, helper, lag_weight
 from rtctl.contract.sample import Alert, Trip
 from rtctl.realtime.cycles import passed_peak, take_width, widen
-from rtctl.realtime.limits import Guard, Limits, Smoothed, alert, apparent_drag, elastic, on_its_stop, trip
+from rtctl.realtime.limits import (
+    Guard,
+    Limits,
+    Smoothed,
+    alert,
+    apparent_drag,
+    elastic,
+    on_its_stop,
+    trip,
+)
 from rtctl.realtime.lost_motion import time_without_motion
 
 _MOST_SLUGGISH = 3.0  # a plant near the model needs at most this many times its force for a motion
@@ -24,7 +33,9 @@ _LOAD_DRIFT = 1 / 60  # of the friction, each second: a coil that warms, a cable
 _SETTLING = 9.0  # smoothing times, until a step has passed the three lags
 _JITTER_MEMORY = 0.05  # s
 _RECOVERY = 4.0  # 1/s: how fast a jitter that stays becomes the new calm
-_RECOVERY_ON_SPRING = 20.0  # 1/s: one jolt leaves it ringing, which must not pass for ever new loads
+_RECOVERY_ON_SPRING = (
+    20.0  # 1/s: one jolt leaves it ringing, which must not pass for ever new loads
+)
 _JOLT = 10.0  # times the calm
 _ON_TARGET = 0.2  # of the ticks, in which the error changes its sign
 _FORGETTING = 0.1  # s of doubt that one sound second takes away
@@ -75,16 +86,22 @@ def check_response(limits: Limits, guard: Guard, sample: Sample) -> None:
         _learn_friction(limits, guard, sample)
 
     on_stop = on_its_stop(limits, sample)
-    _note_signs_of_life(limits, guard, sample, on_stop or sample.tick * sample.period < limits.listening)
+    _note_signs_of_life(
+        limits, guard, sample, on_stop or sample.tick * sample.period < limits.listening
+    )
     answered = _answers_in_full(limits, guard, sample, applied)
-    if not on_stop and (_stalled(limits, guard, sample) or _running_away(limits, guard, applied, inertial)):
+    if not on_stop and (
+        _stalled(limits, guard, sample) or _running_away(limits, guard, applied, inertial)
+    ):
         guard.guard_response += sample.dt
     elif on_stop or _explained(limits, guard, sample, least, most, answered):
         guard.guard_response = max(0.0, guard.guard_response - _FORGETTING * sample.dt)
     if on_stop:
         guard.least_load, guard.most_load = -math.inf, math.inf
     if limits.learns_response:
-        guard.guard_response = max(guard.guard_response, time_without_motion(limits, guard.following, sample))
+        guard.guard_response = max(
+            guard.guard_response, time_without_motion(limits, guard.following, sample)
+        )
     if guard.guard_response >= limits.response:
         if limits.response_trips:
             trip(sample, Trip.NO_RESPONSE, guard.guard_response)
@@ -106,7 +123,9 @@ def _follow_spring(limits: Limits, guard: Guard, sample: Sample, weight: float) 
     _smooth(smoothed, force, weight)
     change = smoothed.thrice - before
     if limits.learns_response:
-        change = (smoothed.thrice + _TINY - guard.anchor) * min(1.0, sample.dt * (1.0 / _ANCHOR_MEMORY))
+        change = (smoothed.thrice + _TINY - guard.anchor) * min(
+            1.0, sample.dt * (1.0 / _ANCHOR_MEMORY)
+        )
         guard.anchor += change
     guard.least_load += min((_SOFTEST - 1.0) * change, (_STIFFEST - 1.0) * change)
     guard.most_load += max((_SOFTEST - 1.0) * change, (_STIFFEST - 1.0) * change)
@@ -120,7 +139,9 @@ def _friction(limits: Limits, guard: Guard, viscous: float) -> float:
     elif viscous < -_MOVING * limits.friction:
         guard.sinking_load = min(guard.sinking_load, guard.guard_load)
     # Infinite until both are seen.
-    friction = min(limits.friction, 0.5 * (limits.friction + abs(guard.rising_load - guard.sinking_load)))
+    friction = min(
+        limits.friction, 0.5 * (limits.friction + abs(guard.rising_load - guard.sinking_load))
+    )
     return min(friction, _friction_on_spring(limits, guard))
 
 
@@ -144,7 +165,10 @@ def _learn_friction(limits: Limits, guard: Guard, sample: Sample) -> None:
     strokes.since_learnt += sample.dt
     widen(strokes.load, guard.guard_load)
     clear_stroke = _CLEAR_STROKE * limits.travel * limits.spring
-    if not passed_peak(strokes.peaks, guard.elastic.thrice, clear_stroke) or not strokes.peaks.rising:
+    if (
+        not passed_peak(strokes.peaks, guard.elastic.thrice, clear_stroke)
+        or not strokes.peaks.rising
+    ):
         return
     load_swing = take_width(strokes.load)
     slow = strokes.elapsed > _SLOW_STROKE * limits.smoothing
@@ -169,10 +193,18 @@ def _note_signs_of_life(limits: Limits, guard: Guard, sample: Sample, listening:
     guard.crossings += (crossed - guard.crossings) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
     guard.error_before = sample.error
     change = guard.speed.twice - guard.speed.thrice
-    guard.since_jolt = 0.0 if change * change > _JOLT * _JOLT * guard.calm else guard.since_jolt + sample.dt
-    guard.jitter += (change * change + _TINY - guard.jitter) * min(1.0, sample.dt * (1.0 / _JITTER_MEMORY))
+    guard.since_jolt = (
+        0.0 if change * change > _JOLT * _JOLT * guard.calm else guard.since_jolt + sample.dt
+    )
+    guard.jitter += (change * change + _TINY - guard.jitter) * min(
+        1.0, sample.dt * (1.0 / _JITTER_MEMORY)
+    )
     recovery = _RECOVERY_ON_SPRING if limits.spring and limits.learns_response else _RECOVERY
-    guard.calm = guard.jitter if listening else min(guard.jitter, guard.calm * (1.0 + recovery * sample.dt) + _TINY)
+    guard.calm = (
+        guard.jitter
+        if listening
+        else min(guard.jitter, guard.calm * (1.0 + recovery * sample.dt) + _TINY)
+    )
 
 
 @helper
@@ -182,8 +214,12 @@ def _answers_in_full(limits: Limits, guard: Guard, sample: Sample, applied: floa
     weight = min(1.0, sample.dt / (_RECENT * limits.smoothing))
     guard.output_before += (output_change + _TINY) * weight
     guard.load_before += (load_change + _TINY) * weight
-    guard.since_surge = 0.0 if abs(output_change) > _SURGE * limits.friction else guard.since_surge + sample.dt
-    return abs(output_change) > _CHANGING * limits.friction and abs(load_change) < 0.5 * abs(output_change)
+    guard.since_surge = (
+        0.0 if abs(output_change) > _SURGE * limits.friction else guard.since_surge + sample.dt
+    )
+    return abs(output_change) > _CHANGING * limits.friction and abs(load_change) < 0.5 * abs(
+        output_change
+    )
 
 
 @helper
@@ -209,7 +245,9 @@ def _running_away(limits: Limits, guard: Guard, applied: float, inertial: float)
 
 
 @helper
-def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most: float, answered: bool) -> bool:
+def _explained(
+    limits: Limits, guard: Guard, sample: Sample, least: float, most: float, answered: bool
+) -> bool:
     """Whether a load between `least` and `most` fits the ticks before. If not, the doubt grows."""
     guard.since_unexplained += sample.dt
     if guard.relearning > 0.0:
@@ -224,10 +262,19 @@ def _explained(limits: Limits, guard: Guard, sample: Sample, least: float, most:
 
     settling = _SETTLING * limits.smoothing
     forwards = guard.speed.thrice if least > guard.most_load else -guard.speed.thrice
-    on_target = guard.crossings > _ON_TARGET and abs(sample.control) >= 0.5 * abs(sample.disturbance)
-    if guard.since_jolt < settling or answered or (on_target and guard.since_surge < 2.0 * settling):
+    on_target = guard.crossings > _ON_TARGET and abs(sample.control) >= 0.5 * abs(
+        sample.disturbance
+    )
+    if (
+        guard.since_jolt < settling
+        or answered
+        or (on_target and guard.since_surge < 2.0 * settling)
+    ):
         guard.relearning = settling
-    elif forwards > 4.0 * math.sqrt(guard.jitter) or apparent_drag(limits) * forwards > _MOVING * limits.friction:
+    elif (
+        forwards > 4.0 * math.sqrt(guard.jitter)
+        or apparent_drag(limits) * forwards > _MOVING * limits.friction
+    ):
         # It answers, but too little. Once, that is a load which came unnoticed; again and again, it is not.
         guard.relearning = settling
         guard.guard_response += min(settling, 0.3 * limits.response)

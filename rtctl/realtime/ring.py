@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Record, Sample, compiled, helper
-from rtctl.contract.pointers import load_acquire, load_word, store_release, store_word
 from rtctl.contract.sample import Request
+from rtctl.jit.pointers import load_acquire, load_word, store_release, store_word
 
 
 class Exchange(Record):
@@ -83,13 +83,17 @@ def _scatter_now(transfer: _Transfer) -> None:
 
 def gather(addresses: NDArray[np.int64]) -> NDArray[np.int64]:
     words = np.empty_like(addresses)
-    _gather_now(_Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses)))
+    _gather_now(
+        _Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses))
+    )
     return words
 
 
 def scatter(words: NDArray[np.int64], addresses: NDArray[np.int64]) -> None:
     assert len(words) == len(addresses)
-    _scatter_now(_Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses)))
+    _scatter_now(
+        _Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses))
+    )
 
 
 @helper

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from rtctl.realtime import system
 from rtctl.realtime.pacing import Flag, Pacer, keep_awake
+from rtctl.system import linux as system
 
 _LONGEST_SPIN_NS = 120_000
 _REST = 0.12  # of a period: Linux stops a real-time thread for 50 ms once it has run for 0.95 s of a second
@@ -31,7 +31,9 @@ class Conditions:
 
 
 @contextmanager
-def real_time(rate: float, wait: str, priority: int, core: system.Core | None) -> Iterator[Conditions]:
+def real_time(
+    rate: float, wait: str, priority: int, core: system.Core | None
+) -> Iterator[Conditions]:
     """For the calling thread. `wait` is auto, spin, hybrid (sleep, then spin) or sleep."""
     system.prepare_thread("rtctl-loop")
     pinned = core.number if core is not None and system.pin_thread(core.number) else -1
@@ -45,7 +47,9 @@ def real_time(rate: float, wait: str, priority: int, core: system.Core | None) -
     if wait == "hybrid" and pinned >= 0:
         _start_idler(done)
     try:
-        yield Conditions(wait, "SCHED_FIFO" if granted else "SCHED_OTHER", granted, pinned, system.lock_memory())
+        yield Conditions(
+            wait, "SCHED_FIFO" if granted else "SCHED_OTHER", granted, pinned, system.lock_memory()
+        )
     finally:
         done.raised = 1
 

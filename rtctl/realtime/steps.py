@@ -5,14 +5,18 @@ from typing import Annotated
 import numpy as np
 
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled, helper
-from rtctl.contract.bad_index import BadIndex, note_bad_index
-from rtctl.contract.compiler import Compiled, side_path
-from rtctl.contract.pointers import call, field_address, load_word, locator, store_word
-from rtctl.contract.record import Stored, address_of, dtype_of
 from rtctl.contract.sample import Trip
+from rtctl.jit.bad_index import BadIndex, note_bad_index
+from rtctl.jit.compiler import Compiled, side_path
+from rtctl.jit.pointers import call, field_address, load_word, locator, store_word
+from rtctl.jit.record import Stored, address_of, dtype_of
 
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
-_OF_THE_RUN = (Trip.DRIVER_READ, Trip.OVERRUN_GAP, Trip.OVERRUN_SHARE)  # the first axis's guards only report these
+_OF_THE_RUN = (
+    Trip.DRIVER_READ,
+    Trip.OVERRUN_GAP,
+    Trip.OVERRUN_SHARE,
+)  # the first axis's guards only report these
 
 
 class Hook(Record):
@@ -27,7 +31,12 @@ class Hook(Record):
 
 
 def hook_of(function: Compiled, first: Record, second: Record, third: Record) -> Hook:
-    return Hook(function=function.entry, first=address_of(first), second=address_of(second), third=address_of(third))
+    return Hook(
+        function=function.entry,
+        first=address_of(first),
+        second=address_of(second),
+        third=address_of(third),
+    )
 
 
 class Move(Record):
@@ -58,7 +67,9 @@ class Blame(Record):
 
 
 _move_at, _step_at, sample_at = locator(Move), locator(Step), locator(Sample)
-_MOVE_BYTES, _STEP_BYTES, _SAMPLE_BYTES = (dtype_of(record).itemsize for record in (Move, Step, Sample))
+_MOVE_BYTES, _STEP_BYTES, _SAMPLE_BYTES = (
+    dtype_of(record).itemsize for record in (Move, Step, Sample)
+)
 
 
 @helper
@@ -146,7 +157,10 @@ def keep_beat(unused: Nothing, beat: Beat, sample: Sample) -> None:
         return
     if beat.origin < 0:
         beat.origin, beat.previous = sample.tick, sample.tick - beat.every
-    if beat.every == 1 or (sample.tick - beat.origin) // beat.every > (beat.previous - beat.origin) // beat.every:
+    if (
+        beat.every == 1
+        or (sample.tick - beat.origin) // beat.every > (beat.previous - beat.origin) // beat.every
+    ):
         beat.due, beat.first = 1, sample.tick == beat.origin
         beat.time, beat.period = sample.time, beat.every * sample.period
         beat.dt, beat.previous = (sample.tick - beat.previous) * sample.period, sample.tick

@@ -4,10 +4,10 @@ It reaches guards, kernels and drivers through tables of steps, so it is compile
 """
 
 from rtctl.contract import Record, Sample, compiled, helper
-from rtctl.contract.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.contract.frame import Frame
-from rtctl.contract.pointers import in_all_runs
 from rtctl.contract.sample import Trip
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
+from rtctl.jit.pointers import in_all_runs
 from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock
 from rtctl.realtime.limits import trip
 from rtctl.realtime.ring import Exchange, Ring, append_row, give_state, take_commands
@@ -34,7 +34,9 @@ class Wiring(Record):
 def run(wiring: Wiring, exchange: Exchange, blame: Blame, frame: Frame) -> None:
     """Ticks until the run ends, trips, or has written `wiring.until` rows. It never restarts after a trip."""
     lead = frame.axes[0]
-    while in_all_runs((exchange.written < wiring.until) & (lead.trip == Trip.NONE) & (lead.last == 0)):
+    while in_all_runs(
+        (exchange.written < wiring.until) & (lead.trip == Trip.NONE) & (lead.last == 0)
+    ):
         previous = lead.tick
         lead.driver_status = run_hook(wiring.wait)
         began = now_ns(wiring.clock) if wiring.timed else 0

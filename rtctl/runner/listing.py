@@ -8,17 +8,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from rtctl.analysis.run_summary import DAMAGED, UNREADABLE, ListedLog, RunSummary, UnreadLog
 from rtctl.config.settings import flat_settings
-from rtctl.contract.cache import keep, kept, note_use
 from rtctl.errors import InputError
+from rtctl.jit.cache import keep, kept, note_use
 from rtctl.log.integrity import DamagedLog
 from rtctl.log.reader import damages_in
-from rtctl.realtime.system import usable_cores
-from rtctl.results.run import DAMAGED, UNREADABLE, ListedLog, RunSummary, UnreadLog
 from rtctl.runner.engine.result import Result, open_log, summarise, unfinished
 from rtctl.runner.engine.stored_summary import stored_summary
 from rtctl.runner.engine.whole_logs import known_whole, note_path, note_whole
-from rtctl.runner.team import local_team
+from rtctl.runner.worker_pool import local_team
+from rtctl.system.linux import usable_cores
 
 Span = tuple[float, float] | None
 _AT_ONCE = 10  # logs
@@ -28,7 +28,11 @@ _SUFFIXES = (".h5", ".hdf5")
 
 def logs_in(folder: Path) -> list[Path]:
     try:
-        logs = sorted(path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and not path.is_dir())
+        logs = sorted(
+            path
+            for path in folder.iterdir()
+            if path.suffix.lower() in _SUFFIXES and not path.is_dir()
+        )
     except OSError as error:
         raise InputError(f"{folder}: cannot be read: {error.strerror}") from None
     if not logs:
@@ -58,7 +62,9 @@ def with_differences(rows: Sequence[ListedLog]) -> list[ListedLog]:
         for number in kind:
             settings = rows[number].settings
             lacking = dict.fromkeys(sorted(_sections(keys) - _sections(settings)), "none")
-            differing[number] = lacking | {key: value for key, value in settings.items() if key in keys}
+            differing[number] = lacking | {
+                key: value for key, value in settings.items() if key in keys
+            }
     return [replace(row, settings=differing[number]) for number, row in enumerate(rows)]
 
 
@@ -121,9 +127,13 @@ def _read(path: Path, span: Span) -> ListedLog:
             if row := _at_hand(path, span):
                 return row
         first = log.header.revisions[0]
-        row = ListedLog(summarise(log, span, may_be_empty=True), flat_settings(first.experiment, first.rig))
+        row = ListedLog(
+            summarise(log, span, may_be_empty=True), flat_settings(first.experiment, first.rig)
+        )
     except (InputError, OSError) as error:
-        reason = error.strerror if isinstance(error, OSError) else str(error).removeprefix(f"{path}: ")
+        reason = (
+            error.strerror if isinstance(error, OSError) else str(error).removeprefix(f"{path}: ")
+        )
         status = DAMAGED if isinstance(error, DamagedLog) else UNREADABLE
         return ListedLog(UnreadLog(str(path), status, str(reason)))
     keep(place, json.dumps(row.as_json()).encode())

@@ -18,7 +18,6 @@ from rtctl.log.reader import read_log
 from rtctl.log.writer import SPARE_BYTES, claim
 from rtctl.model.experiment import Experiment
 from rtctl.paths import usable
-from rtctl.realtime import system
 from rtctl.runner.engine.endless import Endless
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
@@ -31,6 +30,7 @@ from rtctl.runner.engine.whole_logs import note_whole
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
+from rtctl.system import linux as system
 
 _UNCONFIRMED = (
     "the last run on this rig has not confirmed its safe output, so the coil counts as driven ever since. "
@@ -39,14 +39,20 @@ _UNCONFIRMED = (
 
 
 def run(
-    experiment: Experiment, output: FileName | None = None, *, fast: bool = False, rehearsal: bool = True
+    experiment: Experiment,
+    output: FileName | None = None,
+    *,
+    fast: bool = False,
+    rehearsal: bool = True,
 ) -> Result:
     """Runs an experiment on its rig and logs it to `output`, or to a dated file in `runs/`.
 
     A trip is a result, not an exception: look at `.status`. Ctrl-C parks, closes the log, and then raises
     `KeyboardInterrupt`, so that a script does not go on to its next run.
     """
-    result, signum = run_watched(experiment, output, fast=fast, rehearsal=rehearsal, audience=Audience())
+    result, signum = run_watched(
+        experiment, output, fast=fast, rehearsal=rehearsal, audience=Audience()
+    )
     if signum is not None:
         signal.raise_signal(signum)
     if result is None:
@@ -55,17 +61,27 @@ def run(
 
 
 def run_watched(
-    experiment: Experiment, output: FileName | None, *, fast: bool, rehearsal: bool, audience: Audience
+    experiment: Experiment,
+    output: FileName | None,
+    *,
+    fast: bool,
+    rehearsal: bool,
+    audience: Audience,
 ) -> tuple[Result | None, int | None]:
     """Also gives the signal that ended the run. There is no result if that came before the first tick."""
     if output is not None:
         usable(output, "written")
     driver = stepped_driver(experiment) if fast else experiment.rig.driver(experiment.rate)
-    ticket, claims = Ticket(experiment.name, "" if output is None else str(Path(output).absolute())), []
+    ticket, claims = (
+        Ticket(experiment.name, "" if output is None else str(Path(output).absolute())),
+        [],
+    )
     with ExitStack() as stack:
         if not fast:
             if experiment.rate > FASTEST_PACED:
-                raise RigError(f"{experiment.name}: cannot be paced above 1 MHz: add --fast, or lower the rate")
+                raise RigError(
+                    f"{experiment.name}: cannot be paced above 1 MHz: add --fast, or lower the rate"
+                )
             system.require_linux("a paced run", "use --fast on a simulated rig")
             ticket = stack.enter_context(ticket)
             if driver.resource:
@@ -87,9 +103,13 @@ def run_watched(
             else:
                 from rtctl.runner.paced.supervisor import Supervisor
 
-                header = Supervisor(experiment, machine, path, interrupts, audience).run(ticket, claims)
+                header = Supervisor(experiment, machine, path, interrupts, audience).run(
+                    ticket, claims
+                )
         except OSError as error:
-            raise RigError(f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o") from None
+            raise RigError(
+                f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o"
+            ) from None
         finally:
             if header is None and not os.path.lexists(journal_path(path)) and not _has_rows(path):
                 path.unlink(missing_ok=True)
@@ -149,7 +169,9 @@ def _preview(experiment: Experiment, program: Program, audience: Audience) -> No
 
 
 def _cancelled(experiment: Experiment) -> RigError:
-    return RigError(f"{experiment.name}: was cancelled by `rtctl stop` before it began. Nothing was energised")
+    return RigError(
+        f"{experiment.name}: was cancelled by `rtctl stop` before it began. Nothing was energised"
+    )
 
 
 def _claim_log(output: FileName | None, name: str) -> Path:
@@ -164,7 +186,9 @@ def _result(header: Header, path: Path) -> Result:
         signals = read_log(path).signals
     except InputError as error:
         if header.attributes["status"] in ("completed", "stopped"):
-            header.attributes.update(status="fault", stop_reason=f"its log cannot be read back: {error}")
+            header.attributes.update(
+                status="fault", stop_reason=f"its log cannot be read back: {error}"
+            )
         return Result(header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path)
     note_whole(path, header.attributes["status"] != "fault")
     return Result(header, signals, path)

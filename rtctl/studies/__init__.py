@@ -1,1 +1,1 @@
-"""Work made of several runs or steps: identification, design, prediction, sweeps and tuning."""
+"""Sweeps and tunings: many simulations of one experiment, and never hardware."""

@@ -14,7 +14,9 @@ from rtctl.runner.engine.program import Program, program_for
 
 @dataclass(frozen=True)
 class Case:
-    changes: tuple[Change, ...] = ()  # a point of the grid, or a candidate's gains. Only these are validated
+    changes: tuple[
+        Change, ...
+    ] = ()  # a point of the grid, or a candidate's gains. Only these are validated
     variation: Variation = NOMINAL
     knock: bool = False  # whether the loop is knocked, in place of a run of the experiment
 
@@ -32,7 +34,9 @@ class CaseLoader:
         try:
             experiment = varied(self._unvaried(case.changes), case.variation)
         except FieldError as error:
-            raise InputError(printable(f"{self._source_of(error, case.variation)}: {error.key}: {error}")) from None
+            raise InputError(
+                printable(f"{self._source_of(error, case.variation)}: {error.key}: {error}")
+            ) from None
         inputs = _program_inputs(experiment, case.changes)
         if inputs not in self._programs:
             self._programs[inputs] = program_for(experiment)
@@ -48,7 +52,9 @@ class CaseLoader:
         """Returns the study's line for the setting whose key is nearest to the error's."""
         if not variation.settings:
             return self._base.name
-        return max(variation.settings, key=lambda setting: _common_parts(setting.parameter.key, error.key)).source
+        return max(
+            variation.settings, key=lambda setting: _common_parts(setting.parameter.key, error.key)
+        ).source
 
 
 def _common_parts(override: Key, rig_key: str) -> int:
@@ -66,5 +72,7 @@ def _program_inputs(experiment: Experiment, changes: tuple[Change, ...]) -> Hash
     """Returns all that a program follows from. Of the driver, that is its converters' steps and its dead band."""
     driver = experiment.rig.driver(experiment.rate)
     converters = tuple(driver.converters(axis)._replace(noise=0.0) for axis in experiment.rig.axes)
-    other_changes = [(change.key, change.value) for change in changes if change.key[:2] != ("rig", "driver")]
+    other_changes = [
+        (change.key, change.value) for change in changes if change.key[:2] != ("rig", "driver")
+    ]
     return repr(other_changes), type(driver), driver.stepped, converters

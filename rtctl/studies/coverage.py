@@ -48,7 +48,11 @@ def held_fixed(study: Study) -> list[str]:
     parameters = [bounds.parameter for bounds in study.varied.values()]
     warnings = []
     for axis, plant in _true_plants(study.experiment.rig).items():
-        varied = {path[0] for component, owner, path in parameters if component is Component.PLANT and owner == axis}
+        varied = {
+            path[0]
+            for component, owner, path in parameters
+            if component is Component.PLANT and owner == axis
+        }
         for name, example in _example_ranges(plant).items():
             if varied and name not in varied:
                 warnings.append(
@@ -72,7 +76,11 @@ def _example_ranges(plant: Plant) -> dict[str, str]:
 
 def _true_plants(rig: Rig) -> dict[str, Plant]:
     """Returns them by axis."""
-    return {axis.name: axis.options.plant(axis.plant) for axis in rig.driver_choice.axes if axis.plant.modelled}
+    return {
+        axis.name: axis.options.plant(axis.plant)
+        for axis in rig.driver_choice.axes
+        if axis.plant.modelled
+    }
 
 
 def _actual_settings(rig: Rig) -> dict[Parameter, Setting]:
@@ -87,8 +95,12 @@ def _actual_settings(rig: Rig) -> dict[Parameter, Setting]:
             settings.append(Setting(variable.parameter, given, unit))
     for axis, plant in _true_plants(rig).items():  # whichever form its friction has
         settings.append(Setting(Parameter(Component.PLANT, axis, ("friction",)), plant.coulomb))
-        settings.append(Setting(Parameter(Component.PLANT, axis, ("friction", "coulomb")), plant.coulomb))
-        settings.append(Setting(Parameter(Component.PLANT, axis, ("friction", "static")), plant.breakaway))
+        settings.append(
+            Setting(Parameter(Component.PLANT, axis, ("friction", "coulomb")), plant.coulomb)
+        )
+        settings.append(
+            Setting(Parameter(Component.PLANT, axis, ("friction", "static")), plant.breakaway)
+        )
     return {setting.parameter: setting for setting in settings}
 
 

@@ -6,13 +6,13 @@ from functools import cached_property
 from rtctl.analysis.metrics import UNITS, metric_units
 from rtctl.analysis.signal_metrics import SignalMetric
 from rtctl.config.study import Study
-from rtctl.contract.units import AxisUnits, in_units
+from rtctl.design.experiment_loop import PEAK, law_of
 from rtctl.errors import suggest
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.model.keys import Key
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
-from rtctl.studies.whole_loop import PEAK, law_of
+from rtctl.units.quantities import AxisUnits, in_units
 
 _OF_A_SIGNAL = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
 
@@ -24,15 +24,24 @@ class Criteria:
         self._study = study
         self._layout = study.experiment.layout
         unreferenced = [axis.name for axis in self._layout.axes if not axis.has_reference]
-        absent = {qualified(axis, name) for axis in unreferenced for name in UNITS if name.endswith("_error")}
-        self.units = {name: unit for name, unit in metric_units(self._layout).items() if name not in absent}
+        absent = {
+            qualified(axis, name)
+            for axis in unreferenced
+            for name in UNITS
+            if name.endswith("_error")
+        }
+        self.units = {
+            name: unit for name, unit in metric_units(self._layout).items() if name not in absent
+        }
         self.signal_metrics: list[SignalMetric] = []
         self.sensitivity_axes: list[str] = []  # those whose sensitivity peak is limited
         self.metric = self._read(("metric",), study.file.metric)
         owner = self.metric.partition(".")[0]
         if study.axis and owner != study.axis.name and owner in study.experiment.tasks:
             hint = f'write "{self.metric.partition(".")[2]}", or choose no axis'
-            raise study.document.error(("metric",), f"is of the axis {owner}, but {study.axis.name} is chosen: {hint}")
+            raise study.document.error(
+                ("metric",), f"is of the axis {owner}, but {study.axis.name} is chosen: {hint}"
+            )
 
     def read_limits(self, written: dict[str, object]) -> dict[str, float]:
         """The most that each metric may be."""
@@ -40,7 +49,9 @@ class Criteria:
         for key, value in written.items():
             where = ("tune", "limits", key)
             name = self._sensitivity_peak(where, key) or self._read(where, key)
-            with in_units(AxisUnits(position=self.units[name])):  # as "rad/s" it would be read as a frequency
+            with in_units(
+                AxisUnits(position=self.units[name])
+            ):  # as "rad/s" it would be read as a frequency
                 limits[name] = self._study.quantity(where, value, "m" if self.units[name] else "")
             if limits[name] <= 0:
                 raise self._study.document.error(where, "can never hold: raise it above 0")
@@ -72,7 +83,9 @@ class Criteria:
         task = experiment.tasks[axis.name]
         if experiment.rig.shared_plant or not law_of(task, experiment.rate):
             needs = "the axis's own plant, and a transfer function, a state-space system, or a PID with `lowpass`"
-            raise self._study.document.error(where, f"is that of a linear loop: use {needs}; or remove this")
+            raise self._study.document.error(
+                where, f"is that of a linear loop: use {needs}; or remove this"
+            )
         self.sensitivity_axes.append(axis.name)
         name = qualified(axis.name, PEAK)
         self.units[name] = ""
@@ -82,18 +95,26 @@ class Criteria:
         if self._study.axis is None:
             names = [axis.name for axis in self._layout.axes]
             hint = f'add "axis: {names[0]}", pass --axis, or write "{names[0]}.{metric}"'
-            raise self._study.document.error(where, f"each of {', '.join(names)} has its {metric}: {hint}")
+            raise self._study.document.error(
+                where, f"each of {', '.join(names)} has its {metric}: {hint}"
+            )
         return self._study.axis
 
     def _signal_metric(self, where: Key, statistic: str, signal: str) -> str:
         known = self._signal_units
-        if signal not in known and any(qualified(axis.name, signal) in known for axis in self._layout.axes):
+        if signal not in known and any(
+            qualified(axis.name, signal) in known for axis in self._layout.axes
+        ):
             if self._study.axis is None:
                 hint = f'add "axis: NAME", pass --axis, or write "{statistic}(AXIS.{signal})"'
-                raise self._study.document.error(where, f"{signal} belongs to one of several axes: {hint}")
+                raise self._study.document.error(
+                    where, f"{signal} belongs to one of several axes: {hint}"
+                )
             signal = qualified(self._study.axis.name, signal)
         if signal not in known:
-            raise self._study.document.error(where, f'"{signal[:40]}" is not a logged signal: {suggest(signal, known)}')
+            raise self._study.document.error(
+                where, f'"{signal[:40]}" is not a logged signal: {suggest(signal, known)}'
+            )
         metric = SignalMetric(statistic, signal)
         if metric not in self.signal_metrics:
             self.signal_metrics.append(metric)

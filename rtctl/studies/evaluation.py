@@ -12,20 +12,20 @@ from rtctl._version import __version__
 from rtctl.analysis.metrics import Metrics, Tallies
 from rtctl.analysis.signal_metrics import SignalMetric, SignalTally
 from rtctl.config.loading import Portable
-from rtctl.contract.bad_index import BadIndexError
-from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Alert, Trip
+from rtctl.design.experiment_loop import PEAK, simulated_peak
 from rtctl.errors import InputError
+from rtctl.jit.bad_index import BadIndexError
+from rtctl.jit.record import memory_of
 from rtctl.log.layout import qualified
 from rtctl.model.experiment import Experiment
-from rtctl.runner.engine.knock import knock
 from rtctl.runner.engine.program import Program
-from rtctl.runner.engine.together import play, ready_for
+from rtctl.runner.engine.pulse_test import knock
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.runner.engine.velocity_check import VelocityCheck, checks_of_study, ran_soundly, verdict
+from rtctl.simd.batch_simulation import play, ready_for
 from rtctl.studies.cases import Case, CaseLoader
 from rtctl.studies.outcome import Outcome, Status
-from rtctl.studies.whole_loop import PEAK, simulated_peak
 
 # The guards that only warn in a simulation.
 _WARNING_GUARDS = {
@@ -98,7 +98,12 @@ class Evaluation(NamedTuple):
             nominal = self._trial(*CaseLoader(self.base).load(Case()), stack, {})
             begun = self._replace(sensitivity_axes=())._begin_all(examples, stack)
             trials = [trial for trial in begun if isinstance(trial, _Trial)] or [nominal]
-            return ready_for([trial.run for trial in trials], self._signals(trials), lanes, compiles=self.compiles)
+            return ready_for(
+                [trial.run for trial in trials],
+                self._signals(trials),
+                lanes,
+                compiles=self.compiles,
+            )
 
     def _signals(self, trials: Sequence[_Trial]) -> set[str]:
         """Returns the names of those that the trials read from the rows."""
@@ -121,8 +126,13 @@ class Evaluation(NamedTuple):
             if case.knock:
                 return _knock_outcome(experiment, program)
             self._check_span(experiment)
-            peaks: Metrics = {qualified(axis, PEAK): simulated_peak(experiment, axis) for axis in self.sensitivity_axes}
-            if math.inf in peaks.values():  # friction may hide that from a simulation, until something frees the axis
+            peaks: Metrics = {
+                qualified(axis, PEAK): simulated_peak(experiment, axis)
+                for axis in self.sensitivity_axes
+            }
+            if (
+                math.inf in peaks.values()
+            ):  # friction may hide that from a simulation, until something frees the axis
                 return Outcome(Status.UNSTABLE, "the loop is unstable")
             return self._trial(experiment, program, stack, peaks)
         except InputError as error:  # each value is valid, but this combination is not
@@ -130,14 +140,23 @@ class Evaluation(NamedTuple):
 
     def _check_span(self, experiment: Experiment) -> None:
         start, end = self.span
-        if start >= experiment.duration or experiment.duration + 1 / experiment.rate < end < math.inf:
-            raise InputError(f"it ends at {experiment.duration:g} s, and does not cover the study's from and to")
+        if (
+            start >= experiment.duration
+            or experiment.duration + 1 / experiment.rate < end < math.inf
+        ):
+            raise InputError(
+                f"it ends at {experiment.duration:g} s, and does not cover the study's from and to"
+            )
 
-    def _trial(self, experiment: Experiment, program: Program, stack: ExitStack, peaks: Metrics) -> _Trial:
+    def _trial(
+        self, experiment: Experiment, program: Program, stack: ExitStack, peaks: Metrics
+    ) -> _Trial:
         run = stack.enter_context(Simulation(experiment, program).opened())
         for metric in self.signal_metrics:
             if metric.signal not in (run.machine.row.names or ()):
-                raise InputError(f"this run does not log {metric.signal}: judge by a signal that every run has")
+                raise InputError(
+                    f"this run does not log {metric.signal}: judge by a signal that every run has"
+                )
         records = {role: memory_of(record) for role, record in run.machine.program.records.items()}
         tallies = Tallies(experiment.layout, records, experiment.rate, self.span)
         run.machine.memory.sums.update(tallies.sums)

@@ -46,7 +46,11 @@ def caveats(subject: str, outcomes: Iterable[Outcome]) -> list[str]:
 
 def journal_line(number: int, outcome: Outcome) -> str:
     """Returns a run's line in the file from which an interrupted sweep resumes."""
-    fields = {"status": outcome.status.value, "stop_reason": outcome.stop_reason, "progress": outcome.progress}
+    fields = {
+        "status": outcome.status.value,
+        "stop_reason": outcome.stop_reason,
+        "progress": outcome.progress,
+    }
     if outcome.status is Status.COMPLETED:
         return json.dumps([number, fields | outcome.metrics])
     return json.dumps([number, fields | {"bad_index": outcome.bad_index}])

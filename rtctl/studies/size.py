@@ -23,8 +23,12 @@ class Point(NamedTuple):
 
 def ticks_of(experiment: Experiment) -> int:
     """With the approach and the park."""
-    park = max((axis.transfer.park for axis in experiment.rig.axes.values() if axis.transfer), default=0.0)
-    return experiment.rig.approach_ticks(experiment.rate) + round((experiment.duration + park) * experiment.rate)
+    park = max(
+        (axis.transfer.park for axis in experiment.rig.axes.values() if axis.transfer), default=0.0
+    )
+    return experiment.rig.approach_ticks(experiment.rate) + round(
+        (experiment.duration + park) * experiment.rate
+    )
 
 
 def check_size(study: Study, runs: int, ticks: int, most_runs: int) -> None:

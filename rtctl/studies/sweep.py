@@ -24,11 +24,11 @@ from rtctl.log.table import write_table
 from rtctl.model.keys import Key
 from rtctl.model.variation import Setting, Variation
 from rtctl.paths import fitting_name, usable
-from rtctl.results.study import BestPoint, GridKey, SweepFiles, SweepResult
-from rtctl.runner.team import Team
+from rtctl.runner.worker_pool import Team
 from rtctl.studies.cases import Case
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.outcome import Outcome, Status, caveats, journal_line, parse_journal_line
+from rtctl.studies.results import BestPoint, GridKey, SweepFiles, SweepResult
 from rtctl.studies.size import Point, check_size, ticks_of, ticks_of_grid
 from rtctl.studies.workers import Workload, workers
 
@@ -57,8 +57,12 @@ class Sweep:
             check_size(study, self.size, self.size * ticks_of(study.experiment), most_runs)
         self._grid = [dimension.changes() for dimension in study.dimensions]
         self._validated = _validated_grid(study, self._grid)
-        self.keys = [_grid_key(*pair) for pair in zip(study.dimensions, self._validated, strict=True)]
-        points = [[Point(value.ticks, value.change) for value in values] for values in self._validated]
+        self.keys = [
+            _grid_key(*pair) for pair in zip(study.dimensions, self._validated, strict=True)
+        ]
+        points = [
+            [Point(value.ticks, value.change) for value in values] for values in self._validated
+        ]
         self._ticks = study.variation_count * ticks_of_grid(study, points)
         check_size(study, self.size, self._ticks, most_runs)
         self._variations = study.variations()
@@ -101,7 +105,9 @@ class Sweep:
                     if not journal.tell():
                         journal.write(self._fingerprint)
                     journal.write("\n")  # also ends a line that a kill has cut short
-                    for number, outcome in pool.as_completed(self._cases_left(), self.size - self.resumed):
+                    for number, outcome in pool.as_completed(
+                        self._cases_left(), self.size - self.resumed
+                    ):
                         self.outcomes[number] = outcome
                         journal.write(journal_line(number, outcome) + "\n")
                         progress(len(self.outcomes), self.size)
@@ -118,7 +124,10 @@ class Sweep:
             settings = tuple(value for value in point if isinstance(value, Setting))
             for variation in self._variations:
                 if number not in self.outcomes:
-                    yield number, Case(changes, Variation(settings + variation.settings, variation.seeds))
+                    yield (
+                        number,
+                        Case(changes, Variation(settings + variation.settings, variation.seeds)),
+                    )
                 number += 1
 
     def _write_tables(self) -> None:
@@ -166,7 +175,9 @@ class Sweep:
 
     def best_case(self) -> tuple[int, ...] | None:
         """Returns the index, in `shape`, of the worst run of the best point. None if every point trips, or would."""
-        sound = np.reshape([outcome.completes_on_a_rig for outcome in self._ordered_outcomes], self.shape)
+        sound = np.reshape(
+            [outcome.completes_on_a_rig for outcome in self._ordered_outcomes], self.shape
+        )
         metric = np.where(sound, self.metric(), np.nan)
         numbers = self._runs_of_minimax(metric)
         if not numbers:
@@ -177,7 +188,9 @@ class Sweep:
     def _runs_of_minimax(self, metric: NDArray[np.float64]) -> list[int]:
         """Returns all runs of the choice whose worst, over conditions and variations, is least. NaN rules one out."""
         choices = [position for position, key in enumerate(self.keys) if not key.is_condition]
-        numbers = np.moveaxis(np.arange(self.size).reshape(self.shape), choices, range(len(choices)))
+        numbers = np.moveaxis(
+            np.arange(self.size).reshape(self.shape), choices, range(len(choices))
+        )
         by_choice = numbers.reshape(math.prod(self.shape[position] for position in choices), -1)
         worst = metric.ravel()[by_choice].max(axis=1)
         if np.isnan(worst).all():
@@ -188,7 +201,9 @@ class Sweep:
         indices = self.best_case()
         if indices is None:
             return None
-        values = [(key, key.values[index]) for key, index in zip(self.keys, indices[:-1], strict=True)]
+        values = [
+            (key, key.values[index]) for key, index in zip(self.keys, indices[:-1], strict=True)
+        ]
         return BestPoint(
             point={key.name: value for key, value in values if not key.is_condition},
             worst_at={key.name: value for key, value in values if key.is_condition},
@@ -208,7 +223,9 @@ class Sweep:
             metric=self.criteria.metric,
             unit=self.criteria.units[self.criteria.metric],
             best=self._best_point(),
-            warnings=tuple(caveats("the point of the least metric is left out: it", of_least_metric)),
+            warnings=tuple(
+                caveats("the point of the least metric is left out: it", of_least_metric)
+            ),
             files=self.files,
         )
 
@@ -221,18 +238,24 @@ def _validated_grid(study: Study, grid: Sequence[Sequence[Change]]) -> list[list
         values = []
         for change in changes:
             experiment = study.base.load([*earlier, change])
-            values.append(_GridValue(change, *resolved_value(experiment, change), ticks_of(experiment)))
+            values.append(
+                _GridValue(change, *resolved_value(experiment, change), ticks_of(experiment))
+            )
         validated.append(values)
         earlier.append(changes[0])
     return validated
 
 
-def _with_settings(study: Study, grid: Sequence[Sequence[_GridValue]]) -> list[list[Change | Setting]]:
+def _with_settings(
+    study: Study, grid: Sequence[Sequence[_GridValue]]
+) -> list[list[Change | Setting]]:
     """Returns the grid with a `Setting` for each number that `vary` could name, so that it is not validated again.
 
     Any other key of the rig may change what those mean. Beside one, all stay as they were written.
     """
-    parameters = {variable.parameter.key: variable.parameter for variable in variables(study.experiment.rig)}
+    parameters = {
+        variable.parameter.key: variable.parameter for variable in variables(study.experiment.rig)
+    }
     converted: list[list[Change | Setting]] = []
     for values in grid:
         converted.append([])
@@ -266,16 +289,31 @@ def _is_condition(key: Key) -> bool:
     return bool(within_axis) and within_axis[0] in ("rig", "reference", "disturbance", "duration")
 
 
-def _fingerprint(study: Study, metric: str, grid: Sequence[Sequence[Change]], variations: Sequence[Variation]) -> str:
+def _fingerprint(
+    study: Study, metric: str, grid: Sequence[Sequence[Change]], variations: Sequence[Variation]
+) -> str:
     """Returns a hash of all that the results depend on. It heads the journal, and names the files by default."""
     cases = [[(change.key, change.value) for change in changes] for changes in grid]
     for variation in variations:
-        settings = [(setting.parameter.key, with_unit(setting.value, setting.unit)) for setting in variation.settings]
+        settings = [
+            (setting.parameter.key, with_unit(setting.value, setting.unit))
+            for setting in variation.settings
+        ]
         seeds = [(seed.key, seed.value) for seed in variation.seeds]
         cases.append([*settings, *seeds])
     user_code = [source[1:] for source in study.base.sources.values()]
     tables = {
-        name: [table.shape, hashlib.sha256(table.data).hexdigest()] for name, table in study.experiment.tables.items()
+        name: [table.shape, hashlib.sha256(table.data).hexdigest()]
+        for name, table in study.experiment.tables.items()
     }
-    inputs = [__version__, study.base.experiment, study.base.rig, user_code, tables, study.span, metric, cases]
+    inputs = [
+        __version__,
+        study.base.experiment,
+        study.base.rig,
+        user_code,
+        tables,
+        study.span,
+        metric,
+        cases,
+    ]
     return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()

@@ -21,22 +21,22 @@ from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
 from rtctl.analysis.metrics import Metrics
-from rtctl.analysis.rounding import rounded
 from rtctl.config.document import Change
 from rtctl.config.study import Study
 from rtctl.errors import InputError
 from rtctl.model.expectation import Expectation
 from rtctl.model.keys import dotted
 from rtctl.model.variation import NOMINAL, Variation
-from rtctl.results.study import TuningResult, WorstCase
+from rtctl.numerics.rounding import rounded
 from rtctl.studies.cases import Case
 from rtctl.studies.coverage import ranges_of
 from rtctl.studies.criteria import Criteria
-from rtctl.studies.knock_cases import knock_cases
 from rtctl.studies.outcome import Outcome, Status
+from rtctl.studies.pulse_test_cases import knock_cases
+from rtctl.studies.results import TuningResult, WorstCase
 from rtctl.studies.size import longest, ticks_with
 from rtctl.studies.workers import Workers, Workload
-from rtctl.views.summary import quantity
+from rtctl.views.formatting import quantity
 
 Candidate = NDArray[np.float64]  # a coordinate for each gain, on its scale
 Population = NDArray[np.float64]  # a candidate in each row
@@ -76,8 +76,12 @@ class Tuner:
         of_signals = [metric.name for metric in self.criteria.signal_metrics]
         if self._options.expect is not None and self.criteria.metric in of_signals:
             hint = "remove it, or judge by a metric of an axis, such as rms_error"
-            raise study.document.error(("tune", "expect"), f"cannot bound {self.criteria.metric}: {hint}")
-        self._bounds = np.array([(gain.on_scale(gain.low), gain.on_scale(gain.high)) for gain in self._gains])
+            raise study.document.error(
+                ("tune", "expect"), f"cannot bound {self.criteria.metric}: {hint}"
+            )
+        self._bounds = np.array(
+            [(gain.on_scale(gain.low), gain.on_scale(gain.high)) for gain in self._gains]
+        )
         self._population_size = _CANDIDATES_PER_GAIN * len(self._gains)
         self._penalty = _FIRST_PENALTY
         self._random = np.random.default_rng(study.file.seed)
@@ -87,7 +91,9 @@ class Tuner:
     @property
     def most_runs(self) -> int:
         """If every variation turned out to matter."""
-        searched = (self._options.generations + 1) * self._population_size * self.study.variation_count
+        searched = (
+            (self._options.generations + 1) * self._population_size * self.study.variation_count
+        )
         # The check takes in every corner, even after a search over `random` points, before and after tuning.
         return searched + 2 * (self.study.corner_count + self._options.checks)
 
@@ -113,7 +119,9 @@ class Tuner:
         population = qmc.scale(sampler.random(self._population_size), *self._bounds.T)
         variations = study.variations()
         runs = _runs_on(variations)
-        knocks = knock_cases(study, [*variations, NOMINAL])  # `vary` may leave out the rig as it stands
+        knocks = knock_cases(
+            study, [*variations, NOMINAL]
+        )  # `vary` may leave out the rig as it stands
         self._active = [runs[-1]]
         generations = self._options.generations
         done = 0
@@ -132,7 +140,9 @@ class Tuner:
                 leader = self._leader(population, runs + knocks)
 
             # Fresh plants and fresh noise on every attempt, so that the last check is of cases never searched.
-            fresh = study.variations(2 * attempt, random=0) + study.variations(2 * attempt + 1, self._options.checks)
+            fresh = study.variations(2 * attempt, random=0) + study.variations(
+                2 * attempt + 1, self._options.checks
+            )
             unseen = _runs_on(fresh)
             infeasible = self._failing(leader, runs + knocks)
             failed = self._failing(leader, unseen + knock_cases(study, fresh[:_KNOCKED_UNSEEN]))
@@ -203,7 +213,9 @@ class Tuner:
                 return leader
             self._active.append(scenarios[everywhere.argmax()])
 
-    def _costs(self, candidates: Population | Sequence[Candidate], scenarios: Sequence[Case]) -> Costs:
+    def _costs(
+        self, candidates: Population | Sequence[Candidate], scenarios: Sequence[Case]
+    ) -> Costs:
         """Returns them with the shape (candidates, scenarios)."""
         costs = [self._cost(outcome) for outcome in self._outcomes(candidates, scenarios)]
         return np.reshape(costs, (len(candidates), len(scenarios)))
@@ -213,7 +225,9 @@ class Tuner:
             return _RECOVERED_COST
         ratio = self._limit_ratio(outcome)
         if ratio == math.inf:
-            return float(_TRIPPED_COST * (2 - outcome.progress))  # a later trip is nearer to gains that hold
+            return float(
+                _TRIPPED_COST * (2 - outcome.progress)
+            )  # a later trip is nearer to gains that hold
         metric = _measured(outcome, self.criteria.metric) + 1e-300  # 0 has no logarithm
         return math.log(metric) + self._penalty * math.log(max(1, ratio / _USABLE_SHARE))
 
@@ -225,11 +239,17 @@ class Tuner:
             return math.inf
         if any(outcome.metrics.get(name) is None for name in (self.criteria.metric, *self._limits)):
             return math.inf
-        return max((_measured(outcome, name) / limit for name, limit in self._limits.items()), default=0.0)
+        return max(
+            (_measured(outcome, name) / limit for name, limit in self._limits.items()), default=0.0
+        )
 
     def _failing(self, candidate: Candidate, scenarios: Sequence[Case]) -> list[Case]:
         outcomes = self._outcomes([candidate], scenarios)
-        return [case for case, outcome in zip(scenarios, outcomes, strict=True) if self._limit_ratio(outcome) > 1]
+        return [
+            case
+            for case, outcome in zip(scenarios, outcomes, strict=True)
+            if self._limit_ratio(outcome) > 1
+        ]
 
     def _values(self, candidate: Candidate) -> list[float]:
         """Returns its gains. They are rounded first, so that what is checked is what is written."""
@@ -246,7 +266,9 @@ class Tuner:
         """Gains pass through the validator, since a kernel's options check and derive from one another."""
         return tuple(gain.change(value) for gain, value in zip(self._gains, values, strict=True))
 
-    def _outcomes(self, candidates: Iterable[Candidate], scenarios: Sequence[Case]) -> list[Outcome]:
+    def _outcomes(
+        self, candidates: Iterable[Candidate], scenarios: Sequence[Case]
+    ) -> list[Outcome]:
         """Returns that of each candidate in each scenario, with the scenario running fastest."""
         cases = []
         for candidate in candidates:
@@ -261,10 +283,14 @@ class Tuner:
         outcomes = [self._simulated[case] for case in cases]
         for outcome in outcomes:
             if outcome.bad_index:  # a mistake in the user's code, which other gains would only hide
-                raise InputError(f"{self.study.document.name}: cannot be tuned: {outcome.stop_reason}")
+                raise InputError(
+                    f"{self.study.document.name}: cannot be tuned: {outcome.stop_reason}"
+                )
         return outcomes
 
-    def _result(self, best: Candidate, searched: list[Case], unseen: list[Case], failed: list[Case]) -> TuningResult:
+    def _result(
+        self, best: Candidate, searched: list[Case], unseen: list[Case], failed: list[Case]
+    ) -> TuningResult:
         before = self._worst(self._simulate(unseen))
         worst_searched = self._worst(self._outcomes([best], searched))
         worst_unseen = self._worst(self._outcomes([best], unseen))
@@ -273,7 +299,10 @@ class Tuner:
         if self._limit_ratio(nominal) == math.inf:
             failures.append(nominal)
         result = TuningResult(
-            gains={dotted(gain.key): value for gain, value in zip(self._gains, self._values(best), strict=True)},
+            gains={
+                dotted(gain.key): value
+                for gain, value in zip(self._gains, self._values(best), strict=True)
+            },
             gain_units={dotted(gain.key): gain.unit for gain in self._gains if gain.unit},
             searched=worst_searched,
             unseen=worst_unseen,
@@ -303,12 +332,16 @@ class Tuner:
             if self._limit_ratio(outcome) == math.inf:
                 reason = outcome.stop_reason or f"{self.criteria.metric} cannot be measured"
                 hint = "Widen tune.gains, to lower gains too; or narrow vary, or lower the signals"
-                return f"no gains were found that hold. With the best, in one case: {reason}. {hint}"
+                return (
+                    f"no gains were found that hold. With the best, in one case: {reason}. {hint}"
+                )
         raised = []
         for name, limit in self._limits.items():
             reached = max(_measured(outcome, name) for outcome in failures)
             if reached > limit:
-                raised.append(f"{name} to {quantity(_HEADROOM * reached, self.criteria.units[name])}")
+                raised.append(
+                    f"{name} to {quantity(_HEADROOM * reached, self.criteria.units[name])}"
+                )
         return f"no gains were found that keep tune.limits: raise {' and '.join(raised)}; or widen tune.gains"
 
     def _expectation(self, promise: float | None) -> Expectation | None:
@@ -328,7 +361,9 @@ class Tuner:
         """Returns a warning for each gain that is at an end of its range."""
         return [
             f"{key} is at an end of its range, so a better value may lie outside: widen it in tune.gains"
-            for (key, value), gain, ends in zip(result.gains.items(), self._gains, self._bounds, strict=True)
+            for (key, value), gain, ends in zip(
+                result.gains.items(), self._gains, self._bounds, strict=True
+            )
             if min(abs(ends - gain.on_scale(value))) <= _NEAR_AN_END
         ]
 

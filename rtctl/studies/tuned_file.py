@@ -19,7 +19,9 @@ from rtctl.model.kernel_choice import KernelChoice
 from rtctl.model.keys import Key
 
 
-def moved_document(path: Path, experiment: Experiment, changes: Sequence[Change], folder: Path) -> Document:
+def moved_document(
+    path: Path, experiment: Experiment, changes: Sequence[Change], folder: Path
+) -> Document:
     """The experiment's file with `changes`, but for those of the rig, and with its files named from `folder`."""
     document = read_document(path)
     of_experiment = [change for change in changes if change.key[0] != "rig"]
@@ -33,7 +35,11 @@ def moved_document(path: Path, experiment: Experiment, changes: Sequence[Change]
 
 
 def write_experiment(
-    study: Study, gains: Sequence[Change], comments: list[str], path: Path, expectation: Expectation | None = None
+    study: Study,
+    gains: Sequence[Change],
+    comments: list[str],
+    path: Path,
+    expectation: Expectation | None = None,
 ) -> None:
     folder = path.absolute().parent
     document = moved_document(study.experiment_path, study.experiment, study.changes, folder)
@@ -56,12 +62,18 @@ def write_experiment(
 def _choices(experiment: Experiment) -> dict[Key, KernelChoice]:
     """By where each stands in the file."""
     roles = ("controller", "differentiator")
-    kernels = {(*task.key, role): getattr(task, role) for task in experiment.tasks.values() for role in roles}
+    kernels = {
+        (*task.key, role): getattr(task, role)
+        for task in experiment.tasks.values()
+        for role in roles
+    }
     return kernels | {("blocks", name): block for name, block in experiment.blocks.items()}
 
 
 def _signals(experiment: Experiment) -> dict[Key, object]:
-    options: dict[Key, object] = {("blocks", name): block.options for name, block in experiment.blocks.items()}
+    options: dict[Key, object] = {
+        ("blocks", name): block.options for name, block in experiment.blocks.items()
+    }
     for task in experiment.tasks.values():
         for part, signal in task.signals.items():
             options.update(signal.by_key((*task.key, part)))
@@ -74,13 +86,17 @@ def _moved(document: Document, key: Key, file: str, folder: Path) -> str:
 
 def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
     holder = value_under(document.data, key[:-1])
-    if key[-1] not in holder or key in document.begun:  # a default, which on another rig would be another
+    if (
+        key[-1] not in holder or key in document.begun
+    ):  # a default, which on another rig would be another
         holder[key[-1]] = choice.resolved()
     elif not isinstance(holder[key[-1]], dict):
         holder[key[-1]] = {"type": choice.name}
     section = holder[key[-1]]
     if choice.source:
-        section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
+        section["type"] = (
+            f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
+        )
     for name, table in choice.tables.items():
         if table.keys and (file := table.keys.get("file")):
             section[name] = table.keys | {"file": _moved(document, (*key, name), file, folder)}
@@ -92,7 +108,11 @@ def _as_written(gain: Change, tuned: Experiment) -> list[Change]:
     changes = [gain]
     if indices := [depth for depth, part in enumerate(gain.key) if isinstance(part, int)]:
         array = gain.key[: indices[0]]
-        changes = [Change(array, plain(value_under(resolved, full_keys(array, tuned.rig.axes)[0])), gain.place)]
+        changes = [
+            Change(
+                array, plain(value_under(resolved, full_keys(array, tuned.rig.axes)[0])), gain.place
+            )
+        ]
     if gain.key[0] == "blocks" and (unit := value_under(resolved, (*gain.key[:2], "unit"))):
         changes.append(Change((*gain.key[:2], "unit"), unit, gain.place))
     return changes

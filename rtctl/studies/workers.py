@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 from rtctl.config.document import Change
 from rtctl.config.study import Study
 from rtctl.errors import InputError, printable
-from rtctl.lanes.code import WIDTHS
 from rtctl.model.variation import Variation
-from rtctl.runner.engine.together import WORTH_COMPILING
-from rtctl.runner.team import Team
+from rtctl.runner.worker_pool import Team
+from rtctl.simd.batch_simulation import WORTH_COMPILING
+from rtctl.simd.code import WIDTHS
 from rtctl.studies.cases import Case
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Evaluation
@@ -30,11 +30,15 @@ class Workers:
     team: Team
     most_cases_per_job: int
 
-    def as_completed(self, cases: Iterable[tuple[int, Case]], count: int) -> Iterator[tuple[int, Outcome]]:
+    def as_completed(
+        self, cases: Iterable[tuple[int, Case]], count: int
+    ) -> Iterator[tuple[int, Outcome]]:
         """Yields the number and the outcome of each of that many cases. Every worker gets as many jobs, of one size."""
         jobs_per_worker = max(1, math.ceil(count / (self.team.size * self.most_cases_per_job)))
         cases_per_job = math.ceil(count / (self.team.size * jobs_per_worker))
-        for numbers, outcomes in self.team.each(self.evaluation.outcomes, _jobs(cases, cases_per_job)):
+        for numbers, outcomes in self.team.each(
+            self.evaluation.outcomes, _jobs(cases, cases_per_job)
+        ):
             yield from zip(numbers, outcomes, strict=True)
 
     def outcomes(self, cases: Sequence[Case]) -> list[Outcome]:
@@ -74,13 +78,19 @@ def _item_at(share: float, items: Sequence[T]) -> T:
 
 
 @contextmanager
-def workers(study: Study, criteria: Criteria, team: Team, scheduler: str | None, load: Workload) -> Iterator[Workers]:
+def workers(
+    study: Study, criteria: Criteria, team: Team, scheduler: str | None, load: Workload
+) -> Iterator[Workers]:
     """A `scheduler`'s cluster takes the place of the `team`."""
     compiles = load.ticks >= WORTH_COMPILING
-    evaluation = Evaluation(study.base, study.span, criteria.signal_metrics, criteria.sensitivity_axes, compiles)
+    evaluation = Evaluation(
+        study.base, study.span, criteria.signal_metrics, criteria.sensitivity_axes, compiles
+    )
     with ExitStack() as stack:
         if scheduler is None:
-            lanes = next((width for width in WIDTHS if width * team.size >= load.at_once), WIDTHS[-1])
+            lanes = next(
+                (width for width in WIDTHS if width * team.size >= load.at_once), WIDTHS[-1]
+            )
             side_by_side = evaluation.prepare(load.examples, lanes)
         else:
             client = stack.enter_context(_client(scheduler))
@@ -94,14 +104,20 @@ def _client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler: needs the cluster extra: pip install 'dask[distributed]'") from None
+        raise InputError(
+            "--scheduler: needs the cluster extra: pip install 'dask[distributed]'"
+        ) from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(printable(f"--scheduler: {address} does not answer ({error}): check the address")) from None
+        raise InputError(
+            printable(f"--scheduler: {address} does not answer ({error}): check the address")
+        ) from None
     try:
         client.wait_for_workers(1, timeout=60)
     except TimeoutError:
         client.close()
-        raise InputError(printable(f"--scheduler: {address} has no workers: start some with `dask worker`")) from None
+        raise InputError(
+            printable(f"--scheduler: {address} has no workers: start some with `dask worker`")
+        ) from None
     return client

@@ -12,5 +12,7 @@ def extremes(values: NDArray[Any], bucket: int) -> NDArray[np.intp]:
         return np.arange(len(values))
     padded = np.pad(values, (0, -len(values) % bucket), mode="edge") if len(values) else values
     buckets = padded.reshape(-1, bucket)
-    pairs = np.sort([buckets.argmin(axis=1), buckets.argmax(axis=1)], axis=0) + bucket * np.arange(len(buckets))
+    pairs = np.sort([buckets.argmin(axis=1), buckets.argmax(axis=1)], axis=0) + bucket * np.arange(
+        len(buckets)
+    )
     return np.asarray(np.minimum(pairs.T.ravel(), len(values) - 1))

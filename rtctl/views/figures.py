@@ -19,7 +19,12 @@ from rtctl.log.provenance import FileKind, blank_seal
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 COLUMN = 3.45  # inches: the width of one in a journal of two
-_IN_A_PAPER = {"font.size": 8, "font.family": "STIXGeneral", "mathtext.fontset": "stix", "savefig.dpi": 600}
+_IN_A_PAPER = {
+    "font.size": 8,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "savefig.dpi": 600,
+}
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
 _STYLE: Any = {
     "axes.axisbelow": True,
@@ -48,7 +53,9 @@ def sheet(path: Path, width: float, height: float, *, in_a_paper: bool = False) 
         yield page
         page.align_ylabels()
         with replacing(path, FileKind.FIGURE) as draft, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # of a note: the figure shows a box in its place
+            warnings.filterwarnings(
+                "ignore", "Glyph .* missing"
+            )  # of a note: the figure shows a box in its place
             page.savefig(draft, **_room_for_seal(path.suffix.lower()))
 
 
@@ -86,7 +93,9 @@ def figure(
 ) -> Iterator[list[Any]]:
     """Gives axes stacked on one x axis, then saves them with a legend of the first one's labels."""
     with sheet(path, COLUMN if column else 6.8, height, in_a_paper=column) as page:
-        axes = list(page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)[:, 0])
+        axes = list(
+            page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)[:, 0]
+        )
         yield axes
         legend_above(page, axes[0])
 
@@ -94,8 +103,13 @@ def figure(
 def legend_above(page: Any, axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if labels:
-        columns = max(1, min(len(labels), round(14 * page.bbox.width / page.dpi) // (max(map(len, labels)) + 8)))
-        for line in page.legend(handles, labels, loc="outside upper center", ncols=columns).get_lines():
+        columns = max(
+            1,
+            min(len(labels), round(14 * page.bbox.width / page.dpi) // (max(map(len, labels)) + 8)),
+        )
+        for line in page.legend(
+            handles, labels, loc="outside upper center", ncols=columns
+        ).get_lines():
             line.set(linewidth=1.6, alpha=1)
 
 

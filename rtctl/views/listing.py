@@ -9,14 +9,16 @@ from pathlib import Path
 from rich.table import Table
 from rich.text import Text
 
+from rtctl.analysis.run_summary import ListedLog, RunSummary
 from rtctl.errors import printable
-from rtctl.results.run import ListedLog, RunSummary
-from rtctl.views.summary import STATUS_COLOURS, one_line, quantity
+from rtctl.views.formatting import STATUS_COLOURS, one_line, quantity
 
 _MOST_SETTINGS = 4
 LONGEST_NOTE = 100
 _LONGEST_NAME = 24
-_DATED = re.compile(r"^\d{4}-\d\d-\d\d_(?=\d{6}_.)")  # as `rtctl run` names a log. The time tells its file from others
+_DATED = re.compile(
+    r"^\d{4}-\d\d-\d\d_(?=\d{6}_.)"
+)  # as `rtctl run` names a log. The time tells its file from others
 
 
 def listing_table(logs: Sequence[ListedLog], width: int) -> Table:
@@ -24,10 +26,23 @@ def listing_table(logs: Sequence[ListedLog], width: int) -> Table:
     caption = Text(_caption(logs))
     rows = [_cells(log, marked=mixed) for log in logs]
     titles = ("log", "date", "status", "rms error", "peak error")[: 5 if width >= 110 else 4]
-    table = Table(box=None, pad_edge=False, padding=(0, 1), header_style="dim", caption=caption, caption_justify="left")
+    table = Table(
+        box=None,
+        pad_edge=False,
+        padding=(0, 1),
+        header_style="dim",
+        caption=caption,
+        caption_justify="left",
+    )
     for column, title in enumerate(titles):
-        longest = max(len(line) for text in (title, *(row[column].plain for row in rows)) for line in text.split("\n"))
-        table.add_column(title, width=min(longest, _LONGEST_NAME + max(0, width - 100) // 2), overflow="fold")
+        longest = max(
+            len(line)
+            for text in (title, *(row[column].plain for row in rows))
+            for line in text.split("\n")
+        )
+        table.add_column(
+            title, width=min(longest, _LONGEST_NAME + max(0, width - 100) // 2), overflow="fold"
+        )
         width -= (table.columns[-1].width or 0) + 2
     table.add_column("settings that differ; note", max_width=max(width, 12), overflow="fold")
     for row in rows:
@@ -63,7 +78,9 @@ def _cells(log: ListedLog, *, marked: bool) -> list[Text]:
     settings = [f"{_end_of(key)}={_short(value)}" for key, value in log.settings.items()]
     if len(settings) > _MOST_SETTINGS:
         settings[_MOST_SETTINGS - 1 :] = [f"and {len(settings) - _MOST_SETTINGS + 1} more"]
-    remark = one_line(str(summary.note or "") if summary else re.sub(r" \(.*\)", "", log.run.stop_reason))
+    remark = one_line(
+        str(summary.note or "") if summary else re.sub(r" \(.*\)", "", log.run.stop_reason)
+    )
     if len(remark) > LONGEST_NOTE:
         remark = remark[: LONGEST_NOTE - 1] + "…"
     parts = ((" ".join(settings), "cyan"), (remark, ""))
@@ -84,7 +101,11 @@ def _date(summary: RunSummary | None) -> str:
         started = datetime.fromisoformat(summary.started).astimezone()
     except (TypeError, ValueError, OverflowError):
         return "-"
-    return f"{started:%m-%d %H:%M:%S}" if started.year == datetime.now().year else f"{started:%Y-%m-%d}"
+    return (
+        f"{started:%m-%d %H:%M:%S}"
+        if started.year == datetime.now().year
+        else f"{started:%Y-%m-%d}"
+    )
 
 
 def _short(value: str) -> str:
@@ -114,10 +135,15 @@ def listing_columns(logs: Sequence[ListedLog]) -> dict[str, list[object]]:
         names = ("log", "started", "name", "status", "simulated", "note")
         row: dict[str, object] = {name: getattr(log.run, name, None) for name in names}
         if summary := log.summary:
-            row |= {f"{name} [{summary.units[name]}]": value for name, value in summary.metrics.items()}
+            row |= {
+                f"{name} [{summary.units[name]}]": value for name, value in summary.metrics.items()
+            }
         row |= dict(_column(key, value) for key, value in log.settings.items())
         rows.append(row | {"stop_reason": log.run.stop_reason})
-    return {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
+    return {
+        key: [row.get(key) for row in rows]
+        for key in dict.fromkeys(key for row in rows for key in row)
+    }
 
 
 def _column(key: str, text: str) -> tuple[str, float | str]:

@@ -13,7 +13,17 @@ from rtctl.log.display import shown_as
 from rtctl.log.model import Recording
 from rtctl.views.figures import literal, rescale
 from rtctl.views.panels import no_such_signal, signals_called
-from rtctl.views.plots import Selection, Span, Trace, looks, name_panel, panels_of, rows_of, stacked, trace
+from rtctl.views.plots import (
+    Selection,
+    Span,
+    Trace,
+    looks,
+    name_panel,
+    panels_of,
+    rows_of,
+    stacked,
+    trace,
+)
 
 _LONGEST_SEGMENT = 1 << 15  # rows
 _FEWEST_ROWS = 64
@@ -36,7 +46,9 @@ def _without_park(run: Recording, span: Span | None) -> Span | None:
 def spectrum(run: Recording, name: str, span: Span | None) -> Trace:
     """Hz, and the one-sided amplitude density by Welch's method. Missed slots are filled in along a straight line."""
     if (count := _count(run, span)) < _FEWEST_ROWS:
-        raise InputError(f"{run.path}: has {count} rows in the time asked for, too few for a spectrum: widen it")
+        raise InputError(
+            f"{run.path}: has {count} rows in the time asked for, too few for a spectrum: widen it"
+        )
     segment = min(_LONGEST_SEGMENT, 1 << int(math.log2(count / 4)))
     total, weight = np.zeros(segment // 2 + 1), 0
     for batch in rows_of(run, (name, "tick"), span):
@@ -46,17 +58,23 @@ def spectrum(run: Recording, name: str, span: Span | None) -> Trace:
             total += len(even) * welch(even, run.rate, nperseg=segment)[1]
             weight += len(even)
     if not weight:
-        raise InputError(f"{run.path}: {name} has too few finite values for a spectrum: choose another signal")
+        raise InputError(
+            f"{run.path}: {name} has too few finite values for a spectrum: choose another signal"
+        )
     return np.fft.rfftfreq(segment, 1 / run.rate)[1:], np.sqrt(total[1:] / weight)
 
 
-def _lines(runs: Sequence[Recording], path: Path, selection: Selection, height: float) -> Iterator[Any]:
+def _lines(
+    runs: Sequence[Recording], path: Path, selection: Selection, height: float
+) -> Iterator[Any]:
     """Each plot with its panel, and what is to be drawn in it."""
     found = panels_of(runs, selection, "error")
     with stacked(path, runs, len(found), selection, height) as plots:
         for plot, (panel, numbers) in zip(plots, found.items(), strict=False):
             drawn = [
-                (runs[n], *each) for n in numbers for each in zip(panel.signals, looks(n, len(runs)), strict=False)
+                (runs[n], *each)
+                for n in numbers
+                for each in zip(panel.signals, looks(n, len(runs)), strict=False)
             ]
             yield plot, panel, drawn, plot is plots[-1]
 
@@ -64,15 +82,21 @@ def _lines(runs: Sequence[Recording], path: Path, selection: Selection, height: 
 def plot_spectra(runs: Sequence[Recording], path: Path, selection: Selection) -> None:
     for plot, panel, drawn, last in _lines(runs, path, selection, 1.0):
         for run, name, look in drawn:
-            plot.plot(*spectrum(run, name, _without_park(run, selection.span)), linewidth=0.7, **look)
+            plot.plot(
+                *spectrum(run, name, _without_park(run, selection.span)), linewidth=0.7, **look
+            )
         name_panel(plot, panel, rescale(plot, panel.unit)[1], len(runs), per="√Hz")
         positive = any((line.get_ydata() > 0).any() for line in plot.lines if len(line.get_ydata()))
-        plot.set(xscale="log", yscale="log" if positive else "linear", xlabel="frequency (Hz)" * last)
+        plot.set(
+            xscale="log", yscale="log" if positive else "linear", xlabel="frequency (Hz)" * last
+        )
 
 
 def plot_against(runs: Sequence[Recording], path: Path, selection: Selection, across: str) -> None:
     if not selection.signals:
-        raise InputError("--against: needs what to draw against it: add --signals, such as --signals y.position")
+        raise InputError(
+            "--against: needs what to draw against it: add --signals, such as --signals y.position"
+        )
     scale = None  # of the x axis, which all panels share
     for plot, panel, drawn, last in _lines(runs, path, selection, 1.6):
         for run, name, look in drawn:
@@ -100,6 +124,7 @@ def _one_signal(run: Recording, name: str, axis: str | None) -> str:
 def _pairs(run: Recording, across: str, name: str, span: Span | None) -> Any:
     stride = math.ceil(_count(run, span) / _MOST_POINTS)
     parts = [
-        (rows[across][::stride].copy(), rows[name][::stride].copy()) for rows in rows_of(run, (across, name), span)
+        (rows[across][::stride].copy(), rows[name][::stride].copy())
+        for rows in rows_of(run, (across, name), span)
     ]
     return np.concatenate(parts, axis=1)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.tables.description import _Described, columns_of, note_unevenness
-from rtctl.tables.grid import breaks
-from rtctl.tables.table import Sheet, listed
-from rtctl.tables.timing import Timing
+from rtctl.importers.description import _Described, columns_of, note_unevenness
+from rtctl.importers.grid import breaks
+from rtctl.importers.table import Sheet, listed
+from rtctl.importers.timing import Timing
 from rtctl.views.decimation import extremes
 from rtctl.views.figures import figure, literal
 
@@ -19,7 +19,9 @@ _MOST_PANELS = 10
 _BUCKETS = 3000
 
 
-def plot_record(sheet: Sheet, path: Path, signals: Sequence[str], span: tuple[float, float] | None) -> None:
+def plot_record(
+    sheet: Sheet, path: Path, signals: Sequence[str], span: tuple[float, float] | None
+) -> None:
     """Each of `signals` names a panel's columns."""
     panels = _panels(sheet, signals)
     drawn = [column for panel in panels for column in panel]
@@ -28,33 +30,55 @@ def plot_record(sheet: Sheet, path: Path, signals: Sequence[str], span: tuple[fl
     if span and not timed:
         raise sheet.error(f"--from and --to: need a time, and it {Timing(sheet).missing()}")
     starts = [float(np.nanmin(column.time)) for column in drawn if column.time is not None]
-    lengths = [float(np.nanmax(column.time) - np.nanmin(column.time)) for column in drawn if column.time is not None]
+    lengths = [
+        float(np.nanmax(column.time) - np.nanmin(column.time))
+        for column in drawn
+        if column.time is not None
+    ]
     # A clock's or an uptime's large numbers would hide the record's own.
-    shifted = timed and (any(own.clock and own.clock.dated for own in drawn) or min(starts) > 100 * max(lengths))
+    shifted = timed and (
+        any(own.clock and own.clock.dated for own in drawn) or min(starts) > 100 * max(lengths)
+    )
     with figure(path, len(panels), 1.0 + 1.3 * max(len(panels), 2)) as axes:
         for own, panel in zip(axes, panels, strict=True):
             for column in panel:
-                x = column.time - min(starts) * shifted if timed else np.arange(1.0, len(column.values) + 1)  # type: ignore[operator]
+                x = (
+                    column.time - min(starts) * shifted  # type: ignore[operator]
+                    if timed
+                    else np.arange(1.0, len(column.values) + 1)
+                )
                 _draw(own, x, column, span)
             own.set_ylabel(_label(panel))
             if len(panel) > 1:
-                own.legend(own.get_lines(), [literal(column.name) for column in panel], loc="upper right", frameon=True)
-        axes[0].set_title(literal(" and ".join(Path(name).name for name in sheet.name.split(" and "))), loc="left")
-        axes[-1].set_xlabel("time since the first row (s)" if shifted else "time (s)" if timed else "sample")
+                own.legend(
+                    own.get_lines(),
+                    [literal(column.name) for column in panel],
+                    loc="upper right",
+                    frameon=True,
+                )
+        axes[0].set_title(
+            literal(" and ".join(Path(name).name for name in sheet.name.split(" and "))), loc="left"
+        )
+        axes[-1].set_xlabel(
+            "time since the first row (s)" if shifted else "time (s)" if timed else "sample"
+        )
 
 
 def _panels(sheet: Sheet, signals: Sequence[str]) -> list[list[_Described]]:
     if signals:
         whole = {series.title for series in sheet.channels}
         named = [
-            [sheet.find(name, "--signal") for name in ([own] if own in whole else own.split(","))] for own in signals
+            [sheet.find(name, "--signal") for name in ([own] if own in whole else own.split(","))]
+            for own in signals
         ]
         for series in (series for panel in named for series in panel):
             sheet.padded(series)
         return [columns_of(sheet, panel) for panel in named]
     columns, timing = columns_of(sheet, sheet.channels), Timing(sheet)
     clocks = {column.clock for column in columns}
-    shown = [own for own in columns if own.series not in clocks and not timing.is_time(own.series)] or columns
+    shown = [
+        own for own in columns if own.series not in clocks and not timing.is_time(own.series)
+    ] or columns
     timed = [own for own in shown if own.time is not None] or shown
     if left := [own.name for own in shown if own not in timed[:_MOST_PANELS]]:
         sheet.note(f"not drawn: {listed(left)}. Choose with --signal")

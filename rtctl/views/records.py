@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from rtctl.errors import printable
-from rtctl.views.summary import pairs, quantity
+from rtctl.views.formatting import pairs, quantity
 
 
 def record_text(facts: dict[str, Any]) -> Group:
@@ -16,7 +16,9 @@ def record_text(facts: dict[str, Any]) -> Group:
     timing = f", {quantity(step, 's')} apart ({1 / step:.6g} Hz)" if step else ", without a time"
     table = Table(box=None, pad_edge=False, header_style="dim")
     for title in ("", "column", "unit", "from", "to", ""):
-        table.add_column(title, justify="right" if title in ("from", "to") else "left", overflow="fold")
+        table.add_column(
+            title, justify="right" if title in ("from", "to") else "left", overflow="fold"
+        )
     for column in facts["columns"]:
         cells = [
             column["number"],

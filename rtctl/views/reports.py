@@ -9,7 +9,9 @@ from rtctl.errors import printable
 def grid(titles: list[str], rows: list[list[str]]) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
     for index, title in enumerate(titles):
-        table.add_column(Text(printable(title)), justify="right" if index else "left", overflow="fold")
+        table.add_column(
+            Text(printable(title)), justify="right" if index else "left", overflow="fold"
+        )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     return table

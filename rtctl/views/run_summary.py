@@ -7,11 +7,11 @@ from rich.table import Table
 from rich.text import Text
 
 from rtctl.analysis.metrics import UNITS
+from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
 from rtctl.errors import printable
 from rtctl.log.layout import AxisLayout, qualified
-from rtctl.results.run import JudgedExpectation, RunSummary
+from rtctl.views.formatting import STATUS_COLOURS, one_line, pairs, quantity
 from rtctl.views.reports import grid
-from rtctl.views.summary import STATUS_COLOURS, one_line, pairs, quantity
 
 Row = tuple[str, str | Text]
 
@@ -23,7 +23,10 @@ def summary_table(summary: RunSummary) -> Table:
     timing = summary.timing
     colour = STATUS_COLOURS.get(summary.status, "bold red")
     rows: list[Row] = [
-        ("run", f"{summary.name}, {_kind(summary)} ({summary.driver}), {summary.rate:g} Hz, {timing.rows:,} rows"),
+        (
+            "run",
+            f"{summary.name}, {_kind(summary)} ({summary.driver}), {summary.rate:g} Hz, {timing.rows:,} rows",
+        ),
         ("status", Text(printable(f"{summary.status}: {summary.stop_reason}"), style=colour)),
     ]
     rows += [("note", line) for line in str(summary.note or "").splitlines()]
@@ -53,7 +56,9 @@ def comparison_table(summaries: Sequence[RunSummary]) -> Table:
         notes = (one_line(str(summary.note or "-")) for summary in summaries)
         rows.append(["note", *(textwrap.shorten(note, 60, placeholder="…") for note in notes)])
     rows.append(["metrics", *(_span_of_metrics(summary, brief=True) for summary in summaries)])
-    columns = [{axis.name: _metric_cells(summary, axis) for axis in summary.axes} for summary in summaries]
+    columns = [
+        {axis.name: _metric_cells(summary, axis) for axis in summary.axes} for summary in summaries
+    ]
     for axis in dict.fromkeys(name for column in columns for name in column):
         for title in _TITLES.values():
             cells = [column.get(axis, {}).get(title) for column in columns]
@@ -105,7 +110,10 @@ def _metric_rows(summary: RunSummary, axes: Sequence[AxisLayout]) -> list[Row]:
     rows: list[Row] = []
     for title in ("axis", *_TITLES.values()):
         if any(column.get(title) for column in columns):
-            cells = (column.get(title, "-").ljust(width) for column, width in zip(columns, widths, strict=True))
+            cells = (
+                column.get(title, "-").ljust(width)
+                for column, width in zip(columns, widths, strict=True)
+            )
             rows.append((title, "   ".join(cells).rstrip()))
     return rows
 
@@ -114,7 +122,9 @@ def _verdict(expectation: JudgedExpectation, summary: RunSummary) -> Text:
     name = expectation.name
     unit = summary.units[name]
     limits = {"min": expectation.min, "max": expectation.max}
-    bounds = [f"{side} {quantity(bound, unit)}" for side, bound in limits.items() if bound is not None]
+    bounds = [
+        f"{side} {quantity(bound, unit)}" for side, bound in limits.items() if bound is not None
+    ]
     span = f" from {expectation.start:g} s" if expectation.start else ""
     if expectation.end is not None:
         span += f" to {expectation.end:g} s"
@@ -127,7 +137,11 @@ def _verdict(expectation: JudgedExpectation, summary: RunSummary) -> Text:
     text = printable(f"{text} ({', '.join(bounds)})")
     if summary.status != "completed":
         return Text(f"not judged: {text}", style="dim")
-    return Text(f"held: {text}", style="green") if expectation.held else Text(f"MISSED: {text}", style="bold red")
+    return (
+        Text(f"held: {text}", style="green")
+        if expectation.held
+        else Text(f"MISSED: {text}", style="bold red")
+    )
 
 
 def _ends_before(expectation: JudgedExpectation, summary: RunSummary) -> bool:
@@ -144,7 +158,9 @@ def _timing_rows(summary: RunSummary) -> list[Row]:
     timing = summary.timing
     conditions = summary.conditions
     granted = [
-        f"{conditions.scheduler} {conditions.priority}" if conditions.priority else "ordinary priority",
+        f"{conditions.scheduler} {conditions.priority}"
+        if conditions.priority
+        else "ordinary priority",
         f"core {conditions.core}" if conditions.core != -1 else "no core of its own",
         "memory locked" if conditions.memory_locked else "memory not locked",
         f"wait: {conditions.wait}",
@@ -152,6 +168,9 @@ def _timing_rows(summary: RunSummary) -> list[Row]:
     return [
         ("lateness", spread(timing.lateness_median, timing.lateness_p99, timing.lateness_max)),
         ("work", spread(timing.work_median, timing.work_p99, timing.work_max)),
-        ("late ticks", f"{timing.late_ticks:,} later than a period, {timing.missed_slots:,} slots missed"),
+        (
+            "late ticks",
+            f"{timing.late_ticks:,} later than a period, {timing.missed_slots:,} slots missed",
+        ),
         ("granted", ", ".join(granted)),
     ]

@@ -25,7 +25,9 @@ def _label(text: str = "", colour: str | None = None) -> Any:
     label = QtWidgets.QLabel(printable(text))
     label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
     if colour:
-        label.setStyleSheet(f"background: {colour}; color: white; font-weight: bold; padding: 4px 10px")
+        label.setStyleSheet(
+            f"background: {colour}; color: white; font-weight: bold; padding: 4px 10px"
+        )
     return label
 
 
@@ -36,14 +38,26 @@ def _contents(axis: AxisLayout, further: dict[str, str]) -> list[tuple[str, dict
     if not axis.has_reference:
         own = [(unit, {"position": _BLUE}), (f"{unit}/s", {"velocity": _BLUE})]
     own.append((axis.output_unit, {"output": _ORANGE, "control": _BLUE}))
-    plots = [(unit, {qualified(axis.name, name): colour for name, colour in colours.items()}) for unit, colours in own]
-    return [*plots, *((unit, {name: _PINK}) for name, unit in further.items()), ("s", {"lateness": _GREEN})]
+    plots = [
+        (unit, {qualified(axis.name, name): colour for name, colour in colours.items()})
+        for unit, colours in own
+    ]
+    return [
+        *plots,
+        *((unit, {name: _PINK}) for name, unit in further.items()),
+        ("s", {"lateness": _GREEN}),
+    ]
 
 
 def _name(scale: Any, unit: str, colours: dict[str, str], axis: str) -> None:
     """The axis's name is left to its chooser: a plot is not tall enough for it."""
-    words = {html.escape(name.removeprefix(f"{axis}.")): colour for name, colour in reversed(colours.items())}
-    text = ", ".join(f'<span style="color: {colour}">{word}</span>' for word, colour in words.items())
+    words = {
+        html.escape(name.removeprefix(f"{axis}.")): colour
+        for name, colour in reversed(colours.items())
+    }
+    text = ", ".join(
+        f'<span style="color: {colour}">{word}</span>' for word, colour in words.items()
+    )
     scale.showLabel(False)  # only then does pyqtgraph drop the prefix that it had chosen
     scale.enableAutoSIPrefix(False)
     if unit in _PREFIXED:
@@ -67,7 +81,9 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
     def __init__(self, feed: Feed, axis: str | None = None, further: str | None = None) -> None:
         super().__init__()
         self.axis = _chooser([each.name for each in feed.layout.axes], axis, "The axis")
-        self.further = _chooser(list(feed.further), further, "Any signal. A block's output brings its gains")
+        self.further = _chooser(
+            list(feed.further), further, "Any signal. A block's output brings its gains"
+        )
         self.feed = feed
         self.traces = feed.traces
         self.curves: dict[str, Any] = {}
@@ -96,15 +112,27 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         self.refresh()
 
     def _header(self) -> Any:
-        self.badge = _label("SIMULATED", "#0072B2") if self.feed.simulated else _label("HARDWARE", "#B34700")
+        self.badge = (
+            _label("SIMULATED", "#0072B2") if self.feed.simulated else _label("HARDWARE", "#B34700")
+        )
         self.state = _label()
         self.state.setWordWrap(True)
         self.pause = QtWidgets.QPushButton("Pause", checkable=True)
         whole = QtWidgets.QPushButton("Show all", clicked=self.show_all)
         self.stop = QtWidgets.QPushButton("Stop and park", clicked=lambda: self.feed.stop())
-        self.stop.setStyleSheet(":enabled { background: #C0392B; color: white; font-weight: bold; padding: 4px 12px }")
+        self.stop.setStyleSheet(
+            ":enabled { background: #C0392B; color: white; font-weight: bold; padding: 4px 12px }"
+        )
         row = QtWidgets.QHBoxLayout()
-        for widget in (self.badge, self.state, self.axis, self.further, self.pause, whole, self.stop):
+        for widget in (
+            self.badge,
+            self.state,
+            self.axis,
+            self.further,
+            self.pause,
+            whole,
+            self.stop,
+        ):
             row.addWidget(widget, stretch=int(widget is self.state))
         return row
 
@@ -125,7 +153,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         return sheet
 
     def _contents(self) -> list[tuple[str, dict[str, str]]]:
-        further = {name: unit for name, unit in self.feed.further.items() if name == self.further.currentData()}
+        further = {
+            name: unit
+            for name, unit in self.feed.further.items()
+            if name == self.further.currentData()
+        }
         return _contents(self.feed.layout.axes[self.axis.currentIndex()], further)
 
     def _choose(self) -> None:
@@ -135,7 +167,9 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
             _name(plot.getAxis("left"), unit, colours, self.axis.currentData())
             for name, colour in colours.items():
                 self.curves[name] = plot.plot(name=name, pen=colour, connect="finite")
-                self._drawn.append((name, self.curves[name]))  # the chosen signal may be in another plot too
+                self._drawn.append(
+                    (name, self.curves[name])
+                )  # the chosen signal may be in another plot too
         self._revision = -1  # so the fields are fetched again
         self.redraw()
 
@@ -158,7 +192,9 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         start, end = self.view.viewRange()[0]
         try:
             for name, curve in self._drawn:
-                curve.setData(*self.traces.between(name, start, end, max(200, int(self.view.width()))))
+                curve.setData(
+                    *self.traces.between(name, start, end, max(200, int(self.view.width())))
+                )
         except RtctlError as error:  # a log's signal is read when it is first shown
             self._say(str(error), failed=True)
 
@@ -168,7 +204,9 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         if feed.traces is not self.traces and not self.pause.isChecked() and len(feed.traces.time):
             self.traces = feed.traces
             start, end = self.view.viewRange()[0]
-            self.view.setXRange(self.traces.time[-1] - (end - start), self.traces.time[-1], padding=0)
+            self.view.setXRange(
+                self.traces.time[-1] - (end - start), self.traces.time[-1], padding=0
+            )
         if self.state.text() != (state := printable(feed.state)):
             self.state.setText(state)
             self.state.setStyleSheet("font-weight: bold" + "; color: #C0392B" * feed.alarming)
@@ -176,12 +214,18 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
             widget.setVisible(feed.live)
         if self._pending is not None and self._pending.done():
             self._show_answer(*self._pending.result())
-        if self._pending is None and feed.live and feed.revision != self._revision:  # perhaps from `rtctl set`
+        if (
+            self._pending is None and feed.live and feed.revision != self._revision
+        ):  # perhaps from `rtctl set`
             self._revision = feed.revision
             self._ask([])
 
     def _send(self) -> None:
-        edited = [f"{key}={field.text()}" for key, field in self.fields.items() if field.text() != self._applied[key]]
+        edited = [
+            f"{key}={field.text()}"
+            for key, field in self.fields.items()
+            if field.text() != self._applied[key]
+        ]
         if self._pending is None:
             self._ask(edited)
 
@@ -220,11 +264,17 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         while item := self._gains.takeAt(0):
             item.widget().hide()
             item.widget().deleteLater()
-        self.fields = {key: QtWidgets.QLineEdit(toolTip=key, returnPressed=self._send) for key in keys}
+        self.fields = {
+            key: QtWidgets.QLineEdit(toolTip=key, returnPressed=self._send) for key in keys
+        }
         for index, (key, field) in enumerate(self.fields.items()):
             row, column = divmod(index, _FIELDS_ABREAST)
-            title = key.removeprefix("blocks.") if key.startswith("blocks.") else key.rpartition(".")[2]
-            self._gains.addWidget(_label(title), row, 2 * column, QtCore.Qt.AlignmentFlag.AlignRight)
+            title = (
+                key.removeprefix("blocks.") if key.startswith("blocks.") else key.rpartition(".")[2]
+            )
+            self._gains.addWidget(
+                _label(title), row, 2 * column, QtCore.Qt.AlignmentFlag.AlignRight
+            )
             self._gains.addWidget(field, row, 2 * column + 1)
 
     def closeEvent(self, event: QtGui.QCloseEvent) -> None:

@@ -75,14 +75,22 @@ class StatusLine:
             self._bar.start()
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         if self._console.is_terminal:
             self._bar.stop()
 
     def rehearsing(self, done: int, total: int) -> None:
         share = done / total
         if self._console.is_terminal:
-            self._bar.update(self._task, description="rehearsing", completed=share, state=f"{share:4.0%}", refresh=True)
+            self._bar.update(
+                self._task,
+                description="rehearsing",
+                completed=share,
+                state=f"{share:4.0%}",
+                refresh=True,
+            )
         elif time.monotonic() >= self._next_rehearsal_line:
             self._next_rehearsal_line = time.monotonic() + _LINE_INTERVAL
             self._console.print(f"{self._name} rehearsing {share:4.0%}")
@@ -94,11 +102,22 @@ class StatusLine:
         width = max(len(each.axis.name) for each in now.axes)
         axes = [each.text(width) for each in now.axes]
         if self._console.is_terminal:
-            lines = [f"{when}  {axes[0]}  late {now.late}", *(f"{'':{len(when)}}  {axis}" for axis in axes[1:])]
-            self._bar.update(self._task, description=label, completed=now.share, state="\n".join(lines), refresh=True)
+            lines = [
+                f"{when}  {axes[0]}  late {now.late}",
+                *(f"{'':{len(when)}}  {axis}" for axis in axes[1:]),
+            ]
+            self._bar.update(
+                self._task,
+                description=label,
+                completed=now.share,
+                state="\n".join(lines),
+                refresh=True,
+            )
         elif time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _LINE_INTERVAL
-            self._console.print(f"{self._name} {label} {now.share:4.0%} {when}  {'  '.join(axes)}  late {now.late}")
+            self._console.print(
+                f"{self._name} {label} {now.share:4.0%} {when}  {'  '.join(axes)}  late {now.late}"
+            )
 
 
 def _check_listeners() -> None:
@@ -117,7 +136,9 @@ def _check_listeners() -> None:
 def counter(title: str, console: Console) -> Iterator[Callable[[int, int], None]]:
     """Gives a function to call with how many of how many are done."""
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
-    bar = progress.Progress(title, *columns, console=console, transient=True, disable=not console.is_terminal)
+    bar = progress.Progress(
+        title, *columns, console=console, transient=True, disable=not console.is_terminal
+    )
     task, next_line = bar.add_task("", total=None), time.monotonic() + _LINE_INTERVAL
 
     def count(done: int, total: int) -> None:

@@ -22,7 +22,9 @@ class Traces:
         self._indexed = indexed
         self._coarse: dict[str, NDArray[np.intp]] = {}
 
-    def between(self, name: str, start: float, end: float, buckets: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    def between(
+        self, name: str, start: float, end: float, buckets: int
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
         """Times and values, with the extremes of each of about `buckets` parts."""
         first, last = np.searchsorted(self.time, [start, end])
         first, last = max(first - 1, 0), min(last + 1, len(self.time))
@@ -49,7 +51,9 @@ class Feed:
     alarming: bool = False
     revision: int = 0
     layout: Layout = field(default_factory=Layout)  # only its axes count
-    further: dict[str, str] = field(default_factory=dict)  # the unit of each signal that the last plot but one can show
+    further: dict[str, str] = field(
+        default_factory=dict
+    )  # the unit of each signal that the last plot but one can show
 
     def poll(self) -> None:
         """Brings the fields up to date."""

@@ -13,11 +13,11 @@ import control
 import numpy as np
 from scipy import signal
 
-from rtctl.analysis.estimation.candidate import Candidate
-from rtctl.analysis.estimation.motion import Motion
-from rtctl.analysis.estimation.points import Points
+from rtctl.analysis.measured_response import Response
 from rtctl.analysis.measurement import Measured
-from rtctl.analysis.response import Response
+from rtctl.identification.estimation.candidate import Candidate
+from rtctl.identification.estimation.motion import Motion
+from rtctl.identification.estimation.points import Points
 
 STEP = 1e-3  # s
 S = control.tf("s")
@@ -44,9 +44,15 @@ class LinearPlant:
     def transfer_function(self):
         """Without the delay."""
         lead = sum(mode.gain * mode.skew / mode.frequency for mode in self.modes)
-        body = (1 - lead * S) / (self.mass * S**2 + self.damping * S + self.stiffness) + self.compliance
+        body = (1 - lead * S) / (
+            self.mass * S**2 + self.damping * S + self.stiffness
+        ) + self.compliance
         for frequency, ratio, gain, skew in self.modes:
-            body += gain * (1 + skew * S / frequency) / (self.mass * (S**2 + 2 * ratio * frequency * S + frequency**2))
+            body += (
+                gain
+                * (1 + skew * S / frequency)
+                / (self.mass * (S**2 + 2 * ratio * frequency * S + frequency**2))
+            )
         return self.sign * body / (self.lag * S + 1)
 
     def response(self, omega):
@@ -64,7 +70,10 @@ class LinearPlant:
 
     def candidate(self, *free, **settings):
         """The same plant as the estimation describes it. `free` names the parameters to fit."""
-        values = {name: getattr(self, name) for name in ("mass", "damping", "stiffness", "compliance", "lag", "delay")}
+        values = {
+            name: getattr(self, name)
+            for name in ("mass", "damping", "stiffness", "compliance", "lag", "delay")
+        }
         for number, mode in enumerate(self.modes):
             values |= {f"{name}{number}": value for name, value in mode._asdict().items()}
         return Candidate(values, free, sign=self.sign, **settings)
@@ -72,13 +81,23 @@ class LinearPlant:
 
 def band_limited_noise(random, count, hertz):
     """Of unit variance. It starts from 0."""
-    noise = signal.sosfilt(signal.butter(4, hertz, fs=1 / STEP, output="sos"), random.normal(size=count))
+    noise = signal.sosfilt(
+        signal.butter(4, hertz, fs=1 / STEP, output="sos"), random.normal(size=count)
+    )
     noise[0] = 0.0
     return noise / noise.std()
 
 
 def time_record(inputs, positions, excitation=None):
-    return Motion(STEP, inputs, positions, measures=Measured.POSITION, excitation=excitation, held=True, wanted=None)
+    return Motion(
+        STEP,
+        inputs,
+        positions,
+        measures=Measured.POSITION,
+        excitation=excitation,
+        held=True,
+        wanted=None,
+    )
 
 
 def open_loop_record(plant, *, count=4000, noise=1e-7):
@@ -94,4 +113,6 @@ def response_table(omega, gain, uncertainty):
 
 def with_noise(gain, deviation, random):
     """The `deviation` is that of the log magnitude, and of the phase."""
-    return gain * np.exp(deviation * (random.normal(size=len(gain)) + 1j * random.normal(size=len(gain))))
+    return gain * np.exp(
+        deviation * (random.normal(size=len(gain)) + 1j * random.normal(size=len(gain)))
+    )

@@ -44,7 +44,9 @@ def lowpass_of(hertz, ratio):
 def hold_filter_of(cutoff, notch):
     if not cutoff:
         return NO_FILTER
-    return control.ss(control.c2d(control.tf([notch, 0, cutoff**2], [1, 1.4 * cutoff, cutoff**2]), T, "tustin"))
+    return control.ss(
+        control.c2d(control.tf([notch, 0, cutoff**2], [1, 1.4 * cutoff, cutoff**2]), T, "tustin")
+    )
 
 
 def hold_controller_of(feedback):
@@ -59,7 +61,9 @@ def controller_of(pid):
         if isinstance(options, Notch):
             controller *= notch_of(options.frequency / (2 * np.pi), options.depth, options.width)
         else:
-            controller *= lowpass_of(options.cutoff / (2 * np.pi), options.damping_ratio or 0.5**0.5)
+            controller *= lowpass_of(
+                options.cutoff / (2 * np.pi), options.damping_ratio or 0.5**0.5
+            )
     return controller
 
 
@@ -68,8 +72,12 @@ class Loops:
 
     def __init__(self, plants):
         self.plants = [plant_of(plant) for plant in plants]
-        poles = RATE * np.log([pole for plant in self.plants for pole in plant.poles() if pole.imag > 1e-4])
-        grids = [pole.imag + pole.real * np.linspace(-6, 6, 49) for pole in np.unique(poles.round(3))]
+        poles = RATE * np.log(
+            [pole for plant in self.plants for pole in plant.poles() if pole.imag > 1e-4]
+        )
+        grids = [
+            pole.imag + pole.real * np.linspace(-6, 6, 49) for pole in np.unique(poles.round(3))
+        ]
         omega = np.unique(np.concatenate([OMEGA, *grids]))
         self.omega = omega[(omega >= OMEGA[0]) & (omega <= OMEGA[-1])]
         self.responses = np.array([self.response_of(plant) for plant in self.plants])

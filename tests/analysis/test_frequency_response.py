@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from rtctl.analysis.harmonic import plant_response as paper_response
-from rtctl.analysis.loop import sampled_response
-from rtctl.analysis.model import FoundMode, Model
 from rtctl.contract import Plant
-from rtctl.kernels.controllers.hold_design import _response as hold_response
+from rtctl.linear.hold_design import _response as hold_response
+from rtctl.linear.loop import sampled_response
+from rtctl.linear.plant_model import FoundMode, Model
 from tests.analysis.linear_plant import STEP, LinearPlant, Mode
 
 RATE = 1 / STEP
@@ -30,7 +30,9 @@ OF_A_RIG = AS_IN_THE_PAPER | {
     "modes": replace(RIGID, modes=MODES),
 }
 OF_A_FIT = OF_A_RIG | {
-    "skew": replace(RIGID, stiffness=5000, modes=(Mode(300, 0.02, 0.6, 0.3), Mode(900, 0.05, -0.4, -0.2))),
+    "skew": replace(
+        RIGID, stiffness=5000, modes=(Mode(300, 0.02, 0.6, 0.3), Mode(900, 0.05, -0.4, -0.2))
+    ),
     "compliance, reversed": replace(RIGID, modes=MODES, compliance=1e-6, sign=-1),
 }
 
@@ -41,7 +43,8 @@ def each_of(plants):
 
 def as_rig(plant):
     modes = [
-        {"frequency": f"{mode.frequency} rad/s", "damping_ratio": mode.ratio, "gain": mode.gain} for mode in plant.modes
+        {"frequency": f"{mode.frequency} rad/s", "damping_ratio": mode.ratio, "gain": mode.gain}
+        for mode in plant.modes
     ]
     return Plant(
         mass=plant.mass,
@@ -76,7 +79,10 @@ def discrete_response(plant, omega):
     state_matrix = np.linalg.matrix_power(fine.A, substeps)
     whole, late = divmod(round(substeps * plant.delay / STEP), substeps)
     # What each substep's input adds to the next sample's state. The `late` first ones still see the previous input.
-    effects = [np.linalg.matrix_power(fine.A, substeps - 1 - substep) @ fine.B for substep in range(substeps)]
+    effects = [
+        np.linalg.matrix_power(fine.A, substeps - 1 - substep) @ fine.B
+        for substep in range(substeps)
+    ]
     z = np.exp(1j * omega * STEP)
     present = control.ss(state_matrix, sum(effects[late:]), fine.C, 0, STEP)
     previous = control.ss(state_matrix, sum(effects[:late], 0 * fine.B), fine.C, 0, STEP)
@@ -105,11 +111,15 @@ def test_the_papers_response_where_there_is_no_spring_or_mode(plant):
 @each_of(OF_A_RIG)
 def test_the_sampled_response_up_to_the_nyquist_frequency(plant):
     response = sampled_response(as_rig(plant), RATE, 1j * OMEGA)
-    np.testing.assert_allclose(response, FORCE_PER_VOLT * discrete_response(plant, OMEGA), rtol=5e-3)
+    np.testing.assert_allclose(
+        response, FORCE_PER_VOLT * discrete_response(plant, OMEGA), rtol=5e-3
+    )
 
 
 @each_of(OF_A_RIG)
 def test_the_hold_designs_response_where_aliases_are_negligible(plant):
     s, response = hold_response(as_rig(plant), RATE)
     band = (s.imag > OMEGA[0]) & (s.imag < 0.1 * np.pi * RATE)
-    np.testing.assert_allclose(response[band], FORCE_PER_VOLT * discrete_response(plant, s.imag[band]), rtol=2e-3)
+    np.testing.assert_allclose(
+        response[band], FORCE_PER_VOLT * discrete_response(plant, s.imag[band]), rtol=2e-3
+    )

@@ -7,11 +7,11 @@ import pytest
 from numpy.polynomial import polynomial
 from scipy.signal import lfilter
 
-from rtctl.analysis.estimation.estimate import estimate_with_instruments
-from rtctl.analysis.estimation.instrumented import share_not_from_excitation
-from rtctl.analysis.estimation.ripple import ripple_force
-from rtctl.analysis.estimation.solver import refined
-from rtctl.analysis.estimation.validation import misfit_with_instruments
+from rtctl.identification.estimation.estimate import estimate_with_instruments
+from rtctl.identification.estimation.instrumented import share_not_from_excitation
+from rtctl.identification.estimation.ripple import ripple_force
+from rtctl.identification.estimation.solver import refined
+from rtctl.identification.estimation.validation import misfit_with_instruments
 from tests.analysis.linear_plant import STEP, LinearPlant, band_limited_noise, time_record
 
 PLANT = LinearPlant(delay=STEP)
@@ -41,7 +41,9 @@ def closed_loop_record(load_rms):
 @pytest.fixture(scope="module")
 def under_load():
     record, _ = closed_loop_record(0.4)
-    start = replace(PLANT, mass=3, damping=60).candidate("mass", "damping", "lag", "delay", pull=100.0)
+    start = replace(PLANT, mass=3, damping=60).candidate(
+        "mass", "damping", "lag", "delay", pull=100.0
+    )
     return record, start, estimate_with_instruments(record, [start], None)
 
 
@@ -67,13 +69,20 @@ def test_the_misfit_with_instruments_counts_a_wrong_gain_and_not_the_load(under_
 def test_an_excitation_that_never_reached_the_plant_gives_no_estimate(under_load):
     record, start, _ = under_load
     unrelated = band_limited_noise(np.random.default_rng(1), COUNT, 60)
-    assert estimate_with_instruments(time_record(record.inputs, record.outputs, unrelated), [start], None) is None
+    assert (
+        estimate_with_instruments(
+            time_record(record.inputs, record.outputs, unrelated), [start], None
+        )
+        is None
+    )
 
 
 @pytest.mark.parametrize("load_rms", [0.0, 0.5, 1.5])
 def test_the_share_of_the_input_that_answers_a_load_is_measured(load_rms):
     record, answer = closed_loop_record(load_rms)
-    assert share_not_from_excitation(record) == pytest.approx(np.var(answer) / np.var(record.inputs), abs=0.04)
+    assert share_not_from_excitation(record) == pytest.approx(
+        np.var(answer) / np.var(record.inputs), abs=0.04
+    )
 
 
 def ripple_found(force_at):
@@ -90,7 +99,9 @@ def ripple_found(force_at):
     for row in range(count - 1):
         forces[row] = force_at(positions[row] + speed * STEP / 2, (row + 0.5) * STEP)
         final_speed = (inputs[row] + forces[row]) / PLANT.damping
-        positions[row + 1] = positions[row] + final_speed * STEP + (speed - final_speed) * time_constant * settling
+        positions[row + 1] = (
+            positions[row] + final_speed * STEP + (speed - final_speed) * time_constant * settling
+        )
         speed += (final_speed - speed) * settling
     record = time_record(inputs, positions + random.normal(0, 1e-8, count), excitation)
     candidate = replace(PLANT, delay=0).candidate(pull=200.0)
@@ -99,8 +110,12 @@ def ripple_found(force_at):
 
 RIPPLES = {
     "cogging": lambda position, time: 0.2 * np.sin(800 * position + 1),
-    "two harmonics": lambda position, time: 0.2 * np.sin(800 * position) + 0.1 * np.cos(1600 * position),
-    "hum": lambda position, time: 0.2 * np.sin(2 * np.pi * 123.4 * time + 1),  # above the excitation's band
+    "two harmonics": lambda position, time: (
+        0.2 * np.sin(800 * position) + 0.1 * np.cos(1600 * position)
+    ),
+    "hum": lambda position, time: (
+        0.2 * np.sin(2 * np.pi * 123.4 * time + 1)
+    ),  # above the excitation's band
 }
 
 

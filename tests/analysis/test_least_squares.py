@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from rtctl.analysis.estimation.solver import refined, spread
-from tests.analysis.linear_plant import LinearPlant, Mode, open_loop_record, response_table, with_noise
+from rtctl.identification.estimation.solver import refined, spread
+from tests.analysis.linear_plant import (
+    LinearPlant,
+    Mode,
+    open_loop_record,
+    response_table,
+    with_noise,
+)
 
 OMEGA = np.geomspace(5, 1000, 160)
 NOISE = 0.02
@@ -28,9 +34,14 @@ def fitted_by_scipy(gain):
     def residuals(factors):
         mass, damping, stiffness, delay = factors * TRUE_VALUES
         s = 1j * OMEGA
-        return np.log(gain * (mass * s**2 + damping * s + stiffness) * np.exp(s * delay)).view(float)
+        return np.log(gain * (mass * s**2 + damping * s + stiffness) * np.exp(s * delay)).view(
+            float
+        )
 
-    return TRUE_VALUES * least_squares(residuals, np.ones(len(NAMES)), bounds=(0, np.inf), xtol=1e-12).x
+    return (
+        TRUE_VALUES
+        * least_squares(residuals, np.ones(len(NAMES)), bounds=(0, np.inf), xtol=1e-12).x
+    )
 
 
 def test_it_converges_from_afar_to_the_least_squares_solution():
@@ -67,14 +78,20 @@ def test_the_covariance_under_white_noise_is_the_cramer_rao_bound():
     jacobian = np.array([s**2 / impedance, s / impedance, 1 / impedance, s]).view(float)
     expected = NOISE**2 * np.linalg.inv(jacobian @ jacobian.T)
     _, covariance = fitted(with_noise(RESPONSE, NOISE, np.random.default_rng(1)))
-    assert [covariance[name] for name in NAMES] == pytest.approx(np.sqrt(np.diag(expected)), rel=0.1)
-    weights = np.array([1 / PLANT.mass, 0, -1 / PLANT.stiffness, 0])  # of two that are strongly correlated
+    assert [covariance[name] for name in NAMES] == pytest.approx(
+        np.sqrt(np.diag(expected)), rel=0.1
+    )
+    weights = np.array(
+        [1 / PLANT.mass, 0, -1 / PLANT.stiffness, 0]
+    )  # of two that are strongly correlated
     combined = covariance.of(**dict(zip(NAMES, weights, strict=True)))
     assert combined == pytest.approx(np.sqrt(weights @ expected @ weights), rel=0.1)
 
 
 @pytest.mark.parametrize(("correlated_points", "tolerance"), [(1, 0.2), (10, 0.45)])
-def test_the_stated_deviations_match_the_scatter_of_repeated_experiments(correlated_points, tolerance):
+def test_the_stated_deviations_match_the_scatter_of_repeated_experiments(
+    correlated_points, tolerance
+):
     """Noise that ten neighbours share triples the scatter, which a formula for white noise would miss."""
     random = np.random.default_rng(2)
     estimates = []
@@ -90,7 +107,9 @@ def test_the_stated_deviations_match_the_scatter_of_repeated_experiments(correla
 def test_parameters_that_the_data_cannot_separate_are_uncertain_and_their_sum_is_not():
     """Far below its corner, a lag is a delay."""
     plant = replace(PLANT, lag=1e-6)
-    table = response_table(OMEGA, with_noise(plant.response(OMEGA), NOISE, np.random.default_rng(3)), NOISE)
+    table = response_table(
+        OMEGA, with_noise(plant.response(OMEGA), NOISE, np.random.default_rng(3)), NOISE
+    )
     covariance = spread(table, plant.candidate(*NAMES, "lag"))
     assert covariance["lag"] > plant.delay
     assert covariance.of(lag=1, delay=1) < 0.01 * plant.delay

@@ -4,10 +4,10 @@ import control
 import numpy as np
 import pytest
 
-from rtctl.analysis.laws import linear_law, lowpass_derivative, pid_law
-from rtctl.analysis.loop import margins, sampled_response
 from rtctl.contract import Plant
 from rtctl.kernels import FILTERS
+from rtctl.linear.controllers import linear_law, lowpass_derivative, pid_law
+from rtctl.linear.loop import margins, sampled_response
 from tests.sampled_loop import is_stable, margins_of, notch_of, pid_of, plant_of
 from tests.support import T
 
@@ -25,7 +25,9 @@ FLEXURE = Plant(
 
 
 def pid(kp, ki, kd, hertz):
-    return pid_law({"kp": kp, "ki": ki, "kd": kd}, 1 / T, lowpass_derivative(2 * np.pi * hertz, 1 / T))
+    return pid_law(
+        {"kp": kp, "ki": ki, "kd": kd}, 1 / T, lowpass_derivative(2 * np.pi * hertz, 1 / T)
+    )
 
 
 @pytest.mark.parametrize(
@@ -33,7 +35,11 @@ def pid(kp, ki, kd, hertz):
     [
         (Plant(preset="paper"), (429.064, 4348.267, 2.674, 100), None),
         (Plant(preset="paper", delay="10 samples"), (3000, 3e5, 35, 200), None),
-        (Plant(preset="paper", damping=0), (485, 6590, 14, 100), None),  # stable only above a least gain
+        (
+            Plant(preset="paper", damping=0),
+            (485, 6590, 14, 100),
+            None,
+        ),  # stable only above a least gain
         (FLEXURE, (300, 8000, 4, 200), (180, 0.03, 0.5)),
         (FLEXURE, (20, 5000, 1.5, 100), None),  # three crossovers
     ],
@@ -66,7 +72,9 @@ def test_stability_is_that_of_the_closed_loops_poles_and_an_unstable_loop_has_no
 def test_a_controller_may_be_unstable_by_itself(gain, stable):
     above, below = [gain, 10 * gain], [1, -2]
     law = linear_law([FILTERS["transfer_function"](numerator=above, denominator=below)], 1 / T)
-    loop = control.ss(control.c2d(control.tf(above, below), T, "tustin")) * plant_of(Plant(preset="paper"))
+    loop = control.ss(control.c2d(control.tf(above, below), T, "tustin")) * plant_of(
+        Plant(preset="paper")
+    )
     assert margins(Plant(preset="paper"), 1 / T, law).stable == is_stable(loop) == stable
 
 

@@ -5,9 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtctl.analysis.estimation.estimate import estimate
-from rtctl.analysis.estimation.validation import misfit_of_motion, misfit_of_points, predictions
-from tests.analysis.linear_plant import STEP, LinearPlant, Mode, open_loop_record, response_table, with_noise
+from rtctl.identification.estimation.estimate import estimate
+from rtctl.identification.estimation.validation import (
+    misfit_of_motion,
+    misfit_of_points,
+    predictions,
+)
+from tests.analysis.linear_plant import (
+    STEP,
+    LinearPlant,
+    Mode,
+    open_loop_record,
+    response_table,
+    with_noise,
+)
 
 OMEGA = np.geomspace(5, 1000, 160)
 RIGID = LinearPlant(delay=2 * STEP)
@@ -16,10 +27,14 @@ FLEXIBLE = replace(RIGID, modes=(Mode(300, 0.02, 0.6),))
 
 
 def noisy_table(plant, noise=0.02):
-    return response_table(OMEGA, with_noise(plant.response(OMEGA), noise, np.random.default_rng(0)), noise)
+    return response_table(
+        OMEGA, with_noise(plant.response(OMEGA), noise, np.random.default_rng(0)), noise
+    )
 
 
-either_domain = pytest.mark.parametrize("measure", [open_loop_record, noisy_table], ids=["time", "frequency"])
+either_domain = pytest.mark.parametrize(
+    "measure", [open_loop_record, noisy_table], ids=["time", "frequency"]
+)
 
 
 @either_domain
@@ -28,7 +43,9 @@ def test_a_first_guess_has_the_sign_and_is_near_the_plant(measure, sign):
     guesses = list(measure(replace(SPRUNG, sign=sign)).guesses())
     guess = min(guesses, key=lambda guess: abs(guess["damping"] - SPRUNG.damping))
     assert guess.sign == sign
-    assert [guess["mass"], guess["damping"], guess["stiffness"]] == pytest.approx([2, 30, 5000], rel=0.15)
+    assert [guess["mass"], guess["damping"], guess["stiffness"]] == pytest.approx(
+        [2, 30, 5000], rel=0.15
+    )
     assert guess["lag"] + guess["delay"] == pytest.approx(SPRUNG.delay, abs=STEP)
 
 
@@ -38,7 +55,9 @@ def test_a_resonance_is_found(measure):
     (number,) = best.modes
     frequency, ratio, gain = best.mode(number)
     assert frequency == pytest.approx(300, rel=0.002)
-    assert [ratio, gain, best["mass"], best["damping"]] == pytest.approx([0.02, 0.6, 2, 30], rel=0.05)
+    assert [ratio, gain, best["mass"], best["damping"]] == pytest.approx(
+        [0.02, 0.6, 2, 30], rel=0.05
+    )
     assert best[f"skew{number}"] == 0
 
 
@@ -57,7 +76,11 @@ def test_a_rigid_plant_gets_no_mode_spring_friction_or_compliance_from_noise(mea
     assert best["stiffness"] == best["coulomb"] == best["compliance"] == 0
     assert result.exact
     for name in ("mass", "damping"):
-        assert abs(best[name] - getattr(RIGID, name)) < 4 * result.deviations[name] < 0.05 * getattr(RIGID, name)
+        assert (
+            abs(best[name] - getattr(RIGID, name))
+            < 4 * result.deviations[name]
+            < 0.05 * getattr(RIGID, name)
+        )
 
 
 @either_domain
@@ -77,7 +100,12 @@ def test_a_start_loses_the_spring_and_the_mode_that_the_data_lack():
 
 def weakened(plant, factor):
     """With its response divided by `factor` at every frequency."""
-    return replace(plant, mass=factor * plant.mass, damping=factor * plant.damping, stiffness=factor * plant.stiffness)
+    return replace(
+        plant,
+        mass=factor * plant.mass,
+        damping=factor * plant.damping,
+        stiffness=factor * plant.stiffness,
+    )
 
 
 @pytest.mark.parametrize("kept_back", [False, True])
@@ -91,16 +119,24 @@ def test_the_misfit_of_a_time_record_is_the_relative_error_of_the_gain(factor, k
 
 @pytest.mark.parametrize("factor", [1.0, 1.25])
 def test_the_misfit_of_a_table_is_the_log_error_of_the_gain_without_the_noise(factor):
-    misfit = misfit_of_points(noisy_table(SPRUNG, 0.05), weakened(SPRUNG, factor).candidate(), kept_back=False)
+    misfit = misfit_of_points(
+        noisy_table(SPRUNG, 0.05), weakened(SPRUNG, factor).candidate(), kept_back=False
+    )
     assert misfit.share == pytest.approx(np.log(factor), abs=0.025)
 
 
 def test_the_misfit_is_worst_at_a_missing_resonance():
     plant = replace(RIGID, modes=(Mode(300, 0.02, 0.03),))
-    assert misfit_of_points(noisy_table(plant), RIGID.candidate(), kept_back=False).worst == pytest.approx(
-        300, rel=0.05
+    assert misfit_of_points(
+        noisy_table(plant), RIGID.candidate(), kept_back=False
+    ).worst == pytest.approx(300, rel=0.05)
+    assert (
+        200
+        < misfit_of_motion(
+            open_loop_record(plant), RIGID.candidate(pull=20.0), kept_back=False
+        ).worst
+        < 450
     )
-    assert 200 < misfit_of_motion(open_loop_record(plant), RIGID.candidate(pull=20.0), kept_back=False).worst < 450
 
 
 def test_the_validation_data_do_not_steer_the_fit_that_they_test():
@@ -109,12 +145,16 @@ def test_the_validation_data_do_not_steer_the_fit_that_they_test():
     spoilt = response_table(OMEGA, table.data.gain * np.where(spared, 1.3, 1.0), 0.02)
     tested = estimate(spoilt, None).tested
     assert tested["mass"] == pytest.approx(SPRUNG.mass, rel=0.01)
-    assert misfit_of_points(spoilt, tested, kept_back=True).share == pytest.approx(np.log(1.3), abs=0.02)
+    assert misfit_of_points(spoilt, tested, kept_back=True).share == pytest.approx(
+        np.log(1.3), abs=0.02
+    )
 
 
 @pytest.mark.parametrize(("factor", "least", "most"), [(1.0, 0.0, 0.02), (2.0, 0.2, 1.0)])
 def test_predictions_run_free_of_the_observer_and_so_show_a_wrong_model(factor, least, most):
-    segments = predictions(open_loop_record(SPRUNG), weakened(SPRUNG, factor).candidate(pull=300.0), 0.0)
+    segments = predictions(
+        open_loop_record(SPRUNG), weakened(SPRUNG, factor).candidate(pull=300.0), 0.0
+    )
     measured = np.concatenate([segment.measured for segment in segments])
     simulated = np.concatenate([segment.simulated for segment in segments])
     assert least < np.std(measured - simulated) / np.std(measured) < most

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtctl.analysis.estimation.simulation import Recording, sensitivity, trace
 from rtctl.analysis.measurement import Measured
+from rtctl.identification.estimation.simulation import Recording, sensitivity, trace
 from tests.analysis.linear_plant import STEP, LinearPlant, Mode, S, band_limited_noise
 
 SUBSTEPS = 4  # of the reference. Each delay is a whole number of them
@@ -25,7 +25,9 @@ PLANTS = {
 }
 
 
-def simulated(candidate, inputs, measures=Measured.POSITION, *, outputs=None, loads=None, starts=(0,)):
+def simulated(
+    candidate, inputs, measures=Measured.POSITION, *, outputs=None, loads=None, starts=(0,)
+):
     """Without `outputs` it runs free from rest."""
     if outputs is None:
         outputs = np.full(len(inputs), np.nan)
@@ -56,13 +58,20 @@ def test_a_linear_plant_is_simulated_exactly(plant, held, measures):
 
 
 @pytest.mark.parametrize(
-    "plant", [LinearPlant(damping=0), replace(LAGGED, compliance=1e-4)], ids=["no lag or damping", "compliance"]
+    "plant",
+    [LinearPlant(damping=0), replace(LAGGED, compliance=1e-4)],
+    ids=["no lag or damping", "compliance"],
 )
 def test_the_position_is_exact_for_a_bare_mass_and_with_a_compliance(plant):
-    assert relative_error(simulated(plant.candidate(), INPUTS).outputs, reference(plant, INPUTS)) < 1e-6
+    assert (
+        relative_error(simulated(plant.candidate(), INPUTS).outputs, reference(plant, INPUTS))
+        < 1e-6
+    )
 
 
-@pytest.mark.parametrize("measures", [Measured.SPEED, Measured.ACCELERATION], ids=lambda measures: measures.name)
+@pytest.mark.parametrize(
+    "measures", [Measured.SPEED, Measured.ACCELERATION], ids=lambda measures: measures.name
+)
 def test_a_compliance_adds_to_speed_and_acceleration_well_below_the_nyquist_frequency(measures):
     """Differences of the force stand in for its derivatives, and may be a sample late."""
     plant = replace(LAGGED, compliance=1e-3)
@@ -85,7 +94,9 @@ def test_a_known_load_bypasses_the_delay_and_the_lag():
 def test_each_segment_of_a_record_starts_from_its_own_first_position():
     positions = reference(LAGGED, INPUTS)
     outputs = np.r_[positions, positions + 0.5]
-    errors = simulated(LAGGED.candidate(), np.r_[INPUTS, INPUTS], outputs=outputs, starts=(0, len(TIME))).errors
+    errors = simulated(
+        LAGGED.candidate(), np.r_[INPUTS, INPUTS], outputs=outputs, starts=(0, len(TIME))
+    ).errors
     assert np.abs(errors).max() < 1e-7 * np.abs(positions).max()
 
 
@@ -95,13 +106,17 @@ def test_an_axis_moves_only_by_the_force_beyond_its_weight_and_coulomb_friction(
     candidate = plant.candidate().changed(coulomb=0.5, hold=0.5)
     time_constant = plant.mass / plant.damping
     expected = net_force / plant.damping * (TIME + time_constant * np.expm1(-TIME / time_constant))
-    assert simulated(candidate, np.full(len(TIME), force)).outputs == pytest.approx(expected, rel=1e-6, abs=1e-15)
+    assert simulated(candidate, np.full(len(TIME), force)).outputs == pytest.approx(
+        expected, rel=1e-6, abs=1e-15
+    )
 
 
 def test_coulomb_friction_stops_a_coasting_mass_for_good():
     speed = 0.1003
     deceleration = 0.5
-    candidate = LinearPlant(mass=2, damping=0).candidate().changed(coulomb=2 * deceleration, speed=speed)
+    candidate = (
+        LinearPlant(mass=2, damping=0).candidate().changed(coulomb=2 * deceleration, speed=speed)
+    )
     moving = np.minimum(TIME, speed / deceleration)
     expected = speed * moving - deceleration * moving**2 / 2
     assert relative_error(simulated(candidate, np.zeros(len(TIME))).outputs, expected) < 1e-4
@@ -109,7 +124,9 @@ def test_coulomb_friction_stops_a_coasting_mass_for_good():
 
 def test_coulomb_friction_takes_the_same_amplitude_from_each_swing_on_a_spring():
     """That is twice the friction over the stiffness. It sticks once the spring pulls less than the friction."""
-    candidate = LinearPlant(mass=2, damping=0, stiffness=5000).candidate().changed(coulomb=5, start=7.5e-3)
+    candidate = (
+        LinearPlant(mass=2, damping=0, stiffness=5000).candidate().changed(coulomb=5, start=7.5e-3)
+    )
     positions = simulated(candidate, np.zeros(600)).outputs
     turning_points = positions[np.rint(np.arange(7) * np.pi / 50 / STEP).astype(int)]
     assert 1e3 * turning_points == pytest.approx([7.5, -5.5, 3.5, -1.5, -0.5, -0.5, -0.5], abs=0.01)
@@ -117,7 +134,11 @@ def test_coulomb_friction_takes_the_same_amplitude_from_each_swing_on_a_spring()
 
 def observer_sensitivity(plant, measures, bandwidth, integral_share):
     """1/(1 + C (sI - A)⁻¹ L) of a Luenberger observer. Its states are position, speed, and load over mass."""
-    dynamics = [[0, 1, 0], [-plant.stiffness / plant.mass, -plant.damping / plant.mass, 1], [0, 0, 0]]
+    dynamics = [
+        [0, 1, 0],
+        [-plant.stiffness / plant.mass, -plant.damping / plant.mass, 1],
+        [0, 0, 0],
+    ]
     if measures is Measured.POSITION:
         gains = [[2 * 0.7 * bandwidth], [bandwidth**2], [integral_share * bandwidth**3]]
         sensor = [[1, 0, 0]]
@@ -127,9 +148,13 @@ def observer_sensitivity(plant, measures, bandwidth, integral_share):
     return control.feedback(1, control.ss(dynamics, gains, sensor, 0))
 
 
-@pytest.mark.parametrize("measures", [Measured.POSITION, Measured.SPEED], ids=lambda measures: measures.name)
+@pytest.mark.parametrize(
+    "measures", [Measured.POSITION, Measured.SPEED], ids=lambda measures: measures.name
+)
 @pytest.mark.parametrize("integral_share", [0.0, 0.3])
-def test_the_prediction_error_is_the_output_error_through_the_observers_sensitivity(measures, integral_share):
+def test_the_prediction_error_is_the_output_error_through_the_observers_sensitivity(
+    measures, integral_share
+):
     plant = LinearPlant(damping=10, stiffness=200)
     candidate = plant.candidate(pull=20.0, load_pull=integral_share)
     expected = observer_sensitivity(plant, measures, 20.0, integral_share)
@@ -137,6 +162,10 @@ def test_the_prediction_error_is_the_output_error_through_the_observers_sensitiv
     for omega in (3.0, 15.0, 60.0):
         numerator, denominator = sensitivity(candidate, measures, 1j * omega)
         assert numerator / denominator == pytest.approx(expected(1j * omega))
-        errors = simulated(candidate, np.zeros(len(time)), measures, outputs=np.sin(omega * time)).errors
+        errors = simulated(
+            candidate, np.zeros(len(time)), measures, outputs=np.sin(omega * time)
+        ).errors
         steady_state = (expected(1j * omega) * np.exp(1j * omega * time)).imag
-        assert relative_error(errors[-2000:], steady_state[-2000:]) < 0.04  # the observer is sampled
+        assert (
+            relative_error(errors[-2000:], steady_state[-2000:]) < 0.04
+        )  # the observer is sampled

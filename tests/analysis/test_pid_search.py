@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from rtctl.analysis.response import Response
-from rtctl.analysis.shaping import Demand, Shaper
-from rtctl.analysis.stiffest import Bounds, Search
+from rtctl.analysis.measured_response import Response
+from rtctl.design.pid_optimiser import Bounds, Search
+from rtctl.linear.pid_design import Demand, Shaper
 from tests.analysis.pid_loops import NO_FILTER, RATE, Loops, controller_of, lowpass_of, plant_with
 from tests.sampled_loop import margins_of, notch_of, pid_of
 
@@ -26,7 +26,10 @@ def detuned(keys):
     if "mode" not in keys:
         return [plant_with(**keys)]
     frequency, ratio, gain = keys["mode"]
-    return [plant_with(**keys | {"mode": (factor * frequency, ratio, gain)}) for factor in (1, 0.95, 1.05)]
+    return [
+        plant_with(**keys | {"mode": (factor * frequency, ratio, gain)})
+        for factor in (1, 0.95, 1.05)
+    ]
 
 
 def peak_compliance(loops, control_response):
@@ -57,9 +60,14 @@ def test_a_shaped_pid_is_about_as_quiet_as_the_quietest_of_a_grid_even_without_a
         return peak_compliance(loops, response) <= DEMAND.smax
 
     gains = np.geomspace(1000, 2000, 5), [pid.ki], np.geomspace(10, 30, 8)
-    rivals = [pid_of(*rival, 100) for rival in loops.admissible(*gains, 100, [NO_FILTER], MAX_SENSITIVITY, is_stiff)]
+    rivals = [
+        pid_of(*rival, 100)
+        for rival in loops.admissible(*gains, 100, [NO_FILTER], MAX_SENSITIVITY, is_stiff)
+    ]
     rivals.sort(key=lambda rival: loops.noise_gain(loops.response_of(rival)))
-    quietest = next(rival for rival in rivals if margins_of(rival * loops.plants[0])[0] >= DEMAND.phase_margin)
+    quietest = next(
+        rival for rival in rivals if margins_of(rival * loops.plants[0])[0] >= DEMAND.phase_margin
+    )
     noise_gain = loops.noise_gain(loops.response_of(controller_of(pid)))
     assert noise_gain < 1.5 * loops.noise_gain(loops.response_of(quietest))
 
@@ -69,7 +77,9 @@ def test_shaping_meets_a_demand_near_the_best_of_a_grid_and_refuses_one_far_beyo
     loops = Loops([plant])
     shaper = Shaper(plant, RATE, np.inf)
     gains = np.geomspace(300, 1e4, 14), [1e4], np.geomspace(5, 60, 12)
-    stiffest_kp = max(kp for kp, _, _ in loops.admissible(*gains, 1000, [NO_FILTER], MAX_SENSITIVITY))
+    stiffest_kp = max(
+        kp for kp, _, _ in loops.admissible(*gains, 1000, [NO_FILTER], MAX_SENSITIVITY)
+    )
     assert list(shaper.search(Demand(smax=2 / stiffest_kp, phase_margin=41)))
     assert not list(shaper.search(Demand(smax=0.3 / stiffest_kp, phase_margin=41)))
 
@@ -104,7 +114,9 @@ def test_the_optimised_pid_keeps_its_bounds_on_every_plant_and_beats_a_grid(keys
         derivative_cutoff = 300
         filters = [lowpass_of(600, 0.7) * notch_of(keys["mode"][0] / (2 * np.pi), 0.02, 0.7)]
     gains = np.geomspace(700, 5000, 10), np.geomspace(3e4, 1e6, 20), np.geomspace(9, 36, 12)
-    _, best_ki, _ = next(loops.admissible(*gains, derivative_cutoff, filters, MAX_SENSITIVITY, is_quiet))
+    _, best_ki, _ = next(
+        loops.admissible(*gains, derivative_cutoff, filters, MAX_SENSITIVITY, is_quiet)
+    )
     assert pid.ki > best_ki
 
 
@@ -114,7 +126,9 @@ def test_the_optimiser_heeds_a_measured_response_that_the_model_lacks():
     rig = Loops([plant_with(delay=10, mass=1 / 1.3, damping=20 / 1.3)])
     band = (rig.omega > 10) & (rig.omega < 3000)
     count = band.sum()
-    measured = Response(rig.omega[band], rig.responses[0][band], np.full(count, 1e-3), np.ones(count))
+    measured = Response(
+        rig.omega[band], rig.responses[0][band], np.full(count, 1e-3), np.ones(count)
+    )
     bounds = Bounds(MAX_SENSITIVITY, 10 * MAX_NOISE_GAIN)
     informed = Search([model], [measured], RATE).stiffest(bounds)
     uninformed = Search([model], [], RATE).stiffest(bounds)

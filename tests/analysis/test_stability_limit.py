@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from rtctl.analysis.loop import margins
-from rtctl.analysis.shaping import Pid
-from rtctl.kernels.controllers.hold_design import Feedback, HoldLoops
+from rtctl.linear.hold_design import Feedback, HoldLoops
+from rtctl.linear.loop import margins
+from rtctl.linear.pid_design import Pid
 from tests.analysis.pid_loops import HOLD_DERIVATIVE, RATE, Loops, plant_with
 from tests.sampled_loop import pid_of, plant_of
 
@@ -29,13 +29,19 @@ LIMITS = {
     "spring, integral action alone": (plant_with(damping=2, stiffness=4000), (0, 100, 0), 100),
     "spring": (plant_with(damping=2, stiffness=4000, delay=5), (100, 3000, 4), 1000),
     "non-collocated resonance": (plant_with(mode=(400, 0.005, -1)), (20, 50, 0.1), 100),
-    "collocated resonance behind a delay": (plant_with(mode=(900, 0.005, 0.8), delay=10), (20, 50, 0.2), 100),
+    "collocated resonance behind a delay": (
+        plant_with(mode=(900, 0.005, 0.8), delay=10),
+        (20, 50, 0.2),
+        100,
+    ),
 }
 
 
 @pytest.mark.parametrize("peak_of", [peak_of_the_whole_loop, peak_of_the_hold_loop])
 @pytest.mark.parametrize(("plant", "gains", "unstable_factor"), LIMITS.values(), ids=LIMITS)
-def test_the_verdict_changes_at_the_stability_limit_and_the_peak_is_right(peak_of, plant, gains, unstable_factor):
+def test_the_verdict_changes_at_the_stability_limit_and_the_peak_is_right(
+    peak_of, plant, gains, unstable_factor
+):
     loop = pid_of(*gains, HOLD_DERIVATIVE) * plant_of(plant)
 
     def growth(factor):
@@ -48,4 +54,6 @@ def test_the_verdict_changes_at_the_stability_limit_and_the_peak_is_right(peak_o
 
     halfway = np.multiply(gains, limit * 2.0**-outwards)
     expected = Loops([plant]).sensitivity_peak(pid_of(*halfway, HOLD_DERIVATIVE))
-    assert peak_of(plant, halfway) == pytest.approx(expected, rel=0.06)  # a grid may step over the very peak
+    assert peak_of(plant, halfway) == pytest.approx(
+        expected, rel=0.06
+    )  # a grid may step over the very peak

@@ -8,8 +8,8 @@ import pytest
 from scipy.integrate import quad
 
 from rtctl.analysis import chosm_amplitudes, design_pid, pid_amplitude
-from rtctl.analysis.design import chattering, published_chattering
 from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, plant_response
+from rtctl.analysis.paper_rules import chattering, published_chattering
 from rtctl.contract import Plant
 from tests.reference_loop import K1, K2, K3
 
@@ -18,11 +18,15 @@ PID = {"kp": 429.064, "ki": 4348.267, "kd": 2.674}
 
 
 def test_pid_design_gives_the_papers_gains():
-    assert design_pid(PLANT, 0.0025, 60) == pytest.approx(PID | {"gamma": 400, "ti": 0.092}, rel=1e-3)
+    assert design_pid(PLANT, 0.0025, 60) == pytest.approx(
+        PID | {"gamma": 400, "ti": 0.092}, rel=1e-3
+    )
 
 
 def test_the_printed_resistance_does_not_give_them():
-    assert design_pid(Plant(preset="paper", resistance=5.32), 0.0025, 60)["ki"] != pytest.approx(PID["ki"], rel=0.01)
+    assert design_pid(Plant(preset="paper", resistance=5.32), 0.0025, 60)["ki"] != pytest.approx(
+        PID["ki"], rel=0.01
+    )
 
 
 def test_the_describing_function_is_the_laws_first_harmonic():
@@ -31,27 +35,41 @@ def test_the_describing_function_is_the_laws_first_harmonic():
 
     def law(x):
         triangle = (abs((x + np.pi) % (2 * np.pi) - np.pi) - np.pi / 2) / w
-        return K1 * np.cbrt(a * np.sin(x)) + K2 * np.sign(np.cos(x)) * np.sqrt(abs(a * w * np.cos(x))) + K3 * triangle
+        return (
+            K1 * np.cbrt(a * np.sin(x))
+            + K2 * np.sign(np.cos(x)) * np.sqrt(abs(a * w * np.cos(x)))
+            + K3 * triangle
+        )
 
     corners = np.pi * np.array([0.5, 1, 1.5])
     parts = [
-        quad(lambda x, f=f: law(x) * f(x), 0, 2 * np.pi, points=corners)[0] / (np.pi * a) for f in (np.sin, np.cos)
+        quad(lambda x, f=f: law(x) * f(x), 0, 2 * np.pi, points=corners)[0] / (np.pi * a)
+        for f in (np.sin, np.cos)
     ]
     assert describing_function(CHOSM, a, w) == pytest.approx(complex(*parts), rel=1e-6)
 
 
 @pytest.mark.parametrize(
     ("omega", "chosm", "chosm_at_10_volts", "pid"),
-    [(5, 4.302, 64.98, 1.178), (10, 2.049, 32.33, 2.253), (20, 1.004, 16.09, 2.048), (30, 0.666, 10.66, 1.375)],
+    [
+        (5, 4.302, 64.98, 1.178),
+        (10, 2.049, 32.33, 2.253),
+        (20, 1.004, 16.09, 2.048),
+        (30, 0.666, 10.66, 1.375),
+    ],
 )
 def test_predicted_amplitudes(omega, chosm, chosm_at_10_volts, pid):
     assert chosm_amplitudes(PLANT, CHOSM, omega) == pytest.approx([chosm / 1e3], rel=1.5e-3)
-    assert chosm_amplitudes(PLANT, CHOSM, omega, 10) == pytest.approx([chosm_at_10_volts / 1e3], rel=1.5e-3)
+    assert chosm_amplitudes(PLANT, CHOSM, omega, 10) == pytest.approx(
+        [chosm_at_10_volts / 1e3], rel=1.5e-3
+    )
     assert pid_amplitude(PLANT, PID, omega) == pytest.approx(pid / 1e3, rel=1.5e-3)
 
 
 def test_the_papers_decibels():
-    assert 20 * np.log10(pid_amplitude(PLANT, PID, [5, 10, 20])) == pytest.approx([-58.6, -52.9, -53.8], abs=0.05)
+    assert 20 * np.log10(pid_amplitude(PLANT, PID, [5, 10, 20])) == pytest.approx(
+        [-58.6, -52.9, -53.8], abs=0.05
+    )
 
 
 def test_slow_disturbances_have_two_roots_or_none():
@@ -72,7 +90,9 @@ def test_the_pids_peak_lies_just_under_one_over_gamma(ti, below):
 
 def test_chattering_as_published_and_solved():
     published = partial(published_chattering, 0.4, (2.7, 5.345, 1.1), 1.2e-3)
-    assert (published(corrected=False).omega, published().omega) == pytest.approx((590.5, 589.1), abs=0.05)
+    assert (published(corrected=False).omega, published().omega) == pytest.approx(
+        (590.5, 589.1), abs=0.05
+    )
     assert round(1e9 * published().amplitude) == 31
 
     def lags(order):

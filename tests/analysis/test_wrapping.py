@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtctl.analysis.wrapping import wrap_of
+from rtctl.analysis.wrap_around import wrap_of
 
 TIME = np.arange(5000) / 1000
 NOISE = np.random.default_rng(0).normal(size=len(TIME))

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 
 import rtctl
-from tests.support import CONFIGS, GENTLE, command, during_experiment, experiment, faults, sets, simulated
+from tests.support import (
+    CONFIGS,
+    GENTLE,
+    command,
+    during_experiment,
+    experiment,
+    faults,
+    sets,
+    simulated,
+)
 
 
 def contour_error(result):
@@ -56,7 +65,9 @@ def test_an_example_does_its_job_and_replays(tmp_path, shm, name, where):
 
 @pytest.mark.parametrize("name", ["flexure_move", "flexure_path"])
 def test_the_flexure_needs_its_notch_and_gains_from_its_feedforward(name):
-    whole, unfed = (simulated(name, *keys).metrics["rms_error"] for keys in ([], ["feedforward=none"]))
+    whole, unfed = (
+        simulated(name, *keys).metrics["rms_error"] for keys in ([], ["feedforward=none"])
+    )
     assert whole < 0.1 * unfed
     ringing = simulated(name, "filters=[]")
     assert ringing.status == "tripped" or ringing.metrics["rms_error"] > 10 * whole
@@ -70,7 +81,9 @@ def test_cross_coupling_makes_the_circle_rounder():
 def test_the_motors_emergency_stop_cuts_output_and_power_at_once():
     result = simulated("motor_speed", faults("{type: emergency_stop, at: 1 s}"))
     signals = result.signals
-    assert result.stop_reason.startswith("emergency_stop on button") and signals["time"][-1] == pytest.approx(1)
+    assert result.stop_reason.startswith("emergency_stop on button") and signals["time"][
+        -1
+    ] == pytest.approx(1)
     assert signals["output"][-2] > 4 and (signals["output"][-1], signals["power"][-1]) == (0, 0)
 
 
@@ -82,11 +95,23 @@ def test_the_motors_energy_is_that_of_its_logged_current():
 
 
 def test_the_pendulums_gain_is_the_lqr_of_its_published_model_and_it_falls_without():
-    arm, rod, coupling = (0.095 / 12 + 0.024) * 0.085**2, 0.024 * 0.129**2 / 3, 0.024 * 0.129 * 0.085 / 2
+    arm, rod, coupling = (
+        (0.095 / 12 + 0.024) * 0.085**2,
+        0.024 * 0.129**2 / 3,
+        0.024 * 0.129 * 0.085 / 2,
+    )
     inverse = np.linalg.inv([[arm, -coupling], [-coupling, rod]])
-    forces = np.array([[0, 0, -2.7e-4 - 0.042**2 / 8.4, 0], [0, 0.024 * 9.81 * 0.129 / 2, 0, -5e-5]])
+    forces = np.array(
+        [[0, 0, -2.7e-4 - 0.042**2 / 8.4, 0], [0, 0.024 * 9.81 * 0.129 / 2, 0, -5e-5]]
+    )
     A, B = np.r_[np.eye(2, 4, 2), inverse @ forces], np.r_[0, 0, inverse[:, 0] * 0.042 / 8.4]
-    assert (A[2, 1], A[3, 1], B[2], B[3]) == pytest.approx((149.275, 261.609, 49.728, 49.149), rel=1e-4)
+    assert (A[2, 1], A[3, 1], B[2], B[3]) == pytest.approx(
+        (149.275, 261.609, 49.728, 49.149), rel=1e-4
+    )
     gain = control.lqr(A, B[:, None], np.eye(4), 1)[0][0]
-    assert experiment("furuta_lqr").blocks["lqr"].gains().weights[:4] == pytest.approx(-gain, rel=2e-3)
-    assert simulated("furuta_lqr", "controller=open_loop").stop_reason.startswith("reading_out_of_range on tilt")
+    assert experiment("furuta_lqr").blocks["lqr"].gains().weights[:4] == pytest.approx(
+        -gain, rel=2e-3
+    )
+    assert simulated("furuta_lqr", "controller=open_loop").stop_reason.startswith(
+        "reading_out_of_range on tilt"
+    )

@@ -7,12 +7,26 @@ import pytest
 
 import rtctl
 from rtctl.runner.engine.rehearsal import rehearse
-from tests.axes.rigs import COUNT, FLYWHEEL, MOTOR, QUICK, STAGE, loaded, open_loop, simulated, speed
+from tests.axes.rigs import (
+    COUNT,
+    FLYWHEEL,
+    MOTOR,
+    QUICK,
+    STAGE,
+    loaded,
+    open_loop,
+    simulated,
+    speed,
+)
 from tests.support import cause_of, during_experiment, faults
 
 SERVO = {"type": "pid", "kp": "8 V/rad", "ki": 20, "kd": 0.25}
 TURN = {"duration": 1, "reference": "90 deg", "controller": SERVO, "differentiator": "lowpass"}
-LEVEL = {"duration": 0.5, "reference": "4 mm", "controller": {"type": "pid", "kp": "0.4 A/mm", "ki": 4000, "kd": 6}}
+LEVEL = {
+    "duration": 0.5,
+    "reference": "4 mm",
+    "controller": {"type": "pid", "kp": "0.4 A/mm", "ki": 4000, "kd": 6},
+}
 
 
 def test_a_motor_reaches_the_speed_of_its_steady_state_and_parks_by_slowing_down(tmp_path):
@@ -26,15 +40,23 @@ def test_a_motor_reaches_the_speed_of_its_steady_state_and_parks_by_slowing_down
 
 
 def test_a_free_motor_stays_cool_at_a_voltage_that_overheats_a_stalled_one(tmp_path):
-    hot = ("rig.limits={coil_current: 0.5 A, coil_thermal_time: 1 s, frozen: none}", "rig.transfer=none")
+    hot = (
+        "rig.limits={coil_current: 0.5 A, coil_thermal_time: 1 s, frozen: none}",
+        "rig.transfer=none",
+    )
     assert simulated(tmp_path, open_loop("9 V", 4), MOTOR, *hot).status == "completed"
-    stalled = simulated(tmp_path, open_loop("9 V", 4, fade_in=0), MOTOR, *hot, faults("{type: jammed}"))
+    stalled = simulated(
+        tmp_path, open_loop("9 V", 4, fade_in=0), MOTOR, *hot, faults("{type: jammed}")
+    )
     assert cause_of(stalled) == "coil_heating"
     assert stalled.signals["time"][-1] == pytest.approx(-np.log(1 - (0.5 * 8.4 / 9) ** 2), abs=2e-3)
 
 
 def test_a_current_amplifiers_output_is_the_coils_current(tmp_path):
-    limits = ("rig.limits={output: [-2, 2], coil_current: 1 A, coil_thermal_time: 1 s}", "rig.transfer=none")
+    limits = (
+        "rig.limits={output: [-2, 2], coil_current: 1 A, coil_thermal_time: 1 s}",
+        "rig.transfer=none",
+    )
     result = simulated(tmp_path, open_loop("1500 mA", 2, fade_in=0), FLYWHEEL, *limits)
     assert cause_of(result) == "coil_heating"
     assert result.signals["time"][-1] == pytest.approx(-np.log(1 - 1 / 1.5**2), abs=1e-3)
@@ -58,10 +80,15 @@ def test_a_flywheel_that_outlasts_the_longest_park_is_said_to_coast(tmp_path):
     assert rtctl.replay(result).identical
 
 
-def test_an_axis_that_rests_anywhere_starts_where_it_is_and_stays_there_without_a_reference(tmp_path):
+def test_an_axis_that_rests_anywhere_starts_where_it_is_and_stays_there_without_a_reference(
+    tmp_path,
+):
     hold = {key: value for key, value in TURN.items() if key != "reference"}
     result = simulated(tmp_path, hold, MOTOR, "rig.driver.start=1000 rad")
-    assert result.status == "completed" and np.abs(result.signals["true_position"] - 1000).max() < COUNT
+    assert (
+        result.status == "completed"
+        and np.abs(result.signals["true_position"] - 1000).max() < COUNT
+    )
 
 
 def test_an_encoder_at_rest_is_not_frozen_but_one_that_has_stopped_counting_is(tmp_path):
@@ -85,13 +112,17 @@ def test_a_level_stage_starts_and_parks_at_its_rest(tmp_path, rest, start, end):
     assert during_experiment(result, "true_position")[-1] == pytest.approx(4e-3, abs=5e-5)
 
 
-@pytest.mark.parametrize(("start", "cause"), [("0.9 mm", "completed"), ("1.1 mm", "start_position")])
+@pytest.mark.parametrize(
+    ("start", "cause"), [("0.9 mm", "completed"), ("1.1 mm", "start_position")]
+)
 def test_an_axis_that_is_not_at_its_rest_is_never_energised(tmp_path, start, cause):
     result = simulated(tmp_path, LEVEL, STAGE, "rig.plant.rest=0", f"rig.driver.start={start}")
     assert cause_of(result) == cause and result.signals["output"].any() == (cause == "completed")
 
 
-@pytest.mark.parametrize("fault", ["actuator_reversed", "sensor_reversed", "actuator_dead", "jammed"])
+@pytest.mark.parametrize(
+    "fault", ["actuator_reversed", "sensor_reversed", "actuator_dead", "jammed"]
+)
 def test_a_miswired_motor_trips_in_its_approach_and_the_message_is_in_its_units(tmp_path, fault):
     result = simulated(tmp_path, TURN, MOTOR, faults(f"{{type: {fault}}}"))
     assert result.status == "tripped" and result.signals["phase"][-1] == 0
@@ -105,7 +136,12 @@ def test_units_follow_the_axis_in_files_logs_and_messages(tmp_path):
     experiment = loaded(tmp_path, job, FLYWHEEL, "rig.limits.position=[-10 deg, 125 deg]")
     assert experiment.resolved()["controller"]["kp"] == pytest.approx(18 / np.pi)
     result = rtctl.simulate(experiment)
-    expected = {"position": "rad", "velocity": "rad/s", "differentiator_filtered": "rad/s", "true_position": "rad"}
+    expected = {
+        "position": "rad",
+        "velocity": "rad/s",
+        "differentiator_filtered": "rad/s",
+        "true_position": "rad",
+    }
     expected |= dict.fromkeys(("output", "control", "controller_integral", "guard_load"), "A")
     assert {name: result.units[name] for name in expected} == expected
     assert "rad left the window -0.174533 to 2.18166 rad" in result.stop_reason
@@ -127,8 +163,13 @@ def test_without_a_transfer_the_experiment_is_the_whole_run(tmp_path):
     rig = {"driver": {"type": "sim", "true_plant": {"mass": 0.6}}, "transfer": "none"}
     result = simulated(tmp_path, job, rig)
     assert (result.status, result.warnings) == ("completed", [])
-    assert np.bincount(result.signals["phase"]).tolist() == [0, 5000, 1] and result.signals["time"][0] == 0
-    assert result.signals["output"][-1] == 0 and result.signals["position"][-1] == pytest.approx(5e-3, abs=5e-5)
+    assert (
+        np.bincount(result.signals["phase"]).tolist() == [0, 5000, 1]
+        and result.signals["time"][0] == 0
+    )
+    assert result.signals["output"][-1] == 0 and result.signals["position"][-1] == pytest.approx(
+        5e-3, abs=5e-5
+    )
     assert rtctl.replay(result, simulate=True).rows == 5000
 
 
@@ -136,17 +177,27 @@ def test_a_sine_begins_at_its_phase_and_the_approach_goes_there(tmp_path):
     sine = "reference={type: sine, amplitude: 3 mm, frequency: 2 Hz, phase: 60 deg}"
     result = simulated(tmp_path, LEVEL, STAGE, "rig.plant.rest=0", sine)
     angle = 4 * np.pi * during_experiment(result, "time") + np.pi / 3
-    np.testing.assert_allclose(during_experiment(result, "reference"), 3e-3 * np.sin(angle), atol=1e-15)
-    np.testing.assert_allclose(during_experiment(result, "reference_rate"), 12e-3 * np.pi * np.cos(angle), atol=1e-14)
+    np.testing.assert_allclose(
+        during_experiment(result, "reference"), 3e-3 * np.sin(angle), atol=1e-15
+    )
+    np.testing.assert_allclose(
+        during_experiment(result, "reference_rate"), 12e-3 * np.pi * np.cos(angle), atol=1e-14
+    )
     assert abs(during_experiment(result, "error")[0]) < 1e-4
 
 
 def test_the_rehearsal_stops_a_motor_at_speed_and_varies_its_inertia(tmp_path):
     assert rehearse(loaded(tmp_path, open_loop("8 V"), MOTOR | {"transfer": QUICK})) == []
     tight = loaded(
-        tmp_path, open_loop("2 V"), MOTOR | {"transfer": QUICK}, "rig.limits.position=[-1, 41]", "reference=0"
+        tmp_path,
+        open_loop("2 V"),
+        MOTOR | {"transfer": QUICK},
+        "rig.limits.position=[-1, 41]",
+        "reference=0",
     )
-    assert any("% inertia and -20 % damping: position_window" in warning for warning in rehearse(tight))
+    assert any(
+        "% inertia and -20 % damping: position_window" in warning for warning in rehearse(tight)
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,7 +211,11 @@ def test_the_rehearsal_stops_a_motor_at_speed_and_varies_its_inertia(tmp_path):
         (STAGE, "rig.plant.torque_constant=1", "give force_constant"),
         (STAGE, "rig.plant.rest=10 mm", "lies outside the stroke"),
         (STAGE, "rig.plant.rest=somewhere", 'or write "anywhere"'),
-        (STAGE, "rig.plant={preset: paper, rest: 9 mm, gravity: 9.81}", "cannot rest off its stops"),
+        (
+            STAGE,
+            "rig.plant={preset: paper, rest: 9 mm, gravity: 9.81}",
+            "cannot rest off its stops",
+        ),
         (STAGE, "rig.plant={unit: m, mass: 1}", "cannot stand beside unit"),
         (STAGE, "rig.limits.output=[-5 V, 5 V]", "use A"),
     ],
@@ -172,4 +227,7 @@ def test_a_plant_that_cannot_be_is_refused(tmp_path, rig, override, words):
 
 def test_a_damping_that_leaves_out_the_back_emf_is_warned_of(tmp_path):
     assert loaded(tmp_path, TURN, MOTOR).rig.warnings == ()
-    assert "add its 0.00021 N m s/rad" in loaded(tmp_path, TURN, MOTOR, "rig.plant.damping=1e-5").rig.warnings[0]
+    assert (
+        "add its 0.00021 N m s/rad"
+        in loaded(tmp_path, TURN, MOTOR, "rig.plant.damping=1e-5").rig.warnings[0]
+    )

@@ -11,7 +11,11 @@ from tests.axes.rigs import TRIPPING, loaded, open_loop, simulated, write
 from tests.support import cause_of, during_experiment
 
 PIEZO = {
-    "driver": {"type": "sim", "noise": "2 nm", "true_plant": {"actuator_gain": "0.44 N/V", "mass": "0.11 kg"}},
+    "driver": {
+        "type": "sim",
+        "noise": "2 nm",
+        "true_plant": {"actuator_gain": "0.44 N/V", "mass": "0.11 kg"},
+    },
     "plant": {
         "mass": "0.1 kg",
         "damping": 40,
@@ -29,8 +33,13 @@ HOLD = {"duration": 0.5, "reference": "50 um", "controller": {"type": "pid", "kp
 def test_it_travels_its_gain_over_its_stiffness_and_no_voltage_heats_it(tmp_path):
     result = simulated(tmp_path, open_loop("100 V", 3), PIEZO, "rig.transfer=none")
     assert result.status == "completed" and result.metrics["coil_energy"] is None
-    assert during_experiment(result, "true_position")[-1] == pytest.approx(100 * 0.44 / 5e5, rel=1e-6)
-    assert rtctl.replay(result).identical and rtctl.replay(result, simulate=True).result.status == "completed"
+    assert during_experiment(result, "true_position")[-1] == pytest.approx(
+        100 * 0.44 / 5e5, rel=1e-6
+    )
+    assert (
+        rtctl.replay(result).identical
+        and rtctl.replay(result, simulate=True).result.status == "completed"
+    )
 
 
 def test_its_resolved_rig_loads_again_without_a_coil(tmp_path):
@@ -42,9 +51,14 @@ def test_its_resolved_rig_loads_again_without_a_coil(tmp_path):
 def test_a_tilting_mirror_takes_its_gain_in_newton_metres(tmp_path):
     plant = {"inertia": 1e-6, "damping": 1e-3, "stiffness": 10, "actuator_gain": "2 mN m/V"}
     result = simulated(
-        tmp_path, open_loop("5 V"), {"driver": {"type": "sim", "noise": 1e-7}, "plant": plant}, "rig.transfer=none"
+        tmp_path,
+        open_loop("5 V"),
+        {"driver": {"type": "sim", "noise": 1e-7}, "plant": plant},
+        "rig.transfer=none",
     )
-    assert result.warnings == [] and during_experiment(result, "true_position")[-1] == pytest.approx(1e-3, rel=1e-6)
+    assert result.warnings == [] and during_experiment(result, "true_position")[
+        -1
+    ] == pytest.approx(1e-3, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -67,13 +81,23 @@ def test_a_coils_keys_are_refused_on_it(tmp_path, change, words):
 
 def test_its_gain_is_refused_on_the_true_plant_of_a_coil(tmp_path):
     with pytest.raises(rtctl.RtctlError, match="give force_constant"):
-        loaded(tmp_path, open_loop(0), {"driver": {"type": "sim", "true_plant": {"actuator_gain": 3}}})
+        loaded(
+            tmp_path, open_loop(0), {"driver": {"type": "sim", "true_plant": {"actuator_gain": 3}}}
+        )
 
 
 def test_its_trips_and_warnings_speak_of_micrometres_and_of_its_own_key(tmp_path):
-    result = simulated(tmp_path, open_loop("125 V"), PIEZO, "rig.transfer=none", "rig.limits.position=[-9 um, 90 um]")
+    result = simulated(
+        tmp_path,
+        open_loop("125 V"),
+        PIEZO,
+        "rig.transfer=none",
+        "rig.limits.position=[-9 um, 90 um]",
+    )
     assert cause_of(result) == "position_window" and "window -9 to 90 µm" in result.stop_reason
-    strong = simulated(tmp_path, HOLD, PIEZO, "rig.driver.true_plant.actuator_gain=0.18", "reference=30 um")
+    strong = simulated(
+        tmp_path, HOLD, PIEZO, "rig.driver.true_plant.actuator_gain=0.18", "reference=30 um"
+    )
     assert "plant.actuator_gain" in strong.warnings[0]
     assert [shown_span((0, size), "m") for size in (1e-3, 1e-4, 1e-7)] == [
         "0 mm to 1 mm",
@@ -84,12 +108,17 @@ def test_its_trips_and_warnings_speak_of_micrometres_and_of_its_own_key(tmp_path
 
 def test_its_figures_take_the_unit_that_suits_each_panel(cli, tmp_path):
     assert cli("run", write(tmp_path, HOLD, PIEZO), "--fast", "-o", "run.h5").status == 0
-    assert cli("plot", "run.h5", "--signals", "position", "--signals", "error", "-o", "run.svg").status == 0
+    assert (
+        cli("plot", "run.h5", "--signals", "position", "--signals", "error", "-o", "run.svg").status
+        == 0
+    )
     assert all(label in (tmp_path / "run.svg").read_text() for label in ("$y$ (µm)", "$e$ (nm)"))
 
 
 def test_the_papers_noise_is_refused_where_it_stands_in_for_its_sensors(tmp_path):
-    with pytest.raises(rtctl.RtctlError, match=r"driver\.noise: is missing, and the default of 4 µm is too much"):
+    with pytest.raises(
+        rtctl.RtctlError, match=r"driver\.noise: is missing, and the default of 4 µm is too much"
+    ):
         loaded(tmp_path, HOLD, PIEZO, "rig.driver={type: sim}")
     assert not loaded(tmp_path, HOLD, PIEZO, "controller.kp=0.1 V/um").warnings
 
@@ -104,7 +133,9 @@ def test_autotune_finds_its_noise_and_no_preload_beside_a_mode(tmp_path):
     rig = PIEZO | {"driver": PIEZO["driver"] | {"true_plant": {"mass": 0.11} | mode}}
     write(tmp_path, HOLD, rig)
     tuned = rtctl.autotune(tmp_path / "rig.yaml", tmp_path / "tuned", fast=True)
-    assert tuned.status == "completed" and load_rig(tuned.rig, 5000).plant.hold == pytest.approx(0, abs=0.05)
+    assert tuned.status == "completed" and load_rig(tuned.rig, 5000).plant.hold == pytest.approx(
+        0, abs=0.05
+    )
     left, predicted = re.search(
         r"leave (\S+) nm rms, and the model predicts (\S+) nm", " ".join(tuned.reasoning)
     ).groups()

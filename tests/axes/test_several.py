@@ -12,7 +12,11 @@ from tests.support import cause_of, during_experiment, faults
 
 WIRED = TWO | {
     "inputs": {"button": {}, "amps": {"unit": "A", "range": [-1, 1], "simulated_as": "y.current"}},
-    "outputs": {"power": {}, "lamp": {"digital": True}, "valve": {"unit": "V", "range": [-1, 2], "safe": 0.5}},
+    "outputs": {
+        "power": {},
+        "lamp": {"digital": True},
+        "valve": {"unit": "V", "range": [-1, 2], "safe": 0.5},
+    },
     "emergency_stop": "button",
     "enable": "power",
 }
@@ -30,7 +34,11 @@ def on(axis, *listed):
 @pytest.mark.parametrize("axis", ["x", "y"])
 def test_two_uncoupled_axes_give_what_each_gives_alone(tmp_path, axis):
     together = simulated(tmp_path, BOTH, TWO)
-    rig = {"driver": {"type": "sim"} | TWO["driver"]["axes"][axis], "limits": TWO["limits"], "transfer": QUICK}
+    rig = {
+        "driver": {"type": "sim"} | TWO["driver"]["axes"][axis],
+        "limits": TWO["limits"],
+        "transfer": QUICK,
+    }
     alone = simulated(tmp_path, {"duration": 1} | BOTH["axes"][axis], rig | TWO["axes"][axis])
     assert together.status == "completed" and len(alone.signals) > 25
     for name, values in alone.signals.items():
@@ -51,7 +59,9 @@ def test_two_uncoupled_axes_give_what_each_gives_alone(tmp_path, axis):
         (on("x", "{type: loop_stall, at: 0.3 s, duration: 20 ms}"), "overrun_gap", None),
     ],
 )
-def test_a_trip_anywhere_makes_every_output_safe_in_the_same_tick_and_says_where(tmp_path, override, cause, source):
+def test_a_trip_anywhere_makes_every_output_safe_in_the_same_tick_and_says_where(
+    tmp_path, override, cause, source
+):
     result = simulated(tmp_path, DRIVEN, WIRED, override)
     assert result.stop_reason.startswith(f"{cause} on {source} at" if source else f"{cause} at")
     assert result.header.attributes.get("trip_source") == source
@@ -64,7 +74,9 @@ def test_a_trip_anywhere_makes_every_output_safe_in_the_same_tick_and_says_where
 def test_an_emergency_stop_that_is_pressed_before_the_start_lets_nothing_be_energised(tmp_path):
     result = simulated(tmp_path, DRIVEN, WIRED, faults("{type: emergency_stop}"))
     assert cause_of(result) == "emergency_stop"
-    assert {name: result.signals[name].tolist() for name in OUTPUTS} == {name: [safe] for name, safe in OUTPUTS.items()}
+    assert {name: result.signals[name].tolist() for name in OUTPUTS} == {
+        name: [safe] for name, safe in OUTPUTS.items()
+    }
 
 
 def test_an_output_is_clamped_in_the_experiment_and_safe_outside_it(tmp_path):
@@ -73,13 +85,18 @@ def test_an_output_is_clamped_in_the_experiment_and_safe_outside_it(tmp_path):
     assert result.status == "completed"
     np.testing.assert_allclose(during_experiment(result, "valve"), wave.clip(-1, 2), atol=1e-13)
     assert (during_experiment(result, "lamp") == (wave > 0.5)).all()
-    assert set(signals["valve"][signals["phase"] != 1]) == {0.5} and not signals["lamp"][signals["phase"] != 1].any()
+    assert (
+        set(signals["valve"][signals["phase"] != 1]) == {0.5}
+        and not signals["lamp"][signals["phase"] != 1].any()
+    )
     assert signals["power"][:-1].all() and not signals["power"][-1]
 
 
 def test_an_output_that_is_not_a_number_trips(tmp_path):
     huge = {"big": {"type": "gain", "input": "wave", "gain": 1e308}}
-    result = simulated(tmp_path, DRIVEN | {"blocks": DRIVEN["blocks"] | huge}, WIRED, "outputs.valve=big")
+    result = simulated(
+        tmp_path, DRIVEN | {"blocks": DRIVEN["blocks"] | huge}, WIRED, "outputs.valve=big"
+    )
     assert result.stop_reason.startswith("control_not_finite on valve")
     assert np.isfinite(result.signals["valve"]).all() and result.signals["valve"][-1] == 0.5
 
@@ -90,36 +107,66 @@ def test_axes_wait_for_the_slowest_and_one_without_a_transfer_is_safe_meanwhile(
         "motor": {"plant": MOTOR["plant"]},
         "late": {"plant": {"preset": "paper"}, "transfer": "none"},
     }
-    driver = {"type": "sim", "axes": {"motor": {k: v for k, v in MOTOR["driver"].items() if k != "type"}}}
+    driver = {
+        "type": "sim",
+        "axes": {"motor": {k: v for k, v in MOTOR["driver"].items() if k != "type"}},
+    }
     spin = {key: value for key, value in open_loop("6 V").items() if key != "duration"}
     lift = {"controller": PID, "reference": {"type": "constant", "value": "3 mm", "fade_in": 0.5}}
     job = {"duration": 1, "axes": {"late": lift, "slide": {"controller": PID}, "motor": spin}}
     result = simulated(tmp_path, job, {"driver": driver, "axes": axes})
     signals = result.signals
-    assert result.status == "completed" and np.bincount(signals["phase"]).tolist() == [15000, 5000, 7501]
-    assert not signals["late.output"][signals["phase"] != 1].any() and during_experiment(result, "late.output").all()
-    assert signals["slide.true_position"][-1] < 1e-4 and abs(speed(result, "motor.true_position")[-2]) < 0.1
+    assert result.status == "completed" and np.bincount(signals["phase"]).tolist() == [
+        15000,
+        5000,
+        7501,
+    ]
+    assert (
+        not signals["late.output"][signals["phase"] != 1].any()
+        and during_experiment(result, "late.output").all()
+    )
+    assert (
+        signals["slide.true_position"][-1] < 1e-4
+        and abs(speed(result, "motor.true_position")[-2]) < 0.1
+    )
     assert (result.units["motor.position"], result.units["slide.position"]) == ("rad", "m")
     assert rtctl.replay(result).identical
 
 
 def test_the_log_keeps_each_axis_in_a_group_and_its_config_runs_again(tmp_path):
-    result = rtctl.run(loaded(tmp_path, DRIVEN | {"note": "µ first try"}, WIRED), tmp_path / "a.h5", fast=True)
+    result = rtctl.run(
+        loaded(tmp_path, DRIVEN | {"note": "µ first try"}, WIRED), tmp_path / "a.h5", fast=True
+    )
     with h5py.File(result.path) as file:
         assert (file.attrs["format_version"], file.attrs["note"]) == (2, "µ first try")
         assert (file["signals/y/position"][:] == result.signals["y.position"]).all()
-        assert file["signals/amps"].attrs["unit"] == "A" and {"tick", "time", "phase", "wave"} < set(file["signals"])
+        assert file["signals/amps"].attrs["unit"] == "A" and {
+            "tick",
+            "time",
+            "phase",
+            "wave",
+        } < set(file["signals"])
         for name in ("experiment", "rig"):
             (tmp_path / f"{name}.yaml").write_bytes(file[f"config/{name}"][()])
     again = rtctl.simulate(rtctl.load(tmp_path / "experiment.yaml", tmp_path / "rig.yaml"))
-    assert all((again.signals[name] == result.signals[name]).all() for name in again.signals if name != "work")
+    assert all(
+        (again.signals[name] == result.signals[name]).all()
+        for name in again.signals
+        if name != "work"
+    )
 
 
 def test_a_replay_changes_one_axis_and_leaves_the_other(tmp_path):
     log = simulated(tmp_path, DRIVEN, WIRED)
     outcome = rtctl.replay(log, {"axes.y.controller.kp": 500})
-    assert (outcome.compared, outcome.differences["x.output"], outcome.first_difference) == ("y.output", (0, 0), 4000)
-    assert outcome.peak_difference == pytest.approx(71 * np.abs(during_experiment(log, "y.error")).max(), rel=0.5)
+    assert (outcome.compared, outcome.differences["x.output"], outcome.first_difference) == (
+        "y.output",
+        (0, 0),
+        4000,
+    )
+    assert outcome.peak_difference == pytest.approx(
+        71 * np.abs(during_experiment(log, "y.error")).max(), rel=0.5
+    )
     assert rtctl.replay(log, ["rig.limits.output=[-1, 2.2]"]).differences["x.output"][1] > 0
     assert rtctl.replay(log, simulate=True).differences.keys() == {"x.position", "y.position"}
     with pytest.raises(rtctl.RtctlError, match="add --simulate"):
@@ -129,7 +176,9 @@ def test_a_replay_changes_one_axis_and_leaves_the_other(tmp_path):
 def test_the_rehearsal_names_the_axis_that_would_trip(tmp_path):
     assert rehearse(loaded(tmp_path, BOTH, TWO)) == []
     with pytest.raises(WouldTrip, match="position_window on y"):
-        rehearse(loaded(tmp_path, BOTH, TWO, "axes.y.controller=open_loop", "axes.y.disturbance=1 V"))
+        rehearse(
+            loaded(tmp_path, BOTH, TWO, "axes.y.controller=open_loop", "axes.y.disturbance=1 V")
+        )
 
 
 def test_the_rehearsal_says_when_a_block_reads_an_input_that_the_model_lacks(tmp_path):
@@ -141,29 +190,51 @@ def test_the_rehearsal_says_when_a_block_reads_an_input_that_the_model_lacks(tmp
 
 
 def test_defaults_outside_axes_give_way_to_an_axiss_own_and_survive_being_resolved(tmp_path):
-    own = ("rig.axes.x.limits.output=[-3, 3]", "rig.limits.output=[-4, 4]", "rig.driver.true_plant.delay=3 samples")
+    own = (
+        "rig.axes.x.limits.output=[-3, 3]",
+        "rig.limits.output=[-4, 4]",
+        "rig.driver.true_plant.delay=3 samples",
+    )
     experiment = loaded(tmp_path, DRIVEN, WIRED, *own)
     again = Portable.of(experiment).load()
     assert [axis.limits.output for axis in again.rig.axes.values()] == [(-3, 3), (-4, 4)]
     x, y = (axis.options.true_plant.given() for axis in again.rig.setup(5000).axes)
-    assert (x, y) == ({"mass": 0.7, "delay": "3.0 samples"}, {"friction": 0.4, "delay": "3.0 samples"})
-    assert (again.resolved(), again.rig.resolved()) == (experiment.resolved(), experiment.rig.resolved())
+    assert (x, y) == (
+        {"mass": 0.7, "delay": "3.0 samples"},
+        {"friction": 0.4, "delay": "3.0 samples"},
+    )
+    assert (again.resolved(), again.rig.resolved()) == (
+        experiment.resolved(),
+        experiment.rig.resolved(),
+    )
 
 
 def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path):
     rig = {"driver": "sim", "axes": {"z": {"plant": {"preset": "paper"}, "transfer": QUICK}}}
     experiment = loaded(
-        tmp_path, {"duration": 0.2, "controller": PID}, rig, "axes.z.controller.kd=1", "rig.plant.mass=0.6"
+        tmp_path,
+        {"duration": 0.2, "controller": PID},
+        rig,
+        "axes.z.controller.kd=1",
+        "rig.plant.mass=0.6",
     )
     changed = Portable.of(experiment).load(["controller.kp=300"])
-    assert changed.resolved()["axes"]["z"]["controller"] == {"type": "pid", "kp": 300, "ki": 4348, "kd": 1}
+    assert changed.resolved()["axes"]["z"]["controller"] == {
+        "type": "pid",
+        "kp": 300,
+        "ki": 4348,
+        "kd": 1,
+    }
     assert changed.rig.plant.mass == 0.6 and "z.position" in rtctl.simulate(changed).signals
 
 
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("controller=open_loop", r"controller: belongs to one axis: move it under axes, to one of x, y"),
+        (
+            "controller=open_loop",
+            r"controller: belongs to one axis: move it under axes, to one of x, y",
+        ),
         ("axes.z.controller=open_loop", r"axes.z: .*rig.yaml has no such axis"),
         ("rig.axes.z={plant: {preset: paper}}", r"job.yaml:\d+: axes: nothing drives the axis z"),
         ("rig.axes.time={}", "a name that rtctl uses itself"),
@@ -173,7 +244,10 @@ def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path)
         ("rig.driver.axes.z.noise=0", "is not among the rig's axes"),
         ("rig.driver={type: hil, axes: {x: {bench: b}}}", "is the same for all axes"),
         ("rig.driver.true_plant.mass=0", "axes.y.true_plant.mass: 0 is out of range"),
-        ("rig.axes.y.plant={inertia: 1, damping: 1, torque_constant: 1, amplifier: current}", "keep the axis moving"),
+        (
+            "rig.axes.y.plant={inertia: 1, damping: 1, torque_constant: 1, amplifier: current}",
+            "keep the axis moving",
+        ),
         ("rig.inputs.x={}", "is also among the axes"),
         ("rig.inputs.amps.unit=mA", 'write "A"'),
         ("rig.inputs.amps.simulated_as=y.speed", "is in A, but the model gives y.speed in m/s"),
@@ -189,7 +263,9 @@ def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path)
         (f"rig.axes={{{', '.join(f'a{n}: {{}}' for n in range(17))}}}", "the limit is 16"),
     ],
 )
-def test_a_rig_or_an_experiment_that_does_not_fit_is_refused_with_its_mend(tmp_path, override, words):
+def test_a_rig_or_an_experiment_that_does_not_fit_is_refused_with_its_mend(
+    tmp_path, override, words
+):
     with pytest.raises(rtctl.RtctlError, match=words):
         loaded(tmp_path, DRIVEN, WIRED, override)
 
@@ -203,8 +279,12 @@ def test_a_driver_of_one_axis_refuses_two(tmp_path, monkeypatch):
 def test_a_default_that_does_not_suit_one_axis_is_blamed_on_its_own_line(tmp_path):
     loaded(tmp_path, BOTH, TWO)
     motor = "{plant: {preset: paper, inertia: 1, damping: 1, torque_constant: 1}}"
-    (tmp_path / "rig.yaml").write_text(f"driver:\n  type: sim\n  noise: 1 um\naxes:\n  x: {{}}\n  y: {motor}\n")
-    with pytest.raises(rtctl.RtctlError, match=r'rig.yaml:3: driver.axes.y.noise: "um" is not a unit'):
+    (tmp_path / "rig.yaml").write_text(
+        f"driver:\n  type: sim\n  noise: 1 um\naxes:\n  x: {{}}\n  y: {motor}\n"
+    )
+    with pytest.raises(
+        rtctl.RtctlError, match=r'rig.yaml:3: driver.axes.y.noise: "um" is not a unit'
+    ):
         rtctl.load(tmp_path / "job.yaml")
 
 

@@ -9,9 +9,9 @@ import pytest
 import rtctl
 from benchmarks import sprung
 from rtctl.contract import Plant
-from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
 from rtctl.errors import InputError
+from rtctl.jit.record import memory_of
 from rtctl.kernels.controllers import hold_pid
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
@@ -35,9 +35,21 @@ STAGE = {
     "amplifier": "current",
 }
 STAGE |= {"coil_time_constant": "0.2 ms", "stroke": ["-1 mm", "1 mm"], "rest": "0 mm"}
-TRUE_STAGE = {"mass": 0.2, "damping": 2, "stiffness": 2200, "delay": "2 samples", "modes": [mode(180)]}
+TRUE_STAGE = {
+    "mass": 0.2,
+    "damping": 2,
+    "stiffness": 2200,
+    "delay": "2 samples",
+    "modes": [mode(180)],
+}
 PAPER = {"preset": "paper"}
-TRUE_COIL = {"mass": 0.62, "damping": 40, "friction": "0.3 N", "delay": "3 samples", "modes": [mode(140)]}
+TRUE_COIL = {
+    "mass": 0.62,
+    "damping": 40,
+    "friction": "0.3 N",
+    "delay": "3 samples",
+    "modes": [mode(140)],
+}
 FLEXURE = {
     "driver": {"type": "sim", "noise": "20 nm", "true_plant": TRUE_STAGE},
     "plant": STAGE,
@@ -63,13 +75,38 @@ def true_plant(experiment):
 
 def test_the_keys_are_read_in_the_axis_units():
     linear = Plant(
-        preset="paper", stiffness="2 N/um", modes=[mode(100, "2 %")], friction=STICKY | {"stiffness": "3 N/mm"}
+        preset="paper",
+        stiffness="2 N/um",
+        modes=[mode(100, "2 %")],
+        friction=STICKY | {"stiffness": "3 N/mm"},
     )
-    assert (linear.stiffness, linear.coulomb, linear.breakaway, linear.friction.stiffness) == (2e6, 0.2, 0.3, 3000)
-    assert (linear.modes[0].frequency, linear.modes[0].damping_ratio) == (pytest.approx(200 * math.pi), 0.02)
-    friction = {"coulomb": "2 mN m", "static": "3 mN m", "stribeck_speed": "60 rpm", "stiffness": "5 N m/rad"}
-    rotary = Plant(preset="paper", inertia=1, torque_constant=1, damping=0, stiffness="1 N m/deg", friction=friction)
-    assert (rotary.stiffness, rotary.friction.stribeck_speed) == pytest.approx((180 / math.pi, 2 * math.pi))
+    assert (linear.stiffness, linear.coulomb, linear.breakaway, linear.friction.stiffness) == (
+        2e6,
+        0.2,
+        0.3,
+        3000,
+    )
+    assert (linear.modes[0].frequency, linear.modes[0].damping_ratio) == (
+        pytest.approx(200 * math.pi),
+        0.02,
+    )
+    friction = {
+        "coulomb": "2 mN m",
+        "static": "3 mN m",
+        "stribeck_speed": "60 rpm",
+        "stiffness": "5 N m/rad",
+    }
+    rotary = Plant(
+        preset="paper",
+        inertia=1,
+        torque_constant=1,
+        damping=0,
+        stiffness="1 N m/deg",
+        friction=friction,
+    )
+    assert (rotary.stiffness, rotary.friction.stribeck_speed) == pytest.approx(
+        (180 / math.pi, 2 * math.pi)
+    )
     assert (rotary.K, rotary.tau, rotary.rest_position) == (math.inf, math.inf, 0)
     assert (
         type(Plant(preset="paper", friction="2 N").friction) is float
@@ -82,18 +119,30 @@ def test_the_keys_are_read_in_the_axis_units():
     [
         ("plant.stiffness=2 N m/rad", "plant.stiffness: .* use N/m, N/mm"),
         ("plant.rest=anywhere", "plant.rest: cannot be anywhere on a spring"),
-        ("plant.modes=[{frequency: 180, damping_ratio: 0, gain: 1}]", "modes.0.frequency: 180 needs a unit"),
-        ("plant.modes=[{frequency: 9 Hz, damping_ratio: 2, gain: 1}]", "modes.0.damping_ratio: 2 is out of range"),
+        (
+            "plant.modes=[{frequency: 180, damping_ratio: 0, gain: 1}]",
+            "modes.0.frequency: 180 needs a unit",
+        ),
+        (
+            "plant.modes=[{frequency: 9 Hz, damping_ratio: 2, gain: 1}]",
+            "modes.0.damping_ratio: 2 is out of range",
+        ),
         ("plant.modes=[{frequency: 9 Hz, damping_ratio: 0}]", "modes.0.gain: is missing"),
         ("plant.modes={frequency: 9 Hz}", "plant.modes: needs a list"),
         ("plant.friction=-1", "plant.friction: -1 is out of range"),
-        ("plant.friction={coulomb: 1, statik: 2}", 'friction.statik: is not a known key: .*"?static'),
+        (
+            "plant.friction={coulomb: 1, statik: 2}",
+            'friction.statik: is not a known key: .*"?static',
+        ),
         ("plant.friction={static: 2}", "friction.coulomb: is missing"),
         ("plant.friction={coulomb: 2, static: 1}", "friction.static: is below coulomb"),
         ("plant.friction={coulomb: 1, damping: 1}", "friction.damping: .* needs their stiffness"),
         ("plant.friction={coulomb: 0, stiffness: 1}", "friction.coulomb: cannot be 0"),
         ("driver.true_plant.friction.static=1", "true_plant.friction.stribeck_speed: is missing"),
-        ("driver.true_plant={modes: {0: {gain: 1}}}", "true_plant.modes.0: is not among the model's modes"),
+        (
+            "driver.true_plant={modes: {0: {gain: 1}}}",
+            "true_plant.modes.0: is not among the model's modes",
+        ),
     ],
 )
 def test_a_mistake_is_named(tmp_path, override, message):
@@ -121,15 +170,25 @@ def sensitivity_peak(gains, true):
     """Of the hold PID's loop, which must be stable."""
     s = control.tf("s")
     shapes = [
-        control.ss(each.gain / true.mass / (s**2 + 2 * each.damping_ratio * each.frequency * s + each.frequency**2))
+        control.ss(
+            each.gain
+            / true.mass
+            / (s**2 + 2 * each.damping_ratio * each.frequency * s + each.frequency**2)
+        )
         for each in true.modes
     ]
     body = sum(shapes, control.ss(1 / (true.mass * s**2 + true.damping * s + true.stiffness)))
-    plant = control.c2d(body * control.ss(true.newtons_per_volt / (true.coil_time_constant * s + 1)), T)
+    plant = control.c2d(
+        body * control.ss(true.newtons_per_volt / (true.coil_time_constant * s + 1)), T
+    )
     z, pole = control.tf([1, 0], 1, T), math.exp(-2 * math.pi * 100 * T)
-    loop = control.ss(gains.kp + gains.ki * T / (z - 1) + gains.kd * (1 - pole) * (z - 1) / (T * (z - pole)))
+    loop = control.ss(
+        gains.kp + gains.ki * T / (z - 1) + gains.kd * (1 - pole) * (z - 1) / (T * (z - pole))
+    )
     if w := gains.cutoff:
-        loop *= control.c2d(control.ss((gains.notch * s**2 + w**2) / (s**2 + 1.4 * w * s + w**2)), T, "tustin")
+        loop *= control.c2d(
+            control.ss((gains.notch * s**2 + w**2) / (s**2 + 1.4 * w * s + w**2)), T, "tustin"
+        )
     closed = control.feedback(1, loop * plant * control.ss(z ** -round(true.delay_samples(1 / T))))
     assert np.abs(closed.poles()).max() < 1
     return np.abs(closed(np.exp(1j * T * np.geomspace(1, 1e4, 3000)))).max()
@@ -137,7 +196,12 @@ def sensitivity_peak(gains, true):
 
 @pytest.mark.parametrize(("model", "true"), [(STAGE, TRUE_STAGE), ({}, TRUE_COIL)])
 def test_the_hold_pid_bears_a_resonance_that_its_model_lacks(model, true):
-    assert sensitivity_peak(hold_pid.design(Plant(**PAPER | model), 1 / T), Plant(**PAPER | model | true)) < 2.2
+    assert (
+        sensitivity_peak(
+            hold_pid.design(Plant(**PAPER | model), 1 / T), Plant(**PAPER | model | true)
+        )
+        < 2.2
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,8 +218,13 @@ def test_the_hold_pid_is_robust_on_the_resonances_of_its_model(model):
     plant = Plant(**PAPER | model)
     gains = hold_pid.design(plant, 1 / T)
     for mass, other in ((0.8, 1.25), (1.25, 0.8), (1, 1)):
-        modes = {n: each.model_copy(update={"frequency": other * each.frequency}) for n, each in enumerate(plant.modes)}
-        true = plant.changed({"mass": mass * plant.mass, "stiffness": other * plant.stiffness, "modes": modes})
+        modes = {
+            n: each.model_copy(update={"frequency": other * each.frequency})
+            for n, each in enumerate(plant.modes)
+        }
+        true = plant.changed(
+            {"mass": mass * plant.mass, "stiffness": other * plant.stiffness, "modes": modes}
+        )
         assert sensitivity_peak(gains, true) < 2.1
     assert gains.ki / (gains.kp + gains.spring) > 1.5  # 1/s: it is still of use within an approach
 
@@ -184,11 +253,21 @@ def test_the_feedforward_carries_spring_and_weight_from_the_handover_on(tmp_path
     """The step at 0 s is the experiment's, and not for the hold PID to carry."""
     step = "reference={type: step, offset: 0.6 mm, amplitude: -0.5 mm}"
     result = simulated(
-        tmp_path, HOLDING, FLEXURE, step, f"rig.plant.gravity={gravity}", "rig.driver.true_plant.modes=[]"
+        tmp_path,
+        HOLDING,
+        FLEXURE,
+        step,
+        f"rig.plant.gravity={gravity}",
+        "rig.driver.true_plant.modes=[]",
     )
-    assert during_experiment(result, "feedforward") == pytest.approx((2200 * 0.6e-3 + 0.2 * gravity) / 5, rel=1e-3)
+    assert during_experiment(result, "feedforward") == pytest.approx(
+        (2200 * 0.6e-3 + 0.2 * gravity) / 5, rel=1e-3
+    )
     assert during_experiment(result, "true_position") == pytest.approx(0.6e-3, rel=2e-3)
-    assert np.abs(np.diff(result.signals["output"][:-1], prepend=0)).max() < 1e-3 and not result.warnings
+    assert (
+        np.abs(np.diff(result.signals["output"][:-1], prepend=0)).max() < 1e-3
+        and not result.warnings
+    )
 
 
 @pytest.mark.parametrize("amperes", [0.1, -0.4])
@@ -202,8 +281,13 @@ def test_the_park_is_bumpless_from_any_deflection(tmp_path, amperes):
 
 def test_it_parks_from_any_instant_of_a_swing_at_the_springs_resonance(tmp_path):
     job = HOLDING | {"duration": 3, "reference": 0}
-    experiment = loaded(tmp_path, job, FLEXURE, "disturbance={type: sine, amplitude: 35 mA, frequency: 105 rad/s}")
-    with simulation(experiment, capacity=8192) as run, simulation(experiment, capacity=8192) as stopped:
+    experiment = loaded(
+        tmp_path, job, FLEXURE, "disturbance={type: sine, amplitude: 35 mA, frequency: 105 rad/s}"
+    )
+    with (
+        simulation(experiment, capacity=8192) as run,
+        simulation(experiment, capacity=8192) as stopped,
+    ):
         stopped.machine.exchange.request = Request.STOP
         reached = []
         for instant in 5 + np.arange(12) * 0.005:
@@ -217,10 +301,14 @@ def test_it_parks_from_any_instant_of_a_swing_at_the_springs_resonance(tmp_path)
 
 
 @pytest.mark.parametrize("friction", [0, STICKY, STICKY | {"stiffness": "30 N/mm", "damping": 70}])
-@pytest.mark.parametrize("fault", [None, "jammed", "sensor_stuck", "actuator_dead", "sensor_reversed"])
+@pytest.mark.parametrize(
+    "fault", [None, "jammed", "sensor_stuck", "actuator_dead", "sensor_reversed"]
+)
 def test_the_guards_tell_a_spring_from_a_fault(tmp_path, fault, friction):
     changes = [faults(f"{{type: {fault}, at: 1.1 s}}")] if fault else []
-    rig = FLEXURE | {"driver": FLEXURE["driver"] | {"true_plant": TRUE_STAGE | {"friction": friction}}}
+    rig = FLEXURE | {
+        "driver": FLEXURE["driver"] | {"true_plant": TRUE_STAGE | {"friction": friction}}
+    }
     result = simulated(tmp_path, SWINGING, rig, *changes)
     assert cause_of(result) == ("no_response" if fault else "completed")
     assert not fault or 1.1 < result.signals["time"][-1] < 2.5
@@ -231,28 +319,50 @@ def test_a_reversed_sensor_on_a_spring_trips_though_it_stays_in_the_window(tmp_p
     job = HOLDING | {"duration": 3, "reference": 0}
     assert cause_of(simulated(tmp_path, job, FLEXURE, wave)) == "completed"
     assert (
-        cause_of(simulated(tmp_path, job, FLEXURE, wave, faults("{type: sensor_reversed, at: 1 s}"))) == "no_response"
+        cause_of(
+            simulated(tmp_path, job, FLEXURE, wave, faults("{type: sensor_reversed, at: 1 s}"))
+        )
+        == "no_response"
     )
 
 
 def test_a_jam_soon_after_the_start_of_an_axis_without_a_stop_trips(tmp_path):
-    rig = {"driver": "sim", "plant": {"preset": "paper", "rest": "9 mm"}, "limits": TRIPPING, "transfer": QUICK}
-    job = open_loop(0, 2) | {"disturbance": {"type": "sine", "amplitude": "2 V", "frequency": "4 Hz"}}
+    rig = {
+        "driver": "sim",
+        "plant": {"preset": "paper", "rest": "9 mm"},
+        "limits": TRIPPING,
+        "transfer": QUICK,
+    }
+    job = open_loop(0, 2) | {
+        "disturbance": {"type": "sine", "amplitude": "2 V", "frequency": "4 Hz"}
+    }
     assert cause_of(simulated(tmp_path, job, rig)) == "completed"
-    assert cause_of(simulated(tmp_path, job, rig, faults("{type: jammed, at: 0.1 s}"))) == "no_response"
+    assert (
+        cause_of(simulated(tmp_path, job, rig, faults("{type: jammed, at: 0.1 s}")))
+        == "no_response"
+    )
 
 
 @pytest.mark.parametrize(("stiffness", "warns"), [(2400, False), (3600, True)])
 def test_a_spring_that_is_far_off_gives_a_warning(tmp_path, stiffness, warns):
     result = simulated(
-        tmp_path, HOLDING, FLEXURE, f"rig.driver.true_plant={{stiffness: {stiffness}}}", "reference=0.8 mm"
+        tmp_path,
+        HOLDING,
+        FLEXURE,
+        f"rig.driver.true_plant={{stiffness: {stiffness}}}",
+        "reference=0.8 mm",
     )
     told = "A, and the model says 0.29 A"
-    assert [told in warning and "plant.stiffness" in warning for warning in result.warnings] == [True] * warns
+    assert [told in warning and "plant.stiffness" in warning for warning in result.warnings] == [
+        True
+    ] * warns
 
 
 def test_a_one_sided_amplifier_against_a_return_spring(tmp_path):
-    rig = {"driver": {"type": "sim", "noise": "20 nm"}, "limits": TRIPPING | {"output": ["0 A", "1 A"]}}
+    rig = {
+        "driver": {"type": "sim", "noise": "20 nm"},
+        "limits": TRIPPING | {"output": ["0 A", "1 A"]},
+    }
     rig["plant"] = STAGE | {"damping": 0, "stroke": [0, "2 mm"]}
     assert rehearse(loaded(tmp_path, SWINGING | {"reference": "1 mm", "duration": 0.5}, rig)) == []
 
@@ -261,13 +371,17 @@ def test_a_one_sided_amplifier_against_a_return_spring(tmp_path):
 def test_a_flywheel_without_damping_is_braked_if_it_can_be(tmp_path, lowest):
     changes = ["rig.plant.damping=0", f"rig.limits.output=[{lowest}, 2]"]
     result = simulated(tmp_path, open_loop("1 A"), FLYWHEEL, *changes)
-    assert result.status == "completed" and all(np.isfinite(values).all() for values in result.signals.values())
+    assert result.status == "completed" and all(
+        np.isfinite(values).all() for values in result.signals.values()
+    )
     assert speed(result).max() > 50 and (abs(speed(result)[-1]) < 1) == (lowest < 0)
     assert any("left to coast" in warning for warning in result.warnings) == (lowest == 0)
 
 
 def test_without_damping_the_stroke_bounds_the_speed(tmp_path):
-    limits = loaded(tmp_path, HOLDING, FLEXURE, "rig.plant.damping=0", "rig.plant.stiffness=0").rig.limits
+    limits = loaded(
+        tmp_path, HOLDING, FLEXURE, "rig.plant.damping=0", "rig.plant.stiffness=0"
+    ).rig.limits
     assert limits.speed == pytest.approx(2 * math.sqrt(2 * 10 / 0.15 * 2e-3))
 
 
@@ -286,14 +400,35 @@ def test_random_sound_rigs_do_not_trip(number):
 
 
 def test_the_papers_formulas_take_a_plant_without_damping_but_its_rule_does_not(cli, tmp_path):
-    job = SWINGING | {"reference": 0, "disturbance": {"type": "sine", "amplitude": 0.1, "frequency": "1 Hz"}}
+    job = SWINGING | {
+        "reference": 0,
+        "disturbance": {"type": "sine", "amplitude": 0.1, "frequency": "1 Hz"},
+    }
     write(tmp_path, job, FLEXURE | {"plant": STAGE})
-    pid = ["design", "pid", "--rig", "rig.yaml", "--smax", "1 mm/A", "--phase-margin", "60", "--rule", "paper"]
-    bare = ["--set", "rig.plant={mass: 0.15, damping: 0, force_constant: 5, amplifier: current, stroke: none}"]
+    pid = [
+        "design",
+        "pid",
+        "--rig",
+        "rig.yaml",
+        "--smax",
+        "1 mm/A",
+        "--phase-margin",
+        "60",
+        "--rule",
+        "paper",
+    ]
+    bare = [
+        "--set",
+        "rig.plant={mass: 0.15, damping: 0, force_constant: 5, amplifier: current, stroke: none}",
+    ]
     refused = cli(*pid, *bare)
     assert refused.status == 2 and "plant.damping: is 0" in refused.err
-    facts = cli("sensitivity", "job.yaml", *bare, "--set", "controller.ki=800", "--at", "10 rad/s", "--json").json
-    assert facts["curves"][0]["amplitude"] == [pytest.approx(0.1 / abs(-0.03 * 100 + 50 + 15j + 800 / 10j))]
+    facts = cli(
+        "sensitivity", "job.yaml", *bare, "--set", "controller.ki=800", "--at", "10 rad/s", "--json"
+    ).json
+    assert facts["curves"][0]["amplitude"] == [
+        pytest.approx(0.1 / abs(-0.03 * 100 + 50 + 15j + 800 / 10j))
+    ]
 
 
 def test_a_study_varies_the_spring_a_mode_and_the_friction(cli, tmp_path):
@@ -309,9 +444,14 @@ def test_a_study_varies_the_spring_a_mode_and_the_friction(cli, tmp_path):
 
 def test_the_bench_moves_as_the_stepped_plant_does(tmp_path, shm):
     true = TRUE_STAGE | {"friction": STICKY | {"stiffness": "30 N/mm", "damping": 70}}
-    rig = FLEXURE | {"driver": {"type": "sim", "noise": "1 nm", "true_plant": true}, "transfer": QUICK}
+    rig = FLEXURE | {
+        "driver": {"type": "sim", "noise": "1 nm", "true_plant": true},
+        "transfer": QUICK,
+    }
     job = write(tmp_path, SWINGING | {"duration": 0.5}, rig)
-    bench = sets(["rig.driver.type=hil", "rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"])
+    bench = sets(
+        ["rig.driver.type=hil", "rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"]
+    )
     done = command("run", job, "-o", tmp_path / "bench.h5", *bench)
     assert done.returncode == 0, done.stderr
     stepped, log = rtctl.simulate(rtctl.load(job)), rtctl.open_log(tmp_path / "bench.h5")
@@ -325,7 +465,12 @@ def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm
     limits = FLEXURE["limits"] | {"position": ["0.5 mm", "0.7 mm"]}
     bench = {"driver": FLEXURE["driver"] | {"type": "hil", "clock": "virtual"}}
     job = write(tmp_path, HOLDING, FLEXURE | bench | {"limits": limits})
-    changes = ["disturbance=0", "duration=500 s", "rig.transfer.settle=1 s", "rig.realtime.unresponsive=60 s"]
+    changes = [
+        "disturbance=0",
+        "duration=500 s",
+        "rig.transfer.settle=1 s",
+        "rig.realtime.unresponsive=60 s",
+    ]
     with live(tmp_path, str(job.with_suffix("")), *sets(changes), "--no-rehearsal"):
         small, large = (cli("set", f"disturbance={amperes} A") for amperes in (0.01, 0.1))
     assert (small.status, small.err) == (0, "")
@@ -333,7 +478,13 @@ def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm
 
 
 def test_identify_needs_no_damping_and_warns_of_a_spring(tmp_path):
-    sweep = {"type": "stepped_sine", "amplitude": "0.3 V", "start": "5 Hz", "end": "50 Hz", "steps": 8}
+    sweep = {
+        "type": "stepped_sine",
+        "amplitude": "0.3 V",
+        "start": "5 Hz",
+        "end": "50 Hz",
+        "steps": 8,
+    }
     job = {"controller": "open_loop", "disturbance": sweep | {"periods": 4, "settle": "0.3 s"}}
     result = simulated(tmp_path, job, {"driver": {"type": "sim", "noise": "10 nm"}})
     for plant, warns in (({"damping": 0}, False), ({"stiffness": 100}, True)):

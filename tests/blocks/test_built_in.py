@@ -18,7 +18,9 @@ def through(tmp_path):
         job = {"duration": 0.6, "reference": WAVE, "controller": PID, "blocks": blocks}
         result = simulated(tmp_path, job, RIG, *overrides)
         assert result.status == "completed" and rtctl.replay(result).identical
-        return {name: during_experiment(result, name) for name in result.signals} | {"units": result.units}
+        return {name: during_experiment(result, name) for name in result.signals} | {
+            "units": result.units
+        }
 
     return run
 
@@ -58,7 +60,9 @@ def test_a_delay_closes_a_loop(through):
         kept={"type": "gain", "input": "before", "gain": 0.9},
         before={"type": "delay", "input": "total"},
     )
-    np.testing.assert_allclose(got["total"], lfilter([1], [1, -0.9], got["error"]), rtol=1e-12, atol=1e-17)
+    np.testing.assert_allclose(
+        got["total"], lfilter([1], [1, -0.9], got["error"]), rtol=1e-12, atol=1e-17
+    )
 
 
 def test_a_derivative_has_the_response_of_its_low_pass(through):
@@ -70,11 +74,15 @@ def test_a_derivative_has_the_response_of_its_low_pass(through):
     np.testing.assert_allclose(got["raw"], np.r_[0, np.diff(got["position"]) / T], rtol=1e-12)
     s = 40j * np.pi
     exact = (s / (1 + s / (80 * np.pi)) * np.exp(s * got["time"])).imag
-    assert np.abs(got["smooth"] - exact)[500:].max() < 0.015 * abs(s) and got["units"]["raw"] == "m/s"
+    assert (
+        np.abs(got["smooth"] - exact)[500:].max() < 0.015 * abs(s) and got["units"]["raw"] == "m/s"
+    )
 
 
 def test_a_pid_block_is_the_sum_of_its_three_terms(through):
-    got = through(pid={"type": "pid", "input": "error", "kp": 3, "ki": 50, "kd": 0.02, "cutoff": "none"})
+    got = through(
+        pid={"type": "pid", "input": "error", "kp": 3, "ki": 50, "kd": 0.02, "cutoff": "none"}
+    )
     x = got["error"]
     terms = 3 * x + 50 * T * np.r_[0, np.cumsum(x)[:-1]] + 0.02 * np.r_[0, np.diff(x)] / T
     np.testing.assert_allclose(got["pid"], terms, rtol=1e-9, atol=1e-14)
@@ -118,7 +126,9 @@ def test_a_signal_is_a_source_in_its_own_unit(through):
         duty={"type": "constant", "value": "50 %"},
     )
     np.testing.assert_allclose(got["turn"], np.pi / 6 * np.cos(4 * np.pi * got["time"]), atol=1e-13)
-    np.testing.assert_allclose(got["speed"], 20 * np.pi * (got["time"] / 0.2).clip(0, 1), atol=1e-12)
+    np.testing.assert_allclose(
+        got["speed"], 20 * np.pi * (got["time"] / 0.2).clip(0, 1), atol=1e-12
+    )
     assert (got["units"]["turn"], got["units"]["speed"]) == ("rad", "rad/s")
     assert (got["duty"][0], got["units"]["duty"]) == (0.5, "")
 

@@ -38,4 +38,7 @@ def test_the_integral_is_held_while_the_proportional_part_saturates_the_output(s
 
 @BOTH_SIGNS
 def test_limits_that_exclude_zero_put_nothing_into_the_integral(sign):
-    assert outputs(PID.state(), [2.5 * sign] * 2, (2 * sign, 5 * sign), kp=1.0, ki=0.0) == [2.5 * sign] * 2
+    assert (
+        outputs(PID.state(), [2.5 * sign] * 2, (2 * sign, 5 * sign), kp=1.0, ki=0.0)
+        == [2.5 * sign] * 2
+    )

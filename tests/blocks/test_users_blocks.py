@@ -11,7 +11,13 @@ from tests.support import during_experiment
 
 RIG = {"driver": {"type": "sim", "true_plant": {"mass": 0.7, "friction": 0.3}}, "transfer": QUICK}
 A = [[0.9, 0.2], [-0.1, 0.8]]
-LAW = {"type": "law.py:Law", "u": ["error", "output"], "where": "position", "A": A, "curve": "curve.csv"}
+LAW = {
+    "type": "law.py:Law",
+    "u": ["error", "output"],
+    "where": "position",
+    "A": A,
+    "curve": "curve.csv",
+}
 WAVE = {"type": "sine", "offset": "9 mm", "amplitude": "3 mm", "frequency": "2 Hz"}
 JOB = {"duration": 0.5, "reference": WAVE, "controller": PID, "blocks": {"law": LAW}}
 
@@ -26,7 +32,9 @@ def folder(tmp_path):
 def test_arrays_and_a_table_from_a_file_give_what_scipy_and_numpy_do(folder):
     result = rtctl.simulate(loaded(folder, JOB, RIG))
     got = {name: during_experiment(result, name) for name in result.signals}
-    states = dlsim((A, np.eye(2), [[1, 0]], [[0, 0]], 1), np.c_[got["error"], got["output"]])[1][:, 0]
+    states = dlsim((A, np.eye(2), [[1, 0]], [[0, 0]], 1), np.c_[got["error"], got["output"]])[1][
+        :, 0
+    ]
     np.testing.assert_allclose(got["law.first_state"], states, rtol=1e-12, atol=1e-15)
     curve = np.interp(got["position"], [0.007, 0.008, 0.0105, 0.011], [0.1, -0.2, 0.3, 0])
     np.testing.assert_allclose(got["law.shaped"], curve + 0.25, atol=1e-13)
@@ -39,7 +47,9 @@ def test_a_log_replays_after_its_tables_file_is_gone_and_with_other_gains(folder
     (folder / "curve.csv").unlink()
     code = folder / "law.py"
     assert rtctl.replay(log.path, kernel=code).identical
-    changed = rtctl.replay(log.path, {"blocks.law.scale": 2}, kernel=code, output=folder / "b.h5").result
+    changed = rtctl.replay(
+        log.path, {"blocks.law.scale": 2}, kernel=code, output=folder / "b.h5"
+    ).result
     ours, theirs = (during_experiment(run, "law.shaped") - 0.25 for run in (changed, log))
     np.testing.assert_allclose(ours, 2 * theirs, atol=1e-15)
     assert rtctl.replay(log.path, kernel=code, simulate=True).rms_difference < 1e-3
@@ -75,7 +85,10 @@ def test_one_element_of_a_matrix_can_be_set(folder):
         ("blocks.law.curve=[[0, 1], [1, .inf]]", "curve"),
         ("blocks.law.curve=[[0, 1], [1]]", "rows of one length"),
         ("blocks.law.type=law.py:Repeat", "Repeat"),
-        ("controller={type: signal, from: law}", "has several outputs: choose from law.first_state, law.shaped"),
+        (
+            "controller={type: signal, from: law}",
+            "has several outputs: choose from law.first_state, law.shaped",
+        ),
         ("controller={type: law.py:Law}", "is a block"),
     ],
 )
@@ -94,13 +107,18 @@ def test_a_table_with_a_hole_is_refused(folder, cell):
 def test_a_line_of_a_table_that_is_left_out_is_a_warning(folder):
     assert not loaded(folder, JOB, RIG).warnings
     (folder / "curve.csv").write_text("x,u\n0,1\n1,2\n2,3\nthree,four\n")
-    assert "curve.csv: line 5 holds no numbers" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
+    assert (
+        "curve.csv: line 5 holds no numbers" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
+    )
 
 
 def test_tables_are_limited_in_size(folder):
     loaded(folder, JOB, RIG)
     with pytest.raises(rtctl.RtctlError, match="the limit is 50,000,000"):
-        rtctl.load(folder / "job.yaml", overrides={"blocks.law.curve": np.broadcast_to(np.int8(0), 50_000_001)})
+        rtctl.load(
+            folder / "job.yaml",
+            overrides={"blocks.law.curve": np.broadcast_to(np.int8(0), 50_000_001)},
+        )
 
 
 @pytest.mark.parametrize(

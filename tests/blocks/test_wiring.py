@@ -7,7 +7,7 @@ import yaml
 
 import rtctl
 from rtctl.config.loading import Portable
-from rtctl.contract.dimensions import fits, product, quantity
+from rtctl.units.dimensions import fits, product, quantity
 from tests.axes.rigs import QUICK, loaded
 from tests.support import CONFIGS, TIMINGS
 
@@ -43,7 +43,9 @@ def test_shuffling_blocks_and_axes_changes_no_bit(tmp_path):
     rig, runs = yaml.safe_load((CONFIGS / "rigs/xy.yaml").read_text()) | {"transfer": QUICK}, set()
     for seed in range(6):
         shuffle = random.Random(seed).sample
-        shuffled = {key: dict(shuffle(list(job[key].items()), len(job[key]))) for key in ("blocks", "axes")}
+        shuffled = {
+            key: dict(shuffle(list(job[key].items()), len(job[key]))) for key in ("blocks", "axes")
+        }
         signals = rtctl.simulate(loaded(tmp_path, job | shuffled, rig)).signals
         runs.add(tuple((name, signals[name].tobytes()) for name in signals if name not in TIMINGS))
     assert len(runs) == 1 and signals["long_before"].any()
@@ -57,12 +59,24 @@ def test_shuffling_blocks_and_axes_changes_no_bit(tmp_path):
             "input: x.eror",
             r':7: blocks.push.input: there is no signal "x.eror": did you mean "x.error"',
         ),
-        ("input: x.error", "input: position", r":7: .*name its axis, as in x.position or y.position"),
+        (
+            "input: x.error",
+            "input: position",
+            r":7: .*name its axis, as in x.position or y.position",
+        ),
         ("input: x.error", "input: y.error", r":7: .*its axis has no reference"),
         ("input: x.error", "input: x.true_position", r":7: .*the driver's own"),
         ("input: x.error, ", "", r":7: blocks.push.inputs?: is missing"),
-        ("[push, x.output]", "[push, 3]", r":8: blocks.both.inputs.1: .*a block of the type constant"),
-        ("[push, x.output]", "[push, amps]", r":8: blocks.both.inputs.1: is in A, and cannot be added to V"),
+        (
+            "[push, x.output]",
+            "[push, 3]",
+            r":8: blocks.both.inputs.1: .*a block of the type constant",
+        ),
+        (
+            "[push, x.output]",
+            "[push, amps]",
+            r":8: blocks.both.inputs.1: is in A, and cannot be added to V",
+        ),
         ("[push, x.output]", "[push, x.output], signs: [+]", r":8: .*needs a sign for each input"),
         ("-400 V/m", "-400 A/m", r":8: .*cannot be added"),
         ("-400 V/m", "[1, 2]", r":7: blocks.push.gain: needs a value for each input"),
@@ -73,15 +87,35 @@ def test_shuffling_blocks_and_axes_changes_no_bit(tmp_path):
             "9 mm, controller: {type: signal, from: amps",
             r":4: .*in A, but V",
         ),
-        ("valve: both", "valve: x.position", r":10: outputs.valve: x.position is in m, but V is needed"),
-        ("input: x.error, gain: -400 V/m", "input: both, gain: 1", r":[78]: .*algebraic loop, \w+ -> \w+ -> .*delay"),
-        ("input: x.error, gain: -400 V/m", "input: push, gain: 1", r":7: .*algebraic loop, push -> push"),
-        ("input: x.error, gain: -400 V/m", "input: y.output, gain: 1", r"algebraic loop, .*y.output"),
+        (
+            "valve: both",
+            "valve: x.position",
+            r":10: outputs.valve: x.position is in m, but V is needed",
+        ),
+        (
+            "input: x.error, gain: -400 V/m",
+            "input: both, gain: 1",
+            r":[78]: .*algebraic loop, \w+ -> \w+ -> .*delay",
+        ),
+        (
+            "input: x.error, gain: -400 V/m",
+            "input: push, gain: 1",
+            r":7: .*algebraic loop, push -> push",
+        ),
+        (
+            "input: x.error, gain: -400 V/m",
+            "input: y.output, gain: 1",
+            r"algebraic loop, .*y.output",
+        ),
         ("[push, x.output]", "[push, valve]", r"algebraic loop, .*valve"),
         ("outputs:\n  valve: both\n", "", r"job.yaml.*nothing drives the rig's output valve"),
         ("valve: both", "valve: [both, push]", r":10: .*only one signal can drive it"),
         ("valve: both", "valve: both\n  valve: push", r":11: .*twice"),
-        ("valve: both", "valve: both\n  x: push", r":11: outputs.x: is an axis, which its controller drives"),
+        (
+            "valve: both",
+            "valve: both\n  x: push",
+            r":11: outputs.x: is an axis, which its controller drives",
+        ),
         ("valve: both", "valve: both\n  power: push", r":11: .*the rig's enable line"),
         ("valve: both", "valv: both", r':10: .*did you mean "valve"'),
         ("  both: {", "  amps: {", r":8: .*would name both a block and one of the rig's inputs"),
@@ -131,5 +165,11 @@ def test_a_gain_is_read_with_whatever_unit_it_has(text, value, unit):
 
 
 def test_units_multiply_as_physics_has_it():
-    assert (product("ohm", "A"), product("kg", "m/s^2"), product("kg m^2", "rad/s^2")) == ("V", "N", "N m")
-    assert fits("rad/s", "1/s") and fits("", "V") and not fits("m", "rad") and not fits("l/min", "V")
+    assert (product("ohm", "A"), product("kg", "m/s^2"), product("kg m^2", "rad/s^2")) == (
+        "V",
+        "N",
+        "N m",
+    )
+    assert (
+        fits("rad/s", "1/s") and fits("", "V") and not fits("m", "rad") and not fits("l/min", "V")
+    )

@@ -38,7 +38,9 @@ def Shaper(gains, state, ports):
 
 
 def rows_of(text):
-    return {title: cells for title, *cells in (re.split(r"\s{2,}", line) for line in text.splitlines())}
+    return {
+        title: cells for title, *cells in (re.split(r"\s{2,}", line) for line in text.splitlines())
+    }
 
 
 def read(cell, unit):
@@ -61,7 +63,9 @@ def test_show_gives_each_axis_a_column_in_its_own_units(cli, mixed_log):
     rows = rows_of(cli("show", mixed_log, "--from", "0.25 s", "--to", "0.75 s").out)
     assert rows["axis"] == ["lift", "spin"] and rows["note"] == ["a first try"]
     for index, (axis, length, output) in enumerate([("lift", "m", "V"), ("spin", "rad", "A")]):
-        error, control = (column(mixed_log, f"{axis}/{name}", 0.25, 0.75) for name in ("error", "control"))
+        error, control = (
+            column(mixed_log, f"{axis}/{name}", 0.25, 0.75) for name in ("error", "control")
+        )
         assert read(rows["rms error"][index], length) == rms(error)
         assert read(rows["mean square control"][index], f"{output}²") == rms(control) ** 2
     facts = cli("show", mixed_log, "--json").json
@@ -84,7 +88,9 @@ def test_many_axes_are_all_shown_within_80_columns(cli, tmp_path):
         "transfer": QUICK,
     }
     lines = cli("run", write(tmp_path, job, rig), "--fast", "-o", "a.h5").out.splitlines()
-    assert [name for line in lines if line.startswith("axis ") for name in line.split()[1:]] == names
+    assert [
+        name for line in lines if line.startswith("axis ") for name in line.split()[1:]
+    ] == names
     assert max(map(len, lines)) <= 80
 
 
@@ -112,7 +118,10 @@ def test_an_expectation_is_judged_and_printed_in_its_axiss_unit(cli, tmp_path):
 )
 def test_a_trip_names_its_axis_or_channel(cli, tmp_path, mixed_log, override, source):
     done = cli("run", mixed_job(tmp_path), "--fast", "-o", "a.h5", "--json", "--set", override)
-    assert (done.status, done.json["trip_source"]) == (3, source) and f" on {source} at tick" in done.err
+    assert (done.status, done.json["trip_source"]) == (
+        3,
+        source,
+    ) and f" on {source} at tick" in done.err
     assert rtctl.open_log("a.h5").trip_source == source
     assert rows_of(cli("show", "a.h5", mixed_log).out)["tripped on"] == [source, "-"]
     assert cli("replay", "a.h5").status == cli("plot", "a.h5").status == 0
@@ -123,22 +132,36 @@ def test_a_trip_names_its_axis_or_channel(cli, tmp_path, mixed_log, override, so
     [
         ([AxisLayout()], "y 250.000 mm  e -2.000 mm"),
         ([AxisLayout("", "rad", "V", has_reference=False)], "y  0.250 rad  at +12.00 rad/s"),
-        ([AxisLayout("x"), AxisLayout("arm", "rad")], "x   250.000 mm  e -2.000 mm  arm  0.250 rad  e -0.002 rad"),
+        (
+            [AxisLayout("x"), AxisLayout("arm", "rad")],
+            "x   250.000 mm  e -2.000 mm  arm  0.250 rad  e -0.002 rad",
+        ),
     ],
 )
 def test_the_status_line_has_every_axis_in_its_units(axes, text):
     screen = io.StringIO()
     with StatusLine("job", Console(file=screen, width=200)) as status:
-        status(Progress(0.5, "park", 1.0, [AxisProgress(axis, 0.25, -0.002, 12.0) for axis in axes], 3, True))
+        status(
+            Progress(
+                0.5, "park", 1.0, [AxisProgress(axis, 0.25, -0.002, 12.0) for axis in axes], 3, True
+            )
+        )
     assert screen.getvalue() == f"job SIMULATED  50% park         1.0 s  {text}  late 3\n"
 
 
 def test_a_terminal_gives_each_axis_a_line(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
-    screen, axes = io.StringIO(), [AxisProgress(AxisLayout(name), 0.001, 0.0, 0.0) for name in "xyz"]
-    with StatusLine("job", Console(file=screen, width=80, force_terminal=True, color_system=None)) as status:
+    screen, axes = (
+        io.StringIO(),
+        [AxisProgress(AxisLayout(name), 0.001, 0.0, 0.0) for name in "xyz"],
+    )
+    with StatusLine(
+        "job", Console(file=screen, width=80, force_terminal=True, color_system=None)
+    ) as status:
         status(Progress(0.5, "experiment", 1.0, axes, 3, True))
-    assert re.search(r"x  1.000 mm  e \+0.000 mm  late 3\n +y  1.000 mm.*\n +z  1.000 mm", screen.getvalue())
+    assert re.search(
+        r"x  1.000 mm  e \+0.000 mm  late 3\n +y  1.000 mm.*\n +z  1.000 mm", screen.getvalue()
+    )
 
 
 def test_a_replay_gives_every_outputs_difference_in_its_unit(cli, mixed_log):
@@ -147,8 +170,12 @@ def test_a_replay_gives_every_outputs_difference_in_its_unit(cli, mixed_log):
     peak = re.search("peak (.*), over", rows["valve difference"][0])[1]
     assert read(peak, "V") == 100 * column(mixed_log, "lift/position").max()
     clamped = cli("replay", mixed_log, "--set", "rig.outputs.valve.range=[0, 1]", "--json").json
-    assert clamped["differences"]["valve"]["peak"] == pytest.approx(column(mixed_log, "valve").max() - 1)
-    modelled = rows_of(cli("replay", mixed_log, "--simulate", "--set", "axes.spin.controller.kp=3").out)
+    assert clamped["differences"]["valve"]["peak"] == pytest.approx(
+        column(mixed_log, "valve").max() - 1
+    )
+    modelled = rows_of(
+        cli("replay", mixed_log, "--simulate", "--set", "axes.spin.controller.kp=3").out
+    )
     assert re.match(r"rms \S+ mrad, peak \S+ mrad", modelled["spin.position difference"][0])
 
 
@@ -156,7 +183,9 @@ def test_a_pendulum_without_a_model_of_its_axis_is_shown_drawn_and_replayed(cli)
     ran = cli("run", CONFIGS / "furuta_lqr.yaml", "--fast", "-o", "a.h5", "--set", "duration=0.5 s")
     assert rows_of(ran.out)["axis"] == ["arm"] and rows_of(ran.out)["coil energy"] == ["none"]
     assert cli("plot", "a.h5").status == 0
-    other = cli("replay", "a.h5", "--set", "differentiator.cutoff=20 Hz", "-o", "b.h5", "--plot", "b.png")
+    other = cli(
+        "replay", "a.h5", "--set", "differentiator.cutoff=20 Hz", "-o", "b.h5", "--plot", "b.png"
+    )
     assert "first in arm.velocity" in other.out and Path("b.png").exists()
 
 
@@ -208,5 +237,11 @@ def test_exports_keep_every_signal_apart_with_its_unit_and_the_tables(cli, tmp_p
         ]:
             np.testing.assert_array_equal(table[title], file["signals"][path])
             np.testing.assert_array_equal(variable, file["signals"][path])
-    assert (mat["units"]["spin"]["error"], mat["units"]["valve"], mat["info"]["note"]) == ("rad", "V", "a first try")
-    np.testing.assert_array_equal(mat["tables"]["blocks"]["law"]["curve"], [[-1, 2], [0, 3], [1, 5]])
+    assert (mat["units"]["spin"]["error"], mat["units"]["valve"], mat["info"]["note"]) == (
+        "rad",
+        "V",
+        "a first try",
+    )
+    np.testing.assert_array_equal(
+        mat["tables"]["blocks"]["law"]["curve"], [[-1, 2], [0, 3], [1, 5]]
+    )

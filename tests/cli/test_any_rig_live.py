@@ -23,7 +23,9 @@ def test_set_reaches_an_axis_or_a_block_and_stop_parks_them_all(cli, tmp_path, s
         for override, mend in refusals.items():
             refused = cli("set", override)
             assert refused.status == 2 and mend in refused.err, override
-        tick = cli("set", "blocks.opening.gain=100", "axes.spin.reference=10 deg", "--json").json["tick"]
+        tick = cli("set", "blocks.opening.gain=100", "axes.spin.reference=10 deg", "--json").json[
+            "tick"
+        ]
         eventually(lambda: run.last_row["tick"] > tick + 3000)
         assert cli("stop").status == 0 and process.wait(PATIENCE) == 0
     log = rtctl.open_log("live.h5")
@@ -35,8 +37,15 @@ def test_set_reaches_an_axis_or_a_block_and_stop_parks_them_all(cli, tmp_path, s
     assert log.status == "stopped" and cli("replay", "live.h5").status == 0
 
 
-def test_on_the_bench_a_change_is_rehearsed_and_an_emergency_stop_makes_every_output_safe(cli, tmp_path, shm):
-    bench = ["rig.driver.type=hil", "rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s", "rate=1 kHz"]
+def test_on_the_bench_a_change_is_rehearsed_and_an_emergency_stop_makes_every_output_safe(
+    cli, tmp_path, shm
+):
+    bench = [
+        "rig.driver.type=hil",
+        "rig.driver.clock=virtual",
+        "rig.realtime.unresponsive=60 s",
+        "rate=1 kHz",
+    ]
     bench += ["duration=1500 s", "axes.spin.controller={type: pid, kp: 1, kd: 0.03}"]
     with running(mixed_job(tmp_path), *sets(bench), "--no-rehearsal") as (process, _):
         refused = cli("set", "axes.spin.controller.kp=9000")
@@ -58,4 +67,7 @@ def test_recover_names_each_output_that_a_killed_run_may_still_hold(cli, tmp_pat
     done, last = cli("recover", "live.h5"), run.last_row
     held = f"{last['lift.output']:.3f} V on lift, {last['spin.output']:.3f} A on spin, {last['valve']:.3f} V on valve"
     assert done.status == 3 and held in done.out
-    assert rtctl.open_log("live.h5").signals.rows == run.exchange.written and cli("replay", "live.h5").status == 0
+    assert (
+        rtctl.open_log("live.h5").signals.rows == run.exchange.written
+        and cli("replay", "live.h5").status == 0
+    )

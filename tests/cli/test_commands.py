@@ -30,10 +30,25 @@ def test_a_missed_expectation_gives_status_1(cli):
 
 def test_an_expectation_names_its_span_where_the_metrics_above_have_another(cli):
     cli("run", STEP, "--fast", "-o", "whole.h5", "--set", "expect=[{metric: peak_error, max: 1}]")
-    assert "held: peak_error over the whole experiment is" in cli("show", "whole.h5", "--to", "0.1").out
+    assert (
+        "held: peak_error over the whole experiment is"
+        in cli("show", "whole.h5", "--to", "0.1").out
+    )
     expect = "expect=[{metric: peak_error, max: 1}, {metric: rms_error, to: 2, max: 1}]"
     push = "disturbance={type: step, amplitude: 9 V, at: 0.2 s}"
-    cli("run", STEP, "--fast", "-o", "trip.h5", "--set", expect, "--set", push, "--set", "controller=open_loop")
+    cli(
+        "run",
+        STEP,
+        "--fast",
+        "-o",
+        "trip.h5",
+        "--set",
+        expect,
+        "--set",
+        push,
+        "--set",
+        "controller=open_loop",
+    )
     shown = " ".join(cli("show", "trip.h5", "--to", "0.01").out.split())
     assert "not judged: the run did not cover the span of peak_error, the whole experiment" in shown
     assert "not judged: the run did not cover the span of rms_error, to 2 s" in shown
@@ -48,7 +63,8 @@ def test_plot_draws_each_log_in_its_own_colour(cli, sine_log):
 
 
 @pytest.mark.parametrize(
-    ("words", "mend"), [(["--timing"], "without --fast"), (["-o", "a.doc"], ".pdf"), (["--from", "99"], "no rows")]
+    ("words", "mend"),
+    [(["--timing"], "without --fast"), (["-o", "a.doc"], ".pdf"), (["--from", "99"], "no rows")],
 )
 def test_plot_refuses_what_it_cannot_draw(cli, sine_log, words, mend):
     done = cli("plot", sine_log, *words)
@@ -65,7 +81,9 @@ def test_decimation_keeps_a_lone_spike():
 def test_init_keeps_the_users_files(cli, tmp_path):
     assert cli("init", "lab").status == 0
     mine = tmp_path / "lab/configs/step.yaml"
-    assert mine.read_text().partition("\n")[2] == STEP.read_text()  # below the line that names its schema
+    assert (
+        mine.read_text().partition("\n")[2] == STEP.read_text()
+    )  # below the line that names its schema
     mine.write_text("mine")
     assert cli("init", "lab").status == 0 and mine.read_text() == "mine"
 
@@ -89,7 +107,9 @@ def test_likely_slips_get_their_own_mend(cli, words, mend):
 
 def test_a_folder_gets_a_dated_log_and_a_bare_type_takes_keys(cli):
     keys = ["--set", "differentiator=lowpass", "--set", "differentiator.cutoff=50 Hz"]
-    assert cli("run", STEP, "--fast", "-o", "new/", *keys, "--json").json["log"].startswith("new/20")
+    assert (
+        cli("run", STEP, "--fast", "-o", "new/", *keys, "--json").json["log"].startswith("new/20")
+    )
 
 
 def test_version(cli):
@@ -98,7 +118,9 @@ def test_version(cli):
 
 def test_help_does_not_import_numba():
     traced = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "rtctl", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "rtctl", "--help"],
+        capture_output=True,
+        text=True,
     )
     assert "replay" in traced.stdout and "typer" in traced.stderr
     assert "numba" not in traced.stderr and "numpy" not in traced.stderr
@@ -110,7 +132,11 @@ def test_each_commands_help_has_an_example(cli, name):
 
 
 def test_the_wheel_ships_the_configs_and_claims_no_common_name(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     assert all(name.startswith("rtctl") for name in names)
     assert {"rtctl/_configs/rigs/sim.yaml", "rtctl_sim/driver.py"} <= set(names)

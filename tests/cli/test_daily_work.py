@@ -29,19 +29,50 @@ HOSTILE = "=cmd() [red]$x^$ \x1b[2J"
 def runs(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     for number, (kp, note) in enumerate([(429, "as the paper"), (600, HOSTILE)]):
-        cli("run", STEP, "--fast", "-o", f"runs/{number}.h5", "--set", f"controller.kp={kp}", "--note", note)
-    cli("run", CONFIGS / "xy_circle.yaml", "--fast", "-o", "runs/", "--set", "note=from the file", "--note", "and more")
+        cli(
+            "run",
+            STEP,
+            "--fast",
+            "-o",
+            f"runs/{number}.h5",
+            "--set",
+            f"controller.kp={kp}",
+            "--note",
+            note,
+        )
+    cli(
+        "run",
+        CONFIGS / "xy_circle.yaml",
+        "--fast",
+        "-o",
+        "runs/",
+        "--set",
+        "note=from the file",
+        "--note",
+        "and more",
+    )
     Path("runs/cut.h5").write_bytes(Path("runs/0.h5").read_bytes()[:5000])
 
 
 def test_a_folder_has_a_row_for_each_log_and_fits_a_terminal(cli, runs):
     done = cli("show", "runs")
-    assert done.status == 0 and max(map(len, done.out.splitlines())) <= 80 and "\x1b" not in done.out
-    assert all(words in done.out for words in ("kp=600", "[red]", "unreadable", "SIMULATED")) and "ki=" not in done.out
-    listed = cli("show", "runs", "--json").json["runs"]
-    assert [run["settings"] for run in listed] == [{"controller.kp": "429.0"}, {"controller.kp": "600.0"}, {}, {}]
     assert (
-        listed[1]["metrics"] == rtctl.open_log("runs/1.h5").metrics and listed[2]["note"] == "from the file\nand more"
+        done.status == 0 and max(map(len, done.out.splitlines())) <= 80 and "\x1b" not in done.out
+    )
+    assert (
+        all(words in done.out for words in ("kp=600", "[red]", "unreadable", "SIMULATED"))
+        and "ki=" not in done.out
+    )
+    listed = cli("show", "runs", "--json").json["runs"]
+    assert [run["settings"] for run in listed] == [
+        {"controller.kp": "429.0"},
+        {"controller.kp": "600.0"},
+        {},
+        {},
+    ]
+    assert (
+        listed[1]["metrics"] == rtctl.open_log("runs/1.h5").metrics
+        and listed[2]["note"] == "from the file\nand more"
     )
 
 
@@ -72,7 +103,10 @@ def test_a_listing_reads_no_signal_of_a_run_and_says_what_they_would(cli, monkey
     edited("runs/a.h5", lambda file: file.attrs.update(note="added later"))
     whole = cli("show", "runs/a.h5", "--json").json
     monkeypatch.setattr(listing, "open_log", lambda path: pytest.fail("it read the log"))
-    assert cli("show", "runs", "--json").json["runs"] == [whole | {"settings": {}}] and whole["note"] == "added later"
+    assert (
+        cli("show", "runs", "--json").json["runs"] == [whole | {"settings": {}}]
+        and whole["note"] == "added later"
+    )
 
 
 @pytest.mark.parametrize(
@@ -80,30 +114,49 @@ def test_a_listing_reads_no_signal_of_a_run_and_says_what_they_would(cli, monkey
     [
         lambda file: file.attrs.update(rtctl_version="0.1.0"),
         *map(with_summary, [None, b"{", b"[]", b'{"metrics": 3}']),
-        with_summary(b'{"simulated": true, "span": null, "metrics": {"rms_error": 1.0}, "units": {}}'),
+        with_summary(
+            b'{"simulated": true, "span": null, "metrics": {"rms_error": 1.0}, "units": {}}'
+        ),
     ],
 )
-def test_a_listing_reads_the_signals_if_the_summary_is_missing_unsound_or_another_versions(cli, change):
+def test_a_listing_reads_the_signals_if_the_summary_is_missing_unsound_or_another_versions(
+    cli, change
+):
     cli("run", STEP, "--fast", "-o", "runs/a.h5")
-    edited("runs/a.h5", lambda file: file["signals/output"].write_direct(np.array([7.0]), None, np.s_[25_000]))
+    edited(
+        "runs/a.h5",
+        lambda file: file["signals/output"].write_direct(np.array([7.0]), None, np.s_[25_000]),
+    )
     edited("runs/a.h5", lambda file: file.pop("checksums"))
     edited("runs/a.h5", change)
     assert cli("show", "runs", "--json").json["runs"][0]["metrics"]["peak_output"] == 7
 
 
-def test_a_replay_does_not_inherit_the_summary_and_many_logs_are_read_by_several_processes(cli, runs, monkeypatch):
+def test_a_replay_does_not_inherit_the_summary_and_many_logs_are_read_by_several_processes(
+    cli, runs, monkeypatch
+):
     cli("replay", "runs/0.h5", "--simulate", "--set", "controller.kp=600", "-o", "runs/2.h5")
     monkeypatch.setattr(listing, "_WORTH_A_PROCESS", 1)
     monkeypatch.setattr(listing, "_AT_ONCE", 1)
     for flags in ([], ["--from", "1 s"]):
         found = {
-            Path(run["log"]).stem: run.get("metrics") for run in cli("show", "runs", "--json", *flags).json["runs"]
+            Path(run["log"]).stem: run.get("metrics")
+            for run in cli("show", "runs", "--json", *flags).json["runs"]
         }
-        assert found["2"] == found["1"] == cli("show", "runs/1.h5", "--json", *flags).json["metrics"] != found["0"]
+        assert (
+            found["2"]
+            == found["1"]
+            == cli("show", "runs/1.h5", "--json", *flags).json["metrics"]
+            != found["0"]
+        )
 
 
 def test_a_note_stays_text_in_csv_and_in_a_figure(cli, runs):
-    assert cli("show", "runs", "-o", "runs.csv").status == cli("plot", "runs/1.h5", "-o", "a.svg").status == 0
+    assert (
+        cli("show", "runs", "-o", "runs.csv").status
+        == cli("plot", "runs/1.h5", "-o", "a.svg").status
+        == 0
+    )
     rows = list(csv.DictReader(Path("runs.csv").read_text().splitlines()))
     assert rows[1]["note"].startswith("'=cmd()") and float(rows[1]["controller.kp"]) == 600
     assert float(rows[1]["controller.kd"]) == 2.674 and rows[2]["note"].startswith("from the file")
@@ -114,8 +167,16 @@ def test_the_summary_says_over_what_its_metrics_are_taken(cli, runs):
     assert "over the whole experiment, from 0 s to 3 s" in cli("show", "runs/0.h5").out
     assert "from 2 s to the end" in cli("show", "runs/0.h5", "--from", "2 s").out
     assert "from 0 s to 1 s" in cli("show", "runs/0.h5", "--from", "-1 s", "--to", "1 s").out
-    assert "from 2 s to the end, at 3 s" in cli("show", "runs/0.h5", "--from", "2 s", "--to", "9 s").out
-    assert cli("show", "runs/0.h5", "runs/1.h5", "--from", "1 s", "--to", "2 s").out.count("from 1 s to 2 s") == 2
+    assert (
+        "from 2 s to the end, at 3 s"
+        in cli("show", "runs/0.h5", "--from", "2 s", "--to", "9 s").out
+    )
+    assert (
+        cli("show", "runs/0.h5", "runs/1.h5", "--from", "1 s", "--to", "2 s").out.count(
+            "from 1 s to 2 s"
+        )
+        == 2
+    )
 
 
 def test_a_spectrum_has_the_density_of_the_noise_and_the_power_of_a_sine():
@@ -137,13 +198,28 @@ def test_a_spectrum_has_the_density_of_the_noise_and_the_power_of_a_sine():
 )
 def test_other_kinds_of_figure(cli, flags, words):
     cli("run", CONFIGS / "xy_circle.yaml", "--fast", "-o", "a.h5")
-    assert cli("plot", "a.h5", "-o", "a.svg", *flags).status == 0 and words in Path("a.svg").read_text()
-    assert "choose from x.position" in cli("plot", "a.h5", "--signals", "x.error", "--against", "position").err
+    assert (
+        cli("plot", "a.h5", "-o", "a.svg", *flags).status == 0
+        and words in Path("a.svg").read_text()
+    )
+    assert (
+        "choose from x.position"
+        in cli("plot", "a.h5", "--signals", "x.error", "--against", "position").err
+    )
 
 
-@pytest.mark.parametrize(("at", "trips"), [(99, False), (1, True), (3.5, True)], ids=["none", "experiment", "park"])
+@pytest.mark.parametrize(
+    ("at", "trips"), [(99, False), (1, True), (3.5, True)], ids=["none", "experiment", "park"]
+)
 def test_a_trip_is_marked(cli, at, trips):
-    cli("run", STEP, "--fast", "-o", "a.h5", *sets([faults(f"{{type: sensor_nan, at: {at} s}}")] * trips))
+    cli(
+        "run",
+        STEP,
+        "--fast",
+        "-o",
+        "a.h5",
+        *sets([faults(f"{{type: sensor_nan, at: {at} s}}")] * trips),
+    )
     cli("plot", "a.h5", "-o", "a.svg")
     assert ("<!-- trip: reading_not_finite -->" in Path("a.svg").read_text()) == trips
 
@@ -153,7 +229,10 @@ def test_init_links_each_file_to_a_schema_that_it_meets_and_its_index_names_them
     index = Path("configs/README.md").read_text()
     for path in Path("configs").rglob("*.yaml"):
         schema = json.loads(
-            (path.parent / re.match(r"# yaml-language-server: \$schema=(.*)", path.read_text())[1]).read_text()
+            (
+                path.parent
+                / re.match(r"# yaml-language-server: \$schema=(.*)", path.read_text())[1]
+            ).read_text()
         )
         jsonschema.validate(yaml.safe_load(path.read_text()), schema)
         assert path.parent.name == "studies" or f"`{path.relative_to('configs')}`" in index
@@ -167,7 +246,14 @@ def test_the_manuals_files_meet_their_schemas():
             if "toy" not in str(keys):
                 count += 1
                 jsonschema.validate(
-                    keys, known["study" if "experiment" in keys else "rig" if "driver" in keys else "experiment"]
+                    keys,
+                    known[
+                        "study"
+                        if "experiment" in keys
+                        else "rig"
+                        if "driver" in keys
+                        else "experiment"
+                    ],
                 )
     assert count > 5
 
@@ -205,13 +291,20 @@ def test_the_scope_names_the_libraries_that_are_missing(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("words", "expected"), [(["run", "--fast", "-o", "a.h5"], 3), (["check"], 2)])
+@pytest.mark.parametrize(
+    ("words", "expected"), [(["run", "--fast", "-o", "a.h5"], 3), (["check"], 2)]
+)
 def test_an_endless_loop_in_a_kernel_ends_the_command(tmp_path, words, expected):
     spin = "    while sample.time > 1.0 and state.integral != 7.0:\n        state.integral = math.sin(state.integral)\n"
-    (tmp_path / "twisting.py").write_text("import math\n" + (CONFIGS / "twisting.py").read_text() + spin)
+    (tmp_path / "twisting.py").write_text(
+        "import math\n" + (CONFIGS / "twisting.py").read_text() + spin
+    )
     (tmp_path / "own.yaml").write_text((CONFIGS / "chirp_twisting.yaml").read_text())
     said = tmp_path / "said"
-    with said.open("w") as file, subprocess.Popen([*RTCTL, *words, "own.yaml"], cwd=tmp_path, stderr=file) as process:
+    with (
+        said.open("w") as file,
+        subprocess.Popen([*RTCTL, *words, "own.yaml"], cwd=tmp_path, stderr=file) as process,
+    ):
         try:
             status = process.wait(PATIENCE)
         finally:
@@ -242,7 +335,15 @@ def test_a_tick_that_stands_still_is_given_up_sooner_once_the_run_is_asked_to_en
 def test_runs_of_different_names_but_the_same_keys_are_compared(cli, repeats):
     for number, (name, kp) in enumerate([("soft", 429), ("stiff", 600)] * repeats):
         Path(f"{name}.yaml").write_text(STEP.read_text())
-        cli("run", f"{name}.yaml", "--fast", "-o", f"runs/{number}.h5", "--set", f"controller.kp={kp}")
+        cli(
+            "run",
+            f"{name}.yaml",
+            "--fast",
+            "-o",
+            f"runs/{number}.h5",
+            "--set",
+            f"controller.kp={kp}",
+        )
     listed = cli("show", "runs", "--json").json["runs"]
     assert [run["settings"]["controller.kp"] for run in listed] == ["429.0", "600.0"] * repeats
 
@@ -250,7 +351,9 @@ def test_runs_of_different_names_but_the_same_keys_are_compared(cli, repeats):
 def test_a_spectrum_from_some_time_on_leaves_out_the_park(cli, monkeypatch):
     cli("run", STEP, "--fast", "-o", "a.h5")
     spans, spectrum = [], other_plots.spectrum
-    monkeypatch.setattr(other_plots, "spectrum", lambda *words: spans.append(words[2]) or spectrum(*words))
+    monkeypatch.setattr(
+        other_plots, "spectrum", lambda *words: spans.append(words[2]) or spectrum(*words)
+    )
     assert cli("plot", "a.h5", "--spectrum", "--from", "2 s").status == 0
     assert spans[0] == pytest.approx((2, 3), abs=1e-3)
 

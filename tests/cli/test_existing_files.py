@@ -15,7 +15,9 @@ MINE = b"time [s],x [mm]\n0,1\n1,2\n"
 
 @pytest.fixture(scope="module")
 def brief_log(tmp_path_factory):
-    return rtctl.run(experiment("sine_pid", *BRIEF), tmp_path_factory.mktemp("brief") / "a.h5", fast=True).path
+    return rtctl.run(
+        experiment("sine_pid", *BRIEF), tmp_path_factory.mktemp("brief") / "a.h5", fast=True
+    ).path
 
 
 @pytest.fixture

@@ -10,7 +10,17 @@ from pathlib import Path
 import pytest
 
 import rtctl
-from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, command, eventually, experiment, sets
+from tests.support import (
+    BRIEF,
+    CONFIGS,
+    GENTLE,
+    PATIENCE,
+    RTCTL,
+    command,
+    eventually,
+    experiment,
+    sets,
+)
 
 STEP = CONFIGS / "step.yaml"
 BAD = {
@@ -23,7 +33,10 @@ BAD = {
 COMMANDS = [
     *(f"{name} BAD.h5" for name in ("show", "plot", "replay", "recover", "identify", "design red")),
     *(f"{name} BAD.yaml" for name in ("run", "check", "sweep", "sensitivity", "design chosm")),
-    *(f"{name} --rig BAD.yaml" for name in ("run STEP", "check STEP", "safe", "doctor", "plant", "design chosm")),
+    *(
+        f"{name} --rig BAD.yaml"
+        for name in ("run STEP", "check STEP", "safe", "doctor", "plant", "design chosm")
+    ),
     "init BAD",
     "identify BAD.csv",
     "run STEP -o BAD.h5",
@@ -97,8 +110,17 @@ def test_a_file_without_permission_is_refused_in_one_line(cli, sine_log, monkeyp
 
 def test_the_longest_names_serve_as_outputs(cli, here):
     stem = "é" * 125 + "n"
-    assert command("run", STEP, *sets([*BRIEF, *GENTLE, "reference=9 mm"]), "-o", f"{stem}n.h5").returncode == 0
-    for words in (["export", "-o", f"{stem}.mat"], ["plot", "-o", f"{stem}.pdf"], ["replay", "-o", f"r{stem}.h5"]):
+    assert (
+        command(
+            "run", STEP, *sets([*BRIEF, *GENTLE, "reference=9 mm"]), "-o", f"{stem}n.h5"
+        ).returncode
+        == 0
+    )
+    for words in (
+        ["export", "-o", f"{stem}.mat"],
+        ["plot", "-o", f"{stem}.pdf"],
+        ["replay", "-o", f"r{stem}.h5"],
+    ):
         assert cli(*words, f"{stem}n.h5").status == 0
     assert cli("sweep", "study.yaml", "--workers", 1, "-o", stem).status == 0
     assert len(list(Path().iterdir())) == 3 + 7
@@ -107,7 +129,12 @@ def test_the_longest_names_serve_as_outputs(cli, here):
 def test_a_killed_run_with_the_longest_name_is_recovered(cli, here):
     log = Path("n" * 252 + ".h5")
     with subprocess.Popen([*RTCTL, "run", STEP, *sets(GENTLE), "-o", log]) as run:
-        eventually(lambda: run.poll() is not None or any(p.stat().st_size > 10**6 for p in Path().glob("*.journal")))
+        eventually(
+            lambda: (
+                run.poll() is not None
+                or any(p.stat().st_size > 10**6 for p in Path().glob("*.journal"))
+            )
+        )
         run.kill()
         assert run.wait(PATIENCE) == -signal.SIGKILL
     with log.open("rb") as held:  # as HDF5 locks it

@@ -11,7 +11,11 @@ from tests.support import CONFIGS, experiment
     ("name", "override", "whole"),
     [
         ("step", "differentiator.r=10", "differentiator={type: red, r: 10}"),
-        ("xy_circle", "axes.y.differentiator.cutoff=9 Hz", "axes.y.differentiator={type: lowpass, cutoff: 9 Hz}"),
+        (
+            "xy_circle",
+            "axes.y.differentiator.cutoff=9 Hz",
+            "axes.y.differentiator={type: lowpass, cutoff: 9 Hz}",
+        ),
         ("step", "disturbance.value=0.1 V", "disturbance=0.1 V"),
         ("step", "disturbance.fade_in=1 s", "disturbance={type: constant, value: 0, fade_in: 1 s}"),
         ("motor_speed", "feedforward.value=0.1 V", "feedforward=0.1 V"),
@@ -24,11 +28,19 @@ from tests.support import CONFIGS, experiment
 )
 def test_it_changes_the_default(name, override, whole):
     found, expected = experiment(name, override), experiment(name, whole)
-    assert (found.resolved(), found.rig.resolved()) == (expected.resolved(), expected.rig.resolved())
+    assert (found.resolved(), found.rig.resolved()) == (
+        expected.resolved(),
+        expected.rig.resolved(),
+    )
 
 
 def test_it_does_so_from_python_and_on_a_rig_alone():
-    assert rtctl.load(CONFIGS / "step.yaml", overrides={"differentiator.r": 10}).differentiator.options.r == 10
+    assert (
+        rtctl.load(
+            CONFIGS / "step.yaml", overrides={"differentiator.r": 10}
+        ).differentiator.options.r
+        == 10
+    )
     assert load_rig(None, 5000, ["limits.output.1=4 V"]).limits.output == (-10, 4)
 
 
@@ -38,7 +50,9 @@ def test_a_default_limit_follows_the_overridden_plant():
 
 
 def test_an_axis_of_a_shared_plant_keeps_the_unit_that_it_has_from_there():
-    plant = experiment("furuta_lqr", "rig.axes.arm.plant=null", "rig.axes.arm.plant.rest=0").rig.plant
+    plant = experiment(
+        "furuta_lqr", "rig.axes.arm.plant=null", "rig.axes.arm.plant.rest=0"
+    ).rig.plant
     assert (plant.unit, plant.rest) == ("rad", 0)
 
 

@@ -20,7 +20,12 @@ BOMB = "".join(f"k{n}: &k{n} [{', '.join([f'*k{n - 1}' if n else 'x'] * 9)}]\n" 
     ("old", "new", "line", "words"),
     [
         ("duration:", "duraton:", 3, 'duraton: is not a known key: did you mean "duration"?'),
-        ("fade_in:", "fadein:", 6, 'disturbance.fadein: is not a known key: did you mean "fade_in"?'),
+        (
+            "fade_in:",
+            "fadein:",
+            6,
+            'disturbance.fadein: is not a known key: did you mean "fade_in"?',
+        ),
         ("reference: 9 mm", "rate: 1 kHz", 4, "rate: is given twice"),
         ("30 rad/s", "30", 6, 'disturbance.end: 30 needs a unit: write "30 rad/s" or "30 Hz"'),
         ("30 rad/s", "3 kHz", 6, "disturbance.end: is not below the Nyquist frequency"),
@@ -93,7 +98,12 @@ def test_a_mistake_in_a_flag_is_named(cli, override, words):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [(b"", "is empty"), (b"#" * 300_000, "256 KiB"), (bytes(range(256)), "not a text file"), (RIG.encode(), "--rig")],
+    [
+        (b"", "is empty"),
+        (b"#" * 300_000, "256 KiB"),
+        (bytes(range(256)), "not a text file"),
+        (RIG.encode(), "--rig"),
+    ],
     ids=["empty", "large", "binary", "rig"],
 )
 def test_a_file_of_the_wrong_kind_is_refused(tmp_path, content, words):
@@ -114,7 +124,11 @@ def test_a_file_of_the_wrong_kind_is_refused(tmp_path, content, words):
 )
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_files_as_people_save_and_type_them(tmp_path, mark, encoding, newline):
-    text = CHIRP.replace("9 mm", "9000µm").replace("type: chosm", "type:\tCHOSM").replace("0.4", "4e-1")
+    text = (
+        CHIRP.replace("9 mm", "9000µm")
+        .replace("type: chosm", "type:\tCHOSM")
+        .replace("0.4", "4e-1")
+    )
     text = text.replace("rate: 5 kHz", "---\nrate:\u00a05000\t# comment").replace("r: 8", "r: 008")
     (tmp_path / "x.yaml").write_bytes(mark + text.replace("\n", newline).encode(encoding))
     assert rtctl.load(tmp_path / "x.yaml").resolved() == experiment().resolved()
@@ -139,21 +153,38 @@ def test_which_rig_is_chosen(cli, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.stem)
 def test_the_resolved_form_loads_as_the_same_experiment(path):
-    heavier = [] if "rig: " in path.read_text() else ["rig.driver.true_plant.mass=0.6"]  # their rigs have their own
+    heavier = (
+        [] if "rig: " in path.read_text() else ["rig.driver.true_plant.mass=0.6"]
+    )  # their rigs have their own
     first = experiment(path.stem, *heavier, "rig.driver.true_plant.delay=3 samples")
     again = Portable.of(first).load()
     assert (again.resolved(), again.rig.resolved()) == (first.resolved(), first.rig.resolved())
 
 
-@given(st.integers(0, len(CHIRP)), st.integers(0, 12), st.text(" \n\t:,-{}[]&*!|>'\"#%?0.e\\Uµ", max_size=5))
+@given(
+    st.integers(0, len(CHIRP)),
+    st.integers(0, 12),
+    st.text(" \n\t:,-{}[]&*!|>'\"#%?0.e\\Uµ", max_size=5),
+)
 def test_a_mangled_file_loads_or_is_refused_with_its_place(start, cut, text):
     try:
-        assert Portable("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG, {}).load().duration > 0
+        assert (
+            Portable("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG, {}).load().duration > 0
+        )
     except rtctl.RtctlError as error:
         assert str(error).startswith("x (experiment)")
 
 
-KEYS = ["rate", "duration", "reference", "disturbance", "disturbance.end", "controller", "controller.L", "expect"]
+KEYS = [
+    "rate",
+    "duration",
+    "reference",
+    "disturbance",
+    "disturbance.end",
+    "controller",
+    "controller.L",
+    "expect",
+]
 KEYS += [
     "expect.0",
     "expect.0.max",
@@ -163,10 +194,14 @@ KEYS += [
     "rig.driver",
     "rig.limits.jump",
 ]
-VALUES = st.sampled_from(["[]", "{}", "null", "[1]", "[[1], 2]", "{type: []}", "{1: 2}", "1e308", "1e-308", "0", "''"])
+VALUES = st.sampled_from(
+    ["[]", "{}", "null", "[1]", "[[1], 2]", "{type: []}", "{1: 2}", "1e308", "1e-308", "0", "''"]
+)
 
 
-@given(st.lists(st.tuples(st.sampled_from(KEYS), VALUES | st.text(max_size=6)), min_size=1, max_size=2))
+@given(
+    st.lists(st.tuples(st.sampled_from(KEYS), VALUES | st.text(max_size=6)), min_size=1, max_size=2)
+)
 def test_any_override_loads_or_is_refused_with_its_place(pairs):
     try:
         assert experiment("chirp_chosm", *(f"{key}={value}" for key, value in pairs)).duration > 0
@@ -186,14 +221,20 @@ def test_any_override_loads_or_is_refused_with_its_place(pairs):
     ],
 )
 def test_a_bare_number_beside_a_scaled_unit_is_ambiguous(override):
-    with pytest.raises(rtctl.RtctlError, match=r"is ambiguous beside a value in m[mV]: give each its unit"):
+    with pytest.raises(
+        rtctl.RtctlError, match=r"is ambiguous beside a value in m[mV]: give each its unit"
+    ):
         experiment("step", "duration=null" if "stepped" in override else "duration=3", override)
 
 
 def test_lists_with_one_meaning_stay_valid():
-    table = "rig.driver={type: nidaq, amplifier_gain: 2, calibration: {table: [[1, 0], [8.2, 18 mm]]}}"
+    table = (
+        "rig.driver={type: nidaq, amplifier_gain: 2, calibration: {table: [[1, 0], [8.2, 18 mm]]}}"
+    )
     stated = ["rig.plant.preset=paper", "rig.limits.coil_current=1"]
-    rig = experiment("step", "rig.limits.output=[-5, 5 V]", "rig.plant.stroke=[0, 18 mm]", table, *stated).rig
+    rig = experiment(
+        "step", "rig.limits.output=[-5, 5 V]", "rig.plant.stroke=[0, 18 mm]", table, *stated
+    ).rig
     assert (rig.limits.output, rig.plant.stroke) == ((-5, 5), (0, 0.018))
 
 
@@ -219,7 +260,9 @@ def test_a_safe_output_that_overheats_the_coil_is_refused_but_only_warns_in_simu
     refused = cli("check", *words, "--rig", CONFIGS / "rigs/hil.yaml")
     assert refused.status == 2 and f"drives {abs(volts) / 5.23:.3g} A" in refused.err
     done = cli("run", *words, "--fast", "--json")
-    assert done.status == 0 and "safe_output" in done.err and "safe_output" in done.json["warnings"][0]
+    assert (
+        done.status == 0 and "safe_output" in done.err and "safe_output" in done.json["warnings"][0]
+    )
     assert not experiment("step", "rig.driver=hil", "rig.limits.safe_output=5.2").rig.warnings
 
 
@@ -231,7 +274,8 @@ def test_of_several_merged_sections_the_earlier_wins():
 
 
 @pytest.mark.parametrize(
-    ("written", "readings"), [("4,348", ["4.348", "4348"]), ("4,348.267", ["4348.267"]), ("1,316,000", ["1316000"])]
+    ("written", "readings"),
+    [("4,348", ["4.348", "4348"]), ("4,348.267", ["4348.267"]), ("1,316,000", ["1316000"])],
 )
 def test_a_comma_between_braces_is_offered_each_reading(written, readings):
     with pytest.raises(rtctl.RtctlError) as refusal:

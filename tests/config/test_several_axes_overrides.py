@@ -35,11 +35,16 @@ GENTLE = "rig.limits.output=[-3 V, 3 V]"
 @pytest.fixture(autouse=True)
 def experiment_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("e.yaml").write_text(yaml.dump({"rig": "rig.yaml", "duration": "0.4 s", "axes": {"x": TASK, "y": TASK}}))
+    Path("e.yaml").write_text(
+        yaml.dump({"rig": "rig.yaml", "duration": "0.4 s", "axes": {"x": TASK, "y": TASK}})
+    )
 
 
 def write_rig(x=None, y=None, *, x_plant=PLANT, x_transfer=None, **common):
-    axes = {"x": {"plant": x_plant, "limits": x, "transfer": x_transfer}, "y": {"plant": PLANT, "limits": y}}
+    axes = {
+        "x": {"plant": x_plant, "limits": x, "transfer": x_transfer},
+        "y": {"plant": PLANT, "limits": y},
+    }
     Path("rig.yaml").write_text(yaml.dump({"driver": {"type": "sim"}, "axes": axes} | common))
 
 
@@ -77,7 +82,9 @@ def at_a_point_of_a_study(overrides):
         (WIDE, None, ["rig.axes.y.limits.output.1=5 V", GENTLE], (-3, 3), (-3, 5)),
     ],
 )
-def test_an_override_binds_every_axis_and_loosens_none_that_it_does_not_name(load, of_x, common, overrides, x, y):
+def test_an_override_binds_every_axis_and_loosens_none_that_it_does_not_name(
+    load, of_x, common, overrides, x, y
+):
     write_rig(of_x, limits=common)
     axes = load(overrides).axes
     assert (axes["x"].limits.output, axes["y"].limits.output) == (x, y)
@@ -110,7 +117,9 @@ def test_the_gentle_first_run_is_gentle_on_both_axes():
 @pytest.mark.parametrize("of_x", [["-1 A", "1 A"], [-1, 1], [-5, 5]])
 def test_volts_are_refused_for_an_axis_in_amperes_unless_it_gets_its_own(of_x):
     write_rig({"output": of_x}, x_plant=ON_A_CURRENT_AMPLIFIER)
-    with pytest.raises(rtctl.RtctlError, match=r"^--set rig.limits.output.*axes.x.limits.output.*use A"):
+    with pytest.raises(
+        rtctl.RtctlError, match=r"^--set rig.limits.output.*axes.x.limits.output.*use A"
+    ):
         on_the_command_line([GENTLE])
     axes = on_the_command_line([GENTLE, "rig.axes.x.limits.output=[-0.5 A, 0.5 A]"]).axes
     assert (axes["x"].limits.output, axes["y"].limits.output) == ((-0.5, 0.5), (-3, 3))
@@ -165,12 +174,21 @@ def test_faults_for_all_axes_happen_beside_an_axiss_own_and_once_only_in_the_res
     assert result.stop_reason.startswith("reading_out_of_range on x")
     assert result.signals["time"][-1] == pytest.approx(0.2)
     for rig in (experiment.rig, Portable.of(experiment).load().rig):
-        kinds = {axis.name: [fault.type for fault in axis.options.faults] for axis in rig.driver_choice.axes}
-        assert kinds == {name: ["load_step"] * (name in of_axes) + ["cable_pulled"] for name in "xy"}
+        kinds = {
+            axis.name: [fault.type for fault in axis.options.faults]
+            for axis in rig.driver_choice.axes
+        }
+        assert kinds == {
+            name: ["load_step"] * (name in of_axes) + ["cable_pulled"] for name in "xy"
+        }
 
 
-@pytest.mark.parametrize(("fault", "key"), [("{type: load_step}", "size"), ("{type: emergency_stop}", "type")])
+@pytest.mark.parametrize(
+    ("fault", "key"), [("{type: load_step}", "size"), ("{type: emergency_stop}", "type")]
+)
 def test_a_mistake_in_a_fault_for_all_axes_is_named_where_it_stands(fault, key):
     write_rig(driver={"type": "sim", "axes": {"x": LOAD, "y": LOAD}})
-    with pytest.raises(rtctl.RtctlError, match=rf"^--set rig.driver.faults.*: driver.faults.0.{key}: "):
+    with pytest.raises(
+        rtctl.RtctlError, match=rf"^--set rig.driver.faults.*: driver.faults.0.{key}: "
+    ):
         on_the_command_line([f"rig.driver.faults=[{fault}]"])

@@ -4,7 +4,7 @@ import pytest
 
 import rtctl
 from rtctl.config.loading import Portable, load_rig, read_rig
-from rtctl.studies.saved_rig import write_rig
+from rtctl.identification.saved_rig import write_rig
 from tests.support import CONFIGS
 
 RIGS = CONFIGS / "rigs"
@@ -24,7 +24,9 @@ def test_a_saved_rig_keeps_its_uncertainty_until_the_next_one_replaces_it(tmp_pa
 
 
 def test_each_axis_has_its_own_in_its_own_units(tmp_path):
-    write_rig(read_rig(RIGS / "xy.yaml"), "y", {}, 5000, [], tmp_path / "xy.yaml", {"friction": "5 mN"})
+    write_rig(
+        read_rig(RIGS / "xy.yaml"), "y", {}, 5000, [], tmp_path / "xy.yaml", {"friction": "5 mN"}
+    )
     rig = Portable.of(rtctl.load(CONFIGS / "xy_circle.yaml", tmp_path / "xy.yaml")).load().rig
     assert (rig.axis("x").uncertainty.friction, rig.axis("y").uncertainty.friction) == (None, 0.005)
     motor = load_rig(RIGS / "motor.yaml", 5000, ["uncertainty={inertia: 2 g cm^2}"])

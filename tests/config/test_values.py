@@ -12,8 +12,8 @@ import pytest
 
 import rtctl
 from rtctl.contract import FieldError
-from rtctl.contract.record import memory_of
 from rtctl.errors import KeyRefusal
+from rtctl.jit.record import memory_of
 from rtctl.kernels.signals.sines import Sine
 from rtctl.model.experiment import Experiment
 from rtctl.model.kernel_choice import KernelChoice
@@ -50,7 +50,9 @@ def test_a_users_kernel_runs_in_another_process_after_its_file_is_gone(cli):
     loaded = rtctl.load(CONFIGS / "step.yaml", overrides=keys | {"reference": "9 mm"})
     Path("law.py").unlink()
     script = "import pickle, sys, rtctl; rtctl.simulate(pickle.load(sys.stdin.buffer)).signals['output'].tofile('u')"
-    subprocess.run([sys.executable, "-c", script], input=pickle.dumps(loaded), check=True, timeout=300)
+    subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(loaded), check=True, timeout=300
+    )
     np.testing.assert_array_equal(np.fromfile("u"), rtctl.simulate(loaded).signals["output"])
 
 
@@ -103,7 +105,9 @@ def test_on_the_model_a_rig_loses_its_true_plant_and_takes_the_one_given():
     loaded = experiment("step", *short, "rig.driver.true_plant.mass=0.9", "rig.driver.seed=4")
     truth = Truth(plants={"": plant_changes(damping=50.0)})
     expected = experiment("step", *short, "rig.driver.true_plant.damping=50", "rig.driver.seed=4")
-    positions = [rtctl.simulate(one).signals["position"] for one in (on_model(loaded, truth), expected)]
+    positions = [
+        rtctl.simulate(one).signals["position"] for one in (on_model(loaded, truth), expected)
+    ]
     np.testing.assert_array_equal(*positions)
 
 
@@ -112,7 +116,10 @@ def test_on_the_model_a_rig_loses_its_true_plant_and_takes_the_one_given():
     [
         ("disturbance: 25 V", ("disturbance",)),
         ("reference: [1 mm, {type: step, amplitude: 1 mm, at: 2 s}]", ("reference", 1, "at")),
-        ("feedforward: [model, {type: sine, amplitude: 1, frequency: 3 kHz}]", ("feedforward", 1, "frequency")),
+        (
+            "feedforward: [model, {type: sine, amplitude: 1, frequency: 3 kHz}]",
+            ("feedforward", 1, "frequency"),
+        ),
         ("differentiator: {type: lowpass, cutof: 80 Hz}", ("differentiator", "cutof")),
         ("blocks: {a: {type: gain, input: b, gain: 2}}", ("blocks", "a", "input")),
     ],

@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from rtctl.contract import cache, native
-from rtctl.contract.ingredients import digest_of, ingredients
+from rtctl.jit import cache, native
+from rtctl.jit.fingerprint import digest_of, ingredients
 from tests.support import CONFIGS, PATIENCE, command
 
 MAIN = """
@@ -24,7 +24,9 @@ box = Box()
 fill(box)
 print(box.value, int("_cfunc" not in vars(fill)))  # whether it was loaded, and not compiled
 """
-OTHER = "from rtctl.contract import helper\nSCALE = {}\n@helper\ndef answer():\n    return SCALE * {}\n"
+OTHER = (
+    "from rtctl.contract import helper\nSCALE = {}\n@helper\ndef answer():\n    return SCALE * {}\n"
+)
 
 
 def test_cache_is_used_but_never_after_an_edit_to_a_helper_in_another_file(tmp_path):
@@ -34,7 +36,9 @@ def test_cache_is_used_but_never_after_an_edit_to_a_helper_in_another_file(tmp_p
     def run(scale, factor):
         (tmp_path / "other.py").write_text(OTHER.format(scale, factor))
         words = [sys.executable, "-B", "main.py"]
-        return subprocess.check_output(words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE).split()
+        return subprocess.check_output(
+            words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
+        ).split()
 
     assert run(1.0, 2.0) == ["2.0", "0"]
     assert run(1.0, 2.0) == ["2.0", "1"]
@@ -49,12 +53,21 @@ def test_cache_is_used_but_never_after_an_edit_to_a_helper_in_another_file(tmp_p
         ("import numpy as np\nBIG = np.arange(1e6)\nANSWER = lambda x: BIG[int(x) + 7]", 7.0, "0"),
     ],
 )
-def test_code_that_calls_a_library_is_kept_and_code_that_holds_an_address_is_not(tmp_path, source, value, kept):
+def test_code_that_calls_a_library_is_kept_and_code_that_holds_an_address_is_not(
+    tmp_path, source, value, kept
+):
     (tmp_path / "main.py").write_text(MAIN.replace("answer()", "answer(box.value)"))
-    (tmp_path / "other.py").write_text(f"from rtctl.contract import helper\n{source}\nanswer = helper(ANSWER)\n")
-    environment, words = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, [sys.executable, "main.py"]
+    (tmp_path / "other.py").write_text(
+        f"from rtctl.contract import helper\n{source}\nanswer = helper(ANSWER)\n"
+    )
+    environment, words = (
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+        [sys.executable, "main.py"],
+    )
     for loaded in ("0", kept):
-        said = subprocess.check_output(words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE).split()
+        said = subprocess.check_output(
+            words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
+        ).split()
         assert (float(said[0]), said[1]) == (pytest.approx(value), loaded)
 
 
@@ -76,27 +89,41 @@ def test_code_that_differs_has_another_fingerprint(template, one, other):
     def fingerprint(part):
         imports, names = "import numba, numpy as np\nfrom collections import namedtuple", {}
         exec(f"{imports}\n{template.format(part)}\ndef step(): return USED", names)
-        return digest_of(each for each in ingredients(names["step"], set()) if isinstance(each, bytes))
+        return digest_of(
+            each for each in ingredients(names["step"], set()) if isinstance(each, bytes)
+        )
 
     assert fingerprint(one) == fingerprint(one) != fingerprint(other)
 
 
 def test_an_edit_to_an_overload_in_another_file_takes_effect(tmp_path):
     (tmp_path / "main.py").write_text(MAIN)
-    environment, words = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, [sys.executable, "-B", "main.py"]
+    environment, words = (
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+        [sys.executable, "-B", "main.py"],
+    )
     for value in ("2.0", "3.0"):
         stub = "from numba.extending import overload\ndef answer(): ...\n"
-        (tmp_path / "other.py").write_text(f"{stub}@overload(answer)\ndef _(): return lambda: {value}\n")
+        (tmp_path / "other.py").write_text(
+            f"{stub}@overload(answer)\ndef _(): return lambda: {value}\n"
+        )
         assert (
-            subprocess.check_output(words, cwd=tmp_path, env=environment, timeout=PATIENCE).split()[0].decode() == value
+            subprocess.check_output(words, cwd=tmp_path, env=environment, timeout=PATIENCE)
+            .split()[0]
+            .decode()
+            == value
         )
 
 
 def test_code_is_not_loaded_without_all_that_it_calls():
-    assert native.can_link(["log", "numba_gamma"]) and not native.can_link(["log", "no_such_function"])
+    assert native.can_link(["log", "numba_gamma"]) and not native.can_link(
+        ["log", "no_such_function"]
+    )
 
 
-def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_of_others(tmp_path, monkeypatch):
+def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_of_others(
+    tmp_path, monkeypatch
+):
     def folder(name, days):
         (path := tmp_path / name).mkdir()
         cache.keep(path / "code", bytes(968))
@@ -123,7 +150,9 @@ def test_a_damaged_file_of_the_cache_is_not_used(tmp_path):
 
 
 def test_a_command_says_when_it_compiles_and_only_then(tmp_path):
-    kernel = (CONFIGS / "twisting.py").read_text() + f"        state.integral += {time.time()} * 1e-30\n"
+    kernel = (
+        CONFIGS / "twisting.py"
+    ).read_text() + f"        state.integral += {time.time()} * 1e-30\n"
     (tmp_path / "twisting.py").write_text(kernel)
     (tmp_path / "own.yaml").write_text((CONFIGS / "chirp_twisting.yaml").read_text())
     said = [command("check", tmp_path / "own.yaml").stderr.count("compiling") for _ in range(2)]

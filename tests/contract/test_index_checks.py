@@ -9,11 +9,11 @@ import pytest
 
 from rtctl.config.user_kernels import kernel_from
 from rtctl.contract import Sample
-from rtctl.contract.bad_index import BadIndexError
-from rtctl.contract.checked import CheckedCode
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import memory_of
 from rtctl.errors import InputError
+from rtctl.jit.bad_index import BadIndexError
+from rtctl.jit.checked import CheckedCode
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import memory_of
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS
 from rtctl.model.user_code import read_source
 
@@ -22,7 +22,7 @@ from typing import Annotated
 import numba, numpy as np
 from numba.extending import intrinsic, lower_builtin, register_jitable, type_callable
 from rtctl.contract import *
-from rtctl.contract.pointers import load_word, locator, store_word
+from rtctl.jit.pointers import load_word, locator, store_word
 
 WEIGHTS = np.array([1.5, 2.5, 3.5])
 LEVELS = (10.0, 20.0, 30.0, 40.0, 50.0)
@@ -166,7 +166,9 @@ def test_arithmetic_on_whole_arrays_does_not_read_past_the_shorter(tmp_path):
 
 CALLBACK = "f = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(lambda x: x)"
 ADDRESS = f"{CALLBACK}; ADDRESS = ctypes.cast(f, ctypes.c_void_p).value"
-INTRINSIC = "f = intrinsic(lambda typing, x: (x(x), lambda context, builder, signature, values: values[0]))"
+INTRINSIC = (
+    "f = intrinsic(lambda typing, x: (x(x), lambda context, builder, signature, values: values[0]))"
+)
 LOWERED = """def f(x): ...
 type_callable(f)(lambda context: lambda x: x)
 lower_builtin(f, numba.float64)(lambda context, builder, signature, values: values[0])"""
@@ -184,7 +186,11 @@ def f(x):
     [
         ("state.y = f(1.0)", CALLBACK, "uses f, a foreign function"),
         ("state.y = f(1.0)", "f = numba.cfunc('f8(f8)')(lambda x: x)", "foreign function"),
-        ("state.y = f(1.0)", "f = numba.types.ExternalFunction('sin', numba.f8(numba.f8))", "foreign function"),
+        (
+            "state.y = f(1.0)",
+            "f = numba.types.ExternalFunction('sin', numba.f8(numba.f8))",
+            "foreign function",
+        ),
         ("call(ADDRESS, 1.0)", ADDRESS, "uses call, which can reach any address"),
         ("call(gains.i, 1.0)", "", "uses call"),
         ("state.y = load_word(gains.i)", "", "uses load_word"),
@@ -197,7 +203,11 @@ def f(x):
         ("state.y = state.matrix.flat[i]", "", "indexes .flat"),
         ("state.y = operator.getitem(state.vector, i)", "", "uses getitem"),
         ("state.vector[PLACES] = 1.0", "PLACES = np.array([0, 9])", "no whole number"),
-        ("state.y = np.lib.stride_tricks.as_strided(state.matrix[0], (9,), (8,))[8]", "", "as_strided"),
+        (
+            "state.y = np.lib.stride_tricks.as_strided(state.matrix[0], (9,), (8,))[8]",
+            "",
+            "as_strided",
+        ),
         ("state.y = f(1.0)", "f = numba.vectorize(lambda x: WEIGHTS[int(x)])", "vectorized"),
         ("table = gains.table; table.rows = 99", "", "changes a Table"),
     ],
@@ -222,7 +232,9 @@ def test_a_vectorized_function_without_indices_runs(tmp_path):
     assert state.y == 8
 
 
-def test_checked_code_keeps_the_fingerprint_that_logs_hold_and_shares_no_cache_with_unchecked(every_form):
+def test_checked_code_keeps_the_fingerprint_that_logs_hold_and_shares_no_cache_with_unchecked(
+    every_form,
+):
     unchecked = Compiled(every_form.step.function, (every_form.gains, every_form.state, Sample))
     assert every_form.step.fingerprint == unchecked.fingerprint
     assert every_form.step.cache_folder != unchecked.cache_folder
@@ -231,4 +243,6 @@ def test_checked_code_keeps_the_fingerprint_that_logs_hold_and_shares_no_cache_w
 def test_only_a_built_in_function_on_its_own_records_goes_unchecked(tmp_path):
     built_in = [*CONTROLLERS.values(), *DIFFERENTIATORS.values(), *BLOCKS.values()]
     assert not any(isinstance(kernel.step, CheckedCode) for kernel in built_in)
-    assert isinstance(load(tmp_path, ["pass"], "__name__ = 'rtctl.kernels.controllers.mine'").step, CheckedCode)
+    assert isinstance(
+        load(tmp_path, ["pass"], "__name__ = 'rtctl.kernels.controllers.mine'").step, CheckedCode
+    )

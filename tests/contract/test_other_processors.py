@@ -30,11 +30,16 @@ for pole, repeats in [(0.9, 6), (0.99, 5), (0.5, 12), (0.97, 4)]:
     system = TransferFunction(numerator=[1e-9], denominator=list(denominator), period="any").system(2e-4)
     show(f"repeated_{pole}", *numbers_of(system, 2e-4).values())
 """
-OLDER = {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR"}
+OLDER = {
+    "OPENBLAS_CORETYPE": "Nehalem",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX512_ICL AVX512_SPR",
+}
 
 
 def digests(**variables):
-    ran = subprocess.run([sys.executable, "-c", SCRIPT], env=os.environ | variables, capture_output=True, text=True)
+    ran = subprocess.run(
+        [sys.executable, "-c", SCRIPT], env=os.environ | variables, capture_output=True, text=True
+    )
     assert ran.returncode == 0, ran.stderr
     return dict(line.split() for line in ran.stdout.splitlines())
 

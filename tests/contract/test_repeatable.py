@@ -3,19 +3,24 @@ import pytest
 import scipy.linalg
 from scipy.optimize import rosen, rosen_der
 
-from rtctl.contract import repeatable, schur
 from rtctl.kernels.filters.general import TransferFunction
 from rtctl.kernels.filters.options import numbers_of
+from rtctl.numerics import matrices as repeatable
+from rtctl.numerics import schur
 
 
 def test_expm_and_solve_agree_with_lapack():
     matrix, right = np.random.default_rng(1).normal(size=(2, 7, 7))
     assert repeatable.expm(3 * matrix) == pytest.approx(scipy.linalg.expm(3 * matrix), rel=1e-10)
-    assert repeatable.solve(matrix, right) == pytest.approx(np.linalg.solve(matrix, right), rel=1e-10)
+    assert repeatable.solve(matrix, right) == pytest.approx(
+        np.linalg.solve(matrix, right), rel=1e-10
+    )
 
 
 def test_a_stiff_pole_costs_a_slow_one_no_digits():
-    assert repeatable.expm(np.array([[-0.03, 1.0], [0.0, -2e5]]))[0, 0] == pytest.approx(np.exp(-0.03), rel=1e-15)
+    assert repeatable.expm(np.array([[-0.03, 1.0], [0.0, -2e5]]))[0, 0] == pytest.approx(
+        np.exp(-0.03), rel=1e-15
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -26,7 +31,9 @@ def test_roots_multiply_back_to_their_polynomial(seed):
     for _ in range(random.integers(2, 6)):
         size = 10 ** random.uniform(-1, 4)
         pole = -size * np.exp(1j * random.choice([1e-6, 0.3, 1.0, 1.56]))
-        poles += ([-size] if random.random() < 0.5 else [pole, pole.conjugate()]) * random.integers(1, 6)
+        poles += ([-size] if random.random() < 0.5 else [pole, pole.conjugate()]) * random.integers(
+            1, 6
+        )
     polynomial = np.poly(poles).real
     assert np.poly(repeatable.roots(polynomial)).real == pytest.approx(polynomial, rel=1e-12, abs=0)
 
@@ -46,13 +53,17 @@ def test_a_reordered_schur_form_multiplies_back_and_has_lapacks_eigenvalues():
     assert np.poly(leading) == pytest.approx(np.poly(expected[expected.real > 0]), rel=1e-12)
 
 
-@pytest.mark.parametrize(("poles", "lasting"), [([0, 0, -556, -897], [0, 0]), ([-0.15, -0.15], [-0.15, -0.15])])
+@pytest.mark.parametrize(
+    ("poles", "lasting"), [([0, 0, -556, -897], [0, 0]), ([-0.15, -0.15], [-0.15, -0.15])]
+)
 def test_the_anti_windup_mirrors_repeated_poles(poles, lasting):
     """An observer of least effort takes a pole z to 0.99² / z."""
     system = TransferFunction(numerator=[1, 30], denominator=list(np.poly(poles))).system(1e-3)
     numbers = numbers_of(system, 1e-3)
     states = slice(len(poles))
-    pulled = numbers["F"][states, states] - np.outer(numbers["pull"][states], numbers["lasting_C"][states])
+    pulled = numbers["F"][states, states] - np.outer(
+        numbers["pull"][states], numbers["lasting_C"][states]
+    )
     slowest = np.sort(np.abs(1 + np.linalg.eigvals(pulled)))[-2:]
     assert slowest == pytest.approx(0.99**2 / np.exp(1e-3 * np.array(lasting)), abs=1e-5)
 

@@ -5,8 +5,8 @@ import re
 import pytest
 from scipy import constants
 
-from rtctl.contract.dimensions import quantity
-from rtctl.contract.units import _SPELLINGS, parse_quantity
+from rtctl.units.dimensions import quantity
+from rtctl.units.quantities import _SPELLINGS, parse_quantity
 
 TURN = 360 * constants.degree
 PREFIXES = {
@@ -20,7 +20,11 @@ PREFIXES = {
 SCALABLE = {"g": constants.gram} | dict.fromkeys(("m", "s", "V", "A", "N", "Hz", "rad"), 1.0)
 WORDS = {
     **SCALABLE,
-    **{prefix + word: factor * size for prefix, factor in PREFIXES.items() for word, size in SCALABLE.items()},
+    **{
+        prefix + word: factor * size
+        for prefix, factor in PREFIXES.items()
+        for word, size in SCALABLE.items()
+    },
     **dict.fromkeys(("1", "sec", "ohm", "Ohm", "Ω"), 1.0),
     "min": constants.minute,
     "h": constants.hour,
@@ -48,9 +52,13 @@ def test_each_spelling_has_the_factor_that_its_words_mean():
         expected = in_si(written) / (1 if unit == "%" else in_si(unit))
         if unit == "rad/s" and written.endswith("Hz"):  # a cycle is a turn
             expected *= TURN
-        assert parse_quantity(f"7 {written}", unit) == pytest.approx(7 * expected, rel=1e-14, abs=0), written
+        assert parse_quantity(f"7 {written}", unit) == pytest.approx(
+            7 * expected, rel=1e-14, abs=0
+        ), written
 
 
 def test_the_units_of_a_blocks_numbers_mean_the_same():
     for written, _ in SPELLINGS:
-        assert quantity(f"7 {written}") == pytest.approx(7 * in_si(written), rel=1e-14, abs=0), written
+        assert quantity(f"7 {written}") == pytest.approx(7 * in_si(written), rel=1e-14, abs=0), (
+            written
+        )

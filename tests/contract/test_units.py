@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtctl.contract.dimensions import quantity, stated_unit
-from rtctl.contract.units import check_one_meaning, parse_quantity, si_unit
+from rtctl.units.dimensions import quantity, stated_unit
+from rtctl.units.quantities import check_one_meaning, parse_quantity, si_unit
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,9 @@ def test_every_float_reads_back_to_the_bit(value):
     assert parse_quantity(f"{value!r} V", "V") == value
 
 
-@given(st.text("0123456789.,:eE+-_ mµVHzk²½\n") | st.text(), st.sampled_from(["", "m", "V", "rad/s"]))
+@given(
+    st.text("0123456789.,:eE+-_ mµVHzk²½\n") | st.text(), st.sampled_from(["", "m", "V", "rad/s"])
+)
 def test_any_text_gives_a_finite_number_or_a_message(text, unit):
     try:
         assert math.isfinite(parse_quantity(text, unit))
@@ -154,20 +156,45 @@ def test_a_blocks_units_may_be_spelled_out(text, value, unit):
 
 @pytest.mark.parametrize("name", [si_unit, stated_unit])
 def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
-    assert [name(text) for text in ("volts", "radians per second", "degrees")] == ["V", "rad/s", "degrees"]
+    assert [name(text) for text in ("volts", "radians per second", "degrees")] == [
+        "V",
+        "rad/s",
+        "degrees",
+    ]
     assert parse_quantity("20 degrees", name("degrees")) == 20
     with pytest.raises(ValueError, match="not SI"):
         name("deg")
 
 
-@pytest.mark.parametrize(("other", "unit"), [("5 millivolts", "V"), ("5 msec", "s"), ("5 mm per sec", None)])
+@pytest.mark.parametrize(
+    ("other", "unit"), [("5 millivolts", "V"), ("5 msec", "s"), ("5 mm per sec", None)]
+)
 def test_a_bare_number_is_ambiguous_beside_a_scaled_word(other, unit):
     check_one_meaning([1, "5 volts", "5 seconds"], unit)
     with pytest.raises(ValueError, match="ambiguous"):
         check_one_meaning([1, other], unit)
 
 
-PIECES = ["1", "e9", ".", ",", " ", "-", "/", "(", ")", "^", "²", "per", "milli", "M", "m", "sec", "volts", "squared"]
+PIECES = [
+    "1",
+    "e9",
+    ".",
+    ",",
+    " ",
+    "-",
+    "/",
+    "(",
+    ")",
+    "^",
+    "²",
+    "per",
+    "milli",
+    "M",
+    "m",
+    "sec",
+    "volts",
+    "squared",
+]
 
 
 @given(st.lists(st.sampled_from(PIECES), max_size=12))

@@ -6,7 +6,7 @@ import yaml
 from rtctl.config.loading import load_rig
 from rtctl.contract import Frame
 from rtctl.contract.frame import MOST_AXES, sample_of
-from rtctl.contract.record import dtype_of
+from rtctl.jit.record import dtype_of
 from rtctl.realtime import pacing
 from tests.support import T
 
@@ -37,12 +37,24 @@ def respond(driver, commands, port=None, first=0):
     rows = []
     for row in np.transpose([commands.get(part.name, np.zeros(length)) for part in parts]):
         status = (port.wait or pacing.unpaced)(*arguments) or port.read(*arguments)
-        true = signals["true_position"][:count] if "true_position" in signals.dtype.names else np.zeros(count)
-        rows.append([lead.tick, status, *axes["position"][:count], *true, *inputs[: len(setup.inputs)]])
+        true = (
+            signals["true_position"][:count]
+            if "true_position" in signals.dtype.names
+            else np.zeros(count)
+        )
+        rows.append(
+            [lead.tick, status, *axes["position"][:count], *true, *inputs[: len(setup.inputs)]]
+        )
         if status:
             break
         axes["output"][:count], outputs[: len(setup.outputs)] = row[:count], row[count:]
         assert port.write(*arguments) == 0
     names = [axis.name for axis in driver.axes]
-    names = ["tick", "status", *names, *(f"true {name}" for name in names), *(each.name for each in setup.inputs)]
+    names = [
+        "tick",
+        "status",
+        *names,
+        *(f"true {name}" for name in names),
+        *(each.name for each in setup.inputs),
+    ]
     return dict(zip(names, np.transpose(rows), strict=True))

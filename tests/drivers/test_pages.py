@@ -26,8 +26,12 @@ def test_the_example_driver_of_two_axes_draws_the_circle(cli, monkeypatch, tmp_p
     monkeypatch.syspath_prepend(tmp_path / "toy")
     driver = runpy.run_path("toy/rtctl_toy/table.py")["TableDriver"]
     circle = Portable.of(rtctl.load(CONFIGS / "xy_circle.yaml"))
-    rig = (tmp_path / "table.yaml").read_text().replace("toy_table", "sim")  # a name that is installed
+    rig = (
+        (tmp_path / "table.yaml").read_text().replace("toy_table", "sim")
+    )  # a name that is installed
     result = rtctl.simulate(circle._replace(rig=rig).load(driver_type=driver))
     assert result.status == "completed", result.stop_reason
-    assert [result.signals[name][0] for name in ("x.true_position", "y.true_position", "button")] == [0, 1e-3, 1]
+    assert [
+        result.signals[name][0] for name in ("x.true_position", "y.true_position", "button")
+    ] == [0, 1e-3, 1]
     assert max(result.metrics["x.rms_error"], result.metrics["y.rms_error"]) < 0.2e-3

@@ -45,7 +45,10 @@ def spring(p, state, inputs, rate, outputs):
     rate.force = (3 * inputs.output - state.force) / p.lag
     outputs.position = state.place
 '''
-SPRING = {"driver": {"type": "sim", "noise": 0}, "plant": {"type": "own.py:spring", "mass": "200 g"}}
+SPRING = {
+    "driver": {"type": "sim", "noise": 0},
+    "plant": {"type": "own.py:spring", "mass": "200 g"},
+}
 SPRING["inputs"] = {"pull": {"unit": "N"}}
 TIGHT = {"rtol": 1e-11, "atol": 1e-14}
 MATRICES = {
@@ -59,7 +62,11 @@ MATRICES = {
 def linear(**keys):
     plant = {"type": "linear", "inputs": ["x", "y", "shake"], "outputs": ["x", "y", "probe"]} | keys
     channels = {"inputs": {"probe": {}}, "outputs": {"shake": {"range": [-1, 1]}}}
-    return {"driver": {"type": "sim", "noise": 0}, "plant": plant, "axes": {"y": {}, "x": {}}} | channels
+    return {
+        "driver": {"type": "sim", "noise": 0},
+        "plant": plant,
+        "axes": {"y": {}, "x": {}},
+    } | channels
 
 
 def spring(folder, *overrides, text=DUFFING):
@@ -78,9 +85,13 @@ def test_a_linear_plant_is_an_exact_zero_order_hold(tmp_path, quarters):
     keys = linear(**MATRICES, delay=f"{quarters / 4} samples", initial=initial)
     seen = response_of(driver_of(tmp_path, keys, "driver.true_plant.input_gain=0.8"), inputs)
     fine = 0.8 * np.c_[np.zeros((3, quarters)), np.repeat(inputs, 4, axis=1)][:, :1200]
-    states = control.forced_response(control.c2d(control.ss(*MATRICES.values()), T / 4), U=fine, X0=initial).states
+    states = control.forced_response(
+        control.c2d(control.ss(*MATRICES.values()), T / 4), U=fine, X0=initial
+    ).states
     acted = np.c_[np.zeros(3), fine[:, :-1]]  # a reading comes before its tick's write
-    np.testing.assert_allclose(seen, (MATRICES["C"] @ states + MATRICES["D"] @ acted)[:, ::4], atol=1e-13)
+    np.testing.assert_allclose(
+        seen, (MATRICES["C"] @ states + MATRICES["D"] @ acted)[:, ::4], atol=1e-13
+    )
 
 
 def test_modes_are_a_sum_of_second_order_systems(tmp_path):
@@ -89,15 +100,21 @@ def test_modes_are_a_sum_of_second_order_systems(tmp_path):
         {"frequency": "80 Hz", "damping_ratio": 0.02, "inputs": [-2, 0, 0], "outputs": [1, -1, 4]},
     ]
     volts, w, s = np.random.default_rng(2).uniform(-1, 1, 300), 160 * np.pi, control.tf("s")
-    seen = response_of(driver_of(tmp_path, linear(modes=modes, delay=0)), [volts, 0 * volts, 0 * volts])
+    seen = response_of(
+        driver_of(tmp_path, linear(modes=modes, delay=0)), [volts, 0 * volts, 0 * volts]
+    )
     rigid, flexible = (
         control.forced_response(control.c2d(system, T), U=volts).outputs
         for system in (3 / (s**2 + 20 * s), -2 / (s**2 + 0.04 * w * s + w**2))
     )
-    np.testing.assert_allclose(seen, [rigid + flexible, 0.5 * rigid - flexible, 4 * flexible], atol=1e-13)
+    np.testing.assert_allclose(
+        seen, [rigid + flexible, 0.5 * rigid - flexible, 4 * flexible], atol=1e-13
+    )
 
 
-@pytest.mark.parametrize("lag", [1e-3, 1e-5])  # with the second, one Runge-Kutta step a tick would diverge
+@pytest.mark.parametrize(
+    "lag", [1e-3, 1e-5]
+)  # with the second, one Runge-Kutta step a tick would diverge
 def test_a_users_plant_matches_solve_ivp(tmp_path, lag):
     volts = np.repeat(np.random.default_rng(3).uniform(-9, 9, 12), 50)
     true = f"driver.true_plant={{mass: 0.25, lag: {lag}, delay: 1.5 samples, initial: {{place: 2 mm}}}}"
@@ -110,7 +127,9 @@ def test_a_users_plant_matches_solve_ivp(tmp_path, lag):
     state, expected = [0.002, 0.1, 0], []
     edges, ticks = np.r_[0, 1.5 + np.arange(0, 601, 50)], np.arange(600)
     for begin, end, level in zip(edges, edges[1:], np.r_[0, volts[::50]], strict=False):
-        part = solve_ivp(derivative, (begin * T, end * T), state, "LSODA", None, True, args=[level], **TIGHT)
+        part = solve_ivp(
+            derivative, (begin * T, end * T), state, "LSODA", None, True, args=[level], **TIGHT
+        )
         state = part.y[:, -1]
         expected += list(part.sol(T * ticks[(ticks >= begin) & (ticks < end)])[0])
     expected = np.array(expected)
@@ -121,7 +140,11 @@ def test_a_users_plant_matches_solve_ivp(tmp_path, lag):
 
 @pytest.mark.parametrize(
     ("change", "meaning"),
-    [("lag=1 ns", "too fast"), ("friction=50", "smooth a jump"), ("mass=0", "no longer a finite number")],
+    [
+        ("lag=1 ns", "too fast"),
+        ("friction=50", "smooth a jump"),
+        ("mass=0", "no longer a finite number"),
+    ],
 )
 def test_a_plant_that_cannot_be_integrated_fails_the_read(tmp_path, change, meaning):
     driver = spring(tmp_path, f"plant.{change}")
@@ -138,20 +161,32 @@ def test_a_true_plant_may_name_one_element_and_keeps_the_others(tmp_path):
 
 
 def test_a_linear_plant_that_overflows_fails_the_read(tmp_path):
-    plant = {"type": "linear", "inputs": "output", "outputs": "position", "A": [[1e5]], "B": [[1]], "C": [[1]]}
+    plant = {
+        "type": "linear",
+        "inputs": "output",
+        "outputs": "position",
+        "A": [[1e5]],
+        "B": [[1]],
+        "C": [[1]],
+    }
     driver = driver_of(tmp_path, {"driver": "sim", "plant": plant})
     assert "no longer a finite" in driver.explain(respond(driver, {"": np.ones(100)})["status"][-1])
 
 
 def test_a_resumed_plant_goes_on_from_its_axes_positions_and_speeds(tmp_path):
-    rigid = [{"inputs": [1, 0, 0], "outputs": [1, 1, 0]}, {"inputs": [0, 1, 0], "outputs": [1, -1, 0]}]
+    rigid = [
+        {"inputs": [1, 0, 0], "outputs": [1, 1, 0]},
+        {"inputs": [0, 1, 0], "outputs": [1, -1, 0]},
+    ]
     flexible = {"frequency": "50 Hz", "inputs": [1, 1, 0], "outputs": [1, 0, 1]}
     driver = driver_of(tmp_path, linear(modes=[*rigid, flexible]))
     port = driver.open()
     driver.resume(0, 0.004, -0.1, 0.0, 0.0)
     driver.resume(1, 0.001, 0.2, 0.0, 0.0)
     seen, time = respond(driver, {"x": np.zeros(100)}, port, first=7), T * np.arange(1, 101)
-    np.testing.assert_allclose([seen["y"], seen["x"]], [0.004 - 0.1 * time, 0.001 + 0.2 * time], atol=1e-9)
+    np.testing.assert_allclose(
+        [seen["y"], seen["x"]], [0.004 - 0.1 * time, 0.001 + 0.2 * time], atol=1e-9
+    )
 
 
 def test_another_process_runs_the_text_that_was_loaded(tmp_path):
@@ -159,7 +194,10 @@ def test_another_process_runs_the_text_that_was_loaded(tmp_path):
     (tmp_path / "own.py").unlink()
     code = "import pickle, sys; p = pickle.load(sys.stdin.buffer); print(p.equations.evaluate([0, 0, 1], [0])[0][1])"
     done = subprocess.run(
-        [sys.executable, "-c", code], input=pickle.dumps(plant), capture_output=True, timeout=PATIENCE
+        [sys.executable, "-c", code],
+        input=pickle.dumps(plant),
+        capture_output=True,
+        timeout=PATIENCE,
     )
     assert float(done.stdout) == 5
 
@@ -167,20 +205,28 @@ def test_another_process_runs_the_text_that_was_loaded(tmp_path):
 def test_the_furuta_pendulum_has_the_published_linear_model():
     plant = load_rig(CONFIGS / "rigs/furuta.yaml", 1 / T).shared_plant
     a, b, *_ = plant.equations.linearised(np.zeros(4), np.zeros(1))
-    assert (a[2, 1], a[3, 1], b[2, 0], b[3, 0]) == pytest.approx((149.275, 261.609, 49.728, 49.149), abs=1e-3)
+    assert (a[2, 1], a[3, 1], b[2, 0], b[3, 0]) == pytest.approx(
+        (149.275, 261.609, 49.728, 49.149), abs=1e-3
+    )
 
 
 def test_the_furuta_pendulum_keeps_its_energy_as_it_swings_without_losses():
     lossless = [f"plant.{name}=0" for name in ("arm_damping", "rod_damping", "torque_constant")]
     equations = load_rig(CONFIGS / "rigs/furuta.yaml", 1 / T, lossless).shared_plant.equations
     motion = solve_ivp(
-        lambda _, state: equations.evaluate(state, [0])[0], (0, 0.5), [0, 0.5, 6, 0], rtol=1e-9, atol=1e-9
+        lambda _, state: equations.evaluate(state, [0])[0],
+        (0, 0.5),
+        [0, 0.5, 6, 0],
+        rtol=1e-9,
+        atol=1e-9,
     )
     _, tilt, turning, tilting = motion.y
     # The rod as point masses, each with its velocity along the arm's path, along the arm, and upwards.
     out = (np.arange(400)[:, None] + 0.5) / 400 * 0.129
     along, outwards = 0.085 * turning - out * np.cos(tilt) * tilting, out * np.sin(tilt) * turning
-    rod = (along**2 + outwards**2 + (out * np.sin(tilt) * tilting) ** 2) / 2 + 9.81 * out * np.cos(tilt)
+    rod = (along**2 + outwards**2 + (out * np.sin(tilt) * tilting) ** 2) / 2 + 9.81 * out * np.cos(
+        tilt
+    )
     energy = 0.024 * rod.mean(axis=0) + 0.095 * 0.085**2 / 12 * turning**2 / 2
     assert np.ptp(tilt) > 3 and np.ptp(energy) < 1e-6
 
@@ -188,7 +234,10 @@ def test_the_furuta_pendulum_keeps_its_energy_as_it_swings_without_losses():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("plant.B=[[1, 2, 3]]", "plant.B: has the wrong count of rows, 1: give 3, one for each state"),
+        (
+            "plant.B=[[1, 2, 3]]",
+            "plant.B: has the wrong count of rows, 1: give 3, one for each state",
+        ),
         ("plant.initial=[1]", "plant.initial: has the wrong count of numbers"),
         ("plant.modes=[{gain: 1}]", "plant.A: cannot stand beside modes"),
         ("plant.inputs=[x, x, y]", "plant.inputs: has a name twice"),
@@ -196,7 +245,10 @@ def test_the_furuta_pendulum_keeps_its_energy_as_it_swings_without_losses():
         ("plant.type=liner", 'did you mean "linear"'),
         ("plant.delay=2", "at most 1000 are possible"),
         ("driver.axes.x.faults=[{type: jammed}]", "jammed cannot act on the axis x"),
-        ("driver.axes.x.true_plant={mass: 1}", "driver.axes.x.true_plant: cannot act on the axis x"),
+        (
+            "driver.axes.x.true_plant={mass: 1}",
+            "driver.axes.x.true_plant: cannot act on the axis x",
+        ),
         ("driver.start=1 mm", "driver.start: cannot act on the axis y"),
     ],
     ids=lambda text: text[:30],
@@ -210,7 +262,11 @@ def test_a_mistake_in_the_rig_file_is_named(tmp_path, change, message):
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
-        ("rate.place = state.speed", "rate.place = state.sped", '26: state has no field sped: did you mean "speed"'),
+        (
+            "rate.place = state.speed",
+            "rate.place = state.sped",
+            '26: state has no field sped: did you mean "speed"',
+        ),
         ("rate.place =", "state.place =", "26: sets state.place"),
         ("    outputs.position = state.place\n", "", "24: never sets outputs.position"),
         ("rate, outputs)", "rate)", "23: must take five arguments"),

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from rtctl.contract.record import memory_of
 from rtctl.errors import InputError
+from rtctl.jit.record import memory_of
 from tests.drivers.driving import driver_of, respond
 from tests.support import T
 
@@ -33,20 +33,30 @@ def at(time):
 def test_two_uncoupled_axes_give_to_the_bit_what_each_gives_alone(tmp_path):
     own = {
         "x": {"noise": "2 um", "true_plant": {"mass": 1.5, "delay": "2.5 samples"}},
-        "turn": {"seed": 9, "noise": "1 mrad", "sensor_resolution": "0.1 deg", "output_resolution": "0.1 V"},
+        "turn": {
+            "seed": 9,
+            "noise": "1 mrad",
+            "sensor_resolution": "0.1 deg",
+            "output_resolution": "0.1 V",
+        },
     }
     own["turn"]["faults"] = [{"type": "load_step", "size": "-5 mN m", "at": at(0.05)}]
     commands = dict(zip(own, np.random.default_rng(0).uniform(2, 8, (2, 600)), strict=True))
     both = respond(driver_of(tmp_path, rig({"seed": 4, "axes": own})), commands)
     for name, plant in (("x", STAGE), ("turn", MOTOR)):
-        alone = driver_of(tmp_path, {"driver": {"type": "sim", "seed": 4} | own[name], "plant": plant})
+        alone = driver_of(
+            tmp_path, {"driver": {"type": "sim", "seed": 4} | own[name], "plant": plant}
+        )
         np.testing.assert_array_equal(both[name], respond(alone, {"": commands[name]})[""])
         assert np.ptp(both[f"true {name}"]) > 1e-3
 
 
 def test_sensors_that_share_a_seed_have_independent_noise(tmp_path):
     noisy = {"noise": 1e-3, "inputs": {"a": {"noise": "1 mV"}, "b": {"noise": "1 mV"}}}
-    seen = respond(driver_of(tmp_path, rig(noisy, inputs={"a": {"unit": "V"}, "b": {"unit": "V"}})), {"x": 0 * ONES})
+    seen = respond(
+        driver_of(tmp_path, rig(noisy, inputs={"a": {"unit": "V"}, "b": {"unit": "V"}})),
+        {"x": 0 * ONES},
+    )
     noises = [seen[name] for name in ("x", "turn", "a", "b")]
     assert np.std(noises, axis=1) == pytest.approx([1e-3] * 4, rel=0.1)
     assert np.abs(np.corrcoef(noises) - np.eye(4)).max() < 0.1
@@ -64,14 +74,24 @@ def test_sensors_that_share_a_seed_have_independent_noise(tmp_path):
     ],
 )
 def test_an_axis_starts_at_its_rest_and_stays_there(tmp_path, plant, driver, expected):
-    made = driver_of(tmp_path, {"driver": {"type": "sim", "noise": 0} | driver, "plant": {"preset": "paper"} | plant})
+    made = driver_of(
+        tmp_path,
+        {"driver": {"type": "sim", "noise": 0} | driver, "plant": {"preset": "paper"} | plant},
+    )
     assert respond(made, {"": np.zeros(20)})[""] == pytest.approx([expected] * 20)
 
 
-@pytest.mark.parametrize(("amplifier", "speed", "current"), [("voltage", 100 / 3, 1 / 15), ("current", 500 / 3, 2)])
-def test_a_motors_speed_and_current_settle_where_its_torques_balance(tmp_path, amplifier, speed, current):
+@pytest.mark.parametrize(
+    ("amplifier", "speed", "current"), [("voltage", 100 / 3, 1 / 15), ("current", 500 / 3, 2)]
+)
+def test_a_motors_speed_and_current_settle_where_its_torques_balance(
+    tmp_path, amplifier, speed, current
+):
     """On 2 V: i = (2 V - k w)/R, and k i = (damping - k²/R) w. On 2 A: k i = damping w."""
-    inputs = {"i": {"unit": "A", "simulated_as": "turn.current"}, "w": {"simulated_as": "turn.speed"}}
+    inputs = {
+        "i": {"unit": "A", "simulated_as": "turn.current"},
+        "w": {"simulated_as": "turn.speed"},
+    }
     driver = driver_of(tmp_path, rig(inputs=inputs), f"axes.turn.plant.amplifier={amplifier}")
     seen = respond(driver, {"turn": 2 * ONES})
     assert (seen["w"][-1], seen["i"][-1]) == pytest.approx((speed, current), rel=2e-3)
@@ -86,7 +106,10 @@ def test_a_pulled_cable_stops_an_encoder_and_rails_an_analogue_sensor(tmp_path):
 
 
 def test_faults_of_the_device_may_stand_on_any_axis(tmp_path):
-    faults = [{"type": "loop_stall", "at": at(0.001), "duration": "1 ms"}, {"type": "io_error", "at": at(0.004)}]
+    faults = [
+        {"type": "loop_stall", "at": at(0.001), "duration": "1 ms"},
+        {"type": "io_error", "at": at(0.004)},
+    ]
     seen = respond(driver_of(tmp_path, rig({"axes": {"turn": {"faults": faults}}})), {"x": ONES})
     assert seen["tick"].tolist() == [*range(5), *range(10, 21)] and seen["status"][-1] == -5
 
@@ -99,7 +122,9 @@ def test_an_input_reads_an_output_through_both_converters_and_its_own_faults(tmp
     }
     inputs = {"back": {"unit": "A", "simulated_as": "lamp"}, "idle": {"range": [2, 4]}}
     outputs = {"lamp": {"unit": "A", "range": [0, 2], "safe": 1}}
-    seen = respond(driver_of(tmp_path, rig(driver, inputs=inputs, outputs=outputs)), {"lamp": [0.68, 0.3, 0]})
+    seen = respond(
+        driver_of(tmp_path, rig(driver, inputs=inputs, outputs=outputs)), {"lamp": [0.68, 0.3, 0]}
+    )
     assert seen["back"] == pytest.approx([1.0, 0.8, 0.8]) and seen["idle"].tolist() == [3] * 3
 
 
@@ -117,10 +142,19 @@ def test_the_amplifiers_give_nothing_while_enable_is_low(tmp_path):
 
 
 def test_a_copy_of_the_ports_state_is_a_second_rig(tmp_path):
-    plant = {"type": "linear", "inputs": ["y"], "outputs": ["y"], "modes": [{"frequency": "20 Hz"}], "delay": "1 ms"}
+    plant = {
+        "type": "linear",
+        "inputs": ["y"],
+        "outputs": ["y"],
+        "modes": [{"frequency": "20 Hz"}],
+        "delay": "1 ms",
+    }
     keys = rig(plant=plant)
     keys["axes"]["y"] = {}
-    driver, commands = driver_of(tmp_path, keys), {"x": 6 * ONES[:50], "turn": ONES[:50], "y": np.arange(50)}
+    driver, commands = (
+        driver_of(tmp_path, keys),
+        {"x": 6 * ONES[:50], "turn": ONES[:50], "y": np.arange(50)},
+    )
     first, twin = driver.open(), driver.open()
     respond(driver, commands, first)
     memory_of(twin.state)[:] = memory_of(first.state)
@@ -138,9 +172,15 @@ def test_the_dead_band_of_a_current_amplifier_follows_its_range(tmp_path):
     ("change", "message"),
     [
         ("driver.axes.x.start=20 mm", "driver.axes.x.start: puts the axis x outside its stroke"),
-        ("driver.axes.turn.faults=[{type: emergency_stop}]", "axes.turn.faults.0.type: has no emergency stop"),
+        (
+            "driver.axes.turn.faults=[{type: emergency_stop}]",
+            "axes.turn.faults.0.type: has no emergency stop",
+        ),
         ("driver.axes.turn.faults=[{type: load_step}]", "size: is missing: add it, in N m"),
-        ("driver.inputs.switch.noise=0.1", "driver.inputs.switch.noise: does not belong to a digital input"),
+        (
+            "driver.inputs.switch.noise=0.1",
+            "driver.inputs.switch.noise: does not belong to a digital input",
+        ),
         ("driver.inputs.switch.faults=[{type: jammed}]", '"jammed" is not known'),
     ],
 )

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 from rtctl.contract import Plant, Sample, Setup
-from rtctl_sim.converters import normal_quantile
+from rtctl.simulation.converters import normal_quantile
+from rtctl.simulation.options import SimOptions
 from rtctl_sim.driver import SimDriver
-from rtctl_sim.options import SimOptions
 from tests.reference_loop import continuous_plant
 from tests.support import T, faults, simulated
 
@@ -16,7 +16,9 @@ K = 17.16 / (5.23 * 80.49)
 
 def respond(volts, plant, **options):
     """True and measured positions, from the lower stop."""
-    driver = SimDriver(SimOptions(**options), Setup(1 / T, Plant(preset="paper", **plant), (-10, 10), 0, 0))
+    driver = SimDriver(
+        SimOptions(**options), Setup(1 / T, Plant(preset="paper", **plant), (-10, 10), 0, 0)
+    )
     port, signals, sample = driver.open(), driver.signals_type(), Sample()
     positions = np.empty((2, len(volts)))
     for sample.tick, sample.output in enumerate(volts):
@@ -27,9 +29,11 @@ def respond(volts, plant, **options):
 
 
 def test_the_default_plant_has_the_papers_constants():
-    assert (Plant(preset="paper").K, Plant(preset="paper").tau, Plant(preset="paper").hold) == pytest.approx(
-        (0.04076, 6.684e-3, 1.609), rel=3e-4
-    )
+    assert (
+        Plant(preset="paper").K,
+        Plant(preset="paper").tau,
+        Plant(preset="paper").hold,
+    ) == pytest.approx((0.04076, 6.684e-3, 1.609), rel=3e-4)
 
 
 @pytest.mark.parametrize("quarters", [0, 4, 20, 5])
@@ -68,17 +72,23 @@ def test_noise_is_gaussian_white_and_seeded():
 
 def test_the_noises_quantiles_match_scipy_far_into_the_tails():
     shares = np.r_[np.geomspace(2.0**-53, 0.4, 200), 1 - np.geomspace(2.0**-53, 0.4, 200)]
-    np.testing.assert_allclose([normal_quantile(share) for share in shares], stats.norm.ppf(shares), rtol=1.2e-9)
+    np.testing.assert_allclose(
+        [normal_quantile(share) for share in shares], stats.norm.ppf(shares), rtol=1.2e-9
+    )
 
 
 def test_converters_quantise():
-    true, measured = respond(np.full(1000, 1.1), {"gravity": 0}, noise=0, sensor_resolution=1e-5, output_resolution=0.5)
+    true, measured = respond(
+        np.full(1000, 1.1), {"gravity": 0}, noise=0, sensor_resolution=1e-5, output_resolution=0.5
+    )
     np.testing.assert_allclose(measured, np.round(true, 5), atol=1e-15)
     assert (true[-1] - true[-101]) / (100 * T) == pytest.approx(K * 1.0, rel=1e-4)
 
 
 def test_true_plant_changes_only_the_keys_it_gives():
-    true, _ = respond(np.ones(1000), FLOATING | {"resistance": 10.46}, true_plant={"damping": 160.98})
+    true, _ = respond(
+        np.ones(1000), FLOATING | {"resistance": 10.46}, true_plant={"damping": 160.98}
+    )
     assert (true[-1] - true[-101]) / (100 * T) == pytest.approx(K / 4, rel=1e-4)
 
 
@@ -92,14 +102,18 @@ def after_a_fault(fault):
     signals = simulated("sine_pid", "duration=2 s", "rig.driver.noise=1 um", faults(fault)).signals
     first = np.searchsorted(signals["time"], 1.0)
     return (
-        signals[name][first : first + 501] - signals["true_position"][first] for name in ("position", "true_position")
+        signals[name][first : first + 501] - signals["true_position"][first]
+        for name in ("position", "true_position")
     )
 
 
 def test_a_stuck_sensor_keeps_its_noise_and_drifts_while_the_carriage_moves():
     reading, true = after_a_fault("{type: sensor_stuck, at: 1 s, size: 2 mm}")
     drift = 2e-3 * np.linspace(0, 0.1, 501)
-    assert np.sqrt(np.mean((reading - drift) ** 2)) == pytest.approx(1e-6, rel=0.15) and np.ptp(true) > 5e-4
+    assert (
+        np.sqrt(np.mean((reading - drift) ** 2)) == pytest.approx(1e-6, rel=0.15)
+        and np.ptp(true) > 5e-4
+    )
 
 
 def test_a_reversed_sensor_mirrors_the_motion_without_a_jump():

@@ -9,7 +9,14 @@ from tests.support import during_experiment
 # Its reading is noise alone, so a controller has a rich input and no effect.
 OPEN = {
     "driver": {"type": "sim", "noise": "1 mm"},
-    "plant": {"type": "linear", "inputs": "output", "outputs": "position", "A": [[-1]], "B": [[0]], "C": [[1]]},
+    "plant": {
+        "type": "linear",
+        "inputs": "output",
+        "outputs": "position",
+        "A": [[-1]],
+        "B": [[0]],
+        "C": [[1]],
+    },
     "limits": {"output": [-1e30, 1e30], "jump": "none", "start_position": "none"},
 }
 IDLE = {"duration": 1, "controller": "open_loop", "differentiator": "lowpass"}
@@ -25,4 +32,6 @@ def played(folder, keys, rig=OPEN):
 
 def motion(folder, reference, **keys):
     got = played(folder, {"reference": reference} | keys)
-    return got["time"], np.array([got[f"reference{suffix}"] for suffix in ("", "_rate", "_acceleration")])
+    return got["time"], np.array(
+        [got[f"reference{suffix}"] for suffix in ("", "_rate", "_acceleration")]
+    )

@@ -28,7 +28,9 @@ def test_euler_red_agrees_with_opensmc():
 
 def test_implicit_red_settles_to_the_three_point_difference():
     estimate = velocity("red", {}, SINE)[2000:]
-    np.testing.assert_allclose(estimate, (3 * SINE[2000:] - 4 * SINE[1999:-1] + SINE[1998:-2]) / (2 * T), atol=1e-11)
+    np.testing.assert_allclose(
+        estimate, (3 * SINE[2000:] - 4 * SINE[1999:-1] + SINE[1998:-2]) / (2 * T), atol=1e-11
+    )
     assert np.abs(estimate - SLOPE[2000:]).max() == pytest.approx(1e-3 * 30**3 * T**2 / 3, rel=0.01)
 
 
@@ -52,4 +54,6 @@ def test_a_first_reading_away_from_zero_gives_no_kick(name, options):
 @pytest.mark.parametrize(("name", "options"), ALL)
 def test_estimate_is_right_across_a_gap(name, options):
     ticks = np.r_[0:2000, 2050:2200]
-    np.testing.assert_allclose(velocity(name, options, 0.02 * ticks * T, ticks)[1990:], 0.02, rtol=0.01)
+    np.testing.assert_allclose(
+        velocity(name, options, 0.02 * ticks * T, ticks)[1990:], 0.02, rtol=0.01
+    )

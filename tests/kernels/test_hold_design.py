@@ -6,7 +6,7 @@ import control
 import numpy as np
 import pytest
 
-from rtctl.kernels.controllers.hold_design import feedback_for
+from rtctl.linear.hold_design import feedback_for
 from tests.analysis.pid_loops import (
     HOLD_DERIVATIVE,
     NO_FILTER,

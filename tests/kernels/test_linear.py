@@ -20,7 +20,11 @@ P = {"type": "pid", "kp": 1}
 
 
 def through(system, values, **options):
-    discrete = system if system.isdtime(strict=True) else control.c2d(control.ss(system), T, "tustin", **options)
+    discrete = (
+        system
+        if system.isdtime(strict=True)
+        else control.c2d(control.ss(system), T, "tustin", **options)
+    )
     return np.squeeze(control.forced_response(discrete, U=values).outputs)
 
 
@@ -31,13 +35,18 @@ def assert_close(ours, theirs, share=1e-9):
 FILTERS = {
     "notch": (
         {"type": "notch", "frequency": "180 Hz", "depth": "-20 dB", "width": 0.6},
-        lambda u: through((s**2 + 0.12 * W * s + W**2) / (s**2 + 1.2 * W * s + W**2), u, prewarp_frequency=W),
+        lambda u: through(
+            (s**2 + 0.12 * W * s + W**2) / (s**2 + 1.2 * W * s + W**2), u, prewarp_frequency=W
+        ),
     ),
     "damped": (
         {"type": "lowpass", "cutoff": "180 Hz", "damping_ratio": "30 %"},
         lambda u: through(W**2 / (s**2 + 0.6 * W * s + W**2), u, prewarp_frequency=W),
     ),
-    "first": ({"type": "lowpass", "cutoff": "900 Hz"}, lambda u: signal.lfilter(*signal.butter(1, 900, fs=5000), u)),
+    "first": (
+        {"type": "lowpass", "cutoff": "900 Hz"},
+        lambda u: signal.lfilter(*signal.butter(1, 900, fs=5000), u),
+    ),
     "butterworth": (
         {"type": "lowpass", "cutoff": "5 Hz", "order": 11},
         lambda u: signal.sosfilt(signal.butter(11, 5, fs=5000, output="sos"), u),
@@ -57,8 +66,12 @@ FILTERS = {
 def test_a_filter_after_a_controller_and_as_a_block(tmp_path, name):
     keys, expected = FILTERS[name]
     blocks = {"twin": keys | {"input": "filters_input"}}
-    got = played(tmp_path, {"controller": P, "filters": [keys], "blocks": blocks, "disturbance": 0.5})
-    assert (got["filters_input"] == -got["error"]).all() and (got["output"] == got["control"] + 0.5).all()
+    got = played(
+        tmp_path, {"controller": P, "filters": [keys], "blocks": blocks, "disturbance": 0.5}
+    )
+    assert (got["filters_input"] == -got["error"]).all() and (
+        got["output"] == got["control"] + 0.5
+    ).all()
     assert_close(got["control"], expected(-got["error"]))
     assert_close(got["twin"], got["control"], 1e-13)
 
@@ -74,7 +87,11 @@ def test_filters_follow_each_other(tmp_path):
 DISCRETE = control.c2d(PID, T, "tustin")
 NUMERATOR, DENOMINATOR = PID.num[0][0], PID.den[0][0]
 FORMS = {
-    "yaml": {"type": "transfer_function", "numerator": NUMERATOR.tolist(), "denominator": DENOMINATOR.tolist()},
+    "yaml": {
+        "type": "transfer_function",
+        "numerator": NUMERATOR.tolist(),
+        "denominator": DENOMINATOR.tolist(),
+    },
     "tf": PID,
     "ss": control.ss(PID),
     "discrete tf": DISCRETE,
@@ -83,7 +100,9 @@ FORMS = {
     "scipy tf": signal.TransferFunction(NUMERATOR, DENOMINATOR),
     "scipy ss": signal.TransferFunction(NUMERATOR, DENOMINATOR).to_ss(),
     "scipy zpk": signal.TransferFunction(NUMERATOR, DENOMINATOR).to_zpk(),
-    "scipy discrete": signal.TransferFunction(NUMERATOR, DENOMINATOR).to_discrete(T, "bilinear").to_zpk(),
+    "scipy discrete": signal.TransferFunction(NUMERATOR, DENOMINATOR)
+    .to_discrete(T, "bilinear")
+    .to_zpk(),
 }
 
 
@@ -99,7 +118,9 @@ def test_a_controller_takes_reference_less_position_in_any_form(tmp_path, form):
 def test_a_high_order_keeps_its_digits(tmp_path, form):
     """Poles from 3 Hz to 1.5 kHz. As one discrete polynomial, this system is unstable."""
     omegas = TURN * np.geomspace(3, 1500, 12)
-    poles, zeros = (np.r_[omegas * root, omegas * np.conj(root)] for root in (-0.3 + 0.95j, -0.05 + 1.2j))
+    poles, zeros = (
+        np.r_[omegas * root, omegas * np.conj(root)] for root in (-0.3 + 0.95j, -0.05 + 1.2j)
+    )
     discrete = signal.bilinear_zpk(zeros, poles, 0.01, 5000)
     assert np.abs(np.roots(np.poly(discrete[1]))).max() > 1
     polynomials = control.tf(*signal.zpk2tf(zeros, poles, 0.01))
@@ -119,7 +140,9 @@ def test_a_state_space_block_has_several_inputs_and_outputs_and_its_own_rate(tmp
     system = control.ss(A, *(random.normal(size=shape) for shape in ((64, 2), (3, 64), (3, 2))))
     block = {"type": system, "inputs": ["position", "time"], "every": 4}
     got = played(tmp_path, {"blocks": {"a": block, "b": block | {"outputs": ["p", "q", "r"]}}})
-    expected = through(control.c2d(system, 4 * T, "tustin"), [got["position"][::4], got["time"][::4]])
+    expected = through(
+        control.c2d(system, 4 * T, "tustin"), [got["position"][::4], got["time"][::4]]
+    )
     assert_close(np.array([got[f"a.y{row}"] for row in range(3)]), np.repeat(expected, 4, axis=1))
     assert (got["b.r"] == got["a.y2"]).all()
 
@@ -132,7 +155,10 @@ def test_missed_samples_are_filled_in(tmp_path):
         "rig.limits.frozen": "none",
     }
     whole = played(tmp_path, keys)
-    gapped = played(tmp_path, keys | {"rig.driver.faults": [{"type": "loop_stall", "at": 0.5, "duration": 0.004}]})
+    gapped = played(
+        tmp_path,
+        keys | {"rig.driver.faults": [{"type": "loop_stall", "at": 0.5, "duration": 0.004}]},
+    )
     assert len(gapped["time"]) < 4990
     assert_close(gapped["control"], whole["control"][gapped["tick"]])
 
@@ -153,7 +179,11 @@ def overshoot(**keys):
     loaded = Portable.of(experiment("step", *JAM)).load(keys)
     result = rtctl.simulate(loaded)
     assert (during_experiment(result, "output") > 3.4).mean() > 0.2
-    return during_experiment(result, "true_position").max() - 0.01 if result.status == "completed" else np.inf
+    return (
+        during_experiment(result, "true_position").max() - 0.01
+        if result.status == "completed"
+        else np.inf
+    )
 
 
 def pid(share=1.0):
@@ -176,7 +206,10 @@ def scaled(gain):
         {"controller": pid(0.1), "filters": scaled(10)},
         {"controller": pid(10), "filters": scaled(0.1)},
         {"controller": P, "filters": [PID]},
-        {"controller": {"type": "signal", "from": "k"}, "blocks": {"k": {"type": -PID, "input": "error", "max": 1.7}}},
+        {
+            "controller": {"type": "signal", "from": "k"},
+            "blocks": {"k": {"type": -PID, "input": "error", "max": 1.7}},
+        },
     ],
     ids=range(10),
 )
@@ -190,14 +223,18 @@ def test_without_anti_windup_that_jam_ends_in_a_trip():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("system", [1 + 30 / s + 300 / s**2, 1 + 20 * s / (s**2 + 400) + 9 / s, 1 + 30 / (s - 3)])
+@pytest.mark.parametrize(
+    "system", [1 + 30 / s + 300 / s**2, 1 + 20 * s / (s**2 + 400) + 9 / s, 1 + 30 / (s - 3)]
+)
 def test_a_double_integrator_a_resonator_and_an_unstable_pole_stay_bounded(tmp_path, system, sign):
     """However long it was at its limit, it is off it a tenth of a second after its input turns."""
     turning = {"type": "step", "offset": 0.3 * sign, "amplitude": -0.6 * sign, "at": 20}
     keys = {"controller": system, "reference": turning, "duration": 20.1, "rig.driver.noise": 1e-9}
     got = played(tmp_path, keys | {"rig.limits.output": [-1, 1], "rig.limits.saturation": "none"})
     assert (
-        (sign * got["output"] == 1).mean() > 0.3 and np.abs(got["control"]).max() < 2 and sign * got["output"][-1] < 0.5
+        (sign * got["output"] == 1).mean() > 0.3
+        and np.abs(got["control"]).max() < 2
+        and sign * got["output"][-1] < 0.5
     )
 
 
@@ -225,10 +262,16 @@ SLOW = {"type": "lowpass", "cutoff": "10 rad/s"}
         ({"controller": PID * RESONATOR}, {"controller.gain": 1.001}),
         ({"controller": RESONATOR}, {"controller.denominator.2": 900.9}),
         ({"controller": BANK}, {"controller": 1.001 * BANK}),
-        ({"filters": [{"type": "notch", "frequency": "5 Hz", "width": 0.2}]}, {"filters.0.depth": 0.101}),
+        (
+            {"filters": [{"type": "notch", "frequency": "5 Hz", "width": 0.2}]},
+            {"filters.0.depth": 0.101},
+        ),
         ({"filters": [RESONATOR, SLOW | {"cutoff": "600 Hz"}]}, {"filters.1.cutoff": "601 Hz"}),
         ({"filters": [SLOW | {"order": 9}]}, {"filters.0.cutoff": "10.01 rad/s"}),
-        ({"filters": [SLOW, SLOW]}, {"filters": [SLOW, SLOW, NOTCH | {"frequency": "2 kHz", "width": 0.1}]}),
+        (
+            {"filters": [SLOW, SLOW]},
+            {"filters": [SLOW, SLOW, NOTCH | {"frequency": "2 kHz", "width": 0.1}]},
+        ),
         ({"filters": [1 + 3 / s + 9 / s**2]}, {"filters.0.gain": 1.001}),
         ({"filters": [1 + 3 / (s - 3)]}, {"filters.0.gain": 1.001}),
     ],
@@ -236,7 +279,10 @@ SLOW = {"type": "lowpass", "cutoff": "10 rad/s"}
 )
 @pytest.mark.parametrize("tick", [3001, 3217])
 def test_a_small_live_change_has_a_small_effect_at_any_instant(tmp_path, keys, change, tick):
-    waves = [0.01, *({"type": "sine", "amplitude": 0.01, "frequency": f"{omega} rad/s"} for omega in (30, 77))]
+    waves = [
+        0.01,
+        *({"type": "sine", "amplitude": 0.01, "frequency": f"{omega} rad/s"} for omega in (30, 77)),
+    ]
     keys = {"controller": P, "reference": waves, "duration": 1.5} | keys
     unchanged = played(tmp_path, keys)["control"]
     changed = changed_live(rtctl.load(tmp_path / "job.yaml", overrides=keys), change, tick)
@@ -245,18 +291,34 @@ def test_a_small_live_change_has_a_small_effect_at_any_instant(tmp_path, keys, c
 
 @pytest.mark.parametrize(
     "change",
-    [{"controller.gain": 2}, {"controller": PID / (s / 900 + 1)}, {"filters": [NOTCH] * 2}, {"filters": [SLOW]}],
+    [
+        {"controller.gain": 2},
+        {"controller": PID / (s / 900 + 1)},
+        {"filters": [NOTCH] * 2},
+        {"filters": [SLOW]},
+    ],
 )
 def test_a_large_live_change_at_rest_causes_no_bump(change):
-    first = Portable.of(experiment("step", "expect=[]", "reference=9 mm", "disturbance=1 V", "rig.driver.noise=1e-9"))
-    result = changed_live(first.load({"controller": PID, "filters": [NOTCH], "duration": 2.5}), change, 25_000)
+    first = Portable.of(
+        experiment(
+            "step", "expect=[]", "reference=9 mm", "disturbance=1 V", "rig.driver.noise=1e-9"
+        )
+    )
+    result = changed_live(
+        first.load({"controller": PID, "filters": [NOTCH], "duration": 2.5}), change, 25_000
+    )
     np.testing.assert_allclose(during_experiment(result, "control", 1.9), -1, atol=1e-4)
 
 
 def test_discrete_numbers_without_their_period_are_warned_of():
     def warnings(**keys):
-        numbers = dict(zip(("numerator", "denominator"), signal.iirnotch(120, 2, fs=5000), strict=True))
-        keys = {"controller": PID * s / (s + 0.2), "filters": [{"type": "transfer_function"} | numbers | keys]}
+        numbers = dict(
+            zip(("numerator", "denominator"), signal.iirnotch(120, 2, fs=5000), strict=True)
+        )
+        keys = {
+            "controller": PID * s / (s + 0.2),
+            "filters": [{"type": "transfer_function"} | numbers | keys],
+        }
         return rtctl.load(CONFIGS / "step.yaml", overrides=keys).warnings
 
     assert warnings(period=T) == [] and "add its period" in warnings()[0]
@@ -265,24 +327,52 @@ def test_discrete_numbers_without_their_period_are_warned_of():
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"controller": control.c2d(PID, 1e-3, "tustin")}, r"period: is 0.001 s, but it would run every 0.0002 s"),
-        ({"blocks.k": {"type": DISCRETE, "input": "error", "every": 2}}, "would run every 0.0004 s"),
+        (
+            {"controller": control.c2d(PID, 1e-3, "tustin")},
+            r"period: is 0.001 s, but it would run every 0.0002 s",
+        ),
+        (
+            {"blocks.k": {"type": DISCRETE, "input": "error", "every": 2}},
+            "would run every 0.0004 s",
+        ),
         ({"filters": [NOTCH, control.c2d(PID, 1e-4, "tustin")]}, r"filters.1.period: is 0.0001 s"),
         ({"controller": 1 + s}, "give each derivative a low-pass"),
         (
-            {"controller": {"type": "transfer_function", "numerator": [1, 1], "denominator": 2, "period": T}},
+            {
+                "controller": {
+                    "type": "transfer_function",
+                    "numerator": [1, 1],
+                    "denominator": 2,
+                    "period": T,
+                }
+            },
             "powers of z",
         ),
-        ({"controller": {"type": "transfer_function", "numerator": 1, "denominator": [0, 0]}}, "divides by 0"),
+        (
+            {"controller": {"type": "transfer_function", "numerator": 1, "denominator": [0, 0]}},
+            "divides by 0",
+        ),
         ({"controller": 1 / (s - 1e4)}, "unstable pole at twice the rate"),
         ({"controller": control.tf([[[1], [1]]], [[[1, 1], [1, 2]]])}, "one input and one output"),
         ({"controller": control.ss([[-1]], [[1, 1]], [[1]], 0)}, "make it a block"),
-        ({"controller": {"type": "state_space", "A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1]}}, "C: is 1 by 1"),
-        ({"controller": control.ss(-np.eye(65), np.ones((65, 1)), np.ones((1, 65)), 0)}, "the limit is 64"),
+        (
+            {"controller": {"type": "state_space", "A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1]}},
+            "C: is 1 by 1",
+        ),
+        (
+            {"controller": control.ss(-np.eye(65), np.ones((65, 1)), np.ones((1, 65)), 0)},
+            "the limit is 64",
+        ),
         ({"blocks.k": {"type": PID, "inputs": ["error", "time"]}}, "name 1, not 2"),
-        ({"filters": [NOTCH | {"frequency": "2.5 kHz"}]}, r"filters.0.frequency: is not below the Nyquist"),
+        (
+            {"filters": [NOTCH | {"frequency": "2.5 kHz"}]},
+            r"filters.0.frequency: is not below the Nyquist",
+        ),
         ({"filters": [NOTCH | {"depth": "20 dB"}]}, 'like 0.1 or "-20 dB"'),
-        ({"filters": [{"type": "lowpass", "cutoff": "9 Hz", "order": 3, "damping_ratio": 1}]}, "order 2 alone"),
+        (
+            {"filters": [{"type": "lowpass", "cutoff": "9 Hz", "order": 3, "damping_ratio": 1}]},
+            "order 2 alone",
+        ),
         ({"filters": NOTCH}, "needs a list"),
     ],
 )
@@ -292,7 +382,9 @@ def test_a_system_that_does_not_fit_is_refused(keys, words):
 
 
 def test_a_replay_tries_a_filter_and_takes_one_away():
-    plain, notched = (simulated("sine_pid", "duration=0.5", *more) for more in ([], [f"filters=[{NOTCH}]"]))
+    plain, notched = (
+        simulated("sine_pid", "duration=0.5", *more) for more in ([], [f"filters=[{NOTCH}]"])
+    )
     assert rtctl.replay(plain, {"filters": [NOTCH]}).rms_difference > 0
     assert rtctl.replay(notched, {"filters": []}).rms_difference > 0
     assert rtctl.replay(notched, {"filters.0.frequency": "300 Hz"}).identical
@@ -303,8 +395,12 @@ def test_any_mix_of_real_and_complex_roots_becomes_sections_with_its_response(se
     random = np.random.default_rng(seed)
 
     def roots(count):
-        pairs = -random.uniform(1, 900, random.integers(count // 2 + 1)) * np.exp(1j * random.uniform(0.1, 1.5))
-        return np.r_[pairs, pairs.conj(), -random.choice([0, 5, 5, 70, 2000], count - 2 * len(pairs))]
+        pairs = -random.uniform(1, 900, random.integers(count // 2 + 1)) * np.exp(
+            1j * random.uniform(0.1, 1.5)
+        )
+        return np.r_[
+            pairs, pairs.conj(), -random.choice([0, 5, 5, 70, 2000], count - 2 * len(pairs))
+        ]
 
     order = random.integers(1, 10)
     zeros, poles, at = roots(random.integers(order + 1)), roots(order), 40j

@@ -33,7 +33,9 @@ def triangle(slope, period, seconds):
 def test_super_twisting_reaches_its_bound_and_does_not_chatter(period):
     load = triangle(3.0, period, 3)
     keys = {"k1": 4, "k2": 4.5, "lambda": 0}
-    _, x, u = closed_loop("super_twisting", keys, load, order=1, period=period, start=0.3)[:, len(load) // 2 :]
+    _, x, u = closed_loop("super_twisting", keys, load, order=1, period=period, start=0.3)[
+        :, len(load) // 2 :
+    ]
     assert np.abs(x).max() == pytest.approx(3 * period**2, rel=1e-6)
     assert np.abs(np.diff(u)).max() <= 3.01 * 3 * period
     _, x, _ = closed_loop("super_twisting", keys | {"k2": 1}, load, order=1, period=period)
@@ -51,7 +53,12 @@ def test_twisting_is_accurate_to_the_cube_of_the_period():
     for period in (4e-3, 1e-3):
         load = triangle(0.5, period, 24)
         e, rate, _ = closed_loop(
-            "twisting", {"k1": 7, "k2": 5, "k3": 2.3, "k4": 1.1}, load, order=2, period=period, start=0.01
+            "twisting",
+            {"k1": 7, "k2": 5, "k3": 2.3, "k4": 1.1},
+            load,
+            order=2,
+            period=period,
+            start=0.01,
         )
         worst.append([np.abs(values[len(load) // 3 :]).max() for values in (e, rate)])
     np.testing.assert_allclose(np.log(np.divide(*worst)) / np.log(4), [3, 2], atol=0.3)
@@ -68,14 +75,20 @@ def test_the_built_in_twisting_gives_the_bits_of_the_example_kernel():
 def velocity_error(name, keys, noise, ticks=None):
     time = np.arange(20_000) * T if ticks is None else ticks * T
     position = 1e-3 * np.sin(30 * time) + np.random.default_rng(0).uniform(-noise, noise, len(time))
-    velocity, _ = step_through(DIFFERENTIATORS[name], keys, "velocity", ticks=ticks, position=position)
+    velocity, _ = step_through(
+        DIFFERENTIATORS[name], keys, "velocity", ticks=ticks, position=position
+    )
     return (velocity - 0.03 * np.cos(30 * time))[time > 1]
 
 
 def test_the_filtering_differentiator_is_exact_to_the_square_of_the_period_and_beats_red_in_noise():
     assert np.abs(velocity_error("filtering", {"L": 40}, 0)).max() < 30 * 40 * T**2
-    assert np.abs(velocity_error("filtering", {"L": 10}, 0)).max() > 1e-3  # the third derivative reaches 27
-    ours, red = (velocity_error(*each, 12e-6).std() for each in (("filtering", {"L": 40}), ("red", {"r": 8})))
+    assert (
+        np.abs(velocity_error("filtering", {"L": 10}, 0)).max() > 1e-3
+    )  # the third derivative reaches 27
+    ours, red = (
+        velocity_error(*each, 12e-6).std() for each in (("filtering", {"L": 40}), ("red", {"r": 8}))
+    )
     assert ours == pytest.approx(0.89e-3, rel=0.1) and ours < 0.75 * red
 
 
@@ -94,4 +107,6 @@ def test_super_twisting_on_the_filtering_differentiator_holds_a_rough_rig_and_re
         faults("{type: loop_stall, at: 1 s, duration: 2 ms}"),
     )
     assert result.status == "completed" and rtctl.replay(result).identical
-    assert np.abs(during_experiment(result, "error", 4)).max() < 2e-4  # the paper's gains leave 1.8 mm
+    assert (
+        np.abs(during_experiment(result, "error", 4)).max() < 2e-4
+    )  # the paper's gains leave 1.8 mm

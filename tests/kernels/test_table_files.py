@@ -56,7 +56,9 @@ LATE = [""] * 10 + list(8 + TIME[10:])
     ids=["blank cells", "with a period", "a time of its own"],
 )
 def test_a_column_that_begins_late_holds_its_first_value_until_then(tmp_path, text, keys):
-    time, (value, _, _) = motion(tmp_path, keys_for(tmp_path, text, column="y", interpolation="linear", **keys))
+    time, (value, _, _) = motion(
+        tmp_path, keys_for(tmp_path, text, column="y", interpolation="linear", **keys)
+    )
     np.testing.assert_allclose(value, 1e-3 * (8 + np.maximum(time, 0.5)), atol=1e-12)
 
 
@@ -70,7 +72,14 @@ def test_a_column_that_begins_late_holds_its_first_value_until_then(tmp_path, te
         (RAMP.replace("\n1.0,", "\n,"), "sample 21 has no time"),
         (RAMP.replace("\n1.0,9.0", "\n0,0"), "falls back to 0 at sample 21"),
         (RAMP.replace("\n1.0,9.0", "\n1.0"), 'line 22, "1.0"'),
-        (table("t [s],x [mm]", [*range(50), "nan", *range(51, 99)], [*range(50), "nan", *range(51, 99)]), "is nan"),
+        (
+            table(
+                "t [s],x [mm]",
+                [*range(50), "nan", *range(51, 99)],
+                [*range(50), "nan", *range(51, 99)],
+            ),
+            "is nan",
+        ),
         (table("t [s],x [mm]", range(99), [*range(50), "nan", *range(51, 99)]), "sample 51 is nan"),
         ("t [s],x [mm],y [mm]\n0,1,2\n1,?,3\n2,3,4\n3,4,5\n", "line 3, column 2"),
         ("Ts = 0.01\nx [mm]\n1\n2\n\n4\n5\n6\n", "line 5 is blank"),
@@ -84,8 +93,13 @@ def test_a_row_or_an_offset_is_not_left_out(tmp_path, text, words):
 
 
 def test_blank_lines_and_words_that_move_no_row_are_passed_over(tmp_path):
-    for text in ("Ts = 0.01\nx [mm]\n1\n\n2\n\n3\n", "t [ms],x [mm],state\n0,1,on\n\n10,2,on\n20,3,off\n"):
-        np.testing.assert_allclose(loaded(tmp_path, keys_for(tmp_path, text)).row_times, [0, 0.01, 0.02])
+    for text in (
+        "Ts = 0.01\nx [mm]\n1\n\n2\n\n3\n",
+        "t [ms],x [mm],state\n0,1,on\n\n10,2,on\n20,3,off\n",
+    ):
+        np.testing.assert_allclose(
+            loaded(tmp_path, keys_for(tmp_path, text)).row_times, [0, 0.01, 0.02]
+        )
 
 
 def test_a_time_without_a_unit_is_doubted_as_show_doubts_it(tmp_path):
@@ -102,18 +116,29 @@ def test_a_stated_factor_is_refused_until_a_key_settles_it(tmp_path, setting):
     keys = keys_for(tmp_path, f"{setting}\n{RAMP}")
     with pytest.raises(rtctl.RtctlError, match="of 8") as error:
         loaded(tmp_path, keys)
-    for remedy, first in ((advised(error), 0.064), ({"scale": 8}, 0.064), ({"units": {"x": "mm"}}, 0.008)):
+    for remedy, first in (
+        (advised(error), 0.064),
+        ({"scale": 8}, 0.064),
+        ({"units": {"x": "mm"}}, 0.008),
+    ):
         assert loaded(tmp_path, keys | remedy).resting_value() == pytest.approx(first)
     assert loaded(tmp_path, keys_for(tmp_path, f"Scale factor,1\n{RAMP}")).resting_value() == 0.008
 
 
-@pytest.mark.parametrize(("values", "repeat"), [([5, 7, 9, 12], 3), ([5, 7, 9, 12], 4), ([5, 9, 12, 5], 2)])
+@pytest.mark.parametrize(
+    ("values", "repeat"), [([5, 7, 9, 12], 3), ([5, 7, 9, 12], 4), ([5, 9, 12, 5], 2)]
+)
 def test_a_repeat_that_jumps_is_refused_unless_it_is_allowed(tmp_path, values, repeat):
     keys = keys_for(tmp_path, table("t [s],x [mm]", range(4), values), repeat=repeat)
     with pytest.raises(rtctl.RtctlError, match=r"repeat: would make it jump by 0\.007 m") as error:
         loaded(tmp_path, keys)
     assert loaded(tmp_path, keys | advised(error)).repeat == repeat
-    assert loaded(tmp_path, keys_for(tmp_path, table("t [s],x [mm]", range(4), [5, 9, 12, 5]), repeat=3)).repeat == 3
+    assert (
+        loaded(
+            tmp_path, keys_for(tmp_path, table("t [s],x [mm]", range(4), [5, 9, 12, 5]), repeat=3)
+        ).repeat
+        == 3
+    )
 
 
 @pytest.mark.parametrize(("step", "lowest"), [(2.4, 0), (-7, -180), (90, 0)])
@@ -123,7 +148,9 @@ def test_an_angle_that_wraps_is_refused_with_the_key_that_unwraps_it(tmp_path, s
     keys = keys_for(tmp_path, table("t [s],angle [deg]", time, (angle - lowest) % 360 + lowest))
     with pytest.raises(rtctl.RtctlError, match="wraps around") as error:
         loaded(tmp_path, keys, ROTARY)
-    np.testing.assert_allclose(loaded(tmp_path, keys | advised(error), ROTARY).matrix[:, 0], np.radians(angle))
+    np.testing.assert_allclose(
+        loaded(tmp_path, keys | advised(error), ROTARY).matrix[:, 0], np.radians(angle)
+    )
     assert np.ptp(loaded(tmp_path, keys | {"allow_jumps": True}, ROTARY).matrix[:, 0]) < 2 * np.pi
 
 
@@ -148,7 +175,11 @@ def test_rests_and_ramps_in_any_order_stay_between_their_rows():
         values = np.concatenate(legs)
         if trial % 2:
             values = np.interp(np.arange(0, len(values) - 1, 0.25), np.arange(len(values)), values)
-        time = np.cumsum(random.uniform(0.5, 1.5, len(values))) if trial % 3 else np.arange(len(values), dtype=float)
+        time = (
+            np.cumsum(random.uniform(0.5, 1.5, len(values)))
+            if trial % 3
+            else np.arange(len(values), dtype=float)
+        )
         played = between_rows(time, values)[1]
         assert (played >= np.minimum(values[:-1], values[1:]) - 1e-12).all()
         assert (played <= np.maximum(values[:-1], values[1:]) + 1e-12).all()
@@ -190,7 +221,11 @@ def warnings_of(folder, text, **keys):
 
 @pytest.mark.parametrize(
     "text",
-    [table("t [s],x [mm]", TIME, LATE), table("t [s],x [mm]", TIME, LATE[::-1]), table("t [s],x", TIME, TIME)],
+    [
+        table("t [s],x [mm]", TIME, LATE),
+        table("t [s],x [mm]", TIME, LATE[::-1]),
+        table("t [s],x", TIME, TIME),
+    ],
     ids=["begins late", "ends early", "no unit"],
 )
 def test_a_table_has_the_doubts_that_show_has(tmp_path, text):
@@ -202,24 +237,38 @@ def test_a_table_has_the_doubts_that_show_has(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "keys", "words"),
     [
-        (RAMP, {"period": 0.01}, 'the time (t) is not used, since the key "period" puts the rows 0.01 s apart'),
+        (
+            RAMP,
+            {"period": 0.01},
+            'the time (t) is not used, since the key "period" puts the rows 0.01 s apart',
+        ),
         ("Ts = 0.02\nx [mm]\n1\n2\n3\n", {"period": 0.01}, "its stated step of 0.02 s is not used"),
         ("Ts = 0.01\nx [mm]\n1\n2\n3\n", {"period": 0.01}, None),
-        (table("t [s],x [mm]", 4 * TIME, TIME), {}, "moves until 4 s, but the experiment ends at 1 s"),
+        (
+            table("t [s],x [mm]", 4 * TIME, TIME),
+            {},
+            "moves until 4 s, but the experiment ends at 1 s",
+        ),
         (table("t [s],x [mm]", range(4), [0, 1, 1, 1]), {}, None),
         (RAMP, {}, None),
     ],
     ids=range(6),
 )
 def test_a_table_that_is_retimed_or_cut_short_is_warned_of(tmp_path, text, keys, words):
-    warnings = [warning for warning in warnings_of(tmp_path, text, **keys) if "is skipped" not in warning]
+    warnings = [
+        warning for warning in warnings_of(tmp_path, text, **keys) if "is skipped" not in warning
+    ]
     assert [words in warning for warning in warnings] == ([True] if words else [])
 
 
 @pytest.mark.parametrize(
     ("time", "values", "remedy"),
     [
-        ([0, 0.5, 0.5, 1, 1, 1.5], [0, 0, 5, 5, 0, 0], 'sample 3, where the value steps.*"interpolation: hold"'),
+        (
+            [0, 0.5, 0.5, 1, 1, 1.5],
+            [0, 0, 5, 5, 0, 0],
+            'sample 3, where the value steps.*"interpolation: hold"',
+        ),
         ([0, 0.1, 0.1, 0.2, 0.9], [0, 1, 1, 2, 3], "repeats the row before it: remove it"),
         (TIME[::-1], TIME, "reverse the order"),
         ([0, 0.1, 0.3, 0.2, 0.4], range(5), "sample 4, but falls"),

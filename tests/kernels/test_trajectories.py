@@ -13,8 +13,22 @@ from tests.axes.rigs import write
 from tests.kernels.playing import IDLE, OPEN, motion, played
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
-MOVE = {"type": "move", "points": [0, 0.1, -0.05, 0], "speed": 0.5, "acceleration": 5, "jerk": 100, "dwell": 0.02}
-MULTISINE = {"type": "multisine", "amplitude": 2, "start": "2 Hz", "end": "400 Hz", "lines": 40, "period": 1}
+MOVE = {
+    "type": "move",
+    "points": [0, 0.1, -0.05, 0],
+    "speed": 0.5,
+    "acceleration": 5,
+    "jerk": 100,
+    "dwell": 0.02,
+}
+MULTISINE = {
+    "type": "multisine",
+    "amplitude": 2,
+    "start": "2 Hz",
+    "end": "400 Hz",
+    "lines": 40,
+    "period": 1,
+}
 NOISE = {"type": "noise", "rms": 0.3, "bandwidth": "100 Hz"}
 EVERY_KIND = {
     "move": MOVE,
@@ -22,7 +36,12 @@ EVERY_KIND = {
     "noise": NOISE | {"bandwidth": "10 Hz"},
     "chirp": {"type": "chirp", "amplitude": 1, "start": "1 Hz", "end": "9 Hz"},
     "sine": {"type": "sine", "amplitude": 1, "frequency": "3 Hz", "phase": "30 deg", "offset": 2},
-    "table": {"type": "table", "values": [0, 1, -1, 3, 2, 0], "period": 0.25, "interpolation": "cubic"},
+    "table": {
+        "type": "table",
+        "values": [0, 1, -1, 3, 2, 0],
+        "period": 0.25,
+        "interpolation": "cubic",
+    },
     "ramp": {"type": "ramp", "slope": -2},
 }
 
@@ -38,7 +57,9 @@ def by_ruckig(origin, target, limits):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_move_is_ruckigs_whichever_limits_it_meets(tmp_path, seed):
     random = np.random.default_rng(seed)
-    points = np.cumsum(np.r_[0.02, random.choice([-1, 1], 4) * 10 ** random.uniform(-4, -0.5, 4)]).tolist()
+    points = np.cumsum(
+        np.r_[0.02, random.choice([-1, 1], 4) * 10 ** random.uniform(-4, -0.5, 4)]
+    ).tolist()
     limits = (10 ** random.uniform([-0.7, 0, 1], [0.3, 1.3, 3])).tolist()
     paths = [by_ruckig(*pair, limits) for pair in pairwise(points)]
     starts = np.cumsum([0.05] + [path.duration + 0.05 for path in paths])
@@ -48,22 +69,33 @@ def test_a_move_is_ruckigs_whichever_limits_it_meets(tmp_path, seed):
     time, ours = motion(tmp_path, move, duration=float(starts[-1]), rate=500)
     legs = (np.searchsorted(starts[:-1], time, "right") - 1).clip(0)
     theirs = [
-        paths[k].at_time(float(np.clip(t - starts[k], 0, paths[k].duration))) for k, t in zip(legs, time, strict=True)
+        paths[k].at_time(float(np.clip(t - starts[k], 0, paths[k].duration)))
+        for k, t in zip(legs, time, strict=True)
     ]
     np.testing.assert_allclose(ours, np.array(theirs)[:, :, 0].T, atol=1e-9)
 
 
 def test_a_move_without_a_jerk_is_a_trapezoid_and_may_repeat(tmp_path):
-    move = {"type": "move", "points": [0, 0.1, 0.1, 0], "speed": 0.5, "acceleration": 5, "repeat": 0.7}
+    move = {
+        "type": "move",
+        "points": [0, 0.1, 0.1, 0],
+        "speed": 0.5,
+        "acceleration": 5,
+        "repeat": 0.7,
+    }
     time, (_, rate, _) = motion(tmp_path, move, duration=1.4)
     np.testing.assert_allclose(
-        rate, np.interp(time % 0.7, [0, 0.1, 0.2, 0.4, 0.5, 0.6], [0, 0.5, 0.5, -0.5, -0.5, 0]), atol=1e-12
+        rate,
+        np.interp(time % 0.7, [0, 0.1, 0.2, 0.4, 0.5, 0.6], [0, 0.5, 0.5, -0.5, -0.5, 0]),
+        atol=1e-12,
     )
 
 
 @pytest.mark.parametrize("fade_in", [0, 2])
 @pytest.mark.parametrize("kind", EVERY_KIND)
-def test_rate_and_acceleration_are_the_derivatives_and_a_block_gives_the_same_value(tmp_path, kind, fade_in):
+def test_rate_and_acceleration_are_the_derivatives_and_a_block_gives_the_same_value(
+    tmp_path, kind, fade_in
+):
     keys = EVERY_KIND[kind] | {"fade_in": fade_in}
     got = played(tmp_path, {"reference": keys, "blocks": {"twin": keys}})
     chain = [got[f"reference{suffix}"] for suffix in ("", "_rate", "_acceleration")]
@@ -76,10 +108,14 @@ def test_rate_and_acceleration_are_the_derivatives_and_a_block_gives_the_same_va
 
 def test_approach_and_park_have_their_acceleration_too():
     signals = simulated(
-        "sine_pid", "duration=1.1", "reference={type: sine, offset: 9 mm, amplitude: 2 mm, frequency: 2 Hz}"
+        "sine_pid",
+        "duration=1.1",
+        "reference={type: sine, offset: 9 mm, amplitude: 2 mm, frequency: 2 Hz}",
     ).signals
     off = np.abs(np.gradient(signals["reference_rate"], T) - signals["reference_acceleration"])
-    assert (off[signals["phase"] != 1] > 1e-3).sum() <= 6  # where a phase begins, and where the braking ends
+    assert (
+        off[signals["phase"] != 1] > 1e-3
+    ).sum() <= 6  # where a phase begins, and where the braking ends
 
 
 @pytest.mark.parametrize("kind", ["move", "multisine", "noise", "sine", "table"])
@@ -98,7 +134,9 @@ def test_ramps_and_squares(tmp_path):
     assert set(rate) == {0, 4}
     time, (value, _, _) = motion(tmp_path, {"type": "ramp", "slope": 3, "repeat": 0.1})
     np.testing.assert_allclose(value, 3 * T * (np.arange(5000) % 500), atol=1e-12)
-    time, (value, _, _) = motion(tmp_path, {"type": "square", "amplitude": 2, "frequency": "10 Hz", "duty": "30 %"})
+    time, (value, _, _) = motion(
+        tmp_path, {"type": "square", "amplitude": 2, "frequency": "10 Hz", "duty": "30 %"}
+    )
     assert (value == np.where(np.arange(5000) % 500 < 150, 2, -2)).all()
 
 
@@ -126,7 +164,13 @@ def test_a_list_is_a_sum_and_is_judged_by_what_it_really_reaches(tmp_path):
     whole = motion(tmp_path, [*EVERY_KIND.values(), 0.5])[1]
     parts = sum(motion(tmp_path, each)[1] for each in [*EVERY_KIND.values(), 0.5])
     np.testing.assert_allclose(whole, parts, rtol=1e-12, atol=1e-9)
-    stairs = ["5 mm", *({"type": "step", "amplitude": f"{size} mm", "at": at} for at, size in enumerate([8, -8, 8], 1))]
+    stairs = [
+        "5 mm",
+        *(
+            {"type": "step", "amplitude": f"{size} mm", "at": at}
+            for at, size in enumerate([8, -8, 8], 1)
+        ),
+    ]
     experiment("step", f"reference={stairs}", "duration=5 s")
     with pytest.raises(rtctl.RtctlError, match="5 mm to 21 mm lies outside"):
         experiment("step", f"reference={stairs}", "duration=5 s", "reference.2.at=4 s")
@@ -136,16 +180,25 @@ TIMES, VALUES = np.array([2.0, 2.1, 2.25, 2.3, 2.6, 2.7]), np.array([1.0, 3, -2,
 
 
 def write_csv(folder, title="time [ms],x [mm],other [V]", times=1e3 * TIMES):
-    np.savetxt(folder / "path.csv", np.c_[times, VALUES, VALUES], delimiter=",", header=title, comments="")
+    np.savetxt(
+        folder / "path.csv", np.c_[times, VALUES, VALUES], delimiter=",", header=title, comments=""
+    )
 
 
 @pytest.mark.parametrize("times", [TIMES, np.linspace(2, 2.7, 6)], ids=["uneven", "even"])
 def test_a_cubic_table_is_scipys_spline_from_its_first_row_and_holds_its_last(tmp_path, times):
     write_csv(tmp_path, times=1e3 * times)
-    keys = {"type": "table", "file": str(tmp_path / "path.csv"), "column": "x", "interpolation": "cubic"}
+    keys = {
+        "type": "table",
+        "file": str(tmp_path / "path.csv"),
+        "column": "x",
+        "interpolation": "cubic",
+    }
     time, ours = motion(tmp_path, keys)
     spline, inside = CubicSpline(times - 2, 1e-3 * VALUES), time < 0.7 - 1e-9
-    np.testing.assert_allclose(ours[:, inside], [spline(time[inside], order) for order in range(3)], atol=1e-11)
+    np.testing.assert_allclose(
+        ours[:, inside], [spline(time[inside], order) for order in range(3)], atol=1e-11
+    )
     assert (ours[:, ~inside].T == [0.002, 0, 0]).all()
     np.testing.assert_allclose(
         motion(tmp_path, keys | {"interpolation": "linear"})[1][0],
@@ -153,20 +206,28 @@ def test_a_cubic_table_is_scipys_spline_from_its_first_row_and_holds_its_last(tm
         atol=1e-14,
     )
     held = 1e-3 * VALUES[np.searchsorted(times - 2, time + 1e-9) - 1]
-    np.testing.assert_allclose(motion(tmp_path, keys | {"interpolation": "hold"})[1][0], held, atol=1e-15)
+    np.testing.assert_allclose(
+        motion(tmp_path, keys | {"interpolation": "hold"})[1][0], held, atol=1e-15
+    )
 
 
 @pytest.mark.parametrize("interpolation", ["cubic", "linear", "hold"])
 def test_an_array_gives_one_value_a_tick_exactly(tmp_path, interpolation):
     values = np.random.default_rng(0).normal(size=30_000)
     keys = {"type": "table", "values": values, "interpolation": interpolation}
-    got = played(tmp_path, {"rate": 30_000, "feedforward": keys, "blocks": {"loop": keys | {"repeat": 0.01}}})
-    assert (got["feedforward"] == values).all() and (got["loop"] == np.tile(values[:300], 100)).all()
+    got = played(
+        tmp_path, {"rate": 30_000, "feedforward": keys, "blocks": {"loop": keys | {"repeat": 0.01}}}
+    )
+    assert (got["feedforward"] == values).all() and (
+        got["loop"] == np.tile(values[:300], 100)
+    ).all()
 
 
 def test_a_table_comes_from_a_mat_file_or_from_a_log(tmp_path):
     io.savemat(tmp_path / "path.mat", {"x": VALUES, "Ts": 0.05})
-    value = motion(tmp_path, {"type": "table", "file": str(tmp_path / "path.mat"), "scale": 2})[1][0]
+    value = motion(tmp_path, {"type": "table", "file": str(tmp_path / "path.mat"), "scale": 2})[1][
+        0
+    ]
     np.testing.assert_allclose(value[:1500:250], 2 * VALUES)
     log = rtctl.run(experiment("sine_pid", "duration=1"), tmp_path / "a.h5", fast=True)
     value = motion(tmp_path, {"type": "table", "file": str(log.path), "column": "position"})[1][0]
@@ -188,7 +249,10 @@ def test_a_run_replays_and_is_simulated_again_after_its_file_is_gone(tmp_path):
     ("keys", "words"),
     [
         ("{type: table, values: [9 mm, 18 mm]}", "9 mm to 18 mm lies outside"),
-        ("{type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: cubic}", "lies outside"),
+        (
+            "{type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: cubic}",
+            "lies outside",
+        ),
         ("{type: table, values: [9 mm, .nan]}", "not a finite number"),
         ("{type: table, values: [1e308, -1e308, 1e308, 0]}", "overflows"),
         ("{type: table, values: [[0, 1], [1, 2]]}", "one number for each tick"),
@@ -202,24 +266,41 @@ def test_a_run_replays_and_is_simulated_again_after_its_file_is_gone(tmp_path):
         (f"[{', '.join(['{type: constant, value: 1 mm}'] * 9)}]", "the limit is 8"),
         ("{type: move, points: [9 mm], speed: 1, acceleration: 1}", "needs at least two"),
         ("{type: move, points: [9 mm, 19 mm], speed: 1, acceleration: 1}", "lies outside"),
-        ("{type: move, points: [9 mm, 8 mm], speed: 0, acceleration: 1}", "speed: 0 is out of range"),
-        ("{type: move, points: [9 mm, 8 mm], speed: 1, acceleration: 1, repeat: 1}", "would make it jump"),
-        ("{type: move, points: [9 mm, 8 mm, 9 mm], speed: 1, acceleration: 1, repeat: 0.1}", "shorter than the moves"),
+        (
+            "{type: move, points: [9 mm, 8 mm], speed: 0, acceleration: 1}",
+            "speed: 0 is out of range",
+        ),
+        (
+            "{type: move, points: [9 mm, 8 mm], speed: 1, acceleration: 1, repeat: 1}",
+            "would make it jump",
+        ),
+        (
+            "{type: move, points: [9 mm, 8 mm, 9 mm], speed: 1, acceleration: 1, repeat: 0.1}",
+            "shorter than the moves",
+        ),
         (f"{{type: move, points: {[0.009] * 102}, speed: 1, acceleration: 1}}", "the limit is 100"),
         ("{type: ramp, offset: 9 mm, slope: 9 mm/s}", "lies outside"),
         ("{type: ramp, slope: 1, amplitude: -1}", "never reaches"),
         ("{type: noise, offset: 9 mm, rms: 3 mm, bandwidth: 5 Hz}", "lies outside"),
         ("{type: multisine, amplitude: 1 mm, start: 1 Hz, end: 3 kHz}", "Nyquist"),
-        ("{type: multisine, amplitude: 1 mm, start: 1.2 Hz, end: 1.8 Hz, period: 1 s}", "leaves no harmonic"),
+        (
+            "{type: multisine, amplitude: 1 mm, start: 1.2 Hz, end: 1.8 Hz, period: 1 s}",
+            "leaves no harmonic",
+        ),
     ],
     ids=lambda text: text[:40],
 )
-def test_a_signal_that_cannot_be_played_is_refused_before_the_start(tmp_path, monkeypatch, keys, words):
+def test_a_signal_that_cannot_be_played_is_refused_before_the_start(
+    tmp_path, monkeypatch, keys, words
+):
     monkeypatch.chdir(tmp_path)
     write_csv(tmp_path)
     (tmp_path / "stuck.csv").write_text("t [s],x\n0,0.009\n1,0.009\n1,0.009\n")
     (tmp_path / "bare.csv").write_text("x\n0.009\n0.008\n")
-    experiment("step", "reference={type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: linear}")
+    experiment(
+        "step",
+        "reference={type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: linear}",
+    )
     with pytest.raises(rtctl.RtctlError, match=words):
         experiment("step", f"reference={keys}")
 
@@ -228,7 +309,9 @@ def test_an_array_that_is_not_finite_is_refused_with_its_row():
     values = np.full(50_000, 0.009)
     values[40_000] = np.nan
     with pytest.raises(rtctl.RtctlError, match="row 40000 is nan"):
-        rtctl.load(CONFIGS / "step.yaml", overrides={"reference": {"type": "table", "values": values}})
+        rtctl.load(
+            CONFIGS / "step.yaml", overrides={"reference": {"type": "table", "values": values}}
+        )
 
 
 @pytest.mark.parametrize(

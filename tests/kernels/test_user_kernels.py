@@ -14,7 +14,16 @@ from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, schedule
 from rtctl.kernels.controllers import chosm, hold_pid
 from rtctl.kernels.filters import chain
 from rtctl.realtime import tick
-from tests.support import BRIEF, CONFIGS, GENTLE, TIMINGS, T, during_experiment, experiment, simulated
+from tests.support import (
+    BRIEF,
+    CONFIGS,
+    GENTLE,
+    TIMINGS,
+    T,
+    during_experiment,
+    experiment,
+    simulated,
+)
 
 LAW = """import math
 import numba
@@ -49,21 +58,33 @@ def law(tmp_path):
 
 def test_a_users_copy_of_chosm_gives_the_same_bits(tmp_path):
     shutil.copy(chosm.__file__, tmp_path / "mine.py")
-    mine, built_in = simulated("chirp_chosm", f"controller.type={tmp_path}/mine.py:step"), simulated("chirp_chosm")
+    mine, built_in = (
+        simulated("chirp_chosm", f"controller.type={tmp_path}/mine.py:step"),
+        simulated("chirp_chosm"),
+    )
     assert "source" in mine.header.kernels["controller"]
-    assert all(mine.signals[name].tobytes() == built_in.signals[name].tobytes() for name in built_in.signals)
+    assert all(
+        mine.signals[name].tobytes() == built_in.signals[name].tobytes()
+        for name in built_in.signals
+    )
 
 
 def test_twisting_integrates_both_signs():
     result = simulated("chirp_twisting")
-    error, velocity, integral = (during_experiment(result, n) for n in ("error", "velocity", "controller_integral"))
-    np.testing.assert_allclose(integral, T * np.cumsum(0.44 * np.sign(error) + 0.2 * np.sign(velocity)), atol=1e-10)
+    error, velocity, integral = (
+        during_experiment(result, n) for n in ("error", "velocity", "controller_integral")
+    )
+    np.testing.assert_allclose(
+        integral, T * np.cumsum(0.44 * np.sign(error) + 0.2 * np.sign(velocity)), atol=1e-10
+    )
 
 
 def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
     chosen = experiment("chirp_twisting", *BRIEF, *GENTLE)
     log, fast = rtctl.open_log(rtctl.run(chosen, tmp_path / "a.h5").path), rtctl.simulate(chosen)
-    assert all((log.signals[name] == fast.signals[name]).all() for name in set(fast.signals) - TIMINGS)
+    assert all(
+        (log.signals[name] == fast.signals[name]).all() for name in set(fast.signals) - TIMINGS
+    )
     facts, text = log.header.kernels["controller"], (CONFIGS / "twisting.py").read_bytes()
     assert (facts["source"], facts["sha256"]) == (text.decode(), hashlib.sha256(text).hexdigest())
 
@@ -81,15 +102,26 @@ def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
         ("sample.output = 0.0", "", 17, "sets sample.output"),
         ("state.x = f(1.0)", "f = lambda x: x", 17, "@helper"),
         ("f()", "def f(): print(1)", 12, "prints"),
-        ("state.x = f(state.x)", "f = numba.njit(lambda x: np.ones(int(x) + 9).cumsum()[3])", 12, "allocates"),
+        (
+            "state.x = f(state.x)",
+            "f = numba.njit(lambda x: np.ones(int(x) + 9).cumsum()[3])",
+            12,
+            "allocates",
+        ),
         ("state.x = np.random.random()", "", 14, "calls "),
         ("state.x = len(range(0, 9, int(state.x)))", "", 14, "can raise"),
         ("", "import nothing_of_this_name", 12, "fails on loading"),
     ],
 )
-def test_what_cannot_run_in_a_tick_is_refused_with_its_line(cli, law, tmp_path, line, above, number, words):
+def test_what_cannot_run_in_a_tick_is_refused_with_its_line(
+    cli, law, tmp_path, line, above, number, words
+):
     done = cli("run", law(line, above))
-    assert done.status == 2 and done.err.startswith(f"{tmp_path}/law.py:{number}: ") and words in done.err
+    assert (
+        done.status == 2
+        and done.err.startswith(f"{tmp_path}/law.py:{number}: ")
+        and words in done.err
+    )
     assert not Path("runs").exists()
 
 
@@ -118,7 +150,12 @@ def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, law, 
     for words in ([], ["--simulate"], ["--set", "controller.k=1"]):
         done = cli("replay", "a.h5", *words)
         assert done.status == 2 and "--kernel" in done.err
-    assert cli("show", "a.h5").status == cli("plot", "a.h5").status == cli("export", "a.h5", "-o", "a.mat").status == 0
+    assert (
+        cli("show", "a.h5").status
+        == cli("plot", "a.h5").status
+        == cli("export", "a.h5", "-o", "a.mat").status
+        == 0
+    )
     with h5py.File("a.h5", "r+") as file:  # a log that hides its kernel from /kernels
         file["kernels/controller"].attrs["type"] = "pid"
     assert "never runs code" in cli("replay", "a.h5", "--simulate").err
@@ -154,7 +191,9 @@ def finish(s):
 
 def test_nothing_that_a_controller_writes_but_its_control_leaves_it(law):
     honest = rtctl.simulate(rtctl.load(law())).signals
-    meddling = rtctl.simulate(rtctl.load(law("finish(sample)", MEDDLING.format(other="velocity")))).signals
+    meddling = rtctl.simulate(
+        rtctl.load(law("finish(sample)", MEDDLING.format(other="velocity")))
+    ).signals
     assert all(honest[name].tobytes() == meddling[name].tobytes() for name in honest)
 
 
@@ -192,23 +231,41 @@ def table_law(request, law, tmp_path, monkeypatch):
     return load
 
 
-def test_each_load_takes_a_kernels_data_as_it_then_stands_and_the_log_tells_them_apart(table_law, tmp_path, shm):
+def test_each_load_takes_a_kernels_data_as_it_then_stands_and_the_log_tells_them_apart(
+    table_law, tmp_path, shm
+):
     first, second = table_law(1.0), table_law(2.0)
-    assert [rtctl.simulate(loaded).signals["controller_x"][-1] for loaded in (first, second)] == [1, 2]
+    assert [rtctl.simulate(loaded).signals["controller_x"][-1] for loaded in (first, second)] == [
+        1,
+        2,
+    ]
     # The loop's process runs what was loaded and rehearsed, though the file now holds 2.
-    old, new = rtctl.run(first, tmp_path / "old.h5"), rtctl.run(second, tmp_path / "new.h5", fast=True)
+    old, new = (
+        rtctl.run(first, tmp_path / "old.h5"),
+        rtctl.run(second, tmp_path / "new.h5", fast=True),
+    )
     assert (old.signals["controller_x"][-1], new.signals["controller_x"][-1]) == (1, 2)
-    assert old.header.kernels["controller"]["fingerprint"] != new.header.kernels["controller"]["fingerprint"]
+    assert (
+        old.header.kernels["controller"]["fingerprint"]
+        != new.header.kernels["controller"]["fingerprint"]
+    )
     assert rtctl.replay(new.path, kernel=tmp_path / "law.py").identical
     differing = rtctl.replay(old.path, kernel=tmp_path / "law.py")
-    assert not differing.identical and "the data or modules that it loads differ" in differing.notes[0]
+    assert (
+        not differing.identical and "the data or modules that it loads differ" in differing.notes[0]
+    )
 
 
-def test_a_run_is_refused_if_a_module_of_its_kernel_was_edited_after_loading(law, tmp_path, shm, monkeypatch):
+def test_a_run_is_refused_if_a_module_of_its_kernel_was_edited_after_loading(
+    law, tmp_path, shm, monkeypatch
+):
     module = "from rtctl.contract import helper\n@helper\ndef f(x): return {}\n"
     (tmp_path / "my_helpers.py").write_text(module.format("x"))
     monkeypatch.setattr(sys, "path", list(sys.path))
-    path = law("state.x = f(1.0)", f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_helpers import f")
+    path = law(
+        "state.x = f(1.0)",
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_helpers import f",
+    )
     loaded = rtctl.load(path, overrides=[*BRIEF, *GENTLE])
     (tmp_path / "my_helpers.py").write_text(module.format("x + x"))
     with pytest.raises(rtctl.RtctlError, match="has changed since the experiment was loaded"):
@@ -218,13 +275,14 @@ def test_a_run_is_refused_if_a_module_of_its_kernel_was_edited_after_loading(law
 
 def test_gains_worked_out_from_a_file_reach_the_loop_as_they_were_logged(tmp_path, shm):
     """Each process that asks gets another number."""
-    options = (
-        "import os\nclass Keys(KernelOptions):\n    def gains(self): return {'k': 100.0 + os.getpid() % 1000 / 10}"
+    options = "import os\nclass Keys(KernelOptions):\n    def gains(self): return {'k': 100.0 + os.getpid() % 1000 / 10}"
+    text = LAW.format(line="", above=options).replace(
+        "@kernel(Gains, State)", "@kernel(Gains, State, options=Keys)"
     )
-    text = LAW.format(line="", above=options).replace("@kernel(Gains, State)", "@kernel(Gains, State, options=Keys)")
     (tmp_path / "law.py").write_text(text)
     result = rtctl.run(
-        experiment("step", *BRIEF, *GENTLE, "reference=9mm", f"controller={tmp_path}/law.py:Law"), tmp_path / "a.h5"
+        experiment("step", *BRIEF, *GENTLE, "reference=9mm", f"controller={tmp_path}/law.py:Law"),
+        tmp_path / "a.h5",
     )
     assert rtctl.replay(result, kernel=tmp_path / "law.py").identical
 

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import numpy as np
 
 import rtctl
-from rtctl.runner.engine import together
 from rtctl.runner.engine.unpaced import Simulation, simulate_quietly
+from rtctl.simd import batch_simulation as together
 
 
 def compare(experiments):
@@ -20,9 +20,13 @@ def compare(experiments):
             batches[number].append({name: rows[name].copy() for name in names})
         for run, own, expected in zip(runs, batches, alone, strict=True):
             for name in names:
-                found, wanted = np.concatenate([batch[name] for batch in own]), expected.signals[name]
+                found, wanted = (
+                    np.concatenate([batch[name] for batch in own]),
+                    expected.signals[name],
+                )
                 assert (
-                    np.where(found == found, found, 0).tobytes() == np.where(wanted == wanted, wanted, 0).tobytes()
+                    np.where(found == found, found, 0).tobytes()
+                    == np.where(wanted == wanted, wanted, 0).tobytes()
                 ), name
             assert run.ending(run.header()).reason == expected.stop_reason
     return [result.status for result in alone]
@@ -63,5 +67,6 @@ def with_kernel(folder, lines, counts=range(5), source=KERNEL):
     text = "duration: 0.2 s\nreference: 9 mm\ncontroller: {type: 'mine.py:step', n: 0}"
     (folder / "mine.yaml").write_text(text)
     return [
-        rtctl.load(folder / "mine.yaml", None, {"controller.n": n, "rig.driver.seed": k}) for k, n in enumerate(counts)
+        rtctl.load(folder / "mine.yaml", None, {"controller.n": n, "rig.driver.seed": k})
+        for k, n in enumerate(counts)
     ]

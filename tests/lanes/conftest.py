@@ -1,6 +1,6 @@
 import pytest
 
-from rtctl.runner.engine import together
+from rtctl.simd import batch_simulation as together
 
 
 @pytest.fixture(autouse=True)
@@ -13,5 +13,7 @@ def gave_up(monkeypatch):
 def in_lanes(monkeypatch):
     """How many runs each arena has finished."""
     counts, put_back = [], together.Arena.put_back
-    monkeypatch.setattr(together.Arena, "put_back", lambda self: (counts.append(len(self._runs)), put_back(self)))
+    monkeypatch.setattr(
+        together.Arena, "put_back", lambda self: (counts.append(len(self._runs)), put_back(self))
+    )
     return counts

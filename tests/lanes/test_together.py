@@ -8,12 +8,12 @@ from contextlib import ExitStack
 import pytest
 
 import rtctl
-from rtctl.lanes import code
-from rtctl.lanes.image import Premises
-from rtctl.runner.engine import backlog, rehearsal
-from rtctl.runner.engine.arena import Arena
+from rtctl.runner.engine import rehearsal
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.unpaced import Simulation
+from rtctl.simd import backlog, code
+from rtctl.simd.arena import Arena
+from rtctl.simd.image import Premises
 from tests.lanes.comparing import KERNEL, compare, with_kernel
 from tests.support import CONFIGS
 
@@ -21,26 +21,50 @@ BRIEF = {"duration": "0.6 s", "expect": []}
 
 
 def test_neighbours_that_trip_or_differ_in_length_delay_gains_or_signal(in_lanes):
-    faults = ["sensor_nan", "jammed", "io_error", "write_error", "sensor_reversed", "loop_stall, duration: 3 ms"]
-    changes = [[f"rig.driver.faults=[{{type: {kind}, at: 0.{n + 1} s}}]"] for n, kind in enumerate(faults)]
-    changes += [[f"rig.driver.true_plant={{delay: {n} samples, friction: {n / 4}}}"] for n in (0, 2, 5)]
-    changes += [["duration=0.1 s"], ["duration=2 s"], ["controller.L=30"], ["differentiator.scheme=euler"]]
+    faults = [
+        "sensor_nan",
+        "jammed",
+        "io_error",
+        "write_error",
+        "sensor_reversed",
+        "loop_stall, duration: 3 ms",
+    ]
+    changes = [
+        [f"rig.driver.faults=[{{type: {kind}, at: 0.{n + 1} s}}]"] for n, kind in enumerate(faults)
+    ]
+    changes += [
+        [f"rig.driver.true_plant={{delay: {n} samples, friction: {n / 4}}}"] for n in (0, 2, 5)
+    ]
+    changes += [
+        ["duration=0.1 s"],
+        ["duration=2 s"],
+        ["controller.L=30"],
+        ["differentiator.scheme=euler"],
+    ]
     changes += [["disturbance={type: noise, rms: 0.1, bandwidth: 20 Hz}"], ["rate=2 kHz"], []]
-    changes += [[f"disturbance={{type: square, amplitude: 0.{n}, frequency: {n} Hz}}"] for n in (1, 2, 3, 4)]
+    changes += [
+        [f"disturbance={{type: square, amplitude: 0.{n}, frequency: {n} Hz}}"] for n in (1, 2, 3, 4)
+    ]
     brief = ["duration=0.6 s", "expect=[]"]
     statuses = compare(
         [
-            rtctl.load(CONFIGS / "chirp_chosm.yaml", None, [*brief, f"rig.driver.seed={seed}", *own])
+            rtctl.load(
+                CONFIGS / "chirp_chosm.yaml", None, [*brief, f"rig.driver.seed={seed}", *own]
+            )
             for seed, own in enumerate(changes)
         ]
     )
     assert sum(in_lanes) == 20 and 4 <= statuses.count("tripped") <= 8
 
 
-@pytest.mark.parametrize("name", ["xy_circle", "furuta_lqr", "flexure_path", "motor_speed", "chirp_twisting"])
+@pytest.mark.parametrize(
+    "name", ["xy_circle", "furuta_lqr", "flexure_path", "motor_speed", "chirp_twisting"]
+)
 @pytest.mark.long
 def test_the_examples(name, in_lanes):
-    compare([rtctl.load(CONFIGS / f"{name}.yaml", None, {"rig.driver.seed": seed}) for seed in range(4)])
+    compare(
+        [rtctl.load(CONFIGS / f"{name}.yaml", None, {"rig.driver.seed": seed}) for seed in range(4)]
+    )
     assert in_lanes == [4]
 
 
@@ -51,10 +75,15 @@ def test_stiction_modes_and_filters_of_different_orders(in_lanes):
         friction |= {"stiffness": 1e5} if n % 2 else {}
         true = {
             "friction": friction,
-            "modes": [{"frequency": f"{200 + 90 * k} Hz", "damping_ratio": 0.02, "gain": 0.1} for k in range(n % 3)],
+            "modes": [
+                {"frequency": f"{200 + 90 * k} Hz", "damping_ratio": 0.02, "gain": 0.1}
+                for k in range(n % 3)
+            ],
         }
         filters = [{"type": "lowpass", "cutoff": "1500 Hz"}] * (n + 1)
-        return rtctl.load(CONFIGS / "step.yaml", None, BRIEF | {"rig.driver.true_plant": true, "filters": filters})
+        return rtctl.load(
+            CONFIGS / "step.yaml", None, BRIEF | {"rig.driver.true_plant": true, "filters": filters}
+        )
 
     compare([experiment(n) for n in range(6)])
     assert in_lanes == [6]
@@ -62,7 +91,9 @@ def test_stiction_modes_and_filters_of_different_orders(in_lanes):
 
 def test_code_is_used_again_only_for_runs_that_meet_its_premises(tmp_path, monkeypatch, in_lanes):
     written, widened = [], code.widened
-    monkeypatch.setattr(code, "widened", lambda *given: (written.append(len(in_lanes)), widened(*given))[1])
+    monkeypatch.setattr(
+        code, "widened", lambda *given: (written.append(len(in_lanes)), widened(*given))[1]
+    )
     lines = f"if gains.n == 1: state.found += x;state.count += gains.n  # new to the cache: {time.time()}"
     for counts in ([1, 1, 1], [1, 1, 1], [2, 2, 2], [3, 3, 3], [1, 2, 2], [4, 1, 0]):
         compare(with_kernel(tmp_path, lines, counts))
@@ -101,7 +132,9 @@ def test_code_that_llvm_refuses_runs_alone(tmp_path, monkeypatch, gave_up):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 code")
 def test_the_machine_code_works_on_vectors_and_calls_no_step():
     with ExitStack() as stack:
-        experiments = (rtctl.load(CONFIGS / "chirp_chosm.yaml", None, {"rig.driver.seed": n}) for n in range(3))
+        experiments = (
+            rtctl.load(CONFIGS / "chirp_chosm.yaml", None, {"rig.driver.seed": n}) for n in range(3)
+        )
         runs = [stack.enter_context(Simulation(experiment).opened()) for experiment in experiments]
         runs[0].connect(16)
         assembly = code.assembly(Arena(runs, (), 16, code.WIDTHS[0]).image(), code.WIDTHS[0])
@@ -109,9 +142,13 @@ def test_the_machine_code_works_on_vectors_and_calls_no_step():
     assert set(re.findall(r"movabsq\s+\$([a-z]\w*)", assembly)) == {"log"}
 
 
-def test_rehearsals_compile_once_that_pays_unless_a_run_waits_and_find_the_same(monkeypatch, in_lanes, tmp_path):
+def test_rehearsals_compile_once_that_pays_unless_a_run_waits_and_find_the_same(
+    monkeypatch, in_lanes, tmp_path
+):
     peak = float(rtctl.simulate(rtctl.load(CONFIGS / "step.yaml")).signals["position"].max())
-    experiment = rtctl.load(CONFIGS / "step.yaml", None, {"rig.limits.position": [1e-3, peak + 5e-5]})
+    experiment = rtctl.load(
+        CONFIGS / "step.yaml", None, {"rig.limits.position": [1e-3, peak + 5e-5]}
+    )
     monkeypatch.setattr(rehearsal.system, "usable_cores", lambda: 2)
     monkeypatch.setattr(backlog, "cache_root", lambda: tmp_path)
     monkeypatch.setattr(

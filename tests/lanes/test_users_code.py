@@ -28,7 +28,18 @@ from tests.lanes.comparing import KERNEL, compare, with_kernel
         "for k in range(gains.n + 2):;    x += state.past[(sample.tick - k) % 8];    if x > 0.2: break;"
         "state.past[sample.tick % 8] = state.found = 0.1 * x",
     ],
-    ids=["loops", "libm", "division", "arrays", "bits", "shift down", "shift up", "counts", "quotients", "break"],
+    ids=[
+        "loops",
+        "libm",
+        "division",
+        "arrays",
+        "bits",
+        "shift down",
+        "shift up",
+        "counts",
+        "quotients",
+        "break",
+    ],
 )
 @pytest.mark.long
 def test_a_users_kernel_needs_no_change(tmp_path, lines, in_lanes):
@@ -46,8 +57,12 @@ def test_an_edit_that_only_the_files_text_shows_reaches_the_lanes(tmp_path, in_l
 
 
 @pytest.mark.parametrize(("n", "gives_up"), [(3, True), (9, False)])
-def test_code_without_a_form_for_vectors_runs_alone_once_a_run_gets_there(tmp_path, gave_up, caplog, n, gives_up):
-    compare(with_kernel(tmp_path, f"if gains.n == {n} and sample.time > 0.1: state.found = sloppy(x)"))
+def test_code_without_a_form_for_vectors_runs_alone_once_a_run_gets_there(
+    tmp_path, gave_up, caplog, n, gives_up
+):
+    compare(
+        with_kernel(tmp_path, f"if gains.n == {n} and sample.time > 0.1: state.found = sloppy(x)")
+    )
     assert bool(gave_up) == ("one by one" in caplog.text) == gives_up
 
 
@@ -68,7 +83,15 @@ def test_a_shift_or_a_cast_beyond_its_range_runs_alone(tmp_path, gave_up, lines,
 
 def tangle(draw, depth=0, counters=()):
     """Lines whose branches and loops hang on what is known beforehand, what all runs share, and what they do not."""
-    whole = [*counters, "gains.three", "gains.n", "(sample.tick & 3)", "(int(abs(x) * 99) & 3)", "(m & 3)", "2"]
+    whole = [
+        *counters,
+        "gains.three",
+        "gains.n",
+        "(sample.tick & 3)",
+        "(int(abs(x) * 99) & 3)",
+        "(m & 3)",
+        "2",
+    ]
     places = ["m", "state.count", "state.counts[1]", f"state.counts[{draw.choice(whole)} & 3]"][
         : draw.choice((2, 2, 4))
     ]
@@ -83,11 +106,17 @@ def tangle(draw, depth=0, counters=()):
     for _ in range(draw.randint(1, 3) if depth else 5):
         match draw.randrange(8 if depth < 3 else 4):
             case 0 | 1:
-                lines.append(f"{draw.choice(places)} = (5 * {draw.choice(places)} + {draw.choice(whole)}) & 1023")
+                lines.append(
+                    f"{draw.choice(places)} = (5 * {draw.choice(places)} + {draw.choice(whole)}) & 1023"
+                )
             case 2:
-                lines.append(f"state.found = 0.5 * state.found + {draw.choice(whole)} * {draw.choice(places)}")
+                lines.append(
+                    f"state.found = 0.5 * state.found + {draw.choice(whole)} * {draw.choice(places)}"
+                )
             case 3:
-                ways = ("break", "continue", "return") if counters else ("m += 1", "m += 2", "return")
+                ways = (
+                    ("break", "continue", "return") if counters else ("m += 1", "m += 2", "return")
+                )
                 lines.append(f"if {condition()} and {condition()}: {draw.choice(ways)}")
             case 4:
                 lines += block(f"if {condition()} or {condition()}:")
@@ -98,8 +127,14 @@ def tangle(draw, depth=0, counters=()):
     return lines
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))]
+)
 def test_tangled_branches_and_loops(tmp_path, seed, in_lanes):
-    lines = ["m = state.count & 7", *tangle(random.Random(seed)), "state.found += m + state.counts[1]"]
+    lines = [
+        "m = state.count & 7",
+        *tangle(random.Random(seed)),
+        "state.found += m + state.counts[1]",
+    ]
     compare(with_kernel(tmp_path, ";".join(lines)))
     assert in_lanes == [5]

@@ -59,15 +59,30 @@ def linked(file):
         (unallocated, "lacks some of its rows"),
         (with_holes, "claims more than the file can hold"),
         (packed_signals, "claims more than the file can hold"),
-        (lambda file: packed(file, "signals/error", (42501,), (4 * 10**8,), maxshape=(None,)), "too large to unpack"),
+        (
+            lambda file: packed(file, "signals/error", (42501,), (4 * 10**8,), maxshape=(None,)),
+            "too large to unpack",
+        ),
         (lambda file: file["events"].resize((10**5,)), "events lacks some"),
         (lambda file: packed(file, "events", (10**7,), (10**5,)), "events claims more"),
-        (lambda file: remake(file, "parameters/0/controller", shape=(1, 10**6)), "controller lacks some"),
+        (
+            lambda file: remake(file, "parameters/0/controller", shape=(1, 10**6)),
+            "controller lacks some",
+        ),
         (lambda file: remake(file, "parameters/0/limits", shape=(10**5,)), "limits lacks some"),
-        (lambda file: packed(file, "parameters/0/hold", (10**7,), (10**6,), dtype="f8"), "hold is larger"),
+        (
+            lambda file: packed(file, "parameters/0/hold", (10**7,), (10**6,), dtype="f8"),
+            "hold is larger",
+        ),
         (lambda file: remake(file, "tables/a", shape=(10**6, 8), dtype="f8"), "a lacks some"),
-        (lambda file: remake(file, "kernels/controller/source", shape=(), dtype="S100000000"), "source lacks some"),
-        (lambda file: remake(file, "kernels/controller/source", shape=(10**6,), dtype="S9"), "not one text"),
+        (
+            lambda file: remake(file, "kernels/controller/source", shape=(), dtype="S100000000"),
+            "source lacks some",
+        ),
+        (
+            lambda file: remake(file, "kernels/controller/source", shape=(10**6,), dtype="S9"),
+            "not one text",
+        ),
         (linked, "events is a link"),
     ],
 )
@@ -78,7 +93,9 @@ def test_a_claim_is_checked_before_it_is_read(log, spoil, words):
         rtctl.open_log(log)
 
 
-@pytest.mark.parametrize("options", [{}, {"compression": "gzip", "compression_opts": 9, "shuffle": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"compression": "gzip", "compression_opts": 9, "shuffle": True}]
+)
 def test_a_log_that_another_program_has_repacked_still_replays(log, options):
     with h5py.File(log, "r+") as file:
         for name in ["events", *(f"signals/{name}" for name in file["signals"])]:
@@ -88,8 +105,12 @@ def test_a_log_that_another_program_has_repacked_still_replays(log, options):
 
 @contextmanager
 def held_by_another_program(path):
-    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); sys.stdin.read()"
-    with subprocess.Popen([sys.executable, "-c", script, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+    script = (
+        "import h5py, sys; file = h5py.File(sys.argv[1], 'r+'); print(flush=True); sys.stdin.read()"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as other:
         other.stdout.readline()
         yield
 

@@ -50,7 +50,14 @@ def test_every_reader_refuses_it_and_the_rest_can_be_read(cli, sine_log, damage)
     assert cli("show", ".", "--json").json["runs"][0]["status"] == "completed"
     overwrite_chunk("a.h5", "position", 0, DAMAGES[damage])
     assert cli("show", ".", "--json").json["runs"][0]["status"] == "damaged"
-    for words in ("show", "export -o a.csv", "export -o a.mat", "plot", "identify", "replay --simulate"):
+    for words in (
+        "show",
+        "export -o a.csv",
+        "export -o a.mat",
+        "plot",
+        "identify",
+        "replay --simulate",
+    ):
         outcome = cli(*words.split(), "a.h5")
         assert outcome.status == 2 and "damaged (in position, rows 0 to" in outcome.err, words
     assert cli("replay", "a.h5").status == (1 if damage == "misplaced" else 2)
@@ -72,12 +79,23 @@ def test_salvage_writes_all_that_is_whole(cli):
     np.testing.assert_array_equal(np.loadtxt("a.csv", delimiter=",", skiprows=1), expected)
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_1_tripped", "format_1_overwriting", "format_2"])
+@pytest.mark.parametrize(
+    "name", ["format_1", "format_1_tripped", "format_1_overwriting", "format_2"]
+)
 def test_a_released_log_is_whole(name):
     assert damages_in(rtctl.open_log(HERE / f"{name}.h5")) == []
 
 
-OF_AN_AXIS = ("position", "reference", "error", "velocity", "control", "feedforward", "output", "coil_heat")
+OF_AN_AXIS = (
+    "position",
+    "reference",
+    "error",
+    "velocity",
+    "control",
+    "feedforward",
+    "output",
+    "coil_heat",
+)
 
 
 @pytest.mark.parametrize(("name", "axis"), [("format_1", ""), ("format_2", "lift.")])
@@ -90,7 +108,9 @@ def test_a_wiped_chunk_is_noticed_in_a_released_log(tmp_path, name, axis, signal
         rtctl.open_log(path).signals[signal]
 
 
-@pytest.mark.parametrize(("signal", "chunk"), [("button", 0), ("button", 2), ("amperes", 1), ("amperes", 2)])
+@pytest.mark.parametrize(
+    ("signal", "chunk"), [("button", 0), ("button", 2), ("amperes", 1), ("amperes", 2)]
+)
 def test_a_wiped_chunk_of_an_input_is_noticed_in_a_released_log(tmp_path, signal, chunk):
     path = shutil.copy(HERE / "format_2.h5", tmp_path)
     overwrite_chunk(path, signal, chunk, zeros)
@@ -100,7 +120,12 @@ def test_a_wiped_chunk_of_an_input_is_noticed_in_a_released_log(tmp_path, signal
 
 @pytest.mark.parametrize(
     ("level", "noise", "zero", "damaged"),
-    [(0, 1, (500, 1000), True), (0, 1, (497, 1000), False), (5, 0.01, (490, 1010), False), (1, 0, (500, 1000), False)],
+    [
+        (0, 1, (500, 1000), True),
+        (0, 1, (497, 1000), False),
+        (5, 0.01, (490, 1010), False),
+        (1, 0, (500, 1000), False),
+    ],
     ids=["noise up to both edges", "noise that ends before", "a contact force", "a switch"],
 )
 def test_an_inputs_true_zeros_are_told_from_a_wiped_chunk(tmp_path, level, noise, zero, damaged):
@@ -142,7 +167,9 @@ def test_a_paced_run_needs_no_lock_on_its_journal(tmp_path, shm, monkeypatch):
 def test_hdf5_needs_no_lock(tmp_path, monkeypatch):
     source = "#include <errno.h>\nint flock(int file, int operation) { errno = ENOLCK; return -1; }"
     subprocess.run(
-        ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "lockless.so"], input=source.encode(), check=True
+        ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "lockless.so"],
+        input=source.encode(),
+        check=True,
     )
     monkeypatch.setenv("LD_PRELOAD", str(tmp_path / "lockless.so"))
     monkeypatch.chdir(tmp_path)

@@ -49,5 +49,8 @@ def test_a_signal_ends_the_command_and_leaves_no_draft(sine_log, tmp_path, at, n
 
 def test_under_nohup_a_hang_up_is_still_ignored(sine_log, tmp_path):
     ignore = {"preexec_fn": lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)}
-    assert signalled(tmp_path, READING, signal.SIGHUP, "export", sine_log, "-o", "a.csv", **ignore) == 0
+    assert (
+        signalled(tmp_path, READING, signal.SIGHUP, "export", sine_log, "-o", "a.csv", **ignore)
+        == 0
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]

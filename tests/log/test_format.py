@@ -9,21 +9,42 @@ from scipy.io import loadmat
 import rtctl
 from tests.support import CONFIGS, TIMINGS
 
-UNITS = {"time": "s", "reference": "m", "position": "m", "velocity": "m/s", "control": "V", "disturbance": "V"}
-UNITS |= {"output": "V", "lateness": "s", "work": "s", "true_position": "m", "controller_integral": "V"}
+UNITS = {
+    "time": "s",
+    "reference": "m",
+    "position": "m",
+    "velocity": "m/s",
+    "control": "V",
+    "disturbance": "V",
+}
+UNITS |= {
+    "output": "V",
+    "lateness": "s",
+    "work": "s",
+    "true_position": "m",
+    "controller_integral": "V",
+}
 
 
 def test_plain_h5py_finds_the_format(sine_log):
     with h5py.File(sine_log) as file:
         attributes, signals = dict(file.attrs), file["signals"]
         assert (attributes["format"], attributes["format_version"]) == ("rtctl-log", 2)
-        assert (attributes["status"], attributes["rate"], attributes["simulated"]) == ("completed", 5000, True)
+        assert (attributes["status"], attributes["rate"], attributes["simulated"]) == (
+            "completed",
+            5000,
+            True,
+        )
         assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}\+00:00", attributes["started"])
         assert {dataset.shape for dataset in signals.values()} == {(42501,)}
         assert all("unit" in dataset.attrs for dataset in signals.values())
         assert {name: signals[name].attrs["unit"] for name in UNITS} == UNITS
         assert {signals[name].dtype for name in UNITS} == {np.dtype("f8")}
-        assert h5py.check_enum_dtype(signals["phase"].dtype) == {"approach": 0, "experiment": 1, "park": 2}
+        assert h5py.check_enum_dtype(signals["phase"].dtype) == {
+            "approach": 0,
+            "experiment": 1,
+            "park": 2,
+        }
         assert file["events"]["tick"].tolist() == [0, 15000, 35000, 42500]
         assert file["parameters/0/controller"]["k3"][0] == pytest.approx(0.44)
 
@@ -57,7 +78,11 @@ def test_logs_get_dated_names_that_never_collide(cli):
 
 
 def test_exports_hold_every_bit(cli, sine_log):
-    assert cli("export", sine_log, "-o", "a.csv").status == cli("export", sine_log, "-o", "a.mat").status == 0
+    assert (
+        cli("export", sine_log, "-o", "a.csv").status
+        == cli("export", sine_log, "-o", "a.mat").status
+        == 0
+    )
     signals, table, variables = (
         rtctl.open_log(sine_log).signals,
         np.loadtxt("a.csv", delimiter=",", skiprows=1),

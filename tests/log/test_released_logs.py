@@ -16,14 +16,23 @@ HERE = Path(__file__).parent
 
 @pytest.mark.parametrize(
     ("name", "status", "rows", "rms_error"),
-    [("format_1", "completed", 1845, 0.001248625453), ("format_1_tripped", "tripped", 1610, 0.001370407427)],
+    [
+        ("format_1", "completed", 1845, 0.001248625453),
+        ("format_1_tripped", "tripped", 1610, 0.001370407427),
+    ],
 )
 def test_it_opens_whole_and_replays(name, status, rows, rms_error):
     log = rtctl.open_log(HERE / f"{name}.h5")
-    metrics = log.metrics_between(0, log.signals["time"][-1] + 1 / log.rate) if status == "tripped" else log.metrics
+    metrics = (
+        log.metrics_between(0, log.signals["time"][-1] + 1 / log.rate)
+        if status == "tripped"
+        else log.metrics
+    )
     assert (log.status, metrics["rms_error"]) == (status, pytest.approx(rms_error, rel=1e-9))
     with h5py.File(log.path) as file:
-        assert all((log.signals[key] == dataset[:]).all() for key, dataset in file["signals"].items())
+        assert all(
+            (log.signals[key] == dataset[:]).all() for key, dataset in file["signals"].items()
+        )
     outcome = rtctl.replay(log)
     assert (outcome.identical, outcome.rows) == (True, rows)
 
@@ -47,10 +56,21 @@ def test_a_log_of_axes_channels_blocks_a_table_and_live_changes_opens_whole_and_
     log, law = rtctl.open_log(HERE / "format_2.h5"), HERE.parent / "blocks" / "law.py"
     with h5py.File(log.path) as file:
         assert (file.attrs["format_version"], log.status) == (2, "completed")
-        assert all((log.signals[name] == file["signals"][name.replace(".", "/")][:]).all() for name in log.signals)
+        assert all(
+            (log.signals[name] == file["signals"][name.replace(".", "/")][:]).all()
+            for name in log.signals
+        )
         error = file["signals/lift/error"][:][file["signals/phase"][:] == 1]
-    assert log.metrics["lift.rms_error"] == pytest.approx((error**2).mean() ** 0.5) and log.expectations[0]["held"]
-    assert log.header.tables["blocks.law.curve"].tolist() == [[0.007, 0.1], [0.008, -0.2], [0.0105, 0.3], [0.011, 0]]
+    assert (
+        log.metrics["lift.rms_error"] == pytest.approx((error**2).mean() ** 0.5)
+        and log.expectations[0]["held"]
+    )
+    assert log.header.tables["blocks.law.curve"].tolist() == [
+        [0.007, 0.1],
+        [0.008, -0.2],
+        [0.0105, 0.3],
+        [0.011, 0],
+    ]
     assert [event.detail.partition("=")[0] for event in log.events if event.kind == "change"] == [
         "blocks.drive.kp",
         "axes.lift.reference.amplitude",

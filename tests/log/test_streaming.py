@@ -23,7 +23,11 @@ def in_batches(value):
 @pytest.mark.parametrize("dtype", ["f8", ">f8", "f4", "f2", "i8", "i4", "i2", "i1"])
 def test_a_mat_file_has_the_bytes_that_scipy_writes(dtype):
     column = np.arange(-5, 6).astype(dtype)
-    variables = {"t": column, "position": column, "x": {"a": column, "a_long_name" * 5: {"b": column}}}
+    variables = {
+        "t": column,
+        "position": column,
+        "x": {"a": column, "a_long_name" * 5: {"b": column}},
+    }
     ours, theirs = io.BytesIO(), io.BytesIO()
     for name, value in variables.items():
         write_variable(ours, name, in_batches(value))
@@ -38,20 +42,29 @@ def test_export_to_mat_asks_for_no_whole_signal(cli, mixed_log, monkeypatch):
     variables = loadmat("a.mat", simplify_cells=True)
     for name, values in expected.items():
         owner, _, field = name.partition(".")
-        np.testing.assert_array_equal(variables[owner][field] if field else variables[owner], values, strict=True)
+        np.testing.assert_array_equal(
+            variables[owner][field] if field else variables[owner], values, strict=True
+        )
 
 
 @pytest.mark.parametrize("duration", ["duration=1 s", "duration=20 s"])
 def test_a_resimulated_run_outlives_its_logs_and_can_be_copied(tmp_path, monkeypatch, duration):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     log = rtctl.run(experiment("sine_pid", duration), tmp_path / "a.h5", fast=True)
-    results = [rtctl.replay(log, simulate=True, output=output).result for output in (None, tmp_path / "b.h5")]
+    results = [
+        rtctl.replay(log, simulate=True, output=output).result
+        for output in (None, tmp_path / "b.h5")
+    ]
     for name in ("a.h5", "b.h5"):
         (tmp_path / name).unlink()
     assert list(tmp_path.iterdir()) == []
     whole = simulated("sine_pid", duration)
     for result in (*results, pickle.loads(pickle.dumps(results[0]))):
-        assert (result.status, result.events, result.metrics) == ("completed", whole.events, whole.metrics)
+        assert (result.status, result.events, result.metrics) == (
+            "completed",
+            whole.events,
+            whole.metrics,
+        )
         for name in set(whole.signals) - TIMINGS:
             np.testing.assert_array_equal(result.signals[name], whole.signals[name])
 

@@ -41,12 +41,19 @@ print(json.dumps([*sound, extra("step", spoil=True)]))
 """
 
 
-@pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="needs a C compiler")
+@pytest.mark.skipif(
+    not shutil.which("cc") and not os.environ.get("CI"), reason="needs a C compiler"
+)
 def test_a_run_allocates_nothing_per_tick(tmp_path):
     counter = tmp_path / "counter.so"
-    subprocess.run(["cc", "-shared", "-fPIC", "-o", counter, Path(__file__).parent / "count_allocations.c"], check=True)
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", "-o", counter, Path(__file__).parent / "count_allocations.c"],
+        check=True,
+    )
     environment = os.environ | {"LD_PRELOAD": str(counter), "PYTHONMALLOC": "malloc"}
-    printed = subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=ROOT, env=environment, timeout=PATIENCE)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", SCRIPT], cwd=ROOT, env=environment, timeout=PATIENCE
+    )
     chosm, pid, axes, own_plant, table_and_filters, spoilt = json.loads(printed)
     assert chosm == pid == [0, 347501]
     assert (axes, own_plant, table_and_filters) == ([0, 42501], [0, 25001], [0, 28501])

@@ -39,10 +39,13 @@ def test_an_input_trips_beyond_either_end_of_its_range(reading, trip, phase):
 
 @pytest.mark.parametrize("phase", Phase)
 @pytest.mark.parametrize(
-    ("reading", "is_closed"), [(1.0, True), (0.51, True), (0.5, False), (0.0, False), (-1.0, False), (math.nan, False)]
+    ("reading", "is_closed"),
+    [(1.0, True), (0.51, True), (0.5, False), (0.0, False), (-1.0, False), (math.nan, False)],
 )
 def test_an_emergency_stop_trips_unless_it_clearly_reads_closed(reading, is_closed, phase):
-    assert through(watch, reading, phase, interlock=1)[1] == (Trip.NONE if is_closed else Trip.EMERGENCY_STOP)
+    assert through(watch, reading, phase, interlock=1)[1] == (
+        Trip.NONE if is_closed else Trip.EMERGENCY_STOP
+    )
 
 
 @pytest.mark.parametrize(("wanted", "written"), [(BELOW, -2), (-1.5, -1.5), (2.5, 2.5), (ABOVE, 3)])

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 import rtctl
 from rtctl.contract import Nothing, Port, Record, Sample, compiled
-from rtctl.contract.record import dtype_of
 from rtctl.contract.sample import Trip
+from rtctl.jit.record import dtype_of
 from rtctl.realtime import playback
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.unpaced import simulation
-from rtctl_sim import estimates
+from rtctl.simulation import estimates
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"
@@ -27,7 +27,10 @@ PROGRAMS = [
 READINGS = st.floats() | st.floats(0.0006, 0.001)
 
 
-@given(st.sampled_from(PROGRAMS), st.lists(st.tuples(READINGS, st.integers(0, 2), st.integers(1, 9)), min_size=1))
+@given(
+    st.sampled_from(PROGRAMS),
+    st.lists(st.tuples(READINGS, st.integers(0, 2), st.integers(1, 9)), min_size=1),
+)
 def test_whatever_is_read_the_output_is_finite_and_within_limits(program, ticks):
     inputs = np.zeros(len(ticks), dtype_of(playback.Inputs))
     inputs["position"], inputs["phase"], steps = zip(*ticks, strict=True)
@@ -86,7 +89,11 @@ def test_a_fault_in_the_stepped_rig_trips_names_itself_and_replays(fault, cause,
 def test_a_trip_gives_status_3_and_names_the_value(cli):
     fault = "rig.driver.faults=[{type: cable_pulled, at: 1 s}]"
     done = cli("run", CONFIGS / "step.yaml", "--fast", "--set", fault)
-    assert done.status == 3 and "reading_out_of_range at tick 20000" in done.err and "22.5 mm" in done.out
+    assert (
+        done.status == 3
+        and "reading_out_of_range at tick 20000" in done.err
+        and "22.5 mm" in done.out
+    )
 
 
 def test_control_that_is_not_finite_trips():
@@ -98,11 +105,16 @@ def test_control_that_is_not_finite_trips():
 
 def test_coil_heating_follows_the_first_order_law():
     result = simulated(
-        "sine_pid", "disturbance=0", "reference=0.6 mm", "rig.limits={coil_current: 0.25 A, coil_thermal_time: 5 s}"
+        "sine_pid",
+        "disturbance=0",
+        "reference=0.6 mm",
+        "rig.limits={coil_current: 0.25 A, coil_thermal_time: 5 s}",
     )
     current = 0.538 * 9.81 / 17.16
     assert result.stop_reason.startswith("coil_heating")
-    assert result.signals["tick"][-1] * T == pytest.approx(-5 * math.log(1 - (0.25 / current) ** 2), rel=0.03)
+    assert result.signals["tick"][-1] * T == pytest.approx(
+        -5 * math.log(1 - (0.25 / current) ** 2), rel=0.03
+    )
 
 
 def test_slew_limit_holds_until_the_safe_output():
@@ -146,21 +158,38 @@ def _fail_once(recorded: Recorded, signals: Nothing, sample: Sample) -> int:
 
 
 def test_a_failed_write_is_followed_by_the_safe_output_in_the_same_tick():
-    machine, recorded = Machine(program_for(experiment("step", "rig.limits.safe_output=0.25")), Nothing), Recorded()
+    machine, recorded = (
+        Machine(program_for(experiment("step", "rig.limits.safe_output=0.25")), Nothing),
+        Recorded(),
+    )
     machine.write_into(np.empty(100, machine.row))
     machine.connect(Port(_read_near_the_stop, _fail_once, recorded), timed=False)
     rows = machine.advance(100)
-    assert (len(rows), rows["trip"][-1], recorded.writes, recorded.last) == (5, Trip.DRIVER_WRITE, 6, 0.25)
+    assert (len(rows), rows["trip"][-1], recorded.writes, recorded.last) == (
+        5,
+        Trip.DRIVER_WRITE,
+        6,
+        0.25,
+    )
 
 
 def test_a_reading_that_repeats_by_chance_after_a_stall_is_not_frozen():
     """With steps of the noise's size, about one reading in four repeats the one before."""
-    patient = ["rig.limits={longest_gap: 50 ms, missed_share: 1}", "rig.driver.sensor_resolution=4 um", "disturbance=0"]
+    patient = [
+        "rig.limits={longest_gap: 50 ms, missed_share: 1}",
+        "rig.driver.sensor_resolution=4 um",
+        "disturbance=0",
+    ]
     result = faulty(
-        "{type: loop_stall, at: 0 s, duration: 30 ms, every: 31 ms}", *patient, "controller.kp=100", "controller.ki=0"
+        "{type: loop_stall, at: 0 s, duration: 30 ms, every: 31 ms}",
+        *patient,
+        "controller.kp=100",
+        "controller.ki=0",
     )
     ticks, position = result.signals["tick"], result.signals["position"]
-    assert result.status == "completed" and ((np.diff(ticks) > 100) & (np.diff(position) == 0)).any()
+    assert (
+        result.status == "completed" and ((np.diff(ticks) > 100) & (np.diff(position) == 0)).any()
+    )
 
 
 def test_gaps_within_the_budget_leave_the_control_as_it_was():
@@ -168,7 +197,11 @@ def test_gaps_within_the_budget_leave_the_control_as_it_was():
     ticks = stalled.signals["tick"]
     assert stalled.status == "completed" and set(np.diff(ticks)) == {1, 11}
     assert (
-        np.abs(stalled.signals["true_position"][:29000] - smooth.signals["true_position"][ticks[:29000]]).max() < 2e-5
+        np.abs(
+            stalled.signals["true_position"][:29000]
+            - smooth.signals["true_position"][ticks[:29000]]
+        ).max()
+        < 2e-5
     )
     assert rtctl.replay(stalled).identical
 
@@ -206,30 +239,53 @@ def test_a_sensor_too_quiet_to_dither_its_converter_runs(like_a_card, noise, fri
 
 @pytest.mark.parametrize("rate", ["1 kHz", "5 kHz"])
 def test_a_quiet_sensor_is_given_time_to_answer_a_step(rate):
-    quiet = ["rig.driver={type: sim, noise: 0.1 um, sensor_resolution: 0.8 um}", "reference.amplitude=4 mm"]
+    quiet = [
+        "rig.driver={type: sim, noise: 0.1 um, sensor_resolution: 0.8 um}",
+        "reference.amplitude=4 mm",
+    ]
     for seed in range(8):
-        assert simulated("step", *quiet, f"rate={rate}", f"rig.driver.seed={seed}").status == "completed"
+        assert (
+            simulated("step", *quiet, f"rate={rate}", f"rig.driver.seed={seed}").status
+            == "completed"
+        )
 
 
 @pytest.mark.parametrize(("noise", "latest"), [("4 um", 1.02), ("0.1 um", 1.6)])
 def test_a_converter_that_freezes_still_trips(like_a_card, noise, latest):
-    result = faulty("{type: sensor_frozen, at: 1 s}", like_a_card, f"rig.driver.noise={noise}", "disturbance.fade_in=1")
-    assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] <= latest + 1e-9
+    result = faulty(
+        "{type: sensor_frozen, at: 1 s}",
+        like_a_card,
+        f"rig.driver.noise={noise}",
+        "disturbance.fade_in=1",
+    )
+    assert (
+        result.stop_reason.startswith("reading_frozen")
+        and result.signals["time"][-1] <= latest + 1e-9
+    )
 
 
 @pytest.mark.parametrize("noise", ["1.5 um", "4 um"])
 @pytest.mark.parametrize("dropout", ["-2.9 s", "-2.4 s", "-1.5 s", "-0.1 s", "0.6 s"])
 def test_a_dropout_does_not_pass_a_noisy_sensor_for_a_quiet_one(like_a_card, noise, dropout):
-    faults = f"{{type: sensor_frozen, at: {dropout}, duration: 8 ms}}, {{type: sensor_frozen, at: 1 s}}"
-    result = faulty(faults, like_a_card, f"rig.driver.noise={noise}", "rig.driver.true_plant.friction=0.3 N")
-    assert result.stop_reason.startswith("reading_frozen") and 1.01 < result.signals["time"][-1] <= 1.02 + 1e-9
+    faults = (
+        f"{{type: sensor_frozen, at: {dropout}, duration: 8 ms}}, {{type: sensor_frozen, at: 1 s}}"
+    )
+    result = faulty(
+        faults, like_a_card, f"rig.driver.noise={noise}", "rig.driver.true_plant.friction=0.3 N"
+    )
+    assert (
+        result.stop_reason.startswith("reading_frozen")
+        and 1.01 < result.signals["time"][-1] <= 1.02 + 1e-9
+    )
     assert rtctl.replay(result).identical
 
 
 @pytest.mark.parametrize("name", ["chirp_chosm", "sine_chosm", "step"])
 def test_shipped_experiments_do_not_trip_on_other_noise(name):
     """benchmarks/seeds.py takes all of them through 100 seeds."""
-    assert {simulated(name, f"rig.driver.seed={seed}").status for seed in range(1, 6)} == {"completed"}
+    assert {simulated(name, f"rig.driver.seed={seed}").status for seed in range(1, 6)} == {
+        "completed"
+    }
 
 
 def test_rehearsal_says_when_and_why_and_ignores_injected_faults(cli):

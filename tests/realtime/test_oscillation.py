@@ -32,7 +32,12 @@ def Sine(gains, state, ports):
     ports.output = 3.0 * sin(30.0 * ports.time)
 """
 PLANT = {"inertia": 2e-5, "torque_constant": 0.042, "resistance": 8.4, "damping": 2.2e-4}
-LATE = {"type": "sim", "noise": 0, "sensor_resolution": COUNT, "true_plant": {"delay": "6 ms", "friction": "0.2 mN m"}}
+LATE = {
+    "type": "sim",
+    "noise": 0,
+    "sensor_resolution": COUNT,
+    "true_plant": {"delay": "6 ms", "friction": "0.2 mN m"},
+}
 MOTOR = {"driver": LATE, "plant": PLANT, "limits": {"saturation": "0.75 s"}, "transfer": QUICK}
 STEP = {"type": "step", "amplitude": "20 deg", "at": 0.2}
 STABLE = {"type": "pid", "kp": 3, "kd": 0.08}
@@ -104,12 +109,14 @@ def test_it_trips_wherever_the_clamp_lies(play, job):
 
 
 def test_a_fast_oscillation_of_a_resonance_trips_though_the_axis_hardly_moves():
-    blocks = (
-        "{d: {type: gain, inputs: [error, velocity], gain: [-400, -60]}, c: {type: clamp, input: d, limits: [-2, 2]},"
-    )
+    blocks = "{d: {type: gain, inputs: [error, velocity], gain: [-400, -60]}, c: {type: clamp, input: d, limits: [-2, 2]},"
     blocks += " z: {type: constant, value: 0}, u: {type: sum, inputs: [c, z]}}"
     mode = "rig.driver.true_plant={modes: [{frequency: 140 Hz, damping_ratio: 2 %, gain: 1}], delay: 4 samples}"
-    law = ["controller={type: signal, from: u}", "differentiator={type: lowpass, cutoff: 500 Hz}", f"blocks={blocks}"]
+    law = [
+        "controller={type: signal, from: u}",
+        "differentiator={type: lowpass, cutoff: 500 Hz}",
+        f"blocks={blocks}",
+    ]
     result = shipped("step", FIVE_VOLTS, mode, "reference=9 mm", *law)
     assert cause_of(result) == "oscillation" and frequency_in(result) > 100
     assert np.ptp(during_experiment(result, "true_position")) < 1e-3
@@ -145,30 +152,54 @@ def test_a_wave_that_is_asked_for_does_not(play, job):
 def test_nor_does_an_axis_that_holds_still_against_its_neighbour(play):
     modes = [
         {"damping": 40, "gain": 1.5, "inputs": [1, 1], "outputs": [1, 1]},
-        {"frequency": "25 Hz", "damping_ratio": 0.2, "gain": 1.5, "inputs": [1, -1], "outputs": [1, -1]},
+        {
+            "frequency": "25 Hz",
+            "damping_ratio": 0.2,
+            "gain": 1.5,
+            "inputs": [1, -1],
+            "outputs": [1, -1],
+        },
     ]
     plant = {"type": "linear", "inputs": ["a", "b"], "outputs": ["a", "b"], "modes": modes}
-    rig = MOTOR | {"driver": {"type": "sim", "noise": 1e-7}, "plant": plant, "axes": {"a": {}, "b": {}}}
+    rig = MOTOR | {
+        "driver": {"type": "sim", "noise": 1e-7},
+        "plant": plant,
+        "axes": {"a": {}, "b": {}},
+    }
     pid = {"reference": 0, "controller": {"type": "pid", "kp": 3000, "ki": 2e4, "kd": 30}}
     job = {"duration": 4, "axes": {"a": pid | {"reference": sine(1e-3, 3)}, "b": pid}}
-    result = rtctl.simulate(loaded(play.folder, job, {key: rig[key] for key in rig if key != "transfer"}))
+    result = rtctl.simulate(
+        loaded(play.folder, job, {key: rig[key] for key in rig if key != "transfer"})
+    )
     assert result.status == "completed" and np.ptp(result.signals["b.output"][-5000:]) > 2
 
 
 def test_nor_does_a_stiff_loop_that_holds_against_a_periodic_load():
     load = "rig.driver.faults=[{type: load_step, at: 0.2 s, size: 6 N, duration: 0.25 s, every: 0.5 s}]"
-    stiff = ["controller={type: pid, kp: 20000, ki: 4e5, kd: 60}", "differentiator={type: lowpass, cutoff: 400 Hz}"]
-    result = shipped("step", FIVE_VOLTS, load, "reference=9 mm", "duration=6 s", "rig.driver.noise=0.2 um", *stiff)
+    stiff = [
+        "controller={type: pid, kp: 20000, ki: 4e5, kd: 60}",
+        "differentiator={type: lowpass, cutoff: 400 Hz}",
+    ]
+    result = shipped(
+        "step",
+        FIVE_VOLTS,
+        load,
+        "reference=9 mm",
+        "duration=6 s",
+        "rig.driver.noise=0.2 um",
+        *stiff,
+    )
     assert result.status == "completed" and np.ptp(during_experiment(result, "output")) > 1.8
 
 
 @pytest.mark.parametrize("hertz", [2, 5, 10])
 def test_nor_does_an_ordinary_loop_under_a_periodic_load(play, hertz):
-    load = (
-        f"rig.driver.faults=[{{type: load_step, at: 0.5, size: 8 mN m, duration: {0.5 / hertz}, every: {1 / hertz}}}]"
-    )
+    load = f"rig.driver.faults=[{{type: load_step, at: 0.5, size: 8 mN m, duration: {0.5 / hertz}, every: {1 / hertz}}}]"
     result = play({"controller": STABLE | {"ki": 10}}, load, "rig.driver.true_plant.delay=2 ms")
-    assert result.status == "completed" and np.ptp(during_experiment(result, "error", 1)) > 0.02 * 2 * np.pi
+    assert (
+        result.status == "completed"
+        and np.ptp(during_experiment(result, "error", 1)) > 0.02 * 2 * np.pi
+    )
 
 
 def test_nor_does_hunting_between_two_counts_of_a_coarse_encoder(play):
@@ -181,8 +212,16 @@ def test_nor_does_hunting_between_two_counts_of_a_coarse_encoder(play):
 @pytest.mark.parametrize(("kd", "cause"), [(0.135, "oscillation"), (0.175, "completed")])
 def test_ringing_that_decays_does_not_trip_and_ringing_that_grows_does(play, kd, cause):
     """The loop's damping is kd - kp (delay + lags) + 0.044 V s/rad, which is 0 at kd = 0.16."""
-    job = {"controller": {"type": "pid", "kp": 30, "kd": kd}, "reference": STEP | {"amplitude": "12 deg"}}
-    result = play(job, "rig.driver.true_plant.friction=0", "rig.driver.sensor_resolution=0", "rig.driver.noise=1e-6")
+    job = {
+        "controller": {"type": "pid", "kp": 30, "kd": kd},
+        "reference": STEP | {"amplitude": "12 deg"},
+    }
+    result = play(
+        job,
+        "rig.driver.true_plant.friction=0",
+        "rig.driver.sensor_resolution=0",
+        "rig.driver.noise=1e-6",
+    )
     assert "oscillat" in result.stop_reason if cause == "oscillation" else result.status == cause
     assert np.count_nonzero(np.diff(np.sign(during_experiment(result, "error", 0.2)[:4000]))) > 10
 
@@ -200,7 +239,10 @@ def test_a_simulation_only_warns_unless_a_key_is_given_and_none_turns_it_off(pla
 
 def test_on_the_bench_it_trips_by_default_and_replays(cli, tmp_path, shm):
     (tmp_path / "laws.py").write_text(LAWS)
-    rig = MOTOR | {"driver": LATE | {"type": "hil", "clock": "virtual"}, "realtime": {"unresponsive": 60}}
+    rig = MOTOR | {
+        "driver": LATE | {"type": "hil", "clock": "virtual"},
+        "realtime": {"unresponsive": 60},
+    }
     rig["limits"] = {"output": [-10, 10], "coil_current": 0.5}
     loaded(tmp_path, {"duration": 4, "reference": STEP} | clamped(4), rig)
     done = cli("run", "job.yaml", "-o", "a.h5")
@@ -210,9 +252,16 @@ def test_on_the_bench_it_trips_by_default_and_replays(cli, tmp_path, shm):
 
 @pytest.mark.parametrize("delay", [8, 12, 17, 25])
 def test_whichever_guard_trips_says_first_that_the_loop_oscillates(delay):
-    result = shipped("chirp_pid_tuned", FIVE_VOLTS, f"rig.driver.true_plant={{delay: {delay} ms, friction: 0.5 N}}")
+    result = shipped(
+        "chirp_pid_tuned",
+        FIVE_VOLTS,
+        f"rig.driver.true_plant={{delay: {delay} ms, friction: 0.5 N}}",
+    )
     reason = result.stop_reason
     assert (
-        reason.index("oscillates") < reason.index("lower the gains") < reason.index("autotune") < reason.index("check")
+        reason.index("oscillates")
+        < reason.index("lower the gains")
+        < reason.index("autotune")
+        < reason.index("check")
     )
     assert frequency_in(result) == pytest.approx(frequency_of(result), rel=0.2)

@@ -46,7 +46,9 @@ def test_a_reader_beside_the_loop_never_sees_a_torn_row():
             loop.start()
             while loop.is_alive() or read < machine.exchange.written:
                 written = machine.exchange.written
-                taken.append(machine.rows[max(read, written - 1) : written].copy())  # the newest, as early as can be
+                taken.append(
+                    machine.rows[max(read, written - 1) : written].copy()
+                )  # the newest, as early as can be
                 read = written
         seen = np.concatenate(taken)
         for name in set(expected.dtype.names) - {"lateness"}:
@@ -81,7 +83,9 @@ def test_a_stepped_rig_runs_every_tick_however_late():
 
 
 @pytest.mark.parametrize(("work_us", "asleep_us"), [(1, 79), (100, 24), (160, 24)])
-def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_work(work_us, asleep_us):
+def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_work(
+    work_us, asleep_us
+):
     """On a clock of the test's own, which every look advances by 10 ns."""
     now, slept = [10**9], []
 
@@ -95,11 +99,18 @@ def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_
         now[0] += slept[-1]
         return 0
 
-    callbacks = [ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64))(f) for f in (read, sleep)]
+    callbacks = [
+        ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64))(f) for f in (read, sleep)
+    ]
     pacer, sample = pacing.Pacer(), Sample()
-    pacer.clock.read, pacer.clock.sleep = (ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks)
+    pacer.clock.read, pacer.clock.sleep = (
+        ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks
+    )
     Conditions(wait="hybrid", priority=80).set_up(pacer, 5000, skips=True)
     for _ in range(4):
         pacing.paced(pacer, Nothing(), sample)
         now[0] += 1000 * work_us
-    assert (sample.tick, slept) == (3, pytest.approx([1000 * asleep_us] * 3, abs=100)) and sample.lateness < 1e-7
+    assert (sample.tick, slept) == (
+        3,
+        pytest.approx([1000 * asleep_us] * 3, abs=100),
+    ) and sample.lateness < 1e-7

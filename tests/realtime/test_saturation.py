@@ -17,10 +17,15 @@ def at_limit(result, limit=5.0):
 @pytest.mark.parametrize("allowed", [0.2, 0.75, 3])
 @pytest.mark.parametrize("step", [0.3, -0.3])
 def test_a_steady_output_at_either_limit_trips_after_the_time_given(step, allowed):
-    result = simulated("sine_pid", *ALONE, *JAMMED, OFF.format(step), f"rig.limits.saturation={allowed}")
+    result = simulated(
+        "sine_pid", *ALONE, *JAMMED, OFF.format(step), f"rig.limits.saturation={allowed}"
+    )
     assert cause_of(result) == "saturation" and "jammed" in result.stop_reason
     assert result.signals["time"][-1] - at_limit(result)[0] == pytest.approx(allowed, abs=2 * T)
-    assert (result.signals["trip_value"][-1], result.signals["output"][-1]) == (5 * np.sign(step), 0)
+    assert (result.signals["trip_value"][-1], result.signals["output"][-1]) == (
+        5 * np.sign(step),
+        0,
+    )
     assert rtctl.replay(result).identical
 
 
@@ -34,8 +39,14 @@ def test_an_oscillation_trips_however_briefly_it_touches_the_limit(kp):
 def test_a_slow_oscillation_that_is_mostly_at_the_limit_trips():
     """It leaves the limit for a quarter of a second at a time."""
     swinging = "disturbance={type: sine, amplitude: 9 V, frequency: 0.5 Hz}"
-    slow = ["rig.plant.damping=2000", "rig.transfer={lift: 30 s, park: 30 s}", "rig.driver.noise=0.1 um"]
-    result = simulated("sine_pid", *ALONE, *slow, swinging, "controller=open_loop", "rig.limits.saturation=1.2")
+    slow = [
+        "rig.plant.damping=2000",
+        "rig.transfer={lift: 30 s, park: 30 s}",
+        "rig.driver.noise=0.1 um",
+    ]
+    result = simulated(
+        "sine_pid", *ALONE, *slow, swinging, "controller=open_loop", "rig.limits.saturation=1.2"
+    )
     assert cause_of(result) == "saturation" and (np.diff(at_limit(result)) > 0.2).any()
 
 
@@ -56,23 +67,39 @@ def test_brief_spells_at_the_limit_do_not_add_up():
 def test_a_spell_a_little_shorter_than_allowed_does_not_trip():
     long_step = ["rig.limits.output=[-1, 1.8]", "rig.transfer.lift=4", "reference.amplitude=6 mm"]
     spell = len(at_limit(simulated("step", *long_step), 1.8)) * T
-    outcomes = [simulated("step", *long_step, f"rig.limits.saturation={spell * share}") for share in (1.1, 0.9)]
+    outcomes = [
+        simulated("step", *long_step, f"rig.limits.saturation={spell * share}")
+        for share in (1.1, 0.9)
+    ]
     assert list(map(cause_of, outcomes)) == ["completed", "saturation"]
 
 
 def test_the_tighter_limit_of_the_approach_counts():
-    result = simulated("step", *ALONE, faults("{type: jammed, at: -1.6 s}"), "rig.limits.following_error=none")
+    result = simulated(
+        "step", *ALONE, faults("{type: jammed, at: -1.6 s}"), "rig.limits.following_error=none"
+    )
     assert cause_of(result) == "saturation" and result.signals["output"].max() < 4.5
 
 
 def test_resting_at_a_limit_that_is_the_safe_output_is_harmless():
     lifted = faults("{type: jammed, at: 0.5 s, duration: 4 s}")
-    result = simulated("sine_pid", *ALONE, "rig.limits.output=[0 V, 5 V]", "disturbance=0", lifted, OFF.format(-2))
+    result = simulated(
+        "sine_pid", *ALONE, "rig.limits.output=[0 V, 5 V]", "disturbance=0", lifted, OFF.format(-2)
+    )
     assert result.status == "completed" and (result.signals["output"] == 0).sum() * T > 3
 
 
 def test_a_simulation_only_warns_unless_the_key_is_given(cli):
-    words = ["run", CONFIGS / "step.yaml", "--fast", "--json", "--set", "controller.kp=1e5", "--set", "expect=[]"]
+    words = [
+        "run",
+        CONFIGS / "step.yaml",
+        "--fast",
+        "--json",
+        "--set",
+        "controller.kp=1e5",
+        "--set",
+        "expect=[]",
+    ]
     words += ["--set", "rig.limits.output=[-5, 5]"]
     warned = cli(*words, "-o", "a.h5")
     assert warned.status == 0 and warned.err.count("limits.saturation") == 1
@@ -82,7 +109,12 @@ def test_a_simulation_only_warns_unless_the_key_is_given(cli):
 
 
 def test_on_a_hil_rig_it_is_on_by_default_and_none_turns_it_off(cli, shm):
-    words = ["run", CONFIGS / "step.yaml", "--no-rehearsal", *sets([*BENCH, "controller.kp=1e5", "expect=[]"])]
+    words = [
+        "run",
+        CONFIGS / "step.yaml",
+        "--no-rehearsal",
+        *sets([*BENCH, "controller.kp=1e5", "expect=[]"]),
+    ]
     assert "saturation at tick" in cli(*words, "-o", "a.h5").err
     assert cli("replay", "a.h5").status == 0
     assert cli("replay", "a.h5", "--json", "--set", "rig.limits.jump=1 mm").json["identical"]
@@ -103,6 +135,9 @@ def test_an_oscillation_against_the_slew_limit_or_a_one_sided_amplifier_trips(un
 
 def test_noise_that_keeps_touching_a_slew_limit_or_a_low_limit_of_the_approach_does_not_trip():
     slewing = simulated("sine_chosm", FIVE_VOLTS, "rig.limits.slew=100")
-    assert slewing.status == "completed" and np.mean(np.abs(np.diff(slewing.signals["output"])) > 99.9 * T) > 0.1
+    assert (
+        slewing.status == "completed"
+        and np.mean(np.abs(np.diff(slewing.signals["output"])) > 99.9 * T) > 0.1
+    )
     loose = ["rig.plant={gravity: 0, damping: 5}", "rig.driver.noise=40 um", "controller.kd=8"]
     assert simulated("step", FIVE_VOLTS, *loose).status == "completed"

@@ -96,13 +96,17 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("code.py").write_text(CODE)
     Path("e.yaml").write_text(EXPERIMENT)
-    rig = "driver: {type: sim}\nrealtime: {priority: 0, unresponsive: 60 s}" + AXIS.replace("\n  ", "\n")
+    rig = "driver: {type: sim}\nrealtime: {priority: 0, unresponsive: 60 s}" + AXIS.replace(
+        "\n  ", "\n"
+    )
     Path("rig.yaml").write_text(rig)
     Path("own_plant.yaml").write_text(OWN_PLANT)
 
 
 def finding(mark, index, size):
-    (line,) = [number for number, text in enumerate(CODE.splitlines(), 1) if text.endswith(f"# {mark}")]
+    (line,) = [
+        number for number, text in enumerate(CODE.splitlines(), 1) if text.endswith(f"# {mark}")
+    ]
     return f"code.py:{line}: index {index} is outside an array of size {size}"
 
 
@@ -123,7 +127,10 @@ def assert_ended_safely(path, words, time):
     ("change", "words"),
     [
         ("controller.rows=4", f"{finding('SHIFT', 4, 4)}, in the controller (code.py:Law)"),
-        ("differentiator={type: code.py:Slope, rows: 4}", f"{finding('SLOPE', 3, 3)}, in the differentiator (code.py:"),
+        (
+            "differentiator={type: code.py:Slope, rows: 4}",
+            f"{finding('SLOPE', 3, 3)}, in the differentiator (code.py:",
+        ),
         (
             "blocks.b={type: code.py:Pick, rows: -1, taps: [position, error]}",
             f"{finding('PICK', -3, 2)}, in the block b (code.py:Pick)",
@@ -146,7 +153,9 @@ def test_the_trip_names_the_axis_whose_code_it_was():
     rig = "driver: {type: sim}\naxes:\n x:" + AXIS + " y:" + AXIS
     Path("rig.yaml").write_text(rig)
     task = "{reference: 10 mm, differentiator: lowpass, controller: {type: code.py:Law, rows: %d}}"
-    Path("e.yaml").write_text(f"rig: rig.yaml\nduration: 0.3 s\naxes: {{x: {task % 3}, y: {task % 5}}}")
+    Path("e.yaml").write_text(
+        f"rig: rig.yaml\nduration: 0.3 s\naxes: {{x: {task % 3}, y: {task % 5}}}"
+    )
     result = rtctl.simulate(rtctl.load("e.yaml"))
     assert result.stop_reason.startswith("index_error on y")
     assert finding("SHIFT", 4, 4) in result.stop_reason
@@ -180,7 +189,9 @@ def test_a_plant_that_python_evaluates_raises():
 
 def test_a_foreign_call_is_refused_in_a_block_and_in_a_plant(cli):
     Path("code.py").write_text(
-        CODE.replace("ports.tap = ", "ports.tap = call(1) + ").replace("load = ", "load = call(1) + ")
+        CODE.replace("ports.tap = ", "ports.tap = call(1) + ").replace(
+            "load = ", "load = call(1) + "
+        )
     )
     block = ["--set", "blocks.b={type: code.py:Pick, taps: [position, error]}"]
     for words, mark in ((block, "PICK"), (RUNNING_OUT, "STAGE")):
@@ -203,15 +214,26 @@ def test_a_run_on_the_bench_ends_safely_without_a_rehearsal(cli, shm, words, mes
 def test_the_rehearsal_refuses_one_that_only_a_plant_off_the_model_reaches(cli):
     """2 V gives 6.8 N, so the model runs at 72 mm/s, and a plant with a fifth less damping at 91 mm/s."""
     Path("fast.py").write_text(CODE + SPEED_BINS)
-    words = ["--set", "controller=fast.py:Bins", "--set", "duration=60 ms", "--set", "rig.driver.noise=0"]
+    words = [
+        "--set",
+        "controller=fast.py:Bins",
+        "--set",
+        "duration=60 ms",
+        "--set",
+        "rig.driver.noise=0",
+    ]
     done = cli("check", "e.yaml", *words)
     assert done.status == 2 and "-20 % damping: index_error" in done.err
 
 
 def test_tune_does_not_search_around_it(cli):
-    Path("s.yaml").write_text("experiment: e.yaml\nset: {controller.rows: 4}\ntune: {gains: {controller.at: [0.1, 1]}}")
+    Path("s.yaml").write_text(
+        "experiment: e.yaml\nset: {controller.rows: 4}\ntune: {gains: {controller.at: [0.1, 1]}}"
+    )
     done = cli("tune", "s.yaml", "--workers", "1")
-    assert done.status == 2 and finding("SHIFT", 4, 4) in done.err and not Path("tuned.yaml").exists()
+    assert (
+        done.status == 2 and finding("SHIFT", 4, 4) in done.err and not Path("tuned.yaml").exists()
+    )
 
 
 def test_a_sweep_reports_each_such_run_and_fails(cli):
@@ -229,7 +251,12 @@ def test_a_sweep_reports_each_such_run_and_fails(cli):
     ("rig", "key", "values", "statuses"),
     [
         ("rig.yaml", "controller.rows", [3, 4, 2, 900000, 3], "ctctc"),
-        ("rig.yaml", "controller", [{"type": "code.py:Law", "rows": 4, "at": at} for at in (0, 0.1, 9)], "ttc"),
+        (
+            "rig.yaml",
+            "controller",
+            [{"type": "code.py:Law", "rows": 4, "at": at} for at in (0, 0.1, 9)],
+            "ttc",
+        ),
         ("own_plant.yaml", "rig.plant.per_second", [0, 25, 10, -40, 50], "ctctt"),
     ],
     ids=["indices differ", "times differ", "plant"],

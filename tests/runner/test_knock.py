@@ -13,7 +13,11 @@ from tests.support import experiment
 
 STAGE = {"mass": 1.2, "damping": 10, "friction": "3 N", "force_constant": 17.16, "resistance": 5.23}
 STAGE |= {"coil_time_constant": "1.2 ms", "stroke": [-0.02, 0.02], "rest": "anywhere"}
-RIG = {"driver": {"type": "hil", "clock": "virtual", "noise": "0.1 um"}, "plant": STAGE, "transfer": QUICK}
+RIG = {
+    "driver": {"type": "hil", "clock": "virtual", "noise": "0.1 um"},
+    "plant": STAGE,
+    "transfer": QUICK,
+}
 RIG["limits"] = {"output": [-10, 10], "coil_current": 1}
 JOB = {"duration": 0.5, "reference": 0, "differentiator": {"type": "lowpass", "cutoff": "200 Hz"}}
 
@@ -21,7 +25,14 @@ JOB = {"duration": 0.5, "reference": 0, "differentiator": {"type": "lowpass", "c
 def rightmost_pole(kp, ki, kd, gain=1.0):
     """Of the loop without friction, by python-control, with 1.5 samples of delay."""
     s = control.tf("s")
-    plant = gain * 17.16 / 5.23 / (1.2 * s**2 + 10 * s) / (1.2e-3 * s + 1) * control.tf(*control.pade(3e-4, 2))
+    plant = (
+        gain
+        * 17.16
+        / 5.23
+        / (1.2 * s**2 + 10 * s)
+        / (1.2e-3 * s + 1)
+        * control.tf(*control.pade(3e-4, 2))
+    )
     law = kp + kd * s / (s / (400 * np.pi) + 1) + (ki / s if ki else 0)
     return control.feedback(plant * law).poles().real.max()
 
@@ -55,7 +66,13 @@ def test_the_rehearsal_refuses_just_the_loops_that_are_unstable(tmp_path, gains)
 
 
 def test_friction_does_hide_that_from_the_experiment_itself(tmp_path):
-    job = loaded(tmp_path, pid(1e4, 1e3, 8), RIG, "rig.driver={type: sim, noise: 0.1 um}", "rig.limits.saturation=0.75")
+    job = loaded(
+        tmp_path,
+        pid(1e4, 1e3, 8),
+        RIG,
+        "rig.driver={type: sim, noise: 0.1 um}",
+        "rig.limits.saturation=0.75",
+    )
     result = rtctl.simulate(job)
     assert result.status == "completed" and result.metrics["peak_error"] < 1e-6
     assert not rehearse(loaded(tmp_path, pid(1e4, 1e3, 8), RIG, "rig.limits.oscillation=none"))
@@ -68,9 +85,13 @@ def test_a_reversed_controller_that_friction_holds_is_refused(tmp_path):
         rehearse(loaded(tmp_path, job, RIG))
 
 
-@pytest.mark.parametrize("name", ["chirp_chosm", "chirp_chosm_tuned", "chirp_pid_tuned", "furuta_lqr", "flexure_move"])
+@pytest.mark.parametrize(
+    "name", ["chirp_chosm", "chirp_chosm_tuned", "chirp_pid_tuned", "furuta_lqr", "flexure_move"]
+)
 def test_shipped_loops_recover(name):
-    warnings = rehearse(experiment(name, "duration=1 s", "expect=[]", "rig.limits.saturation=0.75 s", *_still(name)))
+    warnings = rehearse(
+        experiment(name, "duration=1 s", "expect=[]", "rig.limits.saturation=0.75 s", *_still(name))
+    )
     assert not any("knock" in warning for warning in warnings)
 
 

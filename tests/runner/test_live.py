@@ -9,10 +9,22 @@ import psutil
 import pytest
 
 import rtctl
-from rtctl.realtime import system
 from rtctl.runner.live import client
 from rtctl.runner.paced.shared import live_runs
-from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, T, eventually, faults, sets, suspend
+from rtctl.system import linux as system
+from tests.support import (
+    BENCH,
+    BRIEF,
+    CONFIGS,
+    GENTLE,
+    PATIENCE,
+    RTCTL,
+    T,
+    eventually,
+    faults,
+    sets,
+    suspend,
+)
 
 LONG = [*BRIEF, *GENTLE, "duration=300 s", "disturbance.amplitude=0.3 V"]
 
@@ -22,7 +34,9 @@ def live(folder, name="sine_pid", *words, log="a.h5"):
     words = [*RTCTL, "run", CONFIGS / f"{name}.yaml", "-o", folder / log, *sets(LONG), *words]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
-            run = eventually(lambda: next((r for r in live_runs() if r.facts["supervisor"] == process.pid), None))
+            run = eventually(
+                lambda: next((r for r in live_runs() if r.facts["supervisor"] == process.pid), None)
+            )
             eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
             yield process, run
         finally:
@@ -31,7 +45,9 @@ def live(folder, name="sine_pid", *words, log="a.h5"):
             process.wait(PATIENCE)
 
 
-def test_a_run_retuned_several_times_replays_identically_and_bad_values_change_nothing(cli, tmp_path, shm):
+def test_a_run_retuned_several_times_replays_identically_and_bad_values_change_nothing(
+    cli, tmp_path, shm
+):
     changes = [
         ["controller.kp=600", "controller.ki=40000"],
         ["reference=11 mm"],
@@ -72,9 +88,15 @@ def test_a_run_retuned_several_times_replays_identically_and_bad_values_change_n
 
     # Both gains change in the same tick, and the integral goes on from where it was.
     new, integral = signals["tick"] >= ticks[0], signals["controller_integral"]
-    law = -np.where(new, 600, 429.064) * signals["error"] - 2.674 * (signals["velocity"] - signals["reference_rate"])
-    np.testing.assert_allclose(signals["control"][during], (law - np.roll(integral, 1))[during], atol=1e-12)
-    assert integral[ticks[0]] - integral[ticks[0] - 1] == pytest.approx(40000 * signals["error"][ticks[0]] * T)
+    law = -np.where(new, 600, 429.064) * signals["error"] - 2.674 * (
+        signals["velocity"] - signals["reference_rate"]
+    )
+    np.testing.assert_allclose(
+        signals["control"][during], (law - np.roll(integral, 1))[during], atol=1e-12
+    )
+    assert integral[ticks[0]] - integral[ticks[0] - 1] == pytest.approx(
+        40000 * signals["error"][ticks[0]] * T
+    )
 
     reference, rate = signals["reference"][during], signals["reference_rate"][during]
     assert (reference.max(), reference[-1]) == pytest.approx((0.011, 0.008))
@@ -95,7 +117,9 @@ def test_a_change_is_rehearsed_on_a_free_running_rig_and_survives_a_kill(cli, tm
         assert refused.status == 2 and "would trip" in refused.err
         assert cli("set", "controller.L=0.6").status == 0
         process.kill()
-    assert [change["detail"] for change in cli("recover", "a.h5", "--json").json["changes"]] == ["controller.L=0.6"]
+    assert [change["detail"] for change in cli("recover", "a.h5", "--json").json["changes"]] == [
+        "controller.L=0.6"
+    ]
     assert cli("replay", "a.h5").status == 0
 
 
@@ -113,7 +137,9 @@ def on_bench(*overrides):
     return sets([*BENCH, "duration=1 h", *overrides])
 
 
-def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halves(cli, tmp_path, shm):
+def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halves(
+    cli, tmp_path, shm
+):
     with live(tmp_path, "sine_pid", *on_bench(), "--no-rehearsal") as (_, run):
         refused = cli("set", "controller.kp=429064")
         assert refused.status == 2 and "saturation" in refused.err and run.exchange.revision == 0
@@ -124,13 +150,20 @@ def test_a_change_that_would_oscillate_at_the_limit_is_refused_also_in_two_halve
 
 
 @pytest.mark.long
-def test_a_change_is_judged_from_the_present_and_not_by_the_models_past(cli, tmp_path, shm, monkeypatch):
+def test_a_change_is_judged_from_the_present_and_not_by_the_models_past(
+    cli, tmp_path, shm, monkeypatch
+):
     """The rig has thrice the model's damping, so it bears a disturbance that trips the model within a period."""
     stronger = on_bench(
-        "rig.driver.true_plant.damping=240", "disturbance.amplitude=3 V", "controller.kp=150", "controller.ki=0"
+        "rig.driver.true_plant.damping=240",
+        "disturbance.amplitude=3 V",
+        "controller.kp=150",
+        "controller.ki=0",
     )
     assert cli("check", CONFIGS / "sine_pid.yaml", *sets(LONG), *stronger).status == 2
-    with live(tmp_path, "sine_pid", *stronger, "--set", "rig.transfer.lift=2 s", "--no-rehearsal") as (_, run):
+    with live(
+        tmp_path, "sine_pid", *stronger, "--set", "rig.transfer.lift=2 s", "--no-rehearsal"
+    ) as (_, run):
         eventually(lambda: run.last_row["time"] > 6)
         assert cli("set", "disturbance.amplitude=9 V").status == 2
         assert cli("set", "disturbance=0").status == 0
@@ -141,7 +174,9 @@ def test_a_change_is_judged_from_the_present_and_not_by_the_models_past(cli, tmp
 @pytest.mark.long
 def test_a_change_is_judged_under_the_present_load_and_heat(cli, tmp_path, shm):
     """9 N more take 4.35 V, or 0.83 A."""
-    loaded = on_bench(faults("{type: load_step, at: 0 s, size: -9 N}"), "disturbance=0", "controller.kp=2000")
+    loaded = on_bench(
+        faults("{type: load_step, at: 0 s, size: -9 N}"), "disturbance=0", "controller.kp=2000"
+    )
     with live(tmp_path, "sine_pid", *loaded, "--no-rehearsal") as (_, run):
         eventually(lambda: run.last_row["time"] > 3)
         assert "position_window" in cli("set", "rig.limits.output=[-4 V, 4 V]").err
@@ -150,7 +185,14 @@ def test_a_change_is_judged_under_the_present_load_and_heat(cli, tmp_path, shm):
 
 
 def test_signals_cannot_change_in_the_approach_nor_a_sweeps_length_at_all(cli, tmp_path, shm):
-    words = [*RTCTL, "run", CONFIGS / "identify.yaml", "-o", "a.h5", *sets([*GENTLE, "rig.transfer.settle=600 s"])]
+    words = [
+        *RTCTL,
+        "run",
+        CONFIGS / "identify.yaml",
+        "-o",
+        "a.h5",
+        *sets([*GENTLE, "rig.transfer.settle=600 s"]),
+    ]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             eventually(lambda: any(run.exchange.written for run in live_runs()))
@@ -161,11 +203,17 @@ def test_signals_cannot_change_in_the_approach_nor_a_sweeps_length_at_all(cli, t
             process.terminate()
 
 
-def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(cli, tmp_path, shm, monkeypatch):
+def test_none_or_several_runs_are_said_so_and_stop_reaches_a_suspended_one(
+    cli, tmp_path, shm, monkeypatch
+):
     assert "no live run" in cli("stop").err and cli("set", "controller.kp=1").status == 2
     with live(tmp_path) as (first, run), live(tmp_path, "sine_chosm", log="b.h5") as (second, _):
         refused = cli("stop")
-        assert refused.status == 2 and f"--run {first.pid}" in refused.err and f"--run {second.pid}" in refused.err
+        assert (
+            refused.status == 2
+            and f"--run {first.pid}" in refused.err
+            and f"--run {second.pid}" in refused.err
+        )
         assert cli("stop", "--run", "b.h5", "--now").status == 0 and second.wait(PATIENCE) == 0
 
         first.send_signal(signal.SIGSTOP)

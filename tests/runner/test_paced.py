@@ -9,7 +9,17 @@ import pytest
 
 import rtctl
 from rtctl.runner.paced.shared import live_runs
-from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, TIMINGS, eventually, experiment, sets
+from tests.support import (
+    BRIEF,
+    CONFIGS,
+    GENTLE,
+    PATIENCE,
+    RTCTL,
+    TIMINGS,
+    eventually,
+    experiment,
+    sets,
+)
 
 
 def in_experiment():
@@ -31,14 +41,21 @@ def test_a_paced_run_equals_the_fast_one_bit_for_bit(tmp_path, shm, wait):
     assert paced.signals["lateness"].min() >= 0 and paced.signals["lateness"].any()
     assert not fast.signals["lateness"].any()
     started = datetime.fromisoformat(rtctl.open_log(paced.path).header.attributes["started"])
-    assert before < started and (after - started).total_seconds() >= 1.5  # no stall can make it early
+    assert (
+        before < started and (after - started).total_seconds() >= 1.5
+    )  # no stall can make it early
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fast.h5", "paced.h5"]
     assert not list(shm.iterdir())
 
 
 def test_without_privileges_it_runs_and_logs_what_it_got(tmp_path, shm):
     limited = ["prlimit", "--rtprio=0", "--memlock=0"]
-    if subprocess.run(["setpriv", "--bounding-set=-sys_nice", "true"], capture_output=True).returncode == 0:
+    if (
+        subprocess.run(
+            ["setpriv", "--bounding-set=-sys_nice", "true"], capture_output=True
+        ).returncode
+        == 0
+    ):
         limited += ["setpriv", "--bounding-set=-sys_nice,-ipc_lock", "--inh-caps=-all"]
     words = [*limited, *RTCTL, "run", CONFIGS / "sine_pid.yaml", *sets(BRIEF), "--json"]
     summary = json.loads(subprocess.check_output(words, cwd=tmp_path, timeout=PATIENCE))
@@ -49,9 +66,13 @@ def test_without_privileges_it_runs_and_logs_what_it_got(tmp_path, shm):
 
 def test_ctrl_c_in_a_script_parks_and_then_ends_the_script(tmp_path, shm):
     overrides = [*BRIEF, *GENTLE, "duration=100 s"]
-    script = f"import rtctl; e = rtctl.load({str(CONFIGS / 'sine_pid.yaml')!r}, overrides={overrides})\n"
+    script = (
+        f"import rtctl; e = rtctl.load({str(CONFIGS / 'sine_pid.yaml')!r}, overrides={overrides})\n"
+    )
     script += "rtctl.run(e, 'a.h5'); print('went on')"
-    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stdout=-1, stderr=-1, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=tmp_path, stdout=-1, stderr=-1, text=True
+    ) as process:
         eventually(in_experiment)
         process.send_signal(signal.SIGINT)
         out, err = process.communicate(timeout=PATIENCE)

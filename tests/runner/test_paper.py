@@ -16,14 +16,18 @@ def test_chirp_errors(name, peak, rms, mean_square):
     result = simulated(name)
     late = result.metrics_between(15)
     # CHOSM's peak is a transient that the noise moves by some per cent, so it is the worst of several seeds.
-    peaks = [simulated(name, f"rig.driver.seed={seed}", "expect=[]").metrics["peak_error"] for seed in range(10)]
+    peaks = [
+        simulated(name, f"rig.driver.seed={seed}", "expect=[]").metrics["peak_error"]
+        for seed in range(10)
+    ]
     assert max(peaks) == pytest.approx(peak, rel=0.03)
     assert late["rms_error"] == pytest.approx(rms, rel=0.03)
     assert late["mean_square_control"] == pytest.approx(mean_square, rel=0.03)
 
 
 @pytest.mark.parametrize(
-    ("omega", "chosm", "pid"), [(5, 4.286, 1.180), (10, 2.054, 2.273), (20, 1.010, 2.099), (30, 0.668, 1.408)]
+    ("omega", "chosm", "pid"),
+    [(5, 4.286, 1.180), (10, 2.054, 2.273), (20, 1.010, 2.099), (30, 0.668, 1.408)],
 )
 def test_sine_amplitudes(omega, chosm, pid):
     for name, millimetres in (("sine_chosm", chosm), ("sine_pid", pid)):
@@ -34,7 +38,8 @@ def test_sine_amplitudes(omega, chosm, pid):
 def test_the_whole_loop_follows_python_control():
     result = simulated("sine_chosm", "duration=3 s", "disturbance.fade_in=0")
     error, disturbance, position, true = (
-        during_experiment(result, name) for name in ("error", "disturbance", "position", "true_position")
+        during_experiment(result, name)
+        for name in ("error", "disturbance", "position", "true_position")
     )
     assert np.abs(error - respond(disturbance, position - true)).max() < 0.01 * np.abs(error).max()
 

@@ -3,20 +3,33 @@
 import numpy as np
 import pytest
 
-from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request
+from rtctl.jit.record import memory_of
 from rtctl.runner.engine.unpaced import simulation
 from tests.support import T, experiment, faults
 
 STIFF = "controller={type: pid, kp: 5000, ki: 20000, kd: 30}"
-FAST = [STIFF, "reference={type: sine, offset: 9 mm, amplitude: 7 mm, frequency: 30 rad/s, fade_in: 1 s}"]
+FAST = [
+    STIFF,
+    "reference={type: sine, offset: 9 mm, amplitude: 7 mm, frequency: 30 rad/s, fade_in: 1 s}",
+]
 HEAVY = [STIFF, faults("{type: load_step, at: 0.5 s, size: -10 N}")]
-PLANTS = ["{}", "{mass: 0.7, damping: 105, friction: 2, delay: 5 samples}", "{mass: 0.38, damping: 56}"]
+PLANTS = [
+    "{}",
+    "{mass: 0.7, damping: 105, friction: 2, delay: 5 samples}",
+    "{mass: 0.38, damping: 56}",
+]
 
 
 def parks(*overrides, first=2.0):
     """The rows that follow a stop, at each of 26 instants of one period of 30 rad/s."""
-    chosen = experiment("sine_pid", "disturbance=0", "rig.driver.noise=20 um", "rig.limits.coil_current=3", *overrides)
+    chosen = experiment(
+        "sine_pid",
+        "disturbance=0",
+        "rig.driver.noise=20 um",
+        "rig.limits.coil_current=3",
+        *overrides,
+    )
     with simulation(chosen, capacity=8192) as run, simulation(chosen, capacity=8192) as stopped:
         stopped.machine.exchange.request = Request.STOP
         for instant in 3 + first + np.arange(26) * 0.008:
@@ -53,12 +66,17 @@ def test_the_path_begins_at_the_carriages_speed_and_the_carriage_keeps_to_it():
     for rows in parks(*FAST, "rig.driver.noise=1 um"):
         speed = (rows["true_position"][1] - rows["true_position"][0]) / T
         assert rows["reference_rate"][0] == pytest.approx(speed, abs=0.02)  # of up to 0.21 m/s
-        assert np.diff(rows["reference"]) / T == pytest.approx(rows["reference_rate"][:-1], abs=0.005)
+        assert np.diff(rows["reference"]) / T == pytest.approx(
+            rows["reference_rate"][:-1], abs=0.005
+        )
         assert np.abs(rows["error"]).max() < 0.6e-3
 
 
 def test_a_carriage_with_hardly_any_damping_is_braked_by_the_coil():
-    loose = ["rig.plant={damping: 0.5, gravity: 0}", "rig.driver.true_plant={friction: 0.5, delay: 3 samples}"]
+    loose = [
+        "rig.plant={damping: 0.5, gravity: 0}",
+        "rig.driver.true_plant={friction: 0.5, delay: 3 samples}",
+    ]
     for rows in parks(*FAST, *loose, "differentiator=lowpass"):
         assert not rows[-1]["trip"] and np.abs(rows["error"]).max() < 1.5e-3
 
@@ -66,7 +84,10 @@ def test_a_carriage_with_hardly_any_damping_is_braked_by_the_coil():
 def test_the_default_limit_makes_room_for_the_load_and_no_more():
     """The jam makes the hold PID ask for all that it may have: 4.2 V, and the 3.05 V of the load."""
     jam = faults("{type: load_step, at: 0.5 s, size: -10 N}", "{type: jammed, at: 2.5 s}")
-    blind = ["rig.limits={following_error: none, response: none, output: [-10, 10]}", "rig.transfer.park=5 s"]
+    blind = [
+        "rig.limits={following_error: none, response: none, output: [-10, 10]}",
+        "rig.transfer.park=5 s",
+    ]
     limit = experiment("sine_pid", *blind).rig.limits.transfer_output
     rows = next(parks(STIFF, jam, *blind))
     assert rows["output"].min() == pytest.approx(-limit - 10 * 5.23 / 17.16, abs=0.1)

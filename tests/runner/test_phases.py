@@ -16,10 +16,16 @@ def test_a_run_lifts_the_carriage_and_sets_it_down_gently():
     assert signals["output"][-1] == 0
 
 
-@pytest.mark.parametrize("controller", ["open_loop", "{type: pid, kp: 100}", "{type: chosm, L: 0.4}"])
+@pytest.mark.parametrize(
+    "controller", ["open_loop", "{type: pid, kp: 100}", "{type: chosm, L: 0.4}"]
+)
 def test_hand_over_is_bumpless_when_the_weight_is_wrong(controller):
-    result = simulated("sine_pid", f"controller={controller}", "disturbance=0", "duration=1 s", HEAVIER)
-    assert during_experiment(result, "feedforward")[0] == pytest.approx(0.646 * 9.81 * 5.23 / 17.16, abs=2e-3)
+    result = simulated(
+        "sine_pid", f"controller={controller}", "disturbance=0", "duration=1 s", HEAVIER
+    )
+    assert during_experiment(result, "feedforward")[0] == pytest.approx(
+        0.646 * 9.81 * 5.23 / 17.16, abs=2e-3
+    )
     assert abs(during_experiment(result, "control").mean()) < 0.01
     assert np.abs(during_experiment(result, "error")).max() < 6e-5
 
@@ -32,7 +38,9 @@ def test_output_is_continuous_into_the_park():
 
 
 def test_output_is_the_clamped_sum_and_the_integrator_does_not_wind_up():
-    result = simulated("step", "rig.limits.output=[-1, 1.8]", "rig.transfer.lift=4", "reference.amplitude=6 mm")
+    result = simulated(
+        "step", "rig.limits.output=[-1, 1.8]", "rig.transfer.lift=4", "reference.amplitude=6 mm"
+    )
     signals = result.signals
     wanted = (signals["control"] + signals["disturbance"] + signals["feedforward"])[:-1]
     assert (wanted > 1.8).sum() > 1000
@@ -41,7 +49,13 @@ def test_output_is_the_clamped_sum_and_the_integrator_does_not_wind_up():
 
 
 @pytest.mark.parametrize(
-    "plant", ["{damping: 5}", "{mass: 1.2 kg, damping: 300}", "{friction: 1 N, delay: 10 samples}", "{gravity: 0}"]
+    "plant",
+    [
+        "{damping: 5}",
+        "{mass: 1.2 kg, damping: 300}",
+        "{friction: 1 N, delay: 10 samples}",
+        "{gravity: 0}",
+    ],
 )
 def test_the_hold_pid_serves_other_plants(plant):
     result = simulated("sine_pid", f"rig.plant={plant}", "disturbance=0", "duration=0.1 s")

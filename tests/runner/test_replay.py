@@ -15,12 +15,20 @@ def log(sine_log, tmp_path):
     return shutil.copy(sine_log, tmp_path / "copy.h5")
 
 
-@pytest.mark.parametrize("controller", ["{type: chosm, L: 0.4}", "{type: pid, kp: 400, ki: 10, kd: 1}", "open_loop"])
+@pytest.mark.parametrize(
+    "controller", ["{type: chosm, L: 0.4}", "{type: pid, kp: 400, ki: 10, kd: 1}", "open_loop"]
+)
 @pytest.mark.parametrize("differentiator", ["red", "{type: red, scheme: euler}", "lowpass"])
 def test_every_kernel_replays_identically(controller, differentiator):
-    result = simulated("sine_pid", f"controller={controller}", f"differentiator={differentiator}", "duration=2 s")
+    result = simulated(
+        "sine_pid", f"controller={controller}", f"differentiator={differentiator}", "duration=2 s"
+    )
     outcome = rtctl.replay(result)
-    assert (outcome.identical, outcome.first_difference, outcome.rows) == (True, None, result.signals.rows)
+    assert (outcome.identical, outcome.first_difference, outcome.rows) == (
+        True,
+        None,
+        result.signals.rows,
+    )
 
 
 @pytest.mark.long
@@ -30,7 +38,8 @@ def test_replay_is_identical_on_a_generic_cpu(log):
 
 
 @pytest.mark.parametrize(
-    ("name", "row"), [("position", 20000), ("position", 5000), ("position", 42500), ("output", 16384)]
+    ("name", "row"),
+    [("position", 20000), ("position", 5000), ("position", 42500), ("output", 16384)],
 )
 def test_one_changed_bit_is_found_at_its_tick(cli, log, name, row):
     with h5py.File(log, "r+") as file:
@@ -54,11 +63,15 @@ def test_a_corrected_kernel_is_named_as_the_reason(log):
 
 
 def test_other_gains_show_what_they_would_have_commanded(log, tmp_path):
-    outcome = rtctl.replay(log, {"controller": {"type": "pid", "kp": 50}}, output=tmp_path / "other.h5")
+    outcome = rtctl.replay(
+        log, {"controller": {"type": "pid", "kp": 50}}, output=tmp_path / "other.h5"
+    )
     logged, other = rtctl.open_log(log).signals, outcome.result.signals
     during = logged["phase"] == 1
     assert outcome.first_difference == 15000
-    np.testing.assert_array_equal(other["control"][during], -50 * (logged["position"] - logged["reference"])[during])
+    np.testing.assert_array_equal(
+        other["control"][during], -50 * (logged["position"] - logged["reference"])[during]
+    )
     assert outcome.peak_difference == np.abs(other["output"] - logged["output"]).max()
     assert rtctl.replay(outcome.result).identical
 
@@ -69,8 +82,12 @@ def test_a_key_that_cannot_matter_is_refused(cli, log):
 
 
 def test_simulate_reports_how_far_the_model_is_from_the_measurement(tmp_path):
-    log = rtctl.run(experiment("sine_pid", "rig.driver.true_plant.damping=120"), tmp_path / "a.h5", fast=True)
-    difference = (simulated("sine_pid").signals["position"] - log.signals["position"])[log.signals["phase"] == 1]
+    log = rtctl.run(
+        experiment("sine_pid", "rig.driver.true_plant.damping=120"), tmp_path / "a.h5", fast=True
+    )
+    difference = (simulated("sine_pid").signals["position"] - log.signals["position"])[
+        log.signals["phase"] == 1
+    ]
     outcome = rtctl.replay(log, simulate=True, output=tmp_path / "model.h5")
     assert outcome.rms_difference == pytest.approx(np.sqrt(np.mean(difference**2)))
     assert outcome.rms_difference > 1e-5

@@ -18,15 +18,27 @@ import pytest
 import rtctl
 from rtctl import stopping
 from rtctl.contract import RigError
-from rtctl.contract.record import offset_of
 from rtctl.contract.sample import Request
+from rtctl.jit.record import offset_of
 from rtctl.realtime.lifeline import SIZE, Lifeline
 from rtctl.realtime.ring import Exchange
 from rtctl.runner.paced.held_pins import abandoned_pins
 from rtctl.runner.paced.shared import live_runs
 from rtctl_sim import bench
 from rtctl_sim.hil import HilDriver
-from tests.support import BENCH, BRIEF, CONFIGS, GENTLE, PATIENCE, RTCTL, eventually, experiment, faults, sets, suspend
+from tests.support import (
+    BENCH,
+    BRIEF,
+    CONFIGS,
+    GENTLE,
+    PATIENCE,
+    RTCTL,
+    eventually,
+    experiment,
+    faults,
+    sets,
+    suspend,
+)
 
 LONG = [*BRIEF, "duration=1 h", "disturbance=0"]
 RIG = ["--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.clock=virtual"]
@@ -35,7 +47,9 @@ RIG = ["--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.clock=virtual"]
 @contextmanager
 def started(*words, log="a.h5"):
     words = [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", log, *words]
-    with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             yield process
         finally:
@@ -66,9 +80,13 @@ def test_the_light_module_agrees_with_the_ring():
 def test_an_emergency_stop_has_reached_the_run_before_anything_heavy_is_imported(words, shm):
     script = "import sys; from rtctl import cli; cli._dispatch = lambda _: sys.exit(' '.join(sys.modules)); cli.main()"
     with stopping.Ticket("mine", "/a.h5") as ticket:
-        loaded = subprocess.run([sys.executable, "-c", script, "stop", *words], capture_output=True, text=True).stderr
+        loaded = subprocess.run(
+            [sys.executable, "-c", script, "stop", *words], capture_output=True, text=True
+        ).stderr
         assert ticket.request == Request.ABORT
-    assert "rtctl.stopping" in loaded and not {"typer", "numpy", "rich", "pathlib", "typing"} & set(loaded.split())
+    assert "rtctl.stopping" in loaded and not {"typer", "numpy", "rich", "pathlib", "typing"} & set(
+        loaded.split()
+    )
 
 
 def test_asking_for_help_or_for_another_run_stops_nothing(cli, shm):
@@ -79,7 +97,10 @@ def test_asking_for_help_or_for_another_run_stops_nothing(cli, shm):
 
 
 def test_an_emergency_stop_ends_every_run_without_parking(cli, shm):
-    with started(*sets([*LONG, *GENTLE])) as first, started(*sets([*LONG, *GENTLE]), log="b.h5") as second:
+    with (
+        started(*sets([*LONG, *GENTLE])) as first,
+        started(*sets([*LONG, *GENTLE]), log="b.h5") as second,
+    ):
         eventually(lambda: in_experiment(2))
         assert cli("stop", "--now").status == first.wait(PATIENCE) == second.wait(PATIENCE) == 0
     for log in map(rtctl.open_log, ("a.h5", "b.h5")):
@@ -94,10 +115,15 @@ def test_a_plain_stop_does_not_undo_an_emergency_stop(shm):
 
 @pytest.mark.parametrize("words", [["--now"], []])
 @pytest.mark.parametrize("moment", ["importing", "rehearsing", "starting its loop"])
-def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(cli, tmp_path, shm, moment, words):
+def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(
+    cli, tmp_path, shm, moment, words
+):
     length = ["duration=30 h"] if moment == "rehearsing" else []
     skip = [] if moment == "rehearsing" else ["--no-rehearsal"]
-    with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG, *length]), *skip) as process:
+    with (
+        plant(tmp_path / "pins.h5") as seen,
+        started(*sets([*BENCH, *LONG, *length]), *skip) as process,
+    ):
         if moment == "rehearsing":
             assert "rehearsing" in process.stderr.readline()
         else:
@@ -110,7 +136,9 @@ def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(cli, tmp_pa
             done = cli("stop", *words)
         assert done.status == 0 and "cancelled before it began" in done.err
         assert process.wait(PATIENCE) == 2 and "Nothing was energised" in process.stderr.read()
-    assert not seen["written"].any() and not (tmp_path / "a.h5").exists() and not list(shm.iterdir())
+    assert (
+        not seen["written"].any() and not (tmp_path / "a.h5").exists() and not list(shm.iterdir())
+    )
 
 
 def resume_once_asked(process, run):
@@ -120,9 +148,15 @@ def resume_once_asked(process, run):
         process.send_signal(signal.SIGCONT)
 
 
-def test_a_stop_that_comes_as_the_ticket_is_traded_for_the_ring_is_not_lost(tmp_path, shm, monkeypatch):
+def test_a_stop_that_comes_as_the_ticket_is_traded_for_the_ring_is_not_lost(
+    tmp_path, shm, monkeypatch
+):
     prepared = HilDriver.prepared
-    monkeypatch.setattr(HilDriver, "prepared", lambda self: stopping.ask_runs(stopping.ABORT, None) and prepared(self))
+    monkeypatch.setattr(
+        HilDriver,
+        "prepared",
+        lambda self: stopping.ask_runs(stopping.ABORT, None) and prepared(self),
+    )
     with pytest.raises(RigError, match="cancelled by `rtctl stop`"):
         rtctl.run(experiment("sine_pid", *BENCH, *BRIEF), tmp_path / "a.h5", rehearsal=False)
 
@@ -135,7 +169,10 @@ def test_the_ticket_of_a_killed_process_is_no_run_and_is_cleared(cli, shm):
 
 
 def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(cli, tmp_path, shm):
-    with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process:
+    with (
+        plant(tmp_path / "pins.h5") as seen,
+        started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process,
+    ):
         (run,) = eventually(in_experiment)
         refused = cli("safe", *RIG)
         assert refused.status == 2 and "stop --now" in refused.err
@@ -144,7 +181,11 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
         suspend(process), loop.kill(), process.kill(), process.wait(PATIENCE)
         eventually(lambda: not list(live_runs()))
         hopeless = cli("stop", "--now")
-        assert hopeless.status == 3 and "NOT CONFIRMED SAFE" in hopeless.err and "rtctl safe" in hopeless.err
+        assert (
+            hopeless.status == 3
+            and "NOT CONFIRMED SAFE" in hopeless.err
+            and "rtctl safe" in hopeless.err
+        )
         assert "rtctl safe" in cli("check", CONFIGS / "step.yaml", *sets(BENCH)).err
         eventually(lambda: cli("safe", *RIG, "--set", "limits.safe_output=0.25 V").status == 0)
     written = seen["volts"][seen["written"] == 1]
@@ -153,7 +194,10 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
 
 
 def test_ctrl_z_does_not_take_the_supervisor_off_its_watch(tmp_path, shm):
-    with plant(tmp_path / "pins.h5") as seen, started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process:
+    with (
+        plant(tmp_path / "pins.h5") as seen,
+        started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process,
+    ):
         (run,) = eventually(in_experiment)
         status = Path(f"/proc/{process.pid}/status").read_text().splitlines()
         (mask,) = (line.split()[1] for line in status if line.startswith("SigIgn"))
@@ -172,7 +216,11 @@ def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, mon
         os.kill(run.exchange.loop_process, signal.SIGKILL)
         done = cli("stop", "--now")
         process.send_signal(signal.SIGCONT)
-    assert done.status == 3 and "has not answered yet" in done.err and f"kill -9 {process.pid} " in done.err
+    assert (
+        done.status == 3
+        and "has not answered yet" in done.err
+        and f"kill -9 {process.pid} " in done.err
+    )
 
 
 def test_safe_says_when_it_cannot_confirm_the_output_and_needs_a_rig(cli, tmp_path, shm):
@@ -182,7 +230,9 @@ def test_safe_says_when_it_cannot_confirm_the_output_and_needs_a_rig(cli, tmp_pa
     assert cli("safe").status == 2 and cli("safe", "--rig", CONFIGS / "rigs/sim.yaml").status == 0
 
 
-def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_process_is_gone(tmp_path, shm, monkeypatch):
+def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_process_is_gone(
+    tmp_path, shm, monkeypatch
+):
     rescue, tries, loop = HilDriver.rescue, [], []
 
     def taken_at_first(driver):
@@ -198,7 +248,9 @@ def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_proc
     monkeypatch.setattr(HilDriver, "rescue", taken_at_first)
     with plant(tmp_path / "pins.h5") as seen:
         threading.Thread(target=kill).start()
-        result = rtctl.run(experiment("sine_pid", *BENCH, *LONG), tmp_path / "a.h5", rehearsal=False)
+        result = rtctl.run(
+            experiment("sine_pid", *BENCH, *LONG), tmp_path / "a.h5", rehearsal=False
+        )
     assert len(tries) == 2 and "the supervisor wrote the safe output" in result.stop_reason
     assert np.abs(seen["volts"]).max() > 1 and seen["volts"][-1] == 0
 

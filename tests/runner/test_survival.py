@@ -38,7 +38,9 @@ VIRTUAL = ["rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"]
 
 def start(folder, *words):
     return subprocess.Popen(
-        [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *words], stderr=-3, stdout=-3
+        [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *words],
+        stderr=-3,
+        stdout=-3,
     )
 
 
@@ -48,7 +50,9 @@ def gone(processes):
 
 def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, shm):
     with start(tmp_path, *sets(LONG)) as process:
-        run = eventually(lambda: next((run for run in live_runs() if run.exchange.consumed > 4000), None))
+        run = eventually(
+            lambda: next((run for run in live_runs() if run.exchange.consumed > 4000), None)
+        )
         assert "still being written" in cli("recover", "a.h5").err
         suspend(process)
         eventually(lambda: run.exchange.written > run.exchange.consumed + 2000)
@@ -68,7 +72,9 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
     assert "MAY STILL HOLD" in recovered.json["stop_reason"]
     position = rtctl.open_log("a.h5").signals["position"]
     assert len(position) == run.exchange.written
-    np.testing.assert_array_equal(position, simulated("sine_pid", *LONG).signals["position"][: len(position)])
+    np.testing.assert_array_equal(
+        position, simulated("sine_pid", *LONG).signals["position"][: len(position)]
+    )
     replayed = cli("replay", "a.h5")
     assert replayed.status == 0 and "incomplete" in replayed.err
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"] and not list(shm.iterdir())
@@ -78,9 +84,15 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, ending):
     with start(
-        tmp_path, "--rig", CONFIGS / "rigs/hil.yaml", *sets([*VIRTUAL, "duration=600 s"]), "--no-rehearsal"
+        tmp_path,
+        "--rig",
+        CONFIGS / "rigs/hil.yaml",
+        *sets([*VIRTUAL, "duration=600 s"]),
+        "--no-rehearsal",
     ) as process:
-        run = eventually(lambda: next((run for run in live_runs() if run.exchange.written > 20000), None))
+        run = eventually(
+            lambda: next((run for run in live_runs() if run.exchange.written > 20000), None)
+        )
         children = psutil.Process(process.pid).children()
         modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}
         process.send_signal(ending)
@@ -101,18 +113,32 @@ def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monk
     stuck = [*VIRTUAL, *BRIEF, "rig.driver.faults=[{type: write_error, at: 0.1 s}]"]
     with monkeypatch.context() as patched:
         patched.setattr(LogWriter, "close", failing)
-        done = cli("run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", *sets(stuck), "-o", "a.h5")
+        done = cli(
+            "run",
+            CONFIGS / "sine_pid.yaml",
+            "--rig",
+            CONFIGS / "rigs/hil.yaml",
+            *sets(stuck),
+            "-o",
+            "a.h5",
+        )
     assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err and "rtctl recover" in done.err
     (ring,) = shm.iterdir()
     with monkeypatch.context() as patched:  # as if `rtctl stop` had reached it just before its end
-        patched.setattr(stopping, "ask_runs", lambda *_: [stopping.RunFile(str(ring), os.open(ring, os.O_RDWR))])
+        patched.setattr(
+            stopping, "ask_runs", lambda *_: [stopping.RunFile(str(ring), os.open(ring, os.O_RDWR))]
+        )
         stopped = cli("stop", "--now")
-    assert stopped.status == 3 and "NOT CONFIRMED SAFE" in stopped.err and "rtctl safe" in stopped.err
+    assert (
+        stopped.status == 3 and "NOT CONFIRMED SAFE" in stopped.err and "rtctl safe" in stopped.err
+    )
     journal = Path("a.h5.journal").read_bytes()
     recovered = cli("recover", "a.h5", "--json").json
     assert recovered["status"] == "fault" and "NOT CONFIRMED SAFE" in recovered["stop_reason"]
 
-    Path("a.h5.journal").write_bytes(journal[: len(journal) // 2])  # as from a copy that was cut short
+    Path("a.h5.journal").write_bytes(
+        journal[: len(journal) // 2]
+    )  # as from a copy that was cut short
     assert cli("recover", "a.h5", "--json").json == recovered
 
 
@@ -126,9 +152,13 @@ def test_nothing_follows_half_a_frame_in_the_journal(tmp_path):
         journal.note(second=2)
 
 
-def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(sine_log, tmp_path, monkeypatch):
+def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(
+    sine_log, tmp_path, monkeypatch
+):
     write = _Sink.write
-    monkeypatch.setattr(_Sink, "write", lambda sink, data: signal.raise_signal(signal.SIGINT) or write(sink, data))
+    monkeypatch.setattr(
+        _Sink, "write", lambda sink, data: signal.raise_signal(signal.SIGINT) or write(sink, data)
+    )
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -160,7 +190,16 @@ def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
 
 
 def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
-    words = ["prlimit", "--fsize=2000000", *RTCTL, "run", CONFIGS / "step.yaml", "--fast", "-o", tmp_path / "a.h5"]
+    words = [
+        "prlimit",
+        "--fsize=2000000",
+        *RTCTL,
+        "run",
+        CONFIGS / "step.yaml",
+        "--fast",
+        "-o",
+        tmp_path / "a.h5",
+    ]
     done = subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 2 and "File too large" in done.stderr and not list(tmp_path.iterdir())
 
@@ -196,16 +235,33 @@ def test_a_deleted_log_comes_back_from_its_journal(cli, journal_alone):
     assert cli("recover", "a.h5", "--json").json["log"] == "a.h5" and rtctl.replay("a.h5").identical
 
 
-@pytest.mark.parametrize(("ring", "status"), [("confirms", 0), ("does not confirm", 3), ("is gone", 3)])
-def test_recover_trusts_a_last_row_only_if_the_ring_confirms_the_safe_output(cli, shm, monkeypatch, ring, status):
+@pytest.mark.parametrize(
+    ("ring", "status"), [("confirms", 0), ("does not confirm", 3), ("is gone", 3)]
+)
+def test_recover_trusts_a_last_row_only_if_the_ring_confirms_the_safe_output(
+    cli, shm, monkeypatch, ring, status
+):
     """As if the supervisor had been killed between the loop's last row and its own conclusion."""
     with monkeypatch.context() as patched:
         patched.setattr(Recorder, "note_ending", lambda *_: None)
-        patched.setattr(Recorder, "close", lambda recorder: recorder._log.close() or recorder._journal.file.close())
-        cli("run", CONFIGS / "sine_pid.yaml", *sets([*BRIEF, *BENCH]), "--no-rehearsal", "-o", "a.h5")
+        patched.setattr(
+            Recorder,
+            "close",
+            lambda recorder: recorder._log.close() or recorder._journal.file.close(),
+        )
+        cli(
+            "run",
+            CONFIGS / "sine_pid.yaml",
+            *sets([*BRIEF, *BENCH]),
+            "--no-rehearsal",
+            "-o",
+            "a.h5",
+        )
     (path,) = shm.glob("*.ring")
     SharedRun.look_at(path, writable=True).exchange.safe = ring == "confirms"
     if ring == "is gone":
         path.unlink()
     done = cli("recover", "a.h5", "--json")
-    assert done.status == status and ("NOT CONFIRMED SAFE" in done.json["stop_reason"]) == bool(status)
+    assert done.status == status and ("NOT CONFIRMED SAFE" in done.json["stop_reason"]) == bool(
+        status
+    )

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import rtctl
-from rtctl.runner.team import Team, local_team
+from rtctl.runner.worker_pool import Team, local_team
 from tests.support import PATIENCE
 
 
@@ -25,7 +25,9 @@ def die_unless(parent):
 def test_every_job_is_done_once_and_every_member_takes_part(size, jobs):
     with local_team(size, "time") as team:
         done = list(team.each(doer, ((number, -number) for number in range(jobs))))
-    assert sorted((key, -job) for key, (job, _) in done) == [(number, number) for number in range(jobs)]
+    assert sorted((key, -job) for key, (job, _) in done) == [
+        (number, number) for number in range(jobs)
+    ]
     doers = {pid for _, (_, pid) in done}
     assert not jobs or (len(doers) == size and os.getpid() in doers)
     assert not any(map(psutil.pid_exists, doers - {os.getpid()}))
@@ -33,11 +35,16 @@ def test_every_job_is_done_once_and_every_member_takes_part(size, jobs):
 
 def test_a_team_that_only_hands_out_does_no_job_itself():
     with ThreadPoolExecutor(1, initializer=(seen := []).append, initargs=("started",)) as pool:
-        assert dict(Team(pool, 1, takes_part=False).each(lambda job: list(seen), [(0, 0)])) == {0: ["started"]}
+        assert dict(Team(pool, 1, takes_part=False).each(lambda job: list(seen), [(0, 0)])) == {
+            0: ["started"]
+        }
 
 
 def test_a_worker_that_dies_is_an_error_in_words():
-    with local_team(2, "time") as team, pytest.raises(rtctl.RtctlError, match="a worker was killed"):
+    with (
+        local_team(2, "time") as team,
+        pytest.raises(rtctl.RtctlError, match="a worker was killed"),
+    ):
         list(team.each(die_unless, enumerate([os.getpid()] * 4)))
 
 

@@ -35,7 +35,10 @@ blocks:
 controller: {type: signal, from: drive}
 """
 SHAKEN = "{duration: 2 s, controller: {type: pid, kp: 400, kd: 1}, disturbance: {type: sine, %s}}"
-MOTIONS = {"fast": (FAST_SINE, MOTOR % ("0.1 mrad", 0)), "slow": (CRAWL, MOTOR % (0, "0.17578125 deg"))}
+MOTIONS = {
+    "fast": (FAST_SINE, MOTOR % ("0.1 mrad", 0)),
+    "slow": (CRAWL, MOTOR % (0, "0.17578125 deg")),
+}
 
 
 def motion(name, folder=Path()):
@@ -61,7 +64,10 @@ def test_the_default_differentiator_turns_a_coarse_encoder_at_its_speed(tmp_path
 @pytest.mark.parametrize("words", [["check"], ["run", "--fast"]])
 def test_a_chosen_differentiator_that_cannot_follow_is_named(cli, name, words):
     assert "differentiator" not in cli(*words, motion(name)).err
-    assert "differentiator red cannot follow" in cli(*words, motion(name), "--set", "differentiator=red").err
+    assert (
+        "differentiator red cannot follow"
+        in cli(*words, motion(name), "--set", "differentiator=red").err
+    )
 
 
 def test_the_papers_default_is_refused_where_it_cannot_follow(cli):
@@ -89,7 +95,9 @@ def test_a_sweep_gives_no_metrics_where_the_default_cannot_follow(cli):
     gentle, rough = csv.DictReader(Path("o.csv").read_text().splitlines())
     assert gentle["rms_error [m]"] and not rough["rms_error [m]"]
     assert "cannot follow" in rough["stop_reason"]
-    Path("s.yaml").write_text("experiment: e.yaml\ngrid: {disturbance.amplitude: [6 V], differentiator: [red]}")
+    Path("s.yaml").write_text(
+        "experiment: e.yaml\ngrid: {disturbance.amplitude: [6 V], differentiator: [red]}"
+    )
     assert cli("sweep", "s.yaml", "-o", "chosen", "--workers", "1", "--json").json["completed"] == 1
 
 
@@ -106,13 +114,22 @@ def test_a_span_that_the_run_did_not_cover_has_no_metric(cli):
     tripped = rtctl.run(experiment("sine_pid", "duration=4 s", expect, fault), "a.h5", fast=True)
     assert tripped.status == "tripped"
     error = during_experiment(tripped, "error")[2500:5000]
-    assert tripped.metrics_between(0.5, 1)["rms_error"] == pytest.approx(np.sqrt(np.mean(error**2)), rel=1e-3)
+    assert tripped.metrics_between(0.5, 1)["rms_error"] == pytest.approx(
+        np.sqrt(np.mean(error**2)), rel=1e-3
+    )
     for span in ((1, 3), (1,)):
         assert set(tripped.metrics_between(*span).values()) == {None}
     assert [entry["value"] is None for entry in tripped.expectations] == [True, False]
-    assert cli("show", "a.h5", "--from", "1", "--to", "3", "--json").json["metrics"]["rms_error"] is None
+    assert (
+        cli("show", "a.h5", "--from", "1", "--to", "3", "--json").json["metrics"]["rms_error"]
+        is None
+    )
     assert "covers only" in cli("show", "a.h5", "--from", "1", "--to", "3").out
-    assert set(tripped.metrics.values()) == set(cli("show", "a.h5", "--json").json["metrics"].values()) == {None}
+    assert (
+        set(tripped.metrics.values())
+        == set(cli("show", "a.h5", "--json").json["metrics"].values())
+        == {None}
+    )
     assert cli("show", ".", "--json").json["runs"][0]["metrics"]["rms_error"] is None
     until_the_trip = re.search(r"show (--to) ([\d.]+)", cli("show", "a.h5").out).groups()
     peak = cli("show", "a.h5", *until_the_trip, "--json").json["metrics"]["peak_error"]
@@ -135,21 +152,27 @@ def test_applied_is_the_previous_limited_output_less_its_disturbance():
 
 def test_a_block_named_applied_keeps_its_name(tmp_path):
     blocks = "blocks={applied: {type: gain, input: position, gain: 2}, seen: {type: gain, input: applied, gain: 1}}"
-    result = rtctl.run(experiment("sine_pid", "duration=0.1 s", blocks), tmp_path / "a.h5", fast=True)
+    result = rtctl.run(
+        experiment("sine_pid", "duration=0.1 s", blocks), tmp_path / "a.h5", fast=True
+    )
     assert (during_experiment(result, "seen") == 2 * during_experiment(result, "position")).all()
     assert rtctl.replay(result).identical
 
 
 @pytest.mark.long
 def test_the_docs_observer_rejects_the_injected_disturbance(tmp_path):
-    source = re.search(r"# adrc.py\n.*?(?=```)", (ROOT / "docs/controllers.md").read_text(), re.DOTALL)[0]
+    source = re.search(
+        r"# adrc.py\n.*?(?=```)", (ROOT / "docs/controllers.md").read_text(), re.DOTALL
+    )[0]
     rough = "rig.driver.true_plant={mass: 0.6 kg, friction: 0.2 N, delay: 3 samples}"
     gains = "observer: 450 rad/s, bandwidth: 130 rad/s, a: 149.6, b: 6.1"
     errors = {}
     for field in ("applied", "output"):
         (tmp_path / f"{field}.py").write_text(source.replace("sample.applied", f"sample.{field}"))
         law = f"controller={{type: {tmp_path / field}.py:Adrc, {gains}}}"
-        errors[field] = simulated("sine_pid", "duration=5 s", rough, law).metrics_between(3)["rms_error"]
+        errors[field] = simulated("sine_pid", "duration=5 s", rough, law).metrics_between(3)[
+            "rms_error"
+        ]
     assert errors["applied"] < 0.2 * errors["output"]
 
 
@@ -170,7 +193,9 @@ def test_a_library_outside_the_environment_is_not_unloaded(tmp_path):
     for package in Path(scipy.__file__).parent.parent.glob("scipy*"):
         if not package.name.endswith("-info"):
             (tmp_path / package.name).symlink_to(package)
-    (tmp_path / "law.py").write_text("import scipy.signal\n" + (CONFIGS / "twisting.py").read_text())
+    (tmp_path / "law.py").write_text(
+        "import scipy.signal\n" + (CONFIGS / "twisting.py").read_text()
+    )
     script = """
 import sys, rtctl
 law = {"type": sys.argv[2] + ":Twisting", "k1": 1, "k2": 1, "k3": 1, "k4": 1}

@@ -7,7 +7,7 @@ import pytest
 
 import rtctl
 from rtctl.contract import OutputPin
-from rtctl.runner.engine.warmth import CoilNote, let_cool
+from rtctl.runner.engine.coil_temperature import CoilNote, let_cool
 from tests.support import BENCH, BRIEF, CONFIGS, experiment, sets
 
 # The weight takes 0.3076 A, and the coil cools too slowly for the time between two runs to count.
@@ -32,7 +32,9 @@ def test_a_second_run_begins_as_warm_as_the_first_ended_and_replays(cli, shm):
 
 def test_a_stepped_simulation_always_starts_cold(tmp_path):
     for name in ("a.h5", "b.h5"):
-        assert rtctl.run(experiment("step"), tmp_path / name, fast=True).signals["coil_heat"][0] == 0
+        assert (
+            rtctl.run(experiment("step"), tmp_path / name, fast=True).signals["coil_heat"][0] == 0
+        )
 
 
 def read_later(note, seconds, monkeypatch):
@@ -45,7 +47,10 @@ def read_later(note, seconds, monkeypatch):
 @pytest.fixture
 def note(shm):
     return CoilNote(
-        experiment("step", *BENCH, "rig.limits={coil_thermal_time: 1 h, safe_output: 0.523 V}").rig.axis(), PIN
+        experiment(
+            "step", *BENCH, "rig.limits={coil_thermal_time: 1 h, safe_output: 0.523 V}"
+        ).rig.axis(),
+        PIN,
     )
 
 

@@ -24,7 +24,11 @@ def sweep(cli):
         done = cli("sweep", "s.yaml", "-o", "out", "--workers", workers, "--json", *flags)
         assert done.status == 0, done.err
         with h5py.File("out.h5") as file:
-            return done.json, {k: v[:] for k, v in file.items()}, {k: v.attrs["unit"] for k, v in file.items()}
+            return (
+                done.json,
+                {k: v[:] for k, v in file.items()},
+                {k: v.attrs["unit"] for k, v in file.items()},
+            )
 
     return swept
 
@@ -45,7 +49,9 @@ def rms(values):
 
 
 def test_each_axis_is_varied_by_itself_and_the_flag_chooses_the_one_to_judge(sweep):
-    text = XY + "axis: x\ngrid: {blocks.y_pid.kp: [600, 1200]}\nvary: {mass: 10 %, y.mass: [0.4, 0.8]}"
+    text = (
+        XY + "axis: x\ngrid: {blocks.y_pid.kp: [600, 1200]}\nvary: {mass: 10 %, y.mass: [0.4, 0.8]}"
+    )
     facts, rows, _ = sweep(text, "--axis", "y")
     assert list(zip(rows["x.mass"], rows["y.mass"], strict=True))[:4] == [
         (1.08, 0.4),
@@ -54,22 +60,38 @@ def test_each_axis_is_varied_by_itself_and_the_flag_chooses_the_one_to_judge(swe
         (1.32, 0.8),
     ]
     masses = ["rig.driver.axes.x.true_plant.mass=1.08", "rig.driver.axes.y.true_plant.mass=0.8"]
-    alone = simulated("xy_circle", "duration=0.5 s", "blocks.y_pid.kp=600", "rig.driver.seed=1", *masses)
+    alone = simulated(
+        "xy_circle", "duration=0.5 s", "blocks.y_pid.kp=600", "rig.driver.seed=1", *masses
+    )
     for axis in "xy":
-        assert rows[f"{axis}.rms_error"][1] == pytest.approx(rms(during_experiment(alone, f"{axis}.error")), rel=1e-9)
+        assert rows[f"{axis}.rms_error"][1] == pytest.approx(
+            rms(during_experiment(alone, f"{axis}.error")), rel=1e-9
+        )
     assert facts["metric"] == "y.rms_error"
     worst = rows["y.rms_error"][4:].max()
-    assert facts["best"] == {"point": {"blocks.y_pid.kp": 1200}, "worst_at": {}, "units": {}, "worst": worst}
+    assert facts["best"] == {
+        "point": {"blocks.y_pid.kp": 1200},
+        "worst_at": {},
+        "units": {},
+        "worst": worst,
+    }
 
 
 def test_a_default_that_one_axis_overrides_is_tabulated_as_it_was_given(sweep):
-    _, rows, _ = sweep(XY + "axis: y\ngrid: {rig.driver.true_plant.mass: [400 g, 600 g], rig.limits.output.1: [4 V]}")
-    assert list(rows["rig.driver.true_plant.mass"]) == [0.4, 0.6] and list(rows["rig.limits.output.1"]) == [4, 4]
+    _, rows, _ = sweep(
+        XY
+        + "axis: y\ngrid: {rig.driver.true_plant.mass: [400 g, 600 g], rig.limits.output.1: [4 V]}"
+    )
+    assert list(rows["rig.driver.true_plant.mass"]) == [0.4, 0.6] and list(
+        rows["rig.limits.output.1"]
+    ) == [4, 4]
 
 
 def test_axes_with_seeds_of_their_own_get_new_and_different_noise(tmp_path):
     (tmp_path / "s.yaml").write_text(XY + "random: 2")
-    study = Study(tmp_path / "s.yaml", None, [f"rig.driver.axes.{axis}.seed=5" for axis in "xy"], lambda: None)
+    study = Study(
+        tmp_path / "s.yaml", None, [f"rig.driver.axes.{axis}.seed=5" for axis in "xy"], lambda: None
+    )
     rigs = [varied(study.experiment, variation).rig for variation in study.variations()]
     assert len({axis.options.seed for rig in rigs for axis in rig.driver_choice.axes}) == 4
 
@@ -78,7 +100,9 @@ def test_a_motor_without_a_reference_is_judged_by_a_signal_in_its_unit(sweep):
     grid = "grid: {blocks.drive.kp: [0.1, 0.2]}\nset: {blocks.drive.ki: 0, rig.driver.true_plant.friction: 0}\n"
     facts, rows, units = sweep(MOTOR + grid + "metric: rms(speed_error)\nfrom: 1.5 s\nto: 2 s")
     gain = 0.042 / 8.4 / 2.2e-4  # rad/s for each volt
-    assert rows["rms(speed_error)"] == pytest.approx(40 * np.pi / (1 + gain * np.array([0.1, 0.2])), rel=0.01)
+    assert rows["rms(speed_error)"] == pytest.approx(
+        40 * np.pi / (1 + gain * np.array([0.1, 0.2])), rel=0.01
+    )
     assert facts["unit"] == units["rms(speed_error)"] == "rad/s" and "rms_error" not in rows
     assert "rms(speed_error) [rad/s]" in Path("out.csv").read_text()
 
@@ -91,7 +115,9 @@ def test_an_element_of_a_gain_and_a_users_plant_are_swept_in_other_processes(swe
     assert rows["peak(tilt)"][-4:].min() > 1.2 * rows["peak(tilt)"][:4].max()
     true = "rig.driver.true_plant={arm_damping: 5e-4, rod_length: 0.1419, initial: {arm: 2 deg, tilt: 3 deg}}"
     alone = simulated("furuta_lqr", "duration=1 s", f"blocks.lqr.gain.1={np.degrees(-0.7)}", true)
-    assert rows["arm.rms_error"][3] == pytest.approx(rms(during_experiment(alone, "arm.error")), rel=1e-6)
+    assert rows["arm.rms_error"][3] == pytest.approx(
+        rms(during_experiment(alone, "arm.error")), rel=1e-6
+    )
     assert rows["peak(tilt)"][3] == pytest.approx(np.abs(during_experiment(alone, "tilt")).max())
     assert units["arm.rms_error"] == units["peak(tilt)"] == "rad"
 
@@ -101,7 +127,9 @@ def test_a_mode_of_a_linear_plant_is_varied_on_a_current_amplifier(sweep):
         "driver: {type: sim, noise: 0}\nlimits: {output: [-2 A, 2 A]}\nplant: {type: linear, inputs: {output: A},"
         " outputs: {position: rad}, modes: [{frequency: 100 rad/s, damping_ratio: 0.7, gain: 500}]}"
     )
-    Path("e.yaml").write_text("rig: rig.yaml\nduration: 1 s\nreference: 0\ndisturbance: 1 A\ncontroller: open_loop")
+    Path("e.yaml").write_text(
+        "rig: rig.yaml\nduration: 1 s\nreference: 0\ndisturbance: 1 A\ncontroller: open_loop"
+    )
     _, rows, units = sweep("experiment: e.yaml\nvary: {modes.0.frequency: 20 %}\nfrom: 0.5 s")
     assert rows["rms_error"] == pytest.approx(500 / np.array([80, 120]) ** 2)
     assert (units["rms_error"], units["mean_square_control"]) == ("rad", "A^2")
@@ -137,7 +165,9 @@ def own(cli):
     return "experiment: lab/e.yaml\nmetric: rms(mine)\nset: {rig.transfer: {lift: 0.4 s, settle: 0.1 s, park: 0.4 s}}\n"
 
 
-def test_a_users_block_and_its_table_reach_the_workers_and_a_new_table_is_a_new_study(cli, sweep, own):
+def test_a_users_block_and_its_table_reach_the_workers_and_a_new_table_is_a_new_study(
+    cli, sweep, own
+):
     _, rows, _ = sweep(own + "grid: {blocks.mine.shift: [-5, 1]}", workers=2)
     assert list(rows["rms(mine)"]) == [2, 4]
     assert cli("sweep", "s.yaml", "--workers", 1).status == 0
@@ -147,8 +177,14 @@ def test_a_users_block_and_its_table_reach_the_workers_and_a_new_table_is_a_new_
 
 @pytest.mark.parametrize("ends", ["[-50, -0.1]", "[-8, 20]"])
 def test_tune_finds_a_negative_gain_and_its_file_finds_the_users_files(tune, own, ends):
-    facts, written = tune(own + f"tune: {{gains: {{blocks.mine.shift: {ends}}}, generations: 3, checks: 1}}")
-    assert written.blocks["mine"].options.shift == facts["gains"]["blocks.mine.shift"] == pytest.approx(-3, abs=0.02)
+    facts, written = tune(
+        own + f"tune: {{gains: {{blocks.mine.shift: {ends}}}, generations: 3, checks: 1}}"
+    )
+    assert (
+        written.blocks["mine"].options.shift
+        == facts["gains"]["blocks.mine.shift"]
+        == pytest.approx(-3, abs=0.02)
+    )
     assert written.tables["blocks.mine.levels"].ravel().tolist() == [1, 3] and not facts["warnings"]
 
 
@@ -169,9 +205,13 @@ def test_tune_keeps_a_limit_on_a_signal_and_writes_an_array_whose_gains_had_unit
         " generations: 2, checks: 1}"
     )
     result = rtctl.simulate(written)
-    assert during_experiment(result, "both") == pytest.approx(1, rel=0.01) and result.units["both"] == "V"
     assert (
-        facts["unseen"]["peak(one)"] == pytest.approx(np.radians(1)) and "an end of its range" in facts["warnings"][0]
+        during_experiment(result, "both") == pytest.approx(1, rel=0.01)
+        and result.units["both"] == "V"
+    )
+    assert (
+        facts["unseen"]["peak(one)"] == pytest.approx(np.radians(1))
+        and "an end of its range" in facts["warnings"][0]
     )
     assert written.rig.plant.inertia == pytest.approx(2e-5)
 
@@ -200,7 +240,11 @@ def test_tune_writes_an_axis_key_where_the_file_has_no_axes(tune):
         (MOTOR + "vary: {mass: 5 %}", [], "cannot be varied"),
         (FURUTA + "vary: {rod_mass: [-1 m, 1 m]}", [], "s.yaml:3: driver.true_plant.rod_mass"),
         (FURUTA + "grid: {blocks.lqr.gain.4: [1]}", [], "use an index below 4"),
-        (FURUTA + "grid: {blocks.lqr.gain.1: {from: -1, to: 1, steps: 3, spacing: log}}", [], "cannot reach 0"),
+        (
+            FURUTA + "grid: {blocks.lqr.gain.1: {from: -1, to: 1, steps: 3, spacing: log}}",
+            [],
+            "cannot reach 0",
+        ),
     ],
 )
 def test_mistakes_are_named(cli, text, flags, words):
@@ -213,6 +257,12 @@ def test_a_notch_is_swept_in_its_unit_and_tuned_with_the_trajectorys_file_kept(c
     flexure = f"experiment: {CONFIGS / 'flexure_path.yaml'}\n"
     Path("g.yaml").write_text(flexure + "grid: {filters.0.frequency: [180 Hz, 900 Hz]}\n")
     assert "filters.0.frequency=1131rad/s" in cli("sweep", "g.yaml", "-o", "g", "--workers", 1).out
-    facts, tuned = tune(flexure + "tune: {gains: {filters.0.frequency: [100 Hz, 900 Hz]}, generations: 2, checks: 2}\n")
+    facts, tuned = tune(
+        flexure
+        + "tune: {gains: {filters.0.frequency: [100 Hz, 900 Hz]}, generations: 2, checks: 2}\n"
+    )
     assert facts["gain_units"] == {"filters.0.frequency": "rad/s"}
-    assert rtctl.simulate(tuned).metrics["rms_error"] < 1.05 * simulated("flexure_path").metrics["rms_error"]
+    assert (
+        rtctl.simulate(tuned).metrics["rms_error"]
+        < 1.05 * simulated("flexure_path").metrics["rms_error"]
+    )

@@ -12,9 +12,9 @@ import yaml
 import rtctl
 from benchmarks.autotuning import judged
 from benchmarks.true_loop import TrueLoop
+from rtctl.commissioning.autotune import procedure, runs, tuner
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced.shared import live_runs
-from rtctl.studies.autotune import procedure, runs, tuner
 from tests.support import CONFIGS, PATIENCE, RTCTL, during_experiment, eventually
 
 pytestmark = pytest.mark.usefixtures("shm")
@@ -33,7 +33,9 @@ plant:
 limits: {output: [-2 A, 2 A], coil_current: 1 A}
 """
 TRUE_FLEXURE = TrueLoop(0.2 / 5, 2 / 5, 2200 / 5, 0.2e-3, 2, [(math.tau * 180, 0.02, -1)])
-VERTICAL = "driver: {type: sim, true_plant: {mass: 0.62, friction: 0.3}}\nlimits: {output: [-5 V, 5 V]}"
+VERTICAL = (
+    "driver: {type: sim, true_plant: {mass: 0.62, friction: 0.3}}\nlimits: {output: [-5 V, 5 V]}"
+)
 
 
 def rig(folder, text=FLEXURE):
@@ -51,13 +53,19 @@ def test_a_flexure_gets_gains_that_hold_on_its_true_plant(cli, tmp_path):
     facts = done.json
     assert done.status == 0 and facts["simulated"] and facts["rig_time"] < 300
     written = yaml.safe_load(Path(facts["experiment"]).read_text())
-    assert true_peak(written) <= 2 and facts["sensitivity_peak"] == pytest.approx(true_peak(written), rel=0.05)
+    assert true_peak(written) <= 2 and facts["sensitivity_peak"] == pytest.approx(
+        true_peak(written), rel=0.05
+    )
     assert written["controller"]["ki"] > TRUE_FLEXURE.best_integral_gain(0.02 * 4 / 20e-9) / 2
     plant = load_rig(facts["rig"], 5000).plant
     assert (plant.mass, plant.modes[0].frequency) == pytest.approx((0.2, math.tau * 180), rel=0.02)
     for name, path in (("pid", "experiment"), ("chosm", "chosm_experiment")):
-        seed = max(number for number, log in enumerate(facts["logs"]) if log.endswith(f"_{name}.h5"))  # its own noise
-        log = cli("run", facts[path], "--fast", "--json", "--set", f"rig.driver.seed={seed}").json["log"]
+        seed = max(
+            number for number, log in enumerate(facts["logs"]) if log.endswith(f"_{name}.h5")
+        )  # its own noise
+        log = cli("run", facts[path], "--fast", "--json", "--set", f"rig.driver.seed={seed}").json[
+            "log"
+        ]
         start = float(re.search(r"From (\S+) s on", Path(facts[path]).read_text())[1])
         metrics = rtctl.open_log(log).metrics_between(start)
         assert metrics["rms_error"] == pytest.approx(facts[name]["test"]["rms_error"], rel=1e-3)
@@ -80,10 +88,24 @@ def no_chosm(monkeypatch):
 
 @pytest.mark.long
 def test_a_motor_four_times_as_lively_as_its_data_sheet_and_its_margin_downward(tmp_path, no_chosm):
-    keys = {"mass": 2, "damping": 10, "force_constant": 10, "amplifier": "current", "stroke": [-0.05, 0.05]}
+    keys = {
+        "mass": 2,
+        "damping": 10,
+        "force_constant": 10,
+        "amplifier": "current",
+        "stroke": [-0.05, 0.05],
+    }
     keys["coil_time_constant"] = 1.2e-3
-    driver = {"type": "sim", "noise": 1e-7, "true_plant": {"mass": 1.05, "force_constant": 19, "damping": 2.2}}
-    keys = {"driver": driver, "plant": keys | {"rest": "anywhere"}, "limits": {"output": [-3, 3], "coil_current": 3}}
+    driver = {
+        "type": "sim",
+        "noise": 1e-7,
+        "true_plant": {"mass": 1.05, "force_constant": 19, "damping": 2.2},
+    }
+    keys = {
+        "driver": driver,
+        "plant": keys | {"rest": "anywhere"},
+        "limits": {"output": [-3, 3], "coil_current": 3},
+    }
     found = rtctl.autotune(rig(tmp_path, yaml.safe_dump(keys)), tmp_path / "out", fast=True)
     true = TrueLoop(1.05 / 19, 2.2 / 19, 0, 1.2e-3, 1, [])
     loop = true.of_keys(found.pid) * true.response() / found.predicted["lower_gain_margin"]
@@ -92,7 +114,11 @@ def test_a_motor_four_times_as_lively_as_its_data_sheet_and_its_margin_downward(
 
 @pytest.mark.long
 def test_on_the_bench_and_with_a_lower_peak(tmp_path, no_chosm):
-    bench = ["driver.type=hil", "driver.clock=virtual", "realtime={unresponsive: 60 s, wait: sleep, priority: 0}"]
+    bench = [
+        "driver.type=hil",
+        "driver.clock=virtual",
+        "realtime={unresponsive: 60 s, wait: sleep, priority: 0}",
+    ]
     found = rtctl.autotune(rig(tmp_path), tmp_path / "out", peak=1.5, overrides=bench)
     assert found.status == "completed" and found.simulated
     assert 1.3 < true_peak(found.pid) < 1.55
@@ -109,7 +135,10 @@ def test_a_loop_that_never_agrees_with_its_prediction_gives_no_gains(cli, tmp_pa
     done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", "--json")
     assert done.status == 1 and "disagree" in done.json["reason"] and done.json["pid"] is None
     assert done.err.count("backing off") == 4 and not list(tmp_path.glob("out/tuned*"))
-    assert sum("verify" in log for log in done.json["logs"]) == 4 and Path(done.json["report"]).exists()
+    assert (
+        sum("verify" in log for log in done.json["logs"]) == 4
+        and Path(done.json["report"]).exists()
+    )
 
 
 MOTOR = """
@@ -124,36 +153,59 @@ limits: {output: [-3 A, 3 A], coil_current: 1.5 A}
 def test_a_motor_that_coasts_gets_gains_that_keep_the_noise_between_counts(tmp_path, no_chosm):
     found = rtctl.autotune(rig(tmp_path, MOTOR), tmp_path / "out", fast=True)
     assert found.status == "completed", found.reason
-    assert max(noise_at_rest(found.experiment, share * math.radians(0.36)) for share in (0.1, 0.35, 0.5)) <= 0.02 * 6
+    assert (
+        max(
+            noise_at_rest(found.experiment, share * math.radians(0.36))
+            for share in (0.1, 0.35, 0.5)
+        )
+        <= 0.02 * 6
+    )
 
 
 def noise_at_rest(experiment, position):
     resting = [f"reference={position}", "disturbance=0", "duration=4 s"]
-    return during_experiment(rtctl.simulate(rtctl.load(experiment, None, resting)), "output", 2).std()
+    return during_experiment(
+        rtctl.simulate(rtctl.load(experiment, None, resting)), "output", 2
+    ).std()
 
 
 @pytest.mark.long
 def test_a_motor_with_friction_and_coarse_steps_keeps_both_bounds(tmp_path):
     step = 3.125e-3
     coarse = [f"driver.sensor_resolution={step}"]
-    found = rtctl.autotune(CONFIGS / "rigs/motor.yaml", tmp_path, noise=0.01, overrides=coarse, fast=True)
+    found = rtctl.autotune(
+        CONFIGS / "rigs/motor.yaml", tmp_path, noise=0.01, overrides=coarse, fast=True
+    )
     assert found.status == "completed" and found.sensitivity_peak <= 2
     for experiment in filter(None, (found.experiment, found.chosm_experiment)):
-        assert max(noise_at_rest(experiment, share * step) for share in (0, 0.1, 0.35, 0.5, 0.9)) <= 0.01 * 20
+        assert (
+            max(noise_at_rest(experiment, share * step) for share in (0, 0.1, 0.35, 0.5, 0.9))
+            <= 0.01 * 20
+        )
 
 
 @pytest.mark.long
 def test_the_soft_hold_of_another_axis_does_not_bind_its_own_tuning(tmp_path, no_chosm):
-    plant = {"mass": 3, "damping": 15, "force_constant": 20, "amplifier": "current", "stroke": [-0.05, 0.05]}
+    plant = {
+        "mass": 3,
+        "damping": 15,
+        "force_constant": 20,
+        "amplifier": "current",
+        "stroke": [-0.05, 0.05],
+    }
     axes = {name: {"plant": plant | {"rest": "anywhere"}} for name in "xy"}
     driver = {"type": "sim", "noise": 2e-7, "true_plant": {"mass": 4.5, "friction": 1}}
-    path = rig(tmp_path, yaml.safe_dump({"driver": driver, "axes": axes, "limits": {"output": [-3, 3]}}))
+    path = rig(
+        tmp_path, yaml.safe_dump({"driver": driver, "axes": axes, "limits": {"output": [-3, 3]}})
+    )
     for name in "yx":
         found = rtctl.autotune(path, tmp_path / name, axis=name, fast=True)
         assert found.status == "completed", found.reason
         assert rtctl.simulate(rtctl.load(found.experiment)).status == "completed"
         path = found.rig
-    assert [axis.plant.mass for axis in load_rig(path, 5000).axes.values()] == pytest.approx([4.5, 4.5], rel=0.02)
+    assert [axis.plant.mass for axis in load_rig(path, 5000).axes.values()] == pytest.approx(
+        [4.5, 4.5], rel=0.02
+    )
 
 
 @pytest.mark.long
@@ -175,7 +227,10 @@ def test_a_run_that_would_pass_the_rig_time_is_not_begun(tmp_path, monkeypatch):
 )
 def test_reversed_wiring_ends_safely_and_is_named(tmp_path, text, fault, words):
     found = rtctl.autotune(
-        rig(tmp_path, text), tmp_path / "out", overrides=[f"driver.faults=[{{type: {fault}}}]"], fast=True
+        rig(tmp_path, text),
+        tmp_path / "out",
+        overrides=[f"driver.faults=[{{type: {fault}}}]"],
+        fast=True,
     )
     assert (found.status, found.pid, found.rig) == ("tripped", None, None) and words in found.reason
     assert [rtctl.open_log(log).signals["output"][-1] for log in found.logs] == [0]
@@ -190,7 +245,8 @@ def test_another_trip_is_not_called_a_reversal(tmp_path, kind):
 
 
 @pytest.mark.parametrize(
-    ("typed", "more", "moves"), [("", [], False), ("no\n", [], False), ("yes\n", [], True), ("", ["--yes"], True)]
+    ("typed", "more", "moves"),
+    [("", [], False), ("no\n", [], False), ("yes\n", [], True), ("", ["--yes"], True)],
 )
 def test_hardware_is_moved_only_after_a_yes(cli, tmp_path, monkeypatch, typed, more, moves):
     def refuse(self):
@@ -222,9 +278,16 @@ def test_ctrl_c_parks_and_keeps_the_log(tmp_path):
         "--set",
         "realtime={wait: sleep, priority: 0, unresponsive: 60 s}",
     ]
-    with subprocess.Popen([*RTCTL, *words], cwd=tmp_path, stdout=-1, stderr=-1, text=True) as process:
+    with subprocess.Popen(
+        [*RTCTL, *words], cwd=tmp_path, stdout=-1, stderr=-1, text=True
+    ) as process:
         try:
-            eventually(lambda: process.poll() is not None or any(run.exchange.written > 2000 for run in live_runs()))
+            eventually(
+                lambda: (
+                    process.poll() is not None
+                    or any(run.exchange.written > 2000 for run in live_runs())
+                )
+            )
             process.send_signal(signal.SIGINT)
             out, err = process.communicate(timeout=PATIENCE)
         finally:

@@ -7,23 +7,32 @@ import pytest
 import yaml
 
 import rtctl
-from rtctl.analysis.rounding import from_decibels, from_hertz
-from rtctl.analysis.shaping import Pid
+from rtctl.commissioning.autotune.bench import Bench
+from rtctl.commissioning.series import Series, Watcher
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
+from rtctl.design.trials import pid_control_law
 from rtctl.kernels.filters import lowpass, notch
+from rtctl.linear.pid_design import Pid
 from rtctl.model.readable import law_keys, pid_keys
 from rtctl.model.signal_choice import SignalChoice
-from rtctl.studies.autotune.bench import Bench
-from rtctl.studies.series import Series, Watcher
-from rtctl.studies.trials import pid_control_law
+from rtctl.numerics.rounding import from_decibels, from_hertz
 
 RATE = 5000.0
-STAGE = {"mass": 1, "damping": 40, "force_constant": 10, "resistance": 5, "stroke": [-0.02, 0.02], "rest": "anywhere"}
+STAGE = {
+    "mass": 1,
+    "damping": 40,
+    "force_constant": 10,
+    "resistance": 5,
+    "stroke": [-0.02, 0.02],
+    "rest": "anywhere",
+}
 
 
 def loaded(folder, **keys):
-    (folder / "experiment.yaml").write_text(yaml.safe_dump({"duration": 1, "controller": "open_loop", **keys}))
+    (folder / "experiment.yaml").write_text(
+        yaml.safe_dump({"duration": 1, "controller": "open_loop", **keys})
+    )
     return rtctl.load(folder / "experiment.yaml")
 
 
@@ -33,7 +42,9 @@ def rig_of(**keys):
 
 def test_a_designed_law_is_written_in_a_users_units_and_reads_back_to_the_bit(tmp_path):
     filters = (
-        notch.Keys.model_construct(frequency=from_hertz(180.34, 4), depth=from_decibels(-30), width=0.7),
+        notch.Keys.model_construct(
+            frequency=from_hertz(180.34, 4), depth=from_decibels(-30), width=0.7
+        ),
         notch.Keys.model_construct(frequency=from_hertz(411), depth=0.0213, width=1.5),
         lowpass.Keys.model_construct(cutoff=2500.0, damping_ratio=0.7),
     )
@@ -55,10 +66,16 @@ def test_a_designed_law_is_written_in_a_users_units_and_reads_back_to_the_bit(tm
     assert task.filters.listed() == law.filters.listed()
 
 
-@pytest.mark.parametrize("given", [[], ["model"], [{"type": "table", "values": [0.3, 0.1]}, "model", 0.2]])
+@pytest.mark.parametrize(
+    "given", [[], ["model"], [{"type": "table", "values": [0.3, 0.1]}, "model", 0.2]]
+)
 def test_a_table_that_is_added_to_a_feedforward_is_the_one_that_a_file_lists(tmp_path, given):
     values = [0.0, 0.5, -0.25]
-    added = loaded(tmp_path, feedforward=given).task().feedforward.plus(SignalChoice.table(values, RATE, "linear"))
+    added = (
+        loaded(tmp_path, feedforward=given)
+        .task()
+        .feedforward.plus(SignalChoice.table(values, RATE, "linear"))
+    )
     table = {"type": "table", "values": values, "interpolation": "linear"}
     listed = loaded(tmp_path, feedforward=[*given, table]).task().feedforward
     assert added.resolved() == listed.resolved()
@@ -70,7 +87,9 @@ def test_a_table_that_is_added_to_a_feedforward_is_the_one_that_a_file_lists(tmp
 def test_a_simulated_plant_stays_as_it_was_given_when_the_model_changes():
     rig = rig_of(driver={"type": "sim", "true_plant": {"resistance": 7, "mass": 1.5}}, plant=STAGE)
     bench = Bench(rig, RATE, "").with_fixed_truth("")
-    bench = bench.with_axis(bench.axis.with_plant(rig.plant.changed({"mass": 2.0, "damping": 90.0})))
+    bench = bench.with_axis(
+        bench.axis.with_plant(rig.plant.changed({"mass": 2.0, "damping": 90.0}))
+    )
     simulated = bench.rig.driver_options.plant(bench.axis.plant)
     assert (simulated.mass, simulated.damping, simulated.resistance) == (1.5, 40, 7)
 
@@ -87,12 +106,19 @@ def test_the_rigs_warnings_follow_its_new_model():
 
 def test_each_run_of_a_series_has_new_noise_on_every_axis(tmp_path):
     driver = {"type": "sim", "noise": 1e-6, "axes": {"y": {"seed": 1}}}
-    bench = Bench(rig_of(driver=driver, axes={name: {"plant": STAGE} for name in "xy"}, transfer="none"), RATE, "x")
+    bench = Bench(
+        rig_of(driver=driver, axes={name: {"plant": STAGE} for name in "xy"}, transfer="none"),
+        RATE,
+        "x",
+    )
     experiment = bench.experiment("still", 0.2, bench._waiting(bench.axis))
     series = Series(tmp_path, True, Watcher())
     noises = []
     for _ in range(2):
         result = rtctl.simulate(series.with_new_noise(experiment))
         series.results.append(result)
-        noises += [result.signals[f"{name}.position"] - result.signals[f"{name}.true_position"] for name in "xy"]
+        noises += [
+            result.signals[f"{name}.position"] - result.signals[f"{name}.true_position"]
+            for name in "xy"
+        ]
     assert np.abs(np.corrcoef(noises) - np.eye(4)).max() < 5 / math.sqrt(1000)

@@ -9,27 +9,33 @@ import yaml
 
 import rtctl
 from benchmarks.true_loop import TrueLoop
-from rtctl.analysis.coupling import UNCOUPLED, Coupling
-from rtctl.analysis.response import Response
-from rtctl.analysis.shaping import Pid
+from rtctl.analysis.measured_response import Response
+from rtctl.commissioning.autotune import procedure, tuner
+from rtctl.commissioning.autotune.agreement import agreement
+from rtctl.commissioning.autotune.bench import Bench
+from rtctl.commissioning.autotune.initial_controller import InitialController
+from rtctl.commissioning.autotune.other_axes import measure_coupling
+from rtctl.commissioning.autotune.runs import Runs
+from rtctl.commissioning.series import Ended, Series, Watcher
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
-from rtctl.kernels.controllers.hold_design import Feedback
+from rtctl.design.trials import pid_control_law
+from rtctl.linear.coupling import UNCOUPLED, Coupling
+from rtctl.linear.hold_design import Feedback
+from rtctl.linear.pid_design import Pid
 from rtctl.model.kernel_choice import KernelChoice
-from rtctl.studies.autotune import procedure, tuner
-from rtctl.studies.autotune.agreement import agreement
-from rtctl.studies.autotune.bench import Bench
-from rtctl.studies.autotune.initial_controller import InitialController
-from rtctl.studies.autotune.other_axes import measure_coupling
-from rtctl.studies.autotune.runs import Runs
-from rtctl.studies.series import Ended, Series, Watcher
-from rtctl.studies.trials import pid_control_law
 from tests.sampled_loop import pid_of, plant_of
 from tests.support import T
 
 pytestmark = pytest.mark.usefixtures("shm")
 
-STAGE = {"mass": 1, "damping": 20, "force_constant": 10, "amplifier": "current", "coil_time_constant": "1 ms"}
+STAGE = {
+    "mass": 1,
+    "damping": 20,
+    "force_constant": 10,
+    "amplifier": "current",
+    "coil_time_constant": "1 ms",
+}
 STAGE |= {"stroke": [-0.02, 0.02], "rest": "anywhere"}
 LIMITS = {"output": [-3, 3], "coil_current": 3}
 PID = Pid(3000, 60000, 25, 200)
@@ -49,7 +55,9 @@ PEAK = float(1 / np.abs(1 + CONTROL * RESPONSE).min())
 
 
 def flaw_of(gain=1.0, uncertainty=0.01, peak=2.0, coupling=UNCOUPLED):
-    measured = Response(OMEGA, gain * RESPONSE, np.full(len(OMEGA), uncertainty), np.ones(len(OMEGA)))
+    measured = Response(
+        OMEGA, gain * RESPONSE, np.full(len(OMEGA), uncertainty), np.ones(len(OMEGA))
+    )
     return agreement(measured, PLANT, PID, 1 / T, None, coupling).flaw(peak)
 
 
@@ -133,7 +141,9 @@ def test_chosm_is_kept_only_if_its_run_is_quiet_enough(verifying, monkeypatch, k
     assert any("at rest the output has" in warning for warning in sound.findings.warnings) != kept
 
 
-def test_a_tuning_that_ends_badly_after_its_pid_was_verified_hands_out_nothing(tmp_path, verifying, monkeypatch):
+def test_a_tuning_that_ends_badly_after_its_pid_was_verified_hands_out_nothing(
+    tmp_path, verifying, monkeypatch
+):
     def verify_and_trip(self):
         self.probing.plants = [PLANT]
         self.findings.noise = 1e-7
@@ -144,7 +154,9 @@ def test_a_tuning_that_ends_badly_after_its_pid_was_verified_hands_out_nothing(t
     monkeypatch.setattr(procedure.Procedure, "run", verify_and_trip)
     monkeypatch.setattr(tuner, "initial_controllers", lambda *_: iter([HOLD]))
     monkeypatch.setattr(tuner, "rehearse", lambda *_: None)
-    found = autotuned(tmp_path, {"driver": {"type": "sim", "noise": 1e-7}, "plant": STAGE, "limits": LIMITS}, None)
+    found = autotuned(
+        tmp_path, {"driver": {"type": "sim", "noise": 1e-7}, "plant": STAGE, "limits": LIMITS}, None
+    )
     assert (found.status, found.pid) == ("tripped", None) and not list(tmp_path.glob("out/tuned*"))
 
 
@@ -154,9 +166,20 @@ def pair(cross, back):
         {"damping": 20, "gain": 10, "inputs": [1, back], "outputs": [1, 0]},
         {"damping": 20, "gain": 10, "inputs": [cross, 1], "outputs": [0, 1]},
     ]
-    plant = {"type": "linear", "inputs": ["x", "y"], "outputs": ["x", "y"], "modes": modes, "delay": "4 samples"}
+    plant = {
+        "type": "linear",
+        "inputs": ["x", "y"],
+        "outputs": ["x", "y"],
+        "modes": modes,
+        "delay": "4 samples",
+    }
     axes = {name: {"plant": STAGE} for name in "xy"}
-    return {"driver": {"type": "sim", "noise": 1e-7}, "plant": plant, "axes": axes, "limits": LIMITS}
+    return {
+        "driver": {"type": "sim", "noise": 1e-7},
+        "plant": plant,
+        "axes": axes,
+        "limits": LIMITS,
+    }
 
 
 @pytest.mark.parametrize(("cross", "back"), [(0, 0), (0.1, 0.9), (0.6, 0.6)])
@@ -167,7 +190,9 @@ def test_the_coupling_is_measured_both_ways(tmp_path, monkeypatch, cross, back):
     probe = procedure.Probing(bench, HOLD, runs).first_probe()[0]
     coupling = measure_coupling(runs, HOLD.pid, *runs.excite("probe", probe))
     assert coupling.at([10, 30, 100]) == pytest.approx([math.sqrt(cross * back)] * 3, abs=0.02)
-    assert coupling.is_strong(1 / T) == (cross == 0.6) and len(runs.series.results) == (2 if cross else 1)
+    assert coupling.is_strong(1 / T) == (cross == 0.6) and len(runs.series.results) == (
+        2 if cross else 1
+    )
 
 
 def autotuned(folder, rig, axis="x"):
@@ -177,10 +202,18 @@ def autotuned(folder, rig, axis="x"):
 
 @pytest.mark.parametrize("shown_by", ["the runs", "the file"])
 def test_one_side_of_a_gantry_gets_no_gains(tmp_path, monkeypatch, shown_by):
-    monkeypatch.setattr(tuner, "initial_controllers", lambda *_: iter([HOLD]))  # these three only save time
+    monkeypatch.setattr(
+        tuner, "initial_controllers", lambda *_: iter([HOLD])
+    )  # these three only save time
     monkeypatch.setattr(Series, "rehearse", lambda *_: None)
     monkeypatch.setattr(procedure.Probing, "_identified", lambda *_: (None, "not tried"))
-    twist = {"frequency": "22 Hz", "damping_ratio": 0.05, "gain": 5, "inputs": [1, -1], "outputs": [1, -1]}
+    twist = {
+        "frequency": "22 Hz",
+        "damping_ratio": 0.05,
+        "gain": 5,
+        "inputs": [1, -1],
+        "outputs": [1, -1],
+    }
     gantry = [{"damping": 20, "gain": 5, "inputs": [1, 1], "outputs": [1, 1]}, twist]
     rig = pair(0, 0)
     apart = [mode | {"frequency": "0 Hz", "damping_ratio": 0} for mode in rig["plant"]["modes"]]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from rtctl.results.study import GridKey
-from rtctl.views.sweeps import plot_sweep
+from rtctl.studies.results import GridKey
+from rtctl.studies.sweep_report import plot_sweep
 from tests.support import CONFIGS, simulated
 
 
@@ -35,7 +35,9 @@ def test_the_best_gains_are_those_over_the_worst_rig(cli, drawn):
     grid = f"grid: {{rig.driver.true_plant.delay: [{', '.join(delays)}], controller.kp: {gains}}}"
     errors = np.full((2, 3), np.inf)
     for row, column in np.ndindex(errors.shape):
-        run = simulated("step", f"rig.driver.true_plant.delay={delays[row]}", f"controller.kp={gains[column]}")
+        run = simulated(
+            "step", f"rig.driver.true_plant.delay={delays[row]}", f"controller.kp={gains[column]}"
+        )
         if run.status == "completed" and not run.warnings:
             errors[row, column] = run.metrics["rms_error"]
     robust = errors.max(axis=0).argmin()
@@ -54,7 +56,12 @@ def test_a_study_measures_no_span_beyond_its_runs(cli, drawn):
 
 
 @pytest.mark.parametrize(
-    "keys", [[], [GridKey("rig.driver.seed", list(range(1, 41)))], [GridKey("controller", ["pid", "chosm"])]]
+    "keys",
+    [
+        [],
+        [GridKey("rig.driver.seed", list(range(1, 41)))],
+        [GridKey("controller", ["pid", "chosm"])],
+    ],
 )
 def test_an_index_or_a_kind_has_no_log_axis_and_no_line(tmp_path, drawn, keys):
     metric = np.linspace(1, 2, 40).reshape([len(key.values) for key in keys] + [-1])
@@ -70,6 +77,12 @@ def test_only_a_measured_coherence_is_drawn(cli, drawn, has_coherence):
     columns = {"frequency [rad/s]": omega, "real": gain.real, "imaginary": gain.imag}
     if has_coherence:
         columns["coherence"] = np.full(40, 0.99)
-    np.savetxt("h.csv", np.transpose(list(columns.values())), delimiter=",", header=",".join(columns), comments="")
+    np.savetxt(
+        "h.csv",
+        np.transpose(list(columns.values())),
+        delimiter=",",
+        header=",".join(columns),
+        comments="",
+    )
     assert cli("identify", "h.csv").status == 0
     assert ("coherence" in [axes.get_ylabel() for axes in drawn[0].axes]) == has_coherence

@@ -6,7 +6,7 @@ import rtctl
 from rtctl.config.document import parse_overrides
 from rtctl.config.loading import Portable
 from rtctl.config.variable import variables
-from rtctl.contract.record import memory_of
+from rtctl.jit.record import memory_of
 from rtctl.model.variation import Component, Parameter, Seed, Setting, Variation
 from rtctl.runner.engine.program import program_for
 from rtctl.studies.cases import Case, CaseLoader
@@ -22,7 +22,10 @@ RIGS = [
     ("chirp_chosm", [STICKY, f"rig.plant.modes=[{MODE}]", "rig.driver.noise=0"]),
     ("chirp_chosm", [STICKY, "rig.driver.true_plant={friction: {static: 0.4}, delay: 1 ms}"]),
     ("chirp_chosm", [f"rig.driver.true_plant={{friction: 0.1, modes: [{MODE}]}}"]),
-    ("chirp_chosm", [f"rig.plant.modes=[{MODE}, {MODE}]", "rig.driver.true_plant.modes.1.gain=0.2"]),
+    (
+        "chirp_chosm",
+        [f"rig.plant.modes=[{MODE}, {MODE}]", "rig.driver.true_plant.modes.1.gain=0.2"],
+    ),
     ("chirp_chosm", [f"rig.plant={LINEAR}"]),
     ("xy_circle", []),
     ("furuta_lqr", []),
@@ -41,7 +44,10 @@ def of_plant(*path):
 def simulated(experiment, program):
     """All that a run follows from."""
     driver = experiment.rig.driver_choice
-    axes = [(axis.options.plant(axis.plant), dict(axis.options) | {"true_plant": None}) for axis in driver.axes]
+    axes = [
+        (axis.options.plant(axis.plant), dict(axis.options) | {"true_plant": None})
+        for axis in driver.axes
+    ]
     shared = None
     if plant := driver.shared_plant:
         state = plant.initial + 0.1
@@ -100,7 +106,10 @@ def test_only_cases_with_the_same_gains_and_converters_share_their_program():
     ],
 )
 def test_a_variation_that_does_not_fit_is_refused_by_its_line_and_key(parameter, key):
-    settings = (Setting(of_plant("damping"), 80.0, source="s.yaml:2"), Setting(parameter, 5.0, source="s.yaml:3"))
+    settings = (
+        Setting(of_plant("damping"), 80.0, source="s.yaml:2"),
+        Setting(parameter, 5.0, source="s.yaml:3"),
+    )
     evaluation = Evaluation(base_of("chirp_chosm", STICKY), (0.0, 1.0))
     (outcome,) = evaluation.outcomes([Case(variation=Variation(settings))])
     assert outcome.status is Status.REFUSED

@@ -6,8 +6,8 @@ import pytest
 
 import rtctl
 from experiments.__main__ import STUDIES
-from rtctl.analysis.differentiation import choose_r
-from rtctl.studies.prediction import envelope
+from rtctl.design.prediction import envelope
+from rtctl.design.red_search import choose_r
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 BOTH = [CONFIGS / "chirp_chosm.yaml", CONFIGS / "chirp_pid.yaml"]
@@ -29,7 +29,9 @@ def test_design_pid_refuses(cli):
     assert cli("design", "pid", "--smax", "0.0025", "--phase-margin", "1.05").status == 2
 
 
-@pytest.mark.parametrize(("frequency", "warnings"), [(0.3, []), (10, ["too fast"]), (100, ["too fast", "too close"])])
+@pytest.mark.parametrize(
+    ("frequency", "warnings"), [(0.3, []), (10, ["too fast"]), (100, ["too fast", "too close"])]
+)
 def test_design_chosm_warns_about_the_disturbance(cli, frequency, warnings):
     facts = cli(
         "design",
@@ -41,7 +43,9 @@ def test_design_chosm_warns_about_the_disturbance(cli, frequency, warnings):
         f"disturbance.frequency={frequency} rad/s",
         "--json",
     ).json
-    assert (facts["k3"], facts["chattering"]["published"]["omega"]) == pytest.approx((0.44, 589.1), rel=1e-4)
+    assert (facts["k3"], facts["chattering"]["published"]["omega"]) == pytest.approx(
+        (0.44, 589.1), rel=1e-4
+    )
     assert all(words in warning for words, warning in zip(warnings, facts["warnings"], strict=True))
 
 
@@ -49,7 +53,9 @@ def test_design_red_chooses_about_the_papers_r_and_beats_the_low_pass_against_th
     log = rtctl.run(experiment("red"), "red.h5", fast=True)
     choice = choose_r(during_experiment(log, "position"), T)
     true = np.gradient(during_experiment(log, "true_position"), T)
-    red, lowpass = (np.std((estimate - true)[5000:-2000]) for estimate in (choice.red, choice.lowpass))
+    red, lowpass = (
+        np.std((estimate - true)[5000:-2000]) for estimate in (choice.red, choice.lowpass)
+    )
     assert choice.r == pytest.approx(8, rel=0.2) and red < 0.5 * lowpass
     assert (choice.rms_error, choice.lowpass_rms_error) == pytest.approx((red, lowpass), rel=0.02)
     assert cli("design", "red", "red.h5", "-o", "red.png", "--json").json["r"] == choice.r
@@ -63,16 +69,18 @@ def test_sensitivity_gives_every_root_the_crossover_and_simulated_points(cli):
     assert (chosm["name"], [len(roots) for roots in chosm["roots"]]) == ("chirp_chosm", [0, 2, 1])
     assert chosm["amplitude"] == pytest.approx([0, 83.6e-3, 2.049e-3], rel=2e-3)
     assert [round(crossing["omega"], 1) for crossing in facts["crossovers"]] == [9.5]
-    chosm, pid = cli("sensitivity", *BOTH, "--at", "20 rad/s", "--simulate", "--json").json["curves"]
+    chosm, pid = cli("sensitivity", *BOTH, "--at", "20 rad/s", "--simulate", "--json").json[
+        "curves"
+    ]
     assert chosm["simulated"]["amplitude"] + pid["simulated"]["amplitude"] == pytest.approx(
         [1.010e-3, 2.099e-3], rel=0.003
     )
 
 
 def test_sensitivity_is_at_each_files_own_amplitude(cli):
-    curves = cli("sensitivity", BOTH[0], "--set", "disturbance.amplitude=10 V", "--at", "10 rad/s", "--json").json[
-        "curves"
-    ]
+    curves = cli(
+        "sensitivity", BOTH[0], "--set", "disturbance.amplitude=10 V", "--at", "10 rad/s", "--json"
+    ).json["curves"]
     assert curves[0]["amplitude"] == pytest.approx([32.33e-3], rel=2e-3)
     assert cli("sensitivity", CONFIGS / "step.yaml").status == 2
 
@@ -88,7 +96,10 @@ def test_the_envelope_lies_on_the_error(name):
 
 def test_show_compares_logs_and_replay_draws_the_model(cli, sine_log):
     cli("run", CONFIGS / "step.yaml", "--fast", "-o", "step.h5")
-    assert [run["name"] for run in cli("show", sine_log, "step.h5", "--json").json["runs"]] == ["sine_chosm", "step"]
+    assert [run["name"] for run in cli("show", sine_log, "step.h5", "--json").json["runs"]] == [
+        "sine_chosm",
+        "step",
+    ]
     assert "coil energy" in cli("show", sine_log, "step.h5").out
     assert cli("replay", "step.h5", "--simulate", "--plot", "a.pdf").status == 0
     assert Path("a.pdf").read_bytes().startswith(b"%PDF")
@@ -96,7 +107,8 @@ def test_show_compares_logs_and_replay_draws_the_model(cli, sine_log):
 
 def test_L_of_5_falls_into_a_limit_cycle():
     quiet, cycling = (
-        simulated("sine_chosm", f"controller.L={L}", "disturbance=0").metrics_between(10) for L in (0.4, 5)
+        simulated("sine_chosm", f"controller.L={L}", "disturbance=0").metrics_between(10)
+        for L in (0.4, 5)
     )
     assert cycling["rms_error"] > 10 * quiet["rms_error"]
 
@@ -105,5 +117,9 @@ def test_L_of_5_falls_into_a_limit_cycle():
 @pytest.mark.long
 def test_each_of_the_papers_plots_has_finite_data_on_labelled_axes(study):
     figure = import_module(f"experiments.{study}").draw()
-    assert all(axes.lines and np.isfinite(line.get_ydata()).all() for axes in figure.axes for line in axes.lines)
+    assert all(
+        axes.lines and np.isfinite(line.get_ydata()).all()
+        for axes in figure.axes
+        for line in axes.lines
+    )
     assert figure.axes[0].get_ylabel() and figure.axes[-1].get_xlabel()

@@ -40,9 +40,15 @@ def test_a_range_is_three_deviations_but_at_least_the_drift(study):
         "friction": (0.375, 0.625),
         "delay": (1.4e-3, 1.8e-3),
     }
-    assert ranges_of(study("identified")) == {name: pytest.approx(ends) for name, ends in expected.items()}
+    assert ranges_of(study("identified")) == {
+        name: pytest.approx(ends) for name, ends in expected.items()
+    }
     mixed = ranges_of(study("{all: identified, mass: [0.5, 1], noise: 50 %}"))
-    assert (mixed["mass"], mixed["noise"], mixed["friction"]) == ((0.5, 1), (3e-6, 9e-6), (0.375, 0.625))
+    assert (mixed["mass"], mixed["noise"], mixed["friction"]) == (
+        (0.5, 1),
+        (3e-6, 9e-6),
+        (0.375, 0.625),
+    )
     assert list(ranges_of(study("{friction: identified}"))) == ["friction"]
 
 
@@ -55,22 +61,39 @@ def test_a_range_is_three_deviations_but_at_least_the_drift(study):
     ],
 )
 def test_every_corner_of_friction_and_modes_can_be_run(study, friction):
-    changes = [f"rig.plant.modes={MODES}", f"rig.plant.friction={friction}", "rig.plant.stiffness=50", "duration=0.1"]
-    loaded = study("identified", MEASURED, *changes, "rig.uncertainty.modes=[{frequency: 1 rad/s, gain: 0.5}]")
+    changes = [
+        f"rig.plant.modes={MODES}",
+        f"rig.plant.friction={friction}",
+        "rig.plant.stiffness=50",
+        "duration=0.1",
+    ]
+    loaded = study(
+        "identified", MEASURED, *changes, "rig.uncertainty.modes=[{frequency: 1 rad/s, gain: 0.5}]"
+    )
     ranges, corners = ranges_of(loaded), loaded.variations()
     assert (ranges["modes.0.frequency"], ranges["modes.0.gain"]) == ((873, 927), (-2.5, -0.1))
-    assert len(corners) == 64 and all(len({case.settings[n] for case in corners}) == 2 for n in range(len(ranges)))
-    outcomes = Evaluation(loaded.base, loaded.span).outcomes([Case(variation=corner) for corner in corners[::8]])
+    assert len(corners) == 64 and all(
+        len({case.settings[n] for case in corners}) == 2 for n in range(len(ranges))
+    )
+    outcomes = Evaluation(loaded.base, loaded.span).outcomes(
+        [Case(variation=corner) for corner in corners[::8]]
+    )
     assert {outcome.status for outcome in outcomes} == {Status.COMPLETED}
 
 
 def test_only_the_identified_axes_vary_each_in_its_units(study):
-    turn = "{preset: paper, inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, amplifier: current}"
+    turn = (
+        "{preset: paper, inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, amplifier: current}"
+    )
     lift = "{plant: {preset: paper}}"
     rig = f"driver: sim\naxes: {{lift: {lift}, turn: {{plant: {turn}, uncertainty: {{inertia: 100 g cm^2}}}}}}"
-    Path("e.yaml").write_text("duration: 1 s\naxes: {lift: {controller: open_loop}, turn: {controller: open_loop}}")
+    Path("e.yaml").write_text(
+        "duration: 1 s\naxes: {lift: {controller: open_loop}, turn: {controller: open_loop}}"
+    )
     ranges = ranges_of(study("identified", rig, experiment="e.yaml"))
-    assert ranges["turn.inertia"] == pytest.approx((1.7e-4, 2.3e-4)) and not any("lift" in name for name in ranges)
+    assert ranges["turn.inertia"] == pytest.approx((1.7e-4, 2.3e-4)) and not any(
+        "lift" in name for name in ranges
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +113,10 @@ def test_mistakes(study, vary, rig, words):
 @pytest.mark.parametrize(
     ("vary", "missed"),
     [
-        ("{mass: 20 %, damping: 20 %, delay: [1 sample, 5 samples], noise: [0, 4 um]}", ["mass", "delay", "noise"]),
+        (
+            "{mass: 20 %, damping: 20 %, delay: [1 sample, 5 samples], noise: [0, 4 um]}",
+            ["mass", "delay", "noise"],
+        ),
         ("{mass: 25 %, delay: [1 ms, 1.6 ms], friction: [0, 0.5], noise: [0, 6 um]}", []),
         ("{delay: [1 ms, 1.5 ms], friction: [0, 0.4]}", ["delay", "friction"]),
     ],
@@ -102,7 +128,9 @@ def test_a_range_that_leaves_out_the_true_plant_is_named(study, vary, missed):
 
 def test_a_real_rigs_own_values_are_its_models(study):
     vary = "{delay: [1 sample, 5 samples], mass: 20 %}"
-    rigs = (f"driver: hil\nplant: {{preset: paper, {plant[1:]}" for plant in (TRUE, "{delay: 1 ms}"))
+    rigs = (
+        f"driver: hil\nplant: {{preset: paper, {plant[1:]}" for plant in (TRUE, "{delay: 1 ms}")
+    )
     assert [len(left_out(study(vary, rig))) for rig in rigs] == [1, 0]
 
 
@@ -110,7 +138,11 @@ def test_friction_and_modes_that_do_not_vary_are_named(study):
     modes = f"rig.plant.modes={MODES}"
     assert len(held_fixed(study("{mass: 5 %}", MEASURED, modes))) == 2
     assert held_fixed(study("{friction: 25 %, modes.0.frequency: 3 %}", MEASURED, modes)) == []
-    assert held_fixed(study("{mass: 5 %}", "driver: sim")) == held_fixed(study("identified", MEASURED, modes)) == []
+    assert (
+        held_fixed(study("{mass: 5 %}", "driver: sim"))
+        == held_fixed(study("identified", MEASURED, modes))
+        == []
+    )
 
 
 @pytest.mark.long
@@ -118,25 +150,43 @@ def test_the_shipped_study_keeps_its_promise_on_the_true_plant(cli):
     shipped = (CONFIGS / "studies/tune_measured.yaml").read_text().replace("../", f"{CONFIGS}/")
     Path("s.yaml").write_text(shipped + "  generations: 2\n  checks: 4\n")
     Path("rig.yaml").write_text(MEASURED)
-    brief = ["--set", "duration=2 s", "--set", "rig.transfer={lift: 0.5 s, settle: 0.3 s, park: 0.4 s}"]
+    brief = [
+        "--set",
+        "duration=2 s",
+        "--set",
+        "rig.transfer={lift: 0.5 s, settle: 0.3 s, park: 0.4 s}",
+    ]
     facts = cli("tune", "s.yaml", "--rig", "rig.yaml", *brief, "--workers", 1, "--json").json
     run = cli("run", "tuned.yaml", "--rig", "rig.yaml", "--fast", "--json")
-    assert run.status == 0 and run.json["metrics"]["rms_error"] == pytest.approx(facts["promise"], rel=0.3)
+    assert run.status == 0 and run.json["metrics"]["rms_error"] == pytest.approx(
+        facts["promise"], rel=0.3
+    )
     tuned = rtctl.load("tuned.yaml", "rig.yaml")
     assert tuned.expect[0].max == pytest.approx(1.3 * facts["promise"], rel=1e-3)
-    law = pid_of(**dict(tuned.controller.options), hertz=tuned.differentiator.options.cutoff / 6.2832)
+    law = pid_of(
+        **dict(tuned.controller.options), hertz=tuned.differentiator.options.cutoff / 6.2832
+    )
     loop = law * plant_of(tuned.rig.plant)
-    assert is_stable(loop) and facts["nominal"]["sensitivity_peak"] == pytest.approx(margins_of(loop)[3], rel=0.01)
+    assert is_stable(loop) and facts["nominal"]["sensitivity_peak"] == pytest.approx(
+        margins_of(loop)[3], rel=0.01
+    )
     assert facts["nominal"]["sensitivity_peak"] < facts["unseen"]["sensitivity_peak"] <= 2
 
 
 def test_tune_warns_before_it_searches_and_limits_the_peak_of_linear_loops_only(cli, study):
     study("{delay: [1 sample, 5 samples]}")
-    tuning = "tune: {gains: {controller.kp: [300, 500]}, generations: 1, checks: 1, limits: {LIMIT}}\n"
-    text, words = Path("s.yaml").read_text(), ["tune", "s.yaml", "--rig", "rig.yaml", "--set", "duration=0.2"]
+    tuning = (
+        "tune: {gains: {controller.kp: [300, 500]}, generations: 1, checks: 1, limits: {LIMIT}}\n"
+    )
+    text, words = (
+        Path("s.yaml").read_text(),
+        ["tune", "s.yaml", "--rig", "rig.yaml", "--set", "duration=0.2"],
+    )
     Path("s.yaml").write_text(text + tuning.replace("LIMIT", "sensitivity_peak: 2"))
     assert "is that of a linear loop" in cli(*words).err
     Path("s.yaml").write_text(text + tuning.replace("LIMIT", ""))
     done = cli(*words, "--workers", 1, "--json")
-    assert done.err.startswith("warning: delay varies from 1 to 5 samples, which leaves out the rig's own 8 samples")
+    assert done.err.startswith(
+        "warning: delay varies from 1 to 5 samples, which leaves out the rig's own 8 samples"
+    )
     assert "leaves out the rig's friction" in done.json["warnings"][1]

@@ -10,7 +10,7 @@ from scipy import signal
 
 import rtctl
 from benchmarks import plants
-from rtctl.analysis.verdict import Code
+from rtctl.identification.verdict import Code
 from tests.support import CONFIGS, during_experiment, experiment, simulated
 
 SHORT = ["disturbance.start=8 rad/s", "disturbance.steps=12", "disturbance.amplitude=[1, 1.5]"]
@@ -28,7 +28,9 @@ def truth(mass, damping):
 )
 @pytest.mark.long
 def test_the_shipped_sweep_finds_other_plants(mass, damping, mu, samples, noise):
-    plant = f"{{mass: {mass}, damping: {damping}, coil_time_constant: {mu}, delay: {samples} samples}}"
+    plant = (
+        f"{{mass: {mass}, damping: {damping}, coil_time_constant: {mu}, delay: {samples} samples}}"
+    )
     sweep = simulated("identify", f"rig.driver.true_plant={plant}", f"rig.driver.noise={noise}")
     found, (K, tau) = rtctl.identify(sweep), truth(mass, damping)
     assert (found.model.K, found.warnings) == (pytest.approx(K, rel=0.01), [])
@@ -36,7 +38,11 @@ def test_the_shipped_sweep_finds_other_plants(mass, damping, mu, samples, noise)
     assert sweep.status == "completed"
     assert found.hold == pytest.approx(mass * 9.81 * 5.23 / 17.16, abs=1e-3)
     for name, value in {"K": K, "tau": tau, "mu": mu, "delay": samples * 2e-4}.items():
-        assert abs(getattr(found.model, name) - value) < 4 * found.model.uncertainty[name] < 0.5 * value, name
+        assert (
+            abs(getattr(found.model, name) - value)
+            < 4 * found.model.uncertainty[name]
+            < 0.5 * value
+        ), name
 
 
 def test_the_closed_loop_response_of_the_sweep():
@@ -45,13 +51,21 @@ def test_the_closed_loop_response_of_the_sweep():
         "disturbance={type: stepped_sine, start: 1 rad/s, end: 4 rad/s, steps: 2, periods: 1, amplitude: 0.5}",
     )
     error = during_experiment(sweep, "error")
-    assert [error[31416:62832].max() / 0.5, error[-7854:].max() / 0.5] == pytest.approx([9.7e-3, 7.3e-3], rel=0.01)
+    assert [error[31416:62832].max() / 0.5, error[-7854:].max() / 0.5] == pytest.approx(
+        [9.7e-3, 7.3e-3], rel=0.01
+    )
 
 
 def test_the_papers_fit_gives_its_damping_from_a_log_with_gaps():
     stalls = "rig.driver.faults=[{type: loop_stall, at: 0, duration: 1 ms, every: 90 ms}]"
     found = rtctl.identify(
-        simulated("identify", *SHORT, stalls, "rig.plant.damping=60", "rig.driver.true_plant.damping=80.49"),
+        simulated(
+            "identify",
+            *SHORT,
+            stalls,
+            "rig.plant.damping=60",
+            "rig.driver.true_plant.damping=80.49",
+        ),
         fit="paper",
     )
     assert (found.model.K, found.model.tau) == pytest.approx((0.0408, 6.684e-3), rel=0.005)
@@ -60,7 +74,9 @@ def test_the_papers_fit_gives_its_damping_from_a_log_with_gaps():
 @pytest.mark.parametrize(("name", "rough"), [("chirp_chosm", False), ("red", True)])
 @pytest.mark.long
 def test_a_chirp_in_closed_loop_with_much_noise(name, rough):
-    found = rtctl.identify(simulated(name, "rig.driver.true_plant.damping=95", "rig.driver.noise=20 um"))
+    found = rtctl.identify(
+        simulated(name, "rig.driver.true_plant.damping=95", "rig.driver.noise=20 um")
+    )
     assert (found.model.K, found.model.tau) == pytest.approx(truth(0.538, 95), rel=0.02)
     assert np.median(found.fitted.coherence) > 0.99 and not found.doubts
     assert ["give only the mass" in warning for warning in found.warnings] == [True] * rough
@@ -98,7 +114,9 @@ def test_friction_and_delay_are_found_together_and_mislead_the_papers_fit():
 @pytest.mark.long
 def test_the_papers_fit_is_checked_against_the_full_one(friction, warned):
     sweep = simulated("identify", *SHORT, f"rig.driver.true_plant.friction={friction}")
-    assert ["the full fit" in own for own in rtctl.identify(sweep, fit="paper").warnings] == [True] * warned
+    assert ["the full fit" in own for own in rtctl.identify(sweep, fit="paper").warnings] == [
+        True
+    ] * warned
 
 
 @pytest.mark.parametrize("number", [1, 4, 6, 168])
@@ -113,16 +131,25 @@ def test_cases_of_the_campaign(number):
 @pytest.mark.long
 def test_save_rig_writes_a_rig_that_runs_and_never_overwrites(cli):
     rtctl.run(
-        experiment("identify", *SHORT, "rig.driver.true_plant={mass: 0.6, damping: 95, delay: 0.5 ms}"),
+        experiment(
+            "identify", *SHORT, "rig.driver.true_plant={mass: 0.6, damping: 95, delay: 0.5 ms}"
+        ),
         "a.h5",
         fast=True,
     )
     done = cli("identify", "a.h5", "--save-rig", "mine.yaml", "--json")
     plant = rtctl.load(CONFIGS / "step.yaml", "mine.yaml").rig.plant
-    assert done.status == 0 and {"K", "tau", "delay"} <= set(done.json) and Path("a_bode.png").exists()
-    assert (plant.mass, plant.damping, plant.hold) == pytest.approx((0.6, 95, 0.6 * 9.81 * 5.23 / 17.16), rel=0.01)
+    assert (
+        done.status == 0 and {"K", "tau", "delay"} <= set(done.json) and Path("a_bode.png").exists()
+    )
+    assert (plant.mass, plant.damping, plant.hold) == pytest.approx(
+        (0.6, 95, 0.6 * 9.81 * 5.23 / 17.16), rel=0.01
+    )
     assert plant.delay == pytest.approx(5e-4, abs=6e-5)
-    assert "stay as given" in Path("mine.yaml").read_text() and "SIMULATED" in Path("mine.yaml").read_text()
+    assert (
+        "stay as given" in Path("mine.yaml").read_text()
+        and "SIMULATED" in Path("mine.yaml").read_text()
+    )
     assert cli("check", CONFIGS / "chirp_chosm.yaml", "--rig", "mine.yaml").status == 0
     assert cli("identify", "a.h5", "--save-rig", "mine.yaml").status == 2
 
@@ -130,8 +157,12 @@ def test_save_rig_writes_a_rig_that_runs_and_never_overwrites(cli):
 def record(path, numerator, denominator, offset=0.0):
     """Twenty seconds in open loop, from SciPy."""
     random, time = np.random.default_rng(0), np.arange(20000) / 1000
-    volts = signal.sosfilt(signal.butter(4, 120, fs=1000, output="sos"), random.normal(0, 1, len(time)))
-    position = signal.lsim((numerator, denominator), volts + offset, time)[1] + random.normal(0, 1e-7, len(time))
+    volts = signal.sosfilt(
+        signal.butter(4, 120, fs=1000, output="sos"), random.normal(0, 1, len(time))
+    )
+    position = signal.lsim((numerator, denominator), volts + offset, time)[1] + random.normal(
+        0, 1e-7, len(time)
+    )
     np.savetxt(path, np.c_[time, volts, position], delimiter=",", header="t,u,y", comments="")
     return path
 
@@ -139,9 +170,14 @@ def record(path, numerator, denominator, offset=0.0):
 @pytest.mark.parametrize("side", [1, -1])
 def test_an_open_loop_record_whose_position_ramps(tmp_path, side):
     found = rtctl.identify(
-        record(tmp_path / "a.csv", [0.3], [0.05, 1, 0], offset=0.5), input="u", output=3, input_scale=side
+        record(tmp_path / "a.csv", [0.3], [0.05, 1, 0], offset=0.5),
+        input="u",
+        output=3,
+        input_scale=side,
     )
-    assert (found.model.K, found.model.tau, found.hold) == pytest.approx((0.3 * side, 0.05, -0.5 * side), rel=0.015)
+    assert (found.model.K, found.model.tau, found.hold) == pytest.approx(
+        (0.3 * side, 0.05, -0.5 * side), rel=0.015
+    )
     assert [doubt.code for doubt in found.doubts] == [Code.NEGATIVE_GAIN] * (side < 0)
     assert "coulomb" in found.model.assumed and (side < 0 or "never reverses" in found.warnings[0])
 
@@ -149,8 +185,12 @@ def test_an_open_loop_record_whose_position_ramps(tmp_path, side):
 def test_a_resonance_is_found_and_saved(cli, tmp_path):
     zeros, poles = (np.array([1 / w**2, 0.04 / w, 1]) for w in 2 * np.pi * np.array([30, 45]))
     record(tmp_path / "a.csv", 0.04 * zeros, np.polymul([0.01, 1, 0], poles))
-    done = cli("identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json")
-    assert [*done.json["antiresonances"], *done.json["resonances"]] == pytest.approx([188.5, 282.7], rel=0.005)
+    done = cli(
+        "identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json"
+    )
+    assert [*done.json["antiresonances"], *done.json["resonances"]] == pytest.approx(
+        [188.5, 282.7], rel=0.005
+    )
     (mode,) = rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant.modes
     assert (mode.frequency, mode.damping_ratio) == pytest.approx((282.7, 0.02), rel=0.01)
 
@@ -162,8 +202,12 @@ def test_a_model_goes_to_python_control(tmp_path):
     omega = np.array([3, 30, 150, 283, 500])
     assert model.to_control()(1j * omega) == pytest.approx(signal.freqs(*true, omega)[1], rel=0.02)
     late = replace(model, delay=model.delay + 1e-3)
-    assert late.to_control()(1j * omega) == pytest.approx(model.response(omega) * np.exp(-1e-3j * omega), rel=1e-4)
-    assert late.to_control(pade=0)(1j * omega) == pytest.approx(model.to_control(pade=0)(1j * omega))
+    assert late.to_control()(1j * omega) == pytest.approx(
+        model.response(omega) * np.exp(-1e-3j * omega), rel=1e-4
+    )
+    assert late.to_control(pade=0)(1j * omega) == pytest.approx(
+        model.to_control(pade=0)(1j * omega)
+    )
 
 
 @pytest.mark.long
@@ -183,7 +227,9 @@ def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
     assert found["resonances"] == pytest.approx([(5500 / 0.5) ** 0.5, 2 * np.pi * 180], rel=0.005)
     assert (found["antiresonances"], found["coulomb"], found["warnings"]) == ([], 0, [])
     saved = rtctl.load(CONFIGS / "step.yaml", "mine.yaml").rig.plant
-    assert (saved.mass, saved.stiffness, saved.modes[0].gain) == pytest.approx((0.5, 5500, -1), rel=0.01)
+    assert (saved.mass, saved.stiffness, saved.modes[0].gain) == pytest.approx(
+        (0.5, 5500, -1), rel=0.01
+    )
     assert saved.relaxed_position == pytest.approx(0.009, abs=1e-6) and abs(saved.hold) < 1e-3
     assert "uncertainty" in Path("mine.yaml").read_text()
 
@@ -191,8 +237,16 @@ def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
 def test_a_single_step(cli):
     time = np.arange(1500) / 1000
     since = (time - 0.2).clip(0)
-    position = 2 * 0.3 * (since - 0.08 * (1 - np.exp(-since / 0.08))) + np.random.default_rng(1).normal(0, 2e-5, 1500)
-    np.savetxt("a.csv", np.c_[time, 2.0 * (time >= 0.2), position], delimiter=",", header="t,u,y", comments="")
+    position = 2 * 0.3 * (since - 0.08 * (1 - np.exp(-since / 0.08))) + np.random.default_rng(
+        1
+    ).normal(0, 2e-5, 1500)
+    np.savetxt(
+        "a.csv",
+        np.c_[time, 2.0 * (time >= 0.2), position],
+        delimiter=",",
+        header="t,u,y",
+        comments="",
+    )
     words = ["identify", "a.csv", "--input", "u", "--output", "y"]
     found = cli(*words, "--json").json
     assert (found["K"], found["tau"]) == pytest.approx((0.3, 0.08), rel=0.01)
@@ -200,7 +254,9 @@ def test_a_single_step(cli):
 
 
 def test_an_angle_that_wraps_is_unwrapped(tmp_path):
-    rows = np.loadtxt(record(tmp_path / "a.csv", [30], [0.05, 1, 0], offset=0.2), delimiter=",", skiprows=1)
+    rows = np.loadtxt(
+        record(tmp_path / "a.csv", [30], [0.05, 1, 0], offset=0.2), delimiter=",", skiprows=1
+    )
     rows[:, 2] %= 2 * np.pi
     np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="t,u,y", comments="")
     found = rtctl.identify(tmp_path / "a.csv", input="u", output="y")
@@ -211,19 +267,34 @@ def test_an_angle_that_wraps_is_unwrapped(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(("play", "saved"), [(0, True), (3e-4, False)])
 def test_backlash_is_named_and_no_rig_is_saved(cli, tmp_path, play, saved):
-    rows = np.loadtxt(record(tmp_path / "a.csv", [0.04], [0.007, 1, 0]), delimiter=",", skiprows=1)[:6000]
-    rows[:, 2] = list(accumulate(rows[:, 2], lambda load, motor: min(max(load, motor - play), motor + play)))
+    rows = np.loadtxt(record(tmp_path / "a.csv", [0.04], [0.007, 1, 0]), delimiter=",", skiprows=1)[
+        :6000
+    ]
+    rows[:, 2] = list(
+        accumulate(rows[:, 2], lambda load, motor: min(max(load, motor - play), motor + play))
+    )
     np.savetxt("a.csv", rows, delimiter=",", header="t,u,y", comments="")
-    done = cli("identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json")
+    done = cli(
+        "identify", "a.csv", "--input", "u", "--output", "y", "--save-rig", "x.yaml", "--json"
+    )
     assert (done.status == 0, Path("x.yaml").exists(), "backlash" not in done.err) == (saved,) * 3
 
 
 def test_the_drawn_stretches_are_the_measured_ones_and_the_model_follows_them():
-    run = simulated("identify_multisine", "duration=8 s", "rig.driver.true_plant={mass: 0.7 kg, friction: 0.5 N}")
+    run = simulated(
+        "identify_multisine",
+        "duration=8 s",
+        "rig.driver.true_plant={mass: 0.7 kg, friction: 0.5 N}",
+    )
     stretches = rtctl.identify(run).predictions
     assert len(stretches) == 3
     for own in stretches:
-        assert np.abs(own.measured[:, None][::50] - np.unique(run.signals["position"])).min(axis=1).max() < 1e-12
+        assert (
+            np.abs(own.measured[:, None][::50] - np.unique(run.signals["position"]))
+            .min(axis=1)
+            .max()
+            < 1e-12
+        )
         assert np.std(own.measured - own.simulated) < 0.1 * np.std(own.measured)
 
 
@@ -240,24 +311,40 @@ def test_no_rig_is_saved_from_data_that_are_not_in_metres(cli, tmp_path, title):
 
 def test_missed_slots_are_not_taken_for_resonances():
     stalls = [
-        f"{{type: loop_stall, at: {at}, duration: 3 ms, every: {every}}}" for at, every in ((0, 0.37), (0.501, 0.23))
+        f"{{type: loop_stall, at: {at}, duration: 3 ms, every: {every}}}"
+        for at, every in ((0, 0.37), (0.501, 0.23))
     ]
-    assert rtctl.identify(simulated("step", f"rig.driver.faults=[{', '.join(stalls)}]")).warnings == []
+    assert (
+        rtctl.identify(simulated("step", f"rig.driver.faults=[{', '.join(stalls)}]")).warnings == []
+    )
 
 
 def test_a_closed_loop_export_with_its_excitation_column(cli):
     rtctl.run(experiment("red", "duration=8 s", "controller.kd=2"), "a.h5", fast=True)
     signals = rtctl.open_log("a.h5").signals
-    rows = np.c_[tuple(signals[name] for name in ("time", "output", "position", "disturbance"))][signals["phase"] == 1]
+    rows = np.c_[tuple(signals[name] for name in ("time", "output", "position", "disturbance"))][
+        signals["phase"] == 1
+    ]
     np.savetxt("a.txt", rows)
-    done = cli("identify", "a.txt", "--time", 1, "--input", 2, "--output", 3, "--excitation", 4, "--json")
+    done = cli(
+        "identify", "a.txt", "--time", 1, "--input", 2, "--output", 3, "--excitation", 4, "--json"
+    )
     assert done.json["K"] == pytest.approx(truth(0.538, 80.49)[0], rel=0.02)
 
 
 @measured
 @pytest.mark.long
 def test_emps_gives_the_published_values(cli):
-    words = ["--input", "vir", "--output", "qm", "--input-scale", "35.15065", "--friction", "--json"]
+    words = [
+        "--input",
+        "vir",
+        "--output",
+        "qm",
+        "--input-scale",
+        "35.15065",
+        "--friction",
+        "--json",
+    ]
     found = cli("identify", Path(DATASETS, "DATA_EMPS.mat"), *words).json
     assert [found[key] for key in ("inertia", "viscous", "coulomb", "offset")] == pytest.approx(
         [95.11, 203.5, 20.39, -3.165], rel=0.02
@@ -280,9 +367,17 @@ def test_a_step_shows_the_mode_that_it_rings_wherever_in_the_record_it_comes(cli
     force = 0.5 * (time > at)
     position = control.forced_response(control.c2d(control.ss(plant), 2e-4), time, force).outputs
     position += 5e-8 * np.random.default_rng(0).standard_normal(len(time))
-    np.savetxt("a.csv", np.c_[time, force, position], delimiter=",", header="t [s],u [N],y [m]", comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[time, force, position],
+        delimiter=",",
+        header="t [s],u [N],y [m]",
+        comments="",
+    )
     found = rtctl.identify("a.csv", input="u", output="y").model
-    assert (found.mass, found.stiffness, found.modes[0].frequency) == pytest.approx((0.03, 900, 1320), rel=0.005)
+    assert (found.mass, found.stiffness, found.modes[0].frequency) == pytest.approx(
+        (0.03, 900, 1320), rel=0.005
+    )
 
 
 @pytest.mark.parametrize("spring", [-0.5, 0.5])
@@ -298,7 +393,9 @@ def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, 
     rows = np.c_[time, torque, 1e3 * angle + 0.01 * random.standard_normal(len(time))]
     np.savetxt("a.csv", rows, delimiter=",", header="t [s],u [N m],y [mrad]", comments="")
     found = cli("identify", "a.csv", "--input", "u", "--output", "y", "--json").json
-    assert found["position_unit"] == "rad" and found["mass"] == pytest.approx(0.01, rel=0.3 if spring < 0 else 0.01)
+    assert found["position_unit"] == "rad" and found["mass"] == pytest.approx(
+        0.01, rel=0.3 if spring < 0 else 0.01
+    )
     assert any("negative spring" in warning for warning in found["warnings"]) == (spring < 0)
     saved = cli(
         "identify",
@@ -323,6 +420,13 @@ def test_a_longer_delay_and_a_skew_do_not_stand_in_for_each_other(cli):
         " modes: [{frequency: 90 Hz, damping_ratio: 2 %, gain: -1}]}"
     )
     chirp = "disturbance={type: chirp, amplitude: 10 A, start: 1 Hz, end: 300 Hz}"
-    keys = ["rig=rig.yaml", "rate=2 kHz", "duration=15", "reference=0", "controller=open_loop", chirp]
+    keys = [
+        "rig=rig.yaml",
+        "rate=2 kHz",
+        "duration=15",
+        "reference=0",
+        "controller=open_loop",
+        chirp,
+    ]
     found = rtctl.identify(simulated("identify_multisine", *keys)).model
     assert found.mu + found.delay == pytest.approx(1.8e-3, abs=3e-5) and found.modes[0].skew == 0

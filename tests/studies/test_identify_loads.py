@@ -16,7 +16,9 @@ S = control.tf("s")
 COLUMNS = ("--input", "u", "--output", "y")
 
 
-def write(plant, controller, injected, load, reference=0.0, noise=1e-7, sensor=lambda position: position):
+def write(
+    plant, controller, injected, load, reference=0.0, noise=1e-7, sensor=lambda position: position
+):
     """A sampled loop, whose input reaches the plant one sample late. The load is left out of the file."""
     plant = control.c2d(control.ss(plant), STEP)
     late = control.ss(control.tf(1, [1, 0], STEP))
@@ -36,7 +38,13 @@ def write_stage(drift, rows=16_000, **more):
     injected = np.repeat(random.choice([-6.0, 6.0], rows // 20), 20)
     walk = np.cumsum(random.normal(size=rows))
     controller = (3000 + 8000 / S + 100 * S) / (S / 400 + 1)
-    write(1 / (2 * S**2 + 20 * S), controller, injected, 1.5 + drift * (walk - walk.mean()) / walk.std(), **more)
+    write(
+        1 / (2 * S**2 + 20 * S),
+        controller,
+        injected,
+        1.5 + drift * (walk - walk.mean()) / walk.std(),
+        **more,
+    )
 
 
 @pytest.mark.parametrize("drift", [0, 3])
@@ -44,7 +52,12 @@ def test_a_drifting_load_does_not_bias_the_stage(cli, drift):
     write_stage(drift)
     done = cli("identify", "a.csv", *COLUMNS, "--excitation", "d", "--json")
     found = done.json
-    assert (done.status, found["instrumented"], found["stiffness"], found["coulomb"]) == (0, bool(drift), 0, 0)
+    assert (done.status, found["instrumented"], found["stiffness"], found["coulomb"]) == (
+        0,
+        bool(drift),
+        0,
+        0,
+    )
     assert found["mass"] == pytest.approx(2, rel=0.01)
     assert abs(found["damping"] - 20) < 3 * found["uncertainty"]["damping"] < 2
     assert found["hold"] == pytest.approx(-1.5, abs=0.02)
@@ -76,8 +89,12 @@ def test_a_ripple_at_constant_speed_does_not_bias_two_inertias(cli, ripple):
     write(plant, (0.3 + 0.015 * S) / (S / 150 + 1), injected, load, reference=20 * time, noise=1e-5)
     found = rtctl.identify("a.csv", input="u", output="y", excitation="d")
     (mode,) = found.model.modes
-    assert (found.model.mass, mode.frequency, mode.gain) == pytest.approx((4e-4, omega, 0.8), rel=0.01)
-    assert found.model.mu + found.model.delay == pytest.approx(1e-3 if found.input_held else 1.5e-3, abs=5e-5)
+    assert (found.model.mass, mode.frequency, mode.gain) == pytest.approx(
+        (4e-4, omega, 0.8), rel=0.01
+    )
+    assert found.model.mu + found.model.delay == pytest.approx(
+        1e-3 if found.input_held else 1.5e-3, abs=5e-5
+    )
     assert found.instrumented == bool(ripple) and not found.doubts
 
 
@@ -101,10 +118,18 @@ def test_a_log_under_a_load_that_no_signal_holds():
         for at, duration, force in [(1, 2, 3), (3.5, 1, -2), (5, 2.5, 2)]
     ]
     plant = "rig.driver.true_plant={mass: 0.7 kg, damping: 60, friction: 0.4 N, delay: 1 ms}"
-    keys = ["duration=10 s", "controller={type: pid, kp: 1500, ki: 5000}", f"rig.driver.faults=[{', '.join(knocks)}]"]
+    keys = [
+        "duration=10 s",
+        "controller={type: pid, kp: 1500, ki: 5000}",
+        f"rig.driver.faults=[{', '.join(knocks)}]",
+    ]
     found = rtctl.identify(simulated("identify_multisine", plant, *keys))
     assert (found.model.mass, found.model.damping) == pytest.approx((0.7, 60), rel=0.02)
-    assert found.model.coulomb == pytest.approx(0.4, rel=0.1) and found.instrumented and not found.doubts
+    assert (
+        found.model.coulomb == pytest.approx(0.4, rel=0.1)
+        and found.instrumented
+        and not found.doubts
+    )
 
 
 @pytest.mark.long
@@ -129,6 +154,12 @@ def test_data_of_no_plant_end_without_a_model_or_a_traceback(cli, kind, measures
         "echo": np.roll(inputs, -40),
         "spike": 1.0 * (np.arange(1500) == 700),
     }[kind]
-    np.savetxt("a.csv", np.c_[STEP * np.arange(1500), inputs, outputs], delimiter=",", header="t,u,y", comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[STEP * np.arange(1500), inputs, outputs],
+        delimiter=",",
+        header="t,u,y",
+        comments="",
+    )
     done = cli("identify", "a.csv", *COLUMNS, "--excitation", "u", "--measures", measures)
     assert done.status in (1, 2) and "Traceback" not in done.err

@@ -18,19 +18,34 @@ COLUMNS = ("--input", "u", "--output", 3)
 
 def write(title, numerator, denominator, scale=1.0, bias=0.0, inputs=VOLTS):
     """The output of that transfer function, behind a lag of 4 ms, with 0.5 % of noise."""
-    output = signal.lsim((numerator, np.polymul(denominator, [0.004, 1])), inputs, TIME, interp=False)[1]
+    output = signal.lsim(
+        (numerator, np.polymul(denominator, [0.004, 1])), inputs, TIME, interp=False
+    )[1]
     output += np.random.default_rng(1).normal(bias, 0.005 * output.std(), len(TIME))
-    np.savetxt("a.csv", np.c_[TIME, inputs, scale * output], delimiter=",", header=f"t [s],u [V],{title}", comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[TIME, inputs, scale * output],
+        delimiter=",",
+        header=f"t [s],u [V],{title}",
+        comments="",
+    )
 
 
 @pytest.mark.parametrize(
     ("title", "scale", "measures"),
-    [("y [rad/s]", 1, None), ("n [1/min]", 30 / np.pi, None), ("y [deg/s]", 180 / np.pi, None), ("y", 1, "speed")],
+    [
+        ("y [rad/s]", 1, None),
+        ("n [1/min]", 30 / np.pi, None),
+        ("y [deg/s]", 180 / np.pi, None),
+        ("y", 1, "speed"),
+    ],
 )
 def test_a_motors_speed_gives_its_gain_and_time_constant(cli, title, scale, measures):
     write(title, [K], MOTOR, scale)
     found = rtctl.identify("a.csv", input="u", output=3, measures=measures)
-    assert (found.model.K, found.model.tau, found.model.stiffness) == pytest.approx((K, TAU, 0), rel=0.01)
+    assert (found.model.K, found.model.tau, found.model.stiffness) == pytest.approx(
+        (K, TAU, 0), rel=0.01
+    )
     assert not found.warnings
 
 
@@ -39,13 +54,17 @@ def test_a_speed_is_saved_as_the_rig_that_has_it(cli):
     Path("motor.yaml").write_text(
         "driver: {type: sim}\nplant: {inertia: 2e-5, damping: 1e-4, torque_constant: 0.042, resistance: 8.4}"
     )
-    done = cli("identify", "a.csv", *COLUMNS, "--rig", "motor.yaml", "--save-rig", "mine.yaml", "--json")
+    done = cli(
+        "identify", "a.csv", *COLUMNS, "--rig", "motor.yaml", "--save-rig", "mine.yaml", "--json"
+    )
     assert (done.status, done.json["measures"]) == (0, "speed")
     plant = load_rig("mine.yaml", 5000).plant
     assert (plant.K, plant.tau, plant.stiffness) == pytest.approx((K, TAU, 0), rel=0.01)
 
 
-@pytest.mark.parametrize(("title", "scale", "bias"), [("a [m/s²]", 1, 0), ("a [g]", 1 / 9.80665, 9.81)])
+@pytest.mark.parametrize(
+    ("title", "scale", "bias"), [("a [m/s²]", 1, 0), ("a [g]", 1 / 9.80665, 9.81)]
+)
 def test_an_accelerometer_gives_mass_damping_and_spring_whatever_its_bias(cli, title, scale, bias):
     write(title, [1, 0, 0], [2, 20, 3000], scale, bias)
     model = rtctl.identify("a.csv", input="u", output=3).model
@@ -63,7 +82,9 @@ def test_a_speed_without_its_unit_is_refused_and_no_rig_is_saved(cli, title):
     write(title, [K], MOTOR)
     done = cli("identify", "a.csv", *COLUMNS, "--save-rig", "mine.yaml")
     assert done.status == 2 and "--measures speed" in done.err and not Path("mine.yaml").exists()
-    assert Path("a_bode.png").exists() == (title != "speed")  # which its name refuses before any fit
+    assert Path("a_bode.png").exists() == (
+        title != "speed"
+    )  # which its name refuses before any fit
 
 
 @pytest.mark.parametrize(("title", "damping"), [("y", 20), ("position", 400), ("y [m]", 400)])
@@ -82,13 +103,17 @@ def test_a_spring_that_rings_or_is_said_to_be_a_position_is_taken_for_one(cli, t
         ("y [m/s]", [1], [2, 20, 3000], "position"),
     ],
 )
-def test_an_output_that_fits_far_better_as_something_else_is_refused(cli, title, numerator, denominator, truth):
+def test_an_output_that_fits_far_better_as_something_else_is_refused(
+    cli, title, numerator, denominator, truth
+):
     write(title, numerator, denominator)
     done = cli("identify", "a.csv", *COLUMNS)
     assert done.status == 2 and f"--measures {truth}" in done.err and Path("a_bode.png").exists()
 
 
-@pytest.mark.parametrize(("title", "word", "remedy"), [("y [mm]", "speed", "--unit"), ("y", "sped", "choose from")])
+@pytest.mark.parametrize(
+    ("title", "word", "remedy"), [("y [mm]", "speed", "--unit"), ("y", "sped", "choose from")]
+)
 def test_a_measures_that_is_unknown_or_against_the_unit_is_refused(cli, title, word, remedy):
     write(title, [K], MOTOR)
     done = cli("identify", "a.csv", *COLUMNS, "--measures", word)
@@ -117,10 +142,18 @@ def write_speed_loop(counts):
             torque += (command - torque) * (1 - np.exp(-1 / substeps))
             speed += 1e-3 / substeps * (torque - 0.04 * speed - 0.1 * np.sign(speed)) / 0.02
             angle += 1e-3 / substeps * speed
-    np.savetxt("a.csv", rows, delimiter=",", header="t [s],r,u [N m],speed [rad/s],angle [rad]", comments="")
+    np.savetxt(
+        "a.csv",
+        rows,
+        delimiter=",",
+        header="t [s],r,u [N m],speed [rad/s],angle [rad]",
+        comments="",
+    )
 
 
-@pytest.mark.parametrize(("output", "excitation"), [("angle", "r"), ("angle", None), ("speed", "r")])
+@pytest.mark.parametrize(
+    ("output", "excitation"), [("angle", "r"), ("angle", None), ("speed", "r")]
+)
 def test_an_encoders_counts_make_no_mode_and_hide_no_friction(cli, output, excitation):
     write_speed_loop(4096)
     found = rtctl.identify("a.csv", input="u", output=output, excitation=excitation)
@@ -133,17 +166,31 @@ def test_an_encoders_counts_make_no_mode_and_hide_no_friction(cli, output, excit
 def test_a_load_that_rises_at_a_steady_speed_is_no_spring(cli, drift, spring):
     """The spring takes up a motion that begins from rest, which no drift can mimic."""
     inputs = 6 + VOLTS / 12
-    state = signal.StateSpace([[0, 1], [-spring / 0.004, -1 / TAU]], [[0], [1 / 0.004]], [[0, 1]], [[0]])
-    speed = signal.lsim(state, inputs - drift * TIME, TIME, [0, 120 * (not spring)], interp=False)[1]
+    state = signal.StateSpace(
+        [[0, 1], [-spring / 0.004, -1 / TAU]], [[0], [1 / 0.004]], [[0, 1]], [[0]]
+    )
+    speed = signal.lsim(state, inputs - drift * TIME, TIME, [0, 120 * (not spring)], interp=False)[
+        1
+    ]
     speed += np.random.default_rng(1).normal(0, 0.05, len(TIME))
-    np.savetxt("a.csv", np.c_[TIME, inputs, speed], delimiter=",", header="t [s],u [V],y [rad/s]", comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[TIME, inputs, speed],
+        delimiter=",",
+        header="t [s],u [V],y [rad/s]",
+        comments="",
+    )
     model = rtctl.identify("a.csv", input="u", output="y").model
-    assert (model.mass, model.damping, model.stiffness) == pytest.approx((0.004, 0.05, spring), rel=0.02)
+    assert (model.mass, model.damping, model.stiffness) == pytest.approx(
+        (0.004, 0.05, spring), rel=0.02
+    )
 
 
 def write_response(title, gain_of):
     hertz = np.geomspace(0.2, 60, 60)
-    gain = gain_of(2j * np.pi * hertz) * np.exp(np.random.default_rng(2).normal(0, 0.003, 120).view(complex))
+    gain = gain_of(2j * np.pi * hertz) * np.exp(
+        np.random.default_rng(2).normal(0, 0.003, 120).view(complex)
+    )
     rows = np.c_[hertz, np.abs(gain), np.angle(gain, deg=True)]
     if "dB" in title:
         rows[:, 1] = 20 * np.log10(rows[:, 1])

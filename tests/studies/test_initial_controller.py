@@ -5,9 +5,16 @@ from itertools import product
 import numpy as np
 import pytest
 
-from rtctl.studies.autotune.initial_controller import _feedbacks as initial_feedbacks
-from rtctl.studies.autotune.initial_controller import clear_of_the_spring
-from tests.analysis.pid_loops import HOLD_DERIVATIVE, RATE, Loops, hold_controller_of, hold_filter_of, plant_with
+from rtctl.commissioning.autotune.initial_controller import _feedbacks as initial_feedbacks
+from rtctl.commissioning.autotune.initial_controller import clear_of_the_spring
+from tests.analysis.pid_loops import (
+    HOLD_DERIVATIVE,
+    RATE,
+    Loops,
+    hold_controller_of,
+    hold_filter_of,
+    plant_with,
+)
 
 MAX_SENSITIVITY = 3.5
 MODE_DAMPING = 0.01
@@ -68,5 +75,7 @@ def test_none_is_needlessly_soft(search):
 
     filters = [hold_filter_of(resonance / ratio, 0) for ratio in (1.5, 3, 6)]
     gains = np.geomspace(3, 300, 8), np.geomspace(3, 1e4, 18), [0, *np.geomspace(0.3, 10, 6)]
-    _, best_ki, _ = next(loops.admissible(*gains, HOLD_DERIVATIVE, filters, MAX_SENSITIVITY, is_gain_stabilised))
+    _, best_ki, _ = next(
+        loops.admissible(*gains, HOLD_DERIVATIVE, filters, MAX_SENSITIVITY, is_gain_stabilised)
+    )
     assert feedback.ki > best_ki

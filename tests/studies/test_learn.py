@@ -3,7 +3,7 @@ import pytest
 
 import rtctl
 from benchmarks import learning
-from rtctl.analysis.learning import Learner
+from rtctl.commissioning.learn.update_law import Learner
 from tests.support import CONFIGS, faults, sets
 
 MOVE = CONFIGS / "flexure_move.yaml"
@@ -31,10 +31,15 @@ def test_the_written_experiment_gives_the_best_error_from_anywhere(cli, tmp_path
 
 
 def test_a_simulated_sensors_noise_is_not_learnt(tmp_path):
-    learnt = rtctl.learn(MOVE, tmp_path, overrides=["rig.driver.noise=1 um", "expect=[]"], fast=True)
+    learnt = rtctl.learn(
+        MOVE, tmp_path, overrides=["rig.driver.noise=1 um", "expect=[]"], fast=True
+    )
     signals = [rtctl.open_log(log).signals for log in learnt.logs[:2]]
     first, second = (each["position"] - each["true_position"] for each in signals)
-    assert abs(np.corrcoef(first[:9000], second[:9000])[0, 1]) < 0.1 and min(learnt.rms_errors) > 0.95e-6
+    assert (
+        abs(np.corrcoef(first[:9000], second[:9000])[0, 1]) < 0.1
+        and min(learnt.rms_errors) > 0.95e-6
+    )
 
 
 def test_a_worse_trial_leaves_the_best_table(tmp_path, monkeypatch):
@@ -53,7 +58,10 @@ def test_a_worse_trial_leaves_the_best_table(tmp_path, monkeypatch):
 def test_a_table_that_would_trip_is_never_run(tmp_path, monkeypatch):
     monkeypatch.setattr(Learner, "proposal", lambda learner: np.linspace(0, 1, 5000).round() * 3.5)
     learnt = rtctl.learn(MOVE, tmp_path, fast=True)
-    assert (learnt.status, len(learnt.logs)) == ("failed", 1) and "no further table" in learnt.warnings[-1]
+    assert (learnt.status, len(learnt.logs)) == (
+        "failed",
+        1,
+    ) and "no further table" in learnt.warnings[-1]
     assert learnt.experiment is None and not list(tmp_path.glob("learnt*"))
 
 
@@ -62,11 +70,22 @@ def test_an_unstable_loop_gets_no_table(tmp_path):
     unstable = ["filters=[]"]
     assert rtctl.simulate(rtctl.load(MOVE, None, unstable)).status == "tripped"
     learnt = rtctl.learn(MOVE, tmp_path, overrides=unstable, fast=True)
-    assert (learnt.status, learnt.logs, learnt.table) == ("failed", [], None) and "unstable" in learnt.reason
+    assert (learnt.status, learnt.logs, learnt.table) == (
+        "failed",
+        [],
+        None,
+    ) and "unstable" in learnt.reason
 
 
 def test_one_axis_of_two_learns_behind_friction(tmp_path):
-    move = {"type": "move", "points": [0, 0.004, 0], "speed": 0.02, "acceleration": 0.3, "jerk": 10, "dwell": 0.2}
+    move = {
+        "type": "move",
+        "points": [0, 0.004, 0],
+        "speed": 0.02,
+        "acceleration": 0.3,
+        "jerk": 10,
+        "dwell": 0.2,
+    }
     task = "{type: pid, kp: 4000, ki: 4e4, kd: 30}"
     (config := tmp_path / "xy.yaml").write_text(
         f"rig: {CONFIGS / 'rigs/xy.yaml'}\nduration: 1.5 s\n"
@@ -80,8 +99,21 @@ def test_one_axis_of_two_learns_behind_friction(tmp_path):
 
 
 def test_a_trip_ends_it(cli):
-    done = cli("learn", MOVE, "-o", "out", "--fast", "--json", *sets([faults("{type: sensor_nan, at: 0.5 s}")]))
-    assert (done.status, done.json["status"], done.json["table"], len(done.json["logs"])) == (3, "tripped", None, 1)
+    done = cli(
+        "learn",
+        MOVE,
+        "-o",
+        "out",
+        "--fast",
+        "--json",
+        *sets([faults("{type: sensor_nan, at: 0.5 s}")]),
+    )
+    assert (done.status, done.json["status"], done.json["table"], len(done.json["logs"])) == (
+        3,
+        "tripped",
+        None,
+        1,
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,4 +132,8 @@ def test_bad_input_is_refused_before_any_run(cli, tmp_path, words, message):
 def test_an_earlier_result_is_not_replaced(cli, tmp_path):
     (tmp_path / "learnt.yaml").write_text("mine")
     done = cli("learn", MOVE, "-o", ".", "--fast")
-    assert done.status == 2 and "exists already" in done.err and (tmp_path / "learnt.yaml").read_text() == "mine"
+    assert (
+        done.status == 2
+        and "exists already" in done.err
+        and (tmp_path / "learnt.yaml").read_text() == "mine"
+    )

@@ -52,9 +52,13 @@ def test_a_rotary_axis_on_a_current_amplifier_is_identified_and_saved_beside_the
     assert (turn.plant.inertia, turn.plant.damping) == pytest.approx((3e-4, 8e-3), rel=0.02)
     assert (turn.plant.hold, turn.limits.coil_current, lift.plant.mass) == (0, 3, 0.6)
     assert rtctl.simulate(saved).status == "completed"
-    assert pytest.approx(0.05 / 8e-3, rel=0.01) == rtctl.identify(log, axis="turn", rig="rig.yaml").model.K
     assert (
-        "but the log is in rad and A" in lab("identify", log, "--axis", "turn", "--rig", CONFIGS / "rigs/sim.yaml").err
+        pytest.approx(0.05 / 8e-3, rel=0.01)
+        == rtctl.identify(log, axis="turn", rig="rig.yaml").model.K
+    )
+    assert (
+        "but the log is in rad and A"
+        in lab("identify", log, "--axis", "turn", "--rig", CONFIGS / "rigs/sim.yaml").err
     )
     assert "in rad/s" in lab("design", "red", log, "--axis", "turn", "-o", "red.png").out
 
@@ -65,9 +69,21 @@ def test_another_programs_degrees_and_milliamperes_are_converted_for_the_rigs_ax
     columns = [signals["time"], 1e3 * signals["turn.output"], np.degrees(signals["turn.position"])]
     rows = np.transpose(columns)[signals["phase"] == 1]
     np.savetxt("a.csv", rows, delimiter=",", header="t [s],i [mA],angle [deg]", comments="")
-    flags = ["identify", "a.csv", "--input", "i", "--output", "angle", "--rig", "rig.yaml", "--save-rig"]
+    flags = [
+        "identify",
+        "a.csv",
+        "--input",
+        "i",
+        "--output",
+        "angle",
+        "--rig",
+        "rig.yaml",
+        "--save-rig",
+    ]
     assert lab(*flags, "turn.yaml", "--axis", "turn").status == 0
-    assert rtctl.load("e.yaml", "turn.yaml").rig.axis("turn").plant.damping == pytest.approx(8e-3, rel=0.03)
+    assert rtctl.load("e.yaml", "turn.yaml").rig.axis("turn").plant.damping == pytest.approx(
+        8e-3, rel=0.03
+    )
     assert "not in coil volts and metres" in lab(*flags, "lift.yaml", "--axis", "lift").err
 
 
@@ -79,7 +95,8 @@ def test_a_motors_friction_is_saved_as_a_torque(cli):
         "disturbance={type: chirp, amplitude: 4 V, start: 2 rad/s, end: 40 rad/s}",
     ]
     experiment = rtctl.load(
-        CONFIGS / "motor_speed.yaml", overrides=[*drive, "duration=8 s", "rig.limits.following_error=none"]
+        CONFIGS / "motor_speed.yaml",
+        overrides=[*drive, "duration=8 s", "rig.limits.following_error=none"],
     )
     rtctl.run(experiment, "m.h5", fast=True)
     done = cli("identify", "m.h5", "--friction", "--save-rig", "m.yaml")
@@ -92,12 +109,17 @@ def test_a_motors_friction_is_saved_as_a_torque(cli):
 def test_an_axis_of_a_shared_plant_is_fitted_but_has_no_model_to_save(lab):
     mode = "{inputs: {output: A}, outputs: {position: rad}, modes: [{damping: 20, gain: 100}]}"
     Path("rig.yaml").write_text(
-        "driver: sim\nlimits: {output: [-3 A, 3 A]}\nplant: " + mode.replace("{", "{type: linear, ", 1)
+        "driver: sim\nlimits: {output: [-3 A, 3 A]}\nplant: "
+        + mode.replace("{", "{type: linear, ", 1)
     )
-    Path("e.yaml").write_text("rig: rig.yaml\n" + EXPERIMENT.partition("turn:\n")[2].replace("    ", ""))
+    Path("e.yaml").write_text(
+        "rig: rig.yaml\n" + EXPERIMENT.partition("turn:\n")[2].replace("    ", "")
+    )
     rtctl.run(rtctl.load("e.yaml"), "e.h5", fast=True)
     facts = lab("identify", "e.h5", "--json").json
-    assert (facts["K"], facts["tau"], facts["mu"] + facts["delay"]) == pytest.approx((5, 0.05, 2e-4), rel=0.03)
+    assert (facts["K"], facts["tau"], facts["mu"] + facts["delay"]) == pytest.approx(
+        (5, 0.05, 2e-4), rel=0.03
+    )
     for flags in (["--save-rig", "new.yaml"], ["--friction"], ["--fit", "paper"]):
         assert "has no model of its own" in lab("identify", "e.h5", *flags).err
 
@@ -106,7 +128,12 @@ def test_a_saved_rig_still_finds_the_users_plant_of_its_other_axis(lab, log):
     arm = f"  arm: {{plant: {{unit: rad}}}}\nplant: {Path('furuta.py')}:pendulum\n"
     Path("furuta.py").write_text((CONFIGS / "furuta.py").read_text())
     Path("mixed.yaml").write_text(RIG + arm)
-    assert lab("identify", log, "--axis", "turn", "--rig", "mixed.yaml", "--save-rig", "new/rig.yaml").status == 0
+    assert (
+        lab(
+            "identify", log, "--axis", "turn", "--rig", "mixed.yaml", "--save-rig", "new/rig.yaml"
+        ).status
+        == 0
+    )
     saved = rtctl.load("e.yaml", "new/rig.yaml", ["axes.arm.controller=open_loop"]).rig
     assert saved.axis("turn").plant.inertia == pytest.approx(3e-4, rel=0.02) and saved.shared_plant
 
@@ -118,7 +145,9 @@ def test_a_pid_is_designed_in_the_axis_units(lab):
     plant, pid = 0.05 / (s * (2e-4 * s + 1e-2)), facts["kp"] + facts["ki"] / s + facts["kd"] * s
     crossing = np.argmin(abs(abs(plant * pid) - 1))
     assert np.angle(-(plant * pid)[crossing], deg=True) == pytest.approx(60, abs=0.1)
-    assert facts["gamma"] == pytest.approx(1 / np.radians(10)) and "A/rad" in lab(*flags, "-15 dB").out
+    assert (
+        facts["gamma"] == pytest.approx(1 / np.radians(10)) and "A/rad" in lab(*flags, "-15 dB").out
+    )
     assert "use rad/A" in lab(*flags, "2.5 mm/V").err
 
 
@@ -128,9 +157,16 @@ def test_chosm_is_designed_for_the_chosen_axis_with_or_without_an_experiment(lab
 
     # The same K, tau and coil lag, alone and on a voltage amplifier.
     twin = "rig.plant={inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, resistance: 1, coil_time_constant: 1 ms}"
-    assert chattering("e.yaml", "--axis", "turn") == chattering("--set", twin) != chattering("e.yaml", "--axis", "lift")
+    assert (
+        chattering("e.yaml", "--axis", "turn")
+        == chattering("--set", twin)
+        != chattering("e.yaml", "--axis", "lift")
+    )
     assert chattering("--rig", "rig.yaml", "--axis", "turn") == chattering("--set", twin)
-    assert "axes.turn.controller: is not chosm" in lab("design", "chosm", "e.yaml", "--axis", "turn").err
+    assert (
+        "axes.turn.controller: is not chosm"
+        in lab("design", "chosm", "e.yaml", "--axis", "turn").err
+    )
 
 
 def test_sensitivity_predicts_from_the_axis_model_and_simulates_it_among_the_others(lab):
@@ -140,7 +176,10 @@ def test_sensitivity_predicts_from_the_axis_model_and_simulates_it_among_the_oth
     assert curve["amplitude"] == pytest.approx([expected])
     assert curve["simulated"]["amplitude"] == pytest.approx([expected], rel=0.04)
     assert "(0.5 A)" in lab(*flags, "-o", "s.png").out
-    assert "axes.lift.disturbance: has no amplitude" in lab("sensitivity", "e.yaml", "--axis", "lift").err
+    assert (
+        "axes.lift.disturbance: has no amplitude"
+        in lab("sensitivity", "e.yaml", "--axis", "lift").err
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +187,16 @@ def test_sensitivity_predicts_from_the_axis_model_and_simulates_it_among_the_oth
     [
         ["sensitivity", CONFIGS / "furuta_lqr.yaml"],
         ["design", "chosm", CONFIGS / "furuta_lqr.yaml", "-L", 1],
-        ["design", "pid", "--rig", CONFIGS / "rigs/furuta.yaml", "--smax", "1 deg/V", "--phase-margin", 60],
+        [
+            "design",
+            "pid",
+            "--rig",
+            CONFIGS / "rigs/furuta.yaml",
+            "--smax",
+            "1 deg/V",
+            "--phase-margin",
+            60,
+        ],
     ],
 )
 def test_theory_is_refused_where_there_is_no_model(cli, words):

@@ -19,7 +19,9 @@ def table(titles, *columns):
 
 
 def assert_right(found):
-    assert (found["K"], found["tau"], found["mu"] + found["delay"]) == pytest.approx((0.04, 0.02, 1e-3), rel=0.01)
+    assert (found["K"], found["tau"], found["mu"] + found["delay"]) == pytest.approx(
+        (0.04, 0.02, 1e-3), rel=0.01
+    )
     assert not found["warnings"] and not found["modes"] and "coulomb" in found["assumed"]
 
 
@@ -27,7 +29,10 @@ def assert_right(found):
     ("titles", "columns"),
     [
         ("Frequency (Hz),Gain (dB),Phase (deg)", (HERTZ, DB, DEGREES)),
-        ("f [kHz],|H| [mm/V],phi [rad]", (HERTZ[::-1] / 1e3, 1e3 * abs(GAIN[::-1]), np.angle(GAIN[::-1]))),
+        (
+            "f [kHz],|H| [mm/V],phi [rad]",
+            (HERTZ[::-1] / 1e3, 1e3 * abs(GAIN[::-1]), np.angle(GAIN[::-1])),
+        ),
         ("omega (rad/s),Real,Imag", (S.imag, GAIN.real, GAIN.imag)),
         ("freq_hz,mag_db,phase_deg", (HERTZ, DB, DEGREES % 360)),
         ("Frequency (Hz),Magnitude (dB re mm/V),Phase", (HERTZ, DB + 60, DEGREES)),
@@ -39,7 +44,13 @@ def test_every_form_gives_the_same_plant(cli, titles, columns):
 
 def test_points_of_low_coherence_are_left_out(cli):
     bad = np.arange(120) % 7 == 0
-    table("f (Hz),Gain (dB),Phase (deg),Coherence", HERTZ, DB + 15 * bad, DEGREES, np.where(bad, 0.3, 0.99))
+    table(
+        "f (Hz),Gain (dB),Phase (deg),Coherence",
+        HERTZ,
+        DB + 15 * bad,
+        DEGREES,
+        np.where(bad, 0.3, 0.99),
+    )
     found = cli("identify", "bode.csv", "--json").json
     assert_right(found)
     assert any("18 rows are left out" in note for note in found["notes"])
@@ -51,12 +62,20 @@ def test_points_of_low_coherence_are_left_out(cli):
         ("Frequency,Gain (dB),Phase (deg)", (HERTZ, DB, DEGREES), ["--unit", "Frequency=Hz"]),
         ("f (Hz),Gain,Phase (deg)", (HERTZ, abs(GAIN), DEGREES), ["--unit", "Gain=m/V"]),
         ("f (Hz),Gain (dB),Phase", (HERTZ, DB, np.angle(GAIN)), ["--unit", "Phase=rad"]),
-        ("f (Hz),A (dB),PA (deg),B (dB),PB (deg)", (HERTZ, 0 * DB, 0 * DB, DB, DEGREES), ["--output", "B"]),
+        (
+            "f (Hz),A (dB),PA (deg),B (dB),PB (deg)",
+            (HERTZ, 0 * DB, 0 * DB, DB, DEGREES),
+            ["--output", "B"],
+        ),
     ],
 )
 def test_two_readings_are_refused_and_the_advice_leads_to_the_right_one(cli, titles, columns, mend):
     refused = cli("identify", table(titles, *columns))
-    assert refused.status == 2 and mend[0] in refused.err and (mend[0] == "--output" or mend[1] in refused.err)
+    assert (
+        refused.status == 2
+        and mend[0] in refused.err
+        and (mend[0] == "--output" or mend[1] in refused.err)
+    )
     assert_right(cli("identify", "bode.csv", *mend, "--json").json)
 
 
@@ -69,7 +88,10 @@ def test_a_closed_loops_response_is_not_saved_as_a_plant(cli):
     law = 2000 + 4e4 / S + 60 * S / (S / 300 + 1) ** 3
     sensitivity = 1 / (1 + law * GAIN)
     table("f (Hz),Re,Im", HERTZ, sensitivity.real, sensitivity.imag)
-    assert cli("identify", "bode.csv", "--save-rig", "x.yaml").status == 2 and not Path("x.yaml").exists()
+    assert (
+        cli("identify", "bode.csv", "--save-rig", "x.yaml").status == 2
+        and not Path("x.yaml").exists()
+    )
 
 
 def test_a_saved_rig_keeps_the_friction_that_a_response_cannot_show(cli):
@@ -77,8 +99,12 @@ def test_a_saved_rig_keeps_the_friction_that_a_response_cannot_show(cli):
     table("f (Hz),Gain (dB),Phase (deg)", HERTZ, DB, DEGREES)
     assert cli("identify", "bode.csv", "--rig", "mine.yaml", "--save-rig", "x.yaml").status == 0
     plant = rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant
-    assert (plant.K, plant.mass / plant.damping, plant.coulomb) == pytest.approx((0.04, 0.02, 0.4), rel=0.01)
-    assert "friction" in next(line for line in Path("x.yaml").read_text().splitlines() if "ASSUMED" in line)
+    assert (plant.K, plant.mass / plant.damping, plant.coulomb) == pytest.approx(
+        (0.04, 0.02, 0.4), rel=0.01
+    )
+    assert "friction" in next(
+        line for line in Path("x.yaml").read_text().splitlines() if "ASSUMED" in line
+    )
 
 
 def test_a_response_is_shown_as_a_record(cli):
@@ -87,12 +113,20 @@ def test_a_response_is_shown_as_a_record(cli):
 
 
 @pytest.mark.long
-def test_two_modes_of_opposite_sign_behind_a_delay_are_both_found_and_micrometres_per_newton_are_converted(cli):
+def test_two_modes_of_opposite_sign_behind_a_delay_are_both_found_and_micrometres_per_newton_are_converted(
+    cli,
+):
     hertz = np.geomspace(1, 800, 120)
     s = 2j * np.pi * hertz
     modes = ((2 * np.pi * 150, 0.02, -0.8), (2 * np.pi * 420, 0.01, 0.3))
-    gain = 1 / (0.2 * s * s + 12 * s + 3000) + sum(g / 0.2 / (s * s + 2 * z * w * s + w * w) for w, z, g in modes)
-    gain *= np.exp(-6e-4 * s) / (5e-4 * s + 1) * (1 + 0.003 * np.random.default_rng(0).standard_normal(len(s)))
+    gain = 1 / (0.2 * s * s + 12 * s + 3000) + sum(
+        g / 0.2 / (s * s + 2 * z * w * s + w * w) for w, z, g in modes
+    )
+    gain *= (
+        np.exp(-6e-4 * s)
+        / (5e-4 * s + 1)
+        * (1 + 0.003 * np.random.default_rng(0).standard_normal(len(s)))
+    )
     table("f (Hz),Gain (um/N),Phase (deg)", hertz, 1e6 * abs(gain), np.angle(gain, deg=True))
     found = rtctl.identify("bode.csv").model
     assert (found.mass, found.mu + found.delay) == pytest.approx((0.2, 1.1e-3), rel=0.01)

@@ -15,7 +15,10 @@ def refused(cli, tmp_path):
         (tmp_path / "s.yaml").write_text(f"experiment: {CONFIGS / 'step.yaml'}\n{keys}")
         done = cli(command, "s.yaml", "-o", "out.yaml", "--workers", 1, "--max-runs", most)
         assert done.status == 2
-        return [int(n.replace(",", "")) for n in re.search(r"([\d,]+) runs of ([\d,]+) ticks", done.err).groups()]
+        return [
+            int(n.replace(",", ""))
+            for n in re.search(r"([\d,]+) runs of ([\d,]+) ticks", done.err).groups()
+        ]
 
     return size
 

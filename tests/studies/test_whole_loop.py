@@ -9,7 +9,7 @@ import pytest
 
 import rtctl
 from rtctl.analysis import design_pid
-from rtctl.studies.prediction import envelope
+from rtctl.design.prediction import envelope
 from tests.sampled_loop import is_stable, margins_of, notch_of, pid_of, plant_of
 from tests.support import CONFIGS, during_experiment, first_harmonic, sets, simulated
 
@@ -28,7 +28,13 @@ RIGS = {
 
 def design(cli, rig, *words):
     name, changes, *_ = RIGS[rig]
-    return cli("design", *words, "--rig", CONFIGS / f"rigs/{name}.yaml", *sets(f"rig.{each}" for each in changes))
+    return cli(
+        "design",
+        *words,
+        "--rig",
+        CONFIGS / f"rigs/{name}.yaml",
+        *sets(f"rig.{each}" for each in changes),
+    )
 
 
 def pasted(rig, text, *overrides):
@@ -36,9 +42,13 @@ def pasted(rig, text, *overrides):
     name, changes, start, size = RIGS[rig]
     step = f"reference: {{type: step, offset: {start}, amplitude: {size}, at: 0.1 s}}"
     Path("pasted.yaml").write_text(f"duration: 4 s\n{step}\n{text}")
-    experiment = rtctl.load("pasted.yaml", CONFIGS / f"rigs/{name}.yaml", [*(f"rig.{c}" for c in changes), *overrides])
+    experiment = rtctl.load(
+        "pasted.yaml", CONFIGS / f"rigs/{name}.yaml", [*(f"rig.{c}" for c in changes), *overrides]
+    )
     result = rtctl.simulate(experiment)
-    return experiment, result.metrics_between(3)["rms_error"] / size if result.status == "completed" else np.inf
+    return experiment, result.metrics_between(3)[
+        "rms_error"
+    ] / size if result.status == "completed" else np.inf
 
 
 @pytest.mark.parametrize(
@@ -53,19 +63,27 @@ def pasted(rig, text, *overrides):
         ("motor", "10 deg/V", 60, "loop", []),
     ],
 )
-def test_a_pasted_pid_settles_and_has_the_margins_that_were_printed(cli, rig, smax, margin, rule, warnings):
+def test_a_pasted_pid_settles_and_has_the_margins_that_were_printed(
+    cli, rig, smax, margin, rule, warnings
+):
     words = ["pid", "--smax", smax, "--phase-margin", margin]
     facts = design(cli, rig, *words, "--json").json
-    assert facts["rule"] == rule and all(a in b for a, b in zip(warnings, facts["warnings"], strict=True))
+    assert facts["rule"] == rule and all(
+        a in b for a, b in zip(warnings, facts["warnings"], strict=True)
+    )
     experiment, left = pasted(rig, design(cli, rig, *words).out)
     assert left < 0.01
     task, hertz = experiment.task(), float(facts["differentiator"]["cutoff"].removesuffix(" Hz"))
     law = pid_of(**dict(task.controller.options), hertz=hertz)
     for notch in task.filters.options.filters if task.filters else ():
         law *= notch_of(notch.frequency / 2 / np.pi, notch.depth, notch.width)
-    printed = [facts[key] for key in ("phase_margin", "crossover", "gain_margin", "sensitivity_peak")]
+    printed = [
+        facts[key] for key in ("phase_margin", "crossover", "gain_margin", "sensitivity_peak")
+    ]
     assert printed == pytest.approx(margins_of(law * plant_of(task.axis.plant)), rel=0.01)
-    assert rule == "paper" or (facts["phase_margin"] >= margin and facts["smax"] <= facts["asked"]["smax"])
+    assert rule == "paper" or (
+        facts["phase_margin"] >= margin and facts["smax"] <= facts["asked"]["smax"]
+    )
 
 
 def test_the_stiff_pid_settles_to_the_noise_with_its_differentiator_and_never_with_red(cli):
@@ -86,7 +104,11 @@ def advice_of(refusal):
         ("0.05mm/V", 60, "auto"),
         *(
             pytest.param(*case, marks=pytest.mark.long)
-            for case in (("0.01mm/V", 60, "loop"), ("0.05mm/V", 60, "paper"), ("0.01mm/V", 2, "auto"))
+            for case in (
+                ("0.01mm/V", 60, "loop"),
+                ("0.05mm/V", 60, "paper"),
+                ("0.01mm/V", 2, "auto"),
+            )
         ),
     ],
 )
@@ -99,7 +121,9 @@ def test_a_pid_that_cannot_be_had_gives_no_gains_and_advice_that_works(cli, smax
     experiment, left = pasted("paper", advised.out)
     assert (advised.status, advised.err) == (0, "") and left < 0.02
     hertz = experiment.differentiator.options.gains()["cutoff"] / (2 * np.pi)
-    loop = pid_of(**dict(experiment.controller.options), hertz=hertz) * plant_of(experiment.rig.plant)
+    loop = pid_of(**dict(experiment.controller.options), hertz=hertz) * plant_of(
+        experiment.rig.plant
+    )
     assert is_stable(loop) and margins_of(loop)[0] > margin - 5 and margins_of(loop)[3] <= 4
 
 
@@ -116,7 +140,8 @@ def test_the_papers_rule_can_be_insisted_on_only_where_it_works(cli):
     refusal = design(cli, "resonant", *words, "paper")
     assert "sensitivity peak of 5" in refusal.err and advice_of(refusal)[-2:] == ["--rule", "auto"]
     assert (
-        "takes 11 s to settle" in design(cli, "flexure", "pid", "--smax", 0.1, "--phase-margin", 60, "--rule=paper").err
+        "takes 11 s to settle"
+        in design(cli, "flexure", "pid", "--smax", 0.1, "--phase-margin", 60, "--rule=paper").err
     )
     assert design(cli, "resonant", *words, "best").status == 2
 
@@ -138,14 +163,23 @@ def test_design_chosm_replaces_a_differentiator_that_would_oscillate(cli, L, dif
     done = design(cli, "paper", "chosm", "-L", L)
     experiment, left = pasted("paper", done.out)
     assert experiment.differentiator.name == differentiator and left < 0.02
-    assert ("does not settle" in done.err) == (pasted("paper", done.out, "differentiator=red")[1] > 0.02) == (L == 5)
+    assert (
+        ("does not settle" in done.err)
+        == (pasted("paper", done.out, "differentiator=red")[1] > 0.02)
+        == (L == 5)
+    )
 
 
-@pytest.mark.parametrize(("rig", "L", "flaw"), [("flexure", 0.4, "trips"), ("motor", 1, "chatters")])
+@pytest.mark.parametrize(
+    ("rig", "L", "flaw"), [("flexure", 0.4, "trips"), ("motor", 1, "chatters")]
+)
 def test_design_chosm_gives_no_gains_that_fail_and_names_an_L_that_suits_the_rig(cli, rig, L, flaw):
     refusal = design(cli, rig, "chosm", "-L", L)
     facts = design(cli, rig, "chosm", "-L", L, "--json").json
-    assert flaw in refusal.err and (facts["k1"], facts["suggestion"].split()) == (None, advice_of(refusal))
+    assert flaw in refusal.err and (facts["k1"], facts["suggestion"].split()) == (
+        None,
+        advice_of(refusal),
+    )
     done = design(cli, rig, "chosm", *advice_of(refusal))
     assert done.status == 0 and pasted(rig, done.out)[1] < 0.05
 
@@ -158,7 +192,13 @@ def test_design_chosm_gives_no_gains_with_which_its_experiment_trips(cli):
 
 def test_design_red_gives_no_r_for_a_motion_that_no_r_follows(cli):
     time = np.arange(3000) / 1000
-    np.savetxt("a.csv", np.c_[time, np.round(3 * np.sin(5 * time))], delimiter=",", header="t,y", comments="")
+    np.savetxt(
+        "a.csv",
+        np.c_[time, np.round(3 * np.sin(5 * time))],
+        delimiter=",",
+        header="t,y",
+        comments="",
+    )
     done = cli("design", "red", "a.csv", "--output", "y", "--json")
     assert (done.status, done.json["r"]) == (1, None)
 
@@ -166,8 +206,17 @@ def test_design_red_gives_no_r_for_a_motion_that_no_r_follows(cli):
 def test_design_red_says_that_a_position_wraps_and_unwraps_it(cli):
     time = np.arange(6000) / 1000
     angle = 20 * time + 3 * np.sin(4 * time) + 1e-4 * np.random.default_rng(0).standard_normal(6000)
-    np.savetxt("a.csv", np.c_[time, angle % (2 * np.pi), angle], delimiter=",", header="t,wrapped,whole", comments="")
-    wrapped, whole = (cli("design", "red", "a.csv", "--output", name, "--json").json for name in ("wrapped", "whole"))
+    np.savetxt(
+        "a.csv",
+        np.c_[time, angle % (2 * np.pi), angle],
+        delimiter=",",
+        header="t,wrapped,whole",
+        comments="",
+    )
+    wrapped, whole = (
+        cli("design", "red", "a.csv", "--output", name, "--json").json
+        for name in ("wrapped", "whole")
+    )
     assert "wraps every 6.283" in wrapped["warnings"][0] and whole["warnings"] == []
     assert wrapped["r"] == whole["r"]
 
@@ -190,7 +239,9 @@ LEAD = "controller={type: transfer_function, numerator: [10, 900, 9000], denomin
 def test_the_whole_loop_predicts_a_run(cli, omega, changes, within):
     facts = cli("sensitivity", SINE_PID, *sets(changes), "--at", f"{omega} rad/s", "--json").json
     run = simulated("sine_pid", *changes, f"disturbance.frequency={omega} rad/s")
-    assert facts["curves"][0]["whole_loop"] == pytest.approx([first_harmonic(run, omega, 12)], rel=within)
+    assert facts["curves"][0]["whole_loop"] == pytest.approx(
+        [first_harmonic(run, omega, 12)], rel=within
+    )
     assert all("paper's formula" in warning for warning in facts["warnings"])
 
 
@@ -198,15 +249,43 @@ def test_the_whole_loop_predicts_a_run(cli, omega, changes, within):
     ("words", "omega", "harmless", "harmful"),
     [
         ("paper's formula is 4.2 times too low", 260, "controller.kp=429", "controller.kp=13000"),
-        ("unstable if its differentiator is exact", 10, "controller.kp=13000", "controller.kp=30000"),
-        ("whole loop is unstable", 10, "controller={type: pid, kp: 15e3}", "controller={type: pid, kp: 20e3}"),
-        ("the model trips at 10 rad/s", 10, "disturbance.amplitude=2 V", "disturbance.amplitude=5 V"),
-        ("off a simulation", 100, "rig.limits.output=[-5 V, 5 V]", "rig.limits.output=[-5 V, 2.1 V]"),
-        ("the loop oscillates", 1, "controller={type: chosm, L: 1}", "controller={type: chosm, L: 5}"),
+        (
+            "unstable if its differentiator is exact",
+            10,
+            "controller.kp=13000",
+            "controller.kp=30000",
+        ),
+        (
+            "whole loop is unstable",
+            10,
+            "controller={type: pid, kp: 15e3}",
+            "controller={type: pid, kp: 20e3}",
+        ),
+        (
+            "the model trips at 10 rad/s",
+            10,
+            "disturbance.amplitude=2 V",
+            "disturbance.amplitude=5 V",
+        ),
+        (
+            "off a simulation",
+            100,
+            "rig.limits.output=[-5 V, 5 V]",
+            "rig.limits.output=[-5 V, 2.1 V]",
+        ),
+        (
+            "the loop oscillates",
+            1,
+            "controller={type: chosm, L: 1}",
+            "controller={type: chosm, L: 5}",
+        ),
     ],
 )
 def test_sensitivity_warns_where_its_figures_mislead(cli, words, omega, harmless, harmful):
-    calm, warned = (cli("sensitivity", SINE_PID, "--set", s, "--at", f"{omega} rad/s").err for s in (harmless, harmful))
+    calm, warned = (
+        cli("sensitivity", SINE_PID, "--set", s, "--at", f"{omega} rad/s").err
+        for s in (harmless, harmful)
+    )
     assert words in warned and words not in calm
 
 
@@ -223,10 +302,19 @@ def test_any_controller_is_simulated_with_its_filters(cli, controller):
     words = ["sensitivity", SINE_PID, *sets(changes), "--at", "10 rad/s"]
     (curve,) = cli(*words, "--simulate", "--json", "-o", "a.png").json["curves"]
     expected = first_harmonic(simulated("sine_pid", *changes), 10, 12)
-    assert curve["simulated"]["amplitude"] == pytest.approx([expected], rel=0.03) and curve["amplitude"] == [None]
+    assert curve["simulated"]["amplitude"] == pytest.approx([expected], rel=0.03) and curve[
+        "amplitude"
+    ] == [None]
     assert ("add --simulate" in cli(*words).err) == ("state_space" not in controller)
 
 
 def test_a_plots_envelope_is_the_whole_loops():
-    result = simulated("sine_pid", "controller.kp=13000", "differentiator=lowpass", "disturbance.frequency=260 rad/s")
-    assert envelope(result)[1][-1] == pytest.approx(np.abs(during_experiment(result, "error", 15)).max(), rel=0.04)
+    result = simulated(
+        "sine_pid",
+        "controller.kp=13000",
+        "differentiator=lowpass",
+        "disturbance.frequency=260 rad/s",
+    )
+    assert envelope(result)[1][-1] == pytest.approx(
+        np.abs(during_experiment(result, "error", 15)).max(), rel=0.04
+    )

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.signal import lsim
 
-from rtctl.studies.measurements import Columns, read_measurement
-from rtctl.tables import read_table
-from rtctl.tables.description import describe
+from rtctl.identification.measurements import Columns, read_measurement
+from rtctl.importers import read_table
+from rtctl.importers.description import describe
 
 TIME = np.arange(200) / 1000
 U, Y = np.round(np.sin(40 * TIME), 5), np.round(0.25 + TIME + np.cos(40 * TIME) / 10, 6)
@@ -32,7 +32,9 @@ def notes(found):
 
 
 def check(measurement, rows=slice(None)):
-    np.testing.assert_allclose([measurement.input, measurement.output], [U[rows], Y[rows]], rtol=1e-12, atol=1e-15)
+    np.testing.assert_allclose(
+        [measurement.input, measurement.output], [U[rows], Y[rows]], rtol=1e-12, atol=1e-15
+    )
     assert measurement.step == pytest.approx(1e-3, rel=1e-4)
 
 
@@ -42,7 +44,11 @@ def written(folder, text, encoding="utf-8", name="a.csv"):
 
 
 def table(titles, *columns, delimiter=","):
-    return titles + "\n" + "".join(delimiter.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+    return (
+        titles
+        + "\n"
+        + "".join(delimiter.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
+    )
 
 
 def cells(values, form):
@@ -61,4 +67,6 @@ def plant(time, seed=0):
 
 def advice(message):
     """The first flag that a message gives with a value, as a shell would split it."""
-    return shlex.split(re.search(r"""(?:give|or) (--[a-z-]+ (?!if )(?:"[^"]*"|'[^']*'|[^\s,;]+))""", message)[1])
+    return shlex.split(
+        re.search(r"""(?:give|or) (--[a-z-]+ (?!if )(?:"[^"]*"|'[^']*'|[^\s,;]+))""", message)[1]
+    )

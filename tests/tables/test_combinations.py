@@ -19,7 +19,13 @@ UNITS = {
 }
 TITLES = ["{} [{}]", "{} ({})", "{}[{}]", "{} {}", "{}_{}", "{}-{}", "{}/{}", "{}, {}", "{} in {}"]
 CLOCKS = ["%H:%M:%S.%f", "%d.%m.%Y %H:%M:%S.%f", "%Y-%m-%dT%H:%M:%S.%fZ", "%m/%d/%Y %I:%M:%S.%f %p"]
-PREAMBLES = [[], ["Bench 2"], ["Model,X100", "Sample Interval,0.001", "", "Gain,1,2"], ["# made by a script"], ["12"]]
+PREAMBLES = [
+    [],
+    ["Bench 2"],
+    ["Model,X100", "Sample Interval,0.001", "", "Gain,1,2"],
+    ["# made by a script"],
+    ["12"],
+]
 
 
 def columns_and_heading(draw):
@@ -27,7 +33,8 @@ def columns_and_heading(draw):
     names = draw.sample(["time", "u", "y"], 3)
     units = [draw.choice(list(UNITS[name])) for name in names]
     columns = [
-        {"time": TIME, "u": U, "y": Y}[name] * UNITS[name][unit] for name, unit in zip(names, units, strict=True)
+        {"time": TIME, "u": U, "y": Y}[name] * UNITS[name][unit]
+        for name, unit in zip(names, units, strict=True)
     ]
     columns = [np.round(values, 9).tolist() for values in columns]
     if draw.random() < 0.3:
@@ -45,7 +52,9 @@ def as_text(draw, columns, heading, path):
         start, clock = datetime(2026, 3, 4, 23, 59, 59, 900_000), draw.choice(CLOCKS)
         place = [title[:4] for title in heading[0]].index("time")
         columns[place] = [format(start + timedelta(seconds=t), clock) for t in TIME]
-    if extra := draw.choice([None, None, [""] * 200, ["on"] * 200, [str(n) for n in range(200)], ["1", "?"] * 100]):
+    if extra := draw.choice(
+        [None, None, [""] * 200, ["on"] * 200, [str(n) for n in range(200)], ["1", "?"] * 100]
+    ):
         place = draw.randrange(4)
         columns.insert(place, [cell or "-" * (delimiter == "   ") for cell in extra])
         for row, cell in zip(heading, ("state", "-"), strict=False):
@@ -55,11 +64,16 @@ def as_text(draw, columns, heading, path):
         delimiter.join(f'"{c}"' if quote or delimiter in c else c for c in row)
         for row in [*heading, *zip(*columns, strict=True)]
     ]
-    above, rows = rows[: len(heading)], [row + delimiter * (len(form) == 4) for row in rows[len(heading) :]]
+    above, rows = (
+        rows[: len(heading)],
+        [row + delimiter * (len(form) == 4) for row in rows[len(heading) :]],
+    )
     above = [draw.choice(["", "", "# "]) * (len(above) == 1) + row for row in above]
     between = draw.choice([[], [], [""], ["# second attempt"], ["-" * 20], [delimiter * 2]])
     footer = draw.choice([[], [""], ["End of data", ""], ["", ""]])
-    text = draw.choice(["\n", "\r\n"]).join([*draw.choice(PREAMBLES), *above, *between, *rows, *footer])
+    text = draw.choice(["\n", "\r\n"]).join(
+        [*draw.choice(PREAMBLES), *above, *between, *rows, *footer]
+    )
     path.write_bytes(text.encode(draw.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])))
     return path
 
@@ -72,10 +86,13 @@ def record(draw, folder):
     if kind == "xlsx":
         return [
             workbook(
-                folder / "a.xlsx", data=[*draw.choice([[], [["Bench 2"], []]]), *heading, *zip(*columns, strict=True)]
+                folder / "a.xlsx",
+                data=[*draw.choice([[], [["Bench 2"], []]]), *heading, *zip(*columns, strict=True)],
             )
         ]
-    titles = [" ".join(parts).replace("/", " ").replace("µ", "u") for parts in zip(*heading, strict=True)]
+    titles = [
+        " ".join(parts).replace("/", " ").replace("µ", "u") for parts in zip(*heading, strict=True)
+    ]
     arrays = dict(zip(titles, map(np.array, columns), strict=True))
     if kind == "files":
         time = next(title for title in titles if title.startswith("time"))
@@ -90,7 +107,10 @@ def record(draw, folder):
     if kind == "npz":
         np.savez(folder / "a.npz", **arrays)
     elif kind == "mat":
-        savemat(folder / "a.mat", {"run": {title.replace(" ", "_"): own for title, own in arrays.items()}})
+        savemat(
+            folder / "a.mat",
+            {"run": {title.replace(" ", "_"): own for title, own in arrays.items()}},
+        )
     else:
         with h5py.File(folder / "a.h5", "w") as file:
             file.create_group("run").update(arrays)
@@ -104,7 +124,9 @@ def outcome(seed, folder):
     except RtctlError as error:
         assert str(error).startswith(str(files[0])), seed
         return str(error)
-    np.testing.assert_allclose([found.input, found.output], [U, Y], atol=1e-9, err_msg=f"seed {seed}")
+    np.testing.assert_allclose(
+        [found.input, found.output], [U, Y], atol=1e-9, err_msg=f"seed {seed}"
+    )
     assert [found.step, facts["step"]] == pytest.approx([1e-3] * 2, rel=1e-5), seed
     return None
 

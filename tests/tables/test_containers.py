@@ -50,7 +50,11 @@ def as_matlab(value):
 
 
 def mat(folder, version, **variables):
-    save_to_mat(str(folder / "a.mat"), {key: as_matlab(value) for key, value in variables.items()}, version=version)
+    save_to_mat(
+        str(folder / "a.mat"),
+        {key: as_matlab(value) for key, value in variables.items()},
+        version=version,
+    )
     return folder / "a.mat"
 
 
@@ -66,7 +70,10 @@ def timeseries(values, unit="", even=True):
 
 
 def dataset(**signals):
-    elements = [opaque("Simulink.SimulationData.Signal", Name=name, Values=own) for name, own in signals.items()]
+    elements = [
+        opaque("Simulink.SimulationData.Signal", Name=name, Values=own)
+        for name, own in signals.items()
+    ]
     storage = opaque("Simulink.SimulationData.Storage.RamDatasetStorage", Elements=elements)
     return opaque("Simulink.SimulationData.Dataset", Storage_=storage)
 
@@ -83,7 +90,10 @@ WORKSPACES = {
         }
     },
     "a scope's structure with time": lambda: {
-        "Scope": {"time": TIME, "signals": structs({"values": U, "label": "u"}, {"values": 1e3 * Y, "label": "y [mm]"})}
+        "Scope": {
+            "time": TIME,
+            "signals": structs({"values": U, "label": "u"}, {"values": 1e3 * Y, "label": "y [mm]"}),
+        }
     },
     "a structure with time for each signal": lambda: {
         "u": {"time": TIME, "signals": {"values": U.reshape(1, 1, -1), "dimensions": 1}},
@@ -93,16 +103,22 @@ WORKSPACES = {
     "a struct for each sample": lambda: {
         "log": structs(*({"t": t, "u": u, "y": y} for t, u, y in np.c_[TIME, U, Y].tolist()))
     },
-    "a matrix with its titles": lambda: {"data": np.c_[TIME, U, 1e3 * Y], "colheaders": ["t", "u", "y [mm]"]},
+    "a matrix with its titles": lambda: {
+        "data": np.c_[TIME, U, 1e3 * Y],
+        "colheaders": ["t", "u", "y [mm]"],
+    },
     "a step and no time": lambda: {"u": U, "y": Y, "Ts": 0.001},
     "timeseries": lambda: {"u": timeseries(U), "y": timeseries(1e3 * Y, "mm", even=False)},
     "a simulation's output": lambda: {
         "out": opaque(
-            "Simulink.SimulationOutput", Data={"tout": TIME, "u": timeseries(U), "logsout": dataset(y=timeseries(Y))}
+            "Simulink.SimulationOutput",
+            Data={"tout": TIME, "u": timeseries(U), "logsout": dataset(y=timeseries(Y))},
         )
     },
     "a table": lambda: {"run": pd.DataFrame({"t": TIME, "u": U, "y_mm": 1e3 * Y})},
-    "a timetable": lambda: {"run": pd.DataFrame({"u": U, "y": Y}, pd.to_timedelta(np.arange(200), "ms"))},
+    "a timetable": lambda: {
+        "run": pd.DataFrame({"u": U, "y": Y}, pd.to_timedelta(np.arange(200), "ms"))
+    },
 }
 
 
@@ -121,22 +137,30 @@ def test_version_4_and_text_that_is_called_mat(tmp_path):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_an_object_that_cannot_be_opened_is_named_with_the_way_round(tmp_path, version, monkeypatch):
+def test_an_object_that_cannot_be_opened_is_named_with_the_way_round(
+    tmp_path, version, monkeypatch
+):
     path = mat(tmp_path, version, u=timeseries(U), y=timeseries(Y), G=opaque("tf", num=1.0), t=TIME)
     assert "G is a MATLAB tf object" in notes(shown(path))
     monkeypatch.setitem(sys.modules, "matio", None)
     with pytest.raises(
-        RtctlError, match=r'no column "y".*y is a MATLAB timeseries object, .*mat-io.*save plain arrays'
+        RtctlError,
+        match=r'no column "y".*y is a MATLAB timeseries object, .*mat-io.*save plain arrays',
     ):
         read(path)
 
 
 def test_what_is_no_signal_is_named_and_plain_variables_keep_their_numbers(tmp_path):
     cells = np.array([[Y, "text"]], dtype=object)
-    savemat(tmp_path / "a.mat", {"c": cells, "t": TIME, "z": 1j * U, "picture": np.eye(99), "u": U, "gain": 3.0})
+    savemat(
+        tmp_path / "a.mat",
+        {"c": cells, "t": TIME, "z": 1j * U, "picture": np.eye(99), "u": U, "gain": 3.0},
+    )
     facts = shown(tmp_path / "a.mat")
     assert [column["name"] for column in facts["columns"]] == ["t", "u", "c{1}"]
-    assert all(words in notes(facts) for words in ("not real numbers: z", "signals: picture", "c{2}, gain"))
+    assert all(
+        words in notes(facts) for words in ("not real numbers: z", "signals: picture", "c{2}, gain")
+    )
 
 
 def test_numpy_files(tmp_path):
@@ -194,7 +218,10 @@ def test_a_workbook_with_a_cover_a_margin_and_dates(tmp_path):
 
 
 def test_sheets_are_joined_and_a_name_that_repeats_takes_its_sheets(tmp_path):
-    sheets = {name: [["t", "u", "y"], *np.c_[TIME, U, gain * Y].tolist()] for name, gain in (("one", 2), ("two", 1))}
+    sheets = {
+        name: [["t", "u", "y"], *np.c_[TIME, U, gain * Y].tolist()]
+        for name, gain in (("one", 2), ("two", 1))
+    }
     path = workbook(tmp_path / "a.xlsx", **sheets)
     check(read(path, input="two/u", output="two/y"))
     with pytest.raises(RtctlError, match='several columns are called "y"'):
@@ -205,14 +232,20 @@ def test_tdms_with_time_stamps_or_cut_short(tmp_path):
     stamps = np.datetime64("2024-01-01") + np.arange(200).astype("timedelta64[ms]")
     with TdmsWriter(tmp_path / "a.tdms") as writer:
         writer.write_segment(
-            [ChannelObject("g", *own) for own in (("Time", stamps), ("u", U), ("y", Y), ("who", ["me"]))]
+            [
+                ChannelObject("g", *own)
+                for own in (("Time", stamps), ("u", U), ("y", Y), ("who", ["me"]))
+            ]
         )
     check(found := read(tmp_path / "a.tdms"))
     assert "g/who" in notes(found)
     with TdmsWriter(path := tmp_path / "b.tdms") as writer:
         for part in (np.s_[:100], np.s_[100:]):
             writer.write_segment(
-                [ChannelObject("g", n, v[part], {"wf_increment": 1e-3}) for n, v in (("u", U), ("y", Y))]
+                [
+                    ChannelObject("g", n, v[part], {"wf_increment": 1e-3})
+                    for n, v in (("u", U), ("y", Y))
+                ]
             )
     path.write_bytes(path.read_bytes()[: -8 * 30])
     check(found := read(path), slice(170))
@@ -230,10 +263,14 @@ def huge(path):
             file.create_dataset("y", (size // 8,), float)
     elif path.suffix == ".npy":
         with path.open("wb") as file:
-            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (size // 8,)})
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": "<f8", "fortran_order": False, "shape": (size // 8,)}
+            )
     elif path.suffix == ".mat":
         packed = zlib.compress(struct.pack("<II", 14, size))
-        path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed)
+        path.write_bytes(
+            b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed
+        )
     else:
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("y.npy", b"")
@@ -256,7 +293,9 @@ def counted(folder, counts, **attributes):
 
 def test_a_gain_beside_whole_numbers_is_left_to_the_user(tmp_path):
     path = counted(tmp_path, np.rint(1e6 * Y), gain=0.001, units="mm")
-    with pytest.raises(RtctlError, match=r'give --unit "y=0.001 mm" to multiply by it, or --unit y=mm'):
+    with pytest.raises(
+        RtctlError, match=r'give --unit "y=0.001 mm" to multiply by it, or --unit y=mm'
+    ):
         read(path)
     check(read(path, units={"y": "0.001 mm"}))
 
@@ -276,20 +315,34 @@ def test_an_oscilloscopes_counts_are_scaled_as_their_group_says(tmp_path):
 
 def test_the_blocks_of_a_data_frame_keep_their_titles(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["df/block0_items"], file["df/block0_values"] = np.array([b"u", b"y_mm"]), np.c_[U, 1e3 * Y]
-        file["df/block1_items"], file["df/block1_values"] = np.array([b"t_ms"]), np.arange(200).reshape(COLUMN)
+        file["df/block0_items"], file["df/block0_values"] = (
+            np.array([b"u", b"y_mm"]),
+            np.c_[U, 1e3 * Y],
+        )
+        file["df/block1_items"], file["df/block1_values"] = (
+            np.array([b"t_ms"]),
+            np.arange(200).reshape(COLUMN),
+        )
     check(read(tmp_path / "a.h5"))
 
 
 @pytest.mark.parametrize("packed", [False, True])
-@pytest.mark.parametrize(("at", "byte"), [(48, 0), (48, 14), (49, 200), (17, 8)], ids=["0", "array", "high", "complex"])
-def test_a_wrong_tag_in_a_mat_file_is_refused_before_scipy_can_crash(tmp_path, monkeypatch, at, byte, packed):
+@pytest.mark.parametrize(
+    ("at", "byte"), [(48, 0), (48, 14), (49, 200), (17, 8)], ids=["0", "array", "high", "complex"]
+)
+def test_a_wrong_tag_in_a_mat_file_is_refused_before_scipy_can_crash(
+    tmp_path, monkeypatch, at, byte, packed
+):
     savemat(path := tmp_path / "a.mat", {"y": Y})
     header, variable = path.read_bytes()[:128], bytearray(path.read_bytes()[128:])
     variable[at] = byte
     deflated = zlib.compress(variable)
-    path.write_bytes(header + (struct.pack("<II", 15, len(deflated)) + deflated if packed else variable) * 2)
-    monkeypatch.setattr("scipy.io.loadmat", lambda *_, **__: pytest.fail("SciPy was given the file"))
+    path.write_bytes(
+        header + (struct.pack("<II", 15, len(deflated)) + deflated if packed else variable) * 2
+    )
+    monkeypatch.setattr(
+        "scipy.io.loadmat", lambda *_, **__: pytest.fail("SciPy was given the file")
+    )
     with pytest.raises(RtctlError, match="an array is damaged"):
         shown(path)
 
@@ -302,7 +355,9 @@ def test_hdf5_is_read_on_a_share_without_locks(tmp_path, monkeypatch, name):
 
     def on_the_share(self, name, *arguments, locking=None, **keys):
         if locking is not False and isinstance(name, str | Path):
-            raise OSError(errno.ENOLCK, "Unable to synchronously open file (unable to lock file, errno = 37)")
+            raise OSError(
+                errno.ENOLCK, "Unable to synchronously open file (unable to lock file, errno = 37)"
+            )
         real(self, name, *arguments, locking=locking, **keys)
 
     monkeypatch.setattr(h5py.File, "__init__", on_the_share)

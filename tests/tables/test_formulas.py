@@ -19,7 +19,10 @@ def workbook(folder, cells, replacements=()):
     for cell in cells:
         book.active[cell] = "=1+1"
     book.save(folder / "draft.xlsx")
-    with zipfile.ZipFile(folder / "draft.xlsx") as draft, zipfile.ZipFile(folder / "a.xlsx", "w") as archive:
+    with (
+        zipfile.ZipFile(folder / "draft.xlsx") as draft,
+        zipfile.ZipFile(folder / "a.xlsx", "w") as archive,
+    ):
         for name in draft.namelist():
             text = draft.read(name).decode().replace("<v />", "<v></v>").replace("<v/>", "<v></v>")
             for old, new in replacements:
@@ -46,20 +49,26 @@ def cells_in(columns, first, last):
     ],
     ids=["last rows", "its end", "its start", "all of it", "its time", "one cell", "its title"],
 )
-def test_a_column_with_an_uncalculated_formula_is_refused_wherever_it_is_used(tmp_path, cells, named, saved):
+def test_a_column_with_an_uncalculated_formula_is_refused_wherever_it_is_used(
+    tmp_path, cells, named, saved
+):
     path = workbook(tmp_path, cells, [("<v></v>", f"<v>{saved}</v>")])
     words = f"cell {named} has no saved value: open the workbook in a spreadsheet"
     with pytest.raises(rtctl.RtctlError, match=words):
         read(path, output=3)
     with pytest.raises(rtctl.RtctlError, match=words):
         rtctl.load(
-            write(tmp_path, IDLE, OPEN), overrides={"reference": {"type": "table", "file": path.name, "column": 3}}
+            write(tmp_path, IDLE, OPEN),
+            overrides={"reference": {"type": "table", "file": path.name, "column": 3}},
         )
 
 
 def test_show_names_the_cell_and_the_other_columns_stay_usable(tmp_path):
     description = shown(workbook(tmp_path, cells_in("C", 150, 201)))
-    assert [(column["name"], column["rows"]) for column in description["columns"]] == [("t", 200), ("u", 200)]
+    assert [(column["name"], column["rows"]) for column in description["columns"]] == [
+        ("t", 200),
+        ("u", 200),
+    ]
     assert "not usable: column 3: the formula in cell C150 has no saved value" in notes(description)
 
 
@@ -67,4 +76,7 @@ def test_saved_values_are_read_even_if_they_are_zero_or_an_empty_text(tmp_path):
     calculated = (' fullCalcOnLoad="1"', "")
     check(read(workbook(tmp_path, ["A2"], [("<v></v>", "<v>0</v>"), calculated])))
     check(read(workbook(tmp_path, ["A3"], [("<v></v>", "<v>0.001</v>")])))
-    check(read(workbook(tmp_path, ["C201"], [('r="C201"', 'r="C201" t="str"'), calculated])), slice(-1))
+    check(
+        read(workbook(tmp_path, ["C201"], [('r="C201"', 'r="C201" t="str"'), calculated])),
+        slice(-1),
+    )

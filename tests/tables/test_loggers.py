@@ -6,9 +6,9 @@ import pytest
 from scipy.io import savemat
 
 import rtctl
-from rtctl.contract.units import AxisUnits
-from rtctl.studies.response_table import read_response
-from rtctl.tables import read_table
+from rtctl.identification.response_table import read_response
+from rtctl.importers import read_table
+from rtctl.units.quantities import AxisUnits
 from tests.tables.records import CSV, ROWS, TIME, U, Y, check, notes, read, shown, table, written
 from tests.tables.test_containers import VERSIONS, mat, opaque, structs, timeseries
 
@@ -25,7 +25,11 @@ def scope(groups, *, padded=True, delimiter="\t"):
         blocks.append([*heading, *zip(step * np.arange(len(values[0])), *values, strict=True)])
     lines = [f"Name{delimiter}Bench", ""]
     for row in range(max(map(len, blocks))):
-        cells = [cell for block in blocks for cell in (block[row] if row < len(block) else [" "] * len(block[0]))]
+        cells = [
+            cell
+            for block in blocks
+            for cell in (block[row] if row < len(block) else [" "] * len(block[0]))
+        ]
         line = delimiter.join(map(str, cells))
         lines.append(line if padded else line.rstrip(f" {delimiter}"))
     return "\n".join(lines) + "\n"
@@ -51,9 +55,13 @@ BIT = (1, ("Enabled", "(None)", np.arange(200).clip(0, 1)))
 def test_each_group_of_columns_has_its_own_time_and_units(tmp_path, groups, padded, delimiter):
     path = written(tmp_path, scope(groups, padded=padded, delimiter=delimiter))
     check(read(path))
-    steps = {column["name"]: column["step"] for column in shown(path)["columns"] if column["number"] > 1}
+    steps = {
+        column["name"]: column["step"] for column in shown(path)["columns"] if column["number"] > 1
+    }
     steps.pop("time", None)
-    assert steps == pytest.approx({name: step / 1000 for step, *signals in groups for name, _, _ in signals})
+    assert steps == pytest.approx(
+        {name: step / 1000 for step, *signals in groups for name, _, _ in signals}
+    )
 
 
 def test_a_bad_cell_of_a_later_group_is_named_by_its_place_in_the_file(tmp_path):
@@ -65,13 +73,19 @@ def test_a_bad_cell_of_a_later_group_is_named_by_its_place_in_the_file(tmp_path)
 @pytest.mark.parametrize("title", ["Time_2", "t2", ""])
 def test_a_slower_group_takes_its_own_time_under_any_title(tmp_path, title):
     slow = [[*values, *[""] * 600] for values in (TIME, U, Y)]
-    check(read(written(tmp_path, table(f"time,noise,{title},u,y", np.arange(800) / 4000, NOISE, *slow))))
+    check(
+        read(
+            written(tmp_path, table(f"time,noise,{title},u,y", np.arange(800) / 4000, NOISE, *slow))
+        )
+    )
 
 
 @pytest.mark.parametrize("failed", ["nan,nan,nan", "0.050,nan,nan"])
 @pytest.mark.parametrize("choice", [{"time": "tick"}, {"rate": 1000}])
 def test_a_few_failed_reads_are_interpolated_and_keep_their_place(tmp_path, failed, choice):
-    measurement = read(written(tmp_path, CSV.replace("time", "tick").replace(ROWS[50], failed)), **choice)
+    measurement = read(
+        written(tmp_path, CSV.replace("time", "tick").replace(ROWS[50], failed)), **choice
+    )
     np.testing.assert_allclose(measurement.output, np.r_[Y[:50], (Y[49] + Y[51]) / 2, Y[51:]])
     assert measurement.step == pytest.approx(1e-3)
     assert "interpolated: 1, from sample 51" in notes(measurement)
@@ -81,8 +95,12 @@ def test_a_few_failed_reads_are_interpolated_and_keep_their_place(tmp_path, fail
 def test_a_few_failed_reads_of_one_signal_are_interpolated(tmp_path, suffix):
     y = np.r_[Y[:50], np.nan, np.nan, Y[52:]]
     np.savez(tmp_path / "a.npz", time=TIME, y=y, u=U)
-    measurement = read(written(tmp_path, table("time,y,u", TIME, y, U)) if suffix == "csv" else tmp_path / "a.npz")
-    np.testing.assert_allclose(measurement.output, np.r_[Y[:49], np.linspace(Y[49], Y[52], 4), Y[53:]])
+    measurement = read(
+        written(tmp_path, table("time,y,u", TIME, y, U)) if suffix == "csv" else tmp_path / "a.npz"
+    )
+    np.testing.assert_allclose(
+        measurement.output, np.r_[Y[:49], np.linspace(Y[49], Y[52], 4), Y[53:]]
+    )
     assert "y: the samples that are nan are interpolated: 2, from sample 51" in notes(measurement)
 
 
@@ -109,7 +127,9 @@ def test_many_failed_reads_are_refused(tmp_path):
 
 
 def test_last_rows_whose_time_is_zero_are_left_out(tmp_path):
-    measurement = read(written(tmp_path, CSV.replace("time", "tick") + f"0,0,{Y[-1]}\n" * 5), time="tick")
+    measurement = read(
+        written(tmp_path, CSV.replace("time", "tick") + f"0,0,{Y[-1]}\n" * 5), time="tick"
+    )
     check(measurement)
     assert "the last 5 rows have a time of 0" in notes(measurement)
 
@@ -121,10 +141,14 @@ def step_response(time):
 
 def test_a_constant_input_is_a_step_only_if_the_motion_begins_at_rest(tmp_path):
     time = np.arange(2, 200) * 0.005
-    measurement = read(written(tmp_path, table("t [s],u,y [deg]", time, [60] * 198, step_response(time))))
+    measurement = read(
+        written(tmp_path, table("t [s],u,y [deg]", time, [60] * 198, step_response(time)))
+    )
     assert np.count_nonzero(measurement.input) == 200  # from time 0
     assert not measurement.output[measurement.input == 0].any() and measurement.input[0] == 0
-    under_way = read(written(tmp_path, table("t [s],u,y [deg]", time, [60] * 198, step_response(time + 0.2))))
+    under_way = read(
+        written(tmp_path, table("t [s],u,y [deg]", time, [60] * 198, step_response(time + 0.2)))
+    )
     assert (under_way.input == 60).all()
 
 
@@ -145,11 +169,15 @@ def test_an_untitled_time_may_stall_but_a_motion_is_no_time(tmp_path):
     assert shown(written(tmp_path, table("", speeding_up, NOISE[:120])))["step"] is None
 
 
-@pytest.mark.parametrize("settings", [{"fs": 1000}, {"fs": 1000, "window": np.hanning(64)}, {"daq": {"Ts": 0.001}}])
+@pytest.mark.parametrize(
+    "settings", [{"fs": 1000}, {"fs": 1000, "window": np.hanning(64)}, {"daq": {"Ts": 0.001}}]
+)
 def test_a_rate_among_the_settings_is_that_of_the_signals_beside_them(tmp_path, settings):
     savemat(tmp_path / "a.mat", {"run": {"settings": settings, "signals": {"u": U, "y": Y}}})
     check(read(tmp_path / "a.mat"))
-    assert [column["rows"] for column in shown(tmp_path / "a.mat")["columns"] if column["step"]] == [200, 200]
+    assert [
+        column["rows"] for column in shown(tmp_path / "a.mat")["columns"] if column["step"]
+    ] == [200, 200]
 
 
 @pytest.mark.parametrize(
@@ -171,19 +199,36 @@ def test_a_dataset_as_simulink_saves_it_with_a_bus(tmp_path):
     kind = "Simulink.SimulationData."
     elements = [
         opaque(f"{kind}Signal", Name="u", Values=timeseries(U)),
-        opaque(f"{kind}Signal", Name="sensors", Values={"y": timeseries(Y), "heat": timeseries(TIME + 300)}),
+        opaque(
+            f"{kind}Signal",
+            Name="sensors",
+            Values={"y": timeseries(Y), "heat": timeseries(TIME + 300)},
+        ),
     ]
     storage = opaque(f"{kind}Storage.RamDatasetStorage", Elements=[], any={"Elements": elements})
     logsout = opaque(f"{kind}Dataset", any={"Name": "logsout", "Storage": storage})
-    check(read(mat(tmp_path, "v7", out=opaque("Simulink.SimulationOutput", Data={"tout": TIME, "logsout": logsout}))))
+    check(
+        read(
+            mat(
+                tmp_path,
+                "v7",
+                out=opaque("Simulink.SimulationOutput", Data={"tout": TIME, "logsout": logsout}),
+            )
+        )
+    )
 
 
 @pytest.mark.parametrize(
     "naming",
-    [lambda block: {"Name": f'"Model Root"/"{block}"/"Out1"'}, lambda block: {"Name": "In1", "Path": f"Root/{block}"}],
+    [
+        lambda block: {"Name": f'"Model Root"/"{block}"/"Out1"'},
+        lambda block: {"Name": "In1", "Path": f"Root/{block}"},
+    ],
 )
 def test_a_dspace_signal_goes_by_its_block(tmp_path, naming):
-    signals = structs(naming("u") | {"XIndex": 1, "Data": U}, naming("y") | {"XIndex": 1, "Data": Y})
+    signals = structs(
+        naming("u") | {"XIndex": 1, "Data": U}, naming("y") | {"XIndex": 1, "Data": Y}
+    )
     check(read(mat(tmp_path, "v7", capture={"X": {"Data": TIME}, "Y": signals})))
 
 

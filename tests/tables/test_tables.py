@@ -28,9 +28,11 @@ FORMS = {
     "title and unit rows": "Versuch 3, Prüfstand\nRate,1000\n\ntime,u,y\ns,V,m\n" + BODY,
     "blank rows and trailing separators": CSV.replace("\n", ",\r\n,,,\r\n\r\n"),
     "commented titles and a footer": "# made by a script\n# " + CSV + "End of data\n",
-    "a column of words": "time,state,u,y\n" + "\n".join(row.replace(",", ",on,", 1) for row in ROWS),
+    "a column of words": "time,state,u,y\n"
+    + "\n".join(row.replace(",", ",on,", 1) for row in ROWS),
     "a leading index": ",time,u,y\n" + "\n".join(f"{n},{row}" for n, row in enumerate(ROWS)),
-    "other units": "Time (ms);U [mV];Y_mm\n" + "\n".join(f"{n};{1e3 * U[n]:.2f};{1e3 * Y[n]:.4f}" for n in range(200)),
+    "other units": "Time (ms);U [mV];Y_mm\n"
+    + "\n".join(f"{n};{1e3 * U[n]:.2f};{1e3 * Y[n]:.4f}" for n in range(200)),
     "clock times": "time,u,y\n" + "\n".join(f"2026-03-01 12:00:0{row}" for row in ROWS),
     "typographic minus": CSV.replace("-", "−"),
     "rigol": "X,u,y,Start,Increment,\nSequence,Volt,Volt,-7e-03,1e-03,\n"
@@ -66,8 +68,16 @@ def test_real_exports_read_as_they_are(tmp_path, form, encoding):
         (CSV + BODY, {}, "does not rise at sample 201"),
         (CSV.replace("\n".join(ROWS[50:100]), ""), {}, "jumps"),
         (GERMAN.replace("0,050;0,", "0,050;0."), {}, "decimal mark|not a number"),
-        ("t;u;y\n" + "".join(f"{n};1,{n:03};2.{n:03}\n" for n in range(99)), {"rate": 1000}, "decimal mark in doubt"),
-        ("t,u,y\n" + "".join(f"{400 * n},{n},{n}\n" for n in range(99)), {}, "may not be in seconds"),
+        (
+            "t;u;y\n" + "".join(f"{n};1,{n:03};2.{n:03}\n" for n in range(99)),
+            {"rate": 1000},
+            "decimal mark in doubt",
+        ),
+        (
+            "t,u,y\n" + "".join(f"{400 * n},{n},{n}\n" for n in range(99)),
+            {},
+            "may not be in seconds",
+        ),
         ("t,u,y\n", {}, "no rows of numbers"),
         ("\n".join(CSV.splitlines()[:9]), {}, "only 8 samples"),
     ],
@@ -89,20 +99,30 @@ def test_jitter_in_the_sampling_is_told_from_jitter_in_the_stamps(tmp_path, real
 
 
 def test_mat_version_5_with_a_struct_and_a_matrix(tmp_path):
-    savemat(tmp_path / "a.mat", {"run": {"time": 1e6 * TIME, "data": np.c_[U, Y]}, "fs": 1000, "note": "text"})
+    savemat(
+        tmp_path / "a.mat",
+        {"run": {"time": 1e6 * TIME, "data": np.c_[U, Y]}, "fs": 1000, "note": "text"},
+    )
     check(read(tmp_path / "a.mat", input="run.data:1", output="run.data:2"))
 
 
 def test_mat_version_7_3(tmp_path):
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
-        file["t"], file["u"], file["y"], file["note"] = TIME[None], U[None], Y[:, None], np.uint16([[104], [105]])
+        file["t"], file["u"], file["y"], file["note"] = (
+            TIME[None],
+            U[None],
+            Y[:, None],
+            np.uint16([[104], [105]]),
+        )
         file["note"].attrs["MATLAB_class"] = np.bytes_("char")
     check(read(tmp_path / "a.mat", input=2, output=3))
 
 
 def test_tdms(tmp_path):
     with TdmsWriter(tmp_path / "a.tdms") as writer:
-        writer.write_segment([ChannelObject("g", n, v, {"wf_increment": 1e-3}) for n, v in (("u", U), ("y", Y))])
+        writer.write_segment(
+            [ChannelObject("g", n, v, {"wf_increment": 1e-3}) for n, v in (("u", U), ("y", Y))]
+        )
     check(read(tmp_path / "a.tdms"))
 
 
@@ -113,10 +133,19 @@ def test_a_damaged_file_is_refused(tmp_path, name):
         read(tmp_path / name)
 
 
-@given(st.sampled_from(list(FORMS)), st.floats(0, 1), st.integers(0, 3), st.text(' \n\t,;."#-e0x', max_size=2))
-def test_a_mangled_table_is_refused_or_differs_in_one_place_only(tmp_path_factory, form, share, cut, text):
+@given(
+    st.sampled_from(list(FORMS)),
+    st.floats(0, 1),
+    st.integers(0, 3),
+    st.text(' \n\t,;."#-e0x', max_size=2),
+)
+def test_a_mangled_table_is_refused_or_differs_in_one_place_only(
+    tmp_path_factory, form, share, cut, text
+):
     start = int(share * len(FORMS[form]))
-    path = written(tmp_path_factory.getbasetemp(), FORMS[form][:start] + text + FORMS[form][start + cut :])
+    path = written(
+        tmp_path_factory.getbasetemp(), FORMS[form][:start] + text + FORMS[form][start + cut :]
+    )
     try:
         measurement = read(path)
     except RtctlError as error:
@@ -126,7 +155,9 @@ def test_a_mangled_table_is_refused_or_differs_in_one_place_only(tmp_path_factor
         assert np.median(measurement.output) == pytest.approx(np.median(Y), rel=0.01)
 
 
-@pytest.mark.skipif(not os.environ.get("RTCTL_DATASETS"), reason="RTCTL_DATASETS names no folder of measurements")
+@pytest.mark.skipif(
+    not os.environ.get("RTCTL_DATASETS"), reason="RTCTL_DATASETS names no folder of measurements"
+)
 @pytest.mark.parametrize(
     ("name", "columns", "rows", "step"),
     [
@@ -139,5 +170,7 @@ def test_a_mangled_table_is_refused_or_differs_in_one_place_only(tmp_path_factor
     ],
 )
 def test_other_peoples_files(name, columns, rows, step):
-    measurement = read(Path(os.environ["RTCTL_DATASETS"], name), input=columns[0], output=columns[1])
+    measurement = read(
+        Path(os.environ["RTCTL_DATASETS"], name), input=columns[0], output=columns[1]
+    )
     assert (len(measurement.output), measurement.step) == (rows, pytest.approx(step, rel=1e-5))

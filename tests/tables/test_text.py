@@ -5,9 +5,23 @@ import pytest
 
 import rtctl
 from rtctl import RtctlError
-from rtctl.tables.titles import name_and_unit
-from rtctl.tables.units import known
-from tests.tables.records import BODY, CSV, ROWS, TIME, U, Y, cells, check, notes, read, shown, table, written
+from rtctl.importers.titles import name_and_unit
+from rtctl.importers.units import known
+from tests.tables.records import (
+    BODY,
+    CSV,
+    ROWS,
+    TIME,
+    U,
+    Y,
+    cells,
+    check,
+    notes,
+    read,
+    shown,
+    table,
+    written,
+)
 
 T, MILLI_U, MILLI_Y = cells(TIME, ".3f"), cells(1e3 * U, ".2f"), cells(1e3 * Y, ".3f")
 IN_MM = table("time,u [mV],y [mm]", T, MILLI_U, MILLI_Y)
@@ -58,8 +72,26 @@ def test_a_title_gives_its_unit(title, name, factor, si):
 @pytest.mark.parametrize(
     "title",
     [
-        *("theta_m", "Channel A", "x_min", "pos_ma", "u_in", "m_1", "y(t)", "x(1)", "y [-]", "Second channel"),
-        *("force at 5 mm", "scan_mm.force", "gain [counts/mm]", "Time [hh:mm:ss]", "comm", "area mm^2"),
+        *(
+            "theta_m",
+            "Channel A",
+            "x_min",
+            "pos_ma",
+            "u_in",
+            "m_1",
+            "y(t)",
+            "x(1)",
+            "y [-]",
+            "Second channel",
+        ),
+        *(
+            "force at 5 mm",
+            "scan_mm.force",
+            "gain [counts/mm]",
+            "Time [hh:mm:ss]",
+            "comm",
+            "area mm^2",
+        ),
     ],
 )
 def test_a_word_that_only_looks_like_a_unit_is_none(title):
@@ -67,9 +99,18 @@ def test_a_word_that_only_looks_like_a_unit_is_none(title):
 
 
 def scope_channel(source, values):
-    settings = ["Record Length,2.0e+02", "Sample Interval,1.0e-03", ",", "Vertical Units,V", "Horizontal Units,s"]
+    settings = [
+        "Record Length,2.0e+02",
+        "Sample Interval,1.0e-03",
+        ",",
+        "Vertical Units,V",
+        "Horizontal Units,s",
+    ]
     settings += [f"Source,{source}"] * bool(source) + [","] * 200
-    return "".join(f"{left},,  {t:.9f}, {value:.8f},\n" for left, t, value in zip(settings, TIME, values, strict=False))
+    return "".join(
+        f"{left},,  {t:.9f}, {value:.8f},\n"
+        for left, t, value in zip(settings, TIME, values, strict=False)
+    )
 
 
 FORMS = {
@@ -79,8 +120,13 @@ FORMS = {
     "a first row without values": f"{TITLES}\n-0.001,,\n{MM_BODY}",
     "a first row of NaN": f"{TITLES}\n-0.001,NaN,NaN\n{MM_BODY}",
     "a table of settings first": f"rate,gain,offset\n1000,2.5,0\n\n{IN_MM}",
-    "settings that look like rows": "Channel,A,B\n" + "Scale,0.1,2\n" * 6 + f"Inverted,no,no\n{IN_MM}",
-    "ruled titles": "A bench record.\n\ntime\t\tu\t\ty\n" + "-" * 30 + "\n" + BODY.replace(",", "\t"),
+    "settings that look like rows": "Channel,A,B\n"
+    + "Scale,0.1,2\n" * 6
+    + f"Inverted,no,no\n{IN_MM}",
+    "ruled titles": "A bench record.\n\ntime\t\tu\t\ty\n"
+    + "-" * 30
+    + "\n"
+    + BODY.replace(",", "\t"),
     "titles divided otherwise": f"# {TITLES}\n" + MM_BODY.replace(",", " "),
     "units between spaces": "time s u mV y mm\n" + MM_BODY.replace(",", " "),
     "units over settings": f"time,u,y\ns,mV,mm\ngain,1,1\nsensor,coil,laser\n{MM_BODY}",
@@ -89,16 +135,21 @@ FORMS = {
     "a screen's unit of time": f"Sample Interval,0.001\nHorizontal Units,us\n{CSV}",
     "keys before the rows": '"TraceName","u","y"\n"VUnit","mV","mm"\n"HResolution",1e-3,1e-3\n"HOffset",0,0\n'
     + table("", [""] * 200, MILLI_U, MILLI_Y),
-    "a key before the first row": "trace_names,,u,y\nunit,s,mV,mm\ntrace_values," + MM_BODY.replace("\n", "\n,"),
+    "a key before the first row": "trace_names,,u,y\nunit,s,mV,mm\ntrace_values,"
+    + MM_BODY.replace("\n", "\n,"),
     "a time before each signal": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nPort,851,Port,851\n"
     + table("", range(200), U, range(200), Y),
     "a matrix in brackets": "time   u   y\n\n[ " + ";\n  ".join(ROWS).replace(",", "   ") + "]\n",
-    "a named matrix": "% time u y\ndata = [\n" + BODY.replace(",", ", ").replace("\n", ";\n") + "];\n",
+    "a named matrix": "% time u y\ndata = [\n"
+    + BODY.replace(",", ", ").replace("\n", ";\n")
+    + "];\n",
     "rows in brackets": "time,u,y\n" + "".join(f"({row.replace(',', ', ')})\n" for row in ROWS),
     "rows in quotes": "".join(f'"{line}"\n' for line in IN_MM.splitlines()),
     "printed bytes": "".join(f"b'{line}\\r\\n'\n" for line in IN_MM.splitlines()),
     "labels": "ready\n" + "".join(f"t:{t} u:{u} y:{y}\n" for t, u, y in SPLIT),
-    "labels and units": "".join(f"t = {n} ms, u = {MILLI_U[n]} mV, y = {MILLI_Y[n]}mm\n" for n in range(200)),
+    "labels and units": "".join(
+        f"t = {n} ms, u = {MILLI_U[n]} mV, y = {MILLI_Y[n]}mm\n" for n in range(200)
+    ),
     "JSON lines": "".join(f'{{"t": {t}, "u": {u}, "y": {y}}}\n' for t, u, y in SPLIT),
     "units in the cells": table(
         "time;u;y",
@@ -107,14 +158,18 @@ FORMS = {
         [f"{Y[0]} m", *(f"{own}mm" for own in MILLI_Y[1:])],
         delimiter=";",
     ),
-    "units in columns": table("time u y", T, MILLI_U, ["mV"] * 200, MILLI_Y, ["mm"] * 200, delimiter=" "),
+    "units in columns": table(
+        "time u y", T, MILLI_U, ["mV"] * 200, MILLI_Y, ["mm"] * 200, delimiter=" "
+    ),
     "a terminal's stamps": "10:00:00.000 -> t,u,y\n"
     + "".join(f"10:00:00.{n // 30 * 30:03} -> {n},{U[n]},{Y[n]}\n" for n in range(200)),
-    "a microcontroller's chatter": "ets Jun  8 2016\nrst:0x1\n" + CSV.replace(ROWS[90], f"link up\n{ROWS[90]}"),
+    "a microcontroller's chatter": "ets Jun  8 2016\nrst:0x1\n"
+    + CSV.replace(ROWS[90], f"link up\n{ROWS[90]}"),
     "a last row cut short": CSV + "0.200,0.9",
     "a last number cut short": CSV + "0.200,0.98936,0.4",
     "a row of means": CSV + "Mean,0.1,0.3\n",
-    "rows named as R does": '"time" "u" "y"\n' + "".join(f'"{n + 1}" {" ".join(SPLIT[n])}\n' for n in range(200)),
+    "rows named as R does": '"time" "u" "y"\n'
+    + "".join(f'"{n + 1}" {" ".join(SPLIT[n])}\n' for n in range(200)),
     "a column that cannot be read": table("time,u,z,y", T, U, ["1", "over"] * 100, Y),
     "the newest row first": "time,u,y\n" + "\n".join(reversed(ROWS)),
     "a rate in the preamble": "Sampling rate [kHz]: 1\n" + table("u,y", U, Y),
@@ -123,30 +178,52 @@ FORMS = {
     "a step's unit in its own cell": "Sample Interval,1,ms\n" + table("u,y", U, Y),
     "a key before each setting": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nScale,1,Scale,1\nUnit,mV,Unit,mm\n"
     + table("", range(200), MILLI_U, range(200), MILLI_Y),
-    "a source before each name": "Source,u,Source,y\nUnits,mV,Units,mm\n" + table("", T, MILLI_U, T, MILLI_Y),
+    "a source before each name": "Source,u,Source,y\nUnits,mV,Units,mm\n"
+    + table("", T, MILLI_U, T, MILLI_Y),
     "a logger's units": table(
-        "time,n,u,y\nTS,RN,mV,mm\n,,Smp,Smp", [f"10:00:0{t}" for t in T], range(200), MILLI_U, MILLI_Y
+        "time,n,u,y\nTS,RN,mV,mm\n,,Smp,Smp",
+        [f"10:00:0{t}" for t in T],
+        range(200),
+        MILLI_U,
+        MILLI_Y,
     ),
     "lists in comments": f"# columns: time, u, y\n# units: s, mV, mm\n{MM_BODY}",
     "line breaks in titles": f'"time\n[s]","u\n[mV]","y\n[mm]"\n{MM_BODY}',
     "stray quotes": f'rod,1/4"\n"coil\nturns,200\nscrew,2"\n{IN_MM}',
     "noise at the boot": f"\0\x12\0rl\0\n{CSV}",
     "a row of totals": CSV + ",31.5,70.2\n",
-    "SI prefixes": table("time,u [V],y [m]", ["0", *(f"{n}m" for n in range(1, 200))], U, [f"{y}m" for y in MILLI_Y]),
+    "SI prefixes": table(
+        "time,u [V],y [m]", ["0", *(f"{n}m" for n in range(1, 200))], U, [f"{y}m" for y in MILLI_Y]
+    ),
     "hexadecimals": table("t [ms],u,y", [hex(n) for n in range(200)], U, Y),
-    "an accountant's minus": table("t,u,y", T, [f"({-u:.5f})" if u < 0 else f"{u:.5f}" for u in U], Y),
+    "an accountant's minus": table(
+        "t,u,y", T, [f"({-u:.5f})" if u < 0 else f"{u:.5f}" for u in U], Y
+    ),
     "NumPy's scalars": "t,u,y\n" + "".join(f"{row}\n" for row in zip(TIME, U, Y, strict=True)),
     "checksums": "kind,t,u,y\n" + "".join(f"$DAT,{row}*{n:02X}\n" for n, row in enumerate(ROWS)),
-    "a program's log": "".join(f"2026-03-04 10:00:00,{n:03} - rig - INFO - u={U[n]}, y={Y[n]}\n" for n in range(200)),
-    "a coloured log": "".join(f"\x1b[0;32mI ({59900 + n}) rig: u={U[n]} y={Y[n]}\x1b[0m\n" for n in range(200)),
+    "a program's log": "".join(
+        f"2026-03-04 10:00:00,{n:03} - rig - INFO - u={U[n]}, y={Y[n]}\n" for n in range(200)
+    ),
+    "a coloured log": "".join(
+        f"\x1b[0;32mI ({59900 + n}) rig: u={U[n]} y={Y[n]}\x1b[0m\n" for n in range(200)
+    ),
     "a line for each value": "".join(f">t:{t}\n>u:{u}\n>y:{y}\n" for t, u, y in SPLIT),
-    "signals in turn": "time,what,value\n" + "".join(f"{t},u,{u}\n{t},y,{y}\n" for t, u, y in SPLIT),
-    "one signal after the other": table("time,variable,value", T * 2, "u" * 200 + "y" * 200, [*U, *Y]),
+    "signals in turn": "time,what,value\n"
+    + "".join(f"{t},u,{u}\n{t},y,{y}\n" for t, u, y in SPLIT),
+    "one signal after the other": table(
+        "time,variable,value", T * 2, "u" * 200 + "y" * 200, [*U, *Y]
+    ),
     "signals with their units": table(
-        "time,signal,value,unit", T * 2, "u" * 200 + "y" * 200, MILLI_U + MILLI_Y, ["mV"] * 200 + ["mm"] * 200
+        "time,signal,value,unit",
+        T * 2,
+        "u" * 200 + "y" * 200,
+        MILLI_U + MILLI_Y,
+        ["mV"] * 200 + ["mm"] * 200,
     ),
     "states, not signals": table("time,u,y,name", T, U, Y, ["up"] * 100 + ["down"] * 100),
-    "a measurement called id": table("time,u,y,id", T, U, Y, np.random.default_rng(0).integers(0, 3, 200)),
+    "a measurement called id": table(
+        "time,u,y,id", T, U, Y, np.random.default_rng(0).integers(0, 3, 200)
+    ),
 }
 
 
@@ -163,7 +240,10 @@ def test_it_reads_as_the_plain_file_does(tmp_path, form):
         ("a comment under the titles", 'line 2 is skipped: "second attempt"'),
         ("a first row without values", "no value of y and u in the first row"),
         ("a microcontroller's chatter", 'line 94 is no row, and is left out: "link up"'),
-        ("a last number cut short", 'line 202 is no whole row, and is left out: "0.200,0.98936,0.4"'),
+        (
+            "a last number cut short",
+            'line 202 is no whole row, and is left out: "0.200,0.98936,0.4"',
+        ),
         ("the newest row first", "reversed"),
         ("a rate in the preamble", '0.001 s is that of "Sampling rate [kHz]"'),
         ("a row of means", "Mean"),
@@ -184,12 +264,16 @@ def test_a_record_that_states_everything_has_no_note(tmp_path):
 
 
 def test_a_unit_that_only_the_preamble_names_is_pointed_out(tmp_path):
-    assert "line 1 speaks of mm" in notes(read(written(tmp_path, f"All positions are in mm.\n{CSV}")))
+    assert "line 1 speaks of mm" in notes(
+        read(written(tmp_path, f"All positions are in mm.\n{CSV}"))
+    )
     assert "speaks" not in notes(read(written(tmp_path, f"A stroke of 18 mm, at hh:mm.\n{CSV}")))
 
 
 @pytest.mark.parametrize("titles", ["0,1,2", "x-axis,1,2\nsecond,Volt,Volt"])
-@pytest.mark.parametrize(("u", "y"), [(1, 2), (2, 3), ("#2", "#3")], ids=["by title", "by place", "by sign"])
+@pytest.mark.parametrize(
+    ("u", "y"), [(1, 2), (2, 3), ("#2", "#3")], ids=["by title", "by place", "by sign"]
+)
 def test_numbers_may_be_titles(tmp_path, titles, u, y):
     check(read(written(tmp_path, f"{titles}\n{BODY}"), input=u, output=y))
 
@@ -203,7 +287,8 @@ def test_a_first_row_that_happens_to_count_stays_a_row(tmp_path):
 @pytest.mark.parametrize("sources", [("", ""), ("CH1", "CH2"), ("CH1", "CH1")])
 def test_a_file_for_each_channel_is_joined(tmp_path, sources):
     files = [
-        written(tmp_path, scope_channel(*own), name=f"{n}.csv") for n, *own in zip("uy", sources, (U, Y), strict=True)
+        written(tmp_path, scope_channel(*own), name=f"{n}.csv")
+        for n, *own in zip("uy", sources, (U, Y), strict=True)
     ]
     check(read(files))
     check(read(files, input=2, output=3))
@@ -228,7 +313,9 @@ def test_a_slower_channel_is_interpolated_with_a_warning(tmp_path):
 
 def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
     head = "LabVIEW Measurement\t\n***End_of_Header***\nDelta_X\t0.001\t1.0\t0.001\n***End_of_Header***\n"
-    path = written(tmp_path, head + table("X_Value\tu\tnone\ty\tComment", T, U, [""] * 200, Y, delimiter="\t"))
+    path = written(
+        tmp_path, head + table("X_Value\tu\tnone\ty\tComment", T, U, [""] * 200, Y, delimiter="\t")
+    )
     check(read(path))
     assert "none is empty" in notes(shown(path))
 
@@ -236,7 +323,10 @@ def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
 def test_thousands_are_read_where_the_column_shows_them(tmp_path):
     counts = np.arange(900, 1100)
     grouped = [f"{own:,}".replace(",", ".") for own in counts]
-    path = written(tmp_path, table("t;u;y", [own.replace(".", ",") for own in T], range(200), grouped, delimiter=";"))
+    path = written(
+        tmp_path,
+        table("t;u;y", [own.replace(".", ",") for own in T], range(200), grouped, delimiter=";"),
+    )
     np.testing.assert_array_equal((found := read(path)).output, counts)
     assert "is taken for thousands" in notes(found)
 
@@ -261,12 +351,19 @@ def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, text, words):
 
 
 def test_numbered_channels_in_turn_are_told_apart(tmp_path):
-    path = written(tmp_path, "t,channel,value\n" + "".join(f"{t},7,{u}\n{t},8,{y}\n" for t, u, y in SPLIT))
+    path = written(
+        tmp_path, "t,channel,value\n" + "".join(f"{t},7,{u}\n{t},8,{y}\n" for t, u, y in SPLIT)
+    )
     check(read(path, input="7/value", output="8/value"))
 
 
 def test_rows_are_found_whatever_the_pace_of_the_blank_lines(tmp_path):
-    assert shown(written(tmp_path, "t,u\n" + "".join(f"{n / 1000},0.5\n\n\n" for n in range(1200))))["rows"] == 1200
+    assert (
+        shown(written(tmp_path, "t,u\n" + "".join(f"{n / 1000},0.5\n\n\n" for n in range(1200))))[
+            "rows"
+        ]
+        == 1200
+    )
 
 
 def test_a_lone_m_is_metres_with_a_note(tmp_path):
@@ -275,11 +372,16 @@ def test_a_lone_m_is_metres_with_a_note(tmp_path):
 
 
 def test_a_number_that_stands_for_no_value_gets_a_warning(tmp_path):
-    assert "sample 51 is -9999" in read(written(tmp_path, CSV.replace(ROWS[50], "0.050,0.9,-9999"))).warnings[0]
+    assert (
+        "sample 51 is -9999"
+        in read(written(tmp_path, CSV.replace(ROWS[50], "0.050,0.9,-9999"))).warnings[0]
+    )
     assert not read(written(tmp_path, table("t,u,y", T, U, range(800, 1000)))).warnings
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
 @pytest.mark.parametrize("title", ["Höhe [µm]", "Höhen [µm]"], ids=["one length", "a byte more"])
 def test_a_title_and_its_unit_survive_each_encoding(tmp_path, encoding, title):
     column = shown(written(tmp_path, f"t,u,{title}\n{BODY}", encoding))["columns"][2]
@@ -288,7 +390,8 @@ def test_a_title_and_its_unit_survive_each_encoding(tmp_path, encoding, title):
 
 def test_signals_in_rows_get_a_warning(tmp_path):
     assert (
-        "if each row is a signal" in shown(written(tmp_path, table("", *zip(TIME, U, Y, strict=True))))["warnings"][0]
+        "if each row is a signal"
+        in shown(written(tmp_path, table("", *zip(TIME, U, Y, strict=True))))["warnings"][0]
     )
 
 

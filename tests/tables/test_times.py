@@ -15,8 +15,18 @@ STARTS = [
 ]
 FORMS = [
     *("%H:%M:%S.%f", "%I:%M:%S.%f %p", "%I:%M:%S.%f", "%M:%S.%f", "%H:%M:%S,%f", "%H:%M:%S:%f"),
-    *("%d.%m.%Y %H:%M:%S.%f", "%m/%d/%Y %I:%M:%S.%f %p", "%d/%m/%y %H:%M:%S.%f", "%Y/%m/%d %H:%M:%S.%f"),
-    *("%d-%b-%Y %H:%M:%S.%f", "%a %b %d %Y %H:%M:%S.%f", "%Y-%m-%dT%H:%M:%S.%f+01:00", "%Y-%m-%d %H:%M:%S.%f UTC"),
+    *(
+        "%d.%m.%Y %H:%M:%S.%f",
+        "%m/%d/%Y %I:%M:%S.%f %p",
+        "%d/%m/%y %H:%M:%S.%f",
+        "%Y/%m/%d %H:%M:%S.%f",
+    ),
+    *(
+        "%d-%b-%Y %H:%M:%S.%f",
+        "%a %b %d %Y %H:%M:%S.%f",
+        "%Y-%m-%dT%H:%M:%S.%f+01:00",
+        "%Y-%m-%d %H:%M:%S.%f UTC",
+    ),
 ]
 
 
@@ -27,7 +37,9 @@ def record(folder, title, times):
 @pytest.mark.parametrize("start", STARTS, ids=["afternoon", "midnight", "one o'clock"])
 @pytest.mark.parametrize("form", FORMS)
 def test_times_of_day(tmp_path, form, start):
-    check(read(record(tmp_path, "when", [format(start + timedelta(seconds=t), form) for t in TIME])))
+    check(
+        read(record(tmp_path, "when", [format(start + timedelta(seconds=t), form) for t in TIME]))
+    )
 
 
 @pytest.mark.parametrize("title", ["Time [ms]", "Time [hh:mm:ss.fff]", "Time (UTC)"])
@@ -63,11 +75,14 @@ def test_a_temperature_is_no_time(tmp_path):
 def test_stamps_with_so_few_digits_that_they_repeat(tmp_path, form):
     time = np.arange(3000) / 1000 - 1.0003
     path = written(
-        tmp_path, table("x-axis 1 2\nsecond Volt Volt", cells(time, form), time, np.sin(time), delimiter=" ")
+        tmp_path,
+        table("x-axis 1 2\nsecond Volt Volt", cells(time, form), time, np.sin(time), delimiter=" "),
     )
     found = read(path, input="#2", output="#3")
     np.testing.assert_array_equal(found.output, np.sin(time))
-    assert [found.step, shown(path)["step"]] == pytest.approx([1e-3] * 2, rel=1e-4) and "so few digits" in notes(found)
+    assert [found.step, shown(path)["step"]] == pytest.approx(
+        [1e-3] * 2, rel=1e-4
+    ) and "so few digits" in notes(found)
 
 
 def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
@@ -79,7 +94,9 @@ def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
 def test_a_variable_step_that_repeats_an_instant_is_interpolated(tmp_path):
     time = np.sort(np.r_[TIME, 0.05, 0.05 + 1e-5 * np.arange(1, 15)])
     found = read(written(tmp_path, table("t,u,y", time, time, np.sin(40 * time))))
-    np.testing.assert_allclose(found.output, np.sin(40 * found.step * np.arange(len(time))), atol=3e-4)
+    np.testing.assert_allclose(
+        found.output, np.sin(40 * found.step * np.arange(len(time))), atol=3e-4
+    )
 
 
 def test_a_rate_that_hides_uneven_samples_is_warned_of(tmp_path):
@@ -135,7 +152,10 @@ def test_a_temperature_called_t_gives_way_to_a_stated_step(tmp_path):
 
 def test_a_decimation_leaves_a_stated_rate_in_doubt(tmp_path):
     np.savez(tmp_path / "a.npz", u=U, y=Y, fs=5000, decimation=5)
-    for path in (written(tmp_path, "Sample rate: 5000 Hz\nDecimation: 5\n" + table("u,y", U, Y)), tmp_path / "a.npz"):
+    for path in (
+        written(tmp_path, "Sample rate: 5000 Hz\nDecimation: 5\n" + table("u,y", U, Y)),
+        tmp_path / "a.npz",
+    ):
         with pytest.raises(RtctlError, match=r"give --rate 5000Hz by .* or --rate 1000Hz by"):
             read(path)
         check(read(path, rate=1000))

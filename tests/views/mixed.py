@@ -53,10 +53,20 @@ def mixed_job(folder):
 @contextmanager
 def running(job, *further):
     """Paced, into live.h5 beside the job, from its experiment phase on."""
-    words = [*RTCTL, "run", job, "-o", job.with_name("live.h5"), *sets([*GENTLE, "duration=300 s"]), *further]
+    words = [
+        *RTCTL,
+        "run",
+        job,
+        "-o",
+        job.with_name("live.h5"),
+        *sets([*GENTLE, "duration=300 s"]),
+        *further,
+    ]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
-            run = eventually(lambda: next((r for r in live_runs() if r.facts["supervisor"] == process.pid), None))
+            run = eventually(
+                lambda: next((r for r in live_runs() if r.facts["supervisor"] == process.pid), None)
+            )
             eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
             yield process, run
         finally:

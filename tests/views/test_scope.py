@@ -33,7 +33,9 @@ def window(monkeypatch):
     def open_(feed, *chosen):
         opened.append(scope := Scope(feed, *chosen))
         scope.show()
-        scope.until = lambda condition: eventually(lambda: application.processEvents() or condition())
+        scope.until = lambda condition: eventually(
+            lambda: application.processEvents() or condition()
+        )
         application.processEvents()
         return scope
 
@@ -46,12 +48,20 @@ def window(monkeypatch):
 def test_a_saved_log_shows_its_trip_and_zooms_to_single_samples(window):
     result = simulated("chirp_chosm", "disturbance.fade_in=0")
     scope = window(log_feed(result))
-    assert scope.badge.text() == "SIMULATED" and "position_window" in scope.state.text() and not scope.stop.isVisible()
+    assert (
+        scope.badge.text() == "SIMULATED"
+        and "position_window" in scope.state.text()
+        and not scope.stop.isVisible()
+    )
     scope.view.setXRange(1.0, 1.01, padding=0)
     time, values = scope.curves["control"].getData()
-    np.testing.assert_array_equal(values, result.signals["control"][np.isin(result.signals["time"], time)])
+    np.testing.assert_array_equal(
+        values, result.signals["control"][np.isin(result.signals["time"], time)]
+    )
     assert 50 <= len(time) <= 53
-    assert scope.curves["lateness"].getViewBox().viewRange()[0] == pytest.approx([1.0, 1.01], abs=1e-4)
+    assert scope.curves["lateness"].getViewBox().viewRange()[0] == pytest.approx(
+        [1.0, 1.01], abs=1e-4
+    )
 
 
 def test_one_spike_in_three_million_rows_is_drawn_with_few_points(window):
@@ -105,11 +115,20 @@ def test_the_choosers_switch_between_axes_and_further_signals_with_their_units(w
 
 def test_an_axis_without_a_reference_shows_its_velocity_in_place_of_its_error(window, motor_log):
     scope = window(log_feed(rtctl.open_log(motor_log)))
-    assert list(scope.curves) == ["position", "velocity", "output", "control", "current", "lateness"]
+    assert list(scope.curves) == [
+        "position",
+        "velocity",
+        "output",
+        "control",
+        "current",
+        "lateness",
+    ]
     assert units_of(scope)[:2] == ["rad", "rad/s"] and not scope.axis.isVisible()
 
 
-@pytest.mark.parametrize(("flag", "mend"), [("--axis", "lift, spin"), ("--signal", "amps, valve, opening")])
+@pytest.mark.parametrize(
+    ("flag", "mend"), [("--axis", "lift, spin"), ("--signal", "amps, valve, opening")]
+)
 def test_an_unknown_name_is_refused_before_the_window_opens(window, cli, mixed_log, flag, mend):
     done = cli("scope", mixed_log, flag, "zzz")
     assert done.status == 2 and mend in done.err
@@ -119,7 +138,10 @@ def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm
     with running(mixed_job(tmp_path)) as (_, run):
         scope = window(LiveFeed(run))
         scope.until(lambda: scope.fields)
-        assert scope.fields["axes.lift.reference"].text() == "9 mm" and "blocks.opening.gain" not in scope.fields
+        assert (
+            scope.fields["axes.lift.reference"].text() == "9 mm"
+            and "blocks.opening.gain" not in scope.fields
+        )
         scope.axis.setCurrentText("spin")
         scope.further.setCurrentText("opening")
         scope.until(lambda: "blocks.opening.gain" in scope.fields)
@@ -127,16 +149,28 @@ def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm
         scope.fields["axes.spin.controller.kp"].setText("3")
         scope.fields["blocks.opening.gain"].setText("100")
         scope.apply.click()
-        scope.until(lambda: scope.curves["opening"].getData()[1][-1] == pytest.approx(0.9, rel=0.05))
-    changes = [event.detail for event in rtctl.open_log(tmp_path / "live.h5").events if event.kind == "change"]
+        scope.until(
+            lambda: scope.curves["opening"].getData()[1][-1] == pytest.approx(0.9, rel=0.05)
+        )
+    changes = [
+        event.detail
+        for event in rtctl.open_log(tmp_path / "live.h5").events
+        if event.kind == "change"
+    ]
     assert changes == ["axes.spin.controller.kp=3 blocks.opening.gain=100"]
 
 
 def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
     with live(tmp_path, "sine_pid", "--scope") as (process, run):
-        (scope,) = (child for child in psutil.Process(process.pid).children() if "scope" in child.cmdline())
+        (scope,) = (
+            child for child in psutil.Process(process.pid).children() if "scope" in child.cmdline()
+        )
         try:
-            eventually(lambda: scope.nice() > 0 and any(m.path.endswith(".ring") for m in scope.memory_maps()))
+            eventually(
+                lambda: (
+                    scope.nice() > 0 and any(m.path.endswith(".ring") for m in scope.memory_maps())
+                )
+            )
             scope.send_signal(signal.SIGSTOP)
             frozen = run.exchange.written
             eventually(lambda: run.exchange.written > frozen + 1000)
@@ -145,7 +179,9 @@ def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
         eventually(lambda: run.exchange.written > frozen + 2000)
     signals = rtctl.open_log(tmp_path / "a.h5").signals
     count = np.argmax(signals["phase"] == 2)
-    np.testing.assert_array_equal(signals["output"][:count], simulated("sine_pid", *LONG).signals["output"][:count])
+    np.testing.assert_array_equal(
+        signals["output"][:count], simulated("sine_pid", *LONG).signals["output"][:count]
+    )
 
 
 def test_without_a_display_or_the_extra_it_says_what_to_do(cli, monkeypatch):

@@ -11,7 +11,9 @@ from rtctl.kernels.blocks.common import Clamped, Limit, OneInput
 class Keys(Clamped):
     def gains_at(self, site: Site) -> dict[str, Any]:
         if (self.min, self.max, self.limits) == (None, None, None):
-            raise FieldError("limits", 'is missing: add it, such as "limits: [-1, 1]", or give min or max')
+            raise FieldError(
+                "limits", 'is missing: add it, such as "limits: [-1, 1]", or give min or max'
+            )
         return self.span()
 
     def unit_from(self, inputs: Sequence[str]) -> str:

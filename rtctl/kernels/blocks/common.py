@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from rtctl.contract import Array, FieldError, Input, Metres, Output, Ports, Unit
 from rtctl.contract.block import INPUT, BlockOptions
-from rtctl.contract.dimensions import Quantity, fits, product, quantity, stated_unit, unknown_words
-from rtctl.contract.units import AxisUnits, in_units, means_no_limit
+from rtctl.units.dimensions import Quantity, fits, product, quantity, stated_unit, unknown_words
+from rtctl.units.quantities import AxisUnits, in_units, means_no_limit
 
 MOST_INPUTS = 32
 
@@ -54,7 +54,11 @@ class InOwnUnit(BlockOptions):
         if not isinstance(data, dict):
             return validate(data)
         if not data.get("unit"):
-            data = data | {"unit": next(filter(None, (_written_unit(k, data.get(k)) for k in cls.in_own_unit)), "")}
+            data = data | {
+                "unit": next(
+                    filter(None, (_written_unit(k, data.get(k)) for k in cls.in_own_unit)), ""
+                )
+            }
         try:
             unit = stated_unit(str(data["unit"]))
         except ValueError as error:
@@ -69,7 +73,10 @@ def _written_unit(key: str, value: Any) -> str:
         with suppress(ValueError):  # its field says what is wrong with it
             unit = quantity(item).unit
         for word in sorted(unknown_words(unit)):
-            raise FieldError(key, f'"{word}" is not a unit that rtctl knows: use SI, or state it as "unit: {word}"')
+            raise FieldError(
+                key,
+                f'"{word}" is not a unit that rtctl knows: use SI, or state it as "unit: {word}"',
+            )
         if unit:
             return unit
     return ""
@@ -85,27 +92,41 @@ class Clamped(InOwnUnit):
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
         if self.limits and (self.min, self.max) != (None, None):
-            raise FieldError("limits", "cannot stand beside min or max: keep one form, or set limits.0 or limits.1")
+            raise FieldError(
+                "limits",
+                "cannot stand beside min or max: keep one form, or set limits.0 or limits.1",
+            )
         lowest, highest = self.span().values()
         if not lowest < highest:
             key = "limits" if self.limits else "max"
-            raise FieldError(key, f"{lowest:g} to {highest:g} is not a range: keep the lowest below the highest")
+            raise FieldError(
+                key, f"{lowest:g} to {highest:g} is not a range: keep the lowest below the highest"
+            )
         return self
 
     def span(self) -> dict[str, float]:
         low, high = self.limits or (self.min, self.max)
-        return {"lowest": -math.inf if low is None else low, "highest": math.inf if high is None else high}
+        return {
+            "lowest": -math.inf if low is None else low,
+            "highest": math.inf if high is None else high,
+        }
 
 
 def unit_of_terms(terms: Iterable[tuple[str, Quantity, str]], stated: str) -> str:
     """Of a sum of gains times signals. Each term is the gain's key, the gain, and the signal's unit."""
     found = stated
     for key, gain, signal in terms:
-        for word in sorted(unknown_words(gain.unit) - unknown_words(signal) - unknown_words(stated)):
-            raise FieldError(key, f'"{word}" is not a unit that rtctl knows: use SI, or write a bare number')
+        for word in sorted(
+            unknown_words(gain.unit) - unknown_words(signal) - unknown_words(stated)
+        ):
+            raise FieldError(
+                key, f'"{word}" is not a unit that rtctl knows: use SI, or write a bare number'
+            )
         unit = product(gain.unit, signal)
         if gain.unit and signal and not fits(unit or "%", found):
             gives = f"{gain.written} times {signal} gives {unit or 'a pure number'}"
-            raise FieldError(key, f"{gives}, but the block's output is in {found}: mend its unit, or the input")
+            raise FieldError(
+                key, f"{gives}, but the block's output is in {found}: mend its unit, or the input"
+            )
         found = found or unit
     return found

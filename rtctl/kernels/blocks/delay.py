@@ -9,7 +9,7 @@ from pydantic import Field
 
 from rtctl.contract import Array, Record, block
 from rtctl.contract.block import BlockOptions
-from rtctl.contract.record import UNLOGGED
+from rtctl.jit.record import UNLOGGED
 from rtctl.kernels.blocks.common import OneInput
 
 MOST_STEPS = 1024
@@ -27,7 +27,9 @@ class Gains(Record):
 
 
 class State(Record):
-    past: Annotated[NDArray[np.float64], Array(MOST_STEPS)]  # a ring, all of it kept so that `steps` can grow live
+    past: Annotated[
+        NDArray[np.float64], Array(MOST_STEPS)
+    ]  # a ring, all of it kept so that `steps` can grow live
     newest: Annotated[int, UNLOGGED]
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from rtctl.contract import Record, Scratch, block, helper, lag_weight
 from rtctl.contract.block import BlockOptions
-from rtctl.contract.dimensions import product
 from rtctl.kernels.blocks.common import Cutoff, Limit, OneInput
+from rtctl.units.dimensions import product
 
 
 class Keys(BlockOptions):

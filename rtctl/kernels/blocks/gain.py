@@ -8,16 +8,18 @@ from pydantic import PlainSerializer, PlainValidator
 
 from rtctl.contract import FieldError, Nothing, Record, block
 from rtctl.contract.block import BlockOptions
-from rtctl.contract.dimensions import Quantity, quantity
 from rtctl.contract.kernel import Site
-from rtctl.contract.units import check_one_meaning
 from rtctl.kernels.blocks.common import MOST_INPUTS, ForEachInput, SeveralInputs, unit_of_terms
+from rtctl.units.dimensions import Quantity, quantity
+from rtctl.units.quantities import check_one_meaning
 
 
 def _one_or_several(value: Any) -> Quantity | tuple[Quantity, ...]:
     if not isinstance(value, list | tuple):
         return quantity(value)
-    if len(value) == 1 and isinstance(value[0], list | tuple):  # an LQR's gain is a matrix of one row
+    if len(value) == 1 and isinstance(
+        value[0], list | tuple
+    ):  # an LQR's gain is a matrix of one row
         value = value[0]
     check_one_meaning(value)
     return tuple(map(quantity, value))
@@ -28,7 +30,9 @@ def _bare(gain: Any) -> Any:
 
 
 class Keys(BlockOptions):
-    gain: Annotated[Quantity | tuple[Quantity, ...], PlainValidator(_one_or_several), PlainSerializer(_bare)]
+    gain: Annotated[
+        Quantity | tuple[Quantity, ...], PlainValidator(_one_or_several), PlainSerializer(_bare)
+    ]
 
     def by_key(self) -> dict[str, Quantity]:
         if isinstance(self.gain, tuple):
@@ -38,7 +42,9 @@ class Keys(BlockOptions):
     def gains_at(self, site: Site) -> dict[str, Any]:
         weights = list(self.by_key().values())
         if len(weights) != site.inputs:
-            raise FieldError("gain", f"needs a value for each input: give {site.inputs}, not {len(weights)}")
+            raise FieldError(
+                "gain", f"needs a value for each input: give {site.inputs}, not {len(weights)}"
+            )
         return {"count": site.inputs, "weights": np.pad(weights, (0, MOST_INPUTS - site.inputs))}
 
     def unit_from(self, inputs: Sequence[str]) -> str:

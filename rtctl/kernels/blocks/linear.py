@@ -21,7 +21,8 @@ class Keys(Clamped, LinearOptions):
         numbers = numbers_of(discrete(self, site.period), site.period)
         if numbers["inputs"] != site.inputs:
             raise FieldError(
-                "inputs", f"needs a signal for each of the system's: name {numbers['inputs']}, not {site.inputs}"
+                "inputs",
+                f"needs a signal for each of the system's: name {numbers['inputs']}, not {site.inputs}",
             )
         return numbers | self.span()
 
@@ -38,12 +39,17 @@ class StateSpaceKeys(StateSpace, Keys):
         if self.outputs is not None and not len(self.outputs) == len(set(self.outputs)) == count:
             raise FieldError("outputs", f"needs a name of its own for each row of C: give {count}")
         if count > 1 and (self.unit or (self.min, self.max, self.limits) != (None, None, None)):
-            raise FieldError("", "has several outputs, and so takes no limits and no unit: put clamp blocks after it")
+            raise FieldError(
+                "",
+                "has several outputs, and so takes no limits and no unit: put clamp blocks after it",
+            )
         return self
 
     def output_names(self) -> list[str]:
         count = self.output_count
-        return list(self.outputs or (["output"] if count == 1 else [f"y{row}" for row in range(count)]))
+        return list(
+            self.outputs or (["output"] if count == 1 else [f"y{row}" for row in range(count)])
+        )
 
 
 class Gains(System):
@@ -68,6 +74,8 @@ def step(gains: Gains, memory: SystemState, ports: Wires) -> None:
 
 def blocks_of(filters: Mapping[str, type[LinearOptions]]) -> dict[str, Block]:
     return {
-        name: step if kind is StateSpace else replace(step, options=create_model(name, __base__=(kind, Keys)))
+        name: step
+        if kind is StateSpace
+        else replace(step, options=create_model(name, __base__=(kind, Keys)))
         for name, kind in filters.items()
     }

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from rtctl.contract import FieldError, Record, Scratch, block, clamp
-from rtctl.contract.dimensions import AnyQuantity, Quantity, product
 from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import Clamped, Cutoff, Limit, OneInput, unit_of_terms
 from rtctl.kernels.blocks.derivative import next_rate
+from rtctl.units.dimensions import AnyQuantity, Quantity, product
 
 
 class Keys(Clamped):
@@ -24,7 +24,11 @@ class Keys(Clamped):
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         x = inputs[0]
-        terms = ("kp", self.kp, x), ("ki", self.ki, product(x, "s")), ("kd", self.kd, product(x, "1/s"))
+        terms = (
+            ("kp", self.kp, x),
+            ("ki", self.ki, product(x, "s")),
+            ("kd", self.kd, product(x, "1/s")),
+        )
         return unit_of_terms(terms, self.unit)
 
     def has_units(self) -> bool:
@@ -52,8 +56,12 @@ class State(Record):
 def step(gains: Gains, state: State, ports: OneInput) -> None:
     """kp x + ki ∫x dt + kd x'."""
     x = ports.input
-    if gains.ki != 0.0:  # without it, what a new kp or kd leaves in the integral would stay for ever
-        state.integral += (state.kp - gains.kp) * state.previous + (state.kd - gains.kd) * state.rate
+    if (
+        gains.ki != 0.0
+    ):  # without it, what a new kp or kd leaves in the integral would stay for ever
+        state.integral += (state.kp - gains.kp) * state.previous + (
+            state.kd - gains.kd
+        ) * state.rate
     state.integral = clamp(state.integral, min(gains.lowest, 0.0), max(gains.highest, 0.0))
     if not ports.first:
         state.rate = next_rate(state.rate, x - state.previous, ports.dt, gains.cutoff)

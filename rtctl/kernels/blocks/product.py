@@ -5,9 +5,9 @@ from typing import Any
 
 from rtctl.contract import Nothing, Record, block
 from rtctl.contract.block import BlockOptions
-from rtctl.contract.dimensions import product
 from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import MOST_INPUTS, SeveralInputs
+from rtctl.units.dimensions import product
 
 
 class Keys(BlockOptions):

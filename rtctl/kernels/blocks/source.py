@@ -7,7 +7,7 @@ from pydantic import create_model
 
 from rtctl.contract import Block, Output, Ports, Record, Scratch, block
 from rtctl.contract.kernel import Site
-from rtctl.contract.record import UNLOGGED
+from rtctl.jit.record import UNLOGGED
 from rtctl.kernels.blocks.common import InOwnUnit
 from rtctl.kernels.signals import SIGNALS
 from rtctl.kernels.signals.evaluation import evaluate

@@ -46,14 +46,20 @@ class ChosmOptions(KernelOptions):
             if not scaled and getattr(self, key) is None:
                 raise FieldError(key, "is missing: give either L, or k1, k2 and k3")
         if self.lambdas and not scaled:
-            raise FieldError("lambda", "only scales L: remove it, or give L instead of k1, k2 and k3")
+            raise FieldError(
+                "lambda", "only scales L: remove it, or give L instead of k1, k2 and k3"
+            )
         return self
 
     def gains(self) -> dict[str, float]:
         if self.L is None:
             return {key: getattr(self, key) for key in ("k1", "k2", "k3")}
         first, second, third = self.lambdas or PAPER_LAMBDA
-        return {"k1": first * self.L ** (2 / 3), "k2": second * math.sqrt(self.L), "k3": third * self.L}
+        return {
+            "k1": first * self.L ** (2 / 3),
+            "k2": second * math.sqrt(self.L),
+            "k3": third * self.L,
+        }
 
 
 class Gains(Record):
@@ -69,6 +75,10 @@ class State(Record):
 @kernel(Gains, State, options=ChosmOptions)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """v = -k1 [e]^(1/3) - k2 [e']^(1/2) - k3 ∫sign(e) dt."""
-    sample.control = -gains.k1 * signed_cbrt(sample.error) - gains.k2 * signed_sqrt(sample.error_rate) - state.integral
+    sample.control = (
+        -gains.k1 * signed_cbrt(sample.error)
+        - gains.k2 * signed_sqrt(sample.error_rate)
+        - state.integral
+    )
     if not winding_up(sample):
         state.integral += gains.k3 * sign(sample.error) * sample.dt

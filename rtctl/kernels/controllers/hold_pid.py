@@ -6,8 +6,19 @@ It has its own differentiator, so that nothing in an experiment file can spoil t
 import math
 from typing import Any
 
-from rtctl.contract import Phase, Plant, Record, Sample, Scratch, Volts, helper, kernel, lag_weight, winding_up
-from rtctl.kernels.controllers.hold_design import (
+from rtctl.contract import (
+    Phase,
+    Plant,
+    Record,
+    Sample,
+    Scratch,
+    Volts,
+    helper,
+    kernel,
+    lag_weight,
+    winding_up,
+)
+from rtctl.linear.hold_design import (
     FILTER_DAMPING,
     VELOCITY_LAG,
     Feedback,
@@ -31,7 +42,9 @@ class Gains(Record):
     spring: float = 0.0  # V/m
     relaxed: float = 0.0  # where the spring has no force
     suspended: int = 0  # at rest, the spring carries all of the weight
-    cutoff: float = 0.0  # rad/s, of the filter that keeps the feedback off a resonance; 0 without one
+    cutoff: float = (
+        0.0  # rad/s, of the filter that keeps the feedback off a resonance; 0 without one
+    )
     notch: float = 0.0  # 1 makes that low-pass a notch
 
 
@@ -50,7 +63,11 @@ class State(Record):
 
 
 def design(
-    plant: Plant, rate: float, step: float = 0.0, strongest: float = math.inf, given: Feedback | None = None
+    plant: Plant,
+    rate: float,
+    step: float = 0.0,
+    strongest: float = math.inf,
+    given: Feedback | None = None,
 ) -> Gains:
     """For a sensor with this `step`, and an output of at most `strongest`, unless the feedback is `given`."""
     if not plant.modelled:
@@ -80,7 +97,9 @@ def follow_velocity(state: Any, sample: Sample) -> None:
 def _filtered(gains: Gains, state: State, sample: Sample, value: float) -> float:
     """By Tustin's rule, in a form that bears any time step."""
     g = 0.5 * gains.cutoff * sample.dt
-    high = (value - (2.0 * FILTER_DAMPING + g) * state.band - state.low) / (1.0 + g * (2.0 * FILTER_DAMPING + g))
+    high = (value - (2.0 * FILTER_DAMPING + g) * state.band - state.low) / (
+        1.0 + g * (2.0 * FILTER_DAMPING + g)
+    )
     band = state.band + g * high
     low = state.low + g * band
     state.band, state.low = band + g * high, low + g * band
@@ -117,7 +136,9 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
             load -= _spring(gains, sample.position) - state.carried
         state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
         if gains.apparent_inertia:
-            state.integral += gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)
+            state.integral += (
+                gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)
+            )
         return
 
     if gains.suspended and sample.tick == 0:  # wherever it is found, it lies there with no output
@@ -139,9 +160,13 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
     if entering:
         state.blend = sample.output - sample.feedforward - control
     sample.control = control + state.blend
-    if gains.inertia and sample.phase == Phase.PARK and not entering:  # the force that brakes the carriage
+    if (
+        gains.inertia and sample.phase == Phase.PARK and not entering
+    ):  # the force that brakes the carriage
         sample.control += gains.inertia * (sample.reference_rate - state.reference_rate) / sample.dt
     state.reference_rate = sample.reference_rate
-    state.blend = state.blend * (1.0 - lag_weight(sample.dt, _BLEND)) if abs(state.blend) > 1e-12 else 0.0
+    state.blend = (
+        state.blend * (1.0 - lag_weight(sample.dt, _BLEND)) if abs(state.blend) > 1e-12 else 0.0
+    )
     if not winding_up(sample):
         state.integral += gains.ki * sample.error * sample.dt

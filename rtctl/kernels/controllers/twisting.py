@@ -1,6 +1,16 @@
 """The continuous twisting algorithm: CHOSM's law, with the sign of e' in its integral too."""
 
-from rtctl.contract import Gain, Record, Sample, Volts, kernel, sign, signed_cbrt, signed_sqrt, winding_up
+from rtctl.contract import (
+    Gain,
+    Record,
+    Sample,
+    Volts,
+    kernel,
+    sign,
+    signed_cbrt,
+    signed_sqrt,
+    winding_up,
+)
 
 
 class Gains(Record):

@@ -5,7 +5,18 @@ from typing import Annotated
 
 from pydantic import Field
 
-from rtctl.contract import Metres, MetresPerSecond, Record, Sample, Scratch, Unit, helper, kernel, sign, signed_sqrt
+from rtctl.contract import (
+    Metres,
+    MetresPerSecond,
+    Record,
+    Sample,
+    Scratch,
+    Unit,
+    helper,
+    kernel,
+    sign,
+    signed_sqrt,
+)
 from rtctl.contract.arithmetic import filled_in, slots
 
 _MOST_SUBSTEPS = 1000
@@ -40,5 +51,10 @@ def step(gains: Gains, state: State, sample: Sample) -> None:
     steps = slots(sample.dt, sample.period, _MOST_SUBSTEPS)
     for left in range(steps - 1, -1, -1):
         sample.velocity = state.z1  # the states look one step ahead
-        _advance(gains.L, state, filled_in(sample.position, state.previous, left, steps), sample.dt / steps)
+        _advance(
+            gains.L,
+            state,
+            filled_in(sample.position, state.previous, left, steps),
+            sample.dt / steps,
+        )
     state.previous = sample.position

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.contract.repeatable import solve_long
-from rtctl.contract.schur import Long, complex_schur, reordered
 from rtctl.kernels.filters.realisation import Matrix
+from rtctl.numerics.matrices import solve_long
+from rtctl.numerics.schur import Long, complex_schur, reordered
 
 _SLOW = 10.0  # 1/s: a pole that decays faster unwinds by itself
 _LASTING = 0.1  # 1/s

@@ -7,10 +7,10 @@ import numpy as np
 
 from rtctl.contract import FieldError, KernelOptions, Sample, Scratch, Volts, compiled, kernel, sign
 from rtctl.contract.kernel import Site
-from rtctl.contract.repeatable import product, solve
 from rtctl.kernels.filters.options import LinearOptions, numbers_of, siso
 from rtctl.kernels.filters.realisation import chain
 from rtctl.kernels.filters.stepping import System, SystemState, respond
+from rtctl.numerics.matrices import product, solve
 
 _STEADY = 1e-4  # 1/s: the gain at so slow a change stands in for the steady one, which an integrator lacks
 

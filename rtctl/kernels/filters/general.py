@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from rtctl.contract import FieldError, Number
-from rtctl.contract.units import parse_quantity
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.kernels.filters.realisation import Linear, chain, section, sections_of
 from rtctl.kernels.filters.stepping import MOST_ORDER
 from rtctl.kernels.signals.sines import listed
+from rtctl.units.quantities import parse_quantity
 
 _SAME_PERIOD = 1e-4  # five digits are enough to write it with
 
@@ -50,11 +50,13 @@ class _General(LinearOptions):
     def _stepped(self, system: Linear, period: float) -> Linear:
         if self.period is None:
             return system.by_tustin(period)
-        if isinstance(self.period, float) and not math.isclose(self.period, period, rel_tol=_SAME_PERIOD):
-            mend = (
-                f"design it for that, or set the rate (or a block's every) so that it runs at {1 / self.period:.6g} Hz"
+        if isinstance(self.period, float) and not math.isclose(
+            self.period, period, rel_tol=_SAME_PERIOD
+        ):
+            mend = f"design it for that, or set the rate (or a block's every) so that it runs at {1 / self.period:.6g} Hz"
+            raise FieldError(
+                "period", f"is {self.period:.6g} s, but it would run every {period:.6g} s: {mend}"
             )
-            raise FieldError("period", f"is {self.period:.6g} s, but it would run every {period:.6g} s: {mend}")
         return system.as_differences()
 
 
@@ -64,7 +66,11 @@ class TransferFunction(_General):
     numerator: _Polynomial | None = None
     denominator: _Polynomial | None = None
     sections: (
-        Annotated[tuple[tuple[Number, Number, Number, Number, Number, Number], ...], BeforeValidator(_as_rows)] | None
+        Annotated[
+            tuple[tuple[Number, Number, Number, Number, Number, Number], ...],
+            BeforeValidator(_as_rows),
+        ]
+        | None
     ) = None
     gain: Number = 1.0
 
@@ -80,19 +86,31 @@ class TransferFunction(_General):
         for index, row in enumerate(self.sections or ()):
             self._check(row[:3], row[3:], f"sections.{index}")
         if len(self.sections or ()) > MOST_ORDER + 1:
-            raise FieldError("sections", f"has more than the limit of {MOST_ORDER}: split it into blocks")
+            raise FieldError(
+                "sections", f"has more than the limit of {MOST_ORDER}: split it into blocks"
+            )
         return self
 
-    def _check(self, numerator: tuple[float, ...], denominator: tuple[float, ...], key: str) -> None:
-        above, below = (len(np.trim_zeros(np.array(polynomial), "f")) - 1 for polynomial in (numerator, denominator))
+    def _check(
+        self, numerator: tuple[float, ...], denominator: tuple[float, ...], key: str
+    ) -> None:
+        above, below = (
+            len(np.trim_zeros(np.array(polynomial), "f")) - 1
+            for polynomial in (numerator, denominator)
+        )
         if below < 0:
             raise FieldError(key, "divides by 0: give it a term that is not")
         if below > MOST_ORDER:
-            raise FieldError(key, f"has the order {below}, and the limit is {MOST_ORDER}: split it into blocks")
+            raise FieldError(
+                key, f"has the order {below}, and the limit is {MOST_ORDER}: split it into blocks"
+            )
         if above > below:
             lacks = "give each derivative a low-pass: write kd s/(1e-3 s + 1) for kd s"
             ahead = "these are powers of z, not of 1/z: end the denominator with zeros, to the numerator's length"
-            raise FieldError(key, f"has fewer poles than zeros, {below} and {above}: {ahead if self.period else lacks}")
+            raise FieldError(
+                key,
+                f"has fewer poles than zeros, {below} and {above}: {ahead if self.period else lacks}",
+            )
 
     def poles(self) -> Any:
         below = [self.denominator] if self.denominator else [row[3:] for row in self.sections or ()]
@@ -103,7 +121,9 @@ class TransferFunction(_General):
             parts = sections_of(self.numerator, self.denominator)
         else:
             parts = [section(row[:3], row[3:]) for row in self.sections or ()]
-        return chain(self._stepped(part, period) for part in parts).then(section([self.gain], [1.0]))
+        return chain(self._stepped(part, period) for part in parts).then(
+            section([self.gain], [1.0])
+        )
 
 
 class StateSpace(_General):
@@ -128,15 +148,28 @@ class StateSpace(_General):
             return Linear(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
         if len(A) > MOST_ORDER:
             raise FieldError(
-                "A", f"has {len(A)} states, and the limit is {MOST_ORDER}: reduce it, or split it into blocks"
+                "A",
+                f"has {len(A)} states, and the limit is {MOST_ORDER}: reduce it, or split it into blocks",
             )
         B = B.T if B.shape == (1, len(A)) else B
-        D = np.zeros((len(C), B.shape[1])) if self.D in (None, ((0.0,),)) else np.array(self.D, float, ndmin=2)
-        shapes = (len(A), len(A)), (len(A), max(B.shape[1], 1)), (len(C), len(A)), (len(C), B.shape[1])
+        D = (
+            np.zeros((len(C), B.shape[1]))
+            if self.D in (None, ((0.0,),))
+            else np.array(self.D, float, ndmin=2)
+        )
+        shapes = (
+            (len(A), len(A)),
+            (len(A), max(B.shape[1], 1)),
+            (len(C), len(A)),
+            (len(C), B.shape[1]),
+        )
         for key, matrix, shape in zip("ABCD", (A, B, C, D), shapes, strict=True):
             if matrix.shape != shape:
                 raise FieldError(
-                    key, "is {} by {}, but the others need {} by {}: give a list of rows".format(*matrix.shape, *shape)
+                    key,
+                    "is {} by {}, but the others need {} by {}: give a list of rows".format(
+                        *matrix.shape, *shape
+                    ),
                 )
         return Linear(A, B, C, D)
 

@@ -32,21 +32,35 @@ def _future(step: Matrix, outputs: Matrix, steps: Matrix) -> Matrix:
 
 def hand_over(old: System, new: System) -> None:
     """Fills in `new.from_states` and `new.from_inputs`."""
-    if old.stamp == new.stamp or not new.order or (old.inputs, old.outputs) != (new.inputs, new.outputs):
+    if (
+        old.stamp == new.stamp
+        or not new.order
+        or (old.inputs, old.outputs) != (new.inputs, new.outputs)
+    ):
         return
     steps = np.floor(np.geomspace(1, 2 + _HORIZON / new.period, _INSTANTS)) - 1
     systems = [_held(system) for system in (old, new)]
-    growth = max(np.abs(np.linalg.eigvals(step)).max() for step, _ in systems)  # an unstable pole must not drown all
+    growth = max(
+        np.abs(np.linalg.eigvals(step)).max() for step, _ in systems
+    )  # an unstable pole must not drown all
     wanted, own = (_future(step / growth, outputs, steps) for step, outputs in systems)
     wanted[:, :, old.order :] -= own[:, :, new.order :]
     # A new integral gain is meant to give a new slope, so the fit may use a ramp as well, where no state gives one.
     ramps = (steps * growth**-steps)[:, None, None] * np.eye(new.outputs)
-    weights = (1 + steps * new.period / _SOON)[:, None, None] ** -0.5 / (np.abs(own).max(axis=(0, 2))[:, None] + 1e-300)
-    basis = (weights * np.concatenate([own[:, :, : new.order], ramps], axis=2)).reshape(-1, new.order + new.outputs)
+    weights = (1 + steps * new.period / _SOON)[:, None, None] ** -0.5 / (
+        np.abs(own).max(axis=(0, 2))[:, None] + 1e-300
+    )
+    basis = (weights * np.concatenate([own[:, :, : new.order], ramps], axis=2)).reshape(
+        -1, new.order + new.outputs
+    )
     sizes = np.linalg.norm(basis, axis=0) + 1e-300
     cost = 1e-4 * np.eye(len(sizes))[new.order :]
-    targets = np.vstack([(weights * wanted).reshape(len(basis), -1), np.zeros((len(cost), wanted.shape[2]))])
-    fit = (np.linalg.lstsq(np.vstack([basis / sizes, cost]), targets, rcond=1e-10)[0] / sizes[:, None])[: new.order]
+    targets = np.vstack(
+        [(weights * wanted).reshape(len(basis), -1), np.zeros((len(cost), wanted.shape[2]))]
+    )
+    fit = (
+        np.linalg.lstsq(np.vstack([basis / sizes, cost]), targets, rcond=1e-10)[0] / sizes[:, None]
+    )[: new.order]
     new.from_states[: new.order, : old.order], new.from_inputs[: old.inputs, : new.order] = (
         fit[:, : old.order],
         fit[:, old.order :].T,

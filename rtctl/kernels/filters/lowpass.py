@@ -18,12 +18,16 @@ class Keys(LinearOptions):
     @model_validator(mode="after")
     def _damping_fits(self) -> Self:
         if self.damping_ratio and self.order not in (None, 2):
-            raise FieldError("damping_ratio", "belongs to the order 2 alone: remove it, for a Butterworth filter")
+            raise FieldError(
+                "damping_ratio", "belongs to the order 2 alone: remove it, for a Butterworth filter"
+            )
         return self
 
     def system(self, period: float) -> Linear:
         w, order = self.cutoff, self.order or (2 if self.damping_ratio else 1)
-        ratios = [self.damping_ratio or math.sin(math.pi * (k + 0.5) / order) for k in range(order // 2)]
+        ratios = [
+            self.damping_ratio or math.sin(math.pi * (k + 0.5) / order) for k in range(order // 2)
+        ]
         sections = [section([w * w], [1, 2 * ratio * w, w * w]) for ratio in ratios]
         if order % 2:
             sections.append(section([w], [1, w]))

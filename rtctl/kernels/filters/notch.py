@@ -6,14 +6,18 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from rtctl.contract import Frequency, Unit
-from rtctl.contract.units import parse_quantity
 from rtctl.kernels.filters.options import LinearOptions, prewarped
 from rtctl.kernels.filters.realisation import Linear, section
+from rtctl.units.quantities import parse_quantity
 
 
 def _gain_or_decibels(value: Any) -> float:
     decibels = re.fullmatch(r"(.*)(?:db|decibels?)", str(value).strip(), re.I)
-    depth = 10 ** (min(parse_quantity(decibels[1], ""), 20) / 20) if decibels else parse_quantity(value, "%")
+    depth = (
+        10 ** (min(parse_quantity(decibels[1], ""), 20) / 20)
+        if decibels
+        else parse_quantity(value, "%")
+    )
     if not 0 <= depth <= 1:
         raise ValueError('is the gain at the notch, from 0 to 1: write it like 0.1 or "-20 dB"')
     return depth

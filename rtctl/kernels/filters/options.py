@@ -8,7 +8,7 @@ import numpy as np
 
 from rtctl.contract import FieldError, KernelOptions
 from rtctl.contract.kernel import Site
-from rtctl.contract.record import fields_of
+from rtctl.jit.record import fields_of
 from rtctl.kernels.filters.anti_windup import anti_windup_numbers
 from rtctl.kernels.filters.realisation import Linear
 from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
@@ -35,14 +35,19 @@ def discrete(options: LinearOptions, period: float) -> Linear:
     except ValueError:  # how NumPy and SciPy refuse a singular or an infinite matrix
         system = None
     if system is None or not all(np.isfinite(matrix).all() for matrix in system):
-        raise FieldError("", "overflows, or has an unstable pole at twice the rate: check its numbers")
+        raise FieldError(
+            "", "overflows, or has an unstable pole at twice the rate: check its numbers"
+        )
     return system
 
 
 def siso(options: LinearOptions, period: float) -> Linear:
     system = discrete(options, period)
     if system.D.shape != (1, 1):
-        raise FieldError("", "may have only one input and one output here: make it a block, which may have several")
+        raise FieldError(
+            "",
+            "may have only one input and one output here: make it a block, which may have several",
+        )
     return system
 
 
@@ -57,10 +62,16 @@ def numbers_of(system: Linear, period: float) -> dict[str, Any]:
     """The fields of a `System`."""
     sizes = {"order": len(system.F), "inputs": system.D.shape[1], "outputs": system.D.shape[0]}
     for name, size, most in zip(
-        ("states", "inputs", "outputs"), sizes.values(), (MOST_ORDER, MOST_INPUTS, MOST_OUTPUTS), strict=True
+        ("states", "inputs", "outputs"),
+        sizes.values(),
+        (MOST_ORDER, MOST_INPUTS, MOST_OUTPUTS),
+        strict=True,
     ):
         if size > most:
-            raise FieldError("", f"has {size} {name}, and the limit is {most}: reduce it, or split it into blocks")
+            raise FieldError(
+                "",
+                f"has {size} {name}, and the limit is {most}: reduce it, or split it into blocks",
+            )
     try:
         with np.errstate(all="ignore"):
             F, G, C, D = system.balanced()

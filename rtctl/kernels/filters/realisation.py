@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # which loads `linalg` on first use
 from numpy.typing import ArrayLike, NDArray
 
-from rtctl.contract import repeatable
+from rtctl.numerics import matrices as repeatable
 
 Matrix = NDArray[np.floating[Any]]
 
@@ -23,11 +23,16 @@ class Linear(NamedTuple):
 
     def balanced(self) -> "Linear":
         """With each state scaled by a power of two, so that the matrices' entries are of like size."""
-        into, out_of = np.abs(self.G).sum(axis=1, keepdims=True), np.abs(self.C).sum(axis=0, keepdims=True)
+        into, out_of = (
+            np.abs(self.G).sum(axis=1, keepdims=True),
+            np.abs(self.C).sum(axis=0, keepdims=True),
+        )
         whole = np.block([[self.F - np.diag(np.diag(self.F)), into], [out_of, np.zeros((1, 1))]])
         scales = scipy.linalg.matrix_balance(whole, permute=False, separate=True)[1][0]
         scales = scales[:-1] / scales[-1]
-        return Linear(self.F * scales / scales[:, None], self.G / scales[:, None], self.C * scales, self.D)
+        return Linear(
+            self.F * scales / scales[:, None], self.G / scales[:, None], self.C * scales, self.D
+        )
 
     def by_tustin(self, step: float) -> "Linear":
         F, G, C, D = self.balanced()
@@ -42,7 +47,10 @@ class Linear(NamedTuple):
     def then(self, other: "Linear") -> "Linear":
         F = np.block([[self.F, np.zeros((len(self.F), len(other.F)))], [other.G @ self.C, other.F]])
         return Linear(
-            F, np.vstack([self.G, other.G @ self.D]), np.hstack([other.D @ self.C, other.C]), other.D @ self.D
+            F,
+            np.vstack([self.G, other.G @ self.D]),
+            np.hstack([other.D @ self.C, other.C]),
+            other.D @ self.D,
         )
 
 
@@ -61,10 +69,14 @@ def section(numerator: Sequence[float], denominator: Sequence[float]) -> Linear:
 
 
 def sections_of(numerator: Sequence[float], denominator: Sequence[float]) -> list[Linear]:
-    above, below = (np.trim_zeros(np.array(polynomial, float), "f") for polynomial in (numerator, denominator))
+    above, below = (
+        np.trim_zeros(np.array(polynomial, float), "f") for polynomial in (numerator, denominator)
+    )
     if not len(above):
         return [section([0.0], [1.0])]
-    while above[-1] == below[-1] == 0:  # as python-control leaves them in a sum: such a pole would never show
+    while (
+        above[-1] == below[-1] == 0
+    ):  # as python-control leaves them in a sum: such a pole would never show
         above, below = above[:-1], below[:-1]
     if len(below) <= 3:
         return [section(above.tolist(), below.tolist())]
@@ -84,7 +96,10 @@ def paired(zeros: ArrayLike, poles: ArrayLike, gain: float) -> list[list[float]]
         fitting = [roots for roots in free if len(roots) >= len(own)]
         free.remove(nearest := min(fitting, key=lambda roots: abs(roots[0] - own[0])))
         pairs.append((own, nearest))
-    rows = [[*_three_terms(above), *_three_terms(below)] for above, below in (*pairs, *(((), roots) for roots in free))]
+    rows = [
+        [*_three_terms(above), *_three_terms(below)]
+        for above, below in (*pairs, *(((), roots) for roots in free))
+    ]
     return [*rows, [0.0, 0.0, float(gain), 0.0, 0.0, 1.0]]
 
 
@@ -93,7 +108,9 @@ def _in_twos(roots: ArrayLike) -> list[tuple[complex, ...]]:
     every = np.array(roots, complex, ndmin=1)
     real = np.abs(every.imag) <= 1e-14 * np.abs(every)
     reals = sorted(every[real].real.tolist())
-    twos: list[tuple[complex, ...]] = [(root, root.conjugate()) for root in every[~real].tolist() if root.imag > 0]
+    twos: list[tuple[complex, ...]] = [
+        (root, root.conjugate()) for root in every[~real].tolist() if root.imag > 0
+    ]
     if 2 * len(twos) + len(reals) != len(every):
         raise ValueError("its complex roots do not come in pairs")
     return twos + [tuple(reals[first : first + 2]) for first in range(0, len(reals), 2)]

@@ -82,7 +82,9 @@ def _step(system: System, memory: SystemState, lowest: float, highest: float) ->
         memory.y[row] = _output(system, memory, row)
     memory.given = clamp(memory.y[0], lowest, highest)
     excess = memory.y[0] - memory.given
-    starved, back = _against_windup(system, memory, excess, lowest, highest) if excess else (False, 0.0)
+    starved, back = (
+        _against_windup(system, memory, excess, lowest, highest) if excess else (False, 0.0)
+    )
     for i in range(system.order):
         change = -system.pull[i] * back
         for k in range(system.order):
@@ -109,7 +111,9 @@ def _take_over(system: System, memory: SystemState) -> None:
 
 
 @helper
-def respond(system: System, memory: SystemState, lowest: float, highest: float, dt: float, period: float) -> None:
+def respond(
+    system: System, memory: SystemState, lowest: float, highest: float, dt: float, period: float
+) -> None:
     """From `memory.u` to `memory.y`, which is not clamped. Missed samples are filled in along a straight line."""
     if memory.stamp != system.stamp:
         if memory.stamp:

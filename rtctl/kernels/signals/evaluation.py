@@ -3,7 +3,7 @@
 import math
 
 from rtctl.contract import Record, Table, compiled, helper
-from rtctl.contract.compiler import side_path
+from rtctl.jit.compiler import side_path
 from rtctl.kernels.signals.move import move
 from rtctl.kernels.signals.multisine import multisine
 from rtctl.kernels.signals.noise import noise

@@ -7,10 +7,10 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Metres, Unit, helper
-from rtctl.contract.record import fields_of
-from rtctl.contract.units import Delay
+from rtctl.jit.record import fields_of
 from rtctl.kernels.signals.options import Repeat, WithOffset, append
 from rtctl.kernels.signals.records import Leg, Motion, Shape, Signal, Term
+from rtctl.units.quantities import Delay
 
 _Limit = Field(ge=1e-15)
 
@@ -28,9 +28,14 @@ class Move(WithOffset):
         if len(self.points) < 2:
             raise FieldError("points", "needs at least two: the first is where it starts")
         if self.repeat and self.points[-1] != self.points[0]:
-            raise FieldError("repeat", "would make it jump from the last point to the first: end points with the first")
+            raise FieldError(
+                "repeat",
+                "would make it jump from the last point to the first: end points with the first",
+            )
         if self.repeat and self.repeat < (end := self._legs()[1]) * (1 - 1e-12):
-            raise FieldError("repeat", f"is shorter than the moves, which end at {end:.6g} s: lengthen it")
+            raise FieldError(
+                "repeat", f"is shorter than the moves, which end at {end:.6g} s: lengthen it"
+            )
         return self
 
     def _times(self, distance: float) -> tuple[float, float, float]:
@@ -55,13 +60,25 @@ class Move(WithOffset):
             jerking, pushing, cruising = self._times(abs(target - origin))
             reach = (jerking + pushing) * (2 * jerking + pushing + cruising)
             time += self.dwell
-            legs.append((time, origin, target, jerking, pushing, cruising, (target - origin) / reach if reach else 0.0))
+            legs.append(
+                (
+                    time,
+                    origin,
+                    target,
+                    jerking,
+                    pushing,
+                    cruising,
+                    (target - origin) / reach if reach else 0.0,
+                )
+            )
             time += 4 * jerking + 2 * pushing + cruising
         return list(legs), time
 
     def term(self, signal: Signal, duration: float) -> Term:
         columns = dict(zip(fields_of(Leg), zip(*self._legs()[0], strict=True), strict=True))
-        return Term(shape=Shape.MOVE, repeat=self.repeat or 0.0, **append(signal, "legs", **columns))
+        return Term(
+            shape=Shape.MOVE, repeat=self.repeat or 0.0, **append(signal, "legs", **columns)
+        )
 
     def swing(self, duration: float) -> tuple[float, float]:
         return min(self.points), max(self.points)
@@ -79,10 +96,18 @@ def _from_rest(leg: Leg, t: float) -> Motion:
         return acceleration * t * t / 6.0, 0.5 * acceleration * t, acceleration
     if t < leg.jerking + leg.pushing:
         since = t - 0.5 * leg.jerking
-        return leg.peak * (0.5 * since * since + leg.jerking * leg.jerking / 24.0), leg.peak * since, leg.peak
+        return (
+            leg.peak * (0.5 * since * since + leg.jerking * leg.jerking / 24.0),
+            leg.peak * since,
+            leg.peak,
+        )
     left = max(0.0, rising - t)
     acceleration = leg.peak * left / leg.jerking if left else 0.0
-    return top * (t - 0.5 * rising) + acceleration * left * left / 6.0, top - 0.5 * acceleration * left, acceleration
+    return (
+        top * (t - 0.5 * rising) + acceleration * left * left / 6.0,
+        top - 0.5 * acceleration * left,
+        acceleration,
+    )
 
 
 @helper

@@ -10,11 +10,11 @@ from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, helper
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.repeatable import minimise
-from rtctl.contract.units import Duration
 from rtctl.kernels.signals.options import Wave, append
 from rtctl.kernels.signals.records import MOST_LINES, Motion, Shape, Signal, Term
 from rtctl.kernels.signals.sines import line_at
+from rtctl.numerics.matrices import minimise
+from rtctl.units.quantities import Duration
 
 _HIGHEST_HARMONIC = 20_000
 _EVALUATIONS = 40  # of each norm
@@ -35,10 +35,15 @@ class Multisine(Wave):
     def _has_harmonics(self) -> Self:
         lowest, highest = self._band()
         if lowest > highest:
-            raise FieldError("end", "leaves no harmonic of the period above start: raise it, or lengthen the period")
+            raise FieldError(
+                "end",
+                "leaves no harmonic of the period above start: raise it, or lengthen the period",
+            )
         if highest > _HIGHEST_HARMONIC:
             mend = "lower it, or shorten the period"
-            raise FieldError("end", f"is harmonic {highest:,}, and the limit is {_HIGHEST_HARMONIC:,}: {mend}")
+            raise FieldError(
+                "end", f"is harmonic {highest:,}, and the limit is {_HIGHEST_HARMONIC:,}: {mend}"
+            )
         return self
 
     @property
@@ -55,14 +60,20 @@ class Multisine(Wave):
         chosen = [lowest]
         for left in range(min(self.lines - 1, highest - lowest), 0, -1):
             last = chosen[-1]
-            wanted = last * (highest / last) ** (1 / left) if self.spacing == "log" else last + (highest - last) / left
+            wanted = (
+                last * (highest / last) ** (1 / left)
+                if self.spacing == "log"
+                else last + (highest - last) / left
+            )
             chosen.append(max(last + 1, round(wanted)))
         return tuple(chosen)
 
     def term(self, signal: Signal, duration: float) -> Term:
         phases, peak = _low_peak(harmonics := self.harmonics())
         omegas = self.fundamental * np.array(harmonics)
-        lines = append(signal, "lines", start=-phases / omegas, omega=omegas, amplitude=self.amplitude / peak)
+        lines = append(
+            signal, "lines", start=-phases / omegas, omega=omegas, amplitude=self.amplitude / peak
+        )
         return Term(shape=Shape.MULTISINE, **lines)
 
     def frequencies_by_key(self) -> dict[str, float]:
@@ -89,7 +100,9 @@ def _low_peak(harmonics: tuple[int, ...]) -> tuple[Values, float]:
         sines, cosines = _sin_cos(k * angle + best)
         angle -= sines.sum() / (k * cosines).sum()
     # Between two samples, a sum of sines can exceed them by this much at most.
-    return (best + k * angle) % (2 * np.pi), float(np.abs(wave).max() / math.cos(math.pi * k[-1] / len(wave)))
+    return (best + k * angle) % (2 * np.pi), float(
+        np.abs(wave).max() / math.cos(math.pi * k[-1] / len(wave))
+    )
 
 
 def _log_norm(phases: Values, k: NDArray[np.int64], squarings: int) -> tuple[float, Values]:
@@ -105,7 +118,9 @@ def _log_norm(phases: Values, k: NDArray[np.int64], squarings: int) -> tuple[flo
     lines = np.fft.rfft(odd)[k]
     sines, cosines = _sin_cos(phases)
     gradient = (lines.real * cosines + lines.imag * sines) / (peak * total)
-    return float(np.log(np.longdouble(peak)) + np.log(np.longdouble(total)) / 2**squarings), gradient
+    return float(
+        np.log(np.longdouble(peak)) + np.log(np.longdouble(total)) / 2**squarings
+    ), gradient
 
 
 def _period(k: NDArray[np.int64], phases: Values, oversampling: int) -> Values:

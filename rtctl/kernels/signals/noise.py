@@ -23,7 +23,10 @@ class Noise(WithOffset):
     def term(self, signal: Signal, duration: float) -> Term:
         signal.taps[:] = _taps()
         return Term(
-            shape=Shape.NOISE, amplitude=self.rms, seed=self.seed, length=2 * math.pi / (_KNOTS * self.bandwidth)
+            shape=Shape.NOISE,
+            amplitude=self.rms,
+            seed=self.seed,
+            length=2 * math.pi / (_KNOTS * self.bandwidth),
         )
 
     def swing(self, duration: float) -> tuple[float, float]:
@@ -42,11 +45,15 @@ class Noise(WithOffset):
 @cache
 def _taps() -> NDArray[np.float64]:
     """They make up for the spline's droop, and give an rms of 1."""
-    band = np.linspace(0, 1 / _KNOTS, 200, dtype=np.longdouble)  # which NumPy works out alike on any processor
+    band = np.linspace(
+        0, 1 / _KNOTS, 200, dtype=np.longdouble
+    )  # which NumPy works out alike on any processor
     window = np.kaiser(TAPS, 5).astype(np.float32)  # its last bits depend on the processor
     cosines = np.cos(2 * np.pi * np.outer(np.arange(TAPS) - TAPS // 2, band))
     taps = cosines @ np.sinc(band) ** -4 * window
-    gains = np.abs(np.fft.fft(taps, 1024)) * np.sinc(np.fft.fftfreq(1024).astype(np.longdouble)) ** 4
+    gains = (
+        np.abs(np.fft.fft(taps, 1024)) * np.sinc(np.fft.fftfreq(1024).astype(np.longdouble)) ** 4
+    )
     return np.array(taps / np.sqrt(np.mean(gains**2) / 3), float)
 
 
@@ -70,7 +77,11 @@ def noise(signal: Signal, term: Term, t: float) -> Motion:
     knot = int(t / term.length)
     s = t / term.length - knot
     a = b = c = d = 0.0
-    first, second, third = _hashed(term.seed, knot), _hashed(term.seed, knot + 1), _hashed(term.seed, knot + 2)
+    first, second, third = (
+        _hashed(term.seed, knot),
+        _hashed(term.seed, knot + 1),
+        _hashed(term.seed, knot + 2),
+    )
     for k in range(TAPS):
         tap, fourth = signal.taps[k], _hashed(term.seed, knot + k + 3)
         a, b, c, d = a + tap * first, b + tap * second, c + tap * third, d + tap * fourth

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from rtctl.contract import FieldError, Metres, Options, Unit
-from rtctl.contract.record import memory_of
-from rtctl.contract.units import Delay
+from rtctl.jit.record import memory_of
 from rtctl.kernels.signals.records import MOST_TERMS, Shape, Signal, Term
+from rtctl.units.quantities import Delay
 
 Repeat = Annotated[float, Field(ge=1e-7), Unit("s")] | None
 
@@ -67,11 +67,18 @@ class Wave(WithOffset):
 
 def signal_of(terms: Sequence[SignalOptions], duration: float) -> Signal:
     if len(terms) > MOST_TERMS:
-        raise FieldError("", f"adds up {len(terms)} signals, and the limit is {MOST_TERMS}: use blocks, or a table")
+        raise FieldError(
+            "",
+            f"adds up {len(terms)} signals, and the limit is {MOST_TERMS}: use blocks, or a table",
+        )
     signal = Signal(count=len(terms))
     for index, options in enumerate(terms):
         term = options.term(signal, duration)
-        term.offset, term.fade_in, term.rest = options.level, options.fade_in, options.resting_value()
+        term.offset, term.fade_in, term.rest = (
+            options.level,
+            options.fade_in,
+            options.resting_value(),
+        )
         memory_of(signal)["terms"][0, index] = memory_of(term)[0]
     return signal
 
@@ -83,7 +90,9 @@ def append(signal: Signal, field: str, **columns: ArrayLike) -> dict[str, Any]:
     first, count = sum(term.count for term in owners), np.broadcast(*columns.values()).size
     if first + count > len(rows):
         things = "sines" if field == "lines" else "points"
-        raise FieldError("", f"has {first + count} {things} in all, and the limit is {len(rows)}: give fewer")
+        raise FieldError(
+            "", f"has {first + count} {things} in all, and the limit is {len(rows)}: give fewer"
+        )
     for name, values in columns.items():
         rows[name][first : first + count] = values
     return {"first": first, "count": count}

@@ -36,7 +36,9 @@ class Term(Record):
     phase: float
     omega: float
     alpha: float
-    length: float  # s: of a ramp or a square's high part; between knots of noise, or rows that are even
+    length: (
+        float  # s: of a ramp or a square's high part; between knots of noise, or rows that are even
+    )
     first: int  # its lines or legs
     count: int
     seed: int

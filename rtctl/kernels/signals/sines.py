@@ -9,9 +9,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Metres, Unit, helper
 from rtctl.contract.arithmetic import sine
-from rtctl.contract.units import Delay
 from rtctl.kernels.signals.options import Wave, WithOffset, append
 from rtctl.kernels.signals.records import Line, Motion, Shape, Signal, Term
+from rtctl.units.quantities import Delay
 
 MOST_STEPS = 100
 
@@ -21,7 +21,9 @@ class Sine(Wave):
     phase: Annotated[float, Field(ge=-1e3, le=1e3), Unit("rad")] = 0.0
 
     def term(self, signal: Signal, duration: float) -> Term:
-        return Term(shape=Shape.CHIRP, amplitude=self.amplitude, omega=self.frequency, phase=self.phase)
+        return Term(
+            shape=Shape.CHIRP, amplitude=self.amplitude, omega=self.frequency, phase=self.phase
+        )
 
     def beginning(self) -> float:
         return self.amplitude * math.sin(self.phase)
@@ -48,7 +50,11 @@ class Chirp(Wave):
 def chirp(term: Term, t: float) -> Motion:
     angle, omega = (term.omega + term.alpha * t) * t + term.phase, term.omega + 2.0 * term.alpha * t
     value, cosine = term.amplitude * sine(angle), sine(angle + 0.5 * math.pi)
-    return value, term.amplitude * omega * cosine, 2.0 * term.alpha * term.amplitude * cosine - omega * omega * value
+    return (
+        value,
+        term.amplitude * omega * cosine,
+        2.0 * term.alpha * term.amplitude * cosine - omega * omega * value,
+    )
 
 
 def listed(value: Any) -> Any:
@@ -68,13 +74,17 @@ class SteppedSine(WithOffset):
     @model_validator(mode="after")
     def _amplitudes_fit(self) -> Self:
         if len(self.amplitude) > self.steps:
-            raise FieldError("amplitude", f"has more values than the {self.steps} steps: give fewer")
+            raise FieldError(
+                "amplitude", f"has more values than the {self.steps} steps: give fewer"
+            )
         return self
 
     def table(self) -> NDArray[np.float64]:
         """Rows of start time, end time, frequency and amplitude, with one column per step."""
         omegas = np.geomspace(self.start, self.end, self.steps)
-        with np.errstate(over="ignore"):  # an endless duration is refused where it has a place to blame
+        with np.errstate(
+            over="ignore"
+        ):  # an endless duration is refused where it has a place to blame
             periods = 2 * np.pi / omegas
             ends = np.cumsum((np.ceil(self.settle / periods) + self.periods) * periods)
         given = np.linspace(0, 1, len(self.amplitude))
@@ -84,7 +94,8 @@ class SteppedSine(WithOffset):
     def term(self, signal: Signal, duration: float) -> Term:
         starts, _, omegas, amplitudes = self.table()
         return Term(
-            shape=Shape.STEPPED_SINE, **append(signal, "lines", start=starts, omega=omegas, amplitude=amplitudes)
+            shape=Shape.STEPPED_SINE,
+            **append(signal, "lines", start=starts, omega=omegas, amplitude=amplitudes),
         )
 
     def swing(self, duration: float) -> tuple[float, float]:
@@ -99,7 +110,11 @@ class SteppedSine(WithOffset):
 def line_at(line: Line, t: float) -> Motion:
     angle = line.omega * (t - line.start)
     value = line.amplitude * sine(angle)
-    return value, line.amplitude * line.omega * sine(angle + 0.5 * math.pi), -line.omega * line.omega * value
+    return (
+        value,
+        line.amplitude * line.omega * sine(angle + 0.5 * math.pi),
+        -line.omega * line.omega * value,
+    )
 
 
 @helper

@@ -6,9 +6,9 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Metres, MetresPerSecond, Unit, helper
-from rtctl.contract.units import Delay, Duration
 from rtctl.kernels.signals.options import Repeat, SignalOptions, Wave, WithOffset
 from rtctl.kernels.signals.records import EARLY, Motion, Shape, Signal, Term
+from rtctl.units.quantities import Delay, Duration
 
 
 class Constant(SignalOptions):
@@ -47,10 +47,14 @@ class Ramp(WithOffset):
     @model_validator(mode="after")
     def _is_one_line(self) -> Self:
         if self.slope is None and self.amplitude is None:
-            raise FieldError("slope", "is missing: give it, or the amplitude by which the ramp rises")
+            raise FieldError(
+                "slope", "is missing: give it, or the amplitude by which the ramp rises"
+            )
         if self.slope is not None and self.amplitude is not None:
             if self.duration is not None:
-                raise FieldError("duration", "follows from slope and amplitude: remove one of the three")
+                raise FieldError(
+                    "duration", "follows from slope and amplitude: remove one of the three"
+                )
             if not self.slope * self.amplitude > 0:
                 raise FieldError("slope", "never reaches the amplitude: give both the same sign")
         return self
@@ -64,7 +68,13 @@ class Ramp(WithOffset):
 
     def term(self, signal: Signal, duration: float) -> Term:
         amplitude, length = self._rise(duration)
-        return Term(shape=Shape.RAMP, amplitude=amplitude, length=length, at=self.at, repeat=self.repeat or 0.0)
+        return Term(
+            shape=Shape.RAMP,
+            amplitude=amplitude,
+            length=length,
+            at=self.at,
+            repeat=self.repeat or 0.0,
+        )
 
     def swing(self, duration: float) -> tuple[float, float]:
         amplitude = self._rise(duration)[0]
@@ -85,7 +95,9 @@ class Square(Wave):
 
     def term(self, signal: Signal, duration: float) -> Term:
         period = 2 * math.pi / self.frequency
-        return Term(shape=Shape.SQUARE, amplitude=self.amplitude, repeat=period, length=self.duty * period)
+        return Term(
+            shape=Shape.SQUARE, amplitude=self.amplitude, repeat=period, length=self.duty * period
+        )
 
     def frequencies_by_key(self) -> dict[str, float]:
         return {"frequency": self.frequency}

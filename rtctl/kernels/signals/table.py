@@ -61,7 +61,9 @@ class Tabulated(RecordKeys, WithOffset):
 
     def with_rows(self, matrix: Values, tick: float) -> Self:
         """`matrix` may lack the second derivative. One that fits is kept, so that a log plays as it did."""
-        columns, step = (1, self.period or tick) if self.file is None else (2, _even_step(matrix[:, 1]))
+        columns, step = (
+            (1, self.period or tick) if self.file is None else (2, _even_step(matrix[:, 1]))
+        )
         time = _row_times(matrix, step)
         if self.interpolation == "cubic" and matrix.shape[1] != columns + 1:
             matrix = np.column_stack([matrix[:, :columns], spline_curvature(time, matrix[:, 0])])
@@ -85,15 +87,25 @@ class Tabulated(RecordKeys, WithOffset):
         return self._rows.step or np.diff(self.matrix[:, 1])
 
     def term(self, signal: Signal, duration: float) -> Term:
-        if self.interpolation == "cubic" and not (rises := np.diff(self.matrix[:, 0])).all():  # it rests somewhere
+        if (
+            self.interpolation == "cubic" and not (rises := np.diff(self.matrix[:, 0])).all()
+        ):  # it rests somewhere
             signal.creep += _RINGING * abs(self.scale) * np.abs(rises / self._steps).max()
         degree, repeat = _DEGREES[self.interpolation], self.repeat or 0.0
-        return Term(shape=Shape.TABLE, amplitude=self.scale, length=self._rows.step, degree=degree, repeat=repeat)
+        return Term(
+            shape=Shape.TABLE,
+            amplitude=self.scale,
+            length=self._rows.step,
+            degree=degree,
+            repeat=repeat,
+        )
 
     def swing(self, duration: float) -> tuple[float, float]:
         y = self.matrix[:, 0]
         low, high = y.min(), y.max()
-        if self.interpolation in ("cubic", "monotone") and len(y) > 2:  # a peak may lie between two rows
+        if (
+            self.interpolation in ("cubic", "monotone") and len(y) > 2
+        ):  # a peak may lie between two rows
             if self.interpolation == "cubic":
                 left = self.matrix[:-1, -1] * self._steps**2
                 right = self.matrix[1:, -1] * self._steps**2
@@ -102,7 +114,9 @@ class Tabulated(RecordKeys, WithOffset):
                 right = self.matrix[:-1, -1] * self._steps**2
             for share in np.linspace(0, 1, 17)[1:-1]:
                 between = (
-                    y[:-1] + share * np.diff(y) - share * (1 - share) * (left * (2 - share) + right * (1 + share)) / 6
+                    y[:-1]
+                    + share * np.diff(y)
+                    - share * (1 - share) * (left * (2 - share) + right * (1 + share)) / 6
                 )
                 low, high = min(low, between.min()), max(high, between.max())
         low, high = sorted((self.scale * float(low), self.scale * float(high)))
@@ -145,5 +159,9 @@ def tabulated(table: Table, term: Term, t: float) -> Motion:
         left = term.amplitude * cell(table, row, table.columns - 1)
         right = term.amplitude * cell(table, row + 1, table.columns - 1)
     sag = step * step * share * (1.0 - share) * (left * (2.0 - share) + right * (1.0 + share)) / 6.0
-    tilt = step * (right * (3.0 * share * share - 1.0) - left * (3.0 * (1.0 - share) * (1.0 - share) - 1.0)) / 6.0
+    tilt = (
+        step
+        * (right * (3.0 * share * share - 1.0) - left * (3.0 * (1.0 - share) * (1.0 - share) - 1.0))
+        / 6.0
+    )
     return first + share * rise - sag, rise / step + tilt, left + share * (right - left)

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from rtctl.analysis.metrics import count_tick
 from rtctl.contract import Nothing, Record, Sample
 from rtctl.contract.block import Block, Ports
-from rtctl.contract.checked import CheckedCode
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import address_of, dtype_of, memory_of
+from rtctl.jit.checked import CheckedCode
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import address_of, dtype_of, memory_of
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.filters import chain
 from rtctl.log.layout import Node, qualified
@@ -52,12 +52,18 @@ class Assembly:
     def _sensing(self) -> Iterator[Step]:
         memory = self._memory
         for index, name in enumerate(memory.samples):
-            stand = self._schedule(index) if self._schedule else self._kernel(qualified(name, "schedule"))
+            stand = (
+                self._schedule(index)
+                if self._schedule
+                else self._kernel(qualified(name, "schedule"))
+            )
             yield self._step(stand, name, trips=bool(self._schedule))
             yield self._step(self._guard(axis.watch, qualified(name, "limits")), name)
         for index, (name, _) in enumerate(self._layout.inputs):
             role = f"inputs.{name}"
-            reading = _Move(address_in(memory.frame, "inputs", index), address_of(memory.states[role]))
+            reading = _Move(
+                address_in(memory.frame, "inputs", index), address_of(memory.states[role])
+            )
             yield self._step(self._guard(channels.watch, role), name, before=[reading])
 
     def _control(self) -> Iterator[Step]:
@@ -71,11 +77,15 @@ class Assembly:
         controllers = {qualified(name, "controller"): name for name in memory.samples}
         for node in self._layout.nodes:
             yield from (
-                self._controller(controllers[node.role], node) if node.role in controllers else [self._node(node)]
+                self._controller(controllers[node.role], node)
+                if node.role in controllers
+                else [self._node(node)]
             )
         for node in filter(self._is_delayed, self._layout.blocks):
             due = address_in(memory.beats[node.every], "due")
-            yield self._step((steps.only_moves, self._nothing, self._nothing), gate=due, before=self._wires(node))
+            yield self._step(
+                (steps.only_moves, self._nothing, self._nothing), gate=due, before=self._wires(node)
+            )
         yield from self._shared_turns()
         for name, sums in memory.sums.items():
             yield self._step((count_tick, sums, memory.guard(name)), name)
@@ -103,26 +113,42 @@ class Assembly:
             clock = _Move(address_of(beat), address_of(ports), dtype_of(Ports).itemsize)
             before = [clock] if self._is_delayed(node) else [clock, *self._wires(node)]
             gate = address_in(beat, "due")
-            return self._step(self._kernel(node.role), third=ports, gate=gate, before=before, role=node.role)
+            return self._step(
+                self._kernel(node.role), third=ports, gate=gate, before=before, role=node.role
+            )
         if owner == "outputs":
             index = [channel.name for channel in self._layout.outputs].index(name)
-            limited = _Move(address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index))
-            return self._step(self._guard(channels.limit, node.role), name, before=self._wires(node), after=[limited])
+            limited = _Move(
+                address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index)
+            )
+            return self._step(
+                self._guard(channels.limit, node.role),
+                name,
+                before=self._wires(node),
+                after=[limited],
+            )
         return self._step(self._guard(axis.limit, node.role), owner, before=self._wires(node))
 
     def _controller(self, name: str, node: Node) -> Iterator[Step]:
-        gate, filters = address_in(self._memory.guard(name), "experimenting"), qualified(name, "filters")
+        gate, filters = (
+            address_in(self._memory.guard(name), "experimenting"),
+            qualified(name, "filters"),
+        )
         if filtered := filters in self._memory.records:
             yield self._step(self._guard(chain.pass_back_limits, filters), name, gate=gate)
         yield self._on_copy(name, "controller", "control", gate, self._wires(node))
         if filtered:
             yield self._step(self._kernel(filters), name, gate=gate)
 
-    def _on_copy(self, name: str, role: str, field: str, gate: int = 0, wires: Sequence[_Move] = ()) -> Step:
+    def _on_copy(
+        self, name: str, role: str, field: str, gate: int = 0, wires: Sequence[_Move] = ()
+    ) -> Step:
         """The tick takes one field back, so nothing else that a kernel writes can reach a guard or the log."""
         stand, sample = self._kernel(qualified(name, role)), self._memory.samples[name]
         step = partial(self._step, stand, name, gate=gate, role=qualified(name, role))
-        if not self._memory.program.limits(name).shielded:  # a log from before that replays as it ran
+        if not self._memory.program.limits(
+            name
+        ).shielded:  # a log from before that replays as it ran
             return step(trips=True)
         if any(stand[0] is kernel.step for kernel in _BUILT_IN[role].values()):
             # A test shows that the built-in ones write no other.
@@ -167,7 +193,11 @@ class Assembly:
     ) -> Step:
         """`source` is the axis or channel that it belongs to. `role` is needed where a user's code may stand."""
         self._kept.append(stand)
-        sample = self._memory.lead if source is None else self._memory.samples.get(source, self._memory.lead)
+        sample = (
+            self._memory.lead
+            if source is None
+            else self._memory.samples.get(source, self._memory.lead)
+        )
         return Step(
             hook=hook_of(*stand, third or sample),
             gate=gate,

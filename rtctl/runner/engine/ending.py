@@ -16,7 +16,10 @@ _REQUESTS = {
     Request.STOP: ("stopped", "parked on request"),
     Request.SIGNAL: ("stopped", "parked on {signal}"),
     Request.ABORT: ("stopped", "went safe at once, without parking"),
-    Request.RING_FULL: ("fault", "parked because the log's writer had stalled and the ring was nearly full"),
+    Request.RING_FULL: (
+        "fault",
+        "parked because the log's writer had stalled and the ring was nearly full",
+    ),
     Request.LOG_FAILED: ("fault", "parked because the log could not be written"),
     Request.ORPHANED: ("incomplete", "the supervisor died; the loop parked by itself"),
 }
@@ -33,16 +36,23 @@ class Ending(NamedTuple):
 
 
 def ending_of(
-    row: Any, header: Header, explain: Callable[[int], str] = "status {}".format, signum: int | None = None
+    row: Any,
+    header: Header,
+    explain: Callable[[int], str] = "status {}".format,
+    signum: int | None = None,
 ) -> Ending | None:
     """None if `row` is not one that ends a run."""
     if row["trip"]:
-        trip = describe_trip(row, header.revisions[row["revision"]].records, header.layout, explain, header.kernels)
+        trip = describe_trip(
+            row, header.revisions[row["revision"]].records, header.layout, explain, header.kernels
+        )
         return Ending("tripped", f"{trip.finding}: {trip.mend}")
     if not row["last"]:
         return None
     status, reason = _REQUESTS[Request(row["request"])]
-    return Ending(status, reason.format(signal=signal.Signals(signum).name if signum else "a signal"))
+    return Ending(
+        status, reason.format(signal=signal.Signals(signum).name if signum else "a signal")
+    )
 
 
 def conclude(header: Header, row: Any, ending: Ending) -> None:
@@ -53,11 +63,18 @@ def conclude(header: Header, row: Any, ending: Ending) -> None:
         header.attributes["trip_source"] = source
     if row is not None:
         header.events.append(
-            Event(int(row["tick"]), float(row["time"]), "trip" if row["trip"] else "end", ending.reason)
+            Event(
+                int(row["tick"]),
+                float(row["time"]),
+                "trip" if row["trip"] else "end",
+                ending.reason,
+            )
         )
 
 
 def left_unsafe(header: Header) -> bool:
     if "left_unsafe" in header.attributes:
         return bool(header.attributes["left_unsafe"])
-    return any(words in header.attributes["stop_reason"] for words in (UNSAFE, STILL_DRIVEN))  # all that older logs say
+    return any(
+        words in header.attributes["stop_reason"] for words in (UNSAFE, STILL_DRIVEN)
+    )  # all that older logs say

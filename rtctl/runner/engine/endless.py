@@ -16,7 +16,9 @@ class Endless(InputError):
 
 
 def unless_endless(
-    ticks: Callable[[], T], progress: Callable[[], int], asked_to_end: Callable[[], bool] = lambda: False
+    ticks: Callable[[], T],
+    progress: Callable[[], int],
+    asked_to_end: Callable[[], bool] = lambda: False,
 ) -> T:
     """Raises `Endless` if `progress` stands still. The thread then spins until the process ends."""
     results: list[T] = []

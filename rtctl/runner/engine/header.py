@@ -11,10 +11,10 @@ import numpy as np
 
 from rtctl._version import __version__
 from rtctl.config.document import dump
-from rtctl.contract.checked import CheckedCode
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import memory_of
 from rtctl.errors import printable
+from rtctl.jit.checked import CheckedCode
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import memory_of
 from rtctl.log.layout import qualified
 from rtctl.log.model import Column, Header, Revision
 from rtctl.model.experiment import Experiment
@@ -50,7 +50,11 @@ def header_for(
         "paced": conditions is not None,
         "driver": experiment.rig.driver_name,
         "layout": program.layout.text(),
-        **({"note": experiment.note.replace("\0", " ").encode(errors="replace").decode()} if experiment.note else {}),
+        **(
+            {"note": experiment.note.replace("\0", " ").encode(errors="replace").decode()}
+            if experiment.note
+            else {}
+        ),
         **{qualified(name, "sensor_noise"): driver.converters(name).noise for name in sensed},
         **facts,
         **asdict(conditions or Conditions()),
@@ -62,7 +66,13 @@ def header_for(
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
     }
     revisions = [revision_of(experiment, program)]
-    return Header(attributes, columns, describe_kernels(experiment, program), revisions, tables=dict(program.tables))
+    return Header(
+        attributes,
+        columns,
+        describe_kernels(experiment, program),
+        revisions,
+        tables=dict(program.tables),
+    )
 
 
 def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict[str, Any]]:

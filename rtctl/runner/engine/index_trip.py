@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rtctl.contract.bad_index import INDEX_HINT, BadIndex, describe_bad_index
-from rtctl.contract.record import fields_of
 from rtctl.errors import printable
+from rtctl.jit.bad_index import INDEX_HINT, BadIndex, describe_bad_index
+from rtctl.jit.record import fields_of
 from rtctl.log.layout import Layout
 
 KernelFacts = Mapping[str, Mapping[str, Any]]  # as `Header.kernels`
@@ -19,5 +19,9 @@ def describe_index_trip(row: Any, layout: Layout, kernels: KernelFacts) -> list[
     role = dict(enumerate(layout.code_roles)).get(bad_index.trip_code, "code")
     facts = kernels.get(role, {})
     finding = describe_bad_index(bad_index, str(facts.get("files", "")).splitlines())
-    code = f"block {role.removeprefix('blocks.')}" if role.startswith("blocks.") else role.rpartition(".")[2]
+    code = (
+        f"block {role.removeprefix('blocks.')}"
+        if role.startswith("blocks.")
+        else role.rpartition(".")[2]
+    )
     return [printable(f"{finding}, in the {code} ({facts.get('type', 'unknown')})"), INDEX_HINT]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Nothing, Port, Record
-from rtctl.contract.compiler import Compiled
-from rtctl.contract.record import memory_of
+from rtctl.jit.compiler import Compiled
+from rtctl.jit.record import memory_of
 from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.ring import Exchange, Ring, gather, scatter
@@ -58,16 +58,28 @@ class Machine:
         """That of the latest tick, whether a ring has it or not."""
         return gather(self._row[1]).view(self.row)[0]
 
-    def connect(self, port: Port, *, timed: bool, schedule: Callable[[int], Stand] | None = None) -> None:
+    def connect(
+        self, port: Port, *, timed: bool, schedule: Callable[[int], Stand] | None = None
+    ) -> None:
         """Compiles, or loads, all that will run. The clock is the port's; without one there is no waiting."""
-        for name, function in (("read", port.read), ("write", port.write), ("wait", port.wait or pacing.unpaced)):
+        for name, function in (
+            ("read", port.read),
+            ("write", port.write),
+            ("wait", port.wait or pacing.unpaced),
+        ):
             self.hook(name, function, port.state, self.memory.driver_signals[0])
         self.assembly = steps = Assembly(self.memory, schedule)
-        self.wiring.sensing, self.wiring.control, self.wiring.safe = steps.sensing, steps.control, steps.safe
+        self.wiring.sensing, self.wiring.control, self.wiring.safe = (
+            steps.sensing,
+            steps.control,
+            steps.safe,
+        )
         self.wiring.timed = timed
         self.run(until=0)
 
-    def hook(self, name: str, function: Compiled, first: Record, second: Record | None = None) -> None:
+    def hook(
+        self, name: str, function: Compiled, first: Record, second: Record | None = None
+    ) -> None:
         """For `wait`, `read` or `write`."""
         second = second or Nothing()
         self._kept += [function, first, second]
@@ -92,7 +104,9 @@ class Machine:
 
     def revise(self, number: int, records: Mapping[str, Record]) -> None:
         """Posts new parameters, which the next tick takes over whole."""
-        self.mailbox[:] = np.concatenate([memory_of(records[role]).view(np.int64) for role in self.memory.records])
+        self.mailbox[:] = np.concatenate(
+            [memory_of(records[role]).view(np.int64) for role in self.memory.records]
+        )
         self.exchange.revision = number
 
     def adopt_mailbox(self) -> None:
@@ -121,7 +135,9 @@ class Machine:
         first, slot = self.exchange.written, self.wiring.ring.slot
         ticks = partial(self.run, first + min(rows, len(self.rows) - slot))
         if self.has_users_code:
-            unless_endless(ticks, lambda: self.exchange.written, lambda: bool(self.exchange.request))
+            unless_endless(
+                ticks, lambda: self.exchange.written, lambda: bool(self.exchange.request)
+            )
         else:
             ticks()
         return self.rows[slot : slot + self.exchange.written - first]

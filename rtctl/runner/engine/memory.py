@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from rtctl.contract import Record, Sample
 from rtctl.contract.block import Block
 from rtctl.contract.frame import MOST_AXES, Frame, sample_of
-from rtctl.contract.record import address_of, copy_of, dtype_of, fields_of, memory_of, offset_of
 from rtctl.contract.table import Table, bind, tables_in
-from rtctl.contract.units import AxisUnits
 from rtctl.errors import InputError
+from rtctl.jit.record import address_of, copy_of, dtype_of, fields_of, memory_of, offset_of
 from rtctl.kernels.signals.records import tables_of
 from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, Node, qualified
 from rtctl.log.model import Column
@@ -23,6 +22,7 @@ from rtctl.realtime.limits import Guard
 from rtctl.realtime.oscillation import TurnCount
 from rtctl.realtime.steps import Beat, Blame
 from rtctl.runner.engine.program import Program, sources_in
+from rtctl.units.quantities import AxisUnits
 
 MOST_SIGNALS = 1000  # their names must fit the description of a ring
 TURN_COUNT = "(turns)"  # a role that no axis or block can have
@@ -62,14 +62,24 @@ class Memory:
         self.states |= {role: Passing() for role in self.records if role not in self.states}
         self.states |= {role: Command() for role in command_roles(layout)}
         self.states[TURN_COUNT] = TurnCount()
-        self.ports = {role: kernel.ports() for role, kernel in program.kernels.items() if isinstance(kernel, Block)}
-        self.beats = {every: Beat(every=every) for every in sorted({node.every for node in layout.blocks})}
+        self.ports = {
+            role: kernel.ports()
+            for role, kernel in program.kernels.items()
+            if isinstance(kernel, Block)
+        }
+        self.beats = {
+            every: Beat(every=every) for every in sorted({node.every for node in layout.blocks})
+        }
         self.frame, self.blame = Frame(), Blame()
-        self.samples = {axis.name: sample_of(self.frame, index) for index, axis in enumerate(layout.axes)}
+        self.samples = {
+            axis.name: sample_of(self.frame, index) for index, axis in enumerate(layout.axes)
+        }
         self.lead = sample_of(self.frame, 0)
         size = dtype_of(signals_type).itemsize
         driver_memory = np.zeros(MOST_AXES * size, np.uint8)
-        self.driver_signals = [signals_type.over(driver_memory, index * size) for index in range(len(layout.axes))]
+        self.driver_signals = [
+            signals_type.over(driver_memory, index * size) for index in range(len(layout.axes))
+        ]
         self._driver_memory, self._kept = driver_memory, np.zeros(1, np.int64)
         self.sums: dict[str, Record] = {}  # by axis, if the tick is to count its metrics
         for name in self._tables.keys() & program.tables.keys() if program.tables else ():
@@ -81,7 +91,9 @@ class Memory:
         """All of it."""
         records = [self.frame, self.blame]
         records += [
-            own for part in (self.records, self.states, self.ports, self.beats, self.sums) for own in part.values()
+            own
+            for part in (self.records, self.states, self.ports, self.beats, self.sums)
+            for own in part.values()
         ]
         return [*map(memory_of, records), self._driver_memory]
 
@@ -89,10 +101,16 @@ class Memory:
         """Before the first tick: what follows from the parameters."""
         for name, sample in self.samples.items():
             limits = memory_of(self.records[qualified(name, "limits")])
-            sample.tick, sample.period, sample.output = -1, 1 / self.program.rate, limits["safe_output"][0]
+            sample.tick, sample.period, sample.output = (
+                -1,
+                1 / self.program.rate,
+                limits["safe_output"][0],
+            )
             self.guard(name).coil_heat = limits["initial_heat"][0]
         for index, channel in enumerate(self.program.layout.outputs):
-            self.frame.outputs[index] = memory_of(self.records[f"outputs.{channel.name}"])["safe"][0]
+            self.frame.outputs[index] = memory_of(self.records[f"outputs.{channel.name}"])["safe"][
+                0
+            ]
 
     def guard(self, axis: str) -> Guard:
         guard = self.states[qualified(axis, "limits")]
@@ -111,7 +129,10 @@ class Memory:
         for wire in node.wires:
             if not 0 <= 8 * wire.element < fields_of(record)[wire.port].dtype.itemsize:
                 raise ValueError(f"{wire.port} has no element {wire.element}")
-        return [(self.address(wire.signal), address_in(record, wire.port, wire.element)) for wire in node.wires]
+        return [
+            (self.address(wire.signal), address_in(record, wire.port, wire.element))
+            for wire in node.wires
+        ]
 
     def check_wires(self) -> None:
         """For a layout from a log, which is not trusted. Raises `KeyError`, `ValueError` or `TypeError`."""
@@ -150,7 +171,10 @@ class Memory:
     def _places(self) -> dict[str, _Place]:
         places: dict[str, _Place] = {}
         axes = zip(self.program.layout.axes, self.driver_signals, strict=True)
-        for place in (*(place for axis in axes for place in self._places_of_axis(*axis)), *self._further_places()):
+        for place in (
+            *(place for axis in axes for place in self._places_of_axis(*axis)),
+            *self._further_places(),
+        ):
             if place.name not in places or (place.logged and not places[place.name].logged):
                 places[place.name] = place
             elif place.logged:
@@ -174,12 +198,18 @@ class Memory:
             if state := self.states.get(qualified(axis.name, role)):
                 parts.append((f"{role}_", state, units))
         for prefix, record, its_units in parts:
-            yield from (place for place in _places_in(record, qualified(axis.name, prefix), its_units) if place.logged)
+            yield from (
+                place
+                for place in _places_in(record, qualified(axis.name, prefix), its_units)
+                if place.logged
+            )
 
     def _further_places(self) -> Iterator[_Place]:
         layout = self.program.layout
         if any(layout.trip_sources):
-            labels = {name or f"({number})": number for number, name in enumerate(layout.trip_sources)}
+            labels = {
+                name or f"({number})": number for number, name in enumerate(layout.trip_sources)
+            }
             yield _Place("trip_source", address_of(self.blame), np.dtype(np.int64).str, "", labels)
         if self.program.has_users_code:
             yield from _places_in(self.frame.bad_index, "", AxisUnits())
@@ -191,11 +221,20 @@ class Memory:
             assert isinstance(block, Block)
             for index, (port, unit) in enumerate(node.outputs):
                 field, element = block.place_of(port, index)
-                yield _Place(node.signal(port), address_in(self.ports[node.role], field, element), _FLOAT, unit)
-            states = _places_in(self.states[node.role], f"{node.role.removeprefix('blocks.')}_", AxisUnits())
+                yield _Place(
+                    node.signal(port),
+                    address_in(self.ports[node.role], field, element),
+                    _FLOAT,
+                    unit,
+                )
+            states = _places_in(
+                self.states[node.role], f"{node.role.removeprefix('blocks.')}_", AxisUnits()
+            )
             yield from (place for place in states if place.logged)
 
-    def lay_out_row(self, only: Collection[str] | None = None) -> tuple[list[Column], NDArray[np.int64]]:
+    def lay_out_row(
+        self, only: Collection[str] | None = None
+    ) -> tuple[list[Column], NDArray[np.int64]]:
         """The log's columns, and the address of each word of a row."""
         words: dict[int, int] = {}  # from a word's address to its offset in the row
         columns = []
@@ -206,7 +245,9 @@ class Memory:
                 columns.append(Column(place.name, place.dtype, offset, place.unit, place.labels))
         if len(columns) > MOST_SIGNALS:
             mend = "use fewer blocks, or mark fields of their states as Scratch"
-            raise InputError(f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: {mend}")
+            raise InputError(
+                f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: {mend}"
+            )
         return columns, np.array(list(words), np.int64)
 
 
@@ -216,9 +257,18 @@ def _places_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Place
     for name, field in fields_of(record).items():
         if field.logged or isinstance(record, Sample):
             unit = units.of(field.unit)
-            yield _Place(prefix + name, base + layout[name][1], field.dtype.str, unit, field.labels, field.logged)
+            yield _Place(
+                prefix + name,
+                base + layout[name][1],
+                field.dtype.str,
+                unit,
+                field.labels,
+                field.logged,
+            )
 
 
 def _words(records: Iterable[Any]) -> NDArray[np.int64]:
     spans = [(address_of(record), dtype_of(record).itemsize) for record in records]
-    return np.concatenate([np.arange(address, address + size, 8) for address, size in [(0, 0), *spans]])
+    return np.concatenate(
+        [np.arange(address, address + size, 8) for address, size in [(0, 0), *spans]]
+    )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rtctl.contract import OutputPin
 from rtctl.paths import state_folder
-from rtctl.realtime import system
+from rtctl.system import linux as system
 
 
 def note_paths(kind: str, pin: OutputPin) -> list[Path]:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Kernel, Record
-from rtctl.contract.checked import CheckedCode
 from rtctl.contract.options import ENDLESS
-from rtctl.contract.record import fields_of, memory_of
+from rtctl.jit.checked import CheckedCode
+from rtctl.jit.record import fields_of, memory_of
 from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.filters.handover import hand_over
@@ -32,12 +32,16 @@ class Program:
     kernels: dict[str, Kernel]  # by role
     records: dict[str, Record]  # each kernel's gains, and each axis's and channel's limits
     layout: Layout = field(default_factory=Layout)
-    tables: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)  # by role and field, each a matrix
+    tables: Mapping[str, NDArray[np.float64]] = field(
+        default_factory=dict
+    )  # by role and field, each a matrix
     has_users_plant: bool = False
 
     @property
     def has_users_code(self) -> bool:
-        return self.has_users_plant or any(isinstance(kernel.step, CheckedCode) for kernel in self.kernels.values())
+        return self.has_users_plant or any(
+            isinstance(kernel.step, CheckedCode) for kernel in self.kernels.values()
+        )
 
     @property
     def axes(self) -> list[str]:
@@ -59,7 +63,11 @@ class Program:
 
     @property
     def sources(self) -> dict[str, Source]:
-        return {name: own for role, record in self.records.items() for name, own in sources_in(role, record).items()}
+        return {
+            name: own
+            for role, record in self.records.items()
+            for name, own in sources_in(role, record).items()
+        }
 
     @property
     def park_ticks(self) -> int:
@@ -105,22 +113,43 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
         axis, converters, warmth = task.axis, driver.converters(name), (heat or {}).get(name, 0.0)
         strongest = max(map(abs, axis.limits.output))
         given = axis.transfer.given_feedback() if axis.transfer else None
-        kernels |= {qualified(name, "schedule"): schedule.step, qualified(name, "hold"): hold_pid.step}
+        kernels |= {
+            qualified(name, "schedule"): schedule.step,
+            qualified(name, "hold"): hold_pid.step,
+        }
         records |= {
-            qualified(name, "schedule"): schedule_for(task, rate, experiment.duration, rig.approach_ticks(rate)),
-            qualified(name, "hold"): hold_pid.design(axis.plant, rate, converters.sensor_resolution, strongest, given),
-            qualified(name, "limits"): limits_for(axis, rate, converters, stepped=driver.stepped, heat=warmth),
+            qualified(name, "schedule"): schedule_for(
+                task, rate, experiment.duration, rig.approach_ticks(rate)
+            ),
+            qualified(name, "hold"): hold_pid.design(
+                axis.plant, rate, converters.sensor_resolution, strongest, given
+            ),
+            qualified(name, "limits"): limits_for(
+                axis, rate, converters, stepped=driver.stepped, heat=warmth
+            ),
         }
     for role, choice in experiment.choices.items():
         kernels[role], records[role] = choice.kernel, choice.gains()
-    records |= {f"inputs.{channel.name}": channel_limits(channel, rig.emergency_stop) for channel in rig.inputs}
-    records |= {f"outputs.{channel.name}": channel_limits(channel, rig.enable) for channel in rig.outputs}
-    program = Program(rate, kernels, records, experiment.layout, experiment.tables, bool(experiment.rig.sources))
+    records |= {
+        f"inputs.{channel.name}": channel_limits(channel, rig.emergency_stop)
+        for channel in rig.inputs
+    }
+    records |= {
+        f"outputs.{channel.name}": channel_limits(channel, rig.enable) for channel in rig.outputs
+    }
+    program = Program(
+        rate, kernels, records, experiment.layout, experiment.tables, bool(experiment.rig.sources)
+    )
     for node in experiment.layout.nodes:
         if isinstance(own := records[node.role], Limits) and node.wires:
-            own.driving_min, own.driving_max = experiment.blocks[node.wires[0].signal].limits or ENDLESS
+            own.driving_min, own.driving_max = (
+                experiment.blocks[node.wires[0].signal].limits or ENDLESS
+            )
     for name in program.axes:  # they share one loop, and one park
-        program.limits(name).longest_gap, program.limits(name).missed_share = rig.longest_gap, rig.missed_share
+        program.limits(name).longest_gap, program.limits(name).missed_share = (
+            rig.longest_gap,
+            rig.missed_share,
+        )
         program.schedule(name).longest_park_ticks = program.park_ticks
     return program
 
@@ -128,7 +157,10 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
 def sources_in(role: str, record: Record) -> dict[str, Source]:
     """By the name of the signal or the block. They are not copies."""
     if isinstance(record, Schedule):
-        return {role.removesuffix("schedule") + part: own for part, own in zip(PARTS, record.sources, strict=True)}
+        return {
+            role.removesuffix("schedule") + part: own
+            for part, own in zip(PARTS, record.sources, strict=True)
+        }
     return {role: record} if isinstance(record, Source) else {}
 
 
@@ -138,7 +170,9 @@ def hand_over_systems(before: Program, after: Program) -> None:
             hand_over(old, record)
 
 
-def program_after(before: Program, experiment: Experiment, restarted: Collection[str] = ()) -> Program:
+def program_after(
+    before: Program, experiment: Experiment, restarted: Collection[str] = ()
+) -> Program:
     """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig.
 
     The signals that are `restarted` take their time from the change on.
@@ -157,5 +191,8 @@ def program_after(before: Program, experiment: Experiment, restarted: Collection
         new.model = old.model
         was, now = memory_of(old), memory_of(new)
         moved = was["sources"].tobytes() != now["sources"].tobytes()
-        new.blend, now["before"] = old.blend + moved, was["sources"]["signal"] if moved else was["before"]
+        new.blend, now["before"] = (
+            old.blend + moved,
+            was["sources"]["signal"] if moved else was["before"],
+        )
     return program

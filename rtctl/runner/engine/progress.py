@@ -31,19 +31,34 @@ class Audience:
                 self.warnings.append(warning)
                 self.on_warning(warning)
 
-    def report(self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts) -> None:
+    def report(
+        self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts
+    ) -> None:
         axes = []
         for axis in header.layout.axes:
             own = of_axis(row, axis.name)
             limits = header.revisions[0].records[qualified(axis.name, "limits")][0]
             reach = max(abs(limits["reading_min"]), abs(limits["reading_max"]))
-            axes.append(AxisProgress(axis, float(own["position"]), float(own["error"]), float(own["velocity"]), reach))
+            axes.append(
+                AxisProgress(
+                    axis, float(own["position"]), float(own["error"]), float(own["velocity"]), reach
+                )
+            )
         simulated = header.attributes["simulated"]
         try:
             self.warn(warnings_in(header) if self.hears_guards else ())
             self.on_progress(
-                Progress(row["tick"] / ticks, PHASES[row["phase"]], float(row["time"]), axes, late, simulated)
+                Progress(
+                    row["tick"] / ticks,
+                    PHASES[row["phase"]],
+                    float(row["time"]),
+                    axes,
+                    late,
+                    simulated,
+                )
             )
         except OSError as error:  # nobody is watching any more
             if interrupts.signum is None:
-                interrupts.on_signal(signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP)
+                interrupts.on_signal(
+                    signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP
+                )

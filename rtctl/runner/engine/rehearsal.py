@@ -14,26 +14,32 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Phase
 from rtctl.contract.driver import Resumable
-from rtctl.contract.record import memory_of
 from rtctl.contract.sample import Request, Trip
 from rtctl.errors import RigError
-from rtctl.lanes.code import WIDTHS
+from rtctl.jit.record import memory_of
 from rtctl.log.alerts import describe_alerts
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
 from rtctl.model.experiment import Experiment
 from rtctl.model.simulated_rig import AS_MODELLED, Truth, common_seed, on_model, plant_changes
-from rtctl.realtime import system
-from rtctl.runner.engine.backlog import backlog, set_backlog
-from rtctl.runner.engine.closeness import Closeness
 from rtctl.runner.engine.header import describe_kernels
-from rtctl.runner.engine.knock import knock, may_rely_on_friction
+from rtctl.runner.engine.limit_margins import Closeness
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.together import FEWEST, WORTH_COMPILING, play, ready_for
+from rtctl.runner.engine.pulse_test import knock, may_rely_on_friction
 from rtctl.runner.engine.trips import describe_trip, source_of
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.runner.engine.variations import OFF, other_plants
-from rtctl.runner.engine.velocity_check import VelocityCheck, checks_of_simulation, is_guarded, ran_soundly, verdict
+from rtctl.runner.engine.velocity_check import (
+    VelocityCheck,
+    checks_of_simulation,
+    is_guarded,
+    ran_soundly,
+    verdict,
+)
+from rtctl.simd.backlog import backlog, set_backlog
+from rtctl.simd.batch_simulation import FEWEST, WORTH_COMPILING, play, ready_for
+from rtctl.simd.code import WIDTHS
+from rtctl.system import linux as system
 
 _BATCH = 8192  # rows
 _SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of more than
@@ -41,9 +47,14 @@ _LONG_RUN = 1_000_000  # ticks
 _PREVIEW = 200_000  # ticks, about a tenth of a second of computing
 _STOPS = 32
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no periodic signal
-_LIVE_HORIZON, _LIVE_GLANCE = 600.0, 30.0  # s: of a live change on the first seed, and in every other trial
+_LIVE_HORIZON, _LIVE_GLANCE = (
+    600.0,
+    30.0,
+)  # s: of a live change on the first seed, and in every other trial
 
-Counter = Callable[[int, int], None]  # is told how many of how many ticks are done, and may raise to cancel
+Counter = Callable[
+    [int, int], None
+]  # is told how many of how many ticks are done, and may raise to cancel
 
 
 class WouldTrip(RigError):
@@ -70,8 +81,12 @@ class _Trial:
     done: int = 0
     trip: str | None = None
     alerts: list[str] = field(default_factory=list)
-    margins: list[Closeness] = field(default_factory=list)  # of each axis, for a trial that can refuse
-    velocities: dict[str, VelocityCheck] = field(default_factory=dict)  # by axis, for the first trial
+    margins: list[Closeness] = field(
+        default_factory=list
+    )  # of each axis, for a trial that can refuse
+    velocities: dict[str, VelocityCheck] = field(
+        default_factory=dict
+    )  # by axis, for the first trial
 
     def add(self, rows: NDArray[Any]) -> None:
         self.done += len(rows)
@@ -82,7 +97,11 @@ class _Trial:
 
 
 def rehearse(
-    experiment: Experiment, program: Program | None = None, counter: Counter | None = None, *, compiles: bool = False
+    experiment: Experiment,
+    program: Program | None = None,
+    counter: Counter | None = None,
+    *,
+    compiles: bool = False,
 ) -> list[str]:
     """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings.
 
@@ -117,7 +136,9 @@ def preview_differentiators(experiment: Experiment, program: Program) -> list[st
         return _judge_differentiators(experiment, checks, refuses=ran_soundly(run.machine))
 
 
-def _judge_differentiators(experiment: Experiment, checks: Mapping[str, VelocityCheck], *, refuses: bool) -> list[str]:
+def _judge_differentiators(
+    experiment: Experiment, checks: Mapping[str, VelocityCheck], *, refuses: bool
+) -> list[str]:
     warnings, refusal = verdict(experiment, checks, refuses=refuses)
     if refusal:
         raise WouldTrip(f"{experiment.name}: in a simulation, {refusal}")
@@ -131,21 +152,31 @@ def rehearse_change(experiment: Experiment, program: Program, present: Present) 
     resumed = _resumable(experiment, present)
     rehearsal = _Rehearsal(experiment, program, resumed)
     first = present.tick if resumed else program.schedules[0].approach_ticks
-    horizon, glance = (min(program.ticks, first + round(s * program.rate)) for s in (_LIVE_HORIZON, _LIVE_GLANCE))
+    horizon, glance = (
+        min(program.ticks, first + round(s * program.rate)) for s in (_LIVE_HORIZON, _LIVE_GLANCE)
+    )
     trials = rehearsal.trials(_FEWER_SEEDS, horizon, glance)
     warnings = rehearsal.judge(trials, None) + rehearsal.judge_knocks()
     warnings += _judge_differentiators(experiment, trials[0].velocities, refuses=False)
     if resumed is None:
-        warnings.append("the state of the rig's plant is not known, so the change was rehearsed as a new run")
+        warnings.append(
+            "the state of the rig's plant is not known, so the change was rehearsed as a new run"
+        )
     if horizon < program.ticks:
-        warnings.append(f"the change was rehearsed for the next {_LIVE_HORIZON:g} s, not to the run's end")
+        warnings.append(
+            f"the change was rehearsed for the next {_LIVE_HORIZON:g} s, not to the run's end"
+        )
     return warnings
 
 
 def glance_at(experiment: Experiment, program: Program, present: Present) -> None:
     """One quick trial of the next few seconds. Raises `WouldTrip`."""
     if experiment.rig.modelled and _resumable(experiment, present):
-        until = present.tick + max(each.lift_ticks for each in program.schedules) + round(2 * program.rate)
+        until = (
+            present.tick
+            + max(each.lift_ticks for each in program.schedules)
+            + round(2 * program.rate)
+        )
         _Rehearsal(experiment, program, present).judge([_Trial(AS_MODELLED, until)], None)
 
 
@@ -176,11 +207,19 @@ class _Rehearsal:
     def trials(self, seeds: int, first_until: int, until: int) -> list[_Trial]:
         """Those that can refuse come first."""
         trials = [_Trial(AS_MODELLED, first_until, stops=self._stops(until))]
-        trials[0].velocities = {axis.name: VelocityCheck(self.experiment, axis) for axis in self.program.layout.axes}
+        trials[0].velocities = {
+            axis.name: VelocityCheck(self.experiment, axis) for axis in self.program.layout.axes
+        }
         for seed in range(self._first_seed + 1, self._first_seed + seeds):
-            trials.append(_Trial(Truth(seed=seed), until, circumstance=f" with other noise (seed {seed})"))
+            trials.append(
+                _Trial(Truth(seed=seed), until, circumstance=f" with other noise (seed {seed})")
+            )
         for truth, circumstance in other_plants(self.experiment.rig):
-            trials.append(_Trial(truth, until, refuses=False, circumstance=" " + circumstance.replace("%", " %")))
+            trials.append(
+                _Trial(
+                    truth, until, refuses=False, circumstance=" " + circumstance.replace("%", " %")
+                )
+            )
         return trials
 
     def _stops(self, until: int) -> list[int]:
@@ -194,7 +233,9 @@ class _Rehearsal:
         ticks |= {begin + int(n * _GOLDEN % 1 * (end - begin)) for n in range(1, count + 1)}
         return sorted(tick for tick in ticks if self._first <= tick < end)
 
-    def judge(self, trials: list[_Trial], counter: Counter | None, compiles: bool = False) -> list[str]:
+    def judge(
+        self, trials: list[_Trial], counter: Counter | None, compiles: bool = False
+    ) -> list[str]:
         cores, (first, *others) = system.usable_cores(), trials
         total = sum(trial.until - self._first for trial in trials)
         with ExitStack() as stack:
@@ -204,7 +245,9 @@ class _Rehearsal:
             threads = stack.enter_context(ThreadPoolExecutor(cores))
             jobs = [([first], threads.submit(self._play, first, run))]
             for part in (slice(begin, begin + size) for begin in range(0, len(others), size)):
-                jobs.append((others[part], threads.submit(self._play_together, others[part], runs[part])))
+                jobs.append(
+                    (others[part], threads.submit(self._play_together, others[part], runs[part]))
+                )
             try:
                 for group, future in jobs:
                     while True:
@@ -214,17 +257,23 @@ class _Rehearsal:
                             break
                     future.result()
                     for trip in (trial.trip for trial in group if trial.trip and trial.refuses):
-                        raise WouldTrip(f"{self.experiment.name}: would trip in its rehearsal on the rig's model{trip}")
+                        raise WouldTrip(
+                            f"{self.experiment.name}: would trip in its rehearsal on the rig's model{trip}"
+                        )
             finally:
                 self._dropped.set()
         return self._warnings(trials)
 
-    def _side_by_side(self, trials: list[_Trial], runs: list[Simulation], cores: int, compiles: bool) -> bool:
+    def _side_by_side(
+        self, trials: list[_Trial], runs: list[Simulation], cores: int, compiles: bool
+    ) -> bool:
         """Whether that is quicker, and has its code. Compiling pays once as much time has been lost without it."""
         if min(len(trials), WIDTHS[0]) < FEWEST * max(1, cores - 1):
             return False
         ticks = backlog(self.program) + sum(trial.until - self._first for trial in trials)
-        ready = ready_for(runs, self._signals, WIDTHS[0], compiles=compiles and ticks >= cores * WORTH_COMPILING)
+        ready = ready_for(
+            runs, self._signals, WIDTHS[0], compiles=compiles and ticks >= cores * WORTH_COMPILING
+        )
         set_backlog(self.program, 0 if ready else ticks)
         return ready
 
@@ -232,7 +281,11 @@ class _Rehearsal:
         """Raises `WouldTrip` if the loop does not recover from a knock. Where that guard only warns, so does this."""
         experiment = self.experiment
         models = {"": on_model(experiment, converters=True)}
-        rubbing = [name for name in experiment.rig.axes_with_own_plant if experiment.rig.axes[name].plant.breakaway]
+        rubbing = [
+            name
+            for name in experiment.rig.axes_with_own_plant
+            if experiment.rig.axes[name].plant.breakaway
+        ]
         if rubbing and not may_rely_on_friction(experiment):
             # Also without the converters' steps, between which only friction lets a loop rest.
             frictionless = Truth(plants={name: plant_changes(friction=0.0) for name in rubbing})
@@ -241,12 +294,16 @@ class _Rehearsal:
             if failure := knock(model, self.program):
                 finding = f"{failure}{circumstance}: it is unstable: correct the gains, or use `rtctl autotune`"
                 if self.program.limits(failure.axis.name).oscillation_trips:
-                    raise WouldTrip(f"{experiment.name}: fails its rehearsal on the rig's model: {finding}")
+                    raise WouldTrip(
+                        f"{experiment.name}: fails its rehearsal on the rig's model: {finding}"
+                    )
                 return [f"in the rehearsal, {finding}"]
         return []
 
     def _margins(self) -> list[Closeness]:
-        return [Closeness(self.program.limits(axis.name), axis) for axis in self.program.layout.axes]
+        return [
+            Closeness(self.program.limits(axis.name), axis) for axis in self.program.layout.axes
+        ]
 
     def _warnings(self, trials: list[_Trial]) -> list[str]:
         warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts]
@@ -260,14 +317,18 @@ class _Rehearsal:
 
     @contextmanager
     def _opened(self, truth: Truth) -> Iterator[Simulation]:
-        with Simulation(on_model(self.experiment, truth, converters=True), self.program).opened() as run:
+        with Simulation(
+            on_model(self.experiment, truth, converters=True), self.program
+        ).opened() as run:
             if self.present is not None:
                 memory = run.machine.memory
                 run.machine.restore(self.present.state)
                 assert isinstance(run.driver, Resumable)
                 for index, (name, sample) in enumerate(memory.samples.items()):
                     velocity = memory_of(memory.states[qualified(name, "hold")])["velocity"][0]
-                    run.driver.resume(index, sample.position, velocity, sample.output, self.present.loads[name])
+                    run.driver.resume(
+                        index, sample.position, velocity, sample.output, self.present.loads[name]
+                    )
             yield run
 
     def _play(self, trial: _Trial, run: Simulation) -> None:
@@ -299,15 +360,24 @@ class _Rehearsal:
 
     def _conclude(self, trial: _Trial, run: Simulation) -> None:
         if run.machine.sample.trip:
-            trial.refuses |= run.machine.sample.trip == Trip.INDEX_ERROR  # a mistake in the code, on whichever plant
+            trial.refuses |= (
+                run.machine.sample.trip == Trip.INDEX_ERROR
+            )  # a mistake in the code, on whichever plant
             trial.trip = f"{trial.circumstance}: {self._describe(run.last_row, trial.refuses)}"
         trial.done = trial.until - self._first
 
     def _note_alerts(self, trial: _Trial, rows: NDArray[Any]) -> None:
         """The first that a guard which only warns gives."""
         for axis in self.program.layout.axes:
-            if not trial.alerts and self.present is None and (own := of_axis(rows, axis.name))["guard_alerts"][-1]:
-                row, limits = own[np.argmax(own["guard_alerts"] != 0)], memory_of(self.program.limits(axis.name))
+            if (
+                not trial.alerts
+                and self.present is None
+                and (own := of_axis(rows, axis.name))["guard_alerts"][-1]
+            ):
+                row, limits = (
+                    own[np.argmax(own["guard_alerts"] != 0)],
+                    memory_of(self.program.limits(axis.name)),
+                )
                 trial.alerts = describe_alerts(int(row["guard_alerts"]), row, limits, axis)
 
     def _early_stops(self, run: Simulation, truth: Truth) -> Generator[str | None, None, None]:
@@ -320,7 +390,11 @@ class _Rehearsal:
                 memory_of(twin.port.state)[:] = memory_of(run.port.state)
                 twin.finish()
                 when = f" if it were stopped at t = {run.machine.sample.time:.4f} s"
-                yield f"{when}: {self._describe(twin.last_row, True)}" if twin.last_row["trip"] else None
+                yield (
+                    f"{when}: {self._describe(twin.last_row, True)}"
+                    if twin.last_row["trip"]
+                    else None
+                )
 
     def _describe(self, row: Any, with_mend: bool) -> str:
         records = {role: memory_of(record) for role, record in self.program.records.items()}
@@ -331,6 +405,10 @@ class _Rehearsal:
         # On the model, no wire, sensor or amplifier can be at fault.
         mend = trip.mend_on_model
         source = source_of(row, self.program.layout)
-        if row["phase"] == Phase.PARK and source in self.program.axes and not self.program.limits(source).catch:
+        if (
+            row["phase"] == Phase.PARK
+            and source in self.program.axes
+            and not self.program.limits(source).catch
+        ):
             mend = f"raise or remove limits.transfer_output; or {mend}"
         return f"{trip.finding}: {mend}"

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rtctl.analysis.metrics import Metrics, measure, metric_units
+from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
 from rtctl.analysis.timing import Timing, timing
 from rtctl.config.document import parse_document
 from rtctl.config.expectation import read_expectations
@@ -20,9 +21,8 @@ from rtctl.log.model import Recording
 from rtctl.log.reader import read_log
 from rtctl.model.expectation import Expectation
 from rtctl.paths import usable
-from rtctl.realtime import system
 from rtctl.realtime.scheduling import Conditions
-from rtctl.results.run import JudgedExpectation, RunSummary
+from rtctl.system import linux as system
 
 _JOURNAL_SILENCE = 5.0  # s: a live run syncs its journal every second
 _SPAN_SLACK = 1.5  # periods: the last row stands for one, and a duration is rounded to ticks
@@ -96,13 +96,22 @@ class Result(Recording):
         return asdict(self._timing)
 
 
-def summarise(result: Result, span: tuple[float, float] | None = None, *, may_be_empty: bool = False) -> RunSummary:
+def summarise(
+    result: Result, span: tuple[float, float] | None = None, *, may_be_empty: bool = False
+) -> RunSummary:
     """What `run` and `show` print."""
     attributes = result.header.attributes
     metrics = result.metrics_between(*span) if span else result.metrics
     absent = all(value is None for value in metrics.values())
-    if span and not may_be_empty and absent and not max(span[0], 0.0) < min(span[1], _duration(result) or 0.0):
-        raise InputError(f"{result.path}: has no experiment phase in the time asked for: check --from and --to")
+    if (
+        span
+        and not may_be_empty
+        and absent
+        and not max(span[0], 0.0) < min(span[1], _duration(result) or 0.0)
+    ):
+        raise InputError(
+            f"{result.path}: has no experiment phase in the time asked for: check --from and --to"
+        )
     granted = {name: attributes[name] for name in asdict(Conditions()) if name in attributes}
     return RunSummary(
         log=str(result.path),
@@ -130,7 +139,11 @@ def summarise(result: Result, span: tuple[float, float] | None = None, *, may_be
 
 def _duration(result: Result) -> float | None:
     """Of the experiment phase, as far as it got."""
-    ends = [event.time for event in result.events if event.kind in ("end", "trip") or event[2:] == ("phase", "park")]
+    ends = [
+        event.time
+        for event in result.events
+        if event.kind in ("end", "trip") or event[2:] == ("phase", "park")
+    ]
     return max(0.0, min(ends)) if ends else None
 
 

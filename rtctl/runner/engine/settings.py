@@ -16,8 +16,13 @@ _SMOOTHING = 0.008  # s
 _LISTENING = 0.2  # s
 _UNKNOWN_FRICTION = 0.42 * 9.81  # N for each kg of the carriage
 _UNKNOWN_TORQUE = 0.15  # of the strongest output
-_LEAST_FRICTION = 0.01  # of the strongest output: for an amplifier's offset and dead zone (empirical)
-_BRAKING, _GENTLY = 0.8, 0.5  # of the force that the output has to spare: with stops ahead, and without
+_LEAST_FRICTION = (
+    0.01  # of the strongest output: for an amplifier's offset and dead zone (empirical)
+)
+_BRAKING, _GENTLY = (
+    0.8,
+    0.5,
+)  # of the force that the output has to spare: with stops ahead, and without
 _LONGEST_BRAKING = 30.0  # s
 _ANSWER = 0.1  # s in which an axis should have crossed a step of its sensor
 
@@ -83,10 +88,14 @@ def _set_braking(schedule: Schedule, axis: Axis, duration: float) -> None:
         else:
             fastest = 1.5 * strongest * plant.newtons_per_volt / plant.mass * duration
         weakest = min(schedule.braking_up, schedule.braking_down) + 0.5 * fastest / schedule.tau
-        schedule.longest_park_ticks += round(min(fastest / weakest, _LONGEST_BRAKING) * schedule.rate)
+        schedule.longest_park_ticks += round(
+            min(fastest / weakest, _LONGEST_BRAKING) * schedule.rate
+        )
 
 
-def limits_for(axis: Axis, rate: float, converters: Converters, *, stepped: bool, heat: float) -> Limits:
+def limits_for(
+    axis: Axis, rate: float, converters: Converters, *, stepped: bool, heat: float
+) -> Limits:
     plant, values = axis.plant, axis.limits.model_dump()
     for name, key in {
         "output": "output",
@@ -99,7 +108,9 @@ def limits_for(axis: Axis, rate: float, converters: Converters, *, stepped: bool
     limits = Limits(
         cooling_rate=1 / values.pop("coil_thermal_time"),
         conductance=plant.conductance,
-        resistance=math.nan if not plant.knows_resistance else plant.resistance * (plant.amplifier == "current"),
+        resistance=math.nan
+        if not plant.knows_resistance
+        else plant.resistance * (plant.amplifier == "current"),
         back_emf=plant.back_emf if plant.endless or plant.inertia is not None else 0.0,
         initial_heat=heat,
         dead_band=converters.dead_band,
@@ -120,14 +131,20 @@ def limits_for(axis: Axis, rate: float, converters: Converters, *, stepped: bool
     )
     if plant.modelled:
         _set_model(limits, axis, rate, converters)
-    elif converters.sensor_resolution or converters.dead_band:  # nothing says how much it takes to move this axis
+    elif (
+        converters.sensor_resolution or converters.dead_band
+    ):  # nothing says how much it takes to move this axis
         limits.dead_band, limits.quantised = 0.5 * (limits.output_max - limits.output_min), 0
     return limits
 
 
 def _set_model(limits: Limits, axis: Axis, rate: float, converters: Converters) -> None:
     plant, strongest = axis.plant, max(map(abs, axis.limits.output))
-    limits.drag, limits.inertia, limits.lags = 1 / plant.K, plant.mass / plant.newtons_per_volt, lags(plant, rate)
+    limits.drag, limits.inertia, limits.lags = (
+        1 / plant.K,
+        plant.mass / plant.newtons_per_volt,
+        lags(plant, rate),
+    )
     limits.smoothing = max(_SMOOTHING, limits.lags + 1 / rate)
     limits.overpowering = strongest
     limits.listening = 0.0 if plant.stop_side else _LISTENING
@@ -146,11 +163,15 @@ def _set_model(limits: Limits, axis: Axis, rate: float, converters: Converters) 
         limits.weight_error = known + (unknown if plant.hold else max(unknown, 0.05 * strongest))
 
     def to_cross_a_step(time: float) -> float:
-        return converters.sensor_resolution * (limits.spring + limits.drag / time + 2 * limits.inertia / time**2)
+        return converters.sensor_resolution * (
+            limits.spring + limits.drag / time + 2 * limits.inertia / time**2
+        )
 
     if converters.sensor_resolution and not plant.stop_side:
         # With no stop to rest on, it cannot first be seen to be quiet: it is taken for an encoder from the start.
-        moving = 2 * limits.friction + to_cross_a_step(max(0.5 * min(limits.frozen, 1.0) - limits.lags, 1 / rate))
+        moving = 2 * limits.friction + to_cross_a_step(
+            max(0.5 * min(limits.frozen, 1.0) - limits.lags, 1 / rate)
+        )
         limits.dead_band, limits.quantised = max(limits.dead_band, moving), 0
         limits.friction += to_cross_a_step(_ANSWER)
         limits.least_friction += to_cross_a_step(_ANSWER)
@@ -159,5 +180,9 @@ def _set_model(limits: Limits, axis: Axis, rate: float, converters: Converters) 
 def channel_limits(channel: ChannelSetup, interlock: str | None) -> ChannelLimits:
     lowest, highest = channel.range
     return ChannelLimits(
-        lowest=lowest, highest=highest, safe=channel.safe, digital=channel.digital, interlock=channel.name == interlock
+        lowest=lowest,
+        highest=highest,
+        safe=channel.safe,
+        digital=channel.digital,
+        interlock=channel.name == interlock,
     )

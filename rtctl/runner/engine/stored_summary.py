@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtctl._version import __version__
+from rtctl.analysis.run_summary import ListedLog, RunSummary
 from rtctl.config.settings import flat_settings
 from rtctl.errors import InputError
 from rtctl.log.reader import read_summary
 from rtctl.log.writer import LogWriter
-from rtctl.results.run import ListedLog, RunSummary
 from rtctl.runner.engine.result import Result, summarise
 
 # A user may edit these attributes of a log, so they are read from there.
@@ -21,7 +21,9 @@ def store_summary(log: LogWriter) -> None:
     log.flush()
     with suppress(Exception):  # a log is whole without it, and must not be lost over it
         keys = summarise(Result(log.header, log.signals(), log.path)).as_json()
-        stored = {key: value for key, value in keys.items() if key not in ("log", *_FROM_ATTRIBUTES)}
+        stored = {
+            key: value for key, value in keys.items() if key not in ("log", *_FROM_ATTRIBUTES)
+        }
         log.add_summary(json.dumps(stored).encode())
 
 

@@ -52,7 +52,9 @@ class Simulation:
 
     def header(self) -> Header:
         machine = self.machine
-        header = header_for(self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts)
+        header = header_for(
+            self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts
+        )
         header.attributes["started"] = iso_time(time.time_ns())
         return header
 
@@ -80,7 +82,11 @@ class Simulation:
 
 @contextmanager
 def simulation(
-    experiment: Experiment, *, capacity: int | None, timed: bool = False, program: Program | None = None
+    experiment: Experiment,
+    *,
+    capacity: int | None,
+    timed: bool = False,
+    program: Program | None = None,
 ) -> Iterator[Simulation]:
     with Simulation(experiment, program).opened() as run:
         run.connect(capacity, timed=timed)
@@ -156,7 +162,9 @@ def run_unpaced(
             store_summary(log)
             log.close()
         except OSError as error:
-            conclude(header, None, Ending("fault", f"the log could not be written: {error.strerror}"))
+            conclude(
+                header, None, Ending("fault", f"the log could not be written: {error.strerror}")
+            )
             with suppress(OSError):
                 log.close()
         return header

@@ -82,7 +82,10 @@ class VelocityCheck:
         converters = experiment.rig.driver(experiment.rate).converters(axis.name)
         stroke = experiment.rig.axes[axis.name].plant.stroke
         travel = stroke[1] - stroke[0] if stroke and np.isfinite(stroke).all() else 1.0
-        self._least = max(_CLEAR_MOTION * (converters.noise + converters.sensor_resolution), _LEAST_MOTION * travel)
+        self._least = max(
+            _CLEAR_MOTION * (converters.noise + converters.sensor_resolution),
+            _LEAST_MOTION * travel,
+        )
         self._short = _Misses(self._ticks * self._period)
         self._long = _Misses(_LONG_WINDOW * self._short.window)
         self._positions = [np.empty(0)]  # these two wait to be judged, in pieces
@@ -165,7 +168,8 @@ def checks_of_simulation(experiment: Experiment, program: Program) -> dict[str, 
     return {
         name: VelocityCheck(experiment, program.layout.axis(name))
         for name, task in experiment.tasks.items()
-        if task.chose_differentiator or (task.differentiator.name != "lowpass" and is_guarded(program))
+        if task.chose_differentiator
+        or (task.differentiator.name != "lowpass" and is_guarded(program))
     }
 
 
@@ -178,15 +182,23 @@ def checks_of_study(experiment: Experiment, program: Program) -> dict[str, Veloc
     }
 
 
-def verdict(experiment: Experiment, checks: Mapping[str, VelocityCheck], *, refuses: bool) -> tuple[list[str], str]:
+def verdict(
+    experiment: Experiment, checks: Mapping[str, VelocityCheck], *, refuses: bool
+) -> tuple[list[str], str]:
     """Returns the warnings, and the reason to refuse the run, which is empty if there is none."""
     warnings = []
     for name, check in checks.items():
         kind = experiment.tasks[name].differentiator.name
-        remedy = "raise its cutoff" if kind == "lowpass" else "use the type lowpass, or gains that suit this motion"
+        remedy = (
+            "raise its cutoff"
+            if kind == "lowpass"
+            else "use the type lowpass, or gains that suit this motion"
+        )
         about = experiment.layout.axis(name).about
         for finding in check.findings():
             if refuses and _may_be_refused(experiment, name):
-                return [], about(f"the default differentiator, {kind}, {finding}: give `differentiator`, and {remedy}")
+                return [], about(
+                    f"the default differentiator, {kind}, {finding}: give `differentiator`, and {remedy}"
+                )
             warnings.append(about(f"the differentiator {kind} {finding}: {remedy}"))
     return warnings, ""

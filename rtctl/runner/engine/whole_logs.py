@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtctl._version import __version__
-from rtctl.contract.cache import cache_root, keep, kept
+from rtctl.jit.cache import cache_root, keep, kept
 from rtctl.log.provenance import LARGEST_SEALED_LOG, FileKind, written_by_rtctl
 
 _WHOLE = "whole"
@@ -14,7 +14,15 @@ _WHOLE = "whole"
 def note_path(log: Path, topic: object) -> Path:
     """Where a fact about a log is kept for as long as the file stays as it is. Raises `OSError`."""
     stat = log.stat()
-    identity = (log.name, __version__, topic, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    identity = (
+        log.name,
+        __version__,
+        topic,
+        stat.st_ino,
+        stat.st_size,
+        stat.st_mtime_ns,
+        stat.st_ctime_ns,
+    )
     folder = cache_root() / hashlib.sha256(bytes(log.absolute().parent)).hexdigest()[:24]
     return folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
 

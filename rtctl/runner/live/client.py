@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rtctl.errors import InputError, RigError
-from rtctl.realtime import system
 from rtctl.runner.live.link import PATIENCE, Link
 from rtctl.stopping import STOP, RunFile, ask_runs, choose_run, run_files
+from rtctl.system import linux as system
 
 
 class LiveRun(Protocol):
@@ -30,7 +30,9 @@ def find_run(wanted: str | None) -> RunFile:
 
 @contextmanager
 def _conversation(run: LiveRun) -> Iterator[tuple[Link, dict[str, Any]]]:
-    silent = RigError(f"{run.facts['name']}: does not answer: it is starting, ending or suspended. Nothing was changed")
+    silent = RigError(
+        f"{run.facts['name']}: does not answer: it is starting, ending or suspended. Nothing was changed"
+    )
     try:
         server = system.connect_to_name(f"run-{Path(run.path).name}", PATIENCE)
     except OSError:

@@ -12,12 +12,12 @@ from rtctl.errors import RtctlError
 from rtctl.log.display import shown
 from rtctl.log.layout import Layout, parse_layout, qualified
 from rtctl.log.model import PHASES, Column, Recording
-from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.result import open_log
 from rtctl.runner.engine.trips import source_of
 from rtctl.runner.live import client
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 from rtctl.views.traces import Feed, Traces
 
 _KEPT_ROWS = 600_000  # of a live run: two minutes at 5 kHz
@@ -47,13 +47,17 @@ class LiveFeed(Feed):
     def __init__(self, run: SharedRun) -> None:
         self._run = run
         layout = parse_layout(run.facts["layout"])
-        names = {column.name: column.unit for column in (Column(*each) for each in run.facts["columns"])}
+        names = {
+            column.name: column.unit for column in (Column(*each) for each in run.facts["columns"])
+        }
         further = _choices(layout, names)
         self._kept = min(_KEPT_ROWS, _KEPT_VALUES // len(names))
         self._read = self._filled = 0
         self._store = {name: np.zeros(2 * self._kept) for name in names}
         name, simulated = run.facts["name"], bool(run.exchange.simulated)
-        super().__init__(name, simulated, self._traces(), "starting", live=True, layout=layout, further=further)
+        super().__init__(
+            name, simulated, self._traces(), "starting", live=True, layout=layout, further=further
+        )
 
     def _traces(self) -> Traces:
         return Traces({name: values[: self._filled] for name, values in self._store.items()})
@@ -68,9 +72,14 @@ class LiveFeed(Feed):
         # The loop never waits for us, so the oldest rows may have been overwritten while we copied.
         rows = rows[max(0, run.exchange.written + 1 - len(run.rows) - first) :]
         self._read = written
-        if self._filled + len(rows) > 2 * self._kept:  # new arrays, because a paused view still shows the old ones
+        if (
+            self._filled + len(rows) > 2 * self._kept
+        ):  # new arrays, because a paused view still shows the old ones
             recent = slice(self._filled - self._kept, self._filled)
-            self._store = {name: np.r_[values[recent], np.zeros(self._kept)] for name, values in self._store.items()}
+            self._store = {
+                name: np.r_[values[recent], np.zeros(self._kept)]
+                for name, values in self._store.items()
+            }
             self._filled = self._kept
         for name, values in self._store.items():
             values[self._filled : self._filled + len(rows)] = rows[name]
@@ -99,7 +108,9 @@ class LiveFeed(Feed):
         found = _numbers(f"{prefix}controller", task["controller"])
         found |= _numbers(f"{prefix}differentiator", task["differentiator"])
         if task.get("reference", {}).get("type") == "constant":
-            found[f"{prefix}reference"] = shown(task["reference"]["value"], self.layout.axis(axis).position_unit)
+            found[f"{prefix}reference"] = shown(
+                task["reference"]["value"], self.layout.axis(axis).position_unit
+            )
         block = signal.partition(".")[0]
         return found | _numbers(f"blocks.{block}", experiment.get("blocks", {}).get(block, {}))
 
@@ -112,12 +123,18 @@ class LiveFeed(Feed):
 
 def _numbers(section: str, keys: dict[str, Any]) -> dict[str, str]:
     """As text. `every` is part of the wiring, which cannot change."""
-    return {f"{section}.{key}": _text(value) for key, value in keys.items() if key != "every" and _is_number(value)}
+    return {
+        f"{section}.{key}": _text(value)
+        for key, value in keys.items()
+        if key != "every" and _is_number(value)
+    }
 
 
 def _text(value: Any) -> str:
     """A frequency is rounded, so that its unit stays in sight."""
-    return f"{float(value.removesuffix(' rad/s')):.5g} rad/s" if isinstance(value, str) else str(value)
+    return (
+        f"{float(value.removesuffix(' rad/s')):.5g} rad/s" if isinstance(value, str) else str(value)
+    )
 
 
 def _is_number(value: Any) -> bool:

@@ -28,7 +28,14 @@ from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun
 
 _LIVE_PARTS = ("controller", "filters", "differentiator", *PARTS, "limits")
-_OF_SIZE = ("value", "amplitude", "rms", "scale", "offset", "fade_in")  # of a signal, whose time goes on if they change
+_OF_SIZE = (
+    "value",
+    "amplitude",
+    "rms",
+    "scale",
+    "offset",
+    "fade_in",
+)  # of a signal, whose time goes on if they change
 _FIXED_LIMITS = ("safe_output", "coil_thermal_time")
 _LOAD_SPAN = 0.5  # s over which the present load is averaged
 
@@ -36,7 +43,9 @@ _LOAD_SPAN = 0.5  # s over which the present load is averaged
 class Retuner:
     """One change at a time: only the command thread uses it."""
 
-    def __init__(self, experiment: Experiment, machine: Machine, shared: SharedRun, recorder: Recorder) -> None:
+    def __init__(
+        self, experiment: Experiment, machine: Machine, shared: SharedRun, recorder: Recorder
+    ) -> None:
         self.experiment = experiment
         self._program = machine.program
         self._machine, self._shared, self._recorder = machine, shared, recorder
@@ -53,41 +62,69 @@ class Retuner:
         moves = self._moved(program)
         # A blend starts from the signal before it, so the last one must be over.
         earliest = self._blending_until if moves else 0
-        row = self._await(lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted)
+        row = self._await(
+            lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted
+        )
         if moves and row["phase"] == Phase.APPROACH:
-            raise InputError("the run is still in its approach: change its signals once the experiment has begun")
-        warnings = [] if experiment.rig.driver(experiment.rate).stepped else self._rehearse(experiment, program, wanted)
+            raise InputError(
+                "the run is still in its approach: change its signals once the experiment has begun"
+            )
+        warnings = (
+            []
+            if experiment.rig.driver(experiment.rate).stepped
+            else self._rehearse(experiment, program, wanted)
+        )
         self._await(lambda row: row["phase"] != Phase.PARK, wanted)
 
         try:
-            number = self._recorder.add_revision(revision_of(experiment, program, printable(" ".join(overrides))))
+            number = self._recorder.add_revision(
+                revision_of(experiment, program, printable(" ".join(overrides)))
+            )
         except OSError as error:
-            raise RigError(f"the change cannot be logged ({error.strerror}), so the run is parking") from None
+            raise RigError(
+                f"the change cannot be logged ({error.strerror}), so the run is parking"
+            ) from None
         before = self._shared.exchange.written
         self._machine.revise(number, program.records)
         self._await(lambda row: row["revision"] == number)
         written = self._shared.exchange.written
-        rows = rows_between(self._shared.rows, max(before, written - len(self._shared.rows) // 2), written)
+        rows = rows_between(
+            self._shared.rows, max(before, written - len(self._shared.rows) // 2), written
+        )
         row = rows[np.argmax(rows["revision"] == number)]
         self.experiment, self._program = experiment, program
         if moves:
-            self._blending_until = int(row["tick"]) + max(program.schedule(axis).lift_ticks for axis in moves)
+            self._blending_until = int(row["tick"]) + max(
+                program.schedule(axis).lift_ticks for axis in moves
+            )
         return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
 
     def _restarted(self, changes: list[Change]) -> list[str]:
         """The roles whose time goes back to 0, if they are signals."""
         checked = [self._check_key(change) for change in changes]
         for change, (role, keys) in zip(changes, checked, strict=True):
-            if keys[-1:] == ("slope",) and role.endswith("reference") and (role, (*keys[:-1], "offset")) not in checked:
+            if (
+                keys[-1:] == ("slope",)
+                and role.endswith("reference")
+                and (role, (*keys[:-1], "offset")) not in checked
+            ):
                 mend = "set its offset too, to where it should go on from"
-                raise InputError(f"{change.place}: would start the ramp again, and send the axis back there: {mend}")
+                raise InputError(
+                    f"{change.place}: would start the ramp again, and send the axis back there: {mend}"
+                )
         return [role for role, keys in checked if not set(keys) & set(_OF_SIZE)]
 
     def _moved(self, program: Program) -> list[str]:
         """The axes whose signals it changes."""
-        return [axis for axis in program.axes if program.schedule(axis).blend != self._program.schedule(axis).blend]
+        return [
+            axis
+            for axis in program.axes
+            if program.schedule(axis).blend != self._program.schedule(axis).blend
+        ]
 
-    def _rehearse(self, experiment: Experiment, program: Program, wanted: Callable[[], bool]) -> list[str]:
+    def _rehearse(
+        self, experiment: Experiment, program: Program, wanted: Callable[[], bool]
+    ) -> list[str]:
         """Raises `WouldTrip`, or gives warnings."""
         present = self._present(wanted)
         try:
@@ -97,7 +134,10 @@ class Retuner:
             if not self._moved(program) or not self._trips_as_it_is(present):
                 raise
             # The old signal, which fades out slowly, must not stand in the way of a better one.
-            unblended = {qualified(axis, "schedule"): copy.deepcopy(program.schedule(axis)) for axis in program.axes}
+            unblended = {
+                qualified(axis, "schedule"): copy.deepcopy(program.schedule(axis))
+                for axis in program.axes
+            }
             for schedule in unblended.values():
                 schedule.blend = 0
             warnings = rehearse_change(experiment, program.changed(unblended), present)
@@ -114,7 +154,10 @@ class Retuner:
     def _present(self, wanted: Callable[[], bool]) -> Present:
         exchange = self._shared.exchange
         exchange.state_asked += 1
-        self._await(lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked, wanted)
+        self._await(
+            lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked,
+            wanted,
+        )
         self._machine.restore(state := self._shared.outbox.copy())
         span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
         written = exchange.written
@@ -122,16 +165,24 @@ class Retuner:
         loads = {}
         for axis, sample in self._machine.memory.samples.items():
             limits = self._program.limits(axis)
-            loads[axis] = _load(of_axis(rows, axis), limits) + limits.spring * (sample.position - limits.relaxed)
+            loads[axis] = _load(of_axis(rows, axis), limits) + limits.spring * (
+                sample.position - limits.relaxed
+            )
         return Present(state, self._machine.sample.tick, loads)
 
-    def _await(self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True) -> Any:
+    def _await(
+        self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True
+    ) -> Any:
         """The first newest row for which `reached` holds, unless the run ends or parks before that."""
         while wanted() and not self._recorder.finished.is_set():
             row = self._shared.last_row
             if row is not None and reached(row):
                 return row
-            if row is not None and row["phase"] == Phase.PARK and row["revision"] == self._shared.exchange.revision:
+            if (
+                row is not None
+                and row["phase"] == Phase.PARK
+                and row["revision"] == self._shared.exchange.revision
+            ):
                 break
             time.sleep(0.002)
         raise RigError("the run is ending, so nothing was changed")
@@ -141,21 +192,37 @@ class Retuner:
         key, value, place = change
         in_rig = key[0] == "rig"
         key = key[in_rig:]
-        owner, rest = (str(key[1]), key[2:]) if len(key) > 1 and key[0] in ("axes", "blocks") else ("", key)
+        owner, rest = (
+            (str(key[1]), key[2:]) if len(key) > 1 and key[0] in ("axes", "blocks") else ("", key)
+        )
         if key[:1] == ("blocks",) and owner and not in_rig:
             role, rest = f"blocks.{owner}", ("", *rest)
             if owner not in self.experiment.blocks:
-                raise InputError(f"{place}: there is no such block: {suggest(owner, self.experiment.blocks)}")
+                raise InputError(
+                    f"{place}: there is no such block: {suggest(owner, self.experiment.blocks)}"
+                )
         elif rest and rest[0] in _LIVE_PARTS and in_rig == (rest[0] == "limits"):
             role = qualified(owner, str(rest[0]))
             self._check_axis(owner, change)
         elif not in_rig and (section := self.experiment.layout.section_of(key[0])):
             raise InputError(f'{place}: needs its section: put "{section}." before it')
         else:
-            raise InputError(f"{place}: cannot change in a live run: only gains, signals and rig.limits can")
-        choice, written = self.experiment.choices.get(role), value.get("type") if isinstance(value, dict) else value
-        if choice and rest[0] != "filters" and rest[1:] in ((), ("type",)) and written != choice.name:
-            raise InputError(f"{place}: the type must stay {choice.name}: start a new run for another")
+            raise InputError(
+                f"{place}: cannot change in a live run: only gains, signals and rig.limits can"
+            )
+        choice, written = (
+            self.experiment.choices.get(role),
+            value.get("type") if isinstance(value, dict) else value,
+        )
+        if (
+            choice
+            and rest[0] != "filters"
+            and rest[1:] in ((), ("type",))
+            and written != choice.name
+        ):
+            raise InputError(
+                f"{place}: the type must stay {choice.name}: start a new run for another"
+            )
         return role, rest[1:]
 
     def _check_axis(self, owner: str, change: Change) -> None:
@@ -166,7 +233,11 @@ class Retuner:
                 f"{change.place}: belongs to one axis: write axes.AXIS.{key}, with one of {', '.join(names)}"
             )
         if owner and owner not in names:
-            mend = suggest(owner, names) if names else f"the only one has no name, so leave out axes.{owner}"
+            mend = (
+                suggest(owner, names)
+                if names
+                else f"the only one has no name, so leave out axes.{owner}"
+            )
             raise InputError(f"{change.place}: there is no such axis: {mend}")
 
     def _check_structure(self, experiment: Experiment) -> None:
@@ -174,25 +245,41 @@ class Retuner:
         if experiment.duration != before.duration:
             raise InputError("this would change the run's duration: start a new run instead")
         for name, task in experiment.tasks.items():
-            if (task.stays, task.has_reference) != (before.tasks[name].stays, before.tasks[name].has_reference):
+            if (task.stays, task.has_reference) != (
+                before.tasks[name].stays,
+                before.tasks[name].has_reference,
+            ):
                 axis = f"the axis {name}".strip()
-                raise InputError(f"{axis} began without a reference, so it cannot get one: start a new run instead")
+                raise InputError(
+                    f"{axis} began without a reference, so it cannot get one: start a new run instead"
+                )
         if experiment.layout != before.layout:
-            raise InputError("this would change the wiring: only gains, signals and rig.limits can. Start a new run")
+            raise InputError(
+                "this would change the wiring: only gains, signals and rig.limits can. Start a new run"
+            )
         if experiment.choices.keys() != before.choices.keys():
-            raise InputError("an axis cannot get its first filter, or lose its last, in a live run: start a new run")
+            raise InputError(
+                "an axis cannot get its first filter, or lose its last, in a live run: start a new run"
+            )
         for name, table in experiment.tables.items():
             if not np.array_equal(table, self._program.tables.get(name, ())):
-                raise InputError(f"{name}: tables are loaded before the start, and cannot change: start a new run")
+                raise InputError(
+                    f"{name}: tables are loaded before the start, and cannot change: start a new run"
+                )
 
     def _check_limits(self, experiment: Experiment, program: Program) -> None:
         for axis, now in experiment.rig.axes.items():
             place = ".".join(map(str, ("rig", *now.key, "limits")))
             for key in _FIXED_LIMITS:
                 if getattr(now.limits, key) != getattr(self.experiment.rig.axes[axis].limits, key):
-                    raise InputError(f"{place}.{key}: cannot change in a live run: edit the rig file")
+                    raise InputError(
+                        f"{place}.{key}: cannot change in a live run: edit the rig file"
+                    )
             for name, tighter in TIGHTER.items():
-                old, new = getattr(self._program.limits(axis), name), getattr(program.limits(axis), name)
+                old, new = (
+                    getattr(self._program.limits(axis), name),
+                    getattr(program.limits(axis), name),
+                )
                 if tighter(old, new) != new:
                     raise InputError(
                         f"{place}: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"
@@ -201,6 +288,10 @@ class Retuner:
 
 def _load(rows: NDArray[Any], limits: Limits) -> float:
     """The output that would hold an axis still, but for its spring. On its stop, nothing shows that."""
-    beyond = rows["position"] > limits.start_max if limits.stop_side > 0 else rows["position"] < limits.start_min
+    beyond = (
+        rows["position"] > limits.start_max
+        if limits.stop_side > 0
+        else rows["position"] < limits.start_min
+    )
     lifted = rows[(rows["phase"] != Phase.APPROACH) | beyond | (limits.stop_side == 0)]
     return float(lifted["guard_load"].mean()) if len(lifted) else limits.hold

@@ -21,14 +21,22 @@ def require_window() -> None:
         raise RigError("the scope needs the scope extra: pip install pyqtgraph PySide6-Essentials")
     named = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform == "linux" and not any(map(os.environ.get, named)):
-        raise RigError("the scope needs a display: use a desktop or `ssh -X`, or draw the log with `rtctl plot`")
-    probe = subprocess.run([sys.executable, "-P", "-c", _PROBE], capture_output=True, text=True, errors="replace")
+        raise RigError(
+            "the scope needs a display: use a desktop or `ssh -X`, or draw the log with `rtctl plot`"
+        )
+    probe = subprocess.run(
+        [sys.executable, "-P", "-c", _PROBE], capture_output=True, text=True, errors="replace"
+    )
     if probe.returncode:
         if missing := missing_libraries():
             packages = " ".join(dict.fromkeys(map(_package, missing)))
-            raise RigError(f"the scope needs {', '.join(missing)}: on Debian or Ubuntu, `sudo apt install {packages}`")
+            raise RigError(
+                f"the scope needs {', '.join(missing)}: on Debian or Ubuntu, `sudo apt install {packages}`"
+            )
         said = probe.stderr.strip().splitlines() or ["no reason given"]
-        raise RigError(f"Qt cannot open a window ({said[-1] if 'Error' in said[-1] else said[0]}): check DISPLAY")
+        raise RigError(
+            f"Qt cannot open a window ({said[-1] if 'Error' in said[-1] else said[0]}): check DISPLAY"
+        )
 
 
 def missing_libraries() -> list[str]:
@@ -44,7 +52,9 @@ def missing_libraries() -> list[str]:
     ]
     if not (files and shutil.which("ldd")):
         return []
-    listed = subprocess.run(["ldd", *files], capture_output=True, text=True, errors="replace").stdout
+    listed = subprocess.run(
+        ["ldd", *files], capture_output=True, text=True, errors="replace"
+    ).stdout
     return sorted(set(re.findall(r"(\S+) => not found", listed)))
 
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
 from rtctl.errors import RtctlError
-from rtctl.realtime import system
 from rtctl.runner.live.link import PATIENCE, Link
 from rtctl.runner.live.retuning import Retuner
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 
 
 @contextmanager

@@ -14,9 +14,9 @@ from pydantic import BaseModel
 
 from rtctl.contract import Driver, OutputPin
 from rtctl.model.rig import Rig
-from rtctl.realtime import system
+from rtctl.runner.engine.coil_temperature import CoilNote, let_cool
 from rtctl.runner.engine.pin_notes import existing_notes, note_paths, remove_note, write_note
-from rtctl.runner.engine.warmth import CoilNote, let_cool
+from rtctl.system import linux as system
 
 _KIND = "held"
 
@@ -25,7 +25,9 @@ class HeldPin(BaseModel, frozen=True):
     pin: OutputPin
     rig: str  # the rig file of the run that drove it
     ring: str  # that run's ring, which is locked for as long as the run lives
-    devices: frozenset[str]  # of all that run's outputs: an enable line on one may serve a pin on another
+    devices: frozenset[
+        str
+    ]  # of all that run's outputs: an enable line on one may serve a pin on another
     on_card: bool  # as against a HIL bench
     note: Path  # the file that says all this
 
@@ -34,7 +36,9 @@ def abandoned_pins() -> list[HeldPin]:
     """The pins that this user's runs have left without confirming them safe. A live run's are not among them."""
     abandoned = []
     for path in existing_notes(_KIND):
-        with suppress(OSError, ValueError, TypeError):  # it has just been removed, or is no note of ours
+        with suppress(
+            OSError, ValueError, TypeError
+        ):  # it has just been removed, or is no note of ours
             held = HeldPin(**json.loads(path.read_text()), note=path)
             if not system.in_use(Path(held.ring)):
                 abandoned.append(held)
@@ -60,7 +64,11 @@ class RigOutputs:
         self._rig = rig
         self.pins = dict(driver.output_pins) if driver.resource else {}
         self._devices = {pin.device for pin in self.pins.values()}
-        self.coils = {name: CoilNote(rig.axes[name], pin) for name, pin in self.pins.items() if name in rig.axes}
+        self.coils = {
+            name: CoilNote(rig.axes[name], pin)
+            for name, pin in self.pins.items()
+            if name in rig.axes
+        }
 
     def heat(self) -> dict[str, float]:
         """Each axis's, in A²."""

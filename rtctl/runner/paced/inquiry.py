@@ -44,19 +44,32 @@ def ask(rig: Rig, rate: float, questions: list[Question]) -> list[Answer]:
         if len(answers) < len(questions):
             driver, _, level = questions[len(answers)]
             mend = "install it and its vendor's software again; after an update of the kernel, `sudo dkms autoinstall`"
-            answers.append(Answer([*findings, Finding(driver, level, f"the driver {ending}", mend)], survived=False))
+            answers.append(
+                Answer(
+                    [*findings, Finding(driver, level, f"the driver {ending}", mend)],
+                    survived=False,
+                )
+            )
     return answers
 
 
 def _run_child(rig: Rig, rate: float, questions: list[Question]) -> tuple[list[str], str]:
     """Its lines, and how it ended, should they be too few."""
     # Files, not pipes: a process that the driver has started may keep them open.
-    with tempfile.TemporaryFile("w+") as lines, tempfile.TemporaryFile("w+", errors="replace") as said:
+    with (
+        tempfile.TemporaryFile("w+") as lines,
+        tempfile.TemporaryFile("w+", errors="replace") as said,
+    ):
         words = [sys.executable, "-P", "-c", _START, str(lines.fileno())]
         job = pickle.dumps((rig, rate, questions))
         try:
             child = subprocess.run(
-                words, input=job, stdout=said, stderr=said, pass_fds=[lines.fileno()], timeout=_PATIENCE
+                words,
+                input=job,
+                stdout=said,
+                stderr=said,
+                pass_fds=[lines.fileno()],
+                timeout=_PATIENCE,
             )
             ending = f"crashed (status {child.returncode})"
         except subprocess.TimeoutExpired:
@@ -77,7 +90,11 @@ def caught(topic: str, level: str, findings: Callable[[], Iterable[Finding]]) ->
 def _answer(rig: Rig, rate: float, question: Question) -> Iterator[Finding]:
     if question.method == "examine":
         return caught(question.driver, question.level, rig.driver(rate).examine)
-    return caught(question.driver, question.level, lambda: installed_drivers()[question.driver].load().survey())
+    return caught(
+        question.driver,
+        question.level,
+        lambda: installed_drivers()[question.driver].load().survey(),
+    )
 
 
 def main() -> None:

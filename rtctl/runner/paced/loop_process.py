@@ -19,12 +19,13 @@ from typing import Any
 from rtctl.contract import Driver, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
-from rtctl.realtime import pacing, system, tick
+from rtctl.realtime import pacing, tick
 from rtctl.realtime.scheduling import Conditions, real_time
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.paced.held_pins import RigOutputs
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 
 _FOR_EVER = 2**62
 _STRIDE = 0.02  # s on a virtual clock, between two looks at the log's writer
@@ -88,10 +89,15 @@ class LoopProcess:
         pacer = pacing.Pacer()
         if port.wait is None:
             self.machine.hook("wait", pacing.paced, pacer)
-        self.shared.rows.view("u1")[::4096] = 0  # maps every page now, in case memory cannot be locked
+        self.shared.rows.view("u1")[::4096] = (
+            0  # maps every page now, in case memory cannot be locked
+        )
         with self._scheduling(port) as conditions:
             conditions.set_up(pacer, self.rate, skips=not self.driver.stepped)
-            self.shared.exchange.core, self.shared.exchange.simulated = conditions.core, port.simulated
+            self.shared.exchange.core, self.shared.exchange.simulated = (
+                conditions.core,
+                port.simulated,
+            )
             send(self.connection, Ready(conditions, port.simulated, port.facts))
             self.prepared.set()
             self.decided.wait()
@@ -113,7 +119,10 @@ class LoopProcess:
         exchange, ticks = self.shared.exchange, math.ceil(_STRIDE * self.rate)
         while not self.machine.ended:
             self.machine.run(exchange.written + ticks)
-            if exchange.written - exchange.consumed > (len(self.shared.rows) - self.shared.facts["reserve"]) / 2:
+            if (
+                exchange.written - exchange.consumed
+                > (len(self.shared.rows) - self.shared.facts["reserve"]) / 2
+            ):
                 time.sleep(_STRIDE)
 
     def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
@@ -135,12 +144,16 @@ def main() -> None:
     parent = socket.socket(fileno=int(sys.argv[1]))
     if not wait([parent], 0):
         _warm_up()
-    descriptors = socket.recv_fds(parent, 1, 8)[1]  # the ring's, and the claims that are held as long as this lives
+    descriptors = socket.recv_fds(parent, 1, 8)[
+        1
+    ]  # the ring's, and the claims that are held as long as this lives
     connection = Connection(parent.detach())
     try:
         job = receive(connection)
         if isinstance(job, Job):
-            LoopProcess(connection, job, SharedRun(job.ring, descriptors[0], writable=True)).supervise()
+            LoopProcess(
+                connection, job, SharedRun(job.ring, descriptors[0], writable=True)
+            ).supervise()
     except RtctlError as error:
         send(connection, Report(error=str(error)))
     os._exit(0)  # nothing is left to tidy, and the supervisor is waiting

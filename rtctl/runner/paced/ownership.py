@@ -8,9 +8,9 @@ from typing import NamedTuple
 from rtctl.contract import OutputPin
 from rtctl.errors import UNSAFE, RigError
 from rtctl.model.rig import Rig
-from rtctl.realtime import system
 from rtctl.runner.paced.held_pins import HeldPin, RigOutputs, abandoned_pins, describe
 from rtctl.stopping import run_files
+from rtctl.system import linux as system
 
 
 class SafeOutcome(NamedTuple):
@@ -19,7 +19,9 @@ class SafeOutcome(NamedTuple):
     problem: str | None  # None only if everything is confirmed
 
 
-def claim_rig(resource: str, mend: str = "wait for it, or end it with `rtctl stop`") -> socket.socket:
+def claim_rig(
+    resource: str, mend: str = "wait for it, or end it with `rtctl stop`"
+) -> socket.socket:
     """Both processes hold the claim, so a loop that is parking on its own still has the rig."""
     if claim := system.claim_name(f"rig-{resource}"):
         return claim
@@ -30,7 +32,9 @@ def claim_rig(resource: str, mend: str = "wait for it, or end it with `rtctl sto
         first = f"process {process}" + ("" if user == os.getuid() else f" of user {user}")
         for facts in (run.facts for run in run_files()):
             if facts["supervisor"] == process:
-                first = f"{facts['name']} (process {process}, log {facts['log'] or 'not yet begun'})"
+                first = (
+                    f"{facts['name']} (process {process}, log {facts['log'] or 'not yet begun'})"
+                )
     except OSError:
         pass
     raise RigError(f"the rig {resource} is in use by {first}: {mend}")
@@ -52,7 +56,9 @@ def make_safe(rig: Rig, rate: float) -> SafeOutcome:
             try:
                 with driver.prepared():
                     driver.rescue()
-            except Exception as error:  # whatever it is, the user must hear that the coil may be driven
+            except (
+                Exception
+            ) as error:  # whatever it is, the user must hear that the coil may be driven
                 failure = f"{UNSAFE}. {error}"
             else:
                 outputs.note_safe(outputs.heat())

@@ -11,13 +11,13 @@ from rtctl.contract.sample import Request
 from rtctl.log.journal import Journal
 from rtctl.log.model import BATCH, Header, Revision
 from rtctl.log.writer import LogWriter
-from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.stored_summary import store_summary
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 
 _INTERVAL = 0.1  # s between two looks at the ring
 _LOOKS_PER_FLUSH = 10
@@ -26,7 +26,9 @@ _LOOKS_PER_FLUSH = 10
 class Recorder:
     """A row leaves the ring only once the journal has it, so one of the two always holds it."""
 
-    def __init__(self, path: Path, header: Header, shared: SharedRun, interrupts: Interrupts) -> None:
+    def __init__(
+        self, path: Path, header: Header, shared: SharedRun, interrupts: Interrupts
+    ) -> None:
         self.header = header
         self.late = 0  # ticks later than a period, and missed slots
         self.failure: str | None = None
@@ -92,7 +94,9 @@ class Recorder:
                 self._journal.append(rows)
             exchange.consumed = first + len(rows)
             self._log.append(rows)
-            self._late_rows += int(np.count_nonzero(rows["lateness"] > 1 / self._shared.facts["rate"]))
+            self._late_rows += int(
+                np.count_nonzero(rows["lateness"] > 1 / self._shared.facts["rate"])
+            )
             self.late = self._late_rows + int(rows["tick"][-1]) + 1 - exchange.consumed
 
     def _fail(self, error: Exception) -> None:
@@ -105,7 +109,9 @@ class Recorder:
             with closing(self._log):
                 if self.failure is None:
                     store_summary(self._log)
-            with self._log.path.open("rb") as file:  # the journal may go only once the log is on the disk
+            with self._log.path.open(
+                "rb"
+            ) as file:  # the journal may go only once the log is on the disk
                 os.fsync(file.fileno())
         except Exception as error:
             self._fail(error)

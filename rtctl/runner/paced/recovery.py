@@ -20,12 +20,12 @@ from rtctl.log.model import BATCH, FORMAT, Header, row_dtype
 from rtctl.log.reader import read_log, refuse_if_locked
 from rtctl.log.writer import LogWriter
 from rtctl.paths import fitting_name, usable
-from rtctl.realtime import system
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, conclude, ending_of, left_unsafe
 from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.result import Result, being_written, open_log
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -38,7 +38,11 @@ def recover(path: Path) -> Result:
     if not usable(path).name or not journal_path(path).is_file():
         log = open_log(path)
         if log.status == "incomplete" and not any(event.kind == "end" for event in log.events):
-            mend = f"put {journal_path(path).name} beside it" if log.header.attributes["paced"] else "run it again"
+            mend = (
+                f"put {journal_path(path).name} beside it"
+                if log.header.attributes["paced"]
+                else "run it again"
+            )
             raise InputError(f"{path}: is incomplete, but has no journal to recover from: {mend}")
         return log
     if being_written(path):
@@ -48,7 +52,9 @@ def recover(path: Path) -> Result:
         with removed_if_killed(draft), journal_path(path).open("rb") as journal:
             notes = read_notes(journal)
             if notes is None:
-                raise InputError(f"{path}: its run was killed before the first tick: delete it and its journal")
+                raise InputError(
+                    f"{path}: its run was killed before the first tick: delete it and its journal"
+                )
             header, ring_path = notes
             ring = _ring(ring_path)
             draft.write_bytes(b"")
@@ -56,15 +62,21 @@ def recover(path: Path) -> Result:
             with draft.open("rb") as file:
                 os.fsync(file.fileno())
             target = _free_name(path) if _is_another_file(path, header) else path
-            if _sound_rows(target) <= _sound_rows(draft):  # a journal cut short must not cost the log its rows
+            if _sound_rows(target) <= _sound_rows(
+                draft
+            ):  # a journal cut short must not cost the log its rows
                 draft.replace(target)
         journal_path(path).unlink()
         if ring is not None:
             ring.path.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path}: cannot be rebuilt ({error.strerror}): mend that and try again") from None
+        raise InputError(
+            f"{path}: cannot be rebuilt ({error.strerror}): mend that and try again"
+        ) from None
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{journal_path(path)}: is damaged ({error}): use another copy of it") from None
+        raise InputError(
+            f"{journal_path(path)}: is damaged ({error}): use another copy of it"
+        ) from None
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -93,7 +105,10 @@ def _begins_as_another_format(path: Path) -> bool:
 
 
 def _free_name(path: Path) -> Path:
-    names = (path.with_name(fitting_name(path.stem, f"_recovered{n if n > 1 else ''}{path.suffix}")) for n in count(1))
+    names = (
+        path.with_name(fitting_name(path.stem, f"_recovered{n if n > 1 else ''}{path.suffix}"))
+        for n in count(1)
+    )
     return next(name for name in names if not name.exists() and not journal_path(name).exists())
 
 
@@ -139,7 +154,9 @@ def _rows(journal: BinaryIO, header: Header, ring: SharedRun | None) -> Iterator
         yield rows_between(ring.rows, journalled, ring.exchange.written)
 
 
-def _rebuild(draft: Path, header: Header, batches: Iterator[NDArray[Any]], ring: SharedRun | None) -> None:
+def _rebuild(
+    draft: Path, header: Header, batches: Iterator[NDArray[Any]], ring: SharedRun | None
+) -> None:
     if ring is not None and ring.exchange.written:
         header.attributes["started"] = iso_time(ring.exchange.started_ns)
     concluded = header.attributes.pop("concluded", False)
@@ -150,21 +167,34 @@ def _rebuild(draft: Path, header: Header, batches: Iterator[NDArray[Any]], ring:
             last = rows[-1]
         ending = None if last is None else ending_of(last, header)
         if concluded:
-            ending = Ending(header.attributes["status"], header.attributes["stop_reason"], left_unsafe(header))
+            ending = Ending(
+                header.attributes["status"], header.attributes["stop_reason"], left_unsafe(header)
+            )
         elif ending is not None and (ring is None or not ring.exchange.safe):
-            ending = Ending("incomplete", f"{UNSAFE}. Before that: {ending.reason}", left_unsafe=True)
+            ending = Ending(
+                "incomplete", f"{UNSAFE}. Before that: {ending.reason}", left_unsafe=True
+            )
         elif ending is None:
             reason = "the run was killed before its first tick"
             if last is not None:
                 outputs = _outputs(last, header.layout)
-                reason = f"the run was killed, and {STILL_DRIVEN} {outputs}: use `rtctl safe --rig FILE`"
+                reason = (
+                    f"the run was killed, and {STILL_DRIVEN} {outputs}: use `rtctl safe --rig FILE`"
+                )
             ending = Ending(
-                "incomplete", reason + ("" if ring else "; its last moments went with the ring"), last is not None
+                "incomplete",
+                reason + ("" if ring else "; its last moments went with the ring"),
+                last is not None,
             )
         conclude(header, last, ending)
 
 
 def _outputs(row: Any, layout: Layout) -> str:
-    outputs = [(axis.name, qualified(axis.name, "output"), axis.output_unit) for axis in layout.axes]
+    outputs = [
+        (axis.name, qualified(axis.name, "output"), axis.output_unit) for axis in layout.axes
+    ]
     outputs += [(name, name, unit) for name, unit in layout.outputs]
-    return ", ".join(f"{row[signal]:.3f} {unit}".strip() + (name and f" on {name}") for name, signal, unit in outputs)
+    return ", ".join(
+        f"{row[signal]:.3f} {unit}".strip() + (name and f" on {name}")
+        for name, signal, unit in outputs
+    )

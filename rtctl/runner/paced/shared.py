@@ -12,14 +12,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from rtctl.contract.record import address_of
 from rtctl.errors import RigError
+from rtctl.jit.record import address_of
 from rtctl.log.model import Column, row_dtype
-from rtctl.realtime import system
 from rtctl.realtime.lifeline import Lifeline
 from rtctl.realtime.ring import Exchange
 from rtctl.runner.engine.machine import Machine
 from rtctl.stopping import DESCRIPTION, run_files
+from rtctl.system import linux as system
 
 _LIFELINE = 2048  # offsets
 _DESCRIPTION, _MAILBOX = DESCRIPTION.start, DESCRIPTION.stop
@@ -33,13 +33,19 @@ class SharedRun:
     def __init__(self, path: Path, descriptor: int, *, writable: bool) -> None:
         self.path = path
         self.descriptor = descriptor
-        memory = mmap.mmap(descriptor, 0, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ)
+        memory = mmap.mmap(
+            descriptor, 0, access=mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
+        )
         self.facts: dict[str, Any] = json.loads(memory[_DESCRIPTION:_MAILBOX].rstrip(b"\0"))
         self.exchange = Exchange.over(memory)
         self.mailbox = np.frombuffer(memory, np.int64, self.facts["mailbox"], _MAILBOX)
         row = row_dtype([Column(*column) for column in self.facts["columns"]])
-        self.rows = np.frombuffer(memory, row, self.facts["capacity"], _MAILBOX + self.mailbox.nbytes)
-        self.outbox = np.frombuffer(memory, np.int64, offset=_MAILBOX + self.mailbox.nbytes + self.rows.nbytes)
+        self.rows = np.frombuffer(
+            memory, row, self.facts["capacity"], _MAILBOX + self.mailbox.nbytes
+        )
+        self.outbox = np.frombuffer(
+            memory, np.int64, offset=_MAILBOX + self.mailbox.nbytes + self.rows.nbytes
+        )
         self.lifeline = Lifeline(address_of(self.exchange) + _LIFELINE)
 
     @classmethod
@@ -61,9 +67,16 @@ class SharedRun:
         description = json.dumps(facts, separators=(",", ":")).encode()
         if len(description) > len(DESCRIPTION):
             count = len(machine.columns)
-            raise RigError(f"{name}: the names of its {count} signals are too long for a paced run: shorten them")
+            raise RigError(
+                f"{name}: the names of its {count} signals are too long for a paced run: shorten them"
+            )
         path = system.shared_path(f"{secrets.token_hex(6)}.ring")
-        size = _MAILBOX + machine.mailbox.nbytes + (reserve + slack) * machine.row.itemsize + machine.outbox.nbytes
+        size = (
+            _MAILBOX
+            + machine.mailbox.nbytes
+            + (reserve + slack) * machine.row.itemsize
+            + machine.outbox.nbytes
+        )
         try:
             descriptor = system.create_private(path, size)
         except OSError as error:

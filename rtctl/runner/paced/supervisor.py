@@ -16,7 +16,6 @@ from rtctl.kernels import schedule
 from rtctl.log.model import Header, note_warnings, of_axis
 from rtctl.model.experiment import Experiment
 from rtctl.realtime import axis as axis_steps
-from rtctl.realtime import system
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
 from rtctl.runner.engine.header import header_for
 from rtctl.runner.engine.interrupts import Interrupts
@@ -30,6 +29,7 @@ from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun
 from rtctl.runner.paced.watchdog import Watchdog
 from rtctl.stopping import Ticket
+from rtctl.system import linux as system
 
 _LOOK = 0.1  # s between two looks at the run
 _LOOKS_PER_NOTE = 5  # of the coil's heat
@@ -37,7 +37,12 @@ _LOOKS_PER_NOTE = 5  # of the coil's heat
 
 class Supervisor:
     def __init__(
-        self, experiment: Experiment, machine: Machine, path: Path, interrupts: Interrupts, audience: Audience
+        self,
+        experiment: Experiment,
+        machine: Machine,
+        path: Path,
+        interrupts: Interrupts,
+        audience: Audience,
     ) -> None:
         self.experiment = experiment
         self.machine = machine
@@ -58,14 +63,21 @@ class Supervisor:
             if ticket.hand_in():
                 return None
             shared.plug_into(self.machine)
-            self.machine.revise(0, program.records)  # the numbers that were rehearsed, and that are logged
+            self.machine.revise(
+                0, program.records
+            )  # the numbers that were rehearsed, and that are logged
             self.interrupts.direct_to(shared.exchange)
             loop = Watchdog(shared, claims, Job(program, experiment.rig, shared.path))
             stack.callback(loop.end)
-            for function in (schedule.step.step, axis_steps.watch):  # the loop's process needs these two last
+            for function in (
+                schedule.step.step,
+                axis_steps.watch,
+            ):  # the loop's process needs these two last
                 if not (function.is_cached or self.interrupts.signum):
                     function.load()
-            ready = loop.await_ready(lambda: bool(self.interrupts.signum or shared.exchange.outside_request))
+            ready = loop.await_ready(
+                lambda: bool(self.interrupts.signum or shared.exchange.outside_request)
+            )
             if ready is None:
                 return None
             conditions = ready.conditions
@@ -90,10 +102,14 @@ class Supervisor:
             shared.exchange.safe = True
         shared.release(keep=self.keep_ring)
 
-    def _supervise(self, loop: Watchdog, shared: SharedRun, recorder: Recorder, priority: int) -> None:
+    def _supervise(
+        self, loop: Watchdog, shared: SharedRun, recorder: Recorder, priority: int
+    ) -> None:
         finished = recorder.finished
         unresponsive = self.experiment.rig.realtime.unresponsive + self.experiment.rig.longest_gap
-        self.outputs.note_driven(shared.path)  # before the loop is let go, so that no kill can come first
+        self.outputs.note_driven(
+            shared.path
+        )  # before the loop is let go, so that no kill can come first
         with ThreadPoolExecutor(2) as threads:
             recording = threads.submit(recorder.record)
             guarding = threads.submit(loop.guard, self.driver, unresponsive, priority)
@@ -106,7 +122,9 @@ class Supervisor:
                         self._note_heat(shared)
                     if (row := shared.last_row) is not None:
                         ticks = self.machine.program.usual_ticks
-                        self.audience.report(recorder.header, row, ticks, recorder.late, self.interrupts)
+                        self.audience.report(
+                            recorder.header, row, ticks, recorder.late, self.interrupts
+                        )
             finally:
                 self.interrupts.ask(Request.STOP)  # in case the audience has raised
                 recording.result()
@@ -132,11 +150,17 @@ class Supervisor:
         elif row is None:
             self.outputs.note_safe(self.outputs.heat())
         else:
-            self.outputs.note_safe({axis: of_axis(row, axis)["coil_heat"] for axis in self.outputs.coils})
+            self.outputs.note_safe(
+                {axis: of_axis(row, axis)["coil_heat"] for axis in self.outputs.coils}
+            )
 
     def _conclude(self, shared: SharedRun, recorder: Recorder, fault: str | None) -> None:
         header, row = recorder.header, shared.last_row
-        ending = None if row is None else ending_of(row, header, self.driver.explain, self.interrupts.signum)
+        ending = (
+            None
+            if row is None
+            else ending_of(row, header, self.driver.explain, self.interrupts.signum)
+        )
         if fault or ending is None:
             earlier = f". Before that: {ending.reason}" if ending else ""
             ending = Ending("fault", f"{fault}{earlier}", left_unsafe=not shared.exchange.safe)
@@ -145,7 +169,9 @@ class Supervisor:
         def lacking() -> Ending:
             mend = f"mend that, then run `rtctl recover {self.path}`"
             return Ending(
-                "fault", f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})", ending.left_unsafe
+                "fault",
+                f"{ending.reason} (the log lacks its end: {recorder.failure}; {mend})",
+                ending.left_unsafe,
             )
 
         conclude(header, row, lacking() if recorder.failure else ending)

@@ -10,11 +10,13 @@ from typing import Any
 from rtctl import launching
 from rtctl.contract import Driver
 from rtctl.errors import UNSAFE, RigError
-from rtctl.realtime import system
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared import SharedRun
+from rtctl.system import linux as system
 
-_POLL = 0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
+_POLL = (
+    0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
+)
 _RETRIES = 1.5  # s
 _GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
 _ONCE_ASKED = 1.0  # s for that simulation, once it has been asked to end
@@ -51,10 +53,15 @@ class Watchdog:
         # Once the loop's thread is dead it can write no more, but its process holds its devices for a while yet.
         self._shared.lifeline.wait(1.0)
         failure = _rescue(driver)
-        with suppress(subprocess.TimeoutExpired):  # stuck inside the kernel: try the device all the same
+        with suppress(
+            subprocess.TimeoutExpired
+        ):  # stuck inside the kernel: try the device all the same
             self._process.wait(1.0)
         failure = failure and _rescue(driver)
-        fault = report.error or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
+        fault = (
+            report.error
+            or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
+        )
         if failure:
             return f"{UNSAFE}. {fault}; then: {failure}"
         self._shared.exchange.safe = True
@@ -73,7 +80,9 @@ class Watchdog:
             row = self._shared.last_row
             ticking = row is not None and not row["last"] and not row["trip"]
             # After a failed write the coil may still be driven, so the driver gets time for its own retries only.
-            ending = max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
+            ending = (
+                max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
+            )
             asked = self._shared.exchange.request or self._shared.exchange.outside_request
             patience = min(unresponsive, _ONCE_ASKED) if asked and stepped else unresponsive
             if silence > (patience if ticking else ending):

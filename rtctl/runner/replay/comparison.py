@@ -18,7 +18,9 @@ class Difference(NamedTuple):
 
 @dataclass
 class Replay:
-    compared: str  # the output, or after a simulation the position; of several, the one that differs most
+    compared: (
+        str  # the output, or after a simulation the position; of several, the one that differs most
+    )
     identical: bool = True
     first_difference: int | None = None  # a tick
     signal: str | None = None  # one that differs at that tick
@@ -28,13 +30,20 @@ class Replay:
     notes: list[str] = field(default_factory=list)
     result: Result | None = None  # the recomputed run, if it was kept
     unit: str = ""  # of `compared`
-    differences: dict[str, Difference] = field(default_factory=dict)  # of every output, or every position
+    differences: dict[str, Difference] = field(
+        default_factory=dict
+    )  # of every output, or every position
     units: dict[str, str] = field(default_factory=dict)  # of those
 
 
 def comparing(names: list[str], units: Mapping[str, str]) -> Replay:
     differences = dict.fromkeys(names, Difference(0.0, 0.0))
-    return Replay(names[0], unit=units[names[0]], differences=differences, units={name: units[name] for name in names})
+    return Replay(
+        names[0],
+        unit=units[names[0]],
+        differences=differences,
+        units={name: units[name] for name in names},
+    )
 
 
 def note_difference(outcome: Replay, tick: int, signal: str) -> None:
@@ -48,7 +57,9 @@ def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]
         ours = rows[name]
         if ours.dtype.kind == "f":
             values = values.astype(np.float64, copy=False)
-            differs = (ours.view(np.int64) != values.view(np.int64)) & ~(np.isnan(ours) & np.isnan(values))
+            differs = (ours.view(np.int64) != values.view(np.int64)) & ~(
+                np.isnan(ours) & np.isnan(values)
+            )
         else:
             differs = ours != values
         if differs.any():
@@ -57,7 +68,10 @@ def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]
         with np.errstate(all="ignore"):
             difference = np.nan_to_num(rows[name] - logged[name], nan=0, posinf=0, neginf=0)
             squares = rms**2 * outcome.rows + float(np.square(difference).sum())
-        rms, peak = math.sqrt(squares / max(outcome.rows + len(rows), 1)), max(peak, np.abs(difference).max(initial=0))
+        rms, peak = (
+            math.sqrt(squares / max(outcome.rows + len(rows), 1)),
+            max(peak, np.abs(difference).max(initial=0)),
+        )
         outcome.differences[name] = Difference(rms, float(peak))
     outcome.rows += len(rows)
     outcome.compared = max(outcome.differences, key=outcome.differences.__getitem__)

@@ -24,7 +24,9 @@ def followed(experiment: Experiment, log: Recording, axis: str) -> Recording:
         for field, tighter in TIGHTER.items():
             loosest = 0 if field.endswith("_trips") else -math.inf if tighter is max else math.inf
             setattr(program.limits(name), field, loosest)
-    batch = {name: log.signals[name] for name in played_signals(program.layout) if name in log.signals}
+    batch = {
+        name: log.signals[name] for name in played_signals(program.layout) if name in log.signals
+    }
     batch[qualified(axis, "position")] = batch[qualified(axis, "reference")]
     machine, inputs = Machine(program, Nothing), tape_of(batch, program.layout)
     machine.write_into(np.empty(len(inputs), machine.row))

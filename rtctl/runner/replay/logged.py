@@ -18,9 +18,9 @@ from rtctl.config.signals import read_signal
 from rtctl.config.user_kernels import kernel_from, split_type
 from rtctl.contract import Converters, Driver, Kernel, Options, Plant, Port, Record
 from rtctl.contract.frame import MOST_AXES
-from rtctl.contract.record import fields_of, memory_of
 from rtctl.contract.table import tables_in
 from rtctl.errors import InputError, RigError, printable
+from rtctl.jit.record import fields_of, memory_of
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.filters import chain
@@ -60,15 +60,26 @@ class _NoDevice(Driver[Options]):
 
 
 def logged_experiment(
-    log: Recording, revision: int, overrides: Overrides | None, sources: Mapping[str, UserFile], *, simulated: bool
+    log: Recording,
+    revision: int,
+    overrides: Overrides | None,
+    sources: Mapping[str, UserFile],
+    *,
+    simulated: bool,
 ) -> Experiment:
     """On a simulation of the rig's model, or on no device at all, so that no log can lead to hardware."""
     texts, layout = log.header.revisions[revision], log.header.layout
     name = str(log.path or log.name)
     if simulated:
         driver, attributes = logged_rig(log).data.get("driver"), log.header.attributes
-        noises = {n: Converters(attributes.get(qualified(n, "sensor_noise"), 0.0)) for n in layout.trip_sources[1:]}
-        rig, keys = texts.rig, _simulator_keys(driver if isinstance(driver, dict) else {}, layout, noises)
+        noises = {
+            n: Converters(attributes.get(qualified(n, "sensor_noise"), 0.0))
+            for n in layout.trip_sources[1:]
+        }
+        rig, keys = (
+            texts.rig,
+            _simulator_keys(driver if isinstance(driver, dict) else {}, layout, noises),
+        )
     else:
         rig, keys = _without_shared_plant(log, revision), {"type": "sim"}
     changes = [Change(("rig", "driver"), keys, name), *parse_overrides(overrides)]
@@ -89,7 +100,10 @@ def _without_shared_plant(log: Recording, revision: int) -> str:
 
 def _plant_without_model(log: Recording, name: str) -> dict[str, str]:
     axis = log.header.layout.axis(name)
-    return {"unit": axis.position_unit, "amplifier": "current" if axis.output_unit == "A" else "voltage"}
+    return {
+        "unit": axis.position_unit,
+        "amplifier": "current" if axis.output_unit == "A" else "voltage",
+    }
 
 
 def named_sources(
@@ -97,9 +111,15 @@ def named_sources(
 ) -> tuple[dict[str, UserFile], list[str]]:
     """The files that the user has named for the log's own kernels, blocks and plant, and notes on how they differ."""
     given = [read_source(Path(file)) for file in files]
-    theirs = {role: own[0] for role, facts in log.header.kernels.items() if (own := split_type(str(facts.get("type"))))}
+    theirs = {
+        role: own[0]
+        for role, facts in log.header.kernels.items()
+        if (own := split_type(str(facts.get("type"))))
+    }
     if given and not theirs:
-        raise InputError(f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set")
+        raise InputError(
+            f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set"
+        )
     needed = {role: file for role, file in theirs.items() if simulated or role != "plant"}
     sources, notes = {}, []
     for role, file in needed.items():
@@ -117,7 +137,9 @@ def named_sources(
         sources[role] = source = (matching or given)[0]
         if source.sha256 != facts.get("sha256"):
             hashes = f"SHA-256 {source.sha256[:12]}, not {str(facts.get('sha256'))[:12]}"
-            notes.append(f"{source.path} is not the {role}'s file as it ran: its hash differs ({hashes})")
+            notes.append(
+                f"{source.path} is not the {role}'s file as it ran: its hash differs ({hashes})"
+            )
     return sources, notes
 
 
@@ -137,26 +159,38 @@ def logged_program(log: Recording, revision: int, sources: Mapping[str, UserFile
     types = {role: kernel.gains for role, kernel in kernels.items()} | limits
     for table in (f"{role}.{name}" for role, kind in types.items() for name in tables_in(kind)):
         if table not in log.header.tables:
-            raise InputError(f"{log.path}: has no table {table}: use another copy, or its own kernel")
+            raise InputError(
+                f"{log.path}: has no table {table}: use another copy, or its own kernel"
+            )
     stored = log.header.revisions[revision].records
     records = {role: _restore(kind, stored, role, log) for role, kind in types.items()}
-    return Program(log.rate, kernels, records, layout, log.header.tables, "plant" in log.header.kernels)
+    return Program(
+        log.rate, kernels, records, layout, log.header.tables, "plant" in log.header.kernels
+    )
 
 
-def _kernel(log: Recording, role: str, known: Mapping[str, Kernel] | None, sources: Mapping[str, UserFile]) -> Kernel:
+def _kernel(
+    log: Recording, role: str, known: Mapping[str, Kernel] | None, sources: Mapping[str, UserFile]
+) -> Kernel:
     """Without `known`, it is a block."""
     name = str(log.header.kernels.get(role, {}).get("type", ""))
     kernel: Kernel | None
     if known is None:
         kernel = block_named(name, sources.get(role))
     else:
-        kernel = kernel_from(sources[role], own[1], role) if (own := split_type(name)) else known.get(name)
+        kernel = (
+            kernel_from(sources[role], own[1], role)
+            if (own := split_type(name))
+            else known.get(name)
+        )
     if kernel is None:
         raise InputError(f"{log.path}: its {role} is unknown to this rtctl: upgrade rtctl")
     return kernel
 
 
-def _restore(kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, log: Recording) -> Record:
+def _restore(
+    kind: type[Record], stored: Mapping[str, NDArray[Any]], role: str, log: Recording
+) -> Record:
     record = kind()
     try:
         _fill(memory_of(record), kind, stored[role])
@@ -188,16 +222,25 @@ def _fill(target: NDArray[Any], kind: type[Record], stored: NDArray[Any]) -> Non
 def _stays_inside(record: Record) -> bool:
     """Whether the counts that its step indexes by fit its arrays. A log may be damaged."""
     if isinstance(record, System):
-        sizes = (record.order, MOST_ORDER), (record.inputs, MOST_INPUTS), (record.outputs, MOST_OUTPUTS)
+        sizes = (
+            (record.order, MOST_ORDER),
+            (record.inputs, MOST_INPUTS),
+            (record.outputs, MOST_OUTPUTS),
+        )
         return all(size <= most for size, most in sizes)
     terms = record.signal.terms if isinstance(record, Source) else []
     most = [MOST_LEGS if term.shape == Shape.MOVE else MOST_LINES for term in terms]
-    return all(0 <= term.first <= term.first + term.count <= end for term, end in zip(terms, most, strict=True))
+    return all(
+        0 <= term.first <= term.first + term.count <= end
+        for term, end in zip(terms, most, strict=True)
+    )
 
 
 def restarted_by(log: Recording, revision: int) -> list[str]:
     """The signals that a live change took back to their beginning. In format 1, none."""
-    before, after = (_restarts(log.header.revisions[number].records) for number in (revision - 1, revision))
+    before, after = (
+        _restarts(log.header.revisions[number].records) for number in (revision - 1, revision)
+    )
     return [name for name, count in after.items() if count != before.get(name)]
 
 
@@ -209,7 +252,9 @@ def _restarts(records: Mapping[str, NDArray[Any]]) -> dict[str, int]:
                 counts[role] = int(record["signal"]["restarts"][0])
             else:
                 names = [role.removesuffix("schedule") + part for part in PARTS]
-                counts |= zip(names, record["sources"]["signal"]["restarts"][0].tolist(), strict=True)
+                counts |= zip(
+                    names, record["sources"]["signal"]["restarts"][0].tolist(), strict=True
+                )
     return counts
 
 
@@ -221,7 +266,9 @@ def revision_ticks(log: Recording) -> dict[int, int]:
         for index in np.flatnonzero(np.diff(batch["revision"], prepend=before)):
             number = int(batch["revision"][index])
             if not before < number < len(log.header.revisions):
-                raise InputError(f"{log.path}: is damaged (revision {number} is out of place): use another copy of it")
+                raise InputError(
+                    f"{log.path}: is damaged (revision {number} is out of place): use another copy of it"
+                )
             ticks[number], before = int(batch["tick"][index]), number
     return ticks
 
@@ -238,7 +285,9 @@ def logged_plant(log: Recording, axis: str | None = None) -> Plant:
     return read_axis_plant(document, name, None)
 
 
-def logged_signals(log: Recording, axis: str | None = None) -> tuple[SignalOptions | None, ...] | None:
+def logged_signals(
+    log: Recording, axis: str | None = None
+) -> tuple[SignalOptions | None, ...] | None:
     """An axis's reference and disturbance, each None if it is a sum. None if either was changed during the run."""
     found, (name, position, output, _) = [], log.header.layout.axis(axis)
     for revision in log.header.revisions:
@@ -258,20 +307,33 @@ def logged_signals(log: Recording, axis: str | None = None) -> tuple[SignalOptio
             ]
         )
     forms = [[signal.resolved() for signal in signals] for signals in found]
-    return tuple(signal.options for signal in found[0]) if forms.count(forms[0]) == len(forms) else None
+    return (
+        tuple(signal.options for signal in found[0])
+        if forms.count(forms[0]) == len(forms)
+        else None
+    )
 
 
-def _simulator_keys(driver: Mapping[str, Any], layout: Layout, converters: Mapping[str, Converters]) -> dict[str, Any]:
+def _simulator_keys(
+    driver: Mapping[str, Any], layout: Layout, converters: Mapping[str, Converters]
+) -> dict[str, Any]:
     """The keys of a `sim` driver. It keeps the seeds of `driver`, if that is one too."""
     seeded = driver if driver.get("type") == "sim" else {}
     keys: dict[str, Any] = {"type": "sim", "seed": seeded.get("seed", 0)}
     for name, *_ in layout.axes:
         own = converter_keys(converters[name])
-        own |= {key: value for key, value in seeded.get("axes", {}).get(name, {}).items() if key == "seed"}
+        own |= {
+            key: value
+            for key, value in seeded.get("axes", {}).get(name, {}).items()
+            if key == "seed"
+        }
         (keys.setdefault("axes", {}).setdefault(name, {}) if name else keys).update(own)
     for section, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
         for name, _ in channels:
             each = converters[name]
-            own = {"noise": each.noise, "resolution": each.sensor_resolution or each.output_resolution}
+            own = {
+                "noise": each.noise,
+                "resolution": each.sensor_resolution or each.output_resolution,
+            }
             keys.setdefault(section, {})[name] = {key: value for key, value in own.items() if value}
     return keys

@@ -15,8 +15,8 @@ from rtctl.config.document import Change, Overrides, parse_overrides
 from rtctl.config.loading import FileName
 from rtctl.config.overrides import in_full
 from rtctl.contract import Nothing, Port
-from rtctl.contract.record import dtype_of, fields_of
 from rtctl.errors import InputError, printable
+from rtctl.jit.record import dtype_of, fields_of
 from rtctl.log.integrity import DamagedLog
 from rtctl.log.layout import Layout, logged_as, qualified
 from rtctl.log.model import BATCH, Header, Recording
@@ -30,7 +30,12 @@ from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, hand_over_systems, program_for
 from rtctl.runner.engine.result import open_log
 from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
-from rtctl.runner.replay.logged import logged_experiment, logged_program, named_sources, revision_ticks
+from rtctl.runner.replay.logged import (
+    logged_experiment,
+    logged_program,
+    named_sources,
+    revision_ticks,
+)
 from rtctl.runner.replay.resimulation import resimulate
 
 _INPUTS = tuple(fields_of(playback.Inputs))
@@ -61,7 +66,9 @@ def replay(
             raise DamagedLog(Path(str(log.path)), damage)
     log = accepting_edits(log)
     path = None if output is None else Path(output)
-    sources, notes = named_sources(log, [kernel] if isinstance(kernel, str | PathLike) else kernel, simulated=simulate)
+    sources, notes = named_sources(
+        log, [kernel] if isinstance(kernel, str | PathLike) else kernel, simulated=simulate
+    )
     outcome = (resimulate if simulate else _recompute)(log, overrides, path, sources)
     outcome.notes += notes
     if damages:
@@ -80,11 +87,15 @@ def _recompute(
         machine.memory.check_wires()
     except (KeyError, ValueError, TypeError) as error:
         raise InputError(
-            printable(f"{log.path}: its wiring does not fit its blocks ({error}): use another copy, or its own files")
+            printable(
+                f"{log.path}: its wiring does not fit its blocks ({error}): use another copy, or its own files"
+            )
         ) from None
     header.columns = machine.columns
     layout = programs[0].layout
-    outputs = [qualified(axis.name, "output") for axis in layout.axes] + [channel.name for channel in layout.outputs]
+    outputs = [qualified(axis.name, "output") for axis in layout.axes] + [
+        channel.name for channel in layout.outputs
+    ]
     outcome = comparing(outputs, log.units)
     with new_log(path, header) as keep:
         for rows in _play(log, machine, programs, outcome):
@@ -94,7 +105,9 @@ def _recompute(
         conclude(header, last, ending or Ending("incomplete", "the replayed log ends here"))
     if outcome.rows < log.signals.rows:
         note_difference(outcome, last["tick"], "trip" if last["trip"] else "last")
-        outcome.notes.append(f"the replay ends before the log does: {header.attributes['stop_reason']}")
+        outcome.notes.append(
+            f"the replay ends before the log does: {header.attributes['stop_reason']}"
+        )
     if not outcome.identical and not overrides:
         outcome.notes += _corrections(log, programs[0]) + _other_data(log, programs[0], sources)
     outcome.result = open_log(path) if path else None
@@ -108,25 +121,42 @@ def _programs(
     revision_ticks(log)
     programs = [logged_program(log, number, sources) for number in range(len(log.header.revisions))]
     attributes = log.header.attributes | {"paced": False, "replay_of": str(log.path)}
-    header = Header(attributes, [], dict(log.header.kernels), list(log.header.revisions), tables=log.header.tables)
-    edited = {role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")}
+    header = Header(
+        attributes,
+        [],
+        dict(log.header.kernels),
+        list(log.header.revisions),
+        tables=log.header.tables,
+    )
+    edited = {
+        role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")
+    }
     for role, source in edited.items():
-        header.kernels[role] = header.kernels[role] | {"source": source.text, "sha256": source.sha256}
+        header.kernels[role] = header.kernels[role] | {
+            "source": source.text,
+            "sha256": source.sha256,
+        }
     for role in sources:
         header.kernels[role] = header.kernels[role] | describe_code(programs[0].kernels[role].step)
     changes = in_full(parse_overrides(overrides), programs[0].axes)
     roles = {_role_of(change, log.header.layout) for change in changes}
     for number, logged in enumerate(programs if roles else ()):
         experiment = logged_experiment(log, number, changes, sources, simulated=False)
-        fresh = program_for(experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes})
+        fresh = program_for(
+            experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes}
+        )
         programs[number] = program = _overridden(logged, fresh, roles)
         if number:
             hand_over_systems(
                 programs[number - 1],
-                replace(program, records={r: program.records[r] for r in roles & program.records.keys()}),
+                replace(
+                    program, records={r: program.records[r] for r in roles & program.records.keys()}
+                ),
             )
         before, after = header.revisions[number], revision_of(experiment, program)
-        header.revisions[number] = replace(before, experiment=after.experiment, records=before.records | after.records)
+        header.revisions[number] = replace(
+            before, experiment=after.experiment, records=before.records | after.records
+        )
         header.kernels = {role: facts for role, facts in header.kernels.items() if role == "plant"}
         header.kernels |= describe_kernels(experiment, fresh)
         header.tables, attributes["layout"] = dict(program.tables), program.layout.text()
@@ -164,45 +194,72 @@ def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
         new.response_trips |= old.response_trips
         new.oscillation_trips |= old.oscillation_trips
         old.driving_min, old.driving_max = new.driving_min, new.driving_max
-        new.dead_band, new.quantised, new.sensor_step = old.dead_band, old.quantised, old.sensor_step
+        new.dead_band, new.quantised, new.sensor_step = (
+            old.dead_band,
+            old.quantised,
+            old.sensor_step,
+        )
         new.friction = old.friction if old.friction < math.inf else new.friction
     kernels = {role: kernel for role, kernel in logged.kernels.items() if role in fresh.kernels}
     records = {role: record for role, record in logged.records.items() if role in fresh.records}
     kernels |= {role: fresh.kernels[role] for role in roles & fresh.kernels.keys()}
     records |= {role: fresh.records[role] for role in roles & fresh.records.keys()}
     for name, source in Program(logged.rate, kernels, records).sources.items():
-        source.signal.restarts = logged.sources[name].signal.restarts if name in logged.sources else 0
-    return Program(logged.rate, kernels, records, fresh.layout, fresh.tables, logged.has_users_plant)
+        source.signal.restarts = (
+            logged.sources[name].signal.restarts if name in logged.sources else 0
+        )
+    return Program(
+        logged.rate, kernels, records, fresh.layout, fresh.tables, logged.has_users_plant
+    )
 
 
 def tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
-    axes, channels = ("axes", dtype_of(playback.Inputs), len(layout.axes)), ("channels", float, len(layout.inputs))
-    tape = np.empty(len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)])
+    axes, channels = (
+        ("axes", dtype_of(playback.Inputs), len(layout.axes)),
+        ("channels", float, len(layout.inputs)),
+    )
+    tape = np.empty(
+        len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)]
+    )
     for index, axis in enumerate(layout.axes):
         for name in _INPUTS:
-            tape["axes"][name][:, index] = batch.get(logged_as(axis.name, name), 0.0)  # an older log lacks some
+            tape["axes"][name][:, index] = batch.get(
+                logged_as(axis.name, name), 0.0
+            )  # an older log lacks some
     for index, channel in enumerate(layout.inputs):
         tape["channels"][:, index] = batch[channel.name]
     return tape
 
 
 def played_signals(layout: Layout) -> set[str]:
-    return {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(layout.inputs).keys()
+    return {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(
+        layout.inputs
+    ).keys()
 
 
 def connect_tape(machine: Machine) -> playback.Tape:
     layout = machine.program.layout
     tape = playback.Tape(axes=len(layout.axes), channels=len(layout.inputs))
     port = Port(playback.read, playback.write, tape, playback.wait)
-    machine.connect(port, timed=False, schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)))
+    machine.connect(
+        port,
+        timed=False,
+        schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)),
+    )
     return tape
 
 
-def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Replay) -> Iterator[NDArray[Any]]:
+def _play(
+    log: Recording, machine: Machine, programs: list[Program], outcome: Replay
+) -> Iterator[NDArray[Any]]:
     layout = machine.program.layout
     machine.write_into(np.empty(BATCH, machine.row))
     tape, played = connect_tape(machine), played_signals(layout)
-    computed = [c.name for c in machine.columns if c.name in log.signals and c.name not in (*played, *_TIMINGS)]
+    computed = [
+        c.name
+        for c in machine.columns
+        if c.name in log.signals and c.name not in (*played, *_TIMINGS)
+    ]
     for batch in log.signals.batches(*(played & set(log.signals)), *computed, size=BATCH):
         inputs = tape_of(batch, layout)
         tape.next = inputs.ctypes.data
@@ -211,14 +268,18 @@ def _play(log: Recording, machine: Machine, programs: list[Program], outcome: Re
             number = int(batch["revision"][first])
             machine.revise(number, programs[number].records)
             rows = machine.advance(end - first)
-            compare(outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows)
+            compare(
+                outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows
+            )
             yield rows
             if machine.ended:
                 return
 
 
 def _corrections(log: Recording, program: Program) -> list[str]:
-    now = {"tick": tick.VERSION} | {role: kernel.version for role, kernel in program.kernels.items()}
+    now = {"tick": tick.VERSION} | {
+        role: kernel.version for role, kernel in program.kernels.items()
+    }
     then = {role: log.header.kernels.get(role, {}).get("version") for role in now}
     return [
         f"the {role}'s arithmetic has changed since this log (version {then[role]}, now {version}), "

@@ -1,0 +1,1 @@
+"""Procedures that move the rig, each as a series of ordinary runs."""

@@ -1,0 +1,1 @@
+"""From a record or a frequency response to a plant model. Start at `identify.py`."""

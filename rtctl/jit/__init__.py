@@ -1,0 +1,1 @@
+"""Compiles annotated Python into machine code that the tick can call, and keeps it in a cache."""

@@ -1,0 +1,1 @@
+"""Small numerical tools whose results have the same bits on every processor."""

@@ -1,0 +1,1 @@
+"""The physics of a simulated rig: amplifiers, plants, sensors and their faults."""

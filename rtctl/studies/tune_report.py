@@ -1,0 +1,94 @@
+"""The result of `rtctl tune`, as text and as JSON."""
+
+from collections.abc import Sequence
+
+from rich.console import Group
+from rich.text import Text
+
+from rtctl.studies.results import TuningResult, WorstCase
+from rtctl.views.formatting import pairs, quantity
+from rtctl.views.reports import grid, metric_title
+
+
+def tuning_json(result: TuningResult, warnings: Sequence[str]) -> dict[str, object]:
+    expect = None
+    if result.expectation:
+        expect = result.expectation.model_dump(by_alias=True, exclude_defaults=True)
+    return {
+        "gains": result.gains if result.holds else None,
+        "searched": _worst_case_json(result.searched),
+        "unseen": _worst_case_json(result.unseen),
+        "before": _worst_case_json(result.before),
+        "nominal": _worst_case_json(result.nominal),
+        "holds": result.holds,
+        "runs": result.runs,
+        "problem": result.problem,
+        "gain_units": result.gain_units,
+        "metric": result.metric,
+        "units": result.units,
+        "ranges": result.ranges,
+        "promise": result.promise,
+        "expect": expect,
+        "warnings": list(warnings),
+    }
+
+
+def _worst_case_json(worst: WorstCase) -> dict[str, object]:
+    return {**worst.metrics, "runs": worst.runs, "trips": worst.trips}
+
+
+def tuning_text(result: TuningResult) -> Group:
+    columns = {
+        "untuned, unseen": result.before,
+        "tuned, searched": result.searched,
+        "tuned, unseen": result.unseen,
+        "unvaried": result.nominal,
+    }
+    rows = [
+        ["runs", *(str(worst.runs) for worst in columns.values())],
+        ["trips", *(str(worst.trips) for worst in columns.values())],
+    ]
+    for name, unit in result.units.items():
+        rows.append(
+            [
+                metric_title(name),
+                *(quantity(worst.metrics[name], unit) for worst in columns.values()),
+            ]
+        )
+    return Group(
+        pairs(_gain_rows(result)),
+        grid(["worst, SIMULATED", *columns], rows),
+        pairs(_promise_rows(result)),
+    )
+
+
+def _gain_rows(result: TuningResult) -> list[tuple[str, str | Text]]:
+    if not result.holds:
+        return []
+    return [
+        (key, f"{value:g} {result.gain_units.get(key, '')}".strip())
+        for key, value in result.gains.items()
+    ]
+
+
+def _promise_rows(result: TuningResult) -> list[tuple[str, str | Text]]:
+    rows: list[tuple[str, str | Text]] = []
+    unit = result.units[result.metric]
+    if result.promise is not None:
+        rows.append(
+            (
+                "promise",
+                f"{metric_title(result.metric)} of at most {quantity(result.promise, unit)}",
+            )
+        )
+    if result.ranges:
+        ranges = (f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in result.ranges.items())
+        rows.append(("over, in SI", ", ".join(ranges)))
+    if result.expectation:
+        rows.append(
+            (
+                "check",
+                f"a run of the new file expects at most {quantity(result.expectation.max, unit)}",
+            )
+        )
+    return rows

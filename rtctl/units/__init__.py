@@ -1,0 +1,1 @@
+"""One grammar of units: strict for experiment and rig files, and lenient for records."""
