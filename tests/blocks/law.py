@@ -2,20 +2,7 @@
 
 from typing import Annotated
 
-from rtctl.contract import (
-    Array,
-    Input,
-    Nothing,
-    Output,
-    Ports,
-    Record,
-    Table,
-    Unit,
-    block,
-    cell,
-    kernel,
-    look_up,
-)
+from rtctl.contract import Array, Input, Nothing, Output, Ports, Record, Table, Unit, block, cell, kernel, look_up
 
 
 class Gains(Record):
