@@ -15,7 +15,7 @@ import yaml
 import rtctl
 from rtctl.contract.sample import Request, Trip
 from rtctl.jit.record import memory_of
-from rtctl.linear.hold_design import feedback_for
+from rtctl.linear.hold_design import design_feedback
 from rtctl.runner.engine.unpaced import simulation
 
 RUNS = 400
@@ -110,8 +110,8 @@ def draw(number: int) -> tuple[dict, dict]:
         if not natural or random.random() < 0.7
         else natural * random.uniform(0.5, 1.5)
     )
-    held = feedback_for(rtctl.contract.Plant(**model), 5000, 0.0, most)
-    soft = 0.1 if held.cutoff else 0.5
+    held = design_feedback(rtctl.contract.Plant(**model), 5000, 0.0, most)
+    soft = 0.1 if held.filters else 0.5
     controller = {
         "type": "pid",
         "kp": soft * held.kp,

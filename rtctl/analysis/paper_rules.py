@@ -9,7 +9,7 @@ import numpy as np
 from rtctl.analysis.harmonic import ALPHA1, ALPHA2, describing_function, roots
 from rtctl.contract import Plant
 from rtctl.errors import InputError
-from rtctl.linear.pid_design import Demand, Shaper
+from rtctl.linear.loop_shaping import LoopShaper, Specification
 
 _OMEGAS = np.geomspace(1e-3, 1e7, 4000)
 _OTHER_SMAX = (
@@ -42,13 +42,13 @@ def design_pid(
         raise InputError(
             "plant.damping: is 0, and the paper's rule cancels the pole that it gives: use `rtctl design pid`"
         )
-    shaper = Shaper(plant, rate, math.inf)
+    shaper = LoopShaper(plant, rate, math.inf)
 
     def shortfalls(bound: float) -> list[str]:
         gains = paper_pid(plant, bound, phase_margin)
-        demand = Demand(bound, phase_margin)
-        return shaper.judge(
-            shaper.completed(gains["kp"], gains["ki"], gains["kd"], demand)
+        demand = Specification(bound, phase_margin)
+        return shaper.analyse(
+            shaper.choose_cutoff(gains["kp"], gains["ki"], gains["kd"], demand)
         ).shortfalls(demand)
 
     if flaws := shortfalls(smax):

@@ -52,7 +52,7 @@ def pid(
     from rtctl.design.pid import RULES, PidDesigner
     from rtctl.design.report import pid_json, pid_text
     from rtctl.design.results import Refusal
-    from rtctl.linear.pid_design import Demand
+    from rtctl.linear.loop_shaping import Specification
 
     margin = common.flag_value("--phase-margin", phase_margin, "deg")
     if not 2 <= margin < 90:
@@ -63,7 +63,9 @@ def pid(
         raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
     hertz = common.rate_value(rate)
     designer = PidDesigner(load_rig(rig or common.environment_rig(), hertz, overrides), axis, hertz)
-    result = designer.design(Demand(_bound(smax, designer.plant.units), margin), rule.lower())
+    result = designer.design(
+        Specification(_bound(smax, designer.plant.units), margin), rule.lower()
+    )
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, pid_json(result), as_json)
     common.answer(pid_text(result), pid_json(result), as_json)

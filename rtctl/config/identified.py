@@ -4,24 +4,12 @@ from collections.abc import Iterator
 
 from rtctl.config.ranges import ParameterRange
 from rtctl.contract.mechanics import Friction
+from rtctl.linear.perturbations import DRIFT, STANDARD_DEVIATIONS
 from rtctl.model.axis import Axis
 from rtctl.model.keys import Key
 from rtctl.model.variation import SAMPLES, Component, Parameter
 from rtctl.numerics.rounding import rounded
 
-_DEVIATIONS = 3  # standard deviations, to either side
-# A fit knows the day's values to a fraction of a percent. A warm coil, a cable and wear move them by these shares.
-_DRIFT = {
-    "mass": 0.05,
-    "inertia": 0.05,
-    "damping": 0.1,
-    "stiffness": 0.05,
-    "friction": 0.25,
-    "coil_time_constant": 0.1,
-    "frequency": 0.03,
-    "damping_ratio": 0.3,
-    "gain": 0.1,
-}
 _UNMEASURED = 2  # times the drift, for a number that has no uncertainty
 _LEAST = 0.1  # of a number: it keeps its sign, however little is known of it
 _UNITS = {"frequency": "rad/s", "delay": SAMPLES}
@@ -45,7 +33,7 @@ def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRan
         else:
             ends[path] = low, high
     delay = axis.plant.delay_samples(rate)
-    half_width = max(1.0, _DEVIATIONS * deviations.get(("delay",), 0.0) * rate)
+    half_width = max(1.0, STANDARD_DEVIATIONS * deviations.get(("delay",), 0.0) * rate)
     ends["delay",] = max(delay - half_width, 0.0), delay + half_width
 
     ranges = []
@@ -67,11 +55,11 @@ def _numbers(axis: Axis) -> Iterator[tuple[Key, float, float]]:
         "stiffness",
         "coil_time_constant",
     ):
-        yield (name,), getattr(plant, name), _DRIFT[name]
-    yield ("friction",), plant.coulomb, _DRIFT["friction"]
+        yield (name,), getattr(plant, name), DRIFT[name]
+    yield ("friction",), plant.coulomb, DRIFT["friction"]
     for index, mode in enumerate(plant.modes):
         for name, value in mode:
-            yield ("modes", index, name), value, _DRIFT[name]
+            yield ("modes", index, name), value, DRIFT[name]
 
 
 def _ends(value: float, drift: float, deviation: float | None) -> _Ends:
@@ -80,7 +68,7 @@ def _ends(value: float, drift: float, deviation: float | None) -> _Ends:
     if deviation is None:
         half_width *= _UNMEASURED
     else:
-        half_width = max(half_width, _DEVIATIONS * deviation)
+        half_width = max(half_width, STANDARD_DEVIATIONS * deviation)
     smallest = max(size - half_width, _LEAST * size)
     largest = size + half_width
     if value > 0:

@@ -12,8 +12,14 @@ from rtctl.contract import Converters, Plant
 from rtctl.design.harmonic_balance import Balance, Derivative, Feedback, played_derivative
 from rtctl.design.operating_point import SharedAxes, behind_shared_plant
 from rtctl.kernels.filters.options import LinearOptions
-from rtctl.linear.controllers import Law, Response, linear_law, lowpass_derivative, pid_law
-from rtctl.linear.loop import Loop, Margins, margins
+from rtctl.linear.controllers import (
+    LinearController,
+    TransferFunction,
+    lowpass_derivative,
+    pid_controller,
+    series_controller,
+)
+from rtctl.linear.loop import Margins, loop_of, margins
 from rtctl.linear.shared_loop import LinearisedPlant
 from rtctl.model.experiment import Experiment
 from rtctl.model.task import Task
@@ -21,15 +27,17 @@ from rtctl.model.task import Task
 PEAK = "sensitivity_peak"
 
 
-def filters_of(task: Task, rate: float) -> Law:
-    return linear_law(task.filters.options.filters if task.filters else (), rate)
+def filters_of(task: Task, rate: float) -> LinearController:
+    return series_controller(task.filters.options.filters if task.filters else (), rate)
 
 
-def law_of(task: Task, rate: float, derivative: Response | None = None) -> Law | None:
+def law_of(
+    task: Task, rate: float, derivative: TransferFunction | None = None
+) -> LinearController | None:
     """None unless controller and differentiator are linear. `derivative` stands in for the latter."""
     controller = task.controller
     if isinstance(controller.options, LinearOptions) and not controller.source:
-        return linear_law([controller.options], rate).then(filters_of(task, rate))
+        return series_controller([controller.options], rate).then(filters_of(task, rate))
     if controller.name not in ("pid", "open_loop"):
         return None
     gains = controller.options.gains()
@@ -37,7 +45,7 @@ def law_of(task: Task, rate: float, derivative: Response | None = None) -> Law |
         derivative = lowpass_derivative(task.differentiator.options.gains()["cutoff"], rate)
     if gains.get("kd") and derivative is None:
         return None
-    return pid_law(gains, rate, derivative or np.zeros_like).then(filters_of(task, rate))
+    return pid_controller(gains, rate, derivative or np.zeros_like).then(filters_of(task, rate))
 
 
 def simulated_peak(experiment: Experiment, axis: str) -> float:
@@ -71,13 +79,13 @@ class AxisPlant:
     model: Plant
     rate: float
     shared: LinearisedPlant | None
-    other_laws: Mapping[str, Law]
+    other_laws: Mapping[str, LinearController]
 
-    def margins(self, law: Law) -> Margins:
+    def margins(self, law: LinearController) -> Margins:
         loop = (
             self.shared.loop(law.poles, self.other_laws)
             if self.shared
-            else Loop(self.model, self.rate, law.poles)
+            else loop_of(self.model, self.rate, law.poles)
         )
         return loop.margins(law)
 
@@ -133,7 +141,9 @@ def balance_of(experiment: Experiment, task: Task, axis_plant: AxisPlant) -> Bal
     return Balance(plant, rate, feedback, _derivative(experiment, task), shared)
 
 
-def feedback_of(controller: str, gains: Mapping[str, float], rate: float, filters: Law) -> Feedback:
+def feedback_of(
+    controller: str, gains: Mapping[str, float], rate: float, filters: LinearController
+) -> Feedback:
     """Of `chosm`, `pid` or `open_loop`."""
 
     def feedback(omega: float, amplitude: Any, slope: complex) -> Any:
@@ -141,7 +151,11 @@ def feedback_of(controller: str, gains: Mapping[str, float], rate: float, filter
             return describing_function(gains, amplitude, omega, slope) * filters.response(
                 1j * omega
             )
-        return pid_law(gains, rate, lambda _: slope).then(filters).response(1j * omega)
+        return (
+            pid_controller(gains, rate, lambda _: np.asarray(slope))
+            .then(filters)
+            .response(1j * omega)
+        )
 
     return feedback
 

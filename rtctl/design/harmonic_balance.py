@@ -10,7 +10,8 @@ import numpy as np
 from rtctl.analysis.harmonic import AMPLITUDES, roots
 from rtctl.contract import Kernel, Plant, Record
 from rtctl.design.red_search import play
-from rtctl.linear.loop import SHIFT, body_response, drive_response, sampled_response
+from rtctl.linear.loop import CONTOUR_SHIFT
+from rtctl.linear.plant_model import PlantModel
 
 # The controller's and the filters' gain, at a frequency, for amplitudes of the error, and for a differentiator's gain.
 Feedback = Callable[[float, Any, complex], Any]
@@ -47,15 +48,15 @@ class Balance:
         """The output that each unit of amplitude takes, and the output that friction takes."""
         plant, s = self.plant, np.complex128(1j * omega)
         if self.shared:
-            return 1 / self.shared(s + SHIFT), 0.0
+            return 1 / self.shared(s + CONTOUR_SHIFT), 0.0
+        model = PlantModel.of(plant, self.rate)
         with np.errstate(all="ignore"):  # on an undamped resonance
-            inverse = np.nan_to_num(1 / sampled_response(plant, self.rate, s))
+            inverse = np.nan_to_num(1 / model.sampled_response(s, self.rate))
             # Friction is a square wave against the speed of the rigid part.
-            lead = np.nan_to_num(
-                np.angle(body_response(plant, s, modes=False) / body_response(plant, s))
-            )
-        friction = 4j / np.pi * plant.coulomb / plant.newtons_per_volt * np.exp(1j * lead)
-        return inverse, friction / drive_response(plant, self.rate, s)
+            rigid_part = model.rigid().mechanics_response(s) / model.mechanics_response(s)
+            lead = np.nan_to_num(np.angle(rigid_part))
+        friction = 4j / np.pi * model.coulomb / model.force_per_input * np.exp(1j * lead)
+        return inverse, friction / model.held_actuator_response(s, self.rate)
 
     def _largest(self, omega: float, disturbance: float, slope: complex) -> float:
         inverse, friction = self._inverse_and_friction(omega)

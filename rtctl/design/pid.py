@@ -10,7 +10,8 @@ from rtctl.design.experiment_loop import sensor_noise
 from rtctl.design.results import PidCandidate, PidDesign, PidRule, Refusal
 from rtctl.design.trials import pid_control_law
 from rtctl.errors import InputError
-from rtctl.linear.pid_design import Demand, Pid, Shaper
+from rtctl.linear.loop_shaping import LoopShaper, Specification
+from rtctl.linear.pid import Pid
 from rtctl.model.rig import Rig
 from rtctl.views.formatting import quantity
 
@@ -31,10 +32,10 @@ class PidDesigner:
             _NOISE * site.trial.output_range / self._noise if self._noise else math.inf
         )
         shared = tuple(point.linearised for point in site.points)
-        self._shaper = Shaper(self.plant, rate, most_noise_gain, shared, site.coupling)
+        self._shaper = LoopShaper(self.plant, rate, most_noise_gain, shared, site.coupling)
         self._by_the_paper = cache(self._paper_design)
 
-    def design(self, demand: Demand, rule: str) -> PidDesign:
+    def design(self, demand: Specification, rule: str) -> PidDesign:
         """`rule` is one of `RULES`."""
         if rule == "paper" and not self.plant.damping:
             remedy = "give the axis's real damping, or use --rule loop"
@@ -51,7 +52,7 @@ class PidDesigner:
         integral_time = paper_pid(self.plant, *demand)["ti"] if paper else None
         return PidDesign(axis, demand, chosen, paper, integral_time, self._warnings(chosen))
 
-    def _working(self, demand: Demand, rule: str) -> PidCandidate | None:
+    def _working(self, demand: Specification, rule: str) -> PidCandidate | None:
         paper = None if rule == "loop" else self._by_the_paper(demand)
         if paper and paper.flaw:
             paper = None
@@ -60,18 +61,20 @@ class PidDesigner:
         searched = (self._tried("loop", pid, demand) for pid in self._shaper.search(demand))
         return next((design for design in searched if not design.flaw), paper)
 
-    def _paper_design(self, demand: Demand) -> PidCandidate | None:
+    def _paper_design(self, demand: Specification) -> PidCandidate | None:
         if not self.plant.damping:
             return None
         gains = paper_pid(self.plant, *demand)
         return self._tried(
-            "paper", self._shaper.completed(gains["kp"], gains["ki"], gains["kd"], demand), demand
+            "paper",
+            self._shaper.choose_cutoff(gains["kp"], gains["ki"], gains["kd"], demand),
+            demand,
         )
 
-    def _tried(self, rule: PidRule, pid: Pid, demand: Demand) -> PidCandidate:
-        verdict = self._shaper.judge(pid)
+    def _tried(self, rule: PidRule, pid: Pid, demand: Specification) -> PidCandidate:
+        verdict = self._shaper.analyse(pid)
         flaws = verdict.shortfalls(demand)
-        if not self._shaper.quiet(verdict):
+        if not self._shaper.is_quiet(verdict):
             noise = (verdict.noise_gain or 0) * self._noise
             flaws.append(f"has {noise:.2g} {self.plant.units.output} rms of noise in its output")
         if flaws:
@@ -91,7 +94,7 @@ class PidDesigner:
         """The paper's rule knows no spring, and its integral is slow against one that is stiffer than its gains."""
         return self.plant.spring > max(pid.kp, _CREEPING * pid.ki)
 
-    def _refusal(self, demand: Demand, rule: str) -> Refusal:
+    def _refusal(self, demand: Specification, rule: str) -> Refusal:
         findings = []
         paper = self._by_the_paper(demand)
         if paper and rule != "loop":
@@ -106,18 +109,20 @@ class PidDesigner:
         remedy = "no other --smax or --phase-margin that was tried works: raise --rate, or search with `rtctl tune`"
         return Refusal(f"{finding}; and {remedy}")
 
-    def _alternatives(self, demand: Demand, rule: str) -> Iterator[tuple[Demand, str]]:
+    def _alternatives(
+        self, demand: Specification, rule: str
+    ) -> Iterator[tuple[Specification, str]]:
         """The smallest change first."""
         if rule != "auto":
             yield demand, "auto"
         margins = [margin for margin in _LESS_MARGIN if margin < demand.phase_margin]
         for margin in margins:
-            yield Demand(demand.smax, margin), "auto"
+            yield Specification(demand.smax, margin), "auto"
         for margin in (demand.phase_margin, *margins[-1:]):
             for smax in other_smax(demand.smax):
-                yield Demand(smax, margin), "auto"
+                yield Specification(smax, margin), "auto"
 
-    def _flags(self, demand: Demand) -> str:
+    def _flags(self, demand: Specification) -> str:
         units = self.plant.units
         return f'--smax "{quantity(demand.smax, units.position)}/{units.output}" --phase-margin {demand.phase_margin:g}'
 
@@ -129,7 +134,7 @@ class PidDesigner:
                 f"on the model, a step takes {design.step.settling_time:.2g} s to settle: {remedy}"
             )
         if design.pid.filters:
-            bare = self._shaper.judge(design.pid._replace(filters=()))
+            bare = self._shaper.analyse(design.pid._replace(filters=()))
             fate = "falls short" if bare.margins.stable else "is unstable"
             warnings.append(f"without its filters this loop {fate}: paste them too")
         return warnings

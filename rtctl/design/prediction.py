@@ -8,7 +8,7 @@ from rtctl.design.harmonic_balance import Balance
 from rtctl.kernels.signals.options import signal_of
 from rtctl.kernels.signals.sines import Chirp, Sine
 from rtctl.kernels.signals.steps import Constant
-from rtctl.linear.controllers import linear_law, lowpass_derivative
+from rtctl.linear.controllers import lowpass_derivative, series_controller
 from rtctl.log.layout import qualified
 from rtctl.log.model import Recording
 from rtctl.numerics.arrays import Values
@@ -50,7 +50,7 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
     own = records[qualified(axis, "differentiator")]
     lags = log.header.kernels[qualified(axis, "differentiator")]["type"] == "lowpass"
     derivative = lowpass_derivative(float(own["cutoff"][0]), log.rate) if lags else complex
-    feedback = feedback_of(controller, gains, log.rate, linear_law((), log.rate))
-    balance = Balance(plant, log.rate, feedback, lambda omega, _: derivative(1j * omega))
+    feedback = feedback_of(controller, gains, log.rate, series_controller((), log.rate))
+    balance = Balance(plant, log.rate, feedback, lambda omega, _: complex(derivative(1j * omega)))
     steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
     return time, np.array([balance.amplitude(omega, strength) for omega, strength in steady])

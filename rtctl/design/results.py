@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 from rtctl.analysis.paper_rules import Chattering
 from rtctl.design.red_search import RedChoice
-from rtctl.linear.pid_design import Demand, Pid, Verdict
+from rtctl.linear.loop_shaping import LoopAnalysis, Specification
+from rtctl.linear.pid import Pid
 from rtctl.model.task import ControlLaw
 from rtctl.units.quantities import AxisUnits
 
@@ -50,7 +51,7 @@ class Refusal:
 class PidCandidate:
     rule: PidRule
     pid: Pid
-    verdict: Verdict
+    verdict: LoopAnalysis
     step: StepResponse | None  # None if theory has already ruled it out
     flaw: str  # empty if it works
 
@@ -58,7 +59,7 @@ class PidCandidate:
 @dataclass(frozen=True)
 class PidDesign:
     axis: DesignedAxis
-    demand: Demand
+    demand: Specification
     outcome: PidCandidate | Refusal
     paper: PidCandidate | None = None  # what the paper's rule gives, whether that is used or not
     integral_time: float | None = None  # by that rule

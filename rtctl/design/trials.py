@@ -14,7 +14,7 @@ from rtctl.design.results import StepResponse
 from rtctl.design.sensitivity_result import SineResponse
 from rtctl.kernels.signals.sines import Sine
 from rtctl.kernels.signals.steps import Step
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import Pid
 from rtctl.log.layout import qualified
 from rtctl.log.model import EXPERIMENT
 from rtctl.model.axis import Axis, plant_names
@@ -27,7 +27,6 @@ from rtctl.model.signal_choice import SignalChoice
 from rtctl.model.simulated_rig import alone, on_model
 from rtctl.model.task import ControlLaw, Task
 from rtctl.numerics.arrays import Values
-from rtctl.numerics.rounding import from_hertz
 from rtctl.runner.engine.unpaced import simulation
 
 _STEP_AT = 0.1  # s
@@ -91,8 +90,8 @@ def try_sine(experiment: Experiment, task: Task, amplitude: float, omega: float)
 
 def pid_control_law(pid: Pid, rate: float) -> ControlLaw:
     controller = KernelChoice.controller("pid", rate, **pid.gains)
-    differentiator = KernelChoice.differentiator("lowpass", rate, cutoff=from_hertz(pid.cutoff))
-    return ControlLaw(controller, differentiator, FiltersChoice.of(pid.filters, rate))
+    differentiator = KernelChoice.differentiator("lowpass", rate, cutoff=pid.derivative_cutoff)
+    return ControlLaw(controller, differentiator, FiltersChoice.of(pid.filter_options, rate))
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ from rtctl.identification.record_fit import (
     is_ruled_out,
     middle_of,
 )
-from rtctl.linear.plant_model import FoundMode, Model
+from rtctl.linear.identified_model import IdentifiedModel
+from rtctl.linear.plant_model import Mode
 
 Band = tuple[float, float] | None
 _NOISIEST = 0.2  # the relative uncertainty of a point that still counts as measured
@@ -57,7 +58,7 @@ class NoModelError(InputError):
 
 @dataclass
 class Identification:
-    model: Model
+    model: IdentifiedModel
     response: Response  # the measured `omega`, `gain`, `uncertainty` and `coherence`
     fitted: Response  # those of its points that are well measured, inside the band
     quality: float  # 1 for a model that predicts all but the noise
@@ -367,7 +368,7 @@ def _as_candidate(plant: Plant | None) -> Candidate | None:
     return Candidate(values | {"lag": plant.coil_time_constant}, ())
 
 
-def _model(found: Estimate, scale: float) -> Model:
+def _model(found: Estimate, scale: float) -> IdentifiedModel:
     best, deviations = found.best, found.deviations
     forces = {name: scale * best[name] for name in ("mass", "damping", "stiffness", "coulomb")}
     uncertainty = {name: scale * deviations[name] for name in forces if name in best.free}
@@ -389,17 +390,16 @@ def _model(found: Estimate, scale: float) -> Model:
         {"compliance": deviations["compliance"] / scale} if "compliance" in best.free else {}
     )
     numbers = sorted(best.modes, key=best.mode)
-    return Model(
+    return IdentifiedModel(
         **forces,
-        modes=tuple(FoundMode(*best.mode(number), best[f"skew{number}"]) for number in numbers),
+        modes=tuple(Mode(*best.mode(number), best[f"skew{number}"]) for number in numbers),
         compliance=best["compliance"] / scale,
-        mu=best["lag"],
+        coil_time_constant=best["lag"],
         delay=best["delay"],
         force_per_input=best.sign * scale,
         uncertainty=uncertainty,
         mode_uncertainty=tuple(
-            FoundMode(*(deviations[f"{name}{number}"] for name in OF_A_MODE[:4]))
-            for number in numbers
+            Mode(*(deviations[f"{name}{number}"] for name in OF_A_MODE[:4])) for number in numbers
         ),
         assumed=found.assumed,
     )

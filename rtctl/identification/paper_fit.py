@@ -7,15 +7,17 @@ from scipy.optimize import least_squares
 
 from rtctl.analysis.measured_response import Response
 from rtctl.contract import Plant
-from rtctl.linear.plant_model import Model
+from rtctl.linear.identified_model import IdentifiedModel
 from rtctl.numerics.arrays import Values
 
 PAPER_BAND = (4.0, 380.0)
 
 
-def fit_damping(data: Response, plant: Plant) -> Model:
-    def model(damping: float) -> Model:
-        return Model(plant.mass, damping, force_per_input=plant.newtons_per_volt, assumed=("mass",))
+def fit_damping(data: Response, plant: Plant) -> IdentifiedModel:
+    def model(damping: float) -> IdentifiedModel:
+        return IdentifiedModel(
+            plant.mass, damping, force_per_input=plant.newtons_per_volt, assumed=("mass",)
+        )
 
     def residuals(x: Values) -> Values:
         measured = np.abs(data.gain)
@@ -36,7 +38,7 @@ def fit_damping(data: Response, plant: Plant) -> Model:
     )
 
 
-def misfit(data: Response, model: Model) -> float:
+def misfit(data: Response, model: IdentifiedModel) -> float:
     """The rms relative distance of the measured magnitudes from the model's, beyond what their noise explains."""
     excess = np.log(np.abs(model.response(data.omega) / data.gain)) ** 2 - data.uncertainty**2
     # Each decade counts alike, however many points it has.

@@ -11,7 +11,7 @@ from rich.text import Text
 from rtctl.analysis.measurement import Measured
 from rtctl.design.report import Json, units_json
 from rtctl.identification.result import IdentifiedFile
-from rtctl.linear.plant_model import FoundMode
+from rtctl.linear.plant_model import Mode
 from rtctl.log.display import shown_as
 from rtctl.units.quantities import AxisUnits
 from rtctl.views.figures import COLOURS, legend_above, sheet
@@ -157,7 +157,7 @@ def _figure(value: float, deviation: float | None, unit: str, assumed: bool) -> 
     )
 
 
-def _mode(mode: FoundMode, deviations: FoundMode) -> str:
+def _mode(mode: Mode, deviations: Mode) -> str:
     frequency = _figure(mode.frequency / math.tau, deviations.frequency / math.tau, "Hz", False)
     ratio = _figure(100 * mode.damping_ratio, 100 * deviations.damping_ratio, "%", False)
     gain = _figure(mode.gain, deviations.gain, "", False)

@@ -12,7 +12,7 @@ from rtctl.contract import Plant
 from rtctl.identification.estimation.estimate import VAGUEST, Estimate
 from rtctl.identification.estimation.validation import Misfit
 from rtctl.identification.record_fit import WORST_MISFIT
-from rtctl.linear.plant_model import Model
+from rtctl.linear.identified_model import IdentifiedModel
 from rtctl.numerics.arrays import Values
 
 _FULL_FIT = "drop --fit paper"
@@ -57,7 +57,7 @@ class Finding:
         return self.says_wrong or self.code in (Code.NEGATIVE_GAIN, Code.READING)
 
 
-def doubts_of_the_sign(model: Model) -> list[Finding]:
+def doubts_of_the_sign(model: IdentifiedModel) -> list[Finding]:
     negative = Finding(
         Code.NEGATIVE_GAIN, "K is negative", "check the sign of the input, or give --input-scale -1"
     )
@@ -68,7 +68,7 @@ def doubts_of_the_reading(warnings: Sequence[str]) -> list[Finding]:
     return [Finding(Code.READING, warning) for warning in warnings]
 
 
-def rests_on_one_sine(excitation: Values | None, model: Model) -> bool:
+def rests_on_one_sine(excitation: Values | None, model: IdentifiedModel) -> bool:
     """One frequency gives two numbers. Only friction's harmonics give more."""
     if excitation is None or model.coulomb:
         return False
@@ -109,7 +109,7 @@ def doubts(estimate: Estimate, misfit: Misfit, remedies: Sequence[str]) -> list[
 
 
 def cautions(
-    model: Model, lowest: float, step: float, *, exact: bool, timed: bool = True
+    model: IdentifiedModel, lowest: float, step: float, *, exact: bool, timed: bool = True
 ) -> list[Finding]:
     """Of a model that may be used. Unless it is `exact`, the shape of friction blurs damping and friction.
 
@@ -161,7 +161,7 @@ def cautions(
     return findings
 
 
-def notes(model: Model) -> list[str]:
+def notes(model: IdentifiedModel) -> list[str]:
     found = []
     if "mu" in model.assumed:
         kept = "it stays as in the rig file" if model.mu else "it counts as delay"
@@ -173,7 +173,9 @@ def notes(model: Model) -> list[str]:
     return found
 
 
-def doubts_of_the_papers_fit(model: Model, distance: float, prior: Plant) -> list[Finding]:
+def doubts_of_the_papers_fit(
+    model: IdentifiedModel, distance: float, prior: Plant
+) -> list[Finding]:
     findings = []
     if distance > _WORST_OF_THE_PAPERS:
         text = f"the model does not describe the data, which lie {distance:.0%} from it"
@@ -188,7 +190,7 @@ def doubts_of_the_papers_fit(model: Model, distance: float, prior: Plant) -> lis
     return findings
 
 
-def beside_the_full_fit(model: Model, full: Model) -> list[Finding]:
+def beside_the_full_fit(model: IdentifiedModel, full: IdentifiedModel) -> list[Finding]:
     """The paper's fit cannot see from its own residuals that friction, or a wrong mass, has misled it."""
     for name in ("K", "tau"):
         papers = getattr(model, name)

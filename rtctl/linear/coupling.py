@@ -4,25 +4,24 @@ With G the plant's matrix of responses, axis i has the radius
 
     r(ω) = sum over the other axes j of sqrt|G_ij G_ji / (G_ii G_jj)|.
 
-It has no unit, and is 0 if either axis leaves the other alone. Loops that are stable one at a time are stable
-together if each keeps |1 + L| > r |L|: the diagonal dominance of Rosenbrock's Nyquist array. So a loop's distance
-from -1 counts only as |1 + L| - r |L|.
+It has no unit, and is 0 if either axis leaves the other alone. Loops that are stable one at a time
+are stable together if each keeps |1 + L| > r |L|: the diagonal dominance of Rosenbrock's Nyquist
+array. So a loop's distance from -1 counts only as |1 + L| - r |L|.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-from rtctl.numerics.arrays import Values
+from rtctl.numerics.arrays import Spectrum, Values
 
-# Empirical radii. Above the first, a gain that is off by as much leaves no useful loop. Below the second, a controller
+# Both radii are empirical. Above the first, no useful loop is left. Below the second, a controller
 # that has no margins to spend, such as CHOSM, takes the other axes for a small disturbance.
-_STRONG = 0.5
-_NEGLIGIBLE = 0.1
-_HIGHEST_CROSSOVER = 0.2  # rad/s for each Hz of the rate. Empirical: the delay allows little more
+_STRONG_RADIUS = 0.5
+_NEGLIGIBLE_RADIUS = 0.1
+_HIGHEST_CROSSOVER = 0.2  # rad/s per Hz of the rate. Empirical: the delay allows little more
+_LOWEST_CROSSOVER = 1.0  # rad/s
 _POINTS_PER_OCTAVE = 15
 
 
@@ -32,48 +31,59 @@ class Coupling:
     omega: Values  # rad/s, rising
     radius: Values
 
-    def at(self, omega: Any) -> Any:
-        return np.interp(omega, self.omega, self.radius)
+    def at(self, omega: Values) -> Values:
+        return np.asarray(np.interp(omega, self.omega, self.radius))
 
-    def distance(self, omega: Any, loop: Any) -> Any:
-        """The least |1 + L| that the other axes' loops may leave. The last dimension of `loop` is the frequency."""
-        return np.abs(1 + loop) - self.at(omega) * np.abs(loop)
+    def distance(self, omega: Values, open_loop: Spectrum) -> Values:
+        """Returns the least |1 + L| that the other loops may leave, with the shape of `open_loop`.
 
-    def sensitivity_peak(self, omega: Any, loop: Any) -> float:
-        """Infinite if the other axes' loops may destabilise this one."""
-        nearest = float(self.distance(omega, loop).min())
-        return 1 / nearest if nearest > 0 else math.inf
+        Its last dimension is the frequency.
+        """
+        distance = np.abs(1 + open_loop)
+        if self.axes:
+            distance = distance - self.at(omega) * np.abs(open_loop)
+        return distance
 
-    def sustained(self, rate: float) -> float:
-        """The largest radius that lasts for half an octave, at frequencies where a loop may have gain."""
+    def sensitivity_peak(self, omega: Values, open_loop: Spectrum) -> float:
+        """Returns infinity if the other axes' loops may destabilise this one."""
+        distance = float(self.distance(omega, open_loop).min())
+        return 1 / distance if distance > 0 else math.inf
+
+    def sustained_radius(self, rate: float) -> float:
+        """Returns the largest radius that lasts for half an octave, where a loop may have gain."""
+        from scipy.ndimage import median_filter  # slow to import, and no run needs it
+
         highest = _HIGHEST_CROSSOVER * rate
-        lowest = min(max(self.omega[0], 1.0), highest / 2)
-        omega = np.geomspace(
-            lowest, highest, round(_POINTS_PER_OCTAVE * math.log2(highest / lowest))
-        )
-        return float(median_filter(self.at(omega), _POINTS_PER_OCTAVE, mode="nearest").max())
+        lowest = min(max(self.omega[0], _LOWEST_CROSSOVER), highest / 2)
+        count = round(_POINTS_PER_OCTAVE * math.log2(highest / lowest))
+        radii = self.at(np.geomspace(lowest, highest, count))
+        return float(median_filter(radii, _POINTS_PER_OCTAVE, mode="nearest").max())
 
     def is_strong(self, rate: float) -> bool:
-        return self.sustained(rate) > _STRONG
+        return self.sustained_radius(rate) > _STRONG_RADIUS
 
     def is_negligible(self, rate: float) -> bool:
-        return self.sustained(rate) < _NEGLIGIBLE
+        return self.sustained_radius(rate) < _NEGLIGIBLE_RADIUS
 
     def describe(self, rate: float) -> str:
-        return f"this axis is coupled with {' and '.join(self.axes)}, by {self.sustained(rate):.0%} of its own response"
+        return (
+            f"this axis is coupled with {' and '.join(self.axes)}, "
+            f"by {self.sustained_radius(rate):.0%} of its own response"
+        )
 
     def refusal(self, rate: float) -> str:
         return (
-            f"{self.describe(rate)}, so gains for its loop alone may oscillate once the other loops are closed: "
-            "search the gains of all of them together with `rtctl tune`, on a shared plant (docs/plants.md)"
+            f"{self.describe(rate)}, so gains for its loop alone may oscillate once the other "
+            "loops are closed: search the gains of all of them together with `rtctl tune`, "
+            "on a shared plant (docs/plants.md)"
         )
 
 
 UNCOUPLED = Coupling((), np.array([1.0]), np.array([0.0]))
 
 
-def pair_radius(responses: Any) -> Values:
-    """One other axis's share of the radius. `responses` has the shape (frequencies, 2, 2)."""
+def pair_radius(responses: Spectrum) -> Values:
+    """Returns one other axis's term of the radius, from G with the shape (frequencies, 2, 2)."""
     across = np.abs(responses[:, 0, 1] * responses[:, 1, 0])
     direct = np.abs(responses[:, 0, 0] * responses[:, 1, 1])
-    return np.asarray(np.sqrt(across / np.maximum(direct, 1e-300)))
+    return np.asarray(np.sqrt(across / np.maximum(direct, np.finfo(float).tiny)))

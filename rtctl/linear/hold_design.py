@@ -1,180 +1,172 @@
-"""Chooses the hold PID's feedback from an axis's model. None of this runs in a tick."""
+"""Designs the hold PID from an axis's model. None of this runs in a tick.
+
+A rigid axis gets its gains by pole placement. An axis with a spring or modes gets, from a grid, the
+highest integral gain that is robust on perturbed plants.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtctl.contract import Plant
+from rtctl.kernels.controllers.hold_pid import FILTER_DAMPING, VELOCITY_LAG, Gains
+from rtctl.linear.loop import Loop
+from rtctl.linear.perturbations import hold_design_plants
+from rtctl.linear.pid import Filters, LowPass, Notch, Pid
+from rtctl.linear.pid_grid import first_robust, worst_sensitivity_peaks
+from rtctl.linear.plant_model import PlantModel
 
-VELOCITY_LAG = 1 / (2 * math.pi * 100)  # s
-FILTER_DAMPING = 0.7
-_FASTEST = 25.0  # rad/s: stiff enough for a 20 % error in the weight, soft enough for a rough model
-_SLOWEST = 4.0  # rad/s: it still settles within an approach
-_KICK = 0.5  # of the strongest output
-_PEAK = 2.0  # of the sensitivity, on every plant that is this far off the model:
-_OFF = (0.75, 1 / 0.75)  # its mass, and its spring
-_DETUNED = (0.75, 0.87, 1.0, 1.15, 1 / 0.75)  # its modes' frequencies
-_LESS_DAMPED = 0.7
-_LEAST_DAMPING = 0.002  # as a ratio: no resonance has none
+# In rad/s. The higher is stiff enough for a 20 % error in the weight, and soft enough for a rough
+# model. The lower still settles within an approach.
+_MAX_BANDWIDTH = 25.0
+_MIN_BANDWIDTH = 4.0
+_MAX_PHASE_LAG = 0.1  # rad that the loop's lags may cost at the bandwidth
+_MAX_KICK = 0.5  # of the maximum output: the derivative's response to one count of the sensor
+_MAX_SENSITIVITY = 2.0
+_LEAST_DAMPING_RATIO = 0.002  # no real resonance has none
+
+# The grid for a resonant axis. Its values are empirical.
+_BANDWIDTH_FACTORS = [0.8**step for step in range(16)]
+_SPRING_INTEGRAL_FACTORS = [0.6**step for step in range(1, 11)]
+_NOTCH_AT_MODE = (1.0, 0.7, 1.4)  # times the lowest mode's frequency
+_LOWPASS_AT_MODE = (1.0, 0.6, 0.35, 0.2)
+_LOWPASS_AT_SPRING = (0.5, 0.15)  # times the spring's natural frequency
 
 
-class Feedback(NamedTuple):
-    """kp + ki/s + kd s, through (notch s² + cutoff²)/(s² + 2 FILTER_DAMPING cutoff s + cutoff²), if there is one."""
+def hold_gains(
+    plant: Plant,
+    rate: float,
+    resolution: float = 0.0,
+    max_output: float = math.inf,
+    feedback: Pid | None = None,
+) -> Gains:
+    """Returns the kernel's gains: feed-forward from the model, and `feedback` or a designed one."""
+    if not plant.modelled:
+        return Gains(gravity=plant.hold)
+    feedback = feedback or design_feedback(plant, rate, resolution, max_output)
+    gains = Gains(
+        **feedback.gains,
+        drag=1 / plant.K,
+        gravity=plant.hold,
+        inertia=_inertia(plant),
+        apparent_inertia=_inertia(plant) + total_lag(plant, rate) / plant.K,
+        spring=plant.spring,
+        relaxed=plant.relaxed_position if plant.stiffness else 0.0,
+        suspended=plant.stiffness > 0 and not plant.stop_side,
+    )
+    match feedback.filters:
+        case (LowPass(cutoff),):
+            gains.cutoff = cutoff
+        case (Notch(frequency),):
+            gains.cutoff = frequency
+            gains.notch = 1.0
+    return gains
 
-    kp: float
-    ki: float
-    kd: float
-    cutoff: float = 0.0
-    notch: float = 0.0
+
+def hold_feedback(kp: float, ki: float, kd: float, cutoff: float | None = None) -> Pid:
+    """Returns the feedback that the hold PID gives with these gains, and perhaps a low-pass."""
+    filters = (_lowpass(cutoff),) if cutoff else ()
+    return Pid(kp, ki, kd, 1 / VELOCITY_LAG, filters)
 
 
-def loop_lags(plant: Plant, rate: float) -> float:
+def total_lag(plant: Plant, rate: float) -> float:
+    """Returns the sum of the hold loop's lags: coil, delay, zero-order hold and velocity filter."""
     return plant.coil_time_constant + (plant.delay_samples(rate) + 0.5) / rate + VELOCITY_LAG
 
 
-def inertia_of(plant: Plant) -> float:
-    """In volts per m/s². The two forms differ in their last bit, which a seeded run must keep."""
-    return plant.tau / plant.K if plant.damping else plant.mass / plant.newtons_per_volt
+def design_feedback(plant: Plant, rate: float, resolution: float, max_output: float) -> Pid:
+    """`resolution` is the sensor's, and 0 if it has no steps."""
+    bandwidth = min(_MAX_BANDWIDTH, _MAX_PHASE_LAG / total_lag(plant, rate))
+    if resolution:
+        # One count makes the output jump by kd resolution/VELOCITY_LAG, and pole placement gives
+        # kd = 3 inertia bandwidth - 1/K.
+        max_kd = _MAX_KICK * max_output * VELOCITY_LAG / resolution
+        quiet_bandwidth = (max_kd + 1 / plant.K) / (3 * _inertia(plant))
+        bandwidth = min(bandwidth, max(quiet_bandwidth, _MIN_BANDWIDTH))
+    if plant.stiffness or plant.modes:
+        return _search_robust_feedback(plant, rate, bandwidth)
+    return _place_poles(plant, bandwidth)
 
 
-def feedback_for(plant: Plant, rate: float, step: float, strongest: float) -> Feedback:
-    """Well below the loop's lags, and so that one `step` of the sensor does not use up the `strongest` output."""
-    quiet = (
-        (_KICK * strongest * VELOCITY_LAG / step + 1 / plant.K) / (3 * inertia_of(plant))
-        if step
-        else math.inf
-    )
-    w = min(_FASTEST, 0.1 / loop_lags(plant, rate), max(quiet, _SLOWEST))
-    return _stiffest_robust(plant, rate, w) if plant.stiffness or plant.modes else _placed(plant, w)
-
-
-def softening(
-    plant: Plant, rate: float, step: float, strongest: float, given: Feedback | None = None
+def compliance_ratio(
+    plant: Plant, rate: float, resolution: float, max_output: float, feedback: Pid | None = None
 ) -> float:
-    """How many times further the axis yields to a load than it would with no modes, and no `given` feedback."""
-    free = feedback_for(plant.changed({"modes": ()}), rate, step, strongest)
-    held = (given or feedback_for(plant, rate, step, strongest)).kp + plant.spring
-    return (free.kp + plant.spring) / held if held else math.inf
+    """Returns how many times further a load deflects the held axis than it would a rigid one.
+
+    The axis is held by `feedback` or a designed one, and the rigid one by its own design.
+    """
+    rigid = design_feedback(plant.changed({"modes": ()}), rate, resolution, max_output)
+    feedback = feedback or design_feedback(plant, rate, resolution, max_output)
+    stiffness = feedback.kp + plant.spring
+    return (rigid.kp + plant.spring) / stiffness if stiffness else math.inf
 
 
-def _placed(plant: Plant, w: float) -> Feedback:
-    """Puts the poles of the mass and the damping at (s + w)² (s + p)."""
-    inertia, p = inertia_of(plant), max(w, 1 / plant.tau - 2 * w)
-    kd = max(0.0, inertia * (2 * w + p) - 1 / plant.K)
-    return Feedback(kp=inertia * (w * w + 2 * w * p), ki=inertia * w * w * p, kd=kd)
+def _inertia(plant: Plant) -> float:
+    """Returns the mass in units of the output: volts per m/s²."""
+    return plant.mass / plant.newtons_per_volt
+
+
+def _place_poles(plant: Plant, bandwidth: float) -> Pid:
+    """Gives the mass and its damping the characteristic polynomial (s + bandwidth)² (s + p).
+
+    The third pole p is at the bandwidth too, unless the plant's own damping puts it further out.
+    """
+    inertia = _inertia(plant)
+    third_pole = max(bandwidth, 1 / plant.tau - 2 * bandwidth)
+    return hold_feedback(
+        kp=inertia * (bandwidth * bandwidth + 2 * bandwidth * third_pole),
+        ki=inertia * bandwidth * bandwidth * third_pole,
+        kd=max(0.0, inertia * (2 * bandwidth + third_pole) - 1 / plant.K),
+    )
 
 
 @lru_cache(maxsize=64)
-def _stiffest_robust(plant: Plant, rate: float, w: float) -> Feedback:
-    """The largest integral gain that keeps the sensitivity low; or, if none does, what keeps it lowest."""
-    near = product(_OFF, _OFF if plant.stiffness else (1.0,), _DETUNED if plant.modes else (1.0,))
-    loops, peaks = HoldLoops([_varied(plant, *factors) for factors in near], rate), {}
-    for feedback in sorted(_candidates(plant, w), key=lambda each: -each.ki):
-        peaks[feedback] = loops.peak(feedback)
-        if peaks[feedback] <= _PEAK:
-            return feedback
-    return min(reversed(peaks), key=peaks.__getitem__)
+def _search_robust_feedback(plant: Plant, rate: float, bandwidth: float) -> Pid:
+    """Returns the robust candidate with the highest integral gain, or else the most robust one."""
+    loops = []
+    for perturbed in hold_design_plants(plant):
+        model = PlantModel.of(perturbed, rate).with_least_damping(_LEAST_DAMPING_RATIO)
+        loops.append(Loop.of(model, rate, coarse=True))
+    candidates = sorted(_candidates(plant, bandwidth), key=lambda pid: -pid.ki)
+    robust = first_robust(candidates, loops, _MAX_SENSITIVITY)
+    if robust is not None:
+        return robust
+    softest_first = candidates[::-1]  # so that the softest is taken if all are unstable
+    return softest_first[int(np.argmin(worst_sensitivity_peaks(softest_first, loops)))]
 
 
-def _candidates(plant: Plant, w: float) -> Iterator[Feedback]:
-    """Of those with one integral gain, the plainest comes first."""
-    filters = [(0.0, 0.0)]
-    if plant.modes:  # a notch beside a mode, or a low-pass, may also turn its phase so that the feedback damps it
-        lowest = min(mode.frequency for mode in plant.modes)
-        filters += [(share * lowest, 1.0) for share in (1.0, 0.7, 1.4)]
-        filters += [(share * lowest, 0.0) for share in (1.0, 0.6, 0.35, 0.2)]
+def _candidates(plant: Plant, bandwidth: float) -> Iterator[Pid]:
+    """Yields the grid. Among those with one integral gain, the simplest comes first."""
+    pids = [_place_poles(plant, bandwidth * factor) for factor in _BANDWIDTH_FACTORS]
     if plant.stiffness:
-        filters += [(share * _resonances(plant)[-1][0], 0.0) for share in (0.5, 0.15)]
-    pids = [_placed(plant, w * 0.8**n) for n in range(16)]
-    if plant.stiffness:
-        # Against a spring, an error decays at about ki/spring. One that rings beyond the lags bears nothing else.
-        pids = [*pids[::2], Feedback(0.0, 0.0, 0.0)]
+        # Against a spring, an error decays at about ki/spring, so ki must grow with the spring.
+        # One that resonates beyond the loop's lags tolerates integral action alone.
+        without_spring = [*pids[::2], hold_feedback(0.0, 0.0, 0.0)]
         pids = [
-            pid._replace(ki=pid.ki + plant.spring * w * 0.6**n)
-            for pid in pids
-            for n in range(1, 11)
+            pid._replace(ki=pid.ki + plant.spring * bandwidth * factor)
+            for pid, factor in product(without_spring, _SPRING_INTEGRAL_FACTORS)
         ]
-    for pid, (cutoff, notch) in product(pids, filters):
-        yield pid._replace(cutoff=cutoff, notch=notch)
+    for pid, filters in product(pids, _candidate_filters(plant)):
+        yield pid._replace(filters=filters)
 
 
-def _resonances(plant: Plant) -> list[tuple[float, float]]:
-    """The frequency and the damping ratio of each mode, and last of the spring."""
-    found = [(mode.frequency, mode.damping_ratio) for mode in plant.modes]
+def _candidate_filters(plant: Plant) -> Iterator[Filters]:
+    """A notch beside a mode, or a low-pass, may turn its phase so that the feedback damps it."""
+    yield ()
+    if plant.modes:
+        lowest = min(mode.frequency for mode in plant.modes)
+        for factor in _NOTCH_AT_MODE:
+            yield (Notch(factor * lowest, depth=0.0, width=FILTER_DAMPING, prewarp=False),)
+        for factor in _LOWPASS_AT_MODE:
+            yield (_lowpass(factor * lowest),)
     if plant.stiffness:
-        frequency = math.sqrt(plant.stiffness / plant.mass)
-        found.append((frequency, plant.damping / (2 * plant.mass * frequency)))
-    return [(frequency, max(ratio, _LEAST_DAMPING)) for frequency, ratio in found]
+        natural_frequency = math.sqrt(plant.stiffness / plant.mass)
+        for factor in _LOWPASS_AT_SPRING:
+            yield (_lowpass(factor * natural_frequency),)
 
 
-class HoldLoops:
-    """The frequency responses of several plants, a row each, on grids that are fine at their resonances."""
-
-    def __init__(self, plants: Iterable[Plant], rate: float) -> None:
-        s, self._plants = np.array([_response(plant, rate) for plant in plants]).transpose(1, 0, 2)
-        # As the kernel computes them.
-        before, pole = np.exp(-s / rate), math.exp(-1 / (rate * VELOCITY_LAG))
-        self._integral = before / (rate * (1 - before))
-        self._derivative = rate * (1 - before) * (1 - pole) / (1 - pole * before)
-        self._tustin = 2 * rate * np.tanh(s / (2 * rate))
-
-    def peak(self, feedback: Feedback) -> float:
-        """Of the sensitivity. Infinite if a loop is unstable."""
-        loops = self._plants * (
-            feedback.kp + feedback.ki * self._integral + feedback.kd * self._derivative
-        )
-        if feedback.cutoff:
-            s = self._tustin / feedback.cutoff
-            loops *= (feedback.notch * s * s + 1) / (s * (s + 2 * FILTER_DAMPING) + 1)
-        distance = 1 + loops
-        # Nyquist: the angle begins between -270° and -90°, with the integrators, and must end at 0.
-        turned = (
-            np.angle(-distance[:, 0])
-            - math.pi
-            + np.angle(distance[:, 1:] * distance[:, :-1].conj()).sum(axis=1)
-        )
-        return float(1 / np.abs(distance).min()) if (np.abs(turned) < math.pi).all() else math.inf
-
-
-def _varied(plant: Plant, mass: float, spring: float, frequency: float) -> Plant:
-    modes = [
-        mode.model_copy(
-            update={
-                "frequency": frequency * mode.frequency,
-                "damping_ratio": _LESS_DAMPED * mode.damping_ratio,
-            }
-        )
-        for mode in plant.modes
-    ]
-    changes = {
-        "mass": mass * plant.mass,
-        "stiffness": spring * plant.stiffness,
-        "damping": _LESS_DAMPED * plant.damping,
-    }
-    return plant.model_copy(update=changes | {"modes": modes})
-
-
-def _response(plant: Plant, rate: float) -> tuple[Any, Any]:
-    """Values of s, and the position per volt there."""
-    resonances = _resonances(plant)
-    around = np.linspace(-1, 1, 41)
-    grids = [
-        frequency * np.exp(ratio * np.sinh(around * math.asinh(0.5 / ratio)))
-        for frequency, ratio in resonances
-    ]
-    s = 1j * np.sort(
-        np.concatenate(
-            [np.geomspace(1e-3, max(3 * rate, 2 * max(resonances, default=(0.0,))[0]), 250), *grids]
-        )
-    )
-    shapes = [
-        1 / (s * (s + 2 * ratio * frequency) + frequency**2) for frequency, ratio in resonances
-    ]
-    body = shapes[-1] if plant.stiffness else 1 / (s * (s + 1 / plant.tau))
-    body = body + sum(mode.gain * shape for mode, shape in zip(plant.modes, shapes, strict=False))
-    held = np.exp(-s * plant.delay_samples(rate) / rate) * (1 - np.exp(-s / rate)) * rate / s
-    return s, body * held / (inertia_of(plant) * (plant.coil_time_constant * s + 1))
+def _lowpass(cutoff: float) -> LowPass:
+    return LowPass(cutoff, FILTER_DAMPING, prewarp=False)

@@ -1,168 +1,206 @@
-"""An axis's whole sampled loop in the frequency domain, and its margins. Friction and saturation are left out.
+"""An axis's whole sampled loop in the frequency domain: its stability and its margins.
 
-Every response is a function of s, and is that of the sampled system at z = exp(s/rate).
+The open loop is L = P C, where P is the sampled plant and C the controller. The sensitivity is
+S = 1/(1 + L), and its peak is one over the least distance of L from -1.
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from rtctl.contract import Plant
-from rtctl.linear.controllers import Law
+from rtctl.linear.controllers import LinearController
+from rtctl.linear.coupling import UNCOUPLED, Coupling
+from rtctl.linear.plant_model import PlantModel
+from rtctl.numerics.arrays import Mask, Spectrum, Values
 
-# Nyquist's contour runs this far, in 1/s, to the right of the axis, and so passes integrators and undamped modes.
-SHIFT = 1e-4
-_PER_DECADE = 150
-_ALIASES = 8  # on each side. They fall off with the third power
+# The Nyquist contour runs this far, in 1/s, to the right of the imaginary axis. It so passes
+# integrators and undamped modes without detours.
+CONTOUR_SHIFT = 1e-4
 
+# The fine grid of frequencies. Its densities are empirical.
+_POINTS_PER_DECADE = 150
+_POINTS_PER_HALF_TURN = 16  # of the phase of a delay
+_LAG_HALF_TURNS = 4  # allowed for the hold, the filters and the plant, beside the delay's
+_POINTS_AROUND_POLE = 40  # for each factor e between the resonance's width and `_POLE_REACH`
+_POLE_REACH = 0.5  # of a resonance's frequency, to either side
+_COARSE_STRIDE = 5  # a coarse grid keeps one point in this many
 
-def body_response(plant: Plant, s: Any, *, modes: bool = True) -> Any:
-    """The position for each unit of output that has already become force."""
-    shapes = (
-        mode.gain / (s * (s + 2 * mode.damping_ratio * mode.frequency) + mode.frequency**2)
-        for mode in (plant.modes if modes else ())
-    )
-    rigid = 1 / (s * (plant.mass * s + plant.damping) + plant.stiffness)
-    return plant.newtons_per_volt * (rigid + sum(shapes) / plant.mass)
-
-
-def drive_response(plant: Plant, rate: float, s: Any) -> Any:
-    """The output's hold, the delay and the coil's lag."""
-    held = -np.expm1(-s / rate) * rate / s
-    return held * np.exp(-s * plant.delay_samples(rate) / rate) / (plant.coil_time_constant * s + 1)
-
-
-def sampled_response(plant: Plant, rate: float, s: Any) -> Any:
-    """From the output of one tick to the positions that later ticks read."""
-    aliases = np.add.outer(s, 2j * np.pi * rate * np.arange(-_ALIASES, _ALIASES + 1))
-    return np.sum(body_response(plant, aliases) * drive_response(plant, rate, aliases), axis=-1)
+_TINY = 1e-300  # keeps the logarithm of a gain of 0 finite
 
 
 class Margins(NamedTuple):
     stable: bool
-    phase_margin: (
-        float | None
-    )  # degrees, at the crossover that has least. Negative if unstable; None with no crossover
+    # In degrees, at the crossover that has the least. Negative if unstable; None with no crossover.
+    phase_margin: float | None
     crossover: float | None  # rad/s
     gain_margin: float | None  # the factor by which the gain may rise. None if unstable
-    sensitivity_peak: float | None  # of 1/|1 + L|. None if unstable
+    sensitivity_peak: float | None  # None if unstable
 
 
-def margins_of(
-    omega: NDArray[np.float64], loop: NDArray[np.complex128], *, stable: bool
-) -> Margins:
-    """Of a loop's response, computed or measured, at rising frequencies that are close enough to follow its phase."""
-    level, turn = np.log(np.abs(loop) + 1e-300), np.unwrap(np.angle(-loop))
-    crossovers, phases = _where_zero(level, omega, turn)
-    phases = np.degrees(np.abs(np.angle(np.exp(1j * phases))))
-    least = int(np.argmin(phases)) if len(phases) else None
-    phase, crossover = (
-        (None, None) if least is None else (float(phases[least]), float(crossovers[least]))
-    )
-    if not stable:
-        return Margins(False, phase and -phase, crossover, None, None)
-    (levels,) = _where_zero(np.sin(turn / 2), level)
-    if abs(math.sin(turn[-1] / 2)) < 1e-6:  # at the Nyquist frequency it ends on the real axis
-        levels = np.append(levels, level[-1])
-    gain = math.exp(-levels[levels < 0].max()) if (levels < 0).any() and loop.any() else math.inf
-    return Margins(True, phase, crossover, gain, float(1 / np.abs(1 + loop).min()))
+def half_turns(return_difference: Spectrum) -> Values:
+    """Counts the half turns that 1 + L makes about 0, along the last dimension.
 
-
-def half_turns(loop: NDArray[np.complex128]) -> Any:
-    """Of 1 + L, from rest to the Nyquist frequency. A stable loop makes one for each unstable pole that L has."""
-    return np.round(
-        np.angle((1 + loop[..., 1:]) * (1 + loop[..., :-1]).conj()).sum(axis=-1) / math.pi
-    )
+    The frequencies run from 0 to the Nyquist frequency, where 1 + L is real. By the Nyquist
+    criterion, the closed loop is stable if there is one half turn for each unstable pole of L.
+    """
+    phase = np.angle(return_difference)
+    steps = np.diff(phase)
+    wraps = np.count_nonzero(steps < -np.pi, axis=-1) - np.count_nonzero(steps > np.pi, axis=-1)
+    return np.asarray(np.round((phase[..., -1] - phase[..., 0]) / np.pi) + 2 * wraps)
 
 
 def count_unstable(poles: tuple[complex, ...]) -> int:
-    return sum(pole.real > SHIFT for pole in poles)
+    return sum(pole.real > CONTOUR_SHIFT for pole in poles)
 
 
-def _where_zero(
-    values: NDArray[np.float64], *others: NDArray[np.float64]
-) -> list[NDArray[np.float64]]:
-    """The others, interpolated to each change of sign."""
-    at = np.flatnonzero((values[:-1] < 0) != (values[1:] < 0))
-    share = values[at] / (values[at] - values[at + 1])
-    return [other[at] + share * (other[at + 1] - other[at]) for other in others]
+def margins_of(omega: Values, open_loop: Spectrum, *, stable: bool) -> Margins:
+    """Returns the margins of a computed or a measured L.
 
-
-class Loop:
-    """A plant, worked out once from rest to the Nyquist frequency, to be closed by any number of laws.
-
-    `poles` are those of the laws that ring, around which the frequencies must lie close.
+    `omega` rises, in steps small enough to follow the phase.
     """
+    log_gain = np.log(np.abs(open_loop) + _TINY)
+    phase_from_critical = np.unwrap(np.angle(-open_loop))  # 0 where L is real and negative
 
-    def __init__(self, plant: Plant, rate: float, poles: tuple[complex, ...] = ()) -> None:
-        self.omega = frequencies(rate, plant.delay_samples(rate), poles + _poles_of(plant))
-        self.plant = sampled_response(plant, rate, self.s)
-        self.unstable_poles = 0  # of the plant
+    phase_margin = None
+    crossover = None
+    crossover_phases = _at_zero_crossings(log_gain, phase_from_critical)
+    if len(crossover_phases):
+        phase_margins = np.degrees(np.abs(np.angle(np.exp(1j * crossover_phases))))
+        least = np.argmin(phase_margins)
+        phase_margin = float(phase_margins[least]) * (1 if stable else -1)
+        crossover = float(_at_zero_crossings(log_gain, omega)[least])
+    if not stable:
+        return Margins(False, phase_margin, crossover, None, None)
+
+    gain_margin = _gain_margin(log_gain, phase_from_critical) if open_loop.any() else math.inf
+    sensitivity_peak = float(1 / np.abs(1 + open_loop).min())
+    return Margins(True, phase_margin, crossover, gain_margin, sensitivity_peak)
+
+
+def _gain_margin(log_gain: Values, phase_from_critical: Values) -> float:
+    """Returns one over the largest gain below 1 at which L crosses the negative real axis."""
+    off_axis = np.sin(phase_from_critical / 2)  # changes its sign at each whole turn
+    crossings = _at_zero_crossings(off_axis, log_gain)
+    if abs(off_axis[-1]) < 1e-6:  # L ends on that axis, at the Nyquist frequency
+        crossings = np.append(crossings, log_gain[-1])
+    inside = crossings[crossings < 0]
+    return math.exp(-inside.max()) if len(inside) else math.inf
+
+
+def _at_zero_crossings(signal: Values, values: Values) -> Values:
+    """Returns `values`, interpolated linearly to each place where `signal` changes its sign."""
+    before = np.flatnonzero((signal[:-1] < 0) != (signal[1:] < 0))
+    fraction = signal[before] / (signal[before] - signal[before + 1])
+    return values[before] + fraction * (values[before + 1] - values[before])
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A plant's response along the Nyquist contour, to be closed by any number of controllers."""
+
+    rate: float
+    omega: Values  # from 0 to the Nyquist frequency
+    plant: Spectrum  # P at `s`
+    unstable_poles: int = 0  # of the plant
 
     @classmethod
-    def of_response(
-        cls, omega: NDArray[np.float64], plant: NDArray[np.complex128], unstable_poles: int
+    def of(
+        cls,
+        model: PlantModel,
+        rate: float,
+        controller_poles: tuple[complex, ...] = (),
+        *,
+        coarse: bool = False,
     ) -> "Loop":
-        """For any plant, whose response is given at SHIFT + jω."""
-        loop = cls.__new__(cls)
-        loop.omega = omega
-        loop.plant = plant
-        loop.unstable_poles = unstable_poles
-        return loop
+        """The frequencies lie close around the model's resonances and the `controller_poles`."""
+        poles = model.poles()
+        omega = frequency_grid(rate, model.delay * rate, controller_poles + poles)
+        if coarse:
+            omega = omega[_coarse_points(len(omega))]
+        response = model.sampled_response(CONTOUR_SHIFT + 1j * omega, rate)
+        return cls(rate, omega, response, count_unstable(poles))
+
+    def coarse(self) -> "Loop":
+        """Returns it on fewer frequencies: enough for stability, and within 6 % for a peak."""
+        points = _coarse_points(len(self.omega))
+        return replace(self, omega=self.omega[points], plant=self.plant[points])
 
     @property
-    def s(self) -> NDArray[np.complex128]:
-        return np.asarray(SHIFT + 1j * self.omega)
+    def s(self) -> Spectrum:
+        return np.asarray(CONTOUR_SHIFT + 1j * self.omega)
 
-    def margins(self, law: Law) -> Margins:
-        loop = self.plant * law.response(self.s)
-        return margins_of(self.omega, loop, stable=self.is_stable(loop, law))
+    def open_loop(self, controller: LinearController) -> Spectrum:
+        return self.plant * controller.response(self.s)
 
-    def is_stable(self, loop: NDArray[np.complex128], law: Law) -> bool:
-        """By Nyquist's criterion. `loop` is the plant's response times the law's."""
-        return bool(half_turns(loop) == self.unstable_poles + count_unstable(law.poles))
+    def is_stable(self, open_loop: Spectrum, controller_poles: tuple[complex, ...] = ()) -> Mask:
+        """Applies the Nyquist criterion to each row of `open_loop`."""
+        unstable_poles = self.unstable_poles + count_unstable(controller_poles)
+        return np.asarray(half_turns(1 + open_loop) == unstable_poles)
 
-    def compliance(self, law: Law) -> NDArray[np.float64]:
-        """The error for each unit of a sine that is added to the output, at each of `omega`."""
-        return np.asarray(np.abs(self.plant / (1 + self.plant * law.response(self.s))))
+    def sensitivity_peaks(self, open_loop: Spectrum, coupling: Coupling = UNCOUPLED) -> Values:
+        """Returns the peak of each row of `open_loop`, whose controllers are stable by themselves.
 
-    def noise_gain(self, law: Law) -> float:
-        """The output's rms for each unit of white noise on the position."""
-        control = law.response(self.s)
+        It is infinite if the loop is unstable, or if the coupled loops may make it so.
+        """
+        distance = coupling.distance(self.omega, open_loop).min(axis=-1)
+        robust = self.is_stable(open_loop) & (distance > 0)
+        return np.where(robust, 1 / np.maximum(distance, _TINY), np.inf)
+
+    def margins(self, controller: LinearController) -> Margins:
+        open_loop = self.open_loop(controller)
+        stable = bool(self.is_stable(open_loop, controller.poles))
+        return margins_of(self.omega, open_loop, stable=stable)
+
+    def compliance(self, controller: LinearController) -> Values:
+        """Returns |P S|: the error per unit of a sine that is added to the output, at `omega`."""
+        return np.asarray(np.abs(self.plant / (1 + self.open_loop(controller))))
+
+    def noise_gain(self, controller: LinearController) -> float:
+        """Returns the rms of C S: the output's rms per unit of white noise on the position."""
+        control = controller.response(self.s)
         power = np.abs(control / (1 + self.plant * control)) ** 2
-        return math.sqrt(
-            np.sum((power[1:] + power[:-1]) / 2 * np.diff(self.omega)) / self.omega[-1]
-        )
+        return math.sqrt(np.trapezoid(power, self.omega) / self.omega[-1])
 
 
-def margins(plant: Plant, rate: float, law: Law) -> Margins:
-    return Loop(plant, rate, law.poles).margins(law)
+def loop_of(plant: Plant, rate: float, controller_poles: tuple[complex, ...] = ()) -> Loop:
+    """Returns the loop around a rig file's plant."""
+    return Loop.of(PlantModel.of(plant, rate), rate, controller_poles)
 
 
-def _poles_of(plant: Plant) -> tuple[complex, ...]:
-    bodies = [[plant.mass, plant.damping, plant.stiffness]]
-    bodies += [
-        [1, 2 * mode.damping_ratio * mode.frequency, mode.frequency**2] for mode in plant.modes
-    ]
-    return tuple(root for body in bodies for root in np.roots(body))
+def margins(plant: Plant, rate: float, controller: LinearController) -> Margins:
+    return loop_of(plant, rate, controller.poles).margins(controller)
 
 
-def frequencies(rate: float, delay: float, poles: tuple[complex, ...]) -> NDArray[np.float64]:
-    """From rest to the Nyquist frequency, close enough to follow the phase of those poles and a `delay` in samples."""
-    nyquist, slowest = math.pi * rate, SHIFT / 10
+def sampled_response(plant: Plant, rate: float, s: ArrayLike) -> Spectrum:
+    """Returns P(s) of a rig file's plant."""
+    return PlantModel.of(plant, rate).sampled_response(s, rate)
+
+
+def frequency_grid(rate: float, delay_samples: float, poles: tuple[complex, ...]) -> Values:
+    """Returns frequencies from 0 to Nyquist's that follow the phase of poles and delay."""
+    nyquist = math.pi * rate
+    lowest = CONTOUR_SHIFT / 10
+    half_turns_of_lag = round(delay_samples) + _LAG_HALF_TURNS
     grids = [
-        np.geomspace(slowest, nyquist, round(_PER_DECADE * math.log10(nyquist / slowest))),
-        np.linspace(0, nyquist, 16 * (round(delay) + 4)),
+        np.geomspace(lowest, nyquist, round(_POINTS_PER_DECADE * math.log10(nyquist / lowest))),
+        np.linspace(0, nyquist, _POINTS_PER_HALF_TURN * half_turns_of_lag),
     ]
     for pole in poles:
-        if pole.imag > (width := abs(pole.real - SHIFT) + SHIFT):
-            reach = math.asinh(0.5 * pole.imag / width)
-            around = pole.imag + width * np.sinh(
-                np.linspace(-reach, reach, 40 * math.ceil(reach) + 1)
-            )
-            grids.append(
-                np.abs((around + nyquist) % (2 * nyquist) - nyquist)
-            )  # where its alias lies
+        width = abs(pole.real - CONTOUR_SHIFT) + CONTOUR_SHIFT
+        if pole.imag <= width:
+            continue
+        # Evenly spaced within the resonance's width, and ever wider apart outside it.
+        reach = math.asinh(_POLE_REACH * pole.imag / width)
+        count = _POINTS_AROUND_POLE * math.ceil(reach) + 1
+        around = pole.imag + width * np.sinh(np.linspace(-reach, reach, count))
+        aliased = np.abs((around + nyquist) % (2 * nyquist) - nyquist)
+        grids.append(aliased)
     return np.unique(np.concatenate(grids))
+
+
+def _coarse_points(count: int) -> list[int]:
+    return [*range(0, count - 1, _COARSE_STRIDE), count - 1]

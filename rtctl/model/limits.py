@@ -7,7 +7,8 @@ from pydantic import Field
 
 from rtctl.contract import FieldError, Frequency, Options, Plant, Unit, Volts
 from rtctl.contract.options import ASCENDING, ENDLESS, Span
-from rtctl.linear.hold_design import Feedback, softening
+from rtctl.linear.hold_design import compliance_ratio, hold_feedback
+from rtctl.linear.pid import Pid
 from rtctl.log.display import shown_span
 from rtctl.units.quantities import Delay, Duration
 
@@ -43,9 +44,11 @@ class TransferOptions(Options):
     park: Annotated[Duration, Field(ge=0.1, le=60)] = 1.5
     feedback: HoldFeedback | None = None
 
-    def given_feedback(self) -> Feedback | None:
-        own = self.feedback
-        return Feedback(own.kp, own.ki, own.kd, own.cutoff or 0.0) if own else None
+    def given_feedback(self) -> Pid | None:
+        if self.feedback is None:
+            return None
+        feedback = self.feedback
+        return hold_feedback(feedback.kp, feedback.ki, feedback.kd, feedback.cutoff)
 
 
 class LimitOptions(Options):
@@ -102,7 +105,7 @@ class LimitOptions(Options):
         softer = 1.0
         if transfer and (plant.modes or transfer.feedback):
             softer = min(
-                max(softening(plant, rate, step, strongest, transfer.given_feedback()), 1.0),
+                max(compliance_ratio(plant, rate, step, strongest, transfer.given_feedback()), 1.0),
                 _WIDEST,
             )
         defaults = {

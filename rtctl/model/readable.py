@@ -1,11 +1,13 @@
 """A designed control law as the keys that a user would write: no defaults, and frequencies with their unit."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from rtctl.contract import Options
 from rtctl.kernels import FILTERS
-from rtctl.linear.pid_design import Filters, Pid
+from rtctl.kernels.filters.options import LinearOptions
+from rtctl.linear.pid import Pid
 from rtctl.model.task import ControlLaw
 from rtctl.numerics.rounding import from_hertz, rounded
 
@@ -23,12 +25,12 @@ def pid_keys(pid: Pid) -> dict[str, Any]:
     """Likewise."""
     return {
         "controller": {"type": "pid", **pid.gains},
-        "differentiator": {"type": "lowpass", "cutoff": f"{pid.cutoff:g} Hz"},
-        "filters": _filter_keys(pid.filters),
+        "differentiator": {"type": "lowpass", "cutoff": frequency_text(pid.derivative_cutoff)},
+        "filters": _filter_keys(pid.filter_options),
     }
 
 
-def _filter_keys(filters: Filters) -> list[dict[str, Any]]:
+def _filter_keys(filters: Iterable[LinearOptions]) -> list[dict[str, Any]]:
     names = {options_type: name for name, options_type in FILTERS.items()}
     return [_section(names[type(options)], options) for options in filters]
 

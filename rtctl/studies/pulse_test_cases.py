@@ -4,20 +4,19 @@ from collections.abc import Iterable
 
 from rtctl.config.study import Study
 from rtctl.config.variable import variables
+from rtctl.linear.perturbations import TUNE_GAIN_MARGIN
 from rtctl.model.variation import Component, Parameter, Setting, Variation
 from rtctl.runner.engine.pulse_test import may_rely_on_friction
 from rtctl.studies.cases import Case
 
-# The actuator is also made this much stronger and weaker: a search ends at the edge of what is allowed.
-GAIN_MARGIN = 1.2
 _GAIN_KEYS = ("force_constant", "torque_constant", "actuator_gain", "input_gain")
 
 
 def knock_cases(study: Study, variations: Iterable[Variation]) -> list[Case]:
     """Returns each variation as it is, and without friction on a stronger and on a weaker actuator."""
     frictionless = _without_friction(study)
-    stronger = frictionless + _with_gain(study, GAIN_MARGIN)
-    weaker = frictionless + _with_gain(study, 1 / GAIN_MARGIN)
+    stronger = frictionless + _with_gain(study, TUNE_GAIN_MARGIN)
+    weaker = frictionless + _with_gain(study, 1 / TUNE_GAIN_MARGIN)
     cases = []
     for variation in variations:
         for settings in ([], stronger, weaker):

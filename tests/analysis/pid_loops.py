@@ -7,6 +7,7 @@ import numpy as np
 
 from rtctl.contract import Plant
 from rtctl.kernels.filters.notch import Keys as Notch
+from rtctl.linear.hold_design import hold_gains
 from tests.sampled_loop import Z, is_stable, notch_of, pid_of, plant_of
 from tests.support import T
 
@@ -50,20 +51,21 @@ def hold_filter_of(cutoff, notch):
 
 
 def hold_controller_of(feedback):
-    pid = pid_of(feedback.kp, feedback.ki, feedback.kd, HOLD_DERIVATIVE)
-    return hold_filter_of(feedback.cutoff, feedback.notch) * pid
+    """As the hold PID's kernel computes it, from the gains that it is given."""
+    gains = hold_gains(plant_with(), RATE, feedback=feedback)
+    pid = pid_of(gains.kp, gains.ki, gains.kd, HOLD_DERIVATIVE)
+    return hold_filter_of(gains.cutoff, gains.notch) * pid
 
 
 def controller_of(pid):
     """Of a designed PID, with its filters."""
-    controller = pid_of(pid.kp, pid.ki, pid.kd, pid.cutoff)
-    for options in pid.filters:
+    controller = pid_of(pid.kp, pid.ki, pid.kd, pid.derivative_cutoff / (2 * np.pi))
+    for options in pid.filter_options:
         if isinstance(options, Notch):
             controller *= notch_of(options.frequency / (2 * np.pi), options.depth, options.width)
         else:
-            controller *= lowpass_of(
-                options.cutoff / (2 * np.pi), options.damping_ratio or 0.5**0.5
-            )
+            ratio = options.damping_ratio or 0.5**0.5
+            controller *= lowpass_of(options.cutoff / (2 * np.pi), ratio)
     return controller
 
 

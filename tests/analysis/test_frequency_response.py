@@ -8,9 +8,9 @@ import pytest
 
 from rtctl.analysis.harmonic import plant_response as paper_response
 from rtctl.contract import Plant
-from rtctl.linear.hold_design import _response as hold_response
+from rtctl.linear import plant_model
 from rtctl.linear.loop import sampled_response
-from rtctl.linear.plant_model import FoundMode, Model
+from rtctl.linear.plant_model import PlantModel
 from tests.analysis.linear_plant import STEP, LinearPlant, Mode
 
 RATE = 1 / STEP
@@ -60,13 +60,13 @@ def as_rig(plant):
 
 
 def as_identified(plant):
-    return Model(
+    return PlantModel(
         mass=plant.mass,
         damping=plant.damping,
         stiffness=plant.stiffness,
-        modes=tuple(FoundMode(*mode) for mode in plant.modes),
+        modes=tuple(plant_model.Mode(*mode) for mode in plant.modes),
         compliance=plant.compliance,
-        mu=plant.lag,
+        coil_time_constant=plant.lag,
         delay=plant.delay,
         force_per_input=plant.sign * FORCE_PER_VOLT,
     )
@@ -113,13 +113,4 @@ def test_the_sampled_response_up_to_the_nyquist_frequency(plant):
     response = sampled_response(as_rig(plant), RATE, 1j * OMEGA)
     np.testing.assert_allclose(
         response, FORCE_PER_VOLT * discrete_response(plant, OMEGA), rtol=5e-3
-    )
-
-
-@each_of(OF_A_RIG)
-def test_the_hold_designs_response_where_aliases_are_negligible(plant):
-    s, response = hold_response(as_rig(plant), RATE)
-    band = (s.imag > OMEGA[0]) & (s.imag < 0.1 * np.pi * RATE)
-    np.testing.assert_allclose(
-        response[band], FORCE_PER_VOLT * discrete_response(plant, s.imag[band]), rtol=2e-3
     )

@@ -6,8 +6,9 @@ import pytest
 
 from rtctl.contract import Plant
 from rtctl.kernels import FILTERS
-from rtctl.linear.controllers import linear_law, lowpass_derivative, pid_law
+from rtctl.linear.controllers import lowpass_derivative, pid_controller, series_controller
 from rtctl.linear.loop import margins, sampled_response
+from rtctl.linear.pid import LowPass, Notch
 from tests.sampled_loop import is_stable, margins_of, notch_of, pid_of, plant_of
 from tests.support import T
 
@@ -25,7 +26,7 @@ FLEXURE = Plant(
 
 
 def pid(kp, ki, kd, hertz):
-    return pid_law(
+    return pid_controller(
         {"kp": kp, "ki": ki, "kd": kd}, 1 / T, lowpass_derivative(2 * np.pi * hertz, 1 / T)
     )
 
@@ -48,7 +49,7 @@ def test_margins_match_python_control(plant, gains, notch):
     law, loop = pid(*gains), pid_of(*gains) * plant_of(plant)
     if notch:
         keys = FILTERS["notch"](frequency=f"{notch[0]} Hz", depth=notch[1], width=notch[2])
-        law, loop = law.then(linear_law([keys], 1 / T)), notch_of(*notch) * loop
+        law, loop = law.then(series_controller([keys], 1 / T)), notch_of(*notch) * loop
     found = margins(plant, 1 / T, law)
     assert found.stable and found[1:] == pytest.approx(margins_of(loop), rel=5e-3)
 
@@ -71,7 +72,9 @@ def test_stability_is_that_of_the_closed_loops_poles_and_an_unstable_loop_has_no
 @pytest.mark.parametrize(("gain", "stable"), [(10, False), (1500, True)])
 def test_a_controller_may_be_unstable_by_itself(gain, stable):
     above, below = [gain, 10 * gain], [1, -2]
-    law = linear_law([FILTERS["transfer_function"](numerator=above, denominator=below)], 1 / T)
+    law = series_controller(
+        [FILTERS["transfer_function"](numerator=above, denominator=below)], 1 / T
+    )
     loop = control.ss(control.c2d(control.tf(above, below), T, "tustin")) * plant_of(
         Plant(preset="paper")
     )
@@ -85,3 +88,14 @@ def test_half_a_sample_of_delay_is_a_whole_one_at_twice_the_rate():
     held = fast * (1 + np.array([1, -1]) / np.sqrt(z))
     assert sampled_response(plant, 1 / T, 3000j) == pytest.approx(held.mean(), rel=1e-4)
     assert sampled_response(FLEXURE, 1 / T, 3000j) == pytest.approx(plant_of(FLEXURE)(z), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "output_filter", [LowPass(900.0), LowPass(9000.0, 1.4), Notch(6000.0, depth=0.03, width=0.2)]
+)
+def test_a_designed_filter_has_the_response_and_the_poles_of_its_kernel(output_filter):
+    s = 1j * np.geomspace(1, 0.99 * np.pi / T, 50)
+    designed = output_filter.controller(1 / T)
+    kernel = series_controller([output_filter.options()], 1 / T)
+    assert designed.response(s) == pytest.approx(kernel.response(s), rel=1e-9)
+    assert all(np.isclose(pole, kernel.poles).any() for pole in designed.poles)

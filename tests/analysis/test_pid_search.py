@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from rtctl.analysis.measured_response import Response
-from rtctl.design.pid_optimiser import Bounds, Search
-from rtctl.linear.pid_design import Demand, Shaper
+from rtctl.design.pid_optimiser import Bounds, PidOptimiser
+from rtctl.linear.loop_shaping import LoopShaper, Specification
 from tests.analysis.pid_loops import NO_FILTER, RATE, Loops, controller_of, lowpass_of, plant_with
 from tests.sampled_loop import margins_of, notch_of, pid_of
 
 MAX_SENSITIVITY = 2.0
 MAX_NOISE_GAIN = 2e4  # V/m
-DEMAND = Demand(smax=1e-3, phase_margin=45)
+DEMAND = Specification(smax=1e-3, phase_margin=45)
 ROUNDING = 1.01  # two frequency grids find slightly different peaks
 PLANTS = {
     "rigid": {},
@@ -41,7 +41,7 @@ def peak_compliance(loops, control_response):
 def test_a_shaped_pid_meets_the_demand_without_needless_gain(keys):
     plants = detuned(keys)
     loops = Loops(plants)
-    pid = next(Shaper(plants[0], RATE, MAX_NOISE_GAIN).search(DEMAND))
+    pid = next(LoopShaper(plants[0], RATE, MAX_NOISE_GAIN).search(DEMAND))
     controller = controller_of(pid)
     response = loops.response_of(controller)
     phase_margin, *_ = margins_of(controller * loops.plants[0])
@@ -54,7 +54,7 @@ def test_a_shaped_pid_meets_the_demand_without_needless_gain(keys):
 def test_a_shaped_pid_is_about_as_quiet_as_the_quietest_of_a_grid_even_without_a_noise_limit():
     plant = plant_with()
     loops = Loops([plant])
-    pid = next(Shaper(plant, RATE, np.inf).search(DEMAND))
+    pid = next(LoopShaper(plant, RATE, np.inf).search(DEMAND))
 
     def is_stiff(response):
         return peak_compliance(loops, response) <= DEMAND.smax
@@ -75,32 +75,35 @@ def test_a_shaped_pid_is_about_as_quiet_as_the_quietest_of_a_grid_even_without_a
 def test_shaping_meets_a_demand_near_the_best_of_a_grid_and_refuses_one_far_beyond():
     plant = plant_with(delay=10)
     loops = Loops([plant])
-    shaper = Shaper(plant, RATE, np.inf)
+    shaper = LoopShaper(plant, RATE, np.inf)
     gains = np.geomspace(300, 1e4, 14), [1e4], np.geomspace(5, 60, 12)
     stiffest_kp = max(
         kp for kp, _, _ in loops.admissible(*gains, 1000, [NO_FILTER], MAX_SENSITIVITY)
     )
-    assert list(shaper.search(Demand(smax=2 / stiffest_kp, phase_margin=41)))
-    assert not list(shaper.search(Demand(smax=0.3 / stiffest_kp, phase_margin=41)))
+    assert list(shaper.search(Specification(smax=2 / stiffest_kp, phase_margin=41)))
+    assert not list(shaper.search(Specification(smax=0.3 / stiffest_kp, phase_margin=41)))
 
 
 def test_given_gains_get_a_low_derivative_cutoff_that_costs_little_phase_margin():
     plant = plant_with()
     sampled_plant = Loops([plant]).plants[0]
-    pid = Shaper(plant, RATE, np.inf).completed(1000, 1e4, 15, DEMAND)
+    pid = LoopShaper(plant, RATE, np.inf).choose_cutoff(1000, 1e4, 15, DEMAND)
 
     def phase_margin(hertz):
-        return margins_of(controller_of(pid._replace(cutoff=hertz)) * sampled_plant)[0]
+        return margins_of(
+            controller_of(pid._replace(derivative_cutoff=2 * np.pi * hertz)) * sampled_plant
+        )[0]
 
     assert (pid.kp, pid.ki, pid.kd) == (1000, 1e4, 15)
-    assert phase_margin(pid.cutoff / 3) < phase_margin(2000) - 1.5 < phase_margin(pid.cutoff)
+    hertz = pid.derivative_cutoff / (2 * np.pi)
+    assert phase_margin(hertz / 3) < phase_margin(2000) - 1.5 < phase_margin(hertz)
 
 
 @pytest.mark.parametrize("keys", PLANTS.values(), ids=PLANTS)
 def test_the_optimised_pid_keeps_its_bounds_on_every_plant_and_beats_a_grid(keys):
     plants = [*detuned(keys), plant_with(**keys, mass=0.8)]
     loops = Loops(plants)
-    pid = Search(plants, [], RATE).stiffest(Bounds(MAX_SENSITIVITY, MAX_NOISE_GAIN))
+    pid = PidOptimiser(plants, [], RATE).optimise(Bounds(MAX_SENSITIVITY, MAX_NOISE_GAIN))
     controller = controller_of(pid)
     assert loops.sensitivity_peak(controller) <= ROUNDING * MAX_SENSITIVITY
     assert loops.noise_gain(loops.response_of(controller)) <= ROUNDING * MAX_NOISE_GAIN
@@ -130,7 +133,7 @@ def test_the_optimiser_heeds_a_measured_response_that_the_model_lacks():
         rig.omega[band], rig.responses[0][band], np.full(count, 1e-3), np.ones(count)
     )
     bounds = Bounds(MAX_SENSITIVITY, 10 * MAX_NOISE_GAIN)
-    informed = Search([model], [measured], RATE).stiffest(bounds)
-    uninformed = Search([model], [], RATE).stiffest(bounds)
+    informed = PidOptimiser([model], [measured], RATE).optimise(bounds)
+    uninformed = PidOptimiser([model], [], RATE).optimise(bounds)
     assert rig.sensitivity_peak(controller_of(informed)) <= ROUNDING * MAX_SENSITIVITY
     assert rig.sensitivity_peak(controller_of(uninformed)) > 1.1 * MAX_SENSITIVITY

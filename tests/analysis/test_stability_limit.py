@@ -1,24 +1,26 @@
-"""Each Nyquist test, on both sides of the gain at which python-control's closed loop gets an unstable pole."""
+"""The Nyquist test, on both sides of the gain at which python-control finds an unstable pole."""
 
 import control
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from rtctl.linear.hold_design import Feedback, HoldLoops
-from rtctl.linear.loop import margins
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.hold_design import hold_feedback
+from rtctl.linear.loop import Loop, margins
+from rtctl.linear.pid_grid import worst_sensitivity_peaks
+from rtctl.linear.plant_model import PlantModel
 from tests.analysis.pid_loops import HOLD_DERIVATIVE, RATE, Loops, plant_with
 from tests.sampled_loop import pid_of, plant_of
 
 
 def peak_of_the_whole_loop(plant, gains):
-    result = margins(plant, RATE, Pid(*gains, HOLD_DERIVATIVE).law(RATE))
+    result = margins(plant, RATE, hold_feedback(*gains).controller(RATE))
     return result.sensitivity_peak if result.stable else np.inf
 
 
-def peak_of_the_hold_loop(plant, gains):
-    return HoldLoops([plant], RATE).peak(Feedback(*gains))
+def peak_on_a_coarse_grid(plant, gains):
+    loop = Loop.of(PlantModel.of(plant, RATE), RATE, coarse=True)
+    return worst_sensitivity_peaks([hold_feedback(*gains)], [loop]).item()
 
 
 # A plant, gains that are stable on it, and a factor on them that is not.
@@ -37,7 +39,7 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("peak_of", [peak_of_the_whole_loop, peak_of_the_hold_loop])
+@pytest.mark.parametrize("peak_of", [peak_of_the_whole_loop, peak_on_a_coarse_grid])
 @pytest.mark.parametrize(("plant", "gains", "unstable_factor"), LIMITS.values(), ids=LIMITS)
 def test_the_verdict_changes_at_the_stability_limit_and_the_peak_is_right(
     peak_of, plant, gains, unstable_factor

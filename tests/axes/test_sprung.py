@@ -12,7 +12,7 @@ from rtctl.contract import Plant
 from rtctl.contract.sample import Request
 from rtctl.errors import InputError
 from rtctl.jit.record import memory_of
-from rtctl.kernels.controllers import hold_pid
+from rtctl.linear.hold_design import hold_gains
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.unpaced import simulation
@@ -197,9 +197,7 @@ def sensitivity_peak(gains, true):
 @pytest.mark.parametrize(("model", "true"), [(STAGE, TRUE_STAGE), ({}, TRUE_COIL)])
 def test_the_hold_pid_bears_a_resonance_that_its_model_lacks(model, true):
     assert (
-        sensitivity_peak(
-            hold_pid.design(Plant(**PAPER | model), 1 / T), Plant(**PAPER | model | true)
-        )
+        sensitivity_peak(hold_gains(Plant(**PAPER | model), 1 / T), Plant(**PAPER | model | true))
         < 2.2
     )
 
@@ -216,7 +214,7 @@ def test_the_hold_pid_bears_a_resonance_that_its_model_lacks(model, true):
 )
 def test_the_hold_pid_is_robust_on_the_resonances_of_its_model(model):
     plant = Plant(**PAPER | model)
-    gains = hold_pid.design(plant, 1 / T)
+    gains = hold_gains(plant, 1 / T)
     for mass, other in ((0.8, 1.25), (1.25, 0.8), (1, 1)):
         modes = {
             n: each.model_copy(update={"frequency": other * each.frequency})

@@ -6,7 +6,7 @@ import control
 import numpy as np
 import pytest
 
-from rtctl.linear.hold_design import feedback_for
+from rtctl.linear.hold_design import design_feedback
 from tests.analysis.pid_loops import (
     HOLD_DERIVATIVE,
     NO_FILTER,
@@ -28,7 +28,7 @@ RESONANT = {
 
 
 def designed(plant, sensor_step=0.0, output_limit=10.0):
-    return feedback_for(plant, RATE, sensor_step, output_limit)
+    return design_feedback(plant, RATE, sensor_step, output_limit)
 
 
 def perturbed(damping=20.0, stiffness=0.0, mode=None, delay=1):

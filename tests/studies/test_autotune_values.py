@@ -12,8 +12,7 @@ from rtctl.commissioning.series import Series, Watcher
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
 from rtctl.design.trials import pid_control_law
-from rtctl.kernels.filters import lowpass, notch
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import LowPass, Notch, Pid
 from rtctl.model.readable import law_keys, pid_keys
 from rtctl.model.signal_choice import SignalChoice
 from rtctl.numerics.rounding import from_decibels, from_hertz
@@ -42,13 +41,11 @@ def rig_of(**keys):
 
 def test_a_designed_law_is_written_in_a_users_units_and_reads_back_to_the_bit(tmp_path):
     filters = (
-        notch.Keys.model_construct(
-            frequency=from_hertz(180.34, 4), depth=from_decibels(-30), width=0.7
-        ),
-        notch.Keys.model_construct(frequency=from_hertz(411), depth=0.0213, width=1.5),
-        lowpass.Keys.model_construct(cutoff=2500.0, damping_ratio=0.7),
+        Notch(from_hertz(180.34, 4), depth=from_decibels(-30), width=0.7),
+        Notch(from_hertz(411), depth=0.0213, width=1.5),
+        LowPass(cutoff=2500.0, damping_ratio=0.7),
     )
-    pid = Pid(400.0, 3e4, 12.5, 733.1, filters)
+    pid = Pid(400.0, 3e4, 12.5, from_hertz(733.1), filters)
     law = pid_control_law(pid, RATE)
     keys = law_keys(law)
     assert pid_keys(pid) == keys

@@ -21,8 +21,8 @@ from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
 from rtctl.design.trials import pid_control_law
 from rtctl.linear.coupling import UNCOUPLED, Coupling
-from rtctl.linear.hold_design import Feedback
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.hold_design import hold_feedback
+from rtctl.linear.pid import Pid
 from rtctl.model.kernel_choice import KernelChoice
 from tests.sampled_loop import pid_of, plant_of
 from tests.support import T
@@ -38,8 +38,8 @@ STAGE = {
 }
 STAGE |= {"stroke": [-0.02, 0.02], "rest": "anywhere"}
 LIMITS = {"output": [-3, 3], "coil_current": 3}
-PID = Pid(3000, 60000, 25, 200)
-HOLD = InitialController(Feedback(20, 60, 2, 300), lowest_resonance=100, lift=1, park=1)
+PID = Pid(3000, 60000, 25, 2 * np.pi * 200)
+HOLD = InitialController(hold_feedback(20, 60, 2, 300), lowest_resonance=100, lift=1, park=1)
 COUPLED = Coupling(("y",), np.array([1.0]), np.array([0.2]))
 OMEGA = np.geomspace(10, 5000, 300)
 
@@ -50,7 +50,7 @@ def bench_of(name="", **rig):
 
 PLANT = bench_of(driver="sim", plant=STAGE).axis.plant
 RESPONSE = plant_of(PLANT)(np.exp(1j * OMEGA * T))
-CONTROL = pid_of(*PID[:4])(np.exp(1j * OMEGA * T))
+CONTROL = pid_of(*PID[:3], 200)(np.exp(1j * OMEGA * T))
 PEAK = float(1 / np.abs(1 + CONTROL * RESPONSE).min())
 
 

@@ -10,10 +10,10 @@ from scipy.ndimage import convolve1d
 from rtctl.analysis.measured_response import Response
 from rtctl.commissioning.autotune.excitations import Complex
 from rtctl.contract import Plant
-from rtctl.design.pid_optimiser import trusted
+from rtctl.design.pid_optimiser import shrink_towards
 from rtctl.linear.coupling import UNCOUPLED, Coupling
-from rtctl.linear.loop import Loop, Margins, half_turns, margins_of, sampled_response
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.loop import Margins, loop_of, margins_of, sampled_response
+from rtctl.linear.pid import Pid
 from rtctl.numerics.arrays import Values
 
 _WELL_MEASURED = 0.15  # the relative uncertainty of a point that counts
@@ -55,10 +55,10 @@ class _Points(NamedTuple):
 
 def lower_gain_margin(plant: Plant, pid: Pid, rate: float) -> float | None:
     """The factor by which the gain may fall, as under a payload. None if that is more than 100."""
-    law = pid.law(rate)
-    loop = Loop(plant, rate, law.poles)
+    law = pid.controller(rate)
+    loop = loop_of(plant, rate, law.poles)
     factors = np.geomspace(1, 100, 400)
-    unstable = half_turns(loop.plant * law.response(loop.s) / factors[:, None]) != 0
+    unstable = ~loop.is_stable(loop.open_loop(law) / factors[:, None])
     return float(factors[unstable.argmax() - 1]) if unstable.any() else None
 
 
@@ -67,7 +67,7 @@ def _smoothed(loop: Complex, expected: Complex, deviation: Values) -> Complex:
     weights = np.abs(expected) ** 2 / (deviation**2 + 1e-24)
     sums = convolve1d(weights * loop / expected, np.ones(_NEIGHBOURS))
     totals = convolve1d(weights, np.ones(_NEIGHBOURS))
-    return np.asarray(trusted(loop, expected * sums / totals, 4 * deviation))
+    return np.asarray(shrink_towards(loop, expected * sums / totals, 4 * deviation))
 
 
 def _within_an_octave(omega: Values, crossover: float | None) -> NDArray[np.bool_]:
@@ -97,8 +97,8 @@ def agreement(
     coupling: Coupling = UNCOUPLED,
 ) -> Agreement:
     """`gentle` is the plant as a softer loop has measured it."""
-    law = pid.law(rate)
-    predicted = Loop(plant, rate, law.poles).margins(law)
+    law = pid.controller(rate)
+    predicted = loop_of(plant, rate, law.poles).margins(law)
 
     def open_loops(points: Response | _Points) -> tuple[Complex, Complex, Values]:
         """L as measured and as predicted, and the measurement's standard deviation."""

@@ -8,7 +8,7 @@ from rtctl.commissioning.autotune.alone import true_values
 from rtctl.config.default_differentiator import default_cutoff
 from rtctl.contract import Converters
 from rtctl.design.trials import pid_control_law
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.experiment import AxisLimits, Experiment
 from rtctl.model.kernel_choice import KernelChoice

@@ -13,7 +13,7 @@ from rtctl.commissioning.autotune.alone import simulate_alone
 from rtctl.commissioning.autotune.test_move import Score, TestMove
 from rtctl.contract import Converters, Plant
 from rtctl.contract.sample import Alert
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.task import ControlLaw
@@ -123,11 +123,11 @@ class ChosmSearch:
         gains = [pid.kp * swing ** (2 / 3), pid.kd * math.sqrt(speed), pid.ki * swing]
         if differentiator == "red":
             return np.log([*gains, quickness * self.crossover * swing ** (1 / 3)])
-        return np.log([*gains, pid.cutoff])
+        return np.log([*gains, pid.derivative_cutoff / math.tau])
 
     @cached_property
     def _filters(self) -> FiltersChoice | None:
-        return FiltersChoice.of(self.pid.filters, self.rate)
+        return FiltersChoice.of(self.pid.filter_options, self.rate)
 
     def _law(self, parameters: Values, name: str) -> ControlLaw:
         """`name` is the differentiator's."""

@@ -16,7 +16,7 @@ from rtctl.contract import Plant
 from rtctl.design.trials import pid_control_law
 from rtctl.kernels.signals.move import Move
 from rtctl.linear.loop import sampled_response
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.keys import refused_in
 from rtctl.model.signal_choice import FROM_THE_MODEL, SignalChoice
@@ -94,7 +94,7 @@ def _closed_loop(plants: Sequence[Plant], pid: Pid, lines: Lines) -> tuple[Compl
     """From the disturbance to the output, and to the position. Each has the shape (plants, lines)."""
     s = 1j * lines.omega
     responses = np.array([sampled_response(plant, lines.rate, s) for plant in plants])
-    sensitivity = 1 / (1 + responses * pid.law(lines.rate).response(s))
+    sensitivity = 1 / (1 + responses * pid.controller(lines.rate).response(s))
     return sensitivity, responses * sensitivity
 
 

@@ -10,7 +10,7 @@ from rtctl.commissioning.autotune.test_move import Score, TestMove
 from rtctl.contract import Plant
 from rtctl.identification.fit import Identification
 from rtctl.linear.coupling import UNCOUPLED, Coupling
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.pid import Pid
 from rtctl.model.task import ControlLaw
 from rtctl.runner.engine.result import Result
 

@@ -7,7 +7,6 @@ the approach and the park on every plant within the data sheet's tolerance.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -16,19 +15,19 @@ from rtctl.commissioning.autotune.alone import simulate_alone
 from rtctl.commissioning.autotune.headroom import headroom_of
 from rtctl.contract import Converters, Plant
 from rtctl.design.trials import pid_control_law
-from rtctl.kernels.filters import lowpass
-from rtctl.linear.hold_design import FILTER_DAMPING, VELOCITY_LAG, Feedback, HoldLoops, loop_lags
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.hold_design import hold_feedback, total_lag
+from rtctl.linear.loop import Loop
+from rtctl.linear.perturbations import DATA_SHEET_FACTOR, data_sheet_plants
+from rtctl.linear.pid import LowPass, Pid
+from rtctl.linear.pid_grid import first_robust, pid_responses
+from rtctl.linear.plant_model import PlantModel
 from rtctl.model.axis import Axis
 from rtctl.model.keys import refused_in
 from rtctl.model.limits import HoldFeedback, TransferOptions
 from rtctl.model.signal_choice import SignalChoice
 from rtctl.model.task import Task
-from rtctl.numerics.rounding import rounded
+from rtctl.numerics.rounding import from_hertz, rounded
 
-# The factors by which a data sheet may be wrong.
-TOLERANCE = 2.0
-DAMPING_TOLERANCE = 5.0
 _MAX_SENSITIVITY = 3.5  # on all those plants
 _ABOVE_THE_SPRING = 3.0  # times its frequency, which the tolerance may double (empirical)
 _MODE_DAMPING = 0.01  # of an unknown resonance
@@ -42,53 +41,40 @@ _TRIAL_DURATION = 0.5  # s between the approach and the park
 _ERROR_SHARE = 0.75  # of the following error's limit
 
 
-def rough_plants(plant: Plant, steps: int = 2) -> list[Plant]:
-    """Returns those within a data sheet's tolerance. The weight follows the mass."""
-    mass_factors = np.geomspace(TOLERANCE, 1 / TOLERANCE, steps).tolist()
-    damping_factors = (1 / DAMPING_TOLERANCE, DAMPING_TOLERANCE)
-    spring_factors = (
-        np.geomspace(1 / TOLERANCE, TOLERANCE, steps).tolist() if plant.stiffness else [1.0]
-    )
-    least_damping = 0.02 * math.sqrt(plant.stiffness * plant.mass)  # no spring rings for ever
-    inertia_key = "mass" if plant.inertia is None else "inertia"
-    return [
-        plant.changed(
-            {
-                inertia_key: mass * plant.mass,
-                "damping": damping * max(plant.damping, least_damping),
-                "stiffness": spring * plant.stiffness,
-                "hold_voltage": mass * plant.hold,
-            }
-        )
-        for mass, damping, spring in product(mass_factors, damping_factors, spring_factors)
-    ]
-
-
 @dataclass(frozen=True)
 class InitialController:
-    feedback: Feedback
+    feedback: Pid
     lowest_resonance: float  # rad/s: the lowest that it tolerates
     lift: float
     park: float
 
     @property
     def pid(self) -> Pid:
-        """The same feedback, for the experiment phase."""
-        kp, ki, kd, cutoff, _ = self.feedback
-        output_filter = lowpass.Keys.model_construct(
-            cutoff=float(cutoff), damping_ratio=FILTER_DAMPING
+        """The same feedback for the experiment phase, as a file states it."""
+        return self.feedback._replace(
+            derivative_cutoff=from_hertz(self.feedback.derivative_cutoff / math.tau),
+            filters=(LowPass(self._lowpass.cutoff, self._lowpass.damping_ratio),),
         )
-        return Pid(kp, ki, kd, round(1 / (math.tau * VELOCITY_LAG)), (output_filter,))
+
+    @property
+    def _lowpass(self) -> LowPass:
+        (lowpass,) = self.feedback.filters
+        assert isinstance(lowpass, LowPass)
+        return lowpass
 
     def transfer(self, axis: Axis) -> TransferOptions:
         """No quicker than the axis's own."""
-        kp, ki, kd, cutoff, _ = self.feedback
         given = axis.transfer or TransferOptions()
         return TransferOptions.model_construct(
             lift=max(self.lift, given.lift),
             settle=max(_LEAST_SETTLING, given.settle),
             park=max(self.park, given.park),
-            feedback=HoldFeedback.model_construct(kp=kp, ki=ki, kd=kd, cutoff=float(cutoff)),
+            feedback=HoldFeedback.model_construct(
+                kp=self.feedback.kp,
+                ki=self.feedback.ki,
+                kd=self.feedback.kd,
+                cutoff=float(self._lowpass.cutoff),
+            ),
         )
 
     def applied_to(self, axis: Axis) -> Axis:
@@ -105,7 +91,7 @@ class InitialController:
 def cautious_hold(plant: Plant) -> float | None:
     """For an axis on a stop, which too much output would throw off it. None if the model's will do."""
     if plant.stop_side and plant.hold:
-        return plant.hold / TOLERANCE
+        return plant.hold / DATA_SHEET_FACTOR
     return None
 
 
@@ -157,10 +143,10 @@ def clear_of_the_spring(plant: Plant, resonance: float) -> float:
 
 def _with_friction(axis: Axis) -> list[Plant]:
     least = _FRICTION * np.ptp(axis.limits.output).item() * axis.plant.newtons_per_volt
-    most = max(TOLERANCE * axis.plant.breakaway, least)
+    most = max(DATA_SHEET_FACTOR * axis.plant.breakaway, least)
     return [
         plant.changed({"friction": friction})
-        for plant in rough_plants(axis.plant)
+        for plant in data_sheet_plants(axis.plant)
         for friction in (most, 0.0)
     ]
 
@@ -186,37 +172,44 @@ def _holds(
     )
 
 
-def _feedbacks(plant: Plant, rate: float) -> Iterator[tuple[Feedback, float]]:
+def _feedbacks(plant: Plant, rate: float) -> Iterator[tuple[Pid, float]]:
     """For each resonance, the largest integral gain that tolerates it and all above it.
 
     A mode is tolerated if the loop's gain stays below 1 at its peak, 1/(2 ζ m ω²), on the lightest plant.
     """
-    sensitivity_peak = cache(HoldLoops(rough_plants(plant, 3), rate).peak)
+    loops = [
+        Loop.of(PlantModel.of(perturbed, rate), rate, coarse=True)
+        for perturbed in data_sheet_plants(plant, steps=3)
+    ]
     candidates = sorted(_candidates(plant, rate), key=lambda candidate: -candidate.ki)
     omega = np.geomspace(_RESONANCES[0], math.pi * rate, 120)
-    kp, ki, kd, cutoff, _ = np.array(candidates).T[..., None]
-    s = 1j * omega
-    pid = kp + ki / s + kd * s / (VELOCITY_LAG * s + 1)
-    control = pid / (1 + 2 * FILTER_DAMPING * s / cutoff + (s / cutoff) ** 2)
-    resonant_peak = TOLERANCE * plant.newtons_per_volt / (plant.mass * 2 * _MODE_DAMPING * omega**2)
-    highest_unsafe = np.where(np.abs(control) * resonant_peak >= 1, omega, 0).max(axis=1)
-    previous = None
+    lightest = plant.mass / DATA_SHEET_FACTOR
+    resonant_peak = plant.newtons_per_volt / (lightest * 2 * _MODE_DAMPING * omega**2)
+    loop_gain = (
+        np.abs(pid_responses(candidates, np.asarray(1j * omega, complex), rate)) * resonant_peak
+    )
+    highest_unsafe = np.where(loop_gain >= 1, omega, 0).max(axis=1)
+
+    # A higher resonance admits more candidates. Only those that are new, and beat the best, are tried.
+    best_index = len(candidates)
+    previous_resonance = 0.0
     for resonance in _RESONANCES.tolist():
-        for candidate, unsafe in zip(candidates, highest_unsafe, strict=True):
-            if unsafe < resonance and sensitivity_peak(candidate) <= _MAX_SENSITIVITY:
-                if candidate != previous:
-                    yield candidate, resonance
-                previous = candidate
-                break
+        admitted = (highest_unsafe >= previous_resonance) & (highest_unsafe < resonance)
+        previous_resonance = resonance
+        rivals = [candidates[index] for index in np.flatnonzero(admitted[:best_index])]
+        best = first_robust(rivals, loops, _MAX_SENSITIVITY)
+        if best is not None:
+            best_index = candidates.index(best)
+            yield best, resonance
 
 
-def _candidates(plant: Plant, rate: float) -> Iterator[Feedback]:
+def _candidates(plant: Plant, rate: float) -> Iterator[Pid]:
     """A grid of gains around the plant's impedance at each speed `w`. Its bounds are empirical."""
-    fastest = min(0.2 / loop_lags(plant, rate), 100.0)
+    fastest = min(0.2 / total_lag(plant, rate), 100.0)
     for w in np.geomspace(fastest / 100, fastest, 22).tolist():
         impedance = plant.spring + w * (plant.damping + w * plant.mass) / plant.newtons_per_volt
         for p, i, d, cutoff in product(
             (0.1, 0.25, 0.6), (0.02, 0.05, 0.12, 0.3), (0, 0.3, 0.6, 1.2), (2, 4, 8, 16)
         ):
             gains = (p * impedance, i * impedance * w, d * impedance / w, min(cutoff * w, rate))
-            yield Feedback(*map(rounded, gains))
+            yield hold_feedback(*map(rounded, gains))

@@ -8,11 +8,11 @@ from scipy.ndimage import binary_opening, convolve1d
 
 from rtctl.commissioning.autotune.excitations import Complex, Excitation, first_probe
 from rtctl.commissioning.autotune.headroom import headroom_of
-from rtctl.commissioning.autotune.initial_controller import rough_plants
 from rtctl.commissioning.autotune.runs import Runs
 from rtctl.commissioning.series import experiment_signals
 from rtctl.linear.coupling import UNCOUPLED, Coupling, pair_radius
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.perturbations import data_sheet_plants
+from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.numerics.arrays import Values
 from rtctl.runner.engine.result import Result
@@ -105,7 +105,7 @@ def _probe_other(runs: Runs, hold: Pid, name: str) -> tuple[_Spectra, _Spectra]:
     tuned = runs.bench.name
     bench = replace(runs.bench, name=name, holds={**runs.bench.holds, tuned: hold})
     probe = first_probe(
-        bench.axis, rough_plants(bench.axis.plant, 7), bench.holds[name], bench.rate, _PERIODS
+        bench.axis, data_sheet_plants(bench.axis.plant, 7), bench.holds[name], bench.rate, _PERIODS
     )
     probe, result = Runs(bench, runs.series).excite(f"probe_{name}", probe)
     return _spectra(probe, result, tuned), _spectra(probe, result, name)

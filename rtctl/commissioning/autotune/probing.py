@@ -9,11 +9,10 @@ from rtctl.analysis.measurement import noise_floor
 from rtctl.commissioning.autotune.bench import Bench
 from rtctl.commissioning.autotune.excitations import PROBES, Excitation, first_probe, probe
 from rtctl.commissioning.autotune.headroom import headroom_of
-from rtctl.commissioning.autotune.initial_controller import InitialController, rough_plants
+from rtctl.commissioning.autotune.initial_controller import InitialController
 from rtctl.commissioning.autotune.other_axes import measure_coupling
 from rtctl.commissioning.autotune.polarity import REVERSED
 from rtctl.commissioning.autotune.runs import Runs
-from rtctl.commissioning.autotune.variants import variants
 from rtctl.commissioning.series import Ended, experiment_signals
 from rtctl.design.chosm import DesignSite
 from rtctl.errors import InputError
@@ -21,6 +20,7 @@ from rtctl.identification.fit import Identification
 from rtctl.identification.identified_plant import IdentifiedPlant
 from rtctl.identification.identify import Identifier
 from rtctl.identification.measurements import Columns
+from rtctl.linear.perturbations import data_sheet_plants, identified_plants
 from rtctl.model.experiment import Experiment
 from rtctl.model.limits import TransferOptions
 from rtctl.numerics.arrays import Values
@@ -34,7 +34,7 @@ class Probing:
         self._controller = controller
         self._runs = runs
         self._rate = given.rate
-        self.plants = rough_plants(given.axis.plant, 7)  # those that the axis may be
+        self.plants = data_sheet_plants(given.axis.plant, 7)  # those that the axis may be
         self.found_at: float | None = None
         self.reading = 0.0  # any of the sensor's, which shows where its steps lie
         self.identified: IdentifiedPlant | None = None
@@ -123,7 +123,7 @@ class Probing:
         rough = self._given.axis.plant
         if fit and not fit.warnings:
             plant = self._plant_of(fit).plant
-            self.plants = variants(plant, fit.model)
+            self.plants = identified_plants(plant, fit.model)
         elif rough.stop_side and rough.hold and not rough.stiffness:
             plant = bench.axis.plant.changed({"hold_voltage": hold})
         else:
@@ -147,7 +147,7 @@ class Probing:
         self.identified = identified
         self._runs.findings.identified = fit
         self._runs.findings.plant = plant
-        self.plants = variants(plant, fit.model)
+        self.plants = identified_plants(plant, fit.model)
         modes = (
             ", ".join(f"{omega / math.tau:.4g} Hz" for omega in fit.model.resonances()) or "none"
         )

@@ -17,10 +17,10 @@ from rtctl.commissioning.autotune.runs import Refused, Runs
 from rtctl.commissioning.autotune.test_move import Score, TestMove
 from rtctl.commissioning.series import Ended, Series
 from rtctl.contract import Plant
-from rtctl.design.pid_optimiser import Bounds, Search, fast_gain
+from rtctl.design.pid_optimiser import Bounds, PidOptimiser, hunting_gain
 from rtctl.design.trials import pid_control_law
-from rtctl.linear.loop import Loop, margins
-from rtctl.linear.pid_design import Pid
+from rtctl.linear.loop import loop_of, margins
+from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.task import ControlLaw
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
@@ -73,10 +73,10 @@ class Procedure:
         return headroom_of(self._axis, found_at=self.probing.found_at)
 
     def _designed(self, peak: float, most_gain: float = math.inf) -> Pid:
-        search = Search(
+        search = PidOptimiser(
             self.probing.plants, self.findings.responses, self._rate, self.findings.coupling
         )
-        if pid := search.stiffest(
+        if pid := search.optimise(
             Bounds(peak, _QUIET * self._most_noise / self.findings.noise, most_gain)
         ):
             return pid
@@ -89,7 +89,7 @@ class Procedure:
         raise Ended("failed", f"no PID keeps {wanted} on this plant: {remedy}")
 
     def _fast_gain(self, pid: Pid) -> float:
-        return float(fast_gain(pid.kp, pid.kd, self._plant, self._rate))
+        return float(hunting_gain(pid.kp, pid.kd, self._plant, self._rate))
 
     def _quieter(self, pid: Pid, noise: float) -> float:
         """The most fast gain, after `pid` has made too much noise. A slower filter would not quieten hunting."""
@@ -130,7 +130,7 @@ class Procedure:
         return pid, most_gain
 
     def _crossover(self, pid: Pid) -> float:
-        return margins(self._plant, self._rate, pid.law(self._rate)).crossover or 1.0
+        return margins(self._plant, self._rate, pid.controller(self._rate)).crossover or 1.0
 
     def _moving(self, pid: Pid) -> Excitation:
         return on_the_move(
@@ -232,7 +232,9 @@ class Procedure:
         return Tested(law, move.score(result, self._axis.name), result)
 
     def _plan_test(self, pid: Pid) -> None:
-        compliance = float(Loop(self._plant, self._rate).compliance(pid.law(self._rate)).max())
+        compliance = float(
+            loop_of(self._plant, self._rate).compliance(pid.controller(self._rate)).max()
+        )
         move = TestMove.planned(self._axis, self._headroom, self._crossover(pid), compliance)
         step = self._runs.bench.converters.sensor_resolution
         self.findings.test_move = move.between_steps(step, MIDWAY, self.probing.reading)

@@ -11,7 +11,7 @@ from rtctl.commissioning.autotune.findings import Autotuned, Findings
 from rtctl.commissioning.autotune.summary import controller_rows, margin_rows, status_rows
 from rtctl.commissioning.series import experiment_signals
 from rtctl.contract import Plant
-from rtctl.linear.loop import Loop
+from rtctl.linear.loop import loop_of
 from rtctl.views.figures import COLOURS, pages, rescale
 from rtctl.views.formatting import quantity
 
@@ -93,8 +93,12 @@ def _under_text(page: Any, rows: list[tuple[str, str]]) -> Any:
 
 def _loop(page: Any, findings: Findings, given: Plant, rate: float, peak: float) -> None:
     assert findings.plant and findings.tried and findings.agreement
-    law, found, measured = findings.tried.law(rate), findings.agreement, findings.responses[-1]
-    loop, rough = Loop(findings.plant, rate, law.poles), Loop(given, rate)
+    law, found, measured = (
+        findings.tried.controller(rate),
+        findings.agreement,
+        findings.responses[-1],
+    )
+    loop, rough = loop_of(findings.plant, rate, law.poles), loop_of(given, rate)
     shown = (loop.omega >= measured.omega[0] / 1.2) & (loop.omega <= measured.omega[-1] * 1.2)
     hertz, plant, predicted = (
         loop.omega[shown] / math.tau,

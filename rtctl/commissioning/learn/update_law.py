@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from rtctl.contract import Plant
-from rtctl.linear.loop import body_response, drive_response
+from rtctl.linear.plant_model import PlantModel
 from rtctl.numerics.arrays import Values
 
 _PER_OCTAVE = 4  # bands in which an error is told from the noise
@@ -50,10 +50,10 @@ class Learner:
         self._size = fft.next_fast_len(3 * self._ticks, real=True)
         self._omega = math.tau * fft.rfftfreq(self._size, 1 / rate)
         s = 1j * np.maximum(self._omega, self._omega[1] / 100)
-        drive = drive_response(plant, rate, s)
-        self._model, rigid = (
-            body_response(plant, s, modes=modes) * drive for modes in (True, False)
-        )
+        model = PlantModel.of(plant, rate)
+        drive = model.force_per_input * model.held_actuator_response(s, rate)
+        self._model = model.mechanics_response(s) * drive
+        rigid = model.rigid().mechanics_response(s) * drive
         self._inverse = self._model.conj() / (
             np.abs(self._model) ** 2 + np.abs(rigid / _MOST_GAIN) ** 2 / 4
         )

@@ -1,14 +1,21 @@
 """The hold PID, which takes an axis to its reference and back to its rest.
 
+In the approach and the park, with e the error, v the velocity and r the reference:
+
+    control = drag r' + spring (r - relaxed) - filter(kp e + kd (v - r') + integral) + blend
+
+`blend` starts each phase at the previous output and then decays, which makes the transfer bumpless.
+In the experiment, the integral follows the load instead, so that a park can begin at any tick.
+
 It has its own differentiator, so that nothing in an experiment file can spoil the way home.
+`linear/hold_design.py` chooses its gains.
 """
 
 import math
-from typing import Any
+from typing import Protocol
 
 from rtctl.contract import (
     Phase,
-    Plant,
     Record,
     Sample,
     Scratch,
@@ -18,17 +25,12 @@ from rtctl.contract import (
     lag_weight,
     winding_up,
 )
-from rtctl.linear.hold_design import (
-    FILTER_DAMPING,
-    VELOCITY_LAG,
-    Feedback,
-    feedback_for,
-    inertia_of,
-    loop_lags,
-)
 
-_LOAD_MEMORY = 0.05  # s
-_BLEND = 0.005  # s
+VELOCITY_LAG = 1 / (2 * math.pi * 100)  # s: the velocity is filtered at 100 Hz
+FILTER_DAMPING = 0.7  # of the feedback's low-pass or notch
+_LOAD_TIME_CONSTANT = 0.05  # s. Empirical
+_BLEND_TIME_CONSTANT = 0.005  # s. Empirical
+_NEGLIGIBLE_BLEND = 1e-12  # V. It is then set to 0, before it decays into slow subnormal numbers
 
 
 class Gains(Record):
@@ -36,57 +38,38 @@ class Gains(Record):
     ki: float
     kd: float
     drag: float  # V per m/s
-    gravity: Volts
+    gravity: Volts  # the feed-forward for the weight
     inertia: float = 0.0  # V per m/s²
-    apparent_inertia: float = 0.0  # the same, with the damping that the lags make look like it
+    apparent_inertia: float = 0.0  # the same, with the drag that the loop's lags make look like it
     spring: float = 0.0  # V/m
-    relaxed: float = 0.0  # where the spring has no force
-    suspended: int = 0  # at rest, the spring carries all of the weight
-    cutoff: float = (
-        0.0  # rad/s, of the filter that keeps the feedback off a resonance; 0 without one
-    )
+    relaxed: float = 0.0  # the position at which the spring has no force
+    suspended: int = 0  # 1 if the spring carries all of the weight at rest
+    cutoff: float = 0.0  # rad/s, of the low-pass that keeps the feedback off a resonance; or 0
     notch: float = 0.0  # 1 makes that low-pass a notch
 
 
 class State(Record):
     integral: Volts
     velocity: Scratch
-    previous: Scratch
-    bias: Scratch
+    previous: Scratch  # the previous tick's position
+    bias: Scratch  # the load that the approach found, which the experiment gets as feed-forward
     blend: Scratch
-    phase: Scratch
-    reference_rate: Scratch
-    elastic: Scratch  # the spring's force at the latest reference of approach or park
+    phase: Scratch  # of the previous tick
+    reference_rate: Scratch  # likewise
+    elastic: Scratch  # the spring's force at the latest reference of the approach or the park
     carried: Scratch  # the part of `bias` that is for the spring
     band: Scratch  # the filter's two integrators
     low: Scratch
 
 
-def design(
-    plant: Plant,
-    rate: float,
-    step: float = 0.0,
-    strongest: float = math.inf,
-    given: Feedback | None = None,
-) -> Gains:
-    """For a sensor with this `step`, and an output of at most `strongest`, unless the feedback is `given`."""
-    if not plant.modelled:
-        return Gains(gravity=plant.hold)
-    return Gains(
-        **(given or feedback_for(plant, rate, step, strongest))._asdict(),
-        drag=1 / plant.K,
-        gravity=plant.hold,
-        inertia=inertia_of(plant),
-        apparent_inertia=inertia_of(plant) + loop_lags(plant, rate) / plant.K,
-        spring=plant.spring,
-        relaxed=plant.relaxed_position if plant.stiffness else 0.0,
-        suspended=plant.stiffness > 0 and not plant.stop_side,
-    )
+class VelocityState(Protocol):
+    velocity: float
+    previous: float
 
 
 @helper
-def follow_velocity(state: Any, sample: Sample) -> None:
-    """Keeps `state.velocity`, and `state.previous` for it."""
+def follow_velocity(state: VelocityState, sample: Sample) -> None:
+    """Updates `state.velocity`: a backward difference through a first-order lag."""
     if sample.tick > 0:
         difference = (sample.position - state.previous) * (1.0 / sample.dt)
         state.velocity += (difference - state.velocity) * lag_weight(sample.dt, VELOCITY_LAG)
@@ -94,79 +77,86 @@ def follow_velocity(state: Any, sample: Sample) -> None:
 
 
 @helper
-def _filtered(gains: Gains, state: State, sample: Sample, value: float) -> float:
-    """By Tustin's rule, in a form that bears any time step."""
+def _filter(gains: Gains, state: State, sample: Sample, value: float) -> float:
+    """Steps (notch s² + cutoff²)/(s² + 2 FILTER_DAMPING cutoff s + cutoff²).
+
+    It is a state-variable filter with trapezoidal integrators, and so stable for any time step.
+    """
     g = 0.5 * gains.cutoff * sample.dt
-    high = (value - (2.0 * FILTER_DAMPING + g) * state.band - state.low) / (
-        1.0 + g * (2.0 * FILTER_DAMPING + g)
-    )
+    feedback = 2.0 * FILTER_DAMPING + g
+    high = (value - feedback * state.band - state.low) / (1.0 + g * feedback)
     band = state.band + g * high
     low = state.low + g * band
-    state.band, state.low = band + g * high, low + g * band
+    state.band = band + g * high
+    state.low = low + g * band
     return low + gains.notch * high
 
 
 @helper
-def _spring(gains: Gains, position: float) -> float:
+def _spring_force(gains: Gains, position: float) -> float:
     return gains.spring * (position - gains.relaxed)
 
 
 @kernel(Gains, State)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """Runs on every tick, while `sample.output` is still the previous tick's."""
-    velocity_before = state.velocity
+    previous_velocity = state.velocity
     follow_velocity(state, sample)
     entering = sample.phase != state.phase
     state.phase = sample.phase
 
     if entering and sample.phase == Phase.EXPERIMENT:
-        # What was learnt about the weight stays, so that a controller needs no integrator to take over.
+        # The integral becomes feed-forward, so that a controller needs no integrator to take over.
         state.bias = -state.integral
         state.integral = 0.0
         if gains.spring:
             state.carried = state.elastic
             state.bias += state.carried
-    carrying = gains.gravity + state.bias
-    sample.feedforward = carrying + sample.added_feedforward
+    static_feedforward = gains.gravity + state.bias
+    sample.feedforward = static_feedforward + sample.added_feedforward
 
     if sample.phase == Phase.EXPERIMENT:
-        # Follow the load, to be ready to park at any tick.
-        load = sample.output - carrying - gains.drag * state.velocity
+        # A disturbance observer: the load is the output less what the model's motion takes.
+        load = sample.output - static_feedforward - gains.drag * state.velocity
         if gains.spring:
-            load -= _spring(gains, sample.position) - state.carried
-        state.integral += (-load - state.integral) * min(1.0, sample.dt * (1.0 / _LOAD_MEMORY))
+            load -= _spring_force(gains, sample.position) - state.carried
+        weight = min(1.0, sample.dt * (1.0 / _LOAD_TIME_CONSTANT))
+        state.integral += (-load - state.integral) * weight
         if gains.apparent_inertia:
-            state.integral += (
-                gains.apparent_inertia * (state.velocity - velocity_before) * (1.0 / _LOAD_MEMORY)
-            )
+            momentum_change = gains.apparent_inertia * (state.velocity - previous_velocity)
+            state.integral += momentum_change * (1.0 / _LOAD_TIME_CONSTANT)
         return
 
-    if gains.suspended and sample.tick == 0:  # wherever it is found, it lies there with no output
-        state.integral = gains.gravity + _spring(gains, sample.reference)
+    if gains.suspended and sample.tick == 0:
+        # Wherever the axis is found, it lies there with no output.
+        state.integral = gains.gravity + _spring_force(gains, sample.reference)
+    drag_feedforward = gains.drag * sample.reference_rate
     control = (
-        gains.drag * sample.reference_rate
+        drag_feedforward
         - gains.kp * sample.error
         - gains.kd * (state.velocity - sample.reference_rate)
         - state.integral
     )
     if gains.cutoff:
-        path = gains.drag * sample.reference_rate
+        feedback = control - drag_feedforward
         if entering or sample.tick == 0:
-            state.band, state.low = 0.0, control - path
-        control = path + _filtered(gains, state, sample, control - path)
+            state.band = 0.0
+            state.low = feedback
+        control = drag_feedforward + _filter(gains, state, sample, feedback)
     if gains.spring:
-        state.elastic = _spring(gains, sample.reference)
+        state.elastic = _spring_force(gains, sample.reference)
         control += state.elastic - state.carried
+
     if entering:
         state.blend = sample.output - sample.feedforward - control
     sample.control = control + state.blend
-    if (
-        gains.inertia and sample.phase == Phase.PARK and not entering
-    ):  # the force that brakes the carriage
+    if gains.inertia and sample.phase == Phase.PARK and not entering:
+        # The force that brakes the carriage.
         sample.control += gains.inertia * (sample.reference_rate - state.reference_rate) / sample.dt
     state.reference_rate = sample.reference_rate
-    state.blend = (
-        state.blend * (1.0 - lag_weight(sample.dt, _BLEND)) if abs(state.blend) > 1e-12 else 0.0
-    )
+    if abs(state.blend) > _NEGLIGIBLE_BLEND:
+        state.blend *= 1.0 - lag_weight(sample.dt, _BLEND_TIME_CONSTANT)
+    else:
+        state.blend = 0.0
     if not winding_up(sample):
         state.integral += gains.ki * sample.error * sample.dt

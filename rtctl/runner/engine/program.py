@@ -17,6 +17,7 @@ from rtctl.kernels.filters.handover import hand_over
 from rtctl.kernels.filters.stepping import System
 from rtctl.kernels.schedule import PARTS, Schedule
 from rtctl.kernels.signals.records import Source
+from rtctl.linear.hold_design import hold_gains
 from rtctl.log.layout import Layout, qualified
 from rtctl.model.experiment import Experiment
 from rtctl.realtime.limits import OF_BLOCKS, TIGHTER, Limits
@@ -121,7 +122,7 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
             qualified(name, "schedule"): schedule_for(
                 task, rate, experiment.duration, rig.approach_ticks(rate)
             ),
-            qualified(name, "hold"): hold_pid.design(
+            qualified(name, "hold"): hold_gains(
                 axis.plant, rate, converters.sensor_resolution, strongest, given
             ),
             qualified(name, "limits"): limits_for(

@@ -17,6 +17,7 @@ from rtctl.contract.driver import Resumable
 from rtctl.contract.sample import Request, Trip
 from rtctl.errors import RigError
 from rtctl.jit.record import memory_of
+from rtctl.linear.perturbations import REHEARSAL_TOLERANCE
 from rtctl.log.alerts import describe_alerts
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
@@ -28,7 +29,7 @@ from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.pulse_test import knock, may_rely_on_friction
 from rtctl.runner.engine.trips import describe_trip, source_of
 from rtctl.runner.engine.unpaced import Simulation
-from rtctl.runner.engine.variations import OFF, other_plants
+from rtctl.runner.engine.variations import other_plants
 from rtctl.runner.engine.velocity_check import (
     VelocityCheck,
     checks_of_simulation,
@@ -312,7 +313,9 @@ class _Rehearsal:
                 margins.join(trial.margins[index])
             warnings += margins.warnings()
         if tripped := [trial for trial in trials if trial.trip]:
-            warnings.append(f"a plant {100 * OFF:g} % off the model would trip,{tripped[0].trip}")
+            warnings.append(
+                f"a plant {100 * REHEARSAL_TOLERANCE:g} % off the model would trip,{tripped[0].trip}"
+            )
         return warnings + self.experiment.unmodelled_inputs()
 
     @contextmanager
