@@ -1,4 +1,14 @@
-"""The hardware abstraction: what a driver gives to the loop."""
+"""The interface between the loop and a device: `Driver`, what it is told, and what it gives back.
+
+rtctl constructs a driver from its validated options and a `Setup`. A run then calls:
+
+    check_complete, prepared   in the supervising process, before the loop's process starts
+    open                       in the loop's process; it returns the `Port`
+    start                      just before the first tick
+    Port.wait, read, write     in every tick, as compiled code
+    go_safe, close             after the last tick, however the run ended
+    rescue                     in the supervising process, if the loop's process has died
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -14,91 +24,98 @@ from rtctl.errors import RigError
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import Nothing, Record
 
-Opts = TypeVar("Opts", bound=Options)
+OptionsT = TypeVar("OptionsT", bound=Options)
 
 
 @dataclass(frozen=True)
 class AxisSetup:
+    """What a driver is told about one axis. Values are in the axis's units."""
+
     name: str  # empty in a rig file without `axes`
     plant: Plant
     output_limits: tuple[float, float]
     safe_output: float
-    options: Any  # the driver's, with its keys under `axes` for this one laid over them
-    own_keys: frozenset[str] = frozenset()  # those keys
-    window: tuple[float, float] | None = None  # the positions beyond which it trips
+    # An instance of the driver's `options_type`: its common keys, overridden by those under
+    # `driver.axes.NAME`.
+    options: Any
+    own_keys: frozenset[str] = frozenset()  # the keys that stand under `driver.axes.NAME`
+    window: tuple[float, float] | None = None  # a run trips at a position outside this range
 
 
 @dataclass(frozen=True)
 class ChannelSetup:
+    """What a driver is told about one input or output channel. Values are in its `unit`."""
+
     name: str
     unit: str
-    digital: bool  # 0 or 1
+    digital: bool  # whether its only values are 0 and 1
     range: tuple[float, float]
-    safe: float = 0.0  # of an output
-    # What a simulation reads for an input: an output of the shared plant, an output channel, or an axis's position,
-    # speed or current, as `AXIS.current`. None if the model does not have it; it then reads `safe`.
+    safe: float = 0.0  # an output's safe value
+    # The signal that a simulation gives an input: an output of the shared plant, an output channel,
+    # or an axis's position, speed or current, written like `AXIS.current`. It is None if the model
+    # has no such signal, and the input then reads `safe`.
     simulated_as: str | None = None
-    options: Any = None  # the driver's keys under `inputs` or `outputs` for this channel
+    # An instance of the driver's `input_options_type` or `output_options_type`: its keys under
+    # `driver.inputs.NAME` or `driver.outputs.NAME`.
+    options: Any = None
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What a driver needs to know from the rest of the rig and experiment files.
+    """What a driver is told about the rest of the rig file and the experiment.
 
-    `plant`, `output_limits` and `safe_output` are the first axis's. Axes and channels are in the order of the `Frame`.
+    Axes and channels are in the order that they have in the `Frame`.
     """
 
-    rate: float
+    rate: float  # ticks per second
+    # These three are the first axis's, for a driver that serves only one.
     plant: Plant
     output_limits: tuple[float, float]
     safe_output: float
-    approach: float  # s from the first tick to time 0
+    approach: float  # the seconds from the first tick to the experiment's time 0
     axes: tuple[AxisSetup, ...] = ()
     inputs: tuple[ChannelSetup, ...] = ()
     outputs: tuple[ChannelSetup, ...] = ()
-    emergency_stop: str | None = None  # an input that must read 1 for the run to go on
-    enable: str | None = None  # an output that is 1 while the run is sound
-    shared_plant: SharedPlant | None = (
-        None  # with the keys of the driver's `true_plant`, if it has them
-    )
+    emergency_stop: str | None = None  # the input that must read 1 for the run to go on
+    enable: str | None = None  # the output that is 1 until the run trips or ends
+    # The plant that couples the axes, with the keys of the driver's `true_plant` applied to it.
+    shared_plant: SharedPlant | None = None
 
 
 class Converters(NamedTuple):
-    """Of an axis or a channel, in its units. `Driver` says what the first and the last are."""
+    """The imperfections of one axis's or channel's converters, for rehearsals and guards."""
 
-    noise: float = 0.0
-    sensor_resolution: float = (
-        0.0  # the converters' steps. With one, a quiet sensor may stand still
-    )
+    noise: float = 0.0  # a reading's standard deviation
+    sensor_resolution: float = 0.0  # with a step above 0, a quiet sensor's reading may stand still
     output_resolution: float = 0.0
-    dead_band: float = 0.0
+    dead_band: float = 0.0  # see `Driver.dead_band`
 
 
 @dataclass(frozen=True)
 class Port:
-    """An open device. Each function is compiled, takes `(state, signals, sample)` and returns 0 or an error code.
+    """An open device, as the tick uses it.
 
-    `read` sets `sample.position` in metres; `write` applies `sample.output`, in coil volts. A driver that
-    supplies the clock also gives `wait`, which advances `sample.tick` by the periods that have passed (from
-    -1 to 0 the first time) and sets `sample.lateness`.
+    Each function is `@compiled`, takes `(state, signals, sample)`, and returns 0 or an error code.
+    `read` sets `sample.position`, and `write` applies `sample.output`, both in the axis's units. A
+    device with a clock of its own also has `wait`. That advances `sample.tick` by the periods that
+    have passed, from -1 to 0 the first time, and sets `sample.lateness`.
 
-    A driver of several axes or of channels takes a `Frame` in place of the sample, and in place of its signals a
-    record whose one field holds them `for_each_axis`.
+    A driver of several axes or of channels takes a `Frame` in place of the sample. In place of its
+    signals it takes a record whose only field holds them `for_each_axis`.
     """
 
     read: Compiled
     write: Compiled
     state: Record
     wait: Compiled | None = None
-    simulated: bool = False
-    virtual_clock: bool = (
-        False  # `wait` keeps a simulated time, so the loop asks the system for nothing
-    )
-    facts: dict[str, str | int | float] = field(default_factory=dict)  # logged once
+    simulated: bool = False  # whether results must be labelled as simulated
+    # Whether `wait` keeps a simulated time, so that the loop needs no real-time scheduling.
+    virtual_clock: bool = False
+    facts: dict[str, str | int | float] = field(default_factory=dict)  # attributes for the log
 
 
 class OutputPin(NamedTuple):
-    """Where an output leaves a device. Every rig file that means the same pin must give the same two texts."""
+    """Identifies a physical output. All rig files that mean the same pin must give equal values."""
 
     device: str
     name: str
@@ -108,39 +125,47 @@ class OutputPin(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A line of `rtctl doctor`."""
+    """One line of the report of `rtctl doctor`."""
 
     topic: str
-    level: str  # ok, note, warning, or problem if the rig cannot run
+    level: str  # "ok", "note", "warning", or "problem" if the rig cannot run
     text: str
-    mend: str = ""
+    mend: str = ""  # the remedy: what the user should do about it
 
 
-class Driver(ABC, Generic[Opts]):
-    """Register a subclass in the entry-point group `rtctl.drivers`; the entry's name is the rig file's `type`.
+class Driver(ABC, Generic[OptionsT]):
+    """The base class of every driver.
 
-    The constructor touches no device. It raises `FieldError` for options that do not suit the set-up.
+    Register a subclass in the entry-point group `rtctl.drivers`. The entry's name is the `type`
+    that a rig file gives under `driver`.
     """
 
-    options_type: ClassVar[type[Options]]
-    signals_type: ClassVar[type[Record]] = (
-        Nothing  # the port's own signals for one axis, logged on every tick
-    )
-    # What it serves beyond one axis. A rig that asks for more is refused.
-    most_axes: ClassVar[int] = 1
-    axis_keys: ClassVar[tuple[str, ...]] = ()  # the options in which axes may differ
-    input_options_type: ClassVar[type[Options] | None] = None  # the keys of one channel
-    output_options_type: ClassVar[type[Options] | None] = None
+    options_type: ClassVar[type[Options]]  # the model of the keys under `driver`
+    signals_type: ClassVar[type[Record]] = Nothing  # what the port logs for an axis in every tick
 
-    def __init__(self, options: Opts, setup: Setup) -> None:
+    # By default a driver serves one axis and no channel. A rig that asks for more is refused.
+    most_axes: ClassVar[int] = 1
+    axis_keys: ClassVar[tuple[str, ...]] = ()  # the options that may differ between axes
+    input_options_type: ClassVar[type[Options] | None] = None  # the model of one input's keys
+    output_options_type: ClassVar[type[Options] | None] = None  # the model of one output's keys
+
+    options: OptionsT
+    setup: Setup
+    axes: tuple[AxisSetup, ...]
+
+    def __init__(self, options: OptionsT, setup: Setup) -> None:
+        """Touches no device. A subclass raises `FieldError` for an option that is unsuitable."""
         self.options = options
         self.setup = setup
-        self.axes = setup.axes or (
-            AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options),
-        )
+        self.axes = setup.axes
+
+    # Describing the device, without touching it
 
     def check_complete(self) -> None:
-        """Raises `FieldError` for what a run needs but `rtctl doctor` can do without, such as a calibration."""
+        """Raises `FieldError` for a key that a run needs, but `rtctl doctor` does not.
+
+        A calibration is one: the user runs `rtctl doctor` to find it.
+        """
 
     @property
     def stepped(self) -> bool:
@@ -149,111 +174,130 @@ class Driver(ABC, Generic[Opts]):
 
     @property
     def resource(self) -> str | None:
-        """Names what only one run at a time may use."""
-        return None if self.stepped else type(self).__name__
+        """The name of the device that only one run at a time may use, or None if there is none."""
+        if self.stepped:
+            return None
+        return type(self).__name__
 
     @property
     def output_pins(self) -> Mapping[str, OutputPin]:
-        """Everything that a run drives, by the name of its axis or output channel.
+        """Every pin that a run drives, by the name of its axis or output channel.
 
-        A coil's heat, and that a killed run has left a pin driven, are remembered under these. By default an output
-        is known by its name on the `resource`, and the axis of a driver that serves only one whatever its name.
+        Between runs, rtctl stores under each pin its coil's heat, and whether a killed run has left
+        it driven. By default the device is the `resource`, and a pin is named after its axis or
+        channel. A driver that serves only one axis has the same pin whatever that axis is called.
         """
         device = self.resource or ""
         pins = {}
         for axis in self.axes:
-            goes_by_name = self.most_axes > 1 and axis.name
-            pins[axis.name] = OutputPin(device, f"{axis.name}.output" if goes_by_name else "output")
+            if self.most_axes > 1 and axis.name:
+                pins[axis.name] = OutputPin(device, f"{axis.name}.output")
+            else:
+                pins[axis.name] = OutputPin(device, "output")
         for channel in self.setup.outputs:
             pins[channel.name] = OutputPin(device, channel.name)
         return pins
 
     @property
     def noise(self) -> float:
-        """The sensor's standard deviation in metres, for rehearsals."""
+        """The sensor's standard deviation in the axis's unit, which rehearsals simulate."""
         return 4e-6
 
     @property
     def dead_band(self) -> float:
-        """Volts by which the output may change while a sound sensor's reading stays the same to the last bit.
+        """How far the output may change while a working sensor's reading stays exactly the same.
 
-        0 suits an analogue sensor, whose noise never stands still.
+        The guard against a frozen reading allows this much. The default of 0 suits an analogue
+        sensor, whose noise keeps the reading changing.
         """
         return 0.0
 
     def converters(self, name: str) -> Converters:
-        """Of the axis or the channel of that name. By default `noise` and `dead_band`, and for a channel none."""
-        if name not in (axis.name for axis in self.axes):
-            return Converters()
-        return Converters(noise=self.noise, dead_band=self.dead_band)
+        """Returns the `Converters` of the axis or channel of that name.
+
+        By default an axis has `noise` and `dead_band`, and a channel is ideal.
+        """
+        if any(axis.name == name for axis in self.axes):
+            return Converters(noise=self.noise, dead_band=self.dead_band)
+        return Converters()
+
+    # Running
 
     @contextmanager
     def prepared(self) -> Iterator[None]:
-        """Surrounds the whole run, in the supervising process: the place to start helper processes."""
+        """Surrounds the whole run, in the supervising process.
+
+        This is the place to start any other process, and to load what `rescue` needs.
+        """
         yield
 
     @abstractmethod
     def open(self) -> Port:
-        """Claims the device without energising it. Raises `RigError`; `close` is called even then."""
+        """Claims the device without energising it. `close` follows even if this raises."""
 
     def start(self, polling: float) -> None:
-        """Starts the device's clock, on the loop's thread, just before the first tick.
+        """Starts the device's clock. It is called on the loop's thread, just before the first tick.
 
-        A `wait` may poll for the last `polling` seconds of each period, and should sleep before that.
+        `Port.wait` may poll for the last `polling` seconds of each period, and should sleep before.
         """
 
     @abstractmethod
     def go_safe(self) -> None:
-        """Makes sure that every output's safe value is on its pin. Raises `RigError` if that cannot be confirmed."""
+        """Puts every output's safe value on its pin. Raises `RigError` unless that is certain."""
 
     @abstractmethod
     def close(self) -> None:
-        """Releases whatever is held. May be called more than once."""
+        """Releases the device. It may be called more than once, and without a successful `open`."""
 
     def rescue(self) -> None:
-        """Makes the output safe from another process, after the loop's process has died."""
+        """Makes the outputs safe from another process, after the loop's process has died."""
         try:
             self.open()
             self.go_safe()
         finally:
             self.close()
 
+    def explain(self, status: int) -> str:
+        """Returns the cause and the remedy of an error code that the port has returned."""
+        return f"status {status}"
+
+    # Other commands
+
     def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
-        """For `rtctl plant`: simulates the rig until a signal, or for `limit` seconds."""
+        """Simulates the rig for `rtctl plant`, until a signal arrives or for `limit` seconds.
+
+        It calls `ready` once a run can connect, and writes what its pins saw to the file `record`.
+        """
         raise RigError(
             "this rig's driver has no plant of its own: name a rig such as configs/rigs/hil.yaml"
         )
 
-    def explain(self, status: int) -> str:
-        """What an error code from the port means, and the mend."""
-        return f"status {status}"
-
     @classmethod
     def survey(cls) -> Iterator[Finding]:
-        """For `rtctl doctor`, whatever the rig: the software and devices that this driver finds."""
+        """Reports to `rtctl doctor` the software and devices that it finds, whatever the rig."""
         return iter(())
 
     def examine(self) -> Iterator[Finding]:
-        """For `rtctl doctor`: checks this rig, and drives no output."""
+        """Checks this rig for `rtctl doctor`, without driving any output."""
         return iter(())
 
     def loop_back(self) -> Iterator[Finding]:
-        """For `rtctl doctor`, once the user has confirmed that the output is wired to the input."""
+        """Tests an output that is wired to an input, once the user has confirmed that wiring."""
         raise RigError("--loop-back: this rig's driver has no such test: drop the flag")
 
 
 @runtime_checkable
 class Interleavable(Protocol):
-    """A stepped driver whose functions touch nothing but their records can step many runs side by side."""
+    """A stepped driver whose port touches only its records, so that runs can share SIMD lanes."""
 
     @property
     def structure(self) -> Hashable:
-        """After `open`. Equal for two ports whose records are laid out alike, and name the same functions."""
+        """Equal for two open ports whose records have the same layout and the same functions."""
 
 
 @runtime_checkable
 class Resumable(Protocol):
-    """The driver that simulates a rig's model can take over from a live rig, to rehearse a change."""
+    """A simulating driver that can start from a live rig's state, to rehearse a change to a run."""
 
     def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
-        """After `open`. `load` is the voltage that would hold that axis still."""
+        """Sets one axis's state, after `open`. `load` is the output that would hold it still."""
