@@ -1,4 +1,4 @@
-"""Follows docs/bring-up.md on the stand-in: its commands and its YAML, on the bench that its comments describe."""
+"""Follows docs/bring-up.md on the stand-in, on the bench that the page's comments describe."""
 
 import io
 import re
@@ -67,8 +67,11 @@ class Reader:
     """Does what the page says, one command at a time."""
 
     def __init__(self, cli, bench, monkeypatch):
-        self.cli, self.bench, self.monkeypatch = cli, bench, monkeypatch
-        self.steps, self.wired = steps(), False
+        self.cli = cli
+        self.bench = bench
+        self.monkeypatch = monkeypatch
+        self.steps = steps()
+        self.wired = False
 
     def next_command(self, beginning):
         """Edits the rig file and rewires the bench on the way there."""
@@ -112,7 +115,8 @@ class Reader:
         """Since the last rewiring."""
         if not self.wired:
             return None
-        pins, self.wired = self.bench.finish(), False
+        pins = self.bench.finish()
+        self.wired = False
         (self.bench.folder / "pins.h5").unlink()
         return pins
 
@@ -123,25 +127,23 @@ def problems(findings):
 
 def calibrate(reader):
     stops = [reader.doctor() for _ in range(2)]
-    assert [problems(found) for found in stops] == [["rig file"]] * 2
-    low, high = (float(found["sensor"]["text"].split()[1]) for found in stops)
-    found = reader.doctor()
+    assert [problems(findings) for findings in stops] == [["rig file"]] * 2
+    low, high = (float(findings["sensor"]["text"].split()[1]) for findings in stops)
+    findings = reader.doctor()
     written = load_rig(RIG, 5000).driver_options.calibration
     assert (written.gain, written.offset) == pytest.approx(
         (0.018 / (high - low), -0.018 * low / (high - low)), rel=1e-3
     )
-    assert not problems(found) and "noise" not in found
-    assert [found[topic]["level"] for topic in ("sensor", "pulled cable", "watchdog", "ticks")] == [
-        "ok"
-    ] * 4
+    assert not problems(findings) and "noise" not in findings
+    assert [
+        findings[topic]["level"] for topic in ("sensor", "pulled cable", "watchdog", "ticks")
+    ] == ["ok"] * 4
     assert not reader.pins()["written"].any()
 
 
 def measure_the_enable_line(reader):
     findings = reader.doctor()
-    assert (
-        not problems(findings) and "comes up undriven" in findings["power-up port0/line0"]["text"]
-    )
+    assert not problems(findings) and "undriven" in findings["power-up port0/line0"]["text"]
     most = float(re.search(r"It must\s+show less than ([\d.]+) V", PAGE)[1])
     assert (
         0 < reader.bench.library.StandInMillivoltsAtPowerUp(0) / 1000 < most <= 0.8
@@ -163,15 +165,17 @@ def measure_each_pin(reader):
 
 def loop_back(reader):
     reader.monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
-    found, pins = reader.doctor(), reader.pins()
-    assert not problems(found) and "after 1 sample" in found["loop-back"]["text"]
-    assert re.search(r"gain 1.000 and offset [+-]0.000 V", found["loop-back"]["text"])
+    findings = reader.doctor()
+    pins = reader.pins()
+    assert not problems(findings) and " 1 sample" in findings["loop-back"]["text"]
+    assert re.search(r"gain 1.000 .*offset [+-]0.000 V", findings["loop-back"]["text"])
     assert pins["volts"].max() == pytest.approx(0.5, abs=1e-3) and pins["volts"][-1] == 0
     assert not pins["enabled"][pins["volts"] != 0].any()
 
 
 def pull_the_cable(reader):
-    done, pins = reader.run("rtctl run", *sets([PATIENT])), reader.pins()
+    done = reader.run("rtctl run", *sets([PATIENT]))
+    pins = reader.pins()
     assert done.status == 3 and "reading_out_of_range" in done.out + done.err
     assert pins["run_time"][pins["volts"] != 0].max() == pytest.approx(2, abs=1e-3)
 

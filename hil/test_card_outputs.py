@@ -1,4 +1,4 @@
-"""What reaches the pins of both cards' stand-ins: behind an amplifier with an offset, and in a run's last tick."""
+"""The outputs of both cards' stand-ins: with an amplifier's offset, and in a run's last tick."""
 
 from contextlib import closing
 
@@ -48,9 +48,10 @@ def test_a_pin_that_is_only_positive_is_neither_run_nor_called_safe_without_the_
     offset_amplifier, bench
 ):
     with offset_amplifier(ONLY_POSITIVE | {"limits.output": [0, 5]}) as card:
-        with pytest.raises(FieldError, match="full reverse drive"):
+        with pytest.raises(FieldError) as refusal:
             card.check_complete()
-        with pytest.raises(RigError, match="amplifier_offset is missing"):
+        assert refusal.value.key == "amplifier_offset"
+        with pytest.raises(RigError, match=r"driver\.amplifier_offset"):
             card.rescue()
     assert not bench.finish()["written"].any()
 
@@ -59,14 +60,14 @@ def test_the_limits_must_fit_the_range_about_the_offset(offset_amplifier):
     shifted = MID_SCALE | {"driver.amplifier_offset": 3}
     with (
         offset_amplifier(shifted) as card,
-        pytest.raises(FieldError, match=r"needs 0.5 V to 5.5 V"),
+        pytest.raises(FieldError, match=r"0\.5 V.* 5\.5 V"),
     ):
         card.check_complete()
 
 
 def test_an_ni_card_is_not_reset_into_full_reverse_drive(bench):
     bench.start(amplifier_zero="2.5", fail="WriteOnDemand=-50152")
-    with pytest.raises(RigError, match="may still hold"):
+    with pytest.raises(RigError, match=r"ao0.*-50152.*offset"):
         load_rig(stand_in.RIG, 1 / T, MID_SCALE).driver(1 / T).rescue()
     assert "ResetDevice" not in bench.calls
 

@@ -1,6 +1,7 @@
-"""Several axes and every kind of channel on both cards' stand-ins, driven directly and judged by the pins."""
+"""Several axes and every kind of channel on both cards' stand-ins, judged by what the pins see."""
 
 import copy
+import re
 from contextlib import closing
 
 import numpy as np
@@ -17,7 +18,10 @@ from tests.support import T
 # The motor has a potentiometer here, which gives 1 to 8.2 V over its stroke.
 RIG = copy.deepcopy(SECTIONS)
 RIG["axes"]["turn"]["plant"] = MOTOR | {"stroke": [-3.6, 3.6], "rest": "anywhere"}
-WIRING = "ai0=axis0,ai3=axis1,ai1=input0*4,ai2=input1,ao2=axis0,ao0=axis1,ao1=output0*0.5,ctr1=axis1*1000"
+WIRING = (
+    "ai0=axis0,ai3=axis1,ai1=input0*4,ai2=input1,"
+    "ao2=axis0,ao0=axis1,ao1=output0*0.5,ctr1=axis1*1000"
+)
 PINS = ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")
 SAFE = [0.25, 0, 1.5, 0]
 CARDS = {
@@ -31,7 +35,8 @@ FLATTENING = "{table: [[0, 0], [1, 4 mm], [2, 8 mm], [4, 12 mm], [7, 15 mm], [12
 
 
 def keys(card):
-    own, line = CARDS[card]
+    """Returns the rig file's keys for one of `CARDS`, wired as in `WIRING`."""
+    card_keys, line = CARDS[card]
     lift = {
         "output": "ao2",
         "calibration": {"gain": "2.5 mm/V", "offset": "-2.5 mm"},
@@ -48,9 +53,8 @@ def keys(card):
     }
     inputs["button"] = {"input": f"Port0/Line{line}", "inverted": True}
     outputs = {"valve": {"output": "ao1", "amplifier_gain": 2}, "power": {"output": "port0/line2"}}
-    return RIG | {
-        "driver": own | {"axes": {"lift": lift, "turn": turn}, "inputs": inputs, "outputs": outputs}
-    }
+    pins = {"axes": {"lift": lift, "turn": turn}, "inputs": inputs, "outputs": outputs}
+    return RIG | {"driver": card_keys | pins}
 
 
 @pytest.fixture(params=CARDS)
@@ -93,10 +97,8 @@ def test_each_axis_and_channel_is_on_its_pin_in_its_own_unit(wired, bench):
 @pytest.mark.parametrize("way", ["go_safe", "rescue"])
 @pytest.mark.parametrize("inverted", [False, True])
 def test_every_output_goes_safe_and_the_enable_line_first(wired, bench, way, inverted):
-    make, level = (
-        wired(enable=f"line2=output1*{-1 if inverted else 1}"),
-        f"driver.outputs.power.inverted={inverted}",
-    )
+    make = wired(enable=f"line2=output1*{-1 if inverted else 1}")
+    level = f"driver.outputs.power.inverted={inverted}"
     with make(level) as driver:
         respond(driver, steady(50))
         if way == "go_safe":
@@ -122,7 +124,7 @@ def test_an_output_that_fails_keeps_no_other_from_going_safe_and_is_reported(
         bench.library.StandInPass(200_000)
         if way == "rescue":
             driver.close()
-        with pytest.raises(RigError, match=f"{broken}|enable line may still be high"):
+        with pytest.raises(RigError, match=f"{broken}|enable line.*high"):
             getattr(driver, way)()
     last = seen_at_the_pins(bench)[-1]
     assert np.delete(last, column) == pytest.approx(np.delete(SAFE, column), abs=2 * HALF_STEP)
@@ -130,7 +132,7 @@ def test_an_output_that_fails_keeps_no_other_from_going_safe_and_is_reported(
 
 def test_an_open_emergency_stop_reads_0_and_doctor_shows_every_channel(wired, bench):
     with wired([{"type": "emergency_stop"}])() as driver:
-        found = {finding.topic: finding for finding in driver.examine()}
+        findings = {finding.topic: finding for finding in driver.examine()}
     topics = [
         "sensor lift",
         "sensor turn",
@@ -138,9 +140,11 @@ def test_an_open_emergency_stop_reads_0_and_doctor_shows_every_channel(wired, be
         "input flow",
         *(f"output {name}" for name in DRIVEN),
     ]
-    assert found["input button"].level == "problem" and all(topic in found for topic in topics)
-    assert float(found["input flow"].text.split()[1]) == pytest.approx(1.5, abs=1e-3)
-    assert "0.75 V" in found["output valve"].text and "low" in found["output power"].text
+    assert findings["input button"].level == "problem" and all(
+        topic in findings for topic in topics
+    )
+    assert float(findings["input flow"].text.split()[1]) == pytest.approx(1.5, abs=1e-3)
+    assert "0.75 V" in findings["output valve"].text and "low" in findings["output power"].text
     assert not bench.finish()["written"].any()
 
 
@@ -152,8 +156,10 @@ def test_an_open_emergency_stop_reads_0_and_doctor_shows_every_channel(wired, be
 def test_an_encoder_begins_at_its_start_and_counts_through_a_wrap(
     wired, bench, counts_from, way, reversed
 ):
-    own = [f"driver.axes.turn.encoder.{key}" for key in (f"reversed={reversed}", "start=1 rad")]
-    with wired(counts_from=str(counts_from))(ENCODER, *own) as driver:
+    encoder_keys = [
+        f"driver.axes.turn.encoder.{key}" for key in (f"reversed={reversed}", "start=1 rad")
+    ]
+    with wired(counts_from=str(counts_from))(ENCODER, *encoder_keys) as driver:
         seen = respond(driver, steady(700) | {"turn": np.full(700, 0.3 * way)})
     pins = bench.finish()
     true = pins["axes/turn/position"][pins["written"] == 1][-1]
@@ -165,13 +171,13 @@ def test_an_encoder_begins_at_its_start_and_counts_through_a_wrap(
 
 @pytest.mark.parametrize("card", ["nidaq"])
 @pytest.mark.parametrize(("call_us", "fits"), [("20", True), ("30", False)])
-def test_the_trial_times_the_calls_of_every_channel(wired, call_us, fits):
-    """Analogue inputs, a counter, a line in, a line out and analogue outputs: five calls in 140 µs."""
+def test_the_dry_run_times_the_calls_of_every_channel(wired, call_us, fits):
+    """Five calls must fit 140 µs: analogue in and out, a counter, a line in and a line out."""
     with wired(call_us=call_us)(ENCODER) as driver:
         if fits:
             assert driver.open().facts["card_call_time"] == pytest.approx(100e-6, rel=0.01)
         else:
-            with pytest.raises(RigError, match="calls take 150 µs"):
+            with pytest.raises(RigError, match=r"^rate: .* 150 µs"):
                 driver.open()
 
 
@@ -182,10 +188,10 @@ def test_the_trial_times_the_calls_of_every_channel(wired, call_us, fits):
         (
             ["driver.inputs.button.input=port0/line9"],
             {},
-            "inputs.button.input: .* has no port0/line9",
+            "inputs.button.input: .* port0/line9",
         ),
-        ([ENCODER, "driver.axes.turn.input=ctr7"], {}, "axes.turn.input: .* choose from ctr0"),
-        ([ENCODER], {"counter_bits": "24"}, "counter of 32 bits"),
+        ([ENCODER, "driver.axes.turn.input=ctr7"], {}, "axes.turn.input: .* ctr7.* ctr0"),
+        ([ENCODER], {"counter_bits": "24"}, "axes.turn.input: .* 32 bits"),
         ([ENCODER], {"fail": "CfgSampClkTiming counter=-209857"}, "on_demand"),
         (["driver.inputs.flow.input=ai9"], {}, "inputs.flow.terminal"),
     ],
@@ -202,17 +208,25 @@ def test_a_channel_that_the_card_lacks_is_refused(wired, bench, overrides, setti
         (
             "nidaq",
             ["driver.axes.lift.output=ao0"],
-            "axes.turn.output: is ao0, and so is driver.axes.lift.output",
+            "axes.turn.output: .*ao0.* driver.axes.lift.output",
         ),
-        ("nidaq", ["driver.inputs.button.input=port0/line02"], "a pin of its own"),
-        ("nidaq", ["driver.watchdog.line=port0/line5"], "a pin of its own"),
-        ("nidaq", ["driver.watchdog={}", "enable=null"], "watchdog.line: is missing"),
-        ("nidaq", ["driver.watchdog.line=port0/line6"], "before the emergency stop is read"),
-        ("comedi", ["driver.terminal=rse"], "amperes.terminal: is missing"),
+        (
+            "nidaq",
+            ["driver.inputs.button.input=port0/line02"],
+            "power.output: .* driver.inputs.button.input",
+        ),
+        (
+            "nidaq",
+            ["driver.watchdog.line=port0/line5"],
+            "watchdog.line: .* driver.inputs.button.input",
+        ),
+        ("nidaq", ["driver.watchdog={}", "enable=null"], "watchdog.line: .*missing"),
+        ("nidaq", ["driver.watchdog.line=port0/line6"], "watchdog.line: .*emergency stop"),
+        ("comedi", ["driver.terminal=rse"], "amperes.terminal: .*rse"),
         (
             "comedi",
             [WINDOW, "driver.axes.lift.calibration={gain: 1.735 mm/V, offset: 0}"],
-            "never trip at 0.0175",
+            "lift.input_range: .* 0.0175",
         ),
         (
             "nidaq",
@@ -221,38 +235,42 @@ def test_a_channel_that_the_card_lacks_is_refused(wired, bench, overrides, setti
                 "driver.axes.lift.calibration=null",
                 f"driver.axes.lift.calibration={FLATTENING}",
             ],
-            "never trip",
+            "lift.input_range: .*limits.position",
         ),
-        ("nidaq", ["driver.inputs.button.input=ai5"], "name a line"),
-        ("nidaq", ["driver.outputs.valve.output=port0/line6"], "not digital"),
-        ("nidaq", ["driver.inputs.flow.inverted=true"], "belongs to a line"),
-        ("nidaq", ["driver.inputs.flow.input=Other/ai2"], "must be on"),
+        ("nidaq", ["driver.inputs.button.input=ai5"], "button.input: .*ai5.*digital"),
+        ("nidaq", ["driver.outputs.valve.output=port0/line6"], "valve.output: .*valve.digital"),
+        ("nidaq", ["driver.inputs.flow.inverted=true"], "flow.inverted: .*line"),
+        ("nidaq", ["driver.inputs.flow.input=Other/ai2"], "flow.input: .*task"),
         (
             "nidaq",
             ["driver.inputs.amperes.calibration=null"],
-            "amperes.calibration: is not filled in",
+            "amperes.calibration: .*gain",
         ),
-        ("nidaq", ["driver.outputs.valve.amplifier_gain=0.5"], "valve.range needs -18 V to 18 V"),
-        ("nidaq", ["driver.outputs.power.amplifier_gain=2"], "does not belong to a line"),
-        ("comedi", ["inputs.amperes.range=[-2.4, 2.6]"], "could never trip at 2.6"),
-        ("nidaq", ["driver.axes.turn.encoder={counts: 2048}"], "needs a counter"),
-        ("nidaq", [ENCODER, "driver.axes.turn.encoder.start=null"], "start: is missing"),
-        ("nidaq", [ENCODER, "driver.axes.turn.encoder.start=90"], "outside plant.stroke"),
-        ("nidaq", [ENCODER, "driver.axes.turn.encoder.step=1"], "7.2 counts"),
-        ("nidaq", [ENCODER, "driver.axes.turn.encoder.counts=500"], "either"),
+        (
+            "nidaq",
+            ["driver.outputs.valve.amplifier_gain=0.5"],
+            "valve.output_range: .*valve.range.* -18 V.* 18 V",
+        ),
+        ("nidaq", ["driver.outputs.power.amplifier_gain=2"], "power.amplifier_gain: .*line"),
+        ("comedi", ["inputs.amperes.range=[-2.4, 2.6]"], "amperes.input_range: .* 2.6"),
+        ("nidaq", ["driver.axes.turn.encoder={counts: 2048}"], "turn.input: .*ctr0"),
+        ("nidaq", [ENCODER, "driver.axes.turn.encoder.start=null"], "encoder.start: .*missing"),
+        ("nidaq", [ENCODER, "driver.axes.turn.encoder.start=90"], "encoder.start: .*plant.stroke"),
+        ("nidaq", [ENCODER, "driver.axes.turn.encoder.step=1"], "turn.encoder: .*7.2 counts"),
+        ("nidaq", [ENCODER, "driver.axes.turn.encoder.counts=500"], "encoder.counts: .*either"),
         (
             "nidaq",
             ["driver.axes.lift={input: ctr0, output: ao2, encoder: {counts: 9}}"],
-            "no angle",
+            "lift.encoder.counts: .*angle",
         ),
-        ("comedi", [ENCODER], "is a counter"),
-        ("comedi", ["driver.inputs.flow.input=Dev1/ai2"], "names a device"),
+        ("comedi", [ENCODER], "turn.input: .*nidaq"),
+        ("comedi", ["driver.inputs.flow.input=Dev1/ai2"], "flow.input: .*driver.device"),
     ],
 )
 def test_mistakes_in_the_rig_file(tmp_path, card, overrides, words):
     with pytest.raises((rtctl.RtctlError, FieldError)) as refusal:
         driver_of(tmp_path, keys(card), *overrides).check_complete()
-    assert words in f"{getattr(refusal.value, 'key', '')}: {refusal.value}"
+    assert re.search(words, f"{getattr(refusal.value, 'key', '')}: {refusal.value}")
 
 
 def test_a_range_that_the_converter_can_pass_is_accepted(tmp_path):
@@ -270,7 +288,7 @@ def test_a_range_that_the_converter_can_pass_is_accepted(tmp_path):
 @pytest.mark.parametrize("inverted", [False, True])
 def test_doctor_warns_of_an_emergency_stop_that_a_broken_wire_may_not_open(wired, inverted):
     with wired()(f"driver.inputs.button.inverted={inverted}") as driver:
-        warned = [finding for finding in driver.examine() if "pulls the line up" in finding.text]
+        warned = [finding for finding in driver.examine() if finding.topic == "emergency stop"]
     assert len(warned) == inverted
 
 
@@ -282,7 +300,7 @@ def test_the_watchdog_does_not_excuse_a_line_other_than_the_enable(wired, bench)
         respond(driver, steady(50))
         bench.library.StandInBeginRun()
         bench.library.StandInPass(200_000)
-        with pytest.raises(RigError, match="line7 may still be low"):
+        with pytest.raises(RigError, match=r"line7.* low"):
             driver.go_safe()
 
 
@@ -313,14 +331,14 @@ INVERTED = {"enable": "line2=output1*-1"}, "driver.outputs.power.inverted=true"
 
 
 @pytest.mark.parametrize("card", ["comedi"])
-def test_a_chip_that_clears_its_levels_when_a_line_turns_ends_safe_and_is_turned_only_once(
+def test_a_chip_that_clears_its_levels_on_a_change_of_direction_ends_safe_and_is_set_once(
     wired, bench
 ):
     brake = ["outputs.brake={digital: true, safe: 1}", "driver.outputs.brake={output: port0/line8}"]
     make = wired(clears="1", **INVERTED[0])
     for _ in range(3):
-        with make(INVERTED[1], *brake, "driver.inputs.button.input=port0/line16") as it:
-            it.rescue()
+        with make(INVERTED[1], *brake, "driver.inputs.button.input=port0/line16") as driver:
+            driver.rescue()
     power = seen_at_the_pins(bench)[:, 3]
     assert power[-1] == 0 and np.count_nonzero(np.diff(power) > 0) <= 2  # once for each group
 
@@ -339,6 +357,6 @@ def test_a_line_that_is_safe_when_high_is_not_driven_if_its_level_cannot_be_writ
 def test_doctor_names_an_input_that_fails(wired):
     with (
         wired(fail="ai1=5")() as driver,
-        pytest.raises(RigError, match=r"trying driver.inputs.amperes.input \(ai1\):"),
+        pytest.raises(RigError, match=r"^\w+ driver.inputs.amperes.input \(ai1\):"),
     ):
         list(driver.examine())

@@ -1,12 +1,14 @@
 """The Comedi driver, on a card whose inputs read its outputs back.
 
-In the guest of `make comedi`, that is the real library and the kernel's comedi_test. Anywhere else it is the stand-in.
+In the guest of `make comedi`, that is the real library and the kernel's comedi_test. Anywhere else
+it is the stand-in.
 """
 
 import ctypes
 import errno
 import io
 import os
+import re
 import signal
 import struct
 import subprocess
@@ -81,26 +83,19 @@ def card(request, tmp_path, shm):
 
 
 def pins():
-    """The volts on the first two outputs, read back on ±10 V, with nothing of the driver's but its handle."""
+    """Reads the first two outputs back on ±10 V, using nothing of the driver but its handle."""
     with closing(library.Device(DEVICE)) as device:
         widest = 0 if IN_GUEST else 1
         codes = (ctypes.c_uint * 2)()
-        listed = b"".join(
-            struct.pack(
-                "IIPII3I4x",
-                0x04000000,
-                1,
-                ctypes.addressof(codes) + 4 * n,
-                1,
-                widest << 16 | n,
-                0,
-                0,
-                0,
-            )
-            for n in range(2)
-        )
-        instructions = ctypes.create_string_buffer(listed)
-        assert device("do_insnlist", struct.pack("IP", 2, ctypes.addressof(instructions))) == 2
+        packed = b""
+        for channel in range(2):
+            address = ctypes.addressof(codes) + 4 * channel
+            chanspec = widest << 16 | channel
+            # A comedi_insn: INSN_READ of one word from subdevice 1.
+            packed += struct.pack("IIPII16x", 0x04000000, 1, address, 1, chanspec)
+        instructions = ctypes.create_string_buffer(packed)
+        request = struct.pack("IP", 2, ctypes.addressof(instructions))
+        assert device.call("do_insnlist", request) == 2
     return pytest.approx([code * 20 / 65535 - 10 for code in codes], abs=HALF_STEP)
 
 
@@ -116,7 +111,8 @@ def test_opening_leaves_the_safe_values_and_a_device_can_be_closed_twice_and_ope
 
 
 def test_each_value_is_in_its_unit_and_shows_after_one_sample(card):
-    volts, spare = np.linspace(-9, 9, 40), np.linspace(3, -3, 40)
+    volts = np.linspace(-9, 9, 40)
+    spare = np.linspace(3, -3, 40)
     with card()() as driver:
         seen = respond(driver, {"": volts, "spare": spare})
     np.testing.assert_array_equal(seen["tick"], np.arange(40))
@@ -148,17 +144,17 @@ def test_the_safe_values_reach_the_pins_which_would_keep_their_voltage(card, way
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("driver.input=ai99", "has no input ai99: choose from ai0 to"),
-        ("driver.output_range=[-12, 12]", r"stay within one of \[-10 V, 10 V\], \[-5 V, 5 V\]$"),
-        ("driver.terminal=nrse", "cannot be nrse: choose from rse"),
-        ("driver.calibration_file=/nowhere", "not one that Comedi can read"),
+        ("driver.input=ai99", "driver.input: .* ai99.* ai0"),
+        ("driver.output_range=[-12, 12]", r"output_range: [^[]*\[-10 V, 10 V\], \[-5 V, 5 V\]$"),
+        ("driver.terminal=nrse", "driver.terminal: .* nrse.* rse"),
+        ("driver.calibration_file=/nowhere", "driver.calibration_file: /nowhere"),
         (
             "driver.device=/dev/comedi99",
-            "there is no /dev/comedi99" if IN_GUEST else "comedi99|not loaded",
+            "driver.device: .*/dev/comedi99" if IN_GUEST else "comedi99|modprobe",
         ),
     ],
 )
-def test_what_the_card_lacks_is_refused_with_the_mend(card, override, words):
+def test_what_the_card_lacks_is_refused_with_the_remedy(card, override, words):
     with card()(override) as driver, pytest.raises(RigError, match=words):
         driver.open()
 
@@ -166,16 +162,15 @@ def test_what_the_card_lacks_is_refused_with_the_mend(card, override, words):
 def test_doctor_reads_every_input_and_its_loop_back_ends_safe(card, cli, monkeypatch):
     with card()() as driver:
         driver.rescue()
-        found = {finding.topic: finding for finding in (*driver.survey(), *driver.examine())}
-    assert float(found["input echo"].text.split()[1]) == pytest.approx(-1, abs=HALF_STEP)
-    assert "problem" not in {finding.level for finding in found.values()}
-    assert not IN_GUEST or found["Comedi device"].text == "/dev/comedi0: comedi_test, SIMULATED"
+        findings = {finding.topic: finding for finding in (*driver.survey(), *driver.examine())}
+    assert float(findings["input echo"].text.split()[1]) == pytest.approx(-1, abs=HALF_STEP)
+    assert "problem" not in {finding.level for finding in findings.values()}
+    assert not IN_GUEST or findings["Comedi device"].text == "/dev/comedi0: comedi_test, SIMULATED"
     monkeypatch.setattr(doctor, "_MEASURED", 0.02)
     monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
     done = cli("doctor", "--rig", "rig.yaml", "--rate", 100, "--loop-back")
-    assert done.status == 0 and "SIMULATED a write shows in the input after 1 sample" in done.out, (
-        done.out
-    )
+    assert done.status == 0, done.out
+    assert re.search(r"loop-back .*SIMULATED .* 1 sample", done.out), done.out
     assert pins() == SAFE
 
 
@@ -210,14 +205,10 @@ def test_the_outputs_read_back_safe_after_the_loop_is_killed(card, tmp_path):
             (run,) = eventually(lambda: [run for run in live_runs() if run.exchange.written > 50])
             assert pins().expected[1] == pytest.approx(3, abs=HALF_STEP)
             os.kill(run.exchange.loop_process, signal.SIGKILL)
-            said = process.communicate(timeout=PATIENCE)[0]
+            printed = process.communicate(timeout=PATIENCE)[0]
         finally:
             process.kill()
-    assert (
-        process.returncode == 3
-        and "the supervisor wrote the safe output" in said
-        and pins() == SAFE
-    )
+    assert process.returncode == 3 and re.search("supervisor.*safe", printed) and pins() == SAFE
 
 
 @pytest.mark.skipif(not IN_GUEST, reason="needs the kernel's device")
@@ -235,7 +226,8 @@ def test_the_real_device_is_refused_to_a_user_outside_its_group():
 @stand_in_only
 def test_a_tick_is_one_call(card, bench):
     with card()() as driver:
-        port, before = driver.open(), bench.comedi.StandInLists()
+        port = driver.open()
+        before = bench.comedi.StandInLists()
         respond(driver, {"": np.ones(30)}, port)
         assert bench.comedi.StandInLists() - before == 30
 
@@ -248,7 +240,7 @@ def test_a_card_that_is_calibrated_in_software_needs_its_file_but_is_made_safe_w
     with make() as driver, pytest.raises(RigError, match="comedi_soft_calibrate"):
         driver.open()
     assert pins() == SAFE  # by its nominal codes
-    with make() as driver, pytest.raises(RigError, match="without the card's calibration"):
+    with make() as driver, pytest.raises(RigError, match=r"ao0.*calibration"):
         driver.rescue()
     (tmp_path / "calibration").write_text("valid")
     with make() as driver:
@@ -269,7 +261,7 @@ def test_a_card_with_trimmers_gets_its_calibration(card, bench, tmp_path):
 
 @stand_in_only
 @pytest.mark.parametrize(("line", "refused"), [(1, True), (8, False)])
-def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(
+def test_an_input_that_shares_its_direction_with_an_output_is_refused_and_left_undriven(
     card, bench, line, refused
 ):
     lines = ["inputs.echo={digital: true}", f"driver.inputs.echo={{input: port0/line{line}}}"]
@@ -278,13 +270,13 @@ def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(
     for way in (lambda driver: list(driver.examine()), ComediDriver.open, ComediDriver.rescue):
         with (
             make(*lines) as driver,
-            pytest.raises(RigError, match="turns with") if refused else nullcontext(),
+            pytest.raises(RigError, match=r"echo.input: .*direction") if refused else nullcontext(),
         ):
             way(driver)
     assert bench.comedi.StandInDrivenLines() == (0 if refused else 0xFF)
     assert ("turn line0 out" in bench.calls) != refused  # not even for an instant
     bench.comedi.comedi_dio_config(None, 3, line, 1)  # as another program may have left it
-    with make(*lines) as driver, pytest.raises(RigError, match="turns with"):
+    with make(*lines) as driver, pytest.raises(RigError, match=r"echo.input: .*direction"):
         list(driver.examine())
 
 
@@ -292,7 +284,7 @@ def test_an_input_that_would_turn_with_an_output_is_refused_and_left_undriven(
 def test_a_safe_value_beyond_the_output_range_is_not_confirmed(card):
     with (
         card()("driver.outputs.spare.output_range=[0, 2]") as driver,
-        pytest.raises(RigError, match="lies outside"),
+        pytest.raises(RigError, match=r"spare.safe .*spare.output_range"),
     ):
         driver.rescue()
 
@@ -307,34 +299,30 @@ def test_a_failure_in_the_tick_is_a_status_and_the_other_output_goes_safe(
         respond(driver, {"": [3.0] * 2, "spare": [2.0] * 2}, port)
         with monkeypatch.context() as patch:
             patch.setenv("STAND_IN_FAIL", f"{broken}={errno.ENODEV}")
-            assert "card is gone" in driver.explain(
+            assert "cable and power" in driver.explain(
                 int(respond(driver, {"": [3.0]}, port)["status"][0])
             )
-            with (
-                pytest.raises(RigError, match="ao0 may still be driven")
-                if broken == "ao0"
-                else nullcontext()
-            ):
+            with pytest.raises(RigError, match=r"^ao0 ") if broken == "ao0" else nullcontext():
                 driver.go_safe()
     assert pins() == [1.5 if broken == "ao0" else 0.25, -1]
 
 
 @stand_in_only
-def test_doctor_says_what_is_missing_and_the_mend(card, monkeypatch, tmp_path):
+def test_doctor_says_what_is_missing_and_the_remedy(card, monkeypatch, tmp_path):
     def finding():
         with make() as driver:
-            (found,) = caught("comedi", "problem", driver.examine)
-        return found.text
+            (problem,) = caught("comedi", "problem", driver.examine)
+        return problem.text
 
     make = card()
     monkeypatch.setenv("STAND_IN_FAIL", f"open={errno.EACCES}")
     assert "iocard" in finding()
     monkeypatch.setenv("STAND_IN_FAIL", f"open={errno.ENOENT}")
-    monkeypatch.setattr(library, "MODULE", tmp_path)
-    assert f"there is no {DEVICE}" in finding()
-    monkeypatch.setattr(library, "MODULE", Path("/nowhere"))
+    monkeypatch.setattr(library, "PROC_FILE", tmp_path)
+    assert re.match(f"driver.device: .* no {DEVICE}", finding())
+    monkeypatch.setattr(library, "PROC_FILE", Path("/nowhere"))
     assert "modprobe" in finding()
     monkeypatch.setattr(library, "NAME", "libnothing.so.0")
     assert "apt install libcomedi0" in finding()
-    with pytest.raises(RigError, match="not installed"):
+    with pytest.raises(RigError, match="libcomedi0"):
         next(ComediDriver.survey())

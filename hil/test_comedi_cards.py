@@ -1,6 +1,7 @@
-"""The Comedi driver on the stand-in, as it behaves like particular cards. The kernel's source is the reference."""
+"""The Comedi driver on a stand-in that behaves as the kernel's source says particular cards do."""
 
 import errno
+import re
 from contextlib import closing
 
 import pytest
@@ -70,7 +71,7 @@ def test_an_output_whose_range_a_jumper_sets_is_not_written_until_the_file_state
     """The code for 0 V on ±10 V would give 5 V here."""
     with (
         card(driver=name, jumper="0,10")() as driver,
-        pytest.raises(RigError, match="jumper_range: is missing"),
+        pytest.raises(RigError, match=r"jumper_range: .*missing"),
     ):
         getattr(driver, way)()
     assert not bench.finish()["volts"].any()
@@ -92,10 +93,10 @@ def test_outputs_are_true_on_the_jumpers_range_however_narrow_the_files(
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        (jumpers([-3, 3]), r"jumper_range: is no range of this card.*\[0 V, 10 V\]"),
+        (jumpers([-3, 3]), r"jumper_range: (?!.*missing).*\[0 V, 10 V\]"),
         (
             jumpers([-5, 5], [-10, 10]),
-            r"output_range: reaches past jumper_range: keep it within \[-5 V, 5 V\]",
+            r"output_range: .*jumper_range.*\[-5 V, 5 V\]",
         ),
     ],
 )
@@ -108,7 +109,7 @@ def test_outputs_that_share_one_range_are_refused_two_and_still_go_safe(card, be
     make = card(driver="amplc_pci230")
     with (
         make("driver.outputs.valve.output_range=[0, 10]") as driver,
-        pytest.raises(RigError, match="one range for"),
+        pytest.raises(RigError, match=r"valve.output: .*\[0 V, 10 V\]"),
     ):
         driver.open()
     assert volts_on(bench, 0, 1) == [0, 1]
@@ -127,9 +128,9 @@ def test_the_loop_back_gives_each_outputs_gain_and_offset(
     make = card(driver="cb_pcimdas", jumper=jumper, loop_back="1")
     with make(*jumpers([-10, 10]), "driver.inputs.echo.input=ai1") as driver:
         findings = {finding.topic: finding for finding in driver.loop_back()}
-    for topic, pins in (("loop-back", "ai0 follows ao0"), ("loop-back valve", "ai1 follows ao1")):
-        words = findings[topic].text.partition(pins)[2].split()
-        assert [float(words[2]), float(words[5])] == pytest.approx([gain, offset], abs=2e-3)
+    for topic, pins in (("loop-back", "ai0 .*ao0"), ("loop-back valve", "ai1 .*ao1")):
+        figures = re.search(rf"{pins}.* gain (\S+) .*offset (\S+) V", findings[topic].text)
+        assert list(map(float, figures.groups())) == pytest.approx([gain, offset], abs=2e-3)
         assert findings[topic].level == level and (
             level == "ok" or "jumpers" in findings[topic].mend
         )
@@ -145,13 +146,16 @@ def test_the_loop_back_names_an_output_that_no_input_follows(card, monkeypatch, 
 
 
 @pytest.mark.parametrize("way", ["open", "rescue"])
-def test_the_lines_of_a_sensoray_626_are_refused_and_never_turned(card, bench, way):
-    with card(driver="s626")() as driver, pytest.raises(RigError, match="cannot use the lines"):
+def test_the_lines_of_a_sensoray_626_are_refused_and_never_configured(card, bench, way):
+    with (
+        card(driver="s626")() as driver,
+        pytest.raises(RigError, match=r"power.output: .*direction"),
+    ):
         getattr(driver, way)()
     assert volts_on(bench, 0, 1) == [0, 1] and not bench.finish()["outputs/power"].any()
 
 
-def test_the_analogue_outputs_are_safe_before_any_line_is_turned(card, bench):
+def test_the_analogue_outputs_are_safe_before_any_direction_is_set(card, bench):
     make = card()
     bench.comedi.comedi_dio_config(None, 3, 9, 1)  # as another program may have left it
     earlier = len(bench.calls)
@@ -161,7 +165,7 @@ def test_the_analogue_outputs_are_safe_before_any_line_is_turned(card, bench):
     assert calls == ["first write ao0", "first write ao1", "turn line9 in", "turn line0 out"]
 
 
-def test_lines_that_turn_alone_may_be_neighbours(card, bench):
+def test_lines_with_a_direction_each_may_be_neighbours(card, bench):
     with card(driver="ni_pcimio")("driver.inputs.button.input=port0/line1") as driver:
         assert "problem" not in {
             finding.level for finding in driver.examine() if finding.topic != "sensor"
@@ -173,16 +177,16 @@ def test_lines_that_turn_alone_may_be_neighbours(card, bench):
 @pytest.mark.parametrize(
     ("name", "echo", "words"),
     [
-        ("ni_pcimio", "{input: ai9}", "echo.terminal: ai9 .* cannot be differential"),
-        ("ni_pcimio", "{input: ai8, terminal: rse}", "both need the pin AI 8"),
+        ("ni_pcimio", "{input: ai9}", "echo.terminal: ai9 .*differential"),
+        ("ni_pcimio", "{input: ai8, terminal: rse}", r"\bAI 8\b"),
         ("ni_pcimio", "{input: ai9, terminal: rse}", None),
         ("ni_pcimio", "{input: ai1}", None),
-        ("adv_pci1710", "{input: ai3}", "cannot be differential"),
-        ("adv_pci1710", "{input: ai1, terminal: rse}", "both need the pin AI 1"),
+        ("adv_pci1710", "{input: ai3}", "echo.terminal: .*negative lead"),
+        ("adv_pci1710", "{input: ai1, terminal: rse}", r"\bAI 1\b"),
         ("adv_pci1710", "{input: ai8}", None),
-        ("amplc_pci230", "{input: ai1, terminal: rse}", "both need the pin AI 1"),
+        ("amplc_pci230", "{input: ai1, terminal: rse}", r"\bAI 1\b"),
         ("amplc_pci230", "{input: ai1}", None),
-        ("cb_pcidas", "{input: ai8}", "cannot be differential"),
+        ("cb_pcidas", "{input: ai8}", "echo.terminal: .*negative lead"),
     ],
 )
 def test_a_differential_input_needs_a_negative_lead_of_its_own(card, name, echo, words):
@@ -211,7 +215,7 @@ def test_another_cards_calibration_is_refused_and_not_applied(card, bench, tmp_p
     (tmp_path / "calibration").write_text("valid pci-6221")
     with (
         make() as driver,
-        pytest.raises(RigError, match=r"calibrates pci-6221 .* but this card is stand-in"),
+        pytest.raises(RigError, match=r"pci-6221 .* stand-in"),
     ):
         driver.open()
     assert not [call for call in bench.calls if call.startswith("apply")]
@@ -221,8 +225,8 @@ def test_another_cards_calibration_is_refused_and_not_applied(card, bench, tmp_p
 @pytest.mark.parametrize(
     ("failure", "words"),
     [
-        (f"ai0={errno.ETIME}", "a conversion did not finish"),
-        (f"open={errno.ENODEV}", "has no card attached"),
+        (f"ai0={errno.ETIME}", "conversion"),
+        (f"open={errno.ENODEV}", "comedi_config"),
     ],
 )
 def test_the_kernels_errors_are_explained(card, failure, words):

@@ -24,7 +24,8 @@ RIGS = {
     "comedi": (CONFIGS / "rigs/comedi.yaml", stand_in.COMEDI, stand_in.PLANT),
 }
 HALF_STEP = 10.001 / 65535  # V: Comedi takes codes, and none is exactly 0 V
-K, HOLD = 17.16 / (5.23 * 80.49), 0.538 * 9.81 * 5.23 / 17.16
+K = 17.16 / (5.23 * 80.49)  # the paper's rig: its steady speed per volt
+HOLD = 0.538 * 9.81 * 5.23 / 17.16  # and the volts that balance gravity
 
 
 @pytest.fixture(params=RIGS)
@@ -35,7 +36,11 @@ def make(request, bench):
 
 
 def drive(driver, volts):
-    port, signals, sample, rows = driver.open(), driver.signals_type(), Sample(period=T), []
+    """Opens the driver, and runs a tick for each output. Returns the ticks and the positions."""
+    port = driver.open()
+    signals = driver.signals_type()
+    sample = Sample(period=T)
+    rows = []
     assert port.simulated
     driver.start(0.0)
     for sample.output in volts:
@@ -97,9 +102,14 @@ def test_the_safe_output_reaches_the_pin_and_stays(make, bench, way):
     assert (volts.max(), volts[-1]) == pytest.approx((1.5, 0.25), abs=HALF_STEP)
 
 
+def hil_driver():
+    return load_rig(CONFIGS / "rigs/hil.yaml", 1 / T).driver(1 / T)
+
+
 def test_a_prepared_hil_rescue_opens_nothing(bench, monkeypatch):
     bench.start({})
-    first, second = (load_rig(CONFIGS / "rigs/hil.yaml", 1 / T).driver(1 / T) for _ in range(2))
+    first = hil_driver()
+    second = hil_driver()
     with second.prepared(), closing(first):
         drive(first, np.full(50, 3.0))
         monkeypatch.setattr(type(second), "open", None)
@@ -110,7 +120,8 @@ def test_a_prepared_hil_rescue_opens_nothing(bench, monkeypatch):
 
 def test_a_hil_rescue_reaches_a_plant_that_was_started_anew(bench):
     bench.start({})
-    first, second = (load_rig(CONFIGS / "rigs/hil.yaml", 1 / T).driver(1 / T) for _ in range(2))
+    first = hil_driver()
+    second = hil_driver()
     with second.prepared(), closing(first):
         bench.finish()
         (bench.folder / "pins.h5").unlink()
@@ -128,10 +139,8 @@ def test_a_device_can_be_opened_again(make):
             driver.go_safe()
 
 
-SIMULATED, CARDS = (
-    ["sim", "hil"],
-    ["nidaq", "comedi"],
-)  # test_channels.py has the same for the cards
+SIMULATED = ["sim", "hil"]
+CARDS = ["nidaq", "comedi"]  # test_channels.py has the same for the cards
 DRIVEN = {"lift": HOLD + 1, "turn": 0.3, "valve": 4.0, "power": 1}
 
 
@@ -190,7 +199,8 @@ def test_every_safe_value_reaches_its_pin_in_one_write(several, bench, way):
     seen = np.transpose(
         [pins[n] for n in ("axes/lift/volts", "axes/turn/volts", "outputs/valve", "outputs/power")]
     )
-    driven, safe = [(HOLD + 1) / 2, 0.3 / 0.5, 4, 1], [0.25, 0, 1.5, 0]
+    driven = [(HOLD + 1) / 2, 0.3 / 0.5, 4, 1]
+    safe = [0.25, 0, 1.5, 0]
     np.testing.assert_allclose(seen[pins["written"] == 1], [driven] * 50 + [safe])
     assert seen[-1].tolist() == safe
 
@@ -203,7 +213,7 @@ def test_a_bench_that_is_wired_otherwise_is_refused(bench, tmp_path, change):
     driver = driver_of(tmp_path, SECTIONS | {"driver": "hil"}, change)
     with (
         closing(driver),
-        pytest.raises(RigError, match=r"has \[axes lift \(m, V\), turn \(rad, A\); inputs .* but"),
+        pytest.raises(RigError, match=r"lift \(m, V\), turn \(rad, A\)"),
     ):
         driver.open()
     assert not bench.finish()["written"].any()
@@ -263,7 +273,7 @@ def test_the_card_refuses_an_endless_axis(tmp_path):
         "limits": ONE_AMPERE,
         "driver": {"type": "nidaq", "device": stand_in.DEVICE} | ROTARY_CARD,
     }
-    with pytest.raises(FieldError, match=r"without end: give plant\.stroke"):
+    with pytest.raises(FieldError, match=r"plant\.stroke.*encoder"):
         driver_of(tmp_path, keys).check_complete()
 
 

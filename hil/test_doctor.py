@@ -1,3 +1,5 @@
+"""`rtctl doctor`, on the NI stand-in and on the HIL bench."""
+
 import io
 import json
 import os
@@ -41,20 +43,20 @@ def test_a_pc_without_nis_driver_can_run_the_simulated_rig_but_no_card(cli, no_n
         finding["mend"] for finding in done.json["findings"] if finding["level"] == "warning"
     )
     done = cli("doctor", "--rig", stand_in.RIG)
-    assert done.status == 2 and done.out.count("NI's driver is not installed") == 1
+    assert done.status == 2 and done.out.count("ni.com") == 1
 
 
 def test_it_reads_the_sensor_and_drives_no_output(cli, bench):
     bench.start()
     done = cli("doctor", "--rig", stand_in.RIG, *LOOSE)
-    found = by_topic(done)
-    assert done.status == 0 and "SIMULATED; timing: hardware" in found["NI device"]["text"]
-    assert float(found["sensor"]["text"].split()[-2]) == pytest.approx(4, rel=0.3)  # µm
+    findings = by_topic(done)
+    assert done.status == 0 and "SIMULATED; timing: hardware" in findings["NI device"]["text"]
+    assert float(findings["sensor"]["text"].split()[-2]) == pytest.approx(4, rel=0.3)  # µm
     assert not bench.finish()["written"].any() and not [
         call for call in bench.calls if "AO" in call
     ]
-    assert [found[topic]["level"] for topic in ("ticks", "sensor", "pulled cable")] == ["ok"] * 3
-    assert not {"noise", "input range", "output range", "settings"} & set(found)
+    assert [findings[topic]["level"] for topic in ("ticks", "sensor", "pulled cable")] == ["ok"] * 3
+    assert not {"noise", "input range", "output range", "settings"} & set(findings)
 
 
 def test_it_gives_the_volts_of_a_rig_that_is_not_yet_calibrated(cli, bench):
@@ -67,7 +69,7 @@ def test_it_gives_the_volts_of_a_rig_that_is_not_yet_calibrated(cli, bench):
         f"driver.device={stand_in.DEVICE}",
         *LOOSE,
     )
-    assert done.status == 2 and "not filled in" in by_topic(done)["rig file"]["text"]
+    assert done.status == 2 and "driver.calibration" in by_topic(done)["rig file"]["text"]
     assert float(by_topic(done)["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
 
 
@@ -82,7 +84,7 @@ def test_loop_back_needs_confirming_and_ends_safe(cli, bench, monkeypatch, typed
     volts = bench.finish()["volts"]
     assert (done.status, volts.max(), volts[-1]) == (status, 0 if typed == "y\n" else 0.5, 0)
     if status == 0:
-        assert "after 1 sample" in by_topic(done)["loop-back"]["text"]
+        assert " 1 sample" in by_topic(done)["loop-back"]["text"]
 
 
 @pytest.mark.parametrize(("worst", "level"), [(10e-6, "ok"), (1e-3, "warning"), (20e-3, "problem")])
@@ -99,27 +101,29 @@ def card_findings(cli, *overrides):
 
 def test_a_clock_that_does_not_work_is_found_and_the_volts_are_still_shown(cli, bench):
     bench.start(fail="WaitForNextSampleClock=-50152")
-    status, found = card_findings(cli)
+    status, findings = card_findings(cli)
     assert (
-        status == 2 and found["ticks"]["level"] == "problem" and "IOMMU" in found["ticks"]["text"]
+        status == 2
+        and findings["ticks"]["level"] == "problem"
+        and "IOMMU" in findings["ticks"]["text"]
     )
-    assert float(found["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
+    assert float(findings["sensor"]["text"].split()[1]) == pytest.approx(1.0, abs=0.003)
 
 
 @pytest.mark.parametrize(
     ("line", "model", "words"),
     [
         ("port0/line0", "pcie", "accepts"),
-        ("port7/line99", "pcie", "no such channel"),
-        ("port0/line0", "m_series", "no watchdog"),
+        ("port7/line99", "pcie", "-200170"),
+        ("port0/line0", "m_series", "-200662"),
     ],
 )
 def test_the_watchdog_is_tried_but_neither_started_nor_its_line_driven(
     cli, bench, line, model, words
 ):
     bench.start(model=model)
-    status, found = card_findings(cli, f"driver.watchdog.line={line}")
-    assert words in found["watchdog"]["text"] and status == (0 if words == "accepts" else 2)
+    status, findings = card_findings(cli, f"driver.watchdog.line={line}")
+    assert words in findings["watchdog"]["text"] and status == (0 if words == "accepts" else 2)
     assert {call for call in bench.calls if call.startswith(("Start", "Line", "Write"))} == {
         "StartTask ai"
     }
@@ -127,10 +131,10 @@ def test_the_watchdog_is_tried_but_neither_started_nor_its_line_driven(
 
 def test_it_warns_of_a_wider_range_another_noise_and_a_refused_setting(cli, bench):
     bench.start(stand_in.PLANT | {"noise": "30 um"}, fail="SetReadAttribute=-200923")
-    status, found = card_findings(cli, "driver.input_range=[0, 10]")
-    assert status == 0 and "[-10 V, 10 V]" in found["input range"]["mend"]
-    assert float(found["noise"]["text"].split()[0]) == pytest.approx(30, rel=0.3)
-    assert "the read's mode" in found["settings"]["text"]
+    status, findings = card_findings(cli, "driver.input_range=[0, 10]")
+    assert status == 0 and "[-10 V, 10 V]" in findings["input range"]["mend"]
+    assert float(findings["noise"]["text"].split()[0]) == pytest.approx(30, rel=0.3)
+    assert "the read's mode" in findings["settings"]["text"]
 
 
 @pytest.mark.parametrize(
@@ -162,10 +166,10 @@ def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, 
 )
 def test_the_verdict_on_a_sensors_noise(readings, noise, step, levels):
     metres = np.tile(readings, 50).astype(float)
-    found = sensor.findings(
+    findings = sensor.findings(
         1 + 400 * metres, metres, sensor.Expected(Plant(preset="paper"), noise, step), ""
     )
-    assert {finding.topic: finding.level for finding in found} == levels
+    assert {finding.topic: finding.level for finding in findings} == levels
 
 
 @pytest.mark.parametrize("clock", ["virtual", "wall"])
@@ -176,19 +180,19 @@ def test_it_reads_a_hil_sensor_at_either_stop_and_drives_no_output(
 ):
     """The sensor gives 1 V at the lower stop and 8.2 V at the upper one."""
     for name, force, volts, millimetres in (("lower", 0, 1.0, 0), ("upper", 8, 8.2, 18)):
-        (folder := tmp_path / name).mkdir()
+        folder = tmp_path / name
+        folder.mkdir()
         keys = {"clock": clock, "faults": [{"type": "load_step", "size": force}]}
         with plant(folder, keys, process=True) if running else nullcontext():
-            own = (
-                []
-                if running
-                else [f"driver.{key}={json.dumps(value)}" for key, value in keys.items()]
-            )
-            found = by_topic(cli("doctor", "--rig", CONFIGS / "rigs/hil.yaml", *LOOSE, *sets(own)))
-        words = found["sensor"]["text"].split()
+            overrides = []
+            if not running:
+                overrides = [f"driver.{key}={json.dumps(value)}" for key, value in keys.items()]
+            done = cli("doctor", "--rig", CONFIGS / "rigs/hil.yaml", *LOOSE, *sets(overrides))
+        findings = by_topic(done)
+        words = findings["sensor"]["text"].split()
         assert words[0] == "SIMULATED" and float(words[1]) == pytest.approx(volts, abs=0.001)
         assert float(words[-5]) == pytest.approx(millimetres, abs=0.002)
-        assert float(words[-2]) == pytest.approx(4, rel=0.3) and "noise" not in found
+        assert float(words[-2]) == pytest.approx(4, rel=0.3) and "noise" not in findings
         assert not running or not read_pins(folder)["written"].any()
         assert not list(shm.iterdir())
 
@@ -208,38 +212,43 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     environment = os.environ | stand_in.environment(bench.folder, aborts=aborts)
     bench.start()
     path = stand_in.RIG if rig == "card" else CONFIGS / f"rigs/{rig}.yaml"
-    script = "from rtctl.runner.paced import doctor; doctor._MEASURED = 0.02; from rtctl.cli import main; main()"
+    script = (
+        "from rtctl.runner.paced import doctor; doctor._MEASURED = 0.02; "
+        "from rtctl.cli import main; main()"
+    )
     words = [sys.executable, "-c", script, "doctor", "--rig", path, *LOOSE, *flags]
     done = subprocess.run(
         words, env=environment, input=b"disconnected\n", capture_output=True, timeout=PATIENCE
     )
-    found = {finding["topic"]: finding for finding in json.loads(done.stdout)["findings"]}
-    assert (done.returncode, found["nidaq"]["level"]) == (
+    findings = {finding["topic"]: finding for finding in json.loads(done.stdout)["findings"]}
+    assert (done.returncode, findings["nidaq"]["level"]) == (
         (2, "problem") if rig == "card" else (0, "note")
     )
-    assert "libnipalu" in found["nidaq"]["text"] and "dkms autoinstall" in str(found["nidaq"])
-    assert ("sensor" in found) == (rig == "hil")
+    assert "libnipalu" in findings["nidaq"]["text"] and "dkms autoinstall" in str(findings["nidaq"])
+    assert ("sensor" in findings) == (rig == "hil")
 
 
 @pytest.mark.parametrize(
     ("plant_keys", "position", "place"),
     [
         ({"rest": "18 mm"}, 0.018, None),
-        ({"rest": "18 mm"}, 0.0, "the upper stop"),
+        ({"rest": "18 mm"}, 0.0, "upper stop"),
         ({"rest": "5 mm"}, 0.0, "5 mm"),
         ({"rest": "anywhere"}, 0.012, None),
-        ({"rest": "anywhere"}, 0.03, "a position within the stroke"),
+        ({"rest": "anywhere"}, 0.03, "stroke"),
         ({"unit": "rad", "stroke": [-1, 1], "rest": "30 deg"}, 0.0, "30 deg"),
     ],
 )
 def test_a_sensor_is_expected_at_its_axis_rest(plant_keys, position, place):
     readings = position + np.tile([-4e-6, 4e-6], 50)
-    (found,) = sensor.findings(
+    (finding,) = sensor.findings(
         400 * readings, readings, sensor.Expected(Plant(preset="paper", **plant_keys), 4e-6, 0), ""
     )
-    assert found.level == ("warning" if place else "ok") and (
-        not place or f"should read {place}:" in found.mend
-    )
+    if place:
+        assert finding.level == "warning"
+        assert f" {place}:" in finding.mend
+    else:
+        assert finding.level == "ok"
 
 
 def test_it_reads_every_axis_and_input_of_a_bench_and_an_encoder_may_stand_still(shm, tmp_path):
@@ -251,10 +260,10 @@ def test_it_reads_every_axis_and_input_of_a_bench_and_an_encoder_may_stand_still
     }
     with plant(tmp_path, options, process=False, sections=SECTIONS):
         driver = driver_of(tmp_path, SECTIONS | {"driver": {"type": "hil"} | options})
-        found = {finding.topic: finding for finding in driver.examine()}
+        findings = {finding.topic: finding for finding in driver.examine()}
     levels = dict.fromkeys(["sensor lift", "sensor turn", "input amperes", "input flow"], "ok")
-    assert {topic: finding.level for topic, finding in found.items()} == levels | {
+    assert {topic: finding.level for topic, finding in findings.items()} == levels | {
         "input button": "problem"
     }
-    assert found["sensor turn"].text == "SIMULATED 90.000 deg, noise 0 µrad"
+    assert findings["sensor turn"].text == "SIMULATED 90.000 deg, noise 0 µrad"
     assert not read_pins(tmp_path)["written"].any()

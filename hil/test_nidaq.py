@@ -18,7 +18,7 @@ from hil.runner import read_pins
 from hil.test_conformance import drive
 from rtctl.config.loading import load_rig
 from rtctl.contract import RigError, Sample
-from rtctl_nidaq import library, messages
+from rtctl_nidaq import library, status_codes
 from tests.support import BRIEF, CONFIGS, PATIENCE, command, sets
 
 STEP = CONFIGS / "step.yaml"
@@ -29,7 +29,8 @@ FILLED_IN = [
     "driver.amplifier_gain=2",
 ]
 ON_MODULES = [f"driver.input={stand_in.DEVICE}Mod1/AI0", f"driver.output={stand_in.DEVICE}Mod2/ao0"]
-PATIENT = "rig.realtime.unresponsive=60 s"  # on the virtual clock no stall of this machine may pass for a hang
+# On the virtual clock, no stall of the test machine may pass for a hang.
+PATIENT = "rig.realtime.unresponsive=60 s"
 
 
 def driver(*overrides, rate=5000):
@@ -38,13 +39,13 @@ def driver(*overrides, rate=5000):
 
 def test_the_shipped_rig_does_not_run_until_it_is_calibrated(cli):
     done = cli("run", STEP, "--rig", CONFIGS / "rigs/nidaq.yaml")
-    assert done.status == 2 and "nidaq.yaml:12: driver.calibration: is not filled in" in done.err
+    assert done.status == 2 and "nidaq.yaml:12: driver.calibration:" in done.err
 
 
 def test_without_nis_driver_one_sentence_says_so(cli, no_ni_driver, tmp_path, monkeypatch):
     monkeypatch.setenv("RTCTL_RIG", str(stand_in.RIG))
     done = cli("run", STEP, "-o", "a.h5")
-    assert (done.status, done.err.count("\n")) == (2, 1) and "not installed" in done.err
+    assert (done.status, done.err.count("\n")) == (2, 1) and "ni.com" in done.err
     assert not list(tmp_path.iterdir())
     assert cli("check", STEP).status == 0
 
@@ -92,11 +93,11 @@ def test_the_log_records_the_card_and_the_raw_volts(bench, tmp_path):
         CONFIGS / "sine_pid.yaml", stand_in.RIG, [*BRIEF, "rig.realtime.unresponsive=60"]
     )
     log = rtctl.open_log(rtctl.run(experiment, tmp_path / "a.h5").path)
-    facts = {
+    attributes = {
         key: log.header.attributes[key]
         for key in ("card", "card_serial", "nidaqmx_version", "simulated")
     }
-    assert facts == {
+    assert attributes == {
         "card": "PCIe stand-in",
         "card_serial": "01ABCDEF",
         "nidaqmx_version": "26.8.0",
@@ -120,17 +121,17 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
 @pytest.mark.parametrize(
     ("overrides", "settings", "rate", "words"),
     [
-        (["driver.device=Dev9"], {}, 5000, "no NI device Dev9: choose from StandIn"),
+        (["driver.device=Dev9"], {}, 5000, "driver.device: .*Dev9.* StandIn"),
         ([], {"model": "none"}, 5000, "nilsdev"),
-        (["driver.input=ai99"], {}, 5000, "has no ai99"),
-        (["driver.input=ai8"], {}, 5000, "cannot be differential: choose from rse, nrse"),
-        ([], {"model": "usb"}, 5000, r"stay within one of \[0 V, 5 V\]"),
-        (["driver.output_range=[0, 5]"], {"model": "usb"}, 500, "set driver.timing to on_demand"),
+        (["driver.input=ai99"], {}, 5000, "driver.input: .* ai99"),
+        (["driver.input=ai8"], {}, 5000, "driver.terminal: .* rse, nrse"),
+        ([], {"model": "usb"}, 5000, r"output_range: .*\[0 V, 5 V\]"),
+        (["driver.output_range=[0, 5]"], {"model": "usb"}, 500, "driver.timing: .*on_demand"),
         (
             ["driver.output_range=[0, 5]", "driver.timing=on_demand"],
             {"model": "usb"},
             5000,
-            "lower it to 650 Hz",
+            "rate: .* 650 Hz",
         ),
         (
             [
@@ -140,41 +141,46 @@ def test_tasks_start_and_stop_in_order_and_a_tick_makes_no_other_call(bench):
             ],
             {"model": "usb"},
             500,
-            "no watchdog",
+            "driver.watchdog.*-200662",
         ),
-        (["driver.watchdog.line=port0/line9"], {}, 5000, "no such channel"),
-        ([], {}, 70000, "use 69979.006 Hz"),
-        ([], {}, 200000, "too high for the card"),
+        (["driver.watchdog.line=port0/line9"], {}, 5000, "channel.*-200170"),
+        ([], {}, 70000, "rate: .* 69979.006 Hz"),
+        ([], {}, 200000, "rate.*-201410"),
         ([], {"fail": "WaitForNextSampleClock=-50152"}, 5000, "IOMMU"),
-        ([], {"fail": "TaskControl=-89136"}, 5000, "cannot clock its output"),
-        ([], {"fail": "StartTask=-50103"}, 5000, "another program holds the card"),
+        ([], {"fail": "TaskControl=-89136"}, 5000, "on_demand.*-89136"),
+        ([], {"fail": "StartTask=-50103"}, 5000, "another program.*-50103"),
         (
             [],
             {"fail": "SetRealTimeConvLateErrorsToWarnings=-50152"},
             5000,
-            "hardware fault.*Call: SetRealTimeConvLate",
+            "IOMMU.*Call: SetRealTimeConvLate",
         ),
         (
             [],
             {"fail": "CfgSampClkTiming=-200452"},
             5000,
-            "^(?!.*on_demand).*lacks a property.*Call: CfgSampClkTiming",
+            "^(?!.*on_demand).*property.*Call: CfgSampClkTiming",
         ),
         (
             [],
             {"fail": "GetDeviceAttribute=-200197"},
             5000,
-            "^(?!.*on_demand).*lacks a property.*-200197",
+            "^(?!.*on_demand).*property.*-200197",
         ),
-        ([], {"fail": "TaskControl ai=-200988"}, 5000, "every way of waiting.*on_demand"),
-        ([], {"call_us": "75"}, 5000, "calls take 150 µs"),
-        (["driver.watchdog.line=port0/line0"], {"model": "m_series"}, 5000, "no watchdog"),
-        (["driver.output=Dev9/ao0"], {}, 5000, "driver.output: there is no NI device Dev9"),
-        ([], {"model": "cdaq"}, 5000, r"has no ai0: choose from StandIn\d+Mod1/ai0"),
+        ([], {"fail": "TaskControl ai=-200988"}, 5000, "waiting.*on_demand.*-200988"),
+        ([], {"call_us": "75"}, 5000, "rate: .* 150 µs"),
+        (
+            ["driver.watchdog.line=port0/line0"],
+            {"model": "m_series"},
+            5000,
+            "driver.watchdog.*-200662",
+        ),
+        (["driver.output=Dev9/ao0"], {}, 5000, "driver.output: .*Dev9"),
+        ([], {"model": "cdaq"}, 5000, r"driver.input: .* StandIn\d+Mod1/ai0"),
         ([], {"fail": "CfgSampClkTiming=-12345"}, 5000, "-12345: The stand-in refuses"),
     ],
 )
-def test_what_a_card_cannot_do_is_refused_with_the_mend_and_every_task_closed(
+def test_what_a_card_cannot_do_is_refused_with_the_remedy_and_every_task_closed(
     bench, overrides, settings, rate, words
 ):
     bench.start(**settings)
@@ -268,7 +274,8 @@ def test_the_papers_chirp_completes_with_the_shipped_rig_and_replays(bench, tmp_
         cwd=tmp_path,
     )
     assert done.returncode == 0, done.stderr
-    log, pins = rtctl.open_log(tmp_path / "a.h5"), bench.finish()
+    log = rtctl.open_log(tmp_path / "a.h5")
+    pins = bench.finish()
     assert (log.status, log.timing["missed_slots"], log.header.attributes["simulated"]) == (
         "completed",
         0,
@@ -279,7 +286,8 @@ def test_the_papers_chirp_completes_with_the_shipped_rig_and_replays(bench, tmp_
 
 
 def test_a_library_that_aborts_on_loading_is_refused_and_leaves_no_log(tmp_path, shm):
-    (lab := tmp_path / "lab").mkdir()
+    lab = tmp_path / "lab"
+    lab.mkdir()
     environment = os.environ | stand_in.environment(tmp_path, aborts="loading")
     done = command("run", STEP, "--no-rehearsal", "--rig", stand_in.RIG, env=environment, cwd=lab)
     assert done.returncode == 2 and "libnipalu" in done.stderr and "dkms" in done.stderr
@@ -298,7 +306,7 @@ def test_a_reserved_card_is_refused(bench):
     bench.start()
     with driver() as first, driver() as second:
         first.open()
-        with pytest.raises(RigError, match="another program holds the card"):
+        with pytest.raises(RigError, match=r"another program.*-50103"):
             second.open()
 
 
@@ -312,11 +320,11 @@ def test_an_output_past_the_range_is_clamped_and_the_timeout_never_reaches_the_p
 
 def test_a_calibration_table_is_interpolated_and_extended(bench):
     bench.start()
-    volts, metres = [6, 1.5, 3], [0.011, 0.001, 0.005]
-    with driver(
-        f"driver.calibration={{table: {[list(point) for point in zip(volts, metres, strict=True)]}}}"
-    ) as card:
-        port, signals, sample, seen = card.open(), card.signals_type(), Sample(output=4.0), []
+    with driver("driver.calibration={table: [[6, 0.011], [1.5, 0.001], [3, 0.005]]}") as card:
+        port = card.open()
+        signals = card.signals_type()
+        sample = Sample(output=4.0)
+        seen = []
         card.start(0.0)
         for _ in range(1000):
             assert not any(
@@ -353,18 +361,23 @@ def test_the_watchdog_is_not_disarmed_while_the_enable_line_is_stuck_high(bench,
 
 def test_a_reset_is_not_trusted_with_a_safe_output_other_than_zero(bench):
     bench.start(fail="CreateAOVoltageChan=-50152")
-    with pytest.raises(RigError, match="may still hold"), driver("limits.safe_output=1") as card:
+    with (
+        pytest.raises(RigError, match=r"ao0.*-50152.* 0 V"),
+        driver("limits.safe_output=1") as card,
+    ):
         card.rescue()
 
 
 def test_the_sign_of_a_status_matters():
-    assert "fell behind" in messages.meaning(-209803) and "fell behind" not in messages.meaning(
-        209803
-    )
+    assert "driver.timing" in status_codes.explain(
+        -209803
+    ) and "driver.timing" not in status_codes.explain(209803)
 
 
 def test_a_reset_of_the_watchdog_that_comes_too_late_is_explained():
-    assert "watchdog expired" in messages.meaning(DAQmxErrors.CANT_RESET_EXPIRED_WATCHDOG.value)
+    assert "driver.watchdog.timeout" in status_codes.explain(
+        DAQmxErrors.CANT_RESET_EXPIRED_WATCHDOG.value
+    )
 
 
 def test_a_fresh_process_finds_the_packages_private_names():
@@ -372,23 +385,26 @@ def test_a_fresh_process_finds_the_packages_private_names():
         [sys.executable, "-c", "from rtctl_nidaq import library; library.load()"],
         capture_output=True,
     )
-    assert done.returncode == 0 or b"driver is not installed" in done.stderr
+    assert done.returncode == 0 or b"ni.com" in done.stderr
 
 
 def test_a_package_that_has_changed_its_private_names_is_refused():
-    with pytest.raises(RigError, match="does not suit rtctl"):
-        library.handle(object())
+    with pytest.raises(RigError, match="pip install 'nidaqmx"):
+        library.task_handle(object())
 
 
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("calibration={gain: 2.5, offset: -2.5 mm}", "a bare number is metres"),
-        ("calibration={gain: 1 mm/V, offset: 0}", "outside input_range"),
-        ("calibration={table: [[0, 0], [1, 9 mm], [2, 5 mm]]}", "rise or fall throughout"),
-        ("amplifier_gain=0.25", "needs -20 V to 20 V"),
-        ("amplifier_gain=null", "is not filled in"),
-        ("input=Dev1/ao0", 'like "ai0"'),
+        ("calibration={gain: 2.5, offset: -2.5 mm}", "driver.calibration: .*metres"),
+        ("calibration={gain: 1 mm/V, offset: 0}", "driver.calibration: .*input_range"),
+        (
+            "calibration={table: [[0, 0], [1, 9 mm], [2, 5 mm]]}",
+            "calibration.table: .*rise or fall",
+        ),
+        ("amplifier_gain=0.25", "output_range: .* -20 V.* 20 V"),
+        ("amplifier_gain=null", "driver.amplifier_gain: "),
+        ("input=Dev1/ao0", 'driver.input: .*"ai0"'),
         ("input_bits=0", "input_bits"),
     ],
 )
@@ -422,7 +438,8 @@ class TestTheStandInIsStrict:
         ai, ao, write = tasks
         with pytest.raises(nidaqmx.DaqError, match="-200803"):
             write(1.0)
-        ao.start(), ai.start()
+        ao.start()
+        ai.start()
         with pytest.raises(nidaqmx.DaqError, match="-200561"):
             write(10.1)
         write(1.0)
@@ -431,7 +448,10 @@ class TestTheStandInIsStrict:
 
     def test_a_value_never_leaves_if_the_clock_stops_first(self, tasks, bench):
         ai, ao, write = tasks
-        ao.start(), ai.start(), write(1.0), ai.stop()
+        ao.start()
+        ai.start()
+        write(1.0)
+        ai.stop()
         bench.stack.close()
         assert not read_pins(bench.folder)["volts"].any()
 

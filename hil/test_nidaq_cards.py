@@ -57,8 +57,8 @@ def test_a_card_that_enables_the_amplifier_at_power_up_is_refused(wired, state, 
             assert findings["power-up port0/line2"].level == level
             card.open()
             return
-        assert findings["card"].level == level and "on from power-up" in findings["card"].text
-        with pytest.raises(RigError, match="set its power-up state"):
+        assert findings["card"].level == level and "power-up" in findings["card"].text
+        with pytest.raises(RigError, match=r"power.output: .*power-up"):
             card.open()
 
 
@@ -122,7 +122,7 @@ def test_an_input_may_not_be_a_differential_inputs_negative_lead(wired, terminal
         if refused:
             with pytest.raises(
                 RigError,
-                match=r"ai2 and driver.inputs.amperes.input \(ai10\) both need the pin AI 10",
+                match=r"ai2 .*driver.inputs.amperes.input \(ai10\).* AI 10",
             ):
                 card.open()
         else:
@@ -154,7 +154,7 @@ def test_the_rate_is_judged_by_the_slow_calls(bench, slow_every, fits):
         if fits:
             assert card.open().facts["card_call_time"] == pytest.approx(1e-3, rel=0.01)
         else:
-            with pytest.raises(RigError, match=r"take 3000 µs.*lower it to 200 Hz"):
+            with pytest.raises(RigError, match=r"rate: .* 3000 µs.* 200 Hz"):
                 card.open()
 
 
@@ -164,14 +164,14 @@ def test_the_rate_leaves_room_for_the_watchdogs_reset(bench):
         card.open()
     with (
         driver("driver.watchdog.line=port0/line0") as card,
-        pytest.raises(RigError, match="calls take 150 µs"),
+        pytest.raises(RigError, match=r"rate: .* 150 µs"),
     ):
         card.open()
 
 
 def test_a_pc_that_lists_no_card_is_told_which_need_windows(bench):
     bench.start(model="none")
-    assert "USB-6003 and myDAQ need Windows" in list(NidaqDriver.survey())[-1].mend
+    assert "USB-6003" in list(NidaqDriver.survey())[-1].mend
 
 
 def volts_of_a_pulled_cable(bench, folder, ohms, *overrides):
@@ -198,7 +198,7 @@ def test_settling_lets_a_pulled_cable_read_less_of_its_neighbour(
 def test_a_settling_that_does_not_fit_the_period_is_refused(wired):
     with (
         wired()("driver.settling=40 us") as card,
-        pytest.raises(RigError, match="scan of 4 inputs take 176 µs"),
+        pytest.raises(RigError, match=r"driver.settling: .* 4 inputs.* 176 µs"),
     ):
         card.open()
 
@@ -214,9 +214,9 @@ def test_filters_keep_an_amplifiers_spikes_from_the_encoder_and_the_emergency_st
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("driver.inputs.button.filter=1 ms", "driver.inputs.button.filter: the card lacks"),
+        ("driver.inputs.button.filter=1 ms", "driver.inputs.button.filter: .*-200077"),
         ("driver.inputs.button.filter=1 s", "filter"),
-        ("driver.inputs.flow.filter=1 ms", "belongs to an encoder or a line"),
+        ("driver.inputs.flow.filter=1 ms", "flow.filter: .*encoder"),
     ],
 )
 def test_a_filter_that_cannot_be_had_is_refused(wired, override, words):

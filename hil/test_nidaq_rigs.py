@@ -1,6 +1,7 @@
-"""The XY stage and the DC motor, by the real `rtctl run` through the NI driver. Their plants are the examples'."""
+"""The examples' XY stage and DC motor, run by the real `rtctl run` through the NI driver."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -26,12 +27,16 @@ def example(name):
     return {key: value for key, value in sections.pop("driver").items() if key != "type"}, sections
 
 
-def played(folder, experiment, rig, name, overrides, settings, **scenario):
+def run_example(folder, experiment, rig, name, overrides, settings, **scenario):
     plant, sections = example(name)
     plant |= {"amplifier_gain": 2, "true_plant": plant.get("true_plant", {}) | {"delay": 0}}
-    own = [f"rig.driver.{each}" for each in (f"device={stand_in.DEVICE}", *overrides)]
+    driver_keys = [f"rig.driver.{key}" for key in (f"device={stand_in.DEVICE}", *overrides)]
     target = Target(
-        rig, plant, environment=stand_in.environment(folder, **settings), set=own, sections=sections
+        rig,
+        plant,
+        environment=stand_in.environment(folder, **settings),
+        set=driver_keys,
+        sections=sections,
     )
     keys = {"experiment": experiment, "set": (), "flags": ["--no-rehearsal"]} | scenario
     outcome = play(Scenario(**keys, expect={"exit": 0, "pins": "cut"}), target, folder)
@@ -44,14 +49,14 @@ def motor(tmp_path, shm):
     def run(*overrides, settings=None, **scenario):
         settings = {"wiring": MOTOR_WIRING} | (settings or {})
         rig = CONFIGS / "rigs/nidaq_motor.yaml"
-        return played(
+        return run_example(
             tmp_path, "motor_speed", rig, "motor", [*MOTOR_KEYS, *overrides], settings, **scenario
         )
 
     return run
 
 
-def off_at(pins):
+def disable_time(pins):
     return pins["run_time"][np.flatnonzero(pins["outputs/power"])[-1] + 1]
 
 
@@ -59,7 +64,8 @@ def off_at(pins):
 def test_the_motor_holds_its_speed_through_a_wrap_of_the_counter(motor, timing):
     outcome = motor(f"timing={timing}", settings={"counts_from": str(2**32 - 50_000)}, flags=())
     assert outcome.exit == 0, outcome.said
-    pins, log = outcome.pins, rtctl.open_log(outcome.log)
+    pins = outcome.pins
+    log = rtctl.open_log(outcome.log)
     angles = np.interp(
         [2.6, 3], *(pins[name][pins["run_time"] > 0] for name in ("run_time", "position"))
     )
@@ -81,8 +87,10 @@ def test_the_emergency_stop_drops_the_enable_line_in_its_tick_and_the_output_on_
 ):
     outcome = motor(faults=[{"type": "emergency_stop", "at": "1 s"}])
     pins = outcome.pins
-    assert outcome.exit == 3 and "emergency_stop" in outcome.said and 1 <= off_at(pins) < 1.0003
-    assert off_at(pins) <= pins["run_time"][np.flatnonzero(pins["volts"])[-1] + 1] < 1.0005
+    assert (
+        outcome.exit == 3 and "emergency_stop" in outcome.said and 1 <= disable_time(pins) < 1.0003
+    )
+    assert disable_time(pins) <= pins["run_time"][np.flatnonzero(pins["volts"])[-1] + 1] < 1.0005
 
 
 @pytest.mark.parametrize("broken", ["read", "counter", "line_in", "clock", "ao0"])
@@ -95,7 +103,9 @@ def test_a_channel_that_fails_ends_the_run_with_every_pin_safe(motor, broken):
         and "NI-DAQmx status" in outcome.said
         and "NOT CONFIRMED" not in outcome.said
     ), outcome.said
-    assert 1 <= off_at(pins) < (1.11 if broken == "clock" else 1.0003) and pins["volts"][-1] == 0
+    assert (
+        1 <= disable_time(pins) < (1.11 if broken == "clock" else 1.0003) and pins["volts"][-1] == 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,7 +119,8 @@ def test_a_channel_that_fails_ends_the_run_with_every_pin_safe(motor, broken):
 def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it(
     motor, watchdog, reported, enabled
 ):
-    faults, settings = [{"type": "io_error", "at": "2.9 s"}], {"io_error": "line0", "enable": "0"}
+    faults = [{"type": "io_error", "at": "2.9 s"}]
+    settings = {"io_error": "line0", "enable": "0"}
     outcome = motor(f"watchdog={watchdog}", settings=settings, faults=faults)
     assert outcome.exit == 3 and outcome.pins["volts"][-1] == 0
     assert ("NOT CONFIRMED SAFE" in outcome.said, outcome.pins["enabled"][-1]) == (
@@ -121,7 +132,7 @@ def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it
 def test_the_motor_is_made_safe_after_its_loop_is_killed(motor):
     outcome = motor(set=["duration=600 s"], actions=[{"at": "0.6 s", "do": "kill_loop"}])
     pins = outcome.pins
-    assert "the supervisor wrote the safe output" in outcome.said and pins["volts"].max() > 1
+    assert re.search("supervisor.*safe", outcome.said) and pins["volts"].max() > 1
     assert (pins["volts"][-1], pins["outputs/power"][-1]) == (0, 0)
 
 
@@ -142,11 +153,13 @@ def test_the_xy_stage_draws_its_circle_on_one_clock(tmp_path, shm, sensors):
             "output": "ao1",
         }
     driver = {"type": "nidaq", "amplifier_gain": 2, "axes": {"x": x, "y": y}}
-    (rig := tmp_path / "rig.yaml").write_text(yaml.safe_dump(example("xy")[1] | {"driver": driver}))
+    rig = tmp_path / "rig.yaml"
+    rig.write_text(yaml.safe_dump(example("xy")[1] | {"driver": driver}))
     wiring = {"wiring": "ctr0=axis0*2e6,ctr1=axis1*-2e6,ai4=axis1,ao0=axis0,ao1=axis1"}
-    outcome = played(tmp_path, "xy_circle", rig, "xy", [], wiring, flags=())
+    outcome = run_example(tmp_path, "xy_circle", rig, "xy", [], wiring, flags=())
     assert outcome.exit == 0, outcome.said
-    pins, log = outcome.pins, rtctl.open_log(outcome.log)
+    pins = outcome.pins
+    log = rtctl.open_log(outcome.log)
     during = (pins["run_time"] > 0.5) & (pins["run_time"] < 4)
     radius = np.hypot(pins["axes/x/position"], pins["axes/y/position"])[during]
     assert np.abs(radius - 5e-3).max() < 1e-4 and np.ptp(pins["axes/y/position"]) > 9.9e-3

@@ -1,4 +1,4 @@
-"""The NI driver's ways to a safe output, under each answer to what we do not know of NI's driver."""
+"""The NI driver's ways to a safe output, for each way in which NI's library may behave."""
 
 import signal
 import subprocess
@@ -16,7 +16,7 @@ from hil.test_nidaq import SHIPPED, driver
 from hil.test_nidaq_timing import Ticker
 from rtctl.config.loading import load_rig
 from rtctl.contract import RigError
-from rtctl_nidaq import attempts
+from rtctl_nidaq import safe_state
 from tests.support import PATIENCE
 
 WATCHDOG = "driver.watchdog.line=port0/line0"
@@ -25,10 +25,13 @@ import os, sys
 from rtctl.config.loading import load_rig
 from rtctl.contract import Sample
 card = load_rig(sys.argv[1], 5000, sys.argv[2:]).driver(5000)
-port, signals, sample = card.open(), card.signals_type(), Sample(output=3.0)
+port = card.open()
+signals = card.signals_type()
+sample = Sample(output=3.0)
 card.start(0.0)
 for _ in range(20):
-    assert not any(function(port.state, signals, sample) for function in (port.wait, port.read, port.write))
+    for function in (port.wait, port.read, port.write):
+        assert function(port.state, signals, sample) == 0
 os.kill(os.getpid(), 9)
 """
 
@@ -50,12 +53,12 @@ def rescue(rig, *overrides):
 @pytest.fixture
 def patient(monkeypatch):
     """So that no stall of this machine can end the retries."""
-    monkeypatch.setattr(attempts, "_RESERVED_PATIENCE", PATIENCE)
+    monkeypatch.setattr(safe_state, "_RESERVATION_TIMEOUT", PATIENCE)
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(attempts, "_RESERVED_PATIENCE", 0.02)
+    monkeypatch.setattr(safe_state, "_RESERVATION_TIMEOUT", 0.02)
 
 
 @pytest.mark.parametrize("lingers", [0, 20])
@@ -83,7 +86,7 @@ def test_a_rescue_says_so_if_the_line_stays_reserved_and_succeeds_once_it_is_fre
             other.control(TaskMode.TASK_COMMIT)
             with pytest.raises(
                 RigError,
-                match=r"pin is safe, but the enable line may still be high.*another program",
+                match=r"pin is safe.*enable line.* high.*-50103",
             ):
                 card.rescue()
         card.rescue()
@@ -100,7 +103,7 @@ def test_a_rescue_resets_a_card_whose_output_stays_reserved(bench, impatient):
 
 def test_a_reset_is_not_trusted_on_a_card_that_may_keep_its_voltage(bench):
     bench.start(model="usb", fail="WriteOnDemand=-50405")
-    with pytest.raises(RigError, match="may still hold"):
+    with pytest.raises(RigError, match=r"ao0.*-50405.*reset"):
         rescue(stand_in.RIG, "driver.output_range=[0, 5]", "driver.amplifier_offset=0")
 
 
@@ -123,7 +126,7 @@ def test_a_rescue_needs_no_calibration_and_no_gain_for_zero_volts(bench):
 def test_without_the_gain_a_rescue_does_not_guess_another_safe_output(bench):
     bench.start(after_kill="is_disarmed")
     kill_a_run(WATCHDOG)
-    with pytest.raises(RigError, match=r"set to 0 V.*amplifier_gain"):
+    with pytest.raises(RigError, match=r" 0 V.*amplifier_gain"):
         rescue(SHIPPED, "limits.safe_output=1 V", WATCHDOG)
     pins = bench.finish()
     assert (pins["volts"][-1], pins["enabled"][-1]) == (0, 0)
@@ -148,13 +151,12 @@ def test_opening_drops_a_line_and_a_voltage_that_a_killed_run_has_left(bench):
     with nidaqmx.Task() as line, nidaqmx.Task() as output:
         line.do_channels.add_do_chan(f"{stand_in.DEVICE}/port0/line0")
         output.ao_channels.add_ao_voltage_chan(f"{stand_in.DEVICE}/ao0")
-        for writer in (
-            lines := DigitalSingleChannelWriter(line.out_stream),
-            pin := AnalogSingleChannelWriter(output.out_stream),
-        ):
-            writer.verify_array_shape, writer.auto_start = False, True
-        lines.write_one_sample_one_line(True)
-        pin.write_one_sample(1.5)
+        line_writer = DigitalSingleChannelWriter(line.out_stream, auto_start=True)
+        pin_writer = AnalogSingleChannelWriter(output.out_stream, auto_start=True)
+        line_writer.verify_array_shape = False
+        pin_writer.verify_array_shape = False
+        line_writer.write_one_sample_one_line(True)
+        pin_writer.write_one_sample(1.5)
     with pytest.raises(RigError), driver(WATCHDOG) as card:
         card.open()
     pins = bench.finish()
@@ -187,7 +189,7 @@ def test_the_watchdog_drops_the_line_of_a_living_loop_that_stalls(bench, after_k
         ticker = Ticker(card)
         ticker.ticks(10, 3.0)
         bench.library.StandInPass(80_000)
-        assert "watchdog expired" in card.explain(ticker.tick(3.0))
+        assert "driver.watchdog.timeout" in card.explain(ticker.tick(3.0))
         card.go_safe()
     pins = bench.finish()
     driven = pins["time_ns"][(pins["volts"] != 0) & (pins["enabled"] == 1)]

@@ -1,4 +1,4 @@
-"""The NI driver's ticks, under each answer to what we do not know of NI's driver. Times are the virtual clock's."""
+"""The NI driver's ticks on a virtual clock, for each way in which NI's library may behave."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -18,18 +18,22 @@ QUIET = stand_in.PLANT | {"noise": 0}
 
 
 class Ticker:
+    """Opens and starts a driver, and calls its port as the loop would."""
+
     def __init__(self, card, polling=POLLING):
-        self.port, self.signals, self.sample = card.open(), card.signals_type(), Sample(period=T)
+        self.port = card.open()
+        self.signals = card.signals_type()
+        self.sample = Sample(period=T)
         card.start(polling)
 
     def tick(self, output=0.0):
-        """Gives the first error."""
-        port, self.sample.output = self.port, output
-        calls = (
-            function(port.state, self.signals, self.sample)
-            for function in (port.wait, port.read, port.write)
-        )
-        return next(filter(None, calls), 0)
+        """Returns the first error, or 0."""
+        self.sample.output = output
+        for function in (self.port.wait, self.port.read, self.port.write):
+            status = function(self.port.state, self.signals, self.sample)
+            if status:
+                return status
+        return 0
 
     def ticks(self, count, output=0.0):
         rows = []
@@ -87,7 +91,8 @@ def test_no_tick_is_called_late_or_missed_however_long_ago_the_clock_started(
     with driver() as card:
         ticks, _, lateness = Ticker(card).ticks(200)
     assert lateness.max() < 1e-6 and ticks[-1] == 199
-    written = np.unique((pins := bench.finish())["time_ns"][pins["written"] == 1])[-199:]
+    pins = bench.finish()
+    written = np.unique(pins["time_ns"][pins["written"] == 1])[-199:]
     assert set(np.diff(written)) == {200_000}
 
 
@@ -125,7 +130,9 @@ def test_a_refused_real_time_setting_is_logged_and_lateness_is_still_no_error(
     bench.start(fail=refusal)
     with driver() as card:
         ticker = Ticker(card)
-        port, signals, sample = ticker.port, ticker.signals, ticker.sample
+        port = ticker.port
+        signals = ticker.signals
+        sample = ticker.sample
         ticker.ticks(150, 1.0)
         assert port.wait(port.state, signals, sample) == port.read(port.state, signals, sample) == 0
         bench.library.StandInPass(250)  # so the write is late, and then the wait
@@ -161,7 +168,8 @@ def test_threads_of_nis_library_inherit_neither_the_loops_policy_nor_its_core(be
             os.sched_setscheduler(
                 0, os.SCHED_BATCH, os.sched_param(0)
             )  # inherited likewise, and needs no privilege
-        policy, earlier = os.sched_getscheduler(0), len(bench.calls)
+        policy = os.sched_getscheduler(0)
+        earlier = len(bench.calls)
         card.start(0.0)
         assert (os.sched_getscheduler(0), os.sched_getaffinity(0)) == (policy, {max(cores)})
         return [call for call in bench.calls[earlier:] if call.startswith("Thread")]

@@ -1,103 +1,132 @@
-"""What a run needs of a card's keys, and `rtctl doctor` does not."""
+"""Checks that a card's keys are filled in and plausible, as a run needs them to be.
 
-from collections.abc import Sequence
+`CardDriver.check_complete` calls this before a run. `rtctl doctor` and `rtctl safe` work without
+it, since the user needs them to find the calibration in the first place. The last functions
+explain why a rescue with an incomplete rig file cannot confirm an output.
+"""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rtctl.contract import FieldError
+from rtctl.contract import AxisSetup, ChannelSetup, FieldError, Plant, RigError
 from rtctl_cards.calibration import Calibration
-from rtctl_cards.pinout import NONE, Input, Kind, Output, Pinout
+from rtctl_cards.pinout import Input, Kind, Output, Pinout
 
-UNKNOWN_ZERO = (
+# These three catch a wrong unit, such as metres for millimetres. They are empirical.
+_MAX_STROKE_OVERHANG = 0.02  # the fraction of the input range by which a stop may lie outside it
+_MIN_STROKE_FRACTION = 0.01  # the fraction of the input range that the stroke must cover
+_MIN_STROKE_COUNTS = 10  # the encoder counts that the stroke must cover
+
+_ROUNDING_VOLTS = 1e-12  # dividing a limit by the gain may round past the end of the range
+
+_WHY_OFFSET_IS_NEEDED = (
     "output_range has no negative volts, so 0 V may be full reverse drive: "
     "give the volts on the pin at which the amplifier puts out nothing, such as 2.5 V, or 0 V"
 )
-_BARE = {
-    "m": 'metres, so write "2.5 mm/V" or "18 mm"',
-    "rad": 'radians, so write "36 deg/V" or "90 deg"',
+_BARE_NUMBER_HINTS = {
+    "m": 'a bare number is metres, so write "2.5 mm/V" or "18 mm"',
+    "rad": 'a bare number is radians, so write "36 deg/V" or "90 deg"',
 }
 
 
 def check_complete(pinout: Pinout) -> None:
-    for pin in pinout.reading(Kind.ANALOG):
-        _check_sensor(pin)
-    _check_terminals(pinout.reading(Kind.ANALOG))
-    for pin in pinout.reading(Kind.COUNTER):
+    """Raises `FieldError` for the first key that is missing or implausible."""
+    analog_inputs = pinout.inputs_of(Kind.ANALOG)
+    for pin in analog_inputs:
+        if isinstance(pin.owner, AxisSetup):
+            _check_axis_sensor(pin, pin.owner)
+        else:
+            _check_channel_sensor(pin, pin.owner)
+    _check_terminals(analog_inputs)
+    for pin in pinout.inputs_of(Kind.COUNTER):
         _check_encoder(pin)
-    for output in pinout.writing(Kind.ANALOG):
+    for output in pinout.outputs_of(Kind.ANALOG):
         _check_amplifier(output)
 
 
-def _check_sensor(pin: Input) -> None:
-    key = f"{pin.prefix}calibration"
-    if pin.axis == NONE:
-        if pin.calibration is None:
-            raise FieldError(
-                key,
-                f'is not filled in: give the sensor\'s, like "{{gain: 2 {pin.owner.unit or 1}/V}}"',
-            )
-        _check_guard(pin, pin.calibration, pin.owner.range, pin.owner.unit, f"{pin.prefix}range")
-        return
-    if (plant := pin.owner.plant).endless and plant.modelled:
-        mend = "give plant.stroke, as the range that the sensor covers; or use an encoder"
+def _check_channel_sensor(pin: Input, channel: ChannelSetup) -> None:
+    if pin.calibration is None:
         raise FieldError(
-            pin.key, f"is an analogue sensor, which cannot follow an axis without end: {mend}"
+            f"{pin.prefix}calibration",
+            f'is not filled in: give the sensor\'s, like "{{gain: 2 {channel.unit or 1}/V}}"',
+        )
+    _check_limits_readable(pin, pin.calibration, channel.range, f"{pin.prefix}range")
+
+
+def _check_axis_sensor(pin: Input, axis: AxisSetup) -> None:
+    plant = axis.plant
+    # For an axis without a model of its own, `endless` only means that the stroke is not known.
+    if plant.endless and plant.modelled:
+        raise FieldError(
+            pin.key,
+            "is an analogue sensor, which cannot follow an axis without end: "
+            "give plant.stroke, as the range that the sensor covers; or use an encoder",
         )
     if pin.calibration is None:
-        mend = "read both stops with `rtctl doctor --rig FILE`, then give gain and offset"
-        raise FieldError(key, f"is not filled in: {mend}")
-    if (
-        not plant.endless
-    ):  # without a model of its own, that only means that its stroke is not known
-        _check_stroke(pin, pin.calibration)
-    _check_guard(
-        pin,
-        pin.calibration,
-        pin.owner.window or (),
-        plant.units.position,
-        f"{pin.prefix}limits.position",
-    )
+        raise FieldError(
+            f"{pin.prefix}calibration",
+            "is not filled in: "
+            "read both stops with `rtctl doctor --rig FILE`, then give gain and offset",
+        )
+    if not plant.endless:
+        _check_stroke_fits_range(pin, pin.calibration, plant)
+    _check_limits_readable(pin, pin.calibration, axis.window or (), f"{pin.prefix}limits.position")
 
 
-def _check_stroke(pin: Input, calibration: Calibration) -> None:
-    key, (low, high), plant = f"{pin.prefix}calibration", pin.range, pin.owner.plant
+def _check_stroke_fits_range(pin: Input, calibration: Calibration, plant: Plant) -> None:
+    """Checks the volts at the end stops, found from a straight line through the calibration."""
+    key = f"{pin.prefix}calibration"
     volts, positions = calibration.points()
-    stops, spare = np.polyval(np.polyfit(positions, volts, 1), plant.stroke), 0.02 * (high - low)
-    if stops.min() < low - spare or stops.max() > high + spare:
-        spans = f"puts the stroke at {stops[0]:.3g} V to {stops[1]:.3g} V, outside input_range"
-        raise FieldError(key, f"{spans}: check its units, or widen the range")
-    if np.ptp(stops) < 0.01 * (high - low):
+    stop_volts = np.polyval(np.polyfit(positions, volts, 1), plant.stroke)
+    low, high = pin.range
+    overhang = _MAX_STROKE_OVERHANG * (high - low)
+    if stop_volts.min() < low - overhang or stop_volts.max() > high + overhang:
         raise FieldError(
             key,
-            f"makes the whole stroke {np.ptp(stops):.2g} V: a bare number is {_BARE[plant.units.position]}",
+            f"puts the stroke at {stop_volts[0]:.3g} V to {stop_volts[1]:.3g} V, "
+            "outside input_range: check its units, or widen the range",
         )
-
-
-def _check_guard(
-    pin: Input, calibration: Calibration, bounds: Sequence[float], unit: str, key: str
-) -> None:
-    """A converter that is at its end first would keep the `bounds` from ever tripping."""
-    lowest, highest = sorted(map(calibration.value_at, pin.range))
-    for bound in (bound for bound in bounds if np.isfinite(bound) and not lowest < bound < highest):
-        spans = f"spans only {lowest:g} to {highest:g} {unit}".strip()
+    stroke_volts = np.ptp(stop_volts)
+    if stroke_volts < _MIN_STROKE_FRACTION * (high - low):
         raise FieldError(
-            f"{pin.key}_range",
-            f"{spans}, so the reading could never trip at {bound:g}: widen it, or narrow {key}",
+            key, f"makes the whole stroke {stroke_volts:.2g} V: {_BARE_NUMBER_HINTS[pin.unit]}"
         )
+
+
+def _check_limits_readable(
+    pin: Input, calibration: Calibration, limits: Sequence[float], limits_key: str
+) -> None:
+    """Checks that the converter does not saturate before a limit, which could then never trip."""
+    lowest, highest = sorted(map(calibration.value_at, pin.range))
+    for limit in limits:
+        if np.isfinite(limit) and not lowest < limit < highest:
+            readable = f"{lowest:g} to {highest:g} {pin.unit}".strip()
+            raise FieldError(
+                f"{pin.key}_range",
+                f"spans only {readable}, so the reading could never trip at {limit:g}: "
+                f"widen it, or narrow {limits_key}",
+            )
 
 
 def _check_terminals(pins: Sequence[Input]) -> None:
-    """A channel does not take over the axes' keys, and a wrong terminal gives only a wrong reading."""
-    for axis in (
-        pin for pin in pins if pin.axis != NONE and pin.options.terminal != "differential"
-    ):
-        for pin in (
-            pin
-            for pin in pins
-            if pin.axis == NONE and "terminal" not in pin.options.model_fields_set
-        ):
-            mend = f"give {axis.options.terminal}, as {axis.name} has, or differential"
-            raise FieldError(f"{pin.prefix}terminal", f"is missing: {mend}")
+    """Requires `terminal` of every channel, if an axis's input is not differential.
+
+    A user may expect a channel to inherit the axes' terminal, but it does not. A wrong terminal
+    configuration raises no error on the card, and only gives wrong readings.
+    """
+    axis_pins = [pin for pin in pins if isinstance(pin.owner, AxisSetup)]
+    not_differential = [pin for pin in axis_pins if pin.options.terminal != "differential"]
+    if not not_differential:
+        return
+    example = not_differential[0]
+    for pin in pins:
+        if isinstance(pin.owner, ChannelSetup) and "terminal" not in pin.options.model_fields_set:
+            raise FieldError(
+                f"{pin.prefix}terminal",
+                f"is missing: give {example.options.terminal}, as {example.name} has, "
+                "or differential",
+            )
 
 
 def _check_encoder(pin: Input) -> None:
@@ -106,42 +135,81 @@ def _check_encoder(pin: Input) -> None:
         raise FieldError(
             key, 'is not filled in: write "{counts: 2048}" for a turn, or "{step: 1 um}"'
         )
-    if pin.start is None:
-        mend = "give where you put the axis before each run, such as the middle of its stroke"
+    if pin.encoder_start is None:
         raise FieldError(
-            f"{key}.start", f"is missing, and an encoder cannot tell where the stops are: {mend}"
+            f"{key}.start",
+            "is missing, and an encoder cannot tell where the stops are: "
+            "give where you put the axis before each run, such as the middle of its stroke",
         )
-    if pin.axis != NONE and not (plant := pin.owner.plant).endless:
-        if not plant.stroke[0] <= pin.start <= plant.stroke[1]:
-            raise FieldError(
-                f"{key}.start", "lies outside plant.stroke: move it inside (a bare number is SI)"
-            )
-        if (counts := np.ptp(plant.stroke) / pin.converters.sensor_resolution) < 10:
-            raise FieldError(
-                key,
-                f"makes the whole stroke {counts:.2g} counts: check its unit (a bare number is SI)",
-            )
+    if isinstance(pin.owner, ChannelSetup) or pin.owner.plant.endless:
+        return
+    lower_stop, upper_stop = pin.owner.plant.stroke
+    if not lower_stop <= pin.encoder_start <= upper_stop:
+        raise FieldError(
+            f"{key}.start", "lies outside plant.stroke: move it inside (a bare number is SI)"
+        )
+    stroke_counts = (upper_stop - lower_stop) / pin.resolution
+    if stroke_counts < _MIN_STROKE_COUNTS:
+        raise FieldError(
+            key,
+            f"makes the whole stroke {stroke_counts:.2g} counts: "
+            "check its unit (a bare number is SI)",
+        )
 
 
 def _check_amplifier(pin: Output) -> None:
     if pin.gain is None:
-        unit = (
-            pin.owner.unit
-            if pin.axis == NONE
-            else "coil amperes"
-            if pin.owner.plant.amplifier == "current"
-            else "coil volts"
-        )
         raise FieldError(
             f"{pin.prefix}amplifier_gain",
-            f"is not filled in: give the {unit or 'value'} per volt from the card",
+            f"is not filled in: give the {_output_quantity(pin)} per volt from the card",
         )
-    if pin.zero_unknown:
-        raise FieldError(f"{pin.prefix}amplifier_offset", f"is missing, and {UNKNOWN_ZERO}")
-    low, high = sorted(pin.offset + limit / pin.gain for limit in pin.limits)
-    if low < pin.range[0] - 1e-12 or high > pin.range[1] + 1e-12:
-        limits = f"{pin.prefix}range" if pin.axis == NONE else "limits.output"
-        needs = f"{limits} needs {low:g} V to {high:g} V from the card"
+    if pin.is_offset_missing:
         raise FieldError(
-            f"{pin.prefix}output_range", f"is too narrow, as {needs}: widen it, or narrow {limits}"
+            f"{pin.prefix}amplifier_offset", f"is missing, and {_WHY_OFFSET_IS_NEEDED}"
         )
+
+    lowest_needed, highest_needed = sorted(pin.offset + limit / pin.gain for limit in pin.limits)
+    low, high = pin.range
+    if lowest_needed < low - _ROUNDING_VOLTS or highest_needed > high + _ROUNDING_VOLTS:
+        limits_key = "limits.output"
+        if isinstance(pin.owner, ChannelSetup):
+            limits_key = f"{pin.prefix}range"
+        raise FieldError(
+            f"{pin.prefix}output_range",
+            f"is too narrow, as {limits_key} needs {lowest_needed:g} V to {highest_needed:g} V "
+            f"from the card: widen it, or narrow {limits_key}",
+        )
+
+
+def _output_quantity(pin: Output) -> str:
+    if isinstance(pin.owner, ChannelSetup):
+        return pin.owner.unit or "value"
+    if pin.owner.plant.amplifier == "current":
+        return "coil amperes"
+    return "coil volts"
+
+
+def explain_missing_gain(pin: Output) -> str:
+    """Returns the reason why a pin's `safe_level` is None."""
+    return (
+        f"{pin.safe_key} is not 0, and without driver.{pin.prefix}amplifier_gain "
+        "its voltage on the pin is unknown"
+    )
+
+
+def explain_missing_offset(pin: Output) -> str:
+    """Returns the reason why a rescue does not write a pin whose offset is missing."""
+    return (
+        f"it was not written, as driver.{pin.prefix}amplifier_offset is missing, "
+        f"and {_WHY_OFFSET_IS_NEEDED}"
+    )
+
+
+def check_safe_levels_known(pins: Iterable[Output]) -> None:
+    """Raises `RigError` for a pin to which a rescue wrote an output of 0 for want of its gain."""
+    for pin in pins:
+        if pin.safe_level is None:
+            raise RigError(
+                f"the output pin was set to {pin.offset:g} V, "
+                f"but {explain_missing_gain(pin)}: fill that in"
+            )

@@ -1,73 +1,94 @@
-"""The keys of a sensor and of an amplifier. An axis has both, and a channel one of them."""
+"""The rig file's keys that every card has: those of a sensor, and those of an amplifier.
 
-from typing import Annotated, Any, Literal
+An axis has both groups, an input channel the sensor's, and an output channel the amplifier's. A
+driver subclasses these models to add keys of its own.
+"""
 
-from pydantic import BeforeValidator, Field
+from typing import Annotated, Literal
 
-from rtctl.contract import Metres, Options, OutputUnits, Unit, Volts
-from rtctl.contract.options import ANY_CASE, ASCENDING, spelled_like
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from rtctl.contract import (
+    ANY_CASE,
+    ASCENDING,
+    Metres,
+    Options,
+    OutputUnits,
+    Unit,
+    Volts,
+    spelled_like,
+)
 from rtctl_cards.calibration import Calibration, ChannelCalibration, ChannelEncoder, Encoder
 
-DEVICE = r"[A-Za-z0-9_-]+"
-LINE = r"port\d+/line\d+"
-Range = Annotated[tuple[Volts, Volts], ASCENDING]
+DEVICE_PATTERN = r"[A-Za-z0-9_-]+"
+LINE_PATTERN = r"port\d+/line\d+"
+
+VoltageRange = Annotated[tuple[Volts, Volts], ASCENDING]
 _Bits = Annotated[int, Field(ge=8, le=32)]
+_Terminal = Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE]
 
 
-def _in_lower_case(name: Any) -> Any:
-    """But for the device."""
+def _lower_pin_name(name: object) -> object:
+    """Puts a pin's name in lower case but keeps its device's: `Dev1/AI0` becomes `Dev1/ai0`."""
     if not isinstance(name, str):
-        return name
-    *device, channel = name.strip().split("/")
-    if channel.lower().startswith("line") and device:
-        channel = f"{device.pop()}/{channel}"
-    return "/".join([*device, channel.lower()])
+        return name  # pydantic reports the wrong type
+    *device_parts, pin = name.strip().split("/")
+    if pin.lower().startswith("line") and device_parts:
+        port = device_parts.pop()
+        pin = f"{port}/{pin}"
+    return "/".join([*device_parts, pin.lower()])
 
 
-def pin_name(pattern: str, example: str) -> Any:
-    """It may begin with a device, as a CompactDAQ's modules need."""
-    return Annotated[
-        str, BeforeValidator(_in_lower_case), spelled_like(f"({DEVICE}/)?({pattern})", example)
-    ]
+def _pin_spelling(pattern: str, example: str) -> AfterValidator:
+    """Checks a pin's name. It may begin with a device, as each module of a CompactDAQ is one."""
+    return spelled_like(f"({DEVICE_PATTERN}/)?({pattern})", example)
 
 
-_AxisInput, _AxisOutput = pin_name(r"(ai|ctr)\d+", "ai0"), pin_name(r"ao\d+", "ao0")
-_Input, _Output = pin_name(rf"(ai|ctr)\d+|{LINE}", "ai1"), pin_name(rf"ao\d+|{LINE}", "port0/line0")
+_PinName = Annotated[str, BeforeValidator(_lower_pin_name)]
+_AxisInputName = Annotated[_PinName, _pin_spelling(r"(ai|ctr)\d+", "ai0")]
+_AxisOutputName = Annotated[_PinName, _pin_spelling(r"ao\d+", "ao0")]
+_InputName = Annotated[_PinName, _pin_spelling(rf"(ai|ctr)\d+|{LINE_PATTERN}", "ai1")]
+_OutputName = Annotated[_PinName, _pin_spelling(rf"ao\d+|{LINE_PATTERN}", "port0/line0")]
+LineName = Annotated[_PinName, _pin_spelling(LINE_PATTERN, "port0/line0")]
 
 
-class _Sensing(Options):
-    terminal: Annotated[Literal["differential", "rse", "nrse", "pseudo_differential"], ANY_CASE] = (
-        "differential"
-    )
-    input_range: Range = (-10.0, 10.0)
+class _AnalogInputOptions(Options):
+    terminal: _Terminal = "differential"
+    input_range: VoltageRange = (-10.0, 10.0)
     input_bits: _Bits = 16
 
 
-class _Driving(Options):
-    output_range: Range = (-10.0, 10.0)
+class _AnalogOutputOptions(Options):
+    output_range: VoltageRange = (-10.0, 10.0)
     output_bits: _Bits = 16
-    amplifier_gain: Annotated[float, Unit("U/V")] | None = (
-        None  # negative for an inverting amplifier
-    )
-    amplifier_offset: Volts | None = None  # on the pin, for an output of 0
+    # output = amplifier_gain × (volts on the pin - amplifier_offset)
+    # The gain of an inverting amplifier is negative.
+    amplifier_gain: Annotated[float, Unit("U/V")] | None = None
+    amplifier_offset: Volts | None = None
 
 
-class AxisOptions(_Driving, _Sensing):
-    input: _AxisInput = "ai0"  # type: ignore[valid-type]
+class AxisOptions(_AnalogOutputOptions, _AnalogInputOptions):
+    """The keys of an axis, under `driver` or `driver.axes.NAME`."""
+
+    input: _AxisInputName = "ai0"
     calibration: Calibration | None = None
     encoder: Encoder | None = None
-    noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6
-    output: _AxisOutput = "ao0"  # type: ignore[valid-type]
+    noise: Annotated[Metres, Field(ge=0, le=0.1)] = 4e-6  # the sensor's standard deviation
+    output: _AxisOutputName = "ao0"
 
 
-class InputOptions(_Sensing):
-    input: _Input  # type: ignore[valid-type]
+class InputOptions(_AnalogInputOptions):
+    """The keys of an input channel, under `driver.inputs.NAME`."""
+
+    input: _InputName
     calibration: ChannelCalibration | None = None
     encoder: ChannelEncoder | None = None
     noise: Annotated[OutputUnits, Field(ge=0)] = 0.0
-    inverted: bool = False  # a line that is low for 1
+    inverted: bool = False  # an active-low line
 
 
-class OutputOptions(_Driving):
-    output: _Output  # type: ignore[valid-type]
-    inverted: bool = False
+class OutputOptions(_AnalogOutputOptions):
+    """The keys of an output channel, under `driver.outputs.NAME`."""
+
+    output: _OutputName
+    inverted: bool = False  # an active-low line

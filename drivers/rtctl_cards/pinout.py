@@ -1,139 +1,242 @@
-"""Which pin of a card serves which axis or channel."""
+"""Which pin of a card serves which axis or channel.
+
+`CardDriver` builds a `Pinout` from the rig file, without touching the card. Each `Input` and
+`Output` in it joins a pin's name to its keys and to its owner, the axis or channel that it serves.
+"""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import ClassVar, Literal
 
 from rtctl.contract import AxisSetup, ChannelSetup, Converters, FieldError, RigError, Setup
 from rtctl_cards.calibration import Calibration
-from rtctl_cards.options import LINE
+from rtctl_cards.options import LINE_PATTERN, AxisOptions, InputOptions, OutputOptions
 
-NONE = -1  # in place of a number
-_RANGE_TOLERANCE = (
-    1e-9  # V: Comedi works its ranges out from microvolts, and some come out a last bit short
-)
-_AS_IT_IS = Calibration.model_construct(gain=1.0, offset=0.0)
+# In volts. Comedi computes its ranges from microvolts, and some come out a rounding error short.
+_RANGE_TOLERANCE = 1e-9
+_IDENTITY_CALIBRATION = Calibration.model_construct(gain=1.0, offset=0.0)
 
 
 class Kind(IntEnum):
+    """The kind of a pin. A pinout's inputs are sorted in this order."""
+
     ANALOG = 0
     COUNTER = 1
-    LINE = 2
+    LINE = 2  # a digital line
 
 
-def spans(outer: tuple[float, float], inner: tuple[float, float]) -> bool:
-    """Whether one range of volts holds the other."""
+def range_contains(outer: tuple[float, float], inner: tuple[float, float]) -> bool:
+    """Returns whether one voltage range contains another, apart from rounding errors."""
     return outer[0] - _RANGE_TOLERANCE <= inner[0] and inner[1] <= outer[1] + _RANGE_TOLERANCE
 
 
+def format_range(voltage_range: tuple[float, float]) -> str:
+    """Returns a voltage range as a rig file writes it, such as `[-10 V, 10 V]`."""
+    low, high = voltage_range
+    return f"[{low:g} V, {high:g} V]"
+
+
 @dataclass(frozen=True)
-class Pin:
-    prefix: str  # of its keys, under `driver`
-    side: str  # input or output
-    written: str
+class Pin(ABC):
+    """What inputs and outputs have in common. `str(pin)` is its full name, such as `Dev1/ai0`."""
+
+    direction: ClassVar[Literal["input", "output"]]
+
+    owner: AxisSetup | ChannelSetup
+    frame_index: int  # the owner's place in `frame.axes`, `frame.inputs` or `frame.outputs`
+    spelling: str  # the pin's name in the rig file, with or without a device
     default_device: str
-    options: Any = None
-    owner: Any = None  # an `AxisSetup` or a `ChannelSetup`
-    axis: int = NONE  # its place in the frame
-    channel: int = NONE
-
-    @property
-    def key(self) -> str:
-        return self.prefix + self.side
-
-    @property
-    def name(self) -> str:
-        return re.findall(rf"(?:{LINE}|[a-z]+\d+)$", self.written)[0]  # type: ignore[no-any-return]
-
-    @property
-    def device(self) -> str:
-        return self.written.removesuffix(self.name).removesuffix("/") or self.default_device
 
     def __str__(self) -> str:
         return f"{self.device}/{self.name}"
 
     @property
-    def kind(self) -> Kind:
-        return {"a": Kind.ANALOG, "c": Kind.COUNTER, "p": Kind.LINE}[self.name[0]]
+    @abstractmethod
+    def range(self) -> tuple[float, float]:
+        """The voltage range that the rig file states for an analogue pin."""
 
     @property
-    def numbers(self) -> list[int]:
-        """A line has its port's and its own."""
-        return [int(number) for number in re.findall(r"\d+", self.name)]
+    @abstractmethod
+    def bits(self) -> int:
+        """The converter's number of bits, as the rig file states it."""
 
     @property
-    def terminal(self) -> str:
-        """Its name in the one spelling that all of its spellings share: `ao1` for `AO01`."""
+    def prefix(self) -> str:
+        """The start of the owner's keys under `driver`, such as `axes.x.`. It may be empty."""
+        if isinstance(self.owner, ChannelSetup):
+            return f"{self.direction}s.{self.owner.name}."
+        if self.owner.name:
+            return f"axes.{self.owner.name}."
+        return ""
+
+    @property
+    def key(self) -> str:
+        """The key under `driver` that names this pin, such as `axes.x.input`."""
+        return self.prefix + self.direction
+
+    @property
+    def name(self) -> str:
+        """The name without the device, such as `ai0`, `ctr1` or `port0/line3`."""
+        match = re.search(rf"(?:{LINE_PATTERN}|[a-z]+\d+)$", self.spelling)
+        assert match, "the options have checked the spelling"
+        return match[0]
+
+    @property
+    def canonical_name(self) -> str:
+        """The name without leading zeros, so that `ao01` and `ao1` compare equal."""
         return re.sub(r"\d+", lambda digits: str(int(digits[0])), self.name)
 
     @property
-    def inverted(self) -> bool:
-        return getattr(self.options, "inverted", False)
+    def device(self) -> str:
+        return self.spelling.removesuffix(self.name).removesuffix("/") or self.default_device
+
+    @property
+    def kind(self) -> Kind:
+        if self.name.startswith("port"):
+            return Kind.LINE
+        if self.name.startswith("ctr"):
+            return Kind.COUNTER
+        return Kind.ANALOG
+
+    @property
+    def number(self) -> int:
+        """The last number in the name: 3 for `ai3`, and for `port0/line3`."""
+        return int(re.findall(r"\d+", self.name)[-1])
+
+    @property
+    def port(self) -> int:
+        """The number of a digital line's port."""
+        return int(re.findall(r"\d+", self.name)[0])
+
+    @property
+    def lsb_volts(self) -> float:
+        """The voltage of the converter's least significant bit."""
+        low, high = self.range
+        return float((high - low) / 2.0**self.bits)
+
+    @property
+    def is_voltage_channel(self) -> bool:
+        """Whether the owner is a channel in volts, which needs no calibration and no gain."""
+        return isinstance(self.owner, ChannelSetup) and self.owner.unit == "V"
+
+    def select_range(
+        self, card_ranges: Sequence[tuple[float, float]], card_name: str
+    ) -> tuple[float, float]:
+        """Returns the narrowest of a card's ranges that contains this pin's range.
+
+        Raises `RigError` if none does.
+        """
+        wide_enough = [span for span in card_ranges if range_contains(span, self.range)]
+        if not wide_enough:
+            choices = ", ".join(map(format_range, card_ranges))
+            raise RigError(
+                f"driver.{self.key}_range: {card_name} cannot span it: stay within one of {choices}"
+            )
+        return min(wide_enough, key=lambda span: span[1] - span[0])
+
+
+@dataclass(frozen=True)
+class Input(Pin):
+    """An analogue input, a counter or a digital input line."""
+
+    direction = "input"
+
+    options: AxisOptions | InputOptions
 
     @property
     def range(self) -> tuple[float, float]:
-        return getattr(self.options, f"{self.side}_range")  # type: ignore[no-any-return]
+        return self.options.input_range
 
     @property
-    def step(self) -> float:
-        """Of its converter, in volts."""
-        return float(
-            (self.range[1] - self.range[0]) / 2.0 ** getattr(self.options, f"{self.side}_bits")
-        )
-
-    def narrowest(self, offered: Sequence[tuple[float, float]], card: str) -> tuple[float, float]:
-        """Of a card's ranges, the one that it takes for this pin."""
-        if spanning := [
-            (bottom, top) for bottom, top in offered if spans((bottom, top), self.range)
-        ]:
-            return min(spanning, key=lambda pair: pair[1] - pair[0])
-        listed = ", ".join(f"[{bottom:g} V, {top:g} V]" for bottom, top in offered)
-        raise RigError(
-            f"driver.{self.key}_range: {card} cannot span it: stay within one of {listed}"
-        )
+    def bits(self) -> int:
+        return self.options.input_bits
 
     @property
-    def _in_volts(self) -> bool:
-        return self.channel != NONE and self.owner.unit == "V"
+    def inverted(self) -> bool:
+        return isinstance(self.options, InputOptions) and self.options.inverted
 
+    @property
+    def unit(self) -> str:
+        """The unit of the owner's readings."""
+        if isinstance(self.owner, AxisSetup):
+            return self.owner.plant.units.position
+        return self.owner.unit
 
-class Input(Pin):
     @property
     def calibration(self) -> Calibration | None:
-        """Once it is filled in."""
-        if (given := self.options.calibration) is None:
-            return _AS_IT_IS if self._in_volts else None
-        return given if given.complete else None
+        """The conversion from volts, or None while it is not filled in."""
+        calibration = self.options.calibration
+        if calibration is None and self.is_voltage_channel:
+            return _IDENTITY_CALIBRATION
+        if calibration is not None and calibration.is_complete:
+            return calibration
+        return None
 
     @property
-    def start(self) -> float | None:
-        """Where an encoder is at the first tick. None if only the user can know."""
-        if self.options.encoder and self.options.encoder.start is not None:
-            return float(self.options.encoder.start)
-        if self.axis == NONE or (
-            self.owner.plant.endless and self.owner.plant.rest_position is None
-        ):
+    def encoder_start(self) -> float | None:
+        """An encoder's position at the first tick, or None if the rig file has to state it."""
+        encoder = self.options.encoder
+        if encoder and encoder.start is not None:
+            return float(encoder.start)
+        if isinstance(self.owner, ChannelSetup):
             return 0.0
-        return self.owner.plant.rest_position  # type: ignore[no-any-return]
+        plant = self.owner.plant
+        if plant.endless and plant.rest_position is None:
+            return 0.0
+        return plant.rest_position
 
     @property
-    def converters(self) -> Converters:
-        """The step is the coarsest; 0 without a calibration."""
+    def noise(self) -> float:
+        """The standard deviation of a reading, in the owner's unit."""
         if self.kind == Kind.ANALOG:
-            return Converters(
-                self.options.noise,
-                self.step * self.calibration.steepest if self.calibration else 0.0,
-            )
-        return Converters(0.0, abs(self.options.encoder.per_count) if self.options.encoder else 0.0)
+            return self.options.noise
+        return 0.0
+
+    @property
+    def resolution(self) -> float:
+        """The coarsest step of a reading, in the owner's unit. It is 0 without a calibration."""
+        if self.kind == Kind.ANALOG and self.calibration:
+            return self.lsb_volts * self.calibration.max_slope
+        if self.kind != Kind.ANALOG and self.options.encoder:
+            return abs(self.options.encoder.units_per_count)
+        return 0.0
+
+    def inherits(self, key: str) -> bool:
+        """Returns whether a key comes from the defaults for all axes, and so need not suit it."""
+        if isinstance(self.owner, AxisSetup) and self.owner.name:
+            return key not in self.owner.own_keys
+        return False
 
 
+@dataclass(frozen=True)
 class Output(Pin):
+    """An analogue output or a digital output line."""
+
+    direction = "output"
+
+    options: AxisOptions | OutputOptions
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return self.options.output_range
+
+    @property
+    def bits(self) -> int:
+        return self.options.output_bits
+
+    @property
+    def inverted(self) -> bool:
+        return isinstance(self.options, OutputOptions) and self.options.inverted
+
     @property
     def gain(self) -> float | None:
-        given: float | None = self.options.amplifier_gain
-        return 1.0 if given is None and self._in_volts else given
+        """The owner's units per volt on the pin, or None while it is not filled in."""
+        if self.options.amplifier_gain is None and self.is_voltage_channel:
+            return 1.0
+        return self.options.amplifier_gain
 
     @property
     def offset(self) -> float:
@@ -141,162 +244,199 @@ class Output(Pin):
         return self.options.amplifier_offset or 0.0
 
     @property
-    def zero_unknown(self) -> bool:
-        """Behind a pin that is only positive, 0 V may be the amplifier's zero, or its full reverse drive."""
-        return self.axis != NONE and self.range[0] >= 0 and self.options.amplifier_offset is None
+    def is_offset_missing(self) -> bool:
+        """Whether this is an axis's unipolar output without `amplifier_offset`.
+
+        On such a pin, 0 V may be the amplifier's zero or its full reverse drive.
+        """
+        is_unipolar = self.range[0] >= 0
+        is_axis = isinstance(self.owner, AxisSetup)
+        return is_axis and is_unipolar and self.options.amplifier_offset is None
 
     @property
     def limits(self) -> tuple[float, float]:
-        return self.owner.range if self.axis == NONE else self.owner.output_limits  # type: ignore[no-any-return]
+        """The lowest and the highest output, in the owner's unit."""
+        if isinstance(self.owner, AxisSetup):
+            return self.owner.output_limits
+        return self.owner.range
 
     @property
-    def safe(self) -> float:
-        """In its owner's unit."""
-        return (
-            0.0
-            if self.owner is None
-            else float(self.owner.safe if self.axis == NONE else self.owner.safe_output)
-        )
+    def safe_value(self) -> float:
+        """The safe output, in the owner's unit."""
+        if isinstance(self.owner, AxisSetup):
+            return float(self.owner.safe_output)
+        return float(self.owner.safe)
 
     @property
     def safe_key(self) -> str:
-        return f"{self.prefix}safe" if self.axis == NONE else f"{self.prefix}limits.safe_output"
+        """The rig file's key for `safe_value`."""
+        if isinstance(self.owner, AxisSetup):
+            return f"{self.prefix}limits.safe_output"
+        return f"{self.prefix}safe"
 
     @property
-    def safe_on_pin(self) -> float | None:
-        """Volts, or a line's level. None without the gain that it would take to know."""
+    def safe_level(self) -> float | None:
+        """The safe output on the pin: volts, or a line's 0 or 1. None for want of a gain."""
         if self.kind == Kind.LINE:
-            return float(bool(self.safe) != self.inverted)
+            return float(bool(self.safe_value) != self.inverted)
         if self.gain:
-            return self.offset + self.safe / self.gain
-        return None if self.safe else self.offset
+            return self.offset + self.safe_value / self.gain
+        if self.safe_value:
+            return None
+        return self.offset
 
     @property
     def resolution(self) -> float:
-        return self.step * abs(self.gain or 0.0) if self.kind == Kind.ANALOG else 0.0
+        """The step of an analogue output, in the owner's unit. It is 0 without a gain."""
+        if self.kind == Kind.ANALOG:
+            return self.lsb_volts * abs(self.gain or 0.0)
+        return 0.0
 
 
 class Pinout:
-    """Inputs are ordered by kind. Outputs are in the order in which they go safe: enable, other lines, and the rest."""
+    """All pins of a rig. The constructor raises `FieldError` for a key that its pin cannot use."""
 
-    def __init__(self, axes: Sequence[AxisSetup], setup: Setup, device: str) -> None:
+    setup: Setup
+    inputs: list[Input]  # analogue inputs, then counters, then lines
+    outputs: list[Output]  # in the order of going safe: enable line, other lines, analogue outputs
+    enable: Output | None  # the line that enables the amplifiers
+
+    def __init__(self, setup: Setup, default_device: str) -> None:
+        inputs = [
+            Input(owner, index, owner.options.input, default_device, owner.options)
+            for index, owner in _enumerate_owners(setup.axes, setup.inputs)
+        ]
+        outputs = [
+            Output(owner, index, owner.options.output, default_device, owner.options)
+            for index, owner in _enumerate_owners(setup.axes, setup.outputs)
+        ]
+        for input_pin in inputs:
+            _check_digital_keys(input_pin)
+            _check_sensor_keys(input_pin)
+        for output_pin in outputs:
+            _check_digital_keys(output_pin)
+            _check_amplifier_keys(output_pin)
+        check_no_duplicates([*inputs, *outputs])
+
         self.setup = setup
-        inputs = [Input(*each) for each in _places("input", axes, setup.inputs, device)]
-        outputs = [Output(*each) for each in _places("output", axes, setup.outputs, device)]
-        self.enable = next(
-            (pin for pin in outputs if pin.axis == NONE and pin.owner.name == setup.enable), None
-        )
+        self.enable = _find_channel(outputs, setup.enable)
         self.inputs = sorted(inputs, key=lambda pin: pin.kind)
         self.outputs = sorted(
             outputs, key=lambda pin: (pin is not self.enable, pin.kind != Kind.LINE)
         )
-        for pin in (*inputs, *outputs):
-            _check_kind(pin)
-        refuse_twice([*inputs, *outputs])
 
-    def reading(self, kind: Kind) -> list[Input]:
+    @property
+    def pins(self) -> list[Input | Output]:
+        """The inputs, followed by the outputs."""
+        return [*self.inputs, *self.outputs]
+
+    def inputs_of(self, kind: Kind) -> list[Input]:
         return [pin for pin in self.inputs if pin.kind == kind]
 
-    def writing(self, kind: Kind) -> list[Output]:
+    def outputs_of(self, kind: Kind) -> list[Output]:
         return [pin for pin in self.outputs if pin.kind == kind]
 
     def converters(self, name: str) -> Converters:
-        found = next(
-            (pin.converters for pin in self.inputs if pin.owner.name == name), Converters()
-        )
-        return found._replace(
-            output_resolution=sum(pin.resolution for pin in self.outputs if pin.owner.name == name)
-        )
+        """Returns the noise and the resolutions of the axis or channel of that name."""
+        output_resolution = sum(pin.resolution for pin in self.outputs if pin.owner.name == name)
+        for pin in self.inputs:
+            if pin.owner.name == name:
+                return Converters(pin.noise, pin.resolution, output_resolution)
+        return Converters(output_resolution=output_resolution)
 
 
-def _places(
-    side: str, axes: Sequence[AxisSetup], channels: Sequence[ChannelSetup], device: str
-) -> Iterator[Any]:
-    for number, axis in enumerate(axes):
-        prefix = axis.name and f"axes.{axis.name}."
-        yield prefix, side, getattr(axis.options, side), device, axis.options, axis, number, NONE
-    for number, channel in enumerate(channels):
-        prefix = f"{side}s.{channel.name}."
-        yield (
-            prefix,
-            side,
-            getattr(channel.options, side),
-            device,
-            channel.options,
-            channel,
-            NONE,
-            number,
-        )
-
-
-def refuse_twice(pins: Sequence[Pin]) -> None:
-    taken: dict[Any, Pin] = {}
+def check_no_duplicates(pins: Sequence[Pin]) -> None:
+    """Raises `FieldError` if two keys name the same pin, however they spell it."""
+    first_users: dict[tuple[str, str], Pin] = {}
     for pin in pins:
-        if (first := taken.setdefault((pin.device.lower(), pin.terminal), pin)) is not pin:
+        first = first_users.setdefault((pin.device.lower(), pin.canonical_name), pin)
+        if first is not pin:
             raise FieldError(
                 pin.key, f"is {pin.name}, and so is driver.{first.key}: give each a pin of its own"
             )
 
 
-def refuse_shared_leads(inputs: Sequence[tuple[Pin, Collection[int]]]) -> None:
-    """Each analogue input comes with the single-ended inputs whose pins it takes: two, if it is differential."""
-    taken: dict[int, Pin] = {}
+def check_no_shared_leads(inputs: Sequence[tuple[Input, Collection[int]]]) -> None:
+    """Raises `RigError` if two analogue inputs need the same pin of the connector.
+
+    Each input comes with the numbers of the single-ended inputs whose pins it takes. A
+    differential input takes two. A card accepts such a clash, and gives wrong readings.
+    """
+    first_users: dict[int, Input] = {}
     for pin, leads in inputs:
         for lead in leads:
-            first = taken.setdefault(lead, pin)
+            first = first_users.setdefault(lead, pin)
             if first is not pin:
                 raise RigError(
-                    f"driver.{pin.key}: {pin.name} and driver.{first.key} ({first.name}) both need the pin AI {lead}, "
-                    "as a differential input takes a second pin for its negative lead: move one of them"
+                    f"driver.{pin.key}: {pin.name} and driver.{first.key} ({first.name}) both "
+                    f"need the pin AI {lead}, as a differential input takes a second pin for its "
+                    "negative lead: move one of them"
                 )
 
 
-def _check_kind(pin: Pin) -> None:
-    options, of_axis = pin.options, pin.axis != NONE
-    if not of_axis and pin.owner.digital != (pin.kind == Kind.LINE):
-        mend = (
-            'name a line, like "port0/line1"'
-            if pin.owner.digital
-            else f"set {pin.prefix}digital, or name no line"
-        )
-        raise FieldError(
-            pin.key,
-            f"is {pin.name}, but {pin.owner.name} is {'' if pin.owner.digital else 'not '}digital: {mend}",
-        )
-    if pin.inverted and pin.kind != Kind.LINE:
+def _enumerate_owners(
+    axes: Sequence[AxisSetup], channels: Sequence[ChannelSetup]
+) -> list[tuple[int, AxisSetup | ChannelSetup]]:
+    """Returns each axis and channel with its index in the frame, which numbers the two apart."""
+    return [*enumerate(axes), *enumerate(channels)]
+
+
+def _find_channel(outputs: Sequence[Output], name: str | None) -> Output | None:
+    for pin in outputs:
+        if isinstance(pin.owner, ChannelSetup) and pin.owner.name == name:
+            return pin
+    return None
+
+
+def _check_digital_keys(pin: Input | Output) -> None:
+    """Checks that the digital channels, and only they, are on lines."""
+    is_line = pin.kind == Kind.LINE
+    if isinstance(pin.owner, ChannelSetup):
+        if pin.owner.digital and not is_line:
+            raise FieldError(
+                pin.key,
+                f'is {pin.name}, but {pin.owner.name} is digital: name a line, like "port0/line1"',
+            )
+        if is_line and not pin.owner.digital:
+            raise FieldError(
+                pin.key,
+                f"is {pin.name}, but {pin.owner.name} is not digital: "
+                f"set {pin.prefix}digital, or name no line",
+            )
+    if pin.inverted and not is_line:
         raise FieldError(
             f"{pin.prefix}inverted", "belongs to a line: remove it, and make the gain negative"
         )
-    if pin.side == "output":
-        for key in ("amplifier_gain", "amplifier_offset"):
-            if pin.kind == Kind.LINE and getattr(options, key) is not None:
-                raise FieldError(
-                    pin.prefix + key, "does not belong to a line: remove it, or set `inverted`"
-                )
-        if options.amplifier_gain == 0:
-            raise FieldError(
-                f"{pin.prefix}amplifier_gain", "cannot be 0: give what one volt from the card makes"
-            )
-        return
-    # An axis may have these from the defaults for all, which need not suit each.
-    own = pin.owner.own_keys if of_axis and pin.owner.name else {"encoder", "calibration"}
-    if options.encoder and "encoder" in own and pin.kind != Kind.COUNTER:
+
+
+def _check_amplifier_keys(pin: Output) -> None:
+    if pin.kind == Kind.LINE:
+        message = "does not belong to a line: remove it, or set `inverted`"
+        if pin.options.amplifier_gain is not None:
+            raise FieldError(f"{pin.prefix}amplifier_gain", message)
+        if pin.options.amplifier_offset is not None:
+            raise FieldError(f"{pin.prefix}amplifier_offset", message)
+    if pin.options.amplifier_gain == 0:
+        raise FieldError(
+            f"{pin.prefix}amplifier_gain", "cannot be 0: give the output per volt from the card"
+        )
+
+
+def _check_sensor_keys(pin: Input) -> None:
+    encoder = pin.options.encoder
+    if encoder and pin.kind != Kind.COUNTER and not pin.inherits("encoder"):
         raise FieldError(
             pin.key, f'is {pin.name}, but an encoder needs a counter: name one, like "ctr0"'
         )
-    if (
-        options.calibration
-        and options.calibration.complete
-        and "calibration" in own
-        and pin.kind != Kind.ANALOG
-    ):
+    calibration = pin.options.calibration
+    is_calibrated = calibration is not None and calibration.is_complete
+    if is_calibrated and pin.kind != Kind.ANALOG and not pin.inherits("calibration"):
         raise FieldError(
             f"{pin.prefix}calibration",
             f"belongs to an analogue input, and this is {pin.name}: remove it",
         )
-    unit = pin.owner.plant.units.position if of_axis else pin.owner.unit
-    if pin.kind == Kind.COUNTER and options.encoder and options.encoder.counts and unit != "rad":
+    if pin.kind == Kind.COUNTER and encoder and encoder.counts and pin.unit != "rad":
         raise FieldError(
             f"{pin.prefix}encoder.counts",
-            "are those of a turn, and this is no angle: give the step",
+            "gives counts per turn, but this input measures no angle: give encoder.step instead",
         )

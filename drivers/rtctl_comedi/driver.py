@@ -1,4 +1,4 @@
-"""The driver itself, and its part of `rtctl doctor`."""
+"""`ComediDriver`, which a rig file selects with `driver: {type: comedi}`."""
 
 import re
 from collections.abc import Iterator
@@ -6,34 +6,36 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from rtctl.contract import FieldError, Finding, Port, RigError, Setup
-from rtctl_cards import trial
+from rtctl_cards import dry_run, findings
 from rtctl_cards.driver import CardDriver
 from rtctl_cards.loop_back import LoopBack
 from rtctl_cards.pinout import Kind
-from rtctl_comedi import library, ticking
+from rtctl_comedi import library, tick
 from rtctl_comedi.card import Card
-from rtctl_comedi.lines import shared_group
+from rtctl_comedi.channels import AnyChannel
+from rtctl_comedi.lines import explain_shared_direction
 from rtctl_comedi.options import ComediOptions, ComediOutputOptions
 
 
 class ComediDriver(CardDriver[ComediOptions]):
+    """Serves the analogue pins and digital lines of one card, paced by the PC's clock."""
+
     options_type = ComediOptions
-    signals_type = ticking.Signals
+    signals_type = tick.Signals
     axis_keys = (*CardDriver.axis_keys, "jumper_range")
     output_options_type = ComediOutputOptions
 
-    _card: Card | None = None
-
     def __init__(self, options: ComediOptions, setup: Setup) -> None:
         super().__init__(options, setup, options.device)
-        for pin in (*self.pinout.inputs, *self.pinout.outputs):
+        self._card: Card | None = None
+        for pin in self.pinout.pins:
             if pin.kind == Kind.COUNTER:
-                mend = "use the nidaq driver, or a sensor that gives a voltage"
                 raise FieldError(
                     pin.key,
-                    f"is a counter, and each of Comedi's cards counts in a way of its own: {mend}",
+                    "is a counter, and each of Comedi's cards counts in a way of its own: "
+                    "use the nidaq driver, or a sensor that gives a voltage",
                 )
-            if pin.written != pin.name:
+            if pin.spelling != pin.name:
                 raise FieldError(
                     pin.key,
                     f'names a device, but all pins are on driver.device: write "{pin.name}"',
@@ -46,21 +48,30 @@ class ComediDriver(CardDriver[ComediOptions]):
 
     @contextmanager
     def prepared(self) -> Iterator[None]:
-        library.functions()  # a rescue must wait neither for this nor for the compiler
-        ticking.write.load()
-        ticking.write_one.load()
+        # A rescue must wait neither for the library to load nor for the compiler.
+        library.functions()
+        tick.write.load()
+        tick.write_output.load()
         yield
 
     def open(self) -> Port:
-        card = self._card = Card(self.options, self.pinout)
+        card = Card(self.options, self.pinout)
+        self._card = card
         card.open()
-        facts: dict[str, str | int | float] = {
+        calibration_file = "none"
+        if card.calibration.is_usable:
+            calibration_file = str(card.calibration.path)
+        log_attributes: dict[str, str | int | float] = {
             "card": f"{card.device.board} ({card.device.driver})",
-            "card_calibration": str(card.calibration.path) if card.calibration.found else "none",
-            "card_call_time": trial.check_rate(card.try_out(), self.setup.rate),
+            "card_calibration": calibration_file,
+            "card_call_time": dry_run.check_rate(card.make_dry_run(), self.setup.rate),
         }
         return Port(
-            ticking.read, ticking.write, card.wires, simulated=card.device.simulated, facts=facts
+            tick.read,
+            tick.write,
+            card.state,
+            simulated=card.device.is_simulated,
+            facts=log_attributes,
         )
 
     def go_safe(self) -> None:
@@ -68,7 +79,8 @@ class ComediDriver(CardDriver[ComediOptions]):
             self._card.go_safe()
 
     def close(self) -> None:
-        card, self._card = self._card, None
+        card = self._card
+        self._card = None
         if card is not None:
             card.close()
 
@@ -77,67 +89,41 @@ class ComediDriver(CardDriver[ComediOptions]):
             card.rescue()
 
     def explain(self, status: int) -> str:
-        return f"{library.meaning(status)}. One call writes and reads, so an output may be at fault"
+        return f"{library.explain(status)}. One call writes and reads, so an output may be at fault"
 
     @classmethod
     def survey(cls) -> Iterator[Finding]:
         library.functions()
-        if not (paths := library.device_files()):
-            try:
-                library.require_module()
-                yield Finding(
-                    "Comedi device", "note", "none found", "look at `dmesg` for the card's driver"
-                )
-            except RigError as error:
-                yield Finding("Comedi device", "note", str(error))
+        paths = library.device_files()
+        if not paths:
+            yield _no_device_finding()
         for path in paths:
-            try:
-                with closing(library.Device(str(path))) as device:
-                    yield Finding(
-                        "Comedi device",
-                        "ok",
-                        f"{path}: {device.board}{', SIMULATED' * device.simulated}",
-                    )
-            except RigError as error:
-                yield Finding("Comedi device", "note", str(error))
+            yield _device_finding(path)
 
     def examine(self) -> Iterator[Finding]:
         with closing(Card(self.options, self.pinout)) as card:
-            yield from (Finding("card", "problem", refusal) for refusal in card.refusals)
             if card.refusals:
+                for refusal in card.refusals:
+                    yield Finding("card", "problem", refusal)
                 return
-            yield Finding(
-                "card",
-                "ok",
-                f"{card.device.board} has the channels and ranges that the rig file asks for",
-            )
-            if not card.calibration.found:
-                yield Finding(
-                    "card's calibration", "note", "none, so its ranges are taken as they are named"
-                )
-            for channel in (*card.inputs.values(), *card.outputs.values()):
-                if channel.pin.kind == Kind.ANALOG:
-                    yield from trial.coarser_steps(
-                        channel.pin, channel.span, channel.most.bit_length()
-                    )
-            yield from map(trial.output_finding, self.pinout.outputs)
-            # To make a driven line an input would leave its whole group floating.
-            if misplaced := card.lines.driven_inputs() + card.lines.inputs_beside_outputs():
-                raise RigError(shared_group(misplaced[0]))
+            yield from _card_findings(card)
+            # Making a driven line an input would leave all outputs of its group floating.
+            misplaced = card.lines.driven_inputs() + card.lines.inputs_grouped_with_outputs()
+            if misplaced:
+                raise RigError(explain_shared_direction(misplaced[0]))
             card.open_inputs()
-            found, label = card.try_out(writes=False), "SIMULATED " * card.device.simulated
-        yield from trial.readings(self.pinout, found, label)
-        yield Finding(
-            "ticks",
-            "ok",
-            f"{label}reading takes {1e6 * trial.check_rate(found, self.setup.rate):.1f} µs",
-        )
-        mend = "keep the amplifier's switch within reach, or use an NI X Series card with the nidaq driver"
+            record = card.make_dry_run(write_outputs=False)
+
+        label = findings.simulation_label(card.device.is_simulated)
+        yield from findings.input_findings(self.pinout, record, label)
+        call_time = dry_run.check_rate(record, self.setup.rate)
+        yield Finding("ticks", "ok", f"{label}reading takes {1e6 * call_time:.1f} µs")
         yield Finding(
             "watchdog",
             "warning",
             "Comedi has none: if the PC dies, the coil keeps its voltage",
-            mend,
+            "keep the amplifier's switch within reach, "
+            "or use an NI X Series card with the nidaq driver",
         )
 
     def loop_back(self) -> Iterator[Finding]:
@@ -145,7 +131,40 @@ class ComediDriver(CardDriver[ComediOptions]):
         with closing(Card(self.options, self.pinout)) as card:
             card.open()
             try:
-                found = card.try_out(test.commands())
+                record = card.make_dry_run(test.commands())
             finally:
                 card.go_safe()
-        return test.findings(found, "SIMULATED " * card.device.simulated)
+        return test.findings(record, findings.simulation_label(card.device.is_simulated))
+
+
+def _no_device_finding() -> Finding:
+    try:
+        library.check_module_loaded()
+    except RigError as error:
+        return Finding("Comedi device", "note", str(error))
+    return Finding("Comedi device", "note", "none found", "look at `dmesg` for the card's driver")
+
+
+def _device_finding(path: Path) -> Finding:
+    try:
+        with closing(library.Device(str(path))) as device:
+            text = f"{path}: {device.board}"
+            if device.is_simulated:
+                text += ", SIMULATED"
+            return Finding("Comedi device", "ok", text)
+    except RigError as error:
+        return Finding("Comedi device", "note", str(error))
+
+
+def _card_findings(card: Card) -> Iterator[Finding]:
+    """Reports on the calibration, ranges and outputs of a card that suits the rig file."""
+    text = f"{card.device.board} has the channels and ranges that the rig file asks for"
+    yield Finding("card", "ok", text)
+    if not card.calibration.is_usable:
+        yield Finding("card's calibration", "note", "none, so its nominal ranges are used")
+    all_channels: list[AnyChannel] = [*card.inputs.values(), *card.outputs.values()]
+    for channel in all_channels:
+        if channel.pin.kind == Kind.ANALOG:
+            bits = channel.max_code.bit_length()
+            yield from findings.range_findings(channel.pin, channel.voltage_range, bits)
+    yield from map(findings.output_finding, card.pinout.outputs)

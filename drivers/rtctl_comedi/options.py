@@ -1,26 +1,24 @@
-"""The keys of `driver: {type: comedi}`, beside those of every card."""
+"""The keys that `driver: {type: comedi}` has beside those of every card."""
 
 from typing import Annotated
 
 from pydantic import Field
 
-from rtctl.contract import Seconds
-from rtctl.contract.options import spelled_like
-from rtctl_cards.options import AxisOptions, OutputOptions, Range
+from rtctl.contract import Seconds, spelled_like
+from rtctl_cards.options import AxisOptions, OutputOptions, VoltageRange
 
-_PATH = r"/[^\x00]*"
+_ABSOLUTE_PATH = r"/[^\x00]*"
 
 
 class ComediOutputOptions(OutputOptions):
-    jumper_range: Range | None = None
+    jumper_range: VoltageRange | None = None
 
 
 class ComediOptions(AxisOptions):
-    jumper_range: Range | None = None  # of the output, on a card where software cannot choose it
-    device: Annotated[str, spelled_like(_PATH, "/dev/comedi0")] = "/dev/comedi0"
-    calibration_file: Annotated[str, spelled_like(_PATH, "/etc/card.cal")] | None = (
-        None  # of the card's converters
-    )
-    settling: Annotated[Seconds, Field(ge=0, lt=1e-4)] = (
-        10e-6  # of the multiplexer, between several analogue inputs
-    )
+    # The output's range, on a card where a jumper sets it and software cannot read it.
+    jumper_range: VoltageRange | None = None
+    device: Annotated[str, spelled_like(_ABSOLUTE_PATH, "/dev/comedi0")] = "/dev/comedi0"
+    # The calibration of the card's own converters. By default, Comedi's file for this card.
+    calibration_file: Annotated[str, spelled_like(_ABSOLUTE_PATH, "/etc/card.cal")] | None = None
+    # The time that the multiplexer gets to settle on each of several analogue inputs.
+    settling: Annotated[Seconds, Field(ge=0, lt=1e-4)] = 10e-6

@@ -1,49 +1,67 @@
-"""Digital outputs, and the card's watchdog that guards them. Their methods raise `DaqError`, except `close`."""
+"""Digital output lines: writing them outside the tick, and checking their power-up states."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any
 
 import nidaqmx
-import numpy as np
-from nidaqmx.constants import Level, ProductCategory, TaskMode
-from nidaqmx.errors import DaqError
+from nidaqmx.constants import PowerUpStates
+from nidaqmx.errors import DaqError, DaqFunctionNotSupportedError
 from nidaqmx.stream_writers import DigitalSingleChannelWriter
-from nidaqmx.system import Device
-from nidaqmx.system.watchdog import WatchdogTask
-from nidaqmx.types import DOExpirationState
+from nidaqmx.system import System
 
-from rtctl.contract import FieldError
-from rtctl_cards import trial
-from rtctl_cards.pinout import Kind, Output, Pinout, refuse_twice
-from rtctl_nidaq import library, ticking
-from rtctl_nidaq.attempts import clear, failure
-from rtctl_nidaq.messages import BLOCKED_BY_WATCHDOG
+from rtctl.contract import ChannelSetup, FieldError, Finding, RigError
+from rtctl_cards.findings import level_name
+from rtctl_cards.options import OutputOptions
+from rtctl_cards.pinout import Kind, Output, Pinout, check_no_duplicates
+from rtctl_nidaq import library, status_codes
 from rtctl_nidaq.options import NidaqOptions
+from rtctl_nidaq.tick import CALL_TIMEOUT
 
-_UNHURRIED = (
-    10.0  # s: the timeout of a watchdog that nothing feeds, so that it does not expire while in use
-)
-# s, where the file does not mention the watchdog: no stall that limits.longest_gap can allow, 1 s, lets it expire.
-_AUTOMATIC_TIMEOUT = 1.2
-LEAST_TICKS = 4  # in a timeout
-_RARE = 0.01  # a share of the ticks: if a reset comes in fewer, the overrun budget bears a slot missed for each
-_TIMED_RESETS = 30
+_WATCHDOG_LINE_KEY = "watchdog.line"
+
+
+class WatchdogPin(Output):
+    """The enable line that `driver.watchdog.line` names, where it is no channel of the rig.
+
+    It is high while the watchdog is armed. The tick does not write it.
+    """
+
+    def __init__(self, spelling: str, default_device: str) -> None:
+        super().__init__(
+            owner=ChannelSetup(_WATCHDOG_LINE_KEY, unit="", digital=True, range=(0, 1), safe=0),
+            frame_index=-1,  # it has no place in the frame
+            spelling=spelling,
+            default_device=default_device,
+            options=OutputOptions.model_construct(output=spelling),
+        )
+
+    @property
+    def key(self) -> str:
+        return _WATCHDOG_LINE_KEY
 
 
 class Line:
-    """Each has a task of its own, so that one that fails holds up no other. None is clocked."""
+    """A digital output. Its methods raise `DaqError`, except `close`.
 
-    def __init__(self, pin: Output, *, enables: bool) -> None:
-        self.pin, self.enables = pin, enables
-        self.guarded = self.may_be_unsafe = False
-        self._task: Any = None
+    Each line has a task of its own, so that one that fails holds up no other. None is clocked.
+    """
+
+    def __init__(self, pin: Output, *, is_enable: bool) -> None:
+        self.pin = pin
+        self.is_enable = is_enable  # whether it enables an amplifier
+        self.is_guarded = False  # whether it is on the watchdog's device
+        self.may_be_unsafe = False  # true from the arming of the watchdog until `make_safe`
+        self._task: nidaqmx.Task | None = None
 
     @property
-    def task(self) -> Any:
+    def is_rig_channel(self) -> bool:
+        return not isinstance(self.pin, WatchdogPin)
+
+    @property
+    def task(self) -> nidaqmx.Task:
+        """The line's task, which is created on first use."""
         if self._task is None:
             task = nidaqmx.Task()
-            with _cleared_on_error(task):
+            with library.close_on_error(task):
                 task.do_channels.add_do_chan(str(self.pin))
             self._task = task
         return self._task
@@ -51,169 +69,118 @@ class Line:
     def write(self, level: bool) -> None:
         writer = DigitalSingleChannelWriter(self.task.out_stream, auto_start=True)
         writer.verify_array_shape = False
-        writer.write_one_sample_one_line(level, timeout=0.1)
+        writer.write_one_sample_one_line(level, timeout=CALL_TIMEOUT)
 
     def make_safe(self) -> None:
         try:
-            self.write(bool(self.pin.safe_on_pin))
+            self.write(bool(self.pin.safe_level))
         except DaqError as error:
-            if not (
-                self.guarded and error.error_code in BLOCKED_BY_WATCHDOG
-            ):  # which holds the line safe itself
+            # An expired watchdog refuses every write, but itself holds the line at its safe level.
+            if not (self.is_guarded and error.error_code in status_codes.BLOCKED_BY_WATCHDOG):
                 raise
         self.may_be_unsafe = False
 
     def close(self) -> None:
-        task, self._task, self.may_be_unsafe = self._task, None, False
-        clear(task)
+        task = self._task
+        self._task = None
+        self.may_be_unsafe = False
+        library.close_task(task)
 
 
-def lines_of(options: NidaqOptions, pinout: Pinout) -> list[Line]:
-    """Those that enable an amplifier come first. The first of all is on the watchdog's device, if there is one."""
-    lines = [Line(pin, enables=pin is pinout.enable) for pin in pinout.writing(Kind.LINE)]
-    stated = options.stated_watchdog
-    if options.watchdog and options.watchdog.line and not stated:
-        raise FieldError(
-            "watchdog.line",
-            "is driven only while the watchdog is armed: make it the rig's `enable`",
-        )
-    if stated is None and pinout.enable is None:
+def make_lines(options: NidaqOptions, pinout: Pinout) -> list[Line]:
+    """Returns the rig's output lines and the watchdog's own, without touching the card.
+
+    The enable lines come first. If there can be a watchdog, it is on the first line's device.
+    Raises `FieldError` if `watchdog.line` does not suit the rig.
+    """
+    lines = [Line(pin, is_enable=pin is pinout.enable) for pin in pinout.outputs_of(Kind.LINE)]
+    watchdog_pin = _find_watchdog_pin(options, pinout)
+    if watchdog_pin is None:
         return lines
-    named_line = stated.line if stated else None
-    if named_line is None and pinout.enable is None:
-        raise FieldError(
-            "watchdog.line",
-            "is missing: name the amplifier's enable line, here or as the rig's `enable`",
-        )
-    own = Output("watchdog.", "line", named_line or str(pinout.enable), options.device)
-    if str(own).lower() != str(pinout.enable).lower():
-        refuse_twice([*pinout.inputs, *pinout.outputs, own])
-        if pinout.setup.emergency_stop:
-            mend = "make the line an output of the rig, name it as `enable`, and remove this key"
-            raise FieldError(
-                "watchdog.line", f"would rise before the emergency stop is read: {mend}"
-            )
-        lines.insert(0, Line(own, enables=True))
+    if watchdog_pin is not pinout.enable:
+        lines.insert(0, Line(watchdog_pin, is_enable=True))
     for line in lines:
-        line.guarded = line.pin.device.lower() == own.device.lower()
+        line.is_guarded = line.pin.device.lower() == watchdog_pin.device.lower()
     return lines
 
 
-def watchdog_of(
-    options: NidaqOptions, pinout: Pinout, lines: Sequence[Line], wires: ticking.Wires
-) -> "Watchdog | None":
-    """An enable line gets one without asking, if its card turns out to have one."""
-    rate = pinout.setup.rate
-    if options.stated_watchdog:
-        return Watchdog(lines, options.stated_watchdog.timeout, rate, wires, automatic=False)
-    if options.watchdog is None and pinout.enable is not None:
-        return Watchdog(
-            lines, max(_AUTOMATIC_TIMEOUT, LEAST_TICKS / rate), rate, wires, automatic=True
+def _find_watchdog_pin(options: NidaqOptions, pinout: Pinout) -> Output | None:
+    """Returns the enable line for a watchdog to guard: `watchdog.line`, else the rig's `enable`."""
+    watchdog = options.watchdog
+    if watchdog is None or watchdog.line is None:
+        if options.requested_watchdog and pinout.enable is None:
+            raise FieldError(
+                _WATCHDOG_LINE_KEY,
+                "is missing: name the amplifier's enable line, here or as the rig's `enable`",
+            )
+        return pinout.enable
+    if not watchdog.armed:
+        raise FieldError(
+            _WATCHDOG_LINE_KEY,
+            "is driven only while the watchdog is armed: make it the rig's `enable`",
         )
-    return None
 
-
-class Watchdog:
-    def __init__(
-        self,
-        lines: Sequence[Line],
-        timeout: float,
-        rate: float,
-        wires: ticking.Wires,
-        *,
-        automatic: bool,
-    ) -> None:
-        self.timeout = timeout
-        self.automatic = automatic
-        self.reset_time = 0.0  # s, if so many ticks have a reset that they must have room for it
-        self._resets_often = ticking.FEEDS_PER_TIMEOUT / (timeout * rate) > _RARE
-        self._lines = [line for line in lines if line.guarded]
-        self._wires = wires
-        self._task: Any = None
-
-    def is_missing(self) -> bool:
-        """Whether the card lacks it, and the file has not asked for it either."""
-        if not self.automatic:
-            return False
-        if Device(self._lines[0].pin.device).product_category != ProductCategory.X_SERIES_DAQ:
-            return True
-        return failure(self.verify) is not None
-
-    def _new_task(self, timeout: float) -> Any:
-        task = WatchdogTask(self._lines[0].pin.device, timeout=timeout)
-        with _cleared_on_error(task):
-            levels = {
-                str(line.pin): Level.HIGH if line.pin.safe_on_pin else Level.LOW
-                for line in self._lines
-            }
-            task.cfg_watchdog_do_expir_states([DOExpirationState(*each) for each in levels.items()])
-            task.control(TaskMode.TASK_VERIFY)
-        return task
-
-    def verify(self) -> None:
-        """Asks whether the card has the lines and a watchdog for them. Nothing is started or driven."""
-        clear(self._new_task(self.timeout))
-        self._lines[0].task.control(TaskMode.TASK_VERIFY)
-
-    def open(self) -> None:
-        """Clears an earlier run's expiration. That may put a line back as it was, so the pins must be safe by now."""
-        task = self._new_task(_UNHURRIED)
-        try:
-            # NI's own test clears it on a started task, but a card may as well refuse to start while it is expired.
-            with suppress(DaqError):
-                task.clear_expiration()
-            task.start()
-            task.clear_expiration()
-            for line in self._lines:
-                line.write(bool(line.pin.safe_on_pin))
-            if self._resets_often:
-                self.reset_time = self._time_resets(task)
-        finally:
-            clear(task)
-        self._task = self._new_task(self.timeout)
-
-    def _time_resets(self, task: Any) -> float:
-        wires = self._wires
-        wires.control_watchdog = library.address(library.IN_THE_TICK["control_watchdog"])
-        wires.pacer.clock = library.clock()
-        wires.watchdog = library.handle(task)
-        timed = ticking.Timed()
-        times = []
-        try:
-            for _ in range(_TIMED_RESETS):
-                if status := ticking.time_reset(wires, timed):
-                    raise library.last_error(status)
-                times.append(timed.writing)
-        finally:
-            wires.watchdog = 0
-        return trial.slow_call(np.array(times))
-
-    def arm(self) -> None:
-        """From here on the tick must feed it. A line that is no channel of the rig is raised now."""
-        self._wires.watchdog, self._wires.watchdog_ns = (
-            library.handle(self._task),
-            int(1e9 * self.timeout),
+    pin = WatchdogPin(watchdog.line, options.device)
+    if pinout.enable and str(pin).lower() == str(pinout.enable).lower():
+        return pinout.enable
+    check_no_duplicates([*pinout.pins, pin])
+    if pinout.setup.emergency_stop:
+        raise FieldError(
+            _WATCHDOG_LINE_KEY,
+            "would rise before the emergency stop is read: "
+            "make the line an output of the rig, name it as `enable`, and remove this key",
         )
-        self._task.start()
-        for line in self._lines:
-            line.may_be_unsafe = True
-            if line.pin.owner is None:
-                line.write(True)
-        ticking.note_fed(self._wires)  # first, so that we never think the timer younger than it is
-        self._task.reset_timer()
-
-    def close(self) -> None:
-        if any([failure(line.make_safe) for line in self._lines if line.may_be_unsafe]):  # noqa: C419  (all are tried)
-            # Clearing it would disarm it with the amplifier on, so let it expire first.
-            ticking.outlast_watchdog(self._wires)
-        task, self._task, self._wires.watchdog = self._task, None, 0
-        clear(task)
+    return pin
 
 
-@contextmanager
-def _cleared_on_error(task: Any) -> Iterator[None]:
+# A line keeps its power-up state from power-up, or from a reset, until rtctl first writes it.
+
+
+def check_power_up_states(lines: Sequence[Line]) -> None:
+    """Raises `RigError` if an enable line is on at power-up.
+
+    It would also come on when the card is reset, which is the last resort for ending a run.
+    """
+    for line in lines:
+        if line.is_enable:
+            _, level, text, remedy = _power_up_finding(line)
+            if level == "problem":
+                raise RigError(f"driver.{line.pin.key}: {text}: {remedy}")
+
+
+def power_up_findings(lines: Sequence[Line]) -> Iterator[Finding]:
+    """Reports each line's power-up state, for `rtctl doctor`."""
+    return map(_power_up_finding, lines)
+
+
+def _power_up_finding(line: Line) -> Finding:
+    name = line.pin.name
+    topic = f"power-up {name}"
+    safe_level = level_name(bool(line.pin.safe_level))
+    resistor_remedy = f"pull it {safe_level} with about 1 kΩ, and measure it after power-up"
+    state = _power_up_state(line.pin)
+    if state is None:
+        return Finding(topic, "note", f"the card does not say how {name} comes up", resistor_remedy)
+    if state == PowerUpStates.TRISTATE:
+        return Finding(topic, "note", f"{name} comes up undriven", resistor_remedy)
+
+    level = level_name(state == PowerUpStates.HIGH)
+    if level == safe_level:
+        return Finding(topic, "ok", f"{name} comes up {level}, which is safe")
+    return Finding(
+        topic,
+        "problem" if line.is_enable else "warning",
+        f"{name} is set to come up {level}, so it is on from power-up",
+        f"set its power-up state to {safe_level}, "
+        "in NI MAX or with nidaqmx's `set_digital_power_up_states`",
+    )
+
+
+def _power_up_state(pin: Output) -> PowerUpStates | None:
+    """Returns None on a card whose power-up states cannot be programmed."""
     try:
-        yield
-    except BaseException:
-        clear(task)
-        raise
+        states = System.local().get_digital_power_up_states(pin.device)
+    except (DaqError, DaqFunctionNotSupportedError):
+        return None
+    states_by_line = {state.physical_channel.lower(): state.power_up_state for state in states}
+    return states_by_line.get(str(pin).lower())

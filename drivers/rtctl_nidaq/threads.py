@@ -1,4 +1,8 @@
-"""Keeps the threads that NI's library may create from inheriting the loop's priority and core."""
+"""Keeps the threads of NI's library from inheriting the loop's real-time priority and its core.
+
+The library may create threads when a task starts, and a new thread inherits both from its creator.
+Such a thread would compete with the loop, so `NidaqDriver.start` starts the tasks from another.
+"""
 
 import os
 from collections.abc import Callable
@@ -9,20 +13,23 @@ from rtctl.system import linux as system
 
 
 def cores() -> set[int]:
-    """Those on which this thread may run."""
+    """Returns the cores on which the calling thread may run."""
     return os.sched_getaffinity(0)
 
 
-def on_an_ordinary_thread(work: Callable[[], None], allowed: set[int]) -> None:
-    """Does `work` without real-time priority, and off the caller's core if `allowed` has another."""
-    others = allowed - cores() or allowed
+def run_on_ordinary_thread(function: Callable[[], None], allowed_cores: set[int]) -> None:
+    """Calls `function` on a thread without real-time priority, and waits for it.
 
-    def step_down_and_work() -> None:
+    That thread avoids the caller's cores, if `allowed_cores` has any other.
+    """
+    other_cores = allowed_cores - cores() or allowed_cores
+
+    def run_without_priority() -> None:
         system.prepare_thread("rtctl-card")
         system.raise_priority(0)
-        with suppress(OSError):  # the cores may have been taken away since
-            os.sched_setaffinity(0, others)
-        work()
+        with suppress(OSError):  # the cores may have been taken away in the meantime
+            os.sched_setaffinity(0, other_cores)
+        function()
 
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(step_down_and_work).result()
+    with ThreadPoolExecutor(1) as executor:
+        executor.submit(run_without_priority).result()

@@ -1,5 +1,10 @@
-"""What a kernel or a driver is written against. Every name here is public."""
+"""Everything that a user's kernel, block, plant or driver imports from rtctl.
 
+The names in `__all__` are public, and tests/public_surface.txt pins them. The modules that define
+them are not public, so import from this package: `from rtctl.contract import Record`.
+"""
+
+from rtctl.contract import sensor
 from rtctl.contract.arithmetic import clamp, lag_weight, sign, signed_cbrt, signed_sqrt, winding_up
 from rtctl.contract.block import Block, Input, Output, Ports, block
 from rtctl.contract.driver import (
@@ -15,14 +20,14 @@ from rtctl.contract.driver import (
 from rtctl.contract.dynamics import dynamics
 from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
-from rtctl.contract.options import Options
+from rtctl.contract.options import ANY_CASE, ASCENDING, Options, spelled_like
 from rtctl.contract.plant import Plant
 from rtctl.contract.sample import Phase, Sample
 from rtctl.contract.table import Table, cell, interpolate, look_up
 from rtctl.errors import FieldError, RigError
 from rtctl.jit.compiler import compiled, helper
 from rtctl.jit.pointers import call, field_address
-from rtctl.jit.record import Array, Nothing, Record, Scratch
+from rtctl.jit.record import Array, Nothing, Record, Scratch, Stored, address_of
 from rtctl.units.quantities import (
     Frequency,
     Gain,
@@ -36,6 +41,8 @@ from rtctl.units.quantities import (
 )
 
 __all__ = [
+    "ANY_CASE",
+    "ASCENDING",
     "Array",
     "AxisSetup",
     "Block",
@@ -68,9 +75,11 @@ __all__ = [
     "Scratch",
     "Seconds",
     "Setup",
+    "Stored",
     "Table",
     "Unit",
     "Volts",
+    "address_of",
     "block",
     "call",
     "cell",
@@ -84,8 +93,10 @@ __all__ = [
     "kernel",
     "lag_weight",
     "look_up",
+    "sensor",
     "sign",
     "signed_cbrt",
     "signed_sqrt",
+    "spelled_like",
     "winding_up",
 ]
