@@ -1,8 +1,22 @@
-"""Lists everything public, one item a line. `python -m tests.surface` adds what is new to public_surface.txt."""
+"""The public surface: what users rely on, and what therefore must not be renamed or removed.
+
+public_surface.txt pins it, one item a line:
+
+    rtctl.load                              a Python name, or a member of a class
+    rtctl.load argument 1 rig=None          a function's parameter
+    rtctl run --fast                        a command, or one of its options
+    key rig.limits.output                   a YAML key
+    metric rms_error                        a metric
+    signal position, attribute rate         the fields of a log
+
+`python -m tests.surface` pins every new export, command, option, key, metric and log field. Any
+other Python name or parameter is public only if a user page shows it: add its line by hand.
+"""
 
 import inspect
-from dataclasses import fields, is_dataclass
+import pkgutil
 from pathlib import Path
+from typing import get_args
 
 import typer
 from pydantic import BaseModel
@@ -13,124 +27,134 @@ import rtctl.contract
 from rtctl.analysis.metrics import UNITS
 from rtctl.cli import app
 from rtctl.config import axes, channels, experiment, rig, study
-from rtctl.config.validation import _models_in
-from rtctl.contract import Plant
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, FILTERS
 from rtctl.kernels.signals import SIGNALS
 from rtctl.model import driver_choice, expectation, limits, linear_plant
 
-PINNED = Path(__file__).with_name("public_surface.txt")
-
-# These classes have other attributes too, which are not promised.
-ATTRIBUTES = {
-    "Experiment": "name rate duration resolved rig",
-    "Result": "signals units status stop_reason name rate simulated path events metrics metrics_between "
-    "expectations timing warnings trip_source",
-    "Identification": "model response friction hold quality band warnings notes",
-    "Plant": "K tau hold",
-    "Options": "",
-    "KernelOptions": "gains",
-    "Kernel": "",
-    "Block": "",
-}
+PINNED_FILE = Path(__file__).with_name("public_surface.txt")
+EXAMPLE = Path(__file__).parent.parent / "configs/sine_chosm.yaml"
+SHIPPED_DRIVERS = ("sim", "hil", "nidaq", "comedi")
 
 
-def _call(name, function):
-    parameters = inspect.signature(function).parameters.values()
-    yield name
-    for position, p in enumerate(parameters):
-        where = "keyword" if p.kind is p.KEYWORD_ONLY else f"argument {position}"
-        yield f"{name} {where} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
+def pinned():
+    return set(PINNED_FILE.read_text().splitlines())
 
 
-def python():
+def discovered():
+    """Returns the items that are public just by existing."""
+    metrics = [f"metric {name}" for name in UNITS]
+    command_line = commands(typer.main.get_command(app), "rtctl")
+    return {*exports(), *command_line, *keys(), *metrics, *log_fields()}
+
+
+def is_python(item):
+    return item.startswith(("rtctl.", "rtctl_"))
+
+
+def python_item_exists(item):
+    """Returns whether a pinned Python name, member or parameter is still there."""
+    full_name = item.split()[0]
+    parent_name, _, name = full_name.rpartition(".")
+    try:
+        parent = pkgutil.resolve_name(parent_name)
+    except (ImportError, AttributeError):
+        return False
+    if item != full_name:
+        return hasattr(parent, name) and item in parameters(full_name, getattr(parent, name))
+    # A field without a default is only an annotation of its class.
+    classes = getattr(parent, "__mro__", ())
+    return hasattr(parent, name) or any(name in inspect.get_annotations(cls) for cls in classes)
+
+
+def parameters(full_name, function):
+    function = getattr(function, "py_func", function)  # a `@helper` wraps its function
+    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            item = f"{full_name} keyword {parameter.name}"
+        else:
+            item = f"{full_name} argument {position} {parameter.name}"
+        if parameter.default is not parameter.empty:
+            item += f"={parameter.default!r}"
+        yield item
+
+
+def exports():
     for module in (rtctl, rtctl.analysis, rtctl.contract):
         for name in module.__all__:
-            item, full = getattr(module, name), f"{module.__name__}.{name}"
-            item = getattr(item, "py_func", item)
-            yield from _call(full, item) if inspect.isfunction(item) else [full]
-            if inspect.isclass(item):
-                members = {
-                    key
-                    for base in item.__mro__
-                    if "rtctl" in base.__module__
-                    for key in vars(base)
-                    if key[0] != "_"
-                }
-                members |= {field.name for field in fields(item)} if is_dataclass(item) else set()
-                promised = (
-                    set(ATTRIBUTES[name].split()) if name in ATTRIBUTES else members - {"over"}
-                )
-                yield from (f"{full}.{member}" for member in members & promised)
+            yield f"{module.__name__}.{name}"
 
 
-def commands(group=None, prefix="rtctl"):
-    group = group or typer.main.get_command(app)
-    for parameter in group.params:
+def commands(command, prefix):
+    for parameter in command.params:
         if not getattr(parameter, "hidden", False):
             yield from (f"{prefix} {flag}" for flag in parameter.opts if flag.startswith("-"))
-    for name, command in getattr(group, "commands", {}).items():
+    for name, subcommand in getattr(command, "commands", {}).items():
         yield f"{prefix} {name}"
-        yield from commands(command, f"{prefix} {name}")
-
-
-def _keys(prefix, model: type[BaseModel]):
-    model.model_rebuild()
-    for name, field in model.model_fields.items():
-        yield (key := f"{prefix}.{field.alias or name}")
-        for inner in _models_in(field.annotation):
-            yield from _keys(key, inner)
+        yield from commands(subcommand, f"{prefix} {name}")
 
 
 def keys():
+    for section, model in section_models().items():
+        if "." in section:  # else it is a whole file, and no key
+            yield f"key {section}"
+        yield from keys_in(section, model)
+
+
+def keys_in(section, annotation):
+    """Yields the keys of every model in a type annotation, and the keys nested in those."""
+    if is_model(annotation):
+        annotation.model_rebuild()
+        for name, field in annotation.model_fields.items():
+            key = f"{section}.{field.alias or name}"
+            yield f"key {key}"
+            yield from keys_in(key, field.annotation)
+    for argument in get_args(annotation):
+        yield from keys_in(section, argument)
+
+
+def is_model(value):
+    return isinstance(value, type) and issubclass(value, BaseModel)
+
+
+def section_models():
+    """Returns the model of each file, and of each section that is validated apart from its file."""
+    study_models = filter(is_model, vars(study).values())
+    (grid_range,) = [model for model in study_models if "spacing" in model.model_fields]
     models = {
         "experiment": experiment.ExperimentFile,
         "experiment.expect": expectation.Expectation,
         "rig": rig.RigFile,
         "rig.axes": axes.AxisFile,
-        "rig.plant": Plant,
+        "rig.plant": rtctl.contract.Plant,
+        "rig.plant.linear": linear_plant.LinearPlantOptions,
         "rig.limits": limits.LimitOptions,
         "rig.transfer": limits.TransferOptions,
         "rig.inputs": channels.InputOptions,
         "rig.outputs": channels.OutputOptions,
-        "rig.plant.linear": linear_plant.LinearPlantOptions,
         "study": study.StudyFile,
-        "study.grid": study._Range,
+        "study.grid": grid_range,
     }
-    models |= {f"signal.{name}": model for name, model in SIGNALS.items()}
-    models |= {
-        f"kernel.{name}": kernel.options for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items()
-    }
-    models |= {f"filter.{name}": model for name, model in FILTERS.items()}
-    models |= {f"block.{name}": block.options for name, block in BLOCKS.items()}
-    for name in ("sim", "hil", "nidaq", "comedi"):
+    for name, model in SIGNALS.items():
+        models[f"signal.{name}"] = model
+    for name, model in FILTERS.items():
+        models[f"filter.{name}"] = model
+    for name, kernel in (CONTROLLERS | DIFFERENTIATORS).items():
+        models[f"kernel.{name}"] = kernel.options
+    for name, block in BLOCKS.items():
+        models[f"block.{name}"] = block.options
+    for name in SHIPPED_DRIVERS:
         driver = driver_choice.installed_drivers()[name].load()
         models[f"driver.{name}"] = driver.options_type
         models[f"driver.{name}.inputs"] = driver.input_options_type
         models[f"driver.{name}.outputs"] = driver.output_options_type
-    for prefix, model in models.items():
-        yield from [f"key {prefix}"] * ("." in prefix)
-        yield from (f"key {key}" for key in _keys(prefix, model))
-    yield from (f"metric {name}" for name in UNITS)
+    return models
 
 
 def log_fields():
-    result = rtctl.simulate(
-        rtctl.load(
-            Path(__file__).parent.parent / "configs/sine_chosm.yaml", overrides={"duration": 0.1}
-        )
-    )
+    result = rtctl.simulate(rtctl.load(EXAMPLE, overrides={"duration": 0.1}))
     yield from (f"signal {name}" for name in result.signals)
     yield from (f"attribute {name}" for name in result.header.attributes)
 
 
-def everything():
-    return {*python(), *commands(), *keys(), *log_fields()}
-
-
-def pinned():
-    return set(PINNED.read_text().splitlines())
-
-
 if __name__ == "__main__":
-    PINNED.write_text("".join(f"{line}\n" for line in sorted(pinned() | everything())))
+    PINNED_FILE.write_text("".join(f"{item}\n" for item in sorted(pinned() | discovered())))
