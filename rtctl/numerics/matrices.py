@@ -1,41 +1,49 @@
 """Small-matrix algebra that gives the same bits whichever BLAS kernels the processor gets.
 
-A sliding mode or a sensor's step makes a last bit of a coefficient grow into a visible difference.
-BLAS and LAPACK, which NumPy and SciPy call for doubles, order and fuse their sums by the processor.
-NumPy sends them no long doubles, so all here is done in those. None of it runs in a tick.
+Filters, signals and the simulated plant compute their coefficients with it. A sliding mode or a
+sensor's resolution makes the last bit of a coefficient grow into a visible difference. BLAS and
+LAPACK, which NumPy and SciPy call for doubles, order and fuse their sums by the processor. NumPy
+sends them no long doubles, so the algebra here is done in those. None of it runs in a tick.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from rtctl.numerics.arrays import Values
 from rtctl.numerics.schur import Long, eigenvalues
 
-Matrix = NDArray[np.floating[Any]]
-_Vector = NDArray[np.float64]
-
-_TAYLOR_TERMS = 20  # at a norm of 1/2, the next is below 1e-26
-_BFGS_MEMORY = 10  # steps
-_ARMIJO = 1e-4  # the share of the promised decrease that a step must achieve
-_FLAT = 1e-5  # the search ends at such a gradient
-_LEAST_DECREASE = 2e-9  # or after a step that gains no more
+_TAYLOR_TERMS = 20  # at a norm of 1/2, the next term is below 1e-26
+_BALANCING_GAIN = 0.95  # a scaling must shrink a row's and its column's norms to this fraction
+_BFGS_MEMORY = 10  # the number of earlier steps from which the curvature is estimated
+_ARMIJO_FRACTION = 1e-4  # of the decrease that the gradient promises, which a step must achieve
+_GRADIENT_TOLERANCE = 1e-5  # the search ends at a smaller gradient (empirical)
+_DECREASE_TOLERANCE = 2e-9  # or at a step that lowers the cost by less (empirical)
 
 
-def product(left: ArrayLike, right: ArrayLike) -> Matrix:
+class _Secant(NamedTuple):
+    """A step of the search, and the change of the gradient over it."""
+
+    step: Values
+    gradient_change: Values
+
+
+def product(left: ArrayLike, right: ArrayLike) -> Values:
+    """Returns the matrix product, summed in long doubles and rounded to doubles."""
     return np.asarray(np.asarray(left, np.longdouble) @ np.asarray(right, np.longdouble), float)
 
 
-def solve(matrix: Matrix, right: Matrix) -> Matrix:
-    """As `solve_long`, in doubles."""
+def solve(matrix: Values, right: Values) -> Values:
+    """Returns the solution of `solve_long`, rounded to doubles."""
     return solve_long(matrix.astype(np.longdouble), right).astype(float)
 
 
 def solve_long(matrix: Long, right: Long) -> Long:
-    """X of `matrix` X = `right`, by Gaussian elimination with partial pivoting.
+    """Solves `matrix` X = `right` for X, by Gaussian elimination with partial pivoting.
 
     Raises `ValueError` if the matrix is singular.
     """
@@ -53,10 +61,11 @@ def solve_long(matrix: Long, right: Long) -> Long:
     return rows[:, size:]
 
 
-def expm(matrix: Matrix) -> NDArray[np.float64]:
-    """By scaling and squaring a Taylor series.
+def expm(matrix: Values) -> Values:
+    """Returns the matrix exponential, by scaling and squaring a Taylor series.
 
-    It carries E = exp(X) - I, which squares to 2 E + E², so that a stiff pole costs the slow ones no digits.
+    It carries E = exp(X) - I, which squares to 2 E + E², so that a stiff pole costs the slow ones
+    no digits. A matrix that is not finite gives NaN.
     """
     norm = float(np.abs(matrix).sum(axis=1).max(initial=0.0))
     if not math.isfinite(norm):
@@ -73,62 +82,69 @@ def expm(matrix: Matrix) -> NDArray[np.float64]:
 
 
 def roots(polynomial: ArrayLike) -> list[complex]:
-    """Of real coefficients, the highest power first. Complex roots come in exact conjugate pairs.
+    """Returns the roots of a real polynomial, given with its highest power first.
 
-    They are the eigenvalues of the balanced companion matrix, so that repeated roots too multiply back to the
-    polynomial. Raises `ValueError` if they cannot be found.
+    They are sorted by magnitude, and complex roots come in exact conjugate pairs. They are the
+    eigenvalues of the balanced companion matrix, so that repeated roots too multiply back to the
+    polynomial. Raises `ValueError` if they cannot be computed.
     """
     coefficients = np.trim_zeros(np.asarray(polynomial, np.longdouble), "f")
     without_zeros = np.trim_zeros(coefficients, "b")
-    found = [0j] * (len(coefficients) - len(without_zeros))
+    roots_at_zero = [0j] * (len(coefficients) - len(without_zeros))
     if len(without_zeros) < 2:
-        return found
+        return roots_at_zero
     companion = np.eye(len(without_zeros) - 1, k=-1, dtype=np.longdouble)
     companion[0] = -without_zeros[1:] / without_zeros[0]
     if not np.isfinite(companion).all():
         raise ValueError("the polynomial is not finite")
     _balance(companion)
-    return found + sorted(eigenvalues(companion), key=abs)
+    return roots_at_zero + sorted(eigenvalues(companion), key=abs)
 
 
 def _balance(matrix: Long) -> None:
-    """Scales by powers of two, in place, until each row is about as large as its column (Parlett and Reinsch)."""
+    """Scales in place, until each row is about as large as its column (Parlett and Reinsch).
+
+    The scales are powers of two, which add no rounding error.
+    """
     off_diagonal = 1 - np.eye(len(matrix))
     changed = len(matrix) > 1
     while changed:
         changed = False
-        for k, others in enumerate(off_diagonal):
-            column = np.abs(matrix[:, k]) @ others
-            row = np.abs(matrix[k]) @ others
+        for k, off_diagonal_mask in enumerate(off_diagonal):
+            column = np.abs(matrix[:, k]) @ off_diagonal_mask
+            row = np.abs(matrix[k]) @ off_diagonal_mask
             scale = np.ldexp(np.longdouble(1), np.frexp(row / column)[1] // 2)
-            if column * scale + row / scale < 0.95 * (column + row):
+            if column * scale + row / scale < _BALANCING_GAIN * (column + row):
                 matrix[:, k] *= scale
                 matrix[k] /= scale
                 changed = True
 
 
 def minimise(
-    cost: Callable[[_Vector], tuple[float, _Vector]], start: _Vector, evaluations: int
-) -> _Vector:
-    """A point near a local minimum, by L-BFGS with backtracking. `cost` returns its value and its gradient."""
+    cost: Callable[[Values], tuple[float, Values]], start: Values, evaluations: int
+) -> Values:
+    """Returns a point near a local minimum, by L-BFGS with Armijo backtracking.
+
+    `cost` returns its value and its gradient. It is called at most `evaluations` + 1 times.
+    """
     point = start
     value, gradient = cost(point)
-    history: deque[tuple[_Vector, _Vector]] = deque(maxlen=_BFGS_MEMORY)
+    history: deque[_Secant] = deque(maxlen=_BFGS_MEMORY)
     step = None
     for _ in range(evaluations):
-        if np.abs(gradient).max() < _FLAT:
+        if np.abs(gradient).max() < _GRADIENT_TOLERANCE:
             break
         if step is None:
             step = _quasi_newton_step(gradient, history)
         new_value, new_gradient = cost(point + step)
-        if new_value > value + _ARMIJO * _dot(gradient, step):
+        if new_value > value + _ARMIJO_FRACTION * _dot(gradient, step):
             step = step / 2
             continue
-        if value - new_value < _LEAST_DECREASE:
+        if value - new_value < _DECREASE_TOLERANCE:
             break
         if _dot(step, new_gradient - gradient) > 0:
-            history.append((step, new_gradient - gradient))
-        else:  # the cost is concave here, so what was learnt of its curvature does not hold
+            history.append(_Secant(step, new_gradient - gradient))
+        else:  # the cost is concave here, so the estimate of its curvature does not hold
             history.clear()
         point = point + step
         value = new_value
@@ -137,8 +153,8 @@ def minimise(
     return point
 
 
-def _quasi_newton_step(gradient: _Vector, history: deque[tuple[_Vector, _Vector]]) -> _Vector:
-    """The two-loop recursion, over earlier steps and their changes of the gradient. With none, a unit step downhill."""
+def _quasi_newton_step(gradient: Values, history: deque[_Secant]) -> Values:
+    """Returns the step of L-BFGS's two-loop recursion, or without history a unit step downhill."""
     if not history:
         return -gradient / math.sqrt(_dot(gradient, gradient))
     direction = -gradient
@@ -153,5 +169,6 @@ def _quasi_newton_step(gradient: _Vector, history: deque[tuple[_Vector, _Vector]
     return direction
 
 
-def _dot(left: _Vector, right: _Vector) -> float:
+def _dot(left: Values, right: Values) -> float:
+    """Returns the scalar product without calling BLAS, as `@` would."""
     return float((left * right).sum())

@@ -1,7 +1,9 @@
 """The Schur form A = Z T Zᴴ, in long doubles, so that it has the same bits on any processor.
 
-The algorithms are those of LAPACK, as in Golub and Van Loan's Matrix Computations, chapter 7: a reduction to
-Hessenberg form, Francis's QR steps with two shifts, and swaps of neighbouring eigenvalues.
+It serves `matrices.roots`, and the anti-windup of linear systems, which separates slow poles from
+fast ones. The algorithms are those of LAPACK, as in Golub and Van Loan's Matrix Computations,
+chapter 7: a reduction to Hessenberg form, Francis's QR steps with two shifts, and swaps of
+neighbouring eigenvalues.
 """
 
 from collections.abc import Iterator
@@ -10,62 +12,83 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Long = NDArray[Any]  # of real or complex long doubles
+from rtctl.numerics.arrays import Mask
+
+Long = NDArray[Any]  # of real or complex long doubles; NumPy's types cannot follow a mix of both
 
 _EPSILON = np.finfo(np.longdouble).eps
-_MOST_SWEEPS = 300  # for one eigenvalue
+_MAX_SWEEPS = 300  # for one eigenvalue
+# LAPACK's exceptional shifts: how often they are used, and their two empirical factors.
+_EXCEPTIONAL_EVERY = 10
+_EXCEPTIONAL_OFF_DIAGONAL = -0.4375
+_EXCEPTIONAL_DIAGONAL = 0.75
 
 
 def eigenvalues(matrix: Long) -> list[complex]:
-    """Of a real matrix. Complex ones come in exact conjugate pairs. Raises `ValueError` if they cannot be found."""
+    """Returns the eigenvalues of a real matrix. Complex ones come in exact conjugate pairs.
+
+    Raises `ValueError` if the matrix is not finite, or the iteration does not converge.
+    """
     T, _ = _real_schur(matrix)
-    return [complex(value) for rows in _blocks(T) for value in _eigenvalues_of_block(T[rows, rows])]
+    values: list[complex] = []
+    for rows in _diagonal_blocks(T):
+        values.extend(map(complex, _eigenvalues_of_block(T[rows, rows])))
+    return values
 
 
 def complex_schur(matrix: Long) -> tuple[Long, Long]:
-    """Returns the upper triangular T and the unitary Z of a real matrix. Raises `ValueError` likewise."""
+    """Returns the upper triangular T and the unitary Z of a real matrix.
+
+    Raises `ValueError` if the matrix is not finite, or the iteration does not converge.
+    """
     real_T, real_Z = _real_schur(matrix)
     T = real_T.astype(np.clongdouble)
     Z = real_Z.astype(np.clongdouble)
-    for rows in _blocks(real_T):
-        first, *second = _eigenvalues_of_block(real_T[rows, rows])
-        if second:
-            _lead_with(first, T, Z, rows.start)
+    for rows in _diagonal_blocks(real_T):
+        values = _eigenvalues_of_block(real_T[rows, rows])
+        if len(values) == 2:
+            _rotate_to_front(values[0], T, Z, rows.start)
     return T, Z
 
 
-def reordered(T: Long, Z: Long, chosen: NDArray[np.bool_]) -> tuple[Long, Long]:
-    """The complex form in which the `chosen` entries of T's diagonal come first."""
+def reordered(T: Long, Z: Long, chosen: Mask) -> tuple[Long, Long]:
+    """Returns the complex Schur form T, Z in which the `chosen` eigenvalues come first."""
     T = T.copy()
     Z = Z.copy()
     for place, row in enumerate(np.flatnonzero(chosen)):
         for k in reversed(range(place, row)):
-            _lead_with(T[k + 1, k + 1], T, Z, k)
+            _rotate_to_front(T[k + 1, k + 1], T, Z, k)
     return T, Z
 
 
-def _lead_with(eigenvalue: Any, T: Long, Z: Long, k: int) -> None:
-    """Rotates the block in the rows k and k + 1, in place, to be triangular with that eigenvalue of it first."""
-    two = slice(k, k + 2)
-    (a, b), (c, d) = T[two, two] - eigenvalue * np.eye(2)
-    x, y = (b, -a) if abs(a) + abs(b) >= abs(c) + abs(d) else (-d, c)  # its eigenvector
+def _rotate_to_front(eigenvalue: np.clongdouble, T: Long, Z: Long, k: int) -> None:
+    """Makes the 2-by-2 block at row k triangular, in place, with this eigenvalue of it first."""
+    pair = slice(k, k + 2)
+    (a, b), (c, d) = T[pair, pair] - eigenvalue * np.eye(2)
+    # The eigenvector (x, y) is orthogonal to both rows. The larger row gives it more accurately.
+    if abs(a) + abs(b) >= abs(c) + abs(d):
+        x = b
+        y = -a
+    else:
+        x = -d
+        y = c
     rotation = np.array([[x, -y.conjugate()], [y, x.conjugate()]]) / np.hypot(abs(x), abs(y))
-    T[two] = rotation.conj().T @ T[two]
-    T[:, two] = T[:, two] @ rotation
-    Z[:, two] = Z[:, two] @ rotation
+    T[pair] = rotation.conj().T @ T[pair]
+    T[:, pair] = T[:, pair] @ rotation
+    Z[:, pair] = Z[:, pair] @ rotation
     T[k + 1, k] = 0
 
 
 def _real_schur(matrix: Long) -> tuple[Long, Long]:
-    """T is upper triangular but for blocks of two rows."""
+    """Returns T, which is upper triangular but for 2-by-2 blocks, and the orthogonal Z."""
     T = matrix.astype(np.longdouble)
     if not np.isfinite(T).all():
         raise ValueError("the matrix is not finite")
     Z = np.eye(len(T), dtype=np.longdouble)
-    for k in range(len(T) - 2):
+    for k in range(len(T) - 2):  # to Hessenberg form
         _reflect(T, Z, k + 1, T[k + 1 :, k])
         T[k + 2 :, k] = 0
-    end = len(T)
+    end = len(T)  # the rows from here on have converged
     sweeps = 0
     while end > 2:
         first = _deflate(T, end)
@@ -74,17 +97,17 @@ def _real_schur(matrix: Long) -> tuple[Long, Long]:
             sweeps = 0
             continue
         sweeps += 1
-        if sweeps > _MOST_SWEEPS:
+        if sweeps > _MAX_SWEEPS:
             raise ValueError("the eigenvalues do not converge")
-        _francis_sweep(T, Z, first, end, exceptional=sweeps % 10 == 0)
+        _francis_sweep(T, Z, first, end, exceptional=sweeps % _EXCEPTIONAL_EVERY == 0)
     return T, Z
 
 
 def _deflate(T: Long, end: int) -> int:
-    """Clears the last negligible entry below the diagonal before the row `end`. Returns its row, or 0."""
+    """Clears the last negligible subdiagonal entry before row `end`. Returns its row, or 0."""
     diagonal = np.abs(T.diagonal()[:end])
-    below = np.abs(T.diagonal(-1)[: end - 1])
-    negligible = np.flatnonzero(below <= _EPSILON * (diagonal[:-1] + diagonal[1:]))
+    subdiagonal = np.abs(T.diagonal(-1)[: end - 1])
+    negligible = np.flatnonzero(subdiagonal <= _EPSILON * (diagonal[:-1] + diagonal[1:]))
     if not negligible.size:
         return 0
     row = int(negligible[-1]) + 1
@@ -93,14 +116,18 @@ def _deflate(T: Long, end: int) -> int:
 
 
 def _francis_sweep(T: Long, Z: Long, first: int, end: int, *, exceptional: bool) -> None:
-    """Chases a bulge down those rows. The `exceptional` shifts break a cycle, as of eigenvalues on a circle."""
+    """Takes one double-shift QR step on rows `first` to `end`, by chasing a bulge down them.
+
+    `exceptional` shifts break a cycle, such as eigenvalues on a circle cause.
+    """
     active = T[first:end, first:end]
     (a, b), (c, d) = active[-2:, -2:]
     if exceptional:
         c = abs(active[-1, -2]) + abs(active[-2, -3])
-        b = -0.4375 * c
-        a = d = d + 0.75 * c
-    # The first column of (H - a)(H - d) - b c, in factors that keep their digits where eigenvalues cluster.
+        b = _EXCEPTIONAL_OFF_DIAGONAL * c
+        a = d = d + _EXCEPTIONAL_DIAGONAL * c
+    # The first column of (H - a)(H - d) - b c.
+    # In these factors, it keeps its digits where eigenvalues cluster.
     bulge = (active[:3, :2] - a * np.eye(3, 2)) @ (active[:2, 0] - d * np.eye(2)[0])
     bulge[0] -= b * c
     _reflect(T, Z, first, bulge)
@@ -110,7 +137,7 @@ def _francis_sweep(T: Long, Z: Long, first: int, end: int, *, exceptional: bool)
 
 
 def _reflect(T: Long, Z: Long, first: int, vector: Long) -> None:
-    """Applies, from the row `first` on, the Householder reflection that leaves `vector` only its first entry."""
+    """Applies the Householder reflection that zeroes `vector[1:]`, from row `first` on."""
     if not vector[1:].any():
         return
     normal = vector.copy()
@@ -122,8 +149,8 @@ def _reflect(T: Long, Z: Long, first: int, vector: Long) -> None:
     Z[:, rows] -= np.outer(Z[:, rows] @ normal, scaled)
 
 
-def _blocks(T: Long) -> Iterator[slice]:
-    """The rows of each block on the diagonal of a real Schur form."""
+def _diagonal_blocks(T: Long) -> Iterator[slice]:
+    """Yields the rows of each block on the diagonal of a real Schur form."""
     row = 0
     while row < len(T):
         size = 2 if row + 1 < len(T) and T[row + 1, row] else 1
@@ -131,7 +158,8 @@ def _blocks(T: Long) -> Iterator[slice]:
         row += size
 
 
-def _eigenvalues_of_block(block: Long) -> list[Any]:
+def _eigenvalues_of_block(block: Long) -> list[np.clongdouble]:
+    """Returns the eigenvalues of a real 1-by-1 or 2-by-2 block, avoiding cancellation."""
     if len(block) == 1:
         return [block[0, 0]]
     (a, b), (c, d) = block

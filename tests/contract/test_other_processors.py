@@ -1,4 +1,4 @@
-"""What a tick computes with has the same bits under the BLAS and NumPy kernels of an older processor."""
+"""A tick's coefficients have the same bits with the BLAS and NumPy code of an older processor."""
 
 import os
 import platform
@@ -12,23 +12,26 @@ import hashlib
 import numpy as np
 from rtctl.kernels.filters.general import TransferFunction
 from rtctl.kernels.filters.options import numbers_of
-from rtctl.kernels.signals import multisine, noise, splines
+from rtctl.kernels.signals import noise, splines
+from rtctl.numerics.multisine import low_crest_phases
 
 def show(name, *arrays):
-    print(name, hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in arrays)).hexdigest())
+    data = b"".join(np.asarray(array).tobytes() for array in arrays)
+    print(name, hashlib.sha256(data).hexdigest())
 
 random = np.random.default_rng(0)
-show("multisine", *multisine._low_peak(tuple(range(2, 120, 3))))
-show("noise", noise._taps())
+show("multisine", *low_crest_phases(range(2, 120, 3)))
+show("shaped_multisine", *low_crest_phases(range(1, 30), 1 / np.arange(1, 30)))
+show("noise", noise._lowpass_taps())
 for rows in (3, 4, 50):
-    splined = (splines.spline_curvature(random.random(rows).cumsum(), random.random(rows)) for _ in range(20))
-    show(f"spline_of_{rows}", *splined)
+    tables = [(random.random(rows).cumsum(), random.random(rows)) for _ in range(20)]
+    show(f"spline_of_{rows}", *(splines.spline_curvature(*table) for table in tables))
 for pole, repeats in [(0.9, 6), (0.99, 5), (0.5, 12), (0.97, 4)]:
     denominator = np.array([1.0])
     for root in [pole] * repeats + [0.8] * repeats:
         denominator = np.r_[denominator, 0] - root * np.r_[0, denominator]
-    system = TransferFunction(numerator=[1e-9], denominator=list(denominator), period="any").system(2e-4)
-    show(f"repeated_{pole}", *numbers_of(system, 2e-4).values())
+    keys = TransferFunction(numerator=[1e-9], denominator=list(denominator), period="any")
+    show(f"repeated_{pole}", *numbers_of(keys.system(2e-4), 2e-4).values())
 """
 OLDER = {
     "OPENBLAS_CORETYPE": "Nehalem",

@@ -2,11 +2,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 from scipy.optimize import rosen, rosen_der
+from scipy.signal import cont2discrete
 
 from rtctl.kernels.filters.general import TransferFunction
 from rtctl.kernels.filters.options import numbers_of
 from rtctl.numerics import matrices as repeatable
 from rtctl.numerics import schur
+from rtctl.numerics.multisine import low_crest_phases
+from rtctl.numerics.zero_order_hold import zero_order_hold
 
 
 def test_expm_and_solve_agree_with_lapack():
@@ -25,7 +28,7 @@ def test_a_stiff_pole_costs_a_slow_one_no_digits():
 
 @pytest.mark.parametrize("seed", range(40))
 def test_roots_multiply_back_to_their_polynomial(seed):
-    """With integrators, repeated poles, and pairs from barely damped to nearly real, over five decades."""
+    """With integrators, repeated poles, and pairs of any damping, over five decades."""
     random = np.random.default_rng(seed)
     poles = [0.0] * (seed % 3)
     for _ in range(random.integers(2, 6)):
@@ -39,8 +42,8 @@ def test_roots_multiply_back_to_their_polynomial(seed):
 
 
 def test_roots_on_a_circle():
-    found = sorted(np.angle(repeatable.roots([1, 0, 0, 0, 0, 0, 0, 0, 1])))
-    assert found == pytest.approx(np.pi / 8 * np.arange(-7, 8, 2))
+    angles = sorted(np.angle(repeatable.roots([1, 0, 0, 0, 0, 0, 0, 0, 1])))
+    assert angles == pytest.approx(np.pi / 8 * np.arange(-7, 8, 2))
 
 
 def test_a_reordered_schur_form_multiplies_back_and_has_lapacks_eigenvalues():
@@ -69,5 +72,38 @@ def test_the_anti_windup_mirrors_repeated_poles(poles, lasting):
 
 
 def test_the_search_finds_the_bottom_of_rosenbrocks_valley():
-    found = repeatable.minimise(lambda x: (rosen(x), rosen_der(x)), np.array([-1.2, 1.0]), 100)
-    assert found == pytest.approx([1, 1], abs=1e-3)
+    minimum = repeatable.minimise(lambda x: (rosen(x), rosen_der(x)), np.array([-1.2, 1.0]), 100)
+    assert minimum == pytest.approx([1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("fraction", [0, 0.25])
+def test_the_zero_order_hold_splits_a_delayed_input_as_scipy_does(fraction):
+    A = np.array([[0.0, 1.0], [0.0, -3.0]])
+    B = np.array([[0.0, 0.5], [2.0, 0.0]])
+
+    def discretise(step):
+        return cont2discrete((A, B, np.eye(2), np.zeros((2, 2))), step)[:2]
+
+    sampled = zero_order_hold(A, B, 0.1, fraction)
+    transition, held_input = discretise(0.1)
+    _, early_input = discretise(0.1 * fraction)
+    late_transition, late_input = discretise(0.1 * (1 - fraction))
+    assert sampled.transition == pytest.approx(transition, rel=1e-12)
+    assert sampled.held_input == pytest.approx(held_input, rel=1e-12)
+    assert sampled.newer_input == pytest.approx(late_input, rel=1e-12)
+    assert sampled.older_input == pytest.approx(late_transition @ early_input, rel=1e-12)
+
+
+def test_a_multisine_of_unequal_lines_starts_at_zero_and_beats_random_phases():
+    harmonics = np.unique(np.geomspace(1, 300, 60).round())
+    amplitudes = harmonics**-0.5
+    angles = np.outer(np.linspace(0, 2 * np.pi, 8000), harmonics)
+
+    def wave(phases):
+        return np.sin(angles + phases) @ amplitudes
+
+    phases, peak = low_crest_phases(harmonics, amplitudes)
+    assert wave(phases)[0] == pytest.approx(0, abs=1e-9)
+    assert 0.99 * peak < np.abs(wave(phases)).max() <= peak
+    draws = np.random.default_rng(0).uniform(0, 2 * np.pi, (24, len(harmonics)))
+    assert peak < 0.8 * min(np.abs(wave(draw)).max() for draw in draws)
