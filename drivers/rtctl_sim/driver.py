@@ -7,45 +7,50 @@ from typing import ClassVar, TypeVar
 from rtctl.contract import Converters, Driver, Port, RigError, Setup
 from rtctl.contract.frame import MOST_AXES
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
-from rtctl.simulation import estimates, motion, stepped
+from rtctl.simulation import carriage, estimates, stepped
 from rtctl.simulation.blueprint import Blueprint, input_options, output_options
 from rtctl.simulation.options import InputOptions, OutputOptions, SimOptions
-from rtctl.simulation.packing import parts_of, record_in
-from rtctl.simulation.rig import NONE, SimulatedAxis, settle
-from rtctl.simulation.runge_kutta import MOST_SUBSTEPS
-from rtctl.simulation.shared_plant import NOT_FINITE, TOO_STIFF, Shared
+from rtctl.simulation.packing import layout_of, record_in
+from rtctl.simulation.rig import NO_INDEX, SimulatedAxis, initialise
+from rtctl.simulation.runge_kutta import MAX_SUBSTEPS
+from rtctl.simulation.shared_plant import NOT_FINITE, TOO_STIFF, SharedPlantState
 
-Opts = TypeVar("Opts", bound=SimOptions)
+OptionsT = TypeVar("OptionsT", bound=SimOptions)
 
-_MEANINGS = {
-    BAD_INDEX_IN_PLANT: "the rig's plant used an index outside its array: `rtctl check` names the line",
-    NOT_FINITE: "the state of the rig's plant is no longer a finite number: check its equations and parameters",
+_STATUS_MESSAGES = {
+    BAD_INDEX_IN_PLANT: (
+        "the rig's plant used an index outside its array: `rtctl check` names the line"
+    ),
+    NOT_FINITE: (
+        "the state of the rig's plant is no longer a finite number: "
+        "check its equations and parameters"
+    ),
     TOO_STIFF: (
-        f"the rig's plant changes too fast to be integrated in {MOST_SUBSTEPS} substeps: leave out its fastest lag, "
-        "smooth a jump (tanh(speed / 0.001) for sign(speed)), or raise the rate"
+        f"the rig's plant changes too fast to be integrated in {MAX_SUBSTEPS} substeps: "
+        "leave out its fastest lag, smooth a jump (tanh(speed / 0.001) for sign(speed)), "
+        "or raise the rate"
     ),
 }
 
 
-class Simulating(Driver[Opts]):
-    """What the stepped and the free-running rig have in common."""
+class Simulating(Driver[OptionsT]):
+    """The base of the `sim` and `hil` drivers: their keys, blueprint and converters."""
 
     most_axes = MOST_AXES
     axis_keys: ClassVar[tuple[str, ...]] = tuple(SimOptions.model_fields)
     input_options_type = InputOptions
     output_options_type = OutputOptions
 
-    def __init__(self, options: Opts, setup: Setup) -> None:
+    def __init__(self, options: OptionsT, setup: Setup) -> None:
         super().__init__(options, setup)
         self.blueprint = Blueprint(options, setup)
 
     def converters(self, name: str) -> Converters:
+        """Returns the noise and resolutions of the axis or channel of this name."""
         for axis in self.blueprint.axes:
             if axis.setup.name == name:
-                options, dead_band = (
-                    axis.setup.options,
-                    estimates.dead_band(axis, self.setup.shared_plant),
-                )
+                options = axis.setup.options
+                dead_band = estimates.dead_band(axis, self.setup.shared_plant)
                 return Converters(
                     options.noise, options.sensor_resolution, options.output_resolution, dead_band
                 )
@@ -66,10 +71,12 @@ class Simulating(Driver[Opts]):
         return self.converters(self.axes[0].name).dead_band
 
     def explain(self, status: int) -> str:
-        return _MEANINGS.get(status, "an I/O error that the rig file injects")
+        return _STATUS_MESSAGES.get(status, "an I/O error that the rig file injects")
 
 
 class SimDriver(Simulating[SimOptions]):
+    """`driver: {type: sim}`: a rig that takes one step in each read."""
+
     options_type = SimOptions
     signals_type = stepped.Signals
 
@@ -79,44 +86,45 @@ class SimDriver(Simulating[SimOptions]):
 
     def open(self) -> Port:
         self._rig = self.blueprint.build()
-        self._resumed: dict[
-            int, tuple[float, float]
-        ] = {}  # position and speed, by output of the shared plant
+        # The axes that have been resumed, by their output of the shared plant.
+        self._resumed: dict[int, estimates.OutputMotion] = {}
         return Port(stepped.read, stepped.write, self._rig, simulated=True)
 
     @property
     def structure(self) -> Hashable:
-        shared = [record_in(self._rig, "shared", 0, Shared)] if self.setup.shared_plant else []
-        axes = [
-            record_in(self._rig, "axes", index, SimulatedAxis) for index in range(len(self.axes))
-        ]
-        functions = [axis.motion.advance_mechanism for axis in axes] + [
-            each.function for each in shared
-        ]
-        return *map(parts_of, (self._rig, *shared)), *functions
+        """A key that is equal for rigs which take the same path through the same layout."""
+        key: list[Hashable] = [layout_of(self._rig)]
+        for index in range(len(self.axes)):
+            axis = record_in(self._rig, "axes", index, SimulatedAxis)
+            key.append(carriage.is_plain(axis.motion))
+        if self.setup.shared_plant:
+            shared = record_in(self._rig, "shared", 0, SharedPlantState)
+            key += [layout_of(shared), shared.dynamics_address]
+        return tuple(key)
 
     def resume(self, axis: int, position: float, speed: float, output: float, load: float) -> None:
+        """Puts an axis into the state of a running rig, so that a live change can be rehearsed."""
         simulated = record_in(self._rig, "axes", axis, SimulatedAxis)
         simulated.command = output
-        motion.resume(simulated.motion, position, speed, output, load)
-        if plant := self.setup.shared_plant:
-            shared = record_in(self._rig, "shared", 0, Shared)
-            if simulated.plant_input != NONE:
+        carriage.resume(simulated.motion, position, speed, output, load)
+        plant = self.setup.shared_plant
+        if plant:
+            shared = record_in(self._rig, "shared", 0, SharedPlantState)
+            if simulated.plant_input != NO_INDEX:
                 shared.commands[simulated.plant_input] = output
-            if simulated.plant_output != NONE:
-                self._resumed[simulated.plant_output] = position, speed
+            if simulated.plant_output != NO_INDEX:
+                self._resumed[simulated.plant_output] = estimates.OutputMotion(position, speed)
                 commands = shared.commands[: shared.input_count]
-                shared.initial[: shared.order] = estimates.calmest_state(
-                    plant, commands, self._resumed
-                )
-        settle(self._rig)
+                state = estimates.estimate_state(plant, commands, self._resumed)
+                shared.initial[: shared.order] = state
+        initialise(self._rig)
 
     def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
-        mend = "add --set driver.type=hil, or name a rig such as configs/rigs/hil.yaml"
-        raise RigError(f"this rig's driver has no plant of its own: {mend}")
+        hint = "add --set driver.type=hil, or name a rig such as configs/rigs/hil.yaml"
+        raise RigError(f"this rig's driver has no plant of its own: {hint}")
 
     def go_safe(self) -> None:
         """The stepped plant ends with the loop: no voltage outlives it."""
 
     def close(self) -> None:
-        """Nothing is held."""
+        """The simulation holds nothing that must be released."""

@@ -1,265 +1,314 @@
-"""From a rig file's axes, channels and plants to the record that is simulated."""
+"""Checks that a rig file can be simulated, and builds the record that `rig` steps.
+
+The `sim` and `hil` drivers each keep a `Blueprint`. An axis is moved by the shared plant if that
+has an output of its name, and else by a `carriage` with the axis's own model.
+"""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rtctl.contract import AxisSetup, ChannelSetup, FieldError, Plant, Setup
 from rtctl.contract.dynamics import Matrices, SharedPlant
-from rtctl.simulation import linear_plant as zero_order_hold
-from rtctl.simulation import runge_kutta
-from rtctl.simulation.converters import seeded
-from rtctl.simulation.faults import plan
-from rtctl.simulation.motion import Motion, at_rest
+from rtctl.simulation import linear_plant, runge_kutta
+from rtctl.simulation.carriage import Carriage, build_carriage
+from rtctl.simulation.converters import seed_noise
+from rtctl.simulation.faults import plan_faults
 from rtctl.simulation.options import InputOptions, OutputOptions, SimOptions
-from rtctl.simulation.packing import packed
+from rtctl.simulation.packing import pack
 from rtctl.simulation.rig import (
-    NONE,
+    NO_INDEX,
     SimulatedAxis,
     SimulatedInput,
     SimulatedOutput,
     SimulatedRig,
     Source,
-    settle,
+    initialise,
 )
 from rtctl.simulation.sensors import Sensor
-from rtctl.simulation.shared_plant import Shared
+from rtctl.simulation.shared_plant import SharedPlantState
 
-# An axis with stops has a sensor that gives 1 V at the lower one and 8.2 V at the upper one. With its cable pulled,
-# the input reads 10 V.
-SENSOR_LOW, SENSOR_SPAN, RAIL = 1.0, 7.2, 10.0
-_QUANTITIES = {"position": Source.POSITION, "speed": Source.SPEED, "current": Source.CURRENT}
+# An axis with stops has a sensor that gives 1 V at the lower one and 8.2 V at the upper one.
+SENSOR_LOW = 1.0
+SENSOR_SPAN = 7.2
+_UNPLUGGED_VOLTAGE = 10.0  # what the input reads with the sensor's cable pulled
+_AXIS_QUANTITIES = {"position": Source.POSITION, "speed": Source.SPEED, "current": Source.CURRENT}
 
 
 class Axis(NamedTuple):
+    """An axis of the rig file, with the plant that is simulated for it."""
+
     setup: AxisSetup
-    plant: Plant  # the one that is simulated
-    plant_input: int  # its places in the shared plant
+    plant: Plant  # the model, changed by `true_plant`
+    plant_input: int  # its indices in the shared plant, or NO_INDEX
     plant_output: int
 
     @property
     def title(self) -> str:
+        """What a message calls the axis."""
         return f"the axis {self.setup.name}" if self.setup.name else "the axis"
 
-    def refusal(self, key: str, message: str) -> FieldError:
-        own = key.partition(".")[0] in self.setup.own_keys
-        return FieldError(f"axes.{self.setup.name}.{key}" if own else key, message)
+    @property
+    def start(self) -> float:
+        """The position at which a run finds the axis."""
+        options: SimOptions = self.setup.options
+        if options.start is not None:
+            return options.start
+        if self.plant.rest_position is not None:
+            return self.plant.rest_position
+        if self.plant.endless:
+            return 0.0
+        return sum(self.plant.stroke) / 2
+
+    def field_error(self, key: str, message: str) -> FieldError:
+        """Returns an error at `key`: under this axis if it was given there, else the driver's."""
+        if key.partition(".")[0] in self.setup.own_keys:
+            key = f"axes.{self.setup.name}.{key}"
+        return FieldError(key, message)
+
+
+class _Connection(NamedTuple):
+    """What an input channel reads."""
+
+    source: Source
+    source_index: int = NO_INDEX
 
 
 class Blueprint:
-    """Raises `FieldError` for a rig that cannot be simulated."""
+    """A checked description of a simulated rig, from which any number of rigs can be built.
+
+    Raises `FieldError` for a rig that cannot be simulated.
+    """
 
     def __init__(self, options: SimOptions, setup: Setup) -> None:
-        self.setup, self.seed = setup, options.seed
-        axes = setup.axes or (
-            AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options),
-        )
-        shared = setup.shared_plant
-        self._plant_inputs = _numbered(shared.inputs if shared else ())
-        self._plant_outputs = _numbered(shared.outputs if shared else ())
-        self.axes = [self._describe(axis) for axis in axes]
+        self.setup = setup
+        self.seed = options.seed
+        self._output_channels = _indices_by_name(output.name for output in setup.outputs)
+        self._plant_inputs: Mapping[str, int] = {}
+        self._plant_outputs: Mapping[str, int] = {}
+        if setup.shared_plant:
+            self._plant_inputs = _indices_by_name(setup.shared_plant.inputs)
+            self._plant_outputs = _indices_by_name(setup.shared_plant.outputs)
+
+        axis_setups = setup.axes
+        if not axis_setups:
+            only_axis = AxisSetup("", setup.plant, setup.output_limits, setup.safe_output, options)
+            axis_setups = (only_axis,)
+        self.axes = [self._describe_axis(axis_setup) for axis_setup in axis_setups]
         for axis in self.axes:
-            self._check(axis)
-        self._sources = [self._source_of(channel) for channel in setup.inputs]
-        try:
-            self._shared_delay = shared.delay_samples(setup.rate) if shared else 0.0
-        except FieldError as error:
-            raise FieldError("", f"the shared plant's delay {error}") from None
+            self._check_axis(axis)
+        self._connections = [self._connect_input(channel) for channel in setup.inputs]
 
-    def _describe(self, axis: AxisSetup) -> Axis:
-        driving = self._plant_inputs.get(axis.name or "output", NONE)
-        moved = self._plant_outputs.get(axis.name or "position", NONE)
-        modelled = Axis(axis, axis.plant, driving, moved)
-        try:
-            return modelled._replace(plant=axis.options.plant(axis.plant))
-        except FieldError as error:
-            raise modelled.refusal(f"true_plant.{error.key}", str(error)) from None
+        self._shared_delay = 0.0  # in samples
+        if setup.shared_plant:
+            try:
+                self._shared_delay = setup.shared_plant.delay_samples(setup.rate)
+            except FieldError as error:
+                raise FieldError("", f"the shared plant's delay {error}") from None
 
-    def _check(self, axis: Axis) -> None:
-        options, (low, high) = axis.setup.options, axis.plant.stroke
-        for index, fault in enumerate(options.faults):
+    def _describe_axis(self, setup: AxisSetup) -> Axis:
+        plant_input = self._plant_inputs.get(setup.name or "output", NO_INDEX)
+        plant_output = self._plant_outputs.get(setup.name or "position", NO_INDEX)
+        axis = Axis(setup, setup.plant, plant_input, plant_output)
+        try:
+            return axis._replace(plant=setup.options.plant(setup.plant))
+        except FieldError as error:
+            raise axis.field_error(f"true_plant.{error.key}", str(error)) from None
+
+    def _check_axis(self, axis: Axis) -> None:
+        for index, fault in enumerate(axis.setup.options.faults):
             if fault.type == "emergency_stop" and self.setup.emergency_stop is None:
-                mend = "name an input as the rig's emergency_stop, or remove the fault"
-                raise axis.refusal(f"faults.{index}.type", f"has no emergency stop to open: {mend}")
-        if axis.plant_output != NONE:
-            _check_moved_by_shared_plant(axis)
-            return
-        if not axis.plant.modelled:
-            mend = (
-                "give it a mass or an inertia, or make it an input and an output of the rig's plant"
-            )
-            raise FieldError("type", f"cannot simulate {axis.title}, which has no model: {mend}")
-        if not low <= start_of(axis) <= high:
-            key = "true_plant" if options.start is None else "start"
-            raise axis.refusal(
-                key, f"puts {axis.title} outside its stroke: move it inside (a bare number is SI)"
-            )
-        try:
-            axis.plant.delay_samples(self.setup.rate)
-        except FieldError as error:
-            raise axis.refusal("true_plant.delay", str(error)) from None
+                hint = "name an input as the rig's emergency_stop, or remove the fault"
+                problem = "has no emergency stop to open"
+                raise axis.field_error(f"faults.{index}.type", f"{problem}: {hint}")
+        if axis.plant_output == NO_INDEX:
+            _check_carriage_axis(axis, self.setup.rate)
+        else:
+            _check_shared_plant_axis(axis)
 
-    def _source_of(self, channel: ChannelSetup) -> tuple[Source, int]:
-        name, key = channel.simulated_as, f"inputs.{channel.name}"
-        outputs = _numbered(output.name for output in self.setup.outputs)
+    def _connect_input(self, channel: ChannelSetup) -> _Connection:
+        """Looks up the channel's `simulated_as`."""
+        name = channel.simulated_as
+        key = f"inputs.{channel.name}"
         if channel.digital:
-            _check_digital(key, input_options(channel))
+            _check_digital_input(key, input_options(channel))
         if channel.name == self.setup.emergency_stop:
-            return Source.EMERGENCY_STOP, NONE
+            return _Connection(Source.EMERGENCY_STOP)
         if name is None:
-            return Source.CONSTANT, NONE
+            return _Connection(Source.CONSTANT)
         if name in self._plant_outputs:
-            return Source.PLANT, self._plant_outputs[name]
-        if name in outputs:
-            return Source.OUTPUT, outputs[name]
-        owner, _, quantity = name.rpartition(".")
+            return _Connection(Source.PLANT, self._plant_outputs[name])
+        if name in self._output_channels:
+            return _Connection(Source.OUTPUT, self._output_channels[name])
+
+        axis_name, _, quantity = name.rpartition(".")
+        means_only_axis = not axis_name and len(self.axes) == 1
         for index, axis in enumerate(self.axes):
-            if quantity in _QUANTITIES and (
-                axis.setup.name == owner or (not owner and len(self.axes) == 1)
-            ):
-                if (
-                    quantity == "current"
-                    and axis.plant.amplifier == "voltage"
-                    and not axis.plant.modelled
-                ):
-                    mend = "make the current an output of the rig's plant"
-                    raise FieldError(
-                        key,
-                        f"cannot be simulated, as {axis.title} has no model of its coil: {mend}",
-                    )
-                return _QUANTITIES[quantity], index
-        mend = "name an axis's position, speed or current, an output of the plant, or an output channel"
-        raise FieldError(key, f'cannot be simulated as "{name}": {mend}')
+            if quantity in _AXIS_QUANTITIES and (means_only_axis or axis.setup.name == axis_name):
+                if quantity == "current":
+                    _check_current_is_modelled(key, axis)
+                return _Connection(_AXIS_QUANTITIES[quantity], index)
+        hint = (
+            "name an axis's position, speed or current, an output of the plant, "
+            "or an output channel"
+        )
+        raise FieldError(key, f'cannot be simulated as "{name}": {hint}')
 
     def build(self, substeps: int = 1) -> SimulatedRig:
-        """It takes that many steps in a period of the loop."""
-        setup, step = self.setup, 1 / (self.setup.rate * substeps)
-        axes = [self._axis(axis, step, substeps) for axis in self.axes]
-        inputs = [
-            self._input(channel, *source)
-            for channel, source in zip(setup.inputs, self._sources, strict=True)
-        ]
-        plant, delay = setup.shared_plant, self._shared_delay * substeps
+        """Returns a rig at rest, which takes `substeps` steps in each period of the loop."""
+        setup = self.setup
+        step = 1 / (setup.rate * substeps)
+        axes = [self._build_axis(axis, step, substeps) for axis in self.axes]
+        inputs = list(map(self._build_input, setup.inputs, self._connections))
+        outputs = [self._build_output(channel) for channel in setup.outputs]
+        shared = []
+        if setup.shared_plant:
+            delay = self._shared_delay * substeps
+            shared.append(_build_shared_plant(setup.shared_plant, step, delay))
+
+        axis_faults = any(axis.faults.count for axis in axes)
+        input_faults = any(channel.faults.count for channel in inputs)
         head = SimulatedRig(
             step=step,
             approach=setup.approach,
-            enable=_numbered(output.name for output in setup.outputs).get(setup.enable or "", NONE),
-            faulty=any(part.faults.count for part in axes)
-            or any(part.faults.count for part in inputs),
+            enable=self._output_channels.get(setup.enable or "", NO_INDEX),
+            faulty=axis_faults or input_faults,
         )
-        rig = packed(
-            head,
-            axes=axes,
-            inputs=inputs,
-            outputs=[self._output(channel) for channel in setup.outputs],
-            shared=[_shared(plant, step, delay)] if plant else [],
-        )
-        settle(rig)
+        rig = pack(head, axes=axes, inputs=inputs, outputs=outputs, shared=shared)
+        initialise(rig)
         return rig
 
-    def _axis(self, axis: Axis, step: float, substeps: int) -> SimulatedAxis:
-        options, plant, rate = axis.setup.options, axis.plant, self.setup.rate
-        low, high = plant.stroke
-        as_if_alone = axis is self.axes[0] or "seed" in axis.setup.own_keys
-        sensor = Sensor(
-            unplugged=0.0
-            if plant.endless
-            else low + (high - low) * (RAIL - SENSOR_LOW) / SENSOR_SPAN,
-            encoder=plant.endless,
-            resolution=options.sensor_resolution,
-            noise=seeded(
-                options.noise, options.seed, "" if as_if_alone else f"axes.{axis.setup.name}"
-            ),
-        )
-        own = axis.plant_output == NONE
+    def _build_axis(self, axis: Axis, step: float, substeps: int) -> SimulatedAxis:
+        options: SimOptions = axis.setup.options
+        if axis.plant_output == NO_INDEX:
+            delay = axis.plant.delay_samples(self.setup.rate) * substeps
+            carriage = build_carriage(axis.plant, axis.start, step, delay)
+        else:
+            carriage = Carriage()
         return SimulatedAxis(
             output_resolution=options.output_resolution,
             plant_input=axis.plant_input,
             plant_output=axis.plant_output,
-            conductance=plant.conductance,
-            back_emf=plant.back_emf,
-            sensor=sensor,
-            faults=plan(options.faults, 1 / rate),
-            motion=at_rest(plant, start_of(axis), step, plant.delay_samples(rate) * substeps)
-            if own
-            else Motion(),
+            conductance=axis.plant.conductance,
+            back_emf=axis.plant.back_emf,
+            sensor=self._build_position_sensor(axis),
+            faults=plan_faults(options.faults, 1 / self.setup.rate),
+            motion=carriage,
         )
 
-    def _input(self, channel: ChannelSetup, source: Source, index: int) -> SimulatedInput:
+    def _build_position_sensor(self, axis: Axis) -> Sensor:
+        options: SimOptions = axis.setup.options
+        # The first axis, and one with a seed of its own, get the noise that they would have alone.
+        if axis is self.axes[0] or "seed" in axis.setup.own_keys:
+            stream = ""
+        else:
+            stream = f"axes.{axis.setup.name}"
+        sensor = Sensor(
+            is_encoder=axis.plant.endless,
+            resolution=options.sensor_resolution,
+            noise=seed_noise(options.noise, options.seed, stream),
+        )
+        if not axis.plant.endless:
+            low, high = axis.plant.stroke
+            beyond_low = (high - low) * (_UNPLUGGED_VOLTAGE - SENSOR_LOW) / SENSOR_SPAN
+            sensor.unplugged_reading = low + beyond_low
+        return sensor
+
+    def _build_input(self, channel: ChannelSetup, connection: _Connection) -> SimulatedInput:
         options = input_options(channel)
-        noise = seeded(options.noise, self.seed, f"inputs.{channel.name}")
+        noise = seed_noise(options.noise, self.seed, f"inputs.{channel.name}")
+        is_emergency_stop = connection.source == Source.EMERGENCY_STOP
         return SimulatedInput(
-            source=source,
-            index=index,
-            constant=1.0 if source == Source.EMERGENCY_STOP else channel.safe,
+            source=connection.source,
+            index=connection.source_index,
+            constant=1.0 if is_emergency_stop else channel.safe,  # a closed contact reads 1
             digital=channel.digital,
             sensor=Sensor(resolution=options.resolution, noise=noise),
-            faults=plan(options.faults, 1 / self.setup.rate),
+            faults=plan_faults(options.faults, 1 / self.setup.rate),
         )
 
-    def _output(self, channel: ChannelSetup) -> SimulatedOutput:
-        resolution = 0.0 if channel.digital else output_options(channel).resolution
-        driving = self._plant_inputs.get(channel.name, NONE)
-        return SimulatedOutput(command=channel.safe, resolution=resolution, plant_input=driving)
+    def _build_output(self, channel: ChannelSetup) -> SimulatedOutput:
+        return SimulatedOutput(
+            command=channel.safe,
+            resolution=0.0 if channel.digital else output_options(channel).resolution,
+            plant_input=self._plant_inputs.get(channel.name, NO_INDEX),
+        )
 
 
-def _shared(plant: SharedPlant, step: float, delay: float) -> Shared:
-    """It advances by `step` seconds, with `delay` in steps."""
-    whole, fraction = divmod(delay, 1)
-    initial, equations, inputs = plant.initial, plant.equations, len(plant.inputs)
-    head = Shared(
+def _build_shared_plant(plant: SharedPlant, step: float, delay: float) -> SharedPlantState:
+    """Returns the record of a plant that advances by `step` seconds. `delay` is in steps."""
+    delay_steps, delay_fraction = divmod(delay, 1)
+    initial = plant.initial
+    head = SharedPlantState(
         order=len(initial),
-        input_count=inputs,
+        input_count=len(plant.inputs),
         input_gain=plant.input_gain,
         step=step,
-        fraction=fraction,
+        delay_fraction=delay_fraction,
     )
     head.initial[: len(initial)] = initial
-    line = np.zeros((int(whole) + 2, inputs))
+    # Beside the whole steps, it holds the present command, and one for the fraction.
+    delay_line = np.zeros((int(delay_steps) + 2, len(plant.inputs)))
+    equations = plant.equations
     if isinstance(equations, Matrices):
-        return zero_order_hold.build(head, line, equations)
-    return runge_kutta.build(head, line, equations)
+        return linear_plant.build(head, delay_line, equations)
+    return runge_kutta.build(head, delay_line, equations)
 
 
 def input_options(channel: ChannelSetup) -> InputOptions:
+    """Returns the simulation's keys for an input channel, or their defaults."""
     return channel.options or InputOptions()
 
 
 def output_options(channel: ChannelSetup) -> OutputOptions:
+    """Returns the simulation's keys for an output channel, or their defaults."""
     return channel.options or OutputOptions()
 
 
-def start_of(axis: Axis) -> float:
-    start: float | None = axis.setup.options.start
-    start = axis.plant.rest_position if start is None else start
-    if start is None:
-        return 0.0 if axis.plant.endless else sum(axis.plant.stroke) / 2
-    return start
-
-
-def _numbered(names: Iterable[str]) -> Mapping[str, int]:
+def _indices_by_name(names: Iterable[str]) -> Mapping[str, int]:
     return {name: index for index, name in enumerate(names)}
 
 
-def _check_moved_by_shared_plant(axis: Axis) -> None:
-    options: Any = axis.setup.options
-    reason = f"cannot act on {axis.title}, which the rig's plant moves"
+def _check_carriage_axis(axis: Axis, rate: float) -> None:
+    """Checks an axis that its own model moves."""
+    if not axis.plant.modelled:
+        hint = "give it a mass or an inertia, or make it an input and an output of the rig's plant"
+        raise FieldError("type", f"cannot simulate {axis.title}, which has no model: {hint}")
+    low, high = axis.plant.stroke
+    if not low <= axis.start <= high:
+        key = "true_plant" if axis.setup.options.start is None else "start"
+        hint = "move it inside (a bare number is SI)"
+        raise axis.field_error(key, f"puts {axis.title} outside its stroke: {hint}")
+    try:
+        axis.plant.delay_samples(rate)
+    except FieldError as error:
+        raise axis.field_error("true_plant.delay", str(error)) from None
+
+
+def _check_shared_plant_axis(axis: Axis) -> None:
+    """Refuses the keys that need a carriage, on an axis that the shared plant moves."""
+    options: SimOptions = axis.setup.options
+    problem = f"cannot act on {axis.title}, which the rig's plant moves"
     if options.true_plant.model_fields_set:
-        raise axis.refusal(
-            "true_plant", f"{reason}: give that plant's keys in the driver's own true_plant"
-        )
+        hint = "give that plant's keys in the driver's own true_plant"
+        raise axis.field_error("true_plant", f"{problem}: {hint}")
     if options.start is not None:
-        raise axis.refusal("start", f"{reason}: set plant.initial")
+        raise axis.field_error("start", f"{problem}: set plant.initial")
     for index, fault in enumerate(options.faults):
         if fault.type in ("jammed", "load_step"):
-            mend = "model it in that plant, as an input that an output channel drives"
-            raise axis.refusal(f"faults.{index}.type", f"{fault.type} {reason}: {mend}")
+            hint = "model it in that plant, as an input that an output channel drives"
+            raise axis.field_error(f"faults.{index}.type", f"{fault.type} {problem}: {hint}")
 
 
-def _check_digital(key: str, options: InputOptions) -> None:
+def _check_current_is_modelled(key: str, axis: Axis) -> None:
+    if axis.plant.amplifier == "voltage" and not axis.plant.modelled:
+        problem = f"cannot be simulated, as {axis.title} has no model of its coil"
+        raise FieldError(key, f"{problem}: make the current an output of the rig's plant")
+
+
+def _check_digital_input(key: str, options: InputOptions) -> None:
     for name in ("noise", "resolution"):
         if getattr(options, name):
-            raise FieldError(
-                f"{key}.{name}", "does not belong to a digital input, which reads 0 or 1: remove it"
-            )
+            problem = "does not belong to a digital input, which reads 0 or 1"
+            raise FieldError(f"{key}.{name}", f"{problem}: remove it")

@@ -1,22 +1,31 @@
-"""Faults that a rig file injects at given times."""
+"""Faults that a rig file injects at given times: their keys, and which are in effect at a tick.
+
+`sensors` and `rig` carry out the effects. A new fault needs a `Kind`, its name in the `type` of
+`FaultOptions`, and a test of `has(faults, kind)` where it acts.
+"""
 
 import math
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Annotated, Any, ClassVar, Literal, Protocol, Self
+from typing import Annotated, ClassVar, Literal, Protocol, Self
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from rtctl.contract import FieldError, Options, Record, Seconds, helper
+from rtctl.contract import Array, FieldError, Options, Record, Seconds, helper
 from rtctl.contract.options import ANY_CASE
-from rtctl.jit.record import Stored, dtype_of, memory_of
+from rtctl.jit.record import memory_of
 from rtctl.units.quantities import Duration, parse_quantity, present_units
 
-MOST_FAULTS = 16
+MAX_FAULTS = 16
 IO_ERROR = -5  # the status of a read or write that fails
+MAX_STALL = 60  # s
+_LONG_AGO = -1e12  # s: the start of a fault that is there from the beginning
+_ROUNDING = 1e-9  # s by which a fault starts early, so that rounding cannot miss its tick
 
 
 class Kind(IntEnum):
+    """A fault's `type`. The value is the number of its bit in `Faults.active`."""
+
     SENSOR_FROZEN = 0
     SENSOR_NAN = 1
     SENSOR_SPIKE = 2
@@ -34,13 +43,16 @@ class Kind(IntEnum):
     EMERGENCY_STOP = 14
 
 
-_SIZED_READINGS = ("sensor_spike", "sensor_offset", "sensor_stuck")
+_SENSOR_FAULTS_WITH_SIZE = ("sensor_spike", "sensor_offset", "sensor_stuck")
 
 
 class FaultOptions(Options):
-    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SIZED_READINGS, "m") | {
+    """One entry of an axis's `faults`."""
+
+    # The types that take a size, with its unit.
+    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SENSOR_FAULTS_WITH_SIZE, "m") | {
         "load_step": "N"
-    }  # their units
+    }
 
     type: Annotated[
         Literal[
@@ -69,20 +81,20 @@ class FaultOptions(Options):
 
     @field_validator("size", mode="before")
     @classmethod
-    def _in_the_faults_unit(cls, value: Any, info: ValidationInfo) -> float:
+    def _parse_size(cls, value: object, info: ValidationInfo) -> float:
         if info.data.get("type") not in cls.sizes:
             raise ValueError(f"belongs only to {', '.join(cls.sizes)}: remove it")
         return parse_quantity(value, cls.sizes[info.data["type"]])
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_required_keys(self) -> Self:
         if self.type in self.sizes and self.size is None and self.type != "sensor_stuck":
             unit = present_units().of(self.sizes[self.type])
-            raise FieldError(
-                "size", f"is missing: add it, in {unit}" if unit else "is missing: add it"
-            )
-        if self.type == "loop_stall" and not (self.duration and self.duration <= 60):
-            raise FieldError("duration", 'is needed, up to 60 s: add it, such as "duration: 3 ms"')
+            hint = f"add it, in {unit}" if unit else "add it"
+            raise FieldError("size", f"is missing: {hint}")
+        if self.type == "loop_stall" and not (self.duration and self.duration <= MAX_STALL):
+            hint = 'add it, such as "duration: 3 ms"'
+            raise FieldError("duration", f"is needed, up to {MAX_STALL} s: {hint}")
         if self.at is None and (self.duration or self.every or self.type == "sensor_spike"):
             raise FieldError("at", 'is missing: say when, such as "at: 2 s"')
         if self.every and self.every <= (self.duration or 0):
@@ -91,7 +103,9 @@ class FaultOptions(Options):
 
 
 class InputFaultOptions(FaultOptions):
-    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SIZED_READINGS, "U")
+    """One entry of an input channel's `faults`. Its size is in the channel's unit."""
+
+    sizes: ClassVar[dict[str, str]] = dict.fromkeys(_SENSOR_FAULTS_WITH_SIZE, "U")
 
     type: Annotated[
         Literal[
@@ -108,6 +122,8 @@ class InputFaultOptions(FaultOptions):
 
 
 class Fault(Record):
+    """A planned fault. Its times are in seconds, and infinite where they do not apply."""
+
     kind: Kind
     start: float
     duration: float
@@ -116,58 +132,71 @@ class Fault(Record):
 
 
 class Faults(Record):
+    """The faults of one axis or input channel."""
+
     count: int
-    planned: Annotated[Any, Stored(dtype_of(Fault), length=MOST_FAULTS)]
-    # What is in effect now.
-    active: int  # one bit per kind
-    spike: float
-    load: float
-    drift: float  # m/s
-    stall_left: float
+    planned: Annotated[list[Fault], Array(MAX_FAULTS)]
+    # What is in effect at present.
+    active: int  # one bit for each `Kind`
+    offset: float  # added to the reading
+    load: float  # N
+    drift: float  # of a stuck sensor, per second
+    stall_left: float  # s
 
 
-def plan(options: Sequence[FaultOptions], period: float) -> Faults:
+def plan_faults(options: Sequence[FaultOptions], period: float) -> Faults:
+    """Returns the record of these faults, for a loop whose tick lasts `period` seconds."""
     faults = Faults(count=len(options))
     for index, fault in enumerate(options):
-        brief = fault.type == "sensor_spike" or fault.every
+        if fault.duration:
+            duration = fault.duration
+        elif fault.type == "sensor_spike" or fault.every:
+            duration = period
+        else:
+            duration = math.inf
         record = Fault(
             kind=Kind[fault.type.upper()],
-            start=-1e12
-            if fault.at is None
-            else fault.at - 1e-9,  # so that rounding cannot miss the tick
-            duration=fault.duration or (period if brief else math.inf),
+            start=_LONG_AGO if fault.at is None else fault.at - _ROUNDING,
+            duration=duration,
             every=fault.every or math.inf,
             size=fault.size or 0.0,
         )
-        faults.planned[index] = memory_of(record)[0]
+        memory_of(faults)["planned"][0, index] = memory_of(record)[0]
     return faults
 
 
 @helper
-def update(faults: Faults, time: float) -> None:
+def activate_faults(faults: Faults, time: float) -> None:
+    """Works out which faults are in effect at this time of the log, and sums their sizes."""
     faults.active = 0
-    faults.spike = faults.load = faults.drift = faults.stall_left = 0.0
+    faults.offset = 0.0
+    faults.load = 0.0
+    faults.drift = 0.0
+    faults.stall_left = 0.0
     for index in range(faults.count):
         fault = faults.planned[index]
-        since = time - fault.start
-        if since >= fault.every:
-            since -= fault.every * math.floor(since / fault.every)
-        if 0.0 <= since < fault.duration:
+        elapsed = time - fault.start
+        if elapsed >= fault.every:
+            elapsed -= fault.every * math.floor(elapsed / fault.every)
+        if 0.0 <= elapsed < fault.duration:
             faults.active |= 1 << fault.kind
             if fault.kind == Kind.SENSOR_SPIKE or fault.kind == Kind.SENSOR_OFFSET:
-                faults.spike += fault.size
+                faults.offset += fault.size
             elif fault.kind == Kind.LOAD_STEP:
                 faults.load += fault.size
             elif fault.kind == Kind.SENSOR_STUCK:
                 faults.drift += fault.size
             elif fault.kind == Kind.LOOP_STALL:
-                faults.stall_left = fault.duration - since
+                faults.stall_left = fault.duration - elapsed
 
 
-class _Faulty(Protocol):
+class _ActiveFaults(Protocol):
+    """`Faults`, or the whole rig."""
+
     active: int
 
 
 @helper
-def has(faults: _Faulty, kind: Kind) -> bool:
+def has(faults: _ActiveFaults, kind: Kind) -> bool:
+    """Returns whether a fault of this kind is in effect."""
     return (faults.active >> kind.value) & 1 != 0

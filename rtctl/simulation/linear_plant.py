@@ -1,67 +1,62 @@
-"""Steps a linear shared plant exactly."""
-
-from typing import Any
+"""Integrates a linear shared plant exactly, by a zero-order hold with a fractional delay."""
 
 import numpy as np
 
 from rtctl.contract import compiled, helper
-from rtctl.contract.dynamics import Matrices, Vector
-from rtctl.numerics.matrices import expm
-from rtctl.simulation.packing import address_in, numbers_at, packed
-from rtctl.simulation.shared_plant import Shared, accept, delayed
+from rtctl.contract.dynamics import Matrices
+from rtctl.numerics.arrays import Values
+from rtctl.numerics.zero_order_hold import zero_order_hold
+from rtctl.simulation.packing import FloatArray, address_in, numbers_at, pack
+from rtctl.simulation.shared_plant import SharedPlantState, accept_trial, delayed_inputs
 
 
-def build(head: Shared, line: Vector, matrices: Matrices) -> Shared:
-    states, inputs = over_time(matrices, head.step)
-    newer = over_time(matrices, head.step * (1 - head.fraction))[1] if head.fraction else inputs
-    with np.errstate(all="ignore"):
-        transition = np.hstack([states, newer, inputs - newer])
-    head.advance, head.observe = _advance.entry, _start.entry
-    return packed(
-        head, line=line, transition=transition, observation=np.hstack([matrices.C, matrices.D])
+def build(head: SharedPlantState, delay_line: Values, matrices: Matrices) -> SharedPlantState:
+    """Completes `head` with this integrator. A plant that overflows here ends its run in a trip."""
+    sampled = zero_order_hold(matrices.A, matrices.B, head.step, head.delay_fraction)
+    head.advance_address = _advance.entry
+    head.observe_address = _observe.entry
+    return pack(
+        head,
+        delay_line=delay_line,
+        transition=np.hstack([sampled.transition, sampled.newer_input, sampled.older_input]),
+        observation=np.hstack([matrices.C, matrices.D]),
     )
 
 
-def over_time(matrices: Matrices, time: float) -> tuple[Vector, Vector]:
-    """How the state, `time` later, depends on the state now and on inputs that are held."""
-    order, inputs = matrices.B.shape
-    with np.errstate(all="ignore"):  # a plant that overflows ends in a trip
-        whole = expm(
-            np.block([[matrices.A, matrices.B], [np.zeros((inputs, order + inputs))]]) * time
-        )
-    return whole[:order, :order], whole[:order, order:]
-
-
 @helper
-def _dot(weights: Any, first: int, values: Any, count: int) -> float:
+def _dot(row: FloatArray, first_column: int, vector: FloatArray, count: int) -> float:
     total = 0.0
     for index in range(count):
-        total += weights[first + index] * values[index]
+        total += row[first_column + index] * vector[index]
     return total
 
 
 @helper
-def _observe(shared: Shared) -> None:
-    for index in range(shared.observation.count):
-        row = numbers_at(address_in(shared.observation, index))
-        direct = _dot(row, shared.order, shared.acting, shared.input_count)
-        shared.outputs[index] = _dot(row, 0, shared.state, shared.order) + direct
+def _update_outputs(plant: SharedPlantState) -> None:
+    """y = C x + D u."""
+    for index in range(plant.observation.count):
+        row = numbers_at(address_in(plant.observation, index))
+        feedthrough = _dot(row, plant.order, plant.inputs, plant.input_count)
+        plant.outputs[index] = _dot(row, 0, plant.state, plant.order) + feedthrough
 
 
 @compiled
-def _start(shared: Shared) -> None:
-    _observe(shared)
+def _observe(plant: SharedPlantState) -> None:
+    _update_outputs(plant)
 
 
 @compiled
-def _advance(shared: Shared) -> None:
-    older, newer = delayed(shared)
-    order, inputs = shared.order, shared.input_count
+def _advance(plant: SharedPlantState) -> None:
+    """x = Φ x + Γ₀ u(newer) + Γ₁ u(older)."""
+    older, newer = delayed_inputs(plant)
+    order = plant.order
+    input_count = plant.input_count
     for index in range(order):
-        row = numbers_at(address_in(shared.transition, index))
-        driven = _dot(row, order, newer, inputs) + _dot(row, order + inputs, older, inputs)
-        shared.trial[index] = _dot(row, 0, shared.state, order) + driven
-    for index in range(inputs):
-        shared.acting[index] = newer[index]
-    accept(shared)
-    _observe(shared)
+        row = numbers_at(address_in(plant.transition, index))
+        from_newer = _dot(row, order, newer, input_count)
+        from_older = _dot(row, order + input_count, older, input_count)
+        plant.trial[index] = _dot(row, 0, plant.state, order) + (from_newer + from_older)
+    for index in range(input_count):
+        plant.inputs[index] = newer[index]
+    accept_trial(plant)
+    _update_outputs(plant)

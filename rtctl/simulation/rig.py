@@ -1,18 +1,24 @@
-"""The whole simulated rig: amplifiers, plants, sensors, channels and their faults."""
+"""The whole simulated rig as one record, and the compiled functions that step and read it.
+
+On each step, an axis's command passes its amplifier into its own `carriage` or into the
+`shared_plant`, and the sensors follow. `blueprint` builds the record. `stepped` drives it from the
+tick, and the HIL bench from a process of its own.
+"""
 
 from enum import IntEnum
 
 from rtctl.contract import Record, compiled, helper
 from rtctl.jit.pointers import locator
-from rtctl.simulation import shared_plant
+from rtctl.simulation import carriage, shared_plant
+from rtctl.simulation.carriage import Carriage
 from rtctl.simulation.converters import quantise
-from rtctl.simulation.faults import IO_ERROR, Faults, Kind, has, update
-from rtctl.simulation.motion import Motion, advance
+from rtctl.simulation.faults import IO_ERROR, Faults, Kind, activate_faults, has
 from rtctl.simulation.packing import Part, address_in, count_of
-from rtctl.simulation.sensors import Sensor, follow, place, sense
-from rtctl.simulation.shared_plant import Shared
+from rtctl.simulation.sensors import Sensor, reset_sensor, sense, track_value
+from rtctl.simulation.shared_plant import SharedPlantState
 
-NONE = -1  # in place of an index
+NO_INDEX = -1
+_DIGITAL_THRESHOLD = 0.5  # a digital line above it is high
 
 
 class Source(IntEnum):
@@ -30,18 +36,18 @@ class Source(IntEnum):
 class SimulatedAxis(Record):
     command: float  # the output that was last written
     output_resolution: float
-    plant_input: int  # its places in the shared plant
+    plant_input: int  # its indices in the shared plant, or NO_INDEX
     plant_output: int
-    conductance: float
-    back_emf: float
+    conductance: float  # amperes for each unit of the output
+    back_emf: float  # volts for each unit of speed
     sensor: Sensor
     faults: Faults
-    motion: Motion  # only its position, speed and coil, if the shared plant moves it
+    motion: Carriage  # if the shared plant moves the axis, only position, speed and coil are used
 
 
 class SimulatedInput(Record):
     source: Source
-    index: int  # of that axis, plant's output or channel
+    index: int  # of the axis, the plant's output or the output channel that it reads
     constant: float
     digital: int
     sensor: Sensor
@@ -55,24 +61,24 @@ class SimulatedOutput(Record):
 
 
 class SimulatedRig(Record):
+    """The head of a packed record, behind which lie the axes, channels and shared plant."""
+
     step: float  # s
-    approach: float
-    enable: int  # the output channel that is the enable line
+    approach: float  # s from the first tick to time 0 of the log
+    enable: int  # the output channel that is the enable line, or NO_INDEX
     faulty: int  # whether any fault is planned
     active: int  # the faults in effect on any axis, as in `Faults`
-    stall_left: float
+    stall_left: float  # s
     axes: Part
     inputs: Part
     outputs: Part
-    shared: Part  # none or one
+    shared: Part  # empty, or the one shared plant
 
 
-_axis_at, _input_at, _output_at = (
-    locator(SimulatedAxis),
-    locator(SimulatedInput),
-    locator(SimulatedOutput),
-)
-_shared_at = locator(Shared)
+_axis_at = locator(SimulatedAxis)
+_input_at = locator(SimulatedInput)
+_output_at = locator(SimulatedOutput)
+_shared_at = locator(SharedPlantState)
 
 
 @helper
@@ -91,104 +97,114 @@ def output_of(rig: SimulatedRig, index: int) -> SimulatedOutput:
 
 
 @helper
-def _shared_of(rig: SimulatedRig) -> Shared:
+def _shared_of(rig: SimulatedRig) -> SharedPlantState:
     return _shared_at(address_in(rig.shared, 0))
 
 
 @helper
 def update_faults(rig: SimulatedRig, time: float) -> None:
-    rig.active, rig.stall_left = 0, 0.0
+    """Puts into effect the faults that are planned for this time of the log."""
+    rig.active = 0
+    rig.stall_left = 0.0
     for index in range(count_of(rig.axes)):
         faults = axis_of(rig, index).faults
-        update(faults, time)
+        activate_faults(faults, time)
         rig.active |= faults.active
         rig.stall_left = max(rig.stall_left, faults.stall_left)
     for index in range(count_of(rig.inputs)):
-        update(input_of(rig, index).faults, time)
+        activate_faults(input_of(rig, index).faults, time)
 
 
 @helper
 def read_status(rig: SimulatedRig) -> int:
+    """Returns the status of a read: 0, an injected error, or the shared plant's failure."""
     if has(rig, Kind.IO_ERROR):
         return IO_ERROR
-    return shared_plant.status_of(_shared_of(rig)) if count_of(rig.shared) else 0
+    if count_of(rig.shared):
+        return shared_plant.status_of(_shared_of(rig))
+    return 0
 
 
 @helper
 def bad_index_in(rig: SimulatedRig) -> tuple[int, int]:
-    """The status and the word of the plant's first bad index, for a read that gives BAD_INDEX_IN_PLANT."""
+    """Returns the status and the word for `note_bad_index`, after BAD_INDEX_IN_PLANT."""
     shared = _shared_of(rig)
     return shared.index_status, shared.index_word
 
 
 @helper
 def is_enabled(rig: SimulatedRig) -> bool:
-    return rig.enable == NONE or output_of(rig, rig.enable).command > 0.5
+    """Returns whether the enable line is high, or the rig has none."""
+    return rig.enable == NO_INDEX or output_of(rig, rig.enable).command > _DIGITAL_THRESHOLD
 
 
 @helper
 def drive(rig: SimulatedRig, powered: bool, held: bool) -> None:
-    """One step. While it is `held`, the shared plant stays in its initial state."""
+    """Advances every plant and sensor by one step.
+
+    Unless `powered` and enabled, the amplifiers give nothing. While `held`, the shared plant stays
+    in its initial state.
+    """
     powered = powered and is_enabled(rig)
     for index in range(count_of(rig.axes)):
         axis = axis_of(rig, index)
         output = _amplify(axis) if powered else 0.0
-        if axis.plant_input != NONE:
+        if axis.plant_input != NO_INDEX:
             _shared_of(rig).commands[axis.plant_input] = output
-        if axis.plant_output == NONE:
-            _move(axis, output)
-            follow(axis.sensor, axis.faults, axis.motion.position, rig.step)
+        if axis.plant_output == NO_INDEX:
+            jammed = has(axis.faults, Kind.JAMMED)
+            carriage.advance(axis.motion, output, axis.faults.load, jammed)
+            track_value(axis.sensor, axis.faults, axis.motion.position, rig.step)
         else:
             axis.motion.coil = output
     if count_of(rig.shared):
-        _move_shared(rig, held)
+        _advance_shared_plant(rig, held)
     for index in range(count_of(rig.inputs)):
         channel = input_of(rig, index)
-        follow(channel.sensor, channel.faults, _true_value(rig, channel), rig.step)
+        track_value(channel.sensor, channel.faults, _true_value(rig, channel), rig.step)
 
 
 @helper
 def _amplify(axis: SimulatedAxis) -> float:
+    """Returns what the amplifier makes of the command: quantised, and with its faults."""
     output = quantise(axis.command, axis.output_resolution)
     if has(axis.faults, Kind.ACTUATOR_DEAD):
         return 0.0
-    return -output if has(axis.faults, Kind.ACTUATOR_REVERSED) else output
+    if has(axis.faults, Kind.ACTUATOR_REVERSED):
+        return -output
+    return output
 
 
 @helper
-def _move(axis: SimulatedAxis, output: float) -> None:
-    advance(axis.motion, output, axis.faults.load, has(axis.faults, Kind.JAMMED))
-
-
-@helper
-def _feed_channels(rig: SimulatedRig, shared: Shared) -> None:
+def _feed_output_channels(rig: SimulatedRig, shared: SharedPlantState) -> None:
+    """Passes the output channels' commands to the inputs of the shared plant that they drive."""
     for index in range(count_of(rig.outputs)):
         channel = output_of(rig, index)
-        if channel.plant_input != NONE:
+        if channel.plant_input != NO_INDEX:
             shared.commands[channel.plant_input] = quantise(channel.command, channel.resolution)
 
 
 @helper
-def _move_shared(rig: SimulatedRig, held: bool) -> None:
+def _advance_shared_plant(rig: SimulatedRig, held: bool) -> None:
+    """Advances the shared plant, and moves the axes that are its outputs."""
     shared = _shared_of(rig)
-    _feed_channels(rig, shared)
+    _feed_output_channels(rig, shared)
     if held:
         shared_plant.restart(shared)
     else:
         shared_plant.advance(shared)
     for index in range(count_of(rig.axes)):
         axis = axis_of(rig, index)
-        if axis.plant_output != NONE:
+        if axis.plant_output != NO_INDEX:
             position = shared.outputs[axis.plant_output]
-            axis.motion.position, axis.motion.speed = (
-                position,
-                (position - axis.motion.position) / rig.step,
-            )
-            follow(axis.sensor, axis.faults, position, rig.step)
+            axis.motion.speed = (position - axis.motion.position) / rig.step
+            axis.motion.position = position
+            track_value(axis.sensor, axis.faults, position, rig.step)
 
 
 @helper
 def _true_value(rig: SimulatedRig, channel: SimulatedInput) -> float:
+    """Returns the quantity that an input channel measures, before its sensor."""
     if channel.source == Source.PLANT:
         return float(_shared_of(rig).outputs[channel.index])
     if channel.source == Source.OUTPUT:
@@ -199,30 +215,34 @@ def _true_value(rig: SimulatedRig, channel: SimulatedInput) -> float:
     axis = axis_of(rig, channel.index)
     if channel.source == Source.CURRENT:
         return (axis.motion.coil - axis.back_emf * axis.motion.speed) * axis.conductance
-    return axis.motion.position if channel.source == Source.POSITION else axis.motion.speed
+    if channel.source == Source.POSITION:
+        return axis.motion.position
+    return axis.motion.speed
 
 
 @helper
 def sense_input(rig: SimulatedRig, index: int) -> float:
+    """Takes a reading of an input channel."""
     channel = input_of(rig, index)
     reading = sense(channel.sensor, channel.faults)
     if channel.source == Source.EMERGENCY_STOP and has(rig, Kind.EMERGENCY_STOP):
         return 0.0
     if channel.digital:
-        return 1.0 if reading > 0.5 else 0.0
+        return 1.0 if reading > _DIGITAL_THRESHOLD else 0.0
     return reading
 
 
 @compiled
-def settle(rig: SimulatedRig) -> None:
-    """Puts the shared plant, if any, into the state in its `initial`, and every sensor where its plant is."""
+def initialise(rig: SimulatedRig) -> None:
+    """Puts the shared plant, if any, into its initial state, and every sensor at its value."""
     if count_of(rig.shared):
-        _feed_channels(rig, _shared_of(rig))
+        _feed_output_channels(rig, _shared_of(rig))
         shared_plant.restart(_shared_of(rig))
     for index in range(count_of(rig.axes)):
         axis = axis_of(rig, index)
-        if axis.plant_output != NONE:
+        if axis.plant_output != NO_INDEX:
             axis.motion.position = _shared_of(rig).outputs[axis.plant_output]
-        place(axis.sensor, axis.motion.position)
+        reset_sensor(axis.sensor, axis.motion.position)
     for index in range(count_of(rig.inputs)):
-        place(input_of(rig, index).sensor, _true_value(rig, input_of(rig, index)))
+        channel = input_of(rig, index)
+        reset_sensor(channel.sensor, _true_value(rig, channel))

@@ -1,124 +1,137 @@
-"""Steps a user's shared plant, with as many substeps as its accuracy needs."""
+"""Integrates a user's shared plant by the classical Runge-Kutta rule, with adaptive substeps.
+
+    k₁ = f(x)    k₂ = f(x + h k₁/2)    k₃ = f(x + h k₂/2)    k₄ = f(x + h k₃)
+    x(t + h) = x + h (k₁ + 2 k₂ + 2 k₃ + k₄)/6
+
+With k₅ = f(x(t + h)) in place of k₄, the rule is of third order. The difference, h (k₅ - k₄)/6,
+estimates the error. A substep is halved until that is small, so a stiff plant costs time or fails,
+and never gives a wrong result in silence.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from rtctl.contract import compiled, helper
-from rtctl.contract.dynamics import Equations, Vector
+from rtctl.contract.dynamics import Equations
 from rtctl.jit.pointers import call, field_address
 from rtctl.jit.record import memory_of
-from rtctl.simulation.packing import address_in, packed
-from rtctl.simulation.shared_plant import NOT_FINITE, TOO_STIFF, Shared, accept, delayed
+from rtctl.numerics.arrays import Values
+from rtctl.simulation.packing import FloatArray, address_in, pack
+from rtctl.simulation.shared_plant import (
+    NOT_FINITE,
+    TOO_STIFF,
+    SharedPlantState,
+    accept_trial,
+    delayed_inputs,
+)
 
-MOST_SUBSTEPS = 1024  # tried in one step
-_RELATIVE, _ABSOLUTE = (
-    1e-6,
-    1e-12,
-)  # a substep's error: of the largest value that the state has had, and in SI units
+MAX_SUBSTEPS = 1024  # tried in one step: bounds a tick's work
+_RELATIVE_TOLERANCE = 1e-6  # of the largest magnitude that a state has had, for one substep
+_ABSOLUTE_TOLERANCE = 1e-12  # in SI units
+_DOUBLING_ERROR = 1 / 32  # twice the substep has 16 times the error, which leaves a margin of 2
+_STAGES = ((0.5, 2.0), (0.5, 2.0), (1.0, 1.0))  # k₂ to k₄: the fraction of h, and the weight
 
 
-def build(head: Shared, line: Vector, equations: Equations) -> Shared:
-    head.advance, head.observe, head.function = (
-        _advance.entry,
-        _start.entry,
-        equations.dynamics.step.entry,
-    )
-    return packed(head, line=line, parameters=memory_of(equations.parameters).view(np.float64))
+def build(head: SharedPlantState, delay_line: Values, equations: Equations) -> SharedPlantState:
+    """Completes `head` with this integrator, the user's function and its parameters."""
+    head.advance_address = _advance.entry
+    head.observe_address = _observe.entry
+    head.dynamics_address = equations.dynamics.step.entry
+    parameters = memory_of(equations.parameters).view(np.float64)
+    return pack(head, delay_line=delay_line, parameters=parameters)
 
 
 @compiled
-def _start(shared: Shared) -> None:
-    _evaluate(shared)
+def _observe(plant: SharedPlantState) -> None:
+    _evaluate_dynamics(plant)
 
 
 @compiled
-def _advance(shared: Shared) -> None:
-    older, newer = delayed(shared)
-    for inputs, share in ((older, shared.fraction), (newer, 1.0 - shared.fraction)):
-        if share > 0.0 and shared.status == 0:
-            _integrate(shared, inputs, share * shared.step)
+def _advance(plant: SharedPlantState) -> None:
+    older, newer = delayed_inputs(plant)
+    for inputs, fraction in ((older, plant.delay_fraction), (newer, 1.0 - plant.delay_fraction)):
+        if fraction > 0.0 and plant.status == 0:
+            _integrate(plant, inputs, fraction * plant.step)
 
 
 @helper
-def _evaluate(shared: Shared) -> None:
-    """The user's function at `trial`, into `rate` and `outputs`. What it does not set is 0."""
-    for index in range(shared.order):
-        shared.rate[index] = 0.0
-    result, exception = field_address(shared, "result"), field_address(shared, "exception")
-    state, inputs = field_address(shared, "trial"), field_address(shared, "acting")
-    rate, outputs = field_address(shared, "rate"), field_address(shared, "outputs")
+def _evaluate_dynamics(plant: SharedPlantState) -> None:
+    """Calls the user's function at `trial`, to set `rate` and `outputs`. An unset rate is 0."""
+    for index in range(plant.order):
+        plant.rate[index] = 0.0
     status = call(
-        shared.function,
-        result,
-        exception,
-        address_in(shared.parameters, 0),
-        state,
-        inputs,
-        rate,
-        outputs,
+        plant.dynamics_address,
+        field_address(plant, "result"),
+        field_address(plant, "exception"),
+        address_in(plant.parameters, 0),
+        field_address(plant, "trial"),
+        field_address(plant, "inputs"),
+        field_address(plant, "rate"),
+        field_address(plant, "outputs"),
     )
-    if status != 0 and shared.index_status == 0:
-        shared.index_status = status
-        shared.index_word = shared.exception
+    if status != 0 and plant.index_status == 0:
+        plant.index_status = status
+        plant.index_word = plant.exception
 
 
 @helper
-def _integrate(shared: Shared, inputs: Any, span: float) -> None:
-    """Halves the substep until its error is small, so a stiff plant costs time or fails, and is never just wrong."""
-    for index in range(shared.input_count):
-        shared.acting[index] = inputs[index]
-    _copy(shared.trial, shared.state, shared.order)
-    _evaluate(shared)
-    _copy(shared.first_rate, shared.rate, shared.order)
-    left, error = 1.0, 0.0
-    for _ in range(MOST_SUBSTEPS):
-        share = min(shared.share, left)
-        error = _try_substep(shared, share * span)
-        if not error <= 1.0:
-            shared.share = share / 2
+def _integrate(plant: SharedPlantState, inputs: FloatArray, span: float) -> None:
+    """Advances by `span` seconds with constant inputs, or sets the status if it cannot."""
+    for index in range(plant.input_count):
+        plant.inputs[index] = inputs[index]
+    _copy(plant.trial, plant.state, plant.order)
+    _evaluate_dynamics(plant)
+    _copy(plant.first_stage, plant.rate, plant.order)
+    remaining = 1.0  # of the span
+    error = 0.0
+    for _ in range(MAX_SUBSTEPS):
+        fraction = min(plant.substep_fraction, remaining)
+        error = _try_substep(plant, fraction * span)
+        if not error <= 1.0:  # NaN too
+            plant.substep_fraction = fraction / 2
             continue
-        accept(shared)
-        _copy(shared.first_rate, shared.rate, shared.order)
-        left -= share
-        if error < 1 / 32 and share == shared.share:
-            shared.share = min(1.0, 2 * share)
-        if left == 0.0:
+        accept_trial(plant)
+        _copy(plant.first_stage, plant.rate, plant.order)
+        remaining -= fraction
+        if error < _DOUBLING_ERROR and fraction == plant.substep_fraction:
+            plant.substep_fraction = min(1.0, 2 * fraction)
+        if remaining == 0.0:
             return
-    shared.status = TOO_STIFF if math.isfinite(error) else NOT_FINITE
+    plant.status = TOO_STIFF if math.isfinite(error) else NOT_FINITE
 
 
 @helper
-def _try_substep(shared: Shared, time: float) -> float:
-    """The classical fourth-order rule, into `trial`. Gives its error as a share of what is allowed.
+def _try_substep(plant: SharedPlantState, h: float) -> float:
+    """Puts the state after `h` seconds into `trial`. Returns its error over the tolerance."""
+    order = plant.order
+    rate = plant.rate
+    stage_sum = plant.stage_sum
+    _copy(rate, plant.first_stage, order)
+    _copy(stage_sum, rate, order)
+    for fraction, weight in _STAGES:
+        for index in range(order):
+            plant.trial[index] = plant.state[index] + fraction * h * rate[index]
+        _evaluate_dynamics(plant)
+        for index in range(order):
+            stage_sum[index] += weight * rate[index]
+    _copy(plant.last_stage, rate, order)
+    for index in range(order):
+        plant.trial[index] = plant.state[index] + h / 6 * stage_sum[index]
+    _evaluate_dynamics(plant)
 
-    The rate at the end, in place of the fourth stage's, makes a rule of third order to compare it with.
-    """
-    order, rate, weighted = shared.order, shared.rate, shared.weighted
-    _copy(rate, shared.first_rate, order)
-    _copy(weighted, rate, order)
-    for reach, weight in ((0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-        for index in range(order):
-            shared.trial[index] = shared.state[index] + reach * time * rate[index]
-        _evaluate(shared)
-        for index in range(order):
-            weighted[index] += weight * rate[index]
-    _copy(shared.last_rate, rate, order)
+    largest_error = 0.0
     for index in range(order):
-        shared.trial[index] = shared.state[index] + time / 6 * weighted[index]
-    _evaluate(shared)
-    worst = 0.0
-    for index in range(order):
-        allowed = _ABSOLUTE + _RELATIVE * max(shared.largest[index], abs(shared.trial[index]))
-        error = time / 6 * abs(rate[index] - shared.last_rate[index]) / allowed
+        scale = max(plant.peak_state[index], abs(plant.trial[index]))
+        tolerance = _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * scale
+        error = h / 6 * abs(rate[index] - plant.last_stage[index]) / tolerance
         if not math.isfinite(error):
             return math.nan
-        worst = max(worst, error)
-    return worst
+        largest_error = max(largest_error, error)
+    return largest_error
 
 
 @helper
-def _copy(target: Any, source: Any, count: int) -> None:
+def _copy(target: Values, source: Values, count: int) -> None:
     for index in range(count):
         target[index] = source[index]

@@ -1,49 +1,50 @@
-"""The sensor of an axis or of an input channel: its noise, its steps and its faults."""
+"""The simulated sensor of an axis or of an input channel: its noise, resolution and faults."""
 
 import math
 
 from rtctl.contract import Record, helper
-from rtctl.simulation.converters import Noise, draw, quantise
+from rtctl.simulation.converters import Noise, draw_noise, quantise
 from rtctl.simulation.faults import Faults, Kind, has
 
 
 class Sensor(Record):
-    reading: float
-    sensed: float  # the value that it gives, before its noise
-    mirror: (
-        float  # where it was last sound: a reversed one turns about this, so that it does not jump
-    )
-    unplugged: float  # what it reads with its cable pulled
-    encoder: int  # with its cable pulled, it stops counting instead
+    reading: float  # the latest, which a frozen sensor repeats
+    noiseless: float  # the value that it gives, before noise and quantisation
+    last_healthy: float  # a reversed sensor mirrors about this value, so that it does not jump
+    unplugged_reading: float  # what an analogue sensor reads with its cable pulled
+    is_encoder: int  # with its cable pulled, an encoder stops counting instead
     resolution: float
     noise: Noise
 
 
 @helper
-def follow(sensor: Sensor, faults: Faults, value: float, step: float) -> None:
-    """After each step of the plant."""
+def track_value(sensor: Sensor, faults: Faults, true_value: float, step: float) -> None:
+    """Lets the sensor follow the plant, after each step of `step` seconds."""
     if has(faults, Kind.SENSOR_STUCK):
-        sensor.sensed += faults.drift * step
+        sensor.noiseless += faults.drift * step
     elif has(faults, Kind.SENSOR_REVERSED):
-        sensor.sensed = 2.0 * sensor.mirror - value
+        sensor.noiseless = 2.0 * sensor.last_healthy - true_value
     else:
-        sensor.sensed = sensor.mirror = value
+        sensor.noiseless = true_value
+        sensor.last_healthy = true_value
 
 
 @helper
-def place(sensor: Sensor, value: float) -> None:
-    """Where the plant is put, and did not move to."""
-    sensor.reading = sensor.sensed = sensor.mirror = value
+def reset_sensor(sensor: Sensor, true_value: float) -> None:
+    """Sets the sensor to a value at which the plant was placed, whatever its faults."""
+    sensor.reading = true_value
+    sensor.noiseless = true_value
+    sensor.last_healthy = true_value
 
 
 @helper
 def sense(sensor: Sensor, faults: Faults) -> float:
+    """Takes a reading, with noise, quantisation and the faults that are in effect."""
     if has(faults, Kind.SENSOR_NAN):
         return math.nan
     if has(faults, Kind.CABLE_PULLED):
-        return sensor.reading if sensor.encoder else sensor.unplugged
+        return sensor.reading if sensor.is_encoder else sensor.unplugged_reading
     if not has(faults, Kind.SENSOR_FROZEN):
-        sensor.reading = quantise(
-            sensor.sensed + draw(sensor.noise) + faults.spike, sensor.resolution
-        )
+        analogue_value = sensor.noiseless + draw_noise(sensor.noise) + faults.offset
+        sensor.reading = quantise(analogue_value, sensor.resolution)
     return sensor.reading

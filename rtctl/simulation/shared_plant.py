@@ -1,121 +1,126 @@
-"""The plant behind several axes, as the rig sees it: commands in, a delay, outputs out.
+"""A plant behind several axes, as the simulated rig sees it: commands in, a delay, outputs out.
 
-The rig calls its two functions by address, so a rig without such a plant compiles neither.
+Its integrator is `linear_plant` or `runge_kutta`. The rig calls that by address, so a rig without a
+shared plant compiles neither.
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
-from rtctl.contract import Record, helper
+from rtctl.contract import Array, Record, helper
 from rtctl.contract.dynamics import MOST_STATES
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.jit.pointers import call, field_address
-from rtctl.jit.record import Stored
-from rtctl.simulation.packing import Part, address_in, numbers_at
+from rtctl.numerics.arrays import Values
+from rtctl.simulation.converters import flush_to_zero
+from rtctl.simulation.packing import FloatArray, Part, address_in, numbers_at
 
-NOT_FINITE, TOO_STIFF = -33, -34  # as the status of a read
+# The statuses of a read, when the integration has failed.
+NOT_FINITE = -33
+TOO_STIFF = -34
 
-_Vector = Annotated[Any, Stored(length=MOST_STATES)]
+_Vector = Annotated[Values, Array(MOST_STATES)]
 
 
-class Shared(Record):
+class SharedPlantState(Record):
     order: int
     input_count: int
     input_gain: float
     step: float  # s
-    fraction: float  # of a step, by which the delay exceeds whole steps
-    steps: int
-    status: int
-    advance: int  # the address of the function that takes one step
-    observe: int  # and of the one that works out the outputs
-    result: int  # for what they call
-    exception: int
+    delay_fraction: float  # of a step, by which the delay exceeds whole steps
+    steps_taken: int
+    status: int  # 0, NOT_FINITE or TOO_STIFF
+    advance_address: int  # of the integrator's function that takes one step
+    observe_address: int  # of its function that computes the outputs
+    result: int  # where a compiled function that is called by address leaves its result
+    exception: int  # and its exception
     initial: _Vector
     state: _Vector
-    commands: _Vector  # the inputs, before the delay
-    acting: _Vector  # and after it
+    commands: _Vector  # before the input gain and the delay
+    inputs: _Vector  # after both
     outputs: _Vector
-    trial: _Vector
-    line: Part  # the delay line, a row a step
-    # Of a linear plant.
-    transition: (
-        Part  # a row a state: the weights of the states, the newer inputs and the older inputs
-    )
-    observation: Part  # a row an output: those of the states and the inputs
-    # Of a user's.
-    function: int
-    index_status: (
-        int  # what it returned at its first bad index, as `note_bad_index` takes them; or 0
-    )
+    trial: _Vector  # the next state, until it is accepted
+    delay_line: Part  # a ring, with one row of inputs for each step
+
+    # For `linear_plant`.
+    transition: Part  # the rows of [Φ Γ₀ Γ₁]
+    observation: Part  # the rows of [C D]
+
+    # For `runge_kutta`.
+    dynamics_address: int  # of the user's function
+    index_status: int  # 0, or what it returned at its first bad index, for `note_bad_index`
     index_word: int
     parameters: Part
-    share: float  # of a span that a substep takes: a power of two
-    largest: _Vector
-    rate: _Vector  # at `trial`
-    first_rate: _Vector  # at `state`
-    last_rate: _Vector
-    weighted: _Vector
+    substep_fraction: float  # of the span that is integrated: a power of two
+    peak_state: _Vector  # the largest magnitude so far, which scales the tolerance
+    rate: _Vector  # x' at `trial`
+    first_stage: _Vector  # x' at `state`
+    last_stage: _Vector
+    stage_sum: _Vector
 
 
 @helper
-def _run(function: int, shared: Shared) -> None:
-    call(function, field_address(shared, "result"), field_address(shared, "exception"), shared)
+def _call_integrator(address: int, plant: SharedPlantState) -> None:
+    call(address, field_address(plant, "result"), field_address(plant, "exception"), plant)
 
 
 @helper
-def status_of(shared: Shared) -> int:
-    """As that of a read."""
-    return BAD_INDEX_IN_PLANT if shared.index_status else shared.status
+def status_of(plant: SharedPlantState) -> int:
+    """Returns the status that a read must report: 0 while the integration is sound."""
+    return BAD_INDEX_IN_PLANT if plant.index_status else plant.status
 
 
 @helper
-def restart(shared: Shared) -> None:
-    """In the state `initial`, and as if its commands had always been what they are."""
-    shared.status = 0
-    shared.index_status = 0
-    shared.share = 1.0
-    for index in range(shared.order):
-        shared.state[index] = shared.trial[index] = shared.initial[index]
-        shared.largest[index] = abs(shared.initial[index])
-    for index in range(shared.input_count):
-        shared.acting[index] = shared.input_gain * shared.commands[index]
-        for row in range(shared.line.count):
-            _line(shared, row)[index] = shared.acting[index]
-    _run(shared.observe, shared)
+def restart(plant: SharedPlantState) -> None:
+    """Puts the plant into its initial state, as if its commands had always been what they are."""
+    plant.status = 0
+    plant.index_status = 0
+    plant.substep_fraction = 1.0
+    for index in range(plant.order):
+        plant.state[index] = plant.initial[index]
+        plant.trial[index] = plant.initial[index]
+        plant.peak_state[index] = abs(plant.initial[index])
+    for index in range(plant.input_count):
+        plant.inputs[index] = plant.input_gain * plant.commands[index]
+        for row in range(plant.delay_line.count):
+            _delay_row(plant, row)[index] = plant.inputs[index]
+    _call_integrator(plant.observe_address, plant)
 
 
 @helper
-def advance(shared: Shared) -> None:
-    """One step, with the commands entering the delay line. A plant that has failed stands still."""
-    if status_of(shared) == 0:
-        for index in range(shared.input_count):
-            _line(shared, shared.steps)[index] = shared.input_gain * shared.commands[index]
-        _run(shared.advance, shared)
-        shared.steps += 1
+def advance(plant: SharedPlantState) -> None:
+    """Takes one step, with the commands entering the delay line. A failed plant stands still."""
+    if status_of(plant) == 0:
+        for index in range(plant.input_count):
+            _delay_row(plant, plant.steps_taken)[index] = plant.input_gain * plant.commands[index]
+        _call_integrator(plant.advance_address, plant)
+        plant.steps_taken += 1
 
 
 @helper
-def delayed(shared: Shared) -> tuple[Any, Any]:
-    """The inputs that act in the first `fraction` of this step, and those that act in the rest of it."""
-    return _line(shared, shared.steps + 1), _line(shared, shared.steps + 2)
+def delayed_inputs(plant: SharedPlantState) -> tuple[FloatArray, FloatArray]:
+    """Returns the inputs for the first `delay_fraction` of this step, and those for the rest.
+
+    They are the ring's two oldest rows, which follow the row that was just written.
+    """
+    return _delay_row(plant, plant.steps_taken + 1), _delay_row(plant, plant.steps_taken + 2)
 
 
 @helper
-def _line(shared: Shared, step: int) -> Any:
-    """Without a sign, the code for many runs can tell that the row lies inside the line."""
-    return numbers_at(
-        address_in(shared.line, int(np.int64(np.uint64(step) % np.uint64(shared.line.count))))
-    )
+def _delay_row(plant: SharedPlantState, step: int) -> FloatArray:
+    # From an unsigned remainder, the lanes can tell that the row lies inside the ring.
+    row = np.uint64(step) % np.uint64(plant.delay_line.count)
+    return numbers_at(address_in(plant.delay_line, int(np.int64(row))))
 
 
 @helper
-def accept(shared: Shared) -> None:
-    """Makes `trial` the state."""
-    for index in range(shared.order):
-        value = shared.trial[index]
-        shared.state[index] = 0.0 if abs(value) < 1e-200 else value  # subnormal numbers are slow
-        shared.largest[index] = max(shared.largest[index], abs(value))
+def accept_trial(plant: SharedPlantState) -> None:
+    """Makes `trial` the state, and sets the status if it is not finite."""
+    for index in range(plant.order):
+        value = plant.trial[index]
+        plant.state[index] = flush_to_zero(value)
+        plant.peak_state[index] = max(plant.peak_state[index], abs(value))
         if not math.isfinite(value):
-            shared.status = NOT_FINITE
+            plant.status = NOT_FINITE

@@ -1,10 +1,14 @@
-"""The rig inside the loop's own process. It steps once per tick, so pacing changes no bit."""
+"""The `read` and `write` of the `sim` driver, whose rig lies inside the loop's own process.
 
-from typing import Annotated, Any
+The rig takes one step for each tick, whatever the clock says, so pacing changes no bit.
+"""
 
-from rtctl.contract import Frame, Metres, Record, compiled, for_each_axis
+from collections.abc import Sequence
+from typing import Annotated
+
+from rtctl.contract import Frame, Metres, Record, compiled, for_each_axis, helper
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, note_bad_index
-from rtctl.simulation.faults import IO_ERROR, Kind, has
+from rtctl.simulation.faults import IO_ERROR, MAX_STALL, Kind, has
 from rtctl.simulation.packing import count_of
 from rtctl.simulation.rig import (
     SimulatedRig,
@@ -18,28 +22,39 @@ from rtctl.simulation.rig import (
 )
 from rtctl.simulation.sensors import sense
 
-_LONGEST_STALL = 61.0  # s: bounds a tick, should stalls follow each other without a break
+# Bounds a tick, in seconds, should stalls follow each other without a break.
+_MAX_CATCH_UP = MAX_STALL + 1.0
 
 
 class Signals(Record):
+    """What the simulation adds to the log, for each axis."""
+
     true_position: Metres
 
 
 class AllSignals(Record):
-    axes: Annotated[Any, for_each_axis(Signals)]
+    axes: Annotated[Sequence[Signals], for_each_axis(Signals)]
+
+
+@helper
+def _advance_to_tick(rig: SimulatedRig, frame: Frame) -> None:
+    """Takes one step, and one more for each slot that an injected stall makes the loop miss."""
+    first_axis = frame.axes[0]
+    max_steps = int(_MAX_CATCH_UP / first_axis.period) if rig.faulty else 1
+    for _ in range(max_steps):
+        if first_axis.tick > 0:
+            drive(rig, True, False)  # powered, and not held
+        if rig.faulty:
+            update_faults(rig, first_axis.tick * first_axis.period - rig.approach)
+        if first_axis.tick == 0 or not has(rig, Kind.LOOP_STALL):
+            break
+        first_axis.tick += 1
 
 
 @compiled
 def read(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
-    lead = frame.axes[0]
-    for _ in range(int(_LONGEST_STALL / lead.period) if rig.faulty else 1):
-        if lead.tick > 0:
-            drive(rig, True, False)
-        if rig.faulty:
-            update_faults(rig, lead.tick * lead.period - rig.approach)
-        if lead.tick == 0 or not has(rig, Kind.LOOP_STALL):
-            break
-        lead.tick += 1  # the plant runs on through a slot that the loop misses
+    """Advances the rig to this tick, and reads its sensors into the frame. Returns the status."""
+    _advance_to_tick(rig, frame)
     status = read_status(rig)
     if status == BAD_INDEX_IN_PLANT:
         note_bad_index(frame.bad_index, PLANT_CODE, *bad_index_in(rig))
@@ -56,6 +71,7 @@ def read(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
 
 @compiled
 def write(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
+    """Stores the frame's outputs, which act from the next step on. Returns the status."""
     if has(rig, Kind.WRITE_ERROR):
         return IO_ERROR
     for index in range(count_of(rig.axes)):

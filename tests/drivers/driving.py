@@ -19,9 +19,10 @@ def driver_of(folder, rig, *overrides, period=T):
 
 
 def respond(driver, commands, port=None, first=0):
-    """`commands` has an array for each axis or output that is driven. It ends at the first read that fails.
+    """Plays `commands`, an array for each axis or output that is driven, until a read fails.
 
-    Gives the reading of each axis and input by its name, each true position as `true NAME`, `tick` and `status`.
+    Returns the reading of each axis and input by its name, each true position as `true NAME`,
+    `tick` and `status`.
     """
     if port is None:
         port = driver.open()
@@ -55,6 +56,6 @@ def respond(driver, commands, port=None, first=0):
         "status",
         *names,
         *(f"true {name}" for name in names),
-        *(each.name for each in setup.inputs),
+        *(channel.name for channel in setup.inputs),
     ]
     return dict(zip(names, np.transpose(rows), strict=True))

@@ -65,8 +65,8 @@ def test_the_linear_part_is_exact_at_any_rate(
         expected = (
             expected + control.forced_response(control.c2d(body, 0.25 / rate), U=fine).outputs[::4]
         )
-    found = positions(tmp_path, plant, amperes, 1 / rate)
-    np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
+    simulated = positions(tmp_path, plant, amperes, 1 / rate)
+    np.testing.assert_allclose(simulated, expected, atol=1e-9 * np.abs(expected).max())
 
 
 def test_a_rotary_spring_swings_at_its_frequency(tmp_path):
@@ -77,46 +77,61 @@ def test_a_rotary_spring_swings_at_its_frequency(tmp_path):
         "stiffness": "40 mN m/rad",
         "rest": "90 deg",
     }
-    found = positions(tmp_path, plant, np.zeros(500), start="100 deg")
+    simulated = positions(tmp_path, plant, np.zeros(500), start="100 deg")
     np.testing.assert_allclose(
-        found, np.radians(90 + 10 * np.cos(200 * T * np.arange(500))), rtol=1e-10
+        simulated, np.radians(90 + 10 * np.cos(200 * T * np.arange(500))), rtol=1e-10
     )
 
 
 @pytest.mark.parametrize(("rest", "lies"), [("15 mm", 0.015 - 0.538 * 9.81 / 1000), ("2 mm", 0)])
 def test_a_sprung_axis_starts_still_where_its_weight_takes_it(tmp_path, rest, lies):
-    found = positions(
+    simulated = positions(
         tmp_path,
         {"stiffness": "1 N/mm", "rest": rest, "gravity": 9.81, "modes": [LINK]},
         np.zeros(300),
     )
     bent = -1000 * (lies - float(rest.split()[0]) / 1000) / (0.538 * (2 * np.pi * 180) ** 2)
-    np.testing.assert_allclose(found, lies + bent, atol=1e-14)
+    np.testing.assert_allclose(simulated, lies + bent, atol=1e-14)
 
 
 @pytest.mark.parametrize("held", ["by friction", "by a stop", "by a jam"])
-def test_a_carriage_that_is_held_does_not_ring(tmp_path, held):
+def test_a_carriage_that_is_held_does_not_oscillate(tmp_path, held):
     plant = IDEAL | {"modes": [LINK], "stroke": [0, 1], "rest": 0 if held == "by a stop" else 0.5}
     plant["friction"] = (
         {"coulomb": 0.5, "static": 1, "stribeck_speed": 1e-3} if held == "by friction" else 0
     )
     faults = [{"type": "jammed"}] if held == "by a jam" else []
-    found = positions(
+    simulated = positions(
         tmp_path, plant, np.random.default_rng(0).uniform(-0.99, 0, 300), faults=faults
     )
-    assert (found == plant["rest"]).all()
+    assert (simulated == plant["rest"]).all()
 
 
 def test_modes_are_driven_by_the_force_less_friction_and_load(tmp_path):
     plant = IDEAL | {"friction": {"coulomb": 0.25}}
     load = [{"type": "load_step", "size": -0.125}]
-    rigid = positions(tmp_path, plant, np.ones(2000), faults=load)
+    unseen_mode = {"modes": [LINK | {"gain": 0}]}
+    rigid = positions(tmp_path, plant | unseen_mode, np.ones(2000), faults=load)
     flexible = positions(
         tmp_path, plant | {"modes": [LINK | {"damping_ratio": 0.5}]}, np.ones(2000), faults=load
     )
     assert flexible[-1] - rigid[-1] == pytest.approx(
         -0.625 / (0.538 * (2 * np.pi * 180) ** 2), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("parts", [{}, {"stiffness": 500}, {"modes": [LINK]}])
+@pytest.mark.parametrize("period", [T, 1e-3])
+def test_every_spelling_of_coulomb_friction_gives_the_same_bits(tmp_path, parts, period):
+    force = 0.5 * np.sin(np.arange(600) / 40)
+    spellings = [0.2, {"coulomb": 0.2}, {"coulomb": 0.2, "static": 0.2, "stribeck_speed": 1e-3}]
+    first, *others = (
+        positions(tmp_path, IDEAL | parts | {"friction": friction}, force, period)
+        for friction in spellings
+    )
+    assert np.diff(first).min() < 0 < np.diff(first).max()
+    for other in others:
+        np.testing.assert_array_equal(other, first)
 
 
 def ramped(rise, duration, period=T):
@@ -126,7 +141,7 @@ def ramped(rise, duration, period=T):
 
 
 def stick_and_slip(mass, damping, spring, rise, speed_scale, time):
-    """Under a rising force, with a friction of 1 N that is 1.5 N at rest. Each slip is solved by itself."""
+    """Solves each slip under a rising force, with a friction of 1 N that is 1.5 N at rest."""
 
     def slope(t, state):
         sliding = 1 + 0.5 * np.exp(-((state[1] / speed_scale) ** 2))
@@ -137,7 +152,10 @@ def stick_and_slip(mass, damping, spring, rise, speed_scale, time):
 
     halts.terminal, halts.direction = True, -1
     path, x, slips = np.zeros_like(time), 0.0, 0
-    while (begin := (1.5 + spring * x) / rise) < time[-1]:
+    while True:
+        begin = (1.5 + spring * x) / rise
+        if begin >= time[-1]:
+            break
         slip = solve_ivp(
             slope,
             (begin, time[-1]),
@@ -162,22 +180,22 @@ def test_stribeck_friction_sticks_and_slips_as_a_stiff_solver_says(tmp_path, mas
     friction = {"coulomb": 1, "static": 1.5, "stribeck_speed": speed}
     force, time = ramped(2, 3, period)
     expected, slips = stick_and_slip(mass, 0.4, 400, 2, speed, time)
-    found = positions(
+    simulated = positions(
         tmp_path,
         IDEAL | {"mass": mass, "damping": 0.4, "stiffness": 400, "friction": friction},
         force,
         period,
     )
-    assert slips >= 3 and np.abs(found - expected).max() < 0.005 * expected.max()
+    assert slips >= 3 and np.abs(simulated - expected).max() < 0.005 * expected.max()
 
 
 def test_a_spring_against_friction_loses_the_same_amplitude_in_each_swing(tmp_path):
     """2 Fc/k in each half period, and it stays once the spring is weaker than the friction."""
     plant = IDEAL | {"mass": 0.1, "damping": 0, "stiffness": 1000, "friction": 1}
-    found = positions(tmp_path, plant, np.zeros(1500), start="10.5 mm")
-    turns = np.abs(found[find_peaks(np.abs(found))[0][:4]])
+    simulated = positions(tmp_path, plant, np.zeros(1500), start="10.5 mm")
+    turns = np.abs(simulated[find_peaks(np.abs(simulated))[0][:4]])
     assert turns == pytest.approx([8.5e-3, 6.5e-3, 4.5e-3, 2.5e-3], rel=2e-4)
-    assert found[-300] == found[-1] == pytest.approx(-0.5e-3, rel=1e-3)
+    assert simulated[-300] == simulated[-1] == pytest.approx(-0.5e-3, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -200,12 +218,15 @@ def test_stiff_bristles_through_reversals_match_a_stiff_solver(tmp_path, mass, s
     ).y[0]
     friction = LUGRE | {"stiffness": stiffness, "damping": damping}
     plant = IDEAL | {"mass": mass, "damping": 5, "stiffness": 200, "friction": friction}
-    found = positions(tmp_path, plant, 3 * np.sin(20 * (time + T / 2)))
-    assert np.abs(found - expected).max() < 0.005 * np.abs(expected).max()
+    simulated = positions(tmp_path, plant, 3 * np.sin(20 * (time + T / 2)))
+    assert np.abs(simulated - expected).max() < 0.005 * np.abs(expected).max()
 
 
 def lugre_experiment(folder, keys, **friction):
-    """Canudas de Wit, Olsson, Åström and Lischinsky, IEEE TAC 1995. The figures below are from two stiff solvers."""
+    """Canudas de Wit, Olsson, Åström and Lischinsky, IEEE TAC 1995.
+
+    The figures in the tests are from two stiff solvers.
+    """
     plant = IDEAL | {"mass": 1, "damping": 0.4, "friction": LUGRE | friction}
     limits = {"output": [-10, 10], "coil_current": 10, "frozen": "none"}
     rig = {
@@ -253,7 +274,10 @@ def test_lugre_hunting_under_a_pid(tmp_path):
 
 
 def test_a_steady_load_on_a_horizontal_axis(tmp_path):
-    """The EMPS benchmark's published model: 95.1089 q'' = 35.15065 u - 203.5034 q' - 20.3935 sign(q') + 3.1648."""
+    """The EMPS benchmark's published model:
+
+    95.1089 q'' = 35.15065 u - 203.5034 q' - 20.3935 sign(q') + 3.1648
+    """
     plant = {
         "mass": 95.1089,
         "damping": 203.5034,
@@ -263,9 +287,9 @@ def test_a_steady_load_on_a_horizontal_axis(tmp_path):
     }
     plant |= {"friction": 20.3935, "hold_voltage": -3.1648 / 35.15065}
     for volts in (1, -1):
-        found = positions(tmp_path, plant, np.full(800, volts), 0.01)
+        simulated = positions(tmp_path, plant, np.full(800, volts), 0.01)
         expected = (volts * (35.15065 - 20.3935) + 3.1648) / 203.5034
-        assert (found[-1] - found[-2]) / 0.01 == pytest.approx(expected, rel=1e-5)
+        assert (simulated[-1] - simulated[-2]) / 0.01 == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("friction", [0, LUGRE])

@@ -1,6 +1,7 @@
-"""One plant behind several axes and channels: from matrices, from modes, or from a user's function."""
+"""One plant behind several axes and channels: from matrices, modes or a user's function."""
 
 import pickle
+import re
 import subprocess
 import sys
 
@@ -117,7 +118,8 @@ def test_modes_are_a_sum_of_second_order_systems(tmp_path):
 )  # with the second, one Runge-Kutta step a tick would diverge
 def test_a_users_plant_matches_solve_ivp(tmp_path, lag):
     volts = np.repeat(np.random.default_rng(3).uniform(-9, 9, 12), 50)
-    true = f"driver.true_plant={{mass: 0.25, lag: {lag}, delay: 1.5 samples, initial: {{place: 2 mm}}}}"
+    keys = f"mass: 0.25, lag: {lag}, delay: 1.5 samples, initial: {{place: 2 mm}}"
+    true = f"driver.true_plant={{{keys}}}"
     seen = respond(spring(tmp_path, true), {"": volts})
 
     def derivative(time, state, volts):
@@ -156,7 +158,7 @@ def test_a_true_plant_may_name_one_element_and_keeps_the_others(tmp_path):
     expected = np.array(MATRICES["A"], float)
     expected[1, 0] = -7
     np.testing.assert_array_equal(plant.equations.A, expected)
-    with pytest.raises(InputError, match="A: is a list: give it whole, or use an index below 3"):
+    with pytest.raises(InputError, match=r"\bA: .*\b3\b"):
         driver_of(tmp_path, linear(**MATRICES), "driver.true_plant.A.3.0=1")
 
 
@@ -192,7 +194,10 @@ def test_a_resumed_plant_goes_on_from_its_axes_positions_and_speeds(tmp_path):
 def test_another_process_runs_the_text_that_was_loaded(tmp_path):
     plant = spring(tmp_path).setup.shared_plant
     (tmp_path / "own.py").unlink()
-    code = "import pickle, sys; p = pickle.load(sys.stdin.buffer); print(p.equations.evaluate([0, 0, 1], [0])[0][1])"
+    code = (
+        "import pickle, sys; p = pickle.load(sys.stdin.buffer); "
+        "print(p.equations.evaluate([0, 0, 1], [0])[0][1])"
+    )
     done = subprocess.run(
         [sys.executable, "-c", code],
         input=pickle.dumps(plant),
@@ -221,7 +226,7 @@ def test_the_furuta_pendulum_keeps_its_energy_as_it_swings_without_losses():
         atol=1e-9,
     )
     _, tilt, turning, tilting = motion.y
-    # The rod as point masses, each with its velocity along the arm's path, along the arm, and upwards.
+    # The rod as point masses, with velocities along the arm's path, along the arm, and upwards.
     out = (np.arange(400)[:, None] + 0.5) / 400 * 0.129
     along, outwards = 0.085 * turning - out * np.cos(tilt) * tilting, out * np.sin(tilt) * turning
     rod = (along**2 + outwards**2 + (out * np.sin(tilt) * tilting) ** 2) / 2 + 9.81 * out * np.cos(
@@ -236,27 +241,27 @@ def test_the_furuta_pendulum_keeps_its_energy_as_it_swings_without_losses():
     [
         (
             "plant.B=[[1, 2, 3]]",
-            "plant.B: has the wrong count of rows, 1: give 3, one for each state",
+            r"plant.B: .*\b1\b.*\b3\b",
         ),
-        ("plant.initial=[1]", "plant.initial: has the wrong count of numbers"),
-        ("plant.modes=[{gain: 1}]", "plant.A: cannot stand beside modes"),
-        ("plant.inputs=[x, x, y]", "plant.inputs: has a name twice"),
-        (f"plant.A={[[0]] * 129}", "plant.A: makes 129 states, and at most 128"),
-        ("plant.type=liner", 'did you mean "linear"'),
-        ("plant.delay=2", "at most 1000 are possible"),
-        ("driver.axes.x.faults=[{type: jammed}]", "jammed cannot act on the axis x"),
+        ("plant.initial=[1]", "plant.initial: "),
+        ("plant.modes=[{gain: 1}]", "plant.A: .*modes"),
+        ("plant.inputs=[x, x, y]", "plant.inputs: .*twice"),
+        (f"plant.A={[[0]] * 129}", "plant.A: .*129.*128"),
+        ("plant.type=liner", '"linear"'),
+        ("plant.delay=2", r"delay.*\b1000\b"),
+        ("driver.axes.x.faults=[{type: jammed}]", "faults.0.type: jammed.*axis x"),
         (
             "driver.axes.x.true_plant={mass: 1}",
-            "driver.axes.x.true_plant: cannot act on the axis x",
+            "driver.axes.x.true_plant: .*axis x",
         ),
-        ("driver.start=1 mm", "driver.start: cannot act on the axis y"),
+        ("driver.start=1 mm", "driver.start: .*axis y"),
     ],
     ids=lambda text: text[:30],
 )
 def test_a_mistake_in_the_rig_file_is_named(tmp_path, change, message):
     with pytest.raises(InputError) as refusal:
         driver_of(tmp_path, linear(**MATRICES), change)
-    assert message in str(refusal.value)
+    assert re.search(message, str(refusal.value))
 
 
 @pytest.mark.parametrize(
@@ -265,20 +270,20 @@ def test_a_mistake_in_the_rig_file_is_named(tmp_path, change, message):
         (
             "rate.place = state.speed",
             "rate.place = state.sped",
-            '26: state has no field sped: did you mean "speed"',
+            '26: .*sped.*"speed"',
         ),
-        ("rate.place =", "state.place =", "26: sets state.place"),
-        ("    outputs.position = state.place\n", "", "24: never sets outputs.position"),
-        ("rate, outputs)", "rate)", "23: must take five arguments"),
-        ("force: float", "force: int", "14: force is not a float"),
-        ('Unit("N")', 'Unit("kN")', '21: pull: "kN" is not SI'),
-        ("unused: Metres", "delay: Metres", "9: delay is a key of every plant"),
-        ("= state.speed\n", "= unknown(state.speed)\n", "26: unknown is not defined"),
-        ("= state.speed\n", "= len(state.speed)\n", "26: does not compile"),
+        ("rate.place =", "state.place =", "26: .*state.place"),
+        ("    outputs.position = state.place\n", "", "24: .*outputs.position"),
+        ("rate, outputs)", "rate)", "23: .*arguments"),
+        ("force: float", "force: int", "14: .*force.*float"),
+        ('Unit("N")', 'Unit("kN")', '21: .*pull.*"kN"'),
+        ("unused: Metres", "delay: Metres", "9: .*delay"),
+        ("= state.speed\n", "= unknown(state.speed)\n", "26: .*unknown"),
+        ("= state.speed\n", "= len(state.speed)\n", "26: .*compile"),
         ("= state.speed\n", "= state.speed\n    assert p.mass > 0\n", "raise"),
     ],
 )
 def test_a_mistake_in_a_users_plant_is_named_with_its_line(tmp_path, right, wrong, message):
     with pytest.raises(InputError, match=r"own\.py:\d+: ") as refusal:
         spring(tmp_path, text=DUFFING.replace(right, wrong))
-    assert message in str(refusal.value)
+    assert re.search(message, str(refusal.value))

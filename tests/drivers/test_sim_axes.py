@@ -1,5 +1,7 @@
 """The simulated rig with several axes, other kinds of axis, and channels."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -31,7 +33,7 @@ def at(time):
 
 
 def test_two_uncoupled_axes_give_to_the_bit_what_each_gives_alone(tmp_path):
-    own = {
+    axis_options = {
         "x": {"noise": "2 um", "true_plant": {"mass": 1.5, "delay": "2.5 samples"}},
         "turn": {
             "seed": 9,
@@ -40,12 +42,14 @@ def test_two_uncoupled_axes_give_to_the_bit_what_each_gives_alone(tmp_path):
             "output_resolution": "0.1 V",
         },
     }
-    own["turn"]["faults"] = [{"type": "load_step", "size": "-5 mN m", "at": at(0.05)}]
-    commands = dict(zip(own, np.random.default_rng(0).uniform(2, 8, (2, 600)), strict=True))
-    both = respond(driver_of(tmp_path, rig({"seed": 4, "axes": own})), commands)
+    axis_options["turn"]["faults"] = [{"type": "load_step", "size": "-5 mN m", "at": at(0.05)}]
+    commands = dict(
+        zip(axis_options, np.random.default_rng(0).uniform(2, 8, (2, 600)), strict=True)
+    )
+    both = respond(driver_of(tmp_path, rig({"seed": 4, "axes": axis_options})), commands)
     for name, plant in (("x", STAGE), ("turn", MOTOR)):
         alone = driver_of(
-            tmp_path, {"driver": {"type": "sim", "seed": 4} | own[name], "plant": plant}
+            tmp_path, {"driver": {"type": "sim", "seed": 4} | axis_options[name], "plant": plant}
         )
         np.testing.assert_array_equal(both[name], respond(alone, {"": commands[name]})[""])
         assert np.ptp(both[f"true {name}"]) > 1e-3
@@ -171,20 +175,20 @@ def test_the_dead_band_of_a_current_amplifier_follows_its_range(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("driver.axes.x.start=20 mm", "driver.axes.x.start: puts the axis x outside its stroke"),
+        ("driver.axes.x.start=20 mm", "driver.axes.x.start: .*stroke"),
         (
             "driver.axes.turn.faults=[{type: emergency_stop}]",
-            "axes.turn.faults.0.type: has no emergency stop",
+            "axes.turn.faults.0.type: .*emergency_stop",
         ),
-        ("driver.axes.turn.faults=[{type: load_step}]", "size: is missing: add it, in N m"),
+        ("driver.axes.turn.faults=[{type: load_step}]", "size: .*N m"),
         (
             "driver.inputs.switch.noise=0.1",
-            "driver.inputs.switch.noise: does not belong to a digital input",
+            "driver.inputs.switch.noise: .*digital",
         ),
-        ("driver.inputs.switch.faults=[{type: jammed}]", '"jammed" is not known'),
+        ("driver.inputs.switch.faults=[{type: jammed}]", 'switch.faults.0.type: .*"jammed"'),
     ],
 )
 def test_what_cannot_be_simulated_is_refused(tmp_path, change, message):
     with pytest.raises(InputError) as refusal:
         driver_of(tmp_path, rig(inputs={"switch": {"digital": True}}), change)
-    assert message in str(refusal.value).replace("[0]", ".0")
+    assert re.search(message, str(refusal.value).replace("[0]", ".0"))

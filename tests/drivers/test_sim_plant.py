@@ -98,7 +98,7 @@ def test_a_measured_hold_voltage_is_the_simulated_weight():
 
 
 def after_a_fault(fault):
-    """The reading and the true position from 1 s to 1.1 s, less what they were as the fault came."""
+    """Returns the reading and the true position from 1 s to 1.1 s, from where the fault began."""
     signals = simulated("sine_pid", "duration=2 s", "rig.driver.noise=1 um", faults(fault)).signals
     first = np.searchsorted(signals["time"], 1.0)
     return (
