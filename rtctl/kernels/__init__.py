@@ -1,4 +1,14 @@
-"""Per-tick arithmetic. A step function may not allocate, lock, raise or print."""
+"""The built-in kernels: the arithmetic that runs on each tick.
+
+The four tables here map the `type` in an experiment file to its code, as `signals.SIGNALS` does for
+signals. To add a controller, a differentiator, a filter or a block, write one file in its folder
+and enter it in its table. Each folder's docstring says what that file must have. The loader, the
+schema, the log and replay take everything else from the table.
+
+A step function may not allocate, lock, raise or print. Logs replay bit for bit, so the order of its
+floating-point operations and the fields of its records must stay. If the arithmetic has to change,
+raise the kernel's `version`.
+"""
 
 from rtctl.kernels.blocks import clamp, delay, derivative, gain, product, source, summation
 from rtctl.kernels.blocks import linear as linear_block
@@ -31,7 +41,7 @@ DIFFERENTIATORS = {"red": red.step, "filtering": filtering.step, "lowpass": lowp
 FILTERS: dict[str, type[LinearOptions]] = {
     "notch": notch.Keys,
     "lowpass": lowpass_filter.Keys,
-    "lead_lag": lead_lag.Keys,
+    "lead_lag": lead_lag.LeadLagOptions,
     "transfer_function": general.TransferFunction,
     "state_space": general.StateSpace,
 }

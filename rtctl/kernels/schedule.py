@@ -1,4 +1,13 @@
-"""The run's course: sets the time, phase, reference, disturbance and added feed-forward of each tick."""
+"""The kernel that runs first in each tick, and takes an axis through the phases of a run.
+
+It sets the sample's time, phase, reference, disturbance and added feed-forward:
+
+    approach     a minimum-jerk path from where the axis was found to the experiment's start
+    experiment   the three signals of the file. A live change is cross-faded in
+    park         even braking, and a minimum-jerk path to the rest position
+
+The park begins when the experiment's time is over, or when the sample has a request to stop.
+"""
 
 from typing import Annotated, cast
 
@@ -11,209 +20,257 @@ from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals.evaluation import evaluate
 from rtctl.kernels.signals.records import Motion, Signal, Source
 
-_SHORTEST_BRAKING = 0.005  # s
-_SETTLING = 0.25  # of the park's time, after braking
-_SAME = 1e-12  # of a signal's value or rate
+_MIN_BRAKING_TIME = 0.005  # s (empirical)
+_SETTLING_FRACTION = 0.25  # of the park's time, after braking (empirical)
+_SEAMLESS_TOLERANCE = 1e-12  # of a signal's value or rate: a smaller jump is only rounding
+
 PARTS = ("reference", "disturbance", "feedforward")
+_PART_COUNT = len(PARTS)
 # As plain integers, each would get its own compiled copy of every helper that takes it.
-_REFERENCE, _DISTURBANCE, _FEEDFORWARD = cast(list[int], np.arange(_PARTS := len(PARTS)))
+_REFERENCE, _DISTURBANCE, _FEEDFORWARD = cast(list[int], np.arange(_PART_COUNT))
 
 
 class InverseModel(Record):
-    """The output that each unit of a motion takes."""
+    """The model's feed-forward, in units of the output, for the reference r:
+
+    u = inertia r'' + drag r' + spring (r - relaxed) + friction sign(r')
+    """
 
     inertia: float
     drag: float
     spring: float
-    relaxed: (
-        float  # the position at which the spring takes none that the hold PID has not found already
-    )
+    relaxed: float  # where the spring needs no output beyond what the hold PID supplies already
     friction: float
 
 
 class Schedule(Record):
-    rate: float
-    lift_ticks: int
+    """The plan of one axis's run."""
+
+    rate: float  # Hz
+    lift_ticks: int  # the moving part of the approach
     approach_ticks: int  # lifting, then settling
     experiment_ticks: int
     park_ticks: int  # 0 without a transfer
-    longest_park_ticks: int  # braking a motor may take longer
+    longest_park_ticks: int  # braking a motor may take longer than `park_ticks`
     start: float  # where the approach ends
-    stays: int  # or else the reference is where the axis was found
+    stays: int  # 1 keeps the reference where the axis was found, in place of `start`
     rest: float  # where the park ends
-    anywhere: int  # or else it ends where it has come to a standstill
-    braking_up: float  # m/s²: how hard the output can brake a carriage that is rising, and one that is sinking
-    braking_down: float
-    tau: float  # the damping brakes it too
+    anywhere: int  # 1 ends the park wherever the axis comes to a standstill, in place of `rest`
+    braking_up: float  # m/s²: how hard the output can brake a carriage that is rising
+    braking_down: float  # and one that is sinking
+    tau: float  # s: mass over damping, which brakes the carriage too
     model: InverseModel
-    blend: int  # counts live changes of the signals; each is blended in over `lift_ticks`
-    sources: Annotated[list[Source], Array(_PARTS)]  # in the order of PARTS
-    before: Annotated[list[Signal], Array(_PARTS)]  # as they were before the last change
+    blend: int  # counts live changes of the signals. Each is cross-faded over `lift_ticks`
+    sources: Annotated[list[Source], Array(_PART_COUNT)]  # in the order of PARTS
+    before: Annotated[list[Signal], Array(_PART_COUNT)]  # as they were before the last change
 
 
-class Playing(Record):
-    """Where one signal has got to."""
+class Playback(Record):
+    """The state of one of the three signals."""
 
-    model: float  # the share of the model's feed-forward
-    restarts: int
-    origin: float  # the time at which it began
-    old_origin: float
-    blending: int
+    model: float  # the weight of the model's feed-forward, from 0 to 1
+    restarts: int  # the signal's count, when it was last seen
+    origin: float  # s: the time of the run at which the signal's own time is 0
+    old_origin: float  # the same, of the signal that is being faded out
+    blending: int  # 1 during a cross-fade
 
 
 class Course(Record):
-    origin: float  # where the approach or the park began
+    """The state of the schedule."""
+
+    origin: float  # the position at which the approach or the park began
     velocity: float  # the carriage's, until the park begins
-    previous: float
-    park_tick: int = -1
+    previous: float  # the position of the previous tick
+    park_tick: int = -1  # at which the park began; negative before that
     request: Request  # what cut the run short
-    blend: int
-    blend_tick: int
-    playing: Annotated[list[Playing], Array(_PARTS)]
+    blend: int  # the schedule's count, when it was last seen
+    blend_tick: int  # at which the latest cross-fade began
+    playing: Annotated[list[Playback], Array(_PART_COUNT)]
 
 
 @helper
-def smooth_step(elapsed: int, ticks: int, period: float) -> Motion:
-    """The minimum-jerk path from 0 to 1. Its rate is per `ticks`, and its acceleration per second squared."""
-    s, time = min(elapsed / ticks, 1.0), ticks * period
-    bend = 60.0 * s * (1.0 - s) * (1.0 - 2.0 * s)
-    return (
-        s * s * s * (10.0 + s * (6.0 * s - 15.0)),
-        30.0 * s * s * (1.0 - s) * (1.0 - s),
-        bend / (time * time),
-    )
+def _minimum_jerk(elapsed: int, ticks: int, period: float) -> Motion:
+    """Returns the path 10 s³ - 15 s⁴ + 6 s⁵ at s = elapsed/ticks, which stays at 1 afterwards.
+
+    Its slope is the derivative by s, and its acceleration is per second squared.
+    """
+    s = min(elapsed / ticks, 1.0)
+    duration = ticks * period
+    progress = s * s * s * (10.0 + s * (6.0 * s - 15.0))
+    slope = 30.0 * s * s * (1.0 - s) * (1.0 - s)
+    curvature = 60.0 * s * (1.0 - s) * (1.0 - 2.0 * s)
+    return progress, slope, curvature / (duration * duration)
 
 
 @helper
-def _travel(sample: Sample, origin: float, target: float, elapsed: int, ticks: int) -> None:
-    share, slope, bend = smooth_step(elapsed, ticks, sample.period)
-    sample.reference = origin + (target - origin) * share
-    sample.reference_rate = (target - origin) * slope / (ticks * sample.period)
-    sample.reference_acceleration = (target - origin) * bend
+def _follow_path(sample: Sample, origin: float, target: float, elapsed: int, ticks: int) -> None:
+    """Sets the reference on a minimum-jerk path that takes `ticks`."""
+    progress, slope, acceleration = _minimum_jerk(elapsed, ticks, sample.period)
+    distance = target - origin
+    sample.reference = origin + distance * progress
+    sample.reference_rate = distance * slope / (ticks * sample.period)
+    sample.reference_acceleration = distance * acceleration
 
 
 @helper
-def _park(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
-    """The way to the rest, from a point that begins at the axis's speed and brakes evenly."""
+def _braking_time(schedule: Schedule, speed: float) -> float:
+    """Returns the seconds in which the output and the damping can stop the carriage."""
+    by_output = schedule.braking_up if speed > 0.0 else schedule.braking_down
+    deceleration = by_output + 0.5 * abs(speed) / schedule.tau  # the damping's, at the mean speed
+    return _MIN_BRAKING_TIME + (abs(speed) / deceleration if speed else 0.0)
+
+
+@helper
+def _set_park_reference(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
+    """Blends towards the rest position, from a point that starts at the axis's speed and brakes."""
     speed = course.velocity
-    braking = (schedule.braking_up if speed > 0.0 else schedule.braking_down) + 0.5 * abs(
-        speed
-    ) / schedule.tau
-    duration = _SHORTEST_BRAKING + (abs(speed) / braking if speed else 0.0)
-    braked = min(1.0, elapsed * sample.period / duration)
-    origin = course.origin + speed * duration * braked * (1.0 - 0.5 * braked)
-    _travel(
-        sample, origin, origin if schedule.anywhere else schedule.rest, elapsed, schedule.park_ticks
-    )
-    slowing = speed / duration if braked < 1.0 else 0.0
+    braking_time = _braking_time(schedule, speed)
+    braked = min(1.0, elapsed * sample.period / braking_time)  # the fraction of that time
+    braking_point = course.origin + speed * braking_time * braked * (1.0 - 0.5 * braked)
+    deceleration = speed / braking_time if braked < 1.0 else 0.0
+    target = braking_point if schedule.anywhere else schedule.rest
+    _follow_path(sample, braking_point, target, elapsed, schedule.park_ticks)
+
     if schedule.anywhere:
-        sample.reference_rate, sample.reference_acceleration = speed * (1.0 - braked), -slowing
-        settled = elapsed >= max(
-            schedule.park_ticks, duration * schedule.rate + _SETTLING * schedule.park_ticks
-        )
-        sample.last = settled or elapsed >= schedule.longest_park_ticks
+        sample.reference_rate = speed * (1.0 - braked)
+        sample.reference_acceleration = -deceleration
+        settled_tick = braking_time * schedule.rate + _SETTLING_FRACTION * schedule.park_ticks
+        has_settled = elapsed >= max(schedule.park_ticks, settled_tick)
+        sample.last = has_settled or elapsed >= schedule.longest_park_ticks
     else:
-        share, slope, _ = smooth_step(elapsed, schedule.park_ticks, sample.period)
-        sample.reference_rate += speed * (1.0 - braked) * (1.0 - share)
-        homing = slope / (schedule.park_ticks * sample.period)
-        sample.reference_acceleration -= (
-            slowing * (1.0 - share) + 2.0 * speed * (1.0 - braked) * homing
-        )
+        # The path's origin moves too, which adds these terms by the product rule.
+        progress, slope, _ = _minimum_jerk(elapsed, schedule.park_ticks, sample.period)
+        progress_rate = slope / (schedule.park_ticks * sample.period)
+        sample.reference_rate += speed * (1.0 - braked) * (1.0 - progress)
+        cross_term = 2.0 * speed * (1.0 - braked) * progress_rate
+        sample.reference_acceleration -= deceleration * (1.0 - progress) + cross_term
         sample.last = elapsed >= schedule.park_ticks
 
 
 @side_path
-def _blended(
+def _cross_fade(
     schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool
 ) -> Motion:
-    """A weighted mean of the old and the new signal, which stays inside any range that both do."""
-    now, before, source = course.playing[part], schedule.before[part], schedule.sources[part]
-    new, new_rate, new_acceleration = evaluate(source.signal, source, sample.time - now.origin)
-    old, old_rate, old_acceleration = evaluate(before, source, sample.time - now.old_origin)
-    change, rate_change, elapsed = new - old, new_rate - old_rate, sample.tick - course.blend_tick
-    # What begins just where the old signal is needs no blending, which would only spoil its start.
+    """Returns a weighted mean of the old and the new signal, so it stays in any range of both."""
+    playback = course.playing[part]
+    source = schedule.sources[part]
+    old_signal = schedule.before[part]
+    new_time = sample.time - playback.origin
+    old_time = sample.time - playback.old_origin
+    new, new_rate, new_acceleration = evaluate(source.signal, source, new_time)
+    old, old_rate, old_acceleration = evaluate(old_signal, source, old_time)
+    change = new - old
+    rate_change = new_rate - old_rate
+    elapsed = sample.tick - course.blend_tick
+
+    # A signal that begins just where the old one is needs no fade, which would spoil its start.
     seamless = (
         restarted
-        and abs(change) <= _SAME
-        and abs(rate_change) <= _SAME
-        and now.model == before.model
+        and abs(change) <= _SEAMLESS_TOLERANCE
+        and abs(rate_change) <= _SEAMLESS_TOLERANCE
+        and playback.model == old_signal.model
     )
     if seamless or elapsed >= schedule.lift_ticks:
-        now.blending = 0
+        playback.blending = 0
         return new, new_rate, new_acceleration
-    share, slope, bend = smooth_step(elapsed, schedule.lift_ticks, sample.period)
-    pace = slope / (schedule.lift_ticks * sample.period)
-    now.model = before.model + share * (now.model - before.model)
-    acceleration = old_acceleration + share * (new_acceleration - old_acceleration)
-    acceleration += 2.0 * rate_change * pace + change * bend
-    return old + share * change, old_rate + share * rate_change + change * pace, acceleration
+
+    weight, slope, weight_acceleration = _minimum_jerk(elapsed, schedule.lift_ticks, sample.period)
+    weight_rate = slope / (schedule.lift_ticks * sample.period)
+    playback.model = old_signal.model + weight * (playback.model - old_signal.model)
+    value = old + weight * change
+    rate = old_rate + weight * rate_change + change * weight_rate
+    acceleration = old_acceleration + weight * (new_acceleration - old_acceleration)
+    acceleration += 2.0 * rate_change * weight_rate + change * weight_acceleration
+    return value, rate, acceleration
 
 
 @helper
 def _play(schedule: Schedule, course: Course, part: int, sample: Sample) -> Motion:
-    now, source = course.playing[part], schedule.sources[part]
-    restarted = now.restarts != source.signal.restarts
+    """Returns one of the three signals at this tick, taking up any live change of it."""
+    playback = course.playing[part]
+    source = schedule.sources[part]
+    restarted = playback.restarts != source.signal.restarts
     if course.blend != schedule.blend:
-        now.old_origin, now.blending, course.blend_tick = now.origin, 1, sample.tick
+        playback.old_origin = playback.origin
+        playback.blending = 1
+        course.blend_tick = sample.tick
     if restarted:
-        now.restarts, now.origin = source.signal.restarts, sample.time
-    now.model = source.signal.model
-    if now.blending and schedule.blend:
-        return _blended(schedule, course, part, sample, restarted)
-    return evaluate(source.signal, source, sample.time - now.origin)
+        playback.restarts = source.signal.restarts
+        playback.origin = sample.time
+    playback.model = source.signal.model
+    if playback.blending and schedule.blend:
+        return _cross_fade(schedule, course, part, sample, restarted)
+    return evaluate(source.signal, source, sample.time - playback.origin)
 
 
 @helper
-def _experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
-    value, rate, acceleration = _play(schedule, course, _REFERENCE, sample)
-    sample.reference = course.origin if schedule.stays else value
-    sample.reference_rate, sample.reference_acceleration = rate, acceleration
-    sample.disturbance = _play(schedule, course, _DISTURBANCE, sample)[0]
-    sample.added_feedforward = _play(schedule, course, _FEEDFORWARD, sample)[0]
+def _model_feedforward(
+    schedule: Schedule, position: float, rate: float, acceleration: float
+) -> float:
+    """Returns the output with which the model would follow the reference."""
+    model = schedule.model
+    dynamic = model.inertia * acceleration + model.drag * rate
+    is_sliding = abs(rate) > schedule.sources[_REFERENCE].signal.creep
+    direction = sign(rate) if is_sliding else 0.0
+    static = model.spring * (position - model.relaxed) + model.friction * direction
+    return dynamic + static
+
+
+@helper
+def _step_experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
+    position, rate, acceleration = _play(schedule, course, _REFERENCE, sample)
+    sample.reference = course.origin if schedule.stays else position
+    sample.reference_rate = rate
+    sample.reference_acceleration = acceleration
+    sample.disturbance, _, _ = _play(schedule, course, _DISTURBANCE, sample)
+    sample.added_feedforward, _, _ = _play(schedule, course, _FEEDFORWARD, sample)
     course.blend = schedule.blend
-    share, model = course.playing[_FEEDFORWARD].model, schedule.model
-    if share and not schedule.stays:
-        moving = model.inertia * acceleration + model.drag * rate
-        sliding = sign(rate) if abs(rate) > schedule.sources[_REFERENCE].signal.creep else 0.0
-        steady = model.spring * (value - model.relaxed) + model.friction * sliding
-        sample.added_feedforward += share * (moving + steady)
+    model_weight = course.playing[_FEEDFORWARD].model
+    if model_weight and not schedule.stays:
+        feedforward = _model_feedforward(schedule, position, rate, acceleration)
+        sample.added_feedforward += model_weight * feedforward
+
+
+@helper
+def _step_park(schedule: Schedule, course: Course, sample: Sample) -> None:
+    sample.disturbance = 0.0
+    sample.added_feedforward = 0.0
+    if schedule.park_ticks:
+        _set_park_reference(schedule, course, sample, sample.tick - course.park_tick)
+    else:
+        sample.reference_rate = 0.0
+        sample.reference_acceleration = 0.0
+        sample.last = 1
+    if sample.request == Request.ABORT:
+        sample.last = 1
+    else:
+        sample.request = course.request
 
 
 @kernel(Schedule, Course)
 def step(schedule: Schedule, course: Course, sample: Sample) -> None:
+    """Time 0 is the first tick of the experiment, so the approach has negative times."""
     elapsed = sample.tick - schedule.approach_ticks
     sample.time = elapsed / schedule.rate
     if sample.tick == 0:
         course.origin = sample.position
+
     if course.park_tick < 0:
         follow_velocity(course, sample)
-    if course.park_tick < 0 and (
-        elapsed >= schedule.experiment_ticks or sample.request != Request.NONE
-    ):
-        course.park_tick = sample.tick
-        course.origin = sample.position
-        if elapsed < schedule.experiment_ticks:
-            course.request = sample.request
+        is_over = elapsed >= schedule.experiment_ticks
+        if is_over or sample.request != Request.NONE:
+            course.park_tick = sample.tick
+            course.origin = sample.position
+            if not is_over:
+                course.request = sample.request
 
     if course.park_tick >= 0:
-        sample.phase, sample.disturbance, sample.added_feedforward = Phase.PARK, 0.0, 0.0
-        if schedule.park_ticks:
-            _park(schedule, course, sample, sample.tick - course.park_tick)
-        else:
-            sample.reference_rate, sample.reference_acceleration, sample.last = 0.0, 0.0, 1
-        if sample.request == Request.ABORT:
-            sample.last = 1
-        else:
-            sample.request = course.request
+        sample.phase = Phase.PARK
+        _step_park(schedule, course, sample)
     elif elapsed < 0:
         sample.phase = Phase.APPROACH
-        _travel(
-            sample,
-            course.origin,
-            course.origin if schedule.stays else schedule.start,
-            sample.tick,
-            schedule.lift_ticks,
-        )
+        target = course.origin if schedule.stays else schedule.start
+        _follow_path(sample, course.origin, target, sample.tick, schedule.lift_ticks)
     else:
         sample.phase = Phase.EXPERIMENT
-        _experiment(schedule, course, sample)
+        _step_experiment(schedule, course, sample)

@@ -1,20 +1,19 @@
-"""A signal kept between two limits. NaN passes, so that it still trips."""
+"""The `clamp` block: a signal kept between two limits. NaN passes, so that it still trips."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from rtctl.contract import FieldError, Nothing, Record, block, clamp
 from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import Clamped, Limit, OneInput
 
 
-class Keys(Clamped):
-    def gains_at(self, site: Site) -> dict[str, Any]:
-        if (self.min, self.max, self.limits) == (None, None, None):
+class ClampOptions(Clamped):
+    def gains_at(self, site: Site) -> dict[str, object]:
+        if not self.has_limits:
             raise FieldError(
                 "limits", 'is missing: add it, such as "limits: [-1, 1]", or give min or max'
             )
-        return self.span()
+        return dict(self.span())
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         return inputs[0]
@@ -25,6 +24,6 @@ class Gains(Record):
     highest: Limit
 
 
-@block(Gains, Nothing, OneInput, options=Keys)
+@block(Gains, Nothing, OneInput, options=ClampOptions)
 def step(gains: Gains, state: Nothing, ports: OneInput) -> None:
     ports.output = clamp(ports.input, gains.lowest, gains.highest)

@@ -1,22 +1,20 @@
-"""The ports and the keys that several blocks have."""
+"""The ports, keys and unit checks that several blocks share."""
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, ClassVar, NamedTuple, Self
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from rtctl.contract import Array, FieldError, Input, Metres, Output, Ports, Unit
 from rtctl.contract.block import INPUT, BlockOptions
+from rtctl.numerics.arrays import Values
 from rtctl.units.dimensions import Quantity, fits, product, quantity, stated_unit, unknown_words
 from rtctl.units.quantities import AxisUnits, in_units, means_no_limit
 
-MOST_INPUTS = 32
+MOST_INPUTS = 32  # of one block
 
-ForEachInput = Annotated[NDArray[np.float64], Array(MOST_INPUTS)]
+ForEachInput = Annotated[Values, Array(MOST_INPUTS)]
 Limit = Annotated[float, Unit("", unbounded=True)]
 
 
@@ -30,35 +28,38 @@ class SeveralInputs(Ports):
     output: Output
 
 
-def _none(value: Any) -> Any:
-    """No limit, on either side."""
-    return None if means_no_limit(str(value).strip().removeprefix("-")) else value
+def _read_no_limit(value: object) -> object:
+    """Returns None for any spelling of "no limit", with either sign, and else the value."""
+    if means_no_limit(str(value).strip().removeprefix("-")):
+        return None
+    return value
 
 
-def _spelled(cutoff: float) -> str:
+def _format_cutoff(cutoff: float) -> str:
     return "none" if cutoff == math.inf else f"{cutoff!r} rad/s"
 
 
-Cutoff = Annotated[float, Field(gt=0), Unit("rad/s", unbounded=True), PlainSerializer(_spelled)]
-_Bound = Annotated[Metres | None, BeforeValidator(_none)]
+Cutoff = Annotated[
+    float, Field(gt=0), Unit("rad/s", unbounded=True), PlainSerializer(_format_cutoff)
+]
+_Bound = Annotated[Metres | None, BeforeValidator(_read_no_limit)]
 
 
-class InOwnUnit(BlockOptions):
-    """Its `Metres` stand for the unit of its output. Without a `unit`, the first value that has one gives it."""
+class OutputUnitOptions(BlockOptions):
+    """The keys of a block whose `Metres` fields stand for the unit of its output.
 
-    in_own_unit: ClassVar[tuple[str, ...]] = ()
+    Without a `unit` key, the first of `keys_in_output_unit` that is written with a unit gives it.
+    """
+
+    keys_in_output_unit: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="wrap")
     @classmethod
-    def _read_in_own_unit(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+    def _read_in_output_unit(cls, data: object, validate: Callable[[object], Self]) -> Self:
         if not isinstance(data, dict):
             return validate(data)
         if not data.get("unit"):
-            data = data | {
-                "unit": next(
-                    filter(None, (_written_unit(k, data.get(k)) for k in cls.in_own_unit)), ""
-                )
-            }
+            data = data | {"unit": cls._infer_unit(data)}
         try:
             unit = stated_unit(str(data["unit"]))
         except ValueError as error:
@@ -66,45 +67,59 @@ class InOwnUnit(BlockOptions):
         with in_units(AxisUnits(position=unit)):
             return validate(data)
 
+    @classmethod
+    def _infer_unit(cls, data: dict[str, object]) -> str:
+        for key in cls.keys_in_output_unit:
+            unit = _written_unit(key, data.get(key))
+            if unit:
+                return unit
+        return ""
 
-def _written_unit(key: str, value: Any) -> str:
-    for item in value if isinstance(value, list | tuple) else [value]:
-        unit = ""
-        with suppress(ValueError):  # its field says what is wrong with it
+
+def _written_unit(key: str, value: object) -> str:
+    """Returns the first unit in a value or a list, or "". Raises `FieldError` if it is unknown."""
+    items = value if isinstance(value, list | tuple) else [value]
+    for item in items:
+        try:
             unit = quantity(item).unit
-        for word in sorted(unknown_words(unit)):
-            raise FieldError(
-                key,
-                f'"{word}" is not a unit that rtctl knows: use SI, or state it as "unit: {word}"',
-            )
+        except ValueError:  # the field's own validator reports that
+            continue
+        if unknown_words(unit):
+            word = min(unknown_words(unit))
+            hint = f'use SI, or state it as "unit: {word}"'
+            raise FieldError(key, f'"{word}" is not a unit that rtctl knows: {hint}')
         if unit:
             return unit
     return ""
 
 
-class Clamped(InOwnUnit):
-    in_own_unit = ("min", "max", "limits")
+class Clamped(OutputUnitOptions):
+    """The keys of a block whose output may be limited: `min` and `max`, or `limits` for both."""
+
+    keys_in_output_unit = ("min", "max", "limits")
 
     min: _Bound = None
     max: _Bound = None
     limits: tuple[_Bound, _Bound] | None = None
 
     @model_validator(mode="after")
-    def _is_a_range(self) -> Self:
-        if self.limits and (self.min, self.max) != (None, None):
-            raise FieldError(
-                "limits",
-                "cannot stand beside min or max: keep one form, or set limits.0 or limits.1",
-            )
+    def _check_range(self) -> Self:
+        if self.limits and (self.min is not None or self.max is not None):
+            hint = "keep one form, or set limits.0 or limits.1"
+            raise FieldError("limits", f"cannot stand beside min or max: {hint}")
         lowest, highest = self.span().values()
         if not lowest < highest:
             key = "limits" if self.limits else "max"
-            raise FieldError(
-                key, f"{lowest:g} to {highest:g} is not a range: keep the lowest below the highest"
-            )
+            hint = "keep the lowest below the highest"
+            raise FieldError(key, f"{lowest:g} to {highest:g} is not a range: {hint}")
         return self
 
+    @property
+    def has_limits(self) -> bool:
+        return self.min is not None or self.max is not None or self.limits is not None
+
     def span(self) -> dict[str, float]:
+        """Returns the gains `lowest` and `highest`, which are infinite where there is no limit."""
         low, high = self.limits or (self.min, self.max)
         return {
             "lowest": -math.inf if low is None else low,
@@ -112,21 +127,32 @@ class Clamped(InOwnUnit):
         }
 
 
-def unit_of_terms(terms: Iterable[tuple[str, Quantity, str]], stated: str) -> str:
-    """Of a sum of gains times signals. Each term is the gain's key, the gain, and the signal's unit."""
-    found = stated
-    for key, gain, signal in terms:
-        for word in sorted(
-            unknown_words(gain.unit) - unknown_words(signal) - unknown_words(stated)
-        ):
-            raise FieldError(
-                key, f'"{word}" is not a unit that rtctl knows: use SI, or write a bare number'
+class GainTerm(NamedTuple):
+    """A gain times a signal, as one term of a block's output."""
+
+    key: str  # of the gain
+    gain: Quantity
+    signal_unit: str
+
+
+def unit_of_sum(terms: Iterable[GainTerm], declared_unit: str) -> str:
+    """Returns the unit of a sum of terms: the declared one, or else the first that a term has.
+
+    Raises `FieldError` at a gain whose unit is unknown, or whose term does not fit the others.
+    """
+    output_unit = declared_unit
+    for key, gain, signal_unit in terms:
+        stray = unknown_words(gain.unit) - unknown_words(signal_unit) - unknown_words(declared_unit)
+        if stray:
+            hint = "use SI, or write a bare number"
+            raise FieldError(key, f'"{min(stray)}" is not a unit that rtctl knows: {hint}')
+        term_unit = product(gain.unit, signal_unit)
+        # Where both factors have a unit, an empty product is a pure number, and not "unstated".
+        if gain.unit and signal_unit and not fits(term_unit or "%", output_unit):
+            problem = (
+                f"{gain.written} times {signal_unit} gives {term_unit or 'a pure number'}, "
+                f"but the block's output is in {output_unit}"
             )
-        unit = product(gain.unit, signal)
-        if gain.unit and signal and not fits(unit or "%", found):
-            gives = f"{gain.written} times {signal} gives {unit or 'a pure number'}"
-            raise FieldError(
-                key, f"{gives}, but the block's output is in {found}: mend its unit, or the input"
-            )
-        found = found or unit
-    return found
+            raise FieldError(key, f"{problem}: fix its unit, or the input")
+        output_unit = output_unit or term_unit
+    return output_unit

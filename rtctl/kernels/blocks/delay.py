@@ -1,22 +1,24 @@
-"""A signal as it was some steps of this block ago, and 0 before that. It may close a loop of blocks."""
+"""The `delay` block: a signal as it was some steps of this block ago, and 0 before that.
+
+It may close a loop of blocks.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from rtctl.contract import Array, Record, block
 from rtctl.contract.block import BlockOptions
 from rtctl.jit.record import UNLOGGED
 from rtctl.kernels.blocks.common import OneInput
+from rtctl.numerics.arrays import Values
 
-MOST_STEPS = 1024
+MAX_STEPS = 1024
 
 
-class Keys(BlockOptions):
-    steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] = 1
+class DelayOptions(BlockOptions):
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 1
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         return inputs[0]
@@ -27,15 +29,14 @@ class Gains(Record):
 
 
 class State(Record):
-    past: Annotated[
-        NDArray[np.float64], Array(MOST_STEPS)
-    ]  # a ring, all of it kept so that `steps` can grow live
-    newest: Annotated[int, UNLOGGED]
+    # A ring. All of it is kept, so that `steps` can grow in a live change.
+    past: Annotated[Values, Array(MAX_STEPS)]
+    newest: Annotated[int, UNLOGGED]  # its index in the ring
 
 
-@block(Gains, State, OneInput, options=Keys, delayed=True)
+@block(Gains, State, OneInput, options=DelayOptions, delayed=True)
 def step(gains: Gains, state: State, ports: OneInput) -> None:
-    """The input is one step old already."""
-    state.newest = (state.newest + 1) % MOST_STEPS
+    """The tick gives a delayed block the input of its previous step, which counts as one."""
+    state.newest = (state.newest + 1) % MAX_STEPS
     state.past[state.newest] = ports.input
-    ports.output = state.past[(state.newest + 1 - gains.steps) % MOST_STEPS]
+    ports.output = state.past[(state.newest + 1 - gains.steps) % MAX_STEPS]

@@ -1,8 +1,11 @@
-"""Every filter and linear system, as a block. With limits, it clamps its output and does not wind up."""
+"""Makes a block of every filter and linear system.
+
+With limits, such a block clamps its output and does not wind up.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import create_model, model_validator
 
@@ -12,44 +15,50 @@ from rtctl.contract.kernel import Site
 from rtctl.contract.options import spelled_like
 from rtctl.kernels.blocks.common import Clamped, Limit
 from rtctl.kernels.filters.general import StateSpace, TransferFunction
-from rtctl.kernels.filters.options import LinearOptions, discrete, numbers_of
+from rtctl.kernels.filters.options import LinearOptions, discretise, numbers_of
 from rtctl.kernels.filters.stepping import PerInput, PerOutput, System, SystemState, respond
 
 
-class Keys(Clamped, LinearOptions):
-    def gains_at(self, site: Site) -> dict[str, Any]:
-        numbers = numbers_of(discrete(self, site.period), site.period)
-        if numbers["inputs"] != site.inputs:
-            raise FieldError(
-                "inputs",
-                f"needs a signal for each of the system's: name {numbers['inputs']}, not {site.inputs}",
-            )
-        return numbers | self.span()
+class LinearBlockOptions(Clamped, LinearOptions):
+    """What a block adds to the keys of a filter: limits and a unit."""
+
+    def gains_at(self, site: Site) -> dict[str, object]:
+        system = discretise(self, site.period)
+        fields = numbers_of(system, site.period)
+        _, input_count = system.D.shape
+        if input_count != site.inputs:
+            hint = f"name {input_count}, not {site.inputs}"
+            raise FieldError("inputs", f"needs a signal for each input of the system: {hint}")
+        return {**fields, **self.span()}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
-        return "" if isinstance(self, TransferFunction | StateSpace) else inputs[0]
+        """A filter keeps its input's unit. That of a general system's output is not known."""
+        if isinstance(self, TransferFunction | StateSpace):
+            return ""
+        return inputs[0]
 
 
-class StateSpaceKeys(StateSpace, Keys):
+class StateSpaceBlockOptions(StateSpace, LinearBlockOptions):
+    """A state-space block may have several outputs, which `outputs` names."""
+
     outputs: tuple[Annotated[str, spelled_like(r"[A-Za-z]\w{0,31}", "force")], ...] | None = None
 
     @model_validator(mode="after")
-    def _outputs_fit(self) -> Self:
+    def _check_outputs(self) -> Self:
         count = self.output_count
         if self.outputs is not None and not len(self.outputs) == len(set(self.outputs)) == count:
             raise FieldError("outputs", f"needs a name of its own for each row of C: give {count}")
-        if count > 1 and (self.unit or (self.min, self.max, self.limits) != (None, None, None)):
-            raise FieldError(
-                "",
-                "has several outputs, and so takes no limits and no unit: put clamp blocks after it",
-            )
+        if count > 1 and (self.unit or self.has_limits):
+            problem = "has several outputs, and so takes no limits and no unit"
+            raise FieldError("", f"{problem}: put clamp blocks after it")
         return self
 
     def output_names(self) -> list[str]:
-        count = self.output_count
-        return list(
-            self.outputs or (["output"] if count == 1 else [f"y{row}" for row in range(count)])
-        )
+        if self.outputs:
+            return list(self.outputs)
+        if self.output_count == 1:
+            return ["output"]
+        return [f"y{row}" for row in range(self.output_count)]
 
 
 class Gains(System):
@@ -57,25 +66,28 @@ class Gains(System):
     highest: Limit
 
 
-class Wires(Ports):
+class SystemPorts(Ports):
     inputs: Annotated[PerInput, INPUT]
     outputs: Annotated[PerOutput, OUTPUT]
 
 
-@block(Gains, SystemState, Wires, options=StateSpaceKeys)
-def step(gains: Gains, memory: SystemState, ports: Wires) -> None:
+@block(Gains, SystemState, SystemPorts, options=StateSpaceBlockOptions)
+def step(gains: Gains, state: SystemState, ports: SystemPorts) -> None:
     for index in range(gains.inputs):
-        memory.u[index] = ports.inputs[index]
-    respond(gains, memory, gains.lowest, gains.highest, ports.dt, ports.period)
+        state.u[index] = ports.inputs[index]
+    respond(gains, state, gains.lowest, gains.highest, ports.dt, ports.period)
     for index in range(1, gains.outputs):
-        ports.outputs[index] = memory.y[index]
-    ports.outputs[0] = memory.given
+        ports.outputs[index] = state.y[index]
+    ports.outputs[0] = state.given  # the first output alone is clamped
 
 
 def blocks_of(filters: Mapping[str, type[LinearOptions]]) -> dict[str, Block]:
-    return {
-        name: step
-        if kind is StateSpace
-        else replace(step, options=create_model(name, __base__=(kind, Keys)))
-        for name, kind in filters.items()
-    }
+    """Returns a block for each filter. All share one step function, and differ in their keys."""
+    blocks = {}
+    for name, filter_options in filters.items():
+        if filter_options is StateSpace:
+            blocks[name] = step
+        else:
+            options = create_model(name, __base__=(filter_options, LinearBlockOptions))
+            blocks[name] = replace(step, options=options)
+    return blocks

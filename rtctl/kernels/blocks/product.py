@@ -1,7 +1,6 @@
-"""The product of signals."""
+"""The `product` block: the product of its inputs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from rtctl.contract import Nothing, Record, block
 from rtctl.contract.block import BlockOptions
@@ -10,8 +9,8 @@ from rtctl.kernels.blocks.common import MOST_INPUTS, SeveralInputs
 from rtctl.units.dimensions import product
 
 
-class Keys(BlockOptions):
-    def gains_at(self, site: Site) -> dict[str, Any]:
+class ProductOptions(BlockOptions):
+    def gains_at(self, site: Site) -> dict[str, object]:
         return {"count": site.inputs}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
@@ -22,7 +21,7 @@ class Gains(Record):
     count: int
 
 
-@block(Gains, Nothing, SeveralInputs, options=Keys)
+@block(Gains, Nothing, SeveralInputs, options=ProductOptions)
 def step(gains: Gains, state: Nothing, ports: SeveralInputs) -> None:
     total = ports.inputs[0]
     for index in range(1, min(gains.count, MOST_INPUTS)):

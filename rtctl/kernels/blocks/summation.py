@@ -1,8 +1,8 @@
-"""The sum of signals of one unit, each with its sign."""
+"""The `sum` block: signals of one unit, each with its sign. It runs as a `gain` block of ±1."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -14,29 +14,34 @@ from rtctl.kernels.blocks import gain
 from rtctl.kernels.blocks.common import MOST_INPUTS
 from rtctl.units.dimensions import fits
 
-_SIGNS = dict.fromkeys(("+", "1", "+1", "1.0", "+1.0"), 1) | dict.fromkeys(("-", "-1", "-1.0"), -1)
+_SIGNS_IN_TEXT = {"+": 1, "-": -1}
+_SIGNS_IN_LIST = _SIGNS_IN_TEXT | {"1": 1, "+1": 1, "1.0": 1, "+1.0": 1, "-1": -1, "-1.0": -1}
 
 
-def _signs(value: Any) -> list[int]:
-    items = (
-        value
-        if isinstance(value, list | tuple)
-        else [sign for sign in str(value) if sign not in " ,"]
-    )
-    # In a list of one item a line, YAML takes a bare minus for a further list.
-    written = [
-        "-" if item == [None] else str(item).strip().replace("−", "-").replace("–", "-")
-        for item in items
-    ]
-    if not set(written) <= (_SIGNS.keys() if items is value else {"+", "-"}):
+def _parse_signs(value: object) -> list[int]:
+    """Reads text such as "+-", or a list such as [1, -1]."""
+    if isinstance(value, list | tuple):
+        items = list(value)
+        known_signs = _SIGNS_IN_LIST
+    else:
+        items = [character for character in str(value) if character not in " ,"]
+        known_signs = _SIGNS_IN_TEXT
+    spellings = [_normalise_sign(item) for item in items]
+    if not set(spellings) <= known_signs.keys():
         raise ValueError('is not a list of signs: write it like "+-" or [1, -1]')
-    return [_SIGNS[sign] for sign in written]
+    return [known_signs[spelling] for spelling in spellings]
 
 
-class Keys(BlockOptions):
-    signs: Annotated[tuple[int, ...], BeforeValidator(_signs)] | None = None
+def _normalise_sign(item: object) -> str:
+    if item == [None]:  # in a list of one item a line, YAML takes a bare minus for a further list
+        return "-"
+    return str(item).strip().replace("−", "-").replace("–", "-")
 
-    def gains_at(self, site: Site) -> dict[str, Any]:
+
+class SumOptions(BlockOptions):
+    signs: Annotated[tuple[int, ...], BeforeValidator(_parse_signs)] | None = None
+
+    def gains_at(self, site: Site) -> dict[str, object]:
         signs = (1,) * site.inputs if self.signs is None else self.signs
         if len(signs) != site.inputs:
             raise FieldError(
@@ -45,14 +50,14 @@ class Keys(BlockOptions):
         return {"count": site.inputs, "weights": np.pad(signs, (0, MOST_INPUTS - site.inputs))}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
-        first = next(filter(None, inputs), "")
+        sum_unit = next((unit for unit in inputs if unit), "")
         for index, unit in enumerate(inputs):
-            if not fits(unit, first):
-                mend = "put a gain block before one of them"
+            if not fits(unit, sum_unit):
+                hint = "put a gain block before one of them"
                 raise FieldError(
-                    f"inputs.{index}", f"is in {unit}, and cannot be added to {first}: {mend}"
+                    f"inputs.{index}", f"is in {unit}, and cannot be added to {sum_unit}: {hint}"
                 )
-        return first
+        return sum_unit
 
 
-step = replace(gain.step, options=Keys)
+step = replace(gain.step, options=SumOptions)

@@ -1,4 +1,7 @@
-"""A transfer function or a state-space system, on reference - position."""
+"""A transfer function or a state-space system as the controller.
+
+Its input is reference - position, as in a textbook. That is the negative of `sample.error`.
+"""
 
 from dataclasses import replace
 
@@ -8,10 +11,10 @@ from rtctl.kernels.filters.stepping import System, SystemState, respond
 
 
 @kernel(System, SystemState, options=TransferFunction)
-def transfer_function(system: System, memory: SystemState, sample: Sample) -> None:
-    memory.u[0] = -sample.error
-    respond(system, memory, sample.control_min, sample.control_max, sample.dt, sample.period)
-    sample.control = memory.y[0]
+def transfer_function(system: System, state: SystemState, sample: Sample) -> None:
+    state.u[0] = -sample.error
+    respond(system, state, sample.control_min, sample.control_max, sample.dt, sample.period)
+    sample.control = state.y[0]
 
 
 state_space = replace(transfer_function, options=StateSpace)

@@ -1,4 +1,4 @@
-"""No feedback: the coil gets the disturbance and the voltage that carries the weight."""
+"""No feedback: the output is the disturbance and the gravity feed-forward alone."""
 
 from rtctl.contract import Nothing, Sample, kernel
 

@@ -1,6 +1,6 @@
-"""The control is a signal, such as a block's output, in the same tick."""
+"""A controller that passes on a named signal, such as a block's output, in the same tick."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
@@ -8,14 +8,16 @@ from rtctl.contract import KernelOptions, Nothing, Record, Sample, Scratch, kern
 
 
 class Keys(KernelOptions):
+    """`from` names the signal. The wiring reads it, so the kernel has no gains."""
+
     signal: Annotated[str, Field(alias="from")]
 
-    def gains(self) -> dict[str, Any]:
+    def gains(self) -> dict[str, object]:
         return {}
 
 
 class State(Record):
-    value: Scratch  # where the wire ends
+    value: Scratch  # the tick copies the signal here, before the step
 
 
 @kernel(Nothing, State, options=Keys)

@@ -1,6 +1,8 @@
-"""Super-twisting on x = (e' + λ e)/b, in Seeber and Andritsch's implicit and conditioned form (arXiv 2406.16094).
+"""Super-twisting control of the sliding variable x = (e' + λ e)/b.
 
-Where x' = u + d with |d'| <= L < k2, it reaches |x| <= L T² without chattering, and does not wind up.
+This is Seeber and Andritsch's implicit and conditioned form (arXiv 2406.16094). Where x' = u + d
+with |d'| <= L < k2, it reaches |x| <= L T² without chattering, and does not wind up. T is the time
+step, and [x]^p stands for |x|^p sign(x).
 """
 
 import math
@@ -11,7 +13,7 @@ from pydantic import Field
 from rtctl.contract import Gain, KernelOptions, Record, Sample, Unit, Volts, clamp, kernel, sign
 
 
-class Keys(KernelOptions):
+class SuperTwistingOptions(KernelOptions):
     k1: Gain
     k2: Gain
     slope: Annotated[float, Field(alias="lambda", ge=0), Unit("1/s")]
@@ -29,16 +31,26 @@ class State(Record):
     integral: Volts  # v
 
 
-@kernel(Gains, State, options=Keys)
+@kernel(Gains, State, options=SuperTwistingOptions)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """u = -k1 [x]^(1/2) + v and v' = -k2 sign(x), solved for the next tick's x."""
-    k1, k2, T, v = gains.k1, gains.k2, sample.dt, state.integral
+    k1 = gains.k1
+    k2 = gains.k2
+    T = sample.dt
+    v = state.integral
     x = (sample.error_rate + gains.slope * sample.error) / gains.input_gain
-    surplus = k2 - 0.25 * k1 * k1
+
+    gain_excess = k2 - 0.25 * k1 * k1
     if abs(x) > k2 * T * T:
-        wanted = v - (2.0 * surplus * T + k1 * math.sqrt(abs(x) - surplus * T * T)) * sign(x)
+        root = math.sqrt(abs(x) - gain_excess * T * T)
+        unsaturated = v - (2.0 * gain_excess * T + k1 * root) * sign(x)
+    else:  # x can reach 0 within one tick
+        unsaturated = v - 2.0 * x / T
+
+    # Conditioning: the integral follows the output that the plant really gets.
+    u = clamp(unsaturated, sample.control_min, sample.control_max)
+    if abs(v - u) > 2.0 * k2 * T:
+        state.integral = v - T * k2 * sign(v - u)
     else:
-        wanted = v - 2.0 * x / T
-    u = clamp(wanted, sample.control_min, sample.control_max)
-    state.integral = v - T * k2 * sign(v - u) if abs(v - u) > 2.0 * k2 * T else 0.5 * (v + u)
-    sample.control = wanted  # the limiter clamps it, and its guards must see that it does
+        state.integral = 0.5 * (v + u)
+    sample.control = unsaturated  # the limiter clamps it, and its guards must see that it does

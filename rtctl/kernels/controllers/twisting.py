@@ -1,4 +1,7 @@
-"""The continuous twisting algorithm: CHOSM's law, with the sign of e' in its integral too."""
+"""The continuous twisting algorithm: CHOSM, with the sign of e' in its integral too.
+
+[x]^p stands for |x|^p sign(x).
+"""
 
 from rtctl.contract import (
     Gain,
@@ -21,13 +24,14 @@ class Gains(Record):
 
 
 class State(Record):
-    integral: Volts
+    integral: Volts  # holds k3 and k4 already, so that new gains cause no bump
 
 
 @kernel(Gains, State)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     """v = -k1 [e]^(1/3) - k2 [e']^(1/2) - ∫(k3 sign(e) + k4 sign(e')) dt."""
-    e, rate = sample.error, sample.error_rate
+    e = sample.error
+    rate = sample.error_rate
     sample.control = -gains.k1 * signed_cbrt(e) - gains.k2 * signed_sqrt(rate) - state.integral
     if not winding_up(sample):
         state.integral += (gains.k3 * sign(e) + gains.k4 * sign(rate)) * sample.dt

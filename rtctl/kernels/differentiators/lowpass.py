@@ -11,11 +11,12 @@ class Gains(Record):
 
 class State(Record):
     filtered: MetresPerSecond
-    previous: Scratch
+    previous: Scratch  # the position of the previous tick
 
 
 @kernel(Gains, State)
 def step(gains: Gains, state: State, sample: Sample) -> None:
+    """velocity = s/(1 + s/cutoff) position."""
     if sample.tick > 0:
         difference = (sample.position - state.previous) / sample.dt
         state.filtered += (difference - state.filtered) * lag_weight(sample.dt, 1.0 / gains.cutoff)

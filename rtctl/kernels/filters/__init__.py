@@ -1,1 +1,14 @@
-"""Linear systems. Each serves as a filter after a controller and as a block, and the general two as a controller."""
+"""Linear systems. Each can follow a controller or be a block; the general two can be a controller.
+
+To add a filter, copy `lead_lag.py`: a `LinearOptions` class with its YAML keys, and a `system`
+method that returns the discrete system. Then enter that class in `FILTERS`, in
+`rtctl/kernels/__init__.py`. It needs no step function: all filters share that of `stepping`, with
+its anti-windup and its bumpless live changes.
+
+    realisation   from polynomials to state space, and Tustin's rule
+    options       from the keys to the record that a tick computes with
+    stepping      that record, and one step of it
+    anti_windup   the matrices for a saturated output
+    handover      the state after a live change
+    chain         an axis's `filters`, as one kernel
+"""

@@ -1,96 +1,128 @@
-"""The numbers by which `stepping` keeps a linear system from winding up, while its first output is at a limit.
+"""The matrices with which `stepping` keeps a linear system from winding up.
 
-The slow poles go without input, and the lasting ones are pulled back by an observer. All is in long doubles, which
-no BLAS rounds by the processor: with repeated poles, a last bit decides leading digits.
+While the system's first output is beyond a limit, two things act:
+
+- Conditional integration. The slow poles get no input that would push the output further out. With
+  P the projector onto their states, the input matrix is then G - P G.
+- An observer. The part of the output from lasting poles (integrators, undamped resonators and
+  unstable poles) never decays by itself, so it is pulled back to the limit.
+
+All is computed in long doubles, which no BLAS rounds by the processor: with repeated poles, a last
+bit decides leading digits.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.kernels.filters.realisation import Matrix
+from rtctl.numerics.arrays import Mask, Values
 from rtctl.numerics.matrices import solve_long
 from rtctl.numerics.schur import Long, complex_schur, reordered
 
-_SLOW = 10.0  # 1/s: a pole that decays faster unwinds by itself
-_LASTING = 0.1  # 1/s
-_PULLED = 0.99  # the lasting poles are mirrored at this radius while they are pulled back
-_DOUBLINGS = 40  # of the terms that the Gramian sums
-_UNOBSERVABLE = 1e16  # the Gramian's condition number
+_SLOW_DECAY = 10.0  # 1/s: a pole that decays faster unwinds by itself (empirical)
+_LASTING_DECAY = 0.1  # 1/s (empirical)
+_MAX_SLOW_DECAY = 0.1  # per step: caps both at a low sample rate (empirical)
+_CLUSTER_RATIO = 2  # decays within this factor count as one cluster (empirical)
+_CLUSTER_EDGE = 1.5  # between 1 and that factor, so that the cut lies in a gap
+_MIRROR_RADIUS = 0.99  # the observer takes a pole z to this radius squared, over z (empirical)
+_GRAMIAN_DOUBLINGS = 40  # each doubles the number of terms that the Gramian sums
+_NEGLIGIBLE_TERM = 1e-20  # below the resolution of a long double
+_UNOBSERVABLE_CONDITION = 1e16  # of the Gramian
 
 
-class _Part(NamedTuple):
-    """Some of a system's poles: their states are `basis @ z`, with z += F z."""
+class AntiWindup(NamedTuple):
+    """The fields of these names in `stepping.System`."""
+
+    fast_G: Long
+    lean: Long
+    lasting_C: Long
+    pull: Long
+
+
+class _Subspace(NamedTuple):
+    """The invariant subspace of some poles. Its states are `basis @ z`, with z += F z."""
 
     basis: Long
     F: Long
-    projector: Long
+    projector: Long  # onto it, along the subspace of the other poles
 
 
-def anti_windup_numbers(F: Matrix, G: Matrix, C: Matrix, period: float) -> dict[str, Long]:
-    """Those fields of a `System`. C is the first output's row."""
-    # Backwards, a chain of sections is upper triangular already, so that each section's poles come out exactly.
+def design_anti_windup(F: Values, G: Values, C: Values, period: float) -> AntiWindup:
+    """Designs it for the discrete system x += F x + G u. `C` is the row of the first output.
+
+    Raises `ValueError` if the poles cannot be computed.
+    """
+    # In reverse order, a chain of sections is upper triangular already, so that each section's
+    # poles come out exactly.
     T, Z = complex_schur(F[::-1, ::-1])
     Z = Z[::-1]
-    decays = 1 - np.abs(1 + T.diagonal())
-    is_slow = _slower_than(decays, _SLOW * period)
-    is_lasting = _slower_than(decays, _LASTING * period)
-    slow = _part(T, Z, is_slow).projector
-    return {
-        "fast_G": (G - slow @ G).T,
-        "lean": C @ slow @ G,
-        "lasting_C": C @ _part(T, Z, is_lasting).projector,
-        "pull": _pull(_part(T, Z, is_lasting & (decays < 1 - _PULLED)), C),
-    }
+    decays = 1 - np.abs(1 + T.diagonal())  # the fraction that each mode loses in a step
+    is_slow = _is_slower_than(decays, _SLOW_DECAY * period)
+    is_lasting = _is_slower_than(decays, _LASTING_DECAY * period)
+    is_pulled = is_lasting & (decays < 1 - _MIRROR_RADIUS)
+    slow_projector = _invariant_subspace(T, Z, is_slow).projector
+    return AntiWindup(
+        fast_G=(G - slow_projector @ G).T,
+        lean=C @ slow_projector @ G,
+        lasting_C=C @ _invariant_subspace(T, Z, is_lasting).projector,
+        pull=_observer_gain(_invariant_subspace(T, Z, is_pulled), C),
+    )
 
 
-def _slower_than(decays: Long, most: float) -> Long:
-    """Both are shares per step. Poles that lie close together cannot be told apart, so they stay together."""
-    most = min(most, 0.1)
+def _is_slower_than(decays: Long, threshold: float) -> Mask:
+    """Selects the poles whose decay per step is below the threshold.
+
+    Poles that lie close together cannot be separated, so the threshold rises past a whole cluster.
+    """
+    threshold = min(threshold, _MAX_SLOW_DECAY)
     for decay in np.sort(decays):
-        if decay < 2 * most:
-            most = max(most, decay)
-    return decays < 1.5 * most
+        if decay < _CLUSTER_RATIO * threshold:
+            threshold = max(threshold, decay)
+    return decays < _CLUSTER_EDGE * threshold
 
 
-def _part(T: Long, Z: Long, chosen: Long) -> _Part:
-    """Of the `chosen` poles on the diagonal of a Schur form."""
+def _invariant_subspace(T: Long, Z: Long, chosen: Mask) -> _Subspace:
+    """Returns the subspace of the `chosen` poles on the diagonal of the Schur form T, Z."""
     if chosen.all():
-        return _Part(Z, T, np.eye(len(T), dtype=np.longdouble))
+        return _Subspace(Z, T, np.eye(len(T), dtype=np.longdouble))
     T, Z = reordered(T, Z, chosen)
     count = int(chosen.sum())
-    leading = T[:count, :count]
-    # Sylvester's equation T11 X - X T22 = T12, column by column. [I X] then parts these poles from the others.
-    reduction = np.eye(count, len(T), dtype=T.dtype)
+    T11 = T[:count, :count]
+    # Sylvester's equation T11 X - X T22 = T12, column by column. [I X] then separates these poles
+    # from the others.
+    separator = np.eye(count, len(T), dtype=T.dtype)
     for k in range(count, len(T)):
-        right = reduction[:, :k] @ T[:k, k : k + 1]
-        reduction[:, k : k + 1] = solve_long(leading - T[k, k] * np.eye(count), right)
-    return _Part(Z[:, :count], leading, (Z[:, :count] @ reduction @ Z.conj().T).real)
+        right_side = separator[:, :k] @ T[:k, k : k + 1]
+        separator[:, k : k + 1] = solve_long(T11 - T[k, k] * np.eye(count), right_side)
+    basis = Z[:, :count]
+    return _Subspace(basis, T11, (basis @ separator @ Z.conj().T).real)
 
 
-def _pull(part: _Part, C: Matrix) -> Long:
-    """An observer's gain of least effort. Without one, as where the output does not show a pole, nothing is pulled.
+def _observer_gain(subspace: _Subspace, C: Values) -> Long:
+    """Returns the observer gain of least effort, or zeros if the output does not show every pole.
 
-    With no process noise, Riccati's equation is Lyapunov's for the inverse: W = cᴴ c + Bᴴ W B, with B = radius A⁻¹.
-    The gain is A W⁻¹ cᴴ.
+    With no process noise, Riccati's equation is Lyapunov's for the inverse of its solution:
+    W = cᴴ c + Bᴴ W B, with B = radius A⁻¹. The gain is A W⁻¹ cᴴ.
     """
-    none = np.zeros(len(C))
-    seen = C @ part.basis
-    if not seen.any():
-        return none
-    identity = np.eye(len(seen))
-    A = identity + part.F
-    backwards = solve_long(A, _PULLED * identity)
-    gramian = np.outer(seen.conj(), seen)
-    for _ in range(_DOUBLINGS):
-        gramian = gramian + backwards.conj().T @ gramian @ backwards
-        backwards = backwards @ backwards
-        if np.abs(backwards).max() < 1e-20:
+    no_gain = np.zeros(len(C))
+    c = C @ subspace.basis
+    if not c.any():
+        return no_gain
+    identity = np.eye(len(c))
+    A = identity + subspace.F
+    B_power = solve_long(A, _MIRROR_RADIUS * identity)
+    gramian = np.outer(c.conj(), c)
+    for _ in range(_GRAMIAN_DOUBLINGS):
+        gramian = gramian + B_power.conj().T @ gramian @ B_power
+        B_power = B_power @ B_power
+        if np.abs(B_power).max() < _NEGLIGIBLE_TERM:
             break
     try:
         inverse = solve_long(gramian, identity)
     except ValueError:
-        return none
-    if not np.abs(gramian).max() * np.abs(inverse).max() < _UNOBSERVABLE:
-        return none
-    return np.asarray((part.basis @ A @ solve_long(gramian, seen.conj()[:, None]))[:, 0].real)
+        return no_gain
+    condition = np.abs(gramian).max() * np.abs(inverse).max()
+    if not condition < _UNOBSERVABLE_CONDITION:
+        return no_gain
+    gain = subspace.basis @ A @ solve_long(gramian, c.conj()[:, None])
+    return np.asarray(gain[:, 0].real)

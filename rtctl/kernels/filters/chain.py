@@ -1,7 +1,6 @@
-"""An axis's `filters`, as one system between its controller and its limiter."""
+"""The kernel that runs an axis's `filters` in series, between its controller and its limiter."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,47 +11,61 @@ from rtctl.kernels.filters.realisation import chain
 from rtctl.kernels.filters.stepping import System, SystemState, respond
 from rtctl.numerics.matrices import product, solve
 
-_STEADY = 1e-4  # 1/s: the gain at so slow a change stands in for the steady one, which an integrator lacks
+# In 1/s. The gain at this small real s stands in for the DC gain, which an integrator lacks.
+_NEAR_DC = 1e-4
 
 
 class Keys(KernelOptions):
+    """The filters, in the order in which the controller's output passes them."""
+
     filters: tuple[LinearOptions, ...]
 
-    def gains_at(self, site: Site) -> dict[str, Any]:
+    def gains_at(self, site: Site) -> dict[str, object]:
         systems = []
         for index, options in enumerate(self.filters):
             try:
                 systems.append(siso(options, site.period))
             except FieldError as error:
                 raise FieldError(f"{index}.{error.key}", str(error)) from None
-        numbers = numbers_of(whole := chain(systems), site.period)
-        F, G, C, D = whole.balanced()
-        gain = (product(C, solve(_STEADY * site.period * np.eye(len(F)) - F, G)) + D).item()
-        return numbers | {"steady_gain": gain or 1.0}
+        series = chain(systems)
+        fields = numbers_of(series, site.period)
+        F, G, C, D = series.balanced()
+        steady_state = solve(_NEAR_DC * site.period * np.eye(len(F)) - F, G)
+        steady_gain = (product(C, steady_state) + D).item()
+        return {**fields, "steady_gain": steady_gain or 1.0}
 
 
 class Gains(System):
-    steady_gain: float
+    steady_gain: float  # never 0
 
 
 class State(SystemState):
     input: Volts  # what the controller gave
-    lowest: Scratch
+    lowest: Scratch  # the limits of the filters' output
     highest: Scratch
-    saturated: Scratch  # 1 at the upper limit, and -1 at the lower one
+    saturated: Scratch  # 1 at the upper limit, -1 at the lower one, and else 0
 
 
 @compiled
 def pass_back_limits(gains: Gains, state: State, sample: Sample) -> None:
-    """Before the controller. It has no limit until the filters' output meets one, and then the input that holds it."""
-    state.lowest, state.highest = sample.control_min, sample.control_max
-    bound = (state.highest if state.saturated > 0.0 else state.lowest) / gains.steady_gain
-    sample.control_min = bound if state.saturated * gains.steady_gain < 0.0 else -math.inf
-    sample.control_max = bound if state.saturated * gains.steady_gain > 0.0 else math.inf
+    """Runs before the controller, and refers the output's limits back through the filters.
+
+    The controller has no limit until the filters' output saturates. Its limit is then the steady
+    input that holds the output there, so that its own anti-windup acts.
+    """
+    state.lowest = sample.control_min
+    state.highest = sample.control_max
+    output_limit = state.highest if state.saturated > 0.0 else state.lowest
+    input_limit = output_limit / gains.steady_gain
+    side = state.saturated * gains.steady_gain  # a negative gain swaps the sides
+    sample.control_min = input_limit if side < 0.0 else -math.inf
+    sample.control_max = input_limit if side > 0.0 else math.inf
 
 
 @kernel(Gains, State, options=Keys)
 def step(gains: Gains, state: State, sample: Sample) -> None:
-    state.input = state.u[0] = sample.control
+    state.input = sample.control
+    state.u[0] = sample.control
     respond(gains, state, state.lowest, state.highest, sample.dt, sample.period)
-    sample.control, state.saturated = state.y[0], sign(state.y[0] - state.given)
+    sample.control = state.y[0]
+    state.saturated = sign(state.y[0] - state.given)

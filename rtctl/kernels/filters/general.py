@@ -1,184 +1,227 @@
-"""Any linear system: continuous, and then discretised by Tustin's rule; or discrete, with its `period`."""
+"""The `transfer_function` and `state_space` types: any linear system, given by its numbers.
+
+A continuous system is discretised by Tustin's rule. A discrete one states its `period`.
+"""
 
 import math
-from typing import Annotated, Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from rtctl.contract import FieldError, Number
 from rtctl.kernels.filters.options import LinearOptions
-from rtctl.kernels.filters.realisation import Linear, chain, section, sections_of
+from rtctl.kernels.filters.realisation import (
+    SECTION_TERMS,
+    Linear,
+    chain,
+    factor_into_sections,
+    section,
+    section_from_row,
+)
 from rtctl.kernels.filters.stepping import MOST_ORDER
-from rtctl.kernels.signals.sines import listed
+from rtctl.kernels.signals.options import as_list
+from rtctl.numerics.arrays import Spectrum, Values
 from rtctl.units.quantities import parse_quantity
 
-_SAME_PERIOD = 1e-4  # five digits are enough to write it with
+_PERIOD_TOLERANCE = 1e-4  # relative, so that five digits are enough to write a period with
+# Poles that look like a discrete system's: all about inside the unit circle, and some to the right.
+_UNIT_CIRCLE = 1.001
+_RIGHT_HALF_PLANE = 1e-3
 
 
-def _time_or_any(value: Any) -> float | str | None:
-    if value is None or str(value).strip().lower() == "any":
-        return value and "any"
-    if (period := parse_quantity(value, "s")) <= 0:
+def _parse_period(value: object) -> float | str | None:
+    """Reads a time, or "any" for a discrete system that may run at any rate."""
+    if value is None:
+        return None
+    if str(value).strip().lower() == "any":
+        return "any"
+    period = parse_quantity(value, "s")
+    if period <= 0:
         raise ValueError("must be above 0: leave it out for a continuous system")
     return period
 
 
-def _as_rows(value: Any) -> Any:
-    rows = listed(value)
-    return rows if all(isinstance(row, list | tuple) for row in rows) else [rows]
+def _as_rows(value: object) -> Sequence[object]:
+    """Lets a number or a flat list stand for a matrix of one row."""
+    rows = as_list(value)
+    if all(isinstance(row, list | tuple) for row in rows):
+        return rows
+    return [rows]
 
 
-_Polynomial = Annotated[tuple[Number, ...], BeforeValidator(listed), Field(min_length=1)]
+_Polynomial = Annotated[tuple[Number, ...], BeforeValidator(as_list), Field(min_length=1)]
 _Matrix = Annotated[tuple[tuple[Number, ...], ...], BeforeValidator(_as_rows)]
+_SectionRow = tuple[Number, Number, Number, Number, Number, Number]
+_Sections = Annotated[tuple[_SectionRow, ...], BeforeValidator(_as_rows)]
 
 
-class _General(LinearOptions):
-    period: Annotated[float | str | None, PlainValidator(_time_or_any)] = None
+class _GeneralSystem(LinearOptions):
+    """A system that is given by its numbers. It is discrete if it has a `period`."""
 
-    def poles(self) -> Any:
+    period: Annotated[float | str | None, PlainValidator(_parse_period)] = None
+
+    def poles(self) -> Values | Spectrum:
+        """Returns the poles as they are given: in s, or with a period in z."""
         raise NotImplementedError
 
     def doubts(self) -> list[str]:
-        poles = self.poles() if self.period is None else ()
-        if len(poles) and np.abs(poles).max() < 1.001 and np.real(poles).max() > 1e-3:
-            return [
-                "is taken as continuous, and so is unstable. If its numbers are a discrete system's, add its period"
-            ]
+        if self.period is not None:
+            return []
+        poles = self.poles()
+        if not len(poles):
+            return []
+        if np.abs(poles).max() < _UNIT_CIRCLE and np.real(poles).max() > _RIGHT_HALF_PLANE:
+            hint = "If its numbers are a discrete system's, add its period"
+            return [f"is taken as continuous, and so is unstable. {hint}"]
         return []
 
-    def _stepped(self, system: Linear, period: float) -> Linear:
+    def _to_discrete(self, system: Linear, period: float) -> Linear:
+        """Raises `FieldError` if the system was designed for another period."""
         if self.period is None:
             return system.by_tustin(period)
-        if isinstance(self.period, float) and not math.isclose(
-            self.period, period, rel_tol=_SAME_PERIOD
-        ):
-            mend = f"design it for that, or set the rate (or a block's every) so that it runs at {1 / self.period:.6g} Hz"
-            raise FieldError(
-                "period", f"is {self.period:.6g} s, but it would run every {period:.6g} s: {mend}"
-            )
-        return system.as_differences()
+        if isinstance(self.period, float):
+            _check_same_period(self.period, period)
+        return system.to_increment_form()
 
 
-class TransferFunction(_General):
-    """Highest powers first, of s or of z. Each of `sections` is a numerator and a denominator of three terms."""
+def _check_same_period(designed: float, actual: float) -> None:
+    if not math.isclose(designed, actual, rel_tol=_PERIOD_TOLERANCE):
+        raise FieldError(
+            "period",
+            f"is {designed:.6g} s, but it would run every {actual:.6g} s: design it for that, "
+            f"or set the rate (or a block's every) so that it runs at {1 / designed:.6g} Hz",
+        )
+
+
+class TransferFunction(_GeneralSystem):
+    """Polynomials in s or in z, with the highest power first.
+
+    In their place, each row of `sections` is a numerator and a denominator of three terms.
+    """
 
     numerator: _Polynomial | None = None
     denominator: _Polynomial | None = None
-    sections: (
-        Annotated[
-            tuple[tuple[Number, Number, Number, Number, Number, Number], ...],
-            BeforeValidator(_as_rows),
-        ]
-        | None
-    ) = None
+    sections: _Sections | None = None
     gain: Number = 1.0
 
     @model_validator(mode="after")
-    def _can_be_realised(self) -> Self:
+    def _check_realisable(self) -> Self:
         for key in ("numerator", "denominator"):
             if self.sections is not None and getattr(self, key) is not None:
                 raise FieldError(key, "cannot stand beside sections: keep one form")
             if not self.sections and getattr(self, key) is None:
                 raise FieldError(key, "is missing: give numerator and denominator, or sections")
         if self.numerator and self.denominator:
-            self._check(self.numerator, self.denominator, "denominator")
-        for index, row in enumerate(self.sections or ()):
-            self._check(row[:3], row[3:], f"sections.{index}")
-        if len(self.sections or ()) > MOST_ORDER + 1:
-            raise FieldError(
-                "sections", f"has more than the limit of {MOST_ORDER}: split it into blocks"
-            )
+            self._check_proper(self.numerator, self.denominator, "denominator")
+        rows = self.sections or ()
+        for index, row in enumerate(rows):
+            self._check_proper(row[:SECTION_TERMS], row[SECTION_TERMS:], f"sections.{index}")
+        if len(rows) > MOST_ORDER + 1:  # one row may be only a gain
+            hint = "split it into blocks"
+            raise FieldError("sections", f"has more than the limit of {MOST_ORDER}: {hint}")
         return self
 
-    def _check(
-        self, numerator: tuple[float, ...], denominator: tuple[float, ...], key: str
+    def _check_proper(
+        self, numerator: Sequence[float], denominator: Sequence[float], key: str
     ) -> None:
-        above, below = (
-            len(np.trim_zeros(np.array(polynomial), "f")) - 1
-            for polynomial in (numerator, denominator)
-        )
-        if below < 0:
+        zero_count = _degree(numerator)
+        order = _degree(denominator)
+        if order < 0:
             raise FieldError(key, "divides by 0: give it a term that is not")
-        if below > MOST_ORDER:
-            raise FieldError(
-                key, f"has the order {below}, and the limit is {MOST_ORDER}: split it into blocks"
-            )
-        if above > below:
-            lacks = "give each derivative a low-pass: write kd s/(1e-3 s + 1) for kd s"
-            ahead = "these are powers of z, not of 1/z: end the denominator with zeros, to the numerator's length"
-            raise FieldError(
-                key,
-                f"has fewer poles than zeros, {below} and {above}: {ahead if self.period else lacks}",
-            )
+        if order > MOST_ORDER:
+            hint = "split it into blocks"
+            raise FieldError(key, f"has the order {order}, and the limit is {MOST_ORDER}: {hint}")
+        if zero_count > order:
+            if self.period:
+                hint = (
+                    "these are powers of z, not of 1/z: "
+                    "end the denominator with zeros, to the numerator's length"
+                )
+            else:
+                hint = "give each derivative a low-pass: write kd s/(1e-3 s + 1) for kd s"
+            raise FieldError(key, f"has fewer poles than zeros, {order} and {zero_count}: {hint}")
 
-    def poles(self) -> Any:
-        below = [self.denominator] if self.denominator else [row[3:] for row in self.sections or ()]
-        return np.concatenate([np.roots(polynomial) for polynomial in below])
+    def poles(self) -> Values | Spectrum:
+        if self.denominator:
+            return np.asarray(np.roots(self.denominator), complex)
+        return np.concatenate([np.roots(row[SECTION_TERMS:]) for row in self.sections or ()])
 
     def system(self, period: float) -> Linear:
         if self.numerator and self.denominator:
-            parts = sections_of(self.numerator, self.denominator)
+            sections = factor_into_sections(self.numerator, self.denominator)
         else:
-            parts = [section(row[:3], row[3:]) for row in self.sections or ()]
-        return chain(self._stepped(part, period) for part in parts).then(
-            section([self.gain], [1.0])
-        )
+            sections = [section_from_row(row) for row in self.sections or ()]
+        series = chain(self._to_discrete(factor, period) for factor in sections)
+        return series.then(section([self.gain], [1.0]))
 
 
-class StateSpace(_General):
+def _degree(polynomial: Sequence[float]) -> int:
+    """Returns the highest power whose coefficient is not 0, or -1 if all are."""
+    return len(np.trim_zeros(np.array(polynomial), "f")) - 1
+
+
+class StateSpace(_GeneralSystem):
+    """x' = A x + B u, or with a period x[k+1] = A x[k] + B u[k]; and y = C x + D u."""
+
     A: _Matrix
     B: _Matrix
     C: _Matrix
     D: _Matrix | None = None
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
+    def _check_matrices(self) -> Self:
         self._matrices()
         return self
 
     def _matrices(self) -> Linear:
-        """A flat B is a column, and a D of 0 has any shape."""
-        for key in "ABCD":
-            if len({len(row) for row in getattr(self, key) or ()}) > 1:
+        """Returns the keys as arrays. Raises `FieldError` if their shapes do not agree.
+
+        A flat B is a column, and a D of 0 has any shape.
+        """
+        for key in ("A", "B", "C", "D"):
+            row_lengths = {len(row) for row in getattr(self, key) or ()}
+            if len(row_lengths) > 1:
                 raise FieldError(key, "has rows of different lengths: give each as many numbers")
-        A, B, C = (np.array(matrix, float, ndmin=2) for matrix in (self.A, self.B, self.C))
-        if not A.size:
+        A = np.array(self.A, float, ndmin=2)
+        B = np.array(self.B, float, ndmin=2)
+        C = np.array(self.C, float, ndmin=2)
+        if not A.size:  # a static gain
             D = np.array(self.D or 0.0, float, ndmin=2)
             return Linear(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
-        if len(A) > MOST_ORDER:
-            raise FieldError(
-                "A",
-                f"has {len(A)} states, and the limit is {MOST_ORDER}: reduce it, or split it into blocks",
-            )
-        B = B.T if B.shape == (1, len(A)) else B
-        D = (
-            np.zeros((len(C), B.shape[1]))
-            if self.D in (None, ((0.0,),))
-            else np.array(self.D, float, ndmin=2)
-        )
-        shapes = (
-            (len(A), len(A)),
-            (len(A), max(B.shape[1], 1)),
-            (len(C), len(A)),
-            (len(C), B.shape[1]),
-        )
-        for key, matrix, shape in zip("ABCD", (A, B, C, D), shapes, strict=True):
-            if matrix.shape != shape:
-                raise FieldError(
-                    key,
-                    "is {} by {}, but the others need {} by {}: give a list of rows".format(
-                        *matrix.shape, *shape
-                    ),
-                )
+
+        order = len(A)
+        if order > MOST_ORDER:
+            hint = "reduce it, or split it into blocks"
+            raise FieldError("A", f"has {order} states, and the limit is {MOST_ORDER}: {hint}")
+        if B.shape == (1, order):
+            B = B.T
+        inputs = B.shape[1]
+        outputs = len(C)
+        if self.D is None or self.D == ((0.0,),):
+            D = np.zeros((outputs, inputs))
+        else:
+            D = np.array(self.D, float, ndmin=2)
+        _check_shape("A", A, order, order)
+        _check_shape("B", B, order, max(inputs, 1))
+        _check_shape("C", C, outputs, order)
+        _check_shape("D", D, outputs, inputs)
         return Linear(A, B, C, D)
 
-    def poles(self) -> Any:
-        return np.linalg.eigvals(self._matrices().F)
+    def poles(self) -> Values | Spectrum:
+        return np.asarray(np.linalg.eigvals(self._matrices().F))
 
     @property
     def output_count(self) -> int:
         return len(self._matrices().D)
 
     def system(self, period: float) -> Linear:
-        return self._stepped(self._matrices(), period)
+        return self._to_discrete(self._matrices(), period)
+
+
+def _check_shape(key: str, matrix: Values, rows: int, columns: int) -> None:
+    if matrix.shape != (rows, columns):
+        given_rows, given_columns = matrix.shape
+        problem = f"is {given_rows} by {given_columns}, but the others need {rows} by {columns}"
+        raise FieldError(key, f"{problem}: give a list of rows")

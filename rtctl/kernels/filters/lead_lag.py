@@ -1,11 +1,11 @@
-"""(1 + s/zero)/(1 + s/pole): a lead if the zero is the lower."""
+"""The `lead_lag` filter, (1 + s/zero)/(1 + s/pole). It is a lead if the zero is the lower."""
 
 from rtctl.contract import Frequency
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.kernels.filters.realisation import Linear, section
 
 
-class Keys(LinearOptions):
+class LeadLagOptions(LinearOptions):
     zero: Frequency
     pole: Frequency
 

@@ -1,4 +1,7 @@
-"""A Butterworth low-pass, or one of second order with any damping. It is exact at its cutoff."""
+"""The `lowpass` filter: Butterworth of any order, or second order with any damping ratio.
+
+It is prewarped_step, so that its response is exact at the cutoff.
+"""
 
 import math
 from typing import Annotated, Self
@@ -6,7 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Unit
-from rtctl.kernels.filters.options import LinearOptions, prewarped
+from rtctl.kernels.filters.options import LinearOptions, prewarped_step
 from rtctl.kernels.filters.realisation import Linear, chain, section
 
 
@@ -16,7 +19,7 @@ class Keys(LinearOptions):
     damping_ratio: Annotated[float, Field(gt=0, le=100), Unit("%")] | None = None
 
     @model_validator(mode="after")
-    def _damping_fits(self) -> Self:
+    def _check_damping_ratio(self) -> Self:
         if self.damping_ratio and self.order not in (None, 2):
             raise FieldError(
                 "damping_ratio", "belongs to the order 2 alone: remove it, for a Butterworth filter"
@@ -24,11 +27,14 @@ class Keys(LinearOptions):
         return self
 
     def system(self, period: float) -> Linear:
-        w, order = self.cutoff, self.order or (2 if self.damping_ratio else 1)
-        ratios = [
-            self.damping_ratio or math.sin(math.pi * (k + 0.5) / order) for k in range(order // 2)
-        ]
-        sections = [section([w * w], [1, 2 * ratio * w, w * w]) for ratio in ratios]
+        w = self.cutoff
+        order = self.order or (2 if self.damping_ratio else 1)
+        sections = []
+        for pair in range(order // 2):
+            butterworth_ratio = math.sin(math.pi * (pair + 0.5) / order)
+            damping_ratio = self.damping_ratio or butterworth_ratio
+            sections.append(section([w * w], [1, 2 * damping_ratio * w, w * w]))
         if order % 2:
             sections.append(section([w], [1, w]))
-        return chain(each.by_tustin(prewarped("cutoff", w, period)) for each in sections)
+        step = prewarped_step("cutoff", w, period)
+        return chain(continuous.by_tustin(step) for continuous in sections)

@@ -1,23 +1,30 @@
-"""(s² + 2 depth width ω s + ω²)/(s² + 2 width ω s + ω²), exact at ω."""
+"""The `notch` filter, (s² + 2 depth width ω s + ω²)/(s² + 2 width ω s + ω²).
+
+`depth` is its gain at ω, and `width` the damping ratio of its poles.
+It is prewarped, so that its response is exact at ω.
+"""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field, PlainValidator
 
 from rtctl.contract import Frequency, Unit
-from rtctl.kernels.filters.options import LinearOptions, prewarped
+from rtctl.kernels.filters.options import LinearOptions, prewarped_step
 from rtctl.kernels.filters.realisation import Linear, section
 from rtctl.units.quantities import parse_quantity
 
+_MAX_DECIBELS = 20  # caps the exponent, so that a huge value is refused and does not overflow
 
-def _gain_or_decibels(value: Any) -> float:
-    decibels = re.fullmatch(r"(.*)(?:db|decibels?)", str(value).strip(), re.I)
-    depth = (
-        10 ** (min(parse_quantity(decibels[1], ""), 20) / 20)
-        if decibels
-        else parse_quantity(value, "%")
-    )
+
+def _parse_depth(value: object) -> float:
+    """Reads a gain that is written as a number, a percentage or decibels."""
+    match = re.fullmatch(r"(.*)(?:db|decibels?)", str(value).strip(), re.IGNORECASE)
+    if match:
+        decibels = min(parse_quantity(match[1], ""), _MAX_DECIBELS)
+        depth = 10 ** (decibels / 20)
+    else:
+        depth = parse_quantity(value, "%")
     if not 0 <= depth <= 1:
         raise ValueError('is the gain at the notch, from 0 to 1: write it like 0.1 or "-20 dB"')
     return depth
@@ -25,10 +32,11 @@ def _gain_or_decibels(value: Any) -> float:
 
 class Keys(LinearOptions):
     frequency: Frequency
-    depth: Annotated[float, PlainValidator(_gain_or_decibels)] = 0.1
+    depth: Annotated[float, PlainValidator(_parse_depth)] = 0.1
     width: Annotated[float, Field(gt=0, le=10), Unit("%")] = 0.5
 
     def system(self, period: float) -> Linear:
         w = self.frequency
-        shape = section([1, 2 * self.depth * self.width * w, w * w], [1, 2 * self.width * w, w * w])
-        return shape.by_tustin(prewarped("frequency", w, period))
+        numerator = [1, 2 * self.depth * self.width * w, w * w]
+        denominator = [1, 2 * self.width * w, w * w]
+        return section(numerator, denominator).by_tustin(prewarped_step("frequency", w, period))

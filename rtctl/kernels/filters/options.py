@@ -1,32 +1,37 @@
-"""The base of every linear system's keys, and the numbers that `stepping` runs on."""
+"""From a filter's keys to the record that `stepping` runs on."""
 
 import hashlib
 import math
-from typing import Any
 
 import numpy as np
 
 from rtctl.contract import FieldError, KernelOptions
 from rtctl.contract.kernel import Site
 from rtctl.jit.record import fields_of
-from rtctl.kernels.filters.anti_windup import anti_windup_numbers
+from rtctl.kernels.filters.anti_windup import design_anti_windup
 from rtctl.kernels.filters.realisation import Linear
 from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
 
+_STAMP_BYTES = 6  # of a hash: few enough that a float holds them exactly
+
 
 class LinearOptions(KernelOptions):
+    """The base of every filter's keys. A subclass declares them, and implements `system`."""
+
     def system(self, period: float) -> Linear:
-        """In discrete time. Raises `FieldError` for what does not suit that period."""
+        """Returns the discrete system. Raises `FieldError` for keys that do not suit the period."""
         raise NotImplementedError
 
     def doubts(self) -> list[str]:
+        """Returns warnings about keys that are valid, but probably not what was meant."""
         return []
 
-    def gains_at(self, site: Site) -> dict[str, Any]:
+    def gains_at(self, site: Site) -> dict[str, object]:
         return numbers_of(siso(self, site.period), site.period)
 
 
-def discrete(options: LinearOptions, period: float) -> Linear:
+def discretise(options: LinearOptions, period: float) -> Linear:
+    """Returns the discrete system. Raises `FieldError` if there is none, or it is not finite."""
     try:
         with np.errstate(all="ignore"):
             system = options.system(period)
@@ -35,56 +40,73 @@ def discrete(options: LinearOptions, period: float) -> Linear:
     except ValueError:  # how NumPy and SciPy refuse a singular or an infinite matrix
         system = None
     if system is None or not all(np.isfinite(matrix).all() for matrix in system):
-        raise FieldError(
-            "", "overflows, or has an unstable pole at twice the rate: check its numbers"
-        )
+        problem = "overflows, or has an unstable pole at twice the rate"
+        raise FieldError("", f"{problem}: check its numbers")
     return system
 
 
 def siso(options: LinearOptions, period: float) -> Linear:
-    system = discrete(options, period)
+    """As `discretise`, and also refuses a system with several inputs or outputs."""
+    system = discretise(options, period)
     if system.D.shape != (1, 1):
-        raise FieldError(
-            "",
-            "may have only one input and one output here: make it a block, which may have several",
-        )
+        hint = "make it a block, which may have several"
+        raise FieldError("", f"may have only one input and one output here: {hint}")
     return system
 
 
-def prewarped(key: str, omega: float, period: float) -> float:
-    """The step for which Tustin's rule is exact at `omega`."""
+def prewarped_step(key: str, omega: float, period: float) -> float:
+    """Returns the step that makes Tustin's rule exact at `omega` rad/s.
+
+    Raises `FieldError` at `key` unless that is below the Nyquist frequency.
+    """
     if omega * period >= math.pi:
         raise FieldError(key, f"is not below the Nyquist frequency, {0.5 / period:g} Hz: lower it")
     return 2 * math.tan(0.5 * omega * period) / omega
 
 
-def numbers_of(system: Linear, period: float) -> dict[str, Any]:
-    """The fields of a `System`."""
-    sizes = {"order": len(system.F), "inputs": system.D.shape[1], "outputs": system.D.shape[0]}
-    for name, size, most in zip(
-        ("states", "inputs", "outputs"),
-        sizes.values(),
-        (MOST_ORDER, MOST_INPUTS, MOST_OUTPUTS),
-        strict=True,
-    ):
-        if size > most:
-            raise FieldError(
-                "",
-                f"has {size} {name}, and the limit is {most}: reduce it, or split it into blocks",
-            )
+def numbers_of(system: Linear, period: float) -> dict[str, object]:
+    """Returns the fields of the `System` record that steps this discrete system, by name.
+
+    Raises `FieldError` if the system is too large, or its poles cannot be computed.
+    """
+    order = len(system.F)
+    outputs, inputs = system.D.shape
+    _check_size("states", order, MOST_ORDER)
+    _check_size("inputs", inputs, MOST_INPUTS)
+    _check_size("outputs", outputs, MOST_OUTPUTS)
     try:
         with np.errstate(all="ignore"):
-            F, G, C, D = system.balanced()
+            balanced = system.balanced()
+            F, G, C, D = balanced
             matrices = {"F": F, "G": G.T, "C": C, "D": D}
-            if len(F):
-                matrices |= anti_windup_numbers(F, G, C[0], period)
+            if order:
+                matrices |= design_anti_windup(F, G, C[0], period)._asdict()
     except ValueError:
-        raise FieldError(
-            "", "has poles that cannot be worked out: check its numbers, or split it into blocks"
-        ) from None
-    digest = hashlib.sha256(b"".join(matrix.tobytes() for matrix in (F, G, C, D))).digest()
-    numbers: dict[str, Any] = sizes | {"period": period, "stamp": 1.0 + int.from_bytes(digest[:6])}
+        hint = "check its numbers, or split it into blocks"
+        raise FieldError("", f"has poles that cannot be worked out: {hint}") from None
+
+    fields: dict[str, object] = {
+        "order": order,
+        "inputs": inputs,
+        "outputs": outputs,
+        "period": period,
+        "stamp": _compute_stamp(balanced),
+    }
     for name, matrix in matrices.items():
-        numbers[name] = np.zeros(fields_of(System)[name].dtype.shape)
-        numbers[name][tuple(map(slice, matrix.shape))] = matrix
-    return numbers
+        padded = np.zeros(fields_of(System)[name].dtype.shape)
+        top_left_corner = tuple(slice(size) for size in matrix.shape)
+        padded[top_left_corner] = matrix
+        fields[name] = padded
+    return fields
+
+
+def _check_size(name: str, size: int, limit: int) -> None:
+    if size > limit:
+        hint = "reduce it, or split it into blocks"
+        raise FieldError("", f"has {size} {name}, and the limit is {limit}: {hint}")
+
+
+def _compute_stamp(system: Linear) -> float:
+    """Returns a hash of the matrices, as a float that is never 0."""
+    digest = hashlib.sha256(b"".join(matrix.tobytes() for matrix in system)).digest()
+    return 1.0 + int.from_bytes(digest[:_STAMP_BYTES])

@@ -1,128 +1,143 @@
 """One step of a linear system, with anti-windup: y = C x + D u, then x += F x + G u.
 
-F is A - I, which keeps its digits where poles are slow beside the rate.
+Linear controllers, filters and blocks all call `respond` in the tick. F is A - I, which keeps its
+digits where poles are slow beside the sample rate.
 """
 
 from typing import Annotated
 
-import numpy as np
-from numpy.typing import NDArray
-
 from rtctl.contract import Array, Record, Scratch, clamp, helper
 from rtctl.contract.arithmetic import filled_in, slots
+from rtctl.numerics.arrays import Values
 
-MOST_ORDER, MOST_INPUTS, MOST_OUTPUTS = 64, 16, 8
-_MOST_SUBSTEPS = 50
+MOST_ORDER = 64
+MOST_INPUTS = 16
+MOST_OUTPUTS = 8
+_MAX_SUBSTEPS = 50  # bounds a tick's work, however many samples were missed
+_NEGLIGIBLE = 1e-200  # a smaller state is set to 0, since subnormal numbers are slow
 
-_Numbers = NDArray[np.float64]
-_PerState = Annotated[_Numbers, Array(MOST_ORDER)]
-PerInput = Annotated[_Numbers, Array(MOST_INPUTS)]
-PerOutput = Annotated[_Numbers, Array(MOST_OUTPUTS)]
-_FromInputs = Annotated[_Numbers, Array(MOST_INPUTS, MOST_ORDER)]  # a row for each input
+_PerState = Annotated[Values, Array(MOST_ORDER)]
+PerInput = Annotated[Values, Array(MOST_INPUTS)]
+PerOutput = Annotated[Values, Array(MOST_OUTPUTS)]
+_FromInputs = Annotated[Values, Array(MOST_INPUTS, MOST_ORDER)]  # a row for each input
 
 
 class System(Record):
+    """A discrete linear system. Each matrix fills the top left corner of its array."""
+
     order: int
     inputs: int
     outputs: int
     period: float
-    stamp: float  # differs between systems, and is never 0
-    F: Annotated[_Numbers, Array(MOST_ORDER, MOST_ORDER)]
-    G: _FromInputs
-    C: Annotated[_Numbers, Array(MOST_OUTPUTS, MOST_ORDER)]
-    D: Annotated[_Numbers, Array(MOST_OUTPUTS, MOST_INPUTS)]
-    # While the first output is beyond a limit.
+    stamp: float  # a hash, by which a tick notices a live change. Never 0
+    F: Annotated[Values, Array(MOST_ORDER, MOST_ORDER)]
+    G: _FromInputs  # transposed
+    C: Annotated[Values, Array(MOST_OUTPUTS, MOST_ORDER)]
+    D: Annotated[Values, Array(MOST_OUTPUTS, MOST_INPUTS)]
+    # From `anti_windup`, for the time in which the first output is lasting_excess a limit.
     fast_G: _FromInputs  # G without the part that feeds the slow poles
-    lean: PerInput  # which way each input moves the output through those
+    lean: PerInput  # how each input moves the output through the slow poles
     lasting_C: _PerState  # the part of the output that never decays
-    pull: _PerState  # brings that part back to the limit
-    # Its state after a live change, from that of the system before it.
-    from_states: Annotated[_Numbers, Array(MOST_ORDER, MOST_ORDER)]
+    pull: _PerState  # the observer gain that brings that part back to the limit
+    # From `handover`: the state after a live change, from the old system's state and inputs.
+    from_states: Annotated[Values, Array(MOST_ORDER, MOST_ORDER)]
     from_inputs: _FromInputs
 
 
 class SystemState(Record):
-    stamp: Scratch
-    given: Scratch  # the first output, within its limits
-    u: PerInput
-    previous: PerInput
-    acting: PerInput
+    stamp: Scratch  # of the system that took the latest step; 0 before the first
+    given: Scratch  # the first output, clamped to its limits
+    u: PerInput  # the caller sets it
+    previous: PerInput  # u of the previous call
+    acting: PerInput  # u of this substep
     y: PerOutput
     x: _PerState
-    change: _PerState
+    change: _PerState  # working space
 
 
 @helper
-def _output(system: System, memory: SystemState, row: int) -> float:
+def _compute_output(system: System, state: SystemState, row: int) -> float:
     total = 0.0
     for k in range(system.order):
-        total += system.C[row, k] * memory.x[k]
+        total += system.C[row, k] * state.x[k]
     for j in range(system.inputs):
-        total += system.D[row, j] * memory.acting[j]
+        total += system.D[row, j] * state.acting[j]
     return total
 
 
 @helper
-def _against_windup(
-    system: System, memory: SystemState, excess: float, lowest: float, highest: float
+def _anti_windup_action(
+    system: System, state: SystemState, excess: float, lowest: float, highest: float
 ) -> tuple[bool, float]:
-    """Whether the slow poles must go without input, as a PID's integral does; and how far to pull the lasting part."""
-    push = lasting = 0.0
+    """Returns whether the slow poles must go without input, and how far to pull the lasting part.
+
+    `excess` is the amount by which the first output lies lasting_excess its limits.
+    """
+    push = 0.0
     for j in range(system.inputs):
-        push += system.lean[j] * memory.acting[j]
+        push += system.lean[j] * state.acting[j]
+    lasting = 0.0
     for k in range(system.order):
-        lasting += system.lasting_C[k] * memory.x[k]
-    beyond = lasting - clamp(lasting, lowest, highest)
-    return push * excess > 0.0, clamp(beyond, min(excess, 0.0), max(excess, 0.0))
+        lasting += system.lasting_C[k] * state.x[k]
+    lasting_excess = lasting - clamp(lasting, lowest, highest)
+    return push * excess > 0.0, clamp(lasting_excess, min(excess, 0.0), max(excess, 0.0))
 
 
 @helper
-def _step(system: System, memory: SystemState, lowest: float, highest: float) -> None:
+def _step(system: System, state: SystemState, lowest: float, highest: float) -> None:
     for row in range(system.outputs):
-        memory.y[row] = _output(system, memory, row)
-    memory.given = clamp(memory.y[0], lowest, highest)
-    excess = memory.y[0] - memory.given
-    starved, back = (
-        _against_windup(system, memory, excess, lowest, highest) if excess else (False, 0.0)
-    )
+        state.y[row] = _compute_output(system, state, row)
+    state.given = clamp(state.y[0], lowest, highest)
+    excess = state.y[0] - state.given
+    hold_slow_poles = False
+    pull_back = 0.0
+    if excess:
+        hold_slow_poles, pull_back = _anti_windup_action(system, state, excess, lowest, highest)
+
     for i in range(system.order):
-        change = -system.pull[i] * back
+        change = -system.pull[i] * pull_back
         for k in range(system.order):
-            change += system.F[i, k] * memory.x[k]
+            change += system.F[i, k] * state.x[k]
         for j in range(system.inputs):
-            change += (system.fast_G[j, i] if starved else system.G[j, i]) * memory.acting[j]
-        memory.change[i] = change
+            weight = system.fast_G[j, i] if hold_slow_poles else system.G[j, i]
+            change += weight * state.acting[j]
+        state.change[i] = change
     for i in range(system.order):
-        x = memory.x[i] + memory.change[i]
-        memory.x[i] = 0.0 if abs(x) < 1e-200 else x  # subnormal numbers are slow
+        x = state.x[i] + state.change[i]
+        state.x[i] = 0.0 if abs(x) < _NEGLIGIBLE else x
 
 
 @helper
-def _take_over(system: System, memory: SystemState) -> None:
+def _take_over(system: System, state: SystemState) -> None:
+    """Converts the previous system's state into this one's, for a bumpless transfer."""
     for i in range(system.order):
         x = 0.0
         for k in range(MOST_ORDER):
-            x += system.from_states[i, k] * memory.x[k]
+            x += system.from_states[i, k] * state.x[k]
         for j in range(system.inputs):
-            x += system.from_inputs[j, i] * memory.acting[j]
-        memory.change[i] = x
+            x += system.from_inputs[j, i] * state.acting[j]
+        state.change[i] = x
     for i in range(MOST_ORDER):
-        memory.x[i] = memory.change[i] if i < system.order else 0.0
+        state.x[i] = state.change[i] if i < system.order else 0.0
 
 
 @helper
 def respond(
-    system: System, memory: SystemState, lowest: float, highest: float, dt: float, period: float
+    system: System, state: SystemState, lowest: float, highest: float, dt: float, period: float
 ) -> None:
-    """From `memory.u` to `memory.y`, which is not clamped. Missed samples are filled in along a straight line."""
-    if memory.stamp != system.stamp:
-        if memory.stamp:
-            _take_over(system, memory)
-        memory.stamp = system.stamp
-    steps = max(1, slots(dt, period, _MOST_SUBSTEPS))
-    for left in range(steps - 1, -1, -1):
+    """Computes `state.y`, which is not clamped, from `state.u`, and advances the state.
+
+    `lowest` and `highest` are the limits of the first output, for the anti-windup. If `dt` spans
+    several periods, the missed inputs are filled in along a straight line.
+    """
+    if state.stamp != system.stamp:
+        if state.stamp:
+            _take_over(system, state)
+        state.stamp = system.stamp
+    steps = max(1, slots(dt, period, _MAX_SUBSTEPS))
+    for steps_left in range(steps - 1, -1, -1):
         for j in range(system.inputs):
-            memory.acting[j] = filled_in(memory.u[j], memory.previous[j], left, steps)
-        _step(system, memory, lowest, highest)
+            state.acting[j] = filled_in(state.u[j], state.previous[j], steps_left, steps)
+        _step(system, state, lowest, highest)
     for j in range(system.inputs):
-        memory.previous[j] = memory.u[j]
+        state.previous[j] = state.u[j]

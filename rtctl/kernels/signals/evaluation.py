@@ -1,78 +1,96 @@
-"""A signal's value, rate and acceleration at a time."""
+"""Evaluates a signal in the tick: its value, rate and acceleration at a time."""
 
 import math
 
 from rtctl.contract import Record, Table, compiled, helper
 from rtctl.jit.compiler import side_path
-from rtctl.kernels.signals.move import move
-from rtctl.kernels.signals.multisine import multisine
-from rtctl.kernels.signals.noise import noise
-from rtctl.kernels.signals.records import EARLY, MOST_TERMS, Motion, Shape, Signal, Source, Term
-from rtctl.kernels.signals.sines import chirp, stepped_sine
-from rtctl.kernels.signals.steps import ramp, square
-from rtctl.kernels.signals.table import tabulated
+from rtctl.kernels.signals.move import move_at
+from rtctl.kernels.signals.multisine import multisine_at
+from rtctl.kernels.signals.noise import noise_at
+from rtctl.kernels.signals.records import (
+    EDGE_TOLERANCE,
+    MOST_TERMS,
+    Motion,
+    Shape,
+    Signal,
+    Source,
+    Term,
+)
+from rtctl.kernels.signals.sines import chirp_at, stepped_sine_at
+from rtctl.kernels.signals.steps import ramp_at, square_at
+from rtctl.kernels.signals.table import table_at
 
 
 @helper
-def _shape(signal: Signal, term: Term, table: Table, t: float) -> Motion:
+def _shape_at(signal: Signal, term: Term, table: Table, t: float) -> Motion:
+    """Evaluates a term `t` seconds after its start. The two commonest shapes are inlined."""
     if term.shape == Shape.STEP:
         return term.amplitude, 0.0, 0.0
     if term.shape == Shape.CHIRP:
-        return chirp(term, t)
-    return _longer_shape(signal, term, table, t)
+        return chirp_at(term, t)
+    return _other_shape_at(signal, term, table, t)
 
 
 @side_path
-def _longer_shape(signal: Signal, term: Term, table: Table, t: float) -> Motion:
+def _other_shape_at(signal: Signal, term: Term, table: Table, t: float) -> Motion:
     if term.repeat:
-        t = max(0.0, t - math.floor(t / term.repeat + EARLY) * term.repeat)
+        repetitions = math.floor(t / term.repeat + EDGE_TOLERANCE)
+        t = max(0.0, t - repetitions * term.repeat)
     if term.shape == Shape.STEPPED_SINE:
-        return stepped_sine(signal, term, t)
+        return stepped_sine_at(signal, term, t)
     if term.shape == Shape.RAMP:
-        return ramp(term, t)
+        return ramp_at(term, t)
     if term.shape == Shape.SQUARE:
-        return square(term, t)
+        return square_at(term, t)
     if term.shape == Shape.MULTISINE:
-        return multisine(signal, term, t)
+        return multisine_at(signal, term, t)
     if term.shape == Shape.NOISE:
-        return noise(signal, term, t)
+        return noise_at(signal, term, t)
     if term.shape == Shape.MOVE:
-        return move(signal, term, t)
-    return tabulated(table, term, t)
+        return move_at(signal, term, t)
+    return table_at(table, term, t)
 
 
 @helper
 def evaluate(signal: Signal, source: Source, t: float) -> Motion:
-    """`source` has the tables."""
-    total = total_rate = total_acceleration = 0.0
+    """Returns the sum of the terms at `t` seconds, each with its fade-in and its offset.
+
+    `source` supplies the tables. During a live change, `signal` may be its previous signal.
+    """
+    total_value = 0.0
+    total_rate = 0.0
+    total_acceleration = 0.0
     for index in range(min(signal.count, MOST_TERMS)):
         term = signal.terms[index]
-        since = t - term.at
-        value, rate, acceleration = (
-            _shape(signal, term, source.tables[index], since) if since >= 0.0 else (0.0, 0.0, 0.0)
-        )
-        if 0.0 <= since < term.fade_in:
-            share = since / term.fade_in
-            acceleration = share * acceleration + 2.0 * rate / term.fade_in
-            value, rate = share * value, share * rate + value / term.fade_in
-        total, total_rate, total_acceleration = (
-            total + (term.offset + value),
-            total_rate + rate,
-            total_acceleration + acceleration,
-        )
-    return total, total_rate, total_acceleration
+        elapsed = t - term.at
+        value = rate = acceleration = 0.0
+        if elapsed >= 0.0:
+            value, rate, acceleration = _shape_at(signal, term, source.tables[index], elapsed)
+        if 0.0 <= elapsed < term.fade_in:
+            # The product rule. Each line needs the unfaded values of the lines below it.
+            fade = elapsed / term.fade_in
+            acceleration = fade * acceleration + 2.0 * rate / term.fade_in
+            rate = fade * rate + value / term.fade_in
+            value = fade * value
+        total_value += term.offset + value
+        total_rate += rate
+        total_acceleration += acceleration
+    return total_value, total_rate, total_acceleration
 
 
 class Survey(Record):
+    """The ticks of a run, and the extremes that `survey` finds a signal to have on them."""
+
     ticks: int
-    rate: float
+    rate: float  # Hz
     lowest: float = math.inf
     highest: float = -math.inf
 
 
 @compiled
-def survey(source: Source, found: Survey) -> None:
-    """A signal's extremes over the ticks of a run."""
-    for tick in range(found.ticks):
-        value = evaluate(source.signal, source, tick / found.rate)[0]
-        found.lowest, found.highest = min(found.lowest, value), max(found.highest, value)
+def survey(source: Source, extremes: Survey) -> None:
+    """Evaluates the signal at every tick, and stores its lowest and highest value."""
+    for tick in range(extremes.ticks):
+        value, _, _ = evaluate(source.signal, source, tick / extremes.rate)
+        extremes.lowest = min(extremes.lowest, value)
+        extremes.highest = max(extremes.highest, value)

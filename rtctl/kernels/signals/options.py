@@ -1,7 +1,10 @@
-"""What the keys of every signal have in common. `Metres` stand for the signal's own unit."""
+"""What the keys of all signals share, and how they become a `Signal` record.
+
+In these keys, `Metres` stands for the signal's own unit, which is the output's for a disturbance.
+"""
 
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,42 +18,56 @@ from rtctl.units.quantities import Delay
 Repeat = Annotated[float, Field(ge=1e-7), Unit("s")] | None
 
 
+def as_list(value: object) -> Sequence[object]:
+    """Lets a key take a single value in place of a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
 class SignalOptions(Options):
-    """A subclass describes its shape, before the fade and the offset."""
+    """The base of every signal's keys. A subclass describes its shape, before fade and offset."""
 
     fade_in: Delay = 0.0
 
     def term(self, signal: Signal, duration: float) -> Term:
-        """It may add to the lines, legs and taps of the `signal` that it is part of."""
+        """Returns the record for the tick, for an experiment of `duration` seconds.
+
+        It may add to the lines, legs and taps of the `signal` that it will be part of.
+        """
         raise NotImplementedError
 
     def swing(self, duration: float) -> tuple[float, float]:
-        """Bounds of the shape."""
+        """Returns a lower and an upper bound of the shape."""
         raise NotImplementedError
 
     def beginning(self) -> float:
-        """The shape just before time 0."""
+        """Returns the shape's value just before time 0."""
         return 0.0
 
     def frequencies_by_key(self) -> dict[str, float]:
+        """Returns the frequencies in rad/s that must lie below the Nyquist frequency."""
         return {}
 
     @property
     def level(self) -> float:
+        """The constant that is added to the shape."""
         return 0.0
 
     def extent(self, duration: float) -> tuple[float, float]:
+        """Returns bounds of the whole signal, with its fade-in and its offset."""
         low, high = self.swing(duration)
         if self.fade_in:
-            low, high = min(low, 0.0), max(high, 0.0)
+            low = min(low, 0.0)
+            high = max(high, 0.0)
         return self.level + low, self.level + high
 
     def resting_value(self) -> float:
-        """Where the approach brings an axis."""
+        """Returns the value just before time 0, to which the approach brings an axis."""
         return self.level + (0.0 if self.fade_in else self.beginning())
 
 
 class WithOffset(SignalOptions):
+    """A signal with an `offset` key."""
+
     offset: Metres = 0.0
 
     @property
@@ -59,6 +76,8 @@ class WithOffset(SignalOptions):
 
 
 class Wave(WithOffset):
+    """A signal that swings by its `amplitude` to either side of its offset."""
+
     amplitude: Metres
 
     def swing(self, duration: float) -> tuple[float, float]:
@@ -66,33 +85,43 @@ class Wave(WithOffset):
 
 
 def signal_of(terms: Sequence[SignalOptions], duration: float) -> Signal:
+    """Returns the record of the sum of these terms. Raises `FieldError` if it has no room."""
     if len(terms) > MOST_TERMS:
-        raise FieldError(
-            "",
-            f"adds up {len(terms)} signals, and the limit is {MOST_TERMS}: use blocks, or a table",
-        )
+        problem = f"adds up {len(terms)} signals, and the limit is {MOST_TERMS}"
+        raise FieldError("", f"{problem}: use blocks, or a table")
     signal = Signal(count=len(terms))
     for index, options in enumerate(terms):
         term = options.term(signal, duration)
-        term.offset, term.fade_in, term.rest = (
-            options.level,
-            options.fade_in,
-            options.resting_value(),
-        )
+        term.offset = options.level
+        term.fade_in = options.fade_in
+        term.rest = options.resting_value()
         memory_of(signal)["terms"][0, index] = memory_of(term)[0]
     return signal
 
 
-def append(signal: Signal, field: str, **columns: ArrayLike) -> dict[str, Any]:
-    """Adds to its lines or legs, which all terms share. Gives the `first` and `count` of the term that owns them."""
+class RowRange(NamedTuple):
+    """The lines or legs of a signal that belong to one term."""
+
+    first: int
+    length: int
+
+
+def append_rows(signal: Signal, field: Literal["lines", "legs"], **columns: ArrayLike) -> RowRange:
+    """Appends to the lines or legs, which all terms share. Each keyword is a field of a row.
+
+    Raises `FieldError` if they do not fit.
+    """
     rows = memory_of(signal)[field][0]
-    owners = [term for term in signal.terms if (term.shape == Shape.MOVE) == (field == "legs")]
-    first, count = sum(term.count for term in owners), np.broadcast(*columns.values()).size
-    if first + count > len(rows):
-        things = "sines" if field == "lines" else "points"
-        raise FieldError(
-            "", f"has {first + count} {things} in all, and the limit is {len(rows)}: give fewer"
-        )
+    if field == "legs":
+        noun = "points"
+        first = sum(term.count for term in signal.terms if term.shape == Shape.MOVE)
+    else:
+        noun = "sines"
+        first = sum(term.count for term in signal.terms if term.shape != Shape.MOVE)
+    count = np.broadcast(*columns.values()).size
+    end = first + count
+    if end > len(rows):
+        raise FieldError("", f"has {end} {noun} in all, and the limit is {len(rows)}: give fewer")
     for name, values in columns.items():
-        rows[name][first : first + count] = values
-    return {"first": first, "count": count}
+        rows[name][first:end] = values
+    return RowRange(first, count)

@@ -1,22 +1,24 @@
-"""One sine at a time: steady, swept, or in steps."""
+"""The signals that play one sine at a time: `sine`, `chirp` and `stepped_sine_at`."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Metres, Unit, helper
 from rtctl.contract.arithmetic import sine
-from rtctl.kernels.signals.options import Wave, WithOffset, append
+from rtctl.kernels.signals.options import Wave, WithOffset, append_rows, as_list
 from rtctl.kernels.signals.records import Line, Motion, Shape, Signal, Term
+from rtctl.numerics.arrays import Values
 from rtctl.units.quantities import Delay
 
-MOST_STEPS = 100
+MAX_STEPS = 100
 
 
 class Sine(Wave):
+    """amplitude sin(frequency t + phase)."""
+
     frequency: Frequency
     phase: Annotated[float, Field(ge=-1e3, le=1e3), Unit("rad")] = 0.0
 
@@ -47,56 +49,54 @@ class Chirp(Wave):
 
 
 @helper
-def chirp(term: Term, t: float) -> Motion:
-    angle, omega = (term.omega + term.alpha * t) * t + term.phase, term.omega + 2.0 * term.alpha * t
-    value, cosine = term.amplitude * sine(angle), sine(angle + 0.5 * math.pi)
-    return (
-        value,
-        term.amplitude * omega * cosine,
-        2.0 * term.alpha * term.amplitude * cosine - omega * omega * value,
-    )
-
-
-def listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
+def chirp_at(term: Term, t: float) -> Motion:
+    angle = (term.omega + term.alpha * t) * t + term.phase
+    omega = term.omega + 2.0 * term.alpha * t
+    cosine = sine(angle + 0.5 * math.pi)
+    value = term.amplitude * sine(angle)
+    rate = term.amplitude * omega * cosine
+    acceleration = 2.0 * term.alpha * term.amplitude * cosine - omega * omega * value
+    return value, rate, acceleration
 
 
 class SteppedSine(WithOffset):
-    """Sines of whole periods, spaced evenly on a log scale. Each settles, then runs `periods` more."""
+    """One sine after another, at frequencies that are spaced evenly on a log scale.
 
-    amplitude: Annotated[tuple[Metres, ...], BeforeValidator(listed), Field(min_length=1)]
+    Each runs for whole periods: enough to cover `settle`, and then `periods` more. Several
+    amplitudes are interpolated over the steps.
+    """
+
+    amplitude: Annotated[tuple[Metres, ...], BeforeValidator(as_list), Field(min_length=1)]
     start: Frequency
     end: Frequency
-    steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] = 25
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] = 25
     periods: Annotated[int, Field(ge=1, le=1_000_000)] = 20
     settle: Delay = 2.0
 
     @model_validator(mode="after")
-    def _amplitudes_fit(self) -> Self:
+    def _check_amplitudes(self) -> Self:
         if len(self.amplitude) > self.steps:
             raise FieldError(
                 "amplitude", f"has more values than the {self.steps} steps: give fewer"
             )
         return self
 
-    def table(self) -> NDArray[np.float64]:
-        """Rows of start time, end time, frequency and amplitude, with one column per step."""
+    def table(self) -> Values:
+        """Returns four rows, with one column for each step: start, end, rad/s and amplitude."""
         omegas = np.geomspace(self.start, self.end, self.steps)
-        with np.errstate(
-            over="ignore"
-        ):  # an endless duration is refused where it has a place to blame
+        with np.errstate(over="ignore"):  # the loader refuses an endless duration, with its key
             periods = 2 * np.pi / omegas
             ends = np.cumsum((np.ceil(self.settle / periods) + self.periods) * periods)
-        given = np.linspace(0, 1, len(self.amplitude))
-        amplitudes = np.interp(np.linspace(0, 1, self.steps), given, self.amplitude)
+        amplitude_positions = np.linspace(0, 1, len(self.amplitude))
+        amplitudes = np.interp(np.linspace(0, 1, self.steps), amplitude_positions, self.amplitude)
         return np.array([np.r_[0.0, ends[:-1]], ends, omegas, amplitudes])
 
     def term(self, signal: Signal, duration: float) -> Term:
         starts, _, omegas, amplitudes = self.table()
-        return Term(
-            shape=Shape.STEPPED_SINE,
-            **append(signal, "lines", start=starts, omega=omegas, amplitude=amplitudes),
+        first, count = append_rows(
+            signal, "lines", start=starts, omega=omegas, amplitude=amplitudes
         )
+        return Term(shape=Shape.STEPPED_SINE, first=first, count=count)
 
     def swing(self, duration: float) -> tuple[float, float]:
         largest = max(map(abs, self.amplitude))
@@ -110,16 +110,14 @@ class SteppedSine(WithOffset):
 def line_at(line: Line, t: float) -> Motion:
     angle = line.omega * (t - line.start)
     value = line.amplitude * sine(angle)
-    return (
-        value,
-        line.amplitude * line.omega * sine(angle + 0.5 * math.pi),
-        -line.omega * line.omega * value,
-    )
+    rate = line.amplitude * line.omega * sine(angle + 0.5 * math.pi)
+    acceleration = -line.omega * line.omega * value
+    return value, rate, acceleration
 
 
 @helper
-def stepped_sine(signal: Signal, term: Term, t: float) -> Motion:
-    k = term.first + term.count - 1
-    while k > term.first and t < signal.lines[k].start:
-        k -= 1
-    return line_at(signal.lines[k], t)
+def stepped_sine_at(signal: Signal, term: Term, t: float) -> Motion:
+    index = term.first + term.count - 1
+    while index > term.first and t < signal.lines[index].start:
+        index -= 1
+    return line_at(signal.lines[index], t)

@@ -1,4 +1,4 @@
-"""Signals made of straight lines."""
+"""The signals that consist of straight lines: `constant`, `step`, `ramp` and `square`."""
 
 import math
 from typing import Annotated, Self
@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Metres, MetresPerSecond, Unit, helper
 from rtctl.kernels.signals.options import Repeat, SignalOptions, Wave, WithOffset
-from rtctl.kernels.signals.records import EARLY, Motion, Shape, Signal, Term
+from rtctl.kernels.signals.records import EDGE_TOLERANCE, Motion, Shape, Signal, Term
 from rtctl.units.quantities import Delay, Duration
 
 
@@ -25,6 +25,8 @@ class Constant(SignalOptions):
 
 
 class Step(WithOffset):
+    """Jumps from its offset by `amplitude`, at the time `at`."""
+
     amplitude: Metres
     at: Delay = 0.0
 
@@ -36,7 +38,10 @@ class Step(WithOffset):
 
 
 class Ramp(WithOffset):
-    """Any two of `slope`, `amplitude` and `duration`; or one of the first two, to rise until the end."""
+    """A straight rise that then stays level, given by any two of `slope`, `amplitude`, `duration`.
+
+    With only the slope or the amplitude, it rises until it repeats, or until the experiment ends.
+    """
 
     slope: MetresPerSecond | None = None
     amplitude: Metres | None = None
@@ -45,7 +50,7 @@ class Ramp(WithOffset):
     repeat: Repeat = None
 
     @model_validator(mode="after")
-    def _is_one_line(self) -> Self:
+    def _check_keys(self) -> Self:
         if self.slope is None and self.amplitude is None:
             raise FieldError(
                 "slope", "is missing: give it, or the amplitude by which the ramp rises"
@@ -60,11 +65,12 @@ class Ramp(WithOffset):
         return self
 
     def _rise(self, duration: float) -> tuple[float, float]:
-        """How far, and in what time."""
+        """Returns how far the ramp rises, and in how many seconds."""
         if self.slope is not None and self.amplitude is not None:
             return self.amplitude, self.amplitude / self.slope
         length = self.duration or self.repeat or duration - self.at
-        return self.amplitude or (self.slope or 0.0) * length, length
+        amplitude = self.amplitude or (self.slope or 0.0) * length
+        return amplitude, length
 
     def term(self, signal: Signal, duration: float) -> Term:
         amplitude, length = self._rise(duration)
@@ -77,12 +83,12 @@ class Ramp(WithOffset):
         )
 
     def swing(self, duration: float) -> tuple[float, float]:
-        amplitude = self._rise(duration)[0]
+        amplitude, _ = self._rise(duration)
         return min(0.0, amplitude), max(0.0, amplitude)
 
 
 @helper
-def ramp(term: Term, t: float) -> Motion:
+def ramp_at(term: Term, t: float) -> Motion:
     if t >= term.length:
         return term.amplitude, 0.0, 0.0
     slope = term.amplitude / term.length
@@ -90,6 +96,8 @@ def ramp(term: Term, t: float) -> Motion:
 
 
 class Square(Wave):
+    """Starts high, and stays high for the fraction `duty` of each period."""
+
     frequency: Frequency
     duty: Annotated[float, Field(gt=0, lt=1), Unit("%")] = 0.5
 
@@ -104,5 +112,7 @@ class Square(Wave):
 
 
 @helper
-def square(term: Term, t: float) -> Motion:
-    return term.amplitude if t < term.length - EARLY * term.repeat else -term.amplitude, 0.0, 0.0
+def square_at(term: Term, t: float) -> Motion:
+    if t < term.length - EDGE_TOLERANCE * term.repeat:
+        return term.amplitude, 0.0, 0.0
+    return -term.amplitude, 0.0, 0.0

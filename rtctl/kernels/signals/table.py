@@ -1,10 +1,15 @@
-"""A signal through the rows of a table.
+"""The `table` signal: an interpolation of rows, from a file or from a list of values.
 
-Its columns are the value; the time, if from a file; and the second derivative: one column of it for a `cubic`, and for
-a `monotone` two, at the start and at the end of the interval after each row.
+The columns of its matrix are the value; the time, if the rows are from a file; and the second
+derivative. A `cubic` has one column of that. A `monotone` has two: at the start and at the end of
+the interval after each row. With `left` and `right` for those, and s from 0 to 1 over an interval
+of h seconds:
+
+    y = y₀ + s (y₁ - y₀) - h² s (1 - s) (left (2 - s) + right (1 + s))/6
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -22,21 +27,33 @@ from rtctl.kernels.signals.splines import monotone_curvature, spline_curvature
 Values = NDArray[np.float64]
 Column = Annotated[str, Field(coerce_numbers_to_str=True)]
 
-_MONOTONE = 4  # stands for a degree in the log: cubics whose second derivative may jump at a row
-_DEGREES = {"hold": 0, "linear": 1, "cubic": 3, "monotone": _MONOTONE}
-_ON_A_ROW = 1e-6  # of a step
-_RINGING = 1e-3  # of the highest speed
-_JITTER = 0.01  # of a step: such stamps are rounded, and would put noise into the acceleration
+_VALUE_COLUMN = 0
+_TIME_COLUMN = 1
+# The interpolation, as `Term.degree`.
+_HOLD = 0
+_LINEAR = 1
+_CUBIC = 3
+_MONOTONE = 4  # not a degree: cubics whose second derivative may jump at a row
+_DEGREES = {"hold": _HOLD, "linear": _LINEAR, "cubic": _CUBIC, "monotone": _MONOTONE}
+
+# A tick that should fall on a row must not be rounded to before it.
+_ROW_TOLERANCE = 1e-6  # of the step between rows
+_TIME_TOLERANCE = 1e-12  # of the time
+_SPLINE_RIPPLE = 1e-3  # of the highest speed: what a cubic spline may show in a rest (empirical)
+# Times within this fraction of a step of an even grid count as even. They were only rounded, which
+# would put noise into the acceleration.
+_MAX_JITTER = 0.01
+_PEAK_SEARCH_STEPS = 16  # into which each interval is divided, to find a spline's extremes
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     matrix: Values
-    step: float  # s, or 0 where they are not even
+    step: float  # s, or 0 where the rows are not evenly spaced
 
 
 class RecordKeys(Options):
-    """What a record may leave open. They match the flags of `rtctl show`."""
+    """The keys that say how to read a file. They match the options of `rtctl show`."""
 
     units: dict[Column, str] | None = None
     decimal: Annotated[Literal["point", "comma"], ANY_CASE] | None = None
@@ -44,7 +61,7 @@ class RecordKeys(Options):
 
 
 class Tabulated(RecordKeys, WithOffset):
-    """The loader reads the keys up to `values`, and gives it its `rows`."""
+    """The keys of a `table`. The loader reads those up to `values`, and calls `with_rows`."""
 
     file: str | None = None
     column: Column | None = None
@@ -52,7 +69,7 @@ class Tabulated(RecordKeys, WithOffset):
     time_unit: str | None = None
     period: Annotated[float, Field(ge=1e-9, le=1e9), Unit("s")] | None = None
     unwrap: Annotated[Metres, Field(gt=0)] | None = None
-    values: Any = None
+    values: Any = None  # as YAML or a caller gave them
     interpolation: Annotated[Literal["monotone", "cubic", "linear", "hold"], ANY_CASE] = "monotone"
     scale: Number = 1.0
     repeat: Repeat = None
@@ -60,15 +77,24 @@ class Tabulated(RecordKeys, WithOffset):
     _rows: Rows
 
     def with_rows(self, matrix: Values, tick: float) -> Self:
-        """`matrix` may lack the second derivative. One that fits is kept, so that a log plays as it did."""
-        columns, step = (
-            (1, self.period or tick) if self.file is None else (2, _even_step(matrix[:, 1]))
-        )
+        """Returns a copy that holds these rows. `tick` is their spacing if no key gives one.
+
+        The second derivative is added if `matrix` lacks it. If it is there, it is kept, so that a
+        log plays as it did.
+        """
+        if self.file is None:
+            data_columns = 1
+            step = self.period or tick
+        else:
+            data_columns = 2
+            step = _even_step(matrix[:, _TIME_COLUMN])
         time = _row_times(matrix, step)
-        if self.interpolation == "cubic" and matrix.shape[1] != columns + 1:
-            matrix = np.column_stack([matrix[:, :columns], spline_curvature(time, matrix[:, 0])])
-        if self.interpolation == "monotone" and matrix.shape[1] != columns + 2:
-            matrix = np.column_stack([matrix[:, :columns], monotone_curvature(time, matrix[:, 0])])
+        values = matrix[:, _VALUE_COLUMN]
+        curvature_columns = matrix.shape[1] - data_columns
+        if self.interpolation == "cubic" and curvature_columns != 1:
+            matrix = np.column_stack([matrix[:, :data_columns], spline_curvature(time, values)])
+        if self.interpolation == "monotone" and curvature_columns != 2:
+            matrix = np.column_stack([matrix[:, :data_columns], monotone_curvature(time, values)])
         matrix.flags.writeable = False
         loaded = self.model_copy()
         loaded._rows = Rows(matrix, step)
@@ -83,85 +109,94 @@ class Tabulated(RecordKeys, WithOffset):
         return _row_times(self.matrix, self._rows.step)
 
     @property
-    def _steps(self) -> Any:
-        return self._rows.step or np.diff(self.matrix[:, 1])
+    def _steps(self) -> float | Values:
+        """The seconds from each row to the next: one number if they are even."""
+        return self._rows.step or np.diff(self.matrix[:, _TIME_COLUMN])
 
     def term(self, signal: Signal, duration: float) -> Term:
-        if (
-            self.interpolation == "cubic" and not (rises := np.diff(self.matrix[:, 0])).all()
-        ):  # it rests somewhere
-            signal.creep += _RINGING * abs(self.scale) * np.abs(rises / self._steps).max()
-        degree, repeat = _DEGREES[self.interpolation], self.repeat or 0.0
+        if self.interpolation == "cubic":
+            rises = np.diff(self.matrix[:, _VALUE_COLUMN])
+            if not rises.all():  # the rows rest somewhere
+                signal.creep += _SPLINE_RIPPLE * abs(self.scale) * np.abs(rises / self._steps).max()
         return Term(
             shape=Shape.TABLE,
             amplitude=self.scale,
             length=self._rows.step,
-            degree=degree,
-            repeat=repeat,
+            degree=_DEGREES[self.interpolation],
+            repeat=self.repeat or 0.0,
         )
 
     def swing(self, duration: float) -> tuple[float, float]:
-        y = self.matrix[:, 0]
-        low, high = y.min(), y.max()
-        if (
-            self.interpolation in ("cubic", "monotone") and len(y) > 2
-        ):  # a peak may lie between two rows
-            if self.interpolation == "cubic":
-                left = self.matrix[:-1, -1] * self._steps**2
-                right = self.matrix[1:, -1] * self._steps**2
-            else:
-                left = self.matrix[:-1, -2] * self._steps**2
-                right = self.matrix[:-1, -1] * self._steps**2
-            for share in np.linspace(0, 1, 17)[1:-1]:
-                between = (
-                    y[:-1]
-                    + share * np.diff(y)
-                    - share * (1 - share) * (left * (2 - share) + right * (1 + share)) / 6
-                )
-                low, high = min(low, between.min()), max(high, between.max())
+        values = self.matrix[:, _VALUE_COLUMN]
+        low = values.min()
+        high = values.max()
+        if self.interpolation in ("cubic", "monotone") and len(values) > 2:
+            for between_rows in self._sample_spline():
+                low = min(low, between_rows.min())
+                high = max(high, between_rows.max())
         low, high = sorted((self.scale * float(low), self.scale * float(high)))
         return low, high
 
+    def _sample_spline(self) -> Iterator[Values]:
+        """Yields the unscaled spline in all intervals, at one fraction of them after another."""
+        values = self.matrix[:, _VALUE_COLUMN]
+        if self.interpolation == "cubic":
+            left = self.matrix[:-1, -1] * self._steps**2
+            right = self.matrix[1:, -1] * self._steps**2
+        else:
+            left = self.matrix[:-1, -2] * self._steps**2
+            right = self.matrix[:-1, -1] * self._steps**2
+        for s in np.linspace(0, 1, _PEAK_SEARCH_STEPS + 1)[1:-1]:
+            sag = s * (1 - s) * (left * (2 - s) + right * (1 + s)) / 6
+            yield values[:-1] + s * np.diff(values) - sag
+
     def beginning(self) -> float:
-        return self.scale * float(self.matrix[0, 0])
+        return self.scale * float(self.matrix[0, _VALUE_COLUMN])
 
 
 def _even_step(time: Values) -> float:
+    """Returns the spacing of times that start at 0, or 0 if they are not evenly spaced."""
     step = float(time[-1]) / max(len(time) - 1, 1)
-    return step if np.abs(time - step * np.arange(len(time))).max() <= _JITTER * step else 0.0
+    jitter = np.abs(time - step * np.arange(len(time))).max()
+    return step if jitter <= _MAX_JITTER * step else 0.0
 
 
 def _row_times(matrix: Values, step: float) -> Values:
-    return np.arange(len(matrix), dtype=np.float64) * step if step else matrix[:, 1]
+    if step:
+        return np.arange(len(matrix), dtype=np.float64) * step
+    return matrix[:, _TIME_COLUMN]
 
 
 @helper
-def tabulated(table: Table, term: Term, t: float) -> Motion:
+def table_at(table: Table, term: Term, t: float) -> Motion:
+    """Interpolates the rows at `t` seconds. After the last row, its value is held."""
     if term.length:
         step = term.length
-        row = math.floor(min(t / step + _ON_A_ROW, table.rows))
-        share = t / step - row
+        row = math.floor(min(t / step + _ROW_TOLERANCE, table.rows))
+        s = t / step - row
     else:
-        row = row_before(table, t * (1.0 + 1e-12), 1)
-        step = cell(table, row + 1, 1) - cell(table, row, 1)
-        share = (t - cell(table, row, 1)) / step if step else 0.0
-    first = term.amplitude * cell(table, row, 0)
-    if row >= table.rows - 1 or term.degree == 0:
-        return first, 0.0, 0.0
-    share = share if share > _ON_A_ROW else 0.0
-    rise = term.amplitude * cell(table, row + 1, 0) - first
-    if term.degree == 1:
-        return first + share * rise, rise / step, 0.0
+        row = row_before(table, t * (1.0 + _TIME_TOLERANCE), _TIME_COLUMN)
+        row_time = cell(table, row, _TIME_COLUMN)
+        step = cell(table, row + 1, _TIME_COLUMN) - row_time
+        s = (t - row_time) / step if step else 0.0
+
+    start = term.amplitude * cell(table, row, _VALUE_COLUMN)
+    if row >= table.rows - 1 or term.degree == _HOLD:
+        return start, 0.0, 0.0
+    s = s if s > _ROW_TOLERANCE else 0.0
+    rise = term.amplitude * cell(table, row + 1, _VALUE_COLUMN) - start
+    if term.degree == _LINEAR:
+        return start + s * rise, rise / step, 0.0
+
     if term.degree == _MONOTONE:
         left = term.amplitude * cell(table, row, table.columns - 2)
         right = term.amplitude * cell(table, row, table.columns - 1)
     else:
         left = term.amplitude * cell(table, row, table.columns - 1)
         right = term.amplitude * cell(table, row + 1, table.columns - 1)
-    sag = step * step * share * (1.0 - share) * (left * (2.0 - share) + right * (1.0 + share)) / 6.0
-    tilt = (
-        step
-        * (right * (3.0 * share * share - 1.0) - left * (3.0 * (1.0 - share) * (1.0 - share) - 1.0))
-        / 6.0
-    )
-    return first + share * rise - sag, rise / step + tilt, left + share * (right - left)
+    sag = step * step * s * (1.0 - s) * (left * (2.0 - s) + right * (1.0 + s)) / 6.0
+    right_slope = right * (3.0 * s * s - 1.0)
+    left_slope = left * (3.0 * (1.0 - s) * (1.0 - s) - 1.0)
+    value = start + s * rise - sag
+    rate = rise / step + step * (right_slope - left_slope) / 6.0
+    return value, rate, left + s * (right - left)
