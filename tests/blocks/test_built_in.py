@@ -1,4 +1,4 @@
-"""Each built-in block in the real tick, fed with a noisy reading and judged against NumPy and SciPy."""
+"""Each built-in block in the real tick, on a noisy reading, judged against NumPy and SciPy."""
 
 import numpy as np
 import pytest
@@ -138,9 +138,9 @@ def test_the_signal_controller_adds_weight_and_disturbance_and_is_limited_like_a
     job = {"duration": 0.5, "reference": WAVE, "disturbance": "0.1 V", "blocks": blocks}
     signal = {"controller": {"type": "signal", "from": "push"}}
     ours = simulated(tmp_path, job | signal, RIG, "rig.limits.output=[-1, 2.6]").signals
-    theirs = {"controller": {"type": "pid", "kp": 600, "ki": 0, "kd": 0}}
-    theirs = simulated(tmp_path, job | theirs, RIG, "rig.limits.output=[-1, 2.6]").signals
-    assert (ours["output"] == theirs["output"]).all() and (ours["output"] == 2.6).any()
+    pid = {"controller": {"type": "pid", "kp": 600, "ki": 0, "kd": 0}}
+    expected = simulated(tmp_path, job | pid, RIG, "rig.limits.output=[-1, 2.6]").signals
+    assert (ours["output"] == expected["output"]).all() and (ours["output"] == 2.6).any()
     assert not ours["push"][ours["phase"] == 0].any()
 
 

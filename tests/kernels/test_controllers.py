@@ -24,7 +24,7 @@ def test_chosm_takes_other_lambdas():
     )
 
 
-def test_chosm_is_the_papers_law():
+def test_chosm_follows_the_papers_equation():
     control, _ = step_through(
         CONTROLLERS["chosm"], {"k1": 2, "k2": 3, "k3": 5}, "control", error=ERROR, error_rate=RATE
     )
@@ -83,9 +83,11 @@ def test_a_built_in_kernel_writes_one_field_of_the_sample_so_it_needs_no_copy(ke
     def written(function):
         """Follows the sample into helpers too."""
         code = list(dis.get_instructions(function))
-        own = {b.argval for b in code if b.opname == "STORE_ATTR" and b.argval in fields_of(Sample)}
+        stored = {
+            b.argval for b in code if b.opname == "STORE_ATTR" and b.argval in fields_of(Sample)
+        }
         called = (function.__globals__.get(name) for name in function.__code__.co_names)
-        return own.union(
+        return stored.union(
             *(written(helper.py_func) for helper in called if hasattr(helper, "py_func"))
         )
 

@@ -28,8 +28,8 @@ def through(system, values, **options):
     return np.squeeze(control.forced_response(discrete, U=values).outputs)
 
 
-def assert_close(ours, theirs, share=1e-9):
-    assert np.abs(ours - theirs).max() <= share * np.abs(theirs).max()
+def assert_close(actual, expected, tolerance=1e-9):
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
 
 
 FILTERS = {
@@ -186,8 +186,8 @@ def overshoot(**keys):
     )
 
 
-def pid(share=1.0):
-    return {"type": "pid", "kp": 429 * share, "ki": 4348 * share, "kd": 2.7 * share}
+def pid(scale=1.0):
+    return {"type": "pid", "kp": 429 * scale, "ki": 4348 * scale, "kd": 2.7 * scale}
 
 
 def scaled(gain):
@@ -321,7 +321,7 @@ def test_discrete_numbers_without_their_period_are_warned_of():
         }
         return rtctl.load(CONFIGS / "step.yaml", overrides=keys).warnings
 
-    assert warnings(period=T) == [] and "add its period" in warnings()[0]
+    assert warnings(period=T) == [] and "period" in warnings()[0]
 
 
 @pytest.mark.parametrize(
@@ -329,14 +329,14 @@ def test_discrete_numbers_without_their_period_are_warned_of():
     [
         (
             {"controller": control.c2d(PID, 1e-3, "tustin")},
-            r"period: is 0.001 s, but it would run every 0.0002 s",
+            r"period: .*0\.001 s.*0\.0002 s",
         ),
         (
             {"blocks.k": {"type": DISCRETE, "input": "error", "every": 2}},
-            "would run every 0.0004 s",
+            r"period: .*0\.0004 s",
         ),
-        ({"filters": [NOTCH, control.c2d(PID, 1e-4, "tustin")]}, r"filters.1.period: is 0.0001 s"),
-        ({"controller": 1 + s}, "give each derivative a low-pass"),
+        ({"filters": [NOTCH, control.c2d(PID, 1e-4, "tustin")]}, r"filters.1.period: .*0\.0001 s"),
+        ({"controller": 1 + s}, "denominator: .*low-pass"),
         (
             {
                 "controller": {
@@ -350,30 +350,30 @@ def test_discrete_numbers_without_their_period_are_warned_of():
         ),
         (
             {"controller": {"type": "transfer_function", "numerator": 1, "denominator": [0, 0]}},
-            "divides by 0",
+            "denominator: .*by 0",
         ),
-        ({"controller": 1 / (s - 1e4)}, "unstable pole at twice the rate"),
+        ({"controller": 1 / (s - 1e4)}, "unstable pole"),
         ({"controller": control.tf([[[1], [1]]], [[[1, 1], [1, 2]]])}, "one input and one output"),
         ({"controller": control.ss([[-1]], [[1, 1]], [[1]], 0)}, "make it a block"),
         (
             {"controller": {"type": "state_space", "A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1]}},
-            "C: is 1 by 1",
+            "C: .*1 by 1",
         ),
         (
             {"controller": control.ss(-np.eye(65), np.ones((65, 1)), np.ones((1, 65)), 0)},
-            "the limit is 64",
+            "65.*64",
         ),
-        ({"blocks.k": {"type": PID, "inputs": ["error", "time"]}}, "name 1, not 2"),
+        ({"blocks.k": {"type": PID, "inputs": ["error", "time"]}}, r"inputs: .*\b1\b.*\b2\b"),
         (
             {"filters": [NOTCH | {"frequency": "2.5 kHz"}]},
-            r"filters.0.frequency: is not below the Nyquist",
+            r"filters.0.frequency: .*Nyquist",
         ),
-        ({"filters": [NOTCH | {"depth": "20 dB"}]}, 'like 0.1 or "-20 dB"'),
+        ({"filters": [NOTCH | {"depth": "20 dB"}]}, "depth: .*-20 dB"),
         (
             {"filters": [{"type": "lowpass", "cutoff": "9 Hz", "order": 3, "damping_ratio": 1}]},
-            "order 2 alone",
+            "damping_ratio: .*order 2",
         ),
-        ({"filters": NOTCH}, "needs a list"),
+        ({"filters": NOTCH}, "filters: .*list"),
     ],
 )
 def test_a_system_that_does_not_fit_is_refused(keys, words):

@@ -27,7 +27,10 @@ def test_sine_step_and_constant():
 
 
 def test_stepped_sine_runs_whole_periods_and_sets_the_duration():
-    sweep = "{type: stepped_sine, start: 1 Hz, end: 4 Hz, steps: 3, periods: 2, settle: 0.9 s, amplitude: [0.2, 0.4]}"
+    sweep = (
+        "{type: stepped_sine, start: 1 Hz, end: 4 Hz, steps: 3, periods: 2, settle: 0.9 s, "
+        "amplitude: [0.2, 0.4]}"
+    )
     time, values = disturbance(sweep, "duration=null")
     pieces = [(0.2, 1, 3.0), (0.3, 2, 2.0), (0.4, 4, 1.5)]
     expected = np.concatenate(

@@ -10,7 +10,7 @@ from tests.support import CONFIGS, T, during_experiment, faults, simulated, step
 
 
 def closed_loop(name, keys, load, *, order, period=T, limit=np.inf, start=0.0):
-    """On a chain of integrators whose states are known exactly. `load` is its mean over each step."""
+    """On a chain of integrators with exactly known states. `load` is its mean over each step."""
     kernel = CONTROLLERS[name]
     gains, state = kernel.gains(**kernel.options(**keys).gains()), kernel.state()
     sample, rows = Sample(period=period, dt=period, control_min=-limit, control_max=limit), []
@@ -66,10 +66,10 @@ def test_twisting_is_accurate_to_the_cube_of_the_period():
 
 
 def test_the_built_in_twisting_gives_the_bits_of_the_example_kernel():
-    own = simulated("chirp_twisting", "duration=2 s", "expect=[]")
+    example = simulated("chirp_twisting", "duration=2 s", "expect=[]")
     keys = rtctl.load(CONFIGS / "chirp_twisting.yaml").controller.resolved() | {"type": "twisting"}
     built_in = simulated("chirp_twisting", "duration=2 s", "expect=[]", f"controller={keys}")
-    assert (own.signals["output"] == built_in.signals["output"]).all()
+    assert (example.signals["output"] == built_in.signals["output"]).all()
 
 
 def velocity_error(name, keys, noise, ticks=None):
@@ -87,7 +87,8 @@ def test_the_filtering_differentiator_is_exact_to_the_square_of_the_period_and_b
         np.abs(velocity_error("filtering", {"L": 10}, 0)).max() > 1e-3
     )  # the third derivative reaches 27
     ours, red = (
-        velocity_error(*each, 12e-6).std() for each in (("filtering", {"L": 40}), ("red", {"r": 8}))
+        velocity_error(*choice, 12e-6).std()
+        for choice in (("filtering", {"L": 40}), ("red", {"r": 8}))
     )
     assert ours == pytest.approx(0.89e-3, rel=0.1) and ours < 0.75 * red
 

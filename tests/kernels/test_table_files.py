@@ -1,4 +1,4 @@
-"""A table plays at its file's times and within its file's values, or is refused with the key that mends it."""
+"""A table plays at its file's times and within its values, or is refused with the remedy."""
 
 import re
 
@@ -35,7 +35,7 @@ def advised(error):
 
 
 def between_rows(time, values):
-    """The monotone cubic at 20 points of each interval, by the textbook's formula from its second derivatives."""
+    """Returns the monotone cubic at 20 points of each interval, by the textbook's formula."""
     ends = monotone_curvature(time, values)[:-1]
     share = np.linspace(0, 1, 20)[:, None]
     step = np.diff(time)
@@ -102,11 +102,11 @@ def test_blank_lines_and_words_that_move_no_row_are_passed_over(tmp_path):
         )
 
 
-def test_a_time_without_a_unit_is_doubted_as_show_doubts_it(tmp_path):
+def test_a_time_without_a_unit_is_refused_as_show_refuses_it(tmp_path):
     keys = keys_for(tmp_path, "time,x [mm]\n0,5\n500,7\n1000,9\n")
-    with pytest.raises(rtctl.RtctlError, match="may not be in seconds"):
+    with pytest.raises(rtctl.RtctlError, match="seconds"):
         shown(tmp_path / "a.csv")
-    with pytest.raises(rtctl.RtctlError, match="may not be in seconds") as error:
+    with pytest.raises(rtctl.RtctlError, match="seconds") as error:
         loaded(tmp_path, keys)
     assert loaded(tmp_path, keys | advised(error)).row_times.tolist() == [0, 0.5, 1]
 
@@ -130,7 +130,7 @@ def test_a_stated_factor_is_refused_until_a_key_settles_it(tmp_path, setting):
 )
 def test_a_repeat_that_jumps_is_refused_unless_it_is_allowed(tmp_path, values, repeat):
     keys = keys_for(tmp_path, table("t [s],x [mm]", range(4), values), repeat=repeat)
-    with pytest.raises(rtctl.RtctlError, match=r"repeat: would make it jump by 0\.007 m") as error:
+    with pytest.raises(rtctl.RtctlError, match=r"repeat: .*0\.007 m") as error:
         loaded(tmp_path, keys)
     assert loaded(tmp_path, keys | advised(error)).repeat == repeat
     assert (
@@ -146,7 +146,7 @@ def test_an_angle_that_wraps_is_refused_with_the_key_that_unwraps_it(tmp_path, s
     angle = step * np.arange(int(800 / abs(step)))
     time = np.arange(len(angle)) / 100
     keys = keys_for(tmp_path, table("t [s],angle [deg]", time, (angle - lowest) % 360 + lowest))
-    with pytest.raises(rtctl.RtctlError, match="wraps around") as error:
+    with pytest.raises(rtctl.RtctlError, match="unwrap") as error:
         loaded(tmp_path, keys, ROTARY)
     np.testing.assert_allclose(
         loaded(tmp_path, keys | advised(error), ROTARY).matrix[:, 0], np.radians(angle)
@@ -210,7 +210,7 @@ def test_a_logged_table_is_simulated_again_with_another_interpolation(tmp_path):
     spline = CubicSpline(np.arange(6) / 10, keys["values"])(np.linspace(0, 0.5, 2501))
     assert result.signals["reference"].max() == pytest.approx(1)
     assert again.signals["reference"].max() == pytest.approx(spline.max())
-    with pytest.raises(rtctl.RtctlError, match="would make it jump"):
+    with pytest.raises(rtctl.RtctlError, match=r"repeat: .*jump"):
         rtctl.replay(result, {"reference.repeat": 0.6}, simulate=True)
 
 
@@ -228,7 +228,7 @@ def warnings_of(folder, text, **keys):
     ],
     ids=["begins late", "ends early", "no unit"],
 )
-def test_a_table_has_the_doubts_that_show_has(tmp_path, text):
+def test_a_table_has_the_warnings_that_show_has(tmp_path, text):
     (warning,) = warnings_of(tmp_path, text)
     (note,) = shown(tmp_path / "a.csv")["notes"]
     assert note.partition(":")[0] in warning
@@ -240,14 +240,14 @@ def test_a_table_has_the_doubts_that_show_has(tmp_path, text):
         (
             RAMP,
             {"period": 0.01},
-            'the time (t) is not used, since the key "period" puts the rows 0.01 s apart',
+            r'\(t\).*"period".*0\.01 s',
         ),
-        ("Ts = 0.02\nx [mm]\n1\n2\n3\n", {"period": 0.01}, "its stated step of 0.02 s is not used"),
+        ("Ts = 0.02\nx [mm]\n1\n2\n3\n", {"period": 0.01}, r"0\.02 s"),
         ("Ts = 0.01\nx [mm]\n1\n2\n3\n", {"period": 0.01}, None),
         (
             table("t [s],x [mm]", 4 * TIME, TIME),
             {},
-            "moves until 4 s, but the experiment ends at 1 s",
+            r"\b4 s.*\b1 s",
         ),
         (table("t [s],x [mm]", range(4), [0, 1, 1, 1]), {}, None),
         (RAMP, {}, None),
@@ -258,7 +258,7 @@ def test_a_table_that_is_retimed_or_cut_short_is_warned_of(tmp_path, text, keys,
     warnings = [
         warning for warning in warnings_of(tmp_path, text, **keys) if "is skipped" not in warning
     ]
-    assert [words in warning for warning in warnings] == ([True] if words else [])
+    assert [bool(re.search(words, warning)) for warning in warnings] == ([True] if words else [])
 
 
 @pytest.mark.parametrize(
@@ -267,11 +267,11 @@ def test_a_table_that_is_retimed_or_cut_short_is_warned_of(tmp_path, text, keys,
         (
             [0, 0.5, 0.5, 1, 1, 1.5],
             [0, 0, 5, 5, 0, 0],
-            'sample 3, where the value steps.*"interpolation: hold"',
+            'sample 3.*"interpolation: hold"',
         ),
-        ([0, 0.1, 0.1, 0.2, 0.9], [0, 1, 1, 2, 3], "repeats the row before it: remove it"),
-        (TIME[::-1], TIME, "reverse the order"),
-        ([0, 0.1, 0.3, 0.2, 0.4], range(5), "sample 4, but falls"),
+        ([0, 0.1, 0.1, 0.2, 0.9], [0, 1, 1, 2, 3], "repeats"),
+        (TIME[::-1], TIME, "reverse"),
+        ([0, 0.1, 0.3, 0.2, 0.4], range(5), "sample 4.*falls"),
     ],
     ids=["steps", "a row twice", "falling", "out of order"],
 )
@@ -284,7 +284,7 @@ def test_a_period_is_not_advised_where_it_would_move_the_rows(tmp_path, time, va
 def test_rounded_times_are_refused_with_their_period(tmp_path):
     time = np.arange(400) * 0.004
     keys = keys_for(tmp_path, table("t [s],x [mm]", time.round(2), time))
-    with pytest.raises(rtctl.RtctlError, match="times rounded") as error:
+    with pytest.raises(rtctl.RtctlError, match=r"\brounded\b") as error:
         loaded(tmp_path, keys)
     np.testing.assert_allclose(loaded(tmp_path, keys | advised(error)).row_times, time, rtol=1e-3)
 

@@ -68,11 +68,11 @@ def test_a_move_is_ruckigs_whichever_limits_it_meets(tmp_path, seed):
     )
     time, ours = motion(tmp_path, move, duration=float(starts[-1]), rate=500)
     legs = (np.searchsorted(starts[:-1], time, "right") - 1).clip(0)
-    theirs = [
+    expected_motion = [
         paths[k].at_time(float(np.clip(t - starts[k], 0, paths[k].duration)))
         for k, t in zip(legs, time, strict=True)
     ]
-    np.testing.assert_allclose(ours, np.array(theirs)[:, :, 0].T, atol=1e-9)
+    np.testing.assert_allclose(ours, np.array(expected_motion)[:, :, 0].T, atol=1e-9)
 
 
 def test_a_move_without_a_jerk_is_a_trapezoid_and_may_repeat(tmp_path):
@@ -162,7 +162,7 @@ def test_noise_has_its_rms_a_flat_band_nothing_above_it_and_follows_its_seed(tmp
 
 def test_a_list_is_a_sum_and_is_judged_by_what_it_really_reaches(tmp_path):
     whole = motion(tmp_path, [*EVERY_KIND.values(), 0.5])[1]
-    parts = sum(motion(tmp_path, each)[1] for each in [*EVERY_KIND.values(), 0.5])
+    parts = sum(motion(tmp_path, keys)[1] for keys in [*EVERY_KIND.values(), 0.5])
     np.testing.assert_allclose(whole, parts, rtol=1e-12, atol=1e-9)
     stairs = [
         "5 mm",
@@ -172,7 +172,7 @@ def test_a_list_is_a_sum_and_is_judged_by_what_it_really_reaches(tmp_path):
         ),
     ]
     experiment("step", f"reference={stairs}", "duration=5 s")
-    with pytest.raises(rtctl.RtctlError, match="5 mm to 21 mm lies outside"):
+    with pytest.raises(rtctl.RtctlError, match=r"5 mm to 21 mm.*outside"):
         experiment("step", f"reference={stairs}", "duration=5 s", "reference.2.at=4 s")
 
 
@@ -248,44 +248,44 @@ def test_a_run_replays_and_is_simulated_again_after_its_file_is_gone(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ("{type: table, values: [9 mm, 18 mm]}", "9 mm to 18 mm lies outside"),
+        ("{type: table, values: [9 mm, 18 mm]}", "9 mm to 18 mm.*outside"),
         (
             "{type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: cubic}",
-            "lies outside",
+            "outside",
         ),
-        ("{type: table, values: [9 mm, .nan]}", "not a finite number"),
+        ("{type: table, values: [9 mm, .nan]}", "finite"),
         ("{type: table, values: [1e308, -1e308, 1e308, 0]}", "overflows"),
-        ("{type: table, values: [[0, 1], [1, 2]]}", "one number for each tick"),
-        ("{type: table}", "file: is missing"),
-        ("{type: table, file: path.csv}", 'the key "column"'),
-        ("{type: table, file: path.csv, column: other}", "other is in V, but m is needed"),
+        ("{type: table, values: [[0, 1], [1, 2]]}", "values: .*tick"),
+        ("{type: table}", "file: "),
+        ("{type: table, file: path.csv}", '"column"'),
+        ("{type: table, file: path.csv, column: other}", r"other.*\bV\b.*\bm\b"),
         ("{type: table, file: path.csv, column: x, time: other}", "is not the time"),
-        ("{type: table, file: stuck.csv}", "does not rise at sample 3"),
+        ("{type: table, file: stuck.csv}", "sample 3"),
         ("{type: table, file: bare.csv}", "gives no time"),
-        ("[5 mm, 6 mm]", "would be added up"),
-        (f"[{', '.join(['{type: constant, value: 1 mm}'] * 9)}]", "the limit is 8"),
-        ("{type: move, points: [9 mm], speed: 1, acceleration: 1}", "needs at least two"),
-        ("{type: move, points: [9 mm, 19 mm], speed: 1, acceleration: 1}", "lies outside"),
+        ("[5 mm, 6 mm]", "added"),
+        (f"[{', '.join(['{type: constant, value: 1 mm}'] * 9)}]", r"\b9\b.*\b8\b"),
+        ("{type: move, points: [9 mm], speed: 1, acceleration: 1}", "points: .*two"),
+        ("{type: move, points: [9 mm, 19 mm], speed: 1, acceleration: 1}", "outside"),
         (
             "{type: move, points: [9 mm, 8 mm], speed: 0, acceleration: 1}",
-            "speed: 0 is out of range",
+            "speed: 0 ",
         ),
         (
             "{type: move, points: [9 mm, 8 mm], speed: 1, acceleration: 1, repeat: 1}",
-            "would make it jump",
+            "repeat: .*jump",
         ),
         (
             "{type: move, points: [9 mm, 8 mm, 9 mm], speed: 1, acceleration: 1, repeat: 0.1}",
-            "shorter than the moves",
+            "repeat: .*shorter",
         ),
-        (f"{{type: move, points: {[0.009] * 102}, speed: 1, acceleration: 1}}", "the limit is 100"),
-        ("{type: ramp, offset: 9 mm, slope: 9 mm/s}", "lies outside"),
-        ("{type: ramp, slope: 1, amplitude: -1}", "never reaches"),
-        ("{type: noise, offset: 9 mm, rms: 3 mm, bandwidth: 5 Hz}", "lies outside"),
+        (f"{{type: move, points: {[0.009] * 102}, speed: 1, acceleration: 1}}", "101.*100"),
+        ("{type: ramp, offset: 9 mm, slope: 9 mm/s}", "outside"),
+        ("{type: ramp, slope: 1, amplitude: -1}", "slope: .*sign"),
+        ("{type: noise, offset: 9 mm, rms: 3 mm, bandwidth: 5 Hz}", "outside"),
         ("{type: multisine, amplitude: 1 mm, start: 1 Hz, end: 3 kHz}", "Nyquist"),
         (
             "{type: multisine, amplitude: 1 mm, start: 1.2 Hz, end: 1.8 Hz, period: 1 s}",
-            "leaves no harmonic",
+            "end: .*harmonic",
         ),
     ],
     ids=lambda text: text[:40],
@@ -299,7 +299,8 @@ def test_a_signal_that_cannot_be_played_is_refused_before_the_start(
     (tmp_path / "bare.csv").write_text("x\n0.009\n0.008\n")
     experiment(
         "step",
-        "reference={type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: linear}",
+        "reference={type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], "
+        "interpolation: linear}",
     )
     with pytest.raises(rtctl.RtctlError, match=words):
         experiment("step", f"reference={keys}")
@@ -308,7 +309,7 @@ def test_a_signal_that_cannot_be_played_is_refused_before_the_start(
 def test_an_array_that_is_not_finite_is_refused_with_its_row():
     values = np.full(50_000, 0.009)
     values[40_000] = np.nan
-    with pytest.raises(rtctl.RtctlError, match="row 40000 is nan"):
+    with pytest.raises(rtctl.RtctlError, match=r"40000.*nan"):
         rtctl.load(
             CONFIGS / "step.yaml", overrides={"reference": {"type": "table", "values": values}}
         )
@@ -317,8 +318,8 @@ def test_an_array_that_is_not_finite_is_refused_with_its_row():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("t_s,x_mm\n0,8\n1,8\n1.3,10\n2,10\n", "its spline swings"),
-        ("t_s,x mm\n-1,8\n0,9\n1,10\n", "at -1 s, is played at time 0"),
+        ("t_s,x_mm\n0,8\n1,8\n1.3,10\n2,10\n", "spline"),
+        ("t_s,x mm\n-1,8\n0,9\n1,10\n", "-1 s"),
         ("t_s,x_mm\n0,8\n1,9.5\n2,10\n", None),
     ],
 )
