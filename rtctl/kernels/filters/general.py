@@ -146,7 +146,8 @@ class TransferFunction(_GeneralSystem):
     def poles(self) -> Values | Spectrum:
         if self.denominator:
             return np.asarray(np.roots(self.denominator), complex)
-        return np.concatenate([np.roots(row[SECTION_TERMS:]) for row in self.sections or ()])
+        poles = [np.roots(row[SECTION_TERMS:]) for row in self.sections or ()]
+        return np.asarray(np.concatenate(poles), complex)
 
     def system(self, period: float) -> Linear:
         if self.numerator and self.denominator:
