@@ -1,3 +1,5 @@
+"""`rtctl design pid`, `rtctl design chosm` and `rtctl design red`."""
+
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +18,17 @@ if TYPE_CHECKING:
 design = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
-    help="Design gains, printed as YAML to paste.\n\nExample: rtctl design pid --smax 2.5mm/V --phase-margin 60",
+    help=(
+        "Design gains, printed as YAML to paste.\n\n"
+        "Example: rtctl design pid --smax 2.5mm/V --phase-margin 60"
+    ),
 )
+
+_LEAST_PHASE_MARGIN = 2  # degrees. A smaller number was probably meant in radians
+# A bound outside these, per unit of output, has probably lost its unit.
+_LEAST_SMAX = 1e-12
+_MAX_SMAX = {"m": 1.0, "rad": 100.0}
+_MAX_DECIBELS = 200  # keeps the power from overflowing
 
 
 @design.command()
@@ -28,7 +39,9 @@ def pid(
             metavar="X", help='The most error per volt of disturbance: "2.5 mm/V" or "-52 dB".'
         ),
     ],
-    phase_margin: Annotated[str, typer.Option(metavar="X", help="In degrees.")],
+    phase_margin: Annotated[
+        str, typer.Option(metavar="X", help="The least phase margin, in degrees.")
+    ],
     rig: common.RigOption = None,
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
@@ -36,13 +49,14 @@ def pid(
         str,
         typer.Option(
             metavar="RULE",
-            help="paper; loop, a search on the whole loop; or auto: the first to work.",
+            help="paper: the paper's rule. loop: a search on the whole loop. "
+            "auto: the first of those that works.",
         ),
     ] = "auto",
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
 ) -> None:
-    """PID gains with a differentiator, and what they do on the whole loop.
+    """Design a PID with its differentiator and filters, and give the whole loop's margins.
 
     The exit status is 1, and there are no gains, if none are found that work.
 
@@ -55,7 +69,7 @@ def pid(
     from rtctl.linear.loop_shaping import Specification
 
     margin = common.flag_value("--phase-margin", phase_margin, "deg")
-    if not 2 <= margin < 90:
+    if not _LEAST_PHASE_MARGIN <= margin < 90:
         raise InputError(
             f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it"
         )
@@ -63,9 +77,8 @@ def pid(
         raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
     hertz = common.rate_value(rate)
     designer = PidDesigner(load_rig(rig or common.environment_rig(), hertz, overrides), axis, hertz)
-    result = designer.design(
-        Specification(_bound(smax, designer.plant.units), margin), rule.lower()
-    )
+    specification = Specification(_parse_smax(smax, designer.plant.units), margin)
+    result = designer.design(specification, rule.lower())
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, pid_json(result), as_json)
     common.answer(pid_text(result), pid_json(result), as_json)
@@ -79,19 +92,24 @@ def _end_without_gains(reason: str, json: "Json", as_json: bool) -> NoReturn:
     raise typer.Exit(common.DID_NOT_HOLD)
 
 
-def _bound(smax: str, units: "AxisUnits") -> float:
+def _parse_smax(text: str, units: "AxisUnits") -> float:
+    """Reads a quantity in the axis's units, or decibels of 1 m/V."""
     from rtctl.units.quantities import in_units
 
-    if decibels := re.fullmatch(r"(.*?)\s*db", smax.strip(), re.IGNORECASE):
-        bound = 10 ** (min(common.flag_value("--smax", decibels[1], ""), 200) / 20)
+    in_decibels = re.fullmatch(r"(.*?)\s*db", text.strip(), re.IGNORECASE)
+    if in_decibels:
+        decibels = common.flag_value("--smax", in_decibels[1], "")
+        smax = 10 ** (min(decibels, _MAX_DECIBELS) / 20)
     else:
         with in_units(units):
-            bound = common.flag_value("--smax", smax, "m/V")
-    most, usual = (1, "mm") if units.position == "m" else (100, "deg")
-    if not 1e-12 < bound < most:
-        mend = f'write it like "2.5 {usual}/{units.output}" or "-52 dB"'
-        raise InputError(f"--smax: is {bound:g} {units.of('m/V')}, which cannot be meant: {mend}")
-    return bound
+            smax = common.flag_value("--smax", text, "m/V")
+    if not _LEAST_SMAX < smax < _MAX_SMAX[units.position]:
+        usual_unit = "mm" if units.position == "m" else "deg"
+        raise InputError(
+            f"--smax: is {smax:g} {units.of('m/V')}, which cannot be meant: "
+            f'write it like "2.5 {usual_unit}/{units.output}" or "-52 dB"'
+        )
+    return smax
 
 
 @design.command()
@@ -99,7 +117,9 @@ def chosm(
     config: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[CONFIG]", help="Gives gains and disturbance. Else the paper's chirp."
+            metavar="[CONFIG]",
+            help="The experiment whose gains and disturbance are checked. "
+            "Default: the paper's chirp.",
         ),
     ] = None,
     lipschitz: Annotated[
@@ -110,7 +130,7 @@ def chosm(
     axis: common.AxisOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
-    """CHOSM gains from L, what they do on the whole loop, and whether they suit the disturbance.
+    """Scale CHOSM's gains by L, and check them on the whole loop and against the disturbance.
 
     The exit status is 1, and there are no gains, if they do not work on the rig's model.
 
@@ -119,51 +139,71 @@ def chosm(
     from rtctl.design.report import chosm_json, chosm_text
     from rtctl.design.results import Refusal
 
-    result = _design_chosm(config, common.positive("--L", lipschitz, ""), rig, overrides, axis)
+    scale = common.positive("--L", lipschitz, "")
+    if config:
+        result = _design_chosm_for(config, scale, rig, overrides, axis)
+    else:
+        result = _design_chosm_for_papers_chirp(scale, rig, overrides, axis)
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, chosm_json(result), as_json)
     common.answer(chosm_text(result), chosm_json(result), as_json)
 
 
-def _design_chosm(
-    config: Path | None,
+def _design_chosm_for(
+    config: Path,
     scale: float | None,
     rig: Path | None,
     overrides: list[str] | None,
-    name: str | None,
+    axis_name: str | None,
 ) -> "ChosmDesign":
     from rtctl.config.document import Change, parse_overrides
-    from rtctl.config.loading import load, load_rig, load_with_fallback
-    from rtctl.config.shipped import shipped
-    from rtctl.design.chosm import design_chosm, modelled_axis
+    from rtctl.config.loading import load_with_fallback
+    from rtctl.design.chosm import design_chosm
+    from rtctl.design.site import modelled_axis
 
     changes = parse_overrides(overrides)
-    of_rig = [change for change in changes if change.key[0] == "rig"]
-    controller = [] if scale is None else [{"type": "chosm", "L": scale}]
-    if config:
-        axis = modelled_axis(
-            load_with_fallback(config, rig, of_rig, common.environment_rig).rig, name
-        )
-        scaled = [Change((*axis.key, "controller"), keys, "--L") for keys in controller]
-        experiment = load_with_fallback(config, rig, [*scaled, *changes], common.environment_rig)
-        task = experiment.task(name)
-        return design_chosm(
-            experiment.name, task, experiment.rig, task.axis, experiment.rate, experiment
-        )
-    # The paper's chirp need not fit this rig: it only lends its gains and its disturbance.
-    scaled = [Change(("controller",), keys, "--L") for keys in controller]
-    chirp = load(
-        shipped() / "chirp_chosm.yaml", None, [*scaled, *(c for c in changes if c not in of_rig)]
-    )
-    named = (
-        rig
-        or next((str(change.value) for change in of_rig if not change.key[1:]), None)
-        or common.environment_rig()
-    )
-    own = load_rig(named, chirp.rate, [change for change in of_rig if change.key[1:]])
+    # The rig alone tells under which key the axis's controller stands.
+    rig_changes = [change for change in changes if change.key[0] == "rig"]
+    unscaled = load_with_fallback(config, rig, rig_changes, common.environment_rig)
+    axis = modelled_axis(unscaled.rig, axis_name)
+    if scale is not None:
+        changes = [
+            Change((*axis.key, "controller"), {"type": "chosm", "L": scale}, "--L"),
+            *changes,
+        ]
+    experiment = load_with_fallback(config, rig, changes, common.environment_rig)
+    task = experiment.task(axis_name)
     return design_chosm(
-        "the paper's chirp", chirp.task(), own, modelled_axis(own, name), chirp.rate
+        experiment.name, task, experiment.rig, task.axis, experiment.rate, experiment
     )
+
+
+def _design_chosm_for_papers_chirp(
+    scale: float | None, rig: Path | None, overrides: list[str] | None, axis_name: str | None
+) -> "ChosmDesign":
+    """The chirp need not fit the rig: it only lends its gains and its disturbance."""
+    from rtctl.config.document import Change, parse_overrides
+    from rtctl.config.loading import load, load_rig
+    from rtctl.config.shipped import shipped
+    from rtctl.design.chosm import design_chosm
+    from rtctl.design.site import modelled_axis
+
+    rig_file: Path | str | None = rig
+    rig_changes = []
+    chirp_changes = []
+    if scale is not None:
+        chirp_changes.append(Change(("controller",), {"type": "chosm", "L": scale}, "--L"))
+    for change in parse_overrides(overrides):
+        if change.key == ("rig",):
+            rig_file = rig_file or str(change.value)
+        elif change.key[0] == "rig":
+            rig_changes.append(change)
+        else:
+            chirp_changes.append(change)
+    chirp = load(shipped() / "chirp_chosm.yaml", None, chirp_changes)
+    users_rig = load_rig(rig_file or common.environment_rig(), chirp.rate, rig_changes)
+    axis = modelled_axis(users_rig, axis_name)
+    return design_chosm("the paper's chirp", chirp.task(), users_rig, axis, chirp.rate)
 
 
 @design.command()
@@ -183,7 +223,7 @@ def red(
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
-    """The differentiator's r that suits a recorded motion, beside the low-pass difference.
+    """Choose RED's r for a recorded motion, and compare it with the low-pass differentiator.
 
     Example: rtctl design red red.h5 -o red.png
     """
@@ -191,9 +231,8 @@ def red(
     from rtctl.design.report import red_json, red_text
 
     common.check_figure_name(plot)
-    columns = replace(
-        common.record_choices(time, rate, time_unit, units, decimal, titles), output=output_column
-    )
+    choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
+    columns = replace(choices, output=output_column)
     result = design_red(file, columns, axis)
     for note in result.notes:
         common.say(f"note: {note}")
@@ -203,5 +242,5 @@ def red(
     if plot:
         from rtctl.design.red_figure import plot_differentiators
 
-        plot_differentiators(result.choice, result.step, plot, result.position_unit)
+        plot_differentiators(result, plot)
         common.say(f"wrote {plot}")

@@ -1,3 +1,5 @@
+"""`rtctl sensitivity`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +13,10 @@ def sensitivity(
         list[Path], typer.Argument(metavar="CONFIG...", help="Experiments with a sine or a chirp.")
     ],
     at: Annotated[
-        list[str] | None, typer.Option(metavar="FREQUENCY", help='Only here, such as "10 rad/s".')
+        list[str] | None,
+        typer.Option(
+            metavar="FREQUENCY", help='Only at this frequency, such as "10 rad/s". May be repeated.'
+        ),
     ] = None,
     simulate: Annotated[
         bool,
@@ -28,24 +33,34 @@ def sensitivity(
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
-    """Predict the error's amplitude over the disturbance's frequency: for the whole loop, and by the paper.
+    """Predict the error's amplitude over the frequency of a sine disturbance.
 
-    The exit status is 1 if a loop is unstable.
+    It is predicted for the whole loop, with its margins if it is linear, and by the paper's
+    formulas. The exit status is 1 if a loop is unstable.
 
     Example: rtctl sensitivity configs/chirp_chosm.yaml configs/chirp_pid.yaml -o loci.png
     """
-    from rtctl.design.sensitivity import curves_of, sensitivity, usual_points, whole_range
+    from rtctl.design.sensitivity import (
+        plotted_frequencies,
+        predictors_of,
+        sensitivity,
+        tabulated_frequencies,
+    )
     from rtctl.design.sensitivity_report import plot_sensitivity, sensitivity_json, sensitivity_text
 
     common.check_figure_name(output)
     experiments = [common.load_experiment(config, rig, overrides) for config in configs]
     asked = [common.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
-    curves = curves_of(experiments, axis, simulated=simulate)
-    points = asked or usual_points(curves)
-    result = sensitivity(curves, asked or (whole_range(curves) if as_json else points), points)
-    common.answer(None if as_json else sensitivity_text(result), sensitivity_json(result), as_json)
+    predictors = predictors_of(experiments, axis, simulated=simulate)
+    checked = asked or tabulated_frequencies(predictors)
+    if as_json:
+        result = sensitivity(predictors, asked or plotted_frequencies(predictors), checked)
+        common.answer(None, sensitivity_json(result), as_json)
+    else:
+        result = sensitivity(predictors, checked, checked)
+        common.answer(sensitivity_text(result), sensitivity_json(result), as_json)
     if output:
-        plot_sensitivity(sensitivity(curves, whole_range(curves), points), output)
+        plot_sensitivity(sensitivity(predictors, plotted_frequencies(predictors), checked), output)
         common.say(f"wrote {output}")
-    if any(curve.unstable for curve in curves):
+    if any(predictor.unstable for predictor in predictors):
         raise typer.Exit(common.DID_NOT_HOLD)

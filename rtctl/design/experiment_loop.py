@@ -1,15 +1,16 @@
-"""The theory of an axis's whole loop, from the kernels that its task chooses."""
+"""Translates between an experiment's kernels and linear theory.
+
+From a task come its linear controller and the plant that this acts on. From a designed `Pid` come
+the kernels that run it.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.harmonic import describing_function
 from rtctl.contract import Converters, Plant
-from rtctl.design.harmonic_balance import Balance, Derivative, Feedback, played_derivative
 from rtctl.design.operating_point import SharedAxes, behind_shared_plant
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.linear.controllers import (
@@ -19,152 +20,134 @@ from rtctl.linear.controllers import (
     pid_controller,
     series_controller,
 )
-from rtctl.linear.loop import Margins, loop_of, margins
+from rtctl.linear.loop import Margins, margins
+from rtctl.linear.pid import Pid
 from rtctl.linear.shared_loop import LinearisedPlant
 from rtctl.model.experiment import Experiment
-from rtctl.model.task import Task
+from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
+from rtctl.model.task import ControlLaw, Task
 
-PEAK = "sensitivity_peak"
+PEAK = "sensitivity_peak"  # the name under which a study uses `simulated_peak` as a metric
+
+
+def pid_control_law(pid: Pid, rate: float) -> ControlLaw:
+    """Returns the kernels that run this PID."""
+    return ControlLaw(
+        KernelChoice.controller("pid", rate, **pid.gains),
+        KernelChoice.differentiator("lowpass", rate, cutoff=pid.derivative_cutoff),
+        FiltersChoice.of(pid.filter_options, rate),
+    )
 
 
 def filters_of(task: Task, rate: float) -> LinearController:
-    return series_controller(task.filters.options.filters if task.filters else (), rate)
+    filters = task.filters.options.filters if task.filters else ()
+    return series_controller(filters, rate)
+
+
+def linear_differentiator(task: Task, rate: float) -> TransferFunction | None:
+    """Returns the response of the task's differentiator, or None if that is not linear."""
+    if task.differentiator.name != "lowpass":
+        return None
+    return lowpass_derivative(task.differentiator.options.gains()["cutoff"], rate)
 
 
 def law_of(
     task: Task, rate: float, derivative: TransferFunction | None = None
 ) -> LinearController | None:
-    """None unless controller and differentiator are linear. `derivative` stands in for the latter."""
+    """Returns the task's controller with its filters, or None if that is not linear.
+
+    `derivative` stands in for a differentiator that is not linear.
+    """
     controller = task.controller
-    if isinstance(controller.options, LinearOptions) and not controller.source:
+    is_users_code = bool(controller.source)
+    if isinstance(controller.options, LinearOptions) and not is_users_code:
         return series_controller([controller.options], rate).then(filters_of(task, rate))
     if controller.name not in ("pid", "open_loop"):
         return None
     gains = controller.options.gains()
-    if task.differentiator.name == "lowpass":
-        derivative = lowpass_derivative(task.differentiator.options.gains()["cutoff"], rate)
-    if gains.get("kd") and derivative is None:
+    derivative = linear_differentiator(task, rate) or derivative
+    if derivative is None and gains.get("kd"):
         return None
     return pid_controller(gains, rate, derivative or np.zeros_like).then(filters_of(task, rate))
 
 
 def simulated_peak(experiment: Experiment, axis: str) -> float:
-    """The sensitivity's peak on the true plant of a simulated rig. Infinite if the loop is unstable, or not linear."""
-    task, rig = experiment.tasks[axis], experiment.rig
-    plant = rig.driver_choice.axes[list(rig.axes).index(axis)].options.plant(task.axis.plant)
-    law = law_of(task, experiment.rate)
-    return (law and margins(plant, experiment.rate, law).sensitivity_peak) or math.inf
+    """Returns the sensitivity's peak on the true plant of a simulated rig.
+
+    It is infinite if the loop is unstable, or not linear.
+    """
+    task = experiment.tasks[axis]
+    controller = law_of(task, experiment.rate)
+    if controller is None:
+        return math.inf
+    rig = experiment.rig
+    simulator = rig.driver_choice.axes[list(rig.axes).index(axis)].options
+    true_plant = simulator.plant(task.axis.plant)
+    return margins(true_plant, experiment.rate, controller).sensitivity_peak or math.inf
 
 
 def sensor_noise(converters: Converters) -> float:
-    """As an rms, with that of its steps."""
+    """Returns the rms of the sensor's noise and quantisation. A step q counts as q/√12."""
     return math.hypot(converters.noise, converters.sensor_resolution / math.sqrt(12))
 
 
-def converters_of(experiment: Experiment, task: Task) -> Converters:
-    return experiment.rig.driver(experiment.rate).converters(task.axis.name)
+def sensor_noise_of(experiment: Experiment, task: Task) -> float:
+    return sensor_noise(experiment.rig.driver(experiment.rate).converters(task.axis.name))
 
 
 def steady_reference(experiment: Experiment, task: Task) -> float:
-    """The middle of the reference's range."""
-    return (
-        sum(task.reference.extent(experiment.rate, experiment.duration, (-math.inf, math.inf))) / 2
-    )
+    """Returns the middle of the reference's range."""
+    everywhere = (-math.inf, math.inf)
+    low, high = task.reference.extent(experiment.rate, experiment.duration, everywhere)
+    return (low + high) / 2
 
 
 @dataclass(frozen=True)
 class AxisPlant:
-    """What an axis's controller acts on: its own model, or else the rig's shared plant with the other loops closed."""
+    """What an axis's controller acts on: its model, or a shared plant with other loops closed."""
 
     model: Plant
     rate: float
     shared: LinearisedPlant | None
-    other_laws: Mapping[str, LinearController]
+    other_controllers: Mapping[str, LinearController]
 
-    def margins(self, law: LinearController) -> Margins:
-        loop = (
-            self.shared.loop(law.poles, self.other_laws)
-            if self.shared
-            else loop_of(self.model, self.rate, law.poles)
-        )
-        return loop.margins(law)
+    def margins(self, controller: LinearController) -> Margins:
+        if self.shared is None:
+            return margins(self.model, self.rate, controller)
+        return self.shared.loop(controller.poles, self.other_controllers).margins(controller)
 
     def shared_response(self, s: complex) -> complex:
         assert self.shared is not None
-        return complex(self.shared.seen_by_first(s, self.other_laws)[0][0])
+        response, _ = self.shared.seen_by_first(s, self.other_controllers)
+        return complex(response[0])
 
 
 def plant_of(experiment: Experiment, task: Task) -> AxisPlant | None:
-    """None where there is no theory: no model, no point of rest, or a coupled loop that is not linear."""
-    rig, rate, axis = experiment.rig, experiment.rate, task.axis
+    """Returns None if there is no model, no operating point, or a coupled loop is not linear."""
+    rig = experiment.rig
+    rate = experiment.rate
+    axis = task.axis
     if not axis.plant.modelled:
         return None
     if rig.shared_plant is None or not behind_shared_plant(rig, axis.name):
-        return AxisPlant(axis.plant, rate, None, {})
-    if (
-        experiment.outputs.keys() & rig.shared_plant.inputs.keys()
-    ):  # blocks may close further loops through those
-        return None
-    placed = {
-        name: other
+        return AxisPlant(axis.plant, rate, shared=None, other_controllers={})
+    if experiment.outputs.keys() & rig.shared_plant.inputs.keys():
+        return None  # blocks drive the plant, and may close further loops through it
+
+    positions = {
+        name: steady_reference(experiment, other)
         for name, other in experiment.tasks.items()
         if other.has_reference and not other.stays
     }
-    positions = {name: steady_reference(experiment, other) for name, other in placed.items()}
     point = SharedAxes(rig, axis.name, rate).point_at(positions)
     if point is None:
         return None
-    other_laws = {}
+    other_controllers = {}
     for name in point.linearised.axes[1:]:
-        if law := law_of(experiment.tasks[name], rate):
-            other_laws[name] = law
+        controller = law_of(experiment.tasks[name], rate)
+        if controller is not None:
+            other_controllers[name] = controller
         elif name in point.linearised.coupling().axes:
             return None
-    return AxisPlant(axis.plant, rate, point.linearised.closed_at(list(other_laws)), other_laws)
-
-
-def balance_of(experiment: Experiment, task: Task, axis_plant: AxisPlant) -> Balance | None:
-    """None where there is no theory."""
-    plant, rate, name = task.axis.plant, experiment.rate, task.controller.name
-    shared = axis_plant.shared_response if axis_plant.shared else None
-    if law := law_of(task, rate):
-        return Balance(
-            plant,
-            rate,
-            lambda omega, *_: law.response(1j * omega),
-            lambda omega, _: 1j * omega,
-            shared,
-        )
-    if name not in ("pid", "chosm") or task.differentiator.source:
-        return None
-    feedback = feedback_of(name, task.controller.options.gains(), rate, filters_of(task, rate))
-    return Balance(plant, rate, feedback, _derivative(experiment, task), shared)
-
-
-def feedback_of(
-    controller: str, gains: Mapping[str, float], rate: float, filters: LinearController
-) -> Feedback:
-    """Of `chosm`, `pid` or `open_loop`."""
-
-    def feedback(omega: float, amplitude: Any, slope: complex) -> Any:
-        if controller == "chosm":
-            return describing_function(gains, amplitude, omega, slope) * filters.response(
-                1j * omega
-            )
-        return (
-            pid_controller(gains, rate, lambda _: np.asarray(slope))
-            .then(filters)
-            .response(1j * omega)
-        )
-
-    return feedback
-
-
-def _derivative(experiment: Experiment, task: Task) -> Derivative:
-    choice, rate = task.differentiator, experiment.rate
-    if choice.name == "lowpass":
-        response = lowpass_derivative(choice.options.gains()["cutoff"], rate)
-        return lambda omega, _: complex(response(1j * omega))
-    return played_derivative(
-        choice.kernel, choice.gains(), rate, sensor_noise(converters_of(experiment, task))
-    )
+    shared = point.linearised.closed_at(list(other_controllers))
+    return AxisPlant(axis.plant, rate, shared, other_controllers)

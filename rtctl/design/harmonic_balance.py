@@ -1,96 +1,148 @@
-"""Harmonic balance of the whole loop: the error that a sine leaves where friction or a kernel is not linear."""
+"""Harmonic balance of the whole sampled loop: the error's amplitude under a sine disturbance.
 
-from collections.abc import Callable
+With P the plant, N the describing function of the controller and its filters, and F the first
+harmonic of Coulomb friction, a disturbance of amplitude E leaves an error of amplitude A, where
+
+    |A (1/P(jω) + N(A, ω)) + F| = E.
+
+N depends on the differentiator's gain, which may itself depend on A. So the two are iterated.
+"""
+
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from rtctl.analysis.harmonic import AMPLITUDES, roots
-from rtctl.contract import Kernel, Plant, Record
-from rtctl.design.red_search import play
+from rtctl.analysis.harmonic import AMPLITUDES, describing_function, roots
+from rtctl.contract import Plant
+from rtctl.design.differentiator_playback import MeasuredDescribingFunction
+from rtctl.design.experiment_loop import (
+    AxisPlant,
+    filters_of,
+    law_of,
+    linear_differentiator,
+    sensor_noise_of,
+)
+from rtctl.linear.controllers import LinearController, TransferFunction, pid_controller
 from rtctl.linear.loop import CONTOUR_SHIFT
 from rtctl.linear.plant_model import PlantModel
+from rtctl.model.experiment import Experiment
+from rtctl.model.task import Task
+from rtctl.numerics.arrays import Spectrum, Values
 
-# The controller's and the filters' gain, at a frequency, for amplitudes of the error, and for a differentiator's gain.
-Feedback = Callable[[float, Any, complex], Any]
-# A differentiator's gain, at a frequency and for an amplitude.
-Derivative = Callable[[float, float], complex]
+# N, from the frequency, amplitudes of the error, and the differentiator's gain.
+ControllerGain = Callable[[float, Values, complex], Spectrum]
+# A differentiator's gain, from the frequency and the error's amplitude.
+DifferentiatorGain = Callable[[float, float], complex]
 
-_SHORTEST, _LONGEST = 12_000, 100_000  # samples that a differentiator is played for
-_ROUNDS = 12
-_CONVERGED = 0.003
+# The iteration. Its numbers are empirical.
+_MAX_ITERATIONS = 12
+_UNDAMPED_ITERATIONS = 3  # after these, each step is halved in case the amplitude oscillates
+_RELATIVE_TOLERANCE = 0.003
+
+
+def exact_differentiator(omega: float, amplitude: float) -> complex:
+    return 1j * omega
+
+
+def gain_of_linear(differentiator: TransferFunction) -> DifferentiatorGain:
+    return lambda omega, amplitude: complex(differentiator(1j * omega))
+
+
+def controller_gain(
+    controller: str, gains: Mapping[str, float], rate: float, filters: LinearController
+) -> ControllerGain:
+    """Returns N for the controller `chosm`, `pid` or `open_loop`."""
+
+    def gain(omega: float, amplitude: Values, differentiator: complex) -> Spectrum:
+        s = 1j * omega
+        if controller == "chosm":
+            unfiltered = describing_function(gains, amplitude, omega, differentiator)
+        else:
+            pid = pid_controller(gains, rate, lambda _: np.asarray(differentiator))
+            unfiltered = pid.response(s)
+        return unfiltered * filters.response(s)
+
+    return gain
 
 
 @dataclass(frozen=True)
-class Balance:
+class HarmonicBalance:
     plant: Plant
     rate: float
-    feedback: Feedback
-    derivative: Derivative
-    shared: Callable[[Any], Any] | None = (
-        None  # the response of a shared plant, in place of `plant` and its friction
-    )
+    controller: ControllerGain
+    differentiator: DifferentiatorGain
+    # P(s) of a shared plant, which then takes the place of `plant` and its friction.
+    shared_response: Callable[[complex], complex] | None = None
 
     def amplitude(self, omega: float, disturbance: float) -> float:
-        """The largest that balances. It is 0 where none does: friction or a sliding mode then holds the axis."""
-        slope, amplitude = 1j * omega, 0.0
-        for done in range(_ROUNDS):
-            found = self._largest(omega, disturbance, slope)
-            if not found or abs(found - amplitude) <= _CONVERGED * found:
+        """Returns the largest amplitude that balances.
+
+        It is 0 where none does: friction or a sliding mode then holds the axis.
+        """
+        differentiator = 1j * omega
+        assumed = 0.0
+        for iteration in range(_MAX_ITERATIONS):
+            amplitude = self._largest_root(omega, disturbance, differentiator)
+            if not amplitude or abs(amplitude - assumed) <= _RELATIVE_TOLERANCE * amplitude:
                 break
-            amplitude = found if done < 3 else (found * amplitude) ** 0.5  # in case it swings about
-            slope = self.derivative(omega, amplitude)
-        return found
+            if iteration < _UNDAMPED_ITERATIONS:
+                assumed = amplitude
+            else:
+                assumed = math.sqrt(amplitude * assumed)
+            differentiator = self.differentiator(omega, assumed)
+        return amplitude
 
-    def _inverse_and_friction(self, omega: float) -> tuple[Any, Any]:
-        """The output that each unit of amplitude takes, and the output that friction takes."""
-        plant, s = self.plant, np.complex128(1j * omega)
-        if self.shared:
-            return 1 / self.shared(s + CONTOUR_SHIFT), 0.0
-        model = PlantModel.of(plant, self.rate)
-        with np.errstate(all="ignore"):  # on an undamped resonance
-            inverse = np.nan_to_num(1 / model.sampled_response(s, self.rate))
-            # Friction is a square wave against the speed of the rigid part.
+    def _largest_root(self, omega: float, disturbance: float, differentiator: complex) -> float:
+        inverse_plant, friction = self._inverse_plant_and_friction(omega)
+
+        def imbalance(amplitude: Values) -> Values:
+            stiffness = inverse_plant + self.controller(omega, amplitude, differentiator)
+            return np.asarray(np.abs(amplitude * stiffness + friction) - disturbance)
+
+        return max(roots(imbalance, AMPLITUDES), default=0.0)
+
+    def _inverse_plant_and_friction(self, omega: float) -> tuple[complex, complex]:
+        """Returns 1/P and F, both in units of the output."""
+        s = 1j * omega
+        if self.shared_response:
+            return 1 / self.shared_response(s + CONTOUR_SHIFT), 0.0
+        model = PlantModel.of(self.plant, self.rate)
+        with np.errstate(all="ignore"):  # ω may lie on an undamped resonance
+            inverse_plant = np.nan_to_num(1 / model.sampled_response(s, self.rate))
             rigid_part = model.rigid().mechanics_response(s) / model.mechanics_response(s)
-            lead = np.nan_to_num(np.angle(rigid_part))
-        friction = 4j / np.pi * model.coulomb / model.force_per_input * np.exp(1j * lead)
-        return inverse, friction / model.held_actuator_response(s, self.rate)
-
-    def _largest(self, omega: float, disturbance: float, slope: complex) -> float:
-        inverse, friction = self._inverse_and_friction(omega)
-
-        def surplus(amplitude: Any) -> Any:
-            return (
-                np.abs(amplitude * (inverse + self.feedback(omega, amplitude, slope)) + friction)
-                - disturbance
-            )
-
-        return max(roots(surplus, AMPLITUDES), default=0.0)
+            rigid_phase = np.nan_to_num(np.angle(rigid_part))
+        # Friction is a square wave in phase with the rigid part's speed, a quarter turn ahead of
+        # its position. Its first harmonic is 4/π times as large.
+        force = 4j / np.pi * model.coulomb * np.exp(1j * rigid_phase)
+        actuator = model.force_per_input * model.held_actuator_response(s, self.rate)
+        return complex(inverse_plant), complex(force / actuator)
 
 
-def played_derivative(kernel: Kernel, gains: Record, rate: float, noise: float) -> Derivative:
-    """Of a differentiator that is not linear: its first harmonic on a sine with the sensor's noise."""
-    scatter = noise * np.random.default_rng(0).standard_normal(_LONGEST + _SHORTEST)
+def balance_of(experiment: Experiment, task: Task, axis_plant: AxisPlant) -> HarmonicBalance | None:
+    """Returns None for a controller or a differentiator that has no describing function here."""
+    plant = task.axis.plant
+    rate = experiment.rate
+    shared = axis_plant.shared_response if axis_plant.shared else None
 
-    @lru_cache(maxsize=1)
-    def waves(omega: float) -> tuple[Any, Any]:
-        """The sine fades in over the first third. The weights pick its harmonic out of the rest."""
-        length = max(_SHORTEST, round(6 * np.pi * rate / omega))
-        turning, first = np.exp(1j * omega / rate * np.arange(length)), length // 3
-        window = np.r_[np.zeros(first), np.hanning(length - first)]
-        return turning.real * np.minimum(1, 2 * np.arange(length) / first), window * turning.conj()
-
-    def derivative(omega: float, amplitude: float) -> complex:
-        if 6 * np.pi * rate / omega > _LONGEST:  # so slow a sine is followed exactly
-            return 1j * omega
-        sine, weights = waves(omega)
-        # Less what it makes of the sine's opposite, in the same noise, which then drops out.
-        up, down = (
-            play(kernel, gains, scatter[: len(sine)] + a * sine, 1 / rate)
-            for a in (amplitude, -amplitude)
+    linear = law_of(task, rate)
+    if linear is not None:
+        return HarmonicBalance(
+            plant, rate, lambda omega, *_: linear.response(1j * omega), exact_differentiator, shared
         )
-        return complex((up - down) @ weights / (2 * amplitude * sine @ weights))
 
-    return derivative
+    name = task.controller.name
+    if name not in ("pid", "chosm") or task.differentiator.source:
+        return None
+    gain = controller_gain(name, task.controller.options.gains(), rate, filters_of(task, rate))
+    return HarmonicBalance(plant, rate, gain, _differentiator_gain(experiment, task), shared)
+
+
+def _differentiator_gain(experiment: Experiment, task: Task) -> DifferentiatorGain:
+    linear = linear_differentiator(task, experiment.rate)
+    if linear is not None:
+        return gain_of_linear(linear)
+    choice = task.differentiator
+    noise = sensor_noise_of(experiment, task)
+    return MeasuredDescribingFunction(choice.kernel, choice.gains(), experiment.rate, noise)

@@ -1,10 +1,15 @@
-"""The predicted amplitude of a logged run's error, over time."""
+"""The predicted amplitude of a logged run's error over time, which `rtctl plot` draws."""
 
 import numpy as np
 
 from rtctl.analysis.harmonic import PREDICTABLE
-from rtctl.design.experiment_loop import feedback_of
-from rtctl.design.harmonic_balance import Balance
+from rtctl.design.harmonic_balance import (
+    DifferentiatorGain,
+    HarmonicBalance,
+    controller_gain,
+    exact_differentiator,
+    gain_of_linear,
+)
 from rtctl.kernels.signals.options import signal_of
 from rtctl.kernels.signals.sines import Chirp, Sine
 from rtctl.kernels.signals.steps import Constant
@@ -14,43 +19,67 @@ from rtctl.log.model import Recording
 from rtctl.numerics.arrays import Values
 from rtctl.runner.replay.logged import logged_plant, logged_rig, logged_signals
 
+_POINTS = 400
+
 
 def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] | None:
-    """Time and predicted amplitude for a run against a sine or a chirp. None where there is no theory."""
+    """Returns times, and the error's amplitude at each, for a run against a sine or a chirp.
+
+    A chirp is taken to be so slow that the loop is in a steady state at each frequency.
+    Returns None where there is no theory.
+    """
     axis = log.header.layout.axis(axis).name
-    role = qualified(axis, "controller")
-    controller = log.header.kernels.get(role, {}).get("type")
     signals = logged_signals(log, axis)
-    if signals is None or len(log.header.revisions) > 1 or controller not in PREDICTABLE:
-        return None
-    batches = (
-        log.signals.batches(added)
-        if (added := qualified(axis, "added_feedforward")) in log.signals
-        else ()
-    )
-    if qualified(axis, "filters") in log.header.kernels or any(
-        batch[added].any() for batch in batches
-    ):
+    if signals is None:
         return None
     reference, disturbance = signals
     if not isinstance(reference, Constant) or not isinstance(disturbance, Sine | Chirp):
         return None
-    if not (plant := logged_plant(log, axis)).modelled or plant.stiffness or plant.modes:
+    balance = _logged_balance(log, axis)
+    if balance is None:
         return None
-    if "type" in (
-        logged_rig(log).data.get("plant") or ()
-    ):  # a shared plant, of which `plant` is a rough copy
+
+    schedule = log.header.revisions[0].records[qualified(axis, "schedule")]
+    duration = schedule["experiment_ticks"][0] / log.rate
+    sine = signal_of([disturbance], duration).terms[0]
+    time = np.linspace(0, duration, _POINTS)[1:]
+    frequencies = sine.omega + 2 * sine.alpha * time
+    strengths = np.full(len(time), abs(sine.amplitude))
+    if sine.fade_in:
+        strengths *= np.minimum(1, time / sine.fade_in)
+    return time, np.array(list(map(balance.amplitude, frequencies, strengths)))
+
+
+def _logged_balance(log: Recording, axis: str) -> HarmonicBalance | None:
+    """Returns None unless a rigid axis ran with fixed gains, and no filter or feed-forward."""
+    role = qualified(axis, "controller")
+    controller = log.header.kernels.get(role, {}).get("type")
+    was_changed_live = len(log.header.revisions) > 1
+    has_filters = qualified(axis, "filters") in log.header.kernels
+    if controller not in PREDICTABLE or was_changed_live or has_filters:
         return None
-    records = log.header.revisions[0].records
-    gains = {name: float(records[role][name][0]) for name in records[role].dtype.names or ()}
-    duration = records[qualified(axis, "schedule")]["experiment_ticks"][0] / log.rate
-    signal, time = signal_of([disturbance], duration).terms[0], np.linspace(0, duration, 400)[1:]
-    strengths = abs(signal.amplitude) * np.minimum(1, time / max(signal.fade_in, 1e-12))
-    # Only the low-pass has a response that is known without the sensor's noise. The others are taken as exact.
-    own = records[qualified(axis, "differentiator")]
-    lags = log.header.kernels[qualified(axis, "differentiator")]["type"] == "lowpass"
-    derivative = lowpass_derivative(float(own["cutoff"][0]), log.rate) if lags else complex
-    feedback = feedback_of(controller, gains, log.rate, series_controller((), log.rate))
-    balance = Balance(plant, log.rate, feedback, lambda omega, _: complex(derivative(1j * omega)))
-    steady = zip(signal.omega + 2 * signal.alpha * time, strengths, strict=True)
-    return time, np.array([balance.amplitude(omega, strength) for omega, strength in steady])
+    if _has_feedforward(log, axis):
+        return None
+    plant = logged_plant(log, axis)
+    has_shared_plant = "type" in (logged_rig(log).data.get("plant") or ())
+    if not plant.modelled or plant.stiffness or plant.modes or has_shared_plant:
+        return None
+
+    record = log.header.revisions[0].records[role]
+    gains = {name: float(record[name][0]) for name in record.dtype.names or ()}
+    gain = controller_gain(controller, gains, log.rate, filters=series_controller((), log.rate))
+    return HarmonicBalance(plant, log.rate, gain, _logged_differentiator(log, axis))
+
+
+def _has_feedforward(log: Recording, axis: str) -> bool:
+    name = qualified(axis, "added_feedforward")
+    return name in log.signals and any(batch[name].any() for batch in log.signals.batches(name))
+
+
+def _logged_differentiator(log: Recording, axis: str) -> DifferentiatorGain:
+    """Only the low-pass's gain is known without the sensor's noise. The others count as exact."""
+    role = qualified(axis, "differentiator")
+    if log.header.kernels[role]["type"] != "lowpass":
+        return exact_differentiator
+    cutoff = float(log.header.revisions[0].records[role]["cutoff"][0])
+    return gain_of_linear(lowpass_derivative(cutoff, log.rate))

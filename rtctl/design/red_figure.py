@@ -1,45 +1,44 @@
-"""The figure of `rtctl design red`."""
+"""The figure of `rtctl design red`: a close-up of the velocities, and the error over r."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rtctl.design.results import RedDesign
 from rtctl.log.display import shown_as
+from rtctl.numerics.arrays import Values
 from rtctl.views.figures import COLOURS, figure
 
-if TYPE_CHECKING:
-    from rtctl.design.red_search import RedChoice
+_CLOSE_UP_END = 0.95  # of the record, short of the smoothing's edge effects
+_CLOSE_UP_ROWS = 4000  # at most
+_CLOSE_UP_ZERO_CROSSINGS = 5  # at most: two periods
 
 
-def plot_differentiators(choice: "RedChoice", step: float, path: Path, position_unit: str) -> None:
-    factor, unit = shown_as(f"{position_unit}/s")
+def plot_differentiators(design: RedDesign, path: Path) -> None:
+    choice = design.choice
+    factor, unit = shown_as(f"{design.position_unit}/s")
+    rows = _close_up(choice.reference)
+    time = np.asarray(rows) * design.step
+    red_colour, lowpass_colour = COLOURS[:2]
     with figure(path, rows=2, height=4.8, share=False) as (close_up, errors):
-        end = len(choice.reference) * 19 // 20
-        crossings = np.flatnonzero(np.diff(np.sign(choice.reference[:end])))
-        rows = np.arange(max(end - 4000, crossings[-5] if len(crossings) > 4 else 0, 0), end)
-        close_up.plot(
-            rows * step,
-            factor * choice.lowpass[rows],
-            color=COLOURS[1],
-            linewidth=0.6,
-            label="100 Hz low-pass",
-        )
-        close_up.plot(
-            rows * step,
-            factor * choice.red[rows],
-            color=COLOURS[0],
-            linewidth=0.8,
-            label=f"RED, r = {choice.r:g}",
-        )
-        close_up.plot(
-            rows * step,
-            factor * choice.reference[rows],
-            "k--",
-            linewidth=0.8,
-            label="smoothed without lag",
-        )
+        lowpass = factor * choice.lowpass[rows]
+        close_up.plot(time, lowpass, color=lowpass_colour, linewidth=0.6, label="100 Hz low-pass")
+        red = factor * choice.red[rows]
+        close_up.plot(time, red, color=red_colour, linewidth=0.8, label=f"RED, r = {choice.r:g}")
+        reference = factor * choice.reference[rows]
+        close_up.plot(time, reference, "k--", linewidth=0.8, label="smoothed without lag")
         close_up.set(xlabel="time (s)", ylabel=f"velocity ({unit})")
-        errors.loglog(choice.tried[0], factor * choice.tried[1], ".-", color=COLOURS[0])
-        errors.axhline(factor * choice.lowpass_rms_error, color=COLOURS[1])
+
+        tried_r, tried_errors = choice.tried
+        errors.loglog(tried_r, factor * tried_errors, ".-", color=red_colour)
+        errors.axhline(factor * choice.lowpass_rms_error, color=lowpass_colour)
         errors.set(xlabel="$r$", ylabel=f"rms error ({unit})")
+
+
+def _close_up(velocity: Values) -> range:
+    end = int(len(velocity) * _CLOSE_UP_END)
+    start = max(end - _CLOSE_UP_ROWS, 0)
+    zero_crossings = np.flatnonzero(np.diff(np.sign(velocity[:end])))
+    if len(zero_crossings) >= _CLOSE_UP_ZERO_CROSSINGS:
+        start = max(start, int(zero_crossings[-_CLOSE_UP_ZERO_CROSSINGS]))
+    return range(start, end)

@@ -1,12 +1,10 @@
-"""Designs as JSON, and as YAML to paste with all else as comments."""
+"""A design as JSON, and as YAML to paste into an experiment, with all else as comments."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 from rich.text import Text
 
-from rtctl.analysis.paper_rules import Chattering
 from rtctl.design.results import (
     ChatteringMethod,
     ChosmDesign,
@@ -21,90 +19,107 @@ from rtctl.design.results import (
 from rtctl.errors import printable
 from rtctl.linear.loop import Margins
 from rtctl.model.readable import pid_keys
+from rtctl.numerics.rounding import rounded
 from rtctl.units.quantities import AxisUnits
 from rtctl.views.formatting import quantity
 
-Json = dict[str, Any]
+Json = dict[str, object]
 
-_CHATTERING: dict[ChatteringMethod, str] = {
+_CHATTERING_METHODS: dict[ChatteringMethod, str] = {
     "published": "the paper's formula, for 1/(s² (μ s + 1)²)",
     "as_printed": "the same, with its misprint",
     "plant": "solved for this mass, damping and coil",
     "plant_with_delay": "the same, with the delay",
 }
+# A refusal has these keys too, as null.
 _PID_KEYS = ("gamma", "ti", "kp", "ki", "kd", "differentiator", "filters")
 _CHOSM_KEYS = ("L", "k1", "k2", "k3", "differentiator", "filters")
-_COMPLETED = {"status": "completed", "reason": ""}
-
-
-def units_json(units: AxisUnits) -> Json:
-    return {"position_unit": units.position, "output_unit": units.output}
+_GAIN_DIGITS = 7
 
 
 def pid_json(design: PidDesign) -> Json:
-    keys = {"asked": design.demand._asdict()} | _axis_json(design.axis)
-    keys["paper"] = _candidate_json(design.paper) if design.paper else None
+    keys: Json = {
+        "asked": design.specification._asdict(),
+        **_axis_json(design.axis),
+        "paper": _candidate_json(design.paper) if design.paper else None,
+    }
     chosen = design.outcome
     if isinstance(chosen, Refusal):
         return keys | _refusal_json(chosen, _PID_KEYS)
-    keys |= _COMPLETED | {
-        "gamma": 1 / design.demand.smax,
+    return {
+        **keys,
+        "status": "completed",
+        "reason": "",
+        "gamma": 1 / design.specification.smax,
         "ti": design.integral_time,
         "rule": chosen.rule,
+        **_candidate_json(chosen),
+        "warnings": design.warnings,
     }
-    return keys | _candidate_json(chosen) | {"warnings": design.warnings}
 
 
 def pid_text(design: PidDesign) -> Text:
     chosen = design.outcome
-    paper = design.paper
-    units = design.axis.units
     assert isinstance(chosen, PidCandidate)
-    comments = [
-        *_plant_lines(design.axis),
-        f"the whole loop: {margins_text(chosen.verdict.margins)}",
-    ]
-    if others := " and ".join(design.axis.coupled_with):
-        peak = chosen.verdict.worst_peak
+    units = design.axis.units
+    analysis = chosen.analysis
+
+    comments = _operating_point_lines(design.axis)
+    comments.append(f"the whole loop: {margins_text(analysis.margins)}")
+    if design.axis.coupled_with:
         comments.append(
-            f"  that is with {others} open. Closed as well, the peak is at most {peak:.2f}"
+            f"  that is with {' and '.join(design.axis.coupled_with)} open. "
+            f"Closed as well, the peak is at most {analysis.worst_peak:.2f}"
         )
-    smax = f"{quantity(chosen.verdict.smax, units.position)}/{units.output}"
-    comments += [
-        f"  a sine leaves at most {smax}, without friction",
-        *_step_lines(chosen.step, units),
-    ]
+    smax = f"{quantity(analysis.smax, units.position)}/{units.output}"
+    comments.append(f"  a sine leaves at most {smax}, without friction")
+    comments += _step_lines(chosen.step, units)
+    comments += _paper_rule_lines(design, chosen)
+
+    keys = {
+        "controller": _controller_keys("pid", chosen.pid.gains),
+        **_pid_filter_keys(chosen),
+        **_feedforward_key(design.axis),
+    }
+    return _yaml(keys, comments)
+
+
+def _paper_rule_lines(design: PidDesign, chosen: PidCandidate) -> list[str]:
+    units = design.axis.units
+    paper = design.paper
     if chosen.rule == "paper":
-        rule = f"gamma {1 / design.demand.smax:.5g} {units.of('V/m')}, Ti {quantity(design.integral_time, 's')}"
-        comments.append(
-            f"the paper's rule: {rule}, for {design.demand.phase_margin:g}° on mass and damping alone"
-        )
-    elif paper and paper.flaw:
-        comments.append(f"the paper's rule is NOT used: with it, {paper.flaw}")
-    elif paper:
-        gains = f"kp {paper.pid.kp:.4g}, ki {paper.pid.ki:.4g} and kd {paper.pid.kd:.4g}"
-        comments.append(f"the paper's rule gives {gains}, NOT used above")
-        comments.append(f"  their whole loop: {margins_text(paper.verdict.margins)}")
-        comments += _step_lines(paper.step, units)[:1]
-    keys = {"controller": _controller("pid", chosen.pid.gains)} | _pid_filter_keys(chosen)
-    return _yaml(keys | _feedforward_key(design.axis), comments)
+        smax, phase_margin = design.specification
+        return [
+            f"the paper's rule: gamma {1 / smax:.5g} {units.of('V/m')}, "
+            f"Ti {quantity(design.integral_time, 's')}, "
+            f"for {phase_margin:g}° on mass and damping alone"
+        ]
+    if paper is None:
+        return []
+    if paper.flaw:
+        return [f"the paper's rule is NOT used: with it, {paper.flaw}"]
+    gains = f"kp {paper.pid.kp:.4g}, ki {paper.pid.ki:.4g} and kd {paper.pid.kd:.4g}"
+    return [
+        f"the paper's rule gives {gains}, NOT used above",
+        f"  their whole loop: {margins_text(paper.analysis.margins)}",
+        _step_lines(paper.step, units)[0],
+    ]
 
 
 def chosm_json(design: ChosmDesign) -> Json:
-    keys = _axis_json(design.axis)
     gains = design.outcome
     if isinstance(gains, Refusal):
-        return keys | _refusal_json(gains, _CHOSM_KEYS)
-    keys |= (
-        _COMPLETED
-        | {"L": gains.scale}
-        | gains.law.controller.options.gains()
-        | _chosm_filter_keys(gains)
-    )
+        return _axis_json(design.axis) | _refusal_json(gains, _CHOSM_KEYS)
     chattering = {
         method: cycle._asdict() if cycle else None for method, cycle in gains.chattering.items()
     }
-    return keys | {
+    return {
+        **_axis_json(design.axis),
+        "status": "completed",
+        "reason": "",
+        "L": gains.scale,
+        **gains.law.controller.options.gains(),
+        **_chosm_filter_keys(gains),
         "step": gains.step._asdict(),
         "chattering": chattering,
         "warnings": design.warnings,
@@ -113,28 +128,34 @@ def chosm_json(design: ChosmDesign) -> Json:
 
 def chosm_text(design: ChosmDesign) -> Text:
     gains = design.outcome
-    units = design.axis.units
     assert isinstance(gains, ChosmGains)
+    units = design.axis.units
 
-    def predicted(cycle: Chattering | None) -> str:
-        return (
-            f"{quantity(cycle.amplitude, units.position)} at {cycle.omega:.4g} rad/s"
-            if cycle
-            else "none"
-        )
-
-    comments = [f"from L = {gains.scale:g}"] if gains.scale else []
-    comments += [*_plant_lines(design.axis), "the whole loop:", *_step_lines(gains.step, units)]
+    comments = []
+    if gains.scale:
+        comments.append(f"from L = {gains.scale:g}")
+    comments += _operating_point_lines(design.axis)
+    comments.append("the whole loop:")
+    comments += _step_lines(gains.step, units)
     comments.append(
-        "chattering by the paper's method, with an ideal derivative and no noise, filter, spring, mode or friction:"
+        "chattering by the paper's method, with an ideal derivative "
+        "and no noise, filter, spring, mode or friction:"
     )
-    for method, words in _CHATTERING.items():
-        if method in gains.chattering:
-            comments.append(f"  {predicted(gains.chattering[method])}: {words}")
+    for method, description in _CHATTERING_METHODS.items():
+        if method not in gains.chattering:
+            continue
+        cycle = gains.chattering[method]
+        predicted = "none"
+        if cycle:
+            predicted = f"{quantity(cycle.amplitude, units.position)} at {cycle.omega:.4g} rad/s"
+        comments.append(f"  {predicted}: {description}")
+
     keys = {
-        "controller": _controller("chosm", gains.law.controller.options.gains())
-    } | _chosm_filter_keys(gains)
-    return _yaml(keys | _feedforward_key(design.axis), comments)
+        "controller": _controller_keys("chosm", gains.law.controller.options.gains()),
+        **_chosm_filter_keys(gains),
+        **_feedforward_key(design.axis),
+    }
+    return _yaml(keys, comments)
 
 
 def red_json(design: RedDesign) -> Json:
@@ -157,12 +178,14 @@ def red_json(design: RedDesign) -> Json:
 
 def red_text(design: RedDesign) -> Text:
     choice = design.choice
-    red, lowpass = (
-        f"{error:.3g} ({error / choice.rms_velocity:.1%})"
-        for error in (choice.rms_error, choice.lowpass_rms_error)
-    )
+
+    def with_percentage(error: float) -> str:
+        return f"{error:.3g} ({error / choice.rms_velocity:.1%})"
+
     comments = [
-        f"rms error of the velocity, in {design.position_unit}/s: RED {red}; 100 Hz low-pass {lowpass}",
+        f"rms error of the velocity, in {design.position_unit}/s: "
+        f"RED {with_percentage(choice.rms_error)}; "
+        f"100 Hz low-pass {with_percentage(choice.lowpass_rms_error)}",
         "against the derivative of the position, smoothed without lag",
     ]
     return _yaml({"differentiator": {"type": "red", "r": choice.r}}, comments)
@@ -174,36 +197,45 @@ def margins_text(margins: Margins) -> str:
     phase = "no crossover"
     if margins.crossover is not None:
         phase = f"phase margin {margins.phase_margin:.1f}° at {margins.crossover:.4g} rad/s"
-    gain = (
-        f"{20 * math.log10(margins.gain_margin):.1f} dB"
-        if margins.gain_margin < math.inf
-        else "unlimited"
-    )
+    gain = "unlimited"
+    if math.isfinite(margins.gain_margin):
+        gain = f"{20 * math.log10(margins.gain_margin):.1f} dB"
     return f"{phase}, gain margin {gain}, sensitivity peak {margins.sensitivity_peak:.2f}"
 
 
+def units_json(units: AxisUnits) -> Json:
+    return {"position_unit": units.position, "output_unit": units.output}
+
+
 def _axis_json(axis: DesignedAxis) -> Json:
-    keys = {"operating_point": axis.operating_point, "coupled_with": list(axis.coupled_with)}
-    return units_json(axis.units) | keys | {"feedforward": axis.feedforward}
+    return {
+        **units_json(axis.units),
+        "operating_point": axis.operating_point,
+        "coupled_with": list(axis.coupled_with),
+        "feedforward": axis.feedforward,
+    }
 
 
 def _refusal_json(refusal: Refusal, gain_keys: Iterable[str]) -> Json:
-    keys: Json = {
+    return {
+        **dict.fromkeys(gain_keys),
+        "feedforward": None,
         "status": "failed",
         "reason": refusal.reason,
         "suggestion": refusal.suggestion,
         "warnings": [],
     }
-    return dict.fromkeys((*gain_keys, "feedforward")) | keys
 
 
 def _candidate_json(candidate: PidCandidate) -> Json:
-    """Gains that fail are left out."""
-    gains = candidate.pid.gains | _pid_filter_keys(candidate)
-    verdict = candidate.verdict
-    keys = dict.fromkeys(gains) if candidate.flaw else gains
-    keys |= verdict.margins._asdict() | {"smax": verdict.smax, "worst_peak": verdict.worst_peak}
-    return keys | {
+    settings: Json = {**candidate.pid.gains, **_pid_filter_keys(candidate)}
+    if candidate.flaw:  # so that no script uses them
+        settings = dict.fromkeys(settings)
+    return {
+        **settings,
+        **candidate.analysis.margins._asdict(),
+        "smax": candidate.analysis.smax,
+        "worst_peak": candidate.analysis.worst_peak,
         "step": candidate.step._asdict() if candidate.step else None,
         "flaw": candidate.flaw or None,
     }
@@ -211,56 +243,61 @@ def _candidate_json(candidate: PidCandidate) -> Json:
 
 def _pid_filter_keys(candidate: PidCandidate) -> Json:
     keys = pid_keys(candidate.pid)
-    return {"differentiator": keys["differentiator"], "filters": list(keys["filters"])}
+    return {"differentiator": keys["differentiator"], "filters": keys["filters"]}
 
 
 def _chosm_filter_keys(gains: ChosmGains) -> Json:
     differentiator = gains.law.differentiator.resolved()
     if gains.new_cutoff:
         differentiator["cutoff"] = f"{gains.new_cutoff / math.tau:g} Hz"
-    return {
-        "differentiator": differentiator,
-        "filters": gains.law.filters.listed() if gains.law.filters else [],
-    }
+    filters = gains.law.filters.listed() if gains.law.filters else []
+    return {"differentiator": differentiator, "filters": filters}
 
 
-def _controller(kind: str, gains: dict[str, float]) -> Json:
-    return {"type": kind} | {name: float(f"{gain:.7g}") for name, gain in gains.items()}
+def _controller_keys(kind: str, gains: Mapping[str, float]) -> Json:
+    return {"type": kind, **{name: rounded(gain, _GAIN_DIGITS) for name, gain in gains.items()}}
 
 
 def _feedforward_key(axis: DesignedAxis) -> Json:
-    return {"feedforward": f"{axis.feedforward:g} {axis.units.output}"} if axis.feedforward else {}
+    if not axis.feedforward:
+        return {}
+    return {"feedforward": f"{axis.feedforward:g} {axis.units.output}"}
 
 
 def _step_lines(step: StepResponse | None, units: AxisUnits) -> list[str]:
-    def rough(value: float | None, unit: str) -> str:
-        return quantity(float(f"{value:.2g}"), unit)
+    """Describes a step that has settled."""
+
+    def roughly(value: float | None, unit: str) -> str:
+        return quantity(rounded(value or 0.0, digits=2), unit)
 
     assert step is not None
-    begun = f"  a step of {quantity(step.size, units.position)}, SIMULATED on the model:"
     return [
-        f"{begun} {step.overshoot:.0%} overshoot, settles in {rough(step.settling_time, 's')}",
-        f"  after {step.duration:g} s: rms error {rough(step.rms_error, units.position)}, mostly near {step.omega:.3g} "
-        f"rad/s; the output swings by {rough(step.output_rms, units.output)} rms",
+        f"  a step of {quantity(step.size, units.position)}, SIMULATED on the model: "
+        f"{step.overshoot:.0%} overshoot, settles in {roughly(step.settling_time, 's')}",
+        f"  after {step.duration:g} s: rms error {roughly(step.rms_error, units.position)}, "
+        f"mostly near {step.omega:.3g} rad/s; "
+        f"the output swings by {roughly(step.output_rms, units.output)} rms",
     ]
 
 
-def _plant_lines(axis: DesignedAxis) -> list[str]:
+def _operating_point_lines(axis: DesignedAxis) -> list[str]:
     if axis.operating_point is None:
         return []
     return [f"on the rig's shared plant, at {quantity(axis.operating_point, axis.units.position)}"]
 
 
-def _yaml(keys: Json, comments: list[str]) -> Text:
-    lines = [f"{key}: {_flow(value)}" for key, value in keys.items() if value]
+def _yaml(keys: Mapping[str, object], comments: list[str]) -> Text:
+    """Writes a line for each key that has a value, and then the comments."""
+    lines = [f"{key}: {_flow_style(value)}" for key, value in keys.items() if value]
     lines += [f"# {comment}" for comment in comments]
     return Text("\n".join(lines), no_wrap=True, overflow="ignore")
 
 
-def _flow(value: object) -> str:
-    """In YAML's flow style."""
+def _flow_style(value: object) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {_flow_style(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_flow, value)) + "]"
-    return repr(value).removesuffix(".0") if isinstance(value, float) else printable(str(value))
+        return "[" + ", ".join(map(_flow_style, value)) + "]"
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return printable(str(value))

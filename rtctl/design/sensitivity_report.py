@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from rtctl.design.report import Json, margins_text, units_json
-from rtctl.design.sensitivity_result import Sensitivity, SensitivityCurve, SineResponse
+from rtctl.design.results import Sensitivity, SensitivityCurve, SineResponse
 from rtctl.errors import printable
 from rtctl.log.display import shown_as
 from rtctl.views.formatting import quantity
@@ -22,9 +22,12 @@ _GREY = "0.3"
 
 
 def sensitivity_json(result: Sensitivity) -> Json:
-    keys: Json = {"curves": [_curve_json(curve) for curve in result.curves]}
-    keys["crossovers"] = [crossing._asdict() for crossing in result.crossings]
-    return keys | units_json(result.units) | {"warnings": result.warnings}
+    return {
+        "curves": [_curve_json(curve) for curve in result.curves],
+        "crossovers": [crossing._asdict() for crossing in result.crossings],
+        **units_json(result.units),
+        "warnings": result.warnings,
+    }
 
 
 def _curve_json(curve: SensitivityCurve) -> Json:
@@ -38,14 +41,15 @@ def _curve_json(curve: SensitivityCurve) -> Json:
         "roots": curve.roots or [[] for _ in curve.omega],
     }
     if curve.simulated is not None:
-        keys["simulated"] = {"omega": [omega for omega, _ in curve.simulated]}
+        columns = {"omega": [omega for omega, _ in curve.simulated]}
         for name in SineResponse._fields:
-            keys["simulated"][name] = [getattr(response, name) for _, response in curve.simulated]
+            columns[name] = [getattr(response, name) for _, response in curve.simulated]
+        keys["simulated"] = columns
     return keys
 
 
 def sensitivity_text(result: Sensitivity) -> Group:
-    """A table for each experiment."""
+    """Returns a table for each experiment, and a line for each crossing."""
     parts: list[RenderableType] = []
     for curve in result.curves:
         title = f"{curve.name} ({curve.disturbance:g} {result.units.output})"
@@ -54,9 +58,8 @@ def sensitivity_text(result: Sensitivity) -> Group:
         parts.append(Text(printable(title)))
         columns = _columns(curve, result.units.position)
         if len(columns) > 1:  # an unstable loop has nothing beside the frequencies
-            parts.append(
-                grid(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
-            )
+            rows = [list(row) for row in zip(*columns.values(), strict=True)]
+            parts.append(grid(list(columns), rows))
     for crossing in result.crossings:
         names = printable(" and ".join(crossing.between))
         parts.append(Text(f"by the paper's formulas, {names} cross at {crossing.omega:.3g} rad/s"))
@@ -64,30 +67,35 @@ def sensitivity_text(result: Sensitivity) -> Group:
 
 
 def _columns(curve: SensitivityCurve, unit: str) -> dict[str, list[str]]:
+    """Returns the table's cells, by the title of their column."""
+
+    def predicted(amplitude: float | None) -> str:
+        return "rejected" if amplitude == 0 else quantity(amplitude, unit)
+
+    def simulated(run: SineResponse) -> str:
+        return "trips" if run.trip else quantity(run.amplitude, unit)
+
+    def alternatives(roots: list[float]) -> str:
+        return " or ".join(quantity(root, unit) for root in roots) or "rejected"
+
     columns = {"ω (rad/s)": [f"{omega:.4g}" for omega in curve.omega]}
     if any(amplitude is not None for amplitude in curve.whole_loop):
-        columns["whole loop"] = [
-            "rejected" if value == 0 else quantity(value, unit) for value in curve.whole_loop
-        ]
+        columns["whole loop"] = [predicted(amplitude) for amplitude in curve.whole_loop]
     if curve.simulated:
-        columns["simulated"] = [
-            "trips" if run.trip else quantity(run.amplitude, unit) for _, run in curve.simulated
-        ]
+        columns["simulated"] = [simulated(run) for _, run in curve.simulated]
     if curve.roots is not None:
-        alternatives = (
-            " or ".join(quantity(root, unit) for root in roots) for roots in curve.roots
-        )
-        columns["paper's formula"] = [text or "rejected" for text in alternatives]
+        columns["paper's formula"] = [alternatives(roots) for roots in curve.roots]
     return columns
 
 
 def plot_sensitivity(result: Sensitivity, path: Path) -> None:
-    from rtctl.views.figures import COLOURS, figure, literal
+    from rtctl.views.figures import COLOURS, figure, literal  # matplotlib is slow to import
 
     curves = result.curves
-    largest = max(
-        value or 0.0 for curve in curves for value in (*curve.whole_loop, *curve.by_the_paper, 0.0)
-    )
+    largest = 0.0
+    for curve in curves:
+        for amplitude in (*curve.whole_loop, *curve.by_the_paper):
+            largest = max(largest, amplitude or 0.0)
     factor, unit = shown_as(result.units.position, largest)
     with figure(path, height=3.8) as (axes,):
         axes.set(
@@ -101,7 +109,7 @@ def plot_sensitivity(result: Sensitivity, path: Path) -> None:
             if curve.margins and not curve.margins.stable:
                 label += ": UNSTABLE, so no curve"
             _draw(axes, curve, factor, COLOURS[number % len(COLOURS)], label)
-        _name_the_line_styles(axes, curves)
+        _add_line_styles_to_legend(axes, curves)
         for _, omega in result.crossings:
             axes.axvline(omega, color="0.5", linestyle=":")
             axes.annotate(
@@ -114,27 +122,29 @@ def plot_sensitivity(result: Sensitivity, path: Path) -> None:
 
 
 def _draw(axes: "Axes", curve: SensitivityCurve, factor: float, colour: str, label: str) -> None:
-    def shown(amplitudes: Sequence[float | None]) -> list[float]:
+    def scaled(amplitudes: Sequence[float | None]) -> list[float]:
+        """A logarithmic axis gets a gap where the amplitude is 0 or unknown."""
         return [factor * (amplitude or np.nan) for amplitude in amplitudes]
 
-    axes.plot(curve.omega, shown(curve.whole_loop), color=colour, label=label)
-    axes.plot(curve.omega, shown(curve.by_the_paper), "--", color=colour, linewidth=0.7)
-    roots_by_omega = zip(curve.omega, curve.roots or (), strict=False)
-    lower_roots = [(omega, factor * root) for omega, roots in roots_by_omega for root in roots[:-1]]
+    axes.plot(curve.omega, scaled(curve.whole_loop), color=colour, label=label)
+    axes.plot(curve.omega, scaled(curve.by_the_paper), "--", color=colour, linewidth=0.7)
+
+    lower_roots: list[float] = []
+    their_omegas: list[float] = []
+    for omega, roots in zip(curve.omega, curve.roots or (), strict=False):
+        for root in roots[:-1]:
+            lower_roots.append(root)
+            their_omegas.append(omega)
     if lower_roots:
-        axes.plot(*zip(*lower_roots, strict=True), ".", markersize=1, color=colour)
+        axes.plot(their_omegas, scaled(lower_roots), ".", markersize=1, color=colour)
+
     if curve.simulated:
         omegas = [omega for omega, _ in curve.simulated]
-        axes.plot(
-            omegas,
-            shown([run.amplitude for _, run in curve.simulated]),
-            "o",
-            fillstyle="none",
-            color=colour,
-        )
+        amplitudes = scaled([run.amplitude for _, run in curve.simulated])
+        axes.plot(omegas, amplitudes, "o", fillstyle="none", color=colour)
 
 
-def _name_the_line_styles(axes: "Axes", curves: Sequence[SensitivityCurve]) -> None:
+def _add_line_styles_to_legend(axes: "Axes", curves: Sequence[SensitivityCurve]) -> None:
     if any(any(curve.whole_loop) for curve in curves):
         axes.plot([], [], color=_GREY, label="whole loop")
     if any(any(curve.by_the_paper) for curve in curves):

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import control
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -101,3 +102,15 @@ def test_chattering_as_published_and_solved():
     assert chattering(lags(2), CHOSM) == pytest.approx(published(), rel=1e-6)
     assert chattering(lags(1), CHOSM).omega == pytest.approx(1895, abs=1)
     assert chattering(partial(plant_response, PLANT), CHOSM).omega == pytest.approx(3671, abs=1)
+
+
+def test_a_spring_and_a_mode_count_in_the_predicted_amplitude():
+    mode = {"frequency": "300 rad/s", "damping_ratio": 0.02, "gain": -1}
+    plant = Plant(preset="paper", stiffness=4000, modes=[mode])
+    s = control.tf("s")
+    mechanics = 1 / (plant.mass * s**2 + plant.damping * s + 4000)
+    mechanics -= 1 / (plant.mass * (s**2 + 12 * s + 300**2))
+    pid = PID["kp"] + PID["ki"] / s + PID["kd"] * s
+    omega = np.array([5.0, 80.0, 300.0])
+    expected = np.abs(control.feedback(plant.newtons_per_volt * mechanics, pid)(1j * omega))
+    assert pid_amplitude(plant, PID, omega) == pytest.approx(expected, rel=1e-6)

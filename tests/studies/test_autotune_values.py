@@ -11,7 +11,7 @@ from rtctl.commissioning.autotune.bench import Bench
 from rtctl.commissioning.series import Series, Watcher
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
-from rtctl.design.trials import pid_control_law
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.linear.pid import LowPass, Notch, Pid
 from rtctl.model.readable import law_keys, pid_keys
 from rtctl.model.signal_choice import SignalChoice

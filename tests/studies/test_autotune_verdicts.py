@@ -19,7 +19,7 @@ from rtctl.commissioning.autotune.runs import Runs
 from rtctl.commissioning.series import Ended, Series, Watcher
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
-from rtctl.design.trials import pid_control_law
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.linear.coupling import UNCOUPLED, Coupling
 from rtctl.linear.hold_design import hold_feedback
 from rtctl.linear.pid import Pid

@@ -7,7 +7,7 @@ import pytest
 import rtctl
 from experiments.__main__ import STUDIES
 from rtctl.design.prediction import envelope
-from rtctl.design.red_search import choose_r
+from rtctl.design.red import choose_r
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 BOTH = [CONFIGS / "chirp_chosm.yaml", CONFIGS / "chirp_pid.yaml"]

@@ -7,7 +7,7 @@ from functools import cached_property
 from rtctl.commissioning.autotune.alone import true_values
 from rtctl.config.default_differentiator import default_cutoff
 from rtctl.contract import Converters
-from rtctl.design.trials import pid_control_law
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.experiment import AxisLimits, Experiment

@@ -13,7 +13,7 @@ from rtctl.commissioning.autotune.headroom import Headroom, headroom_of
 from rtctl.commissioning.autotune.periodic_excitation import Budget, Lines
 from rtctl.commissioning.series import experiment_signals
 from rtctl.contract import Plant
-from rtctl.design.trials import pid_control_law
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.kernels.signals.move import Move
 from rtctl.linear.loop import sampled_response
 from rtctl.linear.pid import Pid

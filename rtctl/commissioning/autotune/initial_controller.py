@@ -14,7 +14,7 @@ import numpy as np
 from rtctl.commissioning.autotune.alone import simulate_alone
 from rtctl.commissioning.autotune.headroom import headroom_of
 from rtctl.contract import Converters, Plant
-from rtctl.design.trials import pid_control_law
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.linear.hold_design import hold_feedback, total_lag
 from rtctl.linear.loop import Loop
 from rtctl.linear.perturbations import DATA_SHEET_FACTOR, data_sheet_plants

@@ -14,7 +14,7 @@ from rtctl.commissioning.autotune.other_axes import measure_coupling
 from rtctl.commissioning.autotune.polarity import REVERSED
 from rtctl.commissioning.autotune.runs import Runs
 from rtctl.commissioning.series import Ended, experiment_signals
-from rtctl.design.chosm import DesignSite
+from rtctl.design.site import DesignSite
 from rtctl.errors import InputError
 from rtctl.identification.fit import Identification
 from rtctl.identification.identified_plant import IdentifiedPlant

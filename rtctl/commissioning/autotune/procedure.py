@@ -17,8 +17,8 @@ from rtctl.commissioning.autotune.runs import Refused, Runs
 from rtctl.commissioning.autotune.test_move import Score, TestMove
 from rtctl.commissioning.series import Ended, Series
 from rtctl.contract import Plant
+from rtctl.design.experiment_loop import pid_control_law
 from rtctl.design.pid_optimiser import Bounds, PidOptimiser, hunting_gain
-from rtctl.design.trials import pid_control_law
 from rtctl.linear.loop import loop_of, margins
 from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis

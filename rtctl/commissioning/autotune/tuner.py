@@ -22,7 +22,7 @@ from rtctl.config.limit_overrides import limits_under_axes
 from rtctl.config.loading import FileName, overridden_rig
 from rtctl.config.rig import build_rig
 from rtctl.config.validation import blamed_on, validate
-from rtctl.design.chosm import modelled_axis
+from rtctl.design.site import modelled_axis
 from rtctl.errors import InputError, RigError
 from rtctl.linear.loop import Margins
 from rtctl.model.axis import Axis

@@ -13,8 +13,8 @@ from rtctl.commissioning.series import Ended, Series, Watcher, experiment_signal
 from rtctl.config.document import Document, Overrides, dump, parse_overrides
 from rtctl.config.loading import FileName, load_with_fallback
 from rtctl.config.ranges import value_under
-from rtctl.design.chosm import modelled_axis
 from rtctl.design.experiment_loop import law_of, plant_of
+from rtctl.design.site import modelled_axis
 from rtctl.errors import InputError
 from rtctl.log.model import Recording
 from rtctl.log.output import write_new
