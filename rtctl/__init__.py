@@ -7,7 +7,8 @@ TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
 if TYPE_CHECKING:
     from rtctl.commissioning.autotune.findings import Autotuned
     from rtctl.commissioning.autotune.tuner import autotune
-    from rtctl.commissioning.learn.procedure import Learnt, learn
+    from rtctl.commissioning.learn.procedure import learn
+    from rtctl.commissioning.learn.result import Learnt
     from rtctl.config.loading import load
     from rtctl.errors import RtctlError
     from rtctl.identification.fit import Identification
@@ -42,7 +43,7 @@ __getattr__ = on_first_use(
     __name__,
     {
         "Autotuned": "commissioning.autotune.findings",
-        "Learnt": "commissioning.learn.procedure",
+        "Learnt": "commissioning.learn.result",
         "Experiment": "model.experiment",
         "Identification": "identification.fit",
         "Replay": "runner.replay.comparison",

@@ -1,3 +1,5 @@
+"""`rtctl autotune`."""
+
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -13,23 +15,26 @@ def autotune(
     rig: Annotated[
         Path | None,
         typer.Option(
-            "--rig", metavar="FILE", help="A rig file with a rough model. Else RTCTL_RIG."
+            "--rig", metavar="FILE", help="A rig file with a rough model. Default: RTCTL_RIG."
         ),
     ] = None,
     fast: series.FastOption = False,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask before moving hardware.")] = False,
     peak: Annotated[
-        str, typer.Option(metavar="X", help="The most that the sensitivity may peak at.")
+        str, typer.Option(metavar="X", help="The bound on the sensitivity's peak, from 1.2 to 4.")
     ] = "2",
     noise: Annotated[
-        str, typer.Option(metavar="X", help="The output's most rms at rest, of its range.")
+        str,
+        typer.Option(
+            metavar="X", help="The bound on the output's rms at rest, as a part of its range."
+        ),
     ] = "2 %",
     overrides: common.SetOption = None,
     axis: common.AxisOption = None,
     rate: common.RateOption = "5 kHz",
     as_json: common.JsonOption = False,
 ) -> None:
-    """Measure an axis, and find and verify its gains.
+    """Identify an axis, design a PID and CHOSM's gains for it, and verify them on the rig.
 
     The exit status is 1, and there are no gains, if measurement and prediction disagree.
 
@@ -38,13 +43,12 @@ def autotune(
     from rtctl.commissioning.autotune.summary import autotuning_table
     from rtctl.commissioning.autotune.tuner import Autotuner
 
-    runs = series.watched_series(output, fast)
-    most_peak = common.flag_value("--peak", peak, "")
-    most_noise = common.flag_value("--noise", noise, "%")
+    runs = series.series_on_terminal(output, fast)
+    max_peak = common.flag_value("--peak", peak, "")
+    max_noise = common.flag_value("--noise", noise, "%")
     rig_file = rig or common.environment_rig()
-    tuner = Autotuner(
-        rig_file, runs, axis, most_peak, most_noise, common.rate_value(rate), overrides
-    )
+    hertz = common.rate_value(rate)
+    tuner = Autotuner(rig_file, runs, axis, max_peak, max_noise, hertz, overrides)
     common.say(tuner.plan())
     if tuner.on_hardware and not yes:
         common.say('THIS MOVES REAL HARDWARE. Type "yes" to go ahead:', style="bold")
@@ -52,5 +56,5 @@ def autotune(
             raise RigError(
                 "autotune: was not confirmed: type yes, or pass --yes. Nothing was energised"
             )
-    facts = series.facts_of(tuner.run())
-    series.conclude(autotuning_table(facts), facts, runs, as_json)
+    outcome = tuner.run()
+    series.conclude(autotuning_table(outcome), outcome, runs, as_json)

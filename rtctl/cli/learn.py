@@ -1,3 +1,5 @@
+"""`rtctl learn`."""
+
 from typing import Annotated
 
 import typer
@@ -19,11 +21,10 @@ def learn(
 
     Example: rtctl learn configs/flexure_move.yaml -o learnt
     """
-    from rtctl.commissioning.learn.procedure import Lessons
+    from rtctl.commissioning.learn.procedure import LearningProcedure
     from rtctl.commissioning.learn.report import learning_table
 
-    runs = series.watched_series(output, fast)
-    facts = series.facts_of(
-        Lessons(config, rig, overrides, common.environment_rig, axis, runs).run(trials)
-    )
-    series.conclude(learning_table(facts), facts, runs, as_json)
+    runs = series.series_on_terminal(output, fast)
+    procedure = LearningProcedure(config, rig, overrides, common.environment_rig, axis, runs)
+    outcome = procedure.run(trials)
+    series.conclude(learning_table(outcome), outcome, runs, as_json)

@@ -1,61 +1,74 @@
-"""What `autotune` and `learn` share: following their runs, and their exit status."""
+"""What the commands `autotune` and `learn` share: following their runs, and their exit status."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from rtctl.cli import common
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
+    from rtctl.commissioning.autotune.findings import Autotuned
+    from rtctl.commissioning.learn.result import Learnt
     from rtctl.commissioning.series import Series
-    from rtctl.runner.engine.progress import Audience
 
 FolderOption = Annotated[
     Path, typer.Option("-o", "--output", metavar="DIR", help="The folder for all that it writes.")
 ]
-FastOption = Annotated[bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")]
+FastOption = Annotated[
+    bool, typer.Option("--fast", help="Run as fast as possible. For simulated rigs only.")
+]
+
+_EXIT_STATUSES = {"failed": common.DID_NOT_HOLD, "tripped": common.FAULT, "fault": common.FAULT}
+_ENDED_BY_SIGNAL = 128  # plus its number, as a shell reports it
 
 
-def watched_series(folder: Path, fast: bool) -> "Series":
-    from rtctl.commissioning.series import Series, Watcher
+def series_on_terminal(folder: Path, fast: bool) -> "Series":
+    """Returns a series that shows its progress, and gives each warning once."""
+    from rtctl.commissioning.series import Series, SeriesListener
     from rtctl.runner.engine.progress import Audience
     from rtctl.views.status import StatusLine
 
-    said: set[str] = set()
+    given_warnings: set[str] = set()
 
     def warn_once(warning: str) -> None:
-        if warning not in said:
-            said.add(warning)
+        if warning not in given_warnings:
+            given_warnings.add(warning)
             common.warn(warning)
 
     @contextmanager
-    def watched(name: str) -> Iterator["Audience"]:
+    def follow_run(name: str) -> Iterator[Audience]:
         if fast:  # it is over before a line could be read
             yield Audience(warn_once)
             return
         with StatusLine(name, common.console()) as status:
             yield Audience(warn_once, status.rehearsing, status)
 
-    return Series(folder, fast, Watcher(common.say, warn_once, watched))
+    return Series(folder, fast, SeriesListener(common.say, warn_once, follow_run))
 
 
-def facts_of(outcome: Any) -> dict[str, Any]:
-    facts = {
-        key: str(value) if isinstance(value, Path) else value
-        for key, value in asdict(outcome).items()
-    }
-    return facts | {"logs": list(map(str, outcome.logs))}
+def conclude(
+    table: "Table", outcome: "Autotuned | Learnt", series: "Series", as_json: bool
+) -> NoReturn:
+    """Prints the outcome, and exits with its status."""
+    exit_status = _EXIT_STATUSES.get(outcome.status, 0)
+    if exit_status and (as_json or not common.console("stdout").is_terminal):
+        common.say(f"{outcome.status}: {outcome.reason}", style="bold red")
+    common.answer(table, _as_json(outcome), as_json, warned=True)
+    if not exit_status and series.signum is not None:
+        exit_status = _ENDED_BY_SIGNAL + series.signum
+    raise typer.Exit(exit_status)
 
 
-def conclude(table: Any, facts: dict[str, Any], series: "Series", as_json: bool) -> None:
-    status = {"failed": common.DID_NOT_HOLD, "tripped": common.FAULT, "fault": common.FAULT}.get(
-        facts["status"], 0
-    )
-    if status and (as_json or not common.console("stdout").is_terminal):
-        common.say(f"{facts['status']}: {facts['reason']}", style="bold red")
-    common.answer(table, facts, as_json, warned=True)
-    raise typer.Exit(status or (0 if series.signum is None else 128 + series.signum))
+def _as_json(outcome: "Autotuned | Learnt") -> dict[str, object]:
+    keys = asdict(outcome)
+    for name, value in keys.items():
+        if isinstance(value, Path):
+            keys[name] = str(value)
+    keys["logs"] = [str(log) for log in outcome.logs]
+    return keys

@@ -50,40 +50,40 @@ def true_peak(keys):
 @pytest.mark.long
 def test_a_flexure_gets_gains_that_hold_on_its_true_plant(cli, tmp_path):
     done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", "--json")
-    facts = done.json
-    assert done.status == 0 and facts["simulated"] and facts["rig_time"] < 300
-    written = yaml.safe_load(Path(facts["experiment"]).read_text())
-    assert true_peak(written) <= 2 and facts["sensitivity_peak"] == pytest.approx(
+    summary = done.json
+    assert done.status == 0 and summary["simulated"] and summary["rig_time"] < 300
+    written = yaml.safe_load(Path(summary["experiment"]).read_text())
+    assert true_peak(written) <= 2 and summary["sensitivity_peak"] == pytest.approx(
         true_peak(written), rel=0.05
     )
     assert written["controller"]["ki"] > TRUE_FLEXURE.best_integral_gain(0.02 * 4 / 20e-9) / 2
-    plant = load_rig(facts["rig"], 5000).plant
+    plant = load_rig(summary["rig"], 5000).plant
     assert (plant.mass, plant.modes[0].frequency) == pytest.approx((0.2, math.tau * 180), rel=0.02)
     for name, path in (("pid", "experiment"), ("chosm", "chosm_experiment")):
         seed = max(
-            number for number, log in enumerate(facts["logs"]) if log.endswith(f"_{name}.h5")
+            number for number, log in enumerate(summary["logs"]) if log.endswith(f"_{name}.h5")
         )  # its own noise
-        log = cli("run", facts[path], "--fast", "--json", "--set", f"rig.driver.seed={seed}").json[
-            "log"
-        ]
-        start = float(re.search(r"From (\S+) s on", Path(facts[path]).read_text())[1])
+        log = cli(
+            "run", summary[path], "--fast", "--json", "--set", f"rig.driver.seed={seed}"
+        ).json["log"]
+        start = float(re.search(r"From (\S+) s on", Path(summary[path]).read_text())[1])
         metrics = rtctl.open_log(log).metrics_between(start)
-        assert metrics["rms_error"] == pytest.approx(facts[name]["test"]["rms_error"], rel=1e-3)
-        assert facts[name]["test"]["output_noise"] <= 0.02 * 4
-    assert all(rtctl.replay(log).identical for log in facts["logs"])
-    assert Path(facts["report"]).read_bytes().startswith(b"%PDF")
+        assert metrics["rms_error"] == pytest.approx(summary[name]["test"]["rms_error"], rel=1e-3)
+        assert summary[name]["test"]["output_noise"] <= 0.02 * 4
+    assert all(rtctl.replay(log).identical for log in summary["logs"])
+    assert Path(summary["report"]).read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("number", [4, 19], ids=["coarse", "hunting"])
 def test_a_random_motor_with_friction_and_an_encoder(number):
-    facts = judged(number)
-    assert not facts["tripped"] and facts["peak"] <= 2.2 and facts["share"] >= 0.5
+    summary = judged(number)
+    assert not summary["tripped"] and summary["peak"] <= 2.2 and summary["share"] >= 0.5
 
 
 @pytest.fixture
 def no_chosm(monkeypatch):
-    monkeypatch.setattr(procedure.Procedure, "_compare", lambda self, pid: None)
+    monkeypatch.setattr(procedure.Procedure, "tune_chosm", lambda self, pid: None)
 
 
 @pytest.mark.long
@@ -106,9 +106,9 @@ def test_a_motor_four_times_as_lively_as_its_data_sheet_and_its_margin_downward(
         "plant": keys | {"rest": "anywhere"},
         "limits": {"output": [-3, 3], "coil_current": 3},
     }
-    found = rtctl.autotune(rig(tmp_path, yaml.safe_dump(keys)), tmp_path / "out", fast=True)
+    tuned = rtctl.autotune(rig(tmp_path, yaml.safe_dump(keys)), tmp_path / "out", fast=True)
     true = TrueLoop(1.05 / 19, 2.2 / 19, 0, 1.2e-3, 1, [])
-    loop = true.of_keys(found.pid) * true.response() / found.predicted["lower_gain_margin"]
+    loop = true.of_keys(tuned.pid) * true.response() / tuned.predicted["lower_gain_margin"]
     assert true.peak(1.05 * loop) < math.inf == true.peak(0.95 * loop)
 
 
@@ -119,19 +119,19 @@ def test_on_the_bench_and_with_a_lower_peak(tmp_path, no_chosm):
         "driver.clock=virtual",
         "realtime={unresponsive: 60 s, wait: sleep, priority: 0}",
     ]
-    found = rtctl.autotune(rig(tmp_path), tmp_path / "out", peak=1.5, overrides=bench)
-    assert found.status == "completed" and found.simulated
-    assert 1.3 < true_peak(found.pid) < 1.55
+    tuned = rtctl.autotune(rig(tmp_path), tmp_path / "out", peak=1.5, overrides=bench)
+    assert tuned.status == "completed" and tuned.simulated
+    assert 1.3 < true_peak(tuned.pid) < 1.55
 
 
 @pytest.mark.long
 def test_a_loop_that_never_agrees_with_its_prediction_gives_no_gains(cli, tmp_path, monkeypatch):
-    sound = procedure.agreement
+    sound = procedure.verify_loop
 
     def of_a_weaker_rig(measured, *rest):
         return sound(replace(measured, gain=measured.gain / 2), *rest)
 
-    monkeypatch.setattr(procedure, "agreement", of_a_weaker_rig)
+    monkeypatch.setattr(procedure, "verify_loop", of_a_weaker_rig)
     done = cli("autotune", "--rig", rig(tmp_path), "-o", "out", "--fast", "--json")
     assert done.status == 1 and "disagree" in done.json["reason"] and done.json["pid"] is None
     assert done.err.count("backing off") == 4 and not list(tmp_path.glob("out/tuned*"))
@@ -151,11 +151,11 @@ limits: {output: [-3 A, 3 A], coil_current: 1.5 A}
 
 @pytest.mark.long
 def test_a_motor_that_coasts_gets_gains_that_keep_the_noise_between_counts(tmp_path, no_chosm):
-    found = rtctl.autotune(rig(tmp_path, MOTOR), tmp_path / "out", fast=True)
-    assert found.status == "completed", found.reason
+    tuned = rtctl.autotune(rig(tmp_path, MOTOR), tmp_path / "out", fast=True)
+    assert tuned.status == "completed", tuned.reason
     assert (
         max(
-            noise_at_rest(found.experiment, share * math.radians(0.36))
+            noise_at_rest(tuned.experiment, share * math.radians(0.36))
             for share in (0.1, 0.35, 0.5)
         )
         <= 0.02 * 6
@@ -173,11 +173,11 @@ def noise_at_rest(experiment, position):
 def test_a_motor_with_friction_and_coarse_steps_keeps_both_bounds(tmp_path):
     step = 3.125e-3
     coarse = [f"driver.sensor_resolution={step}"]
-    found = rtctl.autotune(
+    tuned = rtctl.autotune(
         CONFIGS / "rigs/motor.yaml", tmp_path, noise=0.01, overrides=coarse, fast=True
     )
-    assert found.status == "completed" and found.sensitivity_peak <= 2
-    for experiment in filter(None, (found.experiment, found.chosm_experiment)):
+    assert tuned.status == "completed" and tuned.sensitivity_peak <= 2
+    for experiment in filter(None, (tuned.experiment, tuned.chosm_experiment)):
         assert (
             max(noise_at_rest(experiment, share * step) for share in (0, 0.1, 0.35, 0.5, 0.9))
             <= 0.01 * 20
@@ -199,10 +199,10 @@ def test_the_soft_hold_of_another_axis_does_not_bind_its_own_tuning(tmp_path, no
         tmp_path, yaml.safe_dump({"driver": driver, "axes": axes, "limits": {"output": [-3, 3]}})
     )
     for name in "yx":
-        found = rtctl.autotune(path, tmp_path / name, axis=name, fast=True)
-        assert found.status == "completed", found.reason
-        assert rtctl.simulate(rtctl.load(found.experiment)).status == "completed"
-        path = found.rig
+        tuned = rtctl.autotune(path, tmp_path / name, axis=name, fast=True)
+        assert tuned.status == "completed", tuned.reason
+        assert rtctl.simulate(rtctl.load(tuned.experiment)).status == "completed"
+        path = tuned.rig
     assert [axis.plant.mass for axis in load_rig(path, 5000).axes.values()] == pytest.approx(
         [4.5, 4.5], rel=0.02
     )
@@ -210,10 +210,10 @@ def test_the_soft_hold_of_another_axis_does_not_bind_its_own_tuning(tmp_path, no
 
 @pytest.mark.long
 def test_a_run_that_would_pass_the_rig_time_is_not_begun(tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "MOST_RIG_TIME", 30.0)
-    found = rtctl.autotune(rig(tmp_path), tmp_path / "out", fast=True)
-    assert (found.status, found.pid) == ("failed", None) and "past 30 s" in found.reason
-    assert found.logs and found.rig_time <= 30
+    monkeypatch.setattr(runs, "MAX_RIG_TIME", 30.0)
+    tuned = rtctl.autotune(rig(tmp_path), tmp_path / "out", fast=True)
+    assert (tuned.status, tuned.pid) == ("failed", None) and "past 30 s" in tuned.reason
+    assert tuned.logs and tuned.rig_time <= 30
 
 
 @pytest.mark.parametrize(
@@ -226,22 +226,22 @@ def test_a_run_that_would_pass_the_rig_time_is_not_begun(tmp_path, monkeypatch):
     ids=["flexure", "amplifier", "sensor"],
 )
 def test_reversed_wiring_ends_safely_and_is_named(tmp_path, text, fault, words):
-    found = rtctl.autotune(
+    tuned = rtctl.autotune(
         rig(tmp_path, text),
         tmp_path / "out",
         overrides=[f"driver.faults=[{{type: {fault}}}]"],
         fast=True,
     )
-    assert (found.status, found.pid, found.rig) == ("tripped", None, None) and words in found.reason
-    assert [rtctl.open_log(log).signals["output"][-1] for log in found.logs] == [0]
+    assert (tuned.status, tuned.pid, tuned.rig) == ("tripped", None, None) and words in tuned.reason
+    assert [rtctl.open_log(log).signals["output"][-1] for log in tuned.logs] == [0]
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["sensor_nan", "cable_pulled"])
 def test_another_trip_is_not_called_a_reversal(tmp_path, kind):
     fault = f"driver.faults=[{{type: {kind}, at: 1 s}}]"
-    found = rtctl.autotune(rig(tmp_path), tmp_path / "out", overrides=[fault], fast=True)
-    assert found.status == "tripped" and "reversed" not in found.reason
+    tuned = rtctl.autotune(rig(tmp_path), tmp_path / "out", overrides=[fault], fast=True)
+    assert tuned.status == "tripped" and "reversed" not in tuned.reason
 
 
 @pytest.mark.parametrize(

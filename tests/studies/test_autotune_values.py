@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 import rtctl
-from rtctl.commissioning.autotune.bench import Bench
-from rtctl.commissioning.series import Series, Watcher
+from rtctl.commissioning.autotune.tuning_rig import TuningRig
+from rtctl.commissioning.series import Series, SeriesListener
 from rtctl.config.document import Document
 from rtctl.config.rig import build_rig
 from rtctl.design.experiment_loop import pid_control_law
@@ -83,33 +83,33 @@ def test_a_table_that_is_added_to_a_feedforward_is_the_one_that_a_file_lists(tmp
 
 def test_a_simulated_plant_stays_as_it_was_given_when_the_model_changes():
     rig = rig_of(driver={"type": "sim", "true_plant": {"resistance": 7, "mass": 1.5}}, plant=STAGE)
-    bench = Bench(rig, RATE, "").with_fixed_truth("")
-    bench = bench.with_axis(
-        bench.axis.with_plant(rig.plant.changed({"mass": 2.0, "damping": 90.0}))
+    tuned = TuningRig(rig, RATE, "").with_fixed_true_plant("")
+    tuned = tuned.with_axis(
+        tuned.axis.with_plant(rig.plant.changed({"mass": 2.0, "damping": 90.0}))
     )
-    simulated = bench.rig.driver_options.plant(bench.axis.plant)
+    simulated = tuned.rig.driver_options.plant(tuned.axis.plant)
     assert (simulated.mass, simulated.damping, simulated.resistance) == (1.5, 40, 7)
 
 
 def test_the_rigs_warnings_follow_its_new_model():
     """The back EMF alone damps this motor by 0.06² / 4 = 9e-4 N m s/rad."""
     motor = {"inertia": 5e-5, "torque_constant": 0.06, "resistance": 4, "damping": 1e-4}
-    bench = Bench(rig_of(driver="sim", plant=motor), RATE, "")
-    damped = bench.with_axis(bench.axis.with_plant(bench.axis.plant.changed({"damping": 1e-3})))
-    assert len(bench.rig.warnings) == 1
+    tuned = TuningRig(rig_of(driver="sim", plant=motor), RATE, "")
+    damped = tuned.with_axis(tuned.axis.with_plant(tuned.axis.plant.changed({"damping": 1e-3})))
+    assert len(tuned.rig.warnings) == 1
     assert not damped.rig.warnings
-    assert len(damped.with_axis(bench.axis).rig.warnings) == 1
+    assert len(damped.with_axis(tuned.axis).rig.warnings) == 1
 
 
 def test_each_run_of_a_series_has_new_noise_on_every_axis(tmp_path):
     driver = {"type": "sim", "noise": 1e-6, "axes": {"y": {"seed": 1}}}
-    bench = Bench(
+    tuned = TuningRig(
         rig_of(driver=driver, axes={name: {"plant": STAGE} for name in "xy"}, transfer="none"),
         RATE,
         "x",
     )
-    experiment = bench.experiment("still", 0.2, bench._waiting(bench.axis))
-    series = Series(tmp_path, True, Watcher())
+    experiment = tuned.experiment("still", 0.2, tuned.idle_task(tuned.axis))
+    series = Series(tmp_path, True, SeriesListener())
     noises = []
     for _ in range(2):
         result = rtctl.simulate(series.with_new_noise(experiment))

@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from rtctl.commissioning.autotune.initial_controller import _feedbacks as initial_feedbacks
-from rtctl.commissioning.autotune.initial_controller import clear_of_the_spring
+from rtctl.commissioning.autotune.initial_controller import (
+    clear_of_the_spring,
+    gain_stabilising_feedbacks,
+)
 from tests.analysis.pid_loops import (
     HOLD_DERIVATIVE,
     RATE,
@@ -37,7 +39,7 @@ def within_tolerance(damping, stiffness, delay):
 def search(request):
     """The data sheet; each feedback with the lowest resonance that it tolerates; and the plants to hold."""
     sheet = request.param
-    feedbacks = list(initial_feedbacks(plant_with(**sheet), RATE))
+    feedbacks = list(gain_stabilising_feedbacks(plant_with(**sheet), RATE))
     assert len(feedbacks) > 2
     return sheet, feedbacks, Loops(within_tolerance(**sheet))
 

@@ -1,141 +1,114 @@
-"""Simulations of the test move on the identified model, and the search for CHOSM's gains by them."""
+"""Searches CHOSM's gains by simulating the test move, with the method of Nelder and Mead.
+
+The parameters are the logarithms of k1, k2, k3, and of RED's r or the low-pass differentiator's
+cutoff in Hz. The cost is the logarithm of the worst rms error, plus a penalty on noise in the
+output. The PID's notches and low-pass are kept.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
 
-from rtctl.commissioning.autotune.alone import simulate_alone
-from rtctl.commissioning.autotune.test_move import Score, TestMove
-from rtctl.contract import Converters, Plant
-from rtctl.contract.sample import Alert
+from rtctl.commissioning.autotune.move_simulator import MoveSimulator
+from rtctl.contract import Plant
 from rtctl.linear.pid import Pid
-from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.task import ControlLaw
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.rounding import from_hertz, rounded
 
-_TRIPPED = 1e3  # the cost of gains that cannot be run
-_PENALTY = 5.0  # on the logarithm of too much noise, beside that of the error
-_EVALUATIONS = 70
-_LARGEST_LOGARITHM = 30  # of any parameter
-_HIGHEST_R = 1e6  # that RED takes
-_HIGHEST_CUTOFF = 0.4  # of the rate
-_FORBIDDEN_ALERTS = 1 << Alert.SATURATION | 1 << Alert.NO_RESPONSE
-# Where the search may begin. Empirical.
-_SWINGS = (0.1, 0.5, 2.5, 12)  # times the PID's rms error
-_DIFFERENTIATORS = (
-    ("lowpass", 1),
-    ("red", 1),
-    ("red", 3),
-    ("red", 9),
-)  # each with its speed over the crossover
-# Shares of a sensor's step. Off a step the error never reads 0, so the loop hunts, and mostly worst midway.
-MIDWAY = 0.5
-_RESTING_PLACES = (MIDWAY, 0.0, 0.2, 0.8)
+_MAX_R = 1e6  # the most that RED's key accepts
+
+# The rest are empirical.
+_MAX_CUTOFF = 0.4  # of the rate
+_MAX_LOGARITHM = 30  # of any parameter
+_COST_OF_A_TRIP = 1e3
+_NOISE_PENALTY = 5.0  # on the logarithm of the factor by which the noise is too high
+_NOISE_TOLERANCE = 1.1  # of the result, at its worst resting place
+# Where the search may begin: amplitudes over the PID's rms error, and differentiators, each with
+# its bandwidth over the crossover.
+_START_AMPLITUDES = (0.1, 0.5, 2.5, 12)
+_START_DIFFERENTIATORS = (("lowpass", 1), ("red", 1), ("red", 3), ("red", 9))
+_SIMPLEX_SIZE = 0.6
+_SEARCH_OPTIONS = {"maxfev": 70, "xatol": 0.05, "fatol": 0.01}
 
 
 @dataclass(frozen=True)
 class ChosmSearch:
-    """It keeps the PID's notches and low-pass, and begins where CHOSM acts as the PID does on a swing of some size.
-
-    Its parameters are the logarithms of k1, k2, k3, and of RED's r or the low-pass differentiator's cutoff in Hz.
-    """
-
-    axis: Axis
-    converters: Converters
-    rate: float
-    plants: Sequence[Plant]
-    move: TestMove
+    simulator: MoveSimulator
     pid: Pid
-    crossover: float
+    crossover: float  # of that PID's loop
+    max_noise: float  # the output's rms at rest
 
-    def scores(self, law: ControlLaw, plants: Sequence[Plant]) -> list[Score] | None:
-        """None if a run trips, or a guard warns."""
-        task = self.move.task(self.axis, law)
-        scores = []
-        for plant in plants:
-            result = simulate_alone(task, plant, self.converters, self.rate, self.move.duration)
-            if (
-                result.status != "completed"
-                or result.signals["guard_alerts"][-1] & _FORBIDDEN_ALERTS
-            ):
-                return None
-            scores.append(self.move.score(result, self.axis.name))
-        return scores
+    def best(self, pid_error: float) -> ControlLaw | None:
+        """Returns the gains with the least error, or None if they trip or are too noisy.
 
-    def loudest(self, law: ControlLaw) -> float:
-        """The output's most noise at rest, on any of the plants and wherever it rests. 0 if all those runs trip."""
-        step = self.converters.sensor_resolution
-        noises = []
-        for share in _RESTING_PLACES if step else (MIDWAY,):
-            move = self.move.between_steps(step, share)
-            noises += [
-                score.output_noise
-                for score in replace(self, move=move).scores(law, self.plants) or []
-            ]
-            if step:  # hunting over a step may be slow, and counts whole where no load has left a transient
-                unloaded = replace(self, move=replace(move, load=0.0))
-                noises += [score.output_swing for score in unloaded.scores(law, self.plants) or []]
-        return max(noises, default=0.0)
-
-    def best(self, most_noise: float, pid_error: float) -> ControlLaw | None:
-        """The least rms error with no more noise in the output."""
-
-        def cost(parameters: Values, differentiator: str, plants: Sequence[Plant]) -> float:
-            if np.abs(parameters).max() > _LARGEST_LOGARITHM:
-                return _TRIPPED
-            if differentiator == "red" and parameters[3] > math.log(_HIGHEST_R):
-                return _TRIPPED
-            scores = self.scores(self._law(parameters, differentiator), plants)
-            if scores is None:
-                return _TRIPPED
-            noise = max(score.output_noise for score in scores) / most_noise
-            return math.log(max(score.rms_error for score in scores)) + _PENALTY * math.log(
-                max(noise, 1)
-            )
-
+        `pid_error` is the rms error that the PID has left.
+        """
+        nominal, *perturbed = self.simulator.plants
         starts = [
-            (self._start(swing * pid_error, name, quickness), name)
-            for swing, (name, quickness) in product(_SWINGS, _DIFFERENTIATORS)
+            (self._equivalent_of_pid(factor * pid_error, name, bandwidth), name)
+            for factor, (name, bandwidth) in product(_START_AMPLITUDES, _START_DIFFERENTIATORS)
         ]
-        start, differentiator = min(
-            starts, key=lambda candidate: cost(candidate[0], candidate[1], self.plants[:1])
-        )
-        simplex = [start, *(start + 0.6 * np.eye(4))]
-        options = {"initial_simplex": simplex, "maxfev": _EVALUATIONS, "xatol": 0.05, "fatol": 0.01}
+        costs = [self._cost(parameters, name, [nominal]) for parameters, name in starts]
+        start, differentiator = starts[int(np.argmin(costs))]
+        simplex = [start, *(start + _SIMPLEX_SIZE * np.eye(len(start)))]
         optimum = minimize(
-            cost, start, (differentiator, self.plants[1:]), "Nelder-Mead", options=options
+            self._cost,
+            start,
+            args=(differentiator, perturbed),
+            method="Nelder-Mead",
+            options={"initial_simplex": simplex, **_SEARCH_OPTIONS},
         )
         law = self._law(optimum.x, differentiator)
-        if self.scores(law, self.plants) and self.loudest(law) <= 1.1 * most_noise:
-            return law
-        return None
+        if self.simulator.scores(law) is None:
+            return None
+        if self.simulator.worst_noise(law) > _NOISE_TOLERANCE * self.max_noise:
+            return None
+        return law
 
-    def _start(self, swing: float, differentiator: str, quickness: float) -> Values:
+    def _cost(self, parameters: Values, differentiator: str, plants: Sequence[Plant]) -> float:
+        if np.abs(parameters).max() > _MAX_LOGARITHM:
+            return _COST_OF_A_TRIP
+        if differentiator == "red" and parameters[-1] > math.log(_MAX_R):
+            return _COST_OF_A_TRIP
+        scores = self.simulator.scores(self._law(parameters, differentiator), plants)
+        if scores is None:
+            return _COST_OF_A_TRIP
+        error = max(score.rms_error for score in scores)
+        excess_noise = max(score.output_noise for score in scores) / self.max_noise
+        return math.log(error) + _NOISE_PENALTY * math.log(max(excess_noise, 1))
+
+    def _equivalent_of_pid(self, amplitude: float, differentiator: str, bandwidth: float) -> Values:
+        """Returns the parameters with which CHOSM acts as the PID does on an error of that size.
+
+        So k1 A^(1/3) = kp A, k2 (A ω)^(1/2) = kd A ω, and k3 = ki A, at the crossover ω.
+        """
         pid = self.pid
-        speed = swing * self.crossover
-        gains = [pid.kp * swing ** (2 / 3), pid.kd * math.sqrt(speed), pid.ki * swing]
+        k1 = pid.kp * amplitude ** (2 / 3)
+        k2 = pid.kd * math.sqrt(amplitude * self.crossover)
+        k3 = pid.ki * amplitude
         if differentiator == "red":
-            return np.log([*gains, quickness * self.crossover * swing ** (1 / 3)])
-        return np.log([*gains, pid.derivative_cutoff / math.tau])
+            r = bandwidth * self.crossover * amplitude ** (1 / 3)
+            return np.log([k1, k2, k3, r])
+        return np.log([k1, k2, k3, pid.derivative_cutoff / math.tau])
 
     @cached_property
     def _filters(self) -> FiltersChoice | None:
-        return FiltersChoice.of(self.pid.filter_options, self.rate)
+        return FiltersChoice.of(self.pid.filter_options, self.simulator.rate)
 
-    def _law(self, parameters: Values, name: str) -> ControlLaw:
-        """`name` is the differentiator's."""
-        k1, k2, k3, r_or_cutoff = map(rounded, np.exp(parameters))
-        controller = KernelChoice.controller("chosm", self.rate, k1=k1, k2=k2, k3=k3)
-        if name == "red":
-            differentiator = KernelChoice.differentiator(name, self.rate, r=r_or_cutoff)
+    def _law(self, parameters: Values, differentiator_name: str) -> ControlLaw:
+        rate = self.simulator.rate
+        k1, k2, k3, r_or_hertz = map(rounded, np.exp(parameters))
+        controller = KernelChoice.controller("chosm", rate, k1=k1, k2=k2, k3=k3)
+        if differentiator_name == "red":
+            differentiator = KernelChoice.differentiator("red", rate, r=r_or_hertz)
         else:
-            cutoff = from_hertz(min(r_or_cutoff, _HIGHEST_CUTOFF * self.rate))
-            differentiator = KernelChoice.differentiator(name, self.rate, cutoff=cutoff)
+            cutoff = from_hertz(min(r_or_hertz, _MAX_CUTOFF * rate))
+            differentiator = KernelChoice.differentiator("lowpass", rate, cutoff=cutoff)
         return ControlLaw(controller, differentiator, self._filters)

@@ -1,4 +1,4 @@
-"""The two excitations: a probe at a standstill, and a measurement on the move."""
+"""Autotune's two excitations: a probe at a standstill, and a measurement on the move."""
 
 import math
 from collections.abc import Sequence
@@ -6,53 +6,73 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.analysis.measured_response import Response
 from rtctl.commissioning.autotune.headroom import Headroom, headroom_of
-from rtctl.commissioning.autotune.periodic_excitation import Budget, Lines
+from rtctl.commissioning.autotune.multisine import Budget, MultisineLines
 from rtctl.commissioning.series import experiment_signals
 from rtctl.contract import Plant
 from rtctl.design.experiment_loop import pid_control_law
 from rtctl.kernels.signals.move import Move
 from rtctl.linear.loop import sampled_response
+from rtctl.linear.perturbations import DATA_SHEET_FACTOR
 from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.keys import refused_in
 from rtctl.model.signal_choice import FROM_THE_MODEL, SignalChoice
 from rtctl.model.task import Task
-from rtctl.numerics.arrays import Values
+from rtctl.numerics.arrays import Spectrum, Values
 from rtctl.runner.engine.result import Result
-
-Complex = NDArray[np.complex128]
 
 
 class ProbeSize(NamedTuple):
-    share: float  # of the output's headroom
+    fraction: float  # of the output's headroom
     periods: int
 
 
+# All the numbers in this file are empirical.
+
 PROBES = (ProbeSize(0.1, 3), ProbeSize(0.3, 3), ProbeSize(0.75, 7))
 _PERIOD = 2.0  # s
+_MAX_SLEW = 0.5  # of the output's limit
+_EXCITATION_OVER_OUTPUT = 2  # feedback cancels part of it, so it may exceed the output's budget
+
+# A probe.
+_PROBE_TRAVEL_OVER_OUTPUT = 2  # its fraction of the travel, over its fraction of the output
+_MAX_PROBE_TRAVEL = 0.4
+_DENSE_LINES = 4  # lines that lie this many times closer than the lowest are weakened
+_WEAKEST_LINE = 0.35
+
+# A measurement on the move.
+_CROSSOVER_PERIODS = 8  # in a period of the multisine
 _LONGEST_PERIOD = 6.0  # s
-_TURNING = 0.05  # of a period, in which the motion brakes, and again in which it gathers speed
-_TRAVEL_SHARE = 0.5  # for the motion's amplitude
-_OUTPUT_SHARE = 0.3  # of the headroom, for that motion
-_SPEED_RATIO = 0.7  # the excitation's speed over the motion's: below 1, friction does not reverse
-_WEAKEST = 0.35  # a high line beside a low one
+_TURNING_TIME = 0.05  # of a period, in which the motion brakes, and again in which it accelerates
+_LEAST_SPARE_OUTPUT = 0.25  # of the headroom, however much friction takes
+# Fractions of the headroom, for the motion,
+_MOTION_TRAVEL = 0.5
+_MOTION_OUTPUT = 0.3
+_MOTION_SPEED = 0.25
+# and for the multisine.
+_MULTISINE_TRAVEL = 0.15
+_MULTISINE_OUTPUT = 0.4
+_MULTISINE_RMS = 0.5
+_MULTISINE_SPEED = 0.7  # of the motion's. Below 1, friction does not reverse
+
+# The furthest that the axis goes from its centre, as a fraction of its travel.
+MAX_TRAVEL = _MOTION_TRAVEL + _MULTISINE_TRAVEL
 
 
 @dataclass(frozen=True)
 class Excitation:
-    """A multisine that is added to the output, while a PID has the axis follow a reference."""
+    """A multisine that is added to the output, while a PID makes the axis follow a reference."""
 
     pid: Pid
     values: Values  # of the multisine, one a tick
-    lines: Lines
+    lines: MultisineLines
     periods: int  # the first fades in, and is not measured
     fade_in: float  # s
     repeat: float | None = None  # s, if the values are those of one period
-    reference: SignalChoice | None = None  # None stays where the axis is found
+    reference: SignalChoice | None = None  # with None, the axis stays where it is found
     feedforward: SignalChoice | None = None
 
     @property
@@ -63,7 +83,7 @@ class Excitation:
     def peak(self) -> float:
         return float(np.abs(self.values).max())
 
-    def weaker(self, factor: float) -> "Excitation":
+    def scaled(self, factor: float) -> "Excitation":
         return replace(self, values=factor * self.values)
 
     def task(self, axis: Axis) -> Task:
@@ -73,25 +93,115 @@ class Excitation:
             multisine = SignalChoice.table(
                 self.values, rate, "hold", fade_in=self.fade_in, repeat=self.repeat
             )
-        return Task.of(
-            axis, pid_control_law(self.pid, rate), self.reference, multisine, self.feedforward
-        )
+        law = pid_control_law(self.pid, rate)
+        return Task.of(axis, law, self.reference, multisine, self.feedforward)
 
     def response(self, result: Result, axis: Axis) -> Response:
-        """The plant's, as that run has measured it."""
-        ticks = self.lines.ticks
-        output, position = experiment_signals(
-            result, axis.name, self.periods * ticks, "output", "position"
-        )
-        return self.lines.response(
-            output[ticks:],
-            position[ticks:],
-            lambda omega: sampled_response(axis.plant, self.lines.rate, 1j * omega),
-        )
+        """Returns the plant's response, as that run of this excitation has measured it."""
+        period = self.lines.ticks
+        ticks = self.periods * period
+        output, position = experiment_signals(result, axis.name, ticks, "output", "position")
+
+        def model(omega: Values) -> Spectrum:
+            return sampled_response(axis.plant, self.lines.rate, 1j * omega)
+
+        return self.lines.response(output[period:], position[period:], model)
 
 
-def _closed_loop(plants: Sequence[Plant], pid: Pid, lines: Lines) -> tuple[Complex, Complex]:
-    """From the disturbance to the output, and to the position. Each has the shape (plants, lines)."""
+def probe(
+    axis: Axis, headroom: Headroom, plants: Sequence[Plant], pid: Pid, rate: float, size: ProbeSize
+) -> Excitation:
+    """Returns a probe that keeps within its fraction of the headroom on any of the `plants`."""
+    lines = MultisineLines(round(_PERIOD * rate), rate, even=False)
+    sensitivity, compliance = _closed_loop_responses(plants, pid, lines)
+    peak = size.fraction * headroom.output
+    rms = size.fraction * headroom.rms
+    travel = min(_PROBE_TRAVEL_OVER_OUTPUT * size.fraction, _MAX_PROBE_TRAVEL) * headroom.travel
+    one_period = lines.design(
+        _favour_low_lines(lines),
+        Budget(compliance, travel),
+        _output_budgets(axis, sensitivity, lines, peak, rms),
+    )
+    values = np.tile(one_period, size.periods)
+
+    # It fades out over half a period too. The park brakes as the rough model says, and such soft
+    # feedback would not catch a wrong brake.
+    ticks_left = np.arange(len(values))[::-1]
+    values *= np.sin(math.pi / 2 * np.minimum(ticks_left / (lines.ticks / 2), 1)) ** 2
+    reference = None
+    if headroom.centre is not None:
+        reference = SignalChoice.constant(headroom.centre)
+    return Excitation(pid, values, lines, size.periods, fade_in=_PERIOD / 2, reference=reference)
+
+
+def first_probe(
+    axis: Axis, plants: Sequence[Plant], pid: Pid, rate: float, periods: int
+) -> Excitation:
+    """Returns the gentlest probe, for an axis that may weigh more than its data sheet says."""
+    centre = headroom_of(axis).centre or 0.0
+    headroom = headroom_of(axis, holding_output=DATA_SHEET_FACTOR * axis.plant.holding(centre))
+    return probe(axis, headroom, plants, pid, rate, ProbeSize(PROBES[0].fraction, periods))
+
+
+def on_the_move(
+    axis: Axis, headroom: Headroom, pid: Pid, crossover: float, rate: float, periods: int
+) -> Excitation:
+    """Returns a multisine on top of a motion back and forth.
+
+    The motion is faster than the multisine shakes the axis. Friction is then a steady load, and
+    does not pass for damping.
+    """
+    plant = axis.plant
+    seconds = round(min(max(_PERIOD, _CROSSOVER_PERIODS * math.tau / crossover), _LONGEST_PERIOD))
+    lines = MultisineLines(2 * round(seconds * rate / 2), rate, even=True)
+    period = lines.ticks / rate
+
+    # The speed is a trapezoid. These three are per unit of the motion's amplitude.
+    speed = 2 / (period * (0.5 - _TURNING_TIME))
+    acceleration = speed / (_TURNING_TIME * period)
+    force = plant.mass * acceleration + plant.damping * speed + plant.stiffness
+
+    friction = plant.coulomb / plant.newtons_per_volt
+    spare_output = max(headroom.output - friction, _LEAST_SPARE_OUTPUT * headroom.output)
+    usable_force = min(spare_output, 2 * headroom.rms) * plant.newtons_per_volt
+    amplitude = min(
+        _MOTION_TRAVEL * headroom.travel,
+        _MOTION_OUTPUT * usable_force / force,
+        _MOTION_SPEED * headroom.speed / speed,
+    )
+    centre = headroom.centre or 0.0
+    move = Move.model_construct(
+        points=tuple(float(centre + side * amplitude) for side in (-1, 1, -1)),
+        speed=float(speed * amplitude),
+        acceleration=float(acceleration * amplitude),
+        repeat=period,
+    )
+
+    sensitivity, compliance = _closed_loop_responses([plant], pid, lines)
+    peak = _MULTISINE_OUTPUT * spare_output
+    rms = _MULTISINE_RMS * headroom.rms
+    budgets = _output_budgets(axis, sensitivity, lines, peak, rms)
+    budgets.append(Budget(compliance, _MULTISINE_TRAVEL * headroom.travel))
+    velocity = Budget(compliance * 1j * lines.omega, _MULTISINE_SPEED * speed * amplitude)
+    return Excitation(
+        pid,
+        lines.design(np.ones(len(lines.excited)), velocity, budgets),
+        lines,
+        periods,
+        fade_in=period / 2,
+        repeat=period,
+        reference=SignalChoice.of(move),
+        feedforward=FROM_THE_MODEL,
+    )
+
+
+def _closed_loop_responses(
+    plants: Sequence[Plant], pid: Pid, lines: MultisineLines
+) -> tuple[Spectrum, Spectrum]:
+    """Returns S and P S: from the multisine to the output, and to the position.
+
+    Each has the shape (plants, lines).
+    """
     s = 1j * lines.omega
     responses = np.array([sampled_response(plant, lines.rate, s) for plant in plants])
     sensitivity = 1 / (1 + responses * pid.controller(lines.rate).response(s))
@@ -99,82 +209,19 @@ def _closed_loop(plants: Sequence[Plant], pid: Pid, lines: Lines) -> tuple[Compl
 
 
 def _output_budgets(
-    axis: Axis, sensitivity: Complex, lines: Lines, peak: float, rms: float
+    axis: Axis, sensitivity: Spectrum, lines: MultisineLines, peak: float, rms: float
 ) -> list[Budget]:
-    """For the output, for the excitation itself, and for the output's slope."""
-    slope = Budget(sensitivity * 1j * lines.omega, axis.limits.slew / 2)
-    return [Budget(sensitivity, peak, rms), Budget(np.ones(len(lines.bins)), 2 * peak), slope]
+    """Returns the budgets of the output, of the multisine itself, and of the output's slope."""
+    return [
+        Budget(sensitivity, peak, rms),
+        Budget(np.ones((1, len(lines.excited)), complex), _EXCITATION_OVER_OUTPUT * peak),
+        Budget(sensitivity * 1j * lines.omega, _MAX_SLEW * axis.limits.slew),
+    ]
 
 
-def _proportions(lines: Lines) -> Values:
-    """There are far more high lines than low ones, and it is the low ones that overcome friction."""
-    density = 1 / np.gradient(np.log(lines.omega))
-    knee = 4 * density.min()
-    return np.asarray(np.maximum(np.sqrt(knee / np.maximum(density, knee)), _WEAKEST))
-
-
-def probe(
-    axis: Axis, headroom: Headroom, plants: Sequence[Plant], pid: Pid, rate: float, size: ProbeSize
-) -> Excitation:
-    """With at most its share of the output's headroom, and of the travel on any of `plants`."""
-    lines = Lines(round(_PERIOD * rate), rate, even=False)
-    sensitivity, compliance = _closed_loop(plants, pid, lines)
-    budgets = _output_budgets(
-        axis, sensitivity, lines, size.share * headroom.output, size.share * headroom.rms
-    )
-    travel = Budget(compliance, min(2 * size.share, 0.4) * headroom.travel)
-    values = np.tile(lines.excitation(_proportions(lines), travel, budgets), size.periods)
-    # It fades out too: the park brakes as the rough model says, and soft feedback would not catch a wrong brake.
-    ticks_left = np.arange(len(values))[::-1]
-    values *= np.sin(math.pi / 2 * np.minimum(ticks_left / (lines.ticks / 2), 1)) ** 2
-    reference = None if headroom.centre is None else SignalChoice.constant(headroom.centre)
-    return Excitation(pid, values, lines, size.periods, _PERIOD / 2, reference=reference)
-
-
-def first_probe(
-    axis: Axis, plants: Sequence[Plant], pid: Pid, rate: float, periods: int
-) -> Excitation:
-    """The gentlest, for an axis that may need twice the output to hold it that its model says."""
-    centre = headroom_of(axis).centre or 0.0
-    headroom = headroom_of(axis, hold=2 * axis.plant.holding(centre))
-    return probe(axis, headroom, plants, pid, rate, ProbeSize(PROBES[0].share, periods))
-
-
-def on_the_move(
-    axis: Axis, headroom: Headroom, pid: Pid, crossover: float, rate: float, periods: int
-) -> Excitation:
-    """The axis goes back and forth, faster than the excitation shakes it, so that friction is a steady load."""
-    plant = axis.plant
-    wanted_period = min(max(_PERIOD, 8 * math.tau / crossover), _LONGEST_PERIOD)
-    lines = Lines(2 * round(round(wanted_period) * rate / 2), rate, even=True)
-    period = lines.ticks / rate
-
-    # These three are for each unit of the motion's amplitude.
-    speed = 2 / (period * (0.5 - _TURNING))
-    acceleration = speed / (_TURNING * period)
-    effort = (
-        plant.mass * acceleration + plant.damping * speed + plant.stiffness
-    ) / plant.newtons_per_volt
-    spare_output = max(
-        headroom.output - plant.coulomb / plant.newtons_per_volt, headroom.output / 4
-    )
-    amplitude = min(
-        _TRAVEL_SHARE * headroom.travel,
-        _OUTPUT_SHARE * min(spare_output, 2 * headroom.rms) / effort,
-        headroom.speed / (4 * speed),
-    )
-    move = Move.model_construct(
-        points=tuple(float((headroom.centre or 0.0) + side * amplitude) for side in (-1, 1, -1)),
-        speed=float(speed * amplitude),
-        acceleration=float(acceleration * amplitude),
-        repeat=period,
-    )
-
-    sensitivity, compliance = _closed_loop([plant], pid, lines)
-    budgets = _output_budgets(axis, sensitivity, lines, 0.4 * spare_output, 0.5 * headroom.rms)
-    budgets.append(Budget(compliance, 0.15 * headroom.travel))
-    velocity = Budget(compliance * 1j * lines.omega, _SPEED_RATIO * speed * amplitude)
-    values = lines.excitation(np.ones(len(lines.bins)), velocity, budgets)
-    return Excitation(
-        pid, values, lines, periods, period / 2, period, SignalChoice.of(move), FROM_THE_MODEL
-    )
+def _favour_low_lines(lines: MultisineLines) -> Values:
+    """Returns relative amplitudes. High lines are far more, but the low ones overcome friction."""
+    lines_per_octave = 1 / np.gradient(np.log(lines.omega))
+    knee = _DENSE_LINES * lines_per_octave.min()
+    equal_power_per_octave = np.sqrt(knee / np.maximum(lines_per_octave, knee))
+    return np.asarray(np.maximum(equal_power_per_octave, _WEAKEST_LINE))

@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from rtctl.commissioning.autotune.alone import true_values
-from rtctl.commissioning.autotune.bench import Bench
-from rtctl.commissioning.autotune.findings import Tested
 from rtctl.commissioning.autotune.initial_controller import (
     InitialController,
-    cautious_hold,
+    cautious_gravity_feedforward,
     wider_transfer_output,
 )
-from rtctl.commissioning.autotune.test_move import TestMove
+from rtctl.commissioning.autotune.simulated_axis import true_plant_values
+from rtctl.commissioning.autotune.test_move import TestedController, TestMove
+from rtctl.commissioning.autotune.tuning_rig import TuningRig
 from rtctl.config.document import Document, dump
 from rtctl.config.ranges import value_under
 from rtctl.identification.identified_plant import IdentifiedPlant
@@ -32,62 +30,65 @@ HOLDING_RIG = "holding_rig.yaml"
 PID = "tuned_pid.yaml"
 CHOSM = "tuned_chosm.yaml"
 REPORT = "report.pdf"
-FILES = (RIG, HOLDING_RIG, PID, CHOSM, REPORT)
+ALL = (RIG, HOLDING_RIG, PID, CHOSM, REPORT)
+
+Keys = dict[str, object]
 
 
 @dataclass(frozen=True)
-class Files:
+class FileWriter:
     folder: Path
     document: Document  # the user's rig file, with the overrides
-    rig: Rig  # what that gave
-    bench: Bench  # as the tuning began
-    softly_held: Mapping[
-        str, InitialController
-    ]  # the other axes that ran with more than their file's keys
+    given_rig: Rig  # what that gave
+    rig: TuningRig  # as the tuning began
+    softly_held: Mapping[str, InitialController]  # other axes, which ran under these
     simulated: bool
 
     def write_rig(self, plant: IdentifiedPlant, transfer: TransferOptions | None) -> Path:
-        """The user's rig file with the new plant, and with `transfer` if that has changed."""
-        return self._write_rig(RIG, plant, transfer, {})
+        """Writes the user's rig file with the new plant, and `transfer` if that has changed."""
+        return self._write_rig(RIG, plant, transfer, softly_held={})
 
     def write_holding_rig(self, plant: IdentifiedPlant, transfer: TransferOptions | None) -> None:
-        """The same with the other axes' soft holds, which must not bind them when their own turn comes."""
+        """Writes the same with the other axes' initial controllers, if they have any.
+
+        That is a file apart, since those must not bind an axis when its own turn comes.
+        """
         if self.softly_held:
             self._write_rig(HOLDING_RIG, plant, transfer, self.softly_held)
 
-    def write_experiment(self, name: str, tested: Tested, move: TestMove) -> Path:
-        bench = self.bench
-        error = quantity(tested.score.rms_error, bench.axis.units.position)
+    def write_experiment(self, name: str, tested: TestedController, move: TestMove) -> Path:
+        rig = self.rig
+        error = quantity(tested.score.rms_error, rig.axis.units.position)
         where = " in SIMULATION" if self.simulated else ""
         comments = [
             "Written by `rtctl autotune`. This is its test, a move and a step of load.",
             f"From {move.dwell:g} s on, that left {error} rms{where}.",
             "Put your own duration, reference and disturbance in its place.",
         ]
-        if bench.others:
+        if rig.other_axes:
+            others = ", ".join(rig.other_axes)
             comments.append(
-                f"Only {bench.name} is tuned here: paste in the tuned gains of {', '.join(bench.others)}."
+                f"Only {rig.axis_name} is tuned here: paste in the tuned gains of {others}."
             )
-        keys: dict[str, Any] = {
+        keys: Keys = {
             "rig": HOLDING_RIG if self.softly_held else RIG,
-            "rate": f"{bench.rate:.12g} Hz",
+            "rate": f"{rig.rate:.12g} Hz",
             "duration": f"{move.duration:.12g} s",
         }
-        if bench.name:
-            keys["axes"] = {
-                axis: self._task_keys(axis, move, tested.law) for axis in bench.rig.axes
-            }
+        if rig.axis_name:
+            keys["axes"] = {axis: self._task_keys(axis, move, tested.law) for axis in rig.rig.axes}
         else:
             keys |= self._task_keys("", move, tested.law)
-        write_new(self.folder / name, comments, dump(keys))
-        return self.folder / name
+        path = self.folder / name
+        write_new(path, comments, dump(keys))
+        return path
 
-    def _task_keys(self, axis: str, move: TestMove, law: ControlLaw) -> dict[str, Any]:
-        bench = self.bench
-        if axis == bench.name:
-            return _move_keys(move, bench.axis) | law_keys(law)
-        if axis in bench.holds:
-            return pid_keys(bench.holds[axis])
+    def _task_keys(self, axis_name: str, move: TestMove, law: ControlLaw) -> Keys:
+        rig = self.rig
+        if axis_name == rig.axis_name:
+            return {**_move_keys(move, rig.axis), **law_keys(law)}
+        if axis_name in rig.holding_pids:
+            return {**pid_keys(rig.holding_pids[axis_name])}
         return {"controller": "open_loop"}
 
     def _write_rig(
@@ -98,64 +99,60 @@ class Files:
         softly_held: Mapping[str, InitialController],
     ) -> Path:
         document = self.document.copy()
-        tuned = self.rig.axes[self.bench.name]
-        self._set_truth(document, tuned)
-        for other, controller in softly_held.items():
-            self._set_truth(document, self.rig.axes[other])
-            _set_soft_hold(document, self.rig.axes[other], controller)
+        tuned = self.given_rig.axes[self.rig.axis_name]
+        self._set_true_plant(document, tuned)
+        for axis_name, controller in softly_held.items():
+            other = self.given_rig.axes[axis_name]
+            self._set_true_plant(document, other)
+            _set_initial_controller(document, other, controller)
         if transfer is not None:
             _add_keys(document, (*tuned.key, "transfer"), _transfer_keys(transfer))
-        origin = "SIMULATED runs" if self.simulated else "measurements"
-        which = f" of {tuned.name}" if tuned.name else ""
-        comments = [
-            f"`rtctl autotune` identified the plant{which} from {origin}.",
-            *plant.comments(),
-        ]
-        write_rig(
-            document,
-            tuned.name,
-            plant.keys,
-            self.bench.rate,
-            comments,
-            self.folder / name,
-            plant.uncertainty,
-        )
-        return self.folder / name
 
-    def _set_truth(self, document: Document, axis: Axis) -> None:
-        """As `Bench.with_fixed_truth` has it."""
-        if self.rig.shared_plant or not self.rig.has_true_plant:
+        origin = "SIMULATED runs" if self.simulated else "measurements"
+        subject = f"the plant of {tuned.name}" if tuned.name else "the plant"
+        comments = [f"`rtctl autotune` identified {subject} from {origin}.", *plant.comments()]
+        path = self.folder / name
+        write_rig(
+            document, tuned.name, plant.keys, self.rig.rate, comments, path, plant.uncertainty
+        )
+        return path
+
+    def _set_true_plant(self, document: Document, axis: Axis) -> None:
+        """Writes what `TuningRig.with_fixed_true_plant` has made of a simulated axis."""
+        if self.given_rig.shared_plant or not self.given_rig.has_true_plant:
             return
-        setups = {setup.name: setup for setup in self.bench.rig.driver_choice.axes}
+        setups = {setup.name: setup for setup in self.rig.rig.driver_choice.axes}
         keys = setups[axis.name].options.true_plant.model_dump(exclude_unset=True)
-        in_order = {name: keys[name] for name in true_values(axis.plant)} | keys
+        in_order = {name: keys[name] for name in true_plant_values(axis.plant)} | keys
         document.set(("driver", *axis.key, "true_plant"), in_order, document.name)
 
 
-def _set_soft_hold(document: Document, axis: Axis, controller: InitialController) -> None:
-    """As `InitialController.applied_to` has it."""
-    if (hold := cautious_hold(axis.plant)) is not None:
-        _add_keys(document, (*axis.key, "plant"), {"hold_voltage": hold})
-    if (output := wider_transfer_output(axis)) is not None:
-        _add_keys(document, (*axis.key, "limits"), {"transfer_output": output})
+def _set_initial_controller(document: Document, axis: Axis, controller: InitialController) -> None:
+    """Writes what `InitialController.applied_to` makes of the axis."""
+    feedforward = cautious_gravity_feedforward(axis.plant)
+    if feedforward is not None:
+        _add_keys(document, (*axis.key, "plant"), {"hold_voltage": feedforward})
+    transfer_output = wider_transfer_output(axis)
+    if transfer_output is not None:
+        _add_keys(document, (*axis.key, "limits"), {"transfer_output": transfer_output})
     _add_keys(document, (*axis.key, "transfer"), _transfer_keys(controller.transfer(axis)))
 
 
-def _add_keys(document: Document, section: Key, keys: dict[str, Any]) -> None:
+def _add_keys(document: Document, section: Key, keys: Keys) -> None:
     given = value_under(document.data, section)
     if isinstance(given, dict):
         keys = given | keys
     document.set(section, keys, document.name)
 
 
-def _transfer_keys(transfer: TransferOptions) -> dict[str, Any]:
+def _transfer_keys(transfer: TransferOptions) -> Keys:
     keys = transfer.model_dump(exclude_none=True)
     if transfer.feedback and transfer.feedback.cutoff:
         keys["feedback"]["cutoff"] = frequency_text(transfer.feedback.cutoff)
     return keys
 
 
-def _move_keys(move: TestMove, axis: Axis) -> dict[str, Any]:
+def _move_keys(move: TestMove, axis: Axis) -> Keys:
     reference = {
         "type": "move",
         "speed": move.speed,
@@ -167,6 +164,6 @@ def _move_keys(move: TestMove, axis: Axis) -> dict[str, Any]:
     load = {
         "type": "step",
         "amplitude": f"{move.load:.2g} {axis.units.output}",
-        "at": f"{move.load_at:.3g} s",
+        "at": f"{move.load_time:.3g} s",
     }
     return {"reference": reference, "feedforward": "model", "disturbance": load}

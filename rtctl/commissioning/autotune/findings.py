@@ -2,49 +2,56 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from rtctl.analysis.measured_response import Response
-from rtctl.commissioning.autotune.agreement import Agreement
-from rtctl.commissioning.autotune.test_move import Score, TestMove
+from rtctl.commissioning.autotune.test_move import TestedController, TestMove
+from rtctl.commissioning.autotune.verification import Flaw, LoopVerification
 from rtctl.contract import Plant
 from rtctl.identification.fit import Identification
 from rtctl.linear.coupling import UNCOUPLED, Coupling
 from rtctl.linear.pid import Pid
-from rtctl.model.task import ControlLaw
-from rtctl.runner.engine.result import Result
-
-
-@dataclass
-class Tested:
-    """A run of the test move on the rig."""
-
-    law: ControlLaw
-    score: Score
-    result: Result
 
 
 @dataclass
 class Findings:
     reasoning: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    identified: Identification | None = None
-    plant: Plant | None = None
-    noise: float = 0.0  # the sensor's rms
+    flaws: list[Flaw] = field(default_factory=list)  # each made it back off, or give up
+    identification: Identification | None = None
+    plant: Plant | None = None  # the identified one
+    sensor_noise: float = 0.0  # rms
     coupling: Coupling = UNCOUPLED
     responses: list[Response] = field(default_factory=list)  # of the plant, measured on the move
-    tried: Pid | None = None  # the latest, which `agreement` is of
-    agreement: Agreement | None = None
+    latest_pid: Pid | None = None
+    verification: LoopVerification | None = None  # of that PID
     test_move: TestMove | None = None
-    pid: Tested | None = None
-    chosm: Tested | None = None
+    pid: TestedController | None = None  # once it is verified
+    chosm: TestedController | None = None
+
+
+class PredictedMargins(TypedDict):
+    sensitivity_peak: float | None
+    crossover: float | None
+    phase_margin: float | None
+    gain_margin: float | None
+    lower_gain_margin: float | None
+
+
+class TunedKeys(TypedDict):
+    """A controller as an experiment file's keys, and the score of its test move."""
+
+    controller: dict[str, object]
+    differentiator: dict[str, object]
+    filters: list[dict[str, object]]
+    test: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Autotuned:
-    """`status` is `completed`; `failed`, `tripped` or `fault`, with a `reason` and no gains; or `stopped`."""
+    """What `rtctl.autotune` returns. What was not found is None."""
 
-    status: str
+    status: str  # completed; stopped; or failed, tripped or fault, with a reason and no gains
     reason: str
     simulated: bool
     axis: str | None
@@ -55,15 +62,14 @@ class Autotuned:
     chosm_experiment: Path | None
     report: Path | None
     logs: list[Path]
-    rig_time: float
-    sensitivity_peak: float | None  # these four as measured
-    crossover: float | None
-    phase_margin: float | None
-    gain_margin: float | None
-    predicted: dict[str, Any] | None  # the same four, and `lower_gain_margin`
-    pid: (
-        dict[str, Any] | None
-    )  # `controller`, `differentiator` and `filters`, and in `test` what its run gave
-    chosm: dict[str, Any] | None
+    rig_time: float  # s
+    # These four are as measured.
+    sensitivity_peak: float | None
+    crossover: float | None  # rad/s
+    phase_margin: float | None  # degrees
+    gain_margin: float | None  # a factor
+    predicted: PredictedMargins | None
+    pid: TunedKeys | None
+    chosm: TunedKeys | None
     reasoning: list[str]
     warnings: list[str]

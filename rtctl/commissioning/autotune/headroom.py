@@ -5,47 +5,50 @@ from typing import NamedTuple
 
 from rtctl.model.axis import Axis
 
-_UNBOUNDED_TRAVEL = {
-    "m": 0.05,
-    "rad": math.pi,
-}  # each way, of an axis with neither stops nor a window
-_CURRENT_SHARE = 0.8  # of the coil's rating
-_LEAST_OUTPUT = 0.04  # of the output's range
+# All of these are empirical.
+_UNBOUNDED_TRAVEL = {"m": 0.05, "rad": math.pi}  # each way, for an axis with no stops or window
+_MAX_CURRENT = 0.8  # of the coil's rating
+_LEAST_OUTPUT = 0.04  # of the output's range, however much the weight takes
+_LEAST_OUTPUT_CREST = 3  # that output's peak over its rms
 
 
 class Headroom(NamedTuple):
     centre: float | None  # None while it is not known where the axis stands
     travel: float  # each way from there
-    output: float  # each way from what holds it there
-    rms: float  # of the output around that
+    output: float  # each way from the output that holds it there
+    rms: float  # of the output around that, before the coil overheats
     speed: float
 
 
 def headroom_of(
-    axis: Axis, *, hold: float | None = None, found_at: float | None = None
+    axis: Axis, *, holding_output: float | None = None, start_position: float | None = None
 ) -> Headroom:
-    """`hold` is the output that keeps it at the centre, if the model's is not to be trusted."""
+    """`holding_output` replaces the model's. `start_position` is where a run found the axis."""
     plant = axis.plant
     limits = axis.limits
-    centre, travel = _centre_and_travel(axis, found_at)
-    if hold is None:
-        hold = plant.holding(centre or 0.0)
+    centre, travel = _centre_and_travel(axis, start_position)
+    if holding_output is None:
+        holding_output = plant.holding(centre or 0.0)
+
     lowest, highest = limits.output
-    least = _LEAST_OUTPUT * (highest - lowest)
-    output = max(min(highest - hold, hold - lowest), least)
-    spare_mean_square = (_CURRENT_SHARE * limits.coil_current / plant.conductance) ** 2 - hold**2
-    rms = math.sqrt(max(spare_mean_square, least**2 / 9))
-    return Headroom(centre, travel, output, rms, limits.speed or math.inf)
+    least_output = _LEAST_OUTPUT * (highest - lowest)
+    output = max(min(highest - holding_output, holding_output - lowest), least_output)
+
+    allowed_rms = _MAX_CURRENT * limits.coil_current / plant.conductance
+    spare_mean_square = allowed_rms**2 - holding_output**2
+    rms = math.sqrt(max(spare_mean_square, (least_output / _LEAST_OUTPUT_CREST) ** 2))
+    return Headroom(centre, travel, output, rms, speed=limits.speed or math.inf)
 
 
-def _centre_and_travel(axis: Axis, found_at: float | None) -> tuple[float | None, float]:
+def _centre_and_travel(axis: Axis, start_position: float | None) -> tuple[float | None, float]:
     plant = axis.plant
     low, high = axis.limits.position or plant.stroke
     if math.isinf(high - low):
-        position = plant.rest_position if found_at is None else found_at
+        position = plant.rest_position if start_position is None else start_position
         return position, _UNBOUNDED_TRAVEL[plant.units.position]
     centre = (low + high) / 2
     rest = plant.rest_position or 0.0
-    if plant.stiffness and not plant.stop_side and abs(rest - centre) < (high - low) / 4:
-        centre = rest  # where the spring takes no output
+    rests_in_middle_half = abs(rest - centre) < (high - low) / 4
+    if plant.stiffness and not plant.stop_side and rests_in_middle_half:
+        centre = rest  # there, the spring takes no output
     return centre, min(centre - low, high - centre)

@@ -1,183 +1,227 @@
-"""The report: a page of figures and margins, and a page of the test moves and the reasoning."""
+"""Autotune's PDF: a page on the loop and its margins, and one on the test move and reasoning."""
 
 import math
 import textwrap
-from dataclasses import asdict
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from rtctl.commissioning.autotune.findings import Autotuned, Findings
-from rtctl.commissioning.autotune.summary import controller_rows, margin_rows, status_rows
+from rtctl.commissioning.autotune.summary import Row, controller_rows, margin_rows, status_rows
 from rtctl.commissioning.series import experiment_signals
 from rtctl.contract import Plant
 from rtctl.linear.loop import loop_of
+from rtctl.numerics.arrays import Spectrum, Values
+from rtctl.numerics.rounding import rounded
 from rtctl.views.figures import COLOURS, pages, rescale
 from rtctl.views.formatting import quantity
 
-_A4 = (8.27, 11.69)
-_WIDTH = 100  # characters
-_MEASURED: dict[str, Any] = {
-    "marker": "o",
-    "linestyle": "",
-    "markersize": 2,
-    "color": COLOURS[0],
-    "label": "measured",
-}
-_MODEL: dict[str, Any] = {"color": COLOURS[1], "label": "model"}
+# The layout, in inches but where it says otherwise.
+_A4_WIDTH = 8.27
+_A4_HEIGHT = 11.69
+_TITLE_HEIGHT = 0.6
+_LINE_HEIGHT = 0.17
+_LEAST_FIGURE_HEIGHT = 3
+_LINE_LENGTH = 100  # characters
+_CHARACTER_WIDTH = 0.008  # of the page
+_BEYOND_MEASURED = 1.2  # the model is drawn this far beyond the measured band
+_LOWEST_PHASE = -730  # degrees
+_GREY = "0.4"
+
+
+class _Curves(NamedTuple):
+    """One response, as measured and as modelled."""
+
+    measured_hertz: Values
+    measured: Spectrum
+    model_hertz: Values
+    model: Spectrum
 
 
 def write_report(
-    outcome: Autotuned, findings: Findings, given: Plant, rate: float, peak: float
+    outcome: Autotuned, findings: Findings, given: Plant, rate: float, max_peak: float
 ) -> None:
-    assert outcome.report and findings.agreement and findings.plant
-    facts = asdict(outcome)
-    agreement = findings.agreement
+    """`given` is the rig file's plant."""
+    assert outcome.report and findings.verification
+    loop = findings.verification
     title = f"Autotuning of {outcome.axis}" if outcome.axis else "Autotuning"
     if outcome.simulated:
         title += ", SIMULATED"
-    rows = status_rows(facts) + margin_rows(
-        agreement.measured, agreement.predicted, agreement.lower_gain_margin
-    )
-    rows += controller_rows(facts) + _model_rows(findings, given)
-    with pages(outcome.report, *_A4, 2) as (first, second):
+    results = [
+        *status_rows(outcome),
+        *margin_rows(loop.measured, loop.predicted, loop.lower_gain_margin),
+        *controller_rows(outcome),
+        *_model_rows(findings, given),
+    ]
+    reasoning = [(str(number), text) for number, text in enumerate(outcome.reasoning, 1)]
+    reasoning += [("warning", text) for text in outcome.warnings]
+
+    with pages(outcome.report, _A4_WIDTH, _A4_HEIGHT, 2) as (first, second):
         first.suptitle(title, fontsize=13)
-        _loop(_under_text(first, rows), findings, given, rate, peak)
-        steps = [(str(number), text) for number, text in enumerate(outcome.reasoning, 1)]
-        rest = _under_text(second, steps + [("warning", text) for text in outcome.warnings])
+        _draw_loop(_write_rows(first, results), findings, given, rate, max_peak)
+        below_reasoning = _write_rows(second, reasoning)
         if findings.pid:
-            _test_moves(rest, findings, outcome)
+            _draw_test_moves(below_reasoning, findings, outcome)
 
 
-def _model_rows(findings: Findings, given: Plant) -> list[tuple[str, str]]:
+def _model_rows(findings: Findings, given: Plant) -> list[Row]:
     plant = findings.plant
-    assert plant and findings.identified
-    names = {"mass": "kg", "damping": "N s/m", "stiffness": "N/m", "coulomb": "N"}
-    labels = {"coulomb": "friction", "mass": "mass" if plant.inertia is None else "inertia"}
-    values = [
-        f"{labels.get(name, name)} {quantity(getattr(plant, name), plant.units.of(unit))} ({getattr(given, name):.3g})"
-        for name, unit in names.items()
-        if getattr(plant, name) or getattr(given, name)
-    ]
-    model = findings.identified.model
-    values.append(f"lag plus delay {quantity(model.mu + model.delay, 's')}")
-    rows = [("model (rig file's)", ", ".join(values))]
-    rows += [
-        (
-            "mode",
-            f"{mode.frequency / math.tau:.4g} Hz, damping ratio {mode.damping_ratio:.1%}, gain {mode.gain:.2g}",
-        )
-        for mode in plant.modes
-    ]
-    return [
-        *rows,
-        ("sensor noise", f"{quantity(float(f'{findings.noise:.2g}'), plant.units.position)} rms"),
-    ]
-
-
-def _under_text(page: Any, rows: list[tuple[str, str]]) -> Any:
-    """Writes the rows at the top, and gives the rest of the page."""
-    lines = [
-        (name * (not n), line)
-        for name, text in rows
-        for n, line in enumerate(textwrap.wrap(text, _WIDTH))
-    ]
-    height, indent = 0.17 * len(lines), 0.05 + 0.008 * max(len(name) for name, _ in lines)
-    top, rest = page.subfigures(2, 1, height_ratios=(height, max(_A4[1] - height - 0.6, 3)))
-    for number, (name, line) in enumerate(lines):
-        place = 1 - (number + 0.8) / len(lines)
-        top.text(0.03, place, name, color="0.4", fontsize=8)
-        top.text(indent, place, line.replace("$", r"\$"), fontsize=8)
-    return rest
-
-
-def _loop(page: Any, findings: Findings, given: Plant, rate: float, peak: float) -> None:
-    assert findings.plant and findings.tried and findings.agreement
-    law, found, measured = (
-        findings.tried.controller(rate),
-        findings.agreement,
-        findings.responses[-1],
-    )
-    loop, rough = loop_of(findings.plant, rate, law.poles), loop_of(given, rate)
-    shown = (loop.omega >= measured.omega[0] / 1.2) & (loop.omega <= measured.omega[-1] * 1.2)
-    hertz, plant, predicted = (
-        loop.omega[shown] / math.tau,
-        loop.plant[shown],
-        (loop.plant * law.response(loop.s))[shown],
-    )
-    points, kept = found.omega / math.tau, np.isin(measured.omega, found.omega)
-    panels = page.subplot_mosaic([["plant", "open"], ["phase", "turn"], ["sensitivity", "nyquist"]])
-    for size, angle, data, model in (
-        ("plant", "phase", measured.gain[kept], plant),
-        ("open", "turn", found.loop, predicted),
+    assert plant and findings.identification
+    inertia_label = "mass" if plant.inertia is None else "inertia"
+    values = []
+    for label, name, unit in (
+        (inertia_label, "mass", "kg"),
+        ("damping", "damping", "N s/m"),
+        ("stiffness", "stiffness", "N/m"),
+        ("friction", "coulomb", "N"),
     ):
-        panels[size].semilogx(points, _decibels(data), **_MEASURED)
-        panels[size].semilogx(hertz, _decibels(model), **_MODEL)
-        turned = np.degrees(np.unwrap(np.angle(-model))) - 180
-        turned -= 360 * (turned[0] > 0)
-        near = np.interp(points, hertz, turned)
-        panels[angle].semilogx(
-            points, near + (np.angle(data, deg=True) - near + 180) % 360 - 180, **_MEASURED
+        identified = getattr(plant, name)
+        stated = getattr(given, name)
+        if identified or stated:
+            values.append(f"{label} {quantity(identified, plant.units.of(unit))} ({stated:.3g})")
+    model = findings.identification.model
+    values.append(f"lag plus delay {quantity(model.coil_time_constant + model.delay, 's')}")
+
+    rows = [("model (rig file's)", ", ".join(values))]
+    for mode in plant.modes:
+        frequency = f"{mode.frequency / math.tau:.4g} Hz"
+        rows.append(
+            ("mode", f"{frequency}, damping ratio {mode.damping_ratio:.1%}, gain {mode.gain:.2g}")
         )
-        panels[angle].semilogx(hertz, turned, **_MODEL)
-        panels[angle].set(ylabel="phase (°)", ylim=(max(turned.min() - 10, -730), None))
-    sheet = np.interp(hertz, rough.omega / math.tau, _decibels(rough.plant))
-    panels["plant"].semilogx(hertz, sheet, color="0.55", linestyle="--", label="rig file")
+    noise = quantity(rounded(findings.sensor_noise, digits=2), plant.units.position)
+    rows.append(("sensor noise", f"{noise} rms"))
+    return rows
+
+
+def _write_rows(page: Figure, rows: list[Row]) -> SubFigure:
+    """Writes the rows at the top, and returns the rest of the page."""
+    lines: list[Row] = []
+    for label, text in rows:
+        first, *continued = textwrap.wrap(text, _LINE_LENGTH)
+        lines.append((label, first))
+        lines += [("", line) for line in continued]
+
+    text_height = _LINE_HEIGHT * len(lines)
+    figure_height = max(_A4_HEIGHT - text_height - _TITLE_HEIGHT, _LEAST_FIGURE_HEIGHT)
+    grid = page.add_gridspec(2, 1, height_ratios=(text_height, figure_height))
+    text_area = page.add_subfigure(grid[0])
+    indent = 0.05 + _CHARACTER_WIDTH * max(len(label) for label, _ in lines)
+    for number, (label, line) in enumerate(lines):
+        baseline = 1 - (number + 0.8) / len(lines)
+        text_area.text(0.03, baseline, label, color=_GREY, fontsize=8)
+        text_area.text(indent, baseline, line.replace("$", r"\$"), fontsize=8)
+    return page.add_subfigure(grid[1])
+
+
+def _draw_loop(
+    page: SubFigure, findings: Findings, given: Plant, rate: float, max_peak: float
+) -> None:
+    assert findings.plant and findings.latest_pid and findings.verification
+    controller = findings.latest_pid.controller(rate)
+    verification = findings.verification
+    loop = loop_of(findings.plant, rate, controller.poles)
+    band = findings.responses[-1].omega
+    shown = (loop.omega >= band[0] / _BEYOND_MEASURED) & (loop.omega <= band[-1] * _BEYOND_MEASURED)
+    measured_hertz = verification.omega / math.tau
+    model_hertz = loop.omega[shown] / math.tau
+    measured_plant = verification.open_loop / controller.response(1j * verification.omega)
+    plant = _Curves(measured_hertz, measured_plant, model_hertz, loop.plant[shown])
+    open_loop = _Curves(
+        measured_hertz, verification.open_loop, model_hertz, loop.open_loop(controller)[shown]
+    )
+
+    panels = page.subplot_mosaic(
+        [["plant", "loop"], ["plant phase", "loop phase"], ["sensitivity", "nyquist"]]
+    )
+    _draw_bode(panels["plant"], panels["plant phase"], plant)
+    data_sheet = loop_of(given, rate)
+    stated = np.interp(model_hertz, data_sheet.omega / math.tau, _decibels(data_sheet.plant))
+    panels["plant"].semilogx(model_hertz, stated, color="0.55", linestyle="--", label="rig file")
     panels["plant"].set(title="plant", ylabel=f"magnitude (dB re 1 {given.units.of('m/V')})")
     panels["plant"].legend()
-    panels["open"].set(title="open loop", ylabel="magnitude (dB)", ylim=(-50, 50))
-    panels["open"].axhline(0, color="0.4", linewidth=0.6)
-    panels["turn"].axhline(-180, color="0.4", linewidth=0.6)
-    panels["sensitivity"].semilogx(points, 1 / np.abs(1 + found.loop), **_MEASURED)
-    panels["sensitivity"].semilogx(hertz, 1 / np.abs(1 + predicted), **_MODEL)
-    panels["sensitivity"].axhline(peak, color="0.4", linestyle=":")
-    panels["sensitivity"].set(title="sensitivity, and its bound", ylabel="1/|1 + L|")
-    for name in ("phase", "turn", "sensitivity"):
-        panels[name].set_xlabel("frequency (Hz)")
-    nyquist, circle = panels["nyquist"], np.exp(1j * np.linspace(0, math.tau, 200)) / peak - 1
-    nyquist.plot(found.loop.real, found.loop.imag, **_MEASURED)
-    nyquist.plot(predicted.real, predicted.imag, **_MODEL)
-    nyquist.plot(circle.real, circle.imag, color="0.4", linestyle=":")
-    nyquist.plot(-1, 0, "+", color="0.2")
-    nyquist.set(
-        title="Nyquist",
-        xlim=(-2.6, 1.4),
-        ylim=(-1.6, 1.2),
-        aspect="equal",
-        xlabel="Re L",
-        ylabel="Im L",
+
+    _draw_bode(panels["loop"], panels["loop phase"], open_loop)
+    panels["loop"].set(title="open loop", ylabel="magnitude (dB)", ylim=(-50, 50))
+    panels["loop"].axhline(0, color=_GREY, linewidth=0.6)
+    panels["loop phase"].axhline(-180, color=_GREY, linewidth=0.6)
+
+    _draw_sensitivity(panels["sensitivity"], open_loop, max_peak)
+    _draw_nyquist(panels["nyquist"], open_loop, max_peak)
+
+
+def _draw_measured(axes: Axes, x: Values, y: Values) -> None:
+    axes.plot(x, y, "o", markersize=2, color=COLOURS[0], label="measured")
+
+
+def _draw_model(axes: Axes, x: Values, y: Values) -> None:
+    axes.plot(x, y, color=COLOURS[1], label="model")
+
+
+def _draw_bode(magnitude: Axes, phase: Axes, curves: _Curves) -> None:
+    _draw_measured(magnitude, curves.measured_hertz, _decibels(curves.measured))
+    _draw_model(magnitude, curves.model_hertz, _decibels(curves.model))
+    magnitude.set(xscale="log")
+
+    # The model's phase begins between -360° and 0°. Each point takes the turn nearest to it.
+    model_phase = np.degrees(np.unwrap(np.angle(-curves.model))) - 180
+    if model_phase[0] > 0:
+        model_phase -= 360
+    expected = np.interp(curves.measured_hertz, curves.model_hertz, model_phase)
+    offset = (np.angle(curves.measured, deg=True) - expected + 180) % 360 - 180
+    _draw_measured(phase, curves.measured_hertz, expected + offset)
+    _draw_model(phase, curves.model_hertz, model_phase)
+    lowest = max(model_phase.min() - 10, _LOWEST_PHASE)
+    phase.set(xscale="log", xlabel="frequency (Hz)", ylabel="phase (°)", ylim=(lowest, None))
+
+
+def _draw_sensitivity(axes: Axes, open_loop: _Curves, max_peak: float) -> None:
+    _draw_measured(axes, open_loop.measured_hertz, 1 / np.abs(1 + open_loop.measured))
+    _draw_model(axes, open_loop.model_hertz, 1 / np.abs(1 + open_loop.model))
+    axes.axhline(max_peak, color=_GREY, linestyle=":")
+    axes.set(
+        title="sensitivity, and its bound",
+        xscale="log",
+        xlabel="frequency (Hz)",
+        ylabel="1/|1 + L|",
     )
 
 
-def _decibels(response: Any) -> Any:
-    return 20 * np.log10(np.abs(response))
+def _draw_nyquist(axes: Axes, open_loop: _Curves, max_peak: float) -> None:
+    _draw_measured(axes, open_loop.measured.real, open_loop.measured.imag)
+    _draw_model(axes, open_loop.model.real, open_loop.model.imag)
+    forbidden_circle = np.exp(1j * np.linspace(0, math.tau, 200)) / max_peak - 1
+    axes.plot(forbidden_circle.real, forbidden_circle.imag, color=_GREY, linestyle=":")
+    axes.plot(-1, 0, "+", color="0.2")
+    axes.set(title="Nyquist", xlabel="Re L", ylabel="Im L")
+    axes.set(xlim=(-2.6, 1.4), ylim=(-1.6, 1.2), aspect="equal")
 
 
-def _test_moves(page: Any, findings: Findings, outcome: Autotuned) -> None:
+def _decibels(response: Spectrum) -> Values:
+    return np.asarray(20 * np.log10(np.abs(response)))
+
+
+def _draw_test_moves(page: SubFigure, findings: Findings, outcome: Autotuned) -> None:
     assert findings.test_move
     position, error, output = page.subplots(3, 1, sharex=True, height_ratios=(1, 2, 2))
+    panels = {"position": position, "error": error, "output": output}
     for name, tested, colour in (
         ("CHOSM", findings.chosm, COLOURS[1]),
         ("PID", findings.pid, COLOURS[0]),
     ):
-        if tested:
-            ticks = round(findings.test_move.duration * tested.result.rate)
-            time = np.arange(ticks) / tested.result.rate
-            signals = experiment_signals(
-                tested.result, outcome.axis or "", ticks, "position", "error", "output"
+        if tested is None:
+            continue
+        ticks = round(findings.test_move.duration * tested.result.rate)
+        time = np.arange(ticks) / tested.result.rate
+        signals = experiment_signals(tested.result, outcome.axis or "", ticks, *panels)
+        for axes, values in zip(panels.values(), signals, strict=True):
+            axes.plot(
+                time, values, color=colour, linewidth=0.6, alpha=0.85, label=name, rasterized=True
             )
-            for axes, values in zip((position, error, output), signals, strict=True):
-                axes.plot(
-                    time,
-                    values,
-                    color=colour,
-                    linewidth=0.6,
-                    alpha=0.85,
-                    label=name,
-                    rasterized=True,
-                )
-    for name, axes in (("position", position), ("error", error)):
-        axes.set_ylabel(f"{name} ({rescale(axes, outcome.position_unit)[1]})")
+    for name in ("position", "error"):
+        _, unit = rescale(panels[name], outcome.position_unit)
+        panels[name].set_ylabel(f"{name} ({unit})")
     position.set_title("the test: a move out and back, a step of load, and a rest")
     error.legend(ncols=2)
     output.set(ylabel=f"output ({outcome.output_unit})", xlabel="time (s)")

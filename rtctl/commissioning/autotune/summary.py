@@ -1,99 +1,122 @@
-"""What `rtctl autotune` has found, in words."""
+"""What `rtctl autotune` has found, as rows of text for the terminal and for the report."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 from rich.table import Table
 
+from rtctl.commissioning.autotune.findings import Autotuned, TunedKeys
 from rtctl.linear.loop import Margins
+from rtctl.numerics.rounding import rounded
 from rtctl.views.formatting import hertz, pairs, quantity
 
-_SCORES = {
+Row = tuple[str, str]  # a label and its text
+
+_ERROR_LABELS = {
     "move_error": "rms error in the move",
     "load_error": "peak error under the load",
     "rest_error": "rms error at rest",
-    "output_noise": "output's noise at rest",
-    "output_swing": "with its slow swing",
 }
+_OUTPUT_LABELS = {"output_noise": "output's noise at rest", "output_swing": "with its slow swing"}
 
 
-def _decibels(gain: float) -> str:
-    return f"{20 * math.log10(gain):.1f} dB"
+def autotuning_table(outcome: Autotuned) -> Table:
+    rows = status_rows(outcome)
+    if outcome.predicted is not None:
+        keys = outcome.predicted
+        measured = Margins(
+            True,
+            outcome.phase_margin,
+            outcome.crossover,
+            outcome.gain_margin,
+            outcome.sensitivity_peak,
+        )
+        predicted = Margins(
+            True,
+            keys["phase_margin"],
+            keys["crossover"],
+            keys["gain_margin"],
+            keys["sensitivity_peak"],
+        )
+        rows += margin_rows(measured, predicted, keys["lower_gain_margin"])
+        rows += controller_rows(outcome)
+    paths = (outcome.rig, outcome.experiment, outcome.chosm_experiment, outcome.report)
+    rows += [("wrote", str(path)) for path in paths if path]
+    return pairs([*rows])
 
 
-_MARGIN_FORMS: dict[str, Callable[[float], str]] = {
-    "sensitivity_peak": lambda value: f"{value:.2f}",
-    "crossover": hertz,
-    "phase_margin": lambda value: f"{value:.0f}°",
-    "gain_margin": _decibels,
-}
-
-
-def _words(keys: dict[str, Any]) -> str:
-    values = (
-        f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in keys.items()
-    )
-    return ", ".join(text.removeprefix("type ") for text in values)
+def status_rows(outcome: Autotuned) -> list[Row]:
+    kind = "SIMULATED" if outcome.simulated else "HARDWARE"
+    return [
+        ("status", f"{outcome.status}: {outcome.reason or 'the gains are verified'}"),
+        ("runs", f"{len(outcome.logs)}, {kind}, in {outcome.rig_time:.0f} s of rig time"),
+    ]
 
 
 def margin_rows(
     measured: Margins, predicted: Margins, lower_gain_margin: float | None
-) -> list[tuple[str, str]]:
+) -> list[Row]:
+    formats: dict[str, Callable[[float], str]] = {
+        "sensitivity_peak": "{:.2f}".format,
+        "crossover": hertz,
+        "phase_margin": "{:.0f}°".format,
+        "gain_margin": _decibels,
+    }
+
+    def text(margins: Margins, name: str) -> str:
+        value = getattr(margins, name) or 0
+        return formats[name](value) if 0 < value < math.inf else "none"
+
     rows = []
-    for name in _MARGIN_FORMS:
-        text = f"{_margin_text(measured, name)} measured, {_margin_text(predicted, name)} predicted"
-        rows.append((name.replace("_", " "), text))
+    for name in formats:
+        both = f"{text(measured, name)} measured, {text(predicted, name)} predicted"
+        rows.append((name.replace("_", " "), both))
     if lower_gain_margin:
-        rows.append(
-            ("downward", f"{_decibels(lower_gain_margin)} predicted; a payload uses this up")
-        )
+        margin = _decibels(lower_gain_margin)
+        rows.append(("lower gain margin", f"{margin} predicted; a payload uses this up"))
     return rows
 
 
-def _margin_text(margins: Margins, name: str) -> str:
-    value = getattr(margins, name) or 0
-    return _MARGIN_FORMS[name](value) if 0 < value < math.inf else "none"
+def controller_rows(outcome: Autotuned) -> list[Row]:
+    """Returns the verified gains and their scores in the test move."""
+    if outcome.pid is None:
+        return []
+    tuned = {"PID": outcome.pid}
+    if outcome.chosm is not None:
+        tuned["CHOSM"] = outcome.chosm
 
-
-def _verified_margins(facts: dict[str, Any]) -> Margins:
-    return Margins(stable=True, **{name: facts[name] for name in _MARGIN_FORMS})
-
-
-def controller_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    tested = {name.upper(): facts[name] for name in ("pid", "chosm") if facts[name]}
     rows = []
-    for name, keys in tested.items():
+    for name, keys in tuned.items():
         gains = {key: value for key, value in keys["controller"].items() if key != "type"}
-        rows.append((name, f"{_words(gains)}; differentiator {_words(keys['differentiator'])}"))
-    if not tested:
-        return rows
-    rows += [("filter", _words(keys)) for keys in facts["pid"]["filters"]]
-    for key, label in _SCORES.items():
-        unit = facts["output_unit" if key.startswith("output") else "position_unit"]
-        values = {name: float(f"{keys['test'][key]:.2g}") for name, keys in tested.items()}
-        rows.append(
-            (label, ", ".join(f"{name} {quantity(value, unit)}" for name, value in values.items()))
-        )
+        differentiator = _keys_text(keys["differentiator"])
+        rows.append((name, f"{_keys_text(gains)}; differentiator {differentiator}"))
+    rows += [("filter", _keys_text(keys)) for keys in outcome.pid["filters"]]
+    for score, label in _ERROR_LABELS.items():
+        rows.append((label, _scores_text(tuned, score, outcome.position_unit)))
+    for score, label in _OUTPUT_LABELS.items():
+        rows.append((label, _scores_text(tuned, score, outcome.output_unit)))
     return rows
 
 
-def status_rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
-    kind = "SIMULATED" if facts["simulated"] else "HARDWARE"
-    return [
-        ("status", f"{facts['status']}: {facts['reason'] or 'the gains are verified'}"),
-        ("runs", f"{len(facts['logs'])}, {kind}, in {facts['rig_time']:.0f} s of rig time"),
-    ]
+def _scores_text(tuned: Mapping[str, TunedKeys], score: str, unit: str) -> str:
+    return ", ".join(
+        f"{name} {quantity(rounded(keys['test'][score], digits=2), unit)}"
+        for name, keys in tuned.items()
+    )
 
 
-def autotuning_table(facts: dict[str, Any]) -> Table:
-    rows: list[Any] = status_rows(facts)
-    if facts["pid"]:
-        predicted = facts["predicted"]
-        rows += margin_rows(
-            _verified_margins(facts), _verified_margins(predicted), predicted["lower_gain_margin"]
-        )
-        rows += controller_rows(facts)
-    files = ("rig", "experiment", "chosm_experiment", "report")
-    return pairs(rows + [("wrote", facts[name]) for name in files if facts[name]])
+def _keys_text(keys: Mapping[str, object]) -> str:
+    """Returns such as "notch, frequency 180 Hz, depth 0.02"."""
+    parts = []
+    for name, value in keys.items():
+        if name == "type":
+            parts.append(str(value))
+        elif isinstance(value, float):
+            parts.append(f"{name} {value:.4g}")
+        else:
+            parts.append(f"{name} {value}")
+    return ", ".join(parts)
+
+
+def _decibels(gain: float) -> str:
+    return f"{20 * math.log10(gain):.1f} dB"

@@ -1,4 +1,7 @@
-"""The test move: out and back, a step of load, and a rest. Both controllers meet the same one."""
+"""The test move, on which both controllers are judged.
+
+It has four parts of equal length: a move out, a move back, a step of load, and a rest.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,10 +21,24 @@ from rtctl.numerics.arrays import Values
 from rtctl.numerics.rounding import rounded
 from rtctl.runner.engine.result import Result
 
-_TRAVEL_SHARE = 0.4  # each way
-_OUTPUT_SHARE = 0.3  # of the headroom, for the move, and again for the load
-_DWELL = 0.2  # of a part's time. The first is not scored: behind stiction, it holds what the approach has left
-_PIECES = 4  # of the rest, each less its trend: behind friction an integrator wanders, and that is no noise
+# All the numbers in this file are empirical.
+_PART_TIME_CONSTANTS = 40  # a part lasts this many times 1/crossover, within these seconds:
+_SHORTEST_PART = 0.6
+_LONGEST_PART = 4.0
+_MOVING = 0.6  # of a part's time
+# Of a part's time, before each leg. The first dwell is not scored: behind stiction, it holds the
+# error that the approach has left.
+_DWELL = 0.2
+# Fractions of the headroom.
+_TRAVEL = 0.4  # each way
+_OUTPUT = 0.3  # for the move, and again for the load
+_SPEED = 0.25
+_USUAL_LOAD = 0.1
+_LOAD_TRAVEL = 0.1  # the most error that the load may cause
+_LOAD_OVER_FRICTION = 2
+# The rest is cut into pieces, each less its trend. Behind friction an integrator wanders, and that
+# is no noise.
+_REST_PIECES = 4
 
 
 class Score(NamedTuple):
@@ -29,16 +46,16 @@ class Score(NamedTuple):
     load_error: float  # peak
     rest_error: float  # rms
     output_noise: float  # rms at rest
-    output_swing: float  # the same with its slow part, which friction makes
-    rms_error: float  # over all three
+    output_swing: float  # the same with its slow part, which friction causes
+    rms_error: float  # over the whole test
 
 
 @dataclass(frozen=True)
 class TestMove:
-    """Its numbers are rounded as the written experiment states them, so that this repeats the test."""
+    """Its numbers are rounded as the written experiment states them, so that this repeats it."""
 
-    part_time: float  # s: each of its four parts takes this long
-    rest: float  # where it begins and ends
+    part_time: float  # s
+    rest: float  # the position where it begins and ends
     distance: float
     speed: float
     acceleration: float
@@ -46,30 +63,33 @@ class TestMove:
     load: float  # in the output's unit
 
     @classmethod
-    def planned(
+    def plan(
         cls, axis: Axis, headroom: Headroom, crossover: float, compliance: float
     ) -> "TestMove":
-        """`compliance` is the loop's largest error for each unit of load."""
+        """`compliance` is the loop's largest error per unit of load."""
         plant = axis.plant
-        part_time = min(max(0.6, round(40 / crossover, 1)), 4.0)
-        # For each unit of distance: it gathers speed for a quarter of the move's time, in two spells of jerk.
-        move_time = 0.6 * part_time
+        part_time = round(_PART_TIME_CONSTANTS / crossover, 1)
+        part_time = min(max(_SHORTEST_PART, part_time), _LONGEST_PART)
+
+        # An S-curve that accelerates for a quarter of its time, in two spells of constant jerk.
+        # These four are per unit of distance.
+        move_time = _MOVING * part_time
         speed = 4 / (3 * move_time)
         acceleration = 8 * speed / move_time
         jerk = 64 * speed / move_time**2
-        effort = (
-            plant.mass * acceleration + plant.damping * speed + plant.stiffness / 2
-        ) / plant.newtons_per_volt
+        force = plant.mass * acceleration + plant.damping * speed + plant.stiffness / 2
 
-        usable = min(headroom.output, 2 * headroom.rms)
+        usable_output = min(headroom.output, 2 * headroom.rms)
         longest = min(
-            2 * _TRAVEL_SHARE * headroom.travel,
-            _OUTPUT_SHARE * usable / effort,
-            headroom.speed / (4 * speed),
+            2 * _TRAVEL * headroom.travel,
+            _OUTPUT * usable_output * plant.newtons_per_volt / force,
+            _SPEED * headroom.speed / speed,
         )
-        distance = rounded(longest, 2)
-        above_friction = max(0.1 * usable, 2 * plant.coulomb / plant.newtons_per_volt)
-        load = min(above_friction, _OUTPUT_SHARE * usable, 0.1 * headroom.travel / compliance)
+        distance = rounded(longest, digits=2)
+
+        friction = plant.coulomb / plant.newtons_per_volt
+        load = max(_USUAL_LOAD * usable_output, _LOAD_OVER_FRICTION * friction)
+        load = min(load, _OUTPUT * usable_output, _LOAD_TRAVEL * headroom.travel / compliance)
         return cls(
             part_time=part_time,
             rest=(headroom.centre or 0.0) - distance / 2,
@@ -77,7 +97,7 @@ class TestMove:
             speed=rounded(distance * speed),
             acceleration=rounded(distance * acceleration),
             jerk=rounded(distance * jerk),
-            load=rounded(load, 2),
+            load=rounded(load, digits=2),
         )
 
     @property
@@ -86,26 +106,25 @@ class TestMove:
 
     @property
     def dwell(self) -> float:
-        """Before each leg. The score begins after the first."""
         return rounded(_DWELL * self.part_time)
 
     @property
-    def load_at(self) -> float:
+    def load_time(self) -> float:
         return rounded(2 * self.part_time)
 
     @property
     def points(self) -> tuple[float, ...]:
-        return tuple(
-            rounded(point, 9) for point in (self.rest, self.rest + self.distance, self.rest)
-        )
+        positions = (self.rest, self.rest + self.distance, self.rest)
+        return tuple(rounded(position, digits=9) for position in positions)
 
-    def between_steps(self, step: float, share: float, reading: float = 0.0) -> "TestMove":
-        """It rests that `share` of a step past one of the sensor's steps, of which `reading` is any."""
-        if not step:
+    def resting_between_counts(
+        self, resolution: float, fraction: float, any_reading: float = 0.0
+    ) -> "TestMove":
+        """Returns the move that rests a `fraction` of the resolution above one of the counts."""
+        if not resolution:
             return self
-        return replace(
-            self, rest=reading + (math.floor((self.rest - reading) / step) + share) * step
-        )
+        counts = math.floor((self.rest - any_reading) / resolution)
+        return replace(self, rest=any_reading + (counts + fraction) * resolution)
 
     def task(self, axis: Axis, law: ControlLaw) -> Task:
         move = Move.model_construct(
@@ -115,24 +134,33 @@ class TestMove:
             jerk=self.jerk,
             dwell=self.dwell,
         )
-        load = Step.model_construct(amplitude=self.load, at=self.load_at)
+        load = Step.model_construct(amplitude=self.load, at=self.load_time)
         return Task.of(axis, law, SignalChoice.of(move), SignalChoice.of(load), FROM_THE_MODEL)
 
     def score(self, result: Result, axis: str) -> Score:
-        part = round(self.part_time * result.rate) // _PIECES * _PIECES
-        error, output = experiment_signals(result, axis, 4 * part, "error", "output")
-        first = round(self.dwell * result.rate)
-        _, moving, loaded, resting = np.split(error, [first, 2 * part, 3 * part])
-        output_at_rest = output[3 * part :]
+        part_ticks = round(self.part_time * result.rate) // _REST_PIECES * _REST_PIECES
+        error, output = experiment_signals(result, axis, 4 * part_ticks, "error", "output")
+        first_scored = round(self.dwell * result.rate)
+        _, moving, loaded, resting = np.split(error, [first_scored, 2 * part_ticks, 3 * part_ticks])
+        resting_output = output[3 * part_ticks :]
         return Score(
             move_error=_rms(moving),
             load_error=float(np.abs(loaded).max()),
             rest_error=_rms(resting),
-            output_noise=_rms(detrend(output_at_rest.reshape(_PIECES, -1))),
-            output_swing=float(np.std(output_at_rest)),
-            rms_error=_rms(error[first:]),
+            output_noise=_rms(detrend(resting_output.reshape(_REST_PIECES, -1))),
+            output_swing=float(np.std(resting_output)),
+            rms_error=_rms(error[first_scored:]),
         )
 
 
 def _rms(values: Values) -> float:
     return float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True)
+class TestedController:
+    """A run of the test move on the rig."""
+
+    law: ControlLaw
+    score: Score
+    result: Result

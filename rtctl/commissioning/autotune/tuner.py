@@ -1,22 +1,22 @@
 """Prepares an autotuning, runs it, and writes what it has found."""
 
 import math
-import signal
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
+from pathlib import Path
 
-from rtctl.commissioning.autotune.agreement import Agreement
-from rtctl.commissioning.autotune.bench import Bench
-from rtctl.commissioning.autotune.excitations import PROBES
-from rtctl.commissioning.autotune.files import CHOSM, FILES, PID, REPORT, Files
-from rtctl.commissioning.autotune.findings import Autotuned, Tested
+from rtctl.commissioning.autotune import files
+from rtctl.commissioning.autotune.excitations import MAX_TRAVEL, PROBES
+from rtctl.commissioning.autotune.findings import Autotuned, PredictedMargins, TunedKeys
 from rtctl.commissioning.autotune.headroom import headroom_of
 from rtctl.commissioning.autotune.initial_controller import InitialController, initial_controllers
 from rtctl.commissioning.autotune.procedure import Procedure
-from rtctl.commissioning.series import Ended, Series, Watcher
+from rtctl.commissioning.autotune.test_move import TestedController
+from rtctl.commissioning.autotune.tuning_rig import TuningRig
+from rtctl.commissioning.autotune.verification import LoopVerification
+from rtctl.commissioning.series import Series, SeriesEnded, SeriesListener
 from rtctl.config.document import Document, Overrides
 from rtctl.config.limit_overrides import limits_under_axes
 from rtctl.config.loading import FileName, overridden_rig
@@ -32,7 +32,7 @@ from rtctl.paths import usable
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
 from rtctl.views.formatting import quantity
 
-_MOST_TRIED = 4  # initial controllers, for the first probe's sake
+_MAX_REHEARSED_CONTROLLERS = 4  # before the softest is taken after all. Empirical
 
 
 def autotune(
@@ -47,22 +47,26 @@ def autotune(
     fast: bool = False,
     yes: bool = False,
 ) -> Autotuned:
-    """From a rough rig file to a verified PID and CHOSM, which go into the folder `output` with the logs and a report.
+    """Finds and verifies a PID and CHOSM's gains, from a rig file with a rough model.
 
-    `noise` bounds the output's rms at rest, as a share of its range. On hardware it needs `yes=True`.
-    A failure is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises `KeyboardInterrupt`.
+    They go into the folder `output`, with the logs and a report. `peak` bounds the sensitivity, and
+    `noise` the output's rms at rest, as a fraction of its range. On hardware it needs `yes=True`.
+
+    A failure is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises
+    `KeyboardInterrupt`.
     """
-    series = Series(usable(output, "written"), fast, Watcher())
+    series = Series(usable(output, "written"), fast, SeriesListener())
     tuner = Autotuner(rig, series, axis, peak, noise, rate, overrides)
     if tuner.on_hardware and not yes:
         raise RigError(f"{tuner.plan()}\nPass yes=True to go ahead. Nothing was energised")
     outcome = tuner.run()
-    if series.signum is not None:
-        signal.raise_signal(series.signum)
+    series.pass_on_signal()
     return outcome
 
 
 class Autotuner:
+    """Making one checks everything and energises nothing. `run` then moves the rig."""
+
     def __init__(
         self,
         rig: FileName | None,
@@ -73,99 +77,103 @@ class Autotuner:
         rate: float,
         overrides: Overrides | None,
     ) -> None:
-        if not 1.2 <= peak <= 4:
-            raise InputError(
-                f"--peak: is {peak:g}: choose from 1.2, which is soft, to 4, which rings"
-            )
-        if not 1e-5 <= noise <= 0.2:
-            raise InputError(
-                f'--noise: is {noise:.3%} of the range: choose from 0.001 % to 20 %, written like "2 %"'
-            )
-        if not 100 <= rate <= 1e6:
-            raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
+        _check_options(peak, noise, rate)
         rate = float(rate)
         self._series = series
-        self._peak = peak
+        self._max_peak = peak
         self._document = overridden_rig(rig, rate, overrides)
-        self._rig = build_rig(self._document, rate)
-        self._axis = modelled_axis(self._rig, axis)
-        driver = self._rig.driver(rate)
+        self._given_rig = build_rig(self._document, rate)
+        self._axis = modelled_axis(self._given_rig, axis)
+        driver = self._given_rig.driver(rate)
         with blamed_on(self._document, "driver"):
             driver.check_complete()
-        self.on_hardware = not (driver.stepped or self._rig.has_true_plant)
+        self.on_hardware = not (driver.stepped or self._given_rig.has_true_plant)
         lowest, highest = self._axis.limits.output
-        self._most_noise = noise * (highest - lowest)
+        self._max_noise = noise * (highest - lowest)
 
-        series.watcher.say("choosing how to hold the axis")
-        bench = Bench(
-            self._rig, rate, self._axis.name, axis_limits=limits_under_axes(self._document)
-        )
+        series.listener.say("choosing how to hold the axis")
+        axis_limits = limits_under_axes(self._document)
+        self._rig = TuningRig(self._given_rig, rate, self._axis.name, axis_limits=axis_limits)
         if self._axis.transfer is None:
-            bench = replace(bench, default_transfer=_common_transfer(self._document))
-        self._bench = bench.with_fixed_truth(self._axis.name)
+            self._rig = replace(self._rig, default_transfer=_common_transfer(self._document))
+        self._rig = self._rig.with_fixed_true_plant(self._axis.name)
         self._softly_held: dict[str, InitialController] = {}
-        for name in bench.others:
-            self._hold_other(self._rig.axes[name])
-        self._controller = self._tolerating_a_probe(self._initial_controllers(self._axis))
+        for name in self._rig.other_axes:
+            self._hold_other_axis(self._given_rig.axes[name])
+
+        self._controller = self._choose_initial_controller()
         self._procedure = self._procedure_with(self._controller)
-        self._first_probe, experiment = self._procedure.probing.first_probe()
-        series.begin(experiment, FILES)
+        self._first_probe, first_experiment = self._procedure.probing.first_probe()
+        series.begin(first_experiment, files.ALL)
 
     def _initial_controllers(self, axis: Axis) -> Iterator[InitialController]:
-        """At least one, the softest first."""
-        converters = self._bench.converters_of(axis.name)
-        controllers = initial_controllers(replace(axis, name=""), converters, self._bench.rate)
-        if softest := next(controllers, None):
-            return chain([softest], controllers)
-        remedy = "raise --rate, or give its plant the real damping and delay"
-        raise RigError(
-            f"{self._rig.name}: no feedback holds every plant near {axis.name or 'the model'}: {remedy}"
-        )
+        """Returns at least one, the softest first."""
+        converters = self._rig.converters_of(axis.name)
+        controllers = initial_controllers(replace(axis, name=""), converters, self._rig.rate)
+        softest = next(controllers, None)
+        if softest is None:
+            raise RigError(
+                f"{self._given_rig.name}: no feedback holds every plant near "
+                f"{axis.name or 'the model'}: raise --rate, or give its plant the real damping "
+                "and delay"
+            )
+        return chain([softest], controllers)
 
-    def _hold_other(self, axis: Axis) -> None:
-        """It gets its own initial controller. One that was identified keeps its approach and park."""
+    def _hold_other_axis(self, axis: Axis) -> None:
+        """Gives it an initial controller. One that was identified keeps its approach and park."""
         if not (axis.plant.modelled and axis.transfer):
             return
         controller = next(self._initial_controllers(axis))
-        self._bench = replace(self._bench, holds={**self._bench.holds, axis.name: controller.pid})
-        if not axis.uncertainty.resolved():
-            self._bench = self._bench.with_fixed_truth(axis.name).with_axis(
-                controller.applied_to(axis)
-            )
+        self._rig = self._rig.with_holding_pid(axis.name, controller.pid)
+        was_identified = bool(axis.uncertainty.resolved())
+        if not was_identified:
+            self._rig = self._rig.with_fixed_true_plant(axis.name)
+            self._rig = self._rig.with_axis(controller.applied_to(axis))
             self._softly_held[axis.name] = controller
 
-    def _procedure_with(self, controller: InitialController) -> Procedure:
-        return Procedure(self._bench, controller, self._series, self._peak, self._most_noise)
+    def _choose_initial_controller(self) -> InitialController:
+        """Returns the softest under which the first probe passes its rehearsal.
 
-    def _tolerating_a_probe(self, controllers: Iterator[InitialController]) -> InitialController:
-        """Stopped in mid-probe, an axis with little drag may coast too far for the softest controller."""
-        softest = next(controllers)
-        for controller in islice(chain([softest], controllers), _MOST_TRIED):
+        Stopped in mid-probe, an axis with little damping may coast too far for the very softest.
+        """
+        refused = []
+        for controller in islice(self._initial_controllers(self._axis), _MAX_REHEARSED_CONTROLLERS):
             _, experiment = self._procedure_with(controller).probing.first_probe()
             with suppress(WouldTrip):
                 rehearse(experiment)
                 return controller
-        return softest
+            refused.append(controller)
+        return refused[0]  # the probe will be scaled down instead
+
+    def _procedure_with(self, controller: InitialController) -> Procedure:
+        return Procedure(self._rig, controller, self._series, self._max_peak, self._max_noise)
 
     def plan(self) -> str:
+        """Returns what the user is asked to agree to."""
         headroom = headroom_of(self._axis)
-        length, unit, _ = self._axis.units
-        where = (
-            "where it stands"
-            if headroom.centre is None
-            else f"at {quantity(headroom.centre, length)}"
+        units = self._axis.units
+        where = "where it stands"
+        if headroom.centre is not None:
+            where = f"at {quantity(headroom.centre, units.position)}"
+        first_probe = quantity(self._first_probe.peak, units.output)
+        travel = quantity(MAX_TRAVEL * headroom.travel, units.position)
+        motion = (
+            f"{self._axis.name or 'The axis'} will be held softly {where}, and shaken: first by "
+            f"{first_probe}, and at last by up to {PROBES[-1].fraction:.0%} of its spare output. "
+            f"It will then move up to {travel} each way under stiffer gains."
         )
-        others = ""
-        if self._bench.others:
-            others = " The other axes are held still, and one that moves all the same is shaken gently too."
+        if self._rig.other_axes:
+            motion += (
+                " The other axes are held still, "
+                "and one that moves all the same is shaken gently too."
+            )
         resonance = self._controller.lowest_resonance / math.tau
         return (
-            f"{self._axis.name or 'The axis'} will be held softly {where}, and shaken: first by "
-            f"{quantity(self._first_probe.peak, unit)}, and at last by up to {PROBES[-1].share:.0%} of its spare "
-            f"output. It will then move up to {quantity(0.65 * headroom.travel, length)} each way under stiffer gains."
-            f"{others}\n"
-            f"That takes 7 to 14 runs, and at most five minutes. Each is rehearsed and guarded, and Ctrl-C parks.\n"
-            f"An unknown resonance below {resonance:.0f} Hz may make the first run oscillate and trip."
+            f"{motion}\n"
+            "That takes 7 to 14 runs, and at most five minutes. "
+            "Each is rehearsed and guarded, and Ctrl-C parks.\n"
+            f"An unknown resonance below {resonance:.0f} Hz may make the first run oscillate "
+            "and trip."
         )
 
     def run(self) -> Autotuned:
@@ -173,41 +181,44 @@ class Autotuner:
         try:
             with self._series.interruptible():
                 self._procedure.run()
-        except Ended as ended:
-            findings.pid = findings.chosm = None
+        except SeriesEnded as ended:
+            findings.pid = None  # even verified gains are withheld after a bad end
+            findings.chosm = None
             outcome = self._conclude(ended.status, str(ended))
         else:
             outcome = self._conclude("completed", "")
         if outcome.report:
-            from rtctl.commissioning.autotune.report import write_report
+            from rtctl.commissioning.autotune.report import write_report  # imports matplotlib
 
-            write_report(outcome, findings, self._axis.plant, self._bench.rate, self._peak)
+            write_report(outcome, findings, self._axis.plant, self._rig.rate, self._max_peak)
         return outcome
 
     def _conclude(self, status: str, reason: str) -> Autotuned:
-        """Writes the rig files and the experiments."""
+        """Writes the rig files and the experiments, as far as they were found."""
         series = self._series
         findings = self._procedure.findings
         probing = self._procedure.probing
-        files = Files(
-            series.folder,
-            self._document,
-            self._rig,
-            self._bench,
-            self._softly_held,
-            series.simulated,
+        writer = files.FileWriter(
+            folder=series.folder,
+            document=self._document,
+            given_rig=self._given_rig,
+            rig=self._rig,
+            softly_held=self._softly_held,
+            simulated=series.simulated,
         )
-        rig = pid_experiment = chosm_experiment = None
+
+        def write_experiment(name: str, tested: TestedController | None) -> Path | None:
+            if tested is None or findings.test_move is None:
+                return None
+            return writer.write_experiment(name, tested, findings.test_move)
+
+        rig_file = None
         if probing.identified:
             if findings.pid:
-                files.write_holding_rig(probing.identified, probing.transfer)
-            rig = files.write_rig(probing.identified, probing.transfer)
-        if findings.pid and findings.test_move:
-            pid_experiment = files.write_experiment(PID, findings.pid, findings.test_move)
-        if findings.chosm and findings.test_move:
-            chosm_experiment = files.write_experiment(CHOSM, findings.chosm, findings.test_move)
+                writer.write_holding_rig(probing.identified, probing.transfer)
+            rig_file = writer.write_rig(probing.identified, probing.transfer)
 
-        verified = findings.agreement if findings.pid else None
+        verified = findings.verification if findings.pid else None
         measured = verified.measured if verified else Margins(False, None, None, None, None)
         return Autotuned(
             status=status,
@@ -216,37 +227,65 @@ class Autotuner:
             axis=self._axis.name or None,
             position_unit=self._axis.units.position,
             output_unit=self._axis.units.output,
-            rig=rig,
-            experiment=pid_experiment,
-            chosm_experiment=chosm_experiment,
-            report=series.folder / REPORT if findings.agreement else None,
-            logs=[result.path for result in series.results if result.path],
+            rig=rig_file,
+            experiment=write_experiment(files.PID, findings.pid),
+            chosm_experiment=write_experiment(files.CHOSM, findings.chosm),
+            report=series.folder / files.REPORT if findings.verification else None,
+            logs=series.logs,
             rig_time=series.rig_time,
             sensitivity_peak=measured.sensitivity_peak,
             crossover=measured.crossover,
             phase_margin=measured.phase_margin,
             gain_margin=measured.gain_margin,
-            predicted=_prediction_keys(verified) if verified else None,
-            pid=_tested_keys(findings.pid) if findings.pid else None,
-            chosm=_tested_keys(findings.chosm) if findings.chosm else None,
+            predicted=_predicted_margins(verified),
+            pid=_tuned_keys(findings.pid),
+            chosm=_tuned_keys(findings.chosm),
             reasoning=findings.reasoning,
             warnings=findings.warnings,
         )
 
 
+def _check_options(peak: float, noise: float, rate: float) -> None:
+    if not 1.2 <= peak <= 4:
+        raise InputError(
+            f"--peak: is {peak:g}: choose from 1.2, which is soft, to 4, which is poorly damped"
+        )
+    if not 1e-5 <= noise <= 0.2:
+        raise InputError(
+            f'--noise: is {noise:.3%} of the range: choose from 0.001 % to 20 %, written like "2 %"'
+        )
+    if not 100 <= rate <= 1e6:
+        raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
+
+
 def _common_transfer(rig: Document) -> TransferOptions:
-    """For an axis whose own is `none`: the one outside `axes`, if there is one, with the usual lift."""
+    """Returns the rig's `transfer` outside `axes`, with the usual lift, for an axis with none."""
     keys = rig.data.get("transfer")
     if not isinstance(keys, dict):
         return TransferOptions()
     return validate(TransferOptions, keys | {"lift": TransferOptions().lift}, rig, ("transfer",))
 
 
-def _prediction_keys(agreement: Agreement) -> dict[str, Any]:
-    keys = agreement.predicted._asdict() | {"lower_gain_margin": agreement.lower_gain_margin}
-    del keys["stable"]
-    return keys
+def _predicted_margins(verification: LoopVerification | None) -> PredictedMargins | None:
+    if verification is None:
+        return None
+    predicted = verification.predicted
+    return PredictedMargins(
+        phase_margin=predicted.phase_margin,
+        crossover=predicted.crossover,
+        gain_margin=predicted.gain_margin,
+        sensitivity_peak=predicted.sensitivity_peak,
+        lower_gain_margin=verification.lower_gain_margin,
+    )
 
 
-def _tested_keys(tested: Tested) -> dict[str, Any]:
-    return law_keys(tested.law) | {"test": tested.score._asdict()}
+def _tuned_keys(tested: TestedController | None) -> TunedKeys | None:
+    if tested is None:
+        return None
+    keys = law_keys(tested.law)
+    return TunedKeys(
+        controller=keys["controller"],
+        differentiator=keys["differentiator"],
+        filters=keys["filters"],
+        test=tested.score._asdict(),
+    )

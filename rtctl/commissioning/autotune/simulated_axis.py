@@ -1,7 +1,6 @@
-"""Simulates one axis by itself, on plants near its model."""
+"""Simulates one axis by itself, on a plant that differs from its model."""
 
 from rtctl.contract import Converters, Plant
-from rtctl.contract.plant import PlantChanges
 from rtctl.model.experiment import Experiment
 from rtctl.model.keys import refused_in
 from rtctl.model.simulated_rig import Truth, alone, plant_changes
@@ -12,8 +11,8 @@ from rtctl.runner.engine.unpaced import simulate_quietly
 _NAME = "a trial on the model"
 
 
-def true_values(plant: Plant) -> dict[str, object]:
-    """Returns the fields of a `true_plant` that simulates this plant, whatever identification does to the model."""
+def true_plant_values(plant: Plant) -> dict[str, object]:
+    """Returns the keys of a `true_plant` that simulates this plant, whatever the model becomes."""
     inertia_key = "mass" if plant.inertia is None else "inertia"
     names = [plant.gain_key, inertia_key, "damping", "coil_time_constant", "delay"]
     if plant.rest is not None:
@@ -22,16 +21,13 @@ def true_values(plant: Plant) -> dict[str, object]:
     return {name: getattr(plant, name) for name in names} | {"hold_voltage": plant.hold}
 
 
-def true_plant(plant: Plant) -> PlantChanges:
-    return plant_changes(**true_values(plant))
-
-
-def simulate_alone(
-    task: Task, plant: Plant, converters: Converters, rate: float, duration: float
+def simulate_axis(
+    task: Task, true_plant: Plant, converters: Converters, rate: float, duration: float
 ) -> Result:
-    """`plant` is simulated, while the task's axis keeps its model. The guards trip as they would on hardware."""
+    """The task's axis keeps its model, and the guards trip as they would on hardware."""
     axis = task.axis
-    rig = alone(axis, rate, converters, Truth(plants={axis.name: true_plant(plant)}))
+    truth = Truth(plants={axis.name: plant_changes(**true_plant_values(true_plant))})
+    rig = alone(axis, rate, converters, truth)
     with refused_in(_NAME):
         experiment = Experiment.of(_NAME, rig, rate, duration, [task])
     return simulate_quietly(experiment)
