@@ -1,1 +1,4 @@
-"""The HDF5 log: writing, reading and export. docs/log.md gives the format."""
+"""The HDF5 log of a run: its contents, writing, reading, integrity checks and export.
+
+Start with `model`, which defines what a log holds, and then `writer` and `reader`.
+"""

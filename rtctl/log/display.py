@@ -1,22 +1,44 @@
-"""Positions as people read them: lengths in millimetres, or finer where they are small, and all else in its SI unit."""
+"""Chooses the unit in which a value is displayed in messages, tables and figures.
 
-_SMALL = 0.2  # of a unit: below this, the next finer one is taken
+Lengths and speeds are shown in mm, or in µm or nm where they are small. Everything else keeps its
+SI unit.
+"""
+
+_MIN_MAGNITUDE = 0.2  # a value below this fraction of a unit is shown in the next smaller unit
 
 
 def shown_as(unit: str, size: float = 0.0) -> tuple[float, str]:
-    """The factor from `unit` to the one to show, and that one. `size` is the largest value, if that is known."""
+    """Returns the factor from the SI `unit` to the display unit, and the display unit's name.
+
+    `size` is the largest value to be shown, in `unit`, or 0 if that is unknown.
+    """
     if unit not in ("m", "m/s"):
         return 1.0, unit
-    if not 0 < abs(size) < _SMALL * 1e-3:
-        return 1e3, f"m{unit}"
-    return (1e6, f"µ{unit}") if abs(size) >= _SMALL * 1e-6 else (1e9, f"n{unit}")
+    magnitude = abs(size)
+    if 0 < magnitude < _MIN_MAGNITUDE * 1e-6:
+        return 1e9, f"n{unit}"
+    if 0 < magnitude < _MIN_MAGNITUDE * 1e-3:
+        return 1e6, f"µ{unit}"
+    return 1e3, f"m{unit}"
 
 
-def shown(value: float, unit: str, form: str = "g", size: float | None = None) -> str:
-    factor, name = shown_as(unit, value if size is None else size)
-    return f"{factor * value:{form}} {name}".strip()
+def shown(value: float, unit: str, format_spec: str = "g", size: float | None = None) -> str:
+    """Formats an SI value in its display unit, such as "1.5 mm".
+
+    `size` chooses the unit in place of the value itself, so that several values can share one.
+    """
+    if size is None:
+        size = value
+    factor, display_unit = shown_as(unit, size)
+    return f"{factor * value:{format_spec}} {display_unit}".strip()
 
 
 def shown_span(span: tuple[float, float], unit: str) -> str:
-    low, high = (shown(end, unit, size=max(map(abs, span))) for end in span)
-    return low if low == high else f"{low} to {high}"
+    """Formats a range in one display unit, such as "0 mm to 15 mm", or as one value if it is."""
+    low, high = span
+    size = max(abs(low), abs(high))
+    low_text = shown(low, unit, size=size)
+    high_text = shown(high, unit, size=size)
+    if low_text == high_text:
+        return low_text
+    return f"{low_text} to {high_text}"

@@ -1,19 +1,23 @@
-"""Opens an HDF5 file for reading, also on a share that has no file locks."""
+"""Opens an HDF5 file for reading, also on a network share that has no file locks."""
 
 from pathlib import Path
-from typing import Any
 
 import h5py
 
+# h5py has no exception type or code for this failure, so HDF5's text is all there is to go by.
+LOCK_FAILURE = "unable to lock file"
 
-def open_hdf5(path: Path) -> Any:
-    """Without a chunk cache, since each chunk is read once. Raises `OSError`.
 
-    A lock that another program holds is respected. Where the system cannot lock, nobody holds one.
+def open_hdf5(path: Path) -> h5py.File:
+    """Opens a file without a chunk cache, since each chunk is read once. Raises `OSError`.
+
+    A lock that another program holds is respected. If the file system cannot lock at all, nobody
+    can hold a lock, and the file is opened without one.
     """
     try:
         return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:
-        if isinstance(error, BlockingIOError) or "unable to lock file" not in str(error):
+        is_locked_by_another = isinstance(error, BlockingIOError)
+        if is_locked_by_another or LOCK_FAILURE not in str(error):
             raise
     return h5py.File(path, "r", rdcc_nbytes=0, locking=False)

@@ -1,77 +1,117 @@
-"""What a run consists of: its axes, channels and blocks, and the order and wires of their steps.
+"""The structure of a run: its axes, channels and blocks, and the order and wiring of their steps.
 
-A name that belongs to an axis is `AXIS.NAME`. The axis of a rig file without `axes` has no name, and no prefix.
+A log stores its layout as JSON in the attribute `layout`, so the order of the fields in these
+tuples is part of the log's format.
+
+A name that belongs to an axis is written `AXIS.NAME`. The single axis of a rig file without `axes`
+has the empty name, and its signals have no prefix.
 """
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from rtctl.errors import InputError, printable, suggest
 
-# These belong to no axis.
+# The signals of the run as a whole, which belong to no axis.
 RUN_SIGNALS = (
-    *("tick", "time", "phase", "lateness", "work", "request", "last", "revision"),
-    *("trip", "trip_value", "trip_source", "driver_status", "write_status"),
-    *("trip_code", "trip_file", "trip_line", "trip_index", "trip_size"),
+    "tick",
+    "time",
+    "phase",
+    "lateness",
+    "work",
+    "request",
+    "last",
+    "revision",
+    "trip",
+    "trip_value",
+    "trip_source",
+    "driver_status",
+    "write_status",
+    "trip_code",
+    "trip_file",
+    "trip_line",
+    "trip_index",
+    "trip_size",
 )
+_MAX_QUOTED_NAME = 40  # characters of an unknown name that a message repeats
 
 
 def qualified(axis: str, name: str) -> str:
+    """Returns `AXIS.NAME`, or just the name if the axis is unnamed."""
     return f"{axis}.{name}" if axis else name
 
 
-def logged_as(axis: str, name: str) -> str:
-    """The name in a log of what an axis's sample calls `name`."""
-    return name if name in RUN_SIGNALS else qualified(axis, name)
+def logged_name(axis: str, name: str) -> str:
+    """Returns the log's name for the field `name` of an axis's sample."""
+    if name in RUN_SIGNALS:
+        return name
+    return qualified(axis, name)
 
 
 class AxisLayout(NamedTuple):
+    """An axis's name and its SI units."""
+
     name: str = ""
     position_unit: str = "m"
     output_unit: str = "V"
-    has_reference: bool = True  # without one, its error means nothing
+    has_reference: bool = True  # without a reference, its error means nothing
 
     @property
     def words(self) -> dict[str, str]:
-        """For messages that suit its kind."""
-        linear = {"body": "carriage", "mass": "mass", "constant": "force_constant"}
-        rotary = {"body": "shaft", "mass": "inertia", "constant": "torque_constant"}
-        return (rotary if self.position_unit == "rad" else linear) | {"unit": self.output_unit}
+        """The terms that messages use for a rotary or a linear axis, for `str.format`."""
+        if self.position_unit == "rad":
+            terms = {"body": "shaft", "mass": "inertia", "constant": "torque_constant"}
+        else:
+            terms = {"body": "carriage", "mass": "mass", "constant": "force_constant"}
+        return terms | {"unit": self.output_unit}
 
     def about(self, text: str) -> str:
-        return f"axis {self.name}: {text}" if self.name else text
+        """Returns a message with "axis NAME: " before it, if the axis has a name."""
+        if not self.name:
+            return text
+        return f"axis {self.name}: {text}"
 
 
 class ChannelLayout(NamedTuple):
+    """An input channel, an output channel, or an output port of a block."""
+
     name: str
     unit: str
 
 
 class Wire(NamedTuple):
+    """A connection from a signal to an input port of a node."""
+
     signal: str  # as the log names it
     port: str
-    element: int = 0  # of a port that is an array
+    element: int = 0  # the index, if the port is an array
 
 
 class Node(NamedTuple):
-    """A step whose place depends on the wiring: a block, a controller, or the limiter of an axis or an output."""
+    """A step of the tick whose place in the order depends on the wiring.
+
+    It is a block, a controller, or the limiter of an axis or of an output channel.
+    """
 
     role: str  # blocks.NAME, AXIS.controller, AXIS.limits or outputs.NAME
     wires: tuple[Wire, ...] = ()
-    every: int = 1
-    outputs: tuple[ChannelLayout, ...] = ()  # a block's ports, each with its unit
+    every: int = 1  # it runs once in this many ticks
+    outputs: tuple[ChannelLayout, ...] = ()  # a block's output ports
 
     def signal(self, port: str) -> str:
-        """The name of one of a block's outputs."""
-        name = self.role.removeprefix("blocks.")
-        return name if len(self.outputs) == 1 else f"{name}.{port}"
+        """Returns the log's name for a block's output: `BLOCK.PORT`, or `BLOCK` if it has one."""
+        block = self.role.removeprefix("blocks.")
+        if len(self.outputs) == 1:
+            return block
+        return f"{block}.{port}"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The defaults are those of a log in format 1."""
+    """The parts of a run. The defaults describe a log of format 1, which stores no layout."""
 
     axes: tuple[AxisLayout, ...] = (AxisLayout(),)
     inputs: tuple[ChannelLayout, ...] = ()
@@ -80,49 +120,56 @@ class Layout:
 
     @property
     def trip_sources(self) -> list[str]:
-        """By number. 0 is the run itself."""
-        return [
-            "",
-            *(part.name for parts in (self.axes, self.inputs, self.outputs) for part in parts),
-        ]
+        """The names that the signal `trip_source` indexes. The first, "", is the run itself."""
+        axes = [axis.name for axis in self.axes]
+        channels = [channel.name for channel in (*self.inputs, *self.outputs)]
+        return ["", *axes, *channels]
 
     @property
     def code_roles(self) -> list[str]:
-        """Where a user's code may stand, by the number that the signal `trip_code` gives."""
-        kernels = [
-            qualified(axis.name, role)
-            for axis in self.axes
-            for role in ("differentiator", "controller")
-        ]
-        return ["plant", *kernels, *(node.role for node in self.blocks)]
+        """The roles that a user's code can take, as the signal `trip_code` indexes them."""
+        roles = ["plant"]
+        for axis in self.axes:
+            roles.append(qualified(axis.name, "differentiator"))
+            roles.append(qualified(axis.name, "controller"))
+        return roles + [node.role for node in self.blocks]
 
     @property
     def blocks(self) -> list[Node]:
-        """By name."""
+        """The nodes that are blocks, sorted by name."""
         return sorted(node for node in self.nodes if node.role.startswith("blocks."))
 
     @property
     def further_signals(self) -> list[str]:
-        """The channels and the blocks' outputs."""
-        channels = [channel.name for channel in (*self.inputs, *self.outputs)]
-        return channels + [node.signal(port.name) for node in self.blocks for port in node.outputs]
+        """The names of the channels' signals and of the blocks' outputs."""
+        names = [channel.name for channel in (*self.inputs, *self.outputs)]
+        for node in self.blocks:
+            names += [node.signal(port.name) for port in node.outputs]
+        return names
 
     def axis(self, name: str | None, flag: str = "--axis") -> AxisLayout:
-        """The axis of that name, or else the only one."""
-        return self.axes[choose_axis([axis.name for axis in self.axes], name, flag)]
+        """Returns the axis of that name, or for None the only axis. Raises `AxisChoiceError`."""
+        names = [axis.name for axis in self.axes]
+        return self.axes[choose_axis(names, name, flag)]
 
     def section_of(self, name: object) -> str | None:
-        """The key of an experiment file under which an axis or block of that name stands."""
+        """Returns "axes" or "blocks": the section of an experiment file that defines `name`."""
         if any(name == axis.name for axis in self.axes):
             return "axes"
-        return "blocks" if any(node.role == f"blocks.{name}" for node in self.nodes) else None
+        if any(node.role == f"blocks.{name}" for node in self.nodes):
+            return "blocks"
+        return None
 
     def text(self) -> str:
+        """Returns the JSON that a log stores, and that `parse_layout` reads."""
         return json.dumps(asdict(self))
 
 
 class AxisChoiceError(InputError):
-    """No axis has the name that was given, or one of several had to be named. `flag` is where that was asked."""
+    """No axis has the given name, or none was named where there are several.
+
+    `flag` is the option or key through which the user chooses the axis.
+    """
 
     def __init__(self, flag: str, problem: str) -> None:
         super().__init__(flag, problem)
@@ -134,43 +181,50 @@ class AxisChoiceError(InputError):
 
 
 def choose_axis(names: list[str], wanted: str | None, flag: str = "--axis") -> int:
-    if wanted in names or (wanted is None and len(names) == 1):
-        return names.index(wanted) if wanted else 0
+    """Returns the index of `wanted`, or for None of the only axis. Raises `AxisChoiceError`."""
     if wanted is None:
-        raise AxisChoiceError(
-            flag, f"is needed where there are several axes: choose from {', '.join(names)}"
-        )
-    mend = (
-        suggest(wanted, names) if names[0] else "there is only one, which has no name: leave it out"
-    )
-    raise AxisChoiceError(flag, f'there is no axis "{wanted[:40]}": {mend}')
+        if len(names) == 1:
+            return 0
+        problem = f"is needed where there are several axes: choose from {', '.join(names)}"
+        raise AxisChoiceError(flag, problem)
+    if wanted in names:
+        return names.index(wanted)
+    if names[0]:
+        remedy = suggest(wanted, names)
+    else:
+        remedy = "there is only one, which has no name: leave it out"
+    raise AxisChoiceError(flag, f'there is no axis "{wanted[:_MAX_QUOTED_NAME]}": {remedy}')
 
 
 @lru_cache(maxsize=16)
 def parse_layout(text: str) -> Layout:
-    """Raises `ValueError`, `TypeError` or `KeyError` if it is damaged."""
-    parts = json.loads(text)
-    inputs, outputs = (
-        tuple(ChannelLayout(*entry) for entry in parts[key]) for key in ("inputs", "outputs")
+    """Reads a layout's JSON. Raises `ValueError`, `TypeError` or `KeyError` if it is damaged."""
+    stored = json.loads(text)
+    nodes = []
+    for role, stored_wires, every, ports in stored["nodes"]:
+        wires = tuple(Wire(*fields) for fields in stored_wires)
+        nodes.append(Node(role, wires, every, _parse_channels(ports)))
+    layout = Layout(
+        axes=tuple(AxisLayout(*fields) for fields in stored["axes"]),
+        inputs=_parse_channels(stored["inputs"]),
+        outputs=_parse_channels(stored["outputs"]),
+        nodes=tuple(nodes),
     )
-    nodes = tuple(
-        Node(
-            role,
-            tuple(Wire(*wire) for wire in wires),
-            every,
-            tuple(ChannelLayout(*port) for port in ports),
-        )
-        for role, wires, every, ports in parts["nodes"]
-    )
-    layout = Layout(tuple(AxisLayout(*entry) for entry in parts["axes"]), inputs, outputs, nodes)
     if not layout.axes or not all(isinstance(name, str) for name in layout.trip_sources):
         raise ValueError("its layout names no axis")
-    units = [unit for axis in layout.axes for unit in (axis.position_unit, axis.output_unit)]
-    units += [
-        port.unit
-        for ports in (inputs, outputs, *(node.outputs for node in nodes))
-        for port in ports
-    ]
-    if not all(isinstance(unit, str) for unit in units):
+    if not all(isinstance(unit, str) for unit in _all_units(layout)):
         raise ValueError("its layout has a unit that is not text")
     return layout
+
+
+def _parse_channels(entries: Iterable[list[str]]) -> tuple[ChannelLayout, ...]:
+    return tuple(ChannelLayout(*fields) for fields in entries)
+
+
+def _all_units(layout: Layout) -> list[str]:
+    units = [channel.unit for channel in (*layout.inputs, *layout.outputs)]
+    for axis in layout.axes:
+        units += [axis.position_unit, axis.output_unit]
+    for node in layout.nodes:
+        units += [port.unit for port in node.outputs]
+    return units

@@ -1,4 +1,8 @@
-"""Writes a file derived from a log, such as a figure or a table."""
+"""Writes figures, exports and other derived files without destroying a file of the user's.
+
+An existing file is replaced only if rtctl wrote it as the same kind of file and it is unchanged
+(see `rtctl.log.provenance`), or if `--force` was given. A log is never replaced.
+"""
 
 import os
 import textwrap
@@ -16,23 +20,25 @@ from rtctl.log.model import FORMAT
 from rtctl.log.provenance import FileKind, seal, written_by_rtctl
 from rtctl.paths import fitting_name, usable
 
-_forced = ContextVar("forced", default=False)
+_COMMENT_WIDTH = 116  # characters in a line of comment
+_force = ContextVar("force", default=False)
 
 
 @contextmanager
-def forced() -> Iterator[None]:
-    """What `--force` does: inside, any file but a log may be replaced."""
-    token = _forced.set(True)
+def force_replacement() -> Iterator[None]:
+    """Implements `--force`: inside this context, any file except a log may be replaced."""
+    token = _force.set(True)
     try:
         yield
     finally:
-        _forced.reset(token)
+        _force.reset(token)
 
 
 def check_replaceable(path: Path, kind: FileKind | None) -> None:
-    """Raises `InputError` if a file has that name, unless rtctl wrote it as that `kind`.
+    """Raises `InputError` if `path` exists and must not be replaced by a file of that `kind`.
 
-    Call it before long work, too. With no `kind`, the result is the user's to keep, whoever wrote it.
+    A `kind` of None stands for a file that the user keeps, which only `--force` replaces. Call this
+    before long work too, so that a refusal comes early.
     """
     if not os.path.lexists(usable(path, "written")):
         return
@@ -42,15 +48,18 @@ def check_replaceable(path: Path, kind: FileKind | None) -> None:
         raise InputError(
             f"{path}: is an HDF5 file, perhaps a log, and is never overwritten: choose another name"
         )
-    if _forced.get() or (kind and written_by_rtctl(path, kind)):
+    if _force.get():
         return
-    why = f", and is not rtctl's own {kind.value}, or has been changed" if kind else ""
-    raise InputError(
-        f"{path}: exists already{why}: choose another name, or add --force to replace it"
-    )
+    problem = "exists already"
+    if kind is not None:
+        if written_by_rtctl(path, kind):
+            return
+        problem += f", and is not rtctl's own {kind.value}, or has been changed"
+    raise InputError(f"{path}: {problem}: choose another name, or add --force to replace it")
 
 
 def _may_be_a_log(path: Path) -> bool:
+    """Returns True for a log, and for an HDF5 file that is too damaged or busy to tell."""
     if not os.access(path, os.R_OK) or not h5py.is_hdf5(path):
         return False
     try:
@@ -62,7 +71,10 @@ def _may_be_a_log(path: Path) -> bool:
 
 @contextmanager
 def replacing(path: Path, kind: FileKind) -> Iterator[Path]:
-    """Gives a draft's path, then seals the finished draft and moves it into place."""
+    """Yields a temporary path to write to, and then seals that file and renames it to `path`.
+
+    So `path` never holds half a file. Raises `InputError` if it must not or cannot be written.
+    """
     check_replaceable(path, kind)
     draft = path.parent / fitting_name(f".{os.getpid()}.{path.stem}", path.suffix)
     try:
@@ -73,27 +85,31 @@ def replacing(path: Path, kind: FileKind) -> Iterator[Path]:
             check_replaceable(path, kind)  # a file may have appeared meanwhile
             draft.replace(path)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}): choose another place"
-        ) from None
+        message = f"{path}: cannot be written ({error.strerror}): choose another place"
+        raise InputError(message) from None
     finally:
         with suppress(OSError):
             draft.unlink()
 
 
 def write_new(path: Path, comments: list[str], text: str) -> None:
-    """A file for the user to keep and edit, so it replaces one only by force."""
+    """Writes a YAML file for the user to keep and edit, with `comments` at its top.
+
+    Raises `InputError` if the file exists, unless `--force` was given.
+    """
     usable(path, "written")
-    if _forced.get():
+    mode = "x"
+    if _force.get():
         check_replaceable(path, None)
-    head = "".join(
-        f"# {line}\n" for comment in comments for line in textwrap.wrap(printable(comment), 116)
-    )
+        mode = "w"
+    comment_lines = []
+    for comment in comments:
+        comment_lines += textwrap.wrap(printable(comment), _COMMENT_WIDTH)
+    heading = "".join(f"# {line}\n" for line in comment_lines)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("w" if _forced.get() else "x", encoding="utf-8") as file:
-            file.write(head + text)
+        with path.open(mode, encoding="utf-8") as file:
+            file.write(heading + text)
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}): choose another name"
-        ) from None
+        message = f"{path}: cannot be written ({error.strerror}): choose another name"
+        raise InputError(message) from None

@@ -1,4 +1,11 @@
-"""Opens a log. Nothing in it is trusted, and nothing in it is ever executed."""
+"""Reads a log of format 1 or 2.
+
+Nothing in the file is trusted, and nothing in it is ever executed. `read_log` checks the structure
+and reads the header. A signal is read, and checked for damage, only when it is asked for.
+
+The private functions here raise `ValueError` with a short description of what is wrong, and
+`_open_file` turns that into an `InputError` which names the file.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -13,8 +20,7 @@ from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
 from rtctl.log.checksums import Checksums, read_checksums
-from rtctl.log.claims import Claims, member, members
-from rtctl.log.hdf5 import open_hdf5
+from rtctl.log.hdf5 import LOCK_FAILURE, open_hdf5
 from rtctl.log.integrity import CheckedFile, Damage, DamagedLog
 from rtctl.log.layout import Layout, qualified
 from rtctl.log.model import (
@@ -28,10 +34,11 @@ from rtctl.log.model import (
     Revision,
     Signals,
 )
+from rtctl.log.size_checks import SizeChecker, open_member, open_members
 from rtctl.paths import usable
 
-_NEEDED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
-_NEEDED_SIGNALS = (
+_REQUIRED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
+_REQUIRED_RUN_SIGNALS = (
     "tick",
     "time",
     "phase",
@@ -43,7 +50,7 @@ _NEEDED_SIGNALS = (
     "driver_status",
     "write_status",
 )
-_NEEDED_OF_AXIS = (
+_REQUIRED_AXIS_SIGNALS = (
     "reference",
     "reference_rate",
     "position",
@@ -53,89 +60,78 @@ _NEEDED_OF_AXIS = (
     "disturbance",
     "output",
 )
-_MOST_TABLE_BYTES = 1 << 29
-_EVENTS_AT_A_TIME = 16
+# What h5py, NumPy and this module can raise on a damaged file.
+_DAMAGE_ERRORS = (
+    OSError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    AttributeError,
+    LookupError,
+    OverflowError,
+)
+_MAX_TABLE_BYTES = 1 << 29
+_MAX_QUOTED_ERROR = 200  # characters of a library's error that a message repeats
+_EVENTS_PER_READ = 16  # few, because the length of their texts is known only once they are read
+
+
+@dataclass(frozen=True)
+class StoredSummary:
+    """What a listing needs from a log."""
+
+    attributes: dict[str, object]
+    summary_json: bytes
+    experiment: str  # YAML, as the run began
+    rig: str
 
 
 def read_log(path: Path) -> Recording:
-    with _opened(path) as file:
-        attributes = _attributes(path, file, file.attrs)
-        claims = Claims(path)
-        datasets = dict(_datasets(member(file, "signals"), claims))
-        layout = Header(attributes, [], {}, []).layout
-        needed = [
-            *_NEEDED_SIGNALS,
-            *(qualified(axis.name, name) for axis in layout.axes for name in _NEEDED_OF_AXIS),
-        ]
-        needed += layout.further_signals
-        missing = [n for n in _NEEDED_ATTRIBUTES if n not in attributes]
-        if missing := missing + [n for n in needed if n not in datasets]:
-            raise ValueError(f"{missing[0]} is missing")
-        if not 0 < attributes["rate"] < math.inf:
-            raise ValueError("its rate is not a positive number")
-        lengths = {_length(name, dataset) for name, dataset in datasets.items()}
-        if len(lengths) > 1 and attributes["status"] != "incomplete":
-            raise ValueError("its signals differ in length")
-        parameters = member(file, "parameters")
-        tables = members(member(file, "tables")) if "tables" in file else {}
-        header = Header(
-            attributes,
-            [
-                Column(
-                    name, d.dtype.str, 0, _plain(d.attrs["unit"]), h5py.check_enum_dtype(d.dtype)
-                )
-                for name, d in datasets.items()
-            ],
-            {
-                role: _kernel(group, claims)
-                for role, group in members(member(file, "kernels")).items()
-            },
-            [
-                _revision(member(parameters, str(number)), layout, claims)
-                for number in range(max(1, len(parameters)))
-            ],
-            _events(member(file, "events"), claims),
-            {name: _table(name, dataset, claims) for name, dataset in tables.items()},
-        )
-        return Recording(
-            header, _SignalsOnDisk(path, header, min(lengths), read_checksums(file, claims)), path
-        )
+    """Reads a log's header. Raises `InputError` unless the file is a readable, well-formed log."""
+    with _open_file(path) as file:
+        attributes = _read_attributes(path, file, file.attrs)
+        header = Header(attributes, columns=[], kernels={}, revisions=[])
+        sizes = SizeChecker(path)
+        datasets = _open_signals(open_member(file, "signals"), sizes)
+        _check_required_parts(header, datasets)
+        rows = _count_rows(datasets, is_incomplete=attributes["status"] == "incomplete")
+
+        header.columns = [_read_column(name, dataset) for name, dataset in datasets.items()]
+        for role, group in open_members(open_member(file, "kernels")).items():
+            header.kernels[role] = _read_kernel(group, sizes)
+        parameters = open_member(file, "parameters")
+        for number in range(max(1, len(parameters))):
+            group = open_member(parameters, str(number))
+            header.revisions.append(_read_revision(group, header.layout, sizes))
+        header.events = _read_events(open_member(file, "events"), sizes)
+        if "tables" in file:
+            for name, dataset in open_members(open_member(file, "tables")).items():
+                header.tables[name] = _read_table(name, dataset, sizes)
+
+        signals = _SignalsOnDisk(path, header, rows, read_checksums(file, sizes))
+        return Recording(header, signals, path)
 
 
-def read_summary(path: Path, keys: Iterable[str]) -> tuple[dict[str, Any], bytes, str, str]:
-    """Those attributes, the stored summary, the experiment and the rig. Nothing else is read, or checked."""
-    with _opened(path) as file:
-        attributes = _attributes(
-            path, file, (key for key in ("format", "format_version", *keys) if key in file.attrs)
-        )
-        summary, first = (
-            Claims(path).whole("summary", member(file, "summary")),
-            member(member(file, "parameters"), "0"),
-        )
-        return (
-            attributes,
-            summary.tobytes(),
-            str(_plain(first.attrs["experiment"])),
-            str(_plain(first.attrs["rig"])),
-        )
+def read_summary(path: Path, attribute_names: Iterable[str]) -> StoredSummary:
+    """Reads `/summary`, the first settings, and those of the named attributes that the log has.
 
-
-def _attributes(path: Path, file: Any, keys: Iterable[str]) -> dict[str, Any]:
-    stored = file.attrs
-    attributes = {key: _plain(stored[key]) for key in keys}
-    if attributes.pop("format", None) != FORMAT:
-        raise InputError(
-            f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`"
+    Nothing else is read or checked. Raises `InputError` if the log has no summary.
+    """
+    with _open_file(path) as file:
+        wanted = ("format", "format_version", *attribute_names)
+        attributes = _read_attributes(path, file, [name for name in wanted if name in file.attrs])
+        summary = SizeChecker(path).read_array("summary", open_member(file, "summary"))
+        first_revision = open_member(open_member(file, "parameters"), "0")
+        return StoredSummary(
+            attributes=attributes,
+            summary_json=summary.tobytes(),
+            experiment=_read_text(first_revision, "experiment"),
+            rig=_read_text(first_revision, "rig"),
         )
-    version = attributes.pop("format_version")
-    if version not in range(1, FORMAT_VERSION + 1):
-        newer = f"has log format {printable(version)}, and this rtctl reads up to {FORMAT_VERSION}"
-        raise InputError(f"{path}: {newer}: upgrade rtctl")
-    return attributes
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open_file(path: Path) -> Iterator[h5py.File]:
+    """Opens an HDF5 file, and turns every failure inside the context into an `InputError`."""
     if not usable(path).is_file():
         raise InputError(
             f"{path}: no such file: check the name; `rtctl run` writes to runs/ by default"
@@ -149,144 +145,190 @@ def _opened(path: Path) -> Iterator[Any]:
             raise InputError(f"{path}: is not an HDF5 file: name a log written by `rtctl run`")
         with open_hdf5(path) as file:
             yield file
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        RuntimeError,
-        AttributeError,
-        LookupError,
-        OverflowError,
-    ) as error:
+    except _DAMAGE_ERRORS as error:
         refuse_if_locked(path, error)
-        raise InputError(
-            f"{path}: is damaged ({printable(error)[:200]}): use another copy of it"
-        ) from None
+        problem = printable(error)[:_MAX_QUOTED_ERROR]
+        raise InputError(f"{path}: is damaged ({problem}): use another copy of it") from None
 
 
 def refuse_if_locked(path: Path, error: Exception) -> None:
-    """Reading past the lock would not be sound: its holder may be halfway through a change."""
-    if isinstance(error, BlockingIOError) or "unable to lock file" in str(error):
+    """Raises `InputError` if HDF5's `error` means that another program is writing the file.
+
+    Reading past the lock would be unsound, because its holder may be halfway through a change.
+    """
+    if isinstance(error, BlockingIOError) or LOCK_FAILURE in str(error):
         raise InputError(
             f"{path}: is open for writing in another program: close it there, or open it read-only"
         )
-    if "already open for write" in str(error):
-        mend = "close it there. If that program has died, clear its mark with `h5clear -s`"
-        raise InputError(f"{path}: is marked as open for writing in another program: {mend}")
-
-
-def _datasets(signals: Any, claims: Claims) -> Iterator[tuple[str, Any]]:
-    for name, found in members(signals).items():
-        grouped = isinstance(found, h5py.Group)
-        datasets = (
-            {f"{name}.{inner}": own for inner, own in members(found).items()}
-            if grouped
-            else {name: found}
+    if "already open for write" in str(error):  # HDF5's text, since h5py has no type for this
+        raise InputError(
+            f"{path}: is marked as open for writing in another program: close it there. "
+            "If that program has died, clear its mark with `h5clear -s`"
         )
-        for signal, dataset in datasets.items():
-            claims.streamed(signal, dataset)
-            yield signal, dataset
 
 
-def _events(dataset: Any, claims: Claims) -> list[Event]:
-    """A few at a time, because the length of their texts is known only once they are read."""
-    claims.streamed("events", dataset)
-    events: list[Event] = []
-    # Texts are never compressed, so an event takes at least this much of the file.
-    room = claims.held - dataset.size * dataset.dtype.itemsize // 2
-    for first in range(0, len(dataset), _EVENTS_AT_A_TIME):
-        if room < 0 or dataset.ndim != 1:
-            raise ValueError("events claims more than the file can hold")
-        for tick, time, kind, detail in dataset[first : first + _EVENTS_AT_A_TIME]:
-            events.append(Event(int(tick), float(time), _plain(kind), _plain(detail)))
-            room -= len(detail) // 2
-    return events
+def _read_attributes(path: Path, file: h5py.File, names: Iterable[str]) -> dict[str, object]:
+    """Reads attributes of the root. `format` and `format_version` are checked, and left out."""
+    stored = file.attrs
+    attributes = {name: _to_python(stored[name]) for name in names}
+    if attributes.pop("format", None) != FORMAT:
+        raise InputError(
+            f"{path}: is an HDF5 file but not an rtctl log: name one written by `rtctl run`"
+        )
+    version = attributes.pop("format_version")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path}: has log format {printable(version)}, "
+            f"and this rtctl reads up to {FORMAT_VERSION}: upgrade rtctl"
+        )
+    return attributes
 
 
-def _table(name: str, dataset: Any, claims: Claims) -> NDArray[np.float64]:
-    if dataset.ndim != 2 or dataset.dtype != np.float64 or 0 in dataset.shape:
-        raise ValueError(f"{name} is not a table of numbers")
-    return np.ascontiguousarray(claims.whole(name, dataset, _MOST_TABLE_BYTES))
+def _open_signals(signals: h5py.Group, sizes: SizeChecker) -> dict[str, h5py.Dataset]:
+    """Returns the datasets by signal name: `/signals/x/position` is `x.position`."""
+    datasets = {}
+    for name, member in open_members(signals).items():
+        if isinstance(member, h5py.Group):
+            for inner_name, dataset in open_members(member).items():
+                sizes.check(f"{name}.{inner_name}", dataset)
+                datasets[f"{name}.{inner_name}"] = dataset
+        else:
+            sizes.check(name, member)
+            datasets[name] = member
+    return datasets
 
 
-def _length(name: str, dataset: Any) -> int:
-    if dataset.ndim != 1 or dataset.dtype.kind not in "fi":
-        raise ValueError(f"{name} is not a column of numbers")
-    return len(dataset)
+def _check_required_parts(header: Header, datasets: dict[str, h5py.Dataset]) -> None:
+    layout = header.layout
+    required_signals = list(_REQUIRED_RUN_SIGNALS)
+    for axis in layout.axes:
+        required_signals += [qualified(axis.name, name) for name in _REQUIRED_AXIS_SIGNALS]
+    required_signals += layout.further_signals
+    missing = [name for name in _REQUIRED_ATTRIBUTES if name not in header.attributes]
+    missing += [name for name in required_signals if name not in datasets]
+    if missing:
+        raise ValueError(f"{missing[0]} is missing")
+    if not 0 < header.attributes["rate"] < math.inf:
+        raise ValueError("its rate is not a positive number")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+def _count_rows(datasets: dict[str, h5py.Dataset], *, is_incomplete: bool) -> int:
+    """Returns the rows that all signals have. Only in an incomplete log may some have more."""
+    lengths = set()
+    for name, dataset in datasets.items():
+        if dataset.ndim != 1 or dataset.dtype.kind not in "fi":
+            raise ValueError(f"{name} is not a column of numbers")
+        lengths.add(len(dataset))
+    if len(lengths) > 1 and not is_incomplete:
+        raise ValueError("its signals differ in length")
+    return min(lengths)
 
 
-def _kernel(group: Any, claims: Claims) -> dict[str, Any]:
-    facts = {key: _plain(value) for key, value in group.attrs.items()}
-    if "source" not in group:
-        return facts
-    if (source := member(group, "source")).shape != ():
-        raise ValueError("a kernel's source is not one text")
-    return facts | {"source": _plain(claims.whole("source", source))}
+def _read_column(name: str, dataset: h5py.Dataset) -> Column:
+    unit = _to_python(dataset.attrs["unit"])
+    labels = h5py.check_enum_dtype(dataset.dtype)
+    return Column(name, dataset.dtype.str, offset=0, unit=unit, labels=labels)
 
 
-def _revision(group: Any, layout: Layout, claims: Claims) -> Revision:
-    experiment, rig, changes = (
-        str(_plain(group.attrs[key])) for key in ("experiment", "rig", "changes")
-    )
-    records = {name: claims.whole(name, record)[:1] for name, record in members(group).items()}
-    if not all(
-        records[qualified(axis.name, "limits")]["conductance"][0] > 0 for axis in layout.axes
-    ):
-        raise ValueError("its coil has no resistance")
+def _read_kernel(group: h5py.Group, sizes: SizeChecker) -> dict[str, object]:
+    entry = {name: _to_python(value) for name, value in group.attrs.items()}
+    if "source" in group:
+        source = open_member(group, "source")
+        if source.shape != ():
+            raise ValueError("a kernel's source is not one text")
+        entry["source"] = _to_python(sizes.read_array("source", source))
+    return entry
+
+
+def _read_revision(group: h5py.Group, layout: Layout, sizes: SizeChecker) -> Revision:
+    experiment = _read_text(group, "experiment")
+    rig = _read_text(group, "rig")
+    changes = _read_text(group, "changes")
+    records = {}
+    for role, dataset in open_members(group).items():
+        records[role] = sizes.read_array(role, dataset)[:1]
+    for axis in layout.axes:
+        conductance = records[qualified(axis.name, "limits")]["conductance"][0]
+        if not conductance > 0:  # the metrics divide by it
+            raise ValueError("its coil has no resistance")
     return Revision(experiment, rig, records, changes)
 
 
-class SignalsInFile(Signals):
-    """Of a file that is open."""
+def _read_events(dataset: h5py.Dataset, sizes: SizeChecker) -> list[Event]:
+    sizes.check("events", dataset)
+    events = []
+    # Texts are never compressed, so an event takes at least half of its size in the file.
+    budget = sizes.stored_bytes - dataset.size * dataset.dtype.itemsize // 2
+    for first in range(0, len(dataset), _EVENTS_PER_READ):
+        if budget < 0 or dataset.ndim != 1:
+            raise ValueError("events claims more than the file can hold")
+        for tick, time, kind, detail in dataset[first : first + _EVENTS_PER_READ]:
+            events.append(Event(int(tick), float(time), _to_python(kind), _to_python(detail)))
+            budget -= len(detail) // 2
+    return events
 
-    def __init__(self, file: Any, names: list[str], rows: int) -> None:
-        super().__init__(names, rows)
-        self._file = file
 
-    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
-        datasets = {name: self._file["signals"][name.replace(".", "/")] for name in names}
-        for first in range(0, self.rows, size):
-            yield {
-                name: dataset[first : min(first + size, self.rows)]
-                for name, dataset in datasets.items()
-            }
+def _read_table(name: str, dataset: h5py.Dataset, sizes: SizeChecker) -> NDArray[np.float64]:
+    if dataset.ndim != 2 or dataset.dtype != np.float64 or 0 in dataset.shape:
+        raise ValueError(f"{name} is not a table of numbers")
+    return np.ascontiguousarray(sizes.read_array(name, dataset, _MAX_TABLE_BYTES))
+
+
+def _read_text(group: h5py.Group, attribute: str) -> str:
+    return str(_to_python(group.attrs[attribute]))
+
+
+def _to_python(value: object) -> Any:
+    """Converts what h5py returns into plain text, numbers and lists."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return value
 
 
 @dataclass(eq=False, repr=False)
 class _SignalsOnDisk(Signals):
-    """Reads on demand, checks what it reads, and keeps no file open."""
+    """Reads signals on demand and checks them. No file stays open between reads.
+
+    Reading a damaged signal raises `DamagedLog`, unless it is one of `salvaged`.
+    """
 
     path: Path
     header: Header
     rows: int
     checksums: Checksums | None
-    salvaged: frozenset[str] = (
-        frozenset()
-    )  # these signals are floats, with NaN where they are damaged
+    salvaged: frozenset[str] = frozenset()  # read as floats, with NaN where they are damaged
 
     def __post_init__(self) -> None:
         super().__init__([column.name for column in self.header.columns], self.rows)
-        self._folder = Path.cwd()
-        self._read: dict[str, NDArray[Any]] = {}
+        self._original_folder = Path.cwd()
+        self._cache: dict[str, np.ndarray] = {}
 
-    @contextmanager
-    def _checked(self) -> Iterator[CheckedFile]:
-        with _opened(self.path if Path.cwd() == self._folder else self._folder / self.path) as file:
-            yield CheckedFile(file, self.header, self.rows, self.checksums)
-
-    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, NDArray[Any]]]:
-        with self._checked() as file:
+    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, np.ndarray]]:
+        with self._open() as file:
             for first in range(0, self.rows, size):
                 end = min(first + size, self.rows)
-                yield {name: self._sound(file, name, first, end) for name in names}
+                yield {name: self._read(file, name, first, end) for name in names}
 
-    def _sound(self, file: CheckedFile, name: str, first: int, end: int) -> NDArray[Any]:
+    def find_damages(self) -> list[Damage]:
+        with self._open() as file:
+            return list(file.find_damages(self.keys()))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._cache:
+            self._cache[name] = super().__getitem__(name)
+        return self._cache[name]
+
+    @contextmanager
+    def _open(self) -> Iterator[CheckedFile]:
+        path = self.path
+        if Path.cwd() != self._original_folder:  # a script has changed folder since
+            path = self._original_folder / path
+        with _open_file(path) as file:
+            yield CheckedFile(file, self.header, self.rows, self.checksums)
+
+    def _read(self, file: CheckedFile, name: str, first: int, end: int) -> np.ndarray:
         values, damages = file.read(name, first, end)
         if name in self.salvaged:
             values = values.astype(float)
@@ -296,43 +338,43 @@ class _SignalsOnDisk(Signals):
             raise DamagedLog(self.path, damages[0])
         return values
 
-    def damages(self) -> list[Damage]:
-        with self._checked() as file:
-            return list(file.damages(self))
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._read:
-            self._read[name] = super().__getitem__(name)
-        return self._read[name]
-
 
 def damages_in(log: Recording) -> list[Damage]:
-    """Reads every signal."""
-    return log.signals.damages() if isinstance(log.signals, _SignalsOnDisk) else []
+    """Reads every signal, and returns the damaged blocks. A run in memory has none."""
+    if isinstance(log.signals, _SignalsOnDisk):
+        return log.signals.find_damages()
+    return []
 
 
-def accepting_edits(log: Recording) -> Recording:
-    """The same log, whose signals may have been changed through HDF5."""
+def accept_edits(log: Recording) -> Recording:
+    """Returns a copy of `log` that does not take signals edited through HDF5 for damaged."""
     signals = log.signals
     if not isinstance(signals, _SignalsOnDisk) or signals.checksums is None:
         return log
-    return replace(log, signals=replace(signals, checksums=replace(signals.checksums, edited=True)))
+    checksums = replace(signals.checksums, edited=True)
+    return replace(log, signals=replace(signals, checksums=checksums))
 
 
-def salvaged(log: Recording) -> tuple[Recording, list[str]]:
-    """The log with NaN where it is damaged, and a warning for each signal that has lost rows."""
-    lost: dict[str, list[Damage]] = {}
+def salvage_log(log: Recording) -> tuple[Recording, list[str]]:
+    """Returns a copy of `log` with NaN in its damaged rows, and a warning for each such signal."""
+    damages_by_signal: dict[str, list[Damage]] = {}
     for damage in damages_in(log):
-        lost.setdefault(damage.signal, []).append(damage)
-    if not isinstance(log.signals, _SignalsOnDisk) or not lost:
+        damages_by_signal.setdefault(damage.signal, []).append(damage)
+    if not isinstance(log.signals, _SignalsOnDisk) or not damages_by_signal:
         return log, []
-    warnings = [
-        f"{name} is damaged: {sum(d.end - d.first for d in damages):,} rows are NaN, "
-        f"the first being row {damages[0].first} and the last row {damages[-1].end - 1}"
-        for name, damages in lost.items()
-    ]
-    columns = [
-        c._replace(dtype="f8", labels=None) if c.name in lost else c for c in log.header.columns
-    ]
-    signals = replace(log.signals, salvaged=frozenset(lost))
-    return Recording(replace(log.header, columns=columns), signals, log.path), warnings
+
+    warnings = []
+    for name, damages in damages_by_signal.items():
+        lost_rows = sum(damage.end - damage.first for damage in damages)
+        warnings.append(
+            f"{name} is damaged: {lost_rows:,} rows are NaN, "
+            f"the first being row {damages[0].first} and the last row {damages[-1].end - 1}"
+        )
+    columns = []
+    for column in log.header.columns:
+        if column.name in damages_by_signal:  # an integer cannot hold NaN
+            column = column._replace(dtype="f8", labels=None)
+        columns.append(column)
+    header = replace(log.header, columns=columns)
+    signals = replace(log.signals, salvaged=frozenset(damages_by_signal))
+    return Recording(header, signals, log.path), warnings

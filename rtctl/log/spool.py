@@ -1,4 +1,7 @@
-"""Signals in a temporary file. It has no name, so it goes with its owner, however the process ends."""
+"""Keeps the signals of a long simulation in a temporary file, for `rtctl replay --simulate`.
+
+The file has no name, so it disappears with its owner, however the process ends.
+"""
 
 import io
 import os
@@ -7,82 +10,91 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
-from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.errors import InputError
-from rtctl.log.model import BATCH, Signals, SignalsInMemory
+from rtctl.log.model import BATCH, WORD_BYTES, Signals, SignalsInMemory
 
-_MOST_IN_MEMORY = 8 << 20  # bytes: a script may keep more short runs than it may keep files open
+# A shorter run stays in memory, since a script may keep more runs than it may keep files open.
+_MAX_IN_MEMORY_BYTES = 8 << 20
 
 
 class SpooledSignals(Signals):
-    """Each signal has a stretch of the file to itself, with room for `capacity` rows."""
+    """Gives each signal a contiguous region of the file, with room for `capacity` rows."""
 
-    def __init__(self, row: np.dtype[Any], capacity: int) -> None:
+    def __init__(self, row: np.dtype, capacity: int) -> None:
         super().__init__(list(row.names or ()), 0)
+        region_bytes = capacity * WORD_BYTES
         self._row = row
-        self._starts = {name: index * capacity * 8 for index, name in enumerate(self)}
-        self._lock = threading.Lock()
-        self._read: dict[str, NDArray[Any]] = {}
-        self._file = _new_file(len(self) * capacity * 8)
+        self._offsets = {name: index * region_bytes for index, name in enumerate(self)}
+        self._seek_lock = threading.Lock()
+        self._cache: dict[str, np.ndarray] = {}
+        self._file = _create_file(len(self) * region_bytes)
         weakref.finalize(self, self._file.close)
 
-    def append(self, rows: NDArray[Any]) -> None:
+    def append(self, rows: np.ndarray) -> None:
+        """Adds rows at the end. Raises `InputError` if the disk is full."""
         try:
-            for name, start in self._starts.items():
-                self._file.seek(start + self.rows * self._row[name].itemsize)
+            for name, offset in self._offsets.items():
+                self._file.seek(offset + self.rows * self._row[name].itemsize)
                 self._file.write(rows[name].tobytes())
             self._file.flush()
         except OSError as error:
-            raise _no_room(error.strerror) from None
+            raise _no_room_error(error.strerror) from None
         self.rows += len(rows)
 
-    def between(self, name: str, first: int, end: int) -> NDArray[Any]:
-        values = np.empty(max(min(end, self.rows) - first, 0), self._row[name])
-        with self._lock:
-            self._file.seek(self._starts[name] + first * values.itemsize)
-            self._file.readinto(values)  # type: ignore[attr-defined]
+    def read(self, name: str, first: int, end: int) -> np.ndarray:
+        """Returns a signal's rows from `first` to `end`, as far as they exist."""
+        count = max(min(end, self.rows) - first, 0)
+        values = np.empty(count, self._row[name])
+        with self._seek_lock:
+            self._file.seek(self._offsets[name] + first * values.itemsize)
+            self._file.readinto(values.data)
         return values
 
-    def batches(self, *names: str, size: int = BATCH // 4) -> Iterator[dict[str, NDArray[Any]]]:
+    def batches(self, *names: str, size: int = BATCH // 4) -> Iterator[dict[str, np.ndarray]]:
         for first in range(0, self.rows, size):
-            yield {name: self.between(name, first, first + size) for name in names}
+            yield {name: self.read(name, first, first + size) for name in names}
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._read:
-            self._read[name] = super().__getitem__(name)
-        return self._read[name]
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._cache:
+            self._cache[name] = super().__getitem__(name)
+        return self._cache[name]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy, or one for another process, holds the rows itself."""
+    def __reduce__(self) -> tuple[type[SignalsInMemory], tuple[np.ndarray]]:
+        """Makes a copy or a pickle hold the rows in memory, since the file cannot be shared."""
         rows = np.zeros(self.rows, self._row)
         for name in self:
-            rows[name] = self.between(name, 0, self.rows)
+            rows[name] = self.read(name, 0, self.rows)
         return SignalsInMemory, (rows,)
 
 
-def _new_file(size: int) -> IO[bytes]:
-    if size <= _MOST_IN_MEMORY:
+def _create_file(size: int) -> io.BufferedIOBase:
+    """Returns an empty file with room for `size` bytes. Raises `InputError` if there is none."""
+    if size <= _MAX_IN_MEMORY_BYTES:
         return io.BytesIO()
     try:
-        # /tmp is often memory.
-        folder = (
-            "/var/tmp"
-            if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK)
-            else tempfile.gettempdir()
-        )
-        if (free := shutil.disk_usage(folder).free) < size:
-            raise _no_room(
+        folder = _temporary_folder_on_disk()
+        free = shutil.disk_usage(folder).free
+        if free < size:
+            raise _no_room_error(
                 f"it needs {size / 1e6:,.0f} MB, and {folder} has {free / 1e6:,.0f} MB free"
             )
         return tempfile.TemporaryFile(dir=folder)
     except OSError as error:
-        raise _no_room(error.strerror) from None
+        raise _no_room_error(error.strerror) from None
 
 
-def _no_room(reason: str | None) -> InputError:
-    mend = "make room, name another folder in TMPDIR, or shorten its duration"
-    return InputError(f"the simulated run cannot be kept in a temporary file ({reason}): {mend}")
+def _temporary_folder_on_disk() -> str:
+    """Prefers /var/tmp unless the user has set TMPDIR, because /tmp is often held in memory."""
+    if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK):
+        return "/var/tmp"
+    return tempfile.gettempdir()
+
+
+def _no_room_error(reason: str | None) -> InputError:
+    return InputError(
+        f"the simulated run cannot be kept in a temporary file ({reason}): "
+        "make room, name another folder in TMPDIR, or shorten its duration"
+    )

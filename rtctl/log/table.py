@@ -1,9 +1,8 @@
-"""A table of results, as HDF5 and as CSV."""
+"""Writes a table of results, such as a sweep's or a listing's, as CSV and as HDF5."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -12,46 +11,63 @@ from rtctl.errors import printable
 from rtctl.log.output import replacing
 from rtctl.log.provenance import FileKind, blank_seal
 
+_FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates text that begins with these
+
 
 def write_table(
-    columns: Mapping[str, list[Any]],
+    columns: Mapping[str, Sequence[object]],
     units: Mapping[str, str],
-    attributes: Mapping[str, Any],
-    hdf5: Path,
-    text: Path,
+    attributes: Mapping[str, object],
+    hdf5_path: Path,
+    csv_path: Path,
 ) -> None:
-    """None becomes NaN in a column of numbers, and an empty cell."""
-    titled = {
-        f"{name} [{units[name]}]" if name in units else name: values
-        for name, values in columns.items()
-    }
-    write_csv(titled, text, FileKind.SWEEP)
-    # Nobody else knows the draft's name, and a share may have no locks.
+    """Writes a sweep's table in both formats. Only the HDF5 file gets the `attributes`.
+
+    None becomes an empty cell in CSV, and NaN in an HDF5 column of numbers.
+    """
+    columns_by_title = {}
+    for name, values in columns.items():
+        title = name
+        if name in units:
+            title += f" [{units[name]}]"
+        columns_by_title[title] = values
+    write_csv(columns_by_title, csv_path, FileKind.SWEEP)
+
+    # No lock is needed, since nobody else knows the draft's name. A network share may have none.
     with (
-        replacing(hdf5, FileKind.SWEEP) as draft,
-        h5py.File(draft, "w", track_order=True, locking=False) as table,
+        replacing(hdf5_path, FileKind.SWEEP) as draft,
+        h5py.File(draft, "w", track_order=True, locking=False) as file,
     ):
-        table.attrs.update(attributes, seal=blank_seal(FileKind.SWEEP))
+        file.attrs.update(attributes, seal=blank_seal(FileKind.SWEEP))
         for name, values in columns.items():
-            numeric = all(value is None or isinstance(value, int | float) for value in values)
-            data = (
-                np.array(values, float)
-                if numeric
-                else np.array(list(map(printable, values)), h5py.string_dtype())
-            )
-            table.create_dataset(name, data=data).attrs["unit"] = units.get(name, "")
+            dataset = file.create_dataset(name, data=_to_array(values))
+            dataset.attrs["unit"] = units.get(name, "")
 
 
-def write_csv(columns: Mapping[str, list[Any]], path: Path, kind: FileKind) -> None:
+def write_csv(columns: Mapping[str, Sequence[object]], path: Path, kind: FileKind) -> None:
+    """Writes columns of equal length, under their titles."""
     with replacing(path, kind) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+        writer.writerow(map(_to_cell, columns))
+        for row in zip(*columns.values(), strict=True):
+            writer.writerow(map(_to_cell, row))
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
-    if value is None or isinstance(value, int | float):
+def _is_number_or_none(value: object) -> bool:
+    return value is None or isinstance(value, int | float)
+
+
+def _to_array(values: Sequence[object]) -> np.ndarray:
+    if all(map(_is_number_or_none, values)):
+        return np.array(values, float)
+    return np.array([printable(value) for value in values], h5py.string_dtype())
+
+
+def _to_cell(value: object) -> object:
+    """Puts an apostrophe before text that a spreadsheet would evaluate as a formula."""
+    if _is_number_or_none(value):
         return value
     text = printable(value)
-    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
+    if text.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{text}"
+    return text

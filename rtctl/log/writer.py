@@ -1,4 +1,11 @@
-"""Streams rows into a new HDF5 file."""
+"""Creates a log, and streams a run's rows into it.
+
+`claim` reserves the file's name before a run starts, and `LogWriter` fills the file. `new_log`
+combines the two for a replay, whose log is written completely or not at all.
+
+HDF5 can crash the process after a failed write, or after an exception in one of its calls to
+Python. So it writes through `_Sink`, which hides errors from it, and `new_log` defers Ctrl-C.
+"""
 
 import io
 import os
@@ -7,60 +14,84 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
-from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.errors import InputError
 from rtctl.log.checksums import ChecksumWriter
 from rtctl.log.drafts import removed_if_killed
 from rtctl.log.journal import journal_path
-from rtctl.log.model import BATCH, FORMAT, FORMAT_VERSION, EventFinder, Header, Signals
-from rtctl.log.provenance import LARGEST_SEALED_LOG, FileKind, blank_seal, seal
-from rtctl.log.reader import SignalsInFile
+from rtctl.log.model import (
+    BATCH,
+    FORMAT,
+    FORMAT_VERSION,
+    WORD_BYTES,
+    Column,
+    EventFinder,
+    Header,
+    Revision,
+    Signals,
+)
+from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, blank_seal, seal
 from rtctl.paths import usable
 
-SPARE_BYTES = (
-    8 << 20
-)  # kept in reserve, so that a log can still be closed on a disk that is filling up
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
-_EVENT = np.dtype(
+SPARE_BYTES = 8 << 20  # kept in reserve, so that a log can still be closed when the disk fills up
+
+_OTHER_FORMATS = (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml")  # a log cannot be named so
+_MAX_NAME_LENGTH = 60  # characters of the experiment's name in a dated file name
+_EVENTS_PER_CHUNK = 64
+# A larger record is mostly unused room for signals and matrices, so it is compressed.
+_MAX_UNCOMPRESSED_RECORD_BYTES = 4096
+_EVENT_DTYPE = np.dtype(
     [("tick", "i8"), ("time", "f8"), ("kind", h5py.string_dtype()), ("detail", h5py.string_dtype())]
 )
 
 
 def claim(path: Path | None, name: str) -> Path:
-    """Creates the log's file, empty. In a folder, by default `runs/`, it gets a dated name."""
-    if path is not None and not usable(path, "written").is_dir():
-        if path.suffix.lower() in (".csv", ".mat", ".txt", ".png", ".pdf", ".yaml"):
-            raise InputError(
-                f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`"
-            )
-        if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
-            raise InputError(
-                f"{path}: the journal of a killed run still has this name: "
-                f"rebuild its log with `rtctl recover {path}`, or choose another name"
-            )
-        if not _create(path):
-            raise InputError(
-                f"{path}: exists already, and a log is never overwritten: choose another name"
-            )
-        return path
-    word = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)[:60]
-    stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{word}"
-    names = (Path(path or "runs", f"{stem}.h5" if n == 1 else f"{stem}_{n}.h5") for n in count(1))
-    return next(
-        candidate
-        for candidate in names
-        if not os.path.lexists(journal_path(candidate)) and _create(candidate)
-    )
+    """Creates the log's file, empty, and returns its path. Raises `InputError`.
+
+    If `path` is a folder, or None for `runs/`, the file is named by the date and by `name`.
+    """
+    if path is None:
+        return _create_dated_file(Path("runs"), name)
+    if usable(path, "written").is_dir():
+        return _create_dated_file(path, name)
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"{path}: a log is HDF5: end its name in .h5, then use `rtctl export` or `rtctl plot`"
+        )
+    if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
+        raise InputError(
+            f"{path}: the journal of a killed run still has this name: "
+            f"rebuild its log with `rtctl recover {path}`, or choose another name"
+        )
+    if not _create_file(path):
+        raise InputError(
+            f"{path}: exists already, and a log is never overwritten: choose another name"
+        )
+    return path
 
 
-def _create(path: Path) -> bool:
+def _create_dated_file(folder: Path, name: str) -> Path:
+    """Creates DATE_TIME_NAME.h5, with a number added if that name is taken."""
+    safe_name = "".join(char if char.isalnum() or char in "-_" else "_" for char in name)
+    stem = f"{datetime.now():%Y-%m-%d_%H%M%S}_{safe_name[:_MAX_NAME_LENGTH]}"
+    path = Path(folder, f"{stem}.h5")
+    number = 1
+    while os.path.lexists(journal_path(path)) or not _create_file(path):
+        number += 1
+        path = Path(folder, f"{stem}_{number}.h5")
+    return path
+
+
+def _create_file(path: Path) -> bool:
+    """Creates an empty file atomically. Returns False if it exists."""
     try:
         if not path.parent.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -68,15 +99,17 @@ def _create(path: Path) -> bool:
     except FileExistsError:
         return False
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror}): choose another place with -o"
-        ) from None
+        message = f"{path}: cannot be written ({error.strerror}): choose another place with -o"
+        raise InputError(message) from None
     return True
 
 
 @contextmanager
-def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any]], None]]:
-    """A log that can be computed again, so it is written whole or not at all. Gives a function to append rows."""
+def new_log(path: Path | None, header: Header) -> Iterator[Callable[[np.ndarray], None]]:
+    """Yields a function that appends rows to a new log, or discards them if `path` is None.
+
+    This is for a run that can be computed again, so the file is removed after any failure.
+    """
     if path is None:
         yield lambda rows: None
         return
@@ -86,132 +119,132 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[NDArray[Any
     try:
         with (
             removed_if_killed(path),
-            _interrupts_deferred() as check,
+            _defer_interrupts() as raise_if_interrupted,
             closing(LogWriter(path, header)) as log,
         ):
 
-            def append(rows: NDArray[Any]) -> None:
+            def append(rows: np.ndarray) -> None:
                 log.append(rows)
-                check()
+                raise_if_interrupted()
 
             yield append
     except BaseException as error:
         path.unlink()
         if isinstance(error, OSError):
-            raise InputError(
-                f"{path}: cannot be written ({error.strerror}): choose another place"
-            ) from None
+            message = f"{path}: cannot be written ({error.strerror}): choose another place"
+            raise InputError(message) from None
         raise
 
 
 @contextmanager
-def _interrupts_deferred() -> Iterator[Callable[[], None]]:
-    """Ctrl-C must not raise inside HDF5's calls to our file. Gives a function that raises it at a better time."""
-    seen: list[int] = []
+def _defer_interrupts() -> Iterator[Callable[[], None]]:
+    """Holds back Ctrl-C, and yields a function that raises `KeyboardInterrupt` if one has come.
 
-    def check() -> None:
-        if seen:
+    If the program has a SIGINT handler of its own, that stays in place.
+    """
+    received: list[int] = []
+
+    def raise_if_interrupted() -> None:
+        if received:
             raise KeyboardInterrupt
 
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, lambda number, frame: seen.append(number))
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    defers = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if defers:
+        signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
     try:
-        yield check
+        yield raise_if_interrupted
     finally:
-        if ours:
+        if defers:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-    check()
+    raise_if_interrupted()
+
+
+def _preallocate(descriptor: int, offset: int, length: int) -> None:
+    """Allocates disk space for part of a file, where the system can. Raises `OSError`."""
+    if hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(descriptor, offset, length)
 
 
 class _Sink(io.FileIO):
-    """Keeps write errors from HDF5, which can crash the process after one, and holds them for the writer."""
+    """The file that HDF5 writes to. It keeps a write error in `failure` instead of raising it."""
 
     failure: OSError | None = None
-    _size = _end = _reserved = (
-        0  # as HDF5 last asked for; as far as it has written; as far as there is room
-    )
+    _requested_size = 0  # bytes, as HDF5 last asked for
+    _written_size = 0
+    _reserved_size = 0
 
-    def write(self, data: Any) -> int:
-        left = whole = memoryview(data).cast("B")
+    def write(self, data: "ReadableBuffer") -> int:
+        content = memoryview(data).cast("B")
+        remaining = content
         try:
-            self._end = max(self._end, self.tell() + len(whole))
-            while left and self.failure is None:
-                left = left[super().write(left) :]
+            self._written_size = max(self._written_size, self.tell() + len(content))
+            while remaining and self.failure is None:
+                count = super().write(remaining)
+                remaining = remaining[count:]
         except OSError as error:
             self.failure = error
-        return len(whole)
+        return len(content)
 
     def truncate(self, size: int | None = None) -> int:
-        """Put off until `close`, because it would give the reserve away."""
-        self._size = size or 0
-        return self._size
+        """Only notes the size for `close`, because truncating would free the reserved space."""
+        self._requested_size = size or 0
+        return self._requested_size
 
-    def reserve(self, more: int) -> None:
-        """Claims room ahead, so that a full disk shows here, while the file is whole and can still be closed."""
-        wanted = max(self._size, self._end) + more + SPARE_BYTES
-        if wanted > self._reserved and hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(self.fileno(), self._reserved, wanted - self._reserved)
-            self._reserved = wanted
+    def reserve(self, extra_bytes: int) -> None:
+        """Allocates space ahead, so that a full disk shows while the log can still be closed."""
+        needed = max(self._requested_size, self._written_size) + extra_bytes + SPARE_BYTES
+        if needed > self._reserved_size:
+            _preallocate(self.fileno(), self._reserved_size, needed - self._reserved_size)
+            self._reserved_size = needed
 
     def close(self) -> None:
         try:
-            if not self.closed and self.failure is None and self._size:
-                super().truncate(max(self._size, self._end))
+            if not self.closed and self.failure is None and self._requested_size:
+                super().truncate(max(self._requested_size, self._written_size))
         finally:
             super().close()
 
 
+class _WrittenSignals(Signals):
+    """The signals of a log that is still open for writing."""
+
+    def __init__(self, datasets: dict[str, h5py.Dataset], rows: int) -> None:
+        super().__init__(list(datasets), rows)
+        self._datasets = datasets
+
+    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, np.ndarray]]:
+        for first in range(0, self.rows, size):
+            end = min(first + size, self.rows)
+            yield {name: self._datasets[name][first:end] for name in names}
+
+
 class LogWriter:
-    """Until `close`, the file on disk says `incomplete`. Any method may raise `OSError`."""
+    """Writes a log into the file that `claim` created. Any method may raise `OSError`.
+
+    The caller goes on changing `header` during the run, and `flush` and `close` store it. Until
+    then the file's status is `incomplete`. `chunk` is the number of rows in an HDF5 chunk.
+    """
 
     def __init__(self, path: Path, header: Header, *, chunk: int = BATCH) -> None:
         self.path = path
         self.header = header
-        self._events = EventFinder(header)
+        self._event_finder = EventFinder(header)
         self._rows = 0
         self._checksums = ChecksumWriter((column.name for column in header.columns), chunk)
-        self._described = (-1, -1, -1)
+        self._datasets: dict[str, h5py.Dataset] = {}
+        self._stored_header_size: tuple[int, int, int] | None = None
         self._sink = _Sink(path, "r+")
-        self._file = h5py.File(self._sink, "w", rdcc_nbytes=8 * chunk)
+        self._file = h5py.File(self._sink, "w", rdcc_nbytes=WORD_BYTES * chunk)
         try:
             self._sink.reserve(0)
-            self._lay_out(chunk)
+            self._create_structure(chunk)
         except BaseException:
-            self._release()  # HDF5 crashes the process at exit if it outlives its Python file
+            self._close_files()  # HDF5 crashes the process at exit if it outlives its Python file
             raise
 
-    def _lay_out(self, chunk: int) -> None:
-        header = self.header
-        self._file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-        self._file.create_group("config").attrs["seal"] = blank_seal(FileKind.LOG)
-        self._file["config/experiment"] = header.revisions[0].experiment
-        self._file["config/rig"] = header.revisions[0].rig
-        for role, facts in header.kernels.items():
-            group = self._file.create_group(f"kernels/{role}")
-            group.attrs.update({key: value for key, value in facts.items() if key != "source"})
-            if "source" in facts:
-                group["source"] = facts["source"]
-        for name, table in header.tables.items():
-            self._sink.reserve(table.nbytes)
-            self._file.create_dataset(f"tables/{name}", data=table, fletcher32=True)
-        self._file.create_dataset("events", (0,), _EVENT, maxshape=(None,), chunks=(64,))
-        signals = self._file.create_group("signals", track_order=True)
-        self._datasets = {}
-        for column in header.columns:
-            dtype = h5py.enum_dtype(column.labels, column.dtype) if column.labels else column.dtype
-            owner, _, name = column.name.rpartition(".")
-            if owner and owner not in signals:
-                signals.create_group(owner, track_order=True)
-            dataset = (signals[owner] if owner else signals).create_dataset(
-                name, (0,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True
-            )
-            dataset.attrs["unit"] = column.unit
-            self._datasets[column.name] = dataset
-        self.flush()
-
-    def append(self, rows: NDArray[Any]) -> None:
+    def append(self, rows: np.ndarray) -> None:
+        """Writes the next rows, and adds their events to the header."""
         self._sink.reserve(rows.nbytes)
         end = self._rows + len(rows)
         for name, dataset in self._datasets.items():
@@ -220,59 +253,107 @@ class LogWriter:
             dataset[self._rows : end] = values
             self._checksums.add(name, self._rows, values)
         self._rows = end
-        self._events.scan(rows)
-        self._check()
+        self._event_finder.scan(rows)
+        self._raise_if_failed()
 
     def flush(self) -> None:
+        """Stores the header if it has grown, and makes HDF5 write out its buffers."""
         header = self.header
-        described = (len(header.attributes), len(header.events), len(header.revisions))
-        if described != self._described:
-            self._describe()
-            self._described = described
+        header_size = (len(header.attributes), len(header.events), len(header.revisions))
+        if header_size != self._stored_header_size:
+            self._store_header()
+            self._stored_header_size = header_size
         self._file.flush()
-        self._check()
+        self._raise_if_failed()
 
     def signals(self) -> Signals:
-        """The rows so far."""
-        return SignalsInFile(self._file, list(self._datasets), self._rows)
+        """Returns the rows written so far, which can be read until `close`."""
+        return _WrittenSignals(self._datasets, self._rows)
 
-    def add_summary(self, text: bytes) -> None:
-        self._file.create_dataset("summary", data=np.frombuffer(text, np.uint8), fletcher32=True)
+    def add_summary(self, summary_json: bytes) -> None:
+        data = np.frombuffer(summary_json, np.uint8)
+        self._file.create_dataset("summary", data=data, fletcher32=True)
 
     def close(self) -> None:
-        """Writes the header as it now stands."""
+        """Stores the header and the checksums, closes the file, and seals it."""
         try:
             if self._sink.failure is None:
-                self._describe()
+                self._store_header()
                 self._checksums.store(self._file)
         finally:
-            self._release()
-        self._check()
-        with suppress(OSError):  # the log is whole without it
-            if self.path.stat().st_size <= LARGEST_SEALED_LOG:
+            self._close_files()
+        self._raise_if_failed()
+        with suppress(OSError):  # the log is complete without a seal
+            if self.path.stat().st_size <= MAX_SEALED_LOG_BYTES:
                 seal(self.path, FileKind.LOG)
 
-    def _release(self) -> None:
-        with closing(self._sink):
-            self._file.close()
+    def _create_structure(self, chunk: int) -> None:
+        """Writes what is known before the first tick, and creates the empty datasets."""
+        header = self.header
+        file = self._file
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        config = file.create_group("config")
+        config.attrs["seal"] = blank_seal(FileKind.LOG)
+        config["experiment"] = header.revisions[0].experiment
+        config["rig"] = header.revisions[0].rig
+        for role, entry in header.kernels.items():
+            group = file.create_group(f"kernels/{role}")
+            group.attrs.update({key: value for key, value in entry.items() if key != "source"})
+            if "source" in entry:
+                group["source"] = entry["source"]
+        for name, table in header.tables.items():
+            self._sink.reserve(table.nbytes)
+            file.create_dataset(f"tables/{name}", data=table, fletcher32=True)
+        file.create_dataset(
+            "events", (0,), _EVENT_DTYPE, maxshape=(None,), chunks=(_EVENTS_PER_CHUNK,)
+        )
+        signals = file.create_group("signals", track_order=True)
+        for column in header.columns:
+            self._datasets[column.name] = _create_signal(signals, column, chunk)
+        self.flush()
 
-    def _describe(self) -> None:
+    def _store_header(self) -> None:
+        """Writes the parts of the header that change during a run."""
         self._file.attrs.update(self.header.attributes)
         events = self._file["events"]
         events.resize((len(self.header.events),))
-        events[...] = np.array([tuple(event) for event in self.header.events], _EVENT)
-        for number, revision in enumerate(list(self.header.revisions)):
+        events[...] = np.array([tuple(event) for event in self.header.events], _EVENT_DTYPE)
+        revisions = list(self.header.revisions)  # a copy, since a live change may append one
+        for number, revision in enumerate(revisions):
             if f"parameters/{number}" not in self._file:
-                group = self._file.create_group(f"parameters/{number}")
-                group.attrs.update(
-                    experiment=revision.experiment, rig=revision.rig, changes=revision.changes
-                )
-                for name, record in revision.records.items():
-                    sparse = (
-                        record.nbytes > 4096
-                    )  # room for signals and matrices, nearly all of it unused
-                    group.create_dataset(name, data=record, compression="gzip" if sparse else None)
+                _store_revision(self._file.create_group(f"parameters/{number}"), revision)
 
-    def _check(self) -> None:
+    def _close_files(self) -> None:
+        with closing(self._sink):
+            self._file.close()
+
+    def _raise_if_failed(self) -> None:
         if self._sink.failure is not None:
             raise self._sink.failure
+
+
+def _create_signal(signals: h5py.Group, column: Column, chunk: int) -> h5py.Dataset:
+    """Creates an empty dataset that can grow. `x.position` becomes `/signals/x/position`."""
+    group_name, _, name = column.name.rpartition(".")
+    group = signals
+    if group_name:
+        if group_name not in signals:
+            signals.create_group(group_name, track_order=True)
+        group = signals[group_name]
+    dtype = column.dtype
+    if column.labels:
+        dtype = h5py.enum_dtype(column.labels, column.dtype)
+    dataset = group.create_dataset(
+        name, (0,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True
+    )
+    dataset.attrs["unit"] = column.unit
+    return dataset
+
+
+def _store_revision(group: h5py.Group, revision: Revision) -> None:
+    group.attrs.update(experiment=revision.experiment, rig=revision.rig, changes=revision.changes)
+    for role, record in revision.records.items():
+        if record.nbytes > _MAX_UNCOMPRESSED_RECORD_BYTES:
+            group.create_dataset(role, data=record, compression="gzip")
+        else:
+            group.create_dataset(role, data=record)

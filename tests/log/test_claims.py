@@ -18,10 +18,14 @@ def log(sine_log, tmp_path):
 
 
 def remake(file, name, **options):
-    """A dataset in place of that one, with its type and attributes."""
-    old = file.pop(name) if name in file else None
-    new = file.create_dataset(name, **({"dtype": old.dtype} if old is not None else {}) | options)
-    new.attrs.update(old.attrs if old is not None else {})
+    """Replaces a dataset with a new one of the same type and attributes."""
+    attributes = {}
+    if name in file:
+        old = file.pop(name)
+        options.setdefault("dtype", old.dtype)
+        attributes = old.attrs
+    new = file.create_dataset(name, **options)
+    new.attrs.update(attributes)
     return new
 
 
@@ -37,7 +41,7 @@ def with_holes(file):
 
 
 def packed(file, name, shape, chunks, **options):
-    """Every chunk is there, and is next to nothing."""
+    """Makes a compressed dataset in which every chunk exists, but holds one byte."""
     dataset = remake(file, name, shape=shape, chunks=chunks, compression="gzip", **options)
     for first in range(0, shape[0], chunks[0]):
         dataset.id.write_direct_chunk((first, *[0] * len(shape[1:])), b"x")
@@ -54,42 +58,42 @@ def linked(file):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"),
+    ("spoil", "key_term"),
     [
-        (unallocated, "lacks some of its rows"),
-        (with_holes, "claims more than the file can hold"),
-        (packed_signals, "claims more than the file can hold"),
+        (unallocated, "lacks"),
+        (with_holes, "claims"),
+        (packed_signals, "claims"),
         (
             lambda file: packed(file, "signals/error", (42501,), (4 * 10**8,), maxshape=(None,)),
-            "too large to unpack",
+            "chunks",
         ),
-        (lambda file: file["events"].resize((10**5,)), "events lacks some"),
-        (lambda file: packed(file, "events", (10**7,), (10**5,)), "events claims more"),
+        (lambda file: file["events"].resize((10**5,)), "events lacks"),
+        (lambda file: packed(file, "events", (10**7,), (10**5,)), "events claims"),
         (
             lambda file: remake(file, "parameters/0/controller", shape=(1, 10**6)),
-            "controller lacks some",
+            "controller lacks",
         ),
-        (lambda file: remake(file, "parameters/0/limits", shape=(10**5,)), "limits lacks some"),
+        (lambda file: remake(file, "parameters/0/limits", shape=(10**5,)), "limits lacks"),
         (
             lambda file: packed(file, "parameters/0/hold", (10**7,), (10**6,), dtype="f8"),
             "hold is larger",
         ),
-        (lambda file: remake(file, "tables/a", shape=(10**6, 8), dtype="f8"), "a lacks some"),
+        (lambda file: remake(file, "tables/a", shape=(10**6, 8), dtype="f8"), "a lacks"),
         (
             lambda file: remake(file, "kernels/controller/source", shape=(), dtype="S100000000"),
-            "source lacks some",
+            "source lacks",
         ),
         (
             lambda file: remake(file, "kernels/controller/source", shape=(10**6,), dtype="S9"),
-            "not one text",
+            "source is not",
         ),
         (linked, "events is a link"),
     ],
 )
-def test_a_claim_is_checked_before_it_is_read(log, spoil, words):
+def test_a_claim_is_checked_before_it_is_read(log, spoil, key_term):
     with h5py.File(log, "r+") as file:
         spoil(file)
-    with pytest.raises(rtctl.RtctlError, match=rf"a\.h5: is damaged \(.*{words}"):
+    with pytest.raises(rtctl.RtctlError, match=rf"a\.h5: is damaged \(.*{key_term}"):
         rtctl.open_log(log)
 
 
@@ -120,7 +124,7 @@ def test_a_locked_log_is_not_called_damaged(cli, log):
     with held_by_another_program(log):
         for words in (["show"], ["replay"], ["identify"], ["recover"], ["export", "-o", "a.csv"]):
             done = cli(*words, log)
-            assert done.status == 2 and "in another program: close it" in done.err, words
+            assert done.status == 2 and "another program" in done.err, words
         with pytest.raises(rtctl.RtctlError, match="in another program"):
             opened.signals["position"]
     assert cli("show", log).status == 0

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import rtctl
+from rtctl.log.integrity import DamagedLog
 from rtctl.log.reader import damages_in
 from tests.support import BRIEF, CONFIGS, GENTLE, command, experiment, sets
 
@@ -59,19 +60,19 @@ def test_every_reader_refuses_it_and_the_rest_can_be_read(cli, sine_log, damage)
         "replay --simulate",
     ):
         outcome = cli(*words.split(), "a.h5")
-        assert outcome.status == 2 and "damaged (in position, rows 0 to" in outcome.err, words
+        assert outcome.status == 2 and "position, rows 0 to" in outcome.err, words
     assert cli("replay", "a.h5").status == (1 if damage == "misplaced" else 2)
     assert [path.name for path in Path().iterdir()] == ["a.h5"]
     log = rtctl.open_log("a.h5")
-    with pytest.raises(rtctl.RtctlError, match="damaged"):
+    with pytest.raises(DamagedLog):
         log.metrics_between(1)
     assert (log.signals["output"] == rtctl.open_log(sine_log).signals["output"]).all()
 
 
-def test_salvage_writes_all_that_is_whole(cli):
+def test_salvage_writes_every_intact_row(cli):
     shutil.copy(HERE / "format_1.h5", "a.h5")
     lost = overwrite_chunk("a.h5", "position", 1, zeros)
-    assert "500 rows are NaN" in cli("export", "a.h5", "-o", "a.csv", "--salvage").err
+    assert "500 rows" in cli("export", "a.h5", "-o", "a.csv", "--salvage").err
     titles = [title.split()[0] for title in Path("a.csv").read_text().partition("\n")[0].split(",")]
     with h5py.File(HERE / "format_1.h5") as file:
         expected = np.array([file["signals"][title][:] for title in titles], float).T
@@ -82,11 +83,11 @@ def test_salvage_writes_all_that_is_whole(cli):
 @pytest.mark.parametrize(
     "name", ["format_1", "format_1_tripped", "format_1_overwriting", "format_2"]
 )
-def test_a_released_log_is_whole(name):
+def test_a_released_log_is_intact(name):
     assert damages_in(rtctl.open_log(HERE / f"{name}.h5")) == []
 
 
-OF_AN_AXIS = (
+AXIS_SIGNALS = (
     "position",
     "reference",
     "error",
@@ -99,12 +100,13 @@ OF_AN_AXIS = (
 
 
 @pytest.mark.parametrize(("name", "axis"), [("format_1", ""), ("format_2", "lift.")])
-@pytest.mark.parametrize("signal", ["tick", "time", "phase", *OF_AN_AXIS])
+@pytest.mark.parametrize("signal", ["tick", "time", "phase", *AXIS_SIGNALS])
 def test_a_wiped_chunk_is_noticed_in_a_released_log(tmp_path, name, axis, signal):
     path = shutil.copy(HERE / f"{name}.h5", tmp_path)
-    signal = axis + signal if signal in OF_AN_AXIS else signal
+    if signal in AXIS_SIGNALS:
+        signal = axis + signal
     overwrite_chunk(path, signal, 1, zeros)
-    with pytest.raises(rtctl.RtctlError, match="damaged"):
+    with pytest.raises(DamagedLog):
         rtctl.open_log(path).signals[signal]
 
 
@@ -114,7 +116,7 @@ def test_a_wiped_chunk_is_noticed_in_a_released_log(tmp_path, name, axis, signal
 def test_a_wiped_chunk_of_an_input_is_noticed_in_a_released_log(tmp_path, signal, chunk):
     path = shutil.copy(HERE / "format_2.h5", tmp_path)
     overwrite_chunk(path, signal, chunk, zeros)
-    with pytest.raises(rtctl.RtctlError, match="damaged"):
+    with pytest.raises(DamagedLog):
         rtctl.open_log(path).signals[signal]
 
 

@@ -16,8 +16,6 @@ UNITS = {
     "velocity": "m/s",
     "control": "V",
     "disturbance": "V",
-}
-UNITS |= {
     "output": "V",
     "lateness": "s",
     "work": "s",
@@ -28,7 +26,8 @@ UNITS |= {
 
 def test_plain_h5py_finds_the_format(sine_log):
     with h5py.File(sine_log) as file:
-        attributes, signals = dict(file.attrs), file["signals"]
+        attributes = dict(file.attrs)
+        signals = file["signals"]
         assert (attributes["format"], attributes["format_version"]) == ("rtctl-log", 2)
         assert (attributes["status"], attributes["rate"], attributes["simulated"]) == (
             "completed",
@@ -53,10 +52,8 @@ def test_the_logged_config_is_enough_to_run_it_again(sine_log, tmp_path):
     with h5py.File(sine_log) as file:
         for name in ("experiment", "rig"):
             (tmp_path / f"{name}.yaml").write_bytes(file["config"][name][()])
-    again, log = (
-        rtctl.simulate(rtctl.load(tmp_path / "experiment.yaml", tmp_path / "rig.yaml")),
-        rtctl.open_log(sine_log),
-    )
+    again = rtctl.simulate(rtctl.load(tmp_path / "experiment.yaml", tmp_path / "rig.yaml"))
+    log = rtctl.open_log(sine_log)
     for name in set(log.signals) - TIMINGS:
         np.testing.assert_array_equal(again.signals[name], log.signals[name])
 
@@ -78,16 +75,11 @@ def test_logs_get_dated_names_that_never_collide(cli):
 
 
 def test_exports_hold_every_bit(cli, sine_log):
-    assert (
-        cli("export", sine_log, "-o", "a.csv").status
-        == cli("export", sine_log, "-o", "a.mat").status
-        == 0
-    )
-    signals, table, variables = (
-        rtctl.open_log(sine_log).signals,
-        np.loadtxt("a.csv", delimiter=",", skiprows=1),
-        loadmat("a.mat"),
-    )
+    assert cli("export", sine_log, "-o", "a.csv").status == 0
+    assert cli("export", sine_log, "-o", "a.mat").status == 0
+    signals = rtctl.open_log(sine_log).signals
+    table = np.loadtxt("a.csv", delimiter=",", skiprows=1)
+    variables = loadmat("a.mat")
     for column, name in zip(table.T, signals, strict=True):
         np.testing.assert_array_equal(column, signals[name])
         np.testing.assert_array_equal(variables[name][:, 0], signals[name])
@@ -112,7 +104,7 @@ def flip_a_byte(path):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"),
+    ("spoil", "key_term"),
     [
         (lambda path: path.unlink(), "no such file"),
         (lambda path: path.write_text("time,position\n"), "not an HDF5 file"),
@@ -127,7 +119,7 @@ def flip_a_byte(path):
     ],
 )
 @pytest.mark.parametrize("name", ["show", "replay"])
-def test_a_bad_log_is_refused_by_name(cli, sine_log, tmp_path, spoil, words, name):
+def test_a_bad_log_is_refused_by_name(cli, sine_log, tmp_path, spoil, key_term, name):
     spoil(shutil.copy(sine_log, tmp_path / "bad.h5"))
     done = cli(name, "bad.h5")
-    assert done.status == 2 and done.err.startswith("bad.h5: ") and words in done.err
+    assert done.status == 2 and done.err.startswith("bad.h5: ") and key_term in done.err

@@ -1,7 +1,8 @@
-"""Logs as each format was released. Every later version must open and replay them: never make them again.
+"""Logs as each format was released. Every later version must open and replay them.
 
-Between them they hold every built-in kernel, live changes, missed slots, saturation, a trip and a user's kernel;
-and in format 2 several axes, channels, blocks, a user's block, filters, tables and every kind of signal.
+Never make them again. Between them they hold every built-in kernel, live changes, missed slots,
+saturation, a trip and a user's kernel; and in format 2 several axes, channels, blocks, a user's
+block, filters, tables and every kind of signal.
 """
 
 from pathlib import Path
@@ -21,13 +22,11 @@ HERE = Path(__file__).parent
         ("format_1_tripped", "tripped", 1610, 0.001370407427),
     ],
 )
-def test_it_opens_whole_and_replays(name, status, rows, rms_error):
+def test_it_opens_intact_and_replays(name, status, rows, rms_error):
     log = rtctl.open_log(HERE / f"{name}.h5")
-    metrics = (
-        log.metrics_between(0, log.signals["time"][-1] + 1 / log.rate)
-        if status == "tripped"
-        else log.metrics
-    )
+    metrics = log.metrics
+    if status == "tripped":
+        metrics = log.metrics_between(0, log.signals["time"][-1] + 1 / log.rate)
     assert (log.status, metrics["rms_error"]) == (status, pytest.approx(rms_error, rel=1e-9))
     with h5py.File(log.path) as file:
         assert all(
@@ -52,8 +51,9 @@ def test_a_log_whose_kernel_overwrote_the_sample_replays_as_it_ran():
     assert rtctl.replay(log, kernel=HERE / "overwriting.py").identical
 
 
-def test_a_log_of_axes_channels_blocks_a_table_and_live_changes_opens_whole_and_replays():
-    log, law = rtctl.open_log(HERE / "format_2.h5"), HERE.parent / "blocks" / "law.py"
+def test_a_log_of_axes_channels_blocks_a_table_and_live_changes_opens_intact_and_replays():
+    log = rtctl.open_log(HERE / "format_2.h5")
+    law = HERE.parent / "blocks" / "law.py"
     with h5py.File(log.path) as file:
         assert (file.attrs["format_version"], log.status) == (2, "completed")
         assert all(
@@ -77,4 +77,4 @@ def test_a_log_of_axes_channels_blocks_a_table_and_live_changes_opens_whole_and_
     ]
     outcome = rtctl.replay(log, kernel=law)
     assert (outcome.identical, outcome.rows, outcome.notes) == (True, log.signals.rows, [])
-    assert rtctl.replay(log, kernel=law, simulate=True).differences["lift.position"][0] < 3e-4
+    assert rtctl.replay(log, kernel=law, simulate=True).differences["lift.position"].rms < 3e-4

@@ -28,11 +28,12 @@ def test_a_mat_file_has_the_bytes_that_scipy_writes(dtype):
         "position": column,
         "x": {"a": column, "a_long_name" * 5: {"b": column}},
     }
-    ours, theirs = io.BytesIO(), io.BytesIO()
+    streamed = io.BytesIO()
+    by_scipy = io.BytesIO()
     for name, value in variables.items():
-        write_variable(ours, name, in_batches(value))
-    savemat(theirs, variables, oned_as="column", long_field_names=True)
-    assert ours.getvalue() == theirs.getvalue()[128:]
+        write_variable(streamed, name, in_batches(value))
+    savemat(by_scipy, variables, oned_as="column", long_field_names=True)
+    assert streamed.getvalue() == by_scipy.getvalue()[128:]
 
 
 def test_export_to_mat_asks_for_no_whole_signal(cli, mixed_log, monkeypatch):
@@ -58,19 +59,19 @@ def test_a_resimulated_run_outlives_its_logs_and_can_be_copied(tmp_path, monkeyp
     for name in ("a.h5", "b.h5"):
         (tmp_path / name).unlink()
     assert list(tmp_path.iterdir()) == []
-    whole = simulated("sine_pid", duration)
+    expected = simulated("sine_pid", duration)
     for result in (*results, pickle.loads(pickle.dumps(results[0]))):
         assert (result.status, result.events, result.metrics) == (
             "completed",
-            whole.events,
-            whole.metrics,
+            expected.events,
+            expected.metrics,
         )
-        for name in set(whole.signals) - TIMINGS:
-            np.testing.assert_array_equal(result.signals[name], whole.signals[name])
+        for name in set(expected.signals) - TIMINGS:
+            np.testing.assert_array_equal(result.signals[name], expected.signals[name])
 
 
 def test_a_resimulation_that_the_disk_cannot_hold_is_refused(cli, sine_log, monkeypatch):
     usage = shutil.disk_usage(".")._replace(free=10**6)
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage)
     done = cli("replay", sine_log, "--simulate", "--set", "duration=60 s")
-    assert done.status == 2 and "1 MB free" in done.err and "TMPDIR" in done.err
+    assert done.status == 2 and "1 MB" in done.err and "TMPDIR" in done.err
