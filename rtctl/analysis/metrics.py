@@ -1,18 +1,33 @@
-"""How well a run controlled. Only the experiment phase counts, and the error is as measured."""
+"""The metrics of how well a run controlled each axis.
+
+They cover the N rows of the experiment phase that lie in a span of time. With the measured error
+e = position - reference, the controller's output v, and the limited output u:
+
+    rms_error            sqrt(Σ e² / N)
+    peak_error           max |e|
+    mean_square_control  Σ v² / N
+    peak_output          max |u|
+    coil_energy          R ∫ i² dt
+
+The integral holds each row's value until the next row. On a current amplifier i = u, and on a
+voltage amplifier i = u / R. With back EMF, i does not follow from u alone. It is then recovered
+from the heat guard's state h, which is i² through a low-pass of time constant τ: i² = h + τ dh/dt.
+
+The same sums are filled from a log's rows, or inside the tick for a study that keeps no rows.
+"""
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.contract import Record, Sample, Table, cell, compiled, helper
-from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, qualified
+from rtctl.log.layout import AxisLayout, Layout, logged_name, qualified
 from rtctl.log.model import EXPERIMENT, Recording
 from rtctl.realtime.limits import Guard
 from rtctl.units.quantities import AxisUnits
 
+# Each metric's unit, for a linear axis on a voltage amplifier.
 UNITS = {
     "rms_error": "m",
     "peak_error": "m",
@@ -20,29 +35,39 @@ UNITS = {
     "peak_output": "V",
     "coil_energy": "J",
 }
-_NEEDED = ("phase", "time", "position", "reference", "control", "output", "coil_heat")
+# The signals that the metrics need, and their rows in the table that `_count_rows` reads.
+_SIGNALS = ("phase", "time", "position", "reference", "control", "output", "coil_heat")
+_PHASE, _TIME, _POSITION, _REFERENCE, _CONTROL, _OUTPUT, _COIL_HEAT = range(len(_SIGNALS))
 
-Metrics = dict[str, float | None]
-Batch = Mapping[str, NDArray[Any]] | NDArray[Any]
+Metrics = dict[str, float | None]  # by name, in SI units. None means that there is no value
+Batch = Mapping[str, np.ndarray] | np.ndarray  # signals by name, or a structured array of rows
 
 
 def metric_units(layout: Layout) -> dict[str, str]:
-    """Every metric of a run, as `AXIS.METRIC`, with its unit."""
-    return {
-        qualified(axis.name, name): AxisUnits(axis.position_unit, axis.output_unit).of(unit)
-        for axis in layout.axes
-        for name, unit in UNITS.items()
-    }
+    """Returns the unit of every metric of a run, by `AXIS.METRIC`."""
+    units = {}
+    for axis in layout.axes:
+        axis_units = AxisUnits(axis.position_unit, axis.output_unit)
+        for metric, unit in UNITS.items():
+            units[qualified(axis.name, metric)] = axis_units.of(unit)
+    return units
+
+
+def applies_to(metric: str, axis: AxisLayout) -> bool:
+    """Returns False for a metric of the error on an axis that has no reference."""
+    return axis.has_reference or metric not in ("rms_error", "peak_error")
 
 
 class Sums(Record):
-    start: float  # of the span
-    end: float
-    of_the_guard: int  # the heating is what the heat guard saw, and not the output's square
+    """The running sums of one axis over one span. "Heating" is h with back EMF, and else u²."""
+
+    start: float  # s
+    end: float  # s, exclusive
+    uses_heat_guard: int
     rows: int
-    error: float  # these three are of squares
-    control: float
-    heating: float
+    error_squares: float
+    control_squares: float
+    heating_integral: float  # up to the latest row
     peak_error: float
     peak_output: float
     first_heating: float
@@ -51,50 +76,51 @@ class Sums(Record):
 
 
 @helper
-def _count(
+def _count_row(
     sums: Sums, phase: float, time: float, error: float, control: float, output: float, heat: float
 ) -> None:
     # A tripped run may end on a reading that is not finite.
     if phase == EXPERIMENT and sums.start <= time < sums.end and abs(error) < math.inf:
-        heating = heat if sums.of_the_guard else output * output
+        heating = heat if sums.uses_heat_guard else output * output
         if sums.rows == 0:
             sums.first_heating = heating
         sums.rows += 1
-        sums.error += error * error
-        sums.control += control * control
+        sums.error_squares += error * error
+        sums.control_squares += control * control
         # An output heats the coil until the next row, however many slots that takes.
-        sums.heating += (time - sums.last_time) * sums.last_heating
-        sums.last_time, sums.last_heating = time, heating
-        sums.peak_error, sums.peak_output = (
-            max(sums.peak_error, abs(error)),
-            max(sums.peak_output, abs(output)),
-        )
+        sums.heating_integral += (time - sums.last_time) * sums.last_heating
+        sums.last_time = time
+        sums.last_heating = heating
+        sums.peak_error = max(sums.peak_error, abs(error))
+        sums.peak_output = max(sums.peak_output, abs(output))
 
 
 @compiled
 def count_tick(sums: Sums, guard: Guard, sample: Sample) -> None:
-    """As a last step of the tick, for a run that keeps no rows."""
+    """Adds the present tick to the sums. It is the tick's last step in a run that keeps no rows."""
     error = sample.position - sample.reference
-    _count(sums, sample.phase, sample.time, error, sample.control, sample.output, guard.coil_heat)
+    heat = guard.coil_heat
+    _count_row(sums, sample.phase, sample.time, error, sample.control, sample.output, heat)
 
 
 @compiled
 def _count_rows(sums: Sums, signals: Table) -> None:
-    for k in range(signals.columns):
-        phase, time, error = (
-            cell(signals, 0, k),
-            cell(signals, 1, k),
-            cell(signals, 2, k) - cell(signals, 3, k),
-        )
-        _count(
-            sums, phase, time, error, cell(signals, 4, k), cell(signals, 5, k), cell(signals, 6, k)
-        )
+    """Adds a batch to the sums. The table has a row for each signal and a column for each tick."""
+    for tick in range(signals.columns):
+        phase = cell(signals, _PHASE, tick)
+        time = cell(signals, _TIME, tick)
+        error = cell(signals, _POSITION, tick) - cell(signals, _REFERENCE, tick)
+        control = cell(signals, _CONTROL, tick)
+        output = cell(signals, _OUTPUT, tick)
+        heat = cell(signals, _COIL_HEAT, tick)
+        _count_row(sums, phase, time, error, control, output, heat)
 
 
-class Tally:
-    """Gathers one axis's metrics over `start` <= time < `end`, batch by batch.
+class AxisAccumulator:
+    """Accumulates one axis's metrics over `start` <= time < `end`, batch by batch.
 
-    The coil takes `watts` for each square of the output. With a `thermal_time`, for each A² that the heat guard saw.
+    `watts` is the coil's power per squared unit of output. If `thermal_time` (τ, in s) is given,
+    the energy comes from the heat guard's state, and `watts` is the power per A².
     """
 
     def __init__(
@@ -106,28 +132,31 @@ class Tally:
         thermal_time: float = 0.0,
     ) -> None:
         self._period = 1 / rate
-        self._watts, self._thermal_time = watts, thermal_time
-        self.sums = Sums(start=start, end=end, of_the_guard=bool(thermal_time))
+        self._watts = watts
+        self._thermal_time = thermal_time
+        self.sums = Sums(start=start, end=end, uses_heat_guard=bool(thermal_time))
 
     def add(self, batch: Batch) -> None:
-        values = np.array(
-            [batch[name] for name in (_NEEDED if self._thermal_time else _NEEDED[:-1])], float
-        )
-        _count_rows(
-            self.sums, Table(address=values.ctypes.data, rows=len(values), columns=values.shape[1])
-        )
+        """Adds the next rows, whose signals are named without the axis's prefix."""
+        names: tuple[str, ...] = _SIGNALS
+        if not self._thermal_time:  # the heat is not used, and `cell` stays inside the table
+            names = _SIGNALS[:_COIL_HEAT]
+        values = np.array([batch[name] for name in names], float)
+        table = Table(address=values.ctypes.data, rows=len(values), columns=values.shape[1])
+        _count_rows(self.sums, table)
 
     def metrics(self) -> Metrics:
-        """None where there are no rows, or no finite value."""
-        if not (sums := self.sums).rows:
+        """Returns the metrics so far. One is None if no row counted, or if it is not finite."""
+        sums = self.sums
+        if not sums.rows:
             return dict.fromkeys(UNITS)
-        heating = sums.heating + sums.last_heating * self._period
-        if self._thermal_time:  # i² = heat + thermal time × the heat's rate
+        heating = sums.heating_integral + sums.last_heating * self._period
+        if self._thermal_time:  # ∫ i² dt = ∫ h dt + τ Δh
             heating += self._thermal_time * (sums.last_heating - sums.first_heating)
         values = {
-            "rms_error": math.sqrt(sums.error / sums.rows),
+            "rms_error": math.sqrt(sums.error_squares / sums.rows),
             "peak_error": sums.peak_error,
-            "mean_square_control": sums.control / sums.rows,
+            "mean_square_control": sums.control_squares / sums.rows,
             "peak_output": sums.peak_output,
             "coil_energy": heating * self._watts,
         }
@@ -135,59 +164,69 @@ class Tally:
 
 
 class Tallies:
-    """Of every axis. `records` are the numbers that the run began with, by role."""
+    """Accumulates the metrics of every axis over one span of time.
+
+    `records` are the parameters that the run began with, by role.
+    """
 
     def __init__(
         self,
         layout: Layout,
-        records: Mapping[str, NDArray[Any]],
+        records: Mapping[str, np.ndarray],
         rate: float,
         span: tuple[float, float],
     ) -> None:
-        self._tallies = {
-            axis: _tally(records[qualified(axis.name, "limits")], rate, span)
+        self._accumulators = {
+            axis: _make_accumulator(records[qualified(axis.name, "limits")], rate, span)
             for axis in layout.axes
         }
 
     @property
     def sums(self) -> dict[str, Sums]:
-        return {axis.name: tally.sums for axis, tally in self._tallies.items()}
+        """Each axis's sums, for a tick that fills them through `count_tick`."""
+        return {axis.name: accumulator.sums for axis, accumulator in self._accumulators.items()}
 
     def add(self, batch: Batch) -> None:
-        for axis, tally in self._tallies.items():
-            tally.add({name: batch[logged] for name, logged in _needed(axis).items()})
+        """Adds the next rows, whose signals are named as in the log."""
+        for axis, accumulator in self._accumulators.items():
+            accumulator.add({name: batch[logged_name(axis.name, name)] for name in _SIGNALS})
 
     def metrics(self) -> Metrics:
-        return {
-            qualified(axis.name, name): value
-            if axis.has_reference or not name.endswith("_error")
-            else None
-            for axis, tally in self._tallies.items()
-            for name, value in tally.metrics().items()
-        }
+        """Returns the metrics so far, by `AXIS.METRIC`."""
+        metrics = {}
+        for axis, accumulator in self._accumulators.items():
+            for metric, value in accumulator.metrics().items():
+                if not applies_to(metric, axis):
+                    value = None
+                metrics[qualified(axis.name, metric)] = value
+        return metrics
 
 
-def _needed(axis: AxisLayout) -> dict[str, str]:
-    return {name: name if name in RUN_SIGNALS else qualified(axis.name, name) for name in _NEEDED}
-
-
-def _tally(limits: NDArray[Any], rate: float, span: tuple[float, float]) -> Tally:
+def _make_accumulator(
+    limits: np.ndarray, rate: float, span: tuple[float, float]
+) -> AxisAccumulator:
+    """Chooses how the coil's energy is computed, from the axis's record of limits."""
+    start, end = span
+    # The record in an older log lacks `resistance` and `back_emf`.
     values = dict(zip(limits.dtype.names or (), limits.item(0), strict=True))
-    resistance = values.get("resistance", 0.0)  # 0 on a voltage amplifier
-    if values.get("back_emf"):  # then only the heat guard knows the current
-        return Tally(
-            rate, 1 / values["conductance"], *span, thermal_time=1 / values["cooling_rate"]
-        )
-    return Tally(rate, resistance or values["conductance"], *span)
+    if values.get("back_emf"):
+        resistance = 1 / values["conductance"]
+        thermal_time = 1 / values["cooling_rate"]
+        return AxisAccumulator(rate, resistance, start, end, thermal_time)
+    if values.get("resistance"):  # a current amplifier: P = R u²
+        return AxisAccumulator(rate, values["resistance"], start, end)
+    return AxisAccumulator(rate, values["conductance"], start, end)  # P = u² / R
 
 
-def measure(run: Recording, *spans: tuple[float, float]) -> list[Metrics]:
-    """The metrics of each span of time, in one pass over the run."""
+def compute_metrics(run: Recording, *spans: tuple[float, float]) -> list[Metrics]:
+    """Returns the metrics of each span of time, from one pass over the run's signals."""
     layout = run.header.layout
-    tallies = [Tallies(layout, run.header.revisions[0].records, run.rate, span) for span in spans]
-    for batch in run.signals.batches(
-        *{name for axis in layout.axes for name in _needed(axis).values()}
-    ):
-        for tally in tallies:
-            tally.add(batch)
-    return [tally.metrics() for tally in tallies]
+    records = run.header.revisions[0].records
+    accumulators = [Tallies(layout, records, run.rate, span) for span in spans]
+    names: set[str] = set()
+    for axis in layout.axes:
+        names.update(logged_name(axis.name, name) for name in _SIGNALS)
+    for batch in run.signals.batches(*names):
+        for accumulator in accumulators:
+            accumulator.add(batch)
+    return [accumulator.metrics() for accumulator in accumulators]

@@ -1,4 +1,8 @@
-"""The summary of a run. A log stores it as JSON, so that a listing need not read the signals."""
+"""The summary of a run as a typed value, and its JSON form.
+
+`rtctl.runner.engine.result.summarise` computes it, and `rtctl.views` makes tables of it. The JSON
+is what `--json` prints, and what a log stores as `/summary`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -12,17 +16,22 @@ from rtctl.log.layout import AxisLayout, qualified
 from rtctl.log.model import Event
 from rtctl.realtime.scheduling import Conditions
 
+# The statuses of an `UnreadLog`.
 UNREADABLE = "unreadable"
 DAMAGED = "damaged"
-_FILES_NAMES = {"start": "from", "end": "to"}  # of an expectation's span
+
+# JSON names an expectation's span as an experiment file does.
+_JSON_KEYS = {"start": "from", "end": "to"}
 
 
 @dataclass(frozen=True)
 class JudgedExpectation:
+    """An entry of an experiment's `expect`, with the value that the run achieved."""
+
     metric: str
     axis: str | None
-    start: float
-    end: float | None
+    start: float  # s
+    end: float | None  # s, or None for the end of the experiment phase
     min: float | None
     max: float | None
     value: float | None  # None if the run did not cover the span
@@ -30,20 +39,23 @@ class JudgedExpectation:
 
     @property
     def name(self) -> str:
+        """The metric's key in `RunSummary.metrics`."""
         return qualified(self.axis or "", self.metric)
 
-    def as_json(self) -> dict[str, Any]:
-        return {_FILES_NAMES.get(name, name): value for name, value in asdict(self).items()}
+    def as_json(self) -> dict[str, object]:
+        return {_JSON_KEYS.get(name, name): value for name, value in asdict(self).items()}
 
 
 @dataclass(frozen=True)
 class RunSummary:
-    log: str
+    """What `rtctl run` and `rtctl show` report about one run. Numbers are in SI units."""
+
+    log: str  # its path
     name: str
     status: str
     stop_reason: str
     driver: str | None
-    started: str | None
+    started: str | None  # ISO 8601
     note: str | None
     trip_source: str | None
     simulated: bool
@@ -54,60 +66,66 @@ class RunSummary:
     metrics: dict[str, float | None]
     units: dict[str, str]  # of the metrics
     expectations: list[JudgedExpectation]
-    changes: list[Event]
+    changes: list[Event]  # the live changes
     warnings: list[str]
     timing: Timing
-    conditions: Conditions
+    conditions: Conditions  # the scheduling that the loop was granted
 
-    def as_json(self) -> dict[str, Any]:
-        keys = dict(vars(self))
-        keys["timing"] = asdict(self.timing) | asdict(keys.pop("conditions"))
-        keys["axes"] = [axis._asdict() for axis in self.axes]
-        keys["expectations"] = [expectation.as_json() for expectation in self.expectations]
-        keys["changes"] = [event._asdict() for event in self.changes]
-        return keys
+    def as_json(self) -> dict[str, object]:
+        """Returns the JSON form, in which the conditions are part of `timing`."""
+        json = dict(vars(self))
+        del json["conditions"]
+        json["timing"] = asdict(self.timing) | asdict(self.conditions)
+        json["axes"] = [axis._asdict() for axis in self.axes]
+        json["expectations"] = [expectation.as_json() for expectation in self.expectations]
+        json["changes"] = [event._asdict() for event in self.changes]
+        return json
 
     @staticmethod
-    def from_json(keys: Mapping[str, Any]) -> "RunSummary":
-        """Raises `ValueError`, `TypeError` or `KeyError` unless they are such as `as_json` gives."""
-        expectations = [
-            entry | {"start": entry["from"], "end": entry["to"]} for entry in keys["expectations"]
+    def from_json(json: Mapping[str, Any]) -> "RunSummary":
+        """Inverts `as_json`. Raises `ValueError`, `TypeError` or `KeyError` for other input."""
+        fields = dict(json)
+        fields["conditions"] = json["timing"]
+        fields["expectations"] = [
+            entry | {"start": entry["from"], "end": entry["to"]} for entry in json["expectations"]
         ]
-        summary = _validator().validate_python(
-            {**keys, "expectations": expectations, "conditions": keys["timing"]}
-        )
+        summary = _validator().validate_python(fields)
         if summary.metrics.keys() != summary.units.keys():
-            raise ValueError("each metric has a unit")
+            raise ValueError("the metrics and their units do not match")
         return summary
 
 
 @cache
 def _validator() -> TypeAdapter[RunSummary]:
+    """Builds the validator on first use, since only a listing needs it."""
     return TypeAdapter(RunSummary)
 
 
 @dataclass(frozen=True)
 class UnreadLog:
-    log: str
-    status: str  # `UNREADABLE` or `DAMAGED`
-    stop_reason: str
+    """Takes the place of a summary in a listing, for a log that could not be read."""
 
-    def as_json(self) -> dict[str, Any]:
+    log: str  # its path
+    status: str  # `UNREADABLE` or `DAMAGED`
+    stop_reason: str  # what is wrong with the file
+
+    def as_json(self) -> dict[str, object]:
         return asdict(self)
 
 
 @dataclass(frozen=True)
 class ListedLog:
-    """A row of a listing."""
+    """One row of a listing of logs."""
 
     run: RunSummary | UnreadLog
-    settings: dict[str, str] = field(
-        default_factory=dict
-    )  # its experiment's and its rig's, by dotted key
+    settings: dict[str, str] = field(default_factory=dict)  # of experiment and rig, by dotted key
 
     @property
     def summary(self) -> RunSummary | None:
-        return self.run if isinstance(self.run, RunSummary) else None
+        """The run's summary, or None if its log could not be read."""
+        if isinstance(self.run, RunSummary):
+            return self.run
+        return None
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, object]:
         return self.run.as_json() | {"settings": self.settings}

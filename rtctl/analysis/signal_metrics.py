@@ -1,4 +1,4 @@
-"""`rms(SIGNAL)` and `peak(SIGNAL)`: the size of any logged signal in the experiment phase."""
+"""The metrics `rms(SIGNAL)` and `peak(SIGNAL)`, with which a study can judge any logged signal."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ from rtctl.log.model import EXPERIMENT
 
 
 class SignalMetric(NamedTuple):
+    """The root mean square, or the largest magnitude, of a signal in the experiment phase."""
+
     statistic: str  # rms or peak
     signal: str
 
@@ -20,34 +22,36 @@ class SignalMetric(NamedTuple):
 
 
 class SignalTally:
-    """Gathers them over `start` <= time < `end`, batch by batch."""
+    """Accumulates signal metrics over start <= time < end, batch by batch."""
 
-    def __init__(self, wanted: Sequence[SignalMetric], span: tuple[float, float]) -> None:
-        self._wanted, self._span = wanted, span
+    def __init__(self, metrics: Sequence[SignalMetric], span: tuple[float, float]) -> None:
+        self._metrics = metrics
+        self._start, self._end = span
         self._rows = 0
-        self._squares = {each.signal: 0.0 for each in wanted}
-        self._peaks = dict(self._squares)
+        self._sums_of_squares = {metric.signal: 0.0 for metric in metrics}
+        self._peaks = {metric.signal: 0.0 for metric in metrics}
 
     def add(self, batch: Batch) -> None:
-        if not self._wanted:
+        if not self._metrics:
             return
-        counted = (
-            (batch["phase"] == EXPERIMENT)
-            & (batch["time"] >= self._span[0])
-            & (batch["time"] < self._span[1])
-        )
-        self._rows += int(counted.sum())
+        time = batch["time"]
+        in_span = (batch["phase"] == EXPERIMENT) & (time >= self._start) & (time < self._end)
+        self._rows += int(in_span.sum())
         for signal, peak in self._peaks.items():
-            sizes = np.abs(batch[signal][counted], dtype=float)
+            magnitudes = np.abs(batch[signal][in_span], dtype=float)
             with np.errstate(over="ignore", invalid="ignore"):
-                self._squares[signal] += float(np.square(sizes).sum())
-                self._peaks[signal] = float(sizes.max(initial=peak))
+                self._sums_of_squares[signal] += float(np.square(magnitudes).sum())
+                self._peaks[signal] = float(magnitudes.max(initial=peak))
 
     def metrics(self) -> Metrics:
-        """None where there are no rows, or no finite value."""
-        found: Metrics = {}
-        for each in self._wanted:
-            rms = math.sqrt(self._squares[each.signal] / max(1, self._rows))
-            value = rms if each.statistic == "rms" else self._peaks[each.signal]
-            found[each.name] = value if self._rows and math.isfinite(value) else None
-        return found
+        """Returns the metrics so far. One is None if no row counted, or if it is not finite."""
+        return {metric.name: self._value(metric) for metric in self._metrics}
+
+    def _value(self, metric: SignalMetric) -> float | None:
+        if not self._rows:
+            return None
+        if metric.statistic == "rms":
+            value = math.sqrt(self._sums_of_squares[metric.signal] / self._rows)
+        else:
+            value = self._peaks[metric.signal]
+        return value if math.isfinite(value) else None

@@ -1,46 +1,57 @@
-"""How well a run kept time, in memory that does not grow with its length."""
+"""Measures how well a run kept time.
+
+A slot is one period of the loop. A tick's lateness is how long after the start of its slot it
+began, and its work is how long it computed. Percentiles come from histograms, so the memory needed
+does not grow with the length of the run.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.log.model import Recording
+from rtctl.numerics.arrays import Values
 
-_SHORTEST = 1e-9
-_BINS_PER_DECADE = 200  # so a percentile is right within 0.6 %
-_BINS = 11 * _BINS_PER_DECADE
+BINS_PER_DECADE = 200  # so a percentile is right within 0.6 %
+_SHORTEST = 1e-9  # s: the lower edge of the first bin
+_DECADES = 11  # which puts the upper edge of the last bin at 100 s
+_BINS = _DECADES * BINS_PER_DECADE
+_LONGEST = 1e6  # s: a longer duration is clipped, so that the results stay finite
 
 
 class Histogram:
-    """Durations on a log scale, from 1 ns to 100 s."""
+    """Counts durations in logarithmic bins from 1 ns to 100 s. The outer bins take the rest."""
 
-    edges = _SHORTEST * 10 ** (np.arange(_BINS + 1) / _BINS_PER_DECADE)
+    edges = _SHORTEST * 10 ** (np.arange(_BINS + 1) / BINS_PER_DECADE)  # s
 
     def __init__(self) -> None:
         self.counts = np.zeros(_BINS, np.int64)
-        self.largest = 0.0
+        self.largest = 0.0  # s
 
-    def add(self, seconds: NDArray[np.float64]) -> None:
-        seconds = np.clip(np.nan_to_num(seconds), 0, 1e6)
-        bins = np.log10(np.maximum(seconds, _SHORTEST) / _SHORTEST) * _BINS_PER_DECADE
-        self.counts += np.bincount(np.minimum(bins.astype(int), _BINS - 1), minlength=_BINS)
+    def add(self, seconds: Values) -> None:
+        seconds = np.clip(np.nan_to_num(seconds), 0, _LONGEST)
+        decades = np.log10(np.maximum(seconds, _SHORTEST) / _SHORTEST)
+        bins = np.minimum((decades * BINS_PER_DECADE).astype(int), _BINS - 1)
+        self.counts += np.bincount(bins, minlength=_BINS)
         self.largest = max(self.largest, float(seconds.max()))
 
     def percentile(self, percent: float) -> float:
-        index = int(np.searchsorted(np.cumsum(self.counts), percent / 100 * self.counts.sum()))
-        return min(self.largest, float(np.sqrt(self.edges[index] * self.edges[index + 1])))
+        """Returns the geometric centre of the bin that holds the percentile, in s."""
+        rank = percent / 100 * self.counts.sum()
+        index = int(np.searchsorted(np.cumsum(self.counts), rank))
+        centre = float(np.sqrt(self.edges[index] * self.edges[index + 1]))
+        return min(self.largest, centre)
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Times are in s."""
+    """The timing statistics of a run. Durations are in s."""
 
-    paced: bool
+    paced: bool  # whether it ran in real time
     rows: int
-    late_ticks: int  # later than a period
-    missed_slots: int
-    gaps: int  # runs of missed slots
+    late_ticks: int  # those that were more than a period late
+    missed_slots: int  # slots in which no tick ran
+    gaps: int  # stretches of consecutive missed slots
     longest_gap: float
     lateness_median: float
     lateness_p99: float
@@ -50,30 +61,35 @@ class Timing:
     work_max: float
 
 
-def timing(run: Recording) -> Timing:
-    return timing_and_lateness(run)[0]
+def measure_timing(run: Recording) -> Timing:
+    timing, _ = measure_timing_and_lateness(run)
+    return timing
 
 
-def timing_and_lateness(run: Recording) -> tuple[Timing, Histogram]:
+def measure_timing_and_lateness(run: Recording) -> tuple[Timing, Histogram]:
+    """Returns the statistics, and the histogram of lateness for `rtctl plot --timing`."""
     lateness = Histogram()
     work = Histogram()
-    late_ticks = slots = gaps = longest = 0
+    late_ticks = 0
+    gaps = 0
+    longest_gap = 0  # slots
+    last_tick = -1
     for batch in run.signals.batches("tick", "lateness", "work"):
         lateness.add(batch["lateness"])
         work.add(batch["work"])
         late_ticks += int(np.count_nonzero(batch["lateness"] > 1 / run.rate))
         # A tick after a stall is punctual in its own slot, so lateness alone would hide the stall.
-        missed = np.diff(batch["tick"], prepend=slots - 1) - 1
-        gaps += int(np.count_nonzero(missed))
-        longest = max(longest, int(missed.max()))
-        slots = int(batch["tick"][-1]) + 1
-    summary = Timing(
+        missed_before_row = np.diff(batch["tick"], prepend=last_tick) - 1
+        gaps += int(np.count_nonzero(missed_before_row))
+        longest_gap = max(longest_gap, int(missed_before_row.max()))
+        last_tick = int(batch["tick"][-1])
+    timing = Timing(
         paced=bool(run.header.attributes["paced"]),
         rows=run.signals.rows,
         late_ticks=late_ticks,
-        missed_slots=slots - run.signals.rows,
+        missed_slots=last_tick + 1 - run.signals.rows,
         gaps=gaps,
-        longest_gap=longest / run.rate,
+        longest_gap=longest_gap / run.rate,
         lateness_median=lateness.percentile(50),
         lateness_p99=lateness.percentile(99),
         lateness_max=lateness.largest,
@@ -81,4 +97,4 @@ def timing_and_lateness(run: Recording) -> tuple[Timing, Histogram]:
         work_p99=work.percentile(99),
         work_max=work.largest,
     )
-    return summary, lateness
+    return timing, lateness

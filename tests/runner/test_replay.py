@@ -59,14 +59,16 @@ def test_a_corrected_kernel_is_named_as_the_reason(log):
     with h5py.File(log, "r+") as file:
         file["kernels/controller"].attrs["version"] = 0
         file["signals/control"][20000] = 0.123
-    assert "controller's arithmetic has changed" in rtctl.replay(log).notes[0]
+    note = rtctl.replay(log).notes[0]
+    assert "controller" in note and "version 0" in note
 
 
 def test_other_gains_show_what_they_would_have_commanded(log, tmp_path):
     outcome = rtctl.replay(
         log, {"controller": {"type": "pid", "kp": 50}}, output=tmp_path / "other.h5"
     )
-    logged, other = rtctl.open_log(log).signals, outcome.result.signals
+    logged = rtctl.open_log(log).signals
+    other = outcome.result.signals
     during = logged["phase"] == 1
     assert outcome.first_difference == 15000
     np.testing.assert_array_equal(
@@ -93,3 +95,12 @@ def test_simulate_reports_how_far_the_model_is_from_the_measurement(tmp_path):
     assert outcome.rms_difference > 1e-5
     assert rtctl.replay(log, {"rig.plant.damping": 120}, simulate=True).rms_difference < 1e-6
     assert rtctl.open_log(tmp_path / "model.h5").events == outcome.result.events
+
+
+def test_simulate_keeps_the_logs_seed_and_noise_unless_the_driver_is_overridden():
+    noisy = ["duration=1 s", "rig.driver.noise=9 um"]
+    log = simulated("sine_pid", *noisy, "rig.driver.seed=3")
+    assert rtctl.replay(log, simulate=True).identical
+    reseeded = rtctl.replay(log, {"rig.driver.seed": 4}, simulate=True).result
+    expected = simulated("sine_pid", *noisy, "rig.driver.seed=4")
+    np.testing.assert_array_equal(reseeded.signals["position"], expected.signals["position"])

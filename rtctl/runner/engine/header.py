@@ -1,9 +1,9 @@
-"""What a log says of its run beside the rows."""
+"""Builds the header of a new log: the run's attributes, its kernels and its parameters."""
 
 import platform
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 import h5py
 import numba
@@ -16,7 +16,7 @@ from rtctl.jit.checked import CheckedCode
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import memory_of
 from rtctl.log.layout import qualified
-from rtctl.log.model import Column, Header, Revision
+from rtctl.log.model import Column, Header, KernelInfo, Revision, encodable
 from rtctl.model.experiment import Experiment
 from rtctl.model.user_plant import UserPlant
 from rtctl.realtime import tick
@@ -25,6 +25,7 @@ from rtctl.runner.engine.program import Program
 
 
 def revision_of(experiment: Experiment, program: Program, changes: str = "") -> Revision:
+    """Returns a snapshot of the parameters, both as YAML and as copies of the program's records."""
     records = {role: memory_of(record).copy() for role, record in program.records.items()}
     return Revision(dump(experiment.resolved()), dump(experiment.rig.resolved()), records, changes)
 
@@ -35,29 +36,45 @@ def header_for(
     columns: list[Column],
     *,
     simulated: bool,
-    facts: dict[str, Any],
+    facts: Mapping[str, object],
     conditions: Conditions | None = None,
 ) -> Header:
-    """`conditions` is None for an unpaced run."""
-    driver = experiment.rig.driver(experiment.rate)
-    sensed = [*experiment.rig.axes, *(channel.name for channel in experiment.rig.inputs)]
-    attributes = {
-        "name": experiment.name.encode(errors="replace").decode(),
+    """Returns the header of a run that is about to start, with the status `incomplete`.
+
+    `facts` are the attributes that the driver adds. `conditions` is the scheduling that the loop
+    was granted, or None for an unpaced run.
+    """
+    rig = experiment.rig
+    attributes: dict[str, object] = {
+        "name": encodable(experiment.name),
         "status": "incomplete",
         "stop_reason": "the run had not ended when this was written",
         "rate": experiment.rate,
         "simulated": simulated,
         "paced": conditions is not None,
-        "driver": experiment.rig.driver_name,
+        "driver": rig.driver_name,
         "layout": program.layout.text(),
-        **(
-            {"note": experiment.note.replace("\0", " ").encode(errors="replace").decode()}
-            if experiment.note
-            else {}
-        ),
-        **{qualified(name, "sensor_noise"): driver.converters(name).noise for name in sensed},
-        **facts,
-        **asdict(conditions or Conditions()),
+    }
+    if experiment.note:
+        attributes["note"] = encodable(experiment.note.replace("\0", " "))  # HDF5 refuses NUL
+    driver = rig.driver(experiment.rate)
+    input_names = [channel.name for channel in rig.inputs]
+    for name in (*rig.axes, *input_names):
+        attributes[qualified(name, "sensor_noise")] = driver.converters(name).noise
+    attributes.update(facts)
+    attributes.update(asdict(conditions or Conditions()))
+    attributes.update(_software_versions())
+    return Header(
+        attributes=attributes,
+        columns=columns,
+        kernels=describe_kernels(experiment, program),
+        revisions=[revision_of(experiment, program)],
+        tables=dict(program.tables),
+    )
+
+
+def _software_versions() -> dict[str, str]:
+    return {
         "rtctl_version": __version__,
         "python_version": platform.python_version(),
         "numba_version": numba.__version__,
@@ -65,42 +82,40 @@ def header_for(
         "h5py_version": h5py.__version__,
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
     }
-    revisions = [revision_of(experiment, program)]
-    return Header(
-        attributes,
-        columns,
-        describe_kernels(experiment, program),
-        revisions,
-        tables=dict(program.tables),
-    )
 
 
-def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict[str, Any]]:
-    kernels: dict[str, dict[str, Any]] = {"tick": {"type": "tick", "version": tick.VERSION}}
+def describe_kernels(experiment: Experiment, program: Program) -> dict[str, dict[str, object]]:
+    """Returns the entries of `Header.kernels`: which code runs in each role."""
+    kernels = {"tick": KernelInfo(type="tick", version=tick.VERSION)}
     choices = experiment.choices
     for role, kernel in program.kernels.items():
-        kernels[role] = {
-            "type": choices[role].name if role in choices else role.rpartition(".")[2],
-            "version": kernel.version,
-        }
+        kernel_type = role.rpartition(".")[2]  # for a role that offers no choice, such as hold
+        if role in choices:
+            kernel_type = choices[role].name
+        kernels[role] = KernelInfo(type=kernel_type, version=kernel.version)
+
     for role, source in experiment.sources.items():
         if role == "plant":
             plant = experiment.rig.shared_plant
             assert isinstance(plant, UserPlant)
             code = describe_code(plant.equations.dynamics.step)
-            kernels[role] = code | {"type": plant.written, "fingerprint": source.fingerprint}
+            info = replace(code, type=plant.written, fingerprint=source.fingerprint)
         else:
-            kernels[role] |= describe_code(program.kernels[role].step)
-        kernels[role] |= {"source": source.text, "sha256": source.sha256}
-    return kernels
+            code = describe_code(program.kernels[role].step)
+            info = replace(code, type=kernels[role].type, version=kernels[role].version)
+        kernels[role] = replace(info, source=source.text, sha256=source.sha256)
+    return {role: info.as_entry() for role, info in kernels.items()}
 
 
-def describe_code(step: Compiled) -> dict[str, str]:
-    """For a user's step. The signal `trip_file` counts the lines of `files`."""
-    files = step.file_names if isinstance(step, CheckedCode) else []
-    return {"fingerprint": step.fingerprint, "files": "\n".join(map(printable, files))}
+def describe_code(step: Compiled) -> KernelInfo:
+    """Returns the fingerprint of a user's compiled step, and the files that it was made from."""
+    files = ""
+    if isinstance(step, CheckedCode):
+        files = "\n".join(printable(name) for name in step.file_names)
+    return KernelInfo(fingerprint=step.fingerprint, files=files)
 
 
 def iso_time(wall_ns: int) -> str:
+    """Formats nanoseconds since the epoch as ISO 8601 in UTC, to the microsecond."""
     moment = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=wall_ns // 1000)
     return moment.isoformat(timespec="microseconds")

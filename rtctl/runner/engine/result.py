@@ -1,17 +1,21 @@
-"""A run's outcome, in memory or in a log."""
+"""`Result`, which `rtctl.run` and `rtctl.open_log` return, and its summary.
+
+A `Result` adds metrics, expectations and timing to a `Recording`. They are computed from the
+signals when they are first asked for.
+"""
 
 import math
 import os
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from rtctl.analysis.metrics import Metrics, measure, metric_units
+from rtctl.analysis.metrics import Metrics, compute_metrics, metric_units
 from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
-from rtctl.analysis.timing import Timing, timing
+from rtctl.analysis.timing import Timing, measure_timing
 from rtctl.config.document import parse_document
 from rtctl.config.expectation import read_expectations
 from rtctl.config.loading import FileName
@@ -24,95 +28,125 @@ from rtctl.paths import usable
 from rtctl.realtime.scheduling import Conditions
 from rtctl.system import linux as system
 
-_JOURNAL_SILENCE = 5.0  # s: a live run syncs its journal every second
-_SPAN_SLACK = 1.5  # periods: the last row stands for one, and a duration is rounded to ticks
+_JOURNAL_TIMEOUT = 5.0  # s. A live run syncs its journal every second, so an older one is dead
+# A span may end this many periods after the last row: that row stands for one period, and a
+# duration is rounded to whole ticks.
+_SPAN_TOLERANCE = 1.5
 
 
 @dataclass(frozen=True)
 class Result(Recording):
-    """`signals["position"]` is a NumPy array; `status` and `stop_reason` say how the run ended."""
+    """The outcome of a run.
+
+    `signals["position"]` is a NumPy array with one value per tick. `status` and `stop_reason` say
+    how the run ended.
+    """
 
     @property
     def trip_source(self) -> str | None:
-        """The axis or channel that tripped, if one with a name did."""
+        """The name of the axis or channel that tripped, or None if no named one did."""
         return self.header.attributes.get("trip_source")
 
+    @property
+    def metrics(self) -> Metrics:
+        """The metrics over the experiment phase, in SI units.
+
+        All are None if a trip or a fault cut that phase short.
+        """
+        if not self._covers(math.inf):
+            return self._absent_metrics()
+        return self._metrics_by_span[0]
+
+    def metrics_between(self, start: float, end: float = math.inf) -> Metrics:
+        """Returns the metrics from `start` to `end`, in s. All are None if the run ended sooner."""
+        if not self._covers(end):
+            return self._absent_metrics()
+        return compute_metrics(self, (start, end))[0]
+
+    @property
+    def expectations(self) -> list[dict[str, Any]]:
+        """Each entry of the experiment's `expect`, with its `value` and whether it `held`.
+
+        No expectation holds in a run that was cut short.
+        """
+        return [expectation.as_json() for expectation in self._judge_expectations()]
+
+    @property
+    def timing(self) -> dict[str, Any]:
+        """How well the loop kept time: counts of late and missed ticks, and durations in s."""
+        return asdict(self._timing)
+
     @cached_property
-    def _expect(self) -> list[Expectation]:
+    def _timing(self) -> Timing:
+        return measure_timing(self)
+
+    @cached_property
+    def _expectations(self) -> list[Expectation]:
         document = parse_document(self.header.revisions[0].experiment, f"{self.path} (experiment)")
         return list(read_expectations(document, self.header.layout))
 
     @cached_property
-    def _measured(self) -> list[Metrics]:
-        return measure(self, (0.0, math.inf), *(entry.span for entry in self._expect))
+    def _metrics_by_span(self) -> list[Metrics]:
+        """The metrics of the whole experiment phase, and then of each expectation's span."""
+        spans = [expectation.span for expectation in self._expectations]
+        return compute_metrics(self, (0.0, math.inf), *spans)
 
-    @property
-    def metrics(self) -> Metrics:
-        """Over the experiment phase, in SI units. All are None if a trip or a fault cut it short."""
-        if not self._covers(math.inf):
-            return dict.fromkeys(metric_units(self.header.layout))
-        return self._measured[0]
-
-    def metrics_between(self, start: float, end: float = math.inf) -> Metrics:
-        """All are None unless the run covered that span."""
-        if not self._covers(end):
-            return dict.fromkeys(metric_units(self.header.layout))
-        return measure(self, (start, end))[0]
+    def _absent_metrics(self) -> Metrics:
+        return dict.fromkeys(metric_units(self.header.layout))
 
     def _covers(self, end: float) -> bool:
-        """Whether the experiment phase lasted until then. With no end: whether it ended as its user meant it to."""
+        """Returns whether the experiment phase lasted until `end`.
+
+        For an infinite `end`, that means it ran out or the user stopped it.
+        """
         if end < math.inf:
-            reached = _duration(self)
-            if reached is None:  # the log of a killed run has no event for its end
-                reached = float(self.signals["time"].max(initial=0.0))
-            return end <= reached + _SPAN_SLACK / self.rate
-        parked = any(event[2:] == ("phase", "park") for event in self.events)
-        return self.status in ("completed", "stopped") or (self.status == "tripped" and parked)
+            duration = _experiment_duration(self)
+            if duration is None:  # the log of a killed run has no event for its end
+                duration = float(self.signals["time"].max(initial=0.0))
+            return end <= duration + _SPAN_TOLERANCE / self.rate
+        if self.status == "tripped":
+            return any(event.begins_phase("park") for event in self.events)
+        return self.status in ("completed", "stopped")
 
-    def _expected_value(self, entry: Expectation, metrics: Metrics) -> float | None:
-        stopped_early = entry.end is None and self.status == "stopped"
-        return metrics[entry.name] if self._covers(entry.span[1]) and not stopped_early else None
-
-    @property
-    def _judged(self) -> list[JudgedExpectation]:
-        judged = []
-        for entry, metrics in zip(self._expect, self._measured[1:], strict=True):
-            value = self._expected_value(entry, metrics)
-            held = self.status == "completed" and entry.holds(value)
-            judged.append(JudgedExpectation(**dict(entry), value=value, held=held))
-        return judged
-
-    @property
-    def expectations(self) -> list[dict[str, Any]]:
-        """Each entry of `expect`, with its `value` and whether it `held`. None holds in a run cut short."""
-        return [expectation.as_json() for expectation in self._judged]
-
-    @cached_property
-    def _timing(self) -> Timing:
-        return timing(self)
-
-    @property
-    def timing(self) -> dict[str, Any]:
-        return asdict(self._timing)
+    def _judge_expectations(self) -> list[JudgedExpectation]:
+        verdicts = []
+        for expectation, metrics in zip(self._expectations, self._metrics_by_span[1:], strict=True):
+            _, end = expectation.span
+            stopped_early = expectation.end is None and self.status == "stopped"
+            value = None
+            if self._covers(end) and not stopped_early:
+                value = metrics[expectation.name]
+            held = self.status == "completed" and expectation.holds(value)
+            verdicts.append(JudgedExpectation(**dict(expectation), value=value, held=held))
+        return verdicts
 
 
 def summarise(
     result: Result, span: tuple[float, float] | None = None, *, may_be_empty: bool = False
 ) -> RunSummary:
-    """What `run` and `show` print."""
+    """Returns what `rtctl run` and `rtctl show` print, with the metrics over `span`, in s.
+
+    Raises `InputError` if the span lies outside the experiment phase, unless `may_be_empty`.
+    """
+    duration = _experiment_duration(result)
+    reported_span = None
+    if span is None:
+        metrics = result.metrics
+    else:
+        start, end = span
+        metrics = result.metrics_between(start, end)
+        start = max(start, 0.0)
+        overlaps_experiment = start < min(end, duration or 0.0)
+        has_metrics = any(value is not None for value in metrics.values())
+        if not (overlaps_experiment or has_metrics or may_be_empty):
+            raise InputError(
+                f"{result.path}: has no experiment phase in the time asked for: "
+                "check --from and --to"
+            )
+        reported_span = (start, end if end < math.inf else None)
+
     attributes = result.header.attributes
-    metrics = result.metrics_between(*span) if span else result.metrics
-    absent = all(value is None for value in metrics.values())
-    if (
-        span
-        and not may_be_empty
-        and absent
-        and not max(span[0], 0.0) < min(span[1], _duration(result) or 0.0)
-    ):
-        raise InputError(
-            f"{result.path}: has no experiment phase in the time asked for: check --from and --to"
-        )
-    granted = {name: attributes[name] for name in asdict(Conditions()) if name in attributes}
+    condition_names = [field.name for field in fields(Conditions) if field.name in attributes]
     return RunSummary(
         log=str(result.path),
         name=result.name,
@@ -124,63 +158,71 @@ def summarise(
         trip_source=result.trip_source,
         simulated=result.simulated,
         rate=result.rate,
-        span=(max(span[0], 0.0), span[1] if span[1] < math.inf else None) if span else None,
-        duration=_duration(result),
+        span=reported_span,
+        duration=duration,
         axes=list(result.header.layout.axes),
         metrics=metrics,
         units=metric_units(result.header.layout),
-        expectations=result._judged,
+        expectations=result._judge_expectations(),
         changes=[event for event in result.events if event.kind == "change"],
         warnings=result.warnings,
         timing=result._timing,
-        conditions=Conditions(**granted),
+        conditions=Conditions(**{name: attributes[name] for name in condition_names}),
     )
 
 
-def _duration(result: Result) -> float | None:
-    """Of the experiment phase, as far as it got."""
-    ends = [
+def _experiment_duration(result: Result) -> float | None:
+    """Returns how long the experiment phase lasted, in s, or None if the log has no end for it."""
+    end_times = [
         event.time
         for event in result.events
-        if event.kind in ("end", "trip") or event[2:] == ("phase", "park")
+        if event.kind in ("end", "trip") or event.begins_phase("park")
     ]
-    return max(0.0, min(ends)) if ends else None
+    if not end_times:
+        return None
+    return max(0.0, min(end_times))
 
 
 def open_log(path: FileName) -> Result:
-    """Opens a log for reading. Signals are read when they are asked for."""
+    """Opens a log for reading. Signals are read when they are asked for.
+
+    Raises `InputError` if the file is missing, damaged or not a log.
+    """
     path = usable(path)
     try:
         recording = read_log(path)
     except InputError:
-        if notice := unfinished(path):
+        notice = unfinished(path)
+        if notice:  # that explains the failure better
             raise InputError(notice) from None
         raise
     return Result(recording.header, recording.signals, path)
 
 
 def being_written(log: Path) -> bool:
-    """Whether the run of a log with a journal is still going."""
+    """Returns whether the run of a log that has a journal is still going."""
     journal = journal_path(log)
-    held = system.lock_is_held(journal)
-    if held is not None:
-        return held
-    # Without locks, its ring tells on the run's own PC, and elsewhere a journal that still grows.
+    is_locked = system.lock_is_held(journal)
+    if is_locked is not None:
+        return is_locked
+    # The file system has no locks. On the run's own PC, its ring buffer is in use while it lives.
+    # From another PC, all that shows is whether the journal still grows.
     with suppress(OSError, ValueError, KeyError, TypeError), journal.open("rb") as file:
         ring = ring_of(file)
         if ring is not None and ring.is_file():
             return system.in_use(ring)
-        return time.time() - journal.stat().st_mtime < _JOURNAL_SILENCE
+        return time.time() - journal.stat().st_mtime < _JOURNAL_TIMEOUT
     return False
 
 
 def unfinished(path: Path) -> str | None:
-    """What to tell a user about a log whose run has not closed it."""
+    """Returns what to tell the user if a log's run has not closed it, and otherwise None."""
     if not path.name or not os.path.lexists(journal_path(path)):
         return None
     if being_written(path):
         return f"{path}: is still being written: wait for its run to end"
+    remedy = f"run `rtctl recover {path}`"
     with suppress(InputError):
         if read_log(path).status == "completed":
-            return f"{path}: the journal of a killed run lies beside it: run `rtctl recover {path}`"
-    return f"{path}: is incomplete, because its run was killed or could not write: run `rtctl recover {path}`"
+            return f"{path}: the journal of a killed run lies beside it: {remedy}"
+    return f"{path}: is incomplete, because its run was killed or could not write: {remedy}"

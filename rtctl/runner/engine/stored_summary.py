@@ -1,4 +1,4 @@
-"""The summary that a run leaves in its log, so that a listing need not read the signals."""
+"""Writes and reads a log's `/summary`, which spares a listing from reading the signals."""
 
 import json
 from contextlib import suppress
@@ -12,27 +12,32 @@ from rtctl.log.reader import read_summary
 from rtctl.log.writer import LogWriter
 from rtctl.runner.engine.result import Result, summarise
 
-# A user may edit these attributes of a log, so they are read from there.
-_FROM_ATTRIBUTES = ("name", "status", "stop_reason", "driver", "started", "note")
+# A user may edit these attributes of a log, so the summary holds no second copy of them.
+_EDITABLE_ATTRIBUTES = ("name", "status", "stop_reason", "driver", "started", "note")
 
 
 def store_summary(log: LogWriter) -> None:
-    """Once its header is final. Raises `OSError`."""
+    """Adds the summary to a log whose header is final. Raises `OSError` if flushing fails."""
     log.flush()
-    with suppress(Exception):  # a log is whole without it, and must not be lost over it
-        keys = summarise(Result(log.header, log.signals(), log.path)).as_json()
-        stored = {
-            key: value for key, value in keys.items() if key not in ("log", *_FROM_ATTRIBUTES)
-        }
-        log.add_summary(json.dumps(stored).encode())
+    with suppress(Exception):  # the log is complete without it, and must not be lost over it
+        summary = summarise(Result(log.header, log.signals(), log.path)).as_json()
+        for key in ("log", *_EDITABLE_ATTRIBUTES):
+            del summary[key]
+        log.add_summary(json.dumps(summary).encode())
 
 
-def stored_summary(path: Path) -> ListedLog | None:
-    """Another version's is not taken, since a metric may have been corrected."""
+def read_stored_summary(path: Path) -> ListedLog | None:
+    """Returns a listing's row from `/summary`, or None if the log has no usable one.
+
+    A summary by another version of rtctl is not used, since a metric may have been corrected.
+    """
     with suppress(InputError, ValueError, TypeError, KeyError, RecursionError):
-        attributes, text, experiment, rig = read_summary(path, ("rtctl_version", *_FROM_ATTRIBUTES))
-        keys = json.loads(text) | {key: attributes.get(key) for key in _FROM_ATTRIBUTES}
-        summary = RunSummary.from_json(keys | {"log": str(path)})
-        if attributes.get("rtctl_version") == __version__ and summary.span is None:
-            return ListedLog(summary, flat_settings(experiment, rig))
+        stored = read_summary(path, ("rtctl_version", *_EDITABLE_ATTRIBUTES))
+        if stored.attributes.get("rtctl_version") != __version__:
+            return None
+        editable = {name: stored.attributes.get(name) for name in _EDITABLE_ATTRIBUTES}
+        keys = json.loads(stored.summary_json) | editable | {"log": str(path)}
+        summary = RunSummary.from_json(keys)
+        if summary.span is None:
+            return ListedLog(summary, flat_settings(stored.experiment, stored.rig))
     return None

@@ -1,4 +1,8 @@
-"""Remembers which logs were written or found whole, so that a listing need not read them again."""
+"""Remembers which logs are intact, so that a listing need not check their signals again.
+
+The entries are small files in rtctl's cache folder. An entry's name depends on the log's size,
+inode and times, so any change to the log makes its entries unreachable.
+"""
 
 import hashlib
 from contextlib import suppress
@@ -6,13 +10,17 @@ from pathlib import Path
 
 from rtctl._version import __version__
 from rtctl.jit.cache import cache_root, keep, kept
-from rtctl.log.provenance import LARGEST_SEALED_LOG, FileKind, written_by_rtctl
+from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, written_by_rtctl
 
-_WHOLE = "whole"
+_INTEGRITY_TOPIC = "whole"
+_NAME_DIGITS = 24  # hexadecimal digits of a SHA-256 that name a cache folder or file
 
 
-def note_path(log: Path, topic: object) -> Path:
-    """Where a fact about a log is kept for as long as the file stays as it is. Raises `OSError`."""
+def cache_path(log: Path, topic: object) -> Path:
+    """Returns the cache file for one `topic` about a log in its present state. Raises `OSError`.
+
+    The topic may be any value with a stable `repr`.
+    """
     stat = log.stat()
     identity = (
         log.name,
@@ -23,20 +31,26 @@ def note_path(log: Path, topic: object) -> Path:
         stat.st_mtime_ns,
         stat.st_ctime_ns,
     )
-    folder = cache_root() / hashlib.sha256(bytes(log.absolute().parent)).hexdigest()[:24]
-    return folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+    folder_name = _hashed_name(bytes(log.absolute().parent))
+    return cache_root() / folder_name / _hashed_name(repr(identity).encode())
 
 
-def note_whole(log: Path, whole: bool) -> None:
+def note_whole(log: Path, is_intact: bool) -> None:
+    """Caches whether a log is intact, after it was written or checked."""
     with suppress(OSError):
-        keep(note_path(log, _WHOLE), repr(whole).encode())
+        keep(cache_path(log, _INTEGRITY_TOPIC), repr(is_intact).encode())
 
 
-def known_whole(log: Path) -> bool:
-    """By a note, or by its seal. Raises `OSError`."""
-    if note := kept(note_path(log, _WHOLE)):
-        return note == b"True"
-    sealed = log.stat().st_size <= LARGEST_SEALED_LOG and written_by_rtctl(log, FileKind.LOG)
-    if sealed:
-        note_whole(log, True)
-    return sealed
+def is_known_intact(log: Path) -> bool:
+    """Returns whether the cache or the log's seal shows that it is intact. Raises `OSError`."""
+    cached = kept(cache_path(log, _INTEGRITY_TOPIC))
+    if cached:
+        return cached == b"True"
+    if log.stat().st_size > MAX_SEALED_LOG_BYTES or not written_by_rtctl(log, FileKind.LOG):
+        return False
+    note_whole(log, True)
+    return True
+
+
+def _hashed_name(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_NAME_DIGITS]

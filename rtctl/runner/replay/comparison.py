@@ -1,79 +1,100 @@
-"""How a recomputed run compares with its log."""
+"""Compares a recomputed run with its log, batch by batch."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rtctl.numerics.arrays import Mask
 from rtctl.runner.engine.result import Result
 
 
 class Difference(NamedTuple):
+    """The size of recomputed minus logged values of one signal, in its SI unit."""
+
     rms: float
     peak: float
 
 
 @dataclass
 class Replay:
-    compared: (
-        str  # the output, or after a simulation the position; of several, the one that differs most
-    )
+    """The outcome of `rtctl.replay`.
+
+    `identical` covers every compared signal. The size of the difference is measured for each
+    output, or after a simulation for each position.
+    """
+
+    compared: str  # the signal in `differences` with the largest rms
     identical: bool = True
-    first_difference: int | None = None  # a tick
-    signal: str | None = None  # one that differs at that tick
-    rows: int = 0
-    rms_difference: float = 0.0
-    peak_difference: float = 0.0
-    notes: list[str] = field(default_factory=list)
+    first_difference: int | None = None  # the tick at which the runs first differ
+    signal: str | None = None  # a signal that differs at that tick
+    rows: int = 0  # how many were compared
+    rms_difference: float = 0.0  # of `compared`
+    peak_difference: float = 0.0  # of `compared`
+    notes: list[str] = field(default_factory=list)  # for the user, such as why the runs differ
     result: Result | None = None  # the recomputed run, if it was kept
     unit: str = ""  # of `compared`
-    differences: dict[str, Difference] = field(
-        default_factory=dict
-    )  # of every output, or every position
-    units: dict[str, str] = field(default_factory=dict)  # of those
+    differences: dict[str, Difference] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)  # of the signals in `differences`
 
 
-def comparing(names: list[str], units: Mapping[str, str]) -> Replay:
-    differences = dict.fromkeys(names, Difference(0.0, 0.0))
+def replay_json(outcome: Replay) -> dict[str, object]:
+    """Returns what `rtctl replay --json` prints: every field but the recomputed run."""
+    json = {name: value for name, value in vars(outcome).items() if name != "result"}
+    json["differences"] = {name: size._asdict() for name, size in outcome.differences.items()}
+    return json
+
+
+def start_comparison(signals: list[str], units: Mapping[str, str]) -> Replay:
+    """Returns an outcome with no rows yet, which will measure the difference in `signals`."""
     return Replay(
-        names[0],
-        unit=units[names[0]],
-        differences=differences,
-        units={name: units[name] for name in names},
+        compared=signals[0],
+        unit=units[signals[0]],
+        differences=dict.fromkeys(signals, Difference(rms=0.0, peak=0.0)),
+        units={name: units[name] for name in signals},
     )
 
 
-def note_difference(outcome: Replay, tick: int, signal: str) -> None:
+def record_difference(outcome: Replay, tick: int, signal: str) -> None:
+    """Marks the runs as different. Only the earliest difference is kept."""
     if outcome.first_difference is None or tick < outcome.first_difference:
-        outcome.identical, outcome.first_difference, outcome.signal = False, int(tick), signal
+        outcome.identical = False
+        outcome.first_difference = int(tick)
+        outcome.signal = signal
 
 
-def compare(outcome: Replay, logged: dict[str, NDArray[Any]], rows: NDArray[Any]) -> None:
-    """Adds rows that stand side by side. Equal means equal bits, though any NaN equals any other."""
-    for name, values in logged.items():
-        ours = rows[name]
-        if ours.dtype.kind == "f":
-            values = values.astype(np.float64, copy=False)
-            differs = (ours.view(np.int64) != values.view(np.int64)) & ~(
-                np.isnan(ours) & np.isnan(values)
-            )
-        else:
-            differs = ours != values
+def compare_rows(outcome: Replay, logged: Mapping[str, np.ndarray], rows: np.ndarray) -> None:
+    """Adds a batch to `outcome`. `logged` has one value of each signal for each of the `rows`."""
+    for name, logged_values in logged.items():
+        differs = _differs_bitwise(rows[name], logged_values)
         if differs.any():
-            note_difference(outcome, rows["tick"][differs.argmax()], name)
-    for name, (rms, peak) in outcome.differences.items():
+            record_difference(outcome, rows["tick"][differs.argmax()], name)
+
+    total_rows = outcome.rows + len(rows)
+    for name, so_far in outcome.differences.items():
         with np.errstate(all="ignore"):
             difference = np.nan_to_num(rows[name] - logged[name], nan=0, posinf=0, neginf=0)
-            squares = rms**2 * outcome.rows + float(np.square(difference).sum())
-        rms, peak = (
-            math.sqrt(squares / max(outcome.rows + len(rows), 1)),
-            max(peak, np.abs(difference).max(initial=0)),
-        )
+            sum_of_squares = so_far.rms**2 * outcome.rows + float(np.square(difference).sum())
+        rms = math.sqrt(sum_of_squares / max(total_rows, 1))
+        peak = max(so_far.peak, np.abs(difference).max(initial=0))
         outcome.differences[name] = Difference(rms, float(peak))
-    outcome.rows += len(rows)
-    outcome.compared = max(outcome.differences, key=outcome.differences.__getitem__)
-    outcome.rms_difference, outcome.peak_difference = outcome.differences[outcome.compared]
-    outcome.unit = outcome.units[outcome.compared]
+    outcome.rows = total_rows
+
+    largest = max(outcome.differences, key=lambda name: outcome.differences[name])
+    outcome.compared = largest
+    outcome.rms_difference = outcome.differences[largest].rms
+    outcome.peak_difference = outcome.differences[largest].peak
+    outcome.unit = outcome.units[largest]
+
+
+def _differs_bitwise(recomputed: np.ndarray, logged: np.ndarray) -> Mask:
+    """Returns where the bits differ, so 0.0 differs from -0.0. Any NaN equals any other."""
+    if recomputed.dtype.kind == "f":
+        logged = logged.astype(np.float64, copy=False)
+        both_nan = np.isnan(recomputed) & np.isnan(logged)
+        differs = (recomputed.view(np.int64) != logged.view(np.int64)) & ~both_nan
+    else:
+        differs = recomputed != logged
+    return np.asarray(differs)

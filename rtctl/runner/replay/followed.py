@@ -1,6 +1,7 @@
-"""What an axis's feedback would have given, had the axis followed its reference exactly.
+"""Computes what an axis's feedback would have output, had the axis tracked its reference exactly.
 
-That is nothing only if the feedback acts on the error alone. A loop on the measured speed pulls against every motion.
+That output is zero only if the feedback acts on the error alone. A loop on the measured velocity,
+for example, opposes every motion. `rtctl learn` calls this to account for such a loop.
 """
 
 import math
@@ -13,22 +14,36 @@ from rtctl.log.model import Recording, SignalsInMemory
 from rtctl.model.experiment import Experiment
 from rtctl.realtime.limits import TIGHTER
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.program import program_for
-from rtctl.runner.replay.recomputation import connect_tape, played_signals, tape_of
+from rtctl.runner.engine.program import Program, program_for
+from rtctl.runner.replay.tape import connect_tape, make_tape_rows, played_signals
 
 
 def followed(experiment: Experiment, log: Recording, axis: str) -> Recording:
-    """`log` is a run of that experiment. No guard acts, since these outputs do not make this motion."""
+    """Replays `log`, a run of `experiment`, with the axis's position replaced by its reference."""
     program = program_for(experiment)
-    for name in program.axes:
-        for field, tighter in TIGHTER.items():
-            loosest = 0 if field.endswith("_trips") else -math.inf if tighter is max else math.inf
-            setattr(program.limits(name), field, loosest)
-    batch = {
-        name: log.signals[name] for name in played_signals(program.layout) if name in log.signals
-    }
-    batch[qualified(axis, "position")] = batch[qualified(axis, "reference")]
-    machine, inputs = Machine(program, Nothing), tape_of(batch, program.layout)
-    machine.write_into(np.empty(len(inputs), machine.row))
-    connect_tape(machine).next = inputs.ctypes.data
-    return Recording(log.header, SignalsInMemory(machine.advance(len(inputs))))
+    _disable_guards(program)  # they would trip, since these outputs did not cause this motion
+
+    names = [name for name in played_signals(program.layout) if name in log.signals]
+    signals = {name: log.signals[name] for name in names}
+    signals[qualified(axis, "position")] = signals[qualified(axis, "reference")]
+    tape_rows = make_tape_rows(signals, program.layout)
+
+    machine = Machine(program, Nothing)
+    machine.write_into(np.empty(len(tape_rows), machine.row))
+    tape = connect_tape(machine)
+    tape.next = tape_rows.ctypes.data
+    rows = machine.advance(len(tape_rows))
+    return Recording(log.header, SignalsInMemory(rows))
+
+
+def _disable_guards(program: Program) -> None:
+    """Sets every limit of every axis to its loosest value."""
+    for axis in program.axes:
+        limits = program.limits(axis)
+        for field, tighter_of in TIGHTER.items():
+            if field.endswith("_trips"):  # a switch
+                setattr(limits, field, 0)
+            elif tighter_of is max:  # a lower bound
+                setattr(limits, field, -math.inf)
+            else:
+                setattr(limits, field, math.inf)

@@ -1,4 +1,9 @@
-"""Recomputes a logged run with the same tick."""
+"""Replays a log: feeds its measurements through the same tick, and compares every result.
+
+With overrides, the measurements stay those of the log. The replay then shows what other gains or
+limits would have commanded, but not how the plant would have responded. For that, see
+`resimulation`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,40 +11,38 @@ from dataclasses import replace
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.config.document import Change, Overrides, parse_overrides
 from rtctl.config.loading import FileName
 from rtctl.config.overrides import in_full
-from rtctl.contract import Nothing, Port
+from rtctl.contract import Nothing
 from rtctl.errors import InputError, printable
-from rtctl.jit.record import dtype_of, fields_of
 from rtctl.log.integrity import DamagedLog
-from rtctl.log.layout import Layout, logged_as, qualified
-from rtctl.log.model import BATCH, Header, Recording
-from rtctl.log.reader import accepting_edits, damages_in
+from rtctl.log.layout import Layout, qualified
+from rtctl.log.model import BATCH, Header, KernelInfo, Recording
+from rtctl.log.reader import accept_edits, damages_in
 from rtctl.log.writer import new_log
 from rtctl.model.user_code import UserFile
-from rtctl.realtime import playback, tick
+from rtctl.realtime import tick
 from rtctl.runner.engine.ending import Ending, conclude, ending_of
 from rtctl.runner.engine.header import describe_code, describe_kernels, revision_of
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, hand_over_systems, program_for
 from rtctl.runner.engine.result import open_log
-from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
-from rtctl.runner.replay.logged import (
-    logged_experiment,
+from rtctl.runner.replay.comparison import Replay, compare_rows, record_difference, start_comparison
+from rtctl.runner.replay.logged import experiment_without_device
+from rtctl.runner.replay.logged_program import (
+    HASH_DIGITS,
     logged_program,
-    named_sources,
+    match_user_files,
     revision_ticks,
 )
 from rtctl.runner.replay.resimulation import resimulate
+from rtctl.runner.replay.tape import connect_tape, make_tape_rows, played_signals
 
-_INPUTS = tuple(fields_of(playback.Inputs))
-_TIMINGS = ("lateness", "work")
+_CLOCK_SIGNALS = ("lateness", "work")  # measured by the clock, so no replay reproduces them
 
 
 def replay(
@@ -50,252 +53,269 @@ def replay(
     kernel: FileName | Sequence[FileName] = (),
     output: FileName | None = None,
 ) -> Replay:
-    """Feeds a log's measurements through the tick again, and compares every computed signal bit for bit.
+    """Recomputes a logged run from its measurements, and compares every signal bit for bit.
 
-    `overrides` shows what other gains would have commanded. `simulate` instead reruns the experiment in
-    closed loop on the rig's model, and compares the position. `output` names a log for the recomputed run.
-    `kernel` names the files of your own kernels, blocks or plant; the copy in the log is never run.
+    `overrides` shows what other gains or limits would have commanded.
+    `simulate` instead reruns the experiment in closed loop on the rig's model, and compares the
+    position.
+    `kernel` names the files of your own kernels, blocks or plant. The log's copy is never run.
+    `output` names a new log for the recomputed run.
+
+    Raises `InputError` if the log is damaged, or if a file that it needs is not named.
     """
-    log = log if isinstance(log, Recording) else open_log(log)
+    if not isinstance(log, Recording):
+        log = open_log(log)
     if not log.signals.rows:
         raise InputError(f"{log.path}: has no rows, so there is nothing to replay")
-    # A plain replay is the way to find what was edited in a log, so it takes one.
+
+    # A plain replay is the way to find what was edited in a log, so it accepts an edited one.
+    is_plain = not (overrides or simulate or output)
     damages = damages_in(log)
-    for damage in damages:
-        if overrides or simulate or output or not damage.maybe_edited:
-            raise DamagedLog(Path(str(log.path)), damage)
-    log = accepting_edits(log)
-    path = None if output is None else Path(output)
-    sources, notes = named_sources(
-        log, [kernel] if isinstance(kernel, str | PathLike) else kernel, simulated=simulate
-    )
-    outcome = (resimulate if simulate else _recompute)(log, overrides, path, sources)
+    fatal_damages = [damage for damage in damages if not (is_plain and damage.maybe_edited)]
+    if fatal_damages:
+        raise DamagedLog(Path(str(log.path)), fatal_damages[0])
+    log = accept_edits(log)
+
+    output_path = None if output is None else Path(output)
+    if isinstance(kernel, str | PathLike):
+        kernel = [kernel]
+    sources, notes = match_user_files(log, kernel, simulated=simulate)
+    if simulate:
+        outcome = resimulate(log, overrides, output_path, sources)
+    else:
+        outcome = _recompute(log, overrides, output_path, sources)
     outcome.notes += notes
+
     if damages:
+        edit = damages[0]
         if outcome.identical:
-            note_difference(outcome, log.signals["tick"][damages[0].first], damages[0].signal)
-        outcome.notes.append(f"the log is damaged, or was edited after its run (in {damages[0]})")
+            record_difference(outcome, log.signals["tick"][edit.first], edit.signal)
+        outcome.notes.append(f"the log is damaged, or was edited after its run (in {edit})")
     return outcome
 
 
 def _recompute(
     log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, UserFile]
 ) -> Replay:
-    programs, header = _programs(log, overrides, sources)
-    try:
-        machine = Machine(programs[0], Nothing)
-        machine.memory.check_wires()
-    except (KeyError, ValueError, TypeError) as error:
-        raise InputError(
-            printable(
-                f"{log.path}: its wiring does not fit its blocks ({error}): use another copy, or its own files"
-            )
-        ) from None
+    revision_ticks(log)  # refuses a log whose signal `revision` is damaged
+    programs = [logged_program(log, number, sources) for number in range(len(log.header.revisions))]
+    header = _replay_header(log, programs[0], sources)
+    changes = in_full(parse_overrides(overrides), programs[0].axes)
+    if changes:
+        programs = _apply_overrides(log, programs, changes, sources, header)
+    machine = _build_machine(log, programs[0])
     header.columns = machine.columns
+
     layout = programs[0].layout
-    outputs = [qualified(axis.name, "output") for axis in layout.axes] + [
-        channel.name for channel in layout.outputs
-    ]
-    outcome = comparing(outputs, log.units)
-    with new_log(path, header) as keep:
-        for rows in _play(log, machine, programs, outcome):
-            keep(rows)
-            last = rows[-1].copy()
-        ending = ending_of(last, header)
-        conclude(header, last, ending or Ending("incomplete", "the replayed log ends here"))
+    outputs = [qualified(axis.name, "output") for axis in layout.axes]
+    outputs += [channel.name for channel in layout.outputs]
+    outcome = start_comparison(outputs, log.units)
+    with new_log(path, header) as append:
+        for rows in _play_and_compare(log, machine, programs, outcome):
+            append(rows)
+            last_row = rows[-1].copy()
+        ending = ending_of(last_row, header) or Ending("incomplete", "the replayed log ends here")
+        conclude(header, last_row, ending)
+
     if outcome.rows < log.signals.rows:
-        note_difference(outcome, last["tick"], "trip" if last["trip"] else "last")
-        outcome.notes.append(
-            f"the replay ends before the log does: {header.attributes['stop_reason']}"
-        )
+        cause = "trip" if last_row["trip"] else "last"
+        record_difference(outcome, last_row["tick"], cause)
+        reason = header.attributes["stop_reason"]
+        outcome.notes.append(f"the replay ends before the log does: {reason}")
     if not outcome.identical and not overrides:
-        outcome.notes += _corrections(log, programs[0]) + _other_data(log, programs[0], sources)
-    outcome.result = open_log(path) if path else None
+        outcome.notes += _version_notes(log, programs[0])
+        outcome.notes += _fingerprint_notes(log, programs[0], sources)
+    if path:
+        outcome.result = open_log(path)
     return outcome
 
 
-def _programs(
-    log: Recording, overrides: Overrides | None, sources: Mapping[str, UserFile]
-) -> tuple[list[Program], Header]:
-    """One program per revision, and the header of the recomputed run."""
-    revision_ticks(log)
-    programs = [logged_program(log, number, sources) for number in range(len(log.header.revisions))]
-    attributes = log.header.attributes | {"paced": False, "replay_of": str(log.path)}
+def _replay_header(log: Recording, program: Program, sources: Mapping[str, UserFile]) -> Header:
+    """Returns the header of the recomputed run, which describes the user's code as it is today."""
     header = Header(
-        attributes,
-        [],
-        dict(log.header.kernels),
-        list(log.header.revisions),
+        attributes=log.header.attributes | {"paced": False, "replay_of": str(log.path)},
+        columns=[],
+        kernels=dict(log.header.kernels),
+        revisions=list(log.header.revisions),
         tables=log.header.tables,
     )
-    edited = {
-        role: s for role, s in sources.items() if s.sha256 != header.kernels[role].get("sha256")
-    }
-    for role, source in edited.items():
-        header.kernels[role] = header.kernels[role] | {
-            "source": source.text,
-            "sha256": source.sha256,
-        }
-    for role in sources:
-        header.kernels[role] = header.kernels[role] | describe_code(programs[0].kernels[role].step)
-    changes = in_full(parse_overrides(overrides), programs[0].axes)
-    roles = {_role_of(change, log.header.layout) for change in changes}
-    for number, logged in enumerate(programs if roles else ()):
-        experiment = logged_experiment(log, number, changes, sources, simulated=False)
-        fresh = program_for(
-            experiment, {axis: logged.limits(axis).initial_heat for axis in logged.axes}
-        )
-        programs[number] = program = _overridden(logged, fresh, roles)
-        if number:
-            hand_over_systems(
-                programs[number - 1],
-                replace(
-                    program, records={r: program.records[r] for r in roles & program.records.keys()}
-                ),
-            )
-        before, after = header.revisions[number], revision_of(experiment, program)
-        header.revisions[number] = replace(
-            before, experiment=after.experiment, records=before.records | after.records
-        )
-        header.kernels = {role: facts for role, facts in header.kernels.items() if role == "plant"}
-        header.kernels |= describe_kernels(experiment, fresh)
-        header.tables, attributes["layout"] = dict(program.tables), program.layout.text()
-    if roles or edited:
-        # These outputs never reached a coil, whatever rig the measurements came from.
-        attributes.update(simulated=True, name=f"{log.name} with other settings")
-    return programs, header
+    for role, source in sources.items():
+        if source.sha256 != log.header.kernel(role).sha256:
+            header.update_kernel(role, KernelInfo(source=source.text, sha256=source.sha256))
+            _mark_as_hypothetical(header, log)
+        header.update_kernel(role, describe_code(program.kernels[role].step))
+    return header
 
 
-def _role_of(change: Change, layout: Layout) -> str:
-    """Which of a program's records it changes. Raises `InputError` for a key that only a simulation can follow."""
-    in_rig = change.key[0] == "rig"
-    key = [str(part) for part in change.key[in_rig:]]
-    if not in_rig and len(key) > 1 and key[0] in ("blocks", "outputs"):
-        return ".".join(key[:2])
-    channels = {"inputs": dict(layout.inputs), "outputs": dict(layout.outputs)}
-    if in_rig and key[2:3] == ["range"] and key[1] in channels.get(key[0], ()):
-        return ".".join(key[:2])
-    axis, rest = (key[1], key[2:]) if len(key) > 1 and key[0] == "axes" else ("", key)
-    if rest and rest[0] in (("limits",) if in_rig else ("controller", "filters", "differentiator")):
-        return qualified(axis, rest[0])
-    if not in_rig and (section := layout.section_of(key[0])):
-        raise InputError(f'{change.place}: needs its section: put "{section}." before it')
+def _mark_as_hypothetical(header: Header, log: Recording) -> None:
+    """Marks a run whose outputs never reached a coil, whatever rig its measurements came from."""
+    header.attributes.update(simulated=True, name=f"{log.name} with other settings")
+
+
+def _apply_overrides(
+    log: Recording,
+    logged_programs: list[Program],
+    changes: Sequence[Change],
+    sources: Mapping[str, UserFile],
+    header: Header,
+) -> list[Program]:
+    """Returns each revision's program with `changes` applied, and describes those in `header`."""
+    roles = {_changed_role(change, log.header.layout) for change in changes}
+    programs: list[Program] = []
+    for number, logged in enumerate(logged_programs):
+        experiment = experiment_without_device(log, number, changes, sources)
+        initial_heat = {axis: logged.limits(axis).initial_heat for axis in logged.axes}
+        derived = program_for(experiment, initial_heat)
+        program = _merge_programs(logged, derived, roles)
+        if programs:
+            changed = {role: program.records[role] for role in roles & program.records.keys()}
+            hand_over_systems(programs[-1], replace(program, records=changed))
+        programs.append(program)
+
+        old = header.revisions[number]
+        new = revision_of(experiment, program)
+        records = old.records | new.records
+        header.revisions[number] = replace(old, experiment=new.experiment, records=records)
+        # The experiment was loaded without the user's plant, so that entry stays the log's.
+        plant = {role: entry for role, entry in header.kernels.items() if role == "plant"}
+        header.kernels = plant | describe_kernels(experiment, derived)
+        header.tables = dict(program.tables)
+        header.attributes["layout"] = program.layout.text()
+    _mark_as_hypothetical(header, log)
+    return programs
+
+
+def _changed_role(change: Change, layout: Layout) -> str:
+    """Returns the role of the record that an override changes.
+
+    Raises `InputError` for a key whose effect only a simulation can show.
+    """
+    key = [str(part) for part in change.key]
+    match key:
+        case ["blocks" | "outputs" as section, name, *_]:
+            return f"{section}.{name}"
+        case ["controller" | "filters" | "differentiator" as part, *_]:
+            return part
+        case ["axes", axis, "controller" | "filters" | "differentiator" as part, *_]:
+            return qualified(axis, part)
+        case ["rig", "limits", *_]:
+            return "limits"
+        case ["rig", "axes", axis, "limits", *_]:
+            return qualified(axis, "limits")
+        case ["rig", "inputs" | "outputs" as section, name, "range", *_]:
+            channels = layout.inputs if section == "inputs" else layout.outputs
+            if any(channel.name == name for channel in channels):
+                return f"{section}.{name}"
+
+    missing_section = layout.section_of(key[0])
+    if key[0] != "rig" and missing_section:
+        raise InputError(f'{change.place}: needs its section: put "{missing_section}." before it')
     raise InputError(
-        f"{change.place}: cannot change a replay, whose inputs are the logged ones: add --simulate, "
-        "or set a key of controller, filters, differentiator, a block or rig.limits, or a channel's range"
+        f"{change.place}: cannot change a replay, whose inputs are the logged ones: "
+        "add --simulate, or set a key of controller, filters, differentiator, a block or "
+        "rig.limits, or a channel's range"
     )
 
 
-def _overridden(logged: Program, fresh: Program, roles: set[str]) -> Program:
-    """The logged program, but for those `roles`."""
-    for axis in logged.axes:  # what only the real driver could tell
-        new, old = fresh.limits(axis), logged.limits(axis)
+def _merge_programs(logged: Program, derived: Program, roles: set[str]) -> Program:
+    """Returns the `logged` program, with `roles` taken from the newly `derived` one."""
+    for axis in logged.axes:
+        new = derived.limits(axis)
+        old = logged.limits(axis)
+        # Only the real driver could tell these, and `derived` was made without it.
         new.saturation_trips |= old.saturation_trips
         new.response_trips |= old.response_trips
         new.oscillation_trips |= old.oscillation_trips
-        old.driving_min, old.driving_max = new.driving_min, new.driving_max
-        new.dead_band, new.quantised, new.sensor_step = (
-            old.dead_band,
-            old.quantised,
-            old.sensor_step,
-        )
-        new.friction = old.friction if old.friction < math.inf else new.friction
-    kernels = {role: kernel for role, kernel in logged.kernels.items() if role in fresh.kernels}
-    records = {role: record for role, record in logged.records.items() if role in fresh.records}
-    kernels |= {role: fresh.kernels[role] for role in roles & fresh.kernels.keys()}
-    records |= {role: fresh.records[role] for role in roles & fresh.records.keys()}
+        new.dead_band = old.dead_band
+        new.quantised = old.quantised
+        new.sensor_step = old.sensor_step
+        if old.friction < math.inf:
+            new.friction = old.friction
+        # These follow from the new settings, even if the logged limits stay in force.
+        old.driving_min = new.driving_min
+        old.driving_max = new.driving_max
+
+    kernels = {role: kernel for role, kernel in logged.kernels.items() if role in derived.kernels}
+    records = {role: record for role, record in logged.records.items() if role in derived.records}
+    kernels |= {role: derived.kernels[role] for role in roles & derived.kernels.keys()}
+    records |= {role: derived.records[role] for role in roles & derived.records.keys()}
+    # A signal generator restarts at the same live changes as it did in the log.
     for name, source in Program(logged.rate, kernels, records).sources.items():
-        source.signal.restarts = (
-            logged.sources[name].signal.restarts if name in logged.sources else 0
-        )
+        source.signal.restarts = 0
+        if name in logged.sources:
+            source.signal.restarts = logged.sources[name].signal.restarts
     return Program(
-        logged.rate, kernels, records, fresh.layout, fresh.tables, logged.has_users_plant
+        logged.rate, kernels, records, derived.layout, derived.tables, logged.has_users_plant
     )
 
 
-def tape_of(batch: Mapping[str, NDArray[Any]], layout: Layout) -> NDArray[Any]:
-    axes, channels = (
-        ("axes", dtype_of(playback.Inputs), len(layout.axes)),
-        ("channels", float, len(layout.inputs)),
-    )
-    tape = np.empty(
-        len(batch["tick"]), [(name, kind, (count,)) for name, kind, count in (axes, channels)]
-    )
-    for index, axis in enumerate(layout.axes):
-        for name in _INPUTS:
-            tape["axes"][name][:, index] = batch.get(
-                logged_as(axis.name, name), 0.0
-            )  # an older log lacks some
-    for index, channel in enumerate(layout.inputs):
-        tape["channels"][:, index] = batch[channel.name]
-    return tape
+def _build_machine(log: Recording, program: Program) -> Machine:
+    try:
+        machine = Machine(program, Nothing)
+        machine.memory.check_wires()
+    except (KeyError, ValueError, TypeError) as error:
+        message = (
+            f"{log.path}: its wiring does not fit its blocks ({error}): "
+            "use another copy, or its own files"
+        )
+        raise InputError(printable(message)) from None
+    return machine
 
 
-def played_signals(layout: Layout) -> set[str]:
-    return {logged_as(axis.name, name) for axis in layout.axes for name in _INPUTS} | dict(
-        layout.inputs
-    ).keys()
-
-
-def connect_tape(machine: Machine) -> playback.Tape:
-    layout = machine.program.layout
-    tape = playback.Tape(axes=len(layout.axes), channels=len(layout.inputs))
-    port = Port(playback.read, playback.write, tape, playback.wait)
-    machine.connect(
-        port,
-        timed=False,
-        schedule=lambda axis: (playback.schedule, tape, playback.Track(axis=axis)),
-    )
-    return tape
-
-
-def _play(
+def _play_and_compare(
     log: Recording, machine: Machine, programs: list[Program], outcome: Replay
-) -> Iterator[NDArray[Any]]:
+) -> Iterator[np.ndarray]:
+    """Yields the recomputed rows in batches, once it has added them to `outcome`."""
     layout = machine.program.layout
     machine.write_into(np.empty(BATCH, machine.row))
-    tape, played = connect_tape(machine), played_signals(layout)
-    computed = [
-        c.name
-        for c in machine.columns
-        if c.name in log.signals and c.name not in (*played, *_TIMINGS)
-    ]
-    for batch in log.signals.batches(*(played & set(log.signals)), *computed, size=BATCH):
-        inputs = tape_of(batch, layout)
-        tape.next = inputs.ctypes.data
-        changes = np.flatnonzero(np.diff(batch["revision"])) + 1
-        for first, end in pairwise([0, *changes, len(inputs)]):
-            number = int(batch["revision"][first])
-            machine.revise(number, programs[number].records)
+    tape = connect_tape(machine)
+    played = played_signals(layout) & set(log.signals)
+    not_computed = {*played, *_CLOCK_SIGNALS}
+    columns = [column.name for column in machine.columns]
+    computed = [name for name in columns if name in log.signals and name not in not_computed]
+
+    for batch in log.signals.batches(*played, *computed, size=BATCH):
+        tape_rows = make_tape_rows(batch, layout)
+        tape.next = tape_rows.ctypes.data
+        revision_starts = np.flatnonzero(np.diff(batch["revision"])) + 1
+        for first, end in pairwise([0, *revision_starts, len(tape_rows)]):
+            revision = int(batch["revision"][first])
+            machine.revise(revision, programs[revision].records)
             rows = machine.advance(end - first)
-            compare(
-                outcome, {name: batch[name][first : first + len(rows)] for name in computed}, rows
-            )
+            logged = {name: batch[name][first : first + len(rows)] for name in computed}
+            compare_rows(outcome, logged, rows)
             yield rows
             if machine.ended:
                 return
 
 
-def _corrections(log: Recording, program: Program) -> list[str]:
-    now = {"tick": tick.VERSION} | {
-        role: kernel.version for role, kernel in program.kernels.items()
-    }
-    then = {role: log.header.kernels.get(role, {}).get("version") for role in now}
-    return [
-        f"the {role}'s arithmetic has changed since this log (version {then[role]}, now {version}), "
-        "which is why it differs"
-        for role, version in now.items()
-        if then[role] != version
-    ]
+def _version_notes(log: Recording, program: Program) -> list[str]:
+    """Returns a note on each kernel whose arithmetic has another version than in the log."""
+    versions = {"tick": tick.VERSION}
+    versions |= {role: kernel.version for role, kernel in program.kernels.items()}
+    notes = []
+    for role, version in versions.items():
+        logged_version = log.header.kernel(role).version
+        if logged_version != version:
+            notes.append(
+                f"the {role}'s arithmetic has changed since this log "
+                f"(version {logged_version}, now {version}), which is why it differs"
+            )
+    return notes
 
 
-def _other_data(log: Recording, program: Program, sources: Mapping[str, UserFile]) -> list[str]:
+def _fingerprint_notes(
+    log: Recording, program: Program, sources: Mapping[str, UserFile]
+) -> list[str]:
+    """Returns a note on each of the user's files that is unchanged, but compiles differently."""
     notes = []
     for role, source in sources.items():
-        facts, now = log.header.kernels[role], program.kernels[role].step.fingerprint
-        if source.sha256 == facts.get("sha256") and facts.get("fingerprint", now) != now:
+        logged = log.header.kernel(role)
+        fingerprint = program.kernels[role].step.fingerprint
+        if source.sha256 == logged.sha256 and logged.fingerprint not in (None, fingerprint):
             notes.append(
-                f"{source.path} is the {role}'s file as it ran, but the data or modules that it loads differ, or the "
-                f"version of Python or rtctl does (fingerprint {now[:12]}, not {str(facts['fingerprint'])[:12]})"
+                f"{source.path} is the {role}'s file as it ran, but the data or modules that it "
+                "loads differ, or the version of Python or rtctl does (fingerprint "
+                f"{fingerprint[:HASH_DIGITS]}, not {str(logged.fingerprint)[:HASH_DIGITS]})"
             )
     return notes

@@ -1,4 +1,4 @@
-"""Reruns a logged experiment in closed loop on its rig's model."""
+"""Reruns a logged experiment in closed loop on its rig's model, for `rtctl replay --simulate`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,75 +14,104 @@ from rtctl.log.writer import new_log
 from rtctl.model.user_code import UserFile
 from rtctl.runner.engine.ending import conclude
 from rtctl.runner.engine.header import revision_of
-from rtctl.runner.engine.program import program_after
+from rtctl.runner.engine.program import Program, program_after
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import simulation
-from rtctl.runner.replay.comparison import Replay, compare, comparing, note_difference
-from rtctl.runner.replay.logged import logged_experiment, restarted_by, revision_ticks
+from rtctl.runner.replay.comparison import Replay, compare_rows, record_difference, start_comparison
+from rtctl.runner.replay.logged import experiment_on_model
+from rtctl.runner.replay.logged_program import restarted_signals, revision_ticks
 
 
 def resimulate(
     log: Recording, overrides: Overrides | None, path: Path | None, sources: Mapping[str, UserFile]
 ) -> Replay:
-    """Compares the position, at the same times of the experiment phase."""
-    experiment = logged_experiment(log, 0, overrides, sources, simulated=True)
+    """Simulates the run with its live changes, and compares positions over the experiment phase.
+
+    `path` names a log for the simulated run. `sources` are the user's files by role.
+    """
+    experiment = experiment_on_model(log, 0, overrides, sources)
     if experiment.rate != log.rate:
         raise InputError(
-            f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: use `rtctl run --fast`"
+            f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: "
+            "use `rtctl run --fast`"
         )
     with simulation(experiment, capacity=BATCH) as run:
-        header, machine = run.header(), run.machine
+        header = run.header()
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
-        # An override may have changed how long the approach takes.
-        first = next(log.signals.batches("tick", "time", size=1))
-        shift = (
-            machine.program.schedules[0].approach_ticks
-            + round(first["time"][0] * log.rate)
-            - first["tick"][0]
-        )
-        changes, program = [], machine.program
-        for number, at in revision_ticks(log).items():
-            revised = logged_experiment(log, number, overrides, sources, simulated=True)
-            program = program_after(program, revised, restarted_by(log, number))
-            header.revisions.append(
-                revision_of(revised, program, log.header.revisions[number].changes)
-            )
-            changes.append((at + shift, program))
-        signals, events = SpooledSignals(machine.row, machine.program.ticks), EventFinder(header)
-        with new_log(path, header) as keep:
-            for rows in run.batches(changes):
+        program = run.machine.program
+        tick_offset = _tick_offset(log, program)
+        signals = SpooledSignals(run.machine.row, program.ticks)
+
+        live_changes = []
+        for number, tick in revision_ticks(log).items():
+            revised = experiment_on_model(log, number, overrides, sources)
+            program = program_after(program, revised, restarted_signals(log, number))
+            description = log.header.revisions[number].changes
+            header.revisions.append(revision_of(revised, program, description))
+            live_changes.append((tick + tick_offset, program))
+
+        event_finder = EventFinder(header)
+        with new_log(path, header) as append:
+            for rows in run.batches(live_changes):
                 signals.append(rows)
-                keep(rows)
-                if path is None:  # else the log's writer finds them
-                    events.scan(rows)
+                append(rows)
+                if path is None:  # otherwise the log's writer finds the events
+                    event_finder.scan(rows)
             conclude(header, run.last_row, run.ending(header))
-            outcome = _compared(
-                log, signals, [qualified(axis, "position") for axis in program.axes], shift
-            )
-            status, reason = header.attributes["status"], header.attributes["stop_reason"]
+            model = Result(header, signals)
+            positions = [qualified(axis, "position") for axis in program.axes]
+            outcome = _compare_positions(log, signals, positions, tick_offset)
             if not outcome.rows:
-                raise InputError(f"{log.path}: shares no experiment phase with the model: {reason}")
-    if status != "completed":
-        outcome.notes.append(f"the model {status}: {reason}")
-    outcome.result = Result(header, signals)
+                raise InputError(
+                    f"{log.path}: shares no experiment phase with the model: {model.stop_reason}"
+                )
+    if model.status != "completed":
+        outcome.notes.append(f"the model {model.status}: {model.stop_reason}")
+    outcome.result = model
     return outcome
 
 
-def _compared(log: Recording, model: SpooledSignals, positions: list[str], shift: int) -> Replay:
-    """The model's row for a tick of the log is `shift` further on."""
-    outcome, names = comparing(positions, log.units), ["tick", "phase", *positions]
+def _tick_offset(log: Recording, program: Program) -> int:
+    """Returns what to add to a logged tick to get the model's tick at the same time.
+
+    It is not 0 if an override has changed the duration of the approach.
+    """
+    first_row = next(log.signals.batches("tick", "time", size=1))
+    logged_approach_ticks = first_row["tick"][0] - round(first_row["time"][0] * log.rate)
+    return int(program.schedules[0].approach_ticks - logged_approach_ticks)
+
+
+def _compare_positions(
+    log: Recording, model: SpooledSignals, positions: list[str], tick_offset: int
+) -> Replay:
+    """Compares the rows in which both runs are in the experiment phase.
+
+    A simulation misses no slot, so the model's row number is its tick.
+    """
+    outcome = start_comparison(positions, log.units)
+    names = ["tick", "phase", *positions]
     for batch in log.signals.batches(*names):
-        during = batch["phase"] == EXPERIMENT
-        index = batch["tick"] + shift
-        both = during & (index >= 0) & (index < model.rows)
-        if (wanted := index[both]).size:
-            first, end = int(wanted.min()), int(wanted.max()) + 1
-            columns = {name: model.between(name, first, end)[wanted - first] for name in names}
-            rows = np.rec.fromarrays(
-                list(columns.values()), [(name, own.dtype) for name, own in columns.items()]
-            )
-            both[both] = shared = rows["phase"] == EXPERIMENT
-            compare(outcome, {name: batch[name][both] for name in positions}, rows[shared])
-        if (alone := np.flatnonzero(during & ~both)).size:
-            note_difference(outcome, batch["tick"][alone[0]], "phase")
+        in_experiment = batch["phase"] == EXPERIMENT
+        model_ticks = batch["tick"] + tick_offset
+        matched = in_experiment & (model_ticks >= 0) & (model_ticks < model.rows)
+        if matched.any():
+            model_rows = _pick_rows(model, names, model_ticks[matched])
+            model_in_experiment = model_rows["phase"] == EXPERIMENT
+            matched[np.flatnonzero(matched)] = model_in_experiment
+            logged = {name: batch[name][matched] for name in positions}
+            compare_rows(outcome, logged, model_rows[model_in_experiment])
+        unmatched = np.flatnonzero(in_experiment & ~matched)
+        if unmatched.size:
+            record_difference(outcome, batch["tick"][unmatched[0]], "phase")
     return outcome
+
+
+def _pick_rows(signals: SpooledSignals, names: list[str], indices: np.ndarray) -> np.ndarray:
+    """Returns the rows at `indices`, as a structured array of the named signals."""
+    first = int(indices.min())
+    end = int(indices.max()) + 1
+    columns = {name: signals.read(name, first, end)[indices - first] for name in names}
+    rows = np.empty(len(indices), [(name, values.dtype) for name, values in columns.items()])
+    for name, values in columns.items():
+        rows[name] = values
+    return rows

@@ -1,0 +1,244 @@
+"""Restores the program of a logged run: its kernels, and its numbers exactly as they ran.
+
+Nothing is derived again from the experiment's text, so a replay matches bit for bit. A user's code
+is never taken from the log: the user must name a copy of it, which `match_user_files` checks.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from rtctl.config.blocks import block_named
+from rtctl.config.loading import FileName
+from rtctl.config.user_kernels import kernel_from, split_type
+from rtctl.contract import Kernel, Record
+from rtctl.contract.table import tables_in
+from rtctl.errors import InputError, printable
+from rtctl.jit.record import fields_of, memory_of
+from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
+from rtctl.kernels.controllers import hold_pid
+from rtctl.kernels.filters import chain
+from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
+from rtctl.kernels.schedule import PARTS
+from rtctl.kernels.signals.records import MOST_LEGS, MOST_LINES, Shape, Source
+from rtctl.log.layout import Layout, qualified
+from rtctl.log.model import Recording
+from rtctl.model.user_code import UserFile, read_source
+from rtctl.realtime.channels import ChannelLimits
+from rtctl.realtime.limits import Limits
+from rtctl.runner.engine.program import Program
+
+HASH_DIGITS = 12  # of a hash or a fingerprint that a message shows
+
+
+def match_user_files(
+    log: Recording, files: Sequence[FileName], *, simulated: bool
+) -> tuple[dict[str, UserFile], list[str]]:
+    """Assigns the files given with --kernel to the roles in which the log ran a user's code.
+
+    Returns the files by role, and a note on each that differs from the file that ran. The plant's
+    file is needed only if the replay is `simulated`. Raises `InputError` if a file is missing.
+    """
+    given = [read_source(Path(file)) for file in files]
+    logged_files = {}
+    for role in log.header.kernels:
+        file_and_name = split_type(str(log.header.kernel(role).type))
+        if file_and_name:
+            logged_files[role] = file_and_name[0]
+    if given and not logged_files:
+        raise InputError(
+            f"--kernel: {log.path} uses only built-in kernels: drop it, or add yours with --set"
+        )
+
+    sources = {}
+    notes = []
+    for role, logged_file in logged_files.items():
+        if role == "plant" and not simulated:
+            continue
+        source = _choose_file(log, role, logged_file, given)
+        sources[role] = source
+        logged_hash = log.header.kernel(role).sha256
+        if source.sha256 != logged_hash:
+            notes.append(
+                f"{source.path} is not the {role}'s file as it ran: its hash differs "
+                f"(SHA-256 {source.sha256[:HASH_DIGITS]}, not {str(logged_hash)[:HASH_DIGITS]})"
+            )
+    return sources, notes
+
+
+def _choose_file(log: Recording, role: str, logged_file: str, given: list[UserFile]) -> UserFile:
+    """Prefers the same content, then the same name, and then a sole file that fits no role."""
+    kernel = log.header.kernel(role)
+    for source in given:
+        if source.sha256 == kernel.sha256:
+            return source
+    for source in given:
+        if Path(source.path).name == Path(logged_file).name:
+            return source
+    logged_hashes = [log.header.kernel(other_role).sha256 for other_role in log.header.kernels]
+    if len(given) == 1 and given[0].sha256 not in logged_hashes:
+        return given[0]
+    message = (
+        f"{log.path}: its {role} is {kernel.type}, and rtctl never runs code from a log: "
+        f"name your copy with --kernel. The log keeps the text in /kernels/{role}/source"
+    )
+    raise InputError(printable(message))
+
+
+def logged_program(log: Recording, revision: int, sources: Mapping[str, UserFile]) -> Program:
+    """Returns the program of one revision. Raises `InputError` if the log lacks a part of it."""
+    header = log.header
+    kernels = _find_kernels(log, sources)
+    record_types = {role: kernel.gains for role, kernel in kernels.items()}
+    record_types |= _limit_types(header.layout)
+
+    for role, record_type in record_types.items():
+        for name in tables_in(record_type):
+            if f"{role}.{name}" not in header.tables:
+                raise InputError(
+                    f"{log.path}: has no table {role}.{name}: use another copy, or its own kernel"
+                )
+    records = {
+        role: _restore_record(log, revision, role, record_type)
+        for role, record_type in record_types.items()
+    }
+    has_users_plant = "plant" in header.kernels
+    return Program(log.rate, kernels, records, header.layout, header.tables, has_users_plant)
+
+
+def _find_kernels(log: Recording, sources: Mapping[str, UserFile]) -> dict[str, Kernel]:
+    def type_of(role: str) -> str:
+        return str(log.header.kernel(role).type or "")
+
+    def require(role: str, kernel: Kernel | None) -> Kernel:
+        if kernel is None:
+            raise InputError(f"{log.path}: its {role} is unknown to this rtctl: upgrade rtctl")
+        return kernel
+
+    kernels = {}
+    for axis in log.header.layout.axes:
+        kernels[qualified(axis.name, "hold")] = hold_pid.step
+        for part, built_in in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
+            role = qualified(axis.name, part)
+            file_and_name = split_type(type_of(role))
+            if file_and_name:
+                kernels[role] = kernel_from(sources[role], file_and_name[1], role)
+            else:
+                kernels[role] = require(role, built_in.get(type_of(role)))
+        if qualified(axis.name, "filters") in log.header.kernels:
+            kernels[qualified(axis.name, "filters")] = chain.step
+    for node in log.header.layout.blocks:
+        block = block_named(type_of(node.role), sources.get(node.role))
+        kernels[node.role] = require(node.role, block)
+    return kernels
+
+
+def _limit_types(layout: Layout) -> dict[str, type[Record]]:
+    """Returns the type of the record of limits for each axis and channel, by role."""
+    types: dict[str, type[Record]] = {}
+    for axis in layout.axes:
+        types[qualified(axis.name, "limits")] = Limits
+    for channel in layout.inputs:
+        types[f"inputs.{channel.name}"] = ChannelLimits
+    for channel in layout.outputs:
+        types[f"outputs.{channel.name}"] = ChannelLimits
+    return types
+
+
+def _restore_record(log: Recording, revision: int, role: str, record_type: type[Record]) -> Record:
+    record = record_type()
+    try:
+        _copy_fields(memory_of(record), record_type, log.header.revisions[revision].records[role])
+        if _indices_fit(record):
+            return record
+        parameter = "size"
+    except KeyError as error:
+        parameter = error.args[0]
+    except (ValueError, TypeError):
+        parameter = "record"
+    raise InputError(
+        f"{log.path}: has no usable {role} parameter {parameter}: "
+        "use another copy, or its own kernel"
+    )
+
+
+def _copy_fields(target: np.ndarray, record_type: type[Record], stored: np.ndarray) -> None:
+    """Copies a stored record by field name. Raises `KeyError` with the name of an unusable field.
+
+    A field that an older log lacks, such as one of format 1, gets its default.
+    """
+    for name, field in fields_of(record_type).items():
+        if name not in (stored.dtype.names or ()):
+            if field.default is None:
+                raise KeyError(name)
+            target[name] = field.default
+        elif field.dtype.base.names:  # a nested record, or an array of them
+            element_types = get_args(field.base) or (field.base,)
+            _copy_fields(target[name], element_types[0], stored[name])
+        elif stored[name].shape == target[name].shape:
+            target[name] = stored[name].astype(field.dtype.base)
+        else:
+            raise KeyError(name)
+
+
+def _indices_fit(record: Record) -> bool:
+    """Returns whether the counts in a record fit its arrays.
+
+    The compiled step indexes by them without checks, and a log may be damaged.
+    """
+    if isinstance(record, System):
+        return (
+            record.order <= MOST_ORDER
+            and record.inputs <= MOST_INPUTS
+            and record.outputs <= MOST_OUTPUTS
+        )
+    if isinstance(record, Source):
+        for term in record.signal.terms:
+            capacity = MOST_LEGS if term.shape == Shape.MOVE else MOST_LINES
+            if not 0 <= term.first <= term.first + term.count <= capacity:
+                return False
+    return True
+
+
+def revision_ticks(log: Recording) -> dict[int, int]:
+    """Returns the tick at which each live change took effect, by revision number.
+
+    Raises `InputError` unless the signal `revision` rises through revisions that the log has.
+    """
+    ticks = {}
+    previous = 0
+    for batch in log.signals.batches("tick", "revision"):
+        for index in np.flatnonzero(np.diff(batch["revision"], prepend=previous)):
+            number = int(batch["revision"][index])
+            if not previous < number < len(log.header.revisions):
+                raise InputError(
+                    f"{log.path}: is damaged (revision {number} is out of place): "
+                    "use another copy of it"
+                )
+            ticks[number] = int(batch["tick"][index])
+            previous = number
+    return ticks
+
+
+def restarted_signals(log: Recording, revision: int) -> list[str]:
+    """Returns the signal generators that a live change restarted from their beginning."""
+    before = _restart_counts(log.header.revisions[revision - 1].records)
+    after = _restart_counts(log.header.revisions[revision].records)
+    return [name for name, count in after.items() if count != before.get(name)]
+
+
+def _restart_counts(records: Mapping[str, np.ndarray]) -> dict[str, int]:
+    """Returns how often each signal generator has restarted. Format 1 has no such counts."""
+    counts = {}
+    for role, record in records.items():
+        with suppress(KeyError, ValueError):  # this record holds no generator
+            if role.startswith("blocks."):
+                counts[role] = int(record["signal"]["restarts"][0])
+            else:  # an axis's schedule, which has a generator for each of `PARTS`
+                names = [role.removesuffix("schedule") + part for part in PARTS]
+                restarts = record["sources"]["signal"]["restarts"][0].tolist()
+                counts.update(zip(names, restarts, strict=True))
+    return counts
