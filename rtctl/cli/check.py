@@ -1,3 +1,5 @@
+"""The command `rtctl check`."""
+
 from rtctl.cli import common
 
 
@@ -9,8 +11,10 @@ def check(
 ) -> None:
     """Validate an experiment and rehearse it on the rig's model.
 
-    It touches no hardware. It does RUN each Python file that the experiment or rig names as a controller,
-    differentiator, block or plant, and says so first: check only files that you trust.
+    The exit status is 2 if a file is invalid, or if a guard trips in the rehearsal.
+
+    It touches no hardware. It does RUN each Python file that the experiment or rig names as a
+    controller, differentiator, block or plant, and says so first: check only files that you trust.
 
     Example: rtctl check configs/chirp_chosm.yaml --set disturbance.fade_in=0
     """
@@ -21,29 +25,22 @@ def check(
     from rtctl.views.status import StatusLine
 
     experiment = common.load_experiment(config, rig, overrides)
-    audience = Audience(common.warn)
+    listener = Audience(common.warn)
     with StatusLine(experiment.name, common.console()) as status:
-        audience.warn(
-            rehearse(
-                experiment, program_now(experiment, audience), status.rehearsing, compiles=True
-            )
-        )
-    facts = {
+        program = program_now(experiment, listener)
+        listener.warn(rehearse(experiment, program, status.rehearsing, compiles=True))
+
+    description = f"{experiment.name}: {experiment.duration:.4g} s at {experiment.rate:g} Hz"
+    verdict = "valid, and does not trip in a simulation of the rig's model"
+    if listener.warnings:
+        verdict += ", but see the warnings"
+    table = pairs([("experiment", description), ("rig", experiment.rig.name), ("verdict", verdict)])
+    result = {
         "name": experiment.name,
         "rig": experiment.rig.name,
         "duration": experiment.duration,
-        "ok": True,
+        "ok": True,  # a failed check has raised an error
+        "python_files": sorted({source.path for source in experiment.sources.values()}),
+        "warnings": listener.warnings,
     }
-    facts["python_files"] = sorted({source.path for source in experiment.sources.values()})
-    verdict = "valid, and does not trip in a simulation of the rig's model"
-    table = pairs(
-        [
-            (
-                "experiment",
-                f"{experiment.name}: {experiment.duration:.4g} s at {experiment.rate:g} Hz",
-            ),
-            ("rig", experiment.rig.name),
-            ("verdict", f"{verdict}, but see the warnings" if audience.warnings else verdict),
-        ]
-    )
-    common.answer(table, facts | {"warnings": audience.warnings}, as_json, warned=True)
+    common.answer(table, result, as_json, warned=True)

@@ -1,4 +1,8 @@
-"""The commands, gathered for typer."""
+"""Builds the typer application `app` from the commands.
+
+To add a command, write `rtctl/cli/NAME.py` with a function or a `typer.Typer` called NAME, and add
+the name to `_COMMANDS`.
+"""
 
 from importlib import import_module
 from typing import Annotated, get_args
@@ -7,54 +11,43 @@ import typer
 
 from rtctl._version import __version__
 
+# In the order of `rtctl --help`.
 _COMMANDS = (
-    "init check run show plot export replay recover scope set stop safe identify design sensitivity"
+    "init",
+    "check",
+    "run",
+    "show",
+    "plot",
+    "export",
+    "replay",
+    "recover",
+    "scope",
+    "set",
+    "stop",
+    "safe",
+    "identify",
+    "design",
+    "sensitivity",
+    "sweep",
+    "tune",
+    "autotune",
+    "learn",
+    "plant",
+    "doctor",
 )
-_COMMANDS += " sweep tune autotune learn plant doctor"
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-
-for _name in _COMMANDS.split():
-    _command = getattr(import_module(f"rtctl.cli.{_name}"), _name)
-    if isinstance(_command, typer.Typer):
-        app.add_typer(_command, name=_name)
-    else:
-        app.command()(_command)
 
 
-def _leave_paths_to_rtctl(group: typer.Typer) -> None:
-    """Typer would refuse an unreadable file with the command's usage, and no mend."""
-    for command in group.registered_commands:
-        for annotation in command.callback.__annotations__.values():
-            for note in get_args(annotation):
-                if isinstance(note, typer.models.ParameterInfo):
-                    note.readable = False
-    for inner in group.registered_groups:
-        assert inner.typer_instance is not None
-        _leave_paths_to_rtctl(inner.typer_instance)
-
-
-_leave_paths_to_rtctl(app)
-
-
-def _version(asked: bool) -> None:
-    if asked:
+def _print_version(requested: bool) -> None:
+    if requested:
         print(f"rtctl {__version__}")
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool,
         typer.Option(
-            "--version", callback=_version, is_eager=True, help="Show the version and exit."
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
         ),
     ] = False,
 ) -> None:
@@ -62,3 +55,37 @@ def _root(
 
     Example: rtctl init lab && cd lab && rtctl run configs/chirp_chosm.yaml
     """
+
+
+def _disable_readability_checks(group: typer.Typer) -> None:
+    """Leaves unreadable files to the commands. Typer would print their usage, and no remedy."""
+    for command in group.registered_commands:
+        for annotation in command.callback.__annotations__.values():
+            for metadata in get_args(annotation):
+                if isinstance(metadata, typer.models.ParameterInfo):
+                    metadata.readable = False
+    for subgroup in group.registered_groups:
+        assert subgroup.typer_instance is not None
+        _disable_readability_checks(subgroup.typer_instance)
+
+
+def _build_app() -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    application.callback()(_root)
+    for name in _COMMANDS:
+        command = getattr(import_module(f"rtctl.cli.{name}"), name)
+        if isinstance(command, typer.Typer):
+            application.add_typer(command, name=name)
+        else:
+            application.command()(command)
+    _disable_readability_checks(application)
+    return application
+
+
+app = _build_app()

@@ -1,10 +1,15 @@
-"""What the commands share: flags, exit statuses and output."""
+"""What the commands share: exit statuses, options, the reading of their values, and printing.
+
+Every command imports this module at start-up, so whatever is slow to import is imported inside the
+function that needs it.
+"""
 
 import json
 import logging
 import math
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
@@ -22,18 +27,26 @@ if TYPE_CHECKING:
     from rtctl.runner.engine.result import Result
     from rtctl.runner.worker_pool import Team
 
-DID_NOT_HOLD = 1
-BAD_INPUT = 2
-FAULT = 3
+# --- Exit statuses ---
 
-ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="An experiment file.")]
+DID_NOT_HOLD = 1  # an expectation, a replay, a model or a design failed its test
+BAD_INPUT = 2  # the command was refused, and nothing was energised
+FAULT = 3  # the run ended on a trip or a fault, or an output is not confirmed safe
+
+# --- Arguments and options ---
+
+ConfigArgument = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="An experiment file, in YAML.")
+]
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A log written by `rtctl run`.")]
+StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in YAML.")]
 RigOption = Annotated[
     Path | None,
     typer.Option(
         "--rig",
         metavar="FILE",
-        help="The rig file. Else the rig: key, RTCTL_RIG, or the simulated rig.",
+        help="The rig file. Default: the experiment's rig: key, then the file that RTCTL_RIG "
+        "names, then the simulated rig.",
     ),
 ]
 SetOption = Annotated[
@@ -41,89 +54,41 @@ SetOption = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Override a key, such as duration=5s or rig.driver.seed=1.",
+        help="Override a key, such as duration=5s or rig.driver.seed=1. Values take units as in "
+        "files. Repeat the option for more keys.",
     ),
 ]
 AxisOption = Annotated[
-    str | None, typer.Option("--axis", metavar="NAME", help="The axis, where there are several.")
-]
-RateOption = Annotated[str, typer.Option("--rate", metavar="RATE", help="The loop's rate.")]
-PositionColumn = Annotated[
     str | None,
+    typer.Option("--axis", metavar="NAME", help="The axis to work on, if the rig has several."),
+]
+RateOption = Annotated[
+    str,
     typer.Option(
-        "--output", metavar="COLUMN", help="The position's column, in another program's file."
+        "--rate",
+        metavar="RATE",
+        help="The loop's rate, from 100 Hz to 1 MHz. A bare number is in Hz.",
     ),
-]
-TimeColumn = Annotated[
-    str | None, typer.Option("--time", metavar="COLUMN", help="The time's column, if not obvious.")
-]
-SamplingOption = Annotated[
-    str | None,
-    typer.Option("--rate", metavar="RATE", help="The sampling rate, in place of --time."),
-]
-TimeUnitOption = Annotated[
-    str | None,
-    typer.Option(
-        "--time-unit", metavar="UNIT", help="The unit of a record's time, such as ms or days."
-    ),
-]
-UnitOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--unit", metavar="COLUMN=UNIT", help='A column\'s unit, such as y=mm or "y=5 um".'
-    ),
-]
-DecimalOption = Annotated[
-    str | None,
-    typer.Option(
-        "--decimal", metavar="MARK", help="point or comma, where a record leaves it in doubt."
-    ),
-]
-TitlesOption = Annotated[
-    int | None,
-    typer.Option("--titles", metavar="LINE", help="The line of a record's titles, or 0 for none."),
 ]
 RunOption = Annotated[
     str | None,
     typer.Option(
-        "--run", metavar="NAME", help="With several live runs: a process id, experiment or log."
+        "--run",
+        metavar="NAME",
+        help="The live run, if there are several: its process id, its experiment or its log.",
     ),
 ]
-StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")]
-WorkersOption = Annotated[
-    int | None, typer.Option("--workers", min=1, max=256, metavar="N", help="Else one per core.")
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print the result as one JSON object, in SI units.")
 ]
-SchedulerOption = Annotated[
-    str | None,
-    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
-]
-MaxRunsOption = Annotated[
-    int, typer.Option("--max-runs", metavar="N", help="Refuse a larger study.")
-]
-DrawnAxisOption = Annotated[
-    str | None, typer.Option("--axis", metavar="NAME", help="Draw only this axis.")
-]
-SignalsOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--signals",
-        "--signal",
-        metavar="A,B",
-        help="Draw these instead. Repeat it for another panel.",
-    ),
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
-FromOption = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help='Start of the span, such as "15 s".')
-]
-ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End of the span.")]
 
 
-def _force_for_this_command(context: typer.Context, given: bool) -> bool:
+def _enable_force(context: typer.Context, given: bool) -> bool:
+    """Applies --force until the command ends, so the command need not pass it on."""
     if given:
-        from rtctl.log.output import forced
+        from rtctl.log.output import force_replacement
 
-        context.with_resource(forced())
+        context.with_resource(force_replacement())
     return given
 
 
@@ -131,14 +96,155 @@ ForceOption = Annotated[
     bool,
     typer.Option(
         "--force",
-        callback=_force_for_this_command,
-        help="Replace a file that rtctl did not write, or that was changed. Never a log.",
+        callback=_enable_force,
+        help="Replace an existing file even if rtctl did not write it, or if it was changed. "
+        "A log is never replaced.",
     ),
 ]
 
+# These say how to read another program's record.
+PositionColumn = Annotated[
+    str | None,
+    typer.Option("--output", metavar="COLUMN", help="In a record: the column of the position."),
+]
+TimeColumn = Annotated[
+    str | None,
+    typer.Option(
+        "--time", metavar="COLUMN", help="In a record: the column of the time. Default: detected."
+    ),
+]
+SamplingOption = Annotated[
+    str | None,
+    typer.Option(
+        "--rate",
+        metavar="RATE",
+        help="In a record: the sampling rate, in place of --time. A bare number is in Hz.",
+    ),
+]
+TimeUnitOption = Annotated[
+    str | None,
+    typer.Option(
+        "--time-unit",
+        metavar="UNIT",
+        help="In a record: the unit of the time, such as ms or days. Default: detected.",
+    ),
+]
+UnitOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--unit",
+        metavar="COLUMN=UNIT",
+        help='In a record: the unit of a column, such as y=mm or "y=5 um". Repeat the option for '
+        "more columns. Default: the unit that the file states.",
+    ),
+]
+DecimalOption = Annotated[
+    str | None,
+    typer.Option(
+        "--decimal",
+        metavar="MARK",
+        help="In a record: the decimal mark, point or comma. Default: detected.",
+    ),
+]
+TitlesOption = Annotated[
+    int | None,
+    typer.Option(
+        "--titles",
+        metavar="LINE",
+        help="In a record: the number of the line with the columns' titles, or 0 for none. "
+        "Default: detected.",
+    ),
+]
+
+# These say where a study runs.
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        "--workers",
+        min=1,
+        max=256,
+        metavar="N",
+        help="The number of processes that simulate. Default: one per core.",
+    ),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Simulate on the dask.distributed cluster at this address. Default: on this PC.",
+    ),
+]
+MaxRunsOption = Annotated[
+    int,
+    typer.Option("--max-runs", metavar="N", help="Refuse a study of more simulations than this."),
+]
+
+# --- Reading the options' values ---
+
+_MIN_RATE = 100.0  # Hz
+_MAX_RATE = 1e6  # Hz
+# A positive value outside this range, in SI units, is taken for a mistake (empirical).
+_MIN_POSITIVE = 1e-9
+_MAX_POSITIVE = 1e12
+_MAX_QUOTED_TEXT = 80  # characters of an option's value that a message repeats
+
+
+def flag_value(flag: str, text: str, unit: str) -> float:
+    """Converts an option's text, such as "5 kHz", to a number in `unit`. Raises `InputError`."""
+    from rtctl.units.quantities import parse_quantity
+
+    try:
+        return parse_quantity(text, unit)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def positive(flag: str, text: str | None, unit: str) -> float | None:
+    """Converts an optional quantity that must be positive. Raises `InputError`."""
+    if text is None:
+        return None
+    value = flag_value(flag, text, unit)
+    if not _MIN_POSITIVE <= value <= _MAX_POSITIVE:
+        raise InputError(
+            f"{flag}: {value:g} is out of range: give a positive value of a usual size"
+        )
+    return value
+
+
+def rate_value(text: str) -> float:
+    """Converts the loop's --rate to Hz. Raises `InputError`."""
+    rate = flag_value("--rate", text, "Hz")
+    if not _MIN_RATE <= rate <= _MAX_RATE:
+        raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
+    return rate
+
+
+def record_choices(
+    time: str | None,
+    rate: str | None,
+    time_unit: str | None,
+    units: list[str] | None,
+    decimal: str | None,
+    titles: int | None,
+) -> "Columns":
+    """Gathers the options that say how to read a record. Raises `InputError`."""
+    from rtctl.identification.measurements import Columns
+
+    unit_by_column: dict[str | int, str] = {}
+    for text in units or ():
+        column, _, unit = text.rpartition("=")
+        if not column or not unit:
+            raise InputError(
+                f"--unit {text[:_MAX_QUOTED_TEXT]}: needs a column and a unit: "
+                "write it like --unit y=mm"
+            )
+        unit_by_column[column] = unit
+    return Columns(time, positive("--rate", rate, "Hz"), time_unit, unit_by_column, decimal, titles)
+
 
 def check_figure_name(path: Path | None) -> None:
-    """Refuses now what would otherwise be refused once the work is done."""
+    """Raises `InputError` before the work starts if the figure could not replace `path`."""
     if path is not None:
         from rtctl.log.output import check_replaceable
         from rtctl.log.provenance import FileKind
@@ -146,14 +252,68 @@ def check_figure_name(path: Path | None) -> None:
         check_replaceable(path, FileKind.FIGURE)
 
 
-class _Stream:
-    """A standard stream that may close under us. The run notices by other means, and must end in order."""
+def environment_rig() -> str | None:
+    """Returns the rig file that RTCTL_RIG names, if it is set.
+
+    Only the command line reads this variable, so that no script moves a real rig unasked.
+    """
+    path = os.environ.get("RTCTL_RIG") or None
+    if path and not Path(path).is_file():
+        raise InputError(
+            f"RTCTL_RIG: {path} is not a file: set it to a rig file's full path, or unset it"
+        )
+    return path
+
+
+def load_experiment(config: Path, rig: Path | None, overrides: list[str] | None) -> "Experiment":
+    """Loads an experiment with --rig and --set. RTCTL_RIG serves where no rig is named."""
+    from rtctl.config.loading import load_with_fallback
+
+    return load_with_fallback(config, rig, overrides, environment_rig)
+
+
+def read_log(path: Path) -> "Result":
+    """Opens a log, and tells the user if it is incomplete."""
+    from rtctl.runner.engine.result import open_log, unfinished
+
+    log = open_log(path)
+    notice = unfinished(path)
+    if notice:
+        say(notice, style="yellow")
+    elif log.status == "incomplete":
+        say(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
+    return log
+
+
+def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextManager[Team]":
+    """Returns the local worker pool for a study, which is a single worker if a cluster is used.
+
+    Enter it before importing anything large, so that the workers do their imports meanwhile.
+    """
+    from rtctl.runner.worker_pool import local_team
+
+    if scheduler is not None:
+        workers = 1
+    return local_team(workers, "rtctl.studies.evaluation")
+
+
+# --- Printing ---
+
+_UNWRAPPED_WIDTH = 1000  # characters, so that a file or a pipe gets whole lines
+
+
+class _TolerantStream:
+    """Wraps `sys.stdout` or `sys.stderr`, and discards the text once that stream has closed.
+
+    A run notices the closing by other means, and must end in order and not on an exception. The
+    stream is looked up by name at each use, since it may have been replaced.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(getattr(sys, self._name), name)
+    def __getattr__(self, attribute: str) -> object:
+        return getattr(getattr(sys, self._name), attribute)
 
     def write(self, text: str) -> None:
         stream = getattr(sys, self._name)
@@ -167,172 +327,79 @@ class _Stream:
             setattr(sys, self._name, open(os.devnull, "w"))  # noqa: PTH123, SIM115
 
     def flush(self) -> None:
-        """`write` has flushed."""
+        """Does nothing, since `write` flushes."""
 
 
 @cache
 def console(stream: str = "stderr") -> "Console":
+    """Returns the rich console on "stderr" or "stdout". It interprets no markup."""
     from rich.console import Console
 
-    file: Any = _Stream(stream)
-    screen = Console(file=file, markup=False, highlight=False, emoji=False)
-    if not screen.is_terminal:
-        screen.width = 1000  # a file or pipe gets whole lines
-    return screen
+    file: Any = _TolerantStream(stream)  # rich's annotation asks for a whole `IO`
+    rich_console = Console(file=file, markup=False, highlight=False, emoji=False)
+    if not rich_console.is_terminal:
+        rich_console.width = _UNWRAPPED_WIDTH
+    return rich_console
 
 
 def say(message: str, style: str | None = None) -> None:
+    """Prints a line on standard error."""
     console().print(printable(message), style=style, soft_wrap=True)
 
 
-class SayOnce(logging.Handler):
-    """Says each of a logger's messages the first time that it comes."""
+def warn(warning: str) -> None:
+    """Prints a warning on standard error."""
+    say(f"warning: {warning}", style="yellow")
+
+
+def answer(
+    table: object, result: Mapping[str, Any], as_json: bool, *, warned: bool = False
+) -> None:
+    """Prints a command's outcome on standard output: `result` as JSON, or else `table`.
+
+    `table` is anything that rich can print. The result's "warnings" go to standard error first,
+    unless the user has been `warned` already, or the table shows them.
+    """
+    if not warned:
+        for warning in result.get("warnings", ()):
+            warn(warning)
+    if as_json:
+        lines = [json.dumps(_replace_non_finite(result), indent=2)]
+    else:
+        with console("stdout").capture() as capture:
+            console("stdout").print(table, crop=False)
+        lines = [line.rstrip() for line in capture.get().splitlines()]  # rich pads the cells
+    _TolerantStream("stdout").write("".join(f"{line}\n" for line in lines))
+
+
+def _replace_non_finite(value: object) -> object:
+    """Replaces each NaN and infinity in a nested value with None, because JSON has neither."""
+    if isinstance(value, Mapping):
+        return {key: _replace_non_finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_replace_non_finite(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+class PrintOnceHandler(logging.Handler):
+    """Prints each distinct message of a logger once, on standard error."""
 
     def __init__(self, style: str | None = None) -> None:
         super().__init__()
         self._style = style
-        self._said: set[str] = set()
+        self._printed: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._said:
-            self._said.add(message)
+        message = record.getMessage()
+        if message not in self._printed:
+            self._printed.add(message)
             say(message, self._style)
 
 
 def say_when_compiling() -> None:
-    news = logging.getLogger("rtctl.compiling")
-    news.setLevel(logging.INFO)
-    news.handlers = [SayOnce("dim")]
-
-
-def warn(warning: str) -> None:
-    say(f"warning: {warning}", style="yellow")
-
-
-def answer(table: Any, facts: dict[str, Any], as_json: bool, *, warned: bool = False) -> None:
-    """A command's result, on standard output, and its warnings, on standard error unless they are there already."""
-    for warning in () if warned else facts.get("warnings", ()):
-        warn(warning)
-    if as_json:
-        _Stream("stdout").write(json.dumps(_finite(facts), indent=2) + "\n")
-        return
-    with console("stdout").capture() as captured:
-        console("stdout").print(table, crop=False)
-    _Stream("stdout").write("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def environment_rig() -> str | None:
-    """Only the command line reads this, so that no script moves a real coil unasked."""
-    named = os.environ.get("RTCTL_RIG") or None
-    if named and not Path(named).is_file():
-        raise InputError(
-            f"RTCTL_RIG: {named} is not a file: set it to a rig file's full path, or unset it"
-        )
-    return named
-
-
-def load_experiment(config: Path, rig: Path | None, overrides: list[str] | None) -> "Experiment":
-    from rtctl.config.loading import load_with_fallback
-
-    return load_with_fallback(config, rig, overrides, environment_rig)
-
-
-def read_log(path: Path) -> "Result":
-    from rtctl.runner.engine.result import open_log, unfinished
-
-    log = open_log(path)
-    if notice := unfinished(path):
-        say(notice, style="yellow")
-    elif log.status == "incomplete":
-        say(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
-    return log
-
-
-def record_choices(
-    time: str | None,
-    rate: str | None,
-    time_unit: str | None,
-    units: list[str] | None,
-    decimal: str | None,
-    titles: int | None,
-) -> "Columns":
-    from rtctl.identification.measurements import Columns
-
-    by_column: dict[str | int, str] = {}
-    for text in units or ():
-        column, _, unit = text.rpartition("=")
-        if not column or not unit:
-            raise InputError(
-                f"--unit {text[:80]}: needs a column and a unit: write it like --unit y=mm"
-            )
-        by_column[column] = unit
-    return Columns(time, positive("--rate", rate, "Hz"), time_unit, by_column, decimal, titles)
-
-
-def are_records(files: list[Path], choices: "Columns") -> bool:
-    """Whether they are other programs' files, and not logs."""
-    from rtctl.identification.measurements import Columns, is_log
-
-    logs = list(filter(is_log, files))
-    if logs and (other := next((file for file in files if file not in logs), None)):
-        raise InputError(
-            f"{other}: is not an rtctl log, and {logs[0]} is: name only logs, or only records"
-        )
-    if logs and choices != Columns():
-        raise InputError(
-            f"{logs[0]}: is an rtctl log, whose columns and rate are known: drop the flags that name them"
-        )
-    return not logs
-
-
-def flag_value(flag: str, text: str, unit: str) -> float:
-    from rtctl.units.quantities import parse_quantity
-
-    try:
-        return parse_quantity(text, unit)
-    except ValueError as error:
-        raise InputError(f"{flag}: {error}") from None
-
-
-def positive(flag: str, text: str | None, unit: str) -> float | None:
-    value = None if text is None else flag_value(flag, text, unit)
-    if value is not None and not 1e-9 <= value <= 1e12:
-        raise InputError(
-            f"{flag}: {value:g} is out of range: give a positive value of a usual size"
-        )
-    return value
-
-
-def rate_value(text: str) -> float:
-    rate = flag_value("--rate", text, "Hz")
-    if not 100 <= rate <= 1e6:
-        raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
-    return rate
-
-
-def time_span(start: str | None, end: str | None) -> tuple[float, float] | None:
-    if start is None and end is None:
-        return None
-    span = (
-        flag_value("--from", start or "0", "s"),
-        math.inf if end is None else flag_value("--to", end, "s"),
-    )
-    if span[1] <= span[0]:
-        raise InputError("--to: is not after --from: swap them")
-    return span
-
-
-def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextManager[Team]":
-    """Enter it before importing anything large, which the workers then import meanwhile."""
-    from rtctl.runner.worker_pool import local_team
-
-    return local_team(workers if scheduler is None else 1, "rtctl.studies.evaluation")
+    """Makes the compiler's notices appear on standard error, so that a pause is explained."""
+    logger = logging.getLogger("rtctl.compiling")
+    logger.setLevel(logging.INFO)
+    logger.handlers = [PrintOnceHandler("dim")]

@@ -1,3 +1,5 @@
+"""The command `rtctl export`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -9,28 +11,35 @@ from rtctl.cli import common
 def export(
     log: common.LogArgument,
     output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="FILE", help="A name ending in .csv or .mat.")
+        Path,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="The file to write, ending in .csv or .mat."
+        ),
     ],
     salvage: Annotated[
         bool,
         typer.Option(
-            "--salvage", help="Of a damaged log, write what is whole, and NaN for the rest."
+            "--salvage", help="Accept a damaged log: write its intact rows, and NaN for the rest."
         ),
     ] = False,
     force: common.ForceOption = False,
 ) -> None:
-    """Write a log's signals as CSV or MAT.
+    """Write every signal of a log to a CSV or MATLAB file.
+
+    Values are in SI units, at full precision. A MAT file also gets the run's attributes, settings
+    and tables.
 
     Example: rtctl export run.h5 -o run.csv
     """
-    from rtctl.log.export import export
+    from rtctl.log.export import export as export_signals
     from rtctl.log.model import Recording
-    from rtctl.log.reader import salvaged
+    from rtctl.log.reader import salvage_log
 
     recording: Recording = common.read_log(log)
-    losses: list[str] = []
+    warnings: list[str] = []
     if salvage:
-        recording, losses = salvaged(recording)
-    for warning in losses + export(recording, output):
+        recording, warnings = salvage_log(recording)
+    warnings += export_signals(recording, output)
+    for warning in warnings:
         common.warn(warning)
     common.say(f"wrote {output}")

@@ -1,3 +1,5 @@
+"""The command `rtctl init`."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -7,23 +9,29 @@ from rtctl.cli import common
 
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
+    folder: Annotated[
+        Path,
+        typer.Argument(metavar="DIR", help="The folder to set up. It is created if necessary."),
+    ],
     force: common.ForceOption = False,
 ) -> None:
-    """Copy the shipped experiments and rigs into DIR/configs, with schemas for your editor.
+    """Copy the shipped experiments and rigs into DIR/configs.
 
-    Files that exist are left as they are. --force renews only the schemas.
+    It also writes JSON schemas, with which an editor checks and completes those files.
+    DIR/configs/README.md says where to begin.
+
+    Experiments and rigs that exist already are kept. --force affects only the schemas.
 
     Example: rtctl init lab
     """
     from rtctl.config.shipped import copy_configs, write_schemas
 
-    copied, kept = copy_configs(folder)
+    copied_count, kept_count = copy_configs(folder)
     for warning in write_schemas(folder):
         common.warn(warning)
-    common.say(
-        f"copied {copied} files into {folder / 'configs'}"
-        + (f", and kept {kept} of yours" if kept else "")
-    )
+    report = f"copied {copied_count} files into {folder / 'configs'}"
+    if kept_count:
+        report += f", and kept {kept_count} of yours"
+    common.say(report)
     common.say(f"next: cd {folder} && rtctl run configs/step.yaml")
     common.say("configs/README.md says where to go from there")

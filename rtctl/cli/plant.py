@@ -1,3 +1,5 @@
+"""The command `rtctl plant`."""
+
 import math
 from pathlib import Path
 from typing import Annotated
@@ -11,22 +13,34 @@ def plant(
     rig: Annotated[
         Path | None,
         typer.Option(
-            "--rig", metavar="FILE", help="A rig whose driver is hil. Else the shipped one."
+            "--rig",
+            metavar="FILE",
+            help="A rig file whose driver is hil. Default: the shipped rigs/hil.yaml.",
         ),
     ] = None,
     overrides: common.SetOption = None,
-    record: Annotated[
+    output: Annotated[
         Path | None,
         typer.Option(
-            "-o", "--output", metavar="FILE", help="Record what reaches the pins, as HDF5."
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="Record what reaches the simulated pins in this HDF5 file.",
         ),
     ] = None,
     rate: common.RateOption = "5 kHz",
     duration: Annotated[
-        str | None, typer.Option(metavar="TIME", help="End after this long. Else on Ctrl-C.")
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="End after this long. A bare number is in s. Default: run until Ctrl-C.",
+        ),
     ] = None,
 ) -> None:
     """Run the simulated plant as a process of its own, for HIL tests.
+
+    In a hardware-in-the-loop (HIL) test, this process stands in for the rig. Start it first, and
+    then run an experiment with the same rig file from another terminal.
 
     Example: rtctl plant --rig configs/rigs/hil.yaml -o pins.h5
     """
@@ -34,11 +48,16 @@ def plant(
     from rtctl.config.shipped import shipped
     from rtctl.paths import usable
 
-    if record is not None:
-        usable(record, "written")
-    hertz = common.rate_value(rate)
-    limit = math.inf if duration is None else common.flag_value("--duration", duration, "s")
-    driver = load_rig(rig or shipped() / "rigs/hil.yaml", hertz, overrides).driver(hertz)
-    driver.serve_plant(
-        record, lambda: common.say("the SIMULATED plant is running; Ctrl-C ends it"), limit
-    )
+    if output is not None:
+        usable(output, "written")  # refuses an impossible name before the plant starts
+    rate_hz = common.rate_value(rate)
+    seconds = math.inf
+    if duration is not None:
+        seconds = common.flag_value("--duration", duration, "s")
+    rig_file = rig or shipped() / "rigs/hil.yaml"
+    driver = load_rig(rig_file, rate_hz, overrides).driver(rate_hz)
+    driver.serve_plant(output, _announce_start, seconds)
+
+
+def _announce_start() -> None:
+    common.say("the SIMULATED plant is running; Ctrl-C ends it")

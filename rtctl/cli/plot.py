@@ -1,54 +1,81 @@
+"""The command `rtctl plot`."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import common, log_options
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
     from rtctl.importers.choices import Choices
 
+_OutputOption = Annotated[
+    Path | None,
+    typer.Option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="The figure to write: .png, .pdf, .svg, .eps or .jpg. "
+        "Default: a PNG beside the first log, or for a record in the current folder.",
+    ),
+]
+_BlocksOption = Annotated[bool, typer.Option("--blocks", help="Also draw every block's outputs.")]
+_TimingOption = Annotated[
+    bool,
+    typer.Option(
+        "--timing",
+        help="Draw the histogram of the ticks' lateness and the longest gap, in place of signals. "
+        "The run must have been paced.",
+    ),
+]
+_SpectrumOption = Annotated[
+    bool,
+    typer.Option(
+        "--spectrum",
+        help="Draw each signal's amplitude spectral density, by Welch's method with a Hann window "
+        "of at most a quarter of the span.",
+    ),
+]
+_AgainstOption = Annotated[
+    str | None,
+    typer.Option(
+        "--against", metavar="SIGNAL", help="Draw --signals against this signal, in place of time."
+    ),
+]
+_ColumnOption = Annotated[
+    bool,
+    typer.Option(
+        "--column",
+        help="Size and letter the figure for one column of a paper (3.45 in), without the notes.",
+    ),
+]
+_NoPredictionOption = Annotated[
+    bool,
+    typer.Option(
+        "--no-prediction",
+        help="Leave out the error's predicted envelope, which is drawn for a sine or a chirp.",
+    ),
+]
+
 
 def plot(
-    logs: Annotated[
+    files: Annotated[
         list[Path],
         typer.Argument(metavar="FILE...", help="Logs to overlay, or another program's record."),
     ],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "-o",
-            "--output",
-            metavar="FILE",
-            help="PNG, PDF or SVG. Else a PNG beside the first log.",
-        ),
-    ] = None,
-    axis: common.DrawnAxisOption = None,
-    signals: common.SignalsOption = None,
-    blocks: Annotated[
-        bool, typer.Option("--blocks", help="Draw every block's outputs too.")
-    ] = False,
-    timing: Annotated[
-        bool, typer.Option("--timing", help="Draw the histogram of lateness instead.")
-    ] = False,
-    spectrum: Annotated[
-        bool, typer.Option("--spectrum", help="Draw each signal's amplitude spectral density.")
-    ] = False,
-    against: Annotated[
-        str | None,
-        typer.Option(
-            "--against", metavar="SIGNAL", help="Draw --signals against this, and not time."
-        ),
-    ] = None,
-    column: Annotated[
-        bool, typer.Option("--column", help="Size and letter it for a paper's column.")
-    ] = False,
-    no_prediction: Annotated[
-        bool, typer.Option("--no-prediction", help="Leave out the predicted envelope.")
-    ] = False,
-    start: common.FromOption = None,
-    end: common.ToOption = None,
+    output: _OutputOption = None,
+    axis: log_options.DrawnAxisOption = None,
+    signals: log_options.SignalsOption = None,
+    blocks: _BlocksOption = False,
+    timing: _TimingOption = False,
+    spectrum: _SpectrumOption = False,
+    against: _AgainstOption = None,
+    column: _ColumnOption = False,
+    no_prediction: _NoPredictionOption = False,
+    start: log_options.FromOption = None,
+    end: log_options.ToOption = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
     time_unit: common.TimeUnitOption = None,
@@ -57,78 +84,94 @@ def plot(
     titles: common.TitlesOption = None,
     force: common.ForceOption = False,
 ) -> None:
-    """Draw each axis's error and control over time, and the channels; or each column of a record.
+    """Draw logs, or another program's record, into a figure file.
 
-    It shows the experiment phase; --from=-3 includes the approach. Over time, --from alone goes on through the park.
+    By default it draws each axis's error and control over time, and then each channel, with live
+    changes and trips marked. Of a record it draws each column. A figure holds up to 48 panels.
+
+    It covers the experiment phase, and goes on to a trip in the park. A negative start, such as
+    --from=-3, includes the approach. Over time, --from without --to goes on through the park.
 
     Example: rtctl plot chosm.h5 pid.h5 -o chirp.pdf
     """
     from rtctl.design.prediction import envelope
-    from rtctl.runner.listing import whole
-    from rtctl.views.plots import Selection, plot_runs, plot_timing
+    from rtctl.runner.listing import verify_log
+    from rtctl.views import plots
+    from rtctl.views.panels import Selection
 
     choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
-    if common.are_records(logs, choices):
+    span = log_options.parse_time_span(start, end)
+    if log_options.are_records(files, choices):
         if timing or axis or blocks or spectrum or against or column:
             raise InputError(
-                f"{logs[0]}: is not an rtctl log: drop --axis and its like, and choose with --signals"
+                f"{files[0]}: is not an rtctl log: drop --axis, --blocks, --timing, --spectrum, "
+                "--against and --column, and choose with --signals"
             )
-        # Someone else's data may lie in a folder that is not ours to write in.
-        _plot_record(
-            logs,
-            choices,
-            output or Path(f"{logs[0].stem}.png"),
-            signals or [],
-            common.time_span(start, end),
-        )
+        _plot_record(files, choices, output, signals or [], span)
         return
+
     if timing and (axis or signals or blocks):
         raise InputError(
-            "--timing: is the whole run's, and draws no signal: drop --axis, --signal and --blocks"
+            "--timing: covers the whole run, and draws no signal: "
+            "drop --axis, --signal and --blocks"
         )
-    kinds = [
-        flag
-        for flag, given in (("timing", timing), ("spectrum", spectrum), ("against", against))
-        if given
-    ]
-    if len(kinds) > 1 or (timing and column):
-        raise InputError(f"--{kinds[0]}: does not go with --{[*kinds, 'column'][1]}: drop one")
-    runs = [whole(common.read_log(log)) for log in logs]
-    output = output or logs[0].with_name(
-        "_".join([logs[0].stem, *["compared"] * (len(logs) > 1), *kinds]) + ".png"
-    )
-    selection = Selection(common.time_span(start, end), axis, signals or (), blocks, column)
+    mode = _choose_mode(timing=timing, spectrum=spectrum, against=bool(against), column=column)
+    runs = [verify_log(common.read_log(log)) for log in files]
+    output = output or _default_figure_path(files, mode)
+    selection = Selection(span, axis, signals or (), blocks, column)
     if timing:
-        plot_timing(runs, output)
-    elif spectrum or against:
-        from rtctl.views.other_plots import plot_against, plot_spectra
-
-        if against:
-            plot_against(runs, output, selection, against)
-        else:
-            plot_spectra(runs, output, selection)
+        plots.plot_timing(runs, output)
+    elif against:
+        plots.plot_against(runs, output, selection, against)
+    elif spectrum:
+        plots.plot_spectra(runs, output, selection)
     else:
-        for warning in plot_runs(
-            runs, output, selection, (lambda run, axis: None) if no_prediction else envelope
-        ):
+        predict = None if no_prediction else envelope
+        for warning in plots.plot_runs(runs, output, selection, predict):
             common.warn(warning)
     common.say(f"wrote {output}")
+
+
+def _choose_mode(*, timing: bool, spectrum: bool, against: bool, column: bool) -> str | None:
+    """Returns the option that selects the kind of figure, or None for signals over time.
+
+    Raises `InputError` for options that exclude each other.
+    """
+    options = {"timing": timing, "spectrum": spectrum, "against": against}
+    modes = [name for name, given in options.items() if given]
+    if len(modes) > 1:
+        raise InputError(f"--{modes[0]}: does not go with --{modes[1]}: drop one")
+    if timing and column:
+        raise InputError("--timing: does not go with --column: drop one")
+    return modes[0] if modes else None
+
+
+def _default_figure_path(logs: list[Path], mode: str | None) -> Path:
+    """Returns a name such as run_compared_spectrum.png, beside the first log."""
+    stem = logs[0].stem
+    if len(logs) > 1:
+        stem += "_compared"
+    if mode:
+        stem += f"_{mode}"
+    return logs[0].with_name(f"{stem}.png")
 
 
 def _plot_record(
     files: list[Path],
     choices: "Choices",
-    output: Path,
+    output: Path | None,
     signals: list[str],
     span: tuple[float, float] | None,
 ) -> None:
     from rtctl.importers import read_table
     from rtctl.views.record_plot import plot_record
 
-    sheet = read_table(files, choices)
-    plot_record(sheet, output, signals, span)
-    for note in sheet.notes:
+    # The default is the current folder, since a record may lie in one that is someone else's.
+    output = output or Path(f"{files[0].stem}.png")
+    record = read_table(files, choices)
+    plot_record(record, output, signals, span)
+    for note in record.notes:
         common.say(f"note: {note}")
-    for warning in sheet.warnings:
+    for warning in record.warnings:
         common.warn(warning)
     common.say(f"wrote {output}")

@@ -1,77 +1,119 @@
+"""The command `rtctl replay`, and the table that it prints."""
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
-from rtctl.errors import InputError
+from rtctl.cli import common, log_options
+from rtctl.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from rtctl.runner.replay.comparison import Replay
+
+_SimulateOption = Annotated[
+    bool,
+    typer.Option(
+        "--simulate",
+        help="Rerun the experiment in closed loop on the rig's model, and compare the position.",
+    ),
+]
+_KernelOption = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--kernel",
+        metavar="FILE",
+        help="Your copy of a Python kernel, block or plant that the run used. Repeat the option "
+        "for each file. The copy in the log is never run.",
+    ),
+]
+_OutputOption = Annotated[
+    Path | None,
+    typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a new log."),
+]
+_PlotOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--plot",
+        metavar="FILE",
+        help="Draw the recomputed run over the logged one. It needs --simulate or -o. "
+        "--axis, --signals, --from and --to choose what is drawn.",
+    ),
+]
 
 
 def replay(
     log: common.LogArgument,
     overrides: common.SetOption = None,
-    simulate: Annotated[
-        bool,
-        typer.Option(
-            "--simulate", help="Rerun in closed loop on the model, and compare the position."
-        ),
-    ] = False,
-    kernel: Annotated[
-        list[Path] | None,
-        typer.Option(
-            metavar="FILE", help="Your own kernel, block or plant; a log's copy is never run."
-        ),
-    ] = None,
-    output: Annotated[
-        Path | None,
-        typer.Option("-o", "--output", metavar="LOG", help="Keep the recomputed run as a log."),
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Draw the recomputed run over the logged one."),
-    ] = None,
-    axis: common.DrawnAxisOption = None,
-    signals: common.SignalsOption = None,
-    start: common.FromOption = None,
-    end: common.ToOption = None,
+    simulate: _SimulateOption = False,
+    kernel: _KernelOption = None,
+    output: _OutputOption = None,
+    plot: _PlotOption = None,
+    axis: log_options.DrawnAxisOption = None,
+    signals: log_options.SignalsOption = None,
+    start: log_options.FromOption = None,
+    end: log_options.ToOption = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
     """Recompute a logged run, and say whether it is identical.
 
-    The exit status is 1 if it is not. With --set or --simulate a difference is what you asked to see, and
+    The logged measurements pass through the same tick again, and every computed signal is compared
+    bit for bit. No hardware is touched. With --set, it shows what other gains, filters or limits
+    would have commanded on the same measurements.
+
+    The exit status is 1 if the run differs. With --set or --simulate a difference is expected, and
     the status is 0.
 
     Example: rtctl replay run.h5 --set controller.L=0.8 -o other.h5
     """
-    from rtctl.runner.replay.recomputation import replay
-    from rtctl.views.formatting import replay_table
+    from rtctl.runner.replay.comparison import replay_json
+    from rtctl.runner.replay.recomputation import replay as replay_log
 
     if plot and not (simulate or output):
         raise InputError(
             "--plot: needs a recomputed run to draw: add --simulate, or keep one with -o"
         )
     if not plot and (axis or signals):
-        raise InputError(
-            f"{'--axis' if axis else '--signal'}: chooses what is drawn: add --plot FILE, or drop it"
-        )
+        option = "--axis" if axis else "--signal"
+        raise InputError(f"{option}: chooses what is drawn: add --plot FILE, or drop it")
     common.check_figure_name(plot)
-    logged, span = common.read_log(log), common.time_span(start, end)
+    logged = common.read_log(log)
+    span = log_options.parse_time_span(start, end)
     if axis is not None:
-        logged.header.layout.axis(axis)  # before a replay that may take long
-    outcome = replay(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
-    facts = {key: value for key, value in vars(outcome).items() if key != "result"}
-    facts["differences"] = {
-        name: difference._asdict() for name, difference in outcome.differences.items()
-    }
-    common.answer(replay_table(facts), facts, as_json)
-    if plot and outcome.result:
-        from rtctl.views.plots import Selection, plot_replay
+        logged.header.layout.axis(axis)  # refuses an unknown axis before a long replay
 
-        for warning in plot_replay(
-            logged, outcome.result, plot, Selection(span, axis, signals or ())
-        ):
+    outcome = replay_log(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
+    common.answer(_replay_table(outcome), replay_json(outcome), as_json)
+    if plot and outcome.result:
+        from rtctl.views.panels import Selection
+        from rtctl.views.plots import plot_replay
+
+        selection = Selection(span, axis, signals or ())
+        for warning in plot_replay(logged, outcome.result, plot, selection):
             common.warn(warning)
         common.say(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):
         raise typer.Exit(common.DID_NOT_HOLD)
+
+
+def _replay_table(outcome: "Replay") -> "Table":
+    from rich.text import Text
+
+    from rtctl.views.formatting import Row, pairs, quantity
+
+    extent = f"over {outcome.rows:,} rows"
+    rows: list[Row] = []
+    if outcome.identical:
+        rows.append(("replay", Text(f"identical, bit for bit, {extent}", style="green")))
+    else:
+        verdict = f"differs from tick {outcome.first_difference} on, first in {outcome.signal}"
+        rows.append(("replay", Text(printable(verdict), style="yellow")))
+        for name, difference in outcome.differences.items():
+            rms = quantity(difference.rms, outcome.units[name])
+            peak = quantity(difference.peak, outcome.units[name])
+            rows.append((f"{name} difference", f"rms {rms}, peak {peak}, {extent}"))
+    rows += [("note", note) for note in outcome.notes]
+    return pairs(rows)

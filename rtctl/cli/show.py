@@ -1,23 +1,33 @@
+"""The command `rtctl show`."""
+
 import os
 import shutil
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import common, log_options
 from rtctl.errors import InputError
 
-_MOST_ABREAST = 4  # logs. More get a row each
+if TYPE_CHECKING:
+    from rtctl.analysis.run_summary import ListedLog
+    from rtctl.importers.choices import Choices
+
+_MAX_SIDE_BY_SIDE = 4  # logs. More are listed with a row each
+_DEFAULT_TERMINAL_SIZE = (100, 24)  # columns and lines, where there is no terminal
 
 
 def show(
-    logs: Annotated[
+    files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="A log, several, or a folder of them; or a record."),
+        typer.Argument(
+            metavar="FILE...",
+            help="One or more logs, a folder of logs, or another program's record.",
+        ),
     ],
-    start: common.FromOption = None,
-    end: common.ToOption = None,
+    start: log_options.FromOption = None,
+    end: log_options.ToOption = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
     time_unit: common.TimeUnitOption = None,
@@ -26,72 +36,106 @@ def show(
     titles: common.TitlesOption = None,
     output: Annotated[
         Path | None,
-        typer.Option("-o", "--output", metavar="FILE", help="Also write one row a log, as CSV."),
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="List the logs, and also write every metric and setting to this .csv file, "
+            "with one row for each log.",
+        ),
     ] = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
-    """Summarise a log, compare several, or list a folder; or say how another program's record is read.
+    """Summarise a log, compare several, or list a folder of logs.
+
+    One log gives its status, metrics, expectations, timing and warnings. Two to four logs are
+    compared side by side. A folder, or five logs or more, gives one row for each log, with the
+    settings that differ among comparable runs. The metrics cover the experiment phase, or the part
+    of it between --from and --to.
+
+    For another program's record, such as a CSV or MAT file, it shows how the columns, units and
+    times are read.
 
     Example: rtctl show chosm.h5 pid.h5 --from "15 s"
     """
-    from rtctl.runner.engine.result import summarise
-    from rtctl.runner.listing import whole
-    from rtctl.views.run_summary import comparison_table, summary_table
-
     choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
-    span = common.time_span(start, end)
-    if any(map(os.path.isdir, logs)) or output:
-        _list(logs, span, output, as_json)
-        return
-    if common.are_records(logs, choices):
-        from rtctl.importers import read_table
-        from rtctl.importers.description import describe
-        from rtctl.views.records import record_text
-
+    span = log_options.parse_time_span(start, end)
+    if any(map(_is_folder, files)) or output:
+        _show_listing(files, span, output, as_json)
+    elif log_options.are_records(files, choices):
         if start or end:
             raise InputError(
                 "--from and --to: are for a log, and a record is shown whole: drop them"
             )
-        facts = describe(read_table(logs, choices))
-        common.answer(record_text(facts), facts, as_json)
-        return
-    if len(logs) > _MOST_ABREAST and not as_json:
-        _list(logs, span, None, as_json)
-        return
-    summaries = [summarise(whole(common.read_log(log)), span) for log in logs]
+        _show_record(files, choices, as_json)
+    elif len(files) > _MAX_SIDE_BY_SIDE and not as_json:
+        _show_listing(files, span, None, as_json)
+    else:
+        _show_summaries(files, span, as_json)
+
+
+def _is_folder(path: Path) -> bool:
+    """Returns False for an unusable name too, for which `Path.is_dir` would raise."""
+    return os.path.isdir(path)  # noqa: PTH112
+
+
+def _show_summaries(logs: list[Path], span: tuple[float, float] | None, as_json: bool) -> None:
+    from rtctl.runner.engine.result import summarise
+    from rtctl.runner.listing import verify_log
+    from rtctl.views.run_summary import comparison_table, summary_table
+
+    summaries = [summarise(verify_log(common.read_log(log)), span) for log in logs]
     if len(summaries) == 1:
         common.answer(summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True)
     else:
-        common.answer(
-            comparison_table(summaries),
-            {"runs": [summary.as_json() for summary in summaries]},
-            as_json,
-        )
+        runs = [summary.as_json() for summary in summaries]
+        common.answer(comparison_table(summaries), {"runs": runs}, as_json)
 
 
-def _list(
-    named: list[Path], span: tuple[float, float] | None, output: Path | None, as_json: bool
+def _show_record(files: list[Path], choices: "Choices", as_json: bool) -> None:
+    from rtctl.importers import read_table
+    from rtctl.importers.description import describe
+    from rtctl.views.records import record_text
+
+    description = describe(read_table(files, choices))
+    common.answer(record_text(description), description, as_json)
+
+
+def _show_listing(
+    paths: list[Path], span: tuple[float, float] | None, output: Path | None, as_json: bool
 ) -> None:
     from rtctl.log.output import check_replaceable
     from rtctl.log.provenance import FileKind
     from rtctl.log.table import write_csv
-    from rtctl.runner.listing import listing, logs_in, with_differences
+    from rtctl.runner.listing import find_logs, keep_differing_settings, list_logs
     from rtctl.views.listing import listing_columns, listing_table
 
-    if output and output.suffix.lower() != ".csv":
-        raise InputError(f"{output}: the name must end in .csv")
     if output:
+        if output.suffix.lower() != ".csv":
+            raise InputError(f"{output}: the name must end in .csv")
         check_replaceable(output, FileKind.LISTING)
-    runs = listing(
-        [log for path in named for log in (logs_in(path) if os.path.isdir(path) else [path])],  # noqa: PTH112
-        span,
-    )
-    if any(map(os.path.isdir, named)):
-        runs.sort(key=lambda run: str((run.summary and run.summary.started) or "~"))
-    brief = with_differences(runs)
-    table = listing_table(brief, shutil.get_terminal_size((100, 24)).columns)
-    common.answer(table, {"runs": [run.as_json() for run in brief]}, as_json)
+
+    logs = []
+    for path in paths:
+        if _is_folder(path):
+            logs += find_logs(path)
+        else:
+            logs.append(path)
+    rows = list_logs(logs, span)
+    if any(map(_is_folder, paths)):  # logs that are all named one by one keep their order
+        rows.sort(key=_start_time)
+
+    brief_rows = keep_differing_settings(rows)
+    table = listing_table(brief_rows, shutil.get_terminal_size(_DEFAULT_TERMINAL_SIZE).columns)
+    common.answer(table, {"runs": [row.as_json() for row in brief_rows]}, as_json)
     if output:
-        write_csv(listing_columns(runs), output, FileKind.LISTING)
+        write_csv(listing_columns(rows), output, FileKind.LISTING)
         common.say(f"wrote {output}")
+
+
+def _start_time(row: "ListedLog") -> str:
+    """Returns the ISO time to sort by, or for a log without one a text that sorts last."""
+    if row.summary and row.summary.started:
+        return str(row.summary.started)
+    return "~"

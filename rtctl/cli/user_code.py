@@ -1,4 +1,4 @@
-"""Says which of the user's Python files a command runs, before it runs them."""
+"""Tells the user which of their Python files a command runs, before it runs them."""
 
 import logging
 from collections.abc import Iterator
@@ -9,12 +9,14 @@ from rtctl.cli import common
 
 @contextmanager
 def announced() -> Iterator[None]:
-    logger, announcer = logging.getLogger("rtctl.user_code"), common.SayOnce()
-    level = logger.level
+    """Inside this context, prints each message of the logger `rtctl.user_code` once."""
+    logger = logging.getLogger("rtctl.user_code")
+    handler = common.PrintOnceHandler()
+    previous_level = logger.level
     logger.setLevel(logging.INFO)
-    logger.addHandler(announcer)
+    logger.addHandler(handler)
     try:
         yield
     finally:
-        logger.removeHandler(announcer)
-        logger.setLevel(level)
+        logger.removeHandler(handler)
+        logger.setLevel(previous_level)

@@ -1,1 +1,1 @@
-"""Plots and terminal output."""
+"""Presents results: tables and progress on the terminal, figures, and the scope's window."""

@@ -1,18 +1,17 @@
-"""Fewer points with the same picture."""
-
-from typing import Any
+"""Min-max decimation: draws a long signal with few points, and keeps every spike visible."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-def extremes(values: NDArray[Any], bucket: int) -> NDArray[np.intp]:
-    """The indices of the lowest and highest of every `bucket` values, in order: a lone spike stays visible."""
-    if bucket <= 2:
+def extremes(values: np.ndarray, bucket_size: int) -> NDArray[np.intp]:
+    """Returns the indices of the minimum and the maximum in each bucket of values, ascending."""
+    if bucket_size <= 2:  # two points a bucket would save nothing
         return np.arange(len(values))
-    padded = np.pad(values, (0, -len(values) % bucket), mode="edge") if len(values) else values
-    buckets = padded.reshape(-1, bucket)
-    pairs = np.sort([buckets.argmin(axis=1), buckets.argmax(axis=1)], axis=0) + bucket * np.arange(
-        len(buckets)
-    )
-    return np.asarray(np.minimum(pairs.T.ravel(), len(values) - 1))
+    padded = values
+    if len(values):
+        padded = np.pad(values, (0, -len(values) % bucket_size), mode="edge")
+    buckets = padded.reshape(-1, bucket_size)
+    offsets = np.sort([buckets.argmin(axis=1), buckets.argmax(axis=1)], axis=0)  # (2, buckets)
+    indices = offsets + bucket_size * np.arange(len(buckets))
+    return np.asarray(np.minimum(indices.T.ravel(), len(values) - 1))

@@ -1,4 +1,8 @@
-"""The look that all figures share, and saving them."""
+"""Creates matplotlib figures in rtctl's style, and saves them. Sizes are in inches.
+
+Each context manager yields something to draw on, and writes the file when the context ends. A
+"page" is a matplotlib `Figure`, and a "plot" is an `Axes`, since "axis" means a rig's axis here.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -9,6 +13,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtctl.errors import InputError, printable
@@ -18,15 +23,14 @@ from rtctl.log.provenance import FileKind, blank_seal
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-COLUMN = 3.45  # inches: the width of one in a journal of two
-_IN_A_PAPER = {
-    "font.size": 8,
-    "font.family": "STIXGeneral",
-    "mathtext.fontset": "stix",
-    "savefig.dpi": 600,
-}
-_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg")
-_STYLE: Any = {
+COLUMN_WIDTH = 3.45  # of one column in a two-column journal
+_FULL_WIDTH = 6.8
+_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg")
+_MAX_LABEL_LENGTH = 80  # characters
+_LEGEND_CHARACTERS_PER_INCH = 14  # (empirical)
+_LEGEND_KEY_CHARACTERS = 8  # the width of an entry's line sample and spacing (empirical)
+
+_STYLE: dict[Any, object] = {
     "axes.axisbelow": True,
     "axes.grid": True,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -38,46 +42,54 @@ _STYLE: Any = {
     "grid.color": "0.9",
     "legend.frameon": False,
     "lines.linewidth": 1.0,
-    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "pdf.fonttype": 42,  # TrueType, because publishers refuse Type 3 fonts
     "savefig.dpi": 200,
+}
+_PAPER_STYLE: dict[Any, object] = _STYLE | {
+    "font.size": 8,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "savefig.dpi": 600,
 }
 
 
 @contextmanager
-def sheet(path: Path, width: float, height: float, *, in_a_paper: bool = False) -> Iterator[Figure]:
-    """Gives an empty page in rtctl's look, then saves it."""
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
-    with mpl.rc_context(_STYLE | (_IN_A_PAPER if in_a_paper else {})):
+def sheet(path: Path, width: float, height: float, *, for_paper: bool = False) -> Iterator[Figure]:
+    """Yields an empty page, and saves it in the format that the suffix of `path` names."""
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
+    with mpl.rc_context(_PAPER_STYLE if for_paper else _STYLE):
         page = Figure(figsize=(width, height), layout="constrained")
         yield page
         page.align_ylabels()
         with replacing(path, FileKind.FIGURE) as draft, warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing"
-            )  # of a note: the figure shows a box in its place
-            page.savefig(draft, **_room_for_seal(path.suffix.lower()))
+            # A user's note may hold a character that the font lacks. It is drawn as a box.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            _save_with_blank_seal(page, draft, path.suffix.lower())
 
 
-def _room_for_seal(suffix: str) -> dict[str, Any]:
-    """Arguments of `savefig`. Each format has its own place for the name of the program."""
-    remark = blank_seal(FileKind.FIGURE)
+def _save_with_blank_seal(page: Figure, path: Path, suffix: str) -> None:
+    """Puts the seal where the format keeps the name of the program that wrote it."""
+    seal = blank_seal(FileKind.FIGURE)
     if suffix == ".jpg":
-        return {"pil_kwargs": {"comment": remark}}
-    return {"metadata": {"Software" if suffix == ".png" else "Creator": remark}}
+        page.savefig(path, pil_kwargs={"comment": seal})
+    elif suffix == ".png":
+        page.savefig(path, metadata={"Software": seal})
+    else:
+        page.savefig(path, metadata={"Creator": seal})
 
 
 @contextmanager
 def pages(path: Path, width: float, height: float, count: int) -> Iterator[list[Figure]]:
-    """The same for a PDF of several pages."""
+    """Yields `count` empty pages, and saves them as one PDF report."""
     from matplotlib.backends.backend_pdf import PdfPages
 
     with mpl.rc_context(_STYLE):
-        sheets = [Figure(figsize=(width, height), layout="constrained") for _ in range(count)]
-        yield sheets
+        report = [Figure(figsize=(width, height), layout="constrained") for _ in range(count)]
+        yield report
         metadata = {"Creator": blank_seal(FileKind.REPORT)}
         with replacing(path, FileKind.REPORT) as draft, PdfPages(draft, metadata=metadata) as file:
-            for page in sheets:
+            for page in report:
                 file.savefig(page)
 
 
@@ -91,40 +103,52 @@ def figure(
     share: bool = True,
     column: bool = False,
 ) -> Iterator[list[Any]]:
-    """Gives axes stacked on one x axis, then saves them with a legend of the first one's labels."""
-    with sheet(path, COLUMN if column else 6.8, height, in_a_paper=column) as page:
-        axes = list(
-            page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)[:, 0]
-        )
-        yield axes
-        legend_above(page, axes[0])
+    """Yields `rows` stacked plots, and saves them under a legend of the first plot's labels.
+
+    `heights` are the plots' relative heights. With `share`, they have a common x axis. `column`
+    sizes and letters the figure for one column of a paper.
+    """
+    width = COLUMN_WIDTH if column else _FULL_WIDTH
+    with sheet(path, width, height, for_paper=column) as page:
+        grid = page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)
+        plots = list(grid[:, 0])
+        yield plots
+        legend_above(page, plots[0])
 
 
-def legend_above(page: Any, axes: Any) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if labels:
-        columns = max(
-            1,
-            min(len(labels), round(14 * page.bbox.width / page.dpi) // (max(map(len, labels)) + 8)),
-        )
-        for line in page.legend(
-            handles, labels, loc="outside upper center", ncols=columns
-        ).get_lines():
-            line.set(linewidth=1.6, alpha=1)
+def legend_above(page: Figure, plot: Axes) -> None:
+    """Puts the labels of `plot` at the top of the page, in as many columns as fit."""
+    handles, labels = plot.get_legend_handles_labels()
+    if not labels:
+        return
+    page_characters = round(_LEGEND_CHARACTERS_PER_INCH * page.bbox.width / page.dpi)
+    entry_characters = max(map(len, labels)) + _LEGEND_KEY_CHARACTERS
+    columns = max(1, min(len(labels), page_characters // entry_characters))
+    legend = page.legend(handles, labels, loc="outside upper center", ncols=columns)
+    for line in legend.get_lines():
+        line.set(linewidth=1.6, alpha=1)
 
 
-def rescale(axes: Any, unit: str) -> tuple[float, str]:
-    """Turns the lines drawn so far from SI into the unit that suits their size. Gives the factor, and that unit."""
-    values = [np.asarray(line.get_ydata(), float) for line in axes.lines]
-    size = max((np.abs(each[np.isfinite(each)]).max(initial=0.0) for each in values), default=0.0)
-    factor, name = shown_as(unit, size)
-    for line, each in zip(axes.lines, values, strict=True):
-        line.set_ydata(factor * each)
-    axes.relim()
-    axes.autoscale_view()
-    return factor, name
+def peak_magnitude(values: np.ndarray) -> float:
+    """Returns the largest magnitude among the finite values, or 0 if there is none."""
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
+def rescale(plot: Axes, unit: str) -> tuple[float, str]:
+    """Converts the lines drawn so far from the SI `unit` to the display unit that suits their size.
+
+    Returns the factor, and the name of the display unit.
+    """
+    line_values = [np.asarray(line.get_ydata(), float) for line in plot.lines]
+    size = max(map(peak_magnitude, line_values), default=0.0)
+    factor, display_unit = shown_as(unit, size)
+    for line, values in zip(plot.lines, line_values, strict=True):
+        line.set_ydata(factor * values)
+    plot.relim()
+    plot.autoscale_view()
+    return factor, display_unit
 
 
 def literal(text: str) -> str:
-    """A label that matplotlib shows as it is: not as mathematics, and not hidden by a leading underscore."""
-    return printable(text[:80]).replace("$", r"\$").lstrip("_")
+    """Escapes a label. matplotlib would read `$` as mathematics, and hide one that starts `_`."""
+    return printable(text[:_MAX_LABEL_LENGTH]).replace("$", r"\$").lstrip("_")

@@ -1,6 +1,7 @@
-"""Quantities and small tables as text."""
+"""Formats quantities and small tables for the terminal. Every command's report builds on these."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rich.table import Table
@@ -8,68 +9,70 @@ from rich.text import Text
 
 from rtctl.errors import printable
 
-STATUS_COLOURS = {"completed": "green", "stopped": "yellow"}
+Row = tuple[str, str | Text]  # a name and its value
+
+_STATUS_STYLES = {"completed": "green", "stopped": "yellow"}
+_FINDING_STYLES = {"ok": "green", "note": "dim", "warning": "yellow", "problem": "bold red"}
+# The units that take a prefix, each with the smallest number that is shown before it.
+_SMALLEST_NUMBER = {"m": 0.1, "rad": 0.1, "s": 1.0}
+_PREFIXES = {"": 1.0, "m": 1e-3, "µ": 1e-6}
+
+
+def status_style(status: str) -> str:
+    """Returns the rich style for a run's status."""
+    return _STATUS_STYLES.get(status, "bold red")
 
 
 def hertz(omega: float) -> str:
-    return f"{float(f'{omega / math.tau:.3g}'):g} Hz"
+    """Formats an angular frequency, given in rad/s, in Hz to three significant digits."""
+    rounded = float(f"{omega / math.tau:.3g}")  # rounded apart, so that 1230 gets no exponent
+    return f"{rounded:g} Hz"
 
 
 def quantity(value: float | None, unit: str) -> str:
+    """Formats an SI value to four significant digits. Lengths, angles and times get a prefix."""
     if value is None:
         return "none"
-    value = float(f"{value:.4g}")
-    if unit in ("m", "rad", "s") and value:
-        for prefix, scale in (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9)):
-            if abs(value) >= scale * (1 if unit == "s" else 0.1) or prefix == "n":
-                return f"{value / scale:.4g} {prefix}{unit}"
-    return f"{value:.4g} {unit.replace('^2', '²')}".strip()
+    value = float(f"{value:.4g}")  # rounded first, so that the prefix suits the rounded value
+    if unit not in _SMALLEST_NUMBER or value == 0:
+        return f"{value:.4g} {unit.replace('^2', '²')}".strip()
+    for prefix, scale in _PREFIXES.items():
+        if abs(value) >= scale * _SMALLEST_NUMBER[unit]:
+            return f"{value / scale:.4g} {prefix}{unit}"
+    return f"{value / 1e-9:.4g} n{unit}"
 
 
-def pairs(rows: list[tuple[str, str | Text]]) -> Table:
-    """Names on the left and values on the right. Values stay text, whatever they hold."""
+def one_line(text: str) -> str:
+    """Joins the lines of a text with semicolons, and collapses its white space."""
+    lines = [" ".join(line.split()) for line in text.splitlines()]
+    return "; ".join(line for line in lines if line)
+
+
+def pairs(rows: Sequence[Row]) -> Table:
+    """Returns a table of names and values. A string is shown as it is, never as rich's markup."""
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
     for name, value in rows:
-        table.add_row(
-            Text(printable(name)), value if isinstance(value, Text) else Text(printable(value))
-        )
+        if not isinstance(value, Text):
+            value = Text(printable(value))
+        table.add_row(Text(printable(name)), value)
     return table
 
 
-def one_line(note: str) -> str:
-    return "; ".join(" ".join(line.split()) for line in note.splitlines() if line.strip())
-
-
-def replay_table(facts: dict[str, Any]) -> Table:
-    rows: list[tuple[str, str | Text]]
-    if facts["identical"]:
-        rows = [
-            ("replay", Text(f"identical, bit for bit, over {facts['rows']:,} rows", style="green"))
-        ]
-    else:
-        first = f"differs from tick {facts['first_difference']} on, first in {facts['signal']}"
-        rows = [("replay", Text(printable(first), style="yellow"))]
-        for name, difference in facts["differences"].items():
-            sizes = ", ".join(
-                f"{size} {quantity(difference[size], facts['units'][name])}"
-                for size in ("rms", "peak")
-            )
-            rows.append((f"{name} difference", f"{sizes}, over {facts['rows']:,} rows"))
-    return pairs(rows + [("note", note) for note in facts["notes"]])
-
-
-def findings_table(facts: dict[str, Any]) -> Table:
-    styles = {"ok": "green", "note": "dim", "warning": "yellow", "problem": "bold red"}
+def findings_table(report: Mapping[str, Any]) -> Table:
+    """Returns the table of `rtctl doctor`, from the object that its `--json` prints."""
     table = Table.grid(padding=(0, 2))
     table.add_column(no_wrap=True)
     table.add_column(no_wrap=True)
     table.add_column(overflow="fold")
-    for finding in facts["findings"]:
-        text = finding["text"] + (f"\nmend: {finding['mend']}" if finding["mend"] else "")
-        level = Text(finding["level"], style=styles[finding["level"]])
+    for finding in report["findings"]:
+        text = finding["text"]
+        if finding["mend"]:
+            text += f"\nremedy: {finding['mend']}"
+        level = Text(finding["level"], style=_FINDING_STYLES[finding["level"]])
         table.add_row(level, Text(printable(finding["topic"])), Text(printable(text)))
-    verdict = f"this PC {'can' if facts['ok'] else 'CANNOT yet'} run {facts['rig']}"
+    ability = "can" if report["ok"] else "CANNOT yet"
+    verdict = f"this PC {ability} run {report['rig']}"
     table.add_row("", "verdict", Text(printable(verdict), style="bold"))
     return table

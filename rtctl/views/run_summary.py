@@ -1,4 +1,7 @@
-"""A run's summary as a table, and several side by side."""
+"""Formats a `RunSummary` as the table that `rtctl run` and `rtctl show` print.
+
+`comparison_table` puts several side by side.
+"""
 
 import textwrap
 from collections.abc import Sequence
@@ -6,171 +9,195 @@ from collections.abc import Sequence
 from rich.table import Table
 from rich.text import Text
 
-from rtctl.analysis.metrics import UNITS
+from rtctl.analysis.metrics import UNITS, applies_to
 from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
 from rtctl.errors import printable
 from rtctl.log.layout import AxisLayout, qualified
-from rtctl.views.formatting import STATUS_COLOURS, one_line, pairs, quantity
+from rtctl.realtime.scheduling import Conditions
+from rtctl.views.formatting import Row, one_line, pairs, quantity, status_style
 from rtctl.views.reports import grid
 
-Row = tuple[str, str | Text]
-
-_AXES_ABREAST = 4  # as many as fit 80 columns
-_TITLES = {metric: metric.replace("_", " ") for metric in UNITS}
+_AXES_PER_ROW = 4  # as many as fit 80 columns
+_MAX_NOTE_WIDTH = 60  # characters, in a comparison
+_NO_CORE = -1  # `Conditions.core` of a loop that is not pinned to one
+_METRIC_TITLES = {metric: metric.replace("_", " ") for metric in UNITS}
 
 
 def summary_table(summary: RunSummary) -> Table:
-    timing = summary.timing
-    colour = STATUS_COLOURS.get(summary.status, "bold red")
+    """Returns one run's status, metrics, expectations, timing and warnings."""
+    rig = f"{_rig_kind(summary)} ({summary.driver})"
+    status = printable(f"{summary.status}: {summary.stop_reason}")
     rows: list[Row] = [
-        (
-            "run",
-            f"{summary.name}, {_kind(summary)} ({summary.driver}), {summary.rate:g} Hz, {timing.rows:,} rows",
-        ),
-        ("status", Text(printable(f"{summary.status}: {summary.stop_reason}"), style=colour)),
+        ("run", f"{summary.name}, {rig}, {summary.rate:g} Hz, {summary.timing.rows:,} rows"),
+        ("status", Text(status, style=status_style(summary.status))),
     ]
     rows += [("note", line) for line in str(summary.note or "").splitlines()]
     rows += [("change", f"at {event.time:.4f} s: {event.detail}") for event in summary.changes]
     if summary.span or summary.duration != 0:
-        rows.append(("metrics", _span_of_metrics(summary, brief=False)))
-    for first in range(0, len(summary.axes), _AXES_ABREAST):
-        rows += _metric_rows(summary, summary.axes[first : first + _AXES_ABREAST])
+        rows.append(("metrics", _describe_span(summary, brief=False)))
+    for first in range(0, len(summary.axes), _AXES_PER_ROW):
+        rows += _metric_rows(summary, summary.axes[first : first + _AXES_PER_ROW])
     rows += [("expect", _verdict(expectation, summary)) for expectation in summary.expectations]
-    rows += _timing_rows(summary) if timing.paced else [("timing", "unpaced")]
-    if timing.gaps:
-        gaps = f"{timing.gaps:,}, in which the output was held; the longest {quantity(timing.longest_gap, 's')}"
-        rows.append(("gaps", Text(gaps, style="yellow")))
+    rows += _timing_rows(summary)
     rows += [("warning", Text(printable(warning), style="yellow")) for warning in summary.warnings]
-    return pairs([*rows, ("log", summary.log)])
+    rows.append(("log", summary.log))
+    return pairs(rows)
 
 
 def comparison_table(summaries: Sequence[RunSummary]) -> Table:
+    """Returns a column for each run. Their rigs may have different axes."""
     rows = [
         ["run", *(summary.name for summary in summaries)],
-        ["rig", *map(_kind, summaries)],
+        ["rig", *(_rig_kind(summary) for summary in summaries)],
         ["status", *(summary.status for summary in summaries)],
     ]
     if any(summary.trip_source for summary in summaries):
         rows.append(["tripped on", *(summary.trip_source or "-" for summary in summaries)])
     if any(summary.note for summary in summaries):
-        notes = (one_line(str(summary.note or "-")) for summary in summaries)
-        rows.append(["note", *(textwrap.shorten(note, 60, placeholder="…") for note in notes)])
-    rows.append(["metrics", *(_span_of_metrics(summary, brief=True) for summary in summaries)])
-    columns = [
-        {axis.name: _metric_cells(summary, axis) for axis in summary.axes} for summary in summaries
-    ]
-    for axis in dict.fromkeys(name for column in columns for name in column):
-        for title in _TITLES.values():
-            cells = [column.get(axis, {}).get(title) for column in columns]
-            if any(cells):
-                rows.append([f"{axis} {title}".strip(), *(cell or "-" for cell in cells)])
+        rows.append(["note", *(_short_note(summary) for summary in summaries)])
+    rows.append(["metrics", *(_describe_span(summary, brief=True) for summary in summaries)])
+
+    # For each axis's name: its cells by title in each run, which are none if the run lacks it.
+    cells_by_axis: dict[str, list[dict[str, str]]] = {}
+    for index, summary in enumerate(summaries):
+        for axis in summary.axes:
+            columns = cells_by_axis.setdefault(axis.name, [{} for _ in summaries])
+            columns[index] = _metric_cells(summary, axis)
+    for axis_name, columns in cells_by_axis.items():
+        for title in _METRIC_TITLES.values():
+            if any(title in column for column in columns):
+                cells = [column.get(title, "-") for column in columns]
+                rows.append([f"{axis_name} {title}".strip(), *cells])
     return grid(["log", *(summary.log for summary in summaries)], rows)
 
 
-def _kind(summary: RunSummary) -> str:
+def _rig_kind(summary: RunSummary) -> str:
     return "SIMULATED" if summary.simulated else "HARDWARE"
 
 
-def _span_of_metrics(summary: RunSummary, *, brief: bool) -> str:
+def _short_note(summary: RunSummary) -> str:
+    return textwrap.shorten(one_line(str(summary.note or "-")), _MAX_NOTE_WIDTH, placeholder="…")
+
+
+def _describe_span(summary: RunSummary, *, brief: bool) -> str:
+    """Says which span of time the metrics cover, or why there are none."""
     start, end = summary.span or (0, None)
     duration = summary.duration
-    absent = all(value is None for value in summary.metrics.values())
-    if absent and duration and summary.span:
-        return f"none, since the run covers only the part from {start:g} s to the end, at {duration:g} s"
-    if absent and duration:
-        return f"none, since the run ended early: `rtctl show --to {duration:.9g}` gives those until then"
-    if absent and duration is None:
-        return "none, since the run did not end: `rtctl show --to` gives those of a part"
+    if all(value is None for value in summary.metrics.values()):
+        if duration is None:
+            return "none, since the run did not end: `rtctl show --to` gives those of a part"
+        if duration and summary.span:
+            return (
+                f"none, since the run covers only the part from {start:g} s to the end, "
+                f"at {duration:g} s"
+            )
+        if duration:
+            return (
+                "none, since the run ended early: "
+                f"`rtctl show --to {duration:.9g}` gives those until then"
+            )
     if end is not None:
         return f"from {start:g} s to {end:g} s"
+    if start and duration:
+        return f"from {start:g} s to the end, at {duration:g} s"
     if start:
-        return f"from {start:g} s to the end" + (f", at {duration:g} s" if duration else "")
+        return f"from {start:g} s to the end"
     if not duration:
         return "over the whole experiment"
     if summary.status == "stopped":
         return f"from 0 s until it was stopped, at {duration:g} s"
-    whole = f"from 0 s to {duration:g} s"
-    return whole if brief else f"over the whole experiment, {whole}"
+    if brief:
+        return f"from 0 s to {duration:g} s"
+    return f"over the whole experiment, from 0 s to {duration:g} s"
 
 
 def _metric_cells(summary: RunSummary, axis: AxisLayout) -> dict[str, str]:
-    """Each metric that the axis can have, by its title."""
+    """Returns each metric that applies to the axis as text, by its title."""
     cells = {}
-    for metric, title in _TITLES.items():
-        name = qualified(axis.name, metric)
-        if axis.has_reference or not metric.endswith("_error"):
+    for metric, title in _METRIC_TITLES.items():
+        if applies_to(metric, axis):
+            name = qualified(axis.name, metric)
             cells[title] = quantity(summary.metrics[name], summary.units[name])
     return cells
 
 
 def _metric_rows(summary: RunSummary, axes: Sequence[AxisLayout]) -> list[Row]:
-    """A column for each axis."""
+    """Returns a row for each metric, with the axes' values in aligned columns."""
     columns = [{"axis": axis.name} | _metric_cells(summary, axis) for axis in axes]
     widths = [max(map(len, column.values())) for column in columns]
     rows: list[Row] = []
-    for title in ("axis", *_TITLES.values()):
+    for title in ("axis", *_METRIC_TITLES.values()):
         if any(column.get(title) for column in columns):
-            cells = (
-                column.get(title, "-").ljust(width)
-                for column, width in zip(columns, widths, strict=True)
-            )
-            rows.append((title, "   ".join(cells).rstrip()))
+            cells = [column.get(title, "-") for column in columns]
+            rows.append((title, "   ".join(map(str.ljust, cells, widths)).rstrip()))
     return rows
 
 
 def _verdict(expectation: JudgedExpectation, summary: RunSummary) -> Text:
-    name = expectation.name
-    unit = summary.units[name]
-    limits = {"min": expectation.min, "max": expectation.max}
-    bounds = [
-        f"{side} {quantity(bound, unit)}" for side, bound in limits.items() if bound is not None
-    ]
-    span = f" from {expectation.start:g} s" if expectation.start else ""
-    if expectation.end is not None:
-        span += f" to {expectation.end:g} s"
-    if expectation.value is None and _ends_before(expectation, summary):
-        text = f"the run did not cover the span of {name},{span or ' the whole experiment'}"
-    elif summary.span and not span:  # the metrics above it are of another span
-        text = f"{name} over the whole experiment is {quantity(expectation.value, unit)}"
-    else:
-        text = f"{name}{span} is {quantity(expectation.value, unit)}"
-    text = printable(f"{text} ({', '.join(bounds)})")
+    unit = summary.units[expectation.name]
+    bounds = []
+    if expectation.min is not None:
+        bounds.append(f"min {quantity(expectation.min, unit)}")
+    if expectation.max is not None:
+        bounds.append(f"max {quantity(expectation.max, unit)}")
+    text = printable(f"{_describe_value(expectation, summary)} ({', '.join(bounds)})")
     if summary.status != "completed":
         return Text(f"not judged: {text}", style="dim")
-    return (
-        Text(f"held: {text}", style="green")
-        if expectation.held
-        else Text(f"MISSED: {text}", style="bold red")
-    )
+    if expectation.held:
+        return Text(f"held: {text}", style="green")
+    return Text(f"MISSED: {text}", style="bold red")
 
 
-def _ends_before(expectation: JudgedExpectation, summary: RunSummary) -> bool:
-    """Whether the run ended before the span of an expectation did."""
+def _describe_value(expectation: JudgedExpectation, summary: RunSummary) -> str:
+    name = expectation.name
+    span = ""
+    if expectation.start:
+        span += f" from {expectation.start:g} s"
+    if expectation.end is not None:
+        span += f" to {expectation.end:g} s"
+    if expectation.value is None and _ended_too_early(expectation, summary):
+        return f"the run did not cover the span of {name},{span or ' the whole experiment'}"
+    if summary.span and not span:  # the table's metrics cover another span, so say which this does
+        span = " over the whole experiment"
+    return f"{name}{span} is {quantity(expectation.value, summary.units[name])}"
+
+
+def _ended_too_early(expectation: JudgedExpectation, summary: RunSummary) -> bool:
+    """Returns whether the run ended before the expectation's span did."""
     if expectation.end is None or summary.duration is None:
         return summary.status != "completed"
     return expectation.end > summary.duration
 
 
 def _timing_rows(summary: RunSummary) -> list[Row]:
-    def spread(median: float, p99: float, largest: float) -> str:
-        return f"median {quantity(median, 's')}, p99 {quantity(p99, 's')}, max {quantity(largest, 's')}"
-
     timing = summary.timing
-    conditions = summary.conditions
-    granted = [
-        f"{conditions.scheduler} {conditions.priority}"
-        if conditions.priority
-        else "ordinary priority",
-        f"core {conditions.core}" if conditions.core != -1 else "no core of its own",
-        "memory locked" if conditions.memory_locked else "memory not locked",
-        f"wait: {conditions.wait}",
-    ]
-    return [
-        ("lateness", spread(timing.lateness_median, timing.lateness_p99, timing.lateness_max)),
-        ("work", spread(timing.work_median, timing.work_p99, timing.work_max)),
-        (
-            "late ticks",
-            f"{timing.late_ticks:,} later than a period, {timing.missed_slots:,} slots missed",
-        ),
-        ("granted", ", ".join(granted)),
-    ]
+    rows: list[Row] = [("timing", "unpaced")]
+    if timing.paced:
+        lateness = _percentiles(timing.lateness_median, timing.lateness_p99, timing.lateness_max)
+        late = f"{timing.late_ticks:,} later than a period, {timing.missed_slots:,} slots missed"
+        rows = [
+            ("lateness", lateness),
+            ("work", _percentiles(timing.work_median, timing.work_p99, timing.work_max)),
+            ("late ticks", late),
+            ("granted", _describe_conditions(summary.conditions)),
+        ]
+    if timing.gaps:
+        longest = quantity(timing.longest_gap, "s")
+        gaps = f"{timing.gaps:,}, in which the output was held; the longest {longest}"
+        rows.append(("gaps", Text(gaps, style="yellow")))
+    return rows
+
+
+def _percentiles(median: float, p99: float, maximum: float) -> str:
+    return f"median {quantity(median, 's')}, p99 {quantity(p99, 's')}, max {quantity(maximum, 's')}"
+
+
+def _describe_conditions(conditions: Conditions) -> str:
+    priority = "ordinary priority"
+    if conditions.priority:
+        priority = f"{conditions.scheduler} {conditions.priority}"
+    core = "no core of its own"
+    if conditions.core != _NO_CORE:
+        core = f"core {conditions.core}"
+    memory = "memory locked" if conditions.memory_locked else "memory not locked"
+    return f"{priority}, {core}, {memory}, wait: {conditions.wait}"

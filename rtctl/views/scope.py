@@ -1,146 +1,130 @@
-"""The scope's window."""
+"""The window of `rtctl scope`: scrolling plots of a run, with fields to change a live run's gains.
+
+It needs Qt and pyqtgraph, which are optional, so only the scope's own process imports it. Its data
+come from a `rtctl.views.traces.Feed`. Sizes are in pixels, and empirical.
+"""
 
 import html
 import signal
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import pyqtgraph as pg
 from PySide6 import QtCore, QtGui, QtWidgets
 
 from rtctl.errors import RtctlError, printable
 from rtctl.log.layout import AxisLayout, qualified
-from rtctl.views.panels import no_such_signal
+from rtctl.views.panels import unknown_signal_error
 from rtctl.views.traces import Feed
 
-_BLUE, _ORANGE, _GREEN, _PINK = "#56B4E9", "#E69F00", "#2ECC9A", "#CC79A7"
-_PREFIXED = ("m", "m/s", "rad", "rad/s", "V", "A", "s", "N")  # a prefix on m^2, say, would mislead
-_FIELDS_ABREAST = 5
-_PLOT_HEIGHT = 170  # pixels, for the longest label
+_BLUE = "#56B4E9"
+_ORANGE = "#E69F00"
+_GREEN = "#2ECC9A"
+_PINK = "#CC79A7"
+_RED = "#C0392B"
+_SIMULATED_BADGE = "#0072B2"
+_HARDWARE_BADGE = "#B34700"
+# Only these units get an SI prefix. One on m^2, say, would mislead.
+_PREFIXED_UNITS = ("m", "m/s", "rad", "rad/s", "V", "A", "s", "N")
+
+_WINDOW_WIDTH = 1100
+_CONTROLS_HEIGHT = 100
+_PLOT_HEIGHT = 170  # enough for the longest label
+_Y_AXIS_WIDTH = 64
+_FIELD_WIDTH = 100
+_LIST_FIELD_WIDTH = 170
+_FIELDS_PER_ROW = 5
+_MIN_BUCKETS = 200  # of decimation. A wider plot has one for each pixel
 _FRAME_MS = 50
-_FIRST_SPAN = 10.0  # s
+_INITIAL_SPAN = 10.0  # s shown of a live run
 
 
-def _label(text: str = "", colour: str | None = None) -> Any:
-    label = QtWidgets.QLabel(printable(text))
-    label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
-    if colour:
-        label.setStyleSheet(
-            f"background: {colour}; color: white; font-weight: bold; padding: 4px 10px"
-        )
-    return label
+class _PlotContent(NamedTuple):
+    unit: str
+    colours: dict[str, str]  # by signal, in the order of drawing
 
 
-def _contents(axis: AxisLayout, further: dict[str, str]) -> list[tuple[str, dict[str, str]]]:
-    """Each plot's unit, and the colours of its signals."""
-    unit = axis.position_unit
-    own = [(unit, {"reference": _ORANGE, "position": _BLUE}), (unit, {"error": _BLUE})]
-    if not axis.has_reference:
-        own = [(unit, {"position": _BLUE}), (f"{unit}/s", {"velocity": _BLUE})]
-    own.append((axis.output_unit, {"output": _ORANGE, "control": _BLUE}))
-    plots = [
-        (unit, {qualified(axis.name, name): colour for name, colour in colours.items()})
-        for unit, colours in own
-    ]
-    return [
-        *plots,
-        *((unit, {name: _PINK}) for name, unit in further.items()),
-        ("s", {"lateness": _GREEN}),
-    ]
+class _Reply(NamedTuple):
+    """The live run's answer to a change, or to a request for its settings."""
 
-
-def _name(scale: Any, unit: str, colours: dict[str, str], axis: str) -> None:
-    """The axis's name is left to its chooser: a plot is not tall enough for it."""
-    words = {
-        html.escape(name.removeprefix(f"{axis}.")): colour
-        for name, colour in reversed(colours.items())
-    }
-    text = ", ".join(
-        f'<span style="color: {colour}">{word}</span>' for word, colour in words.items()
-    )
-    scale.showLabel(False)  # only then does pyqtgraph drop the prefix that it had chosen
-    scale.enableAutoSIPrefix(False)
-    if unit in _PREFIXED:
-        scale.setLabel(text, units=unit)
-        scale.enableAutoSIPrefix(True)
-    else:
-        scale.setLabel(f"{text} ({html.escape(unit)})" if unit else text, units="")
-
-
-def _chooser(names: list[str], chosen: str | None, hint: str) -> Any:
-    chooser = QtWidgets.QComboBox(toolTip=hint)
-    for name in names:
-        chooser.addItem(printable(name), name)
-    chooser.setCurrentIndex(0 if chosen is None else names.index(chosen))
-    return chooser
+    message: str
+    settings: dict[str, str] | None  # None if the request failed
 
 
 class Scope(QtWidgets.QWidget):  # type: ignore[misc]
-    """The wheel zooms and a drag pans. While it follows a live run, the wheel sets the span."""
+    """Shows one axis, one extra signal and the lateness, over a common time axis.
 
-    def __init__(self, feed: Feed, axis: str | None = None, further: str | None = None) -> None:
+    The wheel zooms and a drag pans. While the window follows a live run, the wheel sets the span.
+    `axis` and `extra_signal` are what it shows first.
+    """
+
+    def __init__(
+        self, feed: Feed, axis: str | None = None, extra_signal: str | None = None
+    ) -> None:
         super().__init__()
-        self.axis = _chooser([each.name for each in feed.layout.axes], axis, "The axis")
-        self.further = _chooser(
-            list(feed.further), further, "Any signal. A block's output brings its gains"
-        )
         self.feed = feed
-        self.traces = feed.traces
-        self.curves: dict[str, Any] = {}
-        self._drawn: list[tuple[str, Any]] = []
-        self.fields: dict[str, Any] = {}
-        self._revision = -1
-        self._applied: dict[str, str] = {}
-        self._worker = ThreadPoolExecutor(1)  # a rehearsal must not freeze the stop button
-        self._pending: Future[tuple[str, dict[str, str] | None]] | None = None
-        self.setWindowTitle(f"rtctl scope: {printable(feed.name)}")
-        layout = QtWidgets.QVBoxLayout(self)
-        layout.addLayout(self._header())
-        layout.addWidget(self._plots(), stretch=1)
-        layout.addLayout(self._footer())
-        self.resize(1100, 100 + _PLOT_HEIGHT * len(self.plots))
-        self.axis.setVisible(bool(self.axis.currentData()))
-        self.further.setVisible(bool(feed.further))
-        for chooser in (self.axis, self.further):
-            chooser.currentIndexChanged.connect(self._choose)
-        self._choose()
+        self.traces = feed.traces  # what is drawn, which lags the feed's during a pause
+        self.curves: dict[str, pg.PlotDataItem] = {}
+        # Unlike `curves`, this has both curves if the extra signal is in another plot too.
+        self._all_curves: list[tuple[str, pg.PlotDataItem]] = []
+        self.fields: dict[str, QtWidgets.QLineEdit] = {}  # by the key that each sets
+        self._applied_settings: dict[str, str] = {}
+        self._fields_revision: int | None = None  # the run's revision that the fields show
+        # A change is rehearsed first, and that must not freeze the stop button.
+        self._worker = ThreadPoolExecutor(1)
+        self._pending: Future[_Reply] | None = None
+
+        axis_names = [axis_layout.name for axis_layout in feed.layout.axes]
+        self.axis = _make_chooser(axis_names, axis, "The axis")
+        self.further = _make_chooser(
+            list(feed.further), extra_signal, "Any signal. A block's output brings its gains"
+        )
+        self._build_window()
+        self._show_chosen_signals()
         self.show_all()
         if feed.live:
-            self.view.setXRange(0, _FIRST_SPAN, padding=0)
+            self.view.setXRange(0, _INITIAL_SPAN, padding=0)
         self._timer = QtCore.QTimer(self, interval=_FRAME_MS, timeout=self.refresh)
         self._timer.start()
         self.refresh()
 
-    def _header(self) -> Any:
-        self.badge = (
-            _label("SIMULATED", "#0072B2") if self.feed.simulated else _label("HARDWARE", "#B34700")
-        )
-        self.state = _label()
+    def _build_window(self) -> None:
+        self.setWindowTitle(f"rtctl scope: {printable(self.feed.name)}")
+        layout = QtWidgets.QVBoxLayout(self)
+        layout.addLayout(self._build_header())
+        layout.addWidget(self._build_plots(), stretch=1)
+        layout.addLayout(self._build_footer())
+        self.resize(_WINDOW_WIDTH, _CONTROLS_HEIGHT + _PLOT_HEIGHT * len(self.plots))
+        self.axis.setVisible(bool(self.axis.currentData()))
+        self.further.setVisible(bool(self.feed.further))
+        for chooser in (self.axis, self.further):
+            chooser.currentIndexChanged.connect(self._show_chosen_signals)
+
+    def _build_header(self) -> QtWidgets.QHBoxLayout:
+        if self.feed.simulated:
+            self.badge = _make_badge("SIMULATED", _SIMULATED_BADGE)
+        else:
+            self.badge = _make_badge("HARDWARE", _HARDWARE_BADGE)
+        self.state = _make_label()
         self.state.setWordWrap(True)
         self.pause = QtWidgets.QPushButton("Pause", checkable=True)
-        whole = QtWidgets.QPushButton("Show all", clicked=self.show_all)
+        show_all = QtWidgets.QPushButton("Show all", clicked=self.show_all)
         self.stop = QtWidgets.QPushButton("Stop and park", clicked=lambda: self.feed.stop())
         self.stop.setStyleSheet(
-            ":enabled { background: #C0392B; color: white; font-weight: bold; padding: 4px 12px }"
+            f":enabled {{ background: {_RED}; color: white; font-weight: bold; padding: 4px 12px }}"
         )
         row = QtWidgets.QHBoxLayout()
-        for widget in (
-            self.badge,
-            self.state,
-            self.axis,
-            self.further,
-            self.pause,
-            whole,
-            self.stop,
-        ):
-            row.addWidget(widget, stretch=int(widget is self.state))
+        row.addWidget(self.badge)
+        row.addWidget(self.state, stretch=1)
+        for widget in (self.axis, self.further, self.pause, show_all, self.stop):
+            row.addWidget(widget)
         return row
 
-    def _plots(self) -> Any:
-        sheet = pg.GraphicsLayoutWidget()
-        self.plots = [sheet.addPlot(row=row, col=0) for row in range(len(self._contents()))]
+    def _build_plots(self) -> pg.GraphicsLayoutWidget:
+        canvas = pg.GraphicsLayoutWidget()
+        self.plots = [canvas.addPlot(row=row, col=0) for row in range(len(self._plot_contents()))]
         for plot in self.plots:
-            plot.getAxis("left").setWidth(64)
+            plot.getAxis("left").setWidth(_Y_AXIS_WIDTH)
             plot.getAxis("bottom").setStyle(showValues=plot is self.plots[-1])
             plot.showGrid(x=True, y=True, alpha=0.2)
             plot.setMouseEnabled(y=False)
@@ -150,146 +134,228 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         self.plots[-1].setLabel("bottom", "time (s)")
         self.view = self.plots[0].getViewBox()
         self.view.sigXRangeChanged.connect(self.redraw)
-        return sheet
+        return canvas
 
-    def _contents(self) -> list[tuple[str, dict[str, str]]]:
-        further = {
-            name: unit
-            for name, unit in self.feed.further.items()
-            if name == self.further.currentData()
-        }
-        return _contents(self.feed.layout.axes[self.axis.currentIndex()], further)
-
-    def _choose(self) -> None:
-        self.curves, self._drawn = {}, []
-        for plot, (unit, colours) in zip(self.plots, self._contents(), strict=True):
-            plot.clear()
-            _name(plot.getAxis("left"), unit, colours, self.axis.currentData())
-            for name, colour in colours.items():
-                self.curves[name] = plot.plot(name=name, pen=colour, connect="finite")
-                self._drawn.append(
-                    (name, self.curves[name])
-                )  # the chosen signal may be in another plot too
-        self._revision = -1  # so the fields are fetched again
-        self.redraw()
-
-    def _footer(self) -> Any:
-        self._gains = QtWidgets.QGridLayout()
-        self.apply = QtWidgets.QPushButton("Apply", clicked=self._send)
-        self.message = _label()
+    def _build_footer(self) -> QtWidgets.QHBoxLayout:
+        self._field_grid = QtWidgets.QGridLayout()
+        self.apply = QtWidgets.QPushButton("Apply", clicked=self._apply_edits)
+        self.message = _make_label()
         self.message.setWordWrap(True)
         row = QtWidgets.QHBoxLayout()
-        row.addLayout(self._gains)
+        row.addLayout(self._field_grid)
         row.addWidget(self.apply)
         row.addWidget(self.message, stretch=1)
         return row
 
+    def _plot_contents(self) -> list[_PlotContent]:
+        """Returns what each plot shows, from top to bottom, for the present choices."""
+        contents = _axis_plots(self.feed.layout.axes[self.axis.currentIndex()])
+        extra_signal = self.further.currentData()
+        if extra_signal in self.feed.further:
+            contents.append(_PlotContent(self.feed.further[extra_signal], {extra_signal: _PINK}))
+        contents.append(_PlotContent("s", {"lateness": _GREEN}))
+        return contents
+
+    def _show_chosen_signals(self) -> None:
+        self.curves = {}
+        self._all_curves = []
+        for plot, content in zip(self.plots, self._plot_contents(), strict=True):
+            plot.clear()
+            _label_y_axis(plot.getAxis("left"), content, self.axis.currentData())
+            for name, colour in content.colours.items():
+                curve = plot.plot(name=name, pen=colour, connect="finite")
+                self.curves[name] = curve
+                self._all_curves.append((name, curve))
+        self._fields_revision = None  # so that `refresh` fetches the fields for this choice
+        self.redraw()
+
     def show_all(self) -> None:
+        """Zooms out to all the rows that there are."""
         if len(self.traces.time) > 1:
             self.view.setXRange(self.traces.time[0], self.traces.time[-1], padding=0)
 
     def redraw(self) -> None:
-        start, end = self.view.viewRange()[0]
+        """Gives each curve the data for the span of time in view."""
+        start, end = self._visible_span()
+        buckets = max(_MIN_BUCKETS, int(self.view.width()))
         try:
-            for name, curve in self._drawn:
-                curve.setData(
-                    *self.traces.between(name, start, end, max(200, int(self.view.width())))
-                )
-        except RtctlError as error:  # a log's signal is read when it is first shown
-            self._say(str(error), failed=True)
+            for name, curve in self._all_curves:
+                times, values = self.traces.between(name, start, end, buckets)
+                curve.setData(times, values)
+        except RtctlError as error:  # a log's signal is read, and checked, when it is first shown
+            self._show_message(str(error), failed=True)
 
     def refresh(self) -> None:
+        """Runs once a frame: follows the run, and handles the worker's reply."""
         feed = self.feed
         feed.poll()
-        if feed.traces is not self.traces and not self.pause.isChecked() and len(feed.traces.time):
+        has_new_rows = feed.traces is not self.traces and len(feed.traces.time) > 0
+        if has_new_rows and not self.pause.isChecked():
             self.traces = feed.traces
-            start, end = self.view.viewRange()[0]
-            self.view.setXRange(
-                self.traces.time[-1] - (end - start), self.traces.time[-1], padding=0
-            )
-        if self.state.text() != (state := printable(feed.state)):
-            self.state.setText(state)
-            self.state.setStyleSheet("font-weight: bold" + "; color: #C0392B" * feed.alarming)
-        for widget in (self.pause, self.stop, self.apply):
-            widget.setVisible(feed.live)
+            start, end = self._visible_span()
+            latest = self.traces.time[-1]
+            self.view.setXRange(latest - (end - start), latest, padding=0)
+        self._show_state()
+
         if self._pending is not None and self._pending.done():
-            self._show_answer(*self._pending.result())
-        if (
-            self._pending is None and feed.live and feed.revision != self._revision
-        ):  # perhaps from `rtctl set`
-            self._revision = feed.revision
-            self._ask([])
+            reply = self._pending.result()
+            self._pending = None
+            self._show_reply(reply)
+        # The revision also changes when someone uses `rtctl set`.
+        if self._pending is None and feed.live and feed.revision != self._fields_revision:
+            self._fields_revision = feed.revision
+            self._send_request([])
 
-    def _send(self) -> None:
-        edited = [
-            f"{key}={field.text()}"
-            for key, field in self.fields.items()
-            if field.text() != self._applied[key]
-        ]
-        if self._pending is None:
-            self._ask(edited)
+    def _visible_span(self) -> tuple[float, float]:
+        (start, end), _ = self.view.viewRange()
+        return start, end
 
-    def _ask(self, overrides: list[str]) -> None:
-        shown = self.axis.currentData(), self.further.currentData() or ""
+    def _show_state(self) -> None:
+        state = printable(self.feed.state)
+        if self.state.text() != state:
+            self.state.setText(state)
+            style = "font-weight: bold"
+            if self.feed.alarming:
+                style += f"; color: {_RED}"
+            self.state.setStyleSheet(style)
+        for button in (self.pause, self.stop, self.apply):
+            button.setVisible(self.feed.live)
 
-        def work() -> tuple[str, dict[str, str] | None]:
+    def _apply_edits(self) -> None:
+        if self._pending is not None:
+            return
+        overrides = []
+        for key, field in self.fields.items():
+            if field.text() != self._applied_settings[key]:
+                overrides.append(f"{key}={field.text()}")
+        self._send_request(overrides)
+
+    def _send_request(self, overrides: list[str]) -> None:
+        """Has the worker apply `overrides`, if there are any, and then fetch the settings."""
+        axis = self.axis.currentData()
+        extra_signal = self.further.currentData() or ""
+
+        def request() -> _Reply:
             try:
-                return self.feed.change(overrides) if overrides else "", self.feed.settings(*shown)
+                message = self.feed.change(overrides) if overrides else ""
+                return _Reply(message, self.feed.settings(axis, extra_signal))
             except RtctlError as error:
-                return str(error), None
+                return _Reply(str(error), None)
 
         if overrides:
             self.message.setText("checking...")
-        self._pending = self._worker.submit(work)
+        self._pending = self._worker.submit(request)
 
-    def _show_answer(self, message: str, settings: dict[str, str] | None) -> None:
-        self._pending = None
-        if message:
-            self._say(message, failed=settings is None)
-        if settings is None:
+    def _show_reply(self, reply: _Reply) -> None:
+        if reply.message:
+            self._show_message(reply.message, failed=reply.settings is None)
+        if reply.settings is None:
             return
-        if list(settings) != list(self.fields):
-            self._lay_out_fields(list(settings))
-        for key, value in settings.items():
-            self.fields[key].setText(value)
-            self.fields[key].setCursorPosition(0)
-            self.fields[key].setFixedWidth(170 if value.startswith("[") else 100)
-        self._applied = settings
+        if list(reply.settings) != list(self.fields):
+            self._rebuild_fields(list(reply.settings))
+        for key, value in reply.settings.items():
+            field = self.fields[key]
+            field.setText(value)
+            field.setCursorPosition(0)
+            field.setFixedWidth(_LIST_FIELD_WIDTH if value.startswith("[") else _FIELD_WIDTH)
+        self._applied_settings = reply.settings
 
-    def _say(self, message: str, *, failed: bool) -> None:
+    def _show_message(self, message: str, *, failed: bool) -> None:
         self.message.setText(printable(message))
-        self.message.setStyleSheet("color: #C0392B" if failed else "")
+        self.message.setStyleSheet(f"color: {_RED}" if failed else "")
 
-    def _lay_out_fields(self, keys: list[str]) -> None:
-        while item := self._gains.takeAt(0):
+    def _rebuild_fields(self, keys: list[str]) -> None:
+        while item := self._field_grid.takeAt(0):
             item.widget().hide()
             item.widget().deleteLater()
-        self.fields = {
-            key: QtWidgets.QLineEdit(toolTip=key, returnPressed=self._send) for key in keys
-        }
-        for index, (key, field) in enumerate(self.fields.items()):
-            row, column = divmod(index, _FIELDS_ABREAST)
-            title = (
-                key.removeprefix("blocks.") if key.startswith("blocks.") else key.rpartition(".")[2]
-            )
-            self._gains.addWidget(
-                _label(title), row, 2 * column, QtCore.Qt.AlignmentFlag.AlignRight
-            )
-            self._gains.addWidget(field, row, 2 * column + 1)
+        self.fields = {}
+        for index, key in enumerate(keys):
+            field = QtWidgets.QLineEdit(toolTip=key, returnPressed=self._apply_edits)
+            self.fields[key] = field
+            row, column = divmod(index, _FIELDS_PER_ROW)
+            label = _make_label(_field_title(key))
+            self._field_grid.addWidget(label, row, 2 * column, QtCore.Qt.AlignmentFlag.AlignRight)
+            self._field_grid.addWidget(field, row, 2 * column + 1)
 
     def closeEvent(self, event: QtGui.QCloseEvent) -> None:
         self._timer.stop()
         self._worker.shutdown(wait=False)
 
 
-def show(feed: Feed, axis: str | None, further: str | None) -> None:
-    """Until the window is closed. It opens on that axis, and on that signal."""
+def show(feed: Feed, axis: str | None, extra_signal: str | None) -> None:
+    """Opens the scope, and returns when it is closed. Raises `InputError` for an unknown name."""
     if axis is not None:
         feed.layout.axis(axis)
-    if further is not None and further not in feed.further:
-        raise no_such_signal(further, list(feed.further))
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if extra_signal is not None and extra_signal not in feed.further:
+        raise unknown_signal_error(extra_signal, list(feed.further))
+    _let_ctrl_c_end_the_process()
     application = pg.mkQApp("rtctl scope")
-    window = Scope(feed, axis, further)
+    window = Scope(feed, axis, extra_signal)
     window.show()
     application.exec()
+
+
+def _let_ctrl_c_end_the_process() -> None:
+    """Restores the default action, since `KeyboardInterrupt` does not end Qt's event loop."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _axis_plots(axis: AxisLayout) -> list[_PlotContent]:
+    """Returns the contents of an axis's three plots."""
+
+    def content(unit: str, **colours: str) -> _PlotContent:
+        by_signal = {qualified(axis.name, name): colour for name, colour in colours.items()}
+        return _PlotContent(unit, by_signal)
+
+    unit = axis.position_unit
+    if axis.has_reference:
+        motion = [content(unit, reference=_ORANGE, position=_BLUE), content(unit, error=_BLUE)]
+    else:
+        motion = [content(unit, position=_BLUE), content(f"{unit}/s", velocity=_BLUE)]
+    return [*motion, content(axis.output_unit, output=_ORANGE, control=_BLUE)]
+
+
+def _label_y_axis(y_axis: pg.AxisItem, content: _PlotContent, axis_name: str) -> None:
+    """Names the signals in their colours. The plot is too low for the axis's name as well."""
+    names = []
+    for name, colour in reversed(content.colours.items()):
+        short_name = html.escape(name.removeprefix(f"{axis_name}."))
+        names.append(f'<span style="color: {colour}">{short_name}</span>')
+    text = ", ".join(names)
+    y_axis.showLabel(False)  # only then does pyqtgraph drop the prefix that it had chosen
+    y_axis.enableAutoSIPrefix(False)
+    if content.unit in _PREFIXED_UNITS:
+        y_axis.setLabel(text, units=content.unit)
+        y_axis.enableAutoSIPrefix(True)
+    elif content.unit:
+        y_axis.setLabel(f"{text} ({html.escape(content.unit)})", units="")
+    else:
+        y_axis.setLabel(text, units="")
+
+
+def _field_title(key: str) -> str:
+    """Shortens `blocks.tilt.kp` to `tilt.kp`, and any other key to its last part."""
+    if key.startswith("blocks."):
+        return key.removeprefix("blocks.")
+    return key.rpartition(".")[2]
+
+
+def _make_label(text: str = "") -> QtWidgets.QLabel:
+    """Returns a label that never interprets its text as HTML."""
+    label = QtWidgets.QLabel(printable(text))
+    label.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+    return label
+
+
+def _make_badge(text: str, colour: str) -> QtWidgets.QLabel:
+    badge = _make_label(text)
+    badge.setStyleSheet(f"background: {colour}; color: white; font-weight: bold; padding: 4px 10px")
+    return badge
+
+
+def _make_chooser(names: list[str], chosen: str | None, tooltip: str) -> QtWidgets.QComboBox:
+    chooser = QtWidgets.QComboBox(toolTip=tooltip)
+    for name in names:
+        chooser.addItem(printable(name), name)
+    chooser.setCurrentIndex(0 if chosen is None else names.index(chosen))
+    return chooser

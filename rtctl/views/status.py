@@ -1,4 +1,7 @@
-"""A run's progress on the terminal."""
+"""Shows the progress of a run, a rehearsal or a study on standard error.
+
+A terminal gets a bar that is redrawn. A file or a pipe gets a line every few seconds.
+"""
 
 import errno
 import select
@@ -9,7 +12,7 @@ from contextlib import contextmanager
 from types import TracebackType
 from typing import NamedTuple, Self
 
-from rich import progress
+import rich.progress
 from rich.console import Console
 
 from rtctl.errors import printable
@@ -17,50 +20,58 @@ from rtctl.log.display import shown_as
 from rtctl.log.layout import AxisLayout
 
 _LINE_INTERVAL = 5.0  # s between lines, where there is no terminal to redraw
-_PATIENCE = 1.0  # s before the first line of a rehearsal
+_PATIENCE = 1.0  # s before a rehearsal's first line, so that a short rehearsal prints none
 
 
 class AxisProgress(NamedTuple):
+    """The latest state of one axis, in SI units."""
+
     axis: AxisLayout
     position: float
     error: float
     velocity: float
-    reach: float = 0.0  # the largest position, which chooses the unit
+    reach: float = 0.0  # the largest magnitude of the position, which chooses the display unit
 
-    def text(self, width: int) -> str:
-        """`width` is that of the longest axis's name. An axis without one goes by the symbol of its position."""
+    def text(self, name_width: int) -> str:
+        """Formats the position and the error, or the velocity if the axis has no reference."""
         unit = self.axis.position_unit
-        position = f"{self.axis.name or 'y':<{width}} {self._aligned(self.position, unit, '6.3f')}"
+        name = self.axis.name or "y"  # the symbol of the position
+        position = f"{name:<{name_width}} {self._format(self.position, unit, '6.3f')}"
         if self.axis.has_reference:
-            return f"{position}  e {self._aligned(self.error, unit, '+6.3f')}"
-        return f"{position}  at {self._aligned(self.velocity, f'{unit}/s', '+6.2f')}"
+            return f"{position}  e {self._format(self.error, unit, '+6.3f')}"
+        return f"{position}  at {self._format(self.velocity, f'{unit}/s', '+6.2f')}"
 
-    def _aligned(self, value: float, unit: str, form: str) -> str:
-        factor, name = shown_as(unit, self.reach)
-        return f"{factor * value:{form}} {name}"
+    def _format(self, value: float, unit: str, format_spec: str) -> str:
+        factor, display_unit = shown_as(unit, self.reach)
+        return f"{factor * value:{format_spec}} {display_unit}"
 
 
 class Progress(NamedTuple):
-    share: float
+    """The latest state of a run."""
+
+    share: float  # the fraction that is done, from 0 to 1
     phase: str
-    time: float
+    time: float  # s since the experiment phase began
     axes: list[AxisProgress]
-    late: int
+    late: int  # ticks so far
     simulated: bool
 
 
 class StatusLine:
-    """Call it with each `Progress`. It raises `OSError` once the terminal or pipe is closed."""
+    """A context that displays a run's progress. Call it with each `Progress`.
+
+    The call raises `OSError` once the terminal or pipe is closed, so that the run can notice.
+    """
 
     def __init__(self, name: str, console: Console) -> None:
         self._name = printable(name)
         self._console = console
-        self._next_line = 0.0
-        self._next_rehearsal_line = time.monotonic() + _PATIENCE
-        self._bar = progress.Progress(
-            progress.TextColumn("{task.description}", style="bold", markup=False),
-            progress.BarColumn(bar_width=None),
-            progress.TextColumn("{task.fields[state]}", markup=False),
+        self._next_line_time = 0.0
+        self._next_rehearsal_line_time = time.monotonic() + _PATIENCE
+        self._bar = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}", style="bold", markup=False),
+            rich.progress.BarColumn(bar_width=None),
+            rich.progress.TextColumn("{task.fields[state]}", markup=False),
             console=console,
             auto_refresh=False,
             transient=True,
@@ -76,77 +87,80 @@ class StatusLine:
         return self
 
     def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+        self, error_type: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         if self._console.is_terminal:
             self._bar.stop()
 
     def rehearsing(self, done: int, total: int) -> None:
-        share = done / total
+        """Displays the progress of the rehearsal that comes before the run."""
+        fraction = done / total
         if self._console.is_terminal:
-            self._bar.update(
-                self._task,
-                description="rehearsing",
-                completed=share,
-                state=f"{share:4.0%}",
-                refresh=True,
-            )
-        elif time.monotonic() >= self._next_rehearsal_line:
-            self._next_rehearsal_line = time.monotonic() + _LINE_INTERVAL
-            self._console.print(f"{self._name} rehearsing {share:4.0%}")
+            self._redraw("rehearsing", fraction, f"{fraction:4.0%}")
+        elif time.monotonic() >= self._next_rehearsal_line_time:
+            self._next_rehearsal_line_time = time.monotonic() + _LINE_INTERVAL
+            self._console.print(f"{self._name} rehearsing {fraction:4.0%}")
 
-    def __call__(self, now: Progress) -> None:
-        _check_listeners()
-        label = "SIMULATED" if now.simulated else "HARDWARE"
-        when = f"{now.phase:<10} {now.time:5.1f} s"
-        width = max(len(each.axis.name) for each in now.axes)
-        axes = [each.text(width) for each in now.axes]
+    def __call__(self, progress: Progress) -> None:
+        _raise_if_output_closed()
+        rig_kind = "SIMULATED" if progress.simulated else "HARDWARE"
+        clock = f"{progress.phase:<10} {progress.time:5.1f} s"
+        name_width = max(len(state.axis.name) for state in progress.axes)
+        axes = [state.text(name_width) for state in progress.axes]
         if self._console.is_terminal:
-            lines = [
-                f"{when}  {axes[0]}  late {now.late}",
-                *(f"{'':{len(when)}}  {axis}" for axis in axes[1:]),
-            ]
-            self._bar.update(
-                self._task,
-                description=label,
-                completed=now.share,
-                state="\n".join(lines),
-                refresh=True,
-            )
-        elif time.monotonic() >= self._next_line:
-            self._next_line = time.monotonic() + _LINE_INTERVAL
+            indent = " " * len(clock)
+            lines = [f"{clock}  {axes[0]}  late {progress.late}"]
+            lines += [f"{indent}  {axis}" for axis in axes[1:]]
+            self._redraw(rig_kind, progress.share, "\n".join(lines))
+        elif time.monotonic() >= self._next_line_time:
+            self._next_line_time = time.monotonic() + _LINE_INTERVAL
             self._console.print(
-                f"{self._name} {label} {now.share:4.0%} {when}  {'  '.join(axes)}  late {now.late}"
+                f"{self._name} {rig_kind} {progress.share:4.0%} {clock}  "
+                f"{'  '.join(axes)}  late {progress.late}"
             )
 
+    def _redraw(self, title: str, fraction: float, state: str) -> None:
+        self._bar.update(
+            self._task, description=title, completed=fraction, state=state, refresh=True
+        )
 
-def _check_listeners() -> None:
+
+def _raise_if_output_closed() -> None:
+    """Raises `OSError` if standard output or error has hung up (EIO) or lost its reader (EPIPE)."""
     if not hasattr(select, "poll"):
         return
     poll = select.poll()
     for stream in (sys.__stdout__, sys.__stderr__):
         if stream is not None:
-            poll.register(stream, 0)
-    for _, event in poll.poll(0):
+            poll.register(stream, 0)  # with no event asked for, only failures are reported
+    failures = poll.poll(0)
+    if failures:
+        _, event = failures[0]
         code = errno.EIO if event & select.POLLHUP else errno.EPIPE
         raise OSError(code, "nobody is listening")
 
 
 @contextmanager
 def counter(title: str, console: Console) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function to call with how many of how many are done."""
-    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn())
-    bar = progress.Progress(
-        title, *columns, console=console, transient=True, disable=not console.is_terminal
+    """Displays a count of jobs. Yields a function to call with the number done and the total."""
+    bar = rich.progress.Progress(
+        title,
+        rich.progress.BarColumn(),
+        rich.progress.MofNCompleteColumn(),
+        rich.progress.TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
     )
-    task, next_line = bar.add_task("", total=None), time.monotonic() + _LINE_INTERVAL
+    task = bar.add_task("", total=None)
+    next_line_time = time.monotonic() + _LINE_INTERVAL
 
-    def count(done: int, total: int) -> None:
-        nonlocal next_line
+    def update(done: int, total: int) -> None:
+        nonlocal next_line_time
         bar.update(task, completed=done, total=total)
-        if not console.is_terminal and time.monotonic() >= next_line:
-            next_line = time.monotonic() + _LINE_INTERVAL
+        if not console.is_terminal and time.monotonic() >= next_line_time:
+            next_line_time = time.monotonic() + _LINE_INTERVAL
             console.print(f"{title} {done}/{total}")
 
     with bar:
-        yield count
+        yield update

@@ -1,8 +1,10 @@
-"""What the scope needs from a run. Nothing here needs Qt."""
+"""The interface between a run and the scope's window. Nothing here needs Qt.
+
+`rtctl.runner.live.feeds` makes a `Feed` from a log or from a live run.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,59 +12,78 @@ from numpy.typing import NDArray
 from rtctl.log.layout import Layout
 from rtctl.views.decimation import extremes
 
-_COARSE = 64  # rows per bucket of the index
+_INDEX_BUCKET_ROWS = 64  # (empirical)
 
 
 class Traces:
-    """With `indexed`, a view of any width costs about the same, however long the run."""
+    """Signals that can be decimated for any span of time.
 
-    def __init__(self, signals: Mapping[str, NDArray[Any]], *, indexed: bool = False) -> None:
+    With `indexed`, each signal is decimated once in advance, and a wide view starts from that
+    index. This keeps zooming out fast on a long log.
+    """
+
+    def __init__(self, signals: Mapping[str, np.ndarray], *, indexed: bool = False) -> None:
         self._signals = signals
         self.time = signals["time"]
         self._indexed = indexed
-        self._coarse: dict[str, NDArray[np.intp]] = {}
+        self._indexes: dict[str, NDArray[np.intp]] = {}
 
     def between(
         self, name: str, start: float, end: float, buckets: int
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Times and values, with the extremes of each of about `buckets` parts."""
-        first, last = np.searchsorted(self.time, [start, end])
-        first, last = max(first - 1, 0), min(last + 1, len(self.time))
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Returns times and values: the minimum and maximum in each of about `buckets` parts."""
+        # One more row on each side takes the line to the edge of the view.
+        first_row = max(int(np.searchsorted(self.time, start)) - 1, 0)
+        end_row = min(int(np.searchsorted(self.time, end)) + 1, len(self.time))
         values = self._signals[name]
-        if self._indexed and last - first > _COARSE * buckets:
-            if name not in self._coarse:
-                self._coarse[name] = extremes(values, _COARSE)
-            rows = self._coarse[name][2 * (first // _COARSE) : 2 * (last // _COARSE + 1)]
-            rows = rows[extremes(values[rows], len(rows) // buckets)]
+        if self._indexed and end_row - first_row > _INDEX_BUCKET_ROWS * buckets:
+            candidates = self._indexed_rows(name, first_row, end_row)
+            rows = candidates[extremes(values[candidates], len(candidates) // buckets)]
         else:
-            rows = first + extremes(values[first:last], (last - first) // buckets)
+            bucket_size = (end_row - first_row) // buckets
+            rows = first_row + extremes(values[first_row:end_row], bucket_size)
         return self.time[rows], values[rows]
+
+    def _indexed_rows(self, name: str, first_row: int, end_row: int) -> NDArray[np.intp]:
+        """Returns the rows that the index has for that range: two for each of its buckets."""
+        if name not in self._indexes:
+            self._indexes[name] = extremes(self._signals[name], _INDEX_BUCKET_ROWS)
+        first_bucket = first_row // _INDEX_BUCKET_ROWS
+        end_bucket = end_row // _INDEX_BUCKET_ROWS + 1
+        return self._indexes[name][2 * first_bucket : 2 * end_bucket]
 
 
 @dataclass
 class Feed:
-    """A finished run. A live one overrides the methods; `settings` and `change` may block, and raise `RtctlError`."""
+    """What the scope shows of a run. This class serves a finished run.
+
+    A live run overrides the methods. Its `settings` and `change` may block, and may raise
+    `RtctlError`.
+    """
 
     name: str
     simulated: bool
-    traces: Traces
-    state: str
+    traces: Traces  # replaced by a new object whenever there are new rows
+    state: str  # a line of text for the top of the window
     live: bool = False
-    alarming: bool = False
-    revision: int = 0
-    layout: Layout = field(default_factory=Layout)  # only its axes count
-    further: dict[str, str] = field(
-        default_factory=dict
-    )  # the unit of each signal that the last plot but one can show
+    alarming: bool = False  # whether `state` is shown in red
+    revision: int = 0  # rises with each live change
+    layout: Layout = field(default_factory=Layout)  # only its axes are used
+    # The signals that the user can choose for the extra plot, each with its unit.
+    further: dict[str, str] = field(default_factory=dict)
 
     def poll(self) -> None:
         """Brings the fields up to date."""
 
     def settings(self, axis: str, signal: str) -> dict[str, str]:
-        """The numbers that `change` can set, by key: the axis's, and those of the block that gives `signal`."""
+        """Returns the values that `change` can set, by key.
+
+        They are those of the axis, and of the block whose output is `signal`.
+        """
         return {}
 
     def change(self, overrides: list[str]) -> str:
+        """Applies KEY=VALUE overrides to the run, and returns a message for the user."""
         return "the run has ended"
 
     def stop(self) -> None:

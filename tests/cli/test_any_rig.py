@@ -51,7 +51,8 @@ def read(cell, unit):
 
 def column(log, name, start=0.0, end=np.inf):
     with h5py.File(log) as file:
-        time, phase = file["signals/time"][:], file["signals/phase"][:]
+        time = file["signals/time"][:]
+        phase = file["signals/phase"][:]
         return file[f"signals/{name}"][:][(phase == 1) & (time >= start) & (time < end)]
 
 
@@ -68,9 +69,12 @@ def test_show_gives_each_axis_a_column_in_its_own_units(cli, mixed_log):
         )
         assert read(rows["rms error"][index], length) == rms(error)
         assert read(rows["mean square control"][index], f"{output}²") == rms(control) ** 2
-    facts = cli("show", mixed_log, "--json").json
-    assert facts["metrics"]["spin.peak_error"] == np.abs(column(mixed_log, "spin/error")).max()
-    assert (facts["units"]["spin.peak_error"], facts["units"]["spin.peak_output"]) == ("rad", "A")
+    summary = cli("show", mixed_log, "--json").json
+    assert summary["metrics"]["spin.peak_error"] == np.abs(column(mixed_log, "spin/error")).max()
+    assert (summary["units"]["spin.peak_error"], summary["units"]["spin.peak_output"]) == (
+        "rad",
+        "A",
+    )
 
 
 def test_an_axis_without_a_reference_shows_no_error(cli, motor_log):
@@ -102,7 +106,10 @@ def test_logs_of_different_layouts_are_compared_row_by_row(cli, mixed_log, motor
 
 
 def test_an_expectation_is_judged_and_printed_in_its_axiss_unit(cli, tmp_path):
-    expect = "expect=[{metric: rms_error, axis: spin, max: 5 deg}, {metric: peak_output, axis: spin, max: 10 mA}]"
+    expect = (
+        "expect=[{metric: rms_error, axis: spin, max: 5 deg}, "
+        "{metric: peak_output, axis: spin, max: 10 mA}]"
+    )
     done = cli("run", mixed_job(tmp_path), "--fast", "--set", expect)
     assert done.status == 1
     assert re.search(r"held: spin.rms_error is \S+ mrad \(max 87.27 mrad\)", done.out)
@@ -118,10 +125,8 @@ def test_an_expectation_is_judged_and_printed_in_its_axiss_unit(cli, tmp_path):
 )
 def test_a_trip_names_its_axis_or_channel(cli, tmp_path, mixed_log, override, source):
     done = cli("run", mixed_job(tmp_path), "--fast", "-o", "a.h5", "--json", "--set", override)
-    assert (done.status, done.json["trip_source"]) == (
-        3,
-        source,
-    ) and f" on {source} at tick" in done.err
+    assert (done.status, done.json["trip_source"]) == (3, source)
+    assert f" on {source} " in done.err
     assert rtctl.open_log("a.h5").trip_source == source
     assert rows_of(cli("show", "a.h5", mixed_log).out)["tripped on"] == [source, "-"]
     assert cli("replay", "a.h5").status == cli("plot", "a.h5").status == 0
@@ -151,10 +156,8 @@ def test_the_status_line_has_every_axis_in_its_units(axes, text):
 
 def test_a_terminal_gives_each_axis_a_line(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
-    screen, axes = (
-        io.StringIO(),
-        [AxisProgress(AxisLayout(name), 0.001, 0.0, 0.0) for name in "xyz"],
-    )
+    screen = io.StringIO()
+    axes = [AxisProgress(AxisLayout(name), 0.001, 0.0, 0.0) for name in "xyz"]
     with StatusLine(
         "job", Console(file=screen, width=80, force_terminal=True, color_system=None)
     ) as status:
@@ -186,24 +189,24 @@ def test_a_pendulum_without_a_model_of_its_axis_is_shown_drawn_and_replayed(cli)
     other = cli(
         "replay", "a.h5", "--set", "differentiator.cutoff=20 Hz", "-o", "b.h5", "--plot", "b.png"
     )
-    assert "first in arm.velocity" in other.out and Path("b.png").exists()
+    assert "arm.velocity" in other.out and Path("b.png").exists()
 
 
 @pytest.mark.parametrize(
-    ("words", "mend"),
+    ("words", "remedy"),
     [
-        (["plot", "--axis", "spinn"], 'did you mean "spin"'),
-        (["plot", "--signal", "amps,opning"], 'did you mean "opening"'),
-        (["plot", "--timing", "--axis", "spin"], "drop --axis"),
-        (["replay", "--axis", "spin"], "add --plot"),
-        (["replay", "--set", "spin.controller.kp=1"], 'put "axes." before it'),
-        (["replay", "--set", "opening.gain=1"], 'put "blocks." before it'),
-        (["replay", "--set", "rig.inputs.other.range=[0, 1]"], "cannot change a replay"),
+        (["plot", "--axis", "spinn"], '"spin"'),
+        (["plot", "--signal", "amps,opning"], '"opening"'),
+        (["plot", "--timing", "--axis", "spin"], "--timing:"),
+        (["replay", "--axis", "spin"], "--plot"),
+        (["replay", "--set", "spin.controller.kp=1"], '"axes."'),
+        (["replay", "--set", "opening.gain=1"], '"blocks."'),
+        (["replay", "--set", "rig.inputs.other.range=[0, 1]"], "--simulate"),
     ],
 )
-def test_a_wrong_name_or_flag_gets_its_mend(cli, mixed_log, words, mend):
+def test_a_wrong_name_or_flag_gets_its_remedy(cli, mixed_log, words, remedy):
     done = cli(words[0], mixed_log, *words[1:])
-    assert done.status == 2 and mend in done.err
+    assert done.status == 2 and remedy in done.err
 
 
 @pytest.mark.parametrize(("old", "new"), [('"rad"', "7"), ('"blocks.opening"', '"blocks.gone"')])
@@ -218,8 +221,9 @@ def test_exports_keep_every_signal_apart_with_its_unit_and_the_tables(cli, tmp_p
     Path("shaper.py").write_text(SHAPER)
     blocks = [
         "blocks.law={type: shaper.py:Shaper, x: amps, curve: [[-1, 2], [0, 3], [1, 5]]}",
-        "blocks.spin_error={type: gain, input: amps, gain: 2}",  # what spin.error would be, flattened
-        "blocks.info={type: gain, input: amps, gain: 3}",  # a MAT file's own
+        # This is the name that spin.error would get if it were flattened.
+        "blocks.spin_error={type: gain, input: amps, gain: 2}",
+        "blocks.info={type: gain, input: amps, gain: 3}",  # a name that the MAT file uses itself
     ]
     assert cli("run", mixed_job(tmp_path), "--fast", "-o", "a.h5", *sets(blocks)).status == 0
     assert "blocks.law.curve" in cli("export", "a.h5", "-o", "a.csv").err

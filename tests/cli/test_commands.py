@@ -1,9 +1,11 @@
+import re
 import subprocess
 import sys
 import zipfile
 
 import numpy as np
 import pytest
+import typer
 from matplotlib.image import imread
 
 import rtctl
@@ -30,10 +32,7 @@ def test_a_missed_expectation_gives_status_1(cli):
 
 def test_an_expectation_names_its_span_where_the_metrics_above_have_another(cli):
     cli("run", STEP, "--fast", "-o", "whole.h5", "--set", "expect=[{metric: peak_error, max: 1}]")
-    assert (
-        "held: peak_error over the whole experiment is"
-        in cli("show", "whole.h5", "--to", "0.1").out
-    )
+    assert re.search("held: peak_error.*whole", cli("show", "whole.h5", "--to", "0.1").out)
     expect = "expect=[{metric: peak_error, max: 1}, {metric: rms_error, to: 2, max: 1}]"
     push = "disturbance={type: step, amplitude: 9 V, at: 0.2 s}"
     cli(
@@ -49,9 +48,9 @@ def test_an_expectation_names_its_span_where_the_metrics_above_have_another(cli)
         "--set",
         "controller=open_loop",
     )
-    shown = " ".join(cli("show", "trip.h5", "--to", "0.01").out.split())
-    assert "not judged: the run did not cover the span of peak_error, the whole experiment" in shown
-    assert "not judged: the run did not cover the span of rms_error, to 2 s" in shown
+    shown = cli("show", "trip.h5", "--to", "0.01").out
+    assert re.search("not judged.*cover.*peak_error.*whole", shown)
+    assert re.search("not judged.*cover.*rms_error.*to 2 s", shown)
 
 
 def test_plot_draws_each_log_in_its_own_colour(cli, sine_log):
@@ -63,12 +62,12 @@ def test_plot_draws_each_log_in_its_own_colour(cli, sine_log):
 
 
 @pytest.mark.parametrize(
-    ("words", "mend"),
-    [(["--timing"], "without --fast"), (["-o", "a.doc"], ".pdf"), (["--from", "99"], "no rows")],
+    ("words", "remedy"),
+    [(["--timing"], "--fast"), (["-o", "a.doc"], ".pdf"), (["--from", "99"], "--from")],
 )
-def test_plot_refuses_what_it_cannot_draw(cli, sine_log, words, mend):
+def test_plot_refuses_what_it_cannot_draw(cli, sine_log, words, remedy):
     done = cli("plot", sine_log, *words)
-    assert done.status == 2 and mend in done.err
+    assert done.status == 2 and remedy in done.err
 
 
 def test_decimation_keeps_a_lone_spike():
@@ -80,29 +79,28 @@ def test_decimation_keeps_a_lone_spike():
 
 def test_init_keeps_the_users_files(cli, tmp_path):
     assert cli("init", "lab").status == 0
-    mine = tmp_path / "lab/configs/step.yaml"
-    assert (
-        mine.read_text().partition("\n")[2] == STEP.read_text()
-    )  # below the line that names its schema
-    mine.write_text("mine")
-    assert cli("init", "lab").status == 0 and mine.read_text() == "mine"
+    copy = tmp_path / "lab/configs/step.yaml"
+    # Its first line names its schema.
+    assert copy.read_text().partition("\n")[2] == STEP.read_text()
+    copy.write_text("mine")
+    assert cli("init", "lab").status == 0 and copy.read_text() == "mine"
 
 
 @pytest.mark.parametrize(
-    ("words", "mend"),
+    ("words", "remedy"),
     [
         (["run", STEP, "--fast", "-o", "a.csv"], "rtctl export"),
         (["run", CONFIGS / "studies/L_and_r.yaml"], "rtctl sweep"),
         (["run", "a.h5"], "is a log"),
         (["check", STEP, "--set", "controller.type=chosm"], "set it whole"),
-        (["check", STEP, "--set", "rig.plant.mass=538"], "check plant.mass"),
-        (["check", STEP, "--set", "rig.plant.coil_time_constant=1.2"], "a bare number is SI"),
-        (["set", "controller.L", "0.5"], "is not KEY=VALUE"),
+        (["check", STEP, "--set", "rig.plant.mass=538"], "plant.mass"),
+        (["check", STEP, "--set", "rig.plant.coil_time_constant=1.2"], "bare number"),
+        (["set", "controller.L", "0.5"], "KEY=VALUE"),
     ],
 )
-def test_likely_slips_get_their_own_mend(cli, words, mend):
+def test_likely_slips_get_their_own_remedy(cli, words, remedy):
     done = cli(*words)
-    assert done.status == 2 and mend in done.err
+    assert done.status == 2 and remedy in done.err
 
 
 def test_a_folder_gets_a_dated_log_and_a_bare_type_takes_keys(cli):
@@ -129,6 +127,12 @@ def test_help_does_not_import_numba():
 @pytest.mark.parametrize("name", [entry.callback.__name__ for entry in app.registered_commands])
 def test_each_commands_help_has_an_example(cli, name):
     assert f"Example: rtctl {name}" in cli(name, "--help").out
+
+
+@pytest.mark.parametrize("name", ["init", "check", "show", "plot", "export", "replay", "plant"])
+def test_every_argument_and_option_has_help(name):
+    command = typer.main.get_command(app).commands[name]
+    assert [parameter.name for parameter in command.params if not parameter.help] == []
 
 
 def test_the_wheel_ships_the_configs_and_claims_no_common_name(tmp_path):

@@ -18,7 +18,7 @@ from rtctl.config.schemas import schemas
 from rtctl.runner import listing
 from rtctl.runner.engine import endless
 from rtctl.runner.live import scope_process
-from rtctl.views import other_plots
+from rtctl.views import plot_data, plots
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, ROOT, RTCTL, experiment, faults, sets
 
 STEP = CONFIGS / "step.yaml"
@@ -101,11 +101,11 @@ def with_summary(text):
 def test_a_listing_reads_no_signal_of_a_run_and_says_what_they_would(cli, monkeypatch, flags):
     cli("run", CONFIGS / "sine_pid.yaml", "-o", "runs/a.h5", *flags, *sets([*BRIEF, *GENTLE]))
     edited("runs/a.h5", lambda file: file.attrs.update(note="added later"))
-    whole = cli("show", "runs/a.h5", "--json").json
+    summary = cli("show", "runs/a.h5", "--json").json
     monkeypatch.setattr(listing, "open_log", lambda path: pytest.fail("it read the log"))
     assert (
-        cli("show", "runs", "--json").json["runs"] == [whole | {"settings": {}}]
-        and whole["note"] == "added later"
+        cli("show", "runs", "--json").json["runs"] == [summary | {"settings": {}}]
+        and summary["note"] == "added later"
     )
 
 
@@ -136,18 +136,18 @@ def test_a_replay_does_not_inherit_the_summary_and_many_logs_are_read_by_several
     cli, runs, monkeypatch
 ):
     cli("replay", "runs/0.h5", "--simulate", "--set", "controller.kp=600", "-o", "runs/2.h5")
-    monkeypatch.setattr(listing, "_WORTH_A_PROCESS", 1)
-    monkeypatch.setattr(listing, "_AT_ONCE", 1)
+    monkeypatch.setattr(listing, "_LOGS_PER_WORKER", 1)
+    monkeypatch.setattr(listing, "_LOGS_PER_JOB", 1)
     for flags in ([], ["--from", "1 s"]):
-        found = {
+        metrics = {
             Path(run["log"]).stem: run.get("metrics")
             for run in cli("show", "runs", "--json", *flags).json["runs"]
         }
         assert (
-            found["2"]
-            == found["1"]
+            metrics["2"]
+            == metrics["1"]
             == cli("show", "runs/1.h5", "--json", *flags).json["metrics"]
-            != found["0"]
+            != metrics["0"]
         )
 
 
@@ -181,9 +181,9 @@ def test_the_summary_says_over_what_its_metrics_are_taken(cli, runs):
 
 def test_a_spectrum_has_the_density_of_the_noise_and_the_power_of_a_sine():
     result = rtctl.simulate(experiment("sine_pid", "duration=20 s", "expect=[]"))
-    hertz, density = other_plots.spectrum(result, "position", None)
+    hertz, density = plot_data.spectrum(result, "position", None)
     assert np.median(density[hertz > 500]) == pytest.approx(4e-6 / math.sqrt(2500), rel=0.1)
-    hertz, density = other_plots.spectrum(result, "disturbance", (5, 20))
+    hertz, density = plot_data.spectrum(result, "disturbance", (5, 20))
     amplitude = result.signals["disturbance"].max()
     assert (density**2).sum() * hertz[0] == pytest.approx(amplitude**2 / 2, rel=0.03)
 
@@ -203,7 +203,7 @@ def test_other_kinds_of_figure(cli, flags, words):
         and words in Path("a.svg").read_text()
     )
     assert (
-        "choose from x.position"
+        "x.position, y.position"
         in cli("plot", "a.h5", "--signals", "x.error", "--against", "position").err
     )
 
@@ -239,22 +239,19 @@ def test_init_links_each_file_to_a_schema_that_it_meets_and_its_index_names_them
 
 
 def test_the_manuals_files_meet_their_schemas():
-    known, count = schemas(), 0
+    known = schemas()
+    count = 0
     for page in (ROOT / "docs").glob("*.md"):
         for text in re.findall(r"```yaml\n(# \S+\.yaml\n.*?)```", page.read_text(), re.S):
             keys = yaml.safe_load(text)
             if "toy" not in str(keys):
                 count += 1
-                jsonschema.validate(
-                    keys,
-                    known[
-                        "study"
-                        if "experiment" in keys
-                        else "rig"
-                        if "driver" in keys
-                        else "experiment"
-                    ],
-                )
+                kind = "experiment"
+                if "experiment" in keys:
+                    kind = "study"
+                elif "driver" in keys:
+                    kind = "rig"
+                jsonschema.validate(keys, known[kind])
     assert count > 5
 
 
@@ -281,7 +278,11 @@ def test_a_schema_finds_a_misspelling(kind, text):
 
 def test_the_scope_names_the_libraries_that_are_missing(monkeypatch):
     def answer(words, **_):
-        listed = "\tlibEGL.so.1 => not found\n\tlibc.so.6 => /lib/libc.so.6\n\tlibxkbcommon-x11.so.0 => not found\n"
+        listed = (
+            "\tlibEGL.so.1 => not found\n"
+            "\tlibc.so.6 => /lib/libc.so.6\n"
+            "\tlibxkbcommon-x11.so.0 => not found\n"
+        )
         return subprocess.CompletedProcess(words, 1, listed if words[0] == "ldd" else "", "")
 
     monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
@@ -295,21 +296,24 @@ def test_the_scope_names_the_libraries_that_are_missing(monkeypatch):
     ("words", "expected"), [(["run", "--fast", "-o", "a.h5"], 3), (["check"], 2)]
 )
 def test_an_endless_loop_in_a_kernel_ends_the_command(tmp_path, words, expected):
-    spin = "    while sample.time > 1.0 and state.integral != 7.0:\n        state.integral = math.sin(state.integral)\n"
+    spin = (
+        "    while sample.time > 1.0 and state.integral != 7.0:\n"
+        "        state.integral = math.sin(state.integral)\n"
+    )
     (tmp_path / "twisting.py").write_text(
         "import math\n" + (CONFIGS / "twisting.py").read_text() + spin
     )
     (tmp_path / "own.yaml").write_text((CONFIGS / "chirp_twisting.yaml").read_text())
-    said = tmp_path / "said"
+    output = tmp_path / "output"
     with (
-        said.open("w") as file,
+        output.open("w") as file,
         subprocess.Popen([*RTCTL, *words, "own.yaml"], cwd=tmp_path, stderr=file) as process,
     ):
         try:
             status = process.wait(PATIENCE)
         finally:
             process.kill()
-    assert status == expected and "loops for ever" in said.read_text()
+    assert status == expected and "loops for ever" in output.read_text()
     if "run" in words:
         assert rtctl.open_log(tmp_path / "a.h5").signals["time"][-1] == 1.0
 
@@ -350,9 +354,10 @@ def test_runs_of_different_names_but_the_same_keys_are_compared(cli, repeats):
 
 def test_a_spectrum_from_some_time_on_leaves_out_the_park(cli, monkeypatch):
     cli("run", STEP, "--fast", "-o", "a.h5")
-    spans, spectrum = [], other_plots.spectrum
+    spans = []
+    spectrum = plots.spectrum
     monkeypatch.setattr(
-        other_plots, "spectrum", lambda *words: spans.append(words[2]) or spectrum(*words)
+        plots, "spectrum", lambda *words: spans.append(words[2]) or spectrum(*words)
     )
     assert cli("plot", "a.h5", "--spectrum", "--from", "2 s").status == 0
     assert spans[0] == pytest.approx((2, 3), abs=1e-3)
@@ -362,9 +367,9 @@ def test_a_row_tells_its_file_and_a_section_that_it_lacks(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
     for filters in ("[{type: lowpass, cutoff: 900 Hz}]", "[]"):
         cli("run", STEP, "--fast", "--set", f"filters={filters}")
-    said = cli("show", "runs").out
-    assert "filters.0.type=lowpass" in said and "filters=none" in said
-    assert all(log.stem[11:] in said for log in Path("runs").iterdir())
+    output = cli("show", "runs").out
+    assert "filters.0.type=lowpass" in output and "filters=none" in output
+    assert all(log.stem[11:] in output for log in Path("runs").iterdir())
 
 
 def test_a_coil_on_a_current_amplifier_has_an_energy_only_if_its_resistance_is_given(cli):
@@ -372,7 +377,7 @@ def test_a_coil_on_a_current_amplifier_has_an_energy_only_if_its_resistance_is_g
     assert cli(*words).json["metrics"]["coil_energy"] is None
     refused = cli(*words, "--set", "expect=[{metric: coil_energy, max: 1}]")
     assert refused.status == 2 and "plant.resistance" in refused.err
-    facts = cli(*words, "--set", "rig.plant.resistance=3").json
-    signals = rtctl.open_log(facts["log"]).signals
+    summary = cli(*words, "--set", "rig.plant.resistance=3").json
+    signals = rtctl.open_log(summary["log"]).signals
     joules = 3 * np.sum(signals["output"][signals["phase"] == 1] ** 2) / 5000
-    assert facts["metrics"]["coil_energy"] == pytest.approx(joules)
+    assert summary["metrics"]["coil_energy"] == pytest.approx(joules)

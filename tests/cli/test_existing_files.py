@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import rtctl
 from tests.support import BRIEF, CONFIGS, experiment
 
-MINE = b"time [s],x [mm]\n0,1\n1,2\n"
+USERS_DATA = b"time [s],x [mm]\n0,1\n1,2\n"
 
 
 @pytest.fixture(scope="module")
@@ -40,12 +40,12 @@ def cli(cli, brief_log):
     ],
 )
 def test_a_users_file_is_kept_and_rtctls_is_replaced(cli, words, name):
-    Path(name).write_bytes(MINE)
+    Path(name).write_bytes(USERS_DATA)
     refused = cli(*words.split())
-    assert (refused.status, Path(name).read_bytes()) == (2, MINE)
+    assert (refused.status, Path(name).read_bytes()) == (2, USERS_DATA)
     assert "--force" in refused.err
     assert cli(*words.split(), "--force").status == 0
-    assert Path(name).read_bytes() != MINE
+    assert Path(name).read_bytes() != USERS_DATA
     shutil.copyfile(name, "copy")
     Path("copy").replace(name)  # as from a backup
     assert cli(*words.split()).status == 0
@@ -85,11 +85,11 @@ def test_one_kind_does_not_replace_another_and_force_spares_a_log(cli):
     ],
 )
 def test_a_figures_name_is_refused_before_the_work(cli, words):
-    Path("x.png").write_bytes(MINE)
+    Path("x.png").write_bytes(USERS_DATA)
     outcome = cli(*words)
-    assert outcome.status == 2 and "x.png: exists already" in outcome.err
+    assert outcome.status == 2 and "x.png" in outcome.err and "--force" in outcome.err
     assert sorted(path.name for path in Path().iterdir()) == ["a.h5", "x.png"]
-    assert Path("x.png").read_bytes() == MINE
+    assert Path("x.png").read_bytes() == USERS_DATA
 
 
 def test_init_keeps_a_schema_that_is_not_its_own(cli):

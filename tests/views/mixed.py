@@ -1,4 +1,7 @@
-"""A rig with one of everything: a coil in metres and volts, a shaft in radians and amperes, channels and blocks."""
+"""A rig with one of everything.
+
+It has a coil in metres and volts, a shaft in radians and amperes, channels and blocks.
+"""
 
 import signal
 import subprocess
@@ -51,8 +54,8 @@ def mixed_job(folder):
 
 
 @contextmanager
-def running(job, *further):
-    """Paced, into live.h5 beside the job, from its experiment phase on."""
+def running(job, *options):
+    """Runs the job paced, into live.h5 beside it, and yields once its experiment phase begins."""
     words = [
         *RTCTL,
         "run",
@@ -60,7 +63,7 @@ def running(job, *further):
         "-o",
         job.with_name("live.h5"),
         *sets([*GENTLE, "duration=300 s"]),
-        *further,
+        *options,
     ]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:

@@ -9,7 +9,8 @@ from rtctl.views import plots
 @pytest.fixture
 def drawn(cli, monkeypatch):
     """Runs a command, and gives its figure's panels by label."""
-    pages, save = [], Figure.savefig
+    pages = []
+    save = Figure.savefig
     monkeypatch.setattr(
         Figure,
         "savefig",
@@ -103,5 +104,5 @@ def test_logs_of_different_layouts_keep_their_colours_and_never_mix_units(
 
 
 def test_too_many_panels_are_cut_short_with_a_warning(drawn, mixed_log, monkeypatch):
-    monkeypatch.setattr(plots, "_MOST_PANELS", 3)
-    assert len(drawn("plot", mixed_log)) == 3 and "first 3 of 6" in drawn.err
+    monkeypatch.setattr(plots, "_MAX_PANELS", 3)
+    assert len(drawn("plot", mixed_log)) == 3 and "3 of 6" in drawn.err

@@ -26,12 +26,14 @@ def window(monkeypatch):
 
     from rtctl.views.scope import Scope
 
-    application, opened = pyqtgraph.mkQApp(), []
+    application = pyqtgraph.mkQApp()
+    opened = []
     monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: errors.append(error))
     errors = []
 
     def open_(feed, *chosen):
-        opened.append(scope := Scope(feed, *chosen))
+        scope = Scope(feed, *chosen)
+        opened.append(scope)
         scope.show()
         scope.until = lambda condition: eventually(
             lambda: application.processEvents() or condition()
@@ -101,7 +103,7 @@ def units_of(scope):
     return [plot.getAxis("left").labelUnits for plot in scope.plots]
 
 
-def test_the_choosers_switch_between_axes_and_further_signals_with_their_units(window, mixed_log):
+def test_the_choosers_switch_between_axes_and_extra_signals_with_their_units(window, mixed_log):
     log = rtctl.open_log(mixed_log)
     scope = window(log_feed(log), "spin", "valve")
     assert units_of(scope) == ["rad", "rad", "A", "V", "s"]
@@ -127,11 +129,11 @@ def test_an_axis_without_a_reference_shows_its_velocity_in_place_of_its_error(wi
 
 
 @pytest.mark.parametrize(
-    ("flag", "mend"), [("--axis", "lift, spin"), ("--signal", "amps, valve, opening")]
+    ("flag", "choices"), [("--axis", "lift, spin"), ("--signal", "amps, valve, opening")]
 )
-def test_an_unknown_name_is_refused_before_the_window_opens(window, cli, mixed_log, flag, mend):
+def test_an_unknown_name_is_refused_before_the_window_opens(window, cli, mixed_log, flag, choices):
     done = cli("scope", mixed_log, flag, "zzz")
-    assert done.status == 2 and mend in done.err
+    assert done.status == 2 and choices in done.err
 
 
 def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm):
@@ -187,7 +189,7 @@ def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
 def test_without_a_display_or_the_extra_it_says_what_to_do(cli, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)
-    assert "needs a display" in cli("scope").err
+    assert "display" in cli("scope").err
     monkeypatch.setattr(scope_process, "find_spec", lambda name: None)
     done = cli("scope")
     assert done.status == 2 and "pip install" in done.err
