@@ -143,11 +143,14 @@ def _portable(log: Recording, revision: int, rig: str, sources: Mapping[str, Use
 
 
 def _seeded_simulator(log: Recording) -> dict[str, object]:
-    """Returns the keys of a bare simulator, with the log's seeds if its run was simulated too."""
+    """Returns the keys of a bare simulator, with the log's seeds if its run was simulated too.
+
+    Its noise is 0, because the default would be refused on an axis with a short stroke.
+    """
     driver = logged_rig(log).data.get("driver")
     if not isinstance(driver, dict) or driver.get("type") != SIMULATOR:
-        return {"type": SIMULATOR}
-    keys = {"type": SIMULATOR, "seed": driver.get("seed", 0)}
+        return {"type": SIMULATOR, "noise": 0.0}
+    keys = {"type": SIMULATOR, "noise": 0.0, "seed": driver.get("seed", 0)}
     for axis, options in driver.get("axes", {}).items():
         if "seed" in options:
             keys.setdefault("axes", {})[axis] = {"seed": options["seed"]}
