@@ -1,194 +1,154 @@
-"""Products and quotients of units, for the numbers of a block, whose units follow from what it is wired to.
+"""Dimensional analysis for blocks, whose numbers take their units from what they are wired to.
 
-A signal's unit is text, and "" means that none is stated. A word that rtctl does not know stands for itself.
+A signal's unit is text, and "" means that none is stated.
 """
 
 import math
 import re
-import unicodedata
-from collections import Counter
 from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator
 
 from rtctl.errors import printable
-from rtctl.units.quantities import AxisUnits, in_units, parse_quantity
-from rtctl.units.spelled_out import in_symbols
-
-_SYMBOLS = (
-    "V",
-    "A",
-    "N",
-    "kg",
-    "ohm",
-    "Hz",
-    "m",
-    "rad",
-    "s",
-)  # in the order in which they are written
-_MEANINGS = {"V": "kg m^2/(A s^3)", "N": "kg m/s^2", "ohm": "kg m^2/(A^2 s^3)", "rad": ""}
-_USUAL = ("V", "A", "N", "N m", "m", "m/s", "m/s^2")
-_GLUED = re.compile(r"(m?[NVA])(m?)(s?)")  # Nm is no nanometre
-_TOKEN = re.compile(r"[\s*·⋅]*(?:([/(]|1(?=\s*/))|([^\W\d_]+|°[CF]?|%|\))(?:\^?(-?[1-9]))?)")
-_NUMBER_AND_UNIT = re.compile(
-    r"([+-]?[0-9._]+(?:[eE][+-]?[0-9]+)?)\s*((?:[^\W\d]|[°%(/]|(?<=\s)1\s*/).*)", re.S
+from rtctl.units.grammar import (
+    DIMENSIONLESS,
+    Mode,
+    ParsedUnit,
+    names_to_symbols,
+    opaque_unit,
+    parse_unit,
 )
+from rtctl.units.quantities import parse_quantity
+from rtctl.units.symbols import SI_SYMBOLS
+
+# A radian counts as 1, so that an inertia times an acceleration is a torque.
+_IN_BASE_UNITS = {"V": "kg m^2/(A s^3)", "N": "kg m/s^2", "ohm": "kg m^2/(A^2 s^3)", "rad": ""}
+# A unit with the dimension of one of these is written as that one.
+_PREFERRED_UNITS = ("V", "A", "N", "N m", "m", "m/s", "m/s^2")
+_NUMBER_AND_UNIT = re.compile(
+    r"(?P<number>[+-]?[0-9._]+(?:[eE][+-]?[0-9]+)?)\s*"
+    r"(?P<unit>(?:[^\W\d]|[°%(/]|(?<=\s)1\s*/).*)",
+    re.S,
+)
+_REST_OF_NUMBER = re.compile(r"[eE][+-]?[0-9]+|_[0-9_]*")  # as in 1e5 and 1_000
 
 
-class _Unit(NamedTuple):
-    factor: Decimal  # to SI
-    powers: dict[str, int]
+def _parse_signal_unit(unit: str) -> ParsedUnit:
+    """Parses a channel's unit, which may be anything, such as l/min.
 
-    def times(self, other: "_Unit", power: int = 1) -> "_Unit":
-        powers = Counter(self.powers)
-        powers.update({symbol: power * own for symbol, own in other.powers.items()})
-        return _Unit(
-            self.factor * other.factor**power,
-            {symbol: own for symbol, own in powers.items() if own},
-        )
-
-
-_ONE = _Unit(Decimal(1), {})
-
-
-def _word(word: str) -> _Unit:
-    if (glued := _GLUED.fullmatch(word)) and (glued[2] or glued[3]):
-        return _parse(" ".join(glued.groups()))
-    if (
-        word == "mHz"
-    ):  # which no rate may have, so that below it would become rad/s, unlike Hz and kHz
-        return _Unit(Decimal("0.001"), {"Hz": 1})
-    with in_units(AxisUnits()):
-        for unit in (*_SYMBOLS, "rad/s", "%"):
-            with suppress(ValueError):
-                powers = {"rad/s": {"rad": 1, "s": -1}, "%": {}}.get(unit, {unit: 1})
-                return _Unit(Decimal(repr(parse_quantity(f"1 {word}", unit))), powers)
-    return _Unit(Decimal(1), {word: 1})
-
-
-@lru_cache(maxsize=256)
-def _parse(written: str) -> _Unit:
-    """All that follows a slash divides, up to the bracket that closes it."""
-    text = in_symbols(unicodedata.normalize("NFKC", written).replace("−", "-").strip())
-    text = re.sub(r"(?<=[A-Za-z])[-.](?=[A-Za-z])", " ", text)
-    unit, side, outer, at = _ONE, 1, [], 0
-    while len(text) <= 40 and (token := _TOKEN.match(text, at)):
-        mark, word, power = token.groups()
-        if mark == "/":
-            side = -1
-        elif mark == "(":
-            outer.append((unit, side))
-            unit, side = _ONE, 1
-        elif word == ")":
-            if not outer:
-                break
-            inner, (unit, side) = unit, outer.pop()
-            unit = unit.times(inner, side * int(power or 1))
-        elif word:
-            unit = unit.times(_word(word), side * int(power or 1))
-        if abs(unit.factor.adjusted()) > 300:  # powers of powers, which would soon overflow
-            break
-        at = token.end()
-    if at < len(text) or outer or text.endswith("/"):
-        raise ValueError(
-            f'"{printable(written[:40])}" is not a unit: write one like "V/m" or "V s/rad"'
-        )
-    return unit
-
-
-def _of_signal(unit: str) -> _Unit:
-    """A channel's unit may be anything, such as l/min. Its values are not scaled, so it cannot be taken apart."""
+    A signal's values are never scaled, so a unit that is not SI stands for itself as a whole.
+    """
     with suppress(ValueError):
-        if (parsed := _parse(unit)).factor == 1 or unit == "%":
+        parsed = parse_unit(unit)
+        if parsed.factor == 1 or unit == "%":
             return parsed
-    return _Unit(Decimal(1), {unit: 1})
+    return opaque_unit(unit)
 
 
-def _dimension(unit: _Unit) -> dict[str, int]:
-    """A radian counts as 1, so that an inertia times an acceleration is a torque."""
-    base = _ONE
+def _dimension(unit: ParsedUnit) -> dict[str, int]:
+    """Returns the unit's powers of kg, m, s, A, Hz and unknown words."""
+    in_base_units = DIMENSIONLESS
     for symbol, power in unit.powers.items():
-        base = base.times(
-            _parse(_MEANINGS[symbol]) if symbol in _MEANINGS else _Unit(Decimal(1), {symbol: 1}),
-            power,
-        )
-    return base.powers
+        if symbol in _IN_BASE_UNITS:
+            factor = parse_unit(_IN_BASE_UNITS[symbol])
+        else:
+            factor = opaque_unit(symbol)
+        in_base_units = in_base_units.times(factor, power)
+    return dict(in_base_units.powers)
 
 
-def _name(unit: _Unit) -> str:
-    if usual := [name for name in _USUAL if _dimension(_parse(name)) == _dimension(unit)]:
-        return usual[0]
-    order = [*sorted(unit.powers.keys() - set(_SYMBOLS)), *_SYMBOLS]
-    above, below = (
-        [
-            symbol if power == 1 else f"{symbol}^{power}"
-            for symbol in order
-            if (power := side * unit.powers.get(symbol, 0)) > 0
-        ]
-        for side in (1, -1)
-    )
-    if not below:
-        return " ".join(above)
-    return (
-        f"{' '.join(above) or '1'}/{below[0] if len(below) == 1 else '(' + ' '.join(below) + ')'}"
-    )
+def _unknown_symbols(unit: ParsedUnit) -> set[str]:
+    return set(unit.powers) - set(SI_SYMBOLS)
 
 
-def fits(one: str, other: str) -> bool:
-    """Whether a signal in one unit may stand where the other is wanted."""
-    return not one or not other or _dimension(_of_signal(one)) == _dimension(_of_signal(other))
+def _format_power(symbol: str, power: int) -> str:
+    return symbol if power == 1 else f"{symbol}^{power}"
+
+
+def _format_si(unit: ParsedUnit) -> str:
+    """Returns the canonical spelling of the SI unit that has the unit's powers."""
+    dimension = _dimension(unit)
+    for preferred in _PREFERRED_UNITS:
+        if _dimension(parse_unit(preferred)) == dimension:
+            return preferred
+    numerator = []
+    denominator = []
+    for symbol in (*sorted(_unknown_symbols(unit)), *SI_SYMBOLS):
+        power = unit.powers.get(symbol, 0)
+        if power > 0:
+            numerator.append(_format_power(symbol, power))
+        elif power < 0:
+            denominator.append(_format_power(symbol, -power))
+    if not denominator:
+        return " ".join(numerator)
+    divisor = " ".join(denominator)
+    if len(denominator) > 1:
+        divisor = f"({divisor})"
+    return f"{' '.join(numerator) or '1'}/{divisor}"
+
+
+def fits(unit: str, wanted: str) -> bool:
+    """Returns whether a signal in `unit` may stand where `wanted` is. No unit fits any unit."""
+    if not unit or not wanted:
+        return True
+    return _dimension(_parse_signal_unit(unit)) == _dimension(_parse_signal_unit(wanted))
 
 
 def product(*units: str) -> str:
-    """It is stated only if they all are."""
-    result = _ONE
+    """Returns the unit of a product of signals, or "" if one of them states no unit."""
+    if not all(units):
+        return ""
+    result = DIMENSIONLESS
     for unit in units:
-        result = result.times(_of_signal(unit))
-    return _name(result) if all(units) else ""
+        result = result.times(_parse_signal_unit(unit))
+    return _format_si(result)
 
 
 def unknown_words(unit: str) -> set[str]:
-    return _of_signal(unit).powers.keys() - set(_SYMBOLS)
+    """Returns the parts of a signal's unit that rtctl cannot express in SI."""
+    return _unknown_symbols(_parse_signal_unit(unit))
 
 
 def stated_unit(written: str) -> str:
-    """The unit of a signal, in its one spelling. Raises `ValueError` for a scaled one."""
-    unit = _parse(written)
-    if unit.powers.keys() - set(_SYMBOLS) or not unit.powers:
-        return " ".join(written.split())
-    if (
-        unit.factor != 1 and in_symbols(written) != written
-    ):  # "degrees" stands for itself, as on a channel
-        return " ".join(written.split())
-    if unit.factor != 1:
-        raise ValueError(f'"{written}" is not SI, and every signal is: write "{_name(unit)}"')
-    return _name(unit)
+    """Returns the canonical spelling of a signal's unit.
+
+    Raises `ValueError` for a scaled symbol, such as "mm", since every signal is SI. A scaled unit
+    in words, such as "degrees", stands for itself, as it does on a channel.
+    """
+    unit = parse_unit(written)
+    as_written = " ".join(written.split())
+    if _unknown_symbols(unit) or not unit.powers:
+        return as_written
+    if unit.factor == 1:
+        return _format_si(unit)
+    if names_to_symbols(written) != written:
+        return as_written
+    raise ValueError(f'"{written}" is not SI, and every signal is: write "{_format_si(unit)}"')
 
 
 class Quantity(float):
-    """A number in SI, and the unit that followed from how it was written."""
+    """A number in SI, with the unit that follows from how it was written."""
 
     unit: str = ""
     written: str = ""  # for messages: a radian counts as 1, and so may be missing from `unit`
 
 
-def quantity(value: Any) -> Quantity:
-    """From a number, or from text such as "0.4 V/mm". Raises `ValueError` with the mend."""
-    match = (
-        _NUMBER_AND_UNIT.fullmatch(value.replace("−", "-").strip())
-        if isinstance(value, str)
-        else None
-    )
-    if not match or re.fullmatch(r"[eE][+-]?[0-9]+|_[0-9_]*", match[2]):
+def quantity(value: object, mode: Mode = Mode.STRICT) -> Quantity:
+    """Reads a number, or text such as "0.4 V/mm", in any unit. Raises `ValueError` with a hint."""
+    if not isinstance(value, str):
         return Quantity(parse_quantity(value, ""))
-    unit = _parse(match[2])
-    result = Quantity(Decimal(repr(parse_quantity(match[1], ""))) * unit.factor)
+    match = _NUMBER_AND_UNIT.fullmatch(value.replace("−", "-").strip())
+    if not match or _REST_OF_NUMBER.fullmatch(match["unit"]):
+        return Quantity(parse_quantity(value, ""))
+    unit = parse_unit(match["unit"], mode)
+    number = parse_quantity(match["number"], "")
+    result = Quantity(Decimal(repr(number)) * unit.factor)
     if not math.isfinite(result):
         raise ValueError(f'"{printable(value[:40])}" is too large: write a finite number')
-    result.unit, result.written = _name(unit) or "%", match[2]
+    result.unit = _format_si(unit) or "%"
+    result.written = match["unit"]
     return result
 
 

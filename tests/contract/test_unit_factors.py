@@ -6,7 +6,7 @@ import pytest
 from scipy import constants
 
 from rtctl.units.dimensions import quantity
-from rtctl.units.quantities import _SPELLINGS, parse_quantity
+from rtctl.units.quantities import ACCEPTED_SPELLINGS, parse_quantity
 
 TURN = 360 * constants.degree
 PREFIXES = {
@@ -35,7 +35,9 @@ WORDS = {
     "rpm": TURN / constants.minute,
     "%": constants.centi,
 }
-SPELLINGS = [(written, unit) for unit, spellings in _SPELLINGS.items() for written in spellings]
+SPELLINGS = [
+    (written, unit) for unit, spellings in ACCEPTED_SPELLINGS.items() for written in spellings
+]
 
 
 def in_si(unit):

@@ -39,7 +39,7 @@ def test_quantities_as_people_type_them(text, unit, value):
 
 
 @pytest.mark.parametrize(
-    ("text", "unit", "mend"),
+    ("text", "unit", "hint"),
     [
         ("30", "rad/s", '"30 rad/s" or "30 Hz"'),
         (30, "rad/s", "needs a unit"),
@@ -75,8 +75,8 @@ def test_quantities_as_people_type_them(text, unit, value):
         (True, "", "one number"),
     ],
 )
-def test_refusals_name_the_mend(text, unit, mend):
-    with pytest.raises(ValueError, match=mend):
+def test_refusals_give_a_hint(text, unit, hint):
+    with pytest.raises(ValueError, match=hint):
         parse_quantity(text, unit)
 
 
