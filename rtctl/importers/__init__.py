@@ -1,4 +1,11 @@
-"""Other programs' measurements. What is ambiguous is refused; nothing is dropped or assumed without a note."""
+"""Reads records: measurements that other programs saved.
+
+`read_table` picks the reader for a file's format, which gives a `table.Sheet` of columns. `timing`
+then finds each column's time. The callers go on with `description` (to show or plot the record),
+`sampling` (to fit a model to it) or `trajectory` (to play it on the rig).
+
+What is ambiguous is refused, and nothing is dropped or assumed without a note.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +15,12 @@ import h5py
 
 from rtctl.errors import InputError
 from rtctl.importers.choices import Choices
-from rtctl.importers.clocks import complete_clocks
-from rtctl.importers.joining import joined
-from rtctl.importers.limits import MOST_BYTES, check_bytes
-from rtctl.importers.nested import hdf5, matlab, numpy_files
+from rtctl.importers.joining import join_sheets
+from rtctl.importers.limits import MAX_BYTES, check_bytes
+from rtctl.importers.nested.hdf5 import read_hdf5
+from rtctl.importers.nested.matlab import read_mat
+from rtctl.importers.nested.numpy_files import read_numpy
+from rtctl.importers.repairs import repair_logger_artefacts
 from rtctl.importers.table import Sheet
 from rtctl.importers.tdms import read_tdms
 from rtctl.importers.text.delimited import read_delimited
@@ -19,64 +28,82 @@ from rtctl.importers.text.lvm import read_lvm
 from rtctl.importers.workbook import read_workbook
 from rtctl.text import decode, read_head
 
-# An object that holds lists or objects, or a list of objects. One flat object on each line is a table.
-_JSON = re.compile(r'\s*+(?:\{\s*+"[^"\n]*+"\s*+:\s*+[\[{]|\[\s*+\{(?:\s*\n|[^{}\n]*+\}, ?\{))')
+_HEAD_BYTES = 512  # hold every format's signature
+_TDMS_SIGNATURE = b"TDSm"
+_NUMPY_SIGNATURE = b"\x93NUMPY"
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\3\4"
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_MAT_BYTE_ORDER = slice(126, 128)
+
+# An object that holds lists or objects, or a list of objects. One flat object a line is a table.
+_NESTED_JSON = re.compile(
+    r'\s*+(?:\{\s*+"[^"\n]*+"\s*+:\s*+[\[{]|\[\s*+\{(?:\s*\n|[^{}\n]*+\}, ?\{))'
+)
 
 
 def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> Sheet:
-    """Several files are one record, such as an oscilloscope's with a file for each channel."""
-    paths, choices = [files] if isinstance(files, Path) else list(files), choices or Choices()
+    """Reads one record, which may have several files, such as one for each channel.
+
+    Raises `InputError` if a file cannot be read. A column that cannot be read raises only when it
+    is used, so that it does not refuse the others.
+    """
+    paths = [files] if isinstance(files, Path) else list(files)
+    choices = choices or Choices()
     choices.check()
     if len(set(paths)) < len(paths):
         raise InputError(f"{max(paths, key=paths.count)}: is named twice: name each file once")
-    stems = [path.stem for path in paths]
-    labels = stems if len(set(stems)) == len(stems) else list(map(str, paths))
-    parts = {label: _read(path, choices) for label, path in zip(labels, paths, strict=True)}
+    labels = [path.stem for path in paths]
+    if len(set(labels)) < len(labels):
+        labels = [str(path) for path in paths]
+    parts = {label: _read_file(path, choices) for label, path in zip(labels, paths, strict=True)}
     for part in parts.values():
-        complete_clocks(part)
-    sheet = joined(" and ".join(map(str, paths)), parts)
-    sheet.give_units()
+        repair_logger_artefacts(part)
+    sheet = join_sheets(" and ".join(map(str, paths)), parts)
+    sheet.apply_given_units()
     return sheet
 
 
-def _read(path: Path, choices: Choices) -> Sheet:
-    """By what the file begins with, since names mislead: instruments save text as .xls and .mat."""
-    head, suffix = read_head(path, 512), path.suffix.lower()
+def _read_file(path: Path, choices: Choices) -> Sheet:
+    """Chooses the reader by the file's first bytes, since instruments save text as .xls or .mat."""
+    head = read_head(path, _HEAD_BYTES)
+    suffix = path.suffix.lower()
     if h5py.is_hdf5(path):
-        return (
-            matlab.read_mat(path, choices)
-            if suffix == ".mat" or head[:6] == b"MATLAB"
-            else hdf5.read(path, choices)
-        )
-    if head.startswith(b"TDSm") or suffix == ".tdms":
+        if suffix == ".mat" or head.startswith(b"MATLAB"):
+            return read_mat(path, choices)
+        return read_hdf5(path, choices)
+    if head.startswith(_TDMS_SIGNATURE) or suffix == ".tdms":
         return read_tdms(path, choices)
     check_bytes(path, path.stat().st_size)
-    if (head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI")) or (
-        suffix == ".mat" and b"\0" in head
-    ):
-        return matlab.read_mat(path, choices)
-    if head.startswith(b"\x93NUMPY") or suffix in (".npy", ".npz"):
-        return numpy_files.read(path, choices)
-    if head.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".xlsb"):
+    has_mat_header = head.startswith(b"MATLAB ") and head[_MAT_BYTE_ORDER] in (b"IM", b"MI")
+    may_be_mat_version_4 = suffix == ".mat" and b"\0" in head
+    if has_mat_header or may_be_mat_version_4:
+        return read_mat(path, choices)
+    if head.startswith(_NUMPY_SIGNATURE) or suffix in (".npy", ".npz"):
+        return read_numpy(path, choices)
+    if head.startswith(_OLD_EXCEL_SIGNATURE) or suffix in (".ods", ".xlsb"):
         raise InputError(
             f"{path}: is a workbook of a kind that rtctl does not read: save it as .xlsx or CSV"
         )
-    if head.startswith(b"PK\3\4") and suffix != ".zip":
+    if head.startswith(_ZIP_SIGNATURE) and suffix != ".zip":
         return read_workbook(path, choices)
-    if head.startswith((b"PK\3\4", b"\x1f\x8b")):
+    if head.startswith((_ZIP_SIGNATURE, _GZIP_SIGNATURE)):
         raise InputError(f"{path}: is an archive: unpack it, and name the record")
-    return _read_text(path, choices)
+    return _read_text_file(path, choices)
 
 
-def _read_text(path: Path, choices: Choices) -> Sheet:
-    text = decode(read_head(path, MOST_BYTES))
+def _read_text_file(path: Path, choices: Choices) -> Sheet:
+    text = decode(read_head(path, MAX_BYTES))
     if text is None:
         raise InputError(
-            f"{path}: is not a text file, nor of another format that rtctl reads: export it as CSV or MAT"
+            f"{path}: is not a text file, nor of another format that rtctl reads: "
+            "export it as CSV or MAT"
         )
-    if _JSON.match(text):
+    if _NESTED_JSON.match(text):
         raise InputError(
             f"{path}: is nested JSON: export it as CSV, or with one flat object on each line"
         )
-    read = read_lvm if text.startswith("LabVIEW Measurement") else read_delimited
-    return read(str(path), text.replace("\0", "\ufffd"), choices)  # a serial line's noise
+    text = text.replace("\0", "\ufffd")  # noise on a serial line
+    if text.startswith("LabVIEW Measurement"):
+        return read_lvm(str(path), text, choices)
+    return read_delimited(str(path), text, choices)

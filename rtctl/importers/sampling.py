@@ -1,118 +1,151 @@
-"""Chosen columns of a record, on one even time grid."""
+"""Brings the chosen columns of a record onto one even time grid, for identification."""
 
 import math
 
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.importers.grid import Grid, on_grid, really_uneven
-from rtctl.importers.table import RawColumn, Sheet, Values
+from rtctl.importers.grid import Grid, are_samples_uneven, put_on_grid
+from rtctl.importers.table import RawColumn, Sheet
 from rtctl.importers.timing import Timing
+from rtctl.numerics.arrays import Values
 
-_FEWEST = 32
-_ON_A_SAMPLE = 0.02  # of a step
+# All three are empirical.
+_MIN_SAMPLES = 32
+_SAME_INSTANT = 0.02  # of a step: samples that are closer need no interpolation
+_SAME_STEP_TOLERANCE = 0.01  # relative
 
 
 def evenly_sampled(
-    sheet: Sheet, timing: Timing, channels: list[RawColumn]
+    sheet: Sheet, timing: Timing, columns: list[RawColumn]
 ) -> tuple[float, list[Values]]:
-    """The time step and each channel's values, in its own unit. The first is the position, and sets the grid."""
-    for series in channels:
-        sheet.padded(series)
-    if rate := sheet.choices.rate:
-        _note_unused_time(sheet, timing, channels[0])
-        return 1 / rate, _enough(sheet, _by_row(sheet, channels))
-    clocks = [timing.column_of(series) for series in channels]
+    """Returns the time step in s, and each column's values on that grid, in the column's unit.
+
+    The first column is the position, and sets the grid. Raises `InputError` if the columns cannot
+    be brought together, or have too few samples.
+    """
+    for column in columns:
+        sheet.padded(column)  # refuses an unreadable column before its time is looked for
+    if sheet.choices.rate:
+        _note_unused_time(sheet, timing, columns[0])
+        arrays = _align_by_row(sheet, columns)
+        _check_length(sheet, arrays[0])
+        return 1 / sheet.choices.rate, arrays
+
+    clocks = [timing.column_of(column) for column in columns]
     if len(set(clocks)) == 1 and clocks[0]:
-        grid = _grid(sheet, timing, clocks[0], channels)
+        grid = _make_grid(sheet, timing, clocks[0], columns)
         return grid.step, grid.columns
-    if len({clock.dated for clock in clocks if clock}) > 1:
+
+    if len({clock.is_time_of_day for clock in clocks if clock}) > 1:
         raise sheet.error(
             "only some of the chosen columns have times of day: choose ones that belong together"
         )
     grids = [
-        _grid(sheet, timing, clock, [series])
-        for clock, series in zip(clocks, channels, strict=True)
+        _make_grid(sheet, timing, clock, [column])
+        for clock, column in zip(clocks, columns, strict=True)
     ]
-    return grids[0].step, _enough(sheet, _aligned(sheet, channels, grids))
+    arrays = _align_by_time(sheet, columns, grids)
+    _check_length(sheet, arrays[0])
+    return grids[0].step, arrays
 
 
-def _enough(sheet: Sheet, columns: list[Values]) -> list[Values]:
-    if len(columns[0]) < _FEWEST:
-        raise sheet.error(f"has only {len(columns[0])} samples: record at least {_FEWEST}")
-    return columns
+def _check_length(sheet: Sheet, values: Values) -> None:
+    if len(values) < _MIN_SAMPLES:
+        raise sheet.error(f"has only {len(values)} samples: record at least {_MIN_SAMPLES}")
 
 
-def _by_row(sheet: Sheet, channels: list[RawColumn]) -> list[Values]:
-    """Channels of one recording that was cut short may differ in length."""
-    if len({(series.step, series.start) for series in channels}) > 1 or not channels[0].step:
-        return sheet.together(channels)[1]
-    grids = [
-        Grid(first, 1.0, columns)
-        for first, columns in (sheet.together([series]) for series in channels)
-    ]
-    return _aligned(sheet, channels, grids)
-
-
-def _grid(sheet: Sheet, timing: Timing, clock: RawColumn | None, channels: list[RawColumn]) -> Grid:
+def _make_grid(
+    sheet: Sheet, timing: Timing, clock: RawColumn | None, columns: list[RawColumn]
+) -> Grid:
+    """Returns the grid of columns that share a clock, or else a stated step."""
     if clock is None:
-        if not (step := timing.stated_step(channels[0])):
-            raise sheet.error(timing.missing())
-        first, columns = sheet.together(channels)
-        return Grid(channels[0].start + first * step, step, columns)
-    if clock in channels:
+        step = timing.stated_step(columns[0])
+        if not step:
+            raise sheet.error(timing.explain_missing_time())
+        first_row, arrays = sheet.together(columns)
+        return Grid(columns[0].start + first_row * step, step, arrays)
+    if clock in columns:
         raise sheet.error(
-            f"{sheet.label(clock)} is the time: choose another column, or give {sheet.choices.flag('rate')}"
+            f"{sheet.label(clock)} is the time: "
+            f"choose another column, or give {sheet.choices.flag('rate')}"
         )
-    first, (*columns, _) = sheet.together([*channels, clock])
-    stamps = timing.seconds(clock)[first : first + len(_enough(sheet, columns)[0])]
-    return on_grid(sheet, stamps, columns, first)
+    first_row, arrays = sheet.together([*columns, clock])
+    stamps = timing.seconds(clock)[first_row : first_row + len(arrays[0])]
+    _check_length(sheet, stamps)
+    return put_on_grid(sheet, stamps, arrays[:-1], first_row)
 
 
-def _aligned(sheet: Sheet, channels: list[RawColumn], grids: list[Grid]) -> list[Values]:
-    """Over the time that they share, at the samples of the first."""
-    lead, count = grids[0], np.arange(len(grids[0].columns[0]))
-    places = [(lead.start - grid.start + count * lead.step) / grid.step for grid in grids]
-    inside = [
-        (own > -_ON_A_SAMPLE) & (own < len(g.columns[0]) - 1 + _ON_A_SAMPLE)
-        for own, g in zip(places, grids, strict=True)
-    ]
-    if not (shared := np.all(inside, axis=0)).any():
+def _align_by_row(sheet: Sheet, columns: list[RawColumn]) -> list[Values]:
+    """Returns the rows that the columns share, when the user gives the rate."""
+    timebases = {(column.step, column.start) for column in columns}
+    if len(timebases) > 1 or not columns[0].step:
+        return sheet.together(columns).columns
+    # The channels of one recording that was cut short may differ in length.
+    grids = []
+    for column in columns:
+        first_row, arrays = sheet.together([column])
+        grids.append(Grid(start=first_row, step=1.0, columns=arrays))
+    return _align_by_time(sheet, columns, grids)
+
+
+def _align_by_time(sheet: Sheet, columns: list[RawColumn], grids: list[Grid]) -> list[Values]:
+    """Resamples each column at the first one's instants, over the time that they all share."""
+    reference = grids[0]
+    reference_label = sheet.label(columns[0])
+    elapsed = np.arange(len(reference.columns[0])) * reference.step
+    # For each column, the fractional row at each of those instants.
+    fractional_rows = [(reference.start - grid.start + elapsed) / grid.step for grid in grids]
+    shared = np.ones(len(elapsed), dtype=bool)
+    for grid, rows in zip(grids, fractional_rows, strict=True):
+        last_row = len(grid.columns[0]) - 1
+        shared &= (rows > -_SAME_INSTANT) & (rows < last_row + _SAME_INSTANT)
+    if not shared.any():
         raise sheet.error(
             "the chosen columns share no time: choose ones that were recorded together"
         )
-    columns = []
-    for series, grid, place in zip(channels, grids, places, strict=True):
-        label, values, place = sheet.label(series), grid.columns[0], place[shared]
-        if not math.isclose(grid.step, lead.step, rel_tol=0.01):
-            steps = f"{label} has a step of {grid.step:.4g} s and {sheet.label(channels[0])} of {lead.step:.4g} s"
+
+    arrays = []
+    for column, grid, all_rows in zip(columns, grids, fractional_rows, strict=True):
+        label = sheet.label(column)
+        values = grid.columns[0]
+        rows = all_rows[shared]
+        if not math.isclose(grid.step, reference.step, rel_tol=_SAME_STEP_TOLERANCE):
             sheet.warnings.append(
-                f"{steps}: it is interpolated, which is right only for what changes slowly"
+                f"{label} has a step of {grid.step:.4g} s "
+                f"and {reference_label} of {reference.step:.4g} s: "
+                "it is interpolated, which is right only for what changes slowly"
             )
-        elif (left := len(values) - len(place)) > 0:
+        elif len(values) > len(rows):
             sheet.note(
-                f"{left:,} of the {len(values):,} samples of {label} lie outside the others', and are left out"
+                f"{len(values) - len(rows):,} of the {len(values):,} samples of {label} "
+                "lie outside the others', and are left out"
             )
-        if np.abs(place - np.rint(place)).max() < _ON_A_SAMPLE:
-            columns.append(values[np.rint(place).astype(int)])
+        nearest_rows = np.rint(rows)
+        if np.abs(rows - nearest_rows).max() < _SAME_INSTANT:
+            arrays.append(values[nearest_rows.astype(int)])
         else:
-            sheet.note(f"{label} is interpolated at the times of {sheet.label(channels[0])}")
-            columns.append(np.interp(place, np.arange(len(values)), values))
-    return columns
+            sheet.note(f"{label} is interpolated at the times of {reference_label}")
+            arrays.append(np.interp(rows, np.arange(len(values)), values))
+    return arrays
 
 
 def _note_unused_time(sheet: Sheet, timing: Timing, position: RawColumn) -> None:
-    flag, notes = sheet.choices.flag("rate"), list(sheet.notes)
+    """Notes that a given rate replaces the file's time, and warns if that time is uneven."""
+    earlier_notes = list(sheet.notes)
     try:
         clock = timing.column_of(position)
-        both = sheet.together([position, clock])[1] if clock else []
+        if clock is None:
+            return
+        positions, stamps = sheet.together([position, clock]).columns
     except InputError:
-        clock, both = None, []
-    sheet.notes[:] = notes
-    if clock:
-        sheet.note(f"the time ({sheet.label(clock)}) is not used, since {flag} is given")
-        if really_uneven(both[1] - both[1][0], both[0]):
-            mend = f"drop {flag}, and give {sheet.choices.flag('time_unit')} if need be"
-            sheet.warnings.append(
-                f"{flag} takes the samples as even, and by {sheet.label(clock)} they are not: {mend}"
-            )
+        return
+    finally:
+        sheet.notes[:] = earlier_notes  # notes on an unused time would only confuse
+    flag = sheet.choices.flag("rate")
+    sheet.note(f"the time ({sheet.label(clock)}) is not used, since {flag} is given")
+    if are_samples_uneven(stamps - stamps[0], positions):
+        sheet.warnings.append(
+            f"{flag} takes the samples as even, and by {sheet.label(clock)} they are not: "
+            f"drop {flag}, and give {sheet.choices.flag('time_unit')} if need be"
+        )

@@ -1,91 +1,121 @@
-"""Columns by name or number, whatever file they came from."""
+"""A record as every reader returns it: a `Sheet` of `RawColumn`s, found by name or by number."""
 
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
 from rtctl.importers.choices import Choices
-from rtctl.importers.gaps import bridged, short_gaps
-from rtctl.importers.sample_rate_hints import says_conversion
-from rtctl.importers.titles import name_and_unit
-from rtctl.importers.units import Known, known
+from rtctl.importers.gaps import find_short_gaps, interpolate_gaps
+from rtctl.importers.metadata import CONVERSION_FACTOR_NAME
+from rtctl.importers.titles import split_title
+from rtctl.importers.units import GARBLED_UNIT, Known, known
+from rtctl.numerics.arrays import Values
 
-Values = NDArray[np.float64]
-Wanted = str | int | None
+Wanted = str | int | None  # a column's name, or its number from 1
 
-LARGEST = (
-    1e30  # instruments write 9.9e37 for an overload, and programs the largest float for no value
-)
-_STAND_INS = (-99999, -9999, -999, 9999, 99999)
+# Instruments write 9.9e37 for an overload, and programs the largest float for no value.
+MAX_MAGNITUDE = 1e30
+_NO_DATA_MARKERS = (-99999, -9999, -999, 9999, 99999)
+_MARKER_RATIO = 5  # such a value is suspect if it is this many times all others (empirical)
+_MAX_LISTED_COLUMNS = 60  # in an error
+_SHELL_CHARACTERS = frozenset("\"'=$`")  # a name with one is awkward in a flag
 
 
-class Unusable(InputError):
+class SheetError(InputError):
+    """A refusal of a record that has been read."""
+
+    finding = ""  # the message without the file's name and the list of its columns
+
+
+class Unusable(SheetError):
     """One column cannot be read. The others may be."""
 
 
 class Words(Unusable):
-    """The column holds no numbers at all, so it is no damaged signal."""
+    """The column holds no numbers at all, so it is not a damaged signal."""
 
 
-class Doubt(InputError):
+class Doubt(SheetError):
     """Two readings are possible, and the user must choose."""
 
 
 @dataclass(eq=False)
 class RawColumn:
+    """One column in the file's unit, with all that the file states about it.
+
+    Attributes:
+        title: As the file has it, with any unit.
+        load: Returns the values, with NaN where there is none. Raises `Unusable` or `Doubt`.
+        stated_unit: The unit that the file states apart from the title.
+        step: The time step in s, where the format states it.
+        start: The time of the first row in s, which goes with `step`.
+        scope: The file, sheet, group or structs that hold the column, outermost first.
+        aliases: Other names by which a user may ask for it.
+        filler: It is no signal, and only keeps the other columns' numbers as in the file.
+        is_time_of_day: It holds times of day, converted to seconds.
+        is_time: The format says that it is a time.
+        is_untitled_first: It is first and has no title, so it may well be a time.
+        time: Its time column, where the format says which that is.
+        stated_steps: Time steps in s, by the name of the setting or scalar that states each.
+        said_factors: Gains and the like, by name. They may have been applied already.
+        stated_offsets: Offsets, by name. They too may have been applied already.
+        scaled_in_preamble: Those stand above a whole table, and may concern the instrument.
+        lost_rows: A refusal for each row that was left out or filled in, for callers that
+            cannot accept that.
+        may_be_interpolated: Its own short gaps may be filled in. Those of a time may not.
+        blank_line: The first stray blank line between its rows, which may stand for a sample.
+        given_unit: The unit that the user gave, or that was inferred for a time.
+        notes: Notes that matter only if the column is used.
+    """
+
     title: str
-    load: Callable[[], Values]  # NaN where it has no value; raises `Unusable` or `Doubt`
-    stated_unit: str = ""  # beside the title
-    step: float | None = None  # s, where the format states it
-    start: float = 0.0  # s, with that step
-    scope: tuple[str, ...] = ()  # the file, sheet, group or structs that hold it
+    load: Callable[[], Values]
+    stated_unit: str = ""
+    step: float | None = None
+    start: float = 0.0
+    scope: tuple[str, ...] = ()
     aliases: tuple[str, ...] = ()
-    filler: bool = False  # no signal, but it keeps the others' numbers as they are in the file
-    dated: bool = False  # it holds times of day, as seconds
-    is_time: bool = False  # the format says so
-    first_untitled: bool = False  # the place in which a time would stand
-    time: "RawColumn | None" = None  # where the format says which is its own
-    said_steps: Mapping[str, float] = field(
-        default_factory=dict
-    )  # s, by the setting or scalar beside it that says so
-    said_factors: Mapping[str, float] = field(
-        default_factory=dict
-    )  # a gain or the like, which may be applied already
-    said_offsets: Mapping[str, float] = field(default_factory=dict)  # likewise
-    from_preamble: bool = (
-        False  # those are lines above a whole table, and may concern the instrument
-    )
-    lost_rows: list[str] = field(
-        default_factory=list
-    )  # each row that was left out or filled in, with its remedy
-    may_be_bridged: bool = (
-        False  # a signal may, across a few failed reads of its own. A time may not
-    )
-    blank_line: int = 0  # the first stray one between its rows, which may stand for a sample
-    given_unit: str = ""  # by the user
-    notes: list[str] = field(default_factory=list)  # that matter only if it is used
+    filler: bool = False
+    is_time_of_day: bool = False
+    is_time: bool = False
+    is_untitled_first: bool = False
+    time: "RawColumn | None" = None
+    stated_steps: Mapping[str, float] = field(default_factory=dict)
+    said_factors: Mapping[str, float] = field(default_factory=dict)
+    stated_offsets: Mapping[str, float] = field(default_factory=dict)
+    scaled_in_preamble: bool = False
+    lost_rows: list[str] = field(default_factory=list)
+    may_be_interpolated: bool = False
+    blank_line: int = 0
+    given_unit: str = ""
+    notes: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
         """The title without its unit."""
-        return name_and_unit(self.title)[0]
+        return split_title(self.title).name
 
     @property
-    def own_unit(self) -> str:
-        stated = re.sub(r"^[\[({](.*)[\])}]$", r"\1", self.stated_unit.strip()).strip(" -–")
-        return "s" if self.dated else stated or name_and_unit(self.title)[1]
+    def file_unit(self) -> str:
+        """The unit according to the file, or ""."""
+        if self.is_time_of_day:
+            return "s"
+        without_brackets = re.sub(r"^[\[({](.*)[\])}]$", r"\1", self.stated_unit.strip())
+        return without_brackets.strip(" -–") or split_title(self.title).unit
 
     @property
     def unit(self) -> str:
-        return self.given_unit or self.own_unit
+        """The unit in force: the user's, or else the file's, or ""."""
+        return self.given_unit or self.file_unit
 
     @cached_property
-    def loaded(self) -> Values | InputError:
+    def loaded(self) -> Values | SheetError:
+        """The values, or the reason why they cannot be read. Repairs assign to this."""
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(self.load(), dtype=float)
@@ -93,275 +123,378 @@ class RawColumn:
             return error
 
     @property
+    def values(self) -> Values:
+        """The unchecked values, which are none if the column cannot be read."""
+        if isinstance(self.loaded, SheetError):
+            return np.zeros(0)
+        return self.loaded
+
+    @property
     def rows(self) -> int:
-        """0 if it cannot be read."""
-        return 0 if isinstance(self.loaded, InputError) else len(self.loaded)
+        """The number of rows, or 0 if the column cannot be read."""
+        return len(self.values)
+
+    def rename(self, title: str) -> None:
+        """Changes the title, but keeps any unit that the old title stated."""
+        self.stated_unit = self.file_unit
+        self.title = title
+
+
+class CommonRows(NamedTuple):
+    """The rows in which several columns all have a value."""
+
+    first_row: int  # from 0
+    columns: list[Values]
 
 
 @dataclass
 class Sheet:
+    """A record's columns, with the notes and warnings that reading them gives rise to."""
+
     name: str  # of its file or files
     channels: list[RawColumn]
     choices: Choices = field(default_factory=Choices)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     routine: set[str] = field(default_factory=set)  # the notes that cast no doubt on any number
-    advice: str = ""  # for a column that is not found
+    missing_column_hint: str = ""  # what else to try if a column is not found
+
+    # Messages
 
     def note(self, text: str, *, routine: bool = False) -> None:
-        if (text := printable(text)) not in self.notes:
+        """Adds a note, unless it is there already. A run warns of those that are not `routine`."""
+        text = printable(text)
+        if text not in self.notes:
             self.notes.append(text)
         if routine:
             self.routine.add(text)
 
-    def error(self, message: str, kind: type[InputError] = InputError) -> InputError:
-        titles = (
-            c.title[:40] if not c.title.isdigit() else f'"{c.title[:40]}"'
-            for c in self.channels[:60]
-        )
-        listed = ", ".join(
-            f"{number} {title}".strip() for number, title in enumerate(titles, start=1)
-        )
-        more = " and more" if self.channels[60:] else ""
-        return kind(printable(f"{self.name}: {message}. Columns found: {listed or 'none'}{more}"))
+    def copy_notes(self, source: "Sheet", prefix: str = "") -> None:
+        """Adds the notes of another sheet."""
+        for note in source.notes:
+            self.note(prefix + note, routine=note in source.routine)
 
-    def label(self, series: RawColumn) -> str:
-        """For messages."""
-        return (
-            series.name
-            if series.name and not series.name.isdigit()
-            else f"column {self.number(series)}"
+    def note_unstated_units(self, names: list[str]) -> None:
+        """Notes that these columns are taken in SI."""
+        flag = self.choices.unit_flag("COLUMN", "UNIT")
+        self.note(
+            f"no unit is stated for {listed(names)}, so SI is assumed: "
+            f"if it is another, give {flag}"
         )
 
-    def number(self, series: RawColumn) -> int:
-        return self.channels.index(series) + 1 if series in self.channels else 0
+    def note_empty_rows(self, column: RawColumn) -> None:
+        """Notes it if the column begins late or ends early."""
+        present = ~np.isnan(self.padded(column))
+        if not present.all():
+            name = column.name or self.label(column)
+            self.note(f"{name} has a value in only {present.sum():,} of its {len(present):,} rows")
 
-    def handle(self, series: RawColumn) -> str:
-        """What finds it again."""
-        if (
-            not series.name.isdigit()
-            and self._called(series.name) == [series]
-            and not set(series.name) & set("\"'=$`")
-        ):
-            return series.name
-        return f"{'#' if any(c.name.isdigit() for c in self.channels) else ''}{self.number(series)}"
+    def error(self, finding: str, kind: type[SheetError] = SheetError) -> SheetError:
+        """Returns an error to raise, which names the file and lists its columns."""
+        entries = []
+        for number, column in enumerate(self.channels[:_MAX_LISTED_COLUMNS], start=1):
+            title = column.title[:40]
+            if column.title.isdigit():
+                title = f'"{title}"'
+            entries.append(f"{number} {title}".strip())
+        listing = ", ".join(entries) or "none"
+        if len(self.channels) > _MAX_LISTED_COLUMNS:
+            listing += " and more"
+        error = kind(printable(f"{self.name}: {finding}. Columns found: {listing}"))
+        error.finding = printable(finding)
+        return error
 
-    def _called(self, text: str) -> list[RawColumn]:
-        for spelling in (_titles, _names, _other_names):
-            for fold in (str, str.casefold):
-                if text and (
-                    found := [c for c in self.channels if fold(text) in map(fold, spelling(c))]
-                ):
-                    return found
-        return []
+    def label(self, column: RawColumn) -> str:
+        """Returns what to call a column in a message."""
+        if column.name and not column.name.isdigit():
+            return column.name
+        return f"column {self.number(column)}"
 
-    def _numbered(self, text: str) -> RawColumn | None:
-        number = re.fullmatch("#?([0-9]{1,6})", text)
-        return (
-            self.channels[int(number[1]) - 1]
-            if number and 1 <= int(number[1]) <= len(self.channels)
-            else None
-        )
+    def number(self, column: RawColumn) -> int:
+        """Returns the column's number from 1, or 0 if it is not listed."""
+        return self.channels.index(column) + 1 if column in self.channels else 0
+
+    def handle(self, column: RawColumn) -> str:
+        """Returns text with which `find` gives this column, for the flag in a hint."""
+        name = column.name
+        is_plain = not name.isdigit() and _SHELL_CHARACTERS.isdisjoint(name)
+        if is_plain and self._find_by_name(name) == [column]:
+            return name
+        if any(other.name.isdigit() for other in self.channels):
+            return f"#{self.number(column)}"
+        return str(self.number(column))
+
+    # Finding columns
 
     def find(self, wanted: Wanted, flag: str) -> RawColumn:
-        """By title, else by name in any case, else by number from 1. #2 is always a number."""
+        """Returns a column by its title, else by its name in any case, else by its number from 1.
+
+        "#2" is always a number. Raises an error that names `flag` unless one column matches.
+        """
         if wanted is None:
             raise self.error(f"name a column with {flag}")
         text = str(wanted).strip()
-        if len(found := self._called(text)) > 1:
+        matches = self._find_by_name(text)
+        if len(matches) > 1:
             raise self.error(f'{flag}: several columns are called "{text}": give its number')
-        if series := next(iter(found), None) or self._numbered(text):
-            return series
+        column = matches[0] if matches else self._find_by_number(text)
+        if column:
+            return column
         if text.lower().endswith((".png", ".pdf", ".svg")):
             raise self.error(f"{flag}: names the position's column here: name the figure with -o")
-        mend = ". ".join(filter(None, ("give a name, or a number from 1", self.advice)))
-        raise self.error(f'{flag}: there is no column "{text[:40]}": {mend}')
+        hint = "give a name, or a number from 1"
+        if self.missing_column_hint:
+            hint += f". {self.missing_column_hint}"
+        raise self.error(f'{flag}: there is no column "{text[:40]}": {hint}')
+
+    def _find_by_name(self, text: str) -> list[RawColumn]:
+        """Returns the closest matches: by title, name or alias, and in the same case if any."""
+        if not text:
+            return []
+        for spellings_of in (_titles_of, _names_of, _aliases_of):
+            for fold_case in (str, str.casefold):
+                matches = [
+                    column
+                    for column in self.channels
+                    if fold_case(text) in map(fold_case, spellings_of(column))
+                ]
+                if matches:
+                    return matches
+        return []
+
+    def _find_by_number(self, text: str) -> RawColumn | None:
+        match = re.fullmatch("#?([0-9]{1,6})", text)
+        if match and 1 <= int(match[1]) <= len(self.channels):
+            return self.channels[int(match[1]) - 1]
+        return None
 
     def require(self, wanted: Mapping[str, Wanted]) -> None:
-        """Asks at once for all the flags that name no column."""
+        """Raises one error that asks for all the flags that name no column."""
         missing = [flag for flag, column in wanted.items() if column is None]
         if len(missing) > 1:
             raise self.error(f"name a column with each of {' and '.join(missing)}")
-        for flag in missing:
-            self.find(None, flag)
+        if missing:
+            raise self.error(f"name a column with {missing[0]}")
 
     def unambiguous(
         self, wanted: Mapping[str, Wanted], is_time: Callable[[RawColumn], bool]
     ) -> dict[str, Wanted]:
-        """Where titles are numbers, "2" may mean a title or a place. One meaning must suit all the flags, by name."""
-        digits = {
-            flag: str(own).strip() for flag, own in wanted.items() if str(own).strip().isdigit()
-        }
-        titled = {flag: next(iter(self._called(text)), None) for flag, text in digits.items()}
-        placed = {flag: self._numbered(text) for flag, text in digits.items()}
-        if all(titled[flag] in (None, placed[flag]) for flag in digits):
+        """Resolves requests such as "2" where the titles are numbers too.
+
+        `wanted` is keyed by role, such as "time" or "input". All its numbers are read either as
+        titles or as places. A reading is possible if each number finds a column, and no signal's
+        role finds a time. Returns `wanted` with "#2" for the only possible reading, and raises if
+        both are possible.
+        """
+        by_title = {}
+        by_place = {}
+        for role, request in wanted.items():
+            text = str(request).strip()
+            if text.isdigit():
+                by_title[role] = next(iter(self._find_by_name(text)), None)
+                by_place[role] = self._find_by_number(text)
+        if all(column in (None, by_place[role]) for role, column in by_title.items()):
             return dict(wanted)
-        readings = [
-            {flag: f"#{self.number(series)}" for flag, series in reading.items() if series}
-            for reading in (titled, placed)
-            if all(
-                series and (flag == "time" or not is_time(series))
-                for flag, series in reading.items()
-            )
-        ]
+        readings = []
+        for columns in (by_title, by_place):
+            reading = {
+                role: f"#{self.number(column)}"
+                for role, column in columns.items()
+                if column and (role == "time" or not is_time(column))
+            }
+            if len(reading) == len(columns):
+                readings.append(reading)
         if len(readings) == 2:
-            by_title, by_place = (
-                " ".join(self.choices.flag(f, f"'{n}'") for f, n in own.items()) for own in readings
-            )
+            title_flags, place_flags = map(self._format_flags, readings)
             raise self.error(
-                f"its titles are numbers: give {by_title} by title, or {by_place} by place"
+                f"its titles are numbers: give {title_flags} by title, or {place_flags} by place"
             )
         return {**wanted, **next(iter(readings), {})}
 
-    def give_units(self) -> None:
-        for wanted, unit in self.choices.units.items():
-            series = self.find(wanted, self.choices.flag("units"))
-            if series.dated:
-                raise self.error(
-                    f"{self.choices.flag('units')}: {self.label(series)} holds times of day: drop it"
-                )
-            if series.own_unit and known(series.own_unit) != known(unit):
-                self.note(
-                    f"{self.label(series)} is taken in {unit} as given, though the file says {series.own_unit}"
-                )
-            series.given_unit = unit
+    def _format_flags(self, columns: Mapping[str, str]) -> str:
+        return " ".join(self.choices.flag(role, f"'{text}'") for role, text in columns.items())
 
-    def known_unit(self, series: RawColumn) -> Known | None:
-        unit, titled = known(series.unit), known(name_and_unit(series.title)[1])
-        if unit and titled and titled.si == unit.si and titled != unit and not series.given_unit:
-            if not series.dated:
-                flags = " or ".join(
-                    self.choices.unit_flag(self.handle(series), own.symbol)
-                    for own in (titled, unit)
-                )
+    # Units and scale
+
+    def apply_given_units(self) -> None:
+        """Gives the columns the units of the user's choices."""
+        flag = self.choices.flag("units")
+        for wanted, unit in self.choices.units.items():
+            column = self.find(wanted, flag)
+            if column.is_time_of_day:
+                raise self.error(f"{flag}: {self.label(column)} holds times of day: drop it")
+            self.override_unit(column, unit)
+
+    def override_unit(self, column: RawColumn, unit: str) -> None:
+        """Gives a column the user's unit, with a note if the file states another."""
+        if column.file_unit and known(column.file_unit) != known(unit):
+            self.note(
+                f"{self.label(column)} is taken in {unit} as given, "
+                f"though the file says {column.file_unit}"
+            )
+        column.given_unit = unit
+
+    def known_unit(self, column: RawColumn) -> Known | None:
+        """Returns the column's unit, or None if it has none that rtctl can convert.
+
+        Raises `Doubt` if the file leaves the column's scale open and the user gave no unit.
+        """
+        unit = known(column.unit)
+        if column.given_unit:
+            return unit
+        if GARBLED_UNIT.search(f"{column.title} {column.stated_unit}"):
+            flag = self._unit_flag(column, "UNIT")
+            raise self.error(f'the unit of "{column.title}" is garbled: give {flag}', Doubt)
+        title_unit = known(split_title(column.title).unit)
+        if unit and title_unit and title_unit.si == unit.si and title_unit != unit:
+            if not column.is_time_of_day:
                 raise self.error(
-                    f'"{series.title}" is also said to be in {unit.symbol}: give {flags}', Doubt
+                    f'"{column.title}" is also said to be in {unit.symbol}: '
+                    f"give {self._unit_flag(column, title_unit.symbol)} "
+                    f"or {self._unit_flag(column, unit.symbol)}",
+                    Doubt,
                 )
-            self.note(f'"{series.title}" holds times of day, so its unit is not used')
-        if series.said_factors and not series.given_unit:
-            self._doubt_factor(series, unit)
+            self.note(f'"{column.title}" holds times of day, so its unit is not used')
+        if column.said_factors:
+            self._check_stated_factor(column, unit)
         return unit
 
-    def _doubt_factor(self, series: RawColumn, unit: Known | None) -> None:
-        """Whole numbers under a unit may well be a converter's counts. A mere gain may be an amplifier's setting."""
-        name, factor = next(iter(series.said_factors.items()))
-        are_counts = unit and series.rows and not np.nansum(np.asarray(series.loaded) % 1)
-        if (are_counts and not series.from_preamble) or says_conversion(name):
-            raise self.factor_doubt(series)
-        scaled = self.choices.unit_flag(
-            self.handle(series), f"{abs(factor):.10g} {unit.symbol if unit else 'UNIT'}"
-        )
-        finding = f"{self.label(series)} has a {name} of {factor:g}"
-        self.note(f"{finding}, which is not applied: to multiply by it, give {scaled}")
+    def _unit_flag(self, column: RawColumn, unit: str) -> str:
+        return self.choices.unit_flag(self.handle(column), unit)
 
-    def factor_doubt(self, series: RawColumn) -> InputError:
-        name, factor = next(iter(series.said_factors.items()))
-        symbol = getattr(known(series.unit), "symbol", "UNIT")
-        scaled = self.choices.unit_flag(self.handle(series), f"{abs(factor):.10g} {symbol}")
-        unscaled = self.choices.unit_flag(self.handle(series), symbol)
-        finding = f"{self.label(series)} has a {name} of {factor:g}"
-        for offset_name, offset in series.said_offsets.items():
+    def _check_stated_factor(self, column: RawColumn, unit: Known | None) -> None:
+        """Raises `Doubt` if a stated factor is likely to be meant for the values, or else notes it.
+
+        Whole numbers under a unit may well be a converter's counts. A mere gain may be an
+        amplifier's setting.
+        """
+        name, factor = next(iter(column.said_factors.items()))
+        are_counts = unit and column.rows and not np.nansum(column.values % 1)
+        if (are_counts and not column.scaled_in_preamble) or CONVERSION_FACTOR_NAME.fullmatch(name):
+            raise self.stated_factor_error(column)
+        symbol = unit.symbol if unit else "UNIT"
+        flag = self._unit_flag(column, f"{abs(factor):.10g} {symbol}")
+        self.note(
+            f"{self.label(column)} has a {name} of {factor:g}, which is not applied: "
+            f"to multiply by it, give {flag}"
+        )
+
+    def stated_factor_error(self, column: RawColumn) -> SheetError:
+        """Returns the `Doubt` that asks whether the column's stated factor is to be applied."""
+        name, factor = next(iter(column.said_factors.items()))
+        unit = known(column.unit)
+        symbol = unit.symbol if unit else "UNIT"
+        scaled = self._unit_flag(column, f"{abs(factor):.10g} {symbol}")
+        unscaled = self._unit_flag(column, symbol)
+        finding = f"{self.label(column)} has a {name} of {factor:g}"
+        for offset_name, offset in column.stated_offsets.items():
             finding += f" (its {offset_name} of {offset:g} is not added either way)"
         return self.error(
             f"{finding}: give {scaled} to multiply by it, or {unscaled} if that is done", Doubt
         )
 
-    def padded(self, series: RawColumn) -> Values:
-        """With NaN before its first value and after its last."""
-        if series.may_be_bridged:
-            self._bridge_failed_reads(series)
-        if isinstance(values := series.loaded, InputError):
+    # Values
+
+    def padded(self, column: RawColumn) -> Values:
+        """Returns the column's checked values, with NaN only before the first and after the last.
+
+        Raises `Unusable` or `Doubt` if the column cannot be read, is empty, or has a gap or an
+        overload.
+        """
+        if column.may_be_interpolated:
+            self._interpolate_failed_reads(column)
+        values = column.loaded
+        if isinstance(values, SheetError):
             raise self.error(str(values), type(values))
-        if not (present := ~np.isnan(values)).any():
-            raise self.error(f"{self.label(series)} is empty: choose another column", Unusable)
-        first, end = int(present.argmax()), len(values) - int(present[::-1].argmax())
-        if (bad := np.flatnonzero(~(np.abs(values[first:end]) < LARGEST))).size:
-            finding = (
-                f"{self.label(series)}: sample {first + bad[0] + 1} is {values[first + bad[0]]}"
+        present = ~np.isnan(values)
+        if not present.any():
+            raise self.error(f"{self.label(column)} is empty: choose another column", Unusable)
+        first = int(present.argmax())
+        end = len(values) - int(present[::-1].argmax())
+        is_valid = np.abs(values[first:end]) < MAX_MAGNITUDE
+        if not is_valid.all():
+            row = first + int(is_valid.argmin())
+            raise self.error(
+                f"{self.label(column)}: sample {row + 1} is {values[row]}: "
+                "cut the record there, or fill it in",
+                Unusable,
             )
-            raise self.error(f"{finding}: cut the record there, or fill it in", Unusable)
-        for note in series.notes:
+        for note in column.notes:
             self.note(note)
-        self._warn_of_stand_in(series, values)
+        self._warn_of_no_data_markers(column, values)
         return values
 
-    def note_empty_rows(self, series: RawColumn) -> None:
-        """Of a column that begins late or ends early."""
-        present = ~np.isnan(self.padded(series))
-        if not present.all():
-            name = series.name or self.label(series)
-            self.note(f"{name} has a value in only {present.sum():,} of its {len(present):,} rows")
-
-    def note_unstated_units(self, names: list[str]) -> None:
-        example = self.choices.unit_flag("COLUMN", "UNIT")
-        self.note(
-            f"no unit is stated for {listed(names)}, so SI is assumed: if it is another, give {example}"
-        )
-
-    def _bridge_failed_reads(self, series: RawColumn) -> None:
-        values = series.loaded
-        if isinstance(values, InputError):
-            return
-        rows = short_gaps(np.isnan(values))
+    def _interpolate_failed_reads(self, column: RawColumn) -> None:
+        rows = find_short_gaps(np.isnan(column.values))
         if not rows.size:
             return
-        series.loaded = bridged(values, rows)
+        column.loaded = interpolate_gaps(column.values, rows)
+        label = self.label(column)
         first = f"sample {rows[0] + 1}"
-        series.lost_rows.append(f"{self.label(series)}: {first} is nan: fill it in, or remove it")
+        column.lost_rows.append(f"{label}: {first} is nan: fill it in, or remove it")
         self.note(
-            f"{self.label(series)}: the samples that are nan are interpolated: {len(rows):,}, from {first}"
+            f"{label}: the samples that are nan are interpolated: {len(rows):,}, from {first}"
         )
 
-    def _warn_of_stand_in(self, series: RawColumn, values: Values) -> None:
-        for odd in {np.nanmin(values), np.nanmax(values)}.intersection(_STAND_INS):
-            rest = values[(values != odd) & ~np.isnan(values)]
-            if len(rest) > len(values) / 2 and 0 < np.abs(rest).max() < abs(odd) / 5:
-                finding = f"{self.label(series)}: sample {np.argmax(values == odd) + 1} is {odd:g}"
-                warning = f"{finding}, which may stand for no value: if so, cut the record there, or fill it in"
+    def _warn_of_no_data_markers(self, column: RawColumn, values: Values) -> None:
+        """Warns of a value such as -9999 that lies far outside the others."""
+        for marker in {np.nanmin(values), np.nanmax(values)}.intersection(_NO_DATA_MARKERS):
+            others = values[(values != marker) & ~np.isnan(values)]
+            if len(others) <= len(values) / 2:
+                continue
+            if 0 < np.abs(others).max() < abs(marker) / _MARKER_RATIO:
+                row = np.argmax(values == marker)
+                warning = (
+                    f"{self.label(column)}: sample {row + 1} is {marker:g}, "
+                    "which may stand for no value: if so, cut the record there, or fill it in"
+                )
                 if warning not in self.warnings:
                     self.warnings.append(warning)
 
-    def together(self, channels: list[RawColumn]) -> tuple[int, list[Values]]:
-        """The rows in which all have a value, after the number of those before."""
-        columns = [self.padded(series) for series in channels]
-        if len(lengths := {len(values) for values in columns}) > 1:
-            raise self.error(
-                f"the chosen columns differ in length ({sorted(lengths)}): choose ones that belong together"
-            )
-        rows = np.flatnonzero(~np.isnan(sum(columns[1:], columns[0])))
+    def together(self, columns: list[RawColumn]) -> CommonRows:
+        """Returns the rows in which all the columns have a value, with a note of any others."""
+        arrays = [self.padded(column) for column in columns]
+        lengths = sorted({len(values) for values in arrays})
+        hint = "choose ones that belong together"
+        if len(lengths) > 1:
+            raise self.error(f"the chosen columns differ in length ({lengths}): {hint}")
+        rows = np.flatnonzero(~np.isnan(sum(arrays[1:], arrays[0])))
         if not rows.size:
-            raise self.error(
-                "no row has a value in all the chosen columns: choose ones that belong together"
-            )
-        for count, where, row in (
-            (rows[0], "first", 0),
-            (len(columns[0]) - 1 - rows[-1], "last", -1),
-        ):
-            if count:
-                empty = [
-                    series
-                    for series, own in zip(channels, columns, strict=True)
-                    if np.isnan(own[row])
-                ]
-                lacking = " and ".join(map(self.label, empty))
-                rest = "row, which is" if count == 1 else f"{count:,} rows, which are"
-                self.note(f"there is no value of {lacking} in the {where} {rest} left out")
-        return int(rows[0]), [values[rows[0] : rows[-1] + 1] for values in columns]
+            raise self.error(f"no row has a value in all the chosen columns: {hint}")
+        first = int(rows[0])
+        end = int(rows[-1]) + 1
+        if first:
+            late = [column for column in columns if np.isnan(column.values[0])]
+            self._note_dropped_rows(late, "first", first)
+        if end < lengths[0]:
+            short = [column for column in columns if np.isnan(column.values[-1])]
+            self._note_dropped_rows(short, "last", lengths[0] - end)
+        return CommonRows(first, [values[first:end] for values in arrays])
+
+    def _note_dropped_rows(self, empty_columns: list[RawColumn], side: str, count: int) -> None:
+        labels = " and ".join(map(self.label, empty_columns))
+        rows = "row, which is" if count == 1 else f"{count:,} rows, which are"
+        self.note(f"there is no value of {labels} in the {side} {rows} left out")
 
 
-def _titles(series: RawColumn) -> set[str]:
-    return {series.title}
+def _titles_of(column: RawColumn) -> set[str]:
+    return {column.title}
 
 
-def _names(series: RawColumn) -> set[str]:
-    return {series.name, series.name.rpartition("/")[2]}
+def _names_of(column: RawColumn) -> set[str]:
+    return {column.name, column.name.rpartition("/")[2]}
 
 
-def _other_names(series: RawColumn) -> set[str]:
-    whole = {series.title, series.name, *series.aliases}
-    return whole | {re.split("[./]", own)[-1] for own in whole} | {series.title.rpartition("/")[2]}
+def _aliases_of(column: RawColumn) -> set[str]:
+    """Returns every name of the column, and the last part of each that is a path."""
+    paths = {column.title, column.name, *column.aliases}
+    last_parts = {re.split("[./]", path)[-1] for path in paths}
+    return paths | last_parts | {column.title.rpartition("/")[2]}
 
 
-def listed(names: list[str], most: int = 8) -> str:
-    shown = ", ".join(name[:60] for name in names[:most])
-    return f"{shown} and {len(names) - most:,} more" if names[most:] else shown
+def listed(names: list[str], max_count: int = 8) -> str:
+    """Returns the first names between commas, and the number of the rest."""
+    text = ", ".join(name[:60] for name in names[:max_count])
+    if len(names) > max_count:
+        text += f" and {len(names) - max_count:,} more"
+    return text

@@ -1,346 +1,485 @@
-"""Which column is a signal's time, and in what unit."""
+"""Decides which column of a record is each signal's time, and in what unit that is.
+
+The thresholds here are empirical unless they give a reason.
+"""
 
 import math
 import re
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.errors import InputError
-from rtctl.importers.grid import usual_step
-from rtctl.importers.table import LARGEST, Doubt, RawColumn, Sheet, Values
-from rtctl.importers.titles import TIME_NAME, says_time
-from rtctl.importers.units import known
+from rtctl.importers.grid import mean_step_without_breaks
+from rtctl.importers.table import MAX_MAGNITUDE, Doubt, RawColumn, Sheet, SheetError
+from rtctl.importers.titles import TIME_NAME, has_time_word
+from rtctl.importers.units import factor_to_si, known
+from rtctl.numerics.arrays import Values
 
-_COARSE = 0.09  # s: no motion is sampled so slowly
-_SMALLER = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_UNIX = (1e9, 4e9)  # s since 1970
-_DAY = 86400
-# Empirical: how far a time may stray from a straight line, over its span, without and with a steady usual step.
-_EVEN = 0.02
-_UNEVEN = 0.1
-_SAME_PACE = 1.3  # the ratio of the largest usual step to the smallest
+_TEMPERATURE_UNITS = ("°C", "C", "K", "degC")
+_ONE_WAY_RATIO = 10  # of a time's rises to its falls, or the reverse
+
+# How far a time may stray from a straight line, as a fraction of its span.
+_MAX_DEVIATION = 0.02
+_MAX_DEVIATION_WITH_STALLS = 0.1  # if its median step stays the same throughout
+_MAX_PACE_RATIO = 1.3  # of the largest to the smallest median step, among its quarters
+_MIN_STEPS_FOR_PACE = 16
+
+# When two columns are taken for the same time.
+_MAX_SHAPE_DIFFERENCE = 0.05  # once both run from 0 to 1
+_MIN_SPAN_RATIO = 0.98
+_GROUP_SPAN_TOLERANCE = 0.1
+
+# Inferring the unit of a time that states none.
+_IMPLAUSIBLE_STEP = 0.09  # s: no motion is sampled so slowly
+_SMALL_UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_EARLIEST_UNIX_TIME = 1e9  # s, in 2001
+_LATEST_UNIX_TIME = 4e9  # s, in 2096
+_MIN_UNIX_STEP = 1e-6  # s
+_LARGE_STEP = 10  # from which both ms and us are offered
+_MAX_STEP_IN_DAYS = 1e-5  # about a second
+_DATE_TO_SPAN_RATIO = 1000  # a spreadsheet's date is far larger than a record is long
+_DAY = 86400  # s
+_STATED_STEP_TOLERANCE = 1e-3
+_TIME_OF_DAY_TOLERANCE = 0.3  # such stamps are coarse, and the units are 1,000 times apart
+
+_TIMER_BITS = (16, 24, 32)
+_MAX_OVERFLOW_FRACTION = 0.1  # of the steps
+_HHMMSS_JUMP = 40  # from 145959.9 to 146000, which is the least that a new minute skips
 
 
-def _present(series: RawColumn) -> Values:
-    values = series.loaded
-    return np.zeros(0) if isinstance(values, InputError) else values[np.abs(values) < LARGEST]
+class _Evidence(IntEnum):
+    """How clearly a column is a time."""
+
+    NONE = 0
+    NAME_ONLY = 1  # it is called a time, but does not run one way
+    STEADY_RISE = 2  # an untitled first column that rises steadily
+    UNIT = 3  # it rises, and is in a unit of time
+    WORD = 4  # it runs one way, and holds times of day or has such a word in its name
+    CERTAIN = 5  # the format says so, or it is called a time and runs one way
 
 
-def _runs_one_way(series: RawColumn) -> bool:
-    steps = np.diff(_present(series))
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
-    return bool(rises > 10 * falls or falls > 10 * rises)
+class _ReferenceStep(NamedTuple):
+    """A step that something else in the file shows, against which a time's unit is inferred."""
+
+    step: float  # s
+    tolerance: float  # relative
 
 
-def _is_ruler(series: RawColumn) -> bool:
-    """Rising at a roughly steady pace, and not just counting rows."""
-    steps = np.diff(values := _present(series))
+def _valid_values(column: RawColumn) -> Values:
+    return column.values[np.abs(column.values) < MAX_MAGNITUDE]
+
+
+def _span(column: RawColumn) -> float:
+    return float(np.ptp(_valid_values(column)))
+
+
+def _runs_one_way(column: RawColumn) -> bool:
+    steps = np.diff(_valid_values(column))
+    rises = (steps > 0).sum()
+    falls = (steps < 0).sum()
+    return bool(rises > _ONE_WAY_RATIO * falls or falls > _ONE_WAY_RATIO * rises)
+
+
+def _rises_steadily(column: RawColumn) -> bool:
+    """Returns whether the column rises at a roughly steady pace, and does not just count rows."""
+    values = _valid_values(column)
+    steps = np.diff(values)
     if len(steps) < 2 or steps.min() < 0 or not steps.any() or (steps == 1).all():
         return False
-    deviation = np.abs(values - np.linspace(values[0], values[-1], len(values))).max() / np.ptp(
-        values
-    )
-    if deviation < _EVEN:
+    line = np.linspace(values[0], values[-1], len(values))
+    deviation = np.abs(values - line).max() / np.ptp(values)
+    if deviation < _MAX_DEVIATION:
         return True
-    if deviation > _UNEVEN or len(steps) < 16 or not steps.all():
+    if deviation > _MAX_DEVIATION_WITH_STALLS or len(steps) < _MIN_STEPS_FOR_PACE:
         return False
-    # A logger that stalls now and then keeps its usual pace, where a motion speeds up or slows down.
+    if not steps.all():
+        return False
+    # A logger that stalls now and then keeps its usual pace, where a motion speeds up or slows.
     paces = [np.median(quarter) for quarter in np.array_split(steps, 4)]
-    return bool(max(paces) < _SAME_PACE * min(paces))
+    return bool(max(paces) < _MAX_PACE_RATIO * min(paces))
+
+
+def _never_falls(column: RawColumn) -> bool:
+    return bool(column.rows and (np.diff(_valid_values(column)) >= 0).all() and _span(column))
 
 
 def _are_equal(times: list[RawColumn]) -> bool:
+    first = times[0]
     return all(
-        own.unit == times[0].unit and np.array_equal(_present(own), _present(times[0]))
-        for own in times[1:]
+        time.unit == first.unit and np.array_equal(_valid_values(time), _valid_values(first))
+        for time in times[1:]
     )
 
 
-def _is_proportional(one: RawColumn, other: RawColumn) -> bool:
-    shares = [(values - values[0]) / np.ptp(values) for values in (_present(one), _present(other))]
-    return len(shares[0]) == len(shares[1]) and bool(np.abs(shares[0] - shares[1]).max() < 0.05)
+def _have_same_shape(first: RawColumn, second: RawColumn) -> bool:
+    """Returns whether two columns differ only by an offset and a factor."""
+    curves = []
+    for column in (first, second):
+        values = _valid_values(column)
+        curves.append((values - values[0]) / np.ptp(values))
+    if len(curves[0]) != len(curves[1]):
+        return False
+    return bool(np.abs(curves[0] - curves[1]).max() < _MAX_SHAPE_DIFFERENCE)
 
 
-def _rank(series: RawColumn) -> int:
-    """How plainly it is a time: 0 if it is none."""
-    last, unit = re.split("[./]", series.name)[-1], known(series.unit)
-    if series.is_time:
-        return 5
-    if (unit and unit.si != "s") or series.unit in ("°C", "C", "K", "degC"):
-        return 0
-    if TIME_NAME.fullmatch(last):
-        if _runs_one_way(series):
-            return 5
-        return 0 if last == "T" and series.said_steps else 1  # a temperature, or a torque
-    if series.dated or says_time(last):
-        return 4 if _runs_one_way(series) else 0
-    if unit:
-        return 3 if _runs_one_way(series) and _present(series)[-1] > _present(series)[0] else 0
-    return 2 if series.first_untitled and not series.step and _is_ruler(series) else 0
+def _relative_jitter(time: RawColumn) -> float:
+    return float(np.diff(_valid_values(time)).std() / _span(time))
+
+
+def _weigh_evidence(column: RawColumn) -> _Evidence:
+    if column.is_time:
+        return _Evidence.CERTAIN
+    unit = known(column.unit)
+    if (unit and unit.si != "s") or column.unit in _TEMPERATURE_UNITS:
+        return _Evidence.NONE
+    field_name = re.split("[./]", column.name)[-1]
+    if TIME_NAME.fullmatch(field_name):
+        if _runs_one_way(column):
+            return _Evidence.CERTAIN
+        if field_name == "T" and column.stated_steps:  # a temperature, or a torque
+            return _Evidence.NONE
+        return _Evidence.NAME_ONLY
+    if column.is_time_of_day or has_time_word(field_name):
+        if _runs_one_way(column):
+            return _Evidence.WORD
+    elif unit:
+        values = _valid_values(column)
+        if _runs_one_way(column) and values[-1] > values[0]:
+            return _Evidence.UNIT
+    elif column.is_untitled_first and not column.step and _rises_steadily(column):
+        return _Evidence.STEADY_RISE
+    return _Evidence.NONE
 
 
 class Timing:
-    def __init__(self, sheet: Sheet) -> None:
-        self._sheet, self._flag = sheet, sheet.choices.flag
-        self._ranks = {series: rank for series in sheet.channels if (rank := _rank(series))}
-        self._seconds: dict[RawColumn, Values] = {}
+    """The times of one sheet. Its methods add a note to the sheet for whatever they assume."""
 
-    def is_time(self, series: RawColumn) -> bool:
-        return self._ranks.get(series, 0) > 1
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet = sheet
+        self._flag = sheet.choices.flag
+        self._seconds: dict[RawColumn, Values] = {}
+        self._candidates: dict[RawColumn, _Evidence] = {}
+        for column in sheet.channels:
+            evidence = _weigh_evidence(column)
+            if evidence is not _Evidence.NONE:
+                self._candidates[column] = evidence
+
+    # Which column
+
+    def is_time(self, column: RawColumn) -> bool:
+        """Returns whether the column is a time by more than its name, and so is no signal."""
+        return self._candidates.get(column, _Evidence.NONE) > _Evidence.NAME_ONLY
 
     def first_time(self) -> RawColumn | None:
-        """The plainest that can be read, whichever signals it is for."""
-        return max(
-            (own for own in self._ranks if own.rows), key=self._ranks.__getitem__, default=None
-        )
+        """Returns the readable column that is most clearly a time, whichever signals it is for."""
+        readable = [column for column in self._candidates if column.rows]
+        return max(readable, key=self._candidates.__getitem__, default=None)
 
-    def column_of(self, series: RawColumn) -> RawColumn | None:
-        """Of the times that are as long as it, the plainest of those that lie nearest to it."""
+    def column_of(self, signal: RawColumn) -> RawColumn | None:
+        """Returns the signal's time column, or None. Raises `Doubt` if several could be it."""
         sheet = self._sheet
         if sheet.choices.time is not None:
             return sheet.find(sheet.choices.time, self._flag("time"))
-        if series.time:
-            return series.time
-        fitting = [own for own in self._ranks if own.rows in (series.rows, 0) or not series.rows]
-        # A time with no values gives way to a stated step, and so does another signal's.
-        fitting = [
-            own
-            for own in fitting
-            if not series.step or (own.scope == series.scope and _present(own).size)
-        ]
-        keys = {own: (len(set(own.scope) & set(series.scope)), self._ranks[own]) for own in fitting}
-        best = [own for own in fitting if keys[own] == max(keys.values())]
-        foreign = bool(best) and best[0].scope != series.scope[: len(best[0].scope)]
-        if not best or (foreign and not _are_equal(best)):
+        if signal.time:
+            return signal.time
+        best = self._best_candidates(signal)
+        if not best:
             return None
-        if group_time := self._time_of_group(series, best):
+        is_from_other_group = best[0].scope != signal.scope[: len(best[0].scope)]
+        if is_from_other_group and not _are_equal(best):
+            return None
+        group_time = self._find_time_of_same_length(signal, best)
+        if group_time:
             sheet.note(
-                f"{sheet.label(series)} ends where {sheet.label(group_time)} does, and takes it for its time"
+                f"{sheet.label(signal)} ends where {sheet.label(group_time)} does, "
+                "and takes it for its time"
             )
             return group_time
-        chosen = best[0] if len(best) == 1 else self._one_of(best, series)
-        if self._ranks[chosen] == 2:
+        time = best[0] if len(best) == 1 else self._choose_among(best, signal)
+        if self._candidates[time] is _Evidence.STEADY_RISE:
             sheet.note(
-                f"{sheet.label(chosen)} rises steadily, and is taken for the time: if not, give {self._flag('rate')}"
+                f"{sheet.label(time)} rises steadily, and is taken for the time: "
+                f"if not, give {self._flag('rate')}"
             )
-        elif foreign:
+        elif is_from_other_group:
             sheet.note(
-                f"{sheet.label(series)} has no time of its own, and takes {sheet.label(chosen)}"
+                f"{sheet.label(signal)} has no time of its own, and takes {sheet.label(time)}"
             )
-        return chosen
+        return time
 
-    def _time_of_group(self, series: RawColumn, times: list[RawColumn]) -> RawColumn | None:
-        """In a table of several rates, a signal has as many values as its own time, which stands before it."""
-        count = len(_present(series))
-        if not count or any(len(_present(time)) == count for time in times):
+    def _best_candidates(self, signal: RawColumn) -> list[RawColumn]:
+        """Of the times as long as the signal, returns the clearest of those nearest in scope."""
+        scores = {}
+        for time, evidence in self._candidates.items():
+            if signal.rows and time.rows not in (signal.rows, 0):
+                continue
+            # A stated step outranks a time without values, and the time of another group.
+            if signal.step and (time.scope != signal.scope or not _valid_values(time).size):
+                continue
+            shared_scopes = len(set(time.scope) & set(signal.scope))
+            scores[time] = (shared_scopes, evidence)
+        best_score = max(scores.values(), default=None)
+        return [time for time, score in scores.items() if score == best_score]
+
+    def _find_time_of_same_length(
+        self, signal: RawColumn, times: list[RawColumn]
+    ) -> RawColumn | None:
+        """Finds the time of a signal that has another number of values than any of `times`.
+
+        In a table of several rates, a signal's time stands before it and has as many values.
+        """
+        count = len(_valid_values(signal))
+        if not count or any(len(_valid_values(time)) == count for time in times):
             return None
-        spans = [np.ptp(_present(time)) for time in times if _present(time).size]
-        for column in reversed(self._sheet.channels[: max(self._sheet.number(series) - 1, 0)]):
-            if len(_present(column)) != count or column.scope != series.scope:
+        spans = [_span(time) for time in times if _valid_values(time).size]
+        index = max(self._sheet.number(signal) - 1, 0)
+        for column in reversed(self._sheet.channels[:index]):
+            if len(_valid_values(column)) != count or column.scope != signal.scope:
                 break
             if self.is_time(column):
                 return column
-            # Under any title, a steady rise over the same span as the other time is a time too.
-            same_span = any(
-                math.isclose(np.ptp(_present(column)), span, rel_tol=0.1) for span in spans
+            # Under any title, a steady rise over the same span as another time is a time too.
+            has_same_span = any(
+                math.isclose(_span(column), span, rel_tol=_GROUP_SPAN_TOLERANCE) for span in spans
             )
-            if same_span and not column.unit and _is_ruler(column):
+            if has_same_span and not column.unit and _rises_steadily(column):
                 return column
         return None
 
-    def _one_of(self, times: list[RawColumn], series: RawColumn) -> RawColumn:
+    def _choose_among(self, times: list[RawColumn], signal: RawColumn) -> RawColumn:
+        """Chooses among equally clear times, or raises `Doubt`."""
         sheet = self._sheet
         if _are_equal(times):
             return times[0]
-        places = [sheet.number(own) for own in times]
-        before = [own for own in times if sheet.number(own) <= sheet.number(series)]
-        if before and min(np.diff(places)) > 1 and len({own.name for own in times}) == 1:
+
+        preceding = [time for time in times if sheet.number(time) <= sheet.number(signal)]
+        have_signals_between = min(np.diff([sheet.number(time) for time in times])) > 1
+        have_one_name = len({time.name for time in times}) == 1
+        if preceding and have_signals_between and have_one_name:
             sheet.note("there are several times, and each signal takes the one before it")
-            return before[-1]
-        rising = [
-            own
-            for own in times
-            if own.rows and (np.diff(_present(own)) >= 0).all() and np.ptp(_present(own))
-        ]
-        stated = [own for own in rising if known(own.unit)]
-        spans = [np.ptp(_present(own)) * getattr(known(own.unit), "factor", 1.0) for own in stated]
-        if (
-            stated
-            and min(spans) > 0.98 * max(spans)
-            and all(_is_proportional(own, stated[0]) for own in rising)
-        ):
-            evenest = min(
-                stated, key=lambda own: np.diff(_present(own)).std() / np.ptp(_present(own))
-            )
+            return preceding[-1]
+
+        # Several clocks that tell the same time, such as a device's and a PC's.
+        rising = list(filter(_never_falls, times))
+        with_unit = [time for time in rising if known(time.unit)]
+        spans = [_span(time) * factor_to_si(time.unit) for time in with_unit]
+        have_same_span = bool(spans) and min(spans) > _MIN_SPAN_RATIO * max(spans)
+        if have_same_span and all(_have_same_shape(time, with_unit[0]) for time in rising):
+            steadiest = min(with_unit, key=_relative_jitter)
             sheet.note(
-                f"of several times, {sheet.label(evenest)} is taken: {self._flag('time')} chooses another"
+                f"of several times, {sheet.label(steadiest)} is taken: "
+                f"{self._flag('time')} chooses another"
             )
-            return evenest
-        flags = " or ".join(self._flag("time", _quoted(sheet.handle(own))) for own in times[:6])
+            return steadiest
+
+        flags = " or ".join(map(self._time_flag, times[:6]))
         raise sheet.error(f"several columns could be the time: give {flags}", Doubt)
 
+    # In what unit
+
     def seconds(self, clock: RawColumn) -> Values:
-        """Padded as the column is."""
+        """Returns a time column in s, with NaN where `Sheet.padded` has it.
+
+        Raises `Doubt` if its unit is unclear.
+        """
         if clock not in self._seconds:
-            values = self._without_sixties(clock, self._unwrapped(clock, self._sheet.padded(clock)))
-            self._seconds[clock] = values * self._unit(clock, values[~np.isnan(values)])
+            values = self._sheet.padded(clock)
+            values = self._unwrap_overflows(clock, values)
+            values = self._convert_hhmmss(clock, values)
+            self._seconds[clock] = values * self._seconds_per_unit(clock, values[~np.isnan(values)])
         return self._seconds[clock]
 
-    def _unwrapped(self, clock: RawColumn, values: Values) -> Values:
-        """A microcontroller's timer starts again at a power of two."""
+    def _unwrap_overflows(self, clock: RawColumn, values: Values) -> Values:
+        """Counts on where a microcontroller's timer starts again at a power of two."""
         steps = np.nan_to_num(np.diff(values))
-        for bits in (16, 24, 32) if steps.size and steps.min() < 0 and not clock.dated else ():
-            wrapped = steps < 0
-            if wrapped.mean() < 0.1 and (np.abs(steps[wrapped] + 2**bits) <= 2 * steps.max()).all():
-                self._sheet.note(
-                    f"{self._sheet.label(clock)} overflows at 2^{bits}, and is counted on"
-                )
-                return np.asarray(values + 2.0**bits * np.r_[0, np.cumsum(wrapped)])
+        falls = steps < 0
+        if clock.is_time_of_day or not falls.any() or falls.mean() >= _MAX_OVERFLOW_FRACTION:
+            return values
+        for bits in _TIMER_BITS:
+            if (np.abs(steps[falls] + 2**bits) <= 2 * steps.max()).all():
+                label = self._sheet.label(clock)
+                self._sheet.note(f"{label} overflows at 2^{bits}, and is counted on")
+                return np.asarray(values + 2.0**bits * np.r_[0, np.cumsum(falls)])
         return values
 
-    def _without_sixties(self, clock: RawColumn, values: Values) -> Values:
-        """A time of day without its colons leaps from 145959.9 to 150000. Within a minute, it is seconds anyway."""
-        steps = np.diff(values)
-        if (
-            clock.dated
-            or not (steps > 40).any()
-            or not ((values >= 0) & (values < 240000) & (values % 100 < 60)).all()
-        ):
-            return values
-        seconds = values // 10000 * 3600 + values // 100 % 100 * 60 + values % 100
-        if not 0 < np.diff(seconds).max() <= 1 or (values % 10000 >= 6000).any():
-            return values
-        self._sheet.note(
-            f"{self._sheet.label(clock)} is taken for hours, minutes and seconds, as in 145959.5"
-        )
-        clock.stated_unit = clock.own_unit if known(clock.own_unit) else "s"
-        return np.asarray(seconds)
+    def _convert_hhmmss(self, clock: RawColumn, values: Values) -> Values:
+        """Converts a time of day without colons, which jumps from 145959.9 to 150000, to s.
 
-    def _unit(self, clock: RawColumn, values: Values) -> float:
-        sheet, label = self._sheet, self._sheet.label(clock)
-        if given := sheet.choices.time_unit:
-            if clock.dated:
+        One that stays within a minute needs no conversion.
+        """
+        if clock.is_time_of_day or not (np.diff(values) > _HHMMSS_JUMP).any():
+            return values
+        hours = values // 10000
+        minutes = values // 100 % 100
+        seconds = values % 100
+        if not ((values >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)).all():
+            return values
+        time = hours * 3600 + minutes * 60 + seconds
+        if not 0 < np.diff(time).max() <= 1:
+            return values
+        label = self._sheet.label(clock)
+        self._sheet.note(f"{label} is taken for hours, minutes and seconds, as in 145959.5")
+        clock.stated_unit = clock.file_unit if known(clock.file_unit) else "s"
+        return np.asarray(time)
+
+    def _seconds_per_unit(self, clock: RawColumn, values: Values) -> float:
+        sheet = self._sheet
+        label = sheet.label(clock)
+        if sheet.choices.time_unit:
+            if clock.is_time_of_day:
                 raise sheet.error(
-                    f"{self._flag('time_unit')}: {label} holds times of day, which need no unit: drop it"
+                    f"{self._flag('time_unit')}: {label} holds times of day, which need no unit: "
+                    "drop it"
                 )
-            if clock.own_unit and known(clock.own_unit) != known(given):
-                sheet.note(
-                    f"{label} is taken in {given} as given, though the file says {clock.own_unit}"
-                )
-            clock.given_unit = given
+            sheet.override_unit(clock, sheet.choices.time_unit)
         if not clock.unit:
-            clock.given_unit = self._unstated_unit(clock, values)
-        elif not (unit := sheet.known_unit(clock)) or unit.si != "s":
-            mend = f"give {self._flag('time_unit')}, or {self._flag('rate')} if it counts samples or is not the time"
+            clock.given_unit = self._infer_unit(clock, values)
+            return factor_to_si(clock.unit)
+        unit = sheet.known_unit(clock)
+        if not unit or unit.si != "s":
             raise sheet.error(
-                f'the time "{clock.title}" is in {clock.unit}, which is no unit of time: {mend}',
+                f'the time "{clock.title}" is in {clock.unit}, which is no unit of time: '
+                f"give {self._flag('time_unit')}, "
+                f"or {self._flag('rate')} if it counts samples or is not the time",
                 Doubt,
             )
-        elif unit.factor != 1:
+        if unit.factor != 1:
             sheet.note(f"{label} is converted from {unit.symbol} to s", routine=True)
-        return getattr(known(clock.unit), "factor", 1.0)
+        return unit.factor
 
-    def _unstated_unit(self, clock: RawColumn, values: Values) -> str:
-        sheet, label = self._sheet, self._sheet.label(clock)
-        step = usual_step(values)
-        for witness, (said, tolerance) in self._witnesses(clock).items():
-            for unit, factor in {"s": 1.0, **_SMALLER}.items():
-                if math.isclose(step * factor, said, rel_tol=tolerance):
-                    sheet.note(f"{label} is in {unit}, as {witness} shows", routine=True)
+    def _infer_unit(self, clock: RawColumn, values: Values) -> str:
+        """Returns the unit of a time that states none. Raises `Doubt` if seconds are unlikely."""
+        sheet = self._sheet
+        label = sheet.label(clock)
+        step = mean_step_without_breaks(values)
+        for source, reference in self._reference_steps(clock).items():
+            for unit, factor in {"s": 1.0, **_SMALL_UNITS}.items():
+                if math.isclose(step * factor, reference.step, rel_tol=reference.tolerance):
+                    sheet.note(f"{label} is in {unit}, as {source} shows", routine=True)
                     return unit
-        for unit, factor in _SMALLER.items():
-            if _UNIX[0] < values[0] * factor < _UNIX[1] and step * factor > 1e-6:
+        for unit, factor in _SMALL_UNITS.items():
+            is_unix_time = _EARLIEST_UNIX_TIME < values[0] * factor < _LATEST_UNIX_TIME
+            if is_unix_time and step * factor > _MIN_UNIX_STEP:
                 sheet.note(
-                    f"{label} is taken for {unit} since 1970: if it is not, give {self._flag('time_unit')}"
+                    f"{label} is taken for {unit} since 1970: "
+                    f"if it is not, give {self._flag('time_unit')}"
                 )
                 return unit
-        if not step or self._ranks.get(clock) == 1:
+        if not step or self._candidates.get(clock) is _Evidence.NAME_ONLY:
             return "s"
-        if step >= _COARSE:
-            likely = next(
-                (unit for unit, factor in _SMALLER.items() if step * factor < _COARSE), "ns"
-            )
-            counting = (
-                f"; or {self._flag('rate')} if it counts samples"
-                if (np.diff(values) == 1).all()
-                else ""
-            )
-            units = [likely, "ms", "us"] if step >= 10 else [likely]
-            if sheet.choices.as_keys:  # a path may have its rows far apart
-                units.insert(0, "ms")
-            raise self._doubt(clock, step, [*units, "s"], counting)
-        if step < 1e-5 and (
-            values[0] > 1000 * np.ptp(values) or (_is_round(step * _DAY) and not _is_round(step))
-        ):
-            raise self._doubt(clock, step, ["days", "s"])
+        if step >= _IMPLAUSIBLE_STEP:
+            raise self._large_step_error(clock, values, step)
+        if _looks_like_days(values, step):
+            raise self._unit_error(clock, step, ["days", "s"])
         sheet.note(
             f"{label} states no unit, so seconds are assumed ({1 / step:.4g} samples a second): "
             f"if it is in another, give {self._flag('time_unit', 'ms')} or the like"
         )
         return "s"
 
-    def _witnesses(self, clock: RawColumn) -> dict[str, tuple[float, float]]:
-        """What else in the file tells the step, and how closely."""
-        found = {name: (step, 1e-3) for name, step in clock.said_steps.items() if step < _COARSE}
-        for other in self._ranks:
-            if other.dated and other.scope == clock.scope and (values := _present(other)).size > 1:
-                found[self._sheet.label(other)] = (float(np.ptp(values)) / (len(values) - 1), 0.3)
-        return found
+    def _reference_steps(self, clock: RawColumn) -> dict[str, _ReferenceStep]:
+        """Returns the steps that settings and times of day beside the clock show, by their name."""
+        references = {
+            name: _ReferenceStep(step, _STATED_STEP_TOLERANCE)
+            for name, step in clock.stated_steps.items()
+            if step < _IMPLAUSIBLE_STEP
+        }
+        for time in self._candidates:
+            if not time.is_time_of_day or time.scope != clock.scope:
+                continue
+            count = len(_valid_values(time))
+            if count > 1:
+                step = _span(time) / (count - 1)
+                references[self._sheet.label(time)] = _ReferenceStep(step, _TIME_OF_DAY_TOLERANCE)
+        return references
 
-    def _doubt(self, clock: RawColumn, step: float, units: list[str], more: str = "") -> InputError:
-        rates = {unit: 1 / (step * getattr(known(unit), "factor", 1.0)) for unit in units}
+    def _large_step_error(self, clock: RawColumn, values: Values, step: float) -> SheetError:
+        plausible = (unit for unit, size in _SMALL_UNITS.items() if step * size < _IMPLAUSIBLE_STEP)
+        units = [next(plausible, "ns")]
+        if step >= _LARGE_STEP:
+            units += ["ms", "us"]
+        if self._sheet.choices.as_keys:  # a trajectory may have its rows far apart
+            units.insert(0, "ms")
+        last_hint = ""
+        if (np.diff(values) == 1).all():
+            last_hint = f"; or {self._flag('rate')} if it counts samples"
+        return self._unit_error(clock, step, [*units, "s"], last_hint)
+
+    def _unit_error(
+        self, clock: RawColumn, step: float, units: list[str], last_hint: str = ""
+    ) -> SheetError:
         readings = " or ".join(
-            f"{self._flag('time_unit', unit)} ({rate:.4g} Hz)" for unit, rate in rates.items()
-        )
-        finding = (
-            f"the time ({self._sheet.label(clock)}) states no unit, goes in steps of {step:.4g}"
+            f"{self._flag('time_unit', unit)} ({1 / (step * factor_to_si(unit)):.4g} Hz)"
+            for unit in dict.fromkeys(units)
         )
         return self._sheet.error(
-            f"{finding}, and may not be in seconds: give {readings}{more}", Doubt
+            f"the time ({self._sheet.label(clock)}) states no unit, goes in steps of {step:.4g}, "
+            f"and may not be in seconds: give {readings}{last_hint}",
+            Doubt,
         )
 
-    def stated_step(self, series: RawColumn) -> float | None:
-        """By its format, or by a setting or a scalar beside it."""
-        if series.step:
-            return series.step if 0 < series.step < math.inf else None
-        said = list(series.said_steps.items())
-        if not said or not all(math.isclose(step, said[0][1], rel_tol=1e-3) for _, step in said):
+    # Without a time column
+
+    def stated_step(self, signal: RawColumn) -> float | None:
+        """Returns the step in s that the format states, or on which the file's settings agree."""
+        if signal.step:
+            return signal.step if 0 < signal.step < math.inf else None
+        if not signal.stated_steps:
             return None
-        name, step = said[0]
-        if step >= _COARSE:
-            flags = f"{self._step_flag(step / 1e3)} for ms, or {self._step_flag(step)}"
+        name, step = next(iter(signal.stated_steps.items()))
+        for other_step in signal.stated_steps.values():
+            if not math.isclose(other_step, step, rel_tol=_STATED_STEP_TOLERANCE):
+                return None
+        if step >= _IMPLAUSIBLE_STEP:
             raise self._sheet.error(
-                f"{name} gives a step of {step:g}, which may not be in seconds: give {flags}", Doubt
+                f"{name} gives a step of {step:g}, which may not be in seconds: "
+                f"give {self._step_flag(step / 1e3)} for ms, or {self._step_flag(step)}",
+                Doubt,
             )
         self._sheet.note(
-            f"the time step of {step:g} s is that of {name}: if it is wrong, give {self._flag('rate')}",
+            f"the time step of {step:g} s is that of {name}: "
+            f"if it is wrong, give {self._flag('rate')}",
             routine=True,
         )
         return step
 
+    def explain_missing_time(self) -> str:
+        """Returns the finding and the hint for a record without a time, to follow its name."""
+        columns = self._sheet.channels
+        steps = next((column.stated_steps for column in columns if column.stated_steps), {})
+        if len(set(steps.values())) > 1:
+            readings = [f"{self._step_flag(step)} by {name}" for name, step in steps.items()]
+            return f"gives several time steps: give {' or '.join(readings[:4])}"
+        rate_flag = self._flag("rate")
+        candidate = next(filter(_rises_steadily, columns[:3]), None)
+        if candidate:
+            return f"gives no time: give {self._time_flag(candidate)} if that is it, or {rate_flag}"
+        return f"gives no time: name its column with {self._flag('time')}, or give {rate_flag}"
+
     def _step_flag(self, step: float) -> str:
-        return self._flag(
-            "rate", f"{step:.8g} s" if self._sheet.choices.as_keys else f"{1 / step:.8g}Hz"
-        )
+        if self._sheet.choices.as_keys:
+            return self._flag("rate", f"{step:.8g} s")
+        return self._flag("rate", f"{1 / step:.8g}Hz")
 
-    def missing(self) -> str:
-        """What to do about a signal that has no time."""
-        sheet = self._sheet
-        said = next((series.said_steps for series in sheet.channels if series.said_steps), {})
-        if len(set(said.values())) > 1:
-            readings = " or ".join(
-                f"{self._step_flag(step)} by {name}" for name, step in list(said.items())[:4]
-            )
-            return f"gives several time steps: give {readings}"
-        if ruler := next(filter(_is_ruler, sheet.channels[:3]), None):
-            named = self._flag("time", _quoted(sheet.handle(ruler)))
-            return f"gives no time: give {named} if that is it, or {self._flag('rate')}"
-        return f"gives no time: name its column with {self._flag('time')}, or give {self._flag('rate')}"
+    def _time_flag(self, time: RawColumn) -> str:
+        handle = self._sheet.handle(time)
+        if not re.fullmatch(r"[\w./:]+", handle):
+            handle = f"'{handle}'"
+        return self._flag("time", handle)
 
 
-def _is_round(value: float) -> bool:
-    return any(math.isclose(float(f"{own:.1e}"), own, rel_tol=1e-4) for own in (value, 1 / value))
+def _looks_like_days(values: Values, step: float) -> bool:
+    """Returns whether a time without a unit may be a spreadsheet's date, which counts days."""
+    if step >= _MAX_STEP_IN_DAYS:
+        return False
+    if values[0] > _DATE_TO_SPAN_RATIO * np.ptp(values):
+        return True
+    return _is_round_step(step * _DAY) and not _is_round_step(step)
 
 
-def _quoted(handle: str) -> str:
-    return handle if re.fullmatch(r"[\w./:]+", handle) else f"'{handle}'"
+def _is_round_step(step: float) -> bool:
+    """Returns whether the step or the rate has at most two significant digits."""
+    return any(
+        math.isclose(float(f"{number:.1e}"), number, rel_tol=1e-4) for number in (step, 1 / step)
+    )

@@ -1,106 +1,144 @@
-"""Another program's record, a panel for each column, in the file's own units."""
+"""Plots another program's record in the file's own units, for `rtctl plot`."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from textwrap import wrap
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.importers.description import _Described, columns_of, note_unevenness
-from rtctl.importers.grid import breaks
-from rtctl.importers.table import Sheet, listed
+from rtctl.importers.description import LoadedColumn, check_time_grids, load_columns
+from rtctl.importers.grid import find_breaks
+from rtctl.importers.table import RawColumn, Sheet, listed
 from rtctl.importers.timing import Timing
+from rtctl.numerics.arrays import Values
 from rtctl.views.decimation import extremes
 from rtctl.views.figures import figure, literal
 
-_MOST_PANELS = 10
-_BUCKETS = 3000
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# All are empirical.
+_MAX_PANELS = 10
+_DECIMATION_BUCKETS = 3000  # of a line, each drawn by its extremes
+_MARGIN_HEIGHT = 1.0  # inches
+_PANEL_HEIGHT = 1.3  # inches
+_LABEL_WIDTH = 16  # characters
+_MAX_START_OVER_DURATION = 100  # a later start would hide the record's own digits
 
 
 def plot_record(
     sheet: Sheet, path: Path, signals: Sequence[str], span: tuple[float, float] | None
 ) -> None:
-    """Each of `signals` names a panel's columns."""
-    panels = _panels(sheet, signals)
-    drawn = [column for panel in panels for column in panel]
-    note_unevenness(sheet, drawn)
-    timed = all(column.time is not None for column in drawn)
-    if span and not timed:
-        raise sheet.error(f"--from and --to: need a time, and it {Timing(sheet).missing()}")
-    starts = [float(np.nanmin(column.time)) for column in drawn if column.time is not None]
-    lengths = [
-        float(np.nanmax(column.time) - np.nanmin(column.time))
-        for column in drawn
-        if column.time is not None
-    ]
-    # A clock's or an uptime's large numbers would hide the record's own.
-    shifted = timed and (
-        any(own.clock and own.clock.dated for own in drawn) or min(starts) > 100 * max(lengths)
-    )
-    with figure(path, len(panels), 1.0 + 1.3 * max(len(panels), 2)) as axes:
-        for own, panel in zip(axes, panels, strict=True):
+    """Saves a figure with a panel for each column, or for each of `signals`.
+
+    An entry of `signals` may name several columns, between commas. `span` is the first and the
+    last time to draw, in s.
+    """
+    panels = _named_panels(sheet, signals) if signals else _default_panels(sheet)
+    columns: list[LoadedColumn] = []
+    for panel in panels:
+        columns += panel
+    check_time_grids(sheet, columns)
+    have_times = all(column.time is not None for column in columns)
+    if span and not have_times:
+        explanation = Timing(sheet).explain_missing_time()
+        raise sheet.error(f"--from and --to: need a time, and it {explanation}")
+    origin = _find_time_origin(columns) if have_times else None
+    if not have_times:
+        x_label = "sample"
+    elif origin is None:
+        x_label = "time (s)"
+    else:
+        x_label = "time since the first row (s)"
+
+    height = _MARGIN_HEIGHT + _PANEL_HEIGHT * max(len(panels), 2)
+    with figure(path, len(panels), height) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
             for column in panel:
-                x = (
-                    column.time - min(starts) * shifted  # type: ignore[operator]
-                    if timed
-                    else np.arange(1.0, len(column.values) + 1)
-                )
-                _draw(own, x, column, span)
-            own.set_ylabel(_label(panel))
+                x = np.arange(1.0, len(column.values) + 1)
+                if have_times and column.time is not None:
+                    x = column.time - (origin or 0.0)
+                _draw_column(axes, x, column, span)
+            axes.set_ylabel(_panel_label(panel))
             if len(panel) > 1:
-                own.legend(
-                    own.get_lines(),
-                    [literal(column.name) for column in panel],
-                    loc="upper right",
-                    frameon=True,
-                )
-        axes[0].set_title(
-            literal(" and ".join(Path(name).name for name in sheet.name.split(" and "))), loc="left"
-        )
-        axes[-1].set_xlabel(
-            "time since the first row (s)" if shifted else "time (s)" if timed else "sample"
-        )
+                names = [literal(column.name) for column in panel]
+                axes.legend(axes.get_lines(), names, loc="upper right", frameon=True)
+        file_names = [Path(name).name for name in sheet.name.split(" and ")]
+        all_axes[0].set_title(literal(" and ".join(file_names)), loc="left")
+        all_axes[-1].set_xlabel(x_label)
 
 
-def _panels(sheet: Sheet, signals: Sequence[str]) -> list[list[_Described]]:
-    if signals:
-        whole = {series.title for series in sheet.channels}
-        named = [
-            [sheet.find(name, "--signal") for name in ([own] if own in whole else own.split(","))]
-            for own in signals
-        ]
-        for series in (series for panel in named for series in panel):
-            sheet.padded(series)
-        return [columns_of(sheet, panel) for panel in named]
-    columns, timing = columns_of(sheet, sheet.channels), Timing(sheet)
+def _named_panels(sheet: Sheet, signals: Sequence[str]) -> list[list[LoadedColumn]]:
+    titles = {column.title for column in sheet.channels}
+    panels: list[list[RawColumn]] = []
+    for signal in signals:
+        names = [signal] if signal in titles else signal.split(",")
+        panels.append([sheet.find(name, "--signal") for name in names])
+    for panel in panels:
+        for column in panel:
+            sheet.padded(column)  # a column that was asked for is refused, and not just noted
+    return [load_columns(sheet, panel) for panel in panels]
+
+
+def _default_panels(sheet: Sheet) -> list[list[LoadedColumn]]:
+    """Returns a panel for each of the first signals, preferring those that have a time."""
+    columns = load_columns(sheet, sheet.channels)
+    timing = Timing(sheet)
     clocks = {column.clock for column in columns}
-    shown = [
-        own for own in columns if own.series not in clocks and not timing.is_time(own.series)
-    ] or columns
-    timed = [own for own in shown if own.time is not None] or shown
-    if left := [own.name for own in shown if own not in timed[:_MOST_PANELS]]:
-        sheet.note(f"not drawn: {listed(left)}. Choose with --signal")
-    return [[column] for column in timed[:_MOST_PANELS]]
+    signals = [
+        column
+        for column in columns
+        if column.source not in clocks and not timing.is_time(column.source)
+    ]
+    signals = signals or columns
+    timed = [column for column in signals if column.time is not None]
+    drawn = (timed or signals)[:_MAX_PANELS]
+    omitted = [column.name for column in signals if column not in drawn]
+    if omitted:
+        sheet.note(f"not drawn: {listed(omitted)}. Choose with --signal")
+    return [[column] for column in drawn]
 
 
-def _draw(axes: Any, x: Any, column: _Described, span: tuple[float, float] | None) -> None:
-    inside = (x >= span[0]) & (x <= span[1]) if span else ~np.isnan(x)
+def _find_time_origin(columns: list[LoadedColumn]) -> float | None:
+    """Returns the first row's time if the times are of day, or an uptime, and else None."""
+    times = [column.time for column in columns if column.time is not None]
+    start = min(float(np.nanmin(time)) for time in times)
+    duration = max(float(np.nanmax(time) - np.nanmin(time)) for time in times)
+    has_time_of_day = any(column.clock and column.clock.is_time_of_day for column in columns)
+    if has_time_of_day or start > _MAX_START_OVER_DURATION * duration:
+        return start
+    return None
+
+
+def _draw_column(
+    axes: "Axes", x: Values, column: LoadedColumn, span: tuple[float, float] | None
+) -> None:
+    inside = ~np.isnan(x)
+    if span:
+        inside = (x >= span[0]) & (x <= span[1])
     if not inside.any():
         raise InputError(
-            f"--from: {column.name} runs from {np.nanmin(x):g} to {np.nanmax(x):g} s: choose a span in that"
+            f"--from: {column.name} runs from {np.nanmin(x):g} to {np.nanmax(x):g} s: "
+            "choose a span in that"
         )
-    x, values = x[inside], column.values[inside]
-    kept = extremes(values, len(values) // _BUCKETS)
-    # A line across a pause would pass for a measurement.
-    pieces = np.r_[0, np.cumsum(breaks(x))][kept]
-    gaps = np.flatnonzero(np.diff(pieces)) + 1
-    axes.plot(np.insert(x[kept], gaps, np.nan), np.insert(values[kept], gaps, np.nan))
+    x = x[inside]
+    values = column.values[inside]
+    kept = extremes(values, len(values) // _DECIMATION_BUCKETS)
+    # NaN breaks the line at each pause, where it would otherwise pass for a measurement.
+    segment_numbers = np.r_[0, np.cumsum(find_breaks(x))][kept]
+    pauses = np.flatnonzero(np.diff(segment_numbers)) + 1
+    axes.plot(np.insert(x[kept], pauses, np.nan), np.insert(values[kept], pauses, np.nan))
 
 
-def _label(panel: list[_Described]) -> str:
-    units = dict.fromkeys(own.unit.symbol if own.unit else own.series.unit for own in panel)
-    unit, name = ", ".join(filter(None, units)), panel[0].name if len(panel) == 1 else ""
-    lines = wrap(name.rpartition("/")[2] or name, 16)[-2:]
-    return "\n".join(map(literal, [*lines, f"({unit})"] if unit else lines))
+def _panel_label(panel: list[LoadedColumn]) -> str:
+    """Returns the end of a single column's name, over the panel's units."""
+    lines = []
+    if len(panel) == 1:
+        name = panel[0].name
+        lines = wrap(name.rpartition("/")[2] or name, _LABEL_WIDTH)[-2:]
+    units = dict.fromkeys(column.unit_symbol for column in panel if column.unit_symbol)
+    if units:
+        lines.append(f"({', '.join(units)})")
+    return "\n".join(map(literal, lines))

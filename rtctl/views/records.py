@@ -1,5 +1,6 @@
-"""How another program's record is read, as text."""
+"""Prints how another program's record is read, for `rtctl show`."""
 
+from dataclasses import replace
 from typing import Any
 
 from rich.console import Group
@@ -7,36 +8,55 @@ from rich.table import Table
 from rich.text import Text
 
 from rtctl.errors import printable
+from rtctl.importers.description import ColumnDescription, RecordDescription
 from rtctl.views.formatting import pairs, quantity
 
 
-def record_text(facts: dict[str, Any]) -> Group:
-    """Of the object that `--json` prints."""
-    step = facts["step"]
-    timing = f", {quantity(step, 's')} apart ({1 / step:.6g} Hz)" if step else ", without a time"
+def record_text(json: dict[str, Any]) -> Group:
+    """Formats a description that is given as its JSON."""
+    columns = [ColumnDescription(**column) for column in json["columns"]]
+    return format_record(replace(RecordDescription(**json), columns=columns))
+
+
+def format_record(record: RecordDescription) -> Group:
+    """Returns the record's size and rate, a table of its columns, and its notes."""
+    timing = "without a time"
+    if record.step:
+        timing = f"{quantity(record.step, 's')} apart ({1 / record.step:.6g} Hz)"
+    summary = pairs([("record", record.file), ("rows", f"{record.rows:,}, {timing}")])
+    table = _column_table(record)
+    if not record.notes:
+        return Group(summary, "", table)
+    return Group(summary, "", table, "", pairs([("note", note) for note in record.notes]))
+
+
+def _column_table(record: RecordDescription) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
-    for title in ("", "column", "unit", "from", "to", ""):
-        table.add_column(
-            title, justify="right" if title in ("from", "to") else "left", overflow="fold"
-        )
-    for column in facts["columns"]:
+    for title in ("", "column", "unit"):
+        table.add_column(title, overflow="fold")
+    for title in ("from", "to"):
+        table.add_column(title, justify="right", overflow="fold")
+    table.add_column("", overflow="fold")
+    for column in record.columns:
         cells = [
-            column["number"],
-            column["name"],
-            column["unit"] or "-",
-            f"{column['min']:.6g}",
-            f"{column['max']:.6g}",
+            str(column.number),
+            column.name,
+            column.unit or "-",
+            f"{column.min:.6g}",
+            f"{column.max:.6g}",
+            _remarks(column, record),
         ]
-        table.add_row(*(Text(printable(cell)) for cell in [*cells, _remark(column, facts)]))
-    head = pairs([("record", facts["file"]), ("rows", f"{facts['rows']:,}{timing}")])
-    notes = pairs([("note", note) for note in facts["notes"]])
-    return Group(head, "", table, "", notes) if facts["notes"] else Group(head, "", table)
+        table.add_row(*(Text(printable(cell)) for cell in cells))
+    return table
 
 
-def _remark(column: dict[str, Any], facts: dict[str, Any]) -> str:
-    remarks = ["the time"] if column["is_time"] else []
-    if column["rows"] != facts["rows"]:
-        remarks.append(f"{column['rows']:,} rows")
-    if column["step"] and quantity(column["step"], "s") != quantity(facts["step"], "s"):
-        remarks.append(f"{quantity(column['step'], 's')} apart")
+def _remarks(column: ColumnDescription, record: RecordDescription) -> str:
+    """Says whether the column is the time, and where its length or step is not the record's."""
+    remarks = []
+    if column.is_time:
+        remarks.append("the time")
+    if column.rows != record.rows:
+        remarks.append(f"{column.rows:,} rows")
+    if column.step and quantity(column.step, "s") != quantity(record.step, "s"):
+        remarks.append(f"{quantity(column.step, 's')} apart")
     return ", ".join(remarks)

@@ -70,7 +70,7 @@ def test_numbers_that_fit_as_titles_and_as_places_are_refused_with_both(cli, tmp
 
 
 @pytest.mark.long
-def test_seconds_that_were_assumed_are_said_and_their_model_is_not_saved(cli, tmp_path):
+def test_seconds_that_were_assumed_are_noted_and_their_model_is_not_saved(cli, tmp_path):
     fine = np.arange(50_000) / 12_500
     written(tmp_path, table("time,u,y", 1e3 * fine, *plant(fine)))
     done = cli("identify", "a.csv", *NAMED, "--save-rig", "mine.yaml")
@@ -111,8 +111,8 @@ def test_a_model_that_is_absurd_beside_the_rig_file_is_not_saved(cli, tmp_path, 
 
 def test_files_are_joined_by_the_command_and_in_python(cli, tmp_path):
     files = [
-        written(tmp_path, table("", 1e3 * TIME, own), name=name)
-        for name, own in (("u.csv", U), ("y.csv", MM))
+        written(tmp_path, table("", 1e3 * TIME, item), name=name)
+        for name, item in (("u.csv", U), ("y.csv", MM))
     ]
     for file in files:
         file.write_text("t,value" + file.read_text())
@@ -125,21 +125,21 @@ def test_show_says_how_a_record_is_read(cli, tmp_path):
     written(
         tmp_path, "Bench 2\n" + table("Time (ms),state,u,y [mm]", range(4000), ["on"] * 4000, U, MM)
     )
-    facts = cli("show", "a.csv", "--json").json
-    assert [(own["number"], own["name"], own["unit"]) for own in facts["columns"]] == [
+    description = cli("show", "a.csv", "--json").json
+    assert [(item["number"], item["name"], item["unit"]) for item in description["columns"]] == [
         (1, "Time", "ms"),
         (3, "u", None),
         (4, "y", "mm"),
     ]
-    assert (facts["rows"], facts["step"], facts["columns"][2]["max"]) == (
+    assert (description["rows"], description["step"], description["columns"][2]["max"]) == (
         4000,
         pytest.approx(1e-3),
         MM.max(),
     )
     text = cli("show", "a.csv").out
     assert all(
-        own in text
-        for own in (
+        item in text
+        for item in (
             "4,000, 1 ms apart",
             '"Bench 2"',
             'words, such as "on"',
@@ -169,7 +169,7 @@ def test_plot_draws_each_column_over_its_time(cli, tmp_path, monkeypatch):
 
 def test_a_log_and_a_record_do_not_mix(cli, tmp_path):
     log = Path(__file__).parents[1] / "log" / "format_1.h5"
-    for words, mend in (
+    for words, hint in (
         (("show", log, written(tmp_path, CLEAN)), "name only logs, or only records"),
         (("identify", log, "a.csv"), "name it alone"),
         (("show", log, "--time-unit", "ms"), "drop the flags"),
@@ -177,7 +177,7 @@ def test_a_log_and_a_record_do_not_mix(cli, tmp_path):
         (("plot", "a.csv", "--timing"), "is not an rtctl log"),
     ):
         refused = cli(*words)
-        assert refused.status == 2 and mend in refused.err
+        assert refused.status == 2 and hint in refused.err
 
 
 def test_a_table_in_an_experiment_takes_the_same_choices_as_keys(tmp_path):
@@ -209,8 +209,8 @@ def test_a_table_in_an_experiment_takes_the_same_choices_as_keys(tmp_path):
     [("MultisineTypeA.mat", 50000, 4e-4), ("raw1.tdms", 2000, 2e-5), ("DS2072A-2.csv", 1400, 1e-5)],
 )
 def test_show_on_other_peoples_files(cli, name, rows, step):
-    facts = cli("show", Path(os.environ["RTCTL_DATASETS"], name), "--json").json
-    assert (facts["rows"], facts["step"]) == (rows, pytest.approx(step))
+    description = cli("show", Path(os.environ["RTCTL_DATASETS"], name), "--json").json
+    assert (description["rows"], description["step"]) == (rows, pytest.approx(step))
 
 
 def test_plot_draws_no_line_across_a_pause_and_warns_of_it(cli, tmp_path, monkeypatch):

@@ -27,8 +27,8 @@ def shown(*paths, **choices):
     return describe(read_table(paths, Columns(**choices)))
 
 
-def notes(found):
-    return "\n".join(found["notes"] if isinstance(found, dict) else found.notes)
+def notes(result):
+    return "\n".join(result["notes"] if isinstance(result, dict) else result.notes)
 
 
 def check(measurement, rows=slice(None)):
@@ -56,7 +56,7 @@ def cells(values, form):
 
 
 def plant(time, seed=0):
-    """Input and position of K / (s (TAU s + 1)) at those times, by SciPy. The input is smooth, the sensor noisy."""
+    """Returns a smooth input and the noisy position of K / (s (TAU s + 1)), by SciPy."""
     random, fine = np.random.default_rng(seed), np.linspace(0, time[-1], 20 * len(time))
     top = min(300, 0.4 * len(time) / time[-1])
     tones = zip(np.geomspace(3, top, 60), random.uniform(0, 7, 60), strict=True)

@@ -39,7 +39,7 @@ def columns_and_heading(draw):
     columns = [np.round(values, 9).tolist() for values in columns]
     if draw.random() < 0.3:
         return columns, [names, [draw.choice(["{}", "[{}]"]).format(unit) for unit in units]]
-    return columns, [[draw.choice(TITLES).format(*own) for own in zip(names, units, strict=True)]]
+    return columns, [[draw.choice(TITLES).format(*item) for item in zip(names, units, strict=True)]]
 
 
 def as_text(draw, columns, heading, path):
@@ -109,7 +109,7 @@ def record(draw, folder):
     elif kind == "mat":
         savemat(
             folder / "a.mat",
-            {"run": {title.replace(" ", "_"): own for title, own in arrays.items()}},
+            {"run": {title.replace(" ", "_"): item for title, item in arrays.items()}},
         )
     else:
         with h5py.File(folder / "a.h5", "w") as file:
@@ -120,14 +120,14 @@ def record(draw, folder):
 def outcome(seed, folder):
     files = record(random.Random(seed), folder)
     try:
-        found, facts = read(files), shown(*files)
+        result, description = read(files), shown(*files)
     except RtctlError as error:
         assert str(error).startswith(str(files[0])), seed
         return str(error)
     np.testing.assert_allclose(
-        [found.input, found.output], [U, Y], atol=1e-9, err_msg=f"seed {seed}"
+        [result.input, result.output], [U, Y], atol=1e-9, err_msg=f"seed {seed}"
     )
-    assert [found.step, facts["step"]] == pytest.approx([1e-3] * 2, rel=1e-5), seed
+    assert [result.step, description["step"]] == pytest.approx([1e-3] * 2, rel=1e-5), seed
     return None
 
 

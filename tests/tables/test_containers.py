@@ -156,10 +156,11 @@ def test_what_is_no_signal_is_named_and_plain_variables_keep_their_numbers(tmp_p
         tmp_path / "a.mat",
         {"c": cells, "t": TIME, "z": 1j * U, "picture": np.eye(99), "u": U, "gain": 3.0},
     )
-    facts = shown(tmp_path / "a.mat")
-    assert [column["name"] for column in facts["columns"]] == ["t", "u", "c{1}"]
+    description = shown(tmp_path / "a.mat")
+    assert [column["name"] for column in description["columns"]] == ["t", "u", "c{1}"]
     assert all(
-        words in notes(facts) for words in ("not real numbers: z", "signals: picture", "c{2}, gain")
+        words in notes(description)
+        for words in ("not real numbers: z", "signals: picture", "c{2}, gain")
     )
 
 
@@ -182,8 +183,8 @@ class Trap:
 
 def test_a_pickle_is_never_loaded(tmp_path):
     np.savez(tmp_path / "a.npz", t=TIME, u=U, y=Y, more=np.array([Trap()]))
-    check(found := read(tmp_path / "a.npz"))
-    assert "pickled" in notes(found)
+    check(result := read(tmp_path / "a.npz"))
+    assert "pickled" in notes(result)
 
 
 def test_plain_hdf5_with_attributes_links_and_a_loop(tmp_path):
@@ -192,8 +193,8 @@ def test_plain_hdf5_with_attributes_links_and_a_loop(tmp_path):
         run.attrs["sample_rate"], run["u"], run["y"] = 1000, U, np.rint(1e6 * Y - 5).astype(int)
         run["y"].attrs.update(units="mm", scale_factor=1e-3, add_offset=5e-3)
         run["again"], file["far"] = run, h5py.ExternalLink("other.h5", "/y")
-    check(found := read(tmp_path / "a.h5"))
-    assert "links: far" in notes(found)
+    check(result := read(tmp_path / "a.h5"))
+    assert "links: far" in notes(result)
     with h5py.File(tmp_path / "b.hdf5", "w") as file:
         file["table"] = np.rec.fromarrays([TIME, U, Y], names="time,u,y")
     check(read(tmp_path / "b.hdf5"))
@@ -213,8 +214,8 @@ def test_a_workbook_with_a_cover_a_margin_and_dates(tmp_path):
     dates = [datetime(2026, 3, 4, 14) + timedelta(seconds=t) for t in TIME]
     rows = [["Bench 2"], [], [None, "Time", "u", "y"], [None, None, "V", "mm"]]
     rows += [[None, *row] for row in zip(dates, U, np.round(1e3 * Y, 3), strict=True)]
-    check(found := read(workbook(tmp_path / "a.xlsx", about=[["made on the bench"]], data=rows)))
-    assert "sheet about: holds no rows of numbers" in notes(found)
+    check(result := read(workbook(tmp_path / "a.xlsx", about=[["made on the bench"]], data=rows)))
+    assert "sheet about: holds no rows of numbers" in notes(result)
 
 
 def test_sheets_are_joined_and_a_name_that_repeats_takes_its_sheets(tmp_path):
@@ -237,8 +238,8 @@ def test_tdms_with_time_stamps_or_cut_short(tmp_path):
                 for own in (("Time", stamps), ("u", U), ("y", Y), ("who", ["me"]))
             ]
         )
-    check(found := read(tmp_path / "a.tdms"))
-    assert "g/who" in notes(found)
+    check(result := read(tmp_path / "a.tdms"))
+    assert "g/who" in notes(result)
     with TdmsWriter(path := tmp_path / "b.tdms") as writer:
         for part in (np.s_[:100], np.s_[100:]):
             writer.write_segment(
@@ -248,8 +249,8 @@ def test_tdms_with_time_stamps_or_cut_short(tmp_path):
                 ]
             )
     path.write_bytes(path.read_bytes()[: -8 * 30])
-    check(found := read(path), slice(170))
-    assert "cut short" in notes(found)
+    check(result := read(path), slice(170))
+    assert "cut short" in notes(result)
 
 
 def huge(path):
@@ -301,8 +302,8 @@ def test_a_gain_beside_whole_numbers_is_left_to_the_user(tmp_path):
 
 
 def test_a_gain_beside_other_numbers_is_noted(tmp_path):
-    check(found := read(counted(tmp_path, Y, gain=20, units="m")))
-    assert "y has a gain of 20, which is not applied" in notes(found)
+    check(result := read(counted(tmp_path, Y, gain=20, units="m")))
+    assert "y has a gain of 20, which is not applied" in notes(result)
 
 
 def test_an_oscilloscopes_counts_are_scaled_as_their_group_says(tmp_path):

@@ -12,7 +12,7 @@ from tests.tables.records import TIME, U, Y, check, notes, read, shown
 
 
 def workbook(folder, cells, replacements=()):
-    """The record with formulas in those cells. `replacements` edit its XML into what another program would save."""
+    """Saves the record with formulas. `replacements` make its XML that of another program."""
     book = openpyxl.Workbook()
     for row in [("t [s]", "u [V]", "y [m]"), *zip(TIME, U, Y, strict=True)]:
         book.active.append(row)

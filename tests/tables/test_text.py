@@ -5,7 +5,8 @@ import pytest
 
 import rtctl
 from rtctl import RtctlError
-from rtctl.importers.titles import name_and_unit
+from rtctl.importers.table import Doubt, Words
+from rtctl.importers.titles import split_title
 from rtctl.importers.units import known
 from tests.tables.records import (
     BODY,
@@ -39,7 +40,7 @@ SPLIT = [row.split(",") for row in ROWS]
         ("posMm", "pos", 1e-3, "m"),
         ("pos_um_raw", "pos raw", 1e-6, "m"),
         ("Position [mm] ch1", "Position ch1", 1e-3, "m"),
-        ("Position (motor) [Âµm]", "Position (motor)", 1e-6, "m"),
+        ("Position (motor) [µm]", "Position (motor)", 1e-6, "m"),
         ("Weg in Millimeter", "Weg", 1e-3, "m"),
         ("y/mm", "y", 1e-3, "m"),
         ("y (in)", "y", 0.0254, "m"),
@@ -65,8 +66,8 @@ SPLIT = [row.split(",") for row in ROWS]
     ],
 )
 def test_a_title_gives_its_unit(title, name, factor, si):
-    found, unit = name_and_unit(title)
-    assert (found, known(unit).factor, known(unit).si) == (name, pytest.approx(factor), si)
+    result, unit = split_title(title)
+    assert (result, known(unit).factor, known(unit).si) == (name, pytest.approx(factor), si)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_a_title_gives_its_unit(title, name, factor, si):
     ],
 )
 def test_a_word_that_only_looks_like_a_unit_is_none(title):
-    assert known(name_and_unit(title)[1]) is None
+    assert known(split_title(title)[1]) is None
 
 
 def scope_channel(source, values):
@@ -130,15 +131,16 @@ FORMS = {
     "titles divided otherwise": f"# {TITLES}\n" + MM_BODY.replace(",", " "),
     "units between spaces": "time s u mV y mm\n" + MM_BODY.replace(",", " "),
     "units over settings": f"time,u,y\ns,mV,mm\ngain,1,1\nsensor,coil,laser\n{MM_BODY}",
-    "a row of vertical units": f"Horizontal Units,s,\nVertical Units,mV,mm\nLabel,,\nTIME,u,y\n{MM_BODY}",
+    "a row of vertical units": f"Horizontal Units,s,\nVertical Units,mV,mm\n"
+    f"Label,,\nTIME,u,y\n{MM_BODY}",
     "a time known by its unit": f"Source,u,y\nSecond,Volt,Volt\n{BODY}",
     "a screen's unit of time": f"Sample Interval,0.001\nHorizontal Units,us\n{CSV}",
-    "keys before the rows": '"TraceName","u","y"\n"VUnit","mV","mm"\n"HResolution",1e-3,1e-3\n"HOffset",0,0\n'
-    + table("", [""] * 200, MILLI_U, MILLI_Y),
+    "keys before the rows": '"TraceName","u","y"\n"VUnit","mV","mm"\n'
+    '"HResolution",1e-3,1e-3\n"HOffset",0,0\n' + table("", [""] * 200, MILLI_U, MILLI_Y),
     "a key before the first row": "trace_names,,u,y\nunit,s,mV,mm\ntrace_values,"
     + MM_BODY.replace("\n", "\n,"),
-    "a time before each signal": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nPort,851,Port,851\n"
-    + table("", range(200), U, range(200), Y),
+    "a time before each signal": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\n"
+    "Port,851,Port,851\n" + table("", range(200), U, range(200), Y),
     "a matrix in brackets": "time   u   y\n\n[ " + ";\n  ".join(ROWS).replace(",", "   ") + "]\n",
     "a named matrix": "% time u y\ndata = [\n"
     + BODY.replace(",", ", ").replace("\n", ";\n")
@@ -154,8 +156,8 @@ FORMS = {
     "units in the cells": table(
         "time;u;y",
         T,
-        [f"{own} mV" for own in MILLI_U],
-        [f"{Y[0]} m", *(f"{own}mm" for own in MILLI_Y[1:])],
+        [f"{item} mV" for item in MILLI_U],
+        [f"{Y[0]} m", *(f"{item}mm" for item in MILLI_Y[1:])],
         delimiter=";",
     ),
     "units in columns": table(
@@ -176,8 +178,8 @@ FORMS = {
     "a rate in thousands": "Sample rate: 1,000 Hz\n" + table("u,y", U, Y),
     "a rate with decimals": "Sample rate: 1.000 kHz\n" + table("u,y", U, Y),
     "a step's unit in its own cell": "Sample Interval,1,ms\n" + table("u,y", U, Y),
-    "a key before each setting": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\nScale,1,Scale,1\nUnit,mV,Unit,mm\n"
-    + table("", range(200), MILLI_U, range(200), MILLI_Y),
+    "a key before each setting": "Name,u,Name,y\nSampleTime[ms],1,SampleTime[ms],1\n"
+    "Scale,1,Scale,1\nUnit,mV,Unit,mm\n" + table("", range(200), MILLI_U, range(200), MILLI_Y),
     "a source before each name": "Source,u,Source,y\nUnits,mV,Units,mm\n"
     + table("", T, MILLI_U, T, MILLI_Y),
     "a logger's units": table(
@@ -200,13 +202,10 @@ FORMS = {
         "t,u,y", T, [f"({-u:.5f})" if u < 0 else f"{u:.5f}" for u in U], Y
     ),
     "NumPy's scalars": "t,u,y\n" + "".join(f"{row}\n" for row in zip(TIME, U, Y, strict=True)),
-    "checksums": "kind,t,u,y\n" + "".join(f"$DAT,{row}*{n:02X}\n" for n, row in enumerate(ROWS)),
     "a program's log": "".join(
         f"2026-03-04 10:00:00,{n:03} - rig - INFO - u={U[n]}, y={Y[n]}\n" for n in range(200)
     ),
-    "a coloured log": "".join(
-        f"\x1b[0;32mI ({59900 + n}) rig: u={U[n]} y={Y[n]}\x1b[0m\n" for n in range(200)
-    ),
+    "an ESP32's log": "".join(f"I ({59900 + n}) rig: u={U[n]} y={Y[n]}\n" for n in range(200)),
     "a line for each value": "".join(f">t:{t}\n>u:{u}\n>y:{y}\n" for t, u, y in SPLIT),
     "signals in turn": "time,what,value\n"
     + "".join(f"{t},u,{u}\n{t},y,{y}\n" for t, u, y in SPLIT),
@@ -287,8 +286,8 @@ def test_a_first_row_that_happens_to_count_stays_a_row(tmp_path):
 @pytest.mark.parametrize("sources", [("", ""), ("CH1", "CH2"), ("CH1", "CH1")])
 def test_a_file_for_each_channel_is_joined(tmp_path, sources):
     files = [
-        written(tmp_path, scope_channel(*own), name=f"{n}.csv")
-        for n, *own in zip("uy", sources, (U, Y), strict=True)
+        written(tmp_path, scope_channel(*item), name=f"{n}.csv")
+        for n, *item in zip("uy", sources, (U, Y), strict=True)
     ]
     check(read(files))
     check(read(files, input=2, output=3))
@@ -298,21 +297,24 @@ def test_a_file_for_each_channel_is_joined(tmp_path, sources):
 def test_files_that_overlap_are_joined_by_their_times_and_not_by_their_rows(tmp_path):
     early = written(tmp_path, table("t,u", T[:150], U[:150]))
     late = written(tmp_path, table("t [ms],y", range(20, 200), Y[20:]), name="b.csv")
-    check(found := read([early, late]), slice(20, 150))
-    assert "20 of the 150 samples of u lie outside" in notes(found)
+    check(result := read([early, late]), slice(20, 150))
+    assert "20 of the 150 samples of u lie outside" in notes(result)
     with pytest.raises(RtctlError, match="share no time"):
         read([early, written(tmp_path, table("t,y", TIME + 1, Y), name="c.csv")])
 
 
 def test_a_slower_channel_is_interpolated_with_a_warning(tmp_path):
     slow = written(tmp_path, table("t,u", T[::2], U[::2]))
-    found = read([slow, written(tmp_path, table("t,y", T, Y), name="b.csv")])
-    np.testing.assert_allclose(found.input, U[:199], atol=1e-3)
-    assert "u has a step of 0.002 s" in found.warnings[0]
+    result = read([slow, written(tmp_path, table("t,y", T, Y), name="b.csv")])
+    np.testing.assert_allclose(result.input, U[:199], atol=1e-3)
+    assert "u has a step of 0.002 s" in result.warnings[0]
 
 
 def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
-    head = "LabVIEW Measurement\t\n***End_of_Header***\nDelta_X\t0.001\t1.0\t0.001\n***End_of_Header***\n"
+    head = (
+        "LabVIEW Measurement\t\n***End_of_Header***\n"
+        "Delta_X\t0.001\t1.0\t0.001\n***End_of_Header***\n"
+    )
     path = written(
         tmp_path, head + table("X_Value\tu\tnone\ty\tComment", T, U, [""] * 200, Y, delimiter="\t")
     )
@@ -322,13 +324,13 @@ def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
 
 def test_thousands_are_read_where_the_column_shows_them(tmp_path):
     counts = np.arange(900, 1100)
-    grouped = [f"{own:,}".replace(",", ".") for own in counts]
+    grouped = [f"{item:,}".replace(",", ".") for item in counts]
     path = written(
         tmp_path,
-        table("t;u;y", [own.replace(".", ",") for own in T], range(200), grouped, delimiter=";"),
+        table("t;u;y", [item.replace(".", ",") for item in T], range(200), grouped, delimiter=";"),
     )
-    np.testing.assert_array_equal((found := read(path)).output, counts)
-    assert "is taken for thousands" in notes(found)
+    np.testing.assert_array_equal((result := read(path)).output, counts)
+    assert "is taken for thousands" in notes(result)
 
 
 @pytest.mark.parametrize(
@@ -367,8 +369,8 @@ def test_rows_are_found_whatever_the_pace_of_the_blank_lines(tmp_path):
 
 
 def test_a_lone_m_is_metres_with_a_note(tmp_path):
-    check(found := read(written(tmp_path, table("t,u,y", T, U, [f"{y}m" for y in Y]))))
-    assert "if the m means milli" in notes(found)
+    check(result := read(written(tmp_path, table("t,u,y", T, U, [f"{y}m" for y in Y]))))
+    assert "if the m means milli" in notes(result)
 
 
 def test_a_number_that_stands_for_no_value_gets_a_warning(tmp_path):
@@ -414,3 +416,23 @@ def test_a_last_column_with_few_values_or_none_does_not_vanish(tmp_path):
     assert (last["name"], last["rows"], last["max"]) == ("y", 10, 7)
     empty = shown(written(tmp_path, table("t [s],u [V],y [m]", TIME, U, [""] * 200)))
     assert "there are no values under y [m]" in notes(empty)
+
+
+def test_rows_with_colour_codes_are_refused(tmp_path):
+    text = "".join(f"\x1b[32m{row}\x1b[0m\n" for row in ROWS)
+    with pytest.raises(rtctl.RtctlError, match="colour"):
+        shown(written(tmp_path, text))
+
+
+def test_a_column_that_ends_in_a_checksum_is_refused(tmp_path):
+    rows = "".join(f"$DAT,{row}*{number:02X}\n" for number, row in enumerate(ROWS))
+    with pytest.raises(Words, match="column 4"):
+        read(written(tmp_path, f"kind,t,u,y\n{rows}"))
+
+
+@pytest.mark.parametrize("heading", ["t,u,y [Âµm]", "t,u,y_Âµm", "t,u,y\ns,-,Âµm"])
+def test_a_garbled_unit_is_refused_until_it_is_given(tmp_path, heading):
+    path = written(tmp_path, table(heading, T, U, 1e6 * Y))
+    with pytest.raises(Doubt, match="--unit"):
+        read(path, output=3)
+    check(read(path, output=3, units={3: "um"}))

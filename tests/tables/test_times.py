@@ -49,7 +49,7 @@ def test_a_clock_is_in_seconds_whatever_its_title_says(tmp_path, title):
 
 def test_a_slow_clock_and_a_change_to_summer_time(tmp_path):
     times = [f"2026-03-29T01:59:{40 + n / 10:04.1f}+01:00" for n in range(200)]
-    times[150:] = [own.replace("T01", "T02").replace("+01", "+02") for own in times[150:]]
+    times[150:] = [item.replace("T01", "T02").replace("+01", "+02") for item in times[150:]]
     assert read(record(tmp_path, "time", times)).step == pytest.approx(0.1)
 
 
@@ -63,8 +63,8 @@ def test_a_slow_clock_and_a_change_to_summer_time(tmp_path):
     ],
 )
 def test_what_a_time_does_not_state_is_noted(tmp_path, title, times, words):
-    check(found := read(record(tmp_path, title, times)))
-    assert words in notes(found)
+    check(result := read(record(tmp_path, title, times)))
+    assert words in notes(result)
 
 
 def test_a_temperature_is_no_time(tmp_path):
@@ -78,11 +78,11 @@ def test_stamps_with_so_few_digits_that_they_repeat(tmp_path, form):
         tmp_path,
         table("x-axis 1 2\nsecond Volt Volt", cells(time, form), time, np.sin(time), delimiter=" "),
     )
-    found = read(path, input="#2", output="#3")
-    np.testing.assert_array_equal(found.output, np.sin(time))
-    assert [found.step, shown(path)["step"]] == pytest.approx(
+    result = read(path, input="#2", output="#3")
+    np.testing.assert_array_equal(result.output, np.sin(time))
+    assert [result.step, shown(path)["step"]] == pytest.approx(
         [1e-3] * 2, rel=1e-4
-    ) and "so few digits" in notes(found)
+    ) and "so few digits" in notes(result)
 
 
 def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
@@ -93,9 +93,9 @@ def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
 
 def test_a_variable_step_that_repeats_an_instant_is_interpolated(tmp_path):
     time = np.sort(np.r_[TIME, 0.05, 0.05 + 1e-5 * np.arange(1, 15)])
-    found = read(written(tmp_path, table("t,u,y", time, time, np.sin(40 * time))))
+    result = read(written(tmp_path, table("t,u,y", time, time, np.sin(40 * time))))
     np.testing.assert_allclose(
-        found.output, np.sin(40 * found.step * np.arange(len(time))), atol=3e-4
+        result.output, np.sin(40 * result.step * np.arange(len(time))), atol=3e-4
     )
 
 
@@ -124,8 +124,8 @@ def test_a_choice_that_cannot_be_is_refused(tmp_path, choices, words):
 
 def test_a_given_unit_outranks_the_files(tmp_path):
     path = written(tmp_path, table("t [s],u,y [V]", range(0, 2000, 10), U, 2e6 * Y))
-    check(found := read(path, time_unit="0.1 ms", units={"y": "0.5 um"}))
-    assert "y is taken in 0.5 um as given, though the file says V" in notes(found)
+    check(result := read(path, time_unit="0.1 ms", units={"y": "0.5 um"}))
+    assert "y is taken in 0.5 um as given, though the file says V" in notes(result)
 
 
 def test_a_time_of_day_without_colons(tmp_path):
@@ -140,8 +140,8 @@ def test_seconds_and_their_fraction_are_one_time(tmp_path, titles, parts):
 
 
 def test_rows_that_were_never_filled_are_left_out(tmp_path):
-    check(found := read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,0\n" * 50)))
-    assert "the last 50 rows hold only zeros" in notes(found)
+    check(result := read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,0\n" * 50)))
+    assert "the last 50 rows hold only zeros" in notes(result)
     with pytest.raises(RtctlError, match="does not rise"):
         read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,1\n" * 50))
 
@@ -162,5 +162,5 @@ def test_a_decimation_leaves_a_stated_rate_in_doubt(tmp_path):
 
 
 def test_a_pause_does_not_change_the_step_that_is_shown(tmp_path):
-    found = shown(record(tmp_path, "time [s]", TIME + 5 * (TIME > 0.1)))
-    assert found["step"] == pytest.approx(1e-3) and "jumps" in found["warnings"][0]
+    result = shown(record(tmp_path, "time [s]", TIME + 5 * (TIME > 0.1)))
+    assert result["step"] == pytest.approx(1e-3) and "jumps" in result["warnings"][0]

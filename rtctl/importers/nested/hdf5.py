@@ -1,177 +1,220 @@
-"""HDF5, both plain and as MATLAB's version 7.3 lays it out."""
+"""Reads HDF5 files, both plain ones and those that MATLAB saves as version 7.3."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from rtctl.errors import InputError, printable
 from rtctl.importers.choices import Choices
-from rtctl.importers.limits import MOST_DEPTH, MOST_ITEMS
-from rtctl.importers.nested.signals import sheet_of
+from rtctl.importers.limits import MAX_DEPTH, MAX_ITEMS
+from rtctl.importers.nested.signals import tree_to_sheet
 from rtctl.importers.nested.tree import (
-    Items,
+    REAL_KINDS,
+    Attribute,
     Node,
-    Other,
+    NodeList,
     StoredArray,
+    Unreadable,
+    decode_text,
     matlab_object,
-    of_array,
-    of_numbers,
+    to_node,
 )
 from rtctl.importers.table import Sheet
 from rtctl.log.hdf5 import open_hdf5
+from rtctl.numerics.arrays import Values
 
-_MOST_TEXT_BYTES = 1 << 16
+_MAX_TEXT_BYTES = 2**16
+_INTERNAL_ATTRIBUTE = re.compile("MATLAB_|H5PATH|DIMENSION_|REFERENCE_LIST|CLASS$|NAME$")
 
 
-def read(path: Path, choices: Choices) -> Sheet:
+def read_hdf5(path: Path, choices: Choices) -> Sheet:
+    """Returns the sheet of a plain HDF5 file."""
     try:
         with open_hdf5(path) as file:
-            return sheet_of(path, Reader(path, file).group(file), choices)
+            return tree_to_sheet(path, read_tree(path, file), choices)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        mend = (
-            "close it in the program that has it open"
-            if isinstance(error, BlockingIOError)
-            else "use another copy"
-        )
+        hint = "use another copy"
+        if isinstance(error, BlockingIOError):
+            hint = "close it in the program that has it open"
         raise InputError(
-            f"{path}: cannot be read as HDF5 ({printable(error)[:200]}): {mend}"
+            f"{path}: cannot be read as HDF5 ({printable(error)[:200]}): {hint}"
         ) from None
 
 
-class Reader:
-    """Arrays are read later, while the file is still open. No link to another file is followed."""
+def read_tree(path: Path, file: h5py.File) -> dict[str, Node]:
+    """Returns the file's tree, whose arrays can be loaded while the file stays open.
 
-    def __init__(self, path: Path, file: Any) -> None:
-        self._path, self._file, self._count = path, file, 0
+    No link is followed, and nothing is read from another file.
+    """
+    return _TreeReader(path, file).read_group(file, ())
 
-    def group(self, group: Any, above: tuple[Any, ...] = ()) -> dict[str, Node]:
-        fields: dict[str, Node] = {}
-        for name in sorted(
-            key for key in group if isinstance(key, str) and not key.startswith("#")
-        ):
-            hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
-            fields[name] = self._node(group[name], (*above, group)) if hard else Other("links")
-        said = {key: _node_of(value) for key, value in _attributes(group).items()}
-        return {key: node for key, node in said.items() if key not in fields} | fields
 
-    def _node(self, item: Any, above: tuple[Any, ...]) -> Node:
-        self._count += 1
-        if self._count > MOST_ITEMS:
+class _TreeReader:
+    """Walks a file and counts its items. `ancestors` are passed down to detect cycles."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self._path = path
+        self._file = file
+        self._item_count = 0
+
+    def read_group(
+        self, group: h5py.Group, ancestors: tuple[h5py.HLObject, ...]
+    ) -> dict[str, Node]:
+        """Returns the group's attributes and then its members, as the fields of a struct."""
+        # MATLAB keeps the targets of its references in "#refs#".
+        names = sorted(name for name in group if isinstance(name, str) and not name.startswith("#"))
+        fields: dict[str, Node] = {
+            name: _attribute_to_node(attribute)
+            for name, attribute in _read_attributes(group).items()
+            if name not in names
+        }
+        for name in names:
+            if isinstance(group.get(name, getlink=True), h5py.HardLink):
+                fields[name] = self._read_item(group[name], (*ancestors, group))
+            else:
+                fields[name] = Unreadable("links")
+        return fields
+
+    def _read_item(self, item: h5py.HLObject, ancestors: tuple[h5py.HLObject, ...]) -> Node:
+        self._item_count += 1
+        if self._item_count > MAX_ITEMS:
             raise InputError(
-                f"{self._path}: holds more than the limit of {MOST_ITEMS:,} items: save fewer"
+                f"{self._path}: holds more than the limit of {MAX_ITEMS:,} items: save fewer"
             )
-        if len(above) > MOST_DEPTH or item in above:
-            return Other("nested too deeply")
-        kind = item.attrs.get("MATLAB_class", "")
-        kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+        if len(ancestors) > MAX_DEPTH or item in ancestors:
+            return Unreadable("nested too deeply")
+        matlab_class = decode_text(item.attrs.get("MATLAB_class", ""))
         if "MATLAB_object_decode" in item.attrs:
-            return matlab_object(kind)
+            return matlab_object(matlab_class)
         if "MATLAB_sparse" in item.attrs:
-            return Other("sparse matrices")
+            return Unreadable("sparse matrices")
         if isinstance(item, h5py.Group):
-            return _as_struct_array(self.group(item, above))
+            return _restore_struct_array(self.read_group(item, ancestors))
         if not isinstance(item, h5py.Dataset) or item.shape is None or "MATLAB_empty" in item.attrs:
             return ""
         if item.external or item.is_virtual:
-            return Other("kept in other files")
-        if h5py.check_ref_dtype(item.dtype) is h5py.Reference and item.size <= MOST_ITEMS:
-            items = [
-                self._node(self._file[own], (*above, item)) if own else ""
-                for own in np.ravel(item[()])
+            return Unreadable("kept in other files")
+        if h5py.check_ref_dtype(item.dtype) is h5py.Reference and item.size <= MAX_ITEMS:
+            targets = [
+                self._read_item(self._file[reference], (*ancestors, item)) if reference else ""
+                for reference in np.ravel(item[()])
             ]
-            return Items(items, cells=kind == "cell", by_reference=True)
-        return _dataset(item, kind)
+            return NodeList(targets, is_cell_array=matlab_class == "cell", is_by_reference=True)
+        if matlab_class == "char" or item.dtype.kind in "SO":
+            return _read_text(item, is_matlab_char=matlab_class == "char")
+        return _read_numbers(item)
 
 
-def _dataset(item: Any, kind: str) -> Node:
-    if kind == "char" or item.dtype.kind in "SO":
-        if item.nbytes > _MOST_TEXT_BYTES or not (
-            kind == "char" or h5py.check_string_dtype(item.dtype)
-        ):
-            return Other("long texts, or not numbers")
-        if kind != "char":
-            return of_array(np.array(np.ravel(item[()]).tolist(), dtype="S"))
-        return np.ravel(item[()]).astype("<u2").tobytes().decode("utf-16-le", errors="replace")
-    if set(item.dtype.names or ()) == {"real", "imag"}:
+def _read_text(dataset: h5py.Dataset, *, is_matlab_char: bool) -> Node:
+    is_text = is_matlab_char or h5py.check_string_dtype(dataset.dtype)
+    if dataset.nbytes > _MAX_TEXT_BYTES or not is_text:
+        return Unreadable("long texts, or not numbers")
+    contents = np.ravel(dataset[()])
+    if is_matlab_char:  # an array of UTF-16 code units
+        return contents.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
+    return to_node(np.array(contents.tolist(), dtype="S"))
+
+
+def _read_numbers(dataset: h5py.Dataset) -> Node:
+    field_names = dataset.dtype.names or ()
+    attributes = _read_attributes(dataset)
+    if set(field_names) == {"real", "imag"}:  # as MATLAB saves complex numbers
         return StoredArray(
-            item.shape, lambda: item["real"] + 1j * item["imag"], _attributes(item), is_complex=True
+            dataset.shape,
+            lambda: dataset["real"] + 1j * dataset["imag"],
+            attributes,
+            is_complex=True,
         )
-    if item.dtype.kind == "c":
-        return StoredArray(item.shape, lambda: item[()], _attributes(item), is_complex=True)
-    if item.dtype.names:
+    if dataset.dtype.kind == "c":
+        return StoredArray(dataset.shape, lambda: dataset[()], attributes, is_complex=True)
+    if field_names:
         return {
-            name: _numbers(item.fields(name), item.dtype[name], item.shape, {})
-            for name in item.dtype.names
+            name: _real_array(
+                partial(dataset.fields(name).__getitem__, ()),
+                dataset.dtype[name],
+                dataset.shape,
+                {},
+            )
+            for name in field_names
         }
-    return _numbers(item, item.dtype, item.shape, _of_waveform(item) | _attributes(item))
+    attributes = _oscilloscope_scaling(dataset) | attributes
+    return _real_array(lambda: dataset[()], dataset.dtype, dataset.shape, attributes)
 
 
-def _of_waveform(item: Any) -> dict[str, Any]:
-    """An oscilloscope keeps its converter's counts, and says in their group what a count is."""
-    if item.name is None or "YInc" not in item.parent.attrs:
+def _oscilloscope_scaling(dataset: h5py.Dataset) -> dict[str, Attribute]:
+    """Translates what an oscilloscope says of its converter's counts, in their group, to netCDF."""
+    if dataset.name is None or "YInc" not in dataset.parent.attrs:
         return {}
-    said = _attributes(item.parent)
-    scaling = {"scale_factor": said.get("YInc", 1.0), "add_offset": said.get("YOrg", 0.0)}
-    return {"yunits": said.get("YUnits", "")} | (scaling if item.dtype.kind in "iu" else {})
+    waveform = _read_attributes(dataset.parent)
+    scaling = {"yunits": waveform.get("YUnits", "")}
+    if dataset.dtype.kind in "iu":
+        scaling["scale_factor"] = waveform.get("YInc", 1.0)
+        scaling["add_offset"] = waveform.get("YOrg", 0.0)
+    return scaling
 
 
-def _numbers(
-    source: Any, dtype: np.dtype[Any], shape: tuple[int, ...], attributes: dict[str, Any]
+def _real_array(
+    read: Callable[[], ArrayLike],
+    dtype: np.dtype[np.generic],
+    shape: tuple[int, ...],
+    attributes: dict[str, Attribute],
 ) -> Node:
-    if dtype.base.kind not in "fiub":
-        return Other("not real numbers")
+    """Returns an array that applies netCDF's `_FillValue`, `scale_factor` and `add_offset`."""
+    if dtype.base.kind not in REAL_KINDS:
+        return Unreadable("not real numbers")
 
-    def load() -> NDArray[Any]:
-        values = np.asarray(source[()], dtype=float)
-        if isinstance(
-            fill := attributes.get("_FillValue"), int | float
-        ):  # these three are netCDF's
-            values = np.where(values == fill, np.nan, values)
-        return np.asarray(
-            values * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
-        )
+    def load() -> Values:
+        values = np.asarray(read(), dtype=float)
+        fill_value = attributes.get("_FillValue")
+        if isinstance(fill_value, int | float):
+            values = np.where(values == fill_value, np.nan, values)
+        scaled = np.multiply(values, attributes.get("scale_factor", 1.0))
+        return np.asarray(np.add(scaled, attributes.get("add_offset", 0.0)))
 
     return StoredArray(shape + dtype.shape, load, attributes)
 
 
-def _as_struct_array(fields: dict[str, Node]) -> Node:
-    """MATLAB keeps each field of a struct array as a list of references."""
-    lists = {
-        key: own.items
-        for key, own in fields.items()
-        if isinstance(own, Items) and own.by_reference and not own.cells
-    }
-    if not lists or len(lists) < len(fields) or len(set(map(len, lists.values()))) > 1:
+def _restore_struct_array(fields: dict[str, Node]) -> Node:
+    """Turns a group back into a struct array, whose fields MATLAB keeps as lists of references."""
+    lists = []
+    for node in fields.values():
+        if not isinstance(node, NodeList) or not node.is_by_reference or node.is_cell_array:
+            return fields
+        lists.append(node.items)
+    if len(set(map(len, lists))) != 1:
         return fields
     structs: list[Node] = [
-        dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)
+        dict(zip(fields, values, strict=True)) for values in zip(*lists, strict=True)
     ]
-    return structs[0] if len(structs) == 1 else Items(structs, by_reference=True)
+    return structs[0] if len(structs) == 1 else NodeList(structs, is_by_reference=True)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
-    """Numbers, texts and lists of texts."""
-    found: dict[str, Any] = {}
-    for key in item.attrs:
-        if re.match("MATLAB_|H5PATH|DIMENSION_|REFERENCE_LIST|CLASS$|NAME$", key):
+def _read_attributes(item: h5py.HLObject) -> dict[str, Attribute]:
+    """Returns the attributes that are a number, a text or a list of texts."""
+    attributes: dict[str, Attribute] = {}
+    for name in item.attrs:
+        if _INTERNAL_ATTRIBUTE.match(name):
             continue
         try:
-            values = np.ravel(item.attrs[key]).tolist()
+            values = np.ravel(item.attrs[name]).tolist()
         except (OSError, TypeError):  # of a type that NumPy lacks
             continue
-        values = [own.decode(errors="replace") if isinstance(own, bytes) else own for own in values]
-        if len(values) == 1 and isinstance(values[0], str | int | float):
-            found[key] = values[0]
-        elif values and all(isinstance(own, str) for own in values):
-            found[key] = values
-    return found
+        if values and all(isinstance(value, str | bytes) for value in values):
+            texts = list(map(decode_text, values))
+            attributes[name] = texts[0] if len(texts) == 1 else texts
+        elif len(values) == 1 and isinstance(values[0], int | float):
+            attributes[name] = values[0]
+    return attributes
 
 
-def _node_of(attribute: Any) -> Node:
+def _attribute_to_node(attribute: Attribute) -> Node:
     if isinstance(attribute, list):
-        return Items(list(attribute), cells=True)
-    return attribute if isinstance(attribute, str) else of_numbers(np.array(float(attribute)))
+        return NodeList(list(attribute), is_cell_array=True)
+    if isinstance(attribute, str):
+        return attribute
+    return to_node(np.array(float(attribute)))

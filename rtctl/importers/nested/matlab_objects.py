@@ -1,169 +1,200 @@
-"""MATLAB's timeseries, tables and Simulink outputs, through mat-io. Their layout is not documented."""
+"""Opens MATLAB's timeseries, tables and Simulink outputs, through mat-io.
+
+MathWorks does not document how they are saved. The names of their properties are as observed.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtctl.importers.limits import MOST_DEPTH
+from rtctl.importers.limits import MAX_DEPTH
 from rtctl.importers.nested.tree import (
-    Items,
     Node,
-    Opened,
-    Other,
+    NodeList,
+    ObjectContents,
     StoredArray,
+    Unreadable,
+    as_number,
+    as_text,
+    children_of,
     matlab_object,
-    number_in,
-    of_array,
-    text_in,
+    to_node,
 )
 
-_DATA = "Simulink.SimulationData."
-# The properties that may hold the signals.
-_HOLDERS = {
+# For each class that only holds others, the properties that may hold those.
+_CONTAINER_PROPERTIES = {
     "Simulink.SimulationOutput": ("Data",),
-    f"{_DATA}Dataset": ("Storage", "Storage_"),
-    f"{_DATA}Storage.RamDatasetStorage": ("Elements",),
+    "Simulink.SimulationData.Dataset": ("Storage", "Storage_"),
+    "Simulink.SimulationData.Storage.RamDatasetStorage": ("Elements",),
 }
-_ELEMENTS = (f"{_DATA}Signal", f"{_DATA}State")
-_OPENED = (*_HOLDERS, *_ELEMENTS, "timeseries", "table", "timetable", "datetime", "duration")
+_SIGNAL_CLASSES = ("Simulink.SimulationData.Signal", "Simulink.SimulationData.State")
+_TIME_CLASSES = ("datetime", "duration")
+_SUPPORTED_CLASSES = (
+    *_CONTAINER_PROPERTIES,
+    *_SIGNAL_CLASSES,
+    *_TIME_CLASSES,
+    "timeseries",
+    "table",
+    "timetable",
+)
 
 
-def with_objects_opened(path: Path, tree: dict[str, Node]) -> dict[str, Node]:
-    """One that cannot be opened stays as it is, and is named in a note."""
-    wanted = {name: objects for name, node in tree.items() if (objects := _objects_in(node))}
-    if not wanted:
+def open_objects(path: Path, tree: dict[str, Node]) -> dict[str, Node]:
+    """Returns the tree with each supported object replaced by its contents.
+
+    An object that cannot be opened stays `Unreadable`, and is later named in a note.
+    """
+    names = [name for name, node in tree.items() if _find_supported_objects(node)]
+    if not names:
         return tree
     try:
         from matio import load_from_mat
     except ImportError:
-        for other in (other for objects in wanted.values() for other in objects):
-            other.what += ", which needs the matlab extra (pip install mat-io)"
+        for unopened in _find_supported_objects(tree):
+            unopened.description += ", which needs the matlab extra (pip install mat-io)"
         return tree
     try:
-        loaded = load_from_mat(str(path), variable_names=list(wanted), add_table_attrs=True)
+        variables = load_from_mat(str(path), variable_names=names, add_table_attrs=True)
         return tree | {
-            name: _merged(tree[name], _node(loaded[name], 0)) for name in wanted if name in loaded
+            name: _replace_objects(tree[name], _convert(variables[name], 0))
+            for name in names
+            if name in variables
         }
     except Exception:  # the library raises nearly anything for an object that it does not know
         return tree
 
 
-def _objects_in(node: Node) -> list[Other]:
-    inside = (
-        node.values() if isinstance(node, dict) else node.items if isinstance(node, Items) else []
-    )
-    own = [node] if isinstance(node, Other) and node.matlab_class in _OPENED else []
-    return own + [other for item in inside for other in _objects_in(item)]
+def _find_supported_objects(node: Node) -> list[Unreadable]:
+    if isinstance(node, Unreadable) and node.matlab_class in _SUPPORTED_CLASSES:
+        return [node]
+    objects = []
+    for child in children_of(node):
+        objects += _find_supported_objects(child)
+    return objects
 
 
-def _merged(plain: Node, opened: Node) -> Node:
-    """`plain`, with each object in it taken from `opened`."""
-    if (
-        isinstance(plain, Other)
-        and plain.matlab_class in _OPENED
-        and isinstance(opened, dict | Items | StoredArray)
-    ):
-        if isinstance(opened, StoredArray) and plain.matlab_class not in ("datetime", "duration"):
-            return plain  # only its handle
-        return Opened(opened if isinstance(opened, dict) else {"values": opened})
-    if isinstance(plain, dict) and isinstance(opened, dict):
-        return {key: _merged(node, opened.get(key, "")) for key, node in plain.items()}
-    if (
-        isinstance(plain, Items)
-        and isinstance(opened, Items)
-        and len(plain.items) == len(opened.items)
-    ):
-        plain.items = list(map(_merged, plain.items, opened.items))
-    return plain
+def _replace_objects(node: Node, opened: Node) -> Node:
+    """Returns `node`, with each object in it taken from the same place in mat-io's reading."""
+    if isinstance(node, Unreadable) and node.matlab_class in _SUPPORTED_CLASSES:
+        if isinstance(opened, dict):
+            return ObjectContents(opened)
+        # For any other class, an array is only the object's handle.
+        is_time = isinstance(opened, StoredArray) and node.matlab_class in _TIME_CLASSES
+        if is_time or isinstance(opened, NodeList):
+            return ObjectContents({"values": opened})
+    if isinstance(node, dict) and isinstance(opened, dict):
+        return {key: _replace_objects(child, opened.get(key, "")) for key, child in node.items()}
+    if not isinstance(node, NodeList) or not isinstance(opened, NodeList):
+        return node
+    if len(node.items) == len(opened.items):
+        node.items = list(map(_replace_objects, node.items, opened.items))
+    return node
 
 
-def _node(value: Any, depth: int) -> Node:
-    if depth > MOST_DEPTH:
-        return Other("nested too deeply")
+def _convert(value: Any, depth: int) -> Node:
+    """Converts what mat-io returns: a pandas table, an object, or an array that may hold either."""
+    if depth > MAX_DEPTH:
+        return Unreadable("nested too deeply")
     if hasattr(value, "columns"):
-        return _table(value)
+        return _convert_table(value)
     if hasattr(value, "properties"):
-        return _object(
-            value.classname,
-            value.properties if isinstance(value.properties, dict) else {},
-            depth + 1,
-        )
+        return _convert_object(value.classname, _properties_of(value), depth + 1)
     if not isinstance(value, np.ndarray) or not value.dtype.hasobject:
-        return of_array(value)
-    names, flat = value.dtype.names, value.ravel(order="F")
-    items = [
-        {key: _node(own[key], depth + 1) for key in names} if names else _node(own, depth + 1)
-        for own in flat
-    ]
-    return items[0] if len(items) == 1 and names else Items(items, cells=not names)
+        return to_node(value)
+    elements = value.ravel(order="F")
+    if not value.dtype.names:
+        return NodeList([_convert(cell, depth + 1) for cell in elements], is_cell_array=True)
+    structs: list[Node] = []
+    for struct in elements:
+        structs.append({name: _convert(struct[name], depth + 1) for name in value.dtype.names})
+    return structs[0] if len(structs) == 1 else NodeList(structs)
 
 
-def _object(kind: str, properties: dict[str, Any], depth: int) -> Node:
-    properties = _with_saved_fields(properties)
-    if kind == "timeseries":
-        return _timeseries(properties) or matlab_object(kind)
-    for holder in _HOLDERS.get(kind, ()):
-        if holder in properties:
-            return _node(properties[holder], depth)
-    if kind in _ELEMENTS and "Values" in properties:
-        values = _node(properties["Values"], depth)
-        name = text_in(of_array(properties.get("Name")))
-        if not name or not isinstance(values, dict):
-            return values
-        is_bus = not isinstance(values.get("Data"), StoredArray)
-        return {name: values} if is_bus else values | {"Name": name}
-    return matlab_object(kind)
+def _properties_of(value: object) -> dict[str, object]:
+    properties = getattr(value, "properties", None)
+    return properties if isinstance(properties, dict) else {}
 
 
-def _with_saved_fields(properties: dict[str, Any]) -> dict[str, Any]:
-    """A class with a `saveobj` method keeps its contents in the struct `any`, and may leave its properties empty."""
+def _convert_object(matlab_class: str, properties: dict[str, object], depth: int) -> Node:
+    properties = properties | _saved_fields(properties)
+    if matlab_class == "timeseries":
+        return _convert_timeseries(properties) or matlab_object(matlab_class)
+    for name in _CONTAINER_PROPERTIES.get(matlab_class, ()):
+        if name in properties:
+            return _convert(properties[name], depth)
+    if matlab_class not in _SIGNAL_CLASSES or "Values" not in properties:
+        return matlab_object(matlab_class)
+    values = _convert(properties["Values"], depth)
+    name = as_text(to_node(properties.get("Name")))
+    if not name or not isinstance(values, dict):
+        return values
+    is_bus = not isinstance(values.get("Data"), StoredArray)
+    if is_bus:
+        return {name: values}
+    return values | {"Name": name}
+
+
+def _saved_fields(properties: dict[str, object]) -> dict[str, object]:
+    """Returns the struct `any`, in which a class with a `saveobj` method keeps its contents."""
     saved = properties.get("any")
     if not isinstance(saved, np.ndarray) or not saved.dtype.names or saved.size != 1:
-        return properties
-    return properties | {name: saved.ravel()[0][name] for name in saved.dtype.names}
+        return {}
+    struct = saved.ravel()[0]
+    return {name: struct[name] for name in saved.dtype.names}
 
 
-def _properties(value: Any) -> dict[str, Any]:
-    return own if isinstance(own := getattr(value, "properties", None), dict) else {}
-
-
-def _timeseries(properties: dict[str, Any]) -> dict[str, Node] | None:
-    data = of_array(properties.get("Data_"))
-    timing = {
-        key: of_array(value) for key, value in _properties(properties.get("TimeInfo")).items()
-    }
-    stored = (timing.get("Time_"), of_array(properties.get("Time_")))
-    time = next((own for own in stored if isinstance(own, StoredArray) and own.size), None)
-    start, step, length = (number_in(timing.get(key)) for key in ("Start_", "Increment_", "Length"))
+def _convert_timeseries(properties: dict[str, object]) -> dict[str, Node] | None:
+    """Returns a struct of time, data, name and unit, or None without the first two."""
+    data = to_node(properties.get("Data_"))
     if not isinstance(data, StoredArray) or not data.size:
         return None
-    if time is None and step and step > 0 and length in data.shape:
-        time = StoredArray((int(length),), lambda: (start or 0.0) + step * np.arange(length))
+    time_info = _properties_of(properties.get("TimeInfo"))
+    time = _find_stored_time(time_info, properties) or _make_uniform_time(time_info, data)
     if time is None:
         return None
-    time.attributes["unit"] = text_in(timing.get("Units")) or "s"
-    unit = _properties(properties.get("DataInfo")).get("Units")
-    name = text_in(of_array(properties.get("Name")))
+    time.attributes["unit"] = as_text(to_node(time_info.get("Units"))) or "s"
+    name = as_text(to_node(properties.get("Name")))
+    unit = _properties_of(properties.get("DataInfo")).get("Units")
+    unit = _properties_of(unit).get("Name", unit)  # it is a text, or an object with a name
     return {
         "Time": time,
         "Data": data,
         "Name": "" if name == "unnamed" else name,
-        "Unit": text_in(of_array(_properties(unit).get("Name", unit))),
+        "Unit": as_text(to_node(unit)),
     }
 
 
-def _table(frame: Any) -> Node:
-    fields: dict[str, Node] = {}
-    if frame.index.dtype.kind in "mM":
-        fields[str(frame.index.name or "Time")] = of_array(frame.index.to_numpy())
-    for name in frame.columns:
-        values = frame[name].to_numpy()
-        fields[str(name)] = "" if values.dtype.hasobject else of_array(values)
+def _find_stored_time(*places: dict[str, object]) -> StoredArray | None:
+    for properties in places:
+        time = to_node(properties.get("Time_"))
+        if isinstance(time, StoredArray) and time.size:
+            return time
+    return None
+
+
+def _make_uniform_time(time_info: dict[str, object], data: StoredArray) -> StoredArray | None:
+    start = as_number(to_node(time_info.get("Start_"))) or 0.0
+    step = as_number(to_node(time_info.get("Increment_")))
+    length = as_number(to_node(time_info.get("Length")))
+    if step and step > 0 and length and length in data.shape:
+        return StoredArray((int(length),), lambda: start + step * np.arange(length))
+    return None
+
+
+def _convert_table(frame: Any) -> Node:
+    """Converts a pandas DataFrame, whose index is the time if it was a timetable."""
     units = list(frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or [])
     if any(units) and len(units) != len(frame.columns):
         return matlab_object("table")
+    fields: dict[str, Node] = {}
+    if frame.index.dtype.kind in "mM":  # durations or dates
+        fields[str(frame.index.name or "Time")] = to_node(frame.index.to_numpy())
+    for name in frame.columns:
+        values = frame[name].to_numpy()
+        fields[str(name)] = "" if values.dtype.hasobject else to_node(values)
     for name, unit in zip(frame.columns, units, strict=False):
-        if isinstance(node := fields[str(name)], StoredArray) and unit:
+        node = fields[str(name)]
+        if isinstance(node, StoredArray) and unit:
             node.attributes["unit"] = str(unit)
     return fields

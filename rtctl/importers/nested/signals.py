@@ -1,6 +1,7 @@
 """Finds the signals in a tree of arrays, with their names, units and times.
 
-A struct's field is `name.field`, a struct array's second element `name2`, a cell `name{2}`, a matrix's column `name:2`.
+A struct's field is called `name.field`, a struct array's second element `name2`, a cell `name{2}`,
+and a matrix's column `name:2`.
 """
 
 import math
@@ -9,35 +10,51 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rtctl.errors import InputError, printable
 from rtctl.importers.choices import Choices
-from rtctl.importers.limits import MOST_COLUMNS, check_bytes
-from rtctl.importers.nested.tree import (
-    Items,
-    Node,
-    Opened,
-    Other,
-    StoredArray,
-    number_in,
-    of_numbers,
-    text_in,
-    texts_in,
+from rtctl.importers.limits import MAX_COLUMNS, check_bytes
+from rtctl.importers.metadata import (
+    DECIMATION_NAME,
+    is_factor_name,
+    step_from_setting,
+    steps_after_decimation,
 )
-from rtctl.importers.sample_rate_hints import decimated, said_step, says_decimation, says_factor
+from rtctl.importers.nested.tree import (
+    Attribute,
+    Node,
+    NodeList,
+    ObjectContents,
+    StoredArray,
+    Unreadable,
+    as_number,
+    as_text,
+    as_texts,
+    children_of,
+    to_node,
+)
 from rtctl.importers.table import RawColumn, Sheet, listed
 from rtctl.importers.timing import Timing
 from rtctl.importers.titles import FREQUENCY_NAME
+from rtctl.numerics.arrays import Spectrum, Values
 
-_NARROW = 64  # columns of a matrix, or elements of a struct array
-_VALUES = ("data", "values", "value")
-_NAMES = ("name", "label", "long_name")
-_UNITS = ("unit", "units", "yunits", "unit_string")
-_TITLES = (
+# What describes an array: its attributes, and fields of the struct that holds it.
+_Metadata = Mapping[str, Node | Attribute]
+
+# A wider matrix holds signals only if it is much longer, and a longer list holds samples.
+_MAX_USUAL_WIDTH = 64  # empirical
+_MIN_ROWS_PER_COLUMN = 10  # empirical
+_MAX_LISTED_OBJECTS = 4
+
+# The lower-case names of the fields and attributes that have a meaning, in order of preference.
+_VALUE_KEYS = ("data", "values", "value")
+_NAME_KEYS = ("name", "label", "long_name")
+_UNIT_KEYS = ("unit", "units", "yunits", "unit_string")
+_TITLE_KEYS = (
     "columns",
     "column_names",
     "colheaders",
@@ -47,328 +64,384 @@ _TITLES = (
     "header",
     "headers",
 )
-_SETTINGS = re.compile(
+_SETTINGS_NAME = re.compile(
     r"(?i).*(settings?|config(uration)?|cfg|param(eter)?s?|meta(data)?|info|header|options|setup)"
 )
-_PORT = re.compile(
-    r"(?:.*/)?([^/]+)/(?:(?:Out|In)[0-9]*|Value)"
-)  # a Simulink block's, as dSPACE names it
+_UNIT_SUFFIX = re.compile(r"(?i)_(k?hz|[mun]?s)\Z")  # as in rate_kHz
+# A Simulink block's port, as dSPACE names it
+_BLOCK_PORT = re.compile(r"(?:.*/)?(?P<block>[^/]+)/(?:(?:Out|In)[0-9]*|Value)")
+# MATLAB commands that extract a time and a signal from the object {0}
+_EXTRACTION_COMMANDS = {
+    "timeseries": "t = {0}.Time; y = {0}.Data;",
+    "Simulink.SimulationOutput": "t = {0}.tout; y = {0}.NAME.Data;",
+    "table": "t = {0}.TIME; y = {0}.NAME;",
+    "timetable": "t = seconds({0}.Time); y = {0}.NAME;",
+}
 
 
 @dataclass(frozen=True)
-class _Place:
+class _Context:
+    """Where a node lies in the tree, and what it inherits from the structs around it."""
+
     path: str = ""
     scope: tuple[str, ...] = ()
     steps: Mapping[str, float] = field(default_factory=dict)
-    late: bool = False  # scripts count columns, so what plain variables and fields hold is numbered before the rest
-    in_settings: bool = (
-        False  # a rate there is that of the signals beside them, and not of a window or a filter
-    )
+    # Scripts count columns, so those of plain variables and fields are numbered before the rest.
+    is_numbered_last: bool = False
+    # A rate among settings is that of the signals beside them, not of a window or filter in them.
+    is_in_settings: bool = False
 
-    def inside(self, key: str) -> "_Place":
+    def enter_field(self, key: str) -> "_Context":
         return replace(self, path=f"{self.path}.{key}".lstrip("."))
 
 
-def sheet_of(path: Path, tree: dict[str, Node], choices: Choices) -> Sheet:
-    """The arrays are read here, once their size is known."""
-    finder = _Finder(path)
-    finder.visit(tree, _Place())
-    finder.drop_complex_unless_response()
-    sheet = Sheet(
-        str(path),
-        [series for _, series in sorted(finder.found, key=lambda entry: entry[0])],
-        choices,
-    )
-    for series in sheet.channels:
-        _ = series.loaded
-    _shorten_names(sheet)
-    for what, names in finder.left.items():
-        sheet.note(f"left out, as {what}: {listed(names)}", routine=True)
+def tree_to_sheet(path: Path, tree: dict[str, Node], choices: Choices) -> Sheet:
+    """Loads the tree's signals, and notes what is left out. Raises `InputError` if it has none."""
+    finder = _SignalFinder(path)
+    finder.visit(tree, _Context())
+    finder.drop_complex_without_frequency()
+    columns = sorted(finder.columns, key=lambda column: column in finder.numbered_last)
+    sheet = Sheet(str(path), columns, choices)
+    for column in columns:
+        _ = column.loaded  # while the file is open
+    _assign_short_names(sheet)
+    for description, names in finder.left_out.items():
+        sheet.note(f"left out, as {description}: {listed(names)}", routine=True)
     if finder.objects:
-        sheet.advice = printable(_objects_advice(finder.objects))
-        sheet.note(sheet.advice, routine=True)
-    if not sheet.channels:
-        raise InputError(
-            f"{path}: holds no signal that rtctl can read: {'; '.join(sheet.notes) or 'name another file'}"
-        )
+        sheet.missing_column_hint = printable(_explain_objects(finder.objects))
+        sheet.note(sheet.missing_column_hint, routine=True)
+    if not columns:
+        explanation = "; ".join(sheet.notes) or "name another file"
+        raise InputError(f"{path}: holds no signal that rtctl can read: {explanation}")
     return sheet
 
 
-def _objects_advice(objects: dict[str, Other]) -> str:
+def _explain_objects(objects: dict[str, Unreadable]) -> str:
+    """Names the objects that were not opened, with commands that save the first as plain arrays."""
+    findings = [f"{name} is {node.description}" for name, node in objects.items()]
+    text = "; ".join(findings[:_MAX_LISTED_OBJECTS])
+    if len(objects) > _MAX_LISTED_OBJECTS:
+        text += f" ({len(objects)} objects in all)"
     name, first = next(iter(objects.items()))
-    example = {
-        "timeseries": f"t = {name}.Time; y = {name}.Data;",
-        "Simulink.SimulationOutput": f"t = {name}.tout; y = {name}.NAME.Data;",
-        "table": f"t = {name}.TIME; y = {name}.NAME;",
-        "timetable": f"t = seconds({name}.Time); y = {name}.NAME;",
-    }.get(first.matlab_class, "t = ...; y = ...;")
-    named = "; ".join(f"{own} is {other.what}" for own, other in list(objects.items())[:4])
-    more = f" ({len(objects)} objects in all)" if len(objects) > 4 else ""
-    return f"{named}{more}. To use what it holds, save plain arrays in MATLAB: {example} save('plain.mat', 't', 'y')"
-
-
-def _shorten_names(sheet: Sheet) -> None:
-    """A struct that holds one signal, beside its time, lends it its name."""
-    timing, inside = Timing(sheet), defaultdict(list)
-    for series in sheet.channels:
-        for depth in range(1, len(series.scope) + 1) if not timing.is_time(series) else ():
-            inside[series.scope[depth - 1]].append(series)
-    for name, (series, *others) in inside.items():
-        series.aliases += () if others else (name,)
-    titles = Counter(series.title for series in sheet.channels)
-    for series in sheet.channels:
-        if titles[series.title] > 1 and series.aliases:
-            series.title, series.aliases = series.aliases[0], (*series.aliases, series.title)
-
-
-def _under(keys: tuple[str, ...], fields: Mapping[str, Any]) -> Any:
-    return next(
-        (value for key in keys for own, value in fields.items() if own.lower() == key), None
+    commands = _EXTRACTION_COMMANDS.get(first.matlab_class, "t = ...; y = ...;").format(name)
+    return (
+        f"{text}. To use what it holds, save plain arrays in MATLAB: "
+        f"{commands} save('plain.mat', 't', 'y')"
     )
 
 
-class _Finder:
-    def __init__(self, path: Path) -> None:
-        self._path, self._bytes = path, 0
-        self.found: list[tuple[bool, RawColumn]] = []
-        self.left: dict[str, list[str]] = defaultdict(list)
-        self.objects: dict[str, Other] = {}
-        self._complex: dict[str, list[RawColumn]] = defaultdict(
-            list
-        )  # the parts of each complex array
+def _assign_short_names(sheet: Sheet) -> None:
+    """Lets a struct's only signal answer to the struct's name, and makes repeated titles unique."""
+    timing = Timing(sheet)
+    signals_by_struct = defaultdict(list)
+    for column in sheet.channels:
+        if not timing.is_time(column):
+            for struct_path in column.scope:
+                signals_by_struct[struct_path].append(column)
+    for struct_path, signals in signals_by_struct.items():
+        if len(signals) == 1:
+            signals[0].aliases += (struct_path,)
+    title_counts = Counter(column.title for column in sheet.channels)
+    for column in sheet.channels:
+        if title_counts[column.title] > 1 and column.aliases:
+            column.aliases += (column.title,)
+            column.title = column.aliases[0]
 
-    def drop_complex_unless_response(self) -> None:
-        """Complex numbers are of use only beside their frequencies."""
-        parts = [part for array in self._complex.values() for part in array]
-        real = [entry for entry in self.found if entry[1] not in parts]
-        if parts and not any(
-            FREQUENCY_NAME.fullmatch(series.name.rpartition(".")[2]) for _, series in real
-        ):
-            self.found = real
-            self.left["not real numbers"] += self._complex
+
+class _SignalFinder:
+    """Walks a tree, and collects its columns and the names of what it leaves out."""
+
+    def __init__(self, path: Path) -> None:
+        self.columns: list[RawColumn] = []
+        self.numbered_last: set[RawColumn] = set()
+        self.left_out: dict[str, list[str]] = defaultdict(list)  # paths, by the reason
+        self.objects: dict[str, Unreadable] = {}  # MATLAB's, by path
+        self._path = path
+        self._byte_count = 0
+        self._complex_parts: dict[RawColumn, str] = {}  # each one's array
 
     def visit(
-        self, node: Node, place: _Place, beside: Mapping[str, Any] | None = None
+        self, node: Node, context: _Context, metadata: _Metadata | None = None
     ) -> list[RawColumn]:
-        """`beside` is what the struct says of an array in it."""
+        """Collects and returns the node's columns. `metadata` is what its struct says of it."""
+        if isinstance(node, ObjectContents):
+            context = replace(context, is_numbered_last=True)
         if isinstance(node, dict):
-            return self._struct(node, replace(place, late=place.late or isinstance(node, Opened)))
-        if isinstance(node, Items) and not texts_in(node):
-            return self._items(node, place)
+            return self._visit_struct(node, context)
+        if isinstance(node, NodeList) and not as_texts(node):
+            return self._visit_list(node, context)
         if isinstance(node, StoredArray) and node.size > 1:
-            return self._array(node, place, {**node.attributes, **(beside or {})})
-        if isinstance(node, Other) and node.matlab_class:
-            self.objects[place.path] = node
+            return self._visit_array(node, context, {**node.attributes, **(metadata or {})})
+        if not isinstance(node, Unreadable):
+            self.left_out["texts, single numbers or empty"].append(context.path)
+        elif node.matlab_class:
+            self.objects[context.path] = node
         else:
-            self.left[
-                node.what if isinstance(node, Other) else "texts, single numbers or empty"
-            ].append(place.path)
+            self.left_out[node.description].append(context.path)
         return []
 
-    def _struct(self, fields: dict[str, Node], place: _Place) -> list[RawColumn]:
-        settings = _settings_beside_signals(fields)
-        steps = _steps_in(fields)
+    def drop_complex_without_frequency(self) -> None:
+        """Leaves out complex arrays, unless a column of frequencies makes them a response."""
+        real = [column for column in self.columns if column not in self._complex_parts]
+        field_names = (column.name.rpartition(".")[2] for column in real)
+        if self._complex_parts and not any(map(FREQUENCY_NAME.fullmatch, field_names)):
+            self.columns = real
+            self.left_out["not real numbers"] += dict.fromkeys(self._complex_parts.values())
+
+    def _visit_struct(self, fields: dict[str, Node], context: _Context) -> list[RawColumn]:
+        settings = _find_settings_structs(fields)
+        steps = _find_steps(fields)
         if not steps and settings:
-            steps = {**place.steps, **_steps_below(settings)}
-        if place.in_settings:
-            steps = {}
-        place = replace(
-            place,
-            scope=(*place.scope, place.path) if place.path else (),
-            steps=steps or place.steps,
-        )
-        values = _under(_VALUES, fields)
-        described = bool(place.path) and isinstance(values, StoredArray)
-        found = {}
+            steps = {**context.steps, **_find_nested_steps(settings)}
+        if steps and not context.is_in_settings:
+            context = replace(context, steps=steps)
+        if context.path:
+            context = replace(context, scope=(*context.scope, context.path))
+
+        # A struct such as {data, name, unit} is one signal, which its other fields describe.
+        values = _look_up(_VALUE_KEYS, fields)
+        is_one_signal = bool(context.path) and isinstance(values, StoredArray)
+        columns_by_field = {}
         for key, node in fields.items():
-            if described and key.lower() in (*_NAMES, *_UNITS) and isinstance(node, str):
+            if is_one_signal and key.lower() in _NAME_KEYS + _UNIT_KEYS and isinstance(node, str):
                 continue
-            beside = _said_of(key, fields)
-            if described and node is values:
-                beside |= {
-                    own: text for own, text in fields.items() if isinstance(text, str) and text
+            metadata = _metadata_of_field(key, fields)
+            if is_one_signal and node is values:
+                metadata |= {
+                    name: text for name, text in fields.items() if isinstance(text, str) and text
                 }
-                beside |= _factors_in(fields)
-            inside = place.inside(key)
-            if key in settings and _steps_below(settings):
-                inside = replace(inside, steps={}, in_settings=True)
-            found[key] = self.visit(node, inside, beside)
-        if found.get("X") and found.get("Y") and not isinstance(fields["X"], StoredArray):
-            _join_rasters(fields["Y"], found["X"], found["Y"], place)
-        return [series for own in found.values() for series in own]
+                metadata |= _find_factors(fields)
+            field_context = context.enter_field(key)
+            if key in settings and _find_nested_steps(settings):
+                field_context = replace(field_context, steps={}, is_in_settings=True)
+            columns_by_field[key] = self.visit(node, field_context, metadata)
 
-    def _items(self, node: Items, place: _Place) -> list[RawColumn]:
-        if len(node.items) > _NARROW and (columns := _as_columns(node.items)) is not None:
-            return self.visit(columns, replace(place, late=True))
+        times = columns_by_field.get("X")
+        signals = columns_by_field.get("Y")
+        if times and signals and not isinstance(fields["X"], StoredArray):
+            _link_dspace_times(fields["Y"], times, signals, context)
+        return list(chain.from_iterable(columns_by_field.values()))
+
+    def _visit_list(self, node: NodeList, context: _Context) -> list[RawColumn]:
+        if len(node.items) > _MAX_USUAL_WIDTH:
+            arrays = _samples_to_arrays(node.items)
+            if arrays is not None:
+                return self.visit(arrays, replace(context, is_numbered_last=True))
         if not node.items:
-            return self.visit("", place)
-        found = []
+            return self.visit("", context)
+        columns = []
         for number, item in enumerate(node.items, start=1):
-            path = f"{place.path}{{{number}}}" if node.cells else f"{place.path}{number}"
-            late = place.late or node.cells or node.by_reference or number > _NARROW
-            found += self.visit(item, replace(place, path=path, late=late))
-        return found
+            suffix = f"{{{number}}}" if node.is_cell_array else str(number)
+            item_context = replace(context, path=context.path + suffix)
+            if node.is_cell_array or node.is_by_reference or number > _MAX_USUAL_WIDTH:
+                item_context = replace(item_context, is_numbered_last=True)
+            columns += self.visit(item, item_context)
+        return columns
 
-    def _array(self, array: StoredArray, place: _Place, said: Mapping[str, Any]) -> list[RawColumn]:
+    def _visit_array(
+        self, array: StoredArray, context: _Context, metadata: _Metadata
+    ) -> list[RawColumn]:
+        """Makes columns along the array's longest dimension."""
         shape = [length for length in array.shape if length > 1]
-        rows, count = max(shape), math.prod(shape) // max(shape)
-        if count > max(_NARROW, min(rows // 10, MOST_COLUMNS)):
-            self.left["matrices that are too wide for signals"].append(place.path)
+        row_count = max(shape)
+        width = array.size // row_count
+        if width > max(_MAX_USUAL_WIDTH, min(row_count // _MIN_ROWS_PER_COLUMN, MAX_COLUMNS)):
+            self.left_out["matrices that are too wide for signals"].append(context.path)
             return []
-        self._bytes += (16 if array.is_complex else 8) * array.size
-        check_bytes(self._path, self._bytes)
-        if len(self.found) + count > MOST_COLUMNS:
-            raise InputError(
-                f"{self._path}: holds more than the limit of {MOST_COLUMNS:,} signals: save fewer"
-            )
-        columns = (
-            np.moveaxis(np.reshape(array.load(), shape), shape.index(rows), 0)
-            .reshape(rows, count)
-            .T
-        )
-        name, units = text_in(_under(_NAMES, said)), _under(_UNITS, said)
-        name = name.replace('"', "")
-        titles, own_units = (
-            own if len(own) == count else []
-            for own in map(texts_in, (_under(_TITLES, said), units))
-        )
-        found = []
-        for index, values in enumerate(columns):
-            suffix = f":{index + 1}" if count > 1 else ""
-            path, folder = place.path + suffix, text_in(_under(("path",), said))
-            title = titles[index] if titles else name and name + suffix
-            series = RawColumn(
-                title or path,
-                partial(np.asarray, values),
-                own_units[index] if own_units else text_in(units),
-            )
-            series.aliases = (*([f"{folder}/{title}"] if folder else []), path) if title else ()
-            if title and (port := _PORT.fullmatch(f"{folder}/{title}".replace('"', ""))):
-                series.aliases += (port[1], text_in(_under(_NAMES, said)))
-            series.scope, series.dated, series.said_steps = (
-                place.scope,
-                array.dated,
-                _steps_in(said) or place.steps,
-            )
-            series.said_factors = _factors_in(said)
-            series.first_untitled = count > 1 and not index and not title
+        self._check_limits(array, width)
+        rows_first = np.moveaxis(np.reshape(array.load(), shape), shape.index(row_count), 0)
+        columns = []
+        for index, values in enumerate(rows_first.reshape(row_count, width).T):
+            column = _make_column(values, index, width, context, metadata)
+            column.is_time_of_day = array.is_time_of_day
             if array.is_complex:
-                parts = _real_and_imaginary(series, values)
-                self._complex[place.path] += parts
-                found += parts
+                parts = _split_complex(column, values)
+                self._complex_parts |= dict.fromkeys(parts, context.path)
+                columns += parts
             else:
-                found.append(series)
-        self.found += [
-            (place.late or count > _NARROW or len(shape) > 2, series) for series in found
-        ]
-        return found
+                columns.append(column)
+        self.columns += columns
+        if context.is_numbered_last or width > _MAX_USUAL_WIDTH or len(shape) > 2:
+            self.numbered_last.update(columns)
+        return columns
+
+    def _check_limits(self, array: StoredArray, width: int) -> None:
+        item_size = np.dtype(complex if array.is_complex else float).itemsize
+        self._byte_count += item_size * array.size
+        check_bytes(self._path, self._byte_count)
+        if len(self.columns) + width > MAX_COLUMNS:
+            raise InputError(
+                f"{self._path}: holds more than the limit of {MAX_COLUMNS:,} signals: save fewer"
+            )
 
 
-def _real_and_imaginary(series: RawColumn, values: Any) -> list[RawColumn]:
-    """The real part also answers to the name of the whole."""
-    common = replace(series, stated_unit=series.own_unit, first_untitled=False)
-    aliases = (*series.aliases, series.name)
-    return [
-        replace(
-            common, title=f"{series.name}.real", load=partial(np.real, values), aliases=aliases
-        ),
-        replace(common, title=f"{series.name}.imag", load=partial(np.imag, values), aliases=()),
-    ]
+def _make_column(
+    values: Values, index: int, width: int, context: _Context, metadata: _Metadata
+) -> RawColumn:
+    """Makes one of an array's `width` columns. It goes by its label, or else by its path."""
+    suffix = f":{index + 1}" if width > 1 else ""
+    path = context.path + suffix
+    name = as_text(_look_up(_NAME_KEYS, metadata))
+    unquoted_name = name.replace('"', "")
+    titles = as_texts(_look_up(_TITLE_KEYS, metadata))
+    label = ""
+    if len(titles) == width:
+        label = titles[index]
+    elif unquoted_name:
+        label = unquoted_name + suffix
+    unit_node = _look_up(_UNIT_KEYS, metadata)
+    units = as_texts(unit_node)
+
+    aliases = []
+    if label:
+        folder = as_text(_look_up(("path",), metadata))
+        if folder:
+            aliases.append(f"{folder}/{label}")
+        aliases.append(path)
+        port = _BLOCK_PORT.fullmatch(f"{folder}/{label}".replace('"', ""))
+        if port:
+            aliases += [port["block"], name]
+    return RawColumn(
+        label or path,
+        partial(np.asarray, values),
+        stated_unit=units[index] if len(units) == width else as_text(unit_node),
+        scope=context.scope,
+        aliases=tuple(aliases),
+        is_untitled_first=width > 1 and index == 0 and not label,
+        stated_steps=_find_steps(metadata) or context.steps,
+        said_factors=_find_factors(metadata),
+    )
+
+
+def _split_complex(column: RawColumn, values: Spectrum) -> list[RawColumn]:
+    """Returns the real part, which also answers to the column's name, and the imaginary part."""
+    template = replace(column, stated_unit=column.file_unit, is_untitled_first=False)
+    real = replace(
+        template,
+        title=f"{column.name}.real",
+        load=lambda: values.real,
+        aliases=(*column.aliases, column.name),
+    )
+    imaginary = replace(template, title=f"{column.name}.imag", load=lambda: values.imag, aliases=())
+    return [real, imaginary]
+
+
+def _look_up(keys: tuple[str, ...], fields: _Metadata) -> Node | Attribute | None:
+    """Returns the field for the first of the lower-case `keys` that is there, in any case."""
+    for key in keys:
+        for name, node in fields.items():
+            if name.lower() == key:
+                return node
+    return None
 
 
 def _holds_arrays(node: Node) -> bool:
-    if isinstance(node, dict):
-        return any(map(_holds_arrays, node.values()))
-    if isinstance(node, Items):
-        return any(map(_holds_arrays, node.items))
-    return isinstance(node, StoredArray) and node.size > 1
+    if isinstance(node, StoredArray):
+        return node.size > 1
+    return any(map(_holds_arrays, children_of(node)))
 
 
-def _settings_beside_signals(fields: Mapping[str, Node]) -> dict[str, Node]:
-    """The structs that are called settings, or hold no arrays. Any other may be a recording at a rate of its own."""
+def _find_settings_structs(fields: Mapping[str, Node]) -> dict[str, Node]:
+    """Returns the structs beside signals that are called settings, or that hold no arrays.
+
+    Any other struct may be a recording at a rate of its own.
+    """
     settings: dict[str, Node] = {
         key: node
         for key, node in fields.items()
-        if isinstance(node, dict) and (_SETTINGS.fullmatch(key) or not _holds_arrays(node))
+        if isinstance(node, dict) and (_SETTINGS_NAME.fullmatch(key) or not _holds_arrays(node))
     }
     has_signals = any(_holds_arrays(node) for key, node in fields.items() if key not in settings)
     return settings if has_signals else {}
 
 
-def _steps_below(fields: Mapping[str, Node]) -> dict[str, float]:
-    """Of these fields and of the structs among them, each by its path."""
-    steps = _steps_in(fields)
-    for key, node in fields.items():
-        if isinstance(node, dict):
-            steps |= {f"{key}.{name}": step for name, step in _steps_below(node).items()}
-    return steps
-
-
-def _steps_in(fields: Mapping[str, Any]) -> dict[str, float]:
+def _find_steps(fields: _Metadata) -> dict[str, float]:
+    """Returns the time steps in s that scalars such as `fs` or `dt_ms` state, by their key."""
     steps = {}
     for key, node in fields.items():
-        name, unit = re.fullmatch(r"(.*?)(?:_(k?hz|[mun]?s))?", key, re.I | re.S).groups()  # type: ignore[union-attr]
-        if said_step(name, 1.0, unit or "") and (
-            step := said_step(name, number_in(node) or 0.0, unit or "")
-        ):
+        suffix = _UNIT_SUFFIX.search(key)
+        name = _UNIT_SUFFIX.sub("", key)
+        unit = suffix[1] if suffix else ""
+        if not step_from_setting(name, 1.0, unit):  # no other scalar needs to be loaded
+            continue
+        step = step_from_setting(name, as_number(node) or 0.0, unit)
+        if step:
             steps[key] = step
-    for key, node in fields.items() if steps else ():
-        steps |= decimated(steps, key, number_in(node) or 0.0) if says_decimation(key) else {}
+    for key, node in fields.items():
+        if steps and DECIMATION_NAME.fullmatch(key):
+            steps |= steps_after_decimation(steps, key, as_number(node) or 0.0)
     return steps
 
 
-def _factors_in(fields: Mapping[str, Any]) -> dict[str, float]:
-    numbers = {key: number_in(node) for key, node in fields.items() if says_factor(key)}
-    return {
-        key: number
-        for key, number in numbers.items()
-        if number and number != 1 and math.isfinite(number)
+def _find_nested_steps(fields: Mapping[str, Node]) -> dict[str, float]:
+    """Returns the steps of these fields and of all structs among them, by their path."""
+    steps = _find_steps(fields)
+    for key, node in fields.items():
+        if isinstance(node, dict):
+            steps |= {f"{key}.{name}": step for name, step in _find_nested_steps(node).items()}
+    return steps
+
+
+def _find_factors(fields: _Metadata) -> dict[str, float]:
+    """Returns the gains and the like that would change the values, by their key."""
+    factors = {}
+    for key in filter(is_factor_name, fields):
+        factor = as_number(fields[key])
+        if factor and factor != 1 and math.isfinite(factor):
+            factors[key] = factor
+    return factors
+
+
+def _metadata_of_field(key: str, fields: Mapping[str, Node]) -> dict[str, Node | Attribute]:
+    """Collects what a struct says of its field y: `y_unit`, `units.y`, lists of titles or units."""
+    metadata: dict[str, Node | Attribute] = {
+        name: node
+        for name, node in fields.items()
+        if name.lower() in _TITLE_KEYS + _UNIT_KEYS and as_texts(node)
     }
+    if key.endswith("_values"):  # pandas keeps block0_values beside block0_items
+        titles = fields.get(key.removesuffix("values") + "items")
+        if titles:
+            metadata["columns"] = [titles] if isinstance(titles, str) else titles
+    unit = fields.get(f"{key}_unit") or fields.get(f"{key}_units")
+    units = _look_up(_UNIT_KEYS, fields)
+    if not unit and isinstance(units, dict):
+        unit = units.get(key)
+    if unit:
+        metadata["unit"] = unit
+    return metadata
 
 
-def _said_of(key: str, fields: Mapping[str, Node]) -> dict[str, Any]:
-    """`y_unit`, `units.y`, or a matrix's list of titles and of units."""
-    lists = {
-        own: node
-        for own, node in fields.items()
-        if own.lower() in (*_TITLES, *_UNITS) and texts_in(node)
-    }
-    units = _under(_UNITS, fields)
-    unit = (
-        fields.get(f"{key}_unit")
-        or fields.get(f"{key}_units")
-        or (isinstance(units, dict) and units.get(key))
-    )
-    if key.endswith("_values") and (
-        items := fields.get(key.removesuffix("values") + "items")
-    ):  # a block of pandas
-        lists["columns"] = Items([items]) if isinstance(items, str) else items
-    return lists | ({"unit": unit} if unit else {})
-
-
-def _join_rasters(
-    signals: Node, times: list[RawColumn], found: list[RawColumn], place: _Place
+def _link_dspace_times(
+    y_node: Node, times: list[RawColumn], signals: list[RawColumn], context: _Context
 ) -> None:
-    """dSPACE keeps the times in `X`, and each signal of `Y` names its own by `XIndex`."""
+    """Gives each signal of dSPACE's `Y` the time in `X` that its `XIndex` names, from 1."""
     for time in times:
-        time.is_time, time.scope = True, place.scope
-    structs = signals.items if isinstance(signals, Items) else [signals]
+        time.is_time = True
+        time.scope = context.scope
+    structs = y_node.items if isinstance(y_node, NodeList) else [y_node]
     for number, struct in enumerate(structs, start=1):
-        index = number_in(struct.get("XIndex")) if isinstance(struct, dict) else None
-        if index in range(1, len(times) + 1) and index is not None:
-            for series in found:
-                if len(structs) == 1 or f"{place.path}.Y{number}".lstrip(".") in series.scope:
-                    series.time = times[int(index) - 1]
+        if not isinstance(struct, dict):
+            continue
+        time_number = as_number(struct.get("XIndex"))
+        if time_number is None or time_number not in range(1, len(times) + 1):
+            continue
+        struct_path = context.enter_field(f"Y{number}").path
+        for signal in signals:
+            if len(structs) == 1 or struct_path in signal.scope:
+                signal.time = times[int(time_number) - 1]
 
 
-def _as_columns(items: list[Node]) -> Node | None:
-    """Cells of one number each, or a struct for each sample."""
-    if all(isinstance(item, dict) for item in items):
-        keys = list(items[0]) if isinstance(items[0], dict) else []
-        columns = {
-            key: _as_columns([item.get(key, "") for item in items if isinstance(item, dict)])
-            for key in keys
-        }
-        return {key: own or "" for key, own in columns.items()} if any(columns.values()) else None
-    numbers = [number_in(item) for item in items]
-    return None if None in numbers else of_numbers(np.array(numbers))
+def _samples_to_arrays(items: list[Node]) -> Node | None:
+    """Turns a list of scalars into an array, and a list of structs into a struct of arrays.
+
+    Returns None if the list holds no such samples.
+    """
+    structs = [item for item in items if isinstance(item, dict)]
+    if len(structs) < len(items):
+        numbers = list(map(as_number, items))
+        return None if None in numbers else to_node(np.array(numbers))
+    arrays: dict[str, Node] = {}
+    for key in structs[0]:
+        arrays[key] = _samples_to_arrays([struct.get(key, "") for struct in structs]) or ""
+    return arrays if any(arrays.values()) else None

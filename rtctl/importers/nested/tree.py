@@ -1,4 +1,7 @@
-"""What a file of named arrays holds, whatever its format. A struct or a group is a dict, and a text a str."""
+"""The contents of a file of named arrays, whatever its format.
+
+A struct or a group is a dict of nodes, and a text is a str.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,16 +11,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.importers.limits import MOST_DEPTH
-from rtctl.importers.text.stamps import since_2020
+from rtctl.importers.limits import MAX_DEPTH
+from rtctl.importers.text.stamps import datetimes_to_seconds
+from rtctl.importers.titles import MAX_TITLE_LENGTH
+
+REAL_KINDS = "fiub"  # NumPy's codes for floats, integers and booleans
+
+Attribute = str | int | float | list[str]
 
 
 @dataclass
 class StoredArray:
+    """An array of numbers, which is loaded only once its size has been checked."""
+
     shape: tuple[int, ...]
     load: Callable[[], NDArray[Any]]
-    attributes: dict[str, Any] = field(default_factory=dict)
-    dated: bool = False
+    attributes: dict[str, Attribute] = field(default_factory=dict)
+    is_time_of_day: bool = False
     is_complex: bool = False
 
     @property
@@ -26,87 +36,113 @@ class StoredArray:
 
 
 @dataclass
-class Items:
+class NodeList:
     """A struct array's elements, or a cell array's cells."""
 
     items: list["Node"]
-    cells: bool = False
-    by_reference: bool = False
+    is_cell_array: bool = False
+    is_by_reference: bool = False  # it was a list of HDF5 references
 
 
 @dataclass
-class Other:
-    what: str
+class Unreadable:
+    """Something that holds no signal that rtctl can read."""
+
+    description: str  # completes "left out, as ..."
     matlab_class: str = ""
 
 
-class Opened(dict[str, "Node"]):
-    """A MATLAB object's contents."""
+class ObjectContents(dict[str, "Node"]):
+    """The contents of a MATLAB object."""
 
 
-Node = StoredArray | Items | Other | dict[str, "Node"] | str
+Node = StoredArray | NodeList | Unreadable | dict[str, "Node"] | str
 
 
-def of_array(value: Any, depth: int = 0) -> Node:
-    """From NumPy, or from SciPy's reader of MAT files."""
-    if depth > MOST_DEPTH:
-        return Other("nested too deeply")
+def to_node(value: object, depth: int = 0) -> Node:
+    """Converts what NumPy, or SciPy's reader of MAT files, returns."""
+    if depth > MAX_DEPTH:
+        return Unreadable("nested too deeply")
+    if isinstance(value, str):
+        return value
     if not isinstance(value, np.ndarray):
-        return value if isinstance(value, str) else Other(type(value).__name__)
-    if type(value).__name__ == "MatlabOpaque":
-        names = [
-            own.decode(errors="replace") if isinstance(own, bytes) else own
-            for own in value.ravel()[0]
-        ]
-        return matlab_object([own for own in names if isinstance(own, str)][-1])
-    if value.dtype.names and not value.dtype.hasobject:
-        return {name: of_array(value[name], depth + 1) for name in value.dtype.names}
-    if value.dtype.names:
-        structs: list[Node] = [
-            {key: of_array(own[key], depth + 1) for key in own.dtype.names} for own in value.ravel()
-        ]
-        return structs[0] if len(structs) == 1 else Items(structs)
+        return Unreadable(type(value).__name__)
+    if type(value).__name__ == "MatlabOpaque":  # its last text is its class
+        texts = [decode_text(part) for part in value.ravel()[0] if isinstance(part, str | bytes)]
+        return matlab_object(texts[-1])
+    names = value.dtype.names
+    if names and not value.dtype.hasobject:  # a table with named columns
+        return {name: to_node(value[name], depth + 1) for name in names}
+    if names:
+        structs = [_struct_to_node(struct, names, depth + 1) for struct in value.ravel()]
+        return structs[0] if len(structs) == 1 else NodeList(structs)
     if value.dtype.kind in "US":
-        texts: list[Node] = [
-            own.decode(errors="replace") if isinstance(own, bytes) else own
-            for own in value.ravel().tolist()
-        ]
-        return Items(texts, cells=True) if len(texts) > 1 else next(iter(texts), "")
+        texts = list(map(decode_text, value.ravel().tolist()))
+        if len(texts) > 1:
+            return NodeList(list(texts), is_cell_array=True)
+        return "".join(texts)
     if value.dtype.kind == "O":
-        return Items([of_array(own, depth + 1) for own in value.ravel(order="F")], cells=True)
-    return of_numbers(value)
+        cells = [to_node(cell, depth + 1) for cell in value.ravel(order="F")]
+        return NodeList(cells, is_cell_array=True)
+    return _numbers_to_node(value)
 
 
-def of_numbers(value: NDArray[Any]) -> Node:
-    if value.dtype.kind == "M":
-        return StoredArray(value.shape, lambda: since_2020(value), dated=True)
-    if value.dtype.kind == "m":
-        return StoredArray(value.shape, lambda: value / np.timedelta64(1, "s"), {"unit": "s"})
-    if value.dtype.kind == "c":
-        return StoredArray(value.shape, lambda: value, is_complex=True)
-    return (
-        StoredArray(value.shape, lambda: value)
-        if value.dtype.kind in "fiub"
-        else Other("not real numbers")
-    )
+def _struct_to_node(struct: np.void, names: tuple[str, ...], depth: int) -> Node:
+    return {name: to_node(struct[name], depth) for name in names}
 
 
-def matlab_object(name: str) -> Other:
-    return Other(f"a MATLAB {name} object", name)
+def _numbers_to_node(array: NDArray[Any]) -> Node:
+    kind = array.dtype.kind
+    if kind == "M":  # dates
+        return StoredArray(array.shape, lambda: datetimes_to_seconds(array), is_time_of_day=True)
+    if kind == "m":  # durations
+        return StoredArray(array.shape, lambda: array / np.timedelta64(1, "s"), {"unit": "s"})
+    if kind == "c" or kind in REAL_KINDS:
+        return StoredArray(array.shape, lambda: array, is_complex=kind == "c")
+    return Unreadable("not real numbers")
 
 
-def number_in(node: Any) -> float | None:
-    if isinstance(node, StoredArray) and node.size == 1 and not node.dated and not node.is_complex:
-        return float(np.ravel(node.load())[0])
-    return float(node) if isinstance(node, int | float) else None
+def decode_text(text: object) -> str:
+    """Returns a name or an attribute as a str. These formats store them as ASCII or UTF-8."""
+    return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
 
 
-def text_in(node: Any) -> str:
-    if isinstance(node, Items) and len(node.items) == 1:
-        return text_in(node.items[0])
-    return " ".join(node[:200].split()) if isinstance(node, str) else ""
+def matlab_object(matlab_class: str) -> Unreadable:
+    return Unreadable(f"a MATLAB {matlab_class} object", matlab_class)
 
 
-def texts_in(node: Any) -> list[str]:
-    items = node.items if isinstance(node, Items) else node if isinstance(node, list) else []
-    return [text_in(own) for own in items] if all(isinstance(own, str) for own in items) else []
+def children_of(node: Node) -> list[Node]:
+    """Returns the fields of a struct or the items of a list, and nothing for any other node."""
+    if isinstance(node, dict):
+        return list(node.values())
+    if isinstance(node, NodeList):
+        return node.items
+    return []
+
+
+def as_number(node: Node | Attribute | None) -> float | None:
+    """Returns the value of a real scalar, or None."""
+    if isinstance(node, int | float):
+        return float(node)
+    if not isinstance(node, StoredArray) or node.size != 1:
+        return None
+    if node.is_time_of_day or node.is_complex:
+        return None
+    return float(np.ravel(node.load())[0])
+
+
+def as_text(node: Node | Attribute | None) -> str:
+    """Returns a single text, on one line and no longer than a title, or ""."""
+    if isinstance(node, NodeList) and len(node.items) == 1:
+        return as_text(node.items[0])
+    if isinstance(node, str):
+        return " ".join(node[:MAX_TITLE_LENGTH].split())
+    return ""
+
+
+def as_texts(node: Node | Attribute | None) -> list[str]:
+    """Returns the items of a list that holds only texts, or else an empty list."""
+    items = node.items if isinstance(node, NodeList) else node
+    if isinstance(items, list) and all(isinstance(item, str) for item in items):
+        return list(map(as_text, items))
+    return []

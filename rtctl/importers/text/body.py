@@ -1,308 +1,395 @@
-"""The rows of a text table, as columns of numbers."""
+"""Parses the rows of a text table into columns of numbers.
+
+Columns of plain numbers take a fast path through `numpy.loadtxt`. Every other column, and every
+table with a fault, is parsed cell by cell when it is asked for.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
-from rtctl.errors import InputError
 from rtctl.importers import formulas
-from rtctl.importers.choices import MARKS
-from rtctl.importers.gaps import short_gaps
-from rtctl.importers.table import Doubt, Sheet, Unusable, Values, Words
+from rtctl.importers.choices import DECIMAL_MARKS
+from rtctl.importers.gaps import find_short_gaps
+from rtctl.importers.table import Doubt, Sheet, Unusable, Words
 from rtctl.importers.text import numbers, stamps
-from rtctl.importers.text.rows import BLANK, COMMENT, Form, shape_of, split, trimmed
-from rtctl.importers.units import known
+from rtctl.importers.text.rows import (
+    BLANK_LINE,
+    COMMENT_MARK,
+    RowLayout,
+    cell_at,
+    find_value_columns,
+    trim_cells,
+)
+from rtctl.importers.units import Known, known
+from rtctl.numerics.arrays import Values
 
-_CHUNK = 20_000  # rows
-_FEWEST_BORDERS = 3  # between cells with a mark and cells without (empirical)
-_PLAINLY = 30  # the two readings are a factor of 1,000 apart, and this is its square root
-_PLAIN = re.compile(r"[-+0-9.eE\n]*+")
+_CHUNK_ROWS = 20_000  # that are held as lists of cells at a time
+_EXAMPLE_SEARCH_LENGTH = 4000  # characters of a column
+_ONLY_PLAIN_NUMBERS = re.compile(r"[-+0-9.eE\n]*+")
+_THREE_DIGITS = re.compile("-?[1-9][0-9]{2}")
+
+# For choosing a column's decimal mark. The first three are empirical.
+_VOTING_CELLS = 200
+_MIN_THREE_DIGIT_CELLS = 3
+_MIN_BORDERS = 3  # between cells with a mark and cells without
+_MIN_JUMP_RATIO = 30  # the two readings are a factor of 1,000 apart, and this is its square root
 
 
 class Body:
-    """`lines` begin with the first row, whose number in the file is `first`."""
+    """The rows of one table."""
 
     def __init__(
         self,
         sheet: Sheet,
         lines: list[str],
-        first: int,
-        form: Form,
-        widest: int,
-        mark: str | None,
-        columns_before: int,
+        layout: RowLayout,
+        *,
+        first_line: int,
+        first_column: int,
+        max_width: int,
+        decimal_mark: str | None,
     ) -> None:
-        self._sheet, self._lines, self._first, self._form, self._widest = (
-            sheet,
-            lines,
-            first,
-            form,
-            widest,
+        """Takes the lines from the first row to the last.
+
+        `first_line` and `first_column` are their place in the file, from 1. `max_width` is the
+        number of cells that a row may fill. `decimal_mark` is the one that the format states.
+        """
+        self._sheet = sheet
+        self._lines = lines
+        self._layout = layout
+        self._first_line = first_line
+        self._first_column = first_column
+        self._max_width = max_width
+        self._stated_mark = decimal_mark
+        sampled_cells = chain.from_iterable(layout.sample)
+        self._proven_marks = numbers.proven_marks(
+            numbers.split_unit(cell).number for cell in sampled_cells
         )
-        self._mark = mark
-        self._first_column = columns_before + 1  # its number in the file
-        self._evidence = numbers.evidence(
-            numbers.without_unit(cell)[0] for row in form.sample for cell in row
-        )
-        self._numbers: list[int] = []  # of each row's line
-        self._fault = ""
-        self._plain = self._read_plain()
-        if not self._plain:
-            _ = self._texts  # for its notes
+        self._line_numbers: list[int] = []  # of each row; filled by `_split_rows`
+        self._width_fault = ""  # the refusal of the first row with a wrong number of cells
+        self._plain_columns = self._load_plain_columns()
+        if not self._plain_columns:
+            _ = self._column_texts  # splitting the rows gives notes, which are wanted at once
 
-    def _read_plain(self) -> dict[int, Values]:
-        """The quick way, for the columns of plain numbers. Anything else, and any fault, is left to the other."""
-        form, lines, evidence = self._form, self._lines, self._evidence
-        sure = evidence or (form.delimiter != ";" and not self._sheet.choices.decimal)
-        if len(evidence) > 1 or not sure or self._mark not in (None, *evidence):
-            return {}
-        plain = [index for index in sorted(form.shape) if numbers.marks(form.sample[0][index])]
-        # NumPy holds each row to the others' width only if it reads them all.
-        all_plain = len(plain) == form.width == len(split(lines[0], form.delimiter))
-        if not plain or not (all_plain or self._rows_are_alike()):
-            return {}
-        if evidence == {","}:
-            if form.delimiter == "," or any("." in line for line in lines):
-                return {}
-            lines = [line.replace(",", ".") for line in lines]
-        with suppress(ValueError):
-            delimiter, used = form.delimiter.strip(" ") or None, None if all_plain else plain
-            values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2, usecols=used)
-            return dict(zip(plain, values.T, strict=True)) if np.isfinite(values).all() else {}
-        return {}
+    def is_time_of_day(self, index: int) -> bool:
+        return stamps.is_stamp(self.example_cell(index))
 
-    def _rows_are_alike(self) -> bool:
-        delimiter, first = self._form.delimiter, self._lines[0]
-        if (
-            delimiter == " "
-            or len(trimmed(split(first, delimiter))) != self._form.width
-            or min(self._form.shape)
-        ):
-            return False
-        return (
-            len({line.count(delimiter) for line in self._lines}) == 1
-            and self._widest <= first.count(delimiter) + 1
-        )
+    def example_cell(self, index: int) -> str:
+        """Returns a typical cell of the column, or "" if it seems empty."""
+        cell = cell_at(self._layout.sample[0], index)
+        if cell or self._plain_columns:
+            return cell
+        return self._column_texts[index][:_EXAMPLE_SEARCH_LENGTH].strip("\n").partition("\n")[0]
 
-    @cached_property
-    def _texts(self) -> list[str]:
-        """Each column's cells as the lines of one text, which takes a tenth of the memory of a list."""
-        parts: list[list[str]] = [[] for _ in range(self._widest)]
-        rows = self._rows()
-        while chunk := list(islice(rows, _CHUNK)):
-            for part, cells in zip(parts, zip(*chunk, strict=True), strict=True):
-                part.append("\n".join(cells))
-        return ["\n".join(part) for part in parts]
+    def unit_after_values(self, index: int) -> str:
+        """Returns the unit that follows the values, in their cells or in the next column, or ""."""
+        unit = numbers.split_unit(self.example_cell(index)).unit
+        if unit:
+            return unit
+        if index not in self._layout.value_columns or index + 1 >= self._max_width:
+            return ""
+        next_cell = self.example_cell(index + 1)
+        is_word = index + 1 not in self._layout.value_columns and len(next_cell) > 1
+        if (is_word and known(next_cell)) or next_cell in ("V", "s", "m"):
+            return next_cell
+        return ""
 
-    def _rows(self) -> Iterator[list[str]]:
-        form, skipped = self._form, []
-        for number, line in enumerate(self._lines, start=self._first):
-            if BLANK.fullmatch(line):
-                continue
-            cells = split(line, form.delimiter)
-            # A message that a microcontroller printed between its rows holds no value.
-            if COMMENT.match(line) or (
-                len(trimmed(cells)) < form.width and not shape_of(cells) and len(cells) < form.width
-            ):
-                skipped.append(number)
-                continue
-            count = (
-                len(cells) if len(cells) <= self._widest else max(len(trimmed(cells)), self._widest)
+    def load_column(self, index: int, notes: list[str]) -> Values:
+        """Returns a column's values, and adds to `notes` what it assumed.
+
+        Raises `Unusable` or `Doubt` if the column cannot be read.
+        """
+        if index in self._plain_columns:
+            return np.ascontiguousarray(self._plain_columns[index])
+        text = self._column_texts[index]
+        finding = formulas.describe_first_placeholder(text)
+        if finding:
+            raise Unusable(f"{self._label(index)}: {finding}")
+        if self._width_fault:
+            raise Unusable(self._width_fault)
+        cells = text.split("\n")
+        if self.is_time_of_day(index):
+            values = stamps.parse_stamps(cells)
+        elif any(cells) and not any(map(numbers.is_value, set(cells))):
+            word = next(filter(None, cells))
+            raise Words(
+                f'{self._label(index)} holds words, such as "{word[:40]}": choose another column'
             )
-            if not form.width <= count <= self._widest:
-                self._fault = (
-                    self._fault
-                    or f"line {number} has {count} cells where the others have {form.width}: mend or remove it"
-                )
-            self._numbers.append(number)
-            yield cells[: self._widest] + [""] * (self._widest - len(cells))
-        if skipped:
-            more = f", and so are {len(skipped) - 1:,} more" if skipped[1:] else ""
-            line = self._lines[skipped[0] - self._first].strip()[:40]
-            self._sheet.note(f'line {skipped[0]} is no row, and is left out{more}: "{line}"')
+        else:
+            values = self._parse_quantities(index, cells, notes)
+        self._refuse_gaps(index, cells, values)
+        return values
 
     def _label(self, index: int) -> str:
         return f"column {self._first_column + index}"
 
-    def is_dated(self, index: int) -> bool:
-        return stamps.is_stamp(self.example(index))
+    # The fast path
 
-    def example(self, index: int) -> str:
-        row = self._form.sample[0]
-        if index < len(row) and row[index]:
-            return row[index]
-        return self._texts[index][:4000].strip("\n").partition("\n")[0] if not self._plain else ""
+    def _load_plain_columns(self) -> dict[int, Values]:
+        """Returns the columns of plain numbers by index, or none if anything is in doubt."""
+        layout = self._layout
+        if not self._is_decimal_mark_certain():
+            return {}
+        indices = [
+            index
+            for index in sorted(layout.value_columns)
+            if numbers.possible_marks(layout.sample[0][index])
+        ]
+        # NumPy checks each row's width only if it reads all the columns.
+        all_are_plain = len(indices) == layout.width == len(layout.split(self._lines[0]))
+        if not indices or not (all_are_plain or self._rows_have_equal_width()):
+            return {}
+        lines = self._lines
+        if self._proven_marks == {","}:
+            if layout.delimiter == "," or any("." in line for line in lines):
+                return {}
+            lines = [line.replace(",", ".") for line in lines]
+        delimiter = None if layout.delimiter == " " else layout.delimiter
+        used = None if all_are_plain else indices
+        with suppress(ValueError):
+            values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2, usecols=used)
+            if np.isfinite(values).all():
+                return dict(zip(indices, values.T, strict=True))
+        return {}
 
-    def unit(self, index: int) -> str:
-        """The one that follows the values, in their cells or in a column of its own."""
-        if unit := numbers.without_unit(self.example(index))[1]:
-            return unit
-        follows = (
-            self.example(index + 1)
-            if index in self._form.shape and index + 1 < self._widest
-            else ""
-        )
-        if (
-            index + 1 not in self._form.shape and len(follows) > 1 and known(follows)
-        ) or follows in ("V", "s", "m"):
-            return follows
-        return ""
+    def _is_decimal_mark_certain(self) -> bool:
+        if len(self._proven_marks) > 1 or self._stated_mark not in (None, *self._proven_marks):
+            return False
+        if self._proven_marks:
+            return True
+        # Semicolons between the cells suggest a decimal comma.
+        return self._layout.delimiter != ";" and not self._sheet.choices.decimal
 
-    def column(self, index: int, notes: list[str]) -> Values:
-        if index in self._plain:
-            return np.ascontiguousarray(self._plain[index])
-        cells = self._texts[index].split("\n")
-        if finding := formulas.refusal(self._texts[index]):
-            raise Unusable(f"{self._label(index)}: {finding}")
-        if self._fault:
-            raise Unusable(self._fault)
-        if self.is_dated(index):
-            values = stamps.seconds(cells)
-        elif not any(map(numbers.is_value, set(cells))) and any(cells):
-            raise Words(
-                f'{self._label(index)} holds words, such as "{next(filter(None, cells))[:40]}": choose another column'
-            )
-        else:
-            values = self._values(index, cells, notes)
-        self._check(index, cells, values)
-        return values
+    def _rows_have_equal_width(self) -> bool:
+        layout = self._layout
+        first_row = self._lines[0]
+        if layout.delimiter == " " or layout.first_value_column != 0:
+            return False
+        if len(trim_cells(layout.split(first_row))) != layout.width:
+            return False
+        delimiter_counts = {line.count(layout.delimiter) for line in self._lines}
+        return len(delimiter_counts) == 1 and self._max_width <= delimiter_counts.pop() + 1
 
-    def _values(self, index: int, cells: list[str], notes: list[str]) -> Values:
-        factors = np.ones(1)
-        if unit := known(self.unit(index)):
-            own = numbers.without_unit(self.example(index))[1]
-            if own == "m" and " " not in self.example(index):
-                mend = f"if the m means milli, give {self._sheet.choices.unit_flag('COLUMN', 'mm')} or the like"
-                notes.append(
-                    f'{self._label(index)}: "{self.example(index)}" is taken in metres: {mend}'
-                )
-            cells, written = map(list, zip(*map(numbers.without_unit, cells), strict=True))
-            written = written if own else self._texts[index + 1].split("\n")
-            ratios = {
-                text: one.factor / unit.factor
-                for text in set(written)
-                if (one := known(text)) and one.si == unit.si
-            }
-            factors = np.array([ratios.get(text, np.nan) for text in written])
-        text = "\n".join(cells)
-        mark = self._decimal_mark(index, cells, notes) if "." in text or "," in text else "."
-        plain = text if mark == "." else "?" if "." in text else text.replace(",", ".")
-        if _PLAIN.fullmatch(plain):
-            with suppress(ValueError):
-                return np.asarray(np.array(plain.split("\n"), dtype=float) * factors)
-        return np.asarray(
-            np.array([numbers.number(cell, mark) for cell in cells], dtype=float) * factors
-        )
+    # Cell by cell
 
-    def _check(self, index: int, cells: list[str], values: Values) -> None:
-        """A column may begin late and end early, but may have no other gaps but failed reads."""
-        lacking = np.flatnonzero(~np.isfinite(values))
-        filled = (
-            [row for row, cell in enumerate(cells) if cell not in numbers.MISSING]
-            if lacking.size
-            else []
-        )
-        are_few = bool(short_gaps(np.isnan(values)).size)
-        for row in lacking[(lacking >= filled[0]) & (lacking <= filled[-1])] if filled else ():
-            if (are_few and cells[row] in numbers.MISSING - {""}) or self._is_failed_read(row):
+    @cached_property
+    def _column_texts(self) -> list[str]:
+        """Each column's cells as the lines of one text, which takes a tenth of a list's memory."""
+        chunks_by_column: list[list[str]] = [[] for _ in range(self._max_width)]
+        rows = self._split_rows()
+        while chunk := list(islice(rows, _CHUNK_ROWS)):
+            for chunks, cells in zip(chunks_by_column, zip(*chunk, strict=True), strict=True):
+                chunks.append("\n".join(cells))
+        return ["\n".join(chunks) for chunks in chunks_by_column]
+
+    def _split_rows(self) -> Iterator[list[str]]:
+        """Yields `max_width` cells for each row, and notes the lines that are no rows."""
+        width = self._layout.width
+        max_width = self._max_width
+        skipped = []
+        for number, line in enumerate(self._lines, start=self._first_line):
+            if BLANK_LINE.fullmatch(line):
                 continue
-            what = f'"{cells[row][:40]}" is not a number' if cells[row] else "is empty"
+            cells = self._layout.split(line)
+            # Such as a message that a microcontroller printed between its rows
+            is_message = len(cells) < width and not find_value_columns(cells)
+            if is_message or COMMENT_MARK.match(line):
+                skipped.append(number)
+                continue
+            count = len(cells)
+            if count > max_width:
+                count = max(len(trim_cells(cells)), max_width)
+            if not width <= count <= max_width and not self._width_fault:
+                self._width_fault = (
+                    f"line {number} has {count} cells where the others have {width}: "
+                    "correct or remove it"
+                )
+            self._line_numbers.append(number)
+            yield cells[:max_width] + [""] * (max_width - len(cells))
+        if skipped:
+            more = f", and so are {len(skipped) - 1:,} more" if len(skipped) > 1 else ""
+            line = self._lines[skipped[0] - self._first_line].strip()[:40]
+            self._sheet.note(f'line {skipped[0]} is no row, and is left out{more}: "{line}"')
+
+    def _parse_quantities(self, index: int, cells: list[str], notes: list[str]) -> Values:
+        """Returns the values. If each row has a unit, they are converted to the example's unit."""
+        unit = known(self.unit_after_values(index))
+        if not unit:
+            return self._parse_numbers(index, cells, notes)
+        example = self.example_cell(index)
+        unit_in_cell = numbers.split_unit(example).unit
+        if unit_in_cell == "m" and " " not in example:
+            flag = self._sheet.choices.unit_flag("COLUMN", "mm")
+            notes.append(
+                f'{self._label(index)}: "{example}" is taken in metres: '
+                f"if the m means milli, give {flag} or the like"
+            )
+        parts = list(map(numbers.split_unit, cells))
+        if unit_in_cell:
+            row_units = [part.unit for part in parts]
+        else:
+            row_units = self._column_texts[index + 1].split("\n")
+        values = self._parse_numbers(index, [part.number for part in parts], notes)
+        return values * _conversion_factors(row_units, unit)
+
+    def _parse_numbers(self, index: int, cells: list[str], notes: list[str]) -> Values:
+        """Returns NaN for each cell that is no number."""
+        text = "\n".join(cells)
+        mark = self._choose_decimal_mark(index, cells, notes) if _has_mark(text) else "."
+        if mark == "," and "." not in text:
+            text = text.replace(",", ".")
+        elif mark == ",":  # the points separate thousands
+            return _parse_cells(cells, mark)
+        if _ONLY_PLAIN_NUMBERS.fullmatch(text):
+            with suppress(ValueError):
+                return np.array(text.split("\n"), dtype=float)
+        return _parse_cells(cells, mark)
+
+    def _refuse_gaps(self, index: int, cells: list[str], values: Values) -> None:
+        """Raises `Unusable` for a bad cell. A column may begin late, end early, or fail a read."""
+        bad_rows = np.flatnonzero(~np.isfinite(values))
+        if not bad_rows.size:
+            return
+        filled = [row for row, cell in enumerate(cells) if cell not in numbers.MISSING_CELLS]
+        if not filled:
+            return
+        gaps_are_short = find_short_gaps(np.isnan(values)).size > 0
+        for row in bad_rows[(bad_rows >= filled[0]) & (bad_rows <= filled[-1])]:
+            cell = cells[row]
+            if (gaps_are_short and cell in numbers.NAN_CELLS) or self._is_failed_read(row):
+                continue
+            finding = f'"{cell[:40]}" is not a number' if cell else "is empty"
             raise Unusable(
-                f"line {self._numbers[row]}, {self._label(index)}: {what}: mend or remove that line"
+                f"line {self._line_numbers[row]}, {self._label(index)}: {finding}: "
+                "correct or remove that line"
             )
 
     def _is_failed_read(self, row: int) -> bool:
-        """Whether every value of the row is nan, but for the time before several signals."""
-        cells = split(self._lines[self._numbers[row] - self._first], self._form.delimiter)
-        columns = sorted(self._form.shape)
-        signals = columns[1:] if len(columns) > 2 else columns
-        return len(columns) > 1 and all(cells[index] in numbers.MISSING - {""} for index in signals)
+        """Returns whether all the row's values are nan, but for a time before several signals."""
+        cells = self._layout.split(self._lines[self._line_numbers[row] - self._first_line])
+        indices = sorted(self._layout.value_columns)
+        if len(indices) > 2:
+            indices = indices[1:]
+        return len(indices) > 1 and all(cells[index] in numbers.NAN_CELLS for index in indices)
 
-    def _decimal_mark(self, index: int, cells: list[str], notes: list[str]) -> str:
-        """A cell such as 9.000 may be nine, or nine thousand. Its column decides, or else the whole file."""
-        if self._mark:
-            return self._mark
-        marked = [cell for cell in cells if "." in cell or "," in cell]
-        votes = Counter(
-            mark for cell in marked[:: len(marked) // 200 + 1] for mark in numbers.evidence([cell])
-        )
-        if own := [mark for mark, _ in votes.most_common(1)] or sorted(numbers.evidence(marked)):
-            doubtful = next(
-                (cell for cell in marked if own[0] not in cell and len(numbers.marks(cell)) == 2),
-                None,
-            )
-            # "1,015.5" shows that the column groups its thousands, so "1,032" does too.
-            if (
-                doubtful is None
-                or self._sheet.choices.decimal
-                or any("." in cell and "," in cell for cell in marked)
-            ):
-                return own[0]
-            raise Unusable(
-                f'{self._label(index)}: "{doubtful}" has another decimal mark than the rest: export with one mark'
-            )
-        example = next(filter(numbers.marks, marked), None)
+    # The decimal mark
+
+    def _choose_decimal_mark(self, index: int, cells: list[str], notes: list[str]) -> str:
+        """Decides whether a cell such as 9.000 is nine or nine thousand.
+
+        The format decides, or else the column, the user, the other columns, or the neighbouring
+        values. Raises `Doubt` if none does.
+        """
+        if self._stated_mark:
+            return self._stated_mark
+        marked = list(filter(_has_mark, cells))
+        proven_mark = self._find_proven_mark(index, marked)
+        if proven_mark:
+            return proven_mark
+        example = next(filter(numbers.possible_marks, marked), None)
         if example is None:
             return "."
         if self._sheet.choices.decimal:
-            return MARKS[self._sheet.choices.decimal]
-        inside, other = (".", ",") if "." in example else (",", ".")
-        alike = not any(other in cell for cell in marked)
-        if alike and (
-            self._evidence == {inside}
-            or (not self._evidence and inside == "." and self._form.delimiter != ";")
-        ):
-            return inside
-        if (
-            alike
-            and inside not in self._evidence
-            and sum(bool(re.fullmatch("-?[1-9][0-9]{2}", cell)) for cell in cells) > 2
-        ):
+            return DECIMAL_MARKS[self._sheet.choices.decimal]
+
+        seen_mark = "." if "." in example else ","
+        other_mark = "," if seen_mark == "." else "."
+        if not any(other_mark in cell for cell in marked):
+            point_is_default = not self._proven_marks and self._layout.delimiter != ";"
+            if self._proven_marks == {seen_mark} or (seen_mark == "." and point_is_default):
+                return seen_mark
+            three_digit_count = len(list(filter(_THREE_DIGITS.fullmatch, cells)))
+            if seen_mark not in self._proven_marks and three_digit_count >= _MIN_THREE_DIGIT_CELLS:
+                notes.append(
+                    f"{self._label(index)} also has whole numbers below 1000, "
+                    f'so "{example}" is taken for thousands'
+                )
+                return other_mark
+        mark = _find_continuous_mark(cells)
+        if mark:
             notes.append(
-                f'{self._label(index)} also has whole numbers below 1000, so "{example}" is taken for thousands'
-            )
-            return other
-        if mark := _continuous_mark(cells):
-            value = numbers.number(example, mark)
-            notes.append(
-                f'{self._label(index)}: "{example}" is taken for {value:g}, as the numbers beside it show'
+                f'{self._label(index)}: "{example}" is taken for '
+                f"{numbers.parse_number(example, mark):g}, as the numbers beside it show"
             )
             return mark
-        raise self._doubt(index, example)
+        raise self._decimal_mark_error(index, example)
 
-    def _doubt(self, index: int, example: str) -> InputError:
-        flag = self._sheet.choices.flag
-        readings = (
-            f"{flag('decimal', name)} to read {numbers.number(example, MARKS[name]):g}"
-            for name in ("point", "comma")
-        )
+    def _find_proven_mark(self, index: int, marked: list[str]) -> str | None:
+        """Returns the mark that most of the column's unambiguous cells have, if there are any.
+
+        Raises `Unusable` if another cell may have the other decimal mark.
+        """
+        votes = Counter[str]()
+        for cell in marked[:: len(marked) // _VOTING_CELLS + 1]:
+            votes.update(numbers.proven_marks([cell]))
+        mark = max(votes, key=votes.__getitem__, default=None)
+        mark = mark or min(numbers.proven_marks(marked), default=None)
+        if mark is None or self._sheet.choices.decimal:
+            return mark
+        for cell in marked:
+            if mark in cell or len(numbers.possible_marks(cell)) < 2:
+                continue
+            # "1,015.5" shows that the column groups its thousands, so "1,032" does too.
+            if any("." in other and "," in other for other in marked):
+                break
+            raise Unusable(
+                f'{self._label(index)}: "{cell}" has another decimal mark than the rest: '
+                "export with one mark"
+            )
+        return mark
+
+    def _decimal_mark_error(self, index: int, example: str) -> Doubt:
+        readings = []
+        for name in ("point", "comma"):
+            value = numbers.parse_number(example, DECIMAL_MARKS[name])
+            readings.append(f"{self._sheet.choices.flag('decimal', name)} to read {value:g}")
         return Doubt(
-            f'{self._label(index)}: "{example}" leaves the decimal mark in doubt: give {", or ".join(readings)}'
+            f'{self._label(index)}: "{example}" leaves the decimal mark in doubt: '
+            f"give {', or '.join(readings)}"
         )
 
 
-def _continuous_mark(cells: list[str]) -> str | None:
-    """The decimal mark with which the doubtful cells join up with those that have none, if one plainly does."""
-    has_mark = np.array(["." in cell or "," in cell for cell in cells])
-    borders = np.flatnonzero(np.diff(has_mark))
-    leaps = {}
-    for mark in ".,":
-        steps = np.diff(np.array([numbers.number(cell, mark) for cell in cells], dtype=float))[
-            borders
-        ]
-        steps = steps[~np.isnan(steps)]
-        if len(steps) < _FEWEST_BORDERS:
+def _has_mark(text: str) -> bool:
+    return "." in text or "," in text
+
+
+def _parse_cells(cells: list[str], mark: str) -> Values:
+    return np.array([numbers.parse_number(cell, mark) for cell in cells], dtype=float)
+
+
+def _conversion_factors(row_units: list[str], target: Known) -> Values:
+    """Returns each row's factor to `target`, or NaN if its unit is of another kind."""
+    factors = {}
+    for written in set(row_units):
+        unit = known(written)
+        if unit and unit.si == target.si:
+            factors[written] = unit.factor / target.factor
+    return np.array([factors.get(written, np.nan) for written in row_units])
+
+
+def _find_continuous_mark(cells: list[str]) -> str | None:
+    """Returns the decimal mark with which the ambiguous cells clearly join up with the others.
+
+    It compares the median jump between neighbours of which only one has a mark.
+    """
+    is_marked = np.array(list(map(_has_mark, cells)))
+    borders = np.flatnonzero(np.diff(is_marked))
+    readings = {mark: _parse_cells(cells, mark) for mark in ".,"}
+    median_jumps = {}
+    for mark, values in readings.items():
+        jumps = np.diff(values)[borders]
+        jumps = jumps[~np.isnan(jumps)]
+        if len(jumps) < _MIN_BORDERS:
             return None
-        leaps[mark] = float(np.median(np.abs(steps)))
-    best = min(leaps, key=leaps.__getitem__)
-    # Between zeros, the smaller reading always leaps less.
-    plain = np.array(
-        [numbers.number(cell, best) for cell in np.array(cells)[~has_mark]], dtype=float
-    )
-    joins_up = leaps[best] <= np.nanmax(np.abs(plain))
-    return best if joins_up and _PLAINLY * leaps[best] < max(leaps.values()) else None
+        median_jumps[mark] = float(np.median(np.abs(jumps)))
+    best = min(median_jumps, key=median_jumps.__getitem__)
+    # Between zeros, the smaller reading always jumps less, so that alone proves nothing.
+    joins_up = median_jumps[best] <= np.nanmax(np.abs(readings[best][~is_marked]))
+    is_clear = _MIN_JUMP_RATIO * median_jumps[best] < max(median_jumps.values())
+    return best if joins_up and is_clear else None

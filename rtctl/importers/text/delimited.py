@@ -1,383 +1,490 @@
-"""CSV and other text tables: where the rows begin and end, and what each column is called."""
+"""Reads CSV and other text tables: finds where the rows begin and end, and makes the columns."""
 
 import re
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.importers import formulas
 from rtctl.importers.choices import Choices
-from rtctl.importers.joining import are_same, joined
-from rtctl.importers.limits import MOST_CHARACTERS, MOST_COLUMNS
+from rtctl.importers.joining import find_equal_column, join_sheets
+from rtctl.importers.limits import MAX_COLUMNS, MAX_LINE_LENGTH
 from rtctl.importers.table import RawColumn, Sheet, Unusable, listed
 from rtctl.importers.text import numbers
 from rtctl.importers.text.body import Body
-from rtctl.importers.text.groups import Groups, split_groups
-from rtctl.importers.text.heading import Heading, is_title_key, lost_row, read_heading
-from rtctl.importers.text.notations import in_decimals
-from rtctl.importers.text.rows import (
-    BLANK,
-    Form,
-    delimiter_of,
-    form_of,
-    is_row,
-    sample_of,
-    shape_of,
-    split,
-    trimmed,
+from rtctl.importers.text.cleanup import PlainLines, clean_lines
+from rtctl.importers.text.heading import (
+    NUMERIC_TITLE,
+    Heading,
+    describe_lost_row,
+    is_title_key,
+    read_heading,
 )
-from rtctl.importers.text.stacked import key_column
-from rtctl.importers.text.wrapping import unwrapped
+from rtctl.importers.text.multi_signal import (
+    ColumnGroups,
+    StackedSignals,
+    find_column_groups,
+    find_stacked_signals,
+)
+from rtctl.importers.text.rows import (
+    BLANK_LINE,
+    RowLayout,
+    cell_at,
+    find_delimiter,
+    find_layout,
+    find_value_columns,
+    has_content,
+    sample_rows,
+    trim_cells,
+)
 from rtctl.importers.timing import Timing
-from rtctl.importers.titles import TIME_NAME
-from rtctl.importers.units import known
+from rtctl.importers.titles import MAX_TITLE_LENGTH, TIME_NAME
+from rtctl.importers.units import si_symbol_of
 
-_COMPARED = 50  # rows beside one that is in doubt
+# All are empirical.
+_COMPLETE_ROWS_TO_BEGIN = 4  # without words between them, show that the table has begun
+_COMPARED_ROWS = 50  # after a line that is in doubt
+_OPENING_ROWS = 40  # beside which an oscilloscope's settings may stand
+_MIN_ROWS_FOR_FIXED_FORMAT = 10
+_OUTLIER_RATIO = 10  # of a first step to the largest of the others
+_MAX_COMPARED_VALUE = 1e100
+
+
+class _Table(NamedTuple):
+    """Where a table was found."""
+
+    first_row: int  # the index of its line
+    layout: RowLayout
 
 
 def read_delimited(
-    name: str, text: str, choices: Choices, delimiter: str | None = None, mark: str | None = None
+    name: str,
+    text: str,
+    choices: Choices,
+    delimiter: str | None = None,
+    decimal_mark: str | None = None,
 ) -> Sheet:
-    sheet, lines = Sheet(name, [], choices), text.split("\n")
-    _check_lengths(name, lines)
-    lines, labels = unwrapped(in_decimals(lines, sheet), sheet)
-    groups = None if labels else split_groups(lines)
+    """Returns the sheet of a text. The delimiter and the mark are found unless they are given.
+
+    Raises `InputError` if the text holds no table.
+    """
+    sheet = Sheet(name, [], choices)
+    lines = text.split("\n")
+    _check_line_lengths(name, lines)
+    plain = clean_lines(lines, sheet)
+    groups = None if plain.labels else find_column_groups(plain.lines)
     if groups and choices.titles in (None, groups.title_line):
-        _fill_groups(sheet, groups)
+        _read_column_groups(sheet, groups)
         return sheet
-    first, form = _fill(sheet, lines, labels, delimiter, mark)
-    if not (key := key_column(sheet, lines[first:], form)):
-        return sheet
-    index, names = key
-    parts = {own: Sheet(name, [], choices) for own in names if own}
-    for own, part in parts.items():
-        # The others' rows are blanked, so that each line keeps its number.
-        rows = [
-            line if whose in (own, "") else ""
-            for line, whose in zip(lines[first:], names, strict=True)
-        ]
-        _, own_form = _fill(part, [*lines[:first], *rows, ""], labels, form.delimiter, mark)
-        _name_part(part, own_form, index, own)
-    whole = joined(name, parts)
-    whole.note(
-        f"{sheet.label(sheet.channels[index])} names the signal of each row: {listed(list(parts))}"
-    )
-    for note in sheet.notes:
-        whole.note(note, routine=note in sheet.routine)
-    return whole
+    table = _read_one_table(sheet, plain, delimiter, decimal_mark)
+    stacked = find_stacked_signals(sheet, plain.lines[table.first_row :], table.layout)
+    if stacked:
+        return _read_stacked_signals(sheet, plain, table, stacked, decimal_mark)
+    return sheet
 
 
-def _fill_groups(sheet: Sheet, groups: Groups) -> None:
-    """Reads each group as a table of its own, whose first column is its time. The columns keep their numbers."""
-    clocks: list[RawColumn] = []
-    for lines in groups.lines:
-        group = Sheet(sheet.name, [], replace(sheet.choices, titles=groups.title_line))
-        _fill(group, lines, [], "\t", groups.decimal_mark, len(sheet.channels))
-        time, *signals = group.channels
-        time.title = "time"
-        time.is_time = True
-        clock = next((other for other in clocks if are_same(other, time)), time)
-        clocks.append(clock)
-        time.time = clock
-        for signal in signals:
-            signal.time = clock
-        sheet.channels += group.channels
-        for note in group.notes:
-            sheet.note(note, routine=note in group.routine)
-
-
-def _name_part(part: Sheet, form: Form, key: int, name: str) -> None:
-    """What is said of the whole file is not repeated for each signal."""
-    part.notes.clear()
-    for index, series in enumerate(part.channels):
-        series.filler = series.filler or index == key or index not in form.shape
-    timing = Timing(part)
-    signals = [
-        series for series in part.channels if not series.filler and not timing.is_time(series)
-    ]
-    if len(signals) == 1 and not name.isdigit():
-        signals[0].stated_unit, signals[0].title = signals[0].own_unit, name
-
-
-def _fill(
-    sheet: Sheet,
-    lines: list[str],
-    labels: list[str],
-    delimiter: str | None,
-    mark: str | None,
-    columns_before: int = 0,
-) -> tuple[int, Form]:
-    """Gives the sheet its columns. Returns the index of the first row, and the rows' form."""
-    name = sheet.name
-    sample = sample_of(lines)
-    form = form_of(sample, "\t" if labels else delimiter or delimiter_of(sample))
-    lost_rows: list[str] = []
-    first = form and _first_row(lines, form, sheet, lost_rows, titled=bool(labels))
-    if not form or first is None:
-        raise InputError(
-            f"{name}: holds no rows of numbers: export it as CSV in UTF-8, with one column per signal"
-        )
-    above = {
-        number: line
-        for number, line in enumerate(lines[:first], start=1)
-        if not BLANK.fullmatch(line)
-    }
-    heading = read_heading(above, form, sheet)
-    if labels:
-        heading.titles, heading.units = labels, []
-    if not heading.titles:
-        _refuse_split_decimals(name, form)
-    opening = [split(line, form.delimiter) for line in lines[first : first + 40]]
-    left = _take_settings_within(heading, opening, form, sheet)
-    widest = max(form.width, len(trimmed(heading.titles)))
-    end = _end(lines, first, form, sheet)
-    for number, line in enumerate(lines[end:], start=end + 1):
-        if is_row(line) and min(form.shape) in shape_of(split(line, form.delimiter)):
-            lost_rows.append(lost_row(number, line))
-    body = Body(
-        sheet, lines[first:end], first + 1, form, min(widest, MOST_COLUMNS), mark, columns_before
-    )
-    # A column that ends early is still one.
-    count = max(form.width, min(widest, MOST_COLUMNS, max(len(trimmed(row)) for row in opening)))
-    if count < min(widest, MOST_COLUMNS):  # a title with no value in the rows that were sampled
-        filled = max(
-            len(trimmed(split(line, form.delimiter))) for line in lines[first:end] if is_row(line)
-        )
-        count = max(count, min(widest, MOST_COLUMNS, filled))
-        if empty := list(filter(None, heading.titles[count:])):
-            sheet.note(f"there are no values under {listed(empty)}")
-    sheet.channels = [_series(index, heading, form, body) for index in range(count)]
-    blanks = [index + 1 for index in range(first, end) if not lines[index].strip(' \t,;|"')]
-    _refuse_uncalculated_titles(sheet, above, form)
-    is_double_spaced = len(blanks) >= (end - first) // 2
-    for series in sheet.channels:
-        series.lost_rows = heading.lost_rows + lost_rows
-        series.blank_line = blanks[0] if blanks and not is_double_spaced else 0
-    for series in sheet.channels[:left]:
-        series.filler = True
-    return first, form
-
-
-def _refuse_uncalculated_titles(sheet: Sheet, above: dict[int, str], form: Form) -> None:
-    """A formula in either of the two lines over a column may stand for its title or its unit."""
-    for line in list(above.values())[-2:]:
-        for column, cell in zip(sheet.channels, split(line, form.delimiter), strict=False):
-            if finding := formulas.refusal(cell):
-                column.loaded = Unusable(f"column {sheet.number(column)}: {finding}")
-
-
-def _check_lengths(name: str, lines: list[str]) -> None:
+def _check_line_lengths(name: str, lines: list[str]) -> None:
     longest = max(lines, key=len)
-    cells = (
-        max(len(longest.split(own, MOST_COLUMNS)) for own in ("\t", ";", ",", None))
-        if longest
-        else 0
+    cell_count = max(
+        len(longest.split(delimiter, MAX_COLUMNS)) for delimiter in ("\t", ";", ",", None)
     )
-    if len(longest) > MOST_CHARACTERS or cells > MOST_COLUMNS:
-        limit = f"{MOST_COLUMNS:,} columns or {MOST_CHARACTERS:,} characters"
+    if len(longest) > MAX_LINE_LENGTH or cell_count > MAX_COLUMNS:
         raise InputError(
-            f"{name}: line {lines.index(longest) + 1} passes the limit of {limit}: "
+            f"{name}: line {lines.index(longest) + 1} passes the limit of "
+            f"{MAX_COLUMNS:,} columns or {MAX_LINE_LENGTH:,} characters: "
             "export it with one row per sample, and one column per signal"
         )
 
 
-def _first_row(
-    lines: list[str], form: Form, sheet: Sheet, lost_rows: list[str], *, titled: bool
-) -> int | None:
-    """The first that fits, unless words soon follow: then it is a setting, or titles over their units."""
-    chosen = sheet.choices.titles
-    run: list[int] = []
-    whole, broken = 0, False
-    keyed = any(
-        is_title_key(split(line, form.delimiter)[0])
-        for line in lines[: chosen or 0][-1:]
-        if is_row(line)
-    )
-    for index, line in islice(enumerate(lines), chosen or 0, None):
-        if not is_row(line):
-            continue
-        cells = split(line, form.delimiter)
-        keyed = keyed or is_title_key(cells[0])
-        # Under titles that have a key, a word in the time's place is the key of a setting.
-        is_setting = (
-            keyed
-            and not run
-            and 0 in form.shape
-            and cells[0][:1].isalpha()
-            and not numbers.is_value(cells[0])
-        )
-        if is_setting or not form.fits(line):
-            broken = broken or len(trimmed(cells)) >= form.width or len(form.shape) <= 2
-            continue
-        if broken:
-            run, whole, broken = [], 0, False
-        run.append(index)
-        whole += shape_of(cells) >= form.shape
-        if whole == 4 or len(run) == _COMPARED:
-            break
-    if not run:
-        return None
-    before = [
-        trimmed(split(line, form.delimiter))
-        for line in islice(filter(is_row, reversed(lines[: run[0]])), 2)
+# Several tables in one file
+
+
+def _read_column_groups(sheet: Sheet, groups: ColumnGroups) -> None:
+    """Reads each group as a table whose first column is its time. Columns keep their numbers."""
+    clocks: list[RawColumn] = []
+    for lines in groups.lines:
+        group = Sheet(sheet.name, [], replace(sheet.choices, titles=groups.title_line))
+        first_column = len(sheet.channels) + 1
+        _read_one_table(group, PlainLines(lines, []), "\t", groups.decimal_mark, first_column)
+        time = group.channels[0]
+        time.title = "time"
+        time.is_time = True
+        clock = find_equal_column(time, clocks)
+        clocks.append(clock)
+        for column in group.channels:
+            column.time = clock
+        sheet.channels += group.channels
+        sheet.copy_notes(group)
+
+
+def _read_stacked_signals(
+    sheet: Sheet,
+    plain: PlainLines,
+    table: _Table,
+    stacked: StackedSignals,
+    decimal_mark: str | None,
+) -> Sheet:
+    """Reads each signal's rows as a table, and joins those. `sheet` is the file read as one."""
+    heading_lines = plain.lines[: table.first_row]
+    body_lines = plain.lines[table.first_row :]
+    parts = {}
+    for name in dict.fromkeys(filter(None, stacked.keys)):
+        # The other signals' rows are blanked, so that each line keeps its number.
+        rows = [
+            line if key in (name, "") else ""
+            for line, key in zip(body_lines, stacked.keys, strict=True)
+        ]
+        part = Sheet(sheet.name, [], sheet.choices)
+        part_lines = PlainLines([*heading_lines, *rows, ""], plain.labels)
+        layout = _read_one_table(part, part_lines, table.layout.delimiter, decimal_mark).layout
+        part.notes.clear()  # they are given once, for the whole file
+        for index, column in enumerate(part.channels):
+            if index == stacked.key_column or index not in layout.value_columns:
+                column.filler = True
+        _name_only_signal(part, name)
+        parts[name] = part
+    joined = join_sheets(sheet.name, parts)
+    key_label = sheet.label(sheet.channels[stacked.key_column])
+    joined.note(f"{key_label} names the signal of each row: {listed(list(parts))}")
+    joined.copy_notes(sheet)
+    return joined
+
+
+def _name_only_signal(sheet: Sheet, name: str) -> None:
+    timing = Timing(sheet)
+    signals = [
+        column for column in sheet.channels if not column.filler and not timing.is_time(column)
     ]
-    titled = titled or any(
-        len(cells) >= max(form.width, 2) and not shape_of(cells) for cells in before
-    )
-    if chosen is None and not titled and run[1:] and _are_titles(lines, run[0], form, sheet):
-        as_titles = sheet.choices.flag("titles", run[0] + 1)
-        as_row = sheet.choices.flag("titles", 0)
+    if len(signals) == 1 and not name.isdigit():
+        signals[0].rename(name)
+
+
+# One table
+
+
+def _read_one_table(
+    sheet: Sheet,
+    plain: PlainLines,
+    delimiter: str | None,
+    decimal_mark: str | None,
+    first_column: int = 1,
+) -> _Table:
+    """Gives the sheet its columns. `first_column` is the first one's number in the file."""
+    lines, labels = plain
+    sample = sample_rows(lines)
+    if labels:
+        delimiter = "\t"
+    layout = find_layout(sample, delimiter or find_delimiter(sample))
+    opening_run = _find_opening_run(lines, layout, sheet.choices.titles) if layout else []
+    if not layout or not opening_run:
+        raise InputError(
+            f"{sheet.name}: holds no rows of numbers: "
+            "export it as CSV in UTF-8, with one column per signal"
+        )
+    first = opening_run[0]
+    lost_rows = []
+    may_be_titles = not labels and sheet.choices.titles is None and len(opening_run) > 1
+    if may_be_titles and _holds_numeric_titles(lines, first, layout, sheet):
         lost_rows.append(
-            f"line {run[0] + 1} may hold titles or a row: give {as_titles} for titles, or {as_row}"
+            f"line {first + 1} may hold titles or a row: "
+            f"give {sheet.choices.flag('titles', first + 1)} for titles, "
+            f"or {sheet.choices.flag('titles', 0)}"
         )
-        return run[1]
-    return run[0]
+        first = opening_run[1]
 
-
-def _are_titles(lines: list[str], index: int, form: Form, sheet: Sheet) -> bool:
-    """Whether a row of numbers counts the columns, as 0,1,2 and time,1,2 do."""
-    cells = split(lines[index], form.delimiter)
-    whole = {
-        own: int(cells[own]) for own in sorted(form.shape) if re.fullmatch("[0-9]{1,3}", cells[own])
+    heading_lines = {
+        number: line
+        for number, line in enumerate(lines[:first], start=1)
+        if not BLANK_LINE.fullmatch(line)
     }
-    values = [own for own in form.shape if numbers.is_value(cells[own])]
-    if len(whole) < max(2, len(values)) or set(np.diff(list(whole.values()))) != {1}:
+    heading = read_heading(heading_lines, layout, sheet)
+    if labels:
+        heading.titles = labels
+        heading.units = []
+    if not heading.titles:
+        _refuse_split_decimals(sheet.name, layout)
+    opening_rows = [layout.split(line) for line in lines[first : first + _OPENING_ROWS]]
+    settings_width = _take_settings_beside_rows(heading, opening_rows, layout, sheet)
+    end = _find_end(lines, first, layout, sheet)
+    lost_rows += _find_lost_rows_in_footer(lines, end, layout)
+
+    rows = lines[first:end]
+    max_width = min(max(layout.width, len(trim_cells(heading.titles))), MAX_COLUMNS)
+    body = Body(
+        sheet,
+        rows,
+        layout,
+        first_line=first + 1,
+        first_column=first_column,
+        max_width=max_width,
+        decimal_mark=decimal_mark,
+    )
+    count = _count_columns(rows, opening_rows, layout, max_width)
+    titles_without_values = list(filter(None, heading.titles[count:max_width]))
+    if titles_without_values:
+        sheet.note(f"there are no values under {listed(titles_without_values)}")
+    sheet.channels = [_make_column(index, heading, layout, body) for index in range(count)]
+    _refuse_uncalculated_titles(sheet, list(heading_lines.values()), layout)
+    blank_line = _find_stray_blank_line(rows, first + 1)
+    for column in sheet.channels:
+        column.lost_rows = heading.lost_rows + lost_rows
+        column.blank_line = blank_line
+    for column in sheet.channels[:settings_width]:
+        column.filler = True
+    return _Table(first, layout)
+
+
+# Where the rows begin
+
+
+def _find_opening_run(lines: list[str], layout: RowLayout, title_line: int | None) -> list[int]:
+    """Returns the indices of the first few rows.
+
+    A line that fits the layout is no row if a line of words soon follows: it is then a setting, or
+    numeric titles over their units.
+    """
+    start = title_line or 0
+    run: list[int] = []
+    complete_count = 0
+    is_interrupted = False
+    titles_have_key = any(
+        is_title_key(layout.split(line)[0]) for line in lines[:start][-1:] if has_content(line)
+    )
+    for index, line in islice(enumerate(lines), start, None):
+        if not has_content(line):
+            continue
+        cells = layout.split(line)
+        titles_have_key = titles_have_key or is_title_key(cells[0])
+        # Under titles that have a key, a word in the time's place is the key of a setting.
+        may_be_setting = titles_have_key and not run and 0 in layout.value_columns
+        is_setting = may_be_setting and cells[0][:1].isalpha() and not numbers.is_value(cells[0])
+        if is_setting or not layout.fits(line):
+            if len(trim_cells(cells)) >= layout.width or len(layout.value_columns) <= 2:
+                is_interrupted = True
+            continue
+        if is_interrupted:
+            run = []
+            complete_count = 0
+            is_interrupted = False
+        run.append(index)
+        if find_value_columns(cells) >= layout.value_columns:
+            complete_count += 1
+        if complete_count == _COMPLETE_ROWS_TO_BEGIN or len(run) == _COMPARED_ROWS:
+            break
+    return run
+
+
+def _holds_numeric_titles(lines: list[str], index: int, layout: RowLayout, sheet: Sheet) -> bool:
+    """Decides whether a first row that counts the columns, as 0,1,2 and time,1,2 do, is titles."""
+    for line in islice(filter(has_content, reversed(lines[:index])), 2):
+        cells = trim_cells(layout.split(line))
+        if len(cells) >= max(layout.width, 2) and not find_value_columns(cells):
+            return False  # there are titles in words
+    cells = layout.split(lines[index])
+    counters = {
+        column: int(cells[column])
+        for column in sorted(layout.value_columns)
+        if NUMERIC_TITLE.fullmatch(cells[column])
+    }
+    value_count = len(layout.value_columns & find_value_columns(cells))
+    if len(counters) < max(2, value_count) or set(np.diff(list(counters.values()))) != {1}:
         return False
-    below = [
-        split(line, form.delimiter)
-        for line in lines[index + 1 : index + 1 + _COMPARED]
-        if form.fits(line)
-    ]
-    are = len(values) < len(form.shape) or any(
-        _out_of_line(n, [row[own] for row in below]) for own, n in whole.items()
-    )
-    line, flag = f'line {index + 1}, "{lines[index].strip()[:40]}",', sheet.choices.flag
-    if are:
-        sheet.note(f"{line} is taken for the titles: if it is a row, give {flag('titles', 0)}")
+
+    following = lines[index + 1 : index + 1 + _COMPARED_ROWS]
+    rows = [layout.split(line) for line in following if layout.fits(line)]
+    are_titles = value_count < len(layout.value_columns)
+    for column, counter in counters.items():
+        are_titles = are_titles or _is_outlier(counter, [row[column] for row in rows])
+    subject = f'line {index + 1}, "{lines[index].strip()[:40]}",'
+    if are_titles:
+        flag = sheet.choices.flag("titles", 0)
+        sheet.note(f"{subject} is taken for the titles: if it is a row, give {flag}")
     else:
-        sheet.note(
-            f"{line} is taken for a row: if it holds the titles, give {flag('titles', index + 1)}"
-        )
-    return are
+        flag = sheet.choices.flag("titles", index + 1)
+        sheet.note(f"{subject} is taken for a row: if it holds the titles, give {flag}")
+    return are_titles
 
 
-def _out_of_line(whole: int, below: list[str]) -> bool:
-    if not below or (
-        all(re.search("[.,:]", cell) for cell in below)
-        and len({len(re.split("[.,]", c)[-1]) for c in below}) == 1
-    ):
+def _is_outlier(number: int, cells_below: list[str]) -> bool:
+    """Returns whether a whole number is unlike the cells below it, in format or in value."""
+    if not cells_below:
         return True
-    values = np.array([numbers.number(cell.replace(",", "."), ".") for cell in below], dtype=float)
-    steps = np.diff(values := values[np.abs(values) < 1e100])
-    return bool(
-        steps.size
-        and (
-            abs(values[0] - whole) > 10 * np.abs(steps).max()
-            or (steps.min() > 0 and whole >= values[0])
-        )
-    )
+    all_have_marks = all(re.search("[.,:]", cell) for cell in cells_below)
+    decimal_counts = {len(re.split("[.,]", cell)[-1]) for cell in cells_below}
+    if all_have_marks and len(decimal_counts) == 1:
+        return True
+    values = np.array(list(map(numbers.parse_ungrouped_number, cells_below)), dtype=float)
+    values = values[np.abs(values) < _MAX_COMPARED_VALUE]
+    steps = np.diff(values)
+    if not steps.size:
+        return False
+    jumps = abs(values[0] - number) > _OUTLIER_RATIO * np.abs(steps).max()
+    breaks_rise = steps.min() > 0 and number >= values[0]
+    return bool(jumps or breaks_rise)
 
 
-def _end(lines: list[str], first: int, form: Form, sheet: Sheet) -> int:
-    """Before a footer, and before a last row that was not written to its end."""
-    end, left = len(lines), []
-    while end > first + 1 and not (is_row(lines[end - 1]) and _is_whole(lines, end - 1, form)):
+# Where the rows end
+
+
+def _find_end(lines: list[str], first: int, layout: RowLayout, sheet: Sheet) -> int:
+    """Returns the index after the last complete row, and notes a footer or a cut-off row."""
+    end = len(lines)
+    while end > first + 1 and not _is_complete_row(lines, end - 1, layout):
         end -= 1
-        if not BLANK.fullmatch(lines[end]):
-            left.append(end)
-    if left:
-        more = f", and so are the {len(left) - 1:,} after it" if left[1:] else ""
-        line = lines[left[-1]].strip()
-        fault = "is no whole row" if shape_of(split(line, form.delimiter)) else "holds no numbers"
-        sheet.note(f'line {left[-1] + 1} {fault}, and is left out{more}: "{line[:40]}"')
+    dropped = [index for index in range(end, len(lines)) if not BLANK_LINE.fullmatch(lines[index])]
+    if dropped:
+        more = f", and so are the {len(dropped) - 1:,} after it" if len(dropped) > 1 else ""
+        line = lines[dropped[0]].strip()
+        fault = "is no whole row" if find_value_columns(layout.split(line)) else "holds no numbers"
+        sheet.note(f'line {dropped[0] + 1} {fault}, and is left out{more}: "{line[:40]}"')
     return end
 
 
-def _is_whole(lines: list[str], index: int, form: Form) -> bool:
-    cells = split(lines[index], form.delimiter)
-    found = shape_of(cells)
-    lead = min(form.shape)
-    if (
-        not found or len(cells) < form.width or (lead not in found and cells[lead][:1].isalpha())
-    ):  # such as "Mean"
+def _is_complete_row(lines: list[str], index: int, layout: RowLayout) -> bool:
+    if not has_content(lines[index]):
+        return False
+    cells = layout.split(lines[index])
+    value_columns = find_value_columns(cells)
+    if not value_columns or len(cells) < layout.width:
+        return False
+    lead = layout.first_value_column
+    if lead not in value_columns and cells[lead][:1].isalpha():  # such as "Mean"
         return False
     if index < len(lines) - 1:
         return True
-    # No newline follows, so 1.5e-06 may have been cut to 1.5e-0, which is a number too.
-    tails = {len(re.sub("^[^.,]*", "", row[-1])) for row in form.sample[:-1]}
-    return (
-        len(tails) != 1
-        or len(form.sample) < 10
-        or len(re.sub("^[^.,]*", "", trimmed(cells)[-1])) >= min(tails)
-    )
+    # No newline follows, so 1.5e-06 may have been cut to 1.5e-0, which is a number too. That shows
+    # only if the other rows have a fixed format.
+    lengths = {_length_from_mark(row[-1]) for row in layout.sample[:-1]}
+    if len(lengths) != 1 or len(layout.sample) < _MIN_ROWS_FOR_FIXED_FORMAT:
+        return True
+    return _length_from_mark(trim_cells(cells)[-1]) >= lengths.pop()
 
 
-def _refuse_split_decimals(name: str, form: Form) -> None:
-    """0,001,2,05 is two numbers, but would pass for four."""
-    whole = all(re.fullmatch("-?[0-9]+", cell) for row in form.sample for cell in row)
-    padded = {
-        index for row in form.sample for index, cell in enumerate(row) if re.match("0[0-9]", cell)
-    }
-    if (
-        form.delimiter == ","
-        and whole
-        and padded
-        and 0 not in padded
-        and not any(own - 1 in padded for own in padded)
-    ):
+def _length_from_mark(cell: str) -> int:
+    return len(re.sub("^[^.,]*", "", cell))
+
+
+def _find_lost_rows_in_footer(lines: list[str], end: int, layout: RowLayout) -> list[str]:
+    """Describes the dropped lines that begin as a row does."""
+    return [
+        describe_lost_row(number, line)
+        for number, line in enumerate(lines[end:], start=end + 1)
+        if has_content(line) and layout.first_value_column in find_value_columns(layout.split(line))
+    ]
+
+
+def _find_stray_blank_line(rows: list[str], first_line: int) -> int:
+    """Returns the number of the first blank line, or 0 if there is none or all rows have one."""
+    blank_lines = [
+        number for number, line in enumerate(rows, start=first_line) if not line.strip(' \t,;|"')
+    ]
+    is_double_spaced = len(blank_lines) >= len(rows) // 2
+    if is_double_spaced or not blank_lines:
+        return 0
+    return blank_lines[0]
+
+
+# The columns
+
+
+def _refuse_split_decimals(name: str, layout: RowLayout) -> None:
+    """Raises for rows such as 0,001,2,05, which are two numbers but would pass for four."""
+    if layout.delimiter != ",":
+        return
+    zero_padded = set()
+    for row in layout.sample:
+        for index, cell in enumerate(row):
+            if not re.fullmatch("-?[0-9]+", cell):
+                return
+            if re.match("0[0-9]", cell):
+                zero_padded.add(index)
+    # Only a fraction has leading zeros, and it follows a whole part.
+    if zero_padded and all(index > 0 and index - 1 not in zero_padded for index in zero_padded):
         raise InputError(
-            f"{name}: seems to have commas both between its cells and as decimal marks: export with semicolons"
+            f"{name}: seems to have commas both between its cells and as decimal marks: "
+            "export with semicolons"
         )
 
 
-def _take_settings_within(
-    heading: Heading, opening: list[list[str]], form: Form, sheet: Sheet
+def _take_settings_beside_rows(
+    heading: Heading, opening_rows: list[list[str]], layout: RowLayout, sheet: Sheet
 ) -> int:
-    """Some oscilloscopes put them to the left of the first rows. Gives the number of those columns."""
-    left = min(form.shape)
-    # Numbers there are a signal that ends early.
-    has_words = any(cell and not numbers.is_value(cell) for cell in opening[0][:left])
-    if left >= 2 and not any(form.sample[-1][:left]) and has_words:
-        for row in opening:
-            heading.settings.take("\t".join(row[:2]), "\t")
-        heading.titles = heading.titles or [
-            *[""] * left,
-            *(["time"] if heading.settings.time_unit else []),
-        ]
-        sheet.note(f"the first {left} columns hold settings, not signals", routine=True)
-        return left
-    return 0
+    """Reads the settings that some oscilloscopes put left of the first rows.
+
+    Returns the number of columns that they take, or 0.
+    """
+    width = layout.first_value_column
+    # Without a word there, the columns are signals that end early.
+    has_words = any(cell and not numbers.is_value(cell) for cell in opening_rows[0][:width])
+    if width < 2 or any(layout.sample[-1][:width]) or not has_words:
+        return 0
+    for row in opening_rows:
+        heading.settings.take("\t".join(row[:2]), "\t")
+    if not heading.titles:
+        heading.titles = [""] * width
+        if heading.settings.time_unit:
+            heading.titles.append("time")
+    sheet.note(f"the first {width} columns hold settings, not signals", routine=True)
+    return width
 
 
-def _series(index: int, heading: Heading, form: Form, body: Body) -> RawColumn:
-    title, unit = ("".join(row[index : index + 1])[:200] for row in (heading.titles, heading.units))
-    settings, notes = heading.settings, list[str]()
-    series = RawColumn(
-        title, partial(body.column, index, notes), body.unit(index) or unit, notes=notes
+def _count_columns(
+    rows: list[str], opening_rows: list[list[str]], layout: RowLayout, max_width: int
+) -> int:
+    """Counts the columns with values, including titled ones that the sampled rows leave empty."""
+    width = max(layout.width, *(len(trim_cells(row)) for row in opening_rows))
+    if width < max_width:
+        widest = max(len(trim_cells(layout.split(row))) for row in rows if has_content(row))
+        width = max(width, widest)
+    return max(layout.width, min(width, max_width))
+
+
+def _make_column(index: int, heading: Heading, layout: RowLayout, body: Body) -> RawColumn:
+    settings = heading.settings
+    title = cell_at(heading.titles, index)[:MAX_TITLE_LENGTH]
+    holds_values = index in layout.value_columns
+    is_first = index == layout.first_value_column
+    is_untitled = not title or title.isdigit()
+    notes: list[str] = []
+    column = RawColumn(
+        title,
+        load=partial(body.load_column, index, notes),
+        stated_unit=body.unit_after_values(index)
+        or cell_at(heading.units, index)[:MAX_TITLE_LENGTH],
+        filler=not title and not holds_values and not body.example_cell(index),
+        is_time_of_day=body.is_time_of_day(index),
+        is_untitled_first=is_first and is_untitled and len(layout.value_columns) > 1,
+        stated_steps=settings.steps,
+        notes=notes,
     )
-    series.filler = not title and index not in form.shape and not body.example(index)
-    series.dated, series.said_steps = body.is_dated(index), settings.steps
-    # Some oscilloscopes name the unit of their screen, and write seconds. A stated step is the better witness.
-    time_unit = "" if settings.steps and settings.time_unit.lower() != "s" else settings.time_unit
-    first = index == min(form.shape)
-    series.first_untitled = first and len(form.shape) > 1 and (not title or title.isdigit())
-    if (
-        TIME_NAME.fullmatch(series.name)
-        or series.first_untitled
-        or (first and title.lower() == "x")
-    ):
-        series.stated_unit = series.own_unit or time_unit
-        return series
-    if not series.dated and getattr(known(series.own_unit), "si", "") != "s":
-        series.from_preamble = True
-        series.said_factors = heading.factors.get(index, {})
-        series.said_offsets = heading.offsets.get(index, {})
-    if index in form.shape and len(form.shape) <= 2:
-        series.title, series.stated_unit = (
-            title or settings.source,
-            series.stated_unit or series.own_unit or settings.unit,
-        )
-    return series
+    is_x_axis = is_first and title.lower() == "x"
+    if TIME_NAME.fullmatch(column.name) or column.is_untitled_first or is_x_axis:
+        # Some oscilloscopes name the unit of their screen, and write seconds. A stated step is
+        # better evidence of the unit.
+        time_unit = settings.time_unit
+        if settings.steps and time_unit.lower() != "s":
+            time_unit = ""
+        column.stated_unit = column.file_unit or time_unit
+        return column
+    if si_symbol_of(column.file_unit) != "s":
+        column.scaled_in_preamble = True
+        column.said_factors = heading.factors.get(index, {})
+        column.stated_offsets = heading.offsets.get(index, {})
+    is_only_signal = holds_values and len(layout.value_columns) <= 2
+    if is_only_signal:
+        column.stated_unit = column.stated_unit or column.file_unit or settings.signal_unit
+        column.title = title or settings.signal_name
+    return column
+
+
+def _refuse_uncalculated_titles(sheet: Sheet, heading_lines: list[str], layout: RowLayout) -> None:
+    """Makes a column unusable if an uncalculated formula may stand for its title or its unit."""
+    for line in heading_lines[-2:]:
+        for column, cell in zip(sheet.channels, layout.split(line), strict=False):
+            finding = formulas.describe_first_placeholder(cell)
+            if finding:
+                column.loaded = Unusable(f"column {sheet.number(column)}: {finding}")

@@ -1,380 +1,494 @@
-"""Finds the titles and the units among the lines above a table's rows."""
+"""Finds the titles, the units and the settings among the lines above a table's rows."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.sample_rate_hints import says_factor, says_offset
+from rtctl.importers.metadata import OFFSET_NAME, is_factor_name
 from rtctl.importers.table import Doubt, Sheet
 from rtctl.importers.text import numbers
-from rtctl.importers.text.rows import COMMENT, DELIMITERS, Form, shape_of, split, trimmed
-from rtctl.importers.text.settings import TIME_UNIT, UNITS, Settings
+from rtctl.importers.text.rows import (
+    COMMENT_MARK,
+    DELIMITERS,
+    RowLayout,
+    cell_at,
+    find_value_columns,
+    split_cells,
+    trim_cells,
+)
+from rtctl.importers.text.settings import SOURCE_KEY, TIME_UNIT_KEY, UNIT_KEY, Settings
 from rtctl.importers.text.stamps import is_stamp
-from rtctl.importers.titles import TIME_NAME, name_and_unit
-from rtctl.importers.units import known, simple
+from rtctl.importers.titles import TIME_NAME, split_title
+from rtctl.importers.units import GARBLED_UNIT, known, parse_unit_word
 
-_SEARCHED = 300  # lines above the rows
-_RULE = re.compile(r"[-=_*+~|:#\s,;]*+")
-_OTHER_UNIT = re.compile(
+NUMERIC_TITLE = re.compile("[0-9]{1,3}")
+
+_SEARCHED_LINES = 300  # empirical
+_MAX_SMALL_UNIT = 0.1  # in SI: a smaller unit that the preamble mentions is worth a note
+_RULE_LINE = re.compile(r"[-=_*+~|:#\s,;]*+")
+_UNCONVERTED_UNIT = re.compile(
     r"(?i)[\[(].*[\])]|[-–1]|counts?|sequence|samples?|ticks?|(?-i:TS|RN)|°?C|a\.?u\.?"
 )
-_LONE_WORD = re.compile(
-    r"(?<![0-9:/])(?<![0-9][ ,;\t])\b[^\W\d_]{2,}\b(?![:/-])"
-)  # not of "5 mm" or "hh:mm"
-_NAMES = re.compile(r"(?i)((trace|channel|signal)[-_ ]?)?names?:?|path")
-_SOURCE = re.compile(r"(?i)source|channel")
-_DESCRIBED_UNIT = re.compile(r"(.+?) +\([^\W\d_][\w ]*\)")  # as in "mm (Length)"
-_SCALING = re.compile(r'"?([^\W\d][\w -]*?)"? *[:=,;\t ] *([-+"0-9.].*)')
-_LIST_KEY = re.compile(
-    r"(?i)(units?|columns?|fields?|names|format) *[:=] *(?=[^\s,;])"
-)  # as in "units: s, V, mm"
+_ONE_LETTER_UNITS = frozenset("smVAN-")  # where a, v and d are titles
+# A word that is not part of "5 mm" or "hh:mm"
+_LONE_WORD = re.compile(r"(?<![0-9:/])(?<![0-9][ ,;\t])\b[^\W\d_]{2,}\b(?![:/-])")
+_NAMES_KEY = re.compile(r"(?i)((trace|channel|signal)[-_ ]?)?names?:?|path")
+_UNIT_WITH_QUANTITY = re.compile(r"(.+?) +\([^\W\d_][\w ]*\)")  # as in "mm (Length)"
+_NUMERIC_SETTING = re.compile(r'"?(?P<key>[^\W\d][\w -]*?)"? *[:=,;\t ] *(?P<value>[-+"0-9.].*)')
+# As in "units: s, V, mm"
+_LIST_KEY = re.compile(r"(?i)(units?|columns?|fields?|names|format) *[:=] *(?=[^\s,;])")
+_TITLE_WORD = re.compile(r'"[^"]*+"|[\[(][^\])]*+[\])]|\S++')
 
 
 @dataclass
 class Heading:
+    """What the lines above the rows say. Columns count from 0."""
+
     titles: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     settings: Settings = field(default_factory=Settings)
-    # By column, then by the name of the setting.
+    # Both are by column, and then by the name of the setting.
     factors: dict[int, dict[str, float]] = field(default_factory=dict)
     offsets: dict[int, dict[str, float]] = field(default_factory=dict)
-    lost_rows: list[str] = field(default_factory=list)
+    lost_rows: list[str] = field(default_factory=list)  # see `RawColumn.lost_rows`
 
 
-class _Row(NamedTuple):
-    number: int
+class _Split(NamedTuple):
+    """One way to split a line."""
+
     cells: list[str]
-    commented: bool
-    as_the_rows: bool  # divided as they are
+    is_like_rows: bool  # it uses the rows' own delimiter
 
 
-def read_heading(above: dict[int, str], form: Form, sheet: Sheet) -> Heading:
-    """`above` holds the lines that are not blank, by their numbers."""
-    heading, chosen = Heading(), sheet.choices.titles
-    marks = numbers.evidence(cell for row in form.sample for cell in row)
-    heading.settings.marks = marks or ({"."} if form.delimiter == "," else {".", ","})
+@dataclass(frozen=True)
+class _Candidate:
+    """A line with a cell for each column, which may hold the titles or the units."""
+
+    number: int  # from 1
+    cells: list[str]
+    is_comment: bool
+    is_like_rows: bool
+
+
+class _TitleScore(NamedTuple):
+    """How much a line looks like the titles. An earlier field outweighs all later ones."""
+
+    is_over_units_or_names_time: bool
+    has_title_key: bool
+    is_over_units: bool
+    states_several_units: bool
+    has_distinct_cells: bool
+    is_like_rows: bool
+    is_no_comment: bool
+    line_number: int  # of equals, the nearest to the rows wins
+
+
+def read_heading(lines: dict[int, str], layout: RowLayout, sheet: Sheet) -> Heading:
+    """Reads the lines above the rows, which are keyed by their number and are not blank.
+
+    Raises `InputError` if the titles cannot be matched to the columns.
+    """
     texts = {
-        number: _uncommented(line) for number, line in above.items() if not _RULE.fullmatch(line)
+        number: _remove_comment_mark(line)
+        for number, line in lines.items()
+        if not _RULE_LINE.fullmatch(line)
     }
-    searched = {
-        number: texts[number] for number in [*list(texts)[-_SEARCHED:], chosen] if number in texts
-    }
-    fitted = {
-        number: _fitted_list(text, form) or _fitted(text, form)
-        for number, text in sorted(searched.items())
-    }
-    rows = [
-        _Row(number, own[0], texts[number] != above[number], own[1])
-        for number, own in fitted.items()
-        if own
-    ]
-    rows = [_with_bare_units(row) for row in rows]
-    units = next(
-        (row for row in reversed(rows) if row.number != chosen and _holds_units(row.cells, form)),
-        None,
-    )
-    titles = (
-        _titles(rows, units, form)
-        if chosen is None
-        else next((r for r in rows if r.number == chosen), None)
-    )
-    if chosen and not titles:
-        raise InputError(
-            f"{sheet.name}: line {chosen} holds no title for each of the {form.width} columns: name another"
-        )
-    if chosen is None and not titles and texts:
-        _refuse_too_few(texts[max(texts)], form, sheet)
-    if titles:
-        heading.titles = _without_keys(titles.cells)
-    if units:
-        heading.units = [
-            "" if UNITS.fullmatch(cell) or cell == "(None)" else cell for cell in units.cells
-        ]
-        heading.titles = heading.titles or (
-            [] if chosen == 0 or UNITS.fullmatch(units.cells[0]) else units.cells
-        )
-    _take_settings_beside(heading, form)
-    others = {
-        number: text
-        for number, text in texts.items()
-        if number not in [row.number for row in (titles, units) if row]
-    }
-    unused = {
-        n: text
-        for n, text in list(others.items())[:_SEARCHED]
-        if not heading.settings.take(text, form.delimiter)
-    }
-    scaling = [number for number, text in unused.items() if _take_scaling(heading, text, form)]
-    _note_skipped(others, unused, sheet)
-    below = [
-        number
-        for number in unused
-        if titles and number > titles.number and texts[number] == above[number]
-    ]
-    if rowlike := [
-        number for number in below if _is_part_of_a_row(split(texts[number], form.delimiter), form)
-    ]:
-        sheet.note(
-            f'line {rowlike[0]} is no whole row, and is left out: "{texts[rowlike[0]].strip()[:40]}"'
-        )
-    # Under titles that have a key, every line of the heading has one.
-    if titles and not is_title_key(titles.cells[0]):
-        for number in below:
-            cells = split(texts[number], form.delimiter)
-            is_damaged_row = (
-                len(trimmed(cells)) == form.width and shape_of(cells) and form.sample[-1][0]
+    comments = {number for number, text in texts.items() if text != lines[number]}
+    chosen_line = sheet.choices.titles
+    candidates = _list_candidates(texts, comments, layout, chosen_line)
+    unit_row = _find_unit_row(candidates, layout, chosen_line)
+    if chosen_line is None:
+        title_row = _find_title_row(candidates, unit_row, layout)
+        if not title_row and texts:
+            _refuse_too_few_titles(texts[max(texts)], layout, sheet)
+    else:
+        title_row = next((row for row in candidates if row.number == chosen_line), None)
+        if chosen_line and not title_row:
+            raise InputError(
+                f"{sheet.name}: line {chosen_line} holds no title for each of the "
+                f"{layout.width} columns: name another"
             )
-            if number in rowlike or (is_damaged_row and number not in scaling):
-                heading.lost_rows.append(lost_row(number, texts[number]))
+
+    heading = Heading(settings=Settings(_possible_decimal_marks(layout)))
+    if title_row:
+        heading.titles = _remove_title_keys(title_row.cells)
+    if unit_row:
+        heading.units = list(map(_unit_in_cell, unit_row.cells))
+        if not heading.titles and chosen_line != 0 and not _has_unit_key(unit_row):
+            heading.titles = unit_row.cells
+    _take_settings_beside_titles(heading, layout)
+
+    used = {row.number for row in (title_row, unit_row) if row}
+    skipped = {number: text for number, text in texts.items() if number not in used}
+    unused = {}
+    scaling_lines = set()
+    for number, text in list(skipped.items())[:_SEARCHED_LINES]:
+        if not heading.settings.take(text, layout.delimiter):
+            unused[number] = text
+            if _take_scaling(heading, text, layout):
+                scaling_lines.add(number)
+    _note_skipped_lines(skipped, sheet)
+    _note_unapplied_unit(unused, sheet)
+    if title_row:
+        under_titles = {
+            number: text
+            for number, text in unused.items()
+            if number > title_row.number and number not in comments
+        }
+        lost_rows = _find_lost_rows(under_titles, scaling_lines, layout, sheet)
+        # Under titles that have a key, every line has one, and so is a setting.
+        if not is_title_key(title_row.cells[0]):
+            heading.lost_rows = lost_rows
     return heading
 
 
-def lost_row(number: int, line: str) -> str:
-    return f'line {number}, "{line.strip()[:40]}", is no whole row of numbers: mend or remove it'
+def describe_lost_row(number: int, line: str) -> str:
+    """Returns the entry of `RawColumn.lost_rows` for a damaged line."""
+    return f'line {number}, "{line.strip()[:40]}", is no whole row of numbers: correct or remove it'
 
 
 def is_title_key(cell: str) -> bool:
-    """Whether it says that the cells after it are titles."""
-    return bool(_NAMES.fullmatch(cell) or _SOURCE.fullmatch(cell))
+    """Returns whether the cell, such as "Name", says that the cells after it are titles."""
+    return bool(_NAMES_KEY.fullmatch(cell) or SOURCE_KEY.fullmatch(cell))
 
 
-def _with_bare_units(row: _Row) -> _Row:
-    """A row of units that has a key may name the quantity after each."""
-    if not UNITS.fullmatch(row.cells[0]):
-        return row
-    cells = []
-    for cell in row.cells:
-        described = _DESCRIBED_UNIT.fullmatch(cell)
-        cells.append(described[1] if described and known(described[1]) else cell)
-    return row._replace(cells=cells)
+def _remove_comment_mark(line: str) -> str:
+    mark = COMMENT_MARK.match(line)
+    return line[mark.end() :].lstrip(" ") if mark else line
 
 
-def _take_scaling(heading: Heading, line: str, form: Form) -> bool:
-    """Whether the line states a factor or an offset: one for all the signals, or one above each."""
-    match = _SCALING.match(line[:2000].strip())
-    if not match or not (says_factor(match[1].replace("_", " ")) or says_offset(match[1])):
-        return False
-    cells = trimmed(split(line, form.delimiter))
-    if len(cells) != form.width or form.width <= 2:
-        cells = [split(match[2], form.delimiter)[0].split(" ")[0]] * form.width
-    is_offset = says_offset(match[1])
-    stated = heading.offsets if is_offset else heading.factors
-    for index, cell in enumerate(cells):
-        value = numbers.number(numbers.without_unit(cell)[0].replace(",", "."), ".")
-        if value and (is_offset or value != 1):
-            stated.setdefault(index, {})[match[1]] = value
-    return True
+def _possible_decimal_marks(layout: RowLayout) -> set[str]:
+    marks = set[str]().union(*map(numbers.proven_marks, layout.sample))
+    if marks:
+        return marks
+    return {"."} if layout.delimiter == "," else {".", ","}
 
 
-def _is_part_of_a_row(cells: list[str], form: Form) -> bool:
-    is_setting = bool(cells[0]) and not form.sample[-1][0]
-    return min(form.shape) in shape_of(cells) and not is_setting
+# Splitting a line into a cell for each column
 
 
-def _uncommented(line: str) -> str:
-    return line[match.end() :].lstrip(" ") if (match := COMMENT.match(line)) else line
+def _list_candidates(
+    texts: dict[int, str], comments: set[int], layout: RowLayout, chosen_line: int | None
+) -> list[_Candidate]:
+    line_numbers = set(list(texts)[-_SEARCHED_LINES:])
+    if chosen_line is not None and chosen_line in texts:
+        line_numbers.add(chosen_line)
+    candidates = []
+    for number in sorted(line_numbers):
+        text = texts[number]
+        split = _fit_keyed_list(text, layout) or _fit_to_columns(text, layout)
+        if not split:
+            continue
+        candidate = _Candidate(number, split.cells, number in comments, split.is_like_rows)
+        if _has_unit_key(candidate):
+            candidate = replace(candidate, cells=list(map(_remove_quantity, candidate.cells)))
+        candidates.append(candidate)
+    return candidates
 
 
-def _without_keys(cells: list[str]) -> list[str]:
-    """The word "Name" may stand before all the titles, or before each, above its own time."""
-    if len(cells) > 3 and all(map(is_title_key, trimmed(cells)[::2])):
-        return [cell if index % 2 else cell and "time" for index, cell in enumerate(cells)]
-    return [
-        "" if is_stamp(cell) or (not index and _NAMES.fullmatch(cell)) else cell
-        for index, cell in enumerate(cells)
-    ]
+def _remove_quantity(cell: str) -> str:
+    match = _UNIT_WITH_QUANTITY.fullmatch(cell)
+    return match[1] if match and known(match[1]) else cell
 
 
-def _fitted_list(line: str, form: Form) -> tuple[list[str], bool] | None:
+def _fit_keyed_list(line: str, layout: RowLayout) -> _Split | None:
     key = _LIST_KEY.match(line)
-    return _fitted(line[key.end() :], form) if key and form.width > 1 else None
+    if not key or layout.width <= 1:
+        return None
+    return _fit_to_columns(line[key.end() :], layout)
 
 
-def _fitted(line: str, form: Form) -> tuple[list[str], bool] | None:
-    """A cell for each column, and whether the rows' own delimiter gave them."""
-    own = split(line, form.delimiter)
-    filled = [cell for cell in own if cell]
-    # Tabs that only line the titles up
-    padded = (
-        form.delimiter == "\t"
-        and len(filled) == len(form.shape)
-        and any(own[i : i + 1] == [""] for i in form.shape)
-    )
-    if form.delimiter != " " and len(own) >= form.width and not (padded and len(own) > form.width):
-        return own, True
-    aligned = [cell.strip('"') for cell in re.split(r"\s{2,}", line.strip())]
-    ways = [(aligned, True)] if form.delimiter == " " else [(filled, True)]
-    ways += [
-        ([cell for cell in split(line, other) if cell], False)
-        for other in DELIMITERS[:-1]
-        if other in line
-    ]
-    ways += [(aligned, False)]
-    if form.delimiter == " " or any(TIME_NAME.fullmatch(word) for word in line.split()[:2]):
-        ways += [(_words(line), form.delimiter == " "), (split(line, " "), form.delimiter == " ")]
-    # A column of words may have no title: a unit, or the date and the PM of a time between spaces.
-    example = [*form.sample[0], *[""] * form.width]
-    joined = [
-        i
-        for i in range(form.width)
-        if i in form.shape
-        or not (
-            is_stamp(f"{example[i]} {example[i + 1]}") or is_stamp(f"{example[i - 1]} {example[i]}")
-        )
-    ]
-    for cells, as_the_rows in ways:
-        for titled in (range(form.width), joined, sorted(form.shape)):
-            if len(cells) == len(titled) and (len(cells) > 1 or form.width == 1):
-                places = dict(zip(titled, cells, strict=True))
-                return [places.get(index, "") for index in range(form.width)], as_the_rows
-    for cells, as_the_rows in ways:
-        if len(cells) == form.width - 1 > 1 and _counts_rows(form):  # as R writes
-            return ["", *cells], as_the_rows
+def _fit_to_columns(line: str, layout: RowLayout) -> _Split | None:
+    """Returns a cell for each column, by the first way of splitting the line that gives those."""
+    cells = layout.split(line)
+    if (
+        layout.delimiter != " "
+        and len(cells) >= layout.width
+        and not _is_tab_aligned(cells, layout)
+    ):
+        return _Split(cells, is_like_rows=True)
+    splits = _list_splits(line, layout)
+    titled_column_sets = _list_titled_columns(layout)
+    for split in splits:
+        if len(split.cells) <= 1 and layout.width != 1:
+            continue
+        for columns in titled_column_sets:
+            if len(split.cells) == len(columns):
+                by_column = dict(zip(columns, split.cells, strict=True))
+                cells = [by_column.get(index, "") for index in range(layout.width)]
+                return _Split(cells, split.is_like_rows)
+    for split in splits:  # R writes no title over its row numbers
+        if len(split.cells) == layout.width - 1 > 1 and _first_column_counts_rows(layout):
+            return _Split(["", *split.cells], split.is_like_rows)
     return None
 
 
-def _words(line: str) -> list[str]:
-    """Between spaces, "time [s]" is one title, and so is "Position mm"."""
+def _is_tab_aligned(cells: list[str], layout: RowLayout) -> bool:
+    """Returns whether the line has extra tabs that only line its titles up."""
+    if layout.delimiter != "\t" or len(cells) <= layout.width:
+        return False
+    has_title_for_each = len(cells) - cells.count("") == len(layout.value_columns)
+    return has_title_for_each and not all(cells[index] for index in layout.value_columns)
+
+
+def _list_splits(line: str, layout: RowLayout) -> list[_Split]:
+    """Returns the ways to split a line that has not one plain cell for each column, best first."""
+    rows_use_spaces = layout.delimiter == " "
+    between_wide_spaces = [cell.strip('"') for cell in re.split(r"\s{2,}", line.strip())]
+    if rows_use_spaces:
+        splits = [_Split(between_wide_spaces, is_like_rows=True)]
+    else:
+        splits = [_Split(list(filter(None, layout.split(line))), is_like_rows=True)]
+    for delimiter in DELIMITERS:
+        if delimiter != " " and delimiter in line:
+            cells = list(filter(None, split_cells(line, delimiter)))
+            splits.append(_Split(cells, is_like_rows=False))
+    splits.append(_Split(between_wide_spaces, is_like_rows=False))
+    if rows_use_spaces or any(map(TIME_NAME.fullmatch, line.split()[:2])):
+        splits.append(_Split(_split_titles_at_spaces(line), rows_use_spaces))
+        splits.append(_Split(split_cells(line, " "), rows_use_spaces))
+    return splits
+
+
+def _list_titled_columns(layout: RowLayout) -> list[list[int]]:
+    """Returns the sets of columns that may have titles, largest first.
+
+    A column of words may have none: a unit, or the date and the PM of a time between spaces.
+    """
+    row = layout.sample[0]
+    without_stamp_parts = []
+    for index in range(layout.width):
+        with_next = f"{cell_at(row, index)} {cell_at(row, index + 1)}"
+        with_previous = f"{cell_at(row, index - 1)} {cell_at(row, index)}"
+        if index in layout.value_columns or not (is_stamp(with_next) or is_stamp(with_previous)):
+            without_stamp_parts.append(index)
+    return [list(range(layout.width)), without_stamp_parts, sorted(layout.value_columns)]
+
+
+def _split_titles_at_spaces(line: str) -> list[str]:
+    """Splits at spaces, but keeps "time [s]" and "Position mm" as one title each."""
     titles: list[str] = []
-    for word in re.findall(r'"[^"]*+"|[\[(][^\])]*+[\])]|\S++', line):
-        follows = (
-            word[0] in "[("
-            or word in ("in", "/")
-            or (simple(word) and len(word) > 1)
-            or word in ("s", "V")
-        )
-        if titles and follows and titles[-1][0] not in "[(" and not known(titles[-1]):
+    for word in _TITLE_WORD.findall(line):
+        is_unit = word[0] in "[(" or word in ("s", "V") or (len(word) > 1 and parse_unit_word(word))
+        continues_title = is_unit or word in ("in", "/")
+        if titles and continues_title and titles[-1][0] not in "[(" and not known(titles[-1]):
             titles[-1] += f" {word}"
         else:
             titles.append(word.strip('"') or "-")
     return titles
 
 
-def _counts_rows(form: Form) -> bool:
-    firsts = [row[0] for row in form.sample]
-    if (
-        not all(own.isascii() and own.isdigit() and len(own) < 12 for own in firsts)
-        or len(firsts) < 3
-    ):
+def _first_column_counts_rows(layout: RowLayout) -> bool:
+    """Returns whether it holds rising whole numbers, in rows that have a decimal point too."""
+    cells = [row[0] for row in layout.sample]
+    if len(cells) < 3 or not all(re.fullmatch("[0-9]{1,11}", cell) for cell in cells):
         return False
-    return all(int(one) < int(other) for one, other in pairwise(firsts)) and any(
-        set(cell) & set(".") for cell in form.sample[0]
-    )
+    rises = all(earlier < later for earlier, later in pairwise(map(int, cells)))
+    return rises and any("." in cell for cell in layout.sample[0])
 
 
-def _holds_units(cells: list[str], form: Form) -> bool:
-    if TIME_UNIT.fullmatch(cells[0]) or cells[0].lower() in ("t", "time"):
+# The row of units
+
+
+def _has_unit_key(row: _Candidate) -> bool:
+    return bool(UNIT_KEY.fullmatch(row.cells[0]))
+
+
+def _unit_in_cell(cell: str) -> str:
+    return "" if UNIT_KEY.fullmatch(cell) or cell == "(None)" else cell
+
+
+def _find_unit_row(
+    candidates: list[_Candidate], layout: RowLayout, chosen_line: int | None
+) -> _Candidate | None:
+    for row in reversed(candidates):
+        if row.number != chosen_line and _holds_units(row, layout):
+            return row
+    return None
+
+
+def _holds_units(row: _Candidate, layout: RowLayout) -> bool:
+    if TIME_UNIT_KEY.fullmatch(row.cells[0]) or row.cells[0].lower() in ("t", "time"):
         return False
-    filled = [
-        cell.strip("[]()")
-        for index in form.shape
-        if (cell := cells[index]) and not UNITS.fullmatch(cell)
+    cells = [row.cells[index] for index in layout.value_columns]
+    contents = [cell.strip("[]()") for cell in cells if cell and not UNIT_KEY.fullmatch(cell)]
+    units = [text for text in contents if _is_bare_unit(text)]
+    if not units:
+        return False
+    if _has_unit_key(row):
+        return len(contents) > 1 or len(cells) <= 2
+    if all(len(text) == 1 for text in contents) and not _ONE_LETTER_UNITS.issuperset(contents):
+        return False
+    unconverted = [
+        cell
+        for cell in cells
+        if _UNCONVERTED_UNIT.fullmatch(cell) and not known(cell.strip("[]()"))
     ]
-    units = sum(bool(known(cell)) and not cell[:1].isdigit() for cell in filled)
-    others = sum(
-        bool(_OTHER_UNIT.fullmatch(cells[index])) and not known(cells[index].strip("[]()"))
-        for index in form.shape
-    )
-    if UNITS.fullmatch(cells[0]):
-        return bool(units) and (len(filled) > 1 or len(form.shape) <= 2)
-    letters = all(len(cell) == 1 for cell in filled) and not set(filled) <= set(
-        "smVAN-"
-    )  # titles such as a, v, d
-    return bool(units) and units + others > len(filled) / 2 and not letters
+    return len(units) + len(unconverted) > len(contents) / 2
 
 
-def _titles(rows: list[_Row], units: _Row | None, form: Form) -> _Row | None:
-    """The row that is most like titles; of equals, the nearest to the numbers."""
+def _is_bare_unit(text: str) -> bool:
+    """A garbled unit counts, so that its column is refused rather than read without a unit."""
+    return bool(known(text) or GARBLED_UNIT.match(text)) and not text[:1].isdigit()
 
-    def likeness(row: _Row) -> tuple[int, ...]:
-        parts = [name_and_unit(row.cells[index]) for index in form.shape]
-        over_units = bool(units) and rows[rows.index(row) + 1 :][:1] == [units]
-        # Units that have a key are one setting of many, and the row above them is just another.
-        keyed = bool(units and UNITS.fullmatch(units.cells[0]))
-        return (
-            (over_units and not keyed) or any(TIME_NAME.fullmatch(name) for name, _ in parts),
-            bool(_NAMES.fullmatch(row.cells[0]) or (keyed and _SOURCE.fullmatch(row.cells[0]))),
-            over_units,
-            sum(bool(known(unit)) for _, unit in parts) > 1,
-            len({row.cells[index] for index in form.shape}) > 1,
-            row.as_the_rows,
-            not row.commented,
-            row.number,
+
+# The row of titles
+
+
+def _find_title_row(
+    candidates: list[_Candidate], unit_row: _Candidate | None, layout: RowLayout
+) -> _Candidate | None:
+    row_over_units = next((row for row, below in pairwise(candidates) if below is unit_row), None)
+    # Units that have a key are one setting of many, and the row above them is just another.
+    units_have_key = unit_row is not None and _has_unit_key(unit_row)
+
+    def score(row: _Candidate) -> _TitleScore:
+        cells = [row.cells[index] for index in layout.value_columns]
+        titles = list(map(split_title, cells))
+        names_time = any(TIME_NAME.fullmatch(title.name) for title in titles)
+        is_over_units = row is row_over_units
+        has_source_key = units_have_key and SOURCE_KEY.fullmatch(row.cells[0])
+        return _TitleScore(
+            is_over_units_or_names_time=(is_over_units and not units_have_key) or names_time,
+            has_title_key=bool(_NAMES_KEY.fullmatch(row.cells[0]) or has_source_key),
+            is_over_units=is_over_units,
+            states_several_units=sum(1 for title in titles if known(title.unit)) > 1,
+            has_distinct_cells=len(set(cells)) > 1,
+            is_like_rows=row.is_like_rows,
+            is_no_comment=not row.is_comment,
+            line_number=row.number,
         )
 
-    return max(
-        (row for row in rows if row is not units and _may_be_titles(row, form)),
-        key=likeness,
-        default=None,
-    )
+    possible = [row for row in candidates if row is not unit_row and _may_be_titles(row, layout)]
+    return max(possible, key=score, default=None)
 
 
-def _may_be_titles(row: _Row, form: Form) -> bool:
-    cells = [row.cells[index] for index in sorted(form.shape)]
-    if (
-        TIME_UNIT.fullmatch(row.cells[0])
-        or UNITS.fullmatch(row.cells[0])
-        or sum(map(bool, cells)) < len(cells) / 2
-    ):
+def _may_be_titles(row: _Candidate, layout: RowLayout) -> bool:
+    if TIME_UNIT_KEY.fullmatch(row.cells[0]) or _has_unit_key(row):
         return False
-    values = [cell for cell in cells[is_stamp(cells[0]) :] if numbers.is_value(cell)]
-    if len(cells) > 1 and not any(cells[1:]):
+    cells = [row.cells[index] for index in sorted(layout.value_columns)]
+    if cells.count("") > len(cells) / 2 or (len(cells) > 1 and not any(cells[1:])):
         return False
-    return all(re.fullmatch("[0-9]{1,3}", cell) for cell in values) and not (
-        values and Settings().take(form.delimiter.join(row.cells), form.delimiter)
+    if is_stamp(cells[0]):  # the time of the start may stand over the time
+        cells = cells[1:]
+    values = list(filter(numbers.is_value, cells))
+    if not values:
+        return True
+    is_setting = Settings().take(layout.delimiter.join(row.cells), layout.delimiter)
+    return all(map(NUMERIC_TITLE.fullmatch, values)) and not is_setting
+
+
+def _remove_title_keys(cells: list[str]) -> list[str]:
+    """Removes the word "Name", which stands before all titles, or over each signal's own time."""
+    titles = list(cells)
+    if len(cells) > 3 and all(map(is_title_key, trim_cells(cells)[::2])):
+        titles[::2] = ["time" if cell else "" for cell in cells[::2]]
+        return titles
+    if _NAMES_KEY.fullmatch(titles[0]):
+        titles[0] = ""
+    return ["" if is_stamp(title) else title for title in titles]
+
+
+def _refuse_too_few_titles(line: str, layout: RowLayout, sheet: Sheet) -> None:
+    """Raises `Doubt` if the line over the rows looks like titles, but for fewer columns."""
+    cells = trim_cells(layout.split(line))
+    if layout.delimiter == " " or not 1 < len(cells) < layout.width:
+        return
+    if find_value_columns(cells) or Settings().take(line, layout.delimiter):
+        return
+    message = (
+        f"{sheet.name}: has {len(cells)} titles ({', '.join(cells)[:200]}) "
+        f"over {layout.width} columns."
+    )
+    if layout.delimiter == ",":
+        message += " If commas also mark decimals, export with semicolons."
+    flag = sheet.choices.flag("titles", 0)
+    raise Doubt(
+        printable(f"{message} Otherwise title them all, or give {flag} to go by their numbers")
     )
 
 
-def _refuse_too_few(line: str, form: Form, sheet: Sheet) -> None:
-    cells = trimmed(split(line, form.delimiter))
-    if (
-        form.delimiter != " "
-        and 1 < len(cells) < form.width
-        and not shape_of(cells)
-        and not Settings().take(line, form.delimiter)
-    ):
-        commas = (
-            " If commas also mark decimals, export with semicolons."
-            if form.delimiter == ","
-            else ""
-        )
-        raise Doubt(
-            printable(
-                f"{sheet.name}: has {len(cells)} titles ({', '.join(cells)[:200]}) over {form.width} columns.{commas} "
-                f"Otherwise title them all, or give {sheet.choices.flag('titles', 0)} to go by their numbers"
-            )
-        )
+# The other lines
 
 
-def _take_settings_beside(heading: Heading, form: Form) -> None:
-    """Some oscilloscopes put them to the right of the titles, with their values there or below."""
-    for index in range(form.width, len(heading.titles)):
-        below = "".join(heading.units[index : index + 1])
-        heading.settings.take(f"{heading.titles[index]}\t{below}", "\t")
+def _take_settings_beside_titles(heading: Heading, layout: RowLayout) -> None:
+    """Reads the settings that some oscilloscopes put right of the titles, with values below."""
+    for index in range(layout.width, len(heading.titles)):
+        heading.settings.take(f"{heading.titles[index]}\t{cell_at(heading.units, index)}", "\t")
 
 
-def _note_skipped(skipped: dict[int, str], unused: dict[int, str], sheet: Sheet) -> None:
-    if len(skipped) == 1:
+def _take_scaling(heading: Heading, line: str, layout: RowLayout) -> bool:
+    """Stores a factor or an offset, for all signals or for each. Returns whether there is one."""
+    setting = _NUMERIC_SETTING.match(line[:2000].strip())
+    if not setting:
+        return False
+    key = setting["key"]
+    if OFFSET_NAME.fullmatch(key):
+        by_column = heading.offsets
+        neutral_value = 0
+    elif is_factor_name(key.replace("_", " ")):
+        by_column = heading.factors
+        neutral_value = 1
+    else:
+        return False
+    cells = trim_cells(layout.split(line))
+    if len(cells) != layout.width or layout.width <= 2:
+        first_word = layout.split(setting["value"])[0].split(" ")[0]
+        cells = [first_word] * layout.width
+    for index, cell in enumerate(cells):
+        value = numbers.parse_ungrouped_number(numbers.split_unit(cell).number)
+        if value and value != neutral_value:
+            by_column.setdefault(index, {})[key] = value
+    return True
+
+
+def _find_lost_rows(
+    lines: dict[int, str], scaling_lines: set[int], layout: RowLayout, sheet: Sheet
+) -> list[str]:
+    """Describes the lines between the titles and the rows that look like damaged rows."""
+    lost_rows = []
+    partial_rows = []
+    for number, line in lines.items():
+        cells = layout.split(line)
+        value_columns = find_value_columns(cells)
+        is_setting = cells[0] and layout.begins_with_empty_cell
+        is_partial_row = layout.first_value_column in value_columns and not is_setting
+        is_full_width = len(trim_cells(cells)) == layout.width and not layout.begins_with_empty_cell
+        is_damaged_row = is_full_width and value_columns and number not in scaling_lines
+        if is_partial_row:
+            partial_rows.append(number)
+        if is_partial_row or is_damaged_row:
+            lost_rows.append(describe_lost_row(number, line))
+    if partial_rows:
+        number = partial_rows[0]
         sheet.note(
-            f'line {min(skipped)} is skipped: "{skipped[min(skipped)].strip()[:60]}"', routine=True
+            f'line {number} is no whole row, and is left out: "{lines[number].strip()[:40]}"'
         )
-    elif skipped:
-        sheet.note(
-            f"{len(skipped):,} lines above the rows are skipped, from line {min(skipped)} to {max(skipped)}",
-            routine=True,
-        )
-    for number, text in unused.items():
-        if word := next(filter(_is_small_unit, _LONE_WORD.findall(text[:300])), None):
-            finding = (
-                f'line {number} speaks of {word}, which is not applied ("{text.strip()[:60]}")'
-            )
-            sheet.note(
-                f"{finding}: if a column is in it, give {sheet.choices.unit_flag('COLUMN', word)}"
-            )
-            return
+    return lost_rows
 
 
-def _is_small_unit(word: str) -> bool:
-    return word.lower() not in ("in", "pm") and getattr(simple(word), "factor", 1.0) < 0.1
+def _note_skipped_lines(lines: dict[int, str], sheet: Sheet) -> None:
+    if not lines:
+        return
+    first = min(lines)
+    if len(lines) == 1:
+        note = f'line {first} is skipped: "{lines[first].strip()[:60]}"'
+    else:
+        note = f"{len(lines):,} lines above the rows are skipped, from line {first} to {max(lines)}"
+    sheet.note(note, routine=True)
+
+
+def _note_unapplied_unit(lines: dict[int, str], sheet: Sheet) -> None:
+    """Notes the first line that mentions a small unit, as "All positions are in mm" does."""
+    for number, line in lines.items():
+        for word in _LONE_WORD.findall(line[:300]):
+            unit = parse_unit_word(word)
+            if unit and unit.factor < _MAX_SMALL_UNIT and word.lower() not in ("in", "pm"):
+                sheet.note(
+                    f"line {number} speaks of {word}, "
+                    f'which is not applied ("{line.strip()[:60]}"): '
+                    f"if a column is in it, give {sheet.choices.unit_flag('COLUMN', word)}"
+                )
+                return

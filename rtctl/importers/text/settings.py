@@ -1,75 +1,95 @@
-"""What a preamble says of the rows below it."""
+"""Reads the settings above the rows, such as "Sample Interval, 1e-3" or "Vertical Units: V"."""
 
 import re
 from dataclasses import dataclass, field
 
-from rtctl.importers.sample_rate_hints import decimated, said_step, says_decimation
-from rtctl.importers.titles import name_and_unit
+from rtctl.importers.metadata import DECIMATION_NAME, step_from_setting, steps_after_decimation
+from rtctl.importers.titles import split_title
 from rtctl.importers.units import known
 
-TIME_UNIT = re.compile(r"(?i)(horizontal|h|x|x[-_ ]?axis|time)[-_ ]?units?:?")
-UNITS = re.compile(
+TIME_UNIT_KEY = re.compile(r"(?i)(horizontal|h|x|x[-_ ]?axis|time)[-_ ]?units?:?")
+UNIT_KEY = re.compile(
     r"(?i)(vertical|v|y|y[-_ ]?axis|physical|engineering)?[-_ ]?(units?|einheit(en)?)(_label)?:?"
 )
-_SOURCE = re.compile(r"(?i)source|channel")
-_SETTING = re.compile(r"([^\W\d][^:=,;\t]{0,60}+)[\s:=,;]++(?:CH[0-9]:)?([^\s:=,;][^:=;\t]{0,30})")
-_AMOUNT = re.compile(r"([-+]?[0-9]++(?:[.,][0-9]++)?(?:[eE][-+]?[0-9]++)?)[ ,]?([^\s\d,]*)")
+SOURCE_KEY = re.compile(r"(?i)source|channel")
 
-_NEXT_CELL = re.compile(r" *[,;\t] *[\[(]?([^\s\d,;\])]++)")
-_THOUSANDS = re.compile(
+_MAX_LENGTH = 200  # characters of a line that are looked at
+_SETTING = re.compile(
+    r"(?P<key>[^\W\d][^:=,;\t]{0,60}+)[\s:=,;]++(?:CH[0-9]:)?(?P<value>[^\s:=,;][^:=;\t]{0,30})"
+)
+_AMOUNT = re.compile(
+    r"(?P<number>[-+]?[0-9]++(?:[.,][0-9]++)?(?:[eE][-+]?[0-9]++)?)[ ,]?(?P<unit>[^\s\d,]*)"
+)
+_WORD_IN_NEXT_CELL = re.compile(r" *[,;\t] *[\[(]?([^\s\d,;\])]++)")
+_RATE_WITH_THOUSANDS = re.compile(
     r"(?<![\w.])[1-9][0-9]{0,2}([,.' ])[0-9]{3}(?:\1[0-9]{3})*+(?= ?(?:Hz|Sa?/s|sps))"
 )
 
 
 @dataclass
 class Settings:
-    marks: set[str] = field(default_factory=set)  # the decimal marks that the rows may have
-    stated_steps: dict[str, float] = field(default_factory=dict)
-    decimation: tuple[str, float] = ("", 1.0)
+    """What the lines that were given to `take` say of the rows."""
+
+    decimal_marks: set[str] = field(default_factory=set)  # that the rows may have
+    stated_steps: dict[str, float] = field(default_factory=dict)  # s, by the quoted key
+    decimation_key: str = ""
+    decimation: float = 1.0
     time_unit: str = ""
-    unit: str = ""  # of the signals
-    source: str = ""  # the name of the only one
+    signal_unit: str = ""
+    signal_name: str = ""  # for a table that has only one
 
     @property
     def steps(self) -> dict[str, float]:
-        return self.stated_steps | decimated(self.stated_steps, *self.decimation)
+        """Every time step that the settings may mean, in s."""
+        decimated = steps_after_decimation(self.stated_steps, self.decimation_key, self.decimation)
+        return self.stated_steps | decimated
 
     def take(self, line: str, delimiter: str) -> bool:
-        """Whether the line holds a setting that is used."""
-        line = _THOUSANDS.sub(self._ungrouped, line[:200].replace('"', "").strip(" \t,;"))
-        match = _SETTING.match(line)
-        if not match:
+        """Stores the line's setting, and returns whether it has one that is of use."""
+        line = line[:_MAX_LENGTH].replace('"', "").strip(" \t,;")
+        line = _RATE_WITH_THOUSANDS.sub(self._remove_thousands_separators, line)
+        setting = _SETTING.match(line)
+        if not setting:
             return False
-        key, value = (
-            match[1].strip(),
-            match[2].partition(",")[0].strip() if delimiter == "," else match[2].strip(),
-        )
-        name, unit = name_and_unit(key)
-        amount = _AMOUNT.match(value)
-        number = float(amount[1].replace(",", ".")) if amount else 0.0
-        follows = _NEXT_CELL.match(line, match.start(2) + len(value))
-        if TIME_UNIT.fullmatch(key) and known(value):
+        key = setting["key"].strip()
+        value = setting["value"].strip()
+        if delimiter == ",":
+            value = value.partition(",")[0].strip()
+        if TIME_UNIT_KEY.fullmatch(key) and known(value):
             self.time_unit = value
-        elif UNITS.fullmatch(key) and known(value):
-            self.unit = value
-        elif _SOURCE.fullmatch(key):
-            self.source = value
-        elif says_decimation(name) and number > 1:
-            self.decimation = (f'"{key}"', number)
-        elif amount and (
-            step := _step(name, number, amount[2] or unit, follows[1] if follows else "")
-        ):
-            self.stated_steps[f'"{key}"'] = step
+        elif UNIT_KEY.fullmatch(key) and known(value):
+            self.signal_unit = value
+        elif SOURCE_KEY.fullmatch(key):
+            self.signal_name = value
         else:
-            return False
+            rest_of_line = line[setting.start("value") + len(value) :]
+            return self._take_number(key, value, rest_of_line)
         return True
 
-    def _ungrouped(self, match: re.Match[str]) -> str:
-        """A rate of "1,000 Hz" is a thousand, unless the rows may have that decimal mark."""
-        may_be_decimal = match[1] in self.marks and match[0].count(match[1]) == 1
-        return match[0] if may_be_decimal else match[0].replace(match[1], "")
+    def _take_number(self, key: str, value: str, rest_of_line: str) -> bool:
+        """Stores a decimation, a step or a rate. A unit may be in the value, key or next cell."""
+        amount = _AMOUNT.match(value)
+        if not amount:
+            return False
+        name, unit_in_key = split_title(key)
+        number = float(amount["number"].replace(",", "."))
+        if DECIMATION_NAME.fullmatch(name) and number > 1:
+            self.decimation_key = f'"{key}"'
+            self.decimation = number
+            return True
+        unit = amount["unit"] or unit_in_key
+        step = step_from_setting(name, number, unit)
+        next_cell = _WORD_IN_NEXT_CELL.match(rest_of_line)
+        if next_cell and not unit:
+            step = step_from_setting(name, number, next_cell[1]) or step
+        if not step:
+            return False
+        self.stated_steps[f'"{key}"'] = step
+        return True
 
-
-def _step(name: str, number: float, unit: str, next_cell: str) -> float | None:
-    """The unit may have a cell of its own."""
-    return (None if unit else said_step(name, number, next_cell)) or said_step(name, number, unit)
+    def _remove_thousands_separators(self, match: re.Match[str]) -> str:
+        """Takes a rate of "1,000 Hz" for a thousand, unless the rows may have that decimal mark."""
+        number, separator = match.group(0, 1)
+        if separator in self.decimal_marks and number.count(separator) == 1:
+            return number
+        return number.replace(separator, "")
