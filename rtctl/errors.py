@@ -1,4 +1,4 @@
-"""The errors that reach a user as one message, without a traceback."""
+"""The errors that reach a user as one message, without a traceback, and help for their wording."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,7 +7,7 @@ UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
 
 
 class RtctlError(Exception):
-    """A refusal: nothing was energised. The message names the place and the mend."""
+    """A refusal: nothing was energised. The message says where, what is wrong, and what to do."""
 
 
 class InputError(RtctlError):
@@ -20,7 +20,7 @@ class KeyRefusal(InputError):
     def __init__(self, message: str, place: str = "", key: tuple[str | int, ...] = ()) -> None:
         super().__init__(message)
         self.place = place  # the file and its line, or the override
-        self.key = key
+        self.key = key  # the path to the key, such as ("controller", "kp")
 
 
 class RigError(RtctlError):
@@ -28,7 +28,11 @@ class RigError(RtctlError):
 
 
 class FieldError(ValueError):
-    """Raised while validating options, to blame one key (dotted, if nested) below the model at hand."""
+    """Raised while options are validated, to say which of their keys is wrong.
+
+    `key` is relative to those options, and dotted if it is nested. The loader adds the file and
+    the line.
+    """
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
@@ -36,14 +40,22 @@ class FieldError(ValueError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The mend for a name that is not among `known`."""
-    by_lower = {name.lower(): name for name in known}
-    nearest = get_close_matches(word.lower(), by_lower, n=1)
+    """Returns the hint for an unknown name: the nearest of the `known` names, or else them all."""
+    by_lower_case = {name.lower(): name for name in known}
+    if not by_lower_case:
+        return "remove it"
+    nearest = get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:
-        return f'did you mean "{by_lower[nearest[0]]}"?'
-    return f"choose from {', '.join(by_lower.values())}" if by_lower else "remove it"
+        return f'did you mean "{by_lower_case[nearest[0]]}"?'
+    return f"choose from {', '.join(by_lower_case.values())}"
 
 
 def printable(text: object) -> str:
-    """Text from a file, made harmless to a terminal: control characters are spelled out."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+    """Returns the text with control characters escaped, so that it cannot command a terminal."""
+    return "".join(map(_escape, str(text)))
+
+
+def _escape(character: str) -> str:
+    if character.isprintable() or character == "\n":
+        return character
+    return ascii(character)[1:-1]  # without the quotes

@@ -1,54 +1,36 @@
-"""Starts the loop's process. It imports for as long as the command does, so the two do that side by side."""
+"""Starts the loop's process, early if possible.
 
-import socket
-import subprocess
-import sys
-import tempfile
+That process needs as long for its imports as `rtctl run` does, so the command starts it first and
+the two import side by side. It knows of no rig until the watchdog sends it a job.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, NamedTuple
+
+from rtctl.system.processes import LinkedChild
+from rtctl.system.support import PACED_RUNS_SUPPORTED
 
 # The loop makes no garbage, and searching for it would slow the imports.
-_START = "import gc; gc.disable(); from rtctl.runner.paced.loop_process import main; main()"
+_LOOP_CODE = "import gc; gc.disable(); from rtctl.runner.paced.loop_process import main; main()"
+
+_prestarted: list[LinkedChild] = []
 
 
-class Launched(NamedTuple):
-    """It knows of no rig until it is sent its job."""
-
-    process: "subprocess.Popen[bytes]"
-    link: socket.socket
-    stderr: IO[bytes]
-
-
-_waiting: list[Launched] = []
-
-
-def loop_process() -> Launched:
-    if _waiting:
-        return _waiting.pop()
-    stderr, (ours, theirs) = tempfile.TemporaryFile(), socket.socketpair()  # noqa: SIM115  (closed by its taker)
-    with theirs:
-        # -P: a user's file in the working folder must not stand in for a module.
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, str(theirs.fileno())],
-            stdin=subprocess.DEVNULL,
-            stdout=stderr,
-            stderr=stderr,
-            pass_fds=[theirs.fileno()],
-            start_new_session=True,
-        )
-    return Launched(process, ours, stderr)
+def start_loop_process() -> LinkedChild:
+    """Returns the process that was started early, or else a new one. Raises `OSError`."""
+    if _prestarted:
+        return _prestarted.pop()
+    return LinkedChild(_LOOP_CODE)
 
 
 @contextmanager
-def ahead_of_need() -> Iterator[None]:
-    if sys.platform == "linux":
-        with suppress(OSError):  # then the run itself will say what is wrong
-            _waiting.append(loop_process())
+def loop_process_prestarted() -> Iterator[None]:
+    """Starts a loop's process now, and ends it afterwards if no run has taken it."""
+    if PACED_RUNS_SUPPORTED:
+        with suppress(OSError):  # the run will try again, and say what is wrong
+            _prestarted.append(start_loop_process())
     try:
         yield
     finally:
-        while _waiting:
-            process, link, stderr = _waiting.pop()
-            with process, link, stderr:
-                process.kill()
+        while _prestarted:
+            _prestarted.pop().discard()

@@ -1,26 +1,31 @@
-"""Lets a package import its public names on first use, so that `rtctl --help` does not wait for numba."""
+"""Keeps start-up fast, so that `rtctl --help` and `rtctl stop` do not wait for numba."""
 
 import gc
 import sys
 
-TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
+TYPE_CHECKING = False  # importing `typing` would delay an emergency stop
 if TYPE_CHECKING:
     from collections.abc import Callable, Mapping
-    from typing import Any
+
+_ALLOCATIONS_PER_COLLECTION = 200_000  # empirical; Python's default is 700
 
 
-def on_first_use(package: str, homes: "Mapping[str, str]") -> "Callable[[str], Any]":
-    """A module's `__getattr__`. `homes` maps each name to the submodule that defines it."""
+def on_first_use(package: str, submodules: "Mapping[str, str]") -> "Callable[[str], object]":
+    """Returns a `__getattr__` for a package, which imports each public name when it is first used.
 
-    def find(name: str) -> "Any":
-        if name not in homes:
+    `submodules` maps each name to the submodule that defines it.
+    """
+
+    def import_name(name: str) -> object:
+        if name not in submodules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        __import__(home := f"{package}.{homes[name]}")
-        return getattr(sys.modules[home], name)
+        module = f"{package}.{submodules[name]}"
+        __import__(module)
+        return getattr(sys.modules[module], name)
 
-    return find
+    return import_name
 
 
 def collect_seldom() -> None:
-    """Importing numba makes a great many objects that live to the end; searching them for garbage is wasted."""
-    gc.set_threshold(200_000)
+    """Makes garbage collection rare. Importing numba creates many objects that are never freed."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)

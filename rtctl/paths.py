@@ -1,4 +1,4 @@
-"""Turns the system's refusal of a path into one of rtctl's, and keeps names that rtctl adds to short enough."""
+"""Checks the paths that a user gives, and builds the names of the files that rtctl adds."""
 
 import os
 import zlib
@@ -8,63 +8,79 @@ from errno import EACCES, EEXIST, EISDIR, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, 
 from pathlib import Path
 
 from rtctl.errors import InputError, printable
+from rtctl.system.folders import user_state_folder
 
-_LONGEST_NAME = 255  # bytes
-_MENDS = {
+_MAX_NAME_BYTES = 255  # the limit of the common file systems
+_KEPT_CHARACTERS = 48  # of a shortened name: at up to 4 bytes each, they leave room for an ending
+_MAX_SHOWN_CHARACTERS = 200  # of a path in a message
+
+# The errors that a bad path causes, each with what to do about it.
+_REMEDIES = {
     ENAMETOOLONG: "choose a shorter name",
-    ELOOP: "mend the link, or name another file",
+    ELOOP: "fix the link, or name another file",
     **dict.fromkeys((ENOENT, ENOTDIR, EISDIR, EEXIST), "check the name and its folders"),
     **dict.fromkeys((EACCES, EPERM, EROFS), "check the permissions, or choose another place"),
 }
 
 
 def usable(path: str | os.PathLike[str], verb: str = "read") -> Path:
-    """Refuses a path that cannot name a file. The file need not exist."""
+    """Returns the path, or raises `InputError` if it cannot name a file. The file need not exist.
+
+    The message says that the file "cannot be `verb`".
+    """
     path = Path(path)
     try:
         path.stat()
     except FileNotFoundError:
-        # The system stops at the first part that is missing.
-        if any(len(os.fsencode(part)) > _LONGEST_NAME for part in path.parts):
-            raise _refusal(path, verb, ENAMETOOLONG) from None
+        # The system stops at the first part that is missing, and does not check the later ones.
+        if any(len(os.fsencode(part)) > _MAX_NAME_BYTES for part in path.parts):
+            raise _path_error(path, verb, ENAMETOOLONG) from None
     except OSError as error:
-        raise _refusal(path, verb, error.errno or 0) from None
+        raise _path_error(path, verb, error.errno or 0) from None
     except ValueError:
         raise InputError(
-            f"{_shown(path)}: holds a character that no file's name can have: remove it"
+            f"{_abbreviate(path)}: holds a character that no file's name can have: remove it"
         ) from None
     return path
 
 
 @contextmanager
 def refusing_bad_paths() -> Iterator[None]:
-    """A net under `usable`, for work that energises nothing."""
+    """Turns an `OSError` that a bad path caused into an `InputError`.
+
+    An `InputError` promises that nothing was energised, so this must not enclose a run.
+    """
     try:
         yield
     except OSError as error:
-        if error.errno not in _MENDS or error.filename is None:
+        if error.errno not in _REMEDIES or error.filename is None:
             raise
-        raise _refusal(error.filename, "used", error.errno) from None
+        raise _path_error(error.filename, "used", error.errno) from None
 
 
-def _refusal(path: object, verb: str, number: int) -> InputError:
-    mend = _MENDS.get(number, "name another file")
-    return InputError(f"{_shown(path)}: cannot be {verb} ({os.strerror(number)}): {mend}")
+def _path_error(path: object, verb: str, error_number: int) -> InputError:
+    reason = os.strerror(error_number)
+    remedy = _REMEDIES.get(error_number, "name another file")
+    return InputError(f"{_abbreviate(path)}: cannot be {verb} ({reason}): {remedy}")
 
 
-def _shown(path: object) -> str:
+def _abbreviate(path: object) -> str:
+    """Returns the path on one line, without its middle if it is very long."""
     text = printable(path).replace("\n", "\\n")
-    return text if len(text) <= 200 else f"{text[:120]}...{text[-60:]}"
+    if len(text) <= _MAX_SHOWN_CHARACTERS:
+        return text
+    return f"{text[:120]}...{text[-60:]}"
 
 
 def fitting_name(name: str, ending: str) -> str:
-    """The two together. If that is too long for a file, a checksum stands for the end of `name`."""
-    if len(os.fsencode(name + ending)) <= _LONGEST_NAME:
+    """Returns `name + ending`. If that is too long, a checksum replaces the end of `name`."""
+    if len(os.fsencode(name + ending)) <= _MAX_NAME_BYTES:
         return name + ending
-    return f"{name[:48]}~{zlib.crc32(os.fsencode(name)):08x}{ending}"
+    checksum = zlib.crc32(os.fsencode(name))
+    return f"{name[:_KEPT_CHARACTERS]}~{checksum:08x}{ending}"
 
 
 def state_folder() -> Path | None:
-    """Where rtctl keeps its notes for this user, unless the user has no home. It need not exist."""
-    state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))  # noqa: PTH111
-    return state / "rtctl" if state.is_absolute() else None
+    """Returns the folder of rtctl's notes, which need not exist. None if the user has no home."""
+    folder = user_state_folder()
+    return folder / "rtctl" if folder.is_absolute() else None

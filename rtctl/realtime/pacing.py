@@ -1,4 +1,8 @@
-"""Waiting for the next slot of a fixed grid. Deadlines are absolute, so lateness never adds up to drift."""
+"""Paces the loop: waits for the next slot of a fixed grid of times.
+
+Slot k is due at origin + k * period. The deadlines are absolute, so lateness never adds up to
+drift. `paced` and `unpaced` are the two ways of waiting that the tick can be given.
+"""
 
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
 from rtctl.jit.pointers import load_acquire
@@ -6,11 +10,13 @@ from rtctl.realtime.clock import Clock, now_ns, sleep_until
 
 
 class Pacer(Record):
+    """The grid, and how to wait for it. `Conditions.configure` fills it in."""
+
     period_ns: float
     spin_ns: int  # the last part of each wait is spent polling the clock, not asleep
-    rest_ns: int  # the sleep that the polling gives way to, when a tick's work has taken long
-    skips: int  # leave missed slots out; a stepped simulation instead runs every tick, however late
-    origin_ns: int
+    rest_ns: int  # the least time asleep in each wait, even if that shortens the polling
+    skips: int  # if set, missed slots are left out; a stepped simulation runs them all, late
+    origin_ns: int  # the time of slot 0
     clock: Clock
 
 
@@ -21,7 +27,7 @@ def deadline_ns(pacer: Pacer, slot: int) -> int:
 
 @helper
 def wait_for_slot(pacer: Pacer, slot: int) -> int:
-    """Gives the lateness in nanoseconds."""
+    """Sleeps and then polls until the slot is due. Returns the lateness in nanoseconds."""
     deadline = deadline_ns(pacer, slot)
     wake = deadline - pacer.spin_ns
     if pacer.rest_ns:
@@ -35,6 +41,10 @@ def wait_for_slot(pacer: Pacer, slot: int) -> int:
 
 @helper
 def advance(pacer: Pacer, sample: Sample) -> None:
+    """Waits for the next slot, and sets `sample.tick` and `sample.lateness`, in seconds.
+
+    A negative `sample.tick` starts the grid now.
+    """
     if sample.tick < 0:
         pacer.origin_ns = now_ns(pacer.clock)
         sample.tick = 0
@@ -42,56 +52,61 @@ def advance(pacer: Pacer, sample: Sample) -> None:
     slot = sample.tick + 1
     late = wait_for_slot(pacer, slot)
     if pacer.skips and late > 0.5 * pacer.period_ns:
-        # Running now would put this tick hard against the next one.
+        # Running now would leave less than half a period before the next tick.
         slot += int(late / pacer.period_ns) + 1
         late = wait_for_slot(pacer, slot)
-        # Late again: run anyway, in the slot that is current, or the coil might never be served.
-        passed = int(late / pacer.period_ns)
-        slot += passed
-        late -= int(passed * pacer.period_ns)
+        # If it is late again, run in the current slot. Else the output might never be updated.
+        slots_missed = int(late / pacer.period_ns)
+        slot += slots_missed
+        late -= int(slots_missed * pacer.period_ns)
     sample.tick = slot
     sample.lateness = late * 1e-9
 
 
 @compiled
 def paced(pacer: Pacer, unused: Nothing, sample: Sample) -> int:
+    """Waits for the next slot. Like a driver's wait, it returns the status 0."""
     advance(pacer, sample)
     return 0
 
 
 @compiled
 def unpaced(pacer: Nothing, unused: Nothing, sample: Sample) -> int:
+    """Goes on to the next tick without waiting."""
     sample.tick += 1
     return 0
 
 
 class Flag(Record):
+    """Lets Python tell a compiled loop on another thread to end."""
+
     raised: int
 
 
 @compiled
 def keep_awake(done: Flag) -> None:
-    """Run at idle priority on the loop's core: a core that sleeps is slow to wake."""
+    """Spins until `done`, at idle priority on the loop's core: a sleeping core is slow to wake."""
     while not load_acquire(done, "raised"):
         pass
 
 
-class Probe(Record):
-    slots: int
-    ticks: int
-    worst: float  # s from a deadline to the next tick that ran
+class LatencyTest(Record):
+    """The length and the results of `measure_latency`."""
+
+    slots: int  # how many to wait for
+    ticks: int  # how many of them were not missed
+    worst_delay: float  # s from a deadline to the next tick that ran
     sample: Sample
 
 
 @compiled
-def measure(pacer: Pacer, probe: Probe) -> None:
-    """The pacing alone."""
-    sample = probe.sample
+def measure_latency(pacer: Pacer, test: LatencyTest) -> None:
+    """Paces a loop whose ticks do nothing, for `rtctl doctor`."""
+    sample = test.sample
     sample.tick = -1
-    while sample.tick < probe.slots:
-        due = sample.tick + 1
+    while sample.tick < test.slots:
+        due_slot = sample.tick + 1
         advance(pacer, sample)
-        probe.worst = max(
-            probe.worst, sample.lateness + (sample.tick - due) * pacer.period_ns * 1e-9
-        )
-        probe.ticks += 1
+        skipped_time = (sample.tick - due_slot) * pacer.period_ns * 1e-9
+        test.worst_delay = max(test.worst_delay, sample.lateness + skipped_time)
+        test.ticks += 1

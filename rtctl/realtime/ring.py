@@ -1,6 +1,14 @@
-"""Rows go out of the loop through a ring, and commands come in beside it. The loop's side is wait-free."""
+"""How the loop communicates: rows leave through a ring buffer, and commands arrive beside it.
 
-from typing import Any
+The loop's side is wait-free. It never takes a lock, and every shared field has one writer, who
+publishes it with a release store that the reader pairs with an acquire load.
+
+Three blocks of 8-byte words are copied, each through a table of its words' addresses:
+
+- a row: the signals of one tick, which the loop appends to the ring;
+- the mailbox: new parameters, which the loop copies into its records between two ticks;
+- the outbox: the loop's whole state, which it copies out so that a live change can be rehearsed.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,42 +17,48 @@ from rtctl.contract import Record, Sample, compiled, helper
 from rtctl.contract.sample import Request
 from rtctl.jit.pointers import load_acquire, load_word, store_release, store_word
 
+_WORD_BYTES = 8
+
 
 class Exchange(Record):
-    """Each field has one writer."""
+    """The counters and requests that the loop shares with other threads and processes.
+
+    `rtctl.stopping` has a copy of some fields' offsets.
+    """
 
     # Written by the loop.
-    written: int
+    written: int  # the number of rows so far
     started_ns: int  # the wall clock at the first row
     # Written by the supervisor.
-    consumed: int
+    consumed: int  # the number of rows that are in the journal, and may be overwritten
     request: Request
     revision: int  # raised once the mailbox is filled; not again until a row shows it
     # Written by the loop's process, outside the loop.
-    own_request: Request
-    core: int = -1
+    loop_process_request: Request
+    core: int = -1  # the loop's, which other processes keep off
     simulated: int
     # Written by whichever process has confirmed the safe output.
     safe: int
     # Written by `rtctl stop` and the scope.
     outside_request: Request
-    # The supervisor raises the first to ask for the loop's state, and the loop the second once that is copied.
+    # The supervisor raises the first to ask for the loop's state. The loop sets the second equal
+    # to it once the outbox is filled.
     state_asked: int
     state_given: int
     # Written by the loop's process.
-    loop_process: int
+    loop_process: int  # its id
     in_order: int  # the run has ended without a trip
 
 
 class Ring(Record):
-    """The loop's own view: addresses in its process."""
+    """Where the ring, the mailbox and the outbox are, as addresses in the loop's process."""
 
     rows: int
-    capacity: int
-    reserve: int  # rows that a park needs
-    slot: int
+    capacity: int  # in rows
+    reserve: int  # the rows that a park needs
+    slot: int  # the index at which the next row goes
     sources: int  # a table of the address of each word of a row
-    width: int
+    width: int  # of a row, in words
     mailbox: int
     targets: int  # a table of the address of each word of the mailbox
     mailbox_width: int
@@ -54,6 +68,8 @@ class Ring(Record):
 
 
 class _Transfer(Record):
+    """The arguments of `_gather` or `_scatter`, for a call from Python."""
+
     words: int
     addresses: int
     count: int
@@ -61,51 +77,59 @@ class _Transfer(Record):
 
 @helper
 def _gather(words: int, addresses: int, count: int) -> None:
-    for offset in range(0, 8 * count, 8):
+    """Does `words[i] = *addresses[i]`, in C's notation, for `count` words."""
+    for offset in range(0, _WORD_BYTES * count, _WORD_BYTES):
         store_word(words + offset, load_word(load_word(addresses + offset)))
 
 
 @helper
 def _scatter(words: int, addresses: int, count: int) -> None:
-    for offset in range(0, 8 * count, 8):
+    """Does `*addresses[i] = words[i]`, in C's notation, for `count` words."""
+    for offset in range(0, _WORD_BYTES * count, _WORD_BYTES):
         store_word(load_word(addresses + offset), load_word(words + offset))
 
 
 @compiled
-def _gather_now(transfer: _Transfer) -> None:
+def _gather_from_python(transfer: _Transfer) -> None:
     _gather(transfer.words, transfer.addresses, transfer.count)
 
 
 @compiled
-def _scatter_now(transfer: _Transfer) -> None:
+def _scatter_from_python(transfer: _Transfer) -> None:
     _scatter(transfer.words, transfer.addresses, transfer.count)
 
 
 def gather(addresses: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns the word at each address."""
     words = np.empty_like(addresses)
-    _gather_now(
-        _Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses))
-    )
+    _gather_from_python(_transfer(words, addresses))
     return words
 
 
 def scatter(words: NDArray[np.int64], addresses: NDArray[np.int64]) -> None:
+    """Stores each word at its address."""
     assert len(words) == len(addresses)
-    _scatter_now(
-        _Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses))
-    )
+    _scatter_from_python(_transfer(words, addresses))
+
+
+def _transfer(words: NDArray[np.int64], addresses: NDArray[np.int64]) -> _Transfer:
+    return _Transfer(words=words.ctypes.data, addresses=addresses.ctypes.data, count=len(addresses))
 
 
 @helper
 def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
+    """Sets `sample.request` to the most urgent request, and adopts new parameters, if any.
+
+    If the log's writer is so far behind that only a park still fits in the ring, it asks for one.
+    """
     sample.request = max(
         load_acquire(exchange, "request"),
-        load_acquire(exchange, "own_request"),
+        load_acquire(exchange, "loop_process_request"),
         load_acquire(exchange, "outside_request"),
     )
     if sample.request == Request.NONE:
-        free = ring.capacity - (exchange.written - load_acquire(exchange, "consumed"))
-        if free <= ring.reserve:
+        free_rows = ring.capacity - (exchange.written - load_acquire(exchange, "consumed"))
+        if free_rows <= ring.reserve:
             sample.request = Request.RING_FULL
     revision = load_acquire(exchange, "revision")
     if revision != sample.revision:
@@ -115,7 +139,7 @@ def take_commands(ring: Ring, exchange: Exchange, sample: Sample) -> None:
 
 @helper
 def append_row(ring: Ring, exchange: Exchange) -> None:
-    _gather(ring.rows + ring.slot * 8 * ring.width, ring.sources, ring.width)
+    _gather(ring.rows + ring.slot * _WORD_BYTES * ring.width, ring.sources, ring.width)
     ring.slot = ring.slot + 1 if ring.slot + 1 < ring.capacity else 0
     # Only now may the reader see the row, so it never sees half of one.
     store_release(exchange, "written", exchange.written + 1)
@@ -123,13 +147,14 @@ def append_row(ring: Ring, exchange: Exchange) -> None:
 
 @helper
 def give_state(ring: Ring, exchange: Exchange) -> None:
+    """Copies the loop's state to the outbox, if the supervisor has asked for it."""
     asked = load_acquire(exchange, "state_asked")
     if asked != exchange.state_given:
         _gather(ring.outbox, ring.states, ring.outbox_width)
         store_release(exchange, "state_given", asked)
 
 
-def rows_between(rows: NDArray[Any], first: int, end: int) -> NDArray[Any]:
-    """A copy of the rows numbered `first` up to `end`."""
+def rows_between(rows: NDArray[np.void], first: int, end: int) -> NDArray[np.void]:
+    """Returns a copy of the ring's rows from `first` to before `end`, counted from the start."""
     raw = rows.view(np.dtype((np.void, rows.itemsize)))  # copies whole rows, not field by field
     return np.take(raw, np.arange(first, end) % len(rows)).view(rows.dtype)

@@ -1,4 +1,11 @@
-"""Gets a thread the best timing that the system grants, and says what that was."""
+"""Gets a thread the best timing that the system grants, and reports what that was.
+
+A loop waits for its next tick in one of three ways, which `rig.realtime.wait` names:
+
+- sleep: it sleeps until the deadline, and is late by the time that waking takes.
+- spin: it polls the clock all the time, at ordinary priority.
+- hybrid: it sleeps at real-time priority, and polls the clock for the last part of the period.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -6,63 +13,84 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from rtctl.realtime.pacing import Flag, Pacer, keep_awake
-from rtctl.system import linux as system
+from rtctl.system import scheduling as system
 
-_LONGEST_SPIN_NS = 120_000
-_REST = 0.12  # of a period: Linux stops a real-time thread for 50 ms once it has run for 0.95 s of a second
-_SHORTEST_HYBRID_PERIOD_NS = 100_000  # below it, waking takes up the whole period
+NO_CORE = -1
+
+# A hybrid wait polls for this long, or for this fraction of a shorter period. Both are empirical.
+_MAX_SPIN_NS = 120_000
+_MAX_SPIN_FRACTION = 0.6
+# The fraction of each period for which a real-time loop sleeps, however long its work took. Linux
+# stops a real-time thread for 50 ms once it has run for 0.95 s of a second.
+_REST_FRACTION = 0.12
+_MIN_HYBRID_PERIOD_NS = 100_000  # in a shorter period, waking takes up all the time
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """What was really granted."""
+    """What the loop was really granted. The fields are attributes of the log."""
 
-    wait: str = "none"
-    scheduler: str = "SCHED_OTHER"
+    wait: str = "none"  # sleep, spin or hybrid; virtual on a virtual clock; none if not paced
+    scheduler: str = system.ORDINARY_SCHEDULER
     priority: int = 0
-    core: int = -1
+    core: int = NO_CORE
     memory_locked: bool = False
 
-    def set_up(self, pacer: Pacer, rate: float, *, skips: bool) -> None:
-        period = 1e9 / rate
-        spin = {"spin": 2 * period, "hybrid": min(_LONGEST_SPIN_NS, 0.6 * period)}.get(self.wait, 0)
-        pacer.period_ns, pacer.spin_ns, pacer.skips = period, int(spin), skips
-        pacer.rest_ns = int(_REST * period) if self.priority else 0
+    def configure(self, pacer: Pacer, rate: float, *, skips: bool) -> None:
+        """Sets the pacer up to wait in this way at `rate`, in Hz. `skips` is as in `Pacer`."""
+        period_ns = 1e9 / rate
+        pacer.period_ns = period_ns
+        pacer.spin_ns = int(self._spin_ns(period_ns))
+        pacer.skips = skips
+        pacer.rest_ns = int(_REST_FRACTION * period_ns) if self.priority else 0
+
+    def _spin_ns(self, period_ns: float) -> float:
+        if self.wait == "spin":
+            return 2 * period_ns  # longer than any wait
+        if self.wait == "hybrid":
+            return min(_MAX_SPIN_NS, _MAX_SPIN_FRACTION * period_ns)
+        return 0
 
 
 @contextmanager
 def real_time(
     rate: float, wait: str, priority: int, core: system.Core | None
 ) -> Iterator[Conditions]:
-    """For the calling thread. `wait` is auto, spin, hybrid (sleep, then spin) or sleep."""
+    """Prepares the calling thread to run a loop at `rate`, in Hz, and yields what was granted.
+
+    `wait` may also be auto. The thread keeps its priority and core afterwards.
+    """
     system.prepare_thread("rtctl-loop")
-    pinned = core.number if core is not None and system.pin_thread(core.number) else -1
-    if wait == "auto" and 1e9 / rate < _SHORTEST_HYBRID_PERIOD_NS:
+    pinned_core = NO_CORE
+    if core is not None and system.pin_thread(core.number):
+        pinned_core = core.number
+    if wait == "auto" and 1e9 / rate < _MIN_HYBRID_PERIOD_NS:
         wait = "spin"
-    # Never spin without a pause at real-time priority: the kernel would stop the loop for 50 ms a second.
-    granted = system.raise_priority(0 if wait == "spin" else priority)
+    # A loop that never sleeps must not have real-time priority: see `_REST_FRACTION`.
+    granted_priority = system.raise_priority(0 if wait == "spin" else priority)
     if wait == "auto":
-        wait = "hybrid" if granted else "spin"
+        wait = "hybrid" if granted_priority else "spin"
+    scheduler = system.REAL_TIME_SCHEDULER if granted_priority else system.ORDINARY_SCHEDULER
     done = Flag()
-    if wait == "hybrid" and pinned >= 0:
-        _start_idler(done)
+    if wait == "hybrid" and pinned_core != NO_CORE:
+        _keep_core_awake_until(done)
     try:
-        yield Conditions(
-            wait, "SCHED_FIFO" if granted else "SCHED_OTHER", granted, pinned, system.lock_memory()
-        )
+        yield Conditions(wait, scheduler, granted_priority, pinned_core, system.lock_memory())
     finally:
         done.raised = 1
 
 
-def _start_idler(done: Flag) -> None:
+def _keep_core_awake_until(done: Flag) -> None:
+    """Starts a thread that spins on this thread's core whenever that would otherwise be idle."""
     keep_awake.load()
-    idle = threading.Event()
+    priority_dropped = threading.Event()
 
     def spin() -> None:
-        may_spin = system.become_idle()
-        idle.set()
-        if may_spin:
+        # The thread has inherited real-time priority, at which it would starve the loop.
+        is_idle = system.become_idle()
+        priority_dropped.set()
+        if is_idle:
             keep_awake(done)
 
     threading.Thread(target=spin, daemon=True).start()
-    idle.wait()
+    priority_dropped.wait()
