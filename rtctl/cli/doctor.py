@@ -1,3 +1,5 @@
+"""`rtctl doctor`: prints whether this PC can run a rig."""
+
 from typing import Annotated
 
 import typer
@@ -19,36 +21,36 @@ def doctor(
     ] = False,
     as_json: common.JsonOption = False,
 ) -> None:
-    """Say whether this PC can run the rig, and what to mend.
+    """Say whether this PC can run the rig, and what to fix.
 
-    It drives no output, except with --loop-back, which asks first. The exit status is 2 if it finds a problem.
+    It drives no output, except with --loop-back, which asks first. The exit status is 2 if it
+    finds a problem.
 
     Example: rtctl doctor --rig configs/rigs/nidaq.yaml
     """
     from rtctl.config.loading import load_rig
-    from rtctl.runner.paced.doctor import examine
+    from rtctl.runner.paced.doctor import diagnose
     from rtctl.views.formatting import findings_table
 
     hertz = common.rate_value(rate)
-    loaded = load_rig(rig or common.environment_rig(), hertz, overrides)
+    loaded_rig = load_rig(rig or common.environment_rig(), hertz, overrides)
     if loop_back:
-        _confirm()
-    findings = examine(loaded, hertz, loop_back=loop_back)
-    fit = all(finding.level != "problem" for finding in findings)
-    facts = {"rig": loaded.name, "ok": fit, "findings": [finding._asdict() for finding in findings]}
-    common.answer(findings_table(facts), facts, as_json)
-    if not fit:
+        _confirm_loop_back()
+    diagnosis = diagnose(loaded_rig, hertz, loop_back=loop_back)
+    common.answer(findings_table(diagnosis.as_json()), diagnosis.as_json(), as_json)
+    if not diagnosis.can_run:
         raise typer.Exit(common.BAD_INPUT)
 
 
-def _confirm() -> None:
+def _confirm_loop_back() -> None:
+    """Raises `InputError` unless the user types that the outputs are disconnected."""
     common.say(
         "This drives every analogue output. Disconnect all that they drive, wire each to an input, "
         'and type "disconnected":'
     )
     try:
-        typed = input()
+        reply = input()
     except (EOFError, OSError):
-        typed = ""
-    if typed.strip().lower() != "disconnected":
+        reply = ""
+    if reply.strip().lower() != "disconnected":
         raise InputError("--loop-back: not confirmed, so nothing was driven")

@@ -1,3 +1,5 @@
+"""`rtctl recover`: completes the log of a killed run, and prints its summary."""
+
 import typer
 
 from rtctl.cli import common
@@ -6,17 +8,17 @@ from rtctl.cli import common
 def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None:
     """Complete the log of a killed run.
 
-    Do it before restarting the PC: the run's last moments are still in shared memory. The exit status is 3
-    if the run did not confirm its safe output.
+    Do it before restarting the PC: the run's last moments are still in shared memory. The exit
+    status is 3 if the run did not confirm its safe output.
 
     Example: rtctl recover runs/2026-01-31_101500_chirp_chosm.h5
     """
     from rtctl.runner.engine.ending import left_unsafe
     from rtctl.runner.engine.result import summarise
-    from rtctl.runner.paced.recovery import recover
+    from rtctl.runner.paced.recovery import recover as recover_log
     from rtctl.views.run_summary import summary_table
 
-    result = recover(log)
+    result = recover_log(log)
     if result.path != log:
         common.warn(
             f"{log} is not the run of its journal and stays as it is; that run is now {result.path}"

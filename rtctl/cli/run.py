@@ -1,9 +1,16 @@
-from typing import Annotated
+"""`rtctl run`: runs an experiment with a status line, and prints its summary."""
+
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rtctl.cli import common
 from rtctl.errors import InputError
+
+if TYPE_CHECKING:
+    from rtctl.runner.engine.result import Result
+
+_SIGNAL_STATUS_BASE = 128  # as in a shell, the exit status after a signal is this plus its number
 
 
 def run(
@@ -35,40 +42,45 @@ def run(
     Example: rtctl run configs/chirp_chosm.yaml --set controller.L=0.8
     """
     from rtctl.runner.engine.progress import Audience
-    from rtctl.runner.engine.result import summarise
     from rtctl.runner.run import run_watched
-    from rtctl.views.run_summary import summary_table
     from rtctl.views.status import StatusLine
 
     experiment = common.load_experiment(config, rig, overrides)
     if note:
         experiment = experiment.with_note(note)
     if scope:
-        from rtctl.runner.live.scope_process import launch
+        from rtctl.runner.live.scope_process import launch_scope
 
         if fast:
             raise InputError(
-                "--scope: has nothing to follow with --fast: drop one, or open the log with `rtctl scope LOG`"
+                "--scope: has nothing to follow with --fast: "
+                "drop one, or open the log with `rtctl scope LOG`"
             )
-        launch()
+        launch_scope()
     with StatusLine(experiment.name, common.console()) as status:
-        audience = Audience(common.warn, status.rehearsing, status)
+        listener = Audience(common.warn, status.rehearsing, status)
         result, signum = run_watched(
-            experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=audience
+            experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=listener
         )
     if result is not None:
-        failed = result.status not in ("completed", "stopped")
-        if failed and (as_json or not common.console("stdout").is_terminal):
-            common.say(f"{result.status}: {result.stop_reason}", style="bold red")
-        summary = summarise(result)
-        common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
-        if failed:
-            raise typer.Exit(common.FAULT)
-        if (
-            signum is None
-            and result.status == "completed"
-            and not all(entry.held for entry in summary.expectations)
-        ):
-            raise typer.Exit(common.DID_NOT_HOLD)
+        _report(result, as_json, was_interrupted=signum is not None)
     if signum is not None:
-        raise typer.Exit(128 + signum)
+        raise typer.Exit(_SIGNAL_STATUS_BASE + signum)
+
+
+def _report(result: "Result", as_json: bool, *, was_interrupted: bool) -> None:
+    """Prints the summary. Ends the command if the run failed, or an expectation did not hold."""
+    from rtctl.runner.engine.result import summarise
+    from rtctl.views.run_summary import summary_table
+
+    has_failed = result.status not in ("completed", "stopped")
+    user_sees_table = not as_json and common.console("stdout").is_terminal
+    if has_failed and not user_sees_table:
+        common.say(f"{result.status}: {result.stop_reason}", style="bold red")
+    summary = summarise(result)
+    common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
+    if has_failed:
+        raise typer.Exit(common.FAULT)
+    all_held = all(expectation.held for expectation in summary.expectations)
+    if result.status == "completed" and not was_interrupted and not all_held:
+        raise typer.Exit(common.DID_NOT_HOLD)

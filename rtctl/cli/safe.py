@@ -1,7 +1,23 @@
+"""`rtctl safe`: writes the safe outputs of a rig that no run holds."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import typer
 
 from rtctl.cli import common
 from rtctl.errors import InputError
+
+if TYPE_CHECKING:
+    from rtctl.model.rig import Rig
+    from rtctl.runner.paced.ownership import SafeOutcome
+
+
+class _SafeValue(NamedTuple):
+    value: float
+    unit: str
+
+    def __str__(self) -> str:
+        return f"{self.value:g} {self.unit}".strip()
 
 
 def safe(
@@ -12,52 +28,66 @@ def safe(
 ) -> None:
     """Write every output's safe value on a rig that no run holds, as after a killed run.
 
-    It names the pins that it wrote. The exit status is 3 if one cannot be confirmed, or if a killed run has left
-    a pin driven that this rig file does not have.
+    It names the pins that it wrote. The exit status is 3 if one cannot be confirmed, or if a killed
+    run has left a pin driven that this rig file does not have.
 
     Example: rtctl safe --rig configs/rigs/nidaq.yaml
     """
     from rtctl.config.loading import load_rig_to_make_safe
-    from rtctl.log.layout import qualified
     from rtctl.runner.paced.ownership import make_safe
 
-    named = rig or common.environment_rig()
-    if named is None:
+    rig_file = rig or common.environment_rig()
+    if rig_file is None:
         raise InputError("--rig: is missing: name the rig to make safe, or set RTCTL_RIG")
     hertz = common.rate_value(rate)
     try:
-        loaded = load_rig_to_make_safe(named, hertz, overrides)
-        written, held, problem = make_safe(loaded, hertz)
+        loaded_rig = load_rig_to_make_safe(rig_file, hertz, overrides)
+        outcome = make_safe(loaded_rig, hertz)
     except InputError as error:
         raise InputError(
             f"{error}. NOTHING WAS WRITTEN, so switch the amplifier off meanwhile"
         ) from None
-    outputs = {
-        qualified(name, "output"): (axis.limits.safe_output, axis.units.output)
-        for name, axis in loaded.axes.items()
-    } | {channel.name: (channel.safe, channel.unit) for channel in loaded.outputs}
-    facts = {
-        "rig": loaded.name,
-        "ok": problem is None,
-        "safe_output": loaded.limits.safe_output if len(loaded.axes) == 1 else None,
-        "safe_outputs": {name: value for name, (value, _) in outputs.items()},
-        "pins_written": [str(pin) for pin in written.values()],
-        "pins_held": [str(record.pin) for record in held],
-        "problem": problem,
-    }
-    shown = {name: f"{value:g} {unit}".strip() for name, (value, unit) in outputs.items()}
-    if problem:
-        common.say(problem, style="bold red")
-        text = "is NOT confirmed safe"
-    elif not written:
-        text = "is a stepped simulation, so no output outlives a run"
-    elif len(shown) == 1:
-        text = "the output is at its safe value, " + "".join(shown.values())
-    else:
-        text = "every output is at its safe value: " + ", ".join(
-            f"{name} {value}" for name, value in shown.items()
-        )
-    lines = [f"{loaded.name}: {text}", *(f"wrote {pin}" for pin in written.values())]
-    common.answer("\n".join(lines), facts, as_json)
-    if problem:
+    if outcome.problem:
+        common.say(outcome.problem, style="bold red")
+    lines = [f"{loaded_rig.name}: {_verdict(loaded_rig, outcome)}"]
+    lines += [f"wrote {pin}" for pin in outcome.written.values()]
+    common.answer("\n".join(lines), _as_json(loaded_rig, outcome), as_json)
+    if outcome.problem:
         raise typer.Exit(common.FAULT)
+
+
+def _safe_values(rig: "Rig") -> dict[str, _SafeValue]:
+    """Returns the safe value of each axis's output and each output channel, by signal name."""
+    from rtctl.log.layout import qualified
+
+    values = {}
+    for name, axis in rig.axes.items():
+        values[qualified(name, "output")] = _SafeValue(axis.limits.safe_output, axis.units.output)
+    for channel in rig.outputs:
+        values[channel.name] = _SafeValue(channel.safe, channel.unit)
+    return values
+
+
+def _verdict(rig: "Rig", outcome: "SafeOutcome") -> str:
+    if outcome.problem:
+        return "is NOT confirmed safe"
+    if not outcome.written:
+        return "is a stepped simulation, so no output outlives a run"
+    values = _safe_values(rig)
+    if len(values) == 1:
+        (value,) = values.values()
+        return f"the output is at its safe value, {value}"
+    listing = ", ".join(f"{name} {value}" for name, value in values.items())
+    return f"every output is at its safe value: {listing}"
+
+
+def _as_json(rig: "Rig", outcome: "SafeOutcome") -> dict[str, object]:
+    return {
+        "rig": rig.name,
+        "ok": outcome.problem is None,
+        "safe_output": rig.limits.safe_output if len(rig.axes) == 1 else None,
+        "safe_outputs": {name: safe.value for name, safe in _safe_values(rig).items()},
+        "pins_written": [str(pin) for pin in outcome.written.values()],
+        "pins_held": [str(held.pin) for held in outcome.held],
+        "problem": outcome.problem,
+    }

@@ -1,4 +1,5 @@
-import os
+"""`rtctl scope`: opens the scope's window on a live run or a saved log."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ def scope(
         str | None, typer.Option(metavar="NAME", help="Open on this axis. Else the first.")
     ] = None,
     signal: Annotated[str | None, typer.Option(metavar="NAME", help="Open on this signal.")] = None,
+    # The process id of the `rtctl run --scope` that started this scope.
     follow: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Watch a live run and turn its gains, or browse a saved log.
@@ -24,21 +26,22 @@ def scope(
     """
     from rtctl.runner.live import client, feeds, scope_process
     from rtctl.runner.paced.shared import SharedRun
-    from rtctl.system import linux as system
+    from rtctl.system.scheduling import away_from, become_background
 
-    if follow is None:
+    if follow is None:  # otherwise the run has checked it
         scope_process.require_window()
     from rtctl.views.scope import show
 
     if log is not None:
         show(feeds.log_feed(common.read_log(log)), axis, signal)
         return
-    live = (
-        SharedRun.look_at(Path(client.find_run(run).path))
-        if follow is None
-        else scope_process.await_run(follow)
-    )
-    if live:
-        os.nice(10)
-        with system.away_from(live.exchange.core):
-            show(feeds.LiveFeed(live), axis, signal)
+    if follow is not None:
+        ring = scope_process.wait_for_run(follow)
+    else:
+        ring = SharedRun.attach(Path(client.find_run(run).path))
+    if ring is None:
+        return
+    # Drawing must not take time from the loop or from the supervisor.
+    become_background()
+    with away_from(ring.exchange.core):
+        show(feeds.LiveFeed(ring), axis, signal)

@@ -1,3 +1,6 @@
+"""`rtctl set`: sends a change to a live run."""
+
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,11 +23,15 @@ def set(
 
     Example: rtctl set controller.L=0.6
     """
-    from rtctl.runner.live.client import find_run, send_change
+    from rtctl.runner.live.client import RunClient, find_run
 
-    if stray := [change for change in changes if "=" not in change]:
-        raise InputError(
-            f"{stray[0]}: is not KEY=VALUE: write it without spaces, like controller.L=0.5 or reference=9mm"
-        )
-    facts = send_change(find_run(run), changes)
-    common.answer(f"changed at tick {facts['tick']} (t = {facts['time']:.4f} s)", facts, as_json)
+    for change in changes:
+        if "=" not in change:
+            raise InputError(
+                f"{change}: is not KEY=VALUE: "
+                "write it without spaces, like controller.L=0.5 or reference=9mm"
+            )
+    ring = find_run(run)
+    applied = RunClient(Path(ring.path), ring.identity.name).send_change(changes)
+    text = f"changed at tick {applied.tick} (t = {applied.time:.4f} s)"
+    common.answer(text, applied._asdict(), as_json)

@@ -1,4 +1,5 @@
-import sys
+"""`rtctl stop`: asks runs to end, waits for them, and says whether their outputs are safe."""
+
 from typing import Annotated
 
 import typer
@@ -6,9 +7,11 @@ import typer
 from rtctl import stopping
 from rtctl.cli import common
 from rtctl.errors import UNSAFE, RigError
+from rtctl.stopping import RunFile
+from rtctl.system.support import PACED_RUNS_SUPPORTED
 
-_PROMPT = 1.0  # s after which an emergency stop that is not confirmed says so
-_PATIENCE = 10.0  # s that a run may take to end, beyond its park
+_CONFIRMATION_TIMEOUT = 1.0  # s after which an emergency stop that is not confirmed says so
+_END_TIMEOUT = 10.0  # s that a run may take to end, beyond its park
 
 
 def stop(
@@ -26,81 +29,98 @@ def stop(
 
     Example: rtctl stop
     """
-    if sys.platform != "linux":
+    if not PACED_RUNS_SUPPORTED:
         raise RigError("a live run needs Linux, so there is none to stop")
-    # `main` has asked already; a run that was launched a moment ago may only have appeared since.
-    asked = [*(context.obj or ()), *stopping.ask_runs(stopping.ABORT, run)] if now else []
+    asked: list[RunFile] = []
+    if now:
+        # `main` has asked already, but a run launched a moment ago may have appeared since.
+        asked += context.obj or []
+        asked += stopping.ask_runs(stopping.ABORT, run)
     if not asked:
-        runs = [file.facts for file in _one_each(list(stopping.run_files()))]
-        if not runs:
-            _report_killed()
-        chosen = runs[stopping.choose_run(runs, run)]
-        asked = stopping.ask_runs(
-            stopping.ABORT if now else stopping.STOP, str(chosen["supervisor"])
-        )
-    if not all([_report(file, now) for file in _one_each(asked)]):  # noqa: C419  (each must be reported)
+        asked = _ask_one_run(stopping.ABORT if now else stopping.STOP, run)
+    ended_well = [_wait_and_report(file, now) for file in _one_file_per_run(asked)]
+    if not all(ended_well):
         raise typer.Exit(common.FAULT)
 
 
-def _one_each(files: list[stopping.RunFile]) -> list[stopping.RunFile]:
-    """A ring stands in for the ticket of the same process."""
-    rings = {file.path: file for file in files if not file.starting}
-    begun = {file.facts["supervisor"] for file in rings.values()}
-    tickets = {
-        file.path: file for file in files if file.starting and file.facts["supervisor"] not in begun
-    }
-    return [*rings.values(), *tickets.values()]
+def _ask_one_run(request: int, wanted: str | None) -> list[RunFile]:
+    """Sends the request to the run called `wanted`, or to the only run. Returns its files."""
+    runs = _one_file_per_run(list(stopping.run_files()))
+    if not runs:
+        _exit_if_left_unsafe()
+    chosen = stopping.choose_run(runs, wanted)
+    # By its process, since it may trade its ticket for a ring at any moment.
+    return stopping.ask_runs(request, str(chosen.identity.supervisor))
 
 
-def _report_killed() -> None:
-    killed = [
-        file
-        for file in stopping.run_files(killed=True)
-        if file.read("written") and not file.read("safe")
+def _one_file_per_run(files: list[RunFile]) -> list[RunFile]:
+    """Drops repeated files, and the ticket of any process that has a ring among them."""
+    unique = {file.path: file for file in files}.values()
+    rings = [file for file in unique if not file.is_ticket]
+    with_ring = {ring.identity.supervisor for ring in rings}
+    tickets = [
+        file for file in unique if file.is_ticket and file.identity.supervisor not in with_ring
     ]
-    for facts in (file.facts for file in killed):
-        mend = f"or use `rtctl safe --rig FILE`. Then `rtctl recover {facts['log']}`"
-        common.say(
-            f"you have no live run, but {facts['name']} was killed. {UNSAFE}, {mend}",
-            style="bold red",
+    return rings + tickets
+
+
+def _exit_if_left_unsafe() -> None:
+    """Ends the command with a fault if a dead run may have left an output driven."""
+    killed = [
+        ring for ring in stopping.run_files(killed=True) if ring.has_ticked and not ring.is_safe
+    ]
+    for ring in killed:
+        identity = ring.identity
+        _alarm(
+            f"you have no live run, but {identity.name} was killed. {UNSAFE}, "
+            f"or use `rtctl safe --rig FILE`. Then `rtctl recover {identity.log}`"
         )
     if killed:
         raise typer.Exit(common.FAULT)
-    # A run that could not write its safe output, or whose log has been recovered, has left no ring.
-    from rtctl.runner.paced.held_pins import abandoned_pins, describe
 
-    if abandoned := abandoned_pins():
-        common.say(f"you have no live run, but {UNSAFE}. {describe(abandoned)}", style="bold red")
+    # A run that could not write its safe output, or whose log has been recovered, has left no ring.
+    from rtctl.runner.paced.held_pins import abandoned_pins, describe_held_pins
+
+    abandoned = abandoned_pins()
+    if abandoned:
+        _alarm(f"you have no live run, but {UNSAFE}. {describe_held_pins(abandoned)}")
         raise typer.Exit(common.FAULT)
 
 
-def _report(file: stopping.RunFile, now: bool) -> bool:
-    """Waits for as long as a park takes. Gives whether all went well."""
-    facts = file.facts
-    name = facts["name"]
-    if not file.starting:
-        file.await_end(_PROMPT)
-        if now and file.read("written") and not file.read("safe") and not file.ended:
-            common.say(f"{name}: has not answered yet: switch the amplifier off", style="bold red")
-        file.await_end(_PATIENCE + facts["reserve"] / facts["rate"])
-    if file.starting or (file.read("safe") and not file.read("written")):
+def _wait_and_report(file: RunFile, is_emergency: bool) -> bool:
+    """Waits for the run to park. Returns whether the run ended safely and without a trip."""
+    identity = file.identity
+    name = identity.name
+    if not file.is_ticket:
+        file.wait_for_end(_CONFIRMATION_TIMEOUT)
+        if is_emergency and file.has_ticked and not file.is_safe and not file.has_ended:
+            _alarm(f"{name}: has not answered yet: switch the amplifier off")
+        file.wait_for_end(_END_TIMEOUT + identity.park_time)
+    if file.is_ticket or (file.is_safe and not file.has_ticked):
         common.say(f"{name} was cancelled before it began")
         return True
-    if not file.read("safe"):
-        # A loop that has not started has the id 0, which to `kill` means the caller's whole group.
-        both = f"{facts['supervisor']} {file.read('loop_process') or ''}".strip()
-        first = (
-            ""
-            if file.ended
-            else f"resume the run if it is suspended (`fg`), or `kill -9 {both}` and "
-        )
-        common.say(f"{name}: {UNSAFE}. Then {first}use `rtctl safe --rig FILE`", style="bold red")
+    if not file.is_safe:
+        _alarm(f"{name}: {UNSAFE}. Then {_how_to_make_safe(file)}")
         return False
-    if not file.read("in_order"):
-        common.say(
-            f"{name}: the output is safe, but the run did not end in order: see `rtctl show`",
-            style="bold red",
-        )
+    if not file.ended_without_trip:
+        _alarm(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`")
         return False
-    common.say(f"{name} has ended; its log is {file.facts['log']}")
+    common.say(f"{name} has ended; its log is {identity.log}")
     return True
+
+
+def _how_to_make_safe(ring: RunFile) -> str:
+    from rtctl.system.processes import kill_command
+
+    remedy = "use `rtctl safe --rig FILE`"
+    if ring.has_ended:
+        return remedy
+    process_ids = [ring.identity.supervisor]
+    if ring.loop_process_id is not None:
+        process_ids.append(ring.loop_process_id)
+    kill = kill_command(process_ids)
+    return f"resume the run if it is suspended (`fg`), or `{kill}` and {remedy}"
+
+
+def _alarm(text: str) -> None:
+    common.say(text, style="bold red")

@@ -1,9 +1,12 @@
-"""Runs an experiment into a log: every check first, then the run."""
+"""Runs an experiment into a log, for `rtctl.run`, `rtctl run` and the commissioning procedures.
+
+Every check comes first: claiming the rig, the pins that dead runs have left, the rehearsal, and
+the room on the disk. Then the run is paced by a `Supervisor`, or with `fast` is not paced at all.
+"""
 
 import os
-import shutil
-import signal
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -27,15 +30,22 @@ from rtctl.runner.engine.rehearsal import WouldTrip, preview_differentiators, re
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import run_unpaced, stepped_driver
 from rtctl.runner.engine.whole_logs import note_whole
-from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe
+from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
-from rtctl.system import linux as system
+from rtctl.system import signals
+from rtctl.system.files import free_bytes
+from rtctl.system.local_socket import NameClaim
+from rtctl.system.support import require_paced_runs
 
-_UNCONFIRMED = (
-    "the last run on this rig has not confirmed its safe output, so the coil counts as driven ever since. "
-    "Unless this run is to take it over, use `rtctl safe --rig FILE`"
+_TAKEOVER_WARNING = (
+    "the last run on this rig has not confirmed its safe output, so the coil counts as driven "
+    "ever since. Unless this run is to take it over, use `rtctl safe --rig FILE`"
 )
+
+
+class RunCancelled(RigError):
+    """`rtctl stop` reached the run before its first tick."""
 
 
 def run(
@@ -47,14 +57,14 @@ def run(
 ) -> Result:
     """Runs an experiment on its rig and logs it to `output`, or to a dated file in `runs/`.
 
-    A trip is a result, not an exception: look at `.status`. Ctrl-C parks, closes the log, and then raises
-    `KeyboardInterrupt`, so that a script does not go on to its next run.
+    A trip is a result, not an exception: look at `.status`. Ctrl-C parks, closes the log, and then
+    raises `KeyboardInterrupt`, so that a script does not go on to its next run.
     """
     result, signum = run_watched(
         experiment, output, fast=fast, rehearsal=rehearsal, audience=Audience()
     )
     if signum is not None:
-        signal.raise_signal(signum)
+        signals.raise_again(signum)
     if result is None:
         raise RigError("a signal came before the run began")
     return result
@@ -68,146 +78,186 @@ def run_watched(
     rehearsal: bool,
     audience: Audience,
 ) -> tuple[Result | None, int | None]:
-    """Also gives the signal that ended the run. There is no result if that came before the first tick."""
+    """Does as `run`, with a progress listener, and leaves it to the caller to act on a signal.
+
+    Returns the result, and the number of the signal that ended the run, if one did. There is no
+    result if that signal came before the first tick.
+    """
+    log_name = ""
     if output is not None:
-        usable(output, "written")
+        log_name = str(usable(output, "written").absolute())
     driver = stepped_driver(experiment) if fast else experiment.rig.driver(experiment.rate)
-    ticket, claims = (
-        Ticket(experiment.name, "" if output is None else str(Path(output).absolute())),
-        [],
-    )
+    ticket = Ticket(experiment.name, log_name)
+    claims: list[NameClaim] = []
     with ExitStack() as stack:
         if not fast:
-            if experiment.rate > FASTEST_PACED:
-                raise RigError(
-                    f"{experiment.name}: cannot be paced above 1 MHz: add --fast, or lower the rate"
-                )
-            system.require_linux("a paced run", "use --fast on a simulated rig")
+            _check_can_pace(experiment)
             ticket = stack.enter_context(ticket)
+            # The rig is claimed before its pins' notes are read, so no other run can change them.
             if driver.resource:
-                claims.append(stack.enter_context(claim_rig(driver.resource)).fileno())
+                claims.append(stack.enter_context(claim_rig(driver.resource)))
         program = program_now(experiment, audience)
         if rehearsal and not driver.stepped:
             _rehearse(experiment, program, audience, ticket)
         elif rehearsal and experiment.rig.driver_name == "sim":
-            _preview(experiment, program, audience)
+            _preview_differentiators(experiment, program, audience)
         if ticket.request:
-            raise _cancelled(experiment)
+            raise _cancellation(experiment)
+        # Up to here a signal simply ends the process. From here on it parks.
         interrupts = stack.enter_context(Interrupts(suspendable=driver.stepped))
-        path, header = _claim_log(output, experiment.name), None
-        try:
+        path = _claim_log(output, experiment.name)
+        with _log_removed_on_failure(path):
             machine = Machine(program, driver.signals_type)
-            _check_room(path, machine, copies=1 if fast else 2)
+            _check_disk_space(path, machine, has_journal=not fast)
+            header: Header | None
             if fast:
                 header = run_unpaced(experiment, program, path, interrupts, audience)
             else:
                 from rtctl.runner.paced.supervisor import Supervisor
 
-                header = Supervisor(experiment, machine, path, interrupts, audience).run(
-                    ticket, claims
-                )
-        except OSError as error:
-            raise RigError(
-                f"{error.filename or path}: {error.strerror}: mend that, or log elsewhere with -o"
-            ) from None
-        finally:
-            if header is None and not os.path.lexists(journal_path(path)) and not _has_rows(path):
-                path.unlink(missing_ok=True)
+                supervisor = Supervisor(experiment, machine, path, interrupts, audience)
+                header = supervisor.run(ticket, claims)
+        if header is None:
+            _remove_if_empty(path)
     if header is None:
         if interrupts.signum is None:
-            raise _cancelled(experiment)
+            raise _cancellation(experiment)
         return None, interrupts.signum
-    result = _result(header, path)
-    audience.warn(result.warnings if audience.hears_guards else ())
+    result = _read_result(header, path)
+    if audience.hears_guards:
+        audience.warn(result.warnings)
     return result, interrupts.signum
 
 
-def program_now(experiment: Experiment, audience: Audience) -> Program:
-    """The program of a run that begins now, on a coil as warm as earlier runs have left it. Warns of the rig."""
+def program_now(experiment: Experiment, listener: Audience) -> Program:
+    """Returns the program of a run that begins now, with the coil heat that earlier runs left.
+
+    Warnings about the experiment and the rig go to the listener. Raises `RigError` if a dead run
+    has left another pin of the same device driven.
+    """
     driver = experiment.rig.driver(experiment.rate)
     outputs = RigOutputs(experiment.rig, driver)
-    audience.warn(experiment.warnings)
+    listener.warn(experiment.warnings)
     for finding in pulled_cable(driver, experiment.rig.readings):
         if finding.level != "ok":
-            audience.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
+            listener.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
     if outputs.pins:
-        _check_abandoned_pins(outputs, audience)
+        _check_abandoned_pins(outputs, listener)
     return program_for(experiment, outputs.heat())
 
 
-def _check_abandoned_pins(outputs: RigOutputs, audience: Audience) -> None:
-    """A run takes its own pins over, with their heat. It would enable the amplifier of another, and not guard it."""
-    abandoned = abandoned_pins()
-    others = [held for held in abandoned if held.pin not in outputs.pins.values()]
-    if on_this_device := [held for held in others if outputs.shares_device_with(held)]:
-        raise RigError(f"{UNSAFE}. {describe(on_this_device)}")
-    if len(others) < len(abandoned):
-        audience.warn([_UNCONFIRMED])
-    if on_other_cards := [held for held in others if held.on_card]:
-        audience.warn([describe(on_other_cards)])
-
-
-def _rehearse(experiment: Experiment, program: Program, audience: Audience, ticket: Ticket) -> None:
-    def count(done: int, total: int) -> None:
-        if ticket.request:
-            raise _cancelled(experiment)
-        audience.on_rehearsal(done, total)
-
-    try:
-        audience.warn(rehearse(experiment, program, count))
-    except WouldTrip as error:
-        raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
-
-
-def _preview(experiment: Experiment, program: Program, audience: Audience) -> None:
-    try:
-        audience.warn(preview_differentiators(experiment, program))
-    except WouldTrip as error:
-        raise RigError(f"{error}. --no-rehearsal overrides this") from None
-    except Endless:
-        pass  # the run itself logs the rows that lead up to it
-
-
-def _cancelled(experiment: Experiment) -> RigError:
-    return RigError(
+def _cancellation(experiment: Experiment) -> RunCancelled:
+    return RunCancelled(
         f"{experiment.name}: was cancelled by `rtctl stop` before it began. Nothing was energised"
     )
 
 
-def _claim_log(output: FileName | None, name: str) -> Path:
+def _check_can_pace(experiment: Experiment) -> None:
+    if experiment.rate > FASTEST_PACED:
+        raise RigError(
+            f"{experiment.name}: cannot be paced above 1 MHz: add --fast, or lower the rate"
+        )
+    require_paced_runs("a paced run", "use --fast on a simulated rig")
+
+
+def _check_abandoned_pins(outputs: RigOutputs, listener: Audience) -> None:
+    """Refuses, or warns of, pins that dead runs may have left driven.
+
+    A run takes its own pins over, with their heat. Another pin on the same device is refused,
+    because the run would enable that pin's amplifier and not guard it.
+    """
+    abandoned = abandoned_pins()
+    foreign = [held for held in abandoned if held.pin not in outputs.pins.values()]
+    on_this_device = [held for held in foreign if outputs.shares_device_with(held)]
+    if on_this_device:
+        raise RigError(f"{UNSAFE}. {describe_held_pins(on_this_device)}")
+    if len(foreign) < len(abandoned):
+        listener.warn([_TAKEOVER_WARNING])
+    on_other_cards = [held for held in foreign if held.on_card]
+    if on_other_cards:
+        listener.warn([describe_held_pins(on_other_cards)])
+
+
+def _rehearse(experiment: Experiment, program: Program, listener: Audience, ticket: Ticket) -> None:
+    def on_progress(done: int, total: int) -> None:
+        if ticket.request:
+            raise _cancellation(experiment)
+        listener.on_rehearsal(done, total)
+
+    try:
+        listener.warn(rehearse(experiment, program, on_progress))
+    except WouldTrip as error:
+        raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
+
+
+def _preview_differentiators(experiment: Experiment, program: Program, listener: Audience) -> None:
+    """Does the one part of the rehearsal that a run on the simulated rig gets."""
+    try:
+        listener.warn(preview_differentiators(experiment, program))
+    except WouldTrip as error:
+        raise RigError(f"{error}. --no-rehearsal overrides this") from None
+    except Endless:
+        pass  # the run itself will log the rows that lead up to the endless tick
+
+
+def _claim_log(output: FileName | None, experiment_name: str) -> Path:
+    """Creates the log's empty file. An `output` that ends in a slash names a folder for it."""
+    if output is None:
+        return claim(None, experiment_name)
     if isinstance(output, str) and output.endswith(("/", os.sep)):
-        with suppress(OSError):  # then `claim` says what is wrong
+        with suppress(OSError):  # `claim` will say what is wrong
             Path(output).mkdir(parents=True, exist_ok=True)
-    return claim(None if output is None else Path(output), name)
+    return claim(Path(output), experiment_name)
 
 
-def _result(header: Header, path: Path) -> Result:
-    try:
-        signals = read_log(path).signals
-    except InputError as error:
-        if header.attributes["status"] in ("completed", "stopped"):
-            header.attributes.update(
-                status="fault", stop_reason=f"its log cannot be read back: {error}"
-            )
-        return Result(header, SignalsInMemory(np.empty(0, row_dtype(header.columns))), path)
-    note_whole(path, header.attributes["status"] != "fault")
-    return Result(header, signals, path)
-
-
-def _has_rows(path: Path) -> bool:
-    try:
-        return read_log(path).signals.rows > 0
-    except InputError:
-        return False
-
-
-def _check_room(path: Path, machine: Machine, copies: int) -> None:
-    """A paced run keeps a journal beside its log, so it needs room for two copies."""
-    needed = copies * machine.program.ticks * machine.row.itemsize + 2 * SPARE_BYTES
-    needed += 2 * copies * sum(table.nbytes for table in machine.program.tables.values())
-    free = shutil.disk_usage(path).free
+def _check_disk_space(path: Path, machine: Machine, *, has_journal: bool) -> None:
+    copies = 2 if has_journal else 1
+    row_bytes = machine.program.ticks * machine.row.itemsize
+    table_bytes = sum(table.nbytes for table in machine.program.tables.values())
+    # The factors of 2 on the tables and on the writer's spare room are empirical.
+    needed = copies * (row_bytes + 2 * table_bytes) + 2 * SPARE_BYTES
+    free = free_bytes(path)
     if free < needed:
         raise RigError(
-            f"{path}: the run needs {needed / 1e6:,.0f} MB, and the disk has {free / 1e6:,.0f} MB free: "
+            f"{path}: the run needs {needed / 1e6:,.0f} MB, "
+            f"and the disk has {free / 1e6:,.0f} MB free: "
             "make room, shorten the run, or log elsewhere with -o"
         )
+
+
+@contextmanager
+def _log_removed_on_failure(path: Path) -> Iterator[None]:
+    """Removes an empty log after any exception, and turns an `OSError` into a `RigError`."""
+    try:
+        yield
+    except BaseException as error:
+        _remove_if_empty(path)
+        if isinstance(error, OSError):
+            raise RigError(
+                f"{error.filename or path}: {error.strerror}: fix that, or log elsewhere with -o"
+            ) from None
+        raise
+
+
+def _remove_if_empty(path: Path) -> None:
+    """Removes the log of a run that failed, unless it has rows or a journal to recover from."""
+    if os.path.lexists(journal_path(path)):
+        return
+    with suppress(InputError):
+        if read_log(path).signals.rows > 0:
+            return
+    path.unlink(missing_ok=True)
+
+
+def _read_result(header: Header, path: Path) -> Result:
+    """Returns the run's result. If its log cannot be read back, that is a fault with no rows."""
+    try:
+        logged_signals = read_log(path).signals
+    except InputError as error:
+        if header.attributes["status"] in ("completed", "stopped"):
+            header.attributes["status"] = "fault"
+            header.attributes["stop_reason"] = f"its log cannot be read back: {error}"
+        no_rows = np.empty(0, row_dtype(header.columns))
+        return Result(header, SignalsInMemory(no_rows), path)
+    note_whole(path, header.attributes["status"] != "fault")
+    return Result(header, logged_signals, path)

@@ -1,8 +1,11 @@
-"""Shares jobs out among this process and others. It imports little, so that all can load their libraries at once."""
+"""Shares jobs out among this process and worker processes, for studies and for listing logs.
+
+It imports little, so that the workers can be started first and all can load their libraries at
+the same time.
+"""
 
 import multiprocessing
 import os
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -14,139 +17,150 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from importlib import import_module
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from rtctl.errors import RtctlError, printable
 from rtctl.lazy import collect_seldom
-from rtctl.system.linux import usable_cores
+from rtctl.system import signals
+from rtctl.system.scheduling import usable_cores
 
 Key = TypeVar("Key")
 Job = TypeVar("Job")
-Done = TypeVar("Done")
+Outcome = TypeVar("Outcome")
 
-_WAITING = 2  # jobs for each of the others, so that none idles while this process is busy
+_QUEUED_JOBS_PER_WORKER = 2  # so that none idles while this process is busy with a job
+_SENDING_PAUSE = 0.001  # s in which the executor's threads get the interpreter, to send jobs
+_QUOTED_CHARACTERS = 300  # of a worker's error
+
+
+class WorkerDied(RtctlError):
+    """A worker's process was killed, or has crashed."""
 
 
 class Team(NamedTuple):
-    """By default, this process alone."""
+    """A pool of workers. By default, it is this process alone."""
 
     executor: Executor | None = None
-    others: int = 0
-    takes_part: bool = True
+    worker_count: int = 0  # the executor's
+    takes_part: bool = True  # whether this process does jobs too
 
     @property
     def size(self) -> int:
-        return self.others + self.takes_part
+        """The number of jobs that run at once."""
+        return self.worker_count + self._local_count
+
+    @property
+    def _local_count(self) -> int:
+        return 1 if self.takes_part else 0
 
     def each(
-        self, function: Callable[[Job], Done], jobs: Iterable[tuple[Key, Job]]
-    ) -> Iterator[tuple[Key, Done]]:
-        """Each job's key and result, as they come."""
-        jobs, pending = iter(jobs), dict[Future[Done], Key]()
+        self, function: Callable[[Job], Outcome], jobs: Iterable[tuple[Key, Job]]
+    ) -> Iterator[tuple[Key, Outcome]]:
+        """Yields `(key, function(job))` for each `(key, job)`, in the order of completion.
+
+        Jobs are drawn only as they are needed. A worker's failure raises `RtctlError`.
+        """
+        remaining = iter(jobs)
+        pending: dict[Future[Outcome], Key] = {}
         while True:
-            own = list(islice(jobs, self.takes_part))
-            for key, job in islice(jobs, _WAITING * self.others - len(pending)):
+            local_jobs = list(islice(remaining, self._local_count))
+            queue_room = _QUEUED_JOBS_PER_WORKER * self.worker_count - len(pending)
+            for key, job in islice(remaining, queue_room):
                 assert self.executor is not None
-                with _explained():
+                with _worker_errors_explained():
                     pending[self.executor.submit(function, job)] = key
-            if not own and not pending:
+            if not local_jobs and not pending:
                 return
-            for key, job in own:
+            for key, job in local_jobs:
                 if pending:
-                    time.sleep(0.001)  # the threads that send the jobs need the interpreter first
+                    time.sleep(_SENDING_PAUSE)
                 yield key, function(job)
-            with _explained():
-                done = [
-                    (pending.pop(f), f.result())
-                    for f in wait(pending, 0 if own else None, FIRST_COMPLETED).done
-                ]
-            yield from done
+            timeout = 0 if local_jobs else None  # wait only if there is nothing to do here
+            with _worker_errors_explained():
+                finished = wait(pending, timeout, FIRST_COMPLETED).done
+                outcomes = [(pending.pop(future), future.result()) for future in finished]
+            yield from outcomes
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _worker_errors_explained() -> Iterator[None]:
+    """Turns any error into an `RtctlError`, so that it reaches the user as one message."""
     try:
         yield
     except RtctlError:
         raise
     except BrokenExecutor:
-        raise RtctlError(
+        raise WorkerDied(
             "a worker was killed or has crashed: check the free memory, and run this again"
         ) from None
     except Exception as error:
-        raise RtctlError(
-            f"the workers failed ({printable(repr(error))[:300]}): mend that and run this again"
-        ) from None
+        cause = printable(repr(error))[:_QUOTED_CHARACTERS]
+        raise RtctlError(f"the workers failed ({cause}): fix that and run this again") from None
 
 
 @contextmanager
 def local_team(size: int | None, module: str) -> Iterator[Team]:
-    """By default, one for each core. The others start at once, and import that `module`."""
-    if not (others := (size or usable_cores()) - 1):
-        with _ctrl_c_stays_ctrl_c():
+    """Yields a pool of `size` processes, this one included; by default, one for each core.
+
+    The workers start at once and import `module`. They are killed when the block ends.
+    """
+    worker_count = (size or usable_cores()) - 1
+    if worker_count == 0:
+        with _keyboard_interrupt_preserved():
             yield Team()
         return
-    strangers = set(multiprocessing.active_children())
+    earlier_children = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    with _ctrl_c_stays_ctrl_c(), ProcessPoolExecutor(others, context, _join, (module,)) as pool:
+    with (
+        _keyboard_interrupt_preserved(),
+        ProcessPoolExecutor(worker_count, context, _initialise_worker, (module,)) as executor,
+    ):
         try:
-            with _deaf_to_ctrl_c():
-                for _ in range(others):
-                    pool.submit(int)
-            yield Team(pool, others)
-        finally:  # a job may take minutes, and nobody waits for its result
-            for process in set(multiprocessing.active_children()) - strangers:
+            # The workers inherit the blocked Ctrl-C, which covers them until they can ignore it.
+            with signals.ctrl_c_blocked():
+                for _ in range(worker_count):
+                    executor.submit(int)  # a trivial job, which makes the executor start a worker
+            yield Team(executor, worker_count)
+        finally:  # a job may take minutes, and nobody is waiting for its result
+            for process in set(multiprocessing.active_children()) - earlier_children:
                 process.kill()
 
 
 @contextmanager
-def _ctrl_c_stays_ctrl_c() -> Iterator[None]:
-    """A library may turn a `KeyboardInterrupt` into an error of its own, as ctypes does within an argument."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed = False
+def _keyboard_interrupt_preserved() -> Iterator[None]:
+    """Raises `KeyboardInterrupt` in place of any error that follows a Ctrl-C.
 
-    def interrupt(number: int, frame: object) -> None:
-        nonlocal pressed
-        pressed = True
+    A library may turn the interrupt into an error of its own, as ctypes does while it converts an
+    argument.
+    """
+    was_pressed = False
+
+    def interrupt(number: int) -> None:
+        nonlocal was_pressed
+        was_pressed = True
         raise KeyboardInterrupt
 
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    except Exception:
-        if pressed:
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    with signals.handling_ctrl_c(interrupt):
+        try:
+            yield
+        except Exception:
+            if was_pressed:
+                raise KeyboardInterrupt from None
+            raise
 
 
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """So is a process that starts inside. This one hears it afterwards."""
-    with ExitStack() as stack:
-        if hasattr(signal, "pthread_sigmask"):
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
-        yield
-
-
-def _join(module: str) -> None:
-    """Ctrl-C is for the parent to handle, and a worker does not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-
-    def follow() -> None:
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=follow, daemon=True).start()
+def _initialise_worker(module: str) -> None:
+    signals.ignore_ctrl_c()  # the parent handles it
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     collect_seldom()
     import_module(module)
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

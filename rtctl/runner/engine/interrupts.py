@@ -1,56 +1,55 @@
-"""Turns signals into requests to park, for as long as a run lasts."""
+"""Turns Ctrl-C and other signals into requests to the loop, for as long as a run lasts."""
 
-import signal
 import threading
-from types import FrameType, TracebackType
-from typing import Any, Self
+from contextlib import ExitStack
+from typing import Self
 
 from rtctl.contract.sample import Request
 from rtctl.realtime.ring import Exchange
-
-_ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+from rtctl.system.signals import CTRL_C, handling_termination
 
 
 class Interrupts:
-    """The first signal parks; a Ctrl-C after it goes safe at once. Other threads `ask` through it too.
+    """A context in which the first signal parks, and a Ctrl-C after it goes safe at once.
 
-    Unless the run is `suspendable`, Ctrl-Z does nothing: a suspended supervisor could not rescue a loop that dies.
+    It is the one writer of `Exchange.request`, so the supervisor's other threads `ask` through it.
+    Unless the run is `suspendable`, Ctrl-Z does nothing: a suspended supervisor could not rescue a
+    loop that dies.
     """
 
     def __init__(self, *, suspendable: bool = True) -> None:
+        self.signum: int | None = None  # the first signal
         self._suspendable = suspendable
-        self.signum: int | None = None
-        self._request = Request.NONE
-        self._exchange = Exchange()
-        self._lock = threading.RLock()
-        self._before: dict[int, Any] = {}
+        self._request = Request.NONE  # the most urgent so far
+        self._exchange = Exchange()  # a placeholder until `direct_to`
+        self._lock = threading.RLock()  # re-entrant, since a handler may interrupt `ask`
+        self._handlers = ExitStack()
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            for number in (getattr(signal, name) for name in _ENDING if hasattr(signal, name)):
-                # nohup asks for a hang-up to be ignored.
-                if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
-                    self._before[number] = signal.signal(number, self.on_signal)
-            if not self._suspendable and hasattr(signal, "SIGTSTP"):
-                self._before[signal.SIGTSTP] = signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+        self._handlers.enter_context(
+            handling_termination(self.on_signal, ignore_suspend=not self._suspendable)
+        )
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    def __exit__(self, *exception: object) -> None:
+        self._handlers.close()
 
     def direct_to(self, exchange: Exchange) -> None:
+        """Sends requests to this loop from now on, beginning with any that came earlier."""
         self._exchange = exchange
         self.ask(Request.NONE)
 
     def ask(self, request: Request) -> None:
+        """Passes a request to the loop, unless a more urgent one has been made."""
         with self._lock:
             self._request = max(self._request, request)
             self._exchange.request = self._request
 
-    def on_signal(self, number: int, frame: FrameType | None = None) -> None:
-        again = self.signum is not None and number == signal.SIGINT
-        self.signum = self.signum or number
-        self.ask(Request.ABORT if again else Request.SIGNAL)
+    def on_signal(self, number: int) -> None:
+        if self.signum is None:
+            self.signum = number
+            self.ask(Request.SIGNAL)
+        elif number == CTRL_C:
+            self.ask(Request.ABORT)
+        else:
+            self.ask(Request.SIGNAL)

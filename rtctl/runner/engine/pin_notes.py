@@ -1,4 +1,9 @@
-"""What rtctl remembers of an output pin between runs: small JSON files in the user's state folder."""
+"""Stores what rtctl remembers of an output pin between runs, as small JSON files.
+
+There are two kinds of note: that the pin may still be driven (`held_pins`), and its coil's heat
+(`coil_temperature`). They lie in the user's state folder, or in shared memory if that cannot be
+written. Nothing here raises, so a note that cannot be kept never stands in the way of going safe.
+"""
 
 import hashlib
 import json
@@ -9,19 +14,19 @@ from pathlib import Path
 
 from rtctl.contract import OutputPin
 from rtctl.paths import state_folder
-from rtctl.system import linux as system
+from rtctl.system.shared_memory import shared_path
 
 
 def note_paths(kind: str, pin: OutputPin) -> list[Path]:
-    """Where the pin's note of this kind may be, the preferred place first."""
+    """Returns the places where the pin's note of this kind may be, the preferred one first."""
     digest = hashlib.sha256(json.dumps(pin).encode()).hexdigest()[:16]
-    return _places(f"{kind}-{digest}.json")
+    return _places_for(f"{kind}-{digest}.json")
 
 
 def existing_notes(kind: str) -> list[Path]:
-    """Those of every pin."""
+    """Returns the notes of this kind that there are, for all pins."""
     paths = []
-    for pattern in _places(f"{kind}-*.json"):
+    for pattern in _places_for(f"{kind}-*.json"):
         with suppress(OSError):
             paths += sorted(pattern.parent.glob(pattern.name))
     return paths
@@ -45,8 +50,9 @@ def remove_note(path: Path) -> None:
         path.unlink()
 
 
-def _places(name: str) -> list[Path]:
+def _places_for(file_name: str) -> list[Path]:
+    fallback = Path(shared_path(file_name))
     folder = state_folder()
-    places = [folder / name] if folder else []
-    places.append(system.shared_path(name))  # for a user without a home
-    return places
+    if folder is None:
+        return [fallback]
+    return [folder / file_name, fallback]

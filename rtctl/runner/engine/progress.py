@@ -1,64 +1,72 @@
-"""Tells whoever is watching how a run is going."""
+"""Passes a run's warnings and progress to whoever started it: the command line, or a script."""
 
 import logging
-import signal
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+
+import numpy as np
 
 from rtctl.log.layout import qualified
 from rtctl.log.model import PHASES, Header, of_axis, warnings_in
 from rtctl.runner.engine.interrupts import Interrupts
+from rtctl.system.signals import signal_for_lost_output
 from rtctl.views.status import AxisProgress, Progress
 
 
 def log_warning(text: str) -> None:
-    """For a script. Unless it has set up logging, this reaches standard error."""
+    """Gives a script a warning. Unless it has set up logging, that reaches standard error."""
     logging.getLogger("rtctl").warning("warning: %s", text)
 
 
 @dataclass
 class Audience:
+    """A progress listener. By default, it logs warnings and ignores progress."""
+
     on_warning: Callable[[str], None] = log_warning
     on_rehearsal: Callable[[int, int], None] = lambda done, total: None
     on_progress: Callable[[Progress], None] = lambda progress: None
     warnings: list[str] = field(default_factory=list)  # those given so far
-    hears_guards: bool = True
+    hears_guards: bool = True  # whether it wants the warnings that guards raise during the run
 
     def warn(self, warnings: Iterable[str]) -> None:
+        """Passes on the warnings that have not been given before."""
         for warning in warnings:
             if warning not in self.warnings:
                 self.warnings.append(warning)
                 self.on_warning(warning)
 
     def report(
-        self, header: Header, row: Any, ticks: int, late: int, interrupts: Interrupts
+        self, header: Header, row: np.void, ticks: int, late: int, interrupts: Interrupts
     ) -> None:
-        axes = []
-        for axis in header.layout.axes:
-            own = of_axis(row, axis.name)
-            limits = header.revisions[0].records[qualified(axis.name, "limits")][0]
-            reach = max(abs(limits["reading_min"]), abs(limits["reading_max"]))
-            axes.append(
-                AxisProgress(
-                    axis, float(own["position"]), float(own["error"]), float(own["velocity"]), reach
-                )
-            )
-        simulated = header.attributes["simulated"]
+        """Passes on the newest row of a run of `ticks` ticks, of which `late` were late or missed.
+
+        If the terminal or pipe has closed, nobody is watching the rig, so the run is asked to park.
+        """
+        progress = Progress(
+            row["tick"] / ticks,
+            PHASES[row["phase"]],
+            float(row["time"]),
+            _progress_of_axes(header, row),
+            late,
+            header.attributes["simulated"],
+        )
         try:
-            self.warn(warnings_in(header) if self.hears_guards else ())
-            self.on_progress(
-                Progress(
-                    row["tick"] / ticks,
-                    PHASES[row["phase"]],
-                    float(row["time"]),
-                    axes,
-                    late,
-                    simulated,
-                )
-            )
-        except OSError as error:  # nobody is watching any more
+            if self.hears_guards:
+                self.warn(warnings_in(header))
+            self.on_progress(progress)
+        except OSError as error:
             if interrupts.signum is None:
-                interrupts.on_signal(
-                    signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP
-                )
+                interrupts.on_signal(signal_for_lost_output(error))
+
+
+def _progress_of_axes(header: Header, row: np.void) -> list[AxisProgress]:
+    axes = []
+    for axis in header.layout.axes:
+        signals = of_axis(row, axis.name)
+        limits = header.revisions[0].records[qualified(axis.name, "limits")][0]
+        largest_reading = max(abs(limits["reading_min"]), abs(limits["reading_max"]))
+        position = float(signals["position"])
+        error = float(signals["error"])
+        velocity = float(signals["velocity"])
+        axes.append(AxisProgress(axis, position, error, velocity, largest_reading))
+    return axes

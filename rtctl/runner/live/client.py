@@ -1,67 +1,76 @@
-"""Commands to a live run from another process of the same user. It imports nothing heavy, to answer quickly."""
+"""Sends commands to a live run of the same user, for `rtctl set` and the scope.
 
-import os
+It imports nothing heavy, so that `rtctl set` answers quickly.
+"""
+
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
 
 from rtctl.errors import InputError, RigError
-from rtctl.runner.live.link import PATIENCE, Link
+from rtctl.runner.live.link import (
+    FIRST_MESSAGE_TIMEOUT,
+    ChangeApplied,
+    ChangeRefused,
+    ChangeRequest,
+    ExperimentKeys,
+    Greeting,
+    Link,
+    server_name,
+)
 from rtctl.stopping import STOP, RunFile, ask_runs, choose_run, run_files
-from rtctl.system import linux as system
-
-
-class LiveRun(Protocol):
-    @property
-    def path(self) -> str | Path:
-        """Its ring's."""
-
-    @property
-    def facts(self) -> dict[str, Any]: ...
+from rtctl.system.local_socket import connect_to_holder
+from rtctl.system.support import require_paced_runs
 
 
 def find_run(wanted: str | None) -> RunFile:
-    """By its process, experiment or log; the only one if none is named."""
-    system.require_linux("a live run", "open a saved log instead")
-    runs = [run for run in run_files() if not run.starting]
-    return runs[choose_run([run.facts for run in runs], wanted)]
+    """Returns the ring of the live run called `wanted`, or of the only one. Raises `RtctlError`."""
+    require_paced_runs("a live run", "open a saved log instead")
+    rings = [run for run in run_files() if not run.is_ticket]
+    return choose_run(rings, wanted)
 
 
-@contextmanager
-def _conversation(run: LiveRun) -> Iterator[tuple[Link, dict[str, Any]]]:
-    silent = RigError(
-        f"{run.facts['name']}: does not answer: it is starting, ending or suspended. Nothing was changed"
-    )
-    try:
-        server = system.connect_to_name(f"run-{Path(run.path).name}", PATIENCE)
-    except OSError:
-        raise silent from None
-    with server:
-        if system.peer_of(server)[1] != os.getuid():
-            raise silent
-        server.settimeout(None)
-        link = Link(server.detach())
-    with closing(link):
-        if not (greeting := link.receive() if link.ready(PATIENCE) else {}):
-            raise silent
-        yield link, greeting["experiment"]
+def request_stop(supervisor: int) -> None:
+    """Asks the run of that process to park and end."""
+    ask_runs(STOP, str(supervisor))
 
 
-def current_experiment(run: LiveRun) -> dict[str, Any]:
-    with _conversation(run) as (_, experiment):
-        return experiment
+class RunClient:
+    """Talks to the run that has this ring. The methods raise `RigError` if it does not answer."""
 
+    def __init__(self, ring: Path, experiment_name: str) -> None:
+        self._server_name = server_name(ring.name)
+        self._experiment_name = experiment_name
 
-def send_change(run: LiveRun, overrides: list[str]) -> dict[str, Any]:
-    """Gives the `tick` and `time` at which it took effect, and the rehearsal's `warnings`."""
-    with _conversation(run) as (link, _):
-        link.send(set=overrides)
-        reply = link.receive()
-    if "tick" not in reply:
-        raise InputError(reply.get("error", "the run ended before it answered"))
-    return reply
+    def current_experiment(self) -> ExperimentKeys:
+        with self._connect() as (_, greeting):
+            return greeting.experiment
 
+    def send_change(self, overrides: list[str]) -> ChangeApplied:
+        """Returns once the change has taken effect. Raises `InputError` if it is refused."""
+        with self._connect() as (link, _):
+            link.send(ChangeRequest(overrides))
+            reply = link.receive()
+        if isinstance(reply, ChangeApplied):
+            return reply
+        if isinstance(reply, ChangeRefused):
+            raise InputError(reply.error)
+        raise InputError("the run ended before it answered")
 
-def request_stop(run: LiveRun) -> None:
-    ask_runs(STOP, str(run.facts["supervisor"]))
+    @contextmanager
+    def _connect(self) -> Iterator[tuple[Link, Greeting]]:
+        no_answer = RigError(
+            f"{self._experiment_name}: does not answer: it is starting, ending or suspended. "
+            "Nothing was changed"
+        )
+        try:
+            link = Link(connect_to_holder(self._server_name, FIRST_MESSAGE_TIMEOUT))
+        except OSError:
+            raise no_answer from None
+        with closing(link):
+            if not link.is_readable(FIRST_MESSAGE_TIMEOUT):
+                raise no_answer
+            greeting = link.receive()
+            if not isinstance(greeting, Greeting):
+                raise no_answer
+            yield link, greeting

@@ -1,297 +1,222 @@
-"""Changes to a live run: validated, rehearsed, put on record, and only then handed to the loop."""
+"""Applies a change to a live run, in the supervisor.
+
+The change is validated, rehearsed on the model from the loop's present state, and written to the
+journal. Only then is it handed to the loop, so no tick uses numbers that the log does not have.
+"""
 
 import copy
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.document import Change, parse_overrides
+from rtctl.config.document import parse_overrides
 from rtctl.config.loading import Portable
 from rtctl.config.overrides import in_full
 from rtctl.contract import Phase
-from rtctl.errors import InputError, RigError, printable, suggest
-from rtctl.kernels.schedule import PARTS
+from rtctl.errors import InputError, RigError, printable
 from rtctl.log.layout import qualified
 from rtctl.log.model import of_axis
 from rtctl.model.experiment import Experiment
-from rtctl.model.keys import Key
-from rtctl.realtime.limits import TIGHTER, Limits
+from rtctl.realtime.limits import Limits
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.header import revision_of
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_after
 from rtctl.runner.engine.rehearsal import Present, WouldTrip, glance_at, rehearse_change
+from rtctl.runner.live import change_rules
+from rtctl.runner.live.link import ChangeApplied
 from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun
 
-_LIVE_PARTS = ("controller", "filters", "differentiator", *PARTS, "limits")
-_OF_SIZE = (
-    "value",
-    "amplitude",
-    "rms",
-    "scale",
-    "offset",
-    "fade_in",
-)  # of a signal, whose time goes on if they change
-_FIXED_LIMITS = ("safe_output", "coil_thermal_time")
-_LOAD_SPAN = 0.5  # s over which the present load is averaged
+_LOAD_AVERAGING_TIME = 0.5  # s; empirical
+_POLL_INTERVAL = 0.002  # s
 
 
 class Retuner:
-    """One change at a time: only the command thread uses it."""
+    """Applies one change at a time. Only the server's thread uses it."""
 
     def __init__(
         self, experiment: Experiment, machine: Machine, shared: SharedRun, recorder: Recorder
     ) -> None:
-        self.experiment = experiment
+        self.experiment = experiment  # with every change so far
         self._program = machine.program
-        self._machine, self._shared, self._recorder = machine, shared, recorder
-        self._blending_until = 0  # a tick
+        self._machine = machine
+        self._shared = shared
+        self._recorder = recorder
+        self._blend_end_tick = 0  # when the last change of a signal has faded in
 
-    def apply(self, overrides: Sequence[str], wanted: Callable[[], bool]) -> dict[str, Any]:
-        """Gives the tick and time at which the change took effect. It is dropped once it is not `wanted`."""
-        changes = in_full(parse_overrides(overrides, flag="set"), self.experiment.rig.axes)
-        restarted = self._restarted(changes)
-        experiment = Portable.of(self.experiment).load(changes)
-        self._check_structure(experiment)
-        program = program_after(self._program, experiment, restarted)
-        self._check_limits(experiment, program)
-        moves = self._moved(program)
-        # A blend starts from the signal before it, so the last one must be over.
-        earliest = self._blending_until if moves else 0
-        row = self._await(
-            lambda row: row["phase"] != Phase.PARK and row["tick"] >= earliest, wanted
-        )
-        if moves and row["phase"] == Phase.APPROACH:
+    def apply(self, overrides: Sequence[str], is_wanted: Callable[[], bool]) -> ChangeApplied:
+        """Applies KEY=VALUE overrides together, between two ticks. Raises `RtctlError` if not.
+
+        The change is dropped if `is_wanted` turns false before it has been journalled.
+        """
+        experiment, program = self._validate(overrides)
+        blended_axes = self._axes_with_new_signals(program)
+        # A blend starts from the signal before it, so the previous blend must be over.
+        earliest_tick = self._blend_end_tick if blended_axes else 0
+        row = self._wait_while_running(lambda row: row["tick"] >= earliest_tick, is_wanted)
+        if blended_axes and row["phase"] == Phase.APPROACH:
             raise InputError(
                 "the run is still in its approach: change its signals once the experiment has begun"
             )
-        warnings = (
-            []
-            if experiment.rig.driver(experiment.rate).stepped
-            else self._rehearse(experiment, program, wanted)
-        )
-        self._await(lambda row: row["phase"] != Phase.PARK, wanted)
+        warnings = []
+        if not experiment.rig.driver(experiment.rate).stepped:
+            warnings = self._rehearse(experiment, program, is_wanted)
+        self._wait_while_running(lambda row: True, is_wanted)  # the last chance to drop it
 
-        try:
-            number = self._recorder.add_revision(
-                revision_of(experiment, program, printable(" ".join(overrides)))
-            )
-        except OSError as error:
-            raise RigError(
-                f"the change cannot be logged ({error.strerror}), so the run is parking"
-            ) from None
-        before = self._shared.exchange.written
-        self._machine.revise(number, program.records)
-        self._await(lambda row: row["revision"] == number)
-        written = self._shared.exchange.written
-        rows = rows_between(
-            self._shared.rows, max(before, written - len(self._shared.rows) // 2), written
-        )
-        row = rows[np.argmax(rows["revision"] == number)]
-        self.experiment, self._program = experiment, program
-        if moves:
-            self._blending_until = int(row["tick"]) + max(
-                program.schedule(axis).lift_ticks for axis in moves
-            )
-        return {"tick": int(row["tick"]), "time": float(row["time"]), "warnings": warnings}
+        revision = self._journal_change(experiment, program, overrides)
+        first_row = self._hand_to_loop(revision, program)
+        tick = int(first_row["tick"])
+        self.experiment = experiment
+        self._program = program
+        if blended_axes:
+            blend_ticks = max(program.schedule(axis).lift_ticks for axis in blended_axes)
+            self._blend_end_tick = tick + blend_ticks
+        return ChangeApplied(tick, float(first_row["time"]), warnings)
 
-    def _restarted(self, changes: list[Change]) -> list[str]:
-        """The roles whose time goes back to 0, if they are signals."""
-        checked = [self._check_key(change) for change in changes]
-        for change, (role, keys) in zip(changes, checked, strict=True):
-            if (
-                keys[-1:] == ("slope",)
-                and role.endswith("reference")
-                and (role, (*keys[:-1], "offset")) not in checked
-            ):
-                mend = "set its offset too, to where it should go on from"
-                raise InputError(
-                    f"{change.place}: would start the ramp again, and send the axis back there: {mend}"
-                )
-        return [role for role, keys in checked if not set(keys) & set(_OF_SIZE)]
+    def _validate(self, overrides: Sequence[str]) -> tuple[Experiment, Program]:
+        """Returns the changed experiment and its program, if a live run can take them."""
+        old = self.experiment
+        changes = in_full(parse_overrides(overrides, flag="set"), old.rig.axes)
+        targets = change_rules.check_keys(changes, old)
+        # The user's keys pass through the validator, over the running experiment's resolved keys.
+        # No file is read again, so editing one during a run changes nothing.
+        new = Portable.of(old).load(changes)
+        change_rules.check_structure(old, self._program, new)
+        program = program_after(self._program, new, change_rules.restarted_roles(targets))
+        change_rules.check_limits(old, self._program, new, program)
+        return new, program
 
-    def _moved(self, program: Program) -> list[str]:
-        """The axes whose signals it changes."""
+    def _axes_with_new_signals(self, program: Program) -> list[str]:
         return [
             axis
             for axis in program.axes
             if program.schedule(axis).blend != self._program.schedule(axis).blend
         ]
 
+    def _journal_change(
+        self, experiment: Experiment, program: Program, overrides: Sequence[str]
+    ) -> int:
+        """Returns the number of the new revision."""
+        revision = revision_of(experiment, program, printable(" ".join(overrides)))
+        try:
+            return self._recorder.add_revision(revision)
+        except OSError as error:
+            raise RigError(
+                f"the change cannot be logged ({error.strerror}), so the run is parking"
+            ) from None
+
+    def _hand_to_loop(self, revision: int, program: Program) -> np.void:
+        """Fills the mailbox, and returns the row of the first tick that used it."""
+        exchange = self._shared.exchange
+        written_before = exchange.written
+        self._machine.revise(revision, program.records)
+        self._wait_for_row(lambda row: row["revision"] == revision, is_wanted=lambda: True)
+        written = exchange.written
+        first = max(written_before, written - self._safely_readable_rows)
+        rows = rows_between(self._shared.rows, first, written)
+        first_row: np.void = rows[np.argmax(rows["revision"] == revision)]
+        return first_row
+
+    @property
+    def _safely_readable_rows(self) -> int:
+        """How many of the newest rows can be copied before the loop comes round to them."""
+        return len(self._shared.rows) // 2
+
     def _rehearse(
-        self, experiment: Experiment, program: Program, wanted: Callable[[], bool]
+        self, experiment: Experiment, program: Program, is_wanted: Callable[[], bool]
     ) -> list[str]:
-        """Raises `WouldTrip`, or gives warnings."""
-        present = self._present(wanted)
+        """Simulates the change from the present state. Returns warnings, or raises `WouldTrip`."""
+        present = self._fetch_state(is_wanted)
         try:
             warnings = rehearse_change(experiment, program, present)
-            glance_at(experiment, program, self._present(wanted))  # the rig has moved on meanwhile
+            # The rig has moved on during the rehearsal, so check briefly from where it is now.
+            glance_at(experiment, program, self._fetch_state(is_wanted))
         except WouldTrip:
-            if not self._moved(program) or not self._trips_as_it_is(present):
+            if not self._axes_with_new_signals(program) or not self._trips_unchanged(present):
                 raise
             # The old signal, which fades out slowly, must not stand in the way of a better one.
-            unblended = {
-                qualified(axis, "schedule"): copy.deepcopy(program.schedule(axis))
-                for axis in program.axes
-            }
-            for schedule in unblended.values():
-                schedule.blend = 0
-            warnings = rehearse_change(experiment, program.changed(unblended), present)
+            warnings = rehearse_change(experiment, _without_blending(program), present)
             warnings.append("on the model, the old signal would trip before it has faded out")
         return warnings
 
-    def _trips_as_it_is(self, present: Present) -> bool:
+    def _trips_unchanged(self, present: Present) -> bool:
         try:
             glance_at(self.experiment, self._program, present)
         except WouldTrip:
             return True
         return False
 
-    def _present(self, wanted: Callable[[], bool]) -> Present:
+    def _fetch_state(self, is_wanted: Callable[[], bool]) -> Present:
+        """Returns a copy of the loop's state, with an estimate of each axis's load."""
         exchange = self._shared.exchange
         exchange.state_asked += 1
-        self._await(
-            lambda row: row["phase"] != Phase.PARK and exchange.state_given == exchange.state_asked,
-            wanted,
+        self._wait_while_running(lambda _: exchange.state_given == exchange.state_asked, is_wanted)
+        state = self._shared.outbox.copy()
+        self._machine.restore(state)
+        averaged_rows = min(
+            round(_LOAD_AVERAGING_TIME * self._program.rate), self._safely_readable_rows
         )
-        self._machine.restore(state := self._shared.outbox.copy())
-        span = min(round(_LOAD_SPAN * self._program.rate), len(self._shared.rows) // 2)
         written = exchange.written
-        rows = rows_between(self._shared.rows, max(0, written - span), written)
+        rows = rows_between(self._shared.rows, max(0, written - averaged_rows), written)
         loads = {}
         for axis, sample in self._machine.memory.samples.items():
             limits = self._program.limits(axis)
-            loads[axis] = _load(of_axis(rows, axis), limits) + limits.spring * (
-                sample.position - limits.relaxed
-            )
+            spring_load = limits.spring * (sample.position - limits.relaxed)
+            loads[axis] = _mean_load(of_axis(rows, axis), limits) + spring_load
         return Present(state, self._machine.sample.tick, loads)
 
-    def _await(
-        self, reached: Callable[[Any], bool], wanted: Callable[[], bool] = lambda: True
-    ) -> Any:
-        """The first newest row for which `reached` holds, unless the run ends or parks before that."""
-        while wanted() and not self._recorder.finished.is_set():
+    def _wait_while_running(
+        self, condition: Callable[[np.void], bool], is_wanted: Callable[[], bool]
+    ) -> np.void:
+        """Does as `_wait_for_row`, but accepts no row of the park."""
+        return self._wait_for_row(
+            lambda row: row["phase"] != Phase.PARK and condition(row), is_wanted
+        )
+
+    def _wait_for_row(
+        self, condition: Callable[[np.void], bool], is_wanted: Callable[[], bool]
+    ) -> np.void:
+        """Returns the newest row once it meets the condition.
+
+        Raises `RigError` if the run ends first, or parks with no revision left to adopt.
+        """
+        while is_wanted() and not self._recorder.loop_finished.is_set():
             row = self._shared.last_row
-            if row is not None and reached(row):
-                return row
-            if (
-                row is not None
-                and row["phase"] == Phase.PARK
-                and row["revision"] == self._shared.exchange.revision
-            ):
-                break
-            time.sleep(0.002)
+            if row is not None:
+                if condition(row):
+                    return row
+                is_up_to_date = row["revision"] == self._shared.exchange.revision
+                if row["phase"] == Phase.PARK and is_up_to_date:
+                    break
+            time.sleep(_POLL_INTERVAL)
         raise RigError("the run is ending, so nothing was changed")
 
-    def _check_key(self, change: Change) -> tuple[str, Key]:
-        """Gives the role that it changes, and the rest of its key."""
-        key, value, place = change
-        in_rig = key[0] == "rig"
-        key = key[in_rig:]
-        owner, rest = (
-            (str(key[1]), key[2:]) if len(key) > 1 and key[0] in ("axes", "blocks") else ("", key)
-        )
-        if key[:1] == ("blocks",) and owner and not in_rig:
-            role, rest = f"blocks.{owner}", ("", *rest)
-            if owner not in self.experiment.blocks:
-                raise InputError(
-                    f"{place}: there is no such block: {suggest(owner, self.experiment.blocks)}"
-                )
-        elif rest and rest[0] in _LIVE_PARTS and in_rig == (rest[0] == "limits"):
-            role = qualified(owner, str(rest[0]))
-            self._check_axis(owner, change)
-        elif not in_rig and (section := self.experiment.layout.section_of(key[0])):
-            raise InputError(f'{place}: needs its section: put "{section}." before it')
-        else:
-            raise InputError(
-                f"{place}: cannot change in a live run: only gains, signals and rig.limits can"
-            )
-        choice, written = (
-            self.experiment.choices.get(role),
-            value.get("type") if isinstance(value, dict) else value,
-        )
-        if (
-            choice
-            and rest[0] != "filters"
-            and rest[1:] in ((), ("type",))
-            and written != choice.name
-        ):
-            raise InputError(
-                f"{place}: the type must stay {choice.name}: start a new run for another"
-            )
-        return role, rest[1:]
 
-    def _check_axis(self, owner: str, change: Change) -> None:
-        names = [name for name in self.experiment.tasks if name]
-        if names and not owner:
-            key = ".".join(map(str, change.key))
-            raise InputError(
-                f"{change.place}: belongs to one axis: write axes.AXIS.{key}, with one of {', '.join(names)}"
-            )
-        if owner and owner not in names:
-            mend = (
-                suggest(owner, names)
-                if names
-                else f"the only one has no name, so leave out axes.{owner}"
-            )
-            raise InputError(f"{change.place}: there is no such axis: {mend}")
-
-    def _check_structure(self, experiment: Experiment) -> None:
-        before = self.experiment
-        if experiment.duration != before.duration:
-            raise InputError("this would change the run's duration: start a new run instead")
-        for name, task in experiment.tasks.items():
-            if (task.stays, task.has_reference) != (
-                before.tasks[name].stays,
-                before.tasks[name].has_reference,
-            ):
-                axis = f"the axis {name}".strip()
-                raise InputError(
-                    f"{axis} began without a reference, so it cannot get one: start a new run instead"
-                )
-        if experiment.layout != before.layout:
-            raise InputError(
-                "this would change the wiring: only gains, signals and rig.limits can. Start a new run"
-            )
-        if experiment.choices.keys() != before.choices.keys():
-            raise InputError(
-                "an axis cannot get its first filter, or lose its last, in a live run: start a new run"
-            )
-        for name, table in experiment.tables.items():
-            if not np.array_equal(table, self._program.tables.get(name, ())):
-                raise InputError(
-                    f"{name}: tables are loaded before the start, and cannot change: start a new run"
-                )
-
-    def _check_limits(self, experiment: Experiment, program: Program) -> None:
-        for axis, now in experiment.rig.axes.items():
-            place = ".".join(map(str, ("rig", *now.key, "limits")))
-            for key in _FIXED_LIMITS:
-                if getattr(now.limits, key) != getattr(self.experiment.rig.axes[axis].limits, key):
-                    raise InputError(
-                        f"{place}.{key}: cannot change in a live run: edit the rig file"
-                    )
-            for name, tighter in TIGHTER.items():
-                old, new = (
-                    getattr(self._program.limits(axis), name),
-                    getattr(program.limits(axis), name),
-                )
-                if tighter(old, new) != new:
-                    raise InputError(
-                        f"{place}: {name} cannot be loosened in a live run, from {old:g}: edit the rig file"
-                    )
+def _without_blending(program: Program) -> Program:
+    """Returns the program with its new signals in force at once."""
+    schedules = {}
+    for axis in program.axes:
+        schedule = copy.deepcopy(program.schedule(axis))
+        schedule.blend = 0
+        schedules[qualified(axis, "schedule")] = schedule
+    return program.changed(schedules)
 
 
-def _load(rows: NDArray[Any], limits: Limits) -> float:
-    """The output that would hold an axis still, but for its spring. On its stop, nothing shows that."""
-    beyond = (
-        rows["position"] > limits.start_max
-        if limits.stop_side > 0
-        else rows["position"] < limits.start_min
-    )
-    lifted = rows[(rows["phase"] != Phase.APPROACH) | beyond | (limits.stop_side == 0)]
-    return float(lifted["guard_load"].mean()) if len(lifted) else limits.hold
+def _mean_load(rows: NDArray[np.void], limits: Limits) -> float:
+    """Returns the output that would hold an axis still, apart from its spring.
+
+    The load cannot be seen while the axis rests on its end stop. If it does in all these rows,
+    the result is the rig file's gravity feed-forward.
+    """
+    if limits.stop_side > 0:
+        has_left_stop = rows["position"] > limits.start_max
+    else:
+        has_left_stop = rows["position"] < limits.start_min
+    has_no_stop = limits.stop_side == 0
+    free_rows = rows[(rows["phase"] != Phase.APPROACH) | has_left_stop | has_no_stop]
+    if len(free_rows) == 0:
+        return limits.hold
+    return float(free_rows["guard_load"].mean())

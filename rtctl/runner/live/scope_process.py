@@ -1,82 +1,63 @@
-"""The scope as a process: what it needs, starting it beside a run, and attaching it."""
+"""The scope as a process: checks that it can open, starts it beside a run, and finds that run."""
 
 import os
-import re
-import shutil
 import subprocess
-import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
 
 from rtctl.errors import RigError
 from rtctl.runner.paced.shared import SharedRun, live_runs
+from rtctl.system import desktop
+from rtctl.system.processes import is_parent_alive, python_command, start_detached
 
-_PROBE = "from PySide6.QtWidgets import QApplication; QApplication([])"
+_OPEN_DISPLAY_CODE = "from PySide6.QtWidgets import QApplication; QApplication([])"
+_POLL_INTERVAL = 0.05  # s
 
 
 def require_window() -> None:
-    """Qt aborts the process that cannot open a display, so another process tries first."""
-    if not (find_spec("pyqtgraph") and find_spec("PySide6")):
+    """Raises `RigError`, with the cause and its remedy, if the scope's window cannot be opened."""
+    qt_package = find_spec("PySide6")
+    if not qt_package or not find_spec("pyqtgraph"):
         raise RigError("the scope needs the scope extra: pip install pyqtgraph PySide6-Essentials")
-    named = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
-    if sys.platform == "linux" and not any(map(os.environ.get, named)):
+    if not desktop.has_display():
         raise RigError(
-            "the scope needs a display: use a desktop or `ssh -X`, or draw the log with `rtctl plot`"
+            "the scope needs a display: "
+            "use a desktop or `ssh -X`, or draw the log with `rtctl plot`"
         )
-    probe = subprocess.run(
-        [sys.executable, "-P", "-c", _PROBE], capture_output=True, text=True, errors="replace"
+    # Qt aborts a process that cannot open the display, so another process tries first.
+    trial = subprocess.run(
+        python_command("-c", _OPEN_DISPLAY_CODE), capture_output=True, text=True, errors="replace"
     )
-    if probe.returncode:
-        if missing := missing_libraries():
-            packages = " ".join(dict.fromkeys(map(_package, missing)))
-            raise RigError(
-                f"the scope needs {', '.join(missing)}: on Debian or Ubuntu, `sudo apt install {packages}`"
-            )
-        said = probe.stderr.strip().splitlines() or ["no reason given"]
-        raise RigError(
-            f"Qt cannot open a window ({said[-1] if 'Error' in said[-1] else said[0]}): check DISPLAY"
-        )
+    if trial.returncode == 0:
+        return
+    missing = desktop.missing_qt_libraries(Path(qt_package.origin or "").parent / "Qt")
+    if missing:
+        raise RigError(f"the scope needs {', '.join(missing)}: {desktop.install_hint(missing)}")
+    raise RigError(f"Qt cannot open a window ({_failure_reason(trial.stderr)}): check DISPLAY")
 
 
-def missing_libraries() -> list[str]:
-    """Those of the system that Qt's widgets, and its plug-in for this display, are linked to."""
-    spec, wanted = (
-        find_spec("PySide6"),
-        os.environ.get("QT_QPA_PLATFORM") or ("xcb" if os.environ.get("DISPLAY") else "wayland"),
-    )
-    qt = Path(spec.origin or "").parent / "Qt" if spec else Path()
-    files = [
-        *qt.glob("lib/libQt6Widgets.so*"),
-        *(path for path in qt.glob("plugins/platforms/*.so") if wanted in path.name),
-    ]
-    if not (files and shutil.which("ldd")):
-        return []
-    listed = subprocess.run(
-        ["ldd", *files], capture_output=True, text=True, errors="replace"
-    ).stdout
-    return sorted(set(re.findall(r"(\S+) => not found", listed)))
+def _failure_reason(stderr: str) -> str:
+    """Returns the last line of a Python traceback, or else the first line of Qt's complaint."""
+    lines = stderr.strip().splitlines() or ["no reason given"]
+    if "Error" in lines[-1]:
+        return lines[-1]
+    return lines[0]
 
 
-def _package(library: str) -> str:
-    """By Debian's rule for their names."""
-    name, _, version = library.lower().partition(".so.")
-    return "libglib2.0-0" if name.endswith("-2.0") else f"{name}{'-' * name[-1].isdigit()}{version}"
-
-
-def launch() -> None:
-    """It waits for this process's run, and stays open after it."""
+def launch_scope() -> None:
+    """Starts a scope that waits for this process's run, and stays open after it."""
     require_window()
-    words = [sys.executable, "-P", "-m", "rtctl", "scope", "--follow", str(os.getpid())]
+    command = python_command("-m", "rtctl", "scope", "--follow", str(os.getpid()))
     nowhere = subprocess.DEVNULL
-    subprocess.Popen(words, stdin=nowhere, stdout=nowhere, stderr=nowhere, start_new_session=True)
+    start_detached(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
 
 
-def await_run(supervisor: int) -> SharedRun | None:
-    """None if that process, our parent, ends without a first tick."""
-    while os.getppid() == supervisor:
+def wait_for_run(supervisor: int) -> SharedRun | None:
+    """Returns the run of this process's parent after its first tick. None if the parent ends."""
+    while is_parent_alive(supervisor):
         for run in live_runs():
-            if run.facts["supervisor"] == supervisor and run.exchange.written:
+            if run.description.supervisor == supervisor and run.exchange.written:
                 return run
-        time.sleep(0.05)
+        time.sleep(_POLL_INTERVAL)
     return None

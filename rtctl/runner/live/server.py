@@ -1,52 +1,68 @@
-"""A live run's side of `rtctl set`. It answers only the same user, and there is no network port."""
+"""A live run's side of `rtctl set`. It answers only the same user, and has no network port."""
 
-import os
-import select
-import socket
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
 from rtctl.errors import RtctlError
-from rtctl.runner.live.link import PATIENCE, Link
+from rtctl.runner.live.link import (
+    FIRST_MESSAGE_TIMEOUT,
+    ChangeRefused,
+    ChangeRequest,
+    Greeting,
+    Link,
+    server_name,
+)
 from rtctl.runner.live.retuning import Retuner
 from rtctl.runner.paced.shared import SharedRun
-from rtctl.system import linux as system
+from rtctl.system.local_socket import NameClaim, claim_name
+
+_SHUTDOWN_TIMEOUT = 1.0  # s; a client that is still connected must not hold up the run's end
 
 
 @contextmanager
-def serving(shared: SharedRun, retuner: Retuner) -> Iterator[None]:
-    listener = system.claim_name(f"run-{shared.path.name}")
+def serving_live_changes(shared: SharedRun, retuner: Retuner) -> Iterator[None]:
+    """Answers clients, one at a time, on a thread of its own."""
+    listener = claim_name(server_name(shared.path.name))
     if listener is None:  # the run goes on, without live changes
         yield
         return
     done = threading.Event()
     thread = threading.Thread(target=_serve, args=(listener, retuner, done), daemon=True)
     thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        listener.shutdown(socket.SHUT_RDWR)
-        thread.join(1.0)
-        listener.close()
+    with listener:
+        try:
+            yield
+        finally:
+            done.set()
+            listener.stop_listening()
+            thread.join(_SHUTDOWN_TIMEOUT)
 
 
-def _serve(listener: socket.socket, retuner: Retuner, done: threading.Event) -> None:
-    while select.select([listener], [], []) and not done.is_set():
-        with suppress(OSError), listener.accept()[0] as client:
-            if system.peer_of(client)[1] == os.getuid():
-                with closing(Link(client.detach())) as link:
-                    _answer(link, retuner)
+def _serve(listener: NameClaim, retuner: Retuner, done: threading.Event) -> None:
+    while not done.is_set():
+        listener.wait_for_client()
+        if done.is_set():
+            return
+        with suppress(OSError), closing(Link(listener.accept())) as link:
+            _answer(link, retuner)
 
 
 def _answer(link: Link, retuner: Retuner) -> None:
-    # We speak first: a change sent to a suspended supervisor must not take effect whenever it wakes.
-    link.send(experiment=retuner.experiment.resolved())
+    # The server speaks first. Otherwise a change that was sent to a suspended supervisor would
+    # take effect whenever that woke up.
+    link.send(Greeting(retuner.experiment.resolved()))
+
+    def is_client_waiting() -> bool:
+        return not link.is_readable(0)  # it has no more to say, so readable means gone
+
     try:
-        if link.ready(PATIENCE) and (overrides := link.receive().get("set")):
-            link.send(**retuner.apply(overrides, wanted=lambda: not link.ready(0)))
+        if not link.is_readable(FIRST_MESSAGE_TIMEOUT):
+            return
+        request = link.receive()
+        if isinstance(request, ChangeRequest) and request.overrides:
+            link.send(retuner.apply(request.overrides, is_client_waiting))
     except RtctlError as error:
-        link.send(error=str(error))
+        link.send(ChangeRefused(str(error)))
     except Exception as error:  # whatever a command does, the run goes on
-        link.send(error=f"the change failed: {error!r}")
+        link.send(ChangeRefused(f"the change failed: {error!r}"))

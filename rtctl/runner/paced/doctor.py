@@ -1,164 +1,164 @@
-"""Finds out whether this PC can run a rig."""
+"""Finds out whether this PC can run a rig, for `rtctl doctor`.
 
-import os
-import platform
-import sys
+It checks what the system grants a loop, measures the loop's latency, checks the rig file, and asks
+the drivers about their devices.
+"""
+
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from rtctl.contract import Driver, FieldError, Finding
+from rtctl.contract import Driver, FieldError, Finding, Options
 from rtctl.contract.sensor import pulled_cable
 from rtctl.model.driver_choice import installed_drivers
 from rtctl.model.rig import Rig
 from rtctl.realtime import pacing
 from rtctl.realtime.scheduling import Conditions, real_time
-from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe
-from rtctl.runner.paced.inquiry import Question, ask, caught
+from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe_held_pins
+from rtctl.runner.paced.inquiry import Query, QueryKind, caught, query_drivers
 from rtctl.runner.paced.ownership import claim_rig
-from rtctl.system import linux as system
+from rtctl.system import scheduling, tuning
+from rtctl.system.support import PACED_RUNS_SUPPORTED
 
-_LIMITS_FILE = "/etc/security/limits.d/rtctl.conf"
-_MEASURED = 2.0  # s
-# LinuxCNC's grades, by the worst lateness.
-_GRADES = ((20e-6, "very good"), (50e-6, "good"), (500e-6, "fair"), (np.inf, "poor"))
+_MEASURED = 2.0  # s for which the latency is measured
+_GOOD_LATENCY = 50e-6  # s
+# LinuxCNC's grades, each with the worst latency that it stays under, in seconds.
+_LATENCY_GRADES = {"very good": 20e-6, "good": _GOOD_LATENCY, "fair": 500e-6, "poor": math.inf}
 
 
-def examine(rig: Rig, rate: float, *, loop_back: bool = False) -> list[Finding]:
-    """Drives no output, unless `loop_back`."""
+@dataclass(frozen=True)
+class Diagnosis:
+    """All that `rtctl doctor` has found out about this PC and one rig."""
+
+    rig_name: str
+    findings: list[Finding]
+
+    @property
+    def can_run(self) -> bool:
+        return all(finding.level != "problem" for finding in self.findings)
+
+    def as_json(self) -> dict[str, object]:
+        findings = [finding._asdict() for finding in self.findings]
+        return {"rig": self.rig_name, "ok": self.can_run, "findings": findings}
+
+
+class _Timing(NamedTuple):
+    """What a run would get on this PC."""
+
+    conditions: Conditions
+    worst_delay: float  # s from a deadline to the next tick that ran
+    missed_fraction: float  # of the slots
+
+
+def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
+    """Examines the PC and the rig for a run at `rate`, in Hz. Only `loop_back` drives an output.
+
+    Raises `RigError` if a run holds the rig.
+    """
     driver = rig.driver(rate)
-    if sys.platform != "linux":
+    if not PACED_RUNS_SUPPORTED:
         level = "warning" if driver.stepped else "problem"
-        return [Finding("system", level, "paced runs need Linux", "use --fast on a simulated rig")]
-    with claim_rig(driver.resource) if driver.resource else nullcontext():
+        remedy = "use --fast on a simulated rig"
+        return Diagnosis(rig.name, [Finding("system", level, "paced runs need Linux", remedy)])
+    with ExitStack() as stack:
+        if driver.resource:
+            stack.enter_context(claim_rig(driver.resource))
+        # On a thread of its own, which takes its priority and its core away with it.
         with ThreadPoolExecutor(1) as thread:
-            conditions, lateness, missed = thread.submit(_measure, rig, rate).result()
+            timing = thread.submit(_measure_timing, rig, rate).result()
         findings = [
-            *_granted(conditions),
-            *_kernel(conditions),
-            latency(lateness, missed, rig, rate),
+            _priority_finding(timing.conditions),
+            _memory_finding(timing.conditions),
+            *map(_setting_finding, tuning.timing_settings(timing.conditions.core)),
+            latency(timing.worst_delay, timing.missed_fraction, rig, rate),
+            *_rig_findings(rig, driver),
+            *_driver_findings(rig, rate, loop_back),
         ]
-        findings += _rig_file(rig, driver)
-        findings += _drivers(rig, rate, loop_back)
-    return list(dict.fromkeys(findings))
+    without_repeats = list(dict.fromkeys(findings))
+    return Diagnosis(rig.name, without_repeats)
 
 
-def _rig_file(rig: Rig, driver: Driver[Any]) -> Iterator[Finding]:
+def _measure_timing(rig: Rig, rate: float) -> _Timing:
+    pacer = pacing.Pacer()
+    test = pacing.LatencyTest(slots=int(_MEASURED * rate))
+    options = rig.realtime
+    pacing.measure_latency.load()  # now, and not at real-time priority
+    core = scheduling.claim_core(options.core)
+    with real_time(rate, options.wait, options.priority, core) as conditions:
+        conditions.configure(pacer, rate, skips=True)
+        pacing.measure_latency(pacer, test)
+    scheduling.unlock_memory()
+    slots = test.sample.tick + 1
+    return _Timing(conditions, test.worst_delay, 1 - test.ticks / slots)
+
+
+def latency(worst_delay: float, missed_fraction: float, rig: Rig, rate: float) -> Finding:
+    """Grades a measured latency, in seconds. It is a problem if it would trip the rig's guards."""
+    grade = next(name for name, bound in _LATENCY_GRADES.items() if worst_delay < bound)
+    text = (
+        f"{grade}: at worst {1e6 * worst_delay:.0f} µs late, "
+        f"{missed_fraction:.2%} of slots missed, in {_MEASURED:g} s at {rate:g} Hz"
+    )
+    remedy = "close other programs, avoid virtual machines, and fix the findings above"
+    over_budget = worst_delay > rig.longest_gap or missed_fraction > rig.missed_share
+    if over_budget and not rig.driver(rate).stepped:
+        text += "; over the rig's budget, so a run would trip"
+        return Finding("latency", "problem", text, remedy)
+    if worst_delay < _GOOD_LATENCY:
+        return Finding("latency", "ok", text)
+    return Finding("latency", "warning", text, remedy)
+
+
+def _priority_finding(conditions: Conditions) -> Finding:
+    if conditions.priority:
+        return Finding("priority", "ok", f"{conditions.scheduler} {conditions.priority}")
+    if scheduling.may_raise_priority():
+        return Finding("priority", "ok", f"allowed, but not used with wait: {conditions.wait}")
+    return Finding("priority", "warning", "not granted", tuning.priority_remedy())
+
+
+def _memory_finding(conditions: Conditions) -> Finding:
+    if conditions.memory_locked:
+        return Finding("memory", "ok", "can be locked")
+    text = "cannot be locked, so it may be paged out"
+    return Finding("memory", "warning", text, tuning.memory_lock_remedy())
+
+
+def _setting_finding(setting: tuning.Setting) -> Finding:
+    if setting.is_good:
+        return Finding(setting.topic, "ok", setting.state)
+    level = "note" if setting.is_optional else "warning"
+    return Finding(setting.topic, level, setting.state, setting.remedy)
+
+
+def _rig_findings(rig: Rig, driver: Driver[Options]) -> Iterator[Finding]:
+    """Yields what is wrong with the rig file, and outputs that a dead run has left driven."""
     try:
         driver.check_complete()
     except FieldError as error:
         yield Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}")
     yield from pulled_cable(driver, rig.readings)
     outputs = RigOutputs(rig, driver)
-    if abandoned := [held for held in abandoned_pins() if outputs.shares_device_with(held)]:
-        yield Finding("held output", "problem", describe(abandoned))
+    abandoned = [held for held in abandoned_pins() if outputs.shares_device_with(held)]
+    if abandoned:
+        yield Finding("held output", "problem", describe_held_pins(abandoned))
 
 
-def _drivers(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding]:
-    own = rig.driver_name
-    questions = [
-        Question(name, "survey", "problem" if name == own else "note")
-        for name in installed_drivers()
-    ]
+def _driver_findings(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding]:
+    """Yields every installed driver's survey, and then the test of the rig's own device."""
+    names = list(installed_drivers())
+    queries = []
+    for name in names:
+        failure_level = "problem" if name == rig.driver_name else "note"
+        queries.append(Query(name, QueryKind.SURVEY, failure_level))
     if not loop_back:
-        questions.append(Question(own, "examine", "problem"))
-    answers = ask(rig, rate, questions)
+        queries.append(Query(rig.driver_name, QueryKind.EXAMINE, "problem"))
+    answers = query_drivers(rig, rate, queries)
     for answer in answers:
         yield from answer.findings
-    # Here and not in the child, so that Ctrl-C still ends with the safe output.
-    if loop_back and answers[list(installed_drivers()).index(own)].survived:
-        yield from caught(own, "problem", rig.driver(rate).loop_back)
-
-
-def _measure(rig: Rig, rate: float) -> tuple[Conditions, float, float]:
-    """What a run would be granted, its longest time away, and the share of slots that it would miss."""
-    pacer, probe, options = pacing.Pacer(), pacing.Probe(slots=int(_MEASURED * rate)), rig.realtime
-    pacing.measure.load()
-    with real_time(
-        rate, options.wait, options.priority, system.claim_core(options.core)
-    ) as conditions:
-        conditions.set_up(pacer, rate, skips=True)
-        pacing.measure(pacer, probe)
-    system.unlock_memory()
-    return conditions, probe.worst, 1 - probe.ticks / (probe.sample.tick + 1)
-
-
-def latency(worst: float, missed: float, rig: Rig, rate: float) -> Finding:
-    grade = next(name for bound, name in _GRADES if worst < bound)
-    text = f"{grade}: at worst {1e6 * worst:.0f} µs late, {missed:.2%} of slots missed, in {_MEASURED:g} s at {rate:g} Hz"
-    mend = "close other programs, avoid virtual machines, and mend the findings above"
-    if not rig.driver(rate).stepped and (worst > rig.longest_gap or missed > rig.missed_share):
-        return Finding(
-            "latency", "problem", f"{text}; over the rig's budget, so a run would trip", mend
-        )
-    return (
-        Finding("latency", "ok", text)
-        if worst < 50e-6
-        else Finding("latency", "warning", text, mend)
-    )
-
-
-def _verdict(
-    topic: str, good: bool, fine: str, lacking: str, mend: str, level: str = "warning"
-) -> Finding:
-    return Finding(topic, "ok", fine) if good else Finding(topic, level, lacking, mend)
-
-
-def _granted(conditions: Conditions) -> Iterator[Finding]:
-    user = os.environ.get("USER", "YOUR_NAME")
-    if conditions.priority or not system.may_raise_priority():
-        mend = f'put "{user} - rtprio 90" in {_LIMITS_FILE} and log in again'
-        yield _verdict(
-            "priority",
-            bool(conditions.priority),
-            f"SCHED_FIFO {conditions.priority}",
-            "not granted",
-            mend,
-        )
-    else:
-        yield Finding("priority", "ok", f"allowed, but not used with wait: {conditions.wait}")
-    mend = f'put "{user} - memlock unlimited" in {_LIMITS_FILE} and log in again'
-    yield _verdict(
-        "memory",
-        conditions.memory_locked,
-        "can be locked",
-        "cannot be locked, so it may be paged out",
-        mend,
-    )
-
-
-def _kernel(conditions: Conditions) -> Iterator[Finding]:
-    release = platform.release()
-    preempt = (
-        system.read_setting("/sys/kernel/realtime") == "1" or "PREEMPT_RT" in platform.version()
-    )
-    mend = "for a bound on the worst case, install a PREEMPT_RT kernel, if the card's kernel modules build for it"
-    yield _verdict(
-        "kernel", preempt, f"{release}, PREEMPT_RT", f"{release}, not PREEMPT_RT", mend, "note"
-    )
-
-    runtime, period = (
-        system.read_setting(f"/proc/sys/kernel/sched_rt_{name}_us")
-        for name in ("runtime", "period")
-    )
-    share = int(runtime) / int(period) if runtime.isdigit() and period.isdigit() else 1.0
-    text = "off" if share >= 1 else f"real-time tasks may use {share:.0%} of a core"
-    yield _verdict(
-        "throttling", share >= 0.9, text, text, "sysctl kernel.sched_rt_runtime_us=950000"
-    )
-
-    core = max(conditions.core, 0)
-    governor = system.read_setting(f"/sys/devices/system/cpu/cpu{core}/cpufreq/scaling_governor")
-    mend = "cpupower frequency-set -g performance"
-    yield _verdict(
-        "governor", governor in ("", "performance"), governor or "none to set", governor, mend
-    )
-
-    isolated = conditions.core in system.isolated_cores()
-    mend = f"boot with isolcpus={core}, to keep other programs off it"
-    yield _verdict(
-        "core", isolated, f"{core}, isolated", f"{core}, shared with other programs", mend, "note"
-    )
+    # The loop-back runs here and not in the child, so that Ctrl-C still ends with the safe output.
+    if loop_back and answers[names.index(rig.driver_name)].survived:
+        yield from caught(rig.driver_name, "problem", rig.driver(rate).loop_back)

@@ -1,159 +1,182 @@
-"""The loop's process. One thread runs the compiled loop; the main one only listens for the supervisor's death.
+"""The process that runs the control loop. `rtctl.launching` starts it, and `main` is its entry.
 
-It has a session of its own, so Ctrl-C, Ctrl-Z and a closed terminal reach the supervisor alone.
+One thread opens the device and runs the compiled loop. The main thread only listens to the
+supervisor, and asks the loop to park if the supervisor dies. The process is detached from the
+terminal, so Ctrl-C, Ctrl-Z and a closed terminal reach the supervisor alone.
 """
 
 import math
 import os
-import signal
-import socket
-import sys
 import threading
 import time
 import traceback
 from contextlib import AbstractContextManager, closing, nullcontext
 from importlib import import_module
-from multiprocessing.connection import Connection, wait
-from typing import Any
+from multiprocessing.connection import Connection, Pipe, wait
 
-from rtctl.contract import Driver, Port
+from rtctl.contract import Driver, Options, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
 from rtctl.realtime import pacing, tick
-from rtctl.realtime.scheduling import Conditions, real_time
+from rtctl.realtime.scheduling import NO_CORE, Conditions, real_time
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.paced.held_pins import RigOutputs
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared import SharedRun
-from rtctl.system import linux as system
+from rtctl.system import scheduling
+from rtctl.system.processes import ParentLink
+from rtctl.system.shared_memory import SharedFile
+from rtctl.system.signals import handle_termination_from_now_on
 
-_FOR_EVER = 2**62
-_STRIDE = 0.02  # s on a virtual clock, between two looks at the log's writer
+_UNLIMITED_TICKS = 2**62
+_VIRTUAL_STRIDE = 0.02  # s of virtual time between two checks on the log's writer
+_PAGE_BYTES = 4096  # the smallest page of any system
 
 
 class LoopProcess:
+    """One job, from opening the device to the last report."""
+
     def __init__(self, connection: Connection, job: Job, shared: SharedRun) -> None:
-        self.connection = connection
-        self.rig = job.rig
-        self.rate = job.program.rate
-        self.shared = shared
-        self.driver: Driver[Any] = job.rig.driver(self.rate)
-        self.machine = Machine(job.program, self.driver.signals_type)
+        self._connection = connection
+        self._rig = job.rig
+        self._rate = job.program.rate
+        self._shared = shared
+        self._driver: Driver[Options] = job.rig.driver(self._rate)
+        self._machine = Machine(job.program, self._driver.signals_type)
         shared.exchange.loop_process = os.getpid()
-        self.core = system.claim_core(job.rig.realtime.core)
-        self.report = Report()
-        self.prepared = threading.Event()
-        self.decided = threading.Event()
-        self.go = False
+        self._core = scheduling.claim_core(job.rig.realtime.core)
+        self._report = Report()
+        self._prepared = threading.Event()  # the loop's thread is ready, or has failed
+        self._decided = threading.Event()  # the supervisor has said `Go`, or is gone
+        self._may_start = False
 
-    def supervise(self) -> None:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, lambda *_: self._park(Request.SIGNAL))
-        finished, on_finish = os.pipe()
-        threading.Thread(target=self._work, args=(on_finish,)).start()
-        self.prepared.wait()
-        with system.away_from(self.core.number if self.core else -1):
-            while finished not in wait([finished, self.connection]):
-                message = receive(self.connection)
-                self.go = self.go or isinstance(message, Go)
-                self.decided.set()
-                if message is None:
-                    self._park(Request.ORPHANED)
-                    wait([finished])
-        if not self.go:  # nothing to recover, and a killed supervisor cannot tidy up
-            self.shared.path.unlink(missing_ok=True)
-        elif self.shared.exchange.own_request == Request.ORPHANED and self.shared.exchange.safe:
-            heat = {axis: self.machine.memory.guard(axis).coil_heat for axis in self.rig.axes}
-            RigOutputs(self.rig, self.driver).note_safe(heat)
-        send(self.connection, self.report)
+    def run(self) -> None:
+        """Runs on the main thread, and returns once the loop's thread has closed the device."""
+        handle_termination_from_now_on(lambda _: self._request_park(Request.SIGNAL))
+        # A pipe, unlike an event, can be waited for together with the supervisor's connection.
+        finished, finished_writer = Pipe(duplex=False)
+        threading.Thread(target=self._loop_thread, args=(finished_writer,)).start()
+        self._prepared.wait()  # by then the loop has given up its core, if it needs none
+        loop_core = self._core.number if self._core else NO_CORE
+        with scheduling.away_from(loop_core):
+            self._listen_until(finished)
+        self._clean_up_for_supervisor()
+        send(self._connection, self._report)
 
-    def _park(self, request: Request) -> None:
-        self.shared.exchange.own_request = request
+    def _listen_until(self, finished: Connection) -> None:
+        while finished not in wait([finished, self._connection]):
+            message = receive(self._connection)
+            if isinstance(message, Go):
+                self._may_start = True
+            self._decided.set()
+            if message is None:  # the supervisor is gone
+                self._request_park(Request.ORPHANED)
+                wait([finished])
 
-    def _work(self, on_finish: int) -> None:
+    def _clean_up_for_supervisor(self) -> None:
+        """Does what a killed supervisor cannot."""
+        exchange = self._shared.exchange
+        if not self._may_start:
+            self._shared.path.unlink(missing_ok=True)  # it holds no rows to recover
+        elif exchange.loop_process_request == Request.ORPHANED and exchange.safe:
+            heat = {axis: self._machine.memory.guard(axis).coil_heat for axis in self._rig.axes}
+            RigOutputs(self._rig, self._driver).note_safe(heat)
+
+    def _request_park(self, request: Request) -> None:
+        self._shared.exchange.loop_process_request = request
+
+    # The rest runs on the loop's thread.
+
+    def _loop_thread(self, finished_writer: Connection) -> None:
         try:
-            with self.shared.lifeline.held(), closing(self.driver):
-                self._run(self.driver.open())
+            # The lifeline is held from before the device opens until after it has closed, so the
+            # watchdog sees a death at any moment when an output could be driven.
+            with self._shared.lifeline.held(), closing(self._driver):
+                self._prepare_and_run(self._driver.open())
         except RtctlError as error:
-            self.report.error = str(error)
+            self._report.error = str(error)
         except BaseException:
-            self.report.error = f"the loop's process failed:\n{traceback.format_exc()}"
+            self._report.error = f"the loop's process failed:\n{traceback.format_exc()}"
         finally:
-            self.prepared.set()
-            os.close(on_finish)
+            self._prepared.set()
+            finished_writer.close()
 
-    def _run(self, port: Port) -> None:
-        self.shared.plug_into(self.machine)
-        self.machine.adopt_mailbox()
-        self.machine.connect(port, timed=True)
+    def _prepare_and_run(self, port: Port) -> None:
+        """Does all that is slow, reports `Ready`, and energises nothing until it is told `Go`."""
+        self._shared.plug_into(self._machine)
+        self._machine.adopt_mailbox()
+        self._machine.connect(port, timed=True)
         pacer = pacing.Pacer()
-        if port.wait is None:
-            self.machine.hook("wait", pacing.paced, pacer)
-        self.shared.rows.view("u1")[::4096] = (
-            0  # maps every page now, in case memory cannot be locked
-        )
-        with self._scheduling(port) as conditions:
-            conditions.set_up(pacer, self.rate, skips=not self.driver.stepped)
-            self.shared.exchange.core, self.shared.exchange.simulated = (
-                conditions.core,
-                port.simulated,
-            )
-            send(self.connection, Ready(conditions, port.simulated, port.facts))
-            self.prepared.set()
-            self.decided.wait()
-            if not self.go:
-                return
-            try:
-                self.driver.start(1e-9 * pacer.spin_ns)
-                if port.virtual_clock:
-                    self._run_virtually()
-                else:
-                    self.machine.run(_FOR_EVER)
-            finally:
-                self.driver.go_safe()
-                self.report.safe = self.shared.exchange.safe = True
-            self.shared.exchange.in_order = not self.machine.sample.trip
+        if port.wait is None:  # the device has no clock of its own
+            self._machine.hook("wait", pacing.paced, pacer)
+        # Touch every page of the ring now, in case memory cannot be locked.
+        self._shared.rows.view("u1")[::_PAGE_BYTES] = 0
+        with self._enter_real_time(port) as conditions:
+            conditions.configure(pacer, self._rate, skips=not self._driver.stepped)
+            self._shared.exchange.core = conditions.core
+            self._shared.exchange.simulated = port.simulated
+            send(self._connection, Ready(conditions, port.simulated, port.facts))
+            self._prepared.set()
+            self._decided.wait()
+            if self._may_start:
+                self._run_and_go_safe(port, polling_time=1e-9 * pacer.spin_ns)
 
-    def _run_virtually(self) -> None:
-        """No faster than real time while the log's writer is behind, so that it gets the slack that it has on a rig."""
-        exchange, ticks = self.shared.exchange, math.ceil(_STRIDE * self.rate)
-        while not self.machine.ended:
-            self.machine.run(exchange.written + ticks)
-            if (
-                exchange.written - exchange.consumed
-                > (len(self.shared.rows) - self.shared.facts["reserve"]) / 2
-            ):
-                time.sleep(_STRIDE)
+    def _run_and_go_safe(self, port: Port, polling_time: float) -> None:
+        exchange = self._shared.exchange
+        try:
+            self._driver.start(polling_time)
+            if port.virtual_clock:
+                self._run_on_virtual_clock()
+            else:
+                self._machine.run(_UNLIMITED_TICKS)
+        finally:
+            # The flags come after the write. If that raises they stay unset, and so the watchdog
+            # tries a rescue of its own.
+            self._driver.go_safe()
+            self._report.safe = True
+            exchange.safe = True
+        exchange.in_order = not self._machine.sample.trip
 
-    def _scheduling(self, port: Port) -> AbstractContextManager[Conditions]:
+    def _run_on_virtual_clock(self) -> None:
+        """Runs at full speed, but no faster than real time while the log's writer is behind.
+
+        So the writer has as much time to catch up as it would have on a real rig.
+        """
+        exchange = self._shared.exchange
+        stride_ticks = math.ceil(_VIRTUAL_STRIDE * self._rate)
+        slack_rows = len(self._shared.rows) - self._shared.description.reserve
+        while not self._machine.ended:
+            self._machine.run(exchange.written + stride_ticks)
+            if exchange.written - exchange.consumed > slack_rows / 2:
+                time.sleep(_VIRTUAL_STRIDE)
+
+    def _enter_real_time(self, port: Port) -> AbstractContextManager[Conditions]:
         if port.virtual_clock:
-            self.core = None
+            self._core = None  # gives up the claim, since a virtual clock has no deadlines
             return nullcontext(Conditions(wait="virtual"))
-        options = self.rig.realtime
-        return real_time(self.rate, options.wait, options.priority, self.core)
+        options = self._rig.realtime
+        return real_time(self._rate, options.wait, options.priority, self._core)
 
 
-def _warm_up() -> None:
-    """What is slow only the first time, while the command is still reading its files."""
+def _import_ahead() -> None:
+    """Imports what a job will need, while the command is still reading its files."""
     import_module("rtctl.model.kernel_pickling")
     import_module("scipy.linalg")  # for filters and simulated plants
 
 
 def main() -> None:
     tick.run.load()
-    parent = socket.socket(fileno=int(sys.argv[1]))
-    if not wait([parent], 0):
-        _warm_up()
-    descriptors = socket.recv_fds(parent, 1, 8)[
-        1
-    ]  # the ring's, and the claims that are held as long as this lives
-    connection = Connection(parent.detach())
+    parent = ParentLink()
+    if not parent.is_parent_waiting():
+        _import_ahead()
+    # The first handle is the ring's. The others are claims, which stay open so that the rig is
+    # held for as long as this process lives.
+    handles, connection = parent.take_over()
     try:
         job = receive(connection)
         if isinstance(job, Job):
-            LoopProcess(
-                connection, job, SharedRun(job.ring, descriptors[0], writable=True)
-            ).supervise()
+            shared = SharedRun(SharedFile(str(job.ring), handles[0]), writable=True)
+            LoopProcess(connection, job, shared).run()
     except RtctlError as error:
         send(connection, Report(error=str(error)))
-    os._exit(0)  # nothing is left to tidy, and the supervisor is waiting
+    os._exit(0)  # nothing is left to clean up, and the supervisor is waiting

@@ -1,4 +1,10 @@
-"""What the supervisor and the loop's process tell each other. They are parent and child, so they may pickle."""
+"""What the supervisor and the loop's process tell each other, in this order.
+
+    supervisor: Job    loop: Ready    supervisor: Go    loop: Report
+
+The loop may send its `Report` early, if it fails. The two are parent and child, on a private
+connection, so the messages may be pickled.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,6 +18,8 @@ from rtctl.runner.engine.program import Program
 
 @dataclass(frozen=True)
 class Job:
+    """What to run, on which rig, and in which shared memory."""
+
     program: Program  # the very one that was rehearsed, and that is logged
     rig: Rig
     ring: Path
@@ -23,12 +31,12 @@ class Ready:
 
     conditions: Conditions
     simulated: bool
-    device_facts: dict[str, str | int | float]
+    device_attributes: dict[str, str | int | float]  # for the log
 
 
 @dataclass(frozen=True)
 class Go:
-    pass
+    """The log is open and the pins are noted, so the loop may energise the outputs."""
 
 
 @dataclass
@@ -43,13 +51,13 @@ Message = Job | Ready | Go | Report
 
 
 def send(connection: Connection, message: Message) -> None:
-    """If the other end is gone, the next `receive` says so."""
+    """Sends a message. If the other end is gone, the next `receive` says so."""
     with suppress(OSError):
         connection.send(message)
 
 
 def receive(connection: Connection) -> Message | None:
-    """None once the other end is gone."""
+    """Waits for the next message. Returns None once the other end is gone."""
     try:
         message: Message = connection.recv()
     except (EOFError, OSError):

@@ -1,68 +1,85 @@
-"""Only one run at a time has a rig. When none has, `rtctl safe` may take it to make it safe."""
+"""Lets only one process at a time drive a rig, and makes a rig safe that no run holds."""
 
-import os
-import socket
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from rtctl.contract import OutputPin
+from rtctl.contract import Driver, Options, OutputPin
 from rtctl.errors import UNSAFE, RigError
 from rtctl.model.rig import Rig
-from rtctl.runner.paced.held_pins import HeldPin, RigOutputs, abandoned_pins, describe
+from rtctl.runner.paced.held_pins import HeldPin, RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.stopping import run_files
-from rtctl.system import linux as system
+from rtctl.system.local_socket import NameClaim, claim_name, holder_of
+from rtctl.system.support import require_paced_runs
+
+_HOLDER_TIMEOUT = 1.0  # s to find out who holds a rig
 
 
 class SafeOutcome(NamedTuple):
+    """The result of `make_safe`."""
+
     written: Mapping[str, OutputPin]  # the pins confirmed at their safe values, by axis or channel
-    held: list[HeldPin]  # those that a dead run may have left driven
+    held: list[HeldPin]  # the pins that a dead run may have left driven
     problem: str | None  # None only if everything is confirmed
 
 
-def claim_rig(
-    resource: str, mend: str = "wait for it, or end it with `rtctl stop`"
-) -> socket.socket:
-    """Both processes hold the claim, so a loop that is parking on its own still has the rig."""
-    if claim := system.claim_name(f"rig-{resource}"):
-        return claim
-    first = "another run"
+def claim_rig(resource: str, remedy: str = "wait for it, or end it with `rtctl stop`") -> NameClaim:
+    """Claims a driver's `resource`, or raises a `RigError` that names its holder and the `remedy`.
+
+    Both processes of a run hold the claim, so a loop that is parking on its own still has the rig.
+    """
+    name = f"rig-{resource}"
+    claim = claim_name(name)
+    if claim is None:
+        raise RigError(f"the rig {resource} is in use by {_describe_holder(name)}: {remedy}")
+    return claim
+
+
+def _describe_holder(claimed_name: str) -> str:
     try:
-        with system.connect_to_name(f"rig-{resource}", 1.0) as link:
-            process, user = system.peer_of(link)
-        first = f"process {process}" + ("" if user == os.getuid() else f" of user {user}")
-        for facts in (run.facts for run in run_files()):
-            if facts["supervisor"] == process:
-                first = (
-                    f"{facts['name']} (process {process}, log {facts['log'] or 'not yet begun'})"
-                )
+        holder = holder_of(claimed_name, _HOLDER_TIMEOUT)
+        identities = [run.identity for run in run_files()]
     except OSError:
-        pass
-    raise RigError(f"the rig {resource} is in use by {first}: {mend}")
+        return "another run"
+    # Rings are listed last, and know the log better than a ticket of the same run does.
+    for identity in reversed(identities):
+        if identity.supervisor == holder.process_id:
+            log = identity.log or "not yet begun"
+            return f"{identity.name} (process {holder.process_id}, log {log})"
+    if holder.other_user is None:
+        return f"process {holder.process_id}"
+    return f"process {holder.process_id} of user {holder.other_user}"
 
 
 def make_safe(rig: Rig, rate: float) -> SafeOutcome:
-    """Raises `RigError` if a run has the rig.
+    """Writes every output's safe value, for `rtctl safe`. Raises `RigError` if a run has the rig.
 
-    Whoever asks for this wants nothing to be driven, and may have named the wrong rig file in a hurry. So a pin that
-    is held on any card counts against it.
+    Whoever asks for this wants nothing to be driven, and may have named the wrong rig file in a
+    hurry. So a pin that is still held on any card counts as a problem.
     """
     driver = rig.driver(rate)
     outputs = RigOutputs(rig, driver)
     failure = None
     if driver.resource is not None:
-        system.require_linux("this rig", "switch its amplifier off")
+        require_paced_runs("this rig", "switch its amplifier off")
         remedy = "end that with `rtctl stop --now`. If it is suspended, resume it (`fg`) or kill it"
         with claim_rig(driver.resource, remedy):
-            try:
-                with driver.prepared():
-                    driver.rescue()
-            except (
-                Exception
-            ) as error:  # whatever it is, the user must hear that the coil may be driven
-                failure = f"{UNSAFE}. {error}"
-            else:
-                outputs.note_safe(outputs.heat())
-    held = [held for held in abandoned_pins() if held.on_card or outputs.shares_device_with(held)]
+            failure = _write_safe_outputs(driver, outputs)
+    still_held = [
+        held for held in abandoned_pins() if held.on_card or outputs.shares_device_with(held)
+    ]
     if failure:
-        return SafeOutcome({}, held, failure)
-    return SafeOutcome(outputs.pins, held, f"{UNSAFE}. {describe(held)}" if held else None)
+        return SafeOutcome({}, still_held, failure)
+    if still_held:
+        return SafeOutcome(outputs.pins, still_held, f"{UNSAFE}. {describe_held_pins(still_held)}")
+    return SafeOutcome(outputs.pins, [], problem=None)
+
+
+def _write_safe_outputs(driver: Driver[Options], outputs: RigOutputs) -> str | None:
+    """Returns a message if the write fails. The pins' notes are removed only if it succeeds."""
+    try:
+        with driver.prepared():
+            driver.rescue()
+    except Exception as error:  # whatever it is, the user must hear that a coil may be driven
+        return f"{UNSAFE}. {error}"
+    outputs.note_safe(outputs.heat())
+    return None

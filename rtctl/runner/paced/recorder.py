@@ -1,6 +1,5 @@
-"""Empties the ring into the journal and the log."""
+"""Copies a paced run's rows from the ring to the journal and the log, on a supervisor's thread."""
 
-import os
 import threading
 from contextlib import closing, suppress
 from pathlib import Path
@@ -17,106 +16,120 @@ from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.stored_summary import store_summary
 from rtctl.runner.paced.shared import SharedRun
-from rtctl.system import linux as system
+from rtctl.system.files import flush_closed_file
+from rtctl.system.locks import take_lock
 
-_INTERVAL = 0.1  # s between two looks at the ring
-_LOOKS_PER_FLUSH = 10
+_POLL_INTERVAL = 0.1  # s
+_POLLS_PER_FLUSH = 10  # so a power cut loses about a second
+_MAX_CHUNK_ROWS = 4096  # of an HDF5 chunk, which otherwise holds one second
 
 
 class Recorder:
-    """A row leaves the ring only once the journal has it, so one of the two always holds it."""
+    """Writes the log. A row leaves the ring only once the journal has it, so a kill loses none.
+
+    If a write fails, the recorder asks the loop to park, and leaves the later rows in the ring.
+    """
 
     def __init__(
         self, path: Path, header: Header, shared: SharedRun, interrupts: Interrupts
     ) -> None:
+        """Creates the journal and the log. Raises `OSError`."""
         self.header = header
-        self.late = 0  # ticks later than a period, and missed slots
-        self.failure: str | None = None
-        self.finished = threading.Event()
+        self.late_ticks = 0  # ticks that were later than a period, and missed slots
+        self.failure: str | None = None  # why the log could not be written
+        self.loop_finished = threading.Event()
         self._shared = shared
         self._interrupts = interrupts
         self._late_rows = 0
-        self._lock = threading.Lock()
+        self._journal_lock = threading.Lock()  # the thread of live changes writes there too
         self._journal = Journal(path)
         try:
-            with suppress(OSError):  # a share may have no locks: see `being_written`
-                system.take_lock(self._journal.file.fileno())
+            with suppress(OSError):  # a network share may have no locks: see `being_written`
+                take_lock(self._journal.file)
             self._journal.begin(header, shared.path)
-            self._log = LogWriter(path, header, chunk=min(4096, round(header.attributes["rate"])))
+            chunk_rows = min(_MAX_CHUNK_ROWS, round(header.attributes["rate"]))
+            self._log = LogWriter(path, header, chunk=chunk_rows)
         except OSError:
             self._journal.file.close()
             self._journal.path.unlink()
             raise
 
     def record(self) -> None:
-        """Until the loop has `finished`."""
-        looks = 0
+        """Copies rows until `loop_finished` is set and the ring is empty, or a write fails."""
+        polls = 0
         while self.failure is None:
-            last = self.finished.wait(_INTERVAL)
-            looks += 1
+            # The event is read before the rows, so the last pass sees every row.
+            is_last_pass = self.loop_finished.wait(_POLL_INTERVAL)
+            polls += 1
             try:
-                self._drain()
-                if looks % _LOOKS_PER_FLUSH == 0:
+                self._drain_ring()
+                if polls % _POLLS_PER_FLUSH == 0:
                     self._log.flush()
                     self._journal.sync()
             except Exception as error:
                 self._fail(error)
-            if last:
+            if is_last_pass:
                 return
 
     def add_revision(self, revision: Revision) -> int:
-        """Gives its number. It is on record before any tick can use it. Raises `OSError`."""
-        with self._lock:
+        """Journals a live change before any tick can use it. Returns its number.
+
+        Raises `OSError`, after asking the loop to park, if it cannot be written.
+        """
+        with self._journal_lock:
             try:
                 if self.failure is not None:
                     raise OSError(0, self.failure)
-                self._journal.revise(revision)
+                self._journal.add_revision(revision)
             except OSError as error:
                 self._fail(error)
                 raise
             self.header.revisions.append(revision)
             return len(self.header.revisions) - 1
 
-    def note_ending(self, ending: Ending) -> None:
-        """For `rtctl recover`, should the log fail to close: the rows alone do not show a fault."""
-        with self._lock, suppress(OSError):
-            self._journal.note(attributes=ending.attributes | {"concluded": True})
+    def journal_ending(self, ending: Ending) -> None:
+        """Journals how the run ended, for `rtctl recover`. The rows alone do not show a fault."""
+        with self._journal_lock, suppress(OSError):
+            self._journal.add_attributes(ending.attributes | {"concluded": True})
 
-    def _drain(self) -> None:
+    def _drain_ring(self) -> None:
         exchange = self._shared.exchange
+        period = 1 / self._shared.description.rate
         written = exchange.written
-        while (first := exchange.consumed) < written:
+        while exchange.consumed < written:
+            first = exchange.consumed
             rows = rows_between(self._shared.rows, first, min(written, first + BATCH))
-            with self._lock:
+            with self._journal_lock:
                 if first == 0:
-                    self.header.attributes["started"] = started = iso_time(exchange.started_ns)
-                    self._journal.note(attributes={"started": started})
+                    self._record_start_time()
                 self._journal.append(rows)
-            exchange.consumed = first + len(rows)
+            exchange.consumed = first + len(rows)  # only now may the loop overwrite them
             self._log.append(rows)
-            self._late_rows += int(
-                np.count_nonzero(rows["lateness"] > 1 / self._shared.facts["rate"])
-            )
-            self.late = self._late_rows + int(rows["tick"][-1]) + 1 - exchange.consumed
+            self._late_rows += int(np.count_nonzero(rows["lateness"] > period))
+            missed_slots = int(rows["tick"][-1]) + 1 - exchange.consumed
+            self.late_ticks = self._late_rows + missed_slots
+
+    def _record_start_time(self) -> None:
+        started = iso_time(self._shared.exchange.started_ns)
+        self.header.attributes["started"] = started
+        self._journal.add_attributes({"started": started})
 
     def _fail(self, error: Exception) -> None:
         self.failure = self.failure or getattr(error, "strerror", None) or repr(error)
         self._interrupts.ask(Request.LOG_FAILED)
 
     def close(self) -> bool:
-        """Gives whether the log is whole. If not, the journal stays for `rtctl recover`."""
+        """Returns whether the log is complete. If not, the journal stays for `rtctl recover`."""
         try:
             with closing(self._log):
                 if self.failure is None:
                     store_summary(self._log)
-            with self._log.path.open(
-                "rb"
-            ) as file:  # the journal may go only once the log is on the disk
-                os.fsync(file.fileno())
+            flush_closed_file(self._log.path)  # the journal may go only once the log is on disk
         except Exception as error:
             self._fail(error)
         if self.failure is None:
             with suppress(OSError):
                 self._journal.path.unlink()
+        # Closing releases the lock. That comes last, so that `recover` cannot begin before.
         self._journal.file.close()
         return self.failure is None

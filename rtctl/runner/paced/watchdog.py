@@ -1,111 +1,148 @@
-"""Starts the loop's process, and makes the output safe if that process dies or hangs."""
+"""Starts the loop's process, and makes the output safe if that process dies or hangs.
 
-import socket
+It runs in the supervisor. A death shows at once, through the lifeline. A hang shows as a count of
+rows that has stopped rising.
+"""
+
 import subprocess
 from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing.connection import Connection
-from typing import Any
 
-from rtctl import launching
-from rtctl.contract import Driver
+from rtctl.contract import Driver, Options
 from rtctl.errors import UNSAFE, RigError
+from rtctl.launching import start_loop_process
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared import SharedRun
-from rtctl.system import linux as system
+from rtctl.system.lifeline import LifelineState
+from rtctl.system.local_socket import NameClaim
+from rtctl.system.scheduling import raise_priority
 
-_POLL = (
-    0.05  # s; a death ends the wait at once, and each needless waking shows in the loop's jitter
-)
-_RETRIES = 1.5  # s
-_GRACE = 10.0  # s for a device to start or to close, and for a stepped simulation, which can harm nothing
-_ONCE_ASKED = 1.0  # s for that simulation, once it has been asked to end
+# All times are in seconds.
+# A death ends the wait at once, and each needless waking shows in the loop's jitter.
+_POLL_INTERVAL = 0.05
+# For a device to start or to close, and for a stepped simulation, which can harm nothing.
+_LONG_TIMEOUT = 10.0
+_STOPPED_SIMULATION_TIMEOUT = 1.0  # for that simulation, once it has been asked to end
+_WRITE_RETRY_TIMEOUT = 1.5  # for a driver's own attempts to write the safe output
+_KILL_TIMEOUT = 1.0  # for a killed thread, and then its process, to be gone
+_QUOTED_CHARACTERS = 600  # of the end of a dead process's output
 
 
 class Watchdog:
-    def __init__(self, shared: SharedRun, inherited: list[int], job: Job) -> None:
+    """The supervisor's hold on the loop's process, which gets the ring, the claims and the job."""
+
+    def __init__(self, shared: SharedRun, claims: list[NameClaim], job: Job) -> None:
         self._shared = shared
-        self._process, link, self._stderr = launching.loop_process()
-        with suppress(OSError):  # `await_ready` says why it is gone
-            socket.send_fds(link, [b"."], [shared.descriptor, *inherited])
-        self._connection = Connection(link.detach())
+        self._child = start_loop_process()
+        self._process = self._child.process
+        self._connection = self._child.hand_over([shared.file, *claims])
         send(self._connection, job)
 
-    def await_ready(self, cancelled: Callable[[], bool]) -> Ready | None:
-        """None if cancelled."""
-        while not self._connection.poll(_POLL):
-            if cancelled():
+    def wait_until_ready(self, is_cancelled: Callable[[], bool]) -> Ready | None:
+        """Waits for the device to open. Returns None if cancelled; raises `RigError` on failure."""
+        while not self._connection.poll(_POLL_INTERVAL):
+            if is_cancelled():
                 return None
         message = receive(self._connection)
-        if not isinstance(message, Ready):
-            error = message.error if isinstance(message, Report) else None
-            raise RigError(error or f"the loop's process ended while starting{self._last_words()}")
-        return None if cancelled() else message
+        if isinstance(message, Ready):
+            return None if is_cancelled() else message
+        if isinstance(message, Report) and message.error:
+            raise RigError(message.error)
+        raise RigError(f"the loop's process ended while starting{self._last_output()}")
 
-    def guard(self, driver: Driver[Any], unresponsive: float, priority: int) -> str | None:
-        """Lets the loop go, and returns once it is gone and the output is safe. Gives the fault, if any."""
-        system.raise_priority(priority)  # a busy PC must not put the rescue off
+    def guard(self, driver: Driver[Options], hang_timeout: float, priority: int) -> str | None:
+        """Lets the loop start, and returns once it has ended and any rescue has been tried.
+
+        Returns a description of the fault, if there was one. `exchange.safe` then says whether
+        the safe output is confirmed.
+        """
+        raise_priority(priority)  # first, so that a busy PC cannot delay a rescue
         send(self._connection, Go())
-        report = self._await_report(unresponsive, driver.stepped)
+        report = self._wait_for_report(hang_timeout, driver.stepped)
         if report.safe:
             return report.error
-        self._process.kill()
-        # Once the loop's thread is dead it can write no more, but its process holds its devices for a while yet.
-        self._shared.lifeline.wait(1.0)
-        failure = _rescue(driver)
-        with suppress(
-            subprocess.TimeoutExpired
-        ):  # stuck inside the kernel: try the device all the same
-            self._process.wait(1.0)
-        failure = failure and _rescue(driver)
-        fault = (
-            report.error
-            or f"the loop's process died (status {self._process.returncode}){self._last_words()}"
-        )
-        if failure:
-            return f"{UNSAFE}. {fault}; then: {failure}"
+        rescue_failure = self._kill_and_rescue(driver)
+        fault = report.error
+        if not fault:
+            status = self._process.returncode
+            fault = f"the loop's process died (status {status}){self._last_output()}"
+        if rescue_failure:
+            return f"{UNSAFE}. {fault}; then: {rescue_failure}"
         self._shared.exchange.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 
-    def _await_report(self, unresponsive: float, stepped: bool) -> Report:
-        """Neither safe nor with an error if the loop has died."""
-        written, silence, unresponsive = 0, 0.0, _GRACE if stepped else unresponsive
-        while (lifeline := self._shared.lifeline.wait(_POLL)) != "dead":
-            if self._connection.poll(0 if lifeline == "held" else _POLL):
+    def _kill_and_rescue(self, driver: Driver[Options]) -> str | None:
+        """Ends the loop and writes the safe output. Returns what went wrong, if that failed."""
+        # The loop must be dead before the rescue, or a late tick could overwrite the safe output.
+        self._process.kill()
+        self._shared.lifeline.wait(_KILL_TIMEOUT)
+        # Its thread can write no more, so the first attempt comes now. But its process holds its
+        # devices for tens of milliseconds yet, so a failed attempt is repeated once that is gone.
+        failure = _try_rescue(driver)
+        with suppress(subprocess.TimeoutExpired):  # it is stuck in the kernel: try all the same
+            self._process.wait(_KILL_TIMEOUT)
+        if failure:
+            failure = _try_rescue(driver)
+        return failure
+
+    def _wait_for_report(self, hang_timeout: float, stepped: bool) -> Report:
+        """Returns the loop's report, one of a hang, or an empty one if the loop has died."""
+        rows_seen = 0
+        silence = 0.0
+        while True:
+            lifeline = self._shared.lifeline.wait(_POLL_INTERVAL)
+            if lifeline is LifelineState.DEAD:
+                return Report()
+            # A released lifeline returns at once, so then the connection does the waiting.
+            timeout = 0 if lifeline is LifelineState.HELD else _POLL_INTERVAL
+            if self._connection.poll(timeout):
                 message = receive(self._connection)
                 return message if isinstance(message, Report) else Report()
-            # Polls are counted, not the clock read, so that a pause of the whole machine is no hang.
-            before, written = written, self._shared.exchange.written
-            silence = silence + _POLL if written == before else 0.0
-            row = self._shared.last_row
-            ticking = row is not None and not row["last"] and not row["trip"]
-            # After a failed write the coil may still be driven, so the driver gets time for its own retries only.
-            ending = (
-                max(unresponsive, _RETRIES) if row is not None and row["write_status"] else _GRACE
-            )
-            asked = self._shared.exchange.request or self._shared.exchange.outside_request
-            patience = min(unresponsive, _ONCE_ASKED) if asked and stepped else unresponsive
-            if silence > (patience if ticking else ending):
+            # Polls are counted, and no clock is read, so a pause of the whole machine is no hang.
+            written = self._shared.exchange.written
+            if written == rows_seen:
+                silence += _POLL_INTERVAL
+            else:
+                silence = 0.0
+            rows_seen = written
+            if silence > self._allowed_silence(hang_timeout, stepped):
                 return Report(error=f"the loop hung for {silence:.2g} s and was ended")
-        return Report()
 
-    def _last_words(self) -> str:
-        self._stderr.seek(0)
-        words = self._stderr.read().decode(errors="replace").strip()[-600:]
-        return f": {words}" if words else ""
+    def _allowed_silence(self, hang_timeout: float, stepped: bool) -> float:
+        """Returns how long the loop may now go without writing a row, in seconds."""
+        row = self._shared.last_row
+        if row is None:  # the device is starting
+            return _LONG_TIMEOUT
+        if stepped:
+            hang_timeout = _LONG_TIMEOUT
+        if row["last"] or row["trip"]:  # the device is going safe, and closing
+            if row["write_status"]:
+                # The coil may still be driven, so the driver gets time only for its own retries.
+                return max(hang_timeout, _WRITE_RETRY_TIMEOUT)
+            return _LONG_TIMEOUT
+        exchange = self._shared.exchange
+        if stepped and (exchange.request or exchange.outside_request):
+            return min(hang_timeout, _STOPPED_SIMULATION_TIMEOUT)
+        return hang_timeout
 
-    def end(self) -> None:
-        """Closing the connection makes a loop that is still running park, and one that has not begun leave."""
+    def _last_output(self) -> str:
+        """Returns the end of what the process has printed, after a colon, or ""."""
+        output = self._child.read_output().strip()[-_QUOTED_CHARACTERS:]
+        return f": {output}" if output else ""
+
+    def end_loop_process(self) -> None:
+        """Returns once the process has ended. It is killed only after it has had time to park."""
+        # Closing the connection makes a running loop park, and one that has not begun leave.
         self._connection.close()
         try:
-            self._process.wait(_GRACE + self._shared.facts["reserve"] / self._shared.facts["rate"])
+            self._process.wait(_LONG_TIMEOUT + self._shared.description.park_time)
         except subprocess.TimeoutExpired:
             self._process.kill()
-        self._stderr.close()
+        self._child.close_output()
 
 
-def _rescue(driver: Driver[Any]) -> str | None:
-    """Gives what went wrong."""
+def _try_rescue(driver: Driver[Options]) -> str | None:
+    """Writes the safe output from this process. Returns what went wrong, if anything."""
     try:
         driver.rescue()
     except Exception as error:
