@@ -1,16 +1,18 @@
-"""The HIL plant: creates the pins, runs the free-running loop, and records what the pins saw."""
+"""Runs the HIL plant: creates its pins, starts its loop, and records what the pins saw.
+
+A bench is a name, under which one plant and the runs that drive it find each other. The plant
+runs in `rtctl plant`, or in a child process that a run starts for itself.
+"""
 
 import json
 import pickle
-import signal
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from rtctl.contract import RigError, Setup
 from rtctl.realtime.scheduling import real_time
@@ -24,148 +26,182 @@ from rtctl.simulation.blueprint import (
 )
 from rtctl.simulation.options import HilOptions
 from rtctl.simulation.rig import SimulatedRig
-from rtctl.system import linux as system
+from rtctl.system.local_socket import claim_name, is_claimed
+from rtctl.system.locks import in_use
+from rtctl.system.processes import python_command, start_detached
+from rtctl.system.scheduling import claim_core
+from rtctl.system.signals import handle_termination_from_now_on
+from rtctl.system.support import require_paced_runs
 from rtctl_sim import free_running, pins, trace
 
-_SUBSTEPS = 2  # of the plant, in one period of the loop
+_SUBSTEPS = 2  # of the plant, in one period of the control loop
+_PRIORITY = 70  # real-time, but below the control loop's default
+_READY_POLL_INTERVAL = 0.002  # s
+_END_POLL_INTERVAL = 0.02  # s
+_CHILD_CODE = f"from {__name__} import main; main()"
+_READY_LINE = "ready"
+
+
+def _claim_name_of(bench: str) -> str:
+    return f"plant-{pins.pins_path(bench)}"
 
 
 def is_running(bench: str) -> bool:
-    try:
-        system.connect_to_name(f"plant-{pins.pins_path(bench)}", 0).close()
-    except BlockingIOError:  # nobody accepts, so the queue fills; the name is held all the same
-        return True
-    except OSError:
-        return False
-    return True
+    """Returns whether a plant is running on that bench."""
+    return is_claimed(_claim_name_of(bench))
 
 
 @contextmanager
 def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[None]:
-    """The plant runs on threads of this process for as long as the block lasts."""
-    system.require_linux("the HIL plant", "use configs/rigs/sim.yaml with --fast")
-    path = pins.pins_path(options.bench)
-    claim = system.claim_name(f"plant-{path}")
+    """Runs the plant on threads of this process for as long as the block lasts.
+
+    What the pins saw goes to the new HDF5 file `record`. Raises `RigError` if the bench is taken.
+    """
+    require_paced_runs("the HIL plant", "use configs/rigs/sim.yaml with --fast")
+    claim = claim_name(_claim_name_of(options.bench))
     if claim is None:
         raise RigError(
             f'a plant is running on the bench "{options.bench}" already: use it, or end it'
         )
     with claim, ExitStack() as stack:
         blueprint = Blueprint(options, setup)
-        file = stack.enter_context(trace.new_record(record, blueprint)) if record else None
-        safe = [channel.safe for channel in setup.outputs]
-        shared = pins.create(path, len(blueprint.axes), len(setup.inputs), safe)
+        recorder = trace.TraceRecorder(blueprint)
+        if record:
+            stack.enter_context(recorder.writing_to(record))
+        path = pins.pins_path(options.bench)
+        safe_outputs = [channel.safe for channel in setup.outputs]
+        shared = pins.create_pins(path, len(blueprint.axes), len(setup.inputs), safe_outputs)
         stack.callback(path.unlink, missing_ok=True)
-        _describe(shared, options, blueprint)
-        world, ring = free_running.World(), trace.new_ring(blueprint)
-        world.trace = trace.Trace(
-            rows=ring.ctypes.data, capacity=len(ring), row_bytes=ring.itemsize
-        )
-        world.on_pins[shared.axes : shared.axes + len(safe)] = safe
-        world.pacer.period_ns = round(1e9 / (setup.rate * _SUBSTEPS))
-        free_running.run.load()  # now, not at real-time priority
-        loop = threading.Thread(
-            target=_run, args=(world, shared, blueprint.build(_SUBSTEPS), setup.rate)
-        )
-        writer = threading.Thread(
-            target=trace.copy_while_alive, args=(loop, world.trace, ring, file)
-        )
+        _publish_settings(shared, options, blueprint)
+
+        state = free_running.PlantLoop()
+        state.trace = recorder.new_trace()
+        state.on_pins[shared.axes : shared.axes + len(safe_outputs)] = safe_outputs
+        step_rate = setup.rate * _SUBSTEPS
+        state.pacer.period_ns = round(1e9 / step_rate)
+        free_running.run.load()  # now, and not at real-time priority
+        rig = blueprint.build(_SUBSTEPS)
+        loop = threading.Thread(target=_run_loop, args=(state, shared, rig, step_rate))
+        writer = threading.Thread(target=recorder.copy_while_alive, args=(loop, state.trace))
         loop.start()
         writer.start()
         try:
             while not shared.ready and loop.is_alive():
-                time.sleep(0.002)
+                time.sleep(_READY_POLL_INTERVAL)
             yield
         finally:
-            world.stop = 1
-            writer.join()
+            state.stop = 1
+            writer.join()  # it ends after the loop
 
 
-def _describe(shared: pins.Pins, options: HilOptions, blueprint: Blueprint) -> None:
+def _run_loop(
+    state: free_running.PlantLoop, shared: pins.Pins, rig: SimulatedRig, step_rate: float
+) -> None:
+    if shared.virtual:
+        free_running.run(state, shared, rig)
+        return
+    core = claim_core(None, lowest=True)
+    with real_time(step_rate, "hybrid", _PRIORITY, core):
+        free_running.run(state, shared, rig)
+
+
+def _publish_settings(shared: pins.Pins, options: HilOptions, blueprint: Blueprint) -> None:
+    """Fills in the fields of the pins that are set once."""
     shared.virtual = options.clock == "virtual"
     shared.approach_ns = round(blueprint.setup.approach * 1e9)
     for index, axis in enumerate(blueprint.axes):
-        # The pin of an encoder carries the position itself.
-        low, high = axis.plant.stroke
-        per_volt = shared.position_per_volt[index] = (
-            1.0 if axis.plant.endless else (high - low) / SENSOR_SPAN
-        )
-        shared.position_at_zero[index] = 0.0 if axis.plant.endless else low - SENSOR_LOW * per_volt
+        if axis.plant.endless:  # the pin of an encoder carries the position itself
+            position_per_volt = 1.0
+            position_at_zero = 0.0
+        else:
+            low, high = axis.plant.stroke
+            position_per_volt = (high - low) / SENSOR_SPAN
+            position_at_zero = low - SENSOR_LOW * position_per_volt
+        shared.position_per_volt[index] = position_per_volt
+        shared.position_at_zero[index] = position_at_zero
         shared.amplifier_gain[index] = axis.setup.options.amplifier_gain
-    pins.write_text(shared.wiring, pins.wiring_of(blueprint))
-    pins.write_text(shared.description, json.dumps(_settings(options, blueprint)))
+    pins.write_text(shared.wiring, pins.describe_wiring(blueprint))
+    pins.write_text(shared.description, json.dumps(_settings_as_json(options, blueprint)))
 
 
-def _settings(options: HilOptions, blueprint: Blueprint) -> dict[str, Any]:
-    """All that is simulated, for the log of a run whose own rig file may say otherwise."""
-
-    def of_axis(axis: Axis) -> dict[str, Any]:
-        keys: dict[str, Any] = axis.setup.options.model_dump(exclude_none=True)
-        return keys | {"true_plant": axis.plant.model_dump(exclude_none=True)}
-
-    setup, axes = blueprint.setup, {axis.setup.name: of_axis(axis) for axis in blueprint.axes}
-    further = {
-        "inputs": {
+def _settings_as_json(options: HilOptions, blueprint: Blueprint) -> dict[str, object]:
+    """Returns all that is simulated, for the log of a run whose own rig file may say otherwise."""
+    setup = blueprint.setup
+    axes = {axis.setup.name: _axis_as_json(axis) for axis in blueprint.axes}
+    settings: dict[str, object] = {"bench": options.bench, "clock": options.clock, "axes": axes}
+    if "" in axes:  # the keys of a single, unnamed axis stand at the top
+        settings = axes[""]
+    if setup.inputs:
+        settings["inputs"] = {
             channel.name: input_options(channel).model_dump(exclude_none=True)
             for channel in setup.inputs
-        },
-        "outputs": {
+        }
+    if setup.outputs:
+        settings["outputs"] = {
             channel.name: output_options(channel).model_dump() for channel in setup.outputs
-        },
-        "plant": setup.shared_plant and setup.shared_plant.resolved(),
-    }
-    own = axes.get("") or {"bench": options.bench, "clock": options.clock, "axes": axes}
-    return own | {key: value for key, value in further.items() if value}
+        }
+    if setup.shared_plant:
+        settings["plant"] = setup.shared_plant.resolved()
+    return settings
 
 
-def _run(world: free_running.World, shared: pins.Pins, rig: SimulatedRig, rate: float) -> None:
-    core = None if shared.virtual else system.claim_core(None, lowest=True)
-    with nullcontext() if shared.virtual else real_time(rate * _SUBSTEPS, "hybrid", 70, core):
-        free_running.run(world, shared, rig)
+def _axis_as_json(axis: Axis) -> dict[str, object]:
+    keys: dict[str, object] = axis.setup.options.model_dump(exclude_none=True)
+    keys["true_plant"] = axis.plant.model_dump(exclude_none=True)
+    return keys
 
 
 def serve(
-    options: HilOptions, setup: Setup, record: Path | None, ready: Callable[[], None], limit: float
+    options: HilOptions,
+    setup: Setup,
+    record: Path | None,
+    on_ready: Callable[[], None],
+    duration: float,
 ) -> None:
-    """Until a signal, or for `limit` seconds."""
-    signalled: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda number, frame: signalled.append(number))
+    """Runs the plant for `rtctl plant`, until a signal comes or `duration` seconds have passed."""
+    signals_received: list[int] = []
+    handle_termination_from_now_on(signals_received.append)
     with running(options, setup, record):
-        ready()
-        end = time.monotonic() + limit
-        while not signalled and time.monotonic() < end:
-            time.sleep(0.02)
+        on_ready()
+        end = time.monotonic() + duration
+        while not signals_received and time.monotonic() < end:
+            time.sleep(_END_POLL_INTERVAL)
 
 
 @contextmanager
-def child(options: HilOptions, setup: Setup) -> Iterator[None]:
-    """The plant runs in a process of its own for as long as the block lasts."""
-    words = [sys.executable, "-P", "-c", "from rtctl_sim.bench import main; main()"]
+def running_in_child(options: HilOptions, setup: Setup) -> Iterator[None]:
+    """Runs the plant in a process of its own, which ends when its standard input is closed."""
+    command = python_command("-c", _CHILD_CODE)
     pipe = subprocess.PIPE
-    with subprocess.Popen(
-        words, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, start_new_session=True
-    ) as plant:
-        assert plant.stdin and plant.stdout
-        pickle.dump((options, setup), plant.stdin)
-        plant.stdin.flush()
-        said: list[str] = []
-        while (line := plant.stdout.readline()) != b"ready\n":
-            if not line:
-                raise RigError(f"the HIL plant did not start: {''.join(said[-1:]).strip()}")
-            said.append(line.decode(errors="replace"))
+    with start_detached(command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT) as child:
+        assert child.stdin is not None
+        pickle.dump((options, setup), child.stdin)
+        child.stdin.flush()
+        _wait_until_ready(child)
         try:
             yield
         finally:
-            if plant.poll() is not None:  # killed, so it could not tidy up
+            if child.poll() is not None:  # it was killed, so it could not clean up
                 pins.pins_path(options.bench).unlink(missing_ok=True)
 
 
+def _wait_until_ready(child: "subprocess.Popen[bytes]") -> None:
+    """Raises `RigError`, with the child's last line, if it ends before it is ready."""
+    assert child.stdout is not None
+    last_line = ""
+    for line in child.stdout:
+        last_line = line.decode(errors="replace").strip()
+        if last_line == _READY_LINE:
+            return
+    raise RigError(f"the HIL plant did not start: {last_line}")
+
+
 def main() -> None:
-    """A plant that one run starts for itself. It outlives a killed supervisor until the loop has parked."""
+    """Runs in the child of `running_in_child`."""
     options, setup = pickle.load(sys.stdin.buffer)
     with running(options, setup, None):
-        print("ready", flush=True)
+        print(_READY_LINE, flush=True)
         sys.stdin.buffer.read()
-        while system.in_use(pins.pins_path(options.bench)):
-            time.sleep(0.02)
+        # If the supervisor was killed, its loop is still parking, and holds the pins' lock.
+        while in_use(pins.pins_path(options.bench)):
+            time.sleep(_END_POLL_INTERVAL)

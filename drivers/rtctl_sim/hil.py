@@ -1,33 +1,43 @@
-"""The driver that attaches to the HIL plant."""
+"""The `hil` driver, which drives a simulated plant that runs freely, through pins in shared memory.
 
-import mmap
-import os
+The plant is in another process or thread. Like hardware, it holds the last voltage and waits for
+nobody, so it shows what a kill, a stall or a failed write would do to a real rig. If no plant is
+running on the bench, the driver starts one.
+"""
+
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.contract import Finding, Frame, Port, RigError, Sample, sensor
 from rtctl.contract.frame import sample_of
 from rtctl.jit.record import address_of
+from rtctl.numerics.arrays import Values
 from rtctl.simulation.options import HilOptions
-from rtctl.system import linux as system
+from rtctl.system.locks import release_lock, take_lock
+from rtctl.system.shared_memory import SharedFile
 from rtctl_sim import attached, bench
 from rtctl_sim.driver import Simulating
-from rtctl_sim.pins import Pins, pins_path, read_text, wiring_of
+from rtctl_sim.pins import Pins, describe_wiring, pins_path, read_text
 
-_READINGS = 200
-_SETTLING = 30  # tenths of a second, at most
+# For `examine`. All are empirical.
+_READING_COUNT = 200
+_SETTLING_INTERVAL = 0.1  # s
+_MAX_SETTLING_INTERVALS = 30
+_STILL_DISTANCE = 1e-9  # m or rad in one interval
+_LABEL = "SIMULATED "
 
 
 class _Readings(NamedTuple):
-    volts: NDArray[np.float64]
-    positions: NDArray[np.float64]
-    true_positions: NDArray[np.float64]
-    inputs: NDArray[np.float64]
+    """One reading of every axis, and of every input channel."""
+
+    volts: Values
+    positions: Values
+    true_positions: Values
+    inputs: Values
 
 
 class HilDriver(Simulating[HilOptions]):
@@ -35,76 +45,84 @@ class HilDriver(Simulating[HilOptions]):
     signals_type = attached.Signals
     axis_keys = (*Simulating.axis_keys, "amplifier_gain")
 
-    _descriptor: int | None = None
-    _standby: "HilDriver | None" = None  # open for as long as a run is prepared
+    _pins_file: SharedFile | None = None
+    _standby: "HilDriver | None" = None  # open for a rescue, for as long as a run is prepared
 
     @property
     def resource(self) -> str:
         return str(pins_path(self.options.bench))
 
     def serve_plant(self, record: Path | None, ready: Callable[[], None], limit: float) -> None:
+        """Runs this rig's plant for `rtctl plant`: see `bench.serve`."""
         bench.serve(self.options, self.setup, record, ready, limit)
 
     @contextmanager
     def prepared(self) -> Iterator[None]:
-        with self._plant(), closing(HilDriver(self.options, self.setup)) as standby:
-            standby.open()  # a rescue must wait neither for the compiler nor for a mapping
+        with self._ensure_plant(), closing(HilDriver(self.options, self.setup)) as standby:
+            standby.open()  # now, since a rescue must wait for neither the compiler nor a mapping
             self._standby = standby
             try:
                 yield
             finally:
                 self._standby = None
 
-    def _plant(self) -> AbstractContextManager[None]:
-        return (
-            nullcontext()
-            if bench.is_running(self.options.bench)
-            else bench.child(self.options, self.setup)
-        )
+    def _ensure_plant(self) -> AbstractContextManager[None]:
+        """Returns a context in which a plant is running on the bench."""
+        if bench.is_running(self.options.bench):
+            return nullcontext()
+        return bench.running_in_child(self.options, self.setup)
 
     def open(self) -> Port:
         try:
-            self._descriptor = system.open_private(pins_path(self.options.bench), writable=True)
+            self._pins_file = SharedFile.open(pins_path(self.options.bench), writable=True)
         except OSError as error:
             raise RigError(
                 f"the HIL plant cannot be reached ({error.strerror}): start `rtctl plant`"
             ) from None
-        self._pins = Pins.over(mmap.mmap(self._descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE))
+        self._pins = Pins.over(self._pins_file.map(writable=True, prefault=True))
         self._check_wiring()
-        self._state = attached.Attached(pins=address_of(self._pins))
-        self._safe = Frame()
-        for index, axis in enumerate(self.axes):
-            sample_of(self._safe, index).output = axis.safe_output
-        for index, channel in enumerate(self.setup.outputs):
-            self._safe.outputs[index] = channel.safe
+        self._state = attached.PortState(pins=address_of(self._pins))
+        self._safe_frame = self._make_safe_frame()
         attached.write_safe.load()
+        has_virtual_clock = bool(self._pins.virtual)
         return Port(
             attached.read,
             attached.write,
             self._state,
-            wait=attached.virtual_wait if self._pins.virtual else None,
+            wait=attached.virtual_wait if has_virtual_clock else None,
             simulated=True,
-            virtual_clock=bool(self._pins.virtual),
+            virtual_clock=has_virtual_clock,
             # A plant that was running already follows its own rig file, not this run's.
             facts={"bench_plant": read_text(self._pins.description)},
         )
 
+    def _make_safe_frame(self) -> Frame:
+        frame = Frame()
+        for index, axis in enumerate(self.axes):
+            sample_of(frame, index).output = axis.safe_output
+        for index, channel in enumerate(self.setup.outputs):
+            frame.outputs[index] = channel.safe
+        return frame
+
     def _check_wiring(self) -> None:
-        theirs, ours = read_text(self._pins.wiring), wiring_of(self.blueprint)
-        if theirs != ours:
+        plant_wiring = read_text(self._pins.wiring)
+        rig_wiring = describe_wiring(self.blueprint)
+        if plant_wiring != rig_wiring:
             raise RigError(
-                f'the plant on the bench "{self.options.bench}" has [{theirs}], but this rig has [{ours}]: '
+                f'the plant on the bench "{self.options.bench}" has [{plant_wiring}], '
+                f"but this rig has [{rig_wiring}]: "
                 "start `rtctl plant` with this rig's file, or name another driver.bench"
             )
 
     def start(self, polling: float) -> None:
-        assert self._descriptor is not None
-        system.take_lock(self._descriptor)
+        assert self._pins_file is not None
+        take_lock(self._pins_file)  # keeps a child plant alive until this loop has parked
         self._pins.approach_ns = round(1e9 * self.setup.approach)
-        attached.begin(self._state)
+        attached.reset_plant(self._state)
 
     def go_safe(self) -> None:
-        if status := attached.write_safe(self._state, self._safe):
+        status = attached.write_safe(self._state, self._safe_frame)
+        if status:
             raise RigError(f"the safe output could not be written: {self.explain(status)}")
 
     def rescue(self) -> None:
@@ -114,49 +132,63 @@ class HilDriver(Simulating[HilOptions]):
             super().rescue()
 
     def _is_attached(self) -> bool:
-        """A plant that has ended, or been started anew, has removed the pins that were opened."""
-        return self._descriptor is not None and os.fstat(self._descriptor).st_nlink > 0
+        """Returns False once the plant has ended or restarted, which removes the opened pins."""
+        return self._pins_file is not None and not self._pins_file.is_removed
 
     def close(self) -> None:
-        if self._descriptor is not None:
+        if self._pins_file is not None:
             with suppress(OSError):
-                system.release_lock(self._descriptor)
-            os.close(self._descriptor)
-            self._descriptor = None
+                release_lock(self._pins_file)
+            self._pins_file.close()
+            self._pins_file = None
 
     def explain(self, status: int) -> str:
-        return (
-            "the HIL plant has ended" if status == attached.PLANT_GONE else super().explain(status)
-        )
+        if status == attached.PLANT_GONE:
+            return "the HIL plant has ended"
+        return super().explain(status)
 
     def examine(self) -> Iterator[Finding]:
-        with self._plant(), closing(self):
+        with self._ensure_plant(), closing(self):
             self.open()
             self.start(0.0)
-            # A load may still be carrying a carriage to a stop.
-            before = self._readings(after=1 / self.setup.rate)
-            for _ in range(_SETTLING):
-                now = self._readings(after=0.1)
-                if np.abs(now.true_positions - before.true_positions).max() < 1e-9:
-                    break
-                before = now
-            rows = [self._readings(after=1 / self.setup.rate) for _ in range(_READINGS)]
-        volts, positions, _, inputs = (np.transpose(column) for column in zip(*rows, strict=True))
-        for index, (axis, simulated, *_) in enumerate(self.blueprint.axes):
-            expected = sensor.Expected(axis.plant, *self.converters(axis.name)[:2], axis.name)
-            at_pin = None if simulated.endless else volts[index]
-            yield from sensor.findings(at_pin, positions[index], expected, "SIMULATED ")
-        for channel, readings in zip(self.setup.inputs, inputs, strict=False):
-            yield sensor.input_finding(
-                readings, channel, channel.name == self.setup.emergency_stop, "SIMULATED "
-            )
+            self._wait_until_still()
+            readings = [self._read_after(1 / self.setup.rate) for _ in range(_READING_COUNT)]
+        # Each has the shape (axes or inputs, readings).
+        volts = np.transpose([reading.volts for reading in readings])
+        positions = np.transpose([reading.positions for reading in readings])
+        inputs = np.transpose([reading.inputs for reading in readings])
+        for index, axis in enumerate(self.blueprint.axes):
+            name = axis.setup.name
+            expected = sensor.Expected(axis.setup.plant, *self.converters(name)[:2], name)
+            pin_volts = None if axis.plant.endless else volts[index]
+            yield from sensor.findings(pin_volts, positions[index], expected, _LABEL)
+        for index, channel in enumerate(self.setup.inputs):
+            is_emergency_stop = channel.name == self.setup.emergency_stop
+            yield sensor.input_finding(inputs[index], channel, is_emergency_stop, _LABEL)
 
-    def _readings(self, after: float) -> _Readings:
-        signals, frame = attached.AllSignals(), Frame()
+    def _wait_until_still(self) -> None:
+        """Waits a limited time for a load that may still be carrying a carriage to its end stop."""
+        previous = self._read_after(1 / self.setup.rate)
+        for _ in range(_MAX_SETTLING_INTERVALS):
+            latest = self._read_after(_SETTLING_INTERVAL)
+            if np.abs(latest.true_positions - previous.true_positions).max() < _STILL_DISTANCE:
+                return
+            previous = latest
+
+    def _read_after(self, delay: float) -> _Readings:
+        """Lets `delay` seconds pass on the bench's clock, and then reads the pins."""
+        signals = attached.AllSignals()
+        frame = Frame()
         sample_of(frame, 0).tick = 1  # tick 0 would start the timed faults
-        if status := attached.pause(self._state, Sample(period=after)) or attached.read(
-            self._state, signals, frame
-        ):
+        status = attached.pause(self._state, Sample(period=delay))
+        if not status:
+            status = attached.read(self._state, signals, frame)
+        if status:
             raise RigError(f"reading the sensor: {self.explain(status)}")
-        own, positions = signals.axes[: len(self.axes)], frame.axes["position"][: len(self.axes)]
-        return _Readings(own["sensor_volts"], positions, own["true_position"], frame.inputs)
+        count = len(self.axes)
+        return _Readings(
+            volts=signals.axes["sensor_volts"][:count],
+            positions=frame.axes["position"][:count],
+            true_positions=signals.axes["true_position"][:count],
+            inputs=frame.inputs,
+        )

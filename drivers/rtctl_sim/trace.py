@@ -1,97 +1,121 @@
-"""What the HIL plant's pins saw: a ring that the compiled loop fills, and the HDF5 file that it is copied to."""
+"""Records what the HIL plant's pins saw, which is what the HIL scenarios judge a run by.
+
+The plant's compiled loop fills a ring buffer, with a row for every write and a periodic row in
+between. A thread copies that to an HDF5 file, which has one dataset for each column.
+"""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from rtctl.contract import Record, RigError
 from rtctl.jit.record import dtype_of
 from rtctl.realtime.ring import rows_between
 from rtctl.simulation.blueprint import Blueprint
 
-_BYTES, _FEWEST_ROWS = 24 << 20, 1 << 16  # of the ring
+BEFORE_ANY_RUN = -1e11  # a `run_time` that is earlier than any timed fault; NaN in the file
+
+# The ring has this many bytes, or this many rows if that is more.
+_RING_BYTES = 24 << 20
+_MIN_RING_ROWS = 1 << 16
+_CHUNK_ROWS = 16384
+_COPY_INTERVAL = 0.2  # s
 
 
-class Seen(Record):
-    """How a row begins. Each axis's pin follows, then each output, each axis's position, and each input."""
+class RowHead(Record):
+    """How a row begins. `_column_units` lists the columns that follow, all of which are floats."""
 
-    time_ns: int
-    run_time: float  # the log's time; NaN before any run
+    time_ns: int  # on the bench's clock
+    run_time: float  # the log's time, in seconds
     written: int  # 1 if this row is a write that reached the pins, 0 if it is a periodic sample
-    enabled: int
+    enabled: int  # whether the amplifier was
 
 
 class Trace(Record):
+    """The ring, as the compiled loop sees it."""
+
     rows: int  # their address
     capacity: int
     row_bytes: int
-    traced: int
+    row_count: int  # so far
 
 
-def units_of(blueprint: Blueprint) -> dict[str, str]:
-    """Of each dataset, in the order of a row."""
-    setup = blueprint.setup
-    axes = {f"axes/{axis.name}/" if axis.name else "": axis.plant for axis, *_ in blueprint.axes}
-    return (
-        {"time_ns": "ns", "run_time": "s", "written": "", "enabled": ""}
-        | {f"{folder}volts": "V" for folder in axes}
-        | {f"outputs/{channel.name}": channel.unit for channel in setup.outputs}
-        | {f"{folder}position": plant.units.position for folder, plant in axes.items()}
-        | {f"inputs/{channel.name}": channel.unit for channel in setup.inputs}
-    )
+def _column_units(blueprint: Blueprint) -> dict[str, str]:
+    """Returns the unit of each dataset by its path, in the order of a row's columns."""
+    plants = {}  # by the axis's HDF5 group
+    for axis in blueprint.axes:
+        group = f"axes/{axis.setup.name}/" if axis.setup.name else ""
+        plants[group] = axis.setup.plant
+    units = {"time_ns": "ns", "run_time": "s", "written": "", "enabled": ""}
+    units |= {f"{group}volts": "V" for group in plants}
+    units |= {f"outputs/{channel.name}": channel.unit for channel in blueprint.setup.outputs}
+    units |= {f"{group}position": plant.units.position for group, plant in plants.items()}
+    units |= {f"inputs/{channel.name}": channel.unit for channel in blueprint.setup.inputs}
+    return units
 
 
-def _row(blueprint: Blueprint) -> np.dtype[Any]:
-    seen = dtype_of(Seen)
-    return np.dtype(
-        [
-            (name, seen[name] if name in (seen.names or ()) else float)
-            for name in units_of(blueprint)
-        ]
-    )
+class TraceRecorder:
+    """Owns the ring, and copies its rows to a file if it has been given one."""
 
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._units = _column_units(blueprint)
+        head = dtype_of(RowHead)
+        column_types = dict.fromkeys(self._units, np.dtype(float))
+        column_types |= {name: head[name] for name in head.names or ()}
+        row = np.dtype(list(column_types.items()))
+        self._ring = np.zeros(max(_MIN_RING_ROWS, _RING_BYTES // row.itemsize), row)
+        self._file: h5py.File | None = None
 
-def new_ring(blueprint: Blueprint) -> NDArray[Any]:
-    row = _row(blueprint)
-    return np.zeros(max(_FEWEST_ROWS, _BYTES // row.itemsize), row)
+    def new_trace(self) -> Trace:
+        ring = self._ring
+        return Trace(rows=ring.ctypes.data, capacity=len(ring), row_bytes=ring.itemsize)
 
+    @contextmanager
+    def writing_to(self, path: Path) -> Iterator[None]:
+        """Creates the file, and keeps it open for the block. Raises `RigError`."""
+        try:
+            file = h5py.File(path, "x", locking=False)  # a network share may have no locks
+        except OSError:
+            raise RigError(
+                f"{path}: exists already, or cannot be written: choose another name"
+            ) from None
+        with file:
+            for name, unit in self._units.items():
+                dataset = file.create_dataset(
+                    name, (0,), self._ring.dtype[name], maxshape=(None,), chunks=(_CHUNK_ROWS,)
+                )
+                dataset.attrs["unit"] = unit
+            self._file = file
+            yield
 
-@contextmanager
-def new_record(path: Path, blueprint: Blueprint) -> Iterator[Any]:
-    try:
-        file = h5py.File(path, "x", locking=False)  # a share may have no locks
-    except OSError:
-        raise RigError(
-            f"{path}: exists already, or cannot be written: choose another name"
-        ) from None
-    with file:
-        row = _row(blueprint)
-        for name, unit in units_of(blueprint).items():
-            file.create_dataset(name, (0,), row[name], maxshape=(None,), chunks=(16384,)).attrs[
-                "unit"
-            ] = unit
-        yield file
+    def copy_while_alive(self, loop: threading.Thread, trace: Trace) -> None:
+        """Returns once the loop's thread has ended, and its last rows are in the file."""
+        copied_rows = 0
+        is_alive = True
+        while is_alive:
+            loop.join(_COPY_INTERVAL)
+            is_alive = loop.is_alive()  # before the count, so that the last pass sees every row
+            row_count = trace.row_count
+            self._copy_rows(copied_rows, row_count)
+            copied_rows = row_count
 
-
-def copy_while_alive(loop: threading.Thread, trace: Trace, ring: NDArray[Any], file: Any) -> None:
-    done, alive = 0, True
-    while alive:
-        loop.join(0.2)
-        alive, traced = loop.is_alive(), trace.traced
+    def _copy_rows(self, first: int, end: int) -> None:
+        """Appends those rows to the file, and counts any that the loop has overwritten."""
+        file = self._file
         if file is None:
-            continue
-        rows = rows_between(ring, max(done, traced - len(ring)), traced)
-        file.attrs["rows_lost"] = file.attrs.get("rows_lost", 0) + traced - done - len(rows)
-        rows["run_time"][rows["run_time"] < -1e10] = np.nan
-        for name in ring.dtype.names or ():
+            return
+        rows = rows_between(self._ring, max(first, end - len(self._ring)), end)
+        lost_rows = end - first - len(rows)
+        file.attrs["rows_lost"] = file.attrs.get("rows_lost", 0) + lost_rows
+        run_time = rows["run_time"]
+        run_time[run_time == BEFORE_ANY_RUN] = np.nan
+        for name in self._units:
             dataset = file[name]
-            dataset.resize((len(dataset) + len(rows),))
-            dataset[len(dataset) - len(rows) :] = rows[name]
+            old_length = len(dataset)
+            dataset.resize((old_length + len(rows),))
+            dataset[old_length:] = rows[name]
         file.flush()
-        done = traced
