@@ -1,4 +1,4 @@
-"""Shared by tests/ and hil/."""
+"""The fixtures and options that tests/ and hil/ share."""
 
 import gc
 import itertools
@@ -14,7 +14,7 @@ import pytest
 from hypothesis import settings
 
 from rtctl.cli import common, main
-from rtctl.system import linux as system
+from rtctl.system import scheduling
 
 pytest.register_assert_rewrite("hil.verdict", "hil.runner")
 settings.register_profile(
@@ -25,15 +25,14 @@ settings.load_profile("seeded")
 # On a lab PC this may name a real rig.
 os.environ.pop("RTCTL_RIG", None)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-_NUMBERS = itertools.count()
+_TEST_NUMBERS = itertools.count()
 
 
 @pytest.fixture(autouse=True)
 def cold_coils(monkeypatch, tmp_path_factory):
-    """No test meets a coil that another has warmed, nor touches the user's own notes."""
-    monkeypatch.setenv(
-        "XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / f"state-{next(_NUMBERS)}")
-    )
+    """Gives each test its own state folder, so no coil is hot from a test or a user's run."""
+    folder = tmp_path_factory.getbasetemp() / f"state-{next(_TEST_NUMBERS)}"
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
 
 
 @pytest.fixture
@@ -45,6 +44,8 @@ def shm(monkeypatch):
 
 
 class Outcome(NamedTuple):
+    """A command's exit status, standard output and standard error."""
+
     status: int
     out: str
     err: str
@@ -58,18 +59,14 @@ class Outcome(NamedTuple):
 def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        common, "say_when_compiling", lambda: None
-    )  # that depends on which tests came before
-    monkeypatch.setattr(
-        "rtctl.views.status._PATIENCE", 3600.0
-    )  # and a line for a slow rehearsal on the machine
-    monkeypatch.setattr(
-        system, "lock_memory", lambda: True
-    )  # `doctor` would lock all of pytest's, for seconds
+    # Whether these two notices appear depends on the earlier tests and on the machine's speed.
+    monkeypatch.setattr(common, "say_when_compiling", lambda: None)
+    monkeypatch.setattr("rtctl.views.status._PATIENCE", 3600.0)
+    # `doctor` would lock all of pytest's memory, which takes seconds.
+    monkeypatch.setattr(scheduling, "lock_memory", lambda: True)
 
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["rtctl", *map(str, words)])
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rtctl", *map(str, arguments)])
         common.console.cache_clear()
         with pytest.raises(SystemExit) as ended:
             main()
@@ -86,12 +83,15 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
-    """A signal that is ignored, as under nohup, would be ignored by the commands that tests send it to as well."""
-    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
+    """Gives ignored signals a handler, as the commands that tests signal would ignore them too.
+
+    That happens when pytest runs under nohup, or in the background.
+    """
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (signal.SIGHUP, signal.SIGQUIT):
         if signal.getsignal(number) == signal.SIG_IGN:
-            signal.signal(
-                number, signal.default_int_handler if number == signal.SIGINT else lambda *_: None
-            )
+            signal.signal(number, lambda *_: None)
 
 
 def pytest_collection_finish():

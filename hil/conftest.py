@@ -1,3 +1,5 @@
+"""Fixtures that put a stand-in, or nothing, in place of a card's C library."""
+
 import ctypes
 import os
 import time
@@ -21,7 +23,7 @@ def _point_nidaqmx_at(monkeypatch, path):
 
 @pytest.fixture
 def no_ni_driver(monkeypatch, tmp_path_factory):
-    """In this process and those it starts."""
+    """Hides NI's library from this process and those that it starts."""
     _point_nidaqmx_at(monkeypatch, None)
     site = tmp_path_factory.mktemp("site")
     (site / "sitecustomize.py").write_text(
@@ -31,10 +33,12 @@ def no_ni_driver(monkeypatch, tmp_path_factory):
 
 
 class Bench:
-    """The plant on the virtual clock, and the stand-in loaded into this process and those it starts."""
+    """The plant on the virtual clock, with the stand-ins loaded here and in child processes."""
 
     def __init__(self, folder, monkeypatch):
-        self.folder, self.monkeypatch, self.stack = folder, monkeypatch, ExitStack()
+        self.folder = folder
+        self.monkeypatch = monkeypatch
+        self.stack = ExitStack()
 
     def start(self, plant_options=stand_in.PLANT, sections=None, **settings):
         options = plant_options | {"clock": "virtual"}
@@ -43,13 +47,14 @@ class Bench:
             self.monkeypatch.setenv(name, value)
         _point_nidaqmx_at(self.monkeypatch, str(stand_in.library_folder() / "libnidaqmx.so"))
         self.library = _lib.lib_importer.windll
-        self.library.StandInFindPinsAgain()  # raises, before anything is written, in any other library
+        # In any other library this raises, before anything is written.
+        self.library.StandInFindPinsAgain()
         self.monkeypatch.setattr(comedi, "NAME", str(stand_in.library_folder() / "libcomedi.so.0"))
         self.comedi = ctypes.CDLL(comedi.NAME)
-        self.comedi.StandInFindPinsAgain(), self.comedi.StandInPowerUp()
-        if (
-            "step_us" in settings
-        ):  # then a call waits for the plant's thread, which is no time of the card's
+        self.comedi.StandInFindPinsAgain()
+        self.comedi.StandInPowerUp()
+        if "step_us" in settings:
+            # A call then waits for the plant's thread, which must not count as the card's time.
             self.monkeypatch.setattr(
                 card, "time", SimpleNamespace(sleep=time.sleep, perf_counter=float)
             )
@@ -60,7 +65,7 @@ class Bench:
         return (self.folder / "calls").read_text().splitlines()
 
     def finish(self):
-        """What the pins saw."""
+        """Ends the plant, checks that no task is left open, and returns what the pins saw."""
         self.stack.close()
         assert self.library.StandInOpenTasks() == self.comedi.StandInOpenTasks() == 0
         return read_pins(self.folder)

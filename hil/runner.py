@@ -1,4 +1,7 @@
-"""Plays a scenario: starts the plant and the real `rtctl run`, does things to them, and gathers what happened."""
+"""Plays a scenario: starts the plant and the real `rtctl run`, acts on them, and notes the result.
+
+`hil.verdict` judges that result.
+"""
 
 import os
 import pty
@@ -7,46 +10,53 @@ import signal
 import subprocess
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import h5py
+import numpy as np
 import psutil
 import yaml
 
 from hil import stand_in
 from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
-from rtctl.runner.paced.shared import live_runs
+from rtctl.contract import Phase
+from rtctl.runner.paced.shared import SharedRun, live_runs
 from rtctl_sim import bench
 from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets, suspend
 
-RATE = 5000.0
+RATE = 5000.0  # Hz
+_CARD_OUTPUT_SPAN = 20  # V
+_FULL_DISK_BYTES = 1 << 16  # a limit on file size that the log has passed already
 
 
 @dataclass
 class Target:
-    """The rig file that the run uses, and the plant behind it. A real rig has none."""
+    """The rig file that the run uses, and the simulated plant behind it."""
 
     rig: Path
-    plant: dict | None
-    virtual: bool = True
-    delay: float = 0.0  # from a write to the pin
+    plant: dict | None  # the options of the `hil` driver; None for a real rig
+    virtual: bool = True  # whether the clock is
+    delay: float = 0.0  # s from a write to the pin
     environment: dict = field(default_factory=dict)
-    set: tuple[str, ...] = ()  # before the scenario's own
-    output_step: float = 0.0  # V on the pin
+    set: tuple[str, ...] = ()  # overrides that come before the scenario's own
+    output_step: float = 0.0  # the resolution of the pin, in V
     sections: dict = field(default_factory=dict)  # of the plant's rig file, beside its driver
 
 
 @dataclass
 class Outcome:
+    """What happened in one scenario."""
+
     log: Path
-    exit: int = 0
-    said: str = ""
-    pins: dict | None = None
+    exit: int = 0  # the status of `rtctl run`
+    said: str = ""  # all that it printed
+    pins: dict | None = None  # see `read_pins`
     acted_ns: int = 0  # the monotonic clock at the last action
-    children: list = field(default_factory=list)
+    children: list[psutil.Process] = field(default_factory=list)
 
 
 def hil_target(*, virtual: bool) -> Target:
@@ -54,36 +64,35 @@ def hil_target(*, virtual: bool) -> Target:
 
 
 def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
+    """Returns the `nidaq` driver on the stand-in for NI's library, with the stand-in's settings."""
     settings = {"output_bits": "16"} | settings
-    environment, step = (
-        stand_in.environment(folder, **settings),
-        20 / 2 ** int(settings["output_bits"]),
-    )
     return Target(
         stand_in.RIG,
         stand_in.PLANT,
         virtual,
-        1 / RATE,
-        environment,
-        () if virtual else stand_in.LOOSE,
-        step,
+        delay=1 / RATE,
+        environment=stand_in.environment(folder, **settings),
+        set=() if virtual else stand_in.LOOSE,
+        output_step=_CARD_OUTPUT_SPAN / 2 ** int(settings["output_bits"]),
     )
 
 
 @contextmanager
-def plant(folder: Path, options: dict, *, process: bool, sections: dict | None = None):
-    """Leaves the record of its pins in `folder`."""
-    rig, record = folder / "plant.yaml", folder / "pins.h5"
-    rig.write_text(
-        yaml.safe_dump((sections or {}) | {"driver": {"type": "hil"} | options}, sort_keys=False)
-    )
+def plant(
+    folder: Path, options: dict, *, process: bool, sections: dict | None = None
+) -> Iterator[None]:
+    """Runs a HIL plant, on threads or as `rtctl plant`, and leaves its record in `folder`."""
+    rig = folder / "plant.yaml"
+    record = folder / "pins.h5"
+    keys = (sections or {}) | {"driver": {"type": "hil"} | options}
+    rig.write_text(yaml.safe_dump(keys, sort_keys=False))
     if not process:
         driver = load_rig(rig, RATE).driver(RATE)
         with bench.running(driver.options, driver.setup, record):
             yield
         return
-    words = [*RTCTL, "plant", "--rig", rig, "-o", record, "--duration", "10 min"]
-    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as child:
+    arguments = [*RTCTL, "plant", "--rig", rig, "-o", record, "--duration", "10 min"]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as child:
         try:
             assert "running" in child.stderr.readline()
             yield
@@ -93,20 +102,22 @@ def plant(folder: Path, options: dict, *, process: bool, sections: dict | None =
 
 
 def play(scenario: Scenario, target: Target, folder: Path) -> Outcome:
+    """Plays the scenario to its end, with its files in `folder`."""
     if target.plant is None:
-        return _Run(scenario, target, folder).finish()
+        return _Run(scenario, target, folder).play()
     options = target.plant | {
         "clock": "virtual" if target.virtual else "wall",
         "faults": list(scenario.faults),
     }
     process = scenario.plant == "process" or not target.virtual
     with plant(folder, options, process=process, sections=target.sections):
-        outcome = _Run(scenario, target, folder).finish()
+        outcome = _Run(scenario, target, folder).play()
     outcome.pins = read_pins(folder)
     return outcome
 
 
-def read_pins(folder: Path) -> dict:
+def read_pins(folder: Path) -> dict[str, np.ndarray]:
+    """Returns each dataset of the plant's record by its path, such as "volts"."""
     with h5py.File(folder / "pins.h5") as file:
         assert not file.attrs["rows_lost"]
         names = []
@@ -120,123 +131,133 @@ def _alive(process: psutil.Process) -> bool:
     return False
 
 
-class _Run:
-    def __init__(self, scenario: Scenario, target: Target, folder: Path):
-        self.scenario, self.target = scenario, target
-        self.outcome = Outcome(folder / "run.h5")
-        deeds = {action.do for action in scenario.actions}
-        # Only the wall clock can be late, so on the virtual one no stall of this machine may pass for a hang.
-        patience = [
-            "rig.realtime.unresponsive=" + ("2 s" if "hang_loop" in deeds else "60 s")
-        ] * target.virtual
-        self.words = [
-            "run",
-            CONFIGS / f"{scenario.experiment}.yaml",
-            "--rig",
-            target.rig,
-            *scenario.flags,
-        ]
-        self.words += ["--no-rehearsal"] * (
-            bool(deeds) and target.plant is not None
-        )  # these runs are long, and cut short
-        self.words += sets([*patience, *target.set, *scenario.set])
-        self.environment = os.environ | target.environment
-        terminal = "close_terminal" in deeds
-        self.ours, theirs = pty.openpty() if terminal else os.pipe()
-        # With --ctty the terminal is the run's controlling one, so closing it sends a real hang-up.
-        prefix = ["setsid", "--ctty"] * terminal
-        words = [*prefix, *RTCTL, *self.words, "-o", self.outcome.log]
-        stdin = theirs if terminal else subprocess.DEVNULL
-        self.process = subprocess.Popen(
-            words, stdin=stdin, stdout=theirs, stderr=theirs, env=self.environment
-        )
-        os.close(theirs)
-        os.set_blocking(self.ours, False)
-        self.listening = True
-        self.listener = threading.Thread(target=self._listen)
-        self.listener.start()
+def _run_arguments(scenario: Scenario, target: Target) -> list:
+    """Returns the arguments of `rtctl`, apart from the log's name."""
+    experiment = CONFIGS / f"{scenario.experiment}.yaml"
+    arguments = ["run", experiment, "--rig", target.rig, *scenario.flags]
+    if scenario.actions and target.plant is not None:
+        arguments.append("--no-rehearsal")  # these runs are long, and are cut short
+    overrides = [*target.set, *scenario.set]
+    if target.virtual:
+        # On the virtual clock, no stall of this machine may pass for a hang.
+        hangs = any(action.do == "hang_loop" for action in scenario.actions)
+        timeout = "2 s" if hangs else "60 s"
+        overrides.insert(0, f"rig.realtime.unresponsive={timeout}")
+    return arguments + sets(overrides)
 
-    def _listen(self):
-        heard = b""
+
+class _Run:
+    """One `rtctl run`, whose output is read from a pipe or a terminal that can be closed."""
+
+    def __init__(self, scenario: Scenario, target: Target, folder: Path):
+        self.scenario = scenario
+        self.is_simulated = target.plant is not None
+        self.outcome = Outcome(folder / "run.h5")
+        self.arguments = _run_arguments(scenario, target)
+        self.environment = os.environ | target.environment
+        command_line = [*RTCTL, *self.arguments, "-o", self.outcome.log]
+        if any(action.do == "close_terminal" for action in scenario.actions):
+            self.output, child_end = pty.openpty()
+            stdin = child_end
+            # As the run's controlling terminal, it sends a real hang-up when it is closed.
+            command_line = ["setsid", "--ctty", *command_line]
+        else:
+            self.output, child_end = os.pipe()
+            stdin = subprocess.DEVNULL
+        self.process = subprocess.Popen(
+            command_line, stdin=stdin, stdout=child_end, stderr=child_end, env=self.environment
+        )
+        os.close(child_end)
+        os.set_blocking(self.output, False)
+        self.keep_reading = True
+        self.reader = threading.Thread(target=self._read_output)
+        self.reader.start()
+
+    def _read_output(self) -> None:
+        received = b""
         while True:
-            last = not self.listening
+            is_last_pass = not self.keep_reading
             with suppress(OSError):
-                while more := os.read(self.ours, 1 << 16):
-                    heard += more
-            if last:
+                while chunk := os.read(self.output, 1 << 16):
+                    received += chunk
+            if is_last_pass:
                 break
             time.sleep(0.02)
-        os.close(self.ours)
-        self.outcome.said += heard.decode(errors="replace")
+        os.close(self.output)
+        self.outcome.said += received.decode(errors="replace")
 
-    def _hang_up(self):
-        self.listening = False
-        self.listener.join()
+    def _close_output(self) -> None:
+        self.keep_reading = False
+        self.reader.join()
 
-    def finish(self) -> Outcome:
+    def play(self) -> Outcome:
+        """Does the scenario's actions, and waits for the run and its children to end."""
         try:
             if self.scenario.actions:
-                self.run = eventually(
-                    lambda: (
-                        self._running()
-                        and next((r for r in live_runs() if r.exchange.written), None)
-                    )
-                )
-                self.outcome.children = psutil.Process(self.process.pid).children()
-                (self.loop,) = (
-                    c for c in self.outcome.children if "loop_process" in " ".join(c.cmdline())
-                )
-            for action in self.scenario.actions:
-                eventually(lambda at=action.at: self._running() and self._reached(at))
-                self.outcome.acted_ns = time.monotonic_ns()
-                self._do(action.do)
-            self.outcome.exit = self.process.wait(
-                10 * PATIENCE if self.target.plant is None else 2 * PATIENCE
-            )
+                self._do_actions()
+            timeout = 2 * PATIENCE if self.is_simulated else 10 * PATIENCE
+            self.outcome.exit = self.process.wait(timeout)
             eventually(lambda: not any(map(_alive, self.outcome.children)))
         finally:
             self.process.kill()
-            for child in filter(
-                _alive, self.outcome.children if self.target.plant is not None else ()
-            ):
-                child.kill()
-            self._hang_up()
+            if self.is_simulated:  # on a real rig, the loop must be left to park
+                for child in filter(_alive, self.outcome.children):
+                    child.kill()
+            self._close_output()
         return self.outcome
 
-    def _running(self) -> bool:
+    def _do_actions(self) -> None:
+        ring = eventually(self._ring_once_ticking)
+        children = psutil.Process(self.process.pid).children()
+        self.outcome.children = children
+        (loop,) = (child for child in children if "loop_process" in " ".join(child.cmdline()))
+        for action in self.scenario.actions:
+            eventually(lambda moment=action.at: self._has_reached(ring, moment))
+            self.outcome.acted_ns = time.monotonic_ns()
+            self._do(action.do, loop)
+
+    def _assert_running(self) -> None:
         if self.process.poll() is not None:
-            self._hang_up()
+            self._close_output()
             raise AssertionError(f"rtctl ended before the scenario's action:\n{self.outcome.said}")
-        return True
 
-    def _reached(self, at) -> bool:
-        row = self.run.last_row
-        return (
-            row["last"] if at == "end" else row["phase"] == 2 if at == "park" else row["time"] >= at
-        )
+    def _ring_once_ticking(self) -> SharedRun | None:
+        self._assert_running()
+        return next((ring for ring in live_runs() if ring.exchange.written), None)
 
-    def _do(self, deed: str):
-        loop = self.loop
-        if deed.startswith("SIG"):
-            self.process.send_signal(signal.Signals[deed])
-        elif deed == "kill_loop":
+    def _has_reached(self, ring: SharedRun, moment: float | str) -> bool:
+        self._assert_running()
+        row = ring.last_row
+        if moment == "end":
+            return row["last"]
+        if moment == "park":
+            return row["phase"] == Phase.PARK
+        return row["time"] >= moment
+
+    def _do(self, action: str, loop: psutil.Process) -> None:
+        if action.startswith("SIG"):
+            self.process.send_signal(signal.Signals[action])
+        elif action == "kill_loop":
             loop.kill()
-        elif deed == "hang_loop":
+        elif action == "hang_loop":
             loop.suspend()
-        elif deed == "kill_both":
+        elif action == "kill_both":
             suspend(self.process)  # so that it cannot answer the loop's death
             loop.kill()
             self.process.kill()
-        elif deed == "fill_disk":
-            resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (1 << 16, 1 << 16))
-        elif deed == "second_run":
-            second = command(
-                *self.words, "-o", self.outcome.log.with_name("second.h5"), env=self.environment
-            )
-            self.outcome.said += f"the second run gave {second.returncode}: {second.stderr}"
-            assert (
-                str(self.outcome.log) in second.stderr
-                and not self.outcome.log.with_name("second.h5").exists()
-            )
+        elif action == "fill_disk":
+            limits = (_FULL_DISK_BYTES, _FULL_DISK_BYTES)
+            resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, limits)
+        elif action == "second_run":
+            self._try_second_run()
         else:
-            self._hang_up()
+            assert action in ("close_pipe", "close_terminal")
+            self._close_output()
+
+    def _try_second_run(self) -> None:
+        """Starts another run on the same rig, which must be refused in the name of the first."""
+        log = self.outcome.log.with_name("second.h5")
+        second = command(*self.arguments, "-o", log, env=self.environment)
+        self.outcome.said += f"the second run gave {second.returncode}: {second.stderr}"
+        assert str(self.outcome.log) in second.stderr
+        assert not log.exists()

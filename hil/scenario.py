@@ -1,7 +1,7 @@
 """The format of a scenario file. docs/hil.md describes it."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
@@ -13,26 +13,33 @@ FOLDER = Path(__file__).parent / "scenarios"
 
 
 class Action(Options):
+    """Something that is done to the run. A signal goes to its supervisor."""
+
     do: Literal[
         "SIGINT", "SIGTERM", "SIGHUP", "SIGSTOP", "SIGCONT", "SIGKILL",
-        "kill_loop", "hang_loop", "kill_both", "close_pipe", "close_terminal", "fill_disk", "second_run",
+        "kill_loop", "hang_loop", "kill_both",
+        "close_pipe", "close_terminal", "fill_disk", "second_run",
     ]  # fmt: skip
-    at: (
-        Seconds | Literal["park", "end"]
-    )  # a time of the run, the park's start, or the loop's last tick
+    # A time of the run, the park's start, or the loop's last tick.
+    at: Seconds | Literal["park", "end"]
 
 
 class Expect(Options):
+    """What must be true afterwards."""
+
     exit: int
-    # What the pins saw. parked: set down, then safe. cut: safe at once. held: never safe. untouched: no write.
+    # What the pins saw:
+    #   parked: the carriage was set down, and then the output went safe
+    #   cut: the output went safe at once
+    #   held: the output never went safe
+    #   untouched: nothing was written
     pins: Literal["parked", "cut", "held", "untouched"]
     safe_by: Seconds | None = None  # a time of the run
     highest: Metres = 0.0175  # of the carriage, from first to last
-    highest_output: float = 10.0
+    highest_output: float = 10.0  # V
     gaps: bool = False  # whether slots must have been missed
-    rms_error: tuple[Metres, Metres] | None = (
-        None  # of the true position about 9 mm, from 15 s to 65 s
-    )
+    # The bounds of the true position's error about 9 mm, from 15 s to 65 s.
+    rms_error: tuple[Metres, Metres] | None = None
     last_calls: tuple[str, ...] = ()  # to the stand-in, in this order, with others between
     # What rtctl said.
     status: str | None = None
@@ -41,10 +48,12 @@ class Expect(Options):
 
 
 class Scenario(Options):
+    """One run, with the plant's faults and the actions that disturb it."""
+
     experiment: str = "sine_pid"
     set: tuple[str, ...] = ("duration=2 s", "disturbance.fade_in=0.5 s")
     flags: tuple[str, ...] = ()
-    faults: tuple[dict[str, Any], ...] = ()
+    faults: tuple[dict[str, object], ...] = ()
     actions: tuple[Action, ...] = ()
     plant: Literal["thread", "process"] = "thread"
     only: Literal["hil", "nidaq"] | None = None
@@ -55,9 +64,10 @@ class Scenario(Options):
 
 
 def scenarios() -> dict[str, Scenario]:
-    found = {}
+    """Returns the scenarios of all the files in `FOLDER`."""
+    by_name = {}
     for path in sorted(FOLDER.glob("*.yaml")):
         document = read_document(path)
         for name, keys in document.data.items():
-            found[name] = validate(Scenario, keys, document, (name,))
-    return found
+            by_name[name] = validate(Scenario, keys, document, (name,))
+    return by_name

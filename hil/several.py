@@ -1,4 +1,4 @@
-"""A rig with one of everything: the paper's voice coil, a motor on a current amplifier, and channels."""
+"""A rig with one of everything: a voice coil, a motor on a current amplifier, and channels."""
 
 MOTOR = {
     "preset": "paper",

@@ -1,4 +1,4 @@
-"""The commands that look after a rig, on the shipped rigs of several axes, channels and a shared plant."""
+"""The commands that look after a rig, on rigs with several axes, channels and a shared plant."""
 
 import subprocess
 from pathlib import Path
@@ -17,7 +17,8 @@ ON_THE_BENCH = ["driver.type=hil", "driver.clock=virtual"]
 def test_the_copies_that_init_makes_pass_their_check(cli, name):
     cli("init", "lab")
     done = cli("check", f"lab/configs/{name}.yaml", "--json")
-    assert done.status == 0 and done.json["rig"].startswith("lab/"), done.err
+    assert done.status == 0, done.err
+    assert done.json["rig"].startswith("lab/"), done.err
 
 
 @pytest.mark.long
@@ -49,15 +50,13 @@ def test_safe_reaches_and_names_every_output_of_a_running_plant(cli, shm):
     ) as plant:
         try:
             eventually(lambda: bench.is_running("bench"))
-            said, facts = (
-                cli("safe", "--rig", "rig.yaml").out,
-                cli("safe", "--rig", "rig.yaml", "--json").json,
-            )
+            printed = cli("safe", "--rig", "rig.yaml").out
+            answer = cli("safe", "--rig", "rig.yaml", "--json").json
         finally:
             plant.terminate()
             plant.wait(PATIENCE)
-    assert "x.output 0.25 V, y.output 0.1 A, valve 1.5 V" in said
-    assert facts["safe_outputs"] == {"x.output": 0.25, "y.output": 0.1, "valve": 1.5}
+    assert "x.output 0.25 V, y.output 0.1 A, valve 1.5 V" in printed
+    assert answer["safe_outputs"] == {"x.output": 0.25, "y.output": 0.1, "valve": 1.5}
     with h5py.File("pins.h5") as pins:
         assert [pins[name][-1] for name in ("axes/x/volts", "axes/y/volts", "outputs/valve")] == [
             0.25,

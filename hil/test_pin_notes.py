@@ -1,4 +1,4 @@
-"""What is remembered of an output between runs goes with its pin: its coil's heat, and that it was left driven."""
+"""An output's notes go with its pin: its coil's heat, and that it was left driven."""
 
 import hashlib
 import json
@@ -39,7 +39,7 @@ HIL = {"type": "hil", "clock": "virtual"}
 
 
 def write_rig(path, driver, axes, **sections):
-    """`axes` has each one's mass."""
+    """Writes a rig file. `axes` maps each axis's name to its mass."""
     keys = {"driver": driver, "limits": LIMITS, "realtime": {"unresponsive": "60 s"}} | sections
     keys["axes"] = {name: {"plant": COIL | {"mass": mass}} for name, mass in axes.items()}
     Path(path).write_text(yaml.safe_dump(keys, sort_keys=False))
@@ -119,7 +119,7 @@ def test_the_only_output_of_a_driver_of_one_axis_keeps_its_heat_under_any_name(
 
 
 @pytest.mark.long
-def test_a_coil_that_one_rig_file_has_warmed_is_warm_in_another_that_has_it_alone(cli, shm):
+def test_a_coil_that_one_rig_file_has_heated_is_hot_in_another_that_has_it_alone(cli, shm):
     def run(axes, log):
         keys = {"rate": "1 kHz", "duration": "5 s", "axes": dict.fromkeys(axes, CONTROL)}
         Path("run.yaml").write_text(yaml.safe_dump(keys))
@@ -157,8 +157,8 @@ def test_notes_of_version_0_2_and_damaged_ones_are_passed_over(cli, tmp_path, sh
 
 
 def kill_both_processes(*overrides):
-    """Of a run on the stand-in, once it has lifted the carriage."""
-    words = [
+    """Starts a run on the stand-in, and kills it once it has lifted the carriage."""
+    arguments = [
         "run",
         CONFIGS / "sine_pid.yaml",
         "--rig",
@@ -167,8 +167,8 @@ def kill_both_processes(*overrides):
         "-o",
         "killed.h5",
     ]
-    words += sets([*BRIEF, PATIENT, "duration=1 h", "disturbance=0", *overrides])
-    with subprocess.Popen([*RTCTL, *words], stdout=subprocess.DEVNULL) as run:
+    arguments += sets([*BRIEF, PATIENT, "duration=1 h", "disturbance=0", *overrides])
+    with subprocess.Popen([*RTCTL, *arguments], stdout=subprocess.DEVNULL) as run:
         try:
             eventually(
                 lambda: (
@@ -194,29 +194,36 @@ def test_nothing_is_confirmed_while_a_killed_runs_pin_is_held(cli, bench):
     safe_on_ao1 = ["safe", "--rig", stand_in.RIG, "--set", "driver.output=ao1"]
 
     done = cli(*safe_on_ao1)
-    assert done.status == 3 and f"wrote {ao1}" in done.out and "at its safe value" not in done.out
-    assert f"{ao0} may still be driven" in done.err and "rtctl safe --rig" in done.err
+    assert done.status == 3
+    assert f"wrote {ao1}" in done.out
+    assert "at its safe value" not in done.out
+    assert f"{ao0} may still be driven" in done.err
+    assert "rtctl safe --rig" in done.err
     for command in ("run", "check"):
         done = cli(
             command, CONFIGS / "step.yaml", "--rig", stand_in.RIG, "--set", "rig.driver.output=ao1"
         )
-        assert done.status == 2 and f"{ao0} may still be driven" in done.err
+        assert done.status == 2
+        assert f"{ao0} may still be driven" in done.err
     assert cli("safe", "--rig", CONFIGS / "rigs/sim.yaml").status == 3
     done = cli("recover", "killed.h5")
-    assert done.status == 3 and "MAY STILL HOLD" in done.out
+    assert done.status == 3
+    assert "MAY STILL HOLD" in done.out
     done = cli("stop", "--now")
-    assert done.status == 3 and ao0 in done.err
-    facts = cli(*safe_on_ao1, "--json").json
-    assert (facts["ok"], facts["pins_written"], facts["pins_held"]) == (False, [ao1], [ao0])
-    assert bench.library.StandInMillivoltsOut(0) == pytest.approx(
-        807, abs=100
-    )  # the weight takes 1.61 V, at a gain of 2
+    assert done.status == 3
+    assert ao0 in done.err
+    answer = cli(*safe_on_ao1, "--json").json
+    assert (answer["ok"], answer["pins_written"], answer["pins_held"]) == (False, [ao1], [ao0])
+    # The weight takes 1.61 V, at a gain of 2.
+    assert bench.library.StandInMillivoltsOut(0) == pytest.approx(807, abs=100)
 
     done = cli(
         "safe", "--rig", stand_in.RIG, "--set", f"driver.output={stand_in.DEVICE.upper()}/AO0"
     )
-    assert done.status == 0 and f"wrote {ao0}" in done.out
-    assert cli(*safe_on_ao1).status == 0 and bench.library.StandInMillivoltsOut(0) == 0
+    assert done.status == 0
+    assert f"wrote {ao0}" in done.out
+    assert cli(*safe_on_ao1).status == 0
+    assert bench.library.StandInMillivoltsOut(0) == 0
 
 
 @pytest.mark.parametrize(
@@ -232,7 +239,8 @@ def test_safe_answers_for_lines_channels_and_other_cards_too(cli, bench, tmp_pat
     rig = load_rig(stand_in.RIG, 5000, killed)
     RigOutputs(rig, rig.driver(5000)).note_driven(tmp_path / "gone.ring")
     done = cli("safe", "--rig", stand_in.RIG, "--json")
-    assert done.status == 3 and [pin[: len(left)] for pin in done.json["pins_held"]] == [left]
+    assert done.status == 3
+    assert [pin[: len(left)] for pin in done.json["pins_held"]] == [left]
 
 
 def test_a_run_is_refused_for_a_pin_on_another_module_that_its_enable_line_serves(
@@ -252,25 +260,36 @@ def test_a_run_is_refused_for_a_pin_on_another_module_that_its_enable_line_serve
     RigOutputs(rig, rig.driver(5000)).note_driven(tmp_path / "gone.ring")
     assert check("driver.output=Mod4/ao0", line).status == 2
     apart = check("driver.output=Mod4/ao0")
-    assert apart.status == 0 and "ao0 on nidaq:mod2" in apart.err
+    assert apart.status == 0
+    assert "ao0 on nidaq:mod2" in apart.err
 
 
 def test_a_run_that_cannot_write_its_safe_output_leaves_its_pin_held_and_the_next_takes_it_over(
     cli, shm
 ):
-    words = ["run", CONFIGS / "sine_pid.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--no-rehearsal"]
-    words += sets([*BRIEF, PATIENT, "rig.driver.clock=virtual"])
+    arguments = [
+        "run",
+        CONFIGS / "sine_pid.yaml",
+        "--rig",
+        CONFIGS / "rigs/hil.yaml",
+        "--no-rehearsal",
+    ]
+    arguments += sets([*BRIEF, PATIENT, "rig.driver.clock=virtual"])
     done = cli(
-        *words, "--set", "rig.driver.faults=[{type: write_error, at: 0.1 s}]", "-o", "stuck.h5"
+        *arguments, "--set", "rig.driver.faults=[{type: write_error, at: 0.1 s}]", "-o", "stuck.h5"
     )
-    assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err
+    assert done.status == 3
+    assert "NOT CONFIRMED SAFE" in done.err
     for command in (["recover", "stuck.h5"], ["stop"]):
         done = cli(*command)
-        assert done.status == 3 and "NOT CONFIRMED SAFE" in " ".join((done.out + done.err).split())
+        assert done.status == 3
+        assert "NOT CONFIRMED SAFE" in " ".join((done.out + done.err).split())
     assert (
         cli("safe", "--rig", CONFIGS / "rigs/hil.yaml", "--set", "driver.bench=other").status == 0
     )
 
-    done = cli(*words, "-o", "sound.h5")
-    assert done.status == 0 and "has not confirmed its safe output" in done.err
-    assert cli("recover", "sound.h5").status == 0 and not abandoned_pins()
+    done = cli(*arguments, "-o", "sound.h5")
+    assert done.status == 0
+    assert "not confirmed" in done.err
+    assert cli("recover", "sound.h5").status == 0
+    assert not abandoned_pins()

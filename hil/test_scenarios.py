@@ -1,3 +1,5 @@
+"""Plays every scenario of hil/scenarios/ on each driver, and judges it."""
+
 from pathlib import Path
 
 import pytest
@@ -10,15 +12,15 @@ SCENARIOS = scenarios()
 DRIVERS = ("hil", "nidaq")
 
 
-def each_on_its_drivers():
-    """Those on the NI driver are long tests, and so is the paper's whole chirp."""
+def scenarios_with_drivers():
+    """Yields the tests' parameters. Those on the NI driver, and the whole chirp, are long."""
     for name, scenario in SCENARIOS.items():
         for driver in [scenario.only] if scenario.only else DRIVERS:
             long = driver == "nidaq" or scenario.expect.rms_error
             yield pytest.param(name, driver, marks=[pytest.mark.long] if long else [])
 
 
-@pytest.mark.parametrize(("name", "driver"), list(each_on_its_drivers()))
+@pytest.mark.parametrize(("name", "driver"), list(scenarios_with_drivers()))
 def test_scenario(name, driver, request, tmp_path, shm):
     if request.config.getoption("--rig"):
         pytest.skip("a rig was named")
@@ -36,10 +38,10 @@ def test_scenario(name, driver, request, tmp_path, shm):
 def pytest_generate_tests(metafunc):
     """A real rig moves only if this very command line names it."""
     if "hardware_scenario" in metafunc.fixturenames:
-        named = metafunc.config.getoption("--rig")
-        metafunc.parametrize(
-            "hardware_scenario", [name for name, s in SCENARIOS.items() if s.on_hardware and named]
-        )
+        names = []
+        if metafunc.config.getoption("--rig"):
+            names = [name for name, scenario in SCENARIOS.items() if scenario.on_hardware]
+        metafunc.parametrize("hardware_scenario", names)
 
 
 def test_on_the_named_rig(hardware_scenario, request, tmp_path):

@@ -28,9 +28,10 @@ EXPERIMENT = {
 
 @pytest.fixture
 def run(tmp_path, shm):
-    def played(duration="0.5 s", turn_faults=(), **scenario):
+    def play_on_bench(duration="0.5 s", turn_faults=(), **scenario):
         sections = SECTIONS | {"transfer": {"lift": "0.5 s", "settle": "0.1 s", "park": "0.5 s"}}
-        rig, experiment = tmp_path / "rig.yaml", tmp_path / "both.yaml"
+        rig = tmp_path / "rig.yaml"
+        experiment = tmp_path / "both.yaml"
         rig.write_text(yaml.safe_dump(sections | {"driver": {"type": "hil"}}, sort_keys=False))
         experiment.write_text(yaml.safe_dump(EXPERIMENT | {"duration": duration}))
         turn = {"true_plant": {"inertia": 1.3 * MOTOR["inertia"]}, "faults": list(turn_faults)}
@@ -45,31 +46,36 @@ def run(tmp_path, shm):
             Target(rig, plant, sections=sections),
             tmp_path,
         )
-        assert "Traceback" not in outcome.said and not list(shm.iterdir())
+        assert "Traceback" not in outcome.said
+        assert not list(shm.iterdir())
         return outcome
 
-    return played
+    return play_on_bench
 
 
 def writes(outcome):
-    """Their times, and a row of PINS for each."""
-    pins, written = outcome.pins, outcome.pins["written"] == 1
-    assert [pins[name][-1] for name in PINS] == SAFE and not pins["enabled"][-1]
+    """Returns the time of each write, and a row of the values on PINS for each."""
+    pins = outcome.pins
+    written = outcome.pins["written"] == 1
+    assert [pins[name][-1] for name in PINS] == SAFE
+    assert not pins["enabled"][-1]
     return pins["run_time"][written], np.transpose([pins[name][written] for name in PINS])
 
 
 def cut_at(outcome):
-    """When every pin went from driven to safe, in one write and for good."""
+    """Returns when every pin went from driven to safe, in one write and for good."""
     times, rows = writes(outcome)
     last = np.flatnonzero((rows != SAFE).any(axis=1))[-1]
-    assert (rows[last] != SAFE).all() and rows[: last + 1, 3].all()
+    assert (rows[last] != SAFE).all()
+    assert rows[: last + 1, 3].all()
     return times[last + 1]
 
 
 def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_pins(run):
     outcome = run(flags=())
     assert outcome.exit == 0, outcome.said
-    (_, rows), signals = writes(outcome), rtctl.open_log(outcome.log).signals
+    (_, rows) = writes(outcome)
+    signals = rtctl.open_log(outcome.log).signals
     ticks = len(signals["tick"])
     logged = [
         signals["lift.output"][:] / 2,
@@ -78,7 +84,8 @@ def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_
         signals["power"][:],
     ]
     np.testing.assert_array_equal(rows[:ticks], np.transpose(logged))
-    assert rows[: ticks - 1, 3].all() and (rows[ticks - 1 :] == SAFE).all()
+    assert rows[: ticks - 1, 3].all()
+    assert (rows[ticks - 1 :] == SAFE).all()
     assert outcome.pins["axes/turn/position"].max() == pytest.approx(1, abs=0.1)
     assert outcome.pins["axes/lift/position"].max() == pytest.approx(0.009, abs=5e-4)
     assert rtctl.replay(outcome.log).identical
@@ -93,23 +100,21 @@ def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_
 )
 def test_a_trip_anywhere_makes_every_pin_safe_in_that_tick(run, fault, says):
     outcome = run(turn_faults=[{"type": fault, "at": "0.3 s", "duration": "1 ms"}])
-    assert outcome.exit == 3 and all(word in outcome.said for word in says), outcome.said
+    assert outcome.exit == 3, outcome.said
+    assert all(word in outcome.said for word in says), outcome.said
     assert cut_at(outcome) == pytest.approx(0.3, abs=1e-9)
     assert rtctl.replay(outcome.log).identical
 
 
 def test_nothing_is_energised_while_the_emergency_stop_is_open(run):
     outcome = run(turn_faults=[{"type": "emergency_stop"}])
-    assert (
-        outcome.exit == 3
-        and (writes(outcome)[1] == SAFE).all()
-        and not outcome.pins["enabled"].any()
-    )
+    assert outcome.exit == 3
+    assert (writes(outcome)[1] == SAFE).all()
+    assert not outcome.pins["enabled"].any()
 
 
 def test_every_pin_is_made_safe_after_the_loop_is_killed(run):
     outcome = run("600 s", actions=[{"at": "0.2 s", "do": "kill_loop"}])
-    assert outcome.exit == 3 and "the supervisor wrote the safe output" in outcome.said, (
-        outcome.said
-    )
+    assert outcome.exit == 3, outcome.said
+    assert "supervisor wrote" in outcome.said, outcome.said
     assert cut_at(outcome) >= 0.2

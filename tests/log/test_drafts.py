@@ -1,3 +1,5 @@
+"""A signal that ends a command leaves no half-written file."""
+
 import signal
 import subprocess
 import sys
@@ -12,7 +14,8 @@ import importlib, os, signal, sys
 from rtctl.cli import main
 
 module, owner, name = sys.argv.pop(1).split(":")
-number, owner = int(sys.argv.pop(1)), getattr(importlib.import_module(module), owner)
+number = int(sys.argv.pop(1))
+owner = getattr(importlib.import_module(module), owner)
 real = getattr(owner, name)
 
 def interrupted(*arguments, **options):
@@ -24,16 +27,17 @@ def interrupted(*arguments, **options):
 setattr(owner, name, interrupted)
 main()
 """
-READING, APPENDING = "rtctl.log.reader:_SignalsOnDisk:batches", "rtctl.log.writer:LogWriter:append"
+READING = "rtctl.log.reader:_SignalsOnDisk:batches"
+APPENDING = "rtctl.log.writer:LogWriter:append"
 
 
-def signalled(folder, at, number, *words, **options):
-    words = [sys.executable, "-c", SCRIPT, at, str(int(number)), *words]
-    return subprocess.run(words, cwd=folder, timeout=PATIENCE, **options).returncode
+def run_until_signal(folder, at, number, *arguments, **options):
+    arguments = [sys.executable, "-c", SCRIPT, at, str(int(number)), *arguments]
+    return subprocess.run(arguments, cwd=folder, timeout=PATIENCE, **options).returncode
 
 
 @pytest.mark.parametrize(
-    ("at", "number", "words"),
+    ("at", "number", "arguments"),
     [
         (READING, signal.SIGTERM, ["export", "-o", "a.csv"]),
         (READING, signal.SIGHUP, ["export", "-o", "a.mat"]),
@@ -42,15 +46,17 @@ def signalled(folder, at, number, *words, **options):
         (APPENDING, signal.SIGHUP, ["replay", "--simulate", "-o", "a.h5"]),
     ],
 )
-def test_a_signal_ends_the_command_and_leaves_no_draft(sine_log, tmp_path, at, number, words):
-    assert signalled(tmp_path, at, number, *words, sine_log) == -number
+def test_a_signal_ends_the_command_and_leaves_no_draft(sine_log, tmp_path, at, number, arguments):
+    assert run_until_signal(tmp_path, at, number, *arguments, sine_log) == -number
     assert list(tmp_path.iterdir()) == []
 
 
 def test_under_nohup_a_hang_up_is_still_ignored(sine_log, tmp_path):
     ignore = {"preexec_fn": lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN)}
     assert (
-        signalled(tmp_path, READING, signal.SIGHUP, "export", sine_log, "-o", "a.csv", **ignore)
+        run_until_signal(
+            tmp_path, READING, signal.SIGHUP, "export", sine_log, "-o", "a.csv", **ignore
+        )
         == 0
     )
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]

@@ -1,3 +1,5 @@
+"""The ring buffer of rows, and waiting for the grid's slots."""
+
 import ctypes
 import threading
 import time
@@ -27,7 +29,8 @@ def whole_run():
 @given(st.integers(1, 500), st.lists(st.integers(1, 500), min_size=1))
 def test_the_ring_neither_loses_nor_repeats_a_row(capacity, strides):
     with simulation(EXPERIMENT, capacity=capacity) as run:
-        machine, taken = run.machine, []
+        machine = run.machine
+        taken = []
         for stride in strides:
             first = machine.exchange.written
             machine.run(first + min(stride, capacity))
@@ -39,16 +42,17 @@ def test_a_reader_beside_the_loop_never_sees_a_torn_row():
     expected = whole_run()
     for _ in range(5):
         with simulation(EXPERIMENT, capacity=None) as run:
-            machine, taken, read = run.machine, [], 0
+            machine = run.machine
+            taken = []
+            read = 0
             machine.rows.view("u1")[:] = 0xFF
             machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1500, spin_ns=10**6))
             loop = threading.Thread(target=machine.run, args=(10**6,))
             loop.start()
             while loop.is_alive() or read < machine.exchange.written:
                 written = machine.exchange.written
-                taken.append(
-                    machine.rows[max(read, written - 1) : written].copy()
-                )  # the newest, as early as can be
+                newest = machine.rows[max(read, written - 1) : written]
+                taken.append(newest.copy())  # as early as can be
                 read = written
         seen = np.concatenate(taken)
         for name in set(expected.dtype.names) - {"lateness"}:
@@ -74,20 +78,23 @@ def after_a_stall(skips):
 
 def test_a_free_running_rig_skips_to_a_later_slot_of_the_same_grid():
     sample, now = after_a_stall(skips=True)
-    assert 21 <= sample.tick <= now and 0 <= sample.lateness <= 1e-3
+    assert 21 <= sample.tick <= now
+    assert 0 <= sample.lateness <= 1e-3
 
 
 def test_a_stepped_rig_runs_every_tick_however_late():
     sample, _ = after_a_stall(skips=False)
-    assert sample.tick == 11 and sample.lateness >= 9.7e-3
+    assert sample.tick == 11
+    assert sample.lateness >= 9.7e-3
 
 
 @pytest.mark.parametrize(("work_us", "asleep_us"), [(1, 79), (100, 24), (160, 24)])
 def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_work(
     work_us, asleep_us
 ):
-    """On a clock of the test's own, which every look advances by 10 ns."""
-    now, slept = [10**9], []
+    """On a clock of the test's own, which every reading advances by 10 ns."""
+    now = [10**9]
+    slept = []
 
     def read(timespec):
         now[0] += 10
@@ -102,15 +109,15 @@ def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_
     callbacks = [
         ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64))(f) for f in (read, sleep)
     ]
-    pacer, sample = pacing.Pacer(), Sample()
+    pacer = pacing.Pacer()
+    sample = Sample()
     pacer.clock.read, pacer.clock.sleep = (
         ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks
     )
-    Conditions(wait="hybrid", priority=80).set_up(pacer, 5000, skips=True)
+    Conditions(wait="hybrid", priority=80).configure(pacer, 5000, skips=True)
     for _ in range(4):
         pacing.paced(pacer, Nothing(), sample)
         now[0] += 1000 * work_us
-    assert (sample.tick, slept) == (
-        3,
-        pytest.approx([1000 * asleep_us] * 3, abs=100),
-    ) and sample.lateness < 1e-7
+    assert sample.tick == 3
+    assert slept == pytest.approx([1000 * asleep_us] * 3, abs=100)
+    assert sample.lateness < 1e-7

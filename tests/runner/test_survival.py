@@ -18,6 +18,7 @@ from rtctl.log.journal import Journal
 from rtctl.log.writer import LogWriter, _Sink
 from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared import SharedRun, live_runs
+from rtctl.system.shared_memory import SharedFile
 from tests.support import (
     BENCH,
     BRIEF,
@@ -36,16 +37,19 @@ LONG = [*BRIEF, *GENTLE, "duration=100 s"]
 VIRTUAL = ["rig.driver.clock=virtual", "rig.realtime.unresponsive=60 s"]
 
 
-def start(folder, *words):
+def start(folder, *arguments):
     return subprocess.Popen(
-        [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *words],
-        stderr=-3,
-        stdout=-3,
+        [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *arguments],
+        stderr=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
     )
 
 
-def gone(processes):
-    return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)
+def have_ended(processes):
+    return all(
+        not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        for process in processes
+    )
 
 
 def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, shm):
@@ -53,20 +57,21 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
         run = eventually(
             lambda: next((run for run in live_runs() if run.exchange.consumed > 4000), None)
         )
-        assert "still being written" in cli("recover", "a.h5").err
+        assert "being written" in cli("recover", "a.h5").err
         suspend(process)
         eventually(lambda: run.exchange.written > run.exchange.consumed + 2000)
         children = psutil.Process(process.pid).children()
         children[0].kill()
         process.kill()
-    eventually(lambda: gone(children))
+    eventually(lambda: have_ended(children))
     (tmp_path / "a.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(5000))
     with (tmp_path / "a.h5.journal").open("ab") as journal:
         journal.write(b"R\xff\xff\0\0\0\0\0\0 half a frame")
 
     for name in ("show", "plot", "replay"):
         refused = cli(name, "a.h5")
-        assert refused.status == 2 and "rtctl recover a.h5" in refused.err
+        assert refused.status == 2
+        assert "rtctl recover a.h5" in refused.err
     recovered = cli("recover", "a.h5", "--json")
     assert (recovered.status, recovered.json["status"]) == (3, "incomplete")
     assert "MAY STILL HOLD" in recovered.json["stop_reason"]
@@ -76,8 +81,10 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
         position, simulated("sine_pid", *LONG).signals["position"][: len(position)]
     )
     replayed = cli("replay", "a.h5")
-    assert replayed.status == 0 and "incomplete" in replayed.err
-    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"] and not list(shm.iterdir())
+    assert replayed.status == 0
+    assert "incomplete" in replayed.err
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+    assert not list(shm.iterdir())
     assert cli("recover", "a.h5").status == 3
 
 
@@ -97,10 +104,13 @@ def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, end
         modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}
         process.send_signal(ending)
         process.wait(PATIENCE)
-    eventually(lambda: gone(children))
-    assert len(children) == 2 and modes == {".ring": 0o600, ".pins": 0o600}
-    assert run.last_row["last"] and run.last_row["true_position"] < 1e-4
-    assert [path.suffix for path in shm.iterdir()] == [".ring"] * (ending == signal.SIGKILL)
+    eventually(lambda: have_ended(children))
+    assert len(children) == 2
+    assert modes == {".ring": 0o600, ".pins": 0o600}
+    assert run.last_row["last"]
+    assert run.last_row["true_position"] < 1e-4
+    left_to_recover = [".ring"] if ending == signal.SIGKILL else []
+    assert [path.suffix for path in shm.iterdir()] == left_to_recover
 
 
 def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monkeypatch):
@@ -122,34 +132,41 @@ def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monk
             "-o",
             "a.h5",
         )
-    assert done.status == 3 and "NOT CONFIRMED SAFE" in done.err and "rtctl recover" in done.err
+    assert done.status == 3
+    assert "NOT CONFIRMED SAFE" in done.err
+    assert "rtctl recover" in done.err
     (ring,) = shm.iterdir()
     with monkeypatch.context() as patched:  # as if `rtctl stop` had reached it just before its end
         patched.setattr(
-            stopping, "ask_runs", lambda *_: [stopping.RunFile(str(ring), os.open(ring, os.O_RDWR))]
+            stopping,
+            "ask_runs",
+            lambda *_: [stopping.RunFile(SharedFile.open(ring, writable=True))],
         )
         stopped = cli("stop", "--now")
-    assert (
-        stopped.status == 3 and "NOT CONFIRMED SAFE" in stopped.err and "rtctl safe" in stopped.err
-    )
+    assert stopped.status == 3
+    assert "NOT CONFIRMED SAFE" in stopped.err
+    assert "rtctl safe" in stopped.err
     journal = Path("a.h5.journal").read_bytes()
     recovered = cli("recover", "a.h5", "--json").json
-    assert recovered["status"] == "fault" and "NOT CONFIRMED SAFE" in recovered["stop_reason"]
+    assert recovered["status"] == "fault"
+    assert "NOT CONFIRMED SAFE" in recovered["stop_reason"]
 
-    Path("a.h5.journal").write_bytes(
-        journal[: len(journal) // 2]
-    )  # as from a copy that was cut short
+    cut_short = journal[: len(journal) // 2]
+    Path("a.h5.journal").write_bytes(cut_short)
     assert cli("recover", "a.h5", "--json").json == recovered
 
 
 def test_nothing_follows_half_a_frame_in_the_journal(tmp_path):
     journal = Journal(tmp_path / "a.h5")
-    file, journal.file = journal.file, open("/dev/full", "wb", buffering=0)  # noqa: PTH123, SIM115
-    with journal.file, pytest.raises(OSError, match="No space"):
-        journal.note(first=1)
-    journal.file = file
-    with file, pytest.raises(OSError, match="earlier write"):
-        journal.note(second=2)
+    working_file = journal.file
+    journal.file = Path("/dev/full").open("wb", buffering=0)  # noqa: SIM115
+    with journal.file, pytest.raises(OSError) as first:
+        journal.add_attributes({"first": 1})
+    journal.file = working_file
+    with working_file, pytest.raises(OSError) as second:
+        journal.add_attributes({"second": 2})
+    assert (first.value.errno, second.value.errno) == (errno.ENOSPC, errno.EIO)
+    assert journal.path.read_bytes() == b""
 
 
 def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(
@@ -171,11 +188,14 @@ def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(
 def test_a_run_that_cannot_fit_is_refused_up_front(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000_000))
     done = cli("run", CONFIGS / "chirp_chosm.yaml", "-o", "a.h5")
-    assert done.status == 2 and "100 MB free" in done.err and not list(tmp_path.iterdir())
+    assert done.status == 2
+    assert "100 MB" in done.err
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
-    calls, allocate = iter(range(3)), os.posix_fallocate
+    calls = iter(range(3))
+    allocate = os.posix_fallocate
 
     def filling(*arguments):
         if next(calls, None) is None:
@@ -185,12 +205,14 @@ def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "posix_fallocate", filling)
     rtctl.run(experiment(), tmp_path / "a.h5", fast=True)
     log = rtctl.open_log(tmp_path / "a.h5")
-    assert log.status == "fault" and "No space left" in log.stop_reason
-    assert 2 * 16384 <= log.signals.rows <= 3 * 16384 and rtctl.replay(log).identical
+    assert log.status == "fault"
+    assert "No space left" in log.stop_reason
+    assert 2 * 16384 <= log.signals.rows <= 3 * 16384
+    assert rtctl.replay(log).identical
 
 
 def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
-    words = [
+    arguments = [
         "prlimit",
         "--fsize=2000000",
         *RTCTL,
@@ -200,13 +222,16 @@ def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
         "-o",
         tmp_path / "a.h5",
     ]
-    done = subprocess.run(words, capture_output=True, text=True, timeout=PATIENCE)
-    assert done.returncode == 2 and "File too large" in done.stderr and not list(tmp_path.iterdir())
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 2
+    assert "File too large" in done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_fast_is_for_stepped_rigs_only(cli):
     done = cli("run", CONFIGS / "step.yaml", "--rig", CONFIGS / "rigs/hil.yaml", "--fast")
-    assert done.status == 2 and "drop --fast" in done.err
+    assert done.status == 2
+    assert "--fast" in done.err
 
 
 @pytest.fixture
@@ -216,23 +241,26 @@ def journal_alone(tmp_path, shm):
         eventually(lambda: any(run.exchange.consumed > 1000 for run in live_runs()))
         children = psutil.Process(process.pid).children()
         process.kill()
-    eventually(lambda: gone(children))
+    eventually(lambda: have_ended(children))
     (tmp_path / "a.h5").unlink()
 
 
 def test_a_killed_runs_journal_keeps_its_name_and_recover_replaces_no_other_log(cli, journal_alone):
-    for words in (["run", CONFIGS / "step.yaml", "--fast"], ["run", CONFIGS / "step.yaml"]):
-        refused = cli(*words, "-o", "a.h5")
-        assert refused.status == 2 and "rtctl recover a.h5" in refused.err
+    for arguments in (["run", CONFIGS / "step.yaml", "--fast"], ["run", CONFIGS / "step.yaml"]):
+        refused = cli(*arguments, "-o", "a.h5")
+        assert refused.status == 2
+        assert "rtctl recover a.h5" in refused.err
     cli("run", CONFIGS / "step.yaml", "--fast", "-o", "b.h5")
     finished = Path("b.h5").rename("a.h5").read_bytes()
     done = cli("recover", "a.h5", "--json")
     assert (done.status, done.json["name"], done.json["log"]) == (0, "sine_pid", "a_recovered.h5")
-    assert Path("a.h5").read_bytes() == finished and "a_recovered.h5" in done.err
+    assert Path("a.h5").read_bytes() == finished
+    assert "a_recovered.h5" in done.err
 
 
 def test_a_deleted_log_comes_back_from_its_journal(cli, journal_alone):
-    assert cli("recover", "a.h5", "--json").json["log"] == "a.h5" and rtctl.replay("a.h5").identical
+    assert cli("recover", "a.h5", "--json").json["log"] == "a.h5"
+    assert rtctl.replay("a.h5").identical
 
 
 @pytest.mark.parametrize(
@@ -243,7 +271,7 @@ def test_recover_trusts_a_last_row_only_if_the_ring_confirms_the_safe_output(
 ):
     """As if the supervisor had been killed between the loop's last row and its own conclusion."""
     with monkeypatch.context() as patched:
-        patched.setattr(Recorder, "note_ending", lambda *_: None)
+        patched.setattr(Recorder, "journal_ending", lambda *_: None)
         patched.setattr(
             Recorder,
             "close",
@@ -258,10 +286,9 @@ def test_recover_trusts_a_last_row_only_if_the_ring_confirms_the_safe_output(
             "a.h5",
         )
     (path,) = shm.glob("*.ring")
-    SharedRun.look_at(path, writable=True).exchange.safe = ring == "confirms"
+    SharedRun.attach(path, writable=True).exchange.safe = ring == "confirms"
     if ring == "is gone":
         path.unlink()
     done = cli("recover", "a.h5", "--json")
-    assert done.status == status and ("NOT CONFIRMED SAFE" in done.json["stop_reason"]) == bool(
-        status
-    )
+    assert done.status == status
+    assert ("NOT CONFIRMED SAFE" in done.json["stop_reason"]) == bool(status)

@@ -1,3 +1,5 @@
+"""The pool of workers that studies use."""
+
 import os
 import signal
 import time
@@ -7,12 +9,11 @@ from contextlib import suppress
 import psutil
 import pytest
 
-import rtctl
-from rtctl.runner.worker_pool import Team, local_team
+from rtctl.runner.worker_pool import Team, WorkerDied, local_team
 from tests.support import PATIENCE
 
 
-def doer(job):
+def echo_with_process_id(job):
     return job, os.getpid()
 
 
@@ -24,31 +25,32 @@ def die_unless(parent):
 @pytest.mark.parametrize(("size", "jobs"), [(1, 3), (2, 0), (2, 2), (2, 25)])
 def test_every_job_is_done_once_and_every_member_takes_part(size, jobs):
     with local_team(size, "time") as team:
-        done = list(team.each(doer, ((number, -number) for number in range(jobs))))
+        done = list(team.each(echo_with_process_id, ((number, -number) for number in range(jobs))))
     assert sorted((key, -job) for key, (job, _) in done) == [
         (number, number) for number in range(jobs)
     ]
-    doers = {pid for _, (_, pid) in done}
-    assert not jobs or (len(doers) == size and os.getpid() in doers)
-    assert not any(map(psutil.pid_exists, doers - {os.getpid()}))
+    process_ids = {pid for _, (_, pid) in done}
+    assert not jobs or (len(process_ids) == size and os.getpid() in process_ids)
+    assert not any(map(psutil.pid_exists, process_ids - {os.getpid()}))
 
 
-def test_a_team_that_only_hands_out_does_no_job_itself():
-    with ThreadPoolExecutor(1, initializer=(seen := []).append, initargs=("started",)) as pool:
+def test_a_pool_that_only_hands_out_does_no_job_itself():
+    seen = []
+    with ThreadPoolExecutor(1, initializer=seen.append, initargs=("started",)) as pool:
         assert dict(Team(pool, 1, takes_part=False).each(lambda job: list(seen), [(0, 0)])) == {
             0: ["started"]
         }
 
 
-def test_a_worker_that_dies_is_an_error_in_words():
+def test_a_worker_that_dies_is_reported_as_that():
     with (
         local_team(2, "time") as team,
-        pytest.raises(rtctl.RtctlError, match="a worker was killed"),
+        pytest.raises(WorkerDied),
     ):
         list(team.each(die_unless, enumerate([os.getpid()] * 4)))
 
 
-def test_an_interrupted_team_does_not_wait_for_its_jobs():
+def test_an_interrupted_pool_does_not_wait_for_its_jobs():
     with suppress(KeyboardInterrupt), local_team(2, "time") as team:
         job = team.executor.submit(time.sleep, PATIENCE)
         raise KeyboardInterrupt
