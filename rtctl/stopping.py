@@ -10,7 +10,7 @@ An emergency stop must not wait for imports, so this module needs little but `os
 import os
 import sys
 import time
-from contextvars import ContextVar
+from _thread import get_ident  # `threading` would take time to import
 
 from rtctl.system.locks import is_locked_elsewhere
 from rtctl.system.shared_memory import SharedFile, list_shared, shared_path
@@ -32,7 +32,7 @@ _TICKET_SUFFIX = ".ticket"
 _FIELD_BYTES = 8
 _POLL_INTERVAL = 0.02  # s
 
-_current_ticket: "ContextVar[Ticket | None]" = ContextVar("ticket", default=None)
+_outermost_tickets: "dict[int, Ticket]" = {}  # by thread
 
 
 class RunIdentity:
@@ -216,14 +216,15 @@ class Ticket:
         self._file: RunFile | None = None
 
     def __enter__(self) -> "Ticket":
-        outer = _current_ticket.get()
-        self._token = _current_ticket.set(outer or self)
-        if outer is None and PACED_RUNS_SUPPORTED:
-            self._create_file()
-        return outer or self
+        if get_ident() not in _outermost_tickets:
+            if PACED_RUNS_SUPPORTED:
+                self._create_file()
+            _outermost_tickets[get_ident()] = self
+        return _outermost_tickets[get_ident()]
 
     def __exit__(self, *exception: object) -> None:
-        _current_ticket.reset(self._token)
+        if _outermost_tickets[get_ident()] is self:
+            del _outermost_tickets[get_ident()]
         self.hand_in()
 
     def _create_file(self) -> None:

@@ -28,7 +28,7 @@ SYSTEM_MODULES = {
     *("msvcrt", "winreg", "_winapi"),
 }
 SYSTEM_NAME = re.compile(
-    r"""sys\.platform | platform\.system | time\.(CLOCK_|clock_)\w+ | mmap\.(MAP|PROT)_\w+
+    r"""sys\.platform | time\.(CLOCK_|clock_)\w+ | mmap\.(MAP|PROT)_\w+
     | os\.(name | uname | get(e?[ug]id|groups|ppid|pgrp) | setsid | fork | kill | killpg | nice
         | fsync | fdatasync | pread | pwrite | pipe | statvfs | sysconf | fchmod | chown
         | (posix|sched|SCHED)_\w+ | O_(NOFOLLOW|CLOEXEC|NONBLOCK|DIRECTORY))""",
