@@ -23,7 +23,7 @@ from rtctl.jit.record import Stored, address_of, offset_of
 from rtctl.numerics.arrays import Values
 from rtctl.realtime.clock import Clock, now_ns
 from rtctl.simulation.blueprint import Blueprint
-from rtctl.simulation.packing import numbers_at
+from rtctl.simulation.packing import FloatArray, numbers_at
 from rtctl.system.semaphore import (
     SEMAPHORE_WORDS,
     acquire_within,
@@ -158,19 +158,17 @@ def queue_index(write_number: int) -> int:
 
 
 @helper
-def output_frame(pins: Pins, write_number: int) -> Values:
+def output_frame(pins: Pins, write_number: int) -> FloatArray:
     """Returns a view of that write's frame in the queue."""
     offset = _NUMBER_BYTES * queue_index(write_number) * (pins.axes + pins.outputs)
-    frame: Values = numbers_at(field_address(pins, "write_frames") + offset)
-    return frame
+    return numbers_at(field_address(pins, "write_frames") + offset)
 
 
 @helper
-def readings_frame(pins: Pins, number: int) -> Values:
+def readings_frame(pins: Pins, number: int) -> FloatArray:
     """Returns a view of that frame of readings."""
     offset = _NUMBER_BYTES * (number & (SHOWN - 1)) * READINGS
-    frame: Values = numbers_at(field_address(pins, "readings") + offset)
-    return frame
+    return numbers_at(field_address(pins, "readings") + offset)
 
 
 @helper
