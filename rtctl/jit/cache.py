@@ -1,4 +1,8 @@
-"""The folder in which compiled code is kept, with one folder in it for each function."""
+"""The disk cache of compiled code, with one folder for each function.
+
+Several processes may use it at once. It only saves time, so no function here raises when the disk
+is full or read-only, or when a file vanishes.
+"""
 
 import hashlib
 import logging
@@ -11,34 +15,38 @@ import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
-NEWS = logging.getLogger("rtctl.compiling")
+NEWS = logging.getLogger("rtctl.compiling")  # tells the user why a start takes long
+FOLDER_NAME_LENGTH = 24  # hexadecimal digits of a hash
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 _DAY = 86400.0  # s
-_STALE = 30 * _DAY
-_MOST_BYTES = 500e6
+_MAX_AGE = 30 * _DAY  # empirical
+_MAX_BYTES = 500e6  # empirical
 
 
 @cache
 def cache_root() -> Path:
+    """Returns the cache's folder, or a temporary one if that cannot be written."""
     base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    root = Path(os.path.expanduser(base)) / "rtctl"  # noqa: PTH111  (Path's own raises without a home)
-    try:
+    # Path.expanduser would raise for a user without a home folder.
+    root = Path(os.path.expanduser(base)) / "rtctl"  # noqa: PTH111
+    with suppress(OSError):
         root.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        pass
-    else:
         if root.is_absolute() and os.access(root, os.W_OK):
             return root
-    return Path(_private_folder().name)
+    return Path(_temporary_folder().name)
 
 
 @cache
-def _private_folder() -> tempfile.TemporaryDirectory[str]:
+def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
+    """Returns a folder that `@cache` keeps alive until the process ends."""
     return tempfile.TemporaryDirectory(prefix="rtctl-cache-")
 
 
 def keep(path: Path, data: bytes) -> None:
-    """The file begins with its hash, so that a damaged one is made again and never run."""
+    """Writes a cache file atomically, behind a checksum, so that damaged code is never run."""
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
         draft = path.with_suffix(f".{threading.get_native_id()}")
@@ -47,35 +55,61 @@ def keep(path: Path, data: bytes) -> None:
 
 
 def kept(path: Path) -> bytes | None:
+    """Returns the data of a cache file, or None if it is missing or damaged."""
     try:
-        data = path.read_bytes()
+        contents = path.read_bytes()
     except OSError:
         return None
-    return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
+    checksum = contents[:_CHECKSUM_BYTES]
+    data = contents[_CHECKSUM_BYTES:]
+    if hashlib.sha256(data).digest() != checksum:
+        return None
+    return data
 
 
 def note_use(folder: Path) -> None:
+    """Touches a function's folder, so that `prune` counts its age from this moment."""
     with suppress(OSError):
         os.utime(folder)
 
 
-def prune(root: Path) -> None:
-    """Removes what has not been used for a month, and then the oldest while there is too much. Never today's."""
-    folders = []
+class _Entry(NamedTuple):
+    """One function's folder. Entries sort from the most recently used to the least."""
+
+    age: float  # s since its last use
+    size: int  # bytes
+    folder: Path
+
+
+def _list_entries(root: Path) -> list[_Entry]:
+    """Returns the folders that are named like the cache's. Anything else in `root` is not ours."""
+    entries = []
     with suppress(OSError):
         for folder in root.iterdir():
-            if re.fullmatch("[0-9a-f]{24}", folder.name) and not folder.is_symlink():
-                with suppress(OSError):  # another process may be pruning too
-                    size = sum(path.stat().st_size for path in folder.rglob("*"))
-                    folders.append((time.time() - folder.stat().st_mtime, size, folder))
-    total = 0
-    for age, size, folder in sorted(folders):
-        total += size
-        if age > _STALE or (total > _MOST_BYTES and age > _DAY):
-            shutil.rmtree(folder, ignore_errors=True)
+            is_hash = re.fullmatch(f"[0-9a-f]{{{FOLDER_NAME_LENGTH}}}", folder.name)
+            if not is_hash or folder.is_symlink():
+                continue
+            with suppress(OSError):  # another process may be pruning too
+                size = sum(path.stat().st_size for path in folder.rglob("*"))
+                age = time.time() - folder.stat().st_mtime
+                entries.append(_Entry(age, size, folder))
+    return entries
+
+
+def prune(root: Path) -> None:
+    """Removes what was unused for `_MAX_AGE`, and the least recently used beyond `_MAX_BYTES`.
+
+    What was used within the last day always stays.
+    """
+    total_bytes = 0
+    for entry in sorted(_list_entries(root)):
+        total_bytes += entry.size
+        is_surplus = total_bytes > _MAX_BYTES and entry.age > _DAY
+        if entry.age > _MAX_AGE or is_surplus:
+            shutil.rmtree(entry.folder, ignore_errors=True)
 
 
 @cache
 def prune_once() -> None:
-    """When a process first adds to the cache."""
+    """Prunes the cache on the first call in this process. Call it after adding to the cache."""
     prune(cache_root())

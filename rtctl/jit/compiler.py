@@ -1,110 +1,162 @@
-"""Turns annotated Python functions into cached machine code that the tick can call."""
+"""Turns annotated Python functions into cached machine code that the tick can call.
+
+`@compiled` makes an entry point: a C function whose arguments are records. `@helper` and
+`@side_path` mark the functions that it calls. numba compiles an entry point on its first use. The
+object code then goes into `cache`, under a hash of all that went into it, and later processes load
+it with `native`, without numba's compiler.
+"""
+
+from __future__ import annotations
 
 import ctypes
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar, cast, get_type_hints
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast, get_type_hints
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from rtctl.jit import native
-from rtctl.jit.cache import NEWS, cache_root, keep, kept, note_use, prune_once
+from rtctl.jit.cache import FOLDER_NAME_LENGTH, NEWS, cache_root, keep, kept, note_use, prune_once
 from rtctl.jit.fingerprint import Ingredient, digest_of, ingredients
 from rtctl.jit.record import Record, address_of, dtype_of
 
-F = TypeVar("F", bound=Callable[..., Any])
+if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
+    from numba.core.typing import Signature
 
-# No fastmath, so that every CPU gives the same bits. Without numba's runtime, code that allocates does
-# not compile. NumPy's error model makes 1/0 an infinity for the guards to catch, not an exception.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "forceinline": True}
-# A helper that takes a record also takes one that extends it. Numba says so in kilobytes of text.
+F = TypeVar("F", bound=Callable[..., object])
+
+# There is no fastmath, so that every CPU gives the same bits.
+_NUMBA_OPTIONS = {
+    "error_model": "numpy",  # 1/0 is an infinity for the guards to catch, and not an exception
+    "_nrt": False,  # without numba's runtime, code that allocates does not compile
+    "forceinline": True,
+}
+# A helper that takes a record also takes one that extends it. numba warns of that at great length.
 warnings.filterwarnings(
     "ignore", "(?s).*considered a subtype", numba.NumbaExperimentalFeatureWarning
 )
-_LISTING = "listing.ll"
-_CODE = "code.o"  # after a line that names its wrapper and the symbols that it needs
-_WRAPPER = "cfunc."
-_loaded: dict[Path, list[int]] = {}
-_compiled_here: list[Any] = []  # with the arrays whose addresses their code may hold
-BY_ENTRY: dict[int, "Compiled"] = {}  # each function whose address was asked for
+
+# The files in a function's cache folder.
+_LISTING_FILE = "listing.ll"  # the optimised LLVM code, as text
+_OBJECT_FILE = "code.o"  # a JSON line [wrapper's name, *external symbols], then the object code
+
+_WRAPPER_PREFIX = "cfunc."  # numba names the C wrapper of a function so
+_RECURSION_MARK = ".numba.unresolved$"  # in a listing, numba's pointer for a recursive call
+_EXTERNAL_SYMBOL = re.compile(
+    r'^(?:declare [^@]*@"?(?!llvm\.)(?P<function>[^"(]+)|@"?(?P<variable>[^" ]+)"? = external)',
+    re.MULTILINE,
+)
+
+
+class _Addresses(NamedTuple):
+    """Where a function's machine code lies in this process."""
+
+    wrapper: int  # takes the C calling convention
+    entry: int  # takes numba's
+
+
+_addresses_by_folder: dict[Path, _Addresses] = {}  # equal functions are loaded only once
+_live_cfuncs: list[CFunc] = []  # keeps alive their code, and the arrays that it points to
+BY_ENTRY: dict[int, Compiled] = {}  # each function whose `entry` has been asked for
 
 
 class _Helper(CPUDispatcher):  # type: ignore[misc]
-    """Numba's way in from Python takes a third of the time to compile, so it is made only if Python calls."""
+    """A jitted function without numba's wrapper for calls from Python.
 
-    def __init__(self, function: Callable[..., Any], *, inlined: bool) -> None:
-        unwrapped = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        super().__init__(function, targetoptions=_OPTIONS | unwrapped | {"forceinline": inlined})
+    That wrapper takes a third of the time to compile, so it is made only once Python does call.
+    """
+
+    def __init__(self, function: Callable[..., object], *, inlined: bool) -> None:
+        options = _NUMBA_OPTIONS | {
+            "nopython": True,
+            "no_cpython_wrapper": True,
+            "no_cfunc_wrapper": True,
+            "forceinline": inlined,
+        }
+        super().__init__(function, targetoptions=options)
 
     @cached_property
-    def _wrapped(self) -> Any:
-        return numba.njit(**_OPTIONS)(self.py_func)
+    def _python_dispatcher(self) -> CPUDispatcher:
+        return numba.njit(**_NUMBA_OPTIONS)(self.py_func)
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self._wrapped(*arguments, **named)
+    def __call__(self, *arguments: object, **keywords: object) -> object:
+        return self._python_dispatcher(*arguments, **keywords)
 
 
 def helper(function: F) -> F:
-    """Marks a function that compiled code calls. It is inlined, and can also be called from Python."""
+    """Marks a function that compiled code calls. It is inlined, and Python can call it too."""
     return cast(F, _Helper(function, inlined=True))
 
 
 def side_path(function: F) -> F:
-    """A helper that stays a call. Inlined, its constants and registers would cost even the ticks that skip it."""
+    """Marks a helper that is seldom reached, and so is not inlined.
+
+    Inlined, its constants and registers would slow down even the ticks that skip it.
+    """
     return cast(F, _Helper(function, inlined=False))
 
 
 class Compiled:
-    """A C function whose arguments are records. It is compiled, or loaded, on first use."""
+    """A C function whose arguments are records. It is compiled, or loaded, on first use.
+
+    With `records`, those are the types of its arguments, and it returns nothing. Without, the
+    function's annotations give the types, and it returns an int32 or nothing.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], records: tuple[type[Record], ...] | None = None
+        self, function: Callable[..., object], records: tuple[type[Record], ...] | None = None
     ) -> None:
         self.function = cast(FunctionType, function)
         self._records = records
 
     @cached_property
-    def _signature(self) -> Any:
-        records, returns = self._records, numba.void
+    def _signature(self) -> Signature:
+        records = self._records
+        return_type = numba.void
         if records is None:
-            hints = get_type_hints(self.function)
-            returns = numba.int32 if hints.pop("return") is int else numba.void
-            records = tuple(hints.values())
-        return returns(*(numba.from_dtype(dtype_of(record)) for record in records))
+            annotations = get_type_hints(self.function)
+            if annotations.pop("return") is int:
+                return_type = numba.int32
+            records = tuple(annotations.values())
+        argument_types = [numba.from_dtype(dtype_of(record)) for record in records]
+        return return_type(*argument_types)
 
     @cached_property
     def _ingredients(self) -> list[Ingredient]:
-        arguments = repr([argument.dtype for argument in self._signature.args]).encode()
-        return [
-            arguments,
-            *ingredients(self.function, set()),
-            Path(self.function.__code__.co_filename),
-        ]
+        layouts = repr([argument.dtype for argument in self._signature.args]).encode()
+        source_file = Path(self.function.__code__.co_filename)
+        return [layouts, *ingredients(self.function, set()), source_file]
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of bytecode, helpers, and the numbers and arrays that they use. A log keeps it."""
+        """A hash of its bytecode, its helpers', and the constants that they use. Logs store it."""
         return digest_of(part for part in self._ingredients if isinstance(part, bytes))
 
     @cached_property
     def identity(self) -> str:
-        """Of its machine code. Its files' texts count too, for what the fingerprint cannot follow, as an `overload`."""
-        parts = [*self._method(), self.fingerprint.encode()]
-        for path in dict.fromkeys(part for part in self._ingredients if isinstance(part, Path)):
+        """A hash of all that decides its machine code: the key of the cache.
+
+        Beyond the fingerprint, it covers the toolchain and the text of the source files. That text
+        stands in for what the fingerprint cannot follow, such as a numba `overload`.
+        """
+        parts = [*self._build_settings(), self.fingerprint.encode()]
+        paths = [part for part in self._ingredients if isinstance(part, Path)]
+        for path in dict.fromkeys(paths):
             with suppress(OSError):
                 parts.append(path.read_bytes())
-        return digest_of(parts)[:24]
+        return digest_of(parts)[:FOLDER_NAME_LENGTH]
 
-    def _method(self) -> list[bytes]:
-        """How it is compiled."""
+    def _build_settings(self) -> list[bytes]:
+        """Returns what decides how the function is compiled, for `identity`."""
         return [_toolchain()]
 
     @cached_property
@@ -113,110 +165,125 @@ class Compiled:
 
     @property
     def is_cached(self) -> bool:
-        return (self.cache_folder / _CODE).is_file()
+        return (self.cache_folder / _OBJECT_FILE).is_file()
 
     @cached_property
-    def _addresses(self) -> list[int]:
-        """Of the C wrapper, and of the function behind it."""
+    def _addresses(self) -> _Addresses:
         with global_compiler_lock:
-            if self.cache_folder not in _loaded:
+            if self.cache_folder not in _addresses_by_folder:
                 note_use(self.cache_folder)
-                _loaded[self.cache_folder] = self._from_cache() or self._compile()
-            return _loaded[self.cache_folder]
+                _addresses_by_folder[self.cache_folder] = self._load_from_cache() or self._compile()
+            return _addresses_by_folder[self.cache_folder]
 
-    def _from_cache(self) -> list[int] | None:
-        if (stored := kept(self.cache_folder / _CODE)) is None:
+    def _load_from_cache(self) -> _Addresses | None:
+        """Returns None if the code is not in the cache, or needs a symbol that is missing."""
+        contents = kept(self.cache_folder / _OBJECT_FILE)
+        if contents is None:
             return None
-        symbols, _, code = stored.partition(b"\n")
-        wrapper, *called = json.loads(symbols)
-        return (
-            native.load(code, wrapper, wrapper.removeprefix(_WRAPPER))
-            if native.can_link(called)
-            else None
-        )
+        header, _, object_code = contents.partition(b"\n")
+        wrapper_name, *external_symbols = json.loads(header)
+        if not native.can_link(external_symbols):
+            return None
+        entry_name = wrapper_name.removeprefix(_WRAPPER_PREFIX)
+        return _Addresses(*native.load(object_code, wrapper_name, entry_name))
 
-    def _compile(self) -> list[int]:
-        if (self.cache_folder / _LISTING).exists() and not self.is_cached:
+    def _compile(self) -> _Addresses:
+        was_uncacheable = (self.cache_folder / _LISTING_FILE).exists() and not self.is_cached
+        if was_uncacheable:
             NEWS.info(
-                "compiling again: code with an array of over 1 MB cannot be kept, so make that a Table"
+                "compiling again: code with an array of over 1 MB cannot be kept, "
+                "so make that a Table"
             )
         else:
             NEWS.info("compiling: the result is kept, so the next start is quick")
-        library, wrapper = self._cfunc._library, self._cfunc.native_name
-        keep(self.cache_folder / _LISTING, (listing := self._cfunc.inspect_llvm()).encode())
-        # Code that holds an address of this process, as of a large array or a recursive helper, serves no other.
-        if not library.has_dynamic_globals and ".numba.unresolved$" not in listing:
-            called = re.findall(
-                r'^(?:declare [^@]*@"?(?!llvm\.)([^"(]+)|@"?([^" ]+)"? = external)', listing, re.M
-            )
-            symbols = json.dumps([wrapper, *map("".join, called)]).encode()
-            keep(self.cache_folder / _CODE, symbols + b"\n" + library._get_compiled_object())
-        prune_once()
-        _compiled_here.append(self._cfunc)
-        return [
-            library.get_pointer_to_function(name)
-            for name in (wrapper, wrapper.removeprefix(_WRAPPER))
-        ]
+        cfunc = self._cfunc
+        _store_in_cache(cfunc, self.cache_folder)
+        _live_cfuncs.append(cfunc)
+        entry_name = cfunc.native_name.removeprefix(_WRAPPER_PREFIX)
+        return _Addresses(
+            wrapper=cfunc._library.get_pointer_to_function(cfunc.native_name),
+            entry=cfunc._library.get_pointer_to_function(entry_name),
+        )
 
     @cached_property
-    def _cfunc(self) -> Any:
-        # Vectors are for many runs side by side, whose code is made from this.
-        with global_compiler_lock, _configured(LOOP_VECTORIZE=0):
-            return self._make_cfunc(_OPTIONS)
+    def _cfunc(self) -> CFunc:
+        with global_compiler_lock, _without_loop_vectorisation():
+            return self._make_cfunc(_NUMBA_OPTIONS)
 
-    def _make_cfunc(self, options: dict[str, Any]) -> Any:
+    def _make_cfunc(self, options: Mapping[str, object]) -> CFunc:
         return numba.cfunc(self._signature, **options)(self.function)
 
     def llvm(self) -> str:
-        """The optimised code. This may compile."""
+        """Returns the optimised LLVM code as text. This may compile the function."""
         self.load()
-        text = kept(self.cache_folder / _LISTING)
-        return text.decode() if text else str(self._cfunc.inspect_llvm())
+        listing = kept(self.cache_folder / _LISTING_FILE)
+        if listing:
+            return listing.decode()
+        return str(self._cfunc.inspect_llvm())
 
     def load(self) -> None:
-        """Makes the first call as quick as any other."""
-        _ = self._pointer
+        """Compiles or loads the function, so that its first call is as fast as any other."""
+        _ = self._ctypes_function
 
     @property
     def address(self) -> int:
-        return self._addresses[0]
+        """The address of the function in the C calling convention."""
+        return self._addresses.wrapper
 
     @cached_property
     def entry(self) -> int:
-        """The address behind the C wrapper, in numba's own convention: status = f(&result, &exception, ...).
+        """The address in numba's own convention: status = f(&result, &exception, *records).
 
-        The wrapper costs a second indirect call, and would enter the interpreter to report an exception.
+        The tick calls this one. The C wrapper costs a second indirect call, and would enter the
+        interpreter to report an exception.
         """
-        BY_ENTRY.setdefault(self._addresses[1], self)
-        return self._addresses[1]
+        BY_ENTRY.setdefault(self._addresses.entry, self)
+        return self._addresses.entry
 
     @cached_property
-    def _pointer(self) -> Any:
-        returns = None if self._signature.return_type == numba.void else ctypes.c_int32
-        return ctypes.CFUNCTYPE(returns, *[ctypes.c_void_p] * len(self._signature.args))(
-            self.address
-        )
+    def _ctypes_function(self) -> Callable[..., int | None]:
+        return_type = None if self._signature.return_type == numba.void else ctypes.c_int32
+        record_pointers = [ctypes.c_void_p] * len(self._signature.args)
+        return ctypes.CFUNCTYPE(return_type, *record_pointers)(self.address)
 
     def __call__(self, *records: Record) -> int:
-        """Runs the machine code, with the interpreter's lock released."""
-        return int(self._pointer(*map(address_of, records)) or 0)
+        """Runs the machine code with the interpreter's lock released. Returns its result, or 0."""
+        return self._ctypes_function(*map(address_of, records)) or 0
 
 
-def compiled(function: Callable[..., Any]) -> Compiled:
-    """Compiles a function whose arguments are annotated with record types; it returns `int` or `None`."""
+def compiled(function: Callable[..., object]) -> Compiled:
+    """Compiles a function whose arguments are annotated as records. It returns `int` or `None`."""
     return Compiled(function)
 
 
+def _store_in_cache(cfunc: CFunc, folder: Path) -> None:
+    """Stores the listing, and the object code if another process could use it.
+
+    None could if the code holds an address in this process, as of a large array or a recursive
+    helper.
+    """
+    listing = cfunc.inspect_llvm()
+    keep(folder / _LISTING_FILE, listing.encode())
+    library = cfunc._library
+    if not library.has_dynamic_globals and _RECURSION_MARK not in listing:
+        matches = _EXTERNAL_SYMBOL.finditer(listing)
+        external_symbols = [match["function"] or match["variable"] for match in matches]
+        header = json.dumps([cfunc.native_name, *external_symbols]).encode()
+        keep(folder / _OBJECT_FILE, header + b"\n" + library._get_compiled_object())
+    prune_once()
+
+
 @contextmanager
-def _configured(**settings: Any) -> Iterator[None]:
-    before = {name: getattr(numba.config, name) for name in settings}
-    vars(numba.config).update(settings)
+def _without_loop_vectorisation() -> Iterator[None]:
+    """Keeps the code scalar, since `rtctl.simd` makes vector code for many runs from it."""
+    previous_setting = numba.config.LOOP_VECTORIZE
+    numba.config.LOOP_VECTORIZE = 0
     try:
         yield
     finally:
-        vars(numba.config).update(before)
+        numba.config.LOOP_VECTORIZE = previous_setting
 
 
 @cache
 def _toolchain() -> bytes:
-    return repr((native.platform(), _OPTIONS)).encode()
+    return repr((native.platform(), _NUMBA_OPTIONS)).encode()

@@ -1,64 +1,74 @@
-"""Loads machine code that was made earlier. Numba's own loader would first import all that it can compile."""
+"""Loads cached object code straight into LLVM, and describes the machine that it is made for.
+
+numba's own loader would first import everything that numba can compile, which slows every start.
+"""
 
 import sys
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
-_engines: list[Any] = []  # each holds its code, for as long as the process lives
+_engines: list[llvm.ExecutionEngine] = []  # kept alive, since each owns its machine code
+
+
+class _Processor(NamedTuple):
+    name: str
+    features: str  # in LLVM's notation, such as "+avx2,-avx512f"
 
 
 @cache
-def _processor() -> tuple[str, str]:
-    """As numba has it, which NUMBA_CPU_NAME and NUMBA_CPU_FEATURES can change."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return (
-        name or llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten() if features is None else features,
-    )
+def _processor() -> _Processor:
+    """Returns the CPU that numba compiles for. NUMBA_CPU_NAME and NUMBA_CPU_FEATURES change it."""
+    name = numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten()
+    return _Processor(name, features)
 
 
 def has_feature(name: str) -> bool:
-    return f"+{name}" in _processor()[1].split(",")
+    """Returns whether the code may use a feature of the CPU, such as "avx2"."""
+    return f"+{name}" in _processor().features.split(",")
 
 
 def platform() -> str:
-    """All that decides whether machine code runs here. A home folder may be shared by unlike PCs."""
-    return repr(
-        (
-            llvm.get_process_triple(),
-            _processor(),
-            numba.__version__,
-            llvm.llvm_version_info,
-            sys.version,
-        )
+    """Returns all that decides whether machine code runs here. Unlike PCs may share a cache."""
+    versions = (numba.__version__, llvm.llvm_version_info, sys.version)
+    return repr((llvm.get_process_triple(), tuple(_processor()), *versions))
+
+
+def target() -> llvm.TargetMachine:
+    """Returns a new LLVM code generator for this CPU."""
+    processor = _processor()
+    architecture = llvm.Target.from_triple(llvm.get_process_triple())
+    return architecture.create_target_machine(
+        processor.name, processor.features, opt=2, codemodel="jitdefault", jit=True
     )
 
 
-def target() -> Any:
-    name, features = _processor()
-    machines = llvm.Target.from_triple(llvm.get_process_triple())
-    return machines.create_target_machine(name, features, opt=2, codemodel="jitdefault", jit=True)
-
-
 def can_link(symbols: Iterable[str]) -> bool:
-    """LLVM would abort the process over a missing one."""
-    context = cpu_target.target_context  # making it tells LLVM of numba's usual functions
-    if missing := [name for name in symbols if not llvm.address_of_symbol(name)]:
+    """Returns whether LLVM knows every symbol. A missing one makes `load` abort the process."""
+    context = cpu_target.target_context  # creating it registers numba's usual functions with LLVM
+    missing = [name for name in symbols if not llvm.address_of_symbol(name)]
+    if missing:
         with global_compiler_lock:
-            context.refresh()
-    return all(map(llvm.address_of_symbol, missing))
+            context.refresh()  # this is slow, and registers the rest
+    return all(llvm.address_of_symbol(name) for name in missing)
 
 
 def load(code: bytes, *names: str) -> list[int]:
-    """The addresses of those functions. Each piece has an engine of its own, since numba's names repeat."""
+    """Loads object code, and returns the addresses of the named functions in it.
+
+    Each call makes an engine of its own, since numba's names repeat from one object to the next.
+    """
     with global_compiler_lock:
-        _engines.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly(""), target()))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target())
+        _engines.append(engine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return [engine.get_function_address(name) for name in names]

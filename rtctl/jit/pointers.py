@@ -1,7 +1,16 @@
-"""What numba lacks: calls through function pointers, raw words, and ordered access to shared memory."""
+"""What numba lacks: calls through function pointers, raw words, and atomic access to shared memory.
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+These work only in compiled code, and check nothing. They are for the tick and for drivers: a
+user's kernel that uses one is refused.
+
+Each is a numba *intrinsic*. Its definition is called with the types of the arguments, and returns
+the signature and a function, `generate`, that emits the LLVM code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
@@ -9,137 +18,215 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rtctl.jit.record import Record, dtype_of
+from rtctl.jit.record import WORD_BYTES, Record, dtype_of
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context as TypingContext
+    from numba.core.typing import Signature
+
+    _Values = Sequence[ir.Value]
+    _Generator = Callable[[BaseContext, ir.IRBuilder, Signature, _Values], ir.Value | None]
+    _Definition = tuple[Signature, _Generator]
 
 R = TypeVar("R", bound=Record)
-_I64 = ir.IntType(64)
-CONSTANT, IN_ALL_RUNS = "=r,0", "=r,0,~{cc}"  # two ways to say that a register stays as it is
+
+_INT64 = ir.IntType(64)
+_INT32 = ir.IntType(32)
+
+# `rtctl.simd` reads the optimised LLVM code, and needs marks in it that survive the optimiser.
+# A mark is an empty piece of inline assembly. These two constraints both mean "the result is the
+# operand", and their spelling tells the two marks apart.
+CONSTANT = "=r,0"
+IN_ALL_RUNS = "=r,0,~{cc}"
 
 
-def _as_c(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    """Floats as doubles, records as pointers, integers as 64-bit words (which serve as narrower ones too)."""
-    return [
-        context.cast(builder, value, kind, types.int64)
-        if isinstance(kind, types.Integer)
-        else value
-        for kind, value in zip(kinds, values, strict=True)
-    ]
+def _emit_mark(builder: ir.IRBuilder, value: ir.Value, constraint: str) -> ir.Value:
+    """Returns `value`, passed through a mark that costs no machine instruction."""
+    prototype = ir.FunctionType(_INT64, [_INT64])
+    return builder.asm(prototype, "", constraint, [value], side_effect=False)
 
 
-def _marked(builder: Any, value: Any, mark: str) -> Any:
-    """An instruction that is no code, and that the optimiser leaves where it is."""
-    return builder.asm(ir.FunctionType(_I64, [_I64]), "", mark, [value], side_effect=False)
+def _make_marker(constraint: str) -> Callable[[int], int]:
+    """Returns a function for compiled code that marks an integer, and leaves its value alone."""
 
+    def marker(typing: TypingContext, number: types.Type) -> _Definition:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+        ) -> ir.Value:
+            (value,) = values
+            return _emit_mark(builder, value, constraint)
 
-def _marker(mark: str) -> Callable[[int], int]:
-    def marker(typing: Any, number: Any) -> Any:
-        return types.int64(types.int64), lambda context, builder, signature, values: _marked(
-            builder, values[0], mark
-        )
+        return types.int64(types.int64), generate
 
     return cast(Callable[[int], int], intrinsic(marker))
 
 
-def _call(typing: Any, address: Any, *arguments: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        passed = _as_c(
-            context, builder, signature.args[1], cgutils.unpack_tuple(builder, values[1])
-        )
-        prototype = ir.FunctionType(ir.IntType(32), [value.type for value in passed])
-        return builder.call(
-            builder.inttoptr(_marked(builder, values[0], CONSTANT), prototype.as_pointer()), passed
-        )
+def _c_arguments(
+    context: BaseContext, builder: ir.IRBuilder, tuple_type: types.BaseTuple, packed: ir.Value
+) -> list[ir.Value]:
+    """Unpacks `*arguments` for a C function.
 
-    return types.int32(types.int64, types.StarArgTuple.from_types(arguments)), build
-
-
-def _field_pointer(context: Any, builder: Any, kind: Any, record: Any, name: str) -> Any:
-    element = context.get_data_type(kind.typeof(name))
-    return cgutils.get_record_member(builder, record, kind.offset(name), element)
-
-
-def _field_address(typing: Any, record: Any, name: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ptrtoint(
-            _field_pointer(context, builder, record, values[0], name.literal_value), _I64
-        )
-
-    return types.int64(record, name), build
+    Floats pass as doubles, and records as pointers. Integers pass as 64-bit words, which serve as
+    narrower ones too.
+    """
+    arguments = []
+    for value_type, value in zip(tuple_type, cgutils.unpack_tuple(builder, packed), strict=True):
+        if isinstance(value_type, types.Integer):
+            arguments.append(context.cast(builder, value, value_type, types.int64))
+        else:
+            arguments.append(value)
+    return arguments
 
 
-def _load_acquire(typing: Any, record: Any, name: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _field_pointer(context, builder, record, values[0], name.literal_value)
-        return builder.load_atomic(pointer, "acquire", 8)
+def _call(typing: TypingContext, address: types.Type, *arguments: types.Type) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> ir.Value:
+        function_address, packed = values
+        _, tuple_type = signature.args
+        c_arguments = _c_arguments(context, builder, tuple_type, packed)
+        prototype = ir.FunctionType(_INT32, [value.type for value in c_arguments])
+        function_address = _emit_mark(builder, function_address, CONSTANT)
+        function = builder.inttoptr(function_address, prototype.as_pointer())
+        return builder.call(function, c_arguments)
 
-    return record.typeof(name.literal_value)(record, name), build
-
-
-def _store_release(typing: Any, record: Any, name: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _field_pointer(context, builder, record, values[0], name.literal_value)
-        builder.store_atomic(values[2], pointer, "release", 8)
-
-    return types.void(record, name, record.typeof(name.literal_value)), build
-
-
-def _load_word(typing: Any, address: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(builder.inttoptr(values[0], _I64.as_pointer()))
-
-    return types.int64(types.int64), build
-
-
-def _store_word(typing: Any, address: Any, word: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[1], builder.inttoptr(values[0], _I64.as_pointer()))
-
-    return types.void(types.int64, types.int64), build
-
-
-def locator(record: type[R]) -> Callable[[int], R]:
-    """A function for compiled code that gives the `record` lying at an address."""
-
-    def record_at(typing: Any, address: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
-
-        return numba.from_dtype(dtype_of(record))(types.int64), build
-
-    return cast(Callable[[int], R], intrinsic(record_at))
+    return types.int32(types.int64, types.StarArgTuple.from_types(arguments)), generate
 
 
 def c_function(name: str, *, available: bool = True) -> Callable[..., int]:
-    """A function of the C library, for compiled code. Linked by name, so the code stays cacheable.
+    """Returns a function of the C library, with an int32 result, for compiled code.
 
-    Where it is not `available`, a call does nothing and gives -1.
+    It is linked by name, so the code that calls it can be cached. If it is not `available` on this
+    system, a call does nothing and returns -1.
     """
 
-    def external(typing: Any, *arguments: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def external(typing: TypingContext, *arguments: types.Type) -> _Definition:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+        ) -> ir.Value:
             if not available:
-                return ir.IntType(32)(-1)
-            passed = _as_c(
-                context, builder, signature.args[0], cgutils.unpack_tuple(builder, values[0])
-            )
-            prototype = ir.FunctionType(ir.IntType(32), [value.type for value in passed])
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, prototype, name), passed
-            )
+                return _INT32(-1)
+            (packed,) = values
+            (tuple_type,) = signature.args
+            c_arguments = _c_arguments(context, builder, tuple_type, packed)
+            prototype = ir.FunctionType(_INT32, [value.type for value in c_arguments])
+            function = cgutils.get_or_insert_function(builder.module, prototype, name)
+            return builder.call(function, c_arguments)
 
-        return types.int32(types.StarArgTuple.from_types(arguments)), build
+        return types.int32(types.StarArgTuple.from_types(arguments)), generate
 
     return cast(Callable[..., int], intrinsic(external))
 
 
+def _field_pointer(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    record_type: types.Record,
+    record: ir.Value,
+    name: str,
+) -> ir.Value:
+    field_type = context.get_data_type(record_type.typeof(name))
+    return cgutils.get_record_member(builder, record, record_type.offset(name), field_type)
+
+
+def _field_address(
+    typing: TypingContext, record: types.Record, name: types.StringLiteral
+) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> ir.Value:
+        record_value, _ = values
+        pointer = _field_pointer(context, builder, record, record_value, name.literal_value)
+        return builder.ptrtoint(pointer, _INT64)
+
+    return types.int64(record, name), generate
+
+
+def _load_acquire(
+    typing: TypingContext, record: types.Record, name: types.StringLiteral
+) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> ir.Value:
+        record_value, _ = values
+        pointer = _field_pointer(context, builder, record, record_value, name.literal_value)
+        return builder.load_atomic(pointer, "acquire", align=WORD_BYTES)
+
+    field_type = record.typeof(name.literal_value)
+    return field_type(record, name), generate
+
+
+def _store_release(
+    typing: TypingContext, record: types.Record, name: types.StringLiteral, value: types.Type
+) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> None:
+        record_value, _, new_value = values
+        pointer = _field_pointer(context, builder, record, record_value, name.literal_value)
+        builder.store_atomic(new_value, pointer, "release", align=WORD_BYTES)
+
+    field_type = record.typeof(name.literal_value)
+    return types.void(record, name, field_type), generate
+
+
+def _load_word(typing: TypingContext, address: types.Type) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> ir.Value:
+        (source,) = values
+        return builder.load(builder.inttoptr(source, _INT64.as_pointer()))
+
+    return types.int64(types.int64), generate
+
+
+def _store_word(typing: TypingContext, address: types.Type, word: types.Type) -> _Definition:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+    ) -> None:
+        target, value = values
+        builder.store(value, builder.inttoptr(target, _INT64.as_pointer()))
+
+    return types.void(types.int64, types.int64), generate
+
+
+def locator(record: type[R]) -> Callable[[int], R]:
+    """Returns a function for compiled code that casts an address to a `record`, without a copy."""
+
+    def record_at(typing: TypingContext, address: types.Type) -> _Definition:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: _Values
+        ) -> ir.Value:
+            (record_address,) = values
+            return builder.inttoptr(record_address, context.get_value_type(signature.return_type))
+
+        record_type = numba.from_dtype(dtype_of(record))
+        return record_type(types.int64), generate
+
+    return cast(Callable[[int], R], intrinsic(record_at))
+
+
 call: Callable[..., int] = intrinsic(_call)
-"""call(address, *arguments): runs the C function at `address` and gives its int32 result."""
-constant = _marker(CONSTANT)
-"""constant(field) is the field, with a promise to the code for many runs that no tick changes it."""
-in_all_runs = _marker(IN_ALL_RUNS)
-"""in_all_runs(flag) is the flag. For runs that step side by side, it is 1 only if all of theirs are."""
+"""call(address, *arguments) runs the C function at `address`, and returns its int32 result."""
+
+constant = _make_marker(CONSTANT)
+"""constant(field) returns the field, and promises `rtctl.simd` that no tick changes it."""
+
+in_all_runs = _make_marker(IN_ALL_RUNS)
+"""in_all_runs(flag) returns the flag. For runs that step side by side, it is the AND of theirs."""
+
 field_address: Callable[[Record, str], int] = intrinsic(prefer_literal=True)(_field_address)
+"""field_address(record, "name") returns the address of a field. The name must be a literal."""
+
 load_acquire: Callable[[Record, str], Any] = intrinsic(prefer_literal=True)(_load_acquire)
-store_release: Callable[[Record, str, Any], None] = intrinsic(prefer_literal=True)(_store_release)
+"""load_acquire(record, "name") reads an 8-byte field atomically, before any later access."""
+
+store_release: Callable[[Record, str, float], None] = intrinsic(prefer_literal=True)(_store_release)
+"""store_release(record, "name", value) writes an 8-byte field atomically, after earlier access."""
+
 load_word: Callable[[int], int] = intrinsic(_load_word)
+"""load_word(address) returns the int64 at an address."""
+
 store_word: Callable[[int, int], None] = intrinsic(_store_word)
+"""store_word(address, word) writes an int64 to an address."""

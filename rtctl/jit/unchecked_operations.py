@@ -1,34 +1,42 @@
-"""Refuses what would take a user's code past `index_checks`: foreign calls, addresses, and views of any extent.
+"""Refuses the operations that would take a user's code past `index_checks`.
 
-It goes by the types that numba has inferred, so it does not matter how a thing was named or where it came from.
-numba's own functions are trusted to use these.
+Those are foreign calls, raw addresses, views of any extent, and forging or changing a `Table`. The
+search goes by the types that numba has inferred, so it does not matter how a thing was named or
+where it was imported from. Only numba's and NumPy's own functions, and those of `table`, are
+trusted to use such operations.
 """
 
 import operator
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.core import ir
-from numba.core.typing.templates import _IntrinsicTemplate, _OverloadFunctionTemplate
+from numba.core.typing.templates import Signature, _IntrinsicTemplate, _OverloadFunctionTemplate
 from numba.np.ufunc.dufunc import DUFunc
 from numba.np.ufunc.gufunc import GUFunc
 from numba.stencils.stencil import StencilFunc
 
-from rtctl.contract import table
 from rtctl.errors import InputError, printable
-from rtctl.jit.index_checks import Subscript, expression_in, subscript_in, without_none
+from rtctl.jit import table
+from rtctl.jit.index_checks import (
+    INTEGER_TYPES,
+    Subscript,
+    expression_in,
+    subscript_in,
+    unwrap_optional,
+)
 from rtctl.jit.record import dtype_of
 
-# Is given a function and the types of its arguments.
-IndexingTest = Callable[[Callable[..., Any], tuple[Any, ...]], bool]
+# Takes a function and the types of its arguments. Returns whether it indexes any array.
+IndexingTest = Callable[[Callable[..., object], tuple[types.Type, ...]], bool]
+VariableTypes = Mapping[str, types.Type]
 
-_LIBRARIES = (Path(numba.__file__).parent, Path(np.__file__).parent)
-_TABLE = numba.from_dtype(dtype_of(table.Table))
+_LIBRARY_FOLDERS = (Path(numba.__file__).parent, Path(np.__file__).parent)
+_TABLE_TYPE = numba.from_dtype(dtype_of(table.Table))
 
 _FOREIGN_FUNCTIONS = (types.ExternalFunction, types.ExternalFunctionPointer, types.FunctionType)
 _POINTERS = (types.CPointer, types.RawPointer, types.ArrayCTypes, types.MemInfoPointer)
@@ -39,8 +47,14 @@ _UNCHECKED_FUNCTIONS = (
     operator.getitem,
     operator.setitem,
 )
-_WHOLE_NUMBERS = (types.Integer, types.Boolean, types.IntEnumMember)
-_OTHER_INDICES = (types.SliceType, types.EllipsisType, types.NoneType, types.StringLiteral)
+# An integer is checked, and the others cannot reach outside an array.
+_SAFE_INDEX_TYPES = (
+    *INTEGER_TYPES,
+    types.SliceType,
+    types.EllipsisType,
+    types.NoneType,
+    types.StringLiteral,
+)
 
 _USE_A_HELPER = "write it as a @helper, with arithmetic and `math`"
 _USE_BRACKETS = "use the fields of the records, and index an array as array[i] or array[i, j]"
@@ -48,49 +62,50 @@ _USE_CELL = "read a Table of the gains with `cell`, `interpolate` or `look_up`"
 
 
 def refuse_unchecked_operations(
-    function: Any,
-    kinds: Mapping[str, Any],
-    signatures: Mapping[Any, Any],
-    indexes_anything: IndexingTest,
+    function: ir.FunctionIR,
+    variable_types: VariableTypes,
+    call_signatures: Mapping[ir.Expr, Signature],
+    uses_indices: IndexingTest,
 ) -> None:
-    """Raises `InputError`. `function` is numba's IR, `kinds` its variables' types, `signatures` its calls'."""
+    """Raises `InputError`, with the file and the line, at the first such operation."""
     for block in function.blocks.values():
         for statement in block.body:
-            if _is_in_library(statement.loc.filename) or statement.loc.filename == table.__file__:
+            file = statement.loc.filename
+            if _is_in_library(file) or file == table.__file__:
                 continue
-            problem = _problem_with_statement(statement, kinds)
+            problem = _problem_with_statement(statement, variable_types)
             expression = expression_in(statement)
             if not problem and expression is not None and expression.op == "call":
-                problem = _problem_with_call(
-                    kinds[expression.func.name], signatures[expression], indexes_anything
-                )
+                callee = variable_types[expression.func.name]
+                problem = _problem_with_call(callee, call_signatures[expression], uses_indices)
             if problem:
-                raise InputError(
-                    printable(f"{statement.loc.filename}:{statement.loc.line}: {problem}")
-                )
+                raise InputError(printable(f"{file}:{statement.loc.line}: {problem}"))
 
 
 def _is_in_library(file: str) -> bool:
-    return any(Path(file).is_relative_to(folder) for folder in _LIBRARIES)
+    return any(Path(file).is_relative_to(folder) for folder in _LIBRARY_FOLDERS)
 
 
-def _problem_with_statement(statement: Any, kinds: Mapping[str, Any]) -> str | None:
-    if (
-        isinstance(statement, ir.SetAttr | ir.StaticSetItem)
-        and kinds[statement.target.name] == _TABLE
-    ):
+# Each `_problem_with_...` returns the text of the refusal, or None if there is no problem.
+
+
+def _problem_with_statement(statement: ir.Stmt, variable_types: VariableTypes) -> str | None:
+    sets_field = isinstance(statement, ir.SetAttr | ir.StaticSetItem)
+    if sets_field and variable_types[statement.target.name] == _TABLE_TYPE:
         return f"changes a Table: only {_USE_CELL}"
-    if (subscript := subscript_in(statement)) and (
-        problem := _problem_with_subscript(subscript, kinds)
-    ):
-        return problem
+    subscript = subscript_in(statement)
+    if subscript is not None:
+        problem = _problem_with_subscript(subscript, variable_types)
+        if problem:
+            return problem
     if isinstance(statement, ir.Assign):
-        return _problem_with_value(without_none(kinds[statement.target.name]), _name_of(statement))
+        value_type = unwrap_optional(variable_types[statement.target.name])
+        return _problem_with_value(value_type, _source_name(statement))
     return None
 
 
-def _name_of(assignment: Any) -> str:
-    """As it stands in the user's text."""
+def _source_name(assignment: ir.Assign) -> str:
+    """Returns what the user's source calls the value that is assigned."""
     expression = expression_in(assignment)
     if expression is not None and expression.op == "getattr":
         return str(expression.attr)
@@ -99,40 +114,44 @@ def _name_of(assignment: Any) -> str:
     return "a value"
 
 
-def _problem_with_subscript(subscript: Subscript, kinds: Mapping[str, Any]) -> str | None:
-    container = without_none(kinds[subscript.container.name])
-    index = kinds[subscript.index.name]
-    if isinstance(container, types.NumpyFlatType):
+def _problem_with_subscript(subscript: Subscript, variable_types: VariableTypes) -> str | None:
+    container_type = unwrap_optional(variable_types[subscript.container.name])
+    if isinstance(container_type, types.NumpyFlatType):
         return f"indexes .flat, which cannot be checked: {_USE_BRACKETS}"
-    if not isinstance(container, types.Buffer):
+    if not isinstance(container_type, types.Buffer):
         return None
-    for part in index if isinstance(index, types.BaseTuple) else [index]:
-        if not isinstance(without_none(part), _WHOLE_NUMBERS + _OTHER_INDICES):
-            return "has an index that is no whole number and no slice, and cannot be checked: loop over its elements"
-    return None
+    index_type = variable_types[subscript.index.name]
+    part_types = [index_type]
+    if isinstance(index_type, types.BaseTuple):
+        part_types = list(index_type)
+    if all(isinstance(unwrap_optional(part), _SAFE_INDEX_TYPES) for part in part_types):
+        return None
+    return (
+        "has an index that is neither an integer nor a slice, and cannot be checked: "
+        "loop over its elements"
+    )
 
 
-def _problem_with_value(kind: Any, name: str) -> str | None:
-    if isinstance(kind, types.ObjModeDispatcher):
+def _problem_with_value(value_type: types.Type, name: str) -> str | None:
+    if isinstance(value_type, types.ObjModeDispatcher):
         return f"enters the interpreter, which a tick may not: {_USE_A_HELPER}"
-    if isinstance(kind, _FOREIGN_FUNCTIONS):
+    if isinstance(value_type, _FOREIGN_FUNCTIONS):
         return f"uses {name}, a foreign function, which a tick may not call: {_USE_A_HELPER}"
-    if isinstance(kind, _POINTERS):
+    if isinstance(value_type, _POINTERS):
         return f"uses {name}, a pointer, whose reach cannot be checked: {_USE_BRACKETS}"
-    if not isinstance(kind, types.Function):
+    if not isinstance(value_type, types.Function):
         return None
-    function = kind.typing_key
-    if isinstance(function, GUFunc | StencilFunc) or any(
-        function is other for other in _UNCHECKED_FUNCTIONS
-    ):
+    function = value_type.typing_key
+    is_listed = any(function is unchecked for unchecked in _UNCHECKED_FUNCTIONS)
+    if is_listed or isinstance(function, GUFunc | StencilFunc):
         return f"uses {name}, whose reach cannot be checked: {_USE_BRACKETS}"
-    if any(_writes_machine_code(function, template) for template in kind.templates):
+    if any(_emits_llvm(function, template) for template in value_type.templates):
         return f"uses {name}, which can reach any address, and is for drivers only: {_USE_A_HELPER}"
     return None
 
 
-def _writes_machine_code(function: Any, template: type) -> bool:
-    """Whether it is an `intrinsic`, or a function of the user's with a `lower_builtin`."""
+def _emits_llvm(function: object, template: type) -> bool:
+    """Returns whether it is an `intrinsic`, or a user's function with a `lower_builtin`."""
     if issubclass(template, _IntrinsicTemplate):
         return True
     if issubclass(template, _OverloadFunctionTemplate) or not isinstance(function, FunctionType):
@@ -140,18 +159,22 @@ def _writes_machine_code(function: Any, template: type) -> bool:
     return not _is_in_library(function.__code__.co_filename)
 
 
-def _problem_with_call(callee: Any, signature: Any, indexes_anything: IndexingTest) -> str | None:
+def _problem_with_call(
+    callee: types.Type, signature: Signature, uses_indices: IndexingTest
+) -> str | None:
     reads_table = (
         isinstance(callee, types.Dispatcher)
         and callee.dispatcher.py_func.__module__ == table.__name__
     )
-    if reads_table and signature.args[0] != _TABLE:
+    # Another record with the same field names could hold any address.
+    if reads_table and signature.args[0] != _TABLE_TYPE:
         return f"takes something else for a Table: {_USE_CELL}"
+
+    # numba compiles the body of a vectorized function in a way of its own, without the checks.
     ufunc = getattr(callee, "typing_key", None)
-    if isinstance(ufunc, DUFunc):  # numba compiles its body in a way of its own, without the checks
-        elements = tuple(
-            types.unliteral(getattr(kind, "dtype", kind)) for kind in signature.args[: ufunc.nin]
-        )
-        if indexes_anything(ufunc._dispatcher.py_func, elements):
+    if isinstance(ufunc, DUFunc):
+        input_types = signature.args[: ufunc.nin]
+        element_types = [getattr(argument, "dtype", argument) for argument in input_types]
+        if uses_indices(ufunc._dispatcher.py_func, tuple(map(types.unliteral, element_types))):
             return "calls a vectorized function, whose indices cannot be checked: make it a @helper"
     return None
