@@ -1,4 +1,8 @@
-"""A block: a record of gains, a record of state, a record of ports, and one step function."""
+"""A block: a step function that maps input signals to output signals, as in a block diagram.
+
+It is a kernel with a record of ports in place of the sample. An experiment's `blocks` wire each
+input to a signal, and the tick copies those in before each step.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,18 +13,23 @@ from pydantic import AfterValidator
 from rtctl.contract.kernel import Kernel, KernelOptions, Site, keys_of
 from rtctl.contract.table import tables_in
 from rtctl.jit.checked import compiled_step
-from rtctl.jit.record import UNLOGGED, Record, Scratch, fields_of
+from rtctl.jit.record import UNLOGGED, Record, RecordField, Scratch, fields_of
 from rtctl.units.dimensions import stated_unit
 
 
 @dataclass(frozen=True)
 class Direction:
+    """Marks a field of `Ports` as an input or an output."""
+
     name: str
 
 
-INPUT, OUTPUT = Direction("input"), Direction("output")
+INPUT = Direction("input")
+OUTPUT = Direction("output")
 Input = Annotated[float, UNLOGGED, INPUT]
 Output = Annotated[float, OUTPUT]
+
+_COMMON_KEYS = ("type", "every")  # every block has these in an experiment file
 
 
 class Ports(Record):
@@ -28,14 +37,15 @@ class Ports(Record):
 
     time: Scratch  # s since the experiment began
     dt: Scratch  # s since this block last ran: more than `period` after missed slots
-    period: Scratch
+    period: Scratch  # s between its steps
     first: Annotated[int, UNLOGGED]  # 1 on its first step
 
 
 class BlockOptions(KernelOptions):
-    """The keys of a built-in block, whose gains or unit depend on where it stands.
+    """The keys of a built-in block, whose gains or unit depend on how it is wired.
 
-    Its array of inputs need not be filled. Both methods raise `FieldError` for what does not fit.
+    Such a block's array of inputs need not be filled. `gains_at` and `unit_from` raise `FieldError`
+    for a wiring that does not fit.
     """
 
     unit: Annotated[str, AfterValidator(stated_unit)] = ""  # of its output
@@ -44,15 +54,18 @@ class BlockOptions(KernelOptions):
         return {name: value for name, value in self.gains().items() if name != "unit"}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
-        """The unit that its output has with inputs in these. "" is a unit that is not stated."""
+        """Returns the output's unit, given the inputs' units. "" is a unit that is not stated."""
         return ""
 
     def output_names(self) -> list[str]:
-        """Several, for a block whose one output port is an array."""
+        """Returns the outputs' names: several for a block whose one output port is an array."""
         return ["output"]
 
     def has_units(self) -> bool:
-        """Whether `unit_from` rests on units that were written on its gains, which the resolved form lacks."""
+        """Returns whether `unit_from` uses units that were written on the gains.
+
+        The resolved experiment has bare SI numbers, and so lacks those.
+        """
         return False
 
 
@@ -63,21 +76,31 @@ P = TypeVar("P", bound=Ports)
 
 @dataclass(frozen=True)
 class Block(Kernel):
+    """What `@block` makes of a step function."""
+
     ports: type[Ports]
-    delayed: bool
+    delayed: bool  # it gets its inputs one step late, and so may close a loop of blocks
 
     def ports_of(self, direction: Direction) -> list[str]:
+        """Returns the names of its inputs, or of its outputs."""
         return [name for name, field in fields_of(self.ports).items() if direction in field.notes]
 
     def unit_of(self, port: str) -> str:
+        """Returns the unit that a port is annotated with, or ""."""
         return stated_unit(fields_of(self.ports)[port].unit)
 
     def place_of(self, output: str, number: int) -> tuple[str, int]:
-        """The field and the element that hold an output. Raises `KeyError` if none does."""
-        ports = {name: fields_of(self.ports)[name].dtype.shape for name in self.ports_of(OUTPUT)}
-        for name, shape in ports.items():
-            if number < shape[0] if shape else name == output:
-                return name, number if shape else 0
+        """Returns the port that holds an output, and the element within it.
+
+        A scalar port is found by the output's name, and an array by its `number` among the outputs.
+        Raises `KeyError` if no port holds it.
+        """
+        for name in self.ports_of(OUTPUT):
+            shape = fields_of(self.ports)[name].dtype.shape
+            if shape and number < shape[0]:
+                return name, number
+            if not shape and name == output:
+                return name, 0
         raise KeyError(output)
 
 
@@ -90,43 +113,68 @@ def block(
     version: int = 1,
     delayed: bool = False,
 ) -> Callable[[Callable[[G, S, P], None]], Block]:
-    """Makes a block of `step(gains, state, ports)`. It runs in the experiment phase.
+    """Makes a block of `step(gains, state, ports)`, which runs in the experiment phase.
 
-    A `delayed` block gets its inputs as they were at the end of the tick of its last step, and 0 on its first, so
-    it may stand in a loop of blocks.
+    A `delayed` block gets its inputs as they were at the end of the tick of its last step, and 0 on
+    its first, so it may stand in a loop of blocks. `options` and `version` are as for `kernel`.
+    Raises `TypeError` if the records cannot make a block.
     """
     if not (isinstance(ports, type) and issubclass(ports, Ports)):
         raise TypeError(
             "the third record of a block holds its inputs and outputs: make it a subclass of Ports"
         )
 
-    def make(step: Callable[[G, S, P], None]) -> Block:
-        compiled = compiled_step(step, (gains, state, ports))
-        made = Block(compiled, gains, state, options or keys_of(gains), version, ports, delayed)
-        _check_ports(made)
-        return made
+    def decorate(step: Callable[[G, S, P], None]) -> Block:
+        definition = Block(
+            step=compiled_step(step, (gains, state, ports)),
+            gains=gains,
+            state=state,
+            options=options or keys_of(gains),
+            version=version,
+            ports=ports,
+            delayed=delayed,
+        )
+        for field in fields_of(ports).values():
+            _check_port(definition, field)
+        if not definition.ports_of(OUTPUT):
+            raise TypeError(f"{ports.__name__} has no Output: add one")
+        _check_keys_are_distinct(definition)
+        return definition
 
-    return make
+    return decorate
 
 
-def _check_ports(made: Block) -> None:
-    inputs, outputs = made.ports_of(INPUT), made.ports_of(OUTPUT)
-    for name, field in fields_of(made.ports).items():
-        if name in fields_of(Ports):
-            if field.annotation != fields_of(Ports)[name].annotation:
-                raise TypeError(f"every block has ports.{name} already: rename yours")
-        elif (name in inputs) == (name in outputs):
-            raise TypeError(
-                f"port {name} must be an Input or an Output: keep other numbers in the state"
-            )
-        elif len(field.dtype.shape) > (name in inputs or issubclass(made.options, BlockOptions)):
-            mend = (
-                "give it one length" if name in inputs else "give each value an Output of its own"
-            )
-            raise TypeError(f"port {name} cannot be such an array: {mend}")
-        made.unit_of(name)
-    if not outputs:
-        raise TypeError(f"{made.ports.__name__} has no Output: add one")
-    keys = ["type", "every", *inputs, *tables_in(made.gains), *made.options.model_fields]
-    for key in (key for key in keys if keys.count(key) > 1):
-        raise TypeError(f'"{key}" would be two keys of this block: rename that gain or input')
+def _check_port(definition: Block, port: RecordField) -> None:
+    """Raises `TypeError` unless the field is inherited from `Ports`, or is a valid port."""
+    name = port.name
+    is_input = INPUT in port.notes
+    dimensions = len(port.dtype.shape)
+    if name in fields_of(Ports):
+        if port.annotation != fields_of(Ports)[name].annotation:
+            raise TypeError(f"every block has ports.{name} already: rename yours")
+    elif is_input == (OUTPUT in port.notes):
+        raise TypeError(
+            f"port {name} must be an Input or an Output: keep other numbers in the state"
+        )
+    elif is_input:
+        if dimensions > 1:
+            raise TypeError(f"port {name} cannot be a matrix: give its Array one length")
+    else:
+        # Only `BlockOptions` can name the elements of an array of outputs.
+        max_dimensions = 1 if issubclass(definition.options, BlockOptions) else 0
+        if dimensions > max_dimensions:
+            raise TypeError(f"port {name} cannot be an array: give each value an Output of its own")
+    definition.unit_of(name)  # raises for an unknown unit
+
+
+def _check_keys_are_distinct(definition: Block) -> None:
+    """Raises `TypeError` if two things would have the same key in an experiment file."""
+    keys = [
+        *_COMMON_KEYS,
+        *definition.ports_of(INPUT),
+        *tables_in(definition.gains),
+        *definition.options.model_fields,
+    ]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise TypeError(f'"{key}" would be two keys of this block: rename that gain or input')

@@ -1,4 +1,10 @@
-"""One plant that stands behind several axes and channels: x' = f(x, u), y = g(x, u)."""
+"""A shared plant: one state-space model behind several axes and channels.
+
+    x' = f(x, u)        y = g(x, u)
+
+Its equations are either `Matrices`, or a user's function that `@dynamics` has compiled. The model
+of a single axis is `Plant`, in `plant.py`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -9,13 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.options import Options
-from rtctl.contract.plant import TimeOrSamples, in_samples
+from rtctl.contract.plant import ONE_SAMPLE, TimeOrSamples, in_samples
 from rtctl.jit.checked import CheckedCode
 from rtctl.jit.record import Record, fields_of
 from rtctl.units.quantities import Number
 
-MOST_STATES = 128
+MOST_STATES = 128  # the simulator's records have room for this many
 Vector = NDArray[np.float64]
+
+# The finite difference's step for a variable z is _RELATIVE_STEP (|z| + _STEP_OFFSET). The offset
+# keeps it from vanishing at z = 0. Both are empirical.
+_RELATIVE_STEP = 1e-7
+_STEP_OFFSET = 0.1
 
 P = TypeVar("P", bound=Record)
 S = TypeVar("S", bound=Record)
@@ -25,6 +36,8 @@ Y = TypeVar("Y", bound=Record)
 
 @dataclass(frozen=True)
 class Dynamics:
+    """What `@dynamics` makes of a user's function: its compiled code and its records."""
+
     step: CheckedCode
     parameters: type[Record]
     state: type[Record]
@@ -37,113 +50,133 @@ def dynamics(
 ) -> Callable[[Callable[[P, S, U, S, Y], None]], Dynamics]:
     """Makes a plant of `function(parameters, state, inputs, rate, outputs)`.
 
-    It sets each field of `rate` to that state's derivative, and each field of `outputs`. The fields of `parameters`
-    are the plant's keys in a rig file; those of `inputs` and `outputs` are named after axes and channels.
+    The function sets each field of `rate` to that state's derivative, and each field of `outputs`.
+    The fields of `parameters` are the plant's keys in a rig file. Those of `inputs` and `outputs`
+    are named after axes and channels.
     """
 
-    def make(function: Callable[[P, S, U, S, Y], None]) -> Dynamics:
+    def decorate(function: Callable[[P, S, U, S, Y], None]) -> Dynamics:
         step = CheckedCode(function, (parameters, state, inputs, state, outputs))
         return Dynamics(step, parameters, state, inputs, outputs)
 
-    return make
+    return decorate
 
 
 class Matrices(NamedTuple):
-    """In continuous time."""
+    """A linear plant in continuous time: x' = A x + B u, y = C x + D u."""
 
-    A: Vector
-    B: Vector
-    C: Vector
-    D: Vector
+    A: Vector  # (states, states)
+    B: Vector  # (states, inputs)
+    C: Vector  # (outputs, states)
+    D: Vector  # (outputs, inputs)
 
     def evaluate(self, state: Vector, inputs: Vector) -> tuple[Vector, Vector]:
-        """The state's derivative, and the outputs."""
-        return self.A @ state + self.B @ inputs, self.C @ state + self.D @ inputs
+        """Returns the state's derivative, and the outputs."""
+        derivative = self.A @ state + self.B @ inputs
+        outputs = self.C @ state + self.D @ inputs
+        return derivative, outputs
 
     def linearised(self, state: Vector, inputs: Vector) -> "Matrices":
+        """Returns these matrices, which hold at every operating point."""
         return self
 
 
 class Equations(NamedTuple):
-    """A user's function with its parameters."""
+    """A user's function with the values of its parameters. It has the methods of `Matrices`."""
 
     dynamics: Dynamics
     parameters: Record
 
     def evaluate(self, state: Vector, inputs: Vector) -> tuple[Vector, Vector]:
-        """Raises `BadIndexError`."""
-        kinds = self.dynamics
-        rate, outputs = np.zeros(len(state)), np.zeros(len(fields_of(kinds.outputs)))
-        given = kinds.state.over(np.array(state, float)), kinds.inputs.over(np.array(inputs, float))
-        kinds.step(self.parameters, *given, kinds.state.over(rate), kinds.outputs.over(outputs))
-        return rate, outputs
+        """Returns the state's derivative, and the outputs. Raises `BadIndexError`."""
+        plant = self.dynamics
+        derivative = np.zeros(len(state))
+        outputs = np.zeros(len(fields_of(plant.outputs)))
+        plant.step(
+            self.parameters,
+            plant.state.over(np.array(state, float)),
+            plant.inputs.over(np.array(inputs, float)),
+            plant.state.over(derivative),
+            plant.outputs.over(outputs),
+        )
+        return derivative, outputs
 
     def linearised(self, state: Vector, inputs: Vector) -> Matrices:
-        """By central differences."""
-        point, order = np.concatenate([state, inputs]), len(state)
+        """Returns the Jacobians of f and g at this operating point, by central differences."""
+        order = len(state)
+
+        def evaluate_stacked(point: Vector) -> Vector:
+            return np.concatenate(self.evaluate(point[:order], point[order:]))
+
+        operating_point = np.concatenate([state, inputs])
+        steps = _RELATIVE_STEP * (np.abs(operating_point) + _STEP_OFFSET)
         columns = []
-        for nudge in np.diag(1e-7 * (np.abs(point) + 0.1)):
-            above, below = (
-                np.concatenate(self.evaluate(z[:order], z[order:]))
-                for z in (point + nudge, point - nudge)
-            )
-            columns.append((above - below) / (2 * nudge.max()))
-        whole = np.transpose(columns)
+        for step, offset in zip(steps, np.diag(steps), strict=True):
+            forward = evaluate_stacked(operating_point + offset)
+            backward = evaluate_stacked(operating_point - offset)
+            columns.append((forward - backward) / (2 * step))
+        jacobian = np.transpose(columns)
         return Matrices(
-            whole[:order, :order],
-            whole[:order, order:],
-            whole[order:, :order],
-            whole[order:, order:],
+            A=jacobian[:order, :order],
+            B=jacobian[:order, order:],
+            C=jacobian[order:, :order],
+            D=jacobian[order:, order:],
         )
 
 
 class SharedPlantOptions(Options):
-    """The keys that every kind has."""
+    """The keys that every kind of shared plant has."""
 
-    delay: TimeOrSamples = "1.0 samples"
+    delay: TimeOrSamples = ONE_SAMPLE
     input_gain: Number = 1.0
 
 
 class SharedPlant(ABC):
     """A validated `plant: {type: ...}`. It can be pickled, for the process of a HIL plant."""
 
-    delay: float | str
+    delay: float | str  # of every input; see `TimeOrSamples`
     input_gain: float  # scales every input before it reaches the equations
 
     @property
     @abstractmethod
     def inputs(self) -> Mapping[str, str]:
-        """The unit of each by its name, which is an axis's or an output channel's. "" where none is stated."""
+        """Each input's unit, or "", by its name, which is an axis's or an output channel's."""
 
     @property
     @abstractmethod
     def outputs(self) -> Mapping[str, str]:
-        """Likewise. One that has an axis's name is its position; input channels may read any."""
+        """Each output's unit, or "", by its name.
+
+        An output that has an axis's name is that axis's position. Input channels may read any.
+        """
 
     @property
     @abstractmethod
     def initial(self) -> Vector:
-        """The state in which a run finds it."""
+        """The state at the start of a run."""
 
     @property
     @abstractmethod
-    def equations(self) -> Matrices | Equations: ...
+    def equations(self) -> Matrices | Equations:
+        """The functions f and g, without the delay and the input gain."""
 
     @property
     def source(self) -> Sequence[str] | None:
-        """The user's file, as `model.user_code.UserFile`."""
+        """The user's file, as a `model.user_code.UserFile`, or None for a built-in kind."""
         return None
 
     @abstractmethod
     def resolved(self) -> dict[str, Any]:
-        """Its keys as a file would give them, in SI units, with `type` and `input_gain`."""
+        """Returns its keys as a file would give them, in SI units, with `type` and `input_gain`."""
 
     @abstractmethod
-    def with_input_gain(self, input_gain: float) -> "SharedPlant": ...
+    def with_input_gain(self, input_gain: float) -> "SharedPlant":
+        """Returns a copy with another input gain."""
 
     @abstractmethod
-    def starting_at(self, state: Vector) -> "SharedPlant": ...
+    def starting_at(self, state: Vector) -> "SharedPlant":
+        """Returns a copy with another initial state."""
 
     def delay_samples(self, rate: float) -> float:
-        """Raises `FieldError` if that is too many."""
+        """Returns the delay in samples at `rate`, in Hz. Raises `FieldError` if it is too long."""
         return in_samples(self.delay, rate)

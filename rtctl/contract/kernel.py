@@ -1,4 +1,8 @@
-"""A kernel: a record of gains, a record of state, and one step function."""
+"""A kernel: a step function that the tick calls, with a record of gains and a record of state.
+
+Controllers and differentiators are kernels, whether built in or a user's. This module also derives
+a kernel's YAML keys from the fields of its gains.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,47 +22,54 @@ from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import Record, RecordField, dtype_of, fields_of
 from rtctl.units.quantities import Unit
 
-MOST_ARRAY_GAINS = 4096  # values in one array: the log keeps them as text too
+MOST_ARRAY_GAINS = 4096  # values in one array of gains, since the log also stores them as text
+_REQUIRED = ...  # pydantic's default for a key that must be given
 
 G = TypeVar("G", bound=Record)
 S = TypeVar("S", bound=Record)
 
 
 class Site(NamedTuple):
-    """Where in an experiment a kernel or a block stands."""
+    """What a kernel's or a block's gains may depend on, beyond its own keys."""
 
     inputs: int  # the number of signals that it reads
     period: float  # s between its steps
-    duration: float
+    duration: float  # s: the length of the experiment
 
 
 class KernelOptions(Options):
-    """A kernel's YAML keys, where they are not simply its gains."""
+    """A kernel's YAML keys. Subclass it where they are not simply the fields of its gains."""
 
     def gains(self) -> dict[str, Any]:
-        """The value of each field of the gains record."""
+        """Returns the value of each field of the gains record."""
         return dict(self)
 
     def gains_at(self, site: Site) -> dict[str, Any]:
-        """For gains that depend on the rate. Raises `FieldError` for what does not fit."""
+        """Returns `gains()`. Override it for gains that depend on the rate or the inputs.
+
+        Raises `FieldError` if a key does not suit the site.
+        """
         return self.gains()
 
 
 @dataclass(frozen=True)
 class Kernel:
+    """What `@kernel` makes of a step function."""
+
     step: Compiled
-    gains: type[Record]
-    state: type[Record]
+    gains: type[Record]  # its parameters, which only a live change alters
+    state: type[Record]  # what it remembers from one step to the next
     options: type[KernelOptions]
-    version: int
+    version: int  # of its arithmetic
 
     def __post_init__(self) -> None:
-        for name in tables_in(self.state):
-            raise TypeError(f"{name} is a Table, which cannot change: move it to the gains")
-        if dtype_of(Table) in (
-            dtype_of(self.gains),
-            dtype_of(self.state),
-        ):  # a file could then give its address
+        state_tables = tables_in(self.state)
+        if state_tables:
+            raise TypeError(
+                f"{state_tables[0]} is a Table, which cannot change: move it to the gains"
+            )
+        # The table's address would be a key, which a file could set.
+        if dtype_of(Table) in (dtype_of(self.gains), dtype_of(self.state)):
             raise TypeError(
                 "a Table cannot be the gains or the state themselves: make it a field of the gains"
             )
@@ -69,69 +80,97 @@ def kernel(
 ) -> Callable[[Callable[[G, S, Sample], None]], Kernel]:
     """Makes a kernel of `step(gains, state, sample)`.
 
-    A controller sets `sample.control`, a differentiator `sample.velocity`. Without `options`, the YAML keys
-    are the fields of `gains`. Raise `version` whenever the arithmetic changes: replay reports it.
+    A controller sets `sample.control`, and a differentiator `sample.velocity`. Without `options`,
+    the YAML keys are the fields of `gains`. Increase `version` whenever the arithmetic changes: a
+    replay reports the difference.
     """
 
-    def make(step: Callable[[G, S, Sample], None]) -> Kernel:
+    def decorate(step: Callable[[G, S, Sample], None]) -> Kernel:
         return Kernel(
-            compiled_step(step, (gains, state, Sample)),
-            gains,
-            state,
-            options or keys_of(gains),
-            version,
+            step=compiled_step(step, (gains, state, Sample)),
+            gains=gains,
+            state=state,
+            options=options or keys_of(gains),
+            version=version,
         )
 
-    return make
+    return decorate
 
 
 def keys_of(gains: type[Record]) -> type[KernelOptions]:
-    """A table has a key too, but the loader reads that."""
-    keys: dict[str, Any] = {}
+    """Returns a pydantic model with a key for each field of `gains`.
+
+    It leaves out tables, whose keys the loader reads itself.
+    """
+    keys: dict[str, Any] = {}  # pydantic takes each as (annotation, default)
     for name, field in fields_of(gains).items():
         if field.dtype.shape:
-            keys[name] = _array_key(field)
+            keys[name] = (_array_annotation(field), _default_of(field))
         elif field.base is not Table:
-            keys[name] = (
-                _number(field.base, field.notes),
-                ... if field.default is None else field.default,
-            )
+            keys[name] = (_scalar_annotation(field.base, field.notes), _default_of(field))
     return create_model(gains.__name__, __base__=KernelOptions, **keys)
 
 
-def _number(base: Any, notes: Sequence[Any]) -> Any:
-    if base is float and not any(isinstance(note, Unit) for note in notes):
-        notes = [*notes, Unit("")]
-    return Annotated[base, *notes] if notes else base
+def _default_of(field: RecordField) -> object:
+    """Returns the default of a field's key. One number fills a whole array."""
+    if field.default is None:
+        return _REQUIRED
+    if field.dtype.shape:
+        return np.broadcast_to(field.default, field.dtype.shape).tolist()
+    return field.default
 
 
-def _array_key(field: RecordField) -> tuple[Any, Any]:
+def _scalar_annotation(base: type, metadata: Sequence[object]) -> object:
+    """Returns the annotation of a number. A float without a unit is read as dimensionless."""
+    if base is float and not any(isinstance(item, Unit) for item in metadata):
+        metadata = [*metadata, Unit("")]
+    if not metadata:
+        return base
+    return Annotated[base, *metadata]
+
+
+def _array_annotation(field: RecordField) -> object:
+    """Returns the annotation of an array: nested tuples of numbers, with a check of the shape."""
     shape = field.dtype.shape
     if math.prod(shape) > MOST_ARRAY_GAINS:
         raise TypeError(
-            f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may: make it a Table"
+            f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may have: "
+            "make it a Table"
         )
-    kind = _number(float if field.dtype.base.kind == "f" else int, field.notes)
+    element_type = float if field.dtype.base.kind == "f" else int
+    annotation = _scalar_annotation(element_type, field.notes)
     for _ in shape:
-        kind = GenericAlias(tuple, (kind, ...))
-    default = ... if field.default is None else np.broadcast_to(field.default, shape).tolist()
-    return Annotated[kind, BeforeValidator(partial(_shaped, shape))], default
+        annotation = GenericAlias(tuple, (annotation, ...))
+    return Annotated[annotation, BeforeValidator(partial(_reshape, shape))]
 
 
-def _shaped(shape: tuple[int, ...], value: Any) -> Any:
-    """A row or a column may stand for a vector, and the reverse: an LQR's gain is a matrix of one row."""
-    given = np.array(value, dtype=object)
-    ragged = any(isinstance(item, list | tuple) for item in given.flat)
-    if ragged or [size for size in given.shape if size != 1] != [
-        size for size in shape if size != 1
-    ]:
-        found = "has rows of different lengths" if ragged else f"has {_described(given.shape)}"
-        example = "[1, 2, ...]" if len(shape) == 1 else "[[1, 2, ...], [3, 4, ...], ...]"
-        raise ValueError(f'{found}: give {_described(shape)}, like "{example}"')
-    return given.reshape(shape).tolist()
+def _reshape(shape: tuple[int, ...], value: object) -> object:
+    """Returns `value` as nested lists of this shape, or raises `ValueError`.
+
+    A row or a column may stand for a vector, and the reverse: an LQR's gain is a matrix of one row.
+    """
+    array = np.array(value, dtype=object)
+    if any(isinstance(item, list | tuple) for item in array.flat):
+        problem = "has rows of different lengths"
+    elif _squeeze(array.shape) != _squeeze(shape):
+        problem = f"has {_describe_shape(array.shape)}"
+    else:
+        return array.reshape(shape).tolist()
+    example = "[1, 2, ...]"
+    if len(shape) > 1:
+        example = "[[1, 2, ...], [3, 4, ...], ...]"
+    raise ValueError(f'{problem}: give {_describe_shape(shape)}, like "{example}"')
 
 
-def _described(shape: tuple[int, ...]) -> str:
+def _squeeze(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _describe_shape(shape: tuple[int, ...]) -> str:
+    if shape in ((), (1,)):
+        return "one value"
     if len(shape) == 2:
-        return f"{shape[0]} row{'s' if shape[0] != 1 else ''} of {shape[1]}"
-    return "one value" if shape in ((), (1,)) else f"{' by '.join(map(str, shape))} values"
+        rows, columns = shape
+        noun = "row" if rows == 1 else "rows"
+        return f"{rows} {noun} of {columns}"
+    return f"{' by '.join(map(str, shape))} values"

@@ -1,9 +1,9 @@
-"""The base of every section of an experiment or rig file."""
+"""`Options`, the pydantic base class of every section of a file, and validators that many share."""
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, get_args, get_origin
+from collections.abc import Callable, Iterator, Sequence
+from typing import Annotated, NamedTuple, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -18,86 +18,112 @@ from pydantic import (
 from rtctl.errors import FieldError
 from rtctl.units.quantities import Metres, Unit, check_one_meaning, means_no_limit
 
+ENDLESS = (-math.inf, math.inf)  # the range that a file writes as "none"
+_MAX_QUOTED_LENGTH = 40  # characters of a wrong name that a message repeats
+
 
 class Options(BaseModel):
     """Keys of a YAML section. Unknown keys are refused; values do not change once validated."""
 
+    # `defer_build` leaves each validator unbuilt until it is used, which speeds up the start.
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, populate_by_name=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _lists_have_one_meaning(cls, data: Any) -> Any:
-        has_lists = isinstance(data, dict) and any(
-            isinstance(value, list | tuple) for value in data.values()
-        )
-        for name, field in cls.model_fields.items() if has_lists else ():
+    def _refuse_ambiguous_lists(cls, data: object) -> object:
+        """Refuses a list such as [1, 17 mm], whose bare number may be meant in either unit."""
+        if not isinstance(data, dict):
+            return data
+        if not any(isinstance(value, list | tuple) for value in data.values()):
+            return data
+        for name, field in cls.model_fields.items():
             key = field.alias if field.alias in data else name
             if isinstance(data.get(key), list | tuple):
-                quantities = list(_quantities(field.annotation, data[key]))
-                try:
-                    for unit in {unit for unit, _ in quantities}:
-                        check_one_meaning((value for own, value in quantities if own == unit), unit)
-                except ValueError as error:
-                    raise FieldError(str(key), str(error)) from None
+                _check_list(str(key), field.annotation, data[key])
         return data
 
 
-def _quantities(annotation: Any, value: Any) -> Iterator[tuple[str, Any]]:
-    """The unit and the value, as written, of every quantity in a list, however deep."""
-    origin, arguments = get_origin(annotation), get_args(annotation)
+class _Quantity(NamedTuple):
+    """A number in a list, before it is parsed."""
+
+    unit: str  # the SI unit that its annotation asks for
+    written: object
+
+
+def _check_list(key: str, annotation: object, items: object) -> None:
+    """Raises `FieldError` if the list's quantities of one kind are ambiguous together."""
+    values_by_unit: dict[str, list[object]] = {}
+    for quantity in _find_quantities(annotation, items):
+        values_by_unit.setdefault(quantity.unit, []).append(quantity.written)
+    for unit, values in values_by_unit.items():
+        try:
+            check_one_meaning(values, unit)
+        except ValueError as error:
+            raise FieldError(key, str(error)) from None
+
+
+def _find_quantities(annotation: object, value: object) -> Iterator[_Quantity]:
+    """Walks an annotation and a value together, and yields every quantity, however deep."""
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     if origin is Annotated:
-        yield from ((note.symbol, value) for note in arguments[1:] if isinstance(note, Unit))
-        yield from _quantities(arguments[0], value)
+        base, *metadata = arguments
+        for item in metadata:
+            if isinstance(item, Unit):
+                yield _Quantity(item.symbol, value)
+        yield from _find_quantities(base, value)
     elif origin in (tuple, list):
-        items = value if isinstance(value, list | tuple) else ()
-        alike = origin is list or arguments[-1:] == (...,)
-        for inner, item in zip(
-            arguments[:1] * len(items) if alike else arguments, items, strict=False
-        ):
-            yield from _quantities(inner, item)
-    else:  # a union
-        for inner in arguments:
-            yield from _quantities(inner, value)
+        if not isinstance(value, list | tuple):
+            return
+        item_annotations: Sequence[object] = arguments
+        if origin is list or arguments[-1:] == (...,):  # list[X] or tuple[X, ...]
+            item_annotations = arguments[:1] * len(value)
+        for item_annotation, item in zip(item_annotations, value, strict=False):
+            yield from _find_quantities(item_annotation, item)
+    else:  # a union, or a plain type, which has no arguments
+        for alternative in arguments:
+            yield from _find_quantities(alternative, value)
 
 
-def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
-    if not pair[0] < pair[1]:
-        raise ValueError(f"[{pair[0]:g}, {pair[1]:g}] is not a range: write [lowest, highest]")
-    return pair
+def _check_ascending(bounds: tuple[float, float]) -> tuple[float, float]:
+    lowest, highest = bounds
+    if not lowest < highest:
+        raise ValueError(f"[{lowest:g}, {highest:g}] is not a range: write [lowest, highest]")
+    return bounds
 
 
-def _any_case(word: Any) -> Any:
-    return (
-        word.strip().lower().replace("-", "_").replace(" ", "_") if isinstance(word, str) else word
-    )
+def _normalise_word(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    return value.strip().lower().replace("-", "_").replace(" ", "_")
 
 
-def _range_or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
-    return (
-        ENDLESS
-        if means_no_limit(value) or (isinstance(value, tuple) and value == ENDLESS)
-        else validate(value)
-    )
+def _parse_span(value: object, validate: Callable[[object], object]) -> object:
+    if means_no_limit(value) or (isinstance(value, tuple) and value == ENDLESS):
+        return ENDLESS
+    return validate(value)
 
 
-ENDLESS = (-math.inf, math.inf)
-ASCENDING = AfterValidator(_ascending)
-# [lowest, highest] of an axis's positions, or none.
+# Annotates a pair that must be [lowest, highest].
+ASCENDING = AfterValidator(_check_ascending)
+# Annotates a choice of words, so that "Zero-Order" and "zero order" are read as "zero_order".
+ANY_CASE = BeforeValidator(_normalise_word)
+# A range of an axis's positions: [lowest, highest], or "none" for `ENDLESS`.
 Span = Annotated[
     tuple[Metres, Metres],
     ASCENDING,
-    WrapValidator(_range_or_none),
+    WrapValidator(_parse_span),
     PlainSerializer(lambda span: "none" if span == ENDLESS else span),
 ]
-ANY_CASE = BeforeValidator(_any_case)
 
 
 def spelled_like(pattern: str, example: str) -> AfterValidator:
+    """Annotates a name that must match a regular expression. The refusal shows `example`."""
+
     def check(name: str) -> str:
         if not re.fullmatch(pattern, name):
-            raise ValueError(
-                f'"{name[:40]}" is not a name that fits here: write one like "{example}"'
-            )
+            quoted = name[:_MAX_QUOTED_LENGTH]
+            raise ValueError(f'"{quoted}" is not a name that fits here: write one like "{example}"')
         return name
 
     return AfterValidator(check)

@@ -1,7 +1,28 @@
-"""An axis's model: m y'' + σ y' + k (y - rest) = F = (Ψ/R) u - friction - m g, with μ u' + u the delayed output.
+"""The `plant` section of a rig file: the physical parameters of one axis.
 
-F also drives the modes, which add to y. On a current amplifier the force is Ψ u, and without a coil `actuator_gain` u.
-On a rotary axis m is the inertia, and forces are torques.
+The model is a mass on a spring and a damper, driven through a delay and a first-order lag:
+
+    μ u' + u = output(t - delay)
+    F = g_u u - friction - m g
+    m x'' + σ x' + k (x - rest) = F
+    position = x + the modes' responses to F
+
+    m    mass                   μ    coil_time_constant
+    σ    damping                g    gravity
+    k    stiffness              g_u  the actuator's force per unit of output
+
+The actuator is one of three kinds:
+
+    a coil on a voltage amplifier    g_u = force_constant / resistance
+    a coil on a current amplifier    g_u = force_constant, and the output is in A
+    no coil, as a piezo              g_u = actuator_gain
+
+A rotary axis states `inertia` and `torque_constant` in place of `mass` and `force_constant`. Read
+rad for m there, and torques for forces. An axis that states `unit` has no model at all.
+
+This module holds the keys, their checks, and the static values that follow from them. To add a
+term, add its key to `PlantChanges`, with a default that means "absent". Then give it its effect in
+`rtctl.linear.plant_model`, which has the frequency response, and in `rtctl.simulation`.
 """
 
 import math
@@ -13,7 +34,7 @@ from pydantic import Field, PlainValidator, field_validator, model_serializer, m
 
 from rtctl.contract import mechanics
 from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
-from rtctl.contract.required_keys import hint_for, missing_keys, preset_values, units_of
+from rtctl.contract.required_keys import Keys, check_nothing_is_missing, preset_values, units_of
 from rtctl.errors import FieldError
 from rtctl.units.quantities import (
     AxisUnits,
@@ -25,338 +46,442 @@ from rtctl.units.quantities import (
     present_units,
 )
 
-LONGEST_DELAY = 1000  # samples
-_ROTARY_NAMES = {"mass": "inertia", "force_constant": "torque_constant"}
-_OF_A_COIL = ("force_constant", "torque_constant", "resistance")
+LONGEST_DELAY = 1000  # samples; empirical
+ONE_SAMPLE = "1.0 samples"  # the default delay: a clocked output changes on the next tick
+_DELAY_DECIMALS = 9  # so that floating-point error leaves a whole number of samples whole
+_SMALLEST_DIVISOR = 1e-100  # dividing by less risks an overflow; empirical
+_ANYWHERE = "anywhere"  # the `rest` of an axis that stays wherever it is left
+
+# The only keys that an axis without a model may have.
 WITHOUT_MODEL = ("preset", "unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
-_Positive = Field(ge=1e-12, le=1e6)
+_COIL_KEYS = ("force_constant", "torque_constant", "resistance")
+_ROTARY_KEY_FOR = {"mass": "inertia", "force_constant": "torque_constant"}
 
 
-def _time_or_samples(value: Any) -> float | str:
-    counted = (
-        re.fullmatch(r"(.*)(?:samples?|ticks?)", value.strip(), re.I)
-        if isinstance(value, str)
-        else None
-    )
-    number = parse_quantity(counted[1], "") if counted else parse_quantity(value, "s")
+def _parse_delay(value: object) -> float | str:
+    """Parses a time into seconds, and a count such as "2 ticks" into the text "2.0 samples"."""
+    count = None
+    if isinstance(value, str):
+        count = re.fullmatch(r"(?P<number>.*)(?:samples?|ticks?)", value.strip(), re.IGNORECASE)
+    if count:
+        samples = _parse_non_negative(count["number"], unit="")
+        return f"{samples!r} samples"
+    return _parse_non_negative(value, unit="s")
+
+
+def _parse_non_negative(value: object, unit: str) -> float:
+    number = parse_quantity(value, unit)
     if number < 0:
         raise ValueError('cannot be negative: write a time, or a count such as "1 sample"')
-    return f"{number!r} samples" if counted else number
+    return number
 
 
-def _position_or_anywhere(value: Any) -> float | str | None:
-    if value is None or (isinstance(value, str) and value.strip().lower() == "anywhere"):
-        return value and "anywhere"
+def _parse_rest(value: object) -> float | str | None:
+    if value is None:
+        return None
+    if isinstance(value, str) and value.strip().lower() == _ANYWHERE:
+        return _ANYWHERE
     try:
         return parse_quantity(value, "m")
     except ValueError as error:
-        raise ValueError(f'{error}; or write "anywhere"') from None
+        raise ValueError(f'{error}; or write "{_ANYWHERE}"') from None
 
 
-TimeOrSamples = Annotated[float | str, PlainValidator(_time_or_samples)]
+# A delay: seconds as a float, or a count as text, which `in_samples` resolves at a given rate.
+TimeOrSamples = Annotated[float | str, PlainValidator(_parse_delay)]
+_POSITIVE = Field(ge=1e-12, le=1e6)
+
+
+class PlantChanges(Options):
+    """The physical keys of a plant, all optional, as a `true_plant` or a sweep changes them.
+
+    Only the keys that are given count, and they are read in the units of the axis at hand. `Plant`
+    inherits these keys. Each default means that the effect is absent, except for the delay, and for
+    the three defaults of 1, which are placeholders for keys that a `Plant` must state.
+    """
+
+    # Each `Unit` is that of a linear axis on a voltage amplifier, and is translated for other axes:
+    # "kg" becomes kg m² on a rotary one. The bounds are empirical, and only keep out absurd values.
+
+    # The moving mass m, or on a rotary axis the moment of inertia.
+    mass: Annotated[float, Field(ge=1e-6, le=1e6), Unit("kg")] = 1.0
+    inertia: Annotated[float, _POSITIVE, Unit("kg")] | None = None
+    # The viscous damping σ. On a voltage amplifier it includes that of the back EMF.
+    damping: Annotated[float, Field(ge=0, le=1e9), Unit("N s/m")] = 0.0
+    # The stiffness k of a spring or a flexure.
+    stiffness: Annotated[float, Field(ge=0, le=1e12), Unit("N/m")] = 0.0
+    # Structural resonances: see `mechanics.Mode`.
+    modes: mechanics.ModesChanges = ()
+
+    # The coil's force per ampere, or on a rotary axis its torque per ampere, and its resistance.
+    force_constant: Annotated[float, Field(ge=1e-6, le=1e6), Unit("N/A")] = 1.0
+    torque_constant: Annotated[float, _POSITIVE, Unit("N/A")] | None = None
+    resistance: Annotated[float, Field(ge=1e-6, le=1e6), Unit("ohm")] = 1.0
+    # The force per volt of an actuator without a coil, in place of those three.
+    actuator_gain: Annotated[float, _POSITIVE, Unit("N/V")] | None = None
+    # The actuator's lag μ, in s.
+    coil_time_constant: Annotated[Delay, Field(le=100)] = 0.0
+
+    # The positions of the two end stops, in m.
+    stroke: Span = ENDLESS
+    # Where the unpowered axis lies, or its spring is relaxed: in m, or "anywhere". Without this
+    # key, that is the lower stop.
+    rest: Annotated[float | str | None, PlainValidator(_parse_rest)] = None
+    # The dead time from the output to the reading.
+    delay: TimeOrSamples = ONE_SAMPLE
+    # Coulomb friction in N, or the keys of `mechanics.Friction`.
+    friction: mechanics.AnyFrictionChanges = 0.0
+    # The part g of gravity that acts along the axis, towards lower positions.
+    gravity: Annotated[float, Field(ge=0, le=100), Unit("m/s^2")] = 0.0
+    # The measured output that balances the weight or a steady load, in place of m g / g_u.
+    hold_voltage: Volts | None = None
+
+    @field_validator("damping", "stiffness")
+    @classmethod
+    def _check_divisor(cls, value: float) -> float:
+        if 0 < value < _SMALLEST_DIVISOR:
+            raise ValueError(f"{value:g} is too small to compute with: write 0")
+        return value
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _validate_in_axis_units(cls, data: object, validate: Callable[[object], Self]) -> Self:
+        """Finds the axis's units, checks which keys are present, and then parses their values."""
+        if isinstance(data, Plant) and cls is PlantChanges:
+            data = data.model_dump(exclude_unset=True)
+        if not isinstance(data, dict):
+            return validate(data)
+        units = cls._axis_units(data)
+        _check_linear_or_rotary(data, units)
+        with in_units(units):
+            return validate(cls._complete_keys(data, units))
+
+    @classmethod
+    def _axis_units(cls, keys: Keys) -> AxisUnits:
+        """Returns the units in which to read the keys: here, those of the axis being changed."""
+        return present_units()._replace(pins=False)
+
+    @classmethod
+    def _complete_keys(cls, keys: Keys, units: AxisUnits) -> Keys:
+        """Returns the keys to parse. Changes need not be complete, so nothing is added."""
+        return keys
+
+    def given(self) -> dict[str, Any]:
+        """Returns the values of the keys that were stated, in SI units."""
+        return {key: getattr(self, key) for key in self.model_fields_set}
+
+
+class Plant(PlantChanges):
+    """The complete model of one axis. Its physical keys are those of `PlantChanges`.
+
+    So that code needs no cases, `mass` and `force_constant` also hold a rotary axis's inertia and
+    torque constant. An `actuator_gain` appears as the force constant of a coil of 1 ohm, which has
+    neither heat nor back EMF.
+    """
+
+    # Unlike changes, these two must be complete.
+    modes: mechanics.Modes = ()
+    friction: mechanics.AnyFriction = 0.0
+    # "paper" takes the keys that are left out from the paper's rig: see `required_keys`.
+    preset: Annotated[Literal["paper"] | None, ANY_CASE] = None
+    # What the output commands: the coil's voltage in V, or its current in A.
+    amplifier: Annotated[Literal["voltage", "current"], ANY_CASE] = "voltage"
+    # The position's unit, for an axis without a model. It stands in place of a mass or an inertia.
+    unit: Literal["m", "rad"] | None = None
+
+    # Checks.
+
+    @classmethod
+    def _axis_units(cls, keys: Keys) -> AxisUnits:
+        """Returns the units that the plant's own keys imply."""
+        return units_of(keys)
+
+    @classmethod
+    def _complete_keys(cls, keys: Keys, units: AxisUnits) -> Keys:
+        """Adds the preset's keys. Raises `FieldError` if a key is missing or misplaced."""
+        if keys.get("unit") is not None:
+            _check_keys_without_model(keys)
+            return keys
+        if keys.get("actuator_gain") is not None:
+            _check_keys_without_coil(keys, units)
+        check_nothing_is_missing(keys)
+        if keys.get("preset") is None:
+            return keys
+        return {**preset_values(keys), **keys}
+
+    @model_validator(mode="after")
+    def _check_values(self) -> Self:
+        self._fill_in_equivalents()
+        if self.units.position == "rad" and self.gravity:
+            raise FieldError(
+                "gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage"
+            )
+        lower_stop, upper_stop = self.stroke
+        if isinstance(self.rest, float) and not lower_stop <= self.rest <= upper_stop:
+            raise FieldError(
+                "rest", "lies outside the stroke: move it inside (a bare number is SI)"
+            )
+        if self.stiffness and self.rest == _ANYWHERE:
+            raise FieldError(
+                "rest", "cannot be anywhere on a spring: give the position at which that is relaxed"
+            )
+        return self
+
+    def _fill_in_equivalents(self) -> None:
+        """Sets `mass`, `force_constant` and `resistance` from the keys that stand in for them."""
+        values = vars(self)  # this goes past pydantic, so they do not count as stated keys
+        if self.inertia is not None:
+            values["mass"] = self.inertia
+            values["force_constant"] = self.torque_constant
+        if self.actuator_gain is not None:
+            values["force_constant"] = self.actuator_gain
+            values["resistance"] = 1.0
+
+    # The kind of axis.
+
+    @property
+    def units(self) -> AxisUnits:
+        """The units of its position and its output."""
+        return units_of(vars(self))
+
+    @property
+    def modelled(self) -> bool:
+        """Whether it has a model. If not, only the keys in `WITHOUT_MODEL` mean anything."""
+        return self.unit is None
+
+    @property
+    def endless(self) -> bool:
+        """Whether it has no end stops."""
+        return self.stroke == ENDLESS
+
+    @property
+    def has_coil_voltage(self) -> bool:
+        """Whether the output is the voltage across a coil, whose resistance sets the force."""
+        return self.modelled and self.amplifier == "voltage" and self.actuator_gain is None
+
+    @property
+    def knows_resistance(self) -> bool:
+        """Whether `resistance` is that of a real coil, and not a placeholder."""
+        return self.actuator_gain is None and "resistance" in self.model_fields_set
+
+    @property
+    def gain_key(self) -> str:
+        """The name of the key that holds its actuator's gain."""
+        if self.actuator_gain is not None:
+            return "actuator_gain"
+        if self.inertia is not None:
+            return "torque_constant"
+        return "force_constant"
+
+    @property
+    def _other_actuator_keys(self) -> tuple[str, ...]:
+        """The keys of the kind of actuator that it does not have."""
+        if self.actuator_gain is None:
+            return ("actuator_gain",)
+        return _COIL_KEYS
+
+    # The actuator and the dynamics. Read A for V on a current amplifier.
+
+    @property
+    def newtons_per_volt(self) -> float:
+        """The actuator's gain g_u, in N/V."""
+        if self.amplifier == "current":
+            return self.force_constant
+        return self.force_constant / self.resistance
+
+    @property
+    def conductance(self) -> float:
+        """The coil's current per unit of output at a standstill, in A/V."""
+        if self.amplifier == "current":
+            return 1.0
+        return 1 / self.resistance
+
+    @property
+    def back_emf(self) -> float:
+        """The back-EMF constant in V s/m, or 0 if the output is not a coil's voltage.
+
+        In SI units it equals the force constant. But the damping includes its effect, so it cannot
+        exceed 1/K.
+        """
+        if not self.has_coil_voltage:
+            return 0.0
+        return min(self.force_constant, 1 / self.K)
+
+    @property
+    def K(self) -> float:
+        """The steady speed per volt without a spring, g_u / σ, in m/(V s). Infinite if σ = 0."""
+        if not self.damping:
+            return math.inf
+        return self.newtons_per_volt / self.damping
+
+    @property
+    def tau(self) -> float:
+        """The mechanical time constant m / σ, in s. Infinite if σ = 0."""
+        if not self.damping:
+            return math.inf
+        return self.mass / self.damping
+
+    @property
+    def coulomb(self) -> float:
+        """The friction while it slides, in N."""
+        if isinstance(self.friction, mechanics.Friction):
+            return self.friction.coulomb
+        return self.friction
+
+    @property
+    def breakaway(self) -> float:
+        """The friction that must be overcome from a standstill, in N."""
+        if isinstance(self.friction, mechanics.Friction):
+            return self.friction.breakaway
+        return self.friction
+
+    def delay_samples(self, rate: float) -> float:
+        """Returns the delay in samples at `rate`, in Hz. Raises `FieldError` if it is too long."""
+        return in_samples(self.delay, rate)
+
+    # The static equilibrium.
+
+    @property
+    def spring(self) -> float:
+        """The stiffness as an output per displacement, k / g_u, in V/m."""
+        return self.stiffness / self.newtons_per_volt
+
+    @property
+    def hold(self) -> float:
+        """The gravity feed-forward in V: `hold_voltage` if that is given, and else m g / g_u."""
+        if self.hold_voltage is not None:
+            return self.hold_voltage
+        return self.mass * self.gravity / self.newtons_per_volt
+
+    def holding(self, position: float) -> float:
+        """Returns the output, in V, that balances the weight and the spring at `position`."""
+        return self.hold + self.spring * (position - self.relaxed_position)
+
+    @property
+    def relaxed_position(self) -> float:
+        """The position, in m, at which the spring has no force."""
+        if isinstance(self.rest, float):
+            return self.rest
+        if self.endless:
+            return 0.0
+        lower_stop, _ = self.stroke
+        if self.rest is None:
+            return lower_stop
+        return sum(self.stroke) / 2  # it rests anywhere
+
+    @property
+    def rest_position(self) -> float | None:
+        """The position, in m, at which the unpowered axis lies, or None if it may lie anywhere."""
+        lower_stop, upper_stop = self.stroke
+        if self.stiffness:
+            sag = self.hold / self.spring
+            return min(max(self.relaxed_position - sag, lower_stop), upper_stop)
+        if isinstance(self.rest, str):
+            return None
+        if self.rest is None and not self.endless:
+            return lower_stop
+        return self.rest
+
+    @property
+    def stop_side(self) -> int:
+        """1 if it rests on the lower stop, -1 if on the upper one, and 0 if on neither."""
+        lower_stop, upper_stop = self.stroke
+        if self.rest_position == lower_stop:
+            return 1
+        if self.rest_position == upper_stop:
+            return -1
+        return 0
+
+    # Copies.
+
+    def changed(self, changes: Mapping[str, Any]) -> "Plant":
+        """Returns a copy with other values, in SI units, for some keys.
+
+        The values' bounds are not checked again. Raises `FieldError` for a key of another kind of
+        actuator, and for changes to the friction or the modes that do not fit this plant's.
+        """
+        for key in self._other_actuator_keys:
+            if changes.get(key) is not None:
+                raise FieldError(
+                    key, f"does not belong to the model's actuator: give {self.gain_key}"
+                )
+        values = dict(changes)
+        if "friction" in values:
+            values["friction"] = mechanics.apply_friction_changes(self.friction, values["friction"])
+        if "modes" in values:
+            values["modes"] = mechanics.apply_mode_changes(self.modes, values["modes"])
+        plant = self.model_copy(update=values)
+        plant._fill_in_equivalents()
+        return plant
+
+    @model_serializer(mode="wrap")
+    def _dump_applicable_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """Leaves out the keys that this kind of axis may not state, so that a dump loads again."""
+        values = dump(self)
+        if not self.knows_resistance:
+            values.pop("resistance", None)
+        if not self.modelled:
+            return {key: value for key, value in values.items() if key in WITHOUT_MODEL}
+        omitted = {"stiffness", "modes"} - self.model_fields_set
+        omitted.update(self._other_actuator_keys)
+        if self.inertia is not None:
+            omitted.update(_ROTARY_KEY_FOR.keys())
+        return {key: value for key, value in values.items() if key not in omitted}
+
+
+def _check_linear_or_rotary(keys: Keys, units: AxisUnits) -> None:
+    """Raises `FieldError` for a linear axis's key on a rotary axis, or the reverse."""
+    for linear_key, rotary_key in _ROTARY_KEY_FOR.items():
+        if units.position == "rad" and keys.get(linear_key) is not None:
+            raise FieldError(
+                linear_key,
+                f"does not belong to a rotary axis, which has an inertia: give {rotary_key}",
+            )
+        if units.position != "rad" and keys.get(rotary_key) is not None:
+            raise FieldError(
+                rotary_key, f"does not belong to a linear axis, which has a mass: give {linear_key}"
+            )
+
+
+def _check_keys_without_model(keys: Keys) -> None:
+    """Raises `FieldError` for a model's key beside `unit`. Unknown keys are left to pydantic."""
+    for key in keys:
+        if key in Plant.model_fields and key not in WITHOUT_MODEL:
+            raise FieldError(
+                key, "cannot stand beside unit, which is for an axis without a model: remove one"
+            )
+
+
+def _check_keys_without_coil(keys: Keys, units: AxisUnits) -> None:
+    """Raises `FieldError` for a coil's key or a current amplifier beside `actuator_gain`."""
+    for key in _COIL_KEYS:
+        if keys.get(key) is not None:
+            raise FieldError(
+                key,
+                "cannot stand beside actuator_gain, which is for an actuator with no coil: "
+                "remove one",
+            )
+    if units.output == "A":
+        raise FieldError(
+            "actuator_gain",
+            "is per volt: on a current amplifier, give the force or torque constant",
+        )
 
 
 def in_samples(delay: float | str, rate: float) -> float:
-    samples = float(delay.split()[0]) if isinstance(delay, str) else delay * rate
+    """Returns a `TimeOrSamples` as samples at `rate`, in Hz. The result may be fractional.
+
+    Raises `FieldError` beyond `LONGEST_DELAY`.
+    """
+    if isinstance(delay, str):
+        count, *_ = delay.split()
+        samples = float(count)
+    else:
+        samples = delay * rate
     if samples > LONGEST_DELAY:
         raise FieldError(
             "delay",
             f"is {samples:g} samples, and at most {LONGEST_DELAY} are possible. "
             'A bare number is seconds: write "0.2 ms" or "1 sample"',
         )
-    return round(samples, 9)
-
-
-class PlantChanges(Options):
-    """Keys of a plant, of which only those that are given count. They are read in the units of the axis at hand.
-
-    A default is an effect's absence. The three that are 1 only fill a place: a model must state them.
-    """
-
-    mass: Annotated[float, Field(ge=1e-6, le=1e6), Unit("kg")] = 1.0
-    inertia: Annotated[float, _Positive, Unit("kg")] | None = None
-    damping: Annotated[float, Field(ge=0, le=1e9), Unit("N s/m")] = 0.0
-    stiffness: Annotated[float, Field(ge=0, le=1e12), Unit("N/m")] = 0.0
-    modes: mechanics.ModesChanges = ()
-    force_constant: Annotated[float, Field(ge=1e-6, le=1e6), Unit("N/A")] = 1.0
-    torque_constant: Annotated[float, _Positive, Unit("N/A")] | None = None
-    resistance: Annotated[float, Field(ge=1e-6, le=1e6), Unit("ohm")] = 1.0
-    actuator_gain: Annotated[float, _Positive, Unit("N/V")] | None = (
-        None  # in place of those three, as for a piezo
-    )
-    coil_time_constant: Annotated[Delay, Field(le=100)] = 0.0
-    stroke: Span = ENDLESS
-    rest: Annotated[float | str | None, PlainValidator(_position_or_anywhere)] = None
-    delay: TimeOrSamples = "1.0 samples"
-    friction: mechanics.AnyFrictionChanges = 0.0
-    gravity: Annotated[float, Field(ge=0, le=100), Unit("m/s^2")] = 0.0
-    hold_voltage: Volts | None = None
-
-    @field_validator("damping", "stiffness")
-    @classmethod
-    def _can_divide(cls, value: float) -> float:
-        if 0 < value < 1e-100:
-            raise ValueError(f"{value:g} is too small to compute with: write 0")
-        return value
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _read(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
-        if isinstance(data, Plant) and cls is PlantChanges:
-            data = data.model_dump(exclude_unset=True)
-        if not isinstance(data, dict):
-            return validate(data)
-        units = cls._units_of(data)
-        for linear, rotary in _ROTARY_NAMES.items():
-            wrong, right = (linear, rotary) if units.position == "rad" else (rotary, linear)
-            if data.get(wrong) is not None:
-                kind = (
-                    "a rotary axis, which has an inertia"
-                    if wrong == linear
-                    else "a linear axis, which has a mass"
-                )
-                raise FieldError(wrong, f"does not belong to {kind}: give {right}")
-        with in_units(units):
-            return validate(cls._completed(data, units))
-
-    @classmethod
-    def _units_of(cls, data: dict[str, Any]) -> AxisUnits:
-        return present_units()._replace(pins=False)
-
-    @classmethod
-    def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
-        return data
-
-    def given(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in self.model_fields_set}
-
-
-class Plant(PlantChanges):
-    """What it leaves out is absent, but for a clocked output's one sample of delay. `preset` fills in the paper's rig.
-
-    In Python, `mass` and `force_constant` also hold a rotary axis's inertia and torque constant.
-    An `actuator_gain` counts as the force constant of a coil of 1 ohm, which has neither heat nor back EMF.
-    """
-
-    modes: mechanics.Modes = ()
-    friction: mechanics.AnyFriction = 0.0
-    preset: Annotated[Literal["paper"] | None, ANY_CASE] = None
-    amplifier: Annotated[Literal["voltage", "current"], ANY_CASE] = "voltage"
-    unit: Literal["m", "rad"] | None = (
-        None  # in place of a mass or an inertia: an axis with no model of its own
-    )
-
-    @classmethod
-    def _units_of(cls, data: dict[str, Any]) -> AxisUnits:
-        return units_of(data)
-
-    @classmethod
-    def _completed(cls, data: dict[str, Any], units: AxisUnits) -> dict[str, Any]:
-        if data.get("unit") is not None:
-            for key in (data.keys() & cls.model_fields.keys()) - set(WITHOUT_MODEL):
-                raise FieldError(
-                    key,
-                    "cannot stand beside unit, which is for an axis without a model: remove one",
-                )
-            return data
-        if data.get("actuator_gain") is not None:
-            for key in (key for key in _OF_A_COIL if data.get(key) is not None):
-                raise FieldError(
-                    key,
-                    "cannot stand beside actuator_gain, which is for an actuator with no coil: remove one",
-                )
-            if units.output == "A":
-                raise FieldError(
-                    "actuator_gain",
-                    "is per volt: on a current amplifier, give the force or torque constant",
-                )
-        if missing := missing_keys(data):
-            raise FieldError(missing[0], _about_missing(missing, data))
-        return data if data.get("preset") is None else preset_values(data) | data
-
-    @model_validator(mode="after")
-    def _fits_together(self) -> Self:
-        self._mirror()
-        if self.units.position == "rad" and self.gravity:
-            raise FieldError(
-                "gravity", "does not act on a rotary axis: remove it. A steady load is hold_voltage"
-            )
-        if isinstance(self.rest, float) and not self.stroke[0] <= self.rest <= self.stroke[1]:
-            raise FieldError(
-                "rest", "lies outside the stroke: move it inside (a bare number is SI)"
-            )
-        if self.stiffness and self.rest == "anywhere":
-            raise FieldError(
-                "rest", "cannot be anywhere on a spring: give the position at which that is relaxed"
-            )
-        return self
-
-    def _mirror(self) -> None:
-        if self.inertia is not None:
-            vars(self).update(mass=self.inertia, force_constant=self.torque_constant)
-        if self.actuator_gain is not None:
-            vars(self).update(force_constant=self.actuator_gain, resistance=1.0)
-
-    @model_serializer(mode="wrap")
-    def _its_own_keys(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        keys = dump(self)
-        if not self.knows_resistance:
-            keys.pop("resistance", None)
-        if not self.modelled:
-            return {key: value for key, value in keys.items() if key in WITHOUT_MODEL}
-        for key in (*{"stiffness", "modes"} - self.model_fields_set, *self._foreign_keys):
-            keys.pop(key, None)
-        return {
-            key: value
-            for key, value in keys.items()
-            if self.inertia is None or key not in _ROTARY_NAMES
-        }
-
-    def changed(self, changes: Mapping[str, Any]) -> "Plant":
-        """With other values, in SI units, for some keys. Raises `FieldError` if a part of a key does not fit."""
-        changes = dict(changes)
-        for key in (key for key in self._foreign_keys if changes.get(key) is not None):
-            raise FieldError(key, f"does not belong to the model's actuator: give {self.gain_key}")
-        if "friction" in changes:
-            changes["friction"] = mechanics.changed_friction(self.friction, changes["friction"])
-        if "modes" in changes:
-            changes["modes"] = mechanics.changed_modes(self.modes, changes["modes"])
-        plant = self.model_copy(update=changes)
-        plant._mirror()
-        return plant
-
-    @property
-    def units(self) -> AxisUnits:
-        return self._units_of(vars(self))
-
-    @property
-    def gain_key(self) -> str:
-        """The key that says how strong its actuator is."""
-        if self.actuator_gain is not None:
-            return "actuator_gain"
-        return "force_constant" if self.inertia is None else "torque_constant"
-
-    @property
-    def _foreign_keys(self) -> tuple[str, ...]:
-        return ("actuator_gain",) if self.actuator_gain is None else _OF_A_COIL
-
-    @property
-    def has_coil_voltage(self) -> bool:
-        """Whether its force follows from a coil's resistance."""
-        return self.modelled and self.amplifier == "voltage" and self.actuator_gain is None
-
-    @property
-    def modelled(self) -> bool:
-        return self.unit is None
-
-    @property
-    def endless(self) -> bool:
-        return self.stroke == ENDLESS
-
-    @property
-    def relaxed_position(self) -> float:
-        """Where the spring has no force."""
-        if isinstance(self.rest, float):
-            return self.rest
-        if self.endless:
-            return 0.0
-        return self.stroke[0] if self.rest is None else sum(self.stroke) / 2
-
-    @property
-    def rest_position(self) -> float | None:
-        """Where the unpowered axis lies: on a spring, as far down as its weight takes it. None if anywhere."""
-        if self.stiffness:
-            return min(
-                max(self.relaxed_position - self.hold / self.spring, self.stroke[0]), self.stroke[1]
-            )
-        if self.rest is None:
-            return None if self.endless else self.stroke[0]
-        return None if isinstance(self.rest, str) else self.rest
-
-    @property
-    def stop_side(self) -> int:
-        """1 if it rests on the lower stop, -1 if on the upper one, else 0."""
-        return (
-            1
-            if self.rest_position == self.stroke[0]
-            else -1
-            if self.rest_position == self.stroke[1]
-            else 0
-        )
-
-    @property
-    def newtons_per_volt(self) -> float:
-        """Or per ampere, on a current amplifier."""
-        return (
-            self.force_constant
-            if self.amplifier == "current"
-            else self.force_constant / self.resistance
-        )
-
-    @property
-    def conductance(self) -> float:
-        """Amperes in the coil for each unit of the output, at a standstill."""
-        return 1.0 if self.amplifier == "current" else 1 / self.resistance
-
-    @property
-    def knows_resistance(self) -> bool:
-        return self.actuator_gain is None and "resistance" in self.model_fields_set
-
-    @property
-    def back_emf(self) -> float:
-        """Volts by which each unit of speed lowers the coil's voltage. The damping includes this, and so bounds it."""
-        return min(self.force_constant, 1 / self.K) if self.has_coil_voltage else 0.0
-
-    @property
-    def K(self) -> float:
-        """Steady speed per volt, m/(V s), of the mass and the damping alone."""
-        return self.newtons_per_volt / self.damping if self.damping else math.inf
-
-    @property
-    def tau(self) -> float:
-        return self.mass / self.damping if self.damping else math.inf
-
-    @property
-    def spring(self) -> float:
-        """The stiffness in volts per metre."""
-        return self.stiffness / self.newtons_per_volt
-
-    @property
-    def coulomb(self) -> float:
-        """The friction while it slides."""
-        return (
-            self.friction.coulomb
-            if isinstance(self.friction, mechanics.Friction)
-            else self.friction
-        )
-
-    @property
-    def breakaway(self) -> float:
-        """The friction that must be overcome from a standstill."""
-        return (
-            self.friction.breakaway
-            if isinstance(self.friction, mechanics.Friction)
-            else self.friction
-        )
-
-    @property
-    def hold(self) -> float:
-        """The voltage that carries the weight: as measured if given, else m g R/Ψ."""
-        if self.hold_voltage is not None:
-            return self.hold_voltage
-        return self.mass * self.gravity / self.newtons_per_volt
-
-    def holding(self, position: float) -> float:
-        """The voltage that carries the weight and the spring there."""
-        return self.hold + self.spring * (position - self.relaxed_position)
-
-    def delay_samples(self, rate: float) -> float:
-        return in_samples(self.delay, rate)
-
-
-def _about_missing(missing: list[str], data: dict[str, Any]) -> str:
-    hints = [f"{name} ({hint_for(name, data)})" for name in missing]
-    message = f"is missing: add {', '.join(hints)}"
-    if data.get("preset") is None and missing_keys(data | {"preset": "paper"}) != missing:
-        message += '. Or add "preset: paper", if the rest is as on the paper\'s rig'
-    return message
+    return round(samples, _DELAY_DECIMALS)
