@@ -1,4 +1,11 @@
-"""The guard of each further input, and the limiter of each further output."""
+"""The guard of each input channel, and the limiter of each output channel.
+
+An input trips the run unless it is finite and lowest <= value <= highest. That is all: unlike an
+axis's position, it is not checked for jumps or for being frozen.
+
+An output is clamp(value, lowest, highest) in the experiment, and its safe value in the approach
+and the park. It has no slew limit, and no guard for saturation or heating.
+"""
 
 import math
 
@@ -6,42 +13,48 @@ from rtctl.contract import Phase, Record, Sample, Scratch, clamp, compiled
 from rtctl.contract.sample import Trip
 from rtctl.realtime.limits import trip
 
+_LOGIC_THRESHOLD = 0.5  # halfway between a digital channel's 0 and 1
+
 
 class ChannelLimits(Record):
-    lowest: float
-    highest: float
-    safe: float
-    digital: int
-    interlock: int  # an input is the emergency stop, and an output the enable line
+    """One channel's limits, in its own unit. The log stores these fields by name."""
+
+    lowest: float  # the lower end of its range
+    highest: float  # the upper end
+    safe: float  # what an output is outside the experiment, and after a trip
+    digital: int  # 1 if it is either 0 or 1
+    interlock: int  # 1 for the emergency stop (an input) or the enable line (an output)
 
 
 class Passing(Record):
-    """The number on its way from the driver, or to it."""
+    """A channel's value on its way from the driver, or to it."""
 
     value: Scratch
 
 
 @compiled
-def watch(limits: ChannelLimits, passing: Passing, sample: Sample) -> None:
+def watch(limits: ChannelLimits, channel: Passing, sample: Sample) -> None:
+    """Trips on an input that is out of range, or on an emergency stop that is not high."""
     if limits.interlock:
-        if not passing.value > 0.5:  # a broken wire stops the rig too
-            trip(sample, Trip.EMERGENCY_STOP, passing.value)
-    elif not math.isfinite(passing.value):
-        trip(sample, Trip.READING_NOT_FINITE, passing.value)
-    elif not limits.lowest <= passing.value <= limits.highest:
-        trip(sample, Trip.READING_OUT_OF_RANGE, passing.value)
+        # High means "run", so that a broken wire or a NaN stops the rig too.
+        if not channel.value > _LOGIC_THRESHOLD:
+            trip(sample, Trip.EMERGENCY_STOP, channel.value)
+    elif not math.isfinite(channel.value):
+        trip(sample, Trip.READING_NOT_FINITE, channel.value)
+    elif not limits.lowest <= channel.value <= limits.highest:
+        trip(sample, Trip.READING_OUT_OF_RANGE, channel.value)
 
 
 @compiled
-def limit(limits: ChannelLimits, passing: Passing, sample: Sample) -> None:
-    """Only a sound run gets here; the tick puts the safe value in place of this on a trip."""
+def limit(limits: ChannelLimits, channel: Passing, sample: Sample) -> None:
+    """Limits an output. After a trip, the tick overwrites the result with the safe value."""
     if limits.interlock:
-        passing.value = 1.0
+        channel.value = 1.0
     elif sample.phase != Phase.EXPERIMENT:
-        passing.value = limits.safe
-    elif not math.isfinite(passing.value):
-        trip(sample, Trip.CONTROL_NOT_FINITE, passing.value)
+        channel.value = limits.safe
+    elif not math.isfinite(channel.value):
+        trip(sample, Trip.CONTROL_NOT_FINITE, channel.value)
     elif limits.digital:
-        passing.value = 1.0 if passing.value > 0.5 else 0.0
+        channel.value = 1.0 if channel.value > _LOGIC_THRESHOLD else 0.0
     else:
-        passing.value = clamp(passing.value, limits.lowest, limits.highest)
+        channel.value = clamp(channel.value, limits.lowest, limits.highest)

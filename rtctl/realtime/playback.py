@@ -1,4 +1,9 @@
-"""A port that plays back what a logged run's ticks took in."""
+"""Stands in for the driver and the schedule in a replay, by playing back a log's inputs.
+
+The replay lays the inputs out as a *tape* with one row for each tick. A row holds an `Inputs`
+record for each axis, and then a float64 for each input channel. `wait`, `read` and `write` make a
+`Port` of the tape, so the same tick recomputes the run.
+"""
 
 from typing import Annotated
 
@@ -9,12 +14,12 @@ from rtctl.contract.frame import Frame
 from rtctl.contract.sample import Request
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.jit.pointers import locator
-from rtctl.jit.record import Stored, dtype_of
+from rtctl.jit.record import WORD_BYTES, Stored, dtype_of
 from rtctl.realtime.steps import Hook, run_hook
 
 
 class Inputs(Record):
-    """One axis's inputs of a tick, named as in the log. The tape holds these for each axis, then the channels."""
+    """What one axis took in during one tick. The fields are named as the log's signals."""
 
     tick: int
     time: float
@@ -37,13 +42,17 @@ class Inputs(Record):
 
 
 class Tape(Record):
-    next: int  # addresses of rows
-    current: int
-    axes: int = 1
-    channels: int
+    """The place on the tape, and the shape of its rows."""
+
+    next: int  # the address of the next tick's row
+    current: int  # the address of this tick's row
+    axes: int = 1  # the number of axes
+    channels: int  # the number of input channels
 
 
 class Track(Record):
+    """The axis whose part of each row a `schedule` step plays."""
+
     axis: int
 
 
@@ -51,24 +60,28 @@ class _Number(Record):
     value: float
 
 
-_inputs_at, _number_at = locator(Inputs), locator(_Number)
-_SIZE = dtype_of(Inputs).itemsize
+_inputs_at = locator(Inputs)
+_number_at = locator(_Number)
+_INPUTS_BYTES = dtype_of(Inputs).itemsize
 
 
 @compiled
 def wait(tape: Tape, unused: Nothing, sample: Sample) -> int:
+    """Advances to the next row at once, and takes its tick, so that missed slots recur."""
     tape.current = tape.next
-    tape.next += tape.axes * _SIZE + 8 * tape.channels
+    tape.next += tape.axes * _INPUTS_BYTES + WORD_BYTES * tape.channels
     sample.tick = _inputs_at(tape.current).tick
     return 0
 
 
 @compiled
 def read(tape: Tape, unused: Nothing, frame: Frame) -> int:
+    """Fills in the logged readings, and returns the status that the driver's read had."""
     for axis in range(tape.axes):
-        frame.axes[axis].position = _inputs_at(tape.current + axis * _SIZE).position
+        frame.axes[axis].position = _inputs_at(tape.current + axis * _INPUTS_BYTES).position
+    channels_address = tape.current + tape.axes * _INPUTS_BYTES
     for channel in range(tape.channels):
-        frame.inputs[channel] = _number_at(tape.current + tape.axes * _SIZE + 8 * channel).value
+        frame.inputs[channel] = _number_at(channels_address + WORD_BYTES * channel).value
     inputs = _inputs_at(tape.current)
     if inputs.driver_status == BAD_INDEX_IN_PLANT:
         frame.bad_index.trip_file = inputs.trip_file
@@ -80,8 +93,8 @@ def read(tape: Tape, unused: Nothing, frame: Frame) -> int:
 
 @compiled
 def schedule(tape: Tape, track: Track, sample: Sample) -> None:
-    """The signals as logged, so that a replay does not depend on how they were made."""
-    inputs = _inputs_at(tape.current + track.axis * _SIZE)
+    """Fills in the logged signals, so that a replay does not depend on how they were made."""
+    inputs = _inputs_at(tape.current + track.axis * _INPUTS_BYTES)
     sample.time = inputs.time
     sample.phase = inputs.phase
     sample.reference = inputs.reference
@@ -95,20 +108,23 @@ def schedule(tape: Tape, track: Track, sample: Sample) -> None:
 
 @compiled
 def write(tape: Tape, unused: Nothing, sample: Sample) -> int:
+    """Writes nothing, and returns the status that the driver's write had."""
     return _inputs_at(tape.current).write_status
 
 
 class Trace(Record):
-    positions: int  # addresses of float64 arrays
-    velocities: int
+    """Two float64 arrays of `length` values, for `differentiate`."""
+
+    positions: int  # the address of the input
+    velocities: int  # the address of the result
     length: int
 
 
 @compiled
 def differentiate(differentiator: Hook, trace: Trace, sample: Sample) -> None:
-    """A differentiator alone, over a recorded position."""
-    for k in range(trace.length):
-        sample.tick = k
-        sample.position = _number_at(trace.positions + 8 * k).value
+    """Runs a differentiator alone over recorded positions. `sample` is the one in its hook."""
+    for tick in range(trace.length):
+        sample.tick = tick
+        sample.position = _number_at(trace.positions + WORD_BYTES * tick).value
         run_hook(differentiator)
-        _number_at(trace.velocities + 8 * k).value = sample.velocity
+        _number_at(trace.velocities + WORD_BYTES * tick).value = sample.velocity

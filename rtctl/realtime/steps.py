@@ -1,4 +1,10 @@
-"""A step of the tick: a compiled function, its three records, and the words to copy before and after it."""
+"""The tables through which the tick calls kernels, blocks and guards.
+
+A *hook* is a compiled function with the addresses of its three records. A *move* is a copy from
+one address to another, such as a signal into a block's input. A *step* is a hook with the moves
+that come before and after it. The runner lays these out in arrays before the run, so the tick only
+walks over addresses.
+"""
 
 from typing import Annotated
 
@@ -9,28 +15,26 @@ from rtctl.contract.sample import Trip
 from rtctl.jit.bad_index import BadIndex, note_bad_index
 from rtctl.jit.compiler import Compiled, side_path
 from rtctl.jit.pointers import call, field_address, load_word, locator, store_word
-from rtctl.jit.record import Stored, address_of, dtype_of
+from rtctl.jit.record import WORD_BYTES, Stored, address_of, dtype_of
 
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
-_OF_THE_RUN = (
-    Trip.DRIVER_READ,
-    Trip.OVERRUN_GAP,
-    Trip.OVERRUN_SHARE,
-)  # the first axis's guards only report these
+# These belong to the whole run, so the axis whose guard reports them is not their source.
+_RUN_WIDE_TRIPS = (Trip.DRIVER_READ, Trip.OVERRUN_GAP, Trip.OVERRUN_SHARE)
 
 
 class Hook(Record):
-    """A compiled function and the addresses of its three arguments."""
+    """A compiled function and its three arguments, for a call in numba's own convention."""
 
-    function: int
-    first: int
+    function: int  # `Compiled.entry`
+    first: int  # the addresses of the arguments
     second: int
     third: int
-    result: Annotated[int, Stored(np.int32)]
-    exception: int
+    result: Annotated[int, Stored(np.int32)]  # receives the return value
+    exception: int  # receives numba's exception, or the details of a bad index
 
 
 def hook_of(function: Compiled, first: Record, second: Record, third: Record) -> Hook:
+    """Returns a hook for `function(first, second, third)`. The caller keeps the records alive."""
     return Hook(
         function=function.entry,
         first=address_of(first),
@@ -40,73 +44,87 @@ def hook_of(function: Compiled, first: Record, second: Record, third: Record) ->
 
 
 class Move(Record):
+    """A copy of `size` bytes, in whole words, from the address `source` to the address `target`."""
+
     source: int
     target: int
-    size: int  # bytes, in whole words
+    size: int
 
 
 class Span(Record):
-    """The addresses of a table's first entry, and of what follows its last."""
+    """An array of steps or moves: the address of its first entry, and the one after its last."""
 
     begin: int
     end: int
 
 
 class Step(Record):
+    """One call of the tick, with the copies around it."""
+
     hook: Hook
-    gate: int  # the address of a word: the step is left out while that is 0. Or else 0
+    gate: int  # the address of a word: the step is skipped while that is 0. 0 for no gate
     before: Span  # of moves
-    after: Span
-    sample: int  # the address of the one in which it may note a trip, or 0
-    source: int  # the number of the axis or channel that such a trip is blamed on
-    code: int  # if it is a user's, its position in `Layout.code_roles`; else 0
+    after: Span  # of moves
+    sample: int  # the address of the sample in which the step may set a trip, or 0
+    source: int  # the number of the axis or channel that is the source of such a trip
+    code: int  # for a user's code, its position in `Layout.code_roles`; else 0
 
 
 class Blame(Record):
-    trip_source: int
+    """Where the run tripped. The field is a signal of the log."""
+
+    trip_source: int  # the `Step.source` of the step that tripped, or 0 for the whole run
 
 
-_move_at, _step_at, sample_at = locator(Move), locator(Step), locator(Sample)
-_MOVE_BYTES, _STEP_BYTES, _SAMPLE_BYTES = (
-    dtype_of(record).itemsize for record in (Move, Step, Sample)
-)
+_move_at = locator(Move)
+_step_at = locator(Step)
+_sample_at = locator(Sample)
+_MOVE_BYTES = dtype_of(Move).itemsize
+_STEP_BYTES = dtype_of(Step).itemsize
+_SAMPLE_BYTES = dtype_of(Sample).itemsize
 
 
 @helper
-def _run(hook: Hook) -> int:
-    """Gives 0 unless the function has raised, or is a user's and has met a bad index."""
-    result, exception = field_address(hook, "result"), field_address(hook, "exception")
+def _call_hook(hook: Hook) -> int:
+    """Returns numba's status: 0 unless the function raised, or is a user's and met a bad index."""
+    result = field_address(hook, "result")
+    exception = field_address(hook, "exception")
     return call(hook.function, result, exception, hook.first, hook.second, hook.third)
 
 
 @helper
 def run_hook(hook: Hook) -> int:
-    return RAISED if _run(hook) else hook.result
+    """Calls a driver's function, and returns its result, or `RAISED`."""
+    return RAISED if _call_hook(hook) else hook.result
 
 
 @helper
-def _copy(source: int, target: int, size: int) -> None:
+def _copy_words(source: int, target: int, size: int) -> None:
     offset = 0
     while offset < size:
         store_word(target + offset, load_word(source + offset))
-        offset += 8
+        offset += WORD_BYTES
 
 
 @side_path
 def _copy_record(source: int, target: int, size: int) -> None:
-    if size == _SAMPLE_BYTES:  # a size that the compiler knows needs no loop
-        _copy(source, target, _SAMPLE_BYTES)
+    if size == _SAMPLE_BYTES:  # the compiler unrolls the loop for a size that it knows
+        _copy_words(source, target, _SAMPLE_BYTES)
     else:
-        _copy(source, target, size)
+        _copy_words(source, target, size)
 
 
 @helper
 def run_moves(moves: Span) -> None:
-    address, end = moves.begin, moves.end
+    """Makes each copy of an array of moves, in order."""
+    address = moves.begin
+    end = moves.end
     while address < end:
         move = _move_at(address)
-        source, target, size = move.source, move.target, move.size
-        if size == 8:
+        source = move.source
+        target = move.target
+        size = move.size
+        if size == WORD_BYTES:
             store_word(target, load_word(source))
         else:
             _copy_record(source, target, size)
@@ -114,58 +132,83 @@ def run_moves(moves: Span) -> None:
 
 
 @helper
-def run_steps(steps: Span, blame: Blame, lead: Sample, bad_index: BadIndex) -> None:
-    """The first trip goes into `lead`, the first axis's sample."""
-    address, end, sound = steps.begin, steps.end, lead.trip == Trip.NONE
+def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> None:
+    """Runs each step of an array, in order, even after one has tripped.
+
+    The first trip goes into `lead`, the first axis's sample, and its source into `origin`.
+    """
+    address = steps.begin
+    end = steps.end
+    no_trip_yet = lead.trip == Trip.NONE
     while address < end:
         step = _step_at(address)
         address += _STEP_BYTES
-        gate, watched = step.gate, step.sample
-        if gate == 0 or load_word(gate):
-            run_moves(step.before)
-            status = _run(step.hook)
-            if status != 0 and step.code != 0 and sound:
-                lead.trip = Trip.INDEX_ERROR
-                note_bad_index(bad_index, step.code, status, step.hook.exception)
-                blame.trip_source = step.source
-                sound = False
-            run_moves(step.after)
-            sample = sample_at(watched)
-            if watched and sound and sample.trip != Trip.NONE:
-                lead.trip, lead.trip_value = sample.trip, sample.trip_value
-                blame.trip_source, sound = 0 if sample.trip in _OF_THE_RUN else step.source, False
+        gate = step.gate
+        sample_address = step.sample
+        if gate != 0 and not load_word(gate):
+            continue
+
+        run_moves(step.before)
+        status = _call_hook(step.hook)
+        if status != 0 and step.code != 0 and no_trip_yet:
+            lead.trip = Trip.INDEX_ERROR
+            note_bad_index(bad_index, step.code, status, step.hook.exception)
+            origin.trip_source = step.source
+            no_trip_yet = False
+        run_moves(step.after)
+
+        sample = _sample_at(sample_address)
+        if sample_address and no_trip_yet and sample.trip != Trip.NONE:
+            lead.trip = sample.trip
+            lead.trip_value = sample.trip_value
+            if sample.trip in _RUN_WIDE_TRIPS:
+                origin.trip_source = 0
+            else:
+                origin.trip_source = step.source
+            no_trip_yet = False
 
 
 class Beat(Record):
-    """The clock of the blocks that run on every Nth tick. It begins as their `Ports` do."""
+    """The clock of the blocks that run on every Nth tick.
 
-    time: float
-    dt: float
-    period: float
-    first: int
-    due: int
-    every: int
-    origin: int = -1  # the experiment's first tick
+    Its first four fields are those of `Ports`, in the same order, so one move copies them.
+    """
+
+    time: float  # s since the experiment began
+    dt: float  # s since it was last due
+    period: float  # s: `every` periods of the tick
+    first: int  # 1 when it is due for the first time
+    due: int  # 1 if the blocks run in this tick: the gate of their steps
+    every: int  # N
+    origin: int = -1  # the experiment's first tick; -1 before that
     previous: int  # the last tick on which it was due
 
 
 @compiled
 def keep_beat(unused: Nothing, beat: Beat, sample: Sample) -> None:
-    """A beat that falls into a missed slot is made up on the next tick, and the grid stays."""
+    """Sets `beat.due` on every Nth tick of the experiment.
+
+    A step that falls into a missed slot is made up on the next tick, and the grid does not shift.
+    """
     beat.due = 0
     if sample.phase != Phase.EXPERIMENT:
         return
     if beat.origin < 0:
-        beat.origin, beat.previous = sample.tick, sample.tick - beat.every
-    if (
-        beat.every == 1
-        or (sample.tick - beat.origin) // beat.every > (beat.previous - beat.origin) // beat.every
-    ):
-        beat.due, beat.first = 1, sample.tick == beat.origin
-        beat.time, beat.period = sample.time, beat.every * sample.period
-        beat.dt, beat.previous = (sample.tick - beat.previous) * sample.period, sample.tick
+        beat.origin = sample.tick
+        beat.previous = sample.tick - beat.every
+    if beat.every != 1:  # the usual case needs no division
+        interval = (sample.tick - beat.origin) // beat.every
+        previous_interval = (beat.previous - beat.origin) // beat.every
+        if interval <= previous_interval:
+            return
+    beat.due = 1
+    beat.first = sample.tick == beat.origin
+    beat.time = sample.time
+    beat.period = beat.every * sample.period
+    beat.dt = (sample.tick - beat.previous) * sample.period
+    beat.previous = sample.tick
 
 
 @compiled
 def only_moves(first: Nothing, second: Nothing, third: Nothing) -> None:
-    """For a step whose moves are all that it does."""
+    """Does nothing. It is the hook of a step that exists for its moves."""

@@ -1,6 +1,7 @@
-"""The one tick, for hardware, simulation and replay alike.
+"""The control loop itself: one tick function for hardware, simulation and replay alike.
 
-It reaches guards, kernels and drivers through tables of steps, so it is compiled once whatever is plugged in.
+It reaches guards, kernels and drivers through tables of steps (see `steps`), so it is compiled
+once, whatever is plugged in. The runner's `Machine` builds those tables and calls `run`.
 """
 
 from rtctl.contract import Record, Sample, compiled, helper
@@ -13,70 +14,86 @@ from rtctl.realtime.limits import trip
 from rtctl.realtime.ring import Exchange, Ring, append_row, give_state, take_commands
 from rtctl.realtime.steps import Blame, Hook, Span, run_hook, run_moves, run_steps
 
-VERSION = 1  # of the arithmetic here and in the guards
+VERSION = 1  # of the arithmetic here and in the guards; the log stores it
+_SECONDS_PER_NS = 1e-9
 
 
 class Wiring(Record):
-    wait: Hook
-    read: Hook
-    write: Hook
-    sensing: Span  # of steps: schedules and guards
-    control: Span  # differentiators, blocks, controllers and limiters
-    safe: Span  # of moves: each output's safe value to its place
-    axes: int
-    ring: Ring
-    until: int  # return once this many rows are written
-    timed: int
+    """Everything that is plugged into the tick."""
+
+    wait: Hook  # returns when the next tick is due, and sets `Sample.tick`
+    read: Hook  # the driver's
+    write: Hook  # the driver's
+    sensing: Span  # of steps: the schedules, and the guards of the readings
+    control: Span  # of steps: differentiators, blocks, controllers and limiters
+    safe: Span  # of moves: they replace each output by its safe value
+    axes: int  # the number of axes
+    ring: Ring  # where the rows of the log go
+    until: int  # `run` returns once this many rows are written
+    timed: int  # 1 if each tick measures its own duration
     clock: Clock
 
 
 @compiled
-def run(wiring: Wiring, exchange: Exchange, blame: Blame, frame: Frame) -> None:
-    """Ticks until the run ends, trips, or has written `wiring.until` rows. It never restarts after a trip."""
-    lead = frame.axes[0]
+def run(wiring: Wiring, exchange: Exchange, trip_source: Blame, frame: Frame) -> None:
+    """Ticks until the run ends, trips, or has written `wiring.until` rows.
+
+    A trip writes every output's safe value in the same tick. A later call does not restart the run.
+    """
+    lead = frame.axes[0]  # the first axis's sample also holds what belongs to the whole run
     while in_all_runs(
         (exchange.written < wiring.until) & (lead.trip == Trip.NONE) & (lead.last == 0)
     ):
-        previous = lead.tick
+        # Wait and read.
+        previous_tick = lead.tick
         lead.driver_status = run_hook(wiring.wait)
-        began = now_ns(wiring.clock) if wiring.timed else 0
+        start_ns = now_ns(wiring.clock) if wiring.timed else 0
         take_commands(wiring.ring, exchange, lead)
         if lead.driver_status == 0:
             lead.driver_status = run_hook(wiring.read)
         if lead.driver_status == BAD_INDEX_IN_PLANT:
             lead.trip = Trip.INDEX_ERROR
-        _share_clock(wiring, frame, previous)
+        _share_clock(wiring, frame, previous_tick)
 
-        run_steps(wiring.sensing, blame, lead, frame.bad_index)
+        # Compute and write.
+        run_steps(wiring.sensing, trip_source, lead, frame.bad_index)
         if lead.trip == Trip.NONE:
-            run_steps(wiring.control, blame, lead, frame.bad_index)
-        for axis in range(1, wiring.axes):
+            run_steps(wiring.control, trip_source, lead, frame.bad_index)
+        for axis in range(1, wiring.axes):  # the run ends once every axis has ended
             lead.last &= frame.axes[axis].last
         if lead.trip != Trip.NONE or lead.last:
             run_moves(wiring.safe)
-        _write(wiring, lead)
+        _write_outputs(wiring, lead)
 
+        # Log.
         if wiring.timed:
-            lead.work = (now_ns(wiring.clock) - began) * 1e-9
-            if previous < 0:
+            lead.work = (now_ns(wiring.clock) - start_ns) * _SECONDS_PER_NS
+            if previous_tick < 0:
                 exchange.started_ns = read_clock(wiring.clock, WALL)
         append_row(wiring.ring, exchange)
         give_state(wiring.ring, exchange)
 
 
 @helper
-def _share_clock(wiring: Wiring, frame: Frame, previous: int) -> None:
-    """After the read, since a stepped driver may leave out slots there."""
+def _share_clock(wiring: Wiring, frame: Frame, previous_tick: int) -> None:
+    """Sets `dt`, and copies what belongs to the whole run into the other axes' samples.
+
+    It follows the read, since a stepped driver may skip slots there.
+    """
     lead = frame.axes[0]
-    lead.dt = (lead.tick - previous) * lead.period
+    lead.dt = (lead.tick - previous_tick) * lead.period
     for axis in range(1, wiring.axes):
         sample = frame.axes[axis]
-        sample.tick, sample.dt, sample.lateness = lead.tick, lead.dt, lead.lateness
-        sample.request, sample.revision = lead.request, lead.revision
+        sample.tick = lead.tick
+        sample.dt = lead.dt
+        sample.lateness = lead.lateness
+        sample.request = lead.request
+        sample.revision = lead.revision
 
 
 @helper
-def _write(wiring: Wiring, lead: Sample) -> None:
+def _write_outputs(wiring: Wiring, lead: Sample) -> None:
+    """Writes the outputs. If that fails, it trips and tries once to write the safe values."""
     lead.write_status = run_hook(wiring.write)
     if lead.write_status != 0:
         trip(lead, Trip.DRIVER_WRITE, float(lead.write_status))
