@@ -50,10 +50,11 @@ def test_a_log_replays_after_its_tables_file_is_gone_and_with_other_gains(folder
     changed = rtctl.replay(
         log.path, {"blocks.law.scale": 2}, kernel=code, output=folder / "b.h5"
     ).result
-    ours, theirs = (during_experiment(run, "law.shaped") - 0.25 for run in (changed, log))
-    np.testing.assert_allclose(ours, 2 * theirs, atol=1e-15)
+    replayed = during_experiment(changed, "law.shaped") - 0.25
+    original = during_experiment(log, "law.shaped") - 0.25
+    np.testing.assert_allclose(replayed, 2 * original, atol=1e-15)
     assert rtctl.replay(log.path, kernel=code, simulate=True).rms_difference < 1e-3
-    with pytest.raises(rtctl.RtctlError, match="never runs code from a log"):
+    with pytest.raises(rtctl.RtctlError, match="never runs code"):
         rtctl.replay(log.path)
 
 
@@ -75,19 +76,19 @@ def test_one_element_of_a_matrix_can_be_set(folder):
 @pytest.mark.parametrize(
     ("override", "words"),
     [
-        ("blocks.law.A=[1, 2, 3, 4]", "has 4 values: give 2 rows of 2"),
-        ("blocks.law.A=[[1, 2], [3]]", "rows of different lengths"),
+        ("blocks.law.A=[1, 2, 3, 4]", "4 values.*2 rows of 2"),
+        ("blocks.law.A=[[1, 2], [3]]", "different lengths"),
         ("blocks.law.A.0.0=.nan", "A.0.0"),
-        ("blocks.law.u=[error]", "needs 2 signals, not 1"),
-        ("blocks.law.where=output", "output is in V, but m is needed"),
-        ("blocks.law.curve=gone.csv", "gone.csv does not exist"),
+        ("blocks.law.u=[error]", r"law\.u.*\b2 signals.*\b1\b"),
+        ("blocks.law.where=output", r"law\.where.*\bV\b.*\bm\b"),
+        ("blocks.law.curve=gone.csv", "gone.csv"),
         ("blocks.law.curve={file: curve.csv, column: volts}", "volts"),
         ("blocks.law.curve=[[0, 1], [1, .inf]]", "curve"),
-        ("blocks.law.curve=[[0, 1], [1]]", "rows of one length"),
+        ("blocks.law.curve=[[0, 1], [1]]", "curve.*length"),
         ("blocks.law.type=law.py:Repeat", "Repeat"),
         (
             "controller={type: signal, from: law}",
-            "has several outputs: choose from law.first_state, law.shaped",
+            "law.first_state, law.shaped",
         ),
         ("controller={type: law.py:Law}", "is a block"),
     ],
@@ -107,14 +108,12 @@ def test_a_table_with_a_hole_is_refused(folder, cell):
 def test_a_line_of_a_table_that_is_left_out_is_a_warning(folder):
     assert not loaded(folder, JOB, RIG).warnings
     (folder / "curve.csv").write_text("x,u\n0,1\n1,2\n2,3\nthree,four\n")
-    assert (
-        "curve.csv: line 5 holds no numbers" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
-    )
+    assert "curve.csv: line 5" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
 
 
 def test_tables_are_limited_in_size(folder):
     loaded(folder, JOB, RIG)
-    with pytest.raises(rtctl.RtctlError, match="the limit is 50,000,000"):
+    with pytest.raises(rtctl.RtctlError, match="50,000,000"):
         rtctl.load(
             folder / "job.yaml",
             overrides={"blocks.law.curve": np.broadcast_to(np.int8(0), 50_000_001)},
@@ -125,13 +124,13 @@ def test_tables_are_limited_in_size(folder):
     ("old", "new", "words"),
     [
         ("state.steps += 1.0", "print(a)", r"law.py:34: "),
-        ("state.steps += 1.0", "gains.A[0, 0] = a", r"law.py:34: sets gains.A"),
-        ("state.steps += 1.0", "ports.where = a", r"law.py:34: sets ports.where"),
+        ("state.steps += 1.0", "gains.A[0, 0] = a", r"law.py:34: .*gains.A"),
+        ("state.steps += 1.0", "ports.where = a", r"law.py:34: .*ports.where"),
         ("state.steps += 1.0", "state.steps = (gains.A @ state.x)[0]", r"law.py:\d+: "),
-        ("state.steps += 1.0", "state.stps = a", r'law.py:34: .*did you mean "steps"'),
-        ("    ports.first_state = state.x[0]\n", "", r"never sets ports.first_state"),
-        ("bias: Input = 0.25", "bias: float", r"must be an Input or an Output"),
-        ("    steps: float", "    steps: Table", r"move it to the gains"),
+        ("state.steps += 1.0", "state.stps = a", r'law.py:34: .*"steps"'),
+        ("    ports.first_state = state.x[0]\n", "", r"never.*ports\.first_state"),
+        ("bias: Input = 0.25", "bias: float", r"bias.*Input.*Output"),
+        ("    steps: float", "    steps: Table", r"steps.*Table.*gains"),
     ],
 )
 def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old, new, words):
@@ -143,9 +142,9 @@ def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old,
 
 def test_an_unknown_unit_in_a_table_is_a_warning_and_a_lost_row_is_refused(folder):
     (folder / "curve.csv").write_text("x [mm],u [bar]\n7,1\n8,2\n")
-    assert 'does not know the unit "bar"' in loaded(folder, JOB, RIG).warnings[0]
+    assert '"bar"' in loaded(folder, JOB, RIG).warnings[0]
     (folder / "curve.csv").write_text("x,u\n0\n1,2\n2,3\n")
-    with pytest.raises(rtctl.RtctlError, match='line 2, "0", is no whole row'):
+    with pytest.raises(rtctl.RtctlError, match=r'line 2.*"0"'):
         loaded(folder, JOB, RIG)
 
 

@@ -35,9 +35,9 @@ def test_cache_is_used_but_never_after_an_edit_to_a_helper_in_another_file(tmp_p
 
     def run(scale, factor):
         (tmp_path / "other.py").write_text(OTHER.format(scale, factor))
-        words = [sys.executable, "-B", "main.py"]
+        arguments = [sys.executable, "-B", "main.py"]
         return subprocess.check_output(
-            words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
+            arguments, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
         ).split()
 
     assert run(1.0, 2.0) == ["2.0", "0"]
@@ -60,19 +60,17 @@ def test_code_that_calls_a_library_is_kept_and_code_that_holds_an_address_is_not
     (tmp_path / "other.py").write_text(
         f"from rtctl.contract import helper\n{source}\nanswer = helper(ANSWER)\n"
     )
-    environment, words = (
-        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
-        [sys.executable, "main.py"],
-    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    arguments = [sys.executable, "main.py"]
     for loaded in ("0", kept):
-        said = subprocess.check_output(
-            words, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
+        printed = subprocess.check_output(
+            arguments, cwd=tmp_path, env=environment, text=True, timeout=PATIENCE
         ).split()
-        assert (float(said[0]), said[1]) == (pytest.approx(value), loaded)
+        assert (float(printed[0]), printed[1]) == (pytest.approx(value), loaded)
 
 
 @pytest.mark.parametrize(
-    ("template", "one", "other"),
+    ("template", "first", "second"),
     [
         ("USED = {}", "1, 1200", "11, 200"),
         ("USED = {}", "(1,), (2, 3)", "(1, 2), (3,)"),
@@ -85,30 +83,29 @@ def test_code_that_calls_a_library_is_kept_and_code_that_holds_an_address_is_not
         ("USED = numba.njit('{0}({0})')(lambda x: x)", "f4", "f8"),
     ],
 )
-def test_code_that_differs_has_another_fingerprint(template, one, other):
+def test_code_that_differs_has_another_fingerprint(template, first, second):
     def fingerprint(part):
-        imports, names = "import numba, numpy as np\nfrom collections import namedtuple", {}
+        imports = "import numba, numpy as np\nfrom collections import namedtuple"
+        names = {}
         exec(f"{imports}\n{template.format(part)}\ndef step(): return USED", names)
         return digest_of(
-            each for each in ingredients(names["step"], set()) if isinstance(each, bytes)
+            item for item in ingredients(names["step"], set()) if isinstance(item, bytes)
         )
 
-    assert fingerprint(one) == fingerprint(one) != fingerprint(other)
+    assert fingerprint(first) == fingerprint(first) != fingerprint(second)
 
 
 def test_an_edit_to_an_overload_in_another_file_takes_effect(tmp_path):
     (tmp_path / "main.py").write_text(MAIN)
-    environment, words = (
-        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
-        [sys.executable, "-B", "main.py"],
-    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    arguments = [sys.executable, "-B", "main.py"]
     for value in ("2.0", "3.0"):
         stub = "from numba.extending import overload\ndef answer(): ...\n"
         (tmp_path / "other.py").write_text(
             f"{stub}@overload(answer)\ndef _(): return lambda: {value}\n"
         )
         assert (
-            subprocess.check_output(words, cwd=tmp_path, env=environment, timeout=PATIENCE)
+            subprocess.check_output(arguments, cwd=tmp_path, env=environment, timeout=PATIENCE)
             .split()[0]
             .decode()
             == value
@@ -125,7 +122,8 @@ def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_o
     tmp_path, monkeypatch
 ):
     def folder(name, days):
-        (path := tmp_path / name).mkdir()
+        path = tmp_path / name
+        path.mkdir()
         cache.keep(path / "code", bytes(968))
         os.utime(path, (0, time.time() - days * 86400))
         return path
@@ -134,16 +132,17 @@ def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_o
     cache.note_use(folders[4])
     cache.prune(tmp_path)
     assert [path.exists() for path in folders] == [True, True, True, False, True, True]
-    monkeypatch.setattr(cache, "_MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 3500)
     cache.prune(tmp_path)
     assert [path.exists() for path in folders] == [True, True, False, False, True, True]
-    monkeypatch.setattr(cache, "_MOST_BYTES", 1)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 1)
     cache.prune(tmp_path)
     assert [path.exists() for path in folders] == [True, False, False, False, True, True]
 
 
 def test_a_damaged_file_of_the_cache_is_not_used(tmp_path):
-    cache.keep(path := tmp_path / "code", b"machine code")
+    path = tmp_path / "code"
+    cache.keep(path, b"machine code")
     assert cache.kept(path) == b"machine code"
     path.write_bytes(path.read_bytes()[:-1])
     assert cache.kept(path) is None
@@ -155,5 +154,5 @@ def test_a_command_says_when_it_compiles_and_only_then(tmp_path):
     ).read_text() + f"        state.integral += {time.time()} * 1e-30\n"
     (tmp_path / "twisting.py").write_text(kernel)
     (tmp_path / "own.yaml").write_text((CONFIGS / "chirp_twisting.yaml").read_text())
-    said = [command("check", tmp_path / "own.yaml").stderr.count("compiling") for _ in range(2)]
-    assert said == [1, 0]
+    notices = [command("check", tmp_path / "own.yaml").stderr.count("compiling") for _ in range(2)]
+    assert notices == [1, 0]

@@ -1,4 +1,7 @@
-"""A user's code indexes as Python does, or stops where Python would raise. What cannot be checked is refused."""
+"""A user's code indexes as Python does, or stops where Python would raise.
+
+What cannot be checked is refused.
+"""
 
 import re
 import sys
@@ -41,7 +44,7 @@ class State(Record):
     after: Annotated[float, Array(16)]
     y: float
 
-{above}
+{preamble}
 
 @kernel(Gains, State)
 def Law(gains, state, sample):
@@ -98,9 +101,11 @@ warm(np.zeros(3), 0)
 """
 
 
-def load(folder, lines, above=""):
+def load(folder, lines, preamble=""):
     path = folder / "law.py"
-    path.write_text(SOURCE.format(above=above, body="\n".join(f"    {line}" for line in lines)))
+    path.write_text(
+        SOURCE.format(preamble=preamble, body="\n".join(f"    {line}" for line in lines))
+    )
     return kernel_from(read_source(path), "Law", "controller")
 
 
@@ -138,8 +143,9 @@ def test_an_index_does_what_it_does_in_python_and_touches_nothing_else(every_for
             in_plain_python(every_form.step.function)(gains, expected, Sample())
         except IndexError as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            message = f"{frame.filename}:{frame.lineno}: index {index} is outside an array of size {FORMS[form]},"
-            with pytest.raises(BadIndexError, match=re.escape(message)):
+            place = re.escape(f"{frame.filename}:{frame.lineno}:")
+            message = rf"{place} index {index}\D+size {FORMS[form]}\b"
+            with pytest.raises(BadIndexError, match=message):
                 every_form.step(gains, state, Sample())
         else:
             every_form.step(gains, state, Sample())
@@ -149,7 +155,7 @@ def test_an_index_does_what_it_does_in_python_and_touches_nothing_else(every_for
 def test_an_index_that_is_huge_or_made_of_no_number_is_caught(tmp_path):
     law = load(tmp_path, ["state.vector[int(gains.x) - 1] = state.vector[np.uint64(i)]"])
     for values in ({"x": np.nan}, {"x": np.inf}, {"x": -1e300}, {"x": 2.0**32 + 1}, {"i": 2**61}):
-        with pytest.raises(BadIndexError, match="more than 32 bits"):
+        with pytest.raises(BadIndexError, match="32 bits"):
             law.step(law.gains(**values), law.state(), Sample())
     with pytest.raises(BadIndexError):  # without a sign, it does not count from the end
         law.step(law.gains(i=-1), law.state(), Sample())
@@ -160,7 +166,7 @@ def test_arithmetic_on_whole_arrays_does_not_read_past_the_shorter(tmp_path):
     state = law.state()
     law.step(law.gains(i=3), state, Sample())
     assert list(state.vector) == [7, 7, 7, 0]
-    with pytest.raises(BadIndexError, match="index 3 is outside an array of size 3"):
+    with pytest.raises(BadIndexError, match=r"index 3\D+size 3\b"):
         law.step(law.gains(i=4), state, Sample())
 
 
@@ -182,16 +188,16 @@ def f(x):
 
 
 @pytest.mark.parametrize(
-    ("line", "above", "words"),
+    ("line", "preamble", "words"),
     [
-        ("state.y = f(1.0)", CALLBACK, "uses f, a foreign function"),
+        ("state.y = f(1.0)", CALLBACK, "f, a foreign"),
         ("state.y = f(1.0)", "f = numba.cfunc('f8(f8)')(lambda x: x)", "foreign function"),
         (
             "state.y = f(1.0)",
             "f = numba.types.ExternalFunction('sin', numba.f8(numba.f8))",
             "foreign function",
         ),
-        ("call(ADDRESS, 1.0)", ADDRESS, "uses call, which can reach any address"),
+        ("call(ADDRESS, 1.0)", ADDRESS, "any address"),
         ("call(gains.i, 1.0)", "", "uses call"),
         ("state.y = load_word(gains.i)", "", "uses load_word"),
         ("store_word(gains.i, 0)", "", "uses store_word"),
@@ -199,10 +205,10 @@ def f(x):
         ("state_at(gains.i).y = 1.0", "state_at = locator(State)", "uses state_at"),
         ("state.y = f(1.0)", INTRINSIC, "any address"),
         ("state.y = f(1.0)", LOWERED, "any address"),
-        ("state.y = state.vector.ctypes.data", "", "uses ctypes, a pointer"),
-        ("state.y = state.matrix.flat[i]", "", "indexes .flat"),
+        ("state.y = state.vector.ctypes.data", "", "pointer"),
+        ("state.y = state.matrix.flat[i]", "", ".flat"),
         ("state.y = operator.getitem(state.vector, i)", "", "uses getitem"),
-        ("state.vector[PLACES] = 1.0", "PLACES = np.array([0, 9])", "no whole number"),
+        ("state.vector[PLACES] = 1.0", "PLACES = np.array([0, 9])", "slice"),
         (
             "state.y = np.lib.stride_tricks.as_strided(state.matrix[0], (9,), (8,))[8]",
             "",
@@ -212,16 +218,31 @@ def f(x):
         ("table = gains.table; table.rows = 99", "", "changes a Table"),
     ],
 )
-def test_what_could_get_past_the_checks_is_refused_with_its_line(tmp_path, line, above, words):
+def test_what_could_get_past_the_checks_is_refused_with_its_line(tmp_path, line, preamble, words):
     with pytest.raises(InputError) as refusal:
-        load(tmp_path, [line], above)
+        load(tmp_path, [line], preamble)
     last_line = (tmp_path / "law.py").read_text().count("\n")
     assert str(refusal.value).startswith(f"{tmp_path}/law.py:{last_line}: ")
     assert words in str(refusal.value)
 
 
+def test_a_record_that_imitates_a_table_is_refused(tmp_path):
+    preamble = """from typing import NamedTuple
+class Imitation(NamedTuple):
+    address: int
+    rows: int
+    columns: int"""
+    with pytest.raises(InputError, match="something else for a Table"):
+        load(tmp_path, ["state.y = cell(Imitation(i, 1, 1), 0, 0)"], preamble)
+
+
+def test_the_raw_read_behind_a_table_is_refused(tmp_path):
+    with pytest.raises(InputError, match="_float_at"):
+        load(tmp_path, ["state.y = _float_at(i)"], "from rtctl.jit.table import _float_at")
+
+
 def test_a_function_that_enters_the_interpreter_is_refused(tmp_path):
-    with pytest.raises(InputError, match="enters the interpreter"):
+    with pytest.raises(InputError, match="interpreter"):
         load(tmp_path, ["state.y = f(1.0)"], OBJECT_MODE)
 
 

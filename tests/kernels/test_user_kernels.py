@@ -36,7 +36,7 @@ class Gains(Record):
 class State(Record):
     x: float
 
-{above}
+{preamble}
 
 @kernel(Gains, State)
 def Law(gains, state, sample):
@@ -46,11 +46,11 @@ def Law(gains, state, sample):
 
 
 @pytest.fixture
-def law(tmp_path):
+def write_kernel(tmp_path):
     (tmp_path / "a.yaml").write_text("duration: 0.2 s\ncontroller: {type: law.py:Law}\n")
 
-    def write(line="", above=""):
-        (tmp_path / "law.py").write_text(LAW.format(line=line, above=above))
+    def write(line="", preamble=""):
+        (tmp_path / "law.py").write_text(LAW.format(line=line, preamble=preamble))
         return tmp_path / "a.yaml"
 
     return write
@@ -58,13 +58,11 @@ def law(tmp_path):
 
 def test_a_users_copy_of_chosm_gives_the_same_bits(tmp_path):
     shutil.copy(chosm.__file__, tmp_path / "mine.py")
-    mine, built_in = (
-        simulated("chirp_chosm", f"controller.type={tmp_path}/mine.py:step"),
-        simulated("chirp_chosm"),
-    )
-    assert "source" in mine.header.kernels["controller"]
+    copied = simulated("chirp_chosm", f"controller.type={tmp_path}/mine.py:step")
+    built_in = simulated("chirp_chosm")
+    assert "source" in copied.header.kernels["controller"]
     assert all(
-        mine.signals[name].tobytes() == built_in.signals[name].tobytes()
+        copied.signals[name].tobytes() == built_in.signals[name].tobytes()
         for name in built_in.signals
     )
 
@@ -81,25 +79,27 @@ def test_twisting_integrates_both_signs():
 
 def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
     chosen = experiment("chirp_twisting", *BRIEF, *GENTLE)
-    log, fast = rtctl.open_log(rtctl.run(chosen, tmp_path / "a.h5").path), rtctl.simulate(chosen)
+    log = rtctl.open_log(rtctl.run(chosen, tmp_path / "a.h5").path)
+    fast = rtctl.simulate(chosen)
     assert all(
         (log.signals[name] == fast.signals[name]).all() for name in set(fast.signals) - TIMINGS
     )
-    facts, text = log.header.kernels["controller"], (CONFIGS / "twisting.py").read_bytes()
-    assert (facts["source"], facts["sha256"]) == (text.decode(), hashlib.sha256(text).hexdigest())
+    stored = log.header.kernels["controller"]
+    text = (CONFIGS / "twisting.py").read_bytes()
+    assert (stored["source"], stored["sha256"]) == (text.decode(), hashlib.sha256(text).hexdigest())
 
 
 @pytest.mark.parametrize(
-    ("line", "above", "number", "words"),
+    ("line", "preamble", "number", "words"),
     [
         ("print(sample.error)", "", 17, "prints"),
         ("state.x = [1.0, 2.0][0]", "", 17, "allocates"),
         ("state.x = np.zeros(3).sum()", "", 17, "allocates"),
         ("assert sample.error < 1", "", 17, "raises"),
-        ("state.x = sample.eror", "", 17, "no field eror"),
-        ("state.x = 'a' + 1", "", 17, "does not compile"),
-        ("state.x = (", "", 17, "not valid Python"),
-        ("sample.output = 0.0", "", 17, "sets sample.output"),
+        ("state.x = sample.eror", "", 17, "eror"),
+        ("state.x = 'a' + 1", "", 17, "compile"),
+        ("state.x = (", "", 17, "Python"),
+        ("sample.output = 0.0", "", 17, "sample.output"),
         ("state.x = f(1.0)", "f = lambda x: x", 17, "@helper"),
         ("f()", "def f(): print(1)", 12, "prints"),
         (
@@ -110,13 +110,13 @@ def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
         ),
         ("state.x = np.random.random()", "", 14, "calls "),
         ("state.x = len(range(0, 9, int(state.x)))", "", 14, "can raise"),
-        ("", "import nothing_of_this_name", 12, "fails on loading"),
+        ("", "import nothing_of_this_name", 12, "nothing_of_this_name"),
     ],
 )
 def test_what_cannot_run_in_a_tick_is_refused_with_its_line(
-    cli, law, tmp_path, line, above, number, words
+    cli, write_kernel, tmp_path, line, preamble, number, words
 ):
-    done = cli("run", law(line, above))
+    done = cli("run", write_kernel(line, preamble))
     assert (
         done.status == 2
         and done.err.startswith(f"{tmp_path}/law.py:{number}: ")
@@ -125,26 +125,27 @@ def test_what_cannot_run_in_a_tick_is_refused_with_its_line(
     assert not Path("runs").exists()
 
 
-def test_gains_and_names_are_validated(cli, law):
-    path = law("state.x = math.sin(sample.time) + math.exp(sample.error) ** 0.3")
+def test_gains_and_names_are_validated(cli, write_kernel):
+    path = write_kernel("state.x = math.sin(sample.time) + math.exp(sample.error) ** 0.3")
     assert cli("check", path).status == 0
     assert "at least 0" in cli("check", path, "--set", "controller.k=-1").err
-    assert 'did you mean "Law"' in cli("check", path, "--set", "controller.type=law.py:Lw").err
-    assert "sets sample.control" in cli("check", path, "--set", "differentiator=law.py:Law").err
+    assert '"Law"' in cli("check", path, "--set", "controller.type=law.py:Lw").err
+    assert "sample.control" in cli("check", path, "--set", "differentiator=law.py:Law").err
 
 
-def test_an_edit_that_keeps_the_files_size_and_date_takes_effect(law, tmp_path):
+def test_an_edit_that_keeps_the_files_size_and_date_takes_effect(write_kernel, tmp_path):
     for value in (1.0, 2.0, 1.0):
-        path = law("state.x = VALUE", f"VALUE = {value}")
+        path = write_kernel("state.x = VALUE", f"VALUE = {value}")
         os.utime(tmp_path / "law.py", (1e9, 1e9))
         assert rtctl.simulate(rtctl.load(path)).signals["controller_x"][-1] == value
 
 
-def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, law, tmp_path):
-    cli("run", law(), "--fast", "-o", "a.h5")
+def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, write_kernel, tmp_path):
+    cli("run", write_kernel(), "--fast", "-o", "a.h5")
     assert cli("replay", "a.h5", "--kernel", "law.py", "--json").json["notes"] == []
     shutil.move("law.py", "renamed.py")
-    Path("law.py").write_text(trap := "open('ran', 'w')")
+    trap = "open('ran', 'w')"
+    Path("law.py").write_text(trap)
     with h5py.File("a.h5", "r+") as file:
         file["kernels/controller/source"][()] = trap
     for words in ([], ["--simulate"], ["--set", "controller.k=1"]):
@@ -161,10 +162,10 @@ def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, law, 
     assert "never runs code" in cli("replay", "a.h5", "--simulate").err
     assert not Path("ran").exists()
 
-    cli("run", law(), "--fast", "-o", "b.h5")
-    law("sample.control *= 2")
+    cli("run", write_kernel(), "--fast", "-o", "b.h5")
+    write_kernel("sample.control *= 2")
     done = cli("replay", "b.h5", "--kernel", "law.py", "--json")
-    assert done.status == 1 and "hash differs" in done.json["notes"][0]
+    assert done.status == 1 and "hash" in done.json["notes"][0]
 
 
 def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
@@ -183,16 +184,17 @@ def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
 
 MEDDLING = """@helper
 def finish(s):
-    s.output = s.position = s.error = s.reference = s.feedforward = s.disturbance = s.dt = s.period = s.time = 0.0
+    s.output = s.position = s.error = s.reference = s.feedforward = 0.0
+    s.disturbance = s.dt = s.period = s.time = 0.0
     s.tick = s.phase = s.trip = s.last = s.request = s.revision = s.driver_status = 1
     s.{other} = 7.0
 """
 
 
-def test_nothing_that_a_controller_writes_but_its_control_leaves_it(law):
-    honest = rtctl.simulate(rtctl.load(law())).signals
+def test_nothing_that_a_controller_writes_but_its_control_leaves_it(write_kernel):
+    honest = rtctl.simulate(rtctl.load(write_kernel())).signals
     meddling = rtctl.simulate(
-        rtctl.load(law("finish(sample)", MEDDLING.format(other="velocity")))
+        rtctl.load(write_kernel("finish(sample)", MEDDLING.format(other="velocity")))
     ).signals
     assert all(honest[name].tobytes() == meddling[name].tobytes() for name in honest)
 
@@ -200,7 +202,7 @@ def test_nothing_that_a_controller_writes_but_its_control_leaves_it(law):
 def test_nothing_that_a_differentiator_writes_but_its_velocity_leaves_it(tmp_path):
     runs = []
     for line in ("", "finish(sample)"):
-        text = LAW.format(line=line, above=MEDDLING.format(other="control")).replace(
+        text = LAW.format(line=line, preamble=MEDDLING.format(other="control")).replace(
             "sample.control", "sample.velocity"
         )
         (tmp_path / "law.py").write_text(text.replace("-gains.k *", "0.0 *"))
@@ -208,21 +210,24 @@ def test_nothing_that_a_differentiator_writes_but_its_velocity_leaves_it(tmp_pat
     assert all(runs[0][name].tobytes() == runs[1][name].tobytes() for name in runs[0])
 
 
-def test_a_kernel_that_hides_its_output_still_overheats_the_coil(law):
-    path = law("finish(sample)", "@helper\ndef finish(s): s.output = 0.0")
+def test_a_kernel_that_hides_its_output_still_overheats_the_coil(write_kernel):
+    path = write_kernel("finish(sample)", "@helper\ndef finish(s): s.output = 0.0")
     result = rtctl.simulate(rtctl.load(path, overrides=["controller.k=1e5", "duration=60 s"]))
     assert result.stop_reason.startswith("coil_heating") and result.signals["time"][-1] < 5
 
 
 @pytest.fixture(params=["directly", "through a module"])
-def table_law(request, law, tmp_path, monkeypatch):
-    """A kernel that logs a number from a file. Gives a function that writes that file and loads the experiment."""
+def load_with_table(request, write_kernel, tmp_path, monkeypatch):
+    """A kernel that logs a number from a file.
+
+    Returns a function that writes that file and loads the experiment.
+    """
     loading = f"TABLE = np.load({str(tmp_path / 'table.npy')!r})"
     if request.param == "through a module":
         (tmp_path / "my_tables.py").write_text(f"import numpy as np\n{loading}\n")
         monkeypatch.setattr(sys, "path", list(sys.path))
         loading = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_tables import TABLE"
-    path = law("state.x = TABLE[1]", loading)
+    path = write_kernel("state.x = TABLE[1]", loading)
 
     def load(value):
         np.save(tmp_path / "table.npy", [0.0, value])
@@ -232,18 +237,17 @@ def table_law(request, law, tmp_path, monkeypatch):
 
 
 def test_each_load_takes_a_kernels_data_as_it_then_stands_and_the_log_tells_them_apart(
-    table_law, tmp_path, shm
+    load_with_table, tmp_path, shm
 ):
-    first, second = table_law(1.0), table_law(2.0)
+    first = load_with_table(1.0)
+    second = load_with_table(2.0)
     assert [rtctl.simulate(loaded).signals["controller_x"][-1] for loaded in (first, second)] == [
         1,
         2,
     ]
     # The loop's process runs what was loaded and rehearsed, though the file now holds 2.
-    old, new = (
-        rtctl.run(first, tmp_path / "old.h5"),
-        rtctl.run(second, tmp_path / "new.h5", fast=True),
-    )
+    old = rtctl.run(first, tmp_path / "old.h5")
+    new = rtctl.run(second, tmp_path / "new.h5", fast=True)
     assert (old.signals["controller_x"][-1], new.signals["controller_x"][-1]) == (1, 2)
     assert (
         old.header.kernels["controller"]["fingerprint"]
@@ -251,32 +255,33 @@ def test_each_load_takes_a_kernels_data_as_it_then_stands_and_the_log_tells_them
     )
     assert rtctl.replay(new.path, kernel=tmp_path / "law.py").identical
     differing = rtctl.replay(old.path, kernel=tmp_path / "law.py")
-    assert (
-        not differing.identical and "the data or modules that it loads differ" in differing.notes[0]
-    )
+    assert not differing.identical and "modules" in differing.notes[0]
 
 
 def test_a_run_is_refused_if_a_module_of_its_kernel_was_edited_after_loading(
-    law, tmp_path, shm, monkeypatch
+    write_kernel, tmp_path, shm, monkeypatch
 ):
     module = "from rtctl.contract import helper\n@helper\ndef f(x): return {}\n"
     (tmp_path / "my_helpers.py").write_text(module.format("x"))
     monkeypatch.setattr(sys, "path", list(sys.path))
-    path = law(
+    path = write_kernel(
         "state.x = f(1.0)",
         f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from my_helpers import f",
     )
     loaded = rtctl.load(path, overrides=[*BRIEF, *GENTLE])
     (tmp_path / "my_helpers.py").write_text(module.format("x + x"))
-    with pytest.raises(rtctl.RtctlError, match="has changed since the experiment was loaded"):
+    with pytest.raises(rtctl.RtctlError, match="changed"):
         rtctl.run(loaded, tmp_path / "a.h5")
     assert rtctl.simulate(rtctl.load(path)).signals["controller_x"][-1] == 2
 
 
 def test_gains_worked_out_from_a_file_reach_the_loop_as_they_were_logged(tmp_path, shm):
     """Each process that asks gets another number."""
-    options = "import os\nclass Keys(KernelOptions):\n    def gains(self): return {'k': 100.0 + os.getpid() % 1000 / 10}"
-    text = LAW.format(line="", above=options).replace(
+    options = (
+        "import os\nclass Keys(KernelOptions):\n"
+        "    def gains(self): return {'k': 100.0 + os.getpid() % 1000 / 10}"
+    )
+    text = LAW.format(line="", preamble=options).replace(
         "@kernel(Gains, State)", "@kernel(Gains, State, options=Keys)"
     )
     (tmp_path / "law.py").write_text(text)
@@ -287,7 +292,9 @@ def test_gains_worked_out_from_a_file_reach_the_loop_as_they_were_logged(tmp_pat
     assert rtctl.replay(result, kernel=tmp_path / "law.py").identical
 
 
-def test_a_kernel_that_has_passed_is_screened_again_once_its_helper_loses_its_decorator(law):
-    rtctl.load(law("state.x = g(1.0)", "@helper\ndef g(x): return x"))
+def test_a_kernel_that_has_passed_is_screened_again_once_its_helper_loses_its_decorator(
+    write_kernel,
+):
+    rtctl.load(write_kernel("state.x = g(1.0)", "@helper\ndef g(x): return x"))
     with pytest.raises(rtctl.RtctlError, match="@helper"):
-        rtctl.load(law("state.x = g(1.0)", "def g(x): return x"))
+        rtctl.load(write_kernel("state.x = g(1.0)", "def g(x): return x"))

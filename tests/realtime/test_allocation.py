@@ -30,13 +30,15 @@ def extra(name, spoil=False):
         if spoil:
             machine.wiring.write.function = allocating.address
         counts = []
-        for until in (*range(950, 1000), 10**6):  # the interpreter's own count settles as it warms up
+        # The interpreter's own count settles as it warms up.
+        for until in (*range(950, 1000), 10**6):
             before = allocations()
             machine.run(until)
             counts.append(allocations() - before)
         return counts[-1] - counts[-2], machine.exchange.written
 
-sound = [extra(name) for name in ("chirp_chosm", "chirp_pid", "xy_circle", "furuta_lqr", "flexure_path")]
+names = ("chirp_chosm", "chirp_pid", "xy_circle", "furuta_lqr", "flexure_path")
+sound = [extra(name) for name in names]
 print(json.dumps([*sound, extra("step", spoil=True)]))
 """
 

@@ -1,4 +1,4 @@
-"""The guard of an input channel and the limiter of an output channel, at and beside each of their bounds."""
+"""An input channel's guard and an output channel's limiter, at and beside their bounds."""
 
 import math
 

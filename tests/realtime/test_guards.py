@@ -17,8 +17,10 @@ from rtctl.runner.engine.unpaced import simulation
 from rtctl.simulation import estimates
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
-UNGUARDED = "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], start_position: [-1e308, 1e308]"
-UNGUARDED += ", following_error: none, output: [-3, 4], safe_output: 0.5}"
+UNGUARDED = (
+    "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], "
+    "start_position: [-1e308, 1e308], following_error: none, output: [-3, 4], safe_output: 0.5}"
+)
 PROGRAMS = [
     program_for(experiment("sine_pid", f"rig.limits={limits}", f"controller={controller}"))
     for limits in (UNGUARDED, "{output: [-3, 4], safe_output: 0.5, slew: 1000}")
@@ -35,7 +37,8 @@ def test_whatever_is_read_the_output_is_finite_and_within_limits(program, ticks)
     inputs = np.zeros(len(ticks), dtype_of(playback.Inputs))
     inputs["position"], inputs["phase"], steps = zip(*ticks, strict=True)
     inputs["tick"] = np.cumsum(steps) - steps[0]
-    machine, tape = Machine(program, Nothing), playback.Tape(next=inputs.ctypes.data)
+    machine = Machine(program, Nothing)
+    tape = playback.Tape(next=inputs.ctypes.data)
     machine.write_into(np.empty(len(ticks), machine.row))
     machine.connect(
         Port(playback.read, playback.write, tape, playback.wait),
@@ -103,7 +106,7 @@ def test_control_that_is_not_finite_trips():
     assert (last["trip"], last["time"], last["output"]) == (Trip.CONTROL_NOT_FINITE, 0, 0)
 
 
-def test_coil_heating_follows_the_first_order_law():
+def test_coil_heating_follows_the_first_order_model():
     result = simulated(
         "sine_pid",
         "disturbance=0",
@@ -158,10 +161,8 @@ def _fail_once(recorded: Recorded, signals: Nothing, sample: Sample) -> int:
 
 
 def test_a_failed_write_is_followed_by_the_safe_output_in_the_same_tick():
-    machine, recorded = (
-        Machine(program_for(experiment("step", "rig.limits.safe_output=0.25")), Nothing),
-        Recorded(),
-    )
+    machine = Machine(program_for(experiment("step", "rig.limits.safe_output=0.25")), Nothing)
+    recorded = Recorded()
     machine.write_into(np.empty(100, machine.row))
     machine.connect(Port(_read_near_the_stop, _fail_once, recorded), timed=False)
     rows = machine.advance(100)
@@ -186,14 +187,16 @@ def test_a_reading_that_repeats_by_chance_after_a_stall_is_not_frozen():
         "controller.kp=100",
         "controller.ki=0",
     )
-    ticks, position = result.signals["tick"], result.signals["position"]
+    ticks = result.signals["tick"]
+    position = result.signals["position"]
     assert (
         result.status == "completed" and ((np.diff(ticks) > 100) & (np.diff(position) == 0)).any()
     )
 
 
 def test_gaps_within_the_budget_leave_the_control_as_it_was():
-    stalled, smooth = faulty("{type: loop_stall, at: 1, duration: 2 ms, every: 0.1 s}"), faulty("")
+    stalled = faulty("{type: loop_stall, at: 1, duration: 2 ms, every: 0.1 s}")
+    smooth = faulty("")
     ticks = stalled.signals["tick"]
     assert stalled.status == "completed" and set(np.diff(ticks)) == {1, 11}
     assert (

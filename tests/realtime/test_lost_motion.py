@@ -92,7 +92,8 @@ def test_an_amplifier_that_was_never_switched_on_trips_under_a_fast_wave(tmp_pat
 
 
 def test_a_sweep_through_an_antiresonance_does_not_trip(tmp_path):
-    mode = "rig.driver.true_plant.modes=[{frequency: 70.71 Hz, damping_ratio: 0.3 %, gain: 1}]"  # the zero is at 51 Hz
+    # The zero is at 51 Hz.
+    mode = "rig.driver.true_plant.modes=[{frequency: 70.71 Hz, damping_ratio: 0.3 %, gain: 1}]"
     sweep = {"type": "chirp", "amplitude": 2, "start": "40 Hz", "end": "60 Hz", "fade_in": 0.5}
     job = JOB | {"controller": "open_loop", "disturbance": sweep, "duration": 20}
     assert simulated(tmp_path, job, FLEXURE, mode).status == "completed"

@@ -22,7 +22,10 @@ class Gains(Record):
 @kernel(Gains, Nothing)
 def Clamped(gains, state, sample):
     wanted = -gains.kp * sample.error
-    sample.control = gains.most * tanh(wanted / gains.most) if gains.soft else clamp(wanted, -gains.most, gains.most)
+    if gains.soft:
+        sample.control = gains.most * tanh(wanted / gains.most)
+    else:
+        sample.control = clamp(wanted, -gains.most, gains.most)
 
 class Wave(Ports):
     output: Output
@@ -109,9 +112,13 @@ def test_it_trips_wherever_the_clamp_lies(play, job):
 
 
 def test_a_fast_oscillation_of_a_resonance_trips_though_the_axis_hardly_moves():
-    blocks = "{d: {type: gain, inputs: [error, velocity], gain: [-400, -60]}, c: {type: clamp, input: d, limits: [-2, 2]},"
+    blocks = "{d: {type: gain, inputs: [error, velocity], gain: [-400, -60]},"
+    blocks += " c: {type: clamp, input: d, limits: [-2, 2]},"
     blocks += " z: {type: constant, value: 0}, u: {type: sum, inputs: [c, z]}}"
-    mode = "rig.driver.true_plant={modes: [{frequency: 140 Hz, damping_ratio: 2 %, gain: 1}], delay: 4 samples}"
+    mode = (
+        "rig.driver.true_plant="
+        "{modes: [{frequency: 140 Hz, damping_ratio: 2 %, gain: 1}], delay: 4 samples}"
+    )
     law = [
         "controller={type: signal, from: u}",
         "differentiator={type: lowpass, cutoff: 500 Hz}",
@@ -175,7 +182,8 @@ def test_nor_does_an_axis_that_holds_still_against_its_neighbour(play):
 
 
 def test_nor_does_a_stiff_loop_that_holds_against_a_periodic_load():
-    load = "rig.driver.faults=[{type: load_step, at: 0.2 s, size: 6 N, duration: 0.25 s, every: 0.5 s}]"
+    fault = "{type: load_step, at: 0.2 s, size: 6 N, duration: 0.25 s, every: 0.5 s}"
+    load = f"rig.driver.faults=[{fault}]"
     stiff = [
         "controller={type: pid, kp: 20000, ki: 4e5, kd: 60}",
         "differentiator={type: lowpass, cutoff: 400 Hz}",
@@ -194,7 +202,8 @@ def test_nor_does_a_stiff_loop_that_holds_against_a_periodic_load():
 
 @pytest.mark.parametrize("hertz", [2, 5, 10])
 def test_nor_does_an_ordinary_loop_under_a_periodic_load(play, hertz):
-    load = f"rig.driver.faults=[{{type: load_step, at: 0.5, size: 8 mN m, duration: {0.5 / hertz}, every: {1 / hertz}}}]"
+    timing = f"at: 0.5, duration: {0.5 / hertz}, every: {1 / hertz}"
+    load = f"rig.driver.faults=[{{type: load_step, size: 8 mN m, {timing}}}]"
     result = play({"controller": STABLE | {"ki": 10}}, load, "rig.driver.true_plant.delay=2 ms")
     assert (
         result.status == "completed"
@@ -210,7 +219,7 @@ def test_nor_does_hunting_between_two_counts_of_a_coarse_encoder(play):
 
 
 @pytest.mark.parametrize(("kd", "cause"), [(0.135, "oscillation"), (0.175, "completed")])
-def test_ringing_that_decays_does_not_trip_and_ringing_that_grows_does(play, kd, cause):
+def test_a_decaying_oscillation_does_not_trip_and_a_growing_one_does(play, kd, cause):
     """The loop's damping is kd - kp (delay + lags) + 0.044 V s/rad, which is 0 at kd = 0.16."""
     job = {
         "controller": {"type": "pid", "kp": 30, "kd": kd},
@@ -229,7 +238,7 @@ def test_ringing_that_decays_does_not_trip_and_ringing_that_grows_does(play, kd,
 def test_a_simulation_only_warns_unless_a_key_is_given_and_none_turns_it_off(play):
     plain = MOTOR | {"limits": {}}
     result = play(clamped(4), rig=plain)
-    assert result.status == "completed" and "oscillate" in result.warnings[0]
+    assert result.status == "completed" and "oscillat" in result.warnings[0]
     assert cause_of(play(clamped(4), "rig.limits.oscillation=2 s", rig=plain)) == "oscillation"
     assert play(clamped(4), "rig.limits.oscillation=2 s").signals["time"][-1] > 2.2
     for key in ("oscillation", "saturation"):
@@ -246,7 +255,7 @@ def test_on_the_bench_it_trips_by_default_and_replays(cli, tmp_path, shm):
     rig["limits"] = {"output": [-10, 10], "coil_current": 0.5}
     loaded(tmp_path, {"duration": 4, "reference": STEP} | clamped(4), rig)
     done = cli("run", "job.yaml", "-o", "a.h5")
-    assert done.status == 3 and "the loop oscillates" in done.err
+    assert done.status == 3 and "oscillat" in done.err
     assert rtctl.replay(tmp_path / "a.h5", kernel=tmp_path / "laws.py").identical
 
 

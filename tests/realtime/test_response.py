@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -139,7 +141,8 @@ def test_a_rough_but_sound_rig_stays_far_from_a_trip(name, plant):
         ],
         ["rate=200 Hz", "differentiator=lowpass", "rig.limits.jump=none"],
         [
-            "rig.driver={type: sim, noise: 0, sensor_resolution: 0.1 mm, true_plant: {friction: 1 N}}",
+            "rig.driver={type: sim, noise: 0, sensor_resolution: 0.1 mm, "
+            "true_plant: {friction: 1 N}}",
             "rig.limits.frozen=1 s",
         ],
         [faults("{type: loop_stall, at: 0 s, duration: 8 ms, every: 0.2 s}")],
@@ -153,7 +156,8 @@ def test_the_logged_load_is_the_weight_and_what_is_added_to_it():
     result = simulated(
         "sine_pid", faults("{type: load_step, at: 5 s, size: -3 N}"), "rig.driver.noise=0"
     )
-    time, load = result.signals["time"], result.signals["guard_load"]
+    time = result.signals["time"]
+    load = result.signals["guard_load"]
     for span, newtons in (((1, 5), 0), ((5.2, 20), 3)):
         during = load[(span[0] < time) & (time < span[1])]
         assert during == pytest.approx((0.538 * 9.81 + newtons) * 5.23 / 17.16, abs=0.01)
@@ -185,10 +189,10 @@ def test_a_wrong_actuator_gain_is_warned_of_before_the_experiment(gain, warned, 
     events = [event for event in simulated("step", *wrong).events if event.kind == "warning"]
     assert len(events) == warned
     for event in events:
-        assert event.time == -float(settle[0]) and "the model says 1.61 V" in event.detail
-        assert float(event.detail.partition("takes ")[2].split()[0]) == pytest.approx(
-            1.609 / gain, abs=0.03
-        )
+        assert event.time == -float(settle[0])
+        voltages = [float(number) for number in re.findall(r"([\d.]+) V\b", event.detail)]
+        assert 1.61 in voltages  # the model's
+        assert pytest.approx(1.609 / gain, abs=0.03) in voltages  # the measured one
 
 
 @pytest.mark.parametrize("newtons", [3, -3, 4, -2.5])

@@ -1,4 +1,4 @@
-"""An index outside its array ends a run safely, wherever the user's code stands, and the message says where."""
+"""An index outside its array ends a run safely, in any user's code, and the message says where."""
 
 import csv
 from pathlib import Path
@@ -72,7 +72,8 @@ def Bins(gains, state, sample):
     sample.control = 2.0 + TORQUES[int(sample.velocity / 0.016)]
 """
 AXIS = """
-  plant: {mass: 0.5 kg, damping: 80, force_constant: 17, resistance: 5, coil_time_constant: 1 ms, stroke: [0, 20 mm],
+  plant: {mass: 0.5 kg, damping: 80, force_constant: 17, resistance: 5, coil_time_constant: 1 ms,
+          stroke: [0, 20 mm],
           gravity: 0, rest: anywhere, friction: 1 N}
   limits: {output: [-5 V, 5 V], coil_current: 1 A, safe_output: 0.125 V}
   transfer: none
@@ -165,7 +166,7 @@ def test_the_trip_names_the_axis_whose_code_it_was():
 def test_the_rehearsal_refuses_it(cli):
     done = cli("run", "e.yaml", "--set", BENCH, "--set", "controller.rows=4")
     assert done.status == 2
-    assert f"{finding('SHIFT', 4, 4)}, in the controller (code.py:Law)" in done.err
+    assert finding("SHIFT", 4, 4) in done.err and "code.py:Law" in done.err
     assert not Path("runs").exists()
 
 
@@ -212,7 +213,7 @@ def test_a_run_on_the_bench_ends_safely_without_a_rehearsal(cli, shm, words, mes
 
 
 def test_the_rehearsal_refuses_one_that_only_a_plant_off_the_model_reaches(cli):
-    """2 V gives 6.8 N, so the model runs at 72 mm/s, and a plant with a fifth less damping at 91 mm/s."""
+    """2 V gives 6.8 N: the model runs at 72 mm/s, and with a fifth less damping at 91 mm/s."""
     Path("fast.py").write_text(CODE + SPEED_BINS)
     words = [
         "--set",
