@@ -137,6 +137,7 @@ def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> 
 
     The first trip goes into `lead`, the first axis's sample, and its source into `origin`.
     """
+    # `rtctl.simd` must be able to follow these branches: run its tests after rearranging them.
     address = steps.begin
     end = steps.end
     no_trip_yet = lead.trip == Trip.NONE
@@ -145,27 +146,24 @@ def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> 
         address += _STEP_BYTES
         gate = step.gate
         sample_address = step.sample
-        if gate != 0 and not load_word(gate):
-            continue
-
-        run_moves(step.before)
-        status = _call_hook(step.hook)
-        if status != 0 and step.code != 0 and no_trip_yet:
-            lead.trip = Trip.INDEX_ERROR
-            note_bad_index(bad_index, step.code, status, step.hook.exception)
-            origin.trip_source = step.source
-            no_trip_yet = False
-        run_moves(step.after)
-
-        sample = _sample_at(sample_address)
-        if sample_address and no_trip_yet and sample.trip != Trip.NONE:
-            lead.trip = sample.trip
-            lead.trip_value = sample.trip_value
-            if sample.trip in _RUN_WIDE_TRIPS:
-                origin.trip_source = 0
-            else:
+        if gate == 0 or load_word(gate):
+            run_moves(step.before)
+            status = _call_hook(step.hook)
+            if status != 0 and step.code != 0 and no_trip_yet:
+                lead.trip = Trip.INDEX_ERROR
+                note_bad_index(bad_index, step.code, status, step.hook.exception)
                 origin.trip_source = step.source
-            no_trip_yet = False
+                no_trip_yet = False
+            run_moves(step.after)
+
+            sample = _sample_at(sample_address)
+            if sample_address and no_trip_yet and sample.trip != Trip.NONE:
+                cause = sample.trip
+                value = sample.trip_value
+                lead.trip = cause
+                lead.trip_value = value
+                origin.trip_source = 0 if sample.trip in _RUN_WIDE_TRIPS else step.source
+                no_trip_yet = False
 
 
 class Beat(Record):
