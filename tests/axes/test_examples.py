@@ -1,4 +1,4 @@
-"""The shipped examples of other rigs do what they say, simulated and on the HIL bench, and replay."""
+"""The shipped examples of other rigs run simulated and on the HIL bench, and replay."""
 
 import control
 import numpy as np

@@ -1,4 +1,6 @@
-"""Axes with a spring, modes, no damping or sticky friction: their keys, their hold PID and their guards."""
+"""Axes with a spring, modes, no damping or sticky friction: their keys, their hold PID and their
+guards.
+"""
 
 import math
 
@@ -14,9 +16,8 @@ from rtctl.errors import InputError
 from rtctl.jit.record import memory_of
 from rtctl.linear.hold_design import hold_gains
 from rtctl.runner.engine.program import program_for
-from rtctl.runner.engine.rehearsal import rehearse
+from rtctl.runner.engine.rehearsal import perturbed_plants, rehearse
 from rtctl.runner.engine.unpaced import simulation
-from rtctl.runner.engine.variations import other_plants
 from tests.axes.rigs import FLYWHEEL, QUICK, TRIPPING, loaded, open_loop, simulated, speed, write
 from tests.runner.test_live import live
 from tests.support import T, cause_of, command, during_experiment, faults, sets
@@ -385,7 +386,7 @@ def test_without_damping_the_stroke_bounds_the_speed(tmp_path):
 
 def test_the_rehearsal_varies_the_spring_and_the_modes(tmp_path):
     rig = loaded(tmp_path, HOLDING, FLEXURE | {"plant": STAGE | {"modes": [mode(100)]}}).rig
-    trials = [(truth.plants[""], words) for truth, words in other_plants(rig)]
+    trials = [(truth.plants[""], words) for truth, words in perturbed_plants(rig)]
     found = {(true.stiffness, round(true.modes[0].frequency / math.tau)) for true, _ in trials}
     assert found == {(1440, 80), (1440, 120), (2160, 80), (2160, 120)}
     assert trials[0][1] == "with +20% mass, -20% damping, -20% stiffness and -20% mode frequencies"
@@ -459,7 +460,9 @@ def test_the_bench_moves_as_the_stepped_plant_does(tmp_path, shm):
 
 @pytest.mark.long
 def test_a_live_change_is_rehearsed_from_the_deflected_spring(cli, tmp_path, shm):
-    """In open loop, nothing but the right spring and load keeps the rehearsed axis in its narrow window."""
+    """In open loop, nothing but the right spring and load keeps the rehearsed axis in its narrow
+    window.
+    """
     limits = FLEXURE["limits"] | {"position": ["0.5 mm", "0.7 mm"]}
     bench = {"driver": FLEXURE["driver"] | {"type": "hil", "clock": "virtual"}}
     job = write(tmp_path, HOLDING, FLEXURE | bench | {"limits": limits})

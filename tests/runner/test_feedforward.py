@@ -7,7 +7,10 @@ import rtctl
 from tests.runner.test_live import live
 from tests.support import T, cause_of, during_experiment, eventually, experiment, faults, simulated
 
-MOVE = "{type: move, points: [6 mm, 12 mm, 6 mm], speed: 40 mm/s, acceleration: 1 m/s^2, jerk: 40, dwell: 0.2 s}"
+MOVE = (
+    "{type: move, points: [6 mm, 12 mm, 6 mm], speed: 40 mm/s, "
+    "acceleration: 1 m/s^2, jerk: 40, dwell: 0.2 s}"
+)
 TRACKING = [
     "duration=1.2 s",
     "expect=[]",

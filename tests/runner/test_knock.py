@@ -62,7 +62,7 @@ def test_the_rehearsal_refuses_just_the_loops_that_are_unstable(tmp_path, gains)
         with pytest.raises(WouldTrip, match="oscillates"):
             rehearse(job)
     else:
-        assert not any("knock" in warning for warning in rehearse(job))
+        assert not any("pulse" in warning for warning in rehearse(job))
 
 
 def test_friction_does_hide_that_from_the_experiment_itself(tmp_path):
@@ -92,14 +92,14 @@ def test_shipped_loops_recover(name):
     warnings = rehearse(
         experiment(name, "duration=1 s", "expect=[]", "rig.limits.saturation=0.75 s", *_still(name))
     )
-    assert not any("knock" in warning for warning in warnings)
+    assert not any("pulse" in warning for warning in warnings)
 
 
 def _still(name):
     return ["disturbance=0"] if name.startswith("chirp") else []
 
 
-def test_an_open_loop_that_a_knock_throws_against_its_stop_is_not_refused(tmp_path):
+def test_an_open_loop_that_a_pulse_throws_against_its_stop_is_not_refused(tmp_path):
     rehearse(loaded(tmp_path, JOB | {"controller": "open_loop"}, RIG, "rig.plant.damping=0.1"))
 
 

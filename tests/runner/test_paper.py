@@ -15,7 +15,8 @@ from tests.support import during_experiment, first_harmonic, simulated
 def test_chirp_errors(name, peak, rms, mean_square):
     result = simulated(name)
     late = result.metrics_between(15)
-    # CHOSM's peak is a transient that the noise moves by some per cent, so it is the worst of several seeds.
+    # CHOSM's peak is a transient that the noise moves by some per cent, so it is the worst of
+    # several seeds.
     peaks = [
         simulated(name, f"rig.driver.seed={seed}", "expect=[]").metrics["peak_error"]
         for seed in range(10)

@@ -82,7 +82,7 @@ def test_a_carriage_with_hardly_any_damping_is_braked_by_the_coil():
 
 
 def test_the_default_limit_makes_room_for_the_load_and_no_more():
-    """The jam makes the hold PID ask for all that it may have: 4.2 V, and the 3.05 V of the load."""
+    """The jam makes the hold PID ask for its limit: 4.2 V, and the 3.05 V of the load."""
     jam = faults("{type: load_step, at: 0.5 s, size: -10 N}", "{type: jammed, at: 2.5 s}")
     blind = [
         "rig.limits={following_error: none, response: none, output: [-10, 10]}",

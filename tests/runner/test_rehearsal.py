@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from rtctl.runner.engine import rehearsal
+from rtctl.runner.engine.limit_margins import LimitMargins
 from rtctl.runner.engine.rehearsal import Present, WouldTrip, rehearse, rehearse_change
 from rtctl.runner.engine.unpaced import simulation
 from rtctl.views import status
@@ -45,7 +46,9 @@ def test_a_run_that_only_one_noise_lets_pass_is_refused():
 
 
 def test_a_plant_a_fifth_off_that_would_trip_gives_a_warning():
-    """Open loop, the amplitude is K E / ω = 7.3 mm; with a fifth less damping it is 9.1 mm, and the room is 8.5."""
+    """Open loop, the amplitude is K E / ω = 7.3 mm; with a fifth less damping it is 9.1 mm, and
+    the room is 8.5.
+    """
     swing = ["controller=open_loop", "disturbance.amplitude=1.8 V", "duration=6 s"]
     (warning,) = rehearse(on_bench("sine_pid", *swing))
     assert "20 % off" in warning and "-20 % damping" in warning and "position_window" in warning
@@ -90,7 +93,9 @@ def test_it_has_the_converters_steps(coarse):
 
 
 def test_a_run_that_could_not_be_stopped_early_is_refused():
-    """It ends where the carriage turns, so only a stop finds it fast. The given limit leaves little to brake."""
+    """It ends where the carriage turns, so only a stop finds it fast. The given limit leaves
+    little to brake.
+    """
     swing = "reference={type: sine, offset: 9 mm, amplitude: 6 mm, frequency: 8 Hz, fade_in: 1 s}"
     loose = [
         swing,
@@ -110,7 +115,7 @@ def test_judging_a_change_takes_no_more_ticks_late_in_a_run_than_early(monkeypat
     chosen, played = on_bench("sine_pid", "duration=2 h"), []
     monkeypatch.setattr(rehearsal, "_LIVE_HORIZON", 40.0)
     monkeypatch.setattr(
-        rehearsal.Closeness,
+        LimitMargins,
         "add",
         lambda _, rows: played.append(np.rint(5000 * (rows["time"][[0, -1]] + 3))),
     )

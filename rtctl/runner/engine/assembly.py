@@ -1,8 +1,18 @@
-"""Lays a program out as the tick's tables of steps."""
+"""Assembles a program into the tables of steps that the compiled tick walks through.
+
+The tick knows nothing of axes, blocks or filters. It runs three tables, which `Machine` gets here:
+
+- `sensing`: each axis's schedule and its guards on the reading, then the guards on the inputs.
+- `control`: differentiators, hold PIDs, controllers and blocks, and the guards on the outputs.
+- `safe`: the copies that put every output at its safe value, after a trip or the last tick.
+
+A step is a compiled function with its arguments, an optional gate, and memory copies ("moves")
+before and after the call. This module also decides which code is trusted. Only guards can trip a
+run, and a user's controller or differentiator works on a copy of its axis's sample.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,203 +26,240 @@ from rtctl.jit.record import address_of, dtype_of, memory_of
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.filters import chain
 from rtctl.log.layout import Node, qualified
-from rtctl.realtime import axis, channels, oscillation, steps
+from rtctl.realtime import axis as axis_guards
+from rtctl.realtime import channels, oscillation, steps
 from rtctl.realtime.steps import Span, Step, hook_of
-from rtctl.runner.engine.memory import TURN_COUNT, Memory, address_in, command_roles
+from rtctl.runner.engine.memory import TURN_COUNT, WORD_BYTES, Memory, address_in, command_sources
 
-Stand = tuple[Compiled, Record, Record]  # a function and its first two arguments
-_GUARDS = (axis.watch, axis.limit, channels.watch, channels.limit)
-_BUILT_IN = {"controller": CONTROLLERS, "differentiator": DIFFERENTIATORS}
+# A compiled function, and the parameters and the state that are its first two arguments.
+BoundFunction = tuple[Compiled, Record, Record]
+
+_GUARDS = (axis_guards.watch, axis_guards.limit, channels.watch, channels.limit)
+_BUILT_IN_KERNELS = {"controller": CONTROLLERS, "differentiator": DIFFERENTIATORS}
+_NO_GATE = 0
 
 
 class _Move(NamedTuple):
+    """A copy of `size` bytes from one address to another."""
+
     source: int
     target: int
-    size: int = 8
+    size: int = WORD_BYTES
 
 
 class Assembly:
-    """Compiles, or loads, every step. `schedule` gives what stands in for the schedule of the axis of a number."""
+    """The three tables. Constructing it compiles every step, or loads it from the cache.
 
-    def __init__(self, memory: Memory, schedule: Callable[[int], Stand] | None = None) -> None:
-        self._memory, self._layout = memory, memory.program.layout
-        self._schedule = schedule
-        self._copy, self._nothing = Sample(), Nothing()
-        self._kept: list[Stand] = []
+    A replay passes `schedule`, which returns a stand-in for the schedule of the axis of an index.
+    """
+
+    def __init__(
+        self, memory: Memory, schedule: Callable[[int], BoundFunction] | None = None
+    ) -> None:
+        self._memory = memory
+        self._layout = memory.program.layout
+        self._schedule_stand_in = schedule
+        self._sample_copy = Sample()
+        self._nothing = Nothing()
+        self._keep_alive: list[BoundFunction] = []  # the tables hold only their addresses
         self._tables: list[NDArray[np.int64]] = []
-        self.control = self._table([memory_of(step) for step in self._control()])
-        self.sensing = self._table([memory_of(step) for step in self._sensing()])
-        self.safe = self._moves(list(self._safe_values()))
+        self.control = self._table([memory_of(step) for step in self._control_steps()])
+        self.sensing = self._table([memory_of(step) for step in self._sensing_steps()])
+        self.safe = self._move_table(list(self._safe_moves()))
 
     @property
-    def arrays(self) -> list[NDArray[Any]]:
-        """All that it has added to the memory."""
-        return [*self._tables, memory_of(self._copy), memory_of(self._nothing)]
+    def arrays(self) -> list[NDArray[np.generic]]:
+        """All memory that the assembly has added to the machine's."""
+        return [*self._tables, memory_of(self._sample_copy), memory_of(self._nothing)]
 
-    def _sensing(self) -> Iterator[Step]:
+    def _sensing_steps(self) -> Iterator[Step]:
         memory = self._memory
-        for index, name in enumerate(memory.samples):
-            stand = (
-                self._schedule(index)
-                if self._schedule
-                else self._kernel(qualified(name, "schedule"))
-            )
-            yield self._step(stand, name, trips=bool(self._schedule))
-            yield self._step(self._guard(axis.watch, qualified(name, "limits")), name)
-        for index, (name, _) in enumerate(self._layout.inputs):
-            role = f"inputs.{name}"
-            reading = _Move(
-                address_in(memory.frame, "inputs", index), address_of(memory.states[role])
-            )
-            yield self._step(self._guard(channels.watch, role), name, before=[reading])
+        for index, axis in enumerate(memory.samples):
+            if self._schedule_stand_in:
+                yield self._step(self._schedule_stand_in(index), axis, may_trip=True)
+            else:
+                yield self._step(self._bind_kernel(qualified(axis, "schedule")), axis)
+            yield self._step(self._bind(axis_guards.watch, qualified(axis, "limits")), axis)
+        for index, channel in enumerate(self._layout.inputs):
+            role = f"inputs.{channel.name}"
+            reading = address_in(memory.frame, "inputs", index)
+            fetch = _Move(reading, address_of(memory.states[role]))
+            yield self._step(self._bind(channels.watch, role), channel.name, before=[fetch])
 
-    def _control(self) -> Iterator[Step]:
+    def _control_steps(self) -> Iterator[Step]:
         memory = self._memory
-        for name in memory.samples:
-            yield self._on_copy(name, "differentiator", "velocity")
-            yield self._step(self._guard(axis.prepare, qualified(name, "limits")), name)
-            yield self._step(self._kernel(qualified(name, "hold")), name)
+        for axis in memory.samples:
+            yield self._shielded_step(axis, "differentiator", "velocity")
+            yield self._step(self._bind(axis_guards.prepare, qualified(axis, "limits")), axis)
+            yield self._step(self._bind_kernel(qualified(axis, "hold")), axis)
         for beat in memory.beats.values():
             yield self._step((steps.keep_beat, self._nothing, beat))
-        controllers = {qualified(name, "controller"): name for name in memory.samples}
+
+        axis_of_controller = {qualified(axis, "controller"): axis for axis in memory.samples}
         for node in self._layout.nodes:
-            yield from (
-                self._controller(controllers[node.role], node)
-                if node.role in controllers
-                else [self._node(node)]
-            )
+            if node.role in axis_of_controller:
+                yield from self._controller_steps(axis_of_controller[node.role], node)
+            else:
+                yield self._node_step(node)
+
+        # A delayed block gets its inputs last, and uses them on its next turn.
         for node in filter(self._is_delayed, self._layout.blocks):
             due = address_in(memory.beats[node.every], "due")
-            yield self._step(
-                (steps.only_moves, self._nothing, self._nothing), gate=due, before=self._wires(node)
-            )
-        yield from self._shared_turns()
-        for name, sums in memory.sums.items():
-            yield self._step((count_tick, sums, memory.guard(name)), name)
+            no_function = (steps.only_moves, self._nothing, self._nothing)
+            yield self._step(no_function, gate=due, before=self._wire_moves(node))
 
-    def _shared_turns(self) -> Iterator[Step]:
-        """Tells each axis's oscillation guard what the rest of the run asks for."""
+        yield from self._turn_counting_steps()
+        for axis, sums in memory.sums.items():
+            yield self._step((count_tick, sums, memory.guard(axis)), axis)
+
+    def _turn_counting_steps(self) -> Iterator[Step]:
+        """Yields the steps that tell each oscillation guard how often the commands reverse."""
         memory = self._memory
-        count = memory.states[TURN_COUNT]
-        sources = command_roles(self._layout)
-        for role, (node, signal) in sources.items():
+        turn_count = memory.states[TURN_COUNT]
+        sources = command_sources(self._layout)
+        for role, source in sources.items():
             command = memory.states[role]
-            beat = memory.beats[node.every]
-            value = _Move(memory.address(signal), address_in(command, "value"))
-            stand = (oscillation.count_source, command, count)
-            yield self._step(stand, third=beat, gate=address_in(beat, "due"), before=[value])
+            beat = memory.beats[source.node.every]
+            fetch = _Move(memory.address(source.signal), address_in(command, "value"))
+            counter = (oscillation.count_source, command, turn_count)
+            yield self._step(counter, third=beat, gate=address_in(beat, "due"), before=[fetch])
         if sources or len(memory.samples) > 1:
-            for name in memory.samples:
-                yield self._step((oscillation.share_turns, memory.guard(name), count))
+            for axis in memory.samples:
+                yield self._step((oscillation.share_turns, memory.guard(axis), turn_count))
 
-    def _node(self, node: Node) -> Step:
-        memory = self._memory
+    def _node_step(self, node: Node) -> Step:
+        """Returns the step of a block, or of the guard on a channel's or an axis's output."""
         owner, _, name = node.role.rpartition(".")
         if owner == "blocks":
-            beat, ports = memory.beats[node.every], memory.ports[node.role]
-            clock = _Move(address_of(beat), address_of(ports), dtype_of(Ports).itemsize)
-            before = [clock] if self._is_delayed(node) else [clock, *self._wires(node)]
-            gate = address_in(beat, "due")
-            return self._step(
-                self._kernel(node.role), third=ports, gate=gate, before=before, role=node.role
-            )
+            return self._block_step(node)
         if owner == "outputs":
-            index = [channel.name for channel in self._layout.outputs].index(name)
-            limited = _Move(
-                address_of(memory.states[node.role]), address_in(memory.frame, "outputs", index)
-            )
-            return self._step(
-                self._guard(channels.limit, node.role),
-                name,
-                before=self._wires(node),
-                after=[limited],
-            )
-        return self._step(self._guard(axis.limit, node.role), owner, before=self._wires(node))
+            return self._output_step(node, name)
+        guard = self._bind(axis_guards.limit, node.role)
+        return self._step(guard, owner, before=self._wire_moves(node))
 
-    def _controller(self, name: str, node: Node) -> Iterator[Step]:
-        gate, filters = (
-            address_in(self._memory.guard(name), "experimenting"),
-            qualified(name, "filters"),
-        )
-        if filtered := filters in self._memory.records:
-            yield self._step(self._guard(chain.pass_back_limits, filters), name, gate=gate)
-        yield self._on_copy(name, "controller", "control", gate, self._wires(node))
-        if filtered:
-            yield self._step(self._kernel(filters), name, gate=gate)
+    def _block_step(self, node: Node) -> Step:
+        beat = self._memory.beats[node.every]
+        ports = self._memory.ports[node.role]
+        copy_clock = _Move(address_of(beat), address_of(ports), dtype_of(Ports).itemsize)
+        before = [copy_clock]
+        if not self._is_delayed(node):
+            before += self._wire_moves(node)
+        kernel = self._bind_kernel(node.role)
+        due = address_in(beat, "due")
+        return self._step(kernel, third=ports, gate=due, before=before, role=node.role)
 
-    def _on_copy(
-        self, name: str, role: str, field: str, gate: int = 0, wires: Sequence[_Move] = ()
-    ) -> Step:
-        """The tick takes one field back, so nothing else that a kernel writes can reach a guard or the log."""
-        stand, sample = self._kernel(qualified(name, role)), self._memory.samples[name]
-        step = partial(self._step, stand, name, gate=gate, role=qualified(name, role))
-        if not self._memory.program.limits(
-            name
-        ).shielded:  # a log from before that replays as it ran
-            return step(trips=True)
-        if any(stand[0] is kernel.step for kernel in _BUILT_IN[role].values()):
-            # A test shows that the built-in ones write no other.
-            return step(before=wires)
-        whole = _Move(address_of(sample), address_of(self._copy), dtype_of(Sample).itemsize)
-        back = _Move(address_in(self._copy, field), address_in(sample, field))
-        return step(third=self._copy, before=[whole, *wires], after=[back])
-
-    def _safe_values(self) -> Iterator[_Move]:
+    def _output_step(self, node: Node, name: str) -> Step:
         memory = self._memory
-        for name, sample in memory.samples.items():
-            limits = memory.records[qualified(name, "limits")]
+        index = [channel.name for channel in self._layout.outputs].index(name)
+        output = address_in(memory.frame, "outputs", index)
+        deliver = _Move(address_of(memory.states[node.role]), output)
+        guard = self._bind(channels.limit, node.role)
+        return self._step(guard, name, before=self._wire_moves(node), after=[deliver])
+
+    def _controller_steps(self, axis: str, node: Node) -> Iterator[Step]:
+        """Yields the steps of the controller and its filters. They run only in the experiment."""
+        gate = address_in(self._memory.guard(axis), "experimenting")
+        filters = qualified(axis, "filters")
+        has_filters = filters in self._memory.records
+        if has_filters:
+            yield self._step(self._bind(chain.pass_back_limits, filters), axis, gate=gate)
+        yield self._shielded_step(axis, "controller", "control", gate, self._wire_moves(node))
+        if has_filters:
+            yield self._step(self._bind_kernel(filters), axis, gate=gate)
+
+    def _shielded_step(
+        self, axis: str, kind: str, result: str, gate: int = _NO_GATE, wires: Sequence[_Move] = ()
+    ) -> Step:
+        """Returns the step of a controller or a differentiator, as `kind` says.
+
+        A user's kernel gets a copy of the sample, of which only the field `result` is copied back.
+        So nothing else that it writes can reach a guard or the log.
+        """
+        role = qualified(axis, kind)
+        kernel = self._bind_kernel(role)
+        if not self._memory.program.limits(axis).shielded:
+            # Only the program of an older log is not shielded. It replays as it ran.
+            return self._step(kernel, axis, gate=gate, role=role, may_trip=True)
+        function, _, _ = kernel
+        if any(function is built_in.step for built_in in _BUILT_IN_KERNELS[kind].values()):
+            # A test shows that the built-in kernels write no other field.
+            return self._step(kernel, axis, gate=gate, role=role, before=wires)
+        sample = self._memory.samples[axis]
+        copy = self._sample_copy
+        copy_in = _Move(address_of(sample), address_of(copy), dtype_of(Sample).itemsize)
+        copy_back = _Move(address_in(copy, result), address_in(sample, result))
+        before = [copy_in, *wires]
+        return self._step(
+            kernel, axis, gate=gate, role=role, third=copy, before=before, after=[copy_back]
+        )
+
+    def _safe_moves(self) -> Iterator[_Move]:
+        memory = self._memory
+        for axis, sample in memory.samples.items():
+            limits = memory.records[qualified(axis, "limits")]
             yield _Move(address_in(limits, "safe_output"), address_in(sample, "output"))
-        for index, (name, _) in enumerate(self._layout.outputs):
-            limits = memory.records[f"outputs.{name}"]
+        for index, channel in enumerate(self._layout.outputs):
+            limits = memory.records[f"outputs.{channel.name}"]
             yield _Move(address_in(limits, "safe"), address_in(memory.frame, "outputs", index))
 
-    def _wires(self, node: Node) -> list[_Move]:
-        return [_Move(*ends) for ends in self._memory.wire_ends(node)]
+    def _wire_moves(self, node: Node) -> list[_Move]:
+        return [_Move(signal, port) for signal, port in self._memory.wire_ends(node)]
 
     def _is_delayed(self, node: Node) -> bool:
         block = self._memory.program.kernels[node.role]
         return isinstance(block, Block) and block.delayed
 
-    def _kernel(self, role: str) -> Stand:
-        return self._guard(self._memory.program.kernels[role].step, role)
+    def _bind_kernel(self, role: str) -> BoundFunction:
+        return self._bind(self._memory.program.kernels[role].step, role)
 
-    def _guard(self, function: Compiled, role: str) -> Stand:
+    def _bind(self, function: Compiled, role: str) -> BoundFunction:
         return function, self._memory.records[role], self._memory.states[role]
 
     def _step(
         self,
-        stand: Stand,
+        bound: BoundFunction,
         source: str | None = None,
         *,
         third: Record | None = None,
-        gate: int = 0,
+        gate: int = _NO_GATE,
         before: Sequence[_Move] = (),
         after: Sequence[_Move] = (),
-        trips: bool = False,
+        may_trip: bool = False,
         role: str = "",
     ) -> Step:
-        """`source` is the axis or channel that it belongs to. `role` is needed where a user's code may stand."""
-        self._kept.append(stand)
-        sample = (
-            self._memory.lead
-            if source is None
-            else self._memory.samples.get(source, self._memory.lead)
-        )
+        """Returns one entry of a table.
+
+        Args:
+            source: The axis or channel that the step belongs to, which a trip names.
+            third: The function's third argument. By default it is the source's sample.
+            gate: The address of a flag. The step runs only while that is set.
+            may_trip: Whether the tick heeds a trip from the function, even if that is no guard.
+            role: Names the code in an `index_error` trip. Needed wherever a user's code may run.
+        """
+        self._keep_alive.append(bound)
+        function, _, _ = bound
+        sample = self._memory.lead
+        if source in self._memory.samples:
+            sample = self._memory.samples[source]
+        heeds_trips = may_trip or function in _GUARDS
+        is_users_code = isinstance(function, CheckedCode)
         return Step(
-            hook=hook_of(*stand, third or sample),
+            hook=hook_of(*bound, third or sample),
             gate=gate,
-            before=self._moves(before),
-            after=self._moves(after),
-            sample=address_of(sample) if trips or stand[0] in _GUARDS else 0,
+            before=self._move_table(before),
+            after=self._move_table(after),
+            sample=address_of(sample) if heeds_trips else 0,
             source=self._layout.trip_sources.index(source or ""),
-            code=self._layout.code_roles.index(role) if isinstance(stand[0], CheckedCode) else 0,
+            code=self._layout.code_roles.index(role) if is_users_code else 0,
         )
 
-    def _moves(self, moves: Sequence[_Move]) -> Span:
+    def _move_table(self, moves: Sequence[_Move]) -> Span:
         return self._table([np.array(move, np.int64) for move in moves])
 
-    def _table(self, entries: list[Any]) -> Span:
+    def _table(self, entries: Sequence[NDArray[np.generic]]) -> Span:
+        """Packs the entries into one array, and returns the addresses of its two ends."""
         if not entries:
             return Span()
-        self._tables.append(table := np.concatenate([entry.view(np.int64) for entry in entries]))
+        table = np.concatenate([entry.view(np.int64) for entry in entries])
+        self._tables.append(table)
         return Span(begin=table.ctypes.data, end=table.ctypes.data + table.nbytes)

@@ -1,8 +1,10 @@
-"""Says how a run ended. Its last row holds all that takes."""
+"""Works out from a run's last row how the run ended, and stores that in its header."""
 
 import signal
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rtctl.contract.sample import Request
 from rtctl.errors import UNSAFE
@@ -11,70 +13,74 @@ from rtctl.runner.engine.trips import describe_trip, source_of
 
 STILL_DRIVEN = "THE OUTPUT MAY STILL HOLD"
 
-_REQUESTS = {
-    Request.NONE: ("completed", "the experiment ran to its end"),
-    Request.STOP: ("stopped", "parked on request"),
-    Request.SIGNAL: ("stopped", "parked on {signal}"),
-    Request.ABORT: ("stopped", "went safe at once, without parking"),
-    Request.RING_FULL: (
-        "fault",
-        "parked because the log's writer had stalled and the ring was nearly full",
-    ),
-    Request.LOG_FAILED: ("fault", "parked because the log could not be written"),
-    Request.ORPHANED: ("incomplete", "the supervisor died; the loop parked by itself"),
-}
-
 
 class Ending(NamedTuple):
+    """How a run ended: its status, and the reason in words."""
+
     status: str
     reason: str
     left_unsafe: bool = False  # the safe output was not confirmed
 
     @property
     def attributes(self) -> dict[str, Any]:
+        """The log's attributes that hold the ending."""
         return {"status": self.status, "stop_reason": self.reason, "left_unsafe": self.left_unsafe}
 
 
+# By the request that made the run end without a trip.
+_ENDINGS = {
+    Request.NONE: Ending("completed", "the experiment ran to its end"),
+    Request.STOP: Ending("stopped", "parked on request"),
+    Request.SIGNAL: Ending("stopped", "parked on {signal}"),
+    Request.ABORT: Ending("stopped", "went safe at once, without parking"),
+    Request.RING_FULL: Ending(
+        "fault", "parked because the log's writer had stalled and the ring was nearly full"
+    ),
+    Request.LOG_FAILED: Ending("fault", "parked because the log could not be written"),
+    Request.ORPHANED: Ending("incomplete", "the supervisor died; the loop parked by itself"),
+}
+
+
 def ending_of(
-    row: Any,
+    row: np.void,
     header: Header,
     explain: Callable[[int], str] = "status {}".format,
     signum: int | None = None,
 ) -> Ending | None:
-    """None if `row` is not one that ends a run."""
+    """Returns the ending that `row` shows, or None if the run went on after that row.
+
+    `explain` words a driver's status. `signum` is the signal that stopped the run, if one did.
+    """
     if row["trip"]:
-        trip = describe_trip(
-            row, header.revisions[row["revision"]].records, header.layout, explain, header.kernels
-        )
-        return Ending("tripped", f"{trip.finding}: {trip.mend}")
+        records = header.revisions[row["revision"]].records
+        trip = describe_trip(row, records, header.layout, explain, header.kernels)
+        return Ending("tripped", f"{trip.finding}: {trip.hint}")
     if not row["last"]:
         return None
-    status, reason = _REQUESTS[Request(row["request"])]
-    return Ending(
-        status, reason.format(signal=signal.Signals(signum).name if signum else "a signal")
-    )
+    ending = _ENDINGS[Request(row["request"])]
+    signal_name = signal.Signals(signum).name if signum else "a signal"
+    return Ending(ending.status, ending.reason.format(signal=signal_name))
 
 
-def conclude(header: Header, row: Any, ending: Ending) -> None:
-    """Writes the ending into the header. `row` is the last one, or None if there is none."""
+def conclude(header: Header, row: np.void | None, ending: Ending) -> None:
+    """Writes the ending into the header. `row` is the run's last, or None if it has none."""
     header.attributes.update(ending.attributes)
     header.attributes.pop("trip_source", None)
-    if row is not None and row["trip"] and (source := source_of(row, header.layout)):
-        header.attributes["trip_source"] = source
-    if row is not None:
-        header.events.append(
-            Event(
-                int(row["tick"]),
-                float(row["time"]),
-                "trip" if row["trip"] else "end",
-                ending.reason,
-            )
-        )
+    if row is None:
+        return
+    kind = "end"
+    if row["trip"]:
+        kind = "trip"
+        source = source_of(row, header.layout)
+        if source:
+            header.attributes["trip_source"] = source
+    header.events.append(Event(int(row["tick"]), float(row["time"]), kind, ending.reason))
 
 
 def left_unsafe(header: Header) -> bool:
+    """Returns whether the run ended without confirming that its outputs were safe."""
     if "left_unsafe" in header.attributes:
         return bool(header.attributes["left_unsafe"])
-    return any(
-        words in header.attributes["stop_reason"] for words in (UNSAFE, STILL_DRIVEN)
-    )  # all that older logs say
+    # Older logs lack the attribute, and say so only in their reason.
+    reason = header.attributes["stop_reason"]
+    return UNSAFE in reason or STILL_DRIVEN in reason

@@ -1,4 +1,7 @@
-"""A user's compiled code may never return, and Python cannot interrupt it. So it gets a thread that can be left."""
+"""A watchdog for a user's compiled code, which may loop for ever.
+
+Python cannot interrupt compiled code. So the ticks run in a thread that can be abandoned.
+"""
 
 import threading
 from collections.abc import Callable
@@ -7,12 +10,15 @@ from typing import TypeVar
 from rtctl.errors import InputError
 
 T = TypeVar("T")
-_LOOK, _LOOKS = 0.1, 50  # s; counted, so that a pause of the whole machine is no hang
-_LOOKS_ONCE_ASKED = 5
+
+# Polls are counted instead of timed, so that a pause of the whole machine is not taken for a hang.
+_LOOK = 0.1  # s between two polls of the progress
+_LOOKS = 50  # polls without progress that count as a hang. Empirical.
+_POLLS_AFTER_STOP_REQUEST = 5  # the same, once the user is waiting for the run to end
 
 
 class Endless(InputError):
-    """A tick has not ended."""
+    """A tick has not returned, because a user's code loops for ever."""
 
 
 def unless_endless(
@@ -20,18 +26,28 @@ def unless_endless(
     progress: Callable[[], int],
     asked_to_end: Callable[[], bool] = lambda: False,
 ) -> T:
-    """Raises `Endless` if `progress` stands still. The thread then spins until the process ends."""
+    """Calls `ticks` in a thread, and returns its result.
+
+    Raises `Endless` if the count that `progress` returns stands still. The thread then spins until
+    the process ends.
+    """
     results: list[T] = []
     thread = threading.Thread(target=lambda: results.append(ticks()), daemon=True)
     thread.start()
-    seen, silent = progress(), 0
+    last_progress = progress()
+    stalled_polls = 0
     thread.join(_LOOK)
     while thread.is_alive():
         thread.join(_LOOK)
-        silent, seen = (silent + 1 if progress() == seen else 0), progress()
-        if silent >= (_LOOKS_ONCE_ASKED if asked_to_end() else _LOOKS):
+        if progress() == last_progress:
+            stalled_polls += 1
+        else:
+            stalled_polls = 0
+        last_progress = progress()
+        allowed_polls = _POLLS_AFTER_STOP_REQUEST if asked_to_end() else _LOOKS
+        if stalled_polls >= allowed_polls:
             raise Endless(
-                f"a tick has not ended in {_LOOK * silent:.2g} s, so a kernel, block or plant of yours loops for ever: "
-                "give each of its loops a bound"
+                f"a tick has not ended in {_LOOK * stalled_polls:.2g} s, so a kernel, block or "
+                "plant of yours loops for ever: give each of its loops a bound"
             )
     return results[0]

@@ -1,6 +1,10 @@
-"""Wires a program and a port into the tick."""
+"""Wires a program and a driver's port into the compiled tick, and runs it.
 
-from collections.abc import Callable, Iterator, Mapping
+Every kind of run has one `Machine`: simulations, the real-time loop's process, and replays. The
+order of use is: construct it, give it a ring for its rows, `connect` it, and then run it.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,16 +18,16 @@ from rtctl.log.model import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.ring import Exchange, Ring, gather, scatter
 from rtctl.realtime.steps import hook_of
-from rtctl.runner.engine.assembly import Assembly, Stand
+from rtctl.runner.engine.assembly import Assembly, BoundFunction
 from rtctl.runner.engine.endless import unless_endless
-from rtctl.runner.engine.memory import Memory
+from rtctl.runner.engine.memory import Memory, RowLayout
 from rtctl.runner.engine.program import Program
 
-_NEVER = -(2**62)
+NO_RESERVE = -(2**62)  # a ring never has so few free rows, so the run never parks for lack of them
 
 
 class Machine:
-    """Owns all that the compiled loop points to. Making one compiles nothing."""
+    """Owns all memory that the compiled loop points to. Constructing one compiles nothing."""
 
     def __init__(self, program: Program, signals_type: type[Record]) -> None:
         self.program = program
@@ -32,68 +36,80 @@ class Machine:
         self.wiring = tick.Wiring(axes=len(program.layout.axes))
         self.exchange = Exchange()
         self.has_users_code = program.has_users_code
-        self._kept: list[Any] = []
+        self._keep_alive: list[object] = []  # the tick holds only their addresses
 
     @cached_property
-    def _row(self) -> tuple[list[Column], NDArray[np.int64]]:
+    def _full_row(self) -> RowLayout:
         return self.memory.lay_out_row()
 
     @property
     def columns(self) -> list[Column]:
-        return self._row[0]
+        return self._full_row.columns
 
     @cached_property
-    def row(self) -> np.dtype[Any]:
+    def row(self) -> np.dtype[np.void]:
+        """The type of a row that holds every logged signal."""
         return row_dtype(self.columns)
 
     @cached_property
     def mailbox(self) -> NDArray[np.int64]:
+        """The buffer from which the tick takes the parameters of a live change."""
         return np.zeros(len(self.memory.parameter_words), np.int64)
 
     @cached_property
     def outbox(self) -> NDArray[np.int64]:
+        """The buffer into which a running loop copies its `state` on request."""
         return np.zeros(len(self.memory.state_words), np.int64)
 
     def present_row(self) -> Any:
-        """That of the latest tick, whether a ring has it or not."""
-        return gather(self._row[1]).view(self.row)[0]
+        """Returns the full row of the latest tick, whether or not the ring holds it."""
+        return gather(self._full_row.word_addresses).view(self.row)[0]
 
     def connect(
-        self, port: Port, *, timed: bool, schedule: Callable[[int], Stand] | None = None
+        self, port: Port, *, timed: bool, schedule: Callable[[int], BoundFunction] | None = None
     ) -> None:
-        """Compiles, or loads, all that will run. The clock is the port's; without one there is no waiting."""
-        for name, function in (
-            ("read", port.read),
-            ("write", port.write),
-            ("wait", port.wait or pacing.unpaced),
-        ):
-            self.hook(name, function, port.state, self.memory.driver_signals[0])
-        self.assembly = steps = Assembly(self.memory, schedule)
-        self.wiring.sensing, self.wiring.control, self.wiring.safe = (
-            steps.sensing,
-            steps.control,
-            steps.safe,
-        )
+        """Compiles all code that will run, or loads it from the cache.
+
+        The port's `wait` paces the loop; without one, it runs as fast as it can. `timed` makes the
+        tick measure its durations. `schedule` is as for `Assembly`.
+        """
+        driver_signals = self.memory.driver_signals[0]
+        self.hook("read", port.read, port.state, driver_signals)
+        self.hook("write", port.write, port.state, driver_signals)
+        self.hook("wait", port.wait or pacing.unpaced, port.state, driver_signals)
+        self.assembly = Assembly(self.memory, schedule)
+        self.wiring.sensing = self.assembly.sensing
+        self.wiring.control = self.assembly.control
+        self.wiring.safe = self.assembly.safe
         self.wiring.timed = timed
-        self.run(until=0)
+        self.run(until=0)  # compiles the loop itself, and runs no tick
 
     def hook(
         self, name: str, function: Compiled, first: Record, second: Record | None = None
     ) -> None:
-        """For `wait`, `read` or `write`."""
+        """Makes `function(first, second, frame)` the tick's `wait`, `read` or `write`."""
         second = second or Nothing()
-        self._kept += [function, first, second]
+        self._keep_alive += [function, first, second]
         setattr(self.wiring, name, hook_of(function, first, second, self.memory.frame))
 
-    def write_into(self, rows: NDArray[Any], *, reserve: int = _NEVER) -> None:
-        """`rows` is the ring. The run parks when no more than `reserve` of them are free."""
-        self.rows = rows
+    def write_into(self, rows: NDArray[np.void], *, reserve: int = NO_RESERVE) -> None:
+        """Makes `rows` the ring. The run parks once no more than `reserve` of them are free."""
+        self._set_ring(rows, self._full_row, reserve)
+
+    def record_only(self, signals: Collection[str], capacity: int) -> None:
+        """Makes a ring whose rows hold only these signals, which makes the tick faster."""
+        layout = self.memory.lay_out_row(signals)
+        self._keep_alive.append(layout)
+        self._set_ring(np.empty(capacity, row_dtype(layout.columns)), layout, NO_RESERVE)
+
+    def _set_ring(self, rows: NDArray[np.void], layout: RowLayout, reserve: int) -> None:
+        self.rows: NDArray[Any] = rows
         self.wiring.ring = Ring(
             rows=rows.ctypes.data,
             capacity=len(rows),
             reserve=reserve,
-            sources=self._row[1].ctypes.data,
-            width=len(self._row[1]),
+            sources=layout.word_addresses.ctypes.data,
+            width=len(layout.word_addresses),
             mailbox=self.mailbox.ctypes.data,
             targets=self.memory.parameter_words.ctypes.data,
             mailbox_width=len(self.mailbox),
@@ -103,26 +119,27 @@ class Machine:
         )
 
     def revise(self, number: int, records: Mapping[str, Record]) -> None:
-        """Posts new parameters, which the next tick takes over whole."""
-        self.mailbox[:] = np.concatenate(
-            [memory_of(records[role]).view(np.int64) for role in self.memory.records]
-        )
+        """Posts the parameters of revision `number`. The next tick takes them over all at once."""
+        words = [memory_of(records[role]).view(np.int64) for role in self.memory.records]
+        self.mailbox[:] = np.concatenate(words)
         self.exchange.revision = number
 
     def adopt_mailbox(self) -> None:
-        """Before the first tick: runs on the parameters that another process has posted, not on its own."""
+        """Takes over the parameters that another process has posted, before the first tick."""
         scatter(self.mailbox, self.memory.parameter_words)
         self.memory.begin()
 
     def state(self) -> NDArray[np.int64]:
-        """All that one tick leaves for the next, but the port's. A running loop gives the same in `outbox`."""
+        """Returns a copy of all that one tick leaves for the next, except the port's state."""
         return gather(self.memory.state_words)
 
     def restore(self, state: NDArray[np.int64]) -> None:
+        """Continues from the `state` of a machine of the same structure, on this one's program."""
         scatter(state, self.memory.state_words)
         self.sample.revision = self.exchange.revision
 
     def run(self, until: int) -> None:
+        """Runs the compiled loop until it has written `until` rows in all, or the run ends."""
         self.wiring.until = until
         tick.run(self.wiring, self.exchange, self.memory.blame, self.memory.frame)
 
@@ -131,18 +148,33 @@ class Machine:
         return bool(self.sample.trip or self.sample.last)
 
     def advance(self, rows: int) -> NDArray[Any]:
-        """Runs up to `rows` more ticks, stopping at the ring's end, and gives their rows; not a copy."""
-        first, slot = self.exchange.written, self.wiring.ring.slot
-        ticks = partial(self.run, first + min(rows, len(self.rows) - slot))
+        """Runs up to `rows` more ticks, but not past the ring's end. Returns a view of their rows.
+
+        Raises `Endless` if a user's code does not return.
+        """
+        written_before = self.exchange.written
+        first_slot = self.wiring.ring.slot
+        until = written_before + min(rows, len(self.rows) - first_slot)
         if self.has_users_code:
             unless_endless(
-                ticks, lambda: self.exchange.written, lambda: bool(self.exchange.request)
+                partial(self.run, until),
+                progress=lambda: self.exchange.written,
+                asked_to_end=lambda: bool(self.exchange.request),
             )
         else:
-            ticks()
-        return self.rows[slot : slot + self.exchange.written - first]
+            self.run(until)
+        count = self.exchange.written - written_before
+        return self.rows[first_slot : first_slot + count]
 
     def batches(self, size: int = 4096, until: int | None = None) -> Iterator[NDArray[Any]]:
-        """Runs to the end, or to row `until`. Python gets a turn between batches, so Ctrl-C works."""
-        while not self.ended and (until is None or self.exchange.written < until):
-            yield self.advance(size if until is None else min(size, until - self.exchange.written))
+        """Runs to the end, or until `until` rows are written, and yields the rows in batches.
+
+        Python gets a turn between two batches, so that Ctrl-C works.
+        """
+        while not self.ended:
+            if until is None:
+                yield self.advance(size)
+            elif self.exchange.written < until:
+                yield self.advance(min(size, until - self.exchange.written))
+            else:
+                return

@@ -1,8 +1,13 @@
-"""Every record that a run's steps work on, and where each of its signals lies."""
+"""Allocates every record that a run's steps work on, and knows the address of each signal.
+
+A `Program` is shared and never written to. Each `Machine` has a `Memory`, with its own copy of the
+program's parameters and a fresh state for each of them. The tick logs, revises and saves this
+memory word by word, through the arrays of addresses that are built here.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,110 +29,143 @@ from rtctl.realtime.steps import Beat, Blame
 from rtctl.runner.engine.program import Program, sources_in
 from rtctl.units.quantities import AxisUnits
 
+WORD_BYTES = 8
 MOST_SIGNALS = 1000  # their names must fit the description of a ring
 TURN_COUNT = "(turns)"  # a role that no axis or block can have
 _FLOAT = np.dtype(np.float64).str
+_INTEGER = np.dtype(np.int64).str
 
 
-class _Place(NamedTuple):
+class _Signal(NamedTuple):
+    """A named field of the memory, which a wire can read or the log can hold."""
+
     name: str
     address: int
     dtype: str
     unit: str
-    labels: dict[str, int] | None = None
+    labels: dict[str, int] | None = None  # the names of an enumeration's values
     logged: bool = True
 
 
+class RowLayout(NamedTuple):
+    columns: list[Column]
+    word_addresses: NDArray[np.int64]  # from which the tick copies each word of a row
+
+
+class CommandSource(NamedTuple):
+    """An output of a block that reads only the time. It commands motion, like a reference."""
+
+    node: Node
+    signal: str
+
+
 def address_in(record: Record, field: str, element: int = 0) -> int:
-    return address_of(record) + offset_of(record, field) + 8 * element
+    """Returns the address of a record's field, or of one element of a field that is an array."""
+    return address_of(record) + offset_of(record, field) + WORD_BYTES * element
 
 
-def command_roles(layout: Layout) -> dict[str, tuple[Node, str]]:
-    """The oscillation guard follows each output of a block that reads nothing but the time.
+def command_sources(layout: Layout) -> dict[str, CommandSource]:
+    """Returns the sources that the oscillation guard follows, by the role of its state for each."""
+    sources = {}
+    for node in layout.blocks:
+        if all(wire.signal == "time" for wire in node.wires):
+            for port in node.outputs:
+                signal = node.signal(port.name)
+                sources[f"{TURN_COUNT}.{signal}"] = CommandSource(node, signal)
+    return sources
 
-    Returns that block and that signal, by the role of the guard's state for it.
-    """
-    sources = [node for node in layout.blocks if all(wire.signal == "time" for wire in node.wires)]
-    signals = [(node, node.signal(port.name)) for node in sources for port in node.outputs]
-    return {f"{TURN_COUNT}.{signal}": (node, signal) for node, signal in signals}
+
+def _new_states(program: Program) -> dict[str, Record]:
+    """Returns the initial state of every kernel and guard, by role."""
+    states = {role: kernel.state() for role, kernel in program.kernels.items()}
+    for axis in program.axes:
+        states[qualified(axis, "limits")] = Guard()
+    for role in program.records:
+        if role not in states:  # only the channels are left
+            states[role] = Passing()
+    for role in command_sources(program.layout):
+        states[role] = Command()
+    states[TURN_COUNT] = TurnCount()
+    return states
 
 
 class Memory:
+    """The records of one run. `records`, `states` and `ports` are keyed by `Program`'s roles."""
+
     def __init__(self, program: Program, signals_type: type[Record]) -> None:
-        self.program = program
         layout = program.layout
+        self.program = program
         self.records = {role: copy_of(record) for role, record in program.records.items()}
-        self.states = {role: kernel.state() for role, kernel in program.kernels.items()}
-        self.states |= {qualified(axis.name, "limits"): Guard() for axis in layout.axes}
-        self.states |= {role: Passing() for role in self.records if role not in self.states}
-        self.states |= {role: Command() for role in command_roles(layout)}
-        self.states[TURN_COUNT] = TurnCount()
+        self.states = _new_states(program)
         self.ports = {
             role: kernel.ports()
             for role, kernel in program.kernels.items()
             if isinstance(kernel, Block)
         }
-        self.beats = {
-            every: Beat(every=every) for every in sorted({node.every for node in layout.blocks})
-        }
-        self.frame, self.blame = Frame(), Blame()
+        dividers = sorted({node.every for node in layout.blocks})
+        self.beats = {every: Beat(every=every) for every in dividers}
+        self.frame = Frame()
+        self.blame = Blame()
         self.samples = {
             axis.name: sample_of(self.frame, index) for index, axis in enumerate(layout.axes)
         }
-        self.lead = sample_of(self.frame, 0)
+        self.lead = sample_of(self.frame, 0)  # it also carries the whole run's clock and trip
+        self.sums: dict[str, Record] = {}  # by axis, if the tick is to accumulate its metrics
+
         size = dtype_of(signals_type).itemsize
-        driver_memory = np.zeros(MOST_AXES * size, np.uint8)
+        self._driver_memory = np.zeros(MOST_AXES * size, np.uint8)
         self.driver_signals = [
-            signals_type.over(driver_memory, index * size) for index in range(len(layout.axes))
+            signals_type.over(self._driver_memory, index * size)
+            for index in range(len(layout.axes))
         ]
-        self._driver_memory, self._kept = driver_memory, np.zeros(1, np.int64)
-        self.sums: dict[str, Record] = {}  # by axis, if the tick is to count its metrics
-        for name in self._tables.keys() & program.tables.keys() if program.tables else ():
-            bind(self._tables[name], program.tables[name])
+        self._discarded_word = np.zeros(1, np.int64)
+        for name, numbers in program.tables.items():
+            if name in self._tables:
+                bind(self._tables[name], numbers)
         self.begin()
 
     @property
-    def arrays(self) -> list[NDArray[Any]]:
-        """All of it."""
-        records = [self.frame, self.blame]
-        records += [
-            own
-            for part in (self.records, self.states, self.ports, self.beats, self.sums)
-            for own in part.values()
-        ]
+    def arrays(self) -> list[NDArray[np.generic]]:
+        """The whole memory, with one array for each record."""
+        records: list[Record] = [self.frame, self.blame]
+        for group in (self.records, self.states, self.ports, self.beats, self.sums):
+            records += group.values()
         return [*map(memory_of, records), self._driver_memory]
 
     def begin(self) -> None:
-        """Before the first tick: what follows from the parameters."""
-        for name, sample in self.samples.items():
-            limits = memory_of(self.records[qualified(name, "limits")])
-            sample.tick, sample.period, sample.output = (
-                -1,
-                1 / self.program.rate,
-                limits["safe_output"][0],
-            )
-            self.guard(name).coil_heat = limits["initial_heat"][0]
+        """Sets the part of the initial state that follows from the parameters."""
+        for axis, sample in self.samples.items():
+            limits = memory_of(self.records[qualified(axis, "limits")])
+            sample.tick = -1
+            sample.period = 1 / self.program.rate
+            sample.output = limits["safe_output"][0]
+            self.guard(axis).coil_heat = limits["initial_heat"][0]
         for index, channel in enumerate(self.program.layout.outputs):
-            self.frame.outputs[index] = memory_of(self.records[f"outputs.{channel.name}"])["safe"][
-                0
-            ]
+            limits = memory_of(self.records[f"outputs.{channel.name}"])
+            self.frame.outputs[index] = limits["safe"][0]
 
     def guard(self, axis: str) -> Guard:
+        """Returns the state of the axis's guards."""
         guard = self.states[qualified(axis, "limits")]
         assert isinstance(guard, Guard)
         return guard
 
     def address(self, signal: str) -> int:
-        """Raises `KeyError` unless there is such a signal, and it is a float."""
-        if (place := self._places[signal]).dtype != _FLOAT:
+        """Returns the address of a signal. Raises `KeyError` unless it exists and is a float."""
+        field = self._signals[signal]
+        if field.dtype != _FLOAT:
             raise KeyError(signal)
-        return place.address
+        return field.address
 
     def wire_ends(self, node: Node) -> list[tuple[int, int]]:
-        """The addresses of each wire's signal and port. A block's ports are its own; any other step's is its state."""
+        """Returns, for each wire into the node, the addresses of its signal and of its port.
+
+        A block has a record of ports. The ports of any other step are fields of its state.
+        """
         record = self.ports.get(node.role) or self.states[node.role]
         for wire in node.wires:
-            if not 0 <= 8 * wire.element < fields_of(record)[wire.port].dtype.itemsize:
+            port_bytes = fields_of(record)[wire.port].dtype.itemsize
+            if not 0 <= WORD_BYTES * wire.element < port_bytes:
                 raise ValueError(f"{wire.port} has no element {wire.element}")
         return [
             (self.address(wire.signal), address_in(record, wire.port, wire.element))
@@ -135,7 +173,10 @@ class Memory:
         ]
 
     def check_wires(self) -> None:
-        """For a layout from a log, which is not trusted. Raises `KeyError`, `ValueError` or `TypeError`."""
+        """Checks a layout that comes from a log, and so is not trusted.
+
+        Raises `KeyError`, `ValueError` or `TypeError` if a wire would reach outside its record.
+        """
         for node in self.program.layout.nodes:
             self.wire_ends(node)
             if node.every < 1:
@@ -143,132 +184,142 @@ class Memory:
 
     @cached_property
     def _tables(self) -> dict[str, Table]:
-        places: dict[str, Table] = {}
+        """The fields that point to a table's numbers, under the keys of `Program.tables`."""
+        tables: dict[str, Table] = {}
         for role, record in self.records.items():
-            places |= {f"{role}.{name}": getattr(record, name) for name in tables_in(record)}
+            tables |= {f"{role}.{name}": getattr(record, name) for name in tables_in(record)}
             for name, source in sources_in(role, record).items():
-                places |= tables_of(source, name)
-        return places
+                tables |= tables_of(source, name)
+        return tables
 
     @cached_property
     def parameter_words(self) -> NDArray[np.int64]:
-        """Where each word of the parameters goes in a live change. Those that describe a table go nowhere."""
-        words = _words(self.records.values())
-        words[np.isin(words, _words(self._tables.values()))] = self._kept.ctypes.data
-        return words
+        """The address to which each word of a live change's parameters goes.
+
+        A table's pointer is valid in one process only, so the words of a `Table` are discarded.
+        """
+        addresses = _word_addresses(self.records.values())
+        is_of_table = np.isin(addresses, _word_addresses(self._tables.values()))
+        addresses[is_of_table] = self._discarded_word.ctypes.data
+        return addresses
 
     @cached_property
     def state_words(self) -> NDArray[np.int64]:
-        """All that one tick leaves for the next, but the port's."""
+        """The address of each word that one tick leaves for the next, except the port's."""
         layout = self.program.layout
         records = [*self.samples.values(), self.blame, *self.states.values(), *self.ports.values()]
-        words = [_words([*records, *self.beats.values()])]
+        addresses = [_word_addresses([*records, *self.beats.values()])]
         for field, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
-            words.append(address_in(self.frame, field) + 8 * np.arange(len(channels)))
-        return np.concatenate(words)
+            addresses.append(address_in(self.frame, field) + WORD_BYTES * np.arange(len(channels)))
+        return np.concatenate(addresses)
 
     @cached_property
-    def _places(self) -> dict[str, _Place]:
-        places: dict[str, _Place] = {}
-        axes = zip(self.program.layout.axes, self.driver_signals, strict=True)
-        for place in (
-            *(place for axis in axes for place in self._places_of_axis(*axis)),
-            *self._further_places(),
-        ):
-            if place.name not in places or (place.logged and not places[place.name].logged):
-                places[place.name] = place
-            elif place.logged:
-                raise InputError(f"the signal {place.name} has a name that is taken: rename it")
-        return places
+    def _signals(self) -> dict[str, _Signal]:
+        """Every signal by name. A logged signal displaces an unlogged one of the same name."""
+        signals: dict[str, _Signal] = {}
+        for signal in self._list_signals():
+            earlier = signals.get(signal.name)
+            if earlier is None or (signal.logged and not earlier.logged):
+                signals[signal.name] = signal
+            elif signal.logged:
+                raise InputError(f"the signal {signal.name} has a name that is taken: rename it")
+        return signals
 
-    def _places_of_axis(self, axis: AxisLayout, driver_signals: Record) -> Iterator[_Place]:
-        units, sample = AxisUnits(axis.position_unit, axis.output_unit), self.samples[axis.name]
-        # A block, a channel or a driver's signal that is called `applied` keeps that name.
-        taken = {signal.partition(".")[0] for signal in self.program.layout.further_signals}
-        taken |= {qualified(axis.name, field) for field in fields_of(driver_signals)}
-        for place in _places_in(sample, "", units):
-            if place.name == "applied" and qualified(axis.name, "applied") in taken:
-                continue
-            if place.name not in RUN_SIGNALS:
-                yield place._replace(name=qualified(axis.name, place.name))
-            elif address_of(sample) == address_of(self.lead):
-                yield place
-        parts = [("", driver_signals, units.at_pins), ("", self.guard(axis.name), units)]
-        for role in ("hold", "differentiator", "controller", "filters"):
-            if state := self.states.get(qualified(axis.name, role)):
-                parts.append((f"{role}_", state, units))
-        for prefix, record, its_units in parts:
-            yield from (
-                place
-                for place in _places_in(record, qualified(axis.name, prefix), its_units)
-                if place.logged
-            )
-
-    def _further_places(self) -> Iterator[_Place]:
+    def _list_signals(self) -> Iterator[_Signal]:
+        """Yields the signals in the order of the log's columns."""
         layout = self.program.layout
+        for axis, driver_signals in zip(layout.axes, self.driver_signals, strict=True):
+            yield from self._axis_signals(axis, driver_signals)
         if any(layout.trip_sources):
             labels = {
                 name or f"({number})": number for number, name in enumerate(layout.trip_sources)
             }
-            yield _Place("trip_source", address_of(self.blame), np.dtype(np.int64).str, "", labels)
+            yield _Signal("trip_source", address_of(self.blame), _INTEGER, "", labels)
         if self.program.has_users_code:
-            yield from _places_in(self.frame.bad_index, "", AxisUnits())
+            yield from _signals_in(self.frame.bad_index, "", AxisUnits())
         for field, channels in (("inputs", layout.inputs), ("outputs", layout.outputs)):
             for index, (name, unit) in enumerate(channels):
-                yield _Place(name, address_in(self.frame, field, index), _FLOAT, unit)
+                yield _Signal(name, address_in(self.frame, field, index), _FLOAT, unit)
         for node in layout.blocks:
-            block = self.program.kernels[node.role]
-            assert isinstance(block, Block)
-            for index, (port, unit) in enumerate(node.outputs):
-                field, element = block.place_of(port, index)
-                yield _Place(
-                    node.signal(port),
-                    address_in(self.ports[node.role], field, element),
-                    _FLOAT,
-                    unit,
-                )
-            states = _places_in(
-                self.states[node.role], f"{node.role.removeprefix('blocks.')}_", AxisUnits()
-            )
-            yield from (place for place in states if place.logged)
+            yield from self._block_signals(node)
 
-    def lay_out_row(
-        self, only: Collection[str] | None = None
-    ) -> tuple[list[Column], NDArray[np.int64]]:
-        """The log's columns, and the address of each word of a row."""
-        words: dict[int, int] = {}  # from a word's address to its offset in the row
+    def _axis_signals(self, axis: AxisLayout, driver_signals: Record) -> Iterator[_Signal]:
+        units = AxisUnits(axis.position_unit, axis.output_unit)
+        sample = self.samples[axis.name]
+        is_lead = address_of(sample) == address_of(self.lead)
+        # A block, a channel or a driver's signal that is called `applied` keeps that name.
+        taken = {signal.partition(".")[0] for signal in self.program.layout.further_signals}
+        taken |= {qualified(axis.name, field) for field in fields_of(driver_signals)}
+        for signal in _signals_in(sample, "", units):
+            if signal.name == "applied" and qualified(axis.name, "applied") in taken:
+                continue
+            if signal.name not in RUN_SIGNALS:
+                yield signal._replace(name=qualified(axis.name, signal.name))
+            elif is_lead:
+                yield signal
+
+        prefix = qualified(axis.name, "")
+        yield from _logged_signals_in(driver_signals, prefix, units.at_pins)
+        yield from _logged_signals_in(self.guard(axis.name), prefix, units)
+        for kind in ("hold", "differentiator", "controller", "filters"):
+            state = self.states.get(qualified(axis.name, kind))
+            if state:
+                yield from _logged_signals_in(state, qualified(axis.name, f"{kind}_"), units)
+
+    def _block_signals(self, node: Node) -> Iterator[_Signal]:
+        block = self.program.kernels[node.role]
+        assert isinstance(block, Block)
+        for index, (port, unit) in enumerate(node.outputs):
+            field, element = block.place_of(port, index)
+            address = address_in(self.ports[node.role], field, element)
+            yield _Signal(node.signal(port), address, _FLOAT, unit)
+        prefix = f"{node.role.removeprefix('blocks.')}_"
+        yield from _logged_signals_in(self.states[node.role], prefix, AxisUnits())
+
+    def lay_out_row(self, only: Collection[str] | None = None) -> RowLayout:
+        """Lays out a row of all logged signals, or of those in `only`.
+
+        The tick copies whole words, so small fields that share a word also share it in the row.
+        Raises `InputError` if there are too many signals.
+        """
+        row_offsets: dict[int, int] = {}  # by the address of a word
         columns = []
-        for place in self._places.values():
-            if place.logged and (only is None or place.name in only):
-                word, within = divmod(place.address, 8)
-                offset = words.setdefault(8 * word, 8 * len(words)) + within
-                columns.append(Column(place.name, place.dtype, offset, place.unit, place.labels))
+        for signal in self._signals.values():
+            if not signal.logged or (only is not None and signal.name not in only):
+                continue
+            byte_in_word = signal.address % WORD_BYTES
+            word_address = signal.address - byte_in_word
+            word_offset = row_offsets.setdefault(word_address, WORD_BYTES * len(row_offsets))
+            offset = word_offset + byte_in_word
+            columns.append(Column(signal.name, signal.dtype, offset, signal.unit, signal.labels))
         if len(columns) > MOST_SIGNALS:
-            mend = "use fewer blocks, or mark fields of their states as Scratch"
             raise InputError(
-                f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: {mend}"
+                f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: "
+                "use fewer blocks, or mark fields of their states as Scratch"
             )
-        return columns, np.array(list(words), np.int64)
+        return RowLayout(columns, np.array(list(row_offsets), np.int64))
 
 
-def _places_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Place]:
-    base, layout = address_of(record), dtype_of(record).fields
+def _signals_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Signal]:
+    """Yields the record's logged fields. A sample's other fields come too, for wires to read."""
+    base = address_of(record)
+    layout = dtype_of(record).fields
     assert layout is not None
     for name, field in fields_of(record).items():
         if field.logged or isinstance(record, Sample):
+            address = base + layout[name][1]
             unit = units.of(field.unit)
-            yield _Place(
-                prefix + name,
-                base + layout[name][1],
-                field.dtype.str,
-                unit,
-                field.labels,
-                field.logged,
-            )
+            yield _Signal(prefix + name, address, field.dtype.str, unit, field.labels, field.logged)
 
 
-def _words(records: Iterable[Any]) -> NDArray[np.int64]:
-    spans = [(address_of(record), dtype_of(record).itemsize) for record in records]
-    return np.concatenate(
-        [np.arange(address, address + size, 8) for address, size in [(0, 0), *spans]]
-    )
+def _logged_signals_in(record: Record, prefix: str, units: AxisUnits) -> Iterator[_Signal]:
+    return (signal for signal in _signals_in(record, prefix, units) if signal.logged)
+
+
+def _word_addresses(records: Iterable[Record]) -> NDArray[np.int64]:
+    """Returns the address of every word of the records, in order."""
+    addresses = [np.empty(0, np.int64)]
+    for record in records:
+        begin = address_of(record)
+        addresses.append(np.arange(begin, begin + dtype_of(record).itemsize, WORD_BYTES))
+    return np.concatenate(addresses)

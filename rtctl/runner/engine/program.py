@@ -1,13 +1,13 @@
-"""Turns an experiment into the kernels and numeric records that the tick runs."""
+"""Turns an experiment into a `Program`: the kernels and numeric records that the tick runs.
+
+The rehearsal, the real-time loop and the log all get the same program, so they cannot disagree.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from rtctl.contract import Kernel, Record
+from rtctl.contract import Converters, Kernel, Record
 from rtctl.contract.options import ENDLESS
 from rtctl.jit.checked import CheckedCode
 from rtctl.jit.record import fields_of, memory_of
@@ -20,22 +20,25 @@ from rtctl.kernels.signals.records import Source
 from rtctl.linear.hold_design import hold_gains
 from rtctl.log.layout import Layout, qualified
 from rtctl.model.experiment import Experiment
+from rtctl.model.task import Task
+from rtctl.numerics.arrays import Values
 from rtctl.realtime.limits import OF_BLOCKS, TIGHTER, Limits
 from rtctl.runner.engine.settings import channel_limits, limits_for, schedule_for
 
 
 @dataclass(frozen=True)
 class Program:
-    """A role is `AXIS.schedule`, `.hold`, `.differentiator`, `.controller`, `.filters` or `.limits`; or
-    `blocks.NAME`, `inputs.NAME` or `outputs.NAME`."""
+    """The kernels and parameters of a run, keyed by role. It holds no state.
 
-    rate: float
-    kernels: dict[str, Kernel]  # by role
+    An axis has the roles `AXIS.schedule`, `.hold`, `.differentiator`, `.controller`, `.filters` and
+    `.limits`. The other roles are `blocks.NAME`, `inputs.NAME` and `outputs.NAME`.
+    """
+
+    rate: float  # Hz
+    kernels: dict[str, Kernel]
     records: dict[str, Record]  # each kernel's gains, and each axis's and channel's limits
     layout: Layout = field(default_factory=Layout)
-    tables: Mapping[str, NDArray[np.float64]] = field(
-        default_factory=dict
-    )  # by role and field, each a matrix
+    tables: Mapping[str, Values] = field(default_factory=dict)  # matrices, by `ROLE.FIELD`
     has_users_plant: bool = False
 
     @property
@@ -64,20 +67,20 @@ class Program:
 
     @property
     def sources(self) -> dict[str, Source]:
-        return {
-            name: own
-            for role, record in self.records.items()
-            for name, own in sources_in(role, record).items()
-        }
+        """Every signal generator of the run, by name."""
+        sources = {}
+        for role, record in self.records.items():
+            sources.update(sources_in(role, record))
+        return sources
 
     @property
     def park_ticks(self) -> int:
-        """The most that a park can take."""
-        return max(each.longest_park_ticks for each in self.schedules)
+        """The most ticks that a park can take."""
+        return max(schedule.longest_park_ticks for schedule in self.schedules)
 
     @property
     def park_begins(self) -> int:
-        """The tick, unless the run is cut short."""
+        """The tick at which the park begins, unless the run is stopped early."""
         return self.schedules[0].approach_ticks + self.schedules[0].experiment_ticks
 
     @property
@@ -87,11 +90,12 @@ class Program:
 
     @property
     def usual_ticks(self) -> int:
-        """With a park that need not brake for long."""
-        return self.park_begins + max(each.park_ticks for each in self.schedules) + 1
+        """The number of rows of a run whose park need not brake for long."""
+        park_ticks = max(schedule.park_ticks for schedule in self.schedules)
+        return self.park_begins + park_ticks + 1
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A kernel's gains go as bytes, since their class may be known only to the kernel."""
+    def __getstate__(self) -> dict[str, object]:
+        """Pickles the gains as bytes, since their class may be known only to their kernel."""
         gains = {role: memory_of(self.records[role]).tobytes() for role in self.kernels}
         return vars(self) | {"records": self.records | gains}
 
@@ -101,99 +105,115 @@ class Program:
             self.records[role] = kernel.gains.over(bytearray(state["records"][role]))
 
     def changed(self, records: Mapping[str, Record]) -> "Program":
+        """Returns a program with these records replaced. It shares all others with this one."""
         return replace(self, records=self.records | dict(records))
 
 
 def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None) -> Program:
-    """`heat` is what earlier runs have left in each axis's coil, in A²."""
-    rig, rate = experiment.rig, experiment.rate
+    """Builds the program. `heat` is what earlier runs have left in each axis's coil, in A²."""
+    rig = experiment.rig
+    rate = experiment.rate
     driver = rig.driver(rate)
+    heat = heat or {}
     kernels: dict[str, Kernel] = {}
     records: dict[str, Record] = {}
-    for name, task in experiment.tasks.items():
-        axis, converters, warmth = task.axis, driver.converters(name), (heat or {}).get(name, 0.0)
-        strongest = max(map(abs, axis.limits.output))
-        given = axis.transfer.given_feedback() if axis.transfer else None
-        kernels |= {
-            qualified(name, "schedule"): schedule.step,
-            qualified(name, "hold"): hold_pid.step,
-        }
-        records |= {
-            qualified(name, "schedule"): schedule_for(
-                task, rate, experiment.duration, rig.approach_ticks(rate)
-            ),
-            qualified(name, "hold"): hold_gains(
-                axis.plant, rate, converters.sensor_resolution, strongest, given
-            ),
-            qualified(name, "limits"): limits_for(
-                axis, rate, converters, stepped=driver.stepped, heat=warmth
-            ),
-        }
-    for role, choice in experiment.choices.items():
-        kernels[role], records[role] = choice.kernel, choice.gains()
-    records |= {
-        f"inputs.{channel.name}": channel_limits(channel, rig.emergency_stop)
-        for channel in rig.inputs
-    }
-    records |= {
-        f"outputs.{channel.name}": channel_limits(channel, rig.enable) for channel in rig.outputs
-    }
-    program = Program(
-        rate, kernels, records, experiment.layout, experiment.tables, bool(experiment.rig.sources)
-    )
-    for node in experiment.layout.nodes:
-        if isinstance(own := records[node.role], Limits) and node.wires:
-            own.driving_min, own.driving_max = (
-                experiment.blocks[node.wires[0].signal].limits or ENDLESS
-            )
-    for name in program.axes:  # they share one loop, and one park
-        program.limits(name).longest_gap, program.limits(name).missed_share = (
-            rig.longest_gap,
-            rig.missed_share,
+    for axis, task in experiment.tasks.items():
+        converters = driver.converters(axis)
+        kernels[qualified(axis, "schedule")] = schedule.step
+        kernels[qualified(axis, "hold")] = hold_pid.step
+        records[qualified(axis, "schedule")] = schedule_for(
+            task, rate, experiment.duration, rig.approach_ticks(rate)
         )
-        program.schedule(name).longest_park_ticks = program.park_ticks
+        records[qualified(axis, "hold")] = _hold_gains_for(task, rate, converters)
+        records[qualified(axis, "limits")] = limits_for(
+            task.axis, rate, converters, stepped=driver.stepped, heat=heat.get(axis, 0.0)
+        )
+    for role, choice in experiment.choices.items():
+        kernels[role] = choice.kernel
+        records[role] = choice.gains()
+    for channel in rig.inputs:
+        records[f"inputs.{channel.name}"] = channel_limits(channel, rig.emergency_stop)
+    for channel in rig.outputs:
+        records[f"outputs.{channel.name}"] = channel_limits(channel, rig.enable)
+
+    program = Program(
+        rate, kernels, records, experiment.layout, experiment.tables, bool(rig.sources)
+    )
+    _set_driving_ranges(program, experiment)
+    for axis in program.axes:  # all axes share one loop, and one park
+        program.limits(axis).longest_gap = rig.longest_gap
+        program.limits(axis).missed_share = rig.missed_share
+        program.schedule(axis).longest_park_ticks = program.park_ticks
     return program
 
 
+def _hold_gains_for(task: Task, rate: float, converters: Converters) -> Record:
+    axis = task.axis
+    max_output = max(map(abs, axis.limits.output))
+    given_gains = axis.transfer.given_feedback() if axis.transfer else None
+    return hold_gains(axis.plant, rate, converters.sensor_resolution, max_output, given_gains)
+
+
+def _set_driving_ranges(program: Program, experiment: Experiment) -> None:
+    """Tells the guards of each axis that a block drives between which limits that block stays."""
+    for node in experiment.layout.nodes:
+        limits = program.records[node.role]
+        if isinstance(limits, Limits) and node.wires:
+            block = experiment.blocks[node.wires[0].signal]
+            limits.driving_min, limits.driving_max = block.limits or ENDLESS
+
+
 def sources_in(role: str, record: Record) -> dict[str, Source]:
-    """By the name of the signal or the block. They are not copies."""
+    """Returns the record's signal generators, not copies, by the name of their signal or block."""
     if isinstance(record, Schedule):
-        return {
-            role.removesuffix("schedule") + part: own
-            for part, own in zip(PARTS, record.sources, strict=True)
-        }
-    return {role: record} if isinstance(record, Source) else {}
+        prefix = role.removesuffix("schedule")
+        return {prefix + part: source for part, source in zip(PARTS, record.sources, strict=True)}
+    if isinstance(record, Source):
+        return {role: record}
+    return {}
 
 
 def hand_over_systems(before: Program, after: Program) -> None:
+    """Prepares each linear system of `after` to take over the state of its predecessor."""
     for role, record in after.records.items():
-        if isinstance(record, System) and isinstance(old := before.records.get(role), System):
-            hand_over(old, record)
+        predecessor = before.records.get(role)
+        if isinstance(record, System) and isinstance(predecessor, System):
+            hand_over(predecessor, record)
 
 
 def program_after(
     before: Program, experiment: Experiment, restarted: Collection[str] = ()
 ) -> Program:
-    """The program that a live change leads to. It keeps the kernels, and what the guards know of the rig.
+    """Returns the program after a live change to `experiment`.
 
-    The signals that are `restarted` take their time from the change on.
+    It keeps the kernels, the hold PIDs, and what the guards know of the rig. The signals that are
+    `restarted` count their time from the change on.
     """
     program = replace(program_for(experiment), kernels=before.kernels, tables=before.tables)
     hand_over_systems(before, program)
-    earlier = before.sources
+    earlier_sources = before.sources
     for name, source in program.sources.items():
-        source.signal.restarts = earlier[name].signal.restarts + (name in restarted)
+        source.signal.restarts = earlier_sources[name].signal.restarts
+        if name in restarted:
+            source.signal.restarts += 1
+    fixed_limits = fields_of(Limits).keys() - {*TIGHTER, *OF_BLOCKS}
     for axis in program.axes:
-        for name in fields_of(Limits).keys() - {*TIGHTER, *OF_BLOCKS}:
+        for name in fixed_limits:
             setattr(program.limits(axis), name, getattr(before.limits(axis), name))
         program.records[qualified(axis, "hold")] = before.records[qualified(axis, "hold")]
-        old, new = before.schedule(axis), program.schedule(axis)
-        new.longest_park_ticks = old.longest_park_ticks  # the ring has kept room for no more
-        new.model = old.model
-        was, now = memory_of(old), memory_of(new)
-        moved = was["sources"].tobytes() != now["sources"].tobytes()
-        new.blend, now["before"] = (
-            old.blend + moved,
-            was["sources"]["signal"] if moved else was["before"],
-        )
+        _continue_schedule(before.schedule(axis), program.schedule(axis))
     return program
+
+
+def _continue_schedule(old: Schedule, new: Schedule) -> None:
+    """Makes `new` go on from `old`. If its signals differ, it blends over from the old ones."""
+    new.longest_park_ticks = old.longest_park_ticks  # the ring has kept room for no more
+    new.model = old.model
+    old_memory = memory_of(old)
+    new_memory = memory_of(new)
+    if old_memory["sources"].tobytes() != new_memory["sources"].tobytes():
+        new.blend = old.blend + 1
+        new_memory["before"] = old_memory["sources"]["signal"]
+    else:
+        new.blend = old.blend
+        new_memory["before"] = old_memory["before"]

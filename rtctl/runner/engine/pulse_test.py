@@ -1,12 +1,20 @@
-"""Knocks a simulated loop, and sees whether it comes back to rest.
+"""The pulse test: disturbs a simulated loop at rest, and sees whether it comes back to rest.
 
-Friction can hold an unstable loop still until something frees the axis. So the signals are stilled, and a pulse
-is added to the output. The oscillation guard gives the verdict.
+Friction can hold an unstable loop still until something frees the axis, so a run that completes
+does not prove stability. The test therefore freezes the experiment's signals, adds a rectangular
+pulse to each axis's output, and lets the oscillation guard give the verdict.
+
+The pulse has the height u = half of the output's headroom above the load. It lasts as long as an
+axis without a controller takes to move by d = 5 % of its travel:
+
+    T = max(sqrt(2 inertia d / u), drag d / u)
+
+with the inertia and the drag in units of the output. The rehearsal and `tune` both use the test.
 """
 
+import copy
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,26 +31,27 @@ from rtctl.realtime.limits import Limits
 from rtctl.runner.engine.program import Program
 from rtctl.runner.engine.trips import source_of
 from rtctl.runner.engine.unpaced import Simulation
-from rtctl.runner.engine.variations import without_waves
 
-# The knock is about what a hand or a cable's snag gives. All of these are empirical.
-_HEIGHT = 0.5  # of the output that is left above the load
-_DISPLACEMENT = 0.05  # of the travel: how far it pushes an axis that has no controller
-_LONGEST_PULSE = 0.1  # s
-_PULSE_WITHOUT_MODEL = 0.01  # s
-_LIGHT = 0.125  # of that knock: for a loop that it throws out of its range
-_AT = 0.3  # s
-_WATCHED = (
-    30.0  # s for which a loop that does not come to rest is watched, if its experiment is shorter
-)
-_WINDOW = 1.0  # s over which a swing is measured
-_MOST_TICKS = 2_000_000  # at a very high rate, the watch ends sooner
-_AT_REST = 0.005  # of the travel: the error's swing
-_GROWTH = 1.2  # of the output's swing, from one window to the next
+# The pulse is about what a hand or a snagged cable gives. All of these constants are empirical.
+_HEADROOM_FRACTION = 0.5
+_TRAVEL_FRACTION = 0.05
+_MAX_PULSE_LENGTH = 0.1  # s
+_MIN_PULSE_TICKS = 2
+_PULSE_LENGTH_WITHOUT_MODEL = 0.01  # s
+_LIGHT_PULSE = 0.125  # of the full pulse: for a loop that the full one throws out of its range
+_FIRST_PULSE_TIME = 0.3  # s
+
+_WATCH_TIME = 30.0  # s: how long a restless loop is watched, if its experiment is shorter
+_MAX_WATCH_TICKS = 2_000_000  # at a very high rate, the watch ends sooner
+_WINDOW = 1.0  # s over which a peak-to-peak swing is measured
+_REST_ERROR_FRACTION = 0.005  # of the travel: the largest swing of the error that counts as rest
+_GROWTH_RATIO = 1.2  # of the output's swing from one window to the next, above which it grows
 
 
 @dataclass(frozen=True)
-class Failure:
+class PulseFailure:
+    """An axis that did not recover from the pulse, and how that showed."""
+
     axis: AxisLayout
     finding: str
 
@@ -50,126 +59,160 @@ class Failure:
         return self.axis.about(self.finding)
 
 
-def may_rely_on_friction(experiment: Experiment) -> bool:
-    """A user's code may compensate friction, and would then be unstable only on a plant that has none."""
-    return any(choice.source for choice in experiment.choices.values())
+def axes_to_test_without_friction(experiment: Experiment) -> list[str]:
+    """Returns the axes whose loop must also pass the test once their friction is removed.
+
+    There are none if the experiment has a user's code. That may compensate friction, and would
+    then be unstable only on a plant that has none.
+    """
+    if any(choice.source for choice in experiment.choices.values()):
+        return []
+    return list(experiment.rig.axes_with_own_plant)
 
 
-def knock(experiment: Experiment, program: Program) -> Failure | None:
-    """`experiment` has a stepped rig. Returns None if the loop recovers."""
+def run_pulse_test(experiment: Experiment, program: Program) -> PulseFailure | None:
+    """Returns the failure, or None if the loop recovers. The experiment's rig must be simulated."""
     if all(program.limits(axis).oscillation == math.inf for axis in program.axes):
         return None
-    loaded = any(axis.options.faults for axis in experiment.rig.driver_choice.axes)
-    for strength in (1.0, _LIGHT):
-        with Simulation(experiment, _with_knocks(program, strength, loaded=loaded)).opened() as run:
-            _watch(run)
-            if not run.last_row["trip"]:
+    has_faults = any(axis.options.faults for axis in experiment.rig.driver_choice.axes)
+    for strength in (1.0, _LIGHT_PULSE):
+        pulsed = _with_pulses(program, strength, has_faults=has_faults)
+        with Simulation(experiment, pulsed).opened() as run:
+            _run_until_at_rest(run)
+            if not run.machine.sample.trip:
                 return None
-            if failure := _failure(run, lightly=strength == _LIGHT):
-                return failure
+            failure = _diagnose_trip(run, pulse_was_light=strength == _LIGHT_PULSE)
+        if failure:
+            return failure
     return None
 
 
-def _with_knocks(program: Program, strength: float, *, loaded: bool) -> Program:
-    knocked = without_waves(program)
-    for index, axis in enumerate(knocked.axes):
-        limits = knocked.limits(axis)
-        limits.oscillation_trips = limits.saturation_trips = 1
-        limits.unloaded = not loaded
-        # The knock is not the experiment, whose own trials judge these.
-        limits.coil_current = limits.response = limits.frozen = math.inf
-        schedule = knocked.schedule(axis)
+def _with_pulses(program: Program, strength: float, *, has_faults: bool) -> Program:
+    """Returns a copy with frozen signals, a pulse on each axis, and guards that trip."""
+    pulsed = program.changed(
+        {role: copy.deepcopy(record) for role, record in program.records.items()}
+    )
+    for source in pulsed.sources.values():
+        _freeze(source.signal)
+    watch_ticks = round(_WATCH_TIME * program.rate)
+    for index, axis in enumerate(pulsed.axes):
+        limits = pulsed.limits(axis)
+        limits.oscillation_trips = 1
+        limits.saturation_trips = 1
+        limits.unloaded = not has_faults
+        # The pulse is not part of the experiment, whose other trials judge these limits.
+        limits.coil_current = math.inf
+        limits.response = math.inf
+        limits.frozen = math.inf
+
+        schedule = pulsed.schedule(axis)
         schedule.blend = 0
-        schedule.experiment_ticks = min(
-            max(schedule.experiment_ticks, round(_WATCHED * program.rate)), _MOST_TICKS
-        )
-        # Unlike instants, so that the knocks reach the modes in which coupled axes move against each other.
-        start = _AT + index * _LONGEST_PULSE
-        _set_pulse(
-            schedule.sources[PARTS.index("disturbance")].signal,
-            limits,
-            program.rate,
-            start,
-            strength,
-        )
-    return knocked
+        ticks = max(schedule.experiment_ticks, watch_ticks)
+        schedule.experiment_ticks = min(ticks, _MAX_WATCH_TICKS)
+
+        # Staggered pulses also excite the modes in which coupled axes move against each other.
+        start = _FIRST_PULSE_TIME + index * _MAX_PULSE_LENGTH
+        disturbance = schedule.sources[PARTS.index("disturbance")].signal
+        _set_pulse(disturbance, limits, program.rate, start, strength)
+    return pulsed
+
+
+def _freeze(signal: Signal) -> None:
+    """Holds each term that keeps changing at its initial value. Steps stay."""
+    for term in signal.terms:
+        if term.shape != Shape.STEP:
+            term.offset = term.rest
+            term.shape = Shape.STEP
+            term.amplitude = 0.0
 
 
 def _set_pulse(signal: Signal, limits: Limits, rate: float, start: float, strength: float) -> None:
-    """It takes the place of the signal's terms, and keeps the signal's first value."""
-    upwards = limits.output_max - limits.hold
-    downwards = limits.output_min - limits.hold
-    height = _HEIGHT * max(upwards, downwards, key=abs)
-    length = max(_pulse_length(limits, abs(height)), 2 / rate)
+    """Replaces the signal's terms by a pulse that starts from the signal's initial value."""
+    upward_headroom = limits.output_max - limits.hold
+    downward_headroom = limits.output_min - limits.hold
+    height = _HEADROOM_FRACTION * max(upward_headroom, downward_headroom, key=abs)
+    length = max(_pulse_length(limits, abs(height)), _MIN_PULSE_TICKS / rate)
     level = sum(term.offset for term in signal.terms[: signal.count])
     rise = Term(shape=Shape.STEP, at=start, amplitude=strength * height, offset=level)
     fall = Term(shape=Shape.STEP, at=start + length, amplitude=-strength * height)
-    for place, term in zip(signal.terms, (rise, fall), strict=False):
-        memory_of(place)[:] = memory_of(term)
+    memory_of(signal.terms[0])[:] = memory_of(rise)
+    memory_of(signal.terms[1])[:] = memory_of(fall)
     signal.count = 2
 
 
 def _pulse_length(limits: Limits, height: float) -> float:
+    """Returns T of the module's docstring, in seconds."""
     if not limits.inertia:
-        return _PULSE_WITHOUT_MODEL
-    distance = _DISPLACEMENT * limits.travel
+        return _PULSE_LENGTH_WITHOUT_MODEL
+    distance = _TRAVEL_FRACTION * limits.travel
     against_inertia = math.sqrt(2 * limits.inertia * distance / height)
     against_damping = limits.drag * distance / height
-    return min(max(against_inertia, against_damping), _LONGEST_PULSE)
+    return min(max(against_inertia, against_damping), _MAX_PULSE_LENGTH)
 
 
-def _watch(run: Simulation) -> None:
-    """Runs until every axis has come to rest after its knock, or to the end."""
+def _run_until_at_rest(run: Simulation) -> None:
+    """Runs until every axis has come to rest after its pulse, or until the run ends."""
     program = run.machine.program
-    window = round(_WINDOW * program.rate)
-    run.connect(window)
-    knocks_end = _AT + len(program.axes) * _LONGEST_PULSE
-    swings_before = dict.fromkeys(program.axes, 0.0)
-    for rows in run.machine.batches(window):
-        if rows["time"][0] < knocks_end:
+    axes = program.axes
+    signals = {"time"}
+    for axis in axes:
+        signals.update((qualified(axis, "output"), qualified(axis, "error")))
+    window_ticks = round(_WINDOW * program.rate)
+    run.connect(window_ticks, signals=signals)
+
+    pulses_end = _FIRST_PULSE_TIME + len(axes) * _MAX_PULSE_LENGTH
+    previous_swings = dict.fromkeys(axes, 0.0)
+    for rows in run.machine.batches(window_ticks):
+        if rows["time"][0] < pulses_end:
             continue
-        swings = {axis: _swing(rows, axis, "output") for axis in program.axes}
-        growing = any(swings[axis] > _GROWTH * swings_before[axis] for axis in program.axes)
+        swings = {axis: _peak_to_peak(rows, axis, "output") for axis in axes}
+        growing = any(swings[axis] > _GROWTH_RATIO * previous_swings[axis] for axis in axes)
         moving = any(
-            _swing(rows, axis, "error") > _AT_REST * program.limits(axis).travel
-            for axis in program.axes
+            _peak_to_peak(rows, axis, "error") > _REST_ERROR_FRACTION * program.limits(axis).travel
+            for axis in axes
         )
         if not growing and not moving:
             return
-        swings_before = swings
+        previous_swings = swings
 
 
-def _swing(rows: NDArray[Any], axis: str, signal: str) -> float:
+def _peak_to_peak(rows: NDArray[np.void], axis: str, signal: str) -> float:
     return float(np.ptp(rows[qualified(axis, signal)]))
 
 
-def _failure(run: Simulation, *, lightly: bool) -> Failure | None:
-    """A knock may throw a sound but soft loop out of its range, so not every trip is a failure."""
+def _diagnose_trip(run: Simulation, *, pulse_was_light: bool) -> PulseFailure | None:
+    """Returns the instability behind the run's trip, or None if the trip does not show one.
+
+    A pulse may throw a stable loop of low gain out of its range, so not every trip is a failure.
+    """
     last_row = run.last_row
-    program = run.machine.program
     if last_row["phase"] != Phase.EXPERIMENT:
         return None
+    program = run.machine.program
     source = source_of(last_row, program.layout)
-    for axis in sorted(program.layout.axes, key=lambda axis: axis.name != source):
-        row = of_axis(last_row, axis.name)
+    source_first = sorted(program.layout.axes, key=lambda axis: axis.name != source)
+    for axis in source_first:
         limits = program.limits(axis.name)
         if limits.oscillation == math.inf:
             continue
-        if row["guard_oscillation"]:
-            return Failure(
-                axis,
-                f"after a knock, the loop oscillates by itself at {row['guard_oscillation']:.3g} Hz",
-            )
-        saturated = last_row["trip"] == Trip.SATURATION and axis.name == source
-        swinging = run.machine.memory.guard(axis.name).output_cycles.elapsed < limits.saturation / 2
+        row = of_axis(last_row, axis.name)
+        frequency = row["guard_oscillation"]
+        if frequency:
+            symptom = f"the loop oscillates by itself at {frequency:.3g} Hz"
+            return PulseFailure(axis, f"after a disturbance pulse, {symptom}")
+        if axis.name != source:
+            continue
+
+        saturated = last_row["trip"] == Trip.SATURATION
+        time_in_cycle = run.machine.memory.guard(axis.name).output_cycles.elapsed
+        swinging = time_in_cycle < limits.saturation / 2
         if saturated and swinging and axis.name in run.experiment.rig.axes_with_own_plant:
-            return Failure(axis, "after a knock, the loop oscillates between the output's limits")
-        left_its_range = (
-            last_row["trip"] in (Trip.POSITION_WINDOW, Trip.SATURATION) and axis.name == source
-        )
+            symptom = "the loop oscillates between the output's limits"
+            return PulseFailure(axis, f"after a disturbance pulse, {symptom}")
+
+        left_range = last_row["trip"] in (Trip.POSITION_WINDOW, Trip.SATURATION)
         pushes_outwards = axis.has_reference and row["control"] * row["error"] > 0
-        if lightly and left_its_range and pushes_outwards:
-            return Failure(
-                axis, "after a light knock, the controller drives the axis away from its reference"
-            )
+        if pulse_was_light and left_range and pushes_outwards:
+            symptom = "the controller drives the axis away from its reference"
+            return PulseFailure(axis, f"after a light disturbance pulse, {symptom}")
     return None

@@ -1,169 +1,312 @@
-"""Plays a program on the rig's model before it meets the rig: on several noises and plants, cut short, and knocked."""
+"""Simulates a run on the rig's model before it meets the rig, and refuses it if it would trip.
 
-import copy
+`run`, `check` and the commissioning procedures call `rehearse`; a live change calls
+`rehearse_change`. A rehearsal uses the kernels and numbers that will run, on the ordinary tick,
+with the driver's noise and converter resolution. It has four stages:
+
+1. Plan the trials (`_plan_trials`):
+
+   ===============================================  ===================
+   trial                                            if it trips
+   ===============================================  ===================
+   the whole run, as modelled                       the run is refused
+   a stop at each of many instants of that run      the run is refused
+   the whole run on other noise seeds               the run is refused
+   the whole run on plants that are off the model   a warning
+   ===============================================  ===================
+
+2. Play them, one on each core (`_play_trials`). `rehearsal_trial` plays a single one.
+3. Disturb the loop at rest, to expose an instability that friction hides (`_run_pulse_tests`).
+4. Check that each differentiator followed the motion (`_check_differentiators`).
+"""
+
 import math
 import threading
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import ExitStack
 
-import numpy as np
-from numpy.typing import NDArray
-
-from rtctl.contract import Phase
-from rtctl.contract.driver import Resumable
-from rtctl.contract.sample import Request, Trip
 from rtctl.errors import RigError
-from rtctl.jit.record import memory_of
-from rtctl.linear.perturbations import REHEARSAL_TOLERANCE
-from rtctl.log.alerts import describe_alerts
-from rtctl.log.layout import qualified
-from rtctl.log.model import of_axis
+from rtctl.linear.perturbations import REHEARSAL_TOLERANCE, Perturbation, rehearsal_perturbations
 from rtctl.model.experiment import Experiment
+from rtctl.model.rig import Rig
 from rtctl.model.simulated_rig import AS_MODELLED, Truth, common_seed, on_model, plant_changes
-from rtctl.runner.engine.header import describe_kernels
-from rtctl.runner.engine.limit_margins import Closeness
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.pulse_test import knock, may_rely_on_friction
-from rtctl.runner.engine.trips import describe_trip, source_of
+from rtctl.runner.engine.pulse_test import axes_to_test_without_friction, run_pulse_test
+from rtctl.runner.engine.rehearsal_trial import BATCH_ROWS, Present, Stage, Trial
 from rtctl.runner.engine.unpaced import Simulation
-from rtctl.runner.engine.variations import other_plants
 from rtctl.runner.engine.velocity_check import (
     VelocityCheck,
     checks_of_simulation,
-    is_guarded,
-    ran_soundly,
-    verdict,
+    has_saturation_guards,
+    judge_velocities,
+    ran_without_alerts,
 )
-from rtctl.simd.backlog import backlog, set_backlog
-from rtctl.simd.batch_simulation import FEWEST, WORTH_COMPILING, play, ready_for
-from rtctl.simd.code import WIDTHS
 from rtctl.system import linux as system
 
-_BATCH = 8192  # rows
-_SEEDS, _FEWER_SEEDS = 8, 4  # the latter for a live change, and for a run of more than
-_LONG_RUN = 1_000_000  # ticks
-_PREVIEW = 200_000  # ticks, about a tenth of a second of computing
-_STOPS = 32
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no periodic signal
-_LIVE_HORIZON, _LIVE_GLANCE = (
-    600.0,
-    30.0,
-)  # s: of a live change on the first seed, and in every other trial
+__all__ = [
+    "Present",
+    "WouldTrip",
+    "glance_at",
+    "preview_differentiators",
+    "rehearse",
+    "rehearse_change",
+]
 
-Counter = Callable[
-    [int, int], None
-]  # is told how many of how many ticks are done, and may raise to cancel
+# A marginal run passes on some noise seeds and trips on others, so several are tried. The counts
+# are empirical: they weigh the chance of missing such a run against the user's wait.
+_SEEDS = 8
+_FEWER_SEEDS = 4  # for a live change, and for a long run
+_LONG_RUN_TICKS = 1_000_000
+
+# The user may stop a run at any instant, so the park must succeed from anywhere. Empirical.
+_LIFT_STOP_FRACTIONS = (0.3, 0.6, 1.0)  # of the approach's lift
+_MAX_EXPERIMENT_STOPS = 32
+_MIN_EXPERIMENT_STOPS = 4
+_PARK_TICK_BUDGET = 2_000_000  # for all those stops together: a long park gets fewer of them
+# Multiples of the golden ratio, modulo 1, spread evenly and fall in step with no periodic signal.
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+# The run goes on while a live change is rehearsed, so the trials are bounded. Empirical.
+_LIVE_HORIZON = 600.0  # s, of the first trial
+_LIVE_SHORT_HORIZON = 30.0  # s, of every other trial
+_GLANCE_HORIZON = 2.0  # s, beyond the time of a lift
+
+_PREVIEW_TICKS = 200_000  # about a tenth of a second of computing
+_PROGRESS_INTERVAL = 0.05  # s
+
+# Receives the ticks that are done and the ticks in all. It may raise, to cancel the rehearsal.
+ProgressCallback = Callable[[int, int], None]
 
 
 class WouldTrip(RigError):
-    """The rehearsal's refusal."""
-
-
-@dataclass(frozen=True)
-class Present:
-    """A live run after its latest tick."""
-
-    state: NDArray[np.int64]  # as `Machine.state` gives it
-    tick: int
-    loads: Mapping[str, float]  # the output that would hold each axis still
-
-
-@dataclass
-class _Trial:
-    truth: Truth
-    until: int  # a tick
-    refuses: bool = True  # or only warns
-    circumstance: str = ""
-    stops: Sequence[int] = ()
-    # What came of it.
-    done: int = 0
-    trip: str | None = None
-    alerts: list[str] = field(default_factory=list)
-    margins: list[Closeness] = field(
-        default_factory=list
-    )  # of each axis, for a trial that can refuse
-    velocities: dict[str, VelocityCheck] = field(
-        default_factory=dict
-    )  # by axis, for the first trial
-
-    def add(self, rows: NDArray[Any]) -> None:
-        self.done += len(rows)
-        for margins in self.margins:
-            margins.add(rows)
-        for check in self.velocities.values():
-            check.add(rows)
+    """The run is refused, because it fails in a simulation of the rig's model."""
 
 
 def rehearse(
     experiment: Experiment,
     program: Program | None = None,
-    counter: Counter | None = None,
+    counter: ProgressCallback | None = None,
     *,
     compiles: bool = False,
 ) -> list[str]:
-    """Raises `WouldTrip` if the run would trip on the rig's model. Gives warnings.
+    """Rehearses a whole run, and returns the warnings. `compiles` has no effect.
 
-    If it `compiles`, it makes code for the lanes where that pays, and meanwhile the `counter` cannot cancel it.
+    Raises `WouldTrip` if the run would trip on the rig's model, or if the rig has no model.
     """
     if not experiment.rig.modelled:
         raise WouldTrip(
-            f"{experiment.name}: cannot be rehearsed, because {experiment.rig.name} has no model: give it a plant"
+            f"{experiment.name}: cannot be rehearsed, because {experiment.rig.name} has no model: "
+            "give it a plant"
         )
-    rehearsal = _Rehearsal(experiment, program or program_for(experiment), None)
-    ticks = rehearsal.program.ticks
-    trials = rehearsal.trials(_SEEDS if ticks <= _LONG_RUN else _FEWER_SEEDS, ticks, ticks)
+    stage = Stage(experiment, program or program_for(experiment))
+    ticks = stage.program.ticks
+    seeds = _SEEDS if ticks <= _LONG_RUN_TICKS else _FEWER_SEEDS
+    trials = _plan_trials(stage, seeds, nominal_end=ticks, end=ticks)
+    nominal = trials[0]
     try:
-        warnings = rehearsal.judge(trials, counter, compiles) + rehearsal.judge_knocks()
-    except WouldTrip as refusal:  # a wrong velocity may be its cause
-        causes = _judge_differentiators(experiment, trials[0].velocities, refuses=False)
+        _play_trials(stage, trials, counter)
+        warnings = _collect_warnings(stage, trials)
+        warnings += _run_pulse_tests(stage)
+    except WouldTrip as refusal:
+        # A wrong velocity estimate may be what caused the trip.
+        causes = _check_differentiators(experiment, nominal.velocity_checks, may_refuse=False)
         raise WouldTrip(". Also, ".join([str(refusal), *causes])) from None
-    refuses = not trials[0].alerts and is_guarded(rehearsal.program)
-    return warnings + _judge_differentiators(experiment, trials[0].velocities, refuses=refuses)
-
-
-def preview_differentiators(experiment: Experiment, program: Program) -> list[str]:
-    """For a simulation, which has no rehearsal: plays its beginning, and judges only the velocities, likewise."""
-    checks = checks_of_simulation(experiment, program)
-    if not checks:
-        return []
-    with Simulation(experiment, program).opened() as run:
-        run.connect(_BATCH)
-        for rows in run.machine.batches(_BATCH, until=min(program.ticks, _PREVIEW)):
-            for check in checks.values():
-                check.add(rows)
-        return _judge_differentiators(experiment, checks, refuses=ran_soundly(run.machine))
-
-
-def _judge_differentiators(
-    experiment: Experiment, checks: Mapping[str, VelocityCheck], *, refuses: bool
-) -> list[str]:
-    warnings, refusal = verdict(experiment, checks, refuses=refuses)
-    if refusal:
-        raise WouldTrip(f"{experiment.name}: in a simulation, {refusal}")
+    may_refuse = not nominal.alerts and has_saturation_guards(stage.program)
+    warnings += _check_differentiators(experiment, nominal.velocity_checks, may_refuse=may_refuse)
     return warnings
 
 
+def _plan_trials(stage: Stage, seeds: int, *, nominal_end: int, end: int) -> list[Trial]:
+    """Returns the nominal trial, then those on other seeds, then those on perturbed plants.
+
+    The nominal trial runs up to the tick `nominal_end`, and the others up to `end`.
+    """
+    nominal = Trial(AS_MODELLED, nominal_end, is_nominal=True, stop_ticks=_plan_stops(stage, end))
+    for axis in stage.program.layout.axes:
+        nominal.velocity_checks[axis.name] = VelocityCheck(stage.experiment, axis)
+    trials = [nominal]
+
+    first_seed = common_seed(stage.model_rig)
+    for seed in range(first_seed + 1, first_seed + seeds):
+        trials.append(Trial(Truth(seed=seed), end, f" with other noise (seed {seed})"))
+
+    for truth, description in perturbed_plants(stage.experiment.rig):
+        condition = " " + description.replace("%", " %")
+        trials.append(Trial(truth, end, condition, trip_refuses=False))
+    return trials
+
+
+def _plan_stops(stage: Stage, end_tick: int) -> list[int]:
+    """Returns the ticks at which to try a stop: a few in the approach, the rest after it."""
+    schedule = max(stage.program.schedules, key=lambda schedule: schedule.park_ticks)
+    if not schedule.park_ticks:
+        return []
+    ticks = {round(fraction * schedule.lift_ticks) for fraction in _LIFT_STOP_FRACTIONS}
+
+    begin = max(stage.first_tick, schedule.approach_ticks)
+    end = min(end_tick, stage.program.park_begins)
+    affordable = _PARK_TICK_BUDGET // schedule.park_ticks
+    count = max(_MIN_EXPERIMENT_STOPS, min(_MAX_EXPERIMENT_STOPS, affordable))
+    for number in range(1, count + 1):
+        fraction = number * _GOLDEN_RATIO % 1
+        ticks.add(begin + int(fraction * (end - begin)))
+    return sorted(tick for tick in ticks if stage.first_tick <= tick < end)
+
+
+def perturbed_plants(rig: Rig) -> Iterator[tuple[Truth, str]]:
+    """Yields plants near the rig's model, each with the words that describe it."""
+    models = {name: rig.axes[name].plant for name in rig.axes_with_own_plant}
+    perturbations = rehearsal_perturbations() if models else ()
+    descriptions = set()
+    for perturbation in perturbations:
+        changes = {name: perturbation.changes(plant) for name, plant in models.items()}
+        description = _describe_perturbation(perturbation, set().union(*changes.values()))
+        if description in descriptions:  # with nothing but a mass, two of the four are the same
+            continue
+        descriptions.add(description)
+        plants = {name: plant_changes(**values) for name, values in changes.items()}
+        yield Truth(plants=plants), description
+    if rig.shared_plant is not None:
+        for error in (REHEARSAL_TOLERANCE, -REHEARSAL_TOLERANCE):
+            input_gain = rig.shared_plant.input_gain * (1 + error)
+            yield Truth(input_gain=input_gain), f"with {error:+.0%} input_gain"
+
+
+def _describe_perturbation(perturbation: Perturbation, changed_keys: set[str]) -> str:
+    """Returns a phrase such as "with +20% mass and -20% damping"."""
+    inertia_keys = " or ".join(sorted(changed_keys & {"mass", "inertia"}))
+    parts = [f"{perturbation.mass - 1:+.0%} {inertia_keys}"]
+    if "damping" in changed_keys:
+        parts.append(f"{perturbation.damping - 1:+.0%} damping")
+    if "stiffness" in changed_keys:
+        parts.append(f"{perturbation.stiffness - 1:+.0%} stiffness")
+    if "modes" in changed_keys:
+        parts.append(f"{perturbation.mode_frequency - 1:+.0%} mode frequencies")
+    if len(parts) == 1:
+        return f"with {parts[0]}"
+    return f"with {', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def _play_trials(
+    stage: Stage, trials: Sequence[Trial], report_progress: ProgressCallback | None = None
+) -> None:
+    """Plays the trials in threads, which run in parallel since the tick releases the GIL.
+
+    Raises `WouldTrip` for the first trial whose trip refuses the run. First means in the order of
+    `trials`, so that the message does not depend on the threads' timing.
+    """
+    total_ticks = sum(trial.end_tick - stage.first_tick for trial in trials)
+    cancelled = threading.Event()
+    with ExitStack() as stack:
+        runs = [stack.enter_context(stage.open(trial.truth)) for trial in trials]
+        # The first connection compiles the kernels. Only the main thread hears Ctrl-C meanwhile.
+        stage.connect(trials[0], runs[0])
+        threads = stack.enter_context(ThreadPoolExecutor(system.usable_cores()))
+        stack.callback(cancelled.set)  # before the pool waits for its threads
+        futures = [threads.submit(stage.play, trials[0], runs[0], cancelled)]
+        for trial, run in zip(trials[1:], runs[1:], strict=True):
+            stage.connect(trial, run)
+            futures.append(threads.submit(stage.play, trial, run, cancelled))
+
+        for trial, future in zip(trials, futures, strict=True):
+            finished = False
+            while not finished:
+                if report_progress:
+                    report_progress(sum(other.ticks_done for other in trials), total_ticks)
+                finished = bool(wait([future], _PROGRESS_INTERVAL).done)
+            future.result()  # raises what the thread raised
+            if trial.trip and trial.trip_refuses:
+                raise WouldTrip(
+                    f"{stage.experiment.name}: would trip in its rehearsal on the rig's model"
+                    f"{trial.trip}"
+                )
+
+
+def _collect_warnings(stage: Stage, trials: Sequence[Trial]) -> list[str]:
+    """Returns the warnings of trials that have been played, and have not refused the run."""
+    warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts]
+
+    for axis, margins in stage.new_margins().items():
+        for trial in trials:
+            if trial.margins:
+                margins.merge(trial.margins[axis])
+        warnings += margins.warnings()
+
+    trips = [trial.trip for trial in trials if trial.trip]
+    if trips:
+        percent = 100 * REHEARSAL_TOLERANCE
+        warnings.append(f"a plant {percent:g} % off the model would trip,{trips[0]}")
+    return warnings + stage.experiment.unmodelled_inputs()
+
+
+def _run_pulse_tests(stage: Stage) -> list[str]:
+    """Runs the pulse test on the model, and again without the model's friction.
+
+    Raises `WouldTrip` if the loop does not recover. Where the oscillation guard only warns, this
+    returns a warning instead.
+    """
+    experiment = stage.experiment
+    models = {"": on_model(experiment, converters=True)}
+    frictionless_plants = {
+        axis: plant_changes(friction=0.0)
+        for axis in axes_to_test_without_friction(experiment)
+        if experiment.rig.axes[axis].plant.breakaway
+    }
+    if frictionless_plants:
+        # The converters are ideal too: only friction lets a loop rest between two of their steps.
+        frictionless = on_model(experiment, Truth(plants=frictionless_plants))
+        models[", once friction no longer holds it"] = frictionless
+
+    for condition, model in models.items():
+        failure = run_pulse_test(model, stage.program)
+        if failure is None:
+            continue
+        hint = "it is unstable: correct the gains, or use `rtctl autotune`"
+        finding = f"{failure}{condition}: {hint}"
+        if stage.program.limits(failure.axis.name).oscillation_trips:
+            raise WouldTrip(f"{experiment.name}: fails its rehearsal on the rig's model: {finding}")
+        return [f"in the rehearsal, {finding}"]
+    return []
+
+
+def _check_differentiators(
+    experiment: Experiment, checks: Mapping[str, VelocityCheck], *, may_refuse: bool
+) -> list[str]:
+    """Returns the warnings of the velocity checks, or raises `WouldTrip` with their refusal."""
+    verdict = judge_velocities(experiment, checks, may_refuse=may_refuse)
+    if verdict.refusal:
+        raise WouldTrip(f"{experiment.name}: in a simulation, {verdict.refusal}")
+    return verdict.warnings
+
+
 def rehearse_change(experiment: Experiment, program: Program, present: Present) -> list[str]:
-    """The same for a live change, from the present on."""
+    """Rehearses a live change from the run's present state on, and returns the warnings.
+
+    Raises `WouldTrip` if the changed run would trip on the rig's model.
+    """
     if not experiment.rig.modelled:
         return ["the change was not rehearsed, because the rig has no model"]
-    resumed = _resumable(experiment, present)
-    rehearsal = _Rehearsal(experiment, program, resumed)
-    first = present.tick if resumed else program.schedules[0].approach_ticks
-    horizon, glance = (
-        min(program.ticks, first + round(s * program.rate)) for s in (_LIVE_HORIZON, _LIVE_GLANCE)
-    )
-    trials = rehearsal.trials(_FEWER_SEEDS, horizon, glance)
-    warnings = rehearsal.judge(trials, None) + rehearsal.judge_knocks()
-    warnings += _judge_differentiators(experiment, trials[0].velocities, refuses=False)
-    if resumed is None:
+    resumes = _can_resume(experiment)
+    if resumes:
+        stage = Stage(experiment, program, present)
+        change_tick = present.tick
+    else:
+        stage = Stage(experiment, program)
+        change_tick = program.schedules[0].approach_ticks
+    nominal_end = min(program.ticks, change_tick + round(_LIVE_HORIZON * program.rate))
+    end = min(program.ticks, change_tick + round(_LIVE_SHORT_HORIZON * program.rate))
+
+    trials = _plan_trials(stage, _FEWER_SEEDS, nominal_end=nominal_end, end=end)
+    _play_trials(stage, trials)
+    warnings = _collect_warnings(stage, trials)
+    warnings += _run_pulse_tests(stage)
+    warnings += _check_differentiators(experiment, trials[0].velocity_checks, may_refuse=False)
+    if not resumes:
         warnings.append(
             "the state of the rig's plant is not known, so the change was rehearsed as a new run"
         )
-    if horizon < program.ticks:
+    if nominal_end < program.ticks:
         warnings.append(
             f"the change was rehearsed for the next {_LIVE_HORIZON:g} s, not to the run's end"
         )
@@ -171,247 +314,32 @@ def rehearse_change(experiment: Experiment, program: Program, present: Present) 
 
 
 def glance_at(experiment: Experiment, program: Program, present: Present) -> None:
-    """One quick trial of the next few seconds. Raises `WouldTrip`."""
-    if experiment.rig.modelled and _resumable(experiment, present):
-        until = (
-            present.tick
-            + max(each.lift_ticks for each in program.schedules)
-            + round(2 * program.rate)
-        )
-        _Rehearsal(experiment, program, present).judge([_Trial(AS_MODELLED, until)], None)
+    """Plays one short trial of a live change's next seconds. Raises `WouldTrip` if that trips."""
+    if not experiment.rig.modelled or not _can_resume(experiment):
+        return
+    lift_ticks = max(schedule.lift_ticks for schedule in program.schedules)
+    end_tick = present.tick + lift_ticks + round(_GLANCE_HORIZON * program.rate)
+    trial = Trial(AS_MODELLED, end_tick, is_nominal=True)
+    _play_trials(Stage(experiment, program, present), [trial])
 
 
-def _resumable(experiment: Experiment, present: Present) -> Present | None:
-    """The axes' positions and speeds say too little about a shared plant."""
-    return present if experiment.rig.shared_plant is None else None
+def _can_resume(experiment: Experiment) -> bool:
+    """Returns whether the axes' positions and velocities are the whole state of the plant."""
+    return experiment.rig.shared_plant is None
 
 
-class _Rehearsal:
-    def __init__(self, experiment: Experiment, program: Program, present: Present | None) -> None:
-        self.experiment, self.present = experiment, present
-        model = on_model(experiment, converters=True).rig
-        self._first_seed = common_seed(model)
-        # The very kernels and numbers that will run. Only when a quiet reading may stand still is the model's to say.
-        simulated, limits = model.driver(experiment.rate), {}
-        for axis in program.axes:
-            limits[qualified(axis, "limits")] = own = copy.deepcopy(program.limits(axis))
-            own.dead_band = max(own.dead_band, simulated.converters(axis).dead_band)
-        self.program = program.changed(limits)
-        self._first = 0 if present is None else present.tick + 1
-        self._dropped = threading.Event()
-        self._signals = [
-            "phase",
-            "time",
-            *(qualified(axis, name) for axis in program.axes for name in Closeness.SIGNALS),
-        ]
+def preview_differentiators(experiment: Experiment, program: Program) -> list[str]:
+    """Checks the differentiators over the start of a simulated run, which gets no rehearsal.
 
-    def trials(self, seeds: int, first_until: int, until: int) -> list[_Trial]:
-        """Those that can refuse come first."""
-        trials = [_Trial(AS_MODELLED, first_until, stops=self._stops(until))]
-        trials[0].velocities = {
-            axis.name: VelocityCheck(self.experiment, axis) for axis in self.program.layout.axes
-        }
-        for seed in range(self._first_seed + 1, self._first_seed + seeds):
-            trials.append(
-                _Trial(Truth(seed=seed), until, circumstance=f" with other noise (seed {seed})")
-            )
-        for truth, circumstance in other_plants(self.experiment.rig):
-            trials.append(
-                _Trial(
-                    truth, until, refuses=False, circumstance=" " + circumstance.replace("%", " %")
-                )
-            )
-        return trials
-
-    def _stops(self, until: int) -> list[int]:
-        """The ticks at which to try a stop: the first few in the approach, the rest spread over the experiment."""
-        schedule = max(self.program.schedules, key=lambda each: each.park_ticks)
-        if not schedule.park_ticks:
-            return []
-        begin, end = max(self._first, schedule.approach_ticks), min(until, self.program.park_begins)
-        count = max(4, min(_STOPS, 2 * _LONG_RUN // schedule.park_ticks))
-        ticks = {round(share * schedule.lift_ticks) for share in (0.3, 0.6, 1.0)}
-        ticks |= {begin + int(n * _GOLDEN % 1 * (end - begin)) for n in range(1, count + 1)}
-        return sorted(tick for tick in ticks if self._first <= tick < end)
-
-    def judge(
-        self, trials: list[_Trial], counter: Counter | None, compiles: bool = False
-    ) -> list[str]:
-        cores, (first, *others) = system.usable_cores(), trials
-        total = sum(trial.until - self._first for trial in trials)
-        with ExitStack() as stack:
-            run, *runs = (stack.enter_context(self._opened(trial.truth)) for trial in trials)
-            run.connect(_BATCH)  # compiles here, once, and where Ctrl-C is heard
-            size = WIDTHS[0] if self._side_by_side(others, runs, cores, compiles) else 1
-            threads = stack.enter_context(ThreadPoolExecutor(cores))
-            jobs = [([first], threads.submit(self._play, first, run))]
-            for part in (slice(begin, begin + size) for begin in range(0, len(others), size)):
-                jobs.append(
-                    (others[part], threads.submit(self._play_together, others[part], runs[part]))
-                )
-            try:
-                for group, future in jobs:
-                    while True:
-                        if counter:
-                            counter(sum(trial.done for trial in trials), total)
-                        if wait([future], 0.05).done:
-                            break
-                    future.result()
-                    for trip in (trial.trip for trial in group if trial.trip and trial.refuses):
-                        raise WouldTrip(
-                            f"{self.experiment.name}: would trip in its rehearsal on the rig's model{trip}"
-                        )
-            finally:
-                self._dropped.set()
-        return self._warnings(trials)
-
-    def _side_by_side(
-        self, trials: list[_Trial], runs: list[Simulation], cores: int, compiles: bool
-    ) -> bool:
-        """Whether that is quicker, and has its code. Compiling pays once as much time has been lost without it."""
-        if min(len(trials), WIDTHS[0]) < FEWEST * max(1, cores - 1):
-            return False
-        ticks = backlog(self.program) + sum(trial.until - self._first for trial in trials)
-        ready = ready_for(
-            runs, self._signals, WIDTHS[0], compiles=compiles and ticks >= cores * WORTH_COMPILING
-        )
-        set_backlog(self.program, 0 if ready else ticks)
-        return ready
-
-    def judge_knocks(self) -> list[str]:
-        """Raises `WouldTrip` if the loop does not recover from a knock. Where that guard only warns, so does this."""
-        experiment = self.experiment
-        models = {"": on_model(experiment, converters=True)}
-        rubbing = [
-            name
-            for name in experiment.rig.axes_with_own_plant
-            if experiment.rig.axes[name].plant.breakaway
-        ]
-        if rubbing and not may_rely_on_friction(experiment):
-            # Also without the converters' steps, between which only friction lets a loop rest.
-            frictionless = Truth(plants={name: plant_changes(friction=0.0) for name in rubbing})
-            models[", once friction no longer holds it"] = on_model(experiment, frictionless)
-        for circumstance, model in models.items():
-            if failure := knock(model, self.program):
-                finding = f"{failure}{circumstance}: it is unstable: correct the gains, or use `rtctl autotune`"
-                if self.program.limits(failure.axis.name).oscillation_trips:
-                    raise WouldTrip(
-                        f"{experiment.name}: fails its rehearsal on the rig's model: {finding}"
-                    )
-                return [f"in the rehearsal, {finding}"]
+    Returns the warnings. Raises `WouldTrip` if a default differentiator cannot follow the motion.
+    """
+    checks = checks_of_simulation(experiment, program)
+    if not checks:
         return []
-
-    def _margins(self) -> list[Closeness]:
-        return [
-            Closeness(self.program.limits(axis.name), axis) for axis in self.program.layout.axes
-        ]
-
-    def _warnings(self, trials: list[_Trial]) -> list[str]:
-        warnings = [f"in the rehearsal, {alert}" for alert in trials[0].alerts]
-        for index, margins in enumerate(self._margins()):
-            for trial in (trial for trial in trials if trial.margins):
-                margins.join(trial.margins[index])
-            warnings += margins.warnings()
-        if tripped := [trial for trial in trials if trial.trip]:
-            warnings.append(
-                f"a plant {100 * REHEARSAL_TOLERANCE:g} % off the model would trip,{tripped[0].trip}"
-            )
-        return warnings + self.experiment.unmodelled_inputs()
-
-    @contextmanager
-    def _opened(self, truth: Truth) -> Iterator[Simulation]:
-        with Simulation(
-            on_model(self.experiment, truth, converters=True), self.program
-        ).opened() as run:
-            if self.present is not None:
-                memory = run.machine.memory
-                run.machine.restore(self.present.state)
-                assert isinstance(run.driver, Resumable)
-                for index, (name, sample) in enumerate(memory.samples.items()):
-                    velocity = memory_of(memory.states[qualified(name, "hold")])["velocity"][0]
-                    run.driver.resume(
-                        index, sample.position, velocity, sample.output, self.present.loads[name]
-                    )
-            yield run
-
-    def _play(self, trial: _Trial, run: Simulation) -> None:
-        """With its early stops, and the warnings of its guards. The run is connected."""
-        with closing(self._early_stops(run, trial.truth)) as early_stops:
-            trial.margins = self._margins()
-            for end in (*trial.stops, trial.until):
-                for rows in run.machine.batches(_BATCH, until=end - self._first):
-                    if self._dropped.is_set():
-                        return
-                    trial.add(rows)
-                    self._note_alerts(trial, rows)
-                if end != trial.until and not run.machine.ended:
-                    trial.trip = trial.trip or next(early_stops)
-            self._conclude(trial, run)
-
-    def _play_together(self, trials: list[_Trial], runs: list[Simulation]) -> None:
-        """They end at the same tick."""
-        if self._dropped.is_set():
-            return
-        for trial in trials:
-            trial.margins = self._margins() if trial.refuses else []
-        for number, rows in play(runs, self._signals, until=trials[0].until - self._first):
-            if self._dropped.is_set():
-                return
-            trials[number].add(rows)
-        for trial, run in zip(trials, runs, strict=True):
-            self._conclude(trial, run)
-
-    def _conclude(self, trial: _Trial, run: Simulation) -> None:
-        if run.machine.sample.trip:
-            trial.refuses |= (
-                run.machine.sample.trip == Trip.INDEX_ERROR
-            )  # a mistake in the code, on whichever plant
-            trial.trip = f"{trial.circumstance}: {self._describe(run.last_row, trial.refuses)}"
-        trial.done = trial.until - self._first
-
-    def _note_alerts(self, trial: _Trial, rows: NDArray[Any]) -> None:
-        """The first that a guard which only warns gives."""
-        for axis in self.program.layout.axes:
-            if (
-                not trial.alerts
-                and self.present is None
-                and (own := of_axis(rows, axis.name))["guard_alerts"][-1]
-            ):
-                row, limits = (
-                    own[np.argmax(own["guard_alerts"] != 0)],
-                    memory_of(self.program.limits(axis.name)),
-                )
-                trial.alerts = describe_alerts(int(row["guard_alerts"]), row, limits, axis)
-
-    def _early_stops(self, run: Simulation, truth: Truth) -> Generator[str | None, None, None]:
-        """Each `next` parks a copy of `run` from where that has got to, and gives its trip, if any."""
-        with self._opened(truth) as twin:
-            twin.connect(_BATCH)
-            twin.machine.exchange.request = Request.STOP
-            while True:
-                twin.machine.restore(run.machine.state())
-                memory_of(twin.port.state)[:] = memory_of(run.port.state)
-                twin.finish()
-                when = f" if it were stopped at t = {run.machine.sample.time:.4f} s"
-                yield (
-                    f"{when}: {self._describe(twin.last_row, True)}"
-                    if twin.last_row["trip"]
-                    else None
-                )
-
-    def _describe(self, row: Any, with_mend: bool) -> str:
-        records = {role: memory_of(record) for role, record in self.program.records.items()}
-        kernels = describe_kernels(self.experiment, self.program)
-        trip = describe_trip(row, records, self.program.layout, kernels=kernels)
-        if not with_mend:
-            return trip.finding
-        # On the model, no wire, sensor or amplifier can be at fault.
-        mend = trip.mend_on_model
-        source = source_of(row, self.program.layout)
-        if (
-            row["phase"] == Phase.PARK
-            and source in self.program.axes
-            and not self.program.limits(source).catch
-        ):
-            mend = f"raise or remove limits.transfer_output; or {mend}"
-        return f"{trip.finding}: {mend}"
+    with Simulation(experiment, program).opened() as run:
+        run.connect(BATCH_ROWS)
+        for rows in run.machine.batches(BATCH_ROWS, until=min(program.ticks, _PREVIEW_TICKS)):
+            for check in checks.values():
+                check.add(rows)
+        may_refuse = ran_without_alerts(run.machine)
+        return _check_differentiators(experiment, checks, may_refuse=may_refuse)

@@ -1,4 +1,8 @@
-"""The numbers that an axis's schedule, hold PID and guards run on."""
+"""Derives the records that an axis's schedule and guards run on from its model and its limits.
+
+`program_for` calls this once for each axis. Forces are converted to units of the output here, so
+that the tick never needs the force constant.
+"""
 
 import math
 
@@ -10,31 +14,48 @@ from rtctl.model.task import Task
 from rtctl.realtime.channels import ChannelLimits
 from rtctl.realtime.limits import Limits
 
-_CATCH = 0.2  # s in which the park brakes the carriage and finds its load
-_COASTING = 0.04  # s: the hold PID's time constant
-_SMOOTHING = 0.008  # s
-_LISTENING = 0.2  # s
-_UNKNOWN_FRICTION = 0.42 * 9.81  # N for each kg of the carriage
-_UNKNOWN_TORQUE = 0.15  # of the strongest output
-_LEAST_FRICTION = (
-    0.01  # of the strongest output: for an amplifier's offset and dead zone (empirical)
-)
-_BRAKING, _GENTLY = (
-    0.8,
-    0.5,
-)  # of the force that the output has to spare: with stops ahead, and without
-_LONGEST_BRAKING = 30.0  # s
-_ANSWER = 0.1  # s in which an axis should have crossed a step of its sensor
+# Unless a comment gives another reason, these constants are empirical.
+_CATCH_TIME = 0.2  # s in which the park brakes the carriage and finds its load
+_COASTING_TIME = 0.04  # s: the hold PID's time constant
+_MIN_SMOOTHING_TIME = 0.008  # s
+_LISTENING_TIME = 0.2  # s
+_STEP_CROSSING_TIME = 0.1  # s in which an axis should have moved by its sensor's resolution
+_MAX_FROZEN_TIME = 1.0  # s: a longer limits.frozen does not narrow the dead band further
+
+# The friction that the guards allow for: the model's with a margin, plus what it may have missed.
+_MODELLED_FRICTION_MARGIN = 1.5
+_UNMODELLED_FRICTION_PER_KG = 0.42 * 9.81  # N: 42 % of the carriage's weight
+# These four are fractions of the maximum output.
+_MIN_UNMODELLED_FRICTION = 0.05
+_MAX_UNMODELLED_FRICTION = 0.35
+_UNMODELLED_ROTARY_FRICTION = 0.15
+_AMPLIFIER_ERROR = 0.01  # its offset and dead zone
+
+# The fraction of the output's spare force with which the park brakes.
+_BRAKING_FRACTION_WITH_STOPS = 0.8
+_BRAKING_FRACTION_WITHOUT_STOPS = 0.5
+_MAX_BRAKING_TIME = 30.0  # s
+_TOP_SPEED_MARGIN = 1.5
+
+# The key of each range in a rig's limits, by the stem of its two fields in `Limits`.
+_RANGE_KEYS = {
+    "output": "output",
+    "position": "position",
+    "start": "start_position",
+    "reading": "reading",
+}
 
 
 def schedule_for(task: Task, rate: float, duration: float, approach_ticks: int) -> Schedule:
-    axis, plant, reference = task.axis, task.axis.plant, task.reference
+    """Returns the axis's schedule: the timing of its phases, and its signals."""
+    axis = task.axis
+    plant = axis.plant
     schedule = Schedule(
         rate=rate,
         lift_ticks=round((axis.transfer or TransferOptions()).lift * rate),
         approach_ticks=approach_ticks,
         experiment_ticks=round(duration * rate),
-        start=reference.resting_value(),
+        start=task.reference.resting_value(),
         stays=task.stays,
         rest=plant.rest_position or 0.0,
         anywhere=plant.rest_position is None,
@@ -42,142 +63,191 @@ def schedule_for(task: Task, rate: float, duration: float, approach_ticks: int) 
     for source, signal in zip(schedule.sources, task.signals.values(), strict=True):
         source.signal = signal.source(duration).signal
     if plant.modelled:
-        schedule.model = _model(axis, schedule.start)
+        schedule.model = _inverse_model(axis, schedule.start)
     if axis.transfer is not None:
-        schedule.park_ticks = schedule.longest_park_ticks = round(axis.transfer.park * rate)
+        schedule.park_ticks = round(axis.transfer.park * rate)
+        schedule.longest_park_ticks = schedule.park_ticks
         _set_braking(schedule, axis, duration)
     return schedule
 
 
-def _model(axis: Axis, start: float) -> InverseModel:
-    plant, per_newton = axis.plant, 1 / axis.plant.newtons_per_volt
+def _inverse_model(axis: Axis, start: float) -> InverseModel:
+    """Returns the feed-forward's model. Its coefficients are in units of the output."""
+    plant = axis.plant
+    output_per_newton = 1 / plant.newtons_per_volt
+    relaxed = start
+    if plant.stiffness and not axis.transfer:
+        relaxed = plant.relaxed_position
     return InverseModel(
-        inertia=plant.mass * per_newton,
-        drag=plant.damping * per_newton,
+        inertia=plant.mass * output_per_newton,
+        drag=plant.damping * output_per_newton,
         spring=plant.spring,
-        relaxed=plant.relaxed_position if plant.stiffness and not axis.transfer else start,
-        friction=plant.coulomb * per_newton,
+        relaxed=relaxed,
+        friction=plant.coulomb * output_per_newton,
     )
 
 
 def _set_braking(schedule: Schedule, axis: Axis, duration: float) -> None:
-    plant, limits = axis.plant, axis.limits
+    """Sets the decelerations, and the time constant `tau`, with which the park stops the axis."""
+    plant = axis.plant
+    limits = axis.limits
     assert limits.position and limits.transfer_output
-    lowest, highest = limits.output
-    share, most, hold = _BRAKING, math.inf, hold_at_rest(plant)
-    unbounded = limits.position[1] - limits.position[0] == math.inf
-    if unbounded:  # it may come from any speed, so the coil must bear this for long
-        share, most = _GENTLY, abs(hold) + limits.coil_current / plant.conductance
+    output_min, output_max = limits.output
+    hold = hold_at_rest(plant)
+    has_stops = limits.position[1] - limits.position[0] != math.inf
+    if has_stops:
+        fraction = _BRAKING_FRACTION_WITH_STOPS
+        output_cap = math.inf
+    else:  # it may come from any speed, so the coil must tolerate this output for long
+        fraction = _BRAKING_FRACTION_WITHOUT_STOPS
+        output_cap = abs(hold) + limits.coil_current / plant.conductance
     if "transfer_output" in axis.given_limits:
-        most = min(most, limits.transfer_output)
-    per_volt = share * plant.newtons_per_volt / plant.mass
-    schedule.braking_up = per_volt * (hold - max(lowest, -most))
-    schedule.braking_down = per_volt * (min(highest, most) - hold)
-    # A one-sided amplifier cannot brake at all: then the axis is led down about as it would coast.
-    coasts = min(schedule.braking_up, schedule.braking_down) <= 0.0
-    tau = plant.tau if plant.damping or not coasts else _LONGEST_BRAKING
-    if plant.stiffness:  # which stops it within a quarter of a swing
+        output_cap = min(output_cap, limits.transfer_output)
+    deceleration_per_output = fraction * plant.newtons_per_volt / plant.mass
+    schedule.braking_up = deceleration_per_output * (hold - max(output_min, -output_cap))
+    schedule.braking_down = deceleration_per_output * (min(output_max, output_cap) - hold)
+
+    # A one-sided amplifier cannot brake at all. The axis is then slowed about as it would coast.
+    weaker_braking = min(schedule.braking_up, schedule.braking_down)
+    coasts = weaker_braking <= 0.0
+    tau = plant.tau
+    if coasts and not plant.damping:
+        tau = _MAX_BRAKING_TIME
+    if plant.stiffness:  # the spring stops it within a quarter of a swing
         schedule.tau = min(tau, math.sqrt(plant.mass / plant.stiffness))
-    elif not unbounded:
+    elif has_stops:
         schedule.tau = tau
     else:
         schedule.tau = 2 * tau if coasts else math.inf  # the damping is gone before the end
-        strongest = max(map(abs, limits.output))
-        if plant.damping:
-            fastest = 1.5 * plant.K * strongest * min(1.0, duration / plant.tau)
-        else:
-            fastest = 1.5 * strongest * plant.newtons_per_volt / plant.mass * duration
-        weakest = min(schedule.braking_up, schedule.braking_down) + 0.5 * fastest / schedule.tau
-        schedule.longest_park_ticks += round(
-            min(fastest / weakest, _LONGEST_BRAKING) * schedule.rate
-        )
+        top_speed = _top_speed(axis, duration)
+        deceleration = weaker_braking + 0.5 * top_speed / schedule.tau
+        braking_time = min(top_speed / deceleration, _MAX_BRAKING_TIME)
+        schedule.longest_park_ticks += round(braking_time * schedule.rate)
+
+
+def _top_speed(axis: Axis, duration: float) -> float:
+    """Returns a bound on the speed that the maximum output gives the axis in `duration`."""
+    plant = axis.plant
+    max_output = _max_output(axis)
+    if plant.damping:
+        return _TOP_SPEED_MARGIN * plant.K * max_output * min(1.0, duration / plant.tau)
+    return _TOP_SPEED_MARGIN * max_output * plant.newtons_per_volt / plant.mass * duration
+
+
+def _max_output(axis: Axis) -> float:
+    return max(map(abs, axis.limits.output))
 
 
 def limits_for(
     axis: Axis, rate: float, converters: Converters, *, stepped: bool, heat: float
 ) -> Limits:
-    plant, values = axis.plant, axis.limits.model_dump()
-    for name, key in {
-        "output": "output",
-        "position": "position",
-        "start": "start_position",
-        "reading": "reading",
-    }.items():
-        values[f"{name}_min"], values[f"{name}_max"] = getattr(axis.limits, key)
+    """Returns the parameters of the axis's guards. `heat` is the coil's initial heat, in A².
+
+    On a `stepped` rig, which is simulated, the saturation, response and oscillation guards only
+    warn, unless the user gave their limits.
+    """
+    plant = axis.plant
+    given = axis.given_limits
+    values = axis.limits.model_dump()
+    for stem, key in _RANGE_KEYS.items():
+        values[f"{stem}_min"], values[f"{stem}_max"] = getattr(axis.limits, key)
         del values[key]
     limits = Limits(
         cooling_rate=1 / values.pop("coil_thermal_time"),
         conductance=plant.conductance,
-        resistance=math.nan
-        if not plant.knows_resistance
-        else plant.resistance * (plant.amplifier == "current"),
+        resistance=_resistance(axis),
         back_emf=plant.back_emf if plant.endless or plant.inertia is not None else 0.0,
         initial_heat=heat,
         dead_band=converters.dead_band,
         quantised=converters.sensor_resolution > 0 and not converters.dead_band,
         sensor_step=converters.sensor_resolution,
-        saturation_trips="saturation" in axis.given_limits or not stepped,
-        response_trips="response" in axis.given_limits or not stepped,
-        oscillation_trips=bool(axis.given_limits & {"oscillation", "saturation"}) or not stepped,
+        saturation_trips="saturation" in given or not stepped,
+        response_trips="response" in given or not stepped,
+        oscillation_trips="oscillation" in given or "saturation" in given or not stepped,
         travel=axis.limits.travel(plant),
         frozen_once_driven=1,
         shielded=1,
-        catch=0.0 if "transfer_output" in axis.given_limits else _CATCH,
-        coasting=_COASTING if plant.modelled else 0.0,
+        catch=0.0 if "transfer_output" in given else _CATCH_TIME,
+        coasting=_COASTING_TIME if plant.modelled else 0.0,
         hold=plant.hold,
         stop_side=plant.stop_side,
         idle=axis.transfer is None,
         **values,
     )
     if plant.modelled:
-        _set_model(limits, axis, rate, converters)
-    elif (
-        converters.sensor_resolution or converters.dead_band
-    ):  # nothing says how much it takes to move this axis
-        limits.dead_band, limits.quantised = 0.5 * (limits.output_max - limits.output_min), 0
+        _set_dynamics(limits, axis, rate)
+        _set_friction_allowances(limits, axis, converters)
+        if converters.sensor_resolution and not plant.stop_side:
+            _allow_for_encoder(limits, rate, converters.sensor_resolution)
+    elif converters.sensor_resolution or converters.dead_band:
+        # Without a model, nothing says how much output it takes to move this axis.
+        limits.dead_band = 0.5 * (limits.output_max - limits.output_min)
+        limits.quantised = 0
     return limits
 
 
-def _set_model(limits: Limits, axis: Axis, rate: float, converters: Converters) -> None:
-    plant, strongest = axis.plant, max(map(abs, axis.limits.output))
-    limits.drag, limits.inertia, limits.lags = (
-        1 / plant.K,
-        plant.mass / plant.newtons_per_volt,
-        lags(plant, rate),
-    )
-    limits.smoothing = max(_SMOOTHING, limits.lags + 1 / rate)
-    limits.overpowering = strongest
-    limits.listening = 0.0 if plant.stop_side else _LISTENING
-    if plant.stiffness:
-        limits.spring, limits.relaxed = plant.spring, plant.relaxed_position
-    if plant.stiffness or not plant.damping:
-        limits.least_drag = limits.inertia / _COASTING
-    known = 1.5 * plant.breakaway / plant.newtons_per_volt + converters.output_resolution
-    unknown = min(_UNKNOWN_FRICTION * plant.mass / plant.newtons_per_volt, 0.35 * strongest)
-    if plant.inertia is not None:
-        unknown = _UNKNOWN_TORQUE * strongest
-    limits.friction = known + max(unknown, 0.05 * strongest)
+def _resistance(axis: Axis) -> float:
+    """Returns `Limits.resistance`: NaN if it is unknown, and 0 unless the output is a current."""
+    plant = axis.plant
+    if not plant.knows_resistance:
+        return math.nan
+    return plant.resistance if plant.amplifier == "current" else 0.0
+
+
+def _set_dynamics(limits: Limits, axis: Axis, rate: float) -> None:
+    """Gives the guards the model from which they estimate the load."""
+    plant = axis.plant
+    limits.drag = 1 / plant.K
+    limits.inertia = plant.mass / plant.newtons_per_volt
+    limits.lags = lags(plant, rate)
+    limits.smoothing = max(_MIN_SMOOTHING_TIME, limits.lags + 1 / rate)
+    limits.overpowering = _max_output(axis)
+    limits.listening = 0.0 if plant.stop_side else _LISTENING_TIME
     limits.learns_response = 1
-    limits.least_friction = known + _LEAST_FRICTION * strongest
+    if plant.stiffness:
+        limits.spring = plant.spring
+        limits.relaxed = plant.relaxed_position
+    if plant.stiffness or not plant.damping:
+        limits.least_drag = limits.inertia / _COASTING_TIME
+
+
+def _set_friction_allowances(limits: Limits, axis: Axis, converters: Converters) -> None:
+    """Sets how much output the guards put down to friction, or to a wrong weight."""
+    plant = axis.plant
+    max_output = _max_output(axis)
+    breakaway = _MODELLED_FRICTION_MARGIN * plant.breakaway / plant.newtons_per_volt
+    modelled = breakaway + converters.output_resolution
+    if plant.inertia is None:
+        from_weight = _UNMODELLED_FRICTION_PER_KG * plant.mass / plant.newtons_per_volt
+        unmodelled = min(from_weight, _MAX_UNMODELLED_FRICTION * max_output)
+    else:
+        unmodelled = _UNMODELLED_ROTARY_FRICTION * max_output
+    limits.friction = modelled + max(unmodelled, _MIN_UNMODELLED_FRICTION * max_output)
+    limits.least_friction = modelled + _AMPLIFIER_ERROR * max_output
     if axis.transfer is not None:
-        limits.weight_error = known + (unknown if plant.hold else max(unknown, 0.05 * strongest))
+        limits.weight_error = modelled + unmodelled if plant.hold else limits.friction
 
-    def to_cross_a_step(time: float) -> float:
-        return converters.sensor_resolution * (
-            limits.spring + limits.drag / time + 2 * limits.inertia / time**2
-        )
 
-    if converters.sensor_resolution and not plant.stop_side:
-        # With no stop to rest on, it cannot first be seen to be quiet: it is taken for an encoder from the start.
-        moving = 2 * limits.friction + to_cross_a_step(
-            max(0.5 * min(limits.frozen, 1.0) - limits.lags, 1 / rate)
-        )
-        limits.dead_band, limits.quantised = max(limits.dead_band, moving), 0
-        limits.friction += to_cross_a_step(_ANSWER)
-        limits.least_friction += to_cross_a_step(_ANSWER)
+def _allow_for_encoder(limits: Limits, rate: float, resolution: float) -> None:
+    """Widens the allowances by the output that it takes to change a quantised reading.
+
+    An axis with no stop to rest on cannot first be seen to be quiet, so its sensor is taken for an
+    encoder from the start.
+    """
+
+    def output_to_cross_a_step(time: float) -> float:
+        return resolution * (limits.spring + limits.drag / time + 2 * limits.inertia / time**2)
+
+    time_allowed = max(0.5 * min(limits.frozen, _MAX_FROZEN_TIME) - limits.lags, 1 / rate)
+    output_that_moves = 2 * limits.friction + output_to_cross_a_step(time_allowed)
+    limits.dead_band = max(limits.dead_band, output_that_moves)
+    limits.quantised = 0
+    limits.friction += output_to_cross_a_step(_STEP_CROSSING_TIME)
+    limits.least_friction += output_to_cross_a_step(_STEP_CROSSING_TIME)
 
 
 def channel_limits(channel: ChannelSetup, interlock: str | None) -> ChannelLimits:
+    """Returns a channel's limits. `interlock` names the emergency stop, or the enable output."""
     lowest, highest = channel.range
     return ChannelLimits(
         lowest=lowest,

@@ -1,7 +1,11 @@
-"""Runs with no deadline to protect: in this process, as fast as they go."""
+"""Runs a simulated rig unpaced: in this process, as fast as it goes.
+
+`Simulation` is the building block, which the rehearsal and the studies use too. `simulate` keeps
+the rows in memory, and `run_unpaced` writes them to a log, for `rtctl run --fast`.
+"""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -23,14 +27,18 @@ from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.progress import Audience, log_warning
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.stored_summary import store_summary
-from rtctl.runner.engine.velocity_check import checks_of_simulation, ran_soundly, verdict
+from rtctl.runner.engine.velocity_check import (
+    checks_of_simulation,
+    judge_velocities,
+    ran_without_alerts,
+)
 
-_STRIDE = 1 << 20  # ticks between two chances for Ctrl-C
-_CHECKED_BATCH = 8192  # rows, which are still in the processor's cache when they are checked
+_TICKS_PER_BATCH = 1 << 20  # Ctrl-C is heard between two batches
+_ROWS_PER_CHECK = 8192  # so few are still in the processor's cache when they are checked
 
 
 class Simulation:
-    """An open stepped rig, and a machine for it."""
+    """A simulated rig's driver and a machine for it. Open it, connect it, and then run it."""
 
     def __init__(self, experiment: Experiment, program: Program | None = None) -> None:
         self.experiment = experiment
@@ -39,18 +47,29 @@ class Simulation:
 
     @contextmanager
     def opened(self) -> Iterator["Simulation"]:
+        """Opens the driver, which sets `port`, and closes it afterwards."""
         try:
             self.port = self.driver.open()
             yield self
         finally:
             self.driver.close()
 
-    def connect(self, capacity: int | None, *, timed: bool = False) -> None:
-        """With no `capacity`, the ring holds the whole run."""
-        self.machine.write_into(np.empty(capacity or self.machine.program.ticks, self.machine.row))
+    def connect(
+        self, capacity: int | None, *, timed: bool = False, signals: Collection[str] | None = None
+    ) -> None:
+        """Gives the machine a ring of `capacity` rows, and connects it to the open driver.
+
+        Without a capacity, the ring holds the whole run. With `signals`, its rows hold only those.
+        """
+        capacity = capacity or self.machine.program.ticks
+        if signals is None:
+            self.machine.write_into(np.empty(capacity, self.machine.row))
+        else:
+            self.machine.record_only(signals, capacity)
         self.machine.connect(self.port, timed=timed)
 
     def header(self) -> Header:
+        """Returns the header of a log of this run, which starts at the present time."""
         machine = self.machine
         header = header_for(
             self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts
@@ -59,22 +78,23 @@ class Simulation:
         return header
 
     def finish(self, changes: Sequence[tuple[int, Program]] = ()) -> None:
-        """Runs to the end, taking over each program at its tick."""
+        """Runs to the end. Each of the `changes` is a tick, and the program from then on."""
         for _ in self.batches(changes):
             pass
 
     def batches(self, changes: Sequence[tuple[int, Program]] = ()) -> Iterator[NDArray[Any]]:
-        """As `finish`, and gives the rows before the ring overwrites them."""
+        """Runs as `finish` does, and yields the rows before the ring overwrites them."""
         for number, (tick, program) in enumerate(changes, start=1):
-            yield from self.machine.batches(_STRIDE, tick)
+            yield from self.machine.batches(_TICKS_PER_BATCH, tick)
             self.machine.revise(number, program.records)
-        yield from self.machine.batches(_STRIDE)
+        yield from self.machine.batches(_TICKS_PER_BATCH)
 
     @property
     def last_row(self) -> Any:
         return self.machine.present_row()
 
     def ending(self, header: Header, signum: int | None = None) -> Ending:
+        """Returns how the finished run ended. `signum` is the signal that stopped it, if any."""
         ending = ending_of(self.last_row, header, self.driver.explain, signum)
         assert ending is not None
         return ending
@@ -88,12 +108,14 @@ def simulation(
     timed: bool = False,
     program: Program | None = None,
 ) -> Iterator[Simulation]:
+    """Yields a simulation that is open and connected."""
     with Simulation(experiment, program).opened() as run:
         run.connect(capacity, timed=timed)
         yield run
 
 
 def stepped_driver(experiment: Experiment) -> Driver[Any]:
+    """Returns the rig's driver. Raises `InputError` unless the tick itself steps that rig."""
     driver = experiment.rig.driver(experiment.rate)
     if not driver.stepped:
         raise InputError(
@@ -111,13 +133,13 @@ def simulate(experiment: Experiment) -> Result:
     with simulation(experiment, capacity=None) as run:
         header = run.header()
         checks = checks_of_simulation(experiment, run.machine.program)
-        for rows in run.machine.batches(_CHECKED_BATCH):
+        for rows in run.machine.batches(_ROWS_PER_CHECK):
             for check in checks.values():
                 check.add(rows)
-        warnings, refusal = verdict(experiment, checks, refuses=ran_soundly(run.machine))
-        if refusal:
-            raise RigError(f"{experiment.name}: {refusal}")
-        note_warnings(header, [*experiment.warnings, *warnings])
+        verdict = judge_velocities(experiment, checks, may_refuse=ran_without_alerts(run.machine))
+        if verdict.refusal:
+            raise RigError(f"{experiment.name}: {verdict.refusal}")
+        note_warnings(header, [*experiment.warnings, *verdict.warnings])
         result = in_memory(run, header)
     for warning in result.warnings:
         log_warning(f"{experiment.name}: {warning}")
@@ -125,7 +147,7 @@ def simulate(experiment: Experiment) -> Result:
 
 
 def simulate_quietly(experiment: Experiment) -> Result:
-    """With its warnings in the result alone, and whatever its differentiators do."""
+    """Simulates without checking the differentiators. The warnings are only in the result."""
     with simulation(experiment, capacity=None) as run:
         header = run.header()
         note_warnings(header, experiment.warnings)
@@ -134,6 +156,7 @@ def simulate_quietly(experiment: Experiment) -> Result:
 
 
 def in_memory(run: Simulation, header: Header) -> Result:
+    """Returns the result of a finished run whose ring holds all of its rows."""
     rows = run.machine.rows[: run.machine.exchange.written]
     EventFinder(header).scan(rows)
     conclude(header, run.last_row, run.ending(header))
@@ -143,7 +166,10 @@ def in_memory(run: Simulation, header: Header) -> Result:
 def run_unpaced(
     experiment: Experiment, program: Program, path: Path, interrupts: Interrupts, audience: Audience
 ) -> Header:
-    """Waits for the writer instead of losing rows."""
+    """Simulates the run into a log at `path`, and returns the log's header.
+
+    There is no deadline, so the run waits for the log's writer and never loses a row.
+    """
     with simulation(experiment, capacity=BATCH, timed=True, program=program) as run:
         interrupts.direct_to(run.machine.exchange)
         header = run.header()
@@ -158,13 +184,13 @@ def run_unpaced(
             except Endless as error:  # the rows that led up to it show why
                 rows = run.machine.rows[: run.machine.wiring.ring.slot]
                 log.append(rows)
-                conclude(header, rows[-1] if len(rows) else None, Ending("fault", str(error)))
+                last_row = rows[-1] if len(rows) else None
+                conclude(header, last_row, Ending("fault", str(error)))
             store_summary(log)
             log.close()
         except OSError as error:
-            conclude(
-                header, None, Ending("fault", f"the log could not be written: {error.strerror}")
-            )
+            reason = f"the log could not be written: {error.strerror}"
+            conclude(header, None, Ending("fault", reason))
             with suppress(OSError):
                 log.close()
         return header
