@@ -1,29 +1,80 @@
-"""Plays many simulations: side by side where that pays, and else one after the other. The bits are the same."""
+"""Plays many simulations: in the lanes where that pays, and otherwise one by one."""
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.driver import Interleavable
 from rtctl.jit.cache import NEWS
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.simd import code
-from rtctl.simd.arena import Arena, GaveUp
+from rtctl.simd.arena import Arena
+from rtctl.simd.errors import TranslatorFault, Unsupported
 from rtctl.simd.image import Image
 
-WORTH_COMPILING = 20_000_000  # ticks: alone, they take about as long as compiling for the lanes
-FEWEST = 3  # runs. Empty lanes cost as much as full ones
-_BATCH = 4096  # rows
-_ENDLESS = 2**62
+MIN_TICKS_TO_COMPILE = 20_000_000  # one by one, so many take about as long as compiling does
+_MIN_RUNS = 3  # an empty lane costs as much as a full one, so fewer runs are faster one by one
+_BATCH_ROWS = 4096
 
-_unsuited: set[Hashable] = set()  # structures that have had to give up
-_images: dict[Hashable, Image] = {}
+_scalar_structures: set[Hashable] = set()  # those that have failed in the lanes in this process
+_images: dict[Hashable, Image] = {}  # by structure and recorded signals
+
+
+class RunRows(NamedTuple):
+    """The next rows of one run. They are overwritten once the following ones are asked for."""
+
+    run_index: int
+    rows: NDArray[np.void]
+
+
+class _Group(NamedTuple):
+    """Runs that are laid out in the lanes, and the compiled code that steps them."""
+
+    arena: Arena
+    ticks: code.Ticks
+
+
+def play(
+    runs: Sequence[Simulation], signals: Collection[str] = (), *, compiles: bool = False
+) -> Iterator[RunRows]:
+    """Plays runs that are open, and not connected, to their ends.
+
+    Yields rows that hold at least the `signals`, or nothing if there are none. Unless it
+    `compiles`, it uses the lanes only if their code is in the cache.
+    """
+    indices_by_structure: dict[Hashable, list[int]] = defaultdict(list)
+    for index, run in enumerate(runs):
+        indices_by_structure[_structure(run)].append(index)
+    max_lanes = code.WIDTHS[-1]
+    for indices in indices_by_structure.values():
+        # A group takes as long as its longest run, so runs of like length go together.
+        indices.sort(key=lambda index: runs[index].machine.program.ticks)
+        for first in range(0, len(indices), max_lanes):
+            members = indices[first : first + max_lanes]
+            for lane, rows in _play_group([runs[index] for index in members], signals, compiles):
+                yield RunRows(members[lane], rows)
+
+
+def prepare(
+    runs: Sequence[Simulation], signals: Collection[str], lanes: int, *, compiles: bool
+) -> bool:
+    """Loads, or `compiles`, the code for `lanes` runs that differ as these samples do.
+
+    Returns whether there is such code. It connects the first run.
+    """
+    runs[0].connect(_BATCH_ROWS)
+    structure = _structure(runs[0])
+    matching = [run for run in runs if _structure(run) == structure]
+    return _lay_out(matching[:lanes], signals, lanes, compiles=compiles) is not None
 
 
 def _structure(run: Simulation) -> Hashable:
-    program, driver = run.machine.program, run.driver
+    """Returns what runs must have in common to share the lanes, or None if the driver cannot."""
+    program = run.machine.program
+    driver = run.driver
     if not isinstance(driver, Interleavable):
         return None
     kernels = tuple((role, kernel.step.identity) for role, kernel in program.kernels.items())
@@ -32,91 +83,76 @@ def _structure(run: Simulation) -> Hashable:
     return program.layout, kernels, records, shielded, type(driver), driver.structure
 
 
-def _prepared(
-    runs: Sequence[Simulation], signals: Collection[str], lanes: int, compiles: bool
-) -> tuple[Arena, code.Ticks] | None:
-    """The runs have one structure, and the first is connected."""
-    if (structure := _structure(runs[0])) is None or structure in _unsuited:
-        return None
-    arena = Arena(runs, signals, _BATCH, lanes)
-    # New code is written for all the groups so far, so that a study needs few pieces of it.
-    if image := _images.get(key := (structure, frozenset(signals))):
-        image.see(arena.words)
-    else:
-        image = _images[key] = arena.image()
-    ticks = code.ticks_for(image, arena.words, compiles=compiles)
-    return (arena, ticks) if ticks else None
-
-
-def ready_for(
-    runs: Sequence[Simulation], signals: Collection[str], lanes: int, *, compiles: bool
-) -> bool:
-    """Connects the first run. True if there is code for that many runs like it, which differ as these do."""
-    runs[0].connect(_BATCH)
-    alike = [run for run in runs if _structure(run) == _structure(runs[0])]
-    return _prepared(alike[:lanes], signals, lanes, compiles) is not None
-
-
-def _narrowest(
+def _play_group(
     runs: Sequence[Simulation], signals: Collection[str], compiles: bool
-) -> tuple[Arena, code.Ticks] | None:
-    """Code for more lanes than are needed is better than compiling."""
-    runs[0].connect(_BATCH)
-    widths = [lanes for lanes in code.WIDTHS if lanes >= len(runs)]
-    attempts = [(lanes, False) for lanes in widths] + [(widths[0], True)] * compiles
-    return next(filter(None, (_prepared(runs, signals, *attempt) for attempt in attempts)), None)
-
-
-def play(
-    runs: Sequence[Simulation],
-    signals: Collection[str] = (),
-    *,
-    until: int = _ENDLESS,
-    compiles: bool = False,
-) -> Iterator[tuple[int, NDArray[Any]]]:
-    """Runs that are open, and not connected, to their ends or to the row `until`.
-
-    With any `signals`, it gives a run's number and its next rows, which hold at least those and are soon overwritten.
-    Unless it `compiles`, it uses the lanes only if their code is in the cache.
-    """
-    alike: dict[Hashable, list[int]] = defaultdict(list)
-    for number, run in enumerate(runs):
-        alike[_structure(run)].append(number)
-    for structure, numbers in alike.items():
-        numbers.sort(key=lambda number: runs[number].machine.program.ticks)
-        for first in range(0, len(numbers), code.WIDTHS[-1]):
-            chosen = numbers[first : first + code.WIDTHS[-1]]
-            for lane, rows in _play_alike(
-                [runs[number] for number in chosen], structure, signals, until, compiles
-            ):
-                yield chosen[lane], rows
-
-
-def _play_alike(
-    runs: list[Simulation],
-    structure: Hashable,
-    signals: Collection[str],
-    until: int,
-    compiles: bool,
-) -> Iterator[tuple[int, NDArray[Any]]]:
-    given = [0] * len(runs)
-    if len(runs) >= FEWEST and (prepared := _narrowest(runs, signals, compiles)):
-        arena, ticks = prepared
+) -> Iterator[RunRows]:
+    """Plays runs of one structure that fit into the lanes at once."""
+    rows_yielded = [0] * len(runs)
+    group = _lay_out_narrowest(runs, signals, compiles)
+    if group is not None:
         try:
-            for lane, written, rows in arena.batches(ticks, until):
-                given[lane] = written
-                yield lane, rows
-        except GaveUp:
-            _unsuited.add(structure)
+            for batch in group.arena.batches(group.ticks):
+                rows_yielded[batch.lane] = batch.rows_written
+                yield RunRows(batch.lane, batch.rows)
+        except Unsupported:
+            _scalar_structures.add(_structure(runs[0]))
             if compiles:
                 NEWS.warning(
-                    "some code of these runs has no form for vectors, so they go one by one, which is slower"
+                    "some code of these runs cannot use the processor's vector instructions, "
+                    "so they go one by one, which is slower"
                 )
         else:
-            arena.put_back()
+            group.arena.put_back()
             return
-    for lane, run in enumerate(runs):
-        run.connect(_BATCH)
-        for rows in run.machine.batches(_BATCH, until):
-            if signals and run.machine.exchange.written > given[lane]:
-                yield lane, rows
+
+    # The lanes work on a copy, so each run starts afresh. It skips the rows that they have yielded.
+    for index, run in enumerate(runs):
+        run.connect(_BATCH_ROWS, signals={"time", *signals})
+        for rows in run.machine.batches(_BATCH_ROWS):
+            if signals and run.machine.exchange.written > rows_yielded[index]:
+                yield RunRows(index, rows)
+
+
+def _lay_out_narrowest(
+    runs: Sequence[Simulation], signals: Collection[str], compiles: bool
+) -> _Group | None:
+    """Uses the fewest lanes for which there is code. Spare lanes cost less than compiling."""
+    if len(runs) < _MIN_RUNS:
+        return None
+    runs[0].connect(_BATCH_ROWS)
+    widths = [lanes for lanes in code.WIDTHS if lanes >= len(runs)]
+    for lanes in widths:
+        group = _lay_out(runs, signals, lanes, compiles=False)
+        if group is not None:
+            return group
+    if compiles:
+        return _lay_out(runs, signals, widths[0], compiles=True)
+    return None
+
+
+def _lay_out(
+    runs: Sequence[Simulation], signals: Collection[str], lanes: int, *, compiles: bool
+) -> _Group | None:
+    """Returns None if the runs must go one by one. The first of them is connected."""
+    structure = _structure(runs[0])
+    if structure is None or structure in _scalar_structures:
+        return None
+    arena = Arena(runs, signals, _BATCH_ROWS, lanes)
+    # New code is written for all the groups so far, so that a study compiles only a few times.
+    key = (structure, frozenset(signals))
+    if key in _images:
+        _images[key].observe(arena.words)
+    else:
+        _images[key] = arena.image()
+    try:
+        ticks = code.ticks_for(_images[key], arena.words, compiles=compiles)
+    except TranslatorFault as fault:
+        _scalar_structures.add(structure)
+        NEWS.warning(
+            f"a bug in rtctl, not in your code, kept it from compiling for many runs at once "
+            f"({fault}). The runs go one by one, with the same results: please report this"
+        )
+        return None
+    if ticks is None:
+        return None
+    return _Group(arena, ticks)

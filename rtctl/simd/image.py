@@ -1,7 +1,8 @@
-"""The runs' memory before their first tick, and the premises about it for which a piece of code is written.
+"""The runs' memory before their first tick, and the premises about it that code is written for.
 
-The records are interleaved word by word, so one field of all the runs is one vector. An address counts the bytes of
-one run from `ORIGIN`, wherever the memory lies. Function number n has the address `ORIGIN - 1 - n`.
+The records are interleaved word by word, so one field of all the runs is one vector. Addresses are
+virtual, so that cached code does not depend on where the memory lies: they count the bytes of one
+run from `ORIGIN`. Function number n has the address `ORIGIN - 1 - n`.
 """
 
 from bisect import bisect_right
@@ -12,15 +13,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.jit.compiler import Compiled
+from rtctl.runner.engine.memory import WORD_BYTES
 
-ORIGIN = 2**52
-LOCAL_WORDS = 4096  # for the functions' own arrays. They follow the image
+ORIGIN = 2**52  # above any real address, and any count that a record holds
+LOCAL_WORDS = 4096  # room for the functions' local arrays, which follow the image
 
-Words = NDArray[np.int64]  # with a column for each lane
+Words = NDArray[np.int64]  # with the shape (words, lanes)
 
 
 class Image:
-    """What all the groups of runs that it has seen have in common."""
+    """What all the groups of runs that it has observed have in common.
+
+    Attributes:
+        records: The range of words of each record. One may lie beyond the observed words.
+        functions: The compiled functions, by number. The first is the tick.
+        arguments: The virtual addresses with which the tick is called.
+        first: The words of the first run of the first group.
+        uniform: For each word, whether it was the same in all lanes of each group.
+        fixed: For each word, whether it was also the same from group to group.
+    """
 
     def __init__(
         self,
@@ -29,29 +40,39 @@ class Image:
         functions: Sequence[Compiled],
         arguments: Sequence[int],
     ) -> None:
-        """The first function is called with the `arguments`. A record may lie beyond the `words`."""
-        self.records, self.functions, self.arguments = records, functions, arguments
+        self.records = records
+        self.functions = functions
+        self.arguments = arguments
         self.first = words[:, 0].copy()
-        self.alike = np.ones(len(words), bool)  # in all the lanes of each group
-        self.fixed = np.ones(len(words), bool)  # and from group to group
-        self.see(words)
+        self.uniform = np.ones(len(words), bool)
+        self.fixed = np.ones(len(words), bool)
+        self.observe(words)
 
-    def see(self, words: Words) -> None:
-        self.alike[np.flatnonzero(words != words[:, :1]) // words.shape[1]] = False
-        self.fixed &= self.alike & (words[:, 0] == self.first)
+    def observe(self, words: Words) -> None:
+        """Drops whatever one more group of runs does not have in common with the others."""
+        lanes = words.shape[1]
+        differing_words = np.flatnonzero(words != words[:, :1]) // lanes
+        self.uniform[differing_words] = False
+        self.fixed &= self.uniform & (words[:, 0] == self.first)
 
     def within(self, address: int) -> frozenset[range]:
-        """The record that it points into, or to the end of, if any."""
-        word = (address - ORIGIN) // 8
-        record = self.records[bisect_right(self.records, word, key=lambda each: each.start) - 1]
-        return frozenset([record] if record.start <= word <= record.stop else [])
+        """Returns the record that the address points into, or to the end of. It may be none."""
+        word = (address - ORIGIN) // WORD_BYTES
+        index = bisect_right(self.records, word, key=lambda record: record.start) - 1
+        record = self.records[index]
+        if record.start <= word <= record.stop:
+            return frozenset([record])
+        return frozenset()
 
 
 class Premises(NamedTuple):
-    alike: list[int]  # words that are the same in all lanes
-    fixed: list[int]  # those of them that hold
-    numbers: list[int]  # these
+    """What a variant of the code assumes about the memory."""
+
+    uniform: list[int]  # the words that are the same in all lanes
+    fixed: list[int]  # those of them whose values are built into the code
+    fixed_values: list[int]
 
     def hold_in(self, words: Words) -> bool:
-        alike = words[self.alike]
-        return bool((alike == alike[:, :1]).all()) and words[self.fixed, 0].tolist() == self.numbers
+        uniform = words[self.uniform]
+        is_uniform = bool((uniform == uniform[:, :1]).all())
+        return is_uniform and words[self.fixed, 0].tolist() == self.fixed_values

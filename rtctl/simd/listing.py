@@ -1,33 +1,34 @@
-"""Reads LLVM's text form, as far as numba's optimised code needs it."""
+"""Parses LLVM's text form into functions, blocks and instructions, as far as numba's code needs."""
 
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from rtctl.simd.errors import Unsupported
+
 SHARED = "shared"  # the type of a pointer to numbers that lie outside the runs' records
-_NAMED = re.compile(r'([%@]|^)"([^"\n]*)"', re.MULTILINE)
+_QUOTED_NAME = re.compile(r'([%@]|^)"([^"\n]*)"', re.MULTILINE)
 _FUNCTION = re.compile(r"^define [^@]*(@[-\w.$]+)\((.*)\)[^()\n]*\{\n((?s:.*?))^\}", re.MULTILINE)
 _CONSTANT = re.compile(
     r'^(@[-\w.$]+) = [^=\n]*?\bconstant (\[\d+ x \w+\] (?:c"|\[|zero).*)', re.MULTILINE
 )
 _INSTRUCTION = re.compile(r"(?:(%\S+) = )?(?:tail |notail )?(\w+) ?(.*)")
+# Flags, attributes and metadata that the widened code can do without.
 _WITHOUT_EFFECT = re.compile(
-    r"\b(?:nuw|nsw|nusw|exact|disjoint|nneg|samesign|inbounds|atomic|acquire|release|noundef|nonnull)\b ?"
+    r"\b(?:nuw|nsw|nusw|exact|disjoint|nneg|samesign|inbounds"
+    r"|atomic|acquire|release|noundef|nonnull)\b ?"
     r"|\brange\(.*?\) |, align \d+|, !\w.*| #\d+"
 )
+# With these flags, a vector instruction need not give the same bits as a scalar one.
 _INEXACT = re.compile(r"\b(?:fast|contract|reassoc|arcp|afn|nsz|nnan|ninf|volatile) ")
-_CARRYING = re.compile(
+_WITH_OVERFLOW = re.compile(
     r"(%\S+) = .*call .*@llvm\.u(add|sub)\.with\.overflow\.\w+\((\w+) (\S+), \w+ (\S+)\).*"
 )
 _NUMBER_AS_POINTER = re.compile(
     r"inttoptr \(i64 (-?\d+) to ptr\)"
 )  # the word that reports a bad index
-_PICKED = re.compile(r"extractvalue \{ (\w+), i1 \} (%\S+), ([01])")
+_EXTRACTION = re.compile(r"extractvalue \{ (\w+), i1 \} (%\S+), ([01])")
 _SIZES = {"float": 4, "double": 8, "ptr": 8} | {f"i{8 * size}": size for size in range(1, 9)}
-
-
-class Unsupported(Exception):
-    """Code that has no form for vectors. A run that gets there is repeated alone."""
 
 
 class Operand(NamedTuple):
@@ -42,7 +43,7 @@ class Instruction(NamedTuple):
 
     @property
     def is_indirect(self) -> bool:
-        """Whether it calls a function by its address."""
+        """Whether the instruction calls a function by its address."""
         return self.opcode == "call" and bool(re.search(r"%[-\w.$]+\(", self.rest))
 
     @property
@@ -61,14 +62,16 @@ class Function(NamedTuple):
 
 
 class Listing:
+    """The module that numba has made of one compiled function, with its helpers."""
+
     def __init__(self, text: str) -> None:
         (entry,) = re.findall(r'^define [^@]*@"?cfunc\.([^"(]*)', text, re.MULTILINE)
         self.entry = f"@{entry}"  # the function behind the C wrapper
-        text = _NAMED.sub(lambda match: f"{match[1]}q{match[2].encode().hex()}", text)
+        text = _QUOTED_NAME.sub(lambda match: f"{match[1]}q{match[2].encode().hex()}", text)
         text = re.sub(
             r"\n    (?=i\d)|\n  (?=\])", " ", text.replace("ptr addrspace(1)", SHARED)
         )  # a switch's cases
-        text = _PICKED.sub(_pick, _CARRYING.sub(_with_carry, text))
+        text = _EXTRACTION.sub(_rewrite_extraction, _WITH_OVERFLOW.sub(_rewrite_overflow, text))
         text = _NUMBER_AS_POINTER.sub(r"\1", text)
         self.constants = dict(_CONSTANT.findall(text))
         self._functions = {
@@ -87,44 +90,50 @@ class Listing:
             elif match := _INSTRUCTION.fullmatch(_WITHOUT_EFFECT.sub("", line.strip())):
                 opcode = "inexact" if _INEXACT.search(match[3]) else match[2]
                 blocks[next(reversed(blocks))].append(Instruction(match[1] or "", opcode, match[3]))
-        return Function([operand(each) for each in split(parameters)], blocks)
+        return Function([operand(text) for text in split(parameters)], blocks)
 
 
-def _with_carry(match: re.Match[str]) -> str:
-    """The pair that LLVM makes of a loop's count and its test, as two instructions."""
+def _rewrite_overflow(match: re.Match[str]) -> str:
+    """Rewrites a sum or difference with overflow, which gives a pair, as two instructions."""
     pair, opcode, kind, left, right = match.groups()
-    below = f"{pair}.part0, {left}" if opcode == "add" else f"{left}, {right}"
-    return (
-        f"{pair}.part0 = {opcode} {kind} {left}, {right}\n  {pair}.part1 = icmp ult {kind} {below}"
-    )
+    comparison = f"{pair}.part0, {left}" if opcode == "add" else f"{left}, {right}"
+    result = f"{pair}.part0 = {opcode} {kind} {left}, {right}"
+    overflow = f"{pair}.part1 = icmp ult {kind} {comparison}"
+    return f"{result}\n  {overflow}"
 
 
-def _pick(match: re.Match[str]) -> str:
+def _rewrite_extraction(match: re.Match[str]) -> str:
     return f"freeze {'i1' if match[3] == '1' else match[1]} {match[2]}.part{match[3]}"
 
 
 @lru_cache(1 << 15)
 def split(text: str) -> list[str]:
-    """At the commas that are not in brackets."""
-    parts, depth, start = [], 0, 0
+    """Splits the text at the commas that are not in brackets."""
+    parts = []
+    depth = 0
+    start = 0
     for match in re.finditer(r"[][(){}<>,]", text + ","):
-        depth += (match[0] in "[({<") - (match[0] in "])}>")
-        if match[0] == "," and not depth:
+        if match[0] in "[({<":
+            depth += 1
+        elif match[0] in "])}>":
+            depth -= 1
+        elif not depth:
             parts.append(text[start : match.start()].strip())
             start = match.end()
     return [part for part in parts if part]
 
 
 def operand(text: str) -> Operand:
-    """Its type comes first and its value last, with any attributes between."""
+    """Parses an operand: its type comes first and its value last, with any attributes between."""
     words = text.split()
     return Operand(words[0], words[-1])
 
 
 def size_of(kind: str) -> int:
-    """In bytes."""
-    if match := re.fullmatch(r"\[(\d+) x (.*)\]", kind):
+    """Returns the size of a type in bytes. Raises `Unsupported` for a structure or a vector."""
+    match = re.fullmatch(r"\[(\d+) x (.*)\]", kind)
+    if match:
         return int(match[1]) * size_of(match[2])
-    if size := _SIZES.get(kind):
-        return size
+    if kind in _SIZES:
+        return _SIZES[kind]
     raise Unsupported(kind)

@@ -1,4 +1,9 @@
-"""Where the lanes part and meet again. Each block runs for the lanes that get there, or is skipped."""
+"""Tracks where the lanes diverge and reconverge, and computes each block's mask and phis.
+
+A branch is not written as a jump. It leaves an `Edge` for each side, which waits until its target
+block is written. That block then runs for the lanes of all its edges, or is skipped if there are
+none.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,18 +14,19 @@ from typing import NamedTuple
 from rtctl.simd.values import FALSE, TRUE, Value, one_of
 from rtctl.simd.writer import Place, Writer
 
-_CHEAP = 2  # instructions. Running so few for no lane is quicker than asking whether there is one
+# Running this many instructions for no lane is faster than testing whether there is one.
+_CHEAP_INSTRUCTIONS = 2
 
 
 class Lanes(NamedTuple):
+    """The lanes that are running a block."""
+
     mask: Value
-    sides: dict[
-        int, int
-    ]  # the way that they took at each parting whose lanes have not all met again
+    sides: dict[int, int]  # the side that they took at each branch that has not reconverged
 
 
 class Start(NamedTuple):
-    """Of a block. Only through it can its children be reached."""
+    """The start of a block. Every path to the block's children passes through it."""
 
     lanes: Lanes
     number: int
@@ -37,94 +43,109 @@ class Edge:
     number: int
     place: Place
     region: str
-    repeated: bool = False  # it leaves a loop, which each lane does after its own count
+    leaves_loop: bool = False  # it leaves a loop, which each lane does after its own count
 
 
 def diverge(one: Edge, other: Edge) -> bool:
-    """Whether some lanes may take the one while others take the other."""
+    """Returns whether some lanes may take the one edge while others take the other."""
     return any(
-        other.lanes.sides.get(parting, side) != side for parting, side in one.lanes.sides.items()
+        other.lanes.sides.get(branch, side) != side for branch, side in one.lanes.sides.items()
     )
 
 
+def _branches_of(edges: Sequence[Edge]) -> set[int]:
+    return set[int]().union(*(edge.lanes.sides for edge in edges))
+
+
 class Paths:
+    """The edges that are waiting for their blocks. Edges, starts and branches share one count."""
+
     def __init__(self, writer: Writer) -> None:
-        self._writer, self.numbers = writer, count()
+        self._writer = writer
+        self.numbers = count()
         self.waiting: list[Edge] = []
 
     def start(self, lanes: Lanes) -> Start:
         return Start(lanes, next(self.numbers), self._writer.place())
 
-    def since(self, start: Start) -> list[Edge]:
+    def edges_since(self, start: Start) -> list[Edge]:
         return [edge for edge in self.waiting if edge.number > start.number]
 
-    def towards(self, target: Hashable) -> list[Edge]:
+    def edges_to(self, target: Hashable) -> list[Edge]:
         return [edge for edge in self.waiting if edge.target == target]
 
     def take(self, target: Hashable) -> list[Edge]:
-        taken, self.waiting = (
-            self.towards(target),
-            [edge for edge in self.waiting if edge.target != target],
-        )
+        """Removes the edges to `target` from those that wait, and returns them."""
+        taken = self.edges_to(target)
+        self.waiting = [edge for edge in self.waiting if edge.target != target]
         return taken
 
     def go(self, target: Hashable, lanes: Lanes, values: Sequence[Value] = ()) -> None:
-        self.waiting.append(
-            Edge(
-                target, lanes, values, next(self.numbers), self._writer.place(), self._writer.region
-            )
-        )
+        """Adds an edge from the present place to `target`, with the values of its phis."""
+        writer = self._writer
+        edge = Edge(target, lanes, values, next(self.numbers), writer.place(), writer.region)
+        self.waiting.append(edge)
 
-    def part(self, lanes: Lanes, ways: Sequence[tuple[Value, Hashable, Sequence[Value]]]) -> None:
-        """In each lane, just one of the ways' conditions holds."""
-        writer, parting = self._writer, next(self.numbers)
+    def branch(self, lanes: Lanes, ways: Sequence[tuple[Value, Hashable, Sequence[Value]]]) -> None:
+        """Adds an edge for each (condition, target, phis). Each lane meets just one condition."""
+        writer = self._writer
+        branch = next(self.numbers)
         for side, (condition, target, values) in enumerate(ways):
             if len(ways) == 1:
                 self.go(target, lanes, values)
             elif condition.varies:
                 mask = writer.binary("and", lanes.mask, condition)
-                self.go(target, Lanes(mask, lanes.sides | {parting: -side}), values)
+                self.go(target, Lanes(mask, lanes.sides | {branch: -side}), values)
             else:
                 with writer.only_if(condition):
                     self.go(target, lanes, values)
 
     @contextmanager
     def arrival(self, target: Hashable, start: Start) -> Iterator[tuple[Lanes, list[Value]]]:
-        """The lanes that have got to a child of the block at `start`, and their phis."""
-        writer, edges = self._writer, self.take(target)
-        apart = any(edge.repeated for edge in edges) or any(
-            diverge(*pair) for pair in combinations(edges, 2)
-        )
-        near = len(edges) == 1 and edges[0].region == writer.region
-        choices = list(zip(*(edge.values for edge in edges), strict=True))
-        values = [each[0] if near else self._chosen(edges, each, start, apart) for each in choices]
-        if not self.since(start):
+        """Enters a child of the block at `start`. Yields the lanes that reach it, and its phis."""
+        writer = self._writer
+        edges = self.take(target)
+        leaves_loop = any(edge.leaves_loop for edge in edges)
+        divergent = leaves_loop or any(diverge(*pair) for pair in combinations(edges, 2))
+        falls_through = len(edges) == 1 and edges[0].region == writer.region
+        values = []
+        for choices in zip(*(edge.values for edge in edges), strict=True):
+            if falls_through:
+                values.append(choices[0])
+            else:
+                values.append(self._merge_phi(edges, choices, start, divergent))
+        if not self.edges_since(start):  # no edge leads elsewhere, so all lanes are here
             yield start.lanes, values
             return
-        sides, masks = self._sides(edges), [edge.lanes.mask for edge in edges]
-        if not sides or all(each == start.lanes.mask for each in masks):
-            mask = start.lanes.mask if sides else TRUE
+        sides = self._sides(edges)
+        masks = [edge.lanes.mask for edge in edges]
+        if not sides:
+            mask = TRUE
+        elif all(edge_mask == start.lanes.mask for edge_mask in masks):
+            mask = start.lanes.mask
+        elif falls_through:
+            mask = masks[0]
         else:
-            mask = masks[0] if near else self._any(edges, masks, start)
+            mask = self._any(edges, masks, start)
         with ExitStack() as stack:
-            if not near:
+            if not falls_through:
                 stack.enter_context(writer.only_if(self._any(edges, [TRUE] * len(edges), start)))
             if mask not in (TRUE, start.lanes.mask):
                 stack.enter_context(self._unless_empty(mask))
             yield Lanes(mask, sides), values
 
     def _sides(self, edges: list[Edge]) -> dict[int, int]:
-        sides, elsewhere = {}, {parting for edge in self.waiting for parting in edge.lanes.sides}
-        for parting in sorted(
-            {parting for edge in edges for parting in edge.lanes.sides} & elsewhere
-        ):
-            taken = {edge.lanes.sides[parting] for edge in edges if parting in edge.lanes.sides}
-            sides[parting] = taken.pop() if len(taken) == 1 else next(self.numbers)
+        """Returns `Lanes.sides` of the merged edges, for the branches that have lanes elsewhere."""
+        sides = {}
+        for branch in sorted(_branches_of(edges) & _branches_of(self.waiting)):
+            taken = {edge.lanes.sides[branch] for edge in edges if branch in edge.lanes.sides}
+            sides[branch] = taken.pop() if len(taken) == 1 else next(self.numbers)
         return sides
 
     def _any(self, edges: list[Edge], conditions: list[Value], start: Start) -> Value:
+        """Returns the union of the conditions of those edges that were taken."""
         writer = self._writer
-        slot = writer.slot("i1", any(each.varies for each in conditions))
+        slot = writer.slot("i1", any(condition.varies for condition in conditions))
         with writer.at(start.place):
             writer.put(slot, FALSE)
         for edge, condition in zip(edges, conditions, strict=True):
@@ -132,29 +153,35 @@ class Paths:
                 writer.put(slot, writer.binary("or", writer.get(slot), condition))
         return writer.get(slot)
 
-    def _chosen(
-        self, edges: list[Edge], choices: Sequence[Value], start: Start, apart: bool
+    def _merge_phi(
+        self, edges: list[Edge], choices: Sequence[Value], start: Start, divergent: bool
     ) -> Value:
-        writer, first = self._writer, choices[0]
-        if all(each.text == first.text for each in choices):
+        """Returns a phi's value: in each lane, the choice of the edge that it came along."""
+        writer = self._writer
+        first = choices[0]
+        if all(choice.text == first.text for choice in choices):
             if not first.text.startswith("%"):
                 return one_of(Value(first.kind, first.text), choices)
-            apart = any(edge.repeated for edge in edges)
-        slot = writer.slot(first.kind, apart or any(each.varies for each in choices))
+            divergent = any(edge.leaves_loop for edge in edges)
+        slot = writer.slot(first.kind, divergent or any(choice.varies for choice in choices))
         with writer.at(start.place):
             writer.put(slot, Value(first.kind, "poison"))
         for edge, choice in zip(edges, choices, strict=True):
             with writer.at(edge.place):
-                writer.put(slot, choice, edge.lanes.mask if apart else TRUE)
-        return writer.simplest(one_of(writer.get(slot), choices))
+                writer.put(slot, choice, edge.lanes.mask if divergent else TRUE)
+        return writer.simplify(one_of(writer.get(slot), choices))
 
     @contextmanager
     def _unless_empty(self, mask: Value) -> Iterator[None]:
+        """Skips the enclosed lines if no lane runs them, unless they are cheap and harmless."""
         writer = self._writer
-        before, work, hazards = writer.place(), writer.work, writer.hazards
-        with writer.apart():
+        before = writer.place()
+        work = writer.work
+        hazards = writer.hazards
+        with writer.new_region():
             yield
-        if writer.hazards > hazards or writer.work > work + _CHEAP:
+        if writer.hazards > hazards or writer.work > work + _CHEAP_INSTRUCTIONS:
+            end = writer.name()
             with writer.at(before):
-                writer.go_to(end := writer.name(), unless=writer.any_of(mask))
+                writer.go_to(end, unless=writer.any_of(mask))
             writer.label(end)

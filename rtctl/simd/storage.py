@@ -1,217 +1,246 @@
-"""Writes loads and stores. What a computed address may reach stays in memory; all else is one of the `Fields`."""
+"""Widens loads, stores and memory copies.
+
+A word that a computed address may reach stays in memory. All others are variables of `Fields`.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-from rtctl.simd.fields import Fields, Findings, field_of, with_field
+from rtctl.simd.errors import Unsupported
+from rtctl.simd.fields import Fields, Findings, extract_field, insert_field
 from rtctl.simd.image import ORIGIN
-from rtctl.simd.listing import Unsupported, size_of
+from rtctl.simd.listing import size_of
 from rtctl.simd.values import OUTSIDE, TRUE, Value, integer
 from rtctl.simd.writer import Writer
 
-_FEW = 4  # addresses, as when LLVM has merged the stores of two branches
-_SHORT = 512  # bytes that are filled without a loop
+# An address with at most so many candidates is tried against each. LLVM makes such addresses when
+# it merges the stores of two branches.
+_MAX_ENUMERATED = 4
+_MAX_UNROLLED_BYTES = 512  # that are copied or filled without a loop
+_EVERY_BYTE = 0x0101010101010101  # a product with this repeats a byte over a word
+
+
+class _Candidate(NamedTuple):
+    """One field that an address may point to."""
+
+    condition: Value  # whether it does
+    word: int
+    byte: int
 
 
 class Storage:
+    """Writes the accesses of common_address pass. Each acts only on the lanes of its `mask`."""
+
     def __init__(self, writer: Writer, fields: Fields, findings: Findings) -> None:
-        self._writer, self._fields, self._findings = writer, fields, findings
+        self._writer = writer
+        self._fields = fields
+        self._findings = findings
 
     def load(self, mask: Value, address: Value, kind: str) -> Value:
         writer = self._writer
         if address.within == OUTSIDE:
             writer.hazards += 1
             pointer = writer.cast("inttoptr", address, "ptr")
-            return (
-                self._gather(mask, pointer, kind)
-                if address.varies
-                else writer.get(pointer._replace(kind=kind))
-            )
-        if 0 < len(address.among) <= _FEW:
-            first, *others = self._choices(address, kind)
-            value = self._load_at(*first[1:], kind)
+            if address.varies:
+                return self._gather(mask, pointer, kind)
+            return writer.get(pointer._replace(kind=kind))
+        if 0 < len(address.candidates) <= _MAX_ENUMERATED:
+            first, *others = self._candidate_fields(address, kind)
+            value = self._load_at(first.word, first.byte, kind)
             for condition, word, byte in others:
                 value = writer.select(condition, self._load_at(word, byte, kind), value)
             return value
-        for words in self._reach(address):
-            self._findings.loose[words] |= self._findings.written[words].any(axis=1)
+        for words in self._reachable_words(address):
+            self._findings.indexed[words] |= self._findings.written[words].any(axis=1)
         whole, shift = self._within_word(address, kind)
-        return field_of(writer, self._load_words(mask, whole), shift, kind)
+        return extract_field(writer, self._load_words(mask, whole), shift, kind)
 
     def store(self, mask: Value, address: Value, value: Value) -> None:
         writer = self._writer
         if address.within & OUTSIDE:
             raise Unsupported("a store to a constant")
-        if 0 < len(address.among) <= _FEW:
-            for condition, word, byte in self._choices(address, value.kind):
+        if 0 < len(address.candidates) <= _MAX_ENUMERATED:
+            for condition, word, byte in self._candidate_fields(address, value.kind):
                 if condition.varies or condition == TRUE:
-                    self._store_at(writer.narrowed(mask, condition), word, byte, value)
+                    self._store_at(writer.narrow(mask, condition), word, byte, value)
                 else:
                     with writer.only_if(writer.unary("freeze", condition)):
                         self._store_at(mask, word, byte, value)
             return
-        for words in self._reach(address):
-            self._findings.loose[words] = True
+        for words in self._reachable_words(address):
+            self._findings.indexed[words] = True
         address, shift = self._within_word(address, value.kind)
         before = self._load_words(mask, address) if size_of(value.kind) < 8 else integer(0)
-        value = with_field(writer, before, shift, value)
+        value = insert_field(writer, before, shift, value)
 
         def scatter() -> None:
             name = f"@llvm.masked.scatter.{writer.suffix('i64')}.{writer.suffix('p0')}"
             writer.call(
                 "void",
                 name,
-                writer.spread(value),
-                self._places(address),
+                writer.broadcast(value),
+                self._lane_pointers(address),
                 integer(8, "i32"),
-                writer.spread(mask),
+                writer.broadcast(mask),
             )
 
-        self._either(
-            mask, address, lambda one: writer.put(self._fields.vector_at(one), value, mask), scatter
+        self._uniform_or_not(
+            mask,
+            address,
+            lambda common_address: writer.put(self._fields.vector_at(common_address), value, mask),
+            scatter,
         )
 
     def fill(self, mask: Value, target: Value, source: Value, size: Value) -> None:
-        """`memmove`, or `memset` if the source is a byte."""
-        writer, binary = self._writer, self._writer.binary
+        """Writes a `memmove` of `size` bytes, or a `memset` if the source is a byte."""
+        writer = self._writer
+        operands = [size, target]
+        if source.kind != "i8":
+            operands.append(source)
+        if all(operand.known is not None for operand in operands):
+            count = writer.rely_on(size) or 0
+            if count <= _MAX_UNROLLED_BYTES:
+                unit = math.gcd(8, *(operand.known or 0 for operand in operands))
+                offsets = [integer(offset) for offset in range(0, count, unit)]
+                # All parts are read before any is written, since the two ranges may overlap.
+                parts = [self._read_part(mask, source, at, f"i{8 * unit}") for at in offsets]
+                for offset, part in zip(offsets, parts, strict=True):
+                    self.store(mask, writer.binary("add", target, offset), part)
+                return
+        for operand in operands:  # the loop moves whole words only
+            odd_bytes = writer.binary("and", operand, integer(7))
+            writer.give_up(writer.narrow(mask, writer.binary("icmp ne", odd_bytes, integer(0))))
+        self._fill_in_loop(mask, target, source, size)
 
-        def part_at(lanes: Value, offset: Value, kind: str) -> Value:
-            if source.kind == "i8":
-                return binary(
-                    "mul", writer.cast("zext", source, kind), integer(0x0101010101010101, kind)
-                )
-            return self.load(lanes, binary("add", source, offset), kind)
+    def _read_part(self, mask: Value, source: Value, offset: Value, kind: str) -> Value:
+        writer = self._writer
+        if source.kind == "i8":
+            byte = writer.cast("zext", source, kind)
+            return writer.binary("mul", byte, integer(_EVERY_BYTE, kind))
+        return self.load(mask, writer.binary("add", source, offset), kind)
 
-        ends = [size, target] if source.kind == "i8" else [size, target, source]
-        if (
-            all(each.known is not None for each in ends)
-            and (count := writer.settled(size) or 0) <= _SHORT
-        ):
-            unit = math.gcd(8, *(each.known or 0 for each in ends))
-            offsets = [*map(integer, range(0, count, unit))]
-            for offset, part in [
-                (offset, part_at(mask, offset, f"i{8 * unit}")) for offset in offsets
-            ]:
-                self.store(mask, binary("add", target, offset), part)
-            return
-        for each in ends:
-            writer.give_up(
-                writer.narrowed(
-                    mask, binary("icmp ne", binary("and", each, integer(7)), integer(0))
-                )
-            )
+    def _fill_in_loop(self, mask: Value, target: Value, source: Value, size: Value) -> None:
+        writer = self._writer
+        binary = writer.binary
         writer.hazards += 1
-        writer.put(done := writer.slot("i64", False), integer(0))
-        again, offset = writer.label(), writer.get(done)
-        with writer.only_if(
-            writer.any_of(left := writer.narrowed(mask, binary("icmp ult", offset, size)))
-        ):
-            writer.put(done, binary("add", offset, integer(8)))
-            if source.kind != "i8":
+        bytes_done = writer.slot("i64", False)
+        writer.put(bytes_done, integer(0))
+        again = writer.label()
+        offset = writer.get(bytes_done)
+        unfinished = writer.narrow(mask, binary("icmp ult", offset, size))
+        with writer.only_if(writer.any_of(unfinished)):
+            writer.put(bytes_done, binary("add", offset, integer(8)))
+            if source.kind != "i8":  # a move to a higher address goes backwards
                 from_the_end = binary("sub", binary("sub", size, integer(8)), offset)
                 offset = writer.select(binary("icmp ugt", target, source), from_the_end, offset)
-            self.store(left, binary("add", target, offset), part_at(left, offset, "i64"))
+            address = binary("add", target, offset)
+            self.store(unfinished, address, self._read_part(unfinished, source, offset, "i64"))
             writer.go_to(again)
 
-    def _choices(self, address: Value, kind: str) -> list[tuple[Value, int, int]]:
-        """For each address that it may be: whether it is, the word, and the byte in that."""
-        self._writer.premises |= address.because
+    def _candidate_fields(self, address: Value, kind: str) -> list[_Candidate]:
+        self._writer.premises |= address.depends_on
         choices = []
-        for number in sorted(address.among):
+        for number in sorted(address.candidates):
             word, byte = divmod(number - ORIGIN, 8)
-            if not 0 <= word < len(self._findings.loose) or byte + size_of(kind) > 8:
+            if not 0 <= word < len(self._findings.indexed) or byte + size_of(kind) > 8:
                 raise Unsupported("an address of no field")
-            chosen = (
-                TRUE if address.known else self._writer.binary("icmp eq", address, integer(number))
-            )
-            choices.append((chosen, word, byte))
+            condition = TRUE
+            if not address.known:
+                condition = self._writer.binary("icmp eq", address, integer(number))
+            choices.append(_Candidate(condition, word, byte))
         return choices
 
     def _load_at(self, word: int, byte: int, kind: str) -> Value:
-        if not self._findings.loose[word]:
+        if not self._findings.indexed[word]:
             return self._fields.load(word, byte, kind)
-        whole = self._writer.get(self._fields.vector_at(integer(ORIGIN + 8 * word)))._replace(
-            word=word
-        )
-        return field_of(self._writer, whole, integer(8 * byte), kind)
+        vector = self._fields.vector_at(integer(ORIGIN + 8 * word))
+        whole = self._writer.get(vector)._replace(word=word)
+        return extract_field(self._writer, whole, integer(8 * byte), kind)
 
     def _store_at(self, mask: Value, word: int, byte: int, value: Value) -> None:
         writer = self._writer
-        if self._findings.loose[word]:
+        if self._findings.indexed[word]:
             place = self._fields.vector_at(integer(ORIGIN + 8 * word))
-            writer.put(place, with_field(writer, writer.get(place), integer(8 * byte), value), mask)
+            writer.put(
+                place, insert_field(writer, writer.get(place), integer(8 * byte), value), mask
+            )
         else:
             self._fields.store(mask, word, byte, value)
 
-    def _reach(self, address: Value) -> list[slice]:
-        """The words that it may be the address of."""
+    def _reachable_words(self, address: Value) -> list[slice]:
+        """Returns the ranges of words that a computed address may point to."""
         if not address.within or address.within & OUTSIDE:
             raise Unsupported("an address that may lie anywhere")
         self._writer.hazards += 1
-        if address.among and min(address.among) >= ORIGIN:
-            self._writer.premises |= address.because
-            return [
-                slice((min(address.among) - ORIGIN) // 8, (max(address.among) - ORIGIN) // 8 + 1)
-            ]
+        if address.candidates and min(address.candidates) >= ORIGIN:
+            self._writer.premises |= address.depends_on
+            first_word = (min(address.candidates) - ORIGIN) // 8
+            last_word = (max(address.candidates) - ORIGIN) // 8
+            return [slice(first_word, last_word + 1)]
         return [slice(record.start, record.stop) for record in address.within]
 
     def _within_word(self, address: Value, kind: str) -> tuple[Value, Value]:
-        binary, address = self._writer.binary, address._replace(among=frozenset())
+        """Returns the address of the word that holds a field, and the field's shift in bits."""
+        binary = self._writer.binary
+        address = address._replace(candidates=frozenset())
         if size_of(kind) == 8:
             return address, integer(0)
-        return binary("and", address, integer(-8)), binary(
-            "shl", binary("and", address, integer(7)), integer(3)
-        )
+        word_address = binary("and", address, integer(-8))
+        byte = binary("and", address, integer(7))
+        return word_address, binary("shl", byte, integer(3))
 
     def _load_words(self, mask: Value, address: Value) -> Value:
         writer = self._writer
-        found = writer.slot("i64", True)
-        self._either(
+        result = writer.slot("i64", True)
+        self._uniform_or_not(
             mask,
             address,
-            lambda one: writer.put(found, writer.get(self._fields.vector_at(one))),
-            lambda: writer.put(found, self._gather(mask, self._places(address), "i64")),
+            lambda common_address: writer.put(
+                result, writer.get(self._fields.vector_at(common_address))
+            ),
+            lambda: writer.put(result, self._gather(mask, self._lane_pointers(address), "i64")),
         )
-        return writer.get(found)
+        return writer.get(result)
 
-    def _either(
+    def _uniform_or_not(
         self,
         mask: Value,
         address: Value,
         together: Callable[[Value], None],
         apart: Callable[[], None],
     ) -> None:
-        """An index that could differ between the lanes seldom does, and a gather is slow."""
+        """Writes `together` for when all lanes have one address, and `apart` for when they do not.
+
+        An index that could differ between the lanes seldom does, and a gather is slow.
+        """
         writer = self._writer
         if not address.varies:
             together(address)
             return
-        one, done = writer.in_first_lane(mask, address), writer.name()
-        with writer.only_if(
-            writer.any_of(writer.narrowed(mask, writer.binary("icmp ne", address, one)))
-        ):
+        common_address = writer.in_first_lane(mask, address)
+        done = writer.name()
+        differing = writer.narrow(mask, writer.binary("icmp ne", address, common_address))
+        with writer.only_if(writer.any_of(differing)):
             apart()
             writer.go_to(done)
-        together(one)
+        together(common_address)
         writer.label(done)
 
-    def _places(self, addresses: Value) -> Value:
+    def _lane_pointers(self, addresses: Value) -> Value:
+        """Returns a vector of real pointers, to each lane's word at its own virtual address."""
         writer = self._writer
-        lanes = Value(
-            "i64", f"<{', '.join(f'i64 {8 * lane}' for lane in range(writer.lanes))}>", True
-        )
-        words = writer.binary(
-            "mul", writer.binary("sub", addresses, integer(ORIGIN)), integer(writer.lanes)
-        )
-        return writer.emit(
-            "ptr",
-            True,
-            f"getelementptr i8, ptr %memory, {writer.typed(writer.binary('add', words, lanes))}",
-        )
+        elements = ", ".join(f"i64 {8 * lane}" for lane in range(writer.lanes))
+        lane_offsets = Value("i64", f"<{elements}>", True)
+        offsets_in_run = writer.binary("sub", addresses, integer(ORIGIN))
+        vector_offsets = writer.binary("mul", offsets_in_run, integer(writer.lanes))
+        offsets = writer.binary("add", vector_offsets, lane_offsets)
+        return writer.emit("ptr", True, f"getelementptr i8, ptr %memory, {writer.typed(offsets)}")
 
     def _gather(self, mask: Value, pointers: Value, kind: str) -> Value:
-        writer, otherwise = self._writer, Value(kind, "poison", True)
+        writer = self._writer
+        otherwise = Value(kind, "poison", True)
         name = f"@llvm.masked.gather.{writer.suffix(kind)}.{writer.suffix('p0')}"
         return writer.call(
-            kind, name, pointers, integer(1, "i32"), writer.spread(mask), otherwise, varies=True
+            kind, name, pointers, integer(1, "i32"), writer.broadcast(mask), otherwise, varies=True
         )

@@ -1,17 +1,23 @@
-"""A value of the code being written, and what is known of it beforehand."""
+"""The values of the widened code, and what is known of each at compile time.
+
+An integer carries the set of numbers that it may be. That is how branches on the runs' settings are
+decided beforehand, and how the fields that an index may reach are found.
+"""
 
 import operator
 import re
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rtctl.simd.listing import SHARED, Unsupported
+from rtctl.simd.errors import Unsupported
+from rtctl.simd.listing import SHARED
 
-OUTSIDE = frozenset([range(0)])  # as `Value.within`: a table's numbers, or a constant array
-_MOST = 4096  # possible numbers that are kept track of
+OUTSIDE = frozenset([range(0)])  # the `within` of an address in a table, or in a constant array
+_MAX_CANDIDATES = 4096  # an integer that may be more numbers than this counts as unknown
 
-_UNSIGNED: dict[str, Callable[..., Any]] = {
+# What LLVM's operations do to Python's integers, by whether they read their operands as signed.
+_UNSIGNED: dict[str, Callable[..., int]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "xor")},
     **{
         f"icmp {name}": getattr(operator, name[-2:])
@@ -27,7 +33,7 @@ _UNSIGNED: dict[str, Callable[..., Any]] = {
     "shl": lambda number, by: number << min(by, 64),
     "lshr": operator.rshift,
 }
-_SIGNED: dict[str, Callable[..., Any]] = {
+_SIGNED: dict[str, Callable[..., int]] = {
     **{f"icmp s{name}": getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
     "smin": min,
     "smax": max,
@@ -37,72 +43,85 @@ _SIGNED: dict[str, Callable[..., Any]] = {
 
 
 class Value(NamedTuple):
-    """One number if it is the same in every lane, and else a vector."""
+    """An operand in LLVM's text: a scalar if it is the same in every lane, and else a vector."""
 
-    kind: str  # a pointer is an i64
+    kind: str  # the scalar type. A pointer is an i64
     text: str
-    varies: bool = False
-    among: frozenset[int] = (
-        frozenset()
-    )  # all that an integer may be, without sign; empty if that is not known
-    because: frozenset[int] = frozenset()  # the words of the image from which `among` follows
-    within: frozenset[range] = (
-        frozenset()
-    )  # the words of each record into which an address may point
-    word: int | None = None  # that it was loaded from
+    varies: bool = False  # whether it is a vector
+    candidates: frozenset[int] = frozenset()  # all that it may be, unsigned. Empty if unknown
+    depends_on: frozenset[int] = frozenset()  # the image's words from which `candidates` follow
+    within: frozenset[range] = frozenset()  # of an address: the records that it may point into
+    word: int | None = None  # the image's word that it was loaded from
 
     @property
     def known(self) -> int | None:
-        return min(self.among) if len(self.among) == 1 else None
+        """Its number, if there is only one candidate."""
+        return min(self.candidates) if len(self.candidates) == 1 else None
 
 
-def plain(kind: str) -> str:
+def scalar_kind(kind: str) -> str:
+    """Returns the type that stands for `kind` in the widened code. Raises `Unsupported`."""
     if not re.fullmatch(rf"i\d+|double|float|ptr|{SHARED}", kind):
         raise Unsupported(kind)
     return "i64" if kind in ("ptr", SHARED) else kind
 
 
+def bit_width(kind: str) -> int:
+    """Returns the bits of an integer type, such as 64 for "i64"."""
+    return int(kind[1:])
+
+
 def integer(number: int, kind: str = "i64") -> Value:
-    number %= 2 ** int(kind[1:])
-    return Value(kind, str(number), among=frozenset([number]))
+    """Returns a constant. A negative number wraps around."""
+    number %= 2 ** bit_width(kind)
+    return Value(kind, str(number), candidates=frozenset([number]))
 
 
-TRUE, FALSE = integer(1, "i1"), integer(0, "i1")
+TRUE = integer(1, "i1")
+FALSE = integer(0, "i1")
 
 
-def possible(opcode: str, kind: str, *operands: Value) -> frozenset[int]:
-    """What the result may be."""
-    first, last = operands[0], operands[-1]
-    if (
-        opcode == "and" and not first.among and 1 < (last.known or 0) < _MOST
-    ):  # as the index of a ring is
-        return frozenset(number & (last.known or 0) for number in range(_MOST))
-    if opcode == "urem" and 0 < (last.known or 0) <= _MOST:
-        return frozenset(range(last.known or 0))
+def possible_results(opcode: str, kind: str, *operands: Value) -> frozenset[int]:
+    """Returns the candidates of an operation's result. The set is empty if they are unknown."""
+    first = operands[0]
+    last = operands[-1]
+    constant = last.known or 0
+    # A mask or a remainder bounds even an unknown number, as in the index of a ring buffer.
+    if opcode == "and" and not first.candidates and 1 < constant < _MAX_CANDIDATES:
+        return frozenset(number & constant for number in range(_MAX_CANDIDATES))
+    if opcode == "urem" and 0 < constant <= _MAX_CANDIDATES:
+        return frozenset(range(constant))
+
     function = _UNSIGNED.get(opcode) or _SIGNED.get(opcode)
-    if (
-        function is None
-        or not (first.among and last.among)
-        or sum(len(each.among) > 2 for each in operands) > 1
-    ):
+    if function is None or not first.candidates or not last.candidates:
         return frozenset()
-    top, sign = 2 ** int(kind[1:]), 2 ** (int(first.kind[1:]) - 1) * (opcode in _SIGNED)
-    cases = product(*([(number ^ sign) - sign for number in each.among] for each in operands))
-    return _few({function(*case) % top for case in cases})
+    wide_operands = [operand for operand in operands if len(operand.candidates) > 2]
+    if len(wide_operands) > 1:  # there would be too many combinations
+        return frozenset()
+    sign_bit = 0
+    if opcode in _SIGNED:
+        sign_bit = 2 ** (bit_width(first.kind) - 1)
+    numbers = [_sign_extend(operand.candidates, sign_bit) for operand in operands]
+    modulus = 2 ** bit_width(kind)
+    return _unless_too_many({function(*case) % modulus for case in product(*numbers)})
+
+
+def _sign_extend(numbers: frozenset[int], sign_bit: int) -> list[int]:
+    return [(number ^ sign_bit) - sign_bit for number in numbers]
 
 
 def one_of(value: Value, choices: Sequence[Value]) -> Value:
-    """`value` with what is known of it, given that it is one of the `choices`."""
-    if all(each.among for each in choices):
-        among = _few({number for each in choices for number in each.among})
-        value = value._replace(
-            among=among, because=frozenset().union(*(each.because for each in choices))
-        )
-    addresses = [each for each in choices if each.text != "0"]
-    if all(each.within for each in addresses):
-        value = value._replace(within=frozenset().union(*(each.within for each in addresses)))
+    """Returns `value` with what is known of it, given that it is one of the `choices`."""
+    if all(choice.candidates for choice in choices):
+        candidates = set[int]().union(*(choice.candidates for choice in choices))
+        depends_on = frozenset[int]().union(*(choice.depends_on for choice in choices))
+        value = value._replace(candidates=_unless_too_many(candidates), depends_on=depends_on)
+    addresses = [choice for choice in choices if choice.text != "0"]  # null points nowhere
+    if all(address.within for address in addresses):
+        within = frozenset[range]().union(*(address.within for address in addresses))
+        value = value._replace(within=within)
     return value
 
 
-def _few(numbers: set[int]) -> frozenset[int]:
-    return frozenset(numbers if len(numbers) <= _MOST else ())
+def _unless_too_many(numbers: set[int]) -> frozenset[int]:
+    return frozenset(numbers if len(numbers) <= _MAX_CANDIDATES else ())

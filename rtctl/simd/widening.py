@@ -1,52 +1,76 @@
 """Turns the tick of one run into a tick of many, with all its steps in one function.
 
-It follows the code as far as the image decides it: through the tables of steps, and past what the runs have switched
-off. Each pass hopes for the best of all that is not among its `Findings`. The one that finds nothing new is right.
+It follows the code as far as the image decides it: through the tables of steps, and past what the
+runs have switched off. Each pass makes the optimistic assumption about all that is not among the
+`Findings` of the earlier ones. The first pass that finds nothing new is therefore right.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 from rtctl.jit.compiler import Compiled
+from rtctl.simd.errors import Unsupported
 from rtctl.simd.fields import Fields, Findings
 from rtctl.simd.flow import Flow
 from rtctl.simd.image import ORIGIN, Image, Premises
 from rtctl.simd.instructions import Instructions
-from rtctl.simd.listing import Function, Instruction, Listing, Unsupported, operand, split
+from rtctl.simd.listing import Function, Instruction, Listing, operand, split
 from rtctl.simd.paths import Lanes, Paths, Start, diverge
 from rtctl.simd.storage import Storage
-from rtctl.simd.values import FALSE, OUTSIDE, TRUE, Value, integer, plain
+from rtctl.simd.values import FALSE, OUTSIDE, TRUE, Value, integer, scalar_kind
 from rtctl.simd.writer import Writer
 
-_UNROLLED = 600  # instructions on vectors, after which a step's loop stays one
-_ROUNDS = 64  # likewise
-_COPIED = 30  # instructions on vectors, after which a way gets a copy without masks
-_MOST_COPIED = 6000  # in all. LLVM's time grows faster than the code does
-_WORDS = {"null": "0", "false": "0", "true": "1", "undef": "0", "poison": "0"}
+# These limits count instructions on vectors, except for the rounds. They are empirical.
+_MAX_UNROLLED_WORK = 600  # beyond this, a step's loop stays a loop
+_MAX_UNROLLED_ROUNDS = 64
+_MIN_COPIED_WORK = 30  # a longer branch gets a copy without masks
+_MAX_TOTAL_WORK = 6000  # beyond this, nothing is copied: LLVM's time grows faster than the code
+
+_LITERALS = {"null": "0", "false": "0", "true": "1", "undef": "0", "poison": "0"}
 
 
-def widened(
+class _LoopId(NamedTuple):
+    """Identifies a loop in `Findings.notes`. Alone, it says that lanes leave it at unlike times."""
+
+    function_number: int
+    function_name: str
+    header: str
+
+
+def widen(
     image: Image, listing_of: Callable[[Compiled], Listing], name: str, lanes: int
 ) -> tuple[str, Premises]:
-    """A module that defines `name`. That takes the memory, and gives false if a lane has met `Unsupported` code."""
-    findings, found, flow_of = Findings(image), -1, cache(_flow)
-    while found < len(findings):
-        found, last = len(findings), _Pass(image, listing_of, flow_of, findings, lanes)
+    """Returns the text of an LLVM module that defines the function `name`, and its premises.
+
+    That function takes the arena's memory. It returns false if a lane reaches unsupported code.
+    """
+    findings = Findings(image)
+    flow_of = cache(_flow)
+    while True:
+        findings_before = len(findings)
+        last = _Pass(image, listing_of, flow_of, findings, lanes)
         last.follow()
-    writer, fixed = last.writer, sorted(last.writer.premises)
+        if len(findings) == findings_before:
+            break
+    writer = last.writer
+    fixed = sorted(writer.premises)
     head = [*writer.module.values(), f"define i1 @{name}(ptr noalias %memory) {{", "entry:"]
     text = "\n".join([*head, writer.text(), "ret i1 true", "unsupported:", "ret i1 false", "}"])
-    return text, Premises(sorted(last.fields.alike), fixed, image.first[fixed].tolist())
+    return text, Premises(sorted(last.fields.uniform_words), fixed, image.first[fixed].tolist())
 
 
 def _flow(listing: Listing, name: str) -> tuple[Function, Flow]:
     function = listing.function(name)
-    return function, Flow({block: own[-1].targets for block, own in function.blocks.items()})
+    return function, Flow({block: body[-1].targets for block, body in function.blocks.items()})
 
 
 class _Pass:
+    """One pass over the tick, which writes the whole function and adds to the findings."""
+
     def __init__(
         self,
         image: Image,
@@ -55,250 +79,281 @@ class _Pass:
         findings: Findings,
         lanes: int,
     ) -> None:
-        self.image, self.listing_of, self.flow_of, self.findings = (
-            image,
-            listing_of,
-            flow_of,
-            findings,
-        )
+        self.image = image
+        self.listing_of = listing_of
+        self.flow_of = flow_of
+        self.findings = findings
         self.writer = Writer(lanes)
         self.fields = Fields(self.writer, image, findings)
-        self.storage, self.paths = Storage(self.writer, self.fields, findings), Paths(self.writer)
-        self.running: list[tuple[int, str]] = []
+        self.storage = Storage(self.writer, self.fields, findings)
+        self.paths = Paths(self.writer)
+        self._call_stack: list[tuple[int, str]] = []
 
     def follow(self) -> None:
         arguments = [
-            integer(each)._replace(within=self.image.within(each)) for each in self.image.arguments
+            integer(address)._replace(within=self.image.within(address))
+            for address in self.image.arguments
         ]
-        with suppress(Unsupported):
+        # Code that is nested too deeply for Python's stack is unsupported too.
+        with suppress(Unsupported, RecursionError):
             self.call(0, "", Lanes(TRUE, {}), arguments)
             self.fields.write_back()
             return
         self.writer.give_up(TRUE)
 
     def call(self, number: int, name: str, lanes: Lanes, arguments: Sequence[Value]) -> Value:
-        """The function of that number, or one of its helpers."""
+        """Inlines the image's function of that number, or its helper of that `name`."""
         listing = self.listing_of(self.image.functions[number])
-        if (key := (number, name or listing.entry)) in self.running:
+        name = name or listing.entry
+        if (number, name) in self._call_stack:
             raise Unsupported("a function that calls itself")
-        self.running.append(key)
+        self._call_stack.append((number, name))
         try:
-            return _Call(self, listing, *key).result(lanes, arguments)
+            return _Call(self, listing, number, name).result(lanes, arguments)
         finally:
-            self.running.pop()
+            self._call_stack.pop()
 
 
 class _Call:
-    def __init__(self, whole: _Pass, listing: Listing, number: int, name: str) -> None:
-        self._whole, self._listing, self._number, self._name = whole, listing, number, name
-        self._writer, self._paths = whole.writer, whole.paths
-        self._function, self._flow = whole.flow_of(listing, name)
-        self._values: dict[str, Value] = {}
+    """One inlined call. An edge's target is `(call, block)`, or the call itself for a return."""
+
+    def __init__(self, this_pass: _Pass, listing: Listing, number: int, name: str) -> None:
+        self._pass = this_pass
+        self._listing = listing
+        self._number = number
+        self._name = name
+        self._writer = this_pass.writer
+        self._paths = this_pass.paths
+        self._function, self._flow = this_pass.flow_of(listing, name)
+        self._values: dict[str, Value] = {}  # by their names in the listing
 
     def result(self, lanes: Lanes, arguments: Sequence[Value]) -> Value:
+        """Writes the function's body, and returns its result."""
         if len(arguments) != len(self._function.parameters):
             raise Unsupported("a call with other arguments than the function has")
-        self._values.update(
-            zip((each.text for each in self._function.parameters), arguments, strict=True)
-        )
+        for parameter, argument in zip(self._function.parameters, arguments, strict=True):
+            self._values[parameter.text] = argument
         start = self._paths.start(lanes)
-        self._run(self._flow.entry, lanes, [])
-        if not self._paths.towards(self):
+        self._write_subtree(self._flow.entry, lanes, [])
+        if not self._paths.edges_to(self):
             raise Unsupported("a function that does not return")
         with self._paths.arrival(self, start) as (_, (value,)):
             return value
 
-    # What `Instructions` asks.
+    # The methods of `instructions.Scope`.
 
     def value(self, kind: str, text: str) -> Value:
         if text in self._values:
             return self._values[text]
-        if constant := self._listing.constants.get(text):
+        constant = self._listing.constants.get(text)
+        if constant:
             name = f"{text}.{self._number}"
             self._writer.module[name] = f"{name} = internal constant {constant}"
             return self._writer.cast("ptrtoint", Value("ptr", name), "i64")._replace(within=OUTSIDE)
-        if not re.fullmatch(r"[-+\w.]+", text := _WORDS.get(text, text)):
+        text = _LITERALS.get(text, text)
+        if not re.fullmatch(r"[-+\w.]+", text):
             raise Unsupported(text)
-        if (kind := plain(kind)).startswith("i"):
+        kind = scalar_kind(kind)
+        if kind.startswith("i"):
             return integer(int(text), kind)
         return Value(kind, "0.0" if text == "0" else text)
 
     def local(self, name: str, size: int) -> Value:
-        return self._whole.fields.local((self._number, self._name, name), size)
+        return self._pass.fields.local((self._number, self._name, name), size)
 
     def constant(self, value: Value) -> Value:
-        return value if value.word is None else self._whole.fields.as_it_began(value.word)
+        return value if value.word is None else self._pass.fields.initial_value(value.word)
 
     def call(self, function: str, lanes: Lanes, arguments: list[Value]) -> Value | None:
         if not function.startswith("%"):
-            return (
-                self._whole.call(self._number, function, lanes, arguments)
-                if function in self._listing
-                else None
-            )
-        number = ORIGIN - 1 - (self._writer.settled(self.value("ptr", function)) or 0)
-        if not 0 <= number < len(self._whole.image.functions):
+            if function not in self._listing:
+                return None
+            return self._pass.call(self._number, function, lanes, arguments)
+        number = ORIGIN - 1 - (self._writer.rely_on(self.value("ptr", function)) or 0)
+        if not 0 <= number < len(self._pass.image.functions):
             raise Unsupported("a call of a C function")
-        return self._whole.call(number, "", lanes, arguments)
+        return self._pass.call(number, "", lanes, arguments)
 
     # Blocks.
 
-    def _run(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
-        """The block, and all that only it leads to."""
-        paths, flow = self._paths, self._flow
+    def _write_subtree(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
+        """Writes the block, and all blocks that can be reached only through it."""
+        paths = self._paths
+        flow = self._flow
         start = paths.start(lanes)
         try:
-            self._body(block, lanes, phis)
+            self._write_block(block, lanes, phis)
         except Unsupported as reason:
             self._writer.do(f"; {reason}")
             self._writer.hazards += 1
             self._writer.give_up(TRUE)
         for child in flow.children[block]:
             if child in flow.loops:
-                self._loop(child, start)
-            elif paths.towards((self, child)):
-                with paths.arrival((self, child), start) as (own, values):
-                    if lanes.mask == TRUE and own.mask != TRUE:
-                        self._run_also_unmasked(child, own, values)
+                self._write_loop(child, start)
+            elif paths.edges_to((self, child)):
+                with paths.arrival((self, child), start) as (arrived, values):
+                    if lanes.mask == TRUE and arrived.mask != TRUE:
+                        self._write_masked_and_unmasked(child, arrived, values)
                     else:
-                        self._run(child, own, values)
+                        self._write_subtree(child, arrived, values)
 
-    def _run_also_unmasked(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
-        """Most often all the lanes go the same way. A long way gets a second copy for that."""
+    def _write_masked_and_unmasked(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
+        """Writes a masked block. If it is long, a copy without masks serves when all lanes come."""
         writer = self._writer
-        before, work = writer.place(), writer.work
-        with writer.apart():
-            self._run(block, lanes, phis)
-        if work + _COPIED < writer.work < _MOST_COPIED:
-            unmasked, done = writer.name(), writer.name()
+        before = writer.place()
+        work = writer.work
+        with writer.new_region():
+            self._write_subtree(block, lanes, phis)
+        if work + _MIN_COPIED_WORK < writer.work < _MAX_TOTAL_WORK:
+            unmasked = writer.name()
+            done = writer.name()
             with writer.at(before):
-                writer.go_to(unmasked, unless=writer.any_of(writer.negated(lanes.mask)))
+                writer.go_to(unmasked, unless=writer.any_of(writer.negate(lanes.mask)))
             writer.go_to(done)
             writer.label(unmasked)
-            with writer.apart():
-                self._run(block, lanes._replace(mask=TRUE), phis)
+            with writer.new_region():
+                self._write_subtree(block, lanes._replace(mask=TRUE), phis)
             writer.label(done)
 
-    def _body(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
-        *instructions, last = self._function.blocks[block]
-        self._values.update(zip((each.result for each in instructions), phis, strict=False))
-        widener = Instructions(self._writer, self._whole.storage, self, lanes)
-        for each in instructions[len(phis) :]:
-            if (value := widener.widen(each)) and each.result:
-                self._values[each.result] = value
-        if last.opcode == "ret":
-            self._paths.go(
-                self, lanes, [FALSE if last.rest == "void" else self.value(*operand(last.rest))]
-            )
-        elif last.opcode in ("br", "switch"):
+    def _write_block(self, block: str, lanes: Lanes, phis: list[Value]) -> None:
+        """Writes the block's instructions, and leaves an edge for each way out of it."""
+        *instructions, terminator = self._function.blocks[block]
+        for instruction, value in zip(instructions, phis, strict=False):  # the phis come first
+            self._values[instruction.result] = value
+        widener = Instructions(self._writer, self._pass.storage, self, lanes)
+        for instruction in instructions[len(phis) :]:
+            result = widener.widen(instruction)
+            if result and instruction.result:
+                self._values[instruction.result] = result
+        if terminator.opcode == "ret":
+            returned = FALSE
+            if terminator.rest != "void":
+                returned = self.value(*operand(terminator.rest))
+            self._paths.go(self, lanes, [returned])
+        elif terminator.opcode in ("br", "switch"):
             ways = [
-                (each, (self, target), self._phis(block, target))
-                for each, target in self._ways(last, lanes)
+                (condition, (self, target), self._phis(block, target))
+                for condition, target in self._ways(terminator, lanes)
             ]
-            self._paths.part(lanes, ways)
+            self._paths.branch(lanes, ways)
         else:
-            raise Unsupported(last.opcode)
+            raise Unsupported(terminator.opcode)
 
     def _phis(self, source: str, target: str) -> list[Value]:
-        phis = (each for each in self._function.blocks[target] if each.opcode == "phi")
-        return [self.value(phi.rest.split()[0], phi.incoming[source]) for phi in phis]
+        """Returns the values that the target's phis take on the edge from `source`."""
+        return [
+            self.value(instruction.rest.split()[0], instruction.incoming[source])
+            for instruction in self._function.blocks[target]
+            if instruction.opcode == "phi"
+        ]
 
-    def _ways(self, last: Instruction, lanes: Lanes) -> list[tuple[Value, str]]:
-        """Those that a lane may take, with the condition of each."""
-        writer, (first, *others) = self._writer, last.targets
+    def _ways(self, terminator: Instruction, lanes: Lanes) -> list[tuple[Value, str]]:
+        """Returns the condition and the target of each way that a lane may take."""
+        writer = self._writer
+        first, *others = terminator.targets
         if not others:
             return [(TRUE, first)]
-        chosen = self.value(*operand(split(last.rest)[0]))
-        if (number := writer.settled(chosen)) is not None:
-            chosen = integer(number, chosen.kind)
-        elif lanes.mask != TRUE or chosen.varies:
-            chosen = writer.unary("freeze", chosen)
-        if last.opcode == "br":
-            ways = [(chosen, first), (writer.negated(chosen), others[0])]
+        selector = self.value(*operand(split(terminator.rest)[0]))
+        number = writer.rely_on(selector)
+        if number is not None:
+            selector = integer(number, selector.kind)
+        elif lanes.mask != TRUE or selector.varies:
+            selector = writer.unary("freeze", selector)
+        if terminator.opcode == "br":
+            ways = [(selector, first), (writer.negate(selector), others[0])]
         else:
-            ways, left = [], TRUE
-            for case, target in re.findall(
-                r"i\d+ (-?\d+), label (\S+)", last.rest.partition("[")[2]
-            ):
-                ways.append(
-                    (writer.binary("icmp eq", chosen, integer(int(case), chosen.kind)), target)
+            ways = []
+            is_default = TRUE
+            cases = terminator.rest.partition("[")[2]
+            for case, target in re.findall(r"i\d+ (-?\d+), label (\S+)", cases):
+                matches = writer.binary("icmp eq", selector, integer(int(case), selector.kind))
+                ways.append((matches, target))
+                is_default = writer.binary("and", is_default, writer.negate(matches))
+            ways.append((is_default, first))
+        return [(condition, target) for condition, target in ways if writer.rely_on(condition) != 0]
+
+    def _write_loop(self, header: str, start: Start) -> None:
+        """Writes a loop. It is unrolled while its count is known, up to the limits above."""
+        paths = self._paths
+        notes = self._pass.findings.notes
+        target = (self, header)
+        count_unknown = (_LoopId(self._number, self._name, header), "count unknown")
+        unrolls_fully = self._must_unroll(header)
+        max_work = self._writer.work + _MAX_UNROLLED_WORK
+        rounds = 0
+        while paths.edges_to(target):
+            with paths.arrival(target, start) as (lanes, phis):
+                is_long = self._writer.work > max_work or rounds >= _MAX_UNROLLED_ROUNDS
+                has_counter = count_unknown not in notes and any(
+                    phi.known is not None for phi in phis
                 )
-                left = writer.binary("and", left, writer.negated(ways[-1][0]))
-            ways.append((left, first))
-        return [(condition, target) for condition, target in ways if writer.settled(condition) != 0]
-
-    def _loop(self, head: str, start: Start) -> None:
-        """It is unrolled if its count is known, but only so far. The tick's own loops, and any with a step, wholly."""
-        paths, blocks, notes = self._paths, self._function.blocks, self._whole.findings.notes
-        needed = self._number == 0 or any(
-            each.is_indirect for own in self._flow.loops[head] for each in blocks[own]
-        )
-        uncounted, work, rounds = (
-            (self._number, self._name, head, "uncounted"),
-            self._writer.work,
-            0,
-        )
-        while paths.towards((self, head)):
-            with paths.arrival((self, head), start) as (lanes, phis):
-                is_long = not needed and (self._writer.work > work + _UNROLLED or rounds >= _ROUNDS)
-                if is_long or uncounted in notes or all(each.known is None for each in phis):
-                    self._repeat(head, lanes, phis)
+                if not has_counter or (is_long and not unrolls_fully):
+                    self._write_rolled_loop(header, lanes, phis)
                     return
-                this_round, rounds = paths.start(lanes), rounds + 1
-                self._run(head, lanes, phis)
-            if 0 < len(paths.towards((self, head))) < len(paths.since(this_round)):
-                notes.add(uncounted)
+                this_round = paths.start(lanes)
+                rounds += 1
+                self._write_subtree(header, lanes, phis)
+            if 0 < len(paths.edges_to(target)) < len(paths.edges_since(this_round)):
+                notes.add(count_unknown)  # a round may both repeat and leave
 
-    def _repeat(self, head: str, lanes: Lanes, phis: list[Value]) -> None:
-        """The lanes that are still in a loop have all been round it equally often."""
-        writer, paths, notes = self._writer, self._paths, self._whole.findings.notes
-        loop, parting = (self._number, self._name, head), next(paths.numbers)
-        ragged = loop in notes  # the lanes leave it at different times
-        slots = [
-            writer.slot(each.kind, each.varies or (loop, n, "varies") in notes)
-            for n, each in enumerate(phis)
-        ]
-        for slot, value in zip(
-            [*slots, left := writer.slot("i1", True)], [*phis, lanes.mask], strict=True
-        ):
-            writer.put(slot, value)
+    def _must_unroll(self, header: str) -> bool:
+        """Returns whether the loop is the tick's, or calls a step, whose address must be known."""
+        if self._number == 0:
+            return True
+        for block in self._flow.loops[header]:
+            if any(instruction.is_indirect for instruction in self._function.blocks[block]):
+                return True
+        return False
+
+    def _write_rolled_loop(self, header: str, lanes: Lanes, phis: list[Value]) -> None:
+        """Writes a real loop. The lanes that are still in it have all been round equally often."""
+        writer = self._writer
+        paths = self._paths
+        notes = self._pass.findings.notes
+        target = (self, header)
+        loop = _LoopId(self._number, self._name, header)
+        exit_branch = next(paths.numbers)
+
+        slots = []
+        for index, phi in enumerate(phis):
+            slots.append(writer.slot(phi.kind, phi.varies or (loop, index, "varies") in notes))
+        lanes_in_loop = writer.slot("i1", True)
+        for slot, phi in zip(slots, phis, strict=True):
+            writer.put(slot, phi)
+        writer.put(lanes_in_loop, lanes.mask)
         writer.hazards += 1
         again = writer.label()
-        with writer.apart():
-            if ragged:
-                paths.go(parting, Lanes(FALSE, {parting: -1}))  # stands for those that have left
-                lanes = Lanes(writer.get(left), lanes.sides | {parting: 0})
-            within = [
-                frozenset() if (loop, n, "strays") in notes else each.within
-                for n, each in enumerate(phis)
-            ]
+        with writer.new_region():
+            if loop in notes:
+                # This edge stands for the lanes that have left already.
+                paths.go(exit_branch, Lanes(FALSE, {exit_branch: -1}))
+                lanes = Lanes(writer.get(lanes_in_loop), lanes.sides | {exit_branch: 0})
             start = paths.start(lanes)
-            self._run(
-                head,
-                lanes,
-                [
-                    writer.get(slot)._replace(within=own)
-                    for slot, own in zip(slots, within, strict=True)
-                ],
-            )
-            returning = paths.towards((self, head))
-            leaving = [edge for edge in paths.since(start) if edge.target != (self, head)]
-            if any(diverge(one, other) for one in leaving for other in returning):
+            current = []
+            for index, phi in enumerate(phis):
+                value = writer.get(slots[index])
+                if (loop, index, "changes record") not in notes:
+                    value = value._replace(within=phi.within)
+                current.append(value)
+            self._write_subtree(header, lanes, current)
+
+            returning = paths.edges_to(target)
+            leaving = [edge for edge in paths.edges_since(start) if edge.target != target]
+            if any(diverge(*pair) for pair in product(leaving, returning)):
                 notes.add(loop)
             if returning:
-                with paths.arrival((self, head), start) as (staying, values):
-                    for n, (slot, value) in enumerate(zip(slots, values, strict=True)):
-                        notes.update([(loop, n, "varies")] * (value.varies and not slot.varies))
-                        notes.update(
-                            [(loop, n, "strays")] * (bool(within[n]) and value.within != within[n])
-                        )
+                with paths.arrival(target, start) as (staying, values):
+                    for index, (slot, value) in enumerate(zip(slots, values, strict=True)):
+                        if value.varies and not slot.varies:
+                            notes.add((loop, index, "varies"))
+                        if current[index].within and value.within != current[index].within:
+                            notes.add((loop, index, "changes record"))
                         writer.put(slot, value)
-                    writer.put(left, staying.mask)
+                    writer.put(lanes_in_loop, staying.mask)
                     writer.hazards += 1
                     writer.go_to(again)
-        if paths.take(parting):
+        if paths.take(exit_branch):
             for edge in leaving:
-                edge.repeated = True
-                edge.lanes = edge.lanes._replace(
-                    sides=edge.lanes.sides | {parting: next(paths.numbers)}
-                )
+                edge.leaves_loop = True
+                sides = edge.lanes.sides | {exit_branch: next(paths.numbers)}
+                edge.lanes = edge.lanes._replace(sides=sides)

@@ -1,16 +1,20 @@
-"""Writes the lines of the one function, and leaves out the arithmetic whose result is known."""
+"""Writes the LLVM text of the widened function, folding the arithmetic whose result is known.
+
+An operation is written on scalars for as long as its operands are the same in all lanes.
+"""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
 
-from rtctl.simd.values import FALSE, TRUE, Value, integer, one_of, possible
+from rtctl.simd.values import FALSE, TRUE, Value, integer, one_of, possible_results
 
-Place = list[Any]  # of lines, and of places whose lines are written later
+# A place in the text where lines can be added later. It holds lines, and further places.
+Place = list["str | Place"]
 
-# These give the same bits for a vector. Each is listed with the number of its leading arguments that are data.
+# The intrinsics that give the same bits for a vector as for a scalar, each with the number of its
+# leading arguments that are data.
 _EXACT = dict.fromkeys(
     ("fabs", "sqrt", "floor", "ceil", "trunc", "rint", "nearbyint", "round", "abs", "ctpop"), 1
 )
@@ -22,14 +26,14 @@ _SUFFIXES = {"double": "f64", "float": "f32"}
 
 
 class Writer:
-    """A mask is an `i1` that holds in the lanes that are running."""
+    """The text of one pass. A mask is an `i1` that is true in the lanes that are running."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.module: dict[str, str] = {}  # constants and declarations, by name
         self.premises: set[int] = set()  # the words whose numbers the code relies on
-        self.opening: Place = []
-        self.lines: Place = [self.opening]
+        self.prologue: Place = []
+        self.lines: Place = [self.prologue]
         self.region = ""  # what is written while this stays the same always runs together
         self.work = 0  # instructions on vectors
         self.hazards = 0  # instructions that must not run with an empty mask
@@ -37,8 +41,11 @@ class Writer:
 
     def text(self) -> str:
         def flat(place: Place) -> Iterator[str]:
-            for each in place:
-                yield from flat(each) if isinstance(each, list) else (each,)
+            for entry in place:
+                if isinstance(entry, list):
+                    yield from flat(entry)
+                else:
+                    yield entry
 
         return "\n".join(flat(self.lines))
 
@@ -49,17 +56,23 @@ class Writer:
         self.lines.append(text)
 
     def emit(self, kind: str, varies: bool, text: str) -> Value:
-        self.lines.append(f"%{(name := self.name())} = {text}")
-        self.work += varies
+        """Writes an instruction, and returns its result."""
+        name = self.name()
+        self.lines.append(f"%{name} = {text}")
+        if varies:
+            self.work += 1
         return Value(kind, f"%{name}", varies)
 
     def place(self) -> Place:
-        self.lines.append(place := list[Any]())
+        """Marks the present end of the text, so that `at` can add lines there later."""
+        place: Place = []
+        self.lines.append(place)
         return place
 
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
-        self.lines, present = place, self.lines
+        present = self.lines
+        self.lines = place
         try:
             yield
         finally:
@@ -76,94 +89,95 @@ class Writer:
 
     # Arithmetic.
 
-    def settled(self, value: Value) -> int | None:
-        """Its number, if that is known. The code then holds only for runs that have the same."""
+    def rely_on(self, value: Value) -> int | None:
+        """Returns the value's number if that is known, which then becomes a premise of the code."""
         if value.known is not None:
-            self.premises |= value.because
+            self.premises |= value.depends_on
         return value.known
 
-    def simplest(self, value: Value) -> Value:
-        if value.known is None or (value.because and not value.varies):
+    def simplify(self, value: Value) -> Value:
+        """Returns a known value as a constant, unless that would cost a scalar a premise."""
+        if value.known is None or (value.depends_on and not value.varies):
             return value
-        return integer(self.settled(value) or 0, value.kind)._replace(within=value.within)
+        return integer(self.rely_on(value) or 0, value.kind)._replace(within=value.within)
 
     def _result(self, opcode: str, kind: str, text: str, *operands: Value) -> Value:
-        among, because = (
-            possible(opcode, kind, *operands),
-            operands[0].because | operands[-1].because,
-        )
-        if len(among) == 1 and not because:
-            return integer(min(among), kind)
+        candidates = possible_results(opcode, kind, *operands)
+        depends_on = operands[0].depends_on | operands[-1].depends_on
+        if len(candidates) == 1 and not depends_on:
+            return integer(min(candidates), kind)
         value = self.emit(kind, operands[0].varies, text)
-        return self.simplest(value._replace(among=among, because=because)) if among else value
+        return (
+            self.simplify(value._replace(candidates=candidates, depends_on=depends_on))
+            if candidates
+            else value
+        )
 
-    def spread(self, value: Value) -> Value:
+    def broadcast(self, value: Value) -> Value:
+        """Returns the value as a vector. A broadcast does not count as work."""
         if value.varies:
             return value
         if not value.text.startswith("%"):
             return value._replace(text=f"splat ({self.typed(value)})", varies=True)
-        vector, work = self.type_of(value.kind), self.work
-        first = self.emit(
-            value.kind, True, f"insertelement {vector} poison, {self.typed(value)}, i32 0"
-        ).text
-        shuffle = f"shufflevector {vector} {first}, {vector} poison, {self.type_of('i32')} zeroinitializer"
-        value, self.work = (
-            value._replace(text=self.emit(value.kind, True, shuffle).text, varies=True),
-            work,
-        )
-        return value
+        vector = self.type_of(value.kind)
+        work = self.work
+        insert = f"insertelement {vector} poison, {self.typed(value)}, i32 0"
+        first = self.emit(value.kind, True, insert).text
+        indices = f"{self.type_of('i32')} zeroinitializer"
+        shuffle = f"shufflevector {vector} {first}, {vector} poison, {indices}"
+        result = self.emit(value.kind, True, shuffle)
+        self.work = work
+        return value._replace(text=result.text, varies=True)
 
-    def alike(self, *values: Value) -> list[Value]:
-        return [*map(self.spread, values)] if any(value.varies for value in values) else [*values]
+    def _same_shape(self, *values: Value) -> list[Value]:
+        """Returns the values as vectors if any of them is one."""
+        if any(value.varies for value in values):
+            return [self.broadcast(value) for value in values]
+        return list(values)
 
     def unary(self, opcode: str, value: Value) -> Value:
-        return self._result(opcode, value.kind, f"{opcode} {self.typed(value)}", value)._replace(
-            within=value.within
-        )
+        result = self._result(opcode, value.kind, f"{opcode} {self.typed(value)}", value)
+        return result._replace(within=value.within)
 
     def binary(self, opcode: str, left: Value, right: Value) -> Value:
         if left.kind == "i1" and opcode in ("and", "or"):
+            neutral = 1 if opcode == "and" else 0
             for one, other in ((left, right), (right, left)):
-                if (number := self.settled(one)) is not None:
-                    return other if number == (opcode == "and") else integer(number, "i1")
-        left, right = self.alike(left, right)
+                number = self.rely_on(one)
+                if number == neutral:
+                    return other
+                if number is not None:
+                    return integer(number, "i1")
+        left, right = self._same_shape(left, right)
         kind = "i1" if "cmp " in opcode else left.kind
-        value = self._result(
-            opcode, kind, f"{opcode} {self.typed(left)}, {right.text}", left, right
-        )
-        return (
-            value._replace(within=left.within | right.within)
-            if opcode in ("add", "sub", "and", "or")
-            else value
-        )
+        text = f"{opcode} {self.typed(left)}, {right.text}"
+        value = self._result(opcode, kind, text, left, right)
+        if opcode in ("add", "sub", "and", "or"):  # an address stays within its record
+            return value._replace(within=left.within | right.within)
+        return value
 
-    def negated(self, condition: Value) -> Value:
+    def negate(self, condition: Value) -> Value:
         return self.binary("xor", condition, TRUE)
 
     def cast(self, opcode: str, value: Value, kind: str) -> Value:
         if value.kind == kind:
             return value
-        return self._result(
-            opcode,
-            kind,
-            f"{opcode} {self.typed(value)} to {self.type_of(kind, value.varies)}",
-            value,
-        )
+        text = f"{opcode} {self.typed(value)} to {self.type_of(kind, value.varies)}"
+        return self._result(opcode, kind, text, value)
 
     def select(self, condition: Value, first: Value, second: Value) -> Value:
-        if (number := self.settled(condition)) is not None:
+        number = self.rely_on(condition)
+        if number is not None:
             return first if number else second
-        one, other = self.alike(first, second, condition)[:2]
-        value = self.emit(
-            one.kind, one.varies, f"select {', '.join(map(self.typed, (condition, one, other)))}"
-        )
-        return self.simplest(one_of(value, (first, second)))
+        one, other, _ = self._same_shape(first, second, condition)
+        operands = ", ".join(map(self.typed, (condition, one, other)))
+        value = self.emit(one.kind, one.varies, f"select {operands}")
+        return self.simplify(one_of(value, (first, second)))
 
     def call(self, kind: str, function: str, *arguments: Value, varies: bool = False) -> Value:
-        result, kinds = (
-            self.type_of(kind, varies),
-            (self.type_of(each.kind, each.varies) for each in arguments),
-        )
+        """Declares an external function and calls it. `kind` and `varies` describe its result."""
+        result = self.type_of(kind, varies)
+        kinds = [self.type_of(argument.kind, argument.varies) for argument in arguments]
         self.module.setdefault(function, f"declare {result} {function}({', '.join(kinds)})")
         text = f"call {result} {function}({', '.join(map(self.typed, arguments))})"
         if kind == "void":
@@ -171,57 +185,65 @@ class Writer:
             return Value(kind, "")
         return self.emit(kind, varies, text)
 
-    def mathematics(self, mask: Value, kind: str, function: str, arguments: list[Value]) -> Value:
-        """A function of numbers alone. Unless it is exact, each lane calls the very code that it would alone."""
+    def call_math(self, mask: Value, kind: str, function: str, arguments: list[Value]) -> Value:
+        """Calls a pure function of numbers, as one vector instruction if that is exact."""
         stem = re.sub(r"^@(llvm\.)?|\.[if]\d+$", "", function)
-        data = _EXACT.get(stem, 0) if function.startswith("@llvm.") or stem == "sqrt" else 0
-        if not data:
-            arguments = [*map(self._hidden, arguments)]
-        if not any(each.varies for each in arguments):
+        data_count = 0
+        if function.startswith("@llvm.") or stem == "sqrt":
+            data_count = _EXACT.get(stem, 0)
+        if not data_count:
+            arguments = [self._fence(argument) for argument in arguments]
+        if not any(argument.varies for argument in arguments):
             value = self.call(kind, function, *arguments)
-            if data == 2 and (among := possible(stem, kind, *arguments)):
-                return self.simplest(
-                    value._replace(among=among, because=arguments[0].because | arguments[1].because)
-                )
+            candidates = possible_results(stem, kind, *arguments) if data_count == 2 else None
+            if candidates:
+                depends_on = arguments[0].depends_on | arguments[1].depends_on
+                return self.simplify(value._replace(candidates=candidates, depends_on=depends_on))
             return value
-        if data:
+        if data_count:
             name = f"@llvm.{stem}.{self.suffix(arguments[0].kind)}"
-            return self.call(
-                kind, name, *map(self.spread, arguments[:data]), *arguments[data:], varies=True
-            )
-        waiting, found = self.slot(f"i{self.lanes}", False), self.slot(kind, True)
-        self.put(waiting, self._bits(mask))
-        self.put(found, Value(kind, "poison"))
-        again, left = self.label(), self.get(waiting)
-        with self.only_if(self.binary("icmp ne", left, integer(0, left.kind))):
-            lane = self._lowest(left)
-            one = self.call(kind, function, *(self._in_lane(lane, each) for each in arguments))
-            parts = ", ".join(map(self.typed, (self.get(found), one, lane)))
-            self.put(found, self.emit(kind, True, f"insertelement {parts}"))
-            self.put(
-                waiting, self.binary("and", left, self.binary("sub", left, integer(1, left.kind)))
-            )
-            self.go_to(again)
-        return self.get(found)
+            data = [self.broadcast(argument) for argument in arguments[:data_count]]
+            return self.call(kind, name, *data, *arguments[data_count:], varies=True)
+        return self._call_in_each_lane(mask, kind, function, arguments)
 
-    def _hidden(self, value: Value) -> Value:
-        """LLVM would put other code in place of `pow` and its like, if it knew more of an argument than alone."""
+    def _call_in_each_lane(
+        self, mask: Value, kind: str, function: str, arguments: list[Value]
+    ) -> Value:
+        """Writes a loop in which each running lane calls the very code that it would alone."""
+        pending_slot = self.slot(f"i{self.lanes}", False)  # a bit for each lane
+        results = self.slot(kind, True)
+        self.put(pending_slot, self._bits(mask))
+        self.put(results, Value(kind, "poison"))
+        again = self.label()
+        pending = self.get(pending_slot)
+        with self.only_if(self.binary("icmp ne", pending, integer(0, pending.kind))):
+            lane = self._lowest(pending)
+            scalars = [self._in_lane(lane, argument) for argument in arguments]
+            result = self.call(kind, function, *scalars)
+            operands = ", ".join(map(self.typed, (self.get(results), result, lane)))
+            self.put(results, self.emit(kind, True, f"insertelement {operands}"))
+            less_one = self.binary("sub", pending, integer(1, pending.kind))
+            self.put(pending_slot, self.binary("and", pending, less_one))  # clears the lowest bit
+            self.go_to(again)
+        return self.get(results)
+
+    def _fence(self, value: Value) -> Value:
+        """Hides a scalar from LLVM, which might otherwise replace `pow` and its like."""
         if value.varies or value.kind not in _SUFFIXES:
             return value
         return self.call(value.kind, f"@llvm.arithmetic.fence.{_SUFFIXES[value.kind]}", value)
 
     # Masks.
 
-    def narrowed(self, mask: Value, condition: Value) -> Value:
-        """The lanes of `mask` in which the condition holds. In the others, it may be any nonsense."""
+    def narrow(self, mask: Value, condition: Value) -> Value:
+        """Returns the lanes of `mask` that meet the condition. In others it may be poison."""
         return self.binary("and", mask, self.unary("freeze", condition))
 
     def any_of(self, mask: Value) -> Value:
-        return (
-            self.binary("icmp ne", self._bits(mask), integer(0, f"i{self.lanes}"))
-            if mask.varies
-            else mask
-        )
+        """Returns a scalar that says whether the mask has any lane."""
+        if not mask.varies:
+            return mask
+        return self.binary("icmp ne", self._bits(mask), integer(0, f"i{self.lanes}"))
 
     def in_first_lane(self, mask: Value, value: Value) -> Value:
         self.hazards += 1
@@ -229,7 +251,7 @@ class Writer:
 
     def _bits(self, mask: Value) -> Value:
         return self.emit(
-            f"i{self.lanes}", False, f"bitcast {self.typed(self.spread(mask))} to i{self.lanes}"
+            f"i{self.lanes}", False, f"bitcast {self.typed(self.broadcast(mask))} to i{self.lanes}"
         )
 
     def _lowest(self, bits: Value) -> Value:
@@ -245,7 +267,8 @@ class Writer:
     # A slot is a variable. LLVM keeps it in registers where it can.
 
     def slot(self, kind: str, varies: bool) -> Value:
-        self.opening.append(f"%{(name := self.name())} = alloca {self.type_of(kind, varies)}")
+        name = self.name()
+        self.prologue.append(f"%{name} = alloca {self.type_of(kind, varies)}")
         return Value(kind, f"%{name}", varies)
 
     def get(self, slot: Value) -> Value:
@@ -253,9 +276,11 @@ class Writer:
         return self.emit(slot.kind, False, text)._replace(varies=slot.varies)
 
     def put(self, slot: Value, value: Value, mask: Value = TRUE) -> None:
-        """Outside the mask, a vector keeps what it has."""
+        """Stores the value. A vector keeps its old elements outside the mask."""
         if slot.varies:
-            value = self.spread(value if mask == TRUE else self.select(mask, value, self.get(slot)))
+            value = self.broadcast(
+                value if mask == TRUE else self.select(mask, value, self.get(slot))
+            )
         self.do(f"store {self.typed(value)}, ptr {slot.text}, align 8")
 
     # Branches.
@@ -266,15 +291,15 @@ class Writer:
         return name
 
     def go_to(self, label: str, unless: Value = FALSE) -> None:
-        self.lines += [
-            f"br {self.typed(unless)}, label %{(name := self.name())}, label %{label}",
-            f"{name}:",
-        ]
+        next_label = self.name()
+        self.lines.append(f"br {self.typed(unless)}, label %{next_label}, label %{label}")
+        self.lines.append(f"{next_label}:")
 
     @contextmanager
-    def apart(self) -> Iterator[None]:
-        """For lines that may not run whenever those around them do."""
-        self.region, around = self.name(), self.region
+    def new_region(self) -> Iterator[None]:
+        """Encloses lines that may be skipped when those around them run."""
+        around = self.region
+        self.region = self.name()
         try:
             yield
         finally:
@@ -282,13 +307,15 @@ class Writer:
 
     @contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
-        self.go_to(end := self.name(), unless=condition)
+        """Encloses lines that run only if a scalar condition holds."""
+        end = self.name()
+        self.go_to(end, unless=condition)
         try:
-            with self.apart():
+            with self.new_region():
                 yield
         finally:
             self.label(end)
 
     def give_up(self, mask: Value) -> None:
-        """If there is any lane in it."""
-        self.go_to("unsupported", unless=self.negated(self.any_of(mask)))
+        """Makes the function return false, for unsupported code, if the mask has any lane."""
+        self.go_to("unsupported", unless=self.negate(self.any_of(mask)))

@@ -5,29 +5,27 @@ from contextlib import ExitStack
 import numpy as np
 
 import rtctl
+from rtctl import simd
 from rtctl.runner.engine.unpaced import Simulation, simulate_quietly
-from rtctl.simd import batch_simulation as together
+
+
+def bits_without_nan(values):
+    return np.where(values == values, values, 0).tobytes()
 
 
 def compare(experiments):
-    """Gives their statuses."""
+    """Asserts that each run logs the same bits in the lanes as alone. Returns their statuses."""
     alone = [simulate_quietly(experiment) for experiment in experiments]
     names = list(alone[0].signals)
     with ExitStack() as stack:
         runs = [stack.enter_context(Simulation(experiment).opened()) for experiment in experiments]
         batches = [[] for _ in runs]
-        for number, rows in together.play(runs, names, compiles=True):
+        for number, rows in simd.play(runs, names, compiles=True):
             batches[number].append({name: rows[name].copy() for name in names})
-        for run, own, expected in zip(runs, batches, alone, strict=True):
+        for run, run_batches, expected in zip(runs, batches, alone, strict=True):
             for name in names:
-                found, wanted = (
-                    np.concatenate([batch[name] for batch in own]),
-                    expected.signals[name],
-                )
-                assert (
-                    np.where(found == found, found, 0).tobytes()
-                    == np.where(wanted == wanted, wanted, 0).tobytes()
-                ), name
+                actual = np.concatenate([batch[name] for batch in run_batches])
+                assert bits_without_nan(actual) == bits_without_nan(expected.signals[name]), name
             assert run.ending(run.header()).reason == expected.stop_reason
     return [result.status for result in alone]
 

@@ -2,16 +2,16 @@
 
 import platform
 import re
+import subprocess
+import sys
 import time
 from contextlib import ExitStack
 
 import pytest
 
 import rtctl
-from rtctl.runner.engine import rehearsal
-from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.unpaced import Simulation
-from rtctl.simd import backlog, code
+from rtctl.simd import code
 from rtctl.simd.arena import Arena
 from rtctl.simd.image import Premises
 from tests.lanes.comparing import KERNEL, compare, with_kernel
@@ -90,16 +90,21 @@ def test_stiction_modes_and_filters_of_different_orders(in_lanes):
 
 
 def test_code_is_used_again_only_for_runs_that_meet_its_premises(tmp_path, monkeypatch, in_lanes):
-    written, widened = [], code.widened
-    monkeypatch.setattr(
-        code, "widened", lambda *given: (written.append(len(in_lanes)), widened(*given))[1]
-    )
-    lines = f"if gains.n == 1: state.found += x;state.count += gains.n  # new to the cache: {time.time()}"
+    written = []
+    widen = code.widen
+
+    def note_and_widen(*arguments):
+        written.append(len(in_lanes))
+        return widen(*arguments)
+
+    monkeypatch.setattr(code, "widen", note_and_widen)
+    lines = "if gains.n == 1: state.found += x;state.count += gains.n"
+    lines += f"  # new to the cache: {time.time()}"
     for counts in ([1, 1, 1], [1, 1, 1], [2, 2, 2], [3, 3, 3], [1, 2, 2], [4, 1, 0]):
         compare(with_kernel(tmp_path, lines, counts))
     assert in_lanes == [3] * 6 and written == [0, 2, 4]
 
-    monkeypatch.setattr(code, "_pieces", {})  # as in another process
+    monkeypatch.setattr(code, "_variants", {})  # as in another process
     compare(with_kernel(tmp_path, lines, [0, 1, 7]))
     assert in_lanes == [3] * 7 and written == [0, 2, 4]
 
@@ -116,17 +121,33 @@ def test_code_does_not_rely_on_where_a_table_lies(tmp_path, monkeypatch, in_lane
     )
     groups = [[rtctl.load(tmp_path / "mine.yaml")] * 3 for _ in range(2)]
     compare(groups[0])
-    monkeypatch.setattr(code, "widened", lambda *_: pytest.fail("it compiled again"))
+    monkeypatch.setattr(code, "widen", lambda *_: pytest.fail("it compiled again"))
     compare(groups[1])
     assert in_lanes == [3, 3]
 
 
-def test_code_that_llvm_refuses_runs_alone(tmp_path, monkeypatch, gave_up):
-    monkeypatch.setattr(code, "widened", lambda *_: ("nonsense", Premises([], [], [])))
-    monkeypatch.setattr(code, "_pieces", {})
-    monkeypatch.setattr(code, "keep", lambda *_: None)
+def write_nonsense(*_):
+    return "nonsense", Premises([], [], [])
+
+
+def raise_key_error(*_):
+    raise KeyError("%missing")
+
+
+@pytest.mark.parametrize(
+    ("translator", "error"), [(write_nonsense, "RuntimeError"), (raise_key_error, "KeyError")]
+)
+def test_a_fault_of_the_translator_is_reported_as_rtctls_and_is_not_cached(
+    tmp_path, monkeypatch, caplog, gave_up, in_lanes, translator, error
+):
+    monkeypatch.setattr(code, "widen", translator)
+    monkeypatch.setattr(code, "_variants", {})
+    monkeypatch.setattr(code, "kept", lambda path: None)
+    monkeypatch.setattr(code, "keep", lambda *_: pytest.fail("it cached the fault"))
     compare(with_kernel(tmp_path, "state.found = 3 * x"))
-    assert gave_up
+    (warning,) = [record.message for record in caplog.records if record.levelname == "WARNING"]
+    assert "bug in rtctl" in warning and error in warning
+    assert gave_up and not in_lanes
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 code")
@@ -142,28 +163,9 @@ def test_the_machine_code_works_on_vectors_and_calls_no_step():
     assert set(re.findall(r"movabsq\s+\$([a-z]\w*)", assembly)) == {"log"}
 
 
-def test_rehearsals_compile_once_that_pays_unless_a_run_waits_and_find_the_same(
-    monkeypatch, in_lanes, tmp_path
-):
-    peak = float(rtctl.simulate(rtctl.load(CONFIGS / "step.yaml")).signals["position"].max())
-    experiment = rtctl.load(
-        CONFIGS / "step.yaml", None, {"rig.limits.position": [1e-3, peak + 5e-5]}
+def test_a_rehearsal_does_not_even_import_the_lanes():
+    script = (
+        "import sys, rtctl; from rtctl.runner.engine.rehearsal import rehearse; "
+        "rehearse(rtctl.load(sys.argv[1])); assert 'rtctl.simd' not in sys.modules"
     )
-    monkeypatch.setattr(rehearsal.system, "usable_cores", lambda: 2)
-    monkeypatch.setattr(backlog, "cache_root", lambda: tmp_path)
-    monkeypatch.setattr(
-        rehearsal, "WORTH_COMPILING", 700_000
-    )  # for each core. A rehearsal has 11 times 47,501 to spare
-    with monkeypatch.context() as patch:
-        patch.setattr(code, "kept", lambda path: None)
-        patch.setattr(code, "_pieces", {})
-        patch.setattr(code, "widened", lambda *_: pytest.fail("it compiled"))
-        alone = rehearsal.rehearse(experiment, compiles=True)
-        assert rehearsal.rehearse(experiment, compiles=True) == alone
-        assert rehearsal.rehearse(experiment) == alone
-        with pytest.raises(pytest.fail.Exception):
-            rehearsal.rehearse(experiment, compiles=True)
-    assert alone and not in_lanes
-    assert rehearsal.rehearse(experiment, compiles=True) == alone == rehearsal.rehearse(experiment)
-    assert backlog.backlog(program_for(experiment)) == 0
-    assert sum(in_lanes) == 22
+    subprocess.run([sys.executable, "-c", script, CONFIGS / "step.yaml"], check=True, timeout=300)

@@ -10,22 +10,29 @@ from tests.lanes.comparing import KERNEL, compare, with_kernel
 @pytest.mark.parametrize(
     "lines",
     [
-        "k = 0;while abs(x) < 50 and k < 30:;    k += 1;    if k % 3 == gains.n: continue;    x *= 2;"
-        "    for j in range(gains.n):;        if x > 7 * j: break;        state.found += j;state.found += k + x",
-        "state.found = math.tanh(x) + math.atan2(x, gains.n) + abs(x) ** 0.3 + x % 0.7 + math.exp(-x * x);"
+        "k = 0;while abs(x) < 50 and k < 30:;    k += 1;"
+        "    if k % 3 == gains.n: continue;    x *= 2;"
+        "    for j in range(gains.n):;        if x > 7 * j: break;"
+        "        state.found += j;state.found += k + x",
+        "state.found = math.tanh(x) + math.atan2(x, "
+        "gains.n) + abs(x) ** 0.3 + x % 0.7 + math.exp(-x * x);"
         "for k in range(gains.three): state.found += abs(x) ** (1.5 * k - 1.0)",
         "if gains.n: state.found = sample.tick // gains.n + sample.tick % gains.n + round(x)",
         "for k in range(gains.n): state.past[k] = 0.0;state.past[(sample.tick * gains.n) & 7] = x;"
         "state.found = state.past[gains.n] * WEIGHTS[gains.n % 3]",
-        "m = sample.tick & 255;k = 0;while m != 0:;    m >>= 1;    k += 1;state.found = k + (1000 >> gains.n)",
-        "for k in range(gains.n + 3): state.past[k] = state.past[k + 1];state.past[gains.n + 3] = x;"
+        "m = sample.tick & 255;k = 0;while m != 0:;    m >>= 1;"
+        "    k += 1;state.found = k + (1000 >> gains.n)",
+        "for k in range(gains.n + 3): state.past[k] = "
+        "state.past[k + 1];state.past[gains.n + 3] = x;"
         "state.found = state.past[0]",
         "for k in range(gains.n + 3, 0, -1): state.past[k] = state.past[k - 1];state.past[0] = x;"
         "state.found = state.past[gains.n + 3]",
         "state.counts[int(abs(x)) % 3] += 1;if state.counts[1] > 9: state.found += state.counts[0]",
         "m = np.uint64(np.float64(x).view(np.uint64));"
-        "state.count = m // np.uint64(3) + m // np.uint64(7) + m // np.uint64(16) + m // np.uint64(1000003)",
-        "for k in range(gains.n + 2):;    x += state.past[(sample.tick - k) % 8];    if x > 0.2: break;"
+        "state.count = m // np.uint64(3) + m // np.uint64(7) + "
+        "m // np.uint64(16) + m // np.uint64(1000003)",
+        "for k in range(gains.n + 2):;"
+        "    x += state.past[(sample.tick - k) % 8];    if x > 0.2: break;"
         "state.past[sample.tick % 8] = state.found = 0.1 * x",
     ],
     ids=[
@@ -48,7 +55,10 @@ def test_a_users_kernel_needs_no_change(tmp_path, lines, in_lanes):
 
 
 def test_an_edit_that_only_the_files_text_shows_reaches_the_lanes(tmp_path, in_lanes):
-    stub = "def law(x): ...\n@numba.extending.overload(law)\ndef _(x): return lambda x: {} * x\nclass Gains"
+    stub = (
+        "def law(x): ...\n@numba.extending.overload(law)\n"
+        "def _(x): return lambda x: {} * x\nclass Gains"
+    )
     source = KERNEL.replace("import numba\n", "import numba.extending\n")
     for gain in (2.0, 3.0):
         edited = source.replace("class Gains", stub.format(gain))
@@ -64,6 +74,22 @@ def test_code_without_a_form_for_vectors_runs_alone_once_a_run_gets_there(
         with_kernel(tmp_path, f"if gains.n == {n} and sample.time > 0.1: state.found = sloppy(x)")
     )
     assert bool(gave_up) == ("one by one" in caplog.text) == gives_up
+    assert "bug in rtctl" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "z = complex(x, gains.n) * complex(0.5, x);state.found = z.real + abs(z)",
+        "state.found = (1.0, x, 3.0)[gains.n % 3] + divmod(x, 0.3)[0]",
+        "state.found = np.float32(x) * np.float32(0.1)",
+    ],
+    ids=["complex", "tuples", "float32"],
+)
+@pytest.mark.long
+def test_unusual_code_is_no_fault_of_the_translator(tmp_path, caplog, lines):
+    compare(with_kernel(tmp_path, lines))
+    assert "bug in rtctl" not in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -82,7 +108,9 @@ def test_a_shift_or_a_cast_beyond_its_range_runs_alone(tmp_path, gave_up, lines,
 
 
 def tangle(draw, depth=0, counters=()):
-    """Lines whose branches and loops hang on what is known beforehand, what all runs share, and what they do not."""
+    """Lines whose branches and loops hang on what is known beforehand, what all runs share, and
+    what they do not.
+    """
     whole = [
         *counters,
         "gains.three",
@@ -107,11 +135,13 @@ def tangle(draw, depth=0, counters=()):
         match draw.randrange(8 if depth < 3 else 4):
             case 0 | 1:
                 lines.append(
-                    f"{draw.choice(places)} = (5 * {draw.choice(places)} + {draw.choice(whole)}) & 1023"
+                    f"{draw.choice(places)} = (5 * {draw.choice(places)} + "
+                    f"{draw.choice(whole)}) & 1023"
                 )
             case 2:
                 lines.append(
-                    f"state.found = 0.5 * state.found + {draw.choice(whole)} * {draw.choice(places)}"
+                    "state.found = 0.5 * state.found + "
+                    f"{draw.choice(whole)} * {draw.choice(places)}"
                 )
             case 3:
                 ways = (
