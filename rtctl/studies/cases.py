@@ -1,4 +1,8 @@
-"""One run of a study, and the way from it to an experiment and a program."""
+"""Defines a case, which is one run of a study, and builds its experiment and its program.
+
+Only the keys that a user wrote and the gains that `tune` tries pass through the validator. Varied
+plants and seeds are applied to the typed experiment.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,51 +18,59 @@ from rtctl.runner.engine.program import Program, program_for
 
 @dataclass(frozen=True)
 class Case:
-    changes: tuple[
-        Change, ...
-    ] = ()  # a point of the grid, or a candidate's gains. Only these are validated
+    """How one run differs from the study's experiment."""
+
+    changes: tuple[Change, ...] = ()  # a point of the grid, or a candidate's gains
     variation: Variation = NOMINAL
-    knock: bool = False  # whether the loop is knocked, in place of a run of the experiment
+    is_pulse_test: bool = False  # whether the pulse test takes the place of the experiment
 
 
 class CaseLoader:
-    """Validating and building a program cost as much as a short run, so cases share both where they can."""
+    """Builds cases, sharing what it can: validating one costs as much as a short run.
 
-    def __init__(self, base: Portable) -> None:
+    `base` is the study's experiment as text, to which changes are applied. If the same `experiment`
+    is also given as a value, a case without changes needs no validation at all.
+    """
+
+    def __init__(self, base: Portable, experiment: Experiment | None = None) -> None:
         self._base = base
-        self._experiments: dict[str, Experiment] = {}
-        self._programs: dict[Hashable, Program] = {}
+        self._base_experiment = experiment
+        self._experiments: dict[str, Experiment] = {}  # by their changes
+        self._programs: dict[Hashable, Program] = {}  # by `_program_key`
 
     def load(self, case: Case) -> tuple[Experiment, Program]:
-        """Raises `InputError` if the case's values do not fit together."""
+        """Returns the case's experiment and program. Raises `InputError` if its values clash."""
         try:
-            experiment = varied(self._unvaried(case.changes), case.variation)
+            experiment = varied(self._with_changes(case.changes), case.variation)
         except FieldError as error:
-            raise InputError(
-                printable(f"{self._source_of(error, case.variation)}: {error.key}: {error}")
-            ) from None
-        inputs = _program_inputs(experiment, case.changes)
-        if inputs not in self._programs:
-            self._programs[inputs] = program_for(experiment)
-        return experiment, self._programs[inputs]
+            source = self._source_of(error, case.variation)
+            raise InputError(printable(f"{source}: {error.key}: {error}")) from None
+        key = _program_key(experiment, case.changes)
+        if key not in self._programs:
+            self._programs[key] = program_for(experiment)
+        return experiment, self._programs[key]
 
-    def _unvaried(self, changes: tuple[Change, ...]) -> Experiment:
-        identity = repr(changes)  # a value may be a list or a section, which has no hash
-        if identity not in self._experiments:
-            self._experiments[identity] = self._base.load(changes)
-        return self._experiments[identity]
+    def _with_changes(self, changes: tuple[Change, ...]) -> Experiment:
+        if not changes and self._base_experiment is not None:
+            return self._base_experiment
+        key = repr(changes)  # a value may be a list or a section, which has no hash
+        if key not in self._experiments:
+            self._experiments[key] = self._base.load(changes)
+        return self._experiments[key]
 
     def _source_of(self, error: FieldError, variation: Variation) -> str:
         """Returns the study's line for the setting whose key is nearest to the error's."""
         if not variation.settings:
             return self._base.name
-        return max(
-            variation.settings, key=lambda setting: _common_parts(setting.parameter.key, error.key)
-        ).source
+        nearest = max(
+            variation.settings,
+            key=lambda setting: _common_prefix_length(setting.parameter.key, error.key),
+        )
+        return nearest.source
 
 
-def _common_parts(override: Key, rig_key: str) -> int:
-    """Returns how many of their first parts are the same."""
+def _common_prefix_length(override: Key, rig_key: str) -> int:
+    """Returns how many leading parts an override's key shares with a dotted key of the rig."""
     parts = ("rig", *rig_key.split("."))
     count = 0
     for part, other in zip(override, parts, strict=False):
@@ -68,8 +80,11 @@ def _common_parts(override: Key, rig_key: str) -> int:
     return count
 
 
-def _program_inputs(experiment: Experiment, changes: tuple[Change, ...]) -> Hashable:
-    """Returns all that a program follows from. Of the driver, that is its converters' steps and its dead band."""
+def _program_key(experiment: Experiment, changes: tuple[Change, ...]) -> Hashable:
+    """Returns all that a program depends on.
+
+    Of the driver's keys, those are only its converters' resolution and its dead band.
+    """
     driver = experiment.rig.driver(experiment.rate)
     converters = tuple(driver.converters(axis)._replace(noise=0.0) for axis in experiment.rig.axes)
     other_changes = [

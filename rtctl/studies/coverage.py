@@ -1,4 +1,4 @@
-"""Whether a study's variations take in the rig that it is run on."""
+"""Checks that a study's ranges of plant parameters cover the rig, and warns where they do not."""
 
 from rtctl.config.ranges import ParameterRange, number_and_unit, value_under
 from rtctl.config.study import Study
@@ -9,11 +9,11 @@ from rtctl.log.layout import qualified
 from rtctl.model.rig import Rig
 from rtctl.model.variation import SAMPLES, Component, Parameter, Setting
 
-_ROUNDING = 1e-5  # of a range's width
+_ROUNDING = 1e-5  # of a range's width: a value that is outside by less counts as inside
 
 
 def ranges_of(study: Study) -> dict[str, tuple[float, float]]:
-    """Returns them in SI units."""
+    """Returns the range of each varied parameter, by name, in SI units."""
     ranges = {}
     for name, bounds in study.varied.items():
         divisor = study.experiment.rate if bounds.unit == SAMPLES else 1.0
@@ -22,7 +22,10 @@ def ranges_of(study: Study) -> dict[str, tuple[float, float]]:
 
 
 def left_out(study: Study) -> list[str]:
-    """A warning for each range that leaves out the rig's own value: a simulated rig's true one, or else the model's."""
+    """Returns a warning for each range that does not contain the rig's value.
+
+    That is the true value of a simulated rig, and otherwise the model's.
+    """
     if study.identified:
         hint = "correct the model, or give a wider range"
     else:
@@ -37,14 +40,18 @@ def left_out(study: Study) -> list[str]:
         if not bounds.low - slack <= value <= bounds.high + slack:
             unit = f" {bounds.unit}".rstrip()
             warnings.append(
-                f"{name} varies from {bounds.low:.4g} to {bounds.high:.4g}{unit}, which leaves out the rig's own "
-                f"{value:.4g}{unit}, so the results do not hold for this rig: {hint}"
+                f"{name} varies from {bounds.low:.4g} to {bounds.high:.4g}{unit}, "
+                f"which leaves out the rig's own {value:.4g}{unit}, "
+                f"so the results do not hold for this rig: {hint}"
             )
     return warnings
 
 
 def held_fixed(study: Study) -> list[str]:
-    """A warning for friction or modes that stay put while the rest of their plant varies. Gains lean on both."""
+    """Returns a warning for friction or modes that are fixed while the rest of their plant varies.
+
+    A search exploits whatever it may rely on, and both of these change on a real rig.
+    """
     parameters = [bounds.parameter for bounds in study.varied.values()]
     warnings = []
     for axis, plant in _true_plants(study.experiment.rig).items():
@@ -56,14 +63,15 @@ def held_fixed(study: Study) -> list[str]:
         for name, example in _example_ranges(plant).items():
             if varied and name not in varied:
                 warnings.append(
-                    f"vary leaves out the rig's {qualified(axis, name)}, so the gains may suit only its present "
-                    f'values: add a range like "{example}", or take all from an identified rig with "vary: identified"'
+                    f"vary leaves out the rig's {qualified(axis, name)}, so the gains may suit "
+                    f'only its present values: add a range like "{example}", '
+                    'or take all from an identified rig with "vary: identified"'
                 )
     return warnings
 
 
 def _example_ranges(plant: Plant) -> dict[str, str]:
-    """For its friction and its modes, if it has any."""
+    """Returns an example of a `vary` entry for the plant's friction and modes, if it has any."""
     examples = {}
     if plant.friction != plant.coulomb:
         examples["friction"] = "friction.coulomb: 25 %"
@@ -75,7 +83,7 @@ def _example_ranges(plant: Plant) -> dict[str, str]:
 
 
 def _true_plants(rig: Rig) -> dict[str, Plant]:
-    """Returns them by axis."""
+    """Returns the plant that is simulated for each modelled axis."""
     return {
         axis.name: axis.options.plant(axis.plant)
         for axis in rig.driver_choice.axes
@@ -94,18 +102,18 @@ def _actual_settings(rig: Rig) -> dict[Parameter, Setting]:
         elif isinstance(given, int | float):
             settings.append(Setting(variable.parameter, given, unit))
     for axis, plant in _true_plants(rig).items():  # whichever form its friction has
-        settings.append(Setting(Parameter(Component.PLANT, axis, ("friction",)), plant.coulomb))
-        settings.append(
-            Setting(Parameter(Component.PLANT, axis, ("friction", "coulomb")), plant.coulomb)
-        )
-        settings.append(
-            Setting(Parameter(Component.PLANT, axis, ("friction", "static")), plant.breakaway)
-        )
+        friction_by_path = {
+            ("friction",): plant.coulomb,
+            ("friction", "coulomb"): plant.coulomb,
+            ("friction", "static"): plant.breakaway,
+        }
+        for path, force in friction_by_path.items():
+            settings.append(Setting(Parameter(Component.PLANT, axis, path), force))
     return {setting.parameter: setting for setting in settings}
 
 
 def _in_the_unit_of(bounds: ParameterRange, setting: Setting, rate: float) -> float:
-    """Only a delay has two: seconds and samples."""
+    """Returns the setting in the range's unit. Only a delay has two: seconds and samples."""
     if setting.parameter.path != ("delay",):
         return setting.value
     samples = setting.value if setting.unit == SAMPLES else in_samples(setting.value, rate)

@@ -1,7 +1,8 @@
-"""What a study judges its runs by."""
+"""Reads the metrics that judge a study's runs: the one to minimise, and those with limits."""
 
 import re
 from functools import cached_property
+from itertools import product
 
 from rtctl.analysis.metrics import UNITS, metric_units
 from rtctl.analysis.signal_metrics import SignalMetric
@@ -14,28 +15,30 @@ from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
 from rtctl.units.quantities import AxisUnits, in_units
 
-_OF_A_SIGNAL = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
+_MAX_QUOTED = 40  # characters of a wrong name that a message repeats
+_SIGNAL_METRIC = re.compile(r"(rms|peak)\s*\(\s*(.*?)\s*\)", re.IGNORECASE)
 
 
 class Criteria:
-    """Every name is in full: `AXIS.METRIC`, `rms(SIGNAL)` or `peak(SIGNAL)`."""
+    """A study's metrics. Every name is in full: `AXIS.METRIC`, `rms(SIGNAL)` or `peak(SIGNAL)`.
+
+    Attributes:
+        metric: The name of the one to minimise.
+        units: The unit of each metric that a run of the study gives, by name.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study = study
         self._layout = study.experiment.layout
         unreferenced = [axis.name for axis in self._layout.axes if not axis.has_reference]
-        absent = {
-            qualified(axis, name)
-            for axis in unreferenced
-            for name in UNITS
-            if name.endswith("_error")
-        }
+        error_metrics = [name for name in UNITS if name.endswith("_error")]
+        absent = {qualified(axis, name) for axis, name in product(unreferenced, error_metrics)}
         self.units = {
             name: unit for name, unit in metric_units(self._layout).items() if name not in absent
         }
         self.signal_metrics: list[SignalMetric] = []
         self.sensitivity_axes: list[str] = []  # those whose sensitivity peak is limited
-        self.metric = self._read(("metric",), study.file.metric)
+        self.metric = self._read_metric(("metric",), study.file.metric)
         owner = self.metric.partition(".")[0]
         if study.axis and owner != study.axis.name and owner in study.experiment.tasks:
             hint = f'write "{self.metric.partition(".")[2]}", or choose no axis'
@@ -44,30 +47,36 @@ class Criteria:
             )
 
     def read_limits(self, written: dict[str, object]) -> dict[str, float]:
-        """The most that each metric may be."""
+        """Returns the limits of `tune.limits` in SI units, by the metrics' full names."""
         limits = {}
         for key, value in written.items():
             where = ("tune", "limits", key)
-            name = self._sensitivity_peak(where, key) or self._read(where, key)
-            with in_units(
-                AxisUnits(position=self.units[name])
-            ):  # as "rad/s" it would be read as a frequency
+            name = self._sensitivity_peak(where, key) or self._read_metric(where, key)
+            # The limit is read as a position in the metric's unit. Otherwise "rad/s" would be
+            # taken for a frequency.
+            with in_units(AxisUnits(position=self.units[name])):
                 limits[name] = self._study.quantity(where, value, "m" if self.units[name] else "")
             if limits[name] <= 0:
                 raise self._study.document.error(where, "can never hold: raise it above 0")
         return limits
 
-    def _read(self, where: Key, written: str) -> str:
-        if match := _OF_A_SIGNAL.fullmatch(written.strip()):
+    def _read_metric(self, where: Key, written: str) -> str:
+        """Returns a written metric's full name. Raises an error at `where` if it is none."""
+        match = _SIGNAL_METRIC.fullmatch(written.strip())
+        if match:
             return self._signal_metric(where, match[1].lower(), match[2])
         owner, _, metric = written.strip().rpartition(".")
-        if (metric := metric.lower()) not in UNITS:
+        metric = metric.lower()
+        if metric not in UNITS:
             hint = suggest(metric, [*UNITS, "rms(SIGNAL)", "peak(SIGNAL)"])
             if written in self._signal_units:
                 hint = f'write "rms({written})" or "peak({written})"'
-            raise self._study.document.error(where, f'"{written[:40]}" is not a metric: {hint}')
+            raise self._study.document.error(
+                where, f'"{written[:_MAX_QUOTED]}" is not a metric: {hint}'
+            )
         axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, metric)
-        if (name := qualified(axis.name, metric)) not in self.units:
+        name = qualified(axis.name, metric)
+        if name not in self.units:
             hint = 'give one, or judge a logged signal, as "rms(SIGNAL)" or "peak(SIGNAL)"'
             raise self._study.document.error(
                 where, axis.about(f"there is no reference, so there is no {metric}: {hint}")
@@ -75,6 +84,7 @@ class Criteria:
         return name
 
     def _sensitivity_peak(self, where: Key, written: str) -> str | None:
+        """Registers a sensitivity peak and returns its full name, or None for another metric."""
         owner, _, metric = written.strip().rpartition(".")
         if metric.lower() != PEAK:
             return None
@@ -82,7 +92,10 @@ class Criteria:
         experiment = self._study.experiment
         task = experiment.tasks[axis.name]
         if experiment.rig.shared_plant or not law_of(task, experiment.rate):
-            needs = "the axis's own plant, and a transfer function, a state-space system, or a PID with `lowpass`"
+            needs = (
+                "the axis's own plant, and a transfer function, a state-space system, "
+                "or a PID with `lowpass`"
+            )
             raise self._study.document.error(
                 where, f"is that of a linear loop: use {needs}; or remove this"
             )
@@ -101,9 +114,10 @@ class Criteria:
         return self._study.axis
 
     def _signal_metric(self, where: Key, statistic: str, signal: str) -> str:
-        known = self._signal_units
-        if signal not in known and any(
-            qualified(axis.name, signal) in known for axis in self._layout.axes
+        """Registers the rms or the peak of a logged signal, and returns its full name."""
+        units = self._signal_units
+        if signal not in units and any(
+            qualified(axis.name, signal) in units for axis in self._layout.axes
         ):
             if self._study.axis is None:
                 hint = f'add "axis: NAME", pass --axis, or write "{statistic}(AXIS.{signal})"'
@@ -111,14 +125,14 @@ class Criteria:
                     where, f"{signal} belongs to one of several axes: {hint}"
                 )
             signal = qualified(self._study.axis.name, signal)
-        if signal not in known:
+        if signal not in units:
             raise self._study.document.error(
-                where, f'"{signal[:40]}" is not a logged signal: {suggest(signal, known)}'
+                where, f'"{signal[:_MAX_QUOTED]}" is not a logged signal: {suggest(signal, units)}'
             )
         metric = SignalMetric(statistic, signal)
         if metric not in self.signal_metrics:
             self.signal_metrics.append(metric)
-            self.units[metric.name] = known[signal]
+            self.units[metric.name] = units[signal]
         return metric.name
 
     @cached_property

@@ -1,13 +1,17 @@
-"""Simulates a study's cases, and gives their metrics. A result depends on its case alone."""
+"""Simulates a study's cases and measures them. This is what a worker process runs.
+
+An outcome depends on its case alone: not on the worker, nor on the other cases of the same job.
+"""
 
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
+from rtctl import simd
 from rtctl._version import __version__
 from rtctl.analysis.metrics import Metrics, Tallies
 from rtctl.analysis.signal_metrics import SignalMetric, SignalTally
@@ -20,14 +24,18 @@ from rtctl.jit.record import memory_of
 from rtctl.log.layout import qualified
 from rtctl.model.experiment import Experiment
 from rtctl.runner.engine.program import Program
-from rtctl.runner.engine.pulse_test import knock
+from rtctl.runner.engine.pulse_test import run_pulse_test
 from rtctl.runner.engine.unpaced import Simulation
-from rtctl.runner.engine.velocity_check import VelocityCheck, checks_of_study, ran_soundly, verdict
-from rtctl.simd.batch_simulation import play, ready_for
+from rtctl.runner.engine.velocity_check import (
+    VelocityCheck,
+    checks_of_study,
+    judge_velocities,
+    ran_without_alerts,
+)
 from rtctl.studies.cases import Case, CaseLoader
 from rtctl.studies.outcome import Outcome, Status
 
-# The guards that only warn in a simulation.
+# The keys of the guards that trip on a real rig, and only warn in a simulation.
 _WARNING_GUARDS = {
     Alert.SATURATION: "limits.saturation",
     Alert.NO_RESPONSE: "limits.response",
@@ -44,69 +52,76 @@ class _Trial(NamedTuple):
     sensitivity_peaks: Metrics
     velocity_checks: dict[str, VelocityCheck]
 
-    def add(self, rows: NDArray[Any]) -> None:
+    def add(self, rows: NDArray[np.void]) -> None:
         self.signal_tally.add(rows)
         for check in self.velocity_checks.values():
             check.add(rows)
 
     def outcome(self) -> Outcome:
+        """Returns the outcome, once the run has ended."""
         run = self.run
-        progress = run.machine.exchange.written / run.machine.program.ticks
-        if trip := run.machine.sample.trip:
+        machine = run.machine
+        progress = machine.exchange.written / machine.program.ticks
+        if machine.sample.trip:
             reason = run.ending(run.header()).reason
-            return Outcome(Status.TRIPPED, reason, progress, bad_index=trip == Trip.INDEX_ERROR)
-        _, refusal = verdict(run.experiment, self.velocity_checks, refuses=ran_soundly(run.machine))
-        if refusal:
-            return Outcome(Status.REFUSED, refusal, progress)
+            bad_index = machine.sample.trip == Trip.INDEX_ERROR
+            return Outcome(Status.TRIPPED, reason, progress, bad_index=bad_index)
+        may_refuse = ran_without_alerts(machine)
+        verdict = judge_velocities(run.experiment, self.velocity_checks, may_refuse=may_refuse)
+        if verdict.refusal:
+            return Outcome(Status.REFUSED, verdict.refusal, progress)
         metrics = self.axis_tallies.metrics() | self.signal_tally.metrics() | self.sensitivity_peaks
-        return Outcome(Status.COMPLETED, self._caveat(), progress, metrics)
+        return Outcome(Status.COMPLETED, self._describe_alerts(), progress, metrics)
 
-    def _caveat(self) -> str:
+    def _describe_alerts(self) -> str:
+        """Names the guards that would have tripped on a real rig. Returns "" if there are none."""
         machine = self.run.machine
-        guards = [
-            qualified(axis, key)
-            for axis, (alert, key) in product(machine.program.axes, _WARNING_GUARDS.items())
-            if machine.memory.guard(axis).guard_alerts >> alert & 1
-        ]
-        return f"would trip on a HIL or hardware rig ({', '.join(guards)})" if guards else ""
+        keys = []
+        for axis in machine.program.axes:
+            alert_bits = machine.memory.guard(axis).guard_alerts
+            for alert, key in _WARNING_GUARDS.items():
+                if alert_bits & (1 << alert):
+                    keys.append(qualified(axis, key))
+        if not keys:
+            return ""
+        return f"would trip on a HIL or hardware rig ({', '.join(keys)})"
 
 
 class Evaluation(NamedTuple):
-    """All that a worker needs to know. It keeps no rows."""
+    """All that a worker needs to know of a study. It is pickled with each job."""
 
-    base: Portable
-    span: tuple[float, float]  # s: over which the metrics are taken
+    base: Portable  # the experiment as text, to which a case's changes are applied
+    span: tuple[float, float]  # s: the interval over which the metrics are taken
     signal_metrics: Sequence[SignalMetric] = ()
     sensitivity_axes: Sequence[str] = ()  # those whose sensitivity peak is wanted
-    compiles: bool = False  # for the lanes
-    version: str = __version__
+    compiles: bool = False  # whether compiling for the lanes pays
+    experiment: Experiment | None = None  # `base` as a value, for the cases without changes
+    version: str = __version__  # that of the process that started the study
 
     def outcomes(self, cases: Sequence[Case]) -> list[Outcome]:
+        """Simulates the cases, and returns their outcomes in the same order."""
         if self.version != __version__:
             raise InputError(f"a worker has rtctl {__version__}: install {self.version} there")
         with ExitStack() as stack:
-            begun = self._begin_all(cases, stack)
-            trials = [trial for trial in begun if isinstance(trial, _Trial)]
+            entries = self._open_cases(cases, stack)
+            trials = [entry for entry in entries if isinstance(entry, _Trial)]
             runs = [trial.run for trial in trials]
-            for number, rows in play(runs, self._signals(trials), compiles=self.compiles):
-                trials[number].add(rows)
-            return [entry.outcome() if isinstance(entry, _Trial) else entry for entry in begun]
+            for index, rows in simd.play(runs, self._signals(trials), compiles=self.compiles):
+                trials[index].add(rows)
+            return [entry.outcome() if isinstance(entry, _Trial) else entry for entry in entries]
 
     def prepare(self, examples: Sequence[Case], lanes: int) -> bool:
-        """Compiles what cases like these need. Returns whether that many of them can step side by side."""
+        """Compiles what cases like these need. Returns whether `lanes` of them can run at once."""
         with ExitStack() as stack:
-            nominal = self._trial(*CaseLoader(self.base).load(Case()), stack, {})
-            begun = self._replace(sensitivity_axes=())._begin_all(examples, stack)
-            trials = [trial for trial in begun if isinstance(trial, _Trial)] or [nominal]
-            return ready_for(
-                [trial.run for trial in trials],
-                self._signals(trials),
-                lanes,
-                compiles=self.compiles,
-            )
+            experiment, program = CaseLoader(self.base, self.experiment).load(Case())
+            nominal = self._open_trial(experiment, program, stack, {})
+            entries = self._replace(sensitivity_axes=())._open_cases(examples, stack)
+            trials = [entry for entry in entries if isinstance(entry, _Trial)] or [nominal]
+            runs = [trial.run for trial in trials]
+            return simd.prepare(runs, self._signals(trials), lanes, compiles=self.compiles)
 
     def _signals(self, trials: Sequence[_Trial]) -> set[str]:
-        """Returns the names of those that the trials read from the rows."""
+        """Returns the names of the signals that the trials read from the rows."""
         signals: set[str] = set()
         for trial in trials:
             for check in trial.velocity_checks.values():
@@ -115,40 +130,38 @@ class Evaluation(NamedTuple):
             signals.update(("phase", "time", metric.signal))
         return signals
 
-    def _begin_all(self, cases: Sequence[Case], stack: ExitStack) -> list[_Trial | Outcome]:
-        loader = CaseLoader(self.base)
-        return [self._begin(loader, case, stack) for case in cases]
+    def _open_cases(self, cases: Sequence[Case], stack: ExitStack) -> list[_Trial | Outcome]:
+        loader = CaseLoader(self.base, self.experiment)
+        return [self._open_case(loader, case, stack) for case in cases]
 
-    def _begin(self, loader: CaseLoader, case: Case, stack: ExitStack) -> _Trial | Outcome:
-        """Returns the outcome at once if that needs no run of the experiment."""
+    def _open_case(self, loader: CaseLoader, case: Case, stack: ExitStack) -> _Trial | Outcome:
+        """Returns a trial to be played, or the outcome if that needs no run of the experiment."""
         try:
             experiment, program = loader.load(case)
-            if case.knock:
-                return _knock_outcome(experiment, program)
+            if case.is_pulse_test:
+                return _pulse_test_outcome(experiment, program)
             self._check_span(experiment)
             peaks: Metrics = {
                 qualified(axis, PEAK): simulated_peak(experiment, axis)
                 for axis in self.sensitivity_axes
             }
-            if (
-                math.inf in peaks.values()
-            ):  # friction may hide that from a simulation, until something frees the axis
+            if math.inf in peaks.values():
+                # Friction may hide this from a simulation, until something frees the axis.
                 return Outcome(Status.UNSTABLE, "the loop is unstable")
-            return self._trial(experiment, program, stack, peaks)
+            return self._open_trial(experiment, program, stack, peaks)
         except InputError as error:  # each value is valid, but this combination is not
             return Outcome(Status.REFUSED, str(error), bad_index=isinstance(error, BadIndexError))
 
     def _check_span(self, experiment: Experiment) -> None:
         start, end = self.span
-        if (
-            start >= experiment.duration
-            or experiment.duration + 1 / experiment.rate < end < math.inf
-        ):
+        starts_late = start >= experiment.duration
+        ends_late = experiment.duration + 1 / experiment.rate < end < math.inf
+        if starts_late or ends_late:
             raise InputError(
                 f"it ends at {experiment.duration:g} s, and does not cover the study's from and to"
             )
 
-    def _trial(
+    def _open_trial(
         self, experiment: Experiment, program: Program, stack: ExitStack, peaks: Metrics
     ) -> _Trial:
         run = stack.enter_context(Simulation(experiment, program).opened())
@@ -157,14 +170,15 @@ class Evaluation(NamedTuple):
                 raise InputError(
                     f"this run does not log {metric.signal}: judge by a signal that every run has"
                 )
-        records = {role: memory_of(record) for role, record in run.machine.program.records.items()}
+        records = {role: memory_of(record) for role, record in program.records.items()}
         tallies = Tallies(experiment.layout, records, experiment.rate, self.span)
-        run.machine.memory.sums.update(tallies.sums)
+        run.machine.memory.sums.update(tallies.sums)  # the tick accumulates these itself
         signal_tally = SignalTally(self.signal_metrics, self.span)
         return _Trial(run, tallies, signal_tally, peaks, checks_of_study(experiment, program))
 
 
-def _knock_outcome(experiment: Experiment, program: Program) -> Outcome:
-    if failure := knock(experiment, program):
+def _pulse_test_outcome(experiment: Experiment, program: Program) -> Outcome:
+    failure = run_pulse_test(experiment, program)
+    if failure:
         return Outcome(Status.UNSTABLE, str(failure))
     return Outcome(Status.RECOVERED)

@@ -1,4 +1,4 @@
-"""What came of one run of a study."""
+"""The outcome of one run of a study, and its line in a sweep's journal."""
 
 import json
 from collections.abc import Iterable
@@ -9,26 +9,26 @@ from rtctl.analysis.metrics import Metrics
 
 
 class Status(Enum):
-    """The values are those of a sweep's table."""
+    """How a run ended. The values appear in a sweep's table."""
 
     COMPLETED = "completed"
     TRIPPED = "tripped"
     REFUSED = "refused"  # its values do not fit together, or its velocity estimate is wrong
-    UNSTABLE = "unstable"  # by its linear loop, or after a knock
-    RECOVERED = "recovered"  # from a knock
+    UNSTABLE = "unstable"  # by its linear loop, or in the pulse test
+    RECOVERED = "recovered"  # it passed the pulse test
 
 
 @dataclass(frozen=True)
 class Outcome:
     status: Status
     stop_reason: str = ""  # of a completed run: why a real rig would have stopped it, if it would
-    progress: float = 0.0  # the share of its ticks that it ran
+    progress: float = 0.0  # the fraction of its ticks that it ran
     metrics: Metrics = field(default_factory=dict)  # only of a completed run
     bad_index: bool = False  # whether a user's code ended it, with an index outside its array
 
     @property
     def would_trip(self) -> bool:
-        """Whether it completed only because it was simulated."""
+        """Whether a guard warned that would have tripped on a real rig."""
         return self.status is Status.COMPLETED and bool(self.stop_reason)
 
     @property
@@ -37,7 +37,7 @@ class Outcome:
 
 
 def caveats(subject: str, outcomes: Iterable[Outcome]) -> list[str]:
-    """Returns a warning if any of them completed only because it was simulated."""
+    """Returns a warning about `subject` if any of the runs would have tripped on a real rig."""
     for outcome in outcomes:
         if outcome.would_trip:
             return [f"{subject} {outcome.stop_reason}: lower the gains, the signals or the load"]
@@ -57,7 +57,7 @@ def journal_line(number: int, outcome: Outcome) -> str:
 
 
 def parse_journal_line(line: str) -> tuple[int, Outcome] | None:
-    """Returns None for a line that a kill has cut short."""
+    """Returns a run's number and outcome, or None if a kill has cut the line short."""
     try:
         number, entry = json.loads(line)
         fields = dict(entry)

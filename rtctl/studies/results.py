@@ -1,4 +1,4 @@
-"""What a sweep and a tuning have found, in SI units. `views/` makes JSON and text of it."""
+"""The results of a sweep and of a tuning, in SI units. The reports make JSON and text of them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,13 +7,26 @@ from typing import NamedTuple
 
 from rtctl.analysis.metrics import Metrics
 from rtctl.model.expectation import Expectation
+from rtctl.numerics.arrays import Values
 
 
 class GridKey(NamedTuple):
+    """One dimension of a sweep's grid."""
+
     name: str
     values: list[object]  # as the resolved form has them
     unit: str = ""  # where a bare number will not do
     is_condition: bool = False  # of the rig or the task: its worst value counts, and not its best
+
+
+class MetricGrid(NamedTuple):
+    """A sweep's metric at every point of its grid."""
+
+    values: Values  # a dimension for each key, then the variations. NaN if a run did not complete
+    keys: list[GridKey]
+    best: tuple[int, ...] | None  # the index of the best point's worst run
+    name: str
+    unit: str
 
 
 class SweepFiles(NamedTuple):
@@ -24,7 +37,7 @@ class SweepFiles(NamedTuple):
 
 @dataclass(frozen=True)
 class BestPoint:
-    """The point of a grid whose worst run is the least bad. All is by the grid's keys."""
+    """The point of a grid whose worst run is the least bad. The mappings are by grid key."""
 
     point: Mapping[str, object]  # the designer's choices
     worst_at: Mapping[str, object]  # the conditions of its worst run
@@ -34,6 +47,8 @@ class BestPoint:
 
 @dataclass(frozen=True)
 class SweepResult:
+    """The summary of a finished sweep."""
+
     runs: int
     resumed: int  # of those, how many an interrupted sweep had done
     completed: int
@@ -48,7 +63,7 @@ class SweepResult:
 
 @dataclass(frozen=True)
 class WorstCase:
-    """Over a set of runs."""
+    """The worst metrics over a set of runs."""
 
     metrics: Metrics  # the largest of each. None where no run gave it
     runs: int
@@ -57,6 +72,8 @@ class WorstCase:
 
 @dataclass(frozen=True)
 class TuningResult:
+    """The best gains that a search has found, and how they fare."""
+
     gains: Mapping[str, float]  # by key: the best that were found, whether or not they hold
     gain_units: Mapping[str, str]  # where a bare number will not do
     searched: WorstCase  # with those gains, over the variations that the search saw

@@ -1,21 +1,31 @@
-"""A sweep as text, as JSON, and as a curve or a heat map."""
+"""Reports a sweep's result as text, as JSON, and as a curve or a heat map."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from rich.table import Table
 from rich.text import Text
 
 from rtctl.log.display import shown_as
-from rtctl.studies.results import GridKey, SweepResult
+from rtctl.numerics.arrays import Values
+from rtctl.studies.results import GridKey, MetricGrid, SweepResult
 from rtctl.views.figures import COLOURS, figure, literal
 from rtctl.views.formatting import pairs, quantity
 from rtctl.views.reports import metric_title
+
+# A scale is logarithmic if its values span more than this ratio.
+_LOG_AXIS_RATIO = 20
+_LOG_COLOUR_RATIO = 5
+_MAX_TICKS = 10
+_MAX_LABEL_LENGTH = 24  # characters
+_MAX_LABEL_KEYS = 3
+_TRIP_MARK_HEIGHT = 0.97  # of the plot's height
 
 
 def sweep_json(result: SweepResult) -> dict[str, object]:
@@ -45,7 +55,8 @@ def sweep_table(result: SweepResult) -> Table:
     rows: list[tuple[str, str | Text]] = [("runs", f"{result.runs:,} SIMULATED: {counts}")]
     if result.resumed:
         rows.append(("resumed", f"{result.resumed:,} were done already"))
-    if best := result.best:
+    best = result.best
+    if best:
         if best.point:
             rows.append(("best point", _grid_point(best.point, best.units)))
         rows.append((f"worst {result.metric}", quantity(best.worst, result.unit)))
@@ -67,7 +78,7 @@ def _title(key: GridKey) -> str:
 
 
 def _is_quantity(key: GridKey) -> bool:
-    """Whether there is anything between two of its values."""
+    """Returns whether the key is continuous, so that a line may join its points."""
     if key.name.rpartition(".")[2] in ("variation", "seed"):
         return False
     return all(
@@ -76,112 +87,123 @@ def _is_quantity(key: GridKey) -> bool:
     )
 
 
-def plot_sweep(
-    metric: Any, keys: list[GridKey], best: tuple[int, ...] | None, name: str, unit: str, path: Path
-) -> None:
-    """`metric` has the grid's shape with the variations last, and NaN for a run that did not complete.
-
-    `best` is the index of the best point's worst run.
-    """
-    factor, unit = shown_as(unit, metric[np.isfinite(metric)].max(initial=0.0))
-    metric = factor * metric
-    label = literal(metric_title(name) + (f" ({unit.replace('^2', '²')})" if unit else ""))
-    keys = keys or [GridKey("variation", list(range(1, metric.size + 1)))]
+def plot_sweep(grid: MetricGrid, path: Path) -> None:
+    """Draws the worst metric: as a curve over one key, or as a heat map over two of them."""
+    largest = grid.values[np.isfinite(grid.values)].max(initial=0.0)
+    scale, unit = shown_as(grid.unit, largest)
+    metric = scale * grid.values
+    title = metric_title(grid.name)
+    if unit:
+        title += f" ({unit.replace('^2', '²')})"
+    label = literal(title)
+    keys = grid.keys or [GridKey("variation", list(range(1, metric.size + 1)))]
     with figure(path, height=4.2) as (axes,):
         axes.set_title("simulated", loc="right", color="0.4", fontsize="small")
         if len(keys) == 1:
-            _curve(axes, metric.reshape(len(keys[0].values), -1), keys[0], label)
-            return
-        order = sorted(range(len(keys)), key=lambda n: keys[n].is_condition)  # the choices first
-        shown = sorted(order[:2])
-        conditions = tuple(n for n in order[2:] if keys[n].is_condition)
-        choices = tuple(n for n in order[2:] if not keys[n].is_condition)
-        worst = metric.max(axis=(*conditions, len(keys)), keepdims=True)
-        worst = np.fmin.reduce(worst, axis=choices).reshape([len(keys[n].values) for n in shown])
-        note = ", at the best of the other keys" if choices else ""
-        _heat_map(axes, worst, [keys[n] for n in shown], f"worst {label}{note}")
-        if best is not None and not keys[order[0]].is_condition:
-            marked = "best, at its worst" if keys[order[1]].is_condition else "best"
-            axes.plot(
-                *(best[n] for n in shown),
-                "*",
-                color="white",
-                markeredgecolor="k",
-                markersize=11,
-                label=marked,
-            )
+            _draw_curve(axes, metric.reshape(len(keys[0].values), -1), keys[0], label)
+        else:
+            _draw_two_keys(axes, metric, keys, grid.best, label)
 
 
-def _label(value: Any, among: list[Any]) -> str:
-    """Of a section, only the first keys in which it differs from the others."""
+def _draw_two_keys(
+    axes: Axes, metric: Values, keys: list[GridKey], best: tuple[int, ...] | None, label: str
+) -> None:
+    """Draws two of the keys, preferring choices to conditions, and marks the best point.
+
+    Of the other keys, each condition is taken at its worst and each choice at its best.
+    """
+    choices_first = sorted(range(len(keys)), key=lambda index: keys[index].is_condition)
+    first, second, *hidden = choices_first
+    drawn = sorted([first, second])
+    conditions = tuple(index for index in hidden if keys[index].is_condition)
+    choices = tuple(index for index in hidden if not keys[index].is_condition)
+    variations = len(keys)  # the last dimension
+    worst = metric.max(axis=(*conditions, variations), keepdims=True)
+    shape = [len(keys[index].values) for index in drawn]
+    worst = np.fmin.reduce(worst, axis=choices).reshape(shape)
+    note = ", at the best of the other keys" if choices else ""
+    _draw_heat_map(axes, worst, [keys[index] for index in drawn], f"worst {label}{note}")
+    if best is not None and not keys[first].is_condition:
+        legend = "best, at its worst" if keys[second].is_condition else "best"
+        x, y = (best[index] for index in drawn)
+        axes.plot(x, y, "*", color="white", markeredgecolor="k", markersize=11, label=legend)
+
+
+def _tick_label(value: object, all_values: Sequence[object]) -> str:
+    """Returns a short label. That of a section has the first keys in which it differs."""
+    if isinstance(value, float):
+        return f"{value:.3g}"
     if not isinstance(value, dict):
-        return (
-            f"{value:.3g}"
-            if isinstance(value, float)
-            else literal(str(value).replace("'", "")[:24])
-        )
-    sections = [other for other in among if isinstance(other, dict)]
-    keys = [
-        key for key, item in value.items() if any(other.get(key) != item for other in sections)
-    ] or ["type"]
-    return "\n".join(
-        f"{literal(str(key))}: {_label(value.get(key), [])}" for key in keys[:3] if key in value
-    )
+        return literal(str(value).replace("'", "")[:_MAX_LABEL_LENGTH])
+    sections = [other for other in all_values if isinstance(other, dict)]
+    differing = []
+    for key, item in value.items():
+        if any(section.get(key) != item for section in sections):
+            differing.append(key)
+    keys = differing[:_MAX_LABEL_KEYS] or ["type"]
+    lines = [f"{literal(str(key))}: {_tick_label(value[key], [])}" for key in keys if key in value]
+    return "\n".join(lines)
 
 
-def _ticks(axis: Any, title: str, values: list[Any]) -> None:
-    shown = range(0, len(values), len(values) // 10 + 1)
-    axis.set_ticks(shown, [_label(values[k], values) for k in shown])
-    axis.set_label_text(literal(title))
+def _label_axis(axis: Axis, key: GridKey) -> None:
+    """Labels an axis on which the key's values lie at 0, 1, 2 and so on."""
+    indices = range(0, len(key.values), len(key.values) // _MAX_TICKS + 1)
+    axis.set_ticks(indices, [_tick_label(key.values[index], key.values) for index in indices])
+    axis.set_label_text(literal(_title(key)))
 
 
-def _curve(axes: Any, metric: Any, key: GridKey, label: str) -> None:
+def _draw_curve(axes: Axes, metric: Values, key: GridKey, label: str) -> None:
+    """Draws `metric`, whose shape is (the key's values, variations)."""
     is_quantity = _is_quantity(key)
     if is_quantity:
         x = np.array(key.values, float)
         order = np.argsort(x)
         x = x[order]
         metric = metric[order]
-        axes.set(xlabel=literal(_title(key)), xscale="log" if 0 < 20 * x[0] <= x[-1] else "linear")
+        axes.set_xlabel(literal(_title(key)))
+        if 0 < _LOG_AXIS_RATIO * x[0] <= x[-1]:
+            axes.set_xscale("log")
         axes.margins(x=0.03)
     else:
         x = np.arange(len(key.values), dtype=float)
-        _ticks(axes.xaxis, _title(key), key.values)
+        _label_axis(axes.xaxis, key)
         axes.set_xlim(-0.5, len(x) - 0.5)
+
     worst = metric.max(axis=1)
-    varied = metric.shape[1] > 1
-    axes.plot(
-        x, worst, "o-" if is_quantity else "o", markersize=3.5, label="worst" if varied else None
-    )
-    if varied and is_quantity:
-        axes.fill_between(
-            x, metric.min(axis=1), worst, alpha=0.2, linewidth=0, label="all variations"
+    least = metric.min(axis=1)
+    has_variations = metric.shape[1] > 1
+    style = "o-" if is_quantity else "o"
+    axes.plot(x, worst, style, markersize=3.5, label="worst" if has_variations else None)
+    if has_variations and is_quantity:
+        axes.fill_between(x, least, worst, alpha=0.2, linewidth=0, label="all variations")
+    elif has_variations:
+        axes.vlines(x, least, worst, alpha=0.3, linewidth=6, label="all variations")
+
+    tripped = np.isnan(worst)
+    if tripped.any():
+        heights = np.full(tripped.sum(), _TRIP_MARK_HEIGHT)
+        transform = axes.get_xaxis_transform()
+        axes.plot(
+            x[tripped], heights, "x", transform=transform, color=COLOURS[1], label="a run tripped"
         )
-    elif varied:
-        axes.vlines(x, metric.min(axis=1), worst, alpha=0.3, linewidth=6, label="all variations")
-    if (tripped := np.isnan(worst)).any():
-        top = {
-            "transform": axes.get_xaxis_transform(),
-            "color": COLOURS[1],
-            "label": "a run tripped",
-        }
-        axes.plot(x[tripped], np.full(tripped.sum(), 0.97), "x", **top)
-    finite = worst[~tripped]
-    axes.set(
-        ylabel=label,
-        yscale="log" if len(finite) and 0 < 20 * finite.min() < finite.max() else "linear",
-    )
+    axes.set_ylabel(label)
+    if _spans_ratio(worst[~tripped], _LOG_AXIS_RATIO):
+        axes.set_yscale("log")
 
 
-def _heat_map(axes: Any, worst: Any, both: list[GridKey], label: str) -> None:
+def _spans_ratio(values: Values, ratio: float) -> bool:
+    """Returns whether all values are positive, and the largest is over `ratio` times the least."""
+    return bool(len(values) and 0 < ratio * values.min() < values.max())
+
+
+def _draw_heat_map(axes: Axes, worst: Values, keys: list[GridKey], label: str) -> None:
     axes.grid(False)
     finite = worst[np.isfinite(worst)]
-    norm = LogNorm() if len(finite) and 0 < 5 * finite.min() < finite.max() else None
+    norm = LogNorm() if _spans_ratio(finite, _LOG_COLOUR_RATIO) else None
     image = axes.imshow(worst.T, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
     axes.figure.colorbar(image, ax=axes, label=label)
     if len(finite) < worst.size:
-        axes.plot(
-            *np.nonzero(np.isnan(worst)), "x", color="0.4", markersize=4, label="a run tripped"
-        )
-    for axis, key in zip((axes.xaxis, axes.yaxis), both, strict=True):
-        _ticks(axis, _title(key), key.values)
+        x, y = np.nonzero(np.isnan(worst))
+        axes.plot(x, y, "x", color="0.4", markersize=4, label="a run tripped")
+    _label_axis(axes.xaxis, keys[0])
+    _label_axis(axes.yaxis, keys[1])

@@ -1,12 +1,16 @@
 """Searches gains for the least worst-case error over a study's variations.
 
-The search is differential evolution, with each gain on the scale of its `Interval`. A candidate's cost is the largest,
-over the scenarios, of
+The search is differential evolution, with each gain on the scale of its `Interval`. A candidate's
+cost is the largest, over the scenarios, of
 
     log(metric) + penalty × log(max(1, the largest ratio of a limited metric to its limit))
 
-A scenario is a `Case` without gains: a run on a varied plant, or a knock that the loop must recover from. Most are
-never the worst, so candidates meet only the active set: those that have been the worst for some leading candidate.
+A scenario is a `Case` without gains: a run on a varied plant, or a pulse test that the loop must
+pass. Most are never the worst, so candidates are evaluated only on the *active set*: the scenarios
+that have been the worst for some leading candidate.
+
+The best gains are then validated on fresh plants and noise. Cases that fail there join the active
+set, and the search goes on.
 """
 
 import math
@@ -32,9 +36,9 @@ from rtctl.studies.cases import Case
 from rtctl.studies.coverage import ranges_of
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.outcome import Outcome, Status
-from rtctl.studies.pulse_test_cases import knock_cases
+from rtctl.studies.pulse_test_cases import pulse_test_cases
 from rtctl.studies.results import TuningResult, WorstCase
-from rtctl.studies.size import longest, ticks_with
+from rtctl.studies.size import longest_point, ticks_with
 from rtctl.studies.workers import Workers, Workload
 from rtctl.views.formatting import quantity
 
@@ -49,7 +53,7 @@ _GENERATIONS_PER_ROUND = 3  # between two updates of the active set
 _ACTIVE_SET_TOLERANCE = 0.01  # of the cost, so 1 % of the metric
 _ATTEMPTS = 3  # at gains that also hold in cases that the search did not see
 _ADDED_FAILURES = 3  # of those cases, that join the next attempt
-_KNOCKED_UNSEEN = 32  # of the unseen cases, whose corners come first
+_PULSE_TESTED_UNSEEN = 32  # how many of the unseen cases get a pulse test. The corners come first
 _POLISH_SCATTER = 0.1  # of the last population, on a gain's scale
 _POLISH_GENERATIONS = 6
 # The weight of a broken limit rises. A low one lets the search cross into a better valley.
@@ -57,24 +61,33 @@ _FIRST_PENALTY = 1.0
 _LAST_PENALTY = 300.0
 
 _DIGITS = 4  # of a gain and of an expectation, as they are written
-_USABLE_SHARE = 0.995  # of each limit: the rest is kept free for noise that the search has not seen
-_HEADROOM = 1.05  # above what was reached, for a limit that is suggested
-_NEAR_AN_END = math.log(1.02)
-_TRIPPED_COST = 1e6  # above any other
-_RECOVERED_COST = -1e6  # from a knock: below any other
+_USABLE_FRACTION = 0.995  # of each limit: the rest is kept for noise that the search has not seen
+_SUGGESTED_HEADROOM = 1.05  # a suggested limit is this factor above the value that was reached
+_NEAR_BOUND = math.log(1.02)  # on a gain's scale: within 2 % of an end of its range
+_TRIPPED_COST = 1e6  # higher than that of any completed run
+_RECOVERED_COST = -1e6  # of a passed pulse test: lower than any other
+_LOG_FLOOR = 1e-300  # added to a metric, since 0 has no logarithm
 
-_CAUTION = "These gains come from SIMULATION. Tune them again on an identified model before they meet a real rig."
-_IDENTIFIED = "These gains come from SIMULATION of the identified model. Run them on the rig to check the promise."
+_CAUTION = (
+    "These gains come from SIMULATION. "
+    "Tune them again on an identified model before they meet a real rig."
+)
+_CAUTION_IF_IDENTIFIED = (
+    "These gains come from SIMULATION of the identified model. "
+    "Run them on the rig to check the promise."
+)
 
 
 class Tuner:
+    """The search for one study. Constructing it validates the study's `tune` section."""
+
     def __init__(self, study: Study) -> None:
         self.study = study
         self._options, self._gains = study.tuning()
         self.criteria = Criteria(study)
         self._limits = self.criteria.read_limits(self._options.limits)
-        of_signals = [metric.name for metric in self.criteria.signal_metrics]
-        if self._options.expect is not None and self.criteria.metric in of_signals:
+        signal_metrics = [metric.name for metric in self.criteria.signal_metrics]
+        if self._options.expect is not None and self.criteria.metric in signal_metrics:
             hint = "remove it, or judge by a metric of an axis, such as rms_error"
             raise study.document.error(
                 ("tune", "expect"), f"cannot bound {self.criteria.metric}: {hint}"
@@ -89,80 +102,94 @@ class Tuner:
         self._simulated: dict[Case, Outcome] = {}
 
     @property
-    def most_runs(self) -> int:
-        """If every variation turned out to matter."""
-        searched = (
-            (self._options.generations + 1) * self._population_size * self.study.variation_count
-        )
-        # The check takes in every corner, even after a search over `random` points, before and after tuning.
+    def max_runs(self) -> int:
+        """An upper bound on the runs, for the case that every variation joins the active set."""
+        candidates = (self._options.generations + 1) * self._population_size
+        searched = candidates * self.study.variation_count
+        # The validation takes in every corner, even after a search over `random` points. It is
+        # made both before and after tuning.
         return searched + 2 * (self.study.corner_count + self._options.checks)
 
     @cached_property
-    def most_ticks(self) -> int:
-        """A gain of a stepped sine changes the duration."""
-        longest_ends = [longest(self.study, ends) for ends in self._ends]
-        return self.most_runs * ticks_with(self.study, longest_ends)
+    def max_ticks(self) -> int:
+        """An upper bound on the ticks. A tuned key of a stepped sine changes the duration."""
+        longest_ends = [longest_point(self.study, ends) for ends in self._range_ends]
+        return self.max_runs * ticks_with(self.study, longest_ends)
 
     @property
     def workload(self) -> Workload:
         variations = self.study.variations() + self.study.variations(1, self.study.variation_count)
-        return Workload(self.most_ticks, self._population_size, self._ends, variations)
+        return Workload(self.max_ticks, self._population_size, self._range_ends, variations)
 
     @property
-    def _ends(self) -> list[list[Change]]:
+    def _range_ends(self) -> list[list[Change]]:
         return [[gain.change(gain.low), gain.change(gain.high)] for gain in self._gains]
 
     def search(self, pool: Workers, progress: Callable[[int, int], None]) -> TuningResult:
+        """Searches and validates the gains. `progress` gets the generations done, and in all.
+
+        Raises `InputError` if a user's code indexes outside an array.
+        """
         self._pool = pool
         study = self.study
         sampler = qmc.LatinHypercube(len(self._gains), seed=self._random)
         population = qmc.scale(sampler.random(self._population_size), *self._bounds.T)
         variations = study.variations()
         runs = _runs_on(variations)
-        knocks = knock_cases(
-            study, [*variations, NOMINAL]
-        )  # `vary` may leave out the rig as it stands
+        # `vary` may leave out the rig as it stands.
+        pulse_tests = pulse_test_cases(study, [*variations, NOMINAL])
         self._active = [runs[-1]]
         generations = self._options.generations
         done = 0
         for attempt in range(1, _ATTEMPTS + 1):
+            scenarios = runs + pulse_tests
             while done < generations:
                 steps = min(_GENERATIONS_PER_ROUND, generations - done)
                 done += steps
                 self._penalty = self._penalty_after(done)
                 population = self._evolve(population, steps)
-                leader = self._leader(population, runs + knocks)
+                leader = self._find_leader(population, scenarios)
                 progress(done, generations)
-            polished_against = 0
-            while polished_against < len(self._active):
-                polished_against = len(self._active)
-                population[0] = self._polish(leader)
-                leader = self._leader(population, runs + knocks)
+            leader = self._polish_until_settled(population, leader, scenarios)
 
-            # Fresh plants and fresh noise on every attempt, so that the last check is of cases never searched.
-            fresh = study.variations(2 * attempt, random=0) + study.variations(
-                2 * attempt + 1, self._options.checks
-            )
+            fresh = self._fresh_variations(attempt)
             unseen = _runs_on(fresh)
-            infeasible = self._failing(leader, runs + knocks)
-            failed = self._failing(leader, unseen + knock_cases(study, fresh[:_KNOCKED_UNSEEN]))
+            unseen_pulse_tests = pulse_test_cases(study, fresh[:_PULSE_TESTED_UNSEEN])
+            infeasible = self._failing_cases(leader, scenarios)
+            failed = self._failing_cases(leader, unseen + unseen_pulse_tests)
             if infeasible or not failed:
                 break
             for scenario in failed[:_ADDED_FAILURES]:
                 self._active.append(scenario)
-                if scenario.knock:
-                    knocks.append(scenario)
+                if scenario.is_pulse_test:
+                    pulse_tests.append(scenario)
                 else:
                     runs.append(scenario)
             generations += 2 * _GENERATIONS_PER_ROUND
         return self._result(leader, runs, unseen, infeasible + failed)
 
+    def _polish_until_settled(
+        self, population: Population, leader: Candidate, scenarios: Sequence[Case]
+    ) -> Candidate:
+        """Polishes the leader into the population until the active set stops growing."""
+        active_count = 0
+        while active_count < len(self._active):
+            active_count = len(self._active)
+            population[0] = self._polish(leader)
+            leader = self._find_leader(population, scenarios)
+        return leader
+
+    def _fresh_variations(self, attempt: int) -> list[Variation]:
+        """Returns the corners and random plants, from streams that only this attempt uses."""
+        corners = self.study.variations(2 * attempt, random=0)
+        return corners + self.study.variations(2 * attempt + 1, self._options.checks)
+
     def _penalty_after(self, generations: int) -> float:
-        share = min(1.0, generations / self._options.generations)
-        return float(_FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** (share**2))
+        fraction = min(1.0, generations / self._options.generations)
+        return float(_FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** (fraction**2))
 
     def _evolve(self, population: Population, generations: int) -> Population:
-        """One generation at a time, since `_race` must know the costs of the parents."""
+        """Evolves one generation at a time, since `_race` must know the parents' costs."""
         for _ in range(generations):
             costs = self._costs(population, self._active)
             order = costs.max(axis=1).argsort()
@@ -181,9 +208,10 @@ class Tuner:
         return population
 
     def _race(self, columns: NDArray[np.float64], parent_costs: Costs) -> Costs:
-        """Returns the cost of the candidate in each column, or a lower bound of it that is above its parent's.
+        """Returns the cost of the candidate in each column, or a lower bound that already loses.
 
-        Each meets its parent's worst scenario first. Most lose there, and need meet no other.
+        Each is tried on its parent's worst scenario first. Most lose to the parent there, and need
+        no other run.
         """
         candidates = columns.T
         cases = [
@@ -196,27 +224,30 @@ class Tuner:
         return costs
 
     def _polish(self, best: Candidate) -> Candidate:
-        """A population that has drawn together cannot follow a limit whose weight has risen; a fresh one can."""
+        """Searches around `best` with a fresh population, and returns its best candidate.
+
+        A population that has converged cannot follow a limit whose penalty has risen.
+        """
         scatter = self._random.normal(0, _POLISH_SCATTER, (self._population_size - 1, len(best)))
         around = np.clip(best + scatter, *self._bounds.T)
         population = self._evolve(np.vstack([best, around]), _POLISH_GENERATIONS)
         polished: Candidate = population[self._costs(population, self._active).max(axis=1).argmin()]
         return polished
 
-    def _leader(self, population: Population, scenarios: Sequence[Case]) -> Candidate:
-        """Returns the best candidate, and extends the active set until that holds the candidate's worst scenario."""
+    def _find_leader(self, population: Population, scenarios: Sequence[Case]) -> Candidate:
+        """Returns the best candidate, once the active set holds that candidate's worst scenario."""
         while True:
             costs = self._costs(population, self._active).max(axis=1)
             leader: Candidate = population[costs.argmin()]
-            (everywhere,) = self._costs([leader], scenarios)
-            if everywhere.max() <= costs.min() + _ACTIVE_SET_TOLERANCE:
+            (scenario_costs,) = self._costs([leader], scenarios)
+            if scenario_costs.max() <= costs.min() + _ACTIVE_SET_TOLERANCE:
                 return leader
-            self._active.append(scenarios[everywhere.argmax()])
+            self._active.append(scenarios[scenario_costs.argmax()])
 
     def _costs(
         self, candidates: Population | Sequence[Candidate], scenarios: Sequence[Case]
     ) -> Costs:
-        """Returns them with the shape (candidates, scenarios)."""
+        """Returns the costs, with the shape (candidates, scenarios)."""
         costs = [self._cost(outcome) for outcome in self._outcomes(candidates, scenarios)]
         return np.reshape(costs, (len(candidates), len(scenarios)))
 
@@ -225,14 +256,13 @@ class Tuner:
             return _RECOVERED_COST
         ratio = self._limit_ratio(outcome)
         if ratio == math.inf:
-            return float(
-                _TRIPPED_COST * (2 - outcome.progress)
-            )  # a later trip is nearer to gains that hold
-        metric = _measured(outcome, self.criteria.metric) + 1e-300  # 0 has no logarithm
-        return math.log(metric) + self._penalty * math.log(max(1, ratio / _USABLE_SHARE))
+            # A later trip costs less, since its gains are nearer to gains that hold.
+            return float(_TRIPPED_COST * (2 - outcome.progress))
+        metric = _metric_of(outcome, self.criteria.metric) + _LOG_FLOOR
+        return math.log(metric) + self._penalty * math.log(max(1, ratio / _USABLE_FRACTION))
 
     def _limit_ratio(self, outcome: Outcome) -> float:
-        """Returns the largest ratio of a metric to its limit: infinite for a run that would not complete on a rig."""
+        """Returns the largest ratio of a metric to its limit, or infinity for a failed run."""
         if outcome.status is Status.RECOVERED:
             return 0.0
         if not outcome.completes_on_a_rig:
@@ -240,10 +270,10 @@ class Tuner:
         if any(outcome.metrics.get(name) is None for name in (self.criteria.metric, *self._limits)):
             return math.inf
         return max(
-            (_measured(outcome, name) / limit for name, limit in self._limits.items()), default=0.0
+            (_metric_of(outcome, name) / limit for name, limit in self._limits.items()), default=0.0
         )
 
-    def _failing(self, candidate: Candidate, scenarios: Sequence[Case]) -> list[Case]:
+    def _failing_cases(self, candidate: Candidate, scenarios: Sequence[Case]) -> list[Case]:
         outcomes = self._outcomes([candidate], scenarios)
         return [
             case
@@ -252,7 +282,7 @@ class Tuner:
         ]
 
     def _values(self, candidate: Candidate) -> list[float]:
-        """Returns its gains. They are rounded first, so that what is checked is what is written."""
+        """Returns the candidate's gains, rounded, so that what is checked is what is written."""
         values = []
         for gain, coordinate in zip(self._gains, candidate, strict=True):
             value = rounded(gain.value_at(coordinate), _DIGITS)
@@ -263,13 +293,13 @@ class Tuner:
         return self.changes_for(self._values(candidate))
 
     def changes_for(self, values: Iterable[float]) -> tuple[Change, ...]:
-        """Gains pass through the validator, since a kernel's options check and derive from one another."""
+        """Returns the gains as changes, to be validated: options depend on each other."""
         return tuple(gain.change(value) for gain, value in zip(self._gains, values, strict=True))
 
     def _outcomes(
         self, candidates: Iterable[Candidate], scenarios: Sequence[Case]
     ) -> list[Outcome]:
-        """Returns that of each candidate in each scenario, with the scenario running fastest."""
+        """Returns the outcomes by candidate, and within each candidate by scenario."""
         cases = []
         for candidate in candidates:
             changes = self._changes(candidate)
@@ -277,7 +307,7 @@ class Tuner:
         return self._simulate(cases)
 
     def _simulate(self, cases: Sequence[Case]) -> list[Outcome]:
-        """No case is simulated twice."""
+        """Returns the cases' outcomes. It simulates only those that it has not met before."""
         new = [case for case in dict.fromkeys(cases) if case not in self._simulated]
         self._simulated.update(zip(new, self._pool.outcomes(new), strict=True))
         outcomes = [self._simulated[case] for case in cases]
@@ -332,17 +362,16 @@ class Tuner:
             if self._limit_ratio(outcome) == math.inf:
                 reason = outcome.stop_reason or f"{self.criteria.metric} cannot be measured"
                 hint = "Widen tune.gains, to lower gains too; or narrow vary, or lower the signals"
-                return (
-                    f"no gains were found that hold. With the best, in one case: {reason}. {hint}"
-                )
+                finding = f"no gains were found that hold. With the best, in one case: {reason}"
+                return f"{finding}. {hint}"
         raised = []
         for name, limit in self._limits.items():
-            reached = max(_measured(outcome, name) for outcome in failures)
+            reached = max(_metric_of(outcome, name) for outcome in failures)
             if reached > limit:
-                raised.append(
-                    f"{name} to {quantity(_HEADROOM * reached, self.criteria.units[name])}"
-                )
-        return f"no gains were found that keep tune.limits: raise {' and '.join(raised)}; or widen tune.gains"
+                suggested = quantity(_SUGGESTED_HEADROOM * reached, self.criteria.units[name])
+                raised.append(f"{name} to {suggested}")
+        hint = f"raise {' and '.join(raised)}; or widen tune.gains"
+        return f"no gains were found that keep tune.limits: {hint}"
 
     def _expectation(self, promise: float | None) -> Expectation | None:
         """Returns the promise with its allowance, as an entry of the experiment's `expect`."""
@@ -359,17 +388,19 @@ class Tuner:
 
     def at_bounds(self, result: TuningResult) -> list[str]:
         """Returns a warning for each gain that is at an end of its range."""
-        return [
-            f"{key} is at an end of its range, so a better value may lie outside: widen it in tune.gains"
-            for (key, value), gain, ends in zip(
-                result.gains.items(), self._gains, self._bounds, strict=True
-            )
-            if min(abs(ends - gain.on_scale(value))) <= _NEAR_AN_END
-        ]
+        warnings = []
+        for gain, bounds, key in zip(self._gains, self._bounds, result.gains, strict=True):
+            distances = abs(bounds - gain.on_scale(result.gains[key]))
+            if min(distances) <= _NEAR_BOUND:
+                warnings.append(
+                    f"{key} is at an end of its range, so a better value may lie outside: "
+                    "widen it in tune.gains"
+                )
+        return warnings
 
     @property
     def caution(self) -> str:
-        return _IDENTIFIED if self.study.identified else _CAUTION
+        return _CAUTION_IF_IDENTIFIED if self.study.identified else _CAUTION
 
     def comments(self, result: TuningResult) -> list[str]:
         """Returns the lines for the head of the tuned file."""
@@ -386,7 +417,7 @@ def _runs_on(variations: Iterable[Variation]) -> list[Case]:
     return [Case(variation=variation) for variation in variations]
 
 
-def _measured(outcome: Outcome, name: str) -> float:
+def _metric_of(outcome: Outcome, name: str) -> float:
     """Returns a metric that the run is known to have given."""
     value = outcome.metrics[name]
     assert value is not None

@@ -1,4 +1,4 @@
-"""The result of `rtctl tune`, as text and as JSON."""
+"""Reports the result of `rtctl tune` as text and as JSON."""
 
 from collections.abc import Sequence
 
@@ -49,12 +49,8 @@ def tuning_text(result: TuningResult) -> Group:
         ["trips", *(str(worst.trips) for worst in columns.values())],
     ]
     for name, unit in result.units.items():
-        rows.append(
-            [
-                metric_title(name),
-                *(quantity(worst.metrics[name], unit) for worst in columns.values()),
-            ]
-        )
+        cells = [quantity(worst.metrics[name], unit) for worst in columns.values()]
+        rows.append([metric_title(name), *cells])
     return Group(
         pairs(_gain_rows(result)),
         grid(["worst, SIMULATED", *columns], rows),
@@ -75,20 +71,12 @@ def _promise_rows(result: TuningResult) -> list[tuple[str, str | Text]]:
     rows: list[tuple[str, str | Text]] = []
     unit = result.units[result.metric]
     if result.promise is not None:
-        rows.append(
-            (
-                "promise",
-                f"{metric_title(result.metric)} of at most {quantity(result.promise, unit)}",
-            )
-        )
+        bound = quantity(result.promise, unit)
+        rows.append(("promise", f"{metric_title(result.metric)} of at most {bound}"))
     if result.ranges:
         ranges = (f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in result.ranges.items())
         rows.append(("over, in SI", ", ".join(ranges)))
     if result.expectation:
-        rows.append(
-            (
-                "check",
-                f"a run of the new file expects at most {quantity(result.expectation.max, unit)}",
-            )
-        )
+        bound = quantity(result.expectation.max, unit)
+        rows.append(("check", f"a run of the new file expects at most {bound}"))
     return rows

@@ -1,4 +1,7 @@
-"""Writes an experiment as its author wrote it, with new gains or signals, so that it runs from its new folder."""
+"""Writes a copy of an experiment's file with new gains or signals, for `tune` and `learn`.
+
+The copy keeps its author's keys. Its relative paths are adjusted, so that it runs from its folder.
+"""
 
 import os
 from collections.abc import Sequence
@@ -22,15 +25,20 @@ from rtctl.model.keys import Key
 def moved_document(
     path: Path, experiment: Experiment, changes: Sequence[Change], folder: Path
 ) -> Document:
-    """The experiment's file with `changes`, but for those of the rig, and with its files named from `folder`."""
+    """Returns the experiment's file with the `changes`, and with its paths relative to `folder`.
+
+    Changes to the rig are left out, since they do not belong in this file.
+    """
     document = read_document(path)
-    of_experiment = [change for change in changes if change.key[0] != "rig"]
-    override(document, Document("", experiment.rig.resolved()), of_experiment)
-    for key, choice in _choices(experiment).items():
-        _name_files(document, key, choice, folder)
-    for key, options in _signals(experiment).items():
+    experiment_changes = [change for change in changes if change.key[0] != "rig"]
+    override(document, Document("", experiment.rig.resolved()), experiment_changes)
+    for key, choice in _kernel_choices(experiment).items():
+        _relocate_kernel(document, key, choice, folder)
+    for key, options in _signal_options(experiment).items():
         if isinstance(options, Tabulated) and options.file:
-            value_under(document.data, key)["file"] = _moved(document, key, options.file, folder)
+            value_under(document.data, key)["file"] = _relative_path(
+                document, key, options.file, folder
+            )
     return document
 
 
@@ -41,10 +49,13 @@ def write_experiment(
     path: Path,
     expectation: Expectation | None = None,
 ) -> None:
+    """Writes the study's experiment with the tuned `gains` to `path`, under the `comments`."""
     folder = path.absolute().parent
     document = moved_document(study.experiment_path, study.experiment, study.changes, folder)
     tuned = study.base.load(gains)
-    changes = [change for gain in gains for change in _as_written(gain, tuned)]
+    changes = []
+    for gain in gains:
+        changes += _changes_to_write(gain, tuned)
     override(document, Document("", study.experiment.rig.resolved()), changes)
     if expectation:
         entry = expectation.model_dump(by_alias=True, exclude_defaults=True)
@@ -52,25 +63,26 @@ def write_experiment(
     rig_path = None
     if isinstance(document.data.get("rig"), str):
         rig_path = study.experiment_path.parent / document.data["rig"]
-    if study.rig_path and not _fits(study, document, rig_path):
+    if study.rig_path and not _rig_matches(study, document, rig_path):
         rig_path = Path(study.rig_path)
     if rig_path:
         document.data["rig"] = os.path.relpath(rig_path, folder)
     write_new(path, comments, dump(document.data))
 
 
-def _choices(experiment: Experiment) -> dict[Key, KernelChoice]:
-    """By where each stands in the file."""
-    roles = ("controller", "differentiator")
-    kernels = {
-        (*task.key, role): getattr(task, role)
-        for task in experiment.tasks.values()
-        for role in roles
-    }
-    return kernels | {("blocks", name): block for name, block in experiment.blocks.items()}
+def _kernel_choices(experiment: Experiment) -> dict[Key, KernelChoice]:
+    """Returns every controller, differentiator and block, by its key in the file."""
+    choices: dict[Key, KernelChoice] = {}
+    for task in experiment.tasks.values():
+        choices[(*task.key, "controller")] = task.controller
+        choices[(*task.key, "differentiator")] = task.differentiator
+    for name, block in experiment.blocks.items():
+        choices["blocks", name] = block
+    return choices
 
 
-def _signals(experiment: Experiment) -> dict[Key, object]:
+def _signal_options(experiment: Experiment) -> dict[Key, object]:
+    """Returns the options of every signal and block, by their key in the file."""
     options: dict[Key, object] = {
         ("blocks", name): block.options for name, block in experiment.blocks.items()
     }
@@ -80,46 +92,51 @@ def _signals(experiment: Experiment) -> dict[Key, object]:
     return options
 
 
-def _moved(document: Document, key: Key, file: str, folder: Path) -> str:
+def _relative_path(document: Document, key: Key, file: str, folder: Path) -> str:
     return os.path.relpath(find_file(file, document, key), folder)
 
 
-def _name_files(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
-    holder = value_under(document.data, key[:-1])
-    if (
-        key[-1] not in holder or key in document.begun
-    ):  # a default, which on another rig would be another
-        holder[key[-1]] = choice.resolved()
-    elif not isinstance(holder[key[-1]], dict):
-        holder[key[-1]] = {"type": choice.name}
-    section = holder[key[-1]]
+def _relocate_kernel(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
+    """Spells out a kernel's section, and makes the paths of its code and tables relative."""
+    parent = value_under(document.data, key[:-1])
+    name = key[-1]
+    if name not in parent or key in document.begun:
+        parent[name] = choice.resolved()  # a default, which might be different on another rig
+    elif not isinstance(parent[name], dict):
+        parent[name] = {"type": choice.name}
+    section = parent[name]
     if choice.source:
-        section["type"] = (
-            f"{os.path.relpath(choice.source.path, folder)}:{choice.name.rpartition(':')[2]}"
-        )
-    for name, table in choice.tables.items():
-        if table.keys and (file := table.keys.get("file")):
-            section[name] = table.keys | {"file": _moved(document, (*key, name), file, folder)}
+        function = choice.name.rpartition(":")[2]
+        section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{function}"
+    for field, table in choice.tables.items():
+        if table.keys and table.keys.get("file"):
+            file = _relative_path(document, (*key, field), table.keys["file"], folder)
+            section[field] = table.keys | {"file": file}
 
 
-def _as_written(gain: Change, tuned: Experiment) -> list[Change]:
-    """A new gain is bare SI. So an array is written whole, and a block keeps the unit that its gains had given it."""
+def _changes_to_write(gain: Change, tuned: Experiment) -> list[Change]:
+    """Returns the changes that put one tuned gain into the file.
+
+    The gain is a bare number in SI units. So an array that holds it is written whole, and a block
+    is given the unit that its old gains had implied.
+    """
     resolved = tuned.resolved()
     changes = [gain]
-    if indices := [depth for depth, part in enumerate(gain.key) if isinstance(part, int)]:
-        array = gain.key[: indices[0]]
-        changes = [
-            Change(
-                array, plain(value_under(resolved, full_keys(array, tuned.rig.axes)[0])), gain.place
-            )
-        ]
-    if gain.key[0] == "blocks" and (unit := value_under(resolved, (*gain.key[:2], "unit"))):
-        changes.append(Change((*gain.key[:2], "unit"), unit, gain.place))
+    index_depths = [depth for depth, part in enumerate(gain.key) if isinstance(part, int)]
+    if index_depths:
+        array_key = gain.key[: index_depths[0]]
+        array = value_under(resolved, full_keys(array_key, tuned.rig.axes)[0])
+        changes = [Change(array_key, plain(array), gain.place)]
+    if gain.key[0] == "blocks":
+        unit_key = (*gain.key[:2], "unit")
+        unit = value_under(resolved, unit_key)
+        if unit:
+            changes.append(Change(unit_key, unit, gain.place))
     return changes
 
 
-def _fits(study: Study, document: Document, rig: FileName | None) -> bool:
-    """Whether that rig has the axes and channels of the one that was tuned on."""
+def _rig_matches(study: Study, document: Document, rig: FileName | None) -> bool:
+    """Returns whether that rig has the axes and channels of the one that was tuned on."""
     try:
         written = study.base._replace(experiment=dump(document.data), rig=dump(read_rig(rig).data))
         return written.load().layout == study.experiment.layout

@@ -1,4 +1,4 @@
-"""The best settings are those of the least worst case, and a figure claims no more than its data."""
+"""The best point has the least worst case, and a figure claims no more than its data."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from rtctl.studies.results import GridKey
+from rtctl.studies.results import GridKey, MetricGrid
 from rtctl.studies.sweep_report import plot_sweep
 from tests.support import CONFIGS, simulated
 
@@ -65,7 +65,7 @@ def test_a_study_measures_no_span_beyond_its_runs(cli, drawn):
 )
 def test_an_index_or_a_kind_has_no_log_axis_and_no_line(tmp_path, drawn, keys):
     metric = np.linspace(1, 2, 40).reshape([len(key.values) for key in keys] + [-1])
-    plot_sweep(metric, keys, None, "rms_error", "m", tmp_path / "a.png")
+    plot_sweep(MetricGrid(metric, keys, None, "rms_error", "m"), tmp_path / "a.png")
     axes = drawn[0].axes[0]
     assert (axes.get_xscale(), axes.lines[0].get_linestyle()) == ("linear", "None")
 

@@ -1,10 +1,13 @@
-"""A variation is applied as a value. What it must come to is what the validator makes of the same keys."""
+"""A variation is applied as a value. What it must come to is what the validator makes of the same
+keys.
+"""
 
 import pytest
 
 import rtctl
 from rtctl.config.document import parse_overrides
 from rtctl.config.loading import Portable
+from rtctl.config.study import Study
 from rtctl.config.variable import variables
 from rtctl.jit.record import memory_of
 from rtctl.model.variation import Component, Parameter, Seed, Setting, Variation
@@ -12,11 +15,15 @@ from rtctl.runner.engine.program import program_for
 from rtctl.studies.cases import Case, CaseLoader
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.outcome import Outcome, Status, journal_line, parse_journal_line
+from rtctl.studies.sweep import Sweep
 from tests.support import CONFIGS
 
 MODE = "{frequency: 900 rad/s, damping_ratio: 2 %, gain: -0.1}"
 STICKY = "rig.plant.friction={coulomb: 0.2, static: 0.3, stribeck_speed: 1 mm/s}"
-LINEAR = "{type: linear, inputs: [output], outputs: [position], modes: [{frequency: 100 rad/s, damping_ratio: 0.7}]}"
+LINEAR = (
+    "{type: linear, inputs: [output], outputs: [position], "
+    "modes: [{frequency: 100 rad/s, damping_ratio: 0.7}]}"
+)
 RIGS = [
     ("chirp_chosm", []),
     ("chirp_chosm", [STICKY, f"rig.plant.modes=[{MODE}]", "rig.driver.noise=0"]),
@@ -79,6 +86,21 @@ def test_each_number_is_varied_as_its_key_would_be_overridden(name, overrides):
         assert simulated(*loaded) == simulated(overridden, program_for(overridden)), variable.name
 
 
+@pytest.mark.parametrize("name", ["chirp_chosm", "xy_circle", "furuta_lqr"])
+def test_a_grid_over_the_seed_needs_no_validation_and_gives_the_same_runs(tmp_path, name):
+    path = tmp_path / "study.yaml"
+    path.write_text(
+        f"experiment: {CONFIGS / name}.yaml\nmetric: rms(time)\ngrid: {{rig.driver.seed: [3, 4]}}"
+    )
+    study = Study(path, None, None, lambda: None)
+    loader = CaseLoader(study.base, study.experiment)
+    cases = [case for _, case in Sweep(study, tmp_path / "out", 100)._cases_left()]
+    for case, seed in zip(cases, (3, 4), strict=True):
+        overridden = study.base.load({"rig.driver.seed": seed})
+        assert not case.changes
+        assert simulated(*loader.load(case)) == simulated(overridden, program_for(overridden))
+
+
 def test_only_cases_with_the_same_gains_and_converters_share_their_program():
     loader = CaseLoader(base_of("chirp_chosm"))
 
@@ -120,7 +142,8 @@ def test_a_variation_that_does_not_fit_is_refused_by_its_line_and_key(parameter,
     ("line", "outcome"),
     [
         (
-            '[3, {"status": "completed", "stop_reason": "", "progress": 1.0, "rms_error": 0.5, "coil_energy": null}]',
+            '[3, {"status": "completed", "stop_reason": "", '
+            '"progress": 1.0, "rms_error": 0.5, "coil_energy": null}]',
             Outcome(Status.COMPLETED, "", 1.0, {"rms_error": 0.5, "coil_energy": None}),
         ),
         (

@@ -13,7 +13,9 @@ from tests.support import ROOT
 @pytest.mark.parametrize("contender", CONTENDERS)
 @pytest.mark.long
 def test_the_tuned_files_keep_their_stated_figures(contender, seed):
-    """Stick-slip magnifies another machine's rounding, so the margins are those of another draw of the noise."""
+    """Stick-slip magnifies another machine's rounding, so the margins are those of another draw of
+    the noise.
+    """
     page = (ROOT / "docs" / "studies.md").read_text()
     (row,) = re.findall(rf"^\| {CONTENDERS[contender]} \| {seed} \|(.*\)) \|$", page, re.M)
     medians, worst = np.array(re.findall(r"([\d.]+) \(([\d.]+)\)", row), dtype=float).T

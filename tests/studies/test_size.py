@@ -9,7 +9,9 @@ STEPPED = "{type: stepped_sine, start: 1 Hz, end: 2 Hz, steps: 2, periods: 10, a
 
 @pytest.fixture
 def refused(cli, tmp_path):
-    """The runs and the ticks that a study is refused for. The experiment has 3 s, and 4.5 s of transfer."""
+    """The runs and the ticks that a study is refused for. The experiment has 3 s, and 4.5 s of
+    transfer.
+    """
 
     def size(command, keys, most):
         (tmp_path / "s.yaml").write_text(f"experiment: {CONFIGS / 'step.yaml'}\n{keys}")
@@ -40,7 +42,10 @@ def test_a_sweep_counts_each_runs_own_length(refused, keys, runs, ticks):
 
 
 def test_a_large_grid_of_lengths_is_never_counted_short(refused):
-    keys = "grid: {duration: {from: 100 s, to: 4000 s, steps: 40}, rate: {from: 1 kHz, to: 40 kHz, steps: 40}}"
+    keys = (
+        "grid: {duration: {from: 100 s, to: 4000 s, "
+        "steps: 40}, rate: {from: 1 kHz, to: 40 kHz, steps: 40}}"
+    )
     exact = 40 * 2054.5 * 40 * 20_500
     assert exact <= refused("sweep", keys, most=1600)[1] <= 1.1 * exact
 

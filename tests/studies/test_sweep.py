@@ -62,7 +62,10 @@ def test_rows_equal_single_runs_whatever_the_workers_and_a_trip_is_a_result(cli,
 
 
 def test_a_grid_over_the_true_plant_gives_the_rows_of_single_runs(cli, study):
-    grid = "{rig.driver.true_plant.mass: [400 g, 700 g], rig.driver.true_plant.delay: [2 ms, 3 samples]}"
+    grid = (
+        "{rig.driver.true_plant.mass: [400 g, 700 g], "
+        "rig.driver.true_plant.delay: [2 ms, 3 samples]}"
+    )
     study.write_text(
         f"experiment: {CONFIGS / 'sine_pid.yaml'}\nset: {{duration: 0.2 s}}\ngrid: {grid}\n"
     )
@@ -157,7 +160,8 @@ def test_mistakes_in_a_study(cli, study, old, new, words):
 
 def test_a_hardware_rig_gives_only_its_model_and_a_users_kernel_is_swept(cli, study):
     study.write_text(
-        f"experiment: {CONFIGS / 'chirp_twisting.yaml'}\ngrid: {{controller.k4: [0, 0.2]}}\nfrom: 15 s\n"
+        f"experiment: {CONFIGS / 'chirp_twisting.yaml'}\n"
+        f"grid: {{controller.k4: [0, 0.2]}}\nfrom: 15 s\n"
     )
     assert cli("sweep", study, "--rig", CONFIGS / "rigs/hil.yaml", "-o", "a").status == 0
     as_chosm, twisting = table("a")["rms_error"]
@@ -175,7 +179,10 @@ def test_text_in_a_table_is_never_a_formula(tmp_path):
 
 
 TUNING = STUDY[: STUDY.index("grid")] + "vary: {damping: 20 %}\nfrom: 3 s\n"
-TUNING += "tune: {gains: {controller.kp: [50, 5000]}, limits: {mean_square_control: 0.3}, generations: 9, checks: 4}\n"
+TUNING += (
+    "tune: {gains: {controller.kp: [50, 5000]}, "
+    "limits: {mean_square_control: 0.3}, generations: 9, checks: 4}\n"
+)
 
 
 def test_tune_finds_the_gain_at_which_the_limit_binds(cli, study):
@@ -185,7 +192,8 @@ def test_tune_finds_the_gain_at_which_the_limit_binds(cli, study):
         )
     )
     facts = cli("tune", study, "-o", "tuned.yaml", "--workers", 1, "--json").json
-    # The error falls as kp rises, so the best kp is that at which |kp W / (1 + kp W)|² / 2 reaches the limit.
+    # The error falls as kp rises, so the best kp is that at which |kp W / (1 + kp W)|² / 2 reaches
+    # the limit.
     kp, s = np.geomspace(50, 5000, 5000), 10j
     loop = (
         kp * 17.16 / 5.23 * np.exp(-3e-4 * s) / (s * (0.538 * s + 0.8 * 80.49) * (1.2e-3 * s + 1))
@@ -270,7 +278,10 @@ def test_a_grid_that_the_variations_would_override_is_refused(study, name, key, 
 
 @pytest.mark.parametrize(("kd", "trips"), [(60, False), (150, True)])
 def test_a_best_point_or_gains_that_would_trip_on_a_real_rig_are_not_given(cli, study, kd, trips):
-    head = f"experiment: {CONFIGS}/step.yaml\nset: {{controller.kd: {kd}, rig.limits.output: [-3 V, 3 V]}}\n"
+    head = (
+        f"experiment: {CONFIGS}/step.yaml\nset: {{controller.kd: {kd}, "
+        f"rig.limits.output: [-3 V, 3 V]}}\n"
+    )
     study.write_text(head + "grid: {controller.kp: [400, 500]}\n")
     swept = cli("sweep", study, "-o", "a", "--workers", 1, "--json")
     assert (
