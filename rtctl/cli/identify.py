@@ -1,92 +1,162 @@
+"""The command `rtctl identify`."""
+
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rtctl.cli import common
 from rtctl.errors import InputError
 
+if TYPE_CHECKING:
+    from rtctl.identification.fit import NoModelError
+
+_Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...",
+        help="An rtctl log, or another program's record or frequency response. "
+        "Several records are joined.",
+    ),
+]
+_InputColumn = Annotated[
+    str | None,
+    typer.Option(
+        "--input",
+        metavar="COLUMN",
+        help="The record's column with the plant's whole input, feedback included: "
+        "a name, or a number from 1.",
+    ),
+]
+_OutputColumn = Annotated[
+    str | None,
+    typer.Option(
+        "--output",
+        metavar="COLUMN",
+        help="The record's column with the position, speed or acceleration. "
+        "In a frequency response, it chooses among several magnitudes.",
+    ),
+]
+_Measures = Annotated[
+    str | None,
+    typer.Option(
+        metavar="KIND",
+        help="What the output is, if its unit does not say: position, speed or acceleration.",
+    ),
+]
+_ExcitationColumn = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMN",
+        help="The record's column with the signal that was injected from outside the loop. "
+        "With it, loads that were not recorded do not bias the fit.",
+    ),
+]
+_InputScale = Annotated[
+    str, typer.Option(metavar="X", help="Multiply the input by this. -1 reverses its sign.")
+]
+_OutputScale = Annotated[
+    str,
+    typer.Option(metavar="X", help="Multiply the output by this, such as the metres in a count."),
+]
+_Fit = Annotated[
+    str,
+    typer.Option(
+        metavar="KIND",
+        help="full: every term that the data show. paper: the damping alone, from the magnitude "
+        "between 4 and 380 rad/s or within --band, with the rig's mass.",
+    ),
+]
+_Friction = Annotated[
+    bool,
+    typer.Option(
+        "--friction",
+        help="Also give the full fit as inertia, viscous, coulomb and offset. "
+        "For another program's record, these are in the unit of the input.",
+    ),
+]
+_Band = Annotated[
+    tuple[str, str] | None,
+    typer.Option(
+        metavar="LO HI",
+        help='Fit these frequencies, and look for no mode outside them. Such as "4 rad/s" "60 Hz". '
+        "Default: all that were excited.",
+    ),
+]
+_Rig = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="The rig file that gives the axis's units, its force constant and a first guess, "
+        "and on which --save-rig builds. Default: the log's rig.",
+    ),
+]
+_SaveRig = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="Write a new rig file with the model and its uncertainty. "
+        "A doubtful model is not saved.",
+    ),
+]
+_Plot = Annotated[
+    Path | None,
+    typer.Option(
+        "-o",
+        "--plot",
+        metavar="FILE",
+        help="Where to write the figure. "
+        "Default: NAME_bode.png, beside a log and otherwise in the current folder.",
+    ),
+]
+
 
 def identify(
-    files: Annotated[
-        list[Path],
-        typer.Argument(metavar="FILE...", help="A log, or another program's file or files."),
-    ],
-    input_column: Annotated[
-        str | None,
-        typer.Option(
-            "--input", metavar="COLUMN", help="The plant's whole input: a name, or a number from 1."
-        ),
-    ] = None,
-    output_column: Annotated[
-        str | None,
-        typer.Option("--output", metavar="COLUMN", help="Its position, speed or acceleration."),
-    ] = None,
-    measures: Annotated[
-        str | None,
-        typer.Option(
-            metavar="KIND", help="What an output with no unit is: position, speed or acceleration."
-        ),
-    ] = None,
-    excitation: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="What was injected, if the loop was closed."),
-    ] = None,
+    files: _Files,
+    input_column: _InputColumn = None,
+    output_column: _OutputColumn = None,
+    measures: _Measures = None,
+    excitation: _ExcitationColumn = None,
     time: common.TimeColumn = None,
     rate: common.SamplingOption = None,
     time_unit: common.TimeUnitOption = None,
     units: common.UnitOption = None,
     decimal: common.DecimalOption = None,
     titles: common.TitlesOption = None,
-    input_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the input.")] = "1",
-    output_scale: Annotated[str, typer.Option(metavar="X", help="Multiplies the output.")] = "1",
-    fit: Annotated[
-        str,
-        typer.Option(
-            metavar="KIND", help="full: all that the data show. paper: damping, from the magnitude."
-        ),
-    ] = "full",
-    friction: Annotated[
-        bool,
-        typer.Option(
-            "--friction", help="Also give the fit as inertia, viscous, coulomb and offset."
-        ),
-    ] = False,
-    band: Annotated[
-        tuple[str, str] | None, typer.Option(metavar="LO HI", help='Such as "4 rad/s" "60 Hz".')
-    ] = None,
-    rig: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The rig to start from. Else the log's.")
-    ] = None,
+    input_scale: _InputScale = "1",
+    output_scale: _OutputScale = "1",
+    fit: _Fit = "full",
+    friction: _Friction = False,
+    band: _Band = None,
+    rig: _Rig = None,
     axis: common.AxisOption = None,
-    save_rig: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a rig file with the new model.")
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option("-o", "--plot", metavar="FILE", help="The figure. Else NAME_bode.png."),
-    ] = None,
+    save_rig: _SaveRig = None,
+    plot: _Plot = None,
     force: common.ForceOption = False,
     as_json: common.JsonOption = False,
 ) -> None:
     """Find the plant's model from a recorded experiment.
 
+    Fits one axis's mass, damping, spring, friction, coil lag, delay and resonances, each with its
+    standard deviation, and draws the model beside the data. A log needs no options. Another
+    program's record needs --input and --output.
+
+    The exit status is 1 if the model does not describe the data, and 2 if they give no model.
+
     Example: rtctl identify sweep.h5 --save-rig configs/rigs/mine.yaml
     """
+    from rtctl.identification.figure import plot_identification
     from rtctl.identification.fit import NoModelError
-    from rtctl.identification.identify import Identifier
-    from rtctl.identification.measurements import log_among
-    from rtctl.identification.report import (
-        identification_json,
-        identification_table,
-        plot_identification,
-        plot_response,
-    )
+    from rtctl.identification.identify import FitKind, Identifier
+    from rtctl.identification.report import identification_json, identification_table
+    from rtctl.identification.saved_rig import save_identified_rig
     from rtctl.identification.sensor_kind import parse_measures
 
-    if friction and fit != "full":
-        raise InputError("--friction and --fit cannot stand together: drop one")
+    if friction:
+        if fit != FitKind.FULL:
+            raise InputError("--friction and --fit cannot stand together: drop one")
+        fit = FitKind.FRICTION
     common.check_figure_name(plot)
     columns = replace(
         common.record_choices(time, rate, time_unit, units, decimal, titles),
@@ -97,30 +167,49 @@ def identify(
         input_scale=common.flag_value("--input-scale", input_scale, ""),
         output_scale=common.flag_value("--output-scale", output_scale, ""),
     )
-    span = band and (
-        common.flag_value("--band", band[0], "rad/s"),
-        common.flag_value("--band", band[1], "rad/s"),
-    )
-    # Someone else's data may lie in a folder that is not ours to write in.
-    name = "_".join(filter(None, (files[0].stem, axis, "bode.png")))
-    plot = plot or (files[0].parent if log_among(files) else Path()) / name
+    frequencies = _parse_band(band)
+    plot = plot or _default_figure(files, axis)
     try:
-        identifier = Identifier(files, columns, "friction" if friction else fit, span, rig, axis)
+        identifier = Identifier(files, columns, fit, frequencies, rig, axis)
     except NoModelError as refusal:
-        if len(refusal.response.omega):
-            try:
-                plot_response(refusal.response, refusal.fitted, refusal.measures, plot)
-                common.say(f"wrote {plot}, with the measured response alone")
-            except InputError as error:  # it must not hide the refusal's cause
-                common.warn(str(error))
+        _plot_refused_data(refusal, plot)
         raise
-    report = identifier.report()
-    plot_identification(identifier.found, plot, simulated=report.simulated, units=identifier.units)
-    common.answer(identification_table(report), identification_json(report), as_json)
+    plot_identification(identifier, plot)
+    common.answer(identification_table(identifier), identification_json(identifier), as_json)
     common.say(f"wrote {plot}")
     if save_rig:
-        for warning in identifier.save_rig(save_rig):
+        for warning in save_identified_rig(identifier, save_rig):
             common.warn(warning)
         common.say(f"wrote {save_rig}")
     if identifier.found.wrong:
         raise typer.Exit(common.DID_NOT_HOLD)
+
+
+def _parse_band(band: tuple[str, str] | None) -> tuple[float, float] | None:
+    if not band:
+        return None
+    low, high = band
+    return common.flag_value("--band", low, "rad/s"), common.flag_value("--band", high, "rad/s")
+
+
+def _default_figure(files: list[Path], axis: str | None) -> Path:
+    """Another program's data may lie in a folder that is not ours to write in."""
+    from rtctl.identification.measurements import log_among
+
+    name = "_".join(filter(None, (files[0].stem, axis, "bode.png")))
+    if log_among(files):
+        return files[0].parent / name
+    return Path(name)
+
+
+def _plot_refused_data(refusal: "NoModelError", path: Path) -> None:
+    """Draws the measured response, which may show why there is no model."""
+    from rtctl.identification.figure import plot_response
+
+    if not len(refusal.response.omega):
+        return
+    try:
+        plot_response(refusal.response, refusal.fitted, refusal.measures, path)
+        common.say(f"wrote {path}, with the measured response alone")
+    except InputError as error:  # it must not hide the refusal's cause
+        common.warn(str(error))

@@ -2,159 +2,173 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from rtctl.analysis.measurement import Measured
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
 from rtctl.contract import Plant
 from rtctl.contract.mechanics import Friction
+from rtctl.identification.estimation.parameters import PARAMETERS, PLANT_PARAMETERS, Parameter
 from rtctl.identification.fit import Identification
+from rtctl.linear.plant_model import Mode
 
-_UNITS = {"mass": "kg", "damping": "N s/m", "stiffness": "N/m", "coulomb": "N"}
-_OUTSIDE = 1.5  # times beyond the band, where the data can no longer speak against a term
+# The data cannot speak against a term whose frequency is this factor outside them (empirical).
+_OUT_OF_BAND_FACTOR = 1.5
+_VALUE_DIGITS = 5
+_UNCERTAINTY_DIGITS = 2
 
 
 class IdentifiedPlant:
-    """`same_zero` says that the record's position is counted as the rig's."""
+    """The keys that a fit changes in `prior`, for `saved_rig.write_rig` and for autotune.
+
+    `words` are those of `AxisLayout.words`. `same_zero` says that the record's position is counted
+    from the same point as the rig's.
+    """
 
     def __init__(
-        self, found: Identification, prior: Plant, words: Mapping[str, str], *, same_zero: bool
+        self, result: Identification, prior: Plant, words: Mapping[str, str], *, same_zero: bool
     ) -> None:
-        self._found, self._prior = found, prior
-        self._scale = prior.newtons_per_volt / found.model.force_per_input
-        self.mass = self._scale * found.model.mass
-        self.keys: dict[str, Any] = {}
-        self.uncertainty: dict[str, Any] = {}
-        self._assumed = (
-            [prior.gain_key, "resistance"] if prior.has_coil_voltage else [prior.gain_key]
-        )
+        self._result = result
+        self._model = result.model
+        self._prior = prior
+        self._force_scale = prior.newtons_per_volt / result.model.force_per_input
+        self.mass = self._force_scale * result.model.mass
+        self.keys: dict[str, object] = {}  # under `plant`
+        self.uncertainty: dict[str, object] = {}  # under `uncertainty`
+        self.losses: list[str] = []  # warnings of what was found, and a rig file cannot hold
         self._notes: list[str] = []
-        self.losses: list[str] = []  # what was found, and a rig cannot hold
-        self._force(words["mass"], "mass")
-        self._force("damping", "damping")
-        if "mass" in found.model.assumed:  # the paper's fit
+        self._assumed = [prior.gain_key]
+        if prior.has_coil_voltage:
+            self._assumed.append("resistance")
+
+        if "mass" in result.model.assumed:  # the paper's fit
+            self._set_value(words["mass"], PARAMETERS["mass"])
+            self._set_value("damping", PARAMETERS["damping"])
             self._assumed += [words["mass"], "coil_time_constant", "delay", "friction"]
         else:
-            for add in (self._spring, self._friction, self._times, self._modes):
-                add()
-        self._hold(same_zero=same_zero)
+            for parameter in PLANT_PARAMETERS:
+                if parameter.rig_key:  # a rotary axis has another word for its mass
+                    self._add_term(words.get(parameter.rig_key, parameter.rig_key), parameter)
+            # Lag and delay are far less certain than their sum, which is what a loop feels.
+            self.uncertainty["delay"] = f"{1e3 * self._model.uncertainty['lag_and_delay']:.2g} ms"
+            self._add_modes()
+        if "friction" in self.keys and isinstance(prior.friction, Friction):
+            self._notes.append(
+                "friction is now Coulomb's alone: its other keys were not measured, and are gone"
+            )
+        self._add_hold(same_zero=same_zero)
 
     @property
     def plant(self) -> Plant:
-        """What a rig file with these `keys` gives, with their rounding. Raises `InputError` if it would be refused."""
+        """What a rig file with these rounded `keys` gives. Raises `InputError` if it is refused."""
         keys = self._prior.model_dump(exclude_none=True) | self.keys
         return validate(Plant, keys, Document("the fit", {"plant": keys}), ("plant",))
 
     def comments(self) -> list[str]:
-        found, (low, high) = self._found, self._found.band
+        """Returns the lines for the top of the rig file."""
+        result = self._result
+        low, high = (omega / math.tau for omega in result.band)
         return [
-            f"Its quality is {found.quality:.1%}, from {low / math.tau:.3g} to {high / math.tau:.4g} Hz.",
+            f"Its quality is {result.quality:.1%}, from {low:.3g} to {high:.4g} Hz.",
             f"ASSUMED and not measured, so they stay as given: {', '.join(self._assumed)}.",
-            *(f"Warning: {warning}" for warning in (*found.warnings, *self.losses)),
-            *(note for note in found.notes if note != found.note_on_scale),
+            *(f"Warning: {warning}" for warning in (*result.warnings, *self.losses)),
+            *(note for note in result.notes if note != result.note_on_scale),
             *self._notes,
         ]
 
-    def _force(self, key: str, name: str) -> None:
-        model, unit = self._found.model, self._prior.units.of(_UNITS[name])
-        self.keys[key] = f"{self._scale * getattr(model, name):.5g} {unit}"
-        if name in model.uncertainty:
-            self.uncertainty[key] = f"{self._scale * model.uncertainty[name]:.2g} {unit}"
+    def _add_term(self, key: str, parameter: Parameter) -> None:
+        value = getattr(self._model, parameter.name)
+        assumed = parameter.reported_as in self._model.assumed
+        if parameter.unit == "s":
+            # An assumed lag is written too, since the delay was fitted to go with it.
+            self.keys[key] = f"{1e3 * round(value, 7):.4g} ms"
+            if assumed and value:
+                self._assumed.append(key)
+        elif assumed or (parameter.name == "stiffness" and self._is_spring_below_band()):
+            self._assumed.append(key)
+        elif not parameter.full_size or value or getattr(self._prior, parameter.name):
+            self._set_value(key, parameter)
 
-    def _spring(self) -> None:
-        found, given = self._found, self._prior.stiffness
-        if (
-            given
-            and not found.model.stiffness
-            and _OUTSIDE * math.sqrt(given / self.mass) < found.band[0]
-        ):
-            self._assumed.append("stiffness")
-        elif given or found.model.stiffness:
-            self._force("stiffness", "stiffness")
+    def _set_value(self, key: str, parameter: Parameter) -> None:
+        factor = self._force_scale**parameter.force_exponent
+        unit = self._prior.units.of(parameter.unit)
+        value = factor * getattr(self._model, parameter.name)
+        self.keys[key] = f"{value:.{_VALUE_DIGITS}g} {unit}"
+        if parameter.reported_as in self._model.uncertainty:
+            deviation = factor * self._model.uncertainty[parameter.reported_as]
+            self.uncertainty[key] = f"{deviation:.{_UNCERTAINTY_DIGITS}g} {unit}"
 
-    def _friction(self) -> None:
-        model = self._found.model
-        if "coulomb" in model.assumed:
-            self._assumed.append("friction")
-        elif model.coulomb or self._prior.coulomb:
-            self._force("friction", "coulomb")
-            if isinstance(self._prior.friction, Friction):
-                self._notes.append(
-                    "friction is now Coulomb's alone: its other keys were not measured, and are gone"
-                )
+    def _is_spring_below_band(self) -> bool:
+        """Tells whether the fit found no spring, and could not have found the rig file's."""
+        if self._model.stiffness or not self._prior.stiffness:
+            return False
+        frequency = math.sqrt(self._prior.stiffness / self.mass)
+        return _OUT_OF_BAND_FACTOR * frequency < self._result.band[0]
 
-    def _times(self) -> None:
-        model = self._found.model
-        self.keys |= {
-            "coil_time_constant": _milliseconds(model.mu),
-            "delay": _milliseconds(model.delay),
-        }
-        # The two are far less certain than their sum, which is what a loop feels.
-        self.uncertainty["delay"] = f"{1e3 * model.uncertainty['lag_and_delay']:.2g} ms"
-        if "mu" in model.assumed and model.mu:
-            self._assumed.append("coil_time_constant")
-
-    def _modes(self) -> None:
-        model, top = self._found.model, self._found.band[1]
-        highest = max([top, *(_OUTSIDE * mode.frequency for mode in model.modes)])
-        beyond = [mode for mode in self._prior.modes if mode.frequency > highest]
-        modes = [(mode.frequency, mode.damping_ratio, mode.gain) for mode in model.modes]
-        modes += [(mode.frequency, mode.damping_ratio, mode.gain) for mode in beyond]
-        if modes or self._prior.modes:
-            self.keys["modes"] = [_mode(*mode, digits=5) for mode in modes]
+    def _add_modes(self) -> None:
+        """The rig file's modes stay only if they lie above the band, and above those found."""
+        model = self._model
+        top = self._result.band[1]
+        highest_seen = max([top, *(_OUT_OF_BAND_FACTOR * mode.frequency for mode in model.modes)])
+        kept = [
+            Mode(mode.frequency, mode.damping_ratio, mode.gain)
+            for mode in self._prior.modes
+            if mode.frequency > highest_seen
+        ]
+        if model.modes or self._prior.modes:
+            self.keys["modes"] = [_mode_keys(mode, _VALUE_DIGITS) for mode in (*model.modes, *kept)]
         if model.modes:
             self.uncertainty["modes"] = [
-                _mode(*mode[:3], digits=2) for mode in model.mode_uncertainty
+                _mode_keys(deviations, _UNCERTAINTY_DIGITS) for deviations in model.mode_uncertainty
             ]
-        if any(mode.skew for mode in model.modes):
-            skew = max(abs(mode.skew) for mode in model.modes)
+        skew = max((abs(mode.skew) for mode in model.modes), default=0.0)
+        if skew:
             self.losses.append(
-                f"a rig's modes have no skew, so near them the phase is up to {math.degrees(skew):.0f}° off: "
-                "leave that much more margin"
+                "a rig's modes have no skew, so near them the phase is up to "
+                f"{math.degrees(skew):.0f}° off: leave that much more margin"
             )
-        if beyond:
+        if kept:
             self._assumed.append(f"the modes above {top / math.tau:.4g} Hz")
 
-    def _hold(self, *, same_zero: bool) -> None:
-        found, prior, unit = self._found, self._prior, self._prior.units.output
-        # At rest the modes bend too, so the sensor shows a softer or a stiffer spring than the rigid part's.
-        spring = 1 / float(found.model.response(0.0).real) if found.model.stiffness else 0.0
-        if (
-            spring and found.measures is not Measured.POSITION
-        ):  # the record does not say where the axis was
+    def _add_hold(self, *, same_zero: bool) -> None:
+        """Sets `hold_voltage`, and `rest` where a spring is found on an axis that had none."""
+        result = self._result
+        prior = self._prior
+        units = prior.units
+        # The input for each unit of position. At rest the modes bend too, so the sensor shows a
+        # softer or a stiffer spring than the rigid body's.
+        spring = 0.0
+        if self._model.stiffness:
+            spring = 1 / float(self._model.response(0.0).real)
+        unmeasured = "hold" in self._model.assumed or "stiffness" in self._assumed
+
+        if spring and result.measures is not Measured.POSITION:
+            # The record does not say where the axis was.
             self._assumed.append("hold_voltage")
             if prior.rest == "anywhere":
-                self.keys["rest"] = f"0 {prior.units.position}"
+                self.keys["rest"] = f"0 {units.position}"
                 self._assumed.append("rest")
         elif spring and prior.rest == "anywhere":
-            self.keys["rest"] = (
-                f"{found.hold_position - found.hold / spring:.5g} {prior.units.position}"
-            )
-            self.keys["hold_voltage"] = f"0 {unit}"
-        elif (
-            "hold" in found.model.assumed
-            or "stiffness" in self._assumed
-            or (spring and not same_zero)
-        ):
+            unpowered_position = result.hold_position - result.hold / spring
+            self.keys["rest"] = f"{unpowered_position:.{_VALUE_DIGITS}g} {units.position}"
+            self.keys["hold_voltage"] = f"0 {units.output}"
+        elif unmeasured or (spring and not same_zero):
             self._assumed.append("hold_voltage")
         elif spring or prior.stop_side:
-            self.keys["hold_voltage"] = (
-                f"{found.hold + spring * (prior.relaxed_position - found.hold_position):.5g} {unit}"
-            )
-        else:  # it could not rest there with a steady load, so what was measured is friction or noise
+            hold = result.hold + spring * (prior.relaxed_position - result.hold_position)
+            self.keys["hold_voltage"] = f"{hold:.{_VALUE_DIGITS}g} {units.output}"
+        else:
+            # It could not rest there under a steady load, so the hold is friction or noise.
             self._notes.append(
-                f"the hold of {found.hold:.3g} {unit} is left out, as the axis rests off its stops"
+                f"the hold of {result.hold:.3g} {units.output} is left out, "
+                "as the axis rests off its stops"
             )
 
 
-def _milliseconds(seconds: float) -> str:
-    return f"{1e3 * round(seconds, 7):.4g} ms"
-
-
-def _mode(frequency: float, ratio: float, gain: float, *, digits: int) -> dict[str, Any]:
+def _mode_keys(mode: Mode, digits: int) -> dict[str, str | float]:
+    """Data fix a mode's gain and damping less well than its frequency, so they get fewer digits."""
     return {
-        "frequency": f"{frequency / math.tau:.{digits}g} Hz",
-        "damping_ratio": f"{100 * ratio:.{min(digits, 3)}g} %",
-        "gain": float(f"{gain:.{min(digits, 4)}g}"),
+        "frequency": f"{mode.frequency / math.tau:.{digits}g} Hz",
+        "damping_ratio": f"{100 * mode.damping_ratio:.{min(digits, 3)}g} %",
+        "gain": float(f"{mode.gain:.{min(digits, 4)}g}"),
     }

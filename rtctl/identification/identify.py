@@ -1,43 +1,49 @@
-"""Identifies the plant from a file, and writes it into a rig file."""
+"""Identifies the plant from a run, a log or another program's files.
+
+This finds the data, their axis and the rig file's model of it, and chooses the fit. It serves
+`rtctl.identify`, the command, and autotune.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from enum import StrEnum
 from pathlib import Path
-
-import numpy as np
 
 from rtctl.analysis.measured_response import ResponseTable
 from rtctl.analysis.measurement import Measurement
 from rtctl.config.loading import FileName, load_rig, read_rig
-from rtctl.contract import Plant
 from rtctl.errors import InputError, printable
+from rtctl.identification.estimation.evidence import Band
 from rtctl.identification.fit import (
-    RECORD_MORE,
     Identification,
     NoModelError,
-    identify_as_the_paper,
     identify_measurement,
     identify_response,
+    refuse_single_sine,
 )
-from rtctl.identification.identified_plant import IdentifiedPlant
 from rtctl.identification.measurements import Columns, from_record, log_among, read_measurement
-from rtctl.identification.record_fit import as_motion
+from rtctl.identification.paper_fit import identify_as_in_paper
 from rtctl.identification.response_table import is_response, read_response
-from rtctl.identification.result import IdentifiedFile
-from rtctl.identification.saved_rig import write_rig
 from rtctl.identification.sensor_kind import parse_measures
-from rtctl.identification.verdict import rests_on_one_sine
 from rtctl.importers import read_table
 from rtctl.log.layout import AxisLayout
+from rtctl.model.axis import Axis
 from rtctl.paths import usable
 from rtctl.runner.engine.result import Result
 from rtctl.runner.replay.logged import logged_plant, logged_rig
 from rtctl.units.quantities import AxisUnits
 
-FITS = ("full", "paper", "friction")
-_ABSURD = 50  # times the rig file's mass, or that much less. Centimetres for metres make it 100
-_SPELLED = {"V": "coil volts", "A": "amperes", "m": "metres", "rad": "radians"}
+# Hz. Loading a rig file needs a rate, and nothing that is taken from it here depends on which.
+NOMINAL_RATE = 5000
+
+# The names that `--friction` gives to the model's attributes
+FRICTION_NAMES = {"mass": "inertia", "damping": "viscous", "coulomb": "coulomb"}
+
+
+class FitKind(StrEnum):
+    FULL = "full"
+    PAPER = "paper"
+    FRICTION = "friction"  # the full fit, also given under `FRICTION_NAMES`
 
 
 def identify(
@@ -60,240 +66,223 @@ def identify(
     titles: int | None = None,
     measures: str | None = None,
 ) -> Identification:
-    """The plant's model from a run, a log, or another program's file. `band` is in rad/s.
+    """Returns the plant's model from a run, a log, or another program's files, which are joined.
 
-    `fit` is "full", "paper" (σ from the magnitude) or "friction", which is the full fit and fills `.friction`.
-    Look at `.warnings` before using the result.
-    `axis` chooses among those of the log, or for another program's file among those of `rig`.
-    Several files are joined. `time_unit`, `units`, `decimal` and `titles` say what a record does not, as the flags of
-    `rtctl show` do. `measures` says whether an output with no unit is a "position", a "speed" or an "acceleration".
+    Look at `.warnings` before using the result. Raises `RtctlError` if the data give no model.
+
+    `fit` is "full", "paper" (the damping alone, from the magnitude) or "friction", which is the
+    full fit and also fills `.friction`. `band` is in rad/s. `rig` is the rig file whose model is
+    the first guess, and gives the force for each unit of input. `axis` chooses among the log's
+    axes, or for another program's file among those of `rig`.
+
+    The other arguments are for another program's file, and act as the options of `rtctl identify`.
+    `input`, `output`, `excitation` and `time` are columns, by name or by number from 1. `measures`
+    says whether an output with no unit is a "position", a "speed" or an "acceleration".
     """
-    choices = Columns(time, rate, time_unit, units or {}, decimal, titles)
-    columns = replace(
-        choices,
+    columns = Columns(
+        time=time,
+        rate=rate,
+        time_unit=time_unit,
+        units=units or {},
+        decimal=decimal,
+        titles=titles,
         output=output,
         input=input,
         excitation=excitation,
         input_scale=input_scale,
         output_scale=output_scale,
+        measures=parse_measures(measures),
     )
-    columns = replace(columns, measures=parse_measures(measures))
     if isinstance(source, Result):
         return Identifier(source, columns, fit, band, rig, axis).found
-    files = (
-        [usable(source)]
-        if isinstance(source, str | os.PathLike)
-        else [usable(own) for own in source]
-    )
+    if isinstance(source, str | os.PathLike):
+        source = [source]
+    files = [usable(name) for name in source]
     if not files:
         raise InputError("identify: was given no file: name one")
     return Identifier(files, columns, fit, band, rig, axis).found
 
 
 class Identifier:
+    """Reads the data and fits them as it is made. It keeps what a report and a saved rig need."""
+
+    name: str  # of the data, for messages
+    log: Result | None  # None for another program's files
+    data: Measurement | ResponseTable
+    axis: AxisLayout  # as the data have it
+    units: AxisUnits
+    rig_axis: str  # the axis's name in the rig file
+    in_newtons: bool  # or else forces are in the unit of the input
+
     def __init__(
         self,
         source: Sequence[Path] | Result,
         columns: Columns,
         fit: str,
-        band: tuple[float, float] | None,
+        band: Band | None,
         rig: FileName | None,
         axis: str | None = None,
     ) -> None:
-        if fit not in FITS:
-            raise InputError(
-                f'--fit: "{printable(fit)}" is not known: choose from {", ".join(FITS)}'
-            )
+        self.fit = _parse_fit(fit)
         if band and not band[0] < band[1]:
             raise InputError("--band: is not a range: give the lower frequency first")
-        self.fit = fit
-        self.name = (
-            str(source.path or source.name)
-            if isinstance(source, Result)
-            else " and ".join(map(str, source))
-        )
-        self.log: Result | None = None
-        self.data: Measurement | ResponseTable
-        self._reading_notes: list[str] = []
-        if isinstance(source, Result) or log_among(source):
-            self.data, self.log = read_measurement(source, columns, axis=axis)
-            assert self.log is not None
-            self.axis, self.units = self.log.header.layout.axis(axis), self.data.units
-            self._rig_axis, self.prior = (
-                self._same_axis_in(rig) if rig else (self.axis.name, logged_plant(self.log, axis))
-            )
+        self._table_notes: list[str] = []
+        if isinstance(source, Result):
+            self.name = str(source.path or source.name)
+            self._read_log(source, columns, rig, axis)
         else:
-            chosen = load_rig(rig, 5000).axis(axis)
-            self.axis = AxisLayout(chosen.name, chosen.units.position, chosen.units.output)
-            self._rig_axis, self.prior, self.units = chosen.name, chosen.plant, chosen.units
-            self.data = self._read(source, columns, chosen.units)
-            if not rig:  # an angle makes it rotary
-                self.units = self.data.units
-                self.axis = self.axis._replace(position_unit=self.units.position)
-        self.rig = logged_rig(self.log) if self.log and not rig else read_rig(rig)
-        if fit == "paper" or (fit == "friction" and self.log):
-            self._require_model("--fit paper" if fit == "paper" else "--friction")
-        of_this_rig = self.prior.modelled and bool(self.log or (rig and not self.data.other_units))
-        # Otherwise forces are in the unit of the input, as they are with --friction for another program's file.
-        self.in_newtons = fit == "paper" or (of_this_rig and bool(self.log or fit == "full"))
+            self.name = " and ".join(map(str, source))
+            if log_among(source):
+                self._read_log(source, columns, rig, axis)
+            else:
+                self._read_files(source, columns, rig, axis)
+
+        if self.fit is FitKind.PAPER:
+            self.require_model("--fit paper")
+        if self.fit is FitKind.FRICTION and self.log:
+            self.require_model("--friction")
+        rig_applies = bool(self.log or (rig and not self.data.other_units))
+        self._has_prior = self.prior.modelled and rig_applies
+        if self.fit is FitKind.FRICTION and not self.log:
+            self.in_newtons = False
+        else:
+            self.in_newtons = self.fit is FitKind.PAPER or self._has_prior
+
         try:
-            self.found = self._fit(self.prior if of_this_rig else None, band)
+            self.found = self._run_fit(band)
         except NoModelError as error:
             raise NoModelError(
-                f"{self.name}: {error}", error.response, error.fitted, error.measures
+                f"{self.name}: {error}", error.cause, error.response, error.fitted, error.measures
             ) from None
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        self.found.notes[:0] = self._reading_notes
+        self.found.notes[:0] = self._table_notes
 
-    def _read(
+    def require_model(self, option: str) -> None:
+        """Raises `InputError`, naming the option that needs it, if the rig has no model."""
+        if not self.prior.modelled:
+            words = self.axis.words
+            problem = (
+                "has no model of its own to start from: name with --rig a rig in which its plant "
+                f"has a rough {words['mass']} and its {words['constant']}"
+            )
+            raise InputError(f"{option}: {self.axis.about(problem)}")
+
+    # Reading
+
+    def _read_log(
+        self,
+        source: Sequence[Path] | Result,
+        columns: Columns,
+        rig: FileName | None,
+        axis: str | None,
+    ) -> None:
+        self.data, log = read_measurement(source, columns, axis=axis)
+        assert log is not None
+        self.log = log
+        self.axis = log.header.layout.axis(axis)
+        self.units = self.data.units
+        if rig:
+            rig_axis = self._find_same_axis(rig)
+            self.rig_axis = rig_axis.name
+            self.prior = rig_axis.plant
+            self.rig = read_rig(rig)
+        else:
+            self.rig_axis = self.axis.name
+            self.prior = logged_plant(log, axis)
+            self.rig = logged_rig(log)
+
+    def _find_same_axis(self, rig: FileName) -> Axis:
+        """Returns the axis with the log's name. Where either has no name, the rig's only one."""
+        axes = load_rig(rig, NOMINAL_RATE).axes
+        match = axes.get(self.axis.name) or axes.get("")
+        if match is None and not self.axis.name and len(axes) == 1:
+            (match,) = axes.values()
+        if match is None:
+            raise InputError(
+                f"{rig}: has the axes {', '.join(axes)}, and the log's is none of them: "
+                "name its rig"
+            )
+        if match.units != self.units:
+            problem = (
+                f"is in {match.units.position} and {match.units.output}, but the log is in "
+                f"{self.units.position} and {self.units.output}: name its rig"
+            )
+            raise InputError(f"{rig}: {self.axis.about(problem)}")
+        return match
+
+    def _read_files(
+        self, files: Sequence[Path], columns: Columns, rig: FileName | None, axis: str | None
+    ) -> None:
+        rig_axis = load_rig(rig, NOMINAL_RATE).axis(axis)
+        self.log = None
+        self.rig_axis = rig_axis.name
+        self.prior = rig_axis.plant
+        self.data = self._read_record_or_table(files, columns, rig_axis.units)
+        # Without a rig of the user's, a column of angles makes the axis rotary.
+        self.units = rig_axis.units if rig else self.data.units
+        self.axis = AxisLayout(rig_axis.name, self.units.position, rig_axis.units.output)
+        self.rig = read_rig(rig)
+
+    def _read_record_or_table(
         self, files: Sequence[Path], columns: Columns, units: AxisUnits
     ) -> Measurement | ResponseTable:
         sheet = read_table(files, columns)
         if columns.input is not None or not is_response(sheet):
-            return from_record(sheet, columns, True, units)
-        if self.fit == "friction" or not columns.input_scale:
-            flag = "--friction" if columns.input_scale else "--input-scale 0"
+            return from_record(sheet, columns, units, needs_input=True)
+        if self.fit is FitKind.FRICTION or not columns.input_scale:
+            option = "--friction" if columns.input_scale else "--input-scale 0"
             raise InputError(
-                f"{self.name}: is a frequency response, for which {flag} has no meaning: drop it"
+                f"{self.name}: is a frequency response, for which {option} has no meaning: drop it"
             )
-        self._reading_notes = sheet.notes
-        return read_response(
-            sheet,
-            columns.output,
-            columns.output_scale / columns.input_scale,
-            units,
-            columns.measures,
-        )
+        scale = columns.output_scale / columns.input_scale
+        table = read_response(sheet, columns.output, scale, units, columns.measures)
+        self._table_notes = sheet.notes
+        return table
 
-    def _fit(self, prior: Plant | None, band: tuple[float, float] | None) -> Identification:
-        if self.fit == "paper":
-            return identify_as_the_paper(self.data, self.prior, band)
-        scale = self.prior.newtons_per_volt if self.in_newtons else 1.0
+    # Fitting
+
+    def _run_fit(self, band: Band | None) -> Identification:
+        if self.fit is FitKind.PAPER:
+            return identify_as_in_paper(self.data, self.prior, band)
+        prior = self.prior if self._has_prior else None
+        force_per_input = self.prior.newtons_per_volt if self.in_newtons else 1.0
         if isinstance(self.data, ResponseTable):
-            found = identify_response(self.data, prior, band, scale)
+            result = identify_response(self.data, prior, band, force_per_input)
         else:
-            found = identify_measurement(self.data, prior, band, scale)
-            if self.fit == "full" and rests_on_one_sine(self.data.excitation, found.model):
-                cause = f"the data do not excite the plant: one sine gives too few numbers. {RECORD_MORE}"
-                raise NoModelError(cause, found.response, found.fitted, found.measures)
-        model, words = found.model, self.axis.words
-        if self.in_newtons:
-            given = self.prior.gain_key + (
-                " and resistance are" if self.prior.has_coil_voltage else " is"
-            )
-            note = f"{given} assumed as in the rig file: the {words['mass']} and all forces scale with that"
-        else:
-            note = f"forces are in the unit of the input, and the {words['mass']} and the damping follow it"
-        found.note_on_scale = note
-        found.notes.append(note)
-        if self.fit == "friction":
-            names = {"inertia": "mass", "viscous": "damping", "coulomb": "coulomb"}
-            found.friction = {name: getattr(model, own) for name, own in names.items()} | {
-                "offset": scale * found.hold
-            }
-            model.uncertainty.update(
-                {name: model.uncertainty.get(own, 0.0) for name, own in names.items()}
-            )
-            model.uncertainty["offset"] = scale * model.uncertainty.get("hold", 0.0)
-        return found
+            result = identify_measurement(self.data, prior, band, force_per_input)
+            if self.fit is FitKind.FULL:
+                refuse_single_sine(self.data, result)
+        result.note_on_scale = self._note_on_scale()
+        result.notes.append(result.note_on_scale)
+        if self.fit is FitKind.FRICTION:
+            _add_friction_names(result, force_per_input)
+        return result
 
-    def _same_axis_in(self, path: FileName) -> tuple[str, Plant]:
-        """The rig's axis that has the name of the log's. Where either has no name, the rig's only one."""
-        axes, wanted = load_rig(path, 5000).axes, self.axis.name
-        found = axes.get(wanted) or axes.get("")
-        if found is None and not wanted and len(axes) == 1:
-            (found,) = axes.values()
-        if found is None:
-            raise InputError(
-                f"{path}: has the axes {', '.join(axes)}, and the log's is none of them: name its rig"
-            )
-        if found.units != self.units:
-            theirs, ours = (
-                f"{units.position} and {units.output}" for units in (found.units, self.units)
-            )
-            raise InputError(
-                f"{path}: "
-                + self.axis.about(f"is in {theirs}, but the log is in {ours}: name its rig")
-            )
-        return found.name, found.plant
+    def _note_on_scale(self) -> str:
+        mass = self.axis.words["mass"]
+        if not self.in_newtons:
+            return f"forces are in the unit of the input, and the {mass} and the damping follow it"
+        subject = f"{self.prior.gain_key} is"
+        if self.prior.has_coil_voltage:
+            subject = f"{self.prior.gain_key} and resistance are"
+        return f"{subject} assumed as in the rig file: the {mass} and all forces scale with that"
 
-    def _require_model(self, flag: str) -> None:
-        if not self.prior.modelled:
-            mend = "name with --rig a rig in which its plant has a rough {mass} and its {constant}".format(
-                **self.axis.words
-            )
-            raise InputError(
-                f"{flag}: " + self.axis.about(f"has no model of its own to start from: {mend}")
-            )
 
-    def report(self) -> IdentifiedFile:
-        data = self.data
-        return IdentifiedFile(
-            identification=self.found,
-            name=self.name,
-            axis=self.axis.name,
-            units=AxisUnits(self.axis.position_unit, self.axis.output_unit),
-            simulated=self.log.simulated if self.log else None,
-            rows=len(data.output) if isinstance(data, Measurement) else len(data.response.omega),
-            step=data.step if isinstance(data, Measurement) else None,
-            fit=self.fit,
-            in_newtons=self.in_newtons,
-        )
-
-    def _refuse_the_absurd(self, path: Path, mass: float) -> None:
-        """A wrong unit fits as well as the right one, and shows only here."""
-        if 1 / _ABSURD < mass / self.prior.mass < _ABSURD:
-            return
-        unit, word = self.prior.units.of("kg"), self.axis.words["mass"]
-        mend = (
-            "check the sensor's calibration"
-            if self.log
-            else "check the record's units (--unit, --time-unit)"
-        )
+def _parse_fit(word: str) -> FitKind:
+    try:
+        return FitKind(word)
+    except ValueError:
         raise InputError(
-            f"{path}: is not written, because the fit's {word} of {mass:.3g} {unit} is absurd beside the rig file's "
-            f"{self.prior.mass:.3g} {unit}: {mend}, or name with --rig a rig whose {word} is roughly right"
-        )
+            f'--fit: "{printable(word)}" is not known: choose from {", ".join(FitKind)}'
+        ) from None
 
-    def _refuse_other_units(self, path: Path, data: Measurement) -> None:
-        travel, stroke = (
-            float(np.ptp(as_motion(data, None).positions)),
-            self.prior.stroke[1] - self.prior.stroke[0],
-        )
-        if data.other_units or travel > 1.2 * stroke:
-            length, unit, _ = self.prior.units
-            spelled = f"{_SPELLED[unit]} and {_SPELLED[length]}"
-            raise InputError(
-                f"{path}: is not written, because the data are not in {spelled} "
-                f"(they travel {travel:.3g}, and the stroke is {stroke:g} {length}): "
-                "give --unit, or --input-scale and --output-scale, or the right rig with --rig"
-            )
 
-    def save_rig(self, path: Path) -> list[str]:
-        """Gives warnings."""
-        self._require_model("--save-rig")
-        if doubts := self.found.doubts:
-            raise InputError(
-                f"{path}: is not written, because rehearsals would trust a doubtful model: {doubts[0]}"
-            )
-        if isinstance(self.data, Measurement):
-            self._refuse_other_units(path, self.data)
-        elif self.data.other_units:
-            units = self.prior.units
-            raise InputError(
-                f"{path}: is not written, because the response is not in {units.position} for each {units.output}: "
-                "give --unit, or the right rig with --rig"
-            )
-        plant = IdentifiedPlant(
-            self.found, self.prior, self.axis.words, same_zero=self.log is not None
-        )
-        self._refuse_the_absurd(path, plant.mass)
-        origin = "a SIMULATED run" if self.log and self.log.simulated else "a measurement"
-        comments = [
-            f"The plant{self._rig_axis and ' of ' + self._rig_axis} was identified from {origin}, {self.name}.",
-            *plant.comments(),
-        ]
-        rate = self.log.rate if self.log else 5000
-        write_rig(self.rig, self._rig_axis, plant.keys, rate, comments, path, plant.uncertainty)
-        return [f"{path}: {loss}" for loss in plant.losses]
+def _add_friction_names(result: Identification, force_per_input: float) -> None:
+    """Fills `friction`, and gives the model's uncertainty under the same names too."""
+    uncertainty = result.model.uncertainty
+    for attribute, name in FRICTION_NAMES.items():
+        result.friction[name] = getattr(result.model, attribute)
+        uncertainty[name] = uncertainty.get(attribute, 0.0)
+    result.friction["offset"] = force_per_input * result.hold
+    uncertainty["offset"] = force_per_input * uncertainty.get("hold", 0.0)

@@ -1,75 +1,93 @@
 """Notices that an output is not what it is taken for: a position, a speed or an acceleration.
 
-A wrong reading can fit perfectly. The speed of a motor, K/(τs + 1), is also the position of a spring with a damper.
+The wrong kind can fit perfectly. The speed of a motor, K/(τ s + 1), is also the position of a
+spring with a damper. So `fit.py` has doubtful data fitted as each of the other kinds too.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Protocol
 
 from rtctl.analysis.measurement import Measured
 from rtctl.identification.estimation.estimate import Estimate
-from rtctl.identification.record_fit import WORST_MISFIT
+from rtctl.identification.estimation.validation import MAX_USABLE_MISFIT, Misfit
 
 # These are empirical.
-_INEXACT = 0.05
-_CONVINCING = 0.1  # the most misfit with which a reading may contradict a stated unit
+_SUSPICIOUS_MISFIT = 0.05
+_CONVINCING_MISFIT = 0.1  # the most with which another kind may contradict a stated unit
+_NEGLIGIBLE_MISFIT = 0.01
 _FAR_BETTER = 3.0  # times less misfit
-_AS_WELL = 1.25  # times the misfit, at most
-_NEGLIGIBLE = 0.01
-_CRITICAL = 0.9  # the damping ratio from which a spring's poles may be real
+_AS_GOOD = 1.25  # times the misfit, at most
+_NEARLY_CRITICAL = 0.9  # the damping ratio from which a spring's poles may be real
 
 
-class Reading(NamedTuple):
-    estimate: Estimate
-    misfit: float
+class ValidatedFit(Protocol):
+    """A fit of a record or of a table."""
 
     @property
-    def usable(self) -> bool:
-        return self.misfit < WORST_MISFIT and not self.estimate.vague and not self.estimate.toppling
+    def estimate(self) -> Estimate: ...
+
+    @property
+    def misfit(self) -> Misfit: ...
 
 
-def objection(
+def find_objection(
     measures: Measured,
-    taken: Reading | None,
-    fit_as: Callable[[Measured], Reading | None],
+    fit: ValidatedFit | None,
+    fit_as: Callable[[Measured], ValidatedFit | None],
     *,
     assumed: bool,
 ) -> str | None:
-    """Why the output cannot be taken as `measures`, which gave the fit `taken`. It is `assumed` if nothing says so."""
-    ambiguous = assumed and (not taken or not taken.usable or _creeps(taken.estimate))
-    suspect = (
-        not taken
-        or not taken.usable
-        or (taken.misfit > _INEXACT and bool(taken.estimate.best["stiffness"]))
-    )
-    if not ambiguous and not suspect:
-        return None
-    misfit = taken.misfit if taken else 1.0
-    for other in Measured:
-        rival = None if other is measures else fit_as(other)
-        if not rival or not rival.usable:
+    """Returns why the output cannot be taken as `measures`, or None if it can.
+
+    `fit` is what that kind gave. The kind is `assumed` if nothing states it.
+    """
+    if fit and _is_credible(fit):
+        ambiguous = assumed and _has_overdamped_spring(fit.estimate)
+        suspicious = fit.misfit.fraction > _SUSPICIOUS_MISFIT and fit.estimate.best["stiffness"]
+        if not ambiguous and not suspicious:
+            return None
+    else:
+        ambiguous = assumed
+    misfit = fit.misfit.fraction if fit else 1.0
+
+    for kind in Measured:
+        if kind is measures:
             continue
-        one, another = (
-            ("an " if kind is Measured.ACCELERATION else "a ") + kind.word
-            for kind in (measures, other)
-        )
-        if misfit > max(_INEXACT, _FAR_BETTER * rival.misfit) and (
-            assumed or rival.misfit < _CONVINCING
-        ):
-            remedy = f"give --measures {other.word}" + ("" if assumed else ", and check its unit")
+        rival = fit_as(kind)
+        if not rival or not _is_credible(rival):
+            continue
+        rival_misfit = rival.misfit.fraction
+        far_better = misfit > max(_SUSPICIOUS_MISFIT, _FAR_BETTER * rival_misfit)
+        if far_better and (assumed or rival_misfit < _CONVINCING_MISFIT):
+            remedy = f"give --measures {kind.word}"
+            if not assumed:
+                remedy += ", and check its unit"
             return (
-                f"the output is taken for {one}, but fits far better as {another} "
-                f"(quality {1 - rival.misfit:.0%} against {1 - misfit:.0%}): if it is one, {remedy}"
+                f"the output is taken for {_with_article(measures)}, but fits far better as "
+                f"{_with_article(kind)} (quality {1 - rival_misfit:.0%} against {1 - misfit:.0%}): "
+                f"if it is one, {remedy}"
             )
-        if ambiguous and rival.misfit < max(_NEGLIGIBLE, _AS_WELL * misfit):
+        if ambiguous and rival_misfit < max(_NEGLIGIBLE_MISFIT, _AS_GOOD * misfit):
             return (
-                f"the output states no unit, and fits as well as {another} as it does as {one}: "
-                f"say which it is with --measures {other.word} or --measures {measures.word}, or give its --unit"
+                f"the output states no unit, and fits as well as {_with_article(kind)} as it does "
+                f"as {_with_article(measures)}: say which it is with --measures {kind.word} or "
+                f"--measures {measures.word}, or give its --unit"
             )
     return None
 
 
-def _creeps(found: Estimate) -> bool:
-    """Whether it has a spring that does not ring."""
-    mass, damping, stiffness = (found.best[name] for name in ("mass", "damping", "stiffness"))
-    return stiffness > 0 and damping**2 > 4 * _CRITICAL**2 * mass * stiffness
+def _is_credible(fit: ValidatedFit) -> bool:
+    if fit.estimate.is_mass_uncertain or fit.estimate.needs_negative_spring:
+        return False
+    return fit.misfit.fraction < MAX_USABLE_MISFIT
+
+
+def _has_overdamped_spring(estimate: Estimate) -> bool:
+    model = estimate.best.model
+    critical_squared = 4 * model.mass * model.stiffness
+    return model.stiffness > 0 and model.damping**2 > _NEARLY_CRITICAL**2 * critical_squared
+
+
+def _with_article(kind: Measured) -> str:
+    article = "an" if kind is Measured.ACCELERATION else "a"
+    return f"{article} {kind.word}"

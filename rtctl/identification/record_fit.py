@@ -1,272 +1,328 @@
-"""Fits a record in two ways that check each other.
+"""Fits a time record by two methods that check each other. `fit.py` calls this.
 
-The fit in time uses all of the motion, and is the more exact where the record holds all the forces. The fit with the
-excitation as an instrument starts from the measured response, and is not biased by forces that the record lacks.
+The direct fit, by the prediction-error method, uses all of the motion, and is the more exact where
+the record holds all the forces. The instrumented fit uses only the motion that follows the
+excitation, and is not biased by forces that the record lacks. The direct fit stands if it leaves
+only white noise, or if it agrees with the motion that follows the excitation.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rtctl.analysis.measured_response import Response
 from rtctl.analysis.measurement import Measured, Measurement
-from rtctl.identification.estimation import encoder, search, validation
+from rtctl.identification.estimation import encoder, model_selection, validation
 from rtctl.identification.estimation.candidate import Candidate
-from rtctl.identification.estimation.estimate import Estimate, estimate, estimate_with_instruments
-from rtctl.identification.estimation.instrumented import Instrumented, share_not_from_excitation
-from rtctl.identification.estimation.motion import Motion
-from rtctl.identification.estimation.points import Points
-from rtctl.identification.estimation.solver import gain_in_cost
-from rtctl.identification.estimation.validation import Misfit, Prediction
+from rtctl.identification.estimation.estimate import (
+    Estimate,
+    estimate_from_record,
+    estimate_from_response,
+    estimate_with_instruments,
+)
+from rtctl.identification.estimation.evidence import Band, log_cost_ratio
+from rtctl.identification.estimation.frequency_points import FrequencyPoints
+from rtctl.identification.estimation.instrumental_variables import (
+    InstrumentedRecord,
+    feedback_fraction,
+)
+from rtctl.identification.estimation.solver import Stopping
+from rtctl.identification.estimation.time_record import TimeRecord
+from rtctl.identification.estimation.validation import MAX_USABLE_MISFIT, Misfit, Prediction
 
-FEWEST_POINTS = 4
-WELL_MEASURED = 12  # points, which show that the plant was excited (empirical)
-WORST_MISFIT = 0.2
 # These are empirical.
-_DISTURBED = 0.1  # of the input's power: if more is not from the excitation, the fit in time is slow and likely to fail
-_CLOSE = 0.03  # a misfit that no better start would lower
-_HOPELESS = 0.35  # a misfit of the response that friction does not explain
-_REFUTED = 40.0  # variances of the noise, by which the instruments must prefer their own fit
+MIN_POINTS = 4  # of a frequency response, for any fit
+CONVINCING_POINTS = 12  # well-measured ones, which show that the plant was excited
+_MAX_FEEDBACK_FRACTION = 0.1  # beyond it, the direct fit is slow and likely to fail
+_CLOSE_MISFIT = 0.03  # no better start would lower it
+_HOPELESS_MISFIT = 0.35  # of the response: friction does not explain that much
+_BIASED_MISFIT_FACTOR = 2
+_REFUTING_VARIANCES = 40.0  # of the noise, by which the instruments must prefer their own fit
+_FEW_DIRECT_STEPS = Stopping(steps=4, tolerance=1e-2)
+# The dampings that may stand in for friction, over the friction for each unit of rms speed
+_EQUIVALENT_DAMPINGS = np.r_[0, np.geomspace(0.03, 300, 40)]
 
 
 @dataclass(frozen=True)
 class RecordFit:
     estimate: Estimate
     misfit: Misfit
-    band: tuple[float, float]  # rad/s: where the data tried the model
+    band: Band  # where the data tried the model
     hold: float  # the input that keeps the axis still
-    instrumented: bool
-    predictions: list[Prediction] = field(default_factory=list)
+    predictions: list[Prediction]
+
+    @property
+    def is_usable(self) -> bool:
+        return self.misfit.fraction < MAX_USABLE_MISFIT
 
 
-def as_motion(measurement: Measurement, band: tuple[float, float] | None) -> Motion:
-    outputs = measurement.output - middle_of(measurement)
+@dataclass(frozen=True)
+class InstrumentedFit(RecordFit):
+    """It has no predictions, since a free simulation would lack the load."""
+
+    evidence: InstrumentedRecord
+
+
+def as_time_record(measurement: Measurement, band: Band | None) -> TimeRecord:
+    outputs = measurement.output - output_offset(measurement)
     if measurement.missed is not None:
         outputs[measurement.missed] = np.nan
-    return Motion(
+    return TimeRecord(
         measurement.step,
         measurement.input,
         outputs,
         measures=measurement.measures,
         excitation=measurement.excitation,
-        held=measurement.from_log or None,
-        wanted=band,
+        input_held=True if measurement.from_log else None,
+        wanted_band=band,
     )
 
 
-def middle_of(measurement: Measurement) -> float:
-    """What the fit subtracts: from a position, so that spring and hold are apart; from an acceleration, its bias."""
-    return 0.0 if measurement.measures is Measured.SPEED else float(np.mean(measurement.output))
+def output_offset(measurement: Measurement) -> float:
+    """Returns what the fit subtracts from the output.
+
+    A position loses its mean so that spring and hold are independent, and an acceleration its bias.
+    """
+    if measurement.measures is Measured.SPEED:
+        return 0.0
+    return float(np.mean(measurement.output))
 
 
 def fit_record(
-    motion: Motion, response: Response, prior: Candidate | None, middle: float, *, from_log: bool
-) -> RecordFit | None:
-    """`response` holds the well measured points. None if no plant follows the record."""
-    if motion.excitation is None:
-        return _in_time(motion, response, prior, middle)
-    # Whoever names the excitation of another program's record expects feedback to matter.
-    if not from_log or share_not_from_excitation(motion) > _DISTURBED:
-        instrumented = _with_instruments(motion, response, prior, None)
-        start = None
-        if instrumented and instrumented.misfit.share < WORST_MISFIT:
-            sample = motion.searched_part()
-            start = _continued_in_time(sample, instrumented)
-            under_load = instrumented.estimate.exact and sample.excess(start) > search.EXACT
-            if under_load or _is_biased(start, instrumented):
-                return instrumented
-        timed = _in_time(motion, response, prior, middle, start)
-    else:
-        timed = _in_time(motion, response, prior, middle)
-        if timed and timed.estimate.exact and timed.misfit.share < WORST_MISFIT:
-            return timed  # white prediction errors are correlated with nothing
-        instrumented = _with_instruments(motion, response, prior, timed)
-    if not timed or not instrumented:
-        return timed or instrumented
-    return instrumented if _refutes(instrumented, timed) else timed
-
-
-def fit_counted_speed(
-    measurement: Measurement,
-    band: tuple[float, float] | None,
+    record: TimeRecord,
     response: Response,
     prior: Candidate | None,
+    offset: float,
+    *,
+    from_log: bool,
 ) -> RecordFit | None:
-    """A speed from an encoder's counts sums to the position, in which its rounding is white noise. None for others."""
-    if measurement.measures is not Measured.SPEED or not encoder.step_of(measurement.output):
+    """Returns the fit that can be trusted more, or None if no plant follows the record.
+
+    `response` holds the record's well-measured points, and `offset` is its `output_offset`.
+    """
+    if record.excitation is None:
+        return _fit_directly(record, response, prior, offset)
+
+    # Whoever names the excitation of another program's record expects feedback to matter.
+    if not from_log or feedback_fraction(record) > _MAX_FEEDBACK_FRACTION:
+        instrumented = _fit_with_instruments(record, response, prior, None)
+        start = None
+        if instrumented and instrumented.is_usable:
+            excerpt = record.search_excerpt()
+            start = _continue_directly(excerpt, instrumented)
+            under_load = instrumented.estimate.exact and model_selection.is_inexact(excerpt, start)
+            if under_load or _is_biased(start, instrumented):
+                return instrumented
+        direct = _fit_directly(record, response, prior, offset, start)
+    else:
+        direct = _fit_directly(record, response, prior, offset)
+        if direct and direct.estimate.exact and direct.is_usable:
+            return direct  # white prediction errors are correlated with nothing
+        instrumented = _fit_with_instruments(record, response, prior, direct)
+
+    if not direct or not instrumented:
+        return direct or instrumented
+    return instrumented if _refutes(instrumented, direct) else direct
+
+
+def fit_encoder_speed(
+    measurement: Measurement, band: Band | None, response: Response, prior: Candidate | None
+) -> RecordFit | None:
+    """Fits a speed from an encoder's counts as their sum, in which the rounding is white noise.
+
+    Returns None for any other output, and if that fit leaves more than the rounding.
+    """
+    if measurement.measures is not Measured.SPEED:
         return None
-    summed = replace(
-        measurement,
-        output=measurement.step * np.cumsum(measurement.output),
-        measures=Measured.POSITION,
-    )
-    motion = as_motion(summed, band)
-    fit = fit_record(motion, response, prior, middle_of(summed), from_log=False)
-    if not fit or fit.estimate.vague or fit.misfit.share > WORST_MISFIT:
+    if not encoder.find_resolution(measurement.output):
         return None
-    if not fit.estimate.exact and not motion.leaves_only_rounding(fit.estimate.best):
+    step = measurement.step
+    positions = step * np.cumsum(measurement.output)
+    summed = replace(measurement, output=positions, measures=Measured.POSITION)
+    record = as_time_record(summed, band)
+    fit = fit_record(record, response, prior, output_offset(summed), from_log=False)
+    if not fit or fit.estimate.is_mass_uncertain or fit.misfit.fraction > MAX_USABLE_MISFIT:
+        return None
+    if not fit.estimate.exact and not record.leaves_only_rounding(fit.estimate.best):
         return None
     speeds = [
-        Prediction(
-            time[1:], np.diff(measured) / measurement.step, np.diff(simulated) / measurement.step
-        )
+        Prediction(time[1:], np.diff(measured) / step, np.diff(simulated) / step)
         for time, measured, simulated in fit.predictions
     ]
     return replace(fit, predictions=speeds)
 
 
-def _in_time(
-    motion: Motion,
+def is_ruled_out(response: Response, prior: Candidate | None) -> bool:
+    """Tells whether no plant comes near the lower half of the points, without fitting a record."""
+    lower_half = response.where(np.arange(len(response.omega)) < len(response.omega) // 2)
+    if len(lower_half.omega) < CONVINCING_POINTS:
+        return False
+    rough = _fit_response_roughly(FrequencyPoints(lower_half), prior)
+    return rough is None or rough.misfit > _HOPELESS_MISFIT
+
+
+# The direct fit
+
+
+def _fit_directly(
+    record: TimeRecord,
     response: Response,
     prior: Candidate | None,
-    middle: float,
+    offset: float,
     start: Candidate | None = None,
 ) -> RecordFit | None:
-    found = estimate(motion, prior, start)
-    if not found or found.undetermined:
+    estimate = estimate_from_record(record, prior, start)
+    if not estimate or estimate.is_undetermined:
         return None
-    if not (overall := validation.misfit_of_motion(motion, found.best, kept_back=False)):
+    misfit = validation.misfit_of_record(record, estimate.best, validation_only=False)
+    if misfit is None:
         return None
-    misfit = max(
-        overall, validation.misfit_of_motion(motion, found.tested, kept_back=True) or overall
-    )
-    response = response.where(
-        response.omega >= motion.band[0]
-    )  # below that, friction's harmonics make the points
-    if motion.excitation is None:  # noise that is fed back may have made the higher points
+    unseen = validation.misfit_of_record(record, estimate.before_validation, validation_only=True)
+    if unseen is not None:
+        misfit = max(misfit, unseen)
+
+    # A fast observer can make nearly any model predict the next sample, so the response is checked.
+    response = response.where(response.omega >= record.band[0])  # lower points come from friction
+    if record.excitation is None:  # noise that is fed back may have made the higher points
         response = response.where(response.omega < np.median(np.r_[response.omega, 0]) / 2)
-    if not found.exact and len(response.omega) >= WELL_MEASURED:
-        # A strong pull can make nearly any model predict the next sample.
-        beside = _misfit_of_response(motion, response, found.best)
-        misfit = max(misfit, beside) if beside.share > _HOPELESS else misfit
-    hold = found.best.sign * found.best["hold"]
-    return RecordFit(
-        found,
-        misfit,
-        motion.band,
-        hold,
-        False,
-        validation.predictions(motion, found.tested, middle),
+    if not estimate.exact and len(response.omega) >= CONVINCING_POINTS:
+        of_response = _misfit_of_response(record, response, estimate.best)
+        if of_response.fraction > _HOPELESS_MISFIT:
+            misfit = max(misfit, of_response)
+
+    hold = estimate.best.sign * estimate.best["hold"]
+    predictions = validation.predict_validation_stretches(
+        record, estimate.before_validation, offset
     )
+    return RecordFit(estimate, misfit, record.band, hold, predictions)
 
 
-def _misfit_of_response(motion: Motion, response: Response, candidate: Candidate) -> Misfit:
-    """At each frequency, friction counts as whatever further damping brings the model nearest to the point."""
+def _misfit_of_response(record: TimeRecord, response: Response, candidate: Candidate) -> Misfit:
+    """At each point, friction counts as whatever added damping brings the model nearest to it."""
+    model = candidate.model
     omega = response.omega
-    gains = candidate.response(omega)
-    if candidate["coulomb"]:
-        usual = candidate["coulomb"] / np.std(np.gradient(motion.positions, motion.shortest))
-        dampings = candidate["damping"] + usual * np.r_[0, np.geomspace(0.03, 300, 40)]
-        trials = np.array(
-            [candidate.changed(damping=damping).response(omega) for damping in dampings]
-        )
-        gains = trials[np.abs(np.log(response.gain / trials)).argmin(axis=0), np.arange(len(omega))]
-    return validation.misfit_of_gains(response, gains)
+    if not model.coulomb:
+        return validation.misfit_of_gains(response, model.response(omega))
+    rms_speed = np.std(np.gradient(record.positions, record.step))
+    dampings = model.damping + model.coulomb / rms_speed * _EQUIVALENT_DAMPINGS
+    gains = np.array([replace(model, damping=damping).response(omega) for damping in dampings])
+    nearest = np.abs(np.log(response.gain / gains)).argmin(axis=0)
+    return validation.misfit_of_gains(response, gains[nearest, np.arange(len(omega))])
 
 
-def _with_instruments(
-    motion: Motion, response: Response, prior: Candidate | None, timed: RecordFit | None
-) -> RecordFit | None:
-    """It starts from the fit in time, and from a fit of the response: a quick one, or else a thorough one."""
-    if len(response.omega) < FEWEST_POINTS:
+def _continue_directly(excerpt: TimeRecord, instrumented: InstrumentedFit) -> Candidate:
+    """Takes a few steps of the direct fit. Without a load, they leave only noise."""
+    best = instrumented.estimate.best
+    start = best.with_integral_ratio(0.0)
+    start = start.with_free(hold=best.sign * instrumented.hold, coulomb=best["coulomb"])
+    start = excerpt.tune_observer(excerpt.adapt(start))
+    return model_selection.fit(excerpt, start, _FEW_DIRECT_STEPS)
+
+
+# The instrumented fit
+
+
+class _RoughFit(NamedTuple):
+    candidate: Candidate
+    misfit: float
+
+
+def _fit_response_roughly(points: FrequencyPoints, prior: Candidate | None) -> _RoughFit | None:
+    rigid = model_selection.fit_rigid(points, prior)
+    if rigid is None:
         return None
-    points = Points(response)
-    quick, misfit = _quick_fit(points, prior)
-    starts = [timed.estimate.best] if timed and timed.misfit.share < WORST_MISFIT else []
-    if quick and misfit < WORST_MISFIT / 2:
-        starts.append(replace(quick, held=bool(motion.held)))
-    first = _from_starts(motion, starts, prior)
-    if first and (first.estimate.exact or first.misfit.share < _CLOSE):
+    candidate = model_selection.select_modes(points, rigid)
+    misfit = validation.misfit_of_points(points, candidate, validation_only=False)
+    return _RoughFit(candidate, misfit.fraction)
+
+
+def _fit_with_instruments(
+    record: TimeRecord, response: Response, prior: Candidate | None, direct: RecordFit | None
+) -> InstrumentedFit | None:
+    """Starts from the direct fit and a rough fit of the response, and if need be a thorough one."""
+    if len(response.omega) < MIN_POINTS:
+        return None
+    points = FrequencyPoints(response)
+    input_held = bool(record.input_held)
+    starts = []
+    if direct and direct.is_usable:
+        starts.append(direct.estimate.best)
+    rough = _fit_response_roughly(points, prior)
+    if rough and rough.misfit < MAX_USABLE_MISFIT / 2:
+        starts.append(replace(rough.candidate, input_held=input_held))
+    first = _fit_from_starts(record, starts, prior)
+    if first and (first.estimate.exact or first.misfit.fraction < _CLOSE_MISFIT):
         return first
-    thorough = estimate(points, prior)
-    second = (
-        _from_starts(motion, [replace(thorough.best, held=bool(motion.held))], prior)
-        if thorough
-        else None
-    )
+
+    thorough = estimate_from_response(points, prior)
+    if thorough is None:
+        return first
+    second = _fit_from_starts(record, [replace(thorough.best, input_held=input_held)], prior)
     return min(filter(None, (first, second)), key=lambda fit: fit.misfit, default=None)
 
 
-def _quick_fit(points: Points, prior: Candidate | None) -> tuple[Candidate | None, float]:
-    """With its misfit."""
-    if not (rigid := search.rigid(points, prior)):
-        return None, 1.0
-    quick = search.with_modes(points, rigid)
-    return quick, validation.misfit_of_points(points, quick, kept_back=False).share
-
-
-def is_ruled_out(response: Response, prior: Candidate | None) -> bool:
-    """Whether no plant comes near the lower half of these points. That is far quicker than a fit of the record."""
-    lower = response.where(np.arange(len(response.omega)) < len(response.omega) // 2)
-    return len(lower.omega) >= WELL_MEASURED and _quick_fit(Points(lower), prior)[1] > _HOPELESS
-
-
-def _from_starts(
-    motion: Motion, starts: list[Candidate], prior: Candidate | None
-) -> RecordFit | None:
-    found = estimate_with_instruments(motion, starts, prior)
-    if not found or found.undetermined:
+def _fit_from_starts(
+    record: TimeRecord, starts: list[Candidate], prior: Candidate | None
+) -> InstrumentedFit | None:
+    result = estimate_with_instruments(record, starts, prior)
+    if result is None or result.estimate.is_undetermined:
         return None
-    evidence = found.evidence
-    assert isinstance(evidence, Instrumented)
+    estimate, evidence = result
     misfit = max(
-        validation.misfit_with_instruments(evidence, candidate)
-        for candidate in (found.best, found.tested)
+        validation.misfit_with_instruments(evidence, estimate.best),
+        validation.misfit_with_instruments(evidence, estimate.before_validation),
     )
-    return RecordFit(found, misfit, evidence.band, _mean_hold(motion, found.best), True)
+    hold = _mean_hold(record, estimate.best)
+    return InstrumentedFit(estimate, misfit, evidence.band, hold, predictions=[], evidence=evidence)
 
 
-def _mean_hold(motion: Motion, candidate: Candidate) -> float:
-    """From the balance of the mean forces, since the observer's integral action takes up the hold with the load."""
-    trace = motion.trace(candidate)
-    mean_speed = (motion.positions[-1] - motion.positions[0]) / (
-        len(motion.positions) * motion.shortest
-    )
-    resisting = candidate["damping"] * mean_speed + candidate["stiffness"] * np.mean(
-        trace.positions
-    )
-    return float(candidate.sign * (candidate["hold"] + np.mean(trace.forces) - resisting))
+def _mean_hold(record: TimeRecord, candidate: Candidate) -> float:
+    """Balances the mean forces, since the observer's integral takes up the hold with the load."""
+    trace = record.simulate(candidate)
+    duration = len(record.positions) * record.step
+    mean_speed = (record.positions[-1] - record.positions[0]) / duration
+    passive = candidate["damping"] * mean_speed + candidate["stiffness"] * np.mean(trace.positions)
+    return float(candidate.sign * (candidate["hold"] + np.mean(trace.forces) - passive))
 
 
-def _continued_in_time(sample: Motion, instrumented: RecordFit) -> Candidate:
-    """A few steps of the fit in time from the instruments' answer. Without a load, they leave only noise."""
-    best = instrumented.estimate.best
-    start = replace(best, load_pull=0.0).freed(
-        hold=best.sign * instrumented.hold, coulomb=best["coulomb"]
-    )
-    return search.fit(sample, sample.settled(sample.adopted(start)), 4, 1e-2)
+# The choice between the two
 
 
-def _is_biased(timed: Candidate, instrumented: RecordFit) -> bool:
-    """Whether it misses the motion that follows the excitation by far more than the instruments' own fit does."""
-    evidence = instrumented.estimate.evidence
-    assert isinstance(evidence, Instrumented)
-    misfit = validation.misfit_with_instruments(evidence, evidence.adopted(timed))
-    return not misfit.share <= 2 * instrumented.misfit.share + _CLOSE
+def _is_biased(direct: Candidate, instrumented: InstrumentedFit) -> bool:
+    """Tells whether it misses the motion that follows the excitation by far more than it need."""
+    evidence = instrumented.evidence
+    misfit = validation.misfit_with_instruments(evidence, evidence.adapt(direct))
+    tolerated = _BIASED_MISFIT_FACTOR * instrumented.misfit.fraction + _CLOSE_MISFIT
+    return not misfit.fraction <= tolerated
 
 
-def _refutes(instrumented: RecordFit, timed: RecordFit) -> bool:
-    """Where the model lacks a term, such as stiction, both fits are rough, and that in time has seen more."""
-    if _is_biased(timed.estimate.best, instrumented):
+def _refutes(instrumented: InstrumentedFit, direct: RecordFit) -> bool:
+    """Tells whether the instrumented fit should replace the direct one.
+
+    Where the model lacks a term, such as stiction, both are rough, and the direct one saw more.
+    """
+    if _is_biased(direct.estimate.best, instrumented):
         return True
-    if timed.misfit.share > WORST_MISFIT:
-        return instrumented.misfit.share < (
-            timed.misfit.share if instrumented.estimate.exact else _CLOSE
-        )
-    if timed.estimate.exact or not instrumented.estimate.exact:
+    if direct.misfit.fraction > MAX_USABLE_MISFIT:
+        if instrumented.estimate.exact:
+            return instrumented.misfit.fraction < direct.misfit.fraction
+        return instrumented.misfit.fraction < _CLOSE_MISFIT
+    if direct.estimate.exact or not instrumented.estimate.exact:
         return False
-    evidence = instrumented.estimate.evidence
-    assert isinstance(evidence, Instrumented)
-    rival = evidence.adopted(timed.estimate.best)
-    gained = gain_in_cost(evidence.whole(), instrumented.estimate.best, rival) * len(
-        evidence.fitted
+    evidence = instrumented.evidence.without_validation()
+    gain = log_cost_ratio(
+        evidence, instrumented.estimate.best, evidence.adapt(direct.estimate.best)
     )
-    return gained > _REFUTED or _vagueness(instrumented.estimate) < _vagueness(timed.estimate) / 2
+    if gain * len(evidence.fitted) > _REFUTING_VARIANCES:
+        return True
+    return _relative_uncertainty(instrumented.estimate) < _relative_uncertainty(direct.estimate) / 2
 
 
-def _vagueness(found: Estimate) -> float:
+def _relative_uncertainty(estimate: Estimate) -> float:
+    """Returns the larger of the mass's and the damping's."""
     return max(
-        found.deviations[name] / found.best[name]
-        for name in ("mass", "damping")
-        if found.best[name]
+        estimate.covariance.deviation(key) / estimate.best[key]
+        for key in ("mass", "damping")
+        if estimate.best[key]
     )

@@ -1,4 +1,4 @@
-"""What a record's output column measures, by its unit and its name."""
+"""Tells from its unit and its name whether a column is a position, a speed or an acceleration."""
 
 import re
 from typing import NamedTuple
@@ -8,11 +8,14 @@ from rtctl.errors import InputError, printable
 from rtctl.importers.table import RawColumn, Sheet
 from rtctl.importers.units import known
 
-_GRAVITIES = {"g": 9.80665, "G": 9.80665, "mg": 9.80665e-3}
-_TURNS_A_MINUTE = re.compile(r"(?i)rpm|(1|u|r|tr|об)/(min|мин)|min\^?(-1|⁻¹)")
+POSITION_UNITS = ("m", "rad")
+
+_GRAVITY_UNITS = {"g": 9.80665, "G": 9.80665, "mg": 9.80665e-3}  # in m/s²
+_REVOLUTIONS_PER_MINUTE = re.compile(r"(?i)rpm|(1|u|r|tr|об)/(min|мин)|min\^?(-1|⁻¹)")
 _PER_TIME = re.compile(r"(?i).+(/| per ) ?(m?s|sec|second|min|sample)")
 _PER_TIME_SQUARED = re.compile(r"(?i).+/ ?(s|sec)(\^?2|²|/s)")
-_NAMED = {
+# In English and German. The first match counts, so that "angle_speed" is a speed.
+_NAME_PATTERNS = {
     Measured.ACCELERATION: re.compile(r"(?i)accel|beschl|(?<![a-z])acc(?![a-z])"),
     Measured.SPEED: re.compile(
         r"(?i)speed|veloc|drehzahl|geschw|tacho|gyro|omega|(?<![a-z])(vel|rpm|spd)(?![a-z])"
@@ -23,57 +26,82 @@ _NAMED = {
 }
 
 
-class OutputUnit(NamedTuple):
+class MotionUnit(NamedTuple):
     measures: Measured
-    position_unit: str | None  # m or rad, if the unit is known
+    position_unit: str | None  # m or rad. None for a unit such as counts/s
     factor: float  # to SI
 
 
 def parse_measures(word: str | None) -> Measured | None:
-    words = {kind.word: kind for kind in Measured}
-    if word is not None and word.lower() not in words:
+    """Reads the value of `--measures`. Raises `InputError` for an unknown word."""
+    if word is None:
+        return None
+    kinds = {kind.word: kind for kind in Measured}
+    if word.lower() not in kinds:
         raise InputError(
-            f'--measures: "{printable(word)}" is not known: choose from {", ".join(words)}'
+            f'--measures: "{printable(word)}" is not known: choose from {", ".join(kinds)}'
         )
-    return None if word is None else words[word.lower()]
+    return kinds[word.lower()]
 
 
-def output_unit(written: str) -> OutputUnit | None:
-    """None for a unit that is not one of motion, such as a sensor's volts."""
+def si_unit_of(written: str) -> str | None:
+    """Returns the SI unit of the same dimension, or None if the unit is not known."""
+    unit = known(written)
+    return unit.si if unit else None
+
+
+def parse_motion_unit(written: str) -> MotionUnit | None:
+    """Returns None for a unit that is not one of motion, such as a sensor's volts."""
     written = written.strip()
-    if written in _GRAVITIES:
-        return OutputUnit(Measured.ACCELERATION, "m", _GRAVITIES[written])
-    unit = known("rev/min" if _TURNS_A_MINUTE.fullmatch(written) else written)
+    if written in _GRAVITY_UNITS:
+        return MotionUnit(Measured.ACCELERATION, "m", _GRAVITY_UNITS[written])
+    unit = known("rev/min" if _REVOLUTIONS_PER_MINUTE.fullmatch(written) else written)
     for measures in Measured:
-        for position_unit in ("m", "rad"):
-            if unit and unit.si == getattr(known(measures.unit(position_unit)), "si", None):
-                return OutputUnit(measures, position_unit, unit.factor)
+        for position_unit in POSITION_UNITS:
+            if unit and unit.si == si_unit_of(measures.unit(position_unit)):
+                return MotionUnit(measures, position_unit, unit.factor)
     if _PER_TIME_SQUARED.fullmatch(written):
-        return OutputUnit(Measured.ACCELERATION, None, 1.0)
-    return OutputUnit(Measured.SPEED, None, 1.0) if _PER_TIME.fullmatch(written) else None
+        return MotionUnit(Measured.ACCELERATION, None, 1.0)
+    if _PER_TIME.fullmatch(written):
+        return MotionUnit(Measured.SPEED, None, 1.0)
+    return None
+
+
+def unit_option(sheet: Sheet, column: RawColumn, unit: str = "UNIT") -> str:
+    """Returns the option that would give the column that unit, for a message."""
+    return sheet.choices.unit_flag(sheet.handle(column), unit)
 
 
 def stated_measures(
-    sheet: Sheet, column: RawColumn, by_unit: Measured | None, given: Measured | None
+    sheet: Sheet, column: RawColumn, by_unit: Measured | None, by_option: Measured | None
 ) -> Measured | None:
-    """From the column's unit, or from `--measures`. None if nothing says.
+    """Returns what the column measures, by its unit or `--measures`. None if nothing says.
 
-    A name is too weak a sign to fit by, but strong enough to forbid the default.
+    Raises `InputError` if the two disagree, or if only its name suggests a speed or an
+    acceleration. A name is too weak a sign to fit by, but strong enough to forbid the default.
     """
     label = sheet.label(column)
-    if by_unit is not None and given not in (None, by_unit):
-        flag = sheet.choices.unit_flag(sheet.handle(column), "UNIT")
-        raise sheet.error(
-            f"by its unit, {label} measures {by_unit.word}: drop --measures, or give {flag}"
-        )
-    if by_unit is not None or given is not None:
-        return given if by_unit is None else by_unit
-    name = column.name.rpartition(".")[2]
-    named = next((kind for kind, pattern in _NAMED.items() if pattern.search(name)), None)
-    if named in (Measured.SPEED, Measured.ACCELERATION):
-        flag = sheet.choices.unit_flag(sheet.handle(column), "UNIT")
+    if by_unit is not None:
+        if by_option not in (None, by_unit):
+            raise sheet.error(
+                f"by its unit, {label} measures {by_unit.word}: "
+                f"drop --measures, or give {unit_option(sheet, column)}"
+            )
+        return by_unit
+    if by_option is not None:
+        return by_option
+    by_name = _kind_by_name(column.name.rpartition(".")[2])
+    if by_name in (Measured.SPEED, Measured.ACCELERATION):
         raise sheet.error(
             f"{label} states no unit of motion, and by its name is no position: "
-            f"give --measures {named.word}, or {flag}. If it is a position, give --measures position"
+            f"give --measures {by_name.word}, or {unit_option(sheet, column)}. "
+            "If it is a position, give --measures position"
         )
-    return named
+    return by_name
+
+
+def _kind_by_name(name: str) -> Measured | None:
+    for kind, pattern in _NAME_PATTERNS.items():
+        if pattern.search(name):
+            return kind
+    return None

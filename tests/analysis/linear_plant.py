@@ -1,9 +1,10 @@
 """A linear plant built with python-control from its equations, and the records that it gives.
 
-    y/u = sign exp(-s delay) / (lag s + 1) · [(1 - lead s) / (mass s² + damping s + stiffness) + modes + compliance]
+    y/u = sign exp(-s delay) / (lag s + 1)
+          · [(1 - lead s) / (mass s² + damping s + stiffness) + modes + compliance]
 
-A mode adds gain (1 + skew s/frequency) / (mass (s² + 2 ratio frequency s + frequency²)), and `lead` is the sum of
-gain skew/frequency.
+A mode adds gain (1 + skew s/frequency) / (mass (s² + 2 ratio frequency s + frequency²)),
+and `lead` is the sum of gain skew/frequency.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from scipy import signal
 
 from rtctl.analysis.measured_response import Response
 from rtctl.analysis.measurement import Measured
-from rtctl.identification.estimation.candidate import Candidate
-from rtctl.identification.estimation.motion import Motion
-from rtctl.identification.estimation.points import Points
+from rtctl.identification.estimation.candidate import Candidate, ObserverSettings
+from rtctl.identification.estimation.frequency_points import FrequencyPoints
+from rtctl.identification.estimation.parameters import mode_key
+from rtctl.identification.estimation.time_record import TimeRecord
 
 STEP = 1e-3  # s
 S = control.tf("s")
@@ -25,7 +27,7 @@ S = control.tf("s")
 
 class Mode(NamedTuple):
     frequency: float  # rad/s
-    ratio: float
+    damping_ratio: float
     gain: float
     skew: float = 0.0
 
@@ -68,15 +70,17 @@ class LinearPlant:
     def positions(self, inputs):
         return signal.lfilter(*self.discretised(), inputs)
 
-    def candidate(self, *free, **settings):
+    def candidate(self, *free, bandwidth=0.0, integral_ratio=0.0, input_held=True):
         """The same plant as the estimation describes it. `free` names the parameters to fit."""
         values = {
             name: getattr(self, name)
-            for name in ("mass", "damping", "stiffness", "compliance", "lag", "delay")
+            for name in ("mass", "damping", "stiffness", "compliance", "delay")
         }
+        values["coil_time_constant"] = self.lag
         for number, mode in enumerate(self.modes):
-            values |= {f"{name}{number}": value for name, value in mode._asdict().items()}
-        return Candidate(values, free, sign=self.sign, **settings)
+            values |= {mode_key(number, name): value for name, value in mode._asdict().items()}
+        observer = ObserverSettings(bandwidth, integral_ratio)
+        return Candidate(values, free, self.sign, input_held, observer=observer)
 
 
 def band_limited_noise(random, count, hertz):
@@ -89,14 +93,14 @@ def band_limited_noise(random, count, hertz):
 
 
 def time_record(inputs, positions, excitation=None):
-    return Motion(
+    return TimeRecord(
         STEP,
         inputs,
         positions,
         measures=Measured.POSITION,
         excitation=excitation,
-        held=True,
-        wanted=None,
+        input_held=True,
+        wanted_band=None,
     )
 
 
@@ -108,7 +112,9 @@ def open_loop_record(plant, *, count=4000, noise=1e-7):
 
 
 def response_table(omega, gain, uncertainty):
-    return Points(Response(omega, gain, np.full(len(omega), uncertainty), np.ones(len(omega))))
+    return FrequencyPoints(
+        Response(omega, gain, np.full(len(omega), uncertainty), np.ones(len(omega)))
+    )
 
 
 def with_noise(gain, deviation, random):

@@ -37,13 +37,17 @@ OF_A_FIT = OF_A_RIG | {
 }
 
 
-def each_of(plants):
+def for_plants(plants):
     return pytest.mark.parametrize("plant", plants.values(), ids=plants)
 
 
 def as_rig(plant):
     modes = [
-        {"frequency": f"{mode.frequency} rad/s", "damping_ratio": mode.ratio, "gain": mode.gain}
+        {
+            "frequency": f"{mode.frequency} rad/s",
+            "damping_ratio": mode.damping_ratio,
+            "gain": mode.gain,
+        }
         for mode in plant.modes
     ]
     return Plant(
@@ -73,12 +77,15 @@ def as_identified(plant):
 
 
 def discrete_response(plant, omega):
-    """With a zero-order hold, discretised on four substeps so that the delay is a whole number of them."""
+    """With a zero-order hold, discretised on four substeps so that the delay is a whole number of
+    them.
+    """
     substeps = 4
     fine = control.c2d(control.ss(plant.transfer_function()), STEP / substeps)
     state_matrix = np.linalg.matrix_power(fine.A, substeps)
     whole, late = divmod(round(substeps * plant.delay / STEP), substeps)
-    # What each substep's input adds to the next sample's state. The `late` first ones still see the previous input.
+    # What each substep's input adds to the next sample's state. The `late` first ones still see the
+    # previous input.
     effects = [
         np.linalg.matrix_power(fine.A, substeps - 1 - substep) @ fine.B
         for substep in range(substeps)
@@ -89,12 +96,14 @@ def discrete_response(plant, omega):
     return (present(z) + previous(z) / z) / z**whole
 
 
-@each_of(OF_A_FIT)
+@for_plants(OF_A_FIT)
 def test_the_response_that_is_fitted(plant):
-    np.testing.assert_allclose(plant.candidate().response(OMEGA), plant.response(OMEGA), rtol=1e-9)
+    np.testing.assert_allclose(
+        plant.candidate().model.response(OMEGA), plant.response(OMEGA), rtol=1e-9
+    )
 
 
-@each_of(OF_A_FIT)
+@for_plants(OF_A_FIT)
 def test_the_response_of_an_identified_model_and_of_its_transfer_function(plant):
     model = as_identified(plant)
     expected = FORCE_PER_VOLT * plant.response(OMEGA)
@@ -102,13 +111,13 @@ def test_the_response_of_an_identified_model_and_of_its_transfer_function(plant)
     np.testing.assert_allclose(model.to_control(pade=10)(1j * OMEGA), expected, rtol=1e-4)
 
 
-@each_of(AS_IN_THE_PAPER)
+@for_plants(AS_IN_THE_PAPER)
 def test_the_papers_response_where_there_is_no_spring_or_mode(plant):
     response = paper_response(as_rig(plant), OMEGA, plant.delay)
     np.testing.assert_allclose(response, FORCE_PER_VOLT * plant.response(OMEGA), rtol=1e-9)
 
 
-@each_of(OF_A_RIG)
+@for_plants(OF_A_RIG)
 def test_the_sampled_response_up_to_the_nyquist_frequency(plant):
     response = sampled_response(as_rig(plant), RATE, 1j * OMEGA)
     np.testing.assert_allclose(

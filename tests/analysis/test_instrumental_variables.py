@@ -8,9 +8,9 @@ from numpy.polynomial import polynomial
 from scipy.signal import lfilter
 
 from rtctl.identification.estimation.estimate import estimate_with_instruments
-from rtctl.identification.estimation.instrumented import share_not_from_excitation
-from rtctl.identification.estimation.ripple import ripple_force
-from rtctl.identification.estimation.solver import refined
+from rtctl.identification.estimation.instrumental_variables import feedback_fraction
+from rtctl.identification.estimation.ripple import estimate_ripple
+from rtctl.identification.estimation.solver import levenberg_marquardt
 from rtctl.identification.estimation.validation import misfit_with_instruments
 from tests.analysis.linear_plant import STEP, LinearPlant, band_limited_noise, time_record
 
@@ -42,28 +42,32 @@ def closed_loop_record(load_rms):
 def under_load():
     record, _ = closed_loop_record(0.4)
     start = replace(PLANT, mass=3, damping=60).candidate(
-        "mass", "damping", "lag", "delay", pull=100.0
+        "mass", "damping", "coil_time_constant", "delay", bandwidth=100.0
     )
     return record, start, estimate_with_instruments(record, [start], None)
 
 
 def test_instruments_remove_the_bias_that_a_load_gives_least_squares_in_closed_loop(under_load):
-    record, start, result = under_load
+    record, start, (result, _) = under_load
     for name, tolerance in (("mass", 0.03), ("damping", 0.25)):
         true_value = getattr(PLANT, name)
         assert result.best[name] == pytest.approx(true_value, rel=tolerance)
-        assert abs(result.best[name] - true_value) < 3 * result.deviations[name] < true_value / 2
-    assert not result.best.modes
-    biased = refined(record, start)
+        assert (
+            abs(result.best[name] - true_value)
+            < 3 * result.covariance.deviation(name)
+            < true_value / 2
+        )
+    assert not result.best.mode_numbers
+    biased = levenberg_marquardt(record, start)
     assert abs(biased["damping"] - PLANT.damping) > 0.5 * PLANT.damping
 
 
 @pytest.mark.parametrize("factor", [1.0, 1.25])
 def test_the_misfit_with_instruments_counts_a_wrong_gain_and_not_the_load(under_load, factor):
-    _, _, result = under_load
+    _, _, (_, evidence) = under_load
     plant = replace(PLANT, mass=factor * PLANT.mass, damping=factor * PLANT.damping)
-    misfit = misfit_with_instruments(result.evidence, result.evidence.adopted(plant.candidate()))
-    assert misfit.share == pytest.approx(1 - 1 / factor, abs=0.05)
+    misfit = misfit_with_instruments(evidence, evidence.adapt(plant.candidate()))
+    assert misfit.fraction == pytest.approx(1 - 1 / factor, abs=0.05)
 
 
 def test_an_excitation_that_never_reached_the_plant_gives_no_estimate(under_load):
@@ -78,15 +82,18 @@ def test_an_excitation_that_never_reached_the_plant_gives_no_estimate(under_load
 
 
 @pytest.mark.parametrize("load_rms", [0.0, 0.5, 1.5])
-def test_the_share_of_the_input_that_answers_a_load_is_measured(load_rms):
+def test_the_fraction_of_the_input_that_answers_a_load_is_measured(load_rms):
     record, answer = closed_loop_record(load_rms)
-    assert share_not_from_excitation(record) == pytest.approx(
+    assert feedback_fraction(record) == pytest.approx(
         np.var(answer) / np.var(record.inputs), abs=0.04
     )
 
 
-def ripple_found(force_at):
-    """Drives a damped mass along under `force_at(position, time)`. Returns the estimated force and the true one."""
+def estimated_and_true_ripple(force_at):
+    """Drives a damped mass along under `force_at(position, time)`.
+
+    Returns the estimated force and the true one.
+    """
     random = np.random.default_rng(0)
     count = 3000
     excitation = band_limited_noise(random, count, 60)
@@ -104,8 +111,8 @@ def ripple_found(force_at):
         )
         speed += (final_speed - speed) * settling
     record = time_record(inputs, positions + random.normal(0, 1e-8, count), excitation)
-    candidate = replace(PLANT, delay=0).candidate(pull=200.0)
-    return ripple_force(record, candidate, excitation, np.hanning(count)), forces
+    candidate = replace(PLANT, delay=0).candidate(bandwidth=200.0)
+    return estimate_ripple(record, candidate, excitation, np.hanning(count)), forces
 
 
 RIPPLES = {
@@ -121,10 +128,10 @@ RIPPLES = {
 
 @pytest.mark.parametrize("force_at", RIPPLES.values(), ids=RIPPLES)
 def test_a_periodic_force_is_recovered(force_at):
-    estimated, true_force = ripple_found(force_at)
+    estimated, true_force = estimated_and_true_ripple(force_at)
     assert np.std(estimated - true_force) < 0.1 * np.std(true_force)
 
 
 def test_no_ripple_is_found_in_noise():
-    estimated, _ = ripple_found(lambda position, time: 0.0)
+    estimated, _ = estimated_and_true_ripple(lambda position, time: 0.0)
     assert estimated is None

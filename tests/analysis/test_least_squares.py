@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from rtctl.identification.estimation.solver import refined, spread
+from rtctl.identification.estimation.covariance import estimate_covariance
+from rtctl.identification.estimation.solver import Stopping, levenberg_marquardt
 from tests.analysis.linear_plant import (
     LinearPlant,
     Mode,
@@ -25,9 +26,9 @@ TRUE_VALUES = np.array([getattr(PLANT, name) for name in NAMES])
 
 def fitted(gain, start=PLANT):
     """Returns the values of NAMES, and their covariance."""
-    table = response_table(OMEGA, gain, NOISE).whole()
-    best = refined(table, start.candidate(*NAMES), tolerance=1e-9)
-    return np.array([best[name] for name in NAMES]), spread(table, best)
+    table = response_table(OMEGA, gain, NOISE).without_validation()
+    best = levenberg_marquardt(table, start.candidate(*NAMES), Stopping(tolerance=1e-9))
+    return np.array([best[name] for name in NAMES]), estimate_covariance(table, best)
 
 
 def fitted_by_scipy(gain):
@@ -66,8 +67,8 @@ def test_it_keeps_a_passive_term_from_going_negative(name):
 def test_it_fits_a_time_record_and_leaves_fixed_parameters_alone():
     plant = replace(PLANT, modes=(Mode(300, 0.02, 0.6),))
     start = replace(plant, mass=3, damping=15, modes=(Mode(290, 0.04, 0.4),))
-    free = ("mass", "damping", "frequency0", "ratio0", "gain0")
-    best = refined(open_loop_record(plant), start.candidate(*free, pull=10.0))
+    free = ("mass", "damping", "modes.0.frequency", "modes.0.damping_ratio", "modes.0.gain")
+    best = levenberg_marquardt(open_loop_record(plant), start.candidate(*free, bandwidth=10.0))
     assert [best[name] for name in free] == pytest.approx([2, 30, 300, 0.02, 0.6], rel=0.01)
     assert best["stiffness"] == plant.stiffness
 
@@ -78,13 +79,13 @@ def test_the_covariance_under_white_noise_is_the_cramer_rao_bound():
     jacobian = np.array([s**2 / impedance, s / impedance, 1 / impedance, s]).view(float)
     expected = NOISE**2 * np.linalg.inv(jacobian @ jacobian.T)
     _, covariance = fitted(with_noise(RESPONSE, NOISE, np.random.default_rng(1)))
-    assert [covariance[name] for name in NAMES] == pytest.approx(
+    assert [covariance.deviation(name) for name in NAMES] == pytest.approx(
         np.sqrt(np.diag(expected)), rel=0.1
     )
     weights = np.array(
         [1 / PLANT.mass, 0, -1 / PLANT.stiffness, 0]
     )  # of two that are strongly correlated
-    combined = covariance.of(**dict(zip(NAMES, weights, strict=True)))
+    combined = covariance.deviation_of_sum(**dict(zip(NAMES, weights, strict=True)))
     assert combined == pytest.approx(np.sqrt(weights @ expected @ weights), rel=0.1)
 
 
@@ -92,7 +93,9 @@ def test_the_covariance_under_white_noise_is_the_cramer_rao_bound():
 def test_the_stated_deviations_match_the_scatter_of_repeated_experiments(
     correlated_points, tolerance
 ):
-    """Noise that ten neighbours share triples the scatter, which a formula for white noise would miss."""
+    """Noise that ten neighbours share triples the scatter, which a formula for white noise would
+    miss.
+    """
     random = np.random.default_rng(2)
     estimates = []
     deviations = []
@@ -100,7 +103,7 @@ def test_the_stated_deviations_match_the_scatter_of_repeated_experiments(
         errors = with_noise(np.ones(len(OMEGA) // correlated_points), NOISE, random)
         values, covariance = fitted(RESPONSE * np.repeat(errors, correlated_points))
         estimates.append(values)
-        deviations.append([covariance[name] for name in NAMES])
+        deviations.append([covariance.deviation(name) for name in NAMES])
     assert np.mean(deviations, axis=0) == pytest.approx(np.std(estimates, axis=0), rel=tolerance)
 
 
@@ -110,6 +113,6 @@ def test_parameters_that_the_data_cannot_separate_are_uncertain_and_their_sum_is
     table = response_table(
         OMEGA, with_noise(plant.response(OMEGA), NOISE, np.random.default_rng(3)), NOISE
     )
-    covariance = spread(table, plant.candidate(*NAMES, "lag"))
-    assert covariance["lag"] > plant.delay
-    assert covariance.of(lag=1, delay=1) < 0.01 * plant.delay
+    covariance = estimate_covariance(table, plant.candidate(*NAMES, "coil_time_constant"))
+    assert covariance.deviation("coil_time_constant") > plant.delay
+    assert covariance.lag_and_delay_deviation < 0.01 * plant.delay

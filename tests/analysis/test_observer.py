@@ -1,4 +1,6 @@
-"""The observer that gives the fit its prediction errors, against SciPy, python-control and closed forms."""
+"""The observer that gives the fit its prediction errors, against SciPy, python-control and closed
+forms.
+"""
 
 from dataclasses import replace
 
@@ -8,7 +10,7 @@ import pytest
 from scipy import signal
 
 from rtctl.analysis.measurement import Measured
-from rtctl.identification.estimation.simulation import Recording, sensitivity, trace
+from rtctl.identification.estimation.observer import Signals, sensitivity, simulate
 from tests.analysis.linear_plant import STEP, LinearPlant, Mode, S, band_limited_noise
 
 SUBSTEPS = 4  # of the reference. Each delay is a whole number of them
@@ -31,7 +33,7 @@ def simulated(
     """Without `outputs` it runs free from rest."""
     if outputs is None:
         outputs = np.full(len(inputs), np.nan)
-    return trace(candidate, Recording(STEP, inputs, outputs, outputs, measures, starts, loads))
+    return simulate(candidate, Signals(STEP, inputs, outputs, outputs, measures, starts, loads))
 
 
 def reference(plant, inputs, measures=Measured.POSITION, *, held=True):
@@ -53,7 +55,7 @@ def relative_error(actual, expected):
 @pytest.mark.parametrize("held", [True, False], ids=["zero-order hold", "first-order hold"])
 @pytest.mark.parametrize("plant", PLANTS.values(), ids=PLANTS)
 def test_a_linear_plant_is_simulated_exactly(plant, held, measures):
-    outputs = simulated(plant.candidate(held=held), INPUTS, measures).outputs
+    outputs = simulated(plant.candidate(input_held=held), INPUTS, measures).outputs
     assert relative_error(outputs, reference(plant, INPUTS, measures, held=held)) < 1e-7
 
 
@@ -77,7 +79,7 @@ def test_a_compliance_adds_to_speed_and_acceleration_well_below_the_nyquist_freq
     plant = replace(LAGGED, compliance=1e-3)
     omega = 40.0
     inputs = np.sin(omega * TIME)
-    outputs = simulated(plant.candidate(held=False), inputs, measures).outputs
+    outputs = simulated(plant.candidate(input_held=False), inputs, measures).outputs
     rigid = reference(LAGGED, inputs, measures, held=False)
     bending = plant.compliance * (1j * omega) ** int(measures) / (1 + 1j * omega * plant.lag)
     expected = (bending * np.exp(1j * omega * TIME)).imag
@@ -103,7 +105,7 @@ def test_each_segment_of_a_record_starts_from_its_own_first_position():
 @pytest.mark.parametrize(("force", "net_force"), [(2.0, 1.0), (-2.0, -2.0), (0.9, 0.0), (0.1, 0.0)])
 def test_an_axis_moves_only_by_the_force_beyond_its_weight_and_coulomb_friction(force, net_force):
     plant = LinearPlant()
-    candidate = plant.candidate().changed(coulomb=0.5, hold=0.5)
+    candidate = plant.candidate().with_values(coulomb=0.5, hold=0.5)
     time_constant = plant.mass / plant.damping
     expected = net_force / plant.damping * (TIME + time_constant * np.expm1(-TIME / time_constant))
     assert simulated(candidate, np.full(len(TIME), force)).outputs == pytest.approx(
@@ -115,7 +117,9 @@ def test_coulomb_friction_stops_a_coasting_mass_for_good():
     speed = 0.1003
     deceleration = 0.5
     candidate = (
-        LinearPlant(mass=2, damping=0).candidate().changed(coulomb=2 * deceleration, speed=speed)
+        LinearPlant(mass=2, damping=0)
+        .candidate()
+        .with_values(coulomb=2 * deceleration, initial_speed=speed)
     )
     moving = np.minimum(TIME, speed / deceleration)
     expected = speed * moving - deceleration * moving**2 / 2
@@ -123,27 +127,35 @@ def test_coulomb_friction_stops_a_coasting_mass_for_good():
 
 
 def test_coulomb_friction_takes_the_same_amplitude_from_each_swing_on_a_spring():
-    """That is twice the friction over the stiffness. It sticks once the spring pulls less than the friction."""
+    """That is twice the friction over the stiffness.
+
+    It sticks once the spring pulls less than the friction.
+    """
     candidate = (
-        LinearPlant(mass=2, damping=0, stiffness=5000).candidate().changed(coulomb=5, start=7.5e-3)
+        LinearPlant(mass=2, damping=0, stiffness=5000)
+        .candidate()
+        .with_values(coulomb=5, initial_position=7.5e-3)
     )
     positions = simulated(candidate, np.zeros(600)).outputs
     turning_points = positions[np.rint(np.arange(7) * np.pi / 50 / STEP).astype(int)]
     assert 1e3 * turning_points == pytest.approx([7.5, -5.5, 3.5, -1.5, -0.5, -0.5, -0.5], abs=0.01)
 
 
-def observer_sensitivity(plant, measures, bandwidth, integral_share):
-    """1/(1 + C (sI - A)⁻¹ L) of a Luenberger observer. Its states are position, speed, and load over mass."""
+def observer_sensitivity(plant, measures, bandwidth, integral_ratio):
+    """1/(1 + C (sI - A)⁻¹ L) of a Luenberger observer.
+
+    Its states are position, speed, and load over mass.
+    """
     dynamics = [
         [0, 1, 0],
         [-plant.stiffness / plant.mass, -plant.damping / plant.mass, 1],
         [0, 0, 0],
     ]
     if measures is Measured.POSITION:
-        gains = [[2 * 0.7 * bandwidth], [bandwidth**2], [integral_share * bandwidth**3]]
+        gains = [[2 * 0.7 * bandwidth], [bandwidth**2], [integral_ratio * bandwidth**3]]
         sensor = [[1, 0, 0]]
     else:
-        gains = [[0], [bandwidth], [integral_share * bandwidth**2]]
+        gains = [[0], [bandwidth], [integral_ratio * bandwidth**2]]
         sensor = [[0, 1, 0]]
     return control.feedback(1, control.ss(dynamics, gains, sensor, 0))
 
@@ -151,13 +163,13 @@ def observer_sensitivity(plant, measures, bandwidth, integral_share):
 @pytest.mark.parametrize(
     "measures", [Measured.POSITION, Measured.SPEED], ids=lambda measures: measures.name
 )
-@pytest.mark.parametrize("integral_share", [0.0, 0.3])
+@pytest.mark.parametrize("integral_ratio", [0.0, 0.3])
 def test_the_prediction_error_is_the_output_error_through_the_observers_sensitivity(
-    measures, integral_share
+    measures, integral_ratio
 ):
     plant = LinearPlant(damping=10, stiffness=200)
-    candidate = plant.candidate(pull=20.0, load_pull=integral_share)
-    expected = observer_sensitivity(plant, measures, 20.0, integral_share)
+    candidate = plant.candidate(bandwidth=20.0, integral_ratio=integral_ratio)
+    expected = observer_sensitivity(plant, measures, 20.0, integral_ratio)
     time = STEP * np.arange(6000)
     for omega in (3.0, 15.0, 60.0):
         numerator, denominator = sensitivity(candidate, measures, 1j * omega)

@@ -19,7 +19,10 @@ plant: {{preset: paper, mass: 0.652 kg, damping: 69.8, friction: 0.5 N, delay: 1
 uncertainty: {{mass: 0.3 g, damping: 5, friction: 0.002, delay: 0.01 ms}}
 limits: {{output: [-5 V, 5 V]}}
 """
-MODES = "[{frequency: 900 rad/s, damping_ratio: 2 %, gain: -1}, {frequency: 2000 rad/s, damping_ratio: 1 %, gain: 1}]"
+MODES = (
+    "[{frequency: 900 rad/s, damping_ratio: 2 %, gain: -1},"
+    " {frequency: 2000 rad/s, damping_ratio: 1 %, gain: 1}]"
+)
 
 
 @pytest.fixture
@@ -70,7 +73,8 @@ def test_every_corner_of_friction_and_modes_can_be_run(study, friction):
     loaded = study(
         "identified", MEASURED, *changes, "rig.uncertainty.modes=[{frequency: 1 rad/s, gain: 0.5}]"
     )
-    ranges, corners = ranges_of(loaded), loaded.variations()
+    ranges = ranges_of(loaded)
+    corners = loaded.variations()
     assert (ranges["modes.0.frequency"], ranges["modes.0.gain"]) == ((873, 927), (-2.5, -0.1))
     assert len(corners) == 64 and all(
         len({case.settings[n] for case in corners}) == 2 for n in range(len(ranges))
@@ -86,7 +90,8 @@ def test_only_the_identified_axes_vary_each_in_its_units(study):
         "{preset: paper, inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, amplifier: current}"
     )
     lift = "{plant: {preset: paper}}"
-    rig = f"driver: sim\naxes: {{lift: {lift}, turn: {{plant: {turn}, uncertainty: {{inertia: 100 g cm^2}}}}}}"
+    identified = f"{{plant: {turn}, uncertainty: {{inertia: 100 g cm^2}}}}"
+    rig = f"driver: sim\naxes: {{lift: {lift}, turn: {identified}}}"
     Path("e.yaml").write_text(
         "duration: 1 s\naxes: {lift: {controller: open_loop}, turn: {controller: open_loop}}"
     )
@@ -99,9 +104,9 @@ def test_only_the_identified_axes_vary_each_in_its_units(study):
 @pytest.mark.parametrize(
     ("vary", "rig", "words"),
     [
-        ("identified", "driver: sim", "states no uncertainty"),
-        ("measured", MEASURED, 'write "identified"'),
-        ("{noise: identified}", MEASURED, "has no identified range"),
+        ("identified", "driver: sim", "no uncertainty"),
+        ("measured", MEASURED, '"identified"'),
+        ("{noise: identified}", MEASURED, "noise.*identified range"),
         ("{all: 20 %}", MEASURED, "cannot be varied"),
     ],
 )
@@ -156,21 +161,21 @@ def test_the_shipped_study_keeps_its_promise_on_the_true_plant(cli):
         "--set",
         "rig.transfer={lift: 0.5 s, settle: 0.3 s, park: 0.4 s}",
     ]
-    facts = cli("tune", "s.yaml", "--rig", "rig.yaml", *brief, "--workers", 1, "--json").json
+    answer = cli("tune", "s.yaml", "--rig", "rig.yaml", *brief, "--workers", 1, "--json").json
     run = cli("run", "tuned.yaml", "--rig", "rig.yaml", "--fast", "--json")
     assert run.status == 0 and run.json["metrics"]["rms_error"] == pytest.approx(
-        facts["promise"], rel=0.3
+        answer["promise"], rel=0.3
     )
     tuned = rtctl.load("tuned.yaml", "rig.yaml")
-    assert tuned.expect[0].max == pytest.approx(1.3 * facts["promise"], rel=1e-3)
-    law = pid_of(
+    assert tuned.expect[0].max == pytest.approx(1.3 * answer["promise"], rel=1e-3)
+    controller = pid_of(
         **dict(tuned.controller.options), hertz=tuned.differentiator.options.cutoff / 6.2832
     )
-    loop = law * plant_of(tuned.rig.plant)
-    assert is_stable(loop) and facts["nominal"]["sensitivity_peak"] == pytest.approx(
+    loop = controller * plant_of(tuned.rig.plant)
+    assert is_stable(loop) and answer["nominal"]["sensitivity_peak"] == pytest.approx(
         margins_of(loop)[3], rel=0.01
     )
-    assert facts["nominal"]["sensitivity_peak"] < facts["unseen"]["sensitivity_peak"] <= 2
+    assert answer["nominal"]["sensitivity_peak"] < answer["unseen"]["sensitivity_peak"] <= 2
 
 
 def test_tune_warns_before_it_searches_and_limits_the_peak_of_linear_loops_only(cli, study):
@@ -178,15 +183,12 @@ def test_tune_warns_before_it_searches_and_limits_the_peak_of_linear_loops_only(
     tuning = (
         "tune: {gains: {controller.kp: [300, 500]}, generations: 1, checks: 1, limits: {LIMIT}}\n"
     )
-    text, words = (
-        Path("s.yaml").read_text(),
-        ["tune", "s.yaml", "--rig", "rig.yaml", "--set", "duration=0.2"],
-    )
+    text = Path("s.yaml").read_text()
+    words = ["tune", "s.yaml", "--rig", "rig.yaml", "--set", "duration=0.2"]
     Path("s.yaml").write_text(text + tuning.replace("LIMIT", "sensitivity_peak: 2"))
-    assert "is that of a linear loop" in cli(*words).err
+    assert "linear loop" in cli(*words).err
     Path("s.yaml").write_text(text + tuning.replace("LIMIT", ""))
     done = cli(*words, "--workers", 1, "--json")
-    assert done.err.startswith(
-        "warning: delay varies from 1 to 5 samples, which leaves out the rig's own 8 samples"
-    )
-    assert "leaves out the rig's friction" in done.json["warnings"][1]
+    assert done.err.startswith("warning: delay")
+    assert all(part in done.json["warnings"][0] for part in ("1 to 5 samples", "8 samples"))
+    assert "friction" in done.json["warnings"][1]

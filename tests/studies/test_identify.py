@@ -10,12 +10,17 @@ from scipy import signal
 
 import rtctl
 from benchmarks import plants
+from rtctl.identification.fit import Cause, NoModelError
 from rtctl.identification.verdict import Code
 from tests.support import CONFIGS, during_experiment, experiment, simulated
 
 SHORT = ["disturbance.start=8 rad/s", "disturbance.steps=12", "disturbance.amplitude=[1, 1.5]"]
 DATASETS = os.environ.get("RTCTL_DATASETS")
 measured = pytest.mark.skipif(not DATASETS, reason="RTCTL_DATASETS names no folder of measurements")
+
+
+def codes(result):
+    return [finding.code for finding in result.findings]
 
 
 def truth(mass, damping):
@@ -32,15 +37,16 @@ def test_the_shipped_sweep_finds_other_plants(mass, damping, mu, samples, noise)
         f"{{mass: {mass}, damping: {damping}, coil_time_constant: {mu}, delay: {samples} samples}}"
     )
     sweep = simulated("identify", f"rig.driver.true_plant={plant}", f"rig.driver.noise={noise}")
-    found, (K, tau) = rtctl.identify(sweep), truth(mass, damping)
-    assert (found.model.K, found.warnings) == (pytest.approx(K, rel=0.01), [])
-    assert found.model.tau == pytest.approx(tau, rel=0.03)
+    result = rtctl.identify(sweep)
+    (K, tau) = truth(mass, damping)
+    assert (result.model.K, result.warnings) == (pytest.approx(K, rel=0.01), [])
+    assert result.model.tau == pytest.approx(tau, rel=0.03)
     assert sweep.status == "completed"
-    assert found.hold == pytest.approx(mass * 9.81 * 5.23 / 17.16, abs=1e-3)
+    assert result.hold == pytest.approx(mass * 9.81 * 5.23 / 17.16, abs=1e-3)
     for name, value in {"K": K, "tau": tau, "mu": mu, "delay": samples * 2e-4}.items():
         assert (
-            abs(getattr(found.model, name) - value)
-            < 4 * found.model.uncertainty[name]
+            abs(getattr(result.model, name) - value)
+            < 4 * result.model.uncertainty[name]
             < 0.5 * value
         ), name
 
@@ -48,7 +54,8 @@ def test_the_shipped_sweep_finds_other_plants(mass, damping, mu, samples, noise)
 def test_the_closed_loop_response_of_the_sweep():
     sweep = simulated(
         "identify",
-        "disturbance={type: stepped_sine, start: 1 rad/s, end: 4 rad/s, steps: 2, periods: 1, amplitude: 0.5}",
+        "disturbance={type: stepped_sine, start: 1 rad/s, end: 4 rad/s,"
+        " steps: 2, periods: 1, amplitude: 0.5}",
     )
     error = during_experiment(sweep, "error")
     assert [error[31416:62832].max() / 0.5, error[-7854:].max() / 0.5] == pytest.approx(
@@ -58,7 +65,7 @@ def test_the_closed_loop_response_of_the_sweep():
 
 def test_the_papers_fit_gives_its_damping_from_a_log_with_gaps():
     stalls = "rig.driver.faults=[{type: loop_stall, at: 0, duration: 1 ms, every: 90 ms}]"
-    found = rtctl.identify(
+    result = rtctl.identify(
         simulated(
             "identify",
             *SHORT,
@@ -68,64 +75,68 @@ def test_the_papers_fit_gives_its_damping_from_a_log_with_gaps():
         ),
         fit="paper",
     )
-    assert (found.model.K, found.model.tau) == pytest.approx((0.0408, 6.684e-3), rel=0.005)
+    assert (result.model.K, result.model.tau) == pytest.approx((0.0408, 6.684e-3), rel=0.005)
 
 
 @pytest.mark.parametrize(("name", "rough"), [("chirp_chosm", False), ("red", True)])
 @pytest.mark.long
 def test_a_chirp_in_closed_loop_with_much_noise(name, rough):
-    found = rtctl.identify(
+    result = rtctl.identify(
         simulated(name, "rig.driver.true_plant.damping=95", "rig.driver.noise=20 um")
     )
-    assert (found.model.K, found.model.tau) == pytest.approx(truth(0.538, 95), rel=0.02)
-    assert np.median(found.fitted.coherence) > 0.99 and not found.doubts
-    assert ["give only the mass" in warning for warning in found.warnings] == [True] * rough
+    assert (result.model.K, result.model.tau) == pytest.approx(truth(0.538, 95), rel=0.02)
+    assert np.median(result.fitted.coherence) > 0.99 and not result.doubts
+    assert codes(result) == [Code.ROUGH] * rough
+    assert all("mass" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("overrides", [["disturbance=0"], []], ids=["nothing", "one sine"])
 def test_data_that_do_not_excite_the_plant_are_refused(overrides):
-    with pytest.raises(rtctl.RtctlError, match="do not excite"):
+    with pytest.raises(rtctl.RtctlError, match="excite") as refusal:
         rtctl.identify(simulated("sine_chosm", *overrides))
+    if overrides:
+        assert not isinstance(refusal.value, NoModelError)  # no fit was tried
+    else:
+        assert refusal.value.cause is Cause.NOT_EXCITED
 
 
 @pytest.mark.long
 def test_a_band_far_below_the_corner_gives_a_warning():
-    found = rtctl.identify(
+    result = rtctl.identify(
         simulated(
             "identify",
-            "disturbance={type: stepped_sine, start: 0.4 rad/s, end: 0.8 rad/s, steps: 4, periods: 2, amplitude: 0.5}",
+            "disturbance={type: stepped_sine, start: 0.4 rad/s, end: 0.8 rad/s,"
+            " steps: 4, periods: 2, amplitude: 0.5}",
         )
     )
-    assert "determine tau" in found.warnings[0]
+    assert codes(result)[0] is Code.UNDETERMINED
 
 
 @pytest.mark.long
 def test_friction_and_delay_are_found_together_and_mislead_the_papers_fit():
     plant = "rig.driver.true_plant={mass: 0.7 kg, damping: 65, friction: 1.5 N, delay: 10 samples}"
     sweep = simulated("identify", *SHORT, "disturbance.end=200 rad/s", plant)
-    found = rtctl.identify(sweep, fit="friction")
+    result = rtctl.identify(sweep, fit="friction")
     expected = {"inertia": 0.7, "viscous": 65, "coulomb": 1.5, "offset": 0.7 * 9.81}
-    assert (found.friction, found.warnings) == (pytest.approx(expected, rel=0.03), [])
-    assert found.model.mu + found.model.delay == pytest.approx(3.2e-3, abs=2e-4)
-    assert "drop --fit paper" in rtctl.identify(sweep, fit="paper").warnings[0]
+    assert (result.friction, result.warnings) == (pytest.approx(expected, rel=0.03), [])
+    assert result.model.mu + result.model.delay == pytest.approx(3.2e-3, abs=2e-4)
+    assert "--fit paper" in rtctl.identify(sweep, fit="paper").warnings[0]
 
 
 @pytest.mark.parametrize(("friction", "warned"), [(0, False), (0.15, True)])
 @pytest.mark.long
 def test_the_papers_fit_is_checked_against_the_full_one(friction, warned):
     sweep = simulated("identify", *SHORT, f"rig.driver.true_plant.friction={friction}")
-    assert ["the full fit" in own for own in rtctl.identify(sweep, fit="paper").warnings] == [
-        True
-    ] * warned
+    assert codes(rtctl.identify(sweep, fit="paper")) == [Code.UNLIKE_FULL_FIT] * warned
 
 
 @pytest.mark.parametrize("number", [1, 4, 6, 168])
 @pytest.mark.long
 def test_cases_of_the_campaign(number):
-    found = plants.identified(number)
-    for figure in plants.figures(found.model, plants.draw(number)[0]):
+    result = plants.identified(number)
+    for figure in plants.figures(result.model, plants.draw(number)[0]):
         assert abs(figure.error) <= min(figure.allowed, 4 * figure.stated), figure
-    assert found.quality > 0.9 and not found.warnings
+    assert result.quality > 0.9 and not result.warnings
 
 
 @pytest.mark.long
@@ -147,8 +158,7 @@ def test_save_rig_writes_a_rig_that_runs_and_never_overwrites(cli):
     )
     assert plant.delay == pytest.approx(5e-4, abs=6e-5)
     assert (
-        "stay as given" in Path("mine.yaml").read_text()
-        and "SIMULATED" in Path("mine.yaml").read_text()
+        "ASSUMED" in Path("mine.yaml").read_text() and "SIMULATED" in Path("mine.yaml").read_text()
     )
     assert cli("check", CONFIGS / "chirp_chosm.yaml", "--rig", "mine.yaml").status == 0
     assert cli("identify", "a.h5", "--save-rig", "mine.yaml").status == 2
@@ -156,7 +166,8 @@ def test_save_rig_writes_a_rig_that_runs_and_never_overwrites(cli):
 
 def record(path, numerator, denominator, offset=0.0):
     """Twenty seconds in open loop, from SciPy."""
-    random, time = np.random.default_rng(0), np.arange(20000) / 1000
+    random = np.random.default_rng(0)
+    time = np.arange(20000) / 1000
     volts = signal.sosfilt(
         signal.butter(4, 120, fs=1000, output="sos"), random.normal(0, 1, len(time))
     )
@@ -169,17 +180,17 @@ def record(path, numerator, denominator, offset=0.0):
 
 @pytest.mark.parametrize("side", [1, -1])
 def test_an_open_loop_record_whose_position_ramps(tmp_path, side):
-    found = rtctl.identify(
+    result = rtctl.identify(
         record(tmp_path / "a.csv", [0.3], [0.05, 1, 0], offset=0.5),
         input="u",
         output=3,
         input_scale=side,
     )
-    assert (found.model.K, found.model.tau, found.hold) == pytest.approx(
+    assert (result.model.K, result.model.tau, result.hold) == pytest.approx(
         (0.3 * side, 0.05, -0.5 * side), rel=0.015
     )
-    assert [doubt.code for doubt in found.doubts] == [Code.NEGATIVE_GAIN] * (side < 0)
-    assert "coulomb" in found.model.assumed and (side < 0 or "never reverses" in found.warnings[0])
+    assert [doubt.code for doubt in result.doubts] == [Code.NEGATIVE_GAIN] * (side < 0)
+    assert "coulomb" in result.model.assumed and (side < 0 or codes(result)[0] is Code.ONE_WAY)
 
 
 def test_a_resonance_is_found_and_saved(cli, tmp_path):
@@ -212,7 +223,10 @@ def test_a_model_goes_to_python_control(tmp_path):
 
 @pytest.mark.long
 def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
-    plant = "{mass: 0.5 kg, damping: 4, stiffness: 5500, modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}"
+    plant = (
+        "{mass: 0.5 kg, damping: 4, stiffness: 5500,"
+        " modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}"
+    )
     rig = "{plant: {preset: paper, mass: 0.6 kg, damping: 8, stiffness: 5000, rest: 9 mm},"
     rig += " driver: {type: sim, noise: 0.2 um}}"
     Path("flexure.yaml").write_text(rig)
@@ -223,9 +237,9 @@ def test_a_flexure_has_two_resonances_and_no_antiresonance(cli):
         "controller={type: pid, kp: 0, ki: 300}",
     )
     rtctl.run(experiment("identify_multisine", *changes), "a.h5", fast=True)
-    found = cli("identify", "a.h5", "--save-rig", "mine.yaml", "--json").json
-    assert found["resonances"] == pytest.approx([(5500 / 0.5) ** 0.5, 2 * np.pi * 180], rel=0.005)
-    assert (found["antiresonances"], found["coulomb"], found["warnings"]) == ([], 0, [])
+    result = cli("identify", "a.h5", "--save-rig", "mine.yaml", "--json").json
+    assert result["resonances"] == pytest.approx([(5500 / 0.5) ** 0.5, 2 * np.pi * 180], rel=0.005)
+    assert (result["antiresonances"], result["coulomb"], result["warnings"]) == ([], 0, [])
     saved = rtctl.load(CONFIGS / "step.yaml", "mine.yaml").rig.plant
     assert (saved.mass, saved.stiffness, saved.modes[0].gain) == pytest.approx(
         (0.5, 5500, -1), rel=0.01
@@ -248,9 +262,9 @@ def test_a_single_step(cli):
         comments="",
     )
     words = ["identify", "a.csv", "--input", "u", "--output", "y"]
-    found = cli(*words, "--json").json
-    assert (found["K"], found["tau"]) == pytest.approx((0.3, 0.08), rel=0.01)
-    assert "never reverses" in found["warnings"][-1] and "ASSUMED" in cli(*words).out
+    result = cli(*words, "--json").json
+    assert (result["K"], result["tau"]) == pytest.approx((0.3, 0.08), rel=0.01)
+    assert "reverses" in result["warnings"][-1] and "ASSUMED" in cli(*words).out
 
 
 def test_an_angle_that_wraps_is_unwrapped(tmp_path):
@@ -259,9 +273,9 @@ def test_an_angle_that_wraps_is_unwrapped(tmp_path):
     )
     rows[:, 2] %= 2 * np.pi
     np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="t,u,y", comments="")
-    found = rtctl.identify(tmp_path / "a.csv", input="u", output="y")
-    assert (found.model.K, found.model.tau) == pytest.approx((30, 0.05), rel=0.01)
-    assert any("unwrapped" in note for note in found.notes)
+    result = rtctl.identify(tmp_path / "a.csv", input="u", output="y")
+    assert (result.model.K, result.model.tau) == pytest.approx((30, 0.05), rel=0.01)
+    assert any("unwrapped" in note for note in result.notes)
 
 
 @pytest.mark.long
@@ -288,14 +302,14 @@ def test_the_drawn_stretches_are_the_measured_ones_and_the_model_follows_them():
     )
     stretches = rtctl.identify(run).predictions
     assert len(stretches) == 3
-    for own in stretches:
+    for stretch in stretches:
         assert (
-            np.abs(own.measured[:, None][::50] - np.unique(run.signals["position"]))
+            np.abs(stretch.measured[:, None][::50] - np.unique(run.signals["position"]))
             .min(axis=1)
             .max()
             < 1e-12
         )
-        assert np.std(own.measured - own.simulated) < 0.1 * np.std(own.measured)
+        assert np.std(stretch.measured - stretch.simulated) < 0.1 * np.std(stretch.measured)
 
 
 @pytest.mark.long
@@ -304,7 +318,7 @@ def test_no_rig_is_saved_from_data_that_are_not_in_metres(cli, tmp_path, title):
     path = record(tmp_path / "a.csv", [1e3 * 0.04], [0.007, 1, 0])
     path.write_text(path.read_text().replace("t,u,y", f"t,u,{title}"))
     words = ["identify", path, "--input", "u", "--output", "y", "--save-rig", "x.yaml"]
-    assert "not in coil volts and metres" in cli(*words).err and not Path("x.yaml").exists()
+    assert "--output-scale" in cli(*words).err and not Path("x.yaml").exists()
     assert cli(*words, "--output-scale", "1e-3").status == 0
     assert pytest.approx(0.04, rel=0.02) == rtctl.load(CONFIGS / "step.yaml", "x.yaml").rig.plant.K
 
@@ -345,24 +359,25 @@ def test_emps_gives_the_published_values(cli):
         "--friction",
         "--json",
     ]
-    found = cli("identify", Path(DATASETS, "DATA_EMPS.mat"), *words).json
-    assert [found[key] for key in ("inertia", "viscous", "coulomb", "offset")] == pytest.approx(
+    result = cli("identify", Path(DATASETS, "DATA_EMPS.mat"), *words).json
+    assert [result[key] for key in ("inertia", "viscous", "coulomb", "offset")] == pytest.approx(
         [95.11, 203.5, 20.39, -3.165], rel=0.02
     )
-    assert not found["warnings"]
+    assert not result["warnings"]
 
 
 @measured
 @pytest.mark.long
 def test_the_two_inertia_bench_fits():
-    found = rtctl.identify(Path(DATASETS, "MultisineTypeA.mat"), input="iq_adx", output="theta_mx")
-    hertz = np.array([found.model.antiresonances()[0], found.model.resonances()[0]]) / (2 * np.pi)
-    assert hertz == pytest.approx([53, 77], rel=0.03) and not found.doubts
+    result = rtctl.identify(Path(DATASETS, "MultisineTypeA.mat"), input="iq_adx", output="theta_mx")
+    hertz = np.array([result.model.antiresonances()[0], result.model.resonances()[0]]) / (2 * np.pi)
+    assert hertz == pytest.approx([53, 77], rel=0.03) and not result.doubts
 
 
 @pytest.mark.parametrize("at", [0.2, 0.6])
 def test_a_step_shows_the_mode_that_it_rings_wherever_in_the_record_it_comes(cli, at):
-    s, time = control.tf("s"), np.arange(7500) / 5000
+    s = control.tf("s")
+    time = np.arange(7500) / 5000
     plant = 1 / (0.03 * s**2 + 0.8 * s + 900) - 0.5 / 0.03 / (s**2 + 26 * s + 1320**2)
     force = 0.5 * (time > at)
     position = control.forced_response(control.c2d(control.ss(plant), 2e-4), time, force).outputs
@@ -374,8 +389,8 @@ def test_a_step_shows_the_mode_that_it_rings_wherever_in_the_record_it_comes(cli
         header="t [s],u [N],y [m]",
         comments="",
     )
-    found = rtctl.identify("a.csv", input="u", output="y").model
-    assert (found.mass, found.stiffness, found.modes[0].frequency) == pytest.approx(
+    result = rtctl.identify("a.csv", input="u", output="y").model
+    assert (result.mass, result.stiffness, result.modes[0].frequency) == pytest.approx(
         (0.03, 900, 1320), rel=0.005
     )
 
@@ -383,7 +398,8 @@ def test_a_step_shows_the_mode_that_it_rings_wherever_in_the_record_it_comes(cli
 @pytest.mark.parametrize("spring", [-0.5, 0.5])
 @pytest.mark.long
 def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, spring):
-    s, time = control.tf("s"), np.arange(8000) / 500
+    s = control.tf("s")
+    time = np.arange(8000) / 500
     plant = control.c2d(control.ss(1 / (0.01 * s**2 + 0.03 * s + spring)), 0.002)
     feedback = control.c2d(control.ss(3 + 0.25 * s / (s / 300 + 1)), 0.002, "tustin")
     random = np.random.default_rng(1)
@@ -392,11 +408,11 @@ def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, 
     torque = injected - control.forced_response(feedback, time, angle).outputs
     rows = np.c_[time, torque, 1e3 * angle + 0.01 * random.standard_normal(len(time))]
     np.savetxt("a.csv", rows, delimiter=",", header="t [s],u [N m],y [mrad]", comments="")
-    found = cli("identify", "a.csv", "--input", "u", "--output", "y", "--json").json
-    assert found["position_unit"] == "rad" and found["mass"] == pytest.approx(
+    result = cli("identify", "a.csv", "--input", "u", "--output", "y", "--json").json
+    assert result["position_unit"] == "rad" and result["mass"] == pytest.approx(
         0.01, rel=0.3 if spring < 0 else 0.01
     )
-    assert any("negative spring" in warning for warning in found["warnings"]) == (spring < 0)
+    assert any("negative spring" in warning for warning in result["warnings"]) == (spring < 0)
     saved = cli(
         "identify",
         "a.csv",
@@ -409,14 +425,16 @@ def test_an_angle_makes_the_axis_rotary_and_a_negative_spring_is_warned_of(cli, 
         "--save-rig",
         "rig.yaml",
     )
-    assert ("doubtful model" in saved.err) == (spring < 0)
+    assert ("doubtful" in saved.err) == (spring < 0)
 
 
 def test_a_longer_delay_and_a_skew_do_not_stand_in_for_each_other(cli):
     Path("rig.yaml").write_text(
         "driver: {type: sim, noise: 1 um}\nlimits: {output: [-50 A, 50 A], coil_current: 50 A}\n"
-        "plant: {mass: 2 kg, damping: 30, stiffness: 4000, rest: 0 mm, stroke: [-15 mm, 15 mm],"
-        " force_constant: 1, amplifier: current, friction: 0.8 N, coil_time_constant: 0.8 ms, delay: 1 ms,"
+        "plant: {mass: 2 kg, damping: 30, stiffness: 4000, rest: 0 mm,"
+        " stroke: [-15 mm, 15 mm],"
+        " force_constant: 1, amplifier: current, friction: 0.8 N,"
+        " coil_time_constant: 0.8 ms, delay: 1 ms,"
         " modes: [{frequency: 90 Hz, damping_ratio: 2 %, gain: -1}]}"
     )
     chirp = "disturbance={type: chirp, amplitude: 10 A, start: 1 Hz, end: 300 Hz}"
@@ -428,5 +446,5 @@ def test_a_longer_delay_and_a_skew_do_not_stand_in_for_each_other(cli):
         "controller=open_loop",
         chirp,
     ]
-    found = rtctl.identify(simulated("identify_multisine", *keys)).model
-    assert found.mu + found.delay == pytest.approx(1.8e-3, abs=3e-5) and found.modes[0].skew == 0
+    result = rtctl.identify(simulated("identify_multisine", *keys)).model
+    assert result.mu + result.delay == pytest.approx(1.8e-3, abs=3e-5) and result.modes[0].skew == 0

@@ -19,7 +19,10 @@ COLUMNS = ("--input", "u", "--output", "y")
 def write(
     plant, controller, injected, load, reference=0.0, noise=1e-7, sensor=lambda position: position
 ):
-    """A sampled loop, whose input reaches the plant one sample late. The load is left out of the file."""
+    """A sampled loop, whose input reaches the plant one sample late.
+
+    The load is left out of the file.
+    """
     plant = control.c2d(control.ss(plant), STEP)
     late = control.ss(control.tf(1, [1, 0], STEP))
     controller = control.c2d(control.ss(controller), STEP, "tustin")
@@ -51,16 +54,16 @@ def write_stage(drift, rows=16_000, **more):
 def test_a_drifting_load_does_not_bias_the_stage(cli, drift):
     write_stage(drift)
     done = cli("identify", "a.csv", *COLUMNS, "--excitation", "d", "--json")
-    found = done.json
-    assert (done.status, found["instrumented"], found["stiffness"], found["coulomb"]) == (
+    result = done.json
+    assert (done.status, result["instrumented"], result["stiffness"], result["coulomb"]) == (
         0,
         bool(drift),
         0,
         0,
     )
-    assert found["mass"] == pytest.approx(2, rel=0.01)
-    assert abs(found["damping"] - 20) < 3 * found["uncertainty"]["damping"] < 2
-    assert found["hold"] == pytest.approx(-1.5, abs=0.02)
+    assert result["mass"] == pytest.approx(2, rel=0.01)
+    assert abs(result["damping"] - 20) < 3 * result["uncertainty"]["damping"] < 2
+    assert result["hold"] == pytest.approx(-1.5, abs=0.02)
 
 
 @pytest.mark.long
@@ -77,25 +80,26 @@ def test_a_column_that_was_not_injected_is_no_instrument(cli):
     rows[:, 1] = np.random.default_rng(0).normal(size=len(rows))
     np.savetxt("a.csv", rows, delimiter=",", header="t [s],d,u [N],y [m]", comments="")
     done = cli("identify", "a.csv", *COLUMNS, "--excitation", "d")
-    assert done.status in (1, 2) and "does not follow the excitation" in done.err
+    assert done.status in (1, 2) and "not follow" in done.err and "--excitation" in done.err
 
 
 @pytest.mark.parametrize("ripple", [0, 0.3])
 def test_a_ripple_at_constant_speed_does_not_bias_two_inertias(cli, ripple):
-    time, omega = STEP * np.arange(12_000), 2 * np.pi * 53
+    time = STEP * np.arange(12_000)
+    omega = 2 * np.pi * 53
     plant = 1 / (4e-4 * S**2 + 6e-4 * S) + 0.8 / 4e-4 / (S**2 + 0.04 * omega * S + omega**2)
     injected = np.random.default_rng(1).normal(0, 0.1, len(time))
     load = ripple * (np.sin(48 * time) + 0.3 * np.sin(96 * time + 1))
     write(plant, (0.3 + 0.015 * S) / (S / 150 + 1), injected, load, reference=20 * time, noise=1e-5)
-    found = rtctl.identify("a.csv", input="u", output="y", excitation="d")
-    (mode,) = found.model.modes
-    assert (found.model.mass, mode.frequency, mode.gain) == pytest.approx(
+    result = rtctl.identify("a.csv", input="u", output="y", excitation="d")
+    (mode,) = result.model.modes
+    assert (result.model.mass, mode.frequency, mode.gain) == pytest.approx(
         (4e-4, omega, 0.8), rel=0.01
     )
-    assert found.model.mu + found.model.delay == pytest.approx(
-        1e-3 if found.input_held else 1.5e-3, abs=5e-5
+    assert result.model.mu + result.model.delay == pytest.approx(
+        1e-3 if result.input_held else 1.5e-3, abs=5e-5
     )
-    assert found.instrumented == bool(ripple) and not found.doubts
+    assert result.instrumented == bool(ripple) and not result.doubts
 
 
 @pytest.mark.long
@@ -113,7 +117,7 @@ def test_backlash_does_not_pass_for_a_load_or_a_mode(cli, play):
 
 @pytest.mark.long
 def test_a_log_under_a_load_that_no_signal_holds():
-    knocks = [
+    pulses = [
         f"{{type: load_step, at: {at}, duration: {duration}, size: {force} N}}"
         for at, duration, force in [(1, 2, 3), (3.5, 1, -2), (5, 2.5, 2)]
     ]
@@ -121,25 +125,27 @@ def test_a_log_under_a_load_that_no_signal_holds():
     keys = [
         "duration=10 s",
         "controller={type: pid, kp: 1500, ki: 5000}",
-        f"rig.driver.faults=[{', '.join(knocks)}]",
+        f"rig.driver.faults=[{', '.join(pulses)}]",
     ]
-    found = rtctl.identify(simulated("identify_multisine", plant, *keys))
-    assert (found.model.mass, found.model.damping) == pytest.approx((0.7, 60), rel=0.02)
+    result = rtctl.identify(simulated("identify_multisine", plant, *keys))
+    assert (result.model.mass, result.model.damping) == pytest.approx((0.7, 60), rel=0.02)
     assert (
-        found.model.coulomb == pytest.approx(0.4, rel=0.1)
-        and found.instrumented
-        and not found.doubts
+        result.model.coulomb == pytest.approx(0.4, rel=0.1)
+        and result.instrumented
+        and not result.doubts
     )
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("number", [0, 11, 2, 3, 39])
 def test_closed_loop_cases_of_the_campaign(tmp_path, number):
-    """Number 11 has a ripple over the position, which an instrument alone takes for 18 % of the damping."""
-    found, plant = plants.identified_from_record(number, tmp_path)
-    for figure in plants.figures(found.model, plant):
+    """Number 11 has a ripple over the position, which an instrument alone takes for 18 % of the
+    damping.
+    """
+    result, plant = plants.identified_from_record(number, tmp_path)
+    for figure in plants.figures(result.model, plant):
         assert abs(figure.error) <= figure.allowed, figure
-    assert not found.doubts
+    assert not result.doubts
 
 
 @pytest.mark.long

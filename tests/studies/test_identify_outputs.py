@@ -9,7 +9,8 @@ from scipy import signal
 import rtctl
 from rtctl.config.loading import load_rig
 
-K, TAU = 20.0, 0.08
+K = 20.0
+TAU = 0.08
 MOTOR = [TAU, 1]
 TIME = np.arange(3000) / 500
 VOLTS = np.repeat(np.random.default_rng(0).choice([-6.0, 6.0], 100), 30)
@@ -42,17 +43,18 @@ def write(title, numerator, denominator, scale=1.0, bias=0.0, inputs=VOLTS):
 )
 def test_a_motors_speed_gives_its_gain_and_time_constant(cli, title, scale, measures):
     write(title, [K], MOTOR, scale)
-    found = rtctl.identify("a.csv", input="u", output=3, measures=measures)
-    assert (found.model.K, found.model.tau, found.model.stiffness) == pytest.approx(
+    result = rtctl.identify("a.csv", input="u", output=3, measures=measures)
+    assert (result.model.K, result.model.tau, result.model.stiffness) == pytest.approx(
         (K, TAU, 0), rel=0.01
     )
-    assert not found.warnings
+    assert not result.warnings
 
 
 def test_a_speed_is_saved_as_the_rig_that_has_it(cli):
     write("speed [rpm]", [K], MOTOR, 30 / np.pi)
     Path("motor.yaml").write_text(
-        "driver: {type: sim}\nplant: {inertia: 2e-5, damping: 1e-4, torque_constant: 0.042, resistance: 8.4}"
+        "driver: {type: sim}\n"
+        "plant: {inertia: 2e-5, damping: 1e-4, torque_constant: 0.042, resistance: 8.4}"
     )
     done = cli(
         "identify", "a.csv", *COLUMNS, "--rig", "motor.yaml", "--save-rig", "mine.yaml", "--json"
@@ -88,7 +90,7 @@ def test_a_speed_without_its_unit_is_refused_and_no_rig_is_saved(cli, title):
 
 
 @pytest.mark.parametrize(("title", "damping"), [("y", 20), ("position", 400), ("y [m]", 400)])
-def test_a_spring_that_rings_or_is_said_to_be_a_position_is_taken_for_one(cli, title, damping):
+def test_a_spring_that_resonates_or_is_said_to_be_a_position_is_taken_for_one(cli, title, damping):
     write(title, [1], [2, damping, 3000])
     model = rtctl.identify("a.csv", input="u", output=3).model
     assert (model.damping, model.stiffness) == pytest.approx((damping, 3000), rel=0.05)
@@ -112,7 +114,7 @@ def test_an_output_that_fits_far_better_as_something_else_is_refused(
 
 
 @pytest.mark.parametrize(
-    ("title", "word", "remedy"), [("y [mm]", "speed", "--unit"), ("y", "sped", "choose from")]
+    ("title", "word", "remedy"), [("y [mm]", "speed", "--unit"), ("y", "sped", "acceleration")]
 )
 def test_a_measures_that_is_unknown_or_against_the_unit_is_refused(cli, title, word, remedy):
     write(title, [K], MOTOR)
@@ -123,12 +125,16 @@ def test_a_measures_that_is_unknown_or_against_the_unit_is_refused(cli, title, w
 def test_design_red_takes_no_speed_for_a_position(cli):
     write("y [rpm]", [K], MOTOR)
     done = cli("design", "red", "a.csv", "--output", "y")
-    assert done.status == 2 and "choose a position" in done.err
+    assert done.status == 2 and "speed" in done.err and "--output" in done.err
 
 
 def write_speed_loop(counts):
-    """A PI speed loop on an encoder's counts, between ±5 rad/s. Inertia 0.02, damping 0.04 and friction 0.1."""
-    step, substeps = 2 * np.pi / counts, 10
+    """A PI speed loop on an encoder's counts, between ±5 rad/s.
+
+    Inertia 0.02, damping 0.04 and friction 0.1.
+    """
+    step = 2 * np.pi / counts
+    substeps = 10
     references = np.repeat(np.random.default_rng(2).choice([-5.0, 5.0], 24), 300)
     angle = speed = torque = integral = reading = 0.0
     rows = []
@@ -156,10 +162,10 @@ def write_speed_loop(counts):
 )
 def test_an_encoders_counts_make_no_mode_and_hide_no_friction(cli, output, excitation):
     write_speed_loop(4096)
-    found = rtctl.identify("a.csv", input="u", output=output, excitation=excitation)
-    model = found.model
+    result = rtctl.identify("a.csv", input="u", output=output, excitation=excitation)
+    model = result.model
     assert (model.mass, model.damping, model.coulomb) == pytest.approx((0.02, 0.04, 0.1), rel=0.02)
-    assert not model.modes and not found.doubts
+    assert not model.modes and not result.doubts
 
 
 @pytest.mark.parametrize(("drift", "spring"), [(0.2, 0), (0, 0.02)])
@@ -208,9 +214,9 @@ def write_response(title, gain_of):
 )
 def test_a_frequency_response_of_a_speed_or_an_acceleration(cli, title, factor, power, measures):
     write_response(title, lambda s: factor * s**power * K / (s * (TAU * s + 1)))
-    found = rtctl.identify("a.csv", measures=measures)
-    assert (found.model.K, found.model.tau) == pytest.approx((K, TAU), rel=0.01)
-    assert np.isnan(found.response.coherence).all()
+    result = rtctl.identify("a.csv", measures=measures)
+    assert (result.model.K, result.model.tau) == pytest.approx((K, TAU), rel=0.01)
+    assert np.isnan(result.response.coherence).all()
 
 
 def test_a_speeds_response_in_plain_decibels_is_refused(cli):

@@ -10,7 +10,8 @@ HERTZ = np.geomspace(0.5, 300, 120)
 S = 2j * np.pi * HERTZ
 NOISE = 1 + np.random.default_rng(0).normal(0, 0.003, (120, 2)) @ [1, 1j]
 GAIN = 0.04 / (S * (0.02 * S + 1)) * np.exp(-1e-3 * S) * NOISE
-DB, DEGREES = 20 * np.log10(abs(GAIN)), np.angle(GAIN, deg=True)
+DB = 20 * np.log10(abs(GAIN))
+DEGREES = np.angle(GAIN, deg=True)
 
 
 def table(titles, *columns):
@@ -18,11 +19,11 @@ def table(titles, *columns):
     return "bode.csv"
 
 
-def assert_right(found):
-    assert (found["K"], found["tau"], found["mu"] + found["delay"]) == pytest.approx(
+def assert_right(result):
+    assert (result["K"], result["tau"], result["mu"] + result["delay"]) == pytest.approx(
         (0.04, 0.02, 1e-3), rel=0.01
     )
-    assert not found["warnings"] and not found["modes"] and "coulomb" in found["assumed"]
+    assert not result["warnings"] and not result["modes"] and "coulomb" in result["assumed"]
 
 
 @pytest.mark.parametrize(
@@ -51,13 +52,13 @@ def test_points_of_low_coherence_are_left_out(cli):
         DEGREES,
         np.where(bad, 0.3, 0.99),
     )
-    found = cli("identify", "bode.csv", "--json").json
-    assert_right(found)
-    assert any("18 rows are left out" in note for note in found["notes"])
+    result = cli("identify", "bode.csv", "--json").json
+    assert_right(result)
+    assert any("18 rows" in note for note in result["notes"])
 
 
 @pytest.mark.parametrize(
-    ("titles", "columns", "mend"),
+    ("titles", "columns", "remedy"),
     [
         ("Frequency,Gain (dB),Phase (deg)", (HERTZ, DB, DEGREES), ["--unit", "Frequency=Hz"]),
         ("f (Hz),Gain,Phase (deg)", (HERTZ, abs(GAIN), DEGREES), ["--unit", "Gain=m/V"]),
@@ -69,24 +70,26 @@ def test_points_of_low_coherence_are_left_out(cli):
         ),
     ],
 )
-def test_two_readings_are_refused_and_the_advice_leads_to_the_right_one(cli, titles, columns, mend):
+def test_two_readings_are_refused_and_the_advice_leads_to_the_right_one(
+    cli, titles, columns, remedy
+):
     refused = cli("identify", table(titles, *columns))
     assert (
         refused.status == 2
-        and mend[0] in refused.err
-        and (mend[0] == "--output" or mend[1] in refused.err)
+        and remedy[0] in refused.err
+        and (remedy[0] == "--output" or remedy[1] in refused.err)
     )
-    assert_right(cli("identify", "bode.csv", *mend, "--json").json)
+    assert_right(cli("identify", "bode.csv", *remedy, "--json").json)
 
 
 def test_a_magnitude_alone_is_refused(cli):
-    assert "needs its phase" in cli("identify", table("f (Hz),Gain (dB)", HERTZ, DB)).err
+    assert "COLUMN=deg" in cli("identify", table("f (Hz),Gain (dB)", HERTZ, DB)).err
 
 
 @pytest.mark.long
 def test_a_closed_loops_response_is_not_saved_as_a_plant(cli):
-    law = 2000 + 4e4 / S + 60 * S / (S / 300 + 1) ** 3
-    sensitivity = 1 / (1 + law * GAIN)
+    controller = 2000 + 4e4 / S + 60 * S / (S / 300 + 1) ** 3
+    sensitivity = 1 / (1 + controller * GAIN)
     table("f (Hz),Re,Im", HERTZ, sensitivity.real, sensitivity.imag)
     assert (
         cli("identify", "bode.csv", "--save-rig", "x.yaml").status == 2
@@ -113,7 +116,7 @@ def test_a_response_is_shown_as_a_record(cli):
 
 
 @pytest.mark.long
-def test_two_modes_of_opposite_sign_behind_a_delay_are_both_found_and_micrometres_per_newton_are_converted(
+def test_two_modes_of_opposite_sign_behind_a_delay_are_found_from_micrometres_per_newton(
     cli,
 ):
     hertz = np.geomspace(1, 800, 120)
@@ -128,6 +131,6 @@ def test_two_modes_of_opposite_sign_behind_a_delay_are_both_found_and_micrometre
         * (1 + 0.003 * np.random.default_rng(0).standard_normal(len(s)))
     )
     table("f (Hz),Gain (um/N),Phase (deg)", hertz, 1e6 * abs(gain), np.angle(gain, deg=True))
-    found = rtctl.identify("bode.csv").model
-    assert (found.mass, found.mu + found.delay) == pytest.approx((0.2, 1.1e-3), rel=0.01)
-    assert [mode.gain for mode in found.modes] == pytest.approx([-0.8, 0.3], rel=0.03)
+    result = rtctl.identify("bode.csv").model
+    assert (result.mass, result.mu + result.delay) == pytest.approx((0.2, 1.1e-3), rel=0.01)
+    assert [mode.gain for mode in result.modes] == pytest.approx([-0.8, 0.3], rel=0.03)

@@ -1,1 +1,5 @@
-"""Finds a plant's terms and their values in a record, or in a table of its frequency response. Start at `search.py`."""
+"""Finds which terms a plant has, and their values, from a time record or a frequency response.
+
+`rtctl.identification` outlines the method. Read `parameters.py` and `candidate.py` first, and then
+`estimate.py`, which calls the rest in order.
+"""

@@ -1,103 +1,120 @@
-"""Finds a force that repeats with the position, such as cogging, or in time, such as another machine's hum.
+"""Finds a force that repeats with the position, such as cogging, or in time, such as a hum.
 
-An instrument does not remove all of a ripple's effect. The excitation moves the axis along the ripple, so part of the
-force follows the excitation, and would pass for damping. It is therefore estimated as a sum of a sin(κx) + b cos(κx),
-one wavenumber κ at a time, from the peaks of the prediction error's spectrum over the position x. A tone in time biases
-nothing, but the fit is more exact without it.
+An instrument does not remove all of a ripple's effect. The excitation moves the axis along the
+ripple, so part of the force follows the excitation, and would pass for damping. The force is
+therefore estimated by orthogonal matching pursuit, as
+
+    Σ a sin(κ x) + b cos(κ x),
+
+one wavenumber κ at a time, from the peaks of the prediction error's spectrum over the position x. A
+tone in time biases nothing, but the fit is more exact without it.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.optimize import minimize_scalar
 
 from rtctl.analysis.measurement import Measured
-from rtctl.identification.estimation import simulation
 from rtctl.identification.estimation.candidate import Candidate
-from rtctl.identification.estimation.motion import Motion
+from rtctl.identification.estimation.observer import prediction_errors
+from rtctl.identification.estimation.time_record import TimeRecord
 from rtctl.numerics.arrays import Values
 
 # These are empirical.
-_MOST_HARMONICS = 6
-_FEWEST_CYCLES = 8  # in the record: a slower force is a drift, or a spring
-_WORTH = 0.05  # of the error's power, that a harmonic must explain
-_INJECTED = 0.004  # of the excitation's power: a tone with more is one of its own
-_PADDING = 4
+_MAX_HARMONICS = 6
+_MIN_CYCLES = 8  # in the record: a slower force is a drift, or a spring
+_MIN_EXPLAINED_FRACTION = 0.05  # of the error's power, for a harmonic to be kept
+_MAX_INJECTED_FRACTION = 0.004  # of the excitation's power: a tone with more was injected
+_ZERO_PADDING = 4
+_REFINEMENT_DIVISOR = 300  # a wavenumber is refined to half a line over this
 
 
-def ripple_force(
-    motion: Motion, candidate: Candidate, excitation: Values, window: Values
+class _Harmonic(NamedTuple):
+    sine_and_cosine: list[Values]
+    remaining_power: float  # of the errors
+
+
+def estimate_ripple(
+    record: TimeRecord, candidate: Candidate, excitation: Values, window: Values
 ) -> Values | None:
-    """The force during each sample, or None if there is no ripple. `window` weighs the errors."""
-    search = _Search(motion, candidate, window)
+    """Returns the force during each sample, or None if there is none. `window` weighs errors."""
+    pursuit = _Pursuit(record, candidate, window)
+    # The time and the position, in the middle of each sample
     coordinates: list[Values] = [np.arange(0.5, len(window), dtype=np.float64)]
-    if motion.measures is not Measured.ACCELERATION:
-        coordinates.append(
-            motion.positions + np.gradient(motion.positions) / 2
-        )  # in the middle of each sample
+    if record.measures is not Measured.ACCELERATION:
+        coordinates.append(record.positions + np.gradient(record.positions) / 2)
     injected = excitation - excitation.mean()
     forces: list[Values] = []
-    left = search.errors
-    for _ in range(_MOST_HARMONICS):
-        fits = [search.strongest_harmonic(coordinate, left) for coordinate in coordinates]
-        power, pair = min(fits, key=lambda fit: fit[0])
-        if not power < (1 - _WORTH) * (left @ left):
+    remaining = pursuit.errors
+    for _ in range(_MAX_HARMONICS):
+        harmonics = [pursuit.find_harmonic(coordinate, remaining) for coordinate in coordinates]
+        best = min(harmonics, key=lambda harmonic: harmonic.remaining_power)
+        if not best.remaining_power < (1 - _MIN_EXPLAINED_FRACTION) * (remaining @ remaining):
             break
-        if np.sum(_left_by(np.column_stack(pair), injected) ** 2) < (1 - _INJECTED) * (
-            injected @ injected
-        ):
+        rest_of_injected = _remainder(np.column_stack(best.sine_and_cosine), injected)
+        if np.sum(rest_of_injected**2) < (1 - _MAX_INJECTED_FRACTION) * (injected @ injected):
             break
-        forces += pair
-        left = _left_by(search.effects(forces), search.errors)
+        forces += best.sine_and_cosine
+        remaining = _remainder(pursuit.effects(forces), pursuit.errors)
     if not forces:
         return None
-    return np.asarray(np.linalg.lstsq(search.effects(forces), search.errors)[0] @ np.array(forces))
+    amplitudes = np.linalg.lstsq(pursuit.effects(forces), pursuit.errors)[0]
+    return np.asarray(amplitudes @ np.array(forces))
 
 
-class _Search:
-    def __init__(self, motion: Motion, candidate: Candidate, window: Values) -> None:
-        self._recording = replace(motion.recording, loads=None)
+class _Pursuit:
+    """Tries forces against a candidate's prediction errors."""
+
+    def __init__(self, record: TimeRecord, candidate: Candidate, window: Values) -> None:
+        self._signals = replace(record.signals, loads=None)
         self._window = window
-        self._linear = candidate.changed(coulomb=0.0)
-        self._unloaded = simulation.errors(self._linear, self._recording)
-        self.errors = simulation.errors(candidate, self._recording) * window
+        self._linear = candidate.with_values(coulomb=0.0)
+        self._unloaded_errors = prediction_errors(self._linear, self._signals)
+        self.errors = prediction_errors(candidate, self._signals) * window
 
     def effects(self, forces: list[Values]) -> Values:
-        """By how much each force would lower the errors, a column each."""
-        loaded = [
-            simulation.errors(self._linear, replace(self._recording, loads=force))
-            for force in forces
+        """Returns by how much each force would lower the errors, with shape (rows, forces)."""
+        loaded_errors = [
+            prediction_errors(self._linear, replace(self._signals, loads=force)) for force in forces
         ]
-        return np.asarray(((self._unloaded - np.array(loaded)) * self._window).T)
+        return np.asarray(((self._unloaded_errors - np.array(loaded_errors)) * self._window).T)
 
-    def strongest_harmonic(self, coordinate: Values, errors: Values) -> tuple[float, list[Values]]:
-        """The power of the errors that it leaves, and its sine and cosine."""
+    def find_harmonic(self, coordinate: Values, errors: Values) -> _Harmonic:
+        """Returns the sinusoid over that coordinate that explains most of the errors."""
 
-        def pair(wavenumber: float) -> list[Values]:
+        def sine_and_cosine(wavenumber: float) -> list[Values]:
             return [np.sin(wavenumber * coordinate), np.cos(wavenumber * coordinate)]
 
-        def power_left(wavenumber: float) -> float:
-            return float(np.sum(_left_by(self.effects(pair(wavenumber)), errors) ** 2))
+        def remaining_power(wavenumber: float) -> float:
+            return float(np.sum(_remainder(self.effects(sine_and_cosine(wavenumber)), errors) ** 2))
 
-        peak = _strongest_wavenumber(coordinate, errors)
-        if not (power := power_left(peak)) < (1 - _WORTH / 2) * (errors @ errors):
-            return power, pair(peak)
-        reach = math.pi / np.ptp(coordinate)
-        found = minimize_scalar(
-            power_left, bounds=(peak - reach, peak + reach), options={"xatol": reach / 300}
+        peak = _peak_wavenumber(coordinate, errors)
+        power = remaining_power(peak)
+        worth_refining = power < (1 - _MIN_EXPLAINED_FRACTION / 2) * (errors @ errors)
+        if not worth_refining:
+            return _Harmonic(sine_and_cosine(peak), power)
+        half_line = math.pi / np.ptp(coordinate)
+        optimum = minimize_scalar(
+            remaining_power,
+            bounds=(peak - half_line, peak + half_line),
+            options={"xatol": half_line / _REFINEMENT_DIVISOR},
         )
-        return float(found.fun), pair(found.x)
+        return _Harmonic(sine_and_cosine(optimum.x), float(optimum.fun))
 
 
-def _left_by(columns: Values, target: Values) -> Values:
+def _remainder(columns: Values, target: Values) -> Values:
+    """Returns what a least-squares fit of the columns leaves of the target."""
     return np.asarray(target - columns @ np.linalg.lstsq(columns, target)[0])
 
 
-def _strongest_wavenumber(coordinate: Values, errors: Values) -> float:
+def _peak_wavenumber(coordinate: Values, errors: Values) -> float:
+    """Sums the errors on an even grid of the coordinate, and returns the peak of their spectrum."""
     sums, edges = np.histogram(coordinate, len(errors), weights=errors)
-    size = fft.next_fast_len(_PADDING * len(sums), real=True)
-    strength = np.abs(fft.rfft(sums, size))
-    strength[: _PADDING * _FEWEST_CYCLES] = 0
-    return float(math.tau * fft.rfftfreq(size, edges[1] - edges[0])[strength.argmax()])
+    length = fft.next_fast_len(_ZERO_PADDING * len(sums), real=True)
+    magnitudes = np.abs(fft.rfft(sums, length))
+    magnitudes[: _ZERO_PADDING * _MIN_CYCLES] = 0
+    return float(math.tau * fft.rfftfreq(length, edges[1] - edges[0])[magnitudes.argmax()])
