@@ -34,7 +34,7 @@ def main() -> None:
             began = time.monotonic()
             for minute in range(1, MINUTES + 1):
                 time.sleep(began + 60 * minute - time.monotonic())
-                (run,) = (run for run in live_runs() if run.facts["supervisor"] == process.pid)
+                (run,) = (run for run in live_runs() if run.description.supervisor == process.pid)
                 # By the wall clock, which the loop does not use. The least of several looks leaves out stalls.
                 looks = []
                 for _ in range(50):

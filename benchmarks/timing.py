@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.common import interleave, ratios, released, report
 from benchmarks.work import four_axes
-from rtctl.system.linux import may_raise_priority
+from rtctl.system.scheduling import may_raise_priority
 
 ROUNDS = 7
 

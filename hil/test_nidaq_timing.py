@@ -10,7 +10,7 @@ from hil import stand_in
 from hil.test_conformance import HOLD, K, drive
 from hil.test_nidaq import driver
 from rtctl.contract import Sample
-from rtctl.system import linux as system
+from rtctl.system import scheduling
 from tests.support import T
 
 POLLING = 120e-6  # what the loop asks for at 5 kHz with real-time priority
@@ -163,8 +163,8 @@ def test_threads_of_nis_library_inherit_neither_the_loops_policy_nor_its_core(be
 
     def loop(card):
         card.open()
-        system.pin_thread(max(cores))
-        if not system.raise_priority(1):
+        scheduling.pin_thread(max(cores))
+        if not scheduling.raise_priority(1):
             os.sched_setscheduler(
                 0, os.SCHED_BATCH, os.sched_param(0)
             )  # inherited likewise, and needs no privilege

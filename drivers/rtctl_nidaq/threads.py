@@ -9,12 +9,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from rtctl.system import linux as system
+from rtctl.system import scheduling
 
 
 def cores() -> set[int]:
     """Returns the cores on which the calling thread may run."""
-    return os.sched_getaffinity(0)
+    return scheduling.allowed_cores()
 
 
 def run_on_ordinary_thread(function: Callable[[], None], allowed_cores: set[int]) -> None:
@@ -25,10 +25,9 @@ def run_on_ordinary_thread(function: Callable[[], None], allowed_cores: set[int]
     other_cores = allowed_cores - cores() or allowed_cores
 
     def run_without_priority() -> None:
-        system.prepare_thread("rtctl-card")
-        system.raise_priority(0)
-        with suppress(OSError):  # the cores may have been taken away in the meantime
-            os.sched_setaffinity(0, other_cores)
+        scheduling.prepare_thread("rtctl-card")
+        scheduling.raise_priority(0)
+        scheduling.restrict_to_cores(other_cores)
         function()
 
     with ThreadPoolExecutor(1) as executor:

@@ -30,14 +30,15 @@ def doctor(
     """
     from rtctl.config.loading import load_rig
     from rtctl.runner.paced.doctor import diagnose
-    from rtctl.views.formatting import findings_table
+    from rtctl.views.diagnosis_table import diagnosis_table
 
     hertz = common.rate_value(rate)
     loaded_rig = load_rig(rig or common.environment_rig(), hertz, overrides)
     if loop_back:
         _confirm_loop_back()
     diagnosis = diagnose(loaded_rig, hertz, loop_back=loop_back)
-    common.answer(findings_table(diagnosis.as_json()), diagnosis.as_json(), as_json)
+    table = diagnosis_table(diagnosis.rig_name, diagnosis.findings, can_run=diagnosis.can_run)
+    common.answer(table, diagnosis.as_json(), as_json)
     if not diagnosis.can_run:
         raise typer.Exit(common.BAD_INPUT)
 

@@ -95,11 +95,11 @@ def _show_summaries(logs: list[Path], span: tuple[float, float] | None, as_json:
 
 def _show_record(files: list[Path], choices: "Choices", as_json: bool) -> None:
     from rtctl.importers import read_table
-    from rtctl.importers.description import describe
-    from rtctl.views.records import record_text
+    from rtctl.importers.description import describe_record
+    from rtctl.views.records import format_record
 
-    description = describe(read_table(files, choices))
-    common.answer(record_text(description), description, as_json)
+    record = describe_record(read_table(files, choices))
+    common.answer(format_record(record), record.to_json(), as_json)
 
 
 def _show_listing(

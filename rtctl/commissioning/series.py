@@ -20,6 +20,7 @@ from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import stepped_driver
 from rtctl.runner.run import run_watched
+from rtctl.system import signals
 
 _SEEDS_PER_STREAM = 1 << 32  # so that no two axes ever get the same seed
 _CONTINUOUS_SIGNALS = ("position", "error", "reference")
@@ -143,13 +144,13 @@ class Series:
         try:
             yield
         except KeyboardInterrupt:
-            self.signum = signal.SIGINT
+            self.signum = signals.CTRL_C
             raise SeriesEnded("stopped", "it was stopped between two runs") from None
 
     def pass_on_signal(self) -> None:
         """Raises the signal that ended the series again, so that a script does not go on."""
         if self.signum is not None:
-            signal.raise_signal(self.signum)
+            signals.raise_again(self.signum)
 
 
 def experiment_signals(result: Recording, axis: str, ticks: int, *names: str) -> list[Values]:

@@ -79,9 +79,6 @@ class RecordDescription:
         return asdict(self)
 
 
-def describe(sheet: Sheet) -> dict[str, Any]:
-    """Returns the JSON of `describe_record`."""
-    return describe_record(sheet).to_json()
 
 
 def describe_record(sheet: Sheet) -> RecordDescription:

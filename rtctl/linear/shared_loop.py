@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
 from rtctl.contract.dynamics import Matrices
@@ -20,6 +19,7 @@ from rtctl.linear.controllers import LinearController
 from rtctl.linear.coupling import UNCOUPLED, Coupling, pair_radius
 from rtctl.linear.loop import CONTOUR_SHIFT, Loop, count_unstable, frequency_grid, half_turns
 from rtctl.numerics.arrays import Spectrum, Values
+from rtctl.numerics.zero_order_hold import zero_order_hold
 
 _ROUNDING_ERROR = 1e-6  # a coupling radius below this is taken for none
 
@@ -71,13 +71,13 @@ class LinearisedPlant:
         """
         A, B, C, D = self.matrices
         whole_samples = math.floor(self.delay)
-        over_period = _integral_of_exponential(A, 1 / self.rate)
-        over_last_part = _integral_of_exponential(A, (1 - self.delay + whole_samples) / self.rate)
+        # With the identity as its B, this gives the integrals of exp(A t) themselves.
+        hold = zero_order_hold(A, np.eye(len(A)), 1 / self.rate, self.delay - whole_samples)
         sT = np.atleast_1d(s)[:, None, None] / self.rate
         one_tick_later = np.exp(-sT)
         # z I - exp(A T), as (z - 1) I - (exp(A T) - I), which keeps its digits near z = 1.
-        resolvent = np.expm1(sT) * np.eye(len(A)) - A @ over_period
-        inputs = over_last_part @ B + (over_period - over_last_part) @ B * one_tick_later
+        resolvent = np.expm1(sT) * np.eye(len(A)) - A @ hold.held_input
+        inputs = hold.newer_input @ B + hold.older_input @ B * one_tick_later
         # A reading comes before its tick's write, so D acts a tick later.
         undelayed = C @ np.linalg.solve(resolvent, inputs) + D * one_tick_later
         return np.asarray(undelayed * np.exp(-sT * whole_samples))
@@ -129,8 +129,3 @@ class LinearisedPlant:
         return Loop(self.rate, omega, response, unstable_poles)
 
 
-def _integral_of_exponential(A: Values, time: float) -> Values:
-    """Of exp(A t), from 0 to `time`."""
-    order = len(A)
-    augmented = np.block([[A, np.eye(order)], [np.zeros((order, 2 * order))]])
-    return expm(augmented * time)[:order, order:] if order else A

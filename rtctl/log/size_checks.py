@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from rtctl.system.files import stored_bytes
 
 _MAX_ITEM_BYTES = 32 << 20  # of one chunk, record or text (empirical)
 _MAX_COMPRESSION_RATIO = 250  # a log that another program has compressed shrinks far less
@@ -19,8 +20,6 @@ _MIN_DATASET_BYTES = 16 << 10
 _MAX_RESIDENT_BYTES = 1 << 30  # kept in memory, beyond the size of the file (empirical)
 _NON_COMPRESSING_FILTERS = (h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32)
 
-_STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
-_UNCOUNTED_BYTES = 8 << 20  # some file systems count a file's blocks late (empirical)
 
 
 def open_member(group: h5py.Group, name: str) -> h5py.Dataset | h5py.Group:
@@ -52,7 +51,7 @@ class SizeChecker:
     """
 
     def __init__(self, path: Path) -> None:
-        self.stored_bytes = _stored_bytes(path)
+        self.stored_bytes = stored_bytes(path)
         self._declared_budget = _ALLOWANCE_BYTES + _MAX_COMPRESSION_RATIO * self.stored_bytes
         self._resident_budget = _MAX_RESIDENT_BYTES + self.stored_bytes
 
@@ -100,13 +99,6 @@ class SizeChecker:
         return values
 
 
-def _stored_bytes(path: Path) -> int:
-    """Returns how much a file really holds, which for a sparse file is less than its size."""
-    status = path.stat()
-    blocks = getattr(status, "st_blocks", 0)
-    if not blocks:  # some file systems never count them
-        return status.st_size
-    return min(status.st_size, max(_STAT_BLOCK_BYTES * blocks, _UNCOUNTED_BYTES))
 
 
 def _count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.log.model import BATCH, WORD_BYTES, Signals, SignalsInMemory
+from rtctl.system.folders import temporary_folder_on_disk
 
 # A shorter run stays in memory, since a script may keep more runs than it may keep files open.
 _MAX_IN_MEMORY_BYTES = 8 << 20
@@ -75,7 +76,7 @@ def _create_file(size: int) -> io.BufferedIOBase:
     if size <= _MAX_IN_MEMORY_BYTES:
         return io.BytesIO()
     try:
-        folder = _temporary_folder_on_disk()
+        folder = temporary_folder_on_disk()
         free = shutil.disk_usage(folder).free
         if free < size:
             raise _no_room_error(
@@ -86,11 +87,6 @@ def _create_file(size: int) -> io.BufferedIOBase:
         raise _no_room_error(error.strerror) from None
 
 
-def _temporary_folder_on_disk() -> str:
-    """Prefers /var/tmp unless the user has set TMPDIR, because /tmp is often held in memory."""
-    if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK):
-        return "/var/tmp"
-    return tempfile.gettempdir()
 
 
 def _no_room_error(reason: str | None) -> InputError:

@@ -37,6 +37,8 @@ from rtctl.log.model import (
 )
 from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, blank_seal, seal
 from rtctl.paths import usable
+from rtctl.system.files import reserve_space
+from rtctl.system.signals import handling_ctrl_c
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -148,22 +150,11 @@ def _defer_interrupts() -> Iterator[Callable[[], None]]:
         if received:
             raise KeyboardInterrupt
 
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    defers = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if defers:
-        signal.signal(signal.SIGINT, lambda number, frame: received.append(number))
-    try:
+    with handling_ctrl_c(received.append):
         yield raise_if_interrupted
-    finally:
-        if defers:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
     raise_if_interrupted()
 
 
-def _preallocate(descriptor: int, offset: int, length: int) -> None:
-    """Allocates disk space for part of a file, where the system can. Raises `OSError`."""
-    if hasattr(os, "posix_fallocate"):
-        os.posix_fallocate(descriptor, offset, length)
 
 
 class _Sink(io.FileIO):
@@ -195,7 +186,7 @@ class _Sink(io.FileIO):
         """Allocates space ahead, so that a full disk shows while the log can still be closed."""
         needed = max(self._requested_size, self._written_size) + extra_bytes + SPARE_BYTES
         if needed > self._reserved_size:
-            _preallocate(self.fileno(), self._reserved_size, needed - self._reserved_size)
+            reserve_space(self, self._reserved_size, needed - self._reserved_size)
             self._reserved_size = needed
 
     def close(self) -> None:

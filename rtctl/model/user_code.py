@@ -94,7 +94,7 @@ def origin_of(kernel: Kernel) -> tuple[UserFile, str]:
 
 def _fingerprint(module: ModuleType) -> str:
     made = [value for value in vars(module).values() if not isinstance(value, type | ModuleType)]
-    steps = [vars(value).get("step") for value in made if is_dataclass(value)]
+    steps = [getattr(value, "step", None) for value in made if is_dataclass(value)]
     return " ".join(step.fingerprint for step in steps if isinstance(step, Compiled))
 
 

@@ -25,7 +25,7 @@ from rtctl.runner.engine.result import Result, open_log, summarise, unfinished
 from rtctl.runner.engine.stored_summary import read_stored_summary
 from rtctl.runner.engine.whole_logs import cache_path, is_known_intact, note_whole
 from rtctl.runner.worker_pool import local_team
-from rtctl.system.linux import usable_cores
+from rtctl.system.scheduling import usable_cores
 
 Span = tuple[float, float] | None  # start and end in s, or None for the whole experiment phase
 

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+import tempfile
 
 
 def user_state_folder() -> Path:
@@ -12,6 +13,13 @@ def user_state_folder() -> Path:
 def user_cache_folder() -> Path:
     """Returns the folder for all programs' caches. It is relative if the user has no home."""
     return Path(_expand_home(os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
+
+
+def temporary_folder_on_disk() -> str:
+    """Prefers /var/tmp unless the user has set TMPDIR, because /tmp is often held in memory."""
+    if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK):
+        return "/var/tmp"
+    return tempfile.gettempdir()
 
 
 def _expand_home(path: str) -> str:

@@ -12,7 +12,6 @@ from rtctl.errors import printable
 Row = tuple[str, str | Text]  # a name and its value
 
 _STATUS_STYLES = {"completed": "green", "stopped": "yellow"}
-_FINDING_STYLES = {"ok": "green", "note": "dim", "warning": "yellow", "problem": "bold red"}
 # The units that take a prefix, each with the smallest number that is shown before it.
 _SMALLEST_NUMBER = {"m": 0.1, "rad": 0.1, "s": 1.0}
 _PREFIXES = {"": 1.0, "m": 1e-3, "µ": 1e-6}
@@ -60,19 +59,22 @@ def pairs(rows: Sequence[Row]) -> Table:
     return table
 
 
-def findings_table(report: Mapping[str, Any]) -> Table:
-    """Returns the table of `rtctl doctor`, from the object that its `--json` prints."""
-    table = Table.grid(padding=(0, 2))
-    table.add_column(no_wrap=True)
-    table.add_column(no_wrap=True)
-    table.add_column(overflow="fold")
-    for finding in report["findings"]:
-        text = finding["text"]
-        if finding["mend"]:
-            text += f"\nremedy: {finding['mend']}"
-        level = Text(finding["level"], style=_FINDING_STYLES[finding["level"]])
-        table.add_row(level, Text(printable(finding["topic"])), Text(printable(text)))
-    ability = "can" if report["ok"] else "CANNOT yet"
-    verdict = f"this PC {ability} run {report['rig']}"
-    table.add_row("", "verdict", Text(printable(verdict), style="bold"))
+
+
+def grid(titles: list[str], rows: list[list[str]]) -> Table:
+    """Returns a table whose first column is aligned left, and the others right."""
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    table.add_column(Text(printable(titles[0])), justify="left", overflow="fold")
+    for title in titles[1:]:
+        table.add_column(Text(printable(title)), justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
     return table
+
+
+def metric_title(name: str) -> str:
+    """Turns `x.rms_error` into "x.rms error". The names of axes and signals keep their `_`."""
+    if name.endswith(")"):  # rms(SIGNAL) or peak(SIGNAL)
+        return name
+    axis, dot, metric = name.rpartition(".")
+    return axis + dot + metric.replace("_", " ")

@@ -12,10 +12,6 @@ from rtctl.importers.description import ColumnDescription, RecordDescription
 from rtctl.views.formatting import pairs, quantity
 
 
-def record_text(json: dict[str, Any]) -> Group:
-    """Formats a description that is given as its JSON."""
-    columns = [ColumnDescription(**column) for column in json["columns"]]
-    return format_record(replace(RecordDescription(**json), columns=columns))
 
 
 def format_record(record: RecordDescription) -> Group:

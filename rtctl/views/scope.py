@@ -16,6 +16,7 @@ from rtctl.errors import RtctlError, printable
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.views.panels import unknown_signal_error
 from rtctl.views.traces import Feed
+from rtctl.system.signals import let_ctrl_c_end_the_process
 
 _BLUE = "#56B4E9"
 _ORANGE = "#E69F00"
@@ -288,16 +289,13 @@ def show(feed: Feed, axis: str | None, extra_signal: str | None) -> None:
         feed.layout.axis(axis)
     if extra_signal is not None and extra_signal not in feed.further:
         raise unknown_signal_error(extra_signal, list(feed.further))
-    _let_ctrl_c_end_the_process()
+    let_ctrl_c_end_the_process()  # KeyboardInterrupt would not end Qt's event loop
     application = pg.mkQApp("rtctl scope")
     window = Scope(feed, axis, extra_signal)
     window.show()
     application.exec()
 
 
-def _let_ctrl_c_end_the_process() -> None:
-    """Restores the default action, since `KeyboardInterrupt` does not end Qt's event loop."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _axis_plots(axis: AxisLayout) -> list[_PlotContent]:

@@ -18,6 +18,7 @@ from rich.console import Console
 from rtctl.errors import printable
 from rtctl.log.display import shown_as
 from rtctl.log.layout import AxisLayout
+from rtctl.system.signals import check_output_is_read
 
 _LINE_INTERVAL = 5.0  # s between lines, where there is no terminal to redraw
 _PATIENCE = 1.0  # s before a rehearsal's first line, so that a short rehearsal prints none
@@ -102,7 +103,7 @@ class StatusLine:
             self._console.print(f"{self._name} rehearsing {fraction:4.0%}")
 
     def __call__(self, progress: Progress) -> None:
-        _raise_if_output_closed()
+        check_output_is_read()
         rig_kind = "SIMULATED" if progress.simulated else "HARDWARE"
         clock = f"{progress.phase:<10} {progress.time:5.1f} s"
         name_width = max(len(state.axis.name) for state in progress.axes)
@@ -125,19 +126,6 @@ class StatusLine:
         )
 
 
-def _raise_if_output_closed() -> None:
-    """Raises `OSError` if standard output or error has hung up (EIO) or lost its reader (EPIPE)."""
-    if not hasattr(select, "poll"):
-        return
-    poll = select.poll()
-    for stream in (sys.__stdout__, sys.__stderr__):
-        if stream is not None:
-            poll.register(stream, 0)  # with no event asked for, only failures are reported
-    failures = poll.poll(0)
-    if failures:
-        _, event = failures[0]
-        code = errno.EIO if event & select.POLLHUP else errno.EPIPE
-        raise OSError(code, "nobody is listening")
 
 
 @contextmanager

@@ -26,7 +26,7 @@ from rtctl.log.reader import read_log
 from rtctl.model.expectation import Expectation
 from rtctl.paths import usable
 from rtctl.realtime.scheduling import Conditions
-from rtctl.system import linux as system
+from rtctl.system import locks
 
 _JOURNAL_TIMEOUT = 5.0  # s. A live run syncs its journal every second, so an older one is dead
 # A span may end this many periods after the last row: that row stands for one period, and a
@@ -202,7 +202,7 @@ def open_log(path: FileName) -> Result:
 def being_written(log: Path) -> bool:
     """Returns whether the run of a log that has a journal is still going."""
     journal = journal_path(log)
-    is_locked = system.lock_is_held(journal)
+    is_locked = locks.lock_is_held(journal)
     if is_locked is not None:
         return is_locked
     # The file system has no locks. On the run's own PC, its ring buffer is in use while it lives.
@@ -210,7 +210,7 @@ def being_written(log: Path) -> bool:
     with suppress(OSError, ValueError, KeyError, TypeError), journal.open("rb") as file:
         ring = ring_of(file)
         if ring is not None and ring.is_file():
-            return system.in_use(ring)
+            return locks.in_use(ring)
         return time.time() - journal.stat().st_mtime < _JOURNAL_TIMEOUT
     return False
 

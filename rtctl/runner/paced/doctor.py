@@ -41,7 +41,10 @@ class Diagnosis:
         return all(finding.level != "problem" for finding in self.findings)
 
     def as_json(self) -> dict[str, object]:
-        findings = [finding._asdict() for finding in self.findings]
+        findings = [
+            {"topic": topic, "level": level, "text": text, "mend": remedy}
+            for topic, level, text, remedy in self.findings
+        ]
         return {"rig": self.rig_name, "ok": self.can_run, "findings": findings}
 
 

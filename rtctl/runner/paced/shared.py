@@ -122,10 +122,6 @@ class SharedRun:
         with closing(SharedFile.open(path, writable=writable)) as file:
             return cls(file, writable=writable)
 
-    @property
-    def facts(self) -> dict[str, object]:
-        """The description's fields by name."""
-        return vars(self.description)
 
     def plug_into(self, machine: Machine) -> None:
         """Makes the machine use this shared memory in place of its private memory."""
