@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pytest
 from hypothesis import settings
 
-from rtctl.cli import common, main
+from rtctl.cli import main, printing
 from rtctl.system import scheduling
 
 pytest.register_assert_rewrite("hil.verdict", "hil.runner")
@@ -60,14 +60,14 @@ def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
     # Whether these two notices appear depends on the earlier tests and on the machine's speed.
-    monkeypatch.setattr(common, "say_when_compiling", lambda: None)
+    monkeypatch.setattr(printing, "say_when_compiling", lambda: None)
     monkeypatch.setattr("rtctl.views.status._PATIENCE", 3600.0)
     # `doctor` would lock all of pytest's memory, which takes seconds.
     monkeypatch.setattr(scheduling, "lock_memory", lambda: True)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["rtctl", *map(str, arguments)])
-        common.console.cache_clear()
+        printing.console.cache_clear()
         with pytest.raises(SystemExit) as ended:
             main()
         return Outcome(ended.value.code, *capsys.readouterr())

@@ -47,12 +47,12 @@ def decode(data: bytes) -> str | None:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(path: Path, most_bytes: int) -> str:
+def read_text(path: Path, max_bytes: int) -> str:
     """Returns a file's text, with plain newlines.
 
-    Raises `InputError` if the file cannot be read, is larger than `most_bytes`, or is not text.
+    Raises `InputError` if the file cannot be read, is larger than `max_bytes`, or is not text.
     """
-    text = decode(read_head(path, most_bytes, most_bytes))
+    text = decode(read_head(path, max_bytes, max_bytes))
     if text is None or "\0" in text:
         raise InputError(f"{path}: is not a text file: save it as plain UTF-8 text")
     return text

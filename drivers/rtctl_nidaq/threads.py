@@ -4,10 +4,8 @@ The library may create threads when a task starts, and a new thread inherits bot
 Such a thread would compete with the loop, so `NidaqDriver.start` starts the tasks from another.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
 from rtctl.system import scheduling
 

@@ -76,8 +76,8 @@ def _dispatch(already_stopped: list[stopping.RunFile]) -> None:
     from contextlib import ExitStack
 
     from rtctl.cli.commands import app
-    from rtctl.cli.common import BAD_INPUT, say, say_when_compiling
-    from rtctl.cli.user_code import announced
+    from rtctl.cli.exit_status import BAD_INPUT
+    from rtctl.cli.printing import announced, say, say_when_compiling
     from rtctl.errors import RtctlError
     from rtctl.paths import refusing_bad_paths
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common, series
+from rtctl.cli import options, printing, series
 from rtctl.errors import RigError
 
 
@@ -29,10 +29,10 @@ def autotune(
             metavar="X", help="The bound on the output's rms at rest, as a part of its range."
         ),
     ] = "2 %",
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
-    rate: common.RateOption = "5 kHz",
-    as_json: common.JsonOption = False,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
+    rate: options.RateOption = "5 kHz",
+    as_json: options.JsonOption = False,
 ) -> None:
     """Identify an axis, design a PID and CHOSM's gains for it, and verify them on the rig.
 
@@ -44,14 +44,14 @@ def autotune(
     from rtctl.commissioning.autotune.tuner import Autotuner
 
     runs = series.series_on_terminal(output, fast)
-    max_peak = common.flag_value("--peak", peak, "")
-    max_noise = common.flag_value("--noise", noise, "%")
-    rig_file = rig or common.environment_rig()
-    hertz = common.rate_value(rate)
+    max_peak = options.flag_value("--peak", peak, "")
+    max_noise = options.flag_value("--noise", noise, "%")
+    rig_file = rig or options.environment_rig()
+    hertz = options.rate_value(rate)
     tuner = Autotuner(rig_file, runs, axis, max_peak, max_noise, hertz, overrides)
-    common.say(tuner.plan())
+    printing.say(tuner.plan())
     if tuner.on_hardware and not yes:
-        common.say('THIS MOVES REAL HARDWARE. Type "yes" to go ahead:', style="bold")
+        printing.say('THIS MOVES REAL HARDWARE. Type "yes" to go ahead:', style="bold")
         if not sys.stdin or sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise RigError(
                 "autotune: was not confirmed: type yes, or pass --yes. Nothing was energised"

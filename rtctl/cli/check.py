@@ -1,13 +1,13 @@
 """The command `rtctl check`."""
 
-from rtctl.cli import common
+from rtctl.cli import options, printing
 
 
 def check(
-    config: common.ConfigArgument,
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    as_json: common.JsonOption = False,
+    config: options.ConfigArgument,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Validate an experiment and rehearse it on the rig's model.
 
@@ -24,9 +24,9 @@ def check(
     from rtctl.views.formatting import pairs
     from rtctl.views.status import StatusLine
 
-    experiment = common.load_experiment(config, rig, overrides)
-    listener = Audience(common.warn)
-    with StatusLine(experiment.name, common.console()) as status:
+    experiment = options.load_experiment(config, rig, overrides)
+    listener = Audience(printing.warn)
+    with StatusLine(experiment.name, printing.console()) as status:
         program = program_now(experiment, listener)
         listener.warn(rehearse(experiment, program, status.rehearsing, compiles=True))
 
@@ -43,4 +43,4 @@ def check(
         "python_files": sorted({source.path for source in experiment.sources.values()}),
         "warnings": listener.warnings,
     }
-    common.answer(table, result, as_json, warned=True)
+    printing.answer(table, result, as_json, warned=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -42,9 +42,9 @@ def pid(
     phase_margin: Annotated[
         str, typer.Option(metavar="X", help="The least phase margin, in degrees.")
     ],
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
     rule: Annotated[
         str,
         typer.Option(
@@ -53,8 +53,8 @@ def pid(
             "auto: the first of those that works.",
         ),
     ] = "auto",
-    rate: common.RateOption = "5 kHz",
-    as_json: common.JsonOption = False,
+    rate: options.RateOption = "5 kHz",
+    as_json: options.JsonOption = False,
 ) -> None:
     """Design a PID with its differentiator and filters, and give the whole loop's margins.
 
@@ -68,28 +68,30 @@ def pid(
     from rtctl.design.results import Refusal
     from rtctl.linear.loop_shaping import Specification
 
-    margin = common.flag_value("--phase-margin", phase_margin, "deg")
+    margin = options.flag_value("--phase-margin", phase_margin, "deg")
     if not _LEAST_PHASE_MARGIN <= margin < 90:
         raise InputError(
             f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it"
         )
     if rule.lower() not in RULES:
         raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
-    hertz = common.rate_value(rate)
-    designer = PidDesigner(load_rig(rig or common.environment_rig(), hertz, overrides), axis, hertz)
+    hertz = options.rate_value(rate)
+    designer = PidDesigner(
+        load_rig(rig or options.environment_rig(), hertz, overrides), axis, hertz
+    )
     specification = Specification(_parse_smax(smax, designer.plant.units), margin)
     result = designer.design(specification, rule.lower())
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, pid_json(result), as_json)
-    common.answer(pid_text(result), pid_json(result), as_json)
+    printing.answer(pid_text(result), pid_json(result), as_json)
 
 
 def _end_without_gains(reason: str, json: "Json", as_json: bool) -> NoReturn:
     """Nothing goes to standard output that could be pasted."""
-    common.say(f"no gains: {reason}", style="bold red")
+    printing.say(f"no gains: {reason}", style="bold red")
     if as_json:
-        common.answer(None, json, as_json)
-    raise typer.Exit(common.DID_NOT_HOLD)
+        printing.answer(None, json, as_json)
+    raise typer.Exit(exit_status.DID_NOT_HOLD)
 
 
 def _parse_smax(text: str, units: "AxisUnits") -> float:
@@ -98,11 +100,11 @@ def _parse_smax(text: str, units: "AxisUnits") -> float:
 
     in_decibels = re.fullmatch(r"(.*?)\s*db", text.strip(), re.IGNORECASE)
     if in_decibels:
-        decibels = common.flag_value("--smax", in_decibels[1], "")
+        decibels = options.flag_value("--smax", in_decibels[1], "")
         smax = 10 ** (min(decibels, _MAX_DECIBELS) / 20)
     else:
         with in_units(units):
-            smax = common.flag_value("--smax", text, "m/V")
+            smax = options.flag_value("--smax", text, "m/V")
     if not _LEAST_SMAX < smax < _MAX_SMAX[units.position]:
         usual_unit = "mm" if units.position == "m" else "deg"
         raise InputError(
@@ -125,10 +127,10 @@ def chosm(
     lipschitz: Annotated[
         str | None, typer.Option("--L", "-L", metavar="X", help="The scale of the gains.")
     ] = None,
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
-    as_json: common.JsonOption = False,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Scale CHOSM's gains by L, and check them on the whole loop and against the disturbance.
 
@@ -139,14 +141,14 @@ def chosm(
     from rtctl.design.report import chosm_json, chosm_text
     from rtctl.design.results import Refusal
 
-    scale = common.positive("--L", lipschitz, "")
+    scale = options.positive("--L", lipschitz, "")
     if config:
         result = _design_chosm_for(config, scale, rig, overrides, axis)
     else:
         result = _design_chosm_for_papers_chirp(scale, rig, overrides, axis)
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, chosm_json(result), as_json)
-    common.answer(chosm_text(result), chosm_json(result), as_json)
+    printing.answer(chosm_text(result), chosm_json(result), as_json)
 
 
 def _design_chosm_for(
@@ -164,14 +166,14 @@ def _design_chosm_for(
     changes = parse_overrides(overrides)
     # The rig alone tells under which key the axis's controller stands.
     rig_changes = [change for change in changes if change.key[0] == "rig"]
-    unscaled = load_with_fallback(config, rig, rig_changes, common.environment_rig)
+    unscaled = load_with_fallback(config, rig, rig_changes, options.environment_rig)
     axis = modelled_axis(unscaled.rig, axis_name)
     if scale is not None:
         changes = [
             Change((*axis.key, "controller"), {"type": "chosm", "L": scale}, "--L"),
             *changes,
         ]
-    experiment = load_with_fallback(config, rig, changes, common.environment_rig)
+    experiment = load_with_fallback(config, rig, changes, options.environment_rig)
     task = experiment.task(axis_name)
     return design_chosm(
         experiment.name, task, experiment.rig, task.axis, experiment.rate, experiment
@@ -201,7 +203,7 @@ def _design_chosm_for_papers_chirp(
         else:
             chirp_changes.append(change)
     chirp = load(shipped() / "chirp_chosm.yaml", None, chirp_changes)
-    users_rig = load_rig(rig_file or common.environment_rig(), chirp.rate, rig_changes)
+    users_rig = load_rig(rig_file or options.environment_rig(), chirp.rate, rig_changes)
     axis = modelled_axis(users_rig, axis_name)
     return design_chosm("the paper's chirp", chirp.task(), users_rig, axis, chirp.rate)
 
@@ -209,19 +211,19 @@ def _design_chosm_for_papers_chirp(
 @design.command()
 def red(
     file: Annotated[Path, typer.Argument(metavar="LOG", help="A log, or another program's file.")],
-    output_column: common.PositionColumn = None,
-    time: common.TimeColumn = None,
-    rate: common.SamplingOption = None,
-    time_unit: common.TimeUnitOption = None,
-    units: common.UnitOption = None,
-    decimal: common.DecimalOption = None,
-    titles: common.TitlesOption = None,
-    axis: common.AxisOption = None,
+    output_column: options.PositionColumn = None,
+    time: options.TimeColumn = None,
+    rate: options.SamplingOption = None,
+    time_unit: options.TimeUnitOption = None,
+    units: options.UnitOption = None,
+    decimal: options.DecimalOption = None,
+    titles: options.TitlesOption = None,
+    axis: options.AxisOption = None,
     plot: Annotated[
         Path | None, typer.Option("-o", "--plot", metavar="FILE", help="Draw the comparison.")
     ] = None,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Choose RED's r for a recorded motion, and compare it with the low-pass differentiator.
 
@@ -230,17 +232,17 @@ def red(
     from rtctl.design.red import design_red
     from rtctl.design.report import red_json, red_text
 
-    common.check_figure_name(plot)
-    choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
+    options.check_figure_name(plot)
+    choices = options.record_choices(time, rate, time_unit, units, decimal, titles)
     columns = replace(choices, output=output_column)
     result = design_red(file, columns, axis)
     for note in result.notes:
-        common.say(f"note: {note}")
+        printing.say(f"note: {note}")
     if result.choice.flaw:
         _end_without_gains(result.choice.flaw, red_json(result), as_json)
-    common.answer(red_text(result), red_json(result), as_json)
+    printing.answer(red_text(result), red_json(result), as_json)
     if plot:
         from rtctl.design.red_figure import plot_differentiators
 
         plot_differentiators(result, plot)
-        common.say(f"wrote {plot}")
+        printing.say(f"wrote {plot}")

@@ -4,14 +4,14 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError
 
 
 def doctor(
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    rate: common.RateOption = "5 kHz",
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    rate: options.RateOption = "5 kHz",
     loop_back: Annotated[
         bool,
         typer.Option(
@@ -19,7 +19,7 @@ def doctor(
             help="DRIVE each output, wired to an input, to measure gain, offset and delay.",
         ),
     ] = False,
-    as_json: common.JsonOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Say whether this PC can run the rig, and what to fix.
 
@@ -32,20 +32,20 @@ def doctor(
     from rtctl.runner.paced.doctor import diagnose
     from rtctl.views.diagnosis_table import diagnosis_table
 
-    hertz = common.rate_value(rate)
-    loaded_rig = load_rig(rig or common.environment_rig(), hertz, overrides)
+    hertz = options.rate_value(rate)
+    loaded_rig = load_rig(rig or options.environment_rig(), hertz, overrides)
     if loop_back:
         _confirm_loop_back()
     diagnosis = diagnose(loaded_rig, hertz, loop_back=loop_back)
     table = diagnosis_table(diagnosis.rig_name, diagnosis.findings, can_run=diagnosis.can_run)
-    common.answer(table, diagnosis.as_json(), as_json)
+    printing.answer(table, diagnosis.as_json(), as_json)
     if not diagnosis.can_run:
-        raise typer.Exit(common.BAD_INPUT)
+        raise typer.Exit(exit_status.BAD_INPUT)
 
 
 def _confirm_loop_back() -> None:
     """Raises `InputError` unless the user types that the outputs are disconnected."""
-    common.say(
+    printing.say(
         "This drives every analogue output. Disconnect all that they drive, wire each to an input, "
         'and type "disconnected":'
     )

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options, printing
 
 
 def export(
-    log: common.LogArgument,
+    log: options.LogArgument,
     output: Annotated[
         Path,
         typer.Option(
@@ -22,7 +22,7 @@ def export(
             "--salvage", help="Accept a damaged log: write its intact rows, and NaN for the rest."
         ),
     ] = False,
-    force: common.ForceOption = False,
+    force: options.ForceOption = False,
 ) -> None:
     """Write every signal of a log to a CSV or MATLAB file.
 
@@ -35,11 +35,11 @@ def export(
     from rtctl.log.model import Recording
     from rtctl.log.reader import salvage_log
 
-    recording: Recording = common.read_log(log)
+    recording: Recording = options.read_log(log)
     warnings: list[str] = []
     if salvage:
         recording, warnings = salvage_log(recording)
     warnings += export_signals(recording, output)
     for warning in warnings:
-        common.warn(warning)
-    common.say(f"wrote {output}")
+        printing.warn(warning)
+    printing.say(f"wrote {output}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -118,23 +118,23 @@ def identify(
     output_column: _OutputColumn = None,
     measures: _Measures = None,
     excitation: _ExcitationColumn = None,
-    time: common.TimeColumn = None,
-    rate: common.SamplingOption = None,
-    time_unit: common.TimeUnitOption = None,
-    units: common.UnitOption = None,
-    decimal: common.DecimalOption = None,
-    titles: common.TitlesOption = None,
+    time: options.TimeColumn = None,
+    rate: options.SamplingOption = None,
+    time_unit: options.TimeUnitOption = None,
+    units: options.UnitOption = None,
+    decimal: options.DecimalOption = None,
+    titles: options.TitlesOption = None,
     input_scale: _InputScale = "1",
     output_scale: _OutputScale = "1",
     fit: _Fit = "full",
     friction: _Friction = False,
     band: _Band = None,
     rig: _Rig = None,
-    axis: common.AxisOption = None,
+    axis: options.AxisOption = None,
     save_rig: _SaveRig = None,
     plot: _Plot = None,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Find the plant's model from a recorded experiment.
 
@@ -157,15 +157,15 @@ def identify(
         if fit != FitKind.FULL:
             raise InputError("--friction and --fit cannot stand together: drop one")
         fit = FitKind.FRICTION
-    common.check_figure_name(plot)
+    options.check_figure_name(plot)
     columns = replace(
-        common.record_choices(time, rate, time_unit, units, decimal, titles),
+        options.record_choices(time, rate, time_unit, units, decimal, titles),
         output=output_column,
         input=input_column,
         excitation=excitation,
         measures=parse_measures(measures),
-        input_scale=common.flag_value("--input-scale", input_scale, ""),
-        output_scale=common.flag_value("--output-scale", output_scale, ""),
+        input_scale=options.flag_value("--input-scale", input_scale, ""),
+        output_scale=options.flag_value("--output-scale", output_scale, ""),
     )
     frequencies = _parse_band(band)
     plot = plot or _default_figure(files, axis)
@@ -175,21 +175,21 @@ def identify(
         _plot_refused_data(refusal, plot)
         raise
     plot_identification(identifier, plot)
-    common.answer(identification_table(identifier), identification_json(identifier), as_json)
-    common.say(f"wrote {plot}")
+    printing.answer(identification_table(identifier), identification_json(identifier), as_json)
+    printing.say(f"wrote {plot}")
     if save_rig:
         for warning in save_identified_rig(identifier, save_rig):
-            common.warn(warning)
-        common.say(f"wrote {save_rig}")
+            printing.warn(warning)
+        printing.say(f"wrote {save_rig}")
     if identifier.found.wrong:
-        raise typer.Exit(common.DID_NOT_HOLD)
+        raise typer.Exit(exit_status.DID_NOT_HOLD)
 
 
 def _parse_band(band: tuple[str, str] | None) -> tuple[float, float] | None:
     if not band:
         return None
     low, high = band
-    return common.flag_value("--band", low, "rad/s"), common.flag_value("--band", high, "rad/s")
+    return options.flag_value("--band", low, "rad/s"), options.flag_value("--band", high, "rad/s")
 
 
 def _default_figure(files: list[Path], axis: str | None) -> Path:
@@ -210,6 +210,6 @@ def _plot_refused_data(refusal: "NoModelError", path: Path) -> None:
         return
     try:
         plot_response(refusal.response, refusal.fitted, refusal.measures, path)
-        common.say(f"wrote {path}, with the measured response alone")
+        printing.say(f"wrote {path}, with the measured response alone")
     except InputError as error:  # it must not hide the refusal's cause
-        common.warn(str(error))
+        printing.warn(str(error))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options, printing
 
 
 def init(
@@ -13,7 +13,7 @@ def init(
         Path,
         typer.Argument(metavar="DIR", help="The folder to set up. It is created if necessary."),
     ],
-    force: common.ForceOption = False,
+    force: options.ForceOption = False,
 ) -> None:
     """Copy the shipped experiments and rigs into DIR/configs.
 
@@ -28,10 +28,10 @@ def init(
 
     copied_count, kept_count = copy_configs(folder)
     for warning in write_schemas(folder):
-        common.warn(warning)
+        printing.warn(warning)
     report = f"copied {copied_count} files into {folder / 'configs'}"
     if kept_count:
         report += f", and kept {kept_count} of yours"
-    common.say(report)
-    common.say(f"next: cd {folder} && rtctl run configs/step.yaml")
-    common.say("configs/README.md says where to go from there")
+    printing.say(report)
+    printing.say(f"next: cd {folder} && rtctl run configs/step.yaml")
+    printing.say("configs/README.md says where to go from there")

@@ -4,18 +4,18 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common, series
+from rtctl.cli import options, series
 
 
 def learn(
-    config: common.ConfigArgument,
+    config: options.ConfigArgument,
     output: series.FolderOption,
-    rig: common.RigOption = None,
+    rig: options.RigOption = None,
     fast: series.FastOption = False,
     trials: Annotated[int, typer.Option(metavar="N", help="At most this many runs.")] = 10,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
-    as_json: common.JsonOption = False,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Learn the feed-forward of a repeated motion, from run to run.
 
@@ -25,6 +25,6 @@ def learn(
     from rtctl.commissioning.learn.report import learning_table
 
     runs = series.series_on_terminal(output, fast)
-    procedure = LearningProcedure(config, rig, overrides, common.environment_rig, axis, runs)
+    procedure = LearningProcedure(config, rig, overrides, options.environment_rig, axis, runs)
     outcome = procedure.run(trials)
     series.conclude(learning_table(outcome), outcome, runs, as_json)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -50,10 +50,10 @@ def parse_time_span(start: str | None, end: str | None) -> tuple[float, float] |
     """Returns --from and --to in s, or None if neither is given. An open end is infinite."""
     if start is None and end is None:
         return None
-    start_time = common.flag_value("--from", start or "0", "s")
+    start_time = options.flag_value("--from", start or "0", "s")
     end_time = math.inf
     if end is not None:
-        end_time = common.flag_value("--to", end, "s")
+        end_time = options.flag_value("--to", end, "s")
     if end_time <= start_time:
         raise InputError("--to: is not after --from: swap them")
     return start_time, end_time

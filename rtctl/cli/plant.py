@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options, printing
 
 
 def plant(
@@ -18,7 +18,7 @@ def plant(
             help="A rig file whose driver is hil. Default: the shipped rigs/hil.yaml.",
         ),
     ] = None,
-    overrides: common.SetOption = None,
+    overrides: options.SetOption = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -28,7 +28,7 @@ def plant(
             help="Record what reaches the simulated pins in this HDF5 file.",
         ),
     ] = None,
-    rate: common.RateOption = "5 kHz",
+    rate: options.RateOption = "5 kHz",
     duration: Annotated[
         str | None,
         typer.Option(
@@ -50,14 +50,14 @@ def plant(
 
     if output is not None:
         usable(output, "written")  # refuses an impossible name before the plant starts
-    rate_hz = common.rate_value(rate)
+    rate_hz = options.rate_value(rate)
     seconds = math.inf
     if duration is not None:
-        seconds = common.flag_value("--duration", duration, "s")
+        seconds = options.flag_value("--duration", duration, "s")
     rig_file = rig or shipped() / "rigs/hil.yaml"
     driver = load_rig(rig_file, rate_hz, overrides).driver(rate_hz)
     driver.serve_plant(output, _announce_start, seconds)
 
 
 def _announce_start() -> None:
-    common.say("the SIMULATED plant is running; Ctrl-C ends it")
+    printing.say("the SIMULATED plant is running; Ctrl-C ends it")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common, log_options
+from rtctl.cli import log_options, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,13 +76,13 @@ def plot(
     no_prediction: _NoPredictionOption = False,
     start: log_options.FromOption = None,
     end: log_options.ToOption = None,
-    time: common.TimeColumn = None,
-    rate: common.SamplingOption = None,
-    time_unit: common.TimeUnitOption = None,
-    units: common.UnitOption = None,
-    decimal: common.DecimalOption = None,
-    titles: common.TitlesOption = None,
-    force: common.ForceOption = False,
+    time: options.TimeColumn = None,
+    rate: options.SamplingOption = None,
+    time_unit: options.TimeUnitOption = None,
+    units: options.UnitOption = None,
+    decimal: options.DecimalOption = None,
+    titles: options.TitlesOption = None,
+    force: options.ForceOption = False,
 ) -> None:
     """Draw logs, or another program's record, into a figure file.
 
@@ -99,7 +99,7 @@ def plot(
     from rtctl.views import plots
     from rtctl.views.panels import Selection
 
-    choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
+    choices = options.record_choices(time, rate, time_unit, units, decimal, titles)
     span = log_options.parse_time_span(start, end)
     if log_options.are_records(files, choices):
         if timing or axis or blocks or spectrum or against or column:
@@ -116,7 +116,7 @@ def plot(
             "drop --axis, --signal and --blocks"
         )
     mode = _choose_mode(timing=timing, spectrum=spectrum, against=bool(against), column=column)
-    runs = [verify_log(common.read_log(log)) for log in files]
+    runs = [verify_log(options.read_log(log)) for log in files]
     output = output or _default_figure_path(files, mode)
     selection = Selection(span, axis, signals or (), blocks, column)
     if timing:
@@ -128,8 +128,8 @@ def plot(
     else:
         predict = None if no_prediction else envelope
         for warning in plots.plot_runs(runs, output, selection, predict):
-            common.warn(warning)
-    common.say(f"wrote {output}")
+            printing.warn(warning)
+    printing.say(f"wrote {output}")
 
 
 def _choose_mode(*, timing: bool, spectrum: bool, against: bool, column: bool) -> str | None:
@@ -137,8 +137,8 @@ def _choose_mode(*, timing: bool, spectrum: bool, against: bool, column: bool) -
 
     Raises `InputError` for options that exclude each other.
     """
-    options = {"timing": timing, "spectrum": spectrum, "against": against}
-    modes = [name for name, given in options.items() if given]
+    kinds = {"timing": timing, "spectrum": spectrum, "against": against}
+    modes = [name for name, given in kinds.items() if given]
     if len(modes) > 1:
         raise InputError(f"--{modes[0]}: does not go with --{modes[1]}: drop one")
     if timing and column:
@@ -171,7 +171,7 @@ def _plot_record(
     record = read_table(files, choices)
     plot_record(record, output, signals, span)
     for note in record.notes:
-        common.say(f"note: {note}")
+        printing.say(f"note: {note}")
     for warning in record.warnings:
-        common.warn(warning)
-    common.say(f"wrote {output}")
+        printing.warn(warning)
+    printing.say(f"wrote {output}")

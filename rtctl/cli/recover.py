@@ -2,10 +2,10 @@
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 
 
-def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None:
+def recover(log: options.LogArgument, as_json: options.JsonOption = False) -> None:
     """Complete the log of a killed run.
 
     Do it before restarting the PC: the run's last moments are still in shared memory. The exit
@@ -20,10 +20,10 @@ def recover(log: common.LogArgument, as_json: common.JsonOption = False) -> None
 
     result = recover_log(log)
     if result.path != log:
-        common.warn(
+        printing.warn(
             f"{log} is not the run of its journal and stays as it is; that run is now {result.path}"
         )
     summary = summarise(result)
-    common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
+    printing.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
     if left_unsafe(result.header):
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)

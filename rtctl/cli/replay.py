@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common, log_options
+from rtctl.cli import exit_status, log_options, options, printing
 from rtctl.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -45,8 +45,8 @@ _PlotOption = Annotated[
 
 
 def replay(
-    log: common.LogArgument,
-    overrides: common.SetOption = None,
+    log: options.LogArgument,
+    overrides: options.SetOption = None,
     simulate: _SimulateOption = False,
     kernel: _KernelOption = None,
     output: _OutputOption = None,
@@ -55,8 +55,8 @@ def replay(
     signals: log_options.SignalsOption = None,
     start: log_options.FromOption = None,
     end: log_options.ToOption = None,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Recompute a logged run, and say whether it is identical.
 
@@ -79,24 +79,24 @@ def replay(
     if not plot and (axis or signals):
         option = "--axis" if axis else "--signal"
         raise InputError(f"{option}: chooses what is drawn: add --plot FILE, or drop it")
-    common.check_figure_name(plot)
-    logged = common.read_log(log)
+    options.check_figure_name(plot)
+    logged = options.read_log(log)
     span = log_options.parse_time_span(start, end)
     if axis is not None:
         logged.header.layout.axis(axis)  # refuses an unknown axis before a long replay
 
     outcome = replay_log(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
-    common.answer(_replay_table(outcome), replay_json(outcome), as_json)
+    printing.answer(_replay_table(outcome), replay_json(outcome), as_json)
     if plot and outcome.result:
         from rtctl.views.panels import Selection
         from rtctl.views.plots import plot_replay
 
         selection = Selection(span, axis, signals or ())
         for warning in plot_replay(logged, outcome.result, plot, selection):
-            common.warn(warning)
-        common.say(f"wrote {plot}")
+            printing.warn(warning)
+        printing.say(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):
-        raise typer.Exit(common.DID_NOT_HOLD)
+        raise typer.Exit(exit_status.DID_NOT_HOLD)
 
 
 def _replay_table(outcome: "Replay") -> "Table":

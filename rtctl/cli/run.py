@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,12 +14,12 @@ _SIGNAL_STATUS_BASE = 128  # as in a shell, the exit status after a signal is th
 
 
 def run(
-    config: common.ConfigArgument,
-    rig: common.RigOption = None,
+    config: options.ConfigArgument,
+    rig: options.RigOption = None,
     fast: Annotated[
         bool, typer.Option("--fast", help="Drop the pacing. Simulated rigs only.")
     ] = False,
-    overrides: common.SetOption = None,
+    overrides: options.SetOption = None,
     output: Annotated[
         str | None,
         typer.Option(
@@ -33,7 +33,7 @@ def run(
     note: Annotated[
         str | None, typer.Option("--note", metavar="TEXT", help="Keep this remark in the log.")
     ] = None,
-    as_json: common.JsonOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Run an experiment and log every tick.
 
@@ -45,7 +45,7 @@ def run(
     from rtctl.runner.run import run_watched
     from rtctl.views.status import StatusLine
 
-    experiment = common.load_experiment(config, rig, overrides)
+    experiment = options.load_experiment(config, rig, overrides)
     if note:
         experiment = experiment.with_note(note)
     if scope:
@@ -57,8 +57,8 @@ def run(
                 "drop one, or open the log with `rtctl scope LOG`"
             )
         launch_scope()
-    with StatusLine(experiment.name, common.console()) as status:
-        listener = Audience(common.warn, status.rehearsing, status)
+    with StatusLine(experiment.name, printing.console()) as status:
+        listener = Audience(printing.warn, status.rehearsing, status)
         result, signum = run_watched(
             experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=listener
         )
@@ -74,13 +74,13 @@ def _report(result: "Result", as_json: bool, *, was_interrupted: bool) -> None:
     from rtctl.views.run_summary import summary_table
 
     has_failed = result.status not in ("completed", "stopped")
-    user_sees_table = not as_json and common.console("stdout").is_terminal
+    user_sees_table = not as_json and printing.console("stdout").is_terminal
     if has_failed and not user_sees_table:
-        common.say(f"{result.status}: {result.stop_reason}", style="bold red")
+        printing.say(f"{result.status}: {result.stop_reason}", style="bold red")
     summary = summarise(result)
-    common.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
+    printing.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
     if has_failed:
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)
     all_held = all(expectation.held for expectation in summary.expectations)
     if result.status == "completed" and not was_interrupted and not all_held:
-        raise typer.Exit(common.DID_NOT_HOLD)
+        raise typer.Exit(exit_status.DID_NOT_HOLD)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,10 +21,10 @@ class _SafeValue(NamedTuple):
 
 
 def safe(
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    rate: common.RateOption = "5 kHz",
-    as_json: common.JsonOption = False,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    rate: options.RateOption = "5 kHz",
+    as_json: options.JsonOption = False,
 ) -> None:
     """Write every output's safe value on a rig that no run holds, as after a killed run.
 
@@ -36,10 +36,10 @@ def safe(
     from rtctl.config.loading import load_rig_to_make_safe
     from rtctl.runner.paced.ownership import make_safe
 
-    rig_file = rig or common.environment_rig()
+    rig_file = rig or options.environment_rig()
     if rig_file is None:
         raise InputError("--rig: is missing: name the rig to make safe, or set RTCTL_RIG")
-    hertz = common.rate_value(rate)
+    hertz = options.rate_value(rate)
     try:
         loaded_rig = load_rig_to_make_safe(rig_file, hertz, overrides)
         outcome = make_safe(loaded_rig, hertz)
@@ -48,12 +48,12 @@ def safe(
             f"{error}. NOTHING WAS WRITTEN, so switch the amplifier off meanwhile"
         ) from None
     if outcome.problem:
-        common.say(outcome.problem, style="bold red")
+        printing.say(outcome.problem, style="bold red")
     lines = [f"{loaded_rig.name}: {_verdict(loaded_rig, outcome)}"]
     lines += [f"wrote {pin}" for pin in outcome.written.values()]
-    common.answer("\n".join(lines), _as_json(loaded_rig, outcome), as_json)
+    printing.answer("\n".join(lines), _as_json(loaded_rig, outcome), as_json)
     if outcome.problem:
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)
 
 
 def _safe_values(rig: "Rig") -> dict[str, _SafeValue]:

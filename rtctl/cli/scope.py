@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options
 
 
 def scope(
     log: Annotated[
         Path | None, typer.Argument(metavar="[LOG]", help="A saved log. Else the live run.")
     ] = None,
-    run: common.RunOption = None,
+    run: options.RunOption = None,
     axis: Annotated[
         str | None, typer.Option(metavar="NAME", help="Open on this axis. Else the first.")
     ] = None,
@@ -33,7 +33,7 @@ def scope(
     from rtctl.views.scope import show
 
     if log is not None:
-        show(feeds.log_feed(common.read_log(log)), axis, signal)
+        show(feeds.log_feed(options.read_log(log)), axis, signal)
         return
     if follow is not None:
         ring = scope_process.wait_for_run(follow)

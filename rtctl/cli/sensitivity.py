@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 
 
 def sensitivity(
@@ -24,14 +24,14 @@ def sensitivity(
             "--simulate", help="Add points simulated on the rig's model, for any controller."
         ),
     ] = False,
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Draw the curves.")
     ] = None,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Predict the error's amplitude over the frequency of a sine disturbance.
 
@@ -48,19 +48,19 @@ def sensitivity(
     )
     from rtctl.design.sensitivity_report import plot_sensitivity, sensitivity_json, sensitivity_text
 
-    common.check_figure_name(output)
-    experiments = [common.load_experiment(config, rig, overrides) for config in configs]
-    asked = [common.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
+    options.check_figure_name(output)
+    experiments = [options.load_experiment(config, rig, overrides) for config in configs]
+    asked = [options.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
     predictors = predictors_of(experiments, axis, simulated=simulate)
     checked = asked or tabulated_frequencies(predictors)
     if as_json:
         result = sensitivity(predictors, asked or plotted_frequencies(predictors), checked)
-        common.answer(None, sensitivity_json(result), as_json)
+        printing.answer(None, sensitivity_json(result), as_json)
     else:
         result = sensitivity(predictors, checked, checked)
-        common.answer(sensitivity_text(result), sensitivity_json(result), as_json)
+        printing.answer(sensitivity_text(result), sensitivity_json(result), as_json)
     if output:
         plot_sensitivity(sensitivity(predictors, plotted_frequencies(predictors), checked), output)
-        common.say(f"wrote {output}")
+        printing.say(f"wrote {output}")
     if any(predictor.unstable for predictor in predictors):
-        raise typer.Exit(common.DID_NOT_HOLD)
+        raise typer.Exit(exit_status.DID_NOT_HOLD)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, printing
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -24,7 +24,11 @@ FastOption = Annotated[
     bool, typer.Option("--fast", help="Run as fast as possible. For simulated rigs only.")
 ]
 
-_EXIT_STATUSES = {"failed": common.DID_NOT_HOLD, "tripped": common.FAULT, "fault": common.FAULT}
+_EXIT_STATUSES = {
+    "failed": exit_status.DID_NOT_HOLD,
+    "tripped": exit_status.FAULT,
+    "fault": exit_status.FAULT,
+}
 _ENDED_BY_SIGNAL = 128  # plus its number, as a shell reports it
 
 
@@ -39,30 +43,30 @@ def series_on_terminal(folder: Path, fast: bool) -> "Series":
     def warn_once(warning: str) -> None:
         if warning not in given_warnings:
             given_warnings.add(warning)
-            common.warn(warning)
+            printing.warn(warning)
 
     @contextmanager
     def follow_run(name: str) -> Iterator[Audience]:
         if fast:  # it is over before a line could be read
             yield Audience(warn_once)
             return
-        with StatusLine(name, common.console()) as status:
+        with StatusLine(name, printing.console()) as status:
             yield Audience(warn_once, status.rehearsing, status)
 
-    return Series(folder, fast, SeriesListener(common.say, warn_once, follow_run))
+    return Series(folder, fast, SeriesListener(printing.say, warn_once, follow_run))
 
 
 def conclude(
     table: "Table", outcome: "Autotuned | Learnt", series: "Series", as_json: bool
 ) -> NoReturn:
     """Prints the outcome, and exits with its status."""
-    exit_status = _EXIT_STATUSES.get(outcome.status, 0)
-    if exit_status and (as_json or not common.console("stdout").is_terminal):
-        common.say(f"{outcome.status}: {outcome.reason}", style="bold red")
-    common.answer(table, _as_json(outcome), as_json, warned=True)
-    if not exit_status and series.signum is not None:
-        exit_status = _ENDED_BY_SIGNAL + series.signum
-    raise typer.Exit(exit_status)
+    code = _EXIT_STATUSES.get(outcome.status, 0)
+    if code and (as_json or not printing.console("stdout").is_terminal):
+        printing.say(f"{outcome.status}: {outcome.reason}", style="bold red")
+    printing.answer(table, _as_json(outcome), as_json, warned=True)
+    if not code and series.signum is not None:
+        code = _ENDED_BY_SIGNAL + series.signum
+    raise typer.Exit(code)
 
 
 def _as_json(outcome: "Autotuned | Learnt") -> dict[str, object]:

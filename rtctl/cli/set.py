@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import options, printing
 from rtctl.errors import InputError
 
 
@@ -14,8 +14,8 @@ def set(
         list[str],
         typer.Argument(metavar="KEY=VALUE...", help="Applied together, between two ticks."),
     ],
-    run: common.RunOption = None,
-    as_json: common.JsonOption = False,
+    run: options.RunOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Change gains or signals of a live run, or tighten its limits.
 
@@ -34,4 +34,4 @@ def set(
     ring = find_run(run)
     applied = RunClient(Path(ring.path), ring.identity.name).send_change(changes)
     text = f"changed at tick {applied.tick} (t = {applied.time:.4f} s)"
-    common.answer(text, applied._asdict(), as_json)
+    printing.answer(text, applied._asdict(), as_json)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli import common, log_options
+from rtctl.cli import log_options, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,12 +28,12 @@ def show(
     ],
     start: log_options.FromOption = None,
     end: log_options.ToOption = None,
-    time: common.TimeColumn = None,
-    rate: common.SamplingOption = None,
-    time_unit: common.TimeUnitOption = None,
-    units: common.UnitOption = None,
-    decimal: common.DecimalOption = None,
-    titles: common.TitlesOption = None,
+    time: options.TimeColumn = None,
+    rate: options.SamplingOption = None,
+    time_unit: options.TimeUnitOption = None,
+    units: options.UnitOption = None,
+    decimal: options.DecimalOption = None,
+    titles: options.TitlesOption = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -44,8 +44,8 @@ def show(
             "with one row for each log.",
         ),
     ] = None,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Summarise a log, compare several, or list a folder of logs.
 
@@ -59,7 +59,7 @@ def show(
 
     Example: rtctl show chosm.h5 pid.h5 --from "15 s"
     """
-    choices = common.record_choices(time, rate, time_unit, units, decimal, titles)
+    choices = options.record_choices(time, rate, time_unit, units, decimal, titles)
     span = log_options.parse_time_span(start, end)
     if any(map(_is_folder, files)) or output:
         _show_listing(files, span, output, as_json)
@@ -85,12 +85,12 @@ def _show_summaries(logs: list[Path], span: tuple[float, float] | None, as_json:
     from rtctl.runner.listing import verify_log
     from rtctl.views.run_summary import comparison_table, summary_table
 
-    summaries = [summarise(verify_log(common.read_log(log)), span) for log in logs]
+    summaries = [summarise(verify_log(options.read_log(log)), span) for log in logs]
     if len(summaries) == 1:
-        common.answer(summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True)
+        printing.answer(summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True)
     else:
         runs = [summary.as_json() for summary in summaries]
-        common.answer(comparison_table(summaries), {"runs": runs}, as_json)
+        printing.answer(comparison_table(summaries), {"runs": runs}, as_json)
 
 
 def _show_record(files: list[Path], choices: "Choices", as_json: bool) -> None:
@@ -99,7 +99,7 @@ def _show_record(files: list[Path], choices: "Choices", as_json: bool) -> None:
     from rtctl.views.records import format_record
 
     record = describe_record(read_table(files, choices))
-    common.answer(format_record(record), record.to_json(), as_json)
+    printing.answer(format_record(record), record.to_json(), as_json)
 
 
 def _show_listing(
@@ -128,10 +128,10 @@ def _show_listing(
 
     brief_rows = keep_differing_settings(rows)
     table = listing_table(brief_rows, shutil.get_terminal_size(_DEFAULT_TERMINAL_SIZE).columns)
-    common.answer(table, {"runs": [row.as_json() for row in brief_rows]}, as_json)
+    printing.answer(table, {"runs": [row.as_json() for row in brief_rows]}, as_json)
     if output:
         write_csv(listing_columns(rows), output, FileKind.LISTING)
-        common.say(f"wrote {output}")
+        printing.say(f"wrote {output}")
 
 
 def _start_time(row: "ListedLog") -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from rtctl import stopping
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 from rtctl.errors import UNSAFE, RigError
 from rtctl.stopping import RunFile
 from rtctl.system.support import PACED_RUNS_SUPPORTED
@@ -16,7 +16,7 @@ _END_TIMEOUT = 10.0  # s that a run may take to end, beyond its park
 
 def stop(
     context: typer.Context,
-    run: common.RunOption = None,
+    run: options.RunOption = None,
     now: Annotated[
         bool,
         typer.Option(
@@ -40,7 +40,7 @@ def stop(
         asked = _ask_one_run(stopping.ABORT if now else stopping.STOP, run)
     ended_well = [_wait_and_report(file, now) for file in _one_file_per_run(asked)]
     if not all(ended_well):
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)
 
 
 def _ask_one_run(request: int, wanted: str | None) -> list[RunFile]:
@@ -76,7 +76,7 @@ def _exit_if_left_unsafe() -> None:
             f"or use `rtctl safe --rig FILE`. Then `rtctl recover {identity.log}`"
         )
     if killed:
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)
 
     # A run that could not write its safe output, or whose log has been recovered, has left no ring.
     from rtctl.runner.paced.held_pins import abandoned_pins, describe_held_pins
@@ -84,7 +84,7 @@ def _exit_if_left_unsafe() -> None:
     abandoned = abandoned_pins()
     if abandoned:
         _alarm(f"you have no live run, but {UNSAFE}. {describe_held_pins(abandoned)}")
-        raise typer.Exit(common.FAULT)
+        raise typer.Exit(exit_status.FAULT)
 
 
 def _wait_and_report(file: RunFile, is_emergency: bool) -> bool:
@@ -97,7 +97,7 @@ def _wait_and_report(file: RunFile, is_emergency: bool) -> bool:
             _alarm(f"{name}: has not answered yet: switch the amplifier off")
         file.wait_for_end(_END_TIMEOUT + identity.park_time)
     if file.is_ticket or (file.is_safe and not file.has_ticked):
-        common.say(f"{name} was cancelled before it began")
+        printing.say(f"{name} was cancelled before it began")
         return True
     if not file.is_safe:
         _alarm(f"{name}: {UNSAFE}. Then {_how_to_make_safe(file)}")
@@ -105,7 +105,7 @@ def _wait_and_report(file: RunFile, is_emergency: bool) -> bool:
     if not file.ended_without_trip:
         _alarm(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`")
         return False
-    common.say(f"{name} has ended; its log is {identity.log}")
+    printing.say(f"{name} has ended; its log is {identity.log}")
     return True
 
 
@@ -123,4 +123,4 @@ def _how_to_make_safe(ring: RunFile) -> str:
 
 
 def _alarm(text: str) -> None:
-    common.say(text, style="bold red")
+    printing.say(text, style="bold red")

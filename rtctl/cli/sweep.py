@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 
 
 def sweep(
-    study: common.StudyArgument,
+    study: options.StudyArgument,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -19,14 +19,14 @@ def sweep(
             help="Write NAME.h5, NAME.csv and NAME.png. By default they go into runs/.",
         ),
     ] = None,
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
-    workers: common.WorkersOption = None,
-    scheduler: common.SchedulerOption = None,
-    max_runs: common.MaxRunsOption = 100_000,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
+    workers: options.WorkersOption = None,
+    scheduler: options.SchedulerOption = None,
+    max_runs: options.MaxRunsOption = 100_000,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Simulate a grid of settings over varied plants.
 
@@ -39,30 +39,30 @@ def sweep(
 
     Example: rtctl sweep configs/studies/L_and_r.yaml
     """
-    with common.study_team(workers, scheduler) as team:
+    with options.study_team(workers, scheduler) as team:
         from rtctl.config.study import Study
         from rtctl.studies.sweep import Sweep
         from rtctl.views.status import counter
 
-        loaded = Study(study, rig, overrides, common.environment_rig, axis)
+        loaded = Study(study, rig, overrides, options.environment_rig, axis)
         job = Sweep(loaded, output, max_runs)
         for warning in job.study.experiment.warnings:
-            common.warn(warning)
+            printing.warn(warning)
         try:
-            with counter("runs", common.console()) as progress:
+            with counter("runs", printing.console()) as progress:
                 job.run(team, scheduler, progress)
         except KeyboardInterrupt:
             done = len(job.outcomes)
-            common.say(f"interrupted after {done} of {job.size} runs: the same command resumes")
+            printing.say(f"interrupted after {done} of {job.size} runs: the same command resumes")
             raise
     from rtctl.studies.sweep_report import plot_sweep, sweep_json, sweep_table
 
     result = job.result()
     plot_sweep(job.metric_grid(), result.files.png)
-    common.answer(sweep_table(result), sweep_json(result), as_json)
+    printing.answer(sweep_table(result), sweep_json(result), as_json)
     # A guard's trip is a result of the study, but a bad index is a mistake in the user's code.
     reasons = job.bad_indices()
     if reasons:
         summary = f"{len(reasons):,} of {job.size:,} runs ended at a bad index"
-        common.say(f"{summary}. The first: {reasons[0]}", style="red")
-        raise typer.Exit(common.FAULT)
+        printing.say(f"{summary}. The first: {reasons[0]}", style="red")
+        raise typer.Exit(exit_status.FAULT)

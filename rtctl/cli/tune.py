@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from rtctl.cli import common
+from rtctl.cli import exit_status, options, printing
 
 
 def tune(
-    study: common.StudyArgument,
+    study: options.StudyArgument,
     output: Annotated[
         Path,
         typer.Option(
@@ -19,14 +19,14 @@ def tune(
             help="Write the experiment with the tuned gains to this file.",
         ),
     ] = Path("tuned.yaml"),
-    rig: common.RigOption = None,
-    overrides: common.SetOption = None,
-    axis: common.AxisOption = None,
-    workers: common.WorkersOption = None,
-    scheduler: common.SchedulerOption = None,
-    max_runs: common.MaxRunsOption = 100_000,
-    force: common.ForceOption = False,
-    as_json: common.JsonOption = False,
+    rig: options.RigOption = None,
+    overrides: options.SetOption = None,
+    axis: options.AxisOption = None,
+    workers: options.WorkersOption = None,
+    scheduler: options.SchedulerOption = None,
+    max_runs: options.MaxRunsOption = 100_000,
+    force: options.ForceOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Search gains for the least worst-case error, in simulation.
 
@@ -40,7 +40,7 @@ def tune(
 
     Example: rtctl tune configs/studies/tune_chosm.yaml -o configs/mine.yaml
     """
-    with common.study_team(workers, scheduler) as team:
+    with options.study_team(workers, scheduler) as team:
         from rtctl.config.study import Study
         from rtctl.log.output import check_replaceable
         from rtctl.studies.coverage import held_fixed, left_out
@@ -52,30 +52,30 @@ def tune(
         from rtctl.views.status import counter
 
         check_replaceable(output, None)
-        loaded = Study(study, rig, overrides, common.environment_rig, axis)
+        loaded = Study(study, rig, overrides, options.environment_rig, axis)
         tuner = Tuner(loaded)
         check_size(loaded, tuner.max_runs, tuner.max_ticks, max_runs)
         coverage_warnings = [*left_out(loaded), *held_fixed(loaded)]
         # These come before the search, so that the user can cut a useless one short.
         for warning in (*loaded.experiment.warnings, *coverage_warnings):
-            common.warn(warning)
+            printing.warn(warning)
         with (
             start_workers(loaded, tuner.criteria, team, scheduler, tuner.workload) as pool,
-            counter("generations", common.console()) as progress,
+            counter("generations", printing.console()) as progress,
         ):
             result = tuner.search(pool, progress)
     at_bounds = tuner.at_bounds(result)
     for warning in at_bounds:
-        common.warn(warning)
-    common.answer(
+        printing.warn(warning)
+    printing.answer(
         tuning_text(result),
         tuning_json(result, coverage_warnings + at_bounds),
         as_json,
         warned=True,
     )
     if result.problem:
-        common.say(result.problem, style="red")
-        raise typer.Exit(common.DID_NOT_HOLD)
+        printing.say(result.problem, style="red")
+        raise typer.Exit(exit_status.DID_NOT_HOLD)
     gains = tuner.changes_for(result.gains.values())
     write_experiment(loaded, gains, tuner.comments(result), output, result.expectation)
-    common.say(f"wrote {output}. {tuner.caution}")
+    printing.say(f"wrote {output}. {tuner.caution}")

@@ -1,7 +1,6 @@
 """A series of ordinary runs, whose logs go into one folder. Autotune and learn are each one."""
 
 import os
-import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace

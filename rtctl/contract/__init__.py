@@ -23,11 +23,11 @@ from rtctl.contract.kernel import Kernel, KernelOptions, kernel
 from rtctl.contract.options import ANY_CASE, ASCENDING, Options, spelled_like
 from rtctl.contract.plant import Plant
 from rtctl.contract.sample import Phase, Sample
-from rtctl.contract.table import Table, cell, interpolate, look_up
 from rtctl.errors import FieldError, RigError
 from rtctl.jit.compiler import compiled, helper
 from rtctl.jit.pointers import call, field_address
 from rtctl.jit.record import Array, Nothing, Record, Scratch, Stored, address_of
+from rtctl.jit.table import Table, cell, interpolate, look_up
 from rtctl.units.quantities import (
     Frequency,
     Gain,

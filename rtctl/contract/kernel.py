@@ -16,10 +16,11 @@ from pydantic import BeforeValidator, create_model
 
 from rtctl.contract.options import Options
 from rtctl.contract.sample import Sample
-from rtctl.contract.table import Table, tables_in
+from rtctl.contract.table import tables_in
 from rtctl.jit.checked import compiled_step
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import Record, RecordField, dtype_of, fields_of
+from rtctl.jit.table import Table
 from rtctl.units.quantities import Unit
 
 MOST_ARRAY_GAINS = 4096  # values in one array of gains, since the log also stores them as text

@@ -8,18 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.jit.record import Record, fields_of
-from rtctl.jit.table import Table, cell, interpolate, look_up, row_before
-
-__all__ = [
-    "MOST_TABLE_VALUES",
-    "Table",
-    "bind",
-    "cell",
-    "interpolate",
-    "look_up",
-    "row_before",
-    "tables_in",
-]
+from rtctl.jit.table import Table
 
 MOST_TABLE_VALUES = 50_000_000  # in all the tables of one experiment, which is 400 MB; empirical
 

@@ -20,7 +20,7 @@ def plot_differentiators(design: RedDesign, path: Path) -> None:
     rows = _close_up(choice.reference)
     time = np.asarray(rows) * design.step
     red_colour, lowpass_colour = COLOURS[:2]
-    with figure(path, rows=2, height=4.8, share=False) as (close_up, errors):
+    with figure(path, rows=2, height=4.8, share_x=False) as (close_up, errors):
         lowpass = factor * choice.lowpass[rows]
         close_up.plot(time, lowpass, color=lowpass_colour, linewidth=0.6, label="100 Hz low-pass")
         red = factor * choice.red[rows]

@@ -12,8 +12,7 @@ from rtctl.design.report import Json, margins_text, units_json
 from rtctl.design.results import Sensitivity, SensitivityCurve, SineResponse
 from rtctl.errors import printable
 from rtctl.log.display import shown_as
-from rtctl.views.formatting import quantity
-from rtctl.views.reports import grid
+from rtctl.views.formatting import grid, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -79,8 +79,6 @@ class RecordDescription:
         return asdict(self)
 
 
-
-
 def describe_record(sheet: Sheet) -> RecordDescription:
     """Reads every column, and returns their ranges and timing with all notes and warnings."""
     columns = load_columns(sheet, sheet.channels)

@@ -17,6 +17,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from rtctl.system.folders import expand_home, user_cache_folder
+
 NEWS = logging.getLogger("rtctl.compiling")  # tells the user why a start takes long
 FOLDER_NAME_LENGTH = 24  # hexadecimal digits of a hash
 
@@ -29,9 +31,9 @@ _MAX_BYTES = 500e6  # empirical
 @cache
 def cache_root() -> Path:
     """Returns the cache's folder, or a temporary one if that cannot be written."""
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    # Path.expanduser would raise for a user without a home folder.
-    root = Path(os.path.expanduser(base)) / "rtctl"  # noqa: PTH111
+    numba_folder = os.environ.get("NUMBA_CACHE_DIR")
+    base = Path(expand_home(numba_folder)) if numba_folder else user_cache_folder()
+    root = base / "rtctl"
     with suppress(OSError):
         root.mkdir(parents=True, exist_ok=True)
         if root.is_absolute() and os.access(root, os.W_OK):

@@ -18,7 +18,7 @@ from rtctl.contract.dynamics import Matrices
 from rtctl.linear.controllers import LinearController
 from rtctl.linear.coupling import UNCOUPLED, Coupling, pair_radius
 from rtctl.linear.loop import CONTOUR_SHIFT, Loop, count_unstable, frequency_grid, half_turns
-from rtctl.numerics.arrays import Spectrum, Values
+from rtctl.numerics.arrays import Spectrum
 from rtctl.numerics.zero_order_hold import zero_order_hold
 
 _ROUNDING_ERROR = 1e-6  # a coupling radius below this is taken for none
@@ -127,5 +127,3 @@ class LinearisedPlant:
         # made one pole stable.
         unstable_poles = count_unstable(open_poles) - int(half_turns(determinant))
         return Loop(self.rate, omega, response, unstable_poles)
-
-

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+
 from rtctl.system.files import stored_bytes
 
 _MAX_ITEM_BYTES = 32 << 20  # of one chunk, record or text (empirical)
@@ -19,7 +20,6 @@ _ALLOWANCE_BYTES = 64 << 20  # that a file of any size may declare (empirical)
 _MIN_DATASET_BYTES = 16 << 10
 _MAX_RESIDENT_BYTES = 1 << 30  # kept in memory, beyond the size of the file (empirical)
 _NON_COMPRESSING_FILTERS = (h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32)
-
 
 
 def open_member(group: h5py.Group, name: str) -> h5py.Dataset | h5py.Group:
@@ -97,8 +97,6 @@ class SizeChecker:
         else:
             values = dataset[()]
         return values
-
-
 
 
 def _count_chunks(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> int:

@@ -4,7 +4,6 @@ The file has no name, so it disappears with its owner, however the process ends.
 """
 
 import io
-import os
 import shutil
 import tempfile
 import threading
@@ -85,8 +84,6 @@ def _create_file(size: int) -> io.BufferedIOBase:
         return tempfile.TemporaryFile(dir=folder)
     except OSError as error:
         raise _no_room_error(error.strerror) from None
-
-
 
 
 def _no_room_error(reason: str | None) -> InputError:

@@ -9,8 +9,6 @@ Python. So it writes through `_Sink`, which hides errors from it, and `new_log` 
 
 import io
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
@@ -153,8 +151,6 @@ def _defer_interrupts() -> Iterator[Callable[[], None]]:
     with handling_ctrl_c(received.append):
         yield raise_if_interrupted
     raise_if_interrupted()
-
-
 
 
 class _Sink(io.FileIO):

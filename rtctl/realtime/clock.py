@@ -8,7 +8,7 @@ from rtctl.jit.pointers import c_function, call
 from rtctl.jit.record import Record
 
 _MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
-WALL = getattr(time, "CLOCK_REALTIME", 0)
+_WALL = getattr(time, "CLOCK_REALTIME", 0)
 _TIMER_ABSTIME = 1  # from <time.h>: sleep until a time, not for a time
 _NS_PER_SECOND = 1_000_000_000
 
@@ -30,7 +30,7 @@ class Clock(Record):
 
 
 @helper
-def read_clock(clock: Clock, clock_id: int) -> int:
+def _read_clock(clock: Clock, clock_id: int) -> int:
     """Returns the time of the virtual clock, or else of that system clock. It is 0 on Windows."""
     if clock.read:
         call(clock.read, clock)
@@ -42,13 +42,13 @@ def read_clock(clock: Clock, clock_id: int) -> int:
 @helper
 def now_ns(clock: Clock) -> int:
     """Returns the monotonic time, which is the same in every process."""
-    return read_clock(clock, _MONOTONIC)
+    return _read_clock(clock, _MONOTONIC)
 
 
 @helper
 def wall_time_ns(clock: Clock) -> int:
     """Returns the time since 1970, in UTC."""
-    return read_clock(clock, WALL)
+    return _read_clock(clock, _WALL)
 
 
 @helper

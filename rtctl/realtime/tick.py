@@ -9,7 +9,7 @@ from rtctl.contract.frame import Frame
 from rtctl.contract.sample import Trip
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.jit.pointers import in_all_runs
-from rtctl.realtime.clock import WALL, Clock, now_ns, read_clock
+from rtctl.realtime.clock import Clock, now_ns, wall_time_ns
 from rtctl.realtime.limits import trip
 from rtctl.realtime.ring import Exchange, Ring, append_row, give_state, take_commands
 from rtctl.realtime.steps import Blame, Hook, Span, run_hook, run_moves, run_steps
@@ -69,7 +69,7 @@ def run(wiring: Wiring, exchange: Exchange, trip_source: Blame, frame: Frame) ->
         if wiring.timed:
             lead.work = (now_ns(wiring.clock) - start_ns) * _SECONDS_PER_NS
             if previous_tick < 0:
-                exchange.started_ns = read_clock(wiring.clock, WALL)
+                exchange.started_ns = wall_time_ns(wiring.clock)
         append_row(wiring.ring, exchange)
         give_state(wiring.ring, exchange)
 

@@ -16,8 +16,7 @@ from rtctl.log.display import shown_as
 from rtctl.numerics.arrays import Values
 from rtctl.studies.results import GridKey, MetricGrid, SweepResult
 from rtctl.views.figures import COLOURS, figure, literal
-from rtctl.views.formatting import pairs, quantity
-from rtctl.views.reports import metric_title
+from rtctl.views.formatting import metric_title, pairs, quantity
 
 # A scale is logarithmic if its values span more than this ratio.
 _LOG_AXIS_RATIO = 20

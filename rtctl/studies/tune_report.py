@@ -6,8 +6,7 @@ from rich.console import Group
 from rich.text import Text
 
 from rtctl.studies.results import TuningResult, WorstCase
-from rtctl.views.formatting import pairs, quantity
-from rtctl.views.reports import grid, metric_title
+from rtctl.views.formatting import grid, metric_title, pairs, quantity
 
 
 def tuning_json(result: TuningResult, warnings: Sequence[str]) -> dict[str, object]:

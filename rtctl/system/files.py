@@ -7,7 +7,6 @@ import io
 import os
 import shutil
 from pathlib import Path
-from pathlib import Path
 
 _STAT_BLOCK_BYTES = 512  # the unit of `st_blocks`
 _UNCOUNTED_BYTES = 8 << 20  # some file systems count a file's blocks late (empirical)

@@ -1,18 +1,18 @@
 """Where this system keeps a user's state and caches. The folders need not exist."""
 
 import os
-from pathlib import Path
 import tempfile
+from pathlib import Path
 
 
 def user_state_folder() -> Path:
     """Returns the folder for all programs' state. It is relative if the user has no home."""
-    return Path(os.environ.get("XDG_STATE_HOME") or _expand_home("~/.local/state"))
+    return Path(os.environ.get("XDG_STATE_HOME") or expand_home("~/.local/state"))
 
 
 def user_cache_folder() -> Path:
     """Returns the folder for all programs' caches. It is relative if the user has no home."""
-    return Path(_expand_home(os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
+    return Path(expand_home(os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
 
 
 def temporary_folder_on_disk() -> str:
@@ -22,5 +22,5 @@ def temporary_folder_on_disk() -> str:
     return tempfile.gettempdir()
 
 
-def _expand_home(path: str) -> str:
+def expand_home(path: str) -> str:
     return os.path.expanduser(path)  # noqa: PTH111  (pathlib's raises if there is no home)

@@ -100,17 +100,17 @@ def figure(
     height: float = 4.2,
     *,
     heights: tuple[float, ...] | None = None,
-    share: bool = True,
+    share_x: bool = True,
     column: bool = False,
 ) -> Iterator[list[Any]]:
     """Yields `rows` stacked plots, and saves them under a legend of the first plot's labels.
 
-    `heights` are the plots' relative heights. With `share`, they have a common x axis. `column`
+    `heights` are the plots' relative heights. With `share_x`, they have a common x axis. `column`
     sizes and letters the figure for one column of a paper.
     """
     width = COLUMN_WIDTH if column else _FULL_WIDTH
     with sheet(path, width, height, for_paper=column) as page:
-        grid = page.subplots(rows, 1, sharex=share, height_ratios=heights, squeeze=False)
+        grid = page.subplots(rows, 1, sharex=share_x, height_ratios=heights, squeeze=False)
         plots = list(grid[:, 0])
         yield plots
         legend_above(page, plots[0])

@@ -1,8 +1,7 @@
 """Formats quantities and small tables for the terminal. Every command's report builds on these."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from rich.table import Table
 from rich.text import Text
@@ -57,8 +56,6 @@ def pairs(rows: Sequence[Row]) -> Table:
             value = Text(printable(value))
         table.add_row(Text(printable(name)), value)
     return table
-
-
 
 
 def grid(titles: list[str], rows: list[list[str]]) -> Table:

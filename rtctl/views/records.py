@@ -1,8 +1,5 @@
 """Prints how another program's record is read, for `rtctl show`."""
 
-from dataclasses import replace
-from typing import Any
-
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
@@ -10,8 +7,6 @@ from rich.text import Text
 from rtctl.errors import printable
 from rtctl.importers.description import ColumnDescription, RecordDescription
 from rtctl.views.formatting import pairs, quantity
-
-
 
 
 def format_record(record: RecordDescription) -> Group:

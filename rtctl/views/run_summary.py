@@ -14,8 +14,7 @@ from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
 from rtctl.errors import printable
 from rtctl.log.layout import AxisLayout, qualified
 from rtctl.realtime.scheduling import Conditions
-from rtctl.views.formatting import Row, one_line, pairs, quantity, status_style
-from rtctl.views.reports import grid
+from rtctl.views.formatting import Row, grid, one_line, pairs, quantity, status_style
 
 _AXES_PER_ROW = 4  # as many as fit 80 columns
 _MAX_NOTE_WIDTH = 60  # characters, in a comparison

@@ -5,7 +5,6 @@ come from a `rtctl.views.traces.Feed`. Sizes are in pixels, and empirical.
 """
 
 import html
-import signal
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -14,9 +13,9 @@ from PySide6 import QtCore, QtGui, QtWidgets
 
 from rtctl.errors import RtctlError, printable
 from rtctl.log.layout import AxisLayout, qualified
+from rtctl.system.signals import let_ctrl_c_end_the_process
 from rtctl.views.panels import unknown_signal_error
 from rtctl.views.traces import Feed
-from rtctl.system.signals import let_ctrl_c_end_the_process
 
 _BLUE = "#56B4E9"
 _ORANGE = "#E69F00"
@@ -294,8 +293,6 @@ def show(feed: Feed, axis: str | None, extra_signal: str | None) -> None:
     window = Scope(feed, axis, extra_signal)
     window.show()
     application.exec()
-
-
 
 
 def _axis_plots(axis: AxisLayout) -> list[_PlotContent]:

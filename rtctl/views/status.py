@@ -3,9 +3,6 @@
 A terminal gets a bar that is redrawn. A file or a pipe gets a line every few seconds.
 """
 
-import errno
-import select
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -124,8 +121,6 @@ class StatusLine:
         self._bar.update(
             self._task, description=title, completed=fraction, state=state, refresh=True
         )
-
-
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rtctl
-from rtctl.cli.common import answer
+from rtctl.cli.printing import answer
 from tests.tables.records import TAU, K, advice, cells, plant, table, written
 
 TIME = np.arange(4000) / 1000

@@ -9,7 +9,7 @@ from scipy.signal import lsim
 
 from rtctl.identification.measurements import Columns, read_measurement
 from rtctl.importers import read_table
-from rtctl.importers.description import describe
+from rtctl.importers.description import describe_record
 
 TIME = np.arange(200) / 1000
 U, Y = np.round(np.sin(40 * TIME), 5), np.round(0.25 + TIME + np.cos(40 * TIME) / 10, 6)
@@ -24,7 +24,7 @@ def read(path, **columns):
 
 
 def shown(*paths, **choices):
-    return describe(read_table(paths, Columns(**choices)))
+    return describe_record(read_table(paths, Columns(**choices))).to_json()
 
 
 def notes(result):

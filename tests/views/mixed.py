@@ -68,7 +68,9 @@ def running(job, *options):
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         try:
             run = eventually(
-                lambda: next((r for r in live_runs() if r.description.supervisor == process.pid), None)
+                lambda: next(
+                    (r for r in live_runs() if r.description.supervisor == process.pid), None
+                )
             )
             eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
             yield process, run

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from rtctl.analysis.measured_response import Response
 from rtctl.numerics.arrays import Spectrum, Values
+from rtctl.numerics.multisine import low_crest_phases
 
 _LINE_SPACING = 0.015  # relative, so that a mode with 1 % of damping cannot hide between two
 # The rest are empirical.
 _HIGHEST_LINE = 0.35  # of the rate
 _EMPTY_EVERY = 4  # among the low harmonics, which the spacing would otherwise all fill
-_EXPECTED_CREST_FACTOR = 3.5  # while the amplitudes are chosen, and the phases not yet known
+# Of any budget's signal, while the amplitudes are chosen. The phases lower the multisine's alone.
+_EXPECTED_CREST_FACTOR = 3.5
 _AMPLITUDE_CAPS = 40  # that are tried
-_PHASE_DRAWS = 24
 _EMPTY_NEIGHBOURS = 6  # from which a line's uncertainty is taken
 
 _TINY = 1e-300
@@ -65,7 +66,8 @@ class MultisineLines:
         """Returns one period of the strongest multisine that keeps within all the budgets."""
         budgets = [motion, *others]
         amplitudes = self._amplitudes(proportions, motion, budgets)
-        spectrum = self._with_low_crest_factor(amplitudes)
+        sine_phases = low_crest_phases(self.excited, amplitudes).phases
+        spectrum = amplitudes * np.exp(1j * (sine_phases - math.pi / 2))
         scale = min(self._largest_scale(spectrum, budget) for budget in budgets)
         return self._waveform(scale * spectrum)
 
@@ -82,11 +84,6 @@ class MultisineLines:
             candidates.append(capped * min(_scale_by_rms(capped, budget) for budget in budgets))
         log_widths = np.gradient(np.log(self.omega))
         return max(candidates, key=lambda amplitudes: log_widths @ np.log(amplitudes))
-
-    def _with_low_crest_factor(self, amplitudes: Values) -> Spectrum:
-        turns = np.random.default_rng(0).random((_PHASE_DRAWS, len(amplitudes)))
-        spectra = amplitudes * np.exp(1j * math.tau * turns)
-        return np.asarray(spectra[np.abs(self._waveform(spectra)).max(axis=1).argmin()])
 
     def _waveform(self, lines: Spectrum) -> Values:
         """Returns one period for each row of complex amplitudes."""

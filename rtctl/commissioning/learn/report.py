@@ -46,7 +46,7 @@ def plot_learning(
     factor, unit = shown_as(units.position, errors.max())
     time = np.arange(len(best.error)) / rate
     label = "trial (simulated)" if outcome.simulated else "trial"
-    with figure(outcome.figure, 3, 6.4, share=False) as (by_trial, error, table):
+    with figure(outcome.figure, 3, 6.4, share_x=False) as (by_trial, error, table):
         by_trial.semilogy(range(1, len(errors) + 1), factor * errors, "o-", label=label)
         by_trial.plot(
             outcome.best, factor * best.rms, "o", color=COLOURS[1], markersize=8, label="kept"

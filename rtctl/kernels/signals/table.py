@@ -19,7 +19,7 @@ from pydantic import Field
 
 from rtctl.contract import Metres, Number, Options, Table, Unit, cell, helper
 from rtctl.contract.options import ANY_CASE
-from rtctl.contract.table import row_before
+from rtctl.jit.table import row_before
 from rtctl.kernels.signals.options import Repeat, WithOffset
 from rtctl.kernels.signals.records import Motion, Shape, Signal, Term
 from rtctl.kernels.signals.splines import monotone_curvature, spline_curvature

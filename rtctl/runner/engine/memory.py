@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from rtctl.contract import Record, Sample
 from rtctl.contract.block import Block
 from rtctl.contract.frame import MOST_AXES, Frame, sample_of
-from rtctl.contract.table import Table, bind, tables_in
+from rtctl.contract.table import bind, tables_in
 from rtctl.errors import InputError
 from rtctl.jit.record import address_of, copy_of, dtype_of, fields_of, memory_of, offset_of
+from rtctl.jit.table import Table
 from rtctl.kernels.signals.records import tables_of
 from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, Node, qualified
 from rtctl.log.model import Column

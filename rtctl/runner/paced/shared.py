@@ -122,7 +122,6 @@ class SharedRun:
         with closing(SharedFile.open(path, writable=writable)) as file:
             return cls(file, writable=writable)
 
-
     def plug_into(self, machine: Machine) -> None:
         """Makes the machine use this shared memory in place of its private memory."""
         machine.exchange = self.exchange

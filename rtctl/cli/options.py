@@ -1,39 +1,25 @@
-"""What the commands share: exit statuses, options, the reading of their values, and printing.
+"""The arguments and options that several commands share, and the reading of their values.
 
 Every command imports this module at start-up, so whatever is slow to import is imported inside the
 function that needs it.
 """
 
-import json
-import logging
-import math
 import os
-import sys
-from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.errors import InputError, printable
+from rtctl.cli.printing import say
+from rtctl.errors import InputError
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
     from rtctl.identification.measurements import Columns
     from rtctl.model.experiment import Experiment
     from rtctl.runner.engine.result import Result
     from rtctl.runner.worker_pool import Team
 
-# --- Exit statuses ---
-
-DID_NOT_HOLD = 1  # an expectation, a replay, a model or a design failed its test
-BAD_INPUT = 2  # the command was refused, and nothing was energised
-FAULT = 3  # the run ended on a trip or a fault, or an output is not confirmed safe
-
-# --- Arguments and options ---
 
 ConfigArgument = Annotated[
     Path, typer.Argument(metavar="CONFIG", help="An experiment file, in YAML.")
@@ -180,7 +166,6 @@ MaxRunsOption = Annotated[
     typer.Option("--max-runs", metavar="N", help="Refuse a study of more simulations than this."),
 ]
 
-# --- Reading the options' values ---
 
 _MIN_RATE = 100.0  # Hz
 _MAX_RATE = 1e6  # Hz
@@ -295,111 +280,3 @@ def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextMa
     if scheduler is not None:
         workers = 1
     return local_team(workers, "rtctl.studies.evaluation")
-
-
-# --- Printing ---
-
-_UNWRAPPED_WIDTH = 1000  # characters, so that a file or a pipe gets whole lines
-
-
-class _TolerantStream:
-    """Wraps `sys.stdout` or `sys.stderr`, and discards the text once that stream has closed.
-
-    A run notices the closing by other means, and must end in order and not on an exception. The
-    stream is looked up by name at each use, since it may have been replaced.
-    """
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __getattr__(self, attribute: str) -> object:
-        return getattr(getattr(sys, self._name), attribute)
-
-    def write(self, text: str) -> None:
-        stream = getattr(sys, self._name)
-        if stream is None:
-            return
-        try:
-            encoding = stream.encoding or "utf-8"  # a StringIO has none
-            stream.write(text.encode(encoding, "replace").decode(encoding))
-            stream.flush()
-        except OSError:
-            setattr(sys, self._name, open(os.devnull, "w"))  # noqa: PTH123, SIM115
-
-    def flush(self) -> None:
-        """Does nothing, since `write` flushes."""
-
-
-@cache
-def console(stream: str = "stderr") -> "Console":
-    """Returns the rich console on "stderr" or "stdout". It interprets no markup."""
-    from rich.console import Console
-
-    file: Any = _TolerantStream(stream)  # rich's annotation asks for a whole `IO`
-    rich_console = Console(file=file, markup=False, highlight=False, emoji=False)
-    if not rich_console.is_terminal:
-        rich_console.width = _UNWRAPPED_WIDTH
-    return rich_console
-
-
-def say(message: str, style: str | None = None) -> None:
-    """Prints a line on standard error."""
-    console().print(printable(message), style=style, soft_wrap=True)
-
-
-def warn(warning: str) -> None:
-    """Prints a warning on standard error."""
-    say(f"warning: {warning}", style="yellow")
-
-
-def answer(
-    table: object, result: Mapping[str, Any], as_json: bool, *, warned: bool = False
-) -> None:
-    """Prints a command's outcome on standard output: `result` as JSON, or else `table`.
-
-    `table` is anything that rich can print. The result's "warnings" go to standard error first,
-    unless the user has been `warned` already, or the table shows them.
-    """
-    if not warned:
-        for warning in result.get("warnings", ()):
-            warn(warning)
-    if as_json:
-        lines = [json.dumps(_replace_non_finite(result), indent=2)]
-    else:
-        with console("stdout").capture() as capture:
-            console("stdout").print(table, crop=False)
-        lines = [line.rstrip() for line in capture.get().splitlines()]  # rich pads the cells
-    _TolerantStream("stdout").write("".join(f"{line}\n" for line in lines))
-
-
-def _replace_non_finite(value: object) -> object:
-    """Replaces each NaN and infinity in a nested value with None, because JSON has neither."""
-    if isinstance(value, Mapping):
-        return {key: _replace_non_finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_replace_non_finite(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
-
-
-class PrintOnceHandler(logging.Handler):
-    """Prints each distinct message of a logger once, on standard error."""
-
-    def __init__(self, style: str | None = None) -> None:
-        super().__init__()
-        self._style = style
-        self._printed: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        if message not in self._printed:
-            self._printed.add(message)
-            say(message, self._style)
-
-
-def say_when_compiling() -> None:
-    """Makes the compiler's notices appear on standard error, so that a pause is explained."""
-    logger = logging.getLogger("rtctl.compiling")
-    logger.setLevel(logging.INFO)
-    logger.handlers = [PrintOnceHandler("dim")]
