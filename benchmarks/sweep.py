@@ -51,7 +51,7 @@ def on_one_core() -> None:
         loaded = Study(study(folder, 64), None, None, lambda: None)
     cases = [Case(variation=variation) for variation in loaded.variations()]
     ticks = program_for(loaded.experiment).usual_ticks
-    evaluation = Evaluation(loaded.base, loaded.span, compiles=True)
+    evaluation = Evaluation(loaded.base, loaded.span, experiment=loaded.experiment, compiles=True)
     outcomes = evaluation.outcomes
     contenders = {
         "side by side": lambda: 1e9 * seconds(lambda: outcomes(cases)) / (len(cases) * ticks),

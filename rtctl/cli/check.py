@@ -28,7 +28,7 @@ def check(
     listener = Audience(printing.warn)
     with StatusLine(experiment.name, printing.console()) as status:
         program = program_now(experiment, listener)
-        listener.warn(rehearse(experiment, program, status.rehearsing, compiles=True))
+        listener.warn(rehearse(experiment, program, status.rehearsing))
 
     description = f"{experiment.name}: {experiment.duration:.4g} s at {experiment.rate:g} Hz"
     verdict = "valid, and does not trip in a simulation of the rig's model"

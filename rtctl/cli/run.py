@@ -60,7 +60,7 @@ def run(
     with StatusLine(experiment.name, printing.console()) as status:
         listener = Audience(printing.warn, status.rehearsing, status)
         result, signum = run_watched(
-            experiment, output, fast=fast, rehearsal=not no_rehearsal, audience=listener
+            experiment, output, fast=fast, rehearsal=not no_rehearsal, listener=listener
         )
     if result is not None:
         _report(result, as_json, was_interrupted=signum is not None)

@@ -110,7 +110,7 @@ class Series:
     def rehearse(self, experiment: Experiment) -> None:
         """Raises `WouldTrip`. A simulated rig is rehearsed too, to refuse what a real one would."""
         if experiment.rig.modelled:
-            rehearse(experiment, compiles=True)
+            rehearse(experiment)
 
     def run(self, experiment: Experiment, *, rough_model: bool = False) -> Result:
         """Runs the experiment into the next log. Raises `SeriesEnded` unless it completes.
@@ -119,10 +119,10 @@ class Series:
         """
         log = self.folder / f"{len(self.results) + 1:02}_{experiment.name}.h5"
         try:
-            with self.listener.follow_run(experiment.name) as audience:
-                audience.hears_guards = not rough_model
+            with self.listener.follow_run(experiment.name) as listener:
+                listener.hears_guards = not rough_model
                 result, self.signum = run_watched(
-                    experiment, log, fast=self.fast, rehearsal=True, audience=audience
+                    experiment, log, fast=self.fast, rehearsal=True, listener=listener
                 )
         except RtctlError as error:
             if not self.results:  # nothing has moved, so it is an ordinary refusal

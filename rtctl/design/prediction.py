@@ -53,10 +53,10 @@ def envelope(log: Recording, axis: str | None = None) -> tuple[Values, Values] |
 def _logged_balance(log: Recording, axis: str) -> HarmonicBalance | None:
     """Returns None unless a rigid axis ran with fixed gains, and no filter or feed-forward."""
     role = qualified(axis, "controller")
-    controller = log.header.kernels.get(role, {}).get("type")
+    controller = log.header.kernel(role).type
     was_changed_live = len(log.header.revisions) > 1
     has_filters = qualified(axis, "filters") in log.header.kernels
-    if controller not in PREDICTABLE or was_changed_live or has_filters:
+    if controller is None or controller not in PREDICTABLE or was_changed_live or has_filters:
         return None
     if _has_feedforward(log, axis):
         return None
@@ -79,7 +79,7 @@ def _has_feedforward(log: Recording, axis: str) -> bool:
 def _logged_differentiator(log: Recording, axis: str) -> DifferentiatorGain:
     """Only the low-pass's gain is known without the sensor's noise. The others count as exact."""
     role = qualified(axis, "differentiator")
-    if log.header.kernels[role]["type"] != "lowpass":
+    if log.header.kernel(role).type != "lowpass":
         return exact_differentiator
     cutoff = float(log.header.revisions[0].records[role]["cutoff"][0])
     return gain_of_linear(lowpass_derivative(cutoff, log.rate))

@@ -61,7 +61,7 @@ def run(
     raises `KeyboardInterrupt`, so that a script does not go on to its next run.
     """
     result, signum = run_watched(
-        experiment, output, fast=fast, rehearsal=rehearsal, audience=Audience()
+        experiment, output, fast=fast, rehearsal=rehearsal, listener=Audience()
     )
     if signum is not None:
         signals.raise_again(signum)
@@ -76,7 +76,7 @@ def run_watched(
     *,
     fast: bool,
     rehearsal: bool,
-    audience: Audience,
+    listener: Audience,
 ) -> tuple[Result | None, int | None]:
     """Does as `run`, with a progress listener, and leaves it to the caller to act on a signal.
 
@@ -96,11 +96,11 @@ def run_watched(
             # The rig is claimed before its pins' notes are read, so no other run can change them.
             if driver.resource:
                 claims.append(stack.enter_context(claim_rig(driver.resource)))
-        program = program_now(experiment, audience)
+        program = program_now(experiment, listener)
         if rehearsal and not driver.stepped:
-            _rehearse(experiment, program, audience, ticket)
+            _rehearse(experiment, program, listener, ticket)
         elif rehearsal and experiment.rig.driver_name == "sim":
-            _preview_differentiators(experiment, program, audience)
+            _preview_differentiators(experiment, program, listener)
         if ticket.request:
             raise _cancellation(experiment)
         # Up to here a signal simply ends the process. From here on it parks.
@@ -111,11 +111,11 @@ def run_watched(
             _check_disk_space(path, machine, has_journal=not fast)
             header: Header | None
             if fast:
-                header = run_unpaced(experiment, program, path, interrupts, audience)
+                header = run_unpaced(experiment, program, path, interrupts, listener)
             else:
                 from rtctl.runner.paced.supervisor import Supervisor
 
-                supervisor = Supervisor(experiment, machine, path, interrupts, audience)
+                supervisor = Supervisor(experiment, machine, path, interrupts, listener)
                 header = supervisor.run(ticket, claims)
         if header is None:
             _remove_if_empty(path)
@@ -124,8 +124,8 @@ def run_watched(
             raise _cancellation(experiment)
         return None, interrupts.signum
     result = _read_result(header, path)
-    if audience.hears_guards:
-        audience.warn(result.warnings)
+    if listener.hears_guards:
+        listener.warn(result.warnings)
     return result, interrupts.signum
 
 

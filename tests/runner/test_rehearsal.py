@@ -3,7 +3,8 @@ import pytest
 
 from rtctl.runner.engine import rehearsal
 from rtctl.runner.engine.limit_margins import LimitMargins
-from rtctl.runner.engine.rehearsal import Present, WouldTrip, rehearse, rehearse_change
+from rtctl.runner.engine.rehearsal import WouldTrip, rehearse, rehearse_change
+from rtctl.runner.engine.rehearsal_trial import Present
 from rtctl.runner.engine.unpaced import simulation
 from rtctl.views import status
 from tests.support import BENCH, CONFIGS, FIVE_VOLTS, cause_of, experiment, sets, simulated

@@ -9,19 +9,6 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # Comedi is Linux's by nature, and loading a vendor's library belongs to its driver.
 EXEMPT = ("rtctl/system/", "drivers/rtctl_comedi/", "drivers/rtctl_nidaq/library.py")
-# These have calls that are yet to move. Add none.
-NOT_YET_MOVED = {
-    "drivers/rtctl_nidaq/threads.py",
-    "rtctl/commissioning/autotune/tuner.py",
-    "rtctl/commissioning/learn/procedure.py",
-    "rtctl/commissioning/series.py",
-    "rtctl/jit/cache.py",
-    "rtctl/log/writer.py",
-    "rtctl/realtime/clock.py",
-    "rtctl/runner/engine/ending.py",
-    "rtctl/views/scope.py",
-    "rtctl/views/status.py",
-}
 
 SYSTEM_MODULES = {
     *("fcntl", "grp", "posix", "pty", "pwd", "resource", "select", "signal", "socket", "termios"),
@@ -72,7 +59,7 @@ def test_only_the_system_package_is_particular_to_an_operating_system():
     offenders = {}
     for path in [*ROOT.glob("rtctl/**/*.py"), *ROOT.glob("drivers/**/*.py")]:
         name = path.relative_to(ROOT).as_posix()
-        if name.startswith(EXEMPT) or name in NOT_YET_MOVED:
+        if name.startswith(EXEMPT):
             continue
         uses = system_uses(path.read_text(encoding="utf-8"))
         if uses:

@@ -19,7 +19,7 @@ from rtctl.design.site import DesignSite
 from rtctl.errors import InputError
 from rtctl.identification.fit import Identification
 from rtctl.identification.identified_plant import IdentifiedPlant
-from rtctl.identification.identify import Identifier
+from rtctl.identification.identify import FitKind, Identifier
 from rtctl.identification.measurements import Columns
 from rtctl.linear.perturbations import data_sheet_plants, identified_plants
 from rtctl.model.experiment import Experiment
@@ -100,7 +100,7 @@ class Probing:
         """Returns the fit; or None, and the problem with its remedy."""
         axis = self._runs.rig.axis_name or None
         try:
-            fit = Identifier(result, Columns(), "full", None, None, axis).found
+            fit = Identifier(result, Columns(), FitKind.FULL, None, None, axis).found
         except InputError:
             return None, (
                 "the axis hardly responds to the output: check the amplifier, and that the axis is "

@@ -1,6 +1,5 @@
 """Works out from a run's last row how the run ended, and stores that in its header."""
 
-import signal
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from rtctl.contract.sample import Request
 from rtctl.errors import UNSAFE
 from rtctl.log.model import Event, Header
 from rtctl.runner.engine.trips import describe_trip, source_of
+from rtctl.system import signals
 
 STILL_DRIVEN = "THE OUTPUT MAY STILL HOLD"
 
@@ -58,7 +58,7 @@ def ending_of(
     if not row["last"]:
         return None
     ending = _ENDINGS[Request(row["request"])]
-    signal_name = signal.Signals(signum).name if signum else "a signal"
+    signal_name = signals.name_of(signum) if signum else "a signal"
     return Ending(ending.status, ending.reason.format(signal=signal_name))
 
 

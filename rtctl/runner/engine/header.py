@@ -36,12 +36,12 @@ def header_for(
     columns: list[Column],
     *,
     simulated: bool,
-    facts: Mapping[str, object],
+    driver_attributes: Mapping[str, object],
     conditions: Conditions | None = None,
 ) -> Header:
     """Returns the header of a run that is about to start, with the status `incomplete`.
 
-    `facts` are the attributes that the driver adds. `conditions` is the scheduling that the loop
+    `driver_attributes` are the attributes that the driver adds. `conditions` is the scheduling that the loop
     was granted, or None for an unpaced run.
     """
     rig = experiment.rig
@@ -61,7 +61,7 @@ def header_for(
     input_names = [channel.name for channel in rig.inputs]
     for name in (*rig.axes, *input_names):
         attributes[qualified(name, "sensor_noise")] = driver.converters(name).noise
-    attributes.update(facts)
+    attributes.update(driver_attributes)
     attributes.update(asdict(conditions or Conditions()))
     attributes.update(_software_versions())
     return Header(

@@ -42,16 +42,7 @@ from rtctl.runner.engine.velocity_check import (
     judge_velocities,
     ran_without_alerts,
 )
-from rtctl.system import linux as system
-
-__all__ = [
-    "Present",
-    "WouldTrip",
-    "glance_at",
-    "preview_differentiators",
-    "rehearse",
-    "rehearse_change",
-]
+from rtctl.system.scheduling import usable_cores
 
 # A marginal run passes on some noise seeds and trips on others, so several are tried. The counts
 # are empirical: they weigh the chance of missing such a run against the user's wait.
@@ -86,11 +77,9 @@ class WouldTrip(RigError):
 def rehearse(
     experiment: Experiment,
     program: Program | None = None,
-    counter: ProgressCallback | None = None,
-    *,
-    compiles: bool = False,
+    report_progress: ProgressCallback | None = None,
 ) -> list[str]:
-    """Rehearses a whole run, and returns the warnings. `compiles` has no effect.
+    """Rehearses a whole run, and returns the warnings.
 
     Raises `WouldTrip` if the run would trip on the rig's model, or if the rig has no model.
     """
@@ -105,7 +94,7 @@ def rehearse(
     trials = _plan_trials(stage, seeds, nominal_end=ticks, end=ticks)
     nominal = trials[0]
     try:
-        _play_trials(stage, trials, counter)
+        _play_trials(stage, trials, report_progress)
         warnings = _collect_warnings(stage, trials)
         warnings += _run_pulse_tests(stage)
     except WouldTrip as refusal:
@@ -202,7 +191,7 @@ def _play_trials(
         runs = [stack.enter_context(stage.open(trial.truth)) for trial in trials]
         # The first connection compiles the kernels. Only the main thread hears Ctrl-C meanwhile.
         stage.connect(trials[0], runs[0])
-        threads = stack.enter_context(ThreadPoolExecutor(system.usable_cores()))
+        threads = stack.enter_context(ThreadPoolExecutor(usable_cores()))
         stack.callback(cancelled.set)  # before the pool waits for its threads
         futures = [threads.submit(stage.play, trials[0], runs[0], cancelled)]
         for trial, run in zip(trials[1:], runs[1:], strict=True):

@@ -72,7 +72,11 @@ class Simulation:
         """Returns the header of a log of this run, which starts at the present time."""
         machine = self.machine
         header = header_for(
-            self.experiment, machine.program, machine.columns, simulated=True, facts=self.port.facts
+            self.experiment,
+            machine.program,
+            machine.columns,
+            simulated=True,
+            driver_attributes=self.port.facts,
         )
         header.attributes["started"] = iso_time(time.time_ns())
         return header
@@ -164,7 +168,7 @@ def in_memory(run: Simulation, header: Header) -> Result:
 
 
 def run_unpaced(
-    experiment: Experiment, program: Program, path: Path, interrupts: Interrupts, audience: Audience
+    experiment: Experiment, program: Program, path: Path, interrupts: Interrupts, listener: Audience
 ) -> Header:
     """Simulates the run into a log at `path`, and returns the log's header.
 
@@ -173,13 +177,13 @@ def run_unpaced(
     with simulation(experiment, capacity=BATCH, timed=True, program=program) as run:
         interrupts.direct_to(run.machine.exchange)
         header = run.header()
-        note_warnings(header, audience.warnings)
+        note_warnings(header, listener.warnings)
         log = LogWriter(path, header, chunk=min(BATCH, program.usual_ticks))
         try:
             try:
                 for rows in run.machine.batches(BATCH):
                     log.append(rows)
-                    audience.report(header, rows[-1], program.usual_ticks, 0, interrupts)
+                    listener.report(header, rows[-1], program.usual_ticks, 0, interrupts)
                 conclude(header, run.last_row, run.ending(header, interrupts.signum))
             except Endless as error:  # the rows that led up to it show why
                 rows = run.machine.rows[: run.machine.wiring.ring.slot]

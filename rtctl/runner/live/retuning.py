@@ -24,7 +24,8 @@ from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.header import revision_of
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_after
-from rtctl.runner.engine.rehearsal import Present, WouldTrip, glance_at, rehearse_change
+from rtctl.runner.engine.rehearsal import WouldTrip, glance_at, rehearse_change
+from rtctl.runner.engine.rehearsal_trial import Present
 from rtctl.runner.live import change_rules
 from rtctl.runner.live.link import ChangeApplied
 from rtctl.runner.paced.recorder import Recorder

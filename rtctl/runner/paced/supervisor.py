@@ -108,7 +108,7 @@ class Supervisor:
             self._machine.program,
             self._machine.columns,
             simulated=ready.simulated,
-            facts=ready.device_attributes,
+            driver_attributes=ready.device_attributes,
             conditions=ready.conditions,
         )
         note_warnings(header, self._listener.warnings)
