@@ -60,8 +60,8 @@ def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
     # Whether these two notices appear depends on the earlier tests and on the machine's speed.
-    monkeypatch.setattr(printing, "say_when_compiling", lambda: None)
-    monkeypatch.setattr("rtctl.views.status._PATIENCE", 3600.0)
+    monkeypatch.setattr(printing, "announce_compilation", lambda: None)
+    monkeypatch.setattr("rtctl.views.progress._REHEARSAL_LINE_DELAY", 3600.0)
     # `doctor` would lock all of pytest's memory, which takes seconds.
     monkeypatch.setattr(scheduling, "lock_memory", lambda: True)
 

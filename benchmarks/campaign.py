@@ -16,7 +16,7 @@ import rtctl
 from benchmarks.common import CONFIGS, ON_THE_PAPERS_RIG
 from rtctl.config.loading import Portable, load_rig
 from rtctl.runner.engine.ending import Ending
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 
 RUNS = 10_000
 SOUND_SHARE = 0.25
@@ -116,7 +116,7 @@ class Verdict:
 def play(name: str, plant: dict, fault: dict | None) -> tuple[Ending, dict]:
     """As `rtctl.simulate`, but it keeps only the signals that are judged."""
     kept = {key: [] for key in ("tick", "time", "phase", "position", "output")}
-    with simulation(
+    with open_simulation(
         base(name).load(plant | {"rig.driver.faults": [fault] if fault else []}), capacity=8192
     ) as run:
         for rows in run.machine.batches(8192):

@@ -10,7 +10,7 @@ import psutil
 
 import rtctl
 from benchmarks.common import CONFIGS, RTCTL
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 
 MINUTES = 30
 

@@ -17,7 +17,7 @@ import rtctl
 from benchmarks.common import CONFIGS, RTCTL, running_from
 from rtctl.contract import Record, compiled
 from rtctl.jit.record import Stored
-from rtctl.realtime.clock import Clock, now_ns
+from rtctl.system.clock import Clock, now_ns
 
 SINE = CONFIGS / "sine_chosm.yaml"
 PERIOD = 2e-4

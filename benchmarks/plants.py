@@ -18,7 +18,7 @@ import numpy as np
 import rtctl
 from benchmarks import closed_loop
 from benchmarks.common import CONFIGS, report
-from rtctl.identification.verdict import Code
+from rtctl.identification.verdict import FindingKind
 
 RUNS = 200
 RECORDS = 100
@@ -135,7 +135,7 @@ def _record_case(number: int) -> tuple[list[Figure], list[str]]:
             return [Figure("refused", 1, 0, 0)], [str(error)]
     # At a constant speed every fit says so, and that excuses no other figure.
     return list(figures(found.model, plant)), [
-        str(finding) for finding in found.findings if finding.code is not Code.ONE_WAY
+        str(finding) for finding in found.findings if finding.code is not FindingKind.ONE_WAY
     ]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import interleave, ratios, report, seconds
-from rtctl.identification.measurements import Columns, read_measurement
+from rtctl.identification.measurement_reader import ColumnChoices, read_measurement
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
         worded.write_text(plain.read_text().replace("\n", ",on\n"))
 
         def read(path: Path) -> float:
-            return seconds(lambda: read_measurement(path, Columns(input="u", output="y")))
+            return seconds(lambda: read_measurement(path, ColumnChoices(input="u", output="y")))
 
         rounds = interleave(
             {

@@ -16,7 +16,7 @@ import rtctl
 from rtctl.contract.sample import Request, Trip
 from rtctl.jit.record import memory_of
 from rtctl.linear.hold_design import design_feedback
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 
 RUNS = 400
 FAULTS = ("jammed", "sensor_stuck", "sensor_reversed", "actuator_dead")
@@ -159,8 +159,8 @@ def sound(number: int) -> tuple[str, list[str]]:
     """How the whole run ends, and how each early stop does."""
     experiment, stops = load(number), []
     with (
-        simulation(experiment, capacity=8192) as run,
-        simulation(experiment, capacity=8192) as stopped,
+        open_simulation(experiment, capacity=8192) as run,
+        open_simulation(experiment, capacity=8192) as stopped,
     ):
         stopped.machine.exchange.request = Request.STOP
         for instant in (0.4, 1.1, 2.5, 3.9, 4.33, 4.71, 5.137, 5.6):
@@ -178,7 +178,7 @@ def sound(number: int) -> tuple[str, list[str]]:
 
 def faulty(number: int, fault: str) -> str:
     """A fault cannot show until the output has swung by more than the friction that the guard allows, both ways."""
-    with simulation(
+    with open_simulation(
         load(number, f"rig.driver.faults=[{{type: {fault}, at: 1 s}}]"), capacity=8192
     ) as run:
         outputs = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.common import CONFIGS, RTCTL, ratios, report
 from hil.runner import plant, read_pins
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from tests.support import eventually, sets
 
 ROUNDS = 20

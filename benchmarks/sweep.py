@@ -14,7 +14,7 @@ import numpy as np
 import rtctl
 from benchmarks.common import CHIRP, RTCTL, cost, interleave, ratios, report, seconds
 from rtctl.config.study import Study
-from rtctl.lazy import collect_seldom
+from rtctl.lazy import reduce_garbage_collection
 from rtctl.runner.engine.program import program_for
 from rtctl.simd.code import WIDTHS
 from rtctl.studies.cases import Case
@@ -45,7 +45,7 @@ def two_commands() -> float:
 
 def on_one_core() -> None:
     """All that a worker does for a case counts, from reading its keys to its metrics."""
-    collect_seldom()  # as a worker has it
+    reduce_garbage_collection()  # as a worker has it
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as folder:
         loaded = Study(study(folder, 64), None, None, lambda: None)

@@ -24,7 +24,7 @@ from hil import stand_in
 from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
 from rtctl.contract import Phase
-from rtctl.runner.paced.shared import SharedRun, live_runs
+from rtctl.runner.paced.shared_run import SharedRun, live_runs
 from rtctl_sim import bench
 from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets, suspend
 
@@ -43,7 +43,7 @@ class Target:
     delay: float = 0.0  # s from a write to the pin
     environment: dict = field(default_factory=dict)
     set: tuple[str, ...] = ()  # overrides that come before the scenario's own
-    output_step: float = 0.0  # the resolution of the pin, in V
+    output_resolution: float = 0.0  # the resolution of the pin, in V
     sections: dict = field(default_factory=dict)  # of the plant's rig file, beside its driver
 
 
@@ -53,7 +53,7 @@ class Outcome:
 
     log: Path
     exit: int = 0  # the status of `rtctl run`
-    said: str = ""  # all that it printed
+    output: str = ""  # all that it printed
     pins: dict | None = None  # see `read_pins`
     acted_ns: int = 0  # the monotonic clock at the last action
     children: list[psutil.Process] = field(default_factory=list)
@@ -73,7 +73,7 @@ def stand_in_target(folder: Path, *, virtual: bool, **settings: str) -> Target:
         delay=1 / RATE,
         environment=stand_in.environment(folder, **settings),
         set=() if virtual else stand_in.LOOSE,
-        output_step=_CARD_OUTPUT_SPAN / 2 ** int(settings["output_bits"]),
+        output_resolution=_CARD_OUTPUT_SPAN / 2 ** int(settings["output_bits"]),
     )
 
 
@@ -125,7 +125,7 @@ def read_pins(folder: Path) -> dict[str, np.ndarray]:
         return {name: file[name][:] for name in names if isinstance(file[name], h5py.Dataset)}
 
 
-def _alive(process: psutil.Process) -> bool:
+def is_alive(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
@@ -184,7 +184,7 @@ class _Run:
                 break
             time.sleep(0.02)
         os.close(self.output)
-        self.outcome.said += received.decode(errors="replace")
+        self.outcome.output += received.decode(errors="replace")
 
     def _close_output(self) -> None:
         self.keep_reading = False
@@ -197,11 +197,11 @@ class _Run:
                 self._do_actions()
             timeout = 2 * PATIENCE if self.is_simulated else 10 * PATIENCE
             self.outcome.exit = self.process.wait(timeout)
-            eventually(lambda: not any(map(_alive, self.outcome.children)))
+            eventually(lambda: not any(map(is_alive, self.outcome.children)))
         finally:
             self.process.kill()
             if self.is_simulated:  # on a real rig, the loop must be left to park
-                for child in filter(_alive, self.outcome.children):
+                for child in filter(is_alive, self.outcome.children):
                     child.kill()
             self._close_output()
         return self.outcome
@@ -219,7 +219,9 @@ class _Run:
     def _assert_running(self) -> None:
         if self.process.poll() is not None:
             self._close_output()
-            raise AssertionError(f"rtctl ended before the scenario's action:\n{self.outcome.said}")
+            raise AssertionError(
+                f"rtctl ended before the scenario's action:\n{self.outcome.output}"
+            )
 
     def _ring_once_ticking(self) -> SharedRun | None:
         self._assert_running()
@@ -258,6 +260,6 @@ class _Run:
         """Starts another run on the same rig, which must be refused in the name of the first."""
         log = self.outcome.log.with_name("second.h5")
         second = command(*self.arguments, "-o", log, env=self.environment)
-        self.outcome.said += f"the second run gave {second.returncode}: {second.stderr}"
+        self.outcome.output += f"the second run gave {second.returncode}: {second.stderr}"
         assert str(self.outcome.log) in second.stderr
         assert not log.exists()

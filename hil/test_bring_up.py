@@ -13,13 +13,13 @@ import yaml
 
 import rtctl
 from hil import stand_in
-from hil.runner import _alive
+from hil.runner import is_alive
 from hil.test_nidaq import PATIENT
 from hil.test_nidaq_cards import findings_of, volts_of_a_pulled_cable, wired  # noqa: F401  (a fixture)
 from hil.test_nidaq_safe import WATCHDOG, kill_a_run
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced import doctor
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from tests.support import PATIENCE, ROOT, RTCTL, eventually, sets
 
 PAGE = (ROOT / "docs/bring-up.md").read_text()
@@ -197,7 +197,7 @@ def kill_both_processes(reader):
             assert run.wait(PATIENCE) == -9
         finally:
             run.kill()
-    eventually(lambda: not any(map(_alive, children)))
+    eventually(lambda: not any(map(is_alive, children)))
     reader.wait_a_moment()
     assert reader.run("rtctl safe").status == 0
     assert reader.run("rtctl recover", "--json").json["status"] == "incomplete"
@@ -244,7 +244,7 @@ def tune(reader):
 
 @pytest.mark.long
 def test_the_page_leads_from_a_new_card_to_tuned_gains(cli, bench, monkeypatch):
-    monkeypatch.setattr(doctor, "_MEASURED", 0.02)
+    monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
     reader = Reader(cli, bench, monkeypatch)
     assert reader.run("rtctl init").status == 0
     monkeypatch.chdir(reader.next_command("cd ").split()[1])

@@ -11,7 +11,7 @@ from hil.test_channels import CARDS, PINS, RIG, SAFE, WIRING, keys
 from hil.test_conformance import HALF_STEP, HOLD, RIGS, K, drive, steady
 from rtctl.config.loading import load_rig
 from rtctl.contract import FieldError, Frame, RigError
-from rtctl.contract.frame import MOST_AXES, sample_of
+from rtctl.contract.frame import MAX_AXES, sample_of
 from rtctl.jit.record import dtype_of
 from tests.drivers.driving import driver_of, respond
 from tests.support import T
@@ -86,7 +86,7 @@ def test_the_write_of_a_runs_last_tick_drops_the_enable_line_first_and_needs_no_
         driver.start(0.0)
         respond(driver, steady(50), port)
         frame = Frame()
-        signals = driver.signals_type.over(np.zeros(MOST_AXES, dtype_of(driver.signals_type)))
+        signals = driver.signals_type.over(np.zeros(MAX_AXES, dtype_of(driver.signals_type)))
         sample_of(frame, 0).tick = 49
         for function in filter(None, (port.wait, port.read)):
             assert function(port.state, signals, frame) == 0

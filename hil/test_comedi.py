@@ -24,8 +24,8 @@ from hil import stand_in
 from hil.test_conformance import HALF_STEP
 from rtctl.contract import RigError
 from rtctl.runner.paced import doctor
-from rtctl.runner.paced.inquiry import caught
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.driver_queries import findings_or_error
+from rtctl.runner.paced.shared_run import live_runs
 from rtctl_comedi import library
 from rtctl_comedi.driver import ComediDriver
 from tests.drivers.driving import driver_of, respond
@@ -166,7 +166,7 @@ def test_doctor_reads_every_input_and_its_loop_back_ends_safe(card, cli, monkeyp
     assert float(findings["input echo"].text.split()[1]) == pytest.approx(-1, abs=HALF_STEP)
     assert "problem" not in {finding.level for finding in findings.values()}
     assert not IN_GUEST or findings["Comedi device"].text == "/dev/comedi0: comedi_test, SIMULATED"
-    monkeypatch.setattr(doctor, "_MEASURED", 0.02)
+    monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
     monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
     done = cli("doctor", "--rig", "rig.yaml", "--rate", 100, "--loop-back")
     assert done.status == 0, done.out
@@ -311,7 +311,7 @@ def test_a_failure_in_the_tick_is_a_status_and_the_other_output_goes_safe(
 def test_doctor_says_what_is_missing_and_the_remedy(card, monkeypatch, tmp_path):
     def finding():
         with make() as driver:
-            (problem,) = caught("comedi", "problem", driver.examine)
+            (problem,) = findings_or_error("comedi", "problem", driver.examine)
         return problem.text
 
     make = card()

@@ -132,7 +132,7 @@ def test_the_loop_back_gives_each_outputs_gain_and_offset(
         figures = re.search(rf"{pins}.* gain (\S+) .*offset (\S+) V", findings[topic].text)
         assert list(map(float, figures.groups())) == pytest.approx([gain, offset], abs=2e-3)
         assert findings[topic].level == level and (
-            level == "ok" or "jumpers" in findings[topic].mend
+            level == "ok" or "jumpers" in findings[topic].remedy
         )
 
 

@@ -31,7 +31,7 @@ def test_the_copies_that_init_makes_pass_their_check(cli, name):
     ],
 )
 def test_doctor_reads_every_sensor(cli, shm, monkeypatch, name, topics):
-    monkeypatch.setattr(doctor, "_MEASURED", 0.02)
+    monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
     findings = cli(
         "doctor", "--rig", CONFIGS / f"rigs/{name}.yaml", *sets(ON_THE_BENCH), "--json"
     ).json["findings"]

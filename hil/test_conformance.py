@@ -44,7 +44,7 @@ def drive(driver, volts):
     assert port.simulated
     driver.start(0.0)
     for sample.output in volts:
-        for function in (port.wait or pacing.unpaced, port.read, port.write):
+        for function in (port.wait or pacing.wait_unpaced, port.read, port.write):
             assert function(port.state, signals, sample) == 0
         rows.append((sample.tick, sample.position))
     return np.array(rows).T

@@ -23,7 +23,7 @@ from tests.support import CONFIGS, PATIENCE, sets
 @pytest.fixture(autouse=True)
 def brief(monkeypatch):
     """No verdict here may depend on this machine's latency."""
-    monkeypatch.setattr(doctor, "_MEASURED", 0.02)
+    monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
 
 
 LOOSE = ["--set", "limits.longest_gap=1 s", "--set", "limits.missed_share=1", "--json"]
@@ -90,7 +90,8 @@ def test_loop_back_needs_confirming_and_ends_safe(cli, bench, monkeypatch, typed
 @pytest.mark.parametrize(("worst", "level"), [(10e-6, "ok"), (1e-3, "warning"), (20e-3, "problem")])
 def test_the_latency_verdict_heeds_the_rigs_budget(worst, level):
     assert (
-        doctor.latency(worst, 0.0, load_rig(CONFIGS / "rigs/nidaq.yaml", 5000), 5000).level == level
+        doctor.latency_finding(worst, 0.0, load_rig(CONFIGS / "rigs/nidaq.yaml", 5000), 5000).level
+        == level
     )
 
 
@@ -213,7 +214,7 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     bench.start()
     path = stand_in.RIG if rig == "card" else CONFIGS / f"rigs/{rig}.yaml"
     script = (
-        "from rtctl.runner.paced import doctor; doctor._MEASURED = 0.02; "
+        "from rtctl.runner.paced import doctor; doctor._MEASUREMENT_TIME = 0.02; "
         "from rtctl.cli import main; main()"
     )
     words = [sys.executable, "-c", script, "doctor", "--rig", path, *LOOSE, *flags]
@@ -246,7 +247,7 @@ def test_a_sensor_is_expected_at_its_axis_rest(plant_keys, position, place):
     )
     if place:
         assert finding.level == "warning"
-        assert f" {place}:" in finding.mend
+        assert f" {place}:" in finding.remedy
     else:
         assert finding.level == "ok"
 

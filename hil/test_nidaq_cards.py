@@ -171,7 +171,7 @@ def test_the_rate_leaves_room_for_the_watchdogs_reset(bench):
 
 def test_a_pc_that_lists_no_card_is_told_which_need_windows(bench):
     bench.start(model="none")
-    assert "USB-6003" in list(NidaqDriver.survey())[-1].mend
+    assert "USB-6003" in list(NidaqDriver.survey())[-1].remedy
 
 
 def volts_of_a_pulled_cable(bench, folder, ohms, *overrides):

@@ -40,7 +40,7 @@ def run_example(folder, experiment, rig, name, overrides, settings, **scenario):
     )
     keys = {"experiment": experiment, "set": (), "flags": ["--no-rehearsal"]} | scenario
     outcome = play(Scenario(**keys, expect={"exit": 0, "pins": "cut"}), target, folder)
-    assert "Traceback" not in outcome.said
+    assert "Traceback" not in outcome.output
     return outcome
 
 
@@ -63,7 +63,7 @@ def disable_time(pins):
 @pytest.mark.parametrize("timing", ["hardware", "on_demand"])
 def test_the_motor_holds_its_speed_through_a_wrap_of_the_counter(motor, timing):
     outcome = motor(f"timing={timing}", settings={"counts_from": str(2**32 - 50_000)}, flags=())
-    assert outcome.exit == 0, outcome.said
+    assert outcome.exit == 0, outcome.output
     pins = outcome.pins
     log = rtctl.open_log(outcome.log)
     angles = np.interp(
@@ -88,7 +88,9 @@ def test_the_emergency_stop_drops_the_enable_line_in_its_tick_and_the_output_on_
     outcome = motor(faults=[{"type": "emergency_stop", "at": "1 s"}])
     pins = outcome.pins
     assert (
-        outcome.exit == 3 and "emergency_stop" in outcome.said and 1 <= disable_time(pins) < 1.0003
+        outcome.exit == 3
+        and "emergency_stop" in outcome.output
+        and 1 <= disable_time(pins) < 1.0003
     )
     assert disable_time(pins) <= pins["run_time"][np.flatnonzero(pins["volts"])[-1] + 1] < 1.0005
 
@@ -100,9 +102,9 @@ def test_a_channel_that_fails_ends_the_run_with_every_pin_safe(motor, broken):
     pins = outcome.pins
     assert (
         outcome.exit == 3
-        and "NI-DAQmx status" in outcome.said
-        and "NOT CONFIRMED" not in outcome.said
-    ), outcome.said
+        and "NI-DAQmx status" in outcome.output
+        and "NOT CONFIRMED" not in outcome.output
+    ), outcome.output
     assert (
         1 <= disable_time(pins) < (1.11 if broken == "clock" else 1.0003) and pins["volts"][-1] == 0
     )
@@ -123,7 +125,7 @@ def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it
     settings = {"io_error": "line0", "enable": "0"}
     outcome = motor(f"watchdog={watchdog}", settings=settings, faults=faults)
     assert outcome.exit == 3 and outcome.pins["volts"][-1] == 0
-    assert ("NOT CONFIRMED SAFE" in outcome.said, outcome.pins["enabled"][-1]) == (
+    assert ("NOT CONFIRMED SAFE" in outcome.output, outcome.pins["enabled"][-1]) == (
         reported,
         enabled,
     )
@@ -132,7 +134,7 @@ def test_an_enable_line_that_fails_is_reported_unless_a_stated_watchdog_drops_it
 def test_the_motor_is_made_safe_after_its_loop_is_killed(motor):
     outcome = motor(set=["duration=600 s"], actions=[{"at": "0.6 s", "do": "kill_loop"}])
     pins = outcome.pins
-    assert re.search("supervisor.*safe", outcome.said) and pins["volts"].max() > 1
+    assert re.search("supervisor.*safe", outcome.output) and pins["volts"].max() > 1
     assert (pins["volts"][-1], pins["outputs/power"][-1]) == (0, 0)
 
 
@@ -157,7 +159,7 @@ def test_the_xy_stage_draws_its_circle_on_one_clock(tmp_path, shm, sensors):
     rig.write_text(yaml.safe_dump(example("xy")[1] | {"driver": driver}))
     wiring = {"wiring": "ctr0=axis0*2e6,ctr1=axis1*-2e6,ai4=axis1,ao0=axis0,ao1=axis1"}
     outcome = run_example(tmp_path, "xy_circle", rig, "xy", [], wiring, flags=())
-    assert outcome.exit == 0, outcome.said
+    assert outcome.exit == 0, outcome.output
     pins = outcome.pins
     log = rtctl.open_log(outcome.log)
     during = (pins["run_time"] > 0.5) & (pins["run_time"] < 4)

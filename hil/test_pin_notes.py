@@ -13,11 +13,11 @@ import yaml
 
 import rtctl
 from hil import stand_in
-from hil.runner import _alive
+from hil.runner import is_alive
 from hil.test_nidaq import PATIENT
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from rtctl_sim.hil import HilDriver
 from tests.support import BRIEF, CONFIGS, PATIENCE, RTCTL, eventually, sets, suspend
 
@@ -184,7 +184,7 @@ def kill_both_processes(*overrides):
         finally:
             run.kill()
             run.wait(PATIENCE)
-    eventually(lambda: not any(map(_alive, children)))
+    eventually(lambda: not any(map(is_alive, children)))
 
 
 def test_nothing_is_confirmed_while_a_killed_runs_pin_is_held(cli, bench):

@@ -46,7 +46,7 @@ def run(tmp_path, shm):
             Target(rig, plant, sections=sections),
             tmp_path,
         )
-        assert "Traceback" not in outcome.said
+        assert "Traceback" not in outcome.output
         assert not list(shm.iterdir())
         return outcome
 
@@ -73,7 +73,7 @@ def cut_at(outcome):
 
 def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_pins(run):
     outcome = run(flags=())
-    assert outcome.exit == 0, outcome.said
+    assert outcome.exit == 0, outcome.output
     (_, rows) = writes(outcome)
     signals = rtctl.open_log(outcome.log).signals
     ticks = len(signals["tick"])
@@ -100,8 +100,8 @@ def test_a_sound_run_is_enabled_until_its_last_tick_and_its_log_agrees_with_the_
 )
 def test_a_trip_anywhere_makes_every_pin_safe_in_that_tick(run, fault, says):
     outcome = run(turn_faults=[{"type": fault, "at": "0.3 s", "duration": "1 ms"}])
-    assert outcome.exit == 3, outcome.said
-    assert all(word in outcome.said for word in says), outcome.said
+    assert outcome.exit == 3, outcome.output
+    assert all(word in outcome.output for word in says), outcome.output
     assert cut_at(outcome) == pytest.approx(0.3, abs=1e-9)
     assert rtctl.replay(outcome.log).identical
 
@@ -115,6 +115,6 @@ def test_nothing_is_energised_while_the_emergency_stop_is_open(run):
 
 def test_every_pin_is_made_safe_after_the_loop_is_killed(run):
     outcome = run("600 s", actions=[{"at": "0.2 s", "do": "kill_loop"}])
-    assert outcome.exit == 3, outcome.said
-    assert "supervisor wrote" in outcome.said, outcome.said
+    assert outcome.exit == 3, outcome.output
+    assert "supervisor wrote" in outcome.output, outcome.output
     assert cut_at(outcome) >= 0.2

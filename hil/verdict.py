@@ -6,7 +6,7 @@ import numpy as np
 import rtctl
 from hil.runner import Outcome, Target
 from hil.scenario import Expect
-from rtctl.runner.engine.result import unfinished
+from rtctl.runner.engine.result import unfinished_notice
 from rtctl.runner.paced.recovery import recover
 
 _WALL_CLOCK_ALLOWANCE = 0.15  # s that a shared machine may stall
@@ -23,20 +23,20 @@ def judge(outcome: Outcome, expect: Expect, target: Target) -> None:
     """Asserts all that the scenario expects. It recovers the log if the scenario says so."""
     if outcome.pins is not None:
         judge_pins(outcome.pins, expect, target)
-    assert outcome.exit == expect.exit, outcome.said
-    assert "Traceback" not in outcome.said
+    assert outcome.exit == expect.exit, outcome.output
+    assert "Traceback" not in outcome.output
     if expect.last_calls:
         _judge_last_calls(outcome, expect)
     if expect.pins == "untouched":
         assert not outcome.log.exists()
-        assert expect.says in outcome.said
+        assert expect.says in outcome.output
         return
-    assert bool(unfinished(outcome.log)) == expect.recover
+    assert bool(unfinished_notice(outcome.log)) == expect.recover
     log = recover(outcome.log) if expect.recover else rtctl.open_log(outcome.log)
     assert log.status == expect.status, log.stop_reason
-    assert expect.says in outcome.said + log.stop_reason
+    assert expect.says in outcome.output + log.stop_reason
     if log.status == "tripped":
-        assert expect.says in outcome.said
+        assert expect.says in outcome.output
         assert expect.says in log.events[-1].detail
     if expect.gaps or (target.virtual and expect.pins == "parked"):
         has_gaps = (np.diff(log.signals["tick"]) > 1).any()
@@ -95,12 +95,12 @@ def judge_log(outcome: Outcome, target: Target) -> None:
         output = file["signals/output"][:]
         was_accepted = file["signals/write_status"][:] == 0
     assert rtctl.replay(outcome.log).identical
-    assert not unfinished(outcome.log)
+    assert not unfinished_notice(outcome.log)
     if outcome.pins is None:
         return
     gain = target.plant.get("amplifier_gain", 1)
-    if target.output_step:
-        output = np.rint(output / gain / target.output_step) * target.output_step * gain
+    if target.output_resolution:
+        output = np.rint(output / gain / target.output_resolution) * target.output_resolution * gain
     logged = output[was_accepted & (output != 0)]
     on_pin = outcome.pins["volts"][outcome.pins["written"] == 1] * gain
     on_pin = on_pin[on_pin != 0]

@@ -1,7 +1,7 @@
 """Real-time control of a laboratory motion rig. docs/python.md describes this API."""
 
 from rtctl._version import __version__
-from rtctl.lazy import on_first_use
+from rtctl.lazy import lazy_getattr
 
 TYPE_CHECKING = False  # `rtctl stop --now` has no time to import typing
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ __all__ = [
     "simulate",
 ]
 
-__getattr__ = on_first_use(
+__getattr__ = lazy_getattr(
     __name__,
     {
         "Autotuned": "commissioning.autotune.findings",

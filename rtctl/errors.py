@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-UNSAFE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
+UNSAFE_MESSAGE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
 
 
 class RtctlError(Exception):
@@ -14,7 +14,7 @@ class InputError(RtctlError):
     """A file, flag or argument is wrong."""
 
 
-class KeyRefusal(InputError):
+class InvalidKeyError(InputError):
     """A key of a file or of an override is wrong."""
 
     def __init__(self, message: str, place: str = "", key: tuple[str | int, ...] = ()) -> None:

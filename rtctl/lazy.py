@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 _ALLOCATIONS_PER_COLLECTION = 200_000  # empirical; Python's default is 700
 
 
-def on_first_use(package: str, submodules: "Mapping[str, str]") -> "Callable[[str], object]":
+def lazy_getattr(package: str, submodules: "Mapping[str, str]") -> "Callable[[str], object]":
     """Returns a `__getattr__` for a package, which imports each public name when it is first used.
 
     `submodules` maps each name to the submodule that defines it.
@@ -26,6 +26,6 @@ def on_first_use(package: str, submodules: "Mapping[str, str]") -> "Callable[[st
     return import_name
 
 
-def collect_seldom() -> None:
+def reduce_garbage_collection() -> None:
     """Makes garbage collection rare. Importing numba creates many objects that are never freed."""
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)

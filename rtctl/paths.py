@@ -23,7 +23,7 @@ _REMEDIES = {
 }
 
 
-def usable(path: str | os.PathLike[str], verb: str = "read") -> Path:
+def check_path(path: str | os.PathLike[str], verb: str = "read") -> Path:
     """Returns the path, or raises `InputError` if it cannot name a file. The file need not exist.
 
     The message says that the file "cannot be `verb`".
@@ -72,7 +72,7 @@ def _abbreviate(path: object) -> str:
     return f"{text[:120]}...{text[-60:]}"
 
 
-def fitting_name(name: str, ending: str) -> str:
+def name_with_ending(name: str, ending: str) -> str:
     """Returns `name + ending`. If that is too long, a checksum replaces the end of `name`."""
     if len(os.fsencode(name + ending)) <= _MAX_NAME_BYTES:
         return name + ending

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import campaign
-from rtctl.simulation.faults import Kind
+from rtctl.simulation.faults import FaultKind
 
 CASES, SHARE = 300, 25
 
@@ -24,7 +24,7 @@ def test_these_cases_hold_every_experiment_and_every_fault_after_which_a_write_s
     assert set(names) == set(campaign.EXPERIMENTS)
     assert {fault and fault["type"] for fault in faults} == {
         None,
-        *(kind.name.lower() for kind in Kind),
+        *(kind.name.lower() for kind in FaultKind),
     } - {
         "write_error",
         "emergency_stop",  # the paper's rig has none

@@ -11,10 +11,10 @@ from tests.support import ROOT
 EXPORT_PATTERN = r"rtctl(\.analysis|\.contract)?\.\w+"  # a name in one of the three `__all__`
 CARD_PACKAGES = ("rtctl_cards", "rtctl_comedi", "rtctl_nidaq")
 # The NI driver paces the loop itself, and starts its tasks on a thread of ordinary priority.
-NIDAQ_EXTRA_IMPORTS = ("rtctl.realtime.clock.", "rtctl.realtime.pacing.", "rtctl.system.")
+NIDAQ_EXTRA_IMPORTS = ("rtctl.system.clock.", "rtctl.realtime.pacing.", "rtctl.system.")
 # Pinned names that docs/drivers.md has yet to show.
 AWAITING_DOCS = {
-    *("ANY_CASE", "ASCENDING", "spelled_like", "Stored", "address_of"),
+    *("ANY_CASE", "ASCENDING", "must_match", "Stored", "address_of"),
     *("sensor", "Expected", "findings", "input_finding"),
     *("AxisOptions", "InputOptions", "OutputOptions", "pinout", "Kind", "kind"),
     *("ANALOG", "COUNTER", "LINE", "Scaling", "fill", "deliver", "collect", "raw"),

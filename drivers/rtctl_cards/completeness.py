@@ -57,7 +57,7 @@ def _check_channel_sensor(pin: Input, channel: ChannelSetup) -> None:
 def _check_axis_sensor(pin: Input, axis: AxisSetup) -> None:
     plant = axis.plant
     # For an axis without a model of its own, `endless` only means that the stroke is not known.
-    if plant.endless and plant.modelled:
+    if plant.is_endless and plant.has_model:
         raise FieldError(
             pin.key,
             "is an analogue sensor, which cannot follow an axis without end: "
@@ -69,7 +69,7 @@ def _check_axis_sensor(pin: Input, axis: AxisSetup) -> None:
             "is not filled in: "
             "read both stops with `rtctl doctor --rig FILE`, then give gain and offset",
         )
-    if not plant.endless:
+    if not plant.is_endless:
         _check_stroke_fits_range(pin, pin.calibration, plant)
     _check_limits_readable(pin, pin.calibration, axis.window or (), f"{pin.prefix}limits.position")
 
@@ -141,7 +141,7 @@ def _check_encoder(pin: Input) -> None:
             "is missing, and an encoder cannot tell where the stops are: "
             "give where you put the axis before each run, such as the middle of its stroke",
         )
-    if isinstance(pin.owner, ChannelSetup) or pin.owner.plant.endless:
+    if isinstance(pin.owner, ChannelSetup) or pin.owner.plant.is_endless:
         return
     lower_stop, upper_stop = pin.owner.plant.stroke
     if not lower_stop <= pin.encoder_start <= upper_stop:

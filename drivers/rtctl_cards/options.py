@@ -16,7 +16,7 @@ from rtctl.contract import (
     OutputUnits,
     Unit,
     Volts,
-    spelled_like,
+    must_match,
 )
 from rtctl_cards.calibration import Calibration, ChannelCalibration, ChannelEncoder, Encoder
 
@@ -41,7 +41,7 @@ def _lower_pin_name(name: object) -> object:
 
 def _pin_spelling(pattern: str, example: str) -> AfterValidator:
     """Checks a pin's name. It may begin with a device, as each module of a CompactDAQ is one."""
-    return spelled_like(f"({DEVICE_PATTERN}/)?({pattern})", example)
+    return must_match(f"({DEVICE_PATTERN}/)?({pattern})", example)
 
 
 _PinName = Annotated[str, BeforeValidator(_lower_pin_name)]

@@ -184,7 +184,7 @@ class Input(Pin):
         if isinstance(self.owner, ChannelSetup):
             return 0.0
         plant = self.owner.plant
-        if plant.endless and plant.rest_position is None:
+        if plant.is_endless and plant.rest_position is None:
             return 0.0
         return plant.rest_position
 

@@ -25,7 +25,7 @@ from nidaqmx.errors import (
 from nidaqmx.system.watchdog import WatchdogTask
 
 from rtctl.contract import RigError
-from rtctl.realtime.clock import Clock
+from rtctl.system.clock import Clock
 from rtctl_nidaq import status_codes
 
 TICK_FUNCTIONS = {  # the C functions without `DAQmx`, by the field of `tick.State` for each

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rtctl.contract import ANY_CASE, Options, Seconds, spelled_like
+from rtctl.contract import ANY_CASE, Options, Seconds, must_match
 from rtctl_cards.options import DEVICE_PATTERN, AxisOptions, InputOptions, LineName
 from rtctl_cards.pinout import Input
 
@@ -25,7 +25,7 @@ class NidaqInputOptions(InputOptions):
 
 
 class NidaqOptions(AxisOptions):
-    device: Annotated[str, spelled_like(DEVICE_PATTERN, "Dev1")] = "Dev1"
+    device: Annotated[str, must_match(DEVICE_PATTERN, "Dev1")] = "Dev1"
     timing: _Timing = "hardware"
     counter_timing: _Timing | None = None  # by default, the same as `timing`
     wait: Annotated[Literal["poll", "interrupt"], ANY_CASE] = "poll"  # for the card's clock

@@ -29,8 +29,8 @@ from rtctl.contract import (
     for_each_axis,
     helper,
 )
-from rtctl.realtime.clock import now_ns, sleep_until
-from rtctl.realtime.pacing import Pacer, advance, deadline_ns
+from rtctl.realtime.pacing import Pacer, advance_to_next_slot, deadline_ns
+from rtctl.system.clock import now_ns, sleep_until
 from rtctl_cards.pinout import Kind
 from rtctl_cards.scaling import MAX_PINS, Scaling, collect, deliver
 from rtctl_nidaq.status_codes import (
@@ -324,7 +324,7 @@ def _wait_for_tick(state: State, signals: Signals, sample: Sample) -> int:
     pacer = state.pacer
     if not state.is_clocked:
         pacer.spin_ns = _polling_ns(state, deadline_ns(pacer, sample.tick + 1))
-        advance(pacer, sample)
+        advance_to_next_slot(pacer, sample)
         return 0
 
     if sample.tick < 0:

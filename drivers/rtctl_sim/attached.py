@@ -6,10 +6,10 @@ Those that return an `int` return a driver's status, which is 0 for success.
 from typing import Annotated, Any
 
 from rtctl.contract import Frame, Metres, Record, Sample, Volts, compiled, for_each_axis, helper
-from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, note_bad_index
-from rtctl.jit.pointers import load_acquire, locator, store_release
-from rtctl.realtime.clock import Clock, sleep_until
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, unpack_bad_index
+from rtctl.jit.pointers import load_acquire, make_record_cast, store_release
 from rtctl.simulation.faults import IO_ERROR
+from rtctl.system.clock import Clock, sleep_until
 from rtctl_sim.pins import (
     NEVER,
     SHOWN,
@@ -29,7 +29,7 @@ _SAFE_WRITE_ATTEMPTS = 100
 _SAFE_WRITE_INTERVAL_NS = 1_000_000
 _ROUND_UP = 0.999  # makes `int` round up, but not a whole number with a rounding error
 
-_pins_at = locator(Pins)
+_pins_at = make_record_cast(Pins)
 
 
 class PortState(Record):
@@ -110,7 +110,7 @@ def read(state: PortState, signals: AllSignals, frame: Frame) -> int:
         return PLANT_GONE
     status: int = load_acquire(pins, "read_fails")
     if status == BAD_INDEX_IN_PLANT:
-        note_bad_index(frame.bad_index, PLANT_CODE, pins.index_status, pins.index_word)
+        unpack_bad_index(frame.bad_index, PLANT_CODE, pins.index_status, pins.index_word)
     if status != 0:
         return status
     for _ in range(_READ_ATTEMPTS):

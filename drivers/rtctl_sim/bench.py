@@ -17,9 +17,9 @@ from pathlib import Path
 from rtctl.contract import RigError, Setup
 from rtctl.realtime.scheduling import real_time
 from rtctl.simulation.blueprint import (
-    SENSOR_LOW,
-    SENSOR_SPAN,
-    Axis,
+    SENSOR_LOW_VOLTAGE,
+    SENSOR_VOLTAGE_SPAN,
+    AxisBlueprint,
     Blueprint,
     input_options,
     output_options,
@@ -110,13 +110,13 @@ def _publish_settings(shared: pins.Pins, options: HilOptions, blueprint: Bluepri
     shared.virtual = options.clock == "virtual"
     shared.approach_ns = round(blueprint.setup.approach * 1e9)
     for index, axis in enumerate(blueprint.axes):
-        if axis.plant.endless:  # the pin of an encoder carries the position itself
+        if axis.plant.is_endless:  # the pin of an encoder carries the position itself
             position_per_volt = 1.0
             position_at_zero = 0.0
         else:
             low, high = axis.plant.stroke
-            position_per_volt = (high - low) / SENSOR_SPAN
-            position_at_zero = low - SENSOR_LOW * position_per_volt
+            position_per_volt = (high - low) / SENSOR_VOLTAGE_SPAN
+            position_at_zero = low - SENSOR_LOW_VOLTAGE * position_per_volt
         shared.position_per_volt[index] = position_per_volt
         shared.position_at_zero[index] = position_at_zero
         shared.amplifier_gain[index] = axis.setup.options.amplifier_gain
@@ -145,7 +145,7 @@ def _settings_as_json(options: HilOptions, blueprint: Blueprint) -> dict[str, ob
     return settings
 
 
-def _axis_as_json(axis: Axis) -> dict[str, object]:
+def _axis_as_json(axis: AxisBlueprint) -> dict[str, object]:
     keys: dict[str, object] = axis.setup.options.model_dump(exclude_none=True)
     keys["true_plant"] = axis.plant.model_dump(exclude_none=True)
     return keys

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import ClassVar, TypeVar
 
 from rtctl.contract import Converters, Driver, Port, RigError, Setup
-from rtctl.contract.frame import MOST_AXES
+from rtctl.contract.frame import MAX_AXES
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.simulation import carriage, estimates, stepped
 from rtctl.simulation.blueprint import Blueprint, input_options, output_options
@@ -33,10 +33,10 @@ _STATUS_MESSAGES = {
 }
 
 
-class Simulating(Driver[OptionsT]):
+class SimulatedDriver(Driver[OptionsT]):
     """The base of the `sim` and `hil` drivers: their keys, blueprint and converters."""
 
-    most_axes = MOST_AXES
+    most_axes = MAX_AXES
     axis_keys: ClassVar[tuple[str, ...]] = tuple(SimOptions.model_fields)
     input_options_type = InputOptions
     output_options_type = OutputOptions
@@ -74,7 +74,7 @@ class Simulating(Driver[OptionsT]):
         return _STATUS_MESSAGES.get(status, "an I/O error that the rig file injects")
 
 
-class SimDriver(Simulating[SimOptions]):
+class SimDriver(SimulatedDriver[SimOptions]):
     """`driver: {type: sim}`: a rig that takes one step in each read."""
 
     options_type = SimOptions
@@ -96,7 +96,7 @@ class SimDriver(Simulating[SimOptions]):
         key: list[Hashable] = [layout_of(self._rig)]
         for index in range(len(self.axes)):
             axis = record_in(self._rig, "axes", index, SimulatedAxis)
-            key.append(carriage.is_plain(axis.motion))
+            key.append(carriage.is_plain(axis.carriage))
         if self.setup.shared_plant:
             shared = record_in(self._rig, "shared", 0, SharedPlantState)
             key += [layout_of(shared), shared.dynamics_address]
@@ -106,7 +106,7 @@ class SimDriver(Simulating[SimOptions]):
         """Puts an axis into the state of a running rig, so that a live change can be rehearsed."""
         simulated = record_in(self._rig, "axes", axis, SimulatedAxis)
         simulated.command = output
-        carriage.resume(simulated.motion, position, speed, output, load)
+        carriage.resume(simulated.carriage, position, speed, output, load)
         plant = self.setup.shared_plant
         if plant:
             shared = record_in(self._rig, "shared", 0, SharedPlantState)

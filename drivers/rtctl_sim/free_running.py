@@ -7,27 +7,27 @@ Each step applies the writes that are due, integrates the plant, and publishes n
 from typing import Annotated
 
 from rtctl.contract import Record, compiled, helper
-from rtctl.contract.frame import MOST_AXES, MOST_CHANNELS
+from rtctl.contract.frame import MAX_AXES, MAX_CHANNELS
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
-from rtctl.jit.pointers import field_address, load_acquire, locator, store_release
+from rtctl.jit.pointers import field_address, load_acquire, make_record_cast, store_release
 from rtctl.jit.record import Stored, dtype_of
 from rtctl.numerics.arrays import Values
-from rtctl.realtime.clock import now_ns, sleep_until
 from rtctl.realtime.pacing import Pacer, wait_for_slot
-from rtctl.simulation.faults import Kind, has
-from rtctl.simulation.packing import numbers_at
+from rtctl.simulation.faults import FaultKind, is_active
+from rtctl.simulation.packing import floats_at
 from rtctl.simulation.rig import (
     SimulatedRig,
+    advance_rig,
     axis_of,
     bad_index_in,
-    drive,
     is_enabled,
     output_of,
+    read_input,
     read_status,
-    sense_input,
     update_faults,
 )
-from rtctl.simulation.sensors import sense
+from rtctl.simulation.sensors import read_sensor
+from rtctl.system.clock import now_ns, sleep_until
 from rtctl_sim.pins import (
     NEVER,
     QUEUE,
@@ -48,7 +48,7 @@ _STEPS_PER_SPEED_CHECK = 256
 _STOP_POLL_INTERVAL_NS = 20_000_000  # while waiting for a turn
 _RUN_OUT_NS = 500_000_000  # simulated after the end, to show what the last voltage goes on to do
 
-_row_head_at = locator(RowHead)
+_row_head_at = make_record_cast(RowHead)
 _ROW_HEAD_BYTES = dtype_of(RowHead).itemsize
 
 
@@ -59,7 +59,7 @@ class PlantLoop(Record):
     steps: int
     applied_writes: int
     stop: int  # set from Python to end the loop
-    on_pins: Annotated[Values, Stored(length=MOST_AXES + MOST_CHANNELS)]  # the last write's frame
+    on_pins: Annotated[Values, Stored(length=MAX_AXES + MAX_CHANNELS)]  # the last write's frame
     pacer: Pacer  # its period is the plant's step
     trace: Trace
 
@@ -84,7 +84,7 @@ def _add_trace_row(
     head.run_time = _run_time(pins, time_ns)
     head.written = is_write
     head.enabled = time_ns < pins.enabled_until_ns and is_enabled(rig)
-    values = numbers_at(row_address + _ROW_HEAD_BYTES)
+    values = floats_at(row_address + _ROW_HEAD_BYTES)
     output_count = pins.axes + pins.outputs
     readings = readings_frame(pins, loop.steps)
     for index in range(output_count):
@@ -128,7 +128,7 @@ def _step(loop: PlantLoop, pins: Pins, rig: SimulatedRig) -> None:
     # A pendulum would fall while the loop loads, so the plant is held still until the first tick.
     is_held = middle_ns < load_acquire(pins, "run_began_ns")
     amplifier_enabled = loop.time_ns < load_acquire(pins, "enabled_until_ns")
-    drive(rig, amplifier_enabled, is_held)
+    advance_rig(rig, amplifier_enabled, is_held)
     loop.steps += 1
     loop.time_ns += step_ns
     _publish(loop, pins, rig)
@@ -138,12 +138,12 @@ def _step(loop: PlantLoop, pins: Pins, rig: SimulatedRig) -> None:
 def _publish(loop: PlantLoop, pins: Pins, rig: SimulatedRig) -> None:
     """Puts the faults that are active now, and a new frame of readings, on the pins."""
     update_faults(rig, _run_time(pins, loop.time_ns))
-    pins.cable_pulled = has(axis_of(rig, 0).faults, Kind.CABLE_PULLED)
+    pins.cable_pulled = is_active(axis_of(rig, 0).faults, FaultKind.CABLE_PULLED)
     status = read_status(rig)
     if status == BAD_INDEX_IN_PLANT:
         pins.index_status, pins.index_word = bad_index_in(rig)
     store_release(pins, "read_fails", status)
-    pins.write_fails = has(rig, Kind.WRITE_ERROR)
+    pins.write_fails = is_active(rig, FaultKind.WRITE_ERROR)
     if rig.stall_left:
         pins.stall_until_ns = loop.time_ns + int(rig.stall_left * 1e9)
     else:
@@ -152,11 +152,11 @@ def _publish(loop: PlantLoop, pins: Pins, rig: SimulatedRig) -> None:
     readings = readings_frame(pins, loop.steps)
     for index in range(pins.axes):
         axis = axis_of(rig, index)
-        position = sense(axis.sensor, axis.faults)
+        position = read_sensor(axis.sensor, axis.faults)
         readings[index] = (position - pins.position_at_zero[index]) / pins.position_per_volt[index]
-        readings[pins.axes + index] = axis.motion.position
+        readings[pins.axes + index] = axis.carriage.position
     for index in range(pins.inputs):
-        readings[2 * pins.axes + index] = sense_input(rig, index)
+        readings[2 * pins.axes + index] = read_input(rig, index)
     store_release(pins, "shown", loop.steps)
 
 

@@ -20,7 +20,7 @@ from rtctl.simulation.options import HilOptions
 from rtctl.system.locks import release_lock, take_lock
 from rtctl.system.shared_memory import SharedFile
 from rtctl_sim import attached, bench
-from rtctl_sim.driver import Simulating
+from rtctl_sim.driver import SimulatedDriver
 from rtctl_sim.pins import Pins, describe_wiring, pins_path, read_text
 
 # For `examine`. All are empirical.
@@ -40,10 +40,10 @@ class _Readings(NamedTuple):
     inputs: Values
 
 
-class HilDriver(Simulating[HilOptions]):
+class HilDriver(SimulatedDriver[HilOptions]):
     options_type = HilOptions
     signals_type = attached.Signals
-    axis_keys = (*Simulating.axis_keys, "amplifier_gain")
+    axis_keys = (*SimulatedDriver.axis_keys, "amplifier_gain")
 
     _pins_file: SharedFile | None = None
     _standby: "HilDriver | None" = None  # open for a rescue, for as long as a run is prepared
@@ -160,7 +160,7 @@ class HilDriver(Simulating[HilOptions]):
         for index, axis in enumerate(self.blueprint.axes):
             name = axis.setup.name
             expected = sensor.Expected(axis.setup.plant, *self.converters(name)[:2], name)
-            pin_volts = None if axis.plant.endless else volts[index]
+            pin_volts = None if axis.plant.is_endless else volts[index]
             yield from sensor.findings(pin_volts, positions[index], expected, _LABEL)
         for index, channel in enumerate(self.setup.inputs):
             is_emergency_stop = channel.name == self.setup.emergency_stop

@@ -17,13 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Frame, Record, helper
-from rtctl.contract.frame import MOST_AXES, MOST_CHANNELS
+from rtctl.contract.frame import MAX_AXES, MAX_CHANNELS
 from rtctl.jit.pointers import field_address, load_acquire, store_release
 from rtctl.jit.record import Stored, address_of, offset_of
 from rtctl.numerics.arrays import Values
-from rtctl.realtime.clock import Clock, now_ns
 from rtctl.simulation.blueprint import Blueprint
-from rtctl.simulation.packing import FloatArray, numbers_at
+from rtctl.simulation.packing import FloatArray, floats_at
+from rtctl.system.clock import Clock, now_ns
 from rtctl.system.semaphore import (
     SEMAPHORE_WORDS,
     acquire_within,
@@ -36,7 +36,7 @@ from rtctl.system.shared_memory import SharedFile, shared_path
 # These two are powers of two, so that a mask turns a frame's number into its index.
 QUEUE = 8192  # frames of outputs that are kept
 SHOWN = 16  # frames of readings that are kept
-READINGS = 2 * MOST_AXES + MOST_CHANNELS  # the size of a frame of readings
+READINGS = 2 * MAX_AXES + MAX_CHANNELS  # the size of a frame of readings
 NEVER = 2**62  # a time that is never reached
 
 _NUMBER_BYTES = 8
@@ -46,7 +46,7 @@ _TURN_TIMEOUT_NS = 100_000_000
 _MAX_TURN_TIMEOUTS = 20
 
 _Semaphore = Annotated[NDArray[np.int64], Stored(np.int64, length=SEMAPHORE_WORDS)]
-_PerAxis = Annotated[Values, Stored(length=MOST_AXES)]
+_PerAxis = Annotated[Values, Stored(length=MAX_AXES)]
 _Text = Annotated[NDArray[np.uint8], Stored(np.uint8, length=16384)]
 
 
@@ -161,14 +161,14 @@ def queue_index(write_number: int) -> int:
 def output_frame(pins: Pins, write_number: int) -> FloatArray:
     """Returns a view of that write's frame in the queue."""
     offset = _NUMBER_BYTES * queue_index(write_number) * (pins.axes + pins.outputs)
-    return numbers_at(field_address(pins, "write_frames") + offset)
+    return floats_at(field_address(pins, "write_frames") + offset)
 
 
 @helper
 def readings_frame(pins: Pins, number: int) -> FloatArray:
     """Returns a view of that frame of readings."""
     offset = _NUMBER_BYTES * (number & (SHOWN - 1)) * READINGS
-    return numbers_at(field_address(pins, "readings") + offset)
+    return floats_at(field_address(pins, "readings") + offset)
 
 
 @helper

@@ -104,7 +104,9 @@ def paper_amplitudes(
 
 
 def _undelayed_model(plant: Plant) -> PlantModel:
-    return PlantModel.of(plant.changed({"delay": 0.0}), rate=1.0)  # with no delay, any rate serves
+    return PlantModel.of(
+        plant.with_changes({"delay": 0.0}), rate=1.0
+    )  # with no delay, any rate serves
 
 
 def _pid_amplitude(

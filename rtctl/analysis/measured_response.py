@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.analysis.measurement import Measured, Measurement, SteadySine
+from rtctl.analysis.measurement import Measurement, OutputKind, SteadySine
 from rtctl.numerics.arrays import Mask, Spectrum, Values
 from rtctl.units.quantities import AxisUnits
 
@@ -65,7 +65,7 @@ class ResponseTable:
     """A response that another program has measured. The other fields are as in `Measurement`."""
 
     response: Response
-    measures: Measured
+    measures: OutputKind
     measures_assumed: bool
     units: AxisUnits
     other_units: bool

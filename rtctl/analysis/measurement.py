@@ -1,6 +1,6 @@
 """A recorded experiment, from an rtctl log or from another program's file.
 
-`identification/measurements.py` reads one. Identification and `rtctl design red` use it.
+`identification/measurement_reader.py` reads one. Identification and `rtctl design red` use it.
 """
 
 import math
@@ -15,7 +15,7 @@ from rtctl.numerics.arrays import Mask, Values
 from rtctl.units.quantities import AxisUnits
 
 
-class Measured(IntEnum):
+class OutputKind(IntEnum):
     """What a sensor measures. The value is how often the position is differentiated."""
 
     POSITION = 0
@@ -50,7 +50,7 @@ class Measurement:
     sines: list[SteadySine] | None = None  # if the excitation is a stepped sine
     missed: Mask | None = None  # the rows whose output is interpolated
     from_log: bool = False  # then the input is the controller's output, and held between samples
-    measures: Measured = Measured.POSITION
+    measures: OutputKind = OutputKind.POSITION
     measures_assumed: bool = False  # neither the file nor the user says what the output is
     units: AxisUnits = field(default_factory=AxisUnits)  # of the axis that it is taken for
     other_units: bool = False  # the file states units, and they are not those that were expected

@@ -22,13 +22,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtctl.contract import Record, Sample, Table, cell, compiled, helper
-from rtctl.log.layout import AxisLayout, Layout, logged_name, qualified
-from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.log.contents import EXPERIMENT, Recording
+from rtctl.log.layout import AxisLayout, Layout, logged_name, qualified_name
 from rtctl.realtime.limits import Guard
 from rtctl.units.quantities import AxisUnits
 
 # Each metric's unit, for a linear axis on a voltage amplifier.
-UNITS = {
+METRIC_UNITS = {
     "rms_error": "m",
     "peak_error": "m",
     "mean_square_control": "V^2",
@@ -48,8 +48,8 @@ def metric_units(layout: Layout) -> dict[str, str]:
     units = {}
     for axis in layout.axes:
         axis_units = AxisUnits(axis.position_unit, axis.output_unit)
-        for metric, unit in UNITS.items():
-            units[qualified(axis.name, metric)] = axis_units.of(unit)
+        for metric, unit in METRIC_UNITS.items():
+            units[qualified_name(axis.name, metric)] = axis_units.of(unit)
     return units
 
 
@@ -149,7 +149,7 @@ class AxisAccumulator:
         """Returns the metrics so far. One is None if no row counted, or if it is not finite."""
         sums = self.sums
         if not sums.rows:
-            return dict.fromkeys(UNITS)
+            return dict.fromkeys(METRIC_UNITS)
         heating = sums.heating_integral + sums.last_heating * self._period
         if self._thermal_time:  # ∫ i² dt = ∫ h dt + τ Δh
             heating += self._thermal_time * (sums.last_heating - sums.first_heating)
@@ -163,7 +163,7 @@ class AxisAccumulator:
         return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 
-class Tallies:
+class MetricAccumulator:
     """Accumulates the metrics of every axis over one span of time.
 
     `records` are the parameters that the run began with, by role.
@@ -177,7 +177,7 @@ class Tallies:
         span: tuple[float, float],
     ) -> None:
         self._accumulators = {
-            axis: _make_accumulator(records[qualified(axis.name, "limits")], rate, span)
+            axis: _make_accumulator(records[qualified_name(axis.name, "limits")], rate, span)
             for axis in layout.axes
         }
 
@@ -198,7 +198,7 @@ class Tallies:
             for metric, value in accumulator.metrics().items():
                 if not applies_to(metric, axis):
                     value = None
-                metrics[qualified(axis.name, metric)] = value
+                metrics[qualified_name(axis.name, metric)] = value
         return metrics
 
 
@@ -222,7 +222,7 @@ def compute_metrics(run: Recording, *spans: tuple[float, float]) -> list[Metrics
     """Returns the metrics of each span of time, from one pass over the run's signals."""
     layout = run.header.layout
     records = run.header.revisions[0].records
-    accumulators = [Tallies(layout, records, run.rate, span) for span in spans]
+    accumulators = [MetricAccumulator(layout, records, run.rate, span) for span in spans]
     names: set[str] = set()
     for axis in layout.axes:
         names.update(logged_name(axis.name, name) for name in _SIGNALS)

@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from rtctl.analysis.timing import Timing
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import Event
-from rtctl.realtime.scheduling import Conditions
+from rtctl.log.contents import Event
+from rtctl.log.layout import AxisLayout, qualified_name
+from rtctl.realtime.scheduling import SchedulingConditions
 
 # The statuses of an `UnreadLog`.
 UNREADABLE = "unreadable"
@@ -40,7 +40,7 @@ class JudgedExpectation:
     @property
     def name(self) -> str:
         """The metric's key in `RunSummary.metrics`."""
-        return qualified(self.axis or "", self.metric)
+        return qualified_name(self.axis or "", self.metric)
 
     def as_json(self) -> dict[str, object]:
         return {_JSON_KEYS.get(name, name): value for name, value in asdict(self).items()}
@@ -69,7 +69,7 @@ class RunSummary:
     changes: list[Event]  # the live changes
     warnings: list[str]
     timing: Timing
-    conditions: Conditions  # the scheduling that the loop was granted
+    conditions: SchedulingConditions  # the scheduling that the loop was granted
 
     def as_json(self) -> dict[str, object]:
         """Returns the JSON form, in which the conditions are part of `timing`."""

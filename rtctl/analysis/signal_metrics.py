@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.analysis.metrics import Batch, Metrics
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.contents import EXPERIMENT
 
 
 class SignalMetric(NamedTuple):
@@ -21,7 +21,7 @@ class SignalMetric(NamedTuple):
         return f"{self.statistic}({self.signal})"
 
 
-class SignalTally:
+class SignalAccumulator:
     """Accumulates signal metrics over start <= time < end, batch by batch."""
 
     def __init__(self, metrics: Sequence[SignalMetric], span: tuple[float, float]) -> None:

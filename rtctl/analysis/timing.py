@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtctl.log.model import Recording
+from rtctl.log.contents import Recording
 from rtctl.numerics.arrays import Values
 
 BINS_PER_DECADE = 200  # so a percentile is right within 0.6 %

@@ -30,7 +30,7 @@ _MIN_INTERIOR_FRACTION = 0.02  # of the samples
 _SEAM_TOLERANCE = 0.001  # of a usual modulus
 
 
-def wrap_of(position: ArrayLike) -> float | None:
+def find_wrap_modulus(position: ArrayLike) -> float | None:
     """Returns the modulus in the position's unit, or None if the position does not wrap.
 
     A modulus near 2π, 360 or a power of two is returned as exactly that.

@@ -8,10 +8,10 @@ import os
 import sys
 
 from rtctl import stopping
-from rtctl.lazy import collect_seldom, on_first_use
+from rtctl.lazy import lazy_getattr, reduce_garbage_collection
 from rtctl.system.support import PACED_RUNS_SUPPORTED
 
-__getattr__ = on_first_use(__name__, {"app": "commands"})
+__getattr__ = lazy_getattr(__name__, {"app": "commands"})
 _INTERRUPTED = 130  # the exit status after Ctrl-C: 128 and its signal's number
 
 
@@ -77,25 +77,27 @@ def _dispatch(already_stopped: list[stopping.RunFile]) -> None:
 
     from rtctl.cli.commands import app
     from rtctl.cli.exit_status import BAD_INPUT
-    from rtctl.cli.printing import announced, say, say_when_compiling
+    from rtctl.cli.printing import announce_compilation, announce_user_code, print_message
     from rtctl.errors import RtctlError
     from rtctl.paths import refusing_bad_paths
 
-    collect_seldom()
+    reduce_garbage_collection()
     atexit.register(gc.freeze)  # spares the collection at exit
-    say_when_compiling()
+    announce_compilation()
     command = next((argument for argument in sys.argv[1:] if not argument.startswith("-")), None)
     try:
         with ExitStack() as stack:
             # A user expects `run` to run their code. And its errors may come after something was
             # energised, so they must not be passed off as a refusal.
             if command != "run":
-                stack.enter_context(announced())
+                stack.enter_context(announce_user_code())
                 stack.enter_context(refusing_bad_paths())
             app(prog_name="rtctl", obj=already_stopped)
     except RtctlError as error:
-        say(str(error), style="red")
+        print_message(str(error), style="red")
         sys.exit(BAD_INPUT)
     except MemoryError:
-        say("there is not enough memory for this: use a shorter run or record", style="red")
+        print_message(
+            "there is not enough memory for this: use a shorter run or record", style="red"
+        )
         sys.exit(BAD_INPUT)

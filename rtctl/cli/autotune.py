@@ -44,14 +44,14 @@ def autotune(
     from rtctl.commissioning.autotune.tuner import Autotuner
 
     runs = series.series_on_terminal(output, fast)
-    max_peak = options.flag_value("--peak", peak, "")
-    max_noise = options.flag_value("--noise", noise, "%")
+    max_peak = options.parse_option("--peak", peak, "")
+    max_noise = options.parse_option("--noise", noise, "%")
     rig_file = rig or options.environment_rig()
-    hertz = options.rate_value(rate)
+    hertz = options.parse_rate(rate)
     tuner = Autotuner(rig_file, runs, axis, max_peak, max_noise, hertz, overrides)
-    printing.say(tuner.plan())
+    printing.print_message(tuner.plan())
     if tuner.on_hardware and not yes:
-        printing.say('THIS MOVES REAL HARDWARE. Type "yes" to go ahead:', style="bold")
+        printing.print_message('THIS MOVES REAL HARDWARE. Type "yes" to go ahead:', style="bold")
         if not sys.stdin or sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise RigError(
                 "autotune: was not confirmed: type yes, or pass --yes. Nothing was energised"

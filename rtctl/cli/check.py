@@ -18,23 +18,25 @@ def check(
 
     Example: rtctl check configs/chirp_chosm.yaml --set disturbance.fade_in=0
     """
-    from rtctl.runner.engine.progress import Audience
+    from rtctl.runner.engine.progress import ProgressListener
     from rtctl.runner.engine.rehearsal import rehearse
-    from rtctl.runner.run import program_now
-    from rtctl.views.formatting import pairs
-    from rtctl.views.status import StatusLine
+    from rtctl.runner.run import program_for_run_now
+    from rtctl.views.formatting import name_value_table
+    from rtctl.views.progress import StatusLine
 
     experiment = options.load_experiment(config, rig, overrides)
-    listener = Audience(printing.warn)
+    listener = ProgressListener(printing.warn)
     with StatusLine(experiment.name, printing.console()) as status:
-        program = program_now(experiment, listener)
-        listener.warn(rehearse(experiment, program, status.rehearsing))
+        program = program_for_run_now(experiment, listener)
+        listener.warn(rehearse(experiment, program, status.show_rehearsal))
 
     description = f"{experiment.name}: {experiment.duration:.4g} s at {experiment.rate:g} Hz"
     verdict = "valid, and does not trip in a simulation of the rig's model"
     if listener.warnings:
         verdict += ", but see the warnings"
-    table = pairs([("experiment", description), ("rig", experiment.rig.name), ("verdict", verdict)])
+    table = name_value_table(
+        [("experiment", description), ("rig", experiment.rig.name), ("verdict", verdict)]
+    )
     result = {
         "name": experiment.name,
         "rig": experiment.rig.name,
@@ -43,4 +45,4 @@ def check(
         "python_files": sorted({source.path for source in experiment.sources.values()}),
         "warnings": listener.warnings,
     }
-    printing.answer(table, result, as_json, warned=True)
+    printing.print_result(table, result, as_json, warned=True)

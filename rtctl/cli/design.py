@@ -68,14 +68,14 @@ def pid(
     from rtctl.design.results import Refusal
     from rtctl.linear.loop_shaping import Specification
 
-    margin = options.flag_value("--phase-margin", phase_margin, "deg")
+    margin = options.parse_option("--phase-margin", phase_margin, "deg")
     if not _LEAST_PHASE_MARGIN <= margin < 90:
         raise InputError(
             f"--phase-margin: is {margin:g}°: choose from 2° to below 90°, or write rad after it"
         )
     if rule.lower() not in RULES:
         raise InputError(f'--rule: "{rule[:40]}" is not a rule: {suggest(rule, RULES)}')
-    hertz = options.rate_value(rate)
+    hertz = options.parse_rate(rate)
     designer = PidDesigner(
         load_rig(rig or options.environment_rig(), hertz, overrides), axis, hertz
     )
@@ -83,14 +83,14 @@ def pid(
     result = designer.design(specification, rule.lower())
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, pid_json(result), as_json)
-    printing.answer(pid_text(result), pid_json(result), as_json)
+    printing.print_result(pid_text(result), pid_json(result), as_json)
 
 
 def _end_without_gains(reason: str, json: "Json", as_json: bool) -> NoReturn:
     """Nothing goes to standard output that could be pasted."""
-    printing.say(f"no gains: {reason}", style="bold red")
+    printing.print_message(f"no gains: {reason}", style="bold red")
     if as_json:
-        printing.answer(None, json, as_json)
+        printing.print_result(None, json, as_json)
     raise typer.Exit(exit_status.DID_NOT_HOLD)
 
 
@@ -100,11 +100,11 @@ def _parse_smax(text: str, units: "AxisUnits") -> float:
 
     in_decibels = re.fullmatch(r"(.*?)\s*db", text.strip(), re.IGNORECASE)
     if in_decibels:
-        decibels = options.flag_value("--smax", in_decibels[1], "")
+        decibels = options.parse_option("--smax", in_decibels[1], "")
         smax = 10 ** (min(decibels, _MAX_DECIBELS) / 20)
     else:
         with in_units(units):
-            smax = options.flag_value("--smax", text, "m/V")
+            smax = options.parse_option("--smax", text, "m/V")
     if not _LEAST_SMAX < smax < _MAX_SMAX[units.position]:
         usual_unit = "mm" if units.position == "m" else "deg"
         raise InputError(
@@ -141,14 +141,14 @@ def chosm(
     from rtctl.design.report import chosm_json, chosm_text
     from rtctl.design.results import Refusal
 
-    scale = options.positive("--L", lipschitz, "")
+    scale = options.parse_positive("--L", lipschitz, "")
     if config:
         result = _design_chosm_for(config, scale, rig, overrides, axis)
     else:
         result = _design_chosm_for_papers_chirp(scale, rig, overrides, axis)
     if isinstance(result.outcome, Refusal):
         _end_without_gains(result.outcome.reason, chosm_json(result), as_json)
-    printing.answer(chosm_text(result), chosm_json(result), as_json)
+    printing.print_result(chosm_text(result), chosm_json(result), as_json)
 
 
 def _design_chosm_for(
@@ -211,8 +211,8 @@ def _design_chosm_for_papers_chirp(
 @design.command()
 def red(
     file: Annotated[Path, typer.Argument(metavar="LOG", help="A log, or another program's file.")],
-    output_column: options.PositionColumn = None,
-    time: options.TimeColumn = None,
+    output_column: options.PositionColumnOption = None,
+    time: options.TimeColumnOption = None,
     rate: options.SamplingOption = None,
     time_unit: options.TimeUnitOption = None,
     units: options.UnitOption = None,
@@ -237,12 +237,12 @@ def red(
     columns = replace(choices, output=output_column)
     result = design_red(file, columns, axis)
     for note in result.notes:
-        printing.say(f"note: {note}")
+        printing.print_message(f"note: {note}")
     if result.choice.flaw:
         _end_without_gains(result.choice.flaw, red_json(result), as_json)
-    printing.answer(red_text(result), red_json(result), as_json)
+    printing.print_result(red_text(result), red_json(result), as_json)
     if plot:
         from rtctl.design.red_figure import plot_differentiators
 
         plot_differentiators(result, plot)
-        printing.say(f"wrote {plot}")
+        printing.print_message(f"wrote {plot}")

@@ -32,20 +32,20 @@ def doctor(
     from rtctl.runner.paced.doctor import diagnose
     from rtctl.views.diagnosis_table import diagnosis_table
 
-    hertz = options.rate_value(rate)
+    hertz = options.parse_rate(rate)
     loaded_rig = load_rig(rig or options.environment_rig(), hertz, overrides)
     if loop_back:
         _confirm_loop_back()
     diagnosis = diagnose(loaded_rig, hertz, loop_back=loop_back)
     table = diagnosis_table(diagnosis.rig_name, diagnosis.findings, can_run=diagnosis.can_run)
-    printing.answer(table, diagnosis.as_json(), as_json)
+    printing.print_result(table, diagnosis.as_json(), as_json)
     if not diagnosis.can_run:
         raise typer.Exit(exit_status.BAD_INPUT)
 
 
 def _confirm_loop_back() -> None:
     """Raises `InputError` unless the user types that the outputs are disconnected."""
-    printing.say(
+    printing.print_message(
         "This drives every analogue output. Disconnect all that they drive, wire each to an input, "
         'and type "disconnected":'
     )

@@ -31,8 +31,8 @@ def export(
 
     Example: rtctl export run.h5 -o run.csv
     """
+    from rtctl.log.contents import Recording
     from rtctl.log.export import export as export_signals
-    from rtctl.log.model import Recording
     from rtctl.log.reader import salvage_log
 
     recording: Recording = options.read_log(log)
@@ -42,4 +42,4 @@ def export(
     warnings += export_signals(recording, output)
     for warning in warnings:
         printing.warn(warning)
-    printing.say(f"wrote {output}")
+    printing.print_message(f"wrote {output}")

@@ -118,7 +118,7 @@ def identify(
     output_column: _OutputColumn = None,
     measures: _Measures = None,
     excitation: _ExcitationColumn = None,
-    time: options.TimeColumn = None,
+    time: options.TimeColumnOption = None,
     rate: options.SamplingOption = None,
     time_unit: options.TimeUnitOption = None,
     units: options.UnitOption = None,
@@ -164,8 +164,8 @@ def identify(
         input=input_column,
         excitation=excitation,
         measures=parse_measures(measures),
-        input_scale=options.flag_value("--input-scale", input_scale, ""),
-        output_scale=options.flag_value("--output-scale", output_scale, ""),
+        input_scale=options.parse_option("--input-scale", input_scale, ""),
+        output_scale=options.parse_option("--output-scale", output_scale, ""),
     )
     frequencies = _parse_band(band)
     plot = plot or _default_figure(files, axis)
@@ -175,13 +175,15 @@ def identify(
         _plot_refused_data(refusal, plot)
         raise
     plot_identification(identifier, plot)
-    printing.answer(identification_table(identifier), identification_json(identifier), as_json)
-    printing.say(f"wrote {plot}")
+    printing.print_result(
+        identification_table(identifier), identification_json(identifier), as_json
+    )
+    printing.print_message(f"wrote {plot}")
     if save_rig:
         for warning in save_identified_rig(identifier, save_rig):
             printing.warn(warning)
-        printing.say(f"wrote {save_rig}")
-    if identifier.found.wrong:
+        printing.print_message(f"wrote {save_rig}")
+    if identifier.identification.is_refuted:
         raise typer.Exit(exit_status.DID_NOT_HOLD)
 
 
@@ -189,15 +191,17 @@ def _parse_band(band: tuple[str, str] | None) -> tuple[float, float] | None:
     if not band:
         return None
     low, high = band
-    return options.flag_value("--band", low, "rad/s"), options.flag_value("--band", high, "rad/s")
+    return options.parse_option("--band", low, "rad/s"), options.parse_option(
+        "--band", high, "rad/s"
+    )
 
 
 def _default_figure(files: list[Path], axis: str | None) -> Path:
     """Another program's data may lie in a folder that is not ours to write in."""
-    from rtctl.identification.measurements import log_among
+    from rtctl.identification.measurement_reader import sole_log
 
     name = "_".join(filter(None, (files[0].stem, axis, "bode.png")))
-    if log_among(files):
+    if sole_log(files):
         return files[0].parent / name
     return Path(name)
 
@@ -210,6 +214,6 @@ def _plot_refused_data(refusal: "NoModelError", path: Path) -> None:
         return
     try:
         plot_response(refusal.response, refusal.fitted, refusal.measures, path)
-        printing.say(f"wrote {path}, with the measured response alone")
+        printing.print_message(f"wrote {path}, with the measured response alone")
     except InputError as error:  # it must not hide the refusal's cause
         printing.warn(str(error))

@@ -32,6 +32,6 @@ def init(
     report = f"copied {copied_count} files into {folder / 'configs'}"
     if kept_count:
         report += f", and kept {kept_count} of yours"
-    printing.say(report)
-    printing.say(f"next: cd {folder} && rtctl run configs/step.yaml")
-    printing.say("configs/README.md says where to go from there")
+    printing.print_message(report)
+    printing.print_message(f"next: cd {folder} && rtctl run configs/step.yaml")
+    printing.print_message("configs/README.md says where to go from there")

@@ -10,7 +10,7 @@ from rtctl.cli import options
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
-    from rtctl.identification.measurements import Columns
+    from rtctl.identification.measurement_reader import ColumnChoices
 
 FromOption = Annotated[
     str | None,
@@ -50,21 +50,21 @@ def parse_time_span(start: str | None, end: str | None) -> tuple[float, float] |
     """Returns --from and --to in s, or None if neither is given. An open end is infinite."""
     if start is None and end is None:
         return None
-    start_time = options.flag_value("--from", start or "0", "s")
+    start_time = options.parse_option("--from", start or "0", "s")
     end_time = math.inf
     if end is not None:
-        end_time = options.flag_value("--to", end, "s")
+        end_time = options.parse_option("--to", end, "s")
     if end_time <= start_time:
         raise InputError("--to: is not after --from: swap them")
     return start_time, end_time
 
 
-def are_records(files: list[Path], choices: "Columns") -> bool:
+def are_records(files: list[Path], choices: "ColumnChoices") -> bool:
     """Returns True if the files are other programs' records, and False if they are logs.
 
     Raises `InputError` for a mixture, and for logs together with the options of a record.
     """
-    from rtctl.identification.measurements import Columns, is_log
+    from rtctl.identification.measurement_reader import ColumnChoices, is_log
 
     logs = [file for file in files if is_log(file)]
     if not logs:
@@ -74,7 +74,7 @@ def are_records(files: list[Path], choices: "Columns") -> bool:
         raise InputError(
             f"{records[0]}: is not an rtctl log, and {logs[0]} is: name only logs, or only records"
         )
-    if choices != Columns():
+    if choices != ColumnChoices():
         raise InputError(
             f"{logs[0]}: is an rtctl log, whose columns and rate are known: "
             "drop the flags that name them"

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rtctl.cli.printing import say
+from rtctl.cli.printing import print_message
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
-    from rtctl.identification.measurements import Columns
+    from rtctl.identification.measurement_reader import ColumnChoices
     from rtctl.model.experiment import Experiment
     from rtctl.runner.engine.result import Result
-    from rtctl.runner.worker_pool import Team
+    from rtctl.runner.worker_pool import WorkerPool
 
 
 ConfigArgument = Annotated[
@@ -72,7 +72,7 @@ JsonOption = Annotated[
 def _enable_force(context: typer.Context, given: bool) -> bool:
     """Applies --force until the command ends, so the command need not pass it on."""
     if given:
-        from rtctl.log.output import force_replacement
+        from rtctl.log.derived_files import force_replacement
 
         context.with_resource(force_replacement())
     return given
@@ -89,11 +89,11 @@ ForceOption = Annotated[
 ]
 
 # These say how to read another program's record.
-PositionColumn = Annotated[
+PositionColumnOption = Annotated[
     str | None,
     typer.Option("--output", metavar="COLUMN", help="In a record: the column of the position."),
 ]
-TimeColumn = Annotated[
+TimeColumnOption = Annotated[
     str | None,
     typer.Option(
         "--time", metavar="COLUMN", help="In a record: the column of the time. Default: detected."
@@ -175,7 +175,7 @@ _MAX_POSITIVE = 1e12
 _MAX_QUOTED_TEXT = 80  # characters of an option's value that a message repeats
 
 
-def flag_value(flag: str, text: str, unit: str) -> float:
+def parse_option(flag: str, text: str, unit: str) -> float:
     """Converts an option's text, such as "5 kHz", to a number in `unit`. Raises `InputError`."""
     from rtctl.units.quantities import parse_quantity
 
@@ -185,11 +185,11 @@ def flag_value(flag: str, text: str, unit: str) -> float:
         raise InputError(f"{flag}: {error}") from None
 
 
-def positive(flag: str, text: str | None, unit: str) -> float | None:
+def parse_positive(flag: str, text: str | None, unit: str) -> float | None:
     """Converts an optional quantity that must be positive. Raises `InputError`."""
     if text is None:
         return None
-    value = flag_value(flag, text, unit)
+    value = parse_option(flag, text, unit)
     if not _MIN_POSITIVE <= value <= _MAX_POSITIVE:
         raise InputError(
             f"{flag}: {value:g} is out of range: give a positive value of a usual size"
@@ -197,9 +197,9 @@ def positive(flag: str, text: str | None, unit: str) -> float | None:
     return value
 
 
-def rate_value(text: str) -> float:
+def parse_rate(text: str) -> float:
     """Converts the loop's --rate to Hz. Raises `InputError`."""
-    rate = flag_value("--rate", text, "Hz")
+    rate = parse_option("--rate", text, "Hz")
     if not _MIN_RATE <= rate <= _MAX_RATE:
         raise InputError(f"--rate: {rate:g} Hz is out of range: choose from 100 Hz to 1 MHz")
     return rate
@@ -212,9 +212,9 @@ def record_choices(
     units: list[str] | None,
     decimal: str | None,
     titles: int | None,
-) -> "Columns":
+) -> "ColumnChoices":
     """Gathers the options that say how to read a record. Raises `InputError`."""
-    from rtctl.identification.measurements import Columns
+    from rtctl.identification.measurement_reader import ColumnChoices
 
     unit_by_column: dict[str | int, str] = {}
     for text in units or ():
@@ -225,13 +225,15 @@ def record_choices(
                 "write it like --unit y=mm"
             )
         unit_by_column[column] = unit
-    return Columns(time, positive("--rate", rate, "Hz"), time_unit, unit_by_column, decimal, titles)
+    return ColumnChoices(
+        time, parse_positive("--rate", rate, "Hz"), time_unit, unit_by_column, decimal, titles
+    )
 
 
 def check_figure_name(path: Path | None) -> None:
     """Raises `InputError` before the work starts if the figure could not replace `path`."""
     if path is not None:
-        from rtctl.log.output import check_replaceable
+        from rtctl.log.derived_files import check_replaceable
         from rtctl.log.provenance import FileKind
 
         check_replaceable(path, FileKind.FIGURE)
@@ -259,24 +261,26 @@ def load_experiment(config: Path, rig: Path | None, overrides: list[str] | None)
 
 def read_log(path: Path) -> "Result":
     """Opens a log, and tells the user if it is incomplete."""
-    from rtctl.runner.engine.result import open_log, unfinished
+    from rtctl.runner.engine.result import open_log, unfinished_notice
 
     log = open_log(path)
-    notice = unfinished(path)
+    notice = unfinished_notice(path)
     if notice:
-        say(notice, style="yellow")
+        print_message(notice, style="yellow")
     elif log.status == "incomplete":
-        say(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
+        print_message(f"{path}: is incomplete: {log.stop_reason}", style="yellow")
     return log
 
 
-def study_team(workers: int | None, scheduler: str | None) -> "AbstractContextManager[Team]":
+def study_worker_pool(
+    workers: int | None, scheduler: str | None
+) -> "AbstractContextManager[WorkerPool]":
     """Returns the local worker pool for a study, which is a single worker if a cluster is used.
 
     Enter it before importing anything large, so that the workers do their imports meanwhile.
     """
-    from rtctl.runner.worker_pool import local_team
+    from rtctl.runner.worker_pool import local_worker_pool
 
     if scheduler is not None:
         workers = 1
-    return local_team(workers, "rtctl.studies.evaluation")
+    return local_worker_pool(workers, "rtctl.studies.evaluation")

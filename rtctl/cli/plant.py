@@ -46,18 +46,18 @@ def plant(
     """
     from rtctl.config.loading import load_rig
     from rtctl.config.shipped import shipped
-    from rtctl.paths import usable
+    from rtctl.paths import check_path
 
     if output is not None:
-        usable(output, "written")  # refuses an impossible name before the plant starts
-    rate_hz = options.rate_value(rate)
+        check_path(output, "written")  # refuses an impossible name before the plant starts
+    rate_hz = options.parse_rate(rate)
     seconds = math.inf
     if duration is not None:
-        seconds = options.flag_value("--duration", duration, "s")
+        seconds = options.parse_option("--duration", duration, "s")
     rig_file = rig or shipped() / "rigs/hil.yaml"
     driver = load_rig(rig_file, rate_hz, overrides).driver(rate_hz)
     driver.serve_plant(output, _announce_start, seconds)
 
 
 def _announce_start() -> None:
-    printing.say("the SIMULATED plant is running; Ctrl-C ends it")
+    printing.print_message("the SIMULATED plant is running; Ctrl-C ends it")

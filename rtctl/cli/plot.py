@@ -9,7 +9,7 @@ from rtctl.cli import log_options, options, printing
 from rtctl.errors import InputError
 
 if TYPE_CHECKING:
-    from rtctl.importers.choices import Choices
+    from rtctl.importers.choices import ReadOptions
 
 _OutputOption = Annotated[
     Path | None,
@@ -76,7 +76,7 @@ def plot(
     no_prediction: _NoPredictionOption = False,
     start: log_options.FromOption = None,
     end: log_options.ToOption = None,
-    time: options.TimeColumn = None,
+    time: options.TimeColumnOption = None,
     rate: options.SamplingOption = None,
     time_unit: options.TimeUnitOption = None,
     units: options.UnitOption = None,
@@ -94,7 +94,7 @@ def plot(
 
     Example: rtctl plot chosm.h5 pid.h5 -o chirp.pdf
     """
-    from rtctl.design.prediction import envelope
+    from rtctl.design.prediction import predicted_envelope
     from rtctl.runner.listing import verify_log
     from rtctl.views import plots
     from rtctl.views.panels import Selection
@@ -126,10 +126,10 @@ def plot(
     elif spectrum:
         plots.plot_spectra(runs, output, selection)
     else:
-        predict = None if no_prediction else envelope
+        predict = None if no_prediction else predicted_envelope
         for warning in plots.plot_runs(runs, output, selection, predict):
             printing.warn(warning)
-    printing.say(f"wrote {output}")
+    printing.print_message(f"wrote {output}")
 
 
 def _choose_mode(*, timing: bool, spectrum: bool, against: bool, column: bool) -> str | None:
@@ -158,20 +158,20 @@ def _default_figure_path(logs: list[Path], mode: str | None) -> Path:
 
 def _plot_record(
     files: list[Path],
-    choices: "Choices",
+    choices: "ReadOptions",
     output: Path | None,
     signals: list[str],
     span: tuple[float, float] | None,
 ) -> None:
-    from rtctl.importers import read_table
+    from rtctl.importers import read_record
     from rtctl.views.record_plot import plot_record
 
     # The default is the current folder, since a record may lie in one that is someone else's.
     output = output or Path(f"{files[0].stem}.png")
-    record = read_table(files, choices)
+    record = read_record(files, choices)
     plot_record(record, output, signals, span)
     for note in record.notes:
-        printing.say(f"note: {note}")
+        printing.print_message(f"note: {note}")
     for warning in record.warnings:
         printing.warn(warning)
-    printing.say(f"wrote {output}")
+    printing.print_message(f"wrote {output}")

@@ -63,17 +63,17 @@ def console(stream: str = "stderr") -> "Console":
     return rich_console
 
 
-def say(message: str, style: str | None = None) -> None:
+def print_message(message: str, style: str | None = None) -> None:
     """Prints a line on standard error."""
     console().print(printable(message), style=style, soft_wrap=True)
 
 
 def warn(warning: str) -> None:
     """Prints a warning on standard error."""
-    say(f"warning: {warning}", style="yellow")
+    print_message(f"warning: {warning}", style="yellow")
 
 
-def answer(
+def print_result(
     table: object, result: Mapping[str, Any], as_json: bool, *, warned: bool = False
 ) -> None:
     """Prints a command's outcome on standard output: `result` as JSON, or else `table`.
@@ -116,10 +116,10 @@ class PrintOnceHandler(logging.Handler):
         message = record.getMessage()
         if message not in self._printed:
             self._printed.add(message)
-            say(message, self._style)
+            print_message(message, self._style)
 
 
-def say_when_compiling() -> None:
+def announce_compilation() -> None:
     """Makes the compiler's notices appear on standard error, so that a pause is explained."""
     logger = logging.getLogger("rtctl.compiling")
     logger.setLevel(logging.INFO)
@@ -127,7 +127,7 @@ def say_when_compiling() -> None:
 
 
 @contextmanager
-def announced() -> Iterator[None]:
+def announce_user_code() -> Iterator[None]:
     """Inside this context, prints each message of the logger `rtctl.user_code` once."""
     logger = logging.getLogger("rtctl.user_code")
     handler = PrintOnceHandler()

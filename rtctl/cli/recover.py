@@ -16,7 +16,7 @@ def recover(log: options.LogArgument, as_json: options.JsonOption = False) -> No
     from rtctl.runner.engine.ending import left_unsafe
     from rtctl.runner.engine.result import summarise
     from rtctl.runner.paced.recovery import recover as recover_log
-    from rtctl.views.run_summary import summary_table
+    from rtctl.views.summary_table import summary_table
 
     result = recover_log(log)
     if result.path != log:
@@ -24,6 +24,6 @@ def recover(log: options.LogArgument, as_json: options.JsonOption = False) -> No
             f"{log} is not the run of its journal and stays as it is; that run is now {result.path}"
         )
     summary = summarise(result)
-    printing.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
+    printing.print_result(summary_table(summary), summary.as_json(), as_json, warned=True)
     if left_unsafe(result.header):
         raise typer.Exit(exit_status.FAULT)

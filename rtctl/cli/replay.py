@@ -86,7 +86,7 @@ def replay(
         logged.header.layout.axis(axis)  # refuses an unknown axis before a long replay
 
     outcome = replay_log(logged, overrides, simulate=simulate, kernel=kernel or (), output=output)
-    printing.answer(_replay_table(outcome), replay_json(outcome), as_json)
+    printing.print_result(_replay_table(outcome), replay_json(outcome), as_json)
     if plot and outcome.result:
         from rtctl.views.panels import Selection
         from rtctl.views.plots import plot_replay
@@ -94,7 +94,7 @@ def replay(
         selection = Selection(span, axis, signals or ())
         for warning in plot_replay(logged, outcome.result, plot, selection):
             printing.warn(warning)
-        printing.say(f"wrote {plot}")
+        printing.print_message(f"wrote {plot}")
     if not (outcome.identical or overrides or simulate):
         raise typer.Exit(exit_status.DID_NOT_HOLD)
 
@@ -102,7 +102,7 @@ def replay(
 def _replay_table(outcome: "Replay") -> "Table":
     from rich.text import Text
 
-    from rtctl.views.formatting import Row, pairs, quantity
+    from rtctl.views.formatting import Row, format_quantity, name_value_table
 
     extent = f"over {outcome.rows:,} rows"
     rows: list[Row] = []
@@ -112,8 +112,8 @@ def _replay_table(outcome: "Replay") -> "Table":
         verdict = f"differs from tick {outcome.first_difference} on, first in {outcome.signal}"
         rows.append(("replay", Text(printable(verdict), style="yellow")))
         for name, difference in outcome.differences.items():
-            rms = quantity(difference.rms, outcome.units[name])
-            peak = quantity(difference.peak, outcome.units[name])
+            rms = format_quantity(difference.rms, outcome.units[name])
+            peak = format_quantity(difference.peak, outcome.units[name])
             rows.append((f"{name} difference", f"rms {rms}, peak {peak}, {extent}"))
     rows += [("note", note) for note in outcome.notes]
-    return pairs(rows)
+    return name_value_table(rows)

@@ -41,9 +41,9 @@ def run(
 
     Example: rtctl run configs/chirp_chosm.yaml --set controller.L=0.8
     """
-    from rtctl.runner.engine.progress import Audience
-    from rtctl.runner.run import run_watched
-    from rtctl.views.status import StatusLine
+    from rtctl.runner.engine.progress import ProgressListener
+    from rtctl.runner.run import run_with_listener
+    from rtctl.views.progress import StatusLine
 
     experiment = options.load_experiment(config, rig, overrides)
     if note:
@@ -58,8 +58,8 @@ def run(
             )
         launch_scope()
     with StatusLine(experiment.name, printing.console()) as status:
-        listener = Audience(printing.warn, status.rehearsing, status)
-        result, signum = run_watched(
+        listener = ProgressListener(printing.warn, status.show_rehearsal, status)
+        result, signum = run_with_listener(
             experiment, output, fast=fast, rehearsal=not no_rehearsal, listener=listener
         )
     if result is not None:
@@ -71,14 +71,14 @@ def run(
 def _report(result: "Result", as_json: bool, *, was_interrupted: bool) -> None:
     """Prints the summary. Ends the command if the run failed, or an expectation did not hold."""
     from rtctl.runner.engine.result import summarise
-    from rtctl.views.run_summary import summary_table
+    from rtctl.views.summary_table import summary_table
 
     has_failed = result.status not in ("completed", "stopped")
     user_sees_table = not as_json and printing.console("stdout").is_terminal
     if has_failed and not user_sees_table:
-        printing.say(f"{result.status}: {result.stop_reason}", style="bold red")
+        printing.print_message(f"{result.status}: {result.stop_reason}", style="bold red")
     summary = summarise(result)
-    printing.answer(summary_table(summary), summary.as_json(), as_json, warned=True)
+    printing.print_result(summary_table(summary), summary.as_json(), as_json, warned=True)
     if has_failed:
         raise typer.Exit(exit_status.FAULT)
     all_held = all(expectation.held for expectation in summary.expectations)

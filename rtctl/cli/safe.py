@@ -39,7 +39,7 @@ def safe(
     rig_file = rig or options.environment_rig()
     if rig_file is None:
         raise InputError("--rig: is missing: name the rig to make safe, or set RTCTL_RIG")
-    hertz = options.rate_value(rate)
+    hertz = options.parse_rate(rate)
     try:
         loaded_rig = load_rig_to_make_safe(rig_file, hertz, overrides)
         outcome = make_safe(loaded_rig, hertz)
@@ -48,21 +48,23 @@ def safe(
             f"{error}. NOTHING WAS WRITTEN, so switch the amplifier off meanwhile"
         ) from None
     if outcome.problem:
-        printing.say(outcome.problem, style="bold red")
+        printing.print_message(outcome.problem, style="bold red")
     lines = [f"{loaded_rig.name}: {_verdict(loaded_rig, outcome)}"]
     lines += [f"wrote {pin}" for pin in outcome.written.values()]
-    printing.answer("\n".join(lines), _as_json(loaded_rig, outcome), as_json)
+    printing.print_result("\n".join(lines), _as_json(loaded_rig, outcome), as_json)
     if outcome.problem:
         raise typer.Exit(exit_status.FAULT)
 
 
 def _safe_values(rig: "Rig") -> dict[str, _SafeValue]:
     """Returns the safe value of each axis's output and each output channel, by signal name."""
-    from rtctl.log.layout import qualified
+    from rtctl.log.layout import qualified_name
 
     values = {}
     for name, axis in rig.axes.items():
-        values[qualified(name, "output")] = _SafeValue(axis.limits.safe_output, axis.units.output)
+        values[qualified_name(name, "output")] = _SafeValue(
+            axis.limits.safe_output, axis.units.output
+        )
     for channel in rig.outputs:
         values[channel.name] = _SafeValue(channel.safe, channel.unit)
     return values

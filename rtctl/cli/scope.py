@@ -25,7 +25,7 @@ def scope(
     Example: rtctl scope
     """
     from rtctl.runner.live import client, feeds, scope_process
-    from rtctl.runner.paced.shared import SharedRun
+    from rtctl.runner.paced.shared_run import SharedRun
     from rtctl.system.scheduling import away_from, become_background
 
     if follow is None:  # otherwise the run has checked it

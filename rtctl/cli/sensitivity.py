@@ -50,17 +50,17 @@ def sensitivity(
 
     options.check_figure_name(output)
     experiments = [options.load_experiment(config, rig, overrides) for config in configs]
-    asked = [options.positive("--at", text, "rad/s") or 0.0 for text in at or ()]
+    asked = [options.parse_positive("--at", text, "rad/s") or 0.0 for text in at or ()]
     predictors = predictors_of(experiments, axis, simulated=simulate)
     checked = asked or tabulated_frequencies(predictors)
     if as_json:
         result = sensitivity(predictors, asked or plotted_frequencies(predictors), checked)
-        printing.answer(None, sensitivity_json(result), as_json)
+        printing.print_result(None, sensitivity_json(result), as_json)
     else:
         result = sensitivity(predictors, checked, checked)
-        printing.answer(sensitivity_text(result), sensitivity_json(result), as_json)
+        printing.print_result(sensitivity_text(result), sensitivity_json(result), as_json)
     if output:
         plot_sensitivity(sensitivity(predictors, plotted_frequencies(predictors), checked), output)
-        printing.say(f"wrote {output}")
+        printing.print_message(f"wrote {output}")
     if any(predictor.unstable for predictor in predictors):
         raise typer.Exit(exit_status.DID_NOT_HOLD)

@@ -35,8 +35,8 @@ _ENDED_BY_SIGNAL = 128  # plus its number, as a shell reports it
 def series_on_terminal(folder: Path, fast: bool) -> "Series":
     """Returns a series that shows its progress, and gives each warning once."""
     from rtctl.commissioning.series import Series, SeriesListener
-    from rtctl.runner.engine.progress import Audience
-    from rtctl.views.status import StatusLine
+    from rtctl.runner.engine.progress import ProgressListener
+    from rtctl.views.progress import StatusLine
 
     given_warnings: set[str] = set()
 
@@ -46,14 +46,14 @@ def series_on_terminal(folder: Path, fast: bool) -> "Series":
             printing.warn(warning)
 
     @contextmanager
-    def follow_run(name: str) -> Iterator[Audience]:
+    def follow_run(name: str) -> Iterator[ProgressListener]:
         if fast:  # it is over before a line could be read
-            yield Audience(warn_once)
+            yield ProgressListener(warn_once)
             return
         with StatusLine(name, printing.console()) as status:
-            yield Audience(warn_once, status.rehearsing, status)
+            yield ProgressListener(warn_once, status.show_rehearsal, status)
 
-    return Series(folder, fast, SeriesListener(printing.say, warn_once, follow_run))
+    return Series(folder, fast, SeriesListener(printing.print_message, warn_once, follow_run))
 
 
 def conclude(
@@ -62,8 +62,8 @@ def conclude(
     """Prints the outcome, and exits with its status."""
     code = _EXIT_STATUSES.get(outcome.status, 0)
     if code and (as_json or not printing.console("stdout").is_terminal):
-        printing.say(f"{outcome.status}: {outcome.reason}", style="bold red")
-    printing.answer(table, _as_json(outcome), as_json, warned=True)
+        printing.print_message(f"{outcome.status}: {outcome.reason}", style="bold red")
+    printing.print_result(table, _as_json(outcome), as_json, warned=True)
     if not code and series.signum is not None:
         code = _ENDED_BY_SIGNAL + series.signum
     raise typer.Exit(code)

@@ -34,4 +34,4 @@ def set(
     ring = find_run(run)
     applied = RunClient(Path(ring.path), ring.identity.name).send_change(changes)
     text = f"changed at tick {applied.tick} (t = {applied.time:.4f} s)"
-    printing.answer(text, applied._asdict(), as_json)
+    printing.print_result(text, applied._asdict(), as_json)

@@ -12,7 +12,7 @@ from rtctl.errors import InputError
 
 if TYPE_CHECKING:
     from rtctl.analysis.run_summary import ListedLog
-    from rtctl.importers.choices import Choices
+    from rtctl.importers.choices import ReadOptions
 
 _MAX_SIDE_BY_SIDE = 4  # logs. More are listed with a row each
 _DEFAULT_TERMINAL_SIZE = (100, 24)  # columns and lines, where there is no terminal
@@ -28,7 +28,7 @@ def show(
     ],
     start: log_options.FromOption = None,
     end: log_options.ToOption = None,
-    time: options.TimeColumn = None,
+    time: options.TimeColumnOption = None,
     rate: options.SamplingOption = None,
     time_unit: options.TimeUnitOption = None,
     units: options.UnitOption = None,
@@ -83,33 +83,35 @@ def _is_folder(path: Path) -> bool:
 def _show_summaries(logs: list[Path], span: tuple[float, float] | None, as_json: bool) -> None:
     from rtctl.runner.engine.result import summarise
     from rtctl.runner.listing import verify_log
-    from rtctl.views.run_summary import comparison_table, summary_table
+    from rtctl.views.summary_table import comparison_table, summary_table
 
     summaries = [summarise(verify_log(options.read_log(log)), span) for log in logs]
     if len(summaries) == 1:
-        printing.answer(summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True)
+        printing.print_result(
+            summary_table(summaries[0]), summaries[0].as_json(), as_json, warned=True
+        )
     else:
         runs = [summary.as_json() for summary in summaries]
-        printing.answer(comparison_table(summaries), {"runs": runs}, as_json)
+        printing.print_result(comparison_table(summaries), {"runs": runs}, as_json)
 
 
-def _show_record(files: list[Path], choices: "Choices", as_json: bool) -> None:
-    from rtctl.importers import read_table
+def _show_record(files: list[Path], choices: "ReadOptions", as_json: bool) -> None:
+    from rtctl.importers import read_record
     from rtctl.importers.description import describe_record
     from rtctl.views.records import format_record
 
-    record = describe_record(read_table(files, choices))
-    printing.answer(format_record(record), record.to_json(), as_json)
+    record = describe_record(read_record(files, choices))
+    printing.print_result(format_record(record), record.to_json(), as_json)
 
 
 def _show_listing(
     paths: list[Path], span: tuple[float, float] | None, output: Path | None, as_json: bool
 ) -> None:
-    from rtctl.log.output import check_replaceable
+    from rtctl.log.derived_files import check_replaceable
     from rtctl.log.provenance import FileKind
-    from rtctl.log.table import write_csv
+    from rtctl.log.result_table import write_csv
     from rtctl.runner.listing import find_logs, keep_differing_settings, list_logs
-    from rtctl.views.listing import listing_columns, listing_table
+    from rtctl.views.listing_table import listing_columns, listing_table
 
     if output:
         if output.suffix.lower() != ".csv":
@@ -128,10 +130,10 @@ def _show_listing(
 
     brief_rows = keep_differing_settings(rows)
     table = listing_table(brief_rows, shutil.get_terminal_size(_DEFAULT_TERMINAL_SIZE).columns)
-    printing.answer(table, {"runs": [row.as_json() for row in brief_rows]}, as_json)
+    printing.print_result(table, {"runs": [row.as_json() for row in brief_rows]}, as_json)
     if output:
         write_csv(listing_columns(rows), output, FileKind.LISTING)
-        printing.say(f"wrote {output}")
+        printing.print_message(f"wrote {output}")
 
 
 def _start_time(row: "ListedLog") -> str:

@@ -6,7 +6,7 @@ import typer
 
 from rtctl import stopping
 from rtctl.cli import exit_status, options, printing
-from rtctl.errors import UNSAFE, RigError
+from rtctl.errors import UNSAFE_MESSAGE, RigError
 from rtctl.stopping import RunFile
 from rtctl.system.support import PACED_RUNS_SUPPORTED
 
@@ -72,7 +72,7 @@ def _exit_if_left_unsafe() -> None:
     for ring in killed:
         identity = ring.identity
         _alarm(
-            f"you have no live run, but {identity.name} was killed. {UNSAFE}, "
+            f"you have no live run, but {identity.name} was killed. {UNSAFE_MESSAGE}, "
             f"or use `rtctl safe --rig FILE`. Then `rtctl recover {identity.log}`"
         )
     if killed:
@@ -83,7 +83,7 @@ def _exit_if_left_unsafe() -> None:
 
     abandoned = abandoned_pins()
     if abandoned:
-        _alarm(f"you have no live run, but {UNSAFE}. {describe_held_pins(abandoned)}")
+        _alarm(f"you have no live run, but {UNSAFE_MESSAGE}. {describe_held_pins(abandoned)}")
         raise typer.Exit(exit_status.FAULT)
 
 
@@ -97,15 +97,15 @@ def _wait_and_report(file: RunFile, is_emergency: bool) -> bool:
             _alarm(f"{name}: has not answered yet: switch the amplifier off")
         file.wait_for_end(_END_TIMEOUT + identity.park_time)
     if file.is_ticket or (file.is_safe and not file.has_ticked):
-        printing.say(f"{name} was cancelled before it began")
+        printing.print_message(f"{name} was cancelled before it began")
         return True
     if not file.is_safe:
-        _alarm(f"{name}: {UNSAFE}. Then {_how_to_make_safe(file)}")
+        _alarm(f"{name}: {UNSAFE_MESSAGE}. Then {_how_to_make_safe(file)}")
         return False
     if not file.ended_without_trip:
         _alarm(f"{name}: the output is safe, but the run did not end in order: see `rtctl show`")
         return False
-    printing.say(f"{name} has ended; its log is {identity.log}")
+    printing.print_message(f"{name} has ended; its log is {identity.log}")
     return True
 
 
@@ -123,4 +123,4 @@ def _how_to_make_safe(ring: RunFile) -> str:
 
 
 def _alarm(text: str) -> None:
-    printing.say(text, style="bold red")
+    printing.print_message(text, style="bold red")

@@ -39,30 +39,32 @@ def sweep(
 
     Example: rtctl sweep configs/studies/L_and_r.yaml
     """
-    with options.study_team(workers, scheduler) as team:
+    with options.study_worker_pool(workers, scheduler) as team:
         from rtctl.config.study import Study
         from rtctl.studies.sweep import Sweep
-        from rtctl.views.status import counter
+        from rtctl.views.progress import job_counter
 
         loaded = Study(study, rig, overrides, options.environment_rig, axis)
         job = Sweep(loaded, output, max_runs)
         for warning in job.study.experiment.warnings:
             printing.warn(warning)
         try:
-            with counter("runs", printing.console()) as progress:
+            with job_counter("runs", printing.console()) as progress:
                 job.run(team, scheduler, progress)
         except KeyboardInterrupt:
             done = len(job.outcomes)
-            printing.say(f"interrupted after {done} of {job.size} runs: the same command resumes")
+            printing.print_message(
+                f"interrupted after {done} of {job.size} runs: the same command resumes"
+            )
             raise
     from rtctl.studies.sweep_report import plot_sweep, sweep_json, sweep_table
 
     result = job.result()
     plot_sweep(job.metric_grid(), result.files.png)
-    printing.answer(sweep_table(result), sweep_json(result), as_json)
+    printing.print_result(sweep_table(result), sweep_json(result), as_json)
     # A guard's trip is a result of the study, but a bad index is a mistake in the user's code.
     reasons = job.bad_indices()
     if reasons:
         summary = f"{len(reasons):,} of {job.size:,} runs ended at a bad index"
-        printing.say(f"{summary}. The first: {reasons[0]}", style="red")
+        printing.print_message(f"{summary}. The first: {reasons[0]}", style="red")
         raise typer.Exit(exit_status.FAULT)

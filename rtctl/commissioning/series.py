@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from rtctl.errors import InputError, RtctlError
-from rtctl.log.layout import qualified
-from rtctl.log.model import EXPERIMENT, Recording
+from rtctl.log.contents import EXPERIMENT, Recording
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.numerics.arrays import Values
-from rtctl.paths import usable
-from rtctl.runner.engine.progress import Audience, log_warning
+from rtctl.paths import check_path
+from rtctl.runner.engine.progress import ProgressListener, log_warning
 from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import stepped_driver
-from rtctl.runner.run import run_watched
+from rtctl.runner.run import run_with_listener
 from rtctl.system import signals
 
 _SEEDS_PER_STREAM = 1 << 32  # so that no two axes ever get the same seed
@@ -26,8 +26,8 @@ _CONTINUOUS_SIGNALS = ("position", "error", "reference")
 
 
 @contextmanager
-def _silent_listener(run_name: str) -> Iterator[Audience]:
-    yield Audience()
+def _silent_listener(run_name: str) -> Iterator[ProgressListener]:
+    yield ProgressListener()
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class SeriesListener:
 
     say: Callable[[str], None] = lambda text: None  # gets each step of its reasoning
     warn: Callable[[str], None] = log_warning
-    follow_run: Callable[[str], AbstractContextManager[Audience]] = _silent_listener
+    follow_run: Callable[[str], AbstractContextManager[ProgressListener]] = _silent_listener
 
 
 class SeriesEnded(Exception):
@@ -63,7 +63,7 @@ class Series:
         """
         if self.fast:
             stepped_driver(first)
-        paths = [usable(self.folder / name, "written") for name in file_names]
+        paths = [check_path(self.folder / name, "written") for name in file_names]
         existing = [path for path in paths if os.path.lexists(path)]
         existing += sorted(self.folder.glob("[0-9][0-9]_*.h5"))
         if existing:
@@ -120,8 +120,8 @@ class Series:
         log = self.folder / f"{len(self.results) + 1:02}_{experiment.name}.h5"
         try:
             with self.listener.follow_run(experiment.name) as listener:
-                listener.hears_guards = not rough_model
-                result, self.signum = run_watched(
+                listener.wants_guard_warnings = not rough_model
+                result, self.signum = run_with_listener(
                     experiment, log, fast=self.fast, rehearsal=True, listener=listener
                 )
         except RtctlError as error:
@@ -163,7 +163,7 @@ def experiment_signals(result: Recording, axis: str, ticks: int, *names: str) ->
     latest_row = np.searchsorted(logged_ticks, wanted_ticks, "right").clip(1) - 1
     signals = []
     for name in names:
-        values = result.signals[qualified(axis, name)][in_experiment]
+        values = result.signals[qualified_name(axis, name)][in_experiment]
         if name in _CONTINUOUS_SIGNALS:
             signals.append(np.interp(wanted_ticks, logged_ticks, values))
         else:

@@ -8,9 +8,9 @@ from rtctl.config.uncertainty import read_uncertainty
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Options, Plant
 from rtctl.contract.dynamics import SharedPlant
-from rtctl.contract.plant import WITHOUT_MODEL
+from rtctl.contract.plant import KEYS_WITHOUT_MODEL
 from rtctl.contract.required_keys import missing_keys, names_an_actuator, preset_values
-from rtctl.log.display import shown
+from rtctl.log.display_units import format_value
 from rtctl.model.axis import Axis, axis_key, plant_names
 from rtctl.model.keys import Key
 from rtctl.model.limits import LimitOptions, TransferOptions
@@ -61,7 +61,9 @@ def written_plant(
     # An override that gives no model leaves an axis that has none as it is.
     given = (
         data
-        if key in document.begun and isinstance(data, dict) and data.keys() <= set(WITHOUT_MODEL)
+        if key in document.begun
+        and isinstance(data, dict)
+        and data.keys() <= set(KEYS_WITHOUT_MODEL)
         else {}
     )
     left_out = data is None or bool(given)
@@ -93,9 +95,9 @@ def _with_defaults(document: Document, key: Key, section: str) -> dict[str, Any]
 
 def _transfer(document: Document, key: Key, plant: Plant) -> TransferOptions | None:
     own, default = keys_under(document, key).get("transfer"), document.data.get("transfer")
-    if means_no_limit(default if own is None else own) or (own is None and not plant.modelled):
+    if means_no_limit(default if own is None else own) or (own is None and not plant.has_model):
         return None
-    if not plant.modelled:
+    if not plant.has_model:
         mend = 'give its plant a mass or an inertia, or write "transfer: none"'
         raise document.error(
             (*key, "transfer"), f"needs the axis's own model, for the hold PID: {mend}"
@@ -108,5 +110,5 @@ def check_default_noise(axis: Axis, options: Options, document: Document, noise:
     """Refuses the driver's default noise where it would trip so small an axis."""
     defaults = type(options).model_fields.keys() - options.model_fields_set
     if "noise" in defaults and 3 * noise > (axis.limits.jump or 0.0):
-        text = f"is missing, and the default of {shown(noise, axis.units.position)} is too much for this stroke"
+        text = f"is missing, and the default of {format_value(noise, axis.units.position)} is too much for this stroke"
         raise document.error(("driver", *axis.key, "noise"), f"{text}: give the sensor's")

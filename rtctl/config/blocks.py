@@ -20,7 +20,7 @@ from rtctl.jit.record import fields_of
 from rtctl.kernels import BLOCKS
 from rtctl.kernels.signals.options import SignalOptions
 from rtctl.kernels.signals.records import table_key
-from rtctl.kernels.signals.table import Tabulated
+from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import BlockChoice, WiredPort
 from rtctl.model.keys import Key
 from rtctl.model.signal_choice import check_signal
@@ -66,7 +66,7 @@ def _read_block(
     if isinstance(choice.options, SignalOptions):
         with blamed_on(document, *key):
             check_signal(choice.options, rate / every, duration)
-    if isinstance(choice.options, Tabulated) and isinstance(choice.options, BlockOptions):
+    if isinstance(choice.options, TableSignal) and isinstance(choice.options, BlockOptions):
         kept = supplied.tables.get(f"{role}.{table_key(0)}")
         options, table = with_rows(
             choice.options, choice.options.unit, 1 / rate, duration, document, key, kept

@@ -10,10 +10,10 @@ from rtctl.config.sections import keys_under, named_parts
 from rtctl.config.validation import validate
 from rtctl.contract import ChannelSetup, Options, OutputUnits
 from rtctl.contract.dynamics import SharedPlant
-from rtctl.contract.frame import MOST_CHANNELS
+from rtctl.contract.frame import MAX_CHANNELS
 from rtctl.contract.options import ASCENDING, ENDLESS
 from rtctl.errors import suggest
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.model.axis import Axis, plant_names
 from rtctl.model.keys import Key
 from rtctl.units.quantities import AxisUnits, in_units, si_unit
@@ -84,7 +84,7 @@ def read_inputs(
             )
         spellings = [
             written or name,
-            *(qualified(axis, written or name) for axis in axes if len(axes) == 1),
+            *(qualified_name(axis, written or name) for axis in axes if len(axes) == 1),
         ]
         model = next((spelling for spelling in spellings if spelling in known), None)
         if written and model is None:
@@ -114,14 +114,14 @@ def _simulated(
     """What a simulation can give an input, each with its unit."""
     known = {channel.name: channel.unit for channel in outputs}
     for name, axis in axes.items():
-        if axis.plant.modelled and (shared is None or plant_names(name)[1] not in shared.outputs):
+        if axis.plant.has_model and (shared is None or plant_names(name)[1] not in shared.outputs):
             units = {"position": axis.units.position, "speed": axis.units.of("m/s"), "current": "A"}
-            known |= {qualified(name, quantity): unit for quantity, unit in units.items()}
+            known |= {qualified_name(name, quantity): unit for quantity, unit in units.items()}
     return known | dict(shared.outputs if shared else {})
 
 
 def _read(document: Document, section: str, model: type[Any]) -> dict[str, Any]:
-    names, interlock = named_parts(document, section, MOST_CHANNELS), _INTERLOCKS[section]
+    names, interlock = named_parts(document, section, MAX_CHANNELS), _INTERLOCKS[section]
     named = document.data.get(interlock)
     if named is not None and named not in names:
         mend = (
@@ -173,6 +173,6 @@ def check_shared_plant(
         if (output in shared.inputs) != (position in shared.outputs):
             mend = f'it needs an input "{output}" and an output "{position}"'
             raise document.error(("plant",), f"serves only half of an axis: {mend}")
-        if position not in shared.outputs and not axis.plant.modelled:
+        if position not in shared.outputs and not axis.plant.has_model:
             mend = f'give the plant an input "{output}" and an output "{position}", or the axis a plant of its own'
             raise document.error(axis.key or ("plant",), f"nothing simulates this axis: {mend}")

@@ -103,7 +103,7 @@ def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
         if own.dtype.base.kind == "f":
             values, is_limit = (
                 getattr(gains, name),
-                any(isinstance(n, Unit) and n.unbounded for n in own.notes),
+                any(isinstance(n, Unit) and n.unbounded for n in own.metadata),
             )
             if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
                 raise document.error(key, "comes to a gain that is not finite: lower its values")

@@ -16,11 +16,11 @@ import numpy as np
 import yaml
 
 from rtctl.config.systems import keys_of_system
-from rtctl.errors import InputError, KeyRefusal, printable
+from rtctl.errors import InputError, InvalidKeyError, printable
 from rtctl.model.keys import Key
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.text import read_text
-from rtctl.units.quantities import comma_mend
+from rtctl.units.quantities import explain_ambiguous_comma
 
 MOST_BYTES = 256 * 1024
 MOST_DEPTH = 16
@@ -69,7 +69,7 @@ class Document:
         """The overrides of that key, of a section that holds it, or of a key inside it."""
         return [own for own in self.overridden if own[: len(key)] == key[: len(own)]]
 
-    def error(self, key: Key, message: str) -> KeyRefusal:
+    def error(self, key: Key, message: str) -> InvalidKeyError:
         key = next(
             (
                 (*name, *key[len(own) :])
@@ -78,12 +78,12 @@ class Document:
             ),
             key,
         )
-        return KeyRefusal(_located(self.place(key), key, message), self.place(key), key)
+        return InvalidKeyError(_located(self.place(key), key, message), self.place(key), key)
 
     def has_file(self, key: Key, path: Path) -> bool:
         """Whether the file that `key` names exists. Blames that key for a name that no file can have."""
         try:
-            return usable(path).is_file()
+            return check_path(path).is_file()
         except InputError as error:
             raise self.error(key, str(error)) from None
 
@@ -136,7 +136,7 @@ def _located(place: str, key: Key, message: str) -> str:
 
 
 def read_document(path: Path) -> Document:
-    document = parse_document(read_text(usable(path), MOST_BYTES), str(path), room=1)
+    document = parse_document(read_text(check_path(path), MOST_BYTES), str(path), room=1)
     document.folder = path.parent
     return document
 
@@ -384,7 +384,9 @@ class _Parser:
                 united = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
                 if split and (spaced or (bare and united and self._split_number(event))):
                     raise self._error(
-                        event, key, f"{comma_mend(split)}; put a space after a list's commas"
+                        event,
+                        key,
+                        f"{explain_ambiguous_comma(split)}; put a space after a list's commas",
                     )
             self.places[(*key, len(items))] = self._place_of(event)
             items.append(self._value(event, (*key, len(items))))
@@ -400,7 +402,7 @@ class _Parser:
                 )
             name = event.value
             if entries and (split := self._split_number(event)):
-                raise self._error(event, (*key, list(entries)[-1]), comma_mend(split))
+                raise self._error(event, (*key, list(entries)[-1]), explain_ambiguous_comma(split))
             if name in entries:
                 raise self._error(
                     event,

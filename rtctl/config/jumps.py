@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from rtctl.config.document import Document
-from rtctl.kernels.signals.table import Tabulated, Values
+from rtctl.kernels.signals.table import TableSignal, Values
 from rtctl.model.keys import Key
 
 _ROUNDING = 1e-3  # of the rows' range: the last row of a closed path may miss the first by so much
 _ALLOW = 'give "allow_jumps: true" if that is meant'
 
 
-def refuse_jumps(table: Tabulated, unit: str, tick: float, document: Document, key: Key) -> None:
+def refuse_jumps(table: TableSignal, unit: str, tick: float, document: Document, key: Key) -> None:
     """`tick` is in s."""
     values = table.matrix[:, 0]
     if table.allow_jumps or len(values) < 2:
@@ -32,7 +32,7 @@ def refuse_jumps(table: Tabulated, unit: str, tick: float, document: Document, k
             )
 
 
-def _jump_at_repeat(table: Tabulated, repeat: float, tick: float) -> float:
+def _jump_at_repeat(table: TableSignal, repeat: float, tick: float) -> float:
     """Returns 0 for one that is hardly more than the table moves in a tick anyway."""
     time = table.row_times
     values = table.matrix[:, 0]
@@ -49,7 +49,7 @@ def _jump_at_repeat(table: Tabulated, repeat: float, tick: float) -> float:
 
 def _modulus(values: Values, unit: str) -> float | None:
     """Of an angle that is kept within one turn, or of a counter that overflows. None if the values do not wrap."""
-    from rtctl.analysis.wrap_around import wrap_of  # few experiments need it
+    from rtctl.analysis.wrap_around import find_wrap_modulus  # few experiments need it
 
     if unit == "rad" and np.ptp(values) <= math.tau * (1 + _ROUNDING):
         # A few rows are enough here: taken the short way round, the leap is no larger than the other steps.
@@ -59,4 +59,4 @@ def _modulus(values: Values, unit: str) -> float | None:
             short_way = math.tau - np.abs(steps[leaps])
             if short_way.min() <= 2 * np.abs(steps[~leaps]).max() > 0:
                 return math.tau
-    return wrap_of(values)
+    return find_wrap_modulus(values)

@@ -13,7 +13,7 @@ from rtctl.config.document import Change, Document
 from rtctl.model.experiment import AxisLimits
 from rtctl.model.keys import Key
 from rtctl.units.dimensions import Quantity, quantity
-from rtctl.units.quantities import check_one_meaning, means_no_limit
+from rtctl.units.quantities import means_no_limit, refuse_mixed_units
 
 _RANGES = ("output", "position", "start_position", "reading")
 _NOT_A_BOUND = ("safe_output",)  # for every other key, a lower number is the tighter
@@ -96,7 +96,7 @@ def _binding(key: Key, override: Any, written: Any) -> Any:
         if means_no_limit(override):
             return written
         if _is_pair(override) and _is_pair(written):
-            check_one_meaning(override)
+            refuse_mixed_units(override)
             return [_tighter(*ends) for ends in zip(override, written, _TIGHTER_END, strict=True)]
     except ValueError:
         pass

@@ -49,7 +49,7 @@ def refuse_omissions(
 def _of_plant(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
     for name in missing_keys(keys):
         yield Omission((*axis.key, "plant", name), hint_for(name, keys))
-    linear = axis.plant.modelled and axis.units.position == "m"
+    linear = axis.plant.has_model and axis.units.position == "m"
     oriented = any(keys.get(name) is not None for name in ("gravity", "rest", "preset"))
     if kind is RigKind.HARDWARE and linear and not oriented:
         hint = f"a vertical axis, such as the paper's, has {PAPER['gravity']}. For a horizontal one give 0, or its rest"
@@ -78,7 +78,7 @@ def _about_the_heat_guard(axis: Axis) -> str:
 
 def _about_the_preset(axis: Axis, keys: Keys, kind: RigKind, *, helps: bool) -> list[str]:
     """Returns the line that offers `preset: paper`, if that would supply any of the missing keys."""
-    if not helps or keys.get("preset") is not None or not axis.plant.modelled:
+    if not helps or keys.get("preset") is not None or not axis.plant.has_model:
         return []
     supplied = [f"{name} {PAPER[name]}" for name in preset_values(keys) if keys.get(name) is None]
     supplied.append("the differentiator red")

@@ -13,7 +13,7 @@ from rtctl.model.keys import Key
 from rtctl.model.variation import SAMPLES, Parameter, Setting
 from rtctl.numerics.rounding import rounded
 from rtctl.units.dimensions import quantity
-from rtctl.units.quantities import check_one_meaning
+from rtctl.units.quantities import refuse_mixed_units
 
 TABLE_DIGITS = (
     12  # of a value that a study works out, so that its table shows 0.3 and not 0.30000000000000004
@@ -130,7 +130,7 @@ def resolved_value(experiment: Experiment, change: Change) -> tuple[Any, str]:
 def beside_bare_numbers(value: Any) -> Any:
     """For an element of a resolved array, whose others are bare: "2 V/mm" would be ambiguous there, and SI is not."""
     try:
-        check_one_meaning([1, value])
+        refuse_mixed_units([1, value])
     except ValueError:
         with suppress(ValueError):
             converted = quantity(value)

@@ -15,7 +15,7 @@ from rtctl.config.user_kernels import split_type
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import ChannelSetup, Driver
 from rtctl.contract.dynamics import SharedPlant
-from rtctl.contract.frame import MOST_AXES
+from rtctl.contract.frame import MAX_AXES
 from rtctl.errors import suggest
 from rtctl.model.axis import plant_names
 from rtctl.model.limits import LimitOptions, TransferOptions
@@ -52,7 +52,7 @@ def build_rig(
     """
     document = document.copy()
     file = validate(RigFile, document.data, document)
-    names = list(named_parts(document, "axes", MOST_AXES)) or [""]
+    names = list(named_parts(document, "axes", MAX_AXES)) or [""]
     if names[0] and file.uncertainty:
         raise document.error(
             ("uncertainty",), "cannot stand beside axes: move it to an axis, beside its plant"

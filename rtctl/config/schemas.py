@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, WrapValidator
 
-from rtctl.analysis.metrics import UNITS
+from rtctl.analysis.metrics import METRIC_UNITS
 from rtctl.config import channels
 from rtctl.config.axes import AxisFile
 from rtctl.config.experiment import ExperimentFile
@@ -143,7 +143,7 @@ def _experiment() -> Schema:
     task |= {name: _ref(name) for name in ("controller", "differentiator", "filters")}
     expect = {
         "type": ["array", "null"],
-        "items": _keys(Expectation, metric={"enum": list(UNITS)}, min=_SCALAR, max=_SCALAR),
+        "items": _keys(Expectation, metric={"enum": list(METRIC_UNITS)}, min=_SCALAR, max=_SCALAR),
     }
     whole = _keys(
         ExperimentFile,

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from rtctl.errors import InputError
-from rtctl.paths import usable
+from rtctl.paths import check_path
 
 
 def shipped() -> Path:
@@ -16,7 +16,7 @@ def shipped() -> Path:
 
 def copy_configs(folder: Path) -> tuple[int, int]:
     """Gives how many files were copied, and how many existed and were kept."""
-    configs = usable(folder, "written") / "configs"
+    configs = check_path(folder, "written") / "configs"
     sources = [
         path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv", ".md")
     ]
@@ -33,7 +33,7 @@ def copy_configs(folder: Path) -> tuple[int, int]:
 def write_schemas(folder: Path) -> list[str]:
     """Renews those that rtctl wrote. Gives a warning for each other file in a schema's place."""
     from rtctl.config.schemas import schemas
-    from rtctl.log.output import check_replaceable, replacing
+    from rtctl.log.derived_files import check_replaceable, replace_file
     from rtctl.log.provenance import FileKind, blank_seal
 
     warnings = []
@@ -46,7 +46,7 @@ def write_schemas(folder: Path) -> list[str]:
                 f"{path} is kept, since it is not as this rtctl wrote it: add --force to renew it"
             )
             continue
-        with replacing(path, FileKind.SCHEMA) as draft:
+        with replace_file(path, FileKind.SCHEMA) as draft:
             draft.write_text(
                 json.dumps(schema | {"$comment": blank_seal(FileKind.SCHEMA)}, indent=1)
             )

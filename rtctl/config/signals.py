@@ -11,16 +11,16 @@ from rtctl.config.trajectories import with_rows
 from rtctl.config.validation import choose, typed_section, validate
 from rtctl.kernels.signals import SIGNALS
 from rtctl.kernels.signals.records import table_key
-from rtctl.kernels.signals.table import Tabulated
+from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import Matrix
 from rtctl.model.keys import Key
 from rtctl.model.signal_choice import Part, SignalChoice
 from rtctl.units.quantities import (
     AxisUnits,
-    check_one_meaning,
     in_units,
     means_no_limit,
     parse_quantity,
+    refuse_mixed_units,
 )
 
 
@@ -65,7 +65,7 @@ def read_signal(
             if name == "constant" and own in document.begun:
                 keys = {"value": default or 0.0} | keys
             options = validate(SIGNALS[name], keys, document, own)
-            if isinstance(options, Tabulated):
+            if isinstance(options, TableSignal):
                 table = table_key(len(parts))
                 kept_rows = kept.get(f"{role}.{table}")
                 options, tables[table] = with_rows(
@@ -80,7 +80,7 @@ def _check_list(data: list[Any], document: Document, key: Key) -> None:
         mend = 'for a path through them write "{type: move, points: [...], ...}", or "{type: table, values: [...]}"'
         raise document.error(key, f"is a list of numbers, which would be added up: {mend}")
     try:
-        check_one_meaning([entry for entry in data if not isinstance(entry, dict)], "m")
+        refuse_mixed_units([entry for entry in data if not isinstance(entry, dict)], "m")
     except ValueError as error:
         raise document.error(key, str(error)) from None
 

@@ -35,12 +35,12 @@ from rtctl.config.variable import Variable, seed_keys, seeded_axes, variables
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
 from rtctl.errors import suggest
-from rtctl.log.layout import AxisChoiceError, AxisLayout, qualified
+from rtctl.log.layout import AxisChoiceError, AxisLayout, qualified_name
 from rtctl.model.keys import Key, dotted
 from rtctl.model.simulated_rig import SIMULATOR, on_model
 from rtctl.model.variation import NOMINAL, Seed, Variation
 from rtctl.numerics.rounding import rounded
-from rtctl.units.quantities import Delay, Duration, Unit, check_one_meaning, parse_quantity
+from rtctl.units.quantities import Delay, Duration, Unit, parse_quantity, refuse_mixed_units
 
 _SEARCHED = ("controller", "filters", "feedforward", "differentiator", "blocks")
 _MOST_CORNERS = 64  # of identified ranges, which a user did not choose to be so many
@@ -226,7 +226,7 @@ class Study:
 
     def _check_one_meaning(self, where: Key, values: Sequence[Any]) -> None:
         try:
-            check_one_meaning(values)
+            refuse_mixed_units(values)
         except ValueError as error:
             raise self.document.error(where, str(error)) from None
 
@@ -322,7 +322,7 @@ class Study:
             for bounds in identified_ranges(
                 axis, self.experiment.rate, self.document.place(("vary",))
             ):
-                ranges[qualified(axis.name, dotted(bounds.parameter.path))] = bounds
+                ranges[qualified_name(axis.name, dotted(bounds.parameter.path))] = bounds
         return ranges
 
     def _written_range(self, where: Key, variable: Variable, value: Any) -> ParameterRange:

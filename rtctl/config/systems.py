@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.kernels.filters.realisation import paired
+from rtctl.kernels.filters.realisation import zpk_to_sections
 
 
 def keys_of_system(value: Any) -> dict[str, Any] | None:
@@ -29,7 +29,7 @@ def keys_of_system(value: Any) -> dict[str, Any] | None:
         try:  # polynomials would lose a high order's roots
             keys = {
                 "type": "transfer_function",
-                "sections": paired(value.zeros, value.poles, value.gain),
+                "sections": zpk_to_sections(value.zeros, value.poles, value.gain),
             }
         except (ValueError, TypeError):
             raise InputError(

@@ -10,21 +10,21 @@ from pydantic import Field
 
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
-from rtctl.contract.table import MOST_TABLE_VALUES
+from rtctl.contract.table import MAX_TABLE_VALUES
 from rtctl.errors import InputError
-from rtctl.kernels.signals.table import Column, RecordKeys
+from rtctl.kernels.signals.table import Column, FileFormatOptions
+from rtctl.log.contents import EXPERIMENT, FORMAT
 from rtctl.log.hdf5 import open_hdf5
-from rtctl.log.model import EXPERIMENT, FORMAT
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
 from rtctl.units.dimensions import quantity, unknown_words
-from rtctl.units.quantities import check_one_meaning
+from rtctl.units.quantities import refuse_mixed_units
 
 if TYPE_CHECKING:
-    from rtctl.importers.table import RawColumn, Sheet
+    from rtctl.importers.sheet import RawColumn, Sheet
 
 
-class _TableKeys(RecordKeys):
+class _TableKeys(FileFormatOptions):
     file: str | None = None
     column: Column | None = None
     columns: Annotated[list[Column], Field(min_length=1)] | None = None
@@ -68,9 +68,9 @@ def is_stored(written: Any) -> bool:
 
 
 def check_size(values: Matrix, document: Document, key: Key) -> None:
-    if values.size > MOST_TABLE_VALUES:
+    if values.size > MAX_TABLE_VALUES:
         raise document.error(
-            key, f"holds {values.size:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin it"
+            key, f"holds {values.size:,} values, and the limit is {MAX_TABLE_VALUES:,}: thin it"
         )
 
 
@@ -107,7 +107,7 @@ def _numbers(column: list[Any]) -> Matrix:
         all(type(cell) is float for cell in column) and np.isfinite(column).all()
     ):  # a long one, from Python
         return np.array(column)
-    check_one_meaning(column)
+    refuse_mixed_units(column)
     numbers = [quantity(cell) for cell in column]
     units = sorted({number.unit for number in numbers} - {""})
     if len(units) > 1 or any(map(unknown_words, units)):
@@ -138,21 +138,21 @@ def find_file(file: str | None, document: Document, key: Key) -> Path:
 
 
 def read_sheet(
-    path: Path, keys: RecordKeys, time: str | None = None, time_unit: str | None = None
+    path: Path, keys: FileFormatOptions, time: str | None = None, time_unit: str | None = None
 ) -> "Sheet":
     """Another program's record, or the experiment phase of one of rtctl's logs."""
 
-    from rtctl.importers import read_table
-    from rtctl.importers.choices import Choices
-    from rtctl.importers.table import RawColumn, Sheet
+    from rtctl.importers import read_record
+    from rtctl.importers.choices import ReadOptions
+    from rtctl.importers.sheet import RawColumn, Sheet
     from rtctl.log.reader import read_log  # few experiments need the readers
 
-    choices = Choices(
+    choices = ReadOptions(
         time, None, time_unit, keys.units or {}, keys.decimal, keys.titles, as_keys=True
     )
     with suppress(OSError), open_hdf5(path) as file:
         if str(file.attrs.get("format")) == FORMAT:
-            if choices != Choices(time, as_keys=True):
+            if choices != ReadOptions(time, as_keys=True):
                 raise InputError(
                     f"{path}: is an rtctl log, whose units are known: drop the keys that give them"
                 )
@@ -166,7 +166,7 @@ def read_sheet(
                 for name, load in loaders.items()
             ]
             return Sheet(str(path), channels, choices)
-    return read_table(path, choices)
+    return read_record(path, choices)
 
 
 def to_si(sheet: "Sheet", series: "RawColumn") -> tuple[float, str]:
@@ -185,7 +185,7 @@ def doubts(sheet: "Sheet") -> list[str]:
     return [
         f"{sheet.name}: {note}"
         for note in sheet.warnings + sheet.notes
-        if note not in sheet.routine
+        if note not in sheet.routine_notes
     ]
 
 
@@ -195,12 +195,12 @@ def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[M
     try:
         sheet = read_sheet(path, keys)
         wanted = keys.columns or ([] if keys.column is None else [keys.column])
-        chosen = [sheet.find(name, "column") for name in wanted] or sheet.channels
+        chosen = [sheet.find(name, "column") for name in wanted] or sheet.columns
         for series in chosen:
             refuse_guesses(sheet, series)
         columns = [
             own * to_si(sheet, series)[0]
-            for series, own in zip(chosen, sheet.together(chosen)[1], strict=True)
+            for series, own in zip(chosen, sheet.common_rows(chosen)[1], strict=True)
         ]
     except InputError as error:
         raise document.error(key, str(error)) from None

@@ -11,8 +11,8 @@ from rtctl.config.signals import read_signal
 from rtctl.config.validation import validate
 from rtctl.contract import Converters, Options
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
-from rtctl.kernels.schedule import PARTS
-from rtctl.log.layout import qualified
+from rtctl.kernels.schedule import SIGNAL_ROLES
+from rtctl.log.layout import qualified_name
 from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import site_on_axis
 from rtctl.model.keys import Key
@@ -58,7 +58,7 @@ def read_task(
                 known,
                 document,
                 (*key, role),
-                qualified(axis.name, role),
+                qualified_name(axis.name, role),
                 supplied,
                 site,
             )
@@ -75,12 +75,12 @@ def read_task(
             unit,
             rate,
             duration,
-            qualified(axis.name, part),
+            qualified_name(axis.name, part),
             supplied.tables,
             absent,
         )
         for part, unit, absent in zip(
-            PARTS, (position, output, output), (default or 0.0, 0.0, None), strict=True
+            SIGNAL_ROLES, (position, output, output), (default or 0.0, 0.0, None), strict=True
         )
     )
     stays = not given and default is None

@@ -10,10 +10,10 @@ from rtctl.config.document import Document
 from rtctl.config.jumps import refuse_jumps
 from rtctl.config.tables import check_size, doubts, find_file, given_values, read_sheet, to_si
 from rtctl.errors import InputError
-from rtctl.kernels.signals.table import RecordKeys, Tabulated
+from rtctl.kernels.signals.table import FileFormatOptions, TableSignal
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
-from rtctl.units.dimensions import fits
+from rtctl.units.dimensions import units_match
 
 _OVERSHOOT = 0.2  # of the rows' range
 _ROUNDING = 1e-5  # of the duration: a message gives six digits
@@ -25,20 +25,20 @@ _OF_THE_SOURCE = (
     "values",
     "time_unit",
     "unwrap",
-    *RecordKeys.model_fields,
+    *FileFormatOptions.model_fields,
 )
 _OF_THE_JUMPS = ("repeat", "allow_jumps", "interpolation", "period")
 
 
 def with_rows(
-    options: Tabulated,
+    options: TableSignal,
     unit: str,
     tick: float,
     duration: float,
     document: Document,
     key: Key,
     kept: Matrix | None,
-) -> tuple[Tabulated, ReadTable]:
+) -> tuple[TableSignal, ReadTable]:
     """`kept` stands in for its rows, unless an override names others."""
     if options.values is not None and (options.file, options.column, options.time) != (
         None,
@@ -101,7 +101,7 @@ def with_rows(
     )
 
 
-def _cut_short(table: Tabulated, duration: float, document: Document, key: Key) -> list[str]:
+def _cut_short(table: TableSignal, duration: float, document: Document, key: Key) -> list[str]:
     """A note if the table still moves after the end of the experiment."""
     moves = np.flatnonzero(np.diff(table.matrix[:, 0]))
     if not moves.size:
@@ -113,8 +113,8 @@ def _cut_short(table: Tabulated, duration: float, document: Document, key: Key) 
     return [str(document.error(key, f'{finding}: to play it all, give "duration: {end:g} s"'))]
 
 
-def _overshoot(options: Tabulated, document: Document, key: Key) -> list[str]:
-    (low, high), rows = options.swing(0.0), options.scale * options.matrix[:, 0]
+def _overshoot(options: TableSignal, document: Document, key: Key) -> list[str]:
+    (low, high), rows = options.shape_bounds(0.0), options.scale * options.matrix[:, 0]
     if high - low <= (1 + _OVERSHOOT) * np.ptp(rows):
         return []
     finding = f"its spline swings from {low:.4g} to {high:.4g}, its rows only from {rows.min():.4g} to {rows.max():.4g}"
@@ -123,9 +123,9 @@ def _overshoot(options: Tabulated, document: Document, key: Key) -> list[str]:
     ]
 
 
-def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]:
+def _read(path: Path, options: TableSignal, unit: str) -> tuple[Matrix, list[str]]:
     """The value, and the time since the first row."""
-    from rtctl.importers.table import Unusable, Words
+    from rtctl.importers.sheet import NonNumericColumnError, UnusableColumnError
     from rtctl.importers.timing import Timing
     from rtctl.importers.trajectory import read_trajectory
 
@@ -134,29 +134,33 @@ def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]
     if options.column is None:
         named = options.time and sheet.find(options.time, "time")
         others = [
-            own for own in sheet.channels if not (own is named if named else timing.is_time(own))
+            own for own in sheet.columns if not (own is named if named else timing.is_time(own))
         ]
         if (
             not named and not options.period and len(others) > 1
         ):  # a time that does not rise is no signal either
-            others = [other for other in others if other is not timing.first_time()]
+            others = [other for other in others if other is not timing.likeliest_time()]
         others = [
-            other for other in others if not other.filler and not isinstance(other.loaded, Words)
+            other
+            for other in others
+            if not other.is_filler and not isinstance(other.loaded, NonNumericColumnError)
         ]
         for other in others:  # it may be the one that is meant
-            if isinstance(other.loaded, Unusable):
+            if isinstance(other.loaded, UnusableColumnError):
                 raise sheet.error(str(other.loaded))
         series = others[0] if len(others) == 1 else sheet.find(None, 'the key "column"')
     else:
-        wanted = sheet.unambiguous({"column": options.column, "time": options.time}, timing.is_time)
+        wanted = sheet.resolve_numbers(
+            {"column": options.column, "time": options.time}, timing.is_time
+        )
         sheet.choices = replace(sheet.choices, time=wanted["time"])
         series = sheet.find(wanted["column"], 'the key "column"')
-    sheet.padded(series)  # refuses a column that cannot be read, before its unit is judged
-    if any(math.isclose(options.scale, factor) for factor in series.said_factors.values()):
-        series.said_factors = {}  # the key applies it
+    sheet.checked_values(series)  # refuses a column that cannot be read, before its unit is judged
+    if any(math.isclose(options.scale, factor) for factor in series.stated_factors.values()):
+        series.stated_factors = {}  # the key applies it
     factor, own = to_si(sheet, series)
-    if not fits(own, unit):
-        mend = f"choose another column, or give {sheet.choices.unit_flag(sheet.handle(series), 'UNIT')}"
+    if not units_match(own, unit):
+        mend = f"choose another column, or give {sheet.choices.unit_flag(sheet.selector(series), 'UNIT')}"
         raise sheet.error(f"{series.name} is in {series.unit}, but {unit} is needed here: {mend}")
     if unit and not series.unit and options.scale == 1:  # a scale is how a user converts
         sheet.note_unstated_units([sheet.label(series)])

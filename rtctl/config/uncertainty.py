@@ -5,7 +5,7 @@ from typing import Any
 from rtctl.config.document import Document
 from rtctl.config.validation import blamed_on, validate
 from rtctl.contract import Plant
-from rtctl.contract.plant import in_samples
+from rtctl.contract.plant import delay_in_samples
 from rtctl.model.keys import Key
 from rtctl.model.uncertainty import Uncertainty
 from rtctl.units.quantities import in_units, means_no_limit
@@ -17,7 +17,7 @@ def read_uncertainty(
     key = (*axis, "uncertainty")
     if not data or means_no_limit(data):
         return Uncertainty()
-    if not plant.modelled:
+    if not plant.has_model:
         raise document.error(
             key, "needs the axis's own model: give its plant a mass or an inertia, or remove this"
         )
@@ -27,7 +27,7 @@ def read_uncertainty(
     if getattr(found, wrong) is not None:
         raise document.error((*key, wrong), f"is not a key of this axis's plant: give {right}")
     with blamed_on(document, *key):
-        in_samples(found.delay or 0.0, rate)
+        delay_in_samples(found.delay or 0.0, rate)
     if len(found.modes) > len(plant.modes) and not document.overridden_around(
         (*axis, "plant", "modes")
     ):

@@ -15,8 +15,8 @@ from rtctl.config.document import Document
 from rtctl.config.screening import _compile_error, impurities
 from rtctl.config.validation import validate
 from rtctl.contract import Options, Record, Unit
-from rtctl.contract.dynamics import MOST_STATES, Dynamics, SharedPlantOptions
-from rtctl.contract.kernel import keys_of
+from rtctl.contract.dynamics import MAX_STATES, Dynamics, SharedPlantOptions
+from rtctl.contract.kernel import options_for_gains
 from rtctl.errors import InputError, printable, suggest
 from rtctl.jit.record import fields_of
 from rtctl.model.keys import Key
@@ -47,7 +47,7 @@ def _options_of(dynamics: Dynamics) -> type[Options]:
         for name, field in fields_of(dynamics.state).items()
     }
     initial = create_model("Initial", __base__=Options, **states)
-    bases = (keys_of(dynamics.parameters), SharedPlantOptions)
+    bases = (options_for_gains(dynamics.parameters), SharedPlantOptions)
     return create_model(
         "PlantOptions", __base__=bases, initial=(initial, Field(default_factory=initial))
     )
@@ -97,10 +97,10 @@ def _in_records(dynamics: Dynamics, module: ast.Module, path: str) -> Iterator[t
                 f"{name} is a record or a table: make it a number",
             )
     for record in (dynamics.state, dynamics.inputs, dynamics.outputs):
-        if not 0 < len(fields_of(record)) <= MOST_STATES:
+        if not 0 < len(fields_of(record)) <= MAX_STATES:
             yield (
                 line_of(record),
-                f"{record.__name__} has {len(fields_of(record))} fields: give 1 to {MOST_STATES}",
+                f"{record.__name__} has {len(fields_of(record))} fields: give 1 to {MAX_STATES}",
             )
         for name, field in fields_of(record).items():
             if field.dtype != np.float64:

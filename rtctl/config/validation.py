@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from rtctl.config.document import Document
-from rtctl.errors import FieldError, KeyRefusal, suggest
+from rtctl.errors import FieldError, InvalidKeyError, suggest
 from rtctl.model.keys import Key
 
 M = TypeVar("M", bound=BaseModel)
@@ -30,7 +30,7 @@ def validate(model: type[M], data: Any, document: Document, key: Key = ()) -> M:
         findings = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
         findings = [f for f in findings if f["type"] != "too_short" or len(findings) == 1]
         refusals = [_explain(finding, model, document, key) for finding in findings[:_MOST_SHOWN]]
-        raise KeyRefusal(
+        raise InvalidKeyError(
             "\n".join(map(str, refusals)), refusals[0].place, refusals[0].key
         ) from None
     except UnicodeEncodeError:  # pydantic cannot put such a value in its finding
@@ -72,7 +72,7 @@ def _parts(error: FieldError) -> Key:
 
 def _explain(
     finding: ErrorDetails, model: type[BaseModel], document: Document, key: Key
-) -> KeyRefusal:
+) -> InvalidKeyError:
     kind, where, context = finding["type"], finding["loc"], finding.get("ctx", {})
     given = str(finding["input"])[:40]
     if kind == "value_error":

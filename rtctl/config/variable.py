@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rtctl.config.ranges import number_and_unit, value_under
 from rtctl.contract.plant import Plant, PlantChanges
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.model.keys import Key, dotted
 from rtctl.model.rig import Rig
 from rtctl.model.variation import Component, Parameter, Seed
@@ -45,7 +45,9 @@ def variables(rig: Rig) -> list[Variable]:
 
 def _variable(prefix: str, parameter: Parameter, nominal: object) -> Variable:
     short_name = dotted(parameter.path)
-    return Variable(qualified(prefix, short_name), short_name, parameter, *number_and_unit(nominal))
+    return Variable(
+        qualified_name(prefix, short_name), short_name, parameter, *number_and_unit(nominal)
+    )
 
 
 def _plant_numbers(model: Plant, true_plant: Plant) -> dict[Key, object]:

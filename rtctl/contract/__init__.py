@@ -20,7 +20,7 @@ from rtctl.contract.driver import (
 from rtctl.contract.dynamics import dynamics
 from rtctl.contract.frame import Frame, for_each_axis
 from rtctl.contract.kernel import Kernel, KernelOptions, kernel
-from rtctl.contract.options import ANY_CASE, ASCENDING, Options, spelled_like
+from rtctl.contract.options import ANY_CASE, ASCENDING, Options, must_match
 from rtctl.contract.plant import Plant
 from rtctl.contract.sample import Phase, Sample
 from rtctl.errors import FieldError, RigError
@@ -93,10 +93,10 @@ __all__ = [
     "kernel",
     "lag_weight",
     "look_up",
+    "must_match",
     "sensor",
     "sign",
     "signed_cbrt",
     "signed_sqrt",
-    "spelled_like",
     "winding_up",
 ]

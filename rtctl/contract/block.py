@@ -10,11 +10,11 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator
 
-from rtctl.contract.kernel import Kernel, KernelOptions, Site, keys_of
+from rtctl.contract.kernel import Kernel, KernelOptions, Site, options_for_gains
 from rtctl.contract.table import tables_in
 from rtctl.jit.checked import compiled_step
 from rtctl.jit.record import UNLOGGED, Record, RecordField, Scratch, fields_of
-from rtctl.units.dimensions import stated_unit
+from rtctl.units.dimensions import canonical_signal_unit
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class BlockOptions(KernelOptions):
     for a wiring that does not fit.
     """
 
-    unit: Annotated[str, AfterValidator(stated_unit)] = ""  # of its output
+    unit: Annotated[str, AfterValidator(canonical_signal_unit)] = ""  # of its output
 
     def gains_at(self, site: Site) -> dict[str, Any]:
         return {name: value for name, value in self.gains().items() if name != "unit"}
@@ -83,13 +83,15 @@ class Block(Kernel):
 
     def ports_of(self, direction: Direction) -> list[str]:
         """Returns the names of its inputs, or of its outputs."""
-        return [name for name, field in fields_of(self.ports).items() if direction in field.notes]
+        return [
+            name for name, field in fields_of(self.ports).items() if direction in field.metadata
+        ]
 
     def unit_of(self, port: str) -> str:
         """Returns the unit that a port is annotated with, or ""."""
-        return stated_unit(fields_of(self.ports)[port].unit)
+        return canonical_signal_unit(fields_of(self.ports)[port].unit)
 
-    def place_of(self, output: str, number: int) -> tuple[str, int]:
+    def locate_output(self, output: str, number: int) -> tuple[str, int]:
         """Returns the port that holds an output, and the element within it.
 
         A scalar port is found by the output's name, and an array by its `number` among the outputs.
@@ -129,7 +131,7 @@ def block(
             step=compiled_step(step, (gains, state, ports)),
             gains=gains,
             state=state,
-            options=options or keys_of(gains),
+            options=options or options_for_gains(gains),
             version=version,
             ports=ports,
             delayed=delayed,
@@ -147,12 +149,12 @@ def block(
 def _check_port(definition: Block, port: RecordField) -> None:
     """Raises `TypeError` unless the field is inherited from `Ports`, or is a valid port."""
     name = port.name
-    is_input = INPUT in port.notes
+    is_input = INPUT in port.metadata
     dimensions = len(port.dtype.shape)
     if name in fields_of(Ports):
         if port.annotation != fields_of(Ports)[name].annotation:
             raise TypeError(f"every block has ports.{name} already: rename yours")
-    elif is_input == (OUTPUT in port.notes):
+    elif is_input == (OUTPUT in port.metadata):
         raise TypeError(
             f"port {name} must be an Input or an Output: keep other numbers in the state"
         )

@@ -130,7 +130,7 @@ class Finding(NamedTuple):
     topic: str
     level: str  # "ok", "note", "warning", or "problem" if the rig cannot run
     text: str
-    mend: str = ""  # the remedy: what the user should do about it
+    remedy: str = ""  # the remedy: what the user should do about it
 
 
 class Driver(ABC, Generic[OptionsT]):

@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.options import Options
-from rtctl.contract.plant import ONE_SAMPLE, TimeOrSamples, in_samples
+from rtctl.contract.plant import ONE_SAMPLE, TimeOrSamples, delay_in_samples
 from rtctl.jit.checked import CheckedCode
 from rtctl.jit.record import Record, fields_of
 from rtctl.units.quantities import Number
 
-MOST_STATES = 128  # the simulator's records have room for this many
+MAX_STATES = 128  # the simulator's records have room for this many
 Vector = NDArray[np.float64]
 
 # The finite difference's step for a variable z is _RELATIVE_STEP (|z| + _STEP_OFFSET). The offset
@@ -76,7 +76,7 @@ class Matrices(NamedTuple):
         outputs = self.C @ state + self.D @ inputs
         return derivative, outputs
 
-    def linearised(self, state: Vector, inputs: Vector) -> "Matrices":
+    def linearise(self, state: Vector, inputs: Vector) -> "Matrices":
         """Returns these matrices, which hold at every operating point."""
         return self
 
@@ -101,7 +101,7 @@ class Equations(NamedTuple):
         )
         return derivative, outputs
 
-    def linearised(self, state: Vector, inputs: Vector) -> Matrices:
+    def linearise(self, state: Vector, inputs: Vector) -> Matrices:
         """Returns the Jacobians of f and g at this operating point, by central differences."""
         order = len(state)
 
@@ -179,4 +179,4 @@ class SharedPlant(ABC):
 
     def delay_samples(self, rate: float) -> float:
         """Returns the delay in samples at `rate`, in Hz. Raises `FieldError` if it is too long."""
-        return in_samples(self.delay, rate)
+        return delay_in_samples(self.delay, rate)

@@ -9,13 +9,13 @@ from rtctl.jit.bad_index import BadIndex
 from rtctl.jit.record import Record, Stored, dtype_of, memory_of
 
 # The frame has a fixed size, so that the tick and the drivers are compiled once for every rig.
-MOST_AXES = 16
-MOST_CHANNELS = 64  # inputs, and as many outputs
+MAX_AXES = 16
+MAX_CHANNELS = 64  # inputs, and as many outputs
 
 
 def for_each_axis(record: type[Record]) -> Stored:
     """Makes a field an array of one record per axis: `Annotated[Any, for_each_axis(Signals)]`."""
-    return Stored(dtype_of(record), length=MOST_AXES)
+    return Stored(dtype_of(record), length=MAX_AXES)
 
 
 class Frame(Record):
@@ -26,8 +26,8 @@ class Frame(Record):
     """
 
     axes: Annotated[Any, for_each_axis(Sample)]
-    inputs: Annotated[Any, Stored(length=MOST_CHANNELS)]  # the driver's read fills these in
-    outputs: Annotated[Any, Stored(length=MOST_CHANNELS)]  # the driver's write sends these out
+    inputs: Annotated[Any, Stored(length=MAX_CHANNELS)]  # the driver's read fills these in
+    outputs: Annotated[Any, Stored(length=MAX_CHANNELS)]  # the driver's write sends these out
     bad_index: BadIndex  # the details of `Trip.INDEX_ERROR`
 
 

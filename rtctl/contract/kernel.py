@@ -23,7 +23,7 @@ from rtctl.jit.record import Record, RecordField, dtype_of, fields_of
 from rtctl.jit.table import Table
 from rtctl.units.quantities import Unit
 
-MOST_ARRAY_GAINS = 4096  # values in one array of gains, since the log also stores them as text
+MAX_ARRAY_GAINS = 4096  # values in one array of gains, since the log also stores them as text
 _REQUIRED = ...  # pydantic's default for a key that must be given
 
 G = TypeVar("G", bound=Record)
@@ -91,14 +91,14 @@ def kernel(
             step=compiled_step(step, (gains, state, Sample)),
             gains=gains,
             state=state,
-            options=options or keys_of(gains),
+            options=options or options_for_gains(gains),
             version=version,
         )
 
     return decorate
 
 
-def keys_of(gains: type[Record]) -> type[KernelOptions]:
+def options_for_gains(gains: type[Record]) -> type[KernelOptions]:
     """Returns a pydantic model with a key for each field of `gains`.
 
     It leaves out tables, whose keys the loader reads itself.
@@ -108,7 +108,7 @@ def keys_of(gains: type[Record]) -> type[KernelOptions]:
         if field.dtype.shape:
             keys[name] = (_array_annotation(field), _default_of(field))
         elif field.base is not Table:
-            keys[name] = (_scalar_annotation(field.base, field.notes), _default_of(field))
+            keys[name] = (_scalar_annotation(field.base, field.metadata), _default_of(field))
     return create_model(gains.__name__, __base__=KernelOptions, **keys)
 
 
@@ -133,13 +133,13 @@ def _scalar_annotation(base: type, metadata: Sequence[object]) -> object:
 def _array_annotation(field: RecordField) -> object:
     """Returns the annotation of an array: nested tuples of numbers, with a check of the shape."""
     shape = field.dtype.shape
-    if math.prod(shape) > MOST_ARRAY_GAINS:
+    if math.prod(shape) > MAX_ARRAY_GAINS:
         raise TypeError(
-            f"{field.name} has more than the {MOST_ARRAY_GAINS:,} values that a gain may have: "
+            f"{field.name} has more than the {MAX_ARRAY_GAINS:,} values that a gain may have: "
             "make it a Table"
         )
     element_type = float if field.dtype.base.kind == "f" else int
-    annotation = _scalar_annotation(element_type, field.notes)
+    annotation = _scalar_annotation(element_type, field.metadata)
     for _ in shape:
         annotation = GenericAlias(tuple, (annotation, ...))
     return Annotated[annotation, BeforeValidator(partial(_reshape, shape))]

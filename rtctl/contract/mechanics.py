@@ -22,7 +22,7 @@ from rtctl.contract.options import Options
 from rtctl.errors import FieldError
 from rtctl.units.quantities import Unit
 
-MOST_MODES = 16  # the simulator's records have room for this many
+MAX_MODES = 16  # the simulator's records have room for this many
 
 _Force = Annotated[float, Field(ge=0), Unit("N")]
 _Frequency = Annotated[float, Field(ge=0.01, le=1e7), Unit("rad/s")]
@@ -131,9 +131,9 @@ def _parse_modes(value: object) -> tuple[Mode, ...]:
         raise ValueError(
             'needs a list: write it like "[{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]"'
         )
-    if len(value) > MOST_MODES:
+    if len(value) > MAX_MODES:
         raise ValueError(
-            f"has {len(value)} modes, and the limit is {MOST_MODES}: keep the dominant ones"
+            f"has {len(value)} modes, and the limit is {MAX_MODES}: keep the dominant ones"
         )
     return _MODE_LIST.validate_python(value)
 

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from rtctl.errors import FieldError
-from rtctl.units.quantities import Metres, Unit, check_one_meaning, means_no_limit
+from rtctl.units.quantities import Metres, Unit, means_no_limit, refuse_mixed_units
 
 ENDLESS = (-math.inf, math.inf)  # the range that a file writes as "none"
 _MAX_QUOTED_LENGTH = 40  # characters of a wrong name that a message repeats
@@ -57,7 +57,7 @@ def _check_list(key: str, annotation: object, items: object) -> None:
         values_by_unit.setdefault(quantity.unit, []).append(quantity.written)
     for unit, values in values_by_unit.items():
         try:
-            check_one_meaning(values, unit)
+            refuse_mixed_units(values, unit)
         except ValueError as error:
             raise FieldError(key, str(error)) from None
 
@@ -109,7 +109,7 @@ ASCENDING = AfterValidator(_check_ascending)
 # Annotates a choice of words, so that "Zero-Order" and "zero order" are read as "zero_order".
 ANY_CASE = BeforeValidator(_normalise_word)
 # A range of an axis's positions: [lowest, highest], or "none" for `ENDLESS`.
-Span = Annotated[
+PositionRange = Annotated[
     tuple[Metres, Metres],
     ASCENDING,
     WrapValidator(_parse_span),
@@ -117,7 +117,7 @@ Span = Annotated[
 ]
 
 
-def spelled_like(pattern: str, example: str) -> AfterValidator:
+def must_match(pattern: str, example: str) -> AfterValidator:
     """Annotates a name that must match a regular expression. The refusal shows `example`."""
 
     def check(name: str) -> str:

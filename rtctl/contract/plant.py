@@ -33,7 +33,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, field_validator, model_serializer, model_validator
 
 from rtctl.contract import mechanics
-from rtctl.contract.options import ANY_CASE, ENDLESS, Options, Span
+from rtctl.contract.options import ANY_CASE, ENDLESS, Options, PositionRange
 from rtctl.contract.required_keys import Keys, check_nothing_is_missing, preset_values, units_of
 from rtctl.errors import FieldError
 from rtctl.units.quantities import (
@@ -41,19 +41,19 @@ from rtctl.units.quantities import (
     Delay,
     Unit,
     Volts,
+    current_axis_units,
     in_units,
     parse_quantity,
-    present_units,
 )
 
-LONGEST_DELAY = 1000  # samples; empirical
+MAX_DELAY_SAMPLES = 1000  # samples; empirical
 ONE_SAMPLE = "1.0 samples"  # the default delay: a clocked output changes on the next tick
 _DELAY_DECIMALS = 9  # so that floating-point error leaves a whole number of samples whole
 _SMALLEST_DIVISOR = 1e-100  # dividing by less risks an overflow; empirical
 _ANYWHERE = "anywhere"  # the `rest` of an axis that stays wherever it is left
 
 # The only keys that an axis without a model may have.
-WITHOUT_MODEL = ("preset", "unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
+KEYS_WITHOUT_MODEL = ("preset", "unit", "amplifier", "stroke", "rest", "resistance", "hold_voltage")
 _COIL_KEYS = ("force_constant", "torque_constant", "resistance")
 _ROTARY_KEY_FOR = {"mass": "inertia", "force_constant": "torque_constant"}
 
@@ -87,7 +87,7 @@ def _parse_rest(value: object) -> float | str | None:
         raise ValueError(f'{error}; or write "{_ANYWHERE}"') from None
 
 
-# A delay: seconds as a float, or a count as text, which `in_samples` resolves at a given rate.
+# A delay: seconds as a float, or a count as text, which `delay_in_samples` resolves at a given rate.
 TimeOrSamples = Annotated[float | str, PlainValidator(_parse_delay)]
 _POSITIVE = Field(ge=1e-12, le=1e6)
 
@@ -123,7 +123,7 @@ class PlantChanges(Options):
     coil_time_constant: Annotated[Delay, Field(le=100)] = 0.0
 
     # The positions of the two end stops, in m.
-    stroke: Span = ENDLESS
+    stroke: PositionRange = ENDLESS
     # Where the unpowered axis lies, or its spring is relaxed: in m, or "anywhere". Without this
     # key, that is the lower stop.
     rest: Annotated[float | str | None, PlainValidator(_parse_rest)] = None
@@ -159,14 +159,14 @@ class PlantChanges(Options):
     @classmethod
     def _axis_units(cls, keys: Keys) -> AxisUnits:
         """Returns the units in which to read the keys: here, those of the axis being changed."""
-        return present_units()._replace(pins=False)
+        return current_axis_units()._replace(pins=False)
 
     @classmethod
     def _complete_keys(cls, keys: Keys, units: AxisUnits) -> Keys:
         """Returns the keys to parse. Changes need not be complete, so nothing is added."""
         return keys
 
-    def given(self) -> dict[str, Any]:
+    def stated_values(self) -> dict[str, Any]:
         """Returns the values of the keys that were stated, in SI units."""
         return {key: getattr(self, key) for key in self.model_fields_set}
 
@@ -245,19 +245,19 @@ class Plant(PlantChanges):
         return units_of(vars(self))
 
     @property
-    def modelled(self) -> bool:
-        """Whether it has a model. If not, only the keys in `WITHOUT_MODEL` mean anything."""
+    def has_model(self) -> bool:
+        """Whether it has a model. If not, only the keys in `KEYS_WITHOUT_MODEL` mean anything."""
         return self.unit is None
 
     @property
-    def endless(self) -> bool:
+    def is_endless(self) -> bool:
         """Whether it has no end stops."""
         return self.stroke == ENDLESS
 
     @property
     def has_coil_voltage(self) -> bool:
         """Whether the output is the voltage across a coil, whose resistance sets the force."""
-        return self.modelled and self.amplifier == "voltage" and self.actuator_gain is None
+        return self.has_model and self.amplifier == "voltage" and self.actuator_gain is None
 
     @property
     def knows_resistance(self) -> bool:
@@ -337,7 +337,7 @@ class Plant(PlantChanges):
 
     def delay_samples(self, rate: float) -> float:
         """Returns the delay in samples at `rate`, in Hz. Raises `FieldError` if it is too long."""
-        return in_samples(self.delay, rate)
+        return delay_in_samples(self.delay, rate)
 
     # The static equilibrium.
 
@@ -353,7 +353,7 @@ class Plant(PlantChanges):
             return self.hold_voltage
         return self.mass * self.gravity / self.newtons_per_volt
 
-    def holding(self, position: float) -> float:
+    def holding_output(self, position: float) -> float:
         """Returns the output, in V, that balances the weight and the spring at `position`."""
         return self.hold + self.spring * (position - self.relaxed_position)
 
@@ -362,7 +362,7 @@ class Plant(PlantChanges):
         """The position, in m, at which the spring has no force."""
         if isinstance(self.rest, float):
             return self.rest
-        if self.endless:
+        if self.is_endless:
             return 0.0
         lower_stop, _ = self.stroke
         if self.rest is None:
@@ -378,7 +378,7 @@ class Plant(PlantChanges):
             return min(max(self.relaxed_position - sag, lower_stop), upper_stop)
         if isinstance(self.rest, str):
             return None
-        if self.rest is None and not self.endless:
+        if self.rest is None and not self.is_endless:
             return lower_stop
         return self.rest
 
@@ -394,7 +394,7 @@ class Plant(PlantChanges):
 
     # Copies.
 
-    def changed(self, changes: Mapping[str, Any]) -> "Plant":
+    def with_changes(self, changes: Mapping[str, Any]) -> "Plant":
         """Returns a copy with other values, in SI units, for some keys.
 
         The values' bounds are not checked again. Raises `FieldError` for a key of another kind of
@@ -420,8 +420,8 @@ class Plant(PlantChanges):
         values = dump(self)
         if not self.knows_resistance:
             values.pop("resistance", None)
-        if not self.modelled:
-            return {key: value for key, value in values.items() if key in WITHOUT_MODEL}
+        if not self.has_model:
+            return {key: value for key, value in values.items() if key in KEYS_WITHOUT_MODEL}
         omitted = {"stiffness", "modes"} - self.model_fields_set
         omitted.update(self._other_actuator_keys)
         if self.inertia is not None:
@@ -446,7 +446,7 @@ def _check_linear_or_rotary(keys: Keys, units: AxisUnits) -> None:
 def _check_keys_without_model(keys: Keys) -> None:
     """Raises `FieldError` for a model's key beside `unit`. Unknown keys are left to pydantic."""
     for key in keys:
-        if key in Plant.model_fields and key not in WITHOUT_MODEL:
+        if key in Plant.model_fields and key not in KEYS_WITHOUT_MODEL:
             raise FieldError(
                 key, "cannot stand beside unit, which is for an axis without a model: remove one"
             )
@@ -468,20 +468,20 @@ def _check_keys_without_coil(keys: Keys, units: AxisUnits) -> None:
         )
 
 
-def in_samples(delay: float | str, rate: float) -> float:
+def delay_in_samples(delay: float | str, rate: float) -> float:
     """Returns a `TimeOrSamples` as samples at `rate`, in Hz. The result may be fractional.
 
-    Raises `FieldError` beyond `LONGEST_DELAY`.
+    Raises `FieldError` beyond `MAX_DELAY_SAMPLES`.
     """
     if isinstance(delay, str):
         count, *_ = delay.split()
         samples = float(count)
     else:
         samples = delay * rate
-    if samples > LONGEST_DELAY:
+    if samples > MAX_DELAY_SAMPLES:
         raise FieldError(
             "delay",
-            f"is {samples:g} samples, and at most {LONGEST_DELAY} are possible. "
+            f"is {samples:g} samples, and at most {MAX_DELAY_SAMPLES} are possible. "
             'A bare number is seconds: write "0.2 ms" or "1 sample"',
         )
     return round(samples, _DELAY_DECIMALS)

@@ -42,7 +42,7 @@ class PulledToGround(Protocol):
         """Returns the position that 0 V reads as, or None without a calibrated analogue sensor."""
 
 
-def pulled_cable(
+def pulled_cable_findings(
     driver: object, reading_limits: Mapping[str, tuple[float, float] | None]
 ) -> Iterator[Finding]:
     """Reports for each axis whether the 0 V of a pulled cable would trip a run.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rtctl.jit.record import Record, fields_of
 from rtctl.jit.table import Table
 
-MOST_TABLE_VALUES = 50_000_000  # in all the tables of one experiment, which is 400 MB; empirical
+MAX_TABLE_VALUES = 50_000_000  # in all the tables of one experiment, which is 400 MB; empirical
 
 
 def tables_in(gains: Record | type[Record]) -> list[str]:

@@ -177,7 +177,7 @@ def _disturbance_warnings(
         if not frequencies:
             continue
         omega = max(frequencies.values())
-        low, high = part.options.swing(math.inf)
+        low, high = part.options.shape_bounds(math.inf)
         slope = omega * (high - low) / 2
         if slope > k3:
             warnings.append(

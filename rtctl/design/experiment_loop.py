@@ -27,7 +27,7 @@ from rtctl.model.experiment import Experiment
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.task import ControlLaw, Task
 
-PEAK = "sensitivity_peak"  # the name under which a study uses `simulated_peak` as a metric
+PEAK_METRIC = "sensitivity_peak"  # the name under which a study uses `simulated_peak` as a metric
 
 
 def pid_control_law(pid: Pid, rate: float) -> ControlLaw:
@@ -51,7 +51,7 @@ def linear_differentiator(task: Task, rate: float) -> TransferFunction | None:
     return lowpass_derivative(task.differentiator.options.gains()["cutoff"], rate)
 
 
-def law_of(
+def linear_controller_of(
     task: Task, rate: float, derivative: TransferFunction | None = None
 ) -> LinearController | None:
     """Returns the task's controller with its filters, or None if that is not linear.
@@ -77,7 +77,7 @@ def simulated_peak(experiment: Experiment, axis: str) -> float:
     It is infinite if the loop is unstable, or not linear.
     """
     task = experiment.tasks[axis]
-    controller = law_of(task, experiment.rate)
+    controller = linear_controller_of(task, experiment.rate)
     if controller is None:
         return math.inf
     rig = experiment.rig
@@ -127,7 +127,7 @@ def plant_of(experiment: Experiment, task: Task) -> AxisPlant | None:
     rig = experiment.rig
     rate = experiment.rate
     axis = task.axis
-    if not axis.plant.modelled:
+    if not axis.plant.has_model:
         return None
     if rig.shared_plant is None or not behind_shared_plant(rig, axis.name):
         return AxisPlant(axis.plant, rate, shared=None, other_controllers={})
@@ -144,7 +144,7 @@ def plant_of(experiment: Experiment, task: Task) -> AxisPlant | None:
         return None
     other_controllers = {}
     for name in point.linearised.axes[1:]:
-        controller = law_of(experiment.tasks[name], rate)
+        controller = linear_controller_of(experiment.tasks[name], rate)
         if controller is not None:
             other_controllers[name] = controller
         elif name in point.linearised.coupling().axes:

@@ -20,7 +20,7 @@ from rtctl.design.differentiator_playback import MeasuredDescribingFunction
 from rtctl.design.experiment_loop import (
     AxisPlant,
     filters_of,
-    law_of,
+    linear_controller_of,
     linear_differentiator,
     sensor_noise_of,
 )
@@ -126,7 +126,7 @@ def balance_of(experiment: Experiment, task: Task, axis_plant: AxisPlant) -> Har
     rate = experiment.rate
     shared = axis_plant.shared_response if axis_plant.shared else None
 
-    linear = law_of(task, rate)
+    linear = linear_controller_of(task, rate)
     if linear is not None:
         return HarmonicBalance(
             plant, rate, lambda omega, *_: linear.response(1j * omega), exact_differentiator, shared

@@ -192,7 +192,7 @@ class SharedAxes:
         """Returns that of `_evaluate`: [[A, B], [C, D]], for the axes alone."""
         gain = self._plant.input_gain
         inputs = gain * self._commands(unknowns)
-        A, B, C, D = self._equations.linearised(unknowns[: self._order], inputs)
+        A, B, C, D = self._equations.linearise(unknowns[: self._order], inputs)
         B = gain * B[:, self._input_indices]
         D = gain * D[np.ix_(self._position_indices, self._input_indices)]
         return np.block([[A, B], [C[self._position_indices], D]])

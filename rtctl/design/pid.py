@@ -15,7 +15,7 @@ from rtctl.errors import InputError
 from rtctl.linear.loop_shaping import LoopAnalysis, LoopShaper, Specification
 from rtctl.linear.pid import Pid
 from rtctl.model.rig import Rig
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 RULES = ("auto", "paper", "loop")
 
@@ -141,7 +141,7 @@ class PidDesigner:
 
     def _options(self, specification: Specification) -> str:
         units = self.plant.units
-        smax = f"{quantity(specification.smax, units.position)}/{units.output}"
+        smax = f"{format_quantity(specification.smax, units.position)}/{units.output}"
         return f'--smax "{smax}" --phase-margin {specification.phase_margin:g}'
 
     def _warnings(self, chosen: PidCandidate) -> list[str]:

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import butter, sosfiltfilt, welch
 
-from rtctl.analysis.measurement import Measured
-from rtctl.analysis.wrap_around import wrap_of
+from rtctl.analysis.measurement import OutputKind
+from rtctl.analysis.wrap_around import find_wrap_modulus
 from rtctl.contract import Kernel
 from rtctl.design.differentiator_playback import differentiate
 from rtctl.design.results import RedChoice, RedDesign
 from rtctl.errors import InputError
-from rtctl.identification.measurements import Columns, read_measurement
+from rtctl.identification.measurement_reader import ColumnChoices, read_measurement
 from rtctl.kernels.differentiators import lowpass, red
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.rounding import rounded
@@ -44,21 +44,21 @@ _LEAST_CUTOFF_LINES = 4
 _MAX_CUTOFF = 0.2
 
 
-def design_red(file: Path, columns: Columns, axis: str | None) -> RedDesign:
+def design_red(file: Path, columns: ColumnChoices, axis: str | None) -> RedDesign:
     measurement, log = read_measurement(file, columns, needs_input=False, axis=axis)
     if axis and not log:
         raise InputError(
             f"--axis: {file} is not an rtctl log, so it has no axes: "
             "choose the column with --output"
         )
-    if measurement.measures is not Measured.POSITION:
+    if measurement.measures is not OutputKind.POSITION:
         raise InputError(
             f"{file}: its output measures {measurement.measures.word}: "
             "choose a position with --output"
         )
     position = measurement.output
     warnings = list(measurement.warnings)
-    modulus = wrap_of(position)
+    modulus = find_wrap_modulus(position)
     if modulus:
         position = np.unwrap(position, period=modulus)
         warnings.append(

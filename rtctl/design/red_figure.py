@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from rtctl.design.results import RedDesign
-from rtctl.log.display import shown_as
+from rtctl.log.display_units import choose_display_unit
 from rtctl.numerics.arrays import Values
-from rtctl.views.figures import COLOURS, figure
+from rtctl.views.figures import COLOURS, new_figure
 
 _CLOSE_UP_END = 0.95  # of the record, short of the smoothing's edge effects
 _CLOSE_UP_ROWS = 4000  # at most
@@ -16,11 +16,11 @@ _CLOSE_UP_ZERO_CROSSINGS = 5  # at most: two periods
 
 def plot_differentiators(design: RedDesign, path: Path) -> None:
     choice = design.choice
-    factor, unit = shown_as(f"{design.position_unit}/s")
+    factor, unit = choose_display_unit(f"{design.position_unit}/s")
     rows = _close_up(choice.reference)
     time = np.asarray(rows) * design.step
     red_colour, lowpass_colour = COLOURS[:2]
-    with figure(path, rows=2, height=4.8, share_x=False) as (close_up, errors):
+    with new_figure(path, rows=2, height=4.8, share_x=False) as (close_up, errors):
         lowpass = factor * choice.lowpass[rows]
         close_up.plot(time, lowpass, color=lowpass_colour, linewidth=0.6, label="100 Hz low-pass")
         red = factor * choice.red[rows]

@@ -21,7 +21,7 @@ from rtctl.linear.loop import Margins
 from rtctl.model.readable import pid_keys
 from rtctl.numerics.rounding import rounded
 from rtctl.units.quantities import AxisUnits
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 Json = dict[str, object]
 
@@ -71,7 +71,7 @@ def pid_text(design: PidDesign) -> Text:
             f"  that is with {' and '.join(design.axis.coupled_with)} open. "
             f"Closed as well, the peak is at most {analysis.worst_peak:.2f}"
         )
-    smax = f"{quantity(analysis.smax, units.position)}/{units.output}"
+    smax = f"{format_quantity(analysis.smax, units.position)}/{units.output}"
     comments.append(f"  a sine leaves at most {smax}, without friction")
     comments += _step_lines(chosen.step, units)
     comments += _paper_rule_lines(design, chosen)
@@ -91,7 +91,7 @@ def _paper_rule_lines(design: PidDesign, chosen: PidCandidate) -> list[str]:
         smax, phase_margin = design.specification
         return [
             f"the paper's rule: gamma {1 / smax:.5g} {units.of('V/m')}, "
-            f"Ti {quantity(design.integral_time, 's')}, "
+            f"Ti {format_quantity(design.integral_time, 's')}, "
             f"for {phase_margin:g}° on mass and damping alone"
         ]
     if paper is None:
@@ -147,7 +147,9 @@ def chosm_text(design: ChosmDesign) -> Text:
         cycle = gains.chattering[method]
         predicted = "none"
         if cycle:
-            predicted = f"{quantity(cycle.amplitude, units.position)} at {cycle.omega:.4g} rad/s"
+            predicted = (
+                f"{format_quantity(cycle.amplitude, units.position)} at {cycle.omega:.4g} rad/s"
+            )
         comments.append(f"  {predicted}: {description}")
 
     keys = {
@@ -268,11 +270,11 @@ def _step_lines(step: StepResponse | None, units: AxisUnits) -> list[str]:
     """Describes a step that has settled."""
 
     def roughly(value: float | None, unit: str) -> str:
-        return quantity(rounded(value or 0.0, digits=2), unit)
+        return format_quantity(rounded(value or 0.0, digits=2), unit)
 
     assert step is not None
     return [
-        f"  a step of {quantity(step.size, units.position)}, SIMULATED on the model: "
+        f"  a step of {format_quantity(step.size, units.position)}, SIMULATED on the model: "
         f"{step.overshoot:.0%} overshoot, settles in {roughly(step.settling_time, 's')}",
         f"  after {step.duration:g} s: rms error {roughly(step.rms_error, units.position)}, "
         f"mostly near {step.omega:.3g} rad/s; "
@@ -283,7 +285,9 @@ def _step_lines(step: StepResponse | None, units: AxisUnits) -> list[str]:
 def _operating_point_lines(axis: DesignedAxis) -> list[str]:
     if axis.operating_point is None:
         return []
-    return [f"on the rig's shared plant, at {quantity(axis.operating_point, axis.units.position)}"]
+    return [
+        f"on the rig's shared plant, at {format_quantity(axis.operating_point, axis.units.position)}"
+    ]
 
 
 def _yaml(keys: Mapping[str, object], comments: list[str]) -> Text:

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from rtctl.analysis.harmonic import PREDICTABLE, paper_amplitudes, roots
-from rtctl.design.experiment_loop import law_of, plant_of, sensor_noise_of
+from rtctl.design.experiment_loop import linear_controller_of, plant_of, sensor_noise_of
 from rtctl.design.harmonic_balance import HarmonicBalance, balance_of
 from rtctl.design.operating_point import behind_shared_plant
 from rtctl.design.results import Crossing, Sensitivity, SensitivityCurve, SineResponse
@@ -24,7 +24,7 @@ from rtctl.linear.loop import Margins
 from rtctl.model.experiment import Experiment
 from rtctl.model.keys import dotted
 from rtctl.numerics.arrays import Values
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 # Frequencies in rad/s: for the table, and for the figure. The second half of the figure's is used
 # only as far as the modes go.
@@ -71,7 +71,7 @@ class Predictor:
     def _disturbance_amplitude(self) -> float:
         signal = self.task.disturbance.options
         if isinstance(signal, Sine | Chirp | SteppedSine):
-            low, high = signal.swing(self.experiment.duration)
+            low, high = signal.shape_bounds(self.experiment.duration)
             if low != high:
                 return (high - low) / 2
         raise self._refusal(
@@ -84,7 +84,7 @@ class Predictor:
     @cached_property
     def margins(self) -> Margins | None:
         """None unless the loop is linear."""
-        controller = law_of(self.task, self.experiment.rate)
+        controller = linear_controller_of(self.task, self.experiment.rate)
         if controller is None or self._axis_plant is None:
             return None
         return self._axis_plant.margins(controller)
@@ -97,7 +97,7 @@ class Predictor:
     def paper_applies(self) -> bool:
         """The paper's formulas know only the axis's own model, and take the loop to be stable."""
         return (
-            self.plant.modelled
+            self.plant.has_model
             and not behind_shared_plant(self.experiment.rig, self.task.axis.name)
             and self.task.controller.name in PREDICTABLE
             and not self.task.filters
@@ -177,7 +177,7 @@ class Predictor:
             return None
         rate = self.experiment.rate
         nearly_exact = lowpass_derivative(cutoff=math.pi * rate, rate=rate)
-        controller = law_of(self.task, rate, nearly_exact)
+        controller = linear_controller_of(self.task, rate, nearly_exact)
         if controller is None or self._axis_plant.margins(controller).stable:
             return None
         return (
@@ -224,7 +224,7 @@ class Predictor:
                 residuals[omega] = run.rest
         if not residuals:
             return None
-        largest = quantity(max(residuals.values()), self.plant.units.position)
+        largest = format_quantity(max(residuals.values()), self.plant.units.position)
         return (
             f"at {_list_frequencies(list(residuals))} most of the error, up to {largest} rms, "
             "is not at the disturbance's frequency: the loop oscillates or sticks. "

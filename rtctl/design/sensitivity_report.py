@@ -11,8 +11,8 @@ from rich.text import Text
 from rtctl.design.report import Json, margins_text, units_json
 from rtctl.design.results import Sensitivity, SensitivityCurve, SineResponse
 from rtctl.errors import printable
-from rtctl.log.display import shown_as
-from rtctl.views.formatting import grid, quantity
+from rtctl.log.display_units import choose_display_unit
+from rtctl.views.formatting import format_quantity, titled_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +58,7 @@ def sensitivity_text(result: Sensitivity) -> Group:
         columns = _columns(curve, result.units.position)
         if len(columns) > 1:  # an unstable loop has nothing beside the frequencies
             rows = [list(row) for row in zip(*columns.values(), strict=True)]
-            parts.append(grid(list(columns), rows))
+            parts.append(titled_table(list(columns), rows))
     for crossing in result.crossings:
         names = printable(" and ".join(crossing.between))
         parts.append(Text(f"by the paper's formulas, {names} cross at {crossing.omega:.3g} rad/s"))
@@ -69,13 +69,13 @@ def _columns(curve: SensitivityCurve, unit: str) -> dict[str, list[str]]:
     """Returns the table's cells, by the title of their column."""
 
     def predicted(amplitude: float | None) -> str:
-        return "rejected" if amplitude == 0 else quantity(amplitude, unit)
+        return "rejected" if amplitude == 0 else format_quantity(amplitude, unit)
 
     def simulated(run: SineResponse) -> str:
-        return "trips" if run.trip else quantity(run.amplitude, unit)
+        return "trips" if run.trip else format_quantity(run.amplitude, unit)
 
     def alternatives(roots: list[float]) -> str:
-        return " or ".join(quantity(root, unit) for root in roots) or "rejected"
+        return " or ".join(format_quantity(root, unit) for root in roots) or "rejected"
 
     columns = {"ω (rad/s)": [f"{omega:.4g}" for omega in curve.omega]}
     if any(amplitude is not None for amplitude in curve.whole_loop):
@@ -88,15 +88,19 @@ def _columns(curve: SensitivityCurve, unit: str) -> dict[str, list[str]]:
 
 
 def plot_sensitivity(result: Sensitivity, path: Path) -> None:
-    from rtctl.views.figures import COLOURS, figure, literal  # matplotlib is slow to import
+    from rtctl.views.figures import (  # matplotlib is slow to import
+        COLOURS,
+        escape_label,
+        new_figure,
+    )
 
     curves = result.curves
     largest = 0.0
     for curve in curves:
         for amplitude in (*curve.whole_loop, *curve.by_the_paper):
             largest = max(largest, amplitude or 0.0)
-    factor, unit = shown_as(result.units.position, largest)
-    with figure(path, height=3.8) as (axes,):
+    factor, unit = choose_display_unit(result.units.position, largest)
+    with new_figure(path, height=3.8) as (axes,):
         axes.set(
             xscale="log",
             yscale="log",
@@ -104,7 +108,7 @@ def plot_sensitivity(result: Sensitivity, path: Path) -> None:
             ylabel=f"error amplitude ({unit})",
         )
         for number, curve in enumerate(curves):
-            label = f"{literal(curve.name)}, E = {curve.disturbance:g} {result.units.output}"
+            label = f"{escape_label(curve.name)}, E = {curve.disturbance:g} {result.units.output}"
             if curve.margins and not curve.margins.stable:
                 label += ": UNSTABLE, so no curve"
             _draw(axes, curve, factor, COLOURS[number % len(COLOURS)], label)

@@ -16,7 +16,7 @@ _LEAST_FEEDFORWARD = 1e-4
 def modelled_axis(rig: Rig, name: str | None) -> Axis:
     """Returns the named axis, or the only one. Raises `InputError` if it has no model."""
     axis = rig.axis(name)
-    if axis.plant.modelled:
+    if axis.plant.has_model:
         return axis
     subject = f"the axis {axis.name}" if axis.name else "its axis"
     remedy = "give its plant a mass or an inertia"

@@ -16,8 +16,8 @@ from rtctl.design.operating_point import OperatingPoint, mid_stroke, position_wi
 from rtctl.design.results import SineResponse, StepResponse
 from rtctl.kernels.signals.sines import Sine
 from rtctl.kernels.signals.steps import Step
-from rtctl.log.layout import qualified
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.contents import EXPERIMENT
+from rtctl.log.layout import qualified_name
 from rtctl.model.axis import Axis, plant_names
 from rtctl.model.experiment import Experiment
 from rtctl.model.kernel_choice import BlockChoice
@@ -29,8 +29,8 @@ from rtctl.model.simulated_rig import alone, on_model
 from rtctl.model.task import ControlLaw, Task
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.rounding import rounded
-from rtctl.runner.engine.unpaced import simulation
-from rtctl.views.formatting import quantity
+from rtctl.runner.engine.unpaced import open_simulation
+from rtctl.views.formatting import format_quantity
 
 _BATCH_ROWS = 4096
 _MAX_TICKS = 3_000_000  # of a trial; it bounds the wait
@@ -51,9 +51,9 @@ _LONGEST_PERIOD = 200  # s, of a sine that is simulated
 
 def _simulate(experiment: Experiment, axis: str, start: float, *names: str) -> list[Values] | Trip:
     """Returns the time and the axis's named signals from `start` on, or the cause of a trip."""
-    columns = ["time", *(qualified(axis, name) for name in names)]
+    columns = ["time", *(qualified_name(axis, name) for name in names)]
     batches = []
-    with simulation(experiment, capacity=_BATCH_ROWS) as run:
+    with open_simulation(experiment, capacity=_BATCH_ROWS) as run:
         for rows in run.machine.batches():
             wanted = (rows["phase"] == EXPERIMENT) & (rows["time"] >= start)
             batches.append([rows[column][wanted] for column in columns])
@@ -64,7 +64,7 @@ def _simulate(experiment: Experiment, axis: str, start: float, *names: str) -> l
 
 def trip_on_model(experiment: Experiment) -> Trip | None:
     """Returns the cause, if the experiment trips on its rig's model within `_MAX_TICKS`."""
-    with simulation(on_model(experiment, converters=True), capacity=_BATCH_ROWS) as run:
+    with open_simulation(on_model(experiment, converters=True), capacity=_BATCH_ROWS) as run:
         for _ in run.machine.batches(until=_MAX_TICKS):
             pass
         trip = run.last_row["trip"]
@@ -192,11 +192,11 @@ class StepTrial:
     def describe_failure(self, step: StepResponse) -> str:
         """Says in words that the step tripped, did not settle, or left the output chattering."""
         units = self.axis.units
-        subject = f"on the model, a step of {quantity(step.size, units.position)}"
+        subject = f"on the model, a step of {format_quantity(step.size, units.position)}"
         if step.trip:
             return f"{subject} trips ({step.trip})"
         if not step.settles:
-            error = quantity(step.rms_error, units.position)
+            error = format_quantity(step.rms_error, units.position)
             return f"{subject} does not settle, and leaves {error} rms after {step.duration:g} s"
         chatter = f"{step.output_rms:.2g} {units.output}"
         return f"on the model, the output chatters by {chatter} rms at rest"

@@ -2,7 +2,7 @@
 
 The method, in the order in which `identify.py` applies it:
 
-1. Read the data: `measurements.py` and `response_table.py`, with `sensor_kind.py`.
+1. Read the data: `measurement_reader.py` and `response_table.py`, with `sensor_kind.py`.
 2. Guess rigid plants by linear regression: `estimation/initial_guesses.py`.
 3. Fit them by Levenberg-Marquardt (`estimation/solver.py`) to one of three kinds of evidence:
    - `time_record.py`: the prediction-error method, with the observer of `observer.py`;

@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from rtctl.analysis.measured_response import Response
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.fit import Identification
 from rtctl.identification.identify import Identifier
-from rtctl.log.display import shown_as
+from rtctl.log.display_units import choose_display_unit
 from rtctl.numerics.arrays import Values
 from rtctl.units.quantities import AxisUnits
-from rtctl.views.figures import COLOURS, legend_above, sheet
-from rtctl.views.formatting import quantity
+from rtctl.views.figures import COLOURS, add_page_legend, new_page
+from rtctl.views.formatting import format_quantity
 
 _BODE_WIDTH = 6.8  # inches
 _FULL_WIDTH = 11
@@ -33,11 +33,11 @@ _CROWDED_POINTS = 60  # from so many on, the markers are small
 
 
 def plot_identification(identifier: Identifier, path: Path) -> None:
-    result = identifier.found
+    result = identifier.identification
     simulated = bool(identifier.log and identifier.log.simulated)
     units = identifier.units if identifier.log else None  # another program's are not known
     width = _FULL_WIDTH if result.predictions else _BODE_WIDTH
-    with sheet(path, width, _HEIGHT) as page:
+    with new_page(path, width, _HEIGHT) as page:
         halves = page.subfigures(1, 2 if result.predictions else 1, squeeze=False)[0]
         bode = _BodePlot(halves[0], result.response, result.measures)
         phases = bode.draw_model(result)
@@ -47,9 +47,9 @@ def plot_identification(identifier: Identifier, path: Path) -> None:
             _draw_predictions(halves[1], result, units, simulated=simulated)
 
 
-def plot_response(response: Response, fitted: Response, measures: Measured, path: Path) -> None:
+def plot_response(response: Response, fitted: Response, measures: OutputKind, path: Path) -> None:
     """Draws data that gave no model. `fitted` are the points that are well measured."""
-    with sheet(path, _BODE_WIDTH, _HEIGHT) as page:
+    with new_page(path, _BODE_WIDTH, _HEIGHT) as page:
         bode = _BodePlot(page, response, measures)
         # From -270° to 90°, which suits a plant with an integrator
         phases = np.angle(1j * response.differentiated(measures).gain, deg=True) - 90
@@ -60,7 +60,7 @@ def plot_response(response: Response, fitted: Response, measures: Measured, path
 class _BodePlot:
     """Panels for magnitude and phase, and for the coherence if the response has one."""
 
-    def __init__(self, page: Figure | SubFigure, response: Response, measures: Measured) -> None:
+    def __init__(self, page: Figure | SubFigure, response: Response, measures: OutputKind) -> None:
         self._page = page
         self._response = response
         self._measures = measures
@@ -118,7 +118,7 @@ class _BodePlot:
     def add_labels(self, units: AxisUnits | None) -> None:
         if units:
             self._magnitude.set_ylabel(f"magnitude (dB re 1 {units.of('m/V')})")
-        elif self._measures is Measured.POSITION:
+        elif self._measures is OutputKind.POSITION:
             self._magnitude.set_ylabel("magnitude (dB)")
         else:
             self._magnitude.set_ylabel(f"magnitude of the {self._measures.word} (dB)")
@@ -126,7 +126,7 @@ class _BodePlot:
         if self._coherence:
             self._coherence.set(ylabel="coherence", ylim=(-0.05, 1.1))
         self._panels[-1].set_xlabel(r"frequency $\omega$ (rad/s)")
-        legend_above(self._page, self._magnitude)  # type: ignore[arg-type]
+        add_page_legend(self._page, self._magnitude)  # type: ignore[arg-type]
 
 
 def _draw_predictions(
@@ -137,7 +137,7 @@ def _draw_predictions(
     error_unit = ""
     if units:
         largest = max(float(np.nanmax(np.abs(stretch.measured))) for stretch in result.predictions)
-        factor, shown_unit = shown_as(units.position, largest)
+        factor, shown_unit = choose_display_unit(units.position, largest)
         axis_label = f"position ({shown_unit})"
         error_unit = units.position
     label = "measured (simulated rig), not fitted" if simulated else "measured, not fitted"
@@ -149,7 +149,9 @@ def _draw_predictions(
         )
         panel.set_ylabel(axis_label)
         error = float(np.sqrt(np.nanmean((measured - modelled) ** 2)))
-        panel.set_title(f"rms difference {quantity(error, error_unit)}", loc="right", fontsize=8)
+        panel.set_title(
+            f"rms difference {format_quantity(error, error_unit)}", loc="right", fontsize=8
+        )
         panel.ticklabel_format(useOffset=False)
     panels[-1].set_xlabel("time (s)")
-    legend_above(page, panels[0])  # type: ignore[arg-type]
+    add_page_legend(page, panels[0])  # type: ignore[arg-type]

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import fft
 
 from rtctl.analysis.measured_response import Response, ResponseTable, frequency_response
-from rtctl.analysis.measurement import Measured, Measurement
-from rtctl.analysis.wrap_around import wrap_of
+from rtctl.analysis.measurement import Measurement, OutputKind
+from rtctl.analysis.wrap_around import find_wrap_modulus
 from rtctl.contract import Plant
 from rtctl.errors import InputError
 from rtctl.identification import verdict
@@ -66,7 +66,7 @@ class NoModelError(InputError):
     """The data were read, and give no model. Their measured response may show why."""
 
     def __init__(
-        self, message: str, cause: Cause, response: Response, fitted: Response, measures: Measured
+        self, message: str, cause: Cause, response: Response, fitted: Response, measures: OutputKind
     ) -> None:
         super().__init__(message)
         self.cause = cause
@@ -94,7 +94,7 @@ class Identification:
     findings: list[verdict.Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     note_on_scale: str = ""  # the one among them that says what the forces scale with
-    measures: Measured = Measured.POSITION  # the model and responses are always of the position
+    measures: OutputKind = OutputKind.POSITION  # the model and responses are always of the position
     input_held: bool = True  # `delay` then leaves out the half sample that holding the input adds
     instrumented: bool = False  # the fit used only the motion that follows the excitation
 
@@ -108,7 +108,7 @@ class Identification:
         return [finding for finding in self.findings if finding.forbids_use]
 
     @property
-    def wrong(self) -> bool:
+    def is_refuted(self) -> bool:
         """Whether a finding says that the model's figures are not the plant's."""
         return any(finding.refutes_model for finding in self.findings)
 
@@ -134,7 +134,7 @@ def identify_measurement(
         raise NoModelError(message, Cause.NOT_EXCITED, response, fitted, measures)
     guess = _as_candidate(prior)
 
-    def fit_as(kind: Measured) -> RecordFit | None:
+    def fit_as(kind: OutputKind) -> RecordFit | None:
         points = fitted.differentiated(measures - kind)
         data = replace(measurement, measures=kind)
         with _suppress_divergence():
@@ -166,9 +166,9 @@ def check_and_unwrap(measurement: Measurement) -> Measurement:
             raise InputError(f"the {name} never changes, so it tells nothing about the plant")
     if measurement.excitation is not None and not np.ptp(measurement.excitation):
         raise InputError(f"{_NOT_EXCITED}: nothing was injected. {_RECORD_MORE}")
-    if measurement.from_log or measurement.measures is not Measured.POSITION:
+    if measurement.from_log or measurement.measures is not OutputKind.POSITION:
         return measurement
-    modulus = wrap_of(measurement.output)
+    modulus = find_wrap_modulus(measurement.output)
     if not modulus:
         return measurement
     notes = [*measurement.notes, f"the position wraps around every {modulus:.6g}, and is unwrapped"]
@@ -228,7 +228,7 @@ def _judge_record_fit(
         input_held=estimate.best.input_held,
         instrumented=instrumented,
     )
-    if measurement.measures is Measured.POSITION:
+    if measurement.measures is OutputKind.POSITION:
         result.hold_position = output_offset(measurement)
     result.findings += verdict.doubts_of_reading(measurement.warnings)
     result.findings += verdict.doubts_of_fit(estimate, fit.misfit, _hints(measurement))
@@ -323,7 +323,7 @@ def identify_response(
     fitted = response.within(band)
     require_enough_points(response, fitted, measures)
 
-    def fit_as(kind: Measured) -> _TableFit | None:
+    def fit_as(kind: OutputKind) -> _TableFit | None:
         return _fit_table(FrequencyPoints(fitted.differentiated(measures - kind)), prior)
 
     fit = fit_as(measures)
@@ -356,7 +356,7 @@ def identify_response(
     return result
 
 
-def require_enough_points(response: Response, fitted: Response, measures: Measured) -> None:
+def require_enough_points(response: Response, fitted: Response, measures: OutputKind) -> None:
     """Raises `NoModelError` if too few of the response's points can be fitted."""
     if len(fitted.omega) < MIN_POINTS:
         message = (

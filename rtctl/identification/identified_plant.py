@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
 from rtctl.contract import Plant
@@ -142,7 +142,7 @@ class IdentifiedPlant:
             spring = 1 / float(self._model.response(0.0).real)
         unmeasured = "hold" in self._model.assumed or "stiffness" in self._assumed
 
-        if spring and result.measures is not Measured.POSITION:
+        if spring and result.measures is not OutputKind.POSITION:
             # The record does not say where the axis was.
             self._assumed.append("hold_voltage")
             if prior.rest == "anywhere":

@@ -21,16 +21,21 @@ from rtctl.identification.fit import (
     identify_response,
     refuse_single_sine,
 )
-from rtctl.identification.measurements import Columns, from_record, log_among, read_measurement
+from rtctl.identification.measurement_reader import (
+    ColumnChoices,
+    from_record,
+    read_measurement,
+    sole_log,
+)
 from rtctl.identification.paper_fit import identify_as_in_paper
 from rtctl.identification.response_table import is_response, read_response
 from rtctl.identification.sensor_kind import parse_measures
-from rtctl.importers import read_table
+from rtctl.importers import read_record
 from rtctl.log.layout import AxisLayout
 from rtctl.model.axis import Axis
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.runner.engine.result import Result
-from rtctl.runner.replay.logged import logged_plant, logged_rig
+from rtctl.runner.replay.logged_experiment import logged_plant, logged_rig
 from rtctl.units.quantities import AxisUnits
 
 # Hz. Loading a rig file needs a rate, and nothing that is taken from it here depends on which.
@@ -79,7 +84,7 @@ def identify(
     `input`, `output`, `excitation` and `time` are columns, by name or by number from 1. `measures`
     says whether an output with no unit is a "position", a "speed" or an "acceleration".
     """
-    columns = Columns(
+    columns = ColumnChoices(
         time=time,
         rate=rate,
         time_unit=time_unit,
@@ -94,13 +99,13 @@ def identify(
         measures=parse_measures(measures),
     )
     if isinstance(source, Result):
-        return Identifier(source, columns, fit, band, rig, axis).found
+        return Identifier(source, columns, fit, band, rig, axis).identification
     if isinstance(source, str | os.PathLike):
         source = [source]
-    files = [usable(name) for name in source]
+    files = [check_path(name) for name in source]
     if not files:
         raise InputError("identify: was given no file: name one")
-    return Identifier(files, columns, fit, band, rig, axis).found
+    return Identifier(files, columns, fit, band, rig, axis).identification
 
 
 class Identifier:
@@ -117,7 +122,7 @@ class Identifier:
     def __init__(
         self,
         source: Sequence[Path] | Result,
-        columns: Columns,
+        columns: ColumnChoices,
         fit: str,
         band: Band | None,
         rig: FileName | None,
@@ -132,7 +137,7 @@ class Identifier:
             self._read_log(source, columns, rig, axis)
         else:
             self.name = " and ".join(map(str, source))
-            if log_among(source):
+            if sole_log(source):
                 self._read_log(source, columns, rig, axis)
             else:
                 self._read_files(source, columns, rig, axis)
@@ -142,38 +147,38 @@ class Identifier:
         if self.fit is FitKind.FRICTION and self.log:
             self.require_model("--friction")
         rig_applies = bool(self.log or (rig and not self.data.other_units))
-        self._has_prior = self.prior.modelled and rig_applies
+        self._has_prior = self.prior.has_model and rig_applies
         if self.fit is FitKind.FRICTION and not self.log:
             self.in_newtons = False
         else:
             self.in_newtons = self.fit is FitKind.PAPER or self._has_prior
 
         try:
-            self.found = self._run_fit(band)
+            self.identification = self._run_fit(band)
         except NoModelError as error:
             raise NoModelError(
                 f"{self.name}: {error}", error.cause, error.response, error.fitted, error.measures
             ) from None
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
-        self.found.notes[:0] = self._table_notes
+        self.identification.notes[:0] = self._table_notes
 
     def require_model(self, option: str) -> None:
         """Raises `InputError`, naming the option that needs it, if the rig has no model."""
-        if not self.prior.modelled:
-            words = self.axis.words
+        if not self.prior.has_model:
+            words = self.axis.terms
             problem = (
                 "has no model of its own to start from: name with --rig a rig in which its plant "
                 f"has a rough {words['mass']} and its {words['constant']}"
             )
-            raise InputError(f"{option}: {self.axis.about(problem)}")
+            raise InputError(f"{option}: {self.axis.prefix_message(problem)}")
 
     # Reading
 
     def _read_log(
         self,
         source: Sequence[Path] | Result,
-        columns: Columns,
+        columns: ColumnChoices,
         rig: FileName | None,
         axis: str | None,
     ) -> None:
@@ -208,11 +213,11 @@ class Identifier:
                 f"is in {match.units.position} and {match.units.output}, but the log is in "
                 f"{self.units.position} and {self.units.output}: name its rig"
             )
-            raise InputError(f"{rig}: {self.axis.about(problem)}")
+            raise InputError(f"{rig}: {self.axis.prefix_message(problem)}")
         return match
 
     def _read_files(
-        self, files: Sequence[Path], columns: Columns, rig: FileName | None, axis: str | None
+        self, files: Sequence[Path], columns: ColumnChoices, rig: FileName | None, axis: str | None
     ) -> None:
         rig_axis = load_rig(rig, NOMINAL_RATE).axis(axis)
         self.log = None
@@ -225,9 +230,9 @@ class Identifier:
         self.rig = read_rig(rig)
 
     def _read_record_or_table(
-        self, files: Sequence[Path], columns: Columns, units: AxisUnits
+        self, files: Sequence[Path], columns: ColumnChoices, units: AxisUnits
     ) -> Measurement | ResponseTable:
-        sheet = read_table(files, columns)
+        sheet = read_record(files, columns)
         if columns.input is not None or not is_response(sheet):
             return from_record(sheet, columns, units, needs_input=True)
         if self.fit is FitKind.FRICTION or not columns.input_scale:
@@ -260,7 +265,7 @@ class Identifier:
         return result
 
     def _note_on_scale(self) -> str:
-        mass = self.axis.words["mass"]
+        mass = self.axis.terms["mass"]
         if not self.in_newtons:
             return f"forces are in the unit of the input, and the {mass} and the damping follow it"
         subject = f"{self.prior.gain_key} is"

@@ -7,7 +7,7 @@ spring with a damper. So `fit.py` has doubtful data fitted as each of the other 
 from collections.abc import Callable
 from typing import Protocol
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.estimate import Estimate
 from rtctl.identification.estimation.validation import MAX_USABLE_MISFIT, Misfit
 
@@ -31,9 +31,9 @@ class ValidatedFit(Protocol):
 
 
 def find_objection(
-    measures: Measured,
+    measures: OutputKind,
     fit: ValidatedFit | None,
-    fit_as: Callable[[Measured], ValidatedFit | None],
+    fit_as: Callable[[OutputKind], ValidatedFit | None],
     *,
     assumed: bool,
 ) -> str | None:
@@ -50,7 +50,7 @@ def find_objection(
         ambiguous = assumed
     misfit = fit.misfit.fraction if fit else 1.0
 
-    for kind in Measured:
+    for kind in OutputKind:
         if kind is measures:
             continue
         rival = fit_as(kind)
@@ -88,6 +88,6 @@ def _has_overdamped_spring(estimate: Estimate) -> bool:
     return model.stiffness > 0 and model.damping**2 > _NEARLY_CRITICAL**2 * critical_squared
 
 
-def _with_article(kind: Measured) -> str:
-    article = "an" if kind is Measured.ACCELERATION else "a"
+def _with_article(kind: OutputKind) -> str:
+    article = "an" if kind is OutputKind.ACCELERATION else "a"
     return f"{article} {kind.word}"

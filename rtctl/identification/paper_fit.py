@@ -30,7 +30,7 @@ from rtctl.identification.fit import (
     well_measured_points,
 )
 from rtctl.identification.record_fit import as_time_record
-from rtctl.identification.verdict import Code, Finding, doubts_of_reading
+from rtctl.identification.verdict import Finding, FindingKind, doubts_of_reading
 from rtctl.linear.identified_model import IdentifiedModel
 from rtctl.numerics.arrays import Values
 
@@ -117,13 +117,13 @@ def _doubts(model: IdentifiedModel, misfit: float, prior: Plant) -> list[Finding
     findings = []
     if misfit > _MAX_MISFIT:
         text = f"the model does not describe the data, which lie {misfit:.0%} from it"
-        findings.append(Finding(Code.MISFIT, text, _USE_FULL_FIT))
+        findings.append(Finding(FindingKind.MISFIT, text, _USE_FULL_FIT))
     if model.uncertainty["K"] > MAX_RELATIVE_UNCERTAINTY * model.K:
         text = "the data do not excite the model enough to determine K and tau"
-        findings.append(Finding(Code.UNDETERMINED, text, "sweep below 1/tau"))
+        findings.append(Finding(FindingKind.UNDETERMINED, text, "sweep below 1/tau"))
     if prior.stiffness:
         text = "the rig's model has a spring, and this fit has none"
-        findings.append(Finding(Code.MISFIT, text, _USE_FULL_FIT))
+        findings.append(Finding(FindingKind.MISFIT, text, _USE_FULL_FIT))
     return findings
 
 
@@ -147,5 +147,5 @@ def _compare_with_full_fit(
         tolerated = max(_AGREEING_DEVIATIONS * deviation, _AGREEING_FRACTION * value)
         if abs(value - full_value) > tolerated:
             text = f"the paper's fit gives {name} = {value:.4g}, and the full fit {full_value:.4g}"
-            return [Finding(Code.UNLIKE_FULL_FIT, text, _USE_FULL_FIT)]
+            return [Finding(FindingKind.UNLIKE_FULL_FIT, text, _USE_FULL_FIT)]
     return []

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.analysis.measured_response import Response
-from rtctl.analysis.measurement import Measured, Measurement
+from rtctl.analysis.measurement import Measurement, OutputKind
 from rtctl.identification.estimation import encoder, model_selection, validation
 from rtctl.identification.estimation.candidate import Candidate
 from rtctl.identification.estimation.estimate import (
@@ -84,7 +84,7 @@ def output_offset(measurement: Measurement) -> float:
 
     A position loses its mean so that spring and hold are independent, and an acceleration its bias.
     """
-    if measurement.measures is Measured.SPEED:
+    if measurement.measures is OutputKind.SPEED:
         return 0.0
     return float(np.mean(measurement.output))
 
@@ -133,13 +133,13 @@ def fit_encoder_speed(
 
     Returns None for any other output, and if that fit leaves more than the rounding.
     """
-    if measurement.measures is not Measured.SPEED:
+    if measurement.measures is not OutputKind.SPEED:
         return None
     if not encoder.find_resolution(measurement.output):
         return None
     step = measurement.step
     positions = step * np.cumsum(measurement.output)
-    summed = replace(measurement, output=positions, measures=Measured.POSITION)
+    summed = replace(measurement, output=positions, measures=OutputKind.POSITION)
     record = as_time_record(summed, band)
     fit = fit_record(record, response, prior, output_offset(summed), from_log=False)
     if not fit or fit.estimate.is_mass_uncertain or fit.misfit.fraction > MAX_USABLE_MISFIT:

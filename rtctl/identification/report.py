@@ -5,13 +5,13 @@ import math
 from rich.table import Table
 from rich.text import Text
 
-from rtctl.analysis.measurement import Measured, Measurement
+from rtctl.analysis.measurement import Measurement, OutputKind
 from rtctl.identification.estimation.parameters import PLANT_PARAMETERS
 from rtctl.identification.fit import Identification
 from rtctl.identification.identify import FRICTION_NAMES, FitKind, Identifier
 from rtctl.linear.plant_model import Mode
 from rtctl.units.quantities import AxisUnits
-from rtctl.views.formatting import pairs, quantity
+from rtctl.views.formatting import format_quantity, name_value_table
 
 _ANTIRESONANCE_MARGIN = 1.1  # times the top of the band, up to which they are listed (empirical)
 _PRINTED_DIGITS = 4  # by `quantity`
@@ -33,7 +33,7 @@ _OTHER_ROWS = {
 
 def identification_json(identifier: Identifier) -> dict[str, object]:
     """A term that the data do not need is 0, and one that this kind of fit lacks is None."""
-    result = identifier.found
+    result = identifier.identification
     model = result.model
     data = identifier.data
     modes = [
@@ -67,12 +67,12 @@ def identification_json(identifier: Identifier) -> dict[str, object]:
 
 
 def identification_table(identifier: Identifier) -> Table:
-    result = identifier.found
+    result = identifier.identification
     model = result.model
     rows: list[tuple[str, str | Text]] = [("file", _describe_data(identifier))]
     if identifier.axis.name:
         rows.append(("axis", identifier.axis.name))
-    if result.measures is not Measured.POSITION:
+    if result.measures is not OutputKind.POSITION:
         rows.append(("output", result.measures.word))
     rows += _term_rows(identifier)
     for mode, deviations in zip(model.modes, model.mode_uncertainty, strict=True):
@@ -84,7 +84,7 @@ def identification_table(identifier: Identifier) -> Table:
     low, high = result.band
     rows.append(("fit quality", f"{result.quality:.1%} from {low:.3g} to {high:.4g} rad/s"))
     rows += [("note", note) for note in result.notes]
-    return pairs(rows)
+    return name_value_table(rows)
 
 
 def _describe_data(identifier: Identifier) -> str:
@@ -93,12 +93,12 @@ def _describe_data(identifier: Identifier) -> str:
         name += ", SIMULATED"
     data = identifier.data
     if isinstance(data, Measurement):
-        return f"{name}: {len(data.output):,} samples, {quantity(data.step, 's')} apart"
+        return f"{name}: {len(data.output):,} samples, {format_quantity(data.step, 's')} apart"
     return f"{name}: {len(data.response.omega):,} frequencies"
 
 
 def _terms(identifier: Identifier) -> dict[str, float | None]:
-    result = identifier.found
+    result = identifier.identification
     terms: dict[str, float | None] = {"K": result.model.K, "tau": result.model.tau}
     for parameter in PLANT_PARAMETERS:
         terms[parameter.reported_as] = None
@@ -111,9 +111,9 @@ def _terms(identifier: Identifier) -> dict[str, float | None]:
 
 def _hold_position(identifier: Identifier) -> float | None:
     """Returns where a spring needs the hold. Only a record of positions shows that."""
-    result = identifier.found
+    result = identifier.identification
     has_positions = (
-        isinstance(identifier.data, Measurement) and result.measures is Measured.POSITION
+        isinstance(identifier.data, Measurement) and result.measures is OutputKind.POSITION
     )
     return result.hold_position if has_positions and result.model.stiffness else None
 
@@ -124,7 +124,7 @@ def _antiresonances_in_band(result: Identification) -> list[float]:
 
 
 def _term_rows(identifier: Identifier) -> list[tuple[str, str]]:
-    model = identifier.found.model
+    model = identifier.identification.model
     units = AxisUnits(identifier.axis.position_unit, identifier.axis.output_unit)
     labels = {"lag_and_delay": "mu + delay"}
     if units.position == "rad":
@@ -145,11 +145,11 @@ def _term_rows(identifier: Identifier) -> list[tuple[str, str]]:
             continue
         unit = units.of(linear_unit) if _is_unit_known(identifier, name) else ""
         if name in model.assumed:
-            text = f"{quantity(value, unit)}, ASSUMED"
+            text = f"{format_quantity(value, unit)}, ASSUMED"
         else:
             text = _format_estimate(value, model.uncertainty.get(name), unit)
         if name == "hold" and hold_position is not None:
-            text += f" at {quantity(hold_position, units.position)}"
+            text += f" at {format_quantity(hold_position, units.position)}"
         rows.append((labels.get(name, name), text))
     return rows
 
@@ -165,14 +165,14 @@ def _is_unit_known(identifier: Identifier, row: str) -> bool:
 
 def _format_estimate(value: float, deviation: float | None, unit: str) -> str:
     if not deviation:
-        return quantity(value, unit) if value else "none found"
+        return format_quantity(value, unit) if value else "none found"
     if abs(value) > deviation / _ZERO_DIVISOR:
         # The standard deviation also covers the rounding of what is printed.
         last_digit = 10.0 ** (math.floor(math.log10(abs(value))) - _PRINTED_DIGITS + 1)
         deviation = max(deviation, last_digit / 2)
     else:  # such as a delay that the fit has pressed against its bound
         value = 0.0
-    return f"{quantity(value, unit)} ± {quantity(float(f'{deviation:.2g}'), unit)}"
+    return f"{format_quantity(value, unit)} ± {format_quantity(float(f'{deviation:.2g}'), unit)}"
 
 
 def _format_mode(mode: Mode, deviations: Mode) -> str:

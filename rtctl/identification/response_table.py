@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.analysis.measured_response import Response, ResponseTable
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.errors import InputError
-from rtctl.identification.measurements import INPUT_UNITS
+from rtctl.identification.measurement_reader import INPUT_UNITS
 from rtctl.identification.sensor_kind import (
     POSITION_UNITS,
     parse_motion_unit,
@@ -24,12 +24,12 @@ from rtctl.identification.sensor_kind import (
     stated_measures,
     unit_option,
 )
-from rtctl.importers.table import RawColumn, Sheet, Wanted
+from rtctl.importers.sheet import ColumnRequest, RawColumn, Sheet
 from rtctl.importers.titles import FREQUENCY_NAME
-from rtctl.importers.units import Known, known
 from rtctl.numerics.arrays import Spectrum, Values
 from rtctl.units.dimensions import quantity
 from rtctl.units.quantities import AxisUnits
+from rtctl.units.records import RecordUnit, parse_record_unit
 
 
 class _Role(Enum):
@@ -74,18 +74,22 @@ class _ResponseColumns(NamedTuple):
 class _GainUnit(NamedTuple):
     """What a gain's unit says. For (mm/s)/V, that is a speed, and mm/V."""
 
-    measures: Measured | None
-    of_position: Known | None  # the unit of position over input
+    measures: OutputKind | None
+    of_position: RecordUnit | None  # the unit of position over input
 
 
 def is_response(sheet: Sheet) -> bool:
     """Tells whether the sheet holds a frequency response, and not a time record."""
-    roles = set(map(_role_of, sheet.channels))
+    roles = set(map(_role_of, sheet.columns))
     return _Role.FREQUENCY in roles and bool(roles & {_Role.MAGNITUDE, _Role.REAL})
 
 
 def read_response(
-    sheet: Sheet, wanted: Wanted, scale: float, units: AxisUnits, measures: Measured | None = None
+    sheet: Sheet,
+    wanted: ColumnRequest,
+    scale: float,
+    units: AxisUnits,
+    measures: OutputKind | None = None,
 ) -> ResponseTable:
     """Returns the response of the position, in SI units. Raises `InputError` if it is ambiguous.
 
@@ -95,7 +99,7 @@ def read_response(
     columns = _find_columns(sheet, wanted)
     required = [columns.frequency, columns.first, columns.second]
     optional = [columns.coherence] if columns.coherence else []
-    _, (frequencies, first, second, *coherences) = sheet.together(required + optional)
+    _, (frequencies, first, second, *coherences) = sheet.common_rows(required + optional)
     omega = frequencies * _frequency_factor(sheet, columns.frequency)
     if columns.polar:
         magnitude, written_unit = _linear_magnitude(sheet, columns.first, first, units)
@@ -106,7 +110,7 @@ def read_response(
 
     gain_unit = _parse_gain_unit(written_unit)
     stated = stated_measures(sheet, columns.first, gain_unit.measures, measures)
-    measures = stated or Measured.POSITION
+    measures = stated or OutputKind.POSITION
     gain = gain * scale * _factor_to_si(sheet, columns.first, written_unit, units, measures)
     sheet.note(f"it is read as a frequency response: {', '.join(map(sheet.label, required))}")
     response = _usable_points(sheet, omega, gain, coherences[0] if coherences else None)
@@ -155,8 +159,8 @@ def _role_of(column: RawColumn) -> _Role | None:
     return _Role.MAGNITUDE if "/" in si_unit else None
 
 
-def _find_columns(sheet: Sheet, wanted: Wanted) -> _ResponseColumns:
-    roles = {column: _role_of(column) for column in sheet.channels}
+def _find_columns(sheet: Sheet, wanted: ColumnRequest) -> _ResponseColumns:
+    roles = {column: _role_of(column) for column in sheet.columns}
 
     def with_role(role: _Role) -> list[RawColumn]:
         return [column for column in roles if roles[column] is role]
@@ -225,7 +229,7 @@ def _usable_points(
 
 
 def _si_symbol(unit: str) -> str:
-    """Returns the unit as `Known.si` spells it."""
+    """Returns the unit as `RecordUnit.si` spells it."""
     return quantity(f"1 {unit}").unit
 
 
@@ -249,7 +253,7 @@ def _frequency_factor(sheet: Sheet, column: RawColumn) -> float:
 
 
 def _phase_in_radians(sheet: Sheet, column: RawColumn, values: Values) -> Values:
-    unit = known(_unit_of(column))
+    unit = parse_record_unit(_unit_of(column))
     if unit and unit.si == "rad":
         return values * unit.factor
     if column.unit or np.abs(values).max() < _MAX_PHASE_IN_RADIANS:
@@ -278,23 +282,23 @@ def _parse_gain_unit(written: str) -> _GainUnit:
     numerator, _, denominator = written.rpartition("/")
     motion = parse_motion_unit(numerator.strip("() "))
     if motion and motion.position_unit and si_unit_of(denominator.strip("() ")) in INPUT_UNITS:
-        of_position = known(f"{motion.position_unit}/{denominator}")
+        of_position = parse_record_unit(f"{motion.position_unit}/{denominator}")
         if of_position:
             of_position = of_position._replace(factor=of_position.factor * motion.factor)
         return _GainUnit(motion.measures, of_position)
 
     # Then as a whole, which allows rad/(V s).
-    whole = known(written)
+    whole = parse_record_unit(written)
     if whole:
-        for measures, position_unit, input_unit in product(Measured, POSITION_UNITS, INPUT_UNITS):
+        for measures, position_unit, input_unit in product(OutputKind, POSITION_UNITS, INPUT_UNITS):
             if whole.si == _si_symbol(f"{measures.unit(position_unit)}/({input_unit})"):
                 si_unit = _si_symbol(f"{position_unit}/({input_unit})")
-                return _GainUnit(measures, Known(written, si_unit, whole.factor))
+                return _GainUnit(measures, RecordUnit(written, si_unit, whole.factor))
     return _GainUnit(motion.measures if motion else None, None)
 
 
 def _factor_to_si(
-    sheet: Sheet, column: RawColumn, written: str, units: AxisUnits, measures: Measured
+    sheet: Sheet, column: RawColumn, written: str, units: AxisUnits, measures: OutputKind
 ) -> float:
     """Returns the gain's factor, or 1 for an unknown unit. It notes any but the expected unit."""
     label = sheet.label(column)
@@ -307,7 +311,7 @@ def _factor_to_si(
         sheet.note(f"{label} is taken in {measures.unit(position_unit)} for each {input_unit}")
         return unit.factor
     problem = f"is in {written}, which is not converted" if written else "states no unit of gain"
-    if measures is not Measured.POSITION:
+    if measures is not OutputKind.POSITION:
         expected = f"({measures.unit(units.position)})/{units.output}"
     sheet.note(f"{label} {problem}: it is taken in {expected}. If it is not, give --output-scale")
     return 1.0

@@ -16,7 +16,7 @@ from rtctl.errors import InputError
 from rtctl.identification.identified_plant import IdentifiedPlant
 from rtctl.identification.identify import NOMINAL_RATE, Identifier
 from rtctl.identification.record_fit import as_time_record
-from rtctl.log.output import write_new
+from rtctl.log.derived_files import write_user_file
 from rtctl.model.axis import axis_key
 
 # A wrong unit fits as well as the right one, and shows only beside the rig file.
@@ -32,13 +32,16 @@ def save_identified_rig(identifier: Identifier, path: Path) -> list[str]:
     Raises `InputError` if the model is doubtful, or if the data seem to be in other units.
     """
     identifier.require_model("--save-rig")
-    doubts = identifier.found.doubts
+    doubts = identifier.identification.doubts
     if doubts:
         raise _refusal(path, f"rehearsals would trust a doubtful model: {doubts[0]}")
     _check_units(identifier, path)
     log = identifier.log
     plant = IdentifiedPlant(
-        identifier.found, identifier.prior, identifier.axis.words, same_zero=log is not None
+        identifier.identification,
+        identifier.prior,
+        identifier.axis.terms,
+        same_zero=log is not None,
     )
     _check_mass(identifier, path, plant.mass)
 
@@ -81,7 +84,7 @@ def _check_mass(identifier: Identifier, path: Path, mass: float) -> None:
     if 1 / _ABSURD_MASS_FACTOR < mass / prior.mass < _ABSURD_MASS_FACTOR:
         return
     unit = prior.units.of("kg")
-    word = identifier.axis.words["mass"]
+    word = identifier.axis.terms["mass"]
     remedy = "check the record's units (--unit, --time-unit)"
     if identifier.log:
         remedy = "check the sensor's calibration"
@@ -120,7 +123,7 @@ def write_rig(
         _insert_after(section, "plant", {"uncertainty": uncertainty})
     relocated = _relocate_shared_plant(keys.get("plant"), rig, path.absolute().parent)
     build_rig(Document(str(path), keys, folder=rig.folder), rate)
-    write_new(path, comments, dump(keys | relocated))
+    write_user_file(path, comments, dump(keys | relocated))
 
 
 def _insert_after(section: dict[str, object], key: str, inserted: dict[str, object]) -> None:

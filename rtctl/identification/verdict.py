@@ -21,7 +21,7 @@ _ROUGH_DELAY_DIVISOR = 3  # of a sample, where that gives more (empirical)
 _COMPLIANCE_DEVIATIONS = 2  # by which it must differ from 0 to be mentioned (empirical)
 
 
-class Code(Enum):
+class FindingKind(Enum):
     """The kind of a finding."""
 
     MISFIT = auto()
@@ -39,7 +39,7 @@ class Code(Enum):
 class Finding:
     """A doubt or a caution. As a string, it is the warning that a user sees."""
 
-    code: Code
+    code: FindingKind
     text: str
     remedy: str = ""  # for a user of `identify`. Autotune gives its own
 
@@ -49,15 +49,19 @@ class Finding:
     @property
     def refutes_model(self) -> bool:
         """Whether it says that the figures are not the plant's."""
-        return self.code in (Code.MISFIT, Code.UNDETERMINED, Code.NEGATIVE_SPRING)
+        return self.code in (
+            FindingKind.MISFIT,
+            FindingKind.UNDETERMINED,
+            FindingKind.NEGATIVE_SPRING,
+        )
 
     @property
     def forbids_use(self) -> bool:
-        return self.refutes_model or self.code in (Code.NEGATIVE_GAIN, Code.READING)
+        return self.refutes_model or self.code in (FindingKind.NEGATIVE_GAIN, FindingKind.READING)
 
 
 def doubts_of_reading(warnings: Sequence[str]) -> list[Finding]:
-    return [Finding(Code.READING, warning) for warning in warnings]
+    return [Finding(FindingKind.READING, warning) for warning in warnings]
 
 
 def doubts_of_fit(estimate: Estimate, misfit: Misfit, hints: Sequence[str]) -> list[Finding]:
@@ -72,19 +76,19 @@ def doubts_of_fit(estimate: Estimate, misfit: Misfit, hints: Sequence[str]) -> l
             "check that the input is the plant's whole input and that the axis met no stop, "
             "excite it more strongly, or leave those frequencies out with --band"
         )
-        findings.append(Finding(Code.MISFIT, text, ". ".join([remedy, *hints])))
+        findings.append(Finding(FindingKind.MISFIT, text, ". ".join([remedy, *hints])))
     if estimate.is_mass_uncertain:
         text = "the data do not excite the model enough to determine tau and the mass"
         remedy = "excite it from well below 1/tau to well above it"
-        findings.append(Finding(Code.UNDETERMINED, text, remedy))
+        findings.append(Finding(FindingKind.UNDETERMINED, text, remedy))
     if estimate.needs_negative_spring:
         text = (
             "the data ask for a negative spring, as of an inverted pendulum, and the model has none"
         )
-        findings.append(Finding(Code.NEGATIVE_SPRING, text, "trust no figure"))
+        findings.append(Finding(FindingKind.NEGATIVE_SPRING, text, "trust no figure"))
     if estimate.best.sign < 0:
         remedy = "check the sign of the input, or give --input-scale -1"
-        findings.append(Finding(Code.NEGATIVE_GAIN, "K is negative", remedy))
+        findings.append(Finding(FindingKind.NEGATIVE_GAIN, "K is negative", remedy))
     return findings
 
 
@@ -98,13 +102,15 @@ def cautions(
         remedy = (
             "for closer figures, excite the axis more strongly, for longer, and over a wider band"
         )
-        findings.append(Finding(Code.ROUGH, f"the data give only {', '.join(rough)}", remedy))
+        findings.append(
+            Finding(FindingKind.ROUGH, f"the data give only {', '.join(rough)}", remedy)
+        )
     if abs(model.compliance) > _COMPLIANCE_DEVIATIONS * model.uncertainty.get("compliance", 0.0):
         text = (
             "there are modes above the band that was excited, of which only their compliance shows"
         )
         remedy = "excite higher frequencies before you design a fast loop"
-        findings.append(Finding(Code.MODES_ABOVE_BAND, text, remedy))
+        findings.append(Finding(FindingKind.MODES_ABOVE_BAND, text, remedy))
     return findings
 
 
@@ -140,7 +146,9 @@ def cautions_of_one_way_motion(model: IdentifiedModel) -> list[Finding]:
                 f"the motion never reverses, so {name} is assumed to be 0, "
                 f"and what there is of it has gone into {absorbed_by}"
             )
-            return [Finding(Code.ONE_WAY, text, "to find it, record a motion in both directions")]
+            return [
+                Finding(FindingKind.ONE_WAY, text, "to find it, record a motion in both directions")
+            ]
     return []
 
 

@@ -1,6 +1,6 @@
 """Reads records: measurements that other programs saved.
 
-`read_table` picks the reader for a file's format, which gives a `table.Sheet` of columns. `timing`
+`read_record` picks the reader for a file's format, which gives a `table.Sheet` of columns. `timing`
 then finds each column's time. The callers go on with `description` (to show or plot the record),
 `sampling` (to fit a model to it) or `trajectory` (to play it on the rig).
 
@@ -14,14 +14,14 @@ from pathlib import Path
 import h5py
 
 from rtctl.errors import InputError
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.joining import join_sheets
 from rtctl.importers.limits import MAX_BYTES, check_bytes
 from rtctl.importers.nested.hdf5 import read_hdf5
 from rtctl.importers.nested.matlab import read_mat
 from rtctl.importers.nested.numpy_files import read_numpy
 from rtctl.importers.repairs import repair_logger_artefacts
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.importers.tdms import read_tdms
 from rtctl.importers.text.delimited import read_delimited
 from rtctl.importers.text.lvm import read_lvm
@@ -42,14 +42,14 @@ _NESTED_JSON = re.compile(
 )
 
 
-def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> Sheet:
+def read_record(files: Path | Sequence[Path], choices: ReadOptions | None = None) -> Sheet:
     """Reads one record, which may have several files, such as one for each channel.
 
     Raises `InputError` if a file cannot be read. A column that cannot be read raises only when it
     is used, so that it does not refuse the others.
     """
     paths = [files] if isinstance(files, Path) else list(files)
-    choices = choices or Choices()
+    choices = choices or ReadOptions()
     choices.check()
     if len(set(paths)) < len(paths):
         raise InputError(f"{max(paths, key=paths.count)}: is named twice: name each file once")
@@ -64,7 +64,7 @@ def read_table(files: Path | Sequence[Path], choices: Choices | None = None) -> 
     return sheet
 
 
-def _read_file(path: Path, choices: Choices) -> Sheet:
+def _read_file(path: Path, choices: ReadOptions) -> Sheet:
     """Chooses the reader by the file's first bytes, since instruments save text as .xls or .mat."""
     head = read_head(path, _HEAD_BYTES)
     suffix = path.suffix.lower()
@@ -92,7 +92,7 @@ def _read_file(path: Path, choices: Choices) -> Sheet:
     return _read_text_file(path, choices)
 
 
-def _read_text_file(path: Path, choices: Choices) -> Sheet:
+def _read_text_file(path: Path, choices: ReadOptions) -> Sheet:
     text = decode(read_head(path, MAX_BYTES))
     if text is None:
         raise InputError(

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.units import known, si_symbol_of
+from rtctl.units.records import parse_record_unit, si_symbol_of
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @dataclass(frozen=True)
-class Choices:
+class ReadOptions:
     """The user's choices. Messages ask it how to spell the flag or key that they recommend."""
 
     time: str | int | None = None  # a column's name, or its number from 1
@@ -34,7 +34,7 @@ class Choices:
             expected = 'a unit of time: give one like ms, days or "0.1 ms"'
             raise self._invalid_error("time_unit", self.time_unit, expected)
         for unit in self.units.values():
-            if not known(unit) and not unit.startswith("dB"):
+            if not parse_record_unit(unit) and not unit.startswith("dB"):
                 expected = 'a unit that rtctl knows: give one like mm, mV or "0.5 um"'
                 raise self._invalid_error("units", unit, expected)
         if self.decimal is not None and self.decimal not in DECIMAL_MARKS:

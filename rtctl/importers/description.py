@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rtctl.importers.grid import mean_step_without_breaks, put_on_grid, step_of_rounded_stamps
-from rtctl.importers.table import Doubt, RawColumn, Sheet, SheetError, listed
+from rtctl.importers.sheet import AmbiguityError, RawColumn, Sheet, SheetError, format_names
 from rtctl.importers.timing import Timing
-from rtctl.importers.units import Known
 from rtctl.numerics.arrays import Values
+from rtctl.units.records import RecordUnit
 
 _MAX_UNUSABLE_NOTES = 8
 # A table with more columns than both of these allow may be transposed (empirical).
@@ -24,7 +24,7 @@ class LoadedColumn:
     source: RawColumn
     name: str
     values: Values  # in the file's unit
-    unit: Known | None = None
+    unit: RecordUnit | None = None
     time: Values | None = None  # s
     clock: RawColumn | None = None  # the column that gave the time
 
@@ -81,7 +81,7 @@ class RecordDescription:
 
 def describe_record(sheet: Sheet) -> RecordDescription:
     """Reads every column, and returns their ranges and timing with all notes and warnings."""
-    columns = load_columns(sheet, sheet.channels)
+    columns = load_columns(sheet, sheet.columns)
     timed = [column for column in columns if column.mean_step() is not None]
     check_time_grids(sheet, timed)
     if not timed:
@@ -122,7 +122,7 @@ def _describe_column(sheet: Sheet, column: LoadedColumn, is_time: bool) -> Colum
 
 def _report_missing_time(sheet: Sheet, column: LoadedColumn) -> None:
     timing = Timing(sheet)
-    clock = timing.column_of(column.source)
+    clock = timing.time_column_of(column.source)
     if clock:
         sheet.warnings.append(f"the time ({sheet.label(clock)}) cannot be used: see the notes")
     else:
@@ -140,7 +140,7 @@ def _note_unconverted_units(sheet: Sheet, columns: list[LoadedColumn]) -> None:
     ]
     if unknown:
         sheet.note(
-            f"rtctl does not know the unit of {listed(unknown)}, and converts nothing: "
+            f"rtctl does not know the unit of {format_names(unknown)}, and converts nothing: "
             f"to convert, give {sheet.choices.unit_flag('COLUMN', 'UNIT')}"
         )
 
@@ -148,7 +148,7 @@ def _note_unconverted_units(sheet: Sheet, columns: list[LoadedColumn]) -> None:
 def load_columns(sheet: Sheet, sources: list[RawColumn]) -> list[LoadedColumn]:
     """Returns the readable ones of `sources`, with their times and units.
 
-    Each of the others gets a note. Raises `Doubt` if one leaves a choice to the user, and
+    Each of the others gets a note. Raises `AmbiguityError` if one leaves a choice to the user, and
     `SheetError` if none is readable.
     """
     timing = Timing(sheet)
@@ -174,11 +174,11 @@ def _load_readable(sheet: Sheet, sources: list[RawColumn]) -> list[LoadedColumn]
     findings = []
     for source in sources:
         try:
-            values = sheet.padded(source)
-        except Doubt:
+            values = sheet.checked_values(source)
+        except AmbiguityError:
             raise
         except SheetError as error:
-            if not source.filler:
+            if not source.is_filler:
                 findings.append(error.finding)
         else:
             columns.append(LoadedColumn(source, source.name or sheet.label(source), values))
@@ -197,7 +197,7 @@ def _attach_time(sheet: Sheet, timing: Timing, column: LoadedColumn) -> None:
     if sheet.choices.rate:
         column.time = rows / sheet.choices.rate
         return
-    clock = timing.column_of(source)
+    clock = timing.time_column_of(source)
     if clock is None:
         step = timing.stated_step(source)
         if step:
@@ -205,7 +205,7 @@ def _attach_time(sheet: Sheet, timing: Timing, column: LoadedColumn) -> None:
     elif clock.rows == source.rows and not np.isnan(clock.values).all():
         try:
             column.time = timing.seconds(clock)
-        except Doubt:
+        except AmbiguityError:
             raise
         except SheetError:  # the clock has a note of its own
             return

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.numerics.arrays import Mask, Values
 
 _NEGLIGIBLE_DEVIATION = 0.01  # steps

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from rtctl.importers.table import RawColumn, Sheet
+from rtctl.importers.sheet import RawColumn, Sheet
 from rtctl.importers.timing import Timing
 
 
@@ -30,14 +30,14 @@ def join_sheets(name: str, parts: dict[str, Sheet]) -> Sheet:
     for column, label in labels.items():
         if name_counts[column.name] > 1 and column.title:
             column.rename(f"{label}/{column.name}")
-    sheet.channels = list(labels)
+    sheet.columns = list(labels)
     return sheet
 
 
 def _take_columns(part: Sheet, label: str, earlier_times: list[RawColumn]) -> list[RawColumn]:
     """Returns the part's columns for the joined sheet, and adds its times to `earlier_times`."""
     timing = Timing(part)
-    columns = [column for column in part.channels if not column.filler]
+    columns = [column for column in part.columns if not column.is_filler]
     times = list(filter(timing.is_time, columns))
     signals = [column for column in columns if column not in times]
     for time in times:

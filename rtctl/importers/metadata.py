@@ -3,7 +3,7 @@
 import math
 import re
 
-from rtctl.importers.units import known
+from rtctl.units.records import parse_record_unit
 
 _STEP_NAME = re.compile(
     r"(sampl(e|ing)|time)(interval|period|step)|sampl(e|ing)time|deltat|dt|ts|hresolution"
@@ -34,7 +34,7 @@ def step_from_setting(name: str, value: float, unit: str = "") -> float | None:
         return None
     word = re.sub(r"[-_ ]", "", name).lower()
     if _STEP_NAME.fullmatch(word):
-        step_unit = known(unit or "s")
+        step_unit = parse_record_unit(unit or "s")
         if step_unit and step_unit.si == "s":
             return value * step_unit.factor
     rate_unit = _RATE_UNIT.fullmatch(unit)

@@ -12,7 +12,7 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.importers.gaps import find_short_gaps, interpolate_gaps
-from rtctl.importers.table import RawColumn, Sheet
+from rtctl.importers.sheet import RawColumn, Sheet
 from rtctl.importers.timing import Timing
 
 _SECONDS_TITLE = re.compile(r"(?i)(.*[._/ ])?(secs?|seconds)")
@@ -26,17 +26,17 @@ _MIN_STAMPS = 3  # before trailing zeros, to show that the time rises
 
 def repair_logger_artefacts(sheet: Sheet) -> None:
     """Makes the repairs in place, and marks the signals whose own gaps may be interpolated."""
-    for column, next_column in pairwise(sheet.channels):
+    for column, next_column in pairwise(sheet.columns):
         _add_subseconds(sheet, column, next_column)
     timing = Timing(sheet)
-    clock = timing.first_time()
+    clock = timing.likeliest_time()
     if sheet.choices.time is not None:
         with suppress(InputError):  # it may be in another of the files
             clock = sheet.find(sheet.choices.time, "time")
     if clock and clock.rows:
         _drop_unused_rows(sheet, clock)
     _fill_failed_reads(sheet, clock)
-    for column in sheet.channels:
+    for column in sheet.columns:
         column.may_be_interpolated = column is not clock and not timing.is_time(column)
 
 
@@ -77,7 +77,7 @@ def _drop_unused_rows(sheet: Sheet, clock: RawColumn) -> None:
         return
     columns = [
         column
-        for column in sheet.channels
+        for column in sheet.columns
         if column.rows == clock.rows
         and column.scope == clock.scope
         and column.time in (None, clock)
@@ -102,7 +102,7 @@ def _drop_unused_rows(sheet: Sheet, clock: RawColumn) -> None:
 def _fill_failed_reads(sheet: Sheet, clock: RawColumn | None) -> None:
     """Interpolates a few rows in which a logger wrote nan for every signal of a group."""
     by_scope: dict[tuple[str, ...], list[RawColumn]] = defaultdict(list)
-    for column in sheet.channels:
+    for column in sheet.columns:
         by_scope[column.scope].append(column)
     for columns in by_scope.values():
         # One signal tells whether any read failed. If none did, the others need not be parsed.

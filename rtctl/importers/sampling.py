@@ -6,7 +6,7 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.importers.grid import Grid, are_samples_uneven, put_on_grid
-from rtctl.importers.table import RawColumn, Sheet
+from rtctl.importers.sheet import RawColumn, Sheet
 from rtctl.importers.timing import Timing
 from rtctl.numerics.arrays import Values
 
@@ -16,7 +16,7 @@ _SAME_INSTANT = 0.02  # of a step: samples that are closer need no interpolation
 _SAME_STEP_TOLERANCE = 0.01  # relative
 
 
-def evenly_sampled(
+def sample_evenly(
     sheet: Sheet, timing: Timing, columns: list[RawColumn]
 ) -> tuple[float, list[Values]]:
     """Returns the time step in s, and each column's values on that grid, in the column's unit.
@@ -25,14 +25,14 @@ def evenly_sampled(
     be brought together, or have too few samples.
     """
     for column in columns:
-        sheet.padded(column)  # refuses an unreadable column before its time is looked for
+        sheet.checked_values(column)  # refuses an unreadable column before its time is looked for
     if sheet.choices.rate:
         _note_unused_time(sheet, timing, columns[0])
         arrays = _align_by_row(sheet, columns)
         _check_length(sheet, arrays[0])
         return 1 / sheet.choices.rate, arrays
 
-    clocks = [timing.column_of(column) for column in columns]
+    clocks = [timing.time_column_of(column) for column in columns]
     if len(set(clocks)) == 1 and clocks[0]:
         grid = _make_grid(sheet, timing, clocks[0], columns)
         return grid.step, grid.columns
@@ -63,14 +63,14 @@ def _make_grid(
         step = timing.stated_step(columns[0])
         if not step:
             raise sheet.error(timing.explain_missing_time())
-        first_row, arrays = sheet.together(columns)
+        first_row, arrays = sheet.common_rows(columns)
         return Grid(columns[0].start + first_row * step, step, arrays)
     if clock in columns:
         raise sheet.error(
             f"{sheet.label(clock)} is the time: "
             f"choose another column, or give {sheet.choices.flag('rate')}"
         )
-    first_row, arrays = sheet.together([*columns, clock])
+    first_row, arrays = sheet.common_rows([*columns, clock])
     stamps = timing.seconds(clock)[first_row : first_row + len(arrays[0])]
     _check_length(sheet, stamps)
     return put_on_grid(sheet, stamps, arrays[:-1], first_row)
@@ -80,11 +80,11 @@ def _align_by_row(sheet: Sheet, columns: list[RawColumn]) -> list[Values]:
     """Returns the rows that the columns share, when the user gives the rate."""
     timebases = {(column.step, column.start) for column in columns}
     if len(timebases) > 1 or not columns[0].step:
-        return sheet.together(columns).columns
+        return sheet.common_rows(columns).columns
     # The channels of one recording that was cut short may differ in length.
     grids = []
     for column in columns:
-        first_row, arrays = sheet.together([column])
+        first_row, arrays = sheet.common_rows([column])
         grids.append(Grid(start=first_row, step=1.0, columns=arrays))
     return _align_by_time(sheet, columns, grids)
 
@@ -134,10 +134,10 @@ def _note_unused_time(sheet: Sheet, timing: Timing, position: RawColumn) -> None
     """Notes that a given rate replaces the file's time, and warns if that time is uneven."""
     earlier_notes = list(sheet.notes)
     try:
-        clock = timing.column_of(position)
+        clock = timing.time_column_of(position)
         if clock is None:
             return
-        positions, stamps = sheet.together([position, clock]).columns
+        positions, stamps = sheet.common_rows([position, clock]).columns
     except InputError:
         return
     finally:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.limits import check_bytes
-from rtctl.importers.table import RawColumn, Sheet, listed
+from rtctl.importers.sheet import RawColumn, Sheet, format_names
 from rtctl.importers.text.stamps import datetimes_to_seconds
-from rtctl.importers.units import known
 from rtctl.numerics.arrays import Values
+from rtctl.units.records import parse_record_unit
 
 if TYPE_CHECKING:
     from nptdms import TdmsChannel, TdmsFile
@@ -22,7 +22,7 @@ _READABLE_KINDS = "fiubM"  # NumPy's codes for real numbers, booleans and dates
 _EARLIEST_DATE = np.datetime64("1971")  # LabVIEW's zero is in 1904, and stands for no date
 
 
-def read_tdms(path: Path, choices: Choices) -> Sheet:
+def read_tdms(path: Path, choices: ReadOptions) -> Sheet:
     """Returns a column, titled "group/channel", for each channel of real numbers or dates."""
     try:
         from nptdms import TdmsFile
@@ -42,7 +42,7 @@ def read_tdms(path: Path, choices: Choices) -> Sheet:
         ) from None
 
 
-def _make_sheet(path: Path, file: "TdmsFile", choices: Choices) -> Sheet:
+def _make_sheet(path: Path, file: "TdmsFile", choices: ReadOptions) -> Sheet:
     signals = []
     skipped = []
     for channel in _list_channels(file):
@@ -56,7 +56,7 @@ def _make_sheet(path: Path, file: "TdmsFile", choices: Choices) -> Sheet:
     if file.file_status.incomplete_final_segment:
         sheet.note("the file is cut short, and is read as far as it goes")
     if skipped:
-        sheet.note(f"left out, as empty or not real numbers: {listed(skipped)}")
+        sheet.note(f"left out, as empty or not real numbers: {format_names(skipped)}")
     return sheet
 
 
@@ -82,7 +82,7 @@ def _make_column(channel: "TdmsChannel", first_date: np.datetime64 | None) -> Ra
     """Takes the step and the start from a waveform's properties, counting from `first_date`."""
     properties = channel.properties
     holds_dates = channel.dtype.kind == "M"
-    x_unit = known(str(properties.get("wf_xunit_string") or "s"))
+    x_unit = parse_record_unit(str(properties.get("wf_xunit_string") or "s"))
     # A waveform whose x axis is no time, such as a spectrum, has no time step.
     seconds_per_x = x_unit.factor if x_unit and x_unit.si == "s" else 0.0
     start = seconds_per_x * float(properties.get("wf_start_offset", 0))

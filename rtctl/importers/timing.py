@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.importers.grid import mean_step_without_breaks
-from rtctl.importers.table import MAX_MAGNITUDE, Doubt, RawColumn, Sheet, SheetError
+from rtctl.importers.sheet import MAX_MAGNITUDE, AmbiguityError, RawColumn, Sheet, SheetError
 from rtctl.importers.titles import TIME_NAME, has_time_word
-from rtctl.importers.units import factor_to_si, known
 from rtctl.numerics.arrays import Values
+from rtctl.units.records import factor_to_si, parse_record_unit
 
 _TEMPERATURE_UNITS = ("°C", "C", "K", "degC")
 _ONE_WAY_RATIO = 10  # of a time's rises to its falls, or the reverse
@@ -130,7 +130,7 @@ def _relative_jitter(time: RawColumn) -> float:
 def _weigh_evidence(column: RawColumn) -> _Evidence:
     if column.is_time:
         return _Evidence.CERTAIN
-    unit = known(column.unit)
+    unit = parse_record_unit(column.unit)
     if (unit and unit.si != "s") or column.unit in _TEMPERATURE_UNITS:
         return _Evidence.NONE
     field_name = re.split("[./]", column.name)[-1]
@@ -160,7 +160,7 @@ class Timing:
         self._flag = sheet.choices.flag
         self._seconds: dict[RawColumn, Values] = {}
         self._candidates: dict[RawColumn, _Evidence] = {}
-        for column in sheet.channels:
+        for column in sheet.columns:
             evidence = _weigh_evidence(column)
             if evidence is not _Evidence.NONE:
                 self._candidates[column] = evidence
@@ -171,13 +171,13 @@ class Timing:
         """Returns whether the column is a time by more than its name, and so is no signal."""
         return self._candidates.get(column, _Evidence.NONE) > _Evidence.NAME_ONLY
 
-    def first_time(self) -> RawColumn | None:
+    def likeliest_time(self) -> RawColumn | None:
         """Returns the readable column that is most clearly a time, whichever signals it is for."""
         readable = [column for column in self._candidates if column.rows]
         return max(readable, key=self._candidates.__getitem__, default=None)
 
-    def column_of(self, signal: RawColumn) -> RawColumn | None:
-        """Returns the signal's time column, or None. Raises `Doubt` if several could be it."""
+    def time_column_of(self, signal: RawColumn) -> RawColumn | None:
+        """Returns the signal's time column, or None. Raises `AmbiguityError` if several could be it."""
         sheet = self._sheet
         if sheet.choices.time is not None:
             return sheet.find(sheet.choices.time, self._flag("time"))
@@ -234,7 +234,7 @@ class Timing:
             return None
         spans = [_span(time) for time in times if _valid_values(time).size]
         index = max(self._sheet.number(signal) - 1, 0)
-        for column in reversed(self._sheet.channels[:index]):
+        for column in reversed(self._sheet.columns[:index]):
             if len(_valid_values(column)) != count or column.scope != signal.scope:
                 break
             if self.is_time(column):
@@ -248,7 +248,7 @@ class Timing:
         return None
 
     def _choose_among(self, times: list[RawColumn], signal: RawColumn) -> RawColumn:
-        """Chooses among equally clear times, or raises `Doubt`."""
+        """Chooses among equally clear times, or raises `AmbiguityError`."""
         sheet = self._sheet
         if _are_equal(times):
             return times[0]
@@ -262,7 +262,7 @@ class Timing:
 
         # Several clocks that tell the same time, such as a device's and a PC's.
         rising = list(filter(_never_falls, times))
-        with_unit = [time for time in rising if known(time.unit)]
+        with_unit = [time for time in rising if parse_record_unit(time.unit)]
         spans = [_span(time) * factor_to_si(time.unit) for time in with_unit]
         have_same_span = bool(spans) and min(spans) > _MIN_SPAN_RATIO * max(spans)
         if have_same_span and all(_have_same_shape(time, with_unit[0]) for time in rising):
@@ -274,17 +274,17 @@ class Timing:
             return steadiest
 
         flags = " or ".join(map(self._time_flag, times[:6]))
-        raise sheet.error(f"several columns could be the time: give {flags}", Doubt)
+        raise sheet.error(f"several columns could be the time: give {flags}", AmbiguityError)
 
     # In what unit
 
     def seconds(self, clock: RawColumn) -> Values:
         """Returns a time column in s, with NaN where `Sheet.padded` has it.
 
-        Raises `Doubt` if its unit is unclear.
+        Raises `AmbiguityError` if its unit is unclear.
         """
         if clock not in self._seconds:
-            values = self._sheet.padded(clock)
+            values = self._sheet.checked_values(clock)
             values = self._unwrap_overflows(clock, values)
             values = self._convert_hhmmss(clock, values)
             self._seconds[clock] = values * self._seconds_per_unit(clock, values[~np.isnan(values)])
@@ -320,7 +320,7 @@ class Timing:
             return values
         label = self._sheet.label(clock)
         self._sheet.note(f"{label} is taken for hours, minutes and seconds, as in 145959.5")
-        clock.stated_unit = clock.file_unit if known(clock.file_unit) else "s"
+        clock.stated_unit = clock.file_unit if parse_record_unit(clock.file_unit) else "s"
         return np.asarray(time)
 
     def _seconds_per_unit(self, clock: RawColumn, values: Values) -> float:
@@ -342,14 +342,14 @@ class Timing:
                 f'the time "{clock.title}" is in {clock.unit}, which is no unit of time: '
                 f"give {self._flag('time_unit')}, "
                 f"or {self._flag('rate')} if it counts samples or is not the time",
-                Doubt,
+                AmbiguityError,
             )
         if unit.factor != 1:
             sheet.note(f"{label} is converted from {unit.symbol} to s", routine=True)
         return unit.factor
 
     def _infer_unit(self, clock: RawColumn, values: Values) -> str:
-        """Returns the unit of a time that states none. Raises `Doubt` if seconds are unlikely."""
+        """Returns the unit of a time that states none. Raises `AmbiguityError` if seconds are unlikely."""
         sheet = self._sheet
         label = sheet.label(clock)
         step = mean_step_without_breaks(values)
@@ -416,7 +416,7 @@ class Timing:
         return self._sheet.error(
             f"the time ({self._sheet.label(clock)}) states no unit, goes in steps of {step:.4g}, "
             f"and may not be in seconds: give {readings}{last_hint}",
-            Doubt,
+            AmbiguityError,
         )
 
     # Without a time column
@@ -435,7 +435,7 @@ class Timing:
             raise self._sheet.error(
                 f"{name} gives a step of {step:g}, which may not be in seconds: "
                 f"give {self._step_flag(step / 1e3)} for ms, or {self._step_flag(step)}",
-                Doubt,
+                AmbiguityError,
             )
         self._sheet.note(
             f"the time step of {step:g} s is that of {name}: "
@@ -446,7 +446,7 @@ class Timing:
 
     def explain_missing_time(self) -> str:
         """Returns the finding and the hint for a record without a time, to follow its name."""
-        columns = self._sheet.channels
+        columns = self._sheet.columns
         steps = next((column.stated_steps for column in columns if column.stated_steps), {})
         if len(set(steps.values())) > 1:
             readings = [f"{self._step_flag(step)} by {name}" for name, step in steps.items()]
@@ -463,7 +463,7 @@ class Timing:
         return self._flag("rate", f"{1 / step:.8g}Hz")
 
     def _time_flag(self, time: RawColumn) -> str:
-        handle = self._sheet.handle(time)
+        handle = self._sheet.selector(time)
         if not re.fullmatch(r"[\w./:]+", handle):
             handle = f"'{handle}'"
         return self._flag("time", handle)

@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from rtctl.importers.units import known, parse_unit_word
+from rtctl.units.records import parse_record_unit, parse_unit_word
 
 MAX_TITLE_LENGTH = 200  # characters
 
@@ -64,13 +64,13 @@ def split_title(title: str) -> TitleParts:
     if title.startswith("in ") and parse_unit_word(title):  # a plot's axis that has no name
         return TitleParts(title, title.removeprefix("in "))
     probe = _SPICE_PROBE.fullmatch(title)
-    if probe and (not known(probe["node"]) or probe["node"] in _NODES_LIKE_UNITS):
+    if probe and (not parse_record_unit(probe["node"]) or probe["node"] in _NODES_LIKE_UNITS):
         return TitleParts(title, _SPICE_UNITS[probe["kind"]])
 
     brackets = list(_BRACKETS.finditer(title))
     for bracket in reversed(brackets):
         content = _content_of(bracket)
-        if not _NOT_A_UNIT.fullmatch(content) and known(content):
+        if not _NOT_A_UNIT.fullmatch(content) and parse_record_unit(content):
             return TitleParts(_remove_unit(title, *bracket.span()), content)
 
     # No word of "(hh:mm)" or "[counts/mm]" is the unit.

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from rtctl.importers.grid import step_of_rounded_stamps
-from rtctl.importers.table import RawColumn, Sheet, Unusable, listed
+from rtctl.importers.sheet import RawColumn, Sheet, UnusableColumnError, format_names
 from rtctl.importers.timing import Timing
 from rtctl.numerics.arrays import Values
 
@@ -26,11 +26,11 @@ def refuse_guesses(sheet: Sheet, column: RawColumn) -> None:
         raise sheet.error(column.lost_rows[0])
     if column.given_unit:
         return
-    if column.said_factors:
+    if column.stated_factors:
         raise sheet.stated_factor_error(column)
     if column.stated_offsets:
         name, offset = next(iter(column.stated_offsets.items()))
-        flag = sheet.choices.unit_flag(sheet.handle(column), column.unit or "UNIT")
+        flag = sheet.choices.unit_flag(sheet.selector(column), column.unit or "UNIT")
         raise sheet.error(
             f"{sheet.label(column)} has a stated {name} of {offset:g}: "
             f"give {flag} to take the rows as they stand, "
@@ -46,14 +46,14 @@ def read_trajectory(
     A `period`, in s, replaces the record's time. A column that begins later than the record holds
     its first value until then.
     """
-    values = sheet.padded(column)
+    values = sheet.checked_values(column)
     refuse_guesses(sheet, column)
     sheet.note_empty_rows(column)
     if period:
         _note_unused_time(sheet, timing, column, period)
         clock = None
     else:
-        clock = timing.column_of(column)
+        clock = timing.time_column_of(column)
     if clock is None or clock is column:
         time = _time_from_step(sheet, timing, column, period)
     else:
@@ -70,12 +70,12 @@ def read_trajectory(
 
 
 def _note_unused_time(sheet: Sheet, timing: Timing, column: RawColumn, period: float) -> None:
-    clocks = [other for other in sheet.channels if other is not column and timing.is_time(other)]
+    clocks = [other for other in sheet.columns if other is not column and timing.is_time(other)]
     steps = [column.step] if column.step else list(column.stated_steps.values())
     agrees = any(math.isclose(step, period, rel_tol=_SAME_STEP_TOLERANCE) for step in steps)
     reason = f'is not used, since the key "period" puts the rows {period:g} s apart'
     if clocks:
-        sheet.note(f"the time ({listed(list(map(sheet.label, clocks)))}) {reason}")
+        sheet.note(f"the time ({format_names(list(map(sheet.label, clocks)))}) {reason}")
     elif steps and not agrees:
         sheet.note(f"its stated step of {steps[0]:g} s {reason}")
 
@@ -95,7 +95,7 @@ def _time_from_step(
         )
     delay = 0.0
     if column.step and not period:
-        delay = column.start - min(other.start for other in sheet.channels if other.step)
+        delay = column.start - min(other.start for other in sheet.columns if other.step)
     return np.asarray(delay + step * np.arange(column.rows))
 
 
@@ -169,17 +169,17 @@ def _find_origin(sheet: Sheet, timing: Timing, clock: RawColumn, start: float) -
 
     Signals of one record that have different clocks then stay in step when played together.
     """
-    has_other_times = any(timing.is_time(other) for other in sheet.channels if other is not clock)
+    has_other_times = any(timing.is_time(other) for other in sheet.columns if other is not clock)
     if sheet.choices.time is not None or not has_other_times:
         return start
     origin = start
-    for signal in sheet.channels:
-        if signal.filler or not signal.rows or timing.is_time(signal):
+    for signal in sheet.columns:
+        if signal.is_filler or not signal.rows or timing.is_time(signal):
             continue
-        other_clock = timing.column_of(signal)
+        other_clock = timing.time_column_of(signal)
         if other_clock is None or other_clock.is_time_of_day != clock.is_time_of_day:
             continue
-        with suppress(Unusable):  # then its signal cannot be played either
+        with suppress(UnusableColumnError):  # then its signal cannot be played either
             stamps = timing.seconds(other_clock)
             if np.nanmax(stamps) >= start:
                 origin = min(origin, float(np.nanmin(stamps)))

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 from rtctl.errors import InputError, printable
 from rtctl.importers import formulas
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.formulas import CellPosition
 from rtctl.importers.joining import join_sheets
 from rtctl.importers.limits import MAX_CELLS, MAX_COLUMNS, check_bytes
-from rtctl.importers.table import Doubt, Sheet
+from rtctl.importers.sheet import AmbiguityError, Sheet
 from rtctl.importers.text import numbers
 from rtctl.importers.text.delimited import read_delimited
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 
-def read_workbook(path: Path, choices: Choices) -> Sheet:
+def read_workbook(path: Path, choices: ReadOptions) -> Sheet:
     """Joins the worksheets that hold a table, and notes the others."""
     texts = _export_worksheets(path)
     formula_findings = {
@@ -35,7 +35,7 @@ def read_workbook(path: Path, choices: Choices) -> Sheet:
         name = f"{path}, sheet {title}"
         try:
             parts[title] = read_delimited(name, text, choices)
-        except Doubt:
+        except AmbiguityError:
             raise
         except InputError as error:
             finding = formula_findings[title]

@@ -49,7 +49,7 @@ class BadIndexError(InputError):
 
 
 @helper
-def note_bad_index(bad_index: BadIndex, code: int, status: int, word: int) -> None:
+def unpack_bad_index(bad_index: BadIndex, code: int, status: int, word: int) -> None:
     """Unpacks the status and the word that a user's function returned into `bad_index`."""
     bad_index.trip_code = code
     bad_index.trip_file = (status >> LINE_BITS) - 1

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from rtctl.system.folders import expand_home, user_cache_folder
 
-NEWS = logging.getLogger("rtctl.compiling")  # tells the user why a start takes long
+COMPILE_LOGGER = logging.getLogger("rtctl.compiling")  # tells the user why a start takes long
 FOLDER_NAME_LENGTH = 24  # hexadecimal digits of a hash
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -47,7 +47,7 @@ def _temporary_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="rtctl-cache-")
 
 
-def keep(path: Path, data: bytes) -> None:
+def write_cached(path: Path, data: bytes) -> None:
     """Writes a cache file atomically, behind a checksum, so that damaged code is never run."""
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
@@ -56,7 +56,7 @@ def keep(path: Path, data: bytes) -> None:
         draft.replace(path)
 
 
-def kept(path: Path) -> bytes | None:
+def read_cached(path: Path) -> bytes | None:
     """Returns the data of a cache file, or None if it is missing or damaged."""
     try:
         contents = path.read_bytes()
@@ -69,7 +69,7 @@ def kept(path: Path) -> bytes | None:
     return data
 
 
-def note_use(folder: Path) -> None:
+def mark_used(folder: Path) -> None:
     """Touches a function's folder, so that `prune` counts its age from this moment."""
     with suppress(OSError):
         os.utime(folder)

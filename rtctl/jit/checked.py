@@ -19,7 +19,7 @@ from rtctl.jit.bad_index import (
     BadIndex,
     BadIndexError,
     describe_bad_index,
-    note_bad_index,
+    unpack_bad_index,
 )
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.fingerprint import code_objects, digest_of
@@ -109,7 +109,7 @@ class CheckedCode(Compiled):
         status = self._ctypes_function(ctypes.byref(result), ctypes.byref(word), *addresses)
         if status:
             bad_index = BadIndex()
-            note_bad_index.py_func(bad_index, PLANT_CODE, status, word.value)  # type: ignore[attr-defined]
+            unpack_bad_index.py_func(bad_index, PLANT_CODE, status, word.value)  # type: ignore[attr-defined]
             description = describe_bad_index(bad_index, self.files)
             raise BadIndexError(f"{description}, in {self.function.__name__}: {INDEX_HINT}")
         return 0

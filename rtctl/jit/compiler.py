@@ -24,7 +24,15 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from rtctl.jit import native
-from rtctl.jit.cache import FOLDER_NAME_LENGTH, NEWS, cache_root, keep, kept, note_use, prune_once
+from rtctl.jit.cache import (
+    COMPILE_LOGGER,
+    FOLDER_NAME_LENGTH,
+    cache_root,
+    mark_used,
+    prune_once,
+    read_cached,
+    write_cached,
+)
 from rtctl.jit.fingerprint import Ingredient, digest_of, ingredients
 from rtctl.jit.record import Record, address_of, dtype_of
 
@@ -66,7 +74,7 @@ class _Addresses(NamedTuple):
 
 _addresses_by_folder: dict[Path, _Addresses] = {}  # equal functions are loaded only once
 _live_cfuncs: list[CFunc] = []  # keeps alive their code, and the arrays that it points to
-BY_ENTRY: dict[int, Compiled] = {}  # each function whose `entry` has been asked for
+COMPILED_BY_ENTRY: dict[int, Compiled] = {}  # each function whose `entry` has been asked for
 
 
 class _Helper(CPUDispatcher):  # type: ignore[misc]
@@ -97,7 +105,7 @@ def helper(function: F) -> F:
     return cast(F, _Helper(function, inlined=True))
 
 
-def side_path(function: F) -> F:
+def cold_helper(function: F) -> F:
     """Marks a helper that is seldom reached, and so is not inlined.
 
     Inlined, its constants and registers would slow down even the ticks that skip it.
@@ -142,7 +150,7 @@ class Compiled:
         return digest_of(part for part in self._ingredients if isinstance(part, bytes))
 
     @cached_property
-    def identity(self) -> str:
+    def cache_key(self) -> str:
         """A hash of all that decides its machine code: the key of the cache.
 
         Beyond the fingerprint, it covers the toolchain and the text of the source files. That text
@@ -161,7 +169,7 @@ class Compiled:
 
     @cached_property
     def cache_folder(self) -> Path:
-        return cache_root() / self.identity
+        return cache_root() / self.cache_key
 
     @property
     def is_cached(self) -> bool:
@@ -171,13 +179,13 @@ class Compiled:
     def _addresses(self) -> _Addresses:
         with global_compiler_lock:
             if self.cache_folder not in _addresses_by_folder:
-                note_use(self.cache_folder)
+                mark_used(self.cache_folder)
                 _addresses_by_folder[self.cache_folder] = self._load_from_cache() or self._compile()
             return _addresses_by_folder[self.cache_folder]
 
     def _load_from_cache(self) -> _Addresses | None:
         """Returns None if the code is not in the cache, or needs a symbol that is missing."""
-        contents = kept(self.cache_folder / _OBJECT_FILE)
+        contents = read_cached(self.cache_folder / _OBJECT_FILE)
         if contents is None:
             return None
         header, _, object_code = contents.partition(b"\n")
@@ -190,12 +198,12 @@ class Compiled:
     def _compile(self) -> _Addresses:
         was_uncacheable = (self.cache_folder / _LISTING_FILE).exists() and not self.is_cached
         if was_uncacheable:
-            NEWS.info(
+            COMPILE_LOGGER.info(
                 "compiling again: code with an array of over 1 MB cannot be kept, "
                 "so make that a Table"
             )
         else:
-            NEWS.info("compiling: the result is kept, so the next start is quick")
+            COMPILE_LOGGER.info("compiling: the result is kept, so the next start is quick")
         cfunc = self._cfunc
         _store_in_cache(cfunc, self.cache_folder)
         _live_cfuncs.append(cfunc)
@@ -216,7 +224,7 @@ class Compiled:
     def llvm(self) -> str:
         """Returns the optimised LLVM code as text. This may compile the function."""
         self.load()
-        listing = kept(self.cache_folder / _LISTING_FILE)
+        listing = read_cached(self.cache_folder / _LISTING_FILE)
         if listing:
             return listing.decode()
         return str(self._cfunc.inspect_llvm())
@@ -237,7 +245,7 @@ class Compiled:
         The tick calls this one. The C wrapper costs a second indirect call, and would enter the
         interpreter to report an exception.
         """
-        BY_ENTRY.setdefault(self._addresses.entry, self)
+        COMPILED_BY_ENTRY.setdefault(self._addresses.entry, self)
         return self._addresses.entry
 
     @cached_property
@@ -263,13 +271,13 @@ def _store_in_cache(cfunc: CFunc, folder: Path) -> None:
     helper.
     """
     listing = cfunc.inspect_llvm()
-    keep(folder / _LISTING_FILE, listing.encode())
+    write_cached(folder / _LISTING_FILE, listing.encode())
     library = cfunc._library
     if not library.has_dynamic_globals and _RECURSION_MARK not in listing:
         matches = _EXTERNAL_SYMBOL.finditer(listing)
         external_symbols = [match["function"] or match["variable"] for match in matches]
         header = json.dumps([cfunc.native_name, *external_symbols]).encode()
-        keep(folder / _OBJECT_FILE, header + b"\n" + library._get_compiled_object())
+        write_cached(folder / _OBJECT_FILE, header + b"\n" + library._get_compiled_object())
     prune_once()
 
 

@@ -191,7 +191,7 @@ def _store_word(typing: TypingContext, address: types.Type, word: types.Type) ->
     return types.void(types.int64, types.int64), generate
 
 
-def locator(record: type[R]) -> Callable[[int], R]:
+def make_record_cast(record: type[R]) -> Callable[[int], R]:
     """Returns a function for compiled code that casts an address to a `record`, without a copy."""
 
     def record_at(typing: TypingContext, address: types.Type) -> _Definition:

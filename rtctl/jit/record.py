@@ -21,7 +21,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from rtctl.units.quantities import Unit
 
-MOST_ARRAY_VALUES = 65_536  # in one `Array`; empirical
+MAX_ARRAY_VALUES = 65_536  # in one `Array`; empirical
 WORD_BYTES = 8  # the tick copies records in whole words
 _PADDING = ("_pad", np.dtype(np.int64))  # a member that aligns a record to a word
 
@@ -44,9 +44,9 @@ class Array:
             raise TypeError(
                 "an Array takes a length, or rows and columns: write Array(4) or Array(2, 4)"
             )
-        if math.prod(shape) > MOST_ARRAY_VALUES:
+        if math.prod(shape) > MAX_ARRAY_VALUES:
             raise TypeError(
-                f"an Array holds at most {MOST_ARRAY_VALUES:,} values: shorten it, or use a Table"
+                f"an Array holds at most {MAX_ARRAY_VALUES:,} values: shorten it, or use a Table"
             )
         self.shape = tuple(map(int, shape))
 
@@ -68,7 +68,7 @@ class RecordField:
     default: Any  # None if there is none
 
     @property
-    def notes(self) -> tuple[object, ...]:
+    def metadata(self) -> tuple[object, ...]:
         """The annotation's metadata, such as a `Unit` or a `Stored`."""
         return tuple(getattr(self.annotation, "__metadata__", ()))
 

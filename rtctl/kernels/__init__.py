@@ -39,8 +39,8 @@ CONTROLLERS = {
 }
 DIFFERENTIATORS = {"red": red.step, "filtering": filtering.step, "lowpass": lowpass.step}
 FILTERS: dict[str, type[LinearOptions]] = {
-    "notch": notch.Keys,
-    "lowpass": lowpass_filter.Keys,
+    "notch": notch.NotchOptions,
+    "lowpass": lowpass_filter.LowpassOptions,
     "lead_lag": lead_lag.LeadLagOptions,
     "transfer_function": general.TransferFunction,
     "state_space": general.StateSpace,

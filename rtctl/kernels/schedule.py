@@ -15,7 +15,7 @@ import numpy as np
 
 from rtctl.contract import Array, Phase, Record, Sample, helper, kernel, sign
 from rtctl.contract.sample import Request
-from rtctl.jit.compiler import side_path
+from rtctl.jit.compiler import cold_helper
 from rtctl.kernels.controllers.hold_pid import follow_velocity
 from rtctl.kernels.signals.evaluation import evaluate
 from rtctl.kernels.signals.records import Motion, Signal, Source
@@ -24,8 +24,8 @@ _MIN_BRAKING_TIME = 0.005  # s (empirical)
 _SETTLING_FRACTION = 0.25  # of the park's time, after braking (empirical)
 _SEAMLESS_TOLERANCE = 1e-12  # of a signal's value or rate: a smaller jump is only rounding
 
-PARTS = ("reference", "disturbance", "feedforward")
-_PART_COUNT = len(PARTS)
+SIGNAL_ROLES = ("reference", "disturbance", "feedforward")
+_PART_COUNT = len(SIGNAL_ROLES)
 # As plain integers, each would get its own compiled copy of every helper that takes it.
 _REFERENCE, _DISTURBANCE, _FEEDFORWARD = cast(list[int], np.arange(_PART_COUNT))
 
@@ -75,7 +75,7 @@ class Playback(Record):
     blending: int  # 1 during a cross-fade
 
 
-class Course(Record):
+class ScheduleState(Record):
     """The state of the schedule."""
 
     origin: float  # the position at which the approach or the park began
@@ -121,7 +121,9 @@ def _braking_time(schedule: Schedule, speed: float) -> float:
 
 
 @helper
-def _set_park_reference(schedule: Schedule, course: Course, sample: Sample, elapsed: int) -> None:
+def _set_park_reference(
+    schedule: Schedule, course: ScheduleState, sample: Sample, elapsed: int
+) -> None:
     """Blends towards the rest position, from a point that starts at the axis's speed and brakes."""
     speed = course.velocity
     braking_time = _braking_time(schedule, speed)
@@ -147,9 +149,9 @@ def _set_park_reference(schedule: Schedule, course: Course, sample: Sample, elap
         sample.last = elapsed >= schedule.park_ticks
 
 
-@side_path
+@cold_helper
 def _cross_fade(
-    schedule: Schedule, course: Course, part: int, sample: Sample, restarted: bool
+    schedule: Schedule, course: ScheduleState, part: int, sample: Sample, restarted: bool
 ) -> Motion:
     """Returns a weighted mean of the old and the new signal, so it stays in any range of both."""
     playback = course.playing[part]
@@ -185,7 +187,7 @@ def _cross_fade(
 
 
 @helper
-def _play(schedule: Schedule, course: Course, part: int, sample: Sample) -> Motion:
+def _play(schedule: Schedule, course: ScheduleState, part: int, sample: Sample) -> Motion:
     """Returns one of the three signals at this tick, taking up any live change of it."""
     playback = course.playing[part]
     source = schedule.sources[part]
@@ -217,7 +219,7 @@ def _model_feedforward(
 
 
 @helper
-def _step_experiment(schedule: Schedule, course: Course, sample: Sample) -> None:
+def _step_experiment(schedule: Schedule, course: ScheduleState, sample: Sample) -> None:
     position, rate, acceleration = _play(schedule, course, _REFERENCE, sample)
     sample.reference = course.origin if schedule.stays else position
     sample.reference_rate = rate
@@ -232,7 +234,7 @@ def _step_experiment(schedule: Schedule, course: Course, sample: Sample) -> None
 
 
 @helper
-def _step_park(schedule: Schedule, course: Course, sample: Sample) -> None:
+def _step_park(schedule: Schedule, course: ScheduleState, sample: Sample) -> None:
     sample.disturbance = 0.0
     sample.added_feedforward = 0.0
     if schedule.park_ticks:
@@ -247,8 +249,8 @@ def _step_park(schedule: Schedule, course: Course, sample: Sample) -> None:
         sample.request = course.request
 
 
-@kernel(Schedule, Course)
-def step(schedule: Schedule, course: Course, sample: Sample) -> None:
+@kernel(Schedule, ScheduleState)
+def step(schedule: Schedule, course: ScheduleState, sample: Sample) -> None:
     """Time 0 is the first tick of the experiment, so the approach has negative times."""
     elapsed = sample.tick - schedule.approach_ticks
     sample.time = elapsed / schedule.rate

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtctl.kernels.filters.options import LinearOptions, siso
-from rtctl.kernels.filters.realisation import chain
+from rtctl.kernels.filters.options import LinearOptions, discretise_siso
+from rtctl.kernels.filters.realisation import connect_in_series
 from rtctl.numerics.arrays import Spectrum, Values
 
 TransferFunction = Callable[[ArrayLike], Spectrum]  # of s
@@ -66,7 +66,9 @@ def series_controller(systems: Iterable[LinearOptions], rate: float) -> LinearCo
 
     The kernel steps x += F x + G u and y = C x + D u, so the response is C (q I - F)⁻¹ G + D.
     """
-    F, G, C, D = chain(siso(system, 1 / rate) for system in systems).balanced()
+    F, G, C, D = connect_in_series(
+        discretise_siso(system, 1 / rate) for system in systems
+    ).balanced()
 
     def response(s: ArrayLike) -> Spectrum:
         q = np.expm1(np.asarray(s) / rate)[..., None, None]

@@ -44,7 +44,7 @@ def hold_gains(
     feedback: Pid | None = None,
 ) -> Gains:
     """Returns the kernel's gains: feed-forward from the model, and `feedback` or a designed one."""
-    if not plant.modelled:
+    if not plant.has_model:
         return Gains(gravity=plant.hold)
     feedback = feedback or design_feedback(plant, rate, resolution, max_output)
     gains = Gains(
@@ -98,7 +98,7 @@ def compliance_ratio(
 
     The axis is held by `feedback` or a designed one, and the rigid one by its own design.
     """
-    rigid = design_feedback(plant.changed({"modes": ()}), rate, resolution, max_output)
+    rigid = design_feedback(plant.with_changes({"modes": ()}), rate, resolution, max_output)
     feedback = feedback or design_feedback(plant, rate, resolution, max_output)
     stiffness = feedback.kp + plant.spring
     return (rigid.kp + plant.spring) / stiffness if stiffness else math.inf

@@ -48,7 +48,7 @@ class Perturbation:
         return {key: value for key, value in values.items() if value != getattr(plant, key)}
 
     def applied_to(self, plant: Plant) -> Plant:
-        return plant.changed(self.changes(plant))
+        return plant.with_changes(self.changes(plant))
 
 
 # A data sheet, before anything is measured: autotune's first controller must hold all of these.
@@ -61,14 +61,16 @@ _LEAST_SPRING_DAMPING_RATIO = 0.01  # where the sheet gives less: no spring osci
 def data_sheet_plants(plant: Plant, steps: int = 2) -> list[Plant]:
     """Returns a grid over a data sheet's tolerance, with `steps` values of mass and spring each."""
     least_damping = 2 * _LEAST_SPRING_DAMPING_RATIO * math.sqrt(plant.stiffness * plant.mass)
-    damped = plant.changed({"damping": max(plant.damping, least_damping)})
+    damped = plant.with_changes({"damping": max(plant.damping, least_damping)})
     masses = np.geomspace(DATA_SHEET_FACTOR, 1 / DATA_SHEET_FACTOR, steps).tolist()
     dampings = (1 / DATA_SHEET_DAMPING_FACTOR, DATA_SHEET_DAMPING_FACTOR)
     springs = masses[::-1] if plant.stiffness else [1.0]
     plants = []
     for mass, damping, stiffness in product(masses, dampings, springs):
         perturbed = Perturbation(mass, damping, stiffness).applied_to(damped)
-        plants.append(perturbed.changed({"hold_voltage": mass * plant.hold}))  # the weight follows
+        plants.append(
+            perturbed.with_changes({"hold_voltage": mass * plant.hold})
+        )  # the weight follows
     return plants
 
 

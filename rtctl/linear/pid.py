@@ -69,8 +69,10 @@ class LowPass:
     def options(self) -> LinearOptions:
         """Returns it as an entry of an experiment's `filters`."""
         if self.damping_ratio == BUTTERWORTH:
-            return lowpass.Keys.model_construct(cutoff=self.cutoff, order=2)
-        return lowpass.Keys.model_construct(cutoff=self.cutoff, damping_ratio=self.damping_ratio)
+            return lowpass.LowpassOptions.model_construct(cutoff=self.cutoff, order=2)
+        return lowpass.LowpassOptions.model_construct(
+            cutoff=self.cutoff, damping_ratio=self.damping_ratio
+        )
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Notch:
 
     def options(self) -> LinearOptions:
         """Returns it as an entry of an experiment's `filters`."""
-        return notch.Keys.model_construct(
+        return notch.NotchOptions.model_construct(
             frequency=self.frequency, depth=self.depth, width=self.width
         )
 

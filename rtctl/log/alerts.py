@@ -46,7 +46,7 @@ def describe_alerts(bits: int, row: np.void, limits: np.ndarray, axis: AxisLayou
         warnings.append(_describe_wrong_load(row, limits, axis))
     if bits & AlertBit.STILL_MOVING:
         warnings.append(
-            f"the {axis.words['body']} was still moving when the park ended, "
+            f"the {axis.terms['body']} was still moving when the park ended, "
             "and was left to coast: lengthen transfer.park"
         )
     if bits & AlertBit.OSCILLATION:
@@ -58,7 +58,7 @@ def describe_alerts(bits: int, row: np.void, limits: np.ndarray, axis: AxisLayou
             "On a HIL or hardware rig this trips (limits.oscillation): "
             "lower the gains, or use `rtctl autotune`"
         )
-    return [axis.about(warning) for warning in warnings]
+    return [axis.prefix_message(warning) for warning in warnings]
 
 
 def _describe_wrong_load(row: np.void, limits: np.ndarray, axis: AxisLayout) -> str:
@@ -67,11 +67,11 @@ def _describe_wrong_load(row: np.void, limits: np.ndarray, axis: AxisLayout) -> 
     measured = row["guard_load"]
     predicted = limits["hold"][0]
 
-    gain_key = axis.words["constant"]
+    gain_key = axis.terms["constant"]
     has_no_coil = "resistance" in fields and math.isnan(limits["resistance"][0])
     if has_no_coil:
         gain_key = "actuator_gain"
-    keys = f"plant.{gain_key}, plant.{axis.words['mass']}"
+    keys = f"plant.{gain_key}, plant.{axis.terms['mass']}"
 
     if "spring" in fields and limits["spring"][0]:
         # The guard leaves the spring out of both figures, but the user sees the whole output.
@@ -82,7 +82,7 @@ def _describe_wrong_load(row: np.void, limits: np.ndarray, axis: AxisLayout) -> 
 
     unit = axis.output_unit
     return (
-        f"holding the {axis.words['body']} before the experiment takes {measured:.2f} {unit}, "
+        f"holding the {axis.terms['body']} before the experiment takes {measured:.2f} {unit}, "
         f"and the model says {predicted:.2f} {unit}: check the amplifier's gain, {keys} and "
         "plant.friction. The rehearsal and the guards rely on these values"
     )

@@ -15,8 +15,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtctl.log.layout import qualified
-from rtctl.log.model import EXPERIMENT, Header
+from rtctl.log.contents import EXPERIMENT, Header
+from rtctl.log.layout import qualified_name
 
 # Takes a signal's name, a first row and an end row (exclusive). Returns the values, unchecked.
 ReadRows = Callable[[str, int, int], np.ndarray]
@@ -55,7 +55,7 @@ def _is_axis_signal_wiped(
         return False
 
     def read_signal(signal_name: str) -> np.ndarray:
-        return read(qualified(axis, signal_name), first, end)
+        return read(qualified_name(axis, signal_name), first, end)
 
     if signal in ("position", "true_position") and _jumps_to_zero(preceding):
         return True
@@ -65,7 +65,7 @@ def _is_axis_signal_wiped(
     if signal in ("control", "disturbance", "feedforward", "output"):
         return _output_differs_from_sum(axis, first, end, header, read)
     if signal == "velocity":  # a built-in differentiator gives 0 only while the position rests
-        differentiator = header.kernel(qualified(axis, "differentiator"))
+        differentiator = header.kernel(qualified_name(axis, "differentiator"))
         is_built_in = ".py" not in str(differentiator.type).lower()
         return is_built_in and bool(np.diff(read_signal("position")[:-1]).any())
     if signal == "coil_heat":  # any output heats a coil that has a thermal model
@@ -113,7 +113,7 @@ def _limit_values(header: Header, axis: str, field: str, default: float) -> list
     """Returns one of an axis's limits in each revision, or `default` where the log lacks it."""
     values = []
     for revision in header.revisions:
-        limits = revision.records[qualified(axis, "limits")]
+        limits = revision.records[qualified_name(axis, "limits")]
         if field in (limits.dtype.names or ()):
             values.append(float(limits[field][0]))
         else:
@@ -125,10 +125,10 @@ def _output_differs_from_sum(
     axis: str, first: int, end: int, header: Header, read: ReadRows
 ) -> bool:
     """Tests output = control + disturbance + feedforward, where no limit can have acted."""
-    control = read(qualified(axis, "control"), first, end)
-    disturbance = read(qualified(axis, "disturbance"), first, end)
-    feedforward = read(qualified(axis, "feedforward"), first, end)
-    output = read(qualified(axis, "output"), first, end)
+    control = read(qualified_name(axis, "control"), first, end)
+    disturbance = read(qualified_name(axis, "disturbance"), first, end)
+    feedforward = read(qualified_name(axis, "feedforward"), first, end)
+    output = read(qualified_name(axis, "output"), first, end)
     demand = control + disturbance + feedforward
 
     output_min = max(_limit_values(header, axis, "output_min", -math.inf))

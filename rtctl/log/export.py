@@ -13,9 +13,9 @@ from typing import TypeAlias, TypeVar, Union
 import numpy as np
 
 from rtctl.errors import InputError
+from rtctl.log.contents import Column, Recording
+from rtctl.log.derived_files import replace_file
 from rtctl.log.mat import LongColumn, write_variable
-from rtctl.log.model import Column, Recording
-from rtctl.log.output import replacing
 from rtctl.log.provenance import FileKind, blank_seal
 
 _CSV_BATCH_ROWS = 4096
@@ -35,7 +35,7 @@ def export(run: Recording, path: Path) -> list[str]:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".mat"):
         raise InputError(f"{path}: the name must end in .csv or .mat")
-    with replacing(path, FileKind.EXPORT) as draft:
+    with replace_file(path, FileKind.EXPORT) as draft:
         if suffix == ".csv":
             _write_csv(run, draft)
         else:

@@ -15,10 +15,10 @@ import numpy as np
 from rtctl.errors import InputError, printable
 from rtctl.log.blank_chunks import is_wiped
 from rtctl.log.checksums import Checksums, crc_of
-from rtctl.log.model import BATCH, Header
+from rtctl.log.contents import BATCH_ROWS, Header
 
 _MIN_BLOCK_ROWS = 16  # smaller chunks are another program's, and too slow to check one by one
-_SCAN_ROWS = 8 * BATCH  # about this many are read at a time when a whole signal is checked
+_SCAN_ROWS = 8 * BATCH_ROWS  # about this many are read at a time when a whole signal is checked
 _ZEROED = 0x00  # every byte of a block that a power cut left unwritten
 _ERASED = 0xFF  # every byte of a block of erased flash
 
@@ -141,7 +141,7 @@ class CheckedFile:
         chunk_shape = self._dataset(name).chunks
         if chunk_shape and chunk_shape[0] >= _MIN_BLOCK_ROWS:
             return int(chunk_shape[0])
-        return BATCH
+        return BATCH_ROWS
 
     def _dataset(self, name: str) -> h5py.Dataset:
         if name not in self._datasets:

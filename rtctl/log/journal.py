@@ -23,8 +23,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.log.model import Column, Header, Revision
-from rtctl.paths import fitting_name
+from rtctl.log.contents import Column, Header, Revision
+from rtctl.paths import name_with_ending
 from rtctl.system.files import flush_open_file
 
 _FRAME_HEAD = struct.Struct("<cQ")
@@ -46,7 +46,7 @@ class _Frame(NamedTuple):
 
 
 def journal_path(log: Path) -> Path:
-    return log.with_name(fitting_name(log.name, ".journal"))
+    return log.with_name(name_with_ending(log.name, ".journal"))
 
 
 class Journal:
@@ -121,7 +121,7 @@ def read_row_frames(file: BinaryIO) -> Iterator[bytes]:
             yield frame.payload
 
 
-def ring_of(file: BinaryIO) -> Path | None:
+def read_ring_path(file: BinaryIO) -> Path | None:
     """Returns the path of the ring, from the first note alone. None if the run never began."""
     first_frame = next(_read_frames(file), None)
     if first_frame is None:

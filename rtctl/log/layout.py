@@ -39,7 +39,7 @@ RUN_SIGNALS = (
 _MAX_QUOTED_NAME = 40  # characters of an unknown name that a message repeats
 
 
-def qualified(axis: str, name: str) -> str:
+def qualified_name(axis: str, name: str) -> str:
     """Returns `AXIS.NAME`, or just the name if the axis is unnamed."""
     return f"{axis}.{name}" if axis else name
 
@@ -48,7 +48,7 @@ def logged_name(axis: str, name: str) -> str:
     """Returns the log's name for the field `name` of an axis's sample."""
     if name in RUN_SIGNALS:
         return name
-    return qualified(axis, name)
+    return qualified_name(axis, name)
 
 
 class AxisLayout(NamedTuple):
@@ -60,7 +60,7 @@ class AxisLayout(NamedTuple):
     has_reference: bool = True  # without a reference, its error means nothing
 
     @property
-    def words(self) -> dict[str, str]:
+    def terms(self) -> dict[str, str]:
         """The terms that messages use for a rotary or a linear axis, for `str.format`."""
         if self.position_unit == "rad":
             terms = {"body": "shaft", "mass": "inertia", "constant": "torque_constant"}
@@ -68,7 +68,7 @@ class AxisLayout(NamedTuple):
             terms = {"body": "carriage", "mass": "mass", "constant": "force_constant"}
         return terms | {"unit": self.output_unit}
 
-    def about(self, text: str) -> str:
+    def prefix_message(self, text: str) -> str:
         """Returns a message with "axis NAME: " before it, if the axis has a name."""
         if not self.name:
             return text
@@ -130,8 +130,8 @@ class Layout:
         """The roles that a user's code can take, as the signal `trip_code` indexes them."""
         roles = ["plant"]
         for axis in self.axes:
-            roles.append(qualified(axis.name, "differentiator"))
-            roles.append(qualified(axis.name, "controller"))
+            roles.append(qualified_name(axis.name, "differentiator"))
+            roles.append(qualified_name(axis.name, "controller"))
         return roles + [node.role for node in self.blocks]
 
     @property
@@ -140,7 +140,7 @@ class Layout:
         return sorted(node for node in self.nodes if node.role.startswith("blocks."))
 
     @property
-    def further_signals(self) -> list[str]:
+    def channel_and_block_signals(self) -> list[str]:
         """The names of the channels' signals and of the blocks' outputs."""
         names = [channel.name for channel in (*self.inputs, *self.outputs)]
         for node in self.blocks:
@@ -160,7 +160,7 @@ class Layout:
             return "blocks"
         return None
 
-    def text(self) -> str:
+    def to_json(self) -> str:
         """Returns the JSON that a log stores, and that `parse_layout` reads."""
         return json.dumps(asdict(self))
 

@@ -20,11 +20,8 @@ from numpy.typing import NDArray
 
 from rtctl.errors import InputError, printable
 from rtctl.log.checksums import Checksums, read_checksums
-from rtctl.log.hdf5 import LOCK_FAILURE, open_hdf5
-from rtctl.log.integrity import CheckedFile, Damage, DamagedLog
-from rtctl.log.layout import Layout, qualified
-from rtctl.log.model import (
-    BATCH,
+from rtctl.log.contents import (
+    BATCH_ROWS,
     FORMAT,
     FORMAT_VERSION,
     Column,
@@ -34,8 +31,11 @@ from rtctl.log.model import (
     Revision,
     Signals,
 )
+from rtctl.log.hdf5 import LOCK_FAILURE, open_hdf5
+from rtctl.log.integrity import CheckedFile, Damage, DamagedLog
+from rtctl.log.layout import Layout, qualified_name
 from rtctl.log.size_checks import SizeChecker, open_member, open_members
-from rtctl.paths import usable
+from rtctl.paths import check_path
 
 _REQUIRED_ATTRIBUTES = ("status", "stop_reason", "rate", "simulated", "name", "paced")
 _REQUIRED_RUN_SIGNALS = (
@@ -132,7 +132,7 @@ def read_summary(path: Path, attribute_names: Iterable[str]) -> StoredSummary:
 @contextmanager
 def _open_file(path: Path) -> Iterator[h5py.File]:
     """Opens an HDF5 file, and turns every failure inside the context into an `InputError`."""
-    if not usable(path).is_file():
+    if not check_path(path).is_file():
         raise InputError(
             f"{path}: no such file: check the name; `rtctl run` writes to runs/ by default"
         )
@@ -202,8 +202,8 @@ def _check_required_parts(header: Header, datasets: dict[str, h5py.Dataset]) -> 
     layout = header.layout
     required_signals = list(_REQUIRED_RUN_SIGNALS)
     for axis in layout.axes:
-        required_signals += [qualified(axis.name, name) for name in _REQUIRED_AXIS_SIGNALS]
-    required_signals += layout.further_signals
+        required_signals += [qualified_name(axis.name, name) for name in _REQUIRED_AXIS_SIGNALS]
+    required_signals += layout.channel_and_block_signals
     missing = [name for name in _REQUIRED_ATTRIBUTES if name not in header.attributes]
     missing += [name for name in required_signals if name not in datasets]
     if missing:
@@ -248,7 +248,7 @@ def _read_revision(group: h5py.Group, layout: Layout, sizes: SizeChecker) -> Rev
     for role, dataset in open_members(group).items():
         records[role] = sizes.read_array(role, dataset)[:1]
     for axis in layout.axes:
-        conductance = records[qualified(axis.name, "limits")]["conductance"][0]
+        conductance = records[qualified_name(axis.name, "limits")]["conductance"][0]
         if not conductance > 0:  # the metrics divide by it
             raise ValueError("its coil has no resistance")
     return Revision(experiment, rig, records, changes)
@@ -305,7 +305,7 @@ class _SignalsOnDisk(Signals):
         self._original_folder = Path.cwd()
         self._cache: dict[str, np.ndarray] = {}
 
-    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, *names: str, size: int = 2 * BATCH_ROWS) -> Iterator[dict[str, np.ndarray]]:
         with self._open() as file:
             for first in range(0, self.rows, size):
                 end = min(first + size, self.rows)
@@ -339,7 +339,7 @@ class _SignalsOnDisk(Signals):
         return values
 
 
-def damages_in(log: Recording) -> list[Damage]:
+def find_damages(log: Recording) -> list[Damage]:
     """Reads every signal, and returns the damaged blocks. A run in memory has none."""
     if isinstance(log.signals, _SignalsOnDisk):
         return log.signals.find_damages()
@@ -358,7 +358,7 @@ def accept_edits(log: Recording) -> Recording:
 def salvage_log(log: Recording) -> tuple[Recording, list[str]]:
     """Returns a copy of `log` with NaN in its damaged rows, and a warning for each such signal."""
     damages_by_signal: dict[str, list[Damage]] = {}
-    for damage in damages_in(log):
+    for damage in find_damages(log):
         damages_by_signal.setdefault(damage.signal, []).append(damage)
     if not isinstance(log.signals, _SignalsOnDisk) or not damages_by_signal:
         return log, []

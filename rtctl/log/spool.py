@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.log.model import BATCH, WORD_BYTES, Signals, SignalsInMemory
+from rtctl.log.contents import BATCH_ROWS, WORD_BYTES, Signals, SignalsInMemory
 from rtctl.system.folders import temporary_folder_on_disk
 
 # A shorter run stays in memory, since a script may keep more runs than it may keep files open.
@@ -53,7 +53,7 @@ class SpooledSignals(Signals):
             self._file.readinto(values.data)
         return values
 
-    def batches(self, *names: str, size: int = BATCH // 4) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, *names: str, size: int = BATCH_ROWS // 4) -> Iterator[dict[str, np.ndarray]]:
         for first in range(0, self.rows, size):
             yield {name: self.read(name, first, first + size) for name in names}
 

@@ -4,7 +4,7 @@
 combines the two for a replay, whose log is written completely or not at all.
 
 HDF5 can crash the process after a failed write, or after an exception in one of its calls to
-Python. So it writes through `_Sink`, which hides errors from it, and `new_log` defers Ctrl-C.
+Python. So it writes through `_ErrorTrappingFile`, which hides errors from it, and `new_log` defers Ctrl-C.
 """
 
 import io
@@ -20,10 +20,8 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.log.checksums import ChecksumWriter
-from rtctl.log.drafts import removed_if_killed
-from rtctl.log.journal import journal_path
-from rtctl.log.model import (
-    BATCH,
+from rtctl.log.contents import (
+    BATCH_ROWS,
     FORMAT,
     FORMAT_VERSION,
     WORD_BYTES,
@@ -33,8 +31,10 @@ from rtctl.log.model import (
     Revision,
     Signals,
 )
+from rtctl.log.drafts import removed_if_killed
+from rtctl.log.journal import journal_path
 from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, blank_seal, seal
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.system.files import reserve_space
 from rtctl.system.signals import handling_ctrl_c
 
@@ -53,14 +53,14 @@ _EVENT_DTYPE = np.dtype(
 )
 
 
-def claim(path: Path | None, name: str) -> Path:
+def create_log_file(path: Path | None, name: str) -> Path:
     """Creates the log's file, empty, and returns its path. Raises `InputError`.
 
     If `path` is a folder, or None for `runs/`, the file is named by the date and by `name`.
     """
     if path is None:
         return _create_dated_file(Path("runs"), name)
-    if usable(path, "written").is_dir():
+    if check_path(path, "written").is_dir():
         return _create_dated_file(path, name)
     if path.suffix.lower() in _OTHER_FORMATS:
         raise InputError(
@@ -113,9 +113,9 @@ def new_log(path: Path | None, header: Header) -> Iterator[Callable[[np.ndarray]
     if path is None:
         yield lambda rows: None
         return
-    if usable(path, "written").is_dir():
+    if check_path(path, "written").is_dir():
         raise InputError(f"{path}: is a folder: name a file")
-    claim(path, "")
+    create_log_file(path, "")
     try:
         with (
             removed_if_killed(path),
@@ -153,7 +153,7 @@ def _defer_interrupts() -> Iterator[Callable[[], None]]:
     raise_if_interrupted()
 
 
-class _Sink(io.FileIO):
+class _ErrorTrappingFile(io.FileIO):
     """The file that HDF5 writes to. It keeps a write error in `failure` instead of raising it."""
 
     failure: OSError | None = None
@@ -200,7 +200,7 @@ class _WrittenSignals(Signals):
         super().__init__(list(datasets), rows)
         self._datasets = datasets
 
-    def batches(self, *names: str, size: int = 2 * BATCH) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, *names: str, size: int = 2 * BATCH_ROWS) -> Iterator[dict[str, np.ndarray]]:
         for first in range(0, self.rows, size):
             end = min(first + size, self.rows)
             yield {name: self._datasets[name][first:end] for name in names}
@@ -213,7 +213,7 @@ class LogWriter:
     then the file's status is `incomplete`. `chunk` is the number of rows in an HDF5 chunk.
     """
 
-    def __init__(self, path: Path, header: Header, *, chunk: int = BATCH) -> None:
+    def __init__(self, path: Path, header: Header, *, chunk: int = BATCH_ROWS) -> None:
         self.path = path
         self.header = header
         self._event_finder = EventFinder(header)
@@ -221,7 +221,7 @@ class LogWriter:
         self._checksums = ChecksumWriter((column.name for column in header.columns), chunk)
         self._datasets: dict[str, h5py.Dataset] = {}
         self._stored_header_size: tuple[int, int, int] | None = None
-        self._sink = _Sink(path, "r+")
+        self._sink = _ErrorTrappingFile(path, "r+")
         self._file = h5py.File(self._sink, "w", rdcc_nbytes=WORD_BYTES * chunk)
         try:
             self._sink.reserve(0)

@@ -64,7 +64,7 @@ class Axis:
             limits.check(plant, self.transfer)
         pull = abs(plant.hold - limits.safe_output) * plant.newtons_per_volt
         if (
-            plant.modelled
+            plant.has_model
             and not plant.stop_side
             and not plant.stiffness
             and pull > plant.breakaway

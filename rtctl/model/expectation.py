@@ -5,17 +5,17 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from rtctl.analysis.metrics import UNITS
+from rtctl.analysis.metrics import METRIC_UNITS
 from rtctl.contract import FieldError, Options
 from rtctl.contract.options import ANY_CASE
 from rtctl.errors import suggest
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.units.quantities import Delay, Duration, parse_quantity
 
 
 def _known(metric: str) -> str:
-    if metric not in UNITS:
-        raise ValueError(f'"{metric[:40]}" is not a metric: {suggest(metric, UNITS)}')
+    if metric not in METRIC_UNITS:
+        raise ValueError(f'"{metric[:40]}" is not a metric: {suggest(metric, METRIC_UNITS)}')
     return metric
 
 
@@ -33,7 +33,11 @@ class Expectation(Options):
     @field_validator("min", "max", mode="before")
     @classmethod
     def _in_the_metrics_unit(cls, value: Any, info: ValidationInfo) -> float | None:
-        return parse_quantity(value, UNITS[info.data["metric"]]) if "metric" in info.data else None
+        return (
+            parse_quantity(value, METRIC_UNITS[info.data["metric"]])
+            if "metric" in info.data
+            else None
+        )
 
     @model_validator(mode="after")
     def _can_hold(self) -> Self:
@@ -47,7 +51,7 @@ class Expectation(Options):
 
     @property
     def name(self) -> str:
-        return qualified(self.axis or "", self.metric)
+        return qualified_name(self.axis or "", self.metric)
 
     @property
     def span(self) -> tuple[float, float]:

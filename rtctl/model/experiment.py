@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.contract.table import MOST_TABLE_VALUES
+from rtctl.contract.table import MAX_TABLE_VALUES
 from rtctl.errors import FieldError, InputError
 from rtctl.kernels.filters.options import LinearOptions
-from rtctl.log.layout import Layout, qualified
+from rtctl.log.layout import Layout, qualified_name
 from rtctl.model.axis import plant_names
 from rtctl.model.expectation import Expectation
 from rtctl.model.kernel_choice import BlockChoice, FiltersChoice, KernelChoice, ReadTable
@@ -78,10 +78,10 @@ class Experiment:
             rig,
         )
         values = sum(table.size for table in experiment.tables.values())
-        if values > MOST_TABLE_VALUES:
+        if values > MAX_TABLE_VALUES:
             raise FieldError(
                 "",
-                f"its tables hold {values:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin them",
+                f"its tables hold {values:,} values, and the limit is {MAX_TABLE_VALUES:,}: thin them",
             )
         return experiment
 
@@ -133,7 +133,7 @@ class Experiment:
     def choices(self) -> dict[str, KernelChoice]:
         """Every kernel and block that the file chooses, by role."""
         kernels = {
-            qualified(name, role): own
+            qualified_name(name, role): own
             for name, task in self.tasks.items()
             for role, own in task.choices.items()
         }
@@ -148,7 +148,7 @@ class Experiment:
     @property
     def _tables(self) -> dict[str, ReadTable]:
         signals = {
-            qualified(name, part): own
+            qualified_name(name, part): own
             for name, task in self.tasks.items()
             for part, own in task.signals.items()
         }
@@ -174,7 +174,7 @@ class Experiment:
                 f"{role}: {text}"
                 for own in systems
                 if isinstance(own, LinearOptions)
-                for text in own.doubts()
+                for text in own.warnings()
             ]
         return [
             *self.rig.warnings,

@@ -15,7 +15,7 @@ from rtctl.contract.block import OUTPUT, BlockOptions
 from rtctl.contract.kernel import Site
 from rtctl.contract.options import ENDLESS
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, FILTERS
-from rtctl.kernels.blocks.common import Clamped
+from rtctl.kernels.blocks.common import OutputLimitOptions
 from rtctl.kernels.filters import chain
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.model.kernel_pickling import pickle_kernels_by_name
@@ -91,14 +91,14 @@ class KernelChoice:
 
 @dataclass(frozen=True, kw_only=True)
 class FiltersChoice(KernelChoice):
-    options: chain.Keys
+    options: chain.FilterChainOptions
     names: tuple[str, ...]
 
     @classmethod
     def of(cls, filters: Sequence[LinearOptions], rate: float) -> "FiltersChoice | None":
         """None for none."""
         names = {options_type: name for name, options_type in FILTERS.items()}
-        options = chain.Keys.model_construct(filters=tuple(filters))
+        options = chain.FilterChainOptions.model_construct(filters=tuple(filters))
         named = tuple(names[type(one)] for one in filters)
         return (
             cls("filters", chain.step, options=options, site=site_on_axis(rate), names=named)
@@ -150,7 +150,9 @@ class BlockChoice(KernelChoice):
     def limits(self) -> tuple[float, float] | None:
         """Where it saturates. Resting on a limit of 0 does no harm, so that counts as none."""
         lowest, highest = (
-            self.options.span().values() if isinstance(self.options, Clamped) else ENDLESS
+            self.options.output_limits().values()
+            if isinstance(self.options, OutputLimitOptions)
+            else ENDLESS
         )
         return None if (lowest, highest) == ENDLESS else (lowest or -math.inf, highest or math.inf)
 

@@ -6,10 +6,10 @@ from typing import Annotated
 from pydantic import Field
 
 from rtctl.contract import FieldError, Frequency, Options, Plant, Unit, Volts
-from rtctl.contract.options import ASCENDING, ENDLESS, Span
+from rtctl.contract.options import ASCENDING, ENDLESS, PositionRange
 from rtctl.linear.hold_design import compliance_ratio, hold_feedback
 from rtctl.linear.pid import Pid
-from rtctl.log.display import shown_span
+from rtctl.log.display_units import format_range
 from rtctl.units.quantities import Delay, Duration
 
 _Limit = Field(gt=0)
@@ -57,9 +57,9 @@ class LimitOptions(Options):
     output: Annotated[tuple[Volts, Volts], ASCENDING] = (-10.0, 10.0)
     safe_output: Volts = 0.0
     slew: Annotated[float, _Limit, Unit("V/s", unbounded=True)] = float("inf")
-    position: Span | None = None
-    start_position: Span | None = None
-    reading: Span | None = None
+    position: PositionRange | None = None
+    start_position: PositionRange | None = None
+    reading: PositionRange | None = None
     transfer_output: Annotated[float, _Limit, Unit("V", unbounded=True)] | None = None
     following_error: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
     jump: Annotated[float, _Limit, Unit("m", unbounded=True)] | None = None
@@ -113,13 +113,13 @@ class LimitOptions(Options):
             "start_position": start,
             "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
             "transfer_output": _transfer_output(plant, transfer, strongest),
-            "following_error": max(4 * part * softer, 20 * step if plant.endless else 0.0),
+            "following_error": max(4 * part * softer, 20 * step if plant.is_endless else 0.0),
             "jump": max(part, 0.0 if plant.stop_side else 2 * step),
-            "speed": 2 * _top_speed(plant, strongest) if plant.modelled else math.inf,
+            "speed": 2 * _top_speed(plant, strongest) if plant.has_model else math.inf,
             "frozen": max(_FROZEN, _FROZEN_TICKS / rate if step else 0.0),
             "saturation": _SATURATION,
             "oscillation": self.saturation or _SATURATION,
-            "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,
+            "response": max(0.25, 10 * lags(plant, rate)) if plant.has_model else math.inf,
         }
         return self.model_copy(
             update={k: v for k, v in defaults.items() if getattr(self, k) is None}
@@ -153,9 +153,9 @@ class LimitOptions(Options):
         if self.position[0] < min(reach) or self.position[1] > max(reach):
             raise FieldError(
                 "position",
-                f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}",
+                f"reaches past the stroke: keep it within {format_range(plant.stroke, length)}",
             )
-        if self.response < math.inf and not plant.modelled:
+        if self.response < math.inf and not plant.has_model:
             raise FieldError(
                 "response",
                 "needs the axis's own model: give its plant a mass or an inertia, or remove this",
@@ -166,7 +166,7 @@ def hold_at_rest(plant: Plant) -> float:
     """The output that takes the weight off a stop. Off its stops, a spring carries it all."""
     if not plant.stiffness:
         return plant.hold
-    return plant.holding(plant.rest_position or 0.0) if plant.stop_side else 0.0
+    return plant.holding_output(plant.rest_position or 0.0) if plant.stop_side else 0.0
 
 
 def _play_at_rest(plant: Plant, safe_output: float) -> float:
@@ -197,7 +197,7 @@ def _top_speed(plant: Plant, strongest: float) -> float:
         / plant.mass
     )
     if plant.stiffness:
-        drive += drive if plant.endless else _strongest_spring(plant)
+        drive += drive if plant.is_endless else _strongest_spring(plant)
     speed = plant.K * drive
     if plant.stiffness or not plant.damping:  # it has only the stroke to gather speed in
         speed = min(
@@ -215,7 +215,7 @@ def _top_speed(plant: Plant, strongest: float) -> float:
 
 def _transfer_output(plant: Plant, transfer: TransferOptions | None, strongest: float) -> float:
     if (
-        transfer is None or plant.endless
+        transfer is None or plant.is_endless
     ):  # whose park may begin at full speed, and so at the full output
         return math.inf
     travel, time = plant.stroke[1] - plant.stroke[0], min(transfer.lift, transfer.park)

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from rtctl.contract import FieldError, Gain, Number, Options, Unit
-from rtctl.contract.dynamics import MOST_STATES, Matrices, SharedPlant, SharedPlantOptions, Vector
+from rtctl.contract.dynamics import MAX_STATES, Matrices, SharedPlant, SharedPlantOptions, Vector
 from rtctl.model.keys import Key, replaced_at
 from rtctl.units.quantities import si_unit
 
@@ -70,8 +70,8 @@ class LinearPlantOptions(SharedPlantOptions):
                 raise FieldError(key, "cannot stand beside modes: keep one form")
             if not self.modes and not getattr(self, key):
                 raise FieldError(key, "is missing: give A, B and C, or modes")
-        if self.order > MOST_STATES:
-            problem = f"makes {self.order} states, and at most {MOST_STATES} are possible: reduce the model"
+        if self.order > MAX_STATES:
+            problem = f"makes {self.order} states, and at most {MAX_STATES} are possible: reduce the model"
             raise FieldError("modes" if self.modes else "A", problem)
         sizes = {"state": self.order, "input": len(self.inputs), "output": len(self.outputs)}
         shapes = {

@@ -93,7 +93,7 @@ class Rig:
     def modelled(self) -> bool:
         """Whether it can be simulated, and so rehearsed."""
         return self.shared_plant is not None or all(
-            axis.plant.modelled for axis in self.axes.values()
+            axis.plant.has_model for axis in self.axes.values()
         )
 
     @property

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from rtctl.contract.table import bind
 from rtctl.errors import FieldError
 from rtctl.kernels.signals import SIGNALS
-from rtctl.kernels.signals.evaluation import Survey, survey
-from rtctl.kernels.signals.options import SignalOptions, signal_of
+from rtctl.kernels.signals.evaluation import SignalExtremes, find_extremes
+from rtctl.kernels.signals.options import SignalOptions, build_signal
 from rtctl.kernels.signals.records import Source, table_key
 from rtctl.kernels.signals.steps import Constant, Ramp, Step
-from rtctl.kernels.signals.table import Tabulated
+from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import STORED, ReadTable
 from rtctl.model.keys import Key, under
 
@@ -60,7 +60,7 @@ class SignalChoice:
         rows = np.array(values, dtype=np.float64).reshape(-1, 1)
         if not np.isfinite(rows).all():
             raise FieldError("values", "are not all finite")
-        options = Tabulated.model_construct(
+        options = TableSignal.model_construct(
             values=STORED, interpolation=interpolation, fade_in=fade_in, repeat=repeat
         )
         options = options.with_rows(rows, 1 / rate)
@@ -111,7 +111,7 @@ class SignalChoice:
 
     def source(self, duration: float) -> Source:
         """Its tables are not yet bound."""
-        source = Source(signal=signal_of([part.options for part in self.parts], duration))
+        source = Source(signal=build_signal([part.options for part in self.parts], duration))
         source.signal.model = float(self.model is not None)
         return source
 
@@ -129,11 +129,13 @@ class SignalChoice:
             return low, high
         source, rest = self.source(duration), self.resting_value()
         for table, part in zip(source.tables, self.parts, strict=False):
-            if isinstance(part.options, Tabulated):
+            if isinstance(part.options, TableSignal):
                 bind(table, part.options.matrix)
-        survey(
+        find_extremes(
             source,
-            found := Survey(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest),
+            found := SignalExtremes(
+                ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest
+            ),
         )
         return found.lowest, found.highest
 

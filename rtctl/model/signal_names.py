@@ -7,7 +7,7 @@ from rtctl.contract import Record, Sample
 from rtctl.errors import suggest
 from rtctl.jit.record import RecordField, fields_of
 from rtctl.kernels.controllers import hold_pid
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.model.kernel_choice import BlockChoice
 from rtctl.model.keys import Key, error_at
 from rtctl.model.rig import Rig
@@ -75,7 +75,7 @@ class SignalNames:
 
     def _add_axis(self, task: Task, of_the_driver: type[Record]) -> None:
         axis, sample = task.axis.name, fields_of(Sample)
-        controller, limits = qualified(axis, "controller"), qualified(axis, "limits")
+        controller, limits = qualified_name(axis, "controller"), qualified_name(axis, "limits")
         parts: list[tuple[str, RecordField, str | None]] = [
             *((name, sample[name], None) for name in (*_OF_THE_REFERENCE[:-1], *_MEASURED)),
             ("error_rate", sample["velocity"], None),
@@ -97,16 +97,16 @@ class SignalNames:
                 for name, field in _logged(task.filters.kernel.state, "filters_")
             ]
         for own, _ in (*_logged(Guard), *_logged(hold_pid.step.state, "hold_")):
-            self._refused[qualified(axis, own)] = (
+            self._refused[qualified_name(axis, own)] = (
                 "is rtctl's own, and only logged: read another signal"
             )
         for own, _ in _logged(of_the_driver):
             mend = "read a measurement, or give the rig an input"
-            self._refused[qualified(axis, own)] = (
+            self._refused[qualified_name(axis, own)] = (
                 f"is the driver's own, which a replay would lack: {mend}"
             )
         for own, field, after in parts:
-            name = qualified(axis, own)
+            name = qualified_name(axis, own)
             if own in _OF_THE_REFERENCE and not task.has_reference:
                 self._refused[name] = (
                     "means nothing, since its axis has no reference: give it one, or read its position"
@@ -118,7 +118,7 @@ class SignalNames:
 
     def _offer_applied(self, task: Task) -> None:
         """Last, because a block, a channel or a driver's signal of that name keeps it."""
-        name = qualified(task.axis.name, "applied")
+        name = qualified_name(task.axis.name, "applied")
         if name not in self._readable and name not in self._refused:
             field = fields_of(Sample)["applied"]
             self._offer(name, field, task.axis.units.of(field.unit), None)

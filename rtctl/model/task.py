@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rtctl.errors import FieldError
-from rtctl.kernels.schedule import PARTS
+from rtctl.kernels.schedule import SIGNAL_ROLES
 from rtctl.kernels.signals.sines import SteppedSine
 from rtctl.kernels.signals.steps import Constant
-from rtctl.log.display import shown_span
+from rtctl.log.display_units import format_range
 from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.keys import Key, under
@@ -63,7 +63,7 @@ class Task:
 
     @property
     def signals(self) -> dict[str, SignalChoice]:
-        return {part: getattr(self, part) for part in PARTS}
+        return {part: getattr(self, part) for part in SIGNAL_ROLES}
 
     @property
     def choices(self) -> dict[str, KernelChoice]:
@@ -94,7 +94,7 @@ class Task:
 def default_reference(axis: Axis, has_reference: bool) -> float | None:
     """Mid-stroke, unless there is no stroke, or no reason to leave the rest."""
     plant = axis.plant
-    if plant.endless or not (has_reference or plant.stop_side):
+    if plant.is_endless or not (has_reference or plant.stop_side):
         return plant.rest_position
     return sum(plant.stroke) / 2
 
@@ -124,10 +124,12 @@ def check_task(task: Task, rate: float, duration: float) -> None:
             raise FieldError(
                 part, f"is larger than {times}the whole range of limits.output: lower it"
             )
-    if task.feedforward.model is not None and not (task.axis.plant.modelled and task.has_reference):
+    if task.feedforward.model is not None and not (
+        task.axis.plant.has_model and task.has_reference
+    ):
         mend = (
             "give the axis a reference"
-            if task.axis.plant.modelled
+            if task.axis.plant.has_model
             else "give its plant a mass or an inertia"
         )
         raise FieldError("feedforward", f"cannot come from the model: {mend}, or give a signal")
@@ -151,6 +153,8 @@ def _check_reference(task: Task, rate: float, duration: float) -> None:
             mend = "a column without a unit in its title is SI: set its scale and offset to stay inside"
         elif not isinstance(task.reference.options, Constant):
             mend = "set its offset and amplitude, or its points, to stay inside"
-        window = "limits.position" if task.axis.plant.endless else "the stroke's usable part"
-        outside = f"{shown_span(extent, unit)} lies outside {window}, {shown_span(allowed, unit)}"
+        window = "limits.position" if task.axis.plant.is_endless else "the stroke's usable part"
+        outside = (
+            f"{format_range(extent, unit)} lies outside {window}, {format_range(allowed, unit)}"
+        )
         raise FieldError("reference", f"{outside}: {mend}")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from rtctl.contract import Options
-from rtctl.contract.plant import TimeOrSamples, in_samples
+from rtctl.contract.plant import TimeOrSamples, delay_in_samples
 from rtctl.model.keys import Key
 from rtctl.units.quantities import Delay, Unit
 
@@ -38,7 +38,7 @@ class Uncertainty(Options):
         """Each that is given, by its key under `plant`, in SI units."""
         for name, value in self:
             if name == "delay" and value is not None:
-                yield (name,), in_samples(value, rate) / rate
+                yield (name,), delay_in_samples(value, rate) / rate
             elif name != "modes" and value is not None:
                 yield (name,), value
         for index, mode in enumerate(self.modes):

@@ -20,7 +20,7 @@ from rtctl.contract import Block, Kernel
 from rtctl.errors import InputError, printable, suggest
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.fingerprint import code_objects
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.text import read_text
 
 _MOST_BYTES = 1 << 20
@@ -46,7 +46,7 @@ _reloadable: set[str] = set()  # the user's own modules that only kernels' files
 
 def read_source(path: Path) -> UserFile:
     """Runs the file anew, so that what it loads is as it now stands."""
-    name, text = str(path.absolute()), read_text(usable(path), _MOST_BYTES)
+    name, text = str(path.absolute()), read_text(check_path(path), _MOST_BYTES)
     logging.getLogger("rtctl.user_code").info("running the Python file %s", name)
     module = _execute(name, text)
     source = UserFile(

@@ -10,13 +10,13 @@ from typing import NamedTuple
 from rtctl.contract.block import BlockOptions
 from rtctl.errors import FieldError, suggest
 from rtctl.kernels.controllers import signal
-from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, Wire, qualified
+from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, Wire, qualified_name
 from rtctl.model.kernel_choice import BlockChoice
 from rtctl.model.keys import Key, error_at, under
 from rtctl.model.rig import Rig
 from rtctl.model.signal_names import Readable, SignalNames
 from rtctl.model.task import Task
-from rtctl.units.dimensions import fits
+from rtctl.units.dimensions import units_match
 
 
 class _Link(NamedTuple):
@@ -44,13 +44,13 @@ def wire(
     by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
     order = _order(links, by_role, tasks)
     for name in tasks:
-        links[qualified(name, "limits")] += _driving(
-            links[qualified(name, "controller")], links, by_role
+        links[qualified_name(name, "limits")] += _driving(
+            links[qualified_name(name, "controller")], links, by_role
         )
     nodes = {role: _node(role, links[role], by_role.get(role)) for role in order}
     units = _carry_units({role: by_role[role] for role in order if role in by_role}, nodes, links)
     for link in (link for role in order for link in links[role]):
-        if not fits(unit := _unit(link, units), link.unit):
+        if not units_match(unit := _unit(link, units), link.unit):
             mend = "put a gain block between them, or read another signal"
             raise error_at(
                 link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}"
@@ -85,13 +85,13 @@ def _of_blocks(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Links:
 
 def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
     links: _Links = {
-        qualified(name, role): [] for name in tasks for role in ("controller", "limits")
+        qualified_name(name, role): [] for name in tasks for role in ("controller", "limits")
     }
     for name, task in tasks.items():
-        if isinstance(options := task.controller.options, signal.Keys):
+        if isinstance(options := task.controller.options, signal.SignalControllerOptions):
             key = (*task.key, "controller", "from")
             source = names.find(options.signal.strip(), key)
-            links[qualified(name, "controller")].append(
+            links[qualified_name(name, "controller")].append(
                 _Link(source, key, "value", task.axis.units.output)
             )
     return links
@@ -143,7 +143,9 @@ def _order(
         for role in sorted(links)
     }
     needs |= {role: [] for role, choice in blocks.items() if choice.kernel.delayed}
-    needs |= {qualified(name, "limits"): [qualified(name, "controller")] for name in tasks}
+    needs |= {
+        qualified_name(name, "limits"): [qualified_name(name, "controller")] for name in tasks
+    }
     sorter = TopologicalSorter(needs)
     try:
         sorter.prepare()
@@ -201,7 +203,7 @@ def _carry_units(
     for role, _, options in carriers:
         with under(*role.split(".")):
             unit = options.unit_from([_unit(link, units) for link in links[role]])
-            if not fits(unit, options.unit):
+            if not units_match(unit, options.unit):
                 mend = "mend its unit or its limits, or put a gain block before it"
                 raise FieldError(
                     "", f"is written in {options.unit}, but its input makes it {unit}: {mend}"

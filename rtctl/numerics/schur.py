@@ -51,7 +51,7 @@ def complex_schur(matrix: Long) -> tuple[Long, Long]:
     return T, Z
 
 
-def reordered(T: Long, Z: Long, chosen: Mask) -> tuple[Long, Long]:
+def reorder_schur(T: Long, Z: Long, chosen: Mask) -> tuple[Long, Long]:
     """Returns the complex Schur form T, Z in which the `chosen` eigenvalues come first."""
     T = T.copy()
     Z = Z.copy()

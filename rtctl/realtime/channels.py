@@ -26,14 +26,14 @@ class ChannelLimits(Record):
     interlock: int  # 1 for the emergency stop (an input) or the enable line (an output)
 
 
-class Passing(Record):
+class ChannelValue(Record):
     """A channel's value on its way from the driver, or to it."""
 
     value: Scratch
 
 
 @compiled
-def watch(limits: ChannelLimits, channel: Passing, sample: Sample) -> None:
+def watch(limits: ChannelLimits, channel: ChannelValue, sample: Sample) -> None:
     """Trips on an input that is out of range, or on an emergency stop that is not high."""
     if limits.interlock:
         # High means "run", so that a broken wire or a NaN stops the rig too.
@@ -46,7 +46,7 @@ def watch(limits: ChannelLimits, channel: Passing, sample: Sample) -> None:
 
 
 @compiled
-def limit(limits: ChannelLimits, channel: Passing, sample: Sample) -> None:
+def limit(limits: ChannelLimits, channel: ChannelValue, sample: Sample) -> None:
     """Limits an output. After a trip, the tick overwrites the result with the safe value."""
     if limits.interlock:
         channel.value = 1.0

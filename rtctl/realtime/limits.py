@@ -95,11 +95,11 @@ class Limits(Record):
 
 
 # The fields of `Limits` that follow from the experiment's blocks, and not from the rig.
-OF_BLOCKS = ("driving_min", "driving_max")
+BLOCK_LIMIT_FIELDS = ("driving_min", "driving_max")
 
 # The fields that a live change may alter, each with the function that picks the tighter of two
 # values.
-TIGHTER = {
+TIGHTER_OF = {
     "output_min": max,
     "position_min": max,
     "start_min": max,

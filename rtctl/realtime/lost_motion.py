@@ -17,7 +17,7 @@ a fault under an output that is not periodic, or under a wave of a period not fo
 import math
 
 from rtctl.contract import Phase, Sample, helper
-from rtctl.jit.compiler import side_path
+from rtctl.jit.compiler import cold_helper
 from rtctl.realtime.cycles import PERIOD_TOLERANCE_TICKS, detect_peak, take_width, widen
 from rtctl.realtime.limits import Limits, WaveTracker, impedance
 
@@ -52,7 +52,7 @@ def time_without_motion(limits: Limits, wave: WaveTracker, sample: Sample) -> fl
     return max(wave.time_stopped, wave.time_never_moved)
 
 
-@side_path
+@cold_helper
 def _judge_cycle(limits: Limits, wave: WaveTracker, sample: Sample) -> None:
     """Judges the cycle that has just ended, and begins the next."""
     period = wave.elapsed

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 from rtctl.contract import Record, Sample, compiled, helper
 from rtctl.contract.sample import Alert, Trip
-from rtctl.jit.compiler import side_path
+from rtctl.jit.compiler import cold_helper
 from rtctl.realtime.cycles import (
     PERIOD_TOLERANCE_TICKS,
     Command,
@@ -36,7 +36,7 @@ from rtctl.realtime.cycles import (
     widen,
 )
 from rtctl.realtime.limits import CycleTracker, Guard, Limits, alert, impedance, trip
-from rtctl.realtime.steps import Beat
+from rtctl.realtime.steps import BlockClock
 
 # All these values are empirical: with every shipped controller, they leave alone the sound runs
 # of the `campaign` benchmark.
@@ -146,7 +146,7 @@ def _take_swings(cycles: CycleTracker) -> Swings:
     )
 
 
-@side_path
+@cold_helper
 def _judge_cycle(limits: Limits, guard: Guard, sample: Sample, cycles: CycleTracker) -> None:
     """Judges the cycle that has just ended, begins the next, and trips or warns if it is time."""
     period = cycles.elapsed
@@ -264,7 +264,7 @@ class TurnCount(Record):
 
 
 @compiled
-def count_source(command: Command, count: TurnCount, beat: Beat) -> None:
+def count_source_turns(command: Command, count: TurnCount, beat: BlockClock) -> None:
     """Counts the turns of a source block's output, which is in `command.value`, as it runs."""
     previous_turns = command.turns
     count_turns(command, beat.dt)

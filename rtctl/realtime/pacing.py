@@ -6,7 +6,7 @@ drift. `paced` and `unpaced` are the two ways of waiting that the tick can be gi
 
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
 from rtctl.jit.pointers import load_acquire
-from rtctl.realtime.clock import Clock, now_ns, sleep_until
+from rtctl.system.clock import Clock, now_ns, sleep_until
 
 
 class Pacer(Record):
@@ -40,7 +40,7 @@ def wait_for_slot(pacer: Pacer, slot: int) -> int:
 
 
 @helper
-def advance(pacer: Pacer, sample: Sample) -> None:
+def advance_to_next_slot(pacer: Pacer, sample: Sample) -> None:
     """Waits for the next slot, and sets `sample.tick` and `sample.lateness`, in seconds.
 
     A negative `sample.tick` starts the grid now.
@@ -64,14 +64,14 @@ def advance(pacer: Pacer, sample: Sample) -> None:
 
 
 @compiled
-def paced(pacer: Pacer, unused: Nothing, sample: Sample) -> int:
+def wait_paced(pacer: Pacer, unused: Nothing, sample: Sample) -> int:
     """Waits for the next slot. Like a driver's wait, it returns the status 0."""
-    advance(pacer, sample)
+    advance_to_next_slot(pacer, sample)
     return 0
 
 
 @compiled
-def unpaced(pacer: Nothing, unused: Nothing, sample: Sample) -> int:
+def wait_unpaced(pacer: Nothing, unused: Nothing, sample: Sample) -> int:
     """Goes on to the next tick without waiting."""
     sample.tick += 1
     return 0
@@ -106,7 +106,7 @@ def measure_latency(pacer: Pacer, test: LatencyTest) -> None:
     sample.tick = -1
     while sample.tick < test.slots:
         due_slot = sample.tick + 1
-        advance(pacer, sample)
+        advance_to_next_slot(pacer, sample)
         skipped_time = (sample.tick - due_slot) * pacer.period_ns * 1e-9
         test.worst_delay = max(test.worst_delay, sample.lateness + skipped_time)
         test.ticks += 1

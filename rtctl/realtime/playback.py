@@ -13,7 +13,7 @@ from rtctl.contract import Nothing, Phase, Record, Sample, compiled
 from rtctl.contract.frame import Frame
 from rtctl.contract.sample import Request
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
-from rtctl.jit.pointers import locator
+from rtctl.jit.pointers import make_record_cast
 from rtctl.jit.record import WORD_BYTES, Stored, dtype_of
 from rtctl.realtime.steps import Hook, run_hook
 
@@ -60,8 +60,8 @@ class _Number(Record):
     value: float
 
 
-_inputs_at = locator(Inputs)
-_number_at = locator(_Number)
+_inputs_at = make_record_cast(Inputs)
+_number_at = make_record_cast(_Number)
 _INPUTS_BYTES = dtype_of(Inputs).itemsize
 
 

@@ -146,7 +146,7 @@ def append_row(ring: Ring, exchange: Exchange) -> None:
 
 
 @helper
-def give_state(ring: Ring, exchange: Exchange) -> None:
+def copy_state_if_asked(ring: Ring, exchange: Exchange) -> None:
     """Copies the loop's state to the outbox, if the supervisor has asked for it."""
     asked = load_acquire(exchange, "state_asked")
     if asked != exchange.state_given:

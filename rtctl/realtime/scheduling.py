@@ -27,7 +27,7 @@ _MIN_HYBRID_PERIOD_NS = 100_000  # in a shorter period, waking takes up all the 
 
 
 @dataclass(frozen=True)
-class Conditions:
+class SchedulingConditions:
     """What the loop was really granted. The fields are attributes of the log."""
 
     wait: str = "none"  # sleep, spin or hybrid; virtual on a virtual clock; none if not paced
@@ -55,7 +55,7 @@ class Conditions:
 @contextmanager
 def real_time(
     rate: float, wait: str, priority: int, core: system.Core | None
-) -> Iterator[Conditions]:
+) -> Iterator[SchedulingConditions]:
     """Prepares the calling thread to run a loop at `rate`, in Hz, and yields what was granted.
 
     `wait` may also be auto. The thread keeps its priority and core afterwards.
@@ -75,7 +75,9 @@ def real_time(
     if wait == "hybrid" and pinned_core != NO_CORE:
         _keep_core_awake_until(done)
     try:
-        yield Conditions(wait, scheduler, granted_priority, pinned_core, system.lock_memory())
+        yield SchedulingConditions(
+            wait, scheduler, granted_priority, pinned_core, system.lock_memory()
+        )
     finally:
         done.raised = 1
 

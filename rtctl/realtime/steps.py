@@ -12,9 +12,9 @@ import numpy as np
 
 from rtctl.contract import Nothing, Phase, Record, Sample, compiled, helper
 from rtctl.contract.sample import Trip
-from rtctl.jit.bad_index import BadIndex, note_bad_index
-from rtctl.jit.compiler import Compiled, side_path
-from rtctl.jit.pointers import call, field_address, load_word, locator, store_word
+from rtctl.jit.bad_index import BadIndex, unpack_bad_index
+from rtctl.jit.compiler import Compiled, cold_helper
+from rtctl.jit.pointers import call, field_address, load_word, make_record_cast, store_word
 from rtctl.jit.record import WORD_BYTES, Stored, address_of, dtype_of
 
 RAISED = -(2**31)  # the status of a driver's function that raised an exception
@@ -51,7 +51,7 @@ class Move(Record):
     size: int
 
 
-class Span(Record):
+class AddressRange(Record):
     """An array of steps or moves: the address of its first entry, and the one after its last."""
 
     begin: int
@@ -63,22 +63,22 @@ class Step(Record):
 
     hook: Hook
     gate: int  # the address of a word: the step is skipped while that is 0. 0 for no gate
-    before: Span  # of moves
-    after: Span  # of moves
+    before: AddressRange  # of moves
+    after: AddressRange  # of moves
     sample: int  # the address of the sample in which the step may set a trip, or 0
     source: int  # the number of the axis or channel that is the source of such a trip
     code: int  # for a user's code, its position in `Layout.code_roles`; else 0
 
 
-class Blame(Record):
+class TripSource(Record):
     """Where the run tripped. The field is a signal of the log."""
 
     trip_source: int  # the `Step.source` of the step that tripped, or 0 for the whole run
 
 
-_move_at = locator(Move)
-_step_at = locator(Step)
-_sample_at = locator(Sample)
+_move_at = make_record_cast(Move)
+_step_at = make_record_cast(Step)
+_sample_at = make_record_cast(Sample)
 _MOVE_BYTES = dtype_of(Move).itemsize
 _STEP_BYTES = dtype_of(Step).itemsize
 _SAMPLE_BYTES = dtype_of(Sample).itemsize
@@ -106,7 +106,7 @@ def _copy_words(source: int, target: int, size: int) -> None:
         offset += WORD_BYTES
 
 
-@side_path
+@cold_helper
 def _copy_record(source: int, target: int, size: int) -> None:
     if size == _SAMPLE_BYTES:  # the compiler unrolls the loop for a size that it knows
         _copy_words(source, target, _SAMPLE_BYTES)
@@ -115,7 +115,7 @@ def _copy_record(source: int, target: int, size: int) -> None:
 
 
 @helper
-def run_moves(moves: Span) -> None:
+def run_moves(moves: AddressRange) -> None:
     """Makes each copy of an array of moves, in order."""
     address = moves.begin
     end = moves.end
@@ -132,7 +132,7 @@ def run_moves(moves: Span) -> None:
 
 
 @helper
-def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> None:
+def run_steps(steps: AddressRange, origin: TripSource, lead: Sample, bad_index: BadIndex) -> None:
     """Runs each step of an array, in order, even after one has tripped.
 
     The first trip goes into `lead`, the first axis's sample, and its source into `origin`.
@@ -151,7 +151,7 @@ def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> 
             status = _call_hook(step.hook)
             if status != 0 and step.code != 0 and no_trip_yet:
                 lead.trip = Trip.INDEX_ERROR
-                note_bad_index(bad_index, step.code, status, step.hook.exception)
+                unpack_bad_index(bad_index, step.code, status, step.hook.exception)
                 origin.trip_source = step.source
                 no_trip_yet = False
             run_moves(step.after)
@@ -166,7 +166,7 @@ def run_steps(steps: Span, origin: Blame, lead: Sample, bad_index: BadIndex) -> 
                 no_trip_yet = False
 
 
-class Beat(Record):
+class BlockClock(Record):
     """The clock of the blocks that run on every Nth tick.
 
     Its first four fields are those of `Ports`, in the same order, so one move copies them.
@@ -183,7 +183,7 @@ class Beat(Record):
 
 
 @compiled
-def keep_beat(unused: Nothing, beat: Beat, sample: Sample) -> None:
+def advance_block_clock(unused: Nothing, beat: BlockClock, sample: Sample) -> None:
     """Sets `beat.due` on every Nth tick of the experiment.
 
     A step that falls into a missed slot is made up on the next tick, and the grid does not shift.

@@ -9,10 +9,10 @@ from rtctl.contract.frame import Frame
 from rtctl.contract.sample import Trip
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.jit.pointers import in_all_runs
-from rtctl.realtime.clock import Clock, now_ns, wall_time_ns
 from rtctl.realtime.limits import trip
-from rtctl.realtime.ring import Exchange, Ring, append_row, give_state, take_commands
-from rtctl.realtime.steps import Blame, Hook, Span, run_hook, run_moves, run_steps
+from rtctl.realtime.ring import Exchange, Ring, append_row, copy_state_if_asked, take_commands
+from rtctl.realtime.steps import AddressRange, Hook, TripSource, run_hook, run_moves, run_steps
+from rtctl.system.clock import Clock, now_ns, wall_time_ns
 
 VERSION = 1  # of the arithmetic here and in the guards; the log stores it
 _SECONDS_PER_NS = 1e-9
@@ -24,9 +24,9 @@ class Wiring(Record):
     wait: Hook  # returns when the next tick is due, and sets `Sample.tick`
     read: Hook  # the driver's
     write: Hook  # the driver's
-    sensing: Span  # of steps: the schedules, and the guards of the readings
-    control: Span  # of steps: differentiators, blocks, controllers and limiters
-    safe: Span  # of moves: they replace each output by its safe value
+    sensing: AddressRange  # of steps: the schedules, and the guards of the readings
+    control: AddressRange  # of steps: differentiators, blocks, controllers and limiters
+    safe: AddressRange  # of moves: they replace each output by its safe value
     axes: int  # the number of axes
     ring: Ring  # where the rows of the log go
     until: int  # `run` returns once this many rows are written
@@ -35,7 +35,7 @@ class Wiring(Record):
 
 
 @compiled
-def run(wiring: Wiring, exchange: Exchange, trip_source: Blame, frame: Frame) -> None:
+def run(wiring: Wiring, exchange: Exchange, trip_source: TripSource, frame: Frame) -> None:
     """Ticks until the run ends, trips, or has written `wiring.until` rows.
 
     A trip writes every output's safe value in the same tick. A later call does not restart the run.
@@ -71,7 +71,7 @@ def run(wiring: Wiring, exchange: Exchange, trip_source: Blame, frame: Frame) ->
             if previous_tick < 0:
                 exchange.started_ns = wall_time_ns(wiring.clock)
         append_row(wiring.ring, exchange)
-        give_state(wiring.ring, exchange)
+        copy_state_if_asked(wiring.ring, exchange)
 
 
 @helper

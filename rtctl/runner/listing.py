@@ -18,13 +18,13 @@ from pathlib import Path
 from rtctl.analysis.run_summary import DAMAGED, UNREADABLE, ListedLog, RunSummary, UnreadLog
 from rtctl.config.settings import flat_settings
 from rtctl.errors import InputError
-from rtctl.jit.cache import keep, kept, note_use
+from rtctl.jit.cache import mark_used, read_cached, write_cached
 from rtctl.log.integrity import DamagedLog
-from rtctl.log.reader import damages_in
-from rtctl.runner.engine.result import Result, open_log, summarise, unfinished
+from rtctl.log.reader import find_damages
+from rtctl.runner.engine.integrity_cache import cache_integrity, cache_path, is_known_intact
+from rtctl.runner.engine.result import Result, open_log, summarise, unfinished_notice
 from rtctl.runner.engine.stored_summary import read_stored_summary
-from rtctl.runner.engine.whole_logs import cache_path, is_known_intact, note_whole
-from rtctl.runner.worker_pool import local_team
+from rtctl.runner.worker_pool import local_worker_pool
 from rtctl.system.scheduling import usable_cores
 
 Span = tuple[float, float] | None  # start and end in s, or None for the whole experiment phase
@@ -60,9 +60,9 @@ def list_logs(logs: Sequence[Path], span: Span) -> list[ListedLog]:
     starts = range(0, len(unread), _LOGS_PER_JOB)
     jobs = [unread[start : start + _LOGS_PER_JOB] for start in starts]
     workers = min(usable_cores(), len(unread) // _LOGS_PER_WORKER + 1)
-    with local_team(workers, __name__) as pool:
+    with local_worker_pool(workers, __name__) as pool:
         labelled_jobs = [(paths, paths) for paths in jobs]  # each result returns with its label
-        for paths, job_rows in pool.each(partial(_read_rows, span), labelled_jobs):
+        for paths, job_rows in pool.map_unordered(partial(_read_rows, span), labelled_jobs):
             rows.update(zip(paths, job_rows, strict=True))
     return [rows[path] for path in logs]
 
@@ -87,8 +87,8 @@ def keep_differing_settings(rows: Sequence[ListedLog]) -> list[ListedLog]:
 def verify_log(log: Result) -> Result:
     """Reads every signal, and returns `log` if it is intact. Raises `DamagedLog` otherwise."""
     assert log.path is not None
-    damages = damages_in(log)
-    note_whole(log.path, not damages)
+    damages = find_damages(log)
+    cache_integrity(log.path, not damages)
     if damages:
         raise DamagedLog(log.path, damages[0])
     return log
@@ -137,12 +137,12 @@ def _sections(keys: Iterable[str]) -> set[str]:
 def _row_without_signals(path: Path, span: Span) -> ListedLog | None:
     """Returns the row from the cache or from the stored summary, or None if neither serves."""
     with suppress(InputError, OSError, ValueError, TypeError, KeyError):
-        if unfinished(path) or not is_known_intact(path):
+        if unfinished_notice(path) or not is_known_intact(path):
             return None
         cache_file = cache_path(path, span)
-        cached_text = kept(cache_file)
+        cached_text = read_cached(cache_file)
         if cached_text:
-            note_use(cache_file.parent)
+            mark_used(cache_file.parent)
             cached = json.loads(cached_text)
             summary = RunSummary.from_json(cached | {"log": str(path)})
             return ListedLog(summary, cached["settings"])
@@ -160,7 +160,7 @@ def _read_rows(span: Span, logs: Sequence[Path]) -> list[ListedLog]:
 
 def _read_row(path: Path, span: Span) -> ListedLog:
     try:
-        notice = unfinished(path)
+        notice = unfinished_notice(path)
         if notice:
             raise InputError(notice)
         cache_file = cache_path(path, span)  # before reading, in case the file changes meanwhile
@@ -183,4 +183,4 @@ def _read_row(path: Path, span: Span) -> ListedLog:
 
 
 def _cache_row(cache_file: Path, row: ListedLog) -> None:
-    keep(cache_file, json.dumps(row.as_json()).encode())
+    write_cached(cache_file, json.dumps(row.as_json()).encode())

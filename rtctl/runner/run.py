@@ -13,23 +13,23 @@ import numpy as np
 
 from rtctl.config.experiment import FASTEST_PACED
 from rtctl.config.loading import FileName
-from rtctl.contract.sensor import pulled_cable
-from rtctl.errors import UNSAFE, InputError, RigError
+from rtctl.contract.sensor import pulled_cable_findings
+from rtctl.errors import UNSAFE_MESSAGE, InputError, RigError
+from rtctl.log.contents import Header, SignalsInMemory, row_dtype
 from rtctl.log.journal import journal_path
-from rtctl.log.model import Header, SignalsInMemory, row_dtype
 from rtctl.log.reader import read_log
-from rtctl.log.writer import SPARE_BYTES, claim
+from rtctl.log.writer import SPARE_BYTES, create_log_file
 from rtctl.model.experiment import Experiment
-from rtctl.paths import usable
-from rtctl.runner.engine.endless import Endless
+from rtctl.paths import check_path
+from rtctl.runner.engine.hang_detection import EndlessTick
+from rtctl.runner.engine.integrity_cache import cache_integrity
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.progress import Audience
+from rtctl.runner.engine.progress import ProgressListener
 from rtctl.runner.engine.rehearsal import WouldTrip, preview_differentiators, rehearse
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.unpaced import run_unpaced, stepped_driver
-from rtctl.runner.engine.whole_logs import note_whole
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
@@ -60,8 +60,8 @@ def run(
     A trip is a result, not an exception: look at `.status`. Ctrl-C parks, closes the log, and then
     raises `KeyboardInterrupt`, so that a script does not go on to its next run.
     """
-    result, signum = run_watched(
-        experiment, output, fast=fast, rehearsal=rehearsal, listener=Audience()
+    result, signum = run_with_listener(
+        experiment, output, fast=fast, rehearsal=rehearsal, listener=ProgressListener()
     )
     if signum is not None:
         signals.raise_again(signum)
@@ -70,13 +70,13 @@ def run(
     return result
 
 
-def run_watched(
+def run_with_listener(
     experiment: Experiment,
     output: FileName | None,
     *,
     fast: bool,
     rehearsal: bool,
-    listener: Audience,
+    listener: ProgressListener,
 ) -> tuple[Result | None, int | None]:
     """Does as `run`, with a progress listener, and leaves it to the caller to act on a signal.
 
@@ -85,7 +85,7 @@ def run_watched(
     """
     log_name = ""
     if output is not None:
-        log_name = str(usable(output, "written").absolute())
+        log_name = str(check_path(output, "written").absolute())
     driver = stepped_driver(experiment) if fast else experiment.rig.driver(experiment.rate)
     ticket = Ticket(experiment.name, log_name)
     claims: list[NameClaim] = []
@@ -96,7 +96,7 @@ def run_watched(
             # The rig is claimed before its pins' notes are read, so no other run can change them.
             if driver.resource:
                 claims.append(stack.enter_context(claim_rig(driver.resource)))
-        program = program_now(experiment, listener)
+        program = program_for_run_now(experiment, listener)
         if rehearsal and not driver.stepped:
             _rehearse(experiment, program, listener, ticket)
         elif rehearsal and experiment.rig.driver_name == "sim":
@@ -124,12 +124,12 @@ def run_watched(
             raise _cancellation(experiment)
         return None, interrupts.signum
     result = _read_result(header, path)
-    if listener.hears_guards:
+    if listener.wants_guard_warnings:
         listener.warn(result.warnings)
     return result, interrupts.signum
 
 
-def program_now(experiment: Experiment, listener: Audience) -> Program:
+def program_for_run_now(experiment: Experiment, listener: ProgressListener) -> Program:
     """Returns the program of a run that begins now, with the coil heat that earlier runs left.
 
     Warnings about the experiment and the rig go to the listener. Raises `RigError` if a dead run
@@ -138,9 +138,9 @@ def program_now(experiment: Experiment, listener: Audience) -> Program:
     driver = experiment.rig.driver(experiment.rate)
     outputs = RigOutputs(experiment.rig, driver)
     listener.warn(experiment.warnings)
-    for finding in pulled_cable(driver, experiment.rig.readings):
+    for finding in pulled_cable_findings(driver, experiment.rig.readings):
         if finding.level != "ok":
-            listener.warn([f"{finding.topic}: {finding.text}: {finding.mend}"])
+            listener.warn([f"{finding.topic}: {finding.text}: {finding.remedy}"])
     if outputs.pins:
         _check_abandoned_pins(outputs, listener)
     return program_for(experiment, outputs.heat())
@@ -160,7 +160,7 @@ def _check_can_pace(experiment: Experiment) -> None:
     require_paced_runs("a paced run", "use --fast on a simulated rig")
 
 
-def _check_abandoned_pins(outputs: RigOutputs, listener: Audience) -> None:
+def _check_abandoned_pins(outputs: RigOutputs, listener: ProgressListener) -> None:
     """Refuses, or warns of, pins that dead runs may have left driven.
 
     A run takes its own pins over, with their heat. Another pin on the same device is refused,
@@ -170,7 +170,7 @@ def _check_abandoned_pins(outputs: RigOutputs, listener: Audience) -> None:
     foreign = [held for held in abandoned if held.pin not in outputs.pins.values()]
     on_this_device = [held for held in foreign if outputs.shares_device_with(held)]
     if on_this_device:
-        raise RigError(f"{UNSAFE}. {describe_held_pins(on_this_device)}")
+        raise RigError(f"{UNSAFE_MESSAGE}. {describe_held_pins(on_this_device)}")
     if len(foreign) < len(abandoned):
         listener.warn([_TAKEOVER_WARNING])
     on_other_cards = [held for held in foreign if held.on_card]
@@ -178,7 +178,9 @@ def _check_abandoned_pins(outputs: RigOutputs, listener: Audience) -> None:
         listener.warn([describe_held_pins(on_other_cards)])
 
 
-def _rehearse(experiment: Experiment, program: Program, listener: Audience, ticket: Ticket) -> None:
+def _rehearse(
+    experiment: Experiment, program: Program, listener: ProgressListener, ticket: Ticket
+) -> None:
     def on_progress(done: int, total: int) -> None:
         if ticket.request:
             raise _cancellation(experiment)
@@ -190,24 +192,26 @@ def _rehearse(experiment: Experiment, program: Program, listener: Audience, tick
         raise RigError(f"{error}. Nothing was energised; --no-rehearsal overrides this") from None
 
 
-def _preview_differentiators(experiment: Experiment, program: Program, listener: Audience) -> None:
+def _preview_differentiators(
+    experiment: Experiment, program: Program, listener: ProgressListener
+) -> None:
     """Does the one part of the rehearsal that a run on the simulated rig gets."""
     try:
         listener.warn(preview_differentiators(experiment, program))
     except WouldTrip as error:
         raise RigError(f"{error}. --no-rehearsal overrides this") from None
-    except Endless:
+    except EndlessTick:
         pass  # the run itself will log the rows that lead up to the endless tick
 
 
 def _claim_log(output: FileName | None, experiment_name: str) -> Path:
     """Creates the log's empty file. An `output` that ends in a slash names a folder for it."""
     if output is None:
-        return claim(None, experiment_name)
+        return create_log_file(None, experiment_name)
     if isinstance(output, str) and output.endswith(("/", os.sep)):
         with suppress(OSError):  # `claim` will say what is wrong
             Path(output).mkdir(parents=True, exist_ok=True)
-    return claim(Path(output), experiment_name)
+    return create_log_file(Path(output), experiment_name)
 
 
 def _check_disk_space(path: Path, machine: Machine, *, has_journal: bool) -> None:
@@ -259,5 +263,5 @@ def _read_result(header: Header, path: Path) -> Result:
             header.attributes["stop_reason"] = f"its log cannot be read back: {error}"
         no_rows = np.empty(0, row_dtype(header.columns))
         return Result(header, SignalsInMemory(no_rows), path)
-    note_whole(path, header.attributes["status"] != "fault")
+    cache_integrity(path, header.attributes["status"] != "fault")
     return Result(header, logged_signals, path)

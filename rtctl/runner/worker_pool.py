@@ -23,7 +23,7 @@ from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from rtctl.errors import RtctlError, printable
-from rtctl.lazy import collect_seldom
+from rtctl.lazy import reduce_garbage_collection
 from rtctl.system import signals
 from rtctl.system.scheduling import usable_cores
 
@@ -40,7 +40,7 @@ class WorkerDied(RtctlError):
     """A worker's process was killed, or has crashed."""
 
 
-class Team(NamedTuple):
+class WorkerPool(NamedTuple):
     """A pool of workers. By default, it is this process alone."""
 
     executor: Executor | None = None
@@ -56,7 +56,7 @@ class Team(NamedTuple):
     def _local_count(self) -> int:
         return 1 if self.takes_part else 0
 
-    def each(
+    def map_unordered(
         self, function: Callable[[Job], Outcome], jobs: Iterable[tuple[Key, Job]]
     ) -> Iterator[tuple[Key, Outcome]]:
         """Yields `(key, function(job))` for each `(key, job)`, in the order of completion.
@@ -102,7 +102,7 @@ def _worker_errors_explained() -> Iterator[None]:
 
 
 @contextmanager
-def local_team(size: int | None, module: str) -> Iterator[Team]:
+def local_worker_pool(size: int | None, module: str) -> Iterator[WorkerPool]:
     """Yields a pool of `size` processes, this one included; by default, one for each core.
 
     The workers start at once and import `module`. They are killed when the block ends.
@@ -110,7 +110,7 @@ def local_team(size: int | None, module: str) -> Iterator[Team]:
     worker_count = (size or usable_cores()) - 1
     if worker_count == 0:
         with _keyboard_interrupt_preserved():
-            yield Team()
+            yield WorkerPool()
         return
     earlier_children = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
@@ -123,7 +123,7 @@ def local_team(size: int | None, module: str) -> Iterator[Team]:
             with signals.ctrl_c_blocked():
                 for _ in range(worker_count):
                     executor.submit(int)  # a trivial job, which makes the executor start a worker
-            yield Team(executor, worker_count)
+            yield WorkerPool(executor, worker_count)
         finally:  # a job may take minutes, and nobody is waiting for its result
             for process in set(multiprocessing.active_children()) - earlier_children:
                 process.kill()
@@ -155,7 +155,7 @@ def _keyboard_interrupt_preserved() -> Iterator[None]:
 def _initialise_worker(module: str) -> None:
     signals.ignore_ctrl_c()  # the parent handles it
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    collect_seldom()
+    reduce_garbage_collection()
     import_module(module)
 
 

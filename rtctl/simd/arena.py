@@ -18,12 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract import Record
-from rtctl.jit.compiler import BY_ENTRY
+from rtctl.jit.compiler import COMPILED_BY_ENTRY
 from rtctl.jit.record import address_of, copy_of, memory_of, offset_of
-from rtctl.log.model import Column, row_dtype
+from rtctl.log.contents import Column, row_dtype
 from rtctl.realtime import tick
 from rtctl.realtime.ring import Ring
-from rtctl.runner.engine.endless import unless_endless
+from rtctl.runner.engine.hang_detection import run_with_watchdog
 from rtctl.runner.engine.machine import NO_RESERVE
 from rtctl.runner.engine.memory import WORD_BYTES
 from rtctl.runner.engine.unpaced import Simulation
@@ -150,9 +150,9 @@ class Arena:
     def _number_functions(self, first_word: int) -> None:
         """Replaces each function's real address by its virtual one, from that word on."""
         words = self.words[first_word:]
-        is_function = np.isin(words[:, 0], list(BY_ENTRY), kind="sort")
+        is_function = np.isin(words[:, 0], list(COMPILED_BY_ENTRY), kind="sort")
         for index in np.flatnonzero(is_function):
-            function = BY_ENTRY[words[index, 0]]
+            function = COMPILED_BY_ENTRY[words[index, 0]]
             if function not in self._functions:
                 self._functions.append(function)
             words[index] = ORIGIN - 1 - self._functions.index(function)
@@ -206,7 +206,7 @@ class Arena:
         """
         step = partial(ticks, self._memory.ctypes.data)
         if self._runs[0].machine.has_users_code:
-            step = partial(unless_endless, step, lambda: int(self._written[0]))
+            step = partial(run_with_watchdog, step, lambda: int(self._written[0]))
         running = set(range(len(self._runs)))
         while running:
             begin = int(self._written[0]) // self._batch_ticks * self._batch_ticks

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.driver import Interleavable
-from rtctl.jit.cache import NEWS
+from rtctl.jit.cache import COMPILE_LOGGER
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.simd import code
 from rtctl.simd.arena import Arena
@@ -77,7 +77,7 @@ def _structure(run: Simulation) -> Hashable:
     driver = run.driver
     if not isinstance(driver, Interleavable):
         return None
-    kernels = tuple((role, kernel.step.identity) for role, kernel in program.kernels.items())
+    kernels = tuple((role, kernel.step.cache_key) for role, kernel in program.kernels.items())
     shielded = tuple(program.limits(axis).shielded for axis in program.axes)
     records = (*program.records, *run.machine.memory.sums)
     return program.layout, kernels, records, shielded, type(driver), driver.structure
@@ -97,7 +97,7 @@ def _play_group(
         except Unsupported:
             _scalar_structures.add(_structure(runs[0]))
             if compiles:
-                NEWS.warning(
+                COMPILE_LOGGER.warning(
                     "some code of these runs cannot use the processor's vector instructions, "
                     "so they go one by one, which is slower"
                 )
@@ -148,7 +148,7 @@ def _lay_out(
         ticks = code.ticks_for(_images[key], arena.words, compiles=compiles)
     except TranslatorFault as fault:
         _scalar_structures.add(structure)
-        NEWS.warning(
+        COMPILE_LOGGER.warning(
             f"a bug in rtctl, not in your code, kept it from compiling for many runs at once "
             f"({fault}). The runs go one by one, with the same results: please report this"
         )

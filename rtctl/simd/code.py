@@ -12,7 +12,14 @@ import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from rtctl.jit import native
-from rtctl.jit.cache import NEWS, cache_root, keep, kept, note_use, prune_once
+from rtctl.jit.cache import (
+    COMPILE_LOGGER,
+    cache_root,
+    mark_used,
+    prune_once,
+    read_cached,
+    write_cached,
+)
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.fingerprint import digest_of
 from rtctl.simd.errors import TranslatorFault
@@ -54,19 +61,19 @@ def ticks_for(image: Image, words: Words, *, compiles: bool) -> Ticks | None:
         variants = _read_variants(folder)
         fitting = [variant for variant in variants.values() if variant.premises.hold_in(words)]
         if fitting:
-            note_use(folder)
+            mark_used(folder)
             best = max(fitting, key=lambda variant: len(variant.premises.uniform))
             return _load(best.object_code)
         if not compiles:
             return None
-        NEWS.info("compiling for many runs side by side: the result is kept")
+        COMPILE_LOGGER.info("compiling for many runs side by side: the result is kept")
         module, premises = _translate(image, lanes)
         object_code = native.target().emit_object(module)
         # A file holds one line of JSON with the premises, and then the object code.
         first_line = json.dumps(premises).encode()
         name = f"{digest_of([first_line])[:_DIGEST_LENGTH]}.o"
         variants[name] = _Variant(premises, object_code)
-        keep(folder / name, first_line + b"\n" + object_code)
+        write_cached(folder / name, first_line + b"\n" + object_code)
         prune_once()
         return _load(object_code)
 
@@ -84,7 +91,7 @@ def _read_variants(folder: Path) -> dict[str, _Variant]:
     for path in folder.glob("*.o"):
         if path.name in variants:
             continue
-        contents = kept(path)
+        contents = read_cached(path)
         if contents:
             first_line, _, object_code = contents.partition(b"\n")
             variants[path.name] = _Variant(Premises(*json.loads(first_line)), object_code)
@@ -99,7 +106,7 @@ def _translator_digest() -> bytes:
 
 
 def _cache_folder(image: Image, lanes: int) -> Path:
-    functions = [function.identity for function in image.functions]
+    functions = [function.cache_key for function in image.functions]
     shape = (lanes, image.records, image.arguments, functions)
     digest = digest_of([_translator_digest(), repr(shape).encode()])
     return cache_root() / digest[:_DIGEST_LENGTH]

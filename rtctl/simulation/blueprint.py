@@ -30,13 +30,13 @@ from rtctl.simulation.sensors import Sensor
 from rtctl.simulation.shared_plant import SharedPlantState
 
 # An axis with stops has a sensor that gives 1 V at the lower one and 8.2 V at the upper one.
-SENSOR_LOW = 1.0
-SENSOR_SPAN = 7.2
+SENSOR_LOW_VOLTAGE = 1.0
+SENSOR_VOLTAGE_SPAN = 7.2
 _UNPLUGGED_VOLTAGE = 10.0  # what the input reads with the sensor's cable pulled
 _AXIS_QUANTITIES = {"position": Source.POSITION, "speed": Source.SPEED, "current": Source.CURRENT}
 
 
-class Axis(NamedTuple):
+class AxisBlueprint(NamedTuple):
     """An axis of the rig file, with the plant that is simulated for it."""
 
     setup: AxisSetup
@@ -57,7 +57,7 @@ class Axis(NamedTuple):
             return options.start
         if self.plant.rest_position is not None:
             return self.plant.rest_position
-        if self.plant.endless:
+        if self.plant.is_endless:
             return 0.0
         return sum(self.plant.stroke) / 2
 
@@ -107,16 +107,16 @@ class Blueprint:
             except FieldError as error:
                 raise FieldError("", f"the shared plant's delay {error}") from None
 
-    def _describe_axis(self, setup: AxisSetup) -> Axis:
+    def _describe_axis(self, setup: AxisSetup) -> AxisBlueprint:
         plant_input = self._plant_inputs.get(setup.name or "output", NO_INDEX)
         plant_output = self._plant_outputs.get(setup.name or "position", NO_INDEX)
-        axis = Axis(setup, setup.plant, plant_input, plant_output)
+        axis = AxisBlueprint(setup, setup.plant, plant_input, plant_output)
         try:
             return axis._replace(plant=setup.options.plant(setup.plant))
         except FieldError as error:
             raise axis.field_error(f"true_plant.{error.key}", str(error)) from None
 
-    def _check_axis(self, axis: Axis) -> None:
+    def _check_axis(self, axis: AxisBlueprint) -> None:
         for index, fault in enumerate(axis.setup.options.faults):
             if fault.type == "emergency_stop" and self.setup.emergency_stop is None:
                 hint = "name an input as the rig's emergency_stop, or remove the fault"
@@ -179,7 +179,7 @@ class Blueprint:
         initialise(rig)
         return rig
 
-    def _build_axis(self, axis: Axis, step: float, substeps: int) -> SimulatedAxis:
+    def _build_axis(self, axis: AxisBlueprint, step: float, substeps: int) -> SimulatedAxis:
         options: SimOptions = axis.setup.options
         if axis.plant_output == NO_INDEX:
             delay = axis.plant.delay_samples(self.setup.rate) * substeps
@@ -194,10 +194,10 @@ class Blueprint:
             back_emf=axis.plant.back_emf,
             sensor=self._build_position_sensor(axis),
             faults=plan_faults(options.faults, 1 / self.setup.rate),
-            motion=carriage,
+            carriage=carriage,
         )
 
-    def _build_position_sensor(self, axis: Axis) -> Sensor:
+    def _build_position_sensor(self, axis: AxisBlueprint) -> Sensor:
         options: SimOptions = axis.setup.options
         # The first axis, and one with a seed of its own, get the noise that they would have alone.
         if axis is self.axes[0] or "seed" in axis.setup.own_keys:
@@ -205,13 +205,15 @@ class Blueprint:
         else:
             stream = f"axes.{axis.setup.name}"
         sensor = Sensor(
-            is_encoder=axis.plant.endless,
+            is_encoder=axis.plant.is_endless,
             resolution=options.sensor_resolution,
             noise=seed_noise(options.noise, options.seed, stream),
         )
-        if not axis.plant.endless:
+        if not axis.plant.is_endless:
             low, high = axis.plant.stroke
-            beyond_low = (high - low) * (_UNPLUGGED_VOLTAGE - SENSOR_LOW) / SENSOR_SPAN
+            beyond_low = (
+                (high - low) * (_UNPLUGGED_VOLTAGE - SENSOR_LOW_VOLTAGE) / SENSOR_VOLTAGE_SPAN
+            )
             sensor.unplugged_reading = low + beyond_low
         return sensor
 
@@ -270,9 +272,9 @@ def _indices_by_name(names: Iterable[str]) -> Mapping[str, int]:
     return {name: index for index, name in enumerate(names)}
 
 
-def _check_carriage_axis(axis: Axis, rate: float) -> None:
+def _check_carriage_axis(axis: AxisBlueprint, rate: float) -> None:
     """Checks an axis that its own model moves."""
-    if not axis.plant.modelled:
+    if not axis.plant.has_model:
         hint = "give it a mass or an inertia, or make it an input and an output of the rig's plant"
         raise FieldError("type", f"cannot simulate {axis.title}, which has no model: {hint}")
     low, high = axis.plant.stroke
@@ -286,7 +288,7 @@ def _check_carriage_axis(axis: Axis, rate: float) -> None:
         raise axis.field_error("true_plant.delay", str(error)) from None
 
 
-def _check_shared_plant_axis(axis: Axis) -> None:
+def _check_shared_plant_axis(axis: AxisBlueprint) -> None:
     """Refuses the keys that need a carriage, on an axis that the shared plant moves."""
     options: SimOptions = axis.setup.options
     problem = f"cannot act on {axis.title}, which the rig's plant moves"
@@ -301,8 +303,8 @@ def _check_shared_plant_axis(axis: Axis) -> None:
             raise axis.field_error(f"faults.{index}.type", f"{fault.type} {problem}: {hint}")
 
 
-def _check_current_is_modelled(key: str, axis: Axis) -> None:
-    if axis.plant.amplifier == "voltage" and not axis.plant.modelled:
+def _check_current_is_modelled(key: str, axis: AxisBlueprint) -> None:
+    if axis.plant.amplifier == "voltage" and not axis.plant.has_model:
         problem = f"cannot be simulated, as {axis.title} has no model of its coil"
         raise FieldError(key, f"{problem}: make the current an output of the rig's plant")
 

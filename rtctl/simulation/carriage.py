@@ -24,8 +24,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rtctl.contract import Array, Plant, Record, clamp, helper
-from rtctl.contract.mechanics import MOST_MODES
-from rtctl.jit.compiler import side_path
+from rtctl.contract.mechanics import MAX_MODES
+from rtctl.jit.compiler import cold_helper
 from rtctl.jit.record import memory_of
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.zero_order_hold import zero_order_hold
@@ -94,7 +94,7 @@ class Carriage(Record):
     body: Body
     contact: Contact
     delay_line: Annotated[Values, Array(_DELAY_LINE_LENGTH)]  # a ring of the latest commands
-    modes: Annotated[list[Body], Array(MOST_MODES)]
+    modes: Annotated[list[Body], Array(MAX_MODES)]
 
 
 @helper
@@ -117,7 +117,7 @@ def advance(carriage: Carriage, command: float, load: float, jammed: bool) -> No
         _add_modes_to_output(carriage)
 
 
-@side_path
+@cold_helper
 def _take_substeps(
     carriage: Carriage, newer: float, older: float, load: float, jammed: bool
 ) -> None:
@@ -194,7 +194,7 @@ def _move_body(carriage: Carriage, newer: float, older: float, force: float) -> 
     return held
 
 
-@side_path
+@cold_helper
 def _move_modes(carriage: Carriage, coil: float, newer: float, older: float, force: float) -> None:
     for index in range(carriage.mode_count):
         mode = carriage.modes[index]
@@ -204,7 +204,7 @@ def _move_modes(carriage: Carriage, coil: float, newer: float, older: float, for
         mode.speed = flush_to_zero(speed)
 
 
-@side_path
+@cold_helper
 def _add_modes_to_output(carriage: Carriage) -> None:
     for index in range(carriage.mode_count):
         mode = carriage.modes[index]

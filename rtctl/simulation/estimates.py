@@ -11,7 +11,7 @@ from rtctl.contract.dynamics import SharedPlant
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.matrices import product
 from rtctl.numerics.zero_order_hold import zero_order_hold
-from rtctl.simulation.blueprint import Axis
+from rtctl.simulation.blueprint import AxisBlueprint
 from rtctl.simulation.rig import NO_INDEX
 
 _RESPONSE_TIME = 0.01  # s within which the reading must change (empirical)
@@ -29,7 +29,7 @@ class OutputMotion(NamedTuple):
     speed: float
 
 
-def dead_band(axis: Axis, shared: SharedPlant | None) -> float:
+def dead_band(axis: AxisBlueprint, shared: SharedPlant | None) -> float:
     """Returns the largest change of the output that a healthy sensor may fail to show.
 
     It is enough to break loose from friction in either direction, and to cross one count of the
@@ -62,7 +62,7 @@ def dead_band(axis: Axis, shared: SharedPlant | None) -> float:
     return margin + against_friction + output_resolution + to_cross_a_count + against_spring
 
 
-def _step_response(axis: Axis, shared: SharedPlant) -> float:
+def _step_response(axis: AxisBlueprint, shared: SharedPlant) -> float:
     """Returns how far a unit step of its output moves an axis within `_RESPONSE_TIME`.
 
     The shared plant is linearised at its initial state.
@@ -70,7 +70,7 @@ def _step_response(axis: Axis, shared: SharedPlant) -> float:
     if axis.plant_input == NO_INDEX:
         return 0.0
     with np.errstate(all="ignore"):
-        A, B, C, D = shared.equations.linearised(shared.initial, np.zeros(len(shared.inputs)))
+        A, B, C, D = shared.equations.linearise(shared.initial, np.zeros(len(shared.inputs)))
         response = product(C, zero_order_hold(A, B, _RESPONSE_TIME).held_input) + D
         return abs(shared.input_gain * float(response[axis.plant_output, axis.plant_input]))
 
@@ -92,7 +92,7 @@ def estimate_state(
     with np.errstate(all="ignore"):
         for _ in range(_GAUSS_NEWTON_STEPS):
             rate, outputs = shared.equations.evaluate(state, inputs)
-            A, _, C, _ = shared.equations.linearised(state, inputs)
+            A, _, C, _ = shared.equations.linearise(state, inputs)
             if not all(np.isfinite(array).all() for array in (rate, outputs, A @ A, C)):
                 break
             jacobian = np.vstack([C[rows], C[rows] @ A])

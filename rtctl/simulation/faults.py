@@ -1,6 +1,6 @@
 """Faults that a rig file injects at given times: their keys, and which are in effect at a tick.
 
-`sensors` and `rig` carry out the effects. A new fault needs a `Kind`, its name in the `type` of
+`sensors` and `rig` carry out the effects. A new fault needs a `FaultKind`, its name in the `type` of
 `FaultOptions`, and a test of `has(faults, kind)` where it acts.
 """
 
@@ -14,7 +14,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 from rtctl.contract import Array, FieldError, Options, Record, Seconds, helper
 from rtctl.contract.options import ANY_CASE
 from rtctl.jit.record import memory_of
-from rtctl.units.quantities import Duration, parse_quantity, present_units
+from rtctl.units.quantities import Duration, current_axis_units, parse_quantity
 
 MAX_FAULTS = 16
 IO_ERROR = -5  # the status of a read or write that fails
@@ -23,7 +23,7 @@ _LONG_AGO = -1e12  # s: the start of a fault that is there from the beginning
 _ROUNDING = 1e-9  # s by which a fault starts early, so that rounding cannot miss its tick
 
 
-class Kind(IntEnum):
+class FaultKind(IntEnum):
     """A fault's `type`. The value is the number of its bit in `Faults.active`."""
 
     SENSOR_FROZEN = 0
@@ -89,7 +89,7 @@ class FaultOptions(Options):
     @model_validator(mode="after")
     def _check_required_keys(self) -> Self:
         if self.type in self.sizes and self.size is None and self.type != "sensor_stuck":
-            unit = present_units().of(self.sizes[self.type])
+            unit = current_axis_units().of(self.sizes[self.type])
             hint = f"add it, in {unit}" if unit else "add it"
             raise FieldError("size", f"is missing: {hint}")
         if self.type == "loop_stall" and not (self.duration and self.duration <= MAX_STALL):
@@ -124,7 +124,7 @@ class InputFaultOptions(FaultOptions):
 class Fault(Record):
     """A planned fault. Its times are in seconds, and infinite where they do not apply."""
 
-    kind: Kind
+    kind: FaultKind
     start: float
     duration: float
     every: float
@@ -137,7 +137,7 @@ class Faults(Record):
     count: int
     planned: Annotated[list[Fault], Array(MAX_FAULTS)]
     # What is in effect at present.
-    active: int  # one bit for each `Kind`
+    active: int  # one bit for each `FaultKind`
     offset: float  # added to the reading
     load: float  # N
     drift: float  # of a stuck sensor, per second
@@ -155,7 +155,7 @@ def plan_faults(options: Sequence[FaultOptions], period: float) -> Faults:
         else:
             duration = math.inf
         record = Fault(
-            kind=Kind[fault.type.upper()],
+            kind=FaultKind[fault.type.upper()],
             start=_LONG_AGO if fault.at is None else fault.at - _ROUNDING,
             duration=duration,
             every=fault.every or math.inf,
@@ -180,13 +180,13 @@ def activate_faults(faults: Faults, time: float) -> None:
             elapsed -= fault.every * math.floor(elapsed / fault.every)
         if 0.0 <= elapsed < fault.duration:
             faults.active |= 1 << fault.kind
-            if fault.kind == Kind.SENSOR_SPIKE or fault.kind == Kind.SENSOR_OFFSET:
+            if fault.kind == FaultKind.SENSOR_SPIKE or fault.kind == FaultKind.SENSOR_OFFSET:
                 faults.offset += fault.size
-            elif fault.kind == Kind.LOAD_STEP:
+            elif fault.kind == FaultKind.LOAD_STEP:
                 faults.load += fault.size
-            elif fault.kind == Kind.SENSOR_STUCK:
+            elif fault.kind == FaultKind.SENSOR_STUCK:
                 faults.drift += fault.size
-            elif fault.kind == Kind.LOOP_STALL:
+            elif fault.kind == FaultKind.LOOP_STALL:
                 faults.stall_left = fault.duration - elapsed
 
 
@@ -197,6 +197,6 @@ class _ActiveFaults(Protocol):
 
 
 @helper
-def has(faults: _ActiveFaults, kind: Kind) -> bool:
+def is_active(faults: _ActiveFaults, kind: FaultKind) -> bool:
     """Returns whether a fault of this kind is in effect."""
     return (faults.active >> kind.value) & 1 != 0

@@ -14,7 +14,7 @@ from enum import IntEnum
 
 from rtctl.contract import Plant, Record, helper
 from rtctl.contract.mechanics import Friction
-from rtctl.jit.compiler import side_path
+from rtctl.jit.compiler import cold_helper
 from rtctl.simulation.converters import flush_to_zero
 
 _STRIBECK_RANGE = 6.0  # in Stribeck speeds: beyond it, the exponential is below 3e-16
@@ -117,7 +117,7 @@ def _subtract_force(
     return travel, speed
 
 
-@side_path
+@cold_helper
 def stribeck_step(
     contact: Contact, speed: float, free_travel: float, free_speed: float
 ) -> tuple[float, float]:
@@ -164,7 +164,7 @@ def _bristle_response(contact: Contact, travel: float) -> tuple[float, float]:
     return elastic_force + damping_force, contact.deflection + gap * closed_fraction
 
 
-@side_path
+@cold_helper
 def lugre_step(
     contact: Contact, speed: float, free_travel: float, free_speed: float
 ) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from rtctl.contract import compiled, helper
 from rtctl.contract.dynamics import Matrices
 from rtctl.numerics.arrays import Values
 from rtctl.numerics.zero_order_hold import zero_order_hold
-from rtctl.simulation.packing import FloatArray, address_in, numbers_at, pack
+from rtctl.simulation.packing import FloatArray, address_in, floats_at, pack
 from rtctl.simulation.shared_plant import SharedPlantState, accept_trial, delayed_inputs
 
 
@@ -35,7 +35,7 @@ def _dot(row: FloatArray, first_column: int, vector: FloatArray, count: int) -> 
 def _update_outputs(plant: SharedPlantState) -> None:
     """y = C x + D u."""
     for index in range(plant.observation.count):
-        row = numbers_at(address_in(plant.observation, index))
+        row = floats_at(address_in(plant.observation, index))
         feedthrough = _dot(row, plant.order, plant.inputs, plant.input_count)
         plant.outputs[index] = _dot(row, 0, plant.state, plant.order) + feedthrough
 
@@ -52,7 +52,7 @@ def _advance(plant: SharedPlantState) -> None:
     order = plant.order
     input_count = plant.input_count
     for index in range(order):
-        row = numbers_at(address_in(plant.transition, index))
+        row = floats_at(address_in(plant.transition, index))
         from_newer = _dot(row, order, newer, input_count)
         from_older = _dot(row, order + input_count, older, input_count)
         plant.trial[index] = _dot(row, 0, plant.state, order) + (from_newer + from_older)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, field_serializer
 
 from rtctl.contract import Metres, Number, Options, OutputUnits, Plant
-from rtctl.contract.options import ANY_CASE, spelled_like
+from rtctl.contract.options import ANY_CASE, must_match
 from rtctl.contract.plant import PlantChanges
 from rtctl.simulation.faults import MAX_FAULTS, FaultOptions, InputFaultOptions
 
@@ -41,8 +41,8 @@ class SimOptions(Options):
 
     def plant(self, model: Plant) -> Plant:
         """Returns the plant that is simulated: the rig's model, changed by `true_plant`."""
-        changes = self.true_plant.given()
-        plant = model.changed(changes)
+        changes = self.true_plant.stated_values()
+        plant = model.with_changes(changes)
         if model.hold_voltage is None or "hold_voltage" in changes:
             return plant
         # A measured hold voltage stands for a force, to which another mass adds its own weight.
@@ -54,6 +54,6 @@ class SimOptions(Options):
 class HilOptions(SimOptions):
     """The further keys of a plant that runs freely, in a process of its own."""
 
-    bench: Annotated[str, spelled_like(r"[A-Za-z0-9_-]{1,32}", "bench")] = "bench"
+    bench: Annotated[str, must_match(r"[A-Za-z0-9_-]{1,32}", "bench")] = "bench"
     clock: Annotated[Literal["wall", "virtual"], ANY_CASE] = "wall"
     amplifier_gain: Annotated[Number, Field(gt=0)] = 1.0

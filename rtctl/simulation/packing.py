@@ -51,7 +51,7 @@ def _float_pointer(typing_context: object, address: object) -> tuple[Signature, 
     return types.CPointer(types.float64)(types.int64), generate
 
 
-numbers_at: Callable[[int], FloatArray] = intrinsic(_float_pointer)
+floats_at: Callable[[int], FloatArray] = intrinsic(_float_pointer)
 """Gives compiled code the floats at an address. The caller knows how many there are."""
 
 

@@ -8,13 +8,13 @@ tick, and the HIL bench from a process of its own.
 from enum import IntEnum
 
 from rtctl.contract import Record, compiled, helper
-from rtctl.jit.pointers import locator
+from rtctl.jit.pointers import make_record_cast
 from rtctl.simulation import carriage, shared_plant
 from rtctl.simulation.carriage import Carriage
 from rtctl.simulation.converters import quantise
-from rtctl.simulation.faults import IO_ERROR, Faults, Kind, activate_faults, has
+from rtctl.simulation.faults import IO_ERROR, FaultKind, Faults, activate_faults, is_active
 from rtctl.simulation.packing import Part, address_in, count_of
-from rtctl.simulation.sensors import Sensor, reset_sensor, sense, track_value
+from rtctl.simulation.sensors import Sensor, read_sensor, reset_sensor, track_value
 from rtctl.simulation.shared_plant import SharedPlantState
 
 NO_INDEX = -1
@@ -42,7 +42,7 @@ class SimulatedAxis(Record):
     back_emf: float  # volts for each unit of speed
     sensor: Sensor
     faults: Faults
-    motion: Carriage  # if the shared plant moves the axis, only position, speed and coil are used
+    carriage: Carriage  # if the shared plant moves the axis, only position, speed and coil are used
 
 
 class SimulatedInput(Record):
@@ -75,10 +75,10 @@ class SimulatedRig(Record):
     shared: Part  # empty, or the one shared plant
 
 
-_axis_at = locator(SimulatedAxis)
-_input_at = locator(SimulatedInput)
-_output_at = locator(SimulatedOutput)
-_shared_at = locator(SharedPlantState)
+_axis_at = make_record_cast(SimulatedAxis)
+_input_at = make_record_cast(SimulatedInput)
+_output_at = make_record_cast(SimulatedOutput)
+_shared_at = make_record_cast(SharedPlantState)
 
 
 @helper
@@ -118,7 +118,7 @@ def update_faults(rig: SimulatedRig, time: float) -> None:
 @helper
 def read_status(rig: SimulatedRig) -> int:
     """Returns the status of a read: 0, an injected error, or the shared plant's failure."""
-    if has(rig, Kind.IO_ERROR):
+    if is_active(rig, FaultKind.IO_ERROR):
         return IO_ERROR
     if count_of(rig.shared):
         return shared_plant.status_of(_shared_of(rig))
@@ -139,7 +139,7 @@ def is_enabled(rig: SimulatedRig) -> bool:
 
 
 @helper
-def drive(rig: SimulatedRig, powered: bool, held: bool) -> None:
+def advance_rig(rig: SimulatedRig, powered: bool, held: bool) -> None:
     """Advances every plant and sensor by one step.
 
     Unless `powered` and enabled, the amplifiers give nothing. While `held`, the shared plant stays
@@ -152,11 +152,11 @@ def drive(rig: SimulatedRig, powered: bool, held: bool) -> None:
         if axis.plant_input != NO_INDEX:
             _shared_of(rig).commands[axis.plant_input] = output
         if axis.plant_output == NO_INDEX:
-            jammed = has(axis.faults, Kind.JAMMED)
-            carriage.advance(axis.motion, output, axis.faults.load, jammed)
-            track_value(axis.sensor, axis.faults, axis.motion.position, rig.step)
+            jammed = is_active(axis.faults, FaultKind.JAMMED)
+            carriage.advance(axis.carriage, output, axis.faults.load, jammed)
+            track_value(axis.sensor, axis.faults, axis.carriage.position, rig.step)
         else:
-            axis.motion.coil = output
+            axis.carriage.coil = output
     if count_of(rig.shared):
         _advance_shared_plant(rig, held)
     for index in range(count_of(rig.inputs)):
@@ -168,9 +168,9 @@ def drive(rig: SimulatedRig, powered: bool, held: bool) -> None:
 def _amplify(axis: SimulatedAxis) -> float:
     """Returns what the amplifier makes of the command: quantised, and with its faults."""
     output = quantise(axis.command, axis.output_resolution)
-    if has(axis.faults, Kind.ACTUATOR_DEAD):
+    if is_active(axis.faults, FaultKind.ACTUATOR_DEAD):
         return 0.0
-    if has(axis.faults, Kind.ACTUATOR_REVERSED):
+    if is_active(axis.faults, FaultKind.ACTUATOR_REVERSED):
         return -output
     return output
 
@@ -197,8 +197,8 @@ def _advance_shared_plant(rig: SimulatedRig, held: bool) -> None:
         axis = axis_of(rig, index)
         if axis.plant_output != NO_INDEX:
             position = shared.outputs[axis.plant_output]
-            axis.motion.speed = (position - axis.motion.position) / rig.step
-            axis.motion.position = position
+            axis.carriage.speed = (position - axis.carriage.position) / rig.step
+            axis.carriage.position = position
             track_value(axis.sensor, axis.faults, position, rig.step)
 
 
@@ -214,18 +214,18 @@ def _true_value(rig: SimulatedRig, channel: SimulatedInput) -> float:
         return channel.constant
     axis = axis_of(rig, channel.index)
     if channel.source == Source.CURRENT:
-        return (axis.motion.coil - axis.back_emf * axis.motion.speed) * axis.conductance
+        return (axis.carriage.coil - axis.back_emf * axis.carriage.speed) * axis.conductance
     if channel.source == Source.POSITION:
-        return axis.motion.position
-    return axis.motion.speed
+        return axis.carriage.position
+    return axis.carriage.speed
 
 
 @helper
-def sense_input(rig: SimulatedRig, index: int) -> float:
+def read_input(rig: SimulatedRig, index: int) -> float:
     """Takes a reading of an input channel."""
     channel = input_of(rig, index)
-    reading = sense(channel.sensor, channel.faults)
-    if channel.source == Source.EMERGENCY_STOP and has(rig, Kind.EMERGENCY_STOP):
+    reading = read_sensor(channel.sensor, channel.faults)
+    if channel.source == Source.EMERGENCY_STOP and is_active(rig, FaultKind.EMERGENCY_STOP):
         return 0.0
     if channel.digital:
         return 1.0 if reading > _DIGITAL_THRESHOLD else 0.0
@@ -241,8 +241,8 @@ def initialise(rig: SimulatedRig) -> None:
     for index in range(count_of(rig.axes)):
         axis = axis_of(rig, index)
         if axis.plant_output != NO_INDEX:
-            axis.motion.position = _shared_of(rig).outputs[axis.plant_output]
-        reset_sensor(axis.sensor, axis.motion.position)
+            axis.carriage.position = _shared_of(rig).outputs[axis.plant_output]
+        reset_sensor(axis.sensor, axis.carriage.position)
     for index in range(count_of(rig.inputs)):
         channel = input_of(rig, index)
         reset_sensor(channel.sensor, _true_value(rig, channel))

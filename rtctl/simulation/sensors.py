@@ -4,7 +4,7 @@ import math
 
 from rtctl.contract import Record, helper
 from rtctl.simulation.converters import Noise, draw_noise, quantise
-from rtctl.simulation.faults import Faults, Kind, has
+from rtctl.simulation.faults import FaultKind, Faults, is_active
 
 
 class Sensor(Record):
@@ -20,9 +20,9 @@ class Sensor(Record):
 @helper
 def track_value(sensor: Sensor, faults: Faults, true_value: float, step: float) -> None:
     """Lets the sensor follow the plant, after each step of `step` seconds."""
-    if has(faults, Kind.SENSOR_STUCK):
+    if is_active(faults, FaultKind.SENSOR_STUCK):
         sensor.noiseless += faults.drift * step
-    elif has(faults, Kind.SENSOR_REVERSED):
+    elif is_active(faults, FaultKind.SENSOR_REVERSED):
         sensor.noiseless = 2.0 * sensor.last_healthy - true_value
     else:
         sensor.noiseless = true_value
@@ -38,13 +38,13 @@ def reset_sensor(sensor: Sensor, true_value: float) -> None:
 
 
 @helper
-def sense(sensor: Sensor, faults: Faults) -> float:
+def read_sensor(sensor: Sensor, faults: Faults) -> float:
     """Takes a reading, with noise, quantisation and the faults that are in effect."""
-    if has(faults, Kind.SENSOR_NAN):
+    if is_active(faults, FaultKind.SENSOR_NAN):
         return math.nan
-    if has(faults, Kind.CABLE_PULLED):
+    if is_active(faults, FaultKind.CABLE_PULLED):
         return sensor.reading if sensor.is_encoder else sensor.unplugged_reading
-    if not has(faults, Kind.SENSOR_FROZEN):
+    if not is_active(faults, FaultKind.SENSOR_FROZEN):
         analogue_value = sensor.noiseless + draw_noise(sensor.noise) + faults.offset
         sensor.reading = quantise(analogue_value, sensor.resolution)
     return sensor.reading

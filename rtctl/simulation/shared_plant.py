@@ -10,18 +10,18 @@ from typing import Annotated
 import numpy as np
 
 from rtctl.contract import Array, Record, helper
-from rtctl.contract.dynamics import MOST_STATES
+from rtctl.contract.dynamics import MAX_STATES
 from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT
 from rtctl.jit.pointers import call, field_address
 from rtctl.numerics.arrays import Values
 from rtctl.simulation.converters import flush_to_zero
-from rtctl.simulation.packing import FloatArray, Part, address_in, numbers_at
+from rtctl.simulation.packing import FloatArray, Part, address_in, floats_at
 
 # The statuses of a read, when the integration has failed.
 NOT_FINITE = -33
 TOO_STIFF = -34
 
-_Vector = Annotated[Values, Array(MOST_STATES)]
+_Vector = Annotated[Values, Array(MAX_STATES)]
 
 
 class SharedPlantState(Record):
@@ -112,7 +112,7 @@ def delayed_inputs(plant: SharedPlantState) -> tuple[FloatArray, FloatArray]:
 def _delay_row(plant: SharedPlantState, step: int) -> FloatArray:
     # From an unsigned remainder, the lanes can tell that the row lies inside the ring.
     row = np.uint64(step) % np.uint64(plant.delay_line.count)
-    return numbers_at(address_in(plant.delay_line, int(np.int64(row))))
+    return floats_at(address_in(plant.delay_line, int(np.int64(row))))
 
 
 @helper

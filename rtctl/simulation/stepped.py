@@ -7,20 +7,20 @@ from collections.abc import Sequence
 from typing import Annotated
 
 from rtctl.contract import Frame, Metres, Record, compiled, for_each_axis, helper
-from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, note_bad_index
-from rtctl.simulation.faults import IO_ERROR, MAX_STALL, Kind, has
+from rtctl.jit.bad_index import BAD_INDEX_IN_PLANT, PLANT_CODE, unpack_bad_index
+from rtctl.simulation.faults import IO_ERROR, MAX_STALL, FaultKind, is_active
 from rtctl.simulation.packing import count_of
 from rtctl.simulation.rig import (
     SimulatedRig,
+    advance_rig,
     axis_of,
     bad_index_in,
-    drive,
     output_of,
+    read_input,
     read_status,
-    sense_input,
     update_faults,
 )
-from rtctl.simulation.sensors import sense
+from rtctl.simulation.sensors import read_sensor
 
 # Bounds a tick, in seconds, should stalls follow each other without a break.
 _MAX_CATCH_UP = MAX_STALL + 1.0
@@ -43,10 +43,10 @@ def _advance_to_tick(rig: SimulatedRig, frame: Frame) -> None:
     max_steps = int(_MAX_CATCH_UP / first_axis.period) if rig.faulty else 1
     for _ in range(max_steps):
         if first_axis.tick > 0:
-            drive(rig, True, False)  # powered, and not held
+            advance_rig(rig, True, False)  # powered, and not held
         if rig.faulty:
             update_faults(rig, first_axis.tick * first_axis.period - rig.approach)
-        if first_axis.tick == 0 or not has(rig, Kind.LOOP_STALL):
+        if first_axis.tick == 0 or not is_active(rig, FaultKind.LOOP_STALL):
             break
         first_axis.tick += 1
 
@@ -57,22 +57,22 @@ def read(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
     _advance_to_tick(rig, frame)
     status = read_status(rig)
     if status == BAD_INDEX_IN_PLANT:
-        note_bad_index(frame.bad_index, PLANT_CODE, *bad_index_in(rig))
+        unpack_bad_index(frame.bad_index, PLANT_CODE, *bad_index_in(rig))
     for index in range(count_of(rig.axes)):
         axis = axis_of(rig, index)
-        signals.axes[index].true_position = axis.motion.position
+        signals.axes[index].true_position = axis.carriage.position
         if status == 0:
-            frame.axes[index].position = sense(axis.sensor, axis.faults)
+            frame.axes[index].position = read_sensor(axis.sensor, axis.faults)
     if status == 0:
         for index in range(count_of(rig.inputs)):
-            frame.inputs[index] = sense_input(rig, index)
+            frame.inputs[index] = read_input(rig, index)
     return status
 
 
 @compiled
 def write(rig: SimulatedRig, signals: AllSignals, frame: Frame) -> int:
     """Stores the frame's outputs, which act from the next step on. Returns the status."""
-    if has(rig, Kind.WRITE_ERROR):
+    if is_active(rig, FaultKind.WRITE_ERROR):
         return IO_ERROR
     for index in range(count_of(rig.axes)):
         axis_of(rig, index).command = frame.axes[index].output

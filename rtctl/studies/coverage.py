@@ -4,8 +4,8 @@ from rtctl.config.ranges import ParameterRange, number_and_unit, value_under
 from rtctl.config.study import Study
 from rtctl.config.variable import variables
 from rtctl.contract import Plant
-from rtctl.contract.plant import in_samples
-from rtctl.log.layout import qualified
+from rtctl.contract.plant import delay_in_samples
+from rtctl.log.layout import qualified_name
 from rtctl.model.rig import Rig
 from rtctl.model.variation import SAMPLES, Component, Parameter, Setting
 
@@ -21,7 +21,7 @@ def ranges_of(study: Study) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def left_out(study: Study) -> list[str]:
+def range_warnings(study: Study) -> list[str]:
     """Returns a warning for each range that does not contain the rig's value.
 
     That is the true value of a simulated rig, and otherwise the model's.
@@ -47,7 +47,7 @@ def left_out(study: Study) -> list[str]:
     return warnings
 
 
-def held_fixed(study: Study) -> list[str]:
+def fixed_parameter_warnings(study: Study) -> list[str]:
     """Returns a warning for friction or modes that are fixed while the rest of their plant varies.
 
     A search exploits whatever it may rely on, and both of these change on a real rig.
@@ -63,7 +63,7 @@ def held_fixed(study: Study) -> list[str]:
         for name, example in _example_ranges(plant).items():
             if varied and name not in varied:
                 warnings.append(
-                    f"vary leaves out the rig's {qualified(axis, name)}, so the gains may suit "
+                    f"vary leaves out the rig's {qualified_name(axis, name)}, so the gains may suit "
                     f'only its present values: add a range like "{example}", '
                     'or take all from an identified rig with "vary: identified"'
                 )
@@ -87,7 +87,7 @@ def _true_plants(rig: Rig) -> dict[str, Plant]:
     return {
         axis.name: axis.options.plant(axis.plant)
         for axis in rig.driver_choice.axes
-        if axis.plant.modelled
+        if axis.plant.has_model
     }
 
 
@@ -116,5 +116,5 @@ def _in_the_unit_of(bounds: ParameterRange, setting: Setting, rate: float) -> fl
     """Returns the setting in the range's unit. Only a delay has two: seconds and samples."""
     if setting.parameter.path != ("delay",):
         return setting.value
-    samples = setting.value if setting.unit == SAMPLES else in_samples(setting.value, rate)
+    samples = setting.value if setting.unit == SAMPLES else delay_in_samples(setting.value, rate)
     return samples if bounds.unit == SAMPLES else samples / rate

@@ -4,12 +4,12 @@ import re
 from functools import cached_property
 from itertools import product
 
-from rtctl.analysis.metrics import UNITS, metric_units
+from rtctl.analysis.metrics import METRIC_UNITS, metric_units
 from rtctl.analysis.signal_metrics import SignalMetric
 from rtctl.config.study import Study
-from rtctl.design.experiment_loop import PEAK, law_of
+from rtctl.design.experiment_loop import PEAK_METRIC, linear_controller_of
 from rtctl.errors import suggest
-from rtctl.log.layout import AxisLayout, qualified
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.model.keys import Key
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
@@ -31,8 +31,8 @@ class Criteria:
         self._study = study
         self._layout = study.experiment.layout
         unreferenced = [axis.name for axis in self._layout.axes if not axis.has_reference]
-        error_metrics = [name for name in UNITS if name.endswith("_error")]
-        absent = {qualified(axis, name) for axis, name in product(unreferenced, error_metrics)}
+        error_metrics = [name for name in METRIC_UNITS if name.endswith("_error")]
+        absent = {qualified_name(axis, name) for axis, name in product(unreferenced, error_metrics)}
         self.units = {
             name: unit for name, unit in metric_units(self._layout).items() if name not in absent
         }
@@ -67,31 +67,34 @@ class Criteria:
             return self._signal_metric(where, match[1].lower(), match[2])
         owner, _, metric = written.strip().rpartition(".")
         metric = metric.lower()
-        if metric not in UNITS:
-            hint = suggest(metric, [*UNITS, "rms(SIGNAL)", "peak(SIGNAL)"])
+        if metric not in METRIC_UNITS:
+            hint = suggest(metric, [*METRIC_UNITS, "rms(SIGNAL)", "peak(SIGNAL)"])
             if written in self._signal_units:
                 hint = f'write "rms({written})" or "peak({written})"'
             raise self._study.document.error(
                 where, f'"{written[:_MAX_QUOTED]}" is not a metric: {hint}'
             )
         axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, metric)
-        name = qualified(axis.name, metric)
+        name = qualified_name(axis.name, metric)
         if name not in self.units:
             hint = 'give one, or judge a logged signal, as "rms(SIGNAL)" or "peak(SIGNAL)"'
             raise self._study.document.error(
-                where, axis.about(f"there is no reference, so there is no {metric}: {hint}")
+                where,
+                axis.prefix_message(f"there is no reference, so there is no {metric}: {hint}"),
             )
         return name
 
     def _sensitivity_peak(self, where: Key, written: str) -> str | None:
         """Registers a sensitivity peak and returns its full name, or None for another metric."""
         owner, _, metric = written.strip().rpartition(".")
-        if metric.lower() != PEAK:
+        if metric.lower() != PEAK_METRIC:
             return None
-        axis = self._study.axis_named(where, owner) if owner else self._chosen_axis(where, PEAK)
+        axis = (
+            self._study.axis_named(where, owner) if owner else self._chosen_axis(where, PEAK_METRIC)
+        )
         experiment = self._study.experiment
         task = experiment.tasks[axis.name]
-        if experiment.rig.shared_plant or not law_of(task, experiment.rate):
+        if experiment.rig.shared_plant or not linear_controller_of(task, experiment.rate):
             needs = (
                 "the axis's own plant, and a transfer function, a state-space system, "
                 "or a PID with `lowpass`"
@@ -100,7 +103,7 @@ class Criteria:
                 where, f"is that of a linear loop: use {needs}; or remove this"
             )
         self.sensitivity_axes.append(axis.name)
-        name = qualified(axis.name, PEAK)
+        name = qualified_name(axis.name, PEAK_METRIC)
         self.units[name] = ""
         return name
 
@@ -117,14 +120,14 @@ class Criteria:
         """Registers the rms or the peak of a logged signal, and returns its full name."""
         units = self._signal_units
         if signal not in units and any(
-            qualified(axis.name, signal) in units for axis in self._layout.axes
+            qualified_name(axis.name, signal) in units for axis in self._layout.axes
         ):
             if self._study.axis is None:
                 hint = f'add "axis: NAME", pass --axis, or write "{statistic}(AXIS.{signal})"'
                 raise self._study.document.error(
                     where, f"{signal} belongs to one of several axes: {hint}"
                 )
-            signal = qualified(self._study.axis.name, signal)
+            signal = qualified_name(self._study.axis.name, signal)
         if signal not in units:
             raise self._study.document.error(
                 where, f'"{signal[:_MAX_QUOTED]}" is not a logged signal: {suggest(signal, units)}'

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from rtctl import simd
 from rtctl._version import __version__
-from rtctl.analysis.metrics import Metrics, Tallies
-from rtctl.analysis.signal_metrics import SignalMetric, SignalTally
+from rtctl.analysis.metrics import MetricAccumulator, Metrics
+from rtctl.analysis.signal_metrics import SignalAccumulator, SignalMetric
 from rtctl.config.loading import Portable
 from rtctl.contract.sample import Alert, Trip
-from rtctl.design.experiment_loop import PEAK, simulated_peak
+from rtctl.design.experiment_loop import PEAK_METRIC, simulated_peak
 from rtctl.errors import InputError
 from rtctl.jit.bad_index import BadIndexError
 from rtctl.jit.record import memory_of
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.runner.engine.program import Program
 from rtctl.runner.engine.pulse_test import run_pulse_test
@@ -47,8 +47,8 @@ class _Trial(NamedTuple):
     """An open simulation, and what accumulates its metrics."""
 
     run: Simulation
-    axis_tallies: Tallies
-    signal_tally: SignalTally
+    axis_tallies: MetricAccumulator
+    signal_tally: SignalAccumulator
     sensitivity_peaks: Metrics
     velocity_checks: dict[str, VelocityCheck]
 
@@ -81,7 +81,7 @@ class _Trial(NamedTuple):
             alert_bits = machine.memory.guard(axis).guard_alerts
             for alert, key in _WARNING_GUARDS.items():
                 if alert_bits & (1 << alert):
-                    keys.append(qualified(axis, key))
+                    keys.append(qualified_name(axis, key))
         if not keys:
             return ""
         return f"would trip on a HIL or hardware rig ({', '.join(keys)})"
@@ -142,7 +142,7 @@ class Evaluation(NamedTuple):
                 return _pulse_test_outcome(experiment, program)
             self._check_span(experiment)
             peaks: Metrics = {
-                qualified(axis, PEAK): simulated_peak(experiment, axis)
+                qualified_name(axis, PEAK_METRIC): simulated_peak(experiment, axis)
                 for axis in self.sensitivity_axes
             }
             if math.inf in peaks.values():
@@ -171,9 +171,9 @@ class Evaluation(NamedTuple):
                     f"this run does not log {metric.signal}: judge by a signal that every run has"
                 )
         records = {role: memory_of(record) for role, record in program.records.items()}
-        tallies = Tallies(experiment.layout, records, experiment.rate, self.span)
+        tallies = MetricAccumulator(experiment.layout, records, experiment.rate, self.span)
         run.machine.memory.sums.update(tallies.sums)  # the tick accumulates these itself
-        signal_tally = SignalTally(self.signal_metrics, self.span)
+        signal_tally = SignalAccumulator(self.signal_metrics, self.span)
         return _Trial(run, tallies, signal_tally, peaks, checks_of_study(experiment, program))
 
 

@@ -22,14 +22,14 @@ from rtctl.config.ranges import Dimension, resolved_value, with_unit
 from rtctl.config.study import Study
 from rtctl.config.variable import seeded_axes, variables
 from rtctl.errors import InputError
-from rtctl.log.output import check_replaceable
+from rtctl.log.derived_files import check_replaceable
 from rtctl.log.provenance import FileKind
-from rtctl.log.table import write_table
+from rtctl.log.result_table import write_table
 from rtctl.model.keys import Key
 from rtctl.model.variation import Seed, Setting, Variation
 from rtctl.numerics.arrays import Values
-from rtctl.paths import fitting_name, usable
-from rtctl.runner.worker_pool import Team
+from rtctl.paths import check_path, name_with_ending
+from rtctl.runner.worker_pool import WorkerPool
 from rtctl.studies.cases import Case
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.outcome import Outcome, Status, caveats, journal_line, parse_journal_line
@@ -80,9 +80,12 @@ class Sweep:
         if stem.suffix.lower() in (".h5", ".csv", ".png"):
             stem = stem.with_suffix("")
         self.files = SweepFiles(
-            *(usable(stem.parent / f"{stem.name}.{kind}", "written") for kind in SweepFiles._fields)
+            *(
+                check_path(stem.parent / f"{stem.name}.{kind}", "written")
+                for kind in SweepFiles._fields
+            )
         )
-        self._journal = stem.parent / fitting_name(stem.name, ".partial")
+        self._journal = stem.parent / name_with_ending(stem.name, ".partial")
         self._check_files()
         self.outcomes = self._read_journal()
         self.resumed = len(self.outcomes)
@@ -104,7 +107,9 @@ class Sweep:
             raise InputError(f"{self._journal}: is left from a different study: {hint}")
         return dict(filter(None, map(parse_journal_line, lines)))
 
-    def run(self, team: Team, scheduler: str | None, progress: Callable[[int, int], None]) -> None:
+    def run(
+        self, team: WorkerPool, scheduler: str | None, progress: Callable[[int, int], None]
+    ) -> None:
         """Simulates the cases that are left, and writes the tables."""
         load = Workload(self._ticks, self.size, self._grid, self._variations)
         with start_workers(self.study, self.criteria, team, scheduler, load) as pool:

@@ -12,11 +12,11 @@ from matplotlib.colors import LogNorm
 from rich.table import Table
 from rich.text import Text
 
-from rtctl.log.display import shown_as
+from rtctl.log.display_units import choose_display_unit
 from rtctl.numerics.arrays import Values
 from rtctl.studies.results import GridKey, MetricGrid, SweepResult
-from rtctl.views.figures import COLOURS, figure, literal
-from rtctl.views.formatting import metric_title, pairs, quantity
+from rtctl.views.figures import COLOURS, escape_label, new_figure
+from rtctl.views.formatting import format_quantity, metric_title, name_value_table
 
 # A scale is logarithmic if its values span more than this ratio.
 _LOG_AXIS_RATIO = 20
@@ -58,11 +58,11 @@ def sweep_table(result: SweepResult) -> Table:
     if best:
         if best.point:
             rows.append(("best point", _grid_point(best.point, best.units)))
-        rows.append((f"worst {result.metric}", quantity(best.worst, result.unit)))
+        rows.append((f"worst {result.metric}", format_quantity(best.worst, result.unit)))
         if best.worst_at:
             rows.append(("worst at", _grid_point(best.worst_at, best.units)))
     rows.append(("wrote", ", ".join(map(str, result.files))))
-    return pairs(rows)
+    return name_value_table(rows)
 
 
 def _grid_point(point: Mapping[str, object], units: Mapping[str, str]) -> str:
@@ -89,14 +89,14 @@ def _is_quantity(key: GridKey) -> bool:
 def plot_sweep(grid: MetricGrid, path: Path) -> None:
     """Draws the worst metric: as a curve over one key, or as a heat map over two of them."""
     largest = grid.values[np.isfinite(grid.values)].max(initial=0.0)
-    scale, unit = shown_as(grid.unit, largest)
+    scale, unit = choose_display_unit(grid.unit, largest)
     metric = scale * grid.values
     title = metric_title(grid.name)
     if unit:
         title += f" ({unit.replace('^2', '²')})"
-    label = literal(title)
+    label = escape_label(title)
     keys = grid.keys or [GridKey("variation", list(range(1, metric.size + 1)))]
-    with figure(path, height=4.2) as (axes,):
+    with new_figure(path, height=4.2) as (axes,):
         axes.set_title("simulated", loc="right", color="0.4", fontsize="small")
         if len(keys) == 1:
             _draw_curve(axes, metric.reshape(len(keys[0].values), -1), keys[0], label)
@@ -133,14 +133,16 @@ def _tick_label(value: object, all_values: Sequence[object]) -> str:
     if isinstance(value, float):
         return f"{value:.3g}"
     if not isinstance(value, dict):
-        return literal(str(value).replace("'", "")[:_MAX_LABEL_LENGTH])
+        return escape_label(str(value).replace("'", "")[:_MAX_LABEL_LENGTH])
     sections = [other for other in all_values if isinstance(other, dict)]
     differing = []
     for key, item in value.items():
         if any(section.get(key) != item for section in sections):
             differing.append(key)
     keys = differing[:_MAX_LABEL_KEYS] or ["type"]
-    lines = [f"{literal(str(key))}: {_tick_label(value[key], [])}" for key in keys if key in value]
+    lines = [
+        f"{escape_label(str(key))}: {_tick_label(value[key], [])}" for key in keys if key in value
+    ]
     return "\n".join(lines)
 
 
@@ -148,7 +150,7 @@ def _label_axis(axis: Axis, key: GridKey) -> None:
     """Labels an axis on which the key's values lie at 0, 1, 2 and so on."""
     indices = range(0, len(key.values), len(key.values) // _MAX_TICKS + 1)
     axis.set_ticks(indices, [_tick_label(key.values[index], key.values) for index in indices])
-    axis.set_label_text(literal(_title(key)))
+    axis.set_label_text(escape_label(_title(key)))
 
 
 def _draw_curve(axes: Axes, metric: Values, key: GridKey, label: str) -> None:
@@ -159,7 +161,7 @@ def _draw_curve(axes: Axes, metric: Values, key: GridKey, label: str) -> None:
         order = np.argsort(x)
         x = x[order]
         metric = metric[order]
-        axes.set_xlabel(literal(_title(key)))
+        axes.set_xlabel(escape_label(_title(key)))
         if 0 < _LOG_AXIS_RATIO * x[0] <= x[-1]:
             axes.set_xscale("log")
         axes.margins(x=0.03)

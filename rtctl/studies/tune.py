@@ -40,7 +40,7 @@ from rtctl.studies.pulse_test_cases import pulse_test_cases
 from rtctl.studies.results import TuningResult, WorstCase
 from rtctl.studies.size import longest_point, ticks_with
 from rtctl.studies.workers import Workers, Workload
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 Candidate = NDArray[np.float64]  # a coordinate for each gain, on its scale
 Population = NDArray[np.float64]  # a candidate in each row
@@ -368,7 +368,9 @@ class Tuner:
         for name, limit in self._limits.items():
             reached = max(_metric_of(outcome, name) for outcome in failures)
             if reached > limit:
-                suggested = quantity(_SUGGESTED_HEADROOM * reached, self.criteria.units[name])
+                suggested = format_quantity(
+                    _SUGGESTED_HEADROOM * reached, self.criteria.units[name]
+                )
                 raised.append(f"{name} to {suggested}")
         hint = f"raise {' and '.join(raised)}; or widen tune.gains"
         return f"no gains were found that keep tune.limits: {hint}"
@@ -404,7 +406,7 @@ class Tuner:
 
     def comments(self, result: TuningResult) -> list[str]:
         """Returns the lines for the head of the tuned file."""
-        worst = quantity(result.promise, result.units[result.metric])
+        worst = format_quantity(result.promise, result.units[result.metric])
         cases = f"{result.unseen.runs} cases that the search did not see"
         return [
             f"Written by `rtctl tune` from {Path(self.study.document.name).name}.",

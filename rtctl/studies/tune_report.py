@@ -6,7 +6,7 @@ from rich.console import Group
 from rich.text import Text
 
 from rtctl.studies.results import TuningResult, WorstCase
-from rtctl.views.formatting import grid, metric_title, pairs, quantity
+from rtctl.views.formatting import format_quantity, metric_title, name_value_table, titled_table
 
 
 def tuning_json(result: TuningResult, warnings: Sequence[str]) -> dict[str, object]:
@@ -48,12 +48,12 @@ def tuning_text(result: TuningResult) -> Group:
         ["trips", *(str(worst.trips) for worst in columns.values())],
     ]
     for name, unit in result.units.items():
-        cells = [quantity(worst.metrics[name], unit) for worst in columns.values()]
+        cells = [format_quantity(worst.metrics[name], unit) for worst in columns.values()]
         rows.append([metric_title(name), *cells])
     return Group(
-        pairs(_gain_rows(result)),
-        grid(["worst, SIMULATED", *columns], rows),
-        pairs(_promise_rows(result)),
+        name_value_table(_gain_rows(result)),
+        titled_table(["worst, SIMULATED", *columns], rows),
+        name_value_table(_promise_rows(result)),
     )
 
 
@@ -70,12 +70,12 @@ def _promise_rows(result: TuningResult) -> list[tuple[str, str | Text]]:
     rows: list[tuple[str, str | Text]] = []
     unit = result.units[result.metric]
     if result.promise is not None:
-        bound = quantity(result.promise, unit)
+        bound = format_quantity(result.promise, unit)
         rows.append(("promise", f"{metric_title(result.metric)} of at most {bound}"))
     if result.ranges:
         ranges = (f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in result.ranges.items())
         rows.append(("over, in SI", ", ".join(ranges)))
     if result.expectation:
-        bound = quantity(result.expectation.max, unit)
+        bound = format_quantity(result.expectation.max, unit)
         rows.append(("check", f"a run of the new file expects at most {bound}"))
     return rows

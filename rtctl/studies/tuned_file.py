@@ -14,15 +14,15 @@ from rtctl.config.ranges import value_under
 from rtctl.config.study import Study
 from rtctl.config.tables import find_file
 from rtctl.errors import InputError
-from rtctl.kernels.signals.table import Tabulated
-from rtctl.log.output import write_new
+from rtctl.kernels.signals.table import TableSignal
+from rtctl.log.derived_files import write_user_file
 from rtctl.model.expectation import Expectation
 from rtctl.model.experiment import Experiment
 from rtctl.model.kernel_choice import KernelChoice
 from rtctl.model.keys import Key
 
 
-def moved_document(
+def relocate_document(
     path: Path, experiment: Experiment, changes: Sequence[Change], folder: Path
 ) -> Document:
     """Returns the experiment's file with the `changes`, and with its paths relative to `folder`.
@@ -35,7 +35,7 @@ def moved_document(
     for key, choice in _kernel_choices(experiment).items():
         _relocate_kernel(document, key, choice, folder)
     for key, options in _signal_options(experiment).items():
-        if isinstance(options, Tabulated) and options.file:
+        if isinstance(options, TableSignal) and options.file:
             value_under(document.data, key)["file"] = _relative_path(
                 document, key, options.file, folder
             )
@@ -51,7 +51,7 @@ def write_experiment(
 ) -> None:
     """Writes the study's experiment with the tuned `gains` to `path`, under the `comments`."""
     folder = path.absolute().parent
-    document = moved_document(study.experiment_path, study.experiment, study.changes, folder)
+    document = relocate_document(study.experiment_path, study.experiment, study.changes, folder)
     tuned = study.base.load(gains)
     changes = []
     for gain in gains:
@@ -67,7 +67,7 @@ def write_experiment(
         rig_path = Path(study.rig_path)
     if rig_path:
         document.data["rig"] = os.path.relpath(rig_path, folder)
-    write_new(path, comments, dump(document.data))
+    write_user_file(path, comments, dump(document.data))
 
 
 def _kernel_choices(experiment: Experiment) -> dict[Key, KernelChoice]:

@@ -12,7 +12,7 @@ from rtctl.config.document import Change
 from rtctl.config.study import Study
 from rtctl.errors import InputError, printable
 from rtctl.model.variation import Variation
-from rtctl.runner.worker_pool import Team
+from rtctl.runner.worker_pool import WorkerPool
 from rtctl.studies.cases import Case
 from rtctl.studies.criteria import Criteria
 from rtctl.studies.evaluation import Evaluation
@@ -33,7 +33,7 @@ class Workers:
     """A worker pool that evaluates the cases of one study."""
 
     evaluation: Evaluation
-    team: Team
+    team: WorkerPool
     max_cases_per_job: int
 
     def as_completed(
@@ -46,7 +46,7 @@ class Workers:
         jobs_per_worker = max(1, math.ceil(count / (self.team.size * self.max_cases_per_job)))
         cases_per_job = math.ceil(count / (self.team.size * jobs_per_worker))
         jobs = _jobs(cases, cases_per_job)
-        for numbers, outcomes in self.team.each(self.evaluation.outcomes, jobs):
+        for numbers, outcomes in self.team.map_unordered(self.evaluation.outcomes, jobs):
             yield from zip(numbers, outcomes, strict=True)
 
     def outcomes(self, cases: Sequence[Case]) -> list[Outcome]:
@@ -89,7 +89,7 @@ def _item_at(fraction: float, items: Sequence[T]) -> T:
 
 @contextmanager
 def start_workers(
-    study: Study, criteria: Criteria, team: Team, scheduler: str | None, load: Workload
+    study: Study, criteria: Criteria, team: WorkerPool, scheduler: str | None, load: Workload
 ) -> Iterator[Workers]:
     """Prepares the local `team` for the study, or the cluster at `scheduler` if that is given."""
     compiles = load.ticks >= simd.MIN_TICKS_TO_COMPILE
@@ -108,13 +108,13 @@ def start_workers(
         else:
             client = stack.enter_context(_connect(scheduler))
             size = max(_MIN_CLUSTER_WORKERS, sum(client.nthreads().values()))
-            team = Team(client.get_executor(pure=False), size, takes_part=False)
+            team = WorkerPool(client.get_executor(pure=False), size, takes_part=False)
             uses_lanes = compiles
         max_cases_per_job = simd.WIDTHS[-1] if uses_lanes else 1
         yield Workers(evaluation, team, max_cases_per_job)
 
 
-def _lanes_for(load: Workload, team: Team) -> int:
+def _lanes_for(load: Workload, team: WorkerPool) -> int:
     """Returns the fewest lanes with which the workers take all parallel cases at once."""
     for width in simd.WIDTHS:
         if width * team.size >= load.parallel_cases:

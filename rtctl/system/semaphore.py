@@ -8,7 +8,7 @@ import sys
 
 from rtctl.jit.compiler import helper
 from rtctl.jit.pointers import c_function
-from rtctl.realtime.clock import Clock, set_time, wall_time_ns
+from rtctl.system.clock import Clock, set_time, wall_time_ns
 
 SEMAPHORE_WORDS = 8  # of 8 bytes, to set aside for each
 

@@ -89,7 +89,7 @@ def _format_si(unit: ParsedUnit) -> str:
     return f"{' '.join(numerator) or '1'}/{divisor}"
 
 
-def fits(unit: str, wanted: str) -> bool:
+def units_match(unit: str, wanted: str) -> bool:
     """Returns whether a signal in `unit` may stand where `wanted` is. No unit fits any unit."""
     if not unit or not wanted:
         return True
@@ -111,7 +111,7 @@ def unknown_words(unit: str) -> set[str]:
     return _unknown_symbols(_parse_signal_unit(unit))
 
 
-def stated_unit(written: str) -> str:
+def canonical_signal_unit(written: str) -> str:
     """Returns the canonical spelling of a signal's unit.
 
     Raises `ValueError` for a scaled symbol, such as "mm", since every signal is SI. A scaled unit

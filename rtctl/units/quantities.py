@@ -137,7 +137,7 @@ def in_units(units: AxisUnits) -> Iterator[None]:
         _axis_units.reset(token)
 
 
-def present_units() -> AxisUnits:
+def current_axis_units() -> AxisUnits:
     """Returns the units of the innermost `in_units` block, or else metres and volts."""
     return _axis_units.get()
 
@@ -154,7 +154,7 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
     With `unbounded`, a word such as "none" gives infinity. Raises `ValueError` with a hint.
     """
     is_frequency = unit == "rad/s"
-    axis_unit = present_units().of(unit)
+    axis_unit = current_axis_units().of(unit)
     if isinstance(value, bool) or not isinstance(value, str | Real):
         example = f"2 {axis_unit}".strip()
         raise ValueError(f'needs one number, such as "{example}"')
@@ -188,7 +188,7 @@ def _parse_text(text: str, unit: str, is_frequency: bool, unbounded: bool) -> fl
 def _refuse_more_digits(rest: str, shown: str) -> None:
     """Raises `ValueError` if what follows the number continues it, as in 1,5 or 1:30."""
     if re.match(r",\s*[0-9]", rest):
-        raise ValueError(comma_mend(shown))
+        raise ValueError(explain_ambiguous_comma(shown))
     if re.match(r":[0-9]", rest):
         raise ValueError(f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"')
     if re.match(r"[0-9.'^]", rest) and not rest.startswith("1/s"):
@@ -239,13 +239,13 @@ def _find_factor(written: str, unit: str) -> float:
     return _conversion_factor(by_compact_form[match], unit)
 
 
-def check_one_meaning(values: Iterable[object], unit: str | None = None) -> None:
+def refuse_mixed_units(values: Iterable[object], unit: str | None = None) -> None:
     """Raises `ValueError` if bare numbers stand beside scaled ones, as in "[1, 2, 5 mV]".
 
     The bare numbers are SI, but may well be meant as millivolts too. All the values are of one
     quantity, and `unit` is its unit if that is known.
     """
-    axis_unit = None if unit is None else present_units().of(unit)
+    axis_unit = None if unit is None else current_axis_units().of(unit)
     _check_one_meaning(tuple(map(str, values)), axis_unit)
 
 
@@ -313,7 +313,7 @@ def si_unit(written: str) -> str:
     return si_units.get(_rewrite_and_compact(text), " ".join(written.split()))
 
 
-def comma_mend(text: str) -> str:
+def explain_ambiguous_comma(text: str) -> str:
     """Returns the refusal of a number with a comma, which names each number that it may mean."""
     as_decimal = text.replace(",", ".")
     as_thousands = text.replace(",", "")

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def extremes(values: np.ndarray, bucket_size: int) -> NDArray[np.intp]:
+def min_max_indices(values: np.ndarray, bucket_size: int) -> NDArray[np.intp]:
     """Returns the indices of the minimum and the maximum in each bucket of values, ascending."""
     if bucket_size <= 2:  # two points a bucket would save nothing
         return np.arange(len(values))

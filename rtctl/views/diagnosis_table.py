@@ -18,8 +18,8 @@ def diagnosis_table(rig_name: str, findings: Sequence[Finding], *, can_run: bool
     table.add_column(overflow="fold")
     for finding in findings:
         text = finding.text
-        if finding.mend:
-            text += f"\nremedy: {finding.mend}"
+        if finding.remedy:
+            text += f"\nremedy: {finding.remedy}"
         level = Text(finding.level, style=_FINDING_STYLES[finding.level])
         table.add_row(level, Text(printable(finding.topic)), Text(printable(text)))
     ability = "can" if can_run else "CANNOT yet"

@@ -17,8 +17,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtctl.errors import InputError, printable
-from rtctl.log.display import shown_as
-from rtctl.log.output import replacing
+from rtctl.log.derived_files import replace_file
+from rtctl.log.display_units import choose_display_unit
 from rtctl.log.provenance import FileKind, blank_seal
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -54,7 +54,9 @@ _PAPER_STYLE: dict[Any, object] = _STYLE | {
 
 
 @contextmanager
-def sheet(path: Path, width: float, height: float, *, for_paper: bool = False) -> Iterator[Figure]:
+def new_page(
+    path: Path, width: float, height: float, *, for_paper: bool = False
+) -> Iterator[Figure]:
     """Yields an empty page, and saves it in the format that the suffix of `path` names."""
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
@@ -62,7 +64,7 @@ def sheet(path: Path, width: float, height: float, *, for_paper: bool = False) -
         page = Figure(figsize=(width, height), layout="constrained")
         yield page
         page.align_ylabels()
-        with replacing(path, FileKind.FIGURE) as draft, warnings.catch_warnings():
+        with replace_file(path, FileKind.FIGURE) as draft, warnings.catch_warnings():
             # A user's note may hold a character that the font lacks. It is drawn as a box.
             warnings.filterwarnings("ignore", "Glyph .* missing")
             _save_with_blank_seal(page, draft, path.suffix.lower())
@@ -80,7 +82,7 @@ def _save_with_blank_seal(page: Figure, path: Path, suffix: str) -> None:
 
 
 @contextmanager
-def pages(path: Path, width: float, height: float, count: int) -> Iterator[list[Figure]]:
+def new_report(path: Path, width: float, height: float, count: int) -> Iterator[list[Figure]]:
     """Yields `count` empty pages, and saves them as one PDF report."""
     from matplotlib.backends.backend_pdf import PdfPages
 
@@ -88,13 +90,16 @@ def pages(path: Path, width: float, height: float, count: int) -> Iterator[list[
         report = [Figure(figsize=(width, height), layout="constrained") for _ in range(count)]
         yield report
         metadata = {"Creator": blank_seal(FileKind.REPORT)}
-        with replacing(path, FileKind.REPORT) as draft, PdfPages(draft, metadata=metadata) as file:
+        with (
+            replace_file(path, FileKind.REPORT) as draft,
+            PdfPages(draft, metadata=metadata) as file,
+        ):
             for page in report:
                 file.savefig(page)
 
 
 @contextmanager
-def figure(
+def new_figure(
     path: Path,
     rows: int = 1,
     height: float = 4.2,
@@ -109,14 +114,14 @@ def figure(
     sizes and letters the figure for one column of a paper.
     """
     width = COLUMN_WIDTH if column else _FULL_WIDTH
-    with sheet(path, width, height, for_paper=column) as page:
+    with new_page(path, width, height, for_paper=column) as page:
         grid = page.subplots(rows, 1, sharex=share_x, height_ratios=heights, squeeze=False)
         plots = list(grid[:, 0])
         yield plots
-        legend_above(page, plots[0])
+        add_page_legend(page, plots[0])
 
 
-def legend_above(page: Figure, plot: Axes) -> None:
+def add_page_legend(page: Figure, plot: Axes) -> None:
     """Puts the labels of `plot` at the top of the page, in as many columns as fit."""
     handles, labels = plot.get_legend_handles_labels()
     if not labels:
@@ -141,7 +146,7 @@ def rescale(plot: Axes, unit: str) -> tuple[float, str]:
     """
     line_values = [np.asarray(line.get_ydata(), float) for line in plot.lines]
     size = max(map(peak_magnitude, line_values), default=0.0)
-    factor, display_unit = shown_as(unit, size)
+    factor, display_unit = choose_display_unit(unit, size)
     for line, values in zip(plot.lines, line_values, strict=True):
         line.set_ydata(factor * values)
     plot.relim()
@@ -149,6 +154,6 @@ def rescale(plot: Axes, unit: str) -> tuple[float, str]:
     return factor, display_unit
 
 
-def literal(text: str) -> str:
+def escape_label(text: str) -> str:
     """Escapes a label. matplotlib would read `$` as mathematics, and hide one that starts `_`."""
     return printable(text[:_MAX_LABEL_LENGTH]).replace("$", r"\$").lstrip("_")

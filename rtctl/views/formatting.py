@@ -21,13 +21,13 @@ def status_style(status: str) -> str:
     return _STATUS_STYLES.get(status, "bold red")
 
 
-def hertz(omega: float) -> str:
+def format_hertz(omega: float) -> str:
     """Formats an angular frequency, given in rad/s, in Hz to three significant digits."""
     rounded = float(f"{omega / math.tau:.3g}")  # rounded apart, so that 1230 gets no exponent
     return f"{rounded:g} Hz"
 
 
-def quantity(value: float | None, unit: str) -> str:
+def format_quantity(value: float | None, unit: str) -> str:
     """Formats an SI value to four significant digits. Lengths, angles and times get a prefix."""
     if value is None:
         return "none"
@@ -46,7 +46,7 @@ def one_line(text: str) -> str:
     return "; ".join(line for line in lines if line)
 
 
-def pairs(rows: Sequence[Row]) -> Table:
+def name_value_table(rows: Sequence[Row]) -> Table:
     """Returns a table of names and values. A string is shown as it is, never as rich's markup."""
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
@@ -58,7 +58,7 @@ def pairs(rows: Sequence[Row]) -> Table:
     return table
 
 
-def grid(titles: list[str], rows: list[list[str]]) -> Table:
+def titled_table(titles: list[str], rows: list[list[str]]) -> Table:
     """Returns a table whose first column is aligned left, and the others right."""
     table = Table(box=None, pad_edge=False, header_style="dim")
     table.add_column(Text(printable(titles[0])), justify="left", overflow="fold")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rtctl.errors import InputError, printable, suggest
-from rtctl.log.layout import AxisLayout, Layout, qualified
-from rtctl.log.model import Recording
+from rtctl.log.contents import Recording
+from rtctl.log.layout import AxisLayout, Layout, qualified_name
 
 Span = tuple[float, float]  # start and end, in s since the experiment phase began
 
@@ -69,7 +69,7 @@ def matching_signals(run: Recording, name: str, axis: str | None) -> list[str]:
     if name in run.units:
         return [name]
     axes = _chosen_axes(run.header.layout, axis)
-    candidates = [qualified(axis_layout.name, name) for axis_layout in axes]
+    candidates = [qualified_name(axis_layout.name, name) for axis_layout in axes]
     return [signal for signal in candidates if signal in run.units]
 
 
@@ -109,7 +109,7 @@ def _standard_panels(
         else:
             names = ["position", "velocity", "control"]
         for name in names:
-            signal = qualified(axis_layout.name, name)
+            signal = qualified_name(axis_layout.name, name)
             panels.append(Panel((signal,), units[signal], axis_layout.name))
     if axis is None:
         for channel in (*layout.inputs, *layout.outputs):

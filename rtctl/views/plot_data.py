@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.errors import InputError
-from rtctl.log.model import EXPERIMENT, Recording
-from rtctl.views.decimation import extremes
+from rtctl.log.contents import EXPERIMENT, Recording
+from rtctl.views.decimation import min_max_indices
 from rtctl.views.panels import Span
 
 _BATCH_ROWS = 1 << 18
@@ -37,7 +37,7 @@ def time_series(run: Recording, name: str, span: Span | None) -> Curve:
     times = [np.empty(0)]
     values = [np.empty(0)]
     for batch in _batches_in_span(run, [name], span):
-        indices = extremes(batch[name], bucket_size)
+        indices = min_max_indices(batch[name], bucket_size)
         times.append(batch["time"][indices])
         values.append(batch[name][indices])
     curve = Curve(np.concatenate(times), np.concatenate(values))

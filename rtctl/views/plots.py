@@ -21,10 +21,10 @@ from matplotlib.lines import Line2D
 
 from rtctl.analysis.timing import BINS_PER_DECADE, Histogram, measure_timing_and_lateness
 from rtctl.errors import InputError
-from rtctl.log.display import shown_as
-from rtctl.log.layout import qualified
-from rtctl.log.model import Event, Recording
-from rtctl.views.figures import COLOURS, figure, literal, peak_magnitude, rescale
+from rtctl.log.contents import Event, Recording
+from rtctl.log.display_units import choose_display_unit
+from rtctl.log.layout import qualified_name
+from rtctl.views.figures import COLOURS, escape_label, new_figure, peak_magnitude, rescale
 from rtctl.views.formatting import one_line
 from rtctl.views.panels import (
     Panel,
@@ -115,7 +115,7 @@ def _plot_over_time(
 
         has_prediction = False
         for panel, plot in plot_by_panel.items():
-            if predict is None or panel.signals != (qualified(panel.axis, "error"),):
+            if predict is None or panel.signals != (qualified_name(panel.axis, "error"),):
                 continue
             for index in runs_by_panel[panel]:
                 envelope = predict(runs[index], panel.axis)
@@ -171,7 +171,7 @@ def _mark_events(plots: Sequence[Axes], runs: Sequence[Recording]) -> None:
 
 
 def _draw_marks(plots: Sequence[Axes], events: list[Event], label: str, style: _LineStyle) -> None:
-    plots[0].plot([], [], label=literal(label), **style)
+    plots[0].plot([], [], label=escape_label(label), **style)
     for plot, event in product(plots, events):
         plot.axvline(event.time, clip_on=False, **style)
 
@@ -209,7 +209,7 @@ def plot_against(runs: Sequence[Recording], path: Path, selection: Selection, x_
                 x_signal = _single_signal(run, x_name, selection.axis)
                 curve = xy_curve(run, x_signal, name, span_without_park(run, selection.span))
                 if x_scale is None:
-                    x_scale = shown_as(run.units[x_signal], peak_magnitude(curve.x))
+                    x_scale = choose_display_unit(run.units[x_signal], peak_magnitude(curve.x))
                 x_factor, x_unit = x_scale
                 plot.plot(x_factor * curve.x, curve.y, linewidth=0.7, **style)
             plot.margins(x=0.05)
@@ -218,9 +218,9 @@ def plot_against(runs: Sequence[Recording], path: Path, selection: Selection, x_
             is_path = x_signal.endswith(".position") and run.units[x_signal] == panel.unit
             if is_path and len(plot_by_panel) == 1:  # equal scales, so that a circle is round
                 plot.set_aspect(x_factor / y_factor, adjustable="datalim")
-        x_label = literal(x_signal)
+        x_label = escape_label(x_signal)
         if x_unit:
-            x_label += f" ({literal(x_unit)})"
+            x_label += f" ({escape_label(x_unit)})"
         bottom_plot = list(plot_by_panel.values())[-1]
         bottom_plot.set_xlabel(x_label)
 
@@ -244,7 +244,7 @@ def plot_timing(runs: Sequence[Recording], path: Path) -> None:
         )
     bins_per_bar = BINS_PER_DECADE // _LATENESS_BARS_PER_DECADE
     edges = 1e6 * Histogram.edges[::bins_per_bar]
-    with figure(path, height=3.2) as (plot,):
+    with new_figure(path, height=3.2) as (plot,):
         longest = 0.0
         for run, label in zip(runs, _run_labels(runs, with_notes=True), strict=True):
             timing, lateness = measure_timing_and_lateness(run)
@@ -280,7 +280,7 @@ def _stacked_plots(
     height = max(size.min_height, _MARGIN_HEIGHT + size.panel_height * len(panels) * stretch)
     legend_lines = min(max(0, len(runs) - _RUNS_IN_MARGIN), _MAX_LEGEND_LINES)
     height += _LEGEND_LINE_HEIGHT * legend_lines
-    with figure(path, rows=len(panels), height=height, column=selection.column) as plots:
+    with new_figure(path, rows=len(panels), height=height, column=selection.column) as plots:
         for index, label in enumerate(_run_labels(runs, with_notes=not selection.column)):
             plots[0].plot([], [], color=_run_colour(index), label=label)  # only for the legend
         yield dict(zip(panels, plots, strict=True))
@@ -295,9 +295,9 @@ def _run_labels(runs: Sequence[Recording], *, with_notes: bool) -> list[str]:
     name_counts = Counter(run.name for run in runs)
     labels = []
     for run in runs:
-        label = literal(run.name)
+        label = escape_label(run.name)
         if run.path and name_counts[run.name] > 1:
-            label = literal(run.path.stem)
+            label = escape_label(run.path.stem)
 
         remarks = []
         if run.simulated:
@@ -307,13 +307,13 @@ def _run_labels(runs: Sequence[Recording], *, with_notes: bool) -> list[str]:
             trip_source = run.header.attributes.get("trip_source")
             if trip_source:
                 ending += f" on {trip_source}"
-            remarks.append(literal(ending))
+            remarks.append(escape_label(ending))
         if remarks:
             label += f" ({', '.join(remarks)})"
 
         note = one_line(str(run.header.attributes.get("note", "")))
         if with_notes and note:
-            label += f": {literal(textwrap.shorten(note, _MAX_NOTE_LENGTH, placeholder='…'))}"
+            label += f": {escape_label(textwrap.shorten(note, _MAX_NOTE_LENGTH, placeholder='…'))}"
         labels.append(label)
     return labels
 
@@ -347,10 +347,10 @@ def _label_panel(plot: Axes, panel: Panel, unit: str, run_count: int, selection:
     words = []
     if len(panel.signals) == 1:
         (name,) = panel.signals
-        words += [literal(name), _SYMBOLS.get(name, "")]
+        words += [escape_label(name), _SYMBOLS.get(name, "")]
     else:
         _add_signal_legend(plot, panel, run_count)
-    unit = literal(unit.replace("^2", "²"))
+    unit = escape_label(unit.replace("^2", "²"))
     if unit:
         words.append(f"({unit})")
     label = " ".join(word for word in words if word)
@@ -366,7 +366,7 @@ def _add_signal_legend(plot: Axes, panel: Panel, run_count: int) -> None:
         samples.append(Line2D([], [], **style))
     plot.legend(
         samples,
-        [literal(name) for name in panel.signals],
+        [escape_label(name) for name in panel.signals],
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=4,

@@ -10,11 +10,11 @@ import numpy as np
 from rtctl.errors import InputError
 from rtctl.importers.description import LoadedColumn, check_time_grids, load_columns
 from rtctl.importers.grid import find_breaks
-from rtctl.importers.table import RawColumn, Sheet, listed
+from rtctl.importers.sheet import RawColumn, Sheet, format_names
 from rtctl.importers.timing import Timing
 from rtctl.numerics.arrays import Values
-from rtctl.views.decimation import extremes
-from rtctl.views.figures import figure, literal
+from rtctl.views.decimation import min_max_indices
+from rtctl.views.figures import escape_label, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ def plot_record(
         x_label = "time since the first row (s)"
 
     height = _MARGIN_HEIGHT + _PANEL_HEIGHT * max(len(panels), 2)
-    with figure(path, len(panels), height) as all_axes:
+    with new_figure(path, len(panels), height) as all_axes:
         for axes, panel in zip(all_axes, panels, strict=True):
             for column in panel:
                 x = np.arange(1.0, len(column.values) + 1)
@@ -63,28 +63,30 @@ def plot_record(
                 _draw_column(axes, x, column, span)
             axes.set_ylabel(_panel_label(panel))
             if len(panel) > 1:
-                names = [literal(column.name) for column in panel]
+                names = [escape_label(column.name) for column in panel]
                 axes.legend(axes.get_lines(), names, loc="upper right", frameon=True)
         file_names = [Path(name).name for name in sheet.name.split(" and ")]
-        all_axes[0].set_title(literal(" and ".join(file_names)), loc="left")
+        all_axes[0].set_title(escape_label(" and ".join(file_names)), loc="left")
         all_axes[-1].set_xlabel(x_label)
 
 
 def _named_panels(sheet: Sheet, signals: Sequence[str]) -> list[list[LoadedColumn]]:
-    titles = {column.title for column in sheet.channels}
+    titles = {column.title for column in sheet.columns}
     panels: list[list[RawColumn]] = []
     for signal in signals:
         names = [signal] if signal in titles else signal.split(",")
         panels.append([sheet.find(name, "--signal") for name in names])
     for panel in panels:
         for column in panel:
-            sheet.padded(column)  # a column that was asked for is refused, and not just noted
+            sheet.checked_values(
+                column
+            )  # a column that was asked for is refused, and not just noted
     return [load_columns(sheet, panel) for panel in panels]
 
 
 def _default_panels(sheet: Sheet) -> list[list[LoadedColumn]]:
     """Returns a panel for each of the first signals, preferring those that have a time."""
-    columns = load_columns(sheet, sheet.channels)
+    columns = load_columns(sheet, sheet.columns)
     timing = Timing(sheet)
     clocks = {column.clock for column in columns}
     signals = [
@@ -97,7 +99,7 @@ def _default_panels(sheet: Sheet) -> list[list[LoadedColumn]]:
     drawn = (timed or signals)[:_MAX_PANELS]
     omitted = [column.name for column in signals if column not in drawn]
     if omitted:
-        sheet.note(f"not drawn: {listed(omitted)}. Choose with --signal")
+        sheet.note(f"not drawn: {format_names(omitted)}. Choose with --signal")
     return [[column] for column in drawn]
 
 
@@ -125,7 +127,7 @@ def _draw_column(
         )
     x = x[inside]
     values = column.values[inside]
-    kept = extremes(values, len(values) // _DECIMATION_BUCKETS)
+    kept = min_max_indices(values, len(values) // _DECIMATION_BUCKETS)
     # NaN breaks the line at each pause, where it would otherwise pass for a measurement.
     segment_numbers = np.r_[0, np.cumsum(find_breaks(x))][kept]
     pauses = np.flatnonzero(np.diff(segment_numbers)) + 1
@@ -141,4 +143,4 @@ def _panel_label(panel: list[LoadedColumn]) -> str:
     units = dict.fromkeys(column.unit_symbol for column in panel if column.unit_symbol)
     if units:
         lines.append(f"({', '.join(units)})")
-    return "\n".join(map(literal, lines))
+    return "\n".join(map(escape_label, lines))

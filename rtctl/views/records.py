@@ -6,19 +6,21 @@ from rich.text import Text
 
 from rtctl.errors import printable
 from rtctl.importers.description import ColumnDescription, RecordDescription
-from rtctl.views.formatting import pairs, quantity
+from rtctl.views.formatting import format_quantity, name_value_table
 
 
 def format_record(record: RecordDescription) -> Group:
     """Returns the record's size and rate, a table of its columns, and its notes."""
     timing = "without a time"
     if record.step:
-        timing = f"{quantity(record.step, 's')} apart ({1 / record.step:.6g} Hz)"
-    summary = pairs([("record", record.file), ("rows", f"{record.rows:,}, {timing}")])
+        timing = f"{format_quantity(record.step, 's')} apart ({1 / record.step:.6g} Hz)"
+    summary = name_value_table([("record", record.file), ("rows", f"{record.rows:,}, {timing}")])
     table = _column_table(record)
     if not record.notes:
         return Group(summary, "", table)
-    return Group(summary, "", table, "", pairs([("note", note) for note in record.notes]))
+    return Group(
+        summary, "", table, "", name_value_table([("note", note) for note in record.notes])
+    )
 
 
 def _column_table(record: RecordDescription) -> Table:
@@ -48,6 +50,6 @@ def _remarks(column: ColumnDescription, record: RecordDescription) -> str:
         remarks.append("the time")
     if column.rows != record.rows:
         remarks.append(f"{column.rows:,} rows")
-    if column.step and quantity(column.step, "s") != quantity(record.step, "s"):
-        remarks.append(f"{quantity(column.step, 's')} apart")
+    if column.step and format_quantity(column.step, "s") != format_quantity(record.step, "s"):
+        remarks.append(f"{format_quantity(column.step, 's')} apart")
     return ", ".join(remarks)

@@ -1,7 +1,7 @@
 """The window of `rtctl scope`: scrolling plots of a run, with fields to change a live run's gains.
 
 It needs Qt and pyqtgraph, which are optional, so only the scope's own process imports it. Its data
-come from a `rtctl.views.traces.Feed`. Sizes are in pixels, and empirical.
+come from a `rtctl.views.scope_feed.Feed`. Sizes are in pixels, and empirical.
 """
 
 import html
@@ -12,10 +12,10 @@ import pyqtgraph as pg
 from PySide6 import QtCore, QtGui, QtWidgets
 
 from rtctl.errors import RtctlError, printable
-from rtctl.log.layout import AxisLayout, qualified
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.system.signals import let_ctrl_c_end_the_process
 from rtctl.views.panels import unknown_signal_error
-from rtctl.views.traces import Feed
+from rtctl.views.scope_feed import Feed
 
 _BLUE = "#56B4E9"
 _ORANGE = "#E69F00"
@@ -76,8 +76,8 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
 
         axis_names = [axis_layout.name for axis_layout in feed.layout.axes]
         self.axis = _make_chooser(axis_names, axis, "The axis")
-        self.further = _make_chooser(
-            list(feed.further), extra_signal, "Any signal. A block's output brings its gains"
+        self.extra_signal = _make_chooser(
+            list(feed.extra_signals), extra_signal, "Any signal. A block's output brings its gains"
         )
         self._build_window()
         self._show_chosen_signals()
@@ -96,8 +96,8 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         layout.addLayout(self._build_footer())
         self.resize(_WINDOW_WIDTH, _CONTROLS_HEIGHT + _PLOT_HEIGHT * len(self.plots))
         self.axis.setVisible(bool(self.axis.currentData()))
-        self.further.setVisible(bool(self.feed.further))
-        for chooser in (self.axis, self.further):
+        self.extra_signal.setVisible(bool(self.feed.extra_signals))
+        for chooser in (self.axis, self.extra_signal):
             chooser.currentIndexChanged.connect(self._show_chosen_signals)
 
     def _build_header(self) -> QtWidgets.QHBoxLayout:
@@ -116,7 +116,7 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
         row = QtWidgets.QHBoxLayout()
         row.addWidget(self.badge)
         row.addWidget(self.state, stretch=1)
-        for widget in (self.axis, self.further, self.pause, show_all, self.stop):
+        for widget in (self.axis, self.extra_signal, self.pause, show_all, self.stop):
             row.addWidget(widget)
         return row
 
@@ -150,9 +150,11 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
     def _plot_contents(self) -> list[_PlotContent]:
         """Returns what each plot shows, from top to bottom, for the present choices."""
         contents = _axis_plots(self.feed.layout.axes[self.axis.currentIndex()])
-        extra_signal = self.further.currentData()
-        if extra_signal in self.feed.further:
-            contents.append(_PlotContent(self.feed.further[extra_signal], {extra_signal: _PINK}))
+        extra_signal = self.extra_signal.currentData()
+        if extra_signal in self.feed.extra_signals:
+            contents.append(
+                _PlotContent(self.feed.extra_signals[extra_signal], {extra_signal: _PINK})
+            )
         contents.append(_PlotContent("s", {"lateness": _GREEN}))
         return contents
 
@@ -233,7 +235,7 @@ class Scope(QtWidgets.QWidget):  # type: ignore[misc]
     def _send_request(self, overrides: list[str]) -> None:
         """Has the worker apply `overrides`, if there are any, and then fetch the settings."""
         axis = self.axis.currentData()
-        extra_signal = self.further.currentData() or ""
+        extra_signal = self.extra_signal.currentData() or ""
 
         def request() -> _Reply:
             try:
@@ -286,8 +288,8 @@ def show(feed: Feed, axis: str | None, extra_signal: str | None) -> None:
     """Opens the scope, and returns when it is closed. Raises `InputError` for an unknown name."""
     if axis is not None:
         feed.layout.axis(axis)
-    if extra_signal is not None and extra_signal not in feed.further:
-        raise unknown_signal_error(extra_signal, list(feed.further))
+    if extra_signal is not None and extra_signal not in feed.extra_signals:
+        raise unknown_signal_error(extra_signal, list(feed.extra_signals))
     let_ctrl_c_end_the_process()  # KeyboardInterrupt would not end Qt's event loop
     application = pg.mkQApp("rtctl scope")
     window = Scope(feed, axis, extra_signal)
@@ -299,7 +301,7 @@ def _axis_plots(axis: AxisLayout) -> list[_PlotContent]:
     """Returns the contents of an axis's three plots."""
 
     def content(unit: str, **colours: str) -> _PlotContent:
-        by_signal = {qualified(axis.name, name): colour for name, colour in colours.items()}
+        by_signal = {qualified_name(axis.name, name): colour for name, colour in colours.items()}
         return _PlotContent(unit, by_signal)
 
     unit = axis.position_unit

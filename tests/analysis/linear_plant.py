@@ -15,7 +15,7 @@ import numpy as np
 from scipy import signal
 
 from rtctl.analysis.measured_response import Response
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.candidate import Candidate, ObserverSettings
 from rtctl.identification.estimation.frequency_points import FrequencyPoints
 from rtctl.identification.estimation.parameters import mode_key
@@ -97,7 +97,7 @@ def time_record(inputs, positions, excitation=None):
         STEP,
         inputs,
         positions,
-        measures=Measured.POSITION,
+        measures=OutputKind.POSITION,
         excitation=excitation,
         input_held=True,
         wanted_band=None,

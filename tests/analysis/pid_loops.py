@@ -6,7 +6,7 @@ import control
 import numpy as np
 
 from rtctl.contract import Plant
-from rtctl.kernels.filters.notch import Keys as Notch
+from rtctl.kernels.filters.notch import NotchOptions as Notch
 from rtctl.linear.hold_design import hold_gains
 from tests.sampled_loop import Z, is_stable, notch_of, pid_of, plant_of
 from tests.support import T

@@ -83,7 +83,7 @@ def test_a_controller_may_be_unstable_by_itself(gain, stable):
 
 def test_half_a_sample_of_delay_is_a_whole_one_at_twice_the_rate():
     """There the output is held for two ticks, and every other position is read."""
-    z, plant = np.exp(3000j * T), FLEXURE.changed({"delay": T / 2})
+    z, plant = np.exp(3000j * T), FLEXURE.with_changes({"delay": T / 2})
     fast = sampled_response(plant, 2 / T, np.array([3000j, 3000j + 2j * np.pi / T]))
     held = fast * (1 + np.array([1, -1]) / np.sqrt(z))
     assert sampled_response(plant, 1 / T, 3000j) == pytest.approx(held.mean(), rel=1e-4)

@@ -6,7 +6,7 @@ from rtctl.analysis.metrics import AxisAccumulator
 from rtctl.analysis.paper_rules import loop_delay
 from rtctl.analysis.timing import Histogram, measure_timing
 from rtctl.contract import Plant
-from rtctl.log.model import Header, Recording, SignalsInMemory
+from rtctl.log.contents import Header, Recording, SignalsInMemory
 from tests.reference_loop import continuous_plant
 from tests.support import CONFIGS, T, faults, sets
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.observer import Signals, sensitivity, simulate
 from tests.analysis.linear_plant import STEP, LinearPlant, Mode, S, band_limited_noise
 
@@ -28,7 +28,7 @@ PLANTS = {
 
 
 def simulated(
-    candidate, inputs, measures=Measured.POSITION, *, outputs=None, loads=None, starts=(0,)
+    candidate, inputs, measures=OutputKind.POSITION, *, outputs=None, loads=None, starts=(0,)
 ):
     """Without `outputs` it runs free from rest."""
     if outputs is None:
@@ -36,7 +36,7 @@ def simulated(
     return simulate(candidate, Signals(STEP, inputs, outputs, outputs, measures, starts, loads))
 
 
-def reference(plant, inputs, measures=Measured.POSITION, *, held=True):
+def reference(plant, inputs, measures=OutputKind.POSITION, *, held=True):
     substeps = np.arange(SUBSTEPS * len(inputs))
     joined = np.interp(substeps / SUBSTEPS, np.arange(len(inputs)), inputs)
     drive = np.repeat(inputs, SUBSTEPS) if held else joined
@@ -51,7 +51,7 @@ def relative_error(actual, expected):
     return np.abs(actual - expected).max() / np.abs(expected).max()
 
 
-@pytest.mark.parametrize("measures", Measured, ids=lambda measures: measures.name)
+@pytest.mark.parametrize("measures", OutputKind, ids=lambda measures: measures.name)
 @pytest.mark.parametrize("held", [True, False], ids=["zero-order hold", "first-order hold"])
 @pytest.mark.parametrize("plant", PLANTS.values(), ids=PLANTS)
 def test_a_linear_plant_is_simulated_exactly(plant, held, measures):
@@ -72,7 +72,7 @@ def test_the_position_is_exact_for_a_bare_mass_and_with_a_compliance(plant):
 
 
 @pytest.mark.parametrize(
-    "measures", [Measured.SPEED, Measured.ACCELERATION], ids=lambda measures: measures.name
+    "measures", [OutputKind.SPEED, OutputKind.ACCELERATION], ids=lambda measures: measures.name
 )
 def test_a_compliance_adds_to_speed_and_acceleration_well_below_the_nyquist_frequency(measures):
     """Differences of the force stand in for its derivatives, and may be a sample late."""
@@ -151,7 +151,7 @@ def observer_sensitivity(plant, measures, bandwidth, integral_ratio):
         [-plant.stiffness / plant.mass, -plant.damping / plant.mass, 1],
         [0, 0, 0],
     ]
-    if measures is Measured.POSITION:
+    if measures is OutputKind.POSITION:
         gains = [[2 * 0.7 * bandwidth], [bandwidth**2], [integral_ratio * bandwidth**3]]
         sensor = [[1, 0, 0]]
     else:
@@ -161,7 +161,7 @@ def observer_sensitivity(plant, measures, bandwidth, integral_ratio):
 
 
 @pytest.mark.parametrize(
-    "measures", [Measured.POSITION, Measured.SPEED], ids=lambda measures: measures.name
+    "measures", [OutputKind.POSITION, OutputKind.SPEED], ids=lambda measures: measures.name
 )
 @pytest.mark.parametrize("integral_ratio", [0.0, 0.3])
 def test_the_prediction_error_is_the_output_error_through_the_observers_sensitivity(

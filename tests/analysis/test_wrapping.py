@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtctl.analysis.wrap_around import wrap_of
+from rtctl.analysis.wrap_around import find_wrap_modulus
 
 TIME = np.arange(5000) / 1000
 NOISE = np.random.default_rng(0).normal(size=len(TIME))
@@ -20,17 +20,17 @@ TURNS = {
 @pytest.mark.parametrize("noise", [0, 3e-4])
 def test_the_modulus_of_a_wrapped_position_is_found(motion, modulus, lowest, noise):
     position = (TURNS[motion] + noise * NOISE) % 1 * modulus + lowest
-    assert wrap_of(position) == pytest.approx(modulus, rel=1e-3)
+    assert find_wrap_modulus(position) == pytest.approx(modulus, rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", [np.int16, np.uint16, np.int8])
 def test_a_counter_that_overflows_wraps_at_its_power_of_two(kind):
     size = 2 ** np.iinfo(kind).bits
-    assert wrap_of((size * TURNS["to and fro"]).astype(np.int64).astype(kind)) == size
+    assert find_wrap_modulus((size * TURNS["to and fro"]).astype(np.int64).astype(kind)) == size
 
 
 def test_an_angle_that_rests_on_its_seam_wraps():
-    assert wrap_of((1e-3 * np.sin(9 * TIME) + 1e-4 * NOISE) % (2 * np.pi)) == 2 * np.pi
+    assert find_wrap_modulus((1e-3 * np.sin(9 * TIME) + 1e-4 * NOISE) % (2 * np.pi)) == 2 * np.pi
 
 
 @pytest.mark.parametrize(
@@ -51,4 +51,4 @@ def test_an_angle_that_rests_on_its_seam_wraps():
     ],
 )
 def test_other_jumps_are_no_wrap(position):
-    assert wrap_of(position) is None
+    assert find_wrap_modulus(position) is None

@@ -6,7 +6,7 @@ import pytest
 
 import rtctl
 from rtctl.config.loading import load_rig
-from rtctl.log.display import shown_span
+from rtctl.log.display_units import format_range
 from tests.axes.rigs import TRIPPING, loaded, open_loop, simulated, write
 from tests.support import cause_of, during_experiment
 
@@ -99,7 +99,7 @@ def test_its_trips_and_warnings_speak_of_micrometres_and_of_its_own_key(tmp_path
         tmp_path, HOLD, PIEZO, "rig.driver.true_plant.actuator_gain=0.18", "reference=30 um"
     )
     assert "plant.actuator_gain" in strong.warnings[0]
-    assert [shown_span((0, size), "m") for size in (1e-3, 1e-4, 1e-7)] == [
+    assert [format_range((0, size), "m") for size in (1e-3, 1e-4, 1e-7)] == [
         "0 mm to 1 mm",
         "0 µm to 100 µm",
         "0 nm to 100 nm",

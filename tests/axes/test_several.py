@@ -198,7 +198,7 @@ def test_defaults_outside_axes_give_way_to_an_axiss_own_and_survive_being_resolv
     experiment = loaded(tmp_path, DRIVEN, WIRED, *own)
     again = Portable.of(experiment).load()
     assert [axis.limits.output for axis in again.rig.axes.values()] == [(-3, 3), (-4, 4)]
-    x, y = (axis.options.true_plant.given() for axis in again.rig.setup(5000).axes)
+    x, y = (axis.options.true_plant.stated_values() for axis in again.rig.setup(5000).axes)
     assert (x, y) == (
         {"mass": 0.7, "delay": "3.0 samples"},
         {"friction": 0.4, "delay": "3.0 samples"},

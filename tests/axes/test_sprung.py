@@ -17,7 +17,7 @@ from rtctl.jit.record import memory_of
 from rtctl.linear.hold_design import hold_gains
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import perturbed_plants, rehearse
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 from tests.axes.rigs import FLYWHEEL, QUICK, TRIPPING, loaded, open_loop, simulated, speed, write
 from tests.runner.test_live import live
 from tests.support import T, cause_of, command, during_experiment, faults, sets
@@ -221,7 +221,7 @@ def test_the_hold_pid_is_robust_on_the_resonances_of_its_model(model):
             n: each.model_copy(update={"frequency": other * each.frequency})
             for n, each in enumerate(plant.modes)
         }
-        true = plant.changed(
+        true = plant.with_changes(
             {"mass": mass * plant.mass, "stiffness": other * plant.stiffness, "modes": modes}
         )
         assert sensitivity_peak(gains, true) < 2.1
@@ -284,8 +284,8 @@ def test_it_parks_from_any_instant_of_a_swing_at_the_springs_resonance(tmp_path)
         tmp_path, job, FLEXURE, "disturbance={type: sine, amplitude: 35 mA, frequency: 105 rad/s}"
     )
     with (
-        simulation(experiment, capacity=8192) as run,
-        simulation(experiment, capacity=8192) as stopped,
+        open_simulation(experiment, capacity=8192) as run,
+        open_simulation(experiment, capacity=8192) as stopped,
     ):
         stopped.machine.exchange.request = Request.STOP
         reached = []

@@ -7,7 +7,7 @@ import yaml
 
 import rtctl
 from rtctl.config.loading import Portable
-from rtctl.units.dimensions import fits, product, quantity
+from rtctl.units.dimensions import product, quantity, units_match
 from tests.axes.rigs import QUICK, loaded
 from tests.support import CONFIGS, TIMINGS
 
@@ -171,5 +171,8 @@ def test_units_multiply_as_physics_has_it():
         "N m",
     )
     assert (
-        fits("rad/s", "1/s") and fits("", "V") and not fits("m", "rad") and not fits("l/min", "V")
+        units_match("rad/s", "1/s")
+        and units_match("", "V")
+        and not units_match("m", "rad")
+        and not units_match("l/min", "V")
     )

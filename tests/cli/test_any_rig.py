@@ -13,7 +13,7 @@ from scipy.io import loadmat
 
 import rtctl
 from rtctl.log.layout import AxisLayout
-from rtctl.views.status import AxisProgress, Progress, StatusLine
+from rtctl.views.progress import AxisProgress, Progress, StatusLine
 from tests.axes.rigs import PID, QUICK, write
 from tests.support import CONFIGS, sets
 from tests.views.mixed import mixed_job

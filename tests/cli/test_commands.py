@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 import rtctl
 from rtctl.cli import app
-from rtctl.views.decimation import extremes
+from rtctl.views.decimation import min_max_indices
 from tests.support import CONFIGS, ROOT
 
 STEP = CONFIGS / "step.yaml"
@@ -73,7 +73,7 @@ def test_plot_refuses_what_it_cannot_draw(cli, sine_log, words, remedy):
 def test_decimation_keeps_a_lone_spike():
     values = np.zeros(100_003)
     values[[777, -1]] = 1, -1
-    kept = extremes(values, 1000)
+    kept = min_max_indices(values, 1000)
     assert len(kept) == 202 and {777, 100_002} <= set(kept) and (np.diff(kept) >= 0).all()
 
 

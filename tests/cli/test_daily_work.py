@@ -16,7 +16,7 @@ import yaml
 import rtctl
 from rtctl.config.schemas import schemas
 from rtctl.runner import listing
-from rtctl.runner.engine import endless
+from rtctl.runner.engine import hang_detection as endless
 from rtctl.runner.live import scope_process
 from rtctl.views import plot_data, plots
 from tests.support import BRIEF, CONFIGS, GENTLE, PATIENCE, ROOT, RTCTL, experiment, faults, sets
@@ -319,19 +319,19 @@ def test_an_endless_loop_in_a_kernel_ends_the_command(tmp_path, words, expected)
 
 
 def test_a_slow_tick_that_ends_is_no_endless_loop(monkeypatch):
-    monkeypatch.setattr(endless, "_LOOK", 0.001)
-    monkeypatch.setattr(endless, "_LOOKS", 3)
+    monkeypatch.setattr(endless, "_POLL_INTERVAL", 0.001)
+    monkeypatch.setattr(endless, "_POLLS_UNTIL_HANG", 3)
     looks = iter(range(10**9))
-    assert endless.unless_endless(lambda: time.sleep(0.05) or 7, lambda: next(looks)) == 7
+    assert endless.run_with_watchdog(lambda: time.sleep(0.05) or 7, lambda: next(looks)) == 7
 
 
 def test_a_tick_that_stands_still_is_given_up_sooner_once_the_run_is_asked_to_end(monkeypatch):
-    monkeypatch.setattr(endless, "_LOOK", 0.001)
-    monkeypatch.setattr(endless, "_LOOKS", 10**9)
+    monkeypatch.setattr(endless, "_POLL_INTERVAL", 0.001)
+    monkeypatch.setattr(endless, "_POLLS_UNTIL_HANG", 10**9)
     released = threading.Event()
-    assert endless.unless_endless(lambda: time.sleep(0.05) or 7, lambda: 0) == 7
-    with pytest.raises(endless.Endless):
-        endless.unless_endless(lambda: released.wait(PATIENCE), lambda: 0, lambda: True)
+    assert endless.run_with_watchdog(lambda: time.sleep(0.05) or 7, lambda: 0) == 7
+    with pytest.raises(endless.EndlessTick):
+        endless.run_with_watchdog(lambda: released.wait(PATIENCE), lambda: 0, lambda: True)
     released.set()
 
 

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rtctl
-from rtctl.cli.printing import answer
+from rtctl.cli.printing import print_result
 from tests.tables.records import TAU, K, advice, cells, plant, table, written
 
 TIME = np.arange(4000) / 1000
@@ -225,5 +225,5 @@ def test_plot_draws_no_line_across_a_pause_and_warns_of_it(cli, tmp_path, monkey
 
 def test_an_answer_can_be_caught_in_a_string():
     with redirect_stdout(io.StringIO()) as caught:
-        answer("", {"rows": 4}, True)
+        print_result("", {"rows": 4}, True)
     assert '"rows": 4' in caught.getvalue()

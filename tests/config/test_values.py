@@ -12,7 +12,7 @@ import pytest
 
 import rtctl
 from rtctl.contract import FieldError
-from rtctl.errors import KeyRefusal
+from rtctl.errors import InvalidKeyError
 from rtctl.jit.record import memory_of
 from rtctl.kernels.signals.sines import Sine
 from rtctl.model.experiment import Experiment
@@ -59,7 +59,7 @@ def test_a_users_kernel_runs_in_another_process_after_its_file_is_gone(cli):
 def test_another_plant_gets_the_limits_that_its_file_would_and_keeps_the_stated_ones():
     stated = "rig.limits.following_error=3 mm"
     rig = experiment("step", stated).rig
-    axis = replace(rig.axis(), plant=rig.plant.changed({"damping": 40.0, "mass": 0.8}))
+    axis = replace(rig.axis(), plant=rig.plant.with_changes({"damping": 40.0, "mass": 0.8}))
     from_a_file = experiment("step", stated, "rig.plant.damping=40", "rig.plant.mass=0.8").rig
     varied = rig.with_axis(axis, 5000)
     assert varied.limits.model_dump() == from_a_file.limits.model_dump() != rig.limits.model_dump()
@@ -70,7 +70,7 @@ def test_another_plant_gets_the_limits_that_its_file_would_and_keeps_the_stated_
 def test_a_varied_rig_keeps_its_invariants(mass, refused):
     """10 V carry 3.34 kg."""
     rig = experiment("step").rig
-    axis = replace(rig.axis(), plant=rig.plant.changed({"mass": mass}))
+    axis = replace(rig.axis(), plant=rig.plant.with_changes({"mass": mass}))
     if refused:
         with pytest.raises(FieldError) as refusal:
             rig.with_axis(axis, 5000)
@@ -126,6 +126,6 @@ def test_on_the_model_a_rig_loses_its_true_plant_and_takes_the_one_given():
 )
 def test_a_refusal_gives_its_key_and_its_line_as_values(cli, line, key):
     Path("e.yaml").write_text(f"duration: 1 s\ncontroller: open_loop\n{line}")
-    with pytest.raises(KeyRefusal) as refusal:
+    with pytest.raises(InvalidKeyError) as refusal:
         rtctl.load("e.yaml")
     assert (refusal.value.place, refusal.value.key) == ("e.yaml:3", key)

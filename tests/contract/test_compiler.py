@@ -124,12 +124,12 @@ def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_o
     def folder(name, days):
         path = tmp_path / name
         path.mkdir()
-        cache.keep(path / "code", bytes(968))
+        cache.write_cached(path / "code", bytes(968))
         os.utime(path, (0, time.time() - days * 86400))
         return path
 
     folders = [folder(f"{days:024}", days) for days in (0, 2, 29, 31, 40)] + [folder("notes", 99)]
-    cache.note_use(folders[4])
+    cache.mark_used(folders[4])
     cache.prune(tmp_path)
     assert [path.exists() for path in folders] == [True, True, True, False, True, True]
     monkeypatch.setattr(cache, "_MAX_BYTES", 3500)
@@ -142,10 +142,10 @@ def test_the_cache_drops_what_is_stale_then_the_oldest_but_nothing_of_today_or_o
 
 def test_a_damaged_file_of_the_cache_is_not_used(tmp_path):
     path = tmp_path / "code"
-    cache.keep(path, b"machine code")
-    assert cache.kept(path) == b"machine code"
+    cache.write_cached(path, b"machine code")
+    assert cache.read_cached(path) == b"machine code"
     path.write_bytes(path.read_bytes()[:-1])
-    assert cache.kept(path) is None
+    assert cache.read_cached(path) is None
 
 
 def test_a_command_says_when_it_compiles_and_only_then(tmp_path):

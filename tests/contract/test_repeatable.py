@@ -5,7 +5,7 @@ from scipy.optimize import rosen, rosen_der
 from scipy.signal import cont2discrete
 
 from rtctl.kernels.filters.general import TransferFunction
-from rtctl.kernels.filters.options import numbers_of
+from rtctl.kernels.filters.options import system_fields
 from rtctl.numerics import matrices as repeatable
 from rtctl.numerics import schur
 from rtctl.numerics.multisine import low_crest_phases
@@ -49,7 +49,7 @@ def test_roots_on_a_circle():
 def test_a_reordered_schur_form_multiplies_back_and_has_lapacks_eigenvalues():
     matrix = np.random.default_rng(2).normal(size=(9, 9))
     T, Z = schur.complex_schur(matrix)
-    T, Z = schur.reordered(T, Z, T.diagonal().real > 0)
+    T, Z = schur.reorder_schur(T, Z, T.diagonal().real > 0)
     assert (Z @ np.triu(T) @ Z.conj().T).astype(complex) == pytest.approx(matrix, abs=1e-15)
     expected = np.linalg.eigvals(matrix)
     leading = T.diagonal()[: np.count_nonzero(expected.real > 0)].astype(complex)
@@ -62,7 +62,7 @@ def test_a_reordered_schur_form_multiplies_back_and_has_lapacks_eigenvalues():
 def test_the_anti_windup_mirrors_repeated_poles(poles, lasting):
     """An observer of least effort takes a pole z to 0.99² / z."""
     system = TransferFunction(numerator=[1, 30], denominator=list(np.poly(poles))).system(1e-3)
-    numbers = numbers_of(system, 1e-3)
+    numbers = system_fields(system, 1e-3)
     states = slice(len(poles))
     pulled = numbers["F"][states, states] - np.outer(
         numbers["pull"][states], numbers["lasting_C"][states]

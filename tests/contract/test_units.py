@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtctl.units.dimensions import quantity, stated_unit
-from rtctl.units.quantities import check_one_meaning, parse_quantity, si_unit
+from rtctl.units.dimensions import canonical_signal_unit, quantity
+from rtctl.units.quantities import parse_quantity, refuse_mixed_units, si_unit
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_a_blocks_units_may_be_spelled_out(text, value, unit):
     assert (quantity(text), quantity(text).unit) == (value, unit)
 
 
-@pytest.mark.parametrize("name", [si_unit, stated_unit])
+@pytest.mark.parametrize("name", [si_unit, canonical_signal_unit])
 def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
     assert [name(text) for text in ("volts", "radians per second", "degrees")] == [
         "V",
@@ -170,9 +170,9 @@ def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
     ("other", "unit"), [("5 millivolts", "V"), ("5 msec", "s"), ("5 mm per sec", None)]
 )
 def test_a_bare_number_is_ambiguous_beside_a_scaled_word(other, unit):
-    check_one_meaning([1, "5 volts", "5 seconds"], unit)
+    refuse_mixed_units([1, "5 volts", "5 seconds"], unit)
     with pytest.raises(ValueError, match="ambiguous"):
-        check_one_meaning([1, other], unit)
+        refuse_mixed_units([1, other], unit)
 
 
 PIECES = [

@@ -5,7 +5,7 @@ import yaml
 
 from rtctl.config.loading import load_rig
 from rtctl.contract import Frame
-from rtctl.contract.frame import MOST_AXES, sample_of
+from rtctl.contract.frame import MAX_AXES, sample_of
 from rtctl.jit.record import dtype_of
 from rtctl.realtime import pacing
 from tests.support import T
@@ -28,7 +28,7 @@ def respond(driver, commands, port=None, first=0):
         port = driver.open()
         driver.start(0.0)
     setup, frame = driver.setup, Frame()
-    signals = np.zeros(MOST_AXES, dtype_of(driver.signals_type))
+    signals = np.zeros(MAX_AXES, dtype_of(driver.signals_type))
     arguments = port.state, driver.signals_type.over(signals), frame
     lead, axes, inputs, outputs = sample_of(frame, 0), frame.axes, frame.inputs, frame.outputs
     lead.tick, lead.period = first - 1, 1 / setup.rate
@@ -37,7 +37,7 @@ def respond(driver, commands, port=None, first=0):
     assert commands.keys() <= {part.name for part in parts}
     rows = []
     for row in np.transpose([commands.get(part.name, np.zeros(length)) for part in parts]):
-        status = (port.wait or pacing.unpaced)(*arguments) or port.read(*arguments)
+        status = (port.wait or pacing.wait_unpaced)(*arguments) or port.read(*arguments)
         true = (
             signals["true_position"][:count]
             if "true_position" in signals.dtype.names

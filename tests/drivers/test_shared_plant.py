@@ -209,7 +209,7 @@ def test_another_process_runs_the_text_that_was_loaded(tmp_path):
 
 def test_the_furuta_pendulum_has_the_published_linear_model():
     plant = load_rig(CONFIGS / "rigs/furuta.yaml", 1 / T).shared_plant
-    a, b, *_ = plant.equations.linearised(np.zeros(4), np.zeros(1))
+    a, b, *_ = plant.equations.linearise(np.zeros(4), np.zeros(1))
     assert (a[2, 1], a[3, 1], b[2, 0], b[3, 0]) == pytest.approx(
         (149.275, 261.609, 49.728, 49.149), abs=1e-3
     )

@@ -7,9 +7,9 @@ from scipy import signal
 
 import rtctl
 from rtctl.config.loading import Portable
-from rtctl.kernels.filters.realisation import paired
+from rtctl.kernels.filters.realisation import zpk_to_sections
 from rtctl.runner.engine.program import program_after
-from rtctl.runner.engine.unpaced import in_memory, simulation
+from rtctl.runner.engine.unpaced import open_simulation, result_in_memory
 from tests.kernels.playing import played
 from tests.support import CONFIGS, T, during_experiment, experiment, faults, simulated
 
@@ -239,12 +239,12 @@ def test_a_double_integrator_a_resonator_and_an_unstable_pole_stay_bounded(tmp_p
 
 
 def changed_live(first, change, tick):
-    with simulation(first, capacity=None) as run:
+    with open_simulation(first, capacity=None) as run:
         after = program_after(run.machine.program, Portable.of(first).load(change))
         header = run.header()
         header.revisions *= 2
         run.finish([(tick, after)])
-        result = in_memory(run, header)
+        result = result_in_memory(run, header)
     assert result.signals["revision"][tick] == 1
     return result
 
@@ -404,7 +404,7 @@ def test_any_mix_of_real_and_complex_roots_becomes_sections_with_its_response(se
 
     order = random.integers(1, 10)
     zeros, poles, at = roots(random.integers(order + 1)), roots(order), 40j
-    rows = paired(zeros, poles, 3.0)
+    rows = zpk_to_sections(zeros, poles, 3.0)
     assert all(row[0] == 0 or row[3] != 0 for row in rows)
     response = np.prod([np.polyval(row[:3], at) / np.polyval(row[3:], at) for row in rows])
     assert response == pytest.approx(3 * np.prod(at - zeros) / np.prod(at - poles), rel=1e-12)

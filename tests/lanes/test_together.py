@@ -142,8 +142,8 @@ def test_a_fault_of_the_translator_is_reported_as_rtctls_and_is_not_cached(
 ):
     monkeypatch.setattr(code, "widen", translator)
     monkeypatch.setattr(code, "_variants", {})
-    monkeypatch.setattr(code, "kept", lambda path: None)
-    monkeypatch.setattr(code, "keep", lambda *_: pytest.fail("it cached the fault"))
+    monkeypatch.setattr(code, "read_cached", lambda path: None)
+    monkeypatch.setattr(code, "write_cached", lambda *_: pytest.fail("it cached the fault"))
     compare(with_kernel(tmp_path, "state.found = 3 * x"))
     (warning,) = [record.message for record in caplog.records if record.levelname == "WARNING"]
     assert "bug in rtctl" in warning and error in warning

@@ -12,7 +12,7 @@ import pytest
 
 import rtctl
 from rtctl.log.integrity import DamagedLog
-from rtctl.log.reader import damages_in
+from rtctl.log.reader import find_damages
 from tests.support import BRIEF, CONFIGS, GENTLE, command, experiment, sets
 
 HERE = Path(__file__).parent
@@ -84,7 +84,7 @@ def test_salvage_writes_every_intact_row(cli):
     "name", ["format_1", "format_1_tripped", "format_1_overwriting", "format_2"]
 )
 def test_a_released_log_is_intact(name):
-    assert damages_in(rtctl.open_log(HERE / f"{name}.h5")) == []
+    assert find_damages(rtctl.open_log(HERE / f"{name}.h5")) == []
 
 
 AXIS_SIGNALS = (
@@ -136,7 +136,7 @@ def test_an_inputs_true_zeros_are_told_from_a_wiped_chunk(tmp_path, level, noise
         values = np.random.default_rng(0).normal(level, noise, len(file["signals/amperes"]))
         values[slice(*zero)] = 0
         file["signals/amperes"][:] = values
-    assert bool(damages_in(rtctl.open_log(path))) == damaged
+    assert bool(find_damages(rtctl.open_log(path))) == damaged
 
 
 def test_an_edit_must_be_declared(cli, sine_log):

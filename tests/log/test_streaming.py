@@ -9,8 +9,8 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import rtctl
+from rtctl.log.contents import Signals
 from rtctl.log.mat import LongColumn, write_variable
-from rtctl.log.model import Signals
 from tests.support import TIMINGS, experiment, simulated
 
 

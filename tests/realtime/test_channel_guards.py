@@ -6,7 +6,7 @@ import pytest
 
 from rtctl.contract import Phase, Sample
 from rtctl.contract.sample import Trip
-from rtctl.realtime.channels import ChannelLimits, Passing, limit, watch
+from rtctl.realtime.channels import ChannelLimits, ChannelValue, limit, watch
 
 RANGE = {"lowest": -2.0, "highest": 3.0, "safe": 0.25}
 BELOW = math.nextafter(-2.0, -math.inf)
@@ -15,7 +15,7 @@ ABOVE = math.nextafter(3.0, math.inf)
 
 def through(step, value, phase=Phase.EXPERIMENT, **limits):
     """Returns the value that the step passes on, and its trip."""
-    passing = Passing(value=value)
+    passing = ChannelValue(value=value)
     sample = Sample(phase=phase)
     step(ChannelLimits(**RANGE, **limits), passing, sample)
     return passing.value, sample.trip

@@ -13,7 +13,7 @@ from rtctl.realtime import playback
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 from rtctl.simulation import estimates
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
@@ -100,7 +100,7 @@ def test_a_trip_gives_status_3_and_names_the_value(cli):
 
 
 def test_control_that_is_not_finite_trips():
-    with simulation(experiment("step"), capacity=None) as run:
+    with open_simulation(experiment("step"), capacity=None) as run:
         run.machine.memory.records["controller"].kp = math.nan
         last = run.machine.advance(10**6)[-1]
     assert (last["trip"], last["time"], last["output"]) == (Trip.CONTROL_NOT_FINITE, 0, 0)

@@ -13,22 +13,22 @@ from rtctl.contract import Nothing, Sample
 from rtctl.contract.sample import Request
 from rtctl.realtime import pacing
 from rtctl.realtime.ring import rows_between
-from rtctl.realtime.scheduling import Conditions
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.realtime.scheduling import SchedulingConditions
+from rtctl.runner.engine.unpaced import open_simulation
 from tests.support import BRIEF, experiment
 
 EXPERIMENT = experiment("sine_chosm", *BRIEF)
 
 
 def whole_run():
-    with simulation(EXPERIMENT, capacity=None) as run:
+    with open_simulation(EXPERIMENT, capacity=None) as run:
         return run.machine.advance(10**6)
 
 
 @settings(max_examples=30)
 @given(st.integers(1, 500), st.lists(st.integers(1, 500), min_size=1))
 def test_the_ring_neither_loses_nor_repeats_a_row(capacity, strides):
-    with simulation(EXPERIMENT, capacity=capacity) as run:
+    with open_simulation(EXPERIMENT, capacity=capacity) as run:
         machine = run.machine
         taken = []
         for stride in strides:
@@ -41,12 +41,12 @@ def test_the_ring_neither_loses_nor_repeats_a_row(capacity, strides):
 def test_a_reader_beside_the_loop_never_sees_a_torn_row():
     expected = whole_run()
     for _ in range(5):
-        with simulation(EXPERIMENT, capacity=None) as run:
+        with open_simulation(EXPERIMENT, capacity=None) as run:
             machine = run.machine
             taken = []
             read = 0
             machine.rows.view("u1")[:] = 0xFF
-            machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1500, spin_ns=10**6))
+            machine.hook("wait", pacing.wait_paced, pacing.Pacer(period_ns=1500, spin_ns=10**6))
             loop = threading.Thread(target=machine.run, args=(10**6,))
             loop.start()
             while loop.is_alive() or read < machine.exchange.written:
@@ -60,7 +60,7 @@ def test_a_reader_beside_the_loop_never_sees_a_torn_row():
 
 
 def test_the_loop_parks_before_an_unread_ring_overflows():
-    with simulation(EXPERIMENT, capacity=5500) as run:
+    with open_simulation(EXPERIMENT, capacity=5500) as run:
         machine = run.machine
         machine.write_into(machine.rows, reserve=machine.program.schedule().park_ticks + 2)
         machine.run(10**6)
@@ -72,7 +72,7 @@ def after_a_stall(skips):
     """Tick 10 has run, and it is now at least 20.7 periods of 1 ms after tick 0."""
     pacer = pacing.Pacer(period_ns=1e6, skips=skips, origin_ns=time.monotonic_ns() - 20_700_000)
     sample = Sample(tick=10)
-    pacing.paced(pacer, Nothing(), sample)
+    pacing.wait_paced(pacer, Nothing(), sample)
     return sample, (time.monotonic_ns() - pacer.origin_ns) / 1e6
 
 
@@ -114,9 +114,9 @@ def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_
     pacer.clock.read, pacer.clock.sleep = (
         ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks
     )
-    Conditions(wait="hybrid", priority=80).configure(pacer, 5000, skips=True)
+    SchedulingConditions(wait="hybrid", priority=80).configure(pacer, 5000, skips=True)
     for _ in range(4):
-        pacing.paced(pacer, Nothing(), sample)
+        pacing.wait_paced(pacer, Nothing(), sample)
         now[0] += 1000 * work_us
     assert sample.tick == 3
     assert slept == pytest.approx([1000 * asleep_us] * 3, abs=100)

@@ -185,7 +185,7 @@ def test_a_plant_ends_its_simulation_and_its_rehearsal(cli):
 def test_a_plant_that_python_evaluates_raises():
     plant = rtctl.load("e.yaml", "own_plant.yaml", {"rig.plant.per_second": 25}).rig.shared_plant
     with pytest.raises(rtctl.RtctlError, match=finding("STAGE", 25, 5)):
-        plant.equations.linearised([1.01, 0.0], [0.0])
+        plant.equations.linearise([1.01, 0.0], [0.0])
 
 
 def test_a_foreign_call_is_refused_in_a_block_and_in_a_plant(cli):

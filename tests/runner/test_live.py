@@ -14,7 +14,7 @@ import rtctl
 from rtctl.contract.sample import Request
 from rtctl.runner.live import client
 from rtctl.runner.live.link import server_name
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from rtctl.system import local_socket
 from tests.support import (
     BENCH,

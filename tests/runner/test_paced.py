@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rtctl
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from tests.support import (
     BRIEF,
     CONFIGS,

@@ -5,7 +5,7 @@ import pytest
 
 from rtctl.contract.sample import Request
 from rtctl.jit.record import memory_of
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 from tests.support import T, experiment, faults
 
 STIFF = "controller={type: pid, kp: 5000, ki: 20000, kd: 30}"
@@ -30,7 +30,10 @@ def parks(*overrides, first=2.0):
         "rig.limits.coil_current=3",
         *overrides,
     )
-    with simulation(chosen, capacity=8192) as run, simulation(chosen, capacity=8192) as stopped:
+    with (
+        open_simulation(chosen, capacity=8192) as run,
+        open_simulation(chosen, capacity=8192) as stopped,
+    ):
         stopped.machine.exchange.request = Request.STOP
         for instant in 3 + first + np.arange(26) * 0.008:
             run.machine.run(round(instant / T))

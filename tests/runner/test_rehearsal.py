@@ -4,9 +4,9 @@ import pytest
 from rtctl.runner.engine import rehearsal
 from rtctl.runner.engine.limit_margins import LimitMargins
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse, rehearse_change
-from rtctl.runner.engine.rehearsal_trial import Present
-from rtctl.runner.engine.unpaced import simulation
-from rtctl.views import status
+from rtctl.runner.engine.rehearsal_trial import LiveSnapshot
+from rtctl.runner.engine.unpaced import open_simulation
+from rtctl.views import progress as status
 from tests.support import BENCH, CONFIGS, FIVE_VOLTS, cause_of, experiment, sets, simulated
 
 
@@ -121,11 +121,11 @@ def test_judging_a_change_takes_no_more_ticks_late_in_a_run_than_early(monkeypat
         lambda _, rows: played.append(np.rint(5000 * (rows["time"][[0, -1]] + 3))),
     )
     counts = []
-    with simulation(experiment("sine_pid", "duration=2 h"), capacity=1024) as run:
+    with open_simulation(experiment("sine_pid", "duration=2 h"), capacity=1024) as run:
         for tick in (20_000, 2_000_000):
             run.machine.run(tick)
             played.clear()
-            present = Present(run.machine.state(), tick - 1, {"": chosen.rig.plant.hold})
+            present = LiveSnapshot(run.machine.state(), tick - 1, {"": chosen.rig.plant.hold})
             assert "for the next 40 s" in rehearse_change(chosen, run.machine.program, present)[-1]
             assert np.min(played) == tick
             counts.append(np.sum(np.diff(played) + 1))
@@ -133,9 +133,9 @@ def test_judging_a_change_takes_no_more_ticks_late_in_a_run_than_early(monkeypat
 
 
 def test_check_shows_progress_once_it_has_taken_a_while(cli, monkeypatch):
-    monkeypatch.setattr(status, "_PATIENCE", 1e9)
+    monkeypatch.setattr(status, "_REHEARSAL_LINE_DELAY", 1e9)
     assert cli("check", CONFIGS / "step.yaml").err == ""
-    monkeypatch.setattr(status, "_PATIENCE", 0.0)
+    monkeypatch.setattr(status, "_REHEARSAL_LINE_DELAY", 0.0)
     assert "step rehearsing" in cli("check", CONFIGS / "step.yaml").err
 
 

@@ -22,7 +22,7 @@ from rtctl.contract.sample import Request
 from rtctl.jit.record import offset_of
 from rtctl.realtime.ring import Exchange
 from rtctl.runner.paced.held_pins import abandoned_pins
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from rtctl.runner.run import RunCancelled
 from rtctl.system.lifeline import LIFELINE_BYTES, Lifeline, LifelineState
 from rtctl_sim import bench

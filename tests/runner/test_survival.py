@@ -15,9 +15,9 @@ import pytest
 import rtctl
 from rtctl import stopping
 from rtctl.log.journal import Journal
-from rtctl.log.writer import LogWriter, _Sink
+from rtctl.log.writer import LogWriter, _ErrorTrappingFile
 from rtctl.runner.paced.recorder import Recorder
-from rtctl.runner.paced.shared import SharedRun, live_runs
+from rtctl.runner.paced.shared_run import SharedRun, live_runs
 from rtctl.system.shared_memory import SharedFile
 from tests.support import (
     BENCH,
@@ -172,9 +172,11 @@ def test_nothing_follows_half_a_frame_in_the_journal(tmp_path):
 def test_ctrl_c_while_a_replay_is_logged_waits_for_hdf5_and_leaves_no_file(
     sine_log, tmp_path, monkeypatch
 ):
-    write = _Sink.write
+    write = _ErrorTrappingFile.write
     monkeypatch.setattr(
-        _Sink, "write", lambda sink, data: signal.raise_signal(signal.SIGINT) or write(sink, data)
+        _ErrorTrappingFile,
+        "write",
+        lambda sink, data: signal.raise_signal(signal.SIGINT) or write(sink, data),
     )
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

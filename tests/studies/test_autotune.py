@@ -14,7 +14,7 @@ from benchmarks.autotuning import judged
 from benchmarks.true_loop import TrueLoop
 from rtctl.commissioning.autotune import procedure, runs, tuner
 from rtctl.config.loading import load_rig
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from tests.support import CONFIGS, PATIENCE, RTCTL, during_experiment, eventually
 
 pytestmark = pytest.mark.usefixtures("shm")

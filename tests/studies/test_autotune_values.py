@@ -85,7 +85,7 @@ def test_a_simulated_plant_stays_as_it_was_given_when_the_model_changes():
     rig = rig_of(driver={"type": "sim", "true_plant": {"resistance": 7, "mass": 1.5}}, plant=STAGE)
     tuned = TuningRig(rig, RATE, "").with_fixed_true_plant("")
     tuned = tuned.with_axis(
-        tuned.axis.with_plant(rig.plant.changed({"mass": 2.0, "damping": 90.0}))
+        tuned.axis.with_plant(rig.plant.with_changes({"mass": 2.0, "damping": 90.0}))
     )
     simulated = tuned.rig.driver_options.plant(tuned.axis.plant)
     assert (simulated.mass, simulated.damping, simulated.resistance) == (1.5, 40, 7)
@@ -95,7 +95,9 @@ def test_the_rigs_warnings_follow_its_new_model():
     """The back EMF alone damps this motor by 0.06² / 4 = 9e-4 N m s/rad."""
     motor = {"inertia": 5e-5, "torque_constant": 0.06, "resistance": 4, "damping": 1e-4}
     tuned = TuningRig(rig_of(driver="sim", plant=motor), RATE, "")
-    damped = tuned.with_axis(tuned.axis.with_plant(tuned.axis.plant.changed({"damping": 1e-3})))
+    damped = tuned.with_axis(
+        tuned.axis.with_plant(tuned.axis.plant.with_changes({"damping": 1e-3}))
+    )
     assert len(tuned.rig.warnings) == 1
     assert not damped.rig.warnings
     assert len(damped.with_axis(tuned.axis).rig.warnings) == 1

@@ -113,7 +113,7 @@ def test_a_sound_rig_is_verified_but_not_with_twice_the_predicted_error(verifyin
     tested = sound.findings.pid
     worse = replace(tested, score=tested.score._replace(rms_error=2.5 * tested.score.rms_error))
     assert sound.flaw_of_test_move(worse).kind is FlawKind.ERROR_TOO_LARGE
-    sound.probing.plants = [PLANT, PLANT.changed({"delay": "100 samples"})]
+    sound.probing.plants = [PLANT, PLANT.with_changes({"delay": "100 samples"})]
     assert sound.flaw_of_test_move(tested).kind is FlawKind.TRIPS_ON_MODEL
 
 

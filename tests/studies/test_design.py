@@ -6,7 +6,7 @@ import pytest
 
 import rtctl
 from experiments.__main__ import STUDIES
-from rtctl.design.prediction import envelope
+from rtctl.design.prediction import predicted_envelope
 from rtctl.design.red import choose_r
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
@@ -90,8 +90,8 @@ def test_the_envelope_lies_on_the_error(name):
     result = simulated(name)
     time, error = (during_experiment(result, signal) for signal in ("time", "error"))
     peaks = [np.abs(error[abs(time - at) < 0.3]).max() for at in (25, 40, 60)]
-    assert np.interp([25, 40, 60], *envelope(result)) == pytest.approx(peaks, rel=0.06)
-    assert envelope(simulated("step")) is None
+    assert np.interp([25, 40, 60], *predicted_envelope(result)) == pytest.approx(peaks, rel=0.06)
+    assert predicted_envelope(simulated("step")) is None
 
 
 def test_show_compares_logs_and_replay_draws_the_model(cli, sine_log):

@@ -7,7 +7,7 @@ import pytest
 import rtctl
 from rtctl.config.study import Study
 from rtctl.studies.cases import Case
-from rtctl.studies.coverage import held_fixed, left_out, ranges_of
+from rtctl.studies.coverage import fixed_parameter_warnings, range_warnings, ranges_of
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.outcome import Status
 from tests.sampled_loop import is_stable, margins_of, pid_of, plant_of
@@ -128,7 +128,7 @@ def test_mistakes(study, vary, rig, words):
 )
 def test_a_range_that_leaves_out_the_true_plant_is_named(study, vary, missed):
     loaded = study(vary, f"driver: {{type: sim, noise: 6 um, true_plant: {TRUE}}}")
-    assert [warning.split()[0] for warning in left_out(loaded)] == missed
+    assert [warning.split()[0] for warning in range_warnings(loaded)] == missed
 
 
 def test_a_real_rigs_own_values_are_its_models(study):
@@ -136,16 +136,19 @@ def test_a_real_rigs_own_values_are_its_models(study):
     rigs = (
         f"driver: hil\nplant: {{preset: paper, {plant[1:]}" for plant in (TRUE, "{delay: 1 ms}")
     )
-    assert [len(left_out(study(vary, rig))) for rig in rigs] == [1, 0]
+    assert [len(range_warnings(study(vary, rig))) for rig in rigs] == [1, 0]
 
 
 def test_friction_and_modes_that_do_not_vary_are_named(study):
     modes = f"rig.plant.modes={MODES}"
-    assert len(held_fixed(study("{mass: 5 %}", MEASURED, modes))) == 2
-    assert held_fixed(study("{friction: 25 %, modes.0.frequency: 3 %}", MEASURED, modes)) == []
+    assert len(fixed_parameter_warnings(study("{mass: 5 %}", MEASURED, modes))) == 2
     assert (
-        held_fixed(study("{mass: 5 %}", "driver: sim"))
-        == held_fixed(study("identified", MEASURED, modes))
+        fixed_parameter_warnings(study("{friction: 25 %, modes.0.frequency: 3 %}", MEASURED, modes))
+        == []
+    )
+    assert (
+        fixed_parameter_warnings(study("{mass: 5 %}", "driver: sim"))
+        == fixed_parameter_warnings(study("identified", MEASURED, modes))
         == []
     )
 

@@ -11,7 +11,7 @@ from scipy import signal
 import rtctl
 from benchmarks import plants
 from rtctl.identification.fit import Cause, NoModelError
-from rtctl.identification.verdict import Code
+from rtctl.identification.verdict import FindingKind
 from tests.support import CONFIGS, during_experiment, experiment, simulated
 
 SHORT = ["disturbance.start=8 rad/s", "disturbance.steps=12", "disturbance.amplitude=[1, 1.5]"]
@@ -86,7 +86,7 @@ def test_a_chirp_in_closed_loop_with_much_noise(name, rough):
     )
     assert (result.model.K, result.model.tau) == pytest.approx(truth(0.538, 95), rel=0.02)
     assert np.median(result.fitted.coherence) > 0.99 and not result.doubts
-    assert codes(result) == [Code.ROUGH] * rough
+    assert codes(result) == [FindingKind.ROUGH] * rough
     assert all("mass" in warning for warning in result.warnings)
 
 
@@ -109,7 +109,7 @@ def test_a_band_far_below_the_corner_gives_a_warning():
             " steps: 4, periods: 2, amplitude: 0.5}",
         )
     )
-    assert codes(result)[0] is Code.UNDETERMINED
+    assert codes(result)[0] is FindingKind.UNDETERMINED
 
 
 @pytest.mark.long
@@ -127,7 +127,7 @@ def test_friction_and_delay_are_found_together_and_mislead_the_papers_fit():
 @pytest.mark.long
 def test_the_papers_fit_is_checked_against_the_full_one(friction, warned):
     sweep = simulated("identify", *SHORT, f"rig.driver.true_plant.friction={friction}")
-    assert codes(rtctl.identify(sweep, fit="paper")) == [Code.UNLIKE_FULL_FIT] * warned
+    assert codes(rtctl.identify(sweep, fit="paper")) == [FindingKind.UNLIKE_FULL_FIT] * warned
 
 
 @pytest.mark.parametrize("number", [1, 4, 6, 168])
@@ -189,8 +189,10 @@ def test_an_open_loop_record_whose_position_ramps(tmp_path, side):
     assert (result.model.K, result.model.tau, result.hold) == pytest.approx(
         (0.3 * side, 0.05, -0.5 * side), rel=0.015
     )
-    assert [doubt.code for doubt in result.doubts] == [Code.NEGATIVE_GAIN] * (side < 0)
-    assert "coulomb" in result.model.assumed and (side < 0 or codes(result)[0] is Code.ONE_WAY)
+    assert [doubt.code for doubt in result.doubts] == [FindingKind.NEGATIVE_GAIN] * (side < 0)
+    assert "coulomb" in result.model.assumed and (
+        side < 0 or codes(result)[0] is FindingKind.ONE_WAY
+    )
 
 
 def test_a_resonance_is_found_and_saved(cli, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 import rtctl
-from rtctl.design.prediction import envelope
+from rtctl.design.prediction import predicted_envelope
 from tests.sampled_loop import Z, is_stable, margins_of, notch_of, pid_of
 from tests.support import T, during_experiment
 
@@ -170,7 +170,7 @@ def test_sensitivity_judges_the_levitated_ball_and_not_its_rough_model(cli, kp, 
     if stable:
         expected = 0.02 * abs(control.feedback(BALL, law_of(task))(np.exp(20j * T)))
         assert curve["whole_loop"] == pytest.approx([expected], rel=1e-3)
-        assert envelope(rtctl.simulate(rtctl.load("e.yaml"))) is None
+        assert predicted_envelope(rtctl.simulate(rtctl.load("e.yaml"))) is None
 
 
 def test_smoothed_friction_does_not_pass_for_damping(cli):

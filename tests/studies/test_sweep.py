@@ -12,8 +12,8 @@ import pytest
 import rtctl
 from rtctl.config.loading import Portable
 from rtctl.config.study import Study
-from rtctl.log.table import write_table
-from rtctl.runner.worker_pool import Team
+from rtctl.log.result_table import write_table
+from rtctl.runner.worker_pool import WorkerPool
 from rtctl.studies.cases import Case
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.sweep import Sweep
@@ -117,7 +117,7 @@ def test_a_cluster_gives_the_same_table_though_a_worker_dies(study, tmp_path):
 
     def swept(name, scheduler, progress):
         job = Sweep(Study(study, None, None, lambda: None), tmp_path / name, 100)
-        job.run(Team(), scheduler, progress)
+        job.run(WorkerPool(), scheduler, progress)
         return job.files.csv.read_bytes()
 
     local = {

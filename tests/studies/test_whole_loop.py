@@ -9,7 +9,7 @@ import pytest
 
 import rtctl
 from rtctl.analysis import design_pid
-from rtctl.design.prediction import envelope
+from rtctl.design.prediction import predicted_envelope
 from tests.sampled_loop import is_stable, margins_of, notch_of, pid_of, plant_of
 from tests.support import CONFIGS, during_experiment, first_harmonic, sets, simulated
 
@@ -315,6 +315,6 @@ def test_a_plots_envelope_is_the_whole_loops():
         "differentiator=lowpass",
         "disturbance.frequency=260 rad/s",
     )
-    assert envelope(result)[1][-1] == pytest.approx(
+    assert predicted_envelope(result)[1][-1] == pytest.approx(
         np.abs(during_experiment(result, "error", 15)).max(), rel=0.04
     )

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.signal import lsim
 
-from rtctl.identification.measurements import Columns, read_measurement
-from rtctl.importers import read_table
+from rtctl.identification.measurement_reader import ColumnChoices, read_measurement
+from rtctl.importers import read_record
 from rtctl.importers.description import describe_record
 
 TIME = np.arange(200) / 1000
@@ -20,11 +20,11 @@ K, TAU = 0.04, 0.02
 
 
 def read(path, **columns):
-    return read_measurement(path, Columns(**{"input": "u", "output": "y"} | columns))[0]
+    return read_measurement(path, ColumnChoices(**{"input": "u", "output": "y"} | columns))[0]
 
 
 def shown(*paths, **choices):
-    return describe_record(read_table(paths, Columns(**choices))).to_json()
+    return describe_record(read_record(paths, ColumnChoices(**choices))).to_json()
 
 
 def notes(result):

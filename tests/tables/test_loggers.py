@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 import rtctl
 from rtctl.identification.response_table import read_response
-from rtctl.importers import read_table
+from rtctl.importers import read_record
 from rtctl.units.quantities import AxisUnits
 from tests.tables.records import CSV, ROWS, TIME, U, Y, check, notes, read, shown, table, written
 from tests.tables.test_containers import VERSIONS, mat, opaque, structs, timeseries
@@ -238,7 +238,7 @@ def test_a_complex_array_beside_frequencies_is_a_response(tmp_path, version, nam
     omega = np.geomspace(2, 600, 80)
     gain = 1 / (-2 * omega**2 + 20j * omega)
     path = mat(tmp_path, version, frf={name: omega / per_radian, "H": gain[None]})
-    response = read_response(read_table(path), "H", 1.0, AxisUnits()).response
+    response = read_response(read_record(path), "H", 1.0, AxisUnits()).response
     np.testing.assert_allclose([response.omega, response.gain], [omega, gain])
 
 

@@ -5,9 +5,9 @@ import pytest
 
 import rtctl
 from rtctl import RtctlError
-from rtctl.importers.table import Doubt, Words
+from rtctl.importers.sheet import AmbiguityError, NonNumericColumnError
 from rtctl.importers.titles import split_title
-from rtctl.importers.units import known
+from rtctl.units.records import parse_record_unit
 from tests.tables.records import (
     BODY,
     CSV,
@@ -67,7 +67,11 @@ SPLIT = [row.split(",") for row in ROWS]
 )
 def test_a_title_gives_its_unit(title, name, factor, si):
     result, unit = split_title(title)
-    assert (result, known(unit).factor, known(unit).si) == (name, pytest.approx(factor), si)
+    assert (result, parse_record_unit(unit).factor, parse_record_unit(unit).si) == (
+        name,
+        pytest.approx(factor),
+        si,
+    )
 
 
 @pytest.mark.parametrize(
@@ -96,7 +100,7 @@ def test_a_title_gives_its_unit(title, name, factor, si):
     ],
 )
 def test_a_word_that_only_looks_like_a_unit_is_none(title):
-    assert known(split_title(title)[1]) is None
+    assert parse_record_unit(split_title(title)[1]) is None
 
 
 def scope_channel(source, values):
@@ -426,13 +430,13 @@ def test_rows_with_colour_codes_are_refused(tmp_path):
 
 def test_a_column_that_ends_in_a_checksum_is_refused(tmp_path):
     rows = "".join(f"$DAT,{row}*{number:02X}\n" for number, row in enumerate(ROWS))
-    with pytest.raises(Words, match="column 4"):
+    with pytest.raises(NonNumericColumnError, match="column 4"):
         read(written(tmp_path, f"kind,t,u,y\n{rows}"))
 
 
 @pytest.mark.parametrize("heading", ["t,u,y [Âµm]", "t,u,y_Âµm", "t,u,y\ns,-,Âµm"])
 def test_a_garbled_unit_is_refused_until_it_is_given(tmp_path, heading):
     path = written(tmp_path, table(heading, T, U, 1e6 * Y))
-    with pytest.raises(Doubt, match="--unit"):
+    with pytest.raises(AmbiguityError, match="--unit"):
         read(path, output=3)
     check(read(path, output=3, units={3: "um"}))

@@ -7,7 +7,7 @@ import signal
 import subprocess
 from contextlib import contextmanager
 
-from rtctl.runner.paced.shared import live_runs
+from rtctl.runner.paced.shared_run import live_runs
 from tests.axes.rigs import QUICK, write
 from tests.support import GENTLE, PATIENCE, RTCTL, eventually, sets
 

@@ -9,7 +9,7 @@ import pytest
 import rtctl
 from rtctl.runner.live import scope_process
 from rtctl.runner.live.feeds import LiveFeed, log_feed
-from rtctl.views.traces import Feed, Traces
+from rtctl.views.scope_feed import Feed, Traces
 from tests.runner.test_live import LONG, live
 from tests.support import PATIENCE, eventually, simulated
 from tests.views.mixed import mixed_job, running
@@ -109,7 +109,7 @@ def test_the_choosers_switch_between_axes_and_extra_signals_with_their_units(win
     assert units_of(scope) == ["rad", "rad", "A", "V", "s"]
     assert scope.curves["spin.error"].getData()[1].max() == log.signals["spin.error"].max()
     scope.axis.setCurrentText("lift")
-    scope.further.setCurrentText("amps")
+    scope.extra_signal.setCurrentText("amps")
     assert units_of(scope) == ["m", "m", "V", "A", "s"] and "spin.error" not in scope.curves
     for name in ("lift.error", "amps"):
         assert scope.curves[name].getData()[1].max() == log.signals[name].max()
@@ -145,7 +145,7 @@ def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm
             and "blocks.opening.gain" not in scope.fields
         )
         scope.axis.setCurrentText("spin")
-        scope.further.setCurrentText("opening")
+        scope.extra_signal.setCurrentText("opening")
         scope.until(lambda: "blocks.opening.gain" in scope.fields)
         assert not any("lift" in key for key in scope.fields)
         scope.fields["axes.spin.controller.kp"].setText("3")

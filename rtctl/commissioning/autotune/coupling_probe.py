@@ -98,7 +98,7 @@ def _reciprocity_factor(axis: Axis, other: Axis, omega: Values) -> float | Value
 
     A mechanism is reciprocal: G_ij = G_ji, in forces. So the radius is |G_ji/G_ii| sqrt|G_ii/G_jj|.
     """
-    if not other.plant.modelled:
+    if not other.plant.has_model:
         return headroom_of(axis).travel / headroom_of(other).travel
     return np.asarray(np.sqrt(_impedance(other, omega) / _impedance(axis, omega)))
 

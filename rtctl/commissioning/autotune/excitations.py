@@ -139,7 +139,9 @@ def first_probe(
 ) -> Excitation:
     """Returns the gentlest probe, for an axis that may weigh more than its data sheet says."""
     centre = headroom_of(axis).centre or 0.0
-    headroom = headroom_of(axis, holding_output=DATA_SHEET_FACTOR * axis.plant.holding(centre))
+    headroom = headroom_of(
+        axis, holding_output=DATA_SHEET_FACTOR * axis.plant.holding_output(centre)
+    )
     return probe(axis, headroom, plants, pid, rate, ProbeSize(PROBES[0].fraction, periods))
 
 

@@ -16,14 +16,14 @@ from rtctl.config.document import Document, dump
 from rtctl.config.ranges import value_under
 from rtctl.identification.identified_plant import IdentifiedPlant
 from rtctl.identification.saved_rig import write_rig
-from rtctl.log.output import write_new
+from rtctl.log.derived_files import write_user_file
 from rtctl.model.axis import Axis
 from rtctl.model.keys import Key
 from rtctl.model.limits import TransferOptions
 from rtctl.model.readable import frequency_text, law_keys, pid_keys
 from rtctl.model.rig import Rig
 from rtctl.model.task import ControlLaw
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 RIG = "identified_rig.yaml"
 HOLDING_RIG = "holding_rig.yaml"
@@ -58,7 +58,7 @@ class FileWriter:
 
     def write_experiment(self, name: str, tested: TestedController, move: TestMove) -> Path:
         rig = self.rig
-        error = quantity(tested.score.rms_error, rig.axis.units.position)
+        error = format_quantity(tested.score.rms_error, rig.axis.units.position)
         where = " in SIMULATION" if self.simulated else ""
         comments = [
             "Written by `rtctl autotune`. This is its test, a move and a step of load.",
@@ -80,7 +80,7 @@ class FileWriter:
         else:
             keys |= self._task_keys("", move, tested.law)
         path = self.folder / name
-        write_new(path, comments, dump(keys))
+        write_user_file(path, comments, dump(keys))
         return path
 
     def _task_keys(self, axis_name: str, move: TestMove, law: ControlLaw) -> Keys:

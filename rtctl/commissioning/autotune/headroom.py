@@ -28,7 +28,7 @@ def headroom_of(
     limits = axis.limits
     centre, travel = _centre_and_travel(axis, start_position)
     if holding_output is None:
-        holding_output = plant.holding(centre or 0.0)
+        holding_output = plant.holding_output(centre or 0.0)
 
     lowest, highest = limits.output
     least_output = _LEAST_OUTPUT * (highest - lowest)

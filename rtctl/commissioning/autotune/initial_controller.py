@@ -99,7 +99,7 @@ class InitialController:
         plant = axis.plant
         feedforward = cautious_gravity_feedforward(plant)
         if feedforward is not None:
-            plant = plant.changed({"hold_voltage": feedforward})
+            plant = plant.with_changes({"hold_voltage": feedforward})
         limits = axis.stated_limits
         transfer_output = wider_transfer_output(axis)
         if transfer_output is not None:
@@ -176,7 +176,7 @@ def _plants_with_and_without_friction(axis: Axis) -> list[Plant]:
     assumed = _ASSUMED_FRICTION * _output_range(axis) * axis.plant.newtons_per_volt
     most_friction = max(DATA_SHEET_FACTOR * axis.plant.breakaway, assumed)
     return [
-        plant.changed({"friction": friction})
+        plant.with_changes({"friction": friction})
         for plant, friction in product(data_sheet_plants(axis.plant), (most_friction, 0.0))
     ]
 

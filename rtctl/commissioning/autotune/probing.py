@@ -20,7 +20,7 @@ from rtctl.errors import InputError
 from rtctl.identification.fit import Identification
 from rtctl.identification.identified_plant import IdentifiedPlant
 from rtctl.identification.identify import FitKind, Identifier
-from rtctl.identification.measurements import Columns
+from rtctl.identification.measurement_reader import ColumnChoices
 from rtctl.linear.perturbations import data_sheet_plants, identified_plants
 from rtctl.model.experiment import Experiment
 from rtctl.model.limits import TransferOptions
@@ -100,13 +100,13 @@ class Probing:
         """Returns the fit; or None, and the problem with its remedy."""
         axis = self._runs.rig.axis_name or None
         try:
-            fit = Identifier(result, Columns(), FitKind.FULL, None, None, axis).found
+            fit = Identifier(result, ColumnChoices(), FitKind.FULL, None, None, axis).identification
         except InputError:
             return None, (
                 "the axis hardly responds to the output: check the amplifier, and that the axis is "
                 "free; if friction holds it, widen limits.output"
             )
-        if fit.model.force_per_input < 0 and not fit.wrong:
+        if fit.model.force_per_input < 0 and not fit.is_refuted:
             raise SeriesEnded("failed", f"the axis moves against the output, so {REVERSED}")
         if fit.doubts:
             return None, (
@@ -129,7 +129,7 @@ class Probing:
 
     def _as_rig_plant(self, fit: Identification) -> IdentifiedPlant:
         axis = self._given.axis
-        words = self._runs.series.results[0].header.layout.axis(axis.name or None).words
+        words = self._runs.series.results[0].header.layout.axis(axis.name or None).terms
         return IdentifiedPlant(fit, axis.plant, words, same_zero=True)
 
     def _refine_model(self, probed: _Probed) -> None:
@@ -140,7 +140,7 @@ class Probing:
             plant = self._as_rig_plant(probed.fit).plant
             self.plants = identified_plants(plant, probed.fit.model)
         elif data_sheet.stop_side and data_sheet.hold and not data_sheet.stiffness:
-            plant = rig.axis.plant.changed({"hold_voltage": probed.holding_output})
+            plant = rig.axis.plant.with_changes({"hold_voltage": probed.holding_output})
         else:
             return
         self._runs.rig = rig.with_axis(rig.axis.with_plant(plant))

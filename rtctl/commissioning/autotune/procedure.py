@@ -21,7 +21,7 @@ from rtctl.linear.pid import Pid
 from rtctl.model.axis import Axis
 from rtctl.model.task import ControlLaw
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
-from rtctl.views.formatting import hertz
+from rtctl.views.formatting import format_hertz
 
 # All the numbers in this file are empirical.
 
@@ -103,7 +103,7 @@ class Procedure:
         if is_doubtful:
             self.probing.keep_initial_transfer()
         self._measure("measure", pid)
-        crossover = hertz(self._crossover(pid))
+        crossover = format_hertz(self._crossover(pid))
         self._runs.say(f"measured the plant on the move, with a crossover at {crossover}")
 
     def _excitation(self, pid: Pid) -> Excitation:

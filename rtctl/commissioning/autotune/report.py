@@ -15,8 +15,8 @@ from rtctl.contract import Plant
 from rtctl.linear.loop import loop_of
 from rtctl.numerics.arrays import Spectrum, Values
 from rtctl.numerics.rounding import rounded
-from rtctl.views.figures import COLOURS, pages, rescale
-from rtctl.views.formatting import quantity
+from rtctl.views.figures import COLOURS, new_report, rescale
+from rtctl.views.formatting import format_quantity
 
 # The layout, in inches but where it says otherwise.
 _A4_WIDTH = 8.27
@@ -58,7 +58,7 @@ def write_report(
     reasoning = [(str(number), text) for number, text in enumerate(outcome.reasoning, 1)]
     reasoning += [("warning", text) for text in outcome.warnings]
 
-    with pages(outcome.report, _A4_WIDTH, _A4_HEIGHT, 2) as (first, second):
+    with new_report(outcome.report, _A4_WIDTH, _A4_HEIGHT, 2) as (first, second):
         first.suptitle(title, fontsize=13)
         _draw_loop(_write_rows(first, results), findings, given, rate, max_peak)
         below_reasoning = _write_rows(second, reasoning)
@@ -80,9 +80,11 @@ def _model_rows(findings: Findings, given: Plant) -> list[Row]:
         identified = getattr(plant, name)
         stated = getattr(given, name)
         if identified or stated:
-            values.append(f"{label} {quantity(identified, plant.units.of(unit))} ({stated:.3g})")
+            values.append(
+                f"{label} {format_quantity(identified, plant.units.of(unit))} ({stated:.3g})"
+            )
     model = findings.identification.model
-    values.append(f"lag plus delay {quantity(model.coil_time_constant + model.delay, 's')}")
+    values.append(f"lag plus delay {format_quantity(model.coil_time_constant + model.delay, 's')}")
 
     rows = [("model (rig file's)", ", ".join(values))]
     for mode in plant.modes:
@@ -90,7 +92,7 @@ def _model_rows(findings: Findings, given: Plant) -> list[Row]:
         rows.append(
             ("mode", f"{frequency}, damping ratio {mode.damping_ratio:.1%}, gain {mode.gain:.2g}")
         )
-    noise = quantity(rounded(findings.sensor_noise, digits=2), plant.units.position)
+    noise = format_quantity(rounded(findings.sensor_noise, digits=2), plant.units.position)
     rows.append(("sensor noise", f"{noise} rms"))
     return rows
 

@@ -15,7 +15,7 @@ from rtctl.numerics.rounding import rounded
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import WouldTrip
 from rtctl.runner.engine.result import Result
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 MAX_RIG_TIME = 300.0  # s
 _EXCITATION_SCALES = (1.0, 0.65, 0.4, 0.25, 0.15)  # tried in turn. Empirical
@@ -45,10 +45,10 @@ class TuningRuns:
         self.series.listener.warn(text)
 
     def position_text(self, value: float) -> str:
-        return quantity(rounded(value, digits=2), self.rig.axis.units.position)
+        return format_quantity(rounded(value, digits=2), self.rig.axis.units.position)
 
     def output_text(self, value: float) -> str:
-        return quantity(rounded(value), self.rig.axis.units.output)
+        return format_quantity(rounded(value), self.rig.axis.units.output)
 
     def run(self, name: str, duration: float, task: Task) -> Result:
         """Raises `RunRefused`, or `SeriesEnded` if the run does not complete."""

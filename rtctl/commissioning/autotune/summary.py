@@ -8,7 +8,7 @@ from rich.table import Table
 from rtctl.commissioning.autotune.findings import Autotuned, TunedKeys
 from rtctl.linear.loop import Margins
 from rtctl.numerics.rounding import rounded
-from rtctl.views.formatting import hertz, pairs, quantity
+from rtctl.views.formatting import format_hertz, format_quantity, name_value_table
 
 Row = tuple[str, str]  # a label and its text
 
@@ -42,7 +42,7 @@ def autotuning_table(outcome: Autotuned) -> Table:
         rows += controller_rows(outcome)
     paths = (outcome.rig, outcome.experiment, outcome.chosm_experiment, outcome.report)
     rows += [("wrote", str(path)) for path in paths if path]
-    return pairs([*rows])
+    return name_value_table([*rows])
 
 
 def status_rows(outcome: Autotuned) -> list[Row]:
@@ -58,7 +58,7 @@ def margin_rows(
 ) -> list[Row]:
     formats: dict[str, Callable[[float], str]] = {
         "sensitivity_peak": "{:.2f}".format,
-        "crossover": hertz,
+        "crossover": format_hertz,
         "phase_margin": "{:.0f}°".format,
         "gain_margin": _decibels,
     }
@@ -100,7 +100,7 @@ def controller_rows(outcome: Autotuned) -> list[Row]:
 
 def _scores_text(tuned: Mapping[str, TunedKeys], score: str, unit: str) -> str:
     return ", ".join(
-        f"{name} {quantity(rounded(keys['test'][score], digits=2), unit)}"
+        f"{name} {format_quantity(rounded(keys['test'][score], digits=2), unit)}"
         for name, keys in tuned.items()
     )
 

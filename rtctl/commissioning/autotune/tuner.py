@@ -28,9 +28,9 @@ from rtctl.linear.loop import Margins
 from rtctl.model.axis import Axis
 from rtctl.model.limits import TransferOptions
 from rtctl.model.readable import law_keys
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 _MAX_REHEARSED_CONTROLLERS = 4  # before the softest is taken after all. Empirical
 
@@ -55,7 +55,7 @@ def autotune(
     A failure is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises
     `KeyboardInterrupt`.
     """
-    series = Series(usable(output, "written"), fast, SeriesListener())
+    series = Series(check_path(output, "written"), fast, SeriesListener())
     tuner = Autotuner(rig, series, axis, peak, noise, rate, overrides)
     if tuner.on_hardware and not yes:
         raise RigError(f"{tuner.plan()}\nPass yes=True to go ahead. Nothing was energised")
@@ -121,7 +121,7 @@ class Autotuner:
 
     def _hold_other_axis(self, axis: Axis) -> None:
         """Gives it an initial controller. One that was identified keeps its approach and park."""
-        if not (axis.plant.modelled and axis.transfer):
+        if not (axis.plant.has_model and axis.transfer):
             return
         controller = next(self._initial_controllers(axis))
         self._rig = self._rig.with_holding_pid(axis.name, controller.pid)
@@ -154,9 +154,9 @@ class Autotuner:
         units = self._axis.units
         where = "where it stands"
         if headroom.centre is not None:
-            where = f"at {quantity(headroom.centre, units.position)}"
-        first_probe = quantity(self._first_probe.peak, units.output)
-        travel = quantity(MAX_TRAVEL * headroom.travel, units.position)
+            where = f"at {format_quantity(headroom.centre, units.position)}"
+        first_probe = format_quantity(self._first_probe.peak, units.output)
+        travel = format_quantity(MAX_TRAVEL * headroom.travel, units.position)
         motion = (
             f"{self._axis.name or 'The axis'} will be held softly {where}, and shaken: first by "
             f"{first_probe}, and at last by up to {PROBES[-1].fraction:.0%} of its spare output. "

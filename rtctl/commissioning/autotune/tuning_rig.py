@@ -70,7 +70,7 @@ class TuningRig:
         setups = {setup.name: setup for setup in self.rig.driver_choice.axes}
         setup = setups[axis_name]
         simulated = setup.options.plant(setup.plant)
-        values = setup.options.true_plant.given() | true_plant_values(simulated)
+        values = setup.options.true_plant.stated_values() | true_plant_values(simulated)
         options = setup.options.model_copy(update={"true_plant": plant_changes(**values)})
         own_keys = setup.own_keys
         if axis_name:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rtctl.contract.sample import Phase, Trip
-from rtctl.log.layout import qualified
+from rtctl.log.layout import qualified_name
 from rtctl.model.axis import Axis
 from rtctl.numerics.arrays import Values
 from rtctl.runner.engine.result import Result
@@ -38,7 +38,7 @@ def wiring_fault(result: Result, axis: Axis) -> str:
     """Returns the fault and its remedy; empty if the run shows none."""
 
     def before_the_trip(name: str) -> Values:
-        return np.asarray(result.signals[qualified(axis.name, name)][:-1])
+        return np.asarray(result.signals[qualified_name(axis.name, name)][:-1])
 
     position = before_the_trip("position")
     error = before_the_trip("error")

@@ -8,12 +8,12 @@ from rtctl.commissioning.learn.update_law import Trial
 from rtctl.config.document import Change, Document, dump
 from rtctl.config.loading import FileName
 from rtctl.config.ranges import value_under
-from rtctl.log.output import write_new
+from rtctl.log.derived_files import write_user_file
 from rtctl.model.experiment import Experiment
 from rtctl.model.task import Task
-from rtctl.studies.tuned_file import moved_document
+from rtctl.studies.tuned_file import relocate_document
 from rtctl.units.quantities import means_no_limit
-from rtctl.views.formatting import quantity
+from rtctl.views.formatting import format_quantity
 
 EXPERIMENT = "learnt.yaml"
 TABLE = "learnt_feedforward.csv"
@@ -38,7 +38,7 @@ class FileWriter:
         self._task = task
         self._rate = experiment.rate
         self._folder = folder
-        self._document = moved_document(config, experiment, list(changes), folder.absolute())
+        self._document = relocate_document(config, experiment, list(changes), folder.absolute())
         self._rig = rig
         self._rig_overrides = []
         for change in changes:
@@ -52,10 +52,10 @@ class FileWriter:
         lines = [f"time [s],feedforward [{units.output}]\n"]
         for tick, value in enumerate(best.table.tolist()):
             lines.append(f"{tick / self._rate:.12g},{value!r}\n")
-        write_new(self._folder / TABLE, [], "".join(lines))
+        write_user_file(self._folder / TABLE, [], "".join(lines))
 
-        before = quantity(first.rms, units.position)
-        after = quantity(best.rms, units.position)
+        before = format_quantity(first.rms, units.position)
+        after = format_quantity(best.rms, units.position)
         where = " in SIMULATION" if simulated else ""
         comments = [
             f"Written by `rtctl learn` from {self._config.name}.",
@@ -65,7 +65,7 @@ class FileWriter:
         if self._rig_overrides:
             overrides = ", ".join(self._rig_overrides)
             comments.append(f"It was learnt with {overrides}: give that again.")
-        write_new(self._folder / EXPERIMENT, comments, dump(self._learnt_document().data))
+        write_user_file(self._folder / EXPERIMENT, comments, dump(self._learnt_document().data))
 
     def _learnt_document(self) -> Document:
         """Adds the table to the feed-forward's terms, and names the rig from the new folder."""

@@ -12,18 +12,18 @@ from rtctl.commissioning.learn.update_law import Learner, Trial
 from rtctl.commissioning.series import Series, SeriesEnded, SeriesListener, experiment_signals
 from rtctl.config.document import Overrides, parse_overrides
 from rtctl.config.loading import FileName, load_with_fallback
-from rtctl.design.experiment_loop import law_of, plant_of
+from rtctl.design.experiment_loop import linear_controller_of, plant_of
 from rtctl.design.site import modelled_axis
 from rtctl.errors import InputError
-from rtctl.log.model import Recording
+from rtctl.log.contents import Recording
 from rtctl.model.experiment import Experiment
 from rtctl.model.keys import refused_in
 from rtctl.model.signal_choice import SignalChoice
 from rtctl.numerics.arrays import Values
-from rtctl.paths import usable
+from rtctl.paths import check_path
 from rtctl.runner.engine.rehearsal import WouldTrip
-from rtctl.runner.replay.followed import followed
-from rtctl.views.formatting import hertz, quantity
+from rtctl.runner.replay.perfect_tracking import replay_with_perfect_tracking
+from rtctl.views.formatting import format_hertz, format_quantity
 
 _MAX_TRIALS = 99  # a log's name has two digits
 
@@ -52,7 +52,7 @@ def learn(
     A trip is a result, not an exception: look at `.status`. Ctrl-C parks, and then raises
     `KeyboardInterrupt`.
     """
-    series = Series(usable(output, "written"), fast, SeriesListener())
+    series = Series(check_path(output, "written"), fast, SeriesListener())
     procedure = LearningProcedure(Path(config), rig, overrides, lambda: None, axis, series)
     outcome = procedure.run(trials)
     series.pass_on_signal()
@@ -132,7 +132,7 @@ class LearningProcedure:
             proposal = self._rehearse_proposal(learner)
             if proposal is None:
                 return False
-            details = f", learnt up to {hertz(learner.band)}"
+            details = f", learnt up to {format_hertz(learner.band)}"
             previous_best = learner.best.rms
             trial, _ = self._run_trial(*proposal)
             if not learner.add(trial):
@@ -146,7 +146,7 @@ class LearningProcedure:
 
     def _check_stability(self) -> None:
         """Friction or saturation can keep an unstable loop from tripping, and learning hide it."""
-        controller = law_of(self._task, self._given.rate)
+        controller = linear_controller_of(self._task, self._given.rate)
         plant = plant_of(self._given, self._task)
         if controller and plant and not plant.margins(controller).stable:
             raise SeriesEnded(
@@ -192,7 +192,7 @@ class LearningProcedure:
         )
         # What the controller gives even with no error, such as a feed-forward of its own, is no
         # response to the error.
-        without_error = followed(experiment, result, axis)
+        without_error = replay_with_perfect_tracking(experiment, result, axis)
         trial = Trial(table, error, self._feedback(result) - self._feedback(without_error))
         self._rms_errors.append(trial.rms)
 
@@ -215,7 +215,7 @@ class LearningProcedure:
         self._series.listener.warn(text)
 
     def _report_trial(self, details: str = "") -> None:
-        error = quantity(self._rms_errors[-1], self._axis.units.position)
+        error = format_quantity(self._rms_errors[-1], self._axis.units.position)
         self._series.listener.say(f"trial {len(self._rms_errors)}: {error} rms{details}")
 
     def _conclude(self, status: str, reason: str, *, converged: bool) -> Learnt:

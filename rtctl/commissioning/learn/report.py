@@ -6,11 +6,11 @@ from rich.table import Table
 
 from rtctl.commissioning.learn.result import Learnt
 from rtctl.commissioning.learn.update_law import Trial
-from rtctl.log.display import shown_as
+from rtctl.log.display_units import choose_display_unit
 from rtctl.numerics.rounding import rounded
 from rtctl.units.quantities import AxisUnits
-from rtctl.views.figures import COLOURS, figure
-from rtctl.views.formatting import hertz, pairs, quantity
+from rtctl.views.figures import COLOURS, new_figure
+from rtctl.views.formatting import format_hertz, format_quantity, name_value_table
 
 _NOISE_IN_VIEW = 30  # the noise is drawn unless it lies this far below the best error
 
@@ -21,20 +21,20 @@ def learning_table(outcome: Learnt) -> Table:
     if outcome.best and outcome.noise is not None:
         unit = outcome.position_unit
         errors = outcome.rms_errors
-        first = quantity(errors[0], unit)
-        best = quantity(errors[outcome.best - 1], unit)
+        first = format_quantity(errors[0], unit)
+        best = format_quantity(errors[outcome.best - 1], unit)
         kind = "SIMULATED" if outcome.simulated else "HARDWARE"
         rows += [
             ("trials", f"{len(errors)}, {kind}"),
             ("rms error", f"{first} at first, and {best} in trial {outcome.best}"),
-            ("noise", f"about {quantity(rounded(outcome.noise, digits=2), unit)} rms"),
-            ("learnt", f"up to {hertz(outcome.band)}" if outcome.band else "nothing"),
+            ("noise", f"about {format_quantity(rounded(outcome.noise, digits=2), unit)} rms"),
+            ("learnt", f"up to {format_hertz(outcome.band)}" if outcome.band else "nothing"),
         ]
     if outcome.experiment:
         rows.append(("experiment", str(outcome.experiment)))
     if outcome.figure:
         rows.append(("figure", str(outcome.figure)))
-    return pairs([*rows])
+    return name_value_table([*rows])
 
 
 def plot_learning(
@@ -43,10 +43,10 @@ def plot_learning(
     """Draws the rms error by trial, the first and the best error, and the best table."""
     assert outcome.figure and outcome.best and outcome.noise is not None
     errors = np.array(outcome.rms_errors)
-    factor, unit = shown_as(units.position, errors.max())
+    factor, unit = choose_display_unit(units.position, errors.max())
     time = np.arange(len(best.error)) / rate
     label = "trial (simulated)" if outcome.simulated else "trial"
-    with figure(outcome.figure, 3, 6.4, share_x=False) as (by_trial, error, table):
+    with new_figure(outcome.figure, 3, 6.4, share_x=False) as (by_trial, error, table):
         by_trial.semilogy(range(1, len(errors) + 1), factor * errors, "o-", label=label)
         by_trial.plot(
             outcome.best, factor * best.rms, "o", color=COLOURS[1], markersize=8, label="kept"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.candidate import Candidate
 from rtctl.identification.estimation.covariance import Covariance, estimate_covariance
 from rtctl.identification.estimation.evidence import (
@@ -164,7 +164,7 @@ def estimate_with_instruments(
         best = levenberg_marquardt(evidence.without_validation(), best, FINE)
         before_validation = before_validation.with_fixed(coulomb=0.0)
         estimate = _conclude(evidence, best, before_validation, ("coulomb",), prior)
-    if record.measures is Measured.ACCELERATION:
+    if record.measures is OutputKind.ACCELERATION:
         estimate = _allow_for_unseen_standstill(estimate, record, best["coulomb"])
     return InstrumentedEstimate(estimate, evidence)
 

@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import fft
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.candidate import Candidate
 from rtctl.identification.estimation.evidence import (
     TINY,
@@ -218,7 +218,7 @@ class InstrumentedRecord:
         if used.sum() < _MIN_BANDS:
             return None
         has_friction = projection.reverses and reference["coulomb"]
-        if has_friction and record.measures is not Measured.POSITION:
+        if has_friction and record.measures is not OutputKind.POSITION:
             reference = _tune_observer_for_friction(record, reference, projection, used)
         ripple = estimate_ripple(record, reference, record.excitation, projection.window)
         return cls(record.with_loads(ripple), reference, projection, used)
@@ -342,7 +342,7 @@ def _with_load_observer(record: TimeRecord, candidate: Candidate) -> Candidate:
     first_inputs = record.inputs[: record.segment_length // _INITIAL_HOLD_DIVISOR]
     hold = candidate.sign * float(np.mean(first_inputs)) - candidate["damping"] * speed
     # Other sensors give the initial speed by their first reading.
-    initial_speed = speed if record.measures is Measured.POSITION else 0.0
+    initial_speed = speed if record.measures is OutputKind.POSITION else 0.0
     candidate = candidate.with_values(initial_speed=initial_speed, hold=hold)
     return record.tune_observer(candidate.with_integral_ratio(_INTEGRAL_RATIO)).with_notches()
 

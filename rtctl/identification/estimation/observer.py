@@ -26,11 +26,11 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.contract import Array, Record, clamp, compiled, helper
 from rtctl.identification.estimation.candidate import Candidate
 from rtctl.identification.estimation.parameters import MAX_MODES, mode_key
-from rtctl.jit.pointers import locator
+from rtctl.jit.pointers import make_record_cast
 from rtctl.numerics.arrays import Spectrum, Values
 
 _OBSERVER_DAMPING_RATIO = 0.7
@@ -38,8 +38,8 @@ _MAX_BODIES = 1 + MAX_MODES
 _SHORTEST_LAG = 1e-7  # samples: it stands in for a coil with no lag
 _STUCK = 1e-12  # of the speed without friction: what is left below that is rounding
 _BYTES_PER_SAMPLE = 8
-_OF_POSITION = int(Measured.POSITION)
-_OF_ACCELERATION = int(Measured.ACCELERATION)
+_OF_POSITION = int(OutputKind.POSITION)
+_OF_ACCELERATION = int(OutputKind.ACCELERATION)
 
 # The columns of a row of transition coefficients: what a state depends on, one sample earlier.
 # A delay with a fraction makes three inputs count.
@@ -55,7 +55,7 @@ class Signals:
     inputs: Values
     outputs: Values
     tracked: Values  # what it follows: the outputs, or for accelerations their integral
-    measures: Measured
+    measures: OutputKind
     segment_starts: tuple[int, ...]  # the rows at which it begins anew
     loads: Values | None = None  # a known force, which passes neither the delay nor the coil
     times: Values | None = None  # s: needed for a drift of the hold
@@ -92,7 +92,9 @@ def simulate(candidate: Candidate, signals: Signals) -> Trace:
 _Laplace = TypeVar("_Laplace", Spectrum, Polynomial)
 
 
-def sensitivity(candidate: Candidate, measures: Measured, s: _Laplace) -> tuple[_Laplace, _Laplace]:
+def sensitivity(
+    candidate: Candidate, measures: OutputKind, s: _Laplace
+) -> tuple[_Laplace, _Laplace]:
     """Returns the numerator and denominator of the observer's sensitivity function.
 
     That is the prediction error over the error of a free simulation. The Laplace variable `s` may
@@ -102,7 +104,7 @@ def sensitivity(candidate: Candidate, measures: Measured, s: _Laplace) -> tuple[
     integral_ratio = candidate.observer.integral_ratio
     decay_rate = candidate["damping"] / candidate["mass"]
     plant = s * s + s * decay_rate + candidate["stiffness"] / candidate["mass"]
-    if measures is not Measured.POSITION:
+    if measures is not OutputKind.POSITION:
         return plant, plant + bandwidth * (s + integral_ratio * bandwidth)
     position_correction = 2 * _OBSERVER_DAMPING_RATIO * bandwidth * (s + decay_rate)
     corrected = plant + position_correction + bandwidth * bandwidth
@@ -167,7 +169,7 @@ class _Run(Record):
     to_coil: Annotated[NDArray[np.float64], Array(_COLUMNS)]
 
 
-_sample_at = locator(_Sample)
+_sample_at = make_record_cast(_Sample)
 
 
 @helper
@@ -377,7 +379,7 @@ def _prepare(candidate: Candidate, signals: Signals, errors: Values) -> _Run:
 
     bandwidth = candidate.observer.bandwidth * signals.step  # rad a sample
     inverse_mass = signals.step * signals.step / candidate["mass"]
-    if signals.measures is Measured.POSITION:
+    if signals.measures is OutputKind.POSITION:
         run.position_gain = 2 * _OBSERVER_DAMPING_RATIO * bandwidth
         run.force_gain = bandwidth * bandwidth / inverse_mass
     else:
@@ -487,7 +489,7 @@ def _set_initial_state(run: _Run, candidate: Candidate, signals: Signals, row: i
         run.position[body] = candidate[mode_key(number, "initial_deflection")] + static
         run.speed[body] = step * candidate[mode_key(number, "initial_deflection_rate")]
     reading = np.nan_to_num(signals.tracked[row])
-    if signals.measures is Measured.POSITION:
+    if signals.measures is OutputKind.POSITION:
         modes = slice(1, run.bodies)
         bending = run.gains[modes] @ run.position[modes] + run.compliance * force
         run.position[0] = reading + candidate["initial_position"] - bending

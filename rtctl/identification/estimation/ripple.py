@@ -18,7 +18,7 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import minimize_scalar
 
-from rtctl.analysis.measurement import Measured
+from rtctl.analysis.measurement import OutputKind
 from rtctl.identification.estimation.candidate import Candidate
 from rtctl.identification.estimation.observer import prediction_errors
 from rtctl.identification.estimation.time_record import TimeRecord
@@ -45,7 +45,7 @@ def estimate_ripple(
     pursuit = _Pursuit(record, candidate, window)
     # The time and the position, in the middle of each sample
     coordinates: list[Values] = [np.arange(0.5, len(window), dtype=np.float64)]
-    if record.measures is not Measured.ACCELERATION:
+    if record.measures is not OutputKind.ACCELERATION:
         coordinates.append(record.positions + np.gradient(record.positions) / 2)
     injected = excitation - excitation.mean()
     forces: list[Values] = []

@@ -21,7 +21,7 @@ from scipy import fft
 from scipy.integrate import cumulative_trapezoid
 from scipy.signal import butter, detrend, sosfilt
 
-from rtctl.analysis.measurement import Measured, noise_floor
+from rtctl.analysis.measurement import OutputKind, noise_floor
 from rtctl.identification.estimation import encoder, observer
 from rtctl.identification.estimation.candidate import Candidate, ErrorNotch
 from rtctl.identification.estimation.evidence import (
@@ -112,7 +112,7 @@ class TimeRecord:
         inputs: Values,
         outputs: Values,
         *,
-        measures: Measured,
+        measures: OutputKind,
         excitation: Values | None,
         input_held: bool | None,
         wanted_band: Band | None,
@@ -150,7 +150,7 @@ class TimeRecord:
 
         # A speed or an acceleration shows at once that the input before the first row is unknown.
         self._first_usable_row = 0
-        if measures is not Measured.POSITION:
+        if measures is not OutputKind.POSITION:
             self._first_usable_row = int(_UNKNOWN_START_FRACTION * len(inputs))
         self.usable = sampled & (rows >= self._first_usable_row)
         if self.is_excerpt:
@@ -380,11 +380,11 @@ class TimeRecord:
         for number in candidate.mode_numbers:
             state |= dict.fromkeys(mode_keys(number, Role.MODE_STATE), 0.0)
         candidate = candidate.with_fixed(**state)
-        if self.measures is Measured.ACCELERATION:
+        if self.measures is OutputKind.ACCELERATION:
             candidate = candidate.with_free(accelerometer_bias=candidate["accelerometer_bias"])
         if self.is_excerpt:
             return candidate
-        if self.measures is not Measured.POSITION:
+        if self.measures is not OutputKind.POSITION:
             del state["initial_position"]
         return candidate.with_free(**state)
 
@@ -401,7 +401,7 @@ class TimeRecord:
     def max_bandwidth(self, candidate: Candidate) -> float:
         """The observer passes noise on as a force, and such dither would hide friction."""
         dither_limit = _MAX_NOISE_FORCE * self._force / (candidate["mass"] * self._noise + TINY)
-        if self.measures is Measured.POSITION:
+        if self.measures is OutputKind.POSITION:
             dither_limit = math.sqrt(dither_limit)
         return max(self.min_bandwidth, min(dither_limit, self._bandwidth_limit))
 
@@ -409,7 +409,7 @@ class TimeRecord:
         highest = self.max_bandwidth(candidate)
         count = 2 + int(math.log(highest / self.min_bandwidth, _BANDWIDTH_GRID_FACTOR))
         bandwidths = np.geomspace(self.min_bandwidth, highest, count)
-        if self.measures is not Measured.POSITION:  # damping alone may keep a speed from drifting
+        if self.measures is not OutputKind.POSITION:  # damping alone may keep a speed from drifting
             bandwidths = np.r_[0.0, bandwidths]
         trials = [candidate.with_bandwidth(float(bandwidth)) for bandwidth in bandwidths]
         best = min(trials, key=lambda trial: self._notched_cost(self.errors(trial), trial))
@@ -528,7 +528,7 @@ class TimeRecord:
         """Returns 1 if the candidate only ever moves up, -1 if only down, and 0 if it reverses."""
         trace = self.simulate(candidate)
         stride = max(1, len(self.inputs) // _DIRECTION_ROWS)
-        if self.measures is Measured.POSITION:
+        if self.measures is OutputKind.POSITION:
             path = trace.outputs[::stride]
             noise = float(np.nanstd(self.outputs - trace.outputs))
         else:
@@ -545,7 +545,7 @@ class TimeRecord:
     @cached_property
     def encoder_resolution(self) -> float:
         """The size of one count of the position, or 0 if it is not quantised."""
-        if self.measures is not Measured.POSITION:
+        if self.measures is not OutputKind.POSITION:
             return 0.0
         return encoder.find_resolution(self.interpolated_outputs[: self.segment_length])
 
@@ -590,16 +590,16 @@ def _resonator(radians_per_sample: float, damping_ratio: float) -> tuple[float, 
     return 1, -2 * radius * cosine, radius * radius
 
 
-def _integrate(outputs: Values, measures: Measured, step: float) -> tuple[Values, Values]:
+def _integrate(outputs: Values, measures: OutputKind, step: float) -> tuple[Values, Values]:
     """Returns the positions, and the signal that the observer tracks.
 
     An accelerometer does not show a steady speed, and its bias adds a growing one. So the speed
     that is made from it has neither.
     """
-    if measures is Measured.POSITION:
+    if measures is OutputKind.POSITION:
         return outputs, outputs
     speeds = outputs
-    if measures is Measured.ACCELERATION:
+    if measures is OutputKind.ACCELERATION:
         speeds = detrend(cumulative_trapezoid(outputs, dx=step, initial=0))
         speeds = _remove_wander(speeds, step * noise_floor(outputs[:_NOISE_ROWS]))
     return cumulative_trapezoid(speeds, dx=step, initial=0), speeds

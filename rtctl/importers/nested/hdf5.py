@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.limits import MAX_DEPTH, MAX_ITEMS
 from rtctl.importers.nested.signals import tree_to_sheet
 from rtctl.importers.nested.tree import (
@@ -24,7 +24,7 @@ from rtctl.importers.nested.tree import (
     matlab_object,
     to_node,
 )
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.numerics.arrays import Values
 
@@ -32,7 +32,7 @@ _MAX_TEXT_BYTES = 2**16
 _INTERNAL_ATTRIBUTE = re.compile("MATLAB_|H5PATH|DIMENSION_|REFERENCE_LIST|CLASS$|NAME$")
 
 
-def read_hdf5(path: Path, choices: Choices) -> Sheet:
+def read_hdf5(path: Path, choices: ReadOptions) -> Sheet:
     """Returns the sheet of a plain HDF5 file."""
     try:
         with open_hdf5(path) as file:

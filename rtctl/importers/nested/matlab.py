@@ -6,17 +6,17 @@ from pathlib import Path
 import h5py
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.nested import hdf5
 from rtctl.importers.nested.matlab_check import check_structure
 from rtctl.importers.nested.matlab_objects import open_objects
 from rtctl.importers.nested.signals import tree_to_sheet
 from rtctl.importers.nested.tree import Node, matlab_object, to_node
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.log.hdf5 import open_hdf5
 
 
-def read_mat(path: Path, choices: Choices) -> Sheet:
+def read_mat(path: Path, choices: ReadOptions) -> Sheet:
     """Returns the sheet of a MAT file of any version."""
     try:
         with warnings.catch_warnings(action="ignore"):

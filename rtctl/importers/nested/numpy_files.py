@@ -8,14 +8,14 @@ from typing import IO
 from numpy.lib import format as npy
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.limits import check_bytes
 from rtctl.importers.nested.signals import tree_to_sheet
 from rtctl.importers.nested.tree import Node, Unreadable, to_node
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 
 
-def read_numpy(path: Path, choices: Choices) -> Sheet:
+def read_numpy(path: Path, choices: ReadOptions) -> Sheet:
     """Returns the sheet of either kind of file. A single array goes by the file's name."""
     try:
         with path.open("rb") as file:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.limits import MAX_COLUMNS, check_bytes
 from rtctl.importers.metadata import (
     DECIMATION_NAME,
@@ -37,7 +37,7 @@ from rtctl.importers.nested.tree import (
     children_of,
     to_node,
 )
-from rtctl.importers.table import RawColumn, Sheet, listed
+from rtctl.importers.sheet import RawColumn, Sheet, format_names
 from rtctl.importers.timing import Timing
 from rtctl.importers.titles import FREQUENCY_NAME
 from rtctl.numerics.arrays import Spectrum, Values
@@ -95,7 +95,7 @@ class _Context:
         return replace(self, path=f"{self.path}.{key}".lstrip("."))
 
 
-def tree_to_sheet(path: Path, tree: dict[str, Node], choices: Choices) -> Sheet:
+def tree_to_sheet(path: Path, tree: dict[str, Node], choices: ReadOptions) -> Sheet:
     """Loads the tree's signals, and notes what is left out. Raises `InputError` if it has none."""
     finder = _SignalFinder(path)
     finder.visit(tree, _Context())
@@ -106,7 +106,7 @@ def tree_to_sheet(path: Path, tree: dict[str, Node], choices: Choices) -> Sheet:
         _ = column.loaded  # while the file is open
     _assign_short_names(sheet)
     for description, names in finder.left_out.items():
-        sheet.note(f"left out, as {description}: {listed(names)}", routine=True)
+        sheet.note(f"left out, as {description}: {format_names(names)}", routine=True)
     if finder.objects:
         sheet.missing_column_hint = printable(_explain_objects(finder.objects))
         sheet.note(sheet.missing_column_hint, routine=True)
@@ -134,15 +134,15 @@ def _assign_short_names(sheet: Sheet) -> None:
     """Lets a struct's only signal answer to the struct's name, and makes repeated titles unique."""
     timing = Timing(sheet)
     signals_by_struct = defaultdict(list)
-    for column in sheet.channels:
+    for column in sheet.columns:
         if not timing.is_time(column):
             for struct_path in column.scope:
                 signals_by_struct[struct_path].append(column)
     for struct_path, signals in signals_by_struct.items():
         if len(signals) == 1:
             signals[0].aliases += (struct_path,)
-    title_counts = Counter(column.title for column in sheet.channels)
-    for column in sheet.channels:
+    title_counts = Counter(column.title for column in sheet.columns)
+    for column in sheet.columns:
         if title_counts[column.title] > 1 and column.aliases:
             column.aliases += (column.title,)
             column.title = column.aliases[0]
@@ -309,7 +309,7 @@ def _make_column(
         aliases=tuple(aliases),
         is_untitled_first=width > 1 and index == 0 and not label,
         stated_steps=_find_steps(metadata) or context.steps,
-        said_factors=_find_factors(metadata),
+        stated_factors=_find_factors(metadata),
     )
 
 

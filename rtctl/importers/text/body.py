@@ -16,7 +16,7 @@ import numpy as np
 from rtctl.importers import formulas
 from rtctl.importers.choices import DECIMAL_MARKS
 from rtctl.importers.gaps import find_short_gaps
-from rtctl.importers.table import Doubt, Sheet, Unusable, Words
+from rtctl.importers.sheet import AmbiguityError, NonNumericColumnError, Sheet, UnusableColumnError
 from rtctl.importers.text import numbers, stamps
 from rtctl.importers.text.rows import (
     BLANK_LINE,
@@ -26,8 +26,8 @@ from rtctl.importers.text.rows import (
     find_value_columns,
     trim_cells,
 )
-from rtctl.importers.units import Known, known
 from rtctl.numerics.arrays import Values
+from rtctl.units.records import RecordUnit, parse_record_unit
 
 _CHUNK_ROWS = 20_000  # that are held as lists of cells at a time
 _EXAMPLE_SEARCH_LENGTH = 4000  # characters of a column
@@ -96,29 +96,29 @@ class Body:
             return ""
         next_cell = self.example_cell(index + 1)
         is_word = index + 1 not in self._layout.value_columns and len(next_cell) > 1
-        if (is_word and known(next_cell)) or next_cell in ("V", "s", "m"):
+        if (is_word and parse_record_unit(next_cell)) or next_cell in ("V", "s", "m"):
             return next_cell
         return ""
 
     def load_column(self, index: int, notes: list[str]) -> Values:
         """Returns a column's values, and adds to `notes` what it assumed.
 
-        Raises `Unusable` or `Doubt` if the column cannot be read.
+        Raises `UnusableColumnError` or `AmbiguityError` if the column cannot be read.
         """
         if index in self._plain_columns:
             return np.ascontiguousarray(self._plain_columns[index])
         text = self._column_texts[index]
         finding = formulas.describe_first_placeholder(text)
         if finding:
-            raise Unusable(f"{self._label(index)}: {finding}")
+            raise UnusableColumnError(f"{self._label(index)}: {finding}")
         if self._width_fault:
-            raise Unusable(self._width_fault)
+            raise UnusableColumnError(self._width_fault)
         cells = text.split("\n")
         if self.is_time_of_day(index):
             values = stamps.parse_stamps(cells)
         elif any(cells) and not any(map(numbers.is_value, set(cells))):
             word = next(filter(None, cells))
-            raise Words(
+            raise NonNumericColumnError(
                 f'{self._label(index)} holds words, such as "{word[:40]}": choose another column'
             )
         else:
@@ -219,7 +219,7 @@ class Body:
 
     def _parse_quantities(self, index: int, cells: list[str], notes: list[str]) -> Values:
         """Returns the values. If each row has a unit, they are converted to the example's unit."""
-        unit = known(self.unit_after_values(index))
+        unit = parse_record_unit(self.unit_after_values(index))
         if not unit:
             return self._parse_numbers(index, cells, notes)
         example = self.example_cell(index)
@@ -252,7 +252,7 @@ class Body:
         return _parse_cells(cells, mark)
 
     def _refuse_gaps(self, index: int, cells: list[str], values: Values) -> None:
-        """Raises `Unusable` for a bad cell. A column may begin late, end early, or fail a read."""
+        """Raises `UnusableColumnError` for a bad cell. A column may begin late, end early, or fail a read."""
         bad_rows = np.flatnonzero(~np.isfinite(values))
         if not bad_rows.size:
             return
@@ -265,7 +265,7 @@ class Body:
             if (gaps_are_short and cell in numbers.NAN_CELLS) or self._is_failed_read(row):
                 continue
             finding = f'"{cell[:40]}" is not a number' if cell else "is empty"
-            raise Unusable(
+            raise UnusableColumnError(
                 f"line {self._line_numbers[row]}, {self._label(index)}: {finding}: "
                 "correct or remove that line"
             )
@@ -284,7 +284,7 @@ class Body:
         """Decides whether a cell such as 9.000 is nine or nine thousand.
 
         The format decides, or else the column, the user, the other columns, or the neighbouring
-        values. Raises `Doubt` if none does.
+        values. Raises `AmbiguityError` if none does.
         """
         if self._stated_mark:
             return self._stated_mark
@@ -323,7 +323,7 @@ class Body:
     def _find_proven_mark(self, index: int, marked: list[str]) -> str | None:
         """Returns the mark that most of the column's unambiguous cells have, if there are any.
 
-        Raises `Unusable` if another cell may have the other decimal mark.
+        Raises `UnusableColumnError` if another cell may have the other decimal mark.
         """
         votes = Counter[str]()
         for cell in marked[:: len(marked) // _VOTING_CELLS + 1]:
@@ -338,18 +338,18 @@ class Body:
             # "1,015.5" shows that the column groups its thousands, so "1,032" does too.
             if any("." in other and "," in other for other in marked):
                 break
-            raise Unusable(
+            raise UnusableColumnError(
                 f'{self._label(index)}: "{cell}" has another decimal mark than the rest: '
                 "export with one mark"
             )
         return mark
 
-    def _decimal_mark_error(self, index: int, example: str) -> Doubt:
+    def _decimal_mark_error(self, index: int, example: str) -> AmbiguityError:
         readings = []
         for name in ("point", "comma"):
             value = numbers.parse_number(example, DECIMAL_MARKS[name])
             readings.append(f"{self._sheet.choices.flag('decimal', name)} to read {value:g}")
-        return Doubt(
+        return AmbiguityError(
             f'{self._label(index)}: "{example}" leaves the decimal mark in doubt: '
             f"give {', or '.join(readings)}"
         )
@@ -363,11 +363,11 @@ def _parse_cells(cells: list[str], mark: str) -> Values:
     return np.array([numbers.parse_number(cell, mark) for cell in cells], dtype=float)
 
 
-def _conversion_factors(row_units: list[str], target: Known) -> Values:
+def _conversion_factors(row_units: list[str], target: RecordUnit) -> Values:
     """Returns each row's factor to `target`, or NaN if its unit is of another kind."""
     factors = {}
     for written in set(row_units):
-        unit = known(written)
+        unit = parse_record_unit(written)
         if unit and unit.si == target.si:
             factors[written] = unit.factor / target.factor
     return np.array([factors.get(written, np.nan) for written in row_units])

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rtctl.errors import InputError
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.importers.text.numbers import is_value, possible_marks
 from rtctl.importers.text.rows import find_delimiter, has_content, sample_rows, split_cells
 from rtctl.importers.text.stamps import is_stamp

@@ -10,10 +10,10 @@ import numpy as np
 
 from rtctl.errors import InputError
 from rtctl.importers import formulas
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.joining import find_equal_column, join_sheets
 from rtctl.importers.limits import MAX_COLUMNS, MAX_LINE_LENGTH
-from rtctl.importers.table import RawColumn, Sheet, Unusable, listed
+from rtctl.importers.sheet import RawColumn, Sheet, UnusableColumnError, format_names
 from rtctl.importers.text import numbers
 from rtctl.importers.text.body import Body
 from rtctl.importers.text.cleanup import PlainLines, clean_lines
@@ -43,7 +43,7 @@ from rtctl.importers.text.rows import (
 )
 from rtctl.importers.timing import Timing
 from rtctl.importers.titles import MAX_TITLE_LENGTH, TIME_NAME
-from rtctl.importers.units import si_symbol_of
+from rtctl.units.records import si_symbol_of
 
 # All are empirical.
 _COMPLETE_ROWS_TO_BEGIN = 4  # without words between them, show that the table has begun
@@ -64,7 +64,7 @@ class _Table(NamedTuple):
 def read_delimited(
     name: str,
     text: str,
-    choices: Choices,
+    choices: ReadOptions,
     delimiter: str | None = None,
     decimal_mark: str | None = None,
 ) -> Sheet:
@@ -108,16 +108,16 @@ def _read_column_groups(sheet: Sheet, groups: ColumnGroups) -> None:
     clocks: list[RawColumn] = []
     for lines in groups.lines:
         group = Sheet(sheet.name, [], replace(sheet.choices, titles=groups.title_line))
-        first_column = len(sheet.channels) + 1
+        first_column = len(sheet.columns) + 1
         _read_one_table(group, PlainLines(lines, []), "\t", groups.decimal_mark, first_column)
-        time = group.channels[0]
+        time = group.columns[0]
         time.title = "time"
         time.is_time = True
         clock = find_equal_column(time, clocks)
         clocks.append(clock)
-        for column in group.channels:
+        for column in group.columns:
             column.time = clock
-        sheet.channels += group.channels
+        sheet.columns += group.columns
         sheet.copy_notes(group)
 
 
@@ -142,14 +142,14 @@ def _read_stacked_signals(
         part_lines = PlainLines([*heading_lines, *rows, ""], plain.labels)
         layout = _read_one_table(part, part_lines, table.layout.delimiter, decimal_mark).layout
         part.notes.clear()  # they are given once, for the whole file
-        for index, column in enumerate(part.channels):
+        for index, column in enumerate(part.columns):
             if index == stacked.key_column or index not in layout.value_columns:
-                column.filler = True
+                column.is_filler = True
         _name_only_signal(part, name)
         parts[name] = part
     joined = join_sheets(sheet.name, parts)
-    key_label = sheet.label(sheet.channels[stacked.key_column])
-    joined.note(f"{key_label} names the signal of each row: {listed(list(parts))}")
+    key_label = sheet.label(sheet.columns[stacked.key_column])
+    joined.note(f"{key_label} names the signal of each row: {format_names(list(parts))}")
     joined.copy_notes(sheet)
     return joined
 
@@ -157,7 +157,7 @@ def _read_stacked_signals(
 def _name_only_signal(sheet: Sheet, name: str) -> None:
     timing = Timing(sheet)
     signals = [
-        column for column in sheet.channels if not column.filler and not timing.is_time(column)
+        column for column in sheet.columns if not column.is_filler and not timing.is_time(column)
     ]
     if len(signals) == 1 and not name.isdigit():
         signals[0].rename(name)
@@ -226,15 +226,15 @@ def _read_one_table(
     count = _count_columns(rows, opening_rows, layout, max_width)
     titles_without_values = list(filter(None, heading.titles[count:max_width]))
     if titles_without_values:
-        sheet.note(f"there are no values under {listed(titles_without_values)}")
-    sheet.channels = [_make_column(index, heading, layout, body) for index in range(count)]
+        sheet.note(f"there are no values under {format_names(titles_without_values)}")
+    sheet.columns = [_make_column(index, heading, layout, body) for index in range(count)]
     _refuse_uncalculated_titles(sheet, list(heading_lines.values()), layout)
     blank_line = _find_stray_blank_line(rows, first + 1)
-    for column in sheet.channels:
+    for column in sheet.columns:
         column.lost_rows = heading.lost_rows + lost_rows
         column.blank_line = blank_line
-    for column in sheet.channels[:settings_width]:
-        column.filler = True
+    for column in sheet.columns[:settings_width]:
+        column.is_filler = True
     return _Table(first, layout)
 
 
@@ -455,7 +455,7 @@ def _make_column(index: int, heading: Heading, layout: RowLayout, body: Body) ->
         load=partial(body.load_column, index, notes),
         stated_unit=body.unit_after_values(index)
         or cell_at(heading.units, index)[:MAX_TITLE_LENGTH],
-        filler=not title and not holds_values and not body.example_cell(index),
+        is_filler=not title and not holds_values and not body.example_cell(index),
         is_time_of_day=body.is_time_of_day(index),
         is_untitled_first=is_first and is_untitled and len(layout.value_columns) > 1,
         stated_steps=settings.steps,
@@ -472,7 +472,7 @@ def _make_column(index: int, heading: Heading, layout: RowLayout, body: Body) ->
         return column
     if si_symbol_of(column.file_unit) != "s":
         column.scaled_in_preamble = True
-        column.said_factors = heading.factors.get(index, {})
+        column.stated_factors = heading.factors.get(index, {})
         column.stated_offsets = heading.offsets.get(index, {})
     is_only_signal = holds_values and len(layout.value_columns) <= 2
     if is_only_signal:
@@ -484,7 +484,7 @@ def _make_column(index: int, heading: Heading, layout: RowLayout, body: Body) ->
 def _refuse_uncalculated_titles(sheet: Sheet, heading_lines: list[str], layout: RowLayout) -> None:
     """Makes a column unusable if an uncalculated formula may stand for its title or its unit."""
     for line in heading_lines[-2:]:
-        for column, cell in zip(sheet.channels, layout.split(line), strict=False):
+        for column, cell in zip(sheet.columns, layout.split(line), strict=False):
             finding = formulas.describe_first_placeholder(cell)
             if finding:
-                column.loaded = Unusable(f"column {sheet.number(column)}: {finding}")
+                column.loaded = UnusableColumnError(f"column {sheet.number(column)}: {finding}")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rtctl.errors import InputError, printable
 from rtctl.importers.metadata import OFFSET_NAME, is_factor_name
-from rtctl.importers.table import Doubt, Sheet
+from rtctl.importers.sheet import AmbiguityError, Sheet
 from rtctl.importers.text import numbers
 from rtctl.importers.text.rows import (
     COMMENT_MARK,
@@ -21,7 +21,7 @@ from rtctl.importers.text.rows import (
 from rtctl.importers.text.settings import SOURCE_KEY, TIME_UNIT_KEY, UNIT_KEY, Settings
 from rtctl.importers.text.stamps import is_stamp
 from rtctl.importers.titles import TIME_NAME, split_title
-from rtctl.importers.units import GARBLED_UNIT, known, parse_unit_word
+from rtctl.units.records import GARBLED_UNIT, parse_record_unit, parse_unit_word
 
 NUMERIC_TITLE = re.compile("[0-9]{1,3}")
 
@@ -190,7 +190,7 @@ def _list_candidates(
 
 def _remove_quantity(cell: str) -> str:
     match = _UNIT_WITH_QUANTITY.fullmatch(cell)
-    return match[1] if match and known(match[1]) else cell
+    return match[1] if match and parse_record_unit(match[1]) else cell
 
 
 def _fit_keyed_list(line: str, layout: RowLayout) -> _Split | None:
@@ -273,7 +273,12 @@ def _split_titles_at_spaces(line: str) -> list[str]:
     for word in _TITLE_WORD.findall(line):
         is_unit = word[0] in "[(" or word in ("s", "V") or (len(word) > 1 and parse_unit_word(word))
         continues_title = is_unit or word in ("in", "/")
-        if titles and continues_title and titles[-1][0] not in "[(" and not known(titles[-1]):
+        if (
+            titles
+            and continues_title
+            and titles[-1][0] not in "[("
+            and not parse_record_unit(titles[-1])
+        ):
             titles[-1] += f" {word}"
         else:
             titles.append(word.strip('"') or "-")
@@ -324,14 +329,14 @@ def _holds_units(row: _Candidate, layout: RowLayout) -> bool:
     unconverted = [
         cell
         for cell in cells
-        if _UNCONVERTED_UNIT.fullmatch(cell) and not known(cell.strip("[]()"))
+        if _UNCONVERTED_UNIT.fullmatch(cell) and not parse_record_unit(cell.strip("[]()"))
     ]
     return len(units) + len(unconverted) > len(contents) / 2
 
 
 def _is_bare_unit(text: str) -> bool:
     """A garbled unit counts, so that its column is refused rather than read without a unit."""
-    return bool(known(text) or GARBLED_UNIT.match(text)) and not text[:1].isdigit()
+    return bool(parse_record_unit(text) or GARBLED_UNIT.match(text)) and not text[:1].isdigit()
 
 
 # The row of titles
@@ -354,7 +359,7 @@ def _find_title_row(
             is_over_units_or_names_time=(is_over_units and not units_have_key) or names_time,
             has_title_key=bool(_NAMES_KEY.fullmatch(row.cells[0]) or has_source_key),
             is_over_units=is_over_units,
-            states_several_units=sum(1 for title in titles if known(title.unit)) > 1,
+            states_several_units=sum(1 for title in titles if parse_record_unit(title.unit)) > 1,
             has_distinct_cells=len(set(cells)) > 1,
             is_like_rows=row.is_like_rows,
             is_no_comment=not row.is_comment,
@@ -392,7 +397,7 @@ def _remove_title_keys(cells: list[str]) -> list[str]:
 
 
 def _refuse_too_few_titles(line: str, layout: RowLayout, sheet: Sheet) -> None:
-    """Raises `Doubt` if the line over the rows looks like titles, but for fewer columns."""
+    """Raises `AmbiguityError` if the line over the rows looks like titles, but for fewer columns."""
     cells = trim_cells(layout.split(line))
     if layout.delimiter == " " or not 1 < len(cells) < layout.width:
         return
@@ -405,7 +410,7 @@ def _refuse_too_few_titles(line: str, layout: RowLayout, sheet: Sheet) -> None:
     if layout.delimiter == ",":
         message += " If commas also mark decimals, export with semicolons."
     flag = sheet.choices.flag("titles", 0)
-    raise Doubt(
+    raise AmbiguityError(
         printable(f"{message} Otherwise title them all, or give {flag} to go by their numbers")
     )
 

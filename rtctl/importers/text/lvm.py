@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from rtctl.errors import InputError
-from rtctl.importers.choices import Choices
-from rtctl.importers.table import Sheet
+from rtctl.importers.choices import ReadOptions
+from rtctl.importers.sheet import Sheet
 from rtctl.importers.text.delimited import read_delimited
 from rtctl.importers.text.numbers import parse_ungrouped_number
 from rtctl.importers.text.rows import cell_at
@@ -32,7 +32,7 @@ class _Contents:
     segments: list[_Segment] = field(default_factory=list)
 
 
-def read_lvm(name: str, text: str, choices: Choices) -> Sheet:
+def read_lvm(name: str, text: str, choices: ReadOptions) -> Sheet:
     """Returns the sheet of an .lvm file. Raises `InputError` if its segments do not join up."""
     delimiter = "," if text.startswith("LabVIEW Measurement,") else "\t"
     contents = _separate_headers(name, text, delimiter)
@@ -50,8 +50,8 @@ def read_lvm(name: str, text: str, choices: Choices) -> Sheet:
     first_row = next(filter(None, contents.lines[contents.title_line :]), "")
     has_time_column = bool(first_row.split(delimiter)[0])
     if not has_time_column:
-        sheet.channels[0].title = "(empty)"
-        sheet.channels[0].filler = True
+        sheet.columns[0].title = "(empty)"
+        sheet.columns[0].is_filler = True
         _check_segments_join(sheet, contents)
     return sheet
 
@@ -94,7 +94,7 @@ def _apply_channel_settings(sheet: Sheet, settings: dict[str, list[str]]) -> Non
     x_unit = "s"
     if not x_is_time:
         x_unit = cell_at(settings.get("X_Unit_Label", []), 0) or "Hz"
-    for index, column in enumerate(sheet.channels):
+    for index, column in enumerate(sheet.columns):
         if column.title == _TIME_TITLE:
             column.stated_unit = x_unit
             continue

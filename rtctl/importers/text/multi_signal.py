@@ -19,7 +19,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtctl.importers.table import Sheet
+from rtctl.importers.sheet import Sheet
 from rtctl.importers.text.heading import is_title_key
 from rtctl.importers.text.numbers import is_value, proven_marks
 from rtctl.importers.text.rows import RowLayout, has_content, split_cells, trim_cells
@@ -87,7 +87,7 @@ def find_stacked_signals(
     """Looks for a key column in a sheet that was read as one table from `lines`."""
     first_rows = [layout.split(line) for line in lines[:_MAX_STACKED_SIGNALS] if layout.fits(line)]
     sample = first_rows + layout.sample
-    for index, column in enumerate(sheet.channels[: layout.width]):
+    for index, column in enumerate(sheet.columns[: layout.width]):
         has_key_title = bool(column.name and _KEY_TITLE.fullmatch(column.name))
         is_numeric = index in layout.value_columns
         sampled_keys = {row[index] for row in sample if index < len(row)}
@@ -95,14 +95,14 @@ def find_stacked_signals(
             continue
         if is_numeric and not (has_key_title and all(map(str.isdigit, sampled_keys))):
             continue
-        clock = Timing(sheet).first_time()
+        clock = Timing(sheet).likeliest_time()
         if clock is None:
             continue
         times_repeat = len(np.unique(clock.values)) < _MAX_DISTINCT_TIMES * clock.rows
         if not has_key_title and not times_repeat:
             continue
 
-        time_index = sheet.channels.index(clock)
+        time_index = sheet.columns.index(clock)
         pairs = [_read_time_and_key(line, layout, time_index, index) for line in lines]
         row_pairs = [(time, key) for time, key in pairs if key]
         keys = [key for _, key in row_pairs]

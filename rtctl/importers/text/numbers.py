@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rtctl.importers.formulas import is_placeholder
 from rtctl.importers.text.stamps import is_stamp
-from rtctl.importers.units import known
+from rtctl.units.records import parse_record_unit
 
 NAN_CELLS = frozenset(("nan", "NaN", "NAN", "-nan", "NA"))
 MISSING_CELLS = NAN_CELLS | {""}
@@ -59,7 +59,7 @@ def split_unit(cell: str) -> CellParts:
     """Splits a cell such as "1.5 mV". Any other cell comes back whole, with no unit."""
     if len(cell) <= _MAX_LENGTH and not cell[-1:].isdigit():
         match = _NUMBER_WITH_UNIT.fullmatch(cell)
-        if match and known(match[2]):
+        if match and parse_record_unit(match[2]):
             return CellParts(match[1], match[2])
     return CellParts(cell, "")
 

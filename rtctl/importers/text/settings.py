@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from rtctl.importers.metadata import DECIMATION_NAME, step_from_setting, steps_after_decimation
 from rtctl.importers.titles import split_title
-from rtctl.importers.units import known
+from rtctl.units.records import parse_record_unit
 
 TIME_UNIT_KEY = re.compile(r"(?i)(horizontal|h|x|x[-_ ]?axis|time)[-_ ]?units?:?")
 UNIT_KEY = re.compile(
@@ -55,9 +55,9 @@ class Settings:
         value = setting["value"].strip()
         if delimiter == ",":
             value = value.partition(",")[0].strip()
-        if TIME_UNIT_KEY.fullmatch(key) and known(value):
+        if TIME_UNIT_KEY.fullmatch(key) and parse_record_unit(value):
             self.time_unit = value
-        elif UNIT_KEY.fullmatch(key) and known(value):
+        elif UNIT_KEY.fullmatch(key) and parse_record_unit(value):
             self.signal_unit = value
         elif SOURCE_KEY.fullmatch(key):
             self.signal_name = value

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from rtctl.contract import FieldError, Nothing, Record, block, clamp
 from rtctl.contract.kernel import Site
-from rtctl.kernels.blocks.common import Clamped, Limit, OneInput
+from rtctl.kernels.blocks.common import Limit, OneInput, OutputLimitOptions
 
 
-class ClampOptions(Clamped):
+class ClampOptions(OutputLimitOptions):
     def gains_at(self, site: Site) -> dict[str, object]:
         if not self.has_limits:
             raise FieldError(
                 "limits", 'is missing: add it, such as "limits: [-1, 1]", or give min or max'
             )
-        return dict(self.span())
+        return dict(self.output_limits())
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         return inputs[0]

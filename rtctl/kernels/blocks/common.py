@@ -9,12 +9,19 @@ from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 from rtctl.contract import Array, FieldError, Input, Metres, Output, Ports, Unit
 from rtctl.contract.block import INPUT, BlockOptions
 from rtctl.numerics.arrays import Values
-from rtctl.units.dimensions import Quantity, fits, product, quantity, stated_unit, unknown_words
+from rtctl.units.dimensions import (
+    Quantity,
+    canonical_signal_unit,
+    product,
+    quantity,
+    units_match,
+    unknown_words,
+)
 from rtctl.units.quantities import AxisUnits, in_units, means_no_limit
 
-MOST_INPUTS = 32  # of one block
+MAX_INPUTS = 32  # of one block
 
-ForEachInput = Annotated[Values, Array(MOST_INPUTS)]
+ForEachInput = Annotated[Values, Array(MAX_INPUTS)]
 Limit = Annotated[float, Unit("", unbounded=True)]
 
 
@@ -61,7 +68,7 @@ class OutputUnitOptions(BlockOptions):
         if not data.get("unit"):
             data = data | {"unit": cls._infer_unit(data)}
         try:
-            unit = stated_unit(str(data["unit"]))
+            unit = canonical_signal_unit(str(data["unit"]))
         except ValueError as error:
             raise FieldError("unit", str(error)) from None
         with in_units(AxisUnits(position=unit)):
@@ -93,7 +100,7 @@ def _written_unit(key: str, value: object) -> str:
     return ""
 
 
-class Clamped(OutputUnitOptions):
+class OutputLimitOptions(OutputUnitOptions):
     """The keys of a block whose output may be limited: `min` and `max`, or `limits` for both."""
 
     keys_in_output_unit = ("min", "max", "limits")
@@ -107,7 +114,7 @@ class Clamped(OutputUnitOptions):
         if self.limits and (self.min is not None or self.max is not None):
             hint = "keep one form, or set limits.0 or limits.1"
             raise FieldError("limits", f"cannot stand beside min or max: {hint}")
-        lowest, highest = self.span().values()
+        lowest, highest = self.output_limits().values()
         if not lowest < highest:
             key = "limits" if self.limits else "max"
             hint = "keep the lowest below the highest"
@@ -118,7 +125,7 @@ class Clamped(OutputUnitOptions):
     def has_limits(self) -> bool:
         return self.min is not None or self.max is not None or self.limits is not None
 
-    def span(self) -> dict[str, float]:
+    def output_limits(self) -> dict[str, float]:
         """Returns the gains `lowest` and `highest`, which are infinite where there is no limit."""
         low, high = self.limits or (self.min, self.max)
         return {
@@ -148,7 +155,7 @@ def unit_of_sum(terms: Iterable[GainTerm], declared_unit: str) -> str:
             raise FieldError(key, f'"{min(stray)}" is not a unit that rtctl knows: {hint}')
         term_unit = product(gain.unit, signal_unit)
         # Where both factors have a unit, an empty product is a pure number, and not "unstated".
-        if gain.unit and signal_unit and not fits(term_unit or "%", output_unit):
+        if gain.unit and signal_unit and not units_match(term_unit or "%", output_unit):
             problem = (
                 f"{gain.written} times {signal_unit} gives {term_unit or 'a pure number'}, "
                 f"but the block's output is in {output_unit}"

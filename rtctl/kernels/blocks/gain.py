@@ -10,14 +10,14 @@ from rtctl.contract import FieldError, Nothing, Record, block
 from rtctl.contract.block import BlockOptions
 from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks.common import (
-    MOST_INPUTS,
+    MAX_INPUTS,
     ForEachInput,
     GainTerm,
     SeveralInputs,
     unit_of_sum,
 )
 from rtctl.units.dimensions import Quantity, quantity
-from rtctl.units.quantities import check_one_meaning
+from rtctl.units.quantities import refuse_mixed_units
 
 
 def _parse_gains(value: object) -> Quantity | tuple[Quantity, ...]:
@@ -25,7 +25,7 @@ def _parse_gains(value: object) -> Quantity | tuple[Quantity, ...]:
         return quantity(value)
     is_matrix_of_one_row = len(value) == 1 and isinstance(value[0], list | tuple)  # as of an LQR
     gains = value[0] if is_matrix_of_one_row else value
-    check_one_meaning(gains)
+    refuse_mixed_units(gains)
     return tuple(map(quantity, gains))
 
 
@@ -53,7 +53,7 @@ class GainOptions(BlockOptions):
             raise FieldError(
                 "gain", f"needs a value for each input: give {site.inputs}, not {len(weights)}"
             )
-        return {"count": site.inputs, "weights": np.pad(weights, (0, MOST_INPUTS - site.inputs))}
+        return {"count": site.inputs, "weights": np.pad(weights, (0, MAX_INPUTS - site.inputs))}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         gains = self._gains_by_key()
@@ -71,6 +71,6 @@ class Gains(Record):
 @block(Gains, Nothing, SeveralInputs, options=GainOptions)
 def step(gains: Gains, state: Nothing, ports: SeveralInputs) -> None:
     total = gains.weights[0] * ports.inputs[0]
-    for index in range(1, min(gains.count, MOST_INPUTS)):
+    for index in range(1, min(gains.count, MAX_INPUTS)):
         total += gains.weights[index] * ports.inputs[index]
     ports.output = total

@@ -12,24 +12,24 @@ from pydantic import create_model, model_validator
 from rtctl.contract import Block, FieldError, Ports, block
 from rtctl.contract.block import INPUT, OUTPUT
 from rtctl.contract.kernel import Site
-from rtctl.contract.options import spelled_like
-from rtctl.kernels.blocks.common import Clamped, Limit
+from rtctl.contract.options import must_match
+from rtctl.kernels.blocks.common import Limit, OutputLimitOptions
 from rtctl.kernels.filters.general import StateSpace, TransferFunction
-from rtctl.kernels.filters.options import LinearOptions, discretise, numbers_of
-from rtctl.kernels.filters.stepping import PerInput, PerOutput, System, SystemState, respond
+from rtctl.kernels.filters.options import LinearOptions, discretise, system_fields
+from rtctl.kernels.filters.stepping import PerInput, PerOutput, System, SystemState, step_system
 
 
-class LinearBlockOptions(Clamped, LinearOptions):
+class LinearBlockOptions(OutputLimitOptions, LinearOptions):
     """What a block adds to the keys of a filter: limits and a unit."""
 
     def gains_at(self, site: Site) -> dict[str, object]:
         system = discretise(self, site.period)
-        fields = numbers_of(system, site.period)
+        fields = system_fields(system, site.period)
         _, input_count = system.D.shape
         if input_count != site.inputs:
             hint = f"name {input_count}, not {site.inputs}"
             raise FieldError("inputs", f"needs a signal for each input of the system: {hint}")
-        return {**fields, **self.span()}
+        return {**fields, **self.output_limits()}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         """A filter keeps its input's unit. That of a general system's output is not known."""
@@ -41,7 +41,7 @@ class LinearBlockOptions(Clamped, LinearOptions):
 class StateSpaceBlockOptions(StateSpace, LinearBlockOptions):
     """A state-space block may have several outputs, which `outputs` names."""
 
-    outputs: tuple[Annotated[str, spelled_like(r"[A-Za-z]\w{0,31}", "force")], ...] | None = None
+    outputs: tuple[Annotated[str, must_match(r"[A-Za-z]\w{0,31}", "force")], ...] | None = None
 
     @model_validator(mode="after")
     def _check_outputs(self) -> Self:
@@ -75,7 +75,7 @@ class SystemPorts(Ports):
 def step(gains: Gains, state: SystemState, ports: SystemPorts) -> None:
     for index in range(gains.inputs):
         state.u[index] = ports.inputs[index]
-    respond(gains, state, gains.lowest, gains.highest, ports.dt, ports.period)
+    step_system(gains, state, gains.lowest, gains.highest, ports.dt, ports.period)
     for index in range(1, gains.outputs):
         ports.outputs[index] = state.y[index]
     ports.outputs[0] = state.given  # the first output alone is clamped

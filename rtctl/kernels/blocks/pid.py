@@ -9,12 +9,19 @@ from collections.abc import Sequence
 
 from rtctl.contract import FieldError, Record, Scratch, block, clamp
 from rtctl.contract.kernel import Site
-from rtctl.kernels.blocks.common import Clamped, Cutoff, GainTerm, Limit, OneInput, unit_of_sum
+from rtctl.kernels.blocks.common import (
+    Cutoff,
+    GainTerm,
+    Limit,
+    OneInput,
+    OutputLimitOptions,
+    unit_of_sum,
+)
 from rtctl.kernels.blocks.derivative import next_rate
 from rtctl.units.dimensions import AnyQuantity, Quantity, product
 
 
-class PidOptions(Clamped):
+class PidOptions(OutputLimitOptions):
     kp: AnyQuantity = Quantity()
     ki: AnyQuantity = Quantity()
     kd: AnyQuantity = Quantity()
@@ -23,7 +30,13 @@ class PidOptions(Clamped):
     def gains_at(self, site: Site) -> dict[str, object]:
         if not self.model_fields_set & {"kp", "ki", "kd"}:
             raise FieldError("kp", "is missing: add it, or ki or kd")
-        return {"kp": self.kp, "ki": self.ki, "kd": self.kd, "cutoff": self.cutoff, **self.span()}
+        return {
+            "kp": self.kp,
+            "ki": self.ki,
+            "kd": self.kd,
+            "cutoff": self.cutoff,
+            **self.output_limits(),
+        }
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         input_unit = inputs[0]

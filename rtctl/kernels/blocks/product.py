@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from rtctl.contract import Nothing, Record, block
 from rtctl.contract.block import BlockOptions
 from rtctl.contract.kernel import Site
-from rtctl.kernels.blocks.common import MOST_INPUTS, SeveralInputs
+from rtctl.kernels.blocks.common import MAX_INPUTS, SeveralInputs
 from rtctl.units.dimensions import product
 
 
@@ -24,6 +24,6 @@ class Gains(Record):
 @block(Gains, Nothing, SeveralInputs, options=ProductOptions)
 def step(gains: Gains, state: Nothing, ports: SeveralInputs) -> None:
     total = ports.inputs[0]
-    for index in range(1, min(gains.count, MOST_INPUTS)):
+    for index in range(1, min(gains.count, MAX_INPUTS)):
         total *= ports.inputs[index]
     ports.output = total

@@ -11,7 +11,7 @@ from rtctl.jit.record import UNLOGGED
 from rtctl.kernels.blocks.common import OutputUnitOptions
 from rtctl.kernels.signals import SIGNALS
 from rtctl.kernels.signals.evaluation import evaluate
-from rtctl.kernels.signals.options import SignalOptions, signal_of
+from rtctl.kernels.signals.options import SignalOptions, build_signal
 from rtctl.kernels.signals.records import Source
 
 
@@ -21,7 +21,7 @@ class SourceOptions(OutputUnitOptions, SignalOptions):
     keys_in_output_unit = ("value", "amplitude", "rms", "points", "offset")
 
     def gains_at(self, site: Site) -> dict[str, object]:
-        return {"signal": signal_of([self], site.duration)}
+        return {"signal": build_signal([self], site.duration)}
 
 
 class State(Record):

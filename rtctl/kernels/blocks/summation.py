@@ -11,8 +11,8 @@ from rtctl.contract import FieldError
 from rtctl.contract.block import BlockOptions
 from rtctl.contract.kernel import Site
 from rtctl.kernels.blocks import gain
-from rtctl.kernels.blocks.common import MOST_INPUTS
-from rtctl.units.dimensions import fits
+from rtctl.kernels.blocks.common import MAX_INPUTS
+from rtctl.units.dimensions import units_match
 
 _SIGNS_IN_TEXT = {"+": 1, "-": -1}
 _SIGNS_IN_LIST = _SIGNS_IN_TEXT | {"1": 1, "+1": 1, "1.0": 1, "+1.0": 1, "-1": -1, "-1.0": -1}
@@ -47,12 +47,12 @@ class SumOptions(BlockOptions):
             raise FieldError(
                 "signs", f"needs a sign for each input: give {site.inputs}, not {len(signs)}"
             )
-        return {"count": site.inputs, "weights": np.pad(signs, (0, MOST_INPUTS - site.inputs))}
+        return {"count": site.inputs, "weights": np.pad(signs, (0, MAX_INPUTS - site.inputs))}
 
     def unit_from(self, inputs: Sequence[str]) -> str:
         sum_unit = next((unit for unit in inputs if unit), "")
         for index, unit in enumerate(inputs):
-            if not fits(unit, sum_unit):
+            if not units_match(unit, sum_unit):
                 hint = "put a gain block before one of them"
                 raise FieldError(
                     f"inputs.{index}", f"is in {unit}, and cannot be added to {sum_unit}: {hint}"

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from rtctl.contract import Sample, kernel
 from rtctl.kernels.filters.general import StateSpace, TransferFunction
-from rtctl.kernels.filters.stepping import System, SystemState, respond
+from rtctl.kernels.filters.stepping import System, SystemState, step_system
 
 
 @kernel(System, SystemState, options=TransferFunction)
 def transfer_function(system: System, state: SystemState, sample: Sample) -> None:
     state.u[0] = -sample.error
-    respond(system, state, sample.control_min, sample.control_max, sample.dt, sample.period)
+    step_system(system, state, sample.control_min, sample.control_max, sample.dt, sample.period)
     sample.control = state.y[0]
 
 

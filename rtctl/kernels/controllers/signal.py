@@ -7,7 +7,7 @@ from pydantic import Field
 from rtctl.contract import KernelOptions, Nothing, Record, Sample, Scratch, kernel
 
 
-class Keys(KernelOptions):
+class SignalControllerOptions(KernelOptions):
     """`from` names the signal. The wiring reads it, so the kernel has no gains."""
 
     signal: Annotated[str, Field(alias="from")]
@@ -20,6 +20,6 @@ class State(Record):
     value: Scratch  # the tick copies the signal here, before the step
 
 
-@kernel(Nothing, State, options=Keys)
+@kernel(Nothing, State, options=SignalControllerOptions)
 def step(gains: Nothing, state: State, sample: Sample) -> None:
     sample.control = state.value

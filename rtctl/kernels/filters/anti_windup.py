@@ -17,7 +17,7 @@ import numpy as np
 
 from rtctl.numerics.arrays import Mask, Values
 from rtctl.numerics.matrices import solve_long
-from rtctl.numerics.schur import Long, complex_schur, reordered
+from rtctl.numerics.schur import Long, complex_schur, reorder_schur
 
 _SLOW_DECAY = 10.0  # 1/s: a pole that decays faster unwinds by itself (empirical)
 _LASTING_DECAY = 0.1  # 1/s (empirical)
@@ -85,7 +85,7 @@ def _invariant_subspace(T: Long, Z: Long, chosen: Mask) -> _Subspace:
     """Returns the subspace of the `chosen` poles on the diagonal of the Schur form T, Z."""
     if chosen.all():
         return _Subspace(Z, T, np.eye(len(T), dtype=np.longdouble))
-    T, Z = reordered(T, Z, chosen)
+    T, Z = reorder_schur(T, Z, chosen)
     count = int(chosen.sum())
     T11 = T[:count, :count]
     # Sylvester's equation T11 X - X T22 = T12, column by column. [I X] then separates these poles

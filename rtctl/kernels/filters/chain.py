@@ -6,16 +6,16 @@ import numpy as np
 
 from rtctl.contract import FieldError, KernelOptions, Sample, Scratch, Volts, compiled, kernel, sign
 from rtctl.contract.kernel import Site
-from rtctl.kernels.filters.options import LinearOptions, numbers_of, siso
-from rtctl.kernels.filters.realisation import chain
-from rtctl.kernels.filters.stepping import System, SystemState, respond
+from rtctl.kernels.filters.options import LinearOptions, discretise_siso, system_fields
+from rtctl.kernels.filters.realisation import connect_in_series
+from rtctl.kernels.filters.stepping import System, SystemState, step_system
 from rtctl.numerics.matrices import product, solve
 
 # In 1/s. The gain at this small real s stands in for the DC gain, which an integrator lacks.
 _NEAR_DC = 1e-4
 
 
-class Keys(KernelOptions):
+class FilterChainOptions(KernelOptions):
     """The filters, in the order in which the controller's output passes them."""
 
     filters: tuple[LinearOptions, ...]
@@ -24,11 +24,11 @@ class Keys(KernelOptions):
         systems = []
         for index, options in enumerate(self.filters):
             try:
-                systems.append(siso(options, site.period))
+                systems.append(discretise_siso(options, site.period))
             except FieldError as error:
                 raise FieldError(f"{index}.{error.key}", str(error)) from None
-        series = chain(systems)
-        fields = numbers_of(series, site.period)
+        series = connect_in_series(systems)
+        fields = system_fields(series, site.period)
         F, G, C, D = series.balanced()
         steady_state = solve(_NEAR_DC * site.period * np.eye(len(F)) - F, G)
         steady_gain = (product(C, steady_state) + D).item()
@@ -62,10 +62,10 @@ def pass_back_limits(gains: Gains, state: State, sample: Sample) -> None:
     sample.control_max = input_limit if side > 0.0 else math.inf
 
 
-@kernel(Gains, State, options=Keys)
+@kernel(Gains, State, options=FilterChainOptions)
 def step(gains: Gains, state: State, sample: Sample) -> None:
     state.input = sample.control
     state.u[0] = sample.control
-    respond(gains, state, state.lowest, state.highest, sample.dt, sample.period)
+    step_system(gains, state, state.lowest, state.highest, sample.dt, sample.period)
     sample.control = state.y[0]
     state.saturated = sign(state.y[0] - state.given)

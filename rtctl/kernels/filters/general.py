@@ -14,13 +14,13 @@ from rtctl.contract import FieldError, Number
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.kernels.filters.realisation import (
     SECTION_TERMS,
-    Linear,
-    chain,
+    LinearSystem,
+    connect_in_series,
     factor_into_sections,
     section,
     section_from_row,
 )
-from rtctl.kernels.filters.stepping import MOST_ORDER
+from rtctl.kernels.filters.stepping import MAX_ORDER
 from rtctl.kernels.signals.options import as_list
 from rtctl.numerics.arrays import Spectrum, Values
 from rtctl.units.quantities import parse_quantity
@@ -66,7 +66,7 @@ class _GeneralSystem(LinearOptions):
         """Returns the poles as they are given: in s, or with a period in z."""
         raise NotImplementedError
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.period is not None:
             return []
         poles = self.poles()
@@ -77,10 +77,10 @@ class _GeneralSystem(LinearOptions):
             return [f"is taken as continuous, and so is unstable. {hint}"]
         return []
 
-    def _to_discrete(self, system: Linear, period: float) -> Linear:
+    def _to_discrete(self, system: LinearSystem, period: float) -> LinearSystem:
         """Raises `FieldError` if the system was designed for another period."""
         if self.period is None:
-            return system.by_tustin(period)
+            return system.discretise_tustin(period)
         if isinstance(self.period, float):
             _check_same_period(self.period, period)
         return system.to_increment_form()
@@ -118,9 +118,9 @@ class TransferFunction(_GeneralSystem):
         rows = self.sections or ()
         for index, row in enumerate(rows):
             self._check_proper(row[:SECTION_TERMS], row[SECTION_TERMS:], f"sections.{index}")
-        if len(rows) > MOST_ORDER + 1:  # one row may be only a gain
+        if len(rows) > MAX_ORDER + 1:  # one row may be only a gain
             hint = "split it into blocks"
-            raise FieldError("sections", f"has more than the limit of {MOST_ORDER}: {hint}")
+            raise FieldError("sections", f"has more than the limit of {MAX_ORDER}: {hint}")
         return self
 
     def _check_proper(
@@ -130,9 +130,9 @@ class TransferFunction(_GeneralSystem):
         order = _degree(denominator)
         if order < 0:
             raise FieldError(key, "divides by 0: give it a term that is not")
-        if order > MOST_ORDER:
+        if order > MAX_ORDER:
             hint = "split it into blocks"
-            raise FieldError(key, f"has the order {order}, and the limit is {MOST_ORDER}: {hint}")
+            raise FieldError(key, f"has the order {order}, and the limit is {MAX_ORDER}: {hint}")
         if zero_count > order:
             if self.period:
                 hint = (
@@ -149,12 +149,12 @@ class TransferFunction(_GeneralSystem):
         poles = [np.roots(row[SECTION_TERMS:]) for row in self.sections or ()]
         return np.asarray(np.concatenate(poles), complex)
 
-    def system(self, period: float) -> Linear:
+    def system(self, period: float) -> LinearSystem:
         if self.numerator and self.denominator:
             sections = factor_into_sections(self.numerator, self.denominator)
         else:
             sections = [section_from_row(row) for row in self.sections or ()]
-        series = chain(self._to_discrete(factor, period) for factor in sections)
+        series = connect_in_series(self._to_discrete(factor, period) for factor in sections)
         return series.then(section([self.gain], [1.0]))
 
 
@@ -176,7 +176,7 @@ class StateSpace(_GeneralSystem):
         self._matrices()
         return self
 
-    def _matrices(self) -> Linear:
+    def _matrices(self) -> LinearSystem:
         """Returns the keys as arrays. Raises `FieldError` if their shapes do not agree.
 
         A flat B is a column, and a D of 0 has any shape.
@@ -190,12 +190,14 @@ class StateSpace(_GeneralSystem):
         C = np.array(self.C, float, ndmin=2)
         if not A.size:  # a static gain
             D = np.array(self.D or 0.0, float, ndmin=2)
-            return Linear(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+            return LinearSystem(
+                np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D
+            )
 
         order = len(A)
-        if order > MOST_ORDER:
+        if order > MAX_ORDER:
             hint = "reduce it, or split it into blocks"
-            raise FieldError("A", f"has {order} states, and the limit is {MOST_ORDER}: {hint}")
+            raise FieldError("A", f"has {order} states, and the limit is {MAX_ORDER}: {hint}")
         if B.shape == (1, order):
             B = B.T
         inputs = B.shape[1]
@@ -208,7 +210,7 @@ class StateSpace(_GeneralSystem):
         _check_shape("B", B, order, max(inputs, 1))
         _check_shape("C", C, outputs, order)
         _check_shape("D", D, outputs, inputs)
-        return Linear(A, B, C, D)
+        return LinearSystem(A, B, C, D)
 
     def poles(self) -> Values | Spectrum:
         return np.asarray(np.linalg.eigvals(self._matrices().F))
@@ -217,7 +219,7 @@ class StateSpace(_GeneralSystem):
     def output_count(self) -> int:
         return len(self._matrices().D)
 
-    def system(self, period: float) -> Linear:
+    def system(self, period: float) -> LinearSystem:
         return self._to_discrete(self._matrices(), period)
 
 

@@ -2,12 +2,12 @@
 
 from rtctl.contract import Frequency
 from rtctl.kernels.filters.options import LinearOptions
-from rtctl.kernels.filters.realisation import Linear, section
+from rtctl.kernels.filters.realisation import LinearSystem, section
 
 
 class LeadLagOptions(LinearOptions):
     zero: Frequency
     pole: Frequency
 
-    def system(self, period: float) -> Linear:
-        return section([1 / self.zero, 1], [1 / self.pole, 1]).by_tustin(period)
+    def system(self, period: float) -> LinearSystem:
+        return section([1 / self.zero, 1], [1 / self.pole, 1]).discretise_tustin(period)

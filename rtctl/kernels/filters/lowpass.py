@@ -10,10 +10,10 @@ from pydantic import Field, model_validator
 
 from rtctl.contract import FieldError, Frequency, Unit
 from rtctl.kernels.filters.options import LinearOptions, prewarped_step
-from rtctl.kernels.filters.realisation import Linear, chain, section
+from rtctl.kernels.filters.realisation import LinearSystem, connect_in_series, section
 
 
-class Keys(LinearOptions):
+class LowpassOptions(LinearOptions):
     cutoff: Frequency
     order: Annotated[int, Field(ge=1, le=16)] | None = None  # 1, or 2 with a damping ratio
     damping_ratio: Annotated[float, Field(gt=0, le=100), Unit("%")] | None = None
@@ -26,7 +26,7 @@ class Keys(LinearOptions):
             )
         return self
 
-    def system(self, period: float) -> Linear:
+    def system(self, period: float) -> LinearSystem:
         w = self.cutoff
         order = self.order or (2 if self.damping_ratio else 1)
         sections = []
@@ -37,4 +37,4 @@ class Keys(LinearOptions):
         if order % 2:
             sections.append(section([w], [1, w]))
         step = prewarped_step("cutoff", w, period)
-        return chain(continuous.by_tustin(step) for continuous in sections)
+        return connect_in_series(continuous.discretise_tustin(step) for continuous in sections)

@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator
 
 from rtctl.contract import Frequency, Unit
 from rtctl.kernels.filters.options import LinearOptions, prewarped_step
-from rtctl.kernels.filters.realisation import Linear, section
+from rtctl.kernels.filters.realisation import LinearSystem, section
 from rtctl.units.quantities import parse_quantity
 
 _MAX_DECIBELS = 20  # caps the exponent, so that a huge value is refused and does not overflow
@@ -30,13 +30,15 @@ def _parse_depth(value: object) -> float:
     return depth
 
 
-class Keys(LinearOptions):
+class NotchOptions(LinearOptions):
     frequency: Frequency
     depth: Annotated[float, PlainValidator(_parse_depth)] = 0.1
     width: Annotated[float, Field(gt=0, le=10), Unit("%")] = 0.5
 
-    def system(self, period: float) -> Linear:
+    def system(self, period: float) -> LinearSystem:
         w = self.frequency
         numerator = [1, 2 * self.depth * self.width * w, w * w]
         denominator = [1, 2 * self.width * w, w * w]
-        return section(numerator, denominator).by_tustin(prewarped_step("frequency", w, period))
+        return section(numerator, denominator).discretise_tustin(
+            prewarped_step("frequency", w, period)
+        )

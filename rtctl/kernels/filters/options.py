@@ -9,8 +9,8 @@ from rtctl.contract import FieldError, KernelOptions
 from rtctl.contract.kernel import Site
 from rtctl.jit.record import fields_of
 from rtctl.kernels.filters.anti_windup import design_anti_windup
-from rtctl.kernels.filters.realisation import Linear
-from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
+from rtctl.kernels.filters.realisation import LinearSystem
+from rtctl.kernels.filters.stepping import MAX_INPUTS, MAX_ORDER, MAX_OUTPUTS, System
 
 _STAMP_BYTES = 6  # of a hash: few enough that a float holds them exactly
 
@@ -18,19 +18,19 @@ _STAMP_BYTES = 6  # of a hash: few enough that a float holds them exactly
 class LinearOptions(KernelOptions):
     """The base of every filter's keys. A subclass declares them, and implements `system`."""
 
-    def system(self, period: float) -> Linear:
+    def system(self, period: float) -> LinearSystem:
         """Returns the discrete system. Raises `FieldError` for keys that do not suit the period."""
         raise NotImplementedError
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Returns warnings about keys that are valid, but probably not what was meant."""
         return []
 
     def gains_at(self, site: Site) -> dict[str, object]:
-        return numbers_of(siso(self, site.period), site.period)
+        return system_fields(discretise_siso(self, site.period), site.period)
 
 
-def discretise(options: LinearOptions, period: float) -> Linear:
+def discretise(options: LinearOptions, period: float) -> LinearSystem:
     """Returns the discrete system. Raises `FieldError` if there is none, or it is not finite."""
     try:
         with np.errstate(all="ignore"):
@@ -45,7 +45,7 @@ def discretise(options: LinearOptions, period: float) -> Linear:
     return system
 
 
-def siso(options: LinearOptions, period: float) -> Linear:
+def discretise_siso(options: LinearOptions, period: float) -> LinearSystem:
     """As `discretise`, and also refuses a system with several inputs or outputs."""
     system = discretise(options, period)
     if system.D.shape != (1, 1):
@@ -64,16 +64,16 @@ def prewarped_step(key: str, omega: float, period: float) -> float:
     return 2 * math.tan(0.5 * omega * period) / omega
 
 
-def numbers_of(system: Linear, period: float) -> dict[str, object]:
+def system_fields(system: LinearSystem, period: float) -> dict[str, object]:
     """Returns the fields of the `System` record that steps this discrete system, by name.
 
     Raises `FieldError` if the system is too large, or its poles cannot be computed.
     """
     order = len(system.F)
     outputs, inputs = system.D.shape
-    _check_size("states", order, MOST_ORDER)
-    _check_size("inputs", inputs, MOST_INPUTS)
-    _check_size("outputs", outputs, MOST_OUTPUTS)
+    _check_size("states", order, MAX_ORDER)
+    _check_size("inputs", inputs, MAX_INPUTS)
+    _check_size("outputs", outputs, MAX_OUTPUTS)
     try:
         with np.errstate(all="ignore"):
             balanced = system.balanced()
@@ -106,7 +106,7 @@ def _check_size(name: str, size: int, limit: int) -> None:
         raise FieldError("", f"has {size} {name}, and the limit is {limit}: {hint}")
 
 
-def _compute_stamp(system: Linear) -> float:
+def _compute_stamp(system: LinearSystem) -> float:
     """Returns a hash of the matrices, as a float that is never 0."""
     digest = hashlib.sha256(b"".join(matrix.tobytes() for matrix in system)).digest()
     return 1.0 + int.from_bytes(digest[:_STAMP_BYTES])

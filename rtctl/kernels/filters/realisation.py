@@ -21,7 +21,7 @@ _REAL_TOLERANCE = 1e-14  # a root is real if its imaginary part is at most this 
 _Roots = tuple[complex, ...]  # of one section's polynomial: none, one or two
 
 
-class Linear(NamedTuple):
+class LinearSystem(NamedTuple):
     """A linear system with the output y = C x + D u.
 
     In continuous time, x' = F x + G u. In discrete time, x += F x + G u: there F is A - I, which
@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     C: Values
     D: Values
 
-    def balanced(self) -> "Linear":
+    def balanced(self) -> "LinearSystem":
         """Returns it with each state scaled by a power of two, so that entries are of like size."""
         F, G, C, D = self
         input_sizes = np.abs(G).sum(axis=1, keepdims=True)
@@ -42,9 +42,9 @@ class Linear(NamedTuple):
         couplings = np.block([[off_diagonal, input_sizes], [output_sizes, np.zeros((1, 1))]])
         _, (scales, _) = scipy.linalg.matrix_balance(couplings, permute=False, separate=True)
         scales = scales[:-1] / scales[-1]
-        return Linear(F * scales / scales[:, None], G / scales[:, None], C * scales, D)
+        return LinearSystem(F * scales / scales[:, None], G / scales[:, None], C * scales, D)
 
-    def by_tustin(self, step: float) -> "Linear":
+    def discretise_tustin(self, step: float) -> "LinearSystem":
         """Discretises a continuous system, with s = (2/step) (z - 1)/(z + 1).
 
         With M = I - F step/2, the matrices become M⁻¹ F step, M⁻¹ G step, C M⁻¹ and
@@ -53,21 +53,21 @@ class Linear(NamedTuple):
         F, G, C, D = self.balanced()
         M = np.eye(len(F)) - 0.5 * step * F
         discrete_G = matrices.solve(M, step * G)
-        return Linear(
+        return LinearSystem(
             F=matrices.solve(M, step * F),
             G=discrete_G,
             C=matrices.solve(M.T, C.T).T,
             D=D + 0.5 * matrices.product(C, discrete_G),
         )
 
-    def to_increment_form(self) -> "Linear":
+    def to_increment_form(self) -> "LinearSystem":
         """Converts a discrete system whose F is the A of x[k+1] = A x[k] + B u[k]."""
         return self._replace(F=self.F - np.eye(len(self.F)))
 
-    def then(self, following: "Linear") -> "Linear":
+    def then(self, following: "LinearSystem") -> "LinearSystem":
         """Returns the series connection in which this system feeds the `following` one."""
         no_feedback = np.zeros((len(self.F), len(following.F)))
-        return Linear(
+        return LinearSystem(
             F=np.block([[self.F, no_feedback], [following.G @ self.C, following.F]]),
             G=np.vstack([self.G, following.G @ self.D]),
             C=np.hstack([following.D @ self.C, following.C]),
@@ -75,12 +75,12 @@ class Linear(NamedTuple):
         )
 
 
-def chain(systems: Iterable[Linear]) -> Linear:
+def connect_in_series(systems: Iterable[LinearSystem]) -> LinearSystem:
     """Connects systems of one input and one output in series. None at all give a gain of 1."""
-    return reduce(Linear.then, systems, section([1.0], [1.0]))
+    return reduce(LinearSystem.then, systems, section([1.0], [1.0]))
 
 
-def section(numerator: Sequence[float], denominator: Sequence[float]) -> Linear:
+def section(numerator: Sequence[float], denominator: Sequence[float]) -> LinearSystem:
     """Returns a proper transfer function in controllable canonical form, which suits low orders."""
     a = np.trim_zeros(np.array(denominator, float), "f")
     b = np.r_[np.zeros(len(a)), numerator][-len(a) :] / a[0]  # padded to the same length
@@ -89,15 +89,17 @@ def section(numerator: Sequence[float], denominator: Sequence[float]) -> Linear:
     F = np.eye(order, k=-1)
     F[:1] = -a[1:]
     C = b[1:] - b[0] * a[1:]
-    return Linear(F, np.eye(order, 1), C[None], b[None, :1])
+    return LinearSystem(F, np.eye(order, 1), C[None], b[None, :1])
 
 
-def section_from_row(row: Sequence[float]) -> Linear:
+def section_from_row(row: Sequence[float]) -> LinearSystem:
     """Returns the section of a row [b0, b1, b2, a0, a1, a2]: its numerator and its denominator."""
     return section(row[:SECTION_TERMS], row[SECTION_TERMS:])
 
 
-def factor_into_sections(numerator: Sequence[float], denominator: Sequence[float]) -> list[Linear]:
+def factor_into_sections(
+    numerator: Sequence[float], denominator: Sequence[float]
+) -> list[LinearSystem]:
     """Returns sections of order two at most, whose product is this transfer function."""
     b = np.trim_zeros(np.array(numerator, float), "f")
     a = np.trim_zeros(np.array(denominator, float), "f")
@@ -109,11 +111,11 @@ def factor_into_sections(numerator: Sequence[float], denominator: Sequence[float
         a = a[:-1]
     if len(a) <= SECTION_TERMS:
         return [section(b.tolist(), a.tolist())]
-    rows = paired(matrices.roots(b), matrices.roots(a), b[0] / a[0])
+    rows = zpk_to_sections(matrices.roots(b), matrices.roots(a), b[0] / a[0])
     return [section_from_row(row) for row in rows]
 
 
-def paired(zeros: ArrayLike, poles: ArrayLike, gain: float) -> list[list[float]]:
+def zpk_to_sections(zeros: ArrayLike, poles: ArrayLike, gain: float) -> list[list[float]]:
     """Returns second-order sections as rows [b0, b1, b2, a0, a1, a2]. The last row is the gain.
 
     Each pair of zeros goes with the nearest pair of poles. SciPy's `zpk2sos` does the same, but

@@ -10,16 +10,16 @@ from rtctl.contract import Array, Record, Scratch, clamp, helper
 from rtctl.contract.arithmetic import filled_in, slots
 from rtctl.numerics.arrays import Values
 
-MOST_ORDER = 64
-MOST_INPUTS = 16
-MOST_OUTPUTS = 8
+MAX_ORDER = 64
+MAX_INPUTS = 16
+MAX_OUTPUTS = 8
 _MAX_SUBSTEPS = 50  # bounds a tick's work, however many samples were missed
 _NEGLIGIBLE = 1e-200  # a smaller state is set to 0, since subnormal numbers are slow
 
-_PerState = Annotated[Values, Array(MOST_ORDER)]
-PerInput = Annotated[Values, Array(MOST_INPUTS)]
-PerOutput = Annotated[Values, Array(MOST_OUTPUTS)]
-_FromInputs = Annotated[Values, Array(MOST_INPUTS, MOST_ORDER)]  # a row for each input
+_PerState = Annotated[Values, Array(MAX_ORDER)]
+PerInput = Annotated[Values, Array(MAX_INPUTS)]
+PerOutput = Annotated[Values, Array(MAX_OUTPUTS)]
+_FromInputs = Annotated[Values, Array(MAX_INPUTS, MAX_ORDER)]  # a row for each input
 
 
 class System(Record):
@@ -30,17 +30,17 @@ class System(Record):
     outputs: int
     period: float
     stamp: float  # a hash, by which a tick notices a live change. Never 0
-    F: Annotated[Values, Array(MOST_ORDER, MOST_ORDER)]
+    F: Annotated[Values, Array(MAX_ORDER, MAX_ORDER)]
     G: _FromInputs  # transposed
-    C: Annotated[Values, Array(MOST_OUTPUTS, MOST_ORDER)]
-    D: Annotated[Values, Array(MOST_OUTPUTS, MOST_INPUTS)]
+    C: Annotated[Values, Array(MAX_OUTPUTS, MAX_ORDER)]
+    D: Annotated[Values, Array(MAX_OUTPUTS, MAX_INPUTS)]
     # From `anti_windup`, for the time in which the first output is lasting_excess a limit.
     fast_G: _FromInputs  # G without the part that feeds the slow poles
     lean: PerInput  # how each input moves the output through the slow poles
     lasting_C: _PerState  # the part of the output that never decays
     pull: _PerState  # the observer gain that brings that part back to the limit
     # From `handover`: the state after a live change, from the old system's state and inputs.
-    from_states: Annotated[Values, Array(MOST_ORDER, MOST_ORDER)]
+    from_states: Annotated[Values, Array(MAX_ORDER, MAX_ORDER)]
     from_inputs: _FromInputs
 
 
@@ -112,17 +112,17 @@ def _take_over(system: System, state: SystemState) -> None:
     """Converts the previous system's state into this one's, for a bumpless transfer."""
     for i in range(system.order):
         x = 0.0
-        for k in range(MOST_ORDER):
+        for k in range(MAX_ORDER):
             x += system.from_states[i, k] * state.x[k]
         for j in range(system.inputs):
             x += system.from_inputs[j, i] * state.acting[j]
         state.change[i] = x
-    for i in range(MOST_ORDER):
+    for i in range(MAX_ORDER):
         state.x[i] = state.change[i] if i < system.order else 0.0
 
 
 @helper
-def respond(
+def step_system(
     system: System, state: SystemState, lowest: float, highest: float, dt: float, period: float
 ) -> None:
     """Computes `state.y`, which is not clamped, from `state.u`, and advances the state.

@@ -15,7 +15,7 @@ from rtctl.kernels.signals.noise import Noise
 from rtctl.kernels.signals.options import SignalOptions
 from rtctl.kernels.signals.sines import Chirp, Sine, SteppedSine
 from rtctl.kernels.signals.steps import Constant, Ramp, Square, Step
-from rtctl.kernels.signals.table import Tabulated
+from rtctl.kernels.signals.table import TableSignal
 
 SIGNALS: dict[str, type[SignalOptions]] = {
     "constant": Constant,
@@ -28,5 +28,5 @@ SIGNALS: dict[str, type[SignalOptions]] = {
     "multisine": Multisine,
     "noise": Noise,
     "move": Move,
-    "table": Tabulated,
+    "table": TableSignal,
 }

@@ -3,13 +3,13 @@
 import math
 
 from rtctl.contract import Record, Table, compiled, helper
-from rtctl.jit.compiler import side_path
+from rtctl.jit.compiler import cold_helper
 from rtctl.kernels.signals.move import move_at
 from rtctl.kernels.signals.multisine import multisine_at
 from rtctl.kernels.signals.noise import noise_at
 from rtctl.kernels.signals.records import (
     EDGE_TOLERANCE,
-    MOST_TERMS,
+    MAX_TERMS,
     Motion,
     Shape,
     Signal,
@@ -31,7 +31,7 @@ def _shape_at(signal: Signal, term: Term, table: Table, t: float) -> Motion:
     return _other_shape_at(signal, term, table, t)
 
 
-@side_path
+@cold_helper
 def _other_shape_at(signal: Signal, term: Term, table: Table, t: float) -> Motion:
     if term.repeat:
         repetitions = math.floor(t / term.repeat + EDGE_TOLERANCE)
@@ -60,7 +60,7 @@ def evaluate(signal: Signal, source: Source, t: float) -> Motion:
     total_value = 0.0
     total_rate = 0.0
     total_acceleration = 0.0
-    for index in range(min(signal.count, MOST_TERMS)):
+    for index in range(min(signal.count, MAX_TERMS)):
         term = signal.terms[index]
         elapsed = t - term.at
         value = rate = acceleration = 0.0
@@ -78,7 +78,7 @@ def evaluate(signal: Signal, source: Source, t: float) -> Motion:
     return total_value, total_rate, total_acceleration
 
 
-class Survey(Record):
+class SignalExtremes(Record):
     """The ticks of a run, and the extremes that `survey` finds a signal to have on them."""
 
     ticks: int
@@ -88,7 +88,7 @@ class Survey(Record):
 
 
 @compiled
-def survey(source: Source, extremes: Survey) -> None:
+def find_extremes(source: Source, extremes: SignalExtremes) -> None:
     """Evaluates the signal at every tick, and stores its lowest and highest value."""
     for tick in range(extremes.ticks):
         value, _, _ = evaluate(source.signal, source, tick / extremes.rate)

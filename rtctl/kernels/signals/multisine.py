@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from rtctl.contract import FieldError, Frequency, helper
 from rtctl.contract.options import ANY_CASE
 from rtctl.kernels.signals.options import Wave, append_rows
-from rtctl.kernels.signals.records import MOST_LINES, Motion, Shape, Signal, Term
+from rtctl.kernels.signals.records import MAX_LINES, Motion, Shape, Signal, Term
 from rtctl.kernels.signals.sines import line_at
 from rtctl.numerics.multisine import LowCrestPhases, low_crest_phases
 from rtctl.units.quantities import Duration
@@ -26,7 +26,7 @@ class Multisine(Wave):
     start: Frequency
     end: Frequency
     period: Duration | None = None  # by default that of `start`
-    lines: Annotated[int, Field(ge=1, le=MOST_LINES)] = 50
+    lines: Annotated[int, Field(ge=1, le=MAX_LINES)] = 50
     spacing: Annotated[Literal["log", "linear"], ANY_CASE] = "log"
 
     @model_validator(mode="after")

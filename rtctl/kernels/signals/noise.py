@@ -38,11 +38,11 @@ class Noise(WithOffset):
             length=2 * math.pi / (_KNOTS_PER_PERIOD * self.bandwidth),
         )
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         bound = self.rms * float(np.abs(_lowpass_taps()).sum())
         return -bound, bound
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         signal = Signal()
         start = _StartValue()
         _evaluate_start(signal, self.term(signal, 0.0), start)

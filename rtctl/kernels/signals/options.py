@@ -12,7 +12,7 @@ from pydantic import Field
 
 from rtctl.contract import FieldError, Metres, Options, Unit
 from rtctl.jit.record import memory_of
-from rtctl.kernels.signals.records import MOST_TERMS, Shape, Signal, Term
+from rtctl.kernels.signals.records import MAX_TERMS, Shape, Signal, Term
 from rtctl.units.quantities import Delay
 
 Repeat = Annotated[float, Field(ge=1e-7), Unit("s")] | None
@@ -35,11 +35,11 @@ class SignalOptions(Options):
         """
         raise NotImplementedError
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         """Returns a lower and an upper bound of the shape."""
         raise NotImplementedError
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         """Returns the shape's value just before time 0."""
         return 0.0
 
@@ -54,7 +54,7 @@ class SignalOptions(Options):
 
     def extent(self, duration: float) -> tuple[float, float]:
         """Returns bounds of the whole signal, with its fade-in and its offset."""
-        low, high = self.swing(duration)
+        low, high = self.shape_bounds(duration)
         if self.fade_in:
             low = min(low, 0.0)
             high = max(high, 0.0)
@@ -62,7 +62,7 @@ class SignalOptions(Options):
 
     def resting_value(self) -> float:
         """Returns the value just before time 0, to which the approach brings an axis."""
-        return self.level + (0.0 if self.fade_in else self.beginning())
+        return self.level + (0.0 if self.fade_in else self.initial_shape_value())
 
 
 class WithOffset(SignalOptions):
@@ -80,14 +80,14 @@ class Wave(WithOffset):
 
     amplitude: Metres
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         return -abs(self.amplitude), abs(self.amplitude)
 
 
-def signal_of(terms: Sequence[SignalOptions], duration: float) -> Signal:
+def build_signal(terms: Sequence[SignalOptions], duration: float) -> Signal:
     """Returns the record of the sum of these terms. Raises `FieldError` if it has no room."""
-    if len(terms) > MOST_TERMS:
-        problem = f"adds up {len(terms)} signals, and the limit is {MOST_TERMS}"
+    if len(terms) > MAX_TERMS:
+        problem = f"adds up {len(terms)} signals, and the limit is {MAX_TERMS}"
         raise FieldError("", f"{problem}: use blocks, or a table")
     signal = Signal(count=len(terms))
     for index, options in enumerate(terms):

@@ -9,9 +9,9 @@ from typing import Annotated
 from rtctl.contract import Array, Record, Table
 from rtctl.numerics.arrays import Values
 
-MOST_TERMS = 8
-MOST_LINES = 200
-MOST_LEGS = 100
+MAX_TERMS = 8
+MAX_LINES = 200
+MAX_LEGS = 100
 NOISE_TAPS = 49
 # As a fraction of a period: an edge that should fall on a tick must not be rounded to the next.
 EDGE_TOLERANCE = 1e-9
@@ -79,9 +79,9 @@ class Signal(Record):
     restarts: int  # counts the live changes that take its time back to 0
     model: float  # 1 in a feed-forward that includes the model's
     creep: float  # a rate up to this is only a spline's ripple, and gets no friction feed-forward
-    terms: Annotated[list[Term], Array(MOST_TERMS)]
-    lines: Annotated[list[Line], Array(MOST_LINES)]
-    legs: Annotated[list[Leg], Array(MOST_LEGS)]
+    terms: Annotated[list[Term], Array(MAX_TERMS)]
+    lines: Annotated[list[Line], Array(MAX_LINES)]
+    legs: Annotated[list[Leg], Array(MAX_LEGS)]
     taps: Annotated[Values, Array(NOISE_TAPS)]  # the FIR low-pass of noise terms
 
 
@@ -89,7 +89,7 @@ class Source(Record):
     """A signal, with the tables that its terms read."""
 
     signal: Signal
-    tables: Annotated[list[Table], Array(MOST_TERMS)]  # one for each term that has one
+    tables: Annotated[list[Table], Array(MAX_TERMS)]  # one for each term that has one
 
 
 def tables_of(source: Source, role: str) -> dict[str, Table]:

@@ -27,7 +27,7 @@ class Sine(Wave):
             shape=Shape.CHIRP, amplitude=self.amplitude, omega=self.frequency, phase=self.phase
         )
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         return self.amplitude * math.sin(self.phase)
 
     def frequencies_by_key(self) -> dict[str, float]:
@@ -98,7 +98,7 @@ class SteppedSine(WithOffset):
         )
         return Term(shape=Shape.STEPPED_SINE, first=first, count=count)
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         largest = max(map(abs, self.amplitude))
         return -largest, largest
 

@@ -17,10 +17,10 @@ class Constant(SignalOptions):
     def term(self, signal: Signal, duration: float) -> Term:
         return Term(shape=Shape.STEP, amplitude=self.value)
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         return self.value, self.value
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         return self.value
 
 
@@ -82,7 +82,7 @@ class Ramp(WithOffset):
             repeat=self.repeat or 0.0,
         )
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         amplitude, _ = self._rise(duration)
         return min(0.0, amplitude), max(0.0, amplitude)
 

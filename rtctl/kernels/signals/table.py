@@ -52,7 +52,7 @@ class Rows:
     step: float  # s, or 0 where the rows are not evenly spaced
 
 
-class RecordKeys(Options):
+class FileFormatOptions(Options):
     """The keys that say how to read a file. They match the options of `rtctl show`."""
 
     units: dict[Column, str] | None = None
@@ -60,7 +60,7 @@ class RecordKeys(Options):
     titles: Annotated[int, Field(ge=0)] | None = None
 
 
-class Tabulated(RecordKeys, WithOffset):
+class TableSignal(FileFormatOptions, WithOffset):
     """The keys of a `table`. The loader reads those up to `values`, and calls `with_rows`."""
 
     file: str | None = None
@@ -126,7 +126,7 @@ class Tabulated(RecordKeys, WithOffset):
             repeat=self.repeat or 0.0,
         )
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         values = self.matrix[:, _VALUE_COLUMN]
         low = values.min()
         high = values.max()
@@ -150,7 +150,7 @@ class Tabulated(RecordKeys, WithOffset):
             sag = s * (1 - s) * (left * (2 - s) + right * (1 + s)) / 6
             yield values[:-1] + s * np.diff(values) - sag
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         return self.scale * float(self.matrix[0, _VALUE_COLUMN])
 
 

@@ -25,10 +25,10 @@ from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import address_of, dtype_of, memory_of
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.filters import chain
-from rtctl.log.layout import Node, qualified
+from rtctl.log.layout import Node, qualified_name
 from rtctl.realtime import axis as axis_guards
 from rtctl.realtime import channels, oscillation, steps
-from rtctl.realtime.steps import Span, Step, hook_of
+from rtctl.realtime.steps import AddressRange, Step, hook_of
 from rtctl.runner.engine.memory import TURN_COUNT, WORD_BYTES, Memory, address_in, command_sources
 
 # A compiled function, and the parameters and the state that are its first two arguments.
@@ -78,8 +78,8 @@ class Assembly:
             if self._schedule_stand_in:
                 yield self._step(self._schedule_stand_in(index), axis, may_trip=True)
             else:
-                yield self._step(self._bind_kernel(qualified(axis, "schedule")), axis)
-            yield self._step(self._bind(axis_guards.watch, qualified(axis, "limits")), axis)
+                yield self._step(self._bind_kernel(qualified_name(axis, "schedule")), axis)
+            yield self._step(self._bind(axis_guards.watch, qualified_name(axis, "limits")), axis)
         for index, channel in enumerate(self._layout.inputs):
             role = f"inputs.{channel.name}"
             reading = address_in(memory.frame, "inputs", index)
@@ -90,12 +90,12 @@ class Assembly:
         memory = self._memory
         for axis in memory.samples:
             yield self._shielded_step(axis, "differentiator", "velocity")
-            yield self._step(self._bind(axis_guards.prepare, qualified(axis, "limits")), axis)
-            yield self._step(self._bind_kernel(qualified(axis, "hold")), axis)
+            yield self._step(self._bind(axis_guards.prepare, qualified_name(axis, "limits")), axis)
+            yield self._step(self._bind_kernel(qualified_name(axis, "hold")), axis)
         for beat in memory.beats.values():
-            yield self._step((steps.keep_beat, self._nothing, beat))
+            yield self._step((steps.advance_block_clock, self._nothing, beat))
 
-        axis_of_controller = {qualified(axis, "controller"): axis for axis in memory.samples}
+        axis_of_controller = {qualified_name(axis, "controller"): axis for axis in memory.samples}
         for node in self._layout.nodes:
             if node.role in axis_of_controller:
                 yield from self._controller_steps(axis_of_controller[node.role], node)
@@ -121,7 +121,7 @@ class Assembly:
             command = memory.states[role]
             beat = memory.beats[source.node.every]
             fetch = _Move(memory.address(source.signal), address_in(command, "value"))
-            counter = (oscillation.count_source, command, turn_count)
+            counter = (oscillation.count_source_turns, command, turn_count)
             yield self._step(counter, third=beat, gate=address_in(beat, "due"), before=[fetch])
         if sources or len(memory.samples) > 1:
             for axis in memory.samples:
@@ -159,7 +159,7 @@ class Assembly:
     def _controller_steps(self, axis: str, node: Node) -> Iterator[Step]:
         """Yields the steps of the controller and its filters. They run only in the experiment."""
         gate = address_in(self._memory.guard(axis), "experimenting")
-        filters = qualified(axis, "filters")
+        filters = qualified_name(axis, "filters")
         has_filters = filters in self._memory.records
         if has_filters:
             yield self._step(self._bind(chain.pass_back_limits, filters), axis, gate=gate)
@@ -175,7 +175,7 @@ class Assembly:
         A user's kernel gets a copy of the sample, of which only the field `result` is copied back.
         So nothing else that it writes can reach a guard or the log.
         """
-        role = qualified(axis, kind)
+        role = qualified_name(axis, kind)
         kernel = self._bind_kernel(role)
         if not self._memory.program.limits(axis).shielded:
             # Only the program of an older log is not shielded. It replays as it ran.
@@ -196,7 +196,7 @@ class Assembly:
     def _safe_moves(self) -> Iterator[_Move]:
         memory = self._memory
         for axis, sample in memory.samples.items():
-            limits = memory.records[qualified(axis, "limits")]
+            limits = memory.records[qualified_name(axis, "limits")]
             yield _Move(address_in(limits, "safe_output"), address_in(sample, "output"))
         for index, channel in enumerate(self._layout.outputs):
             limits = memory.records[f"outputs.{channel.name}"]
@@ -253,13 +253,13 @@ class Assembly:
             code=self._layout.code_roles.index(role) if is_users_code else 0,
         )
 
-    def _move_table(self, moves: Sequence[_Move]) -> Span:
+    def _move_table(self, moves: Sequence[_Move]) -> AddressRange:
         return self._table([np.array(move, np.int64) for move in moves])
 
-    def _table(self, entries: Sequence[NDArray[np.generic]]) -> Span:
+    def _table(self, entries: Sequence[NDArray[np.generic]]) -> AddressRange:
         """Packs the entries into one array, and returns the addresses of its two ends."""
         if not entries:
-            return Span()
+            return AddressRange()
         table = np.concatenate([entry.view(np.int64) for entry in entries])
         self._tables.append(table)
-        return Span(begin=table.ctypes.data, end=table.ctypes.data + table.nbytes)
+        return AddressRange(begin=table.ctypes.data, end=table.ctypes.data + table.nbytes)

@@ -35,7 +35,7 @@ class _StoredHeat(NamedTuple):
         return self.final_heat + (self.heat - self.final_heat) * math.exp(-elapsed / thermal_time)
 
 
-class CoilNote:
+class StoredCoilHeat:
     """Reads and writes the stored heat of one axis's coil."""
 
     def __init__(self, axis: Axis, pin: OutputPin) -> None:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtctl.contract.sample import Request
-from rtctl.errors import UNSAFE
-from rtctl.log.model import Event, Header
-from rtctl.runner.engine.trips import describe_trip, source_of
+from rtctl.errors import UNSAFE_MESSAGE
+from rtctl.log.contents import Event, Header
+from rtctl.runner.engine.trips import describe_trip, trip_source_of
 from rtctl.system import signals
 
 STILL_DRIVEN = "THE OUTPUT MAY STILL HOLD"
@@ -62,7 +62,7 @@ def ending_of(
     return Ending(ending.status, ending.reason.format(signal=signal_name))
 
 
-def conclude(header: Header, row: np.void | None, ending: Ending) -> None:
+def store_ending(header: Header, row: np.void | None, ending: Ending) -> None:
     """Writes the ending into the header. `row` is the run's last, or None if it has none."""
     header.attributes.update(ending.attributes)
     header.attributes.pop("trip_source", None)
@@ -71,7 +71,7 @@ def conclude(header: Header, row: np.void | None, ending: Ending) -> None:
     kind = "end"
     if row["trip"]:
         kind = "trip"
-        source = source_of(row, header.layout)
+        source = trip_source_of(row, header.layout)
         if source:
             header.attributes["trip_source"] = source
     header.events.append(Event(int(row["tick"]), float(row["time"]), kind, ending.reason))
@@ -83,4 +83,4 @@ def left_unsafe(header: Header) -> bool:
         return bool(header.attributes["left_unsafe"])
     # Older logs lack the attribute, and say so only in their reason.
     reason = header.attributes["stop_reason"]
-    return UNSAFE in reason or STILL_DRIVEN in reason
+    return UNSAFE_MESSAGE in reason or STILL_DRIVEN in reason

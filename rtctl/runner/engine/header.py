@@ -15,29 +15,29 @@ from rtctl.errors import printable
 from rtctl.jit.checked import CheckedCode
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import memory_of
-from rtctl.log.layout import qualified
-from rtctl.log.model import Column, Header, KernelInfo, Revision, encodable
+from rtctl.log.contents import Column, Header, KernelInfo, Revision, encodable
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.model.user_plant import UserPlant
 from rtctl.realtime import tick
-from rtctl.realtime.scheduling import Conditions
+from rtctl.realtime.scheduling import SchedulingConditions
 from rtctl.runner.engine.program import Program
 
 
-def revision_of(experiment: Experiment, program: Program, changes: str = "") -> Revision:
+def snapshot_revision(experiment: Experiment, program: Program, changes: str = "") -> Revision:
     """Returns a snapshot of the parameters, both as YAML and as copies of the program's records."""
     records = {role: memory_of(record).copy() for role, record in program.records.items()}
     return Revision(dump(experiment.resolved()), dump(experiment.rig.resolved()), records, changes)
 
 
-def header_for(
+def build_header(
     experiment: Experiment,
     program: Program,
     columns: list[Column],
     *,
     simulated: bool,
     driver_attributes: Mapping[str, object],
-    conditions: Conditions | None = None,
+    conditions: SchedulingConditions | None = None,
 ) -> Header:
     """Returns the header of a run that is about to start, with the status `incomplete`.
 
@@ -53,22 +53,22 @@ def header_for(
         "simulated": simulated,
         "paced": conditions is not None,
         "driver": rig.driver_name,
-        "layout": program.layout.text(),
+        "layout": program.layout.to_json(),
     }
     if experiment.note:
         attributes["note"] = encodable(experiment.note.replace("\0", " "))  # HDF5 refuses NUL
     driver = rig.driver(experiment.rate)
     input_names = [channel.name for channel in rig.inputs]
     for name in (*rig.axes, *input_names):
-        attributes[qualified(name, "sensor_noise")] = driver.converters(name).noise
+        attributes[qualified_name(name, "sensor_noise")] = driver.converters(name).noise
     attributes.update(driver_attributes)
-    attributes.update(asdict(conditions or Conditions()))
+    attributes.update(asdict(conditions or SchedulingConditions()))
     attributes.update(_software_versions())
     return Header(
         attributes=attributes,
         columns=columns,
         kernels=describe_kernels(experiment, program),
-        revisions=[revision_of(experiment, program)],
+        revisions=[snapshot_revision(experiment, program)],
         tables=dict(program.tables),
     )
 

@@ -34,7 +34,7 @@ class Interrupts:
     def __exit__(self, *exception: object) -> None:
         self._handlers.close()
 
-    def direct_to(self, exchange: Exchange) -> None:
+    def send_requests_to(self, exchange: Exchange) -> None:
         """Sends requests to this loop from now on, beginning with any that came earlier."""
         self._exchange = exchange
         self.ask(Request.NONE)

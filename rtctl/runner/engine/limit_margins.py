@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.log.display import shown, shown_as
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.contents import EXPERIMENT
+from rtctl.log.display_units import choose_display_unit, format_value
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.numerics.arrays import Values
 from rtctl.realtime.limits import Limits
 
@@ -47,7 +47,7 @@ class LimitMargins:
         self._lowest: dict[str, float] = {}
         self._highest: dict[str, float] = {}
         names = ("position", "output", "error", *_SLOW_SIGNALS)
-        self._columns = {name: qualified(axis.name, name) for name in names}
+        self._columns = {name: qualified_name(axis.name, name) for name in names}
         self.signals = ("phase", *self._columns.values())
 
     def add(self, rows: NDArray[np.void]) -> None:
@@ -78,7 +78,7 @@ class LimitMargins:
     def warnings(self) -> list[str]:
         """Returns a warning for each limit that the axis came near."""
         return [
-            f"the rehearsal comes close to a limit: {self._axis.about(finding)}"
+            f"the rehearsal comes close to a limit: {self._axis.prefix_message(finding)}"
             for finding in self._range_findings() + self._peak_findings()
         ]
 
@@ -88,8 +88,8 @@ class LimitMargins:
         unit = self._axis.position_unit
         for extreme, limit in self._near_ends("position", limits.position_min, limits.position_max):
             findings.append(
-                f"the position reaches {shown(extreme, unit, '.4g')}, "
-                f"and limits.position ends at {shown(limit, unit)}"
+                f"the position reaches {format_value(extreme, unit, '.4g')}, "
+                f"and limits.position ends at {format_value(limit, unit)}"
             )
         unit = self._axis.output_unit
         for extreme, limit in self._near_ends("output", limits.output_min, limits.output_max):
@@ -126,7 +126,9 @@ class LimitMargins:
     def _peaks(self) -> list[_Peak]:
         rms_current = math.sqrt(self._largest_magnitude("coil_heat"))
         error = self._largest_magnitude("error")
-        scale, error_unit = shown_as(self._axis.position_unit, self._limits.following_error)
+        scale, error_unit = choose_display_unit(
+            self._axis.position_unit, self._limits.following_error
+        )
         return [
             _Peak("the coil's rms current", rms_current, "coil_current", "A"),
             _Peak("the error of approach or park", error, "following_error", error_unit, scale),

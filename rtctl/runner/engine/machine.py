@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from rtctl.contract import Nothing, Port, Record
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import memory_of
-from rtctl.log.model import Column, row_dtype
+from rtctl.log.contents import Column, row_dtype
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.ring import Exchange, Ring, gather, scatter
 from rtctl.realtime.steps import hook_of
 from rtctl.runner.engine.assembly import Assembly, BoundFunction
-from rtctl.runner.engine.endless import unless_endless
+from rtctl.runner.engine.hang_detection import run_with_watchdog
 from rtctl.runner.engine.memory import Memory, RowLayout
 from rtctl.runner.engine.program import Program
 
@@ -61,7 +61,7 @@ class Machine:
         """The buffer into which a running loop copies its `state` on request."""
         return np.zeros(len(self.memory.state_words), np.int64)
 
-    def present_row(self) -> Any:
+    def latest_row(self) -> Any:
         """Returns the full row of the latest tick, whether or not the ring holds it."""
         return gather(self._full_row.word_addresses).view(self.row)[0]
 
@@ -76,7 +76,7 @@ class Machine:
         driver_signals = self.memory.driver_signals[0]
         self.hook("read", port.read, port.state, driver_signals)
         self.hook("write", port.write, port.state, driver_signals)
-        self.hook("wait", port.wait or pacing.unpaced, port.state, driver_signals)
+        self.hook("wait", port.wait or pacing.wait_unpaced, port.state, driver_signals)
         self.assembly = Assembly(self.memory, schedule)
         self.wiring.sensing = self.assembly.sensing
         self.wiring.control = self.assembly.control
@@ -156,7 +156,7 @@ class Machine:
         first_slot = self.wiring.ring.slot
         until = written_before + min(rows, len(self.rows) - first_slot)
         if self.has_users_code:
-            unless_endless(
+            run_with_watchdog(
                 partial(self.run, until),
                 progress=lambda: self.exchange.written,
                 asked_to_end=lambda: bool(self.exchange.request),

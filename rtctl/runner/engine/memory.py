@@ -14,24 +14,24 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Record, Sample
 from rtctl.contract.block import Block
-from rtctl.contract.frame import MOST_AXES, Frame, sample_of
+from rtctl.contract.frame import MAX_AXES, Frame, sample_of
 from rtctl.contract.table import bind, tables_in
 from rtctl.errors import InputError
 from rtctl.jit.record import address_of, copy_of, dtype_of, fields_of, memory_of, offset_of
 from rtctl.jit.table import Table
 from rtctl.kernels.signals.records import tables_of
-from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, Node, qualified
-from rtctl.log.model import Column
-from rtctl.realtime.channels import Passing
+from rtctl.log.contents import Column
+from rtctl.log.layout import RUN_SIGNALS, AxisLayout, Layout, Node, qualified_name
+from rtctl.realtime.channels import ChannelValue
 from rtctl.realtime.cycles import Command
 from rtctl.realtime.limits import Guard
 from rtctl.realtime.oscillation import TurnCount
-from rtctl.realtime.steps import Beat, Blame
+from rtctl.realtime.steps import BlockClock, TripSource
 from rtctl.runner.engine.program import Program, sources_in
 from rtctl.units.quantities import AxisUnits
 
 WORD_BYTES = 8
-MOST_SIGNALS = 1000  # their names must fit the description of a ring
+MAX_SIGNALS = 1000  # their names must fit the description of a ring
 TURN_COUNT = "(turns)"  # a role that no axis or block can have
 _FLOAT = np.dtype(np.float64).str
 _INTEGER = np.dtype(np.int64).str
@@ -80,10 +80,10 @@ def _new_states(program: Program) -> dict[str, Record]:
     """Returns the initial state of every kernel and guard, by role."""
     states = {role: kernel.state() for role, kernel in program.kernels.items()}
     for axis in program.axes:
-        states[qualified(axis, "limits")] = Guard()
+        states[qualified_name(axis, "limits")] = Guard()
     for role in program.records:
         if role not in states:  # only the channels are left
-            states[role] = Passing()
+            states[role] = ChannelValue()
     for role in command_sources(program.layout):
         states[role] = Command()
     states[TURN_COUNT] = TurnCount()
@@ -104,9 +104,9 @@ class Memory:
             if isinstance(kernel, Block)
         }
         dividers = sorted({node.every for node in layout.blocks})
-        self.beats = {every: Beat(every=every) for every in dividers}
+        self.beats = {every: BlockClock(every=every) for every in dividers}
         self.frame = Frame()
-        self.blame = Blame()
+        self.blame = TripSource()
         self.samples = {
             axis.name: sample_of(self.frame, index) for index, axis in enumerate(layout.axes)
         }
@@ -114,7 +114,7 @@ class Memory:
         self.sums: dict[str, Record] = {}  # by axis, if the tick is to accumulate its metrics
 
         size = dtype_of(signals_type).itemsize
-        self._driver_memory = np.zeros(MOST_AXES * size, np.uint8)
+        self._driver_memory = np.zeros(MAX_AXES * size, np.uint8)
         self.driver_signals = [
             signals_type.over(self._driver_memory, index * size)
             for index in range(len(layout.axes))
@@ -136,7 +136,7 @@ class Memory:
     def begin(self) -> None:
         """Sets the part of the initial state that follows from the parameters."""
         for axis, sample in self.samples.items():
-            limits = memory_of(self.records[qualified(axis, "limits")])
+            limits = memory_of(self.records[qualified_name(axis, "limits")])
             sample.tick = -1
             sample.period = 1 / self.program.rate
             sample.output = limits["safe_output"][0]
@@ -147,7 +147,7 @@ class Memory:
 
     def guard(self, axis: str) -> Guard:
         """Returns the state of the axis's guards."""
-        guard = self.states[qualified(axis, "limits")]
+        guard = self.states[qualified_name(axis, "limits")]
         assert isinstance(guard, Guard)
         return guard
 
@@ -249,29 +249,31 @@ class Memory:
         sample = self.samples[axis.name]
         is_lead = address_of(sample) == address_of(self.lead)
         # A block, a channel or a driver's signal that is called `applied` keeps that name.
-        taken = {signal.partition(".")[0] for signal in self.program.layout.further_signals}
-        taken |= {qualified(axis.name, field) for field in fields_of(driver_signals)}
+        taken = {
+            signal.partition(".")[0] for signal in self.program.layout.channel_and_block_signals
+        }
+        taken |= {qualified_name(axis.name, field) for field in fields_of(driver_signals)}
         for signal in _signals_in(sample, "", units):
-            if signal.name == "applied" and qualified(axis.name, "applied") in taken:
+            if signal.name == "applied" and qualified_name(axis.name, "applied") in taken:
                 continue
             if signal.name not in RUN_SIGNALS:
-                yield signal._replace(name=qualified(axis.name, signal.name))
+                yield signal._replace(name=qualified_name(axis.name, signal.name))
             elif is_lead:
                 yield signal
 
-        prefix = qualified(axis.name, "")
+        prefix = qualified_name(axis.name, "")
         yield from _logged_signals_in(driver_signals, prefix, units.at_pins)
         yield from _logged_signals_in(self.guard(axis.name), prefix, units)
         for kind in ("hold", "differentiator", "controller", "filters"):
-            state = self.states.get(qualified(axis.name, kind))
+            state = self.states.get(qualified_name(axis.name, kind))
             if state:
-                yield from _logged_signals_in(state, qualified(axis.name, f"{kind}_"), units)
+                yield from _logged_signals_in(state, qualified_name(axis.name, f"{kind}_"), units)
 
     def _block_signals(self, node: Node) -> Iterator[_Signal]:
         block = self.program.kernels[node.role]
         assert isinstance(block, Block)
         for index, (port, unit) in enumerate(node.outputs):
-            field, element = block.place_of(port, index)
+            field, element = block.locate_output(port, index)
             address = address_in(self.ports[node.role], field, element)
             yield _Signal(node.signal(port), address, _FLOAT, unit)
         prefix = f"{node.role.removeprefix('blocks.')}_"
@@ -293,9 +295,9 @@ class Memory:
             word_offset = row_offsets.setdefault(word_address, WORD_BYTES * len(row_offsets))
             offset = word_offset + byte_in_word
             columns.append(Column(signal.name, signal.dtype, offset, signal.unit, signal.labels))
-        if len(columns) > MOST_SIGNALS:
+        if len(columns) > MAX_SIGNALS:
             raise InputError(
-                f"the run would log {len(columns)} signals, and the limit is {MOST_SIGNALS}: "
+                f"the run would log {len(columns)} signals, and the limit is {MAX_SIGNALS}: "
                 "use fewer blocks, or mark fields of their states as Scratch"
             )
         return RowLayout(columns, np.array(list(row_offsets), np.int64))

@@ -15,15 +15,15 @@ from rtctl.kernels import schedule
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.filters.handover import hand_over
 from rtctl.kernels.filters.stepping import System
-from rtctl.kernels.schedule import PARTS, Schedule
+from rtctl.kernels.schedule import SIGNAL_ROLES, Schedule
 from rtctl.kernels.signals.records import Source
 from rtctl.linear.hold_design import hold_gains
-from rtctl.log.layout import Layout, qualified
+from rtctl.log.layout import Layout, qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.model.task import Task
 from rtctl.numerics.arrays import Values
-from rtctl.realtime.limits import OF_BLOCKS, TIGHTER, Limits
-from rtctl.runner.engine.settings import channel_limits, limits_for, schedule_for
+from rtctl.realtime.limits import BLOCK_LIMIT_FIELDS, TIGHTER_OF, Limits
+from rtctl.runner.engine.axis_records import channel_limits, limits_for, schedule_for
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ class Program:
         return [axis.name for axis in self.layout.axes]
 
     def schedule(self, axis: str = "") -> Schedule:
-        record = self.records[qualified(axis, "schedule")]
+        record = self.records[qualified_name(axis, "schedule")]
         assert isinstance(record, Schedule)
         return record
 
     def limits(self, axis: str = "") -> Limits:
-        record = self.records[qualified(axis, "limits")]
+        record = self.records[qualified_name(axis, "limits")]
         assert isinstance(record, Limits)
         return record
 
@@ -79,20 +79,20 @@ class Program:
         return max(schedule.longest_park_ticks for schedule in self.schedules)
 
     @property
-    def park_begins(self) -> int:
+    def park_start_tick(self) -> int:
         """The tick at which the park begins, unless the run is stopped early."""
         return self.schedules[0].approach_ticks + self.schedules[0].experiment_ticks
 
     @property
     def ticks(self) -> int:
         """The most rows that a run can have."""
-        return self.park_begins + self.park_ticks + 1
+        return self.park_start_tick + self.park_ticks + 1
 
     @property
     def usual_ticks(self) -> int:
         """The number of rows of a run whose park need not brake for long."""
         park_ticks = max(schedule.park_ticks for schedule in self.schedules)
-        return self.park_begins + park_ticks + 1
+        return self.park_start_tick + park_ticks + 1
 
     def __getstate__(self) -> dict[str, object]:
         """Pickles the gains as bytes, since their class may be known only to their kernel."""
@@ -104,7 +104,7 @@ class Program:
         for role, kernel in self.kernels.items():
             self.records[role] = kernel.gains.over(bytearray(state["records"][role]))
 
-    def changed(self, records: Mapping[str, Record]) -> "Program":
+    def with_records(self, records: Mapping[str, Record]) -> "Program":
         """Returns a program with these records replaced. It shares all others with this one."""
         return replace(self, records=self.records | dict(records))
 
@@ -119,13 +119,13 @@ def program_for(experiment: Experiment, heat: Mapping[str, float] | None = None)
     records: dict[str, Record] = {}
     for axis, task in experiment.tasks.items():
         converters = driver.converters(axis)
-        kernels[qualified(axis, "schedule")] = schedule.step
-        kernels[qualified(axis, "hold")] = hold_pid.step
-        records[qualified(axis, "schedule")] = schedule_for(
+        kernels[qualified_name(axis, "schedule")] = schedule.step
+        kernels[qualified_name(axis, "hold")] = hold_pid.step
+        records[qualified_name(axis, "schedule")] = schedule_for(
             task, rate, experiment.duration, rig.approach_ticks(rate)
         )
-        records[qualified(axis, "hold")] = _hold_gains_for(task, rate, converters)
-        records[qualified(axis, "limits")] = limits_for(
+        records[qualified_name(axis, "hold")] = _hold_gains_for(task, rate, converters)
+        records[qualified_name(axis, "limits")] = limits_for(
             task.axis, rate, converters, stepped=driver.stepped, heat=heat.get(axis, 0.0)
         )
     for role, choice in experiment.choices.items():
@@ -167,7 +167,9 @@ def sources_in(role: str, record: Record) -> dict[str, Source]:
     """Returns the record's signal generators, not copies, by the name of their signal or block."""
     if isinstance(record, Schedule):
         prefix = role.removesuffix("schedule")
-        return {prefix + part: source for part, source in zip(PARTS, record.sources, strict=True)}
+        return {
+            prefix + part: source for part, source in zip(SIGNAL_ROLES, record.sources, strict=True)
+        }
     if isinstance(record, Source):
         return {role: record}
     return {}
@@ -196,11 +198,11 @@ def program_after(
         source.signal.restarts = earlier_sources[name].signal.restarts
         if name in restarted:
             source.signal.restarts += 1
-    fixed_limits = fields_of(Limits).keys() - {*TIGHTER, *OF_BLOCKS}
+    fixed_limits = fields_of(Limits).keys() - {*TIGHTER_OF, *BLOCK_LIMIT_FIELDS}
     for axis in program.axes:
         for name in fixed_limits:
             setattr(program.limits(axis), name, getattr(before.limits(axis), name))
-        program.records[qualified(axis, "hold")] = before.records[qualified(axis, "hold")]
+        program.records[qualified_name(axis, "hold")] = before.records[qualified_name(axis, "hold")]
         _continue_schedule(before.schedule(axis), program.schedule(axis))
     return program
 

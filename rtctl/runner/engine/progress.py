@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rtctl.log.layout import qualified
-from rtctl.log.model import PHASES, Header, of_axis, warnings_in
+from rtctl.log.contents import PHASES, Header, axis_view, warnings_in
+from rtctl.log.layout import qualified_name
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.system.signals import signal_for_lost_output
-from rtctl.views.status import AxisProgress, Progress
+from rtctl.views.progress import AxisProgress, Progress
 
 
 def log_warning(text: str) -> None:
@@ -19,14 +19,16 @@ def log_warning(text: str) -> None:
 
 
 @dataclass
-class Audience:
+class ProgressListener:
     """A progress listener. By default, it logs warnings and ignores progress."""
 
     on_warning: Callable[[str], None] = log_warning
     on_rehearsal: Callable[[int, int], None] = lambda done, total: None
     on_progress: Callable[[Progress], None] = lambda progress: None
     warnings: list[str] = field(default_factory=list)  # those given so far
-    hears_guards: bool = True  # whether it wants the warnings that guards raise during the run
+    wants_guard_warnings: bool = (
+        True  # whether it wants the warnings that guards raise during the run
+    )
 
     def warn(self, warnings: Iterable[str]) -> None:
         """Passes on the warnings that have not been given before."""
@@ -51,7 +53,7 @@ class Audience:
             header.attributes["simulated"],
         )
         try:
-            if self.hears_guards:
+            if self.wants_guard_warnings:
                 self.warn(warnings_in(header))
             self.on_progress(progress)
         except OSError as error:
@@ -62,8 +64,8 @@ class Audience:
 def _progress_of_axes(header: Header, row: np.void) -> list[AxisProgress]:
     axes = []
     for axis in header.layout.axes:
-        signals = of_axis(row, axis.name)
-        limits = header.revisions[0].records[qualified(axis.name, "limits")][0]
+        signals = axis_view(row, axis.name)
+        limits = header.revisions[0].records[qualified_name(axis.name, "limits")][0]
         largest_reading = max(abs(limits["reading_min"]), abs(limits["reading_max"]))
         position = float(signals["position"])
         error = float(signals["error"])

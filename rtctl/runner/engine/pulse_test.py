@@ -22,14 +22,14 @@ from numpy.typing import NDArray
 from rtctl.contract import Phase
 from rtctl.contract.sample import Trip
 from rtctl.jit.record import memory_of
-from rtctl.kernels.schedule import PARTS
+from rtctl.kernels.schedule import SIGNAL_ROLES
 from rtctl.kernels.signals.records import Shape, Signal, Term
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import of_axis
+from rtctl.log.contents import axis_view
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.realtime.limits import Limits
 from rtctl.runner.engine.program import Program
-from rtctl.runner.engine.trips import source_of
+from rtctl.runner.engine.trips import trip_source_of
 from rtctl.runner.engine.unpaced import Simulation
 
 # The pulse is about what a hand or a snagged cable gives. All of these constants are empirical.
@@ -56,7 +56,7 @@ class PulseFailure:
     finding: str
 
     def __str__(self) -> str:
-        return self.axis.about(self.finding)
+        return self.axis.prefix_message(self.finding)
 
 
 def axes_to_test_without_friction(experiment: Experiment) -> list[str]:
@@ -89,7 +89,7 @@ def run_pulse_test(experiment: Experiment, program: Program) -> PulseFailure | N
 
 def _with_pulses(program: Program, strength: float, *, has_faults: bool) -> Program:
     """Returns a copy with frozen signals, a pulse on each axis, and guards that trip."""
-    pulsed = program.changed(
+    pulsed = program.with_records(
         {role: copy.deepcopy(record) for role, record in program.records.items()}
     )
     for source in pulsed.sources.values():
@@ -112,7 +112,7 @@ def _with_pulses(program: Program, strength: float, *, has_faults: bool) -> Prog
 
         # Staggered pulses also excite the modes in which coupled axes move against each other.
         start = _FIRST_PULSE_TIME + index * _MAX_PULSE_LENGTH
-        disturbance = schedule.sources[PARTS.index("disturbance")].signal
+        disturbance = schedule.sources[SIGNAL_ROLES.index("disturbance")].signal
         _set_pulse(disturbance, limits, program.rate, start, strength)
     return pulsed
 
@@ -156,7 +156,7 @@ def _run_until_at_rest(run: Simulation) -> None:
     axes = program.axes
     signals = {"time"}
     for axis in axes:
-        signals.update((qualified(axis, "output"), qualified(axis, "error")))
+        signals.update((qualified_name(axis, "output"), qualified_name(axis, "error")))
     window_ticks = round(_WINDOW * program.rate)
     run.connect(window_ticks, signals=signals)
 
@@ -177,7 +177,7 @@ def _run_until_at_rest(run: Simulation) -> None:
 
 
 def _peak_to_peak(rows: NDArray[np.void], axis: str, signal: str) -> float:
-    return float(np.ptp(rows[qualified(axis, signal)]))
+    return float(np.ptp(rows[qualified_name(axis, signal)]))
 
 
 def _diagnose_trip(run: Simulation, *, pulse_was_light: bool) -> PulseFailure | None:
@@ -189,13 +189,13 @@ def _diagnose_trip(run: Simulation, *, pulse_was_light: bool) -> PulseFailure | 
     if last_row["phase"] != Phase.EXPERIMENT:
         return None
     program = run.machine.program
-    source = source_of(last_row, program.layout)
+    source = trip_source_of(last_row, program.layout)
     source_first = sorted(program.layout.axes, key=lambda axis: axis.name != source)
     for axis in source_first:
         limits = program.limits(axis.name)
         if limits.oscillation == math.inf:
             continue
-        row = of_axis(last_row, axis.name)
+        row = axis_view(last_row, axis.name)
         frequency = row["guard_oscillation"]
         if frequency:
             symptom = f"the loop oscillates by itself at {frequency:.3g} Hz"

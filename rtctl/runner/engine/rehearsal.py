@@ -33,7 +33,7 @@ from rtctl.model.rig import Rig
 from rtctl.model.simulated_rig import AS_MODELLED, Truth, common_seed, on_model, plant_changes
 from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.engine.pulse_test import axes_to_test_without_friction, run_pulse_test
-from rtctl.runner.engine.rehearsal_trial import BATCH_ROWS, Present, Stage, Trial
+from rtctl.runner.engine.rehearsal_trial import BATCH_ROWS, LiveSnapshot, Stage, Trial
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.runner.engine.velocity_check import (
     VelocityCheck,
@@ -134,7 +134,7 @@ def _plan_stops(stage: Stage, end_tick: int) -> list[int]:
     ticks = {round(fraction * schedule.lift_ticks) for fraction in _LIFT_STOP_FRACTIONS}
 
     begin = max(stage.first_tick, schedule.approach_ticks)
-    end = min(end_tick, stage.program.park_begins)
+    end = min(end_tick, stage.program.park_start_tick)
     affordable = _PARK_TICK_BUDGET // schedule.park_ticks
     count = max(_MIN_EXPERIMENT_STOPS, min(_MAX_EXPERIMENT_STOPS, affordable))
     for number in range(1, count + 1):
@@ -269,7 +269,7 @@ def _check_differentiators(
     return verdict.warnings
 
 
-def rehearse_change(experiment: Experiment, program: Program, present: Present) -> list[str]:
+def rehearse_change(experiment: Experiment, program: Program, present: LiveSnapshot) -> list[str]:
     """Rehearses a live change from the run's present state on, and returns the warnings.
 
     Raises `WouldTrip` if the changed run would trip on the rig's model.
@@ -302,7 +302,7 @@ def rehearse_change(experiment: Experiment, program: Program, present: Present) 
     return warnings
 
 
-def glance_at(experiment: Experiment, program: Program, present: Present) -> None:
+def rehearse_briefly(experiment: Experiment, program: Program, present: LiveSnapshot) -> None:
     """Plays one short trial of a live change's next seconds. Raises `WouldTrip` if that trips."""
     if not experiment.rig.modelled or not _can_resume(experiment):
         return

@@ -17,15 +17,15 @@ from rtctl.contract.driver import Resumable
 from rtctl.contract.sample import Request, Trip
 from rtctl.jit.record import memory_of
 from rtctl.log.alerts import describe_alerts
-from rtctl.log.layout import qualified
-from rtctl.log.model import of_axis
+from rtctl.log.contents import axis_view
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.model.rig import Rig
 from rtctl.model.simulated_rig import Truth, on_model
 from rtctl.runner.engine.header import describe_kernels
 from rtctl.runner.engine.limit_margins import LimitMargins
 from rtctl.runner.engine.program import Program
-from rtctl.runner.engine.trips import TripText, describe_trip, source_of
+from rtctl.runner.engine.trips import TripText, describe_trip, trip_source_of
 from rtctl.runner.engine.unpaced import Simulation
 from rtctl.runner.engine.velocity_check import VelocityCheck
 
@@ -33,7 +33,7 @@ BATCH_ROWS = 8192  # ticks between two chances to cancel a trial
 
 
 @dataclass(frozen=True)
-class Present:
+class LiveSnapshot:
     """A snapshot of a live run after its latest tick."""
 
     state: NDArray[np.int64]  # as `Machine.state` returns it
@@ -66,7 +66,7 @@ class Stage:
     """
 
     def __init__(
-        self, experiment: Experiment, program: Program, present: Present | None = None
+        self, experiment: Experiment, program: Program, present: LiveSnapshot | None = None
     ) -> None:
         self.experiment = experiment
         self.model_rig = on_model(experiment, converters=True).rig
@@ -143,7 +143,7 @@ class Stage:
     def _first_alerts(self, rows: NDArray[np.void]) -> list[str]:
         """Describes the earliest alerts of the first axis that has any in these rows."""
         for axis in self.program.layout.axes:
-            axis_rows = of_axis(rows, axis.name)
+            axis_rows = axis_view(rows, axis.name)
             alert_bits = axis_rows["guard_alerts"]
             if not alert_bits[-1]:  # a bit stays set once it is raised
                 continue
@@ -189,7 +189,7 @@ class Stage:
     def _describe_with_hint(self, row: np.void) -> str:
         trip = self._describe(row)
         hint = trip.hint_on_model
-        source = source_of(row, self.program.layout)
+        source = trip_source_of(row, self.program.layout)
         axis_was_parking = row["phase"] == Phase.PARK and source in self.program.axes
         if axis_was_parking and not self.program.limits(source).catch:
             hint = f"raise or remove limits.transfer_output; or {hint}"
@@ -207,16 +207,16 @@ def _with_dead_bands_of(model_rig: Rig, program: Program) -> Program:
     for axis in program.axes:
         limits = copy.deepcopy(program.limits(axis))
         limits.dead_band = max(limits.dead_band, driver.converters(axis).dead_band)
-        widened[qualified(axis, "limits")] = limits
-    return program.changed(widened)
+        widened[qualified_name(axis, "limits")] = limits
+    return program.with_records(widened)
 
 
-def _resume(run: Simulation, present: Present) -> None:
+def _resume(run: Simulation, present: LiveSnapshot) -> None:
     """Puts the machine in the live run's state, and each simulated axis where the real one is."""
     assert isinstance(run.driver, Resumable)
     run.machine.restore(present.state)
     memory = run.machine.memory
     for index, (axis, sample) in enumerate(memory.samples.items()):
-        hold_state = memory_of(memory.states[qualified(axis, "hold")])
+        hold_state = memory_of(memory.states[qualified_name(axis, "hold")])
         velocity = hold_state["velocity"][0]
         run.driver.resume(index, sample.position, velocity, sample.output, present.loads[axis])

@@ -20,12 +20,12 @@ from rtctl.config.document import parse_document
 from rtctl.config.expectation import read_expectations
 from rtctl.config.loading import FileName
 from rtctl.errors import InputError
-from rtctl.log.journal import journal_path, ring_of
-from rtctl.log.model import Recording
+from rtctl.log.contents import Recording
+from rtctl.log.journal import journal_path, read_ring_path
 from rtctl.log.reader import read_log
 from rtctl.model.expectation import Expectation
-from rtctl.paths import usable
-from rtctl.realtime.scheduling import Conditions
+from rtctl.paths import check_path
+from rtctl.realtime.scheduling import SchedulingConditions
 from rtctl.system import locks
 
 _JOURNAL_TIMEOUT = 5.0  # s. A live run syncs its journal every second, so an older one is dead
@@ -146,7 +146,9 @@ def summarise(
         reported_span = (start, end if end < math.inf else None)
 
     attributes = result.header.attributes
-    condition_names = [field.name for field in fields(Conditions) if field.name in attributes]
+    condition_names = [
+        field.name for field in fields(SchedulingConditions) if field.name in attributes
+    ]
     return RunSummary(
         log=str(result.path),
         name=result.name,
@@ -167,7 +169,7 @@ def summarise(
         changes=[event for event in result.events if event.kind == "change"],
         warnings=result.warnings,
         timing=result._timing,
-        conditions=Conditions(**{name: attributes[name] for name in condition_names}),
+        conditions=SchedulingConditions(**{name: attributes[name] for name in condition_names}),
     )
 
 
@@ -188,18 +190,18 @@ def open_log(path: FileName) -> Result:
 
     Raises `InputError` if the file is missing, damaged or not a log.
     """
-    path = usable(path)
+    path = check_path(path)
     try:
         recording = read_log(path)
     except InputError:
-        notice = unfinished(path)
+        notice = unfinished_notice(path)
         if notice:  # that explains the failure better
             raise InputError(notice) from None
         raise
     return Result(recording.header, recording.signals, path)
 
 
-def being_written(log: Path) -> bool:
+def is_being_written(log: Path) -> bool:
     """Returns whether the run of a log that has a journal is still going."""
     journal = journal_path(log)
     is_locked = locks.lock_is_held(journal)
@@ -208,18 +210,18 @@ def being_written(log: Path) -> bool:
     # The file system has no locks. On the run's own PC, its ring buffer is in use while it lives.
     # From another PC, all that shows is whether the journal still grows.
     with suppress(OSError, ValueError, KeyError, TypeError), journal.open("rb") as file:
-        ring = ring_of(file)
+        ring = read_ring_path(file)
         if ring is not None and ring.is_file():
             return locks.in_use(ring)
         return time.time() - journal.stat().st_mtime < _JOURNAL_TIMEOUT
     return False
 
 
-def unfinished(path: Path) -> str | None:
+def unfinished_notice(path: Path) -> str | None:
     """Returns what to tell the user if a log's run has not closed it, and otherwise None."""
     if not path.name or not os.path.lexists(journal_path(path)):
         return None
-    if being_written(path):
+    if is_being_written(path):
         return f"{path}: is still being written: wait for its run to end"
     remedy = f"run `rtctl recover {path}`"
     with suppress(InputError):

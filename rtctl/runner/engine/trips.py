@@ -14,9 +14,9 @@ from rtctl.contract.sample import Trip
 from rtctl.errors import printable
 from rtctl.jit.bad_index import INDEX_HINT, BadIndex, describe_bad_index
 from rtctl.jit.record import fields_of
-from rtctl.log.display import shown_as
-from rtctl.log.layout import AxisLayout, Layout, qualified
-from rtctl.log.model import EXPERIMENT, PHASES, of_axis
+from rtctl.log.contents import EXPERIMENT, PHASES, axis_view
+from rtctl.log.display_units import choose_display_unit
+from rtctl.log.layout import AxisLayout, Layout, qualified_name
 
 KernelDescriptions = Mapping[str, Mapping[str, object]]  # by role, as in `Header.kernels`
 
@@ -170,7 +170,7 @@ _SUSPECT_RESPONSE_TIME = 0.02  # s on the response guard, from which the rig is 
 _WARM_COIL_FRACTION = 0.3  # of limits.coil_current, from which a start counts as warm. Empirical.
 
 
-def source_of(row: np.void, layout: Layout) -> str:
+def trip_source_of(row: np.void, layout: Layout) -> str:
     """Returns the axis or channel that tripped, or "" if it is unnamed or the whole run did."""
     return layout.trip_sources[_source_number(row)]
 
@@ -197,7 +197,7 @@ def describe_trip(
     `records` holds the parameters that were in force, by role. `explain` words a driver's status.
     """
     cause = Trip(row["trip"])
-    source = source_of(row, layout)
+    source = trip_source_of(row, layout)
     number = _source_number(row)
     if cause == Trip.INDEX_ERROR:
         text = TripText(_describe_index_error(row, layout, kernels or {}), INDEX_HINT)
@@ -205,8 +205,8 @@ def describe_trip(
         text = _describe_channel_trip(row, records, layout, source)
     else:
         axis = layout.axes[max(0, number - 1)]
-        limits = records[qualified(axis.name, "limits")]
-        text = _describe_axis_trip(of_axis(row, axis.name), limits, axis, explain)
+        limits = records[qualified_name(axis.name, "limits")]
+        text = _describe_axis_trip(axis_view(row, axis.name), limits, axis, explain)
     where = f" on {source}" if source else ""
     when = f"tick {row['tick']} (t = {row['time']:.4f} s, {PHASES[row['phase']]})"
     return text._replace(finding=f"{cause.name.lower()}{where} at {when}: {text.finding}")
@@ -285,8 +285,8 @@ def _axis_placeholders(
 ) -> dict[str, object]:
     """Returns the value of every name that a template of `_AXIS_TRIPS` may use."""
     largest_reading = max(abs(numbers["reading_min"]), abs(numbers["reading_max"]))
-    scale, length_unit = shown_as(axis.position_unit, largest_reading)
-    values: dict[str, object] = {**numbers, **axis.words, "length": length_unit}
+    scale, length_unit = choose_display_unit(axis.position_unit, largest_reading)
+    values: dict[str, object] = {**numbers, **axis.terms, "length": length_unit}
     for name, number in numbers.items():
         values[f"{name}_shown"] = scale * number
         values[f"{name}_ms"] = 1e3 * number

@@ -15,16 +15,16 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Driver
 from rtctl.errors import InputError, RigError
-from rtctl.log.model import BATCH, EventFinder, Header, SignalsInMemory, note_warnings
+from rtctl.log.contents import BATCH_ROWS, EventFinder, Header, SignalsInMemory, store_warnings
 from rtctl.log.writer import LogWriter
 from rtctl.model.experiment import Experiment
-from rtctl.runner.engine.ending import Ending, conclude, ending_of
-from rtctl.runner.engine.endless import Endless
-from rtctl.runner.engine.header import header_for, iso_time
+from rtctl.runner.engine.ending import Ending, ending_of, store_ending
+from rtctl.runner.engine.hang_detection import EndlessTick
+from rtctl.runner.engine.header import build_header, iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_for
-from rtctl.runner.engine.progress import Audience, log_warning
+from rtctl.runner.engine.progress import ProgressListener, log_warning
 from rtctl.runner.engine.result import Result
 from rtctl.runner.engine.stored_summary import store_summary
 from rtctl.runner.engine.velocity_check import (
@@ -71,7 +71,7 @@ class Simulation:
     def header(self) -> Header:
         """Returns the header of a log of this run, which starts at the present time."""
         machine = self.machine
-        header = header_for(
+        header = build_header(
             self.experiment,
             machine.program,
             machine.columns,
@@ -95,7 +95,7 @@ class Simulation:
 
     @property
     def last_row(self) -> Any:
-        return self.machine.present_row()
+        return self.machine.latest_row()
 
     def ending(self, header: Header, signum: int | None = None) -> Ending:
         """Returns how the finished run ended. `signum` is the signal that stopped it, if any."""
@@ -105,7 +105,7 @@ class Simulation:
 
 
 @contextmanager
-def simulation(
+def open_simulation(
     experiment: Experiment,
     *,
     capacity: int | None,
@@ -134,7 +134,7 @@ def simulate(experiment: Experiment) -> Result:
 
     Like `run`, it refuses a default differentiator that cannot follow the motion.
     """
-    with simulation(experiment, capacity=None) as run:
+    with open_simulation(experiment, capacity=None) as run:
         header = run.header()
         checks = checks_of_simulation(experiment, run.machine.program)
         for rows in run.machine.batches(_ROWS_PER_CHECK):
@@ -143,8 +143,8 @@ def simulate(experiment: Experiment) -> Result:
         verdict = judge_velocities(experiment, checks, may_refuse=ran_without_alerts(run.machine))
         if verdict.refusal:
             raise RigError(f"{experiment.name}: {verdict.refusal}")
-        note_warnings(header, [*experiment.warnings, *verdict.warnings])
-        result = in_memory(run, header)
+        store_warnings(header, [*experiment.warnings, *verdict.warnings])
+        result = result_in_memory(run, header)
     for warning in result.warnings:
         log_warning(f"{experiment.name}: {warning}")
     return result
@@ -152,49 +152,53 @@ def simulate(experiment: Experiment) -> Result:
 
 def simulate_quietly(experiment: Experiment) -> Result:
     """Simulates without checking the differentiators. The warnings are only in the result."""
-    with simulation(experiment, capacity=None) as run:
+    with open_simulation(experiment, capacity=None) as run:
         header = run.header()
-        note_warnings(header, experiment.warnings)
+        store_warnings(header, experiment.warnings)
         run.finish()
-        return in_memory(run, header)
+        return result_in_memory(run, header)
 
 
-def in_memory(run: Simulation, header: Header) -> Result:
+def result_in_memory(run: Simulation, header: Header) -> Result:
     """Returns the result of a finished run whose ring holds all of its rows."""
     rows = run.machine.rows[: run.machine.exchange.written]
     EventFinder(header).scan(rows)
-    conclude(header, run.last_row, run.ending(header))
+    store_ending(header, run.last_row, run.ending(header))
     return Result(header, SignalsInMemory(rows))
 
 
 def run_unpaced(
-    experiment: Experiment, program: Program, path: Path, interrupts: Interrupts, listener: Audience
+    experiment: Experiment,
+    program: Program,
+    path: Path,
+    interrupts: Interrupts,
+    listener: ProgressListener,
 ) -> Header:
     """Simulates the run into a log at `path`, and returns the log's header.
 
     There is no deadline, so the run waits for the log's writer and never loses a row.
     """
-    with simulation(experiment, capacity=BATCH, timed=True, program=program) as run:
-        interrupts.direct_to(run.machine.exchange)
+    with open_simulation(experiment, capacity=BATCH_ROWS, timed=True, program=program) as run:
+        interrupts.send_requests_to(run.machine.exchange)
         header = run.header()
-        note_warnings(header, listener.warnings)
-        log = LogWriter(path, header, chunk=min(BATCH, program.usual_ticks))
+        store_warnings(header, listener.warnings)
+        log = LogWriter(path, header, chunk=min(BATCH_ROWS, program.usual_ticks))
         try:
             try:
-                for rows in run.machine.batches(BATCH):
+                for rows in run.machine.batches(BATCH_ROWS):
                     log.append(rows)
                     listener.report(header, rows[-1], program.usual_ticks, 0, interrupts)
-                conclude(header, run.last_row, run.ending(header, interrupts.signum))
-            except Endless as error:  # the rows that led up to it show why
+                store_ending(header, run.last_row, run.ending(header, interrupts.signum))
+            except EndlessTick as error:  # the rows that led up to it show why
                 rows = run.machine.rows[: run.machine.wiring.ring.slot]
                 log.append(rows)
                 last_row = rows[-1] if len(rows) else None
-                conclude(header, last_row, Ending("fault", str(error)))
+                store_ending(header, last_row, Ending("fault", str(error)))
             store_summary(log)
             log.close()
         except OSError as error:
             reason = f"the log could not be written: {error.strerror}"
-            conclude(header, None, Ending("fault", reason))
+            store_ending(header, None, Ending("fault", reason))
             with suppress(OSError):
                 log.close()
         return header

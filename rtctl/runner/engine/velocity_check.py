@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.log.display import shown
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import EXPERIMENT
+from rtctl.log.contents import EXPERIMENT
+from rtctl.log.display_units import format_value
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.numerics.arrays import Mask, Values
 from rtctl.runner.engine.machine import Machine
@@ -70,7 +70,11 @@ class VelocityCheck:
     """The check of one axis. It gets a run's rows in order, which must hold `signals`."""
 
     def __init__(self, experiment: Experiment, axis: AxisLayout) -> None:
-        self.signals = ("phase", qualified(axis.name, "position"), qualified(axis.name, "velocity"))
+        self.signals = (
+            "phase",
+            qualified_name(axis.name, "position"),
+            qualified_name(axis.name, "velocity"),
+        )
         self._axis = axis
         self._period = 1 / experiment.rate
         self._window_ticks = max(2, round(_SHORT_WINDOW * experiment.rate))
@@ -135,7 +139,7 @@ class VelocityCheck:
         for counts in (self._short, self._long):
             if counts.fails:
                 time = counts.missed * counts.window
-                speed = shown(counts.missed_distance / time, self._axis.position_unit, ".3g")
+                speed = format_value(counts.missed_distance / time, self._axis.position_unit, ".3g")
                 percent = 100 * counts.missed_error / counts.missed_distance
                 return (
                     f"cannot follow the motion: for {time:.2g} s, at a mean speed of {speed}/s, "
@@ -173,8 +177,8 @@ def ran_without_alerts(machine: Machine) -> bool:
 
 def _feeds_velocity_back(experiment: Experiment, axis: str) -> bool:
     """Returns whether a controller or a block may read the axis's velocity."""
-    estimates = {qualified(axis, "velocity"), qualified(axis, "error_rate")}
-    state_prefix = qualified(axis, "differentiator_")
+    estimates = {qualified_name(axis, "velocity"), qualified_name(axis, "error_rate")}
+    state_prefix = qualified_name(axis, "differentiator_")
     for node in experiment.layout.nodes:
         for wire in node.wires:
             if wire.signal in estimates or wire.signal.startswith(state_prefix):
@@ -235,7 +239,7 @@ def judge_velocities(
             hint = "raise its cutoff"
         else:
             hint = "use the type lowpass, or gains that suit this motion"
-        about = experiment.layout.axis(axis).about
+        about = experiment.layout.axis(axis).prefix_message
         if may_refuse and _failure_refuses(experiment, axis):
             refusal = f"the default differentiator, {kind}, {finding}"
             return VelocityVerdict([], about(f"{refusal}: give `differentiator`, and {hint}"))

@@ -10,14 +10,14 @@ import numpy as np
 
 from rtctl.config.document import Change
 from rtctl.errors import InputError, suggest
-from rtctl.kernels.schedule import PARTS
-from rtctl.log.layout import qualified
+from rtctl.kernels.schedule import SIGNAL_ROLES
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.model.keys import Key
-from rtctl.realtime.limits import TIGHTER
+from rtctl.realtime.limits import TIGHTER_OF
 from rtctl.runner.engine.program import Program
 
-_CHANGEABLE_SECTIONS = ("controller", "filters", "differentiator", *PARTS, "limits")
+_CHANGEABLE_SECTIONS = ("controller", "filters", "differentiator", *SIGNAL_ROLES, "limits")
 # The keys that only scale or shift a signal. Its time runs on when they change.
 _SCALING_KEYS = frozenset({"value", "amplitude", "rms", "scale", "offset", "fade_in"})
 _FIXED_LIMITS = ("safe_output", "coil_thermal_time")
@@ -69,7 +69,7 @@ def _check_key(change: Change, experiment: Experiment) -> Target:
     # The limits belong to the rig, and the other sections to the experiment.
     if rest and rest[0] in _CHANGEABLE_SECTIONS and in_rig == (rest[0] == "limits"):
         _check_axis_name(owner, change, experiment)
-        target = Target(qualified(owner, str(rest[0])), rest[1:])
+        target = Target(qualified_name(owner, str(rest[0])), rest[1:])
         if rest[0] != "filters":
             _check_type_stays(change, target, experiment)
         return target
@@ -147,7 +147,7 @@ def check_limits(
         for key in _FIXED_LIMITS:
             if getattr(axis.limits, key) != getattr(old.rig.axes[name].limits, key):
                 raise InputError(f"{place}.{key}: cannot change in a live run: edit the rig file")
-        for limit, tighter_of in TIGHTER.items():
+        for limit, tighter_of in TIGHTER_OF.items():
             old_value = getattr(old_program.limits(name), limit)
             new_value = getattr(new_program.limits(name), limit)
             if tighter_of(old_value, new_value) != new_value:

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from rtctl.contract.sample import Trip
 from rtctl.errors import RtctlError
-from rtctl.log.display import shown
-from rtctl.log.layout import Layout, parse_layout, qualified
-from rtctl.log.model import PHASES, Recording
+from rtctl.log.contents import PHASES, Recording
+from rtctl.log.display_units import format_value
+from rtctl.log.layout import Layout, parse_layout, qualified_name
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.result import open_log
-from rtctl.runner.engine.trips import source_of
+from rtctl.runner.engine.trips import trip_source_of
 from rtctl.runner.live.client import RunClient, request_stop
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.locks import in_use
-from rtctl.views.traces import Feed, Traces
+from rtctl.views.scope_feed import Feed, Traces
 
 _MAX_HISTORY_ROWS = 600_000  # of a live run: two minutes at 5 kHz
 _MAX_HISTORY_VALUES = 36 * _MAX_HISTORY_ROWS  # a rig of more than 36 signals keeps fewer rows
@@ -27,8 +27,8 @@ _FREQUENCY_UNIT = " rad/s"  # a resolved experiment writes a frequency as text, 
 
 def _selectable_signals(layout: Layout, units: Mapping[str, str]) -> dict[str, str]:
     """Returns every signal's unit, in the menu's order: channels, blocks, velocities, the rest."""
-    velocities = [qualified(axis.name, "velocity") for axis in layout.axes]
-    names = [*layout.further_signals, *velocities, *sorted(units)]
+    velocities = [qualified_name(axis.name, "velocity") for axis in layout.axes]
+    names = [*layout.channel_and_block_signals, *velocities, *sorted(units)]
     return {name: units[name] for name in names}
 
 
@@ -42,7 +42,7 @@ def log_feed(log: Recording) -> Feed:
         f"{log.status}: {log.stop_reason}",
         alarming=log.status != "completed",
         layout=layout,
-        further=_selectable_signals(layout, log.units),
+        extra_signals=_selectable_signals(layout, log.units),
     )
 
 
@@ -67,7 +67,7 @@ class LiveFeed(Feed):
             "starting",
             live=True,
             layout=layout,
-            further=_selectable_signals(layout, units),
+            extra_signals=_selectable_signals(layout, units),
         )
 
     def poll(self) -> None:
@@ -119,7 +119,7 @@ class LiveFeed(Feed):
             self.state = PHASES[row["phase"]]
             return
         self.state = f"tripped: {Trip(row['trip']).name.lower()}"
-        source = source_of(row, self.layout)
+        source = trip_source_of(row, self.layout)
         if source:
             self.state += f" on {source}"
 
@@ -144,7 +144,7 @@ class LiveFeed(Feed):
         reference = task.get("reference", {})
         if reference.get("type") == "constant":
             unit = self.layout.axis(axis).position_unit
-            settings[f"{prefix}reference"] = shown(reference["value"], unit)
+            settings[f"{prefix}reference"] = format_value(reference["value"], unit)
         block_name, _, _ = signal.partition(".")
         block = experiment.get("blocks", {}).get(block_name, {})
         return settings | _numeric_settings(f"blocks.{block_name}", block)

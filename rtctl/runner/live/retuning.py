@@ -16,20 +16,20 @@ from rtctl.config.loading import Portable
 from rtctl.config.overrides import in_full
 from rtctl.contract import Phase
 from rtctl.errors import InputError, RigError, printable
-from rtctl.log.layout import qualified
-from rtctl.log.model import of_axis
+from rtctl.log.contents import axis_view
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
 from rtctl.realtime.limits import Limits
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.engine.header import revision_of
+from rtctl.runner.engine.header import snapshot_revision
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_after
-from rtctl.runner.engine.rehearsal import WouldTrip, glance_at, rehearse_change
-from rtctl.runner.engine.rehearsal_trial import Present
+from rtctl.runner.engine.rehearsal import WouldTrip, rehearse_briefly, rehearse_change
+from rtctl.runner.engine.rehearsal_trial import LiveSnapshot
 from rtctl.runner.live import change_rules
 from rtctl.runner.live.link import ChangeApplied
 from rtctl.runner.paced.recorder import Recorder
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 
 _LOAD_AVERAGING_TIME = 0.5  # s; empirical
 _POLL_INTERVAL = 0.002  # s
@@ -101,7 +101,7 @@ class Retuner:
         self, experiment: Experiment, program: Program, overrides: Sequence[str]
     ) -> int:
         """Returns the number of the new revision."""
-        revision = revision_of(experiment, program, printable(" ".join(overrides)))
+        revision = snapshot_revision(experiment, program, printable(" ".join(overrides)))
         try:
             return self._recorder.add_revision(revision)
         except OSError as error:
@@ -134,7 +134,7 @@ class Retuner:
         try:
             warnings = rehearse_change(experiment, program, present)
             # The rig has moved on during the rehearsal, so check briefly from where it is now.
-            glance_at(experiment, program, self._fetch_state(is_wanted))
+            rehearse_briefly(experiment, program, self._fetch_state(is_wanted))
         except WouldTrip:
             if not self._axes_with_new_signals(program) or not self._trips_unchanged(present):
                 raise
@@ -143,14 +143,14 @@ class Retuner:
             warnings.append("on the model, the old signal would trip before it has faded out")
         return warnings
 
-    def _trips_unchanged(self, present: Present) -> bool:
+    def _trips_unchanged(self, present: LiveSnapshot) -> bool:
         try:
-            glance_at(self.experiment, self._program, present)
+            rehearse_briefly(self.experiment, self._program, present)
         except WouldTrip:
             return True
         return False
 
-    def _fetch_state(self, is_wanted: Callable[[], bool]) -> Present:
+    def _fetch_state(self, is_wanted: Callable[[], bool]) -> LiveSnapshot:
         """Returns a copy of the loop's state, with an estimate of each axis's load."""
         exchange = self._shared.exchange
         exchange.state_asked += 1
@@ -166,8 +166,8 @@ class Retuner:
         for axis, sample in self._machine.memory.samples.items():
             limits = self._program.limits(axis)
             spring_load = limits.spring * (sample.position - limits.relaxed)
-            loads[axis] = _mean_load(of_axis(rows, axis), limits) + spring_load
-        return Present(state, self._machine.sample.tick, loads)
+            loads[axis] = _mean_load(axis_view(rows, axis), limits) + spring_load
+        return LiveSnapshot(state, self._machine.sample.tick, loads)
 
     def _wait_while_running(
         self, condition: Callable[[np.void], bool], is_wanted: Callable[[], bool]
@@ -202,8 +202,8 @@ def _without_blending(program: Program) -> Program:
     for axis in program.axes:
         schedule = copy.deepcopy(program.schedule(axis))
         schedule.blend = 0
-        schedules[qualified(axis, "schedule")] = schedule
-    return program.changed(schedules)
+        schedules[qualified_name(axis, "schedule")] = schedule
+    return program.with_records(schedules)
 
 
 def _mean_load(rows: NDArray[np.void], limits: Limits) -> float:

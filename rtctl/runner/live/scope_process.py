@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from rtctl.errors import RigError
-from rtctl.runner.paced.shared import SharedRun, live_runs
+from rtctl.runner.paced.shared_run import SharedRun, live_runs
 from rtctl.system import desktop
 from rtctl.system.processes import is_parent_alive, python_command, start_detached
 

@@ -14,7 +14,7 @@ from rtctl.runner.live.link import (
     server_name,
 )
 from rtctl.runner.live.retuning import Retuner
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.local_socket import NameClaim, claim_name
 
 _SHUTDOWN_TIMEOUT = 1.0  # s; a client that is still connected must not hold up the run's end

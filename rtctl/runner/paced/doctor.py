@@ -12,18 +12,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rtctl.contract import Driver, FieldError, Finding, Options
-from rtctl.contract.sensor import pulled_cable
+from rtctl.contract.sensor import pulled_cable_findings
 from rtctl.model.driver_choice import installed_drivers
 from rtctl.model.rig import Rig
 from rtctl.realtime import pacing
-from rtctl.realtime.scheduling import Conditions, real_time
+from rtctl.realtime.scheduling import SchedulingConditions, real_time
+from rtctl.runner.paced.driver_queries import Query, QueryKind, findings_or_error, query_drivers
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe_held_pins
-from rtctl.runner.paced.inquiry import Query, QueryKind, caught, query_drivers
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.system import scheduling, tuning
 from rtctl.system.support import PACED_RUNS_SUPPORTED
 
-_MEASURED = 2.0  # s for which the latency is measured
+_MEASUREMENT_TIME = 2.0  # s for which the latency is measured
 _GOOD_LATENCY = 50e-6  # s
 # LinuxCNC's grades, each with the worst latency that it stays under, in seconds.
 _LATENCY_GRADES = {"very good": 20e-6, "good": _GOOD_LATENCY, "fair": 500e-6, "poor": math.inf}
@@ -51,7 +51,7 @@ class Diagnosis:
 class _Timing(NamedTuple):
     """What a run would get on this PC."""
 
-    conditions: Conditions
+    conditions: SchedulingConditions
     worst_delay: float  # s from a deadline to the next tick that ran
     missed_fraction: float  # of the slots
 
@@ -76,7 +76,7 @@ def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
             _priority_finding(timing.conditions),
             _memory_finding(timing.conditions),
             *map(_setting_finding, tuning.timing_settings(timing.conditions.core)),
-            latency(timing.worst_delay, timing.missed_fraction, rig, rate),
+            latency_finding(timing.worst_delay, timing.missed_fraction, rig, rate),
             *_rig_findings(rig, driver),
             *_driver_findings(rig, rate, loop_back),
         ]
@@ -86,7 +86,7 @@ def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
 
 def _measure_timing(rig: Rig, rate: float) -> _Timing:
     pacer = pacing.Pacer()
-    test = pacing.LatencyTest(slots=int(_MEASURED * rate))
+    test = pacing.LatencyTest(slots=int(_MEASUREMENT_TIME * rate))
     options = rig.realtime
     pacing.measure_latency.load()  # now, and not at real-time priority
     core = scheduling.claim_core(options.core)
@@ -98,12 +98,12 @@ def _measure_timing(rig: Rig, rate: float) -> _Timing:
     return _Timing(conditions, test.worst_delay, 1 - test.ticks / slots)
 
 
-def latency(worst_delay: float, missed_fraction: float, rig: Rig, rate: float) -> Finding:
+def latency_finding(worst_delay: float, missed_fraction: float, rig: Rig, rate: float) -> Finding:
     """Grades a measured latency, in seconds. It is a problem if it would trip the rig's guards."""
     grade = next(name for name, bound in _LATENCY_GRADES.items() if worst_delay < bound)
     text = (
         f"{grade}: at worst {1e6 * worst_delay:.0f} µs late, "
-        f"{missed_fraction:.2%} of slots missed, in {_MEASURED:g} s at {rate:g} Hz"
+        f"{missed_fraction:.2%} of slots missed, in {_MEASUREMENT_TIME:g} s at {rate:g} Hz"
     )
     remedy = "close other programs, avoid virtual machines, and fix the findings above"
     over_budget = worst_delay > rig.longest_gap or missed_fraction > rig.missed_share
@@ -115,7 +115,7 @@ def latency(worst_delay: float, missed_fraction: float, rig: Rig, rate: float) -
     return Finding("latency", "warning", text, remedy)
 
 
-def _priority_finding(conditions: Conditions) -> Finding:
+def _priority_finding(conditions: SchedulingConditions) -> Finding:
     if conditions.priority:
         return Finding("priority", "ok", f"{conditions.scheduler} {conditions.priority}")
     if scheduling.may_raise_priority():
@@ -123,7 +123,7 @@ def _priority_finding(conditions: Conditions) -> Finding:
     return Finding("priority", "warning", "not granted", tuning.priority_remedy())
 
 
-def _memory_finding(conditions: Conditions) -> Finding:
+def _memory_finding(conditions: SchedulingConditions) -> Finding:
     if conditions.memory_locked:
         return Finding("memory", "ok", "can be locked")
     text = "cannot be locked, so it may be paged out"
@@ -143,7 +143,7 @@ def _rig_findings(rig: Rig, driver: Driver[Options]) -> Iterator[Finding]:
         driver.check_complete()
     except FieldError as error:
         yield Finding("rig file", "problem", f"{rig.name}: driver.{error.key}: {error}")
-    yield from pulled_cable(driver, rig.readings)
+    yield from pulled_cable_findings(driver, rig.readings)
     outputs = RigOutputs(rig, driver)
     abandoned = [held for held in abandoned_pins() if outputs.shares_device_with(held)]
     if abandoned:
@@ -164,4 +164,4 @@ def _driver_findings(rig: Rig, rate: float, loop_back: bool) -> Iterator[Finding
         yield from answer.findings
     # The loop-back runs here and not in the child, so that Ctrl-C still ends with the safe output.
     if loop_back and answers[names.index(rig.driver_name)].survived:
-        yield from caught(rig.driver_name, "problem", rig.driver(rate).loop_back)
+        yield from findings_or_error(rig.driver_name, "problem", rig.driver(rate).loop_back)

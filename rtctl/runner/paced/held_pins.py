@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from rtctl.contract import Driver, Options, OutputPin
 from rtctl.model.rig import Rig
-from rtctl.runner.engine.coil_temperature import CoilNote, let_cool
+from rtctl.runner.engine.coil_temperature import StoredCoilHeat, let_cool
 from rtctl.runner.engine.pin_notes import existing_notes, note_paths, remove_note, write_note
 from rtctl.system.locks import in_use
 
@@ -70,7 +70,7 @@ class RigOutputs:
             self.pins = dict(driver.output_pins)
         self._devices = {pin.device for pin in self.pins.values()}
         self.coils = {
-            name: CoilNote(rig.axes[name], pin)
+            name: StoredCoilHeat(rig.axes[name], pin)
             for name, pin in self.pins.items()
             if name in rig.axes
         }

@@ -18,11 +18,11 @@ from rtctl.contract import Driver, Options, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
 from rtctl.realtime import pacing, tick
-from rtctl.realtime.scheduling import NO_CORE, Conditions, real_time
+from rtctl.realtime.scheduling import NO_CORE, SchedulingConditions, real_time
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.paced.held_pins import RigOutputs
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system import scheduling
 from rtctl.system.processes import ParentLink
 from rtctl.system.shared_memory import SharedFile
@@ -108,7 +108,7 @@ class LoopProcess:
         self._machine.connect(port, timed=True)
         pacer = pacing.Pacer()
         if port.wait is None:  # the device has no clock of its own
-            self._machine.hook("wait", pacing.paced, pacer)
+            self._machine.hook("wait", pacing.wait_paced, pacer)
         # Touch every page of the ring now, in case memory cannot be locked.
         self._shared.rows.view("u1")[::_PAGE_BYTES] = 0
         with self._enter_real_time(port) as conditions:
@@ -150,10 +150,10 @@ class LoopProcess:
             if exchange.written - exchange.consumed > slack_rows / 2:
                 time.sleep(_VIRTUAL_STRIDE)
 
-    def _enter_real_time(self, port: Port) -> AbstractContextManager[Conditions]:
+    def _enter_real_time(self, port: Port) -> AbstractContextManager[SchedulingConditions]:
         if port.virtual_clock:
             self._core = None  # gives up the claim, since a virtual clock has no deadlines
-            return nullcontext(Conditions(wait="virtual"))
+            return nullcontext(SchedulingConditions(wait="virtual"))
         options = self._rig.realtime
         return real_time(self._rate, options.wait, options.priority, self._core)
 

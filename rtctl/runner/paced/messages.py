@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from rtctl.model.rig import Rig
-from rtctl.realtime.scheduling import Conditions
+from rtctl.realtime.scheduling import SchedulingConditions
 from rtctl.runner.engine.program import Program
 
 
@@ -29,7 +29,7 @@ class Job:
 class Ready:
     """The device is open, and nothing is energised yet."""
 
-    conditions: Conditions
+    conditions: SchedulingConditions
     simulated: bool
     device_attributes: dict[str, str | int | float]  # for the log
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from rtctl.contract import Driver, Options, OutputPin
-from rtctl.errors import UNSAFE, RigError
+from rtctl.errors import UNSAFE_MESSAGE, RigError
 from rtctl.model.rig import Rig
 from rtctl.runner.paced.held_pins import HeldPin, RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.stopping import run_files
@@ -70,7 +70,9 @@ def make_safe(rig: Rig, rate: float) -> SafeOutcome:
     if failure:
         return SafeOutcome({}, still_held, failure)
     if still_held:
-        return SafeOutcome(outputs.pins, still_held, f"{UNSAFE}. {describe_held_pins(still_held)}")
+        return SafeOutcome(
+            outputs.pins, still_held, f"{UNSAFE_MESSAGE}. {describe_held_pins(still_held)}"
+        )
     return SafeOutcome(outputs.pins, [], problem=None)
 
 
@@ -80,6 +82,6 @@ def _write_safe_outputs(driver: Driver[Options], outputs: RigOutputs) -> str | N
         with driver.prepared():
             driver.rescue()
     except Exception as error:  # whatever it is, the user must hear that a coil may be driven
-        return f"{UNSAFE}. {error}"
+        return f"{UNSAFE_MESSAGE}. {error}"
     outputs.note_safe(outputs.heat())
     return None

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from rtctl.contract.sample import Request
+from rtctl.log.contents import BATCH_ROWS, Header, Revision
 from rtctl.log.journal import Journal
-from rtctl.log.model import BATCH, Header, Revision
 from rtctl.log.writer import LogWriter
 from rtctl.realtime.ring import rows_between
 from rtctl.runner.engine.ending import Ending
 from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.stored_summary import store_summary
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.files import flush_closed_file
 from rtctl.system.locks import take_lock
 
@@ -98,7 +98,7 @@ class Recorder:
         written = exchange.written
         while exchange.consumed < written:
             first = exchange.consumed
-            rows = rows_between(self._shared.rows, first, min(written, first + BATCH))
+            rows = rows_between(self._shared.rows, first, min(written, first + BATCH_ROWS))
             with self._journal_lock:
                 if first == 0:
                     self._record_start_time()

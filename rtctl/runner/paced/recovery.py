@@ -13,20 +13,20 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.errors import UNSAFE, InputError
+from rtctl.errors import UNSAFE_MESSAGE, InputError
+from rtctl.log.contents import BATCH_ROWS, FORMAT, Header, row_dtype
 from rtctl.log.drafts import removed_if_killed
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.log.journal import journal_path, read_row_frames, read_run
-from rtctl.log.layout import Layout, qualified
-from rtctl.log.model import BATCH, FORMAT, Header, row_dtype
+from rtctl.log.layout import Layout, qualified_name
 from rtctl.log.reader import read_log, refuse_if_locked
 from rtctl.log.writer import LogWriter
-from rtctl.paths import fitting_name, usable
+from rtctl.paths import check_path, name_with_ending
 from rtctl.realtime.ring import rows_between
-from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, conclude, ending_of, left_unsafe
+from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, ending_of, left_unsafe, store_ending
 from rtctl.runner.engine.header import iso_time
-from rtctl.runner.engine.result import Result, being_written, open_log
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.engine.result import Result, is_being_written, open_log
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.files import flush_closed_file
 from rtctl.system.locks import in_use
 
@@ -42,11 +42,11 @@ def recover(path: Path) -> Result:
     again. If another file has taken the log's name, that stays, and the result's `path` says where
     the run has gone.
     """
-    if not usable(path).name or not journal_path(path).is_file():
+    if not check_path(path).name or not journal_path(path).is_file():
         return _open_without_journal(path)
-    if being_written(path):
+    if is_being_written(path):
         raise InputError(f"{path}: is still being written: wait for its run to end")
-    draft = path.with_name(fitting_name(f".{path.name}", ".recovering"))
+    draft = path.with_name(name_with_ending(f".{path.name}", ".recovering"))
     try:
         target = _rebuild_through(draft, path)
     except OSError as error:
@@ -126,11 +126,11 @@ def _begins_as_another_format(path: Path) -> bool:
 
 def _unused_name(path: Path) -> Path:
     """Returns the first of NAME_recovered, NAME_recovered2, ... that no log or journal has."""
-    candidate = path.with_name(fitting_name(path.stem, f"_recovered{path.suffix}"))
+    candidate = path.with_name(name_with_ending(path.stem, f"_recovered{path.suffix}"))
     number = 1
     while candidate.exists() or journal_path(candidate).exists():
         number += 1
-        candidate = path.with_name(fitting_name(path.stem, f"_recovered{number}{path.suffix}"))
+        candidate = path.with_name(name_with_ending(path.stem, f"_recovered{number}{path.suffix}"))
     return candidate
 
 
@@ -170,7 +170,7 @@ def _all_rows(
     for payload in read_row_frames(journal):
         batch += payload
         journalled_rows += len(payload) // row_type.itemsize
-        if len(batch) >= BATCH * row_type.itemsize:
+        if len(batch) >= BATCH_ROWS * row_type.itemsize:
             yield np.frombuffer(batch, row_type)
             batch = bytearray()
     if batch:
@@ -197,7 +197,7 @@ def _write_log(
             ending = Ending(attributes["status"], attributes["stop_reason"], left_unsafe(header))
         else:
             ending = _infer_ending(last_row, header, ring)
-        conclude(header, last_row, ending)
+        store_ending(header, last_row, ending)
 
 
 def _infer_ending(last_row: np.void | None, header: Header, ring: SharedRun | None) -> Ending:
@@ -213,7 +213,9 @@ def _infer_ending(last_row: np.void | None, header: Header, ring: SharedRun | No
         return Ending("incomplete", reason + lost_rows, left_unsafe=True)
     # A last row shows that the safe output was asked for. Only the ring shows that it arrived.
     if ring is None or not ring.exchange.safe:
-        return Ending("incomplete", f"{UNSAFE}. Before that: {ending.reason}", left_unsafe=True)
+        return Ending(
+            "incomplete", f"{UNSAFE_MESSAGE}. Before that: {ending.reason}", left_unsafe=True
+        )
     return ending
 
 
@@ -225,7 +227,7 @@ def _describe_outputs(row: np.void, layout: Layout) -> str:
         return f"{value} on {name}" if name else value
 
     parts = [
-        describe(axis.name, qualified(axis.name, "output"), axis.output_unit)
+        describe(axis.name, qualified_name(axis.name, "output"), axis.output_unit)
         for axis in layout.axes
     ]
     parts += [describe(name, name, unit) for name, unit in layout.outputs]

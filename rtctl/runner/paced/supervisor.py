@@ -12,20 +12,20 @@ from rtctl.contract import Driver, Options
 from rtctl.contract.sample import Request
 from rtctl.errors import RigError
 from rtctl.kernels import schedule
-from rtctl.log.model import Header, note_warnings, of_axis
+from rtctl.log.contents import Header, axis_view, store_warnings
 from rtctl.model.experiment import Experiment
 from rtctl.realtime import axis as axis_steps
-from rtctl.runner.engine.ending import Ending, conclude, ending_of
-from rtctl.runner.engine.header import header_for
+from rtctl.runner.engine.ending import Ending, ending_of, store_ending
+from rtctl.runner.engine.header import build_header
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.machine import Machine
-from rtctl.runner.engine.progress import Audience
+from rtctl.runner.engine.progress import ProgressListener
 from rtctl.runner.live.retuning import Retuner
 from rtctl.runner.live.server import serving_live_changes
 from rtctl.runner.paced.held_pins import RigOutputs
 from rtctl.runner.paced.messages import Job, Ready
 from rtctl.runner.paced.recorder import Recorder
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.runner.paced.watchdog import Watchdog
 from rtctl.stopping import Ticket
 from rtctl.system.local_socket import NameClaim
@@ -44,7 +44,7 @@ class Supervisor:
         machine: Machine,
         path: Path,
         interrupts: Interrupts,
-        listener: Audience,
+        listener: ProgressListener,
     ) -> None:
         self._experiment = experiment
         self._machine = machine
@@ -76,7 +76,7 @@ class Supervisor:
                 return None
             shared.plug_into(self._machine)
             self._machine.revise(0, program.records)  # the numbers that were rehearsed
-            self._interrupts.direct_to(shared.exchange)
+            self._interrupts.send_requests_to(shared.exchange)
             watchdog = Watchdog(shared, claims, Job(program, experiment.rig, shared.path))
             stack.callback(watchdog.end_loop_process)
             self._compile_for_loop()
@@ -103,7 +103,7 @@ class Supervisor:
         return bool(self._interrupts.signum or shared.exchange.outside_request)
 
     def _make_header(self, ready: Ready) -> Header:
-        header = header_for(
+        header = build_header(
             self._experiment,
             self._machine.program,
             self._machine.columns,
@@ -111,7 +111,7 @@ class Supervisor:
             driver_attributes=ready.device_attributes,
             conditions=ready.conditions,
         )
-        note_warnings(header, self._listener.warnings)
+        store_warnings(header, self._listener.warnings)
         return header
 
     def _release_ring(self, shared: SharedRun) -> None:
@@ -166,8 +166,8 @@ class Supervisor:
         # of the row before it counts too.
         previous_row = shared.rows[max(0, shared.exchange.written - 2) % len(shared.rows)]
         for axis, coil in self._outputs.coils.items():
-            latest = of_axis(row, axis)
-            previous = of_axis(previous_row, axis)
+            latest = axis_view(row, axis)
+            previous = axis_view(previous_row, axis)
             output = max(abs(latest["output"]), abs(previous["output"]))
             coil.write_driven(latest["coil_heat"], output)
 
@@ -179,7 +179,7 @@ class Supervisor:
         elif row is None:
             self._outputs.note_safe(self._outputs.heat())
         else:
-            heat = {axis: of_axis(row, axis)["coil_heat"] for axis in self._outputs.coils}
+            heat = {axis: axis_view(row, axis)["coil_heat"] for axis in self._outputs.coils}
             self._outputs.note_safe(heat)
 
     def _close_log(self, shared: SharedRun, recorder: Recorder, fault: str | None) -> None:
@@ -187,11 +187,11 @@ class Supervisor:
         ending = self._ending(shared, header, fault)
         # The journal gets the ending first, in case the log fails to close.
         recorder.journal_ending(ending)
-        conclude(header, shared.last_row, self._with_log_failure(ending, recorder))
+        store_ending(header, shared.last_row, self._with_log_failure(ending, recorder))
         is_complete = recorder.close()
         self._keep_ring = not is_complete
         if not is_complete:  # the caller must hear of it, even if only the closing failed
-            conclude(header, None, self._with_log_failure(ending, recorder))
+            store_ending(header, None, self._with_log_failure(ending, recorder))
 
     def _ending(self, shared: SharedRun, header: Header, fault: str | None) -> Ending:
         """Returns the ending that the last row shows, unless the watchdog reports a `fault`."""

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from rtctl.contract import Driver, Options
-from rtctl.errors import UNSAFE, RigError
+from rtctl.errors import UNSAFE_MESSAGE, RigError
 from rtctl.launching import start_loop_process
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
-from rtctl.runner.paced.shared import SharedRun
+from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.lifeline import LifelineState
 from rtctl.system.local_socket import NameClaim
 from rtctl.system.scheduling import raise_priority
@@ -67,7 +67,7 @@ class Watchdog:
             status = self._process.returncode
             fault = f"the loop's process died (status {status}){self._last_output()}"
         if rescue_failure:
-            return f"{UNSAFE}. {fault}; then: {rescue_failure}"
+            return f"{UNSAFE_MESSAGE}. {fault}; then: {rescue_failure}"
         self._shared.exchange.safe = True
         return f"{fault}; the supervisor wrote the safe output"
 

@@ -21,11 +21,11 @@ from rtctl.jit.record import fields_of, memory_of
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
 from rtctl.kernels.controllers import hold_pid
 from rtctl.kernels.filters import chain
-from rtctl.kernels.filters.stepping import MOST_INPUTS, MOST_ORDER, MOST_OUTPUTS, System
-from rtctl.kernels.schedule import PARTS
-from rtctl.kernels.signals.records import MOST_LEGS, MOST_LINES, Shape, Source
-from rtctl.log.layout import Layout, qualified
-from rtctl.log.model import Recording
+from rtctl.kernels.filters.stepping import MAX_INPUTS, MAX_ORDER, MAX_OUTPUTS, System
+from rtctl.kernels.schedule import SIGNAL_ROLES
+from rtctl.kernels.signals.records import MAX_LEGS, MAX_LINES, Shape, Source
+from rtctl.log.contents import Recording
+from rtctl.log.layout import Layout, qualified_name
 from rtctl.model.user_code import UserFile, read_source
 from rtctl.realtime.channels import ChannelLimits
 from rtctl.realtime.limits import Limits
@@ -120,16 +120,16 @@ def _find_kernels(log: Recording, sources: Mapping[str, UserFile]) -> dict[str, 
 
     kernels = {}
     for axis in log.header.layout.axes:
-        kernels[qualified(axis.name, "hold")] = hold_pid.step
+        kernels[qualified_name(axis.name, "hold")] = hold_pid.step
         for part, built_in in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS)):
-            role = qualified(axis.name, part)
+            role = qualified_name(axis.name, part)
             file_and_name = split_type(type_of(role))
             if file_and_name:
                 kernels[role] = kernel_from(sources[role], file_and_name[1], role)
             else:
                 kernels[role] = require(role, built_in.get(type_of(role)))
-        if qualified(axis.name, "filters") in log.header.kernels:
-            kernels[qualified(axis.name, "filters")] = chain.step
+        if qualified_name(axis.name, "filters") in log.header.kernels:
+            kernels[qualified_name(axis.name, "filters")] = chain.step
     for node in log.header.layout.blocks:
         block = block_named(type_of(node.role), sources.get(node.role))
         kernels[node.role] = require(node.role, block)
@@ -140,7 +140,7 @@ def _limit_types(layout: Layout) -> dict[str, type[Record]]:
     """Returns the type of the record of limits for each axis and channel, by role."""
     types: dict[str, type[Record]] = {}
     for axis in layout.axes:
-        types[qualified(axis.name, "limits")] = Limits
+        types[qualified_name(axis.name, "limits")] = Limits
     for channel in layout.inputs:
         types[f"inputs.{channel.name}"] = ChannelLimits
     for channel in layout.outputs:
@@ -191,13 +191,13 @@ def _indices_fit(record: Record) -> bool:
     """
     if isinstance(record, System):
         return (
-            record.order <= MOST_ORDER
-            and record.inputs <= MOST_INPUTS
-            and record.outputs <= MOST_OUTPUTS
+            record.order <= MAX_ORDER
+            and record.inputs <= MAX_INPUTS
+            and record.outputs <= MAX_OUTPUTS
         )
     if isinstance(record, Source):
         for term in record.signal.terms:
-            capacity = MOST_LEGS if term.shape == Shape.MOVE else MOST_LINES
+            capacity = MAX_LEGS if term.shape == Shape.MOVE else MAX_LINES
             if not 0 <= term.first <= term.first + term.count <= capacity:
                 return False
     return True
@@ -237,8 +237,8 @@ def _restart_counts(records: Mapping[str, np.ndarray]) -> dict[str, int]:
         with suppress(KeyError, ValueError):  # this record holds no generator
             if role.startswith("blocks."):
                 counts[role] = int(record["signal"]["restarts"][0])
-            else:  # an axis's schedule, which has a generator for each of `PARTS`
-                names = [role.removesuffix("schedule") + part for part in PARTS]
+            else:  # an axis's schedule, which has a generator for each of `SIGNAL_ROLES`
+                names = [role.removesuffix("schedule") + part for part in SIGNAL_ROLES]
                 restarts = record["sources"]["signal"]["restarts"][0].tolist()
                 counts.update(zip(names, restarts, strict=True))
     return counts

@@ -19,20 +19,20 @@ from rtctl.config.loading import FileName
 from rtctl.config.overrides import in_full
 from rtctl.contract import Nothing
 from rtctl.errors import InputError, printable
+from rtctl.log.contents import BATCH_ROWS, Header, KernelInfo, Recording
 from rtctl.log.integrity import DamagedLog
-from rtctl.log.layout import Layout, qualified
-from rtctl.log.model import BATCH, Header, KernelInfo, Recording
-from rtctl.log.reader import accept_edits, damages_in
+from rtctl.log.layout import Layout, qualified_name
+from rtctl.log.reader import accept_edits, find_damages
 from rtctl.log.writer import new_log
 from rtctl.model.user_code import UserFile
 from rtctl.realtime import tick
-from rtctl.runner.engine.ending import Ending, conclude, ending_of
-from rtctl.runner.engine.header import describe_code, describe_kernels, revision_of
+from rtctl.runner.engine.ending import Ending, ending_of, store_ending
+from rtctl.runner.engine.header import describe_code, describe_kernels, snapshot_revision
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, hand_over_systems, program_for
 from rtctl.runner.engine.result import open_log
 from rtctl.runner.replay.comparison import Replay, compare_rows, record_difference, start_comparison
-from rtctl.runner.replay.logged import experiment_without_device
+from rtctl.runner.replay.logged_experiment import experiment_without_device
 from rtctl.runner.replay.logged_program import (
     HASH_DIGITS,
     logged_program,
@@ -70,7 +70,7 @@ def replay(
 
     # A plain replay is the way to find what was edited in a log, so it accepts an edited one.
     is_plain = not (overrides or simulate or output)
-    damages = damages_in(log)
+    damages = find_damages(log)
     fatal_damages = [damage for damage in damages if not (is_plain and damage.maybe_edited)]
     if fatal_damages:
         raise DamagedLog(Path(str(log.path)), fatal_damages[0])
@@ -107,7 +107,7 @@ def _recompute(
     header.columns = machine.columns
 
     layout = programs[0].layout
-    outputs = [qualified(axis.name, "output") for axis in layout.axes]
+    outputs = [qualified_name(axis.name, "output") for axis in layout.axes]
     outputs += [channel.name for channel in layout.outputs]
     outcome = start_comparison(outputs, log.units)
     with new_log(path, header) as append:
@@ -115,7 +115,7 @@ def _recompute(
             append(rows)
             last_row = rows[-1].copy()
         ending = ending_of(last_row, header) or Ending("incomplete", "the replayed log ends here")
-        conclude(header, last_row, ending)
+        store_ending(header, last_row, ending)
 
     if outcome.rows < log.signals.rows:
         cause = "trip" if last_row["trip"] else "last"
@@ -173,14 +173,14 @@ def _apply_overrides(
         programs.append(program)
 
         old = header.revisions[number]
-        new = revision_of(experiment, program)
+        new = snapshot_revision(experiment, program)
         records = old.records | new.records
         header.revisions[number] = replace(old, experiment=new.experiment, records=records)
         # The experiment was loaded without the user's plant, so that entry stays the log's.
         plant = {role: entry for role, entry in header.kernels.items() if role == "plant"}
         header.kernels = plant | describe_kernels(experiment, derived)
         header.tables = dict(program.tables)
-        header.attributes["layout"] = program.layout.text()
+        header.attributes["layout"] = program.layout.to_json()
     _mark_as_hypothetical(header, log)
     return programs
 
@@ -197,11 +197,11 @@ def _changed_role(change: Change, layout: Layout) -> str:
         case ["controller" | "filters" | "differentiator" as part, *_]:
             return part
         case ["axes", axis, "controller" | "filters" | "differentiator" as part, *_]:
-            return qualified(axis, part)
+            return qualified_name(axis, part)
         case ["rig", "limits", *_]:
             return "limits"
         case ["rig", "axes", axis, "limits", *_]:
-            return qualified(axis, "limits")
+            return qualified_name(axis, "limits")
         case ["rig", "inputs" | "outputs" as section, name, "range", *_]:
             channels = layout.inputs if section == "inputs" else layout.outputs
             if any(channel.name == name for channel in channels):
@@ -267,14 +267,14 @@ def _play_and_compare(
 ) -> Iterator[np.ndarray]:
     """Yields the recomputed rows in batches, once it has added them to `outcome`."""
     layout = machine.program.layout
-    machine.write_into(np.empty(BATCH, machine.row))
+    machine.write_into(np.empty(BATCH_ROWS, machine.row))
     tape = connect_tape(machine)
     played = played_signals(layout) & set(log.signals)
     not_computed = {*played, *_CLOCK_SIGNALS}
     columns = [column.name for column in machine.columns]
     computed = [name for name in columns if name in log.signals and name not in not_computed]
 
-    for batch in log.signals.batches(*played, *computed, size=BATCH):
+    for batch in log.signals.batches(*played, *computed, size=BATCH_ROWS):
         tape_rows = make_tape_rows(batch, layout)
         tape.next = tape_rows.ctypes.data
         revision_starts = np.flatnonzero(np.diff(batch["revision"])) + 1

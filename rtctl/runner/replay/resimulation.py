@@ -7,18 +7,18 @@ import numpy as np
 
 from rtctl.config.document import Overrides
 from rtctl.errors import InputError
-from rtctl.log.layout import qualified
-from rtctl.log.model import BATCH, EXPERIMENT, EventFinder, Recording
+from rtctl.log.contents import BATCH_ROWS, EXPERIMENT, EventFinder, Recording
+from rtctl.log.layout import qualified_name
 from rtctl.log.spool import SpooledSignals
 from rtctl.log.writer import new_log
 from rtctl.model.user_code import UserFile
-from rtctl.runner.engine.ending import conclude
-from rtctl.runner.engine.header import revision_of
+from rtctl.runner.engine.ending import store_ending
+from rtctl.runner.engine.header import snapshot_revision
 from rtctl.runner.engine.program import Program, program_after
 from rtctl.runner.engine.result import Result
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 from rtctl.runner.replay.comparison import Replay, compare_rows, record_difference, start_comparison
-from rtctl.runner.replay.logged import experiment_on_model
+from rtctl.runner.replay.logged_experiment import experiment_on_model
 from rtctl.runner.replay.logged_program import restarted_signals, revision_ticks
 
 
@@ -35,7 +35,7 @@ def resimulate(
             f"rate: cannot differ from the log's {log.rate:g} Hz in a comparison: "
             "use `rtctl run --fast`"
         )
-    with simulation(experiment, capacity=BATCH) as run:
+    with open_simulation(experiment, capacity=BATCH_ROWS) as run:
         header = run.header()
         header.attributes.update(name=f"model of {log.name}", replay_of=str(log.path))
         program = run.machine.program
@@ -47,7 +47,7 @@ def resimulate(
             revised = experiment_on_model(log, number, overrides, sources)
             program = program_after(program, revised, restarted_signals(log, number))
             description = log.header.revisions[number].changes
-            header.revisions.append(revision_of(revised, program, description))
+            header.revisions.append(snapshot_revision(revised, program, description))
             live_changes.append((tick + tick_offset, program))
 
         event_finder = EventFinder(header)
@@ -57,9 +57,9 @@ def resimulate(
                 append(rows)
                 if path is None:  # otherwise the log's writer finds the events
                     event_finder.scan(rows)
-            conclude(header, run.last_row, run.ending(header))
+            store_ending(header, run.last_row, run.ending(header))
             model = Result(header, signals)
-            positions = [qualified(axis, "position") for axis in program.axes]
+            positions = [qualified_name(axis, "position") for axis in program.axes]
             outcome = _compare_positions(log, signals, positions, tick_offset)
             if not outcome.rows:
                 raise InputError(

@@ -7,7 +7,7 @@ SI unit.
 _MIN_MAGNITUDE = 0.2  # a value below this fraction of a unit is shown in the next smaller unit
 
 
-def shown_as(unit: str, size: float = 0.0) -> tuple[float, str]:
+def choose_display_unit(unit: str, size: float = 0.0) -> tuple[float, str]:
     """Returns the factor from the SI `unit` to the display unit, and the display unit's name.
 
     `size` is the largest value to be shown, in `unit`, or 0 if that is unknown.
@@ -22,23 +22,23 @@ def shown_as(unit: str, size: float = 0.0) -> tuple[float, str]:
     return 1e3, f"m{unit}"
 
 
-def shown(value: float, unit: str, format_spec: str = "g", size: float | None = None) -> str:
+def format_value(value: float, unit: str, format_spec: str = "g", size: float | None = None) -> str:
     """Formats an SI value in its display unit, such as "1.5 mm".
 
     `size` chooses the unit in place of the value itself, so that several values can share one.
     """
     if size is None:
         size = value
-    factor, display_unit = shown_as(unit, size)
+    factor, display_unit = choose_display_unit(unit, size)
     return f"{factor * value:{format_spec}} {display_unit}".strip()
 
 
-def shown_span(span: tuple[float, float], unit: str) -> str:
+def format_range(span: tuple[float, float], unit: str) -> str:
     """Formats a range in one display unit, such as "0 mm to 15 mm", or as one value if it is."""
     low, high = span
     size = max(abs(low), abs(high))
-    low_text = shown(low, unit, size=size)
-    high_text = shown(high, unit, size=size)
+    low_text = format_value(low, unit, size=size)
+    high_text = format_value(high, unit, size=size)
     if low_text == high_text:
         return low_text
     return f"{low_text} to {high_text}"

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.log.alerts import describe_alerts
-from rtctl.log.layout import RUN_SIGNALS, Layout, parse_layout, qualified
+from rtctl.log.layout import RUN_SIGNALS, Layout, parse_layout, qualified_name
 
 FORMAT = "rtctl-log"
 FORMAT_VERSION = 2  # format 2 only adds to format 1
-BATCH = 16384  # rows handled at a time, so that memory does not grow with a run's length
+BATCH_ROWS = 16384  # rows handled at a time, so that memory does not grow with a run's length
 PHASES = ("approach", "experiment", "park")  # as the signal `phase` indexes them
 EXPERIMENT = PHASES.index("experiment")
 WORD_BYTES = 8  # no signal is wider, and a row is padded to a multiple of this
@@ -101,7 +101,7 @@ class Header:
         self.kernels[role] = self.kernels.get(role, {}) | update.as_entry()
 
 
-def note_warnings(header: Header, warnings: Sequence[str]) -> None:
+def store_warnings(header: Header, warnings: Sequence[str]) -> None:
     """Stores the warnings from before the first tick. Later ones are events."""
     if warnings:
         header.attributes["warnings"] = encodable("\n".join(warnings))
@@ -132,7 +132,7 @@ def row_dtype(columns: list[Column]) -> np.dtype:
     )
 
 
-def of_axis(rows: np.ndarray | np.void, axis: str) -> Any:
+def axis_view(rows: np.ndarray | np.void, axis: str) -> Any:
     """Returns a view of rows, or of one row, as if `axis` were the only axis.
 
     The view has the run's signals, and that axis's signals without their prefix.
@@ -170,7 +170,7 @@ class Signals(Mapping[str, np.ndarray]):
         self._names = names
         self.rows = rows
 
-    def batches(self, *names: str, size: int = 4 * BATCH) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, *names: str, size: int = 4 * BATCH_ROWS) -> Iterator[dict[str, np.ndarray]]:
         """Yields the named signals, `size` rows at a time."""
         raise NotImplementedError
 
@@ -199,7 +199,7 @@ class SignalsInMemory(Signals):
         super().__init__(list(rows.dtype.names or ()), len(rows))
         self._rows = rows
 
-    def batches(self, *names: str, size: int = BATCH // 4) -> Iterator[dict[str, np.ndarray]]:
+    def batches(self, *names: str, size: int = BATCH_ROWS // 4) -> Iterator[dict[str, np.ndarray]]:
         for first in range(0, self.rows, size):
             yield {name: self._rows[name][first : first + size] for name in names}
 
@@ -259,7 +259,7 @@ class EventFinder:
     def __init__(self, header: Header) -> None:
         self._header = header
         self._axis_of_alerts = {
-            qualified(axis.name, "guard_alerts"): axis for axis in header.layout.axes
+            qualified_name(axis.name, "guard_alerts"): axis for axis in header.layout.axes
         }
         # The latest value of each watched signal. The first phase is an event too, hence -1.
         self._latest = {"phase": -1, "revision": 0} | dict.fromkeys(self._axis_of_alerts, 0)
@@ -288,6 +288,6 @@ class EventFinder:
             return [Event(tick, time, "change", revision.changes)]
         axis = self._axis_of_alerts[name]
         new_bits = int(row[name]) & ~self._latest[name]
-        limits = revision.records[qualified(axis.name, "limits")]
-        warnings = describe_alerts(new_bits, of_axis(row, axis.name), limits, axis)
+        limits = revision.records[qualified_name(axis.name, "limits")]
+        warnings = describe_alerts(new_bits, axis_view(row, axis.name), limits, axis)
         return [Event(tick, time, "warning", warning) for warning in warnings]

@@ -9,17 +9,24 @@ from collections.abc import Sequence
 from rich.table import Table
 from rich.text import Text
 
-from rtctl.analysis.metrics import UNITS, applies_to
+from rtctl.analysis.metrics import METRIC_UNITS, applies_to
 from rtctl.analysis.run_summary import JudgedExpectation, RunSummary
 from rtctl.errors import printable
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.realtime.scheduling import Conditions
-from rtctl.views.formatting import Row, grid, one_line, pairs, quantity, status_style
+from rtctl.log.layout import AxisLayout, qualified_name
+from rtctl.realtime.scheduling import SchedulingConditions
+from rtctl.views.formatting import (
+    Row,
+    format_quantity,
+    name_value_table,
+    one_line,
+    status_style,
+    titled_table,
+)
 
 _AXES_PER_ROW = 4  # as many as fit 80 columns
 _MAX_NOTE_WIDTH = 60  # characters, in a comparison
-_NO_CORE = -1  # `Conditions.core` of a loop that is not pinned to one
-_METRIC_TITLES = {metric: metric.replace("_", " ") for metric in UNITS}
+_NO_CORE = -1  # `SchedulingConditions.core` of a loop that is not pinned to one
+_METRIC_TITLES = {metric: metric.replace("_", " ") for metric in METRIC_UNITS}
 
 
 def summary_table(summary: RunSummary) -> Table:
@@ -40,7 +47,7 @@ def summary_table(summary: RunSummary) -> Table:
     rows += _timing_rows(summary)
     rows += [("warning", Text(printable(warning), style="yellow")) for warning in summary.warnings]
     rows.append(("log", summary.log))
-    return pairs(rows)
+    return name_value_table(rows)
 
 
 def comparison_table(summaries: Sequence[RunSummary]) -> Table:
@@ -67,7 +74,7 @@ def comparison_table(summaries: Sequence[RunSummary]) -> Table:
             if any(title in column for column in columns):
                 cells = [column.get(title, "-") for column in columns]
                 rows.append([f"{axis_name} {title}".strip(), *cells])
-    return grid(["log", *(summary.log for summary in summaries)], rows)
+    return titled_table(["log", *(summary.log for summary in summaries)], rows)
 
 
 def _rig_kind(summary: RunSummary) -> str:
@@ -115,8 +122,8 @@ def _metric_cells(summary: RunSummary, axis: AxisLayout) -> dict[str, str]:
     cells = {}
     for metric, title in _METRIC_TITLES.items():
         if applies_to(metric, axis):
-            name = qualified(axis.name, metric)
-            cells[title] = quantity(summary.metrics[name], summary.units[name])
+            name = qualified_name(axis.name, metric)
+            cells[title] = format_quantity(summary.metrics[name], summary.units[name])
     return cells
 
 
@@ -136,9 +143,9 @@ def _verdict(expectation: JudgedExpectation, summary: RunSummary) -> Text:
     unit = summary.units[expectation.name]
     bounds = []
     if expectation.min is not None:
-        bounds.append(f"min {quantity(expectation.min, unit)}")
+        bounds.append(f"min {format_quantity(expectation.min, unit)}")
     if expectation.max is not None:
-        bounds.append(f"max {quantity(expectation.max, unit)}")
+        bounds.append(f"max {format_quantity(expectation.max, unit)}")
     text = printable(f"{_describe_value(expectation, summary)} ({', '.join(bounds)})")
     if summary.status != "completed":
         return Text(f"not judged: {text}", style="dim")
@@ -158,7 +165,7 @@ def _describe_value(expectation: JudgedExpectation, summary: RunSummary) -> str:
         return f"the run did not cover the span of {name},{span or ' the whole experiment'}"
     if summary.span and not span:  # the table's metrics cover another span, so say which this does
         span = " over the whole experiment"
-    return f"{name}{span} is {quantity(expectation.value, summary.units[name])}"
+    return f"{name}{span} is {format_quantity(expectation.value, summary.units[name])}"
 
 
 def _ended_too_early(expectation: JudgedExpectation, summary: RunSummary) -> bool:
@@ -181,17 +188,17 @@ def _timing_rows(summary: RunSummary) -> list[Row]:
             ("granted", _describe_conditions(summary.conditions)),
         ]
     if timing.gaps:
-        longest = quantity(timing.longest_gap, "s")
+        longest = format_quantity(timing.longest_gap, "s")
         gaps = f"{timing.gaps:,}, in which the output was held; the longest {longest}"
         rows.append(("gaps", Text(gaps, style="yellow")))
     return rows
 
 
 def _percentiles(median: float, p99: float, maximum: float) -> str:
-    return f"median {quantity(median, 's')}, p99 {quantity(p99, 's')}, max {quantity(maximum, 's')}"
+    return f"median {format_quantity(median, 's')}, p99 {format_quantity(p99, 's')}, max {format_quantity(maximum, 's')}"
 
 
-def _describe_conditions(conditions: Conditions) -> str:
+def _describe_conditions(conditions: SchedulingConditions) -> str:
     priority = "ordinary priority"
     if conditions.priority:
         priority = f"{conditions.scheduler} {conditions.priority}"

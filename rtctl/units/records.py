@@ -20,7 +20,7 @@ _MULTIPLE_OF_UNIT = re.compile(  # 0.1 mm, x10^-3 m
 )
 
 
-class Known(NamedTuple):
+class RecordUnit(NamedTuple):
     """A record's unit that can be converted to SI."""
 
     symbol: str  # such as "mm"
@@ -35,17 +35,17 @@ def _normalise(written: str) -> str:
     return text.replace("μ", "u").replace("Μ", "u")
 
 
-def parse_unit_word(written: str) -> Known | None:
+def parse_unit_word(written: str) -> RecordUnit | None:
     """Returns the unit that one word names, such as "mm" or "Volts", or None."""
     meaning = look_up_word(_normalise(written), Mode.LENIENT)
     if meaning is None:
         return None
     (si_symbol,) = meaning.powers
-    return Known(meaning.symbol, si_symbol, meaning.factor)
+    return RecordUnit(meaning.symbol, si_symbol, meaning.factor)
 
 
 @lru_cache(maxsize=1024)
-def known(written: str) -> Known | None:
+def parse_record_unit(written: str) -> RecordUnit | None:
     """Returns the unit of a word, a multiple such as "0.1 mm", or a product or quotient.
 
     Returns None for a unit that rtctl cannot convert.
@@ -65,17 +65,17 @@ def known(written: str) -> Known | None:
 
 def si_symbol_of(written: str) -> str | None:
     """Returns the SI unit to which a record's unit converts, or None if it is not known."""
-    unit = known(written)
+    unit = parse_record_unit(written)
     return unit.si if unit else None
 
 
 def factor_to_si(written: str) -> float:
     """Returns the size of a record's unit in SI, or 1 if it is not known."""
-    unit = known(written)
+    unit = parse_record_unit(written)
     return unit.factor if unit else 1.0
 
 
-def _parse_multiple(text: str) -> Known | None:
+def _parse_multiple(text: str) -> RecordUnit | None:
     match = _MULTIPLE_OF_UNIT.fullmatch(text)
     if not match:
         return None
@@ -83,10 +83,10 @@ def _parse_multiple(text: str) -> Known | None:
     multiple = float(match["number"] or 10.0 ** int(match["exponent"]))
     if not unit or not multiple:
         return None
-    return Known(f"{multiple:g} {unit.symbol}", unit.si, multiple * unit.factor)
+    return RecordUnit(f"{multiple:g} {unit.symbol}", unit.si, multiple * unit.factor)
 
 
-def _parse_fraction(text: str) -> Known | None:
+def _parse_fraction(text: str) -> RecordUnit | None:
     match = _FRACTION_OF_UNIT.fullmatch(text)
     if not match:
         return None
@@ -94,14 +94,14 @@ def _parse_fraction(text: str) -> Known | None:
     if not unit:
         return None
     divisor = int(match["divisor"])
-    return Known(f"{1 / divisor:g} {unit.symbol}", unit.si, unit.factor / divisor)
+    return RecordUnit(f"{1 / divisor:g} {unit.symbol}", unit.si, unit.factor / divisor)
 
 
-def _parse_compound(text: str) -> Known | None:
+def _parse_compound(text: str) -> RecordUnit | None:
     try:
         size = quantity(f"1 {text}", Mode.LENIENT)
     except (ValueError, ArithmeticError):
         return None
     if not size or not size.unit or unknown_words(size.unit):
         return None
-    return Known(text, size.unit, float(size))
+    return RecordUnit(text, size.unit, float(size))

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtctl._version import __version__
-from rtctl.jit.cache import cache_root, keep, kept
+from rtctl.jit.cache import cache_root, read_cached, write_cached
 from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, written_by_rtctl
 
 _INTEGRITY_TOPIC = "whole"
@@ -35,20 +35,20 @@ def cache_path(log: Path, topic: object) -> Path:
     return cache_root() / folder_name / _hashed_name(repr(identity).encode())
 
 
-def note_whole(log: Path, is_intact: bool) -> None:
+def cache_integrity(log: Path, is_intact: bool) -> None:
     """Caches whether a log is intact, after it was written or checked."""
     with suppress(OSError):
-        keep(cache_path(log, _INTEGRITY_TOPIC), repr(is_intact).encode())
+        write_cached(cache_path(log, _INTEGRITY_TOPIC), repr(is_intact).encode())
 
 
 def is_known_intact(log: Path) -> bool:
     """Returns whether the cache or the log's seal shows that it is intact. Raises `OSError`."""
-    cached = kept(cache_path(log, _INTEGRITY_TOPIC))
+    cached = read_cached(cache_path(log, _INTEGRITY_TOPIC))
     if cached:
         return cached == b"True"
     if log.stat().st_size > MAX_SEALED_LOG_BYTES or not written_by_rtctl(log, FileKind.LOG):
         return False
-    note_whole(log, True)
+    cache_integrity(log, True)
     return True
 
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rtctl.errors import InputError, printable
-from rtctl.importers.choices import Choices
+from rtctl.importers.choices import ReadOptions
 from rtctl.importers.gaps import find_short_gaps, interpolate_gaps
 from rtctl.importers.metadata import CONVERSION_FACTOR_NAME
 from rtctl.importers.titles import split_title
-from rtctl.importers.units import GARBLED_UNIT, Known, known
 from rtctl.numerics.arrays import Values
+from rtctl.units.records import GARBLED_UNIT, RecordUnit, parse_record_unit
 
-Wanted = str | int | None  # a column's name, or its number from 1
+ColumnRequest = str | int | None  # a column's name, or its number from 1
 
 # Instruments write 9.9e37 for an overload, and programs the largest float for no value.
 MAX_MAGNITUDE = 1e30
@@ -32,15 +32,15 @@ class SheetError(InputError):
     finding = ""  # the message without the file's name and the list of its columns
 
 
-class Unusable(SheetError):
+class UnusableColumnError(SheetError):
     """One column cannot be read. The others may be."""
 
 
-class Words(Unusable):
+class NonNumericColumnError(UnusableColumnError):
     """The column holds no numbers at all, so it is not a damaged signal."""
 
 
-class Doubt(SheetError):
+class AmbiguityError(SheetError):
     """Two readings are possible, and the user must choose."""
 
 
@@ -50,7 +50,7 @@ class RawColumn:
 
     Attributes:
         title: As the file has it, with any unit.
-        load: Returns the values, with NaN where there is none. Raises `Unusable` or `Doubt`.
+        load: Returns the values, with NaN where there is none. Raises `UnusableColumnError` or `AmbiguityError`.
         stated_unit: The unit that the file states apart from the title.
         step: The time step in s, where the format states it.
         start: The time of the first row in s, which goes with `step`.
@@ -80,13 +80,13 @@ class RawColumn:
     start: float = 0.0
     scope: tuple[str, ...] = ()
     aliases: tuple[str, ...] = ()
-    filler: bool = False
+    is_filler: bool = False
     is_time_of_day: bool = False
     is_time: bool = False
     is_untitled_first: bool = False
     time: "RawColumn | None" = None
     stated_steps: Mapping[str, float] = field(default_factory=dict)
-    said_factors: Mapping[str, float] = field(default_factory=dict)
+    stated_factors: Mapping[str, float] = field(default_factory=dict)
     stated_offsets: Mapping[str, float] = field(default_factory=dict)
     scaled_in_preamble: bool = False
     lost_rows: list[str] = field(default_factory=list)
@@ -119,7 +119,7 @@ class RawColumn:
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(self.load(), dtype=float)
-        except (Unusable, Doubt) as error:
+        except (UnusableColumnError, AmbiguityError) as error:
             return error
 
     @property
@@ -152,11 +152,13 @@ class Sheet:
     """A record's columns, with the notes and warnings that reading them gives rise to."""
 
     name: str  # of its file or files
-    channels: list[RawColumn]
-    choices: Choices = field(default_factory=Choices)
+    columns: list[RawColumn]
+    choices: ReadOptions = field(default_factory=ReadOptions)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    routine: set[str] = field(default_factory=set)  # the notes that cast no doubt on any number
+    routine_notes: set[str] = field(
+        default_factory=set
+    )  # the notes that cast no doubt on any number
     missing_column_hint: str = ""  # what else to try if a column is not found
 
     # Messages
@@ -167,24 +169,24 @@ class Sheet:
         if text not in self.notes:
             self.notes.append(text)
         if routine:
-            self.routine.add(text)
+            self.routine_notes.add(text)
 
     def copy_notes(self, source: "Sheet", prefix: str = "") -> None:
         """Adds the notes of another sheet."""
         for note in source.notes:
-            self.note(prefix + note, routine=note in source.routine)
+            self.note(prefix + note, routine=note in source.routine_notes)
 
     def note_unstated_units(self, names: list[str]) -> None:
         """Notes that these columns are taken in SI."""
         flag = self.choices.unit_flag("COLUMN", "UNIT")
         self.note(
-            f"no unit is stated for {listed(names)}, so SI is assumed: "
+            f"no unit is stated for {format_names(names)}, so SI is assumed: "
             f"if it is another, give {flag}"
         )
 
     def note_empty_rows(self, column: RawColumn) -> None:
         """Notes it if the column begins late or ends early."""
-        present = ~np.isnan(self.padded(column))
+        present = ~np.isnan(self.checked_values(column))
         if not present.all():
             name = column.name or self.label(column)
             self.note(f"{name} has a value in only {present.sum():,} of its {len(present):,} rows")
@@ -192,13 +194,13 @@ class Sheet:
     def error(self, finding: str, kind: type[SheetError] = SheetError) -> SheetError:
         """Returns an error to raise, which names the file and lists its columns."""
         entries = []
-        for number, column in enumerate(self.channels[:_MAX_LISTED_COLUMNS], start=1):
+        for number, column in enumerate(self.columns[:_MAX_LISTED_COLUMNS], start=1):
             title = column.title[:40]
             if column.title.isdigit():
                 title = f'"{title}"'
             entries.append(f"{number} {title}".strip())
         listing = ", ".join(entries) or "none"
-        if len(self.channels) > _MAX_LISTED_COLUMNS:
+        if len(self.columns) > _MAX_LISTED_COLUMNS:
             listing += " and more"
         error = kind(printable(f"{self.name}: {finding}. Columns found: {listing}"))
         error.finding = printable(finding)
@@ -212,21 +214,21 @@ class Sheet:
 
     def number(self, column: RawColumn) -> int:
         """Returns the column's number from 1, or 0 if it is not listed."""
-        return self.channels.index(column) + 1 if column in self.channels else 0
+        return self.columns.index(column) + 1 if column in self.columns else 0
 
-    def handle(self, column: RawColumn) -> str:
+    def selector(self, column: RawColumn) -> str:
         """Returns text with which `find` gives this column, for the flag in a hint."""
         name = column.name
         is_plain = not name.isdigit() and _SHELL_CHARACTERS.isdisjoint(name)
         if is_plain and self._find_by_name(name) == [column]:
             return name
-        if any(other.name.isdigit() for other in self.channels):
+        if any(other.name.isdigit() for other in self.columns):
             return f"#{self.number(column)}"
         return str(self.number(column))
 
     # Finding columns
 
-    def find(self, wanted: Wanted, flag: str) -> RawColumn:
+    def find(self, wanted: ColumnRequest, flag: str) -> RawColumn:
         """Returns a column by its title, else by its name in any case, else by its number from 1.
 
         "#2" is always a number. Raises an error that names `flag` unless one column matches.
@@ -255,7 +257,7 @@ class Sheet:
             for fold_case in (str, str.casefold):
                 matches = [
                     column
-                    for column in self.channels
+                    for column in self.columns
                     if fold_case(text) in map(fold_case, spellings_of(column))
                 ]
                 if matches:
@@ -264,11 +266,11 @@ class Sheet:
 
     def _find_by_number(self, text: str) -> RawColumn | None:
         match = re.fullmatch("#?([0-9]{1,6})", text)
-        if match and 1 <= int(match[1]) <= len(self.channels):
-            return self.channels[int(match[1]) - 1]
+        if match and 1 <= int(match[1]) <= len(self.columns):
+            return self.columns[int(match[1]) - 1]
         return None
 
-    def require(self, wanted: Mapping[str, Wanted]) -> None:
+    def require(self, wanted: Mapping[str, ColumnRequest]) -> None:
         """Raises one error that asks for all the flags that name no column."""
         missing = [flag for flag, column in wanted.items() if column is None]
         if len(missing) > 1:
@@ -276,9 +278,9 @@ class Sheet:
         if missing:
             raise self.error(f"name a column with {missing[0]}")
 
-    def unambiguous(
-        self, wanted: Mapping[str, Wanted], is_time: Callable[[RawColumn], bool]
-    ) -> dict[str, Wanted]:
+    def resolve_numbers(
+        self, wanted: Mapping[str, ColumnRequest], is_time: Callable[[RawColumn], bool]
+    ) -> dict[str, ColumnRequest]:
         """Resolves requests such as "2" where the titles are numbers too.
 
         `wanted` is keyed by role, such as "time" or "input". All its numbers are read either as
@@ -327,48 +329,50 @@ class Sheet:
 
     def override_unit(self, column: RawColumn, unit: str) -> None:
         """Gives a column the user's unit, with a note if the file states another."""
-        if column.file_unit and known(column.file_unit) != known(unit):
+        if column.file_unit and parse_record_unit(column.file_unit) != parse_record_unit(unit):
             self.note(
                 f"{self.label(column)} is taken in {unit} as given, "
                 f"though the file says {column.file_unit}"
             )
         column.given_unit = unit
 
-    def known_unit(self, column: RawColumn) -> Known | None:
+    def known_unit(self, column: RawColumn) -> RecordUnit | None:
         """Returns the column's unit, or None if it has none that rtctl can convert.
 
-        Raises `Doubt` if the file leaves the column's scale open and the user gave no unit.
+        Raises `AmbiguityError` if the file leaves the column's scale open and the user gave no unit.
         """
-        unit = known(column.unit)
+        unit = parse_record_unit(column.unit)
         if column.given_unit:
             return unit
         if GARBLED_UNIT.search(f"{column.title} {column.stated_unit}"):
             flag = self._unit_flag(column, "UNIT")
-            raise self.error(f'the unit of "{column.title}" is garbled: give {flag}', Doubt)
-        title_unit = known(split_title(column.title).unit)
+            raise self.error(
+                f'the unit of "{column.title}" is garbled: give {flag}', AmbiguityError
+            )
+        title_unit = parse_record_unit(split_title(column.title).unit)
         if unit and title_unit and title_unit.si == unit.si and title_unit != unit:
             if not column.is_time_of_day:
                 raise self.error(
                     f'"{column.title}" is also said to be in {unit.symbol}: '
                     f"give {self._unit_flag(column, title_unit.symbol)} "
                     f"or {self._unit_flag(column, unit.symbol)}",
-                    Doubt,
+                    AmbiguityError,
                 )
             self.note(f'"{column.title}" holds times of day, so its unit is not used')
-        if column.said_factors:
+        if column.stated_factors:
             self._check_stated_factor(column, unit)
         return unit
 
     def _unit_flag(self, column: RawColumn, unit: str) -> str:
-        return self.choices.unit_flag(self.handle(column), unit)
+        return self.choices.unit_flag(self.selector(column), unit)
 
-    def _check_stated_factor(self, column: RawColumn, unit: Known | None) -> None:
-        """Raises `Doubt` if a stated factor is likely to be meant for the values, or else notes it.
+    def _check_stated_factor(self, column: RawColumn, unit: RecordUnit | None) -> None:
+        """Raises `AmbiguityError` if a stated factor is likely to be meant for the values, or else notes it.
 
         Whole numbers under a unit may well be a converter's counts. A mere gain may be an
         amplifier's setting.
         """
-        name, factor = next(iter(column.said_factors.items()))
+        name, factor = next(iter(column.stated_factors.items()))
         are_counts = unit and column.rows and not np.nansum(column.values % 1)
         if (are_counts and not column.scaled_in_preamble) or CONVERSION_FACTOR_NAME.fullmatch(name):
             raise self.stated_factor_error(column)
@@ -380,9 +384,9 @@ class Sheet:
         )
 
     def stated_factor_error(self, column: RawColumn) -> SheetError:
-        """Returns the `Doubt` that asks whether the column's stated factor is to be applied."""
-        name, factor = next(iter(column.said_factors.items()))
-        unit = known(column.unit)
+        """Returns the `AmbiguityError` that asks whether the column's stated factor is to be applied."""
+        name, factor = next(iter(column.stated_factors.items()))
+        unit = parse_record_unit(column.unit)
         symbol = unit.symbol if unit else "UNIT"
         scaled = self._unit_flag(column, f"{abs(factor):.10g} {symbol}")
         unscaled = self._unit_flag(column, symbol)
@@ -390,15 +394,16 @@ class Sheet:
         for offset_name, offset in column.stated_offsets.items():
             finding += f" (its {offset_name} of {offset:g} is not added either way)"
         return self.error(
-            f"{finding}: give {scaled} to multiply by it, or {unscaled} if that is done", Doubt
+            f"{finding}: give {scaled} to multiply by it, or {unscaled} if that is done",
+            AmbiguityError,
         )
 
     # Values
 
-    def padded(self, column: RawColumn) -> Values:
+    def checked_values(self, column: RawColumn) -> Values:
         """Returns the column's checked values, with NaN only before the first and after the last.
 
-        Raises `Unusable` or `Doubt` if the column cannot be read, is empty, or has a gap or an
+        Raises `UnusableColumnError` or `AmbiguityError` if the column cannot be read, is empty, or has a gap or an
         overload.
         """
         if column.may_be_interpolated:
@@ -408,7 +413,9 @@ class Sheet:
             raise self.error(str(values), type(values))
         present = ~np.isnan(values)
         if not present.any():
-            raise self.error(f"{self.label(column)} is empty: choose another column", Unusable)
+            raise self.error(
+                f"{self.label(column)} is empty: choose another column", UnusableColumnError
+            )
         first = int(present.argmax())
         end = len(values) - int(present[::-1].argmax())
         is_valid = np.abs(values[first:end]) < MAX_MAGNITUDE
@@ -417,7 +424,7 @@ class Sheet:
             raise self.error(
                 f"{self.label(column)}: sample {row + 1} is {values[row]}: "
                 "cut the record there, or fill it in",
-                Unusable,
+                UnusableColumnError,
             )
         for note in column.notes:
             self.note(note)
@@ -451,9 +458,9 @@ class Sheet:
                 if warning not in self.warnings:
                     self.warnings.append(warning)
 
-    def together(self, columns: list[RawColumn]) -> CommonRows:
+    def common_rows(self, columns: list[RawColumn]) -> CommonRows:
         """Returns the rows in which all the columns have a value, with a note of any others."""
-        arrays = [self.padded(column) for column in columns]
+        arrays = [self.checked_values(column) for column in columns]
         lengths = sorted({len(values) for values in arrays})
         hint = "choose ones that belong together"
         if len(lengths) > 1:
@@ -492,7 +499,7 @@ def _aliases_of(column: RawColumn) -> set[str]:
     return paths | last_parts | {column.title.rpartition("/")[2]}
 
 
-def listed(names: list[str], max_count: int = 8) -> str:
+def format_names(names: list[str], max_count: int = 8) -> str:
     """Returns the first names between commas, and the number of the rest."""
     text = ", ".join(name[:60] for name in names[:max_count])
     if len(names) > max_count:

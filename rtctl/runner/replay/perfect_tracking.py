@@ -9,23 +9,23 @@ import math
 import numpy as np
 
 from rtctl.contract import Nothing
-from rtctl.log.layout import qualified
-from rtctl.log.model import Recording, SignalsInMemory
+from rtctl.log.contents import Recording, SignalsInMemory
+from rtctl.log.layout import qualified_name
 from rtctl.model.experiment import Experiment
-from rtctl.realtime.limits import TIGHTER
+from rtctl.realtime.limits import TIGHTER_OF
 from rtctl.runner.engine.machine import Machine
 from rtctl.runner.engine.program import Program, program_for
 from rtctl.runner.replay.tape import connect_tape, make_tape_rows, played_signals
 
 
-def followed(experiment: Experiment, log: Recording, axis: str) -> Recording:
+def replay_with_perfect_tracking(experiment: Experiment, log: Recording, axis: str) -> Recording:
     """Replays `log`, a run of `experiment`, with the axis's position replaced by its reference."""
     program = program_for(experiment)
     _disable_guards(program)  # they would trip, since these outputs did not cause this motion
 
     names = [name for name in played_signals(program.layout) if name in log.signals]
     signals = {name: log.signals[name] for name in names}
-    signals[qualified(axis, "position")] = signals[qualified(axis, "reference")]
+    signals[qualified_name(axis, "position")] = signals[qualified_name(axis, "reference")]
     tape_rows = make_tape_rows(signals, program.layout)
 
     machine = Machine(program, Nothing)
@@ -40,7 +40,7 @@ def _disable_guards(program: Program) -> None:
     """Sets every limit of every axis to its loosest value."""
     for axis in program.axes:
         limits = program.limits(axis)
-        for field, tighter_of in TIGHTER.items():
+        for field, tighter_of in TIGHTER_OF.items():
             if field.endswith("_trips"):  # a switch
                 setattr(limits, field, 0)
             elif tighter_of is max:  # a lower bound

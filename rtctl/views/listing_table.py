@@ -11,7 +11,7 @@ from rich.text import Text
 
 from rtctl.analysis.run_summary import ListedLog, RunSummary
 from rtctl.errors import printable
-from rtctl.views.formatting import one_line, quantity, status_style
+from rtctl.views.formatting import format_quantity, one_line, status_style
 
 # Widths are in characters, and empirical.
 _MAX_SETTINGS = 4  # shown for one log
@@ -120,7 +120,7 @@ def _metric_cell(summary: RunSummary | None, metric: str) -> Text:
     for name, value in summary.metrics.items():
         if name.endswith(metric) and value is not None:
             axis, _, _ = name.rpartition(".")
-            lines.append(printable(f"{axis} {quantity(value, summary.units[name])}".strip()))
+            lines.append(printable(f"{axis} {format_quantity(value, summary.units[name])}".strip()))
     return Text("\n".join(lines) or "-")
 
 

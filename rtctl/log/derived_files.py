@@ -14,11 +14,11 @@ from pathlib import Path
 import h5py
 
 from rtctl.errors import InputError, printable
+from rtctl.log.contents import FORMAT
 from rtctl.log.drafts import removed_if_killed
 from rtctl.log.hdf5 import open_hdf5
-from rtctl.log.model import FORMAT
 from rtctl.log.provenance import FileKind, seal, written_by_rtctl
-from rtctl.paths import fitting_name, usable
+from rtctl.paths import check_path, name_with_ending
 
 _COMMENT_WIDTH = 116  # characters in a line of comment
 _force = ContextVar("force", default=False)
@@ -40,7 +40,7 @@ def check_replaceable(path: Path, kind: FileKind | None) -> None:
     A `kind` of None stands for a file that the user keeps, which only `--force` replaces. Call this
     before long work too, so that a refusal comes early.
     """
-    if not os.path.lexists(usable(path, "written")):
+    if not os.path.lexists(check_path(path, "written")):
         return
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: cannot be written, since it is not a file: choose another name")
@@ -70,13 +70,13 @@ def _may_be_a_log(path: Path) -> bool:
 
 
 @contextmanager
-def replacing(path: Path, kind: FileKind) -> Iterator[Path]:
+def replace_file(path: Path, kind: FileKind) -> Iterator[Path]:
     """Yields a temporary path to write to, and then seals that file and renames it to `path`.
 
     So `path` never holds half a file. Raises `InputError` if it must not or cannot be written.
     """
     check_replaceable(path, kind)
-    draft = path.parent / fitting_name(f".{os.getpid()}.{path.stem}", path.suffix)
+    draft = path.parent / name_with_ending(f".{os.getpid()}.{path.stem}", path.suffix)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with removed_if_killed(draft):
@@ -92,12 +92,12 @@ def replacing(path: Path, kind: FileKind) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_new(path: Path, comments: list[str], text: str) -> None:
+def write_user_file(path: Path, comments: list[str], text: str) -> None:
     """Writes a YAML file for the user to keep and edit, with `comments` at its top.
 
     Raises `InputError` if the file exists, unless `--force` was given.
     """
-    usable(path, "written")
+    check_path(path, "written")
     mode = "x"
     if _force.get():
         check_replaceable(path, None)

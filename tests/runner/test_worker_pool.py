@@ -9,7 +9,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from rtctl.runner.worker_pool import Team, WorkerDied, local_team
+from rtctl.runner.worker_pool import WorkerDied, WorkerPool, local_worker_pool
 from tests.support import PATIENCE
 
 
@@ -24,8 +24,10 @@ def die_unless(parent):
 
 @pytest.mark.parametrize(("size", "jobs"), [(1, 3), (2, 0), (2, 2), (2, 25)])
 def test_every_job_is_done_once_and_every_member_takes_part(size, jobs):
-    with local_team(size, "time") as team:
-        done = list(team.each(echo_with_process_id, ((number, -number) for number in range(jobs))))
+    with local_worker_pool(size, "time") as team:
+        done = list(
+            team.map_unordered(echo_with_process_id, ((number, -number) for number in range(jobs)))
+        )
     assert sorted((key, -job) for key, (job, _) in done) == [
         (number, number) for number in range(jobs)
     ]
@@ -37,32 +39,32 @@ def test_every_job_is_done_once_and_every_member_takes_part(size, jobs):
 def test_a_pool_that_only_hands_out_does_no_job_itself():
     seen = []
     with ThreadPoolExecutor(1, initializer=seen.append, initargs=("started",)) as pool:
-        assert dict(Team(pool, 1, takes_part=False).each(lambda job: list(seen), [(0, 0)])) == {
-            0: ["started"]
-        }
+        assert dict(
+            WorkerPool(pool, 1, takes_part=False).map_unordered(lambda job: list(seen), [(0, 0)])
+        ) == {0: ["started"]}
 
 
 def test_a_worker_that_dies_is_reported_as_that():
     with (
-        local_team(2, "time") as team,
+        local_worker_pool(2, "time") as team,
         pytest.raises(WorkerDied),
     ):
-        list(team.each(die_unless, enumerate([os.getpid()] * 4)))
+        list(team.map_unordered(die_unless, enumerate([os.getpid()] * 4)))
 
 
 def test_an_interrupted_pool_does_not_wait_for_its_jobs():
-    with suppress(KeyboardInterrupt), local_team(2, "time") as team:
+    with suppress(KeyboardInterrupt), local_worker_pool(2, "time") as team:
         job = team.executor.submit(time.sleep, PATIENCE)
         raise KeyboardInterrupt
     assert isinstance(job.exception(), BrokenExecutor)
 
 
 def test_a_ctrl_c_that_a_library_turns_into_its_own_error_stays_a_ctrl_c():
-    with pytest.raises(KeyboardInterrupt), local_team(1, "math"):
+    with pytest.raises(KeyboardInterrupt), local_worker_pool(1, "math"):
         try:
             signal.raise_signal(signal.SIGINT)
         except KeyboardInterrupt:
             raise ValueError("argument 1") from None
-    with pytest.raises(ValueError, match="unrelated"), local_team(1, "math"):
+    with pytest.raises(ValueError, match="unrelated"), local_worker_pool(1, "math"):
         raise ValueError("unrelated")
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

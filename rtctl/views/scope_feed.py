@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.log.layout import Layout
-from rtctl.views.decimation import extremes
+from rtctl.views.decimation import min_max_indices
 
 _INDEX_BUCKET_ROWS = 64  # (empirical)
 
@@ -38,16 +38,16 @@ class Traces:
         values = self._signals[name]
         if self._indexed and end_row - first_row > _INDEX_BUCKET_ROWS * buckets:
             candidates = self._indexed_rows(name, first_row, end_row)
-            rows = candidates[extremes(values[candidates], len(candidates) // buckets)]
+            rows = candidates[min_max_indices(values[candidates], len(candidates) // buckets)]
         else:
             bucket_size = (end_row - first_row) // buckets
-            rows = first_row + extremes(values[first_row:end_row], bucket_size)
+            rows = first_row + min_max_indices(values[first_row:end_row], bucket_size)
         return self.time[rows], values[rows]
 
     def _indexed_rows(self, name: str, first_row: int, end_row: int) -> NDArray[np.intp]:
         """Returns the rows that the index has for that range: two for each of its buckets."""
         if name not in self._indexes:
-            self._indexes[name] = extremes(self._signals[name], _INDEX_BUCKET_ROWS)
+            self._indexes[name] = min_max_indices(self._signals[name], _INDEX_BUCKET_ROWS)
         first_bucket = first_row // _INDEX_BUCKET_ROWS
         end_bucket = end_row // _INDEX_BUCKET_ROWS + 1
         return self._indexes[name][2 * first_bucket : 2 * end_bucket]
@@ -70,7 +70,7 @@ class Feed:
     revision: int = 0  # rises with each live change
     layout: Layout = field(default_factory=Layout)  # only its axes are used
     # The signals that the user can choose for the extra plot, each with its unit.
-    further: dict[str, str] = field(default_factory=dict)
+    extra_signals: dict[str, str] = field(default_factory=dict)
 
     def poll(self) -> None:
         """Brings the fields up to date."""

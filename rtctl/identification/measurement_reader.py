@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtctl.analysis.measurement import Measured, Measurement, SteadySine
+from rtctl.analysis.measurement import Measurement, OutputKind, SteadySine
 from rtctl.errors import InputError
 from rtctl.identification.sensor_kind import (
     parse_motion_unit,
@@ -15,21 +15,21 @@ from rtctl.identification.sensor_kind import (
     stated_measures,
     unit_option,
 )
-from rtctl.importers import read_table
-from rtctl.importers.choices import Choices
-from rtctl.importers.sampling import evenly_sampled
-from rtctl.importers.table import RawColumn, Sheet, Wanted
+from rtctl.importers import read_record
+from rtctl.importers.choices import ReadOptions
+from rtctl.importers.sampling import sample_evenly
+from rtctl.importers.sheet import ColumnRequest, RawColumn, Sheet
 from rtctl.importers.timing import Timing
-from rtctl.importers.units import Known
 from rtctl.kernels.signals.sines import SteppedSine
+from rtctl.log.contents import EXPERIMENT, FORMAT
 from rtctl.log.hdf5 import open_hdf5
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import EXPERIMENT, FORMAT
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.numerics.arrays import Values
-from rtctl.paths import usable
-from rtctl.runner.engine.result import Result, open_log, unfinished
-from rtctl.runner.replay.logged import logged_signals
+from rtctl.paths import check_path
+from rtctl.runner.engine.result import Result, open_log, unfinished_notice
+from rtctl.runner.replay.logged_experiment import logged_signals
 from rtctl.units.quantities import AxisUnits
+from rtctl.units.records import RecordUnit
 
 INPUT_UNITS = ("V", "A", "N", "N m")
 _LOG_GROUPS = {"signals", "parameters", "events"}
@@ -45,27 +45,27 @@ _REST_DIVISOR = 4  # of the rows: a rest that long fixes the force that holds th
 
 
 @dataclass(frozen=True)
-class Columns(Choices):
+class ColumnChoices(ReadOptions):
     """What the user says about a record. A column is a name, or a number from 1."""
 
-    output: Wanted = None
-    input: Wanted = None
-    excitation: Wanted = None
+    output: ColumnRequest = None
+    input: ColumnRequest = None
+    excitation: ColumnRequest = None
     input_scale: float = 1.0
     output_scale: float = 1.0
-    measures: Measured | None = None  # what the output is, where its unit does not say
+    measures: OutputKind | None = None  # what the output is, where its unit does not say
 
 
 def is_log(path: Path) -> bool:
     """Tells whether the file is an rtctl log. An unreadable `.h5` counts as a damaged one."""
     try:
-        with open_hdf5(usable(path)) as file:
+        with open_hdf5(check_path(path)) as file:
             return bool(file.attrs.get("format") == FORMAT) or _LOG_GROUPS.issubset(file)
     except OSError:
         return path.suffix.lower() == ".h5"
 
 
-def log_among(files: Sequence[Path]) -> Path | None:
+def sole_log(files: Sequence[Path]) -> Path | None:
     """Returns the only file if it is a log. Raises `InputError` for a log among several files."""
     logs = [file for file in files if is_log(file)]
     if not logs:
@@ -79,7 +79,7 @@ def log_among(files: Sequence[Path]) -> Path | None:
 
 def read_measurement(
     source: Path | Sequence[Path] | Result,
-    columns: Columns,
+    columns: ColumnChoices,
     *,
     needs_input: bool = True,
     axis: str | None = None,
@@ -91,12 +91,12 @@ def read_measurement(
     """
     if not isinstance(source, Result):
         files = [source] if isinstance(source, Path) else source
-        path = log_among(files)
+        path = sole_log(files)
         if path is None:
-            sheet = read_table(files, columns)
+            sheet = read_record(files, columns)
             return from_record(sheet, columns, units or AxisUnits(), needs_input=needs_input), None
         source = open_log(path)
-    if columns != Columns():
+    if columns != ColumnChoices():
         raise InputError(
             f"{source.path}: is an rtctl log, whose columns and rate are known: "
             "drop the flags that name them"
@@ -108,7 +108,7 @@ def read_measurement(
 
 
 def from_record(
-    sheet: Sheet, columns: Columns, expected: AxisUnits, *, needs_input: bool
+    sheet: Sheet, columns: ColumnChoices, expected: AxisUnits, *, needs_input: bool
 ) -> Measurement:
     """Returns the chosen columns, sampled evenly and in SI units where they state a unit."""
     timing = Timing(sheet)
@@ -117,12 +117,12 @@ def from_record(
     motion_unit = parse_motion_unit(output.unit)
     by_unit = motion_unit.measures if motion_unit else None
     stated = stated_measures(sheet, output, by_unit, columns.measures)
-    measures = stated or Measured.POSITION
+    measures = stated or OutputKind.POSITION
     units = expected
     if motion_unit and motion_unit.position_unit and columns.output_scale == 1:
         units = expected._replace(position=motion_unit.position_unit)
 
-    step, samples = evenly_sampled(sheet, timing, list(channels.values()))
+    step, samples = sample_evenly(sheet, timing, list(channels.values()))
     default_units = {"output": measures.unit(expected.position), "input": expected.output}
     scales = {"output": columns.output_scale, "input": columns.input_scale, "excitation": 1.0}
     signals = {}
@@ -157,7 +157,7 @@ def from_record(
 
 
 def _find_channels(
-    sheet: Sheet, timing: Timing, columns: Columns, *, needs_input: bool
+    sheet: Sheet, timing: Timing, columns: ColumnChoices, *, needs_input: bool
 ) -> dict[str, RawColumn]:
     """Returns the columns by the names of their options. It also settles the sheet's time."""
     named = {"output": columns.output}
@@ -165,7 +165,7 @@ def _find_channels(
         named["input"] = columns.input
     if columns.excitation is not None:
         named["excitation"] = columns.excitation
-    wanted = sheet.unambiguous(named | {"time": columns.time}, timing.is_time)
+    wanted = sheet.resolve_numbers(named | {"time": columns.time}, timing.is_time)
     sheet.choices = replace(columns, time=wanted["time"])
     sheet.require({f"--{role}": wanted[role] for role in sorted(named)})
     channels = {role: sheet.find(wanted[role], f"--{role}") for role in named}
@@ -175,7 +175,7 @@ def _find_channels(
 
 
 def _states_other_units(
-    channels: dict[str, RawColumn], columns: Columns, expected: AxisUnits
+    channels: dict[str, RawColumn], columns: ColumnChoices, expected: AxisUnits
 ) -> bool:
     """A column with a scale does not count, since that is how a user converts what rtctl cannot."""
     if channels["output"].unit and columns.output_scale == 1:
@@ -195,9 +195,9 @@ def _factor_to_si(
     unit = sheet.known_unit(column)
     if role == "output":
         motion = parse_motion_unit(column.unit)
-        if motion and motion.position_unit and motion.measures is not Measured.POSITION:
-            unit = Known(column.unit, motion.measures.unit(position_unit), motion.factor)
-    convertible = [*INPUT_UNITS, *(kind.unit(position_unit) for kind in Measured)]
+        if motion and motion.position_unit and motion.measures is not OutputKind.POSITION:
+            unit = RecordUnit(column.unit, motion.measures.unit(position_unit), motion.factor)
+    convertible = [*INPUT_UNITS, *(kind.unit(position_unit) for kind in OutputKind)]
     if not unit or unit.si not in convertible:
         if column.unit:
             note = f"{label} stays in {column.unit}"
@@ -223,18 +223,20 @@ def _is_step_from_rest(measurement: Measurement) -> bool:
     output = measurement.output
     if np.ptp(measurement.input) or not measurement.input[0] or not np.ptp(output):
         return False
-    if measurement.measures is Measured.ACCELERATION:  # it does not show a standstill
+    if measurement.measures is OutputKind.ACCELERATION:  # it does not show a standstill
         return False
     speeds = np.abs(output)
-    if measurement.measures is Measured.POSITION:
+    if measurement.measures is OutputKind.POSITION:
         stride = max(2, len(output) // _SPEED_STRIDE_DIVISOR)
         speeds = np.abs(output[stride:] - output[:-stride])
     return bool(speeds[0] < _MAX_STARTING_SPEED * np.quantile(speeds, _TOP_SPEED_QUANTILE))
 
 
-def _samples_since_step(timing: Timing, output: RawColumn, step: float, choices: Choices) -> int:
+def _samples_since_step(
+    timing: Timing, output: RawColumn, step: float, choices: ReadOptions
+) -> int:
     """A logger whose clock starts with the step writes its first row a little later."""
-    clock = None if choices.rate else timing.column_of(output)
+    clock = None if choices.rate else timing.time_column_of(output)
     if clock is None:
         return 0
     samples = round(np.nanmin(timing.seconds(clock)) / step)
@@ -249,7 +251,7 @@ def _prepend_rest(measurement: Measurement, samples_since_step: int) -> None:
         from_step = np.pad(values, (samples_since_step, 0), mode="edge")
         return np.pad(from_step, (rest_rows, 0))
 
-    at_rest = measurement.output[0] if measurement.measures is Measured.POSITION else 0.0
+    at_rest = measurement.output[0] if measurement.measures is OutputKind.POSITION else 0.0
     added_rows = rest_rows + samples_since_step
     measurement.output = np.pad(measurement.output, (added_rows, 0), constant_values=at_rest)
     measurement.input = extend_input(measurement.input)
@@ -290,7 +292,7 @@ class _ExperimentPhase:
 
     def signal(self, name: str, *, held: bool = False) -> Values:
         """Where a tick was missed, a `held` signal keeps its value, and others are interpolated."""
-        values = self._log.signals[qualified(self._axis.name, name)][self._rows]
+        values = self._log.signals[qualified_name(self._axis.name, name)][self._rows]
         if self._all_ticks is None:
             return values
         if held:
@@ -309,7 +311,7 @@ def _from_log(log: Result, axis: AxisLayout) -> Measurement:
         from_log=True,
         units=AxisUnits(axis.position_unit, axis.output_unit),
     )
-    notice = log.path and unfinished(log.path)
+    notice = log.path and unfinished_notice(log.path)
     if notice:
         measurement.notes.append(notice)
     if log.status != "completed":
@@ -321,7 +323,7 @@ def _from_log(log: Result, axis: AxisLayout) -> Measurement:
     sources = (phase.signal("disturbance"), phase.signal("reference"))
     injected = [values / np.ptp(values) for values in sources if np.ptp(values)]
     if not injected:
-        measurement.notes.append(axis.about("nothing was injected in this run"))
+        measurement.notes.append(axis.prefix_message("nothing was injected in this run"))
     measurement.excitation = np.sum([np.zeros_like(measurement.output), *injected], axis=0)
     return measurement
 

@@ -91,7 +91,9 @@ def _run_child(rig: Rig, rate: float, queries: list[Query]) -> _ChildResult:
         return _ChildResult(results.readlines(), failure)
 
 
-def caught(topic: str, level: str, check: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
+def findings_or_error(
+    topic: str, level: str, check: Callable[[], Iterable[Finding]]
+) -> Iterator[Finding]:
     """Yields the findings of `check`. A refusal or a missing package becomes a last finding."""
     try:
         yield from check()
@@ -101,9 +103,11 @@ def caught(topic: str, level: str, check: Callable[[], Iterable[Finding]]) -> It
 
 def _answer(rig: Rig, rate: float, query: Query) -> Iterator[Finding]:
     if query.kind is QueryKind.EXAMINE:
-        return caught(query.driver_name, query.failure_level, rig.driver(rate).examine)
+        return findings_or_error(query.driver_name, query.failure_level, rig.driver(rate).examine)
     entry_point = installed_drivers()[query.driver_name]
-    return caught(query.driver_name, query.failure_level, lambda: entry_point.load().survey())
+    return findings_or_error(
+        query.driver_name, query.failure_level, lambda: entry_point.load().survey()
+    )
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from rtctl.errors import printable
-from rtctl.log.output import replacing
+from rtctl.log.derived_files import replace_file
 from rtctl.log.provenance import FileKind, blank_seal
 
 _FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates text that begins with these
@@ -35,7 +35,7 @@ def write_table(
 
     # No lock is needed, since nobody else knows the draft's name. A network share may have none.
     with (
-        replacing(hdf5_path, FileKind.SWEEP) as draft,
+        replace_file(hdf5_path, FileKind.SWEEP) as draft,
         h5py.File(draft, "w", track_order=True, locking=False) as file,
     ):
         file.attrs.update(attributes, seal=blank_seal(FileKind.SWEEP))
@@ -46,7 +46,7 @@ def write_table(
 
 def write_csv(columns: Mapping[str, Sequence[object]], path: Path, kind: FileKind) -> None:
     """Writes columns of equal length, under their titles."""
-    with replacing(path, kind) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with replace_file(path, kind) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(map(_to_cell, columns))
         for row in zip(*columns.values(), strict=True):

@@ -12,23 +12,23 @@ from rtctl.errors import InputError
 T = TypeVar("T")
 
 # Polls are counted instead of timed, so that a pause of the whole machine is not taken for a hang.
-_LOOK = 0.1  # s between two polls of the progress
-_LOOKS = 50  # polls without progress that count as a hang. Empirical.
+_POLL_INTERVAL = 0.1  # s between two polls of the progress
+_POLLS_UNTIL_HANG = 50  # polls without progress that count as a hang. Empirical.
 _POLLS_AFTER_STOP_REQUEST = 5  # the same, once the user is waiting for the run to end
 
 
-class Endless(InputError):
+class EndlessTick(InputError):
     """A tick has not returned, because a user's code loops for ever."""
 
 
-def unless_endless(
+def run_with_watchdog(
     ticks: Callable[[], T],
     progress: Callable[[], int],
     asked_to_end: Callable[[], bool] = lambda: False,
 ) -> T:
     """Calls `ticks` in a thread, and returns its result.
 
-    Raises `Endless` if the count that `progress` returns stands still. The thread then spins until
+    Raises `EndlessTick` if the count that `progress` returns stands still. The thread then spins until
     the process ends.
     """
     results: list[T] = []
@@ -36,18 +36,18 @@ def unless_endless(
     thread.start()
     last_progress = progress()
     stalled_polls = 0
-    thread.join(_LOOK)
+    thread.join(_POLL_INTERVAL)
     while thread.is_alive():
-        thread.join(_LOOK)
+        thread.join(_POLL_INTERVAL)
         if progress() == last_progress:
             stalled_polls += 1
         else:
             stalled_polls = 0
         last_progress = progress()
-        allowed_polls = _POLLS_AFTER_STOP_REQUEST if asked_to_end() else _LOOKS
+        allowed_polls = _POLLS_AFTER_STOP_REQUEST if asked_to_end() else _POLLS_UNTIL_HANG
         if stalled_polls >= allowed_polls:
-            raise Endless(
-                f"a tick has not ended in {_LOOK * stalled_polls:.2g} s, so a kernel, block or "
+            raise EndlessTick(
+                f"a tick has not ended in {_POLL_INTERVAL * stalled_polls:.2g} s, so a kernel, block or "
                 "plant of yours loops for ever: give each of its loops a bound"
             )
     return results[0]

@@ -62,7 +62,7 @@ def schedule_for(task: Task, rate: float, duration: float, approach_ticks: int) 
     )
     for source, signal in zip(schedule.sources, task.signals.values(), strict=True):
         source.signal = signal.source(duration).signal
-    if plant.modelled:
+    if plant.has_model:
         schedule.model = _inverse_model(axis, schedule.start)
     if axis.transfer is not None:
         schedule.park_ticks = round(axis.transfer.park * rate)
@@ -156,7 +156,7 @@ def limits_for(
         cooling_rate=1 / values.pop("coil_thermal_time"),
         conductance=plant.conductance,
         resistance=_resistance(axis),
-        back_emf=plant.back_emf if plant.endless or plant.inertia is not None else 0.0,
+        back_emf=plant.back_emf if plant.is_endless or plant.inertia is not None else 0.0,
         initial_heat=heat,
         dead_band=converters.dead_band,
         quantised=converters.sensor_resolution > 0 and not converters.dead_band,
@@ -168,13 +168,13 @@ def limits_for(
         frozen_once_driven=1,
         shielded=1,
         catch=0.0 if "transfer_output" in given else _CATCH_TIME,
-        coasting=_COASTING_TIME if plant.modelled else 0.0,
+        coasting=_COASTING_TIME if plant.has_model else 0.0,
         hold=plant.hold,
         stop_side=plant.stop_side,
         idle=axis.transfer is None,
         **values,
     )
-    if plant.modelled:
+    if plant.has_model:
         _set_dynamics(limits, axis, rate)
         _set_friction_allowances(limits, axis, converters)
         if converters.sensor_resolution and not plant.stop_side:

@@ -13,12 +13,14 @@ import rich.progress
 from rich.console import Console
 
 from rtctl.errors import printable
-from rtctl.log.display import shown_as
+from rtctl.log.display_units import choose_display_unit
 from rtctl.log.layout import AxisLayout
 from rtctl.system.signals import check_output_is_read
 
 _LINE_INTERVAL = 5.0  # s between lines, where there is no terminal to redraw
-_PATIENCE = 1.0  # s before a rehearsal's first line, so that a short rehearsal prints none
+_REHEARSAL_LINE_DELAY = (
+    1.0  # s before a rehearsal's first line, so that a short rehearsal prints none
+)
 
 
 class AxisProgress(NamedTuple):
@@ -28,7 +30,9 @@ class AxisProgress(NamedTuple):
     position: float
     error: float
     velocity: float
-    reach: float = 0.0  # the largest magnitude of the position, which chooses the display unit
+    peak_position: float = (
+        0.0  # the largest magnitude of the position, which chooses the display unit
+    )
 
     def text(self, name_width: int) -> str:
         """Formats the position and the error, or the velocity if the axis has no reference."""
@@ -40,18 +44,18 @@ class AxisProgress(NamedTuple):
         return f"{position}  at {self._format(self.velocity, f'{unit}/s', '+6.2f')}"
 
     def _format(self, value: float, unit: str, format_spec: str) -> str:
-        factor, display_unit = shown_as(unit, self.reach)
+        factor, display_unit = choose_display_unit(unit, self.peak_position)
         return f"{factor * value:{format_spec}} {display_unit}"
 
 
 class Progress(NamedTuple):
     """The latest state of a run."""
 
-    share: float  # the fraction that is done, from 0 to 1
+    fraction: float  # the fraction that is done, from 0 to 1
     phase: str
     time: float  # s since the experiment phase began
     axes: list[AxisProgress]
-    late: int  # ticks so far
+    late_ticks: int  # ticks so far
     simulated: bool
 
 
@@ -65,7 +69,7 @@ class StatusLine:
         self._name = printable(name)
         self._console = console
         self._next_line_time = 0.0
-        self._next_rehearsal_line_time = time.monotonic() + _PATIENCE
+        self._next_rehearsal_line_time = time.monotonic() + _REHEARSAL_LINE_DELAY
         self._bar = rich.progress.Progress(
             rich.progress.TextColumn("{task.description}", style="bold", markup=False),
             rich.progress.BarColumn(bar_width=None),
@@ -90,7 +94,7 @@ class StatusLine:
         if self._console.is_terminal:
             self._bar.stop()
 
-    def rehearsing(self, done: int, total: int) -> None:
+    def show_rehearsal(self, done: int, total: int) -> None:
         """Displays the progress of the rehearsal that comes before the run."""
         fraction = done / total
         if self._console.is_terminal:
@@ -107,14 +111,14 @@ class StatusLine:
         axes = [state.text(name_width) for state in progress.axes]
         if self._console.is_terminal:
             indent = " " * len(clock)
-            lines = [f"{clock}  {axes[0]}  late {progress.late}"]
+            lines = [f"{clock}  {axes[0]}  late {progress.late_ticks}"]
             lines += [f"{indent}  {axis}" for axis in axes[1:]]
-            self._redraw(rig_kind, progress.share, "\n".join(lines))
+            self._redraw(rig_kind, progress.fraction, "\n".join(lines))
         elif time.monotonic() >= self._next_line_time:
             self._next_line_time = time.monotonic() + _LINE_INTERVAL
             self._console.print(
-                f"{self._name} {rig_kind} {progress.share:4.0%} {clock}  "
-                f"{'  '.join(axes)}  late {progress.late}"
+                f"{self._name} {rig_kind} {progress.fraction:4.0%} {clock}  "
+                f"{'  '.join(axes)}  late {progress.late_ticks}"
             )
 
     def _redraw(self, title: str, fraction: float, state: str) -> None:
@@ -124,7 +128,7 @@ class StatusLine:
 
 
 @contextmanager
-def counter(title: str, console: Console) -> Iterator[Callable[[int, int], None]]:
+def job_counter(title: str, console: Console) -> Iterator[Callable[[int, int], None]]:
     """Displays a count of jobs. Yields a function to call with the number done and the total."""
     bar = rich.progress.Progress(
         title,

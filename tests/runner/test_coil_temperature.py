@@ -7,7 +7,7 @@ import pytest
 
 import rtctl
 from rtctl.contract import OutputPin
-from rtctl.runner.engine.coil_temperature import CoilNote, let_cool
+from rtctl.runner.engine.coil_temperature import StoredCoilHeat, let_cool
 from tests.support import BENCH, BRIEF, CONFIGS, experiment, sets
 
 # The weight takes 0.3076 A, and the coil cools too slowly for the time between two runs to count.
@@ -46,7 +46,7 @@ def read_later(note, seconds, monkeypatch):
 
 @pytest.fixture
 def note(shm):
-    return CoilNote(
+    return StoredCoilHeat(
         experiment(
             "step", *BENCH, "rig.limits={coil_thermal_time: 1 h, safe_output: 0.523 V}"
         ).rig.axis(),
@@ -73,7 +73,9 @@ def test_a_coil_cools_once_its_pin_was_made_safe_as_a_channel(note, monkeypatch)
 
 def test_a_user_without_a_home_is_served_and_a_damaged_note_is_no_error(shm, tmp_path):
     Path(os.environ["XDG_STATE_HOME"]).write_text("a file, where a folder should be")
-    note = CoilNote(experiment("step", *BENCH, "rig.limits.coil_thermal_time=1 h").rig.axis(), PIN)
+    note = StoredCoilHeat(
+        experiment("step", *BENCH, "rig.limits.coil_thermal_time=1 h").rig.axis(), PIN
+    )
     note.write_safe(0.5)
     assert note.read() == pytest.approx(0.5, rel=0.05)
     for text in ("", "[1]", '{"time": 1, "heat": NaN, "final_heat": 0, "thermal_time": 1}'):

@@ -15,11 +15,11 @@ from rtctl.config.document import Change, Document, Overrides, dump, parse_docum
 from rtctl.config.loading import Portable
 from rtctl.config.signals import read_signal
 from rtctl.contract import Converters, Driver, Options, Plant, Port
-from rtctl.contract.frame import MOST_AXES
+from rtctl.contract.frame import MAX_AXES
 from rtctl.errors import RigError
 from rtctl.kernels.signals.options import SignalOptions
-from rtctl.log.layout import AxisLayout, qualified
-from rtctl.log.model import Recording
+from rtctl.log.contents import Recording
+from rtctl.log.layout import AxisLayout, qualified_name
 from rtctl.model.axis import axis_key
 from rtctl.model.experiment import Experiment
 from rtctl.model.simulated_rig import SIMULATOR, simulated
@@ -34,7 +34,7 @@ class _NoDevice(Driver[Options]):
     options_type = Options
     input_options_type = Options
     output_options_type = Options
-    most_axes = MOST_AXES
+    most_axes = MAX_AXES
 
     @property
     def stepped(self) -> bool:
@@ -83,7 +83,7 @@ def experiment_on_model(
     experiment = portable.load(changes)
     converters = {}
     for name in experiment.layout.trip_sources[1:]:  # every axis and channel
-        noise = log.header.attributes.get(qualified(name, "sensor_noise"), 0.0)
+        noise = log.header.attributes.get(qualified_name(name, "sensor_noise"), 0.0)
         converters[name] = Converters(noise=noise)
     experiment = replace(experiment, rig=simulated(experiment.rig, experiment.rate, converters))
     if driver_changes:
@@ -121,7 +121,7 @@ def logged_signals(
     options = []
     for part, unit in units.items():
         key = (*axis_key(axis_layout.name), part)
-        role = qualified(axis_layout.name, part)
+        role = qualified_name(axis_layout.name, part)
         first, *later = [
             read_signal(document, key, unit, log.rate, math.inf, role, log.header.tables)
             for document in documents

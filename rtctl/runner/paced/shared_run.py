@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from rtctl.errors import RigError
 from rtctl.jit.record import address_of
-from rtctl.log.model import Column, row_dtype
+from rtctl.log.contents import Column, row_dtype
 from rtctl.realtime.ring import Exchange
 from rtctl.runner.engine.machine import Machine
 from rtctl.stopping import DESCRIPTION, RING_SUFFIX, run_files
@@ -158,7 +158,7 @@ def _describe_ring(machine: Machine, name: str, log: Path) -> RingDescription:
         log=str(log.absolute()),
         supervisor=os.getpid(),
         rate=program.rate,
-        layout=replace(program.layout, nodes=()).text(),
+        layout=replace(program.layout, nodes=()).to_json(),
         columns=machine.columns,
         mailbox=len(machine.mailbox),
         capacity=reserve + backlog_rows,
