@@ -1,4 +1,6 @@
-"""The paper's closed loop in python-control, written from the equations and sharing no code with rtctl."""
+"""The paper's closed loop in python-control, written from the equations and sharing no code with
+rtctl.
+"""
 
 import control
 import numpy as np
@@ -15,7 +17,10 @@ def continuous_plant():
 
 
 def chosm_loop(r=8.0):
-    """CHOSM with the implicit RED and one sample of delay. Inputs: disturbance and noise. Output: the error."""
+    """CHOSM with the implicit RED and one sample of delay.
+
+    Inputs: disturbance and noise. Output: the error.
+    """
     plant = control.c2d(continuous_plant(), T)
     A, B = plant.A, plant.B[:, 0]
     D = 1.1 * r**3 * T**3

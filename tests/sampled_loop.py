@@ -43,7 +43,9 @@ def is_stable(loop):
 
 
 def margins_of(loop):
-    """Phase margin, crossover, the factor by which the gain may rise, and the sensitivity's peak."""
+    """Phase margin, crossover, the factor by which the gain may rise, and the sensitivity's
+    peak.
+    """
     omega = np.geomspace(0.5, 0.999 * np.pi / T, 3000)
     response = loop(np.exp(1j * omega * T))
     gains, phases, _, _, crossovers, _ = control.stability_margins(

@@ -51,7 +51,9 @@ def eventually(condition):
 
 
 def suspend(process):
-    """Returns once all of a child's threads have stopped: until then a supervisor could still answer a kill."""
+    """Returns once all of a child's threads have stopped: until then a supervisor could still
+    answer a kill.
+    """
     process.send_signal(signal.SIGSTOP)
     os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WNOWAIT)
 
@@ -68,7 +70,10 @@ def first_harmonic(result, omega, start):
 
 
 def step_through(kernel, options, output, ticks=None, **inputs):
-    """Runs a kernel's machine code over arrays of inputs. Gives one field of the sample, and the last state."""
+    """Runs a kernel's machine code over arrays of inputs.
+
+    Gives one field of the sample, and the last state.
+    """
     gains, state = kernel.gains(**kernel.options(**options).gains()), kernel.state()
     sample = Sample(period=T, control_min=-np.inf, control_max=np.inf)
     length = len(next(iter(inputs.values())))
@@ -82,7 +87,8 @@ def step_through(kernel, options, output, ticks=None, **inputs):
     return outputs, state
 
 
-# The shipped NI rig's limits. Giving the last two makes them trip on a simulated rig as they do on hardware.
+# The shipped NI rig's limits. Giving the last two makes them trip on a simulated rig as they do on
+# hardware.
 FIVE_VOLTS = "rig.limits={output: [-5 V, 5 V], saturation: 0.75 s, response: 0.25 s}"
 # The same on the HIL bench, where they are on without being given.
 BENCH = [

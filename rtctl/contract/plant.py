@@ -87,7 +87,8 @@ def _parse_rest(value: object) -> float | str | None:
         raise ValueError(f'{error}; or write "{_ANYWHERE}"') from None
 
 
-# A delay: seconds as a float, or a count as text, which `delay_in_samples` resolves at a given rate.
+# A delay: seconds as a float, or a count as text, which `delay_in_samples` resolves at a given
+# rate.
 TimeOrSamples = Annotated[float | str, PlainValidator(_parse_delay)]
 _POSITIVE = Field(ge=1e-12, le=1e6)
 

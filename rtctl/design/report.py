@@ -285,9 +285,8 @@ def _step_lines(step: StepResponse | None, units: AxisUnits) -> list[str]:
 def _operating_point_lines(axis: DesignedAxis) -> list[str]:
     if axis.operating_point is None:
         return []
-    return [
-        f"on the rig's shared plant, at {format_quantity(axis.operating_point, axis.units.position)}"
-    ]
+    position = format_quantity(axis.operating_point, axis.units.position)
+    return [f"on the rig's shared plant, at {position}"]
 
 
 def _yaml(keys: Mapping[str, object], comments: list[str]) -> Text:

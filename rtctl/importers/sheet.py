@@ -50,7 +50,8 @@ class RawColumn:
 
     Attributes:
         title: As the file has it, with any unit.
-        load: Returns the values, with NaN where there is none. Raises `UnusableColumnError` or `AmbiguityError`.
+        load: Returns the values, with NaN where there is none. Raises `UnusableColumnError` or
+            `AmbiguityError`.
         stated_unit: The unit that the file states apart from the title.
         step: The time step in s, where the format states it.
         start: The time of the first row in s, which goes with `step`.
@@ -339,7 +340,8 @@ class Sheet:
     def known_unit(self, column: RawColumn) -> RecordUnit | None:
         """Returns the column's unit, or None if it has none that rtctl can convert.
 
-        Raises `AmbiguityError` if the file leaves the column's scale open and the user gave no unit.
+        Raises `AmbiguityError` if the file leaves the column's scale open and the user gave no
+        unit.
         """
         unit = parse_record_unit(column.unit)
         if column.given_unit:
@@ -367,7 +369,8 @@ class Sheet:
         return self.choices.unit_flag(self.selector(column), unit)
 
     def _check_stated_factor(self, column: RawColumn, unit: RecordUnit | None) -> None:
-        """Raises `AmbiguityError` if a stated factor is likely to be meant for the values, or else notes it.
+        """Raises `AmbiguityError` if a stated factor is likely to be meant for the values, or else
+        notes it.
 
         Whole numbers under a unit may well be a converter's counts. A mere gain may be an
         amplifier's setting.
@@ -384,7 +387,9 @@ class Sheet:
         )
 
     def stated_factor_error(self, column: RawColumn) -> SheetError:
-        """Returns the `AmbiguityError` that asks whether the column's stated factor is to be applied."""
+        """Returns the `AmbiguityError` that asks whether the column's stated factor is to be
+        applied.
+        """
         name, factor = next(iter(column.stated_factors.items()))
         unit = parse_record_unit(column.unit)
         symbol = unit.symbol if unit else "UNIT"
@@ -403,8 +408,8 @@ class Sheet:
     def checked_values(self, column: RawColumn) -> Values:
         """Returns the column's checked values, with NaN only before the first and after the last.
 
-        Raises `UnusableColumnError` or `AmbiguityError` if the column cannot be read, is empty, or has a gap or an
-        overload.
+        Raises `UnusableColumnError` or `AmbiguityError` if the column cannot be read, is empty, or
+        has a gap or an overload.
         """
         if column.may_be_interpolated:
             self._interpolate_failed_reads(column)

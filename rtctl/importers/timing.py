@@ -177,7 +177,10 @@ class Timing:
         return max(readable, key=self._candidates.__getitem__, default=None)
 
     def time_column_of(self, signal: RawColumn) -> RawColumn | None:
-        """Returns the signal's time column, or None. Raises `AmbiguityError` if several could be it."""
+        """Returns the signal's time column, or None.
+
+        Raises `AmbiguityError` if several could be it.
+        """
         sheet = self._sheet
         if sheet.choices.time is not None:
             return sheet.find(sheet.choices.time, self._flag("time"))
@@ -349,7 +352,10 @@ class Timing:
         return unit.factor
 
     def _infer_unit(self, clock: RawColumn, values: Values) -> str:
-        """Returns the unit of a time that states none. Raises `AmbiguityError` if seconds are unlikely."""
+        """Returns the unit of a time that states none.
+
+        Raises `AmbiguityError` if seconds are unlikely.
+        """
         sheet = self._sheet
         label = sheet.label(clock)
         step = mean_step_without_breaks(values)

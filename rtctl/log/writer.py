@@ -4,7 +4,8 @@
 combines the two for a replay, whose log is written completely or not at all.
 
 HDF5 can crash the process after a failed write, or after an exception in one of its calls to
-Python. So it writes through `_ErrorTrappingFile`, which hides errors from it, and `new_log` defers Ctrl-C.
+Python. So it writes through `_ErrorTrappingFile`, which hides errors from it, and `new_log` defers
+Ctrl-C.
 """
 
 import io

@@ -1,7 +1,7 @@
 """Faults that a rig file injects at given times: their keys, and which are in effect at a tick.
 
-`sensors` and `rig` carry out the effects. A new fault needs a `FaultKind`, its name in the `type` of
-`FaultOptions`, and a test of `has(faults, kind)` where it acts.
+`sensors` and `rig` carry out the effects. A new fault needs a `FaultKind`, its name in the `type`
+of `FaultOptions`, and a test of `has(faults, kind)` where it acts.
 """
 
 import math

@@ -63,7 +63,8 @@ def fixed_parameter_warnings(study: Study) -> list[str]:
         for name, example in _example_ranges(plant).items():
             if varied and name not in varied:
                 warnings.append(
-                    f"vary leaves out the rig's {qualified_name(axis, name)}, so the gains may suit "
+                    f"vary leaves out the rig's {qualified_name(axis, name)}, so the gains may "
+                    "suit "
                     f'only its present values: add a range like "{example}", '
                     'or take all from an identified rig with "vary: identified"'
                 )

@@ -195,7 +195,8 @@ def _timing_rows(summary: RunSummary) -> list[Row]:
 
 
 def _percentiles(median: float, p99: float, maximum: float) -> str:
-    return f"median {format_quantity(median, 's')}, p99 {format_quantity(p99, 's')}, max {format_quantity(maximum, 's')}"
+    figures = {"median": median, "p99": p99, "max": maximum}
+    return ", ".join(f"{name} {format_quantity(value, 's')}" for name, value in figures.items())
 
 
 def _describe_conditions(conditions: SchedulingConditions) -> str:

@@ -18,7 +18,10 @@ OMEGA = np.geomspace(0.01, 0.999 * np.pi * RATE, 600)
 
 
 def plant_with(*, mass=1.0, damping=20.0, stiffness=0.0, mode=None, delay=1):
-    """10 N/V with a lag of 0.5 ms. The `mode` is its frequency in rad/s, damping ratio and gain; `delay` in samples."""
+    """10 N/V with a lag of 0.5 ms.
+
+    The `mode` is its frequency in rad/s, damping ratio and gain; `delay` in samples.
+    """
     modes = []
     if mode:
         frequency, ratio, gain = mode
@@ -105,7 +108,8 @@ class Loops:
         return np.sqrt(np.trapezoid(power, self.omega) / (np.pi * RATE))
 
     def admissible(self, kps, kis, kds, hertz, filters, peak, accepts=None):
-        """Yields the stable (kp, ki, kd) of a grid that keep the sensitivity's `peak`, the largest ki first.
+        """Yields the stable (kp, ki, kd) of a grid that keep the sensitivity's `peak`, the largest
+        ki first.
 
         `accepts` may refuse a controller by its frequency response.
         """

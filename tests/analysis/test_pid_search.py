@@ -1,4 +1,6 @@
-"""The searches for a PID to a demand, and for the largest integral gain, judged with python-control."""
+"""The searches for a PID to a demand, and for the largest integral gain, judged with
+python-control.
+"""
 
 import numpy as np
 import pytest

@@ -37,7 +37,9 @@ def within_tolerance(damping, stiffness, delay):
 
 @pytest.fixture(scope="module", params=DATA_SHEETS.values(), ids=DATA_SHEETS)
 def search(request):
-    """The data sheet; each feedback with the lowest resonance that it tolerates; and the plants to hold."""
+    """The data sheet; each feedback with the lowest resonance that it tolerates; and the plants to
+    hold.
+    """
     sheet = request.param
     feedbacks = list(gain_stabilising_feedbacks(plant_with(**sheet), RATE))
     assert len(feedbacks) > 2
@@ -66,7 +68,9 @@ def test_each_is_stable_with_an_unmodelled_resonance_above_the_one_that_it_names
 
 
 def test_none_is_needlessly_soft(search):
-    """Beside a grid whose loop gain stays below 1 at the peak of any such resonance, on the lightest plant."""
+    """Beside a grid whose loop gain stays below 1 at the peak of any such resonance, on the
+    lightest plant.
+    """
     _, feedbacks, loops = search
     feedback, resonance = feedbacks[len(feedbacks) // 2]
     above = loops.omega >= resonance

@@ -206,7 +206,10 @@ def test_a_resonance_and_a_delay_that_the_rough_model_lacks_are_designed_for(cli
 
 
 def write_pair(cross):
-    """Two like axes, each of which also gets `cross` times the other's force. The loops have the gains 1 ± cross."""
+    """Two like axes, each of which also gets `cross` times the other's force.
+
+    The loops have the gains 1 ± cross.
+    """
     modes = [
         {"damping": 20, "gain": 17, "inputs": [1, cross], "outputs": [1, 0]},
         {"damping": 20, "gain": 17, "inputs": [cross, 1], "outputs": [0, 1]},

@@ -38,7 +38,9 @@ def design(cli, rig, *words):
 
 
 def pasted(rig, text, *overrides):
-    """The experiment, and the share of the step that is left as rms error after 3 s, on the rig's true plant."""
+    """The experiment, and the share of the step that is left as rms error after 3 s, on the rig's
+    true plant.
+    """
     name, changes, start, size = RIGS[rig]
     step = f"reference: {{type: step, offset: {start}, amplitude: {size}, at: 0.1 s}}"
     Path("pasted.yaml").write_text(f"duration: 4 s\n{step}\n{text}")

@@ -252,7 +252,10 @@ class Body:
         return _parse_cells(cells, mark)
 
     def _refuse_gaps(self, index: int, cells: list[str], values: Values) -> None:
-        """Raises `UnusableColumnError` for a bad cell. A column may begin late, end early, or fail a read."""
+        """Raises `UnusableColumnError` for a bad cell.
+
+        A column may begin late, end early, or fail a read.
+        """
         bad_rows = np.flatnonzero(~np.isfinite(values))
         if not bad_rows.size:
             return

@@ -397,7 +397,9 @@ def _remove_title_keys(cells: list[str]) -> list[str]:
 
 
 def _refuse_too_few_titles(line: str, layout: RowLayout, sheet: Sheet) -> None:
-    """Raises `AmbiguityError` if the line over the rows looks like titles, but for fewer columns."""
+    """Raises `AmbiguityError` if the line over the rows looks like titles, but for fewer
+    columns.
+    """
     cells = trim_cells(layout.split(line))
     if layout.delimiter == " " or not 1 < len(cells) < layout.width:
         return

@@ -28,8 +28,8 @@ def run_with_watchdog(
 ) -> T:
     """Calls `ticks` in a thread, and returns its result.
 
-    Raises `EndlessTick` if the count that `progress` returns stands still. The thread then spins until
-    the process ends.
+    Raises `EndlessTick` if the count that `progress` returns stands still. The thread then spins
+    until the process ends.
     """
     results: list[T] = []
     thread = threading.Thread(target=lambda: results.append(ticks()), daemon=True)
@@ -47,7 +47,8 @@ def run_with_watchdog(
         allowed_polls = _POLLS_AFTER_STOP_REQUEST if asked_to_end() else _POLLS_UNTIL_HANG
         if stalled_polls >= allowed_polls:
             raise EndlessTick(
-                f"a tick has not ended in {_POLL_INTERVAL * stalled_polls:.2g} s, so a kernel, block or "
+                f"a tick has not ended in {_POLL_INTERVAL * stalled_polls:.2g} s, so a kernel, "
+                "block or "
                 "plant of yours loops for ever: give each of its loops a bound"
             )
     return results[0]

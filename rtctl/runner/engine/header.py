@@ -41,7 +41,7 @@ def build_header(
 ) -> Header:
     """Returns the header of a run that is about to start, with the status `incomplete`.
 
-    `driver_attributes` are the attributes that the driver adds. `conditions` is the scheduling that the loop
+    The `driver_attributes` are added to the log's. `conditions` is the scheduling that the loop
     was granted, or None for an unpaced run.
     """
     rig = experiment.rig
