@@ -8,7 +8,7 @@ unexport RTCTL_RIG
 # Containers set this. Each of the tests' hundreds of commands would then compile rtctl's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint hil comedi paper bench
+.PHONY: demo test test-long lint hil comedi paper bench docs
 
 demo: .venv/installed
 	@log=runs/demo_$$(date +%Y-%m-%d_%H%M%S).h5; \
@@ -37,6 +37,9 @@ paper: .venv/installed
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks
+
+docs: .venv/installed
+	$(BIN)/python -m docs.generate_commands
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtctl needs Python 3.11 or later: try make PYTHON=python3.12")'

@@ -1,6 +1,7 @@
-"""A Furuta pendulum with the figures of Quanser's QUBE-Servo 2. See docs/plants.md.
+"""A Furuta pendulum with the figures of Quanser's QUBE-Servo 2. See docs/rigs.md.
 
-A motor turns a level arm, at whose end a uniform rod swings freely. Its tilt is 0 when it stands upright.
+A motor turns a horizontal arm, at whose end a uniform rod swings freely. The rod's tilt is 0 when
+it stands upright.
 """
 
 from math import cos, sin
@@ -52,7 +53,8 @@ def pendulum(p, state, inputs, rate, outputs):
     coupling = moment * p.arm_length
     motor = p.torque_constant * (inputs.arm - p.torque_constant * arm_speed) / p.resistance
 
-    # Lagrange's equations: [[arm, -coupling c], [-coupling c, rod]] × accelerations = [on_arm, on_rod].
+    # Lagrange's equations:
+    # [[arm, -coupling c], [-coupling c, rod]] × accelerations = [on_arm, on_rod].
     on_arm = (
         motor
         - p.arm_damping * arm_speed

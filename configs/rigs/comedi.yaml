@@ -1,5 +1,5 @@
 # A voice coil and an analogue sensor on a card that Linux's Comedi serves. THIS RIG MOVES REAL HARDWARE.
-# It does not run until you have filled in the calibration and the amplifier's gain: see docs/bring-up.md.
+# It does not run until you have filled in the calibration and the amplifier's gain: see docs/hardware.md.
 driver:
   type: comedi
   device: /dev/comedi0          # `rtctl doctor` lists them

@@ -1,5 +1,5 @@
 # A voice coil and an inductive sensor on an NI card. THIS RIG MOVES REAL HARDWARE.
-# It does not run until you have filled in the calibration and the amplifier's gain: see docs/bring-up.md.
+# It does not run until you have filled in the calibration and the amplifier's gain: see docs/hardware.md.
 driver:
   type: nidaq
   device: Dev1                  # `rtctl doctor` lists the names

@@ -1,5 +1,5 @@
 # A DC motor with an encoder, a current monitor, an emergency stop and an enable line, on an NI card.
-# THIS RIG MOVES REAL HARDWARE. It does not run until you have filled in the encoder and the gains: see docs/bring-up.md.
+# THIS RIG MOVES REAL HARDWARE. It does not run until you have filled in the encoder and the gains: see docs/hardware.md.
 driver:
   type: nidaq
   device: Dev1

@@ -15,4 +15,4 @@ tune:
   limits:
     sensitivity_peak: 2            # at least 6 dB and 29° of margin: friction can hide an unstable loop from a run
     mean_square_control: 0.8 V^2   # cancelling the chirp takes 0.5; the rest is for friction and the sensor's noise
-  expect: 30 %   # a run of the tuned file fails if its error is this far above the promise
+  expect: 30 %   # a run of the tuned file fails if its error is this far above the worst that `tune` predicted
