@@ -3,17 +3,16 @@
 from typing import Any
 
 from rtctl.config.document import Document
-from rtctl.config.sections import keys_under, laid_over
-from rtctl.config.uncertainty import read_uncertainty
-from rtctl.config.validation import blamed_on, validate
+from rtctl.config.validation import blamed_on, keys_under, laid_over, validate
 from rtctl.contract import Options, Plant
 from rtctl.contract.dynamics import SharedPlant
-from rtctl.contract.plant import WITHOUT_MODEL
+from rtctl.contract.plant import WITHOUT_MODEL, in_samples
 from rtctl.contract.required_keys import missing_keys, names_an_actuator, preset_values
 from rtctl.log.display import shown
 from rtctl.model.axis import Axis, axis_key, plant_names
 from rtctl.model.keys import Key
 from rtctl.model.limits import LimitOptions, TransferOptions
+from rtctl.model.uncertainty import Uncertainty
 from rtctl.units.quantities import in_units, means_no_limit
 
 
@@ -110,3 +109,30 @@ def check_default_noise(axis: Axis, options: Options, document: Document, noise:
     if "noise" in defaults and 3 * noise > (axis.limits.jump or 0.0):
         text = f"is missing, and the default of {shown(noise, axis.units.position)} is too much for this stroke"
         raise document.error(("driver", *axis.key, "noise"), f"{text}: give the sensor's")
+
+
+def read_uncertainty(
+    data: Any, document: Document, axis: Key, plant: Plant, rate: float
+) -> Uncertainty:
+    key = (*axis, "uncertainty")
+    if not data or means_no_limit(data):
+        return Uncertainty()
+    if not plant.modelled:
+        raise document.error(
+            key, "needs the axis's own model: give its plant a mass or an inertia, or remove this"
+        )
+    with in_units(plant.units):
+        found = validate(Uncertainty, data, document, key)
+    wrong, right = ("mass", "inertia") if plant.units.position == "rad" else ("inertia", "mass")
+    if getattr(found, wrong) is not None:
+        raise document.error((*key, wrong), f"is not a key of this axis's plant: give {right}")
+    with blamed_on(document, *key):
+        in_samples(found.delay or 0.0, rate)
+    if len(found.modes) > len(plant.modes) and not document.overridden_around(
+        (*axis, "plant", "modes")
+    ):
+        mend = "list them in the order of plant.modes, and remove the others"
+        raise document.error(
+            (*key, "modes"), f"has {len(found.modes)}, and the plant has {len(plant.modes)}: {mend}"
+        )
+    return found.model_copy(update={"modes": found.modes[: len(plant.modes)]})

@@ -6,12 +6,11 @@ from typing import Annotated, Any, cast
 
 from pydantic import Field
 
-from rtctl.config.choices import Supplied, check_gains, read_keys
 from rtctl.config.document import Document
-from rtctl.config.sections import named_parts
+from rtctl.config.kernels import Supplied, check_gains, read_keys
 from rtctl.config.trajectories import with_rows
 from rtctl.config.user_kernels import block_from, find_source, split_type
-from rtctl.config.validation import blamed_on, choose, typed_section, validate
+from rtctl.config.validation import blamed_on, choose, named_parts, typed_section, validate
 from rtctl.contract import Block, Options
 from rtctl.contract.block import INPUT, BlockOptions
 from rtctl.contract.kernel import Site

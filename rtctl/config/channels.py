@@ -6,8 +6,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field
 
 from rtctl.config.document import Document
-from rtctl.config.sections import keys_under, named_parts
-from rtctl.config.validation import validate
+from rtctl.config.validation import keys_under, named_parts, validate
 from rtctl.contract import ChannelSetup, Options, OutputUnits
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.frame import MOST_CHANNELS

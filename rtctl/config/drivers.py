@@ -7,8 +7,7 @@ from typing import Any
 from rtctl.config.channels import channel_units
 from rtctl.config.document import Document
 from rtctl.config.plants import changed_keys, read_plant
-from rtctl.config.sections import keys_under, laid_over
-from rtctl.config.validation import choose, typed_section, validate
+from rtctl.config.validation import choose, keys_under, laid_over, typed_section, validate
 from rtctl.contract import AxisSetup, ChannelSetup, Driver
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.errors import suggest

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtctl.config.choices import Supplied
-from rtctl.config.defaults import complete_lists
 from rtctl.config.document import (
     Change,
     Document,
@@ -19,15 +17,20 @@ from rtctl.config.document import (
     dump,
     parse_document,
     parse_overrides,
+    plain,
     read_document,
 )
 from rtctl.config.experiment import build_experiment, rate_of
-from rtctl.config.overrides import in_full, override, override_rig
+from rtctl.config.kernels import Supplied
+from rtctl.config.overrides import full_keys, in_full, override, override_rig
+from rtctl.config.plants import changed_keys
+from rtctl.config.ranges import beside_bare_numbers, value_under
 from rtctl.config.rig import build_rig, built_in_rig
-from rtctl.config.sections import keys_under
+from rtctl.config.validation import keys_under
 from rtctl.contract import Driver
 from rtctl.errors import InputError
 from rtctl.model.experiment import AxisLimits, Experiment
+from rtctl.model.keys import Key
 from rtctl.model.rig import Rig
 from rtctl.model.user_code import UserFile
 from rtctl.paths import refusing_bad_paths
@@ -182,3 +185,41 @@ def _build(
         _complete_rig(rig, rate_of(document), supplied)
     complete_lists(document, resolve)
     return replace(build_experiment(name, document, rig, supplied), axis_limits=axis_limits)
+
+
+def complete_lists(
+    document: Document, resolve: Callable[[Document], tuple[Rig, dict[str, Any]]], *under: str
+) -> None:
+    """`resolve` gives a document's rig and its resolved form, in which the document's keys stand `under` these."""
+    begun = sorted(
+        _begun_lists(document), key=lambda key: "plant" not in key
+    )  # the limits follow from the plant
+    for index, key in enumerate(begun):
+        without = document.copy()
+        for incomplete in begun[index:]:
+            del value_under(without.data, incomplete[:-1])[incomplete[-1]]
+        rig, resolved = resolve(without)
+        default, *others = (
+            plain(value_under(resolved, full)) for full in full_keys((*under, *key), rig.axes)
+        )
+        if isinstance(default, list) and default and all(other == default for other in others):
+            section = value_under(document.data, key[:-1])
+            elements = {
+                place: beside_bare_numbers(value) for place, value in section[key[-1]].items()
+            }
+            section[key[-1]] = changed_keys(default, elements, document, key)
+
+
+def _begun_lists(document: Document) -> list[Key]:
+    """Where an index has met no list. A `true_plant` takes indices as they are, into its model's lists."""
+    begun: list[Key] = []
+    for key in document.begun:
+        section = value_under(document.data, key)
+        indexed = isinstance(section, dict) and all(isinstance(part, int) for part in section)
+        if (
+            indexed
+            and "true_plant" not in key
+            and not any(key[: len(outer)] == outer for outer in begun)
+        ):
+            begun.append(key)
+    return begun

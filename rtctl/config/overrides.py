@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from rtctl.config.document import Change, Document
+from rtctl.config.experiment import TaskFile
 from rtctl.config.limit_overrides import bind_every_axis, is_for_all_axes, limits_under_axes
-from rtctl.config.tasks import TaskFile
 from rtctl.contract.required_keys import names_an_actuator
 from rtctl.model.driver_choice import ADDED_UP
 from rtctl.model.experiment import AxisLimits

@@ -10,9 +10,8 @@ from rtctl.config.document import Document
 from rtctl.config.drivers import read_driver
 from rtctl.config.omissions import RigKind, refuse_omissions
 from rtctl.config.plants import read_plant
-from rtctl.config.sections import keys_under, named_parts
 from rtctl.config.user_kernels import split_type
-from rtctl.config.validation import blamed_on, validate
+from rtctl.config.validation import blamed_on, keys_under, named_parts, validate
 from rtctl.contract import ChannelSetup, Driver
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.frame import MOST_AXES

@@ -12,10 +12,9 @@ from pydantic import BaseModel, BeforeValidator, WrapValidator
 from rtctl.analysis.metrics import UNITS
 from rtctl.config import channels
 from rtctl.config.axes import AxisFile
-from rtctl.config.experiment import ExperimentFile
+from rtctl.config.experiment import ExperimentFile, TaskFile
 from rtctl.config.rig import RigFile
 from rtctl.config.study import StudyFile
-from rtctl.config.tasks import TaskFile
 from rtctl.contract import Block, Kernel, Plant, Unit
 from rtctl.contract.block import INPUT
 from rtctl.contract.plant import PlantChanges

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from rtctl.config.document import Document
-from rtctl.config.sections import keys_under
 from rtctl.config.trajectories import with_rows
-from rtctl.config.validation import choose, typed_section, validate
+from rtctl.config.validation import choose, keys_under, typed_section, validate
 from rtctl.kernels.signals import SIGNALS
 from rtctl.kernels.signals.records import table_key
 from rtctl.kernels.signals.table import Tabulated

@@ -18,7 +18,6 @@ from rtctl.config.document import (
     parse_overrides,
     read_document,
 )
-from rtctl.config.identified import identified_ranges
 from rtctl.config.loading import FileName, Portable, load_with_fallback
 from rtctl.config.overrides import full_keys
 from rtctl.config.ranges import (
@@ -31,7 +30,7 @@ from rtctl.config.ranges import (
     with_unit,
 )
 from rtctl.config.validation import validate
-from rtctl.config.variable import Variable, seed_keys, seeded_axes, variables
+from rtctl.config.variable import Variable, identified_ranges, seed_keys, seeded_axes, variables
 from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
 from rtctl.errors import suggest

@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rtctl.config.document import Document
-from rtctl.config.jumps import refuse_jumps
 from rtctl.config.tables import check_size, doubts, find_file, given_values, read_sheet, to_si
 from rtctl.errors import InputError
-from rtctl.kernels.signals.table import RecordKeys, Tabulated
+from rtctl.kernels.signals.table import RecordKeys, Tabulated, Values
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
 from rtctl.units.dimensions import fits
@@ -162,3 +161,59 @@ def _read(path: Path, options: Tabulated, unit: str) -> tuple[Matrix, list[str]]
         sheet.note_unstated_units([sheet.label(series)])
     time, values = read_trajectory(sheet, timing, series, options.period)
     return np.column_stack([values * factor, time]), doubts(sheet)
+
+
+_CLOSURE_TOLERANCE = (
+    1e-3  # of the rows' range: the last row of a closed path may miss the first by so much
+)
+_ALLOW = 'give "allow_jumps: true" if that is meant'
+
+
+def refuse_jumps(table: Tabulated, unit: str, tick: float, document: Document, key: Key) -> None:
+    """`tick` is in s."""
+    values = table.matrix[:, 0]
+    if table.allow_jumps or len(values) < 2:
+        return
+    if unit in ("m", "rad") and table.unwrap is None and (modulus := _modulus(values, unit)):
+        sample = np.argmax(np.abs(np.diff(values)) > modulus / 2) + 2
+        turn = f"{math.degrees(modulus):.6g} deg" if unit == "rad" else f"{modulus:.6g} m"
+        finding = f"wraps around at sample {sample}, and would jump by {turn}"
+        raise document.error(key, f'{finding}: give "unwrap: {turn}" to go on instead, or {_ALLOW}')
+    if table.repeat:
+        jump = abs(table.scale * _jump_at_repeat(table, table.repeat, tick))
+        if jump:
+            size = f"{jump:.4g} {unit}".strip()
+            finding = f"would make it jump by {size}, back to the first row"
+            raise document.error(
+                (*key, "repeat"), f"{finding}: end the rows with the first value, or {_ALLOW}"
+            )
+
+
+def _jump_at_repeat(table: Tabulated, repeat: float, tick: float) -> float:
+    """Returns 0 for one that is hardly more than the table moves in a tick anyway."""
+    time = table.row_times
+    values = table.matrix[:, 0]
+    rises = np.abs(np.diff(values))
+    if table.interpolation == "hold":
+        last = values[max(int(np.searchsorted(time, repeat - tick / 2)) - 1, 0)]
+        usual = rises.max()
+    else:
+        last = np.interp(repeat, time, values)
+        usual = np.max(rises * np.minimum(tick / np.diff(time), 1))
+    jump = float(last - values[0])
+    return jump if abs(jump) > max(2 * usual, _CLOSURE_TOLERANCE * np.ptp(values)) else 0.0
+
+
+def _modulus(values: Values, unit: str) -> float | None:
+    """Of an angle that is kept within one turn, or of a counter that overflows. None if the values do not wrap."""
+    from rtctl.analysis.wrap_around import wrap_of  # few experiments need it
+
+    if unit == "rad" and np.ptp(values) <= math.tau * (1 + _CLOSURE_TOLERANCE):
+        # A few rows are enough here: taken the short way round, the leap is no larger than the other steps.
+        steps = np.diff(values)
+        leaps = np.abs(steps) > math.pi * (1 + _CLOSURE_TOLERANCE)
+        if leaps.any() and not leaps.all():
+            short_way = math.tau - np.abs(steps[leaps])
+            if short_way.min() <= 2 * np.abs(steps[~leaps]).max() > 0:
+                return math.tau
+    return wrap_of(values)

@@ -16,9 +16,11 @@ from rtctl.contract.kernel import Site
 from rtctl.contract.table import tables_in
 from rtctl.errors import suggest
 from rtctl.jit.record import fields_of
-from rtctl.model.kernel_choice import KernelChoice
+from rtctl.kernels import FILTERS
+from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.keys import Key
 from rtctl.model.user_code import UserFile
+from rtctl.units.quantities import means_no_limit
 
 
 class Supplied(NamedTuple):
@@ -107,3 +109,21 @@ def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
             )
             if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
                 raise document.error(key, "comes to a gain that is not finite: lower its values")
+
+
+def read_filters(data: Any, document: Document, key: Key, rate: float) -> FiltersChoice | None:
+    if data is None or data == [] or means_no_limit(data):
+        return None
+    if not isinstance(data, list):
+        raise document.error(
+            key, 'needs a list: write it like "[{type: notch, frequency: 180 Hz}]"'
+        )
+    filters = []
+    for index, entry in enumerate(data):
+        written, keys = typed_section(entry, document, (*key, index))
+        options_type = FILTERS[choose(written, FILTERS, document, (*key, index))]
+        filters.append(validate(options_type, keys, document, (*key, index)))
+    choice = FiltersChoice.of(filters, rate)
+    assert choice is not None
+    check_gains(choice, document, key)
+    return choice
