@@ -1,1 +1,20 @@
-"""From YAML, as people write it, to validated models."""
+"""Reads experiment, rig and study files into the values of `rtctl.model`.
+
+This is the only package that knows YAML. `loading.load` turns a file into an `Experiment`:
+
+1. `document.py` parses the experiment and its rig into `Document`s: dicts, lists and strings,
+   with the place (file and line) of every key.
+2. `overrides.py` and `limit_overrides.py` write `--set KEY=VALUE` into those documents.
+3. `rig.py` builds the `Rig`, with `axes.py`, `channels.py`, `plants.py` and `drivers.py` for its
+   sections. `omissions.py` refuses a rig that leaves out what it must state.
+4. `experiment.py` builds a `Task` for each axis, with `kernels.py`, `signals.py` and `blocks.py`,
+   and hands them to `Experiment.of`, which checks and wires them. `tables.py` and
+   `trajectories.py` read the data files that they name. `user_kernels.py` and `screening.py`
+   load and check a user's Python code.
+
+Each section is validated by a pydantic model, through `validation.py`. A mistake is raised as a
+`KeyRefusal`, whose `place` and `key` say where it stands.
+
+`study.py` reads a study file, with `ranges.py` and `variable.py`. `schemas.py` and `shipped.py`
+serve `rtctl init`.
+"""

@@ -1,8 +1,11 @@
-"""An experiment's `blocks`."""
+"""Reads an experiment's `blocks`: their options, and the signals that their inputs name.
+
+`rtctl.model.wiring` later finds those signals, and puts the blocks in order.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, cast
+from typing import Annotated, cast
 
 from pydantic import Field
 
@@ -25,18 +28,20 @@ from rtctl.model.keys import Key
 from rtctl.model.signal_choice import check_signal
 from rtctl.model.user_code import UserFile
 
-MOST_BLOCKS = 256
+MAX_BLOCKS = 256
 
 
-class _Pace(Options):
+class _Decimation(Options):
+    """A block runs once in `every` ticks."""
+
     every: Annotated[int, Field(ge=1, le=1_000_000)] = 1
 
 
 def read_blocks(
     document: Document, supplied: Supplied, rate: float, duration: float
 ) -> dict[str, BlockChoice]:
-    """Sorted by name."""
-    parts = named_parts(document, "blocks", MOST_BLOCKS)
+    """Returns the blocks, sorted by name."""
+    parts = named_parts(document, "blocks", MAX_BLOCKS)
     return {
         name: _read_block(name, parts[name], document, supplied, rate, duration)
         for name in sorted(parts)
@@ -44,43 +49,45 @@ def read_blocks(
 
 
 def _read_block(
-    name: str, data: Any, document: Document, supplied: Supplied, rate: float, duration: float
+    name: str, data: object, document: Document, supplied: Supplied, rate: float, duration: float
 ) -> BlockChoice:
-    key, role, source = ("blocks", name), f"blocks.{name}", None
+    key = ("blocks", name)
+    role = f"blocks.{name}"
     kind, keys = typed_section(data, document, key)
-    if own := split_type(kind):
-        source = find_source(own[0], document, key, role, supplied.sources)
-        block = block_from(source, own[1])
+    user_type = split_type(kind)
+    if user_type:
+        source = find_source(user_type.file, document, key, role, supplied.sources)
+        block = block_from(source, user_type.name)
     else:
+        source = None
         kind = choose(kind, BLOCKS, document, key)
         block = BLOCKS[kind]
+
     ports = _ports_by_key(block, keys, document, key)
     choice = read_keys(kind, block, source, keys, document, key, role, supplied, [*ports, "every"])
-    every = validate(_Pace, {"every": keys.get("every", 1)}, document, key).every
-    feeds = tuple(
-        feed
-        for own, port in ports.items()
-        for feed in _feeds(block, port, keys.get(own), document, (*key, own))
-    )
+    every = validate(_Decimation, {"every": keys.get("every", 1)}, document, key).every
+    feeds = []
+    for port_key, port in ports.items():
+        feeds += _read_feeds(block, port, keys.get(port_key), document, (*key, port_key))
+
     if isinstance(choice.options, SignalOptions):
         with blamed_on(document, *key):
             check_signal(choice.options, rate / every, duration)
     if isinstance(choice.options, Tabulated) and isinstance(choice.options, BlockOptions):
-        kept = supplied.tables.get(f"{role}.{table_key(0)}")
-        options, table = with_rows(
-            choice.options, choice.options.unit, 1 / rate, duration, document, key, kept
-        )
+        stored = supplied.tables.get(f"{role}.{table_key(0)}")
+        unit = choice.options.unit
+        options, table = with_rows(choice.options, unit, 1 / rate, duration, document, key, stored)
         choice = replace(choice, options=cast(BlockOptions, options), tables={table_key(0): table})
     choice = replace(choice, site=Site(len(feeds), every / rate, duration))
-    chosen = BlockChoice(**vars(choice), feeds=feeds, every=every)
-    check_gains(chosen, document, key)
-    return chosen
+    block_choice = BlockChoice(**vars(choice), feeds=tuple(feeds), every=every)
+    check_gains(block_choice, document, key)
+    return block_choice
 
 
 def _ports_by_key(
-    block: Block, keys: Mapping[str, Any], document: Document, key: Key
+    block: Block, keys: Mapping[str, object], document: Document, key: Key
 ) -> dict[str, str]:
-    """Each input's key is its name, and a lone one's may be `input`."""
+    """Maps each input's key to its port. That key is its name, or `input` for a lone one."""
     ports = block.ports_of(INPUT)
     taken = [*ports, *block.options.model_fields, *tables_in(block.gains)]
     if len(ports) != 1 or "input" not in keys or "input" in taken:
@@ -90,31 +97,36 @@ def _ports_by_key(
     return {"input": ports[0]}
 
 
-def _feeds(block: Block, port: str, written: Any, document: Document, key: Key) -> list[WiredPort]:
+def _read_feeds(
+    block: Block, port: str, written: object, document: Document, key: Key
+) -> list[WiredPort]:
+    """Returns the signals that are wired to one port. A port that is an array takes a list."""
     field = fields_of(block.ports)[port]
+    is_array = bool(field.dtype.shape)
     if written is None:
-        if field.default is None:
-            raise document.error(
-                key,
-                f"is missing: name {'the signals' if field.dtype.shape else 'a signal'} to read",
-            )
-        return []
-    if not (field.dtype.shape and isinstance(written, list)):
-        feeds = [WiredPort(signal_name(written, document, key), key[-1:], port)]
+        if field.default is not None:
+            return []
+        wanted = "the signals" if is_array else "a signal"
+        raise document.error(key, f"is missing: name {wanted} to read")
+
+    if is_array and isinstance(written, list):
+        feeds = []
+        for index, item in enumerate(written):
+            name = signal_name(item, document, (*key, index))
+            feeds.append(WiredPort(name, (key[-1], index), port, index))
     else:
-        names = [signal_name(each, document, (*key, index)) for index, each in enumerate(written)]
-        feeds = [WiredPort(name, (key[-1], index), port, index) for index, name in enumerate(names)]
-    most = field.dtype.shape[0] if field.dtype.shape else 1
-    least = 1 if issubclass(block.options, BlockOptions) else most
-    if not least <= len(feeds) <= most:
-        wanted = most if least == most else f"from {least} to {most}"
-        raise document.error(
-            key, f'needs {wanted} signals, not {len(feeds)}: list them like "[first, second]"'
-        )
+        feeds = [WiredPort(signal_name(written, document, key), key[-1:], port)]
+
+    max_count = field.dtype.shape[0] if is_array else 1
+    min_count = 1 if issubclass(block.options, BlockOptions) else max_count
+    if not min_count <= len(feeds) <= max_count:
+        count = max_count if min_count == max_count else f"from {min_count} to {max_count}"
+        problem = f'needs {count} signals, not {len(feeds)}: list them like "[first, second]"'
+        raise document.error(key, problem)
     return feeds
 
 
-def signal_name(written: Any, document: Document, key: Key) -> str:
+def signal_name(written: object, document: Document, key: Key) -> str:
     if isinstance(written, list) and len(written) > 1:
         raise document.error(
             key, "only one signal can drive it: add them up in a sum block, and name that"
@@ -125,7 +137,13 @@ def signal_name(written: Any, document: Document, key: Key) -> str:
 
 
 def block_named(written: str, source: UserFile | None) -> Block | None:
-    """By the `type` that a log gives. `source` is the file of a user's block. None if rtctl has no such block."""
-    if own := split_type(written):
-        return block_from(source, own[1]) if source else None
-    return BLOCKS.get(written)
+    """Returns the block of the `type` that a log gives, or None if there is no such block.
+
+    `source` is the file of a user's block.
+    """
+    user_type = split_type(written)
+    if user_type is None:
+        return BLOCKS.get(written)
+    if source is None:
+        return None
+    return block_from(source, user_type.name)

@@ -1,7 +1,7 @@
-"""A rig's further inputs and outputs."""
+"""Reads a rig's `inputs` and `outputs`: the channels that it has beside its axes."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, Field
 
@@ -14,27 +14,34 @@ from rtctl.contract.options import ASCENDING, ENDLESS
 from rtctl.errors import suggest
 from rtctl.log.layout import qualified
 from rtctl.model.axis import Axis, plant_names
-from rtctl.model.keys import Key
 from rtctl.units.quantities import AxisUnits, in_units, si_unit
 
-_INTERLOCKS = {"inputs": "emergency_stop", "outputs": "enable"}
+_AXIS_UNITS_NOTE = (
+    "An axis reads m or rad, and drives V or A, as its plant's unit or inertia, and its "
+    "amplifier, say"
+)
 
-_KINDS = "An axis reads m or rad, and drives V or A, as its plant's unit or inertia, and its amplifier, say"
 
+class _ChannelKind(Options):
+    """The keys that must be read first, since they give the others their unit."""
 
-class _Kind(Options):
     unit: Annotated[str, Field(max_length=32), AfterValidator(si_unit)] = ""
     digital: bool = False
 
 
-class InputOptions(_Kind):
+class _ChannelOptions(_ChannelKind):
     range: Annotated[tuple[OutputUnits, OutputUnits], ASCENDING] | None = None
+
+
+class InputOptions(_ChannelOptions):
     simulated_as: str | None = None
 
 
-class OutputOptions(_Kind):
-    range: Annotated[tuple[OutputUnits, OutputUnits], ASCENDING] | None = None
+class OutputOptions(_ChannelOptions):
     safe: OutputUnits = 0.0
+
+
+_Options = TypeVar("_Options", bound=_ChannelOptions)
 
 
 def channel_units(unit: str) -> AxisUnits:
@@ -43,25 +50,25 @@ def channel_units(unit: str) -> AxisUnits:
 
 def read_outputs(document: Document) -> tuple[ChannelSetup, ...]:
     outputs = []
-    for name, options in _read(document, "outputs", OutputOptions).items():
+    for name, options in _read_section(document, "outputs", OutputOptions, "enable").items():
         span = (0.0, 1.0) if options.digital else options.range
         if span is None:
-            example = f"[0, 1 {options.unit}]".replace(" ]", "]")
-            raise document.error(
-                ("outputs", name, "range"), f'is missing: every output has one, such as "{example}"'
-            )
-        if not span[0] <= options.safe <= span[1] or (options.digital and options.safe not in span):
-            mend = (
-                "write 0 or 1"
-                if options.digital
-                else f"choose from {span[0]:g} to {span[1]:g} {options.unit}"
-            )
-            raise document.error(
-                ("outputs", name, "safe"), f"{options.safe:g} is not a value it can have: {mend}"
-            )
+            example = f"0, 1 {options.unit}".strip()
+            problem = f'is missing: every output has one, such as "[{example}]"'
+            raise document.error(("outputs", name, "range"), problem)
+
+        safe_key = ("outputs", name, "safe")
+        if options.digital:
+            is_possible = options.safe in span
+            hint = "write 0 or 1"
+        else:
+            is_possible = span[0] <= options.safe <= span[1]
+            hint = f"choose from {span[0]:g} to {span[1]:g} {options.unit}"
+        if not is_possible:
+            raise document.error(safe_key, f"{options.safe:g} is not a value it can have: {hint}")
         if options.safe and name == document.data.get("enable"):
-            mend = "remove this, and invert the line in the driver or the wiring"
-            raise document.error(("outputs", name, "safe"), f"an enable line is safe at 0: {mend}")
+            hint = "remove this, and invert the line in the driver or the wiring"
+            raise document.error(safe_key, f"an enable line is safe at 0: {hint}")
         outputs.append(ChannelSetup(name, options.unit, options.digital, span, options.safe))
     return tuple(outputs)
 
@@ -72,78 +79,96 @@ def read_inputs(
     outputs: tuple[ChannelSetup, ...],
     shared: SharedPlant | None,
 ) -> tuple[ChannelSetup, ...]:
-    known = _simulated(axes, outputs, shared)
+    """Reads the inputs, and finds the quantity of the model that a simulation gives each."""
+    quantities = _simulated_quantities(axes, outputs, shared)
     inputs = []
-    for name, options in _read(document, "inputs", InputOptions).items():
-        key, written = ("inputs", name, "simulated_as"), options.simulated_as
-        if written and name == document.data.get("emergency_stop"):
-            mend = "remove this, and open it with the fault emergency_stop"
-            raise document.error(
-                key, f"cannot stand in for the emergency stop, which is simulated as closed: {mend}"
-            )
-        spellings = [
-            written or name,
-            *(qualified(axis, written or name) for axis in axes if len(axes) == 1),
-        ]
-        model = next((spelling for spelling in spellings if spelling in known), None)
-        if written and model is None:
-            raise document.error(
-                key, f'the model has no "{written[:40]}": {suggest(written, known)}'
-            )
-        if model and options.unit and known[model] and known[model] != options.unit:
+    for name, options in _read_section(document, "inputs", InputOptions, "emergency_stop").items():
+        key = ("inputs", name, "simulated_as")
+        written = options.simulated_as
+        is_emergency_stop = name == document.data.get("emergency_stop")
+        if written and is_emergency_stop:
+            problem = "cannot stand in for the emergency stop, which is simulated as closed"
+            hint = "remove this, and open it with the fault emergency_stop"
+            raise document.error(key, f"{problem}: {hint}")
+
+        source = _find_quantity(written or name, quantities, axes)
+        if written and source is None:
+            hint = suggest(written, quantities)
+            raise document.error(key, f'the model has no "{written[:40]}": {hint}')
+        if source and options.unit and quantities[source] not in ("", options.unit):
             if written or shared is not None:
-                raise document.error(
-                    key[:2],
-                    f"is in {options.unit}, but the model gives {model} in {known[model]}: mend one",
-                )
-            model = None
+                problem = f"is in {options.unit}, but the model gives {source} in "
+                raise document.error(key[:2], f"{problem}{quantities[source]}: correct one")
+            source = None  # The names agree only by chance.
+
+        idle = _idle_value(options, is_emergency_stop)
         span = options.range or ENDLESS
-        idle = (
-            1.0 if name == document.data.get("emergency_stop") else min(max(0.0, span[0]), span[1])
-        )
-        if idle and not options.digital:  # 0 is out of range, and its edge no better under noise
-            idle = (span[0] + span[1]) / 2
-        inputs.append(ChannelSetup(name, options.unit, options.digital, span, idle, model))
+        inputs.append(ChannelSetup(name, options.unit, options.digital, span, idle, source))
     return tuple(inputs)
 
 
-def _simulated(
+def _find_quantity(
+    name: str, quantities: Mapping[str, str], axes: Mapping[str, Axis]
+) -> str | None:
+    """Returns a quantity's full name. The name of an only axis may be left out."""
+    spellings = [name]
+    if len(axes) == 1:
+        spellings += [qualified(axis, name) for axis in axes]
+    return next((spelling for spelling in spellings if spelling in quantities), None)
+
+
+def _idle_value(options: InputOptions, is_emergency_stop: bool) -> float:
+    """Returns what a simulation reads on an input that the model does not have."""
+    if is_emergency_stop:
+        return 1.0  # closed
+    low, high = options.range or ENDLESS
+    if low <= 0 <= high:
+        return 0.0
+    return (low + high) / 2  # Noise would take a value at the range's edge out of it.
+
+
+def _simulated_quantities(
     axes: Mapping[str, Axis], outputs: tuple[ChannelSetup, ...], shared: SharedPlant | None
 ) -> dict[str, str]:
-    """What a simulation can give an input, each with its unit."""
-    known = {channel.name: channel.unit for channel in outputs}
+    """Returns the unit of each quantity that a simulation can give an input, by its name."""
+    units = {channel.name: channel.unit for channel in outputs}
+    shared_outputs = shared.outputs if shared else {}
     for name, axis in axes.items():
-        if axis.plant.modelled and (shared is None or plant_names(name)[1] not in shared.outputs):
-            units = {"position": axis.units.position, "speed": axis.units.of("m/s"), "current": "A"}
-            known |= {qualified(name, quantity): unit for quantity, unit in units.items()}
-    return known | dict(shared.outputs if shared else {})
+        _, position = plant_names(name)
+        if axis.plant.modelled and position not in shared_outputs:
+            units[qualified(name, "position")] = axis.units.position
+            units[qualified(name, "speed")] = axis.units.of("m/s")
+            units[qualified(name, "current")] = "A"
+    return units | dict(shared_outputs)
 
 
-def _read(document: Document, section: str, model: type[Any]) -> dict[str, Any]:
-    names, interlock = named_parts(document, section, MOST_CHANNELS), _INTERLOCKS[section]
-    named = document.data.get(interlock)
-    if named is not None and named not in names:
-        mend = (
-            suggest(named, names)
-            if names
-            else f'add "{section}: {{{named[:40]}: {{digital: true}}}}"'
-        )
-        raise document.error((interlock,), f'"{named[:40]}" is not among the {section}: {mend}')
+def _read_section(
+    document: Document, section: str, model: type[_Options], interlock_key: str
+) -> dict[str, _Options]:
+    """Returns the channels by name. The one that `interlock_key` names must be digital."""
+    names = named_parts(document, section, MOST_CHANNELS)
+    interlock = document.data.get(interlock_key)
+    if interlock is not None and interlock not in names:
+        hint = f'add "{section}: {{{interlock[:40]}: {{digital: true}}}}"'
+        if names:
+            hint = suggest(interlock, names)
+        problem = f'"{interlock[:40]}" is not among the {section}: {hint}'
+        raise document.error((interlock_key,), problem)
+
     channels = {}
     for name in names:
-        key: Key = (section, name)
-        keys = {"digital": name == named} | keys_under(document, key)
-        kind = validate(
-            _Kind, {k: v for k, v in keys.items() if k in _Kind.model_fields}, document, key
-        )
+        key = (section, name)
+        keys = {"digital": name == interlock} | keys_under(document, key)
+        kind_keys = {field: keys[field] for field in _ChannelKind.model_fields if field in keys}
+        kind = validate(_ChannelKind, kind_keys, document, key)
         with in_units(channel_units(kind.unit)):
-            channels[name] = options = validate(model, keys, document, key)
-        if name == named and (not options.digital or options.unit):
-            raise document.error(
-                (interlock,), f'{name} is not digital: write it as "{name}: {{digital: true}}"'
-            )
+            options = validate(model, keys, document, key)
+        if name == interlock and (not options.digital or options.unit):
+            problem = f'{name} is not digital: write it as "{name}: {{digital: true}}"'
+            raise document.error((interlock_key,), problem)
         if options.digital and (options.unit or options.range):
             raise document.error(key, "is digital, so it is 0 or 1: remove its unit and its range")
+        channels[name] = options
     return channels
 
 
@@ -153,25 +178,27 @@ def check_shared_plant(
     axes: Mapping[str, Axis],
     outputs: tuple[ChannelSetup, ...],
 ) -> None:
-    """It has each axis whole or not at all, and in the rig's units."""
-    driven = {plant_names(name)[0]: axis.units.output for name, axis in axes.items()}
-    driven |= {channel.name: channel.unit for channel in outputs}
-    sensed = {plant_names(name)[1]: axis.units.position for name, axis in axes.items()}
-    for side, stated, units in (
-        ("takes", shared.inputs, driven),
-        ("gives", shared.outputs, sensed),
-    ):
-        for name, unit in stated.items():
-            if unit and units.get(name) and unit != units[name]:
-                raise document.error(
-                    ("plant",),
-                    f"{side} {name} in {unit}, but the rig has it in {units[name]}: mend one. {_KINDS}",
-                )
+    """Refuses a plant whose units are not the rig's, or that leaves an axis partly unsimulated."""
+    driven_units = {plant_names(name)[0]: axis.units.output for name, axis in axes.items()}
+    driven_units |= {channel.name: channel.unit for channel in outputs}
+    sensed_units = {plant_names(name)[1]: axis.units.position for name, axis in axes.items()}
+    _check_same_units(document, "takes", shared.inputs, driven_units)
+    _check_same_units(document, "gives", shared.outputs, sensed_units)
     for name, axis in axes.items():
         output, position = plant_names(name)
+        ports = f'an input "{output}" and an output "{position}"'
         if (output in shared.inputs) != (position in shared.outputs):
-            mend = f'it needs an input "{output}" and an output "{position}"'
-            raise document.error(("plant",), f"serves only half of an axis: {mend}")
+            raise document.error(("plant",), f"serves only half of an axis: it needs {ports}")
         if position not in shared.outputs and not axis.plant.modelled:
-            mend = f'give the plant an input "{output}" and an output "{position}", or the axis a plant of its own'
-            raise document.error(axis.key or ("plant",), f"nothing simulates this axis: {mend}")
+            hint = f"give the plant {ports}, or the axis a plant of its own"
+            raise document.error(axis.key or ("plant",), f"nothing simulates this axis: {hint}")
+
+
+def _check_same_units(
+    document: Document, verb: str, plant_units: Mapping[str, str], rig_units: Mapping[str, str]
+) -> None:
+    for name, unit in plant_units.items():
+        rig_unit = rig_units.get(name)
+        if unit and rig_unit and unit != rig_unit:
+            problem = f"{verb} {name} in {unit}, but the rig has it in {rig_unit}"
+            raise document.error(("plant",), f"{problem}: correct one. {_AXIS_UNITS_NOTE}")

@@ -1,7 +1,8 @@
-"""YAML as plain dicts, lists and strings, with the place of every key.
+"""Reads and writes YAML as plain dicts, lists and strings, with the place of every key.
 
-Scalars stay text for their field to parse: YAML's own guesses (`010` is 8, `1:30` is 90, `2e-4` is a
-string) could each put a wrong gain on a live coil. No tag is ever resolved, so nothing is executed.
+Scalars stay text for their field to parse. YAML's own guesses (`010` is 8, `1:30` is 90, `2e-4` is
+a string) could each put a wrong gain on a live coil. No tag is ever resolved, so nothing is
+executed.
 """
 
 import copy
@@ -17,410 +18,486 @@ import yaml
 
 from rtctl.config.systems import keys_of_system
 from rtctl.errors import InputError, KeyRefusal, printable
-from rtctl.model.keys import Key
+from rtctl.model.keys import Key, starts_with
 from rtctl.paths import usable
 from rtctl.text import read_text
 from rtctl.units.quantities import comma_mend
 
-MOST_BYTES = 256 * 1024
-MOST_DEPTH = 16
-MOST_ALIASES = 100
-MOST_VALUES = 20_000  # counting what aliases repeat
+# These bound the time and memory that a mistaken file can take. Real files are far smaller.
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 16
+MAX_ALIASES = 100
+MAX_VALUES = 20_000  # counting what aliases repeat
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # ten times as fast
+_DUMP_WIDTH = 110  # columns
 
-_TYPED = ("controller", "differentiator", "driver")  # where a bare word stands for the type
-_FRICTIONS = (
-    ("plant", "friction"),
-    ("true_plant", "friction"),
-)  # where a bare force stands for coulomb
-_HALF_A_CHARACTER = re.compile(r"[\ud800-\udfff]")
-_SIGNALS = ("reference", "disturbance", "feedforward")
+_TYPED_SECTIONS = ("controller", "differentiator", "driver")  # a bare word stands for the type
+_FRICTION_KEYS = (("plant", "friction"), ("true_plant", "friction"))  # a bare force is coulomb
+_SIGNAL_KEYS = ("reference", "disturbance", "feedforward")
+
+_NULL_WORDS = ("", "~", "null", "Null", "NULL")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_BARE_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(e[-+][0-9]+)?)?")
+_NUMBER_SEARCH_WIDTH = 30  # characters on each side of a comma
+# The special spaces and invisible characters that word processors, PDFs and web pages leave behind.
+_PASTED_CHARACTERS = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: "", 0xFEFF: ""}
 
 
 @dataclass
 class Document:
+    """A parsed file, where each of its keys stands, and what overrides have done to it."""
+
     name: str
     data: dict[str, Any] = field(default_factory=dict)
+    # "FILE:LINE", or the text of the override that set the key.
     places: dict[Key, str] = field(default_factory=dict)
-    folder: Path | None = None  # where the file names inside it start from
+    # Where the file names inside it start from. None if the text came from a log.
+    folder: Path | None = None
+    # The keys that overrides have set.
     overridden: list[Key] = field(default_factory=list)
-    begun: list[Key] = field(
-        default_factory=list
-    )  # sections that the file left out, and an override has a key of
-    added: list[Key] = field(
-        default_factory=list
-    )  # keys that the file left out, and an override gave whole or in part
-    common: dict[Key, Key] = field(
-        default_factory=dict
-    )  # keys that an axis reads but may not have, and their own names
+    # Sections that the file left out, and of which overrides have set only single keys.
+    begun: list[Key] = field(default_factory=list)
+    # Keys that the file left out, and that an override gave whole or in part.
+    added_keys: list[Key] = field(default_factory=list)
+    # Maps a key that an axis inherits to the key under which the file gives it.
+    inherited_keys: dict[Key, Key] = field(default_factory=dict)
 
     def copy(self) -> "Document":
-        data = pickle.loads(pickle.dumps(self.data))  # a deep copy, in a tenth of the time
-        overrides = (list(self.overridden), list(self.begun), list(self.added))
-        return Document(self.name, data, dict(self.places), self.folder, *overrides)
+        return Document(
+            name=self.name,
+            data=pickle.loads(pickle.dumps(self.data)),  # a deep copy, in a tenth of the time
+            places=dict(self.places),
+            folder=self.folder,
+            overridden=list(self.overridden),
+            begun=list(self.begun),
+            added_keys=list(self.added_keys),
+        )
 
     def place(self, key: Key) -> str:
+        """Returns where a key stands, or else the nearest section around it."""
         while key and key not in self.places:
             key = key[:-1]
         return self.places.get(key, self.name)
 
     def overridden_around(self, key: Key) -> list[Key]:
-        """The overrides of that key, of a section that holds it, or of a key inside it."""
-        return [own for own in self.overridden if own[: len(key)] == key[: len(own)]]
+        """Returns the overrides of that key, of a section that holds it, or of a key inside it."""
+        return [
+            other for other in self.overridden if starts_with(other, key) or starts_with(key, other)
+        ]
 
     def error(self, key: Key, message: str) -> KeyRefusal:
-        key = next(
-            (
-                (*name, *key[len(own) :])
-                for own, name in self.common.items()
-                if key[: len(own)] == own
-            ),
-            key,
-        )
-        return KeyRefusal(_located(self.place(key), key, message), self.place(key), key)
+        """Returns the refusal of a key, for the caller to raise."""
+        for inherited, written in self.inherited_keys.items():
+            if starts_with(key, inherited):
+                key = (*written, *key[len(inherited) :])
+                break
+        return refusal(self.place(key), key, message)
+
+    def search_folders(self, *, from_override: bool) -> list[Path]:
+        """Returns where a file's name may start from. An override's may start from here too."""
+        folders = []
+        if from_override:
+            folders.append(Path())
+        if self.folder is not None:
+            folders.append(self.folder)
+        return folders
 
     def has_file(self, key: Key, path: Path) -> bool:
-        """Whether the file that `key` names exists. Blames that key for a name that no file can have."""
+        """Returns whether the file that `key` names exists. Refuses an impossible name."""
         try:
             return usable(path).is_file()
         except InputError as error:
             raise self.error(key, str(error)) from None
 
-    def set(self, key: Key, value: Any, place: str) -> None:
-        """Overrides one key, making the sections above it if need be."""
-        self.places = {k: v for k, v in self.places.items() if k[: len(key)] != key}
+    def set(self, key: Key, value: object, place: str) -> None:
+        """Overrides one key, and creates the sections around it if need be."""
+        self.places = {
+            other: where for other, where in self.places.items() if not starts_with(other, key)
+        }
+        self.begun = [other for other in self.begun if not starts_with(other, key)]
         self.overridden.append(key)
-        self.begun = [own for own in self.begun if own[: len(key)] != key]
         section: Any = self.data
         for depth, part in enumerate(key):
-            if isinstance(section, list):
-                if not (isinstance(part, int) and part < len(section)):
-                    raise InputError(
-                        _located(
-                            place, key[:depth], f"is a list: use an index below {len(section)}"
-                        )
-                    )
-            elif not isinstance(section, dict):
-                raise InputError(
-                    _located(place, key[:depth], "is a single value, with no keys: set it whole")
-                )
-            elif section.get(part) is None:
-                section[part] = {}
-                self.places[key[: depth + 1]] = place
-                self.added.append(key[: depth + 1])
-                if depth < len(key) - 1:
-                    self.begun.append(key[: depth + 1])
-            elif isinstance(section[part], str) and part in _TYPED:
-                section[part] = {"type": section[part]}
-            elif key[depth - 1 : depth + 1] in _FRICTIONS and not isinstance(section[part], dict):
-                section[part] = {"coulomb": section[part]}
+            self._prepare_entry(section, key, depth, place)
             if depth == len(key) - 1:
                 section[part] = copy.deepcopy(value)
-            elif key[: depth + 1] in self.begun and (kind := _default_type(key, depth)):
-                section[part].setdefault("type", kind)
+            elif key[: depth + 1] in self.begun and _implies_constant(key, depth):
+                section[part].setdefault("type", "constant")
             section = section[part]
         self.places[key] = place
 
+    def _prepare_entry(self, section: object, key: Key, depth: int, place: str) -> None:
+        """Makes sure that `section` has the entry `key[depth]`, and expands a short form there."""
+        part = key[depth]
+        if isinstance(section, list):
+            if not (isinstance(part, int) and part < len(section)):
+                raise refusal(place, key[:depth], f"is a list: use an index below {len(section)}")
+            return
+        if not isinstance(section, dict):
+            raise refusal(place, key[:depth], "is a single value, with no keys: set it whole")
+        entry = section.get(part)
+        if entry is None:
+            entry_key = key[: depth + 1]
+            section[part] = {}
+            self.places[entry_key] = place
+            self.added_keys.append(entry_key)
+            if entry_key != key:
+                self.begun.append(entry_key)
+        elif isinstance(entry, str) and part in _TYPED_SECTIONS:
+            section[part] = {"type": entry}
+        elif key[depth - 1 : depth + 1] in _FRICTION_KEYS and not isinstance(entry, dict):
+            section[part] = {"coulomb": entry}
 
-def _default_type(key: Key, depth: int) -> str | None:
-    """Of the section `key[depth]`, where an experiment leaves it out. A signal that is left out is a constant."""
-    if depth != (2 if key[0] == "axes" else 0):
-        return None
-    return "constant" if key[depth] in _SIGNALS and key[depth + 1] in ("value", "fade_in") else None
+
+def _implies_constant(key: Key, depth: int) -> bool:
+    """Returns whether `key[depth]` is a signal, of which the override sets a constant's key."""
+    signal_depth = 2 if key[0] == "axes" else 0
+    if depth != signal_depth:
+        return False
+    return key[depth] in _SIGNAL_KEYS and key[depth + 1] in ("value", "fade_in")
 
 
-def _located(place: str, key: Key, message: str) -> str:
-    dotted = ".".join(str(part)[:60] for part in key)
-    return printable(f"{place}: {dotted}: {message}" if dotted else f"{place}: {message}")
+def refusal(place: str, key: Key, message: str) -> KeyRefusal:
+    """Returns an error that reads "PLACE: KEY: MESSAGE". An empty key means the whole file."""
+    dotted_key = ".".join(str(part)[:60] for part in key)
+    prefix = f"{place}: {dotted_key}" if dotted_key else place
+    return KeyRefusal(printable(f"{prefix}: {message}"), place, key)
 
 
 def read_document(path: Path) -> Document:
-    document = parse_document(read_text(usable(path), MOST_BYTES), str(path), room=1)
+    text = read_text(usable(path), MAX_BYTES)
+    document = parse_document(text, str(path), size_factor=1)
     document.folder = path.parent
     return document
 
 
-def parse_document(text: str, name: str, room: int = 100) -> Document:
-    """`room` multiplies the limits of size: a resolved form may hold matrices that came from Python."""
-    parser = _Parser(text, name, numbered=True, room=room)
+def parse_document(text: str, name: str, size_factor: int = 100) -> Document:
+    """Parses the text of a file called `name`.
+
+    `size_factor` multiplies the limits of size: a resolved form may hold matrices from Python.
+    """
+    parser = _Parser(text, name, numbered=True, size_factor=size_factor)
     data = parser.parse()
+    first_line = f"{name}:1"
     if not isinstance(data, dict):
         problem = "is empty" if data is None else "is not a set of keys"
-        raise InputError(
-            f'{name}:1: {problem}: write one "key: value" per line, with a space after the colon'
-        )
-    return Document(name, data, {(): f"{name}:1"} | parser.places)
+        hint = 'write one "key: value" per line, with a space after the colon'
+        raise refusal(first_line, (), f"{problem}: {hint}")
+    return Document(name, data, {(): first_line} | parser.places)
 
 
-def dump(data: Mapping[str, Any]) -> str:
+def dump(data: Mapping[str, object]) -> str:
+    """Returns keys as YAML text, in their order."""
     return yaml.dump(
-        _unquoted(plain(data)),
+        _unquote_numbers(plain(data)),
         Dumper=_DUMPER,
         sort_keys=False,
         default_flow_style=None,
         allow_unicode=True,
-        width=110,
+        width=_DUMP_WIDTH,
     )
 
 
-def _unquoted(value: Any) -> Any:
-    """Text that is a bare number, as that number."""
+def _unquote_numbers(value: object) -> object:
+    """Turns text into a number wherever YAML writes that number with the same characters."""
     if isinstance(value, dict):
-        return {key: _unquoted(item) for key, item in value.items()}
+        return {key: _unquote_numbers(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_unquoted(item) for item in value]
-    if isinstance(value, str) and re.fullmatch(
-        r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+(e[-+][0-9]+)?)?", value
-    ):
+        return [_unquote_numbers(item) for item in value]
+    if isinstance(value, str) and _BARE_NUMBER.fullmatch(value):
         number = float(value) if "." in value else int(value)
-        return number if yaml.safe_dump(number).startswith(f"{value}\n") else value
+        if yaml.safe_dump(number).startswith(f"{value}\n"):
+            return number
     return value
 
 
-def plain(value: Any) -> Any:
-    """A deep copy made of dicts, lists and built-in scalars only. An array that only a table can take stays one."""
+def plain(value: object) -> Any:
+    """Returns a deep copy of a Python value, made of dicts, lists and built-in scalars.
+
+    A linear system becomes its keys. An array so large that only a table can take it stays one.
+    """
     if isinstance(value, Mapping):
         keys = {key: plain(item) for key, item in value.items()}
-        return (
-            keys | keys["type"] if isinstance(keys.get("type"), dict) else keys
-        )  # a system, beside a block's keys
+        if isinstance(keys.get("type"), dict):  # a linear system, beside a block's other keys
+            return keys | keys["type"]
+        return keys
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, str | int | float | None) and not isinstance(value, np.generic):
         return value
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return (
-            array
-            if array.size > MOST_VALUES and array.dtype.kind in "fiu"
-            else plain(array.tolist())
-        )
+        if array.size > MAX_VALUES and array.dtype.kind in "fiu":
+            return array
+        return plain(array.tolist())
     return keys_of_system(value) or value
 
 
 class Change(NamedTuple):
+    """One override: a key, its new value as a file would give it, and where it was asked for."""
+
     key: Key
     value: Any
     place: str
 
 
-Overrides = Mapping[str, Any] | Sequence[str | Change]
+Overrides = Mapping[str, object] | Sequence[str | Change]
 
 
 def parse_overrides(overrides: Overrides | None, flag: str = "--set") -> list[Change]:
-    """From a mapping of dotted keys, or from "key=value" texts."""
+    """Reads a mapping of dotted keys, or the "key=value" texts given with the option `flag`."""
+    changes = []
     if isinstance(overrides, Mapping):
-        return [
-            Change(parse_key(k, f"override {k}"), plain(v), f"override {k}")
-            for k, v in overrides.items()
-        ]
-    parsed = []
-    for text in [overrides] if isinstance(overrides, str) else overrides or ():
-        if isinstance(text, Change):
-            parsed.append(text)
-            continue
-        place = printable(f"{flag} {text[:80]}")
-        key, equals, value = text.partition("=")
-        if not equals or not value.strip():
-            raise InputError(f"{place}: needs a key and a value: write it like controller.L=0.8")
-        parsed.append(
-            Change(
-                parse_key(key, place), _Parser(value.strip(), place, numbered=False).parse(), place
-            )
-        )
-    return parsed
+        for key, value in overrides.items():
+            place = f"override {key}"
+            changes.append(Change(parse_key(key, place), plain(value), place))
+        return changes
+    if isinstance(overrides, str):
+        overrides = [overrides]
+    for override in overrides or ():
+        if isinstance(override, Change):
+            changes.append(override)
+        else:
+            changes.append(_parse_assignment(override, flag))
+    return changes
+
+
+def _parse_assignment(text: str, flag: str) -> Change:
+    place = printable(f"{flag} {text[:80]}")
+    key_text, equals, value_text = text.partition("=")
+    if not equals or not value_text.strip():
+        raise refusal(place, (), "needs a key and a value: write it like controller.L=0.8")
+    key = parse_key(key_text, place)
+    value = _Parser(value_text.strip(), place, numbered=False).parse()
+    return Change(key, value, place)
 
 
 def parse_key(text: str, place: str) -> Key:
+    """Splits a dotted key. An index may be written as `stroke.1` or as `stroke[1]`."""
     parts = re.sub(r"\[(\d+)\]", r".\1", str(text).strip()).split(".")
-    if not all(parts) or len(parts) > MOST_DEPTH:
-        raise InputError(printable(f"{place}: is not a key: write it like controller.L"))
+    if not all(parts) or len(parts) > MAX_DEPTH:
+        raise refusal(place, (), "is not a key: write it like controller.L")
     return tuple(int(part) if re.fullmatch("[0-9]{1,6}", part) else part for part in parts)
 
 
-class _Parser:
-    def __init__(self, text: str, name: str, *, numbered: bool, room: int = 1) -> None:
-        # Word processors, PDFs and web pages leave these behind.
-        self.text = text.translate({0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: "", 0xFEFF: ""})
-        self.text = re.sub(r"(?m)(?<=\S)[ \t]+", lambda m: m[0].replace("\t", " "), self.text)
-        self.text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", self.text)
-        self.name = name
-        self.numbered = numbered
-        self.most_bytes, self.most_values = room * MOST_BYTES, room * MOST_VALUES
-        self.places: dict[Key, str] = {}
-        self.anchors: dict[str, tuple[Any, int, int]] = {}
-        self.values = self.aliases = self.deepest = 0
-        self.events: Iterator[Any] = iter(())
+def _normalise_whitespace(text: str) -> str:
+    """Replaces the whitespace that YAML refuses, except for tabs in an indentation."""
+    text = text.translate(_PASTED_CHARACTERS)
+    text = re.sub(r"(?m)(?<=\S)[ \t]+", lambda match: match[0].replace("\t", " "), text)
+    return re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
 
-    def parse(self) -> Any:
-        if len(self.text) > self.most_bytes:
-            raise InputError(
-                f"{self.name}: is larger than the limit of {self.most_bytes // 1024} KiB"
-            )
-        found = None
+
+class _Anchor(NamedTuple):
+    """What `&name` stands for, and how much it adds to the document each time that it is used."""
+
+    value: object
+    value_count: int
+    depth: int
+
+
+class _Parser:
+    """Builds values from PyYAML's events, and records the place of every key."""
+
+    def __init__(self, text: str, name: str, *, numbered: bool, size_factor: int = 1) -> None:
+        self.text = _normalise_whitespace(text)
+        self.name = name
+        self.numbered = numbered  # whether a place has a line number
+        self.max_bytes = size_factor * MAX_BYTES
+        self.max_values = size_factor * MAX_VALUES
+        self.places: dict[Key, str] = {}
+        self.anchors: dict[str, _Anchor] = {}
+        self.value_count = 0
+        self.alias_count = 0
+        self.deepest = 0  # the greatest depth so far within the value that is being read
+        self.events: Iterator[yaml.Event] = iter(())
+
+    def parse(self) -> object:
+        if len(self.text) > self.max_bytes:
+            problem = f"is larger than the limit of {self.max_bytes // 1024} KiB"
+            raise refusal(self.name, (), problem)
         try:
-            self.events = iter(yaml.parse(self.text, Loader=yaml.BaseLoader))
-            for event in self.events:
-                if isinstance(event, yaml.NodeEvent):
-                    value = self._value(event, ())
-                    if found is not None and value is not None:
-                        raise self._error(
-                            event, (), 'a second document begins here: remove the "---"'
-                        )
-                    found = value if found is None else found
+            return self._read_root()
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error) from None
         except yaml.reader.ReaderError as error:
-            line = self.text.count("\n", 0, error.position)
-            raise InputError(f"{self._place(line)}: holds a control character: remove it") from None
+            place = self._place(self.text.count("\n", 0, error.position))
+            raise refusal(place, (), "holds a control character: remove it") from None
         except (ValueError, OverflowError):
-            raise InputError(
-                f"{self.name}: holds an impossible escape or directive: remove it"
-            ) from None
-        return found
+            problem = "holds an impossible escape or directive: remove it"
+            raise refusal(self.name, (), problem) from None
 
-    def _place(self, line: int) -> str:
-        return f"{self.name}:{line + 1}" if self.numbered else self.name
+    def _read_root(self) -> object:
+        """Returns the value of the only YAML document that is not empty."""
+        root = None
+        self.events = iter(yaml.parse(self.text, Loader=yaml.BaseLoader))
+        for event in self.events:
+            if not isinstance(event, yaml.NodeEvent):
+                continue
+            value = self._read_value(event, ())
+            if root is None:
+                root = value
+            elif value is not None:
+                raise self._error(event, (), 'a second document begins here: remove the "---"')
+        return root
 
-    def _place_of(self, event: Any) -> str:
+    def _place(self, line_index: int) -> str:
+        return f"{self.name}:{line_index + 1}" if self.numbered else self.name
+
+    def _place_of(self, event: yaml.Event) -> str:
+        assert event.start_mark is not None
         return self._place(event.start_mark.line)
 
-    def _error(self, event: Any, key: Key, message: str) -> InputError:
-        return InputError(_located(self._place_of(event), key, message))
+    def _error(self, event: yaml.Event, key: Key, message: str) -> KeyRefusal:
+        return refusal(self._place_of(event), key, message)
 
-    def _syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
-        unclosed = "flow" in (error.context or "") or "quoted" in (error.context or "")
-        mark = (
-            error.context_mark if unclosed or "simple key" in (error.context or "") else None
-        ) or error.problem_mark
-        if "\\t" in (error.problem or ""):
-            mend = "indent with spaces, not tabs"
-        elif "`" in (error.problem or ""):
-            mend = "remove the ``` lines around the text"
-        elif unclosed:
-            mend = "check the commas, and close every bracket and quote"
+    def _syntax_error(self, error: yaml.MarkedYAMLError) -> KeyRefusal:
+        context = error.context or ""
+        problem = error.problem or ""
+        is_unclosed = "flow" in context or "quoted" in context
+        mark = error.problem_mark
+        if is_unclosed or "simple key" in context:  # PyYAML notices these only on a later line.
+            mark = error.context_mark or mark
+        if "\\t" in problem:
+            hint = "indent with spaces, not tabs"
+        elif "`" in problem:
+            hint = "remove the ``` lines around the text"
+        elif is_unclosed:
+            hint = "check the commas, and close every bracket and quote"
         else:
-            mend = "check the indentation, and the space after each colon"
+            hint = "check the indentation, and the space after each colon"
         place = self._place(mark.line if mark else 0)
-        return InputError(printable(f"{place}: is not valid YAML ({error.problem}): {mend}"))
+        return refusal(place, (), f"is not valid YAML ({error.problem}): {hint}")
 
-    def _count(self, event: Any, key: Key, values: int, depth: int) -> None:
-        self.values += values
+    def _count(self, event: yaml.Event, key: Key, value_count: int, depth: int) -> None:
+        """Adds values to the document's size, and refuses a document beyond the limits."""
+        self.value_count += value_count
         self.deepest = max(self.deepest, depth)
-        if depth > MOST_DEPTH:
-            raise self._error(
-                event, key[:1], f"is nested deeper than the limit of {MOST_DEPTH}: flatten it"
-            )
-        if self.values > self.most_values:
-            raise self._error(
-                event,
-                key[:1],
-                f"holds more than the limit of {self.most_values} values: shorten it",
-            )
+        if depth > MAX_DEPTH:
+            problem = f"is nested deeper than the limit of {MAX_DEPTH}: flatten it"
+            raise self._error(event, key[:1], problem)
+        if self.value_count > self.max_values:
+            problem = f"holds more than the limit of {self.max_values} values: shorten it"
+            raise self._error(event, key[:1], problem)
 
-    def _value(self, event: Any, key: Key) -> Any:
+    def _read_value(self, event: yaml.Event, key: Key) -> object:
+        """Returns the value that begins with `event`, and consumes the rest of its events."""
         if isinstance(event, yaml.AliasEvent):
-            return self._alias(event, key)
-        if isinstance(event, yaml.ScalarEvent) and _HALF_A_CHARACTER.search(event.value):
-            raise self._error(
-                event, key, "holds an escape that is no character: write the character itself"
-            )
+            return self._read_alias(event, key)
+        assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
+        if isinstance(event, yaml.ScalarEvent) and _SURROGATE.search(event.value):
+            problem = "holds an escape that is no character: write the character itself"
+            raise self._error(event, key, problem)
         if event.tag not in (None, "!"):
-            raise self._error(
-                event, key, f"has the tag {event.tag}, and tags are not read: remove it"
-            )
-        before, outer = self.values, self.deepest
+            problem = f"has the tag {event.tag}, and tags are not read: remove it"
+            raise self._error(event, key, problem)
+
+        count_before = self.value_count
+        deepest_outside = self.deepest
         self.deepest = 0
         self._count(event, key, 1, len(key))
-        value: Any
+        value: object
         if isinstance(event, yaml.ScalarEvent):
-            value = (
-                None
-                if not event.style and event.value in ("", "~", "null", "Null", "NULL")
-                else event.value
-            )
+            is_null = not event.style and event.value in _NULL_WORDS
+            value = None if is_null else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = self._sequence(key)
+            value = self._read_sequence(key)
         else:
-            value = self._mapping(key)
+            value = self._read_mapping(key)
         if event.anchor:
-            self.anchors[event.anchor] = (value, self.values - before, self.deepest - len(key))
-        self.deepest = max(outer, self.deepest)
+            value_count = self.value_count - count_before
+            self.anchors[event.anchor] = _Anchor(value, value_count, self.deepest - len(key))
+        self.deepest = max(deepest_outside, self.deepest)
         return value
 
-    def _alias(self, event: Any, key: Key) -> Any:
-        self.aliases += 1
-        if self.aliases > MOST_ALIASES:
-            raise self._error(
-                event,
-                key[:1],
-                f"uses more than the limit of {MOST_ALIASES} aliases: write them out",
-            )
+    def _read_alias(self, event: yaml.AliasEvent, key: Key) -> object:
+        self.alias_count += 1
+        if self.alias_count > MAX_ALIASES:
+            problem = f"uses more than the limit of {MAX_ALIASES} aliases: write them out"
+            raise self._error(event, key[:1], problem)
         if event.anchor not in self.anchors:
-            raise self._error(
-                event, key, f"*{event.anchor} names nothing: define &{event.anchor} above it"
-            )
-        value, values, depth = self.anchors[event.anchor]
-        self._count(event, key, values, len(key) + depth)
-        return copy.deepcopy(value)
+            problem = f"*{event.anchor} names nothing: define &{event.anchor} above it"
+            raise self._error(event, key, problem)
+        anchor = self.anchors[event.anchor]
+        self._count(event, key, anchor.value_count, len(key) + anchor.depth)
+        return copy.deepcopy(anchor.value)
 
-    def _split_number(self, event: Any) -> str | None:
-        """The "0,4" that this event is the second half of: between brackets, YAML splits it at the comma."""
+    def _split_number(self, event: yaml.Event) -> str | None:
+        """Returns the "0,4" of which this event is the second half, if there is one.
+
+        Between brackets, YAML splits a number at its decimal comma.
+        """
+        assert event.start_mark is not None
         start = event.start_mark.index
-        before = re.search(r"-?[0-9.]*[0-9],$", self.text[max(0, start - 30) : start])
-        after = re.match(r"[0-9]+(,[0-9]{3}(?![0-9]))*(\.[0-9]+)?", self.text[start : start + 30])
-        return before[0] + after[0] if before and after else None
+        text_before = self.text[max(0, start - _NUMBER_SEARCH_WIDTH) : start]
+        text_after = self.text[start : start + _NUMBER_SEARCH_WIDTH]
+        first_half = re.search(r"-?[0-9.]*[0-9],$", text_before)
+        second_half = re.match(r"[0-9]+(,[0-9]{3}(?![0-9]))*(\.[0-9]+)?", text_after)
+        if first_half and second_half:
+            return first_half[0] + second_half[0]
+        return None
 
-    def _sequence(self, key: Key) -> list[Any]:
-        items: list[Any] = []
-        split, spaced = None, False
-        while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
+    def _read_sequence(self, key: Key) -> list[object]:
+        """Reads a list. `[1,2,3]` is one, but `[0,5, 1]` and `[0,5 mm]` hold a decimal comma."""
+        items: list[object] = []
+        first_split = None
+        has_spaced_comma = False
+        for event in self.events:
+            if isinstance(event, yaml.SequenceEndEvent):
+                break
             if items:
-                split = split or self._split_number(event)
-                spaced = spaced or self.text[event.start_mark.index - 1].isspace()
-                # [1,2,3] is a plain list; [0,5, 1] and [0,5 mm] are not.
-                bare = isinstance(items[-1], str) and items[-1][-1:].isdigit()
-                united = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
-                if split and (spaced or (bare and united and self._split_number(event))):
-                    raise self._error(
-                        event, key, f"{comma_mend(split)}; put a space after a list's commas"
-                    )
-            self.places[(*key, len(items))] = self._place_of(event)
-            items.append(self._value(event, (*key, len(items))))
+                assert event.start_mark is not None
+                split = self._split_number(event)
+                first_split = first_split or split
+                has_spaced_comma |= self.text[event.start_mark.index - 1].isspace()
+                follows_bare_number = isinstance(items[-1], str) and items[-1][-1:].isdigit()
+                has_unit = isinstance(event, yaml.ScalarEvent) and not event.value[-1:].isdigit()
+                splits_quantity = split and follows_bare_number and has_unit
+                if first_split and (has_spaced_comma or splits_quantity):
+                    problem = f"{comma_mend(first_split)}; put a space after a list's commas"
+                    raise self._error(event, key, problem)
+            item_key = (*key, len(items))
+            self.places[item_key] = self._place_of(event)
+            items.append(self._read_value(event, item_key))
         return items
 
-    def _mapping(self, key: Key) -> dict[str, Any]:
-        entries: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
-            if not isinstance(event, yaml.ScalarEvent):
-                raise self._error(
-                    event, key, 'holds a key that is not a plain word: write "key: value"'
-                )
-            name = event.value
-            if entries and (split := self._split_number(event)):
-                raise self._error(event, (*key, list(entries)[-1]), comma_mend(split))
-            if name in entries:
-                raise self._error(
-                    event,
-                    (*key, name),
-                    f"is given twice, first at {self.places[(*key, name)]}: keep one",
-                )
-            self.places[(*key, name)] = self._place_of(event)
-            value = self._value(next(self.events), (*key, name))
+    def _read_mapping(self, key: Key) -> dict[str, object]:
+        """Reads a section. Its own keys win over merged ones, and earlier merges over later."""
+        entries: dict[str, object] = {}
+        merged: dict[str, object] = {}
+        for event in self.events:
+            if isinstance(event, yaml.MappingEndEvent):
+                break
+            name = self._read_name(event, key, entries)
+            entry_key = (*key, name)
+            self.places[entry_key] = self._place_of(event)
+            value = self._read_value(next(self.events), entry_key)
             if value is None and re.match(r"\w+[:=]", name):
-                raise self._error(
-                    event, key, f'"{name[:40]}" has no value: write "key: value", with a space'
-                )
-            if name == "<<":
-                for section in value if isinstance(value, list) else [value]:
-                    if not isinstance(section, dict):
-                        mend = 'write it like "<<: *a" or "<<: [*a, *b]"'
-                        raise self._error(
-                            event, (*key, name), f"merges only sections that have keys: {mend}"
-                        )
-                    merged = section | merged  # the earlier one wins
-            else:
+                problem = f'"{name[:40]}" has no value: write "key: value", with a space'
+                raise self._error(event, key, problem)
+            if name != "<<":
                 entries[name] = value
+                continue
+            sections = value if isinstance(value, list) else [value]
+            for section in sections:
+                if not isinstance(section, dict):
+                    hint = 'write it like "<<: *a" or "<<: [*a, *b]"'
+                    problem = f"merges only sections that have keys: {hint}"
+                    raise self._error(event, entry_key, problem)
+                merged = section | merged
         return merged | entries
+
+    def _read_name(self, event: yaml.Event, key: Key, entries: Mapping[str, object]) -> str:
+        """Returns the name of the next entry of the section `key`, which has `entries` so far."""
+        if not isinstance(event, yaml.ScalarEvent):
+            problem = 'holds a key that is not a plain word: write "key: value"'
+            raise self._error(event, key, problem)
+        if entries:
+            split = self._split_number(event)
+            if split:
+                raise self._error(event, (*key, list(entries)[-1]), comma_mend(split))
+        name: str = event.value
+        if name in entries:
+            problem = f"is given twice, first at {self.places[(*key, name)]}: keep one"
+            raise self._error(event, (*key, name), problem)
+        return name

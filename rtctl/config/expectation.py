@@ -1,4 +1,4 @@
-"""An entry of `expect`: a bound on one metric over a span of time."""
+"""Reads an experiment's `expect`: bounds on its metrics."""
 
 from rtctl.config.document import Document
 from rtctl.config.validation import validate
@@ -8,13 +8,13 @@ from rtctl.units.quantities import AxisUnits, in_units
 
 
 def read_expectations(document: Document, layout: Layout) -> tuple[Expectation, ...]:
-    """Each in the units of its axis, which is filled in where the rig has only one."""
+    """Reads each entry in the units of its axis, whose name an only axis may omit."""
     expectations = []
     for index, data in enumerate(document.data.get("expect") or ()):
         key = ("expect", index)
-        named = data.get("axis") if isinstance(data, dict) else None
+        axis_name = data.get("axis") if isinstance(data, dict) else None
         try:
-            axis = layout.axis(None if named is None else str(named))
+            axis = layout.axis(None if axis_name is None else str(axis_name))
         except AxisChoiceError as error:
             raise document.error((*key, "axis"), error.problem) from None
         with in_units(AxisUnits(axis.position_unit, axis.output_unit)):

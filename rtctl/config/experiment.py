@@ -1,7 +1,8 @@
-"""The experiment file: what to do."""
+"""Reads an experiment file: what each axis does, and for how long."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
@@ -13,113 +14,48 @@ from rtctl.config.kernels import Supplied, read_filters, read_kernel
 from rtctl.config.rig import build_rig
 from rtctl.config.signals import read_signal
 from rtctl.config.validation import blamed_on, keys_under, validate
-from rtctl.contract import Converters, Options, Unit
+from rtctl.contract import Converters, Kernel, Options, Unit
 from rtctl.errors import FieldError, suggest
 from rtctl.kernels import CONTROLLERS, DIFFERENTIATORS
-from rtctl.kernels.schedule import PARTS
 from rtctl.log.layout import qualified
 from rtctl.model.axis import Axis
+from rtctl.model.expectation import Expectation
 from rtctl.model.experiment import LONGEST_NOTE, Experiment
-from rtctl.model.kernel_choice import site_on_axis
-from rtctl.model.keys import Key
+from rtctl.model.kernel_choice import KernelChoice, site_on_axis
+from rtctl.model.keys import Key, key_of
 from rtctl.model.rig import Rig
+from rtctl.model.signal_choice import SignalChoice
 from rtctl.model.task import Task, default_reference
 from rtctl.units.quantities import Duration, in_units
 
+MAX_DURATION = 30 * 86400.0  # s
+FASTEST_PACED = 1e6  # Hz
+_TIME_TOLERANCE = 1e-9  # of the duration, for rounding errors
+
 
 class TaskFile(Options):
-    reference: Any = None
-    disturbance: Any = None
-    feedforward: Any = None
-    differentiator: Any = None
-    controller: Any
-    filters: Any = None
+    """The sections of one axis. Each is validated apart, once its `type` is known."""
 
-
-def read_task(
-    document: Document,
-    key: Key,
-    axis: Axis,
-    converters: Converters,
-    supplied: Supplied,
-    rate: float,
-    duration: float,
-) -> Task:
-    keys = {
-        name: value
-        for name, value in keys_under(document, key).items()
-        if key or name in TaskFile.model_fields
-    }
-    chosen = "differentiator" in keys
-    if not chosen or (*key, "differentiator") in document.begun:
-        changed = keys.get("differentiator", {})  # by an override, of single keys
-        default_keys = default_differentiator(axis.plant, converters, rate)
-        same_type = changed.get("type", default_keys["type"]) == default_keys["type"]
-        keys["differentiator"] = default_keys | changed if same_type else changed
-    file = validate(TaskFile, keys, document, key)
-    site = site_on_axis(rate)
-    with in_units(axis.units):
-        differentiator, controller = (
-            read_kernel(
-                getattr(file, role),
-                known,
-                document,
-                (*key, role),
-                qualified(axis.name, role),
-                supplied,
-                site,
-            )
-            for role, known in (("differentiator", DIFFERENTIATORS), ("controller", CONTROLLERS))
-        )
-    filters = read_filters(file.filters, document, (*key, "filters"), rate)
-    given = "reference" in keys
-    has_reference = given or controller.name != "signal"
-    default, (position, output, _) = default_reference(axis, has_reference), axis.units
-    reference, disturbance, feedforward = (
-        read_signal(
-            document,
-            (*key, part),
-            unit,
-            rate,
-            duration,
-            qualified(axis.name, part),
-            supplied.tables,
-            absent,
-        )
-        for part, unit, absent in zip(
-            PARTS, (position, output, output), (default or 0.0, 0.0, None), strict=True
-        )
-    )
-    stays = not given and default is None
-    return Task(
-        axis,
-        key,
-        reference,
-        disturbance,
-        feedforward,
-        differentiator,
-        controller,
-        filters,
-        has_reference,
-        stays,
-        chosen,
-    )
-
-
-LONGEST = 30 * 86400.0  # s
-FASTEST_PACED = 1e6  # Hz
+    reference: object = None
+    disturbance: object = None
+    feedforward: object = None
+    differentiator: object = None
+    controller: object
+    filters: object = None
 
 
 class ExperimentFile(TaskFile):
+    """The top level of the file. An only axis may have its sections here, outside `axes`."""
+
     rate: Annotated[float, Field(ge=100, le=1e7), Unit("Hz")] = 5000.0
-    duration: Annotated[Duration, Field(le=LONGEST)] | None = None
-    controller: Any = None
-    axes: Any = None
-    blocks: Any = None
-    outputs: dict[str, Any] | None = None
-    expect: list[Any] | None = None
+    duration: Annotated[Duration, Field(le=MAX_DURATION)] | None = None
+    controller: object = None
+    axes: object = None
+    blocks: object = None
+    outputs: dict[str, object] | None = None
+    expect: list[object] | None = None
     note: Annotated[str, Field(max_length=LONGEST_NOTE, coerce_numbers_to_str=True)] | None = None
-    rig: Any = None
+    rig: object = None
 
 
 def rate_of(document: Document) -> float:
@@ -129,82 +65,151 @@ def rate_of(document: Document) -> float:
 def build_experiment(
     name: str, document: Document, rig_document: Document, supplied: Supplied
 ) -> Experiment:
+    """Validates an experiment and its rig together, once their overrides are in place."""
     file = validate(ExperimentFile, document.data, document)
     rig = build_rig(rig_document, file.rate, supplied.sources, supplied.driver_type)
     with blamed_on(rig_document, "driver"):
         rig.driver(file.rate).check_complete()
     if file.rate > FASTEST_PACED and not rig.driver(file.rate).stepped:
-        raise document.error(
-            ("rate",), "is above 1 MHz, which only an unpaced simulation may be: lower it"
-        )
-    tasks = _tasks(document, rig, supplied, file.rate, file.duration or LONGEST)
-    duration = _duration(file, max(task.own_duration for task in tasks.values()), document)
+        problem = "is above 1 MHz, which only an unpaced simulation may be: lower it"
+        raise document.error(("rate",), problem)
+
+    tasks = _read_tasks(document, rig, supplied, file.rate, file.duration or MAX_DURATION)
+    duration = _read_duration(file, tasks, document)
     blocks = read_blocks(document, supplied, file.rate, duration)
     outputs = {
-        name: signal_name(written, document, ("outputs", name))
-        for name, written in (file.outputs or {}).items()
+        channel: signal_name(written, document, ("outputs", channel))
+        for channel, written in (file.outputs or {}).items()
     }
     try:
-        experiment = Experiment.of(name, rig, file.rate, duration, tasks.values(), blocks, outputs)
+        experiment = Experiment.of(name, rig, file.rate, duration, tasks, blocks, outputs)
     except FieldError as error:
-        of_rig = error.key.startswith("rig.")
-        with blamed_on(rig_document if of_rig else document):
-            raise FieldError(error.key.removeprefix("rig."), str(error)) from None
-    expect = read_expectations(document, experiment.layout)
-    for index, entry in enumerate(expect):
-        if entry.metric == "coil_energy" and not rig.axes[entry.axis or ""].plant.knows_resistance:
-            mend = "if the axis has a coil, give the rig's plant.resistance; else drop this"
-            raise document.error(("expect", index, "metric"), f"needs a coil's resistance: {mend}")
-        for key, time in (("from", entry.start + 1 / file.rate), ("to", entry.end or 0.0)):
-            if time > duration * (1 + 1e-9):
-                mend = f"keep it within {duration:g} s, or drop it with --set expect=[]"
-                raise document.error(
-                    ("expect", index, key), f"lies after the experiment's end: {mend}"
-                )
-    return replace(experiment, expect=expect, note=file.note or "")
+        key = key_of(error)
+        if key[:1] == ("rig",):
+            raise rig_document.error(key[1:], str(error)) from None
+        raise document.error(key, str(error)) from None
+
+    expectations = read_expectations(document, experiment.layout)
+    for index, expectation in enumerate(expectations):
+        _check_expectation(expectation, experiment, document, ("expect", index))
+    return replace(experiment, expect=expectations, note=file.note or "")
 
 
-def _tasks(
-    document: Document, rig: Rig, supplied: Supplied, rate: float, duration: float
-) -> dict[str, Task]:
-    listed, names = keys_under(document, ("axes",)), ", ".join(rig.axes)
-    driver = rig.driver(rate)
-
-    def read(key: Key, axis: Axis) -> Task:
-        return read_task(
-            document, key, axis, driver.converters(axis.name), supplied, rate, duration
-        )
-
-    if not listed and len(rig.axes) == 1:
-        return {name: read((), axis) for name, axis in rig.axes.items()}
-    for key in (key for key in TaskFile.model_fields if key in document.data):
-        raise document.error(
-            (key,),
-            f"belongs to one axis: move it under axes{f', to one of {names}' if names else ''}",
-        )
-    for name in (name for name in listed if name not in rig.axes):
-        mend = (
-            suggest(str(name), rig.axes)
-            if names
-            else "give that rig with --rig, or move these keys out of axes"
-        )
-        raise document.error(("axes", name), f"{rig.name} has no such axis: {mend}")
-    for name in (name for name in rig.axes if name not in listed):
-        mend = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
-        raise document.error(("axes",), f"nothing drives the axis {name}: {mend}")
-    return {name: read(axis.key, axis) for name, axis in rig.axes.items()}
+def _check_expectation(
+    expectation: Expectation, experiment: Experiment, document: Document, key: Key
+) -> None:
+    """Refuses an expectation that this experiment cannot measure."""
+    plant = experiment.rig.axes[expectation.axis or ""].plant
+    if expectation.metric == "coil_energy" and not plant.knows_resistance:
+        hint = "if the axis has a coil, give the rig's plant.resistance; else drop this"
+        raise document.error((*key, "metric"), f"needs a coil's resistance: {hint}")
+    times = {"from": expectation.start + 1 / experiment.rate, "to": expectation.end or 0.0}
+    for name, time in times.items():
+        if time > experiment.duration * (1 + _TIME_TOLERANCE):
+            hint = f"keep it within {experiment.duration:g} s, or drop it with --set expect=[]"
+            raise document.error((*key, name), f"lies after the experiment's end: {hint}")
 
 
-def _duration(file: ExperimentFile, own: float, document: Document) -> float:
-    if own and file.duration is not None:
-        raise document.error(
-            ("duration",), f"a stepped_sine sets its own ({own:.4g} s): remove this key"
-        )
-    duration = own or file.duration
+def _read_duration(file: ExperimentFile, tasks: list[Task], document: Document) -> float:
+    """Returns the duration in s: what a stepped sine takes, or else what the file gives."""
+    key = ("duration",)
+    sweep_time = max(task.own_duration for task in tasks)
+    if sweep_time and file.duration is not None:
+        problem = f"a stepped_sine sets its own ({sweep_time:.4g} s): remove this key"
+        raise document.error(key, problem)
+    duration = sweep_time or file.duration
     if duration is None:
-        raise document.error(("duration",), 'is missing: add it, such as "duration: 10 s"')
-    if not 1 / file.rate <= duration <= LONGEST:
-        raise document.error(
-            ("duration",), f"comes to {duration:g} s: keep it between one tick and 30 days"
-        )
+        raise document.error(key, 'is missing: add it, such as "duration: 10 s"')
+    if not 1 / file.rate <= duration <= MAX_DURATION:
+        raise document.error(key, f"comes to {duration:g} s: keep it between one tick and 30 days")
     return duration
+
+
+def _read_tasks(
+    document: Document, rig: Rig, supplied: Supplied, rate: float, duration: float
+) -> list[Task]:
+    """Returns a task for each axis, in the rig's order."""
+    is_top_level = not keys_under(document, ("axes",)) and len(rig.axes) == 1
+    if not is_top_level:
+        _check_axes_match(document, rig)
+    driver = rig.driver(rate)
+    tasks = []
+    for axis in rig.axes.values():
+        key = () if is_top_level else axis.key
+        converters = driver.converters(axis.name)
+        tasks.append(_read_task(document, key, axis, converters, supplied, rate, duration))
+    return tasks
+
+
+def _check_axes_match(document: Document, rig: Rig) -> None:
+    """Refuses a file unless its `axes` are exactly the rig's, and hold all the tasks' keys."""
+    listed_axes = keys_under(document, ("axes",))
+    rig_axes = ", ".join(rig.axes)  # empty if the only axis has no name
+    for key in TaskFile.model_fields:
+        if key in document.data:
+            target = f"axes, to one of {rig_axes}" if rig_axes else "axes"
+            raise document.error((key,), f"belongs to one axis: move it under {target}")
+    for name in listed_axes:
+        if name not in rig.axes:
+            hint = "give that rig with --rig, or move these keys out of axes"
+            if rig_axes:
+                hint = suggest(str(name), rig.axes)
+            raise document.error(("axes", name), f"{rig.name} has no such axis: {hint}")
+    for name in rig.axes:
+        if name not in listed_axes:
+            hint = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
+            raise document.error(("axes",), f"nothing drives the axis {name}: {hint}")
+
+
+def _read_task(
+    document: Document,
+    key: Key,
+    axis: Axis,
+    converters: Converters,
+    supplied: Supplied,
+    rate: float,
+    duration: float,
+) -> Task:
+    """Reads what one axis does. Its sections stand at `key`."""
+    keys = keys_under(document, key)
+    if not key:
+        keys = {name: value for name, value in keys.items() if name in TaskFile.model_fields}
+    chose_differentiator = "differentiator" in keys
+    if not chose_differentiator or (*key, "differentiator") in document.begun:
+        # Overrides of single keys change the default differentiator, unless they choose another.
+        overrides = keys.get("differentiator", {})
+        default = default_differentiator(axis.plant, converters, rate)
+        if overrides.get("type", default["type"]) == default["type"]:
+            keys["differentiator"] = default | overrides
+    file = validate(TaskFile, keys, document, key)
+
+    def kernel(section: str, data: object, known: Mapping[str, Kernel]) -> KernelChoice:
+        role = qualified(axis.name, section)
+        site = site_on_axis(rate)
+        with in_units(axis.units):
+            return read_kernel(data, known, document, (*key, section), role, supplied, site)
+
+    def signal(section: str, unit: str, default: float | None) -> SignalChoice:
+        role = qualified(axis.name, section)
+        tables = supplied.tables
+        return read_signal(document, (*key, section), unit, rate, duration, role, tables, default)
+
+    differentiator = kernel("differentiator", file.differentiator, DIFFERENTIATORS)
+    controller = kernel("controller", file.controller, CONTROLLERS)
+    filters = read_filters(file.filters, document, (*key, "filters"), rate)
+    gives_reference = "reference" in keys
+    has_reference = gives_reference or controller.name != "signal"
+    default_position = default_reference(axis, has_reference)
+    return Task(
+        axis=axis,
+        key=key,
+        reference=signal("reference", axis.units.position, default_position or 0.0),
+        disturbance=signal("disturbance", axis.units.output, 0.0),
+        feedforward=signal("feedforward", axis.units.output, None),
+        differentiator=differentiator,
+        controller=controller,
+        filters=filters,
+        has_reference=has_reference,
+        stays=not gives_reference and default_position is None,
+        chose_differentiator=chose_differentiator,
+    )

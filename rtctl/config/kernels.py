@@ -1,4 +1,8 @@
-"""A kernel as an experiment file chooses it: its type, and its validated keys."""
+"""Reads the sections that choose a kernel: `controller`, `differentiator` and `filters`.
+
+`blocks.py` reads a block's options and tables with the same functions. A kernel's role is its name
+within the experiment, such as "x.controller".
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,13 +22,13 @@ from rtctl.errors import suggest
 from rtctl.jit.record import fields_of
 from rtctl.kernels import FILTERS
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
-from rtctl.model.keys import Key
+from rtctl.model.keys import Key, dotted
 from rtctl.model.user_code import UserFile
 from rtctl.units.quantities import means_no_limit
 
 
 class Supplied(NamedTuple):
-    """What stands in for the files that an experiment names, where it comes from a log or from another process."""
+    """Replaces the files that an experiment names, where it comes from a log or a process."""
 
     sources: Mapping[str, UserFile] = {}  # users' code, by role
     tables: Mapping[str, NDArray[np.float64]] = {}  # by ROLE.FIELD
@@ -32,7 +36,7 @@ class Supplied(NamedTuple):
 
 
 def read_kernel(
-    data: Any,
+    data: object,
     known: Mapping[str, Kernel],
     document: Document,
     key: Key,
@@ -40,17 +44,18 @@ def read_kernel(
     supplied: Supplied,
     site: Site,
 ) -> KernelChoice:
+    """Reads a section whose `type` is one of the `known` kernels, or a user's FILE.py:NAME."""
     name, keys = typed_section(data, document, key)
-    source = None
-    if own := split_type(name):
-        source = find_source(own[0], document, key, role, supplied.sources)
-        kernel = kernel_from(source, own[1], role)
+    user_type = split_type(name)
+    if user_type:
+        source = find_source(user_type.file, document, key, role, supplied.sources)
+        kernel = kernel_from(source, user_type.name, role)
     else:
+        source = None
         name = choose(name, known, document, key)
         kernel = known[name]
-    choice = replace(
-        read_keys(name, kernel, source, keys, document, key, role, supplied), site=site
-    )
+    choice = read_keys(name, kernel, source, keys, document, key, role, supplied)
+    choice = replace(choice, site=site)
     check_gains(choice, document, key)
     return choice
 
@@ -59,59 +64,54 @@ def read_keys(
     name: str,
     kernel: Kernel,
     source: UserFile | None,
-    keys: Mapping[str, Any],
+    keys: Mapping[str, object],
     document: Document,
     key: Key,
     role: str,
     supplied: Supplied,
-    others: Sequence[str] = (),
+    callers_keys: Sequence[str] = (),
 ) -> KernelChoice:
-    """Its options and its tables. `others` are further keys that it may have, which the caller reads."""
-    fields = tables_in(kernel.gains)
-    apart = [*others, *fields]
-    known = [*apart, *(field.alias or own for own, field in kernel.options.model_fields.items())]
-    strays = [stray for stray in keys if stray not in known]
-    if (*key, "type") in document.overridden and any(
-        (*key, stray) not in document.overridden for stray in strays
-    ):
-        whole = f"{'.'.join(map(str, key))}={{type: {name}, ...}}"
-        raise document.error(
-            (*key, "type"), f'the old keys do not fit it: set it whole, as "{whole}"'
-        )
-    if strays and apart:
-        raise document.error(
-            (*key, strays[0]), f"is not a known key: {suggest(str(strays[0]), known)}"
-        )
-    options = validate(
-        kernel.options,
-        {own: value for own, value in keys.items() if own not in apart},
-        document,
-        key,
-    )
-    tables = {
-        own: read_table_key(
-            keys.get(own), document, (*key, own), supplied.tables.get(f"{role}.{own}")
-        )
-        for own in fields
-    }
+    """Reads a kernel's options and tables. It also admits `callers_keys`, which it leaves unread."""
+    table_names = tables_in(kernel.gains)
+    non_options = [*callers_keys, *table_names]
+    option_names = [field.alias or option for option, field in kernel.options.model_fields.items()]
+    known = non_options + option_names
+    unknown = [written for written in keys if written not in known]
+
+    has_old_keys = any((*key, written) not in document.overridden for written in unknown)
+    if (*key, "type") in document.overridden and has_old_keys:
+        example = f"{dotted(key)}={{type: {name}, ...}}"
+        problem = f'the old keys do not fit it: set it whole, as "{example}"'
+        raise document.error((*key, "type"), problem)
+    if unknown and non_options:  # `validate` would suggest only the options.
+        problem = f"is not a known key: {suggest(str(unknown[0]), known)}"
+        raise document.error((*key, unknown[0]), problem)
+
+    option_keys = {option: value for option, value in keys.items() if option not in non_options}
+    options = validate(kernel.options, option_keys, document, key)
+    tables = {}
+    for table in table_names:
+        stored = supplied.tables.get(f"{role}.{table}")
+        tables[table] = read_table_key(keys.get(table), document, (*key, table), stored)
     return KernelChoice(name, kernel, options, source, tables)
 
 
 def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
-    """Only a limit may be infinite."""
+    """Refuses options that give a gain of NaN, or an infinite gain that is not a limit."""
     with blamed_on(document, *key):
         gains = choice.gains()
-    for name, own in fields_of(gains).items():
-        if own.dtype.base.kind == "f":
-            values, is_limit = (
-                getattr(gains, name),
-                any(isinstance(n, Unit) and n.unbounded for n in own.notes),
-            )
-            if np.any(np.isnan(values) if is_limit else ~np.isfinite(values)):
-                raise document.error(key, "comes to a gain that is not finite: lower its values")
+    for name, field in fields_of(gains).items():
+        if field.dtype.base.kind != "f":
+            continue
+        values = getattr(gains, name)
+        is_limit = any(isinstance(note, Unit) and note.unbounded for note in field.notes)
+        is_invalid = np.isnan(values) if is_limit else ~np.isfinite(values)
+        if np.any(is_invalid):
+            raise document.error(key, "comes to a gain that is not finite: lower its values")
 
 
-def read_filters(data: Any, document: Document, key: Key, rate: float) -> FiltersChoice | None:
+def read_filters(data: object, document: Document, key: Key, rate: float) -> FiltersChoice | None:
+    """Reads an axis's list of filters as one kernel. Returns None if it has none."""
     if data is None or data == [] or means_no_limit(data):
         return None
     if not isinstance(data, list):

@@ -1,13 +1,16 @@
-"""An override of `rig.limits` on a rig with `axes`. It binds every axis, and loosens no axis's own limit.
+"""Applies an override of `rig.limits` to a rig with `axes`.
 
-It works on the keys as they are written, before validation. Whatever it cannot compare goes to the axis as it was
-given, so that validation refuses it there, in the axis's own units.
+Such an override binds every axis, and loosens no limit that an axis states itself: each axis gets
+the tighter of the two.
+
+This works on the keys as they are written, before validation. Whatever cannot be compared goes to
+the axis as it was given, so that validation refuses it there, in the axis's own units.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from typing import Any
+from typing import TypeGuard
 
 from rtctl.config.document import Change, Document
 from rtctl.model.experiment import AxisLimits
@@ -21,11 +24,12 @@ _TIGHTER_END = (max, min)  # of a range's lowest and its highest
 
 
 def is_for_all_axes(key: Key) -> bool:
-    """`key` is one of the rig's."""
+    """Returns whether a key of the rig file lies in the `limits` outside `axes`."""
     return key[:1] == ("limits",)
 
 
-def limits_under_axes(rig: Document) -> dict[str, dict[str, Any]]:
+def limits_under_axes(rig: Document) -> dict[str, dict[str, object]]:
+    """Returns a copy of the `limits` that each axis states, by its name."""
     axes = rig.data.get("axes")
     if not isinstance(axes, dict):
         return {}
@@ -44,7 +48,7 @@ def bind_every_axis(rig: Document, change: Change, axis_limits: AxisLimits) -> N
         return
 
     bindings = {
-        axis: _binding(key[1:], value, limits.get(str(key[1])))
+        axis: _tighter_limit(key[1:], value, limits.get(str(key[1])))
         for axis, limits in axis_limits.items()
     }
     for axis, binding in bindings.items():
@@ -56,42 +60,49 @@ def bind_every_axis(rig: Document, change: Change, axis_limits: AxisLimits) -> N
         example = ".".join(map(str, ("rig", "axes", next(iter(axis_limits)), *key)))
         raise rig.error(
             key,
-            f"would change nothing, since every axis's own is tighter: to loosen one, set {example}",
+            f"would change nothing, since every axis's own is tighter: to loosen one, "
+            f"set {example}",
         )
 
 
-def _section(keys: Any) -> dict[str, Any]:
+def _section(keys: object) -> dict[str, object]:
     return keys if isinstance(keys, dict) else {}
 
 
-def _bind_section(rig: Document, axis: str, limits: Mapping[str, Any], change: Change) -> None:
-    """The axis inherits the keys that it does not give."""
+def _bind_section(rig: Document, axis: str, limits: Mapping[str, object], change: Change) -> None:
+    """Applies an override of the whole section. The axis inherits the other keys."""
     given = _section(change.value)
     bindings = {
-        name: _binding((name,), given.get(name), written) for name, written in limits.items()
+        name: _tighter_limit((name,), given.get(name), written) for name, written in limits.items()
     }
     rig.set(("axes", axis, "limits"), bindings, change.place)
 
 
 def _inherit_range(rig: Document, axis: str, name: str) -> None:
-    """Before one end is set: the other is that of the range outside `axes`, unless the axis has its own."""
+    """Copies a range from outside `axes` to an axis, so that one end of it can be set."""
     common = _section(rig.data.get("limits")).get(name)
     if isinstance(common, list) and not isinstance(limits_under_axes(rig)[axis].get(name), list):
         rig.set(("axes", axis, "limits", name), common, rig.place(("limits", name)))
 
 
-def _binding(key: Key, override: Any, written: Any) -> Any:
-    """Returns the tighter of an override and what an axis gives. `key` is a limit's name, and perhaps an index."""
+def _tighter_limit(key: Key, override: object, written: object) -> object:
+    """Returns the tighter of an override and the limit that an axis states.
+
+    `key` is the limit's name, followed by an index if the override sets one end of a range.
+    """
+    name = key[0]
+    index = key[1:]
     if override is None:
-        return None if key[1:] else written
+        return None if index else written
     try:
-        if key[0] in _RANGES and key[1:] in ((0,), (1,)):
+        if name in _RANGES and index in ((0,), (1,)):
+            end = int(index[0])
             # Even with nothing to compare, this turns it into SI, as the other end may be.
-            end = written[key[1]] if _is_pair(written) else override
-            return _tighter(override, end, _TIGHTER_END[int(key[1])])
-        if written is None or key[1:] or key[0] in _NOT_A_BOUND:
+            written_end = written[end] if _is_pair(written) else override
+            return _tighter(override, written_end, _TIGHTER_END[end])
+        if written is None or index or name in _NOT_A_BOUND:
             return override
-        if key[0] not in _RANGES:
+        if name not in _RANGES:
             return _tighter(override, written, min)
         if means_no_limit(override):
             return written
@@ -99,39 +110,46 @@ def _binding(key: Key, override: Any, written: Any) -> Any:
             check_one_meaning(override)
             return [_tighter(*ends) for ends in zip(override, written, _TIGHTER_END, strict=True)]
     except ValueError:
-        pass
+        pass  # Validation will refuse the override.
     return override
 
 
-def _is_looser(key: Key, override: Any, written: Any) -> bool:
-    """Whether the override differs from what an axis gives, and leaves it as it is."""
+def _is_looser(key: Key, override: object, written: object) -> bool:
+    """Returns whether the override differs from an axis's limit, and yet leaves it as it is."""
+    stated = written
     if key[1:] and _is_pair(written):
-        current = _numbers(written[key[1]] if key[1] in (0, 1) else None)
-    else:
-        current = _numbers(written)
-    return bool(current) and _numbers(_binding(key, override, written)) == current != _numbers(
-        override
-    )
+        stated = written[int(key[1])] if key[1] in (0, 1) else None
+    before = _si_values(stated)
+    if not before:
+        return False
+    after = _si_values(_tighter_limit(key, override, written))
+    return after == before and _si_values(override) != before
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> TypeGuard[list[object]]:
     return isinstance(value, list) and len(value) == 2
 
 
-def _numbers(value: Any) -> list[float]:
-    """In SI. Empty if it has none."""
+def _si_values(value: object) -> list[float]:
+    """Returns the numbers of a limit in SI units, or none if it cannot be read."""
+    items = value if isinstance(value, list) else [value]
     try:
-        return [_quantity(item) for item in (value if isinstance(value, list) else [value])]
+        return [_quantity(item) for item in items]
     except ValueError:
         return []
 
 
-def _quantity(value: Any) -> Quantity:
-    return Quantity(math.inf) if means_no_limit(value) or value == math.inf else quantity(value)
+def _quantity(value: object) -> Quantity:
+    if means_no_limit(value) or value == math.inf:
+        return Quantity(math.inf)
+    return quantity(value)
 
 
-def _tighter(override: Any, written: Any, choose: Callable[[float, float], float]) -> str:
-    """Raises `ValueError` if their units differ. The result keeps the unit, for validation to check."""
+def _tighter(override: object, written: object, choose: Callable[[float, float], float]) -> str:
+    """Returns the value that `choose` picks, in SI, with its unit for validation to check.
+
+    Raises `ValueError` if the units differ.
+    """
     numbers = (_quantity(override), _quantity(written))
     units = {number.unit for number in numbers} - {"", "%"}
     if len(units) > 1:

@@ -1,4 +1,4 @@
-"""Finds the experiment's rig, applies overrides, and validates the two together."""
+"""Loads experiments and rigs: finds the files, applies the overrides, and validates them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.config.document import (
-    Change,
     Document,
     Overrides,
     dump,
@@ -19,6 +18,7 @@ from rtctl.config.document import (
     parse_overrides,
     plain,
     read_document,
+    refusal,
 )
 from rtctl.config.experiment import build_experiment, rate_of
 from rtctl.config.kernels import Supplied
@@ -28,9 +28,8 @@ from rtctl.config.ranges import beside_bare_numbers, value_under
 from rtctl.config.rig import build_rig, built_in_rig
 from rtctl.config.validation import keys_under
 from rtctl.contract import Driver
-from rtctl.errors import InputError
 from rtctl.model.experiment import AxisLimits, Experiment
-from rtctl.model.keys import Key
+from rtctl.model.keys import Key, starts_with
 from rtctl.model.rig import Rig
 from rtctl.model.user_code import UserFile
 from rtctl.paths import refusing_bad_paths
@@ -41,10 +40,10 @@ FileName = str | PathLike[str]
 def load(
     path: FileName, rig: FileName | None = None, overrides: Overrides | None = None
 ) -> Experiment:
-    """Reads and validates an experiment file. Raises `RtctlError` with the place and mend of a mistake.
+    """Reads and validates an experiment file. Raises `RtctlError`, which says where the mistake is.
 
-    The rig is `rig`, else the file's `rig:` key, else the built-in simulated rig. `overrides` maps dotted
-    keys to values, such as `{"controller.L": 0.8, "rig.driver.noise": 0}`.
+    The rig is `rig`, else the file's `rig:` key, else the built-in simulated rig. `overrides` maps
+    dotted keys to values, such as `{"controller.L": 0.8, "rig.driver.noise": 0}`.
     """
     return load_with_fallback(path, rig, overrides, lambda: None)
 
@@ -56,27 +55,41 @@ def load_with_fallback(
     overrides: Overrides | None,
     fallback_rig: Callable[[], FileName | None],
 ) -> Experiment:
+    """Does what `load` does, but asks `fallback_rig` before it takes the built-in rig."""
+    document = _read_experiment(path)
+    for change in parse_overrides(overrides):
+        if change.key == ("rig",) and rig is None:
+            rig = str(change.value)
+    if rig is None:
+        rig = _rig_named_in(document, Path(path).parent)
+    rig_document = read_rig(rig or fallback_rig())
+    return _build(Path(path).stem, document, rig_document, overrides, Supplied())
+
+
+def _read_experiment(path: FileName) -> Document:
+    """Reads the file, and refuses a log, a study or a rig file given in its place."""
     if Path(path).suffix.lower() == ".h5":
-        raise InputError(
-            f"{path}: is a log: name an experiment file, or use `rtctl show` or `rtctl replay`"
-        )
+        hint = "name an experiment file, or use `rtctl show` or `rtctl replay`"
+        raise refusal(str(path), (), f"is a log: {hint}")
     document = read_document(Path(path))
     if "experiment" in document.data:
-        raise InputError(f"{path}: is a study: use `rtctl sweep` or `rtctl tune`")
+        raise refusal(str(path), (), "is a study: use `rtctl sweep` or `rtctl tune`")
     if "driver" in document.data and not document.data.keys() & {"controller", "duration"}:
-        raise InputError(
-            f"{path}: is a rig file: name an experiment file, and give this one with --rig"
-        )
-    for key, value, _ in parse_overrides(overrides):
-        if key == ("rig",) and rig is None:
-            rig = str(value)
-    if rig is None and (named := document.data.get("rig")) is not None:
-        if not isinstance(named, str):
-            raise document.error(("rig",), 'needs a file name, such as "rigs/sim.yaml"')
-        rig = Path(path).parent / named
-        if not document.has_file(("rig",), rig):
-            raise document.error(("rig",), f"{rig} does not exist: name it from this file's folder")
-    return _build(Path(path).stem, document, read_rig(rig or fallback_rig()), overrides, Supplied())
+        hint = "name an experiment file, and give this one with --rig"
+        raise refusal(str(path), (), f"is a rig file: {hint}")
+    return document
+
+
+def _rig_named_in(document: Document, folder: Path) -> Path | None:
+    name = document.data.get("rig")
+    if name is None:
+        return None
+    if not isinstance(name, str):
+        raise document.error(("rig",), 'needs a file name, such as "rigs/sim.yaml"')
+    path = folder / name
+    if not document.has_file(("rig",), path):
+        raise document.error(("rig",), f"{path} does not exist: name it from this file's folder")
+    return path
 
 
 def read_rig(path: FileName | None) -> Document:
@@ -84,37 +97,40 @@ def read_rig(path: FileName | None) -> Document:
 
 
 def load_rig(path: FileName | None, rate: float, overrides: Overrides | None = None) -> Rig:
-    """A rig on its own. The keys of `overrides` may begin with `rig.`, or not."""
+    """Loads a rig without an experiment. An override's key may begin with `rig.`, or not."""
     return build_rig(overridden_rig(path, rate, overrides), rate)
 
 
 def load_rig_to_make_safe(
     path: FileName | None, rate: float, overrides: Overrides | None = None
 ) -> Rig:
-    """As `load_rig`, but a missing key of the plant or the limits does not stand in the way."""
+    """Loads a rig as `load_rig` does, even if its plant or limits lack keys."""
     return build_rig(overridden_rig(path, rate, overrides), rate, only_to_make_safe=True)
 
 
 def overridden_rig(path: FileName | None, rate: float, overrides: Overrides | None) -> Document:
+    """Returns a rig's document with the overrides applied."""
     document = read_rig(path)
-    changes = [
-        Change(key[1:] if key[0] == "rig" and key[1:] else key, value, place)
-        for key, value, place in parse_overrides(overrides)
-    ]
+    changes = []
+    for change in parse_overrides(overrides):
+        if change.key[0] == "rig" and change.key[1:]:
+            change = change._replace(key=change.key[1:])
+        changes.append(change)
     override_rig(document, changes)
     _complete_rig(document, rate, Supplied())
     return document
 
 
 def _complete_rig(document: Document, rate: float, supplied: Supplied) -> None:
-    def resolve(keys: Document) -> tuple[Rig, dict[str, Any]]:
+    def resolve(keys: Document) -> tuple[Rig, dict[str, object]]:
         rig = build_rig(keys, rate, supplied.sources, supplied.driver_type)
         return rig, {"rig": rig.resolved()}
 
-    complete_lists(document, resolve, "rig")
+    _complete_lists(document, resolve, "rig")
 
 
-_parsed = lru_cache(maxsize=8)(parse_document)  # a sweep loads the same two texts for every point
+# A sweep loads the same two texts for every point.
+_parse_cached = lru_cache(maxsize=8)(parse_document)
 
 
 class Portable(NamedTuple):
@@ -125,46 +141,44 @@ class Portable(NamedTuple):
     rig: str
     sources: Mapping[str, Sequence[str]]  # users' code by role
     tables: Mapping[str, NDArray[np.float64]] = {}
-    axis_limits: Mapping[str, Mapping[str, Any]] = {}  # as `Experiment` has them
-    unchosen: Sequence[
-        str
-    ] = ()  # the axes whose differentiator is the default, which the resolved form spells out
+    axis_limits: AxisLimits = {}
+    # The axes whose differentiator is the default, which the resolved form does not show.
+    unchosen: Sequence[str] = ()
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Portable":
-        texts = dump(experiment.resolved()), dump(experiment.rig.resolved())
-        unchosen = [
-            name for name, task in experiment.tasks.items() if not task.chose_differentiator
-        ]
+        tasks = experiment.tasks
         return cls(
-            experiment.name,
-            *texts,
-            experiment.sources,
-            experiment.tables,
-            experiment.axis_limits,
-            unchosen,
+            name=experiment.name,
+            experiment=dump(experiment.resolved()),
+            rig=dump(experiment.rig.resolved()),
+            sources=experiment.sources,
+            tables=experiment.tables,
+            axis_limits=experiment.axis_limits,
+            unchosen=[axis for axis, task in tasks.items() if not task.chose_differentiator],
         )
 
     def load(
         self, overrides: Overrides | None = None, driver_type: type[Driver[Any]] | None = None
     ) -> Experiment:
-        """Validates it again, with keys that a user has written over it."""
-        document = _parsed(self.experiment, f"{self.name} (experiment)").copy()
-        rig = _parsed(self.rig, f"{self.name} (rig)").copy()
+        """Validates the experiment again, with overrides. `driver_type` replaces its driver's."""
+        document = _parse_cached(self.experiment, f"{self.name} (experiment)").copy()
+        rig = _parse_cached(self.rig, f"{self.name} (rig)").copy()
         sources = {role: UserFile(*source) for role, source in self.sources.items()}
         changes = []
         for change in parse_overrides(overrides):
-            if change.key[:2] == ("rig", "limits"):  # which `override` shares out among the axes
+            if starts_with(change.key, ("rig", "limits")):  # `override` gives it to each axis.
                 changes.append(change)
             else:
                 changes += in_full([change], keys_under(rig, ("axes",)))
         supplied = Supplied(sources, self.tables, driver_type)
         experiment = _build(self.name, document, rig, changes, supplied, self.axis_limits)
+
         tasks = dict(experiment.tasks)
-        for name in tasks.keys() & self.unchosen:
-            key = (*tasks[name].key, "differentiator")
-            if not any(change.key[: len(key)] == key for change in changes):
-                tasks[name] = replace(tasks[name], chose_differentiator=False)
+        for axis in tasks.keys() & self.unchosen:
+            key = (*tasks[axis].key, "differentiator")
+            if not any(starts_with(change.key, key) for change in changes):
+                tasks[axis] = replace(tasks[axis], chose_differentiator=False)
         return replace(experiment, tasks=tasks)
 
 
@@ -176,50 +190,50 @@ def _build(
     supplied: Supplied,
     axis_limits: AxisLimits | None = None,
 ) -> Experiment:
-    def resolve(keys: Document) -> tuple[Rig, dict[str, Any]]:
+    def resolve(keys: Document) -> tuple[Rig, dict[str, object]]:
         experiment = build_experiment(name, keys, rig, supplied)
         return experiment.rig, experiment.resolved()
 
     axis_limits = override(document, rig, parse_overrides(overrides), axis_limits)
     if rig.begun:
         _complete_rig(rig, rate_of(document), supplied)
-    complete_lists(document, resolve)
+    _complete_lists(document, resolve)
     return replace(build_experiment(name, document, rig, supplied), axis_limits=axis_limits)
 
 
-def complete_lists(
-    document: Document, resolve: Callable[[Document], tuple[Rig, dict[str, Any]]], *under: str
+def _complete_lists(
+    document: Document, resolve: Callable[[Document], tuple[Rig, dict[str, object]]], *prefix: str
 ) -> None:
-    """`resolve` gives a document's rig and its resolved form, in which the document's keys stand `under` these."""
-    begun = sorted(
-        _begun_lists(document), key=lambda key: "plant" not in key
-    )  # the limits follow from the plant
-    for index, key in enumerate(begun):
-        without = document.copy()
-        for incomplete in begun[index:]:
-            del value_under(without.data, incomplete[:-1])[incomplete[-1]]
-        rig, resolved = resolve(without)
-        default, *others = (
-            plain(value_under(resolved, full)) for full in full_keys((*under, *key), rig.axes)
-        )
-        if isinstance(default, list) and default and all(other == default for other in others):
+    """Lets an override such as `limits.output.0` set one element of a list that the file omits.
+
+    The other elements are the list's default, which `resolve` finds by loading the document
+    without the override. It returns the rig and the resolved form, whose keys have the `prefix`.
+    """
+    # The plant's lists come first, since the default limits follow from them.
+    list_keys = sorted(_incomplete_lists(document), key=lambda key: "plant" not in key)
+    for index, key in enumerate(list_keys):
+        without_overrides = document.copy()
+        for incomplete in list_keys[index:]:
+            del value_under(without_overrides.data, incomplete[:-1])[incomplete[-1]]
+        rig, resolved = resolve(without_overrides)
+        axis_keys = full_keys((*prefix, *key), rig.axes)
+        defaults = [plain(value_under(resolved, axis_key)) for axis_key in axis_keys]
+        default = defaults[0]
+        if isinstance(default, list) and default and all(other == default for other in defaults):
             section = value_under(document.data, key[:-1])
-            elements = {
-                place: beside_bare_numbers(value) for place, value in section[key[-1]].items()
-            }
+            given = section[key[-1]]
+            elements = {position: beside_bare_numbers(given[position]) for position in given}
             section[key[-1]] = changed_keys(default, elements, document, key)
 
 
-def _begun_lists(document: Document) -> list[Key]:
-    """Where an index has met no list. A `true_plant` takes indices as they are, into its model's lists."""
-    begun: list[Key] = []
+def _incomplete_lists(document: Document) -> list[Key]:
+    """Returns the keys under which overrides have set indices, though the file has no list."""
+    keys: list[Key] = []
     for key in document.begun:
+        if "true_plant" in key:  # That takes indices as they are, into its model's lists.
+            continue
         section = value_under(document.data, key)
-        indexed = isinstance(section, dict) and all(isinstance(part, int) for part in section)
-        if (
-            indexed
-            and "true_plant" not in key
-            and not any(key[: len(outer)] == outer for outer in begun)
-        ):
-            begun.append(key)
-    return begun
+        is_indexed = isinstance(section, dict) and all(isinstance(part, int) for part in section)
+        if is_indexed and not any(starts_with(key, outer) for outer in keys):
+            keys.append(key)
+    return keys

@@ -1,4 +1,7 @@
-"""What a rig file must state. rtctl assumes nothing about a rig, and one refusal names all that is missing."""
+"""Refuses a rig file that leaves out what it must state.
+
+rtctl assumes nothing about a rig, and one refusal names all that is missing.
+"""
 
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -8,7 +11,7 @@ from rtctl.config.axes import written_plant
 from rtctl.config.document import Document
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.required_keys import PAPER, Keys, hint_for, missing_keys, preset_values
-from rtctl.errors import InputError
+from rtctl.errors import KeyRefusal
 from rtctl.model.axis import Axis
 from rtctl.model.keys import Key
 
@@ -27,64 +30,68 @@ class Omission(NamedTuple):
 def refuse_omissions(
     document: Document, axes: list[Axis], shared: SharedPlant | None, kind: RigKind
 ) -> None:
-    """Raises `InputError` if the file leaves out anything that a rig of this kind must state."""
+    """Raises a `KeyRefusal` with a line for each missing key, and with the first one's key."""
     omissions: list[Omission] = []
     advice: list[str] = []
     for axis in axes:
         keys = written_plant(document, axis.name, shared, simulated=kind is not RigKind.HARDWARE)
-        of_plant = list(_of_plant(axis, keys, kind))
-        of_limits = list(_of_limits(axis, keys, kind))
-        omissions += of_plant + of_limits
-        if of_plant or of_limits:
-            advice += _about_the_preset(
-                axis, keys, kind, helps=bool(of_plant) or kind is RigKind.HIL
-            )
+        in_plant = list(_plant_omissions(axis, keys, kind))
+        in_limits = list(_limit_omissions(axis, keys, kind))
+        omissions += in_plant + in_limits
+        if in_plant or (in_limits and kind is RigKind.HIL):  # The preset would supply some.
+            advice += _preset_advice(axis, keys, kind)
     if not omissions:
         return
-    lines = [str(document.error(key, f"is missing: {hint}")) for key, hint in omissions]
+    refusals = [document.error(key, f"is missing: {hint}") for key, hint in omissions]
+    lines = [str(refusal) for refusal in refusals]
     lines.append("rtctl assumes nothing about a rig: add these keys, with your rig's values.")
-    raise InputError("\n".join(lines + advice))
+    raise KeyRefusal("\n".join(lines + advice), refusals[0].place, refusals[0].key)
 
 
-def _of_plant(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
+def _plant_omissions(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
     for name in missing_keys(keys):
         yield Omission((*axis.key, "plant", name), hint_for(name, keys))
     linear = axis.plant.modelled and axis.units.position == "m"
     oriented = any(keys.get(name) is not None for name in ("gravity", "rest", "preset"))
     if kind is RigKind.HARDWARE and linear and not oriented:
-        hint = f"a vertical axis, such as the paper's, has {PAPER['gravity']}. For a horizontal one give 0, or its rest"
+        hint = (
+            f"a vertical axis, such as the paper's, has {PAPER['gravity']}. "
+            f"For a horizontal one give 0, or its rest"
+        )
         yield Omission((*axis.key, "plant", "gravity"), hint)
 
 
-def _of_limits(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
+def _limit_omissions(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
     preset_gives_limits = kind is RigKind.HIL and keys.get("preset") is not None
     if kind is RigKind.SIMULATION or preset_gives_limits:
         return
     if "output" not in axis.given_limits:
         lowest, highest = axis.limits.output
         unit = axis.units.output
-        hint = f"the most that the actuator may get. A simulation takes [{lowest:g} {unit}, {highest:g} {unit}]"
+        hint = (
+            f"the most that the actuator may get. A simulation takes [{lowest:g} {unit}, "
+            f"{highest:g} {unit}]"
+        )
         yield Omission((*axis.key, "limits", "output"), hint)
     if "coil_current" not in axis.given_limits and axis.plant.actuator_gain is None:
-        yield Omission((*axis.key, "limits", "coil_current"), _about_the_heat_guard(axis))
+        yield Omission((*axis.key, "limits", "coil_current"), _coil_current_hint(axis))
 
 
-def _about_the_heat_guard(axis: Axis) -> str:
+def _coil_current_hint(axis: Axis) -> str:
     rating = "the coil's continuous rating, or none for no heat guard"
     if axis.plant.amplifier == "current" or axis.plant.knows_resistance:
         return f"{rating}. A simulation takes 1 A"
     return f"{rating}. A rating needs the coil's resistance too: {axis.where_resistance_goes}"
 
 
-def _about_the_preset(axis: Axis, keys: Keys, kind: RigKind, *, helps: bool) -> list[str]:
-    """Returns the line that offers `preset: paper`, if that would supply any of the missing keys."""
-    if not helps or keys.get("preset") is not None or not axis.plant.modelled:
+def _preset_advice(axis: Axis, keys: Keys, kind: RigKind) -> list[str]:
+    """Returns the line that offers `preset: paper`, if the axis could take it."""
+    if keys.get("preset") is not None or not axis.plant.modelled:
         return []
     supplied = [f"{name} {PAPER[name]}" for name in preset_values(keys) if keys.get(name) is None]
     supplied.append("the differentiator red")
     if kind is RigKind.HIL:
         supplied.append("a simulation's limits")
     section = f"axes.{axis.name}.plant" if axis.name else "plant"
-    return [
-        f'Or, if the rest is as on the paper\'s rig, add "preset: paper" to {section}: it gives {", ".join(supplied)}.'
-    ]
+    offer = f'Or, if the rest is as on the paper\'s rig, add "preset: paper" to {section}'
+    return [f"{offer}: it gives {', '.join(supplied)}."]

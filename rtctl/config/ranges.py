@@ -1,4 +1,4 @@
-"""The values that a study gives to keys of its experiment and rig."""
+"""The ranges of values that a study gives to keys of its experiment and rig."""
 
 import math
 from collections.abc import Callable
@@ -15,15 +15,14 @@ from rtctl.numerics.rounding import rounded
 from rtctl.units.dimensions import quantity
 from rtctl.units.quantities import check_one_meaning
 
-TABLE_DIGITS = (
-    12  # of a value that a study works out, so that its table shows 0.3 and not 0.30000000000000004
-)
+# Computed values are rounded, so that a study's table shows 0.3 and not 0.30000000000000004.
+TABLE_DIGITS = 12
 _LINEAR_WIDTH = 4.0  # as wide, to the search, as a range of 1 to 55 is on the log scale
 
 
 @dataclass(frozen=True)
 class Interval:
-    """Of one key, as numbers in the unit of its resolved form."""
+    """The range of one key, as numbers in the unit of its resolved form."""
 
     key: Key
     place: str
@@ -36,7 +35,7 @@ class Interval:
 
     @property
     def sign(self) -> int:
-        """Of all its values, or 0 if it holds 0."""
+        """The sign of all its values, or 0 if it holds 0."""
         if self.low > 0:
             return 1
         if self.high < 0:
@@ -44,7 +43,10 @@ class Interval:
         return 0
 
     def on_scale(self, value: float) -> float:
-        """The scale of a search: logarithmic where the sign allows that, else linear. It rises with the value."""
+        """Returns a value's coordinate in a search, which rises with the value.
+
+        The scale is logarithmic if the interval does not hold 0, and else linear.
+        """
         if self.sign:
             return self.sign * math.log(abs(value))
         return _LINEAR_WIDTH * (value - self.low) / (self.high - self.low)
@@ -58,7 +60,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class ParameterRange:
-    """Of one number that a study varies."""
+    """The range of one number that a study's `vary` names."""
 
     parameter: Parameter
     low: float
@@ -66,9 +68,9 @@ class ParameterRange:
     unit: str  # as a `Setting` has it
     source: str  # the line of the study
 
-    def setting_at(self, share: float) -> Setting:
-        """`share` runs from 0 at the low end to 1 at the high one."""
-        value = rounded(self.low + share * (self.high - self.low), TABLE_DIGITS)
+    def setting_at(self, fraction: float) -> Setting:
+        """Returns the setting at a `fraction` of the way from the low end to the high one."""
+        value = rounded(self.low + fraction * (self.high - self.low), TABLE_DIGITS)
         return Setting(self.parameter, value, self.unit, self.source)
 
 
@@ -82,7 +84,7 @@ class Dimension:
 
 
 def value_under(section: Any, key: Key) -> Any:
-    """None if there is none."""
+    """Returns the value at `key` in nested dicts and lists, or None if there is none."""
     try:
         for part in key:
             section = section[part]
@@ -92,12 +94,12 @@ def value_under(section: Any, key: Key) -> Any:
 
 
 def with_unit(value: float, unit: str) -> str:
-    """As a user would write it."""
+    """Returns a quantity as a user would write it."""
     return f"{value!r} {unit}".strip()
 
 
 def number_and_unit(value: Any) -> tuple[Any, str]:
-    """A resolved value, as a number if it is one, and the unit that must be written after it."""
+    """Splits a resolved value into a number, if it is one, and the unit to write after it."""
     if isinstance(value, dict) and value.get("type") == "constant":
         value = value["value"]
     if isinstance(value, str):
@@ -108,27 +110,29 @@ def number_and_unit(value: Any) -> tuple[Any, str]:
 
 
 def resolved_value(experiment: Experiment, change: Change) -> tuple[Any, str]:
-    """What a change came to in the experiment that was loaded with it."""
-    keys = {"rig": experiment.rig.resolved()} if change.key[0] == "rig" else experiment.resolved()
+    """Returns what a change came to in the experiment loaded with it, as `number_and_unit` does."""
     key = change.key
+    resolved = {"rig": experiment.rig.resolved()} if key[0] == "rig" else experiment.resolved()
     axes = list(experiment.rig.axes)
-    values = [value_under(keys, place) for place in full_keys(key, axes)]
-    if None in values:  # the resolved form has moved it under the axes
-        section = key[:2] if key[1:2] == ("driver",) else key[:1]
-        values = [
-            value_under(keys, (*section, "axes", axis, *key[len(section) :])) for axis in axes
-        ]
-    if values[0] is None or any(
-        value != values[0] for value in values
-    ):  # some axes have a value of their own
-        with suppress(ValueError):
-            return float(quantity(change.value)), ""
+    values = [value_under(resolved, full_key) for full_key in full_keys(key, axes)]
+    if None in values:  # The resolved form has moved it under the axes.
+        depth = 2 if key[1:2] == ("driver",) else 1
+        axis_keys = [(*key[:depth], "axes", axis, *key[depth:]) for axis in axes]
+        values = [value_under(resolved, axis_key) for axis_key in axis_keys]
+    axes_differ = any(value != values[0] for value in values)
+    if values[0] is not None and not axes_differ:
+        return number_and_unit(values[0])
+    try:
+        return float(quantity(change.value)), ""
+    except ValueError:
         return change.value, ""
-    return number_and_unit(values[0])
 
 
-def beside_bare_numbers(value: Any) -> Any:
-    """For an element of a resolved array, whose others are bare: "2 V/mm" would be ambiguous there, and SI is not."""
+def beside_bare_numbers(value: object) -> object:
+    """Returns a value in a form that can stand in a resolved list, among bare numbers.
+
+    "2 V/mm" would make those ambiguous, so it is converted to SI.
+    """
     try:
         check_one_meaning([1, value])
     except ValueError:

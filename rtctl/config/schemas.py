@@ -1,17 +1,21 @@
-"""JSON Schemas of the three kinds of file, made from the models, so that an editor completes and checks them.
+"""JSON Schemas of the three kinds of file, with which an editor completes and checks them.
 
-They know keys and choices. Units, ranges and what keys mean to each other are for `rtctl check`.
+pydantic makes the schema of each section from its model. This module adapts those to how the
+files are written, and assembles the sections whose `type` decides their keys. The schemas know
+keys and choices. Units, missing keys and what keys mean to each other are for `rtctl check`.
 """
 
 from collections.abc import Mapping
 from importlib.metadata import EntryPoint
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import get_args
 
-from pydantic import BaseModel, BeforeValidator, WrapValidator
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema
 
 from rtctl.analysis.metrics import UNITS
-from rtctl.config import channels
 from rtctl.config.axes import AxisFile
+from rtctl.config.channels import InputOptions, OutputOptions
 from rtctl.config.experiment import ExperimentFile, TaskFile
 from rtctl.config.rig import RigFile
 from rtctl.config.study import StudyFile
@@ -27,84 +31,153 @@ from rtctl.model.limits import LimitOptions, TransferOptions
 from rtctl.model.linear_plant import LinearPlantOptions
 from rtctl.model.uncertainty import Uncertainty
 
-Schema = dict[str, Any]
-_SCALAR: Schema = {"type": ["number", "string", "null"]}
-_OWN_CODE: Schema = {"type": "string", "pattern": r"\.py:"}
+_DRAFT = "http://json-schema.org/draft-07/schema#"
+_USER_TYPE = {"type": "string", "pattern": r"\.py:"}
+_HAS_TYPE = {"type": "object", "required": ["type"]}
 
 
-def _of(annotation: Any) -> Schema:
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        schema = _of(arguments[0])
-        if unit := next((note.symbol for note in arguments[1:] if isinstance(note, Unit)), ""):
-            schema = schema | {
-                "description": f"A bare number is in {unit.replace('U', 'V')}; or write a unit"
-            }
-        other_forms = any(
-            isinstance(note, BeforeValidator | WrapValidator) for note in arguments[1:]
-        )
-        return {"anyOf": [schema, _SCALAR]} if other_forms and "enum" not in schema else schema
-    if origin is Literal:
-        return {"enum": [*arguments, None]}
-    if origin in (tuple, list):
-        return {
-            "type": ["array", "null"],
-            "items": {"anyOf": [_of(each) for each in arguments if each is not ...]},
-        }
-    if origin is dict:
+class _FileSchemaGenerator(GenerateJsonSchema):
+    """Describes values as a file writes them.
+
+    A number may be text with a unit, such as "9 mm". No key is required and any may be null,
+    since a default, a preset or an override may supply it.
+    """
+
+    def float_schema(self, schema: object) -> JsonSchemaValue:
+        return _scalar()
+
+    int_schema = float_schema
+    str_schema = float_schema
+
+    def bool_schema(self, schema: object) -> JsonSchemaValue:
+        return {"type": ["boolean", "null"]}
+
+    def literal_schema(self, schema: core_schema.LiteralSchema) -> JsonSchemaValue:
+        return {"enum": [*schema["expected"], None]}
+
+    def list_schema(self, schema: core_schema.ListSchema) -> JsonSchemaValue:
+        return super().list_schema(schema) | {"type": ["array", "null"]}
+
+    def tuple_schema(self, schema: core_schema.TupleSchema) -> JsonSchemaValue:
+        """Avoids `prefixItems`, which draft 7 lacks."""
+        items = [self.generate_inner(item) for item in schema["items_schema"]]
+        return {"type": ["array", "null"], "items": self.get_flattened_anyof(items)}
+
+    def dict_schema(self, schema: object) -> JsonSchemaValue:
         return {"type": ["object", "null"]}
-    if arguments:  # a union
-        choices = [_of(each) for each in arguments if each is not type(None)]
-        return choices[0] if len(choices) == 1 else {"anyOf": choices}
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return _keys(annotation)
-    return (
-        {"type": ["boolean", "null"]}
-        if annotation is bool
-        else _SCALAR
-        if annotation in (float, int, str)
-        else {}
-    )
+
+    def nullable_schema(self, schema: core_schema.NullableSchema) -> JsonSchemaValue:
+        return self.generate_inner(schema["schema"])
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
+        """Offers only a default that needs no unit."""
+        value_schema = self.generate_inner(schema["schema"])
+        default = schema.get("default")
+        if type(default) in (str, int, bool):
+            return value_schema | {"default": default}
+        return value_schema
+
+    def function_before_schema(
+        self,
+        schema: core_schema.BeforeValidatorFunctionSchema | core_schema.WrapValidatorFunctionSchema,
+    ) -> JsonSchemaValue:
+        """Admits a short form, such as `vary: identified`, which the validator would expand."""
+        long_form = self.generate_inner(schema["schema"])
+        is_whole_model = schema["schema"]["type"] in ("model-fields", "function-before")
+        if is_whole_model or "enum" in long_form:
+            return long_form
+        return self.get_flattened_anyof([long_form, _scalar()])
+
+    function_wrap_schema = function_before_schema
+
+    def model_schema(self, schema: core_schema.ModelSchema) -> JsonSchemaValue:
+        section = super().model_schema(schema)
+        section.pop("title", None)
+        section.pop("description", None)  # A model's docstring is written for maintainers.
+        section["type"] = ["object", "null"]
+        model: type[BaseModel] = schema["cls"]
+        for name, field in model.model_fields.items():
+            unit = _unit_among((*field.metadata, field.annotation))
+            if unit:
+                description = f"A bare number is in {unit.replace('U', 'V')}; or write a unit"
+                section["properties"][field.alias or name]["description"] = description
+        return section
+
+    def field_is_required(self, field: object, total: bool) -> bool:
+        return False
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+    def handle_invalid_for_json_schema(self, schema: object, error_info: str) -> JsonSchemaValue:
+        """Admits anything where only a validator knows what fits."""
+        return {}
 
 
-def _keys(model: type[BaseModel], **given: Schema) -> Schema:
-    """`given` are further keys, or those whose model says only `Any`."""
-    properties = {}
-    for name, field in model.model_fields.items():
-        schema = _of(
-            Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
-        )
-        properties[field.alias or name] = schema | (
-            {"default": field.default} if type(field.default) in (str, int, bool) else {}
-        )
+def schemas() -> dict[str, JsonSchemaValue]:
+    """Returns the schemas of `experiment`, `rig` and `study` files, by those names."""
+    by_kind = {"experiment": _experiment(), "rig": _rig(), "study": _section(StudyFile)}
     return {
-        "type": ["object", "null"],
-        "properties": properties | given,
-        "additionalProperties": False,
+        kind: {"$schema": _DRAFT, "title": f"rtctl {kind}"} | schema
+        for kind, schema in by_kind.items()
     }
 
 
-def _each(schema: Schema) -> Schema:
-    """Under names of the user's choice."""
+def _scalar() -> JsonSchemaValue:
+    return {"type": ["number", "string", "null"]}
+
+
+def _unit_among(annotations: tuple[object, ...]) -> str:
+    """Returns the symbol of the first `Unit` in these annotations, at any depth, or ""."""
+    for annotation in annotations:
+        if isinstance(annotation, Unit):
+            return annotation.symbol
+        unit = _unit_among(get_args(annotation))
+        if unit:
+            return unit
+    return ""
+
+
+def _section(model: type[BaseModel], **properties: JsonSchemaValue) -> JsonSchemaValue:
+    """Returns a model's schema. `properties` describe the keys that other models validate."""
+    schema = model.model_json_schema(schema_generator=_FileSchemaGenerator, ref_template="{model}")
+    _inline_references(schema, schema.pop("$defs", {}))
+    schema["properties"] |= properties
+    return schema
+
+
+def _inline_references(node: object, definitions: Mapping[str, JsonSchemaValue]) -> None:
+    """Makes a schema self-contained, so that it can be nested in another."""
+    if isinstance(node, dict):
+        if "$ref" in node:
+            node.update(definitions[node.pop("$ref")])
+        node = list(node.values())
+    if isinstance(node, list):
+        for child in node:
+            _inline_references(child, definitions)
+
+
+def _named_sections(schema: JsonSchemaValue) -> JsonSchemaValue:
+    """Describes sections under names of the user's choice, as those of axes are."""
     return {"type": ["object", "null"], "additionalProperties": schema}
 
 
-def _or_word(schema: Schema) -> Schema:
-    return schema | {"type": ["object", "string", "null"]}
+def _section_or_word(model: type[BaseModel]) -> JsonSchemaValue:
+    return _section(model) | {"type": ["object", "string", "null"]}
 
 
-def _typed(kinds: Mapping[str, Schema], *, own_code: bool = False) -> Schema:
-    """A section whose `type` decides its keys, or that word alone."""
-    names: Schema = (
-        {"anyOf": [{"enum": list(kinds)}, _OWN_CODE]} if own_code else {"enum": list(kinds)}
-    )
-    cases = [
-        {
-            "if": {"type": "object", "properties": {"type": {"const": name}}, "required": ["type"]},
-            "then": keys | {"properties": keys["properties"] | {"type": {}}},
-        }
-        for name, keys in kinds.items()
-    ]
+def _union_by_type(
+    sections: Mapping[str, JsonSchemaValue], *, user_code: bool = False
+) -> JsonSchemaValue:
+    """Describes a section whose `type` decides its keys, or that word alone."""
+    names: JsonSchemaValue = {"enum": list(sections)}
+    if user_code:
+        names = {"anyOf": [names, _USER_TYPE]}
+    cases = []
+    for name, section in sections.items():
+        condition = _HAS_TYPE | {"properties": {"type": {"const": name}}}
+        properties = section["properties"] | {"type": {}}
+        cases.append({"if": condition, "then": section | {"properties": properties}})
     return {
         "if": {"type": "string"},
         "then": names,
@@ -114,96 +187,86 @@ def _typed(kinds: Mapping[str, Schema], *, own_code: bool = False) -> Schema:
     }
 
 
-def _kernels(known: Mapping[str, Kernel]) -> Schema:
-    def keys(kernel: Kernel) -> Schema:
-        ports = [*kernel.ports_of(INPUT), "input", "every"] if isinstance(kernel, Block) else []
-        return _keys(kernel.options, **{name: {} for name in (*ports, *tables_in(kernel.gains))})
-
-    return _typed({name: keys(kernel) for name, kernel in known.items()}, own_code=True)
-
-
-def _ref(name: str) -> Schema:
-    return {"$ref": f"#/definitions/{name}"}
+def _kernel_union(kernels: Mapping[str, Kernel]) -> JsonSchemaValue:
+    sections = {}
+    for name, kernel in kernels.items():
+        further_keys = list(tables_in(kernel.gains))
+        if isinstance(kernel, Block):
+            further_keys += [*kernel.ports_of(INPUT), "input", "every"]
+        sections[name] = _section(kernel.options, **{key: {} for key in further_keys})
+    return _union_by_type(sections, user_code=True)
 
 
-def _experiment() -> Schema:
-    term = _typed(
-        {name: _keys(model) for name, model in SIGNALS.items()} | {"model": {"properties": {}}}
-    )
-    filters = _typed({name: _keys(model) for name, model in FILTERS.items()})
-    definitions = {"controller": _kernels(CONTROLLERS), "differentiator": _kernels(DIFFERENTIATORS)}
-    definitions |= {"term": {"if": {"type": "object"}, "then": term}, "filters": {"items": filters}}
-    definitions["signal"] = {
-        "if": {"type": "array"},
-        "then": {"items": _ref("term")},
-        "else": _ref("term"),
+def _reference(definition: str) -> JsonSchemaValue:
+    return {"$ref": f"#/definitions/{definition}"}
+
+
+def _experiment() -> JsonSchemaValue:
+    signals = {name: _section(model) for name, model in SIGNALS.items()}
+    signals["model"] = {"properties": {}}
+    filters = {name: _section(model) for name, model in FILTERS.items()}
+    term = _reference("term")
+    definitions = {
+        "controller": _kernel_union(CONTROLLERS),
+        "differentiator": _kernel_union(DIFFERENTIATORS),
+        "filters": {"items": _union_by_type(filters)},
+        "term": {"if": {"type": "object"}, "then": _union_by_type(signals)},
+        "signal": {"if": {"type": "array"}, "then": {"items": term}, "else": term},
     }
-    task = {name: _ref("signal") for name in ("reference", "disturbance", "feedforward")}
-    task |= {name: _ref(name) for name in ("controller", "differentiator", "filters")}
-    expect = {
-        "type": ["array", "null"],
-        "items": _keys(Expectation, metric={"enum": list(UNITS)}, min=_SCALAR, max=_SCALAR),
-    }
-    whole = _keys(
+    task = {key: _reference("signal") for key in ("reference", "disturbance", "feedforward")}
+    task |= {key: _reference(key) for key in ("controller", "differentiator", "filters")}
+    expectation = _section(Expectation, metric={"enum": list(UNITS)})
+    schema = _section(
         ExperimentFile,
         **task,
-        axes=_each(_keys(TaskFile, **task)),
-        blocks=_each(_kernels(BLOCKS)),
-        expect=expect,
+        axes=_named_sections(_section(TaskFile, **task)),
+        blocks=_named_sections(_kernel_union(BLOCKS)),
+        expect={"type": ["array", "null"], "items": expectation},
     )
-    return whole | {"definitions": definitions}
+    return schema | {"definitions": definitions}
 
 
-def _driver(entry: EntryPoint) -> Schema:
+def _driver(entry: EntryPoint) -> JsonSchemaValue:
     try:
-        kind = entry.load()
+        driver_type = entry.load()
     except ImportError:
         return {"properties": {}}
-    fields = kind.options_type.model_fields
-    sections = {
-        "axes": kind.options_type,
-        "inputs": kind.input_options_type,
-        "outputs": kind.output_options_type,
+    schema = _section(driver_type.options_type)
+    properties = schema["properties"]
+    if "true_plant" in properties:
+        # A shared plant's keys may stand there too. `_rig` checks it where there is none.
+        properties["true_plant"] = {"type": ["object", "null"]}
+    subsections = {
+        "axes": driver_type.options_type,
+        "inputs": driver_type.input_options_type,
+        "outputs": driver_type.output_options_type,
     }
-    further = {key: _each(_keys(own)) for key, own in sections.items() if own and key not in fields}
-    if "true_plant" in fields:  # a shared plant's own keys may stand there too
-        further["true_plant"] = _of(fields["true_plant"].annotation) | {
-            "additionalProperties": True
-        }
-    return _keys(kind.options_type, **further)
+    for key, model in subsections.items():
+        if model and key not in properties:
+            properties[key] = _named_sections(_section(model))
+    return schema
 
 
-def _rig() -> Schema:
-    shared = _typed({"linear": _keys(LinearPlantOptions)}, own_code=True)
-    definitions = {"limits": _keys(LimitOptions), "transfer": _or_word(_keys(TransferOptions))}
-    definitions |= {
-        "plant": {
-            "if": {"type": "object", "required": ["type"]},
-            "then": shared,
-            "else": _or_word(_keys(Plant)),
-        }
+def _rig() -> JsonSchemaValue:
+    shared_plant = _union_by_type({"linear": _section(LinearPlantOptions)}, user_code=True)
+    definitions = {
+        "limits": _section(LimitOptions),
+        "transfer": _section_or_word(TransferOptions),
+        "plant": {"if": _HAS_TYPE, "then": shared_plant, "else": _section_or_word(Plant)},
+        "uncertainty": _section(Uncertainty),
     }
-    definitions["uncertainty"] = _keys(Uncertainty)
-    axis = {name: _ref(name) for name in definitions}
-    sections = {
-        "inputs": _each(_keys(channels.InputOptions)),
-        "outputs": _each(_keys(channels.OutputOptions)),
-    }
-    drivers = _typed({name: _driver(entry) for name, entry in installed_drivers().items()})
-    whole = _keys(RigFile, **axis, **sections, axes=_each(_keys(AxisFile, **axis)), driver=drivers)
-    whole["if"] = {
-        "properties": {"plant": {"type": "object", "required": ["type"]}},
-        "required": ["plant"],
-    }
-    whole["else"] = {"properties": {"driver": {"properties": {"true_plant": _keys(PlantChanges)}}}}
-    return whole | {"definitions": definitions}
-
-
-def schemas() -> dict[str, Schema]:
-    """By the kind of file."""
-    found = {"experiment": _experiment(), "rig": _rig(), "study": _keys(StudyFile)}
-    draft = "http://json-schema.org/draft-07/schema#"
-    return {
-        kind: {"$schema": draft, "title": f"rtctl {kind}"} | schema
-        for kind, schema in found.items()
-    }
+    axis = {key: _reference(key) for key in definitions}
+    drivers = {name: _driver(entry) for name, entry in installed_drivers().items()}
+    schema = _section(
+        RigFile,
+        **axis,
+        axes=_named_sections(_section(AxisFile, **axis)),
+        inputs=_named_sections(_section(InputOptions)),
+        outputs=_named_sections(_section(OutputOptions)),
+        driver=_union_by_type(drivers),
+    )
+    # Without a shared plant, `true_plant` takes the keys of an axis's plant.
+    driver = {"properties": {"true_plant": _section(PlantChanges)}}
+    schema["if"] = {"properties": {"plant": _HAS_TYPE}, "required": ["plant"]}
+    schema["else"] = {"properties": {"driver": driver}}
+    return schema | {"definitions": definitions}

@@ -1,31 +1,39 @@
-"""Refuses a user's kernel that could not run in a tick. It catches mistakes; it is no sandbox.
+"""Refuses a user's kernel, block or plant that could not run in a tick.
 
-The guards do not rest on this: a kernel works on a copy of the sample, and `contract.checked` keeps it in its arrays.
+The source is checked first, since that gives the exact line, and then the LLVM code, which shows
+what the source may hide. This catches mistakes, and is no sandbox. The guards do not rest on it: a
+kernel works on a copy of the sample, and `contract.checked` keeps it in its arrays.
 """
 
 import ast
+import builtins
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
+from rtctl.config.document import refusal
 from rtctl.contract import Block, Kernel, Record, Sample
 from rtctl.contract.block import OUTPUT
-from rtctl.errors import InputError, printable, suggest
+from rtctl.contract.dynamics import MOST_STATES, Dynamics, SharedPlantOptions
+from rtctl.errors import InputError, suggest
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import fields_of
+from rtctl.units.quantities import si_unit
 
 _OUTPUTS = {"controller": "control", "differentiator": "velocity"}
-_KEEP = "keep numbers in the State record, whose fields are logged"
-_FORBIDDEN = (
+_USE_STATE_HINT = "keep numbers in the State record, whose fields are logged"
+_FORBIDDEN_SYNTAX = (
     (
         (ast.Raise, ast.Assert, ast.Try),
         "raises or catches: to end the run, set what it gives to NaN",
     ),
     (
         (ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr),
-        f"allocates: {_KEEP}",
+        f"allocates: {_USE_STATE_HINT}",
     ),
     (
         (ast.With, ast.Import, ast.ImportFrom, ast.Global),
@@ -33,14 +41,24 @@ _FORBIDDEN = (
     ),
 )
 # C's mathematics, and numba's own helpers for it.
-_ARITHMETIC = re.compile(
-    r"llvm\..*|(numba_|npy_)?(a?(sin|cos|tan)h?|atan2|sincos|exp(2|m1)?|log(2|10|1p)?|pow|cbrt|sqrt|hypot|erfc?|"
+_ARITHMETIC_FUNCTIONS = re.compile(
+    r"llvm\..*|(numba_|npy_)?("
+    r"a?(sin|cos|tan)h?|atan2|sincos|exp(2|m1)?|log(2|10|1p)?|pow|cbrt|sqrt|hypot|erfc?|"
     r"[lt]?gamma|fmod|floor|ceil|trunc|l*rint|round|nextafter|ldexp|frexp|copysign|fabs)f?"
 )
 
 
-class _Job(NamedTuple):
-    """A step's third argument, and the fields of it that the step is there to set."""
+_PLANT_KEYS = ("type", "initial", *SharedPlantOptions.model_fields)
+_PLANT_ARGUMENTS = ("parameters", "state", "inputs", "rate", "outputs")
+
+
+class _Problem(NamedTuple):
+    line: int
+    message: str
+
+
+class _Interface(NamedTuple):
+    """A kernel's third argument, and the fields of it that the kernel must set."""
 
     argument: str
     record: type[Record]
@@ -48,131 +66,256 @@ class _Job(NamedTuple):
 
 
 def screen(kernel: Kernel, path: str, text: str, role: str) -> None:
-    step = kernel.step
+    """Raises `KeyRefusal` at the first mistake of a kernel or block in the file `path`."""
     if isinstance(kernel, Block):
-        job = _Job("ports", kernel.ports, kernel.ports_of(OUTPUT))
+        interface = _Interface("ports", kernel.ports, kernel.ports_of(OUTPUT))
     else:
-        job = _Job("sample", Sample, [_OUTPUTS[role]])
-    if step.function.__code__.co_filename == path:
-        for line, problem in _in_source(
-            ast.parse(text), step.function.__code__.co_firstlineno, job
-        ):
-            raise InputError(printable(f"{path}:{line}: {problem}"))
-    passed = step.cache_folder / "screened"
-    if passed.exists():
+        interface = _Interface("sample", Sample, [_OUTPUTS[role]])
+    module = ast.parse(text)
+    code = kernel.step.function.__code__
+    if code.co_filename == path:
+        _refuse_first(path, _kernel_problems(module, code.co_firstlineno, interface))
+    records = (kernel.gains, kernel.state, interface.record)
+    _refuse_first(path, _machine_code_problems(kernel.step, path, module, records))
+
+
+def screen_dynamics(dynamics: Dynamics, path: str, text: str) -> None:
+    """Raises `KeyRefusal` at the first mistake of a user's plant in the file `path`."""
+    module = ast.parse(text)
+    _refuse_first(path, _record_problems(dynamics, module))
+    code = dynamics.step.function.__code__
+    if code.co_argcount != len(_PLANT_ARGUMENTS):
+        problem = f"must take five arguments: ({', '.join(_PLANT_ARGUMENTS)})"
+        raise refusal(f"{path}:{code.co_firstlineno}", (), problem)
+    if code.co_filename == path:
+        for node in ast.walk(module):
+            if isinstance(node, ast.FunctionDef) and _begins_at(node, code.co_firstlineno):
+                _refuse_first(path, _plant_problems(dynamics, node))
+    records = (dynamics.parameters, dynamics.state, dynamics.inputs, dynamics.outputs)
+    _refuse_first(path, _machine_code_problems(dynamics.step, path, module, records))
+
+
+def _refuse_first(path: str, problems: Iterator[_Problem]) -> None:
+    problem = next(problems, None)
+    if problem is not None:
+        raise refusal(f"{path}:{problem.line}", (), problem.message)
+
+
+def _begins_at(function: ast.FunctionDef, line: int) -> bool:
+    decorator_lines = [decorator.lineno for decorator in function.decorator_list]
+    return line == function.lineno or line in decorator_lines
+
+
+def _body_nodes(function: ast.FunctionDef) -> Iterator[ast.AST]:
+    for statement in function.body:
+        yield from ast.walk(statement)
+
+
+def _kernel_problems(
+    module: ast.Module, first_line: int, interface: _Interface
+) -> Iterator[_Problem]:
+    """Yields the mistakes in a kernel's source, and in the file's functions that it calls."""
+    functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
+    step = next((node for node in functions.values() if _begins_at(node, first_line)), None)
+    if step is None:
         return
-    line = step.function.__code__.co_firstlineno
+    if len(step.args.args) == 3:
+        yield from _stray_writes(step, interface)
+    else:
+        message = f"must take three arguments: (gains, state, {interface.argument})"
+        yield _Problem(step.lineno, message)
+
+    assigned_fields = set()
+    reachable = [step]
+    for function in reachable:  # The list grows as calls are found.
+        for node in _body_nodes(function):
+            line = getattr(node, "lineno", function.lineno)
+            for node_types, message in _FORBIDDEN_SYNTAX:
+                if isinstance(node, node_types):
+                    yield _Problem(line, message)
+            if isinstance(node, ast.Name) and node.id == "print":
+                yield _Problem(line, f"prints: {_USE_STATE_HINT}")
+            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                callee = functions.get(node.func.id)
+                if callee and callee not in reachable:
+                    reachable.append(callee)
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                assigned_fields.add(node.attr)
+    for output in interface.outputs:
+        if output not in assigned_fields:
+            message = f"never sets {interface.argument}.{output}, which is its job here: set it"
+            yield _Problem(step.lineno, message)
+
+
+def _stray_writes(step: ast.FunctionDef, interface: _Interface) -> Iterator[_Problem]:
+    """Yields writes to the gains or to an input, which would not do what their author expects."""
+    gains, _, signals = (argument.arg for argument in step.args.args)
+    allowed = ", ".join(f"{interface.argument}.{output}" for output in interface.outputs)
+    for node in ast.walk(step):
+        if isinstance(node, ast.Attribute | ast.Subscript) and isinstance(node.ctx, ast.Store):
+            while isinstance(node.value, ast.Attribute | ast.Subscript):  # an element of a field
+                node = node.value
+            if not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)):
+                continue
+            owner = node.value.id
+            if owner == gains or (owner == signals and node.attr not in interface.outputs):
+                hint = f"set only {allowed} and the fields of the state"
+                yield _Problem(node.lineno, f"sets {owner}.{node.attr}: {hint}")
+
+
+def _record_problems(dynamics: Dynamics, module: ast.Module) -> Iterator[_Problem]:
+    """Yields the fields of a plant's records that rtctl cannot serve."""
+
+    def line_of(record: type[Record], field_name: str = "") -> int:
+        """Returns the line of the field, or else of its class, or else of the function."""
+        for definition in module.body:
+            if isinstance(definition, ast.ClassDef) and definition.name == record.__name__:
+                for node in ast.walk(definition):
+                    if isinstance(node, ast.Name) and node.id == field_name:
+                        return node.lineno
+                return definition.lineno
+        return dynamics.step.function.__code__.co_firstlineno
+
+    for name, field in fields_of(dynamics.parameters).items():
+        line = line_of(dynamics.parameters, name)
+        if name in _PLANT_KEYS:
+            yield _Problem(line, f"{name} is a key of every plant: rename this parameter")
+        if field.dtype.names:
+            yield _Problem(line, f"{name} is a record or a table: make it a number")
+    for record in (dynamics.state, dynamics.inputs, dynamics.outputs):
+        fields = fields_of(record)
+        if not 0 < len(fields) <= MOST_STATES:
+            message = f"{record.__name__} has {len(fields)} fields: give 1 to {MOST_STATES}"
+            yield _Problem(line_of(record), message)
+        for name, field in fields.items():
+            line = line_of(record, name)
+            if field.dtype != np.float64:
+                message = f"{name} is not a float, as states, inputs and outputs are: make it one"
+                yield _Problem(line, message)
+            try:
+                si_unit(field.unit)
+            except ValueError as error:
+                message = str(error).removesuffix(", and scale it in the driver")
+                yield _Problem(line, f"{name}: {message}")
+
+
+def _plant_problems(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[_Problem]:
+    """Yields mistakes that might compile, and then give a plant that its author did not mean."""
+    code = dynamics.step.function.__code__
+    defined_names = {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
+    defined_names |= {*dynamics.step.function.__globals__, *dir(builtins)}
+    parameters, state, inputs, rate, outputs = code.co_varnames[: len(_PLANT_ARGUMENTS)]
+    fields = {
+        parameters: fields_of(dynamics.parameters),
+        state: fields_of(dynamics.state),
+        inputs: fields_of(dynamics.inputs),
+        rate: fields_of(dynamics.state),
+        outputs: fields_of(dynamics.outputs),
+    }
+    assigned = set()
+    passed_to_calls = set()  # A helper may set the fields of these.
+    for node in _body_nodes(function):
+        if isinstance(node, ast.Call):
+            passed_to_calls |= {value.id for value in node.args if isinstance(value, ast.Name)}
+            if isinstance(node.func, ast.Name) and node.func.id == "print":
+                hint = "make the value an output, and log it as a channel"
+                yield _Problem(node.lineno, f"prints, which a tick may not: {hint}")
+        elif isinstance(node, ast.Name):
+            if node.id in code.co_names and node.id not in defined_names:
+                yield _Problem(node.lineno, f"{node.id} is not defined: define or import it")
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            owner = node.value.id
+            if owner not in fields:
+                continue
+            if node.attr not in fields[owner]:
+                hint = suggest(node.attr, fields[owner])
+                yield _Problem(node.lineno, f"{owner} has no field {node.attr}: {hint}")
+            if isinstance(node.ctx, ast.Store):
+                assigned.add((owner, node.attr))
+                if owner not in (rate, outputs):
+                    hint = f"set only the fields of {rate} and {outputs}"
+                    yield _Problem(node.lineno, f"sets {owner}.{node.attr}: {hint}")
+    for owner in (rate, outputs):
+        for field in fields[owner]:
+            if owner not in passed_to_calls and (owner, field) not in assigned:
+                yield _Problem(function.lineno, f"never sets {owner}.{field}: set it")
+
+
+def _machine_code_problems(
+    step: Compiled, path: str, module: ast.Module, records: Iterable[type[Record]]
+) -> Iterator[_Problem]:
+    """Compiles a function, and yields why that fails, or why the result is unfit for a tick.
+
+    A mark beside the cached code spares a function that has passed from being checked again.
+    """
+    passed_mark = step.cache_folder / "screened"
+    if passed_mark.exists():
+        return
+    first_line = step.function.__code__.co_firstlineno
     try:
         with warnings.catch_warnings(action="ignore"):
             problems = impurities(step)
     except InputError:  # an operation that cannot be checked
         raise
     except KeyError as error:  # how numba says that a record lacks a field
-        name = str(error.args[0])
-        uses = [
-            n.lineno
-            for n in ast.walk(ast.parse(text))
-            if isinstance(n, ast.Attribute) and n.attr == name
-        ]
-        mend = suggest(
-            name, [*fields_of(kernel.gains), *fields_of(kernel.state), *fields_of(job.record)]
-        )
-        raise InputError(
-            f"{path}:{min(uses, default=line)}: there is no field {name} in that record: {mend}"
-        ) from None
+        yield _missing_field(str(error.args[0]), module, records, first_line)
+        return
     except Exception as error:  # numba raises many kinds
-        raise InputError(printable(_compile_error(error, path, line))) from None
+        yield _compile_error(error, path, first_line)
+        return
     if problems:
-        raise InputError(f"{path}:{line}: this function, or one that it calls, {problems[0]}")
+        yield _Problem(first_line, f"this function, or one that it calls, {problems[0]}")
+        return
     with suppress(OSError):
-        passed.touch()
+        passed_mark.touch()
 
 
-def _in_source(module: ast.Module, first_line: int, job: _Job) -> Iterator[tuple[int, str]]:
-    """What can be seen in the text, and so be given its exact line."""
-    functions = {node.name: node for node in module.body if isinstance(node, ast.FunctionDef)}
-    steps = [
-        f
-        for f in functions.values()
-        if first_line in (f.lineno, *(d.lineno for d in f.decorator_list))
-    ]
-    pending, assigned = list(steps), set()
-    for step in steps:
-        if len(step.args.args) != 3:
-            yield step.lineno, f"must take three arguments: (gains, state, {job.argument})"
-        else:
-            yield from _stray_writes(step, job)
-    for function in pending:
-        for node in (inner for statement in function.body for inner in ast.walk(statement)):
-            line = getattr(node, "lineno", function.lineno)
-            yield from ((line, problem) for kinds, problem in _FORBIDDEN if isinstance(node, kinds))
-            if isinstance(node, ast.Name) and node.id == "print":
-                yield line, f"prints: {_KEEP}"
-            elif isinstance(node, ast.Call) and (
-                callee := functions.get(getattr(node.func, "id", ""))
-            ):
-                if callee not in pending:
-                    pending.append(callee)
-            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-                assigned.add(node.attr)
-    for output in job.outputs:
-        if steps and output not in assigned:
-            yield (
-                steps[0].lineno,
-                f"never sets {job.argument}.{output}, which is its job here: set it",
-            )
-
-
-def _stray_writes(step: ast.FunctionDef, job: _Job) -> Iterator[tuple[int, str]]:
-    """Writes that would not do what their author expects."""
-    gains, _, third = (argument.arg for argument in step.args.args)
-    allowed = ", ".join(f"{job.argument}.{output}" for output in job.outputs)
-    for node in ast.walk(step):
-        if isinstance(node, ast.Attribute | ast.Subscript) and isinstance(node.ctx, ast.Store):
-            while isinstance(node.value, ast.Attribute | ast.Subscript):  # an element of a field
-                node = node.value
-            owner, field = getattr(node.value, "id", None), getattr(node, "attr", None)
-            if field and (owner == gains or (owner == third and field not in job.outputs)):
-                yield (
-                    node.lineno,
-                    f"sets {owner}.{field}: set only {allowed} and the fields of the state",
-                )
+def _missing_field(
+    name: str, module: ast.Module, records: Iterable[type[Record]], first_line: int
+) -> _Problem:
+    attributes = [node for node in ast.walk(module) if isinstance(node, ast.Attribute)]
+    line = min((node.lineno for node in attributes if node.attr == name), default=first_line)
+    known: list[str] = []
+    for record in records:
+        known += fields_of(record)
+    return _Problem(line, f"there is no field {name} in that record: {suggest(name, known)}")
 
 
 def impurities(function: Compiled) -> list[str]:
-    """What the machine code does besides arithmetic, whatever the source looks like."""
+    """Returns what a function's LLVM code does besides arithmetic, whatever its source says."""
     code = function.llvm()
     # numba's C wrapper holds a path for reporting exceptions, which is dead if nothing can raise.
     bodies = "".join(re.findall(r'^define (?![^\n]*@"?cfunc\.).*?^}', code, re.M | re.S))
     defined = set(re.findall(r'^define [^@\n]*@"?([^"(]+)', code, re.M))
-    called = set(re.findall(r'\bcall [^@\n]*@"?([^"(\s]+)', bodies)) - defined
+    external_calls = set(re.findall(r'\bcall [^@\n]*@"?([^"(\s]+)', bodies)) - defined
     problems = []
-    for name in sorted(name for name in called if not _ARITHMETIC.fullmatch(name)):
-        problems.append(
-            f"allocates: {_KEEP}"
-            if "NRT_" in name
-            else f"calls {name}: use only arithmetic and `math`"
-        )
-    if re.search(r"\.const\.pickle", bodies):
-        problems.append(
-            "can raise an exception: use only arithmetic and `math`, float exponents, and fixed steps in `range`"
-        )
+    for name in sorted(external_calls):
+        if _ARITHMETIC_FUNCTIONS.fullmatch(name):
+            continue
+        if "NRT_" in name:  # numba's memory management
+            problems.append(f"allocates: {_USE_STATE_HINT}")
+        else:
+            problems.append(f"calls {name}: use only arithmetic and `math`")
+    if ".const.pickle" in bodies:  # numba keeps each exception that it may raise as a pickle.
+        hint = "use only arithmetic and `math`, float exponents, and fixed steps in `range`"
+        problems.append(f"can raise an exception: {hint}")
     return problems
 
 
-def _compile_error(error: Exception, path: str, line: int) -> str:
-    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-    name = re.escape(path.replace("\\", "/").rpartition("/")[2])
-    located = re.search(rf'{name}(?:", line | \()(\d+)', text)
-    reasons = [
-        words.strip()
-        for words in text.splitlines()
-        if words.strip() and not words.startswith("Failed in")
-    ]
+def _compile_error(error: Exception, path: str, first_line: int) -> _Problem:
+    """Extracts the line and the cause from numba's long message."""
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))  # without colour codes
+    file_name = path.replace("\\", "/").rpartition("/")[2]
+    location = re.search(rf'{re.escape(file_name)}(?:", line | \()(\d+)', text)
+    line = int(location[1]) if location else first_line
+
     if re.search(r"NRT|function (zeros|ones|empty|full|array|arange|linspace)", text):
-        problem = f"allocates: {_KEEP}"
-    elif unknown := re.search(r"Untyped global name '(\w+)'", text):
-        problem = f"{unknown[1]} cannot be used in compiled code: if it is a function of yours, decorate it with @helper"
-    else:
-        problem = f"does not compile: {reasons[0][:200] if reasons else type(error).__name__}"
-    return f"{path}:{located[1] if located else line}: {problem}"
+        return _Problem(line, f"allocates: {_USE_STATE_HINT}")
+    untyped = re.search(r"Untyped global name '(\w+)'", text)
+    if untyped:
+        hint = "if it is a function of yours, decorate it with @helper"
+        return _Problem(line, f"{untyped[1]} cannot be used in compiled code: {hint}")
+    for reason in text.splitlines():
+        if reason.strip() and not reason.startswith("Failed in"):
+            return _Problem(line, f"does not compile: {reason.strip()[:200]}")
+    return _Problem(line, f"does not compile: {type(error).__name__}")

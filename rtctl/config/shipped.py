@@ -1,4 +1,4 @@
-"""The experiment and rig files that come with rtctl."""
+"""Copies the shipped experiment, rig and study files into a user's folder, for `rtctl init`."""
 
 import json
 import os
@@ -9,29 +9,29 @@ from rtctl.paths import usable
 
 
 def shipped() -> Path:
-    """Their folder, in an installed wheel or in a checkout."""
+    """Returns the folder of the shipped files, in an installed wheel or in a checkout."""
     package = Path(__file__).parent.parent
     return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
 
 
 def copy_configs(folder: Path) -> tuple[int, int]:
-    """Gives how many files were copied, and how many existed and were kept."""
+    """Returns how many files it copied, and how many existed and were kept."""
     configs = usable(folder, "written") / "configs"
     sources = [
         path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv", ".md")
     ]
-    lacking = [
+    missing = [
         name
         for name in sorted(path.relative_to(shipped()) for path in sources)
         if not os.path.lexists(configs / name)
     ]
-    for name in lacking:
+    for name in missing:
         _write(configs / name, _schema_line(name) + (shipped() / name).read_bytes())
-    return len(lacking), len(sources) - len(lacking)
+    return len(missing), len(sources) - len(missing)
 
 
 def write_schemas(folder: Path) -> list[str]:
-    """Renews those that rtctl wrote. Gives a warning for each other file in a schema's place."""
+    """Writes the schemas. Returns a warning for each edited one, which it keeps."""
     from rtctl.config.schemas import schemas
     from rtctl.log.output import check_replaceable, replacing
     from rtctl.log.provenance import FileKind, blank_seal
@@ -54,11 +54,12 @@ def write_schemas(folder: Path) -> list[str]:
 
 
 def _schema_line(name: Path) -> bytes:
-    """The comment by which an editor finds a file's schema."""
+    """Returns the comment by which an editor finds a file's schema."""
     if name.suffix != ".yaml":
         return b""
     kind = {"rigs": "rig", "studies": "study"}.get(name.parent.name, "experiment")
-    return f"# yaml-language-server: $schema={'../' * len(name.parent.parts)}schemas/{kind}.schema.json\n".encode()
+    to_root = "../" * len(name.parent.parts)
+    return f"# yaml-language-server: $schema={to_root}schemas/{kind}.schema.json\n".encode()
 
 
 def _write(target: Path, data: bytes) -> None:

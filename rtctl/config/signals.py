@@ -1,7 +1,6 @@
-"""A reference, a disturbance or a feed-forward as an experiment file gives it: one signal, or a list to add up."""
+"""Reads a `reference`, `disturbance` or `feedforward`: one signal, or a list to add up."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -30,73 +29,81 @@ def read_signal(
     rate: float,
     duration: float,
     role: str,
-    kept: Mapping[str, Matrix],
-    default: Any = 0.0,
+    stored_tables: Mapping[str, Matrix],
+    default: object = 0.0,
 ) -> SignalChoice:
-    """`kept` are the tables that stand in for files, by `role` and name."""
-    data, feeds_forward = (
-        keys_under(document, key[:-1]).get(str(key[-1]), default),
-        key[-1] == "feedforward",
-    )
+    """Reads the signal at `key`, whose values are in `unit`.
+
+    `stored_tables` stand in for files, by `role` and name. `default` is the value if the file
+    leaves the signal out.
+    """
+    data = keys_under(document, key[:-1]).get(str(key[-1]), default)
+    is_feedforward = key[-1] == "feedforward"
     if isinstance(data, np.ndarray):
         raise document.error(key, 'is an array: give it as {"type": "table", "values": array}')
-    if feeds_forward and (data is None or data == [] or means_no_limit(data)):
+    if is_feedforward and (data is None or data == [] or means_no_limit(data)):
         return SignalChoice()
     if data == []:
         raise document.error(key, "is an empty list: give a signal, or a number")
-    entries = (
-        {(*key, index): each for index, each in enumerate(data)}
-        if isinstance(data, list)
-        else {key: data}
-    )
+
     parts: list[Part] = []
-    model, tables = None, {}
-    with in_units(AxisUnits(position=unit)):
+    model_index = None
+    tables = {}
+    with in_units(AxisUnits(position=unit)):  # The signals' options declare their values in "m".
+        terms = {key: data}
         if isinstance(data, list):
             _check_list(data, document, key)
-        for own, entry in entries.items():
-            if feeds_forward and _means_model(entry):
-                if model is not None:
-                    raise document.error(own, "has the model twice: keep one")
-                model = len(parts)
+            terms = {(*key, index): term for index, term in enumerate(data)}
+        for term_key, term in terms.items():
+            if is_feedforward and _means_model(term):
+                if model_index is not None:
+                    raise document.error(term_key, "has the model twice: keep one")
+                model_index = len(parts)
                 continue
-            name, keys = _typed(entry, document, own, feeds_forward)
-            if name == "constant" and own in document.begun:
+            name, keys = _type_and_keys(term, document, term_key, is_feedforward)
+            if name == "constant" and term_key in document.begun:
                 keys = {"value": default or 0.0} | keys
-            options = validate(SIGNALS[name], keys, document, own)
+            options = validate(SIGNALS[name], keys, document, term_key)
             if isinstance(options, Tabulated):
-                table = table_key(len(parts))
-                kept_rows = kept.get(f"{role}.{table}")
-                options, tables[table] = with_rows(
-                    options, unit, 1 / rate, duration, document, own, kept_rows
+                table_name = table_key(len(parts))
+                stored = stored_tables.get(f"{role}.{table_name}")
+                options, tables[table_name] = with_rows(
+                    options, unit, 1 / rate, duration, document, term_key, stored
                 )
             parts.append(Part(name, options))
-    return SignalChoice(tuple(parts), model, isinstance(data, list), tables)
+    return SignalChoice(tuple(parts), model_index, isinstance(data, list), tables)
 
 
-def _check_list(data: list[Any], document: Document, key: Key) -> None:
+def _check_list(data: list[object], document: Document, key: Key) -> None:
+    """Refuses a list of bare numbers, whose author more likely means a path than a sum."""
     if len(data) > 1 and not any(isinstance(entry, dict) or _means_model(entry) for entry in data):
-        mend = 'for a path through them write "{type: move, points: [...], ...}", or "{type: table, values: [...]}"'
-        raise document.error(key, f"is a list of numbers, which would be added up: {mend}")
+        hint = (
+            'for a path through them write "{type: move, points: [...], ...}", '
+            'or "{type: table, values: [...]}"'
+        )
+        raise document.error(key, f"is a list of numbers, which would be added up: {hint}")
     try:
         check_one_meaning([entry for entry in data if not isinstance(entry, dict)], "m")
     except ValueError as error:
         raise document.error(key, str(error)) from None
 
 
-def _means_model(entry: Any) -> bool:
+def _means_model(entry: object) -> bool:
     return entry == {"type": "model"} or (
         isinstance(entry, str) and entry.strip().lower() == "model"
     )
 
 
-def _typed(
-    entry: Any, document: Document, key: Key, feeds_forward: bool
-) -> tuple[str, dict[str, Any]]:
+def _type_and_keys(
+    entry: object, document: Document, key: Key, is_feedforward: bool
+) -> tuple[str, dict[str, object]]:
+    """Returns a term's type and options. A bare quantity is a constant."""
     if isinstance(entry, dict):
         written, keys = typed_section(entry, document, key)
         return choose(written, SIGNALS, document, key), keys
     try:
         return "constant", {"value": parse_quantity(entry, "m")}
     except ValueError as error:
-        raise document.error(key, f"{error}{'; or write model' if feeds_forward else ''}") from None
+        raise document.error(
+            key, f"{error}{'; or write model' if is_feedforward else ''}"
+        ) from None

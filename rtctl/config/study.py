@@ -1,11 +1,15 @@
-"""The study file: many simulations of one experiment."""
+"""Reads a study file: many simulations of one experiment, for `rtctl sweep` and `rtctl tune`.
+
+`grid` and `tune.gains` become overrides, which are validated as a user's are. `vary` and `random`
+become `Variation`s of the simulated rig.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -41,32 +45,38 @@ from rtctl.model.variation import NOMINAL, Seed, Variation
 from rtctl.numerics.rounding import rounded
 from rtctl.units.quantities import Delay, Duration, Unit, check_one_meaning, parse_quantity
 
-_SEARCHED = ("controller", "filters", "feedforward", "differentiator", "blocks")
-_MOST_CORNERS = 64  # of identified ranges, which a user did not choose to be so many
+_TUNABLE_SECTIONS = ("controller", "filters", "feedforward", "differentiator", "blocks")
+_MAX_CORNERS = 64  # of identified ranges, which a user did not choose to be so many
+# The spacing of seeds, which keeps the noise of all streams and axes distinct.
 _SEEDS_PER_STREAM = 2**32
 _SEEDS_PER_AXIS = 2**48
 
 
-def _is_identified(value: Any) -> bool:
+def _is_identified(value: object) -> bool:
     return isinstance(value, str) and value.strip().lower() == "identified"
 
 
-def _as_ranges(value: Any) -> Any:
+def _as_ranges(value: object) -> object:
+    """Expands `vary: identified` into `vary: {all: identified}`."""
     if isinstance(value, str) and not _is_identified(value):
         raise ValueError('needs ranges: write "identified", or keys such as "{mass: 20 %}"')
     return {"all": value} if isinstance(value, str) else value
 
 
-class _Range(Options):
-    start: Any = Field(alias="from")
-    end: Any = Field(alias="to")
+class _GridSteps(Options):
+    """Evenly spaced values of one key of `grid`."""
+
+    start: object = Field(alias="from")
+    end: object = Field(alias="to")
     steps: Annotated[int, Field(ge=2)]
     spacing: Annotated[Literal["linear", "log"], ANY_CASE] = "linear"
 
 
 class _Tuning(Options):
-    gains: Annotated[dict[str, tuple[Any, Any]], Field(min_length=1, max_length=12)]
-    limits: dict[str, Any] = Field(default_factory=dict)
+    """The `tune` section."""
+
+    gains: Annotated[dict[str, tuple[object, object]], Field(min_length=1, max_length=12)]
+    limits: dict[str, object] = Field(default_factory=dict)
     generations: Annotated[int, Field(ge=1, le=1000)] = 20
     checks: Annotated[int, Field(ge=1, le=100_000)] = 100
     expect: Annotated[float, Field(ge=0, le=10), Unit("%")] | None = None
@@ -75,9 +85,9 @@ class _Tuning(Options):
 class StudyFile(Options):
     experiment: str
     rig: str | None = None
-    set: dict[str, Any] = Field(default_factory=dict)
-    grid: dict[str, Any] = Field(default_factory=dict)
-    vary: Annotated[dict[str, Any], BeforeValidator(_as_ranges)] = Field(default_factory=dict)
+    set: dict[str, object] = Field(default_factory=dict)
+    grid: dict[str, object] = Field(default_factory=dict)
+    vary: Annotated[dict[str, object], BeforeValidator(_as_ranges)] = Field(default_factory=dict)
     random: Annotated[int, Field(ge=1)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     axis: str | None = None
@@ -87,7 +97,7 @@ class StudyFile(Options):
     tune: _Tuning | None = None
 
 
-def _validated(document: Document) -> StudyFile:
+def _validate_study(document: Document) -> StudyFile:
     if document.data.keys() & {"controller", "axes", "blocks"}:
         raise document.error(
             (), 'is an experiment: write a study that names it, as "experiment: FILE"'
@@ -97,7 +107,7 @@ def _validated(document: Document) -> StudyFile:
     return validate(StudyFile, given, document)
 
 
-def _spaced(interval: Interval, steps: _Range) -> list[Change]:
+def _grid_points(interval: Interval, steps: _GridSteps) -> list[Change]:
     if steps.spacing == "log":
         values = np.geomspace(interval.low, interval.high, steps.steps)
     else:
@@ -106,7 +116,11 @@ def _spaced(interval: Interval, steps: _Range) -> list[Change]:
 
 
 class Study:
-    """It only ever simulates: a hardware or HIL rig gives its model."""
+    """A validated study. It only ever simulates: a hardware or HIL rig gives its model.
+
+    `experiment` is what is simulated, and `base` is its resolved form, over which the grid's keys
+    and the gains are written. `dimensions` holds the grid, and `varied` the ranges of `vary`.
+    """
 
     def __init__(
         self,
@@ -118,14 +132,14 @@ class Study:
     ) -> None:
         self.name = path.stem
         self.document = read_document(path)
-        self.file = _validated(self.document)
-        self.experiment_path = self._beside("experiment", self.file.experiment)
+        self.file = _validate_study(self.document)
+        self.experiment_path = self._file_beside("experiment", self.file.experiment)
         self.changes = [
             self._change(("set", key), key, value) for key, value in self.file.set.items()
         ]
         self.changes += parse_overrides(overrides)
         if not rig and self.file.rig:
-            rig = self._beside("rig", self.file.rig)
+            rig = self._file_beside("rig", self.file.rig)
         self.rig_path = rig or next(
             (str(change.value) for change in self.changes if change.key == ("rig",)), None
         )
@@ -137,9 +151,7 @@ class Study:
         if self.identified:  # what was measured is all that is known, as on a real rig
             simulated = on_model(experiment, converters=True)
         self.experiment = replace(simulated, expect=())
-        self.base = Portable.of(
-            self.experiment
-        )  # over which the keys of the grid and of the gains are written
+        self.base = Portable.of(self.experiment)
 
         self.axis = self._chosen_axis(axis)
         self.span = self._span()
@@ -163,7 +175,10 @@ class Study:
         return start, end
 
     def _refuse_what_is_set_twice(self) -> None:
-        """The variation would win, and the table would list the grid's values all the same."""
+        """Refuses a key of `grid` that `vary` sets too.
+
+        The variation would win, while the table listed the grid's values.
+        """
         rig = self.experiment.rig
         varied_keys = [bounds.parameter.key for bounds in self.varied.values()]
         if self.varied or self.file.random:
@@ -185,7 +200,7 @@ class Study:
                 raise self.document.error(("grid", name), message)
 
     def _chosen_axis(self, flag: str | None) -> AxisLayout | None:
-        """Returns None if there are several, and none is chosen."""
+        """Returns the axis to measure, or None if there are several and none is chosen."""
         layout = self.experiment.layout
         if flag is None and self.file.axis is not None:
             return self.axis_named(("axis",), self.file.axis)
@@ -199,19 +214,19 @@ class Study:
         except AxisChoiceError as error:
             raise self.document.error(where, error.problem) from None
 
-    def _beside(self, key: str, name: str) -> Path:
+    def _file_beside(self, key: str, name: str) -> Path:
         assert self.document.folder is not None
-        if not self.document.has_file((key,), path := self.document.folder / name):
-            raise self.document.error(
-                (key,), f"{path} does not exist: name it from this file's folder"
-            )
+        path = self.document.folder / name
+        if not self.document.has_file((key,), path):
+            problem = f"{path} does not exist: name it from this file's folder"
+            raise self.document.error((key,), problem)
         return path
 
-    def _change(self, where: Key, key: str, value: Any) -> Change:
+    def _change(self, where: Key, key: str, value: object) -> Change:
         place = self.document.place(where)
         return Change(parse_key(key, place), value, place)
 
-    def _point(self, where: Key, key: str, value: Any) -> Change:
+    def _resolved_change(self, where: Key, key: str, value: object) -> Change:
         """Returns a change to the resolved form."""
         change = self._change(where, key, value)
         blocks = self.experiment.blocks
@@ -223,61 +238,60 @@ class Study:
             return change._replace(value=beside_bare_numbers(value))
         return change
 
-    def _check_one_meaning(self, where: Key, values: Sequence[Any]) -> None:
+    def _check_one_meaning(self, where: Key, values: Sequence[object]) -> None:
         try:
             check_one_meaning(values)
         except ValueError as error:
             raise self.document.error(where, str(error)) from None
 
-    def _interval(self, where: Key, key: str, ends: tuple[Any, Any]) -> Interval:
-        """Each end is validated as a value of that key, which also gives it its unit."""
+    def _interval(self, where: Key, key: str, ends: tuple[object, object]) -> Interval:
+        """Returns the range of `key`. Each end is validated as its value, which gives it its unit."""
         self._check_one_meaning(where, ends)
-        first, last = (self._point(where, key, end) for end in ends)
-        low, unit = resolved_value(self.base.load([first]), first)
-        high, other_unit = resolved_value(self.base.load([last]), last)
-        if (
-            not all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high))
-            or unit != other_unit
-        ):
-            raise self.document.error(
-                where, "has no range: give two finite numbers in the same unit"
-            )
+        first = self._resolved_change(where, key, ends[0])
+        last = self._resolved_change(where, key, ends[1])
+        low, low_unit = resolved_value(self.base.load([first]), first)
+        high, high_unit = resolved_value(self.base.load([last]), last)
+        are_finite = all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high))
+        if not are_finite or low_unit != high_unit:
+            problem = "has no range: give two finite numbers in the same unit"
+            raise self.document.error(where, problem)
         if not low < high:
             raise self.document.error(where, "is not a range: give the lower value first")
-        return Interval(first.key, first.place, float(low), float(high), unit)
+        return Interval(first.key, first.place, float(low), float(high), low_unit)
 
-    def _dimension(self, key: str, values: Any) -> Dimension:
+    def _dimension(self, key: str, values: object) -> Dimension:
         where = ("grid", key)
         if isinstance(values, list) and values:
             self._check_one_meaning(where, values)
             return Dimension(
-                key, len(values), lambda: [self._point(where, key, value) for value in values]
+                key,
+                len(values),
+                lambda: [self._resolved_change(where, key, value) for value in values],
             )
         if not isinstance(values, dict):
             raise self.document.error(
                 where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"'
             )
-        steps = validate(_Range, values, self.document, where)
+        steps = validate(_GridSteps, values, self.document, where)
         interval = self._interval(where, key, (steps.start, steps.end))
         if steps.spacing == "log" and not interval.sign:
             message = "a log spacing cannot reach 0: keep both ends on one side of it"
             raise self.document.error((*where, "from"), message)
-        return Dimension(key, steps.steps, partial(_spaced, interval, steps))
+        return Dimension(key, steps.steps, partial(_grid_points, interval, steps))
 
     def _varied_ranges(self) -> dict[str, ParameterRange]:
-        """Returns them by the name of their column."""
+        """Returns the ranges of `vary`, by the name of their column in the study's table."""
         identified = self._identified_ranges() if self.identified else {}
         ranges = {}
         for key, value in self.file.vary.items():
             if key == "all" and _is_identified(value):
                 continue
-            meant = self._variables_meant_by(key)
-            for variable in meant:
-                if (
-                    variable.name != key and variable.name in self.file.vary
-                ):  # its full name wins over a short one
+            matches = self._matching_variables(key)
+            for variable in matches:
+                # An entry with its full name wins over one with a short name.
+                if variable.name != key and variable.name in self.file.vary:
                     continue
-                column = key if len(meant) == 1 else variable.name
+                column = key if len(matches) == 1 else variable.name
                 if not _is_identified(value):
                     ranges[column] = self._written_range(("vary", key), variable, value)
                 elif variable.name in identified:
@@ -290,24 +304,28 @@ class Study:
         if "all" not in self.file.vary:
             return ranges
         named = {bounds.parameter for bounds in ranges.values()}
-        return {
+        rest = {
             name: bounds for name, bounds in identified.items() if bounds.parameter not in named
-        } | ranges
+        }
+        return rest | ranges
 
-    def _variables_meant_by(self, key: str) -> list[Variable]:
+    def _matching_variables(self, key: str) -> list[Variable]:
         known = variables(self.experiment.rig)
-        meant = [variable for variable in known if key in (variable.name, variable.short_name)]
-        if not meant:
+        matches = [variable for variable in known if key in (variable.name, variable.short_name)]
+        if not matches:
             names = [variable.name if "." in key else variable.short_name for variable in known]
             raise self.document.error(("vary", key), f"cannot be varied: {suggest(key, names)}")
-        return meant
+        return matches
 
     def _identified_ranges(self) -> dict[str, ParameterRange]:
-        """Returns them by full name, for every axis that states its uncertainty."""
+        """Returns the ranges of every axis that states its uncertainty, by full name."""
         rig = self.experiment.rig
         axes = [axis for axis in rig.axes.values() if axis.uncertainty.resolved()]
         if not axes:
-            hint = 'pass a rig from `rtctl identify --save-rig` with --rig, or give ranges such as "{mass: 20 %}"'
+            hint = (
+                "pass a rig from `rtctl identify --save-rig` with --rig, "
+                'or give ranges such as "{mass: 20 %}"'
+            )
             raise self.document.error(
                 ("vary",), f"{self.given_rig.name} states no uncertainty: {hint}"
             )
@@ -324,11 +342,11 @@ class Study:
                 ranges[qualified(axis.name, dotted(bounds.parameter.path))] = bounds
         return ranges
 
-    def _written_range(self, where: Key, variable: Variable, value: Any) -> ParameterRange:
+    def _written_range(self, where: Key, variable: Variable, value: object) -> ParameterRange:
         if isinstance(value, list) and len(value) == 2:
             ends = (value[0], value[1])
         elif isinstance(value, str) and value.endswith("%"):
-            ends = self._ends_of_share(where, variable, value)
+            ends = self._ends_of_percentage(where, variable, value)
         else:
             raise self.document.error(
                 where, 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"'
@@ -338,21 +356,23 @@ class Study:
             variable.parameter, interval.low, interval.high, interval.unit, interval.place
         )
 
-    def _ends_of_share(self, where: Key, variable: Variable, written: str) -> tuple[str, str]:
-        """Returns them as the user would have written them, to be validated likewise: "120 %" of a mass is refused."""
-        share = self.quantity(
-            where, written.removeprefix("±").removeprefix("+-").removeprefix("+/-"), "%"
-        )
+    def _ends_of_percentage(self, where: Key, variable: Variable, written: str) -> tuple[str, str]:
+        """Returns the ends of "20 %" as a user would write them, to be validated likewise.
+
+        So "120 %" of a mass is refused.
+        """
+        percentage = written.removeprefix("±").removeprefix("+-").removeprefix("+/-")
+        fraction = self.quantity(where, percentage, "%")
         if not variable.nominal:
             raise self.document.error(
                 where, f'{variable.name} is 0, and so is any share: write "[lowest, highest]"'
             )
-        half_width = share * abs(variable.nominal)
+        half_width = fraction * abs(variable.nominal)
         low = rounded(variable.nominal - half_width, TABLE_DIGITS)
         high = rounded(variable.nominal + half_width, TABLE_DIGITS)
         return with_unit(low, variable.unit), with_unit(high, variable.unit)
 
-    def quantity(self, where: Key, value: Any, unit: str) -> float:
+    def quantity(self, where: Key, value: object, unit: str) -> float:
         try:
             return parse_quantity(value, unit)
         except ValueError as error:
@@ -361,21 +381,27 @@ class Study:
     @property
     def corner_count(self) -> int:
         corners: int = 2 ** len(self.varied)
-        return min(corners, _MOST_CORNERS) if self.identified else corners
+        return min(corners, _MAX_CORNERS) if self.identified else corners
 
     @property
     def variation_count(self) -> int:
         return self.file.random or self.corner_count
 
     def _corners(self, generator: np.random.Generator) -> Iterable[Iterable[float]]:
-        """Returns all, or else some at random, each with its opposite. 0 is a range's low end, and 1 its high one."""
+        """Returns all corners, or else random ones, each with its opposite.
+
+        0 stands for a range's low end, and 1 for its high end.
+        """
         if self.corner_count == 2 ** len(self.varied):
             return product((0, 1), repeat=len(self.varied))
-        some = generator.integers(2, size=(self.corner_count // 2, len(self.varied)))
-        return np.vstack([some, 1 - some])
+        corners = generator.integers(2, size=(self.corner_count // 2, len(self.varied)))
+        return np.vstack([corners, 1 - corners])
 
     def variations(self, stream: int = 0, random: int | None = None) -> list[Variation]:
-        """Returns the corners of `vary`, or `random` points inside it, each with new noise. Streams share no seed."""
+        """Returns the corners of `vary`, or `random` points inside it, each with new noise.
+
+        No two streams have a seed in common.
+        """
         count = self.file.random if random is None else random
         if not self.varied and not count and not stream:
             return [NOMINAL]
@@ -383,10 +409,10 @@ class Study:
         points = generator.random((count, len(self.varied))) if count else self._corners(generator)
         axes = seeded_axes(self.experiment.rig)
         variations = []
-        for number, shares in enumerate(points):
+        for number, fractions in enumerate(points):
             settings = [
-                bounds.setting_at(share)
-                for bounds, share in zip(self.varied.values(), shares, strict=True)
+                bounds.setting_at(fraction)
+                for bounds, fraction in zip(self.varied.values(), fractions, strict=True)
             ]
             first_seed = self.file.seed + stream * _SEEDS_PER_STREAM + number
             seeds = [
@@ -396,8 +422,9 @@ class Study:
         return variations
 
     def tuning(self) -> tuple[_Tuning, list[Interval]]:
-        """The `tune` section, and its gains."""
-        if (tune := self.file.tune) is None:
+        """Returns the `tune` section, and the range of each of its gains."""
+        tune = self.file.tune
+        if tune is None:
             raise self.document.error(
                 ("tune",), 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
             )
@@ -407,16 +434,16 @@ class Study:
             )
         return tune, [self._gain(key, ends) for key, ends in tune.gains.items()]
 
-    def _gain(self, key: str, ends: tuple[Any, Any]) -> Interval:
+    def _gain(self, key: str, ends: tuple[object, object]) -> Interval:
         where = ("tune", "gains", key)
         gain = self._interval(where, key, ends)
         full = full_keys(gain.key, self.experiment.rig.axes)[0]
         section = full[2] if full[0] == "axes" else full[0]
-        if section not in _SEARCHED:
+        if section not in _TUNABLE_SECTIONS:
             raise self.document.error(
-                where, f"cannot be searched: name a key under one of {', '.join(_SEARCHED)}"
+                where, f"cannot be searched: name a key under one of {', '.join(_TUNABLE_SECTIONS)}"
             )
-        lowest = self._point(where, key, ends[0])
+        lowest = self._resolved_change(where, key, ends[0])
         if isinstance(resolved_value(self.base.load([lowest]), lowest)[0], int):
             raise self.document.error(
                 where, "is a whole number, which cannot be searched: put it in a sweep's grid"

@@ -1,4 +1,7 @@
-"""python-control's and SciPy's linear systems as the keys of a file. Their attributes tell them apart."""
+"""Turns a linear system of python-control or SciPy into the keys that a file would give.
+
+Their attributes tell them apart, so neither library is imported.
+"""
 
 from typing import Any
 
@@ -8,44 +11,41 @@ from rtctl.errors import InputError
 from rtctl.kernels.filters.realisation import paired
 
 
-def keys_of_system(value: Any) -> dict[str, Any] | None:
-    """None if it is no such system."""
+def keys_of_system(value: Any) -> dict[str, object] | None:
+    """Returns None if the value is no such system."""
     if not hasattr(value, "dt"):
         return None
-    keys: dict[str, Any]
+    keys: dict[str, object] = {"type": "transfer_function"}
     if all(hasattr(value, name) for name in "ABCD"):
-        keys = {"type": "state_space"} | {
-            name: np.asarray(getattr(value, name)).tolist() for name in "ABCD"
-        }
+        keys["type"] = "state_space"
+        keys |= {name: np.asarray(getattr(value, name)).tolist() for name in "ABCD"}
     elif hasattr(value, "num") and hasattr(value, "den"):
-        keys = {
-            "type": "transfer_function",
-            "numerator": _only(value.num),
-            "denominator": _only(value.den),
-        }
+        keys["numerator"] = _siso_coefficients(value.num)
+        keys["denominator"] = _siso_coefficients(value.den)
     elif all(hasattr(value, name) for name in ("zeros", "poles", "gain")):
         if len(value.zeros) > len(value.poles):
             return keys_of_system(value.to_tf())
-        try:  # polynomials would lose a high order's roots
-            keys = {
-                "type": "transfer_function",
-                "sections": paired(value.zeros, value.poles, value.gain),
-            }
+        try:  # Polynomials would lose the roots of a high order.
+            keys["sections"] = paired(value.zeros, value.poles, value.gain)
         except (ValueError, TypeError):
-            raise InputError(
-                "a system must be real: give each complex root its conjugate"
-            ) from None
+            problem = "a system must be real: give each complex root its conjugate"
+            raise InputError(problem) from None
     else:
         return None
-    return keys | ({"period": "any" if value.dt is True else float(value.dt)} if value.dt else {})
+    if value.dt is True:  # discrete, with no period stated
+        keys["period"] = "any"
+    elif value.dt:
+        keys["period"] = float(value.dt)
+    return keys
 
 
-def _only(polynomials: Any) -> list[Any]:
-    """python-control nests one in a list of outputs and a list of inputs."""
+def _siso_coefficients(polynomials: Any) -> list[float]:
+    """Returns the only polynomial. python-control nests it by output and by input."""
     while isinstance(polynomials[0], list | np.ndarray):
         if len(polynomials) != 1:
             raise InputError(
-                "a transfer function may have one input and one output: give this one in state space"
+                "a transfer function may have one input and one output: "
+                "give this one in state space"
             )
         polynomials = polynomials[0]
     return list(np.asarray(polynomials).tolist())

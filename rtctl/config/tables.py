@@ -1,9 +1,13 @@
-"""The key of a `Table`: a file and its columns, or the values themselves."""
+"""Reads the values of a kernel's `Table` field: columns of a file, or numbers given in place.
 
+`trajectories.py` reads the rows of a `table` signal with the same functions.
+"""
+
+from collections.abc import Container
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 from pydantic import Field
@@ -28,11 +32,11 @@ class _TableKeys(RecordKeys):
     file: str | None = None
     column: Column | None = None
     columns: Annotated[list[Column], Field(min_length=1)] | None = None
-    values: Any = None
+    values: object = None
 
 
-def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None) -> ReadTable:
-    """`kept` stands in for its values, unless an override names others."""
+def read_table_key(data: object, document: Document, key: Key, stored: Matrix | None) -> ReadTable:
+    """Reads the table at `key`. `stored` replaces its values, unless an override sets others."""
     if data is None:
         raise document.error(
             key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"'
@@ -47,23 +51,21 @@ def read_table_key(data: Any, document: Document, key: Key, kept: Matrix | None)
     if keys.column is not None and keys.columns is not None:
         raise document.error((*key, "columns"), "cannot stand beside column: keep one")
     notes: list[str] = []
-    if kept is not None and (not document.overridden_around(key) or is_stored(keys.values)):
-        values = kept
+    if stored is not None and (not document.overridden_around(key) or is_stored(keys.values)):
+        values = stored
     elif keys.values is not None:
         values = given_values(keys.values, document, (*key, "values"))
     else:
-        values, notes = _read(find_file(keys.file, document, key), keys, document, key)
+        values, notes = _read_columns(find_file(keys.file, document, key), keys, document, key)
     check_size(values, document, key)
     values = np.ascontiguousarray(values, dtype=np.float64)
     values.flags.writeable = False
-    return ReadTable(
-        {"values": STORED} if keys.file is None else keys.model_dump(exclude_none=True),
-        values,
-        notes,
-    )
+    if keys.file is None:
+        return ReadTable({"values": STORED}, values, notes)
+    return ReadTable(keys.model_dump(exclude_none=True), values, notes)
 
 
-def is_stored(written: Any) -> bool:
+def is_stored(written: object) -> bool:
     return isinstance(written, str) and written == STORED
 
 
@@ -74,13 +76,14 @@ def check_size(values: Matrix, document: Document, key: Key) -> None:
         )
 
 
-def given_values(written: Any, document: Document, key: Key) -> Matrix:
+def given_values(written: object, document: Document, key: Key) -> Matrix:
+    """Returns values that are given in place, with shape (rows, columns), in SI units."""
     if isinstance(written, np.ndarray) and written.ndim <= 2:
         check_size(written, document, key)
-        if (bad := np.argwhere(~np.isfinite(written))).size:
-            raise document.error(
-                key, f"row {bad[0, 0]} is {written[tuple(bad[0])]}: give finite numbers"
-            )
+        non_finite = np.argwhere(~np.isfinite(written))
+        if non_finite.size:
+            cell = tuple(non_finite[0])
+            raise document.error(key, f"row {cell[0]} is {written[cell]}: give finite numbers")
         return np.array(written, float).reshape(len(written), -1)
     if is_stored(written):
         raise document.error(
@@ -97,16 +100,16 @@ def given_values(written: Any, document: Document, key: Key) -> Matrix:
         )
     cells = cells.reshape(len(cells), -1)
     try:
-        return np.column_stack([_numbers(column.tolist()) for column in cells.T])
+        return np.column_stack([_parse_column(column.tolist()) for column in cells.T])
     except ValueError as error:
         raise document.error(key, str(error)) from None
 
 
-def _numbers(column: list[Any]) -> Matrix:
-    if (
-        all(type(cell) is float for cell in column) and np.isfinite(column).all()
-    ):  # a long one, from Python
-        return np.array(column)
+def _parse_column(column: list[object]) -> Matrix:
+    if all(type(cell) is float for cell in column):  # Python may pass a long one: skip the parser.
+        values = np.array(column)
+        if np.isfinite(values).all():
+            return values
     check_one_meaning(column)
     numbers = [quantity(cell) for cell in column]
     units = sorted({number.unit for number in numbers} - {""})
@@ -117,19 +120,23 @@ def _numbers(column: list[Any]) -> Matrix:
     return np.array(numbers)
 
 
-def find_file(file: str | None, document: Document, key: Key) -> Path:
-    """A name that was typed in an override may start from the current folder."""
-    typed = any(
-        len(own) <= len(key) or own[len(key)] == "file" for own in document.overridden_around(key)
+def overridden_options(document: Document, key: Key, options: Container[str]) -> bool:
+    """Returns whether an override has set the section `key` whole, or one of these options in it."""
+    return any(
+        len(override) <= len(key) or override[len(key)] in options
+        for override in document.overridden_around(key)
     )
+
+
+def find_file(file: str | None, document: Document, key: Key) -> Path:
+    """Returns the path of the `file` that the section `key` names."""
     if not file:
         raise document.error((*key, "file"), "is missing: add it, or give values")
-    folders = [Path()] if typed else []
-    folders += [] if document.folder is None else [document.folder]
+    is_overridden = overridden_options(document, key, ("file",))
+    folders = document.search_folders(from_override=is_overridden)
     if not folders:
-        raise document.error(
-            key, f"only the values that were read from {file} are kept: set its file too"
-        )
+        problem = f"only the values that were read from {file} are kept: set its file too"
+        raise document.error(key, problem)
     for folder in folders:
         with suppress(OSError):  # a name that is too long
             if (folder / file).is_file():
@@ -140,7 +147,7 @@ def find_file(file: str | None, document: Document, key: Key) -> Path:
 def read_sheet(
     path: Path, keys: RecordKeys, time: str | None = None, time_unit: str | None = None
 ) -> "Sheet":
-    """Another program's record, or the experiment phase of one of rtctl's logs."""
+    """Opens another program's record, or the experiment phase of one of rtctl's logs."""
 
     from rtctl.importers import read_table
     from rtctl.importers.choices import Choices
@@ -157,21 +164,23 @@ def read_sheet(
                     f"{path}: is an rtctl log, whose units are known: drop the keys that give them"
                 )
             log = read_log(path)
-            during = log.signals["phase"] == EXPERIMENT
-            loaders = {
-                name: partial(lambda own: log.signals[own][during], name) for name in log.signals
-            }
+            in_experiment = log.signals["phase"] == EXPERIMENT
+
+            def load(name: str) -> Matrix:
+                return np.asarray(log.signals[name][in_experiment])
+
             channels = [
-                RawColumn(name, load, log.units[name], is_time=name == "time")
-                for name, load in loaders.items()
+                RawColumn(name, partial(load, name), log.units[name], is_time=name == "time")
+                for name in log.signals
             ]
             return Sheet(str(path), channels, choices)
     return read_table(path, choices)
 
 
 def to_si(sheet: "Sheet", series: "RawColumn") -> tuple[float, str]:
-    """A column's factor, and its unit after that."""
-    if unit := sheet.known_unit(series):
+    """Returns the factor that converts a column to SI, and its unit after that."""
+    unit = sheet.known_unit(series)
+    if unit:
         return unit.factor, unit.si
     if series.unit:
         sheet.note(
@@ -180,8 +189,8 @@ def to_si(sheet: "Sheet", series: "RawColumn") -> tuple[float, str]:
     return 1.0, series.unit
 
 
-def doubts(sheet: "Sheet") -> list[str]:
-    """What a run should warn of."""
+def sheet_warnings(sheet: "Sheet") -> list[str]:
+    """Returns the reader's remarks that a run should repeat as warnings."""
     return [
         f"{sheet.name}: {note}"
         for note in sheet.warnings + sheet.notes
@@ -189,7 +198,9 @@ def doubts(sheet: "Sheet") -> list[str]:
     ]
 
 
-def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[Matrix, list[str]]:
+def _read_columns(
+    path: Path, keys: _TableKeys, document: Document, key: Key
+) -> tuple[Matrix, list[str]]:
     from rtctl.importers.trajectory import refuse_guesses
 
     try:
@@ -199,9 +210,9 @@ def _read(path: Path, keys: _TableKeys, document: Document, key: Key) -> tuple[M
         for series in chosen:
             refuse_guesses(sheet, series)
         columns = [
-            own * to_si(sheet, series)[0]
-            for series, own in zip(chosen, sheet.together(chosen)[1], strict=True)
+            values * to_si(sheet, series)[0]
+            for series, values in zip(chosen, sheet.together(chosen).columns, strict=True)
         ]
     except InputError as error:
         raise document.error(key, str(error)) from None
-    return np.column_stack(columns), doubts(sheet)
+    return np.column_stack(columns), sheet_warnings(sheet)

@@ -1,4 +1,8 @@
-"""Validates a part of a document, and turns pydantic's findings into messages that name place and mend."""
+"""Reads and validates the sections of a `Document`.
+
+The readers of experiments, rigs and studies all go through these functions, which turn pydantic's
+errors into refusals that name the place, the key and what to do.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,45 +15,46 @@ from pydantic_core import ErrorDetails
 from rtctl.config.document import Document
 from rtctl.errors import FieldError, KeyRefusal, suggest
 from rtctl.log.layout import RUN_SIGNALS
-from rtctl.model.keys import Key
+from rtctl.model.keys import Key, key_of
 
-M = TypeVar("M", bound=BaseModel)
+Model = TypeVar("Model", bound=BaseModel)
 
-_MOST_SHOWN = 5
+_MAX_ERRORS_SHOWN = 5
 _BOUNDS = {
     "greater_than": ("gt", "above"),
     "greater_than_equal": ("ge", "at least"),
     "less_than": ("lt", "below"),
-    "less_than_equal": ("le", "at most"),
+    "less_than_equal": ("le", "at max_count"),
 }
 
 
-def validate(model: type[M], data: Any, document: Document, key: Key = ()) -> M:
+def validate(model: type[Model], data: object, document: Document, key: Key = ()) -> Model:
+    """Returns `data`, which stands at `key`, as a `model`.
+
+    Raises `KeyRefusal`, with a line for each mistake, and with the key and place of the first.
+    """
     try:
         return model.model_validate({} if data is None else data)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the better message.
-        findings = [f for f in error.errors() if f["type"] == "extra_forbidden"] or error.errors()
-        findings = [f for f in findings if f["type"] != "too_short" or len(findings) == 1]
-        refusals = [_explain(finding, model, document, key) for finding in findings[:_MOST_SHOWN]]
-        raise KeyRefusal(
-            "\n".join(map(str, refusals)), refusals[0].place, refusals[0].key
-        ) from None
-    except UnicodeEncodeError:  # pydantic cannot put such a value in its finding
+        mistakes = _most_telling(error.errors())
+        refusals = [_explain(mistake, model, document, key) for mistake in mistakes]
+        message = "\n".join(map(str, refusals))
+        raise KeyRefusal(message, refusals[0].place, refusals[0].key) from None
+    except UnicodeEncodeError:  # pydantic cannot put such a value into its error
         raise document.error(key, "holds text that is not Unicode: write it again") from None
 
 
 @contextmanager
 def blamed_on(document: Document, *key: str | int) -> Iterator[None]:
-    """Gives a `FieldError` its place in the document."""
+    """Turns a `FieldError` under `key` into a refusal, with its place in the document."""
     try:
         yield
     except FieldError as error:
-        raise document.error((*key, *_parts(error)), str(error)) from None
+        raise document.error((*key, *key_of(error)), str(error)) from None
 
 
-def typed_section(data: Any, document: Document, key: Key) -> tuple[str, dict[str, Any]]:
-    """The `type` of a section and its other keys. A bare word stands for the type alone."""
+def typed_section(data: object, document: Document, key: Key) -> tuple[str, dict[str, Any]]:
+    """Returns a section's `type` and its other keys. A bare word is the type alone."""
     if isinstance(data, str):
         return data.strip(), {}
     if not isinstance(data, dict) or not isinstance(data.get("type"), str):
@@ -58,7 +63,7 @@ def typed_section(data: Any, document: Document, key: Key) -> tuple[str, dict[st
 
 
 def choose(written: str, known: Iterable[str], document: Document, key: Key) -> str:
-    """The known name that `written` means, whatever its case."""
+    """Returns the known type that `written` means, ignoring case, hyphens and spaces."""
     names = {name.lower().replace("-", "_"): name for name in known}
     name = names.get(written.lower().replace("-", "_").replace(" ", "_"))
     if name is None:
@@ -68,48 +73,64 @@ def choose(written: str, known: Iterable[str], document: Document, key: Key) -> 
     return name
 
 
-def _parts(error: FieldError) -> Key:
-    return tuple(int(part) if part.isdigit() else part for part in error.key.split(".") if part)
+def _most_telling(mistakes: list[ErrorDetails]) -> list[ErrorDetails]:
+    """Drops the errors that only follow from others."""
+    # A misspelt key is also a missing one, and the misspelling is the better message.
+    unknown_keys = [mistake for mistake in mistakes if mistake["type"] == "extra_forbidden"]
+    mistakes = unknown_keys or mistakes
+    if len(mistakes) > 1:  # pydantic also counts a list as too short if it has refused an item.
+        mistakes = [mistake for mistake in mistakes if mistake["type"] != "too_short"]
+    return mistakes[:_MAX_ERRORS_SHOWN]
 
 
 def _explain(
-    finding: ErrorDetails, model: type[BaseModel], document: Document, key: Key
+    mistake: ErrorDetails, model: type[BaseModel], document: Document, key: Key
 ) -> KeyRefusal:
-    kind, where, context = finding["type"], finding["loc"], finding.get("ctx", {})
-    given = str(finding["input"])[:40]
+    key = (*key, *mistake["loc"])
+    cause = mistake.get("ctx", {}).get("error")
+    if isinstance(cause, FieldError):
+        key = (*key, *key_of(cause))
+    return document.error(key, _message_for(mistake, model))
+
+
+def _message_for(mistake: ErrorDetails, model: type[BaseModel]) -> str:
+    """Returns what is wrong and what to do, for each kind of pydantic error."""
+    kind = mistake["type"]
+    context = mistake.get("ctx", {})
+    given = str(mistake["input"])[:40]
     if kind == "value_error":
-        message = str(context["error"])
-        if isinstance(context["error"], FieldError):
-            where = (*where, *_parts(context["error"]))
-    elif kind == "extra_forbidden":
-        message = f"is not a known key: {suggest(str(where[-1]), _keys_at(model, where[:-1]))}"
-    elif kind == "missing":
-        message = "is missing: add it"
-    elif kind in _BOUNDS:
-        bound, words = _BOUNDS[kind]
-        message = f"{given.removesuffix('.0')} is out of range: it must be {words} {float(context[bound]):g}, in SI units"
-    elif kind in ("model_type", "dict_type"):
-        message = 'needs keys under it: write it like "{key: value}"'
-    elif kind in ("tuple_type", "list_type"):
-        message = 'needs a list: write it like "[first, second]"'
-    elif kind in ("too_long", "too_short"):
+        return str(context["error"])
+    if kind == "extra_forbidden":
+        known_keys = _keys_at(model, mistake["loc"][:-1])
+        return f"is not a known key: {suggest(str(mistake['loc'][-1]), known_keys)}"
+    if kind == "missing":
+        return "is missing: add it"
+    if kind in _BOUNDS:
+        bound, relation = _BOUNDS[kind]
+        requirement = f"it must be {relation} {float(context[bound]):g}, in SI units"
+        return f"{given.removesuffix('.0')} is out of range: {requirement}"
+    if kind in ("model_type", "dict_type"):
+        return 'needs keys under it: write it like "{key: value}"'
+    if kind in ("tuple_type", "list_type"):
+        return 'needs a list: write it like "[first, second]"'
+    if kind in ("too_long", "too_short"):
         needed = context.get("max_length", context.get("min_length"))
-        message = f"has {context['actual_length']} values: give {needed}, with a point for decimals"
-    elif kind in ("literal_error", "enum"):
-        message = (
-            f'"{given}" is not known: {suggest(given, context["expected"].split(chr(39))[1::2])}'
-        )
-    elif kind.startswith("int_"):
-        message = f'"{given}" is not a whole number: write one, in plain digits'
-    else:
-        message = f'"{given}" does not fit: {finding["msg"][0].lower()}{finding["msg"][1:]}'
-    return document.error((*key, *where), message)
+        return f"has {context['actual_length']} values: give {needed}, with a point for decimals"
+    if kind in ("literal_error", "enum"):
+        choices = re.findall(r"'([^']*)'", context["expected"])
+        return f'"{given}" is not known: {suggest(given, choices)}'
+    if kind.startswith("int_"):
+        return f'"{given}" is not a whole number: write one, in plain digits'
+    reason = mistake["msg"]
+    return f'"{given}" does not fit: {reason[0].lower()}{reason[1:]}'
 
 
 def _keys_at(model: type[BaseModel], where: Key) -> list[str]:
+    """Returns the keys that are allowed in the section `where` of a model."""
     for part in where:
         field = model.model_fields.get(str(part))
-        model = next(_models_in(field.annotation), model) if field else model
+        if field:
+            model = next(_models_in(field.annotation), model)
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
@@ -120,56 +141,60 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _models_in(argument)
 
 
-_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
-_RESERVED = (*RUN_SIGNALS, "blocks", "inputs", "outputs", "none")
+_SIGNAL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
+_RESERVED_NAMES = (*RUN_SIGNALS, "blocks", "inputs", "outputs", "none")
 
 
 def keys_under(document: Document, key: Key) -> dict[str, Any]:
-    """Empty if the section is, or is not there."""
-    section: Any = document.data
+    """Returns a shallow copy of the section at `key`, which is empty if the file leaves it out."""
+    section: dict[Any, object] = document.data
     for depth, part in enumerate(key):
-        section = section.get(part)
-        if section is None:
+        inner = section.get(part)
+        if inner is None:
             return {}
-        if not isinstance(section, dict):
-            raise document.error(
-                key[: depth + 1], 'needs keys under it: write it like "{key: value}"'
-            )
+        if not isinstance(inner, dict):
+            problem = 'needs keys under it: write it like "{key: value}"'
+            raise document.error(key[: depth + 1], problem)
+        section = inner
     return dict(section)
 
 
-def named_parts(document: Document, section: str, most: int) -> dict[str, Any]:
-    """The axes, channels or blocks of a file. Their names become those of signals."""
+def named_parts(document: Document, section: str, max_count: int) -> dict[str, Any]:
+    """Returns a file's axes, channels or blocks by name. Signals will bear these names."""
     parts = keys_under(document, (section,))
-    if len(parts) > most:
+    if len(parts) > max_count:
         raise document.error(
-            (section,), f"has {len(parts)} entries, and the limit is {most}: remove some"
+            (section,), f"has {len(parts)} entries, and the limit is {max_count}: remove some"
         )
     for name in parts:
-        if not _NAME.fullmatch(str(name)):
-            mend = "use up to 32 of the letters a to z, digits and _, and begin with a letter"
-            raise document.error((section, name), f"is not a name that a signal can have: {mend}")
-        if name in _RESERVED:
+        if not _SIGNAL_NAME.fullmatch(str(name)):
+            hint = "use up to 32 of the letters a to z, digits and _, and begin with a letter"
+            raise document.error((section, name), f"is not a name that a signal can have: {hint}")
+        if name in _RESERVED_NAMES:
             raise document.error(
                 (section, name), "is a name that rtctl uses itself: choose another"
             )
     return parts
 
 
-def laid_over(defaults: Mapping[str, Any], document: Document, at: Key, own: Key) -> dict[str, Any]:
-    """The keys under `own`, and for the rest the `defaults`, which stand under `at`. Errors go to where each stands."""
-    keys = keys_under(document, own)
-    inherited = {(*at, name) for name in defaults if name not in keys}
+def with_defaults(
+    defaults: Mapping[str, object], document: Document, defaults_key: Key, key: Key
+) -> dict[str, object]:
+    """Returns the section at `key`, completed at any depth by `defaults`.
+
+    The defaults stand at `defaults_key`. An inherited key takes its place from there, so that a
+    refusal names the line that the user wrote.
+    """
+    keys = keys_under(document, key)
+    depth = len(defaults_key)
+    inherited = {(*defaults_key, name) for name in defaults if name not in keys}
     if inherited:
-        places = [
-            (key, place)
-            for key, place in document.places.items()
-            if key[: len(at) + 1] in inherited
-        ]
-        document.places.update({(*own, *key[len(at) :]): place for key, place in places})
-    for name, value in defaults.items():
+        for written_key, place in list(document.places.items()):
+            if written_key[: depth + 1] in inherited:
+                document.places[(*key, *written_key[depth:])] = place
+    for name, default in defaults.items():
         if name not in keys:
-            keys[name] = value
-        elif isinstance(value, dict) and isinstance(keys[name], dict):
-            keys[name] = laid_over(value, document, (*at, name), (*own, name))
+            keys[name] = default
+        elif isinstance(default, dict) and isinstance(keys[name], dict):
+            keys[name] = with_defaults(default, document, (*defaults_key, name), (*key, name))
     return keys

@@ -1,4 +1,8 @@
-"""What a study's `vary` may name: the numbers of what is simulated, as opposed to its model."""
+"""The numbers that a study's `vary` may name, and their ranges for `vary: identified`.
+
+They are numbers of the simulated rig, and not of its model. An identified range reaches as far as
+the model's uncertainty, or else as a rig's usual drift.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +20,8 @@ from rtctl.numerics.rounding import rounded
 
 
 class Variable(NamedTuple):
+    """One number that can be varied, with its nominal value."""
+
     name: str  # AXIS.KEY, plant.KEY or INPUT.noise
     short_name: str  # stands for all that share it
     parameter: Parameter
@@ -24,27 +30,27 @@ class Variable(NamedTuple):
 
 
 def variables(rig: Rig) -> list[Variable]:
-    """Of a rig whose driver is `sim`."""
-    listed = []
+    """Returns every number that can be varied on a rig whose driver is `sim`."""
+    result = []
     for axis in rig.driver_choice.axes:
         if axis.name in rig.axes_with_own_plant:
             for path, nominal in _plant_numbers(axis.plant, axis.options.plant(axis.plant)).items():
-                listed.append(
+                result.append(
                     _variable(axis.name, Parameter(Component.PLANT, axis.name, path), nominal)
                 )
-        listed.append(
+        result.append(
             _variable(
                 axis.name, Parameter(Component.SENSOR, axis.name, ("noise",)), axis.options.noise
             )
         )
     if rig.shared_plant:
-        for path, nominal in _numbers(rig.shared_plant.resolved(), ()):
-            listed.append(_variable("plant", Parameter(Component.SHARED_PLANT, "", path), nominal))
+        for path, nominal in _numbers_in(rig.shared_plant.resolved(), ()):
+            result.append(_variable("plant", Parameter(Component.SHARED_PLANT, "", path), nominal))
     for channel in rig.inputs:
         name = f"{channel.name}.noise"  # a bare "noise" means the axes' alone
         parameter = Parameter(Component.INPUT, channel.name, ("noise",))
-        listed.append(Variable(name, name, parameter, channel.options.noise, ""))
-    return listed
+        result.append(Variable(name, name, parameter, channel.options.noise, ""))
+    return result
 
 
 def _variable(prefix: str, parameter: Parameter, nominal: object) -> Variable:
@@ -53,7 +59,11 @@ def _variable(prefix: str, parameter: Parameter, nominal: object) -> Variable:
 
 
 def _plant_numbers(model: Plant, true_plant: Plant) -> dict[Key, object]:
-    """The modes and the friction's keys are the true plant's. Their values are the model's, where that has them."""
+    """Returns the nominal numbers of a plant, by key.
+
+    The true plant decides which modes and which keys of friction there are. The values are the
+    model's, where it has them.
+    """
     keys = model.model_dump(exclude_none=True) | {
         "hold_voltage": model.hold,
         "stiffness": model.stiffness,
@@ -65,25 +75,28 @@ def _plant_numbers(model: Plant, true_plant: Plant) -> dict[Key, object]:
     for name in PlantChanges.model_fields:
         if name in keys and name not in not_numbers:
             numbers[name,] = keys[name]
-    for path, true_value in _numbers(true_plant.model_dump(include={"modes", "friction"}), ()):
+    for path, true_value in _numbers_in(true_plant.model_dump(include={"modes", "friction"}), ()):
         modelled = value_under(keys, path)
         numbers.setdefault(path, true_value if isinstance(modelled, dict | None) else modelled)
     return numbers
 
 
-def _numbers(value: object, key: Key) -> Iterator[tuple[Key, object]]:
+def _numbers_in(value: object, key: Key) -> Iterator[tuple[Key, object]]:
     """Yields every real number in a section of a resolved form, with its key."""
     if isinstance(value, list | tuple):
         value = dict(enumerate(value))
     if isinstance(value, dict):
         for part, item in value.items():
-            yield from _numbers(item, (*key, part))
+            yield from _numbers_in(item, (*key, part))
     elif isinstance(number_and_unit(value)[0], float):
         yield key, value
 
 
 def seeded_axes(rig: Rig) -> list[str]:
-    """Returns the `axis` of each `Seed` that renews all noise: an axis that has a seed does not follow the driver's."""
+    """Returns the `axis` of each `Seed` that it takes to renew all noise.
+
+    An axis that has its own seed does not follow the driver's.
+    """
     names = [axis.name if "seed" in axis.own_keys else "" for axis in rig.driver_choice.axes]
     return list(dict.fromkeys(names))
 
@@ -92,8 +105,8 @@ def seed_keys(rig: Rig) -> list[Key]:
     return [Seed(axis, 0).key for axis in seeded_axes(rig)]
 
 
-_UNMEASURED = 2  # times the drift, for a number that has no uncertainty
-_LEAST = 0.1  # of a number: it keeps its sign, however little is known of it
+_UNMEASURED_DRIFT_FACTOR = 2  # times the drift, for a number that has no uncertainty
+_MIN_FRACTION = 0.1  # of a number: it keeps its sign, however little is known of it
 _UNITS = {"frequency": "rad/s", "delay": SAMPLES}
 _DIGITS = 6  # of a range's ends
 
@@ -101,13 +114,16 @@ _Ends = tuple[float, float]
 
 
 def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRange]:
-    """What the model has as 0 stays so. `source` is the line of the study that asks for them."""
+    """Returns a range for each number of the model that is not 0, and for the delay.
+
+    `source` is the line of the study that asks for them.
+    """
     deviations = dict(axis.uncertainty.deviations(rate))
     ends: dict[Key, _Ends] = {}
     for path, value, drift in _model_numbers(axis):
         if not value:
             continue
-        low, high = _ends(value, drift, deviations.get(path))
+        low, high = _range_around(value, drift, deviations.get(path))
         if path == ("friction",):
             ends |= _friction_ends(axis.plant.friction, low, high)
         elif path[-1] == "damping_ratio":
@@ -129,7 +145,7 @@ def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRan
 
 
 def _model_numbers(axis: Axis) -> Iterator[tuple[Key, float, float]]:
-    """Yields the key, the value and the drift of each of the model's numbers, but for its delay."""
+    """Yields the key, value and relative drift of each number but the delay."""
     plant = axis.plant
     for name in (
         "mass" if plant.inertia is None else "inertia",
@@ -144,14 +160,15 @@ def _model_numbers(axis: Axis) -> Iterator[tuple[Key, float, float]]:
             yield ("modes", index, name), value, DRIFT[name]
 
 
-def _ends(value: float, drift: float, deviation: float | None) -> _Ends:
+def _range_around(value: float, drift: float, standard_deviation: float | None) -> _Ends:
+    """Returns the range of a number, whose standard standard_deviation is None if it was not measured."""
     size = abs(value)
     half_width = drift * size
-    if deviation is None:
-        half_width *= _UNMEASURED
+    if standard_deviation is None:
+        half_width *= _UNMEASURED_DRIFT_FACTOR
     else:
-        half_width = max(half_width, STANDARD_DEVIATIONS * deviation)
-    smallest = max(size - half_width, _LEAST * size)
+        half_width = max(half_width, STANDARD_DEVIATIONS * standard_deviation)
+    smallest = max(size - half_width, _MIN_FRACTION * size)
     largest = size + half_width
     if value > 0:
         return smallest, largest
@@ -159,7 +176,7 @@ def _ends(value: float, drift: float, deviation: float | None) -> _Ends:
 
 
 def _friction_ends(friction: float | Friction, low: float, high: float) -> dict[Key, _Ends]:
-    """Static friction varies by the same share as the sliding one, and never falls below it."""
+    """Returns the friction's ranges. The static one varies alike, and stays the larger."""
     if not isinstance(friction, Friction) or friction.static == friction.coulomb:
         return {("friction",): (low, high)}
     if friction.static is None:

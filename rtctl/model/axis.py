@@ -1,7 +1,6 @@
 """One axis of a rig: its plant and how well that is known, its limits and its transfer."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from rtctl.contract import AxisSetup, Converters, Options, Plant
 from rtctl.errors import FieldError
@@ -10,16 +9,19 @@ from rtctl.model.limits import BINDING_IF_GIVEN, LimitOptions, TransferOptions
 from rtctl.model.uncertainty import Uncertainty
 from rtctl.units.quantities import AxisUnits
 
+# A motor's damping may fall this far short of its back EMF's before rtctl warns (empirical).
+_BACK_EMF_TOLERANCE = 0.9
+
 
 @dataclass(frozen=True)
 class Axis:
+    """One actuator with its sensor. `transfer` is None if it has no approach and no park."""
+
     name: str  # empty in a rig file without `axes`
     plant: Plant
     limits: LimitOptions
     transfer: TransferOptions | None
-    stated_limits: (
-        LimitOptions  # as they were given, without the defaults that follow from the plant
-    )
+    stated_limits: LimitOptions  # as they were given, without the defaults from the plant
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
 
     @classmethod
@@ -31,81 +33,73 @@ class Axis:
         transfer: TransferOptions | None,
         uncertainty: Uncertainty | None = None,
     ) -> "Axis":
-        """Raises `FieldError`. The limits that follow from the rate and the sensor are left for `completed`."""
-        axis = cls(
-            name, plant, limits.for_amplifier(plant), transfer, limits, uncertainty or Uncertainty()
-        )
+        """Returns an axis that still needs `completed`, once the rate and the sensor are known.
+
+        Raises `FieldError` for a stated `coil_current` that no guard could watch.
+        """
+        uncertainty = uncertainty or Uncertainty()
+        axis = cls(name, plant, limits.for_amplifier(plant), transfer, limits, uncertainty)
         if "coil_current" in axis.given_limits and axis.limits.coil_current != limits.coil_current:
-            remedy = (
-                axis.where_resistance_goes
-                if plant.actuator_gain is None
-                else "remove it, since there is no coil"
-            )
-            raise FieldError(
-                "limits.coil_current", f"cannot be watched without the coil's resistance: {remedy}"
-            )
+            hint = "remove it, since there is no coil"
+            if plant.actuator_gain is None:
+                hint = axis.where_resistance_goes
+            problem = f"cannot be watched without the coil's resistance: {hint}"
+            raise FieldError("limits.coil_current", problem)
         return axis
 
     def with_plant(self, plant: Plant) -> "Axis":
-        """Another model of the same actuator. The limits that follow from it are left for `completed`."""
+        """Returns the axis with another model. `completed` then derives its limits."""
         uncertainty = self.uncertainty.model_copy(
             update={"modes": self.uncertainty.modes[: len(plant.modes)]}
         )
         return replace(self, plant=plant, uncertainty=uncertainty)
 
     def completed(self, rate: float, converters: Converters) -> "Axis":
-        """With every limit that was not stated worked out anew, as after a `replace`. Raises `FieldError`."""
+        """Returns the axis with every limit that was not stated derived anew. Raises `FieldError`."""
         plant = self.plant
         with under("plant"):
-            plant.delay_samples(rate)
+            plant.delay_samples(rate)  # refuses a delay that does not suit the rate
         limits = self.stated_limits.for_amplifier(plant)
         limits = limits.resolved(plant, self.transfer, rate, converters.sensor_resolution)
         with under("limits"):
             limits.check(plant, self.transfer)
-        pull = abs(plant.hold - limits.safe_output) * plant.newtons_per_volt
-        if (
-            plant.modelled
-            and not plant.stop_side
-            and not plant.stiffness
-            and pull > plant.breakaway
-        ):
-            if limits.safe_output and abs(plant.hold) * plant.newtons_per_volt <= plant.breakaway:
-                raise FieldError("limits.safe_output", "would keep the axis moving: set it to 0")
-            raise FieldError(
-                "plant.rest",
-                "the axis cannot rest off its stops: at the safe output it moves: set gravity to 0 for a horizontal "
-                "axis, give the friction or spring that holds it, or rest it on a stop",
-            )
+        _check_rests_at_safe_output(plant, limits.safe_output)
         return replace(self, limits=limits)
 
     def cautions(self, *, stepped: bool) -> list[FieldError]:
-        """What is odd about it. Raises what only a `stepped` simulation may pass with a warning."""
+        """Returns warnings about doubtful values.
+
+        A safe output that would overheat the coil is only a warning in a `stepped` simulation.
+        On any other rig it is raised.
+        """
         plant = self.plant
         limits = self.limits
-        cautions = []
+        rating = limits.coil_current
+        warnings = []
         current = abs(limits.safe_output) * plant.conductance
-        if current > limits.coil_current:
-            text = (
+        if current > rating:
+            problem = (
                 f"stays on after the run and drives {current:.3g} A, over limits.coil_current "
-                f"({limits.coil_current:g} A): keep it within ±{limits.coil_current / plant.conductance:.3g} "
+                f"({rating:g} A): keep it within ±{rating / plant.conductance:.3g} "
                 f"{self.units.output}"
             )
             if not stepped:
-                raise FieldError("limits.safe_output", text)
-            cautions.append(
-                FieldError("limits.safe_output", f"{text}. A HIL or hardware rig would refuse this")
-            )
+                raise FieldError("limits.safe_output", problem)
+            problem += ". A HIL or hardware rig would refuse this"
+            warnings.append(FieldError("limits.safe_output", problem))
         if plant.inertia is not None and plant.has_coil_voltage:
-            least = plant.force_constant**2 / plant.resistance
-            if plant.damping < 0.9 * least:
-                text = "is less than the back EMF alone gives, so the model turns too fast"
-                cautions.append(
-                    FieldError("plant.damping", f"{text}: add its {least:.3g} N m s/rad")
-                )
-        return cautions
+            back_emf_damping = plant.force_constant**2 / plant.resistance
+            if plant.damping < _BACK_EMF_TOLERANCE * back_emf_damping:
+                problem = "is less than the back EMF alone gives, so the model turns too fast"
+                hint = f"add its {back_emf_damping:.3g} N m s/rad"
+                warnings.append(FieldError("plant.damping", f"{problem}: {hint}"))
+        return warnings
 
     def setup(self, options: Options, own_keys: frozenset[str]) -> AxisSetup:
-        """What a driver is told of it. `own_keys` are those of the driver's `options` that are this axis's alone."""
+        """Returns what a driver is told of the axis.
+
+        `own_keys` names those of the driver's `options` that were given for this axis alone.
+        """
         limits = self.limits
         window = self.stated_limits.position
         return AxisSetup(
@@ -114,7 +108,7 @@ class Axis:
 
     @property
     def given_limits(self) -> frozenset[str]:
-        """The names of those that were stated."""
+        """The names of the limits that were stated, and are no defaults."""
         stated = self.stated_limits
         return frozenset(
             name for name in stated.model_fields_set if getattr(stated, name) is not None
@@ -131,31 +125,46 @@ class Axis:
 
     @property
     def where_resistance_goes(self) -> str:
-        """For an axis without a model. A shared plant takes the place of an unnamed axis's `plant`."""
+        """A hint on where to state the coil's resistance of an axis without a model."""
         if self.name:
             return f'add "unit: {self.units.position}" and its resistance to axes.{self.name}.plant'
         plant = f"{{unit: {self.units.position}, resistance: ...}}"
         return (
-            f'write "plant: {plant}". Beside a shared plant, write "axes: {{x: {{plant: {plant}}}}}", '
+            f'write "plant: {plant}". Beside a shared plant, write "axes: '
+            f'{{x: {{plant: {plant}}}}}", '
             "and name that plant's input and output x"
         )
 
     def approach_ticks(self, rate: float) -> int:
-        return (
-            round(self.transfer.lift * rate) + round(self.transfer.settle * rate)
-            if self.transfer
-            else 0
-        )
+        if self.transfer is None:
+            return 0
+        return round(self.transfer.lift * rate) + round(self.transfer.settle * rate)
 
-    def resolved(self) -> dict[str, Any]:
-        limits = self.limits.model_dump(
-            exclude=set(BINDING_IF_GIVEN) - self.given_limits, exclude_none=True
-        )
-        transfer = self.transfer.model_dump(exclude_none=True) if self.transfer else "none"
-        model = {"plant": self.plant.model_dump(exclude_none=True)}
-        if uncertainty := self.uncertainty.resolved():
-            model["uncertainty"] = uncertainty
-        return model | {"limits": limits, "transfer": transfer}
+    def resolved(self) -> dict[str, object]:
+        keys: dict[str, object] = {"plant": self.plant.model_dump(exclude_none=True)}
+        uncertainty = self.uncertainty.resolved()
+        if uncertainty:
+            keys["uncertainty"] = uncertainty
+        not_stated = set(BINDING_IF_GIVEN) - self.given_limits
+        keys["limits"] = self.limits.model_dump(exclude=not_stated, exclude_none=True)
+        keys["transfer"] = self.transfer.model_dump(exclude_none=True) if self.transfer else "none"
+        return keys
+
+
+def _check_rests_at_safe_output(plant: Plant, safe_output: float) -> None:
+    """Refuses an axis that no stop, spring or friction would hold still after a run."""
+    if not plant.modelled or plant.stop_side or plant.stiffness:
+        return
+    net_force = abs(plant.hold - safe_output) * plant.newtons_per_volt
+    if not net_force > plant.breakaway:
+        return
+    if safe_output and abs(plant.hold) * plant.newtons_per_volt <= plant.breakaway:
+        raise FieldError("limits.safe_output", "would keep the axis moving: set it to 0")
+    raise FieldError(
+        "plant.rest",
+        "the axis cannot rest off its stops: at the safe output it moves: set gravity to 0 for a "
+        "horizontal axis, give the friction or spring that holds it, or rest it on a stop",
+    )
 
 
 def axis_key(name: str) -> Key:
@@ -163,5 +172,5 @@ def axis_key(name: str) -> Key:
 
 
 def plant_names(axis: str) -> tuple[str, str]:
-    """What a shared plant calls an axis's output and its position."""
+    """Returns the names that a shared plant has for an axis's output and its position."""
     return axis or "output", axis or "position"

@@ -8,8 +8,8 @@ from typing import Any
 from rtctl.contract import AxisSetup, ChannelSetup, Driver, Options
 from rtctl.contract.dynamics import SharedPlant
 
-_SECTIONS = ("axes", "inputs", "outputs")
-# An axis's own value of any other key replaces the one outside `axes`. This lists events, and both lists happen.
+# The one driver key whose value under an axis adds to the value outside `axes`, and does not
+# replace it: it lists events, and those of both lists happen.
 ADDED_UP = "faults"
 
 
@@ -20,34 +20,45 @@ def installed_drivers() -> dict[str, EntryPoint]:
 
 @dataclass(frozen=True)
 class DriverChoice:
+    """A driver's class with its validated options. `Rig.driver` makes a driver of it."""
+
     name: str
     type: type[Driver[Any]]
     axes: tuple[AxisSetup, ...]
     inputs: tuple[ChannelSetup, ...]
     outputs: tuple[ChannelSetup, ...]
     shared_plant: SharedPlant | None  # as this driver simulates it
-    true_keys: tuple[str, ...] = ()  # in which that differs from the model
+    true_keys: tuple[str, ...] = ()  # the keys in which that differs from the model
     common_faults: int = 0  # how many of each axis's faults, the last ones, stood outside `axes`
 
-    def resolved(self) -> dict[str, Any]:
-        """A key stays under an axis only if it stood there, so that an override still reaches the others."""
-        keys: dict[str, Any] = {"type": self.name}
-        sections: dict[str, dict[str, Any]] = {section: {} for section in _SECTIONS}
+    def resolved(self) -> dict[str, object]:
+        """Returns the `driver` section.
+
+        A key stands under an axis only if it did in the file, so that an override outside `axes`
+        still reaches the other axes.
+        """
+        keys: dict[str, object] = {"type": self.name}
+        axes: dict[str, dict[str, object]] = {}
         for axis in self.axes:
-            dumped = _dumped(axis.options)
+            options = _dump(axis.options)
             if self.common_faults and ADDED_UP in axis.own_keys:
-                keys[ADDED_UP] = dumped[ADDED_UP][-self.common_faults :]
-                dumped[ADDED_UP] = dumped[ADDED_UP][: -self.common_faults]
-            for key, value in dumped.items():
-                (sections["axes"].setdefault(axis.name, {}) if key in axis.own_keys else keys)[
-                    key
-                ] = value
-        for section, channels in (("inputs", self.inputs), ("outputs", self.outputs)):
-            sections[section] = {channel.name: _dumped(channel.options) for channel in channels}
+                keys[ADDED_UP] = options[ADDED_UP][-self.common_faults :]
+                options[ADDED_UP] = options[ADDED_UP][: -self.common_faults]
+            for key, value in options.items():
+                if key in axis.own_keys:
+                    axes.setdefault(axis.name, {})[key] = value
+                else:
+                    keys[key] = value
         if self.shared_plant is not None and self.true_keys:
-            keys["true_plant"] = {key: self.shared_plant.resolved()[key] for key in self.true_keys}
-        return keys | {section: parts for section, parts in sections.items() if parts}
+            true_plant = self.shared_plant.resolved()
+            keys["true_plant"] = {key: true_plant[key] for key in self.true_keys}
+        if axes:
+            keys["axes"] = axes
+        for section, channels in (("inputs", self.inputs), ("outputs", self.outputs)):
+            if channels:
+                keys[section] = {channel.name: _dump(channel.options) for channel in channels}
+        return keys
 
 
-def _dumped(options: Options) -> dict[str, Any]:
+def _dump(options: Options) -> dict[str, Any]:
     return options.model_dump(by_alias=True, exclude_none=True)

@@ -1,7 +1,7 @@
 """An entry of `expect`: a bound on one metric over a span of time."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
@@ -13,13 +13,13 @@ from rtctl.log.layout import qualified
 from rtctl.units.quantities import Delay, Duration, parse_quantity
 
 
-def _known(metric: str) -> str:
+def _check_metric(metric: str) -> str:
     if metric not in UNITS:
         raise ValueError(f'"{metric[:40]}" is not a metric: {suggest(metric, UNITS)}')
     return metric
 
 
-Metric = Annotated[str, ANY_CASE, AfterValidator(_known)]
+Metric = Annotated[str, ANY_CASE, AfterValidator(_check_metric)]
 
 
 class Expectation(Options):
@@ -32,11 +32,11 @@ class Expectation(Options):
 
     @field_validator("min", "max", mode="before")
     @classmethod
-    def _in_the_metrics_unit(cls, value: Any, info: ValidationInfo) -> float | None:
+    def _parse_bound(cls, value: object, info: ValidationInfo) -> float | None:
         return parse_quantity(value, UNITS[info.data["metric"]]) if "metric" in info.data else None
 
     @model_validator(mode="after")
-    def _can_hold(self) -> Self:
+    def _check_can_hold(self) -> Self:
         if self.min is None and self.max is None:
             raise FieldError("max", "is missing: give max, min or both")
         if self.min is not None and self.max is not None and self.min > self.max:
@@ -54,7 +54,7 @@ class Expectation(Options):
         return self.start, math.inf if self.end is None else self.end
 
     def holds(self, value: float | None) -> bool:
-        """A metric with no data never holds."""
+        """Returns whether a value lies within the bounds. None, for no data, never does."""
         if value is None:
             return False
         return (self.min is None or value >= self.min) and (self.max is None or value <= self.max)

@@ -1,4 +1,4 @@
-"""What to do, and on which rig."""
+"""An `Experiment`: what each axis does, the blocks between signals, and the rig it runs on."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ from rtctl.model.user_code import UserFile
 from rtctl.model.wiring import wire, with_units_stated
 
 # By axis, the `limits` that stand under it, as they are written.
-AxisLimits = Mapping[str, Mapping[str, Any]]
+AxisLimits = Mapping[str, Mapping[str, object]]
 
 LONGEST_NOTE = 10_000  # characters
 
@@ -58,7 +58,10 @@ class Experiment:
         blocks: Mapping[str, BlockChoice] | None = None,
         outputs: Mapping[str, str] | None = None,
     ) -> "Experiment":
-        """Checked and wired. Raises `FieldError`, whose key begins with `rig` if it is the rig's."""
+        """Checks the tasks, and wires them with the blocks and the outputs.
+
+        Raises `FieldError`, whose key begins with `rig` if it is one of the rig's.
+        """
         by_axis = {task.axis.name: task for task in tasks}
         for task in by_axis.values():
             with under(*task.key):
@@ -67,26 +70,27 @@ class Experiment:
         outputs = dict(sorted((outputs or {}).items()))
         layout = wire(rig, by_axis, blocks, outputs)
         experiment = cls(
-            name,
-            rate,
-            duration,
-            by_axis,
-            with_units_stated(blocks, layout),
-            outputs,
-            layout,
-            (),
-            rig,
+            name=name,
+            rate=rate,
+            duration=duration,
+            tasks=by_axis,
+            blocks=with_units_stated(blocks, layout),
+            outputs=outputs,
+            layout=layout,
+            expect=(),
+            rig=rig,
         )
         values = sum(table.size for table in experiment.tables.values())
         if values > MOST_TABLE_VALUES:
             raise FieldError(
                 "",
-                f"its tables hold {values:,} values, and the limit is {MOST_TABLE_VALUES:,}: thin them",
+                f"its tables hold {values:,} values, "
+                f"and the limit is {MOST_TABLE_VALUES:,}: thin them",
             )
         return experiment
 
     def with_task(self, task: Task) -> "Experiment":
-        """With that in place of the task of its axis, checked and wired anew."""
+        """Returns a copy in which `task` replaces that of its axis, checked and wired anew."""
         tasks = {**self.tasks, task.axis.name: task}
         with refused_in(self.name):
             wired = self.of(
@@ -101,15 +105,16 @@ class Experiment:
         return replace(self, tasks=wired.tasks, blocks=wired.blocks, layout=wired.layout)
 
     def task(self, axis: str | None = None) -> Task:
-        """That of the axis of that name, or else of the only one."""
+        """Returns the task of the named axis, or else of the only one."""
         return self.tasks[self.rig.axis(axis).name]
 
     def with_note(self, note: str) -> "Experiment":
-        """Below the one that it has."""
+        """Returns a copy with `note` on a new line after its present note."""
         whole = "\n".join(filter(None, (self.note, note.encode(errors="replace").decode())))
         if len(whole) > LONGEST_NOTE:
             raise InputError(
-                f"--note: has {len(whole):,} characters, and the limit is {LONGEST_NOTE:,}: shorten it"
+                f"--note: has {len(whole):,} characters, "
+                f"and the limit is {LONGEST_NOTE:,}: shorten it"
             )
         return replace(self, note=whole)
 
@@ -131,86 +136,98 @@ class Experiment:
 
     @property
     def choices(self) -> dict[str, KernelChoice]:
-        """Every kernel and block that the file chooses, by role."""
-        kernels = {
-            qualified(name, role): own
-            for name, task in self.tasks.items()
-            for role, own in task.choices.items()
-        }
-        return kernels | {f"blocks.{name}": block for name, block in self.blocks.items()}
+        """Every kernel and block, by its role, such as "x.controller" or "blocks.sum"."""
+        choices = {}
+        for axis, task in self.tasks.items():
+            for section, choice in task.choices.items():
+                choices[qualified(axis, section)] = choice
+        for name, block in self.blocks.items():
+            choices[f"blocks.{name}"] = block
+        return choices
 
     @property
     def sources(self) -> dict[str, UserFile]:
-        return {
-            role: choice.source for role, choice in self.choices.items() if choice.source
-        } | self.rig.sources
+        """The users' Python files, by role."""
+        kernels = {role: choice.source for role, choice in self.choices.items() if choice.source}
+        return kernels | self.rig.sources
 
     @property
     def _tables(self) -> dict[str, ReadTable]:
-        signals = {
-            qualified(name, part): own
-            for name, task in self.tasks.items()
-            for part, own in task.signals.items()
-        }
-        owners: dict[str, KernelChoice | SignalChoice] = {**self.choices, **signals}
-        return {
-            f"{role}.{name}": table
-            for role, owner in owners.items()
-            for name, table in owner.tables.items()
-        }
+        owners: dict[str, KernelChoice | SignalChoice] = {**self.choices}
+        for axis, task in self.tasks.items():
+            for section, signal in task.signals.items():
+                owners[qualified(axis, section)] = signal
+        tables = {}
+        for role, owner in owners.items():
+            for name, table in owner.tables.items():
+                tables[f"{role}.{name}"] = table
+        return tables
 
     @property
     def tables(self) -> dict[str, NDArray[np.float64]]:
+        """The values of every table, by ROLE.FIELD."""
         return {name: table.values for name, table in self._tables.items()}
 
     @property
     def warnings(self) -> list[str]:
-        notes = [note for table in self._tables.values() for note in table.notes]
+        """What is doubtful about the rig, the tables and the filters, but does not forbid a run."""
+        warnings = list(self.rig.warnings)
+        for table in self._tables.values():
+            warnings += table.notes
         for role, choice in self.choices.items():
-            systems = (
-                choice.options.filters if isinstance(choice, FiltersChoice) else [choice.options]
-            )
-            notes += [
-                f"{role}: {text}"
-                for own in systems
-                if isinstance(own, LinearOptions)
-                for text in own.doubts()
-            ]
-        return [
-            *self.rig.warnings,
-            *notes,
-            *(self.unmodelled_inputs() if self.rig.driver_name == "sim" else ()),
-        ]
+            systems: Iterable[object] = [choice.options]
+            if isinstance(choice, FiltersChoice):
+                systems = choice.options.filters
+            for system in systems:
+                if isinstance(system, LinearOptions):
+                    warnings += [f"{role}: {text}" for text in system.doubts()]
+        if self.rig.driver_name == "sim":
+            warnings += self.unmodelled_inputs()
+        return warnings
 
     def unmodelled_inputs(self) -> list[str]:
-        """A warning for each input that something is wired to, and that a simulation holds constant."""
-        rig, read = self.rig, {wire.signal for node in self.layout.nodes for wire in node.wires}
-        used = {channel.simulated_as for channel in rig.inputs} | {
-            plant_names(axis)[1] for axis in rig.axes
-        }
-        spare = [
-            name
-            for name in (rig.shared_plant.outputs if rig.shared_plant else ())
-            if name not in used
-        ]
-        return [
-            f"the model does not have the input {channel.name}, so a simulation or rehearsal reads {channel.safe:g} "
-            f"there and says little about what depends on it: set inputs.{channel.name}.simulated_as"
-            + (f". Nothing reads the plant's {', '.join(spare)}" if spare else "")
-            for channel in rig.inputs
-            if channel.name in read
-            and channel.simulated_as is None
-            and channel.name != rig.emergency_stop
-        ]
+        """Returns a warning for each input that is read, but that a simulation holds constant."""
+        rig = self.rig
+        wired_signals = set()
+        for node in self.layout.nodes:
+            wired_signals |= {link.signal for link in node.wires}
+        used_outputs = {channel.simulated_as for channel in rig.inputs}
+        used_outputs |= {plant_names(axis)[1] for axis in rig.axes}
+        plant_outputs = rig.shared_plant.outputs if rig.shared_plant else {}
+        unused_outputs = [name for name in plant_outputs if name not in used_outputs]
+
+        warnings = []
+        for channel in rig.inputs:
+            is_constant = channel.simulated_as is None and channel.name != rig.emergency_stop
+            if not is_constant or channel.name not in wired_signals:
+                continue
+            warning = (
+                f"the model does not have the input {channel.name}, so a simulation or rehearsal "
+                f"reads {channel.safe:g} there and says little about what depends on it: "
+                f"set inputs.{channel.name}.simulated_as"
+            )
+            if unused_outputs:
+                warning += f". Nothing reads the plant's {', '.join(unused_outputs)}"
+            warnings.append(warning)
+        return warnings
 
     def resolved(self) -> dict[str, Any]:
-        """The experiment as a file would give it, with every default written out, and without its rig."""
-        keys: dict[str, Any] = {"rate": self.rate, "duration": self.duration}
-        if any(task.own_duration for task in self.tasks.values()):
-            del keys["duration"]
+        """Returns the keys of the experiment's file, with every default, and without its rig."""
+        keys: dict[str, object] = {"rate": self.rate}
+        if not any(task.own_duration for task in self.tasks.values()):
+            keys["duration"] = self.duration
         tasks = {name: task.resolved() for name, task in self.tasks.items()}
-        keys |= tasks.get("", {"axes": tasks})
-        blocks = {name: block.resolved() for name, block in self.blocks.items()}
-        further = {"blocks": blocks, "outputs": dict(self.outputs), "note": self.note}
-        expect = [entry.model_dump(by_alias=True, exclude_none=True) for entry in self.expect]
-        return keys | {key: value for key, value in further.items() if value} | {"expect": expect}
+        if "" in tasks:
+            keys |= tasks[""]
+        else:
+            keys["axes"] = tasks
+        if self.blocks:
+            keys["blocks"] = {name: block.resolved() for name, block in self.blocks.items()}
+        if self.outputs:
+            keys["outputs"] = dict(self.outputs)
+        if self.note:
+            keys["note"] = self.note
+        keys["expect"] = [
+            entry.model_dump(by_alias=True, exclude_none=True) for entry in self.expect
+        ]
+        return keys

@@ -28,47 +28,51 @@ STORED = "stored"  # in the resolved form, in place of a table's values
 
 
 def site_on_axis(rate: float) -> Site:
-    """That of a controller, a differentiator or a filter."""
+    """Returns the site of a controller, differentiator or filter: one input, every tick."""
     return Site(1, 1 / rate, math.inf)
 
 
 class ReadTable(NamedTuple):
+    """A table whose values have been read."""
+
     keys: dict[str, Any] | None  # for the resolved form, where it has a key of its own
     values: Matrix
     notes: list[str]  # on what its file's reader left out
 
 
-_NOWHERE = Site(1, 0.0, 0.0)
+_NO_SITE = Site(1, 0.0, 0.0)
 
 pickle_kernels_by_name()
 
 
 @dataclass(frozen=True)
 class KernelChoice:
+    """A kernel with its validated options. `name` is its `type` in a file."""
+
     name: str
     kernel: Kernel
     options: KernelOptions
     source: UserFile | None = None  # of a user's kernel
     tables: Mapping[str, ReadTable] = field(default_factory=dict)  # by field
-    site: Site = _NOWHERE
+    site: Site = _NO_SITE
 
     @classmethod
     def controller(cls, name: str, rate: float, **options: Any) -> "KernelChoice":
-        """A built-in one, with its options in SI units."""
+        """Returns a built-in controller. Its options are in SI units, and unchecked."""
         kernel = CONTROLLERS[name]
         return cls(name, kernel, kernel.options.model_construct(**options), site=site_on_axis(rate))
 
     @classmethod
     def differentiator(cls, name: str, rate: float, **options: Any) -> "KernelChoice":
-        """Likewise."""
+        """Returns a built-in differentiator. Its options are in SI units, and unchecked."""
         kernel = DIFFERENTIATORS[name]
         return cls(name, kernel, kernel.options.model_construct(**options), site=site_on_axis(rate))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The class of its options may be made at run time, and is then known only to the kernel."""
-        return {own.name: getattr(self, own.name) for own in fields(self)} | {
-            "options": self.options.__getstate__()
-        }
+        """Pickles the options without their class, which may have been made at run time."""
+        state = {attribute.name: getattr(self, attribute.name) for attribute in fields(self)}
+        state["options"] = self.options.__getstate__()
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         options = object.__new__(state["kernel"].options)
@@ -76,6 +80,7 @@ class KernelChoice:
         vars(self).update(state, options=options)
 
     def gains(self) -> Record:
+        """Returns a new record of the gains that the options give at this site."""
         return copy.deepcopy(self._gains)
 
     @cached_property
@@ -91,22 +96,23 @@ class KernelChoice:
 
 @dataclass(frozen=True, kw_only=True)
 class FiltersChoice(KernelChoice):
+    """An axis's filters, as one kernel that runs them in series."""
+
     options: chain.Keys
     names: tuple[str, ...]
 
     @classmethod
     def of(cls, filters: Sequence[LinearOptions], rate: float) -> "FiltersChoice | None":
-        """None for none."""
-        names = {options_type: name for name, options_type in FILTERS.items()}
+        """Returns None if there are no filters."""
+        if not filters:
+            return None
+        type_names = {options_type: name for name, options_type in FILTERS.items()}
         options = chain.Keys.model_construct(filters=tuple(filters))
-        named = tuple(names[type(one)] for one in filters)
-        return (
-            cls("filters", chain.step, options=options, site=site_on_axis(rate), names=named)
-            if filters
-            else None
-        )
+        names = tuple(type_names[type(stage)] for stage in filters)
+        return cls("filters", chain.step, options=options, site=site_on_axis(rate), names=names)
 
     def listed(self) -> list[dict[str, Any]]:
+        """Returns the list that a file gives under `filters`."""
         filters = zip(self.names, self.options.filters, strict=True)
         return [{"type": name} | options.model_dump(exclude_none=True) for name, options in filters]
 
@@ -122,6 +128,8 @@ class WiredPort(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class BlockChoice(KernelChoice):
+    """A block with the signals that it reads. It runs once in `every` ticks."""
+
     kernel: Block
     feeds: tuple[WiredPort, ...]
     every: int
@@ -141,24 +149,30 @@ class BlockChoice(KernelChoice):
 
     @property
     def outputs(self) -> dict[str, str]:
-        """The unit that each states, by name."""
+        """The unit of each output by name, or "" where it follows from the wiring."""
         if isinstance(self.options, BlockOptions):
             return dict.fromkeys(self.options.output_names(), "")
         return {port: self.kernel.unit_of(port) for port in self.kernel.ports_of(OUTPUT)}
 
     @property
     def limits(self) -> tuple[float, float] | None:
-        """Where it saturates. Resting on a limit of 0 does no harm, so that counts as none."""
-        lowest, highest = (
-            self.options.span().values() if isinstance(self.options, Clamped) else ENDLESS
-        )
-        return None if (lowest, highest) == ENDLESS else (lowest or -math.inf, highest or math.inf)
+        """Where it saturates, or None. Resting on a limit of 0 does no harm, so that is no limit."""
+        if not isinstance(self.options, Clamped):
+            return None
+        lowest, highest = self.options.span().values()
+        if (lowest, highest) == ENDLESS:
+            return None
+        return lowest or -math.inf, highest or math.inf
 
     def resolved(self) -> dict[str, Any]:
         keys: dict[str, Any] = {"type": self.name}
-        for written, (key, *index), *_ in self.feeds:
-            keys[str(key)] = [*keys.get(str(key), []), written] if index else written
-        own = {
-            key: value for key, value in super().resolved().items() if (key, value) != ("unit", "")
-        }
-        return keys | own | {"every": self.every}
+        for feed in self.feeds:
+            name = str(feed.key[0])
+            if len(feed.key) > 1:  # an element of a list
+                keys.setdefault(name, []).append(feed.written)
+            else:
+                keys[name] = feed.written
+        options = super().resolved()
+        if options.get("unit") == "":
+            del options["unit"]
+        return keys | options | {"every": self.every}

@@ -1,9 +1,11 @@
-"""How a kernel reaches another process: by its name, and a user's with its file. Compiled code is never pickled."""
+"""Pickles a kernel by its name, and a user's kernel by its file and name.
+
+That is how a kernel reaches another process. Compiled code is never pickled.
+"""
 
 import copyreg
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from rtctl.contract import Block, Kernel
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, schedule
@@ -24,17 +26,17 @@ def _built_in_kernels() -> dict[str, Kernel]:
     return kernels
 
 
-def _built_in(name: str) -> Kernel:
+def _built_in_kernel(name: str) -> Kernel:
     return _built_in_kernels()[name]
 
 
-def _by_name(kernel: Kernel) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+def _reduce_kernel(kernel: Kernel) -> tuple[Callable[..., Kernel], tuple[object, ...]]:
     for name, known in _built_in_kernels().items():
         if known is kernel:
-            return _built_in, (name,)
+            return _built_in_kernel, (name,)
     return defined_in, origin_of(kernel)
 
 
 def pickle_kernels_by_name() -> None:
-    copyreg.pickle(Kernel, _by_name)
-    copyreg.pickle(Block, _by_name)
+    copyreg.pickle(Kernel, _reduce_kernel)
+    copyreg.pickle(Block, _reduce_kernel)

@@ -1,4 +1,7 @@
-"""Where a value stands in an experiment or a rig. An error names that, and whoever read the file adds its line."""
+"""Keys: where a value stands in an experiment or a rig, such as `("limits", "output", 0)`.
+
+The model's errors name a key, and whoever read the file adds its line.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +9,7 @@ from typing import TypeVar, cast
 
 from pydantic import BaseModel
 
-from rtctl.errors import FieldError, InputError
+from rtctl.errors import FieldError, KeyRefusal
 
 Key = tuple[str | int, ...]
 Holder = TypeVar("Holder")
@@ -16,8 +19,22 @@ def dotted(key: Key) -> str:
     return ".".join(map(str, key))
 
 
+def starts_with(key: Key, section: Key) -> bool:
+    """Returns whether `key` is `section` itself, or lies inside it."""
+    return key[: len(section)] == section
+
+
+def key_of(error: FieldError) -> Key:
+    """Returns the dotted key of an error as a tuple."""
+    parts = filter(None, error.key.split("."))
+    return tuple(int(part) if part.isdigit() else part for part in parts)
+
+
 def replaced_at(holder: Holder, key: Key, value: object) -> Holder:
-    """Returns a copy of nested options, dicts and tuples, unvalidated. Raises `LookupError` if they lack that key."""
+    """Returns a copy of nested options, dicts and tuples, with `value` at `key`.
+
+    Nothing is validated. Raises `LookupError` if there is no such key.
+    """
     parts: dict[str | int, object]
     if isinstance(holder, BaseModel | dict):
         parts = dict(holder)
@@ -39,18 +56,24 @@ def error_at(key: Key, message: str) -> FieldError:
 
 @contextmanager
 def under(*key: str | int) -> Iterator[None]:
-    """Puts `key` before that of a `FieldError`."""
+    """Prefixes `key` to the key of any `FieldError` that is raised inside."""
     try:
         yield
     except FieldError as error:
-        raise error_at((*key, error.key) if error.key else key, str(error)) from None
+        if error.key:
+            key = (*key, error.key)
+        raise error_at(key, str(error)) from None
 
 
 @contextmanager
 def refused_in(name: str, *key: str | int) -> Iterator[None]:
-    """Makes a refusal of a `FieldError` in a value that no file gave. `name` is that of the rig or the experiment."""
+    """Turns a `FieldError` into a refusal, where the value came from code and has no line.
+
+    `name` is that of the rig or the experiment, and serves as the place.
+    """
     try:
         with under(*key):
             yield
     except FieldError as error:
-        raise InputError(": ".join(filter(None, (name, error.key, str(error))))) from None
+        message = ": ".join(filter(None, (name, error.key, str(error))))
+        raise KeyRefusal(message, name, key_of(error)) from None

@@ -1,4 +1,8 @@
-"""An axis's `limits` and `transfer`, and the defaults that follow from its plant."""
+"""An axis's `limits` and `transfer`, and the default limits that follow from its plant.
+
+The guards in `rtctl.realtime` enforce the limits. The transfer is the approach and the park, during
+which the hold PID drives the axis.
+"""
 
 import math
 from typing import Annotated
@@ -14,16 +18,47 @@ from rtctl.units.quantities import Delay, Duration
 
 _Limit = Field(gt=0)
 _TimeLimit = Annotated[float, _Limit, Unit("s", unbounded=True)]
-_RATING = 1.0  # A: for a simulation, and for the paper's rig on the HIL bench. Any other rig states its own
-_SATURATION = 0.75  # s
-_FROZEN = 0.02  # s
-_FROZEN_TICKS = 50  # a sound sensor whose noise is about one step may repeat a reading nearly this often (empirical)
-_WIDEST = 3.0  # times the usual following error, where the hold PID is soft
-_TRAVEL = {
-    "m": 1.0,
-    "rad": 2 * math.pi,
-}  # what stands in for the stroke of an axis with neither stops nor a window
-# Giving one of these means more than its number, so the resolved rig leaves it out unless the file gave it.
+
+# For a simulation, and for the paper's rig on the HIL bench. Any other rig states its own.
+_DEFAULT_COIL_RATING = 1.0  # A
+
+# Default lengths are multiples of one margin, a fraction of the travel, so that they suit an axis
+# of any size. The fraction and the multiples are empirical.
+_MARGINS_PER_TRAVEL = 36  # gives 0.5 mm on the paper's rig
+_START_MARGINS = 2  # how far from its rest an axis may be found
+_READING_MARGINS = 4  # a reading this far beyond a stop can only come from a faulty sensor
+_FOLLOWING_MARGINS = 4  # a dead amplifier or reversed wiring shows once the path rises this far
+_NOMINAL_TRAVEL = {"m": 1.0, "rad": 2 * math.pi}  # of an axis with neither stops nor a window
+_DECIMALS = 12  # keeps rounding errors out of the resolved form
+
+# A soft hold PID follows less closely, and gets up to this many times the error (empirical).
+_MAX_COMPLIANCE_RATIO = 3.0
+# A coarse sensor's own steps must not trip a guard (empirical).
+_FOLLOWING_STEPS = 20
+_JUMP_STEPS = 2
+_SPEED_FACTOR = 2  # times the model's top speed (empirical)
+
+_SATURATION_TIME = 0.75  # s (empirical)
+_FROZEN_TIME = 0.02  # s (empirical)
+# A sound sensor whose noise is about one step may repeat a reading nearly this often (empirical).
+_FROZEN_TICKS = 50
+_MIN_RESPONSE_TIME = 0.25  # s (empirical)
+_RESPONSE_LAGS = 10  # a slow actuator gets this many times its lag and delay to answer (empirical)
+
+# The peaks of a minimum-jerk path over the distance d in the time T.
+_PEAK_SPEED = 1.875  # d / T
+_PEAK_ACCELERATION = 5.8  # d / T²
+# Allowances for the model's errors, in the output that a transfer may take (empirical).
+_LOAD_FACTOR = 1.5  # on weight, damping and spring
+_FRICTION_FACTOR = 2
+_ACCELERATION_FACTOR = 2
+_MIN_HEADROOM = 0.1  # of the maximum output
+# How far the sag of a spring may differ from the model's, as a fraction of it (empirical).
+_WEIGHT_SAG_TOLERANCE = 0.8
+_SAFE_OUTPUT_SAG_TOLERANCE = 2
+
+# Stating one of these means more than its number, so the resolved form has it only if it was
+# stated.
 BINDING_IF_GIVEN = ("transfer_output", "saturation", "response", "oscillation")
 
 
@@ -37,7 +72,10 @@ class HoldFeedback(Options):
 
 
 class TransferOptions(Options):
-    """How long the approach (lift, then settle) and the park take. Without `feedback`, the model gives that."""
+    """The times of the approach (lift, then settle) and of the park, in s.
+
+    Without `feedback`, the hold PID is designed from the model.
+    """
 
     lift: Annotated[Duration, Field(ge=0.1, le=60)] = 2.0
     settle: Annotated[Delay, Field(le=600)] = 1.0
@@ -52,7 +90,10 @@ class TransferOptions(Options):
 
 
 class LimitOptions(Options):
-    """A key that is None here is worked out from the plant by `resolved`."""
+    """The limits of one axis, in SI units. `resolved` derives those that are None.
+
+    The defaults given here are empirical, but for `output`, the usual range of a card.
+    """
 
     output: Annotated[tuple[Volts, Volts], ASCENDING] = (-10.0, 10.0)
     safe_output: Volts = 0.0
@@ -68,170 +109,184 @@ class LimitOptions(Options):
     saturation: _TimeLimit | None = None
     response: _TimeLimit | None = None
     oscillation: _TimeLimit | None = None
-    coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = _RATING
+    coil_current: Annotated[float, _Limit, Unit("A", unbounded=True)] = _DEFAULT_COIL_RATING
     coil_thermal_time: Duration = 10.0
     longest_gap: Annotated[Delay, Field(le=1)] = 0.01
     missed_share: Annotated[float, Field(ge=0, le=1), Unit("%")] = 0.05
 
     def for_amplifier(self, plant: Plant) -> "LimitOptions":
-        """±10 suits volts only, and volts give no current without a resistance."""
+        """Adapts the defaults to the amplifier.
+
+        An output of ±10 suits volts only, so a current amplifier gets the coil's rating. Volts
+        tell no current without a resistance, so the heat guard is then off.
+        """
         if plant.amplifier == "current" and "output" not in self.model_fields_set:
-            most = self.coil_current if self.coil_current < math.inf else _RATING
-            return self.model_copy(update={"output": (-most, most)})
+            rating = self.coil_current if self.coil_current < math.inf else _DEFAULT_COIL_RATING
+            return self.model_copy(update={"output": (-rating, rating)})
         if plant.amplifier == "voltage" and not plant.knows_resistance:
             return self.model_copy(update={"coil_current": math.inf})
         return self
 
     def travel(self, plant: Plant) -> float:
-        """The length by which the guards' own lengths scale."""
-        spans = (plant.stroke, self.position or ENDLESS, (0.0, _TRAVEL[plant.units.position]))
-        return next(span[1] - span[0] for span in spans if span != ENDLESS)
+        """Returns the length that scales the guards: the stroke, or else the position window."""
+        for span in (plant.stroke, self.position or ENDLESS):
+            if span != ENDLESS:
+                return span[1] - span[0]
+        return _NOMINAL_TRAVEL[plant.units.position]
 
     def resolved(
-        self, plant: Plant, transfer: TransferOptions | None, rate: float, step: float = 0.0
+        self, plant: Plant, transfer: TransferOptions | None, rate: float, resolution: float = 0.0
     ) -> "LimitOptions":
-        """`step` is the sensor's resolution."""
+        """Returns a copy with a default for each limit that is None.
+
+        `resolution` is the sensor's, or 0.
+        """
         low, high = plant.stroke
-        part = self.travel(plant) / 36  # 0.5 mm on the paper's rig
-        rest, strongest = plant.rest_position, max(map(abs, self.output))
-        start = (low - 2 * part, high + 2 * part)
-        if rest is not None:
-            near = 2 * part + _play_at_rest(plant, self.safe_output)
-            start = (max(rest - near, start[0]), min(rest + near, start[1]))
-        position = [round(low + part, 12), round(high - part, 12)]
-        if transfer is None and plant.stop_side:  # the experiment begins on the stop
+        margin = self.travel(plant) / _MARGINS_PER_TRAVEL
+        max_output = max(map(abs, self.output))
+        start = _start_window(plant, margin, self.safe_output)
+
+        position = [round(low + margin, _DECIMALS), round(high - margin, _DECIMALS)]
+        if transfer is None and plant.stop_side:  # The experiment begins on the stop.
             end = 0 if plant.stop_side > 0 else 1
             position[end] = start[end]
-        softer = 1.0
+        beyond_stop = _READING_MARGINS * margin
+        reading = (round(low - beyond_stop, _DECIMALS), round(high + beyond_stop, _DECIMALS))
+
+        compliance = 1.0
         if transfer and (plant.modes or transfer.feedback):
-            softer = min(
-                max(compliance_ratio(plant, rate, step, strongest, transfer.given_feedback()), 1.0),
-                _WIDEST,
-            )
+            ratio = compliance_ratio(plant, rate, resolution, max_output, transfer.given_feedback())
+            compliance = min(max(ratio, 1.0), _MAX_COMPLIANCE_RATIO)
+        following_error = _FOLLOWING_MARGINS * margin * compliance
+        if plant.endless:
+            following_error = max(following_error, _FOLLOWING_STEPS * resolution)
+
+        speed = math.inf
+        response = math.inf
+        if plant.modelled:
+            speed = _SPEED_FACTOR * _top_speed(plant, max_output)
+            response = max(_MIN_RESPONSE_TIME, _RESPONSE_LAGS * lags(plant, rate))
+
         defaults = {
             "position": tuple(position),
             "start_position": start,
-            "reading": (round(low - 4 * part, 12), round(high + 4 * part, 12)),
-            "transfer_output": _transfer_output(plant, transfer, strongest),
-            "following_error": max(4 * part * softer, 20 * step if plant.endless else 0.0),
-            "jump": max(part, 0.0 if plant.stop_side else 2 * step),
-            "speed": 2 * _top_speed(plant, strongest) if plant.modelled else math.inf,
-            "frozen": max(_FROZEN, _FROZEN_TICKS / rate if step else 0.0),
-            "saturation": _SATURATION,
-            "oscillation": self.saturation or _SATURATION,
-            "response": max(0.25, 10 * lags(plant, rate)) if plant.modelled else math.inf,
+            "reading": reading,
+            "transfer_output": _transfer_output(plant, transfer, max_output),
+            "following_error": following_error,
+            "jump": margin if plant.stop_side else max(margin, _JUMP_STEPS * resolution),
+            "speed": speed,
+            "frozen": max(_FROZEN_TIME, _FROZEN_TICKS / rate) if resolution else _FROZEN_TIME,
+            "saturation": _SATURATION_TIME,
+            "oscillation": self.saturation or _SATURATION_TIME,
+            "response": response,
         }
-        return self.model_copy(
-            update={k: v for k, v in defaults.items() if getattr(self, k) is None}
-        )
+        missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return self.model_copy(update=missing)
 
     def check(self, plant: Plant, transfer: TransferOptions | None) -> None:
+        """Raises `FieldError` if these resolved limits contradict each other or the plant."""
         assert self.position and self.start_position and self.transfer_output and self.response
-        (lowest, highest), (length, unit) = self.output, plant.units[:2]
+        lowest, highest = self.output
+        unit = plant.units.output
         if not lowest <= self.safe_output <= highest:
-            mend = f"choose from {lowest:g} {unit} to {highest:g} {unit}"
-            raise FieldError("safe_output", f"lies outside limits.output: {mend}")
+            hint = f"choose from {lowest:g} {unit} to {highest:g} {unit}"
+            raise FieldError("safe_output", f"lies outside limits.output: {hint}")
+
         hold = hold_at_rest(plant)
         if not lowest <= hold <= highest:
-            weight, key = (
-                (f"weight of {plant.mass:g} kg", "mass")
-                if plant.gravity
-                else ("load", "hold_voltage")
-            )
-            mend = f"check plant.{key} (a bare number is SI), or widen it"
-            raise FieldError(
-                "output", f"cannot carry the {weight}, which takes {hold:.4g} {unit}: {mend}"
-            )
+            load = f"weight of {plant.mass:g} kg" if plant.gravity else "load"
+            key = "mass" if plant.gravity else "hold_voltage"
+            problem = f"cannot carry the {load}, which takes {hold:.4g} {unit}"
+            hint = f"check plant.{key} (a bare number is SI), or widen it"
+            raise FieldError("output", f"{problem}: {hint}")
         if self.transfer_output <= abs(hold):
-            raise FieldError(
-                "transfer_output", f"cannot lift the weight: raise it above {abs(hold):.3g} {unit}"
-            )
-        reach = (
-            *plant.stroke,
-            *(self.start_position if transfer is None and plant.stop_side else ()),
-        )
-        if self.position[0] < min(reach) or self.position[1] > max(reach):
-            raise FieldError(
-                "position",
-                f"reaches past the stroke: keep it within {shown_span(plant.stroke, length)}",
-            )
+            hint = f"raise it above {abs(hold):.3g} {unit}"
+            raise FieldError("transfer_output", f"cannot lift the weight: {hint}")
+
+        reachable = list(plant.stroke)
+        if transfer is None and plant.stop_side:
+            reachable += self.start_position
+        if self.position[0] < min(reachable) or self.position[1] > max(reachable):
+            stroke = shown_span(plant.stroke, plant.units.position)
+            raise FieldError("position", f"reaches past the stroke: keep it within {stroke}")
         if self.response < math.inf and not plant.modelled:
-            raise FieldError(
-                "response",
-                "needs the axis's own model: give its plant a mass or an inertia, or remove this",
-            )
+            hint = "give its plant a mass or an inertia, or remove this"
+            raise FieldError("response", f"needs the axis's own model: {hint}")
 
 
 def hold_at_rest(plant: Plant) -> float:
-    """The output that takes the weight off a stop. Off its stops, a spring carries it all."""
+    """Returns the output that takes the weight off a stop. Off its stops, a spring carries it."""
     if not plant.stiffness:
         return plant.hold
-    return plant.holding(plant.rest_position or 0.0) if plant.stop_side else 0.0
-
-
-def _play_at_rest(plant: Plant, safe_output: float) -> float:
-    """How far from its rest a spring may leave the axis: its sag is known only roughly, and friction holds it."""
-    if not plant.stiffness or plant.stop_side:
-        return 0.0
-    return (
-        0.8 * abs(plant.hold) + 2 * abs(safe_output)
-    ) / plant.spring + 2 * plant.breakaway / plant.stiffness
-
-
-def _strongest_spring(plant: Plant) -> float:
-    """In volts, within the stops."""
-    return (
-        plant.spring * max(abs(end - plant.relaxed_position) for end in plant.stroke)
-        if plant.stiffness
-        else 0.0
-    )
-
-
-def _top_speed(plant: Plant, strongest: float) -> float:
-    drive = strongest + abs(plant.hold)
-    # A mode is flung about by the output's swings, however slowly the carriage moves.
-    flung = (
-        sum(2 * abs(mode.gain) / mode.frequency for mode in plant.modes)
-        * drive
-        * plant.newtons_per_volt
-        / plant.mass
-    )
-    if plant.stiffness:
-        drive += drive if plant.endless else _strongest_spring(plant)
-    speed = plant.K * drive
-    if plant.stiffness or not plant.damping:  # it has only the stroke to gather speed in
-        speed = min(
-            speed,
-            math.sqrt(
-                2
-                * drive
-                * plant.newtons_per_volt
-                * (plant.stroke[1] - plant.stroke[0])
-                / plant.mass
-            ),
-        )
-    return speed + flung
-
-
-def _transfer_output(plant: Plant, transfer: TransferOptions | None, strongest: float) -> float:
-    if (
-        transfer is None or plant.endless
-    ):  # whose park may begin at full speed, and so at the full output
-        return math.inf
-    travel, time = plant.stroke[1] - plant.stroke[0], min(transfer.lift, transfer.park)
-    fastest, force = (
-        1.875 * travel / time,
-        plant.mass * 5.8 * travel / time**2,
-    )  # on a path of minimum jerk
-    needed = (
-        1.5 * abs(plant.hold)
-        + 2 * plant.breakaway / plant.newtons_per_volt
-        + 1.5 * fastest / plant.K
-    )
-    needed += 1.5 * _strongest_spring(plant)
-    return needed + max(0.1 * strongest, 2 * force / plant.newtons_per_volt)
+    if plant.stop_side:
+        return plant.holding(plant.rest_position or 0.0)
+    return 0.0
 
 
 def lags(plant: Plant, rate: float) -> float:
-    """From a write to its force, in seconds."""
+    """Returns the time from writing an output to its force, in s: coil lag plus delay."""
     return plant.coil_time_constant + plant.delay_samples(rate) / rate
+
+
+def _start_window(plant: Plant, margin: float, safe_output: float) -> tuple[float, float]:
+    """Returns where the axis may be found: near its rest, or anywhere if it has none."""
+    tolerance = _START_MARGINS * margin
+    low = plant.stroke[0] - tolerance
+    high = plant.stroke[1] + tolerance
+    rest = plant.rest_position
+    if rest is None:
+        return low, high
+    tolerance += _play_at_rest(plant, safe_output)
+    return max(rest - tolerance, low), min(rest + tolerance, high)
+
+
+def _play_at_rest(plant: Plant, safe_output: float) -> float:
+    """Returns how far from its rest a spring may leave the axis.
+
+    The sag is known only roughly, and friction can hold the axis on either side.
+    """
+    if not plant.stiffness or plant.stop_side:
+        return 0.0
+    load = _WEIGHT_SAG_TOLERANCE * abs(plant.hold) + _SAFE_OUTPUT_SAG_TOLERANCE * abs(safe_output)
+    return load / plant.spring + _FRICTION_FACTOR * plant.breakaway / plant.stiffness
+
+
+def _max_spring_load(plant: Plant) -> float:
+    """Returns the output that balances the spring at the farther stop."""
+    if not plant.stiffness:
+        return 0.0
+    return plant.spring * max(abs(end - plant.relaxed_position) for end in plant.stroke)
+
+
+def _top_speed(plant: Plant, max_output: float) -> float:
+    """Returns the highest speed that output, weight and spring together can give the model."""
+    drive = max_output + abs(plant.hold)
+    # The output's swings excite the modes, however slowly the carriage moves.
+    modal_gain = sum(2 * abs(mode.gain) / mode.frequency for mode in plant.modes)
+    modal_speed = modal_gain * drive * plant.newtons_per_volt / plant.mass
+    if plant.stiffness:
+        drive += drive if plant.endless else _max_spring_load(plant)
+    speed = plant.K * drive  # where damping balances the drive
+    if plant.stiffness or not plant.damping:
+        # It has only the stroke to gather speed in: v² = 2 a d.
+        stroke = plant.stroke[1] - plant.stroke[0]
+        speed = min(speed, math.sqrt(2 * drive * plant.newtons_per_volt * stroke / plant.mass))
+    return speed + modal_speed
+
+
+def _transfer_output(plant: Plant, transfer: TransferOptions | None, max_output: float) -> float:
+    """Returns the output that suffices for a transfer over the whole stroke, with allowances."""
+    # The park of an endless axis may begin at full speed, and so at the full output.
+    if transfer is None or plant.endless:
+        return math.inf
+    travel = plant.stroke[1] - plant.stroke[0]
+    time = min(transfer.lift, transfer.park)
+    peak_speed = _PEAK_SPEED * travel / time
+    peak_force = plant.mass * _PEAK_ACCELERATION * travel / time**2
+
+    output = _LOAD_FACTOR * abs(plant.hold)
+    output += _FRICTION_FACTOR * plant.breakaway / plant.newtons_per_volt
+    output += _LOAD_FACTOR * peak_speed / plant.K
+    output += _LOAD_FACTOR * _max_spring_load(plant)
+    to_accelerate = _ACCELERATION_FACTOR * peak_force / plant.newtons_per_volt
+    return output + max(_MIN_HEADROOM * max_output, to_accelerate)

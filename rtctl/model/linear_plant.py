@@ -1,4 +1,4 @@
-"""`plant: {type: linear}`, from matrices or from modes."""
+"""A shared plant of `type: linear`: x' = A x + B u, y = C x + D u, from matrices or from modes."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -15,8 +15,10 @@ _Row = tuple[Number, ...]
 _Matrix = tuple[_Row, ...]
 
 
-def _names_and_units(value: Any) -> dict[str, str]:
-    value = [value] if isinstance(value, str) else value
+def _parse_names(value: object) -> dict[str, str]:
+    """Returns the unit of each name, or "" where the file states none."""
+    if isinstance(value, str):
+        value = [value]
     if (
         not isinstance(value, list | tuple | dict)
         or not value
@@ -32,22 +34,25 @@ def _names_and_units(value: Any) -> dict[str, str]:
     return dict.fromkeys(value, "")
 
 
-# A list where it can be: the order is that of the matrices' rows or columns, and must survive any way of storing it.
+# A list where it can be: the order is that of the matrices' rows or columns, and must survive any
+# way of storing it.
 _Names = Annotated[
     dict[str, str],
-    PlainValidator(_names_and_units),
+    PlainValidator(_parse_names),
     PlainSerializer(lambda names: dict(names) if any(names.values()) else list(names)),
 ]
 
 
 class CoupledMode(Options):
-    """q'' + (2 damping_ratio frequency + damping) q' + frequency² q = gain (inputs · u); y gains outputs × q."""
+    """One mode, with the coordinate q. It adds `outputs` × q to the plant's outputs.
+
+    q'' + (2 damping_ratio frequency + damping) q' + frequency² q = gain (inputs · u)
+    """
 
     frequency: Annotated[float, Field(ge=0, le=1e8), Unit("rad/s")] = 0.0
     damping_ratio: Gain = 0.0
-    damping: Annotated[float, Field(ge=0), Unit("1/s")] = (
-        0.0  # for a rigid body, which has no frequency
-    )
+    # For a rigid body, which has no frequency.
+    damping: Annotated[float, Field(ge=0), Unit("1/s")] = 0.0
     gain: Number = 1.0
     inputs: _Row = (1.0,)
     outputs: _Row = (1.0,)
@@ -64,14 +69,17 @@ class LinearPlantOptions(SharedPlantOptions):
     initial: _Row | None = None
 
     @model_validator(mode="after")
-    def _fits_together(self) -> Self:
+    def _check_shapes(self) -> Self:
         for key in "ABC":
             if self.modes and getattr(self, key) is not None:
                 raise FieldError(key, "cannot stand beside modes: keep one form")
             if not self.modes and not getattr(self, key):
                 raise FieldError(key, "is missing: give A, B and C, or modes")
         if self.order > MOST_STATES:
-            problem = f"makes {self.order} states, and at most {MOST_STATES} are possible: reduce the model"
+            problem = (
+                f"makes {self.order} states, and at most {MOST_STATES} are possible: "
+                f"reduce the model"
+            )
             raise FieldError("modes" if self.modes else "A", problem)
         sizes = {"state": self.order, "input": len(self.inputs), "output": len(self.outputs)}
         shapes = {
@@ -81,7 +89,8 @@ class LinearPlantOptions(SharedPlantOptions):
             "D": ("output", "input"),
         }
         for key, (rows, columns) in shapes.items():
-            if (matrix := getattr(self, key)) is not None:
+            matrix = getattr(self, key)
+            if matrix is not None:
                 _check_length(key, matrix, "rows", rows, sizes[rows])
                 for index, row in enumerate(matrix):
                     _check_length(f"{key}.{index}", row, "numbers", columns, sizes[columns])
@@ -99,23 +108,27 @@ class LinearPlantOptions(SharedPlantOptions):
         return 2 * len(self.modes) if self.modes else len(self.A or ())
 
     def matrices(self) -> Matrices:
-        """Each mode has two states: q, then q'."""
-        order, inputs, outputs = self.order, len(self.inputs), len(self.outputs)
-        direct = np.array(self.D or np.zeros((outputs, inputs)))
+        """Returns A, B, C and D. Each mode has two states: q, then q'."""
+        input_count = len(self.inputs)
+        output_count = len(self.outputs)
+        d = np.array(self.D or np.zeros((output_count, input_count)))
         if not self.modes:
-            return Matrices(np.array(self.A), np.array(self.B), np.array(self.C), direct)
-        a, b, c = np.zeros((order, order)), np.zeros((order, inputs)), np.zeros((outputs, order))
-        for q, mode in zip(range(0, order, 2), self.modes, strict=True):
-            a[q, q + 1] = 1
-            a[q + 1, q : q + 2] = (
-                -(mode.frequency**2),
-                -2 * mode.damping_ratio * mode.frequency - mode.damping,
-            )
-            b[q + 1], c[:, q] = [mode.gain * weight for weight in mode.inputs], mode.outputs
-        return Matrices(a, b, c, direct)
+            return Matrices(np.array(self.A), np.array(self.B), np.array(self.C), d)
+        a = np.zeros((self.order, self.order))
+        b = np.zeros((self.order, input_count))
+        c = np.zeros((output_count, self.order))
+        for index, mode in enumerate(self.modes):
+            position = 2 * index
+            velocity = position + 1
+            a[position, velocity] = 1
+            a[velocity, position] = -(mode.frequency**2)
+            a[velocity, velocity] = -2 * mode.damping_ratio * mode.frequency - mode.damping
+            b[velocity] = [mode.gain * weight for weight in mode.inputs]
+            c[:, position] = mode.outputs
+        return Matrices(a, b, c, d)
 
 
-def _check_length(key: str, given: tuple[Any, ...], parts: str, thing: str, needed: int) -> None:
+def _check_length(key: str, given: tuple[object, ...], parts: str, thing: str, needed: int) -> None:
     if len(given) != needed:
         raise FieldError(
             key,
@@ -125,8 +138,10 @@ def _check_length(key: str, given: tuple[Any, ...], parts: str, thing: str, need
 
 class LinearPlant(SharedPlant):
     def __init__(self, options: LinearPlantOptions) -> None:
-        self._options, self._matrices = options, options.matrices()
-        self.delay, self.input_gain = options.delay, options.input_gain
+        self._options = options
+        self._matrices = options.matrices()
+        self.delay = options.delay
+        self.input_gain = options.input_gain
 
     @property
     def inputs(self) -> Mapping[str, str]:
@@ -148,7 +163,7 @@ class LinearPlant(SharedPlant):
         return LinearPlant(self._options.model_copy(update={"input_gain": input_gain}))
 
     def with_value(self, key: Key, value: float | str) -> "LinearPlant":
-        """With another value for one of its numbers. Raises `LookupError`."""
+        """Returns a copy with another number at `key`. Raises `LookupError`."""
         return LinearPlant(replaced_at(self._options, key, value))
 
     def starting_at(self, state: Vector) -> "LinearPlant":

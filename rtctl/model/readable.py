@@ -1,4 +1,7 @@
-"""A designed control law as the keys that a user would write: no defaults, and frequencies with their unit."""
+"""Writes a designed controller as the keys that a user would write.
+
+Unlike the resolved form, these have no defaults, and give frequencies with their unit.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,7 +16,7 @@ from rtctl.numerics.rounding import from_hertz, rounded
 
 
 def law_keys(law: ControlLaw) -> dict[str, Any]:
-    """Returns an experiment file's `controller`, `differentiator` and `filters`. They read back as the same law."""
+    """Returns `controller`, `differentiator` and `filters`, which load as the same values."""
     return {
         "controller": _section(law.controller.name, law.controller.options),
         "differentiator": _section(law.differentiator.name, law.differentiator.options),
@@ -22,7 +25,7 @@ def law_keys(law: ControlLaw) -> dict[str, Any]:
 
 
 def pid_keys(pid: Pid) -> dict[str, Any]:
-    """Likewise."""
+    """Returns `controller`, `differentiator` and `filters` for a designed PID."""
     return {
         "controller": {"type": "pid", **pid.gains},
         "differentiator": {"type": "lowpass", "cutoff": frequency_text(pid.derivative_cutoff)},
@@ -36,7 +39,7 @@ def _filter_keys(filters: Iterable[LinearOptions]) -> list[dict[str, Any]]:
 
 
 def frequency_text(omega: float) -> str:
-    """In Hz if it is a round number of them, and else in rad/s."""
+    """Writes `omega` (rad/s) in Hz if that is a round number, and else in rad/s."""
     hertz = omega / math.tau
     if from_hertz(hertz) == omega:
         return f"{hertz:g} Hz"
@@ -44,7 +47,7 @@ def frequency_text(omega: float) -> str:
 
 
 def _depth_text(gain: float) -> float | str:
-    """Of a notch: its gain if that is a round number, and else decibels."""
+    """Writes a notch's depth as its gain if that is a round number, and else in dB."""
     if rounded(gain) == gain:
         return gain
     return f"{20 * math.log10(gain):.12g} dB"

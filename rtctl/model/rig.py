@@ -1,4 +1,7 @@
-"""What an experiment runs on: axes, further channels, and a driver. A rig's only axis may have no name."""
+"""A `Rig`: the axes, further channels and driver on which an experiment runs.
+
+The only axis of a rig may have the empty name.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,16 +21,29 @@ from rtctl.model.user_code import UserFile
 from rtctl.units.quantities import Duration
 
 
-def resolved_channel(channel: ChannelSetup, section: str) -> dict[str, Any]:
-    keys: dict[str, Any] = {"digital": True} if channel.digital else {"unit": channel.unit}
-    if not channel.digital and channel.range != ENDLESS:
-        keys["range"] = channel.range
+def resolved_channel(channel: ChannelSetup, section: str) -> dict[str, object]:
+    """Returns a channel's keys. `section` is "inputs" or "outputs"."""
+    keys: dict[str, object] = {}
+    if channel.digital:
+        keys["digital"] = True
+    else:
+        keys["unit"] = channel.unit
+        if channel.range != ENDLESS:
+            keys["range"] = channel.range
     if section == "outputs":
-        return keys | {"safe": channel.safe}
-    return keys | ({"simulated_as": channel.simulated_as} if channel.simulated_as else {})
+        keys["safe"] = channel.safe
+    elif channel.simulated_as:
+        keys["simulated_as"] = channel.simulated_as
+    return keys
 
 
 class RealtimeOptions(Options):
+    """How the loop's process is scheduled.
+
+    `priority` is that of SCHED_FIFO, and 0 asks for none. A loop that is silent for `unresponsive`
+    seconds beyond `limits.longest_gap` is ended as hung.
+    """
+
     wait: Annotated[Literal["auto", "spin", "hybrid", "sleep"], ANY_CASE] = "auto"
     priority: Annotated[int, Field(ge=0, le=98)] = 80
     core: Annotated[int, Field(ge=0)] | None = None
@@ -36,7 +52,7 @@ class RealtimeOptions(Options):
 
 @dataclass(frozen=True)
 class Rig:
-    """`plant`, `limits` and `transfer` are those of its only axis."""
+    """A validated rig. `plant`, `limits` and `transfer` are those of its only axis."""
 
     name: str
     axes: Mapping[str, Axis]
@@ -48,7 +64,7 @@ class Rig:
     warnings: tuple[str, ...] = ()
 
     def axis(self, name: str | None = None) -> Axis:
-        """The axis of that name, or else the only one."""
+        """Returns the named axis, or else the only one."""
         return list(self.axes.values())[choose_axis(list(self.axes), name)]
 
     @property
@@ -81,12 +97,12 @@ class Rig:
 
     @property
     def driver_options(self) -> Any:
-        """Those of its first axis."""
+        """The driver's options for the first axis. Each driver has its own class for them."""
         return self.driver_choice.axes[0].options
 
     @property
     def has_true_plant(self) -> bool:
-        """Whether it is one of the simulated rigs. That a card is simulated shows only once it is open."""
+        """Whether the driver is `sim` or `hil`. A card shows only once open that it is simulated."""
         return hasattr(self.driver_options, "true_plant")
 
     @property
@@ -98,7 +114,7 @@ class Rig:
 
     @property
     def axes_with_own_plant(self) -> list[str]:
-        """The names of those that their own model simulates, and not the shared plant."""
+        """The names of the axes that their own model simulates, not the shared plant."""
         shared = self.shared_plant
         return [
             name
@@ -116,7 +132,10 @@ class Rig:
         return min(axis.limits.missed_share for axis in self.axes.values())
 
     def with_axis(self, axis: Axis, rate: float) -> "Rig":
-        """With that in place of the axis of its name, and its limits worked out anew. Raises `FieldError`."""
+        """Returns a copy in which `axis` replaces that of its name, with its limits derived anew.
+
+        Raises `FieldError`.
+        """
         setups = [
             axis.setup(setup.options, setup.own_keys) if setup.name == axis.name else setup
             for setup in self.driver_choice.axes
@@ -132,10 +151,11 @@ class Rig:
         return replace(rig, axes={**self.axes, axis.name: axis})
 
     def approach_ticks(self, rate: float) -> int:
-        """The axes share their phases, so all wait for the slowest."""
+        """Returns the length of the slowest axis's approach, for which all axes wait."""
         return max(axis.approach_ticks(rate) for axis in self.axes.values())
 
     def setup(self, rate: float) -> Setup:
+        """Returns what the driver is told of the rig."""
         choice = self.driver_choice
         first = choice.axes[0]
         return Setup(
@@ -153,24 +173,23 @@ class Rig:
         )
 
     def driver(self, rate: float) -> Driver[Any]:
-        """A new driver, not yet open."""
+        """Returns a new driver, which is not yet open."""
         return self.driver_type(self.driver_options, self.setup(rate))
 
     @property
     def sources(self) -> dict[str, UserFile]:
-        return (
-            {"plant": UserFile(*self.shared_plant.source)}
-            if self.shared_plant and self.shared_plant.source
-            else {}
-        )
+        """The Python file of a user's plant, under the role "plant", if there is one."""
+        if self.shared_plant and self.shared_plant.source:
+            return {"plant": UserFile(*self.shared_plant.source)}
+        return {}
 
     @property
     def readings(self) -> dict[str, tuple[float, float] | None]:
-        """Each axis's range of readings that are possible."""
+        """The range of possible readings, by axis."""
         return {name: axis.limits.reading for name, axis in self.axes.items()}
 
     def resolved(self) -> dict[str, Any]:
-        """The rig as a file would give it, with every default written out that can be."""
+        """Returns the keys of the rig's file, with every default that can be written out."""
         axes = {name: axis.resolved() for name, axis in self.axes.items()}
         keys = {"driver": self.driver_choice.resolved()} | axes.get("", {"axes": axes})
         if self.shared_plant is not None:

@@ -19,25 +19,29 @@ from rtctl.kernels.signals.table import Tabulated
 from rtctl.model.kernel_choice import STORED, ReadTable
 from rtctl.model.keys import Key, under
 
-_MOST_SURVEYED = 20_000_000  # ticks
+_MAX_SURVEYED_TICKS = 20_000_000  # bounds the time that loading a file takes
 
 
 @dataclass(frozen=True)
 class Part:
+    """One term of a sum. `name` is its `type` in a file."""
+
     name: str
     options: SignalOptions
 
 
 @dataclass(frozen=True)
 class SignalChoice:
+    """A sum of signals. A feed-forward may also have the term `model`."""
+
     parts: tuple[Part, ...] = ()
     model: int | None = None  # the place of `model` in a feed-forward's list
-    listed: bool = False
+    listed: bool = False  # whether a file writes it as a list
     tables: Mapping[str, ReadTable] = field(default_factory=dict)
 
     @classmethod
     def of(cls, *signals: SignalOptions) -> "SignalChoice":
-        """Their sum. None of them is a table."""
+        """Returns the sum of signals, of which none may be a table."""
         names = {options_type: name for name, options_type in SIGNALS.items()}
         return cls(
             tuple(Part(names[type(signal)], signal) for signal in signals), listed=len(signals) > 1
@@ -56,7 +60,7 @@ class SignalChoice:
         fade_in: float = 0.0,
         repeat: float | None = None,
     ) -> "SignalChoice":
-        """Of one value a tick. Raises `FieldError`."""
+        """Returns a signal that plays one of `values` in each tick. Raises `FieldError`."""
         rows = np.array(values, dtype=np.float64).reshape(-1, 1)
         if not np.isfinite(rows).all():
             raise FieldError("values", "are not all finite")
@@ -69,16 +73,17 @@ class SignalChoice:
         )
 
     def plus(self, other: "SignalChoice") -> "SignalChoice":
-        """Their sum, as a list. The model may be a part of this one only."""
+        """Returns the sum of both. Only this one may have the term `model`."""
         assert other.model is None
         tables = dict(self.tables)
         for index in range(len(other.parts)):
-            if table := other.tables.get(table_key(index)):
+            table = other.tables.get(table_key(index))
+            if table:
                 tables[table_key(len(self.parts) + index)] = table
         return SignalChoice(self.parts + other.parts, self.model, listed=True, tables=tables)
 
     def by_key(self, key: Key) -> dict[Key, SignalOptions]:
-        """Each part by where it stands, if the whole stands at `key`."""
+        """Returns each term by its key, if the whole signal stands at `key`."""
         if not self.listed:
             return {key: self.parts[0].options} if self.parts else {}
         places = [place for place in range(len(self.parts) + 1) if place != self.model]
@@ -87,7 +92,7 @@ class SignalChoice:
         }
 
     def check(self, rate: float, duration: float) -> None:
-        """Raises `FieldError`."""
+        """Raises `FieldError` if a term does not suit the rate or the duration."""
         for key, signal in self.by_key(()).items():
             with under(*key):
                 check_signal(signal, rate, duration)
@@ -95,7 +100,7 @@ class SignalChoice:
 
     @property
     def options(self) -> SignalOptions | None:
-        """None for a sum."""
+        """The options of the only term, or None for a sum."""
         return self.parts[0].options if len(self.parts) == 1 else None
 
     def resolved(self) -> Any:
@@ -110,7 +115,7 @@ class SignalChoice:
         return sum(part.options.resting_value() for part in self.parts)
 
     def source(self, duration: float) -> Source:
-        """Its tables are not yet bound."""
+        """Returns the record that the tick evaluates. Its tables are not yet bound."""
         source = Source(signal=signal_of([part.options for part in self.parts], duration))
         source.signal.model = float(self.model is not None)
         return source
@@ -118,31 +123,32 @@ class SignalChoice:
     def extent(
         self, rate: float, duration: float, allowed: tuple[float, float]
     ) -> tuple[float, float]:
-        """The terms of a sum need not peak together, so it is played through before it is found to be not `allowed`."""
+        """Returns bounds on the signal's lowest and highest value.
+
+        The terms of a sum need not peak together. So where the sum of their bounds leaves the range
+        `allowed`, the signal is played through for its true extent.
+        """
         extents = [part.options.extent(duration) for part in self.parts]
-        low, high = sum(low for low, _ in extents), sum(high for _, high in extents)
-        if (
-            len(extents) < 2
-            or (allowed[0] <= low and high <= allowed[1])
-            or rate * duration > _MOST_SURVEYED
-        ):
+        low = sum(extent[0] for extent in extents)
+        high = sum(extent[1] for extent in extents)
+        is_allowed = allowed[0] <= low and high <= allowed[1]
+        if len(extents) < 2 or is_allowed or rate * duration > _MAX_SURVEYED_TICKS:
             return low, high
-        source, rest = self.source(duration), self.resting_value()
+        source = self.source(duration)
         for table, part in zip(source.tables, self.parts, strict=False):
             if isinstance(part.options, Tabulated):
                 bind(table, part.options.matrix)
-        survey(
-            source,
-            found := Survey(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest),
-        )
-        return found.lowest, found.highest
+        rest = self.resting_value()
+        result = Survey(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest)
+        survey(source, result)
+        return result.lowest, result.highest
 
 
 FROM_THE_MODEL = SignalChoice(model=0)  # a file's `feedforward: model`
 
 
 def check_signal(signal: SignalOptions, rate: float, duration: float) -> None:
-    """Raises `FieldError`."""
+    """Raises `FieldError` for a frequency that would alias, or a step after the end."""
     nyquist = math.pi * rate
     for name, omega in signal.frequencies_by_key().items():
         if omega >= nyquist:

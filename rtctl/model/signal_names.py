@@ -14,18 +14,26 @@ from rtctl.model.rig import Rig
 from rtctl.model.task import Task
 from rtctl.realtime.limits import Guard
 
-_OF_THE_REFERENCE = ("reference", "reference_rate", "reference_acceleration", "error", "error_rate")
-_MEASURED = ("position", "velocity", "disturbance", "feedforward", "added_feedforward")
+_REFERENCE_SIGNALS = (
+    "reference",
+    "reference_rate",
+    "reference_acceleration",
+    "error",
+    "error_rate",
+)
+_MEASURED_SIGNALS = ("position", "velocity", "disturbance", "feedforward", "added_feedforward")
 
 
 class Readable(NamedTuple):
+    """A signal that a block, a controller or an output may read."""
+
     name: str  # as the log has it
     unit: str = ""  # a block's output has its own only once it is wired
     after: str | None = None  # the role of the node that makes it
 
 
 class SignalNames:
-    """Making it refuses names that collide."""
+    """Finds signals by name, for `wiring.py`. Building it raises `FieldError` if names collide."""
 
     def __init__(
         self,
@@ -39,92 +47,73 @@ class SignalNames:
         for task in tasks.values():
             self._add_axis(task, rig.driver_choice.type.signals_type)
         for section, channels in (("inputs", rig.inputs), ("outputs", rig.outputs)):
-            for name, unit in ((channel.name, channel.unit) for channel in channels):
+            for channel in channels:
+                name = channel.name
                 self._claim(name, f"one of the rig's {section}", ("rig", section, name))
-                self._readable[name] = Readable(
-                    name, unit, f"outputs.{name}" if section == "outputs" else None
-                )
+                producer = f"outputs.{name}" if section == "outputs" else None
+                self._readable[name] = Readable(name, channel.unit, producer)
         for name, choice in blocks.items():
             self._add_block(name, choice)
         for task in tasks.values():
             self._offer_applied(task)
-        self._prefixes = ["", *(f"{axis}." for axis in tasks if len(tasks) == 1)]
+        self._prefixes = [""]
+        if len(tasks) == 1:  # The name of an only axis may be left out.
+            self._prefixes += [f"{axis}." for axis in tasks]
         self._axes = [axis for axis in tasks if axis]
 
     def find(self, written: str, key: Key) -> Readable:
-        for name in (prefix + written for prefix in self._prefixes):
+        """Returns the signal that a file names at `key`. Raises `FieldError`."""
+        for prefix in self._prefixes:
+            name = prefix + written
             if name in self._readable:
                 return self._readable[name]
             if name in self._refused:
                 raise error_at(key, f"{written} {self._refused[name]}")
-        known = [
-            name.removeprefix(self._prefixes[-1]) if "." not in written else name
-            for name in self._readable
-        ]
-        if of_axes := [
-            name for axis in self._axes if (name := f"{axis}.{written}") in self._readable
-        ]:
-            mend = f"name its axis, as in {' or '.join(of_axes)}"
-        elif written.lstrip("+-.")[:1].isdigit():
-            mend = "for a number, add a block of the type constant and name that"
-        elif written.startswith("-"):
-            mend = "for its negative, use a gain or the signs of a sum"
-        else:
-            mend = suggest(written, known)
-        raise error_at(key, f'there is no signal "{written[:70]}": {mend}')
+        raise error_at(key, f'there is no signal "{written[:70]}": {self._hint_for(written)}')
 
-    def _add_axis(self, task: Task, of_the_driver: type[Record]) -> None:
-        axis, sample = task.axis.name, fields_of(Sample)
-        controller, limits = qualified(axis, "controller"), qualified(axis, "limits")
-        parts: list[tuple[str, RecordField, str | None]] = [
-            *((name, sample[name], None) for name in (*_OF_THE_REFERENCE[:-1], *_MEASURED)),
-            ("error_rate", sample["velocity"], None),
-            ("control", sample["control"], controller),
-            ("output", sample["output"], limits),
-            ("coil_heat", fields_of(Guard)["coil_heat"], limits),
-            *(
-                (name, field, None)
-                for name, field in _logged(task.differentiator.kernel.state, "differentiator_")
-            ),
-            *(
-                (name, field, controller)
-                for name, field in _logged(task.controller.kernel.state, "controller_")
-            ),
-        ]
-        if task.filters:
-            parts += [
-                (name, field, controller)
-                for name, field in _logged(task.filters.kernel.state, "filters_")
-            ]
-        for own, _ in (*_logged(Guard), *_logged(hold_pid.step.state, "hold_")):
-            self._refused[qualified(axis, own)] = (
-                "is rtctl's own, and only logged: read another signal"
-            )
-        for own, _ in _logged(of_the_driver):
-            mend = "read a measurement, or give the rig an input"
-            self._refused[qualified(axis, own)] = (
-                f"is the driver's own, which a replay would lack: {mend}"
-            )
-        for own, field, after in parts:
-            name = qualified(axis, own)
-            if own in _OF_THE_REFERENCE and not task.has_reference:
-                self._refused[name] = (
-                    "means nothing, since its axis has no reference: give it one, or read its position"
-                )
+    def _hint_for(self, written: str) -> str:
+        with_axis = [f"{axis}.{written}" for axis in self._axes]
+        with_axis = [name for name in with_axis if name in self._readable]
+        if with_axis:
+            return f"name its axis, as in {' or '.join(with_axis)}"
+        if written.lstrip("+-.")[:1].isdigit():
+            return "for a number, add a block of the type constant and name that"
+        if written.startswith("-"):
+            return "for its negative, use a gain or the signs of a sum"
+        if "." in written:
+            return suggest(written, self._readable)
+        return suggest(written, [name.removeprefix(self._prefixes[-1]) for name in self._readable])
+
+    def _add_axis(self, task: Task, driver_signals: type[Record]) -> None:
+        axis = task.axis.name
+        for name, _ in (*_logged_fields(Guard), *_logged_fields(hold_pid.step.state, "hold_")):
+            reason = "is rtctl's own, and only logged: read another signal"
+            self._refused[qualified(axis, name)] = reason
+        for name, _ in _logged_fields(driver_signals):
+            hint = "read a measurement, or give the rig an input"
+            reason = f"is the driver's own, which a replay would lack: {hint}"
+            self._refused[qualified(axis, name)] = reason
+        for name, field, producer in _axis_signals(task):
+            full_name = qualified(axis, name)
+            if name in _REFERENCE_SIGNALS and not task.has_reference:
+                hint = "give it one, or read its position"
+                self._refused[full_name] = f"means nothing, since its axis has no reference: {hint}"
             else:
-                self._offer(name, field, task.axis.units.of(field.unit), after)
+                self._offer(full_name, field, task.axis.units.of(field.unit), producer)
         if not axis:
             self._owners |= dict.fromkeys([*self._readable, *self._refused], "a signal of the axis")
 
     def _offer_applied(self, task: Task) -> None:
-        """Last, because a block, a channel or a driver's signal of that name keeps it."""
+        """Adds `applied`, unless a block, a channel or the driver has that name."""
         name = qualified(task.axis.name, "applied")
         if name not in self._readable and name not in self._refused:
             field = fields_of(Sample)["applied"]
             self._offer(name, field, task.axis.units.of(field.unit), None)
 
     def _add_block(self, name: str, choice: BlockChoice) -> None:
-        key, role, outputs = ("blocks", name), f"blocks.{name}", list(choice.outputs)
+        key = ("blocks", name)
+        role = f"blocks.{name}"
+        outputs = list(choice.outputs)
         self._claim(name, "a block", key)
         if len(outputs) == 1:
             self._readable[name] = self._readable[f"{name}.{outputs[0]}"] = Readable(
@@ -135,9 +124,10 @@ class SignalNames:
                 f"{name}.{port}": Readable(f"{name}.{port}", after=role) for port in outputs
             }
             self._refused[name] = (
-                f"has several outputs: choose from {', '.join(f'{name}.{port}' for port in outputs)}"
+                f"has several outputs: "
+                f"choose from {', '.join(f'{name}.{port}' for port in outputs)}"
             )
-        for logged, field in _logged(choice.kernel.state, f"{name}_"):
+        for logged, field in _logged_fields(choice.kernel.state, f"{name}_"):
             self._claim(logged, f"the logged state of the block {name}", key)
             self._offer(logged, field, field.unit, role)
 
@@ -155,5 +145,23 @@ class SignalNames:
         self._owners[name] = owner
 
 
-def _logged(record: type[Record], prefix: str = "") -> Iterator[tuple[str, RecordField]]:
+def _axis_signals(task: Task) -> Iterator[tuple[str, RecordField, str | None]]:
+    """Yields each signal's name and field, and the role of the node that makes it, if one does."""
+    sample = fields_of(Sample)
+    controller = qualified(task.axis.name, "controller")
+    limits = qualified(task.axis.name, "limits")
+    for name in (*_REFERENCE_SIGNALS, *_MEASURED_SIGNALS):
+        if name != "error_rate":
+            yield name, sample[name], None
+    yield "error_rate", sample["velocity"], None  # The sample has no field of its own for it.
+    yield "control", sample["control"], controller
+    yield "output", sample["output"], limits
+    yield "coil_heat", fields_of(Guard)["coil_heat"], limits
+    for section, choice in task.choices.items():
+        producer = None if section == "differentiator" else controller
+        for name, field in _logged_fields(choice.kernel.state, f"{section}_"):
+            yield name, field, producer
+
+
+def _logged_fields(record: type[Record], prefix: str = "") -> Iterator[tuple[str, RecordField]]:
     return ((prefix + name, field) for name, field in fields_of(record).items() if field.logged)

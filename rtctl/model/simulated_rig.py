@@ -1,4 +1,8 @@
-"""Puts a simulation in place of a rig's driver, so that an experiment runs on the model, or on a plant near it."""
+"""Puts a simulation in place of a rig's driver, whatever that is.
+
+The rehearsal, the designs and the studies use it to run an experiment on the rig's model, or on a
+plant near that.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -19,11 +23,14 @@ SIMULATOR = "sim"
 
 @dataclass(frozen=True)
 class Truth:
-    """How what is simulated differs from the rig's model."""
+    """How a new simulation differs from the rig's model, as the rig file's `true_plant` would say.
 
-    seed: int | None = (
-        None  # of every noise. None keeps the seeds of a rig that is simulated already
-    )
+    Code that chooses a whole perturbed plant uses this, and the rig's own `true_plant` and faults
+    are dropped. To change single numbers of an existing simulation and keep the rest, as a study
+    does, use `variation.Variation`.
+    """
+
+    seed: int | None = None  # of all noise. None keeps the seeds of a rig that has them
     plants: Mapping[str, PlantChanges] = field(default_factory=dict)  # by axis
     input_gain: float | None = None  # of the shared plant
 
@@ -32,14 +39,18 @@ AS_MODELLED = Truth()
 
 
 def plant_changes(**values: Any) -> PlantChanges:
-    """Of a plant's fields, in SI units."""
+    """Returns changes to a plant's fields. The values are in SI units, and unchecked."""
     return PlantChanges.model_construct(**values)
 
 
 def on_model(
     experiment: Experiment, truth: Truth = AS_MODELLED, *, converters: bool = False
 ) -> Experiment:
-    """With the sensors' noise, and the `converters`' steps if asked."""
+    """Returns the experiment on a simulation of its rig's model.
+
+    The simulation has the sensors' noise. With `converters`, it also has the resolution of the
+    sensors and outputs.
+    """
     rig = experiment.rig
     if not rig.modelled:
         raise InputError(f"{rig.name}: has no model to simulate: give it a plant")
@@ -53,16 +64,19 @@ def on_model(
 def simulated(
     rig: Rig, rate: float, converters: Mapping[str, Converters], truth: Truth = AS_MODELLED
 ) -> Rig:
-    """`converters` are those of each axis and each channel. The rig's faults and its `true_plant` are dropped."""
+    """Returns the rig with the simulator as its driver, without its faults and `true_plant`.
+
+    `converters` describes each axis and each channel, by name.
+    """
     simulator = installed_drivers()[SIMULATOR].load()
     setups = []
     for axis in rig.axes.values():
-        own_seed = _own_seed(rig, axis.name) if truth.seed is None else None
+        axis_seed = _axis_seed(rig, axis.name) if truth.seed is None else None
         values = converter_keys(converters[axis.name])
         if axis.name in truth.plants:
             values["true_plant"] = truth.plants[axis.name]
-        if own_seed is not None:
-            values["seed"] = own_seed
+        if axis_seed is not None:
+            values["seed"] = axis_seed
         seed = common_seed(rig) if truth.seed is None else truth.seed
         options = simulator.options_type.model_construct(**{"seed": seed} | values)
         setups.append(axis.setup(options, frozenset(values if axis.name else ())))
@@ -72,10 +86,12 @@ def simulated(
         shared = shared.with_input_gain(truth.input_gain)
         changed_keys = ("input_gain",)
     inputs = tuple(
-        _channel(one, simulator.input_options_type, converters[one.name]) for one in rig.inputs
+        _simulated_channel(channel, simulator.input_options_type, converters[channel.name])
+        for channel in rig.inputs
     )
     outputs = tuple(
-        _channel(one, simulator.output_options_type, converters[one.name]) for one in rig.outputs
+        _simulated_channel(channel, simulator.output_options_type, converters[channel.name])
+        for channel in rig.outputs
     )
     choice = DriverChoice(
         SIMULATOR, simulator, tuple(setups), inputs, outputs, shared, changed_keys
@@ -95,7 +111,7 @@ def alone(
     shared_plant: SharedPlant | None = None,
     outputs: tuple[ChannelSetup, ...] = (),
 ) -> Rig:
-    """A simulated rig of that one axis. `outputs` drive the other inputs of a shared plant."""
+    """Returns a simulated rig of one axis. `outputs` drive a shared plant's other inputs."""
     no_driver = DriverChoice(
         "", installed_drivers()[SIMULATOR].load(), (), (), outputs, shared_plant
     )
@@ -105,13 +121,13 @@ def alone(
 
 
 def common_seed(rig: Rig) -> int:
-    """That of the axes which have none of their own. 0 unless the rig is simulated."""
+    """Returns the seed of the axes that have none of their own, or 0 on a real rig."""
     seeds = [setup.options.seed for setup in _simulated_axes(rig) if "seed" not in setup.own_keys]
     return int(seeds[0]) if seeds else 0
 
 
 def converter_keys(converters: Converters) -> dict[str, Any]:
-    """The options of a simulated driver with such converters."""
+    """Returns the options that give a simulated driver these converters."""
     return {key: value for key, value in converters._asdict().items() if key != "dead_band"}
 
 
@@ -119,7 +135,7 @@ def _simulated_axes(rig: Rig) -> tuple[AxisSetup, ...]:
     return rig.driver_choice.axes if rig.driver_name == SIMULATOR else ()
 
 
-def _own_seed(rig: Rig, axis: str) -> int | None:
+def _axis_seed(rig: Rig, axis: str) -> int | None:
     seeds = [
         setup.options.seed
         for setup in _simulated_axes(rig)
@@ -128,7 +144,7 @@ def _own_seed(rig: Rig, axis: str) -> int | None:
     return int(seeds[0]) if seeds else None
 
 
-def _channel(
+def _simulated_channel(
     channel: ChannelSetup, options_type: type[Options], converters: Converters
 ) -> ChannelSetup:
     values: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""What an experiment has one axis do."""
+"""A `Task`: the signals and the kernels that an experiment gives one axis."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,11 +13,15 @@ from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.keys import Key, under
 from rtctl.model.signal_choice import SignalChoice
 
-_RANGES_BESIDE_BLOCKS = 10
+# Blocks may feed back the motion itself, as a speed loop does, and a feed-forward must then cancel
+# that. It may be this many times the output's range (empirical).
+_FEEDFORWARD_RANGES_WITH_BLOCKS = 10
+# A reference this many times the window's size has probably lost its unit (empirical).
+_MISSING_UNIT_RATIO = 10
 
 
 class ControlLaw(NamedTuple):
-    """What closes an axis's loop."""
+    """The kernels that close an axis's loop."""
 
     controller: KernelChoice
     differentiator: KernelChoice
@@ -47,7 +51,7 @@ class Task:
         disturbance: SignalChoice | None = None,
         feedforward: SignalChoice | None = None,
     ) -> "Task":
-        """What is None is as a file that leaves it out has it."""
+        """Returns a task in which each signal that is None has the default of a file."""
         default = default_reference(axis, has_reference=True)
         return cls(
             axis=axis,
@@ -67,17 +71,20 @@ class Task:
 
     @property
     def choices(self) -> dict[str, KernelChoice]:
+        """The kernels, by the name of their section."""
         kernels = {"differentiator": self.differentiator, "controller": self.controller}
         return kernels | ({"filters": self.filters} if self.filters else {})
 
     @property
     def own_duration(self) -> float:
-        """What a stepped sine takes, or 0."""
-        terms = [part.options for signal in self.signals.values() for part in signal.parts]
-        return max(
-            (float(term.table()[1, -1]) for term in terms if isinstance(term, SteppedSine)),
-            default=0.0,
-        )
+        """The time that its longest stepped sine takes, in s, or 0 if it has none."""
+        duration = 0.0
+        for signal in self.signals.values():
+            for part in signal.parts:
+                if isinstance(part.options, SteppedSine):
+                    step_ends = part.options.table()[1]
+                    duration = max(duration, float(step_ends[-1]))
+        return duration
 
     def resolved(self) -> dict[str, Any]:
         keys = {part: signal.resolved() for part, signal in self.signals.items()}
@@ -92,7 +99,10 @@ class Task:
 
 
 def default_reference(axis: Axis, has_reference: bool) -> float | None:
-    """Mid-stroke, unless there is no stroke, or no reason to leave the rest."""
+    """Returns mid-stroke, or the rest if there is no stroke or no reason to leave it.
+
+    Returns None if the rest is not known either.
+    """
     plant = axis.plant
     if plant.endless or not (has_reference or plant.stop_side):
         return plant.rest_position
@@ -100,57 +110,63 @@ def default_reference(axis: Axis, has_reference: bool) -> float | None:
 
 
 def check_task(task: Task, rate: float, duration: float) -> None:
-    """Raises `FieldError` for a kernel or a signal that does not fit the axis, the rate or the duration."""
-    for role, choice in task.choices.items():
-        with under(role):
+    """Raises `FieldError` for a kernel or signal that does not suit the axis, rate or duration."""
+    for section, choice in task.choices.items():
+        with under(section):
             choice.gains()
-    for part, signal in task.signals.items():
-        with under(part):
+    for section, signal in task.signals.items():
+        with under(section):
             signal.check(rate, duration)
     if not task.stays:
         _check_reference(task, rate, duration)
+    _check_added_output(task, "disturbance", 1, rate, duration)
+    range_count = _FEEDFORWARD_RANGES_WITH_BLOCKS if task.controller.name == "signal" else 1
+    _check_added_output(task, "feedforward", range_count, rate, duration)
+    if task.feedforward.model is not None:
+        _check_model_feedforward(task)
+
+
+def _check_added_output(
+    task: Task, section: str, range_count: int, rate: float, duration: float
+) -> None:
+    """Refuses a signal that is larger than `range_count` times the output's whole range."""
     lowest, highest = task.axis.limits.output
-    for part in ("disturbance", "feedforward"):
-        # Blocks may feed back the motion itself, as a speed loop does, and a feed-forward must then cancel that.
-        ranges = (
-            _RANGES_BESIDE_BLOCKS
-            if (part, task.controller.name) == ("feedforward", "signal")
-            else 1
-        )
-        most = ranges * (highest - lowest)
-        low, high = task.signals[part].extent(rate, duration, (-most, most))
-        if max(-low, high) > most:
-            times = f"{ranges} times " * (ranges > 1)
-            raise FieldError(
-                part, f"is larger than {times}the whole range of limits.output: lower it"
-            )
-    if task.feedforward.model is not None and not (task.axis.plant.modelled and task.has_reference):
-        mend = (
-            "give the axis a reference"
-            if task.axis.plant.modelled
-            else "give its plant a mass or an inertia"
-        )
-        raise FieldError("feedforward", f"cannot come from the model: {mend}, or give a signal")
+    bound = range_count * (highest - lowest)
+    low, high = task.signals[section].extent(rate, duration, (-bound, bound))
+    if max(-low, high) > bound:
+        times = f"{range_count} times " if range_count > 1 else ""
+        problem = f"is larger than {times}the whole range of limits.output: lower it"
+        raise FieldError(section, problem)
+
+
+def _check_model_feedforward(task: Task) -> None:
+    if not task.axis.plant.modelled:
+        hint = "give its plant a mass or an inertia"
+    elif not task.has_reference:
+        hint = "give the axis a reference"
+    else:
+        return
+    raise FieldError("feedforward", f"cannot come from the model: {hint}, or give a signal")
 
 
 def _check_reference(task: Task, rate: float, duration: float) -> None:
-    allowed, unit = task.axis.limits.position, task.axis.units.position
+    """Refuses a reference that leaves `limits.position`, with a hint at the likeliest cause."""
+    allowed = task.axis.limits.position
     assert allowed is not None
     extent = task.reference.extent(rate, duration, allowed)
-    if not allowed[0] <= extent[0] <= extent[1] <= allowed[1]:
-        mend = (
-            'a bare number is metres, so write "9 mm"'
-            if unit == "m"
-            else 'a bare number is radians, so write "9 deg"'
-        )
-        if unit == "m" and abs(extent[0]) < 10 * max(
-            map(abs, allowed)
-        ):  # too near for a unit to have been left out
-            mend = "move it inside, or widen limits.position"
-        if task.reference.tables:
-            mend = "a column without a unit in its title is SI: set its scale and offset to stay inside"
-        elif not isinstance(task.reference.options, Constant):
-            mend = "set its offset and amplitude, or its points, to stay inside"
-        window = "limits.position" if task.axis.plant.endless else "the stroke's usable part"
-        outside = f"{shown_span(extent, unit)} lies outside {window}, {shown_span(allowed, unit)}"
-        raise FieldError("reference", f"{outside}: {mend}")
+    if allowed[0] <= extent[0] <= extent[1] <= allowed[1]:
+        return
+    unit = task.axis.units.position
+    if task.reference.tables:
+        hint = "a column without a unit in its title is SI: set its scale and offset to stay inside"
+    elif not isinstance(task.reference.options, Constant):
+        hint = "set its offset and amplitude, or its points, to stay inside"
+    elif unit != "m":
+        hint = 'a bare number is radians, so write "9 deg"'
+    elif abs(extent[0]) < _MISSING_UNIT_RATIO * max(map(abs, allowed)):
+        hint = "move it inside, or widen limits.position"
+    else:
+        hint = 'a bare number is metres, so write "9 mm"'
+    window = "limits.position" if task.axis.plant.endless else "the stroke's usable part"
+    problem = f"{shown_span(extent, unit)} lies outside {window}, {shown_span(allowed, unit)}"
+    raise FieldError("reference", f"{problem}: {hint}")

@@ -1,4 +1,4 @@
-"""How well an axis's model is known: one standard deviation of each of its numbers, in the units of `plant`."""
+"""How well an axis's model is known: a standard deviation for each number, in its unit."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -35,13 +35,14 @@ class Uncertainty(Options):
         return self.model_dump(exclude_defaults=True)
 
     def deviations(self, rate: float) -> Iterator[tuple[Key, float]]:
-        """Each that is given, by its key under `plant`, in SI units."""
+        """Yields each standard deviation that is given, in SI units, with its key under `plant`."""
         for name, value in self:
-            if name == "delay" and value is not None:
-                yield (name,), in_samples(value, rate) / rate
-            elif name != "modes" and value is not None:
-                yield (name,), value
+            if value is None or name == "modes":
+                continue
+            if name == "delay":
+                value = in_samples(value, rate) / rate
+            yield (name,), value
         for index, mode in enumerate(self.modes):
-            yield from (
-                (("modes", index, name), value) for name, value in mode if value is not None
-            )
+            for name, value in mode:
+                if value is not None:
+                    yield ("modes", index, name), value

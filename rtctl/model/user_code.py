@@ -1,4 +1,8 @@
-"""A user's Python file as a value: read once, and run again in each process that needs its kernels or its plant."""
+"""A user's Python file as a value.
+
+It is read once, and run again in each process that needs its kernels or its plant. The data that it
+loaded travel with it, and a fingerprint proves that the same code came out.
+"""
 
 import base64
 import hashlib
@@ -17,22 +21,22 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rtctl.contract import Block, Kernel
-from rtctl.errors import InputError, printable, suggest
+from rtctl.errors import KeyRefusal, printable, suggest
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.fingerprint import code_objects
 from rtctl.paths import usable
 from rtctl.text import read_text
 
-_MOST_BYTES = 1 << 20
+_MAX_BYTES = 1 << 20
 T = TypeVar("T")
 
 
 class UserFile(NamedTuple):
-    """Read once and passed on, so that every process runs the same code and data even if their files change."""
+    """What lets every process run the same code and data, even if their files change."""
 
     path: str
     text: str
-    data: str  # the numbers and arrays that the file had made or loaded, pickled. It never comes from a log
+    data: str  # the file's global numbers and arrays, pickled. This never comes from a log
     fingerprint: str  # of its kernels
 
     @property
@@ -45,46 +49,45 @@ _reloadable: set[str] = set()  # the user's own modules that only kernels' files
 
 
 def read_source(path: Path) -> UserFile:
-    """Runs the file anew, so that what it loads is as it now stands."""
-    name, text = str(path.absolute()), read_text(usable(path), _MOST_BYTES)
+    """Reads and runs a file, so that whatever it imports or loads is as it stands now."""
+    name = str(path.absolute())
+    text = read_text(usable(path), _MAX_BYTES)
     logging.getLogger("rtctl.user_code").info("running the Python file %s", name)
     module = _execute(name, text)
-    source = UserFile(
-        name,
-        text,
-        base64.b64encode(pickle.dumps(_data(module, text))).decode(),
-        _fingerprint(module),
-    )
-    sys.modules[module.__name__] = _modules.setdefault(
-        source, module
-    )  # where pickle looks for its classes
+    data = base64.b64encode(pickle.dumps(_global_data(module, text))).decode()
+    source = UserFile(name, text, data, _fingerprint(module))
+    # pickle looks there for the file's classes.
+    sys.modules[module.__name__] = _modules.setdefault(source, module)
     return source
 
 
 def named_in(source: UserFile, name: str, kind: type[T], noun: str, decorator: str) -> T:
-    """What stands after the colon. It is exactly a `kind`, and has a compiled `step`."""
-    found = {key: value for key, value in vars(_module(source)).items() if type(value) is kind}
-    if name not in found:
-        mend = suggest(name, found) if found else f"decorate its function with {decorator}"
-        if isinstance(other := vars(_module(source)).get(name), Kernel):
-            mend = (
-                "it is a block, so put it under blocks"
-                if isinstance(other, Block)
-                else "it is a kernel"
-            )
-        raise InputError(
-            printable(f'{source.path}: has no {noun} "{name}", the name after the colon: {mend}')
-        )
-    return found[name]
+    """Returns the object NAME of FILE.py:NAME, whose type must be exactly `kind`.
+
+    `noun` and `decorator` describe that kind in a refusal.
+    """
+    namespace = vars(_module(source))
+    candidates = {key: value for key, value in namespace.items() if type(value) is kind}
+    if name in candidates:
+        return candidates[name]
+    if isinstance(namespace.get(name), Block):
+        hint = "it is a block, so put it under blocks"
+    elif isinstance(namespace.get(name), Kernel):
+        hint = "it is a kernel"
+    elif candidates:
+        hint = suggest(name, candidates)
+    else:
+        hint = f"decorate its function with {decorator}"
+    raise _refusal(source.path, f'has no {noun} "{name}", the name after the colon: {hint}')
 
 
 def defined_in(source: UserFile, name: str) -> Any:
-    """What `named_in` has found before, also in another process."""
+    """Returns an object that `named_in` has accepted before, perhaps in another process."""
     return vars(_module(source))[name]
 
 
 def origin_of(kernel: Kernel) -> tuple[UserFile, str]:
-    """The file that defines a user's kernel or block, and its name there."""
+    """Returns the file that defines a user's kernel or block, and its name there."""
     for source, module in _modules.items():
         for name, value in vars(module).items():
             if value is kernel:
@@ -92,20 +95,30 @@ def origin_of(kernel: Kernel) -> tuple[UserFile, str]:
     raise LookupError("this kernel comes from no file that rtctl has read")
 
 
+def _refusal(place: str, message: str) -> KeyRefusal:
+    return KeyRefusal(printable(f"{place}: {message}"), place)
+
+
 def _fingerprint(module: ModuleType) -> str:
-    made = [value for value in vars(module).values() if not isinstance(value, type | ModuleType)]
-    steps = [vars(value).get("step") for value in made if is_dataclass(value)]
-    return " ".join(step.fingerprint for step in steps if isinstance(step, Compiled))
+    """Returns the fingerprints of the module's kernels, blocks and plants."""
+    fingerprints = []
+    for value in vars(module).values():
+        if isinstance(value, type | ModuleType) or not is_dataclass(value):
+            continue
+        step = getattr(value, "step", None)
+        if isinstance(step, Compiled):
+            fingerprints.append(step.fingerprint)
+    return " ".join(fingerprints)
 
 
-def _data(module: ModuleType, text: str) -> dict[str, Any]:
+def _global_data(module: ModuleType, text: str) -> dict[str, object]:
     """The global values that the file's functions may freeze into machine code."""
     _, *functions = code_objects(compile(text, "", "exec", dont_inherit=True))
     used = {name for code in functions for name in code.co_names}
     return {name: value for name, value in vars(module).items() if name in used and _is_data(value)}
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     if type(value) is tuple:
         return all(map(_is_data, value))
     if isinstance(value, np.ndarray | np.generic):
@@ -114,53 +127,55 @@ def _is_data(value: Any) -> bool:
 
 
 def _module(source: UserFile) -> ModuleType:
-    """As `read_source` found it, also in another process."""
+    """Returns the module as `read_source` made it, and makes it again in another process."""
     if source not in _modules:
         module = _execute(source.path, source.text)
         vars(module).update(pickle.loads(base64.b64decode(source.data)))
         if _fingerprint(module) != source.fingerprint:
-            raise InputError(
-                printable(
-                    f"{source.path}: a module or file that it uses has changed since the experiment was loaded, so "
-                    "other code would run than was checked: load it again, in a new Python if yours imports that module"
-                )
+            raise _refusal(
+                source.path,
+                "a module or file that it uses has changed since the experiment was loaded, so "
+                "other code would run than was checked: load it again, in a new Python if yours "
+                "imports that module",
             )
         _modules[source] = module
     return _modules[source]
 
 
 def _execute(path: str, text: str) -> ModuleType:
+    """Runs a file's text as a new module. The user's modules that it imports are read anew."""
     module = ModuleType(f"rtctl_user_{hashlib.sha256(text.encode()).hexdigest()[:16]}")
     module.__file__ = path
     sys.modules[module.__name__] = module  # numba's cache finds a function's module by name
     while _reloadable:
         sys.modules.pop(_reloadable.pop(), None)
-    known = set(sys.modules)
+    loaded_before = set(sys.modules)
     try:
         exec(compile(text, path, "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
-        raise InputError(
-            printable(f"{path}:{error.lineno}: is not valid Python: {error.msg}")
-        ) from None
+        raise _refusal(f"{path}:{error.lineno}", f"is not valid Python: {error.msg}") from None
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno
-            for frame in traceback.extract_tb(error.__traceback__)
-            if frame.filename == path
-        ]
-        where = f"{path}:{lines[-1] if lines else 1}"
-        raise InputError(
-            printable(f"{where}: fails on loading: {type(error).__name__}: {error}")
-        ) from None
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == path]
+        line = lines[-1] if lines else 1
+        problem = f"fails on loading: {type(error).__name__}: {error}"
+        raise _refusal(f"{path}:{line}", problem) from None
     finally:
-        _reloadable.update(name for name in set(sys.modules) - known if _is_the_users(name))
+        _reloadable.update(filter(_is_user_module, set(sys.modules) - loaded_before))
     return module
 
 
-def _is_the_users(name: str) -> bool:
-    """Whether a module may be unloaded, to be read anew. A library may lie anywhere, through a `.pth` file."""
+def _is_user_module(name: str) -> bool:
+    """Returns whether a module is the user's, and may be unloaded to be read anew.
+
+    Its path alone does not tell: through a `.pth` file, a library may lie anywhere.
+    """
     file = _file_of(name)
-    if not file.endswith(".py") or file.startswith(_installed()) or name.startswith("rtctl"):
+    if (
+        not file.endswith(".py")
+        or file.startswith(_installation_folders())
+        or name.startswith("rtctl")
+    ):
         return False
     package = name.partition(".")[0]
     folder = next(
@@ -185,5 +200,5 @@ def _is_site_folder(folder: Path) -> bool:
 
 
 @cache
-def _installed() -> tuple[str, ...]:
+def _installation_folders() -> tuple[str, ...]:
     return (sys.prefix, sys.base_prefix, site.getusersitepackages())

@@ -16,14 +16,17 @@ from rtctl.units.quantities import si_unit
 
 @dataclass(frozen=True)
 class UserPlant(SharedPlant):
-    """Holds the file's text and plain numbers, so that another process can make the same function."""
+    """A user's plant. It holds the file's text and plain numbers, so that it can be pickled.
+
+    `written` is its `type` in the rig file, and `keys` are its other keys in the resolved form.
+    """
 
     written: str
     file: UserFile
     name: str
     delay: float | str
     input_gain: float
-    parameters: dict[str, Any]
+    parameters: dict[str, object]
     initial_state: dict[str, float]
     keys: dict[str, Any]
 
@@ -57,7 +60,10 @@ class UserPlant(SharedPlant):
         return replace(self, input_gain=input_gain, keys=self.keys | {"input_gain": input_gain})
 
     def with_value(self, key: Key, value: float | str, resolved: float | str) -> "UserPlant":
-        """With another value for one of its numbers, which a file would give as `resolved`. Raises `LookupError`."""
+        """Returns a copy with another number at `key`. Raises `LookupError`.
+
+        `resolved` is that number as a file would give it.
+        """
         plant = replace(self, keys=replaced_at(self.keys, key, resolved))
         if key == ("delay",):
             return replace(plant, delay=value)

@@ -1,6 +1,7 @@
-"""A variation of a simulated rig: other values for numbers of its true plant and its sensors, and other noise.
+"""Changes single numbers of a simulated rig: of its true plant, its sensors and its noise.
 
-The model stays as it is, and with it the limits and the gains.
+Sweeps and tuning make one `Variation` for each run. The model stays as it is, and with it the
+limits and the gains.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +20,8 @@ from rtctl.model.linear_plant import LinearPlant
 from rtctl.model.user_plant import UserPlant
 
 SAMPLES = "samples"  # the unit of a delay that is not a time
-_FOREIGN_FIELDS = {
-    "m": ("inertia", "torque_constant"),
-    "rad": ("mass", "force_constant"),
-}  # by the position's unit
+# The keys that a plant does not have, by the unit of its position.
+_FOREIGN_FIELDS = {"m": ("inertia", "torque_constant"), "rad": ("mass", "force_constant")}
 
 
 class Component(Enum):
@@ -52,26 +51,26 @@ class Parameter(NamedTuple):
 
     @property
     def key(self) -> Key:
-        """That of an override."""
+        """The key by which an override would set it."""
         return ("rig", "driver", *self.driver_key)
 
 
 class Setting(NamedTuple):
+    """A value for one parameter."""
+
     parameter: Parameter
     value: float
-    unit: str = (
-        ""  # "rad/s" or "samples", which a file must spell out. Otherwise the value is in SI units
-    )
+    unit: str = ""  # "rad/s" or "samples", which a file must spell out; else the value is SI
     source: str = ""  # the line of the study that asks for it
 
     @property
     def resolved(self) -> float | str:
-        """As a file would give it."""
+        """The value as a file would give it."""
         return f"{self.value!r} {self.unit}" if self.unit else self.value
 
     @property
     def field_value(self) -> float | str:
-        """As a plant holds it: a delay in samples keeps its unit, which tells it from a time."""
+        """The value as a plant holds it: only a delay in samples keeps its unit."""
         return self.resolved if self.unit == SAMPLES else self.value
 
 
@@ -81,12 +80,18 @@ class Seed(NamedTuple):
 
     @property
     def key(self) -> Key:
-        """That of an override."""
+        """The key by which an override would set it."""
         return ("rig", "driver", *axis_key(self.axis), "seed")
 
 
 @dataclass(frozen=True)
 class Variation:
+    """Changes to single numbers of a rig that is simulated already.
+
+    They are laid over the rig's own `true_plant`, and its faults stay. Each can be named by a key,
+    for a study's table. To build a new simulation from any rig's model, use `simulated_rig.Truth`.
+    """
+
     settings: tuple[Setting, ...] = ()  # of two for one parameter, the later wins
     seeds: tuple[Seed, ...] = ()
 
@@ -98,7 +103,7 @@ NOMINAL = Variation()
 
 
 def varied(experiment: Experiment, variation: Variation) -> Experiment:
-    """Returns the experiment on the varied rig. Raises `FieldError`, with a key of the rig, if that is impossible."""
+    """Returns the experiment on the varied rig. Raises `FieldError`, with a key of the rig."""
     if variation == NOMINAL:
         return experiment
     with under("driver"):
@@ -171,7 +176,7 @@ def _true_plant(axis: AxisSetup, setting: Setting) -> PlantChanges:
 
 
 def _friction_by_keys(changes: PlantChanges) -> FrictionChanges:
-    """A bare force stands for `coulomb`."""
+    """Returns the friction's changes as keys. A bare force stands for `coulomb`."""
     if "friction" not in changes.model_fields_set:
         return FrictionChanges.model_construct()
     if isinstance(changes.friction, FrictionChanges):
@@ -182,7 +187,10 @@ def _friction_by_keys(changes: PlantChanges) -> FrictionChanges:
 def _modes_including(
     changes: PlantChanges, index: int
 ) -> tuple[ModeChanges, ...] | dict[int, ModeChanges]:
-    """A list of modes replaces the model's whole. Modes by their index are laid over the model's."""
+    """Returns the changes to the modes, with an entry for that of `index`.
+
+    A list of modes replaces the model's. Modes given by their index are laid over the model's.
+    """
     unchanged = {index: ModeChanges.model_construct()}
     if "modes" not in changes.model_fields_set:
         return unchanged
@@ -200,7 +208,7 @@ def _with_seed(axis: AxisSetup, seeds: dict[str, int]) -> AxisSetup:
 
 
 def _with_option(axis: AxisSetup, name: str, value: object) -> AxisSetup:
-    """For this axis alone."""
+    """Sets a driver's option for this axis alone."""
     options = axis.options.model_copy(update={name: value})
     own_keys = axis.own_keys | {name} if axis.name else axis.own_keys
     return replace(axis, options=options, own_keys=own_keys)

@@ -1,4 +1,9 @@
-"""Puts an experiment's steps in the order of what they read, and refuses wiring that cannot work."""
+"""Wires an experiment's controllers, blocks and outputs into a `Layout`.
+
+Each is a node of a graph, under its role, such as "x.controller" or "blocks.sum". A topological
+sort gives the order in which a tick runs them. Units are propagated along the wires. Unknown
+signals, algebraic loops and mismatched units raise `FieldError`.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -20,6 +25,8 @@ from rtctl.units.dimensions import fits
 
 
 class _Link(NamedTuple):
+    """A wire from a signal to a port of a node."""
+
     source: Readable
     key: Key  # where the file asks for it
     port: str
@@ -27,7 +34,8 @@ class _Link(NamedTuple):
     element: int = 0
 
 
-_PASSING = ("gain", "delay", "notch", "lowpass", "lead_lag")
+# The saturation of a block before one of these still shows in the control.
+_PASS_THROUGH_BLOCKS = ("gain", "delay", "notch", "lowpass", "lead_lag")
 _Links = dict[str, list[_Link]]  # by the role of the node that reads them
 _Units = dict[str, str]  # of blocks' outputs
 
@@ -38,57 +46,72 @@ def wire(
     blocks: Mapping[str, BlockChoice],
     outputs: Mapping[str, str],
 ) -> Layout:
-    """`outputs` names the signal that drives each output channel. Raises `FieldError`."""
+    """Returns the layout. `outputs` names the signal that drives each output channel."""
     names = SignalNames(rig, tasks, blocks)
-    links = _of_blocks(blocks, names) | _of_axes(tasks, names) | _of_outputs(outputs, rig, names)
-    by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
-    order = _order(links, by_role, tasks)
-    for name in tasks:
-        links[qualified(name, "limits")] += _driving(
-            links[qualified(name, "controller")], links, by_role
-        )
-    nodes = {role: _node(role, links[role], by_role.get(role)) for role in order}
-    units = _carry_units({role: by_role[role] for role in order if role in by_role}, nodes, links)
-    for link in (link for role in order for link in links[role]):
-        if not fits(unit := _unit(link, units), link.unit):
-            mend = "put a gain block between them, or read another signal"
-            raise error_at(
-                link.key, f"{link.source.name} is in {unit}, but {link.unit} is needed here: {mend}"
-            )
-    for role, node in nodes.items():
-        # "%" marks a pure number, whose values are fractions.
-        own = [ChannelLayout(port, units[node.signal(port)]) for port, _ in node.outputs]
-        nodes[role] = node._replace(
-            outputs=tuple(port._replace(unit="") if port.unit == "%" else port for port in own)
-        )
+    links = _block_links(blocks, names)
+    links |= _axis_links(tasks, names)
+    links |= _output_links(outputs, rig, names)
+    blocks_by_role = {f"blocks.{name}": choice for name, choice in blocks.items()}
+    order = _execution_order(links, blocks_by_role, tasks)
+    for axis in tasks:
+        controller_links = links[qualified(axis, "controller")]
+        saturating = _saturating_block_link(controller_links, links, blocks_by_role)
+        links[qualified(axis, "limits")] += saturating
+
+    nodes = {role: _node(role, links[role], blocks_by_role.get(role)) for role in order}
+    ordered_blocks = {role: blocks_by_role[role] for role in order if role in blocks_by_role}
+    units = _propagate_units(ordered_blocks, nodes, links)
+    for role in order:
+        _check_units(links[role], units)
+
+    axes = []
+    for name, task in tasks.items():
+        axis_units = task.axis.units
+        axes.append(AxisLayout(name, axis_units.position, axis_units.output, task.has_reference))
     return Layout(
-        tuple(
-            AxisLayout(name, *task.axis.units[:2], task.has_reference)
-            for name, task in tasks.items()
-        ),
+        tuple(axes),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.inputs),
         tuple(ChannelLayout(channel.name, channel.unit) for channel in rig.outputs),
-        tuple(nodes.values()),
+        tuple(_with_output_units(node, units) for node in nodes.values()),
     )
 
 
-def _of_blocks(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Links:
+def _check_units(links: list[_Link], units: _Units) -> None:
+    for link in links:
+        unit = _unit(link, units)
+        if not fits(unit, link.unit):
+            problem = f"{link.source.name} is in {unit}, but {link.unit} is needed here"
+            hint = "put a gain block between them, or read another signal"
+            raise error_at(link.key, f"{problem}: {hint}")
+
+
+def _with_output_units(node: Node, units: _Units) -> Node:
+    outputs = []
+    for port in node.outputs:
+        unit = units[node.signal(port.name)]
+        # "%" marks a pure number, whose values are fractions.
+        outputs.append(ChannelLayout(port.name, "" if unit == "%" else unit))
+    return node._replace(outputs=tuple(outputs))
+
+
+def _block_links(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Links:
     links: _Links = {f"blocks.{name}": [] for name in blocks}
     for name, choice in blocks.items():
-        for written, below, port, element in choice.feeds:
-            key = ("blocks", name, *below)
+        for written, feed_key, port, element in choice.feeds:
+            key = ("blocks", name, *feed_key)
             links[f"blocks.{name}"].append(
                 _Link(names.find(written, key), key, port, choice.kernel.unit_of(port), element)
             )
     return links
 
 
-def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
+def _axis_links(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
     links: _Links = {
         qualified(name, role): [] for name in tasks for role in ("controller", "limits")
     }
     for name, task in tasks.items():
-        if isinstance(options := task.controller.options, signal.Keys):
+        options = task.controller.options
+        if isinstance(options, signal.Keys):
             key = (*task.key, "controller", "from")
             source = names.find(options.signal.strip(), key)
             links[qualified(name, "controller")].append(
@@ -97,19 +120,29 @@ def _of_axes(tasks: Mapping[str, Task], names: SignalNames) -> _Links:
     return links
 
 
-def _driving(reads: list[_Link], links: _Links, blocks: Mapping[str, BlockChoice]) -> list[_Link]:
-    """The saturation guard must see a block that clamps the control before the limiter could."""
-    for _ in blocks:  # a loop of delays has no end
-        block = blocks.get(reads[0].source.after or "") if len(reads) == 1 else None
-        if block is None or f"blocks.{reads[0].source.name}" != reads[0].source.after:
+def _saturating_block_link(
+    reads: list[_Link], links: _Links, blocks: Mapping[str, BlockChoice]
+) -> list[_Link]:
+    """Returns a link to the clamped block behind a controller that `reads` it, if there is one.
+
+    Such a block clamps the control before the limiter could, so the saturation guard must see it.
+    """
+    for _ in range(len(blocks)):  # A loop of delays would have no end.
+        if len(reads) != 1:
             break
-        if block.limits:
-            return [reads[0]._replace(port="driving", unit="")]
-        reads = links[f"blocks.{reads[0].source.name}"] if block.name in _PASSING else []
+        link = reads[0]
+        role = f"blocks.{link.source.name}"
+        if role != link.source.after or role not in blocks:
+            break
+        if blocks[role].limits:
+            return [link._replace(port="driving", unit="")]
+        if blocks[role].name not in _PASS_THROUGH_BLOCKS:
+            break
+        reads = links[role]
     return []
 
 
-def _of_outputs(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _Links:
+def _output_links(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _Links:
     units = {channel.name: channel.unit for channel in rig.outputs if channel.name != rig.enable}
     links: _Links = {f"outputs.{channel.name}": [] for channel in rig.outputs}
     for name, written in outputs.items():
@@ -117,56 +150,59 @@ def _of_outputs(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _Li
         if name == rig.enable:
             raise error_at(key, "is the rig's enable line, which rtctl drives itself: remove this")
         if name in rig.axes:
-            mend = 'remove this, and give the axis "controller: {type: signal, from: ...}"'
-            raise error_at(key, f"is an axis, which its controller drives already: {mend}")
+            hint = 'remove this, and give the axis "controller: {type: signal, from: ...}"'
+            raise error_at(key, f"is an axis, which its controller drives already: {hint}")
         if name not in units:
-            mend = (
+            hint = (
                 suggest(name, units)
                 if units
                 else "give a rig that has it with --rig, or remove this"
             )
-            raise error_at(key, f"{rig.name} has no such output: {mend}")
+            raise error_at(key, f"{rig.name} has no such output: {hint}")
         source = names.find(written, key)
         links[f"outputs.{name}"].append(_Link(source, key, "value", units[name]))
-    for name in (name for name in units if name not in outputs):
-        mend = f'add "outputs: {{{name}: SIGNAL}}"; a block of the type constant holds it still'
-        raise error_at(("outputs",), f"nothing drives the rig's output {name}: {mend}")
+    undriven = [name for name in units if name not in outputs]
+    if undriven:
+        name = undriven[0]
+        hint = f'add "outputs: {{{name}: SIGNAL}}"; a block of the type constant holds it still'
+        raise error_at(("outputs",), f"nothing drives the rig's output {name}: {hint}")
     return links
 
 
-def _order(
+def _execution_order(
     links: _Links, blocks: Mapping[str, BlockChoice], tasks: Mapping[str, Task]
 ) -> list[str]:
-    """Where the wiring leaves a choice, the names make it."""
-    needs = {
-        role: sorted({link.source.after for link in links[role] if link.source.after})
-        for role in sorted(links)
-    }
-    needs |= {role: [] for role, choice in blocks.items() if choice.kernel.delayed}
-    needs |= {qualified(name, "limits"): [qualified(name, "controller")] for name in tasks}
-    sorter = TopologicalSorter(needs)
+    """Returns the roles so that each follows those that it reads. Names break ties."""
+    predecessors = {}
+    for role in sorted(links):
+        producers = {link.source.after for link in links[role] if link.source.after}
+        predecessors[role] = sorted(producers)
+    for role, choice in blocks.items():
+        if choice.kernel.delayed:  # It gives what it read in an earlier tick.
+            predecessors[role] = []
+    for axis in tasks:
+        predecessors[qualified(axis, "limits")] = [qualified(axis, "controller")]
+
+    sorter = TopologicalSorter(predecessors)
     try:
         sorter.prepare()
     except CycleError as error:
-        loop = error.args[1]
-        steps = pairwise(loop)
-        wires = [
-            link for maker, reader in steps for link in links[reader] if link.source.after == maker
-        ]
-        path = " -> ".join(dict.fromkeys(link.source.name for link in wires))
-        mend = "put a delay block into it"
-        raise error_at(
-            wires[0].key, f"is part of an algebraic loop, {path} -> {wires[0].source.name}: {mend}"
-        ) from None
+        loop = []
+        for producer, reader in pairwise(error.args[1]):
+            loop += [link for link in links[reader] if link.source.after == producer]
+        path = " -> ".join(dict.fromkeys(link.source.name for link in loop))
+        problem = f"is part of an algebraic loop, {path} -> {loop[0].source.name}"
+        raise error_at(loop[0].key, f"{problem}: put a delay block into it") from None
     order: list[str] = []
-    while ready := sorted(sorter.get_ready()):
+    while sorter.is_active():
+        ready = sorted(sorter.get_ready())
         order += ready
         sorter.done(*ready)
     return order
 
 
 def _node(role: str, links: list[_Link], choice: BlockChoice | None) -> Node:
-    """With the units that its ports state."""
+    """Returns a node whose outputs have only the units that their ports state."""
     wires = tuple(Wire(link.source.name, link.port, link.element) for link in links)
     if choice is None:
         return Node(role, wires)
@@ -182,47 +218,51 @@ def _unit(link: _Link, units: _Units) -> str:
     return units.get(link.source.name, link.source.unit)
 
 
-def _carry_units(
+def _propagate_units(
     blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node], links: _Links
 ) -> _Units:
-    """A delay runs before what it reads, so a unit may take several passes to come round."""
+    """Returns the unit of every block's output, by the name of its signal.
+
+    A delay runs before what it reads, so the passes repeat until nothing changes.
+    """
     units = {node.signal(port): unit for node in nodes.values() for port, unit in node.outputs}
-    carriers = list(_carriers(blocks, nodes))
+    inferring_blocks = list(_unit_inferring_blocks(blocks, nodes))
     before = None
     while units != before:
         before = dict(units)
-        for role, name, options in carriers:
+        for role, name, options in inferring_blocks:
             with suppress(FieldError):  # it may only lack a unit that is still to come
-                units[name] = (
-                    units[name]
-                    or options.unit
-                    or options.unit_from([_unit(k, units) for k in links[role]])
-                )
-    for role, _, options in carriers:
+                input_units = [_unit(link, units) for link in links[role]]
+                units[name] = units[name] or options.unit or options.unit_from(input_units)
+    for role, _, options in inferring_blocks:
         with under(*role.split(".")):
             unit = options.unit_from([_unit(link, units) for link in links[role]])
             if not fits(unit, options.unit):
-                mend = "mend its unit or its limits, or put a gain block before it"
+                hint = "correct its unit or its limits, or put a gain block before it"
                 raise FieldError(
-                    "", f"is written in {options.unit}, but its input makes it {unit}: {mend}"
+                    "", f"is written in {options.unit}, but its input makes it {unit}: {hint}"
                 )
     return units
 
 
-def _carriers(
+def _unit_inferring_blocks(
     blocks: Mapping[str, BlockChoice], nodes: Mapping[str, Node]
 ) -> Iterator[tuple[str, str, BlockOptions]]:
-    """The blocks whose unit follows from their inputs' and their keys, each with its role and its signal."""
+    """Yields role, signal and options of each block whose unit follows from its inputs."""
     for role, choice in blocks.items():
         if isinstance(choice.options, BlockOptions):
             yield role, nodes[role].signal(nodes[role].outputs[0].name), choice.options
 
 
 def with_units_stated(blocks: Mapping[str, BlockChoice], layout: Layout) -> dict[str, BlockChoice]:
-    """The resolved form has bare gains, so the unit that followed from theirs becomes the block's `unit`."""
+    """Returns the blocks with the unit that followed from their gains as their `unit`.
+
+    The resolved form has bare gains, and would otherwise lose it.
+    """
     stated = dict(blocks)
     for node in layout.blocks:
-        choice = blocks[name := node.role.removeprefix("blocks.")]
+        name = node.role.removeprefix("blocks.")
+        choice = blocks[name]
         if isinstance(choice.options, BlockOptions) and choice.options.has_units():
             stated[name] = replace(
                 choice, options=choice.options.model_copy(update={"unit": node.outputs[0].unit})
