@@ -12,13 +12,6 @@ EXPORT_PATTERN = r"rtctl(\.analysis|\.contract)?\.\w+"  # a name in one of the t
 CARD_PACKAGES = ("rtctl_cards", "rtctl_comedi", "rtctl_nidaq")
 # The NI driver paces the loop itself, and starts its tasks on a thread of ordinary priority.
 NIDAQ_EXTRA_IMPORTS = ("rtctl.system.clock.", "rtctl.realtime.pacing.", "rtctl.system.")
-# Pinned names that docs/drivers.md has yet to show.
-AWAITING_DOCS = {
-    *("ANY_CASE", "ASCENDING", "must_match", "Stored", "address_of"),
-    *("sensor", "Expected", "findings", "input_finding"),
-    *("AxisOptions", "InputOptions", "OutputOptions", "pinout", "Kind", "kind"),
-    *("ANALOG", "COUNTER", "LINE", "Scaling", "fill", "deliver", "collect", "raw"),
-}
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +56,7 @@ def words_shown_as_code():
 
 
 def test_the_user_pages_show_every_pinned_name():
-    shown = words_shown_as_code() | AWAITING_DOCS
+    shown = words_shown_as_code()
     exempt = ("signal controller_", "signal differentiator_")  # the pages give only their pattern
     missing = []
     for item in surface.pinned():

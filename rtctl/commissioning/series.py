@@ -109,7 +109,7 @@ class Series:
 
     def rehearse(self, experiment: Experiment) -> None:
         """Raises `WouldTrip`. A simulated rig is rehearsed too, to refuse what a real one would."""
-        if experiment.rig.modelled:
+        if experiment.rig.has_model:
             rehearse(experiment)
 
     def run(self, experiment: Experiment, *, rough_model: bool = False) -> Result:

@@ -1,46 +1,97 @@
-"""Reads a rig's `plant: {type: ...}`."""
+"""Reads a shared plant: a rig's `plant: {type: linear}` or `plant: {type: FILE.py:NAME}`."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
+from typing import Annotated, Any
+
+from pydantic import Field, create_model
 
 from rtctl.config.document import Document
+from rtctl.config.screening import screen_dynamics
 from rtctl.config.user_kernels import find_source, split_type
-from rtctl.config.user_plant import read_user_plant
 from rtctl.config.validation import choose, typed_section, validate
-from rtctl.contract.dynamics import SharedPlant
+from rtctl.contract import Options, Unit
+from rtctl.contract.dynamics import Dynamics, SharedPlant, SharedPlantOptions
+from rtctl.contract.kernel import options_for_gains
+from rtctl.jit.record import fields_of
 from rtctl.model.keys import Key
 from rtctl.model.linear_plant import LinearPlant, LinearPlantOptions
-from rtctl.model.user_code import UserFile
-from rtctl.units.quantities import AxisUnits, in_units
+from rtctl.model.user_code import UserFile, named_in
+from rtctl.model.user_plant import UserPlant
+from rtctl.units.quantities import AxisUnits, in_units, si_unit
 
 
 def read_plant(
-    data: dict[str, Any], document: Document, key: Key, sources: Mapping[str, UserFile]
+    data: object, document: Document, key: Key, sources: Mapping[str, UserFile]
 ) -> SharedPlant:
-    """Mistakes are blamed on `key`. A user's file is `sources["plant"]`, if that is there."""
+    """Reads the plant at `key`. `sources["plant"]`, if it is there, replaces a user's file."""
     written, keys = typed_section(data, document, key)
-    with in_units(AxisUnits()):  # it belongs to no one axis, so its units mean what they say
-        if own := split_type(written):
-            source = find_source(own[0], document, key, "plant", sources)
-            return read_user_plant(written, source, own[1], keys, document, key)
+    with in_units(AxisUnits()):  # It belongs to no one axis, so its units mean what they say.
+        user_type = split_type(written)
+        if user_type:
+            source = find_source(user_type.file, document, key, "plant", sources)
+            return _read_user_plant(written, source, user_type.name, keys, document, key)
         choose(written, ("linear", "FILE.py:NAME"), document, key)
         return LinearPlant(validate(LinearPlantOptions, keys, document, key))
 
 
-def changed_keys(model: Any, changes: Any, document: Document, key: Key) -> Any:
-    """A plant's resolved keys with those of `true_plant`, which may name one state, mode or element of a matrix."""
+def changed_keys(model: object, changes: object, document: Document, key: Key) -> object:
+    """Returns resolved keys with `changes` laid over them, at any depth.
+
+    A change may name one element of a list by its index: a state, a mode, or a matrix's entry.
+    """
     if not isinstance(changes, dict) or not isinstance(model, dict | list | tuple):
         return changes
     if isinstance(model, dict):
-        return model | {
-            name: changed_keys(model.get(name), new, document, (*key, name))
-            for name, new in changes.items()
-        }
+        keys = dict(model)
+        for name, change in changes.items():
+            keys[name] = changed_keys(model.get(name), change, document, (*key, name))
+        return keys
     items = list(model)
-    for index, new in changes.items():
+    for index, change in changes.items():
         if str(index) not in map(str, range(len(items))):
-            raise document.error(
-                key, f"is a list: give it whole, or use an index below {len(items)}"
-            )
-        items[int(index)] = changed_keys(items[int(index)], new, document, (*key, index))
+            problem = f"is a list: give it whole, or use an index below {len(items)}"
+            raise document.error(key, problem)
+        items[int(index)] = changed_keys(items[int(index)], change, document, (*key, index))
     return items
+
+
+def _read_user_plant(
+    written: str, source: UserFile, name: str, keys: object, document: Document, key: Key
+) -> UserPlant:
+    dynamics = _load_dynamics(source, name)
+    validated = validate(_options_of(dynamics), keys, document, key)
+    options = dict(validated)
+    return UserPlant(
+        written=written,
+        file=source,
+        name=name,
+        delay=options["delay"],
+        input_gain=options["input_gain"],
+        parameters={field: options[field] for field in fields_of(dynamics.parameters)},
+        initial_state=dict(options["initial"]),
+        keys=validated.model_dump(),
+    )
+
+
+@cache
+def _options_of(dynamics: Dynamics) -> type[Options]:
+    """Makes the model of a user's plant's keys: its parameters, `initial`, and the common ones."""
+    states: dict[str, Any] = {
+        name: (Annotated[float, Unit(si_unit(field.unit))], float(field.default or 0))
+        for name, field in fields_of(dynamics.state).items()
+    }
+    initial = create_model("Initial", __base__=Options, **states)
+    bases = (options_for_gains(dynamics.parameters), SharedPlantOptions)
+    return create_model(
+        "PlantOptions", __base__=bases, initial=(initial, Field(default_factory=initial))
+    )
+
+
+@cache
+def _load_dynamics(source: UserFile, name: str) -> Dynamics:
+    """Returns a user's plant function, compiled and screened."""
+    decorator = "@dynamics(Parameters, State, Inputs, Outputs)"
+    dynamics = named_in(source, name, Dynamics, "plant", decorator)
+    screen_dynamics(dynamics, source.path, source.text)
+    return dynamics

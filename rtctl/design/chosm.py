@@ -91,7 +91,7 @@ def _evaluate(
     evaluation = _choose_differentiator(task, options, trial)
     if not _is_acceptable(evaluation.step, trial):
         return evaluation._replace(flaw=trial.describe_failure(evaluation.step))
-    if experiment is None or not experiment.rig.modelled:
+    if experiment is None or not experiment.rig.has_model:
         return evaluation
     law = evaluation.law
     designed = replace(task, controller=law.controller, differentiator=law.differentiator)

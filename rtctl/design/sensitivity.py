@@ -50,7 +50,7 @@ class Predictor:
         """
         self.experiment = experiment
         self._shows_simulations = simulated
-        if not (simulated and experiment.rig.modelled):
+        if not (simulated and experiment.rig.has_model):
             axis = modelled_axis(experiment.rig, axis).name
         self.task = experiment.task(axis)
         self.plant = self.task.axis.plant
@@ -150,7 +150,7 @@ class Predictor:
                 "find gains with `rtctl design pid` or `rtctl tune`"
             ]
         simulations = {}
-        if self.experiment.rig.modelled:
+        if self.experiment.rig.has_model:
             for omega in checked:
                 ticks = SineTrial(omega).duration * self.experiment.rate
                 if self._shows_simulations or ticks <= _MAX_TICKS:

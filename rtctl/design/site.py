@@ -20,7 +20,7 @@ def modelled_axis(rig: Rig, name: str | None) -> Axis:
         return axis
     subject = f"the axis {axis.name}" if axis.name else "its axis"
     remedy = "give its plant a mass or an inertia"
-    if rig.modelled:  # by a shared plant, so that it can be simulated
+    if rig.has_model:  # by a shared plant, so that it can be simulated
         remedy = (
             f"give axes.{axis.name or 'NAME'}.plant a mass or an inertia, "
             "or use `rtctl sweep` or `rtctl tune`"

@@ -83,7 +83,7 @@ def rehearse(
 
     Raises `WouldTrip` if the run would trip on the rig's model, or if the rig has no model.
     """
-    if not experiment.rig.modelled:
+    if not experiment.rig.has_model:
         raise WouldTrip(
             f"{experiment.name}: cannot be rehearsed, because {experiment.rig.name} has no model: "
             "give it a plant"
@@ -274,7 +274,7 @@ def rehearse_change(experiment: Experiment, program: Program, present: LiveSnaps
 
     Raises `WouldTrip` if the changed run would trip on the rig's model.
     """
-    if not experiment.rig.modelled:
+    if not experiment.rig.has_model:
         return ["the change was not rehearsed, because the rig has no model"]
     resumes = _can_resume(experiment)
     if resumes:
@@ -304,7 +304,7 @@ def rehearse_change(experiment: Experiment, program: Program, present: LiveSnaps
 
 def rehearse_briefly(experiment: Experiment, program: Program, present: LiveSnapshot) -> None:
     """Plays one short trial of a live change's next seconds. Raises `WouldTrip` if that trips."""
-    if not experiment.rig.modelled or not _can_resume(experiment):
+    if not experiment.rig.has_model or not _can_resume(experiment):
         return
     lift_ticks = max(schedule.lift_ticks for schedule in program.schedules)
     end_tick = present.tick + lift_ticks + round(_GLANCE_HORIZON * program.rate)
