@@ -1,4 +1,4 @@
-"""The format of a scenario file. docs/hil.md describes it."""
+"""The format of a scenario file. docs/simulation.md describes it."""
 
 from pathlib import Path
 from typing import Literal

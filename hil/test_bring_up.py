@@ -1,4 +1,4 @@
-"""Follows docs/bring-up.md on the stand-in, on the bench that the page's comments describe."""
+"""Follows docs/hardware.md on the stand-in, on the bench that the page's comments describe."""
 
 import io
 import re
@@ -22,7 +22,7 @@ from rtctl.runner.paced import doctor
 from rtctl.runner.paced.shared_run import live_runs
 from tests.support import PATIENCE, ROOT, RTCTL, eventually, sets
 
-PAGE = (ROOT / "docs/bring-up.md").read_text()
+PAGE = (ROOT / "docs/hardware.md").read_text()
 RIG = Path("configs/rigs/nidaq.yaml")
 
 

@@ -1,4 +1,4 @@
-"""The NI driver against the stand-in. docs/nidaq.md maps the known traps to these tests."""
+"""The NI driver against the stand-in."""
 
 import os
 import subprocess

@@ -75,7 +75,7 @@ class Coupling:
         return (
             f"{self.describe(rate)}, so gains for its loop alone may oscillate once the other "
             "loops are closed: search the gains of all of them together with `rtctl tune`, "
-            "on a shared plant (docs/plants.md)"
+            "on a shared plant (docs/rigs.md)"
         )
 
 
