@@ -141,7 +141,7 @@ class Portable(NamedTuple):
     rig: str
     sources: Mapping[str, Sequence[str]]  # users' code by role
     tables: Mapping[str, NDArray[np.float64]] = {}
-    axis_limits: AxisLimits = {}
+    axis_limits: Mapping[str, Mapping[str, object]] = {}
     # The axes whose differentiator is the default, which the resolved form does not show.
     unchosen: Sequence[str] = ()
 

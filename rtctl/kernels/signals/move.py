@@ -114,7 +114,7 @@ class Move(WithOffset):
         first, count = append_rows(signal, "legs", **columns)
         return Term(shape=Shape.MOVE, repeat=self.repeat or 0.0, first=first, count=count)
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         return min(self.points), max(self.points)
 
     def beginning(self) -> float:

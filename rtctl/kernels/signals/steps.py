@@ -33,7 +33,7 @@ class Step(WithOffset):
     def term(self, signal: Signal, duration: float) -> Term:
         return Term(shape=Shape.STEP, amplitude=self.amplitude, at=self.at)
 
-    def swing(self, duration: float) -> tuple[float, float]:
+    def shape_bounds(self, duration: float) -> tuple[float, float]:
         return min(0.0, self.amplitude), max(0.0, self.amplitude)
 
 
