@@ -117,7 +117,7 @@ class Move(WithOffset):
     def shape_bounds(self, duration: float) -> tuple[float, float]:
         return min(self.points), max(self.points)
 
-    def beginning(self) -> float:
+    def initial_shape_value(self) -> float:
         return self.points[0]
 
 
