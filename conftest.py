@@ -38,7 +38,8 @@ def cold_coils(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def shm(monkeypatch):
     """A folder of shared memory for this test alone, so that it sees no other run."""
-    with tempfile.TemporaryDirectory(dir="/dev/shm", prefix="pytest-") as folder:
+    parent = "/dev/shm" if sys.platform == "linux" else None
+    with tempfile.TemporaryDirectory("", "pytest-", parent, ignore_cleanup_errors=True) as folder:
         monkeypatch.setenv("RTCTL_SHM_DIR", folder)
         yield Path(folder)
 
@@ -89,9 +90,15 @@ def pytest_configure():
     """
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    for number in (signal.SIGHUP, signal.SIGQUIT):
+    for number in () if sys.platform == "win32" else (signal.SIGHUP, signal.SIGQUIT):
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
+
+
+def pytest_runtest_setup(item):
+    for mark, platform in (("linux", "linux"), ("windows", "win32")):
+        if item.get_closest_marker(mark) and sys.platform != platform:
+            pytest.skip(f"for {mark.title()}")
 
 
 def pytest_collection_finish():

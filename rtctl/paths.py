@@ -8,7 +8,7 @@ from errno import EACCES, EEXIST, EISDIR, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, 
 from pathlib import Path
 
 from rtctl.errors import InputError, printable
-from rtctl.system.folders import user_state_folder
+from rtctl.system.files import name_problem
 
 _MAX_NAME_BYTES = 255  # the limit of the common file systems
 _KEPT_CHARACTERS = 48  # of a shortened name: at up to 4 bytes each, they leave room for an ending
@@ -29,6 +29,9 @@ def check_path(path: str | os.PathLike[str], verb: str = "read") -> Path:
     The message says that the file "cannot be `verb`".
     """
     path = Path(path)
+    problem = name_problem(path)
+    if problem:
+        raise InputError(f"{_abbreviate(path)}: cannot be {verb} ({problem}): choose another name")
     try:
         path.stat()
     except FileNotFoundError:
@@ -80,7 +83,9 @@ def name_with_ending(name: str, ending: str) -> str:
     return f"{name[:_KEPT_CHARACTERS]}~{checksum:08x}{ending}"
 
 
-def state_folder() -> Path | None:
-    """Returns the folder of rtctl's notes, which need not exist. None if the user has no home."""
-    folder = user_state_folder()
-    return folder / "rtctl" if folder.is_absolute() else None
+def path_from(folder: Path, path: str | os.PathLike[str]) -> str:
+    """Returns how a file in `folder` names the path: with slashes, which every system reads."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # it is on another of Windows' drives
+        return Path(path).absolute().as_posix()

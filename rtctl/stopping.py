@@ -78,9 +78,12 @@ class RunIdentity:
     def is_called(self, wanted: str) -> bool:
         """Returns whether `--run wanted` means this run: by its process, experiment or log."""
         names = {str(self.supervisor), self.name, *self.aliases}
-        if self.log:
-            names |= {self.log, os.path.basename(self.log), os.path.relpath(self.log)}
-        return wanted in names
+        if wanted in names:
+            return True
+        log = os.path.normcase(self.log)
+        wanted = os.path.normcase(wanted)
+        is_its_path = os.path.normcase(os.path.abspath(wanted)) == os.path.normpath(log)
+        return bool(log) and (is_its_path or wanted == os.path.basename(log))
 
 
 class RunFile:

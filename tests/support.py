@@ -1,9 +1,6 @@
 """Helpers that several test files share."""
 
-import os
-import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -11,10 +8,11 @@ import numpy as np
 
 import rtctl
 from rtctl.contract import Sample
+from tests.processes import PYTHON
 
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
-RTCTL = [sys.executable, "-m", "rtctl"]
+RTCTL = [PYTHON, "-m", "rtctl"]
 T = 2e-4
 TIMINGS = {"lateness", "work"}
 PATIENCE = 120  # s: only ever reached when a test is failing
@@ -38,7 +36,7 @@ def sets(overrides):
 
 def command(*words, **options):
     return subprocess.run(
-        [*RTCTL, *map(str, words)], capture_output=True, text=True, timeout=PATIENCE, **options
+        [*RTCTL, *map(str, words)], capture_output=True, encoding="utf-8", timeout=PATIENCE, **options
     )
 
 
@@ -48,14 +46,6 @@ def eventually(condition):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.005)
     return value
-
-
-def suspend(process):
-    """Returns once all of a child's threads have stopped: until then a supervisor could still
-    answer a kill.
-    """
-    process.send_signal(signal.SIGSTOP)
-    os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WNOWAIT)
 
 
 def during_experiment(result, name, start=0.0):

@@ -2,8 +2,8 @@
 
 import ctypes
 import errno
-import grp
 import os
+import sys
 from ctypes import POINTER, c_char_p, c_double, c_int, c_uint, c_void_p
 from functools import cache
 from pathlib import Path
@@ -130,6 +130,8 @@ def functions() -> dict[str, Any]:
 
 @cache
 def _load_functions(library_name: str) -> dict[str, Any]:
+    if sys.platform != "linux":
+        raise RigError("Comedi exists only on Linux: use the driver nidaq, or a simulated rig")
     try:
         library = ctypes.CDLL(library_name)
         return {
@@ -274,6 +276,8 @@ def _open_error(path: Path, error_number: int) -> RigError:
 
 def _permission_remedy(path: Path) -> str:
     """Advises joining the file's group, unless that is root's."""
+    import grp  # not above: a rig file for this driver must load on Windows too
+
     if path.exists():
         group_id = path.stat().st_gid
         for group in grp.getgrall():

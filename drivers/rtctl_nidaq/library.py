@@ -25,7 +25,7 @@ from nidaqmx.errors import (
 from nidaqmx.system.watchdog import WatchdogTask
 
 from rtctl.contract import RigError
-from rtctl.system.clock import Clock
+from rtctl.system.clock import Clock, prepare_for_sleep
 from rtctl_nidaq import status_codes
 
 TICK_FUNCTIONS = {  # the C functions without `DAQmx`, by the field of `tick.State` for each
@@ -143,7 +143,9 @@ def clock() -> Clock:
         return Clock(
             read=_symbol_address("StandInReadClock"), sleep=_symbol_address("StandInSleep")
         )
-    return Clock()
+    system_clock = Clock()
+    prepare_for_sleep(system_clock)
+    return system_clock
 
 
 # Tasks

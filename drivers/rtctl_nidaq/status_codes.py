@@ -26,8 +26,8 @@ NO_READ_WAIT_MODE = (-200923, -200924)
 
 ON_DEMAND_REMEDY = "set driver.timing to on_demand, or use a PCIe or PXIe card"
 NO_DEVICE_REMEDY = (
-    "check `nilsdev`, and that NI-DAQmx for Linux supports the model: "
-    "the USB-6003 and myDAQ need Windows"
+    "look for it in NI MAX, or with `nilsdev` on Linux. "
+    "Most USB models, such as the USB-6003 and myDAQ, need Windows"
 )
 _IOMMU_REMEDY = "if `dmesg` shows IOMMU page faults, boot with the IOMMU off"
 

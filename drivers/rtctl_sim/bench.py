@@ -26,16 +26,19 @@ from rtctl.simulation.blueprint import (
 )
 from rtctl.simulation.options import HilOptions
 from rtctl.simulation.rig import SimulatedRig
-from rtctl.system.local_socket import claim_name, is_claimed
+from rtctl.system.clock import prepare_for_sleep
+from rtctl.system.files import remove_file
 from rtctl.system.locks import in_use
-from rtctl.system.processes import python_command, start_detached
-from rtctl.system.scheduling import claim_core
+from rtctl.system.names import claim_name, is_claimed
+from rtctl.system.processes import start_python
+from rtctl.system.scheduling import WAKING_TIME_NS, claim_core
 from rtctl.system.signals import handle_termination_from_now_on
 from rtctl.system.support import require_paced_runs
 from rtctl_sim import free_running, pins, trace
 
 _SUBSTEPS = 2  # of the plant, in one period of the control loop
 _PRIORITY = 70  # real-time, but below the control loop's default
+_MAX_STEPS_OVERSLEPT = 4  # the plant sleeps only if it then wakes within so many steps; empirical
 _READY_POLL_INTERVAL = 0.002  # s
 _END_POLL_INTERVAL = 0.02  # s
 _CHILD_CODE = f"from {__name__} import main; main()"
@@ -71,7 +74,7 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
         path = pins.pins_path(options.bench)
         safe_outputs = [channel.safe for channel in setup.outputs]
         shared = pins.create_pins(path, len(blueprint.axes), len(setup.inputs), safe_outputs)
-        stack.callback(path.unlink, missing_ok=True)
+        stack.callback(remove_file, path)
         _publish_settings(shared, options, blueprint)
 
         state = free_running.PlantLoop()
@@ -79,6 +82,7 @@ def running(options: HilOptions, setup: Setup, record: Path | None) -> Iterator[
         state.on_pins[shared.axes : shared.axes + len(safe_outputs)] = safe_outputs
         step_rate = setup.rate * _SUBSTEPS
         state.pacer.period_ns = round(1e9 / step_rate)
+        prepare_for_sleep(state.pacer.clock)
         free_running.run.load()  # now, and not at real-time priority
         rig = blueprint.build(_SUBSTEPS)
         loop = threading.Thread(target=_run_loop, args=(state, shared, rig, step_rate))
@@ -101,7 +105,11 @@ def _run_loop(
         free_running.run(state, shared, rig)
         return
     core = claim_core(None, lowest=True)
-    with real_time(step_rate, "hybrid", _PRIORITY, core):
+    wait = "hybrid"
+    if 1e9 / step_rate < WAKING_TIME_NS / _MAX_STEPS_OVERSLEPT:
+        wait = "spin"
+        state.pacer.spin_ns = int(state.pacer.period_ns)
+    with real_time(step_rate, wait, _PRIORITY, core):
         free_running.run(state, shared, rig)
 
 
@@ -171,9 +179,10 @@ def serve(
 @contextmanager
 def running_in_child(options: HilOptions, setup: Setup) -> Iterator[None]:
     """Runs the plant in a process of its own, which ends when its standard input is closed."""
-    command = python_command("-c", _CHILD_CODE)
     pipe = subprocess.PIPE
-    with start_detached(command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT) as child:
+    with start_python(
+        "-c", _CHILD_CODE, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT
+    ) as child:
         assert child.stdin is not None
         pickle.dump((options, setup), child.stdin)
         child.stdin.flush()
@@ -182,7 +191,7 @@ def running_in_child(options: HilOptions, setup: Setup) -> Iterator[None]:
             yield
         finally:
             if child.poll() is not None:  # it was killed, so it could not clean up
-                pins.pins_path(options.bench).unlink(missing_ok=True)
+                remove_file(pins.pins_path(options.bench))
 
 
 def _wait_until_ready(child: "subprocess.Popen[bytes]") -> None:

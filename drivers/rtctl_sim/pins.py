@@ -24,6 +24,7 @@ from rtctl.numerics.arrays import Values
 from rtctl.simulation.blueprint import Blueprint
 from rtctl.simulation.packing import FloatArray, floats_at
 from rtctl.system.clock import Clock, now_ns
+from rtctl.system.files import remove_file
 from rtctl.system.semaphore import (
     SEMAPHORE_WORDS,
     acquire_within,
@@ -127,7 +128,7 @@ def read_text(field: NDArray[np.uint8]) -> str:
 
 def create_pins(path: Path, axes: int, inputs: int, safe_outputs: Sequence[float]) -> Pins:
     """Creates the pins of a rig with so many axes and inputs, and with these safe outputs."""
-    path.unlink(missing_ok=True)  # left by a plant that was killed
+    remove_file(path)  # left by a plant that was killed
     frame_width = axes + len(safe_outputs)
     queue_offset = offset_of(Pins, "write_frames")
     size = queue_offset + _NUMBER_BYTES * QUEUE * frame_width

@@ -7,6 +7,7 @@ sources are in this folder, and card.h lists the settings that choose a card's m
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -17,7 +18,9 @@ from rtctl.jit.record import dtype_of
 from rtctl_sim import pins
 
 HERE = Path(__file__).parent
-_BUILD_FOLDER = tempfile.TemporaryDirectory(prefix="stand-in-")
+_BUILD_FOLDER = tempfile.TemporaryDirectory(prefix="stand-in-", ignore_cleanup_errors=True)
+# Under Wine there is no compiler, and this variable names a DLL that was built outside.
+PREBUILT_DLL_VARIABLE = "RTCTL_TEST_STAND_IN_DLL"
 
 # No real card has this name. Nor has another test process's, as only one run may claim a device.
 DEVICE = f"StandIn{os.getpid()}"
@@ -42,8 +45,8 @@ LOOSE = (
 
 _C_TYPES = {"float64": "double", "int64": "int64_t", "uint8": "uint8_t"}
 _C_CONSTANTS = ("QUEUE", "SHOWN", "READINGS", "NEVER")  # of `rtctl_sim.pins`
-_C_FLAGS = ("-O1", "-Wall", "-Werror", "-shared", "-fPIC", f'-DDEVICE="{DEVICE}"')
-_COMEDI_SOURCES = ("bench.c", "wiring.c", "comedi/library.c")
+_C_FLAGS = ("-O1", "-Wall", "-Werror", "-shared")
+_COMEDI_SOURCES = ("bench.c", "system.c", "wiring.c", "comedi/library.c")
 
 
 def _pins_header() -> str:
@@ -59,26 +62,52 @@ def _pins_header() -> str:
     return "\n".join(lines) + "\n"
 
 
-def _compile(folder: Path, soname: str, sources: list[Path]) -> None:
-    command = ["cc", *_C_FLAGS, f"-Wl,-soname,{soname}", "-I", folder, "-o", folder / soname]
-    subprocess.run([*command, *sources, "-lm", "-pthread"], check=True)
+def _compile(compiler: str, library: Path, sources: list[Path], *flags: str) -> None:
+    (library.parent / "pins.h").write_text(_pins_header())
+    command = [compiler, *_C_FLAGS, "-I", library.parent, "-o", library, *sources, "-lm", *flags]
+    subprocess.run(command, check=True)
 
 
-@cache
-def library_folder() -> Path:
-    """Compiles both stand-ins, once in each test process, and returns their folder."""
-    if not shutil.which("cc"):
-        reason = "the stand-ins need a C compiler"
+def build_dll(compiler: str, folder: Path) -> Path:
+    """Compiles NI's stand-in for Windows, and returns its path."""
+    library = folder / "nicai_utf8.dll"
+    _compile(compiler, library, list(HERE.glob("*.c")), "-static")
+    return library
+
+
+def _require(compiler: str) -> str:
+    if not shutil.which(compiler):
+        reason = f"the stand-ins need the C compiler {compiler}"
         if os.environ.get("CI"):
             pytest.fail(reason)
         pytest.skip(reason)
-    folder = Path(_BUILD_FOLDER.name)
-    (folder / "pins.h").write_text(_pins_header())
-    # They have the real sonames, so that LD_LIBRARY_PATH makes them win over an installed driver.
-    _compile(folder, "libnidaqmx.so.1", list(HERE.glob("*.c")))
-    _compile(folder, "libcomedi.so.0", [HERE / name for name in _COMEDI_SOURCES])
-    (folder / "libnidaqmx.so").symlink_to("libnidaqmx.so.1")
-    return folder
+    return compiler
+
+
+def _build_shared_object(soname: str, sources: list[Path]) -> Path:
+    """It has the real soname, so that LD_LIBRARY_PATH makes it win over an installed driver."""
+    library = Path(_BUILD_FOLDER.name, soname)
+    _compile(_require("cc"), library, sources, "-fPIC", "-pthread", f"-Wl,-soname,{soname}")
+    return library
+
+
+@cache
+def ni_library() -> Path:
+    """Returns the path of NI's stand-in, which is compiled once in each test process."""
+    if PREBUILT_DLL_VARIABLE in os.environ:
+        return Path(os.environ[PREBUILT_DLL_VARIABLE])
+    if sys.platform == "win32":
+        return build_dll(_require("gcc"), Path(_BUILD_FOLDER.name))
+    library = _build_shared_object("libnidaqmx.so.1", list(HERE.glob("*.c")))
+    link = library.with_name("libnidaqmx.so")
+    link.symlink_to(library.name)
+    return link
+
+
+@cache
+def comedi_library() -> Path:
+    """Returns the path of Comedi's stand-in, which lies beside NI's. It is for Linux."""
+    return _build_shared_object("libcomedi.so.0", [HERE / name for name in _COMEDI_SOURCES])
 
 
 def environment(folder: Path, **settings: str) -> dict[str, str]:
@@ -86,11 +115,12 @@ def environment(folder: Path, **settings: str) -> dict[str, str]:
 
     They write their list of calls into `folder`. card.h lists the settings.
     """
-    variables = {"LD_LIBRARY_PATH": _prepend("LD_LIBRARY_PATH", library_folder())}
-    # site/sitecustomize.py loads the library in every process, to prove that it is the stand-in.
-    # With a library that aborts on loading, no process would survive that.
-    if settings.get("aborts") != "loading":
-        variables["PYTHONPATH"] = _prepend("PYTHONPATH", HERE / "site")
+    # site/sitecustomize.py makes sure, in every process, that NI's library is the stand-in.
+    variables = {"PYTHONPATH": _prepend("PYTHONPATH", HERE / "site")}
+    if sys.platform == "linux":
+        variables["LD_LIBRARY_PATH"] = _prepend("LD_LIBRARY_PATH", comedi_library().parent)
+    settings["library"] = str(ni_library())
+    settings["device"] = DEVICE
     settings["pins"] = str(pins.pins_path("bench"))
     settings["folder"] = str(folder)
     for name, value in settings.items():

@@ -1,13 +1,8 @@
 /* The pins, the bench's clock, and errors on demand. */
-#include <fcntl.h>
-#include <semaphore.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <time.h>
-#include <unistd.h>
 
 #include "bench.h"
 
@@ -25,33 +20,18 @@ void abort_in(const char *call) {
 __attribute__((constructor)) static void on_loading(void) { abort_in("loading"); }
 
 struct pins *pins(void) {
-    if (!mapped) {
-        int file = open(getenv("STAND_IN_PINS"), O_RDWR | O_CLOEXEC);
-        mapped = mmap(NULL, lseek(file, 0, SEEK_END), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
-        if (mapped == MAP_FAILED) abort();
-        close(file);
-    }
+    if (!mapped) mapped = map_file(setting("STAND_IN_PINS"));
     return mapped;
 }
 
-static int64_t nanoseconds(const struct timespec *time) { return time->tv_sec * 1000000000LL + time->tv_nsec; }
+/* The beginning of rtctl's `Clock`. */
+struct instant {
+    int64_t seconds, nanoseconds;
+};
 
-int64_t now(void) {
-    struct timespec time;
-    if (pins()->virtual) return pins()->virtual_ns;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return nanoseconds(&time);
-}
+static int64_t nanoseconds(const struct instant *time) { return time->seconds * 1000000000 + time->nanoseconds; }
 
-static void await_plant(void) {
-    sem_t *turn = (sem_t *)pins()->controllers_turn;
-    struct timespec until;
-    for (int spin = 0; spin < 300; spin++)
-        if (sem_trywait(turn) == 0) return;
-    clock_gettime(CLOCK_REALTIME, &until);
-    until.tv_sec += 1;
-    sem_timedwait(turn, &until);
-}
+int64_t now(void) { return pins()->virtual ? pins()->virtual_ns : monotonic_ns(); }
 
 /* On the wall clock it polls, as the card's wait does. */
 void sleep_until(int64_t time_ns) {
@@ -61,26 +41,27 @@ void sleep_until(int64_t time_ns) {
     } else if (time_ns > pins()->reached_ns) {
         if (time_ns < now()) time_ns = now();
         __atomic_store_n(&pins()->virtual_ns, time_ns, __ATOMIC_RELEASE);
-        sem_post((sem_t *)pins()->plants_turn);
-        while (__atomic_load_n(&pins()->reached_ns, __ATOMIC_ACQUIRE) < time_ns && pins()->ready) await_plant();
+        give_turn(pins()->plants_turn);
+        while (__atomic_load_n(&pins()->reached_ns, __ATOMIC_ACQUIRE) < time_ns && pins()->ready)
+            await_turn(pins()->controllers_turn);
     }
 }
 
 void spend(const char *microseconds_setting) {
-    if (getenv(microseconds_setting)) sleep_until(now() + (int64_t)(1000 * setting_or(microseconds_setting, 0)));
+    if (setting(microseconds_setting)) sleep_until(now() + (int64_t)(1000 * setting_or(microseconds_setting, 0)));
 }
 
-int setting_is(const char *name, const char *value) { return getenv(name) && !strcmp(getenv(name), value); }
-double setting_or(const char *name, double otherwise) { return getenv(name) ? atof(getenv(name)) : otherwise; }
+int setting_is(const char *name, const char *value) { return setting(name) && !strcmp(setting(name), value); }
+double setting_or(const char *name, double otherwise) { return setting(name) ? atof(setting(name)) : otherwise; }
 
 int io_error_is(const char *mode) {
-    const char *meant = getenv("STAND_IN_IO_ERROR");
+    const char *meant = setting("STAND_IN_IO_ERROR");
     return pins()->read_fails && strstr(meant ? meant : "read", mode);
 }
 
 int32_t failure_of(const char *call) {
     size_t length = strlen(call);
-    for (const char *item = getenv("STAND_IN_FAIL"); item; item = strchr(item, ',')) {
+    for (const char *item = setting("STAND_IN_FAIL"); item; item = strchr(item, ',')) {
         item += *item == ',';
         if (!strncmp(item, call, length) && item[length] == '=') return atoi(item + length + 1);
     }
@@ -90,8 +71,8 @@ int32_t failure_of(const char *call) {
 void note(const char *name, const char *format, ...) {
     char path[4096];
     va_list rest;
-    snprintf(path, sizeof path, "%s/%s", getenv("STAND_IN_FOLDER"), name);
-    FILE *file = fopen(path, "a");
+    snprintf(path, sizeof path, "%s/%s", setting("STAND_IN_FOLDER"), name);
+    FILE *file = fopen(path, "ab");
     va_start(rest, format);
     vfprintf(file, format, rest);
     va_end(rest);
@@ -113,14 +94,14 @@ int32_t StandInMicroseconds(void) { return (int32_t)(now() / 1000); } /* of the 
 
 void StandInPass(int32_t microseconds) { sleep_until(now() + 1000LL * microseconds); }
 
-int32_t StandInReadClock(struct timespec *time) {
-    if (getenv("STAND_IN_CALL_US")) pins()->virtual_ns += CLOCK_READ_NS; /* so that polling it comes to an end */
-    *time = (struct timespec){now() / 1000000000, now() % 1000000000};
+int32_t StandInReadClock(struct instant *time) {
+    if (setting("STAND_IN_CALL_US")) pins()->virtual_ns += CLOCK_READ_NS; /* so that polling it comes to an end */
+    *time = (struct instant){now() / 1000000000, now() % 1000000000};
     return 0;
 }
 
 /* The plant catches up at the next call to the card, which halves the turns that a tick takes. */
-int32_t StandInSleep(const struct timespec *until) {
+int32_t StandInSleep(const struct instant *until) {
     if (nanoseconds(until) <= now()) return 0;
     watch_until(nanoseconds(until));
     slept_ns += nanoseconds(until) - now();

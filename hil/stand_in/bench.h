@@ -3,12 +3,27 @@
 
 #include "pins.h" /* generated from rtctl_sim.pins */
 
+#ifdef _WIN32
+#define INTERNAL
+#else
 #define INTERNAL __attribute__((visibility("hidden")))
+#endif
+
+#define DEVICE setting("STAND_IN_DEVICE")
 
 struct wire {
     int connected, of_axis, index;
     double factor;
 };
+
+/* From system.c. */
+INTERNAL const char *setting(const char *name); /* an environment variable, or NULL */
+INTERNAL int64_t monotonic_ns(void);
+INTERNAL void *map_file(const char *path);
+INTERNAL void give_turn(int64_t *semaphore);
+INTERNAL void await_turn(int64_t *semaphore); /* it may return without the turn */
+INTERNAL int open_locked(const char *path);   /* -1 if another has it open */
+INTERNAL void run_listing_thread(void);       /* which notes its scheduling among the calls */
 
 INTERNAL struct pins *pins(void);
 INTERNAL int64_t now(void);

@@ -4,6 +4,7 @@
  * Each setting is an environment variable, STAND_IN_ and its name. The first value is the default.
  *
  * The bench:
+ * DEVICE        the card's name
  * PINS          the plant's pins
  * FOLDER        for reservations, and for "calls", a list of all calls but the per-tick ones
  * WIRING        which terminal goes to which axis or channel: see wiring.c

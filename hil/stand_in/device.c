@@ -30,7 +30,10 @@ int can_clock(void) { return !is_usb() && !is_model("cdaq"); }
 static int has_modules(void) { return is_model("cdaq") || is_model("pxi"); }
 
 const char *device_with(enum kind kind) {
-    return !has_modules() ? DEVICE : kind == AI ? DEVICE "Mod1" : kind == AO ? DEVICE "Mod2" : DEVICE "Mod3";
+    static __thread char names[3][64];
+    int module = kind == AI ? 1 : kind == AO ? 2 : 3;
+    snprintf(names[module - 1], sizeof names[0], has_modules() ? "%sMod%d" : "%s", DEVICE, module);
+    return names[module - 1];
 }
 
 static int has(const char *device, enum kind kind) { return !strcasecmp(device, device_with(kind)); }
@@ -53,7 +56,11 @@ int32_t DAQmxGetSystemInfoAttribute(int32_t attribute, void *value, ...) {
     case 0x1923: return SCALAR(uint32_t, 8);
     case 0x2F22: return SCALAR(uint32_t, 0);
     case 0x193B:
-        if (has_modules()) return TEXT(DEVICE ", " DEVICE "Mod1, " DEVICE "Mod2, " DEVICE "Mod3");
+        if (has_modules()) {
+            char names[256];
+            snprintf(names, sizeof names, "%s, %s, %s, %s", DEVICE, device_with(AI), device_with(AO), device_with(LINE));
+            return TEXT(names);
+        }
         return TEXT(is_model("none") ? "" : DEVICE);
     }
     return -200197;

@@ -18,7 +18,7 @@ static double undriven_volts(void) {
 
 static int32_t power_up_state(int line) {
     char high[32], low[32];
-    const char *states = getenv("STAND_IN_POWER_UP") ?: "";
+    const char *states = setting("STAND_IN_POWER_UP") ?: "";
     snprintf(high, sizeof high, "line%d=high", line);
     snprintf(low, sizeof low, "line%d=low", line);
     return strstr(states, high) ? COMES_UP_HIGH : strstr(states, low) ? COMES_UP_LOW : COMES_UP_UNDRIVEN;

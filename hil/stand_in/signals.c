@@ -49,7 +49,7 @@ int64_t clocks_missed(const struct task *task) {
 }
 
 static void stall_in(const char *call) {
-    int here = getenv("STAND_IN_STALLS_IN") ? setting_is("STAND_IN_STALLS_IN", call) : !strcasecmp(call, "write");
+    int here = setting("STAND_IN_STALLS_IN") ? setting_is("STAND_IN_STALLS_IN", call) : !strcasecmp(call, "write");
     if (here && pins()->stall_until_ns > now()) sleep_until(pins()->stall_until_ns);
 }
 
@@ -78,7 +78,7 @@ static double stepped(double volts, double span, double bits) {
 
 static double at_input(int number) {
     struct wire wire = wire_of("ai", number);
-    if (getenv("STAND_IN_LOOP_BACK")) return driven(wire_of("ao", number));
+    if (setting("STAND_IN_LOOP_BACK")) return driven(wire_of("ao", number));
     if (!wire.of_axis || wire.index) return sensed(wire);
     if (!pins()->cable_pulled) return last_connected = sensed(wire);
     double hum = 2e-3 * sin(1e-9 * now() * 2 * M_PI * 50) + 1e-3 * sin(1e-9 * now() * 2 * M_PI * 1230);
@@ -91,7 +91,7 @@ static double scanned(const struct task *task, int i) {
     int number = task->numbers[i];
     struct wire wire = wire_of("ai", number);
     double volts = at_input(number), ohms = setting_or("STAND_IN_INPUT_OHMS", 0);
-    if (task->terminals[i] == DIFFERENTIAL && getenv("STAND_IN_WIRING")) volts -= sensed(wire_of("ai", number + 8));
+    if (task->terminals[i] == DIFFERENTIAL && setting("STAND_IN_WIRING")) volts -= sensed(wire_of("ai", number + 8));
     if (i == 0 || !ohms || !wire.of_axis || wire.index || !pins()->cable_pulled) return volts;
     double interval = task->convert_rate ? 1 / task->convert_rate : 1 / FASTEST_CONVERSION + DEFAULT_SETTLING;
     return volts + at_input(task->numbers[i - 1]) * exp(-interval / (ohms * INPUT_FARADS));
@@ -108,7 +108,7 @@ int32_t await_sample(struct task *task, double timeout, int *stale) {
     } else {
         note_tick();
         /* Calls that follow each other at once must still take time, or a virtual clock would stand still. */
-        sleep_until(now() + (is_usb() ? USB_CALL_NS : getenv("STAND_IN_CALL_US") ? 0 : 10000));
+        sleep_until(now() + (is_usb() ? USB_CALL_NS : setting("STAND_IN_CALL_US") ? 0 : 10000));
     }
     return 0;
 }
@@ -128,7 +128,7 @@ static int32_t read_analog(const char *call, struct task *task, double timeout, 
         values[i] = task->last[i] = stale ? task->last[i] : volts;
     }
     spend("STAND_IN_CALL_US");
-    if (getenv("STAND_IN_SLOW_EVERY") && ++reads % atoi(getenv("STAND_IN_SLOW_EVERY")) == 0) spend("STAND_IN_SLOW_US");
+    if (setting("STAND_IN_SLOW_EVERY") && ++reads % atoi(setting("STAND_IN_SLOW_EVERY")) == 0) spend("STAND_IN_SLOW_US");
     return 0;
 }
 
@@ -165,7 +165,7 @@ static int32_t write_analog(struct task *task, uint32_t auto_start, double timeo
         wires[i] = wire_of("ao", task->numbers[i]), values[i] = given[i];
         if (!(given[i] >= task->low[i] && given[i] <= task->high[i])) return -200561;
         if (pins()->write_fails || io_error_is("write") || io_error_is(name)) return -50152;
-        if (getenv("STAND_IN_OUTPUT_BITS"))
+        if (setting("STAND_IN_OUTPUT_BITS"))
             values[i] = stepped(given[i], is_usb() ? 5 : 20, setting_or("STAND_IN_OUTPUT_BITS", 0));
     }
     spend("STAND_IN_CALL_US");

@@ -1,8 +1,5 @@
 /* Tasks: their channels, timing and states. */
-#define _GNU_SOURCE
 #include <math.h>
-#include <pthread.h>
-#include <sched.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -104,8 +101,8 @@ int32_t DAQmxCreateWatchdogTimerTaskEx(const char *device, const char *name, str
 
 int32_t DAQmxCfgWatchdogDOExpirStates(struct task *task, const char *lines, const int32_t *states, uint32_t count) {
     ENTER_TASK(task);
-    char *names = strdup(lines), *rest = names;
-    for (char *name; (name = strsep(&rest, ","));) {
+    char *names = strdup(lines), *rest;
+    for (char *name = strtok_r(names, ",", &rest); name; name = strtok_r(NULL, ",", &rest)) {
         char *last = strchr(name, ':'); /* the package joins neighbours, as line2:3 */
         if (last) *last++ = 0;
         int32_t first = find_channel(LINE, name + strspn(name, " "), "port0/line%d%n", 8), end = last ? atoi(last) : first;
@@ -202,7 +199,7 @@ int32_t DAQmxSetChanAttribute(struct task *task, const char *channel, int32_t at
     return status;
 }
 
-static int is_unsupported(const char *setting) { return strstr(getenv("STAND_IN_UNSUPPORTED") ?: "", setting) != NULL; }
+static int is_unsupported(const char *name) { return strstr(setting("STAND_IN_UNSUPPORTED") ?: "", name) != NULL; }
 
 /* Port 0 of an X Series card has three fixed filters. */
 static int is_line_filter(double width) {
@@ -234,23 +231,12 @@ int32_t commit(struct task *task) {
     return status ? status : reserve(task);
 }
 
-static void *list_scheduling(void *unused) {
-    cpu_set_t cores;
-    sched_getaffinity(0, sizeof cores, &cores);
-    note("calls", "Thread policy %d cores", sched_getscheduler(0));
-    for (int core = 0; core < CPU_SETSIZE; core++)
-        if (CPU_ISSET(core, &cores)) note("calls", " %d", core);
-    note("calls", "\n");
-    return NULL;
-}
-
 int32_t start(struct task *task) {
-    pthread_t thread;
     if (task->running) return 0;
     int32_t status = commit(task);
     if (!status && task->kind == WATCHDOG) status = start_watchdog(task);
     if (status) return status;
-    if (getenv("STAND_IN_THREADS") && !pthread_create(&thread, NULL, list_scheduling, NULL)) pthread_join(thread, NULL);
+    if (setting("STAND_IN_THREADS")) run_listing_thread();
     task->running = 1;
     task->waits = task->ended = 0;
     task->last_edge = task->read_edge = 0, task->write_edge = -1;

@@ -11,7 +11,7 @@
 struct wire wire_of(const char *kind, int number) {
     char wanted[32], what[8];
     struct wire wire = {.factor = 1};
-    const char *item = getenv("STAND_IN_WIRING");
+    const char *item = setting("STAND_IN_WIRING");
     if (!item) return wire.connected = wire.of_axis = *kind == 'a', wire;
     int length = snprintf(wanted, sizeof wanted, "%s%d=", kind, number);
     for (; item; item = strchr(item, ',')) {

@@ -30,7 +30,7 @@ def stop(
     Example: rtctl stop
     """
     if not PACED_RUNS_SUPPORTED:
-        raise RigError("a live run needs Linux, so there is none to stop")
+        raise RigError("a live run needs Linux or Windows, so there is none to stop")
     asked: list[RunFile] = []
     if now:
         # `main` has asked already, but a run launched a moment ago may have appeared since.
@@ -119,7 +119,7 @@ def _how_to_make_safe(ring: RunFile) -> str:
     if ring.loop_process_id is not None:
         process_ids.append(ring.loop_process_id)
     kill = kill_command(process_ids)
-    return f"resume the run if it is suspended (`fg`), or `{kill}` and {remedy}"
+    return f"resume the run if it is suspended, or `{kill}` and {remedy}"
 
 
 def _alarm(text: str) -> None:

@@ -1,6 +1,5 @@
 """Writes a rig file in which one axis has a new plant, for `--save-rig` and for autotune."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from rtctl.identification.identify import NOMINAL_RATE, Identifier
 from rtctl.identification.record_fit import as_time_record
 from rtctl.log.derived_files import write_user_file
 from rtctl.model.axis import axis_key
+from rtctl.paths import path_from
 
 # A wrong unit fits as well as the right one, and shows only beside the rig file.
 _ABSURD_MASS_FACTOR = 50  # centimetres for metres make it 100
@@ -143,4 +143,4 @@ def _relocate_shared_plant(written: object, rig: Document, folder: Path) -> dict
         raise InputError(
             f"--save-rig: the log does not say where {file} is: name the rig's file with --rig"
         )
-    return {"plant": section | {"type": f"{os.path.relpath(rig.folder / file, folder)}:{name}"}}
+    return {"plant": section | {"type": f"{path_from(folder, rig.folder / file)}:{name}"}}

@@ -17,7 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from rtctl.system.folders import expand_home, user_cache_folder
+from rtctl.system.folders import cache_folder, expand_home
 
 COMPILE_LOGGER = logging.getLogger("rtctl.compiling")  # tells the user why a start takes long
 FOLDER_NAME_LENGTH = 24  # hexadecimal digits of a hash
@@ -32,8 +32,7 @@ _MAX_BYTES = 500e6  # empirical
 def cache_root() -> Path:
     """Returns the cache's folder, or a temporary one if that cannot be written."""
     numba_folder = os.environ.get("NUMBA_CACHE_DIR")
-    base = Path(expand_home(numba_folder)) if numba_folder else user_cache_folder()
-    root = base / "rtctl"
+    root = Path(expand_home(numba_folder), "rtctl") if numba_folder else cache_folder()
     with suppress(OSError):
         root.mkdir(parents=True, exist_ok=True)
         if root.is_absolute() and os.access(root, os.W_OK):

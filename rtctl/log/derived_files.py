@@ -19,6 +19,7 @@ from rtctl.log.drafts import removed_if_killed
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.log.provenance import FileKind, seal, written_by_rtctl
 from rtctl.paths import check_path, name_with_ending
+from rtctl.system.files import move_over
 
 _COMMENT_WIDTH = 116  # characters in a line of comment
 _force = ContextVar("force", default=False)
@@ -83,7 +84,7 @@ def replace_file(path: Path, kind: FileKind) -> Iterator[Path]:
             yield draft
             seal(draft, kind)
             check_replaceable(path, kind)  # a file may have appeared meanwhile
-            draft.replace(path)
+            move_over(draft, path)
     except OSError as error:
         message = f"{path}: cannot be written ({error.strerror}): choose another place"
         raise InputError(message) from None

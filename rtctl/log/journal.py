@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from rtctl.log.contents import Column, Header, Revision
 from rtctl.paths import name_with_ending
-from rtctl.system.files import flush_open_file
+from rtctl.system.files import flush_open_file, open_removable
 
 _FRAME_HEAD = struct.Struct("<cQ")
 _NOTE = b"N"
@@ -49,6 +49,11 @@ def journal_path(log: Path) -> Path:
     return log.with_name(name_with_ending(log.name, ".journal"))
 
 
+def open_journal(log: Path) -> BinaryIO:
+    """Opens a log's journal for reading, in a way that does not keep its run from removing it."""
+    return open(journal_path(log), "rb", opener=open_removable)
+
+
 class Journal:
     """Writes a new journal, unbuffered, so what a method has taken survives a kill.
 
@@ -57,7 +62,7 @@ class Journal:
 
     def __init__(self, log: Path) -> None:
         self.path = journal_path(log)
-        self.file = io.FileIO(self.path, "x")
+        self.file = io.FileIO(self.path, "x", opener=open_removable)
         self._ends_in_partial_frame = False
 
     def begin(self, header: Header, ring: Path) -> None:

@@ -16,7 +16,7 @@ from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 
-from rtctl.paths import state_folder
+from rtctl.system.folders import state_folder
 
 MAX_SEALED_LOG_BYTES = 64 << 20  # a larger log is checked as fast signal by signal
 _DIGEST_DIGITS = 32  # hexadecimal digits of the SHA-256 that are kept
@@ -89,7 +89,7 @@ def _create_csv_marker(path: Path, kind: FileKind) -> None:
 def _csv_marker(path: Path, kind: FileKind) -> Path | None:
     """Returns the path of a CSV file's marker, or None if the user has no state folder."""
     folder = state_folder()
-    if folder is None:
+    if not folder.is_absolute():
         return None
     return folder / "written" / f"{kind.name.lower()}-{_compute_digest(path).decode()}"
 

@@ -4,8 +4,12 @@ Slot k is due at origin + k * period. The deadlines are absolute, so lateness ne
 drift. `paced` and `unpaced` are the two ways of waiting that the tick can be given.
 """
 
+from typing import Annotated
+
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
 from rtctl.jit.pointers import load_acquire
+from rtctl.jit.record import Stored
+from rtctl.numerics.arrays import Values
 from rtctl.system.clock import Clock, now_ns, sleep_until
 
 
@@ -90,12 +94,17 @@ def keep_awake(done: Flag) -> None:
         pass
 
 
+SLOWDOWNS = (2.0, 5.0, 10.0, 25.0, 50.0)  # the factors by which `rtctl doctor` may lower a rate
+
+
 class LatencyTest(Record):
     """The length and the results of `measure_latency`."""
 
     slots: int  # how many to wait for
     ticks: int  # how many of them were not missed
     worst_delay: float  # s from a deadline to the next tick that ran
+    # For each of `SLOWDOWNS`, the seconds of the stalls that could cost such a loop a slot.
+    time_lost: Annotated[Values, Stored(length=len(SLOWDOWNS))]
     sample: Sample
 
 
@@ -108,5 +117,9 @@ def measure_latency(pacer: Pacer, test: LatencyTest) -> None:
         due_slot = sample.tick + 1
         advance_to_next_slot(pacer, sample)
         skipped_time = (sample.tick - due_slot) * pacer.period_ns * 1e-9
-        test.worst_delay = max(test.worst_delay, sample.lateness + skipped_time)
+        delay = sample.lateness + skipped_time
+        test.worst_delay = max(test.worst_delay, delay)
+        for index in range(len(SLOWDOWNS)):
+            if delay > 0.5 * SLOWDOWNS[index] * pacer.period_ns * 1e-9:
+                test.time_lost[index] += delay
         test.ticks += 1

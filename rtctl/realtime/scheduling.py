@@ -3,7 +3,7 @@
 A loop waits for its next tick in one of three ways, which `rig.realtime.wait` names:
 
 - sleep: it sleeps until the deadline, and is late by the time that waking takes.
-- spin: it polls the clock all the time, at ordinary priority.
+- spin: it polls the clock all the time. On Linux, that allows only ordinary priority.
 - hybrid: it sleeps at real-time priority, and polls the clock for the last part of the period.
 """
 
@@ -14,16 +14,11 @@ from dataclasses import dataclass
 
 from rtctl.realtime.pacing import Flag, Pacer, keep_awake
 from rtctl.system import scheduling as system
+from rtctl.system.clock import prepare_for_sleep
 
 NO_CORE = -1
 
-# A hybrid wait polls for this long, or for this fraction of a shorter period. Both are empirical.
-_MAX_SPIN_NS = 120_000
-_MAX_SPIN_FRACTION = 0.6
-# The fraction of each period for which a real-time loop sleeps, however long its work took. Linux
-# stops a real-time thread for 50 ms once it has run for 0.95 s of a second.
-_REST_FRACTION = 0.12
-_MIN_HYBRID_PERIOD_NS = 100_000  # in a shorter period, waking takes up all the time
+_MAX_SPIN_FRACTION = 0.6  # of a period, for which a hybrid wait polls; empirical
 
 
 @dataclass(frozen=True)
@@ -35,6 +30,7 @@ class SchedulingConditions:
     priority: int = 0
     core: int = NO_CORE
     memory_locked: bool = False
+    system_settings: str = ""  # the names of the further settings that the system granted
 
     def configure(self, pacer: Pacer, rate: float, *, skips: bool) -> None:
         """Sets the pacer up to wait in this way at `rate`, in Hz. `skips` is as in `Pacer`."""
@@ -42,13 +38,14 @@ class SchedulingConditions:
         pacer.period_ns = period_ns
         pacer.spin_ns = int(self._spin_ns(period_ns))
         pacer.skips = skips
-        pacer.rest_ns = int(_REST_FRACTION * period_ns) if self.priority else 0
+        pacer.rest_ns = int(system.REST_FRACTION * period_ns) if self.priority else 0
+        prepare_for_sleep(pacer.clock)
 
     def _spin_ns(self, period_ns: float) -> float:
         if self.wait == "spin":
             return 2 * period_ns  # longer than any wait
         if self.wait == "hybrid":
-            return min(_MAX_SPIN_NS, _MAX_SPIN_FRACTION * period_ns)
+            return min(system.WAKING_TIME_NS, _MAX_SPIN_FRACTION * period_ns)
         return 0
 
 
@@ -61,34 +58,47 @@ def real_time(
     `wait` may also be auto. The thread keeps its priority and core afterwards.
     """
     system.prepare_thread("rtctl-loop")
+    # A loop that never sleeps needs a system that does not throttle it, and a core to spare.
+    may_spin_at_priority = not system.REST_FRACTION and system.usable_cores() > 1
     pinned_core = NO_CORE
     if core is not None and system.pin_thread(core.number):
         pinned_core = core.number
-    if wait == "auto" and 1e9 / rate < _MIN_HYBRID_PERIOD_NS:
+    if wait == "auto" and 1e9 / rate < system.MIN_SLEEPING_PERIOD_NS:
         wait = "spin"
-    # A loop that never sleeps must not have real-time priority: see `_REST_FRACTION`.
-    granted_priority = system.raise_priority(0 if wait == "spin" else priority)
+    if wait == "spin" and not may_spin_at_priority:
+        priority = 0
+    granted_priority = system.raise_priority(priority)
     if wait == "auto":
         wait = "hybrid" if granted_priority else "spin"
     scheduler = system.REAL_TIME_SCHEDULER if granted_priority else system.ORDINARY_SCHEDULER
     done = Flag()
     if wait == "hybrid" and pinned_core != NO_CORE:
-        _keep_core_awake_until(done)
+        _keep_core_awake_until(done, pinned_core)
+    further_settings = system.timing_settings_in_force(
+        has_priority=bool(granted_priority), sleeps=wait != "spin"
+    )
     try:
-        yield SchedulingConditions(
-            wait, scheduler, granted_priority, pinned_core, system.lock_memory()
-        )
+        with further_settings as names:
+            yield SchedulingConditions(
+                wait=wait,
+                scheduler=scheduler,
+                priority=granted_priority,
+                core=pinned_core,
+                memory_locked=system.lock_memory(),
+                system_settings=", ".join(names),
+            )
     finally:
         done.raised = 1
 
 
-def _keep_core_awake_until(done: Flag) -> None:
-    """Starts a thread that spins on this thread's core whenever that would otherwise be idle."""
+def _keep_core_awake_until(done: Flag, core: int) -> None:
+    """Starts a thread that spins on the core whenever that would otherwise be idle."""
     keep_awake.load()
     priority_dropped = threading.Event()
 
     def spin() -> None:
-        # The thread has inherited real-time priority, at which it would starve the loop.
+        system.pin_thread(core)
+        # The thread may have inherited real-time priority, at which it would starve the loop.
         is_idle = system.become_idle()
         priority_dropped.set()
         if is_idle:

@@ -35,7 +35,7 @@ from rtctl.runner.paced.ownership import claim_rig
 from rtctl.stopping import Ticket
 from rtctl.system import signals
 from rtctl.system.files import free_bytes
-from rtctl.system.local_socket import NameClaim
+from rtctl.system.names import NameClaim
 from rtctl.system.support import require_paced_runs
 
 _TAKEOVER_WARNING = (

@@ -3,7 +3,6 @@
 The copy keeps its author's keys. Its relative paths are adjusted, so that it runs from its folder.
 """
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from rtctl.model.expectation import Expectation
 from rtctl.model.experiment import Experiment
 from rtctl.model.kernel_choice import KernelChoice
 from rtctl.model.keys import Key
+from rtctl.paths import path_from
 
 
 def relocate_document(
@@ -66,7 +66,7 @@ def write_experiment(
     if study.rig_path and not _rig_matches(study, document, rig_path):
         rig_path = Path(study.rig_path)
     if rig_path:
-        document.data["rig"] = os.path.relpath(rig_path, folder)
+        document.data["rig"] = path_from(folder, rig_path)
     write_user_file(path, comments, dump(document.data))
 
 
@@ -93,7 +93,7 @@ def _signal_options(experiment: Experiment) -> dict[Key, object]:
 
 
 def _relative_path(document: Document, key: Key, file: str, folder: Path) -> str:
-    return os.path.relpath(find_file(file, document, key), folder)
+    return path_from(folder, find_file(file, document, key))
 
 
 def _relocate_kernel(document: Document, key: Key, choice: KernelChoice, folder: Path) -> None:
@@ -107,7 +107,7 @@ def _relocate_kernel(document: Document, key: Key, choice: KernelChoice, folder:
     section = parent[name]
     if choice.source:
         function = choice.name.rpartition(":")[2]
-        section["type"] = f"{os.path.relpath(choice.source.path, folder)}:{function}"
+        section["type"] = f"{path_from(folder, choice.source.path)}:{function}"
     for field, table in choice.tables.items():
         if table.keys and table.keys.get("file"):
             file = _relative_path(document, (*key, field), table.keys["file"], folder)

@@ -1,69 +1,49 @@
 """Reads the system's clocks and sleeps on them, from compiled code. Times are in nanoseconds."""
 
 import sys
-import time
 
 from rtctl.jit.compiler import helper
-from rtctl.jit.pointers import c_function, call
-from rtctl.jit.record import Record
+from rtctl.jit.pointers import call
+from rtctl.system.clock_record import Clock, set_time, stored_time_ns
 
-_MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
-_WALL = getattr(time, "CLOCK_REALTIME", 0)
-_TIMER_ABSTIME = 1  # from <time.h>: sleep until a time, not for a time
-_NS_PER_SECOND = 1_000_000_000
+if sys.platform == "win32":
+    from rtctl.system.windows.clock import create_timer, monotonic_ns, sleep_towards, utc_ns
+else:
+    from rtctl.system.posix.clock import create_timer, monotonic_ns, sleep_towards, utc_ns
 
-_clock_gettime = c_function("clock_gettime", available=sys.platform != "win32")
-_clock_nanosleep = c_function("clock_nanosleep", available=sys.platform == "linux")
+__all__ = ["Clock", "now_ns", "prepare_for_sleep", "sleep_until", "wall_time_ns"]
 
 
-class Clock(Record):
-    """Scratch space for the clock's calls. Each caller owns one.
-
-    It begins as C's `struct timespec`, because compiled code has no stack variable to lend to C.
-    """
-
-    seconds: int
-    nanoseconds: int
-    # The addresses of two functions `int f(struct timespec *)` of a virtual clock, or 0.
-    read: int
-    sleep: int
+def prepare_for_sleep(clock: Clock) -> None:
+    """Lets `sleep_until` wake as punctually as the system can. Called from Python."""
+    if not clock.timer:
+        clock.timer = create_timer()
 
 
 @helper
-def _read_clock(clock: Clock, clock_id: int) -> int:
-    """Returns the time of the virtual clock, or else of that system clock. It is 0 on Windows."""
-    if clock.read:
-        call(clock.read, clock)
-    else:
-        _clock_gettime(clock_id, clock)
-    return clock.seconds * _NS_PER_SECOND + clock.nanoseconds
+def _virtual_time_ns(clock: Clock) -> int:
+    call(clock.read, clock)
+    return stored_time_ns(clock)
 
 
 @helper
 def now_ns(clock: Clock) -> int:
-    """Returns the monotonic time, which is the same in every process."""
-    return _read_clock(clock, _MONOTONIC)
+    """Returns the monotonic time, which is `time.perf_counter_ns` in every process."""
+    return _virtual_time_ns(clock) if clock.read else monotonic_ns(clock)
 
 
 @helper
 def wall_time_ns(clock: Clock) -> int:
     """Returns the time since 1970, in UTC."""
-    return _read_clock(clock, _WALL)
-
-
-@helper
-def set_time(clock: Clock, time_ns: int) -> None:
-    """Stores a time in `clock`, for a call that takes a deadline."""
-    clock.seconds = time_ns // _NS_PER_SECOND
-    clock.nanoseconds = time_ns % _NS_PER_SECOND
+    return _virtual_time_ns(clock) if clock.read else utc_ns(clock)
 
 
 @helper
 def sleep_until(clock: Clock, deadline_ns: int) -> None:
     """Returns once `now_ns` has reached the deadline."""
-    while now_ns(clock) < deadline_ns:  # a signal may end a sleep early
-        set_time(clock, deadline_ns)
+    while now_ns(clock) < deadline_ns:  # a sleep may end early
         if clock.sleep:
+            set_time(clock, deadline_ns)
             call(clock.sleep, clock)
         else:
-            _clock_nanosleep(_MONOTONIC, _TIMER_ABSTIME, clock, 0)
+            sleep_towards(clock, deadline_ns)

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+DISPLAY_HINT = "check DISPLAY" if sys.platform == "linux" else "start it on the PC's desktop"
+
 _DISPLAY_VARIABLES = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
 
 

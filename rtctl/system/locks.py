@@ -1,10 +1,14 @@
 """Marks a file as in use, in a way that ends with the process however that ends.
 
-The lock belongs to the open file. A child that is handed the file shares the lock, which then
-lasts until both have closed it. `rtctl stop --now` imports this module, so it must stay light.
+`rtctl stop --now` imports this module, so it must stay light.
 """
 
 import sys
+
+if sys.platform == "win32":
+    from rtctl.system.windows import locks as _side
+else:
+    from rtctl.system.posix import locks as _side
 
 TYPE_CHECKING = False  # importing `typing` would delay an emergency stop
 if TYPE_CHECKING:
@@ -15,38 +19,22 @@ if TYPE_CHECKING:
         def fileno(self) -> int: ...
 
 
-def take_lock(file: "OpenFile") -> None:
-    """Waits until no other holder has the file's lock, and takes it. Raises `OSError`."""
-    import fcntl
+take_lock = _side.take_lock
+"""Marks an open file as in use. It keeps nobody from reading or writing. Raises `OSError`."""
 
-    fcntl.flock(file, fcntl.LOCK_EX)
+release_lock = _side.release_lock
+"""Gives the lock up. Closing the file does not do that while it is mapped into memory."""
 
-
-def release_lock(file: "OpenFile") -> None:
-    """Gives the lock up. Closing the file does not do that while it is mapped into memory."""
-    import fcntl
-
-    fcntl.flock(file, fcntl.LOCK_UN)
-
-
-def is_locked_elsewhere(file: "OpenFile") -> bool:
-    """Returns whether the lock is held through another opening of the file. Raises `OSError`."""
-    import fcntl
-
-    try:
-        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    fcntl.flock(file, fcntl.LOCK_UN)
-    return False
+is_locked_elsewhere = _side.is_locked_elsewhere
+"""Returns whether the lock is held through another opening of the file. Raises `OSError`."""
 
 
 def lock_is_held(path: "PathLike[str]") -> bool | None:
     """Returns None if the file is missing, or lies on a network share that has no locks."""
-    if sys.platform == "win32":
-        return False
+    from rtctl.system.files import open_removable
+
     try:
-        with open(path, "rb") as file:  # noqa: PTH123
+        with open(path, "rb", opener=open_removable) as file:
             return is_locked_elsewhere(file)
     except OSError:
         return None

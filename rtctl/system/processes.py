@@ -1,57 +1,49 @@
 """Starts rtctl's child processes, and hands open files to them."""
 
 import os
-import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import IO, TYPE_CHECKING
 
+if sys.platform == "win32":
+    from rtctl.system.windows import processes as _side
+else:
+    from rtctl.system.posix import processes as _side
+
 if TYPE_CHECKING:
-    from multiprocessing.connection import Connection
+    Connection = _side.Connection
 
-    from rtctl.system.locks import OpenFile
+is_parent_alive = _side.is_parent_alive
+"""Returns whether the process that started this one, and which had this id, still exists."""
 
-_MAX_HANDLES = 8  # that a linked child can receive; a run sends its ring and its rig's claim
+kill_command = _side.kill_command
+"""Returns what a user types to end the processes with these ids by force."""
 
-
-def python_command(*arguments: str) -> list[str]:
-    """Returns the command line of a child Python.
-
-    With -P, a user's file in the working folder cannot stand in for a module.
-    """
-    return [sys.executable, "-P", *arguments]
+disable_crash_reports = _side.disable_crash_reports
+"""Keeps a crash of this process from leaving a dump in the user's folder, or opening a dialog."""
 
 
-def start_detached(
-    command: Sequence[str], *, stdin: int, stdout: int, stderr: int
+def start_python(
+    *arguments: str, stdin: int, stdout: int, stderr: int
 ) -> "subprocess.Popen[bytes]":
-    """Starts a child that Ctrl-C, Ctrl-Z and a closed terminal do not reach.
+    """Starts a child Python that Ctrl-C, Ctrl-Z and a closed terminal do not reach.
 
     The streams take the constants of `subprocess`.
     """
-    return subprocess.Popen(
-        command, stdin=stdin, stdout=stdout, stderr=stderr, start_new_session=True
-    )
+    return _start(arguments, stdin, stdout, stderr, inherited=[])
 
 
-def is_parent_alive(parent_id: int) -> bool:
-    """Returns whether the process that started this one, which had that id, still exists."""
-    return os.getppid() == parent_id
-
-
-def kill_command(process_ids: Sequence[int]) -> str:
-    """Returns what a user types to end these processes by force."""
-    return "kill -9 " + " ".join(map(str, process_ids))
-
-
-def disable_core_dumps() -> None:
-    """Keeps a crash of this process from leaving a dump in the user's folder."""
-    import resource
-
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+def _start(
+    arguments: Sequence[str],
+    stdin: int,
+    stdout: int | IO[bytes] | IO[str],
+    stderr: int | IO[bytes] | IO[str],
+    inherited: list[int],
+) -> "subprocess.Popen[bytes]":
+    # With -P, a user's file in the working folder cannot stand in for a module.
+    return _side.start_detached_python(["-P", *arguments], (stdin, stdout, stderr), inherited)
 
 
 class LinkedChild:
@@ -59,27 +51,19 @@ class LinkedChild:
 
     def __init__(self, code: str) -> None:
         self._output = tempfile.TemporaryFile()  # noqa: SIM115  (see `close_output`)
-        self._link, child_end = socket.socketpair()
+        self._link, child_end = _side.create_link()
         with child_end:
-            self.process = subprocess.Popen(
-                python_command("-c", code, str(child_end.fileno())),
-                stdin=subprocess.DEVNULL,
-                stdout=self._output,
-                stderr=self._output,
-                pass_fds=[child_end.fileno()],
-                start_new_session=True,
-            )
+            handle = child_end.fileno()
+            arguments = ("-c", code, str(handle))
+            output = self._output
+            self.process = _start(arguments, subprocess.DEVNULL, output, output, [handle])
 
-    def hand_over(self, files: "Sequence[OpenFile]") -> "Connection":
-        """Shares open files and claims with the child, once, and returns the connection to it.
+    def hand_over(self, handles: list[int]) -> "Connection":
+        """Shares the handles of files and claims with the child, once. Returns the connection.
 
         If the child has died, that shows when the connection is read.
         """
-        from multiprocessing.connection import Connection
-
-        with suppress(OSError):
-            socket.send_fds(self._link, [b"."], [file.fileno() for file in files])
-        return Connection(self._link.detach())
+        return _side.send_handles(self._link, handles, self.process.pid)
 
     def read_output(self) -> str:
         """Returns all that the child has printed."""
@@ -99,7 +83,7 @@ class ParentLink:
     """The child's end of a `LinkedChild`."""
 
     def __init__(self) -> None:
-        self._link = socket.socket(fileno=int(sys.argv[1]))
+        self._link = _side.open_link(int(sys.argv[1]))
 
     def is_parent_waiting(self) -> bool:
         """Returns whether `take_over` would return at once."""
@@ -108,14 +92,11 @@ class ParentLink:
         return bool(wait([self._link], 0))
 
     def take_over(self) -> "tuple[list[int], Connection]":
-        """Waits for `hand_over`, and returns the handles of its files and the connection.
+        """Waits for `hand_over`, and returns its handles and the connection.
 
         The handles stay open for as long as this process lives. There are none if the parent died.
         """
-        from multiprocessing.connection import Connection
-
-        _, handles, _, _ = socket.recv_fds(self._link, 1, _MAX_HANDLES)
-        return handles, Connection(self._link.detach())
+        return _side.receive_handles(self._link)
 
 
 def run_with_result_file(
@@ -126,17 +107,15 @@ def run_with_result_file(
     The child writes to `results` through `open_result_file`, and what it prints goes to `output`.
     After `timeout` seconds it is killed, and `subprocess.TimeoutExpired` is raised.
     """
-    child = subprocess.run(
-        python_command("-c", code, str(results.fileno())),
-        input=stdin,
-        stdout=output,
-        stderr=output,
-        pass_fds=[results.fileno()],
-        timeout=timeout,
-    )
+    handle = _side.handle_of(results.fileno())
+    with _start(("-c", code, str(handle)), subprocess.PIPE, output, output, [handle]) as child:
+        try:
+            child.communicate(stdin, timeout)
+        finally:
+            child.kill()
     return child.returncode
 
 
 def open_result_file() -> IO[str]:
     """Opens a child's `results`. It is line-buffered, so a crash loses no finished line."""
-    return os.fdopen(int(sys.argv[1]), "w", buffering=1)
+    return os.fdopen(_side.descriptor_of(int(sys.argv[1])), "w", buffering=1, encoding="utf-8")

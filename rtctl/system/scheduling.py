@@ -1,29 +1,71 @@
 """Cores, priorities and locked memory: what a thread asks of the system to keep its deadlines.
 
-A function acts on the calling thread, and threads that it starts later inherit the setting. A
+A function acts on the calling thread. On Linux, threads that it starts later inherit the setting. A
 refusal is no error: the result says what was granted, and the log records that.
 """
 
-import ctypes
-import os
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
-from rtctl.system.local_socket import NameClaim, claim_name
+from rtctl.system.names import NameClaim, claim_name
+
+if sys.platform == "win32":
+    from rtctl.system.windows import memory as _memory
+    from rtctl.system.windows import scheduling as _side
+else:
+    from rtctl.system.posix import memory as _memory
+    from rtctl.system.posix import scheduling as _side
 
 # The scheduling policies' names, as logs and `rtctl doctor` give them.
-REAL_TIME_SCHEDULER = "SCHED_FIFO"
-ORDINARY_SCHEDULER = "SCHED_OTHER"
+REAL_TIME_SCHEDULER = _side.REAL_TIME_SCHEDULER
+ORDINARY_SCHEDULER = _side.ORDINARY_SCHEDULER
 
-_THIS_THREAD = 0
-_BACKGROUND_NICENESS = 10  # the default of nice(1)
-# From <sys/mman.h> and <linux/prctl.h>.
-_MCL_CURRENT = 1
-_PR_SET_NAME = 15
-_PR_SET_TIMERSLACK = 29
+WAKING_TIME_NS = _side.WAKING_TIME_NS
+"""How long before a deadline a sleep should end, for the thread to be awake by then."""
+
+MIN_SLEEPING_PERIOD_NS = _side.MIN_SLEEPING_PERIOD_NS
+"""In a shorter period, waking would take up all the time, so the loop should not sleep."""
+
+REST_FRACTION = _side.REST_FRACTION
+"""The fraction of its time for which a thread at real-time priority has to sleep. It may be 0."""
+
+allowed_cores = _side.allowed_cores
+"""Returns the numbers of the cores on which this thread may run."""
+
+isolated_cores = _side.isolated_cores
+"""Returns the cores that the system keeps other programs off."""
+
+restrict_to_cores = _side.restrict_to_cores
+"""Lets this thread run on a set of cores alone. Returns whether that was granted."""
+
+raise_priority = _side.raise_priority
+"""Asks for a real-time priority, or failing that for the highest that this user may have.
+
+Returns the priority that was granted. With 0, asked for or returned, the thread is ordinary.
+"""
+
+become_idle = _side.become_idle
+"""Lets this thread run only when its core has nothing else to do. Returns whether granted."""
+
+become_background = _side.become_background
+"""Lowers this thread's priority below that of ordinary programs."""
+
+prepare_thread = _side.prepare_thread
+"""Gives this thread a name that system tools show, and makes its sleeps as exact as they can be."""
+
+timing_settings_in_force = _side.timing_settings_in_force
+"""A context with the system's further settings for a loop. It yields the names of those granted."""
+
+lock_memory = _memory.lock_memory
+"""Keeps the process's present pages from being paged out. Returns whether that was granted.
+
+Future pages are left out: a tick maps none, and a failure to lock one would fail an allocation.
+"""
+
+unlock_memory = _memory.unlock_memory
 
 
 @dataclass
@@ -36,27 +78,7 @@ class Core:
 
 def usable_cores() -> int:
     """Returns the number of cores on which this thread may run."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(allowed_cores())
-    return os.cpu_count() or 1
-
-
-def allowed_cores() -> set[int]:
-    """Returns the numbers of the cores on which this thread may run."""
-    return os.sched_getaffinity(_THIS_THREAD)
-
-
-def isolated_cores() -> set[int]:
-    """Returns the cores that the kernel keeps other programs off."""
-    try:
-        listing = Path("/sys/devices/system/cpu/isolated").read_text()  # such as "1,4-7"
-    except OSError:
-        return set()
-    cores: set[int] = set()
-    for span in listing.replace(",", " ").split():
-        first, _, last = span.partition("-")
-        cores.update(range(int(first), int(last or first) + 1))
-    return cores
+    return len(allowed_cores())
 
 
 def claim_core(wanted: int | None, *, lowest: bool = False) -> Core | None:
@@ -77,15 +99,6 @@ def claim_core(wanted: int | None, *, lowest: bool = False) -> Core | None:
     return None
 
 
-def restrict_to_cores(cores: set[int]) -> bool:
-    """Lets this thread run on those cores alone. Returns whether that was granted."""
-    try:
-        os.sched_setaffinity(_THIS_THREAD, cores)
-    except (OSError, OverflowError):
-        return False
-    return True
-
-
 def pin_thread(core: int) -> bool:
     """Lets this thread run on one core alone. Returns whether that was granted."""
     return restrict_to_cores({core})
@@ -95,66 +108,14 @@ def pin_thread(core: int) -> bool:
 def away_from(core: int) -> Iterator[None]:
     """Keeps this thread off the loop's core, unless that is the only one."""
     allowed = allowed_cores()
-    os.sched_setaffinity(_THIS_THREAD, (allowed - {core}) or allowed)
+    restrict_to_cores((allowed - {core}) or allowed)
     try:
         yield
     finally:
-        os.sched_setaffinity(_THIS_THREAD, allowed)
-
-
-def raise_priority(priority: int) -> int:
-    """Asks for a real-time priority, or failing that for the highest that this user may have.
-
-    Returns the priority that was granted. With 0, asked for or returned, the thread is ordinary.
-    """
-    import resource
-
-    user_limit, _ = resource.getrlimit(resource.RLIMIT_RTPRIO)
-    for attempt in (priority, min(priority, user_limit)):
-        if attempt > 0 and _set_policy(os.SCHED_FIFO, attempt):
-            return attempt
-    _set_policy(os.SCHED_OTHER, 0)  # in case a real-time policy was inherited
-    return 0
+        restrict_to_cores(allowed)
 
 
 def may_raise_priority() -> bool:
     """Returns whether real-time priority would be granted. It tries on a thread of its own."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(raise_priority, 1).result() > 0
-
-
-def become_idle() -> bool:
-    """Lets this thread run only when its core has nothing else to do. Returns whether granted."""
-    return _set_policy(os.SCHED_IDLE, 0)
-
-
-def become_background() -> None:
-    """Lowers this thread's priority below that of ordinary programs."""
-    os.nice(_BACKGROUND_NICENESS)
-
-
-def _set_policy(policy: int, priority: int) -> bool:
-    with suppress(OSError):
-        os.sched_setscheduler(_THIS_THREAD, policy, os.sched_param(priority))
-        return True
-    return False
-
-
-def lock_memory() -> bool:
-    """Keeps the process's present pages from being paged out. Returns whether that was granted.
-
-    Future pages are left out: a tick maps none, and a failure to lock one would fail an allocation.
-    """
-    return bool(ctypes.CDLL(None).mlockall(_MCL_CURRENT) == 0)
-
-
-def unlock_memory() -> None:
-    ctypes.CDLL(None).munlockall()
-
-
-def prepare_thread(name: str) -> None:
-    """Names this thread for `top`, and removes the 50 µs by which Linux may extend its sleeps."""
-    libc = ctypes.CDLL(None)
-    libc.prctl(_PR_SET_NAME, name.encode(), 0, 0, 0)
-    slack_ns = ctypes.c_ulong(1)  # 0 would select the default
-    libc.prctl(_PR_SET_TIMERSLACK, slack_ns, 0, 0, 0)

@@ -1,21 +1,37 @@
 """Ctrl-C, and the other ways in which a user or the system asks a process to end.
 
 A signal is passed around as a plain number: `name_of` names it, and the exit status of a command
-that it ended is 128 more. Python lets only the main thread set handlers, so on other threads the
-context managers here do nothing.
+that it ended is 128 more. Windows' events, such as logging off, have numbers too. Python lets only
+the main thread set handlers, so on other threads the context managers here get no signals.
 """
 
-import errno
-import select
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+
+if sys.platform == "win32":
+    from rtctl.system.windows import signals as _side
+else:
+    from rtctl.system.posix import signals as _side
 
 CTRL_C: int = signal.SIGINT
 
-Handler = Callable[[int], object]  # takes the signal's number
+EXIT_STATUS_BASE = 128
+
+Handler = Callable[[int], object]  # takes the signal's number, and may be called on any thread
+
+ctrl_c_blocked = _side.ctrl_c_blocked
+"""A context in which Ctrl-C does not arrive. Processes that start in it inherit that."""
+
+check_output_is_read = _side.check_output_is_read
+"""Raises `OSError`, without writing, if the terminal or pipe of a standard stream is closed."""
+
+signal_for_lost_output = _side.signal_for_lost_output
+"""Returns the signal that stands for an `OSError` from writing to a closed pipe or terminal."""
+
+_until_exit = ExitStack()
 
 
 def _existing(*names: str) -> list[signal.Signals]:
@@ -28,31 +44,40 @@ def _in_main_thread() -> bool:
 
 def name_of(number: int) -> str:
     """Returns a name such as SIGINT."""
-    return signal.Signals(number).name
+    return _side.EVENT_NAMES.get(number) or signal.Signals(number).name
+
+
+def leaves_time_to_park(number: int) -> bool:
+    """Returns False if the system is about to stop every process, whatever they answer."""
+    return number not in _side.URGENT_EVENTS
 
 
 def raise_again(number: int) -> None:
     """Delivers a signal that was held back while a run parked, so that it has its usual effect."""
+    if number in _side.EVENT_NAMES:
+        sys.exit(EXIT_STATUS_BASE + number)
     signal.raise_signal(number)
 
 
 @contextmanager
-def handling_termination(handler: Handler, *, ignore_suspend: bool) -> Iterator[None]:
+def handling_termination(handler: Handler, *, drives_outputs: bool) -> Iterator[None]:
     """Calls `handler` for each signal that would end the process, in place of ending it.
 
-    A hang-up that is ignored, as under nohup, stays ignored. `ignore_suspend` disables Ctrl-Z.
+    A hang-up that is ignored, as under nohup, stays ignored. If the process `drives_outputs`,
+    Ctrl-Z is disabled, and Windows' logging off and going to sleep count too.
     """
     previous = {}
     if _in_main_thread():
-        for number in _existing("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
+        for number in _existing("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
             under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
             if not under_nohup:
                 previous[number] = signal.signal(number, lambda number, _: handler(number))
-        if ignore_suspend:
+        if drives_outputs:
             for number in _existing("SIGTSTP"):
                 previous[number] = signal.signal(number, signal.SIG_IGN)
     try:
-        yield
+        with _side.watching_session(handler, with_window=drives_outputs):
+            yield
     finally:
         for number, old_handler in previous.items():
             # None stands for a handler that was not set from Python.
@@ -61,8 +86,9 @@ def handling_termination(handler: Handler, *, ignore_suspend: bool) -> Iterator[
 
 def handle_termination_from_now_on(handler: Handler) -> None:
     """Calls `handler` on Ctrl-C, a request to terminate or a hang-up, until the process ends."""
-    for number in _existing("SIGINT", "SIGTERM", "SIGHUP"):
+    for number in _existing("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         signal.signal(number, lambda number, _: handler(number))
+    _until_exit.enter_context(_side.watching_session(handler, with_window=True))
 
 
 @contextmanager
@@ -79,7 +105,7 @@ def cleanup_before_termination(cleanup: Callable[[], None]) -> Iterator[None]:
 
     fatal = []
     if _in_main_thread():
-        candidates = _existing("SIGTERM", "SIGHUP", "SIGQUIT")
+        candidates = _existing("SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
         fatal = [number for number in candidates if signal.getsignal(number) == signal.SIG_DFL]
     try:
         for number in fatal:
@@ -103,19 +129,6 @@ def handling_ctrl_c(handler: Handler) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@contextmanager
-def ctrl_c_blocked() -> Iterator[None]:
-    """Holds Ctrl-C back until the block ends. Processes that start in it inherit the mask."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
-
-
 def ignore_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -123,22 +136,3 @@ def ignore_ctrl_c() -> None:
 def let_ctrl_c_end_the_process() -> None:
     """Makes Ctrl-C fatal at once, for an event loop in C that would not notice an exception."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-def check_output_is_read() -> None:
-    """Raises `OSError`, without writing, if the terminal or pipe of a standard stream is closed."""
-    if not hasattr(select, "poll"):
-        return
-    poll = select.poll()
-    for stream in (sys.__stdout__, sys.__stderr__):
-        if stream is not None:
-            poll.register(stream, 0)  # errors and hang-ups are reported unasked
-    events = [event for _, event in poll.poll(0)]
-    if events:
-        code = errno.EIO if events[0] & select.POLLHUP else errno.EPIPE
-        raise OSError(code, "nobody is listening")
-
-
-def signal_for_lost_output(error: OSError) -> int:
-    """Returns the signal that stands for a failed write to a closed pipe or terminal."""
-    return signal.SIGPIPE if isinstance(error, BrokenPipeError) else signal.SIGHUP

@@ -2,7 +2,7 @@
 
 import sys
 
-PACED_RUNS_SUPPORTED = sys.platform == "linux"
+PACED_RUNS_SUPPORTED = sys.platform in ("linux", "win32")
 
 
 def require_paced_runs(subject: str, remedy: str) -> None:
@@ -10,4 +10,4 @@ def require_paced_runs(subject: str, remedy: str) -> None:
     if not PACED_RUNS_SUPPORTED:
         from rtctl.errors import RigError  # not above: an emergency stop imports this module
 
-        raise RigError(f"{subject} needs Linux: {remedy}")
+        raise RigError(f"{subject} needs Linux or Windows: {remedy}")

@@ -207,4 +207,5 @@ def _describe_conditions(conditions: SchedulingConditions) -> str:
     if conditions.core != _NO_CORE:
         core = f"core {conditions.core}"
     memory = "memory locked" if conditions.memory_locked else "memory not locked"
-    return f"{priority}, {core}, {memory}, wait: {conditions.wait}"
+    parts = [priority, core, memory, conditions.system_settings, f"wait: {conditions.wait}"]
+    return ", ".join(part for part in parts if part)

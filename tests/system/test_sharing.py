@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from rtctl.system import locks
-from rtctl.system.local_socket import claim_name, connect_to_holder, holder_of, is_claimed
+from rtctl.system.names import claim_name, connect_to, holder_of, is_claimed
 from rtctl.system.shared_memory import SharedFile, list_shared, shared_path
 
 
@@ -41,7 +41,7 @@ def test_a_name_has_one_holder_who_can_be_reached_until_it_lets_go(tmp_path):
     name = str(tmp_path)
     with claim_name(name) as claim:
         assert claim_name(name) is None
-        with connect_to_holder(name, 1.0) as client, claim.accept() as server:
+        with connect_to(name, 1.0) as client, claim.accept() as server:
             client.send_bytes(b"hello")
             assert server.recv_bytes() == b"hello"
         assert holder_of(name, 1.0).other_user is None

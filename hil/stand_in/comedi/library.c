@@ -53,7 +53,7 @@ int32_t StandInDrivenLines(void) { return (int32_t)card.outputs; }
 int32_t StandInLists(void) { return lists; }
 
 struct device *comedi_open(const char *path) {
-    if (failure_of("open") || strcmp(path, "/dev/" DEVICE)) return error = failure_of("open") ?: ENOENT, NULL;
+    if (failure_of("open") || strncmp(path, "/dev/", 5) || strcmp(path + 5, DEVICE)) return error = failure_of("open") ?: ENOENT, NULL;
     note("calls", "open\n");
     return open_count++, &card;
 }
@@ -62,23 +62,23 @@ int comedi_close(struct device *it) { return open_count--, 0; }
 int comedi_errno(void) { return error; }
 const char *comedi_strerror(int number) { return strerror(number); }
 const char *comedi_get_board_name(struct device *it) { return "stand-in"; } /* so no log can pass for hardware */
-const char *comedi_get_driver_name(struct device *it) { return getenv("STAND_IN_DRIVER") ?: "comedi_test"; }
+const char *comedi_get_driver_name(struct device *it) { return setting("STAND_IN_DRIVER") ?: "comedi_test"; }
 int comedi_get_n_subdevices(struct device *it) { return SUBDEVICES; }
 int comedi_get_subdevice_type(struct device *it, unsigned sub) { return sub < CALIBRATION_LINES ? sub + 1 : 5; }
 int comedi_get_n_channels(struct device *it, unsigned sub) { return sub == AO ? 4 : sub != LINES ? 16 : is_driver("ni_pcimio") ? 8 : 24; }
 unsigned comedi_get_maxdata(struct device *it, unsigned sub, unsigned chan) { return sub <= AO ? MOST : 1; }
-int comedi_get_n_ranges(struct device *it, unsigned sub, unsigned chan) { return lists_one_range(sub) ? 1 : getenv("STAND_IN_DRIVER") ? 7 : 4; }
+int comedi_get_n_ranges(struct device *it, unsigned sub, unsigned chan) { return lists_one_range(sub) ? 1 : setting("STAND_IN_DRIVER") ? 7 : 4; }
 struct range *comedi_get_range(struct device *it, unsigned sub, unsigned chan, unsigned range) { return range_of(sub, range); }
 
 int comedi_get_subdevice_flags(struct device *it, unsigned sub) {
-    int soft = getenv("STAND_IN_SOFT") ? 0x2000 : 0;
+    int soft = setting("STAND_IN_SOFT") ? 0x2000 : 0;
     return sub == AI ? 0x500000 | soft : sub == AO ? 0x100000 | soft : sub == CALIBRATION_LINES ? 0x40000 : 0;
 }
 
 static int is_input(unsigned chan) {
     char wired[32];
     snprintf(wired, sizeof wired, "line%u=input", chan);
-    return strstr(getenv("STAND_IN_WIRING") ?: "", wired) != NULL;
+    return strstr(setting("STAND_IN_WIRING") ?: "", wired) != NULL;
 }
 
 static void drive_line(unsigned chan) {
@@ -92,7 +92,7 @@ int comedi_dio_config(struct device *it, unsigned sub, unsigned chan, unsigned o
     note("calls", "turn line%u %s\n", chan, output ? "out" : "in");
     card.outputs = output ? before | group : before & ~group;
     if (is_driver("s626")) card.levels = card.outputs;
-    if (getenv("STAND_IN_CLEARS")) card.levels = 0;
+    if (setting("STAND_IN_CLEARS")) card.levels = 0;
     for (unsigned each = 0; each < 24; each++)
         if (wire_of("line", each).connected) drive_line(each);
     return 0;
@@ -100,7 +100,7 @@ int comedi_dio_config(struct device *it, unsigned sub, unsigned chan, unsigned o
 
 char *comedi_get_default_calibration_path(struct device *it) {
     char *path = malloc(4096);
-    return snprintf(path, 4096, "%s/calibration", getenv("STAND_IN_FOLDER")), path;
+    return snprintf(path, 4096, "%s/calibration", setting("STAND_IN_FOLDER")), path;
 }
 
 void *comedi_parse_calibration_file(const char *path) {
@@ -137,7 +137,7 @@ int comedi_get_softcal_converter(unsigned sub, unsigned chan, unsigned range, in
 /* A single read takes any input as differential, whatever is on the pin that is then its negative lead. */
 static double at_input(unsigned chan, unsigned reference) {
     double volts = sensed(wire_of("ai", chan));
-    if (reference != 2 || !getenv("STAND_IN_DRIVER")) return volts;
+    if (reference != 2 || !setting("STAND_IN_DRIVER")) return volts;
     return volts - sensed(wire_of("ai", chan ^ (is_driver("adv_pci1710") ? 1 : 8)));
 }
 
@@ -171,10 +171,10 @@ static int do_insn(const struct insn *insn) {
     }
     struct range in_use = *range_of(insn->subdev, range);
     if (in_use.unit) return fail(EINVAL);
-    if (insn->subdev == AO && getenv("STAND_IN_JUMPER")) sscanf(getenv("STAND_IN_JUMPER"), "%lf,%lf", &in_use.min, &in_use.max);
-    struct polynomial to = converter(&in_use, 0, getenv("STAND_IN_SOFT") != NULL);
+    if (insn->subdev == AO && setting("STAND_IN_JUMPER")) sscanf(setting("STAND_IN_JUMPER"), "%lf,%lf", &in_use.min, &in_use.max);
+    struct polynomial to = converter(&in_use, 0, setting("STAND_IN_SOFT") != NULL);
     if (reads) {
-        double volts = insn->subdev == AO || getenv("STAND_IN_LOOP_BACK") ? driven(wire_of("ao", chan)) : at_input(chan, insn->chanspec >> 24 & 3);
+        double volts = insn->subdev == AO || setting("STAND_IN_LOOP_BACK") ? driven(wire_of("ao", chan)) : at_input(chan, insn->chanspec >> 24 & 3);
         return *insn->data = fmin(fmax(rint((volts - to.coefficients[0]) / to.coefficients[1]), 0), MOST), 0;
     }
     if (insn->subdev != AO || *insn->data > MOST) return fail(EINVAL);

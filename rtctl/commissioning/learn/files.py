@@ -1,6 +1,5 @@
 """The files that learn writes: the table, and the user's experiment with that table added."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from rtctl.config.ranges import value_under
 from rtctl.log.derived_files import write_user_file
 from rtctl.model.experiment import Experiment
 from rtctl.model.task import Task
+from rtctl.paths import path_from
 from rtctl.studies.tuned_file import relocate_document
 from rtctl.units.quantities import means_no_limit
 from rtctl.views.formatting import format_quantity
@@ -85,5 +85,5 @@ class FileWriter:
         if not rig and isinstance(named_in_file, str):
             rig = self._config.parent / named_in_file
         if rig:
-            document.data["rig"] = os.path.relpath(rig, self._folder.absolute())
+            document.data["rig"] = path_from(self._folder, rig)
         return document

@@ -59,7 +59,10 @@ def ending_of(
         return None
     ending = _ENDINGS[Request(row["request"])]
     signal_name = signals.name_of(signum) if signum else "a signal"
-    return Ending(ending.status, ending.reason.format(signal=signal_name))
+    reason = ending.reason.format(signal=signal_name)
+    if row["request"] == Request.ABORT and signum:
+        reason += f", on {signal_name}"
+    return Ending(ending.status, reason)
 
 
 def store_ending(header: Header, row: np.void | None, ending: Ending) -> None:

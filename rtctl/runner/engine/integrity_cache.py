@@ -11,6 +11,7 @@ from pathlib import Path
 from rtctl._version import __version__
 from rtctl.jit.cache import cache_root, read_cached, write_cached
 from rtctl.log.provenance import MAX_SEALED_LOG_BYTES, FileKind, written_by_rtctl
+from rtctl.system.files import change_time_ns
 
 _INTEGRITY_TOPIC = "whole"
 _NAME_DIGITS = 24  # hexadecimal digits of a SHA-256 that name a cache folder or file
@@ -29,7 +30,7 @@ def cache_path(log: Path, topic: object) -> Path:
         stat.st_ino,
         stat.st_size,
         stat.st_mtime_ns,
-        stat.st_ctime_ns,
+        change_time_ns(log),
     )
     folder_name = _hashed_name(bytes(log.absolute().parent))
     return cache_root() / folder_name / _hashed_name(repr(identity).encode())

@@ -6,7 +6,7 @@ from typing import Self
 
 from rtctl.contract.sample import Request
 from rtctl.realtime.ring import Exchange
-from rtctl.system.signals import CTRL_C, handling_termination
+from rtctl.system.signals import CTRL_C, handling_termination, leaves_time_to_park
 
 
 class Interrupts:
@@ -27,7 +27,7 @@ class Interrupts:
 
     def __enter__(self) -> Self:
         self._handlers.enter_context(
-            handling_termination(self.on_signal, ignore_suspend=not self._suspendable)
+            handling_termination(self.on_signal, drives_outputs=not self._suspendable)
         )
         return self
 
@@ -46,10 +46,10 @@ class Interrupts:
             self._exchange.request = self._request
 
     def on_signal(self, number: int) -> None:
+        is_second_ctrl_c = self.signum is not None and number == CTRL_C
         if self.signum is None:
             self.signum = number
-            self.ask(Request.SIGNAL)
-        elif number == CTRL_C:
+        if is_second_ctrl_c or not leaves_time_to_park(number):
             self.ask(Request.ABORT)
         else:
             self.ask(Request.SIGNAL)

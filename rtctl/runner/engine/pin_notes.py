@@ -13,7 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from rtctl.contract import OutputPin
-from rtctl.paths import state_folder
+from rtctl.system.files import move_over, remove_file
+from rtctl.system.folders import state_folder
 from rtctl.system.shared_memory import shared_path
 
 
@@ -39,7 +40,7 @@ def write_note(paths: list[Path], fields: Mapping[str, object]) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             draft.write_text(json.dumps(fields))
-            draft.replace(path)
+            move_over(draft, path)
             return
         except OSError:
             remove_note(draft)
@@ -47,12 +48,12 @@ def write_note(paths: list[Path], fields: Mapping[str, object]) -> None:
 
 def remove_note(path: Path) -> None:
     with suppress(OSError):
-        path.unlink()
+        remove_file(path)
 
 
 def _places_for(file_name: str) -> list[Path]:
     fallback = Path(shared_path(file_name))
     folder = state_folder()
-    if folder is None:
+    if not folder.is_absolute():  # the user has no home
         return [fallback]
     return [folder / file_name, fallback]

@@ -21,7 +21,7 @@ from rtctl.config.expectation import read_expectations
 from rtctl.config.loading import FileName
 from rtctl.errors import InputError
 from rtctl.log.contents import Recording
-from rtctl.log.journal import journal_path, read_ring_path
+from rtctl.log.journal import journal_path, open_journal, read_ring_path
 from rtctl.log.reader import read_log
 from rtctl.model.expectation import Expectation
 from rtctl.paths import check_path
@@ -169,7 +169,9 @@ def summarise(
         changes=[event for event in result.events if event.kind == "change"],
         warnings=result.warnings,
         timing=result._timing,
-        conditions=SchedulingConditions(**{name: attributes[name] for name in condition_names}),
+        conditions=SchedulingConditions(
+            **{name: attributes[name] for name in condition_names}
+        ),
     )
 
 
@@ -209,7 +211,7 @@ def is_being_written(log: Path) -> bool:
         return is_locked
     # The file system has no locks. On the run's own PC, its ring buffer is in use while it lives.
     # From another PC, all that shows is whether the journal still grows.
-    with suppress(OSError, ValueError, KeyError, TypeError), journal.open("rb") as file:
+    with suppress(OSError, ValueError, KeyError, TypeError), open_journal(log) as file:
         ring = read_ring_path(file)
         if ring is not None and ring.is_file():
             return locks.in_use(ring)

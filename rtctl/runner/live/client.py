@@ -19,7 +19,7 @@ from rtctl.runner.live.link import (
     server_name,
 )
 from rtctl.stopping import STOP, RunFile, ask_runs, choose_run, run_files
-from rtctl.system.local_socket import connect_to_holder
+from rtctl.system.names import connect_to
 from rtctl.system.support import require_paced_runs
 
 
@@ -64,7 +64,7 @@ class RunClient:
             "Nothing was changed"
         )
         try:
-            link = Link(connect_to_holder(self._server_name, FIRST_MESSAGE_TIMEOUT))
+            link = Link(connect_to(self._server_name, FIRST_MESSAGE_TIMEOUT))
         except OSError:
             raise no_answer from None
         with closing(link):

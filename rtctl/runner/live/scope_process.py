@@ -9,7 +9,7 @@ from pathlib import Path
 from rtctl.errors import RigError
 from rtctl.runner.paced.shared_run import SharedRun, live_runs
 from rtctl.system import desktop
-from rtctl.system.processes import is_parent_alive, python_command, start_detached
+from rtctl.system.processes import is_parent_alive, start_python
 
 _OPEN_DISPLAY_CODE = "from PySide6.QtWidgets import QApplication; QApplication([])"
 _POLL_INTERVAL = 0.05  # s
@@ -26,15 +26,18 @@ def require_window() -> None:
             "use a desktop or `ssh -X`, or draw the log with `rtctl plot`"
         )
     # Qt aborts a process that cannot open the display, so another process tries first.
-    trial = subprocess.run(
-        python_command("-c", _OPEN_DISPLAY_CODE), capture_output=True, text=True, errors="replace"
+    nowhere = subprocess.DEVNULL
+    trial = start_python(
+        "-c", _OPEN_DISPLAY_CODE, stdin=nowhere, stdout=nowhere, stderr=subprocess.PIPE
     )
+    _, complaint = trial.communicate()
     if trial.returncode == 0:
         return
     missing = desktop.missing_qt_libraries(Path(qt_package.origin or "").parent / "Qt")
     if missing:
         raise RigError(f"the scope needs {', '.join(missing)}: {desktop.install_hint(missing)}")
-    raise RigError(f"Qt cannot open a window ({_failure_reason(trial.stderr)}): check DISPLAY")
+    reason = _failure_reason(complaint.decode(errors="replace"))
+    raise RigError(f"Qt cannot open a window ({reason}): {desktop.DISPLAY_HINT}")
 
 
 def _failure_reason(stderr: str) -> str:
@@ -48,9 +51,9 @@ def _failure_reason(stderr: str) -> str:
 def launch_scope() -> None:
     """Starts a scope that waits for this process's run, and stays open after it."""
     require_window()
-    command = python_command("-m", "rtctl", "scope", "--follow", str(os.getpid()))
+    arguments = ("-m", "rtctl", "scope", "--follow", str(os.getpid()))
     nowhere = subprocess.DEVNULL
-    start_detached(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+    start_python(*arguments, stdin=nowhere, stdout=nowhere, stderr=nowhere)
 
 
 def wait_for_run(supervisor: int) -> SharedRun | None:

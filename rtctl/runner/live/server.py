@@ -15,7 +15,7 @@ from rtctl.runner.live.link import (
 )
 from rtctl.runner.live.retuning import Retuner
 from rtctl.runner.paced.shared_run import SharedRun
-from rtctl.system.local_socket import NameClaim, claim_name
+from rtctl.system.names import Listener, listen_on
 
 _SHUTDOWN_TIMEOUT = 1.0  # s; a client that is still connected must not hold up the run's end
 
@@ -23,7 +23,7 @@ _SHUTDOWN_TIMEOUT = 1.0  # s; a client that is still connected must not hold up 
 @contextmanager
 def serving_live_changes(shared: SharedRun, retuner: Retuner) -> Iterator[None]:
     """Answers clients, one at a time, on a thread of its own."""
-    listener = claim_name(server_name(shared.path.name))
+    listener = listen_on(server_name(shared.path.name))
     if listener is None:  # the run goes on, without live changes
         yield
         return
@@ -35,15 +35,12 @@ def serving_live_changes(shared: SharedRun, retuner: Retuner) -> Iterator[None]:
             yield
         finally:
             done.set()
-            listener.stop_listening()
+            listener.stop()
             thread.join(_SHUTDOWN_TIMEOUT)
 
 
-def _serve(listener: NameClaim, retuner: Retuner, done: threading.Event) -> None:
+def _serve(listener: Listener, retuner: Retuner, done: threading.Event) -> None:
     while not done.is_set():
-        listener.wait_for_client()
-        if done.is_set():
-            return
         with suppress(OSError), closing(Link(listener.accept())) as link:
             _answer(link, retuner)
 

@@ -5,7 +5,7 @@ the drivers about their devices.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,10 +21,13 @@ from rtctl.runner.paced.driver_queries import Query, QueryKind, findings_or_erro
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.runner.paced.ownership import claim_rig
 from rtctl.system import scheduling, tuning
+from rtctl.system.setting import Setting
 from rtctl.system.support import PACED_RUNS_SUPPORTED
 
 _MEASUREMENT_TIME = 2.0  # s for which the latency is measured
 _GOOD_LATENCY = 50e-6  # s
+# Of `limits.missed_share`, that an advised rate may use: a run is busier than this test. Empirical.
+_SHARE_OF_BUDGET = 0.2
 # LinuxCNC's grades, each with the worst latency that it stays under, in seconds.
 _LATENCY_GRADES = {"very good": 20e-6, "good": _GOOD_LATENCY, "fair": 500e-6, "poor": math.inf}
 
@@ -53,7 +56,9 @@ class _Timing(NamedTuple):
 
     conditions: SchedulingConditions
     worst_delay: float  # s from a deadline to the next tick that ran
-    missed_fraction: float  # of the slots
+    # The fraction of the slots that is missed, by rate in Hz. The first rate was measured, and the
+    # lower ones follow from the lengths of its stalls.
+    missed_fractions: dict[float, float]
 
 
 def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
@@ -64,8 +69,9 @@ def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
     driver = rig.driver(rate)
     if not PACED_RUNS_SUPPORTED:
         level = "warning" if driver.stepped else "problem"
+        text = "paced runs need Linux or Windows"
         remedy = "use --fast on a simulated rig"
-        return Diagnosis(rig.name, [Finding("system", level, "paced runs need Linux", remedy)])
+        return Diagnosis(rig.name, [Finding("system", level, text, remedy)])
     with ExitStack() as stack:
         if driver.resource:
             stack.enter_context(claim_rig(driver.resource))
@@ -76,7 +82,8 @@ def diagnose(rig: Rig, rate: float, *, loop_back: bool = False) -> Diagnosis:
             _priority_finding(timing.conditions),
             _memory_finding(timing.conditions),
             *map(_setting_finding, tuning.timing_settings(timing.conditions.core)),
-            latency_finding(timing.worst_delay, timing.missed_fraction, rig, rate),
+            latency_finding(timing.worst_delay, timing.missed_fractions[rate], rig, rate),
+            rate_finding(timing.missed_fractions, rig),
             *_rig_findings(rig, driver),
             *_driver_findings(rig, rate, loop_back),
         ]
@@ -95,7 +102,24 @@ def _measure_timing(rig: Rig, rate: float) -> _Timing:
         pacing.measure_latency(pacer, test)
     scheduling.unlock_memory()
     slots = test.sample.tick + 1
-    return _Timing(conditions, test.worst_delay, 1 - test.ticks / slots)
+    missed_fractions = {rate: 1 - test.ticks / slots}
+    for slowdown, time_lost in zip(pacing.SLOWDOWNS, test.time_lost, strict=True):
+        missed_fractions[rate / slowdown] = float(time_lost) * rate / slots
+    return _Timing(conditions, test.worst_delay, missed_fractions)
+
+
+def rate_finding(missed_fractions: Mapping[float, float], rig: Rig) -> Finding:
+    """Advises the highest of these rates, in Hz, at which the PC misses few enough slots."""
+    allowed_fraction = _SHARE_OF_BUDGET * rig.missed_share
+    held = [rate for rate, fraction in missed_fractions.items() if fraction <= allowed_fraction]
+    wanted = max(missed_fractions)
+    if wanted in held:
+        return Finding("rate", "ok", f"this PC holds {wanted:g} Hz")
+    text = f"this PC misses over {allowed_fraction:.2%} of the slots at {wanted:g} Hz"
+    if held:
+        return Finding("rate", "warning", text, f"use `rate: {max(held):g} Hz`, which it can hold")
+    text += f", and even at {min(missed_fractions):g} Hz"
+    return Finding("rate", "warning", text, "fix the findings above, or use another PC")
 
 
 def latency_finding(worst_delay: float, missed_fraction: float, rig: Rig, rate: float) -> Finding:
@@ -117,7 +141,10 @@ def latency_finding(worst_delay: float, missed_fraction: float, rig: Rig, rate: 
 
 def _priority_finding(conditions: SchedulingConditions) -> Finding:
     if conditions.priority:
-        return Finding("priority", "ok", f"{conditions.scheduler} {conditions.priority}")
+        text = f"{conditions.scheduler} {conditions.priority}"
+        if conditions.system_settings:
+            text += f"; {conditions.system_settings}"
+        return Finding("priority", "ok", text)
     if scheduling.may_raise_priority():
         return Finding("priority", "ok", f"allowed, but not used with wait: {conditions.wait}")
     return Finding("priority", "warning", "not granted", tuning.priority_remedy())
@@ -130,7 +157,7 @@ def _memory_finding(conditions: SchedulingConditions) -> Finding:
     return Finding("memory", "warning", text, tuning.memory_lock_remedy())
 
 
-def _setting_finding(setting: tuning.Setting) -> Finding:
+def _setting_finding(setting: Setting) -> Finding:
     if setting.is_good:
         return Finding(setting.topic, "ok", setting.state)
     level = "note" if setting.is_optional else "warning"

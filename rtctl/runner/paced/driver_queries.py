@@ -75,8 +75,8 @@ def _run_child(rig: Rig, rate: float, queries: list[Query]) -> _ChildResult:
     job = pickle.dumps((rig, rate, queries))
     # These are files and not pipes, because a process that the driver starts may keep them open.
     with (
-        tempfile.TemporaryFile("w+") as results,
-        tempfile.TemporaryFile("w+", errors="replace") as output,
+        tempfile.TemporaryFile("w+", encoding="utf-8") as results,
+        tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace") as output,
     ):
         try:
             status = processes.run_with_result_file(_CHILD_CODE, job, results, output, _TIMEOUT)
@@ -112,7 +112,7 @@ def _answer(rig: Rig, rate: float, query: Query) -> Iterator[Finding]:
 
 def main() -> None:
     """Runs in the child: reads the queries from standard input, and answers them in order."""
-    processes.disable_core_dumps()
+    processes.disable_crash_reports()
     rig, rate, queries = pickle.load(sys.stdin.buffer)
     with processes.open_result_file() as results:
         for query in queries:

@@ -24,9 +24,9 @@ from rtctl.runner.paced.held_pins import RigOutputs
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system import scheduling
-from rtctl.system.processes import ParentLink
+from rtctl.system.processes import ParentLink, disable_crash_reports
 from rtctl.system.shared_memory import SharedFile
-from rtctl.system.signals import handle_termination_from_now_on
+from rtctl.system.signals import handle_termination_from_now_on, leaves_time_to_park
 
 _UNLIMITED_TICKS = 2**62
 _VIRTUAL_STRIDE = 0.02  # s of virtual time between two checks on the log's writer
@@ -49,10 +49,12 @@ class LoopProcess:
         self._prepared = threading.Event()  # the loop's thread is ready, or has failed
         self._decided = threading.Event()  # the supervisor has said `Go`, or is gone
         self._may_start = False
+        self._is_orphaned = False
+        self._request_lock = threading.RLock()  # re-entrant, since a signal may interrupt `_ask`
 
     def run(self) -> None:
         """Runs on the main thread, and returns once the loop's thread has closed the device."""
-        handle_termination_from_now_on(lambda _: self._request_park(Request.SIGNAL))
+        handle_termination_from_now_on(self._on_signal)
         # A pipe, unlike an event, can be waited for together with the supervisor's connection.
         finished, finished_writer = Pipe(duplex=False)
         threading.Thread(target=self._loop_thread, args=(finished_writer,)).start()
@@ -70,20 +72,27 @@ class LoopProcess:
                 self._may_start = True
             self._decided.set()
             if message is None:  # the supervisor is gone
-                self._request_park(Request.ORPHANED)
+                self._is_orphaned = True
+                self._ask(Request.ORPHANED)
                 wait([finished])
 
     def _clean_up_for_supervisor(self) -> None:
         """Does what a killed supervisor cannot."""
         exchange = self._shared.exchange
         if not self._may_start:
-            self._shared.path.unlink(missing_ok=True)  # it holds no rows to recover
-        elif exchange.loop_process_request == Request.ORPHANED and exchange.safe:
+            self._shared.file.remove()  # it holds no rows to recover
+        elif self._is_orphaned and exchange.safe:
             heat = {axis: self._machine.memory.guard(axis).coil_heat for axis in self._rig.axes}
             RigOutputs(self._rig, self._driver).note_safe(heat)
 
-    def _request_park(self, request: Request) -> None:
-        self._shared.exchange.loop_process_request = request
+    def _on_signal(self, number: int) -> None:
+        self._ask(Request.SIGNAL if leaves_time_to_park(number) else Request.ABORT)
+
+    def _ask(self, request: Request) -> None:
+        """Passes a request to the loop, unless a more urgent one has been made."""
+        exchange = self._shared.exchange
+        with self._request_lock:
+            exchange.loop_process_request = max(exchange.loop_process_request, request)
 
     # The rest runs on the loop's thread.
 
@@ -165,6 +174,7 @@ def _import_ahead() -> None:
 
 
 def main() -> None:
+    disable_crash_reports()  # writing one would delay the death, and so the rescue
     tick.run.load()
     parent = ParentLink()
     if not parent.is_parent_waiting():
@@ -175,7 +185,7 @@ def main() -> None:
     try:
         job = receive(connection)
         if isinstance(job, Job):
-            shared = SharedRun(SharedFile(str(job.ring), handles[0]), writable=True)
+            shared = SharedRun(SharedFile.inherit(job.ring, handles[0]), writable=True)
             LoopProcess(connection, job, shared).run()
     except RtctlError as error:
         send(connection, Report(error=str(error)))

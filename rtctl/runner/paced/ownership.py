@@ -8,7 +8,7 @@ from rtctl.errors import UNSAFE_MESSAGE, RigError
 from rtctl.model.rig import Rig
 from rtctl.runner.paced.held_pins import HeldPin, RigOutputs, abandoned_pins, describe_held_pins
 from rtctl.stopping import run_files
-from rtctl.system.local_socket import NameClaim, claim_name, holder_of
+from rtctl.system.names import NameClaim, claim_name, holder_of
 from rtctl.system.support import require_paced_runs
 
 _HOLDER_TIMEOUT = 1.0  # s to find out who holds a rig
@@ -45,9 +45,9 @@ def _describe_holder(claimed_name: str) -> str:
         if identity.supervisor == holder.process_id:
             log = identity.log or "not yet begun"
             return f"{identity.name} (process {holder.process_id}, log {log})"
-    if holder.other_user is None:
+    if holder.is_same_user:
         return f"process {holder.process_id}"
-    return f"process {holder.process_id} of user {holder.other_user}"
+    return f"process {holder.process_id} of another user"
 
 
 def make_safe(rig: Rig, rate: float) -> SafeOutcome:
@@ -61,7 +61,7 @@ def make_safe(rig: Rig, rate: float) -> SafeOutcome:
     failure = None
     if driver.resource is not None:
         require_paced_runs("this rig", "switch its amplifier off")
-        remedy = "end that with `rtctl stop --now`. If it is suspended, resume it (`fg`) or kill it"
+        remedy = "end that with `rtctl stop --now`. If it is suspended, resume it or kill it"
         with claim_rig(driver.resource, remedy):
             failure = _write_safe_outputs(driver, outputs)
     still_held = [

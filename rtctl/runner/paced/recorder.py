@@ -16,7 +16,7 @@ from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.interrupts import Interrupts
 from rtctl.runner.engine.stored_summary import store_summary
 from rtctl.runner.paced.shared_run import SharedRun
-from rtctl.system.files import flush_closed_file
+from rtctl.system.files import flush_closed_file, remove_file
 from rtctl.system.locks import take_lock
 
 _POLL_INTERVAL = 0.1  # s
@@ -51,7 +51,7 @@ class Recorder:
             self._log = LogWriter(path, header, chunk=chunk_rows)
         except OSError:
             self._journal.file.close()
-            self._journal.path.unlink()
+            remove_file(self._journal.path)
             raise
 
     def record(self) -> None:
@@ -129,7 +129,7 @@ class Recorder:
             self._fail(error)
         if self.failure is None:
             with suppress(OSError):
-                self._journal.path.unlink()
+                remove_file(self._journal.path)
         # Closing releases the lock. That comes last, so that `recover` cannot begin before.
         self._journal.file.close()
         return self.failure is None

@@ -17,7 +17,7 @@ from rtctl.errors import UNSAFE_MESSAGE, InputError
 from rtctl.log.contents import BATCH_ROWS, FORMAT, Header, row_dtype
 from rtctl.log.drafts import removed_if_killed
 from rtctl.log.hdf5 import open_hdf5
-from rtctl.log.journal import journal_path, read_row_frames, read_run
+from rtctl.log.journal import journal_path, open_journal, read_row_frames, read_run
 from rtctl.log.layout import Layout, qualified_name
 from rtctl.log.reader import read_log, refuse_if_locked
 from rtctl.log.writer import LogWriter
@@ -27,7 +27,7 @@ from rtctl.runner.engine.ending import STILL_DRIVEN, Ending, ending_of, left_uns
 from rtctl.runner.engine.header import iso_time
 from rtctl.runner.engine.result import Result, is_being_written, open_log
 from rtctl.runner.paced.shared_run import SharedRun
-from rtctl.system.files import flush_closed_file
+from rtctl.system.files import flush_closed_file, move_over, remove_file
 from rtctl.system.locks import in_use
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -77,7 +77,7 @@ def _open_without_journal(path: Path) -> Result:
 
 def _rebuild_through(draft: Path, path: Path) -> Path:
     """Writes the new log as `draft`, moves it into place, and returns where that is."""
-    with removed_if_killed(draft), journal_path(path).open("rb") as journal:
+    with removed_if_killed(draft), open_journal(path) as journal:
         run = read_run(journal)
         if run is None:
             raise InputError(
@@ -92,11 +92,11 @@ def _rebuild_through(draft: Path, path: Path) -> Path:
             target = _unused_name(path)
         # A journal that was cut short must not cost the log its rows.
         if _count_readable_rows(target) <= _count_readable_rows(draft):
-            draft.replace(target)
+            move_over(draft, target)
     # The sources go last, so that a kill at any earlier point leaves them for another try.
-    journal_path(path).unlink()
+    remove_file(journal_path(path))
     if ring is not None:
-        ring.path.unlink(missing_ok=True)
+        ring.file.remove()
     return target
 
 
@@ -148,7 +148,10 @@ def _open_ring_once_free(path: Path) -> SharedRun | None:
     # The path comes from the journal and will be deleted, so it must at least be a ring's.
     if not path.match("rtctl-*.ring") or not path.is_file():
         return None
-    ring = SharedRun.attach(path)
+    try:
+        ring = SharedRun.attach(path)
+    except FileNotFoundError:
+        return None
     deadline = time.monotonic() + _LOOP_EXIT_TIMEOUT + ring.description.park_time
     while in_use(path):
         if time.monotonic() > deadline:

@@ -28,7 +28,7 @@ from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.runner.paced.watchdog import Watchdog
 from rtctl.stopping import Ticket
-from rtctl.system.local_socket import NameClaim
+from rtctl.system.names import NameClaim
 from rtctl.system.scheduling import away_from
 
 _PROGRESS_INTERVAL = 0.1  # s

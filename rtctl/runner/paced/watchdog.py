@@ -14,7 +14,7 @@ from rtctl.launching import start_loop_process
 from rtctl.runner.paced.messages import Go, Job, Ready, Report, receive, send
 from rtctl.runner.paced.shared_run import SharedRun
 from rtctl.system.lifeline import LifelineState
-from rtctl.system.local_socket import NameClaim
+from rtctl.system.names import NameClaim
 from rtctl.system.scheduling import raise_priority
 
 # All times are in seconds.
@@ -35,7 +35,8 @@ class Watchdog:
         self._shared = shared
         self._child = start_loop_process()
         self._process = self._child.process
-        self._connection = self._child.hand_over([shared.file, *claims])
+        handles = [shared.file.handle, *(claim.handle for claim in claims)]
+        self._connection = self._child.hand_over(handles)
         send(self._connection, job)
 
     def wait_until_ready(self, is_cancelled: Callable[[], bool]) -> Ready | None:

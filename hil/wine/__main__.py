@@ -1,0 +1,105 @@
+"""python -m hil.wine [--install | --python ARGUMENT... | PYTEST_ARGUMENT...]
+
+With no argument it runs `DEFAULT_TESTS`. `--install` only builds the set-up, and `--python` runs
+the Windows Python, in the current folder.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hil import stand_in
+from hil.wine import installation
+from hil.wine.installation import FOLDER, ROOT, windows_path
+
+VIRTUAL_ENVIRONMENT = FOLDER / "venv"
+PYTHON = VIRTUAL_ENVIRONMENT / "Scripts/python.exe"
+DEFAULT_TESTS = ("-m", "not long")
+TIME_LIMIT = 3600  # s
+
+
+def run_under_wine(*command: str | Path, variables: dict[str, str]) -> int:
+    """Passes the program's output on, and returns its status.
+
+    Python cannot start under Wine with a file as a standard stream, so it gets pipes.
+    """
+    with subprocess.Popen(
+        ["timeout", str(TIME_LIMIT), "wine", *command],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=variables,
+    ) as program:
+        program.stdin.close()
+        while chunk := program.stdout.read1():
+            sys.stdout.buffer.write(chunk)
+            sys.stdout.flush()
+    return program.returncode
+
+
+@contextmanager
+def wine_running(variables: dict[str, str]) -> Iterator[None]:
+    """Starts Wine's own programs first. Started on demand, they would hold a caller's pipes open."""
+    quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    is_new = subprocess.run(["wineserver", "--persistent"], env=variables, **quiet).returncode == 0
+    if is_new:
+        subprocess.run(["wine", "wineboot"], env=variables, check=True, **quiet)
+    try:
+        yield
+    finally:
+        if is_new:
+            subprocess.run(["wineserver", "--kill"], env=variables, **quiet)
+
+
+def install_checkout(variables: dict[str, str]) -> None:
+    """Installs this checkout into a virtual environment, as a user of Windows would."""
+    stamp = VIRTUAL_ENVIRONMENT / "checkout.txt"
+    checkout = f"{ROOT}\n{(ROOT / 'pyproject.toml').read_text(encoding='utf-8')}"
+    if stamp.exists() and stamp.read_text(encoding="utf-8") == checkout:
+        return
+    shutil.rmtree(VIRTUAL_ENVIRONMENT, ignore_errors=True)
+    create = ("-m", "venv", "--system-site-packages", "--without-pip")
+    install = ("-m", "pip", "install", "--quiet", "--no-index", "--no-deps", "--no-build-isolation")
+    for command in (
+        (installation.PYTHON_FOLDER / "python.exe", *create, windows_path(VIRTUAL_ENVIRONMENT)),
+        (PYTHON, *install, "--editable", windows_path(ROOT)),
+    ):
+        if run_under_wine(*command, variables=variables):
+            sys.exit("rtctl cannot be installed under Wine")
+    stamp.write_text(checkout, encoding="utf-8")
+
+
+def test_variables() -> dict[str, str]:
+    """Builds what the tests cannot build under Wine, and returns the variables that name it."""
+    library = stand_in.build_dll(installation.CROSS_COMPILER, FOLDER)
+    variables = {stand_in.PREBUILT_DLL_VARIABLE: windows_path(library)}
+    if "RTCTL_DATASETS" in os.environ:
+        variables["RTCTL_DATASETS"] = windows_path(Path(os.environ["RTCTL_DATASETS"]))
+    return variables
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    try:
+        installation.install()
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(f"Wine or a Windows Python cannot be installed: {error}")
+    if arguments == ["--install"]:
+        return
+    variables = installation.environment() | test_variables()
+    if arguments[:1] == ["--python"]:
+        command = arguments[1:]
+    else:
+        command = ["-m", "pytest", "-p", "no:cacheprovider", *(arguments or DEFAULT_TESTS)]
+    with wine_running(variables):
+        install_checkout(variables)
+        status = run_under_wine(PYTHON, *command, variables=variables)
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    main()

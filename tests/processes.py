@@ -1,0 +1,97 @@
+"""Does to a test's own child processes what a user or the system would, on Linux and on Windows."""
+
+import ctypes
+import os
+import signal
+import sys
+
+import psutil
+
+IS_WINDOWS = sys.platform == "win32"
+KILLED_STATUS = 1 if IS_WINDOWS else -9  # of a child that `Popen.kill` has ended
+
+PYTHON = sys.executable
+if IS_WINDOWS and sys._base_executable != sys.executable:
+    # A virtual environment's python.exe only starts the real one, and a test must reach that.
+    PYTHON = sys._base_executable
+    os.environ["__PYVENV_LAUNCHER__"] = sys.executable
+
+_CONSOLE_EVENTS = {"SIGINT": 0, "SIGBREAK": 1, "close_console": 2}
+_WM_QUERYENDSESSION = 0x11
+_WM_ENDSESSION = 0x16
+_WM_POWERBROADCAST = 0x218
+_PBT_APMSUSPEND = 4
+
+
+def send(process, event):
+    """Sends a signal, such as "SIGINT", or its counterpart on Windows."""
+    if event == "SIGKILL":
+        process.kill()
+    elif event == "SIGSTOP":
+        suspend(process)
+    elif event == "SIGCONT":
+        resume(process)
+    elif IS_WINDOWS:
+        _send_console_event(process.pid, _CONSOLE_EVENTS[event])
+    else:
+        process.send_signal(signal.Signals[event])
+
+
+def kill(process_id):
+    os.kill(process_id, KILLED_STATUS if IS_WINDOWS else signal.SIGKILL)
+
+
+def suspend(process):
+    """Returns once all of a child's threads have stopped, so that it cannot answer a kill."""
+    psutil.Process(process.pid).suspend()
+    if not IS_WINDOWS:
+        os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WNOWAIT)
+
+
+def resume(process):
+    if process.poll() is None:
+        psutil.Process(process.pid).resume()
+
+
+def _send_console_event(process_id, event):
+    """Starts `CtrlRoutine` on a new thread of the child, which is how Windows delivers the event.
+
+    So the child needs no console, and no other process is affected.
+    """
+    import _winapi
+
+    routine = ctypes.cast(ctypes.WinDLL("kernelbase").CtrlRoutine, ctypes.c_void_p)
+    child = _winapi.OpenProcess(_winapi.PROCESS_ALL_ACCESS, False, process_id)
+    thread = ctypes.WinDLL("kernel32").CreateRemoteThread(
+        child, None, ctypes.c_size_t(0), routine, ctypes.c_void_p(event), 0, None
+    )
+    assert thread
+    _winapi.CloseHandle(thread)
+    _winapi.CloseHandle(child)
+
+
+def log_off(process_id):
+    """Tells a process of rtctl's, and it alone, what Windows tells all when the user logs off.
+
+    It returns when Windows would end that process.
+    """
+    _send_to_window(process_id, _WM_QUERYENDSESSION, 0)
+    _send_to_window(process_id, _WM_ENDSESSION, 1)
+
+
+def announce_sleep(process_id):
+    """Returns when Windows would go to sleep."""
+    _send_to_window(process_id, _WM_POWERBROADCAST, _PBT_APMSUSPEND)
+
+
+def _send_to_window(process_id, message, detail):
+    from rtctl.system.windows.session import WINDOW_TITLE
+
+    user32 = ctypes.WinDLL("user32")
+    owner = ctypes.c_uint32()
+    window = 0
+    while window := user32.FindWindowExW(None, window, None, WINDOW_TITLE):
+        user32.GetWindowThreadProcessId(window, ctypes.byref(owner))
+        if owner.value == process_id:
+            user32.SendMessageW(window, message, ctypes.c_size_t(detail), None)
+            return
