@@ -148,7 +148,7 @@ def test_it_warns_of_a_wider_range_another_noise_and_a_refused_setting(cli, benc
     ],
 )
 def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, override, level):
-    monkeypatch.setattr(doctor, "_drivers", lambda *_: [])
+    monkeypatch.setattr(doctor, "_driver_findings", lambda *_: [])
     assert card_findings(cli, override)[1]["pulled cable"]["level"] == level
 
 

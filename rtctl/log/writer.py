@@ -1,6 +1,6 @@
 """Creates a log, and streams a run's rows into it.
 
-`claim` reserves the file's name before a run starts, and `LogWriter` fills the file. `new_log`
+`create_log_file` reserves the file's name before a run starts, and `LogWriter` fills the file. `new_log`
 combines the two for a replay, whose log is written completely or not at all.
 
 HDF5 can crash the process after a failed write, or after an exception in one of its calls to
@@ -208,7 +208,7 @@ class _WrittenSignals(Signals):
 
 
 class LogWriter:
-    """Writes a log into the file that `claim` created. Any method may raise `OSError`.
+    """Writes a log into the file that `create_log_file` made. Any method may raise `OSError`.
 
     The caller goes on changing `header` during the run, and `flush` and `close` store it. Until
     then the file's status is `incomplete`. `chunk` is the number of rows in an HDF5 chunk.

@@ -1,7 +1,7 @@
 """Paces the loop: waits for the next slot of a fixed grid of times.
 
 Slot k is due at origin + k * period. The deadlines are absolute, so lateness never adds up to
-drift. `paced` and `unpaced` are the two ways of waiting that the tick can be given.
+drift. `wait_paced` and `wait_unpaced` are the two ways of waiting that the tick can be given.
 """
 
 from rtctl.contract import Nothing, Record, Sample, compiled, helper
@@ -10,7 +10,7 @@ from rtctl.system.clock import Clock, now_ns, sleep_until
 
 
 class Pacer(Record):
-    """The grid, and how to wait for it. `Conditions.configure` fills it in."""
+    """The grid, and how to wait for it. `SchedulingConditions.configure` fills it in."""
 
     period_ns: float
     spin_ns: int  # the last part of each wait is spent polling the clock, not asleep

@@ -209,7 +209,7 @@ def _claim_log(output: FileName | None, experiment_name: str) -> Path:
     if output is None:
         return create_log_file(None, experiment_name)
     if isinstance(output, str) and output.endswith(("/", os.sep)):
-        with suppress(OSError):  # `claim` will say what is wrong
+        with suppress(OSError):  # `create_log_file` will say what is wrong
             Path(output).mkdir(parents=True, exist_ok=True)
     return create_log_file(Path(output), experiment_name)
 

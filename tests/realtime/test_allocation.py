@@ -25,7 +25,7 @@ def allocating(a, b, c):
 def extra(name, spoil=False):
     with simulation(experiment(name), capacity=1000, timed=True) as run:
         machine = run.machine
-        machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1000, spin_ns=500))
+        machine.hook("wait", pacing.wait_paced, pacing.Pacer(period_ns=1000, spin_ns=500))
         machine.revise(1, machine.memory.records)
         if spoil:
             machine.wiring.write.function = allocating.address

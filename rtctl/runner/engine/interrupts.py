@@ -21,7 +21,7 @@ class Interrupts:
         self.signum: int | None = None  # the first signal
         self._suspendable = suspendable
         self._request = Request.NONE  # the most urgent so far
-        self._exchange = Exchange()  # a placeholder until `direct_to`
+        self._exchange = Exchange()  # a placeholder until `send_requests_to`
         self._lock = threading.RLock()  # re-entrant, since a handler may interrupt `ask`
         self._handlers = ExitStack()
 
