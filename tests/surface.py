@@ -24,6 +24,7 @@ from pydantic import BaseModel
 import rtctl
 import rtctl.analysis
 import rtctl.contract
+import rtctl.realtime
 from rtctl.analysis.metrics import METRIC_UNITS
 from rtctl.cli import app
 from rtctl.config import axes, channels, experiment, rig, study
@@ -79,7 +80,7 @@ def parameters(full_name, function):
 
 
 def exports():
-    for module in (rtctl, rtctl.analysis, rtctl.contract):
+    for module in (rtctl, rtctl.analysis, rtctl.contract, rtctl.realtime):
         for name in module.__all__:
             yield f"{module.__name__}.{name}"
 

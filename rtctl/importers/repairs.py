@@ -1,6 +1,6 @@
 """Repairs what loggers leave in a file: a time in two columns, unused rows, and failed reads.
 
-`read_table` applies this to each file, whatever its format. Every repair leaves a note.
+`read_record` applies this to each file, whatever its format. Every repair leaves a note.
 """
 
 import re

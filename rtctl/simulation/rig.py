@@ -127,7 +127,7 @@ def read_status(rig: SimulatedRig) -> int:
 
 @helper
 def bad_index_in(rig: SimulatedRig) -> tuple[int, int]:
-    """Returns the status and the word for `note_bad_index`, after BAD_INDEX_IN_PLANT."""
+    """Returns the status and the word for `unpack_bad_index`, after BAD_INDEX_IN_PLANT."""
     shared = _shared_of(rig)
     return shared.index_status, shared.index_word
 

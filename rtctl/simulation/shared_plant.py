@@ -50,7 +50,7 @@ class SharedPlantState(Record):
 
     # For `runge_kutta`.
     dynamics_address: int  # of the user's function
-    index_status: int  # 0, or what it returned at its first bad index, for `note_bad_index`
+    index_status: int  # 0, or what it returned at its first bad index, for `unpack_bad_index`
     index_word: int
     parameters: Part
     substep_fraction: float  # of the span that is integrated: a power of two

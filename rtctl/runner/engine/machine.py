@@ -150,7 +150,7 @@ class Machine:
     def advance(self, rows: int) -> NDArray[Any]:
         """Runs up to `rows` more ticks, but not past the ring's end. Returns a view of their rows.
 
-        Raises `Endless` if a user's code does not return.
+        Raises `EndlessTick` if a user's code does not return.
         """
         written_before = self.exchange.written
         first_slot = self.wiring.ring.slot

@@ -44,7 +44,7 @@ class Recorder:
         self._journal_lock = threading.Lock()  # the thread of live changes writes there too
         self._journal = Journal(path)
         try:
-            with suppress(OSError):  # a network share may have no locks: see `being_written`
+            with suppress(OSError):  # a network share may have no locks: see `is_being_written`
                 take_lock(self._journal.file)
             self._journal.begin(header, shared.path)
             chunk_rows = min(_MAX_CHUNK_ROWS, round(header.attributes["rate"]))
