@@ -50,7 +50,9 @@ def four_axes(folder: Path) -> Path:
             "controller": {"type": "signal", "from": f"{axis}_pid"},
         }
     (folder / "rig.yaml").write_text(
-        yaml.safe_dump({"driver": "sim", "axes": {axis: {} for axis in AXES}})
+        yaml.safe_dump(
+            {"driver": "sim", "axes": {axis: {"plant": {"preset": "paper"}} for axis in AXES}}
+        )
     )
     (folder / "four.yaml").write_text(
         yaml.safe_dump({"rig": "rig.yaml", "duration": 4, "axes": axes, "blocks": blocks})
