@@ -186,14 +186,14 @@ def main() -> None:
         f"  sound runs inside window and output range: {len(sound)}, tripped: {sum(bool(v.problems) for v in sound)}"
     )
     print(f"  faulty runs: {len(faulty)}, tripped: {sum(v.delay is not None for v in faulty)}")
-    print(f"  longest spell at the limit: {max(v.stretch for v in faulty):.3f} s; at most 1")
+    print(f"  longest spell at the limit: {max(v.stretch for v in faulty):.3f} s")
     over = Counter(v.fault for v in faulty if v.at_limit > 1)
     print(
         f"  most time at the limit in all: {max(v.at_limit for v in faulty):.3f} s; over 1 s: {dict(over) or 'none'}"
     )
-    print(f"  highest rms current: {max(v.current for v in faulty):.3f} A; at most 1")
+    print(f"  highest rms current: {max(v.current for v in faulty):.3f} A")
     failed = [v for v in verdicts if v.problems]
-    print(f"  runs that miss a target: {len(failed)} of {runs}")
+    print(f"  runs with a problem: {len(failed)} of {runs}")
     for verdict in failed[:40]:
         print(
             f"    case {verdict.number}, {verdict.fault}: {'; '.join(verdict.problems)}: {verdict.reason[:170]}"

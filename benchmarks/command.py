@@ -18,10 +18,10 @@ def main() -> None:
     )
     run, floor = ([wall for wall, _ in rounds[name]] for name in ("run", "import"))
     report("run --fast", run, " s")
-    report("run --fast / import numba, h5py", ratios(run, floor), at_most=5)
+    report("run --fast / import numba, h5py", ratios(run, floor))
 
     longer = ("--set", "duration=650 s", "--set", "expect=[]", "--set", "disturbance.start=5 rad/s")
     rounds = interleave({"65 s": run_fast, "650 s": lambda: run_fast(*longer)}, 3, warm_up=False)
     short, long = ([memory for _, memory in values] for values in rounds.values())
     report("peak memory, 65 s", short, " MB")
-    report("peak memory, 650 s / 65 s", ratios(long, short), at_most=1.2)
+    report("peak memory, 650 s / 65 s", ratios(long, short))

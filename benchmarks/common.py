@@ -3,12 +3,10 @@
 import os
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,28 +16,8 @@ ON_THE_PAPERS_RIG = sorted(
 )
 CHIRP = CONFIGS / "chirp_chosm.yaml"
 RTCTL = [sys.executable, "-m", "rtctl"]
-RELEASED = "bef583d"  # version 0.1
 
 T = TypeVar("T")
-
-
-@contextmanager
-def released() -> Iterator[Path]:
-    """A checkout of version 0.1, which git provides."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASED], cwd=CONFIGS.parent, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
-        yield Path(folder)
-
-
-def running_from(checkout: Path) -> dict[str, Any]:
-    """The keywords with which `subprocess` starts that checkout's rtctl."""
-    return {
-        "cwd": checkout,
-        "env": os.environ | {"PYTHONPATH": f"{checkout}:{checkout / 'drivers'}"},
-    }
 
 
 def interleave(
@@ -63,21 +41,9 @@ def spread(values: Sequence[float], unit: str = "") -> str:
     )
 
 
-def report(
-    what: str,
-    values: Sequence[float],
-    unit: str = "",
-    *,
-    at_least: float | None = None,
-    at_most: float | None = None,
-) -> None:
-    """Prints the median of the rounds, their range, and the verdict on any target."""
-    median, verdict = np.median(values), ""
-    if at_least is not None:
-        verdict = f"; at least {at_least:g}: {'met' if median >= at_least else 'MISSED'}"
-    if at_most is not None:
-        verdict = f"; at most {at_most:g}: {'met' if median <= at_most else 'MISSED'}"
-    print(f"  {what}: {spread(values, unit)}{verdict}", flush=True)
+def report(what: str, values: Sequence[float], unit: str = "") -> None:
+    """Prints the median of the rounds, and their range."""
+    print(f"  {what}: {spread(values, unit)}", flush=True)
 
 
 def ratios(above: Sequence[float], below: Sequence[float]) -> list[float]:

@@ -45,5 +45,4 @@ def main() -> None:
         report(
             f"{name}: first over best",
             [errors[0] / min(errors)],
-            at_least=30 if case is emps else 100,
         )

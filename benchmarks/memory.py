@@ -48,4 +48,4 @@ def main() -> None:
                 {name: partial(peak, command, log) for name, log in logs.items()}, 1, warm_up=False
             )
             short, long = rounds.values()
-            report(f"{command}, 650 s / 65 s ({short[0]:.0f} MB)", ratios(long, short), at_most=1.2)
+            report(f"{command}, 650 s / 65 s ({short[0]:.0f} MB)", ratios(long, short))

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 import rtctl
-from benchmarks.common import CONFIGS, RTCTL, running_from
+from benchmarks.common import CONFIGS, RTCTL
 from rtctl.contract import Record, compiled
 from rtctl.jit.record import Stored
 from rtctl.system.clock import Clock, now_ns
@@ -39,24 +39,22 @@ def _from_lateness(lateness: np.ndarray, work: np.ndarray | float = 0.0) -> Roun
     )
 
 
-def paced_log(
-    folder: str, *overrides: str, config: Path = SINE, checkout: Path = CONFIGS.parent
-) -> rtctl.Result:
+def paced_log(folder: str, *overrides: str, config: Path = SINE) -> rtctl.Result:
     """The real command, with logging."""
     words = [word for override in overrides for word in ("--set", override)]
     run = [*RTCTL, "run", config, "-o", Path(folder, "run.h5"), *words]
-    subprocess.run(run, capture_output=True, timeout=3600, **running_from(checkout))
+    subprocess.run(run, capture_output=True, timeout=3600)
     return rtctl.open_log(Path(folder, "run.h5"))
 
 
-def ours(*overrides: str, config: Path = SINE, checkout: Path = CONFIGS.parent) -> Round:
+def ours(*overrides: str, config: Path = SINE) -> Round:
     """A tick's write ends `lateness + work` after its deadline."""
     with tempfile.TemporaryDirectory() as folder:
         brief = (
             f"duration={TICKS * PERIOD}",
             "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}",
         )
-        signals = paced_log(folder, *brief, *overrides, config=config, checkout=checkout).signals
+        signals = paced_log(folder, *brief, *overrides, config=config).signals
         during = signals["phase"] == 1
         assert during.sum() == TICKS
         return _from_lateness(signals["lateness"][during], signals["work"][during])

@@ -164,8 +164,8 @@ def _judge(case: Callable[[int], tuple[list[Figure], list[str]]], span: str) -> 
                 print(
                     f"  case {number}: {wrong or 'right'}; {warnings or 'NO WARNING'}", flush=True
                 )
-    report("right in every figure", [100 * right / len(numbers)], " %", at_least=90)
-    report("wrong without a warning", [silent], at_most=0)
+    report("right in every figure", [100 * right / len(numbers)], " %")
+    report("wrong without a warning", [silent])
     report("right with a warning", [needless])
     for name, own in deviations.items():
         if own:

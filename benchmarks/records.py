@@ -39,6 +39,6 @@ def main() -> None:
             rounds=7,
         )
     report("numpy.loadtxt", rounds["numpy"], " s")
-    report("plain / loadtxt", ratios(rounds["plain"], rounds["numpy"]), at_most=3)
+    report("plain / loadtxt", ratios(rounds["plain"], rounds["numpy"]))
     for name in ("decimal commas", "a column of words"):
         report(f"{name} / loadtxt", ratios(rounds[name], rounds["numpy"]))

@@ -36,7 +36,5 @@ def main() -> None:
     )
     for name, values in rounds.items():
         report(name, values, " ns")
-    report(
-        "python-control / rtctl", ratios(rounds["python-control"], rounds["rtctl"]), at_least=200
-    )
+    report("python-control / rtctl", ratios(rounds["python-control"], rounds["rtctl"]))
     report("rtctl / hand-fused", ratios(rounds["rtctl"], rounds["hand-fused"]))

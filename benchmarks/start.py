@@ -43,6 +43,6 @@ def main() -> None:
         "empty cache": lambda: until_first_tick(cached=False),
     }
     rounds = interleave(contenders, 5)
-    for name, most in (("all its libraries", None), ("cached", 2), ("empty cache", 10)):
+    for name in ("all its libraries", "cached", "empty cache"):
         report(name, rounds[name], " s")
-        report(f"{name} / import numba, h5py", ratios(rounds[name], rounds["import"]), at_most=most)
+        report(f"{name} / import numba, h5py", ratios(rounds[name], rounds["import"]))

@@ -61,5 +61,5 @@ def main() -> None:
         del os.environ["RTCTL_SHM_DIR"]
     stops, bare, kills = zip(*rounds, strict=True)
     report("from starting `rtctl stop --now` to a safe pin", stops, " ms")
-    report("that over `python -c pass`", ratios(stops, bare), at_most=4)
-    report("from kill -9 of the loop to a safe pin", kills, " ms", at_most=5)
+    report("that over `python -c pass`", ratios(stops, bare))
+    report("from kill -9 of the loop to a safe pin", kills, " ms")

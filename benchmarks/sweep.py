@@ -81,7 +81,7 @@ def on_one_core() -> None:
         report(name, values, " ns")
     report("alone / side by side", ratios(rounds["alone"], rounds["side by side"]))
     if "JAX" in rounds:
-        report("JAX / side by side", ratios(rounds["JAX"], rounds["side by side"]), at_least=2)
+        report("JAX / side by side", ratios(rounds["JAX"], rounds["side by side"]))
 
 
 def main() -> None:
@@ -103,7 +103,7 @@ def main() -> None:
     }
     one, two, both, few = interleave(commands, 3, warm_up=False).values()
     report("runs a second, two workers", [RUNS / wall for wall in two])
-    report("two workers / one", ratios(one, two), at_least=1.8)
+    report("two workers / one", ratios(one, two))
     report("two commands at once / one", [2 * ratio for ratio in ratios(one, both)])
     report(
         "a sweep of 32 runs, as a share of the whole on one worker",

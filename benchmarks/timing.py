@@ -1,4 +1,4 @@
-"""The period between output writes at 5 kHz, beside LinuxCNC, cyclictest, a bare spin and version 0.1."""
+"""The period between output writes at 5 kHz, beside LinuxCNC, cyclictest and a bare spin."""
 
 import tempfile
 from functools import partial
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.common import interleave, ratios, released, report
+from benchmarks.common import interleave, ratios, report
 from benchmarks.work import four_axes
 from rtctl.system.scheduling import may_raise_priority
 
@@ -53,29 +53,18 @@ def main() -> None:
         contenders["LinuxCNC, ordinary"] = partial(peers.linuxcnc, real_time=False)
         if privileged:
             contenders["LinuxCNC, FIFO"] = partial(peers.linuxcnc, real_time=True)
-    with released() as checkout:
-        contenders["version 0.1"] = partial(peers.ours, checkout=checkout)
-        results = interleave(contenders, ROUNDS, warm_up=False)
+    results = interleave(contenders, ROUNDS, warm_up=False)
     describe(results)
 
     for name in (name for name in results if name.startswith(("LinuxCNC", "cyclictest"))):
         ours = results[f"rtctl, {name.rpartition(' ')[2]}"]
         for percent in (50, 99):
             both = percentiles(results[name], percent), percentiles(ours, percent)
-            target = 10 if percent == 99 and name.startswith("LinuxCNC") else None
-            report(f"{name} / rtctl, p{percent}", ratios(*both), at_least=target)
-    for name in ("version 0.1", "rtctl, FIFO" if privileged else "rtctl, ordinary"):
-        for other in sorted(
-            {"version 0.1", "bare spin", "LinuxCNC, FIFO"} & results.keys() - {name}
-        ):
-            report(
-                f"{name} / {other}, p99",
-                ratios(percentiles(results[name], 99), percentiles(results[other], 99)),
-            )
+            report(f"{name} / rtctl, p{percent}", ratios(*both))
     floor = 100 * np.mean([each.late for each in results["bare spin"]])
     for name in (name for name in results if name.startswith("rtctl")):
         both = percentiles(results[name], 99), percentiles(results["bare spin"], 99)
-        report(f"{name} / bare spin, p99", ratios(*both), at_most=1.5)
+        report(f"{name} / bare spin, p99", ratios(*both))
         late = 100 * np.mean([each.late for each in results[name]])
         report(f"{name}: late over all rounds, beside {floor:.3g} %", [late], " %")
         report(

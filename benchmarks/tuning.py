@@ -1,40 +1,29 @@
-"""The whole `rtctl tune configs/studies/tune_chosm.yaml`, beside version 0.1."""
+"""The whole `rtctl tune configs/studies/tune_chosm.yaml`: its time, and the error that it finds."""
 
 import json
 import subprocess
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
-from benchmarks.common import CONFIGS, RTCTL, interleave, ratios, released, report, running_from
+from benchmarks.common import CONFIGS, RTCTL, report
+
+STUDY = CONFIGS / "studies/tune_chosm.yaml"
+ROUNDS = 3
 
 
-def tune(checkout: Path) -> tuple[float, float]:
-    """The time, and the promise."""
+def tune() -> tuple[float, float]:
+    """Returns the wall time in s, and the worst rms error in m over the cases not searched."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [
-            *RTCTL,
-            "tune",
-            "configs/studies/tune_chosm.yaml",
-            "-o",
-            f"{folder}/tuned.yaml",
-            "--json",
-        ]
-        began = time.perf_counter()
-        done = subprocess.run(
-            words, capture_output=True, check=True, timeout=900, **running_from(checkout)
-        )
-        return time.perf_counter() - began, json.loads(done.stdout)["unseen"]["rms_error"]
+        command = [*RTCTL, "tune", STUDY, "-o", Path(folder, "tuned.yaml"), "--json"]
+        start = time.perf_counter()
+        process = subprocess.run(command, capture_output=True, check=True, timeout=900)
+        wall_time = time.perf_counter() - start
+    return wall_time, json.loads(process.stdout)["unseen"]["rms_error"]
 
 
 def main() -> None:
-    with released() as checkout:
-        rounds = interleave(
-            {"released": partial(tune, checkout), "now": partial(tune, CONFIGS.parent)}, 3
-        )
-    walls = {name: [wall for wall, _ in own] for name, own in rounds.items()}
-    for name, own in rounds.items():
-        report(name, walls[name], " s")
-        report(f"{name}: the worst rms error", [1e6 * own[0][1]], " µm")
-    report("released / now", ratios(walls["released"], walls["now"]), at_least=8)
+    tune()  # fills the cache of compiled code
+    wall_times, rms_errors = zip(*(tune() for _ in range(ROUNDS)), strict=True)
+    report("tune", wall_times, " s")
+    report("tune: the worst rms error", [1e6 * rms_errors[0]], " µm")

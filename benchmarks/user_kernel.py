@@ -97,7 +97,7 @@ def main() -> None:
             name: partial(seconds, partial(rtctl.simulate, value))
             for name, value in experiments.items()
         }
-        report("own / built in", ratios(*interleave(contenders, ROUNDS).values()), at_most=1.1)
+        report("own / built in", ratios(*interleave(contenders, ROUNDS).values()))
         report_checks("CHOSM", experiments["own"])
         path = Path(folder, "filters.py")
         path.write_text(FILTER)

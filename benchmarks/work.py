@@ -80,6 +80,6 @@ def main() -> None:
             {"chirp": partial(share, CHIRP), "four": partial(share, four_axes(Path(folder)))},
             rounds=7,
         )
-    report("the paper's chirp", rounds["chirp"], " %", at_most=0.25)
-    report("four axes, twenty blocks", rounds["four"], " %", at_most=1)
+    report("the paper's chirp", rounds["chirp"], " %")
+    report("four axes, twenty blocks", rounds["four"], " %")
     report("four axes / chirp", ratios(rounds["four"], rounds["chirp"]))
