@@ -1,6 +1,7 @@
-"""Breaks the guards, the tick, the stop paths and the metrics one line at a time: does a test notice?
+"""Mutation tests of the guards, the tick, the stop paths and the metrics: does a test notice?
 
-Each breakage of breakages.toml is made in a copy of the project. BREAKAGES=A,B picks those with A or B in their name.
+Every breakage of breakages.toml is made in a copy of the project. BREAKAGES=A,B in the environment
+picks those with A or B in their name.
 """
 
 import os
@@ -13,64 +14,79 @@ import tempfile
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
-COPIED = (
-    "rtctl",
-    "drivers",
-    "configs",
-    "docs",
-    "tests",
-    "hil",
-    "benchmarks",
-    "conftest.py",
-    "pyproject.toml",
-)
-TESTS_FAILED = 1  # pytest's status, unlike those for an error of its own or for no test
+COPIED_FOLDERS = ("rtctl", "drivers", "configs", "docs", "tests", "hil", "benchmarks")
+COPIED_FILES = ("conftest.py", "pyproject.toml")
+TESTS_FAILED = 1  # pytest's status; an internal error or an empty selection has another
+_FAILED_TEST = re.compile(r"^FAILED (\S+?(?:\[.*?\])?)(?: - .*)?$", re.MULTILINE)
 
 
-def run_tests(tests: list[str], edits: dict[str, str]) -> tuple[int, list[str]]:
-    """In a copy with these files changed. Gives pytest's status, and the tests that failed."""
-    with tempfile.TemporaryDirectory() as name:
-        copy = Path(name)
-        for part in COPIED:
-            (shutil.copytree if (ROOT / part).is_dir() else shutil.copy)(ROOT / part, copy / part)
-        for file, text in edits.items():
-            (copy / file).write_text(text)
+class Breakage(NamedTuple):
+    """One replacement in one source file."""
+
+    file: str
+    old: str
+    new: str
+    tests: str  # pytest's arguments
+
+
+def load_breakages() -> dict[str, Breakage]:
+    """Returns the breakages of breakages.toml, by name."""
+    text = Path(__file__).with_suffix(".toml").read_text(encoding="utf-8")
+    return {name: Breakage(*fields) for name, fields in tomllib.loads(text).items()}
+
+
+def run_tests(arguments: list[str], edits: dict[str, str]) -> tuple[int, list[str]]:
+    """Returns pytest's status and the failed tests, from a copy with the files in `edits`."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in COPIED_FOLDERS:
+            shutil.copytree(ROOT / name, copy / name)
+        for name in COPIED_FILES:
+            shutil.copy(ROOT / name, copy / name)
+        for name, text in edits.items():
+            (copy / name).write_text(text)
         environment = os.environ | {"PYTHONPATH": f"{copy}{os.pathsep}{copy / 'drivers'}"}
-        words = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", *tests]
-        done = subprocess.run(
-            words, cwd=copy, env=environment, capture_output=True, text=True, timeout=1800
+        command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-rf", *arguments]
+        process = subprocess.run(
+            command, cwd=copy, env=environment, capture_output=True, text=True, timeout=1800
         )
-    return done.returncode, re.findall(r"^FAILED (\S+?(?:\[.*?\])?)(?: - .*)?$", done.stdout, re.M)
+    return process.returncode, _FAILED_TEST.findall(process.stdout)
 
 
-def attempt(file: str, old: str, new: str, tests: str) -> tuple[str, str | None]:
-    """The outcome in words, and the test that noticed."""
-    text = (ROOT / file).read_text()
-    if text.count(old) != 1:
+def try_breakage(breakage: Breakage) -> tuple[str, str | None]:
+    """Returns the outcome in words, and the test that caught the breakage, if one did."""
+    source = (ROOT / breakage.file).read_text()
+    if source.count(breakage.old) != 1:
         return "DOES NOT APPLY", None
-    status, failed = run_tests(shlex.split(tests), {file: text.replace(old, new)})
+    edits = {breakage.file: source.replace(breakage.old, breakage.new)}
+    status, failed = run_tests(shlex.split(breakage.tests), edits)
     if status != TESTS_FAILED or not failed:
         return "SURVIVES", None
     return f"caught by {failed[0].partition('[')[0]}", failed[0]
 
 
 def main() -> None:
-    listed = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
-    wanted = os.environ.get("BREAKAGES", "").split(",")
+    patterns = os.environ.get("BREAKAGES", "").split(",")
     chosen = {
-        name: breakage for name, breakage in listed.items() if any(word in name for word in wanted)
+        name: breakage
+        for name, breakage in load_breakages().items()
+        if any(pattern in name for pattern in patterns)
     }
-    catchers = []
+    catching_tests = []
     with ThreadPoolExecutor(os.cpu_count()) as threads:
-        for name, (outcome, test) in zip(
-            chosen, threads.map(lambda x: attempt(*x), chosen.values()), strict=True
-        ):
+        results = threads.map(try_breakage, chosen.values())
+        for name, (outcome, test) in zip(chosen, results, strict=True):
             print(f"  {name}: {outcome}", flush=True)
             if test:
-                catchers.append(test)
-    print(f"  {len(catchers)} of {len(chosen)} caught", flush=True)
-    if catchers:
-        status, failed = run_tests(sorted(set(catchers)), {})
-        print(f"  with nothing broken, those tests {f'FAIL too: {failed}' if status else 'pass'}")
+                catching_tests.append(test)
+    print(f"  {len(catching_tests)} of {len(chosen)} caught", flush=True)
+    if not catching_tests:
+        return
+    status, failed = run_tests(sorted(set(catching_tests)), {})
+    if status:
+        print(f"  with nothing broken, those tests FAIL too: {failed}")
+    else:
+        print("  with nothing broken, those tests pass")
