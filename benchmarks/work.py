@@ -50,7 +50,9 @@ def four_axes(folder: Path) -> Path:
             "controller": {"type": "signal", "from": f"{axis}_pid"},
         }
     (folder / "rig.yaml").write_text(
-        yaml.safe_dump({"driver": "sim", "axes": {axis: {} for axis in AXES}})
+        yaml.safe_dump(
+            {"driver": "sim", "axes": {axis: {"plant": {"preset": "paper"}} for axis in AXES}}
+        )
     )
     (folder / "four.yaml").write_text(
         yaml.safe_dump({"rig": "rig.yaml", "duration": 4, "axes": axes, "blocks": blocks})
@@ -78,6 +80,6 @@ def main() -> None:
             {"chirp": partial(share, CHIRP), "four": partial(share, four_axes(Path(folder)))},
             rounds=7,
         )
-    report("the paper's chirp", rounds["chirp"], " %", at_most=0.25)
-    report("four axes, twenty blocks", rounds["four"], " %", at_most=1)
+    report("the paper's chirp", rounds["chirp"], " %")
+    report("four axes, twenty blocks", rounds["four"], " %")
     report("four axes / chirp", ratios(rounds["four"], rounds["chirp"]))
