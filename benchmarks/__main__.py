@@ -1,12 +1,13 @@
-"""python -m benchmarks [NAME...]"""
+"""python -m benchmarks [NAME...]
+
+The long benchmarks run only by name: campaign, sprung, plants, autotuning, learning, breakages,
+stops, seeds, tuning, kills and endurance. So do emps and hdd, which need public data sets.
+"""
 
 import os
 import sys
 from importlib import import_module
 
-# Those that take long run only by name: campaign, sprung, plants, autotuning, learning, breakages, stops, seeds,
-# tuning, kills and endurance.
-# So do emps and hdd, which need other people's data.
 DEFAULT = (
     "timing",
     "work",
@@ -18,14 +19,16 @@ DEFAULT = (
     "identify",
     "user_kernel",
     "scope",
+    "memory",
+    "records",
+    "listing",
+    "start",
 )
-DEFAULT += ("memory", "records", "listing", "start")
 
 if __name__ == "__main__":
     os.environ.pop("RTCTL_RIG", None)
-    os.environ.pop(
-        "PYTHONDONTWRITEBYTECODE", None
-    )  # an installed rtctl has its bytecode, as its peers have
+    # An installed rtctl has its bytecode, as its peers have.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for name in sys.argv[1:] or DEFAULT:
         module = import_module(f"benchmarks.{name}")

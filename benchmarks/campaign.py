@@ -1,6 +1,7 @@
-"""Faults at random instants on random plants, under the shipped NI rig's limits with every guard on.
+"""Faults at random instants on random plants, under the NI rig's limits with every guard on.
 
-A case depends on its number alone. It is judged from the rows, by arithmetic that shares nothing with the guards.
+A case depends on its number alone. It is judged from the logged rows, by arithmetic that shares
+nothing with the guards. CAMPAIGN_RUNS in the environment sets the number of cases.
 """
 
 import multiprocessing
@@ -8,6 +9,7 @@ import os
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -15,15 +17,20 @@ from scipy.signal import lfilter
 import rtctl
 from benchmarks.common import CONFIGS, ON_THE_PAPERS_RIG
 from rtctl.config.loading import Portable, load_rig
-from rtctl.runner.engine.ending import Ending
+from rtctl.contract.sample import Phase, Trip
 from rtctl.runner.engine.unpaced import open_simulation
 
 RUNS = 10_000
-SOUND_SHARE = 0.25
-RATE, RESISTANCE = 5000, 5.23
+FAULT_FREE_FRACTION = 0.25
+RATE = 5000  # Hz
+RESISTANCE = 5.23  # ohm
+BATCH_ROWS = 8192
+LONGEST_PAUSE = 0.1  # s off the output's limit, within one spell of saturation
+LONGEST_SATURATION = 1.0  # s: a longer spell is a problem
+LISTED_PROBLEMS = 40
 EXPERIMENTS = [path.stem for path in ON_THE_PAPERS_RIG]
-# Each fault after which the output can still be written, and the words that lead a user to it.
-CLUES = {
+# The faults after which the output can still be written, and the hints that lead a user to them.
+HINTS = {
     "sensor_frozen": ("sensor's supply", "sensor is not stuck"),
     "sensor_nan": ("the sensor read nan",),
     "sensor_spike": ("check the sensor", "check its cable", "sensor's calibration"),
@@ -40,63 +47,16 @@ CLUES = {
 }
 
 
-@cache
-def base(name: str) -> Portable:
-    """The experiment on a simulated rig with the NI rig's limits, and the steps of a 16-bit card."""
-    shipped = load_rig(CONFIGS / "rigs/nidaq.yaml", RATE)
-    # Given, these two trip on a simulated rig as they do on hardware.
-    limits = shipped.resolved()["limits"] | {
-        key: getattr(shipped.limits, key) for key in ("saturation", "response")
-    }
-    steps = {"sensor_resolution": 2.5e-3 * 20 / 2**16, "output_resolution": 2 * 20 / 2**16}
-    overrides = {"rig.limits": limits, "rig.driver": {"type": "sim"} | steps, "expect": []}
-    return Portable.of(rtctl.load(CONFIGS / f"{name}.yaml", overrides=overrides))
+class Case(NamedTuple):
+    experiment: str  # its name
+    plant: dict  # the overrides that make the true plant
+    fault: dict | None
 
 
-@cache
-def loaded(name: str) -> rtctl.Experiment:
-    return base(name).load()
-
-
-def draw(number: int) -> tuple[str, dict, dict | None]:
-    """An experiment, the overrides that make its plant, and its fault."""
-    random = np.random.default_rng([2208, number])
-
-    def within(low, high):
-        """One time in four an end of the range, where a guard is most likely to err."""
-        return float(
-            np.clip(random.uniform(low - (high - low) / 6, high + (high - low) / 6), low, high)
-        )
-
-    name = str(random.choice(EXPERIMENTS))
-    true = {
-        "mass": 0.538 * within(0.7, 1.3),
-        "damping": 80.49 * within(0.7, 1.3),
-        "friction": within(0, 2),
-    }
-    true["delay"] = f"{within(0, 5)} samples"
-    plant = {
-        "rig.driver.true_plant": true,
-        "rig.driver.noise": 4e-6 * within(1, 10),
-        "rig.driver.seed": number,
-    }
-    if random.random() < SOUND_SHARE:
-        return name, plant, None
-    fault = {"type": str(random.choice(list(CLUES)))}
-    end = loaded(name).duration
-    spans = [(-3, -3), (-3, 0), (0, end), (end, end + 1.5)]
-    fault["at"] = float(random.uniform(*spans[random.choice(4, p=[0.05, 0.15, 0.7, 0.1])]))
-    sizes = {
-        "sensor_spike": 5e-3,
-        "sensor_offset": 5e-3,
-        "sensor_stuck": 2e-3 * random.integers(2),
-        "load_step": 20,
-    }
-    if fault["type"] in sizes:
-        fault["size"] = float(sizes[fault["type"]] * random.uniform(-1, 1))
-    if fault["type"] == "loop_stall":
-        fault["duration"] = float(10 ** random.uniform(-3.3, -0.7))
-    return name, plant, fault
+class Run(NamedTuple):
+    cause: str  # of the trip; or else the run's status
+    reason: str
+    signals: dict[str, np.ndarray]
 
 
 @dataclass
@@ -105,96 +65,197 @@ class Verdict:
     fault: str  # "none" also if the run ended before its fault came
     cause: str
     reason: str
-    in_range: bool  # inside its window and its output range throughout
-    at_limit: float  # s, in all
-    stretch: float  # s: the longest spell at the limit, pauses of up to 0.1 s included
-    current: float  # A rms over the thermal time, at its highest
+    in_range: bool  # inside its position window and its output range throughout
+    saturated_time: float  # s, in all
+    longest_saturation: float  # s, with pauses of up to `LONGEST_PAUSE`
+    current: float  # A rms over the thermal time constant, at its highest
     delay: float | None = None  # s from the fault to the trip
     problems: list[str] = field(default_factory=list)
 
 
-def play(name: str, plant: dict, fault: dict | None) -> tuple[Ending, dict]:
-    """As `rtctl.simulate`, but it keeps only the signals that are judged."""
-    kept = {key: [] for key in ("tick", "time", "phase", "position", "output")}
-    with open_simulation(
-        base(name).load(plant | {"rig.driver.faults": [fault] if fault else []}), capacity=8192
-    ) as run:
-        for rows in run.machine.batches(8192):
-            for key, batches in kept.items():
-                batches.append(rows[key].copy())
-        return run.ending(run.header()), {
-            key: np.concatenate(batches) for key, batches in kept.items()
-        }
+@cache
+def base_experiment(name: str) -> Portable:
+    """Returns the experiment on a simulated rig with the NI rig's limits and a 16-bit card."""
+    ni_rig = load_rig(CONFIGS / "rigs/nidaq.yaml", RATE)
+    limits = dict(ni_rig.resolved()["limits"])
+    # Once they are given, these two trip on a simulated rig as they do on hardware.
+    limits["saturation"] = ni_rig.limits.saturation
+    limits["response"] = ni_rig.limits.response
+    volts_per_count = 20 / 2**16
+    driver = {
+        "type": "sim",
+        "sensor_resolution": 2.5e-3 * volts_per_count,
+        "output_resolution": 2 * volts_per_count,
+    }
+    overrides = {"rig.limits": limits, "rig.driver": driver, "expect": []}
+    return Portable.of(rtctl.load(CONFIGS / f"{name}.yaml", overrides=overrides))
+
+
+@cache
+def nominal_experiment(name: str) -> rtctl.Experiment:
+    return base_experiment(name).load()
+
+
+def _uniform_with_ends(random: np.random.Generator, low: float, high: float) -> float:
+    """Returns a value in the range: one time in four an end, where a guard most likely errs."""
+    margin = (high - low) / 6
+    return float(np.clip(random.uniform(low - margin, high + margin), low, high))
+
+
+def _draw_fault(random: np.random.Generator, duration: float) -> dict:
+    """Returns a fault's keys, for an experiment of `duration` seconds."""
+    kind = str(random.choice(list(HINTS)))
+    # From the first tick; in the approach; in the experiment; in the park.
+    intervals = [(-3, -3), (-3, 0), (0, duration), (duration, duration + 1.5)]
+    interval = intervals[random.choice(4, p=[0.05, 0.15, 0.7, 0.1])]
+    fault = {"type": kind, "at": float(random.uniform(*interval))}
+    largest_sizes = {
+        "sensor_spike": 5e-3,
+        "sensor_offset": 5e-3,
+        "sensor_stuck": 2e-3 * random.integers(2),
+        "load_step": 20,
+    }
+    if kind in largest_sizes:
+        fault["size"] = float(largest_sizes[kind] * random.uniform(-1, 1))
+    if kind == "loop_stall":
+        fault["duration"] = float(10 ** random.uniform(-3.3, -0.7))
+    return fault
+
+
+def draw(number: int) -> Case:
+    """Returns the case with this number."""
+    random = np.random.default_rng([2208, number])
+    name = str(random.choice(EXPERIMENTS))
+    true_plant = {
+        "mass": 0.538 * _uniform_with_ends(random, 0.7, 1.3),
+        "damping": 80.49 * _uniform_with_ends(random, 0.7, 1.3),
+        "friction": _uniform_with_ends(random, 0, 2),
+        "delay": f"{_uniform_with_ends(random, 0, 5)} samples",
+    }
+    plant = {
+        "rig.driver.true_plant": true_plant,
+        "rig.driver.noise": 4e-6 * _uniform_with_ends(random, 1, 10),
+        "rig.driver.seed": number,
+    }
+    if random.random() < FAULT_FREE_FRACTION:
+        return Case(name, plant, None)
+    return Case(name, plant, _draw_fault(random, nominal_experiment(name).duration))
+
+
+def simulate(case: Case) -> Run:
+    """Returns how the case ends. Unlike `rtctl.simulate`, it keeps only the judged signals."""
+    faults = [case.fault] if case.fault else []
+    experiment = base_experiment(case.experiment).load(case.plant | {"rig.driver.faults": faults})
+    batches = {name: [] for name in ("tick", "time", "phase", "position", "output")}
+    with open_simulation(experiment, capacity=BATCH_ROWS) as run:
+        for rows in run.machine.batches(BATCH_ROWS):
+            for name in batches:
+                batches[name].append(rows[name].copy())
+        ending = run.ending(run.header())
+        trip = Trip(run.last_row["trip"])
+    cause = trip.name.lower() if trip else ending.status
+    signals = {name: np.concatenate(parts) for name, parts in batches.items()}
+    return Run(cause, ending.reason, signals)
+
+
+def _longest_spell(saturated_ticks: np.ndarray) -> float:
+    """Returns the longest spell of saturation in s, short pauses included."""
+    if not len(saturated_ticks):
+        return 0.0
+    starts = np.flatnonzero(np.diff(saturated_ticks) > LONGEST_PAUSE * RATE) + 1
+    return max((spell[-1] - spell[0] + 1) / RATE for spell in np.split(saturated_ticks, starts))
+
+
+def _peak_rms_current(output: np.ndarray, thermal_time: float) -> float:
+    """Returns the highest rms current in A, of a first-order thermal model."""
+    decay = np.exp(-1 / (RATE * thermal_time))
+    mean_square = lfilter([1 - decay], [1, -decay], np.square(output / RESISTANCE))
+    return float(np.sqrt(mean_square.max(initial=0)))
 
 
 def judge(number: int) -> Verdict:
-    name, plant, fault = draw(number)
-    (status, reason, _), signals = play(name, plant, fault)
-    limits, end = loaded(name).rig.limits, signals["time"][-1]
+    """Simulates a case, and returns its figures and its problems."""
+    case = draw(number)
+    run = simulate(case)
+    signals = run.signals
+    limits = nominal_experiment(case.experiment).rig.limits
+    end_time = signals["time"][-1]
     output = np.repeat(signals["output"][:-1], np.diff(signals["tick"]))  # held through a stall
-    limited = np.flatnonzero((output <= limits.output[0]) | (output >= limits.output[1]))
-    spells = np.split(limited, np.flatnonzero(np.diff(limited) > 0.1 * RATE) + 1)
-    cooling = np.exp(-1 / (RATE * limits.coil_thermal_time))
-    heat = lfilter([1 - cooling], [1, -cooling], np.square(output / RESISTANCE))
-    position = signals["position"][signals["phase"] == 1]
-    inside = ((limits.position[0] <= position) & (position <= limits.position[1])).all()
+    saturated_ticks = np.flatnonzero((output <= limits.output[0]) | (output >= limits.output[1]))
+    position = signals["position"][signals["phase"] == Phase.EXPERIMENT]
+    in_window = ((limits.position[0] <= position) & (position <= limits.position[1])).all()
+    has_fault = case.fault is not None and case.fault["at"] <= end_time + 1e-9
     verdict = Verdict(
         number,
-        fault=fault["type"] if fault and fault["at"] <= end + 1e-9 else "none",
-        cause=reason.split()[0] if status == "tripped" else status,
-        reason=reason,
-        in_range=bool(inside) and not len(limited),
-        at_limit=len(limited) / RATE,
-        stretch=max((spell[-1] - spell[0] + 1) / RATE if len(spell) else 0.0 for spell in spells),
-        current=float(np.sqrt(heat.max(initial=0))),
+        fault=case.fault["type"] if has_fault else "none",
+        cause=run.cause,
+        reason=run.reason,
+        in_range=bool(in_window) and not len(saturated_ticks),
+        saturated_time=len(saturated_ticks) / RATE,
+        longest_saturation=_longest_spell(saturated_ticks),
+        current=_peak_rms_current(output, limits.coil_thermal_time),
     )
-    tripped = status != "completed"
-    if verdict.fault == "none":
+    tripped = run.cause != "completed"
+    if not has_fault:
         if tripped and verdict.in_range:
             verdict.problems.append("a sound run tripped")
         return verdict
-    if verdict.stretch > 1:
-        verdict.problems.append("over 1 s at the limit")
+    if verdict.longest_saturation > LONGEST_SATURATION:
+        verdict.problems.append(f"over {LONGEST_SATURATION:g} s at the limit")
     if verdict.current > limits.coil_current:
         verdict.problems.append("over the thermal rating")
     if tripped:
-        verdict.delay = float(end - fault["at"])
+        verdict.delay = float(end_time - case.fault["at"])
+        has_hint = any(hint in run.reason for hint in HINTS[verdict.fault])
         # A plant that leaves its window anyway may do so after a fault that is harmless.
-        clued = any(clue in reason for clue in CLUES[verdict.fault])
-        if not clued and not play(name, plant, None)[0].reason.startswith(verdict.cause):
+        if not has_hint and simulate(case._replace(fault=None)).cause != run.cause:
             verdict.problems.append("its message does not lead to the fault")
     return verdict
+
+
+def _report_by_fault(verdicts: list[Verdict]) -> None:
+    by_fault = defaultdict(list)
+    for verdict in verdicts:
+        by_fault[verdict.fault].append(verdict)
+    for fault, group in sorted(by_fault.items()):
+        counts = Counter(verdict.cause for verdict in group)
+        causes = ", ".join(f"{cause} {count}" for cause, count in counts.most_common())
+        line = f"  {fault}, {len(group)} runs: {causes}"
+        delays = [verdict.delay for verdict in group if verdict.delay is not None]
+        if delays:
+            line += f"; tripped after {np.median(delays):.3f} s at the median"
+        print(line)
+
+
+def _report_totals(verdicts: list[Verdict]) -> None:
+    sound = [verdict for verdict in verdicts if verdict.fault == "none" and verdict.in_range]
+    false_trips = sum(bool(verdict.problems) for verdict in sound)
+    print(f"  sound runs inside window and output range: {len(sound)}, tripped: {false_trips}")
+
+    faulty = [verdict for verdict in verdicts if verdict.fault != "none"]
+    trips = sum(verdict.delay is not None for verdict in faulty)
+    print(f"  faulty runs: {len(faulty)}, tripped: {trips}")
+    longest_spell = max(verdict.longest_saturation for verdict in faulty)
+    print(f"  longest spell at the limit: {longest_spell:.3f} s")
+    longest_total = max(verdict.saturated_time for verdict in faulty)
+    long_totals = Counter(
+        verdict.fault for verdict in faulty if verdict.saturated_time > LONGEST_SATURATION
+    )
+    print(
+        f"  most time at the limit in all: {longest_total:.3f} s; "
+        f"over {LONGEST_SATURATION:g} s: {dict(long_totals) or 'none'}"
+    )
+    print(f"  highest rms current: {max(verdict.current for verdict in faulty):.3f} A")
 
 
 def main() -> None:
     runs = int(os.environ.get("CAMPAIGN_RUNS", RUNS))
     with multiprocessing.get_context("spawn").Pool() as pool:
         verdicts = pool.map(judge, range(runs), chunksize=20)
-    by_fault = defaultdict(list)
-    for verdict in verdicts:
-        by_fault[verdict.fault].append(verdict)
-    for fault, group in sorted(by_fault.items()):
-        causes = ", ".join(
-            f"{cause} {n}" for cause, n in Counter(v.cause for v in group).most_common()
-        )
-        delays = [v.delay for v in group if v.delay is not None]
-        after = f"; tripped after {np.median(delays):.3f} s at the median" if delays else ""
-        print(f"  {fault}, {len(group)} runs: {causes}{after}")
-    sound = [v for v in by_fault["none"] if v.in_range]
-    faulty = [v for v in verdicts if v.fault != "none"]
-    print(
-        f"  sound runs inside window and output range: {len(sound)}, tripped: {sum(bool(v.problems) for v in sound)}"
-    )
-    print(f"  faulty runs: {len(faulty)}, tripped: {sum(v.delay is not None for v in faulty)}")
-    print(f"  longest spell at the limit: {max(v.stretch for v in faulty):.3f} s")
-    over = Counter(v.fault for v in faulty if v.at_limit > 1)
-    print(
-        f"  most time at the limit in all: {max(v.at_limit for v in faulty):.3f} s; over 1 s: {dict(over) or 'none'}"
-    )
-    print(f"  highest rms current: {max(v.current for v in faulty):.3f} A")
-    failed = [v for v in verdicts if v.problems]
+    _report_by_fault(verdicts)
+    _report_totals(verdicts)
+    failed = [verdict for verdict in verdicts if verdict.problems]
     print(f"  runs with a problem: {len(failed)} of {runs}")
-    for verdict in failed[:40]:
-        print(
-            f"    case {verdict.number}, {verdict.fault}: {'; '.join(verdict.problems)}: {verdict.reason[:170]}"
-        )
+    for verdict in failed[:LISTED_PROBLEMS]:
+        problems = "; ".join(verdict.problems)
+        print(f"    case {verdict.number}, {verdict.fault}: {problems}: {verdict.reason[:170]}")

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,35 +16,47 @@ from rtctl.runner.paced.recovery import recover
 KILLS = 100
 
 
-def kill(deed: str, at: float, folder: str):
+class Damage(NamedTuple):
+    """What a kill did to the log."""
+
+    needed_recovery: bool  # to be opened at all
+    lost_last_row: bool  # the kill fell between a tick's write and its row
+
+
+def kill_and_recover(action: str, at: float) -> Damage:
+    """Returns the damage of one kill. Raises unless the log recovers, and then replays."""
     scenario = Scenario(
         set=("duration=60 s", "rig.transfer={lift: 0.5 s, settle: 0.1 s}"),
-        actions=[{"at": at, "do": deed}],
+        actions=[{"at": at, "do": action}],
         expect={"exit": 0, "pins": "cut"},  # not judged here
     )
     target = hil_target(virtual=True)
-    return play(scenario, target, Path(folder)), target
+    with tempfile.TemporaryDirectory() as folder:
+        outcome = play(scenario, target, Path(folder))
+        needed_recovery = False
+        try:
+            rtctl.open_log(outcome.log)
+        except rtctl.RtctlError:
+            needed_recovery = True
+        rows = recover(outcome.log).signals.rows
+        judge_log(outcome, target)
+        writes = int(outcome.pins["written"].sum())
+    return Damage(needed_recovery, lost_last_row=action == "kill_both" and writes > rows)
 
 
 def main() -> None:
     random = np.random.default_rng(0)
-    whole = unreadable = in_flight = 0
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as shared:
-        os.environ["RTCTL_SHM_DIR"] = shared
+    damages = []
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as shared_memory:
+        os.environ["RTCTL_SHM_DIR"] = shared_memory
         for number in range(KILLS):
-            with tempfile.TemporaryDirectory() as folder:
-                deed = "SIGKILL" if number % 5 == 0 else "kill_both"
-                outcome, target = kill(deed, random.uniform(-0.6, 25), folder)
-                try:
-                    rtctl.open_log(outcome.log)
-                except rtctl.RtctlError:
-                    unreadable += 1
-                rows = recover(outcome.log).signals.rows
-                judge_log(outcome, target)  # raises unless it opens, matches the pins and replays
-                in_flight += deed == "kill_both" and int(outcome.pins["written"].sum()) > rows
-                whole += 1
-        print(
-            f"  {whole} of {KILLS} logs whole and identical in replay after recover; {unreadable} unreadable before it"
-        )
-        print(f"  kills that fell between a tick's write and its row: {in_flight}", flush=True)
+            action = "SIGKILL" if number % 5 == 0 else "kill_both"
+            damages.append(kill_and_recover(action, random.uniform(-0.6, 25)))
         del os.environ["RTCTL_SHM_DIR"]
+    unreadable = sum(damage.needed_recovery for damage in damages)
+    print(
+        f"  {len(damages)} of {KILLS} logs whole and identical in replay after recover; "
+        f"{unreadable} unreadable before it"
+    )
+    lost_rows = sum(damage.lost_last_row for damage in damages)
+    print(f"  kills that fell between a tick's write and its row: {lost_rows}", flush=True)

@@ -2,47 +2,64 @@
 
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import h5py
 
-from benchmarks.common import CONFIGS, RTCTL, cost, interleave, ratios, report
+from benchmarks.common import (
+    CONFIGS,
+    RTCTL,
+    SHORT_TRANSFER,
+    interleave,
+    measure_command,
+    ratios,
+    report,
+    set_options,
+)
 
 LOGS = 500
-BRIEF = ("duration=1 s", "expect=[]", "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}")
+
+
+def fill_folder(folder: Path, log: Path) -> Path:
+    """Makes a folder of copies of the log, and returns it."""
+    folder.mkdir()
+    for number in range(LOGS):
+        shutil.copy(log, folder / f"{number}.h5")
+    return folder
+
+
+def time_show(path: Path) -> float:
+    """Returns the wall time of `rtctl show`, in s."""
+    return measure_command(*RTCTL, "show", path).wall_time
+
+
+def time_first_show(folder: Path) -> float:
+    """Returns the same for a folder whose logs have all changed since it was last listed."""
+    for path in folder.iterdir():
+        path.touch()
+    return time_show(folder)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        log, runs, others = (Path(folder, name) for name in ("one.h5", "runs", "others"))
-        cost(
-            *RTCTL,
-            "run",
-            CONFIGS / "sine_pid.yaml",
-            "--fast",
-            "-o",
-            log,
-            *(f"--set={each}" for each in BRIEF),
-        )
-        with h5py.File(without := shutil.copy(log, Path(folder, "without.h5")), "r+") as file:
+        log = Path(folder, "one.h5")
+        options = set_options("duration=1 s", "expect=[]", SHORT_TRANSFER)
+        measure_command(*RTCTL, "run", CONFIGS / "sine_pid.yaml", "--fast", "-o", log, *options)
+        bare_log = Path(folder, "bare.h5")
+        shutil.copy(log, bare_log)
+        with h5py.File(bare_log, "r+") as file:
             del file["summary"]
-        for source, target in ((log, runs), (without, others)):
-            target.mkdir()
-            for number in range(LOGS):
-                shutil.copy(source, target / f"{number}.h5")
-
-        def unseen(logs: Path) -> float:
-            for path in logs.iterdir():
-                path.touch()
-            return cost(*RTCTL, "show", logs)[0]
-
+        with_summaries = fill_folder(Path(folder, "runs"), log)
+        without_summaries = fill_folder(Path(folder, "bare_runs"), bare_log)
         contenders = {
-            "one log": lambda: cost(*RTCTL, "show", log)[0],
-            "for the first time": lambda: unseen(runs),
-            "again": lambda: cost(*RTCTL, "show", runs)[0],
-            "with no stored summaries": lambda: unseen(others),
+            "one log": partial(time_show, log),
+            "for the first time": partial(time_first_show, with_summaries),
+            "again": partial(time_show, with_summaries),
+            "with no stored summaries": partial(time_first_show, without_summaries),
         }
-        rounds = interleave(contenders, 3)
-    for name in list(rounds)[1:]:
-        report(name, rounds[name], " s")
-        report(f"{name} / one log", ratios(rounds[name], rounds["one log"]))
+        times = interleave(contenders, rounds=3)
+    one_log_times = times.pop("one log")
+    for name, values in times.items():
+        report(name, values, " s")
+        report(f"{name} / one log", ratios(values, one_log_times))

@@ -1,12 +1,10 @@
-"""Each command's peak memory on a log of 650 s, beside that on one of 65 s."""
+"""The commands' peak memory on a log of 650 s, beside that on one of 65 s."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
 
-from benchmarks.common import CONFIGS, RTCTL, cost, interleave, ratios, report
+from benchmarks.common import CONFIGS, RTCTL, measure_command, report
 
-DURATIONS = ("65s", "650s")
 COMMANDS = (
     "show",
     "plot -o out.png",
@@ -20,32 +18,29 @@ COMMANDS = (
 )
 
 
-def peak(command: str, log: Path) -> float:
+def write_log(folder: str, duration: str) -> Path:
+    """Simulates a run, and returns the path of its log."""
+    log = Path(folder, f"{duration}.h5")
+    options = ("--fast", "--set", f"duration={duration}", "-o", log)
+    measure_command(*RTCTL, "run", CONFIGS / "sine_chosm.yaml", *options)
+    return log
+
+
+def peak_memory(command: str, log: Path) -> float:
+    """Returns the command's peak memory in MB. What it writes is discarded."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [
+        arguments = [
             Path(folder, word) if word.startswith("out.") else word for word in command.split()
         ]
-        return cost(*RTCTL, *words, log)[1]
+        return measure_command(*RTCTL, *arguments, log).peak_memory
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        logs = {duration: Path(folder, f"{duration}.h5") for duration in DURATIONS}
-        for duration, log in logs.items():
-            cost(
-                *RTCTL,
-                "run",
-                CONFIGS / "sine_chosm.yaml",
-                "--fast",
-                "--set",
-                f"duration={duration}",
-                "-o",
-                log,
-            )
+        short_log = write_log(folder, "65s")
+        long_log = write_log(folder, "650s")
         for command in COMMANDS:
-            peak(command, logs["65s"])  # compiling would raise the first peak
-            rounds = interleave(
-                {name: partial(peak, command, log) for name, log in logs.items()}, 1, warm_up=False
-            )
-            short, long = rounds.values()
-            report(f"{command}, 650 s / 65 s ({short[0]:.0f} MB)", ratios(long, short))
+            peak_memory(command, short_log)  # compiling would raise the first peak
+            short = peak_memory(command, short_log)
+            long = peak_memory(command, long_log)
+            report(f"{command}, 650 s / 65 s ({short:.0f} MB)", [long / short])

@@ -1,4 +1,4 @@
-"""One round of each contender at 5 kHz. Each gives its periods' errors, in seconds, and its share of late ticks."""
+"""One round of a 5 kHz loop under rtctl, LinuxCNC, cyclictest or a bare spin."""
 
 import os
 import shutil
@@ -8,56 +8,59 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from subprocess import DEVNULL
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import psutil
 
 import rtctl
-from benchmarks.common import CONFIGS, RTCTL
+from benchmarks.common import CONFIGS, RTCTL, SHORT_TRANSFER, set_options
 from rtctl.contract import Record, compiled
+from rtctl.contract.sample import Phase
 from rtctl.jit.record import Stored
 from rtctl.system.clock import Clock, now_ns
 
 SINE = CONFIGS / "sine_chosm.yaml"
-PERIOD = 2e-4
+PERIOD = 2e-4  # s
+PERIOD_NS = 200_000
 TICKS = 20_000
 PRIORITY = 80
 CORE = max(os.sched_getaffinity(0))
-_NOBODY = 65534
+_NOBODY = 65534  # a user's id
 
 
 class Round(NamedTuple):
-    period_errors: np.ndarray
-    late: float  # the share of ticks more than a period behind their deadline
-    work: float = np.nan  # median
+    period_errors: np.ndarray  # s, in magnitude
+    late_fraction: float  # of the ticks: those more than a period behind their deadline
+    median_work: float = np.nan  # s
 
 
 def _from_lateness(lateness: np.ndarray, work: np.ndarray | float = 0.0) -> Round:
+    """Returns the round of ticks whose writes end `lateness + work` after their deadlines."""
     return Round(
-        np.abs(np.diff(lateness + work)), float(np.mean(lateness > PERIOD)), float(np.median(work))
+        period_errors=np.abs(np.diff(lateness + work)),
+        late_fraction=float(np.mean(lateness > PERIOD)),
+        median_work=float(np.median(work)),
     )
 
 
 def paced_log(folder: str, *overrides: str, config: Path = SINE) -> rtctl.Result:
-    """The real command, with logging."""
-    words = [word for override in overrides for word in ("--set", override)]
-    run = [*RTCTL, "run", config, "-o", Path(folder, "run.h5"), *words]
-    subprocess.run(run, capture_output=True, timeout=3600)
-    return rtctl.open_log(Path(folder, "run.h5"))
+    """Runs `rtctl run` on the wall clock, and returns its log."""
+    log = Path(folder, "run.h5")
+    command = [*RTCTL, "run", config, "-o", log, *set_options(*overrides)]
+    subprocess.run(command, capture_output=True, timeout=3600)
+    return rtctl.open_log(log)
 
 
-def ours(*overrides: str, config: Path = SINE) -> Round:
-    """A tick's write ends `lateness + work` after its deadline."""
+def rtctl_round(*overrides: str, config: Path = SINE) -> Round:
+    """Returns a round of `rtctl run`, without its approach and park."""
     with tempfile.TemporaryDirectory() as folder:
-        brief = (
-            f"duration={TICKS * PERIOD}",
-            "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}",
-        )
-        signals = paced_log(folder, *brief, *overrides, config=config).signals
-        during = signals["phase"] == 1
-        assert during.sum() == TICKS
-        return _from_lateness(signals["lateness"][during], signals["work"][during])
+        duration = f"duration={TICKS * PERIOD}"
+        signals = paced_log(folder, duration, SHORT_TRANSFER, *overrides, config=config).signals
+        in_experiment = signals["phase"] == Phase.EXPERIMENT
+        assert in_experiment.sum() == TICKS
+        return _from_lateness(signals["lateness"][in_experiment], signals["work"][in_experiment])
 
 
 class _Spin(Record):
@@ -69,7 +72,7 @@ class _Spin(Record):
 def _spin(spin: _Spin) -> None:
     deadline = now_ns(spin.clock)
     for k in range(TICKS):
-        deadline += 200_000
+        deadline += PERIOD_NS
         late = -1
         while late < 0:
             late = now_ns(spin.clock) - deadline
@@ -77,6 +80,7 @@ def _spin(spin: _Spin) -> None:
 
 
 def bare_spin() -> Round:
+    """Returns a round of a compiled loop that only polls the clock."""
     spin = _Spin()
     with ThreadPoolExecutor(1, initializer=os.sched_setaffinity, initargs=(0, {CORE})) as thread:
         thread.submit(_spin, spin).result()
@@ -84,16 +88,17 @@ def bare_spin() -> Round:
 
 
 def cyclictest() -> Round:
-    words = f"cyclictest -i 200 -l {TICKS} -p {PRIORITY} -t 1 -a {CORE} -m -N -v".split()
-    with tempfile.TemporaryFile("w+") as printed:
-        subprocess.run(words, stdout=printed, stderr=subprocess.DEVNULL, check=True, timeout=60)
-        printed.seek(0)
-        rows = [
-            line.split(":")
-            for line in printed
-            if line.count(":") == 2 and line.split(":")[2].strip().isdigit()
-        ]
-    return _from_lateness(np.array([float(row[2]) for row in rows]) * 1e-9)
+    """Returns a round of cyclictest, under SCHED_FIFO."""
+    command = f"cyclictest -i 200 -l {TICKS} -p {PRIORITY} -t 1 -a {CORE} -m -N -v".split()
+    lateness_ns = []
+    with tempfile.TemporaryFile("w+") as output:
+        subprocess.run(command, stdout=output, stderr=DEVNULL, check=True, timeout=60)
+        output.seek(0)
+        for line in output:
+            fields = line.split(":")  # thread, cycle, latency
+            if len(fields) == 3 and fields[2].strip().isdigit():
+                lateness_ns.append(float(fields[2]))
+    return _from_lateness(np.array(lateness_ns) * 1e-9)
 
 
 _HAL = """
@@ -122,31 +127,42 @@ loadusr -w halsampler -n {ticks} {folder}/periods
 
 
 def linuxcnc(*, real_time: bool) -> Round:
-    """HAL running a PID. On a stock kernel its thread is ordinary, unless we raise it."""
+    """Returns a round of HAL running a PID.
+
+    On a stock kernel its thread has ordinary priority, which `real_time` raises.
+    """
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o777)
         Path(folder, "pid.hal").write_text(_HAL.format(ticks=TICKS, folder=folder))
         user = _NOBODY if os.getuid() == 0 else None  # it refuses to run as root
-        words, environment = (
-            ["timeout", "60", "halrun", "-f", "pid.hal"],
-            os.environ | {"HOME": folder},
-        )
-        began = time.time()
+        command = ["timeout", "60", "halrun", "-f", "pid.hal"]
+        environment = os.environ | {"HOME": folder}
+        start = time.time()
         with subprocess.Popen(
-            words, cwd=folder, env=environment, user=user, stdout=-3, stderr=-3
+            command, cwd=folder, env=environment, user=user, stdout=DEVNULL, stderr=DEVNULL
         ) as hal:
-            while hal.poll() is None and not (thread := _hal_thread(began)):
-                time.sleep(0.02)
+            thread = _wait_for_hal_thread(hal, start)
             os.sched_setaffinity(thread, {CORE})
             if real_time:
                 os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(PRIORITY))
         periods = np.loadtxt(Path(folder, "periods"), comments="overrun") * 1e-9
-    return Round(np.abs(periods - PERIOD), np.nan)
+    return Round(np.abs(periods - PERIOD), late_fraction=np.nan)
 
 
-def _hal_thread(since: float) -> int | None:
+def _wait_for_hal_thread(hal: subprocess.Popen, start: float) -> int:
+    """Returns the id of HAL's periodic thread, once it exists."""
+    while hal.poll() is None:
+        thread = _find_hal_thread(start)
+        if thread:
+            return thread
+        time.sleep(0.02)
+    raise RuntimeError("halrun ended without starting its thread")
+
+
+def _find_hal_thread(start: float) -> int | None:
+    """Returns the id of the periodic thread of a HAL that began at about `start`, or None."""
     for process in psutil.process_iter(["name", "create_time"]):
-        if process.info["name"] == "rtapi_app" and process.info["create_time"] > since - 2:
+        if process.info["name"] == "rtapi_app" and process.info["create_time"] > start - 2:
             with suppress(psutil.Error, OSError):
                 for thread in process.threads():
                     if "T#" in Path(f"/proc/{process.pid}/task/{thread.id}/comm").read_text():
@@ -154,7 +170,9 @@ def _hal_thread(since: float) -> int | None:
     return None
 
 
-def missing(program: str, package: str) -> bool:
-    if not shutil.which(program):
-        print(f"  skipped: {program} is not installed (Debian's {package})")
-    return not shutil.which(program)
+def check_installed(program: str, package: str) -> bool:
+    """Returns whether the program is installed. If not, prints that it is skipped."""
+    if shutil.which(program):
+        return True
+    print(f"  skipped: {program} is not installed (Debian's {package})")
+    return False

@@ -4,28 +4,24 @@ import tempfile
 
 import numpy as np
 
+from benchmarks.common import SHORT_TRANSFER
 from benchmarks.peers import paced_log
+
+RATES = (50_000, 100_000, 200_000, 500_000)  # Hz
+DURATION = 6  # s
+TRANSFER_TIME = 1  # s, of the approach and the park together
 
 
 def main() -> None:
-    for rate in (50_000, 100_000, 200_000, 500_000):
+    for rate in RATES:
         with tempfile.TemporaryDirectory() as folder:
-            log = paced_log(
-                folder,
-                f"rate={rate}",
-                "duration=6 s",
-                "rig.transfer={lift: 0.4 s, settle: 0.2 s, park: 0.4 s}",
-            )
-            whole = log.status == "completed" and np.array_equal(
-                log.signals["tick"], np.arange(7 * rate + 1)
-            )
+            log = paced_log(folder, f"rate={rate}", f"duration={DURATION} s", SHORT_TRANSFER)
+            all_ticks = np.arange((DURATION + TRANSFER_TIME) * rate + 1)
+            has_every_row = np.array_equal(log.signals["tick"], all_ticks)
             timing = log.timing
-        verdict = (
-            "every row"
-            if whole and timing["lateness_median"] < 1 / rate
-            else f"FAILED: {log.stop_reason}"
-        )
-        print(
-            f"  {rate // 1000} kHz: {verdict}; {timing['late_ticks'] / timing['rows']:.2%} later than a period",
-            flush=True,
-        )
+        if log.status == "completed" and has_every_row and timing["lateness_median"] < 1 / rate:
+            outcome = "every row"
+        else:
+            outcome = f"FAILED: {log.stop_reason}"
+        late = timing["late_ticks"] / timing["rows"]
+        print(f"  {rate // 1000} kHz: {outcome}; {late:.2%} later than a period", flush=True)

@@ -1,44 +1,40 @@
 """Reading a CSV of a million rows, beside numpy.loadtxt."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import interleave, ratios, report, seconds
+from benchmarks.common import interleave, ratios, report, time_call
 from rtctl.identification.measurement_reader import ColumnChoices, read_measurement
+
+ROWS = 1_000_000
+
+
+def time_reading(path: Path) -> float:
+    """Returns the seconds that rtctl takes to read the file."""
+    return time_call(read_measurement, path, ColumnChoices(input="u", output="y"))
 
 
 def main() -> None:
-    time = np.arange(1_000_000) / 5000
+    time = np.arange(ROWS) / 5000
+    table = np.column_stack([time, np.sin(time), np.cos(time)])
     with tempfile.TemporaryDirectory() as folder:
-        plain, german, worded = (
-            Path(folder, f"{name}.csv") for name in ("plain", "german", "worded")
-        )
-        np.savetxt(
-            plain,
-            np.c_[time, np.sin(time), np.cos(time)],
-            "%.6f",
-            ",",
-            header="time,u,y [mm]",
-            comments="",
-        )
-        german.write_text(plain.read_text().replace(",", ";").replace(".", ","))
-        worded.write_text(plain.read_text().replace("\n", ",on\n"))
-
-        def read(path: Path) -> float:
-            return seconds(lambda: read_measurement(path, ColumnChoices(input="u", output="y")))
-
-        rounds = interleave(
-            {
-                "numpy": lambda: seconds(lambda: np.loadtxt(plain, delimiter=",", skiprows=1)),
-                "plain": lambda: read(plain),
-                "decimal commas": lambda: read(german),
-                "a column of words": lambda: read(worded),
-            },
-            rounds=7,
-        )
-    report("numpy.loadtxt", rounds["numpy"], " s")
-    report("plain / loadtxt", ratios(rounds["plain"], rounds["numpy"]))
-    for name in ("decimal commas", "a column of words"):
-        report(f"{name} / loadtxt", ratios(rounds[name], rounds["numpy"]))
+        plain = Path(folder, "plain.csv")
+        np.savetxt(plain, table, fmt="%.6f", delimiter=",", header="time,u,y [mm]", comments="")
+        decimal_commas = Path(folder, "decimal_commas.csv")
+        decimal_commas.write_text(plain.read_text().replace(",", ";").replace(".", ","))
+        with_words = Path(folder, "with_words.csv")
+        with_words.write_text(plain.read_text().replace("\n", ",on\n"))
+        contenders = {
+            "numpy": partial(time_call, np.loadtxt, plain, delimiter=",", skiprows=1),
+            "plain": partial(time_reading, plain),
+            "decimal commas": partial(time_reading, decimal_commas),
+            "a column of words": partial(time_reading, with_words),
+        }
+        times = interleave(contenders, rounds=7)
+    numpy_times = times.pop("numpy")
+    report("numpy.loadtxt", numpy_times, " s")
+    for name, values in times.items():
+        report(f"{name} / loadtxt", ratios(values, numpy_times))

@@ -1,40 +1,38 @@
-"""Time per simulated tick, beside python-control and a hand-fused numba loop on the same closed loop."""
+"""Time per simulated tick, beside python-control and a hand-fused numba loop."""
 
 import numpy as np
 
 import rtctl
 from benchmarks import fused
-from benchmarks.common import CHIRP, interleave, ratios, report, seconds
-from tests.reference_loop import respond
+from benchmarks.common import CHIRP, interleave, ratios, report, time_call
+from tests import reference_loop
+
+PYTHON_CONTROL_TICKS = slice(100_000, 130_000)  # it is too slow for the whole chirp
+
+
+def nanoseconds_per_tick(ticks: int, function, *arguments) -> float:
+    return 1e9 * time_call(function, *arguments) / ticks
 
 
 def main() -> None:
     experiment = rtctl.load(CHIRP)
     result = rtctl.simulate(experiment)
-    signals, during = result.signals, result.signals["phase"] == 1
-    disturbance, noise = (
-        signals["disturbance"][during],
-        (signals["position"] - signals["true_position"])[during],
-    )
-    assert np.isclose(
-        np.std(fused.respond(disturbance, noise)[:, 0]), result.metrics["rms_error"], rtol=0.03
-    )
-    part = slice(100_000, 130_000)
-    rounds = interleave(
-        {
-            "rtctl": lambda: (
-                1e9 * seconds(lambda: rtctl.simulate(experiment)) / len(signals["tick"])
-            ),
-            "python-control": lambda: (
-                1e9 * seconds(lambda: respond(disturbance[part], noise[part])) / 30_000
-            ),
-            "hand-fused": lambda: (
-                1e9 * seconds(lambda: fused.respond(disturbance, noise)) / len(noise)
-            ),
-        },
-        rounds=15,
-    )
-    for name, values in rounds.items():
+    disturbance, noise = fused.inputs_of(result)
+    fused_error = fused.respond(disturbance, noise)[:, 0]
+    assert np.isclose(np.std(fused_error), result.metrics["rms_error"], rtol=0.03)
+
+    ticks = len(result.signals["tick"])
+    short_disturbance = disturbance[PYTHON_CONTROL_TICKS]
+    short_noise = noise[PYTHON_CONTROL_TICKS]
+    contenders = {
+        "rtctl": lambda: nanoseconds_per_tick(ticks, rtctl.simulate, experiment),
+        "python-control": lambda: nanoseconds_per_tick(
+            len(short_noise), reference_loop.respond, short_disturbance, short_noise
+        ),
+        "hand-fused": lambda: nanoseconds_per_tick(len(noise), fused.respond, disturbance, noise),
+    }
+    times = interleave(contenders, rounds=15)
+    for name, values in times.items():
         report(name, values, " ns")
-    report("python-control / rtctl", ratios(rounds["python-control"], rounds["rtctl"]))
-    report("rtctl / hand-fused", ratios(rounds["rtctl"], rounds["hand-fused"]))
+    report("python-control / rtctl", ratios(times["python-control"], times["rtctl"]))
+    report("rtctl / hand-fused", ratios(times["rtctl"], times["hand-fused"]))

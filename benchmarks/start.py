@@ -1,4 +1,4 @@
-"""From typing `rtctl run` to the first tick, beside importing numba and h5py: with the cache, and with an empty one."""
+"""From typing `rtctl run` to the first tick, with and without the cache of compiled code."""
 
 import os
 import subprocess
@@ -6,43 +6,43 @@ import sys
 import tempfile
 import time
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import rtctl
-from benchmarks.common import CHIRP, RTCTL, interleave, ratios, report, seconds
+from benchmarks.common import CHIRP, RTCTL, interleave, ratios, report, set_options, time_call
+
+ALL_LIBRARIES = "numba, h5py, pydantic.main, rich.progress, scipy.linalg, typer"
 
 
-def until_first_tick(*, cached: bool) -> float:
+def time_to_first_tick(*, cached: bool) -> float:
+    """Returns the seconds from starting the command to its first tick."""
     with tempfile.TemporaryDirectory() as folder:
-        log, brief = Path(folder, "run.h5"), ("--set", "duration=0.1 s", "--set", "expect=[]")
-        environment = os.environ | ({} if cached else {"NUMBA_CACHE_DIR": folder})
-        began = time.time()
-        subprocess.run(
-            [*RTCTL, "run", CHIRP, "-o", log, *brief],
-            env=environment,
-            capture_output=True,
-            timeout=300,
-        )
-        return (
-            datetime.fromisoformat(rtctl.open_log(log).header.attributes["started"]).timestamp()
-            - began
-        )
+        log = Path(folder, "run.h5")
+        command = [*RTCTL, "run", CHIRP, "-o", log, *set_options("duration=0.1 s", "expect=[]")]
+        environment = dict(os.environ)
+        if not cached:
+            environment["NUMBA_CACHE_DIR"] = folder
+        start = time.time()
+        subprocess.run(command, env=environment, capture_output=True, timeout=300)
+        first_tick = datetime.fromisoformat(rtctl.open_log(log).header.attributes["started"])
+    return first_tick.timestamp() - start
 
 
-def importing(modules: str) -> float:
-    return seconds(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True))
+def time_to_import(modules: str) -> float:
+    """Returns the seconds that a new interpreter takes to import the modules."""
+    return time_call(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
 
 
 def main() -> None:
     contenders = {
-        "import": lambda: importing("numba, h5py"),
-        "all its libraries": lambda: importing(
-            "numba, h5py, pydantic.main, rich.progress, scipy.linalg, typer"
-        ),
-        "cached": lambda: until_first_tick(cached=True),
-        "empty cache": lambda: until_first_tick(cached=False),
+        "import": partial(time_to_import, "numba, h5py"),
+        "all its libraries": partial(time_to_import, ALL_LIBRARIES),
+        "cached": partial(time_to_first_tick, cached=True),
+        "empty cache": partial(time_to_first_tick, cached=False),
     }
-    rounds = interleave(contenders, 5)
-    for name in ("all its libraries", "cached", "empty cache"):
-        report(name, rounds[name], " s")
-        report(f"{name} / import numba, h5py", ratios(rounds[name], rounds["import"]))
+    times = interleave(contenders, rounds=5)
+    import_times = times.pop("import")
+    for name, values in times.items():
+        report(name, values, " s")
+        report(f"{name} / import numba, h5py", ratios(values, import_times))

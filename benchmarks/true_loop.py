@@ -1,143 +1,171 @@
-"""A PID's loop on a true plant, and the best one that there is. None of this uses rtctl's own analysis."""
+"""A PID's loop on a true plant, and the best PID for it. None of this uses rtctl's analysis."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 from scipy.optimize import differential_evolution
 
-RATE = 5000
+RATE = 5000  # Hz
+MAX_SENSITIVITY = 2
+GAIN_FACTORS = (1, 0.95, 1.05)
+MODE_FREQUENCY_FACTORS = (1, 0.97, 1.03)
+_PENALTY_WEIGHT = 30  # on the logarithm of a constraint's violation; empirical
+
+
+class Biquad(NamedTuple):
+    """A second-order filter in s/ω, with the coefficients of s² first."""
+
+    hertz: float
+    numerator: tuple
+    denominator: tuple
+
+
+def _notch(hertz, depth, width) -> Biquad:
+    return Biquad(hertz, (1, 2 * depth * width, 1), (1, 2 * width, 1))
+
+
+def _lowpass(hertz, damping_ratio) -> Biquad:
+    return Biquad(hertz, (0, 0, 1), (1, 2 * damping_ratio, 1))
+
+
+def _quadratic(coefficients, s):
+    return (coefficients[0] * s + coefficients[1]) * s + coefficients[2]
 
 
 def _hertz(text) -> float:
+    """Returns a file's frequency, such as "100 rad/s", in Hz."""
     number, unit = str(text).split()
     return float(number) / {"Hz": 1, "rad/s": math.tau}[unit]
 
 
 class TrueLoop:
-    """`plant` is in SI units, with forces in the unit of the output, and `delay` in whole samples."""
+    """A plant in SI units, with forces in the output's unit and `delay` in whole samples.
+
+    A mode is its frequency in rad/s, its damping ratio and its gain. Frequency responses have the
+    frequencies `hertz` along their last axis.
+    """
 
     def __init__(self, mass, damping, stiffness, lag, delay, modes) -> None:
-        self.values = mass, damping, stiffness, lag, delay, modes
-        near = [w / math.tau * np.exp(np.linspace(-0.15, 0.15, 120)) for w, _, _ in modes]
-        near += [
-            math.sqrt(stiffness / mass) / math.tau * np.exp(np.linspace(-0.3, 0.3, 100))
-        ] * bool(stiffness)
-        self.hertz = np.unique(np.concatenate([np.geomspace(0.003, 0.499 * RATE, 500), *near]))
+        self.mass = mass
+        self.damping = damping
+        self.stiffness = stiffness
+        self.lag = lag
+        self.delay = delay
+        self.modes = modes
+        grids = [np.geomspace(0.003, 0.499 * RATE, 500)]
+        for omega, _, _ in modes:
+            grids.append(omega / math.tau * np.exp(np.linspace(-0.15, 0.15, 120)))
+        if stiffness:
+            omega = math.sqrt(stiffness / mass)
+            grids.append(omega / math.tau * np.exp(np.linspace(-0.3, 0.3, 100)))
+        self.hertz = np.unique(np.concatenate(grids))
         self.z = np.exp(1j * math.tau * self.hertz / RATE)
 
-    def response(self, gain=1.0, detuned=1.0):
-        mass, damping, stiffness, lag, delay, modes = self.values
-        bodies = [(1, [1, damping / mass, stiffness / mass])]
-        bodies += [(g, [1, 2 * ratio * w * detuned, (w * detuned) ** 2]) for w, ratio, g in modes]
-        whole = 0
-        for g, below in bodies:
-            A, B, C, _, _ = signal.cont2discrete(
-                signal.tf2ss([1], np.polymul(below, [lag, 1])), 1 / RATE
-            )
+    def response(self, gain=1.0, detuning=1.0):
+        """Returns P(z) behind a zero-order hold, with the modes' frequencies times `detuning`."""
+        terms = [(1, [1, self.damping / self.mass, self.stiffness / self.mass])]
+        for omega, damping_ratio, modal_gain in self.modes:
+            denominator = [1, 2 * damping_ratio * omega * detuning, (omega * detuning) ** 2]
+            terms.append((modal_gain, denominator))
+        total = 0
+        for modal_gain, denominator in terms:
+            continuous = signal.tf2ss([1], np.polymul(denominator, [self.lag, 1]))
+            A, B, C, _, _ = signal.cont2discrete(continuous, 1 / RATE)
             states = np.linalg.solve(
                 self.z[:, None, None] * np.eye(len(A)) - A,
                 np.broadcast_to(B, (len(self.z), *B.shape)),
             )
-            whole = whole + g / mass * (C @ states)[:, 0, 0]
-        return gain * whole / self.z**delay
+            total = total + modal_gain / self.mass * (C @ states)[:, 0, 0]
+        return gain * total / self.z**self.delay
 
-    def control(self, kp, ki, kd, cutoff, sections):
-        """Each section is a frequency in Hz, and the coefficients above and below, from that of s² on."""
-        z, kept = self.z, np.exp(-math.tau * cutoff / RATE)
-        whole = kp + ki / RATE / (z - 1) + kd * RATE * (z - 1) * (1 - kept) / (z - kept)
-        for hertz, above, below in sections:
-            s = (z - 1) / (z + 1) / np.tan(math.pi * hertz / RATE)
-            whole = (
-                whole
-                * ((above[0] * s + above[1]) * s + above[2])
-                / ((below[0] * s + below[1]) * s + below[2])
-            )
-        return whole
+    def controller(self, kp, ki, kd, cutoff, filters):
+        """Returns C(z) of a PID with a derivative filter at `cutoff` Hz, and then the biquads."""
+        z = self.z
+        pole = np.exp(-math.tau * cutoff / RATE)
+        response = kp + ki / RATE / (z - 1) + kd * RATE * (z - 1) * (1 - pole) / (z - pole)
+        for hertz, numerator, denominator in filters:
+            s = (z - 1) / (z + 1) / np.tan(math.pi * hertz / RATE)  # Tustin's, prewarped
+            response = response * _quadratic(numerator, s) / _quadratic(denominator, s)
+        return response
 
     def of_keys(self, keys):
-        """The controller of an experiment file."""
-        sections = [
-            (
-                _hertz(own["frequency"]),
-                (1, 2 * own["depth"] * own["width"], 1),
-                (1, 2 * own["width"], 1),
-            )
-            if own["type"] == "notch"
-            else (_hertz(own["cutoff"]), (0, 0, 1), (1, 2 * own["damping_ratio"], 1))
-            for own in keys["filters"]
+        """Returns C(z) of the controller in an experiment file's keys."""
+        filters = []
+        for entry in keys["filters"]:
+            if entry["type"] == "notch":
+                filters.append(_notch(_hertz(entry["frequency"]), entry["depth"], entry["width"]))
+            else:
+                filters.append(_lowpass(_hertz(entry["cutoff"]), entry["damping_ratio"]))
+        pid = keys["controller"]
+        cutoff = _hertz(keys["differentiator"]["cutoff"])
+        return self.controller(pid["kp"], pid["ki"], pid["kd"], cutoff, filters)
+
+    def peak(self, open_loop):
+        """Returns the sensitivity's peak, or infinity if the Nyquist criterion is not met."""
+        return_difference = 1 + open_loop
+        first_phase = np.angle(-return_difference[..., 0]) - math.pi
+        phase_steps = np.angle(return_difference[..., 1:] / return_difference[..., :-1])
+        is_stable = np.abs(first_phase + phase_steps.sum(axis=-1)) < math.pi
+        return np.where(is_stable, 1 / np.abs(return_difference).min(axis=-1), np.inf)
+
+    def noise_gain(self, controller, plant):
+        """Returns the rms output for white sensor noise of unit rms."""
+        power_gain = np.abs(controller / (1 + controller * plant)) ** 2
+        return np.sqrt(power_gain @ np.gradient(self.hertz) / (RATE / 2))
+
+    def _search_bounds(self):
+        """Returns the bounds of the PID's parameters, then the low-pass's, then the notches'."""
+        omega = 1 / (self.lag + (self.delay + 1) / RATE)  # above any possible crossover
+        gain = self.stiffness + omega * (self.damping + omega * self.mass)
+        bounds = [
+            (gain * 1e-5, gain),  # kp
+            (gain * omega * 1e-7, gain * omega),  # ki
+            (gain / omega * 1e-3, 2 * gain / omega),  # kd
+            (10, 2000),  # the derivative's cutoff, Hz
+            (10, 2000),  # the low-pass's cutoff, Hz
+            (0.5, 1.5),  # its damping ratio
         ]
-        gains = (keys["controller"][name] for name in ("kp", "ki", "kd"))
-        return self.control(*gains, _hertz(keys["differentiator"]["cutoff"]), sections)
+        for frequency, _, _ in self.modes:
+            bounds.append((0.8 * frequency / math.tau, 1.25 * frequency / math.tau))
+            bounds.append((0.01, 1))  # depth
+            bounds.append((0.05, 2))  # width
+        return bounds
 
-    def peak(self, loop):
-        """Of the sensitivity. Infinite if the loop is unstable."""
-        distance = 1 + loop
-        turned = (
-            np.angle(-distance[..., 0])
-            - math.pi
-            + np.angle(distance[..., 1:] / distance[..., :-1]).sum(axis=-1)
-        )
-        return np.where(np.abs(turned) < math.pi, 1 / np.abs(distance).min(axis=-1), np.inf)
-
-    def noise_gain(self, control, plant):
-        return np.sqrt(
-            np.abs(control / (1 + control * plant)) ** 2 @ np.gradient(self.hertz) / (RATE / 2)
-        )
-
-    def best_integral_gain(self, most_noise_gain: float) -> float:
-        """With a peak of 2, for the modes 3 % off and the gain 5 % off."""
-        mass, damping, stiffness, lag, delay, modes = self.values
+    def best_integral_gain(self, max_noise_gain: float) -> float:
+        """Returns the highest ki that keeps the peak at 2, with the gain 5 % and modes 3 % off."""
+        detunings = MODE_FREQUENCY_FACTORS if self.modes else (1,)
         plants = np.array(
-            [
-                self.response(g, d)
-                for g in (1, 0.95, 1.05)
-                for d in ((1, 0.97, 1.03) if modes else (1,))
-            ]
+            [self.response(gain, detuning) for gain in GAIN_FACTORS for detuning in detunings]
         )
-        w = 1 / (lag + (delay + 1) / RATE)
-        k = stiffness + w * (damping + w * mass)
-        ranges = [
-            (k * 1e-5, k),
-            (k * w * 1e-7, k * w),
-            (k / w * 1e-3, 2 * k / w),
-            (10, 2000),
-            (10, 2000),
-            (0.5, 1.5),
-        ]
-        for frequency, _, _ in modes:
-            ranges += [
-                (0.8 * frequency / math.tau, 1.25 * frequency / math.tau),
-                (0.01, 1),
-                (0.05, 2),
-            ]
 
         def cost(logarithms):
-            kp, ki, kd, cutoff, low, ratio, *rest = np.exp(logarithms)[..., None]
-            sections = [(low, (0, 0, 1), (1, 2 * ratio, 1))]
-            sections += [
-                (f, (1, 2 * d * b, 1), (1, 2 * b, 1))
-                for f, d, b in zip(*[iter(rest)] * 3, strict=True)
-            ]
-            control = self.control(kp, ki, kd, cutoff, sections)
-            excess = np.maximum(
-                self.peak(control[:, None] * plants).max(axis=1) / 2,
-                self.noise_gain(control, plants[0]) / most_noise_gain,
+            kp, ki, kd, cutoff, lowpass_hz, damping_ratio, *notches = np.exp(logarithms)[..., None]
+            filters = [_lowpass(lowpass_hz, damping_ratio)]
+            for first in range(0, len(notches), 3):
+                filters.append(_notch(*notches[first : first + 3]))
+            controller = self.controller(kp, ki, kd, cutoff, filters)
+            violation = np.maximum(
+                self.peak(controller[:, None] * plants).max(axis=1) / MAX_SENSITIVITY,
+                self.noise_gain(controller, plants[0]) / max_noise_gain,
             )
-            return 30 * np.log(excess.clip(1, 100)) - np.log(ki[:, 0])
+            return _PENALTY_WEIGHT * np.log(violation.clip(1, 100)) - np.log(ki[:, 0])
 
-        options = {
-            "popsize": 6,
-            "maxiter": 250,
-            "recombination": 0.9,
-            "tol": 0,
-            "atol": 0.01,
-            "polish": False,
-        }
-        runs = (
+        searches = [
             differential_evolution(
-                cost, np.log(ranges), seed=seed, vectorized=True, updating="deferred", **options
+                cost,
+                np.log(self._search_bounds()),
+                seed=seed,
+                vectorized=True,
+                updating="deferred",
+                popsize=6,
+                maxiter=250,
+                recombination=0.9,
+                tol=0,
+                atol=0.01,
+                polish=False,
             )
             for seed in range(2)
-        )
-        return math.exp(-min(run.fun for run in runs))
+        ]
+        return math.exp(-min(search.fun for search in searches))

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import rtctl
-from benchmarks.common import CHIRP, interleave, ratios, report, seconds
+from benchmarks.common import CHIRP, interleave, ratios, report, time_call
 from rtctl.contract import Sample
 from rtctl.jit.compiler import Compiled
 from rtctl.kernels.controllers import chosm
@@ -51,54 +51,52 @@ def LengthFromGain(gains, state, sample):
 
 
 def without_checks(program: Program) -> Program:
-    """The same controller, compiled as a built-in one is."""
+    """Returns the program with its controller compiled as a built-in one is."""
     controller = program.kernels["controller"]
     step = Compiled(controller.step.function, (controller.gains, controller.state, Sample))
-    return replace(
-        program, kernels=program.kernels | {"controller": replace(controller, step=step)}
-    )
+    kernels = program.kernels | {"controller": replace(controller, step=step)}
+    return replace(program, kernels=kernels)
 
 
-def nanoseconds_a_tick(experiment: Experiment, program: Program, count: int) -> float:
-    """Processor time, of `count` simulations at once, which step side by side if they are several."""
+def nanoseconds_per_tick(experiment: Experiment, program: Program, count: int) -> float:
+    """Returns the processor time per tick of `count` simulations. Several run in the lanes."""
     with ExitStack() as stack:
         runs = [stack.enter_context(Simulation(experiment, program).opened()) for _ in range(count)]
         for run in runs:
             run.machine.has_users_code = False  # so both contenders step in this thread
-        began = time.thread_time()
+        start = time.thread_time()
         list(play(runs, compiles=True))
-        spent = time.thread_time() - began
+        processor_time = time.thread_time() - start
         assert not any(run.machine.sample.trip for run in runs)
-        return 1e9 * spent / sum(run.machine.exchange.written for run in runs)
+        return 1e9 * processor_time / sum(run.machine.exchange.written for run in runs)
 
 
 def report_checks(name: str, experiment: Experiment) -> None:
     checked = program_for(experiment)
-    programs = {"checked": checked, "unchecked": without_checks(checked)}
-    for way, count in (("alone", 1), ("in the lanes", WIDTHS[0])):
+    unchecked = without_checks(checked)
+    for mode, count in (("alone", 1), ("in the lanes", WIDTHS[0])):
         contenders = {
-            key: partial(nanoseconds_a_tick, experiment, value, count)
-            for key, value in programs.items()
+            "checked": partial(nanoseconds_per_tick, experiment, checked, count),
+            "unchecked": partial(nanoseconds_per_tick, experiment, unchecked, count),
         }
         times = interleave(contenders, ROUNDS)
-        report(f"{name}, {way}: checked / unchecked", ratios(*times.values()))
-        added = [slow - fast for slow, fast in zip(*times.values(), strict=True)]
-        report(f"{name}, {way}: added to a tick", added, " ns")
+        report(f"{name}, {mode}: checked / unchecked", ratios(times["checked"], times["unchecked"]))
+        added = [a - b for a, b in zip(times["checked"], times["unchecked"], strict=True)]
+        report(f"{name}, {mode}: added to a tick", added, " ns")
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copy(chosm.__file__, folder)
-        experiments = {
-            "own": rtctl.load(CHIRP, overrides={"controller.type": f"{copy}:step"}),
-            "built in": rtctl.load(CHIRP),
-        }
+        with_copy = rtctl.load(CHIRP, overrides={"controller.type": f"{copy}:step"})
         contenders = {
-            name: partial(seconds, partial(rtctl.simulate, value))
-            for name, value in experiments.items()
+            "copy": partial(time_call, rtctl.simulate, with_copy),
+            "built in": partial(time_call, rtctl.simulate, rtctl.load(CHIRP)),
         }
-        report("own / built in", ratios(*interleave(contenders, ROUNDS).values()))
-        report_checks("CHOSM", experiments["own"])
+        times = interleave(contenders, ROUNDS)
+        report("own / built in", ratios(times["copy"], times["built in"]))
+        report_checks("CHOSM", with_copy)
+
         path = Path(folder, "filters.py")
         path.write_text(FILTER)
         for name in ("FixedLength", "LengthFromGain"):

@@ -1,1 +1,1 @@
-"""The paper's studies, on rtctl's public API. Everything here is simulated, whatever RTCTL_RIG says."""
+"""The paper's studies, on rtctl's public API. All are simulated, whatever RTCTL_RIG says."""

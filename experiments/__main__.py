@@ -1,4 +1,4 @@
-"""python -m experiments FOLDER: redraws the paper's plots, and our comparison of tuned controllers."""
+"""python -m experiments [FOLDER]: redraws the paper's plots, and the comparison of controllers."""
 
 import sys
 from importlib import import_module
@@ -16,8 +16,10 @@ STUDIES = (
 )
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1] if sys.argv[1:] else "runs/paper")
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/paper")
     folder.mkdir(parents=True, exist_ok=True)
     for name in STUDIES:
-        import_module(f"experiments.{name}").draw().savefig(folder / f"{name}.png")
-        print(f"wrote {folder / name}.png")
+        path = folder / f"{name}.png"
+        figure = import_module(f"experiments.{name}").draw()
+        figure.savefig(path)
+        print(f"wrote {path}")

@@ -8,13 +8,14 @@ from experiments.common import OMEGA, panels, simulate
 
 def draw():
     sweep = simulate("identify")
-    full, paper = rtctl.identify(sweep), rtctl.identify(sweep, fit="paper")
+    full_fit = rtctl.identify(sweep)
+    paper_model = rtctl.identify(sweep, fit="paper").model
     figure, (magnitude, phase) = panels("Identification (simulated)", rows=2, sharex=True)
     omegas = np.geomspace(0.9, 1100, 300)
     curves = [
-        (full.response.omega, full.response.gain, "o", "data"),
-        (omegas, paper.model.response(omegas), "-", f"the paper's fit: K = {paper.model.K:.4f}"),
-        (omegas, full.model.response(omegas), "--", "with coil lag and delay"),
+        (full_fit.response.omega, full_fit.response.gain, "o", "data"),
+        (omegas, paper_model.response(omegas), "-", f"the paper's fit: K = {paper_model.K:.4f}"),
+        (omegas, full_fit.model.response(omegas), "--", "with coil lag and delay"),
     ]
     for omega, gain, style, label in curves:
         magnitude.semilogx(omega, 20 * np.log10(abs(gain)), style, markersize=4, label=label)

@@ -1,6 +1,7 @@
 """PID, CHOSM and super-twisting, tuned alike, on the paper's rig with stiction and a resonance.
 
-`python -m experiments.comparison [FIGURE]` prints the table and draws the figure. docs/studies.md gives the method.
+`python -m experiments.comparison [FIGURE]` prints the table and draws the figure.
+docs/studies.md gives the method.
 """
 
 import sys
@@ -32,20 +33,21 @@ RESTS = ((1.6, 1.9), (2.4, 2.7), (3.2, 3.5))  # the last 0.3 s before the next m
 
 
 def unseen_plants():
-    """Drawn from inside the ranges, whose corners the search saw, and each with noise of its own."""
+    """Returns the overrides of random plants inside the ranges, whose corners the search saw."""
     random = np.random.default_rng(2208)
-    return [
-        {
+    plants = []
+    for number in range(PLANTS):
+        overrides = {
             f"rig.driver.{key}": f"{random.uniform(low, high):.4f} {unit}"
             for key, (low, high, unit) in VARIED.items()
         }
-        | {"rig.driver.seed": 1000 + number}
-        for number in range(PLANTS)
-    ]
+        overrides["rig.driver.seed"] = 1000 + number
+        plants.append(overrides)
+    return plants
 
 
 def run(contender, seed, plant=None):
-    """The time, the carriage's true error in µm, which leaves out the sensor's noise, and the control."""
+    """Returns the time, the true error in µm, which has no sensor noise, and the control."""
     result = rtctl.simulate(rtctl.load(FILES / f"{contender}_seed{seed}.yaml", overrides=plant))
     if result.status != "completed":
         raise RuntimeError(f"{contender}, seed {seed}, on {plant}: {result.stop_reason}")
@@ -60,6 +62,7 @@ def rms(values):
 
 
 def measure(time, error, control):
+    """Returns the metrics of one run, by their titles."""
     rests = [error[(time >= start) & (time < end)] for start, end in RESTS]
     return {
         "rms error (µm)": rms(error),
@@ -74,27 +77,32 @@ def measure(time, error, control):
 
 @cache
 def judge(contender, seed):
-    """Each measure, with a value for each unseen plant."""
+    """Returns the metrics by their titles, as arrays with a value for every unseen plant."""
     rows = [measure(*run(contender, seed, plant)) for plant in unseen_plants()]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def table():
-    """In Markdown. Each cell is the median over the plants, and in brackets the worst."""
+    """Returns a Markdown table of the medians over the plants, with the worst in brackets."""
     names = list(judge("pid", 0))
     rows = [["", "seed", *names], ["---"] * (2 + len(names))]
     for contender, label in CONTENDERS.items():
         for seed in SEEDS:
             cells = [
-                f"{digits(np.median(each))} ({digits(each.max())})"
-                for each in judge(contender, seed).values()
+                f"{format_metric(np.median(values))} ({format_metric(values.max())})"
+                for values in judge(contender, seed).values()
             ]
             rows.append([label, str(seed), *cells])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def digits(value):
-    return f"{value:.{3 if value < 0.5 else 1 if value < 30 else 0}f}"
+def format_metric(value):
+    """Returns the value as text, with fewer decimals the larger it is."""
+    if value < 0.5:
+        return f"{value:.3f}"
+    if value < 30:
+        return f"{value:.1f}"
+    return f"{value:.0f}"
 
 
 def draw():
@@ -108,18 +116,17 @@ def draw():
 
 def draw_errors(figure):
     rows = figure.subplots(len(CONTENDERS), sharex=True, sharey=True)
-    for number, (axes, (contender, label)) in enumerate(zip(rows, CONTENDERS.items(), strict=True)):
+    spans = ((0, DISTURBED_UNTIL), *MOVES)
+    for number, (contender, label) in enumerate(CONTENDERS.items()):
+        axes = rows[number]
         time, error, _ = run(contender, SEEDS[0])
         axes.plot(time, error, color=f"C{number}", linewidth=0.6)
         axes.set_ylabel(f"{label}\nerror (µm)")
-        for span in ((0, DISTURBED_UNTIL), *MOVES):
+        for span in spans:
             axes.axvspan(*span, color="0.92", zorder=0)
-    for (start, end), name in zip(
-        ((0, DISTURBED_UNTIL), *MOVES), ("±1 V disturbance", *MOVE_NAMES), strict=True
-    ):
-        rows[0].text(
-            (start + end) / 2, 1.03, name, ha="center", transform=rows[0].get_xaxis_transform()
-        )
+    top = rows[0]
+    for (start, end), name in zip(spans, ("±1 V disturbance", *MOVE_NAMES), strict=True):
+        top.text((start + end) / 2, 1.03, name, ha="center", transform=top.get_xaxis_transform())
     rows[-1].set_xlabel("time (s), on the nominal plant with the gains of seed 0")
 
 
@@ -134,14 +141,8 @@ def draw_spread(figure):
         for number, contender in enumerate(CONTENDERS):
             for seed, height in zip(SEEDS, (number - 0.15, number + 0.15), strict=True):
                 values = judge(contender, seed)[name]
-                axes.plot(
-                    values,
-                    np.full(PLANTS, height),
-                    ".",
-                    color=f"C{number}",
-                    alpha=0.35,
-                    markeredgewidth=0,
-                )
+                heights = np.full(PLANTS, height)
+                axes.plot(values, heights, ".", color=f"C{number}", alpha=0.35, markeredgewidth=0)
                 axes.plot(np.median(values), height, "k|")
         axes.set(xlabel=name, xlim=(0, 1.08 * axes.get_xlim()[1]))
     columns[0].set(
@@ -153,7 +154,7 @@ def draw_spread(figure):
 
 if __name__ == "__main__":
     print(table())
-    path = Path(sys.argv[1] if sys.argv[1:] else "runs/paper/comparison.png")
+    path = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/paper/comparison.png")
     path.parent.mkdir(parents=True, exist_ok=True)
     draw().savefig(path)
     print(f"wrote {path}")

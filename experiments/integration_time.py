@@ -9,7 +9,8 @@ GAMMA = 400
 OMEGAS = np.geomspace(0.01, 1000, 4000)
 
 
-def decibels(ti):
+def sensitivity_db(ti):
+    """Returns the error per volt of disturbance at `OMEGAS`, in dB, for an integration time."""
     gains = {"kp": GAMMA * (1 + PLANT.tau / ti), "ki": GAMMA / ti, "kd": GAMMA * PLANT.tau}
     return 20 * np.log10(pid_amplitude(PLANT, gains, OMEGAS))
 
@@ -19,12 +20,12 @@ def draw():
         "PID sensitivity (linear theory)", columns=2, width_ratios=(3, 2)
     )
     for ti in (0.01, 0.1, 1, 10):
-        curves.semilogx(OMEGAS, decibels(ti), label=f"$T_I$ = {ti:g} s")
-    curves.semilogx(OMEGAS, decibels(np.inf), "k--", label="PD")
+        curves.semilogx(OMEGAS, sensitivity_db(ti), label=f"$T_I$ = {ti:g} s")
+    curves.semilogx(OMEGAS, sensitivity_db(np.inf), "k--", label="PD")
     curves.set(xlabel=OMEGA, ylabel="$|S|$ (dB re 1 m/V)", ylim=(-100, -36))
     curves.legend(loc="upper center", ncols=3, columnspacing=0.8, handlelength=1.2)
     times = np.geomspace(0.01, 10, 19)
-    peaks.semilogx(times, [decibels(ti).max() for ti in times], "o-", markersize=3)
+    peaks.semilogx(times, [sensitivity_db(ti).max() for ti in times], "o-", markersize=3)
     peaks.axhline(-20 * np.log10(GAMMA), color="k", linestyle="--", label=r"$1/\gamma$")
     peaks.set(xlabel="$T_I$ (s)", ylabel="peak (dB re 1 m/V)")
     peaks.legend()

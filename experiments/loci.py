@@ -7,16 +7,13 @@ from rtctl.analysis import chosm_amplitudes, pid_amplitude
 
 
 def draw():
-    figure, both = panels("Predicted error amplitude", columns=2, sharey=True)
+    figure, columns = panels("Predicted error amplitude", columns=2, sharey=True)
     omegas = np.geomspace(1, 300, 200)
-    for axes, volts in zip(both, (1, 10), strict=True):
-        axes.loglog(
-            omegas,
-            [1e3 * chosm_amplitudes(PLANT, CHOSM, w, volts)[-1] for w in omegas],
-            label="CHOSM",
-        )
+    for axes, volts in zip(columns, (1, 10), strict=True):
+        chosm = [1e3 * chosm_amplitudes(PLANT, CHOSM, omega, volts)[-1] for omega in omegas]
+        axes.loglog(omegas, chosm, label="CHOSM")
         axes.loglog(omegas, 1e3 * pid_amplitude(PLANT, PID, omegas, volts), label="PID")
         axes.set(title=f"E = {volts} V", xlabel=OMEGA)
-    both[0].set_ylabel("amplitude (mm)")
-    both[0].legend()
+    columns[0].set_ylabel("amplitude (mm)")
+    columns[0].legend()
     return figure

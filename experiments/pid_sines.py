@@ -12,12 +12,12 @@ def draw():
         sharey=True,
     )
     for axes, omega in zip(rows, (5, 10, 20), strict=True):
-        time, error = between(
-            simulate("sine_pid", disturbance__frequency=f"{omega} rad/s"), 10, 14, "error"
-        )
+        result = simulate("sine_pid", {"disturbance.frequency": f"{omega} rad/s"})
+        time, error = between(result, 10, 14, "error")
         axes.plot(time, 1e3 * error)
-        for side in (1e3, -1e3):
-            axes.axhline(side * pid_amplitude(PLANT, PID, omega), color="k", linestyle="--")
+        amplitude = 1e3 * pid_amplitude(PLANT, PID, omega)
+        axes.axhline(amplitude, color="k", linestyle="--")
+        axes.axhline(-amplitude, color="k", linestyle="--")
         axes.set_ylabel(f"error (mm)\n{omega} rad/s")
     rows[-1].set_xlabel("time (s)")
     return figure
