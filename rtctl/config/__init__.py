@@ -13,7 +13,7 @@ This is the only package that knows YAML. `loading.load` turns a file into an `E
    load and check a user's Python code.
 
 Each section is validated by a pydantic model, through `validation.py`. A mistake is raised as a
-`InvalidKeyError`, whose `place` and `key` say where it stands.
+`ConfigError`, whose `place` and `key` say where it stands, and whose `cause` says what it is.
 
 `study.py` reads a study file, with `ranges.py` and `variable.py`. `schemas.py` and `shipped.py`
 serve `rtctl init`.

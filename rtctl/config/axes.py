@@ -13,6 +13,7 @@ from rtctl.log.display_units import format_value
 from rtctl.model.axis import Axis, axis_key, plant_names
 from rtctl.model.keys import Key
 from rtctl.model.limits import LimitOptions, TransferOptions
+from rtctl.model.mistakes import Mistake
 from rtctl.model.uncertainty import Uncertainty
 from rtctl.units.quantities import in_units, means_no_limit
 
@@ -130,13 +131,14 @@ def _read_uncertainty(document: Document, axis: Key, plant: Plant, rate: float) 
         uncertainty = validate(Uncertainty, data, document, key)
     is_rotary = plant.units.position == "rad"
     if is_rotary and uncertainty.mass is not None:
-        raise document.error((*key, "mass"), "is not a key of this axis's plant: give inertia")
+        problem = "is not a key of this axis's plant: give inertia"
+        raise document.error((*key, "mass"), problem, Mistake.MISPLACED_KEY)
     if not is_rotary and uncertainty.inertia is not None:
-        raise document.error((*key, "inertia"), "is not a key of this axis's plant: give mass")
+        problem = "is not a key of this axis's plant: give mass"
+        raise document.error((*key, "inertia"), problem, Mistake.MISPLACED_KEY)
     with blamed_on(document, *key):
-        delay_in_samples(
-            uncertainty.delay or 0.0, rate
-        )  # refuses a delay that does not suit the rate
+        delay = uncertainty.delay or 0.0
+        delay_in_samples(delay, rate)  # refuses a delay that does not suit the rate
 
     mode_count = len(plant.modes)
     modes_overridden = document.overridden_around((*axis, "plant", "modes"))
@@ -153,4 +155,5 @@ def check_default_noise(axis: Axis, options: Options, document: Document, noise:
     if "noise" in default_keys and _NOISE_PEAK * noise > (axis.limits.jump or 0.0):
         default = format_value(noise, axis.units.position)
         problem = f"is missing, and the default of {default} is too much for this stroke"
-        raise document.error(("driver", *axis.key, "noise"), f"{problem}: give the sensor's")
+        message = f"{problem}: give the sensor's"
+        raise document.error(("driver", *axis.key, "noise"), message, Mistake.MISSING_KEY)

@@ -25,6 +25,7 @@ from rtctl.kernels.signals.records import table_key
 from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import BlockChoice, WiredPort
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import Mistake
 from rtctl.model.signal_choice import check_signal
 from rtctl.model.user_code import UserFile
 
@@ -93,7 +94,8 @@ def _ports_by_key(
     if len(ports) != 1 or "input" not in keys or "input" in taken:
         return {port: port for port in ports}
     if ports[0] in keys:
-        raise document.error((*key, "input"), f"cannot stand beside {ports[0]}: keep one")
+        problem = f"cannot stand beside {ports[0]}: keep one"
+        raise document.error((*key, "input"), problem, Mistake.CONFLICTING_KEYS)
     return {"input": ports[0]}
 
 
@@ -107,7 +109,7 @@ def _read_feeds(
         if field.default is not None:
             return []
         wanted = "the signals" if is_array else "a signal"
-        raise document.error(key, f"is missing: name {wanted} to read")
+        raise document.error(key, f"is missing: name {wanted} to read", Mistake.MISSING_KEY)
 
     if is_array and isinstance(written, list):
         feeds = []
@@ -122,17 +124,18 @@ def _read_feeds(
     if not min_count <= len(feeds) <= max_count:
         count = max_count if min_count == max_count else f"from {min_count} to {max_count}"
         problem = f'needs {count} signals, not {len(feeds)}: list them like "[first, second]"'
-        raise document.error(key, problem)
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     return feeds
 
 
 def signal_name(written: object, document: Document, key: Key) -> str:
+    """Returns the name of the one signal that is written at `key`."""
     if isinstance(written, list) and len(written) > 1:
-        raise document.error(
-            key, "only one signal can drive it: add them up in a sum block, and name that"
-        )
+        problem = "only one signal can drive it: add them up in a sum block, and name that"
+        raise document.error(key, problem, Mistake.ALREADY_DRIVEN)
     if not isinstance(written, str):
-        raise document.error(key, "needs the name of a signal: write one, without brackets")
+        problem = "needs the name of a signal: write one, without brackets"
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     return written.strip()
 
 

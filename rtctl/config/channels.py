@@ -14,6 +14,7 @@ from rtctl.contract.options import ASCENDING, ENDLESS
 from rtctl.errors import suggest
 from rtctl.log.layout import qualified_name
 from rtctl.model.axis import Axis, plant_names
+from rtctl.model.mistakes import Mistake
 from rtctl.units.quantities import AxisUnits, in_units, si_unit
 
 _AXIS_UNITS_NOTE = (
@@ -45,6 +46,7 @@ _Options = TypeVar("_Options", bound=_ChannelOptions)
 
 
 def channel_units(unit: str) -> AxisUnits:
+    """Returns the units in which the keys of a channel in `unit` are read."""
     return AxisUnits(output=unit, pins=True)
 
 
@@ -55,7 +57,7 @@ def read_outputs(document: Document) -> tuple[ChannelSetup, ...]:
         if span is None:
             example = f"0, 1 {options.unit}".strip()
             problem = f'is missing: every output has one, such as "[{example}]"'
-            raise document.error(("outputs", name, "range"), problem)
+            raise document.error(("outputs", name, "range"), problem, Mistake.MISSING_KEY)
 
         safe_key = ("outputs", name, "safe")
         if options.digital:
@@ -65,10 +67,12 @@ def read_outputs(document: Document) -> tuple[ChannelSetup, ...]:
             is_possible = span[0] <= options.safe <= span[1]
             hint = f"choose from {span[0]:g} to {span[1]:g} {options.unit}"
         if not is_possible:
-            raise document.error(safe_key, f"{options.safe:g} is not a value it can have: {hint}")
+            problem = f"{options.safe:g} is not a value it can have: {hint}"
+            raise document.error(safe_key, problem, Mistake.OUT_OF_RANGE)
         if options.safe and name == document.data.get("enable"):
             hint = "remove this, and invert the line in the driver or the wiring"
-            raise document.error(safe_key, f"an enable line is safe at 0: {hint}")
+            problem = f"an enable line is safe at 0: {hint}"
+            raise document.error(safe_key, problem, Mistake.CONFLICTING_KEYS)
         outputs.append(ChannelSetup(name, options.unit, options.digital, span, options.safe))
     return tuple(outputs)
 
@@ -89,16 +93,18 @@ def read_inputs(
         if written and is_emergency_stop:
             problem = "cannot stand in for the emergency stop, which is simulated as closed"
             hint = "remove this, and open it with the fault emergency_stop"
-            raise document.error(key, f"{problem}: {hint}")
+            raise document.error(key, f"{problem}: {hint}", Mistake.CONFLICTING_KEYS)
 
         source = _find_quantity(written or name, quantities, axes)
         if written and source is None:
             hint = suggest(written, quantities)
-            raise document.error(key, f'the model has no "{written[:40]}": {hint}')
+            problem = f'the model has no "{written[:40]}": {hint}'
+            raise document.error(key, problem, Mistake.UNKNOWN_NAME)
         if source and options.unit and quantities[source] not in ("", options.unit):
             if written or shared is not None:
-                problem = f"is in {options.unit}, but the model gives {source} in "
-                raise document.error(key[:2], f"{problem}{quantities[source]}: correct one")
+                model_unit = quantities[source]
+                problem = f"is in {options.unit}, but the model gives {source} in {model_unit}"
+                raise document.error(key[:2], f"{problem}: correct one", Mistake.UNIT_MISMATCH)
             source = None  # The names agree only by chance.
 
         idle = _idle_value(options, is_emergency_stop)
@@ -153,7 +159,7 @@ def _read_section(
         if names:
             hint = suggest(interlock, names)
         problem = f'"{interlock[:40]}" is not among the {section}: {hint}'
-        raise document.error((interlock_key,), problem)
+        raise document.error((interlock_key,), problem, Mistake.UNKNOWN_NAME)
 
     channels = {}
     for name in names:
@@ -165,9 +171,10 @@ def _read_section(
             options = validate(model, keys, document, key)
         if name == interlock and (not options.digital or options.unit):
             problem = f'{name} is not digital: write it as "{name}: {{digital: true}}"'
-            raise document.error((interlock_key,), problem)
+            raise document.error((interlock_key,), problem, Mistake.CONFLICTING_KEYS)
         if options.digital and (options.unit or options.range):
-            raise document.error(key, "is digital, so it is 0 or 1: remove its unit and its range")
+            problem = "is digital, so it is 0 or 1: remove its unit and its range"
+            raise document.error(key, problem, Mistake.CONFLICTING_KEYS)
         channels[name] = options
     return channels
 
@@ -201,4 +208,5 @@ def _check_same_units(
         rig_unit = rig_units.get(name)
         if unit and rig_unit and unit != rig_unit:
             problem = f"{verb} {name} in {unit}, but the rig has it in {rig_unit}"
-            raise document.error(("plant",), f"{problem}: correct one. {_AXIS_UNITS_NOTE}")
+            message = f"{problem}: correct one. {_AXIS_UNITS_NOTE}"
+            raise document.error(("plant",), message, Mistake.UNIT_MISMATCH)

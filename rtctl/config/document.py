@@ -10,6 +10,7 @@ import pickle
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +18,12 @@ import numpy as np
 import yaml
 
 from rtctl.config.systems import keys_of_system
-from rtctl.errors import InputError, InvalidKeyError, printable
+from rtctl.errors import InputError, printable
 from rtctl.model.keys import Key, starts_with
+from rtctl.model.mistakes import ConfigError, Mistake, cause_of
 from rtctl.paths import check_path
 from rtctl.text import read_text
+from rtctl.units.errors import QuantityFault
 from rtctl.units.quantities import explain_ambiguous_comma
 
 # These bound the time and memory that a mistaken file can take. Real files are far smaller.
@@ -86,13 +89,17 @@ class Document:
             other for other in self.overridden if starts_with(other, key) or starts_with(key, other)
         ]
 
-    def error(self, key: Key, message: str) -> InvalidKeyError:
+    def error(self, key: Key, problem: str, cause: Enum | None = None) -> ConfigError:
         """Returns the refusal of a key, for the caller to raise."""
         for inherited, written in self.inherited_keys.items():
             if starts_with(key, inherited):
                 key = (*written, *key[len(inherited) :])
                 break
-        return refusal(self.place(key), key, message)
+        return refusal(self.place(key), key, problem, cause)
+
+    def error_from(self, key: Key, error: Exception) -> ConfigError:
+        """Returns another reader's error as the refusal of a key, with the same cause."""
+        return self.error(key, str(error), cause_of(error))
 
     def search_folders(self, *, from_override: bool) -> list[Path]:
         """Returns where a file's name may start from. An override's may start from here too."""
@@ -108,7 +115,7 @@ class Document:
         try:
             return check_path(path).is_file()
         except InputError as error:
-            raise self.error(key, str(error)) from None
+            raise self.error_from(key, error) from None
 
     def set(self, key: Key, value: object, place: str) -> None:
         """Overrides one key, and creates the sections around it if need be."""
@@ -132,10 +139,12 @@ class Document:
         part = key[depth]
         if isinstance(section, list):
             if not (isinstance(part, int) and part < len(section)):
-                raise refusal(place, key[:depth], f"is a list: use an index below {len(section)}")
+                problem = f"is a list: use an index below {len(section)}"
+                raise refusal(place, key[:depth], problem, Mistake.OUT_OF_RANGE)
             return
         if not isinstance(section, dict):
-            raise refusal(place, key[:depth], "is a single value, with no keys: set it whole")
+            problem = "is a single value, with no keys: set it whole"
+            raise refusal(place, key[:depth], problem, Mistake.WRONG_SHAPE)
         entry = section.get(part)
         if entry is None:
             entry_key = key[: depth + 1]
@@ -158,11 +167,11 @@ def _implies_constant(key: Key, depth: int) -> bool:
     return key[depth] in _SIGNAL_KEYS and key[depth + 1] in ("value", "fade_in")
 
 
-def refusal(place: str, key: Key, message: str) -> InvalidKeyError:
-    """Returns an error that reads "PLACE: KEY: MESSAGE". An empty key means the whole file."""
+def refusal(place: str, key: Key, problem: str, cause: Enum | None = None) -> ConfigError:
+    """Returns an error that reads "PLACE: KEY: PROBLEM". An empty key means the whole file."""
     dotted_key = ".".join(str(part)[:60] for part in key)
     prefix = f"{place}: {dotted_key}" if dotted_key else place
-    return InvalidKeyError(printable(f"{prefix}: {message}"), place, key)
+    return ConfigError(printable(f"{prefix}: {problem}"), place, key, printable(problem), cause)
 
 
 def read_document(path: Path) -> Document:
@@ -181,9 +190,10 @@ def parse_document(text: str, name: str, size_factor: int = 100) -> Document:
     data = parser.parse()
     first_line = f"{name}:1"
     if not isinstance(data, dict):
-        problem = "is empty" if data is None else "is not a set of keys"
         hint = 'write one "key: value" per line, with a space after the colon'
-        raise refusal(first_line, (), f"{problem}: {hint}")
+        if data is None:
+            raise refusal(first_line, (), f"is empty: {hint}", Mistake.EMPTY_FILE)
+        raise refusal(first_line, (), f"is not a set of keys: {hint}", Mistake.WRONG_SHAPE)
     return Document(name, data, {(): first_line} | parser.places)
 
 
@@ -267,7 +277,8 @@ def _parse_assignment(text: str, flag: str) -> Change:
     place = printable(f"{flag} {text[:80]}")
     key_text, equals, value_text = text.partition("=")
     if not equals or not value_text.strip():
-        raise refusal(place, (), "needs a key and a value: write it like controller.L=0.8")
+        problem = "needs a key and a value: write it like controller.L=0.8"
+        raise refusal(place, (), problem, Mistake.MISSING_VALUE)
     key = parse_key(key_text, place)
     value = _Parser(value_text.strip(), place, numbered=False).parse()
     return Change(key, value, place)
@@ -277,7 +288,7 @@ def parse_key(text: str, place: str) -> Key:
     """Splits a dotted key. An index may be written as `stroke.1` or as `stroke[1]`."""
     parts = re.sub(r"\[(\d+)\]", r".\1", str(text).strip()).split(".")
     if not all(parts) or len(parts) > MAX_DEPTH:
-        raise refusal(place, (), "is not a key: write it like controller.L")
+        raise refusal(place, (), "is not a key: write it like controller.L", Mistake.INVALID_NAME)
     return tuple(int(part) if re.fullmatch("[0-9]{1,6}", part) else part for part in parts)
 
 
@@ -315,17 +326,18 @@ class _Parser:
     def parse(self) -> object:
         if len(self.text) > self.max_bytes:
             problem = f"is larger than the limit of {self.max_bytes // 1024} KiB"
-            raise refusal(self.name, (), problem)
+            raise refusal(self.name, (), problem, Mistake.TOO_LARGE)
         try:
             return self._read_root()
         except yaml.MarkedYAMLError as error:
             raise self._syntax_error(error) from None
         except yaml.reader.ReaderError as error:
             place = self._place(self.text.count("\n", 0, error.position))
-            raise refusal(place, (), "holds a control character: remove it") from None
+            problem = "holds a control character: remove it"
+            raise refusal(place, (), problem, Mistake.INVALID_CHARACTER) from None
         except (ValueError, OverflowError):
             problem = "holds an impossible escape or directive: remove it"
-            raise refusal(self.name, (), problem) from None
+            raise refusal(self.name, (), problem, Mistake.INVALID_CHARACTER) from None
 
     def _read_root(self) -> object:
         """Returns the value of the only YAML document that is not empty."""
@@ -338,7 +350,8 @@ class _Parser:
             if root is None:
                 root = value
             elif value is not None:
-                raise self._error(event, (), 'a second document begins here: remove the "---"')
+                problem = 'a second document begins here: remove the "---"'
+                raise self._error(event, (), problem, Mistake.SECOND_DOCUMENT)
         return root
 
     def _place(self, line_index: int) -> str:
@@ -348,26 +361,30 @@ class _Parser:
         assert event.start_mark is not None
         return self._place(event.start_mark.line)
 
-    def _error(self, event: yaml.Event, key: Key, message: str) -> InvalidKeyError:
-        return refusal(self._place_of(event), key, message)
+    def _error(self, event: yaml.Event, key: Key, problem: str, cause: Enum) -> ConfigError:
+        return refusal(self._place_of(event), key, problem, cause)
 
-    def _syntax_error(self, error: yaml.MarkedYAMLError) -> InvalidKeyError:
+    def _syntax_error(self, error: yaml.MarkedYAMLError) -> ConfigError:
+        """Returns the refusal with a hint. PyYAML tells the cause only in words."""
         context = error.context or ""
         problem = error.problem or ""
         is_unclosed = "flow" in context or "quoted" in context
         mark = error.problem_mark
         if is_unclosed or "simple key" in context:  # PyYAML notices these only on a later line.
             mark = error.context_mark or mark
+        cause = Mistake.YAML_SYNTAX
         if "\\t" in problem:
+            cause = Mistake.TAB_INDENTATION
             hint = "indent with spaces, not tabs"
         elif "`" in problem:
             hint = "remove the ``` lines around the text"
         elif is_unclosed:
+            cause = Mistake.UNCLOSED_BRACKET
             hint = "check the commas, and close every bracket and quote"
         else:
             hint = "check the indentation, and the space after each colon"
         place = self._place(mark.line if mark else 0)
-        return refusal(place, (), f"is not valid YAML ({error.problem}): {hint}")
+        return refusal(place, (), f"is not valid YAML ({error.problem}): {hint}", cause)
 
     def _count(self, event: yaml.Event, key: Key, value_count: int, depth: int) -> None:
         """Adds values to the document's size, and refuses a document beyond the limits."""
@@ -375,10 +392,10 @@ class _Parser:
         self.deepest = max(self.deepest, depth)
         if depth > MAX_DEPTH:
             problem = f"is nested deeper than the limit of {MAX_DEPTH}: flatten it"
-            raise self._error(event, key[:1], problem)
+            raise self._error(event, key[:1], problem, Mistake.TOO_LARGE)
         if self.value_count > self.max_values:
             problem = f"holds more than the limit of {self.max_values} values: shorten it"
-            raise self._error(event, key[:1], problem)
+            raise self._error(event, key[:1], problem, Mistake.TOO_LARGE)
 
     def _read_value(self, event: yaml.Event, key: Key) -> object:
         """Returns the value that begins with `event`, and consumes the rest of its events."""
@@ -387,10 +404,10 @@ class _Parser:
         assert isinstance(event, yaml.ScalarEvent | yaml.CollectionStartEvent)
         if isinstance(event, yaml.ScalarEvent) and _SURROGATE.search(event.value):
             problem = "holds an escape that is no character: write the character itself"
-            raise self._error(event, key, problem)
+            raise self._error(event, key, problem, Mistake.INVALID_CHARACTER)
         if event.tag not in (None, "!"):
             problem = f"has the tag {event.tag}, and tags are not read: remove it"
-            raise self._error(event, key, problem)
+            raise self._error(event, key, problem, Mistake.YAML_TAG)
 
         count_before = self.value_count
         deepest_outside = self.deepest
@@ -414,10 +431,10 @@ class _Parser:
         self.alias_count += 1
         if self.alias_count > MAX_ALIASES:
             problem = f"uses more than the limit of {MAX_ALIASES} aliases: write them out"
-            raise self._error(event, key[:1], problem)
+            raise self._error(event, key[:1], problem, Mistake.TOO_LARGE)
         if event.anchor not in self.anchors:
             problem = f"*{event.anchor} names nothing: define &{event.anchor} above it"
-            raise self._error(event, key, problem)
+            raise self._error(event, key, problem, Mistake.UNKNOWN_NAME)
         anchor = self.anchors[event.anchor]
         self._count(event, key, anchor.value_count, len(key) + anchor.depth)
         return copy.deepcopy(anchor.value)
@@ -457,14 +474,14 @@ class _Parser:
                     problem = (
                         f"{explain_ambiguous_comma(first_split)}; put a space after a list's commas"
                     )
-                    raise self._error(event, key, problem)
+                    raise self._error(event, key, problem, QuantityFault.AMBIGUOUS)
             item_key = (*key, len(items))
             self.places[item_key] = self._place_of(event)
             items.append(self._read_value(event, item_key))
         return items
 
     def _read_mapping(self, key: Key) -> dict[str, object]:
-        """Reads a section. Its own keys win over merged ones, and earlier merges over later."""
+        """Reads a section. Keys written in it win over merged ones, and earlier merges over later."""
         entries: dict[str, object] = {}
         merged: dict[str, object] = {}
         for event in self.events:
@@ -476,7 +493,7 @@ class _Parser:
             value = self._read_value(next(self.events), entry_key)
             if value is None and re.match(r"\w+[:=]", name):
                 problem = f'"{name[:40]}" has no value: write "key: value", with a space'
-                raise self._error(event, key, problem)
+                raise self._error(event, key, problem, Mistake.MISSING_VALUE)
             if name != "<<":
                 entries[name] = value
                 continue
@@ -485,7 +502,7 @@ class _Parser:
                 if not isinstance(section, dict):
                     hint = 'write it like "<<: *a" or "<<: [*a, *b]"'
                     problem = f"merges only sections that have keys: {hint}"
-                    raise self._error(event, entry_key, problem)
+                    raise self._error(event, entry_key, problem, Mistake.WRONG_SHAPE)
                 merged = section | merged
         return merged | entries
 
@@ -493,13 +510,20 @@ class _Parser:
         """Returns the name of the next entry of the section `key`, which has `entries` so far."""
         if not isinstance(event, yaml.ScalarEvent):
             problem = 'holds a key that is not a plain word: write "key: value"'
-            raise self._error(event, key, problem)
+            raise self._error(event, key, problem, Mistake.INVALID_NAME)
         if entries:
             split = self._split_number(event)
             if split:
-                raise self._error(event, (*key, list(entries)[-1]), explain_ambiguous_comma(split))
+                previous_key = (*key, list(entries)[-1])
+                problem = explain_ambiguous_comma(split)
+                raise self._error(
+                    event,
+                    previous_key,
+                    problem,
+                    QuantityFault.AMBIGUOUS,
+                )
         name: str = event.value
         if name in entries:
             problem = f"is given twice, first at {self.places[(*key, name)]}: keep one"
-            raise self._error(event, (*key, name), problem)
+            raise self._error(event, (*key, name), problem, Mistake.DUPLICATE_KEY)
         return name

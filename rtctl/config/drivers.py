@@ -17,6 +17,7 @@ from rtctl.errors import suggest
 from rtctl.model.axis import Axis
 from rtctl.model.driver_choice import ADDED_UP, DriverChoice, installed_drivers
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import Mistake
 from rtctl.model.user_code import UserFile
 from rtctl.units.quantities import in_units
 
@@ -40,7 +41,7 @@ def read_driver(
     if len(axes) > driver_type.most_axes:
         capacity = "one axis" if driver_type.most_axes == 1 else f"{driver_type.most_axes} axes"
         problem = f"the driver {name} serves {capacity}: remove the others, or choose another"
-        raise document.error(("axes",), problem)
+        raise document.error(("axes",), problem, Mistake.TOO_LARGE)
 
     option_names = driver_type.options_type.model_fields
     members = {"axes": list(axes)}
@@ -76,7 +77,7 @@ def _check_members(document: Document, section: str, names: list[str]) -> None:
         if written not in names:
             hint = suggest(str(written), filter(None, names))
             problem = f"is not among the rig's {section}: {hint}"
-            raise document.error(("driver", section, written), problem)
+            raise document.error(("driver", section, written), problem, Mistake.UNKNOWN_NAME)
 
 
 def _faults_in(keys: Mapping[str, object]) -> list[object]:
@@ -114,7 +115,8 @@ def _read_axis_options(
         options = validate(driver_type.options_type, keys, document, key)
     for name in axis_keys:
         if driver_type.most_axes > 1 and name not in driver_type.axis_keys:
-            raise document.error((*key, name), "is the same for all axes: move it out of axes")
+            problem = "is the same for all axes: move it out of axes"
+            raise document.error((*key, name), problem, Mistake.MISPLACED_KEY)
     return axis.setup(options, frozenset(axis_keys))
 
 
@@ -125,7 +127,7 @@ def _join_faults(
     for section, keys in ((key, axis_keys), (("driver",), defaults)):
         if not isinstance(keys[ADDED_UP], list | None):
             problem = 'needs a list: write it like "[{type: jammed, at: 1 s}]"'
-            raise document.error((*section, ADDED_UP), problem)
+            raise document.error((*section, ADDED_UP), problem, Mistake.WRONG_SHAPE)
     axis_faults = _faults_in(axis_keys)
     common_faults = _faults_in(defaults)
     for index in range(len(common_faults)):
@@ -141,7 +143,7 @@ def _read_channel_options(
     model: type[Options] | None,
     document: Document,
 ) -> tuple[ChannelSetup, ...]:
-    """Returns the channels with their options. `model` is None if the driver has no such ones."""
+    """Returns the channels with their options. `model` is None if the driver has none of them."""
     setups = []
     for channel in channels:
         if model is None:

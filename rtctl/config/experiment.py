@@ -23,6 +23,7 @@ from rtctl.model.expectation import Expectation
 from rtctl.model.experiment import LONGEST_NOTE, Experiment
 from rtctl.model.kernel_choice import KernelChoice, site_on_axis
 from rtctl.model.keys import Key, key_of
+from rtctl.model.mistakes import Mistake
 from rtctl.model.rig import Rig
 from rtctl.model.signal_choice import SignalChoice
 from rtctl.model.task import Task, default_reference
@@ -59,6 +60,7 @@ class ExperimentFile(TaskFile):
 
 
 def rate_of(document: Document) -> float:
+    """Returns the loop's rate in Hz, before the rest of the experiment is read."""
     return validate(ExperimentFile, document.data, document).rate
 
 
@@ -86,8 +88,8 @@ def build_experiment(
     except FieldError as error:
         key = key_of(error)
         if key[:1] == ("rig",):
-            raise rig_document.error(key[1:], str(error)) from None
-        raise document.error(key, str(error)) from None
+            raise rig_document.error_from(key[1:], error) from None
+        raise document.error_from(key, error) from None
 
     expectations = read_expectations(document, experiment.layout)
     for index, expectation in enumerate(expectations):
@@ -107,7 +109,8 @@ def _check_expectation(
     for name, time in times.items():
         if time > experiment.duration * (1 + _TIME_TOLERANCE):
             hint = f"keep it within {experiment.duration:g} s, or drop it with --set expect=[]"
-            raise document.error((*key, name), f"lies after the experiment's end: {hint}")
+            problem = f"lies after the experiment's end: {hint}"
+            raise document.error((*key, name), problem, Mistake.AFTER_THE_END)
 
 
 def _read_duration(file: ExperimentFile, tasks: list[Task], document: Document) -> float:
@@ -119,7 +122,8 @@ def _read_duration(file: ExperimentFile, tasks: list[Task], document: Document) 
         raise document.error(key, problem)
     duration = sweep_time or file.duration
     if duration is None:
-        raise document.error(key, 'is missing: add it, such as "duration: 10 s"')
+        problem = 'is missing: add it, such as "duration: 10 s"'
+        raise document.error(key, problem, Mistake.MISSING_KEY)
     if not 1 / file.rate <= duration <= MAX_DURATION:
         raise document.error(key, f"comes to {duration:g} s: keep it between one tick and 30 days")
     return duration
@@ -148,17 +152,20 @@ def _check_axes_match(document: Document, rig: Rig) -> None:
     for key in TaskFile.model_fields:
         if key in document.data:
             target = f"axes, to one of {rig_axes}" if rig_axes else "axes"
-            raise document.error((key,), f"belongs to one axis: move it under {target}")
+            problem = f"belongs to one axis: move it under {target}"
+            raise document.error((key,), problem, Mistake.MISPLACED_KEY)
     for name in listed_axes:
         if name not in rig.axes:
             hint = "give that rig with --rig, or move these keys out of axes"
             if rig_axes:
                 hint = suggest(str(name), rig.axes)
-            raise document.error(("axes", name), f"{rig.name} has no such axis: {hint}")
+            problem = f"{rig.name} has no such axis: {hint}"
+            raise document.error(("axes", name), problem, Mistake.UNKNOWN_NAME)
     for name in rig.axes:
         if name not in listed_axes:
             hint = f'add "{name}: {{controller: ...}}"; open_loop only carries its weight'
-            raise document.error(("axes",), f"nothing drives the axis {name}: {hint}")
+            problem = f"nothing drives the axis {name}: {hint}"
+            raise document.error(("axes",), problem, Mistake.UNDRIVEN)
 
 
 def _read_task(

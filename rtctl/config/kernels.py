@@ -23,6 +23,7 @@ from rtctl.jit.record import fields_of
 from rtctl.kernels import FILTERS
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.keys import Key, dotted
+from rtctl.model.mistakes import Mistake
 from rtctl.model.user_code import UserFile
 from rtctl.units.quantities import means_no_limit
 
@@ -69,11 +70,11 @@ def read_keys(
     key: Key,
     role: str,
     supplied: Supplied,
-    callers_keys: Sequence[str] = (),
+    extra_keys: Sequence[str] = (),
 ) -> KernelChoice:
-    """Reads a kernel's options and tables. It admits `callers_keys`, and leaves them unread."""
+    """Reads a kernel's options and tables. It admits `extra_keys`, and leaves them unread."""
     table_names = tables_in(kernel.gains)
-    non_options = [*callers_keys, *table_names]
+    non_options = [*extra_keys, *table_names]
     option_names = [field.alias or option for option, field in kernel.options.model_fields.items()]
     known = non_options + option_names
     unknown = [written for written in keys if written not in known]
@@ -85,7 +86,7 @@ def read_keys(
         raise document.error((*key, "type"), problem)
     if unknown and non_options:  # `validate` would suggest only the options.
         problem = f"is not a known key: {suggest(str(unknown[0]), known)}"
-        raise document.error((*key, unknown[0]), problem)
+        raise document.error((*key, unknown[0]), problem, Mistake.UNKNOWN_KEY)
 
     option_keys = {option: value for option, value in keys.items() if option not in non_options}
     options = validate(kernel.options, option_keys, document, key)
@@ -107,7 +108,8 @@ def check_gains(choice: KernelChoice, document: Document, key: Key) -> None:
         is_limit = any(isinstance(note, Unit) and note.unbounded for note in field.metadata)
         is_invalid = np.isnan(values) if is_limit else ~np.isfinite(values)
         if np.any(is_invalid):
-            raise document.error(key, "comes to a gain that is not finite: lower its values")
+            problem = "comes to a gain that is not finite: lower its values"
+            raise document.error(key, problem, Mistake.OVERFLOW)
 
 
 def read_filters(data: object, document: Document, key: Key, rate: float) -> FiltersChoice | None:
@@ -115,9 +117,8 @@ def read_filters(data: object, document: Document, key: Key, rate: float) -> Fil
     if data is None or data == [] or means_no_limit(data):
         return None
     if not isinstance(data, list):
-        raise document.error(
-            key, 'needs a list: write it like "[{type: notch, frequency: 180 Hz}]"'
-        )
+        problem = 'needs a list: write it like "[{type: notch, frequency: 180 Hz}]"'
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     filters = []
     for index, entry in enumerate(data):
         written, keys = typed_section(entry, document, (*key, index))

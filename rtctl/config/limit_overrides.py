@@ -14,7 +14,8 @@ from typing import TypeGuard
 
 from rtctl.config.document import Change, Document
 from rtctl.model.experiment import AxisLimits
-from rtctl.model.keys import Key
+from rtctl.model.keys import Key, dotted
+from rtctl.model.mistakes import Mistake
 from rtctl.units.dimensions import Quantity, quantity
 from rtctl.units.quantities import means_no_limit, refuse_mixed_units
 
@@ -47,22 +48,19 @@ def bind_every_axis(rig: Document, change: Change, axis_limits: AxisLimits) -> N
             _bind_section(rig, axis, limits, change)
         return
 
-    bindings = {
+    tightened = {
         axis: _tighter_limit(key[1:], value, limits.get(str(key[1])))
         for axis, limits in axis_limits.items()
     }
-    for axis, binding in bindings.items():
+    for axis, limit in tightened.items():
         if key[2:]:
             _inherit_range(rig, axis, str(key[1]))
-        rig.set(("axes", axis, *key), binding, place)
+        rig.set(("axes", axis, *key), limit, place)
     if all(_is_looser(key[1:], value, limits.get(str(key[1]))) for limits in axis_limits.values()):
         rig.places[key] = place
-        example = ".".join(map(str, ("rig", "axes", next(iter(axis_limits)), *key)))
-        raise rig.error(
-            key,
-            f"would change nothing, since every axis's own is tighter: to loosen one, "
-            f"set {example}",
-        )
+        example = dotted(("rig", "axes", next(iter(axis_limits)), *key))
+        problem = "would change nothing, since every axis states a tighter limit"
+        raise rig.error(key, f"{problem}: to loosen one, set {example}", Mistake.NO_EFFECT)
 
 
 def _section(keys: object) -> dict[str, object]:
@@ -72,10 +70,10 @@ def _section(keys: object) -> dict[str, object]:
 def _bind_section(rig: Document, axis: str, limits: Mapping[str, object], change: Change) -> None:
     """Applies an override of the whole section. The axis inherits the other keys."""
     given = _section(change.value)
-    bindings = {
+    tightened = {
         name: _tighter_limit((name,), given.get(name), written) for name, written in limits.items()
     }
-    rig.set(("axes", axis, "limits"), bindings, change.place)
+    rig.set(("axes", axis, "limits"), tightened, change.place)
 
 
 def _inherit_range(rig: Document, axis: str, name: str) -> None:

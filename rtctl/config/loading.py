@@ -30,6 +30,7 @@ from rtctl.config.validation import keys_under
 from rtctl.contract import Driver
 from rtctl.model.experiment import AxisLimits, Experiment
 from rtctl.model.keys import Key, starts_with
+from rtctl.model.mistakes import Mistake
 from rtctl.model.rig import Rig
 from rtctl.model.user_code import UserFile
 from rtctl.paths import refusing_bad_paths
@@ -70,13 +71,14 @@ def _read_experiment(path: FileName) -> Document:
     """Reads the file, and refuses a log, a study or a rig file given in its place."""
     if Path(path).suffix.lower() == ".h5":
         hint = "name an experiment file, or use `rtctl show` or `rtctl replay`"
-        raise refusal(str(path), (), f"is a log: {hint}")
+        raise refusal(str(path), (), f"is a log: {hint}", Mistake.WRONG_KIND_OF_FILE)
     document = read_document(Path(path))
     if "experiment" in document.data:
-        raise refusal(str(path), (), "is a study: use `rtctl sweep` or `rtctl tune`")
+        problem = "is a study: use `rtctl sweep` or `rtctl tune`"
+        raise refusal(str(path), (), problem, Mistake.WRONG_KIND_OF_FILE)
     if "driver" in document.data and not document.data.keys() & {"controller", "duration"}:
         hint = "name an experiment file, and give this one with --rig"
-        raise refusal(str(path), (), f"is a rig file: {hint}")
+        raise refusal(str(path), (), f"is a rig file: {hint}", Mistake.WRONG_KIND_OF_FILE)
     return document
 
 
@@ -88,11 +90,13 @@ def _rig_named_in(document: Document, folder: Path) -> Path | None:
         raise document.error(("rig",), 'needs a file name, such as "rigs/sim.yaml"')
     path = folder / name
     if not document.has_file(("rig",), path):
-        raise document.error(("rig",), f"{path} does not exist: name it from this file's folder")
+        problem = f"{path} does not exist: name it from this file's folder"
+        raise document.error(("rig",), problem, Mistake.MISSING_FILE)
     return path
 
 
 def read_rig(path: FileName | None) -> Document:
+    """Returns a rig file's document, or that of the built-in rig if `path` is None."""
     return read_document(Path(path)) if path else built_in_rig()
 
 
@@ -122,6 +126,8 @@ def overridden_rig(path: FileName | None, rate: float, overrides: Overrides | No
 
 
 def _complete_rig(document: Document, rate: float, supplied: Supplied) -> None:
+    """Fills in the rig's lists of which overrides have set only single elements."""
+
     def resolve(keys: Document) -> tuple[Rig, dict[str, object]]:
         rig = build_rig(keys, rate, supplied.sources, supplied.driver_type)
         return rig, {"rig": rig.resolved()}
@@ -190,6 +196,8 @@ def _build(
     supplied: Supplied,
     axis_limits: AxisLimits | None = None,
 ) -> Experiment:
+    """Applies the overrides to both documents, and returns the validated experiment."""
+
     def resolve(keys: Document) -> tuple[Rig, dict[str, object]]:
         experiment = build_experiment(name, keys, rig, supplied)
         return experiment.rig, experiment.resolved()

@@ -11,9 +11,9 @@ from rtctl.config.axes import written_plant
 from rtctl.config.document import Document
 from rtctl.contract.dynamics import SharedPlant
 from rtctl.contract.required_keys import PAPER, Keys, hint_for, missing_keys, preset_values
-from rtctl.errors import InvalidKeyError
 from rtctl.model.axis import Axis
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import ConfigError, Mistake
 
 
 class RigKind(Enum):
@@ -30,30 +30,32 @@ class Omission(NamedTuple):
 def refuse_omissions(
     document: Document, axes: list[Axis], shared: SharedPlant | None, kind: RigKind
 ) -> None:
-    """Raises a `InvalidKeyError` with a line for each missing key, and with the first one's key."""
+    """Raises one `ConfigError` for all the missing keys."""
     omissions: list[Omission] = []
     advice: list[str] = []
     for axis in axes:
         keys = written_plant(document, axis.name, shared, simulated=kind is not RigKind.HARDWARE)
-        in_plant = list(_plant_omissions(axis, keys, kind))
-        in_limits = list(_limit_omissions(axis, keys, kind))
-        omissions += in_plant + in_limits
-        if in_plant or (in_limits and kind is RigKind.HIL):  # The preset would supply some.
+        plant_omissions = list(_plant_omissions(axis, keys, kind))
+        limit_omissions = list(_limit_omissions(axis, keys, kind))
+        omissions += plant_omissions + limit_omissions
+        preset_would_help = plant_omissions or (limit_omissions and kind is RigKind.HIL)
+        if preset_would_help:
             advice += _preset_advice(axis, keys, kind)
     if not omissions:
         return
-    refusals = [document.error(key, f"is missing: {hint}") for key, hint in omissions]
-    lines = [str(refusal) for refusal in refusals]
-    lines.append("rtctl assumes nothing about a rig: add these keys, with your rig's values.")
-    raise InvalidKeyError("\n".join(lines + advice), refusals[0].place, refusals[0].key)
+    refusals = [
+        document.error(key, f"is missing: {hint}", Mistake.MISSING_KEY) for key, hint in omissions
+    ]
+    remedy = "rtctl assumes nothing about a rig: add these keys, with your rig's values."
+    raise ConfigError.joined(refusals, remedy, *advice)
 
 
 def _plant_omissions(axis: Axis, keys: Keys, kind: RigKind) -> Iterator[Omission]:
     for name in missing_keys(keys):
         yield Omission((*axis.key, "plant", name), hint_for(name, keys))
-    linear = axis.plant.has_model and axis.units.position == "m"
-    oriented = any(keys.get(name) is not None for name in ("gravity", "rest", "preset"))
-    if kind is RigKind.HARDWARE and linear and not oriented:
+    is_linear = axis.plant.has_model and axis.units.position == "m"
+    states_orientation = any(keys.get(name) is not None for name in ("gravity", "rest", "preset"))
+    if kind is RigKind.HARDWARE and is_linear and not states_orientation:
         hint = (
             f"a vertical axis, such as the paper's, has {PAPER['gravity']}. "
             f"For a horizontal one give 0, or its rest"

@@ -12,6 +12,7 @@ from rtctl.contract.required_keys import names_an_actuator
 from rtctl.model.driver_choice import ADDED_UP
 from rtctl.model.experiment import AxisLimits
 from rtctl.model.keys import Key, dotted
+from rtctl.model.mistakes import Mistake
 
 
 def _axes(document: Document) -> dict[str, object]:
@@ -117,8 +118,9 @@ def _refuse_shadowed_driver_keys(rig: Document, change: Change) -> None:
     for leaf in _leaves(change):
         axis_keys = [("driver", "axes", name, *leaf.key[1:]) for name in _axes(rig)]
         if all(_has_key(rig.data, key) for key in axis_keys):
-            problem = "would change nothing, since every axis gives its own"
-            raise rig.error(leaf.key, f"{problem}: set rig.{dotted(axis_keys[0])}")
+            problem = "would change nothing, since every axis sets this key itself"
+            message = f"{problem}: set rig.{dotted(axis_keys[0])}"
+            raise rig.error(leaf.key, message, Mistake.NO_EFFECT)
 
 
 def _override_transfers(rig: Document, change: Change) -> None:

@@ -16,6 +16,7 @@ from rtctl.contract.kernel import options_for_gains
 from rtctl.jit.record import fields_of
 from rtctl.model.keys import Key
 from rtctl.model.linear_plant import LinearPlant, LinearPlantOptions
+from rtctl.model.mistakes import Mistake
 from rtctl.model.user_code import UserFile, named_in
 from rtctl.model.user_plant import UserPlant
 from rtctl.units.quantities import AxisUnits, in_units, si_unit
@@ -51,7 +52,7 @@ def changed_keys(model: object, changes: object, document: Document, key: Key) -
     for index, change in changes.items():
         if str(index) not in map(str, range(len(items))):
             problem = f"is a list: give it whole, or use an index below {len(items)}"
-            raise document.error(key, problem)
+            raise document.error(key, problem, Mistake.OUT_OF_RANGE)
         items[int(index)] = changed_keys(items[int(index)], change, document, (*key, index))
     return items
 

@@ -22,6 +22,7 @@ from rtctl.errors import suggest
 from rtctl.model.axis import plant_names
 from rtctl.model.keys import key_of
 from rtctl.model.limits import LimitOptions, TransferOptions
+from rtctl.model.mistakes import Mistake
 from rtctl.model.rig import RealtimeOptions, Rig
 from rtctl.model.user_code import UserFile
 from rtctl.units.quantities import means_no_limit
@@ -69,7 +70,7 @@ def build_rig(
         names = [""]
     elif file.uncertainty:
         problem = "cannot stand beside axes: move it to an axis, beside its plant"
-        raise document.error(("uncertainty",), problem)
+        raise document.error(("uncertainty",), problem, Mistake.MISPLACED_KEY)
 
     shared = _read_shared_plant(file.plant, document, sources or {}, has_axes=has_axes)
     if shared is not None:  # This comes before the axes, whose units follow from these names.
@@ -115,6 +116,7 @@ def _complete_axes(rig: Rig, document: Document, rate: float) -> Rig:
 
 
 def _kind_of(rig: Rig, rate: float) -> RigKind:
+    """Returns whether the rig is a simulation, the HIL bench or hardware."""
     # Only a driver that can be stepped is constructed here: another's constructor would judge
     # limits that may be missing.
     can_be_stepped = rig.driver_type.stepped is not Driver.stepped
@@ -135,7 +137,7 @@ def _read_shared_plant(
         hint = (
             "move these keys to each axis's plant, or give it a type to stand behind several axes"
         )
-        raise document.error(("plant",), f"cannot stand beside axes: {hint}")
+        raise document.error(("plant",), f"cannot stand beside axes: {hint}", Mistake.MISPLACED_KEY)
     return None
 
 
@@ -145,7 +147,7 @@ def _check_plant_inputs(shared: SharedPlant, document: Document, axes: list[str]
     for name in shared.inputs:
         if name not in driven:
             problem = f'its input "{name}" is no axis and no output: {suggest(name, driven)}'
-            raise document.error(("plant",), problem)
+            raise document.error(("plant",), problem, Mistake.UNKNOWN_NAME)
 
 
 def _check_unique_names(
@@ -157,7 +159,7 @@ def _check_unique_names(
             first_section = sections_by_name.setdefault(channel.name, section)
             if first_section != section:
                 problem = f"is also among the {first_section}: rename one"
-                raise document.error((section, channel.name), problem)
+                raise document.error((section, channel.name), problem, Mistake.NAME_COLLISION)
 
 
 def without_defaults(document: Document, axis: str = "") -> dict[str, Any]:

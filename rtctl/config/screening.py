@@ -2,7 +2,7 @@
 
 The source is checked first, since that gives the exact line, and then the LLVM code, which shows
 what the source may hide. This catches mistakes, and is no sandbox. The guards do not rest on it: a
-kernel works on a copy of the sample, and `contract.checked` keeps it in its arrays.
+kernel works on a copy of the sample, and `jit.checked` keeps it in its arrays.
 """
 
 import ast
@@ -22,6 +22,7 @@ from rtctl.contract.dynamics import MAX_STATES, Dynamics, SharedPlantOptions
 from rtctl.errors import InputError, suggest
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import fields_of
+from rtctl.model.mistakes import Mistake
 from rtctl.units.quantities import si_unit
 
 _OUTPUTS = {"controller": "control", "differentiator": "velocity"}
@@ -29,15 +30,18 @@ _USE_STATE_HINT = "keep numbers in the State record, whose fields are logged"
 _FORBIDDEN_SYNTAX = (
     (
         (ast.Raise, ast.Assert, ast.Try),
-        "raises or catches: to end the run, set what it gives to NaN",
+        "raises or catches: to end the run, set its output to NaN",
+        Mistake.RAISES,
     ),
     (
         (ast.List, ast.Dict, ast.Set, ast.ListComp, ast.DictComp, ast.SetComp, ast.JoinedStr),
         f"allocates: {_USE_STATE_HINT}",
+        Mistake.ALLOCATES,
     ),
     (
         (ast.With, ast.Import, ast.ImportFrom, ast.Global),
         "needs the interpreter: move it out of the function",
+        Mistake.COMPILE_ERROR,
     ),
 )
 # C's mathematics, and numba's own helpers for it.
@@ -55,6 +59,7 @@ _PLANT_ARGUMENTS = ("parameters", "state", "inputs", "rate", "outputs")
 class _Problem(NamedTuple):
     line: int
     message: str
+    cause: Mistake | None = None
 
 
 class _Interface(NamedTuple):
@@ -98,7 +103,7 @@ def screen_dynamics(dynamics: Dynamics, path: str, text: str) -> None:
 def _refuse_first(path: str, problems: Iterator[_Problem]) -> None:
     problem = next(problems, None)
     if problem is not None:
-        raise refusal(f"{path}:{problem.line}", (), problem.message)
+        raise refusal(f"{path}:{problem.line}", (), problem.message, problem.cause)
 
 
 def _begins_at(function: ast.FunctionDef, line: int) -> bool:
@@ -130,11 +135,11 @@ def _kernel_problems(
     for function in reachable:  # The list grows as calls are found.
         for node in _body_nodes(function):
             line = getattr(node, "lineno", function.lineno)
-            for node_types, message in _FORBIDDEN_SYNTAX:
+            for node_types, message, cause in _FORBIDDEN_SYNTAX:
                 if isinstance(node, node_types):
-                    yield _Problem(line, message)
+                    yield _Problem(line, message, cause)
             if isinstance(node, ast.Name) and node.id == "print":
-                yield _Problem(line, f"prints: {_USE_STATE_HINT}")
+                yield _Problem(line, f"prints: {_USE_STATE_HINT}", Mistake.PRINTS)
             elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
                 callee = functions.get(node.func.id)
                 if callee and callee not in reachable:
@@ -143,8 +148,8 @@ def _kernel_problems(
                 assigned_fields.add(node.attr)
     for output in interface.outputs:
         if output not in assigned_fields:
-            message = f"never sets {interface.argument}.{output}, which is its job here: set it"
-            yield _Problem(step.lineno, message)
+            message = f"never sets {interface.argument}.{output}, which is its output: set it"
+            yield _Problem(step.lineno, message, Mistake.OUTPUT_NOT_SET)
 
 
 def _stray_writes(step: ast.FunctionDef, interface: _Interface) -> Iterator[_Problem]:
@@ -193,10 +198,9 @@ def _record_problems(dynamics: Dynamics, module: ast.Module) -> Iterator[_Proble
                 message = f"{name} is not a float, as states, inputs and outputs are: make it one"
                 yield _Problem(line, message)
             try:
-                si_unit(field.unit)
+                si_unit(field.unit, has_driver=False)
             except ValueError as error:
-                message = str(error).removesuffix(", and scale it in the driver")
-                yield _Problem(line, f"{name}: {message}")
+                yield _Problem(line, f"{name}: {error}")
 
 
 def _plant_problems(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[_Problem]:
@@ -219,7 +223,7 @@ def _plant_problems(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[_
             passed_to_calls |= {value.id for value in node.args if isinstance(value, ast.Name)}
             if isinstance(node.func, ast.Name) and node.func.id == "print":
                 hint = "make the value an output, and log it as a channel"
-                yield _Problem(node.lineno, f"prints, which a tick may not: {hint}")
+                yield _Problem(node.lineno, f"prints, which a tick may not: {hint}", Mistake.PRINTS)
         elif isinstance(node, ast.Name):
             if node.id in code.co_names and node.id not in defined_names:
                 yield _Problem(node.lineno, f"{node.id} is not defined: define or import it")
@@ -229,7 +233,9 @@ def _plant_problems(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[_
                 continue
             if node.attr not in fields[owner]:
                 hint = suggest(node.attr, fields[owner])
-                yield _Problem(node.lineno, f"{owner} has no field {node.attr}: {hint}")
+                yield _Problem(
+                    node.lineno, f"{owner} has no field {node.attr}: {hint}", Mistake.UNKNOWN_NAME
+                )
             if isinstance(node.ctx, ast.Store):
                 assigned.add((owner, node.attr))
                 if owner not in (rate, outputs):
@@ -238,7 +244,9 @@ def _plant_problems(dynamics: Dynamics, function: ast.FunctionDef) -> Iterator[_
     for owner in (rate, outputs):
         for field in fields[owner]:
             if owner not in passed_to_calls and (owner, field) not in assigned:
-                yield _Problem(function.lineno, f"never sets {owner}.{field}: set it")
+                yield _Problem(
+                    function.lineno, f"never sets {owner}.{field}: set it", Mistake.OUTPUT_NOT_SET
+                )
 
 
 def _machine_code_problems(
@@ -264,7 +272,8 @@ def _machine_code_problems(
         yield _compile_error(error, path, first_line)
         return
     if problems:
-        yield _Problem(first_line, f"this function, or one that it calls, {problems[0]}")
+        message, cause = problems[0]
+        yield _Problem(first_line, f"this function, or one that it calls, {message}", cause)
         return
     with suppress(OSError):
         passed_mark.touch()
@@ -278,10 +287,14 @@ def _missing_field(
     known: list[str] = []
     for record in records:
         known += fields_of(record)
-    return _Problem(line, f"there is no field {name} in that record: {suggest(name, known)}")
+    return _Problem(
+        line,
+        f"there is no field {name} in that record: {suggest(name, known)}",
+        Mistake.UNKNOWN_NAME,
+    )
 
 
-def impurities(function: Compiled) -> list[str]:
+def impurities(function: Compiled) -> list[tuple[str, Mistake]]:
     """Returns what a function's LLVM code does besides arithmetic, whatever its source says."""
     code = function.llvm()
     # numba's C wrapper holds a path for reporting exceptions, which is dead if nothing can raise.
@@ -293,12 +306,14 @@ def impurities(function: Compiled) -> list[str]:
         if _ARITHMETIC_FUNCTIONS.fullmatch(name):
             continue
         if "NRT_" in name:  # numba's memory management
-            problems.append(f"allocates: {_USE_STATE_HINT}")
+            problems.append((f"allocates: {_USE_STATE_HINT}", Mistake.ALLOCATES))
         else:
-            problems.append(f"calls {name}: use only arithmetic and `math`")
+            problems.append(
+                (f"calls {name}: use only arithmetic and `math`", Mistake.EXTERNAL_CALL)
+            )
     if ".const.pickle" in bodies:  # numba keeps each exception that it may raise as a pickle.
         hint = "use only arithmetic and `math`, float exponents, and fixed steps in `range`"
-        problems.append(f"can raise an exception: {hint}")
+        problems.append((f"can raise an exception: {hint}", Mistake.RAISES))
     return problems
 
 
@@ -310,12 +325,16 @@ def _compile_error(error: Exception, path: str, first_line: int) -> _Problem:
     line = int(location[1]) if location else first_line
 
     if re.search(r"NRT|function (zeros|ones|empty|full|array|arange|linspace)", text):
-        return _Problem(line, f"allocates: {_USE_STATE_HINT}")
+        return _Problem(line, f"allocates: {_USE_STATE_HINT}", Mistake.ALLOCATES)
     untyped = re.search(r"Untyped global name '(\w+)'", text)
     if untyped:
         hint = "if it is a function of yours, decorate it with @helper"
-        return _Problem(line, f"{untyped[1]} cannot be used in compiled code: {hint}")
+        return _Problem(
+            line, f"{untyped[1]} cannot be used in compiled code: {hint}", Mistake.COMPILE_ERROR
+        )
     for reason in text.splitlines():
         if reason.strip() and not reason.startswith("Failed in"):
-            return _Problem(line, f"does not compile: {reason.strip()[:200]}")
-    return _Problem(line, f"does not compile: {type(error).__name__}")
+            return _Problem(
+                line, f"does not compile: {reason.strip()[:200]}", Mistake.COMPILE_ERROR
+            )
+    return _Problem(line, f"does not compile: {type(error).__name__}", Mistake.COMPILE_ERROR)

@@ -7,27 +7,27 @@ from pathlib import Path
 from rtctl.errors import InputError
 from rtctl.paths import check_path
 
+_SUFFIXES = (".yaml", ".py", ".csv", ".md")
+
 
 def shipped() -> Path:
     """Returns the folder of the shipped files, in an installed wheel or in a checkout."""
     package = Path(__file__).parent.parent
-    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+    if (package / "_configs").is_dir():
+        return package / "_configs"
+    return package.parent / "configs"
 
 
 def copy_configs(folder: Path) -> tuple[int, int]:
     """Returns how many files it copied, and how many existed and were kept."""
     configs = check_path(folder, "written") / "configs"
-    sources = [
-        path for path in shipped().rglob("*") if path.suffix in (".yaml", ".py", ".csv", ".md")
-    ]
-    missing = [
-        name
-        for name in sorted(path.relative_to(shipped()) for path in sources)
-        if not os.path.lexists(configs / name)
-    ]
+    names = sorted(
+        path.relative_to(shipped()) for path in shipped().rglob("*") if path.suffix in _SUFFIXES
+    )
+    missing = [name for name in names if not os.path.lexists(configs / name)]
     for name in missing:
         _write(configs / name, _schema_line(name) + (shipped() / name).read_bytes())
-    return len(missing), len(sources) - len(missing)
+    return len(missing), len(names) - len(missing)
 
 
 def write_schemas(folder: Path) -> list[str]:
@@ -43,13 +43,12 @@ def write_schemas(folder: Path) -> list[str]:
             check_replaceable(path, FileKind.SCHEMA)
         except InputError:
             warnings.append(
-                f"{path} is kept, since it is not as this rtctl wrote it: add --force to renew it"
+                f"{path} is kept, since it differs from what rtctl wrote: add --force to replace it"
             )
             continue
+        sealed = schema | {"$comment": blank_seal(FileKind.SCHEMA)}
         with replace_file(path, FileKind.SCHEMA) as draft:
-            draft.write_text(
-                json.dumps(schema | {"$comment": blank_seal(FileKind.SCHEMA)}, indent=1)
-            )
+            draft.write_text(json.dumps(sealed, indent=1))
     return warnings
 
 

@@ -12,6 +12,7 @@ from rtctl.kernels.signals.records import table_key
 from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import Matrix
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import Mistake, cause_of
 from rtctl.model.signal_choice import Part, SignalChoice
 from rtctl.units.quantities import (
     AxisUnits,
@@ -40,11 +41,13 @@ def read_signal(
     data = keys_under(document, key[:-1]).get(str(key[-1]), default)
     is_feedforward = key[-1] == "feedforward"
     if isinstance(data, np.ndarray):
-        raise document.error(key, 'is an array: give it as {"type": "table", "values": array}')
+        problem = 'is an array: give it as {"type": "table", "values": array}'
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     if is_feedforward and (data is None or data == [] or means_no_limit(data)):
         return SignalChoice()
     if data == []:
-        raise document.error(key, "is an empty list: give a signal, or a number")
+        problem = "is an empty list: give a signal, or a number"
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
 
     parts: list[Part] = []
     model_index = None
@@ -81,17 +84,19 @@ def _check_list(data: list[object], document: Document, key: Key) -> None:
             'for a path through them write "{type: move, points: [...], ...}", '
             'or "{type: table, values: [...]}"'
         )
-        raise document.error(key, f"is a list of numbers, which would be added up: {hint}")
+        problem = f"is a list of numbers, which would be added up: {hint}"
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     try:
         refuse_mixed_units([entry for entry in data if not isinstance(entry, dict)], "m")
     except ValueError as error:
-        raise document.error(key, str(error)) from None
+        raise document.error_from(key, error) from None
 
 
 def _means_model(entry: object) -> bool:
-    return entry == {"type": "model"} or (
-        isinstance(entry, str) and entry.strip().lower() == "model"
-    )
+    """Returns whether a term asks for the feed-forward from the plant's model."""
+    if isinstance(entry, str):
+        return entry.strip().lower() == "model"
+    return entry == {"type": "model"}
 
 
 def _type_and_keys(
@@ -104,6 +109,5 @@ def _type_and_keys(
     try:
         return "constant", {"value": parse_quantity(entry, "m")}
     except ValueError as error:
-        raise document.error(
-            key, f"{error}{'; or write model' if is_feedforward else ''}"
-        ) from None
+        hint = "; or write model" if is_feedforward else ""
+        raise document.error(key, f"{error}{hint}", cause_of(error)) from None

@@ -39,7 +39,8 @@ from rtctl.contract import Options
 from rtctl.contract.options import ANY_CASE
 from rtctl.errors import suggest
 from rtctl.log.layout import AxisChoiceError, AxisLayout, qualified_name
-from rtctl.model.keys import Key, dotted
+from rtctl.model.keys import Key, dotted, starts_with
+from rtctl.model.mistakes import Mistake
 from rtctl.model.simulated_rig import SIMULATOR, on_model
 from rtctl.model.variation import NOMINAL, Seed, Variation
 from rtctl.numerics.rounding import rounded
@@ -99,9 +100,8 @@ class StudyFile(Options):
 
 def _validate_study(document: Document) -> StudyFile:
     if document.data.keys() & {"controller", "axes", "blocks"}:
-        raise document.error(
-            (), 'is an experiment: write a study that names it, as "experiment: FILE"'
-        )
+        problem = 'is an experiment: write a study that names it, as "experiment: FILE"'
+        raise document.error((), problem, Mistake.WRONG_KIND_OF_FILE)
     empty_sections = [key for key in ("set", "grid", "vary") if document.data.get(key) is None]
     given = {key: value for key, value in document.data.items() if key not in empty_sections}
     return validate(StudyFile, given, document)
@@ -133,16 +133,15 @@ class Study:
         self.name = path.stem
         self.document = read_document(path)
         self.file = _validate_study(self.document)
-        self.experiment_path = self._file_beside("experiment", self.file.experiment)
+        self.experiment_path = self._find_file("experiment", self.file.experiment)
         self.changes = [
             self._change(("set", key), key, value) for key, value in self.file.set.items()
         ]
         self.changes += parse_overrides(overrides)
         if not rig and self.file.rig:
-            rig = self._file_beside("rig", self.file.rig)
-        self.rig_path = rig or next(
-            (str(change.value) for change in self.changes if change.key == ("rig",)), None
-        )
+            rig = self._find_file("rig", self.file.rig)
+        rig_overrides = (str(change.value) for change in self.changes if change.key == ("rig",))
+        self.rig_path = rig or next(rig_overrides, None)
 
         experiment = load_with_fallback(self.experiment_path, rig, self.changes, fallback_rig)
         simulated = experiment if experiment.rig.driver_name == SIMULATOR else on_model(experiment)
@@ -157,7 +156,7 @@ class Study:
         self.span = self._span()
         self.dimensions = [self._dimension(key, values) for key, values in self.file.grid.items()]
         self.varied = self._varied_ranges()
-        self._refuse_what_is_set_twice()
+        self._refuse_varied_grid_keys()
 
     def _span(self) -> tuple[float, float]:
         """Returns the times between which the metrics are taken."""
@@ -165,16 +164,14 @@ class Study:
         end = self.file.end or np.inf
         duration = self.experiment.duration
         if not start < min(end, duration):
-            raise self.document.error(
-                ("from",), f"leaves nothing to measure: keep it below {min(end, duration):g} s"
-            )
+            problem = f"leaves nothing to measure: keep it below {min(end, duration):g} s"
+            raise self.document.error(("from",), problem, Mistake.AFTER_THE_END)
         if duration + 1 / self.experiment.rate < end < np.inf and "duration" not in self.file.grid:
-            raise self.document.error(
-                ("to",), f"is after the experiment's end: keep it within {duration:g} s"
-            )
+            problem = f"is after the experiment's end: keep it within {duration:g} s"
+            raise self.document.error(("to",), problem, Mistake.AFTER_THE_END)
         return start, end
 
-    def _refuse_what_is_set_twice(self) -> None:
+    def _refuse_varied_grid_keys(self) -> None:
         """Refuses a key of `grid` that `vary` sets too.
 
         The variation would win, while the table listed the grid's values.
@@ -185,19 +182,19 @@ class Study:
             varied_keys += seed_keys(rig)
 
         def is_varied(key: Key) -> bool:
-            return any(key[: len(varied)] == varied for varied in varied_keys)
+            return any(starts_with(key, varied) for varied in varied_keys)
 
         for name in self.file.grid:
             key = self._change(("grid", name), name, None).key
             under_axes = [(*key[:2], *axis.key, *key[2:]) for axis in rig.axes.values()]
             if is_varied(key) or all(map(is_varied, under_axes)):
-                hint = (
-                    "raise random for more noises" if key[-1] == "seed" else "take it out of vary"
-                )
+                hint = "take it out of vary"
+                if key[-1] == "seed":
+                    hint = "raise random for more noise samples"
                 message = (
                     f"would change nothing, since each variation sets it too: remove it, or {hint}"
                 )
-                raise self.document.error(("grid", name), message)
+                raise self.document.error(("grid", name), message, Mistake.NO_EFFECT)
 
     def _chosen_axis(self, flag: str | None) -> AxisLayout | None:
         """Returns the axis to measure, or None if there are several and none is chosen."""
@@ -208,75 +205,75 @@ class Study:
             return None
         return layout.axis(flag)
 
-    def axis_named(self, where: Key, name: str) -> AxisLayout:
+    def axis_named(self, study_key: Key, name: str) -> AxisLayout:
+        """Returns the axis that the study names at `study_key`."""
         try:
             return self.experiment.layout.axis(name)
         except AxisChoiceError as error:
-            raise self.document.error(where, error.problem) from None
+            raise self.document.error(study_key, error.problem, Mistake.UNKNOWN_NAME) from None
 
-    def _file_beside(self, key: str, name: str) -> Path:
+    def _find_file(self, key: str, name: str) -> Path:
+        """Returns the path of the file that `key` names, from the study's folder."""
         assert self.document.folder is not None
         path = self.document.folder / name
         if not self.document.has_file((key,), path):
             problem = f"{path} does not exist: name it from this file's folder"
-            raise self.document.error((key,), problem)
+            raise self.document.error((key,), problem, Mistake.MISSING_FILE)
         return path
 
-    def _change(self, where: Key, key: str, value: object) -> Change:
-        place = self.document.place(where)
+    def _change(self, study_key: Key, key: str, value: object) -> Change:
+        place = self.document.place(study_key)
         return Change(parse_key(key, place), value, place)
 
-    def _resolved_change(self, where: Key, key: str, value: object) -> Change:
+    def _resolved_change(self, study_key: Key, key: str, value: object) -> Change:
         """Returns a change to the resolved form."""
-        change = self._change(where, key, value)
+        change = self._change(study_key, key, value)
         blocks = self.experiment.blocks
         if change.key[0] == "blocks" and change.key[2:] and change.key[1] not in blocks:
-            raise self.document.error(
-                where, f"names no block: {suggest(str(change.key[1]), blocks)}"
-            )
+            problem = f"names no block: {suggest(str(change.key[1]), blocks)}"
+            raise self.document.error(study_key, problem, Mistake.UNKNOWN_NAME)
         if isinstance(change.key[-1], int):
             return change._replace(value=beside_bare_numbers(value))
         return change
 
-    def _check_one_meaning(self, where: Key, values: Sequence[object]) -> None:
+    def _refuse_mixed_units(self, study_key: Key, values: Sequence[object]) -> None:
         try:
             refuse_mixed_units(values)
         except ValueError as error:
-            raise self.document.error(where, str(error)) from None
+            raise self.document.error_from(study_key, error) from None
 
-    def _interval(self, where: Key, key: str, ends: tuple[object, object]) -> Interval:
+    def _interval(self, study_key: Key, key: str, ends: tuple[object, object]) -> Interval:
         """Returns the range of `key`. Each end is validated as its value, and so has its unit."""
-        self._check_one_meaning(where, ends)
-        first = self._resolved_change(where, key, ends[0])
-        last = self._resolved_change(where, key, ends[1])
+        self._refuse_mixed_units(study_key, ends)
+        first = self._resolved_change(study_key, key, ends[0])
+        last = self._resolved_change(study_key, key, ends[1])
         low, low_unit = resolved_value(self.base.load([first]), first)
         high, high_unit = resolved_value(self.base.load([last]), last)
         are_finite = all(isinstance(end, int | float) and np.isfinite(end) for end in (low, high))
         if not are_finite or low_unit != high_unit:
             problem = "has no range: give two finite numbers in the same unit"
-            raise self.document.error(where, problem)
+            raise self.document.error(study_key, problem)
         if not low < high:
-            raise self.document.error(where, "is not a range: give the lower value first")
+            raise self.document.error(study_key, "is not a range: give the lower value first")
         return Interval(first.key, first.place, float(low), float(high), low_unit)
 
     def _dimension(self, key: str, values: object) -> Dimension:
-        where = ("grid", key)
+        study_key = ("grid", key)
         if isinstance(values, list) and values:
-            self._check_one_meaning(where, values)
+            self._refuse_mixed_units(study_key, values)
             return Dimension(
                 key,
                 len(values),
-                lambda: [self._resolved_change(where, key, value) for value in values],
+                lambda: [self._resolved_change(study_key, key, value) for value in values],
             )
         if not isinstance(values, dict):
-            raise self.document.error(
-                where, 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"'
-            )
-        steps = validate(_GridSteps, values, self.document, where)
-        interval = self._interval(where, key, (steps.start, steps.end))
+            problem = 'needs values: write "[1, 2, 4]" or "{from: 1, to: 4, steps: 7}"'
+            raise self.document.error(study_key, problem, Mistake.WRONG_SHAPE)
+        steps = validate(_GridSteps, values, self.document, study_key)
+        interval = self._interval(study_key, key, (steps.start, steps.end))
         if steps.spacing == "log" and not interval.sign:
             message = "a log spacing cannot reach 0: keep both ends on one side of it"
-            raise self.document.error((*where, "from"), message)
+            raise self.document.error((*study_key, "from"), message, Mistake.OUT_OF_RANGE)
         return Dimension(key, steps.steps, partial(_grid_points, interval, steps))
 
     def _varied_ranges(self) -> dict[str, ParameterRange]:
@@ -288,7 +285,7 @@ class Study:
                 continue
             matches = self._matching_variables(key)
             for variable in matches:
-                # An entry with its full name wins over one with a short name.
+                # An entry with its full_key name wins over one with a short name.
                 if variable.name != key and variable.name in self.file.vary:
                     continue
                 column = key if len(matches) == 1 else variable.name
@@ -297,28 +294,28 @@ class Study:
                 elif variable.name in identified:
                     ranges[column] = identified[variable.name]
                 else:
-                    hint = 'write a share such as "20 %", or "[lowest, highest]"'
-                    raise self.document.error(
-                        ("vary", key), f"{variable.name} has no identified range: {hint}"
-                    )
+                    hint = 'write a percentage such as "20 %", or "[lowest, highest]"'
+                    problem = f"{variable.name} has no identified range: {hint}"
+                    raise self.document.error(("vary", key), problem, Mistake.MISSING_KEY)
         if "all" not in self.file.vary:
             return ranges
         named = {bounds.parameter for bounds in ranges.values()}
-        rest = {
+        unnamed = {
             name: bounds for name, bounds in identified.items() if bounds.parameter not in named
         }
-        return rest | ranges
+        return unnamed | ranges
 
     def _matching_variables(self, key: str) -> list[Variable]:
         known = variables(self.experiment.rig)
         matches = [variable for variable in known if key in (variable.name, variable.short_name)]
         if not matches:
             names = [variable.name if "." in key else variable.short_name for variable in known]
-            raise self.document.error(("vary", key), f"cannot be varied: {suggest(key, names)}")
+            problem = f"cannot be varied: {suggest(key, names)}"
+            raise self.document.error(("vary", key), problem, Mistake.UNKNOWN_NAME)
         return matches
 
     def _identified_ranges(self) -> dict[str, ParameterRange]:
-        """Returns the ranges of every axis that states its uncertainty, by full name."""
+        """Returns the ranges of every axis that states its uncertainty, by full_key name."""
         rig = self.experiment.rig
         axes = [axis for axis in rig.axes.values() if axis.uncertainty.resolved()]
         if not axes:
@@ -326,57 +323,57 @@ class Study:
                 "pass a rig from `rtctl identify --save-rig` with --rig, "
                 'or give ranges such as "{mass: 20 %}"'
             )
-            raise self.document.error(
-                ("vary",), f"{self.given_rig.name} states no uncertainty: {hint}"
-            )
+            problem = f"{self.given_rig.name} states no uncertainty: {hint}"
+            raise self.document.error(("vary",), problem, Mistake.MISSING_KEY)
         ranges = {}
         for axis in axes:
             if axis.name not in rig.axes_with_own_plant:
-                hint = 'vary the numbers of that, such as "{plant.input_gain: 10 %}"'
-                raise self.document.error(
-                    ("vary",), f"a shared plant is simulated, not the identified model: {hint}"
-                )
-            for bounds in identified_ranges(
-                axis, self.experiment.rate, self.document.place(("vary",))
-            ):
+                hint = 'vary its parameters, such as "{plant.input_gain: 10 %}"'
+                problem = f"a shared plant is simulated, not the identified model: {hint}"
+                raise self.document.error(("vary",), problem)
+            place = self.document.place(("vary",))
+            for bounds in identified_ranges(axis, self.experiment.rate, place):
                 ranges[qualified_name(axis.name, dotted(bounds.parameter.path))] = bounds
         return ranges
 
-    def _written_range(self, where: Key, variable: Variable, value: object) -> ParameterRange:
+    def _written_range(self, study_key: Key, variable: Variable, value: object) -> ParameterRange:
         if isinstance(value, list) and len(value) == 2:
             ends = (value[0], value[1])
         elif isinstance(value, str) and value.endswith("%"):
-            ends = self._ends_of_percentage(where, variable, value)
+            ends = self._ends_of_percentage(study_key, variable, value)
         else:
-            raise self.document.error(
-                where, 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"'
-            )
-        interval = self._interval(where, dotted(variable.parameter.key), ends)
+            problem = 'needs a range: write "20 %" for ±20 %, or "[lowest, highest]"'
+            raise self.document.error(study_key, problem, Mistake.WRONG_SHAPE)
+        interval = self._interval(study_key, dotted(variable.parameter.key), ends)
         return ParameterRange(
             variable.parameter, interval.low, interval.high, interval.unit, interval.place
         )
 
-    def _ends_of_percentage(self, where: Key, variable: Variable, written: str) -> tuple[str, str]:
+    def _ends_of_percentage(
+        self, study_key: Key, variable: Variable, written: str
+    ) -> tuple[str, str]:
         """Returns the ends of "20 %" as a user would write them, to be validated likewise.
 
         So "120 %" of a mass is refused.
         """
         percentage = written.removeprefix("±").removeprefix("+-").removeprefix("+/-")
-        fraction = self.quantity(where, percentage, "%")
+        fraction = self.quantity(study_key, percentage, "%")
         if not variable.nominal:
-            raise self.document.error(
-                where, f'{variable.name} is 0, and so is any share: write "[lowest, highest]"'
+            problem = (
+                f'{variable.name} is 0, and so is any percentage of it: write "[lowest, highest]"'
             )
+            raise self.document.error(study_key, problem, Mistake.OUT_OF_RANGE)
         half_width = fraction * abs(variable.nominal)
         low = rounded(variable.nominal - half_width, TABLE_DIGITS)
         high = rounded(variable.nominal + half_width, TABLE_DIGITS)
         return with_unit(low, variable.unit), with_unit(high, variable.unit)
 
-    def quantity(self, where: Key, value: object, unit: str) -> float:
+    def quantity(self, study_key: Key, value: object, unit: str) -> float:
+        """Returns the value at `study_key` in SI units."""
         try:
             return parse_quantity(value, unit)
         except ValueError as error:
-            raise self.document.error(where, str(error)) from None
+            raise self.document.error_from(study_key, error) from None
 
     @property
     def corner_count(self) -> int:
@@ -425,27 +422,24 @@ class Study:
         """Returns the `tune` section, and the range of each of its gains."""
         tune = self.file.tune
         if tune is None:
-            raise self.document.error(
-                ("tune",), 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
-            )
+            problem = 'is missing: add it, such as "tune: {gains: {controller.L: [0.1, 4]}}"'
+            raise self.document.error(("tune",), problem, Mistake.MISSING_KEY)
         if self.dimensions:
-            raise self.document.error(
-                ("grid",), "is for `rtctl sweep`: remove it, or move its keys to tune.gains"
-            )
+            problem = "is for `rtctl sweep`: remove it, or move its keys to tune.gains"
+            raise self.document.error(("grid",), problem)
         return tune, [self._gain(key, ends) for key, ends in tune.gains.items()]
 
     def _gain(self, key: str, ends: tuple[object, object]) -> Interval:
-        where = ("tune", "gains", key)
-        gain = self._interval(where, key, ends)
-        full = full_keys(gain.key, self.experiment.rig.axes)[0]
-        section = full[2] if full[0] == "axes" else full[0]
+        """Returns the range of one gain. Refuses a key that a search cannot vary."""
+        study_key = ("tune", "gains", key)
+        gain = self._interval(study_key, key, ends)
+        full_key = full_keys(gain.key, self.experiment.rig.axes)[0]
+        section = full_key[2] if full_key[0] == "axes" else full_key[0]
         if section not in _TUNABLE_SECTIONS:
-            raise self.document.error(
-                where, f"cannot be searched: name a key under one of {', '.join(_TUNABLE_SECTIONS)}"
-            )
-        lowest = self._resolved_change(where, key, ends[0])
+            problem = f"cannot be searched: name a key under one of {', '.join(_TUNABLE_SECTIONS)}"
+            raise self.document.error(study_key, problem, Mistake.NOT_SEARCHABLE)
+        lowest = self._resolved_change(study_key, key, ends[0])
         if isinstance(resolved_value(self.base.load([lowest]), lowest)[0], int):
-            raise self.document.error(
-                where, "is a whole number, which cannot be searched: put it in a sweep's grid"
-            )
+            problem = "is a whole number, which cannot be searched: put it in a sweep's grid"
+            raise self.document.error(study_key, problem, Mistake.NOT_SEARCHABLE)
         return gain

@@ -12,7 +12,7 @@ from rtctl.kernels.filters.realisation import zpk_to_sections
 
 
 def keys_of_system(value: Any) -> dict[str, object] | None:
-    """Returns None if the value is no such system."""
+    """Returns the keys of a linear system, or None if the value is not one."""
     if not hasattr(value, "dt"):
         return None
     keys: dict[str, object] = {"type": "transfer_function"}

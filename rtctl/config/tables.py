@@ -21,6 +21,7 @@ from rtctl.log.contents import EXPERIMENT, FORMAT
 from rtctl.log.hdf5 import open_hdf5
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import Mistake
 from rtctl.units.dimensions import quantity, unknown_words
 from rtctl.units.quantities import refuse_mixed_units
 
@@ -38,18 +39,17 @@ class _TableKeys(FileFormatOptions):
 def read_table_key(data: object, document: Document, key: Key, stored: Matrix | None) -> ReadTable:
     """Reads the table at `key`. `stored` replaces its values, unless an override sets others."""
     if data is None:
-        raise document.error(
-            key, f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"'
-        )
+        problem = f'is missing: add it, such as "{key[-1]}: {{file: table.csv, column: x}}"'
+        raise document.error(key, problem, Mistake.MISSING_KEY)
     if not isinstance(data, dict):
         data = {"values": data} if isinstance(data, list | np.ndarray) else {"file": str(data)}
     keys = validate(_TableKeys, data, document, key)
     if keys.values is not None and (keys.file, keys.column, keys.columns) != (None, None, None):
-        raise document.error(
-            key, "takes values, or a file and its columns, but not both: set it whole"
-        )
+        problem = "takes values, or a file and its columns, but not both: set it whole"
+        raise document.error(key, problem, Mistake.CONFLICTING_KEYS)
     if keys.column is not None and keys.columns is not None:
-        raise document.error((*key, "columns"), "cannot stand beside column: keep one")
+        problem = "cannot stand beside column: keep one"
+        raise document.error((*key, "columns"), problem, Mistake.CONFLICTING_KEYS)
     notes: list[str] = []
     if stored is not None and (not document.overridden_around(key) or is_stored(keys.values)):
         values = stored
@@ -71,9 +71,8 @@ def is_stored(written: object) -> bool:
 
 def check_size(values: Matrix, document: Document, key: Key) -> None:
     if values.size > MAX_TABLE_VALUES:
-        raise document.error(
-            key, f"holds {values.size:,} values, and the limit is {MAX_TABLE_VALUES:,}: thin it"
-        )
+        problem = f"holds {values.size:,} values, and the limit is {MAX_TABLE_VALUES:,}: thin it"
+        raise document.error(key, problem, Mistake.TOO_LARGE)
 
 
 def given_values(written: object, document: Document, key: Key) -> Matrix:
@@ -86,23 +85,20 @@ def given_values(written: object, document: Document, key: Key) -> Matrix:
             raise document.error(key, f"row {cell[0]} is {written[cell]}: give finite numbers")
         return np.array(written, float).reshape(len(written), -1)
     if is_stored(written):
-        raise document.error(
-            key, "are in the log that this text came from, under /tables: name a file, or give them"
+        problem = (
+            "are in the log that this text came from, under /tables: name a file, or give them"
         )
+        raise document.error(key, problem)
     cells = np.array(written, dtype=object)
-    if (
-        cells.ndim not in (1, 2)
-        or not cells.size
-        or any(isinstance(cell, list) for cell in cells.flat)
-    ):
-        raise document.error(
-            key, 'needs numbers, or rows of one length: write "[1, 2]" or "[[0, 1], [1, 2]]"'
-        )
+    is_ragged = cells.ndim not in (1, 2) or any(isinstance(cell, list) for cell in cells.flat)
+    if is_ragged or not cells.size:
+        problem = 'needs numbers, or rows of one length: write "[1, 2]" or "[[0, 1], [1, 2]]"'
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     cells = cells.reshape(len(cells), -1)
     try:
         return np.column_stack([_parse_column(column.tolist()) for column in cells.T])
     except ValueError as error:
-        raise document.error(key, str(error)) from None
+        raise document.error_from(key, error) from None
 
 
 def _parse_column(column: list[object]) -> Matrix:
@@ -131,7 +127,8 @@ def overridden_options(document: Document, key: Key, options: Container[str]) ->
 def find_file(file: str | None, document: Document, key: Key) -> Path:
     """Returns the path of the `file` that the section `key` names."""
     if not file:
-        raise document.error((*key, "file"), "is missing: add it, or give values")
+        problem = "is missing: add it, or give values"
+        raise document.error((*key, "file"), problem, Mistake.MISSING_KEY)
     is_overridden = overridden_options(document, key, ("file",))
     folders = document.search_folders(from_override=is_overridden)
     if not folders:
@@ -141,18 +138,19 @@ def find_file(file: str | None, document: Document, key: Key) -> Path:
         with suppress(OSError):  # a name that is too long
             if (folder / file).is_file():
                 return folder / file
-    raise document.error(key, f"{file[:200]} does not exist: name it from the folder of this file")
+    problem = f"{file[:200]} does not exist: name it from the folder of this file"
+    raise document.error(key, problem, Mistake.MISSING_FILE)
 
 
 def read_sheet(
     path: Path, keys: FileFormatOptions, time: str | None = None, time_unit: str | None = None
 ) -> "Sheet":
     """Opens another program's record, or the experiment phase of one of rtctl's logs."""
-
+    # Imported here, since few experiments need the readers.
     from rtctl.importers import read_record
     from rtctl.importers.choices import ReadOptions
     from rtctl.importers.sheet import RawColumn, Sheet
-    from rtctl.log.reader import read_log  # few experiments need the readers
+    from rtctl.log.reader import read_log
 
     choices = ReadOptions(
         time, None, time_unit, keys.units or {}, keys.decimal, keys.titles, as_keys=True
@@ -214,5 +212,5 @@ def _read_columns(
             for series, values in zip(chosen, sheet.common_rows(chosen).columns, strict=True)
         ]
     except InputError as error:
-        raise document.error(key, str(error)) from None
+        raise document.error_from(key, error) from None
     return np.column_stack(columns), sheet_warnings(sheet)

@@ -24,6 +24,7 @@ from rtctl.errors import InputError
 from rtctl.kernels.signals.table import FileFormatOptions, TableSignal, Values
 from rtctl.model.kernel_choice import STORED, Matrix, ReadTable
 from rtctl.model.keys import Key
+from rtctl.model.mistakes import Mistake
 from rtctl.units.dimensions import units_match
 
 if TYPE_CHECKING:
@@ -66,9 +67,10 @@ def with_rows(
     names_a_file = (options.file, options.column, options.time) != (None, None, None)
     if options.values is not None and names_a_file:
         problem = "takes values, or a file and its columns, but not both: set it whole"
-        raise document.error(key, problem)
+        raise document.error(key, problem, Mistake.CONFLICTING_KEYS)
     if options.time is not None and options.period is not None:
-        raise document.error((*key, "period"), "cannot stand beside time: keep one")
+        problem = "cannot stand beside time: keep one"
+        raise document.error((*key, "period"), problem, Mistake.CONFLICTING_KEYS)
 
     matrix, notes = _load_rows(options, unit, document, key, stored)
     is_new = matrix is not stored
@@ -81,9 +83,9 @@ def with_rows(
         except ValueError:  # SciPy raises this for an overflow.
             table = None
     if table is None or not np.isfinite(table.matrix * table.scale).all():
-        raise document.error(key, "overflows: check its numbers, and its scale")
+        raise document.error(key, "overflows: check its numbers, and its scale", Mistake.OVERFLOW)
 
-    # A stored table has been played as it is.
+    # A stored table passed this check when it was first read.
     if is_new or overridden_options(document, key, _JUMP_KEYS):
         _refuse_jumps(table, unit, tick, document, key)
     if options.file or options.period:  # Otherwise there is a row for each tick.
@@ -107,13 +109,13 @@ def _load_rows(
         matrix = given_values(options.values, document, (*key, "values"))
         if matrix.shape[1] != 1:
             problem = "needs one number for each tick: give a flat list, or name a file"
-            raise document.error((*key, "values"), problem)
+            raise document.error((*key, "values"), problem, Mistake.WRONG_SHAPE)
         return matrix, []
     path = find_file(options.file, document, key)
     try:
         return _read_rows(path, options, unit)
     except InputError as error:
-        raise document.error(key, str(error)) from None
+        raise document.error_from(key, error) from None
 
 
 def _truncation_warning(
@@ -208,17 +210,15 @@ def _refuse_jumps(table: TableSignal, unit: str, tick: float, document: Document
         sample = np.argmax(np.abs(np.diff(values)) > modulus / 2) + 2
         turn = f"{math.degrees(modulus):.6g} deg" if unit == "rad" else f"{modulus:.6g} m"
         problem = f"wraps around at sample {sample}, and would jump by {turn}"
-        raise document.error(
-            key, f'{problem}: give "unwrap: {turn}" to go on instead, or {_ALLOW_HINT}'
-        )
+        message = f'{problem}: give "unwrap: {turn}" to go on instead, or {_ALLOW_HINT}'
+        raise document.error(key, message, Mistake.JUMP)
     if table.repeat:
         jump = abs(table.scale * _jump_at_repeat(table, table.repeat, tick))
         if jump:
             size = f"{jump:.4g} {unit}".strip()
             problem = f"would make it jump by {size}, back to the first row"
-            raise document.error(
-                (*key, "repeat"), f"{problem}: end the rows with the first value, or {_ALLOW_HINT}"
-            )
+            message = f"{problem}: end the rows with the first value, or {_ALLOW_HINT}"
+            raise document.error((*key, "repeat"), message, Mistake.JUMP)
 
 
 def _jump_at_repeat(table: TableSignal, repeat: float, tick: float) -> float:
@@ -233,11 +233,8 @@ def _jump_at_repeat(table: TableSignal, repeat: float, tick: float) -> float:
         last = np.interp(repeat, time, values)
         largest_step = np.max(rises * np.minimum(tick / np.diff(time), 1))
     jump = float(last - values[0])
-    return (
-        jump
-        if abs(jump) > max(_JUMP_FACTOR * largest_step, _CLOSURE_TOLERANCE * np.ptp(values))
-        else 0.0
-    )
+    threshold = max(_JUMP_FACTOR * largest_step, _CLOSURE_TOLERANCE * np.ptp(values))
+    return jump if abs(jump) > threshold else 0.0
 
 
 def _wrap_modulus(values: Values, unit: str) -> float | None:

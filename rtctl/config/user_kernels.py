@@ -12,6 +12,7 @@ from rtctl.config.document import Document
 from rtctl.config.screening import screen
 from rtctl.contract import Block, Kernel
 from rtctl.model.keys import Key, starts_with
+from rtctl.model.mistakes import Mistake
 from rtctl.model.user_code import UserFile, named_in, read_source
 
 
@@ -23,7 +24,7 @@ class UserType(NamedTuple):
 
 
 def split_type(written: str) -> UserType | None:
-    """Returns None for a built-in type."""
+    """Returns the file and the name in FILE.py:NAME, or None for a built-in type."""
     match = re.fullmatch(r"(.*\.py)(?:\s*:\s*(.*))?", written, re.IGNORECASE | re.DOTALL)
     if match is None:
         return None
@@ -45,12 +46,13 @@ def find_source(
     folders = document.search_folders(from_override=is_overridden)
     if not folders:
         problem = f"rtctl never runs code from a log: name your copy of {file} with --kernel"
-        raise document.error(type_key, problem)
+        raise document.error(type_key, problem, Mistake.CODE_FROM_LOG)
     for folder in folders:
         if document.has_file(type_key, folder / file):
             return read_source(folder / file)
     where = "the current folder" if document.folder is None else "the folder of this file"
-    raise document.error(type_key, f"{file} does not exist: name it from {where}")
+    problem = f"{file} does not exist: name it from {where}"
+    raise document.error(type_key, problem, Mistake.MISSING_FILE)
 
 
 def kernel_from(source: UserFile, name: str, role: str) -> Kernel:

@@ -13,9 +13,10 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from rtctl.config.document import Document
-from rtctl.errors import FieldError, InvalidKeyError, suggest
+from rtctl.errors import FieldError, suggest
 from rtctl.log.layout import RUN_SIGNALS
 from rtctl.model.keys import Key, key_of
+from rtctl.model.mistakes import ConfigError, Mistake, cause_of
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -24,24 +25,38 @@ _BOUNDS = {
     "greater_than": ("gt", "above"),
     "greater_than_equal": ("ge", "at least"),
     "less_than": ("lt", "below"),
-    "less_than_equal": ("le", "at max_count"),
+    "less_than_equal": ("le", "at most"),
 }
+
+
+# By the type of pydantic's error.
+_CAUSES = {
+    "extra_forbidden": Mistake.UNKNOWN_KEY,
+    "missing": Mistake.MISSING_KEY,
+    **dict.fromkeys(_BOUNDS, Mistake.OUT_OF_RANGE),
+    **dict.fromkeys(("model_type", "dict_type", "tuple_type", "list_type"), Mistake.WRONG_SHAPE),
+    **dict.fromkeys(("too_long", "too_short"), Mistake.WRONG_SHAPE),
+    **dict.fromkeys(("literal_error", "enum"), Mistake.UNKNOWN_NAME),
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), Mistake.NOT_AN_INTEGER),
+}
+_SIGNAL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
+_RESERVED_NAMES = (*RUN_SIGNALS, "blocks", "inputs", "outputs", "none")
 
 
 def validate(model: type[Model], data: object, document: Document, key: Key = ()) -> Model:
     """Returns `data`, which stands at `key`, as a `model`.
 
-    Raises `InvalidKeyError`, with a line for each mistake, and with the key and place of the first.
+    Raises `ConfigError`, with a line for each mistake, and with the key and place of the first.
     """
     try:
         return model.model_validate({} if data is None else data)
     except ValidationError as error:
-        mistakes = _most_telling(error.errors())
-        refusals = [_explain(mistake, model, document, key) for mistake in mistakes]
-        message = "\n".join(map(str, refusals))
-        raise InvalidKeyError(message, refusals[0].place, refusals[0].key) from None
+        details = _root_causes(error.errors())
+        refusals = [_explain(detail, model, document, key) for detail in details]
+        raise ConfigError.joined(refusals) from None
     except UnicodeEncodeError:  # pydantic cannot put such a value into its error
-        raise document.error(key, "holds text that is not Unicode: write it again") from None
+        problem = "holds text that is not Unicode: write it again"
+        raise document.error(key, problem, Mistake.INVALID_CHARACTER) from None
 
 
 @contextmanager
@@ -50,7 +65,7 @@ def blamed_on(document: Document, *key: str | int) -> Iterator[None]:
     try:
         yield
     except FieldError as error:
-        raise document.error((*key, *key_of(error)), str(error)) from None
+        raise document.error_from((*key, *key_of(error)), error) from None
 
 
 def typed_section(data: object, document: Document, key: Key) -> tuple[str, dict[str, Any]]:
@@ -58,7 +73,8 @@ def typed_section(data: object, document: Document, key: Key) -> tuple[str, dict
     if isinstance(data, str):
         return data.strip(), {}
     if not isinstance(data, dict) or not isinstance(data.get("type"), str):
-        raise document.error(key, 'needs a type: write it like "{type: NAME, ...}"')
+        problem = 'needs a type: write it like "{type: NAME, ...}"'
+        raise document.error(key, problem, Mistake.WRONG_SHAPE)
     return data["type"].strip(), {name: value for name, value in data.items() if name != "type"}
 
 
@@ -67,13 +83,12 @@ def choose(written: str, known: Iterable[str], document: Document, key: Key) -> 
     names = {name.lower().replace("-", "_"): name for name in known}
     name = names.get(written.lower().replace("-", "_").replace(" ", "_"))
     if name is None:
-        raise document.error(
-            (*key, "type"), f'"{written[:60]}" is not known: {suggest(written, names.values())}'
-        )
+        problem = f'"{written[:60]}" is not known: {suggest(written, names.values())}'
+        raise document.error((*key, "type"), problem, Mistake.UNKNOWN_NAME)
     return name
 
 
-def _most_telling(mistakes: list[ErrorDetails]) -> list[ErrorDetails]:
+def _root_causes(mistakes: list[ErrorDetails]) -> list[ErrorDetails]:
     """Drops the errors that only follow from others."""
     # A misspelt key is also a missing one, and the misspelling is the better message.
     unknown_keys = [mistake for mistake in mistakes if mistake["type"] == "extra_forbidden"]
@@ -85,12 +100,14 @@ def _most_telling(mistakes: list[ErrorDetails]) -> list[ErrorDetails]:
 
 def _explain(
     mistake: ErrorDetails, model: type[BaseModel], document: Document, key: Key
-) -> InvalidKeyError:
+) -> ConfigError:
+    """Returns one of pydantic's errors as a refusal."""
     key = (*key, *mistake["loc"])
-    cause = mistake.get("ctx", {}).get("error")
-    if isinstance(cause, FieldError):
-        key = (*key, *key_of(cause))
-    return document.error(key, _message_for(mistake, model))
+    raised = mistake.get("ctx", {}).get("error")
+    if isinstance(raised, FieldError):
+        key = (*key, *key_of(raised))
+    cause = _CAUSES.get(mistake["type"]) or cause_of(raised)
+    return document.error(key, _message_for(mistake, model), cause)
 
 
 def _message_for(mistake: ErrorDetails, model: type[BaseModel]) -> str:
@@ -141,10 +158,6 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _models_in(argument)
 
 
-_SIGNAL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,31}")
-_RESERVED_NAMES = (*RUN_SIGNALS, "blocks", "inputs", "outputs", "none")
-
-
 def keys_under(document: Document, key: Key) -> dict[str, Any]:
     """Returns a shallow copy of the section at `key`, which is empty if the file leaves it out."""
     section: dict[Any, object] = document.data
@@ -154,7 +167,7 @@ def keys_under(document: Document, key: Key) -> dict[str, Any]:
             return {}
         if not isinstance(inner, dict):
             problem = 'needs keys under it: write it like "{key: value}"'
-            raise document.error(key[: depth + 1], problem)
+            raise document.error(key[: depth + 1], problem, Mistake.WRONG_SHAPE)
         section = inner
     return dict(section)
 
@@ -163,17 +176,16 @@ def named_parts(document: Document, section: str, max_count: int) -> dict[str, A
     """Returns a file's axes, channels or blocks by name. Signals will bear these names."""
     parts = keys_under(document, (section,))
     if len(parts) > max_count:
-        raise document.error(
-            (section,), f"has {len(parts)} entries, and the limit is {max_count}: remove some"
-        )
+        problem = f"has {len(parts)} entries, and the limit is {max_count}: remove some"
+        raise document.error((section,), problem, Mistake.TOO_LARGE)
     for name in parts:
         if not _SIGNAL_NAME.fullmatch(str(name)):
             hint = "use up to 32 of the letters a to z, digits and _, and begin with a letter"
-            raise document.error((section, name), f"is not a name that a signal can have: {hint}")
+            problem = f"is not a name that a signal can have: {hint}"
+            raise document.error((section, name), problem, Mistake.INVALID_NAME)
         if name in _RESERVED_NAMES:
-            raise document.error(
-                (section, name), "is a name that rtctl uses itself: choose another"
-            )
+            problem = "is a name that rtctl uses itself: choose another"
+            raise document.error((section, name), problem, Mistake.RESERVED_NAME)
     return parts
 
 

@@ -18,6 +18,13 @@ from rtctl.model.rig import Rig
 from rtctl.model.variation import SAMPLES, Component, Parameter, Seed
 from rtctl.numerics.rounding import rounded
 
+_UNMEASURED_DRIFT_FACTOR = 2  # times the drift, for a number that has no uncertainty
+_MIN_FRACTION = 0.1  # of a number: it keeps its sign, however little is known of it
+_UNITS = {"frequency": "rad/s", "delay": SAMPLES}
+_DIGITS = 6  # of a range's ends
+
+_Ends = tuple[float, float]
+
 
 class Variable(NamedTuple):
     """One number that can be varied, with its nominal value."""
@@ -31,33 +38,30 @@ class Variable(NamedTuple):
 
 def variables(rig: Rig) -> list[Variable]:
     """Returns every number that can be varied on a rig whose driver is `sim`."""
-    result = []
+    candidates = []
     for axis in rig.driver_choice.axes:
         if axis.name in rig.axes_with_own_plant:
-            for path, nominal in _plant_numbers(axis.plant, axis.options.plant(axis.plant)).items():
-                result.append(
-                    _variable(axis.name, Parameter(Component.PLANT, axis.name, path), nominal)
-                )
-        result.append(
-            _variable(
-                axis.name, Parameter(Component.SENSOR, axis.name, ("noise",)), axis.options.noise
-            )
-        )
+            true_plant = axis.options.plant(axis.plant)
+            for path, nominal in _plant_numbers(axis.plant, true_plant).items():
+                parameter = Parameter(Component.PLANT, axis.name, path)
+                candidates.append(_variable(axis.name, parameter, nominal))
+        parameter = Parameter(Component.SENSOR, axis.name, ("noise",))
+        candidates.append(_variable(axis.name, parameter, axis.options.noise))
     if rig.shared_plant:
         for path, nominal in _numbers_in(rig.shared_plant.resolved(), ()):
-            result.append(_variable("plant", Parameter(Component.SHARED_PLANT, "", path), nominal))
+            parameter = Parameter(Component.SHARED_PLANT, "", path)
+            candidates.append(_variable("plant", parameter, nominal))
     for channel in rig.inputs:
-        name = f"{channel.name}.noise"  # a bare "noise" means the axes' alone
+        name = f"{channel.name}.noise"  # a bare "noise" means only that of the axes
         parameter = Parameter(Component.INPUT, channel.name, ("noise",))
-        result.append(Variable(name, name, parameter, channel.options.noise, ""))
-    return result
+        candidates.append(Variable(name, name, parameter, channel.options.noise, ""))
+    return candidates
 
 
 def _variable(prefix: str, parameter: Parameter, nominal: object) -> Variable:
     short_name = dotted(parameter.path)
-    return Variable(
-        qualified_name(prefix, short_name), short_name, parameter, *number_and_unit(nominal)
-    )
+    value, unit = number_and_unit(nominal)
+    return Variable(qualified_name(prefix, short_name), short_name, parameter, value, unit)
 
 
 def _plant_numbers(model: Plant, true_plant: Plant) -> dict[Key, object]:
@@ -104,15 +108,8 @@ def seeded_axes(rig: Rig) -> list[str]:
 
 
 def seed_keys(rig: Rig) -> list[Key]:
+    """Returns the key by which an override would set each of those seeds."""
     return [Seed(axis, 0).key for axis in seeded_axes(rig)]
-
-
-_UNMEASURED_DRIFT_FACTOR = 2  # times the drift, for a number that has no uncertainty
-_MIN_FRACTION = 0.1  # of a number: it keeps its sign, however little is known of it
-_UNITS = {"frequency": "rad/s", "delay": SAMPLES}
-_DIGITS = 6  # of a range's ends
-
-_Ends = tuple[float, float]
 
 
 def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRange]:
@@ -149,12 +146,8 @@ def identified_ranges(axis: Axis, rate: float, source: str) -> list[ParameterRan
 def _model_numbers(axis: Axis) -> Iterator[tuple[Key, float, float]]:
     """Yields the key, value and relative drift of each number but the delay."""
     plant = axis.plant
-    for name in (
-        "mass" if plant.inertia is None else "inertia",
-        "damping",
-        "stiffness",
-        "coil_time_constant",
-    ):
+    inertia_key = "mass" if plant.inertia is None else "inertia"
+    for name in (inertia_key, "damping", "stiffness", "coil_time_constant"):
         yield (name,), getattr(plant, name), DRIFT[name]
     yield ("friction",), plant.coulomb, DRIFT["friction"]
     for index, mode in enumerate(plant.modes):
@@ -183,9 +176,9 @@ def _friction_ends(friction: float | Friction, low: float, high: float) -> dict[
         return {("friction",): (low, high)}
     if friction.static is None:
         return {("friction", "coulomb"): (low, high)}
-    between = (friction.coulomb + friction.static) / 2
+    midpoint = (friction.coulomb + friction.static) / 2
     ratio = friction.static / friction.coulomb
     return {
-        ("friction", "coulomb"): (low, min(high, between)),
-        ("friction", "static"): (max(ratio * low, between), ratio * high),
+        ("friction", "coulomb"): (low, min(high, midpoint)),
+        ("friction", "static"): (max(ratio * low, midpoint), ratio * high),
     }

@@ -15,6 +15,7 @@ import h5py
 
 from rtctl.errors import InputError
 from rtctl.importers.choices import ReadOptions
+from rtctl.importers.errors import Defect, RecordError
 from rtctl.importers.joining import join_sheets
 from rtctl.importers.limits import MAX_BYTES, check_bytes
 from rtctl.importers.nested.hdf5 import read_hdf5
@@ -82,26 +83,31 @@ def _read_file(path: Path, choices: ReadOptions) -> Sheet:
     if head.startswith(_NUMPY_SIGNATURE) or suffix in (".npy", ".npz"):
         return read_numpy(path, choices)
     if head.startswith(_OLD_EXCEL_SIGNATURE) or suffix in (".ods", ".xlsb"):
-        raise InputError(
-            f"{path}: is a workbook of a kind that rtctl does not read: save it as .xlsx or CSV"
+        raise RecordError(
+            f"{path}: is a workbook of a kind that rtctl does not read: save it as .xlsx or CSV",
+            Defect.UNSUPPORTED_FORMAT,
         )
     if head.startswith(_ZIP_SIGNATURE) and suffix != ".zip":
         return read_workbook(path, choices)
     if head.startswith((_ZIP_SIGNATURE, _GZIP_SIGNATURE)):
-        raise InputError(f"{path}: is an archive: unpack it, and name the record")
+        raise RecordError(
+            f"{path}: is an archive: unpack it, and name the record", Defect.UNSUPPORTED_FORMAT
+        )
     return _read_text_file(path, choices)
 
 
 def _read_text_file(path: Path, choices: ReadOptions) -> Sheet:
     text = decode(read_head(path, MAX_BYTES))
     if text is None:
-        raise InputError(
+        raise RecordError(
             f"{path}: is not a text file, nor of another format that rtctl reads: "
-            "export it as CSV or MAT"
+            "export it as CSV or MAT",
+            Defect.UNSUPPORTED_FORMAT,
         )
     if _NESTED_JSON.match(text):
-        raise InputError(
-            f"{path}: is nested JSON: export it as CSV, or with one flat object on each line"
+        raise RecordError(
+            f"{path}: is nested JSON: export it as CSV, or with one flat object on each line",
+            Defect.UNSUPPORTED_FORMAT,
         )
     text = text.replace("\0", "\ufffd")  # noise on a serial line
     if text.startswith("LabVIEW Measurement"):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtctl.importers.errors import Defect
 from rtctl.importers.sheet import Sheet
 from rtctl.numerics.arrays import Mask, Values
 
@@ -71,7 +72,8 @@ def put_on_grid(sheet: Sheet, stamps: Values, columns: list[Values], first_row: 
     if not line.slope > 0 or intervals.min() < -line.slope or not intervals.any():
         raise sheet.error(
             f"the time does not rise at sample {first_row + int(intervals.argmin()) + 2}: "
-            f"cut the record there, or name the time with {sheet.choices.flag('time')}"
+            f"cut the record there, or name the time with {sheet.choices.flag('time')}",
+            cause=Defect.TIME_NOT_RISING,
         )
     taken_as_even = Grid(float(stamps[0] + line.intercept), line.slope, columns)
     deviation = line.max_deviation(rows, time)
@@ -92,7 +94,8 @@ def put_on_grid(sheet: Sheet, stamps: Values, columns: list[Values], first_row: 
     if deviation > _MAX_GAP:
         raise sheet.error(
             "the time stamps are too uneven to use: "
-            f"only if the samples themselves are even, give {sheet.choices.flag('rate')}"
+            f"only if the samples themselves are even, give {sheet.choices.flag('rate')}",
+            cause=Defect.UNEVEN_TIME,
         )
     sheet.note(
         f"the time stamps jitter by up to {deviation:.3g} steps; the samples are taken as even"

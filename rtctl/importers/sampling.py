@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rtctl.errors import InputError
+from rtctl.importers.errors import Defect
 from rtctl.importers.grid import Grid, are_samples_uneven, put_on_grid
 from rtctl.importers.sheet import RawColumn, Sheet
 from rtctl.importers.timing import Timing
@@ -62,13 +63,14 @@ def _make_grid(
     if clock is None:
         step = timing.stated_step(columns[0])
         if not step:
-            raise sheet.error(timing.explain_missing_time())
+            raise sheet.error(timing.explain_missing_time(), cause=Defect.NO_TIME)
         first_row, arrays = sheet.common_rows(columns)
         return Grid(columns[0].start + first_row * step, step, arrays)
     if clock in columns:
         raise sheet.error(
             f"{sheet.label(clock)} is the time: "
-            f"choose another column, or give {sheet.choices.flag('rate')}"
+            f"choose another column, or give {sheet.choices.flag('rate')}",
+            cause=Defect.TIME_AS_SIGNAL,
         )
     first_row, arrays = sheet.common_rows([*columns, clock])
     stamps = timing.seconds(clock)[first_row : first_row + len(arrays[0])]
@@ -102,7 +104,8 @@ def _align_by_time(sheet: Sheet, columns: list[RawColumn], grids: list[Grid]) ->
         shared &= (rows > -_SAME_INSTANT) & (rows < last_row + _SAME_INSTANT)
     if not shared.any():
         raise sheet.error(
-            "the chosen columns share no time: choose ones that were recorded together"
+            "the chosen columns share no time: choose ones that were recorded together",
+            cause=Defect.NO_COMMON_TIME,
         )
 
     arrays = []

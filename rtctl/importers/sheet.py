@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtctl.errors import InputError, printable
+from rtctl.errors import printable
 from rtctl.importers.choices import ReadOptions
+from rtctl.importers.errors import Defect, RecordError
 from rtctl.importers.gaps import find_short_gaps, interpolate_gaps
 from rtctl.importers.metadata import CONVERSION_FACTOR_NAME
 from rtctl.importers.titles import split_title
@@ -26,7 +27,7 @@ _MAX_LISTED_COLUMNS = 60  # in an error
 _SHELL_CHARACTERS = frozenset("\"'=$`")  # a name with one is awkward in a flag
 
 
-class SheetError(InputError):
+class SheetError(RecordError):
     """A refusal of a record that has been read."""
 
     finding = ""  # the message without the file's name and the list of its columns
@@ -192,7 +193,9 @@ class Sheet:
             name = column.name or self.label(column)
             self.note(f"{name} has a value in only {present.sum():,} of its {len(present):,} rows")
 
-    def error(self, finding: str, kind: type[SheetError] = SheetError) -> SheetError:
+    def error(
+        self, finding: str, kind: type[SheetError] = SheetError, *, cause: Defect | None = None
+    ) -> SheetError:
         """Returns an error to raise, which names the file and lists its columns."""
         entries = []
         for number, column in enumerate(self.columns[:_MAX_LISTED_COLUMNS], start=1):
@@ -203,7 +206,7 @@ class Sheet:
         listing = ", ".join(entries) or "none"
         if len(self.columns) > _MAX_LISTED_COLUMNS:
             listing += " and more"
-        error = kind(printable(f"{self.name}: {finding}. Columns found: {listing}"))
+        error = kind(printable(f"{self.name}: {finding}. Columns found: {listing}"), cause)
         error.finding = printable(finding)
         return error
 
@@ -235,11 +238,14 @@ class Sheet:
         "#2" is always a number. Raises an error that names `flag` unless one column matches.
         """
         if wanted is None:
-            raise self.error(f"name a column with {flag}")
+            raise self.error(f"name a column with {flag}", cause=Defect.COLUMN_NOT_CHOSEN)
         text = str(wanted).strip()
         matches = self._find_by_name(text)
         if len(matches) > 1:
-            raise self.error(f'{flag}: several columns are called "{text}": give its number')
+            raise self.error(
+                f'{flag}: several columns are called "{text}": give its number',
+                cause=Defect.DUPLICATE_COLUMN,
+            )
         column = matches[0] if matches else self._find_by_number(text)
         if column:
             return column
@@ -248,7 +254,9 @@ class Sheet:
         hint = "give a name, or a number from 1"
         if self.missing_column_hint:
             hint += f". {self.missing_column_hint}"
-        raise self.error(f'{flag}: there is no column "{text[:40]}": {hint}')
+        raise self.error(
+            f'{flag}: there is no column "{text[:40]}": {hint}', cause=Defect.UNKNOWN_COLUMN
+        )
 
     def _find_by_name(self, text: str) -> list[RawColumn]:
         """Returns the closest matches: by title, name or alias, and in the same case if any."""
@@ -275,9 +283,12 @@ class Sheet:
         """Raises one error that asks for all the flags that name no column."""
         missing = [flag for flag, column in wanted.items() if column is None]
         if len(missing) > 1:
-            raise self.error(f"name a column with each of {' and '.join(missing)}")
+            raise self.error(
+                f"name a column with each of {' and '.join(missing)}",
+                cause=Defect.COLUMN_NOT_CHOSEN,
+            )
         if missing:
-            raise self.error(f"name a column with {missing[0]}")
+            raise self.error(f"name a column with {missing[0]}", cause=Defect.COLUMN_NOT_CHOSEN)
 
     def resolve_numbers(
         self, wanted: Mapping[str, ColumnRequest], is_time: Callable[[RawColumn], bool]

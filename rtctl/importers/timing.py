@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtctl.importers.errors import Defect
 from rtctl.importers.grid import mean_step_without_breaks
 from rtctl.importers.sheet import MAX_MAGNITUDE, AmbiguityError, RawColumn, Sheet, SheetError
 from rtctl.importers.titles import TIME_NAME, has_time_word
@@ -346,6 +347,7 @@ class Timing:
                 f"give {self._flag('time_unit')}, "
                 f"or {self._flag('rate')} if it counts samples or is not the time",
                 AmbiguityError,
+                cause=Defect.TIME_UNIT,
             )
         if unit.factor != 1:
             sheet.note(f"{label} is converted from {unit.symbol} to s", routine=True)
@@ -423,6 +425,7 @@ class Timing:
             f"the time ({self._sheet.label(clock)}) states no unit, goes in steps of {step:.4g}, "
             f"and may not be in seconds: give {readings}{last_hint}",
             AmbiguityError,
+            cause=Defect.TIME_UNIT,
         )
 
     # Without a time column
@@ -442,6 +445,7 @@ class Timing:
                 f"{name} gives a step of {step:g}, which may not be in seconds: "
                 f"give {self._step_flag(step / 1e3)} for ms, or {self._step_flag(step)}",
                 AmbiguityError,
+                cause=Defect.TIME_UNIT,
             )
         self._sheet.note(
             f"the time step of {step:g} s is that of {name}: "

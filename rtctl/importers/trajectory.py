@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from rtctl.importers.errors import Defect
 from rtctl.importers.grid import step_of_rounded_stamps
 from rtctl.importers.sheet import RawColumn, Sheet, UnusableColumnError, format_names
 from rtctl.importers.timing import Timing
@@ -87,7 +88,8 @@ def _time_from_step(
     step = period or timing.stated_step(column)
     if not step:
         raise sheet.error(
-            'gives no time: name its column with the key "time", or give the "period" of its rows'
+            'gives no time: name its column with the key "time", or give the "period" of its rows',
+            cause=Defect.NO_TIME,
         )
     if column.blank_line:
         raise sheet.error(

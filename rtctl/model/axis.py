@@ -6,6 +6,7 @@ from rtctl.contract import AxisSetup, Converters, Options, Plant
 from rtctl.errors import FieldError
 from rtctl.model.keys import Key, under
 from rtctl.model.limits import BINDING_IF_GIVEN, LimitOptions, TransferOptions
+from rtctl.model.mistakes import Mistake, ModelError
 from rtctl.model.uncertainty import Uncertainty
 from rtctl.units.quantities import AxisUnits
 
@@ -40,11 +41,12 @@ class Axis:
         uncertainty = uncertainty or Uncertainty()
         axis = cls(name, plant, limits.for_amplifier(plant), transfer, limits, uncertainty)
         if "coil_current" in axis.given_limits and axis.limits.coil_current != limits.coil_current:
-            hint = "remove it, since there is no coil"
+            problem = "cannot be watched without the coil's resistance"
             if plant.actuator_gain is None:
                 hint = axis.where_resistance_goes
-            problem = f"cannot be watched without the coil's resistance: {hint}"
-            raise FieldError("limits.coil_current", problem)
+                raise ModelError("limits.coil_current", f"{problem}: {hint}", Mistake.MISSING_KEY)
+            hint = "remove it, since there is no coil"
+            raise ModelError("limits.coil_current", f"{problem}: {hint}", Mistake.NO_COIL)
         return axis
 
     def with_plant(self, plant: Plant) -> "Axis":
@@ -136,11 +138,13 @@ class Axis:
         )
 
     def approach_ticks(self, rate: float) -> int:
+        """Returns the length of the lift and the settling together, in ticks."""
         if self.transfer is None:
             return 0
         return round(self.transfer.lift * rate) + round(self.transfer.settle * rate)
 
     def resolved(self) -> dict[str, object]:
+        """Returns the axis's sections of the rig file, with their defaults."""
         keys: dict[str, object] = {"plant": self.plant.model_dump(exclude_none=True)}
         uncertainty = self.uncertainty.resolved()
         if uncertainty:
@@ -159,15 +163,19 @@ def _check_rests_at_safe_output(plant: Plant, safe_output: float) -> None:
     if not net_force > plant.breakaway:
         return
     if safe_output and abs(plant.hold) * plant.newtons_per_volt <= plant.breakaway:
-        raise FieldError("limits.safe_output", "would keep the axis moving: set it to 0")
-    raise FieldError(
+        raise ModelError(
+            "limits.safe_output", "would keep the axis moving: set it to 0", Mistake.NEVER_AT_REST
+        )
+    raise ModelError(
         "plant.rest",
         "the axis cannot rest off its stops: at the safe output it moves: set gravity to 0 for a "
         "horizontal axis, give the friction or spring that holds it, or rest it on a stop",
+        Mistake.NEVER_AT_REST,
     )
 
 
 def axis_key(name: str) -> Key:
+    """Returns where an axis's sections stand. Those of an unnamed axis are at the top level."""
     return ("axes", name) if name else ()
 
 

@@ -33,11 +33,9 @@ class Expectation(Options):
     @field_validator("min", "max", mode="before")
     @classmethod
     def _parse_bound(cls, value: object, info: ValidationInfo) -> float | None:
-        return (
-            parse_quantity(value, METRIC_UNITS[info.data["metric"]])
-            if "metric" in info.data
-            else None
-        )
+        if "metric" not in info.data:  # The metric has been refused, so the unit is unknown.
+            return None
+        return parse_quantity(value, METRIC_UNITS[info.data["metric"]])
 
     @model_validator(mode="after")
     def _check_can_hold(self) -> Self:

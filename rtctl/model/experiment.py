@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtctl.contract.table import MAX_TABLE_VALUES
-from rtctl.errors import FieldError, InputError
+from rtctl.errors import InputError
 from rtctl.kernels.filters.options import LinearOptions
 from rtctl.log.layout import Layout, qualified_name
 from rtctl.model.axis import plant_names
 from rtctl.model.expectation import Expectation
 from rtctl.model.kernel_choice import BlockChoice, FiltersChoice, KernelChoice, ReadTable
 from rtctl.model.keys import refused_in, under
+from rtctl.model.mistakes import Mistake, ModelError
 from rtctl.model.rig import Rig
 from rtctl.model.signal_choice import SignalChoice
 from rtctl.model.task import Task, check_task
@@ -80,12 +81,13 @@ class Experiment:
             expect=(),
             rig=rig,
         )
-        values = sum(table.size for table in experiment.tables.values())
-        if values > MAX_TABLE_VALUES:
-            raise FieldError(
+        value_count = sum(table.size for table in experiment.tables.values())
+        if value_count > MAX_TABLE_VALUES:
+            raise ModelError(
                 "",
-                f"its tables hold {values:,} values, "
+                f"its tables hold {value_count:,} values, "
                 f"and the limit is {MAX_TABLE_VALUES:,}: thin them",
+                Mistake.TOO_LARGE,
             )
         return experiment
 
@@ -110,13 +112,13 @@ class Experiment:
 
     def with_note(self, note: str) -> "Experiment":
         """Returns a copy with `note` on a new line after its present note."""
-        whole = "\n".join(filter(None, (self.note, note.encode(errors="replace").decode())))
-        if len(whole) > LONGEST_NOTE:
+        joined = "\n".join(filter(None, (self.note, note.encode(errors="replace").decode())))
+        if len(joined) > LONGEST_NOTE:
             raise InputError(
-                f"--note: has {len(whole):,} characters, "
+                f"--note: has {len(joined):,} characters, "
                 f"and the limit is {LONGEST_NOTE:,}: shorten it"
             )
-        return replace(self, note=whole)
+        return replace(self, note=joined)
 
     @property
     def reference(self) -> SignalChoice:

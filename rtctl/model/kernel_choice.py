@@ -89,9 +89,8 @@ class KernelChoice:
 
     def resolved(self) -> dict[str, Any]:
         tables = {name: table.keys for name, table in self.tables.items() if table.keys}
-        return (
-            {"type": self.name} | self.options.model_dump(by_alias=True, exclude_none=True) | tables
-        )
+        options = self.options.model_dump(by_alias=True, exclude_none=True)
+        return {"type": self.name} | options | tables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +102,7 @@ class FiltersChoice(KernelChoice):
 
     @classmethod
     def of(cls, filters: Sequence[LinearOptions], rate: float) -> "FiltersChoice | None":
-        """Returns None if there are no filters."""
+        """Returns the filters in series, or None if there are none."""
         if not filters:
             return None
         type_names = {options_type: name for name, options_type in FILTERS.items()}

@@ -5,14 +5,16 @@ The model's errors name a key, and whoever read the file adds its line.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum
 from typing import TypeVar, cast
 
 from pydantic import BaseModel
 
-from rtctl.errors import FieldError, InvalidKeyError
+from rtctl.errors import FieldError
+from rtctl.model.mistakes import ConfigError, ModelError, cause_of
 
 Key = tuple[str | int, ...]
-Holder = TypeVar("Holder")
+Container = TypeVar("Container")
 
 
 def dotted(key: Key) -> str:
@@ -30,28 +32,29 @@ def key_of(error: FieldError) -> Key:
     return tuple(int(part) if part.isdigit() else part for part in parts)
 
 
-def replaced_at(holder: Holder, key: Key, value: object) -> Holder:
+def replaced_at(container: Container, key: Key, value: object) -> Container:
     """Returns a copy of nested options, dicts and tuples, with `value` at `key`.
 
     Nothing is validated. Raises `LookupError` if there is no such key.
     """
     parts: dict[str | int, object]
-    if isinstance(holder, BaseModel | dict):
-        parts = dict(holder)
-    elif isinstance(holder, tuple | list):
-        parts = dict(enumerate(holder))
+    if isinstance(container, BaseModel | dict):
+        parts = dict(container)
+    elif isinstance(container, tuple | list):
+        parts = dict(enumerate(container))
     else:
         raise LookupError(key)
     name = key[0]
     old = parts[name]
     parts[name] = replaced_at(old, key[1:], value) if key[1:] else value
-    if isinstance(holder, BaseModel):
-        return holder.model_copy(update={str(name): parts[name]})
-    return cast(Holder, parts if isinstance(holder, dict) else tuple(parts.values()))
+    if isinstance(container, BaseModel):
+        return container.model_copy(update={str(name): parts[name]})
+    return cast(Container, parts if isinstance(container, dict) else tuple(parts.values()))
 
 
-def error_at(key: Key, message: str) -> FieldError:
-    return FieldError(dotted(key), message)
+def error_at(key: Key, message: str, cause: Enum | None = None) -> ModelError:
+    """Returns the error of a key, for the caller to raise."""
+    return ModelError(dotted(key), message, cause)
 
 
 @contextmanager
@@ -62,7 +65,7 @@ def under(*key: str | int) -> Iterator[None]:
     except FieldError as error:
         if error.key:
             key = (*key, error.key)
-        raise error_at(key, str(error)) from None
+        raise error_at(key, str(error), cause_of(error)) from None
 
 
 @contextmanager
@@ -76,4 +79,4 @@ def refused_in(name: str, *key: str | int) -> Iterator[None]:
             yield
     except FieldError as error:
         message = ": ".join(filter(None, (name, error.key, str(error))))
-        raise InvalidKeyError(message, name, key_of(error)) from None
+        raise ConfigError(message, name, key_of(error), str(error), cause_of(error)) from None

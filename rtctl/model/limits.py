@@ -14,6 +14,7 @@ from rtctl.contract.options import ASCENDING, ENDLESS, PositionRange
 from rtctl.linear.hold_design import compliance_ratio, hold_feedback
 from rtctl.linear.pid import Pid
 from rtctl.log.display_units import format_range
+from rtctl.model.mistakes import Mistake, ModelError
 from rtctl.units.quantities import Delay, Duration
 
 _Limit = Field(gt=0)
@@ -190,7 +191,9 @@ class LimitOptions(Options):
         unit = plant.units.output
         if not lowest <= self.safe_output <= highest:
             hint = f"choose from {lowest:g} {unit} to {highest:g} {unit}"
-            raise FieldError("safe_output", f"lies outside limits.output: {hint}")
+            raise ModelError(
+                "safe_output", f"lies outside limits.output: {hint}", Mistake.OUT_OF_RANGE
+            )
 
         hold = hold_at_rest(plant)
         if not lowest <= hold <= highest:
@@ -208,7 +211,11 @@ class LimitOptions(Options):
             reachable += self.start_position
         if self.position[0] < min(reachable) or self.position[1] > max(reachable):
             stroke = format_range(plant.stroke, plant.units.position)
-            raise FieldError("position", f"reaches past the stroke: keep it within {stroke}")
+            raise ModelError(
+                "position",
+                f"reaches past the stroke: keep it within {stroke}",
+                Mistake.OUT_OF_RANGE,
+            )
         if self.response < math.inf and not plant.has_model:
             hint = "give its plant a mass or an inertia, or remove this"
             raise FieldError("response", f"needs the axis's own model: {hint}")

@@ -128,12 +128,14 @@ class LinearPlantOptions(SharedPlantOptions):
         return Matrices(a, b, c, d)
 
 
-def _check_length(key: str, given: tuple[object, ...], parts: str, thing: str, needed: int) -> None:
+def _check_length(
+    key: str, given: tuple[object, ...], noun: str, dimension: str, needed: int
+) -> None:
     if len(given) != needed:
-        raise FieldError(
-            key,
-            f"has the wrong count of {parts}, {len(given)}: give {needed}, one for each {thing}",
+        problem = (
+            f"has the wrong count of {noun}, {len(given)}: give {needed}, one for each {dimension}"
         )
+        raise FieldError(key, problem)
 
 
 class LinearPlant(SharedPlant):

@@ -18,6 +18,7 @@ from rtctl.kernels.signals.steps import Constant, Ramp, Step
 from rtctl.kernels.signals.table import TableSignal
 from rtctl.model.kernel_choice import STORED, ReadTable
 from rtctl.model.keys import Key, under
+from rtctl.model.mistakes import Mistake, ModelError
 
 _MAX_SURVEYED_TICKS = 20_000_000  # bounds the time that loading a file takes
 
@@ -43,9 +44,8 @@ class SignalChoice:
     def of(cls, *signals: SignalOptions) -> "SignalChoice":
         """Returns the sum of signals, of which none may be a table."""
         names = {options_type: name for name, options_type in SIGNALS.items()}
-        return cls(
-            tuple(Part(names[type(signal)], signal) for signal in signals), listed=len(signals) > 1
-        )
+        parts = tuple(Part(names[type(signal)], signal) for signal in signals)
+        return cls(parts, listed=len(signals) > 1)
 
     @classmethod
     def constant(cls, value: float) -> "SignalChoice":
@@ -68,9 +68,8 @@ class SignalChoice:
             values=STORED, interpolation=interpolation, fade_in=fade_in, repeat=repeat
         )
         options = options.with_rows(rows, 1 / rate)
-        return cls(
-            (Part("table", options),), tables={table_key(0): ReadTable(None, options.matrix, [])}
-        )
+        tables = {table_key(0): ReadTable(None, options.matrix, [])}
+        return cls((Part("table", options),), tables=tables)
 
     def plus(self, other: "SignalChoice") -> "SignalChoice":
         """Returns the sum of both. Only this one may have the term `model`."""
@@ -86,9 +85,9 @@ class SignalChoice:
         """Returns each term by its key, if the whole signal stands at `key`."""
         if not self.listed:
             return {key: self.parts[0].options} if self.parts else {}
-        places = [place for place in range(len(self.parts) + 1) if place != self.model]
+        indices = [index for index in range(len(self.parts) + 1) if index != self.model]
         return {
-            (*key, place): part.options for place, part in zip(places, self.parts, strict=False)
+            (*key, index): part.options for index, part in zip(indices, self.parts, strict=False)
         }
 
     def check(self, rate: float, duration: float) -> None:
@@ -139,9 +138,11 @@ class SignalChoice:
             if isinstance(part.options, TableSignal):
                 bind(table, part.options.matrix)
         rest = self.resting_value()
-        result = SignalExtremes(ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest)
-        find_extremes(source, result)
-        return result.lowest, result.highest
+        extremes = SignalExtremes(
+            ticks=round(rate * duration), rate=rate, lowest=rest, highest=rest
+        )
+        find_extremes(source, extremes)
+        return extremes.lowest, extremes.highest
 
 
 FROM_THE_MODEL = SignalChoice(model=0)  # a file's `feedforward: model`
@@ -155,4 +156,6 @@ def check_signal(signal: SignalOptions, rate: float, duration: float) -> None:
             limit = f"{rate / 2:g} Hz ({nyquist:.0f} rad/s)"
             raise FieldError(name, f"is not below the Nyquist frequency, {limit}: lower it")
     if isinstance(signal, Step | Ramp) and signal.at >= duration:
-        raise FieldError("at", f"lies after the end: keep it below {duration:g} s")
+        raise ModelError(
+            "at", f"lies after the end: keep it below {duration:g} s", Mistake.AFTER_THE_END
+        )

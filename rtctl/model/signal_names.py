@@ -10,6 +10,7 @@ from rtctl.kernels.controllers import hold_pid
 from rtctl.log.layout import qualified_name
 from rtctl.model.kernel_choice import BlockChoice
 from rtctl.model.keys import Key, error_at
+from rtctl.model.mistakes import Mistake
 from rtctl.model.rig import Rig
 from rtctl.model.task import Task
 from rtctl.realtime.limits import Guard
@@ -29,7 +30,7 @@ class Readable(NamedTuple):
 
     name: str  # as the log has it
     unit: str = ""  # a block's output has its own only once it is wired
-    after: str | None = None  # the role of the node that makes it
+    producer: str | None = None  # the role of the node that makes it
 
 
 class SignalNames:
@@ -42,20 +43,20 @@ class SignalNames:
         blocks: Mapping[str, BlockChoice],
     ) -> None:
         self._readable = {"time": Readable("time", "s")}
-        self._refused: dict[str, str] = {}  # why each cannot be read
+        self._refused: dict[str, tuple[str, Mistake]] = {}  # why each cannot be read
         self._owners = dict.fromkeys(tasks, "an axis")
         for task in tasks.values():
             self._add_axis(task, rig.driver_choice.type.signals_type)
         for section, channels in (("inputs", rig.inputs), ("outputs", rig.outputs)):
             for channel in channels:
                 name = channel.name
-                self._claim(name, f"one of the rig's {section}", ("rig", section, name))
+                self._reserve_name(name, f"one of the rig's {section}", ("rig", section, name))
                 producer = f"outputs.{name}" if section == "outputs" else None
                 self._readable[name] = Readable(name, channel.unit, producer)
         for name, choice in blocks.items():
             self._add_block(name, choice)
         for task in tasks.values():
-            self._offer_applied(task)
+            self._add_applied(task)
         self._prefixes = [""]
         if len(tasks) == 1:  # The name of an only axis may be left out.
             self._prefixes += [f"{axis}." for axis in tasks]
@@ -68,8 +69,10 @@ class SignalNames:
             if name in self._readable:
                 return self._readable[name]
             if name in self._refused:
-                raise error_at(key, f"{written} {self._refused[name]}")
-        raise error_at(key, f'there is no signal "{written[:70]}": {self._hint_for(written)}')
+                reason, cause = self._refused[name]
+                raise error_at(key, f"{written} {reason}", cause)
+        problem = f'there is no signal "{written[:70]}": {self._hint_for(written)}'
+        raise error_at(key, problem, Mistake.UNKNOWN_NAME)
 
     def _hint_for(self, written: str) -> str:
         with_axis = [f"{axis}.{written}" for axis in self._axes]
@@ -87,61 +90,59 @@ class SignalNames:
     def _add_axis(self, task: Task, driver_signals: type[Record]) -> None:
         axis = task.axis.name
         for name, _ in (*_logged_fields(Guard), *_logged_fields(hold_pid.step.state, "hold_")):
-            reason = "is rtctl's own, and only logged: read another signal"
-            self._refused[qualified_name(axis, name)] = reason
+            reason = "is internal to rtctl, and only logged: read another signal"
+            self._refused[qualified_name(axis, name)] = (reason, Mistake.PRIVATE_SIGNAL)
         for name, _ in _logged_fields(driver_signals):
             hint = "read a measurement, or give the rig an input"
-            reason = f"is the driver's own, which a replay would lack: {hint}"
-            self._refused[qualified_name(axis, name)] = reason
+            reason = f"comes from the driver, so a replay would lack it: {hint}"
+            self._refused[qualified_name(axis, name)] = (reason, Mistake.PRIVATE_SIGNAL)
         for name, field, producer in _axis_signals(task):
             full_name = qualified_name(axis, name)
             if name in _REFERENCE_SIGNALS and not task.has_reference:
                 hint = "give it one, or read its position"
-                self._refused[full_name] = f"means nothing, since its axis has no reference: {hint}"
+                reason = f"means nothing, since its axis has no reference: {hint}"
+                self._refused[full_name] = (reason, Mistake.NO_REFERENCE)
             else:
-                self._offer(full_name, field, task.axis.units.of(field.unit), producer)
+                self._add_signal(full_name, field, task.axis.units.of(field.unit), producer)
         if not axis:
             self._owners |= dict.fromkeys([*self._readable, *self._refused], "a signal of the axis")
 
-    def _offer_applied(self, task: Task) -> None:
+    def _add_applied(self, task: Task) -> None:
         """Adds `applied`, unless a block, a channel or the driver has that name."""
         name = qualified_name(task.axis.name, "applied")
         if name not in self._readable and name not in self._refused:
             field = fields_of(Sample)["applied"]
-            self._offer(name, field, task.axis.units.of(field.unit), None)
+            self._add_signal(name, field, task.axis.units.of(field.unit), None)
 
     def _add_block(self, name: str, choice: BlockChoice) -> None:
         key = ("blocks", name)
         role = f"blocks.{name}"
         outputs = list(choice.outputs)
-        self._claim(name, "a block", key)
+        self._reserve_name(name, "a block", key)
+        port_names = [f"{name}.{port}" for port in outputs]
         if len(outputs) == 1:
-            self._readable[name] = self._readable[f"{name}.{outputs[0]}"] = Readable(
-                name, after=role
-            )
+            self._readable[name] = Readable(name, producer=role)
+            self._readable[port_names[0]] = self._readable[name]
         else:
-            self._readable |= {
-                f"{name}.{port}": Readable(f"{name}.{port}", after=role) for port in outputs
-            }
-            self._refused[name] = (
-                f"has several outputs: "
-                f"choose from {', '.join(f'{name}.{port}' for port in outputs)}"
-            )
+            for port_name in port_names:
+                self._readable[port_name] = Readable(port_name, producer=role)
+            reason = f"has several outputs: choose from {', '.join(port_names)}"
+            self._refused[name] = (reason, Mistake.UNREADABLE_SIGNAL)
         for logged, field in _logged_fields(choice.kernel.state, f"{name}_"):
-            self._claim(logged, f"the logged state of the block {name}", key)
-            self._offer(logged, field, field.unit, role)
+            self._reserve_name(logged, f"the logged state of the block {name}", key)
+            self._add_signal(logged, field, field.unit, role)
 
-    def _offer(self, name: str, field: RecordField, unit: str, after: str | None) -> None:
+    def _add_signal(self, name: str, field: RecordField, unit: str, producer: str | None) -> None:
         if field.dtype == float:
-            self._readable[name] = Readable(name, unit, after)
+            self._readable[name] = Readable(name, unit, producer)
         else:
-            self._refused[name] = "is not a float, and only those can be wired: make that field one"
+            reason = "is not a float, and only those can be wired: make that field one"
+            self._refused[name] = (reason, Mistake.UNREADABLE_SIGNAL)
 
-    def _claim(self, name: str, owner: str, key: Key) -> None:
+    def _reserve_name(self, name: str, owner: str, key: Key) -> None:
         if name in self._owners:
-            raise error_at(
-                key, f"{name} would name both {owner} and {self._owners[name]}: rename it"
-            )
+            problem = f"{name} would name both {owner} and {self._owners[name]}: rename it"
+            raise error_at(key, problem, Mistake.NAME_COLLISION)
         self._owners[name] = owner
 
 

@@ -112,9 +112,8 @@ def alone(
     outputs: tuple[ChannelSetup, ...] = (),
 ) -> Rig:
     """Returns a simulated rig of one axis. `outputs` drive a shared plant's other inputs."""
-    no_driver = DriverChoice(
-        "", installed_drivers()[SIMULATOR].load(), (), (), outputs, shared_plant
-    )
+    simulator = installed_drivers()[SIMULATOR].load()
+    no_driver = DriverChoice("", simulator, (), (), outputs, shared_plant)
     rig = Rig("the model", {axis.name: axis}, no_driver, RealtimeOptions(), shared_plant)
     ideal = {channel.name: Converters() for channel in outputs}
     return simulated(rig, rate, ideal | {axis.name: converters}, truth)
@@ -147,9 +146,8 @@ def _axis_seed(rig: Rig, axis: str) -> int | None:
 def _simulated_channel(
     channel: ChannelSetup, options_type: type[Options], converters: Converters
 ) -> ChannelSetup:
-    values: dict[str, Any] = {
-        "resolution": converters.sensor_resolution or converters.output_resolution
-    }
+    resolution = converters.sensor_resolution or converters.output_resolution
+    values: dict[str, Any] = {"resolution": resolution}
     if "noise" in options_type.model_fields:
         values["noise"] = converters.noise
     return replace(channel, options=options_type.model_construct(**values))

@@ -11,6 +11,7 @@ from rtctl.log.display_units import format_range
 from rtctl.model.axis import Axis
 from rtctl.model.kernel_choice import FiltersChoice, KernelChoice
 from rtctl.model.keys import Key, under
+from rtctl.model.mistakes import Mistake, ModelError
 from rtctl.model.signal_choice import SignalChoice
 
 # Blocks may feed back the motion itself, as a speed loop does, and a feed-forward must then cancel
@@ -30,6 +31,8 @@ class ControlLaw(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
+    """What one axis does during an experiment."""
+
     axis: Axis
     key: Key  # where its keys stood in the file
     reference: SignalChoice
@@ -87,12 +90,11 @@ class Task:
         return duration
 
     def resolved(self) -> dict[str, Any]:
-        keys = {part: signal.resolved() for part, signal in self.signals.items()}
-        keys |= {
-            "differentiator": self.differentiator.resolved(),
-            "controller": self.controller.resolved(),
-        }
-        keys |= {"filters": self.filters.listed() if self.filters else None}
+        keys = {section: signal.resolved() for section, signal in self.signals.items()}
+        keys["differentiator"] = self.differentiator.resolved()
+        keys["controller"] = self.controller.resolved()
+        if self.filters:
+            keys["filters"] = self.filters.listed()
         if self.stays or not self.has_reference:
             del keys["reference"]
         return {key: value for key, value in keys.items() if value}
@@ -136,7 +138,7 @@ def _check_added_output(
     if max(-low, high) > bound:
         times = f"{range_count} times " if range_count > 1 else ""
         problem = f"is larger than {times}the whole range of limits.output: lower it"
-        raise FieldError(section, problem)
+        raise ModelError(section, problem, Mistake.OUT_OF_RANGE)
 
 
 def _check_model_feedforward(task: Task) -> None:
@@ -169,4 +171,4 @@ def _check_reference(task: Task, rate: float, duration: float) -> None:
         hint = 'a bare number is metres, so write "9 mm"'
     window = "limits.position" if task.axis.plant.is_endless else "the stroke's usable part"
     problem = f"{format_range(extent, unit)} lies outside {window}, {format_range(allowed, unit)}"
-    raise FieldError("reference", f"{problem}: {hint}")
+    raise ModelError("reference", f"{problem}: {hint}", Mistake.OUTSIDE_WINDOW)

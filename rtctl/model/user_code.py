@@ -21,9 +21,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rtctl.contract import Block, Kernel
-from rtctl.errors import InvalidKeyError, printable, suggest
+from rtctl.errors import printable, suggest
 from rtctl.jit.compiler import Compiled
 from rtctl.jit.fingerprint import code_objects
+from rtctl.model.mistakes import ConfigError, Mistake
 from rtctl.paths import check_path
 from rtctl.text import read_text
 
@@ -32,7 +33,7 @@ T = TypeVar("T")
 
 
 class UserFile(NamedTuple):
-    """What lets every process run the same code and data, even if their files change."""
+    """A snapshot of a file, so that every process runs the same code and data."""
 
     path: str
     text: str
@@ -78,7 +79,8 @@ def named_in(source: UserFile, name: str, kind: type[T], noun: str, decorator: s
         hint = suggest(name, candidates)
     else:
         hint = f"decorate its function with {decorator}"
-    raise _refusal(source.path, f'has no {noun} "{name}", the name after the colon: {hint}')
+    problem = f'has no {noun} "{name}", the name after the colon: {hint}'
+    raise _refusal(source.path, problem, Mistake.UNKNOWN_NAME)
 
 
 def defined_in(source: UserFile, name: str) -> Any:
@@ -95,8 +97,9 @@ def origin_of(kernel: Kernel) -> tuple[UserFile, str]:
     raise LookupError("this kernel comes from no file that rtctl has read")
 
 
-def _refusal(place: str, message: str) -> InvalidKeyError:
-    return InvalidKeyError(printable(f"{place}: {message}"), place)
+def _refusal(place: str, problem: str, cause: Mistake | None = None) -> ConfigError:
+    problem = printable(problem)
+    return ConfigError(f"{printable(place)}: {problem}", place, (), problem, cause)
 
 
 def _fingerprint(module: ModuleType) -> str:
@@ -112,7 +115,7 @@ def _fingerprint(module: ModuleType) -> str:
 
 
 def _global_data(module: ModuleType, text: str) -> dict[str, object]:
-    """The global values that the file's functions may freeze into machine code."""
+    """Returns the global values that the file's functions may freeze into machine code."""
     _, *functions = code_objects(compile(text, "", "exec", dont_inherit=True))
     used = {name for code in functions for name in code.co_names}
     return {name: value for name, value in vars(module).items() if name in used and _is_data(value)}
@@ -132,12 +135,12 @@ def _module(source: UserFile) -> ModuleType:
         module = _execute(source.path, source.text)
         vars(module).update(pickle.loads(base64.b64decode(source.data)))
         if _fingerprint(module) != source.fingerprint:
-            raise _refusal(
-                source.path,
+            problem = (
                 "a module or file that it uses has changed since the experiment was loaded, so "
                 "other code would run than was checked: load it again, in a new Python if yours "
-                "imports that module",
+                "imports that module"
             )
+            raise _refusal(source.path, problem, Mistake.CODE_CHANGED)
         _modules[source] = module
     return _modules[source]
 
@@ -153,7 +156,8 @@ def _execute(path: str, text: str) -> ModuleType:
     try:
         exec(compile(text, path, "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
-        raise _refusal(f"{path}:{error.lineno}", f"is not valid Python: {error.msg}") from None
+        problem = f"is not valid Python: {error.msg}"
+        raise _refusal(f"{path}:{error.lineno}", problem, Mistake.PYTHON_SYNTAX) from None
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == path]
@@ -171,22 +175,17 @@ def _is_user_module(name: str) -> bool:
     Its path alone does not tell: through a `.pth` file, a library may lie anywhere.
     """
     file = _file_of(name)
-    if (
-        not file.endswith(".py")
-        or file.startswith(_installation_folders())
-        or name.startswith("rtctl")
-    ):
+    is_installed = file.startswith(_installation_folders()) or name.startswith("rtctl")
+    if is_installed or not file.endswith(".py"):
         return False
     package = name.partition(".")[0]
-    folder = next(
-        (parent.parent for parent in Path(file).parents if parent.name == package),
-        Path(file).parent,
-    )
+    roots = (parent.parent for parent in Path(file).parents if parent.name == package)
+    folder = next(roots, Path(file).parent)
     if _is_site_folder(folder):
         return False
     # Machine code cannot be loaded twice, and it holds on to its package's first modules.
-    relatives = [other for other in list(sys.modules) if other.startswith(f"{package}.")]
-    return not any(_file_of(other).endswith(tuple(EXTENSION_SUFFIXES)) for other in relatives)
+    submodules = [other for other in list(sys.modules) if other.startswith(f"{package}.")]
+    return not any(_file_of(other).endswith(tuple(EXTENSION_SUFFIXES)) for other in submodules)
 
 
 def _file_of(module: str) -> str:
@@ -195,7 +194,7 @@ def _file_of(module: str) -> str:
 
 @cache
 def _is_site_folder(folder: Path) -> bool:
-    """Whether an installer has put packages there."""
+    """Returns whether an installer has put packages there."""
     return folder.name in ("site-packages", "dist-packages") or any(folder.glob("*.dist-info"))
 
 

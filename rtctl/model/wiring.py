@@ -18,6 +18,7 @@ from rtctl.kernels.controllers import signal
 from rtctl.log.layout import AxisLayout, ChannelLayout, Layout, Node, Wire, qualified_name
 from rtctl.model.kernel_choice import BlockChoice
 from rtctl.model.keys import Key, error_at, under
+from rtctl.model.mistakes import Mistake, ModelError
 from rtctl.model.rig import Rig
 from rtctl.model.signal_names import Readable, SignalNames
 from rtctl.model.task import Task
@@ -82,7 +83,7 @@ def _check_units(links: list[_Link], units: _Units) -> None:
         if not units_match(unit, link.unit):
             problem = f"{link.source.name} is in {unit}, but {link.unit} is needed here"
             hint = "put a gain block between them, or read another signal"
-            raise error_at(link.key, f"{problem}: {hint}")
+            raise error_at(link.key, f"{problem}: {hint}", Mistake.UNIT_MISMATCH)
 
 
 def _with_output_units(node: Node, units: _Units) -> Node:
@@ -99,9 +100,9 @@ def _block_links(blocks: Mapping[str, BlockChoice], names: SignalNames) -> _Link
     for name, choice in blocks.items():
         for written, feed_key, port, element in choice.feeds:
             key = ("blocks", name, *feed_key)
-            links[f"blocks.{name}"].append(
-                _Link(names.find(written, key), key, port, choice.kernel.unit_of(port), element)
-            )
+            source = names.find(written, key)
+            unit = choice.kernel.unit_of(port)
+            links[f"blocks.{name}"].append(_Link(source, key, port, unit, element))
     return links
 
 
@@ -132,7 +133,7 @@ def _saturating_block_link(
             break
         link = reads[0]
         role = f"blocks.{link.source.name}"
-        if role != link.source.after or role not in blocks:
+        if role != link.source.producer or role not in blocks:
             break
         if blocks[role].limits:
             return [link._replace(port="driving", unit="")]
@@ -148,24 +149,25 @@ def _output_links(outputs: Mapping[str, str], rig: Rig, names: SignalNames) -> _
     for name, written in outputs.items():
         key = ("outputs", name)
         if name == rig.enable:
-            raise error_at(key, "is the rig's enable line, which rtctl drives itself: remove this")
+            problem = "is the rig's enable line, which rtctl drives itself: remove this"
+            raise error_at(key, problem, Mistake.ALREADY_DRIVEN)
         if name in rig.axes:
             hint = 'remove this, and give the axis "controller: {type: signal, from: ...}"'
-            raise error_at(key, f"is an axis, which its controller drives already: {hint}")
+            problem = f"is an axis, which its controller drives already: {hint}"
+            raise error_at(key, problem, Mistake.ALREADY_DRIVEN)
         if name not in units:
-            hint = (
-                suggest(name, units)
-                if units
-                else "give a rig that has it with --rig, or remove this"
-            )
-            raise error_at(key, f"{rig.name} has no such output: {hint}")
+            hint = "give a rig that has it with --rig, or remove this"
+            if units:
+                hint = suggest(name, units)
+            raise error_at(key, f"{rig.name} has no such output: {hint}", Mistake.UNKNOWN_NAME)
         source = names.find(written, key)
         links[f"outputs.{name}"].append(_Link(source, key, "value", units[name]))
     undriven = [name for name in units if name not in outputs]
     if undriven:
         name = undriven[0]
         hint = f'add "outputs: {{{name}: SIGNAL}}"; a block of the type constant holds it still'
-        raise error_at(("outputs",), f"nothing drives the rig's output {name}: {hint}")
+        problem = f"nothing drives the rig's output {name}: {hint}"
+        raise error_at(("outputs",), problem, Mistake.UNDRIVEN)
     return links
 
 
@@ -175,7 +177,7 @@ def _execution_order(
     """Returns the roles so that each follows those that it reads. Names break ties."""
     predecessors = {}
     for role in sorted(links):
-        producers = {link.source.after for link in links[role] if link.source.after}
+        producers = {link.source.producer for link in links[role] if link.source.producer}
         predecessors[role] = sorted(producers)
     for role, choice in blocks.items():
         if choice.kernel.delayed:  # It gives what it read in an earlier tick.
@@ -189,10 +191,11 @@ def _execution_order(
     except CycleError as error:
         loop = []
         for producer, reader in pairwise(error.args[1]):
-            loop += [link for link in links[reader] if link.source.after == producer]
+            loop += [link for link in links[reader] if link.source.producer == producer]
         path = " -> ".join(dict.fromkeys(link.source.name for link in loop))
         problem = f"is part of an algebraic loop, {path} -> {loop[0].source.name}"
-        raise error_at(loop[0].key, f"{problem}: put a delay block into it") from None
+        message = f"{problem}: put a delay block into it"
+        raise error_at(loop[0].key, message, Mistake.ALGEBRAIC_LOOP) from None
     order: list[str] = []
     while sorter.is_active():
         ready = sorted(sorter.get_ready())
@@ -206,12 +209,8 @@ def _node(role: str, links: list[_Link], choice: BlockChoice | None) -> Node:
     wires = tuple(Wire(link.source.name, link.port, link.element) for link in links)
     if choice is None:
         return Node(role, wires)
-    return Node(
-        role,
-        wires,
-        choice.every,
-        tuple(ChannelLayout(*output) for output in choice.outputs.items()),
-    )
+    outputs = tuple(ChannelLayout(*output) for output in choice.outputs.items())
+    return Node(role, wires, choice.every, outputs)
 
 
 def _unit(link: _Link, units: _Units) -> str:
@@ -239,8 +238,10 @@ def _propagate_units(
             unit = options.unit_from([_unit(link, units) for link in links[role]])
             if not units_match(unit, options.unit):
                 hint = "correct its unit or its limits, or put a gain block before it"
-                raise FieldError(
-                    "", f"is written in {options.unit}, but its input makes it {unit}: {hint}"
+                raise ModelError(
+                    "",
+                    f"is written in {options.unit}, but its input makes it {unit}: {hint}",
+                    Mistake.UNIT_MISMATCH,
                 )
     return units
 
@@ -264,7 +265,6 @@ def with_units_stated(blocks: Mapping[str, BlockChoice], layout: Layout) -> dict
         name = node.role.removeprefix("blocks.")
         choice = blocks[name]
         if isinstance(choice.options, BlockOptions) and choice.options.has_units():
-            stated[name] = replace(
-                choice, options=choice.options.model_copy(update={"unit": node.outputs[0].unit})
-            )
+            options = choice.options.model_copy(update={"unit": node.outputs[0].unit})
+            stated[name] = replace(choice, options=options)
     return stated

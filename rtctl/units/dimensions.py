@@ -12,6 +12,7 @@ from typing import Annotated
 from pydantic import PlainSerializer, PlainValidator
 
 from rtctl.errors import printable
+from rtctl.units.errors import QuantityError, QuantityFault
 from rtctl.units.grammar import (
     DIMENSIONLESS,
     Mode,
@@ -125,7 +126,10 @@ def canonical_signal_unit(written: str) -> str:
         return _format_si(unit)
     if names_to_symbols(written) != written:
         return as_written
-    raise ValueError(f'"{written}" is not SI, and every signal is: write "{_format_si(unit)}"')
+    raise QuantityError(
+        f'"{written}" is not SI, and every signal is: write "{_format_si(unit)}"',
+        QuantityFault.NOT_SI,
+    )
 
 
 class Quantity(float):
@@ -146,7 +150,9 @@ def quantity(value: object, mode: Mode = Mode.STRICT) -> Quantity:
     number = parse_quantity(match["number"], "")
     result = Quantity(Decimal(repr(number)) * unit.factor)
     if not math.isfinite(result):
-        raise ValueError(f'"{printable(value[:40])}" is too large: write a finite number')
+        raise QuantityError(
+            f'"{printable(value[:40])}" is too large: write a finite number', QuantityFault.OVERFLOW
+        )
     result.unit = _format_si(unit) or "%"
     result.written = match["unit"]
     return result

@@ -17,6 +17,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from rtctl.errors import printable
+from rtctl.units.errors import QuantityError, QuantityFault
 from rtctl.units.symbols import (
     COMPOUND_NAMES,
     LENIENT_WORDS,
@@ -98,8 +99,9 @@ def parse_unit(written: str, mode: Mode = Mode.STRICT) -> ParsedUnit:
     text = names_to_symbols(normalise_characters(text))
     unit = _parse_symbols(_SEPARATOR_BETWEEN_LETTERS.sub(" ", text))
     if unit is None:
-        raise ValueError(
-            f'"{printable(written[:40])}" is not a unit: write one like "V/m" or "V s/rad"'
+        raise QuantityError(
+            f'"{printable(written[:40])}" is not a unit: write one like "V/m" or "V s/rad"',
+            QuantityFault.WRONG_UNIT,
         )
     return unit
 

@@ -20,6 +20,7 @@ from pydantic import Field, GetCoreSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
 from rtctl.errors import printable
+from rtctl.units.errors import QuantityError, QuantityFault
 from rtctl.units.grammar import (
     MAX_WRITTEN_LENGTH,
     match_spelling,
@@ -157,7 +158,7 @@ def parse_quantity(value: object, unit: str, *, unbounded: bool = False) -> floa
     axis_unit = current_axis_units().of(unit)
     if isinstance(value, bool) or not isinstance(value, str | Real):
         example = f"2 {axis_unit}".strip()
-        raise ValueError(f'needs one number, such as "{example}"')
+        raise QuantityError(f'needs one number, such as "{example}"', QuantityFault.NOT_A_SCALAR)
     text = str(value) if isinstance(value, str | int) else repr(float(value))
     return _parse_text(text, axis_unit, is_frequency, unbounded)
 
@@ -172,28 +173,40 @@ def _parse_text(text: str, unit: str, is_frequency: bool, unbounded: bool) -> fl
     match = _NUMBER_AND_REST.fullmatch(text)
     if not match:
         example = f"0.5 {unit}".strip()
-        raise ValueError(f'"{shown}" is not a finite number: write one, such as "{example}"')
+        raise QuantityError(
+            f'"{shown}" is not a finite number: write one, such as "{example}"',
+            QuantityFault.NOT_FINITE,
+        )
     number, written_unit = match.groups()
     _refuse_more_digits(written_unit, shown)
     if is_frequency and not written_unit:
-        raise ValueError(f'{shown} needs a unit: write "{shown} rad/s" or "{shown} Hz"')
+        raise QuantityError(
+            f'{shown} needs a unit: write "{shown} rad/s" or "{shown} Hz"',
+            QuantityFault.MISSING_UNIT,
+        )
     factor = _find_factor(written_unit, unit) if written_unit else 1.0
     # The product is decimal, so that "9 mm" is the same float as 0.009.
     result = float(Decimal(number) * Decimal(repr(factor)))
     if not math.isfinite(result):
-        raise ValueError(f'"{shown}" is too large: write a finite number')
+        raise QuantityError(
+            f'"{shown}" is too large: write a finite number', QuantityFault.OVERFLOW
+        )
     return result
 
 
 def _refuse_more_digits(rest: str, shown: str) -> None:
     """Raises `ValueError` if what follows the number continues it, as in 1,5 or 1:30."""
     if re.match(r",\s*[0-9]", rest):
-        raise ValueError(explain_ambiguous_comma(shown))
+        raise QuantityError(explain_ambiguous_comma(shown), QuantityFault.AMBIGUOUS)
     if re.match(r":[0-9]", rest):
-        raise ValueError(f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"')
+        raise QuantityError(
+            f'"{shown}" is ambiguous: write one number and its unit, such as "90 s"',
+            QuantityFault.AMBIGUOUS,
+        )
     if re.match(r"[0-9.'^]", rest) and not rest.startswith("1/s"):
-        raise ValueError(
-            f'"{shown}" is not one number: write it in plain digits, with at most one point'
+        raise QuantityError(
+            f'"{shown}" is not one number: write it in plain digits, with at most one point',
+            QuantityFault.MALFORMED_NUMBER,
         )
 
 
@@ -235,7 +248,10 @@ def _find_factor(written: str, unit: str) -> float:
         match = match_spelling(_rewrite_and_compact(written), by_compact_form)
     if match is None:
         hint = f"use {', '.join(spellings)}" if unit else "write a bare number"
-        raise ValueError(f'"{printable(written[:40])}" is not a unit that fits here: {hint}')
+        raise QuantityError(
+            f'"{printable(written[:40])}" is not a unit that fits here: {hint}',
+            QuantityFault.WRONG_UNIT,
+        )
     return _conversion_factor(by_compact_form[match], unit)
 
 
@@ -267,9 +283,10 @@ def _check_one_meaning(values: tuple[str, ...], unit: str | None) -> None:
     bare = bare_numbers[0]
     for written_unit in written_units:
         if _rewrite_and_compact(written_unit).lower() in _scaled_spellings(unit):
-            raise ValueError(
+            raise QuantityError(
                 f"{bare} is ambiguous beside a value in {written_unit}: "
-                f'give each its unit, such as "{bare} {written_unit}"'
+                f'give each its unit, such as "{bare} {written_unit}"',
+                QuantityFault.MIXED_UNITS,
             )
 
 
@@ -285,17 +302,19 @@ def _scaled_spellings(unit: str | None) -> set[str]:
     return scaled - {"hz"}  # a bare frequency is either refused or in Hz
 
 
-def si_unit(written: str) -> str:
+def si_unit(written: str, *, has_driver: bool = True) -> str:
     """Returns the canonical spelling of a channel's or a port's unit.
 
     Raises `ValueError` for a scaled symbol, such as "mm", since every signal is SI. An unknown
-    unit stands for itself, and so does a scaled unit in words, such as "degrees".
+    unit stands for itself, and so does a scaled unit in words, such as "degrees". `has_driver` says
+    whether the hint may point to a driver that could scale the signal.
     """
     text = unicodedata.normalize("NFKC", written).strip()
     compact = _compact(text)
     if compact == "%":
-        raise ValueError(
-            '"%" is not SI, and every signal is: leave the unit out, and let 1 be the whole'
+        raise QuantityError(
+            '"%" is not SI, and every signal is: leave the unit out, and let 1 be the whole',
+            QuantityFault.NOT_SI,
         )
     for unit, spellings in ACCEPTED_SPELLINGS.items():
         if compact == _compact(unit) and unit != "deg":
@@ -305,10 +324,10 @@ def si_unit(written: str) -> str:
                 continue
             if _conversion_factor(spelling, unit) == 1:
                 return unit
-            raise ValueError(
-                f'"{written}" is not SI, and every signal is: '
-                f'write "{unit}", and scale it in the driver'
-            )
+            problem = f'"{written}" is not SI, and every signal is: write "{unit}"'
+            if has_driver:
+                problem += ", and scale it in the driver"
+            raise QuantityError(problem, QuantityFault.NOT_SI)
     si_units = {_compact(unit): unit for unit in ACCEPTED_SPELLINGS if unit not in ("", "%", "deg")}
     return si_units.get(_rewrite_and_compact(text), " ".join(written.split()))
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from rtctl.importers import formulas
 from rtctl.importers.choices import DECIMAL_MARKS
+from rtctl.importers.errors import Defect
 from rtctl.importers.gaps import find_short_gaps
 from rtctl.importers.sheet import AmbiguityError, NonNumericColumnError, Sheet, UnusableColumnError
 from rtctl.importers.text import numbers, stamps
@@ -354,7 +355,8 @@ class Body:
             readings.append(f"{self._sheet.choices.flag('decimal', name)} to read {value:g}")
         return AmbiguityError(
             f'{self._label(index)}: "{example}" leaves the decimal mark in doubt: '
-            f"give {', or '.join(readings)}"
+            f"give {', or '.join(readings)}",
+            Defect.DECIMAL_MARK,
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from rtctl.errors import InputError
 from rtctl.importers import formulas
 from rtctl.importers.choices import ReadOptions
+from rtctl.importers.errors import Defect, RecordError
 from rtctl.importers.joining import find_equal_column, join_sheets
 from rtctl.importers.limits import MAX_COLUMNS, MAX_LINE_LENGTH
 from rtctl.importers.sheet import RawColumn, Sheet, UnusableColumnError, format_names
@@ -181,9 +182,10 @@ def _read_one_table(
     layout = find_layout(sample, delimiter or find_delimiter(sample))
     opening_run = _find_opening_run(lines, layout, sheet.choices.titles) if layout else []
     if not layout or not opening_run:
-        raise InputError(
+        raise RecordError(
             f"{sheet.name}: holds no rows of numbers: "
-            "export it as CSV in UTF-8, with one column per signal"
+            "export it as CSV in UTF-8, with one column per signal",
+            Defect.NO_ROWS,
         )
     first = opening_run[0]
     lost_rows = []
@@ -404,9 +406,10 @@ def _refuse_split_decimals(name: str, layout: RowLayout) -> None:
                 zero_padded.add(index)
     # Only a fraction has leading zeros, and it follows a whole part.
     if zero_padded and all(index > 0 and index - 1 not in zero_padded for index in zero_padded):
-        raise InputError(
+        raise RecordError(
             f"{name}: seems to have commas both between its cells and as decimal marks: "
-            "export with semicolons"
+            "export with semicolons",
+            Defect.DECIMAL_MARK,
         )
 
 
