@@ -481,7 +481,7 @@ class _Parser:
         return items
 
     def _read_mapping(self, key: Key) -> dict[str, object]:
-        """Reads a section. Keys written in it win over merged ones, and earlier merges over later."""
+        """Reads a section. Written keys win over merged ones, and earlier merges over later."""
         entries: dict[str, object] = {}
         merged: dict[str, object] = {}
         for event in self.events:

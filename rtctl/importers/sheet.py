@@ -426,7 +426,7 @@ class Sheet:
             self._interpolate_failed_reads(column)
         values = column.loaded
         if isinstance(values, SheetError):
-            raise self.error(str(values), type(values))
+            raise self.error(str(values), type(values), cause=values.cause)
         present = ~np.isnan(values)
         if not present.any():
             raise self.error(
