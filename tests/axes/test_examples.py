@@ -8,6 +8,7 @@ import rtctl
 from tests.support import (
     CONFIGS,
     GENTLE,
+    cause_of,
     command,
     during_experiment,
     experiment,
@@ -81,9 +82,8 @@ def test_cross_coupling_makes_the_circle_rounder():
 def test_the_motors_emergency_stop_cuts_output_and_power_at_once():
     result = simulated("motor_speed", faults("{type: emergency_stop, at: 1 s}"))
     signals = result.signals
-    assert result.stop_reason.startswith("emergency_stop on button") and signals["time"][
-        -1
-    ] == pytest.approx(1)
+    assert (cause_of(result), result.trip_source) == ("emergency_stop", "button")
+    assert signals["time"][-1] == pytest.approx(1)
     assert signals["output"][-2] > 4 and (signals["output"][-1], signals["power"][-1]) == (0, 0)
 
 
@@ -112,6 +112,5 @@ def test_the_pendulums_gain_is_the_lqr_of_its_published_model_and_it_falls_witho
     assert experiment("furuta_lqr").blocks["lqr"].gains().weights[:4] == pytest.approx(
         -gain, rel=2e-3
     )
-    assert simulated("furuta_lqr", "controller=open_loop").stop_reason.startswith(
-        "reading_out_of_range on tilt"
-    )
+    fallen = simulated("furuta_lqr", "controller=open_loop")
+    assert (cause_of(fallen), fallen.trip_source) == ("reading_out_of_range", "tilt")

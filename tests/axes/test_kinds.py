@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import rtctl
+from rtctl.model.mistakes import Mistake
 from rtctl.runner.engine.rehearsal import rehearse
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import (
     COUNT,
     FLYWHEEL,
@@ -18,6 +20,7 @@ from tests.axes.rigs import (
     simulated,
     speed,
 )
+from tests.refusals import at, mentions
 from tests.support import cause_of, during_experiment, faults
 
 SERVO = {"type": "pid", "kp": "8 V/rad", "ki": 20, "kd": 0.25}
@@ -76,7 +79,7 @@ def test_a_flywheel_that_outlasts_the_longest_park_is_said_to_coast(tmp_path):
     heavy = ("rig.plant.inertia=5e-3", "rig.driver.true_plant.inertia=5.2e-3", "rate=1 kHz")
     result = simulated(tmp_path, open_loop("1.2 A", 25), FLYWHEEL, *heavy)
     assert result.status == "completed" and speed(result)[-2] > 10
-    assert ["shaft was still moving" in warning for warning in result.warnings] == [True]
+    assert [mentions(warning, "shaft", "coast") for warning in result.warnings] == [True]
     assert rtctl.replay(result).identical
 
 
@@ -144,13 +147,13 @@ def test_units_follow_the_axis_in_files_logs_and_messages(tmp_path):
     }
     expected |= dict.fromkeys(("output", "control", "controller_integral", "guard_load"), "A")
     assert {name: result.units[name] for name in expected} == expected
-    assert "rad left the window -0.174533 to 2.18166 rad" in result.stop_reason
-    for wrong, words in (
-        ("reference=9 mm", "use rad"),
-        ("disturbance=1 V", "use A"),
-        ("rig.driver.noise=4 um", "use rad"),
+    assert mentions(result.stop_reason, -0.174533, "2.18166 rad")
+    for wrong, key, unit in (
+        ("reference=9 mm", "reference", "rad"),
+        ("disturbance=1 V", "disturbance", "A"),
+        ("rig.driver.noise=4 um", "driver.noise", "rad"),
     ):
-        with pytest.raises(rtctl.RtctlError, match=words):
+        with at(key, QuantityFault.WRONG_UNIT, unit).raised():
             loaded(tmp_path, job, FLYWHEEL, wrong)
 
 
@@ -196,38 +199,52 @@ def test_the_rehearsal_stops_a_motor_at_speed_and_varies_its_inertia(tmp_path):
         "reference=0",
     )
     assert any(
-        "% inertia and -20 % damping: position_window" in warning for warning in rehearse(tight)
+        mentions(warning, "inertia", "-20 % damping", "position_window")
+        for warning in rehearse(tight)
     )
 
 
 @pytest.mark.parametrize(
-    ("rig", "override", "words"),
+    ("rig", "override", "expected"),
     [
-        (MOTOR, "rig.plant.mass=1", "mass: does not belong to a rotary axis"),
-        (MOTOR, "rig.driver.true_plant.force_constant=1", "give torque_constant"),
-        (MOTOR, "rig.plant.gravity=9.81", "does not act on a rotary axis"),
-        (MOTOR, "rig.plant={inertia: 1e-5, damping: 1e-4}", "torque_constant: is missing"),
-        (MOTOR, "rig.plant.hold_voltage=1", "cannot rest off its stops"),
-        (STAGE, "rig.plant.torque_constant=1", "give force_constant"),
-        (STAGE, "rig.plant.rest=10 mm", "lies outside the stroke"),
-        (STAGE, "rig.plant.rest=somewhere", 'or write "anywhere"'),
+        (MOTOR, "rig.plant.mass=1", at("plant.mass", "rotary")),
+        (
+            MOTOR,
+            "rig.driver.true_plant.force_constant=1",
+            at("driver.true_plant.force_constant", "torque_constant"),
+        ),
+        (MOTOR, "rig.plant.gravity=9.81", at("plant.gravity", "rotary")),
+        (
+            MOTOR,
+            "rig.plant={inertia: 1e-5, damping: 1e-4}",
+            at("plant.torque_constant", Mistake.MISSING_KEY),
+        ),
+        (MOTOR, "rig.plant.hold_voltage=1", at("plant.rest", Mistake.NEVER_AT_REST)),
+        (STAGE, "rig.plant.torque_constant=1", at("plant.torque_constant", "force_constant")),
+        (STAGE, "rig.plant.rest=10 mm", at("plant.rest", "stroke")),
+        (STAGE, "rig.plant.rest=somewhere", at("plant.rest", '"anywhere"')),
         (
             STAGE,
             "rig.plant={preset: paper, rest: 9 mm, gravity: 9.81}",
-            "cannot rest off its stops",
+            at("plant.rest", Mistake.NEVER_AT_REST),
         ),
-        (STAGE, "rig.plant={unit: m, mass: 1}", "cannot stand beside unit"),
-        (STAGE, "rig.limits.output=[-5 V, 5 V]", "use A"),
+        (STAGE, "rig.plant={unit: m, mass: 1}", at("plant.mass", "unit")),
+        (
+            STAGE,
+            "rig.limits.output=[-5 V, 5 V]",
+            at("limits.output.0", QuantityFault.WRONG_UNIT, "A"),
+        ),
     ],
 )
-def test_a_plant_that_cannot_be_is_refused(tmp_path, rig, override, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_a_plant_that_cannot_be_is_refused(tmp_path, rig, override, expected):
+    with expected.raised():
         loaded(tmp_path, open_loop(0), rig, override)
 
 
 def test_a_damping_that_leaves_out_the_back_emf_is_warned_of(tmp_path):
     assert loaded(tmp_path, TURN, MOTOR).rig.warnings == ()
-    assert (
-        "add its 0.00021 N m s/rad"
-        in loaded(tmp_path, TURN, MOTOR, "rig.plant.damping=1e-5").rig.warnings[0]
+    assert mentions(
+        loaded(tmp_path, TURN, MOTOR, "rig.plant.damping=1e-5").rig.warnings[0],
+        "plant.damping",
+        "0.00021 N m s/rad",
     )

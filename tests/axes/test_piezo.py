@@ -7,7 +7,10 @@ import pytest
 import rtctl
 from rtctl.config.loading import load_rig
 from rtctl.log.display_units import format_range
+from rtctl.model.mistakes import Mistake
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import TRIPPING, loaded, open_loop, simulated, write
+from tests.refusals import at, mentions
 from tests.support import cause_of, during_experiment
 
 PIEZO = {
@@ -62,25 +65,25 @@ def test_a_tilting_mirror_takes_its_gain_in_newton_metres(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "expected"),
     [
-        ("plant.resistance=5", "resistance: cannot stand beside actuator_gain"),
-        ("plant.amplifier=current", "actuator_gain: is per volt"),
-        ("plant.actuator_gain=3 N/A", "use N/V"),
-        ("limits.coil_current=1 A", "there is no coil"),
+        ("plant.resistance=5", at("plant.resistance", "actuator_gain")),
+        ("plant.amplifier=current", at("plant.actuator_gain", "volt")),
+        ("plant.actuator_gain=3 N/A", at("plant.actuator_gain", QuantityFault.WRONG_UNIT, "N/V")),
+        ("limits.coil_current=1 A", at("limits.coil_current", Mistake.NO_COIL)),
         (
             "driver.true_plant.force_constant=3",
-            "force_constant: does not belong to the model's actuator: give actuator_gain",
+            at("driver.true_plant.force_constant", "actuator_gain"),
         ),
     ],
 )
-def test_a_coils_keys_are_refused_on_it(tmp_path, change, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_a_coils_keys_are_refused_on_it(tmp_path, change, expected):
+    with expected.raised():
         loaded(tmp_path, HOLD, PIEZO, f"rig.{change}")
 
 
 def test_its_gain_is_refused_on_the_true_plant_of_a_coil(tmp_path):
-    with pytest.raises(rtctl.RtctlError, match="give force_constant"):
+    with at("driver.true_plant.actuator_gain", "force_constant").raised():
         loaded(
             tmp_path, open_loop(0), {"driver": {"type": "sim", "true_plant": {"actuator_gain": 3}}}
         )
@@ -94,7 +97,7 @@ def test_its_trips_and_warnings_speak_of_micrometres_and_of_its_own_key(tmp_path
         "rig.transfer=none",
         "rig.limits.position=[-9 um, 90 um]",
     )
-    assert cause_of(result) == "position_window" and "window -9 to 90 µm" in result.stop_reason
+    assert cause_of(result) == "position_window" and mentions(result.stop_reason, -9, "90 µm")
     strong = simulated(
         tmp_path, HOLD, PIEZO, "rig.driver.true_plant.actuator_gain=0.18", "reference=30 um"
     )
@@ -116,9 +119,7 @@ def test_its_figures_take_the_unit_that_suits_each_panel(cli, tmp_path):
 
 
 def test_the_papers_noise_is_refused_where_it_stands_in_for_its_sensors(tmp_path):
-    with pytest.raises(
-        rtctl.RtctlError, match=r"driver\.noise: is missing, and the default of 4 µm is too much"
-    ):
+    with at("driver.noise", Mistake.MISSING_KEY, "4 µm").raised():
         loaded(tmp_path, HOLD, PIEZO, "rig.driver={type: sim}")
     assert not loaded(tmp_path, HOLD, PIEZO, "controller.kp=0.1 V/um").warnings
 
@@ -136,7 +137,9 @@ def test_autotune_finds_its_noise_and_no_preload_beside_a_mode(tmp_path):
     assert tuned.status == "completed" and load_rig(tuned.rig, 5000).plant.hold == pytest.approx(
         0, abs=0.05
     )
-    left, predicted = re.search(
-        r"leave (\S+) nm rms, and the model predicts (\S+) nm", " ".join(tuned.reasoning)
-    ).groups()
+    left, predicted = next(
+        figures
+        for figures in (re.findall(r"(\S+) nm\b", step) for step in tuned.reasoning)
+        if len(figures) == 2
+    )
     assert float(left) == pytest.approx(float(predicted), rel=0.2)

@@ -6,8 +6,11 @@ import pytest
 
 import rtctl
 from rtctl.config.loading import Portable
+from rtctl.model.mistakes import Mistake
 from rtctl.runner.engine.rehearsal import WouldTrip, rehearse
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import BOTH, MOTOR, PID, QUICK, TWO, loaded, open_loop, simulated, speed
+from tests.refusals import at, mentions
 from tests.support import cause_of, during_experiment, faults
 
 WIRED = TWO | {
@@ -63,8 +66,8 @@ def test_a_trip_anywhere_makes_every_output_safe_in_the_same_tick_and_says_where
     tmp_path, override, cause, source
 ):
     result = simulated(tmp_path, DRIVEN, WIRED, override)
-    assert result.stop_reason.startswith(f"{cause} on {source} at" if source else f"{cause} at")
-    assert result.header.attributes.get("trip_source") == source
+    assert (cause_of(result), result.trip_source) == (cause, source)
+    assert source is None or mentions(result.stop_reason, source)
     assert {name: result.signals[name][-1] for name in OUTPUTS} == OUTPUTS
     assert result.signals["x.output"][-2] > 1 and result.signals["power"][:-1].all()
     assert np.flatnonzero(result.signals["trip"]).tolist() == [len(result.signals["tick"]) - 1]
@@ -97,7 +100,7 @@ def test_an_output_that_is_not_a_number_trips(tmp_path):
     result = simulated(
         tmp_path, DRIVEN | {"blocks": DRIVEN["blocks"] | huge}, WIRED, "outputs.valve=big"
     )
-    assert result.stop_reason.startswith("control_not_finite on valve")
+    assert (cause_of(result), result.trip_source) == ("control_not_finite", "valve")
     assert np.isfinite(result.signals["valve"]).all() and result.signals["valve"][-1] == 0.5
 
 
@@ -169,13 +172,13 @@ def test_a_replay_changes_one_axis_and_leaves_the_other(tmp_path):
     )
     assert rtctl.replay(log, ["rig.limits.output=[-1, 2.2]"]).differences["x.output"][1] > 0
     assert rtctl.replay(log, simulate=True).differences.keys() == {"x.position", "y.position"}
-    with pytest.raises(rtctl.RtctlError, match="add --simulate"):
+    with pytest.raises(rtctl.RtctlError, match="--simulate"):
         rtctl.replay(log, {"axes.y.reference": 0.005})
 
 
 def test_the_rehearsal_names_the_axis_that_would_trip(tmp_path):
     assert rehearse(loaded(tmp_path, BOTH, TWO)) == []
-    with pytest.raises(WouldTrip, match="position_window on y"):
+    with pytest.raises(WouldTrip, match=r"position_window.*\by\b"):
         rehearse(
             loaded(tmp_path, BOTH, TWO, "axes.y.controller=open_loop", "axes.y.disturbance=1 V")
         )
@@ -185,8 +188,8 @@ def test_the_rehearsal_says_when_a_block_reads_an_input_that_the_model_lacks(tmp
     rig = TWO | {"inputs": {"force": {"unit": "N"}}}
     assert rehearse(loaded(tmp_path, BOTH, rig)) == []
     job = BOTH | {"blocks": {"soft": {"type": "gain", "input": "force", "gain": 2}}}
-    assert "does not have the input force" in rehearse(loaded(tmp_path, job, rig))[0]
-    assert "does not have the input force" in simulated(tmp_path, job, rig).warnings[0]
+    assert mentions(rehearse(loaded(tmp_path, job, rig))[0], "inputs.force.simulated_as")
+    assert mentions(simulated(tmp_path, job, rig).warnings[0], "inputs.force.simulated_as")
 
 
 def test_defaults_outside_axes_give_way_to_an_axiss_own_and_survive_being_resolved(tmp_path):
@@ -229,50 +232,65 @@ def test_one_named_axis_takes_an_experiment_and_overrides_without_axes(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("override", "words"),
+    ("override", "expected"),
     [
+        ("controller=open_loop", at("controller", Mistake.MISPLACED_KEY, "x", "y")),
+        ("axes.z.controller=open_loop", at("axes.z", Mistake.UNKNOWN_NAME, "rig.yaml")),
+        ("rig.axes.z={plant: {preset: paper}}", at("axes", Mistake.UNDRIVEN, "z")),
+        ("rig.axes.time={}", at("axes.time", Mistake.RESERVED_NAME)),
+        ("rig.axes.x/y={}", at("axes.x/y", Mistake.INVALID_NAME)),
+        ("rig.axes.x.plants={}", at("axes.x.plants", Mistake.UNKNOWN_KEY, '"plant"')),
+        ("rig.plant.mass=1", at("plant", Mistake.MISPLACED_KEY)),
+        ("rig.driver.axes.z.noise=0", at("driver.axes.z", Mistake.UNKNOWN_NAME)),
         (
-            "controller=open_loop",
-            r"controller: belongs to one axis: move it under axes, to one of x, y",
+            "rig.driver={type: hil, axes: {x: {bench: b}}}",
+            at("driver.axes.x.bench", Mistake.MISPLACED_KEY),
         ),
-        ("axes.z.controller=open_loop", r"axes.z: .*rig.yaml has no such axis"),
-        ("rig.axes.z={plant: {preset: paper}}", r"job.yaml:\d+: axes: nothing drives the axis z"),
-        ("rig.axes.time={}", "a name that rtctl uses itself"),
-        ("rig.axes.x/y={}", "is not a name that a signal can have"),
-        ("rig.axes.x.plants={}", 'did you mean "plant"'),
-        ("rig.plant.mass=1", "cannot stand beside axes"),
-        ("rig.driver.axes.z.noise=0", "is not among the rig's axes"),
-        ("rig.driver={type: hil, axes: {x: {bench: b}}}", "is the same for all axes"),
-        ("rig.driver.true_plant.mass=0", "axes.y.true_plant.mass: 0 is out of range"),
+        ("rig.driver.true_plant.mass=0", at("driver.axes.y.true_plant.mass", Mistake.OUT_OF_RANGE)),
         (
             "rig.axes.y.plant={inertia: 1, damping: 1, torque_constant: 1, amplifier: current}",
-            "keep the axis moving",
+            at("axes.y.limits.safe_output", Mistake.NEVER_AT_REST),
         ),
-        ("rig.inputs.x={}", "is also among the axes"),
-        ("rig.inputs.amps.unit=mA", 'write "A"'),
-        ("rig.inputs.amps.simulated_as=y.speed", "is in A, but the model gives y.speed in m/s"),
-        ("rig.inputs.amps.simulated_as=y.curent", 'did you mean "y.current"'),
-        ("rig.outputs.valve.unit='%'", "let 1 be the whole"),
-        ("rig.inputs.button.simulated_as=lamp", "cannot stand in for the emergency stop"),
-        ("rig.emergency_stop=buton", 'did you mean "button"'),
-        ("rig.emergency_stop=amps", "amps is not digital"),
-        ("rig.outputs.valve={unit: V}", "every output has one"),
-        ("rig.outputs.valve.safe=3", "choose from -1 to 2 V"),
-        ("rig.outputs.power.safe=1", "an enable line is safe at 0"),
-        ("expect=[{metric: rms_error, max: 1}]", "axis: is needed where there are several axes"),
-        (f"rig.axes={{{', '.join(f'a{n}: {{}}' for n in range(17))}}}", "the limit is 16"),
+        ("rig.inputs.x={}", at("inputs.x", Mistake.NAME_COLLISION)),
+        ("rig.inputs.amps.unit=mA", at("inputs.amps.unit", QuantityFault.NOT_SI, '"A"')),
+        (
+            "rig.inputs.amps.simulated_as=y.speed",
+            at("inputs.amps", Mistake.UNIT_MISMATCH, "A", "y.speed", "m/s"),
+        ),
+        (
+            "rig.inputs.amps.simulated_as=y.curent",
+            at("inputs.amps.simulated_as", Mistake.UNKNOWN_NAME, '"y.current"'),
+        ),
+        ("rig.outputs.valve.unit='%'", at("outputs.valve.unit", QuantityFault.NOT_SI, "%", 1)),
+        (
+            "rig.inputs.button.simulated_as=lamp",
+            at("inputs.button.simulated_as", Mistake.CONFLICTING_KEYS, "emergency_stop"),
+        ),
+        ("rig.emergency_stop=buton", at("emergency_stop", Mistake.UNKNOWN_NAME, '"button"')),
+        (
+            "rig.emergency_stop=amps",
+            at("emergency_stop", Mistake.CONFLICTING_KEYS, "amps", "digital"),
+        ),
+        ("rig.outputs.valve={unit: V}", at("outputs.valve.range", Mistake.MISSING_KEY)),
+        ("rig.outputs.valve.safe=3", at("outputs.valve.safe", Mistake.OUT_OF_RANGE, -1, "2 V")),
+        ("rig.outputs.power.safe=1", at("outputs.power.safe", Mistake.CONFLICTING_KEYS, "enable")),
+        ("expect=[{metric: rms_error, max: 1}]", at("expect.0.axis", "x", "y")),
+        (
+            f"rig.axes={{{', '.join(f'a{n}: {{}}' for n in range(17))}}}",
+            at("axes", Mistake.TOO_LARGE, 16),
+        ),
     ],
 )
-def test_a_rig_or_an_experiment_that_does_not_fit_is_refused_with_its_mend(
-    tmp_path, override, words
+def test_a_rig_or_an_experiment_that_does_not_fit_is_refused_with_its_cause(
+    tmp_path, override, expected
 ):
-    with pytest.raises(rtctl.RtctlError, match=words):
+    with expected.raised():
         loaded(tmp_path, DRIVEN, WIRED, override)
 
 
 def test_a_driver_of_one_axis_refuses_two(tmp_path, monkeypatch):
     monkeypatch.setattr("rtctl_sim.driver.SimDriver.most_axes", 1)
-    with pytest.raises(rtctl.RtctlError, match="serves one axis"):
+    with at("axes", Mistake.TOO_LARGE, "driver").raised():
         loaded(tmp_path, BOTH, TWO)
 
 
@@ -282,12 +300,10 @@ def test_a_default_that_does_not_suit_one_axis_is_blamed_on_its_own_line(tmp_pat
     (tmp_path / "rig.yaml").write_text(
         f"driver:\n  type: sim\n  noise: 1 um\naxes:\n  x: {{}}\n  y: {motor}\n"
     )
-    with pytest.raises(
-        rtctl.RtctlError, match=r'rig.yaml:3: driver.axes.y.noise: "um" is not a unit'
-    ):
+    with at("driver.axes.y.noise", QuantityFault.WRONG_UNIT, "um", line=3).raised():
         rtctl.load(tmp_path / "job.yaml")
 
 
 def test_a_key_that_is_the_same_for_all_axes_is_named_where_it_stands(tmp_path):
-    with pytest.raises(rtctl.RtctlError, match=r": driver.clock: "):
+    with at("driver.clock", Mistake.UNKNOWN_NAME).raised():
         loaded(tmp_path, BOTH, TWO, "rig.driver={type: hil, clock: sundial}")

@@ -12,13 +12,15 @@ import rtctl
 from benchmarks import sprung
 from rtctl.contract import Plant
 from rtctl.contract.sample import Request
-from rtctl.errors import InputError
 from rtctl.jit.record import memory_of
 from rtctl.linear.hold_design import hold_gains
+from rtctl.model.mistakes import Mistake
 from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import perturbed_plants, rehearse
 from rtctl.runner.engine.unpaced import open_simulation
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import FLYWHEEL, QUICK, TRIPPING, loaded, open_loop, simulated, speed, write
+from tests.refusals import at, mentions
 from tests.runner.test_live import live
 from tests.support import T, cause_of, command, during_experiment, faults, sets
 
@@ -116,38 +118,41 @@ def test_the_keys_are_read_in_the_axis_units():
 
 
 @pytest.mark.parametrize(
-    ("override", "message"),
+    ("override", "expected"),
     [
-        ("plant.stiffness=2 N m/rad", "plant.stiffness: .* use N/m, N/mm"),
-        ("plant.rest=anywhere", "plant.rest: cannot be anywhere on a spring"),
+        (
+            "plant.stiffness=2 N m/rad",
+            at("plant.stiffness", QuantityFault.WRONG_UNIT, "N/m", "N/mm"),
+        ),
+        ("plant.rest=anywhere", at("plant.rest", "anywhere", "spring")),
         (
             "plant.modes=[{frequency: 180, damping_ratio: 0, gain: 1}]",
-            "modes.0.frequency: 180 needs a unit",
+            at("plant.modes.0.frequency", QuantityFault.MISSING_UNIT),
         ),
         (
             "plant.modes=[{frequency: 9 Hz, damping_ratio: 2, gain: 1}]",
-            "modes.0.damping_ratio: 2 is out of range",
+            at("plant.modes.0.damping_ratio", Mistake.OUT_OF_RANGE),
         ),
-        ("plant.modes=[{frequency: 9 Hz, damping_ratio: 0}]", "modes.0.gain: is missing"),
-        ("plant.modes={frequency: 9 Hz}", "plant.modes: needs a list"),
-        ("plant.friction=-1", "plant.friction: -1 is out of range"),
+        (
+            "plant.modes=[{frequency: 9 Hz, damping_ratio: 0}]",
+            at("plant.modes.0.gain", Mistake.MISSING_KEY),
+        ),
+        ("plant.modes={frequency: 9 Hz}", at("plant.modes", "list")),
+        ("plant.friction=-1", at("plant.friction", Mistake.OUT_OF_RANGE)),
         (
             "plant.friction={coulomb: 1, statik: 2}",
-            'friction.statik: is not a known key: .*"?static',
+            at("plant.friction.statik", Mistake.UNKNOWN_KEY, "static"),
         ),
-        ("plant.friction={static: 2}", "friction.coulomb: is missing"),
-        ("plant.friction={coulomb: 2, static: 1}", "friction.static: is below coulomb"),
-        ("plant.friction={coulomb: 1, damping: 1}", "friction.damping: .* needs their stiffness"),
-        ("plant.friction={coulomb: 0, stiffness: 1}", "friction.coulomb: cannot be 0"),
-        ("driver.true_plant.friction.static=1", "true_plant.friction.stribeck_speed: is missing"),
-        (
-            "driver.true_plant={modes: {0: {gain: 1}}}",
-            "true_plant.modes.0: is not among the model's modes",
-        ),
+        ("plant.friction={static: 2}", at("plant.friction.coulomb", Mistake.MISSING_KEY)),
+        ("plant.friction={coulomb: 2, static: 1}", at("plant.friction.static", "coulomb")),
+        ("plant.friction={coulomb: 1, damping: 1}", at("plant.friction.damping", "stiffness")),
+        ("plant.friction={coulomb: 0, stiffness: 1}", at("plant.friction.coulomb", 0)),
+        ("driver.true_plant.friction.static=1", at("driver.true_plant.friction.stribeck_speed")),
+        ("driver.true_plant={modes: {0: {gain: 1}}}", at("driver.true_plant.modes.0", "model")),
     ],
 )
-def test_a_mistake_is_named(tmp_path, override, message):
-    with pytest.raises(InputError, match=message):
+def test_a_mistake_is_named(tmp_path, override, expected):
+    with expected.raised():
         loaded(tmp_path, HOLDING, FLEXURE, f"rig.{override}")
 
 
@@ -374,7 +379,7 @@ def test_a_flywheel_without_damping_is_braked_if_it_can_be(tmp_path, lowest):
         np.isfinite(values).all() for values in result.signals.values()
     )
     assert speed(result).max() > 50 and (abs(speed(result)[-1]) < 1) == (lowest < 0)
-    assert any("left to coast" in warning for warning in result.warnings) == (lowest == 0)
+    assert any(mentions(warning, "coast") for warning in result.warnings) == (lowest == 0)
 
 
 def test_without_damping_the_stroke_bounds_the_speed(tmp_path):
@@ -421,7 +426,7 @@ def test_the_papers_formulas_take_a_plant_without_damping_but_its_rule_does_not(
         "rig.plant={mass: 0.15, damping: 0, force_constant: 5, amplifier: current, stroke: none}",
     ]
     refused = cli(*pid, *bare)
-    assert refused.status == 2 and "plant.damping: is 0" in refused.err
+    assert refused.status == 2 and mentions(refused.err, "plant.damping", 0)
     facts = cli(
         "sensitivity", "job.yaml", *bare, "--set", "controller.ki=800", "--at", "10 rad/s", "--json"
     ).json
@@ -492,4 +497,4 @@ def test_identify_needs_no_damping_and_warns_of_a_spring(tmp_path):
         write(tmp_path, job, {"driver": "sim", "plant": PAPER | plant})
         found = rtctl.identify(result, rig=tmp_path / "rig.yaml", fit="paper")
         assert found.model.tau == pytest.approx(0.538 / 80.49, rel=0.05)
-        assert any("has a spring" in warning for warning in found.warnings) == warns
+        assert any(mentions(warning, "spring") for warning in found.warnings) == warns

@@ -6,7 +6,11 @@ import pytest
 from scipy.signal import dlsim
 
 import rtctl
+from rtctl.importers.errors import Defect
+from rtctl.model.mistakes import Mistake
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import PID, QUICK, loaded
+from tests.refusals import at, mentions, refusal_of
 from tests.support import during_experiment
 
 RIG = {"driver": {"type": "sim", "true_plant": {"mass": 0.7, "friction": 0.3}}, "transfer": QUICK}
@@ -54,7 +58,7 @@ def test_a_log_replays_after_its_tables_file_is_gone_and_with_other_gains(folder
     original = during_experiment(log, "law.shaped") - 0.25
     np.testing.assert_allclose(replayed, 2 * original, atol=1e-15)
     assert rtctl.replay(log.path, kernel=code, simulate=True).rms_difference < 1e-3
-    with pytest.raises(rtctl.RtctlError, match="never runs code"):
+    with refusal_of("--kernel").raised():
         rtctl.replay(log.path)
 
 
@@ -74,46 +78,52 @@ def test_one_element_of_a_matrix_can_be_set(folder):
 
 
 @pytest.mark.parametrize(
-    ("override", "words"),
+    ("override", "expected"),
     [
-        ("blocks.law.A=[1, 2, 3, 4]", "4 values.*2 rows of 2"),
-        ("blocks.law.A=[[1, 2], [3]]", "different lengths"),
-        ("blocks.law.A.0.0=.nan", "A.0.0"),
-        ("blocks.law.u=[error]", r"law\.u.*\b2 signals.*\b1\b"),
-        ("blocks.law.where=output", r"law\.where.*\bV\b.*\bm\b"),
-        ("blocks.law.curve=gone.csv", "gone.csv"),
-        ("blocks.law.curve={file: curve.csv, column: volts}", "volts"),
-        ("blocks.law.curve=[[0, 1], [1, .inf]]", "curve"),
-        ("blocks.law.curve=[[0, 1], [1]]", "curve.*length"),
-        ("blocks.law.type=law.py:Repeat", "Repeat"),
+        ("blocks.law.A=[1, 2, 3, 4]", at("blocks.law.A", 4, 2)),
+        ("blocks.law.A=[[1, 2], [3]]", at("blocks.law.A", "lengths")),
+        ("blocks.law.A.0.0=.nan", at("blocks.law.A.0.0", QuantityFault.NOT_FINITE)),
+        ("blocks.law.u=[error]", at("blocks.law.u", Mistake.WRONG_SHAPE, 2, 1)),
+        ("blocks.law.where=output", at("blocks.law.where", Mistake.UNIT_MISMATCH, "V", "m")),
+        ("blocks.law.curve=gone.csv", at("blocks.law.curve", Mistake.MISSING_FILE, "gone.csv")),
+        (
+            "blocks.law.curve={file: curve.csv, column: volts}",
+            at("blocks.law.curve", Defect.UNKNOWN_COLUMN, "volts"),
+        ),
+        (
+            "blocks.law.curve=[[0, 1], [1, .inf]]",
+            at("blocks.law.curve.values", QuantityFault.NOT_FINITE),
+        ),
+        ("blocks.law.curve=[[0, 1], [1]]", at("blocks.law.curve.values", Mistake.WRONG_SHAPE)),
+        ("blocks.law.type=law.py:Repeat", at("", Mistake.UNKNOWN_NAME, "Repeat")),
         (
             "controller={type: signal, from: law}",
-            "law.first_state, law.shaped",
+            at("controller.from", Mistake.UNREADABLE_SIGNAL, "law.first_state", "law.shaped"),
         ),
-        ("controller={type: law.py:Law}", "is a block"),
+        ("controller={type: law.py:Law}", at("", Mistake.UNKNOWN_NAME, "Law", "blocks")),
     ],
 )
-def test_keys_that_do_not_fit_the_block_are_refused(folder, override, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_keys_that_do_not_fit_the_block_are_refused(folder, override, expected):
+    with expected.raised():
         loaded(folder, JOB, RIG, override)
 
 
 @pytest.mark.parametrize("cell", ["nan", "", "inf", "high"])
 def test_a_table_with_a_hole_is_refused(folder, cell):
     (folder / "curve.csv").write_text(f"x,u\n0,1\n1,{cell}\n2,3\n")
-    with pytest.raises(rtctl.RtctlError, match=r"job.yaml:\d+: blocks.law.curve: .*curve.csv"):
+    with at("blocks.law.curve", "curve.csv").raised():
         loaded(folder, JOB, RIG)
 
 
 def test_a_line_of_a_table_that_is_left_out_is_a_warning(folder):
     assert not loaded(folder, JOB, RIG).warnings
     (folder / "curve.csv").write_text("x,u\n0,1\n1,2\n2,3\nthree,four\n")
-    assert "curve.csv: line 5" in rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0]
+    assert mentions(rtctl.simulate(loaded(folder, JOB, RIG)).warnings[0], "curve.csv", "line 5")
 
 
 def test_tables_are_limited_in_size(folder):
     loaded(folder, JOB, RIG)
-    with pytest.raises(rtctl.RtctlError, match="50,000,000"):
+    with at("blocks.law.curve.values", Mistake.TOO_LARGE, "50,000,000").raised():
         rtctl.load(
             folder / "job.yaml",
             overrides={"blocks.law.curve": np.broadcast_to(np.int8(0), 50_000_001)},
@@ -121,22 +131,26 @@ def test_tables_are_limited_in_size(folder):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "words"),
+    ("old", "new", "expected"),
     [
-        ("state.steps += 1.0", "print(a)", r"law.py:34: "),
-        ("state.steps += 1.0", "gains.A[0, 0] = a", r"law.py:34: .*gains.A"),
-        ("state.steps += 1.0", "ports.where = a", r"law.py:34: .*ports.where"),
-        ("state.steps += 1.0", "state.steps = (gains.A @ state.x)[0]", r"law.py:\d+: "),
-        ("state.steps += 1.0", "state.stps = a", r'law.py:34: .*"steps"'),
-        ("    ports.first_state = state.x[0]\n", "", r"never.*ports\.first_state"),
-        ("bias: Input = 0.25", "bias: float", r"bias.*Input.*Output"),
-        ("    steps: float", "    steps: Table", r"steps.*Table.*gains"),
+        ("state.steps += 1.0", "print(a)", at("", Mistake.PRINTS, line=34)),
+        ("state.steps += 1.0", "gains.A[0, 0] = a", at("", "gains.A", line=34)),
+        ("state.steps += 1.0", "ports.where = a", at("", "ports.where", line=34)),
+        ("state.steps += 1.0", "state.steps = (gains.A @ state.x)[0]", at("")),
+        ("state.steps += 1.0", "state.stps = a", at("", Mistake.UNKNOWN_NAME, '"steps"', line=34)),
+        (
+            "    ports.first_state = state.x[0]\n",
+            "",
+            at("", Mistake.OUTPUT_NOT_SET, "ports.first_state"),
+        ),
+        ("bias: Input = 0.25", "bias: float", refusal_of("bias", "Input", "Output")),
+        ("    steps: float", "    steps: Table", refusal_of("steps", "Table", "gains")),
     ],
 )
-def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old, new, words):
+def test_a_block_that_cannot_run_in_a_tick_is_refused_with_its_line(folder, old, new, expected):
     code = folder / "law.py"
     code.write_text(code.read_text().replace(old, new))
-    with pytest.raises(rtctl.RtctlError, match=words):
+    with expected.raised():
         loaded(folder, JOB, RIG)
 
 

@@ -7,8 +7,11 @@ import yaml
 
 import rtctl
 from rtctl.config.loading import Portable
+from rtctl.model.mistakes import Mistake
 from rtctl.units.dimensions import product, quantity, units_match
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import QUICK, loaded
+from tests.refusals import at, refusal_of
 from tests.support import CONFIGS, TIMINGS
 
 RIG = {
@@ -52,93 +55,113 @@ def test_shuffling_blocks_and_axes_changes_no_bit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "words"),
+    ("old", "new", "expected"),
     [
         (
             "input: x.error",
             "input: x.eror",
-            r':7: blocks.push.input: there is no signal "x.eror": did you mean "x.error"',
+            at("blocks.push.input", Mistake.UNKNOWN_NAME, "x.eror", '"x.error"', line=7),
         ),
         (
             "input: x.error",
             "input: position",
-            r":7: .*name its axis, as in x.position or y.position",
+            at("blocks.push.input", Mistake.UNKNOWN_NAME, "x.position", "y.position", line=7),
         ),
-        ("input: x.error", "input: y.error", r":7: .*its axis has no reference"),
-        ("input: x.error", "input: x.true_position", r":7: .*the driver's own"),
-        ("input: x.error, ", "", r":7: blocks.push.inputs?: is missing"),
+        ("input: x.error", "input: y.error", at("blocks.push.input", Mistake.NO_REFERENCE, line=7)),
+        (
+            "input: x.error",
+            "input: x.true_position",
+            at("blocks.push.input", Mistake.PRIVATE_SIGNAL, "driver", line=7),
+        ),
+        ("input: x.error, ", "", at("blocks.push.inputs", Mistake.MISSING_KEY, line=7)),
         (
             "[push, x.output]",
             "[push, 3]",
-            r":8: blocks.both.inputs.1: .*a block of the type constant",
+            at("blocks.both.inputs.1", Mistake.UNKNOWN_NAME, "constant", line=8),
         ),
+        ("[push, x.output]", "[push, amps]", at("blocks.both.inputs.1", "A", "V", line=8)),
+        ("[push, x.output]", "[push, x.output], signs: [+]", at("blocks.both.signs", line=8)),
+        ("-400 V/m", "-400 A/m", at("blocks.both.inputs.1", "A", "V", line=8)),
+        ("-400 V/m", "[1, 2]", at("blocks.push.gain", "input", line=7)),
+        ("-400 V/m", ".inf", at("blocks.push.gain", QuantityFault.NOT_FINITE, line=7)),
         (
-            "[push, x.output]",
-            "[push, amps]",
-            r":8: blocks.both.inputs.1: is in A, and cannot be added to V",
+            "-400 V/m",
+            "-400 V/parsec",
+            at("blocks.push.gain", "parsec", "unit", line=7),
         ),
-        ("[push, x.output]", "[push, x.output], signs: [+]", r":8: .*needs a sign for each input"),
-        ("-400 V/m", "-400 A/m", r":8: .*cannot be added"),
-        ("-400 V/m", "[1, 2]", r":7: blocks.push.gain: needs a value for each input"),
-        ("-400 V/m", ".inf", r":7: blocks.push.gain"),
-        ("-400 V/m", "-400 V/parsec", r':7: .*"parsec" is not a unit'),
         (
             "9 mm, controller: {type: signal, from: push",
             "9 mm, controller: {type: signal, from: amps",
-            r":4: .*in A, but V",
+            at("axes.x.controller.from", Mistake.UNIT_MISMATCH, "A", "V", line=4),
         ),
         (
             "valve: both",
             "valve: x.position",
-            r":10: outputs.valve: x.position is in m, but V is needed",
+            at("outputs.valve", Mistake.UNIT_MISMATCH, "x.position", "m", "V", line=10),
         ),
         (
             "input: x.error, gain: -400 V/m",
             "input: both, gain: 1",
-            r":[78]: .*algebraic loop, \w+ -> \w+ -> .*delay",
+            at("blocks.push.input", Mistake.ALGEBRAIC_LOOP, "push", "both", "delay", line=7),
         ),
         (
             "input: x.error, gain: -400 V/m",
             "input: push, gain: 1",
-            r":7: .*algebraic loop, push -> push",
+            at("blocks.push.input", Mistake.ALGEBRAIC_LOOP, "push -> push", line=7),
         ),
         (
             "input: x.error, gain: -400 V/m",
             "input: y.output, gain: 1",
-            r"algebraic loop, .*y.output",
+            refusal_of(Mistake.ALGEBRAIC_LOOP, "y.output"),
         ),
-        ("[push, x.output]", "[push, valve]", r"algebraic loop, .*valve"),
-        ("outputs:\n  valve: both\n", "", r"job.yaml.*nothing drives the rig's output valve"),
-        ("valve: both", "valve: [both, push]", r":10: .*only one signal can drive it"),
-        ("valve: both", "valve: both\n  valve: push", r":11: .*twice"),
+        ("[push, x.output]", "[push, valve]", refusal_of(Mistake.ALGEBRAIC_LOOP, "valve")),
+        ("outputs:\n  valve: both\n", "", at("outputs", Mistake.UNDRIVEN, "valve")),
+        (
+            "valve: both",
+            "valve: [both, push]",
+            at("outputs.valve", Mistake.ALREADY_DRIVEN, "sum", line=10),
+        ),
+        (
+            "valve: both",
+            "valve: both\n  valve: push",
+            at("outputs.valve", Mistake.DUPLICATE_KEY, line=11),
+        ),
         (
             "valve: both",
             "valve: both\n  x: push",
-            r":11: outputs.x: is an axis, which its controller drives",
+            at("outputs.x", Mistake.ALREADY_DRIVEN, "controller", line=11),
         ),
-        ("valve: both", "valve: both\n  power: push", r":11: .*the rig's enable line"),
-        ("valve: both", "valv: both", r':10: .*did you mean "valve"'),
-        ("  both: {", "  amps: {", r":8: .*would name both a block and one of the rig's inputs"),
-        ("type: sum", "type: summ", r':8: .*did you mean "sum"'),
-        ("type: sum", "type: sum, evry: 2", r':8: .*did you mean "every"'),
-        ("type: sum", "type: sum, every: 0", r":8: blocks.both.every"),
+        (
+            "valve: both",
+            "valve: both\n  power: push",
+            at("outputs.power", Mistake.ALREADY_DRIVEN, "enable", line=11),
+        ),
+        ("valve: both", "valv: both", at("outputs.valv", Mistake.UNKNOWN_NAME, '"valve"', line=10)),
+        ("  both: {", "  amps: {", at("blocks.amps", Mistake.NAME_COLLISION, "inputs", line=8)),
+        ("type: sum", "type: summ", at("blocks.both.type", Mistake.UNKNOWN_NAME, '"sum"', line=8)),
+        (
+            "type: sum",
+            "type: sum, evry: 2",
+            at("blocks.both.evry", Mistake.UNKNOWN_KEY, '"every"', line=8),
+        ),
+        ("type: sum", "type: sum, every: 0", at("blocks.both.every", Mistake.OUT_OF_RANGE, line=8)),
         (
             "blocks:\n",
             "blocks:\n" + "".join(f"  b{n}: {{type: delay, input: time}}\n" for n in range(255)),
-            "limit is 256",
+            at("blocks", Mistake.TOO_LARGE, 256),
         ),
     ],
-    ids=lambda text: text[:30],
+    ids=lambda text: text[:30] if isinstance(text, str) else text.key,
 )
-def test_bad_wiring_is_refused_with_file_line_and_mend(tmp_path, old, new, words):
+def test_bad_wiring_is_refused_with_file_line_and_cause(tmp_path, old, new, expected):
     (tmp_path / "rig.yaml").write_text(yaml.safe_dump(RIG))
     (path := tmp_path / "job.yaml").write_text(JOB)
     rtctl.load(path)
     assert JOB.count(old) == 1
     path.write_text(JOB.replace(old, new))
-    with pytest.raises(rtctl.RtctlError, match=words) as error:
+    with expected.raised() as error:
         rtctl.load(path)
-    assert str(error.value).startswith(str(path))
+    assert error.value.place.startswith(str(path))
 
 
 @pytest.mark.parametrize("name", ["xy_circle", "motor_speed", "furuta_lqr"])

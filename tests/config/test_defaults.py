@@ -4,6 +4,8 @@ import pytest
 
 import rtctl
 from rtctl.config.loading import load_rig
+from rtctl.model.mistakes import Mistake
+from tests.refusals import at
 from tests.support import CONFIGS, experiment
 
 
@@ -27,8 +29,8 @@ from tests.support import CONFIGS, experiment
     ],
 )
 def test_it_changes_the_default(name, override, whole):
-    found, expected = experiment(name, override), experiment(name, whole)
-    assert (found.resolved(), found.rig.resolved()) == (
+    overridden, expected = experiment(name, override), experiment(name, whole)
+    assert (overridden.resolved(), overridden.rig.resolved()) == (
         expected.resolved(),
         expected.rig.resolved(),
     )
@@ -62,7 +64,7 @@ def test_another_type_may_still_be_chosen_in_any_order():
 
 
 def test_an_index_beyond_the_default_is_refused():
-    with pytest.raises(rtctl.RtctlError, match="use an index below 2"):
+    with at("limits.output", Mistake.OUT_OF_RANGE, 2).raised():
         experiment("step", "rig.limits.output.2=1 V")
 
 

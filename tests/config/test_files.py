@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 import rtctl
 from rtctl.config.document import parse_document
 from rtctl.config.loading import Portable
+from rtctl.model.mistakes import Mistake
+from rtctl.units.errors import QuantityFault
+from tests.refusals import at, mentions, refusal_of
 from tests.support import CONFIGS, experiment
 
 CHIRP = (CONFIGS / "chirp_chosm.yaml").read_text()
@@ -17,98 +20,119 @@ BOMB = "".join(f"k{n}: &k{n} [{', '.join([f'*k{n - 1}' if n else 'x'] * 9)}]\n" 
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "line", "words"),
+    ("old", "new", "line", "expected"),
     [
-        ("duration:", "duraton:", 3, 'duraton: is not a known key: did you mean "duration"?'),
+        ("duration:", "duraton:", 3, at("duraton", Mistake.UNKNOWN_KEY, '"duration"')),
+        ("fade_in:", "fadein:", 6, at("disturbance.fadein", Mistake.UNKNOWN_KEY, '"fade_in"')),
+        ("reference: 9 mm", "rate: 1 kHz", 4, at("rate", Mistake.DUPLICATE_KEY)),
         (
-            "fade_in:",
-            "fadein:",
+            "30 rad/s",
+            "30",
             6,
-            'disturbance.fadein: is not a known key: did you mean "fade_in"?',
+            at("disturbance.end", QuantityFault.MISSING_UNIT, "30 rad/s", "30 Hz"),
         ),
-        ("reference: 9 mm", "rate: 1 kHz", 4, "rate: is given twice"),
-        ("30 rad/s", "30", 6, 'disturbance.end: 30 needs a unit: write "30 rad/s" or "30 Hz"'),
-        ("30 rad/s", "3 kHz", 6, "disturbance.end: is not below the Nyquist frequency"),
-        ("1 V", "1 mm", 6, "disturbance.amplitude: "),
-        ("1 V", "100 V", 6, "disturbance: is larger than"),
-        ("L: 0.4", "L: .nan", 8, 'controller.L: ".nan" is not a finite number'),
-        ("L: 0.4", "L: -0.4", 8, "controller.L: -0.4 is out of range: it must be at least 0"),
-        ("L: 0.4", "L: 0,4", 8, 'controller.L: "0,4" is ambiguous: write "0.4"'),
-        ("L: 0.4", "L:0.4", 8, "with a space"),
-        ("L: 0.4", "L: 0.4, k1: 2", 8, "controller.k1: cannot stand beside L"),
-        ("L: 0.4", "k1: 2", 8, "controller.k2: is missing"),
-        ("L: 0.4", "L: 1, lambda: [2,7, 5, 1]", 8, '"2,7" is ambiguous'),
-        ("L: 0.4", "l: 0.4", 8, 'did you mean "L"?'),
-        ("L: 0.4}", "L: 0.4", 8, "close every bracket"),
-        ("type: chosm", "type: chsom", 8, 'did you mean "chosm"?'),
-        ("type: chosm, ", "", 8, "needs a type"),
-        ("r: 8", "r: 8, scheme: eueler", 7, 'did you mean "euler"?'),
-        ("65 s", "1:30", 3, 'duration: "1:30" is ambiguous'),
-        ("65 s", "10 s", 10, "expect.0.from: lies after the experiment's end"),
-        ("9 mm", "9", 4, 'a bare number is metres, so write "9 mm"'),
-        ("9 mm", "19 mm", 4, "move it inside"),
-        ("9 mm", "!!python/object/apply:os.getcwd []", 4, "tags are not read"),
-        ("9 mm", "[" * 5000, 4, "nested deeper than the limit"),
-        ("9 mm", "", 4, "reference: needs one number"),
-        ("9 mm", "*nowhere", 4, "names nothing"),
-        ("9 mm", "9 mm\n---\nrate: 1", 6, "a second document"),
-        ("9 mm", "9 \x07mm", 4, "control character"),
-        ("  - {metric: rms_error", "\t- {metric: rms_error", 10, "indent with spaces"),
-        ("rms_error", "rms_eror", 10, 'did you mean "rms_error"?'),
-        ("1.1 mm", "1.1 V", 10, "expect.0.max: "),
-        ("rate: 5 kHz", BOMB, 6, "more than the limit"),
+        ("30 rad/s", "3 kHz", 6, at("disturbance.end", "Nyquist")),
+        ("1 V", "1 mm", 6, at("disturbance.amplitude", QuantityFault.WRONG_UNIT, "mm")),
+        ("1 V", "100 V", 6, at("disturbance", Mistake.OUT_OF_RANGE, "limits.output")),
+        ("L: 0.4", "L: .nan", 8, at("controller.L", QuantityFault.NOT_FINITE, ".nan")),
+        ("L: 0.4", "L: -0.4", 8, at("controller.L", Mistake.OUT_OF_RANGE, -0.4, 0)),
+        ("L: 0.4", "L: 0,4", 8, at("controller.L", QuantityFault.AMBIGUOUS, "0,4", "0.4")),
+        ("L: 0.4", "L:0.4", 8, at("controller", Mistake.MISSING_VALUE, "L:0.4")),
+        ("L: 0.4", "L: 0.4, k1: 2", 8, at("controller.k1", "L")),
+        ("L: 0.4", "k1: 2", 8, at("controller.k2")),
+        (
+            "L: 0.4",
+            "L: 1, lambda: [2,7, 5, 1]",
+            8,
+            at("controller.lambda", QuantityFault.AMBIGUOUS, "2,7"),
+        ),
+        ("L: 0.4", "l: 0.4", 8, at("controller.l", Mistake.UNKNOWN_KEY, '"L"')),
+        ("L: 0.4}", "L: 0.4", 8, at("", Mistake.UNCLOSED_BRACKET)),
+        ("type: chosm", "type: chsom", 8, at("controller.type", Mistake.UNKNOWN_NAME, '"chosm"')),
+        ("type: chosm, ", "", 8, at("controller", Mistake.WRONG_SHAPE, "type")),
+        (
+            "r: 8",
+            "r: 8, scheme: eueler",
+            7,
+            at("differentiator.scheme", Mistake.UNKNOWN_NAME, '"euler"'),
+        ),
+        ("65 s", "1:30", 3, at("duration", QuantityFault.AMBIGUOUS, "1:30")),
+        ("65 s", "10 s", 10, at("expect.0.from", Mistake.AFTER_THE_END, "10 s")),
+        ("9 mm", "9", 4, at("reference", Mistake.OUTSIDE_WINDOW, '"9 mm"')),
+        ("9 mm", "19 mm", 4, at("reference", Mistake.OUTSIDE_WINDOW, "limits.position")),
+        ("9 mm", "!!python/object/apply:os.getcwd []", 4, at("reference", Mistake.YAML_TAG)),
+        ("9 mm", "[" * 5000, 4, at("reference", Mistake.TOO_LARGE, 16)),
+        ("9 mm", "", 4, at("reference", QuantityFault.NOT_A_SCALAR)),
+        ("9 mm", "*nowhere", 4, at("reference", Mistake.UNKNOWN_NAME, "*nowhere")),
+        ("9 mm", "9 mm\n---\nrate: 1", 6, at("", Mistake.SECOND_DOCUMENT)),
+        ("9 mm", "9 \x07mm", 4, at("", Mistake.INVALID_CHARACTER)),
+        ("  - {metric: rms_error", "\t- {metric: rms_error", 10, at("", Mistake.TAB_INDENTATION)),
+        ("rms_error", "rms_eror", 10, at("expect.0.metric", '"rms_error"')),
+        ("1.1 mm", "1.1 V", 10, at("expect.0.max", QuantityFault.WRONG_UNIT, "V")),
+        ("rate: 5 kHz", BOMB, 6, at("k4", Mistake.TOO_LARGE, 20000)),
     ],
     ids=lambda value: str(value)[:24],
 )
-def test_a_mistake_is_named_with_its_file_line_key_and_mend(cli, tmp_path, old, new, line, words):
+def test_a_mistake_is_named_with_its_file_line_key_and_cause(
+    cli, tmp_path, old, new, line, expected
+):
     assert old in CHIRP
     (tmp_path / "x.yaml").write_text(CHIRP.replace(old, new))
+    with expected.raised() as refusal:
+        rtctl.load("x.yaml")
+    assert refusal.value.place == f"x.yaml:{line}"
     done = cli("run", "x.yaml")
     assert done.status == 2
-    assert done.err.startswith(f"x.yaml:{line}: ") and words in done.err
+    assert done.err.startswith(f"x.yaml:{line}: ") and str(refusal.value) in done.err
     assert not (tmp_path / "runs").exists()
 
 
 @pytest.mark.parametrize(
-    ("override", "words"),
+    ("override", "expected"),
     [
-        ("controller.L", "needs a key and a value"),
-        ("controller.L=0,4", "ambiguous"),
-        ("controller..L=1", "is not a key"),
-        ("reference.offset=1 mm", "single value"),
-        ("expect.3.max=1", "index below 1"),
-        ("rig.drivr.noise=0", 'did you mean "driver"?'),
-        ("rig.plant.mas=1", 'did you mean "mass"?'),
-        ("rig.plant.delay=5", '"1 sample"'),
-        ("rig.driver.true_plant.delay=5", '"1 sample"'),
-        ("rig.driver.seed=1.5", "whole number"),
-        ("rig.limits.output=[10, -10]", "[lowest, highest]"),
-        ("rig.limits.output=[-1, 1]", "cannot carry the weight"),
-        ("rig.limits.output=10", "needs a list"),
-        ("rig.limits.safe_output=11", "outside limits.output"),
-        ("rig.limits.position=[0, 20 mm]", "past the stroke"),
-        ("rig.plant=3", "needs keys"),
+        ("controller.L", at("", Mistake.MISSING_VALUE)),
+        ("controller.L=0,4", at("controller.L", QuantityFault.AMBIGUOUS)),
+        ("controller..L=1", at("", Mistake.INVALID_NAME)),
+        ("reference.offset=1 mm", at("reference", Mistake.WRONG_SHAPE)),
+        ("expect.3.max=1", at("expect", Mistake.OUT_OF_RANGE, 1)),
+        ("rig.drivr.noise=0", at("drivr", Mistake.UNKNOWN_KEY, '"driver"')),
+        ("rig.plant.mas=1", at("plant.mas", Mistake.UNKNOWN_KEY, '"mass"')),
+        ("rig.plant.delay=5", at("plant.delay", "1 sample")),
+        ("rig.driver.true_plant.delay=5", at("driver.true_plant.delay", "1 sample")),
+        ("rig.driver.seed=1.5", at("driver.seed", Mistake.NOT_AN_INTEGER)),
+        ("rig.limits.output=[10, -10]", at("limits.output", "[lowest, highest]")),
+        ("rig.limits.output=[-1, 1]", at("limits.output", "0.538 kg", "plant.mass")),
+        ("rig.limits.output=10", at("limits.output", Mistake.WRONG_SHAPE)),
+        (
+            "rig.limits.safe_output=11",
+            at("limits.safe_output", Mistake.OUT_OF_RANGE, "limits.output"),
+        ),
+        ("rig.limits.position=[0, 20 mm]", at("limits.position", Mistake.OUT_OF_RANGE, "stroke")),
+        ("rig.plant=3", at("plant", Mistake.WRONG_SHAPE)),
     ],
 )
-def test_a_mistake_in_a_flag_is_named(cli, override, words):
+def test_a_mistake_in_a_flag_is_named(cli, override, expected):
+    with expected.raised() as refusal:
+        experiment("chirp_chosm", override)
+    assert refusal.value.place == f"--set {override}"
     done = cli("check", CONFIGS / "chirp_chosm.yaml", "--set", override)
     assert done.status == 2
-    assert done.err.startswith(f"--set {override}: ") and words in done.err
+    assert done.err.startswith(f"--set {override}: ") and str(refusal.value) in done.err
 
 
 @pytest.mark.parametrize(
-    ("content", "words"),
+    ("content", "expected"),
     [
-        (b"", "is empty"),
-        (b"#" * 300_000, "256 KiB"),
-        (bytes(range(256)), "not a text file"),
-        (RIG.encode(), "--rig"),
+        (b"", at("", Mistake.EMPTY_FILE)),
+        (b"#" * 300_000, refusal_of("256 KiB")),
+        (bytes(range(256)), refusal_of("text")),
+        (RIG.encode(), at("", Mistake.WRONG_KIND_OF_FILE, "--rig")),
     ],
     ids=["empty", "large", "binary", "rig"],
 )
-def test_a_file_of_the_wrong_kind_is_refused(tmp_path, content, words):
+def test_a_file_of_the_wrong_kind_is_refused(tmp_path, content, expected):
     (tmp_path / "x.yaml").write_bytes(content)
-    with pytest.raises(rtctl.RtctlError, match=words):
+    with expected.raised():
         rtctl.load(tmp_path / "x.yaml")
 
 
@@ -172,7 +196,7 @@ def test_a_mangled_file_loads_or_is_refused_with_its_place(start, cut, text):
             Portable("x", CHIRP[:start] + text + CHIRP[start + cut :], RIG, {}).load().duration > 0
         )
     except rtctl.RtctlError as error:
-        assert str(error).startswith("x (experiment)")
+        assert error.place.startswith("x (experiment)")
 
 
 KEYS = [
@@ -206,7 +230,7 @@ def test_any_override_loads_or_is_refused_with_its_place(pairs):
     try:
         assert experiment("chirp_chosm", *(f"{key}={value}" for key, value in pairs)).duration > 0
     except rtctl.RtctlError as error:
-        assert str(error).startswith(("--set", str(CONFIGS), "the built-in"))
+        assert error.place.startswith(("--set", str(CONFIGS), "the built-in"))
 
 
 @pytest.mark.parametrize(
@@ -217,14 +241,15 @@ def test_any_override_loads_or_is_refused_with_its_place(pairs):
         "rig.limits.reading=[-2, 20 mm]",
         "rig.driver.true_plant.stroke=[0 mm, 18]",
         "disturbance={type: stepped_sine, start: 1 Hz, end: 9 Hz, amplitude: [1, 2, 5 mV]}",
-        "rig.driver={type: nidaq, amplifier_gain: 2, calibration: {table: [[1 V, 1], [8.2 V, 18 mm]]}}",
+        "rig.driver={type: nidaq, amplifier_gain: 2, "
+        "calibration: {table: [[1 V, 1], [8.2 V, 18 mm]]}}",
     ],
 )
 def test_a_bare_number_beside_a_scaled_unit_is_ambiguous(override):
-    with pytest.raises(
-        rtctl.RtctlError, match=r"is ambiguous beside a value in m[mV]: give each its unit"
-    ):
-        experiment("step", "duration=null" if "stepped" in override else "duration=3", override)
+    duration = "duration=null" if "stepped" in override else "duration=3"
+    unit = "mV" if "mV" in override else "mm"
+    with refusal_of("ambiguous", unit).raised():
+        experiment("step", duration, override)
 
 
 def test_lists_with_one_meaning_stay_valid():
@@ -251,14 +276,14 @@ def test_lists_with_one_meaning_stay_valid():
 def test_a_studys_values_are_held_to_the_same(cli, tmp_path, section):
     (tmp_path / "s.yaml").write_text(f"experiment: {CONFIGS / 'sine_pid.yaml'}\n{section}\n")
     done = cli("sweep", "s.yaml")
-    assert done.status == 2 and "s.yaml:2: " in done.err and "is ambiguous" in done.err
+    assert done.status == 2 and "s.yaml:2: " in done.err and mentions(done.err, "ambiguous")
 
 
 @pytest.mark.parametrize("volts", [9, -5.3])
 def test_a_safe_output_that_overheats_the_coil_is_refused_but_only_warns_in_simulation(cli, volts):
     words = [CONFIGS / "step.yaml", "--set", f"rig.limits.safe_output={volts}"]
     refused = cli("check", *words, "--rig", CONFIGS / "rigs/hil.yaml")
-    assert refused.status == 2 and f"drives {abs(volts) / 5.23:.3g} A" in refused.err
+    assert refused.status == 2 and f"{abs(volts) / 5.23:.3g} A" in refused.err
     done = cli("run", *words, "--fast", "--json")
     assert (
         done.status == 0 and "safe_output" in done.err and "safe_output" in done.json["warnings"][0]
@@ -269,7 +294,7 @@ def test_a_safe_output_that_overheats_the_coil_is_refused_but_only_warns_in_simu
 def test_of_several_merged_sections_the_earlier_wins():
     text = "a: &a {x: p, y: p}\nb: &b {y: q, z: q}\nc: {<<: [*a, *b, {w: r, z: r}], x: s}\n"
     assert parse_document(text, "x").data == yaml.safe_load(text)
-    with pytest.raises(rtctl.RtctlError, match=r"x:2: b\.<<: merges only sections"):
+    with at("b.<<", Mistake.WRONG_SHAPE, line=2).raised():
         parse_document("a: &a 1\nb: {<<: [*a]}", "x")
 
 
@@ -284,21 +309,43 @@ def test_a_comma_between_braces_is_offered_each_reading(written, readings):
 
 
 @pytest.mark.parametrize(
-    ("name", "overrides", "words"),
+    ("name", "overrides", "expected"),
     [
-        ("motor_speed", ["blocks.drive.ki=1 ((((((h^9)^9)^9)^9)^9)^9)^9"], "is not a unit"),
-        ("flexure_move", ["rig.driver.true_plant.stiffness=5e-324"], "write 0"),
-        ("flexure_move", ["rig.plant.damping=5e-324"], "write 0"),
-        ("identify", ["disturbance.settle=1e308"], "30 days"),
-        ("step", ['expect.0.metric="\\ud800"'], "no character"),
-        ("step", {"expect.0.metric": "\ud800"}, "not Unicode"),
+        (
+            "motor_speed",
+            ["blocks.drive.ki=1 ((((((h^9)^9)^9)^9)^9)^9)^9"],
+            at("blocks.drive.ki", QuantityFault.WRONG_UNIT),
+        ),
+        (
+            "flexure_move",
+            ["rig.driver.true_plant.stiffness=5e-324"],
+            at("driver.true_plant.stiffness", 0),
+        ),
+        ("flexure_move", ["rig.plant.damping=5e-324"], at("plant.damping", 0)),
+        ("identify", ["disturbance.settle=1e308"], refusal_of("30 days")),
+        ("step", ['expect.0.metric="\\ud800"'], at("", Mistake.INVALID_CHARACTER)),
+        ("step", {"expect.0.metric": "\ud800"}, at("expect.0", Mistake.INVALID_CHARACTER)),
         # These would take minutes if the work grew with the square of their size.
-        ("step", {"rig.plant.delay": "1" + " " * 250_000 + "x"}, "not a unit"),
-        ("flexure_move", {"filters.0.depth": "1" + " " * 250_000 + "x"}, "not a unit"),
-        ("step", {"controller": ".py:" * 60_000 + "\nx"}, "shorter name"),
+        (
+            "step",
+            {"rig.plant.delay": "1" + " " * 250_000 + "x"},
+            at("plant.delay", QuantityFault.WRONG_UNIT),
+        ),
+        (
+            "flexure_move",
+            {"filters.0.depth": "1" + " " * 250_000 + "x"},
+            at("filters.0.depth", QuantityFault.WRONG_UNIT),
+        ),
+        ("step", {"controller": ".py:" * 60_000 + "\nx"}, at("controller.type", "shorter")),
     ],
     ids=lambda value: ascii(value)[:24],
 )
-def test_extreme_values_are_refused(name, overrides, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_extreme_values_are_refused(name, overrides, expected):
+    with expected.raised():
         rtctl.load(CONFIGS / f"{name}.yaml", overrides=overrides)
+
+
+def test_an_upper_bound_is_stated_in_words():
+    with at("realtime.priority", Mistake.OUT_OF_RANGE, 98).raised() as refusal:
+        experiment("step", "rig.realtime.priority=99")
+    assert "_" not in refusal.value.problem  # no name from the source code

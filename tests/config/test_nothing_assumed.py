@@ -1,7 +1,6 @@
 """No key takes a value from the paper's rig unless the file asks for that."""
 
 import math
-import re
 
 import numpy as np
 import pytest
@@ -10,7 +9,10 @@ import yaml
 import rtctl
 from rtctl.config.loading import load_rig
 from rtctl.contract import Plant
+from rtctl.model.keys import dotted
+from rtctl.model.mistakes import ConfigError, Mistake
 from tests.axes.rigs import COUNT, loaded, simulated, speed
+from tests.refusals import at
 from tests.support import CONFIGS, ROOT, experiment
 
 HOLD = {"duration": 0.5, "controller": {"type": "pid", "kp": 429, "ki": 4348, "kd": 2.7}}
@@ -49,8 +51,10 @@ def missing(folder, rig, *overrides):
     """The keys that the one refusal names."""
     try:
         loaded(folder, HOLD, rig, *overrides)
-    except rtctl.RtctlError as error:
-        return set(re.findall(r"([\w.]+): is missing", str(error))) or str(error)
+    except ConfigError as error:
+        refusals = [error, *error.others]
+        assert all(refusal.cause is Mistake.MISSING_KEY for refusal in refusals), error
+        return {dotted(refusal.key) for refusal in refusals}
     return set()
 
 
@@ -126,7 +130,8 @@ def test_one_refusal_covers_every_axis_with_the_papers_values_and_the_preset(cli
 
 def test_a_heat_guard_needs_a_resistance_or_an_explicit_none(tmp_path):
     rig = {"driver": HIL, "plant": SHARED, "axes": {"x": {}}, "limits": LIMITS}
-    assert "without the coil's resistance" in missing(tmp_path, rig)
+    with at("axes.x.limits.coil_current", Mistake.MISSING_KEY, "resistance").raised():
+        loaded(tmp_path, HOLD, rig)
     assert missing(tmp_path, rig, "rig.limits.coil_current=none") == set()
     rated = loaded(
         tmp_path, HOLD, rig | {"axes": {"x": {"plant": {"unit": "m", "resistance": 4}}}}
@@ -171,11 +176,11 @@ def test_a_default_noise_that_would_trip_the_axis_is_refused(tmp_path):
 def test_a_missing_key_does_not_keep_a_rig_from_being_made_safe(cli, tmp_path):
     (tmp_path / "rig.yaml").write_text("driver: sim\nplant: {mass: 1 kg}")
     assert cli("safe", "--rig", "rig.yaml").status == 0
-    with pytest.raises(rtctl.RtctlError, match="is missing"):
+    with at("plant.damping", Mistake.MISSING_KEY).raised():
         load_rig(tmp_path / "rig.yaml", 5000)
 
 
-# Rigs that leave keys out, each with the rms error and the coil's energy that rtctl 0.2.0 simulated for it.
+# Rigs that leave keys out, with the rms error and the coil's energy that rtctl 0.2.0 simulated.
 ROUGH = {"type": "sim", "true_plant": {"friction": 1e-3, "delay": "3 samples"}}
 WAVE = {"duration": 1, "disturbance": {"type": "sine", "amplitude": 0.3, "frequency": "3 Hz"}}
 RELEASED = [
@@ -196,7 +201,7 @@ RELEASED = [
 
 @pytest.mark.parametrize(("plant", "controller", "expected"), RELEASED)
 def test_the_upgrade_step_gives_the_old_meaning_back(tmp_path, plant, controller, expected):
-    """The figures are a linear loop's: RED magnifies last bits, which in 0.2 differed from PC to PC."""
+    """The loop is linear, since RED magnifies last bits, which in 0.2 differed between PCs."""
     assert "preset: paper" in (ROOT / "CHANGELOG.md").read_text()
     job = WAVE | {"controller": controller}
     rig = {"driver": ROUGH, "plant": {"preset": "paper"} | plant}
@@ -229,9 +234,9 @@ def test_red_is_the_default_on_the_papers_rig_alone(tmp_path):
         == default({"driver": SIM, "plant": {"preset": "paper"}})["type"]
         == "red"
     )
-    own = {"driver": SIM, "plant": COIL}
-    assert default(own, "differentiator.cutoff=50 Hz") == default(
-        own, "differentiator={type: lowpass, cutoff: 50 Hz}"
+    coil_rig = {"driver": SIM, "plant": COIL}
+    assert default(coil_rig, "differentiator.cutoff=50 Hz") == default(
+        coil_rig, "differentiator={type: lowpass, cutoff: 50 Hz}"
     )
     variations = (
         ["rig.driver.noise=10 um"],
@@ -240,7 +245,7 @@ def test_red_is_the_default_on_the_papers_rig_alone(tmp_path):
         ["rig.driver.noise=0", "rate=200 Hz"],
     )
     noisy, usual, exact, slow = (
-        loaded(tmp_path, HOLD, own, *overrides).differentiator.options.cutoff / math.tau
+        loaded(tmp_path, HOLD, coil_rig, *overrides).differentiator.options.cutoff / math.tau
         for overrides in variations
     )
     assert noisy < usual < exact <= 500.001 and slow <= 20.001

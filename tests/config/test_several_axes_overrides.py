@@ -9,6 +9,10 @@ import yaml
 
 import rtctl
 from rtctl.config.loading import Portable, load_rig
+from rtctl.model.mistakes import Mistake
+from rtctl.units.errors import QuantityFault
+from tests.refusals import at
+from tests.support import cause_of
 
 PLANT = {
     "mass": "0.5 kg",
@@ -117,30 +121,33 @@ def test_the_gentle_first_run_is_gentle_on_both_axes():
 @pytest.mark.parametrize("of_x", [["-1 A", "1 A"], [-1, 1], [-5, 5]])
 def test_volts_are_refused_for_an_axis_in_amperes_unless_it_gets_its_own(of_x):
     write_rig({"output": of_x}, x_plant=ON_A_CURRENT_AMPLIFIER)
-    with pytest.raises(
-        rtctl.RtctlError, match=r"^--set rig.limits.output.*axes.x.limits.output.*use A"
-    ):
+    with at("axes.x.limits.output.0", QuantityFault.WRONG_UNIT, "A").raised() as refusal:
         on_the_command_line([GENTLE])
+    assert refusal.value.place == f"--set {GENTLE}"
     axes = on_the_command_line([GENTLE, "rig.axes.x.limits.output=[-0.5 A, 0.5 A]"]).axes
     assert (axes["x"].limits.output, axes["y"].limits.output) == ((-0.5, 0.5), (-3, 3))
 
 
 @pytest.mark.parametrize(
-    ("override", "words"),
+    ("override", "expected"),
     [
-        (GENTLE, r"would change nothing.*rig.axes.x.limits.output"),
-        ("rig.limits.output.1=3 V", "would change nothing"),
-        ("rig.limits.output=[-1000, 1000 mV]", "ambiguous"),
-        ("rig.limits.output=[3 V, 4 V]", "is not a range"),
-        ("rig.limits.output=1 V", "needs a list"),
-        ("rig.limits.output.2=1 V", "an index below 2"),
-        ("rig.limits.outptu=[-1, 1]", 'did you mean "output"'),
+        (GENTLE, at("limits.output", Mistake.NO_EFFECT, "rig.axes.x.limits.output")),
+        ("rig.limits.output.1=3 V", at("limits.output.1", Mistake.NO_EFFECT)),
+        (
+            "rig.limits.output=[-1000, 1000 mV]",
+            at("axes.x.limits.output", "ambiguous", "-1000 mV"),
+        ),
+        ("rig.limits.output=[3 V, 4 V]", at("axes.x.limits.output", "[lowest, highest]")),
+        ("rig.limits.output=1 V", at("axes.x.limits.output", Mistake.WRONG_SHAPE)),
+        ("rig.limits.output.2=1 V", at("axes.x.limits.output", Mistake.OUT_OF_RANGE, 2)),
+        ("rig.limits.outptu=[-1, 1]", at("axes.x.limits.outptu", Mistake.UNKNOWN_KEY, '"output"')),
     ],
 )
-def test_an_override_that_cannot_bind_is_refused_at_its_place(override, words):
+def test_an_override_that_cannot_bind_is_refused_at_its_place(override, expected):
     write_rig(NARROW, NARROW)
-    with pytest.raises(rtctl.RtctlError, match=f"^--set rig.limits.*{words}"):
+    with expected.raised() as refusal:
         on_the_command_line([override])
+    assert refusal.value.place == f"--set {override}"
 
 
 def test_an_override_of_the_transfer_reaches_an_axis_with_its_own_unless_another_names_it():
@@ -158,7 +165,7 @@ def test_an_override_of_the_transfer_reaches_an_axis_with_its_own_unless_another
 def test_a_drivers_key_that_every_axis_replaces_is_refused_also_inside_a_section():
     heavier = {"true_plant": {"mass": 0.6}}
     write_rig(driver={"type": "sim", "axes": {"x": heavier, "y": heavier}})
-    with pytest.raises(rtctl.RtctlError, match=r"true_plant\.mass: would change nothing"):
+    with at("driver.true_plant.mass", Mistake.NO_EFFECT).raised():
         on_the_command_line(["rig.driver.true_plant={mass: 0.7}"])
 
 
@@ -171,7 +178,7 @@ def test_faults_for_all_axes_happen_beside_an_axiss_own_and_once_only_in_the_res
     write_rig(driver={"type": "sim", "faults": [PULLED], "axes": of_axes})
     experiment = rtctl.load("e.yaml")
     result = rtctl.simulate(experiment)
-    assert result.stop_reason.startswith("reading_out_of_range on x")
+    assert (cause_of(result), result.trip_source) == ("reading_out_of_range", "x")
     assert result.signals["time"][-1] == pytest.approx(0.2)
     for rig in (experiment.rig, Portable.of(experiment).load().rig):
         kinds = {
@@ -188,7 +195,6 @@ def test_faults_for_all_axes_happen_beside_an_axiss_own_and_once_only_in_the_res
 )
 def test_a_mistake_in_a_fault_for_all_axes_is_named_where_it_stands(fault, key):
     write_rig(driver={"type": "sim", "axes": {"x": LOAD, "y": LOAD}})
-    with pytest.raises(
-        rtctl.RtctlError, match=rf"^--set rig.driver.faults.*: driver.faults.0.{key}: "
-    ):
+    with at(f"driver.faults.0.{key}").raised() as refusal:
         on_the_command_line([f"rig.driver.faults=[{fault}]"])
+    assert refusal.value.place.startswith("--set rig.driver.faults")

@@ -5,6 +5,8 @@ import pytest
 import rtctl
 from rtctl.config.loading import Portable, load_rig, read_rig
 from rtctl.identification.saved_rig import write_rig
+from rtctl.model.mistakes import Mistake
+from tests.refusals import at
 from tests.support import CONFIGS
 
 RIGS = CONFIGS / "rigs"
@@ -34,14 +36,14 @@ def test_each_axis_has_its_own_in_its_own_units(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rig", "keys", "message"),
+    ("rig", "keys", "expected"),
     [
-        ("sim", "{mass: -1}", "uncertainty.mass"),
-        ("sim", "{mas: 1}", "mass"),
-        ("sim", "{modes: [{gain: 1}]}", "the plant has 0"),
-        ("motor", "{mass: 1}", "give inertia"),
+        ("sim", "{mass: -1}", at("uncertainty.mass", Mistake.OUT_OF_RANGE)),
+        ("sim", "{mas: 1}", at("uncertainty.mas", Mistake.UNKNOWN_KEY, '"mass"')),
+        ("sim", "{modes: [{gain: 1}]}", at("uncertainty.modes", 1, 0)),
+        ("motor", "{mass: 1}", at("uncertainty.mass", Mistake.MISPLACED_KEY, "inertia")),
     ],
 )
-def test_an_uncertainty_that_does_not_fit_its_plant_is_refused(rig, keys, message):
-    with pytest.raises(rtctl.RtctlError, match=message):
+def test_an_uncertainty_that_does_not_fit_its_plant_is_refused(rig, keys, expected):
+    with expected.raised():
         load_rig(RIGS / f"{rig}.yaml", 5000, [f"uncertainty={keys}"])

@@ -49,7 +49,10 @@ def test_a_users_kernel_runs_in_another_process_after_its_file_is_gone(cli):
     }
     loaded = rtctl.load(CONFIGS / "step.yaml", overrides=keys | {"reference": "9 mm"})
     Path("law.py").unlink()
-    script = "import pickle, sys, rtctl; rtctl.simulate(pickle.load(sys.stdin.buffer)).signals['output'].tofile('u')"
+    script = (
+        "import pickle, sys, rtctl; "
+        "rtctl.simulate(pickle.load(sys.stdin.buffer)).signals['output'].tofile('u')"
+    )
     subprocess.run(
         [sys.executable, "-c", script], input=pickle.dumps(loaded), check=True, timeout=300
     )
@@ -90,7 +93,8 @@ def built(rig, amplitude):
 def test_an_experiment_built_of_values_is_the_one_that_a_file_gives(cli):
     Path("e.yaml").write_text(
         "duration: 1 s\ncontroller: {type: pid, kp: 900, ki: 3000, kd: 2}\n"
-        "differentiator: {type: lowpass, cutoff: 80 Hz}\ndisturbance: {type: sine, amplitude: 1, frequency: 20 rad/s}"
+        "differentiator: {type: lowpass, cutoff: 80 Hz}\n"
+        "disturbance: {type: sine, amplitude: 1, frequency: 20 rad/s}"
     )
     loaded = rtctl.load("e.yaml")
     assert built(loaded.rig, 1.0).resolved() == loaded.resolved()

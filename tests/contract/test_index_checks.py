@@ -19,13 +19,14 @@ from rtctl.jit.compiler import Compiled
 from rtctl.jit.record import memory_of
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS
 from rtctl.model.user_code import read_source
+from tests.refusals import mentions
 
 SOURCE = """import ctypes, math, operator
 from typing import Annotated
 import numba, numpy as np
 from numba.extending import intrinsic, lower_builtin, register_jitable, type_callable
 from rtctl.contract import *
-from rtctl.jit.pointers import load_word, locator, store_word
+from rtctl.jit.pointers import load_word, make_record_cast, store_word
 
 WEIGHTS = np.array([1.5, 2.5, 3.5])
 LEVELS = (10.0, 20.0, 30.0, 40.0, 50.0)
@@ -190,24 +191,24 @@ def f(x):
 @pytest.mark.parametrize(
     ("line", "preamble", "words"),
     [
-        ("state.y = f(1.0)", CALLBACK, "f, a foreign"),
+        ("state.y = f(1.0)", CALLBACK, "foreign function"),
         ("state.y = f(1.0)", "f = numba.cfunc('f8(f8)')(lambda x: x)", "foreign function"),
         (
             "state.y = f(1.0)",
             "f = numba.types.ExternalFunction('sin', numba.f8(numba.f8))",
             "foreign function",
         ),
-        ("call(ADDRESS, 1.0)", ADDRESS, "any address"),
-        ("call(gains.i, 1.0)", "", "uses call"),
-        ("state.y = load_word(gains.i)", "", "uses load_word"),
-        ("store_word(gains.i, 0)", "", "uses store_word"),
-        ("state.y = field_address(state, 'y')", "", "uses field_address"),
-        ("state_at(gains.i).y = 1.0", "state_at = locator(State)", "uses state_at"),
-        ("state.y = f(1.0)", INTRINSIC, "any address"),
-        ("state.y = f(1.0)", LOWERED, "any address"),
+        ("call(ADDRESS, 1.0)", ADDRESS, "address"),
+        ("call(gains.i, 1.0)", "", "call"),
+        ("state.y = load_word(gains.i)", "", "load_word"),
+        ("store_word(gains.i, 0)", "", "store_word"),
+        ("state.y = field_address(state, 'y')", "", "field_address"),
+        ("state_at(gains.i).y = 1.0", "state_at = make_record_cast(State)", "state_at"),
+        ("state.y = f(1.0)", INTRINSIC, "address"),
+        ("state.y = f(1.0)", LOWERED, "address"),
         ("state.y = state.vector.ctypes.data", "", "pointer"),
         ("state.y = state.matrix.flat[i]", "", ".flat"),
-        ("state.y = operator.getitem(state.vector, i)", "", "uses getitem"),
+        ("state.y = operator.getitem(state.vector, i)", "", "getitem"),
         ("state.vector[PLACES] = 1.0", "PLACES = np.array([0, 9])", "slice"),
         (
             "state.y = np.lib.stride_tricks.as_strided(state.matrix[0], (9,), (8,))[8]",
@@ -215,7 +216,7 @@ def f(x):
             "as_strided",
         ),
         ("state.y = f(1.0)", "f = numba.vectorize(lambda x: WEIGHTS[int(x)])", "vectorized"),
-        ("table = gains.table; table.rows = 99", "", "changes a Table"),
+        ("table = gains.table; table.rows = 99", "", "Table"),
     ],
 )
 def test_what_could_get_past_the_checks_is_refused_with_its_line(tmp_path, line, preamble, words):
@@ -223,7 +224,7 @@ def test_what_could_get_past_the_checks_is_refused_with_its_line(tmp_path, line,
         load(tmp_path, [line], preamble)
     last_line = (tmp_path / "law.py").read_text().count("\n")
     assert str(refusal.value).startswith(f"{tmp_path}/law.py:{last_line}: ")
-    assert words in str(refusal.value)
+    assert mentions(str(refusal.value).removeprefix(str(tmp_path)), words)
 
 
 def test_a_record_that_imitates_a_table_is_refused(tmp_path):
@@ -232,7 +233,7 @@ class Imitation(NamedTuple):
     address: int
     rows: int
     columns: int"""
-    with pytest.raises(InputError, match="something else for a Table"):
+    with pytest.raises(InputError, match="Table"):
         load(tmp_path, ["state.y = cell(Imitation(i, 1, 1), 0, 0)"], preamble)
 
 

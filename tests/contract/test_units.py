@@ -1,11 +1,14 @@
 import math
+import re
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rtctl.units.dimensions import canonical_signal_unit, quantity
+from rtctl.units.errors import QuantityFault
 from rtctl.units.quantities import parse_quantity, refuse_mixed_units, si_unit
+from tests.refusals import refusal_of
 
 
 @pytest.mark.parametrize(
@@ -39,44 +42,44 @@ def test_quantities_as_people_type_them(text, unit, value):
 
 
 @pytest.mark.parametrize(
-    ("text", "unit", "hint"),
+    ("text", "unit", "expected"),
     [
-        ("30", "rad/s", '"30 rad/s" or "30 Hz"'),
-        (30, "rad/s", "needs a unit"),
-        ("0,4", "", 'write "0.4"'),
-        ("1:30", "s", "ambiguous"),
-        ("9 V", "m", "use m, cm, mm"),
-        ("1 MV", "V", "not a unit"),
-        ("1 mhz", "rad/s", "not a unit"),
-        ("1 mHz", "Hz", "not a unit"),
-        ("1 Msec", "s", "not a unit"),
-        ("1 megavolts", "V", "not a unit"),
-        ("1 Mvolts", "V", "not a unit"),
-        ("10 radians per second", "Hz", "not a unit"),
-        ("9 volts", "m", "use m, cm, mm, um, nm$"),
-        ("2 ms", "m", "not a unit"),
-        ("4,348", "", '"4.348" if .*"4348" if'),
-        ("-4,348 V", "V", '"-4.348 V" if .*"-4348 V" if'),
-        ("0,348", "", 'write "0.348" for'),
-        ("4,3481", "", 'write "4.3481" for'),
-        ("1,316,000", "", 'write "1316000",'),
-        ("4,348.267", "", 'write "4348.267",'),
-        ("4.348,267", "", 'write "4348.267",'),
-        ("9 Mm", "m", "not a unit"),
-        ("5000 rad/s", "Hz", "not a unit"),
-        ("10²", "", "plain digits"),
-        ("5 000", "Hz", "plain digits"),
-        ("1.2.3", "", "plain digits"),
-        ("0x10", "", "bare number"),
-        (".nan", "", "finite"),
-        (math.nan, "", "finite"),
-        ("inf", "V", "finite"),
-        ("1e999", "", "too large"),
-        (True, "", "one number"),
+        ("30", "rad/s", refusal_of(QuantityFault.MISSING_UNIT, "30 rad/s", "30 Hz")),
+        (30, "rad/s", refusal_of(QuantityFault.MISSING_UNIT)),
+        ("0,4", "", refusal_of(QuantityFault.AMBIGUOUS, '"0.4"')),
+        ("1:30", "s", refusal_of(QuantityFault.AMBIGUOUS)),
+        ("9 V", "m", refusal_of(QuantityFault.WRONG_UNIT, "m, cm, mm")),
+        ("1 MV", "V", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("1 mhz", "rad/s", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("1 mHz", "Hz", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("1 Msec", "s", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("1 megavolts", "V", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("1 Mvolts", "V", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("10 radians per second", "Hz", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("9 volts", "m", refusal_of(QuantityFault.WRONG_UNIT, "m, cm, mm, um, nm")),
+        ("2 ms", "m", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("4,348", "", refusal_of(QuantityFault.AMBIGUOUS, '"4.348"', '"4348"')),
+        ("-4,348 V", "V", refusal_of(QuantityFault.AMBIGUOUS, '"-4.348 V"', '"-4348 V"')),
+        ("0,348", "", refusal_of(QuantityFault.AMBIGUOUS, '"0.348"')),
+        ("4,3481", "", refusal_of(QuantityFault.AMBIGUOUS, '"4.3481"')),
+        ("1,316,000", "", refusal_of(QuantityFault.AMBIGUOUS, '"1316000"')),
+        ("4,348.267", "", refusal_of(QuantityFault.AMBIGUOUS, '"4348.267"')),
+        ("4.348,267", "", refusal_of(QuantityFault.AMBIGUOUS, '"4348.267"')),
+        ("9 Mm", "m", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("5000 rad/s", "Hz", refusal_of(QuantityFault.WRONG_UNIT)),
+        ("10²", "", refusal_of(QuantityFault.MALFORMED_NUMBER)),
+        ("5 000", "Hz", refusal_of(QuantityFault.MALFORMED_NUMBER)),
+        ("1.2.3", "", refusal_of(QuantityFault.MALFORMED_NUMBER)),
+        ("0x10", "", refusal_of(QuantityFault.WRONG_UNIT)),
+        (".nan", "", refusal_of(QuantityFault.NOT_FINITE)),
+        (math.nan, "", refusal_of(QuantityFault.NOT_FINITE)),
+        ("inf", "V", refusal_of(QuantityFault.NOT_FINITE)),
+        ("1e999", "", refusal_of(QuantityFault.OVERFLOW)),
+        (True, "", refusal_of(QuantityFault.NOT_A_SCALAR)),
     ],
 )
-def test_refusals_give_a_hint(text, unit, hint):
-    with pytest.raises(ValueError, match=hint):
+def test_refusals_give_a_hint(text, unit, expected):
+    with expected.raised():
         parse_quantity(text, unit)
 
 
@@ -162,7 +165,7 @@ def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
         "degrees",
     ]
     assert parse_quantity("20 degrees", name("degrees")) == 20
-    with pytest.raises(ValueError, match="not SI"):
+    with refusal_of(QuantityFault.NOT_SI).raised():
         name("deg")
 
 
@@ -171,7 +174,7 @@ def test_a_signals_unit_in_words_is_its_symbol_or_stands_for_itself(name):
 )
 def test_a_bare_number_is_ambiguous_beside_a_scaled_word(other, unit):
     refuse_mixed_units([1, "5 volts", "5 seconds"], unit)
-    with pytest.raises(ValueError, match="ambiguous"):
+    with refusal_of(QuantityFault.MIXED_UNITS).raised():
         refuse_mixed_units([1, other], unit)
 
 
@@ -203,3 +206,10 @@ def test_any_product_of_units_gives_a_finite_number_or_a_message(pieces):
         assert math.isfinite(quantity("2" + "".join(pieces)))
     except ValueError as error:
         assert "write" in str(error)
+
+
+@pytest.mark.parametrize("text", ["0,348", "4,3481", "1,316,000", "4,348.267", "4.348,267"])
+def test_a_comma_that_has_one_reading_is_offered_no_other(text):
+    with refusal_of(QuantityFault.AMBIGUOUS).raised() as refusal:
+        parse_quantity(text, "")
+    assert len(re.findall(r'"[^"]*"', str(refusal.value))) == 2  # as written, and as meant

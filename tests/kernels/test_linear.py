@@ -8,9 +8,11 @@ from scipy import signal
 import rtctl
 from rtctl.config.loading import Portable
 from rtctl.kernels.filters.realisation import zpk_to_sections
+from rtctl.model.mistakes import Mistake
 from rtctl.runner.engine.program import program_after
 from rtctl.runner.engine.unpaced import open_simulation, result_in_memory
 from tests.kernels.playing import played
+from tests.refusals import at, refusal_of
 from tests.support import CONFIGS, T, during_experiment, experiment, faults, simulated
 
 s, TURN = control.tf("s"), 2 * np.pi
@@ -325,18 +327,21 @@ def test_discrete_numbers_without_their_period_are_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("keys", "words"),
+    ("keys", "expected"),
     [
         (
             {"controller": control.c2d(PID, 1e-3, "tustin")},
-            r"period: .*0\.001 s.*0\.0002 s",
+            at("controller.period", "0.001 s", "0.0002 s"),
         ),
         (
             {"blocks.k": {"type": DISCRETE, "input": "error", "every": 2}},
-            r"period: .*0\.0004 s",
+            at("blocks.k.period", "0.0004 s"),
         ),
-        ({"filters": [NOTCH, control.c2d(PID, 1e-4, "tustin")]}, r"filters.1.period: .*0\.0001 s"),
-        ({"controller": 1 + s}, "denominator: .*low-pass"),
+        (
+            {"filters": [NOTCH, control.c2d(PID, 1e-4, "tustin")]},
+            at("filters.1.period", "0.0001 s"),
+        ),
+        ({"controller": 1 + s}, at("controller.denominator", "low-pass")),
         (
             {
                 "controller": {
@@ -346,38 +351,38 @@ def test_discrete_numbers_without_their_period_are_warned_of():
                     "period": T,
                 }
             },
-            "powers of z",
+            at("controller.denominator", "z"),
         ),
         (
             {"controller": {"type": "transfer_function", "numerator": 1, "denominator": [0, 0]}},
-            "denominator: .*by 0",
+            at("controller.denominator", 0),
         ),
-        ({"controller": 1 / (s - 1e4)}, "unstable pole"),
-        ({"controller": control.tf([[[1], [1]]], [[[1, 1], [1, 2]]])}, "one input and one output"),
-        ({"controller": control.ss([[-1]], [[1, 1]], [[1]], 0)}, "make it a block"),
+        ({"controller": 1 / (s - 1e4)}, refusal_of("unstable pole")),
+        (
+            {"controller": control.tf([[[1], [1]]], [[[1, 1], [1, 2]]])},
+            refusal_of("transfer function", "state space"),
+        ),
+        ({"controller": control.ss([[-1]], [[1, 1]], [[1]], 0)}, refusal_of("block")),
         (
             {"controller": {"type": "state_space", "A": [[0, 1], [0, 0]], "B": [0, 1], "C": [1]}},
-            "C: .*1 by 1",
+            at("controller.C", "1 by 1"),
         ),
         (
             {"controller": control.ss(-np.eye(65), np.ones((65, 1)), np.ones((1, 65)), 0)},
-            "65.*64",
+            refusal_of(65, 64),
         ),
-        ({"blocks.k": {"type": PID, "inputs": ["error", "time"]}}, r"inputs: .*\b1\b.*\b2\b"),
-        (
-            {"filters": [NOTCH | {"frequency": "2.5 kHz"}]},
-            r"filters.0.frequency: .*Nyquist",
-        ),
-        ({"filters": [NOTCH | {"depth": "20 dB"}]}, "depth: .*-20 dB"),
+        ({"blocks.k": {"type": PID, "inputs": ["error", "time"]}}, at("blocks.k.inputs", 1, 2)),
+        ({"filters": [NOTCH | {"frequency": "2.5 kHz"}]}, at("filters.0.frequency", "Nyquist")),
+        ({"filters": [NOTCH | {"depth": "20 dB"}]}, at("filters.0.depth", "-20 dB")),
         (
             {"filters": [{"type": "lowpass", "cutoff": "9 Hz", "order": 3, "damping_ratio": 1}]},
-            "damping_ratio: .*order 2",
+            at("filters.0.damping_ratio", "order", 2),
         ),
-        ({"filters": NOTCH}, "filters: .*list"),
+        ({"filters": NOTCH}, at("filters", Mistake.WRONG_SHAPE)),
     ],
 )
-def test_a_system_that_does_not_fit_is_refused(keys, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_a_system_that_does_not_fit_is_refused(keys, expected):
+    with expected.raised():
         rtctl.load(CONFIGS / "step.yaml", overrides=keys)
 
 

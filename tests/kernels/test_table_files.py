@@ -8,10 +8,13 @@ import yaml
 from scipy.interpolate import CubicSpline
 
 import rtctl
+from rtctl.importers.errors import Defect
 from rtctl.kernels.signals.splines import monotone_curvature
+from rtctl.model.mistakes import Mistake
 from tests.axes.rigs import write
+from tests.importers.records import shown, table, written
 from tests.kernels.playing import IDLE, OPEN, motion
-from tests.tables.records import shown, table, written
+from tests.refusals import at, refusal_of
 
 ROTARY = {
     "driver": {"type": "sim"},
@@ -31,7 +34,7 @@ def loaded(folder, keys, rig=OPEN):
 
 def advised(error):
     """The first key that a message gives."""
-    return yaml.safe_load(re.search(r'give "(\w+: [^"]*)"', str(error.value))[1])
+    return yaml.safe_load(re.search(r'"(\w+: [^"]*)"', str(error.value))[1])
 
 
 def between_rows(time, values):
@@ -63,32 +66,38 @@ def test_a_column_that_begins_late_holds_its_first_value_until_then(tmp_path, te
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("text", "expected"),
     [
-        (RAMP.replace("\n0.0,", "\n#DIV/0!,"), 'line 2, column 1: "#DIV/0!"'),
-        (RAMP.replace("\n0.0,8.0", "\n#REF!,#REF!"), "line 2, column"),
-        (RAMP.replace("\n0.0,", "\nstart,"), 'line 2, "start,8.0"'),
-        (RAMP.replace("\n0.0,", "\n,"), "sample 1 has no time"),
-        (RAMP.replace("\n1.0,", "\n,"), "sample 21 has no time"),
-        (RAMP.replace("\n1.0,9.0", "\n0,0"), "falls back to 0 at sample 21"),
-        (RAMP.replace("\n1.0,9.0", "\n1.0"), 'line 22, "1.0"'),
+        (RAMP.replace("\n0.0,", "\n#DIV/0!,"), at("reference", "line 2", "column 1", "#DIV/0!")),
+        (RAMP.replace("\n0.0,8.0", "\n#REF!,#REF!"), at("reference", "line 2", "#REF!")),
+        (RAMP.replace("\n0.0,", "\nstart,"), at("reference", "line 2", "start,8.0")),
+        (RAMP.replace("\n0.0,", "\n,"), at("reference", "sample 1", "time")),
+        (RAMP.replace("\n1.0,", "\n,"), at("reference", "sample 21", "time")),
+        (RAMP.replace("\n1.0,9.0", "\n0,0"), at("reference", "sample 21", 0)),
+        (RAMP.replace("\n1.0,9.0", "\n1.0"), at("reference", "line 22", '"1.0"')),
         (
             table(
                 "t [s],x [mm]",
                 [*range(50), "nan", *range(51, 99)],
                 [*range(50), "nan", *range(51, 99)],
             ),
-            "is nan",
+            at("reference", "sample 51", "nan"),
         ),
-        (table("t [s],x [mm]", range(99), [*range(50), "nan", *range(51, 99)]), "sample 51 is nan"),
-        ("t [s],x [mm],y [mm]\n0,1,2\n1,?,3\n2,3,4\n3,4,5\n", "line 3, column 2"),
-        ("Ts = 0.01\nx [mm]\n1\n2\n\n4\n5\n6\n", "line 5 is blank"),
-        ("Offset,3\n" + RAMP, "Offset of 3"),
+        (
+            table("t [s],x [mm]", range(99), [*range(50), "nan", *range(51, 99)]),
+            at("reference", "sample 51", "nan"),
+        ),
+        (
+            "t [s],x [mm],y [mm]\n0,1,2\n1,?,3\n2,3,4\n3,4,5\n",
+            at("reference", "line 3", "column 2"),
+        ),
+        ("Ts = 0.01\nx [mm]\n1\n2\n\n4\n5\n6\n", at("reference", "line 5", "blank")),
+        ("Offset,3\n" + RAMP, at("reference", "Offset", 3)),
     ],
     ids=range(12),
 )
-def test_a_row_or_an_offset_is_not_left_out(tmp_path, text, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_a_row_or_an_offset_is_not_left_out(tmp_path, text, expected):
+    with expected.raised():
         loaded(tmp_path, keys_for(tmp_path, text))
 
 
@@ -104,9 +113,9 @@ def test_blank_lines_and_words_that_move_no_row_are_passed_over(tmp_path):
 
 def test_a_time_without_a_unit_is_refused_as_show_refuses_it(tmp_path):
     keys = keys_for(tmp_path, "time,x [mm]\n0,5\n500,7\n1000,9\n")
-    with pytest.raises(rtctl.RtctlError, match="seconds"):
+    with refusal_of(Defect.TIME_UNIT).raised():
         shown(tmp_path / "a.csv")
-    with pytest.raises(rtctl.RtctlError, match="seconds") as error:
+    with refusal_of(Defect.TIME_UNIT).raised() as error:
         loaded(tmp_path, keys)
     assert loaded(tmp_path, keys | advised(error)).row_times.tolist() == [0, 0.5, 1]
 
@@ -114,7 +123,7 @@ def test_a_time_without_a_unit_is_refused_as_show_refuses_it(tmp_path):
 @pytest.mark.parametrize("setting", ["Scale factor,8", "# scale_factor = 8", "Gain: 8.0"])
 def test_a_stated_factor_is_refused_until_a_key_settles_it(tmp_path, setting):
     keys = keys_for(tmp_path, f"{setting}\n{RAMP}")
-    with pytest.raises(rtctl.RtctlError, match="of 8") as error:
+    with at("reference", 8).raised() as error:
         loaded(tmp_path, keys)
     for remedy, first in (
         (advised(error), 0.064),
@@ -130,7 +139,7 @@ def test_a_stated_factor_is_refused_until_a_key_settles_it(tmp_path, setting):
 )
 def test_a_repeat_that_jumps_is_refused_unless_it_is_allowed(tmp_path, values, repeat):
     keys = keys_for(tmp_path, table("t [s],x [mm]", range(4), values), repeat=repeat)
-    with pytest.raises(rtctl.RtctlError, match=r"repeat: .*0\.007 m") as error:
+    with at("reference.repeat", Mistake.JUMP, "0.007 m").raised() as error:
         loaded(tmp_path, keys)
     assert loaded(tmp_path, keys | advised(error)).repeat == repeat
     assert (
@@ -146,7 +155,7 @@ def test_an_angle_that_wraps_is_refused_with_the_key_that_unwraps_it(tmp_path, s
     angle = step * np.arange(int(800 / abs(step)))
     time = np.arange(len(angle)) / 100
     keys = keys_for(tmp_path, table("t [s],angle [deg]", time, (angle - lowest) % 360 + lowest))
-    with pytest.raises(rtctl.RtctlError, match="unwrap") as error:
+    with at("reference", Mistake.JUMP, "unwrap").raised() as error:
         loaded(tmp_path, keys, ROTARY)
     np.testing.assert_allclose(
         loaded(tmp_path, keys | advised(error), ROTARY).matrix[:, 0], np.radians(angle)
@@ -210,7 +219,7 @@ def test_a_logged_table_is_simulated_again_with_another_interpolation(tmp_path):
     spline = CubicSpline(np.arange(6) / 10, keys["values"])(np.linspace(0, 0.5, 2501))
     assert result.signals["reference"].max() == pytest.approx(1)
     assert again.signals["reference"].max() == pytest.approx(spline.max())
-    with pytest.raises(rtctl.RtctlError, match=r"repeat: .*jump"):
+    with at("reference.repeat", Mistake.JUMP).raised():
         rtctl.replay(result, {"reference.repeat": 0.6}, simulate=True)
 
 

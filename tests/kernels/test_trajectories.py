@@ -9,8 +9,12 @@ from scipy import io, signal
 from scipy.interpolate import CubicSpline
 
 import rtctl
+from rtctl.importers.errors import Defect
+from rtctl.model.mistakes import Mistake
+from rtctl.units.errors import QuantityFault
 from tests.axes.rigs import write
 from tests.kernels.playing import IDLE, OPEN, motion, played
+from tests.refusals import at, refusal_of
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 MOVE = {
@@ -172,7 +176,7 @@ def test_a_list_is_a_sum_and_is_judged_by_what_it_really_reaches(tmp_path):
         ),
     ]
     experiment("step", f"reference={stairs}", "duration=5 s")
-    with pytest.raises(rtctl.RtctlError, match=r"5 mm to 21 mm.*outside"):
+    with at("reference", Mistake.OUTSIDE_WINDOW, "5 mm", "21 mm").raised():
         experiment("step", f"reference={stairs}", "duration=5 s", "reference.2.at=4 s")
 
 
@@ -246,52 +250,70 @@ def test_a_run_replays_and_is_simulated_again_after_its_file_is_gone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("keys", "words"),
+    ("keys", "expected"),
     [
-        ("{type: table, values: [9 mm, 18 mm]}", "9 mm to 18 mm.*outside"),
+        (
+            "{type: table, values: [9 mm, 18 mm]}",
+            at("reference", Mistake.OUTSIDE_WINDOW, "9 mm", "18 mm"),
+        ),
         (
             "{type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], interpolation: cubic}",
-            "outside",
+            at("reference", Mistake.OUTSIDE_WINDOW),
         ),
-        ("{type: table, values: [9 mm, .nan]}", "finite"),
-        ("{type: table, values: [1e308, -1e308, 1e308, 0]}", "overflows"),
-        ("{type: table, values: [[0, 1], [1, 2]]}", "values: .*tick"),
-        ("{type: table}", "file: "),
-        ("{type: table, file: path.csv}", '"column"'),
-        ("{type: table, file: path.csv, column: other}", r"other.*\bV\b.*\bm\b"),
-        ("{type: table, file: path.csv, column: x, time: other}", "is not the time"),
-        ("{type: table, file: stuck.csv}", "sample 3"),
-        ("{type: table, file: bare.csv}", "gives no time"),
-        ("[5 mm, 6 mm]", "added"),
-        (f"[{', '.join(['{type: constant, value: 1 mm}'] * 9)}]", r"\b9\b.*\b8\b"),
-        ("{type: move, points: [9 mm], speed: 1, acceleration: 1}", "points: .*two"),
-        ("{type: move, points: [9 mm, 19 mm], speed: 1, acceleration: 1}", "outside"),
+        ("{type: table, values: [9 mm, .nan]}", at("reference.values", QuantityFault.NOT_FINITE)),
+        ("{type: table, values: [1e308, -1e308, 1e308, 0]}", at("reference", Mistake.OVERFLOW)),
+        ("{type: table, values: [[0, 1], [1, 2]]}", at("reference.values", Mistake.WRONG_SHAPE)),
+        ("{type: table}", at("reference.file", Mistake.MISSING_KEY)),
+        ("{type: table, file: path.csv}", at("reference", Defect.COLUMN_NOT_CHOSEN, '"column"')),
+        ("{type: table, file: path.csv, column: other}", at("reference", "other", "V", "m")),
+        (
+            "{type: table, file: path.csv, column: x, time: other}",
+            at("reference", Defect.TIME_UNIT, "V"),
+        ),
+        ("{type: table, file: stuck.csv}", at("reference", "sample 3")),
+        ("{type: table, file: bare.csv}", at("reference", Defect.NO_TIME)),
+        ("[5 mm, 6 mm]", at("reference", Mistake.WRONG_SHAPE, "move", "table")),
+        (f"[{', '.join(['{type: constant, value: 1 mm}'] * 9)}]", at("reference", 9, 8)),
+        ("{type: move, points: [9 mm], speed: 1, acceleration: 1}", at("reference.points")),
+        (
+            "{type: move, points: [9 mm, 19 mm], speed: 1, acceleration: 1}",
+            at("reference", Mistake.OUTSIDE_WINDOW),
+        ),
         (
             "{type: move, points: [9 mm, 8 mm], speed: 0, acceleration: 1}",
-            "speed: 0 ",
+            at("reference.speed", Mistake.OUT_OF_RANGE),
         ),
         (
             "{type: move, points: [9 mm, 8 mm], speed: 1, acceleration: 1, repeat: 1}",
-            "repeat: .*jump",
+            at("reference.repeat", "jump"),
         ),
         (
             "{type: move, points: [9 mm, 8 mm, 9 mm], speed: 1, acceleration: 1, repeat: 0.1}",
-            "repeat: .*shorter",
+            at("reference.repeat", "shorter"),
         ),
-        (f"{{type: move, points: {[0.009] * 102}, speed: 1, acceleration: 1}}", "101.*100"),
-        ("{type: ramp, offset: 9 mm, slope: 9 mm/s}", "outside"),
-        ("{type: ramp, slope: 1, amplitude: -1}", "slope: .*sign"),
-        ("{type: noise, offset: 9 mm, rms: 3 mm, bandwidth: 5 Hz}", "outside"),
-        ("{type: multisine, amplitude: 1 mm, start: 1 Hz, end: 3 kHz}", "Nyquist"),
+        (
+            f"{{type: move, points: {[0.009] * 102}, speed: 1, acceleration: 1}}",
+            refusal_of(101, 100),
+        ),
+        ("{type: ramp, offset: 9 mm, slope: 9 mm/s}", at("reference", Mistake.OUTSIDE_WINDOW)),
+        ("{type: ramp, slope: 1, amplitude: -1}", at("reference.slope", "sign")),
+        (
+            "{type: noise, offset: 9 mm, rms: 3 mm, bandwidth: 5 Hz}",
+            at("reference", Mistake.OUTSIDE_WINDOW),
+        ),
+        (
+            "{type: multisine, amplitude: 1 mm, start: 1 Hz, end: 3 kHz}",
+            at("reference.end", "Nyquist"),
+        ),
         (
             "{type: multisine, amplitude: 1 mm, start: 1.2 Hz, end: 1.8 Hz, period: 1 s}",
-            "end: .*harmonic",
+            at("reference.end", "harmonic"),
         ),
     ],
-    ids=lambda text: text[:40],
+    ids=lambda text: text[:40] if isinstance(text, str) else text.key,
 )
 def test_a_signal_that_cannot_be_played_is_refused_before_the_start(
-    tmp_path, monkeypatch, keys, words
+    tmp_path, monkeypatch, keys, expected
 ):
     monkeypatch.chdir(tmp_path)
     write_csv(tmp_path)
@@ -302,7 +324,7 @@ def test_a_signal_that_cannot_be_played_is_refused_before_the_start(
         "reference={type: table, values: [9 mm, 9 mm, 17.4 mm, 17.4 mm, 9 mm], "
         "interpolation: linear}",
     )
-    with pytest.raises(rtctl.RtctlError, match=words):
+    with expected.raised():
         experiment("step", f"reference={keys}")
 
 

@@ -13,13 +13,16 @@ from rtctl.config.screening import impurities
 from rtctl.kernels import BLOCKS, CONTROLLERS, DIFFERENTIATORS, schedule
 from rtctl.kernels.controllers import chosm, hold_pid
 from rtctl.kernels.filters import chain
+from rtctl.model.mistakes import Mistake
 from rtctl.realtime import tick
+from tests.refusals import at, mentions
 from tests.support import (
     BRIEF,
     CONFIGS,
     GENTLE,
     TIMINGS,
     T,
+    cause_of,
     during_experiment,
     experiment,
     simulated,
@@ -90,45 +93,46 @@ def test_a_users_kernel_runs_paced_and_its_log_keeps_the_source(tmp_path, shm):
 
 
 @pytest.mark.parametrize(
-    ("line", "preamble", "number", "words"),
+    ("line", "preamble", "number", "expected"),
     [
-        ("print(sample.error)", "", 17, "prints"),
-        ("state.x = [1.0, 2.0][0]", "", 17, "allocates"),
-        ("state.x = np.zeros(3).sum()", "", 17, "allocates"),
-        ("assert sample.error < 1", "", 17, "raises"),
-        ("state.x = sample.eror", "", 17, "eror"),
-        ("state.x = 'a' + 1", "", 17, "compile"),
-        ("state.x = (", "", 17, "Python"),
-        ("sample.output = 0.0", "", 17, "sample.output"),
-        ("state.x = f(1.0)", "f = lambda x: x", 17, "@helper"),
-        ("f()", "def f(): print(1)", 12, "prints"),
+        ("print(sample.error)", "", 17, at("", Mistake.PRINTS)),
+        ("state.x = [1.0, 2.0][0]", "", 17, at("", Mistake.ALLOCATES)),
+        ("state.x = np.zeros(3).sum()", "", 17, at("", Mistake.ALLOCATES)),
+        ("assert sample.error < 1", "", 17, at("", Mistake.RAISES)),
+        ("state.x = sample.eror", "", 17, at("", "eror")),
+        ("state.x = 'a' + 1", "", 17, at("", Mistake.COMPILE_ERROR)),
+        ("state.x = (", "", 17, at("", Mistake.PYTHON_SYNTAX)),
+        ("sample.output = 0.0", "", 17, at("", "sample.output")),
+        ("state.x = f(1.0)", "f = lambda x: x", 17, at("", Mistake.COMPILE_ERROR, "@helper")),
+        ("f()", "def f(): print(1)", 12, at("", Mistake.PRINTS)),
         (
             "state.x = f(state.x)",
             "f = numba.njit(lambda x: np.ones(int(x) + 9).cumsum()[3])",
             12,
-            "allocates",
+            at("", Mistake.ALLOCATES),
         ),
-        ("state.x = np.random.random()", "", 14, "calls "),
-        ("state.x = len(range(0, 9, int(state.x)))", "", 14, "can raise"),
-        ("", "import nothing_of_this_name", 12, "nothing_of_this_name"),
+        ("state.x = np.random.random()", "", 14, at("", Mistake.EXTERNAL_CALL)),
+        ("state.x = len(range(0, 9, int(state.x)))", "", 14, at("", Mistake.RAISES)),
+        ("", "import nothing_of_this_name", 12, at("", "nothing_of_this_name")),
     ],
 )
 def test_what_cannot_run_in_a_tick_is_refused_with_its_line(
-    cli, write_kernel, tmp_path, line, preamble, number, words
+    cli, write_kernel, tmp_path, line, preamble, number, expected
 ):
-    done = cli("run", write_kernel(line, preamble))
-    assert (
-        done.status == 2
-        and done.err.startswith(f"{tmp_path}/law.py:{number}: ")
-        and words in done.err
-    )
+    path = write_kernel(line, preamble)
+    with expected.raised() as refusal:
+        rtctl.load(path)
+    assert refusal.value.place == f"{tmp_path}/law.py:{number}"
+    done = cli("run", path)
+    assert done.status == 2 and str(refusal.value) in done.err
     assert not Path("runs").exists()
 
 
 def test_gains_and_names_are_validated(cli, write_kernel):
     path = write_kernel("state.x = math.sin(sample.time) + math.exp(sample.error) ** 0.3")
     assert cli("check", path).status == 0
-    assert "at least 0" in cli("check", path, "--set", "controller.k=-1").err
+    with at("controller.k", Mistake.OUT_OF_RANGE, 0).raised():
+        rtctl.load(path, overrides=["controller.k=-1"])
     assert '"Law"' in cli("check", path, "--set", "controller.type=law.py:Lw").err
     assert "sample.control" in cli("check", path, "--set", "differentiator=law.py:Law").err
 
@@ -159,7 +163,7 @@ def test_no_command_runs_code_from_a_log_and_another_hash_is_reported(cli, write
     )
     with h5py.File("a.h5", "r+") as file:  # a log that hides its kernel from /kernels
         file["kernels/controller"].attrs["type"] = "pid"
-    assert "never runs code" in cli("replay", "a.h5", "--simulate").err
+    assert mentions(cli("replay", "a.h5", "--simulate").err, "--kernel")
     assert not Path("ran").exists()
 
     cli("run", write_kernel(), "--fast", "-o", "b.h5")
@@ -179,7 +183,8 @@ def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
     ]
     steps = {kernel.step for kernel in kernels} | {chain.pass_back_limits}
     assert len(steps) > 20 and not any(map(impurities, steps))
-    assert [problem.split(":")[0] for problem in impurities(tick.run)] == ["calls clock_gettime"]
+    ((message, cause),) = impurities(tick.run)
+    assert cause is Mistake.EXTERNAL_CALL and mentions(message, "clock_gettime")
 
 
 MEDDLING = """@helper
@@ -213,7 +218,7 @@ def test_nothing_that_a_differentiator_writes_but_its_velocity_leaves_it(tmp_pat
 def test_a_kernel_that_hides_its_output_still_overheats_the_coil(write_kernel):
     path = write_kernel("finish(sample)", "@helper\ndef finish(s): s.output = 0.0")
     result = rtctl.simulate(rtctl.load(path, overrides=["controller.k=1e5", "duration=60 s"]))
-    assert result.stop_reason.startswith("coil_heating") and result.signals["time"][-1] < 5
+    assert cause_of(result) == "coil_heating" and result.signals["time"][-1] < 5
 
 
 @pytest.fixture(params=["directly", "through a module"])

@@ -10,6 +10,7 @@ import pytest
 import rtctl
 from rtctl.config.study import Study
 from rtctl.model.variation import varied
+from tests.refusals import mentions
 from tests.support import CONFIGS, during_experiment, simulated
 
 XY = f"experiment: {CONFIGS / 'xy_circle.yaml'}\nset: {{duration: 0.5 s}}\n"
@@ -97,7 +98,8 @@ def test_axes_with_seeds_of_their_own_get_new_and_different_noise(tmp_path):
 
 
 def test_a_motor_without_a_reference_is_judged_by_a_signal_in_its_unit(sweep):
-    grid = "grid: {blocks.drive.kp: [0.1, 0.2]}\nset: {blocks.drive.ki: 0, rig.driver.true_plant.friction: 0}\n"
+    grid = "grid: {blocks.drive.kp: [0.1, 0.2]}\n"
+    grid += "set: {blocks.drive.ki: 0, rig.driver.true_plant.friction: 0}\n"
     facts, rows, units = sweep(MOTOR + grid + "metric: rms(speed_error)\nfrom: 1.5 s\nto: 2 s")
     gain = 0.042 / 8.4 / 2.2e-4  # rad/s for each volt
     assert rows["rms(speed_error)"] == pytest.approx(
@@ -113,7 +115,10 @@ def test_an_element_of_a_gain_and_a_users_plant_are_swept_in_other_processes(swe
     _, rows, units = sweep(FURUTA + grid + vary + "metric: peak(tilt)", workers=2)
     assert rows["blocks.lqr.gain.1"][[0, -1]] == pytest.approx(np.degrees([-0.7, -0.1]))
     assert rows["peak(tilt)"][-4:].min() > 1.2 * rows["peak(tilt)"][:4].max()
-    true = "rig.driver.true_plant={arm_damping: 5e-4, rod_length: 0.1419, initial: {arm: 2 deg, tilt: 3 deg}}"
+    true = (
+        "rig.driver.true_plant={arm_damping: 5e-4, rod_length: 0.1419, "
+        "initial: {arm: 2 deg, tilt: 3 deg}}"
+    )
     alone = simulated("furuta_lqr", "duration=1 s", f"blocks.lqr.gain.1={np.degrees(-0.7)}", true)
     assert rows["arm.rms_error"][3] == pytest.approx(
         rms(during_experiment(alone, "arm.error")), rel=1e-6
@@ -124,7 +129,8 @@ def test_an_element_of_a_gain_and_a_users_plant_are_swept_in_other_processes(swe
 
 def test_a_mode_of_a_linear_plant_is_varied_on_a_current_amplifier(sweep):
     Path("rig.yaml").write_text(
-        "driver: {type: sim, noise: 0}\nlimits: {output: [-2 A, 2 A]}\nplant: {type: linear, inputs: {output: A},"
+        "driver: {type: sim, noise: 0}\nlimits: {output: [-2 A, 2 A]}\n"
+        "plant: {type: linear, inputs: {output: A},"
         " outputs: {position: rad}, modes: [{frequency: 100 rad/s, damping_ratio: 0.7, gain: 500}]}"
     )
     Path("e.yaml").write_text(
@@ -162,7 +168,10 @@ def own(cli):
         "duration: 10 ms\ncontroller: {type: chosm, L: 0.4}\n"
         "blocks: {mine: {type: shift.py:Shift, shift: 0, levels: levels.csv}}"
     )
-    return "experiment: lab/e.yaml\nmetric: rms(mine)\nset: {rig.transfer: {lift: 0.4 s, settle: 0.1 s, park: 0.4 s}}\n"
+    return (
+        "experiment: lab/e.yaml\nmetric: rms(mine)\n"
+        "set: {rig.transfer: {lift: 0.4 s, settle: 0.1 s, park: 0.4 s}}\n"
+    )
 
 
 def test_a_users_block_and_its_table_reach_the_workers_and_a_new_table_is_a_new_study(
@@ -190,7 +199,9 @@ def test_tune_finds_a_negative_gain_and_its_file_finds_the_users_files(tune, own
 
 def test_a_whole_number_is_not_searched(cli, own):
     Path("s.yaml").write_text(own + "tune: {gains: {blocks.mine.count: [1, 9]}}")
-    assert "is a whole number" in cli("tune", "s.yaml", "-o", "t.yaml").err
+    assert mentions(
+        cli("tune", "s.yaml", "-o", "t.yaml").err, "tune.gains.blocks.mine.count", "grid"
+    )
 
 
 def test_tune_keeps_a_limit_on_a_signal_and_writes_an_array_whose_gains_had_units(tune):
@@ -209,9 +220,8 @@ def test_tune_keeps_a_limit_on_a_signal_and_writes_an_array_whose_gains_had_unit
         during_experiment(result, "both") == pytest.approx(1, rel=0.01)
         and result.units["both"] == "V"
     )
-    assert (
-        facts["unseen"]["peak(one)"] == pytest.approx(np.radians(1))
-        and "an end of its range" in facts["warnings"][0]
+    assert facts["unseen"]["peak(one)"] == pytest.approx(np.radians(1)) and mentions(
+        facts["warnings"][0], "range"
     )
     assert written.rig.plant.inertia == pytest.approx(2e-5)
 
@@ -224,33 +234,33 @@ def test_tune_writes_an_axis_key_where_the_file_has_no_axes(tune):
 
 
 @pytest.mark.parametrize(
-    ("text", "flags", "words"),
+    ("text", "flags", "data"),
     [
-        (XY, [], 'each of x, y has its rms_error: add "axis: x"'),
-        (XY + "axis: z", [], 's.yaml:3: axis: there is no axis "z"'),
-        (XY, ["--axis", "z"], '--axis: there is no axis "z"'),
-        (XY + "metric: x.peak_error", ["--axis", "y"], "is of the axis x, but y is chosen"),
-        (XY + "metric: rms(velocity)", [], "belongs to one of several axes"),
-        (XY + "vary: {x.mas: 5 %}", [], 'did you mean "x.mass"'),
-        (MOTOR, [], "there is no reference, so there is no rms_error"),
-        (MOTOR + "metric: rms(speed_eror)", [], 'did you mean "speed_error"'),
-        (MOTOR + "metric: mean(speed_error)", [], "is not a metric"),
-        (MOTOR + "metric: speed_error", [], 'write "rms(speed_error)"'),
-        (FURUTA + "grid: {blocks.lqq.gain.1: [1]}", [], 'names no block: did you mean "lqr"'),
-        (MOTOR + "vary: {mass: 5 %}", [], "cannot be varied"),
-        (FURUTA + "vary: {rod_mass: [-1 m, 1 m]}", [], "s.yaml:3: driver.true_plant.rod_mass"),
-        (FURUTA + "grid: {blocks.lqr.gain.4: [1]}", [], "use an index below 4"),
+        (XY, [], ["x", "y", "rms_error", "axis: x"]),
+        (XY + "axis: z", [], ["s.yaml:3: axis", '"z"']),
+        (XY, ["--axis", "z"], ["--axis", '"z"']),
+        (XY + "metric: x.peak_error", ["--axis", "y"], ["metric", "x", "y"]),
+        (XY + "metric: rms(velocity)", [], ["metric", "velocity", "axes"]),
+        (XY + "vary: {x.mas: 5 %}", [], ["vary.x.mas", '"x.mass"']),
+        (MOTOR, [], ["reference", "rms_error"]),
+        (MOTOR + "metric: rms(speed_eror)", [], ["speed_eror", '"speed_error"']),
+        (MOTOR + "metric: mean(speed_error)", [], ["mean(speed_error)", "metric"]),
+        (MOTOR + "metric: speed_error", [], ["rms(speed_error)"]),
+        (FURUTA + "grid: {blocks.lqq.gain.1: [1]}", [], ["grid.blocks.lqq.gain.1", '"lqr"']),
+        (MOTOR + "vary: {mass: 5 %}", [], ["s.yaml:2: vary.mass", "inertia"]),
+        (FURUTA + "vary: {rod_mass: [-1 m, 1 m]}", [], ["s.yaml:3: driver.true_plant.rod_mass"]),
+        (FURUTA + "grid: {blocks.lqr.gain.4: [1]}", [], ["blocks.lqr.gain", "index", 4]),
         (
             FURUTA + "grid: {blocks.lqr.gain.1: {from: -1, to: 1, steps: 3, spacing: log}}",
             [],
-            "cannot reach 0",
+            ["grid.blocks.lqr.gain.1.from", "log", 0],
         ),
     ],
 )
-def test_mistakes_are_named(cli, text, flags, words):
+def test_mistakes_are_named(cli, text, flags, data):
     Path("s.yaml").write_text(text)
     done = cli("sweep", "s.yaml", *flags)
-    assert done.status == 2 and words in done.err, done.err
+    assert done.status == 2 and mentions(done.err, *data), done.err
 
 
 def test_a_notch_is_swept_in_its_unit_and_tuned_with_the_trajectorys_file_kept(cli, tune):

@@ -15,6 +15,7 @@ from benchmarks.true_loop import TrueLoop
 from rtctl.commissioning.autotune import procedure, runs, tuner
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced.shared_run import live_runs
+from tests.refusals import mentions
 from tests.support import CONFIGS, PATIENCE, RTCTL, during_experiment, eventually
 
 pytestmark = pytest.mark.usefixtures("shm")
@@ -28,8 +29,8 @@ driver:
     {mass: 0.2, damping: 2, stiffness: 2200, delay: 2 samples,
      modes: [{frequency: 180 Hz, damping_ratio: 2 %, gain: -1}]}
 plant:
-  {mass: 0.15, damping: 1.5, stiffness: 1800, force_constant: 5, amplifier: current, coil_time_constant: 0.2 ms,
-   stroke: [-1 mm, 1 mm], rest: 0 mm}
+  {mass: 0.15, damping: 1.5, stiffness: 1800, force_constant: 5, amplifier: current,
+   coil_time_constant: 0.2 ms, stroke: [-1 mm, 1 mm], rest: 0 mm}
 limits: {output: [-2 A, 2 A], coil_current: 1 A}
 """
 TRUE_FLEXURE = TrueLoop(0.2 / 5, 2 / 5, 2200 / 5, 0.2e-3, 2, [(math.tau * 180, 0.02, -1)])
@@ -212,7 +213,7 @@ def test_the_soft_hold_of_another_axis_does_not_bind_its_own_tuning(tmp_path, no
 def test_a_run_that_would_pass_the_rig_time_is_not_begun(tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "MAX_RIG_TIME", 30.0)
     tuned = rtctl.autotune(rig(tmp_path), tmp_path / "out", fast=True)
-    assert (tuned.status, tuned.pid) == ("failed", None) and "past 30 s" in tuned.reason
+    assert (tuned.status, tuned.pid) == ("failed", None) and mentions(tuned.reason, "30 s")
     assert tuned.logs and tuned.rig_time <= 30
 
 

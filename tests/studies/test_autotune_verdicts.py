@@ -24,6 +24,7 @@ from rtctl.linear.coupling import UNCOUPLED, Coupling
 from rtctl.linear.hold_design import hold_feedback
 from rtctl.linear.pid import Pid
 from rtctl.model.kernel_choice import KernelChoice
+from tests.refusals import mentions
 from tests.sampled_loop import pid_of, plant_of
 from tests.support import T
 
@@ -228,7 +229,7 @@ def test_one_side_of_a_gantry_gets_no_gains(tmp_path, monkeypatch, shown_by):
     rig["plant"]["modes"] = apart if shown_by == "the runs" else gantry
     rig["driver"]["true_plant"] = {"modes": gantry if shown_by == "the runs" else apart}
     tuned = autotuned(tmp_path, rig)
-    assert (tuned.status, tuned.pid) == ("failed", None) and "coupled with y" in tuned.reason
+    assert (tuned.status, tuned.pid) == ("failed", None) and mentions(tuned.reason, "coupled", "y")
     assert "rtctl tune" in tuned.reason and not list(tmp_path.glob("out/*.yaml"))
 
 

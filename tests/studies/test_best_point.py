@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from rtctl.studies.results import GridKey, MetricGrid
 from rtctl.studies.sweep_report import plot_sweep
+from tests.refusals import mentions
 from tests.support import CONFIGS, simulated
 
 
@@ -50,7 +51,7 @@ def test_the_best_gains_are_those_over_the_worst_rig(cli, drawn):
 
 
 def test_a_study_measures_no_span_beyond_its_runs(cli, drawn):
-    assert "after the experiment's end" in sweep(cli, "to: 1000 s").err
+    assert mentions(sweep(cli, "to: 1000 s").err, "s.yaml:2: to", "3 s")
     facts = sweep(cli, "to: 2 s\ngrid: {duration: [1 s, 2 s]}").json
     assert (facts["completed"], facts["refused"]) == (1, 1)
 

@@ -8,6 +8,7 @@ import rtctl
 from experiments.__main__ import STUDIES
 from rtctl.design.prediction import predicted_envelope
 from rtctl.design.red import choose_r
+from tests.refusals import mentions
 from tests.support import CONFIGS, T, during_experiment, experiment, simulated
 
 BOTH = [CONFIGS / "chirp_chosm.yaml", CONFIGS / "chirp_pid.yaml"]
@@ -24,7 +25,9 @@ def test_design_pid_prints_yaml_to_paste(cli, smax):
 
 
 def test_design_pid_refuses(cli):
-    assert "is unstable" in cli("design", "pid", "--smax", "5 um/V", "--phase-margin", "60").err
+    assert mentions(
+        cli("design", "pid", "--smax", "5 um/V", "--phase-margin", "60").err, "unstable"
+    )
     assert cli("design", "pid", "--smax", "-52", "--phase-margin", "60").status == 2
     assert cli("design", "pid", "--smax", "0.0025", "--phase-margin", "1.05").status == 2
 

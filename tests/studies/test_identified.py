@@ -6,10 +6,12 @@ import pytest
 
 import rtctl
 from rtctl.config.study import Study
+from rtctl.model.mistakes import Mistake
 from rtctl.studies.cases import Case
 from rtctl.studies.coverage import fixed_parameter_warnings, range_warnings, ranges_of
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.outcome import Status
+from tests.refusals import at
 from tests.sampled_loop import is_stable, margins_of, pid_of, plant_of
 from tests.support import CONFIGS
 
@@ -102,16 +104,16 @@ def test_only_the_identified_axes_vary_each_in_its_units(study):
 
 
 @pytest.mark.parametrize(
-    ("vary", "rig", "words"),
+    ("vary", "rig", "expected"),
     [
-        ("identified", "driver: sim", "no uncertainty"),
-        ("measured", MEASURED, '"identified"'),
-        ("{noise: identified}", MEASURED, "noise.*identified range"),
-        ("{all: 20 %}", MEASURED, "cannot be varied"),
+        ("identified", "driver: sim", at("vary", Mistake.MISSING_KEY, "uncertainty")),
+        ("measured", MEASURED, at("vary", '"identified"')),
+        ("{noise: identified}", MEASURED, at("vary.noise", Mistake.MISSING_KEY)),
+        ("{all: 20 %}", MEASURED, at("vary.all", Mistake.UNKNOWN_NAME)),
     ],
 )
-def test_mistakes(study, vary, rig, words):
-    with pytest.raises(rtctl.RtctlError, match=words):
+def test_mistakes(study, vary, rig, expected):
+    with expected.raised():
         study(vary, rig)
 
 

@@ -12,6 +12,7 @@ import rtctl
 from benchmarks import plants
 from rtctl.identification.fit import Cause, NoModelError
 from rtctl.identification.verdict import FindingKind
+from tests.refusals import refusal_of
 from tests.support import CONFIGS, during_experiment, experiment, simulated
 
 SHORT = ["disturbance.start=8 rad/s", "disturbance.steps=12", "disturbance.amplitude=[1, 1.5]"]
@@ -92,7 +93,7 @@ def test_a_chirp_in_closed_loop_with_much_noise(name, rough):
 
 @pytest.mark.parametrize("overrides", [["disturbance=0"], []], ids=["nothing", "one sine"])
 def test_data_that_do_not_excite_the_plant_are_refused(overrides):
-    with pytest.raises(rtctl.RtctlError, match="excite") as refusal:
+    with refusal_of("excite").raised() as refusal:
         rtctl.identify(simulated("sine_chosm", *overrides))
     if overrides:
         assert not isinstance(refusal.value, NoModelError)  # no fit was tried

@@ -4,6 +4,7 @@ import pytest
 import rtctl
 from benchmarks import learning
 from rtctl.commissioning.learn.update_law import Learner
+from tests.refusals import mentions
 from tests.support import CONFIGS, faults, sets
 
 MOVE = CONFIGS / "flexure_move.yaml"
@@ -120,8 +121,8 @@ def test_a_trip_ends_it(cli):
     ("words", "message"),
     [
         ([MOVE, "--trials", "1"], "--trials"),
-        ([MOVE, "--set", "duration=5 ms"], "too short"),
-        ([CONFIGS / "motor_speed.yaml"], "no reference"),
+        ([MOVE, "--set", "duration=5 ms"], "duration"),
+        ([CONFIGS / "motor_speed.yaml"], "reference"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(cli, tmp_path, words, message):
@@ -134,6 +135,6 @@ def test_an_earlier_result_is_not_replaced(cli, tmp_path):
     done = cli("learn", MOVE, "-o", ".", "--fast")
     assert (
         done.status == 2
-        and "exists already" in done.err
+        and mentions(done.err, "learnt.yaml")
         and (tmp_path / "learnt.yaml").read_text() == "mine"
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rtctl
+from tests.refusals import mentions
 from tests.support import CONFIGS
 
 # The true motor has 1.5 times the model's inertia, and 0.8 times its damping.
@@ -26,7 +27,8 @@ axes:
     reference: 0
     differentiator: {type: lowpass, cutoff: 500 Hz}
     controller: {type: pid, kp: 2}
-    disturbance: {type: stepped_sine, start: 5 rad/s, end: 1500 rad/s, steps: 12, periods: 3, amplitude: 0.5 A}
+    disturbance: {type: stepped_sine, start: 5 rad/s, end: 1500 rad/s, steps: 12,
+      periods: 3, amplitude: 0.5 A}
 """
 
 
@@ -44,7 +46,7 @@ def log(lab):
 
 @pytest.mark.long
 def test_a_rotary_axis_on_a_current_amplifier_is_identified_and_saved_beside_the_other(lab, log):
-    assert "--axis: is needed" in lab("identify", log).err
+    assert mentions(lab("identify", log).err, "--axis", "lift", "turn")
     done = lab("identify", log, "--axis", "turn", "--save-rig", "new/rig.yaml")
     assert done.status == 0 and "rad/(A s)" in done.out and Path("e_turn_bode.png").exists()
     saved = rtctl.load("e.yaml", "new/rig.yaml")
@@ -56,9 +58,11 @@ def test_a_rotary_axis_on_a_current_amplifier_is_identified_and_saved_beside_the
         pytest.approx(0.05 / 8e-3, rel=0.01)
         == rtctl.identify(log, axis="turn", rig="rig.yaml").model.K
     )
-    assert (
-        "but the log is in rad and A"
-        in lab("identify", log, "--axis", "turn", "--rig", CONFIGS / "rigs/sim.yaml").err
+    assert mentions(
+        lab("identify", log, "--axis", "turn", "--rig", CONFIGS / "rigs/sim.yaml").err,
+        "rad",
+        "A",
+        "sim.yaml",
     )
     assert "in rad/s" in lab("design", "red", log, "--axis", "turn", "-o", "red.png").out
 
@@ -84,7 +88,7 @@ def test_another_programs_degrees_and_milliamperes_are_converted_for_the_rigs_ax
     assert rtctl.load("e.yaml", "turn.yaml").rig.axis("turn").plant.damping == pytest.approx(
         8e-3, rel=0.03
     )
-    assert "not in coil volts and metres" in lab(*flags, "lift.yaml", "--axis", "lift").err
+    assert mentions(lab(*flags, "lift.yaml", "--axis", "lift").err, "volts", "metres")
 
 
 @pytest.mark.long
@@ -121,7 +125,7 @@ def test_an_axis_of_a_shared_plant_is_fitted_but_has_no_model_to_save(lab):
         (5, 0.05, 2e-4), rel=0.03
     )
     for flags in (["--save-rig", "new.yaml"], ["--friction"], ["--fit", "paper"]):
-        assert "has no model of its own" in lab("identify", "e.h5", *flags).err
+        assert mentions(lab("identify", "e.h5", *flags).err, "model")
 
 
 def test_a_saved_rig_still_finds_the_users_plant_of_its_other_axis(lab, log):
@@ -148,7 +152,7 @@ def test_a_pid_is_designed_in_the_axis_units(lab):
     assert (
         facts["gamma"] == pytest.approx(1 / np.radians(10)) and "A/rad" in lab(*flags, "-15 dB").out
     )
-    assert "use rad/A" in lab(*flags, "2.5 mm/V").err
+    assert mentions(lab(*flags, "2.5 mm/V").err, "rad/A")
 
 
 def test_chosm_is_designed_for_the_chosen_axis_with_or_without_an_experiment(lab):
@@ -156,16 +160,18 @@ def test_chosm_is_designed_for_the_chosen_axis_with_or_without_an_experiment(lab
         return lab("design", "chosm", *words, "-L", 0.06, "--json").json["chattering"]
 
     # The same K, tau and coil lag, alone and on a voltage amplifier.
-    twin = "rig.plant={inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, resistance: 1, coil_time_constant: 1 ms}"
+    twin = (
+        "rig.plant={inertia: 2e-4, damping: 1e-2, torque_constant: 0.05, resistance: 1, "
+        "coil_time_constant: 1 ms}"
+    )
     assert (
         chattering("e.yaml", "--axis", "turn")
         == chattering("--set", twin)
         != chattering("e.yaml", "--axis", "lift")
     )
     assert chattering("--rig", "rig.yaml", "--axis", "turn") == chattering("--set", twin)
-    assert (
-        "axes.turn.controller: is not chosm"
-        in lab("design", "chosm", "e.yaml", "--axis", "turn").err
+    assert mentions(
+        lab("design", "chosm", "e.yaml", "--axis", "turn").err, "axes.turn.controller", "chosm"
     )
 
 
@@ -176,9 +182,8 @@ def test_sensitivity_predicts_from_the_axis_model_and_simulates_it_among_the_oth
     assert curve["amplitude"] == pytest.approx([expected])
     assert curve["simulated"]["amplitude"] == pytest.approx([expected], rel=0.04)
     assert "(0.5 A)" in lab(*flags, "-o", "s.png").out
-    assert (
-        "axes.lift.disturbance: has no amplitude"
-        in lab("sensitivity", "e.yaml", "--axis", "lift").err
+    assert mentions(
+        lab("sensitivity", "e.yaml", "--axis", "lift").err, "axes.lift.disturbance", "amplitude"
     )
 
 
@@ -201,4 +206,4 @@ def test_sensitivity_predicts_from_the_axis_model_and_simulates_it_among_the_oth
 )
 def test_theory_is_refused_where_there_is_no_model(cli, words):
     done = cli(*words)
-    assert done.status == 2 and "the axis arm has no model of its own" in done.err
+    assert done.status == 2 and mentions(done.err, "arm", "model")

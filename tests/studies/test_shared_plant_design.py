@@ -12,6 +12,7 @@ import yaml
 
 import rtctl
 from rtctl.design.prediction import predicted_envelope
+from tests.refusals import mentions
 from tests.sampled_loop import Z, is_stable, margins_of, notch_of, pid_of
 from tests.support import T, during_experiment
 
@@ -37,7 +38,8 @@ class Ports(Record):
 def body(parameters, state, inputs, rate, outputs):
     force = state.current - parameters.friction * tanh(state.speed / 0.001)
     if parameters.magnet:
-        force = parameters.magnet * (state.current / max(0.014 - state.height, 1e-3)) ** 2 - 0.07 * 9.81
+        gap = max(0.014 - state.height, 1e-3)
+        force = parameters.magnet * (state.current / gap) ** 2 - 0.07 * 9.81
     rate.height = state.speed
     rate.speed = (force - 0.02 * state.speed) / 0.07
     rate.current = (inputs.z - state.current) / 0.002
@@ -241,7 +243,7 @@ def test_weakly_coupled_axes_get_gains_that_hold_on_both_at_once(cli, cross):
 def test_strongly_coupled_axes_get_no_gains_one_at_a_time(cli, words, cross):
     write_pair(cross)
     done = cli("design", *words, "--rig", "rig.yaml", "--axis", "x")
-    assert (done.status, done.out) == (1, "") and f"coupled with y, by {cross:.0%}" in done.err
+    assert (done.status, done.out) == (1, "") and mentions(done.err, "coupled", "y", f"{cross:.0%}")
 
 
 @pytest.mark.parametrize("ki", [2000, 20000])

@@ -13,10 +13,12 @@ import rtctl
 from rtctl.config.loading import Portable
 from rtctl.config.study import Study
 from rtctl.log.result_table import write_table
+from rtctl.model.mistakes import Mistake
 from rtctl.runner.worker_pool import WorkerPool
 from rtctl.studies.cases import Case
 from rtctl.studies.evaluation import Evaluation
 from rtctl.studies.sweep import Sweep
+from tests.refusals import at, mentions
 from tests.support import CONFIGS, PATIENCE, RTCTL, eventually, simulated
 
 STUDY = f"""experiment: {CONFIGS / "sine_pid.yaml"}
@@ -137,25 +139,25 @@ def test_a_cluster_gives_the_same_table_though_a_worker_dies(study, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "words"),
+    ("old", "new", "data"),
     [
-        ("steps: 3", "steps: 1000000000", "12,000,000,000 runs"),
-        ("controller.kp:", "controller.kq:", "s.yaml:4: controller.kq: is not a known key"),
-        ("[1e6, 200, 400]", "[0, -200]", "s.yaml:4: controller.kp: -200 is out of range"),
-        ("from: 2 rad/s", "from: 2", "s.yaml:5: disturbance.frequency: 2 needs a unit"),
-        ("mass: 20 %", "mas: 20 %", 'did you mean "mass"'),
-        ("mass: 20 %", "mass: 0.2", "needs a range"),
-        ("mass: 20 %", "mass: 120 %", "out of range"),
-        ("mass: 20 %", "friction: 20 %", "friction is 0, and so is any share"),
-        ("mass: 20 %", "inertia: 20 %", "cannot be varied"),
-        ("from: 1 s", "from: 9 s", "nothing to measure"),
-        ("sine_pid", "nothing", "does not exist"),
+        ("steps: 3", "steps: 1000000000", ["12,000,000,000", "--max-runs"]),
+        ("controller.kp:", "controller.kq:", ["s.yaml:4: controller.kq", "kp"]),
+        ("[1e6, 200, 400]", "[0, -200]", ["s.yaml:4: controller.kp", -200, 0]),
+        ("from: 2 rad/s", "from: 2", ["s.yaml:5: disturbance.frequency", "2 rad/s", "2 Hz"]),
+        ("mass: 20 %", "mas: 20 %", ["vary.mas", '"mass"']),
+        ("mass: 20 %", "mass: 0.2", ["s.yaml:6: vary.mass", "20 %"]),
+        ("mass: 20 %", "mass: 120 %", ["s.yaml:6: driver.true_plant.mass", -0.1076]),
+        ("mass: 20 %", "friction: 20 %", ["s.yaml:6: vary.friction", 0]),
+        ("mass: 20 %", "inertia: 20 %", ["s.yaml:6: vary.inertia", "mass"]),
+        ("from: 1 s", "from: 9 s", ["s.yaml:7: from", "4 s"]),
+        ("sine_pid", "nothing", ["s.yaml:1: experiment", "nothing.yaml"]),
     ],
 )
-def test_mistakes_in_a_study(cli, study, old, new, words):
+def test_mistakes_in_a_study(cli, study, old, new, data):
     study.write_text(STUDY.replace(old, new))
     done = cli("sweep", "s.yaml")
-    assert done.status == 2 and words in done.err and not Path("runs").exists()
+    assert done.status == 2 and mentions(done.err, *data) and not Path("runs").exists()
 
 
 def test_a_hardware_rig_gives_only_its_model_and_a_users_kernel_is_swept(cli, study):
@@ -268,11 +270,7 @@ def test_a_grid_that_the_variations_would_override_is_refused(study, name, key, 
     study.write_text(
         f"experiment: {CONFIGS / name}.yaml\ngrid: {{rig.driver.{key}: [1, 2]}}\nvary: {vary}\n"
     )
-    with (
-        pytest.raises(rtctl.RtctlError, match=r"s.yaml:2: .*would change nothing")
-        if refused
-        else nullcontext()
-    ):
+    with at(None, Mistake.NO_EFFECT, line=2).raised() if refused else nullcontext():
         Study(study, None, None, lambda: None)
 
 

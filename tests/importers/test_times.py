@@ -5,8 +5,9 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from rtctl import RtctlError
-from tests.tables.records import TIME, U, Y, cells, check, notes, read, shown, table, written
+from rtctl.importers.errors import Defect
+from tests.importers.records import TIME, U, Y, cells, check, notes, read, shown, table, written
+from tests.refusals import any_mentions, mentions, refusal_of
 
 STARTS = [
     datetime(2026, 3, 4, 14, 3, 7),
@@ -54,17 +55,17 @@ def test_a_slow_clock_and_a_change_to_summer_time(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("title", "times", "words"),
+    ("title", "times", "data"),
     [
-        ("timestamp", 1_780_000_000_000 + np.arange(200), "ms since 1970"),
-        ("micros", (2**32 - 50_000 + 1000 * np.arange(200)) % 2**32, "overflows at 2^32"),
-        ("Elapsed", 46085 + TIME, "seconds are assumed (1000 samples a second)"),
-        ("", TIME, "column 1 rises steadily"),
+        ("timestamp", 1_780_000_000_000 + np.arange(200), ["ms", 1970]),
+        ("micros", (2**32 - 50_000 + 1000 * np.arange(200)) % 2**32, ["2^32"]),
+        ("Elapsed", 46085 + TIME, ["seconds", 1000]),
+        ("", TIME, ["column 1"]),
     ],
 )
-def test_what_a_time_does_not_state_is_noted(tmp_path, title, times, words):
+def test_what_a_time_does_not_state_is_noted(tmp_path, title, times, data):
     check(result := read(record(tmp_path, title, times)))
-    assert words in notes(result)
+    assert any_mentions(result.notes, *data)
 
 
 def test_a_temperature_is_no_time(tmp_path):
@@ -80,14 +81,14 @@ def test_stamps_with_so_few_digits_that_they_repeat(tmp_path, form):
     )
     result = read(path, input="#2", output="#3")
     np.testing.assert_array_equal(result.output, np.sin(time))
-    assert [result.step, shown(path)["step"]] == pytest.approx(
-        [1e-3] * 2, rel=1e-4
-    ) and "so few digits" in notes(result)
+    assert [result.step, shown(path)["step"]] == pytest.approx([1e-3] * 2, rel=1e-4) and mentions(
+        notes(result), "digits"
+    )
 
 
 def test_rows_that_are_missing_do_not_pass_for_rounding(tmp_path):
     time = np.delete(np.arange(3000) / 1000, np.s_[1500:1800])
-    with pytest.raises(RtctlError, match="too uneven"):
+    with refusal_of(Defect.UNEVEN_TIME).raised():
         read(written(tmp_path, table("t,u,y", cells(time, ".2f"), time, -time)))
 
 
@@ -101,31 +102,31 @@ def test_a_variable_step_that_repeats_an_instant_is_interpolated(tmp_path):
 
 def test_a_rate_that_hides_uneven_samples_is_warned_of(tmp_path):
     uneven = np.cumsum(np.where(np.arange(200) < 100, 1, 2))
-    assert "they are not" in read(record(tmp_path, "t", uneven), rate=700).warnings[0]
+    assert mentions(read(record(tmp_path, "t", uneven), rate=700).warnings[0], "--rate")
     assert not read(record(tmp_path, "t", range(200)), rate=1000).warnings
 
 
 @pytest.mark.parametrize(
-    ("choices", "words"),
+    ("choices", "expected"),
     [
-        ({"time_unit": "mm"}, '--time-unit: "mm" is not a unit of time'),
-        ({"time_unit": "ms", "rate": 10}, "cannot stand together"),
-        ({"units": {"y": "furlong"}}, '--unit: "furlong" is not a unit'),
-        ({"units": {"z": "mm"}}, '--unit: there is no column "z"'),
-        ({"decimal": "dot"}, "give point or comma"),
-        ({"titles": -1}, "count from 1"),
-        ({"output": "t"}, "t is the time"),
+        ({"time_unit": "mm"}, refusal_of("--time-unit", "mm")),
+        ({"time_unit": "ms", "rate": 10}, refusal_of("--time-unit", "--rate")),
+        ({"units": {"y": "furlong"}}, refusal_of("--unit", "furlong")),
+        ({"units": {"z": "mm"}}, refusal_of(Defect.UNKNOWN_COLUMN, "--unit", "z")),
+        ({"decimal": "dot"}, refusal_of("--decimal", "point", "comma")),
+        ({"titles": -1}, refusal_of("--titles", 1)),
+        ({"output": "t"}, refusal_of(Defect.TIME_AS_SIGNAL, "t")),
     ],
 )
-def test_a_choice_that_cannot_be_is_refused(tmp_path, choices, words):
-    with pytest.raises(RtctlError, match=words):
+def test_a_choice_that_cannot_be_is_refused(tmp_path, choices, expected):
+    with expected.raised():
         read(record(tmp_path, "t", TIME), **choices)
 
 
 def test_a_given_unit_outranks_the_files(tmp_path):
     path = written(tmp_path, table("t [s],u,y [V]", range(0, 2000, 10), U, 2e6 * Y))
     check(result := read(path, time_unit="0.1 ms", units={"y": "0.5 um"}))
-    assert "y is taken in 0.5 um as given, though the file says V" in notes(result)
+    assert mentions(notes(result), "y", "0.5 um", "V")
 
 
 def test_a_time_of_day_without_colons(tmp_path):
@@ -141,8 +142,8 @@ def test_seconds_and_their_fraction_are_one_time(tmp_path, titles, parts):
 
 def test_rows_that_were_never_filled_are_left_out(tmp_path):
     check(result := read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,0\n" * 50)))
-    assert "the last 50 rows hold only zeros" in notes(result)
-    with pytest.raises(RtctlError, match="does not rise"):
+    assert mentions(notes(result), "50 rows", "zeros")
+    with refusal_of(Defect.TIME_NOT_RISING).raised():
         read(written(tmp_path, table("t,u,y", TIME, U, Y) + "0,0,1\n" * 50))
 
 
@@ -156,7 +157,7 @@ def test_a_decimation_leaves_a_stated_rate_in_doubt(tmp_path):
         written(tmp_path, "Sample rate: 5000 Hz\nDecimation: 5\n" + table("u,y", U, Y)),
         tmp_path / "a.npz",
     ):
-        with pytest.raises(RtctlError, match=r"give --rate 5000Hz by .* or --rate 1000Hz by"):
+        with refusal_of("--rate 5000Hz", "--rate 1000Hz").raised():
             read(path)
         check(read(path, rate=1000))
 

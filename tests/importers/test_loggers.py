@@ -8,9 +8,11 @@ from scipy.io import savemat
 import rtctl
 from rtctl.identification.response_table import read_response
 from rtctl.importers import read_record
+from rtctl.importers.errors import Defect
 from rtctl.units.quantities import AxisUnits
-from tests.tables.records import CSV, ROWS, TIME, U, Y, check, notes, read, shown, table, written
-from tests.tables.test_containers import VERSIONS, mat, opaque, structs, timeseries
+from tests.importers.records import CSV, ROWS, TIME, U, Y, check, notes, read, shown, table, written
+from tests.importers.test_containers import VERSIONS, mat, opaque, structs, timeseries
+from tests.refusals import mentions, refusal_of
 
 NOISE = np.random.default_rng(0).normal(size=800).round(2)
 
@@ -66,7 +68,7 @@ def test_each_group_of_columns_has_its_own_time_and_units(tmp_path, groups, padd
 
 def test_a_bad_cell_of_a_later_group_is_named_by_its_place_in_the_file(tmp_path):
     damaged = ("u", "V", [*U[:50], "n/a", *U[51:]])
-    with pytest.raises(rtctl.RtctlError, match="line 57, column 4"):
+    with refusal_of("line 57", "column 4").raised():
         read(written(tmp_path, scope([FAST, (1, damaged, OUTPUT)])))
 
 
@@ -88,7 +90,7 @@ def test_a_few_failed_reads_are_interpolated_and_keep_their_place(tmp_path, fail
     )
     np.testing.assert_allclose(measurement.output, np.r_[Y[:50], (Y[49] + Y[51]) / 2, Y[51:]])
     assert measurement.step == pytest.approx(1e-3)
-    assert "interpolated: 1, from sample 51" in notes(measurement)
+    assert mentions(notes(measurement), "interpolated", 1, "sample 51")
 
 
 @pytest.mark.parametrize("suffix", ["csv", "npz"])
@@ -101,7 +103,7 @@ def test_a_few_failed_reads_of_one_signal_are_interpolated(tmp_path, suffix):
     np.testing.assert_allclose(
         measurement.output, np.r_[Y[:49], np.linspace(Y[49], Y[52], 4), Y[53:]]
     )
-    assert "y: the samples that are nan are interpolated: 2, from sample 51" in notes(measurement)
+    assert mentions(notes(measurement), "y", "interpolated", 2, "sample 51")
 
 
 def test_a_long_gap_in_one_signal_is_refused(tmp_path):
@@ -122,7 +124,7 @@ def test_a_failed_read_does_not_hide_the_wrap_of_an_angle(tmp_path, also_input):
 
 def test_many_failed_reads_are_refused(tmp_path):
     rows = ["nan,nan,nan" if number % 10 == 5 else row for number, row in enumerate(ROWS)]
-    with pytest.raises(rtctl.RtctlError, match="sample 6 is nan"):
+    with refusal_of("sample 6", "nan").raised():
         read(written(tmp_path, "\n".join(["time,u,y", *rows, ""])))
 
 
@@ -131,7 +133,7 @@ def test_last_rows_whose_time_is_zero_are_left_out(tmp_path):
         written(tmp_path, CSV.replace("time", "tick") + f"0,0,{Y[-1]}\n" * 5), time="tick"
     )
     check(measurement)
-    assert "the last 5 rows have a time of 0" in notes(measurement)
+    assert mentions(notes(measurement), "5 rows", "time", 0)
 
 
 def step_response(time):
@@ -269,7 +271,7 @@ def test_a_workbooks_numbers_say_nothing_of_the_mark_in_its_texts(tmp_path, cell
 @pytest.mark.parametrize("first", ["9,500", 9.5])
 def test_a_workbooks_doubtful_texts_follow_the_decimal_flag(tmp_path, beside, first):
     path = workbook(tmp_path, *beside, ["x", first, "10,000", "10,500"])
-    with pytest.raises(rtctl.RtctlError, match="decimal mark in doubt"):
+    with refusal_of(Defect.DECIMAL_MARK, "--decimal").raised():
         shown(path)
     assert shown(path, decimal="comma")["columns"][-1]["max"] == 10.5
     assert shown(path, decimal="point")["columns"][-1]["max"] == 10500

@@ -18,8 +18,9 @@ from matio.utils import MatlabOpaque
 from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
-from rtctl import RtctlError
-from tests.tables.records import CSV, TIME, U, Y, check, notes, read, shown
+from rtctl.importers.errors import Defect
+from tests.importers.records import CSV, TIME, U, Y, check, notes, read, shown
+from tests.refusals import mentions, refusal_of
 
 VERSIONS = ["v7", "v7.3"]
 COLUMN = (-1, 1)
@@ -71,8 +72,8 @@ def timeseries(values, unit="", even=True):
 
 def dataset(**signals):
     elements = [
-        opaque("Simulink.SimulationData.Signal", Name=name, Values=own)
-        for name, own in signals.items()
+        opaque("Simulink.SimulationData.Signal", Name=name, Values=values)
+        for name, values in signals.items()
     ]
     storage = opaque("Simulink.SimulationData.Storage.RamDatasetStorage", Elements=elements)
     return opaque("Simulink.SimulationData.Dataset", Storage_=storage)
@@ -141,12 +142,9 @@ def test_an_object_that_cannot_be_opened_is_named_with_the_way_round(
     tmp_path, version, monkeypatch
 ):
     path = mat(tmp_path, version, u=timeseries(U), y=timeseries(Y), G=opaque("tf", num=1.0), t=TIME)
-    assert "G is a MATLAB tf object" in notes(shown(path))
+    assert mentions(notes(shown(path)), "G", "tf")
     monkeypatch.setitem(sys.modules, "matio", None)
-    with pytest.raises(
-        RtctlError,
-        match=r'no column "y".*y is a MATLAB timeseries object, .*mat-io.*save plain arrays',
-    ):
+    with refusal_of(Defect.UNKNOWN_COLUMN, "y", "timeseries", "mat-io").raised():
         read(path)
 
 
@@ -158,10 +156,7 @@ def test_what_is_no_signal_is_named_and_plain_variables_keep_their_numbers(tmp_p
     )
     description = shown(tmp_path / "a.mat")
     assert [column["name"] for column in description["columns"]] == ["t", "u", "c{1}"]
-    assert all(
-        words in notes(description)
-        for words in ("not real numbers: z", "signals: picture", "c{2}, gain")
-    )
+    assert mentions(notes(description), "z", "picture", "c{2}", "gain")
 
 
 def test_numpy_files(tmp_path):
@@ -194,7 +189,7 @@ def test_plain_hdf5_with_attributes_links_and_a_loop(tmp_path):
         run["y"].attrs.update(units="mm", scale_factor=1e-3, add_offset=5e-3)
         run["again"], file["far"] = run, h5py.ExternalLink("other.h5", "/y")
     check(result := read(tmp_path / "a.h5"))
-    assert "links: far" in notes(result)
+    assert mentions(notes(result), "far")
     with h5py.File(tmp_path / "b.hdf5", "w") as file:
         file["table"] = np.rec.fromarrays([TIME, U, Y], names="time,u,y")
     check(read(tmp_path / "b.hdf5"))
@@ -215,7 +210,7 @@ def test_a_workbook_with_a_cover_a_margin_and_dates(tmp_path):
     rows = [["Bench 2"], [], [None, "Time", "u", "y"], [None, None, "V", "mm"]]
     rows += [[None, *row] for row in zip(dates, U, np.round(1e3 * Y, 3), strict=True)]
     check(result := read(workbook(tmp_path / "a.xlsx", about=[["made on the bench"]], data=rows)))
-    assert "sheet about: holds no rows of numbers" in notes(result)
+    assert mentions(notes(result), "about")
 
 
 def test_sheets_are_joined_and_a_name_that_repeats_takes_its_sheets(tmp_path):
@@ -225,7 +220,7 @@ def test_sheets_are_joined_and_a_name_that_repeats_takes_its_sheets(tmp_path):
     }
     path = workbook(tmp_path / "a.xlsx", **sheets)
     check(read(path, input="two/u", output="two/y"))
-    with pytest.raises(RtctlError, match='several columns are called "y"'):
+    with refusal_of(Defect.DUPLICATE_COLUMN, "y").raised():
         read(path)
 
 
@@ -234,8 +229,8 @@ def test_tdms_with_time_stamps_or_cut_short(tmp_path):
     with TdmsWriter(tmp_path / "a.tdms") as writer:
         writer.write_segment(
             [
-                ChannelObject("g", *own)
-                for own in (("Time", stamps), ("u", U), ("y", Y), ("who", ["me"]))
+                ChannelObject("g", *values)
+                for values in (("Time", stamps), ("u", U), ("y", Y), ("who", ["me"]))
             ]
         )
     check(result := read(tmp_path / "a.tdms"))
@@ -281,7 +276,7 @@ def huge(path):
 @pytest.mark.parametrize("suffix", ["csv", "h5", "npy", "npz", "mat", "xlsx"])
 def test_a_size_is_refused_before_it_is_read(tmp_path, suffix):
     huge(tmp_path / f"a.{suffix}")
-    with pytest.raises(RtctlError, match="holds 3 GiB, and the limit is 2 GiB"):
+    with refusal_of("3 GiB", "2 GiB").raised():
         read(tmp_path / f"a.{suffix}")
 
 
@@ -294,16 +289,14 @@ def counted(folder, counts, **attributes):
 
 def test_a_gain_beside_whole_numbers_is_left_to_the_user(tmp_path):
     path = counted(tmp_path, np.rint(1e6 * Y), gain=0.001, units="mm")
-    with pytest.raises(
-        RtctlError, match=r'give --unit "y=0.001 mm" to multiply by it, or --unit y=mm'
-    ):
+    with refusal_of('--unit "y=0.001 mm"', "--unit y=mm").raised():
         read(path)
     check(read(path, units={"y": "0.001 mm"}))
 
 
 def test_a_gain_beside_other_numbers_is_noted(tmp_path):
     check(result := read(counted(tmp_path, Y, gain=20, units="m")))
-    assert "y has a gain of 20, which is not applied" in notes(result)
+    assert mentions(notes(result), "y", "gain", 20)
 
 
 def test_an_oscilloscopes_counts_are_scaled_as_their_group_says(tmp_path):
@@ -344,7 +337,7 @@ def test_a_wrong_tag_in_a_mat_file_is_refused_before_scipy_can_crash(
     monkeypatch.setattr(
         "scipy.io.loadmat", lambda *_, **__: pytest.fail("SciPy was given the file")
     )
-    with pytest.raises(RtctlError, match="an array is damaged"):
+    with refusal_of("damaged").raised():
         shown(path)
 
 

@@ -7,8 +7,9 @@ import pytest
 
 import rtctl
 from tests.axes.rigs import write
+from tests.importers.records import TIME, U, Y, check, notes, read, shown
 from tests.kernels.playing import IDLE, OPEN
-from tests.tables.records import TIME, U, Y, check, notes, read, shown
+from tests.refusals import mentions
 
 
 def workbook(folder, cells, replacements=()):
@@ -53,7 +54,7 @@ def test_a_column_with_an_uncalculated_formula_is_refused_wherever_it_is_used(
     tmp_path, cells, named, saved
 ):
     path = workbook(tmp_path, cells, [("<v></v>", f"<v>{saved}</v>")])
-    words = f"cell {named} has no saved value: open the workbook in a spreadsheet"
+    words = rf"formula.*\b{named}\b"
     with pytest.raises(rtctl.RtctlError, match=words):
         read(path, output=3)
     with pytest.raises(rtctl.RtctlError, match=words):
@@ -69,7 +70,7 @@ def test_show_names_the_cell_and_the_other_columns_stay_usable(tmp_path):
         ("t", 200),
         ("u", 200),
     ]
-    assert "not usable: column 3: the formula in cell C150 has no saved value" in notes(description)
+    assert mentions(notes(description), "column 3", "formula", "C150")
 
 
 def test_saved_values_are_read_even_if_they_are_zero_or_an_empty_text(tmp_path):

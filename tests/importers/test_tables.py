@@ -10,7 +10,9 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
 
 from rtctl import RtctlError
-from tests.tables.records import BODY, CSV, ROWS, TIME, U, Y, check, read, written
+from rtctl.importers.errors import Defect
+from tests.importers.records import BODY, CSV, ROWS, TIME, U, Y, check, read, written
+from tests.refusals import mentions, refusal_of
 
 GERMAN = CSV.replace(",", ";").replace(".", ",")
 LVM = "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\t\n\t\n"
@@ -50,41 +52,45 @@ def test_real_exports_read_as_they_are(tmp_path, form, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "columns", "words"),
+    ("text", "columns", "expected"),
     [
-        (CSV, {"output": "pos"}, 'no column "pos".*Columns found: 1 time, 2 u, 3 y'),
-        (CSV, {"input": None}, "name a column with --input"),
-        (CSV, {"input": None, "output": None}, "name a column with each of --input and --output"),
-        (CSV, {"input": 3}, "the same column"),
-        (CSV.replace("time,", "y,"), {}, "several columns"),
-        (CSV.replace("time,", "x,"), {}, "gives no time"),
-        (CSV.replace(".", ","), {}, "3 titles.*6 columns"),
-        (CSV.replace(ROWS[50], "0.050,n/a,0.1"), {}, 'line 52, column 2: "n/a" is not a number'),
-        (CSV.replace(ROWS[0], "0.000,n/a,0.1"), {}, "line 2, column 2"),
-        (CSV.replace(ROWS[50], "NaN,0.1,0.1"), {}, "time: sample 51 is nan"),
-        (CSV.replace(ROWS[50], "0.050,,0.1"), {}, "line 52, column 2: is empty"),
-        (CSV.replace(ROWS[50], "0.050,0.1"), {}, "line 52 has 2 cells"),
-        (CSV.replace(ROWS[50], "#DIV/0!,0.1,0.1"), {}, "line 52, column 1"),
-        (CSV + BODY, {}, "does not rise at sample 201"),
-        (CSV.replace("\n".join(ROWS[50:100]), ""), {}, "jumps"),
-        (GERMAN.replace("0,050;0,", "0,050;0."), {}, "decimal mark|not a number"),
+        (CSV, {"output": "pos"}, refusal_of(Defect.UNKNOWN_COLUMN, "pos")),
+        (CSV, {"input": None}, refusal_of(Defect.COLUMN_NOT_CHOSEN, "--input")),
+        (
+            CSV,
+            {"input": None, "output": None},
+            refusal_of(Defect.COLUMN_NOT_CHOSEN, "--input", "--output"),
+        ),
+        (CSV, {"input": 3}, refusal_of("--input", "--output", "same")),
+        (CSV.replace("time,", "y,"), {}, refusal_of(Defect.DUPLICATE_COLUMN)),
+        (CSV.replace("time,", "x,"), {}, refusal_of(Defect.NO_TIME)),
+        (CSV.replace(".", ","), {}, refusal_of("3 titles", "6 columns")),
+        (CSV.replace(ROWS[50], "0.050,n/a,0.1"), {}, refusal_of("line 52", "column 2", "n/a")),
+        (CSV.replace(ROWS[0], "0.000,n/a,0.1"), {}, refusal_of("line 2", "column 2")),
+        (CSV.replace(ROWS[50], "NaN,0.1,0.1"), {}, refusal_of("time", "sample 51", "nan")),
+        (CSV.replace(ROWS[50], "0.050,,0.1"), {}, refusal_of("line 52", "column 2", "empty")),
+        (CSV.replace(ROWS[50], "0.050,0.1"), {}, refusal_of("line 52", "2 cells")),
+        (CSV.replace(ROWS[50], "#DIV/0!,0.1,0.1"), {}, refusal_of("line 52", "column 1")),
+        (CSV + BODY, {}, refusal_of(Defect.TIME_NOT_RISING, "sample 201")),
+        (CSV.replace("\n".join(ROWS[50:100]), ""), {}, refusal_of("jumps")),
+        (GERMAN.replace("0,050;0,", "0,050;0."), {}, refusal_of("line 52", "column 2")),
         (
             "t;u;y\n" + "".join(f"{n};1,{n:03};2.{n:03}\n" for n in range(99)),
             {"rate": 1000},
-            "decimal mark in doubt",
+            refusal_of(Defect.DECIMAL_MARK),
         ),
         (
             "t,u,y\n" + "".join(f"{400 * n},{n},{n}\n" for n in range(99)),
             {},
-            "may not be in seconds",
+            refusal_of(Defect.TIME_UNIT),
         ),
-        ("t,u,y\n", {}, "no rows of numbers"),
-        ("\n".join(CSV.splitlines()[:9]), {}, "only 8 samples"),
+        ("t,u,y\n", {}, refusal_of(Defect.NO_ROWS)),
+        ("\n".join(CSV.splitlines()[:9]), {}, refusal_of("8 samples")),
     ],
     ids=range(20),
 )
-def test_what_is_ambiguous_or_missing_is_refused_by_name(tmp_path, text, columns, words):
-    with pytest.raises(RtctlError, match=words):
+def test_what_is_ambiguous_or_missing_is_refused_by_name(tmp_path, text, columns, expected):
+    with expected.raised():
         read(written(tmp_path, text), **columns)
 
 
@@ -174,3 +180,9 @@ def test_other_peoples_files(name, columns, rows, step):
         Path(os.environ["RTCTL_DATASETS"], name), input=columns[0], output=columns[1]
     )
     assert (len(measurement.output), measurement.step) == (rows, pytest.approx(step, rel=1e-5))
+
+
+def test_a_refusal_lists_the_columns_by_their_numbers(tmp_path):
+    with refusal_of(Defect.UNKNOWN_COLUMN).raised() as refusal:
+        read(written(tmp_path, CSV), output="pos")
+    assert mentions(str(refusal.value), "1 time", "2 u", "3 y")

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import rtctl
-from rtctl import RtctlError
+from rtctl.importers.errors import Defect
 from rtctl.importers.sheet import AmbiguityError, NonNumericColumnError
 from rtctl.importers.titles import split_title
 from rtctl.units.records import parse_record_unit
-from tests.tables.records import (
+from tests.importers.records import (
     BODY,
     CSV,
     ROWS,
@@ -23,6 +23,7 @@ from tests.tables.records import (
     table,
     written,
 )
+from tests.refusals import any_mentions, mentions, refusal_of
 
 T, MILLI_U, MILLI_Y = cells(TIME, ".3f"), cells(1e3 * U, ".2f"), cells(1e3 * Y, ".3f")
 IN_MM = table("time,u [mV],y [mm]", T, MILLI_U, MILLI_Y)
@@ -238,27 +239,24 @@ def test_it_reads_as_the_plain_file_does(tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("form", "words"),
+    ("form", "data"),
     [
-        ("a comment under the titles", 'line 2 is skipped: "second attempt"'),
-        ("a first row without values", "no value of y and u in the first row"),
-        ("a microcontroller's chatter", 'line 94 is no row, and is left out: "link up"'),
-        (
-            "a last number cut short",
-            'line 202 is no whole row, and is left out: "0.200,0.98936,0.4"',
-        ),
-        ("the newest row first", "reversed"),
-        ("a rate in the preamble", '0.001 s is that of "Sampling rate [kHz]"'),
-        ("a row of means", "Mean"),
-        ("SI prefixes", "is taken for an SI prefix"),
-        ("hexadecimals", "without a sign"),
-        ("a line for each value", "is taken to begin with t"),
-        ("signals in turn", "what names the signal of each row: u, y"),
-        ("ruled titles", "y states no unit, and is taken in m"),
+        ("a comment under the titles", ["line 2", "second attempt"]),
+        ("a first row without values", ["y", "u", "first row"]),
+        ("a microcontroller's chatter", ["line 94", "link up"]),
+        ("a last number cut short", ["line 202", "0.200,0.98936,0.4"]),
+        ("the newest row first", ["reversed"]),
+        ("a rate in the preamble", ["0.001 s", "Sampling rate [kHz]"]),
+        ("a row of means", ["Mean"]),
+        ("SI prefixes", ["SI prefix"]),
+        ("hexadecimals", ["sign"]),
+        ("a line for each value", ["begin", "t"]),
+        ("signals in turn", ["what", "u, y"]),
+        ("ruled titles", ["y", "unit", "m"]),
     ],
 )
-def test_what_is_left_out_or_assumed_is_noted(tmp_path, form, words):
-    assert words in notes(read(written(tmp_path, FORMS[form])))
+def test_what_is_left_out_or_assumed_is_noted(tmp_path, form, data):
+    assert any_mentions(read(written(tmp_path, FORMS[form])).notes, *data)
 
 
 def test_a_record_that_states_everything_has_no_note(tmp_path):
@@ -267,10 +265,14 @@ def test_a_record_that_states_everything_has_no_note(tmp_path):
 
 
 def test_a_unit_that_only_the_preamble_names_is_pointed_out(tmp_path):
-    assert "line 1 speaks of mm" in notes(
-        read(written(tmp_path, f"All positions are in mm.\n{CSV}"))
+    assert mentions(
+        notes(read(written(tmp_path, f"All positions are in mm.\n{CSV}"))),
+        "line 1",
+        "--unit COLUMN=mm",
     )
-    assert "speaks" not in notes(read(written(tmp_path, f"A stroke of 18 mm, at hh:mm.\n{CSV}")))
+    assert not mentions(
+        notes(read(written(tmp_path, f"A stroke of 18 mm, at hh:mm.\n{CSV}"))), "--unit COLUMN=mm"
+    )
 
 
 @pytest.mark.parametrize("titles", ["0,1,2", "x-axis,1,2\nsecond,Volt,Volt"])
@@ -283,7 +285,7 @@ def test_numbers_may_be_titles(tmp_path, titles, u, y):
 
 def test_a_first_row_that_happens_to_count_stays_a_row(tmp_path):
     path = written(tmp_path, table("", cells(TIME, "g"), cells(np.cos(40 * TIME), "g")))
-    assert shown(path)["rows"] == 200 and "is taken for a row" in notes(shown(path))
+    assert shown(path)["rows"] == 200 and mentions(notes(shown(path)), "--titles")
     assert shown(path, titles=2)["rows"] == 199
 
 
@@ -302,8 +304,8 @@ def test_files_that_overlap_are_joined_by_their_times_and_not_by_their_rows(tmp_
     early = written(tmp_path, table("t,u", T[:150], U[:150]))
     late = written(tmp_path, table("t [ms],y", range(20, 200), Y[20:]), name="b.csv")
     check(result := read([early, late]), slice(20, 150))
-    assert "20 of the 150 samples of u lie outside" in notes(result)
-    with pytest.raises(RtctlError, match="share no time"):
+    assert mentions(notes(result), 20, 150, "u")
+    with refusal_of(Defect.NO_COMMON_TIME).raised():
         read([early, written(tmp_path, table("t,y", TIME + 1, Y), name="c.csv")])
 
 
@@ -311,7 +313,7 @@ def test_a_slower_channel_is_interpolated_with_a_warning(tmp_path):
     slow = written(tmp_path, table("t,u", T[::2], U[::2]))
     result = read([slow, written(tmp_path, table("t,y", T, Y), name="b.csv")])
     np.testing.assert_allclose(result.input, U[:199], atol=1e-3)
-    assert "u has a step of 0.002 s" in result.warnings[0]
+    assert mentions(result.warnings[0], "u", "0.002 s")
 
 
 def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
@@ -323,7 +325,7 @@ def test_an_empty_labview_channel_does_not_refuse_the_others(tmp_path):
         tmp_path, head + table("X_Value\tu\tnone\ty\tComment", T, U, [""] * 200, Y, delimiter="\t")
     )
     check(read(path))
-    assert "none is empty" in notes(shown(path))
+    assert mentions(notes(shown(path)), "none", "empty")
 
 
 def test_thousands_are_read_where_the_column_shows_them(tmp_path):
@@ -334,25 +336,25 @@ def test_thousands_are_read_where_the_column_shows_them(tmp_path):
         table("t;u;y", [item.replace(".", ",") for item in T], range(200), grouped, delimiter=";"),
     )
     np.testing.assert_array_equal((result := read(path)).output, counts)
-    assert "is taken for thousands" in notes(result)
+    assert mentions(notes(result), "thousands")
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("text", "expected"),
     [
-        (BODY.replace(".", ","), "commas both between its cells and as decimal marks"),
-        (",".join(["1.5"] * 5000), "line 1 passes the limit of 4,096 columns"),
-        (CSV + "7" * 300_000, "line 202 passes the limit"),
-        (CSV.replace(ROWS[50], "0.050,0.\x00,1,0.3"), "line 52 has 4 cells"),
-        (CSV.replace(ROWS[50], "0.050,0.9,9.9E+37"), "y: sample 51 is 9.9e.37"),
-        ('{\n "time": [\n0.0,\n0.1\n]}', "is nested JSON"),
-        ("".join(map(chr, range(128))) * 9, "holds no rows of numbers"),
-        (CSV + CSV, 'line 202, column 3: "y" is not a number'),
+        (BODY.replace(".", ","), refusal_of(Defect.DECIMAL_MARK)),
+        (",".join(["1.5"] * 5000), refusal_of("line 1", "4,096 columns")),
+        (CSV + "7" * 300_000, refusal_of("line 202", "limit")),
+        (CSV.replace(ROWS[50], "0.050,0.\x00,1,0.3"), refusal_of("line 52", "4 cells")),
+        (CSV.replace(ROWS[50], "0.050,0.9,9.9E+37"), refusal_of("y", "sample 51", "9.9e+37")),
+        ('{\n "time": [\n0.0,\n0.1\n]}', refusal_of(Defect.UNSUPPORTED_FORMAT, "JSON")),
+        ("".join(map(chr, range(128))) * 9, refusal_of(Defect.NO_ROWS)),
+        (CSV + CSV, refusal_of("line 202", "column 3", '"y"')),
     ],
     ids=range(8),
 )
-def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, text, words):
-    with pytest.raises(RtctlError, match=words):
+def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, text, expected):
+    with expected.raised():
         read(written(tmp_path, text))
 
 
@@ -374,13 +376,14 @@ def test_rows_are_found_whatever_the_pace_of_the_blank_lines(tmp_path):
 
 def test_a_lone_m_is_metres_with_a_note(tmp_path):
     check(result := read(written(tmp_path, table("t,u,y", T, U, [f"{y}m" for y in Y]))))
-    assert "if the m means milli" in notes(result)
+    assert mentions(notes(result), "m", "milli")
 
 
 def test_a_number_that_stands_for_no_value_gets_a_warning(tmp_path):
-    assert (
-        "sample 51 is -9999"
-        in read(written(tmp_path, CSV.replace(ROWS[50], "0.050,0.9,-9999"))).warnings[0]
+    assert mentions(
+        read(written(tmp_path, CSV.replace(ROWS[50], "0.050,0.9,-9999"))).warnings[0],
+        "sample 51",
+        -9999,
     )
     assert not read(written(tmp_path, table("t,u,y", T, U, range(800, 1000)))).warnings
 
@@ -395,9 +398,10 @@ def test_a_title_and_its_unit_survive_each_encoding(tmp_path, encoding, title):
 
 
 def test_signals_in_rows_get_a_warning(tmp_path):
-    assert (
-        "if each row is a signal"
-        in shown(written(tmp_path, table("", *zip(TIME, U, Y, strict=True))))["warnings"][0]
+    assert mentions(
+        shown(written(tmp_path, table("", *zip(TIME, U, Y, strict=True))))["warnings"][0],
+        "row",
+        "signal",
     )
 
 
@@ -410,7 +414,7 @@ def test_no_note_calls_a_signal_a_setting_or_a_setting_a_row(tmp_path):
 
 def test_a_few_bytes_that_pass_for_utf_16_are_refused_with_the_remedy(tmp_path):
     (tmp_path / "a.csv").write_bytes("t [s],x [µm]\n0,00\n".encode("cp1252"))
-    with pytest.raises(rtctl.RtctlError, match="CSV in UTF-8"):
+    with refusal_of("UTF-8").raised():
         read(tmp_path / "a.csv")
 
 
@@ -419,7 +423,7 @@ def test_a_last_column_with_few_values_or_none_does_not_vanish(tmp_path):
     last = shown(written(tmp_path, table("t [s],u [V],y [m]", TIME, U, sparse)))["columns"][-1]
     assert (last["name"], last["rows"], last["max"]) == ("y", 10, 7)
     empty = shown(written(tmp_path, table("t [s],u [V],y [m]", TIME, U, [""] * 200)))
-    assert "there are no values under y [m]" in notes(empty)
+    assert mentions(notes(empty), "y [m]")
 
 
 def test_rows_with_colour_codes_are_refused(tmp_path):

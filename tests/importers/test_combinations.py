@@ -9,8 +9,8 @@ import pytest
 from scipy.io import savemat
 
 from rtctl import RtctlError
-from tests.tables.records import TIME, U, Y, read, shown
-from tests.tables.test_containers import workbook
+from tests.importers.records import TIME, U, Y, read, shown
+from tests.importers.test_containers import workbook
 
 UNITS = {
     "time": {"s": 1, "ms": 1e3, "MS": 1e3, "µs": 1e6, "milliseconds": 1e3, "seconds": 1},
