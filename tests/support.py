@@ -11,6 +11,7 @@ import numpy as np
 
 import rtctl
 from rtctl.contract import Sample
+from rtctl.contract.sample import Trip
 
 ROOT = Path(__file__).parent.parent
 CONFIGS = ROOT / "configs"
@@ -115,4 +116,7 @@ def faults(*listed):
 
 
 def cause_of(result):
-    return result.stop_reason.split()[0] if result.status == "tripped" else result.status
+    """Returns the name of the trip, such as "coil_heating", or else the status."""
+    if result.status != "tripped":
+        return result.status
+    return Trip(result.signals["trip"][-1]).name.lower()

@@ -84,6 +84,8 @@ class _FileSchemaGenerator(GenerateJsonSchema):
         """Admits a short form, such as `vary: identified`, which the validator would expand."""
         long_form = self.generate_inner(schema["schema"])
         is_whole_model = schema["schema"]["type"] in ("model-fields", "function-before")
+        if schema["type"] == "function-wrap" and "properties" in self.resolve_ref_schema(long_form):
+            is_whole_model = True  # the validator only sets the units in which the model is read
         if is_whole_model or "enum" in long_form:
             return long_form
         return self.get_flattened_anyof([long_form, _scalar()])

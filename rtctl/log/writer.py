@@ -1,7 +1,7 @@
 """Creates a log, and streams a run's rows into it.
 
-`create_log_file` reserves the file's name before a run starts, and `LogWriter` fills the file. `new_log`
-combines the two for a replay, whose log is written completely or not at all.
+`create_log_file` reserves the file's name before a run starts, and `LogWriter` fills the file.
+`new_log` combines the two for a replay, whose log is written completely or not at all.
 
 HDF5 can crash the process after a failed write, or after an exception in one of its calls to
 Python. So it writes through `_ErrorTrappingFile`, which hides errors from it, and `new_log` defers

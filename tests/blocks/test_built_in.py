@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import rtctl
 from tests.axes.rigs import PID, QUICK, simulated
-from tests.support import T, during_experiment, faults
+from tests.support import T, cause_of, during_experiment, faults
 
 RIG = {"driver": {"type": "sim", "true_plant": {"mass": 0.7, "friction": 0.3}}, "transfer": QUICK}
 WAVE = {"type": "sine", "offset": "9 mm", "amplitude": "2 mm", "frequency": "3 Hz"}
@@ -153,4 +153,4 @@ def test_a_block_that_overflows_trips_the_axis_that_it_drives_through_a_clamp(tm
     }
     job = {"duration": 0.5, "blocks": blocks, "controller": {"type": "signal", "from": "bounded"}}
     result = simulated(tmp_path, job, RIG)
-    assert result.stop_reason.startswith("control_not_finite") and result.signals["output"][-1] == 0
+    assert cause_of(result) == "control_not_finite" and result.signals["output"][-1] == 0

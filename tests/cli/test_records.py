@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import rtctl
 from rtctl.cli.printing import print_result
-from tests.tables.records import TAU, K, advice, cells, plant, table, written
+from tests.importers.records import TAU, K, advice, cells, plant, table, written
 
 TIME = np.arange(4000) / 1000
 U, Y = plant(TIME)

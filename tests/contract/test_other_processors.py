@@ -11,7 +11,7 @@ SCRIPT = """
 import hashlib
 import numpy as np
 from rtctl.kernels.filters.general import TransferFunction
-from rtctl.kernels.filters.options import numbers_of
+from rtctl.kernels.filters.options import system_fields
 from rtctl.kernels.signals import noise, splines
 from rtctl.numerics.multisine import low_crest_phases
 
@@ -31,7 +31,7 @@ for pole, repeats in [(0.9, 6), (0.99, 5), (0.5, 12), (0.97, 4)]:
     for root in [pole] * repeats + [0.8] * repeats:
         denominator = np.r_[denominator, 0] - root * np.r_[0, denominator]
     keys = TransferFunction(numerator=[1e-9], denominator=list(denominator), period="any")
-    show(f"repeated_{pole}", *numbers_of(keys.system(2e-4), 2e-4).values())
+    show(f"repeated_{pole}", *system_fields(keys.system(2e-4), 2e-4).values())
 """
 OLDER = {
     "OPENBLAS_CORETYPE": "Nehalem",

@@ -15,7 +15,7 @@ from rtctl.runner.engine.program import program_for
 from rtctl.runner.engine.rehearsal import rehearse
 from rtctl.runner.engine.unpaced import open_simulation
 from rtctl.simulation import estimates
-from tests.support import CONFIGS, T, during_experiment, experiment, simulated
+from tests.support import CONFIGS, T, cause_of, during_experiment, experiment, simulated
 
 UNGUARDED = (
     "{jump: none, frozen: none, coil_current: none, reading: [-1e308, 1e308], "
@@ -114,7 +114,7 @@ def test_coil_heating_follows_the_first_order_model():
         "rig.limits={coil_current: 0.25 A, coil_thermal_time: 5 s}",
     )
     current = 0.538 * 9.81 / 17.16
-    assert result.stop_reason.startswith("coil_heating")
+    assert cause_of(result) == "coil_heating"
     assert result.signals["tick"][-1] * T == pytest.approx(
         -5 * math.log(1 - (0.25 / current) ** 2), rel=0.03
     )
@@ -223,7 +223,7 @@ def test_a_quiet_sensor_at_rest_is_not_frozen(sensor, plant):
 
 def test_a_quiet_sensor_that_ignores_the_coil_is_frozen():
     result = faulty("{type: sensor_frozen, at: 2 s}", QUIET[0])
-    assert result.stop_reason.startswith("reading_frozen") and result.signals["time"][-1] < 2.2
+    assert cause_of(result) == "reading_frozen" and result.signals["time"][-1] < 2.2
 
 
 @pytest.fixture
@@ -261,10 +261,7 @@ def test_a_converter_that_freezes_still_trips(like_a_card, noise, latest):
         f"rig.driver.noise={noise}",
         "disturbance.fade_in=1",
     )
-    assert (
-        result.stop_reason.startswith("reading_frozen")
-        and result.signals["time"][-1] <= latest + 1e-9
-    )
+    assert cause_of(result) == "reading_frozen" and result.signals["time"][-1] <= latest + 1e-9
 
 
 @pytest.mark.parametrize("noise", ["1.5 um", "4 um"])
@@ -276,10 +273,7 @@ def test_a_dropout_does_not_pass_a_noisy_sensor_for_a_quiet_one(like_a_card, noi
     result = faulty(
         faults, like_a_card, f"rig.driver.noise={noise}", "rig.driver.true_plant.friction=0.3 N"
     )
-    assert (
-        result.stop_reason.startswith("reading_frozen")
-        and 1.01 < result.signals["time"][-1] <= 1.02 + 1e-9
-    )
+    assert cause_of(result) == "reading_frozen" and 1.01 < result.signals["time"][-1] <= 1.02 + 1e-9
     assert rtctl.replay(result).identical
 
 

@@ -11,6 +11,7 @@ from tests.lanes.comparing import compare
 CODE = """from typing import Annotated
 import numpy as np
 from rtctl.contract import *
+from tests.support import cause_of
 
 TORQUES = np.zeros(5)
 
@@ -114,7 +115,7 @@ def finding(mark, index, size):
 def assert_ended_safely(path, words, time):
     log = rtctl.open_log(path)
     assert log.status == "tripped"
-    assert log.stop_reason.startswith("index_error")
+    assert cause_of(log) == "index_error"
     assert words in log.stop_reason
     assert log.signals["time"][-1] == pytest.approx(time, abs=1e-3)
     assert list(log.signals["trip"][-2:]) == [0, 17]
@@ -158,7 +159,7 @@ def test_the_trip_names_the_axis_whose_code_it_was():
         f"rig: rig.yaml\nduration: 0.3 s\naxes: {{x: {task % 3}, y: {task % 5}}}"
     )
     result = rtctl.simulate(rtctl.load("e.yaml"))
-    assert result.stop_reason.startswith("index_error on y")
+    assert (cause_of(result), result.trip_source) == ("index_error", "y")
     assert finding("SHIFT", 4, 4) in result.stop_reason
     assert result.signals["x.output"][-1] == result.signals["y.output"][-1] == 0.125
 
