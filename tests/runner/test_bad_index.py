@@ -7,11 +7,11 @@ import pytest
 
 import rtctl
 from tests.lanes.comparing import compare
+from tests.support import cause_of
 
 CODE = """from typing import Annotated
 import numpy as np
 from rtctl.contract import *
-from tests.support import cause_of
 
 TORQUES = np.zeros(5)
 

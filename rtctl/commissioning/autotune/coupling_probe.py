@@ -75,11 +75,21 @@ def _spectra(probe: Excitation, result: Result, axis: str) -> _Spectra:
     lines = probe.lines
     ticks = probe.periods * lines.ticks
     output, position = experiment_signals(result, axis, ticks, "output", "position")
-    steady = slice(lines.ticks, -lines.ticks)  # the first period fades in, and the last fades out
-    U = lines.spectrum(output[steady])
-    Y = lines.spectrum(position[steady])
+    U = lines.spectrum(_steady_part(output, lines.ticks))
+    Y = lines.spectrum(_steady_part(position, lines.ticks))
     noise = np.maximum(lines.rms_nearby(Y[lines.empty]), 1e-300)
     return _Spectra(U[lines.excited], Y[lines.excited], noise)
+
+
+def _steady_part(signal: Values, period: int) -> Values:
+    """Drops the first period, which fades in, and the last, which fades out.
+
+    A soft hold PID may still be settling. Its drift would leak into every line, so the ramp is
+    removed by which the rest fails to end where it began.
+    """
+    steady = signal[period:-period]
+    drift = signal[-period] - signal[period]
+    return steady - np.linspace(0, drift, len(steady), endpoint=False)
 
 
 def _phase_coherence(first: Spectrum, second: Spectrum) -> Values:
