@@ -96,6 +96,8 @@ def pytest_configure():
 
 
 def pytest_runtest_setup(item):
+    if "comedi" in item.nodeid.lower():
+        item.add_marker("linux")
     for mark, platform in (("linux", "linux"), ("windows", "win32")):
         if item.get_closest_marker(mark) and sys.platform != platform:
             pytest.skip(f"for {mark.title()}")

@@ -97,6 +97,8 @@ def main() -> None:
     os.environ.pop("RTCTL_RIG", None)
     # Containers set this. Each of the tests' hundreds of commands would then compile rtctl again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    if name in DEVELOPERS_TARGETS:
+        os.environ["PYTHONUTF8"] = "1"  # the tests read the manual, and what commands print
     install(for_development=name in DEVELOPERS_TARGETS)
     targets[name](*sys.argv[2:])
 

@@ -4,9 +4,6 @@
 """
 
 import os
-import pty
-import resource
-import signal
 import subprocess
 import threading
 import time
@@ -25,8 +22,18 @@ from hil.scenario import Scenario
 from rtctl.config.loading import load_rig
 from rtctl.contract import Phase
 from rtctl.runner.paced.shared_run import SharedRun, live_runs
+from rtctl.system.locks import in_use
 from rtctl_sim import bench
-from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets, suspend
+from tests.processes import (
+    announce_sleep,
+    ask_to_end,
+    is_alive,
+    log_off,
+    read_available,
+    send,
+    suspend,
+)
+from tests.support import CONFIGS, PATIENCE, RTCTL, command, eventually, sets
 
 RATE = 5000.0  # Hz
 _CARD_OUTPUT_SPAN = 20  # V
@@ -97,7 +104,7 @@ def plant(
             assert "running" in child.stderr.readline()
             yield
         finally:
-            child.terminate()
+            ask_to_end(child)
     assert child.returncode == 0
 
 
@@ -123,12 +130,6 @@ def read_pins(folder: Path) -> dict[str, np.ndarray]:
         names = []
         file.visit(names.append)
         return {name: file[name][:] for name in names if isinstance(file[name], h5py.Dataset)}
-
-
-def is_alive(process: psutil.Process) -> bool:
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
 
 
 def _run_arguments(scenario: Scenario, target: Target) -> list:
@@ -157,7 +158,7 @@ class _Run:
         self.environment = os.environ | target.environment
         command_line = [*RTCTL, *self.arguments, "-o", self.outcome.log]
         if any(action.do == "close_terminal" for action in scenario.actions):
-            self.output, child_end = pty.openpty()
+            self.output, child_end = os.openpty()
             stdin = child_end
             # As the run's controlling terminal, it sends a real hang-up when it is closed.
             command_line = ["setsid", "--ctty", *command_line]
@@ -168,7 +169,6 @@ class _Run:
             command_line, stdin=stdin, stdout=child_end, stderr=child_end, env=self.environment
         )
         os.close(child_end)
-        os.set_blocking(self.output, False)
         self.keep_reading = True
         self.reader = threading.Thread(target=self._read_output)
         self.reader.start()
@@ -178,7 +178,7 @@ class _Run:
         while True:
             is_last_pass = not self.keep_reading
             with suppress(OSError):
-                while chunk := os.read(self.output, 1 << 16):
+                while chunk := read_available(self.output):
                     received += chunk
             if is_last_pass:
                 break
@@ -210,10 +210,10 @@ class _Run:
         ring = eventually(self._ring_once_ticking)
         children = psutil.Process(self.process.pid).children()
         self.outcome.children = children
-        (loop,) = (child for child in children if "loop_process" in " ".join(child.cmdline()))
+        loop = psutil.Process(ring.exchange.loop_process)
         for action in self.scenario.actions:
             eventually(lambda moment=action.at: self._has_reached(ring, moment))
-            self.outcome.acted_ns = time.monotonic_ns()
+            self.outcome.acted_ns = time.perf_counter_ns()
             self._do(action.do, loop)
 
     def _assert_running(self) -> None:
@@ -228,7 +228,8 @@ class _Run:
         return next((ring for ring in live_runs() if ring.exchange.written), None)
 
     def _has_reached(self, ring: SharedRun, moment: float | str) -> bool:
-        self._assert_running()
+        if not in_use(ring.path):
+            self._assert_running()
         row = ring.last_row
         if moment == "end":
             return row["last"]
@@ -237,8 +238,12 @@ class _Run:
         return row["time"] >= moment
 
     def _do(self, action: str, loop: psutil.Process) -> None:
-        if action.startswith("SIG"):
-            self.process.send_signal(signal.Signals[action])
+        if action.startswith("SIG") or action == "close_console":
+            send(self.process, action)
+        elif action in ("log_off", "log_off_loop"):
+            log_off(loop.pid if action == "log_off_loop" else self.process.pid)
+        elif action in ("sleep", "sleep_loop"):
+            announce_sleep(loop.pid if action == "sleep_loop" else self.process.pid)
         elif action == "kill_loop":
             loop.kill()
         elif action == "hang_loop":
@@ -249,7 +254,7 @@ class _Run:
             self.process.kill()
         elif action == "fill_disk":
             limits = (_FULL_DISK_BYTES, _FULL_DISK_BYTES)
-            resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, limits)
+            psutil.Process(self.process.pid).rlimit(psutil.RLIMIT_FSIZE, limits)
         elif action == "second_run":
             self._try_second_run()
         else:

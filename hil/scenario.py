@@ -19,6 +19,7 @@ class Action(Options):
         "SIGINT", "SIGTERM", "SIGHUP", "SIGSTOP", "SIGCONT", "SIGKILL",
         "kill_loop", "hang_loop", "kill_both",
         "close_pipe", "close_terminal", "fill_disk", "second_run",
+        "SIGBREAK", "close_console", "log_off", "log_off_loop", "sleep", "sleep_loop",
     ]  # fmt: skip
     # A time of the run, the park's start, or the loop's last tick.
     at: Seconds | Literal["park", "end"]
@@ -27,7 +28,7 @@ class Action(Options):
 class Expect(Options):
     """What must be true afterwards."""
 
-    exit: int
+    exit: int | Literal["killed"]
     # What the pins saw:
     #   parked: the carriage was set down, and then the output went safe
     #   cut: the output went safe at once
@@ -57,6 +58,7 @@ class Scenario(Options):
     actions: tuple[Action, ...] = ()
     plant: Literal["thread", "process"] = "thread"
     only: Literal["hil", "nidaq"] | None = None
+    system: Literal["linux", "windows"] | None = None  # if its actions exist on one alone
     stand_in: dict[str, str] = Field(default_factory=dict)
     virtual_only: bool = False  # it needs exact times, or a limit that a shared machine cannot keep
     on_hardware: bool = False

@@ -13,13 +13,13 @@ import yaml
 
 import rtctl
 from hil import stand_in
-from hil.runner import is_alive
 from hil.test_nidaq import PATIENT
 from hil.test_nidaq_cards import findings_of, volts_of_a_pulled_cable, wired  # noqa: F401  (a fixture)
 from hil.test_nidaq_safe import WATCHDOG, kill_a_run
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced import doctor
 from rtctl.runner.paced.shared_run import live_runs
+from tests.processes import IS_WINDOWS, KILLED_STATUS, is_alive, suspend
 from tests.support import PATIENCE, ROOT, RTCTL, eventually, sets
 
 PAGE = (ROOT / "docs/hardware.md").read_text()
@@ -193,8 +193,13 @@ def kill_both_processes(reader):
             )
             children = psutil.Process(run.pid).children()
             killing = reader.next_command("kill -9").replace("$!", str(run.pid))
-            subprocess.run(["sh", "-c", killing], check=True, timeout=PATIENCE)
-            assert run.wait(PATIENCE) == -9
+            if IS_WINDOWS:  # the page has a line of PowerShell for this, which Wine lacks
+                suspend(run)
+                for process in (*children, run):
+                    process.kill()
+            else:
+                subprocess.run(["sh", "-c", killing], check=True, timeout=PATIENCE)
+            assert run.wait(PATIENCE) == KILLED_STATUS
         finally:
             run.kill()
     eventually(lambda: not any(map(is_alive, children)))

@@ -9,7 +9,6 @@ import errno
 import io
 import os
 import re
-import signal
 import struct
 import subprocess
 from contextlib import closing, nullcontext
@@ -29,6 +28,7 @@ from rtctl.runner.paced.shared_run import live_runs
 from rtctl_comedi import library
 from rtctl_comedi.driver import ComediDriver
 from tests.drivers.driving import driver_of, respond
+from tests.processes import kill
 from tests.support import PATIENCE, RTCTL, eventually
 
 IN_GUEST = bool(os.environ.get("RTCTL_TEST_GUEST"))
@@ -204,7 +204,7 @@ def test_the_outputs_read_back_safe_after_the_loop_is_killed(card, tmp_path):
         try:
             (run,) = eventually(lambda: [run for run in live_runs() if run.exchange.written > 50])
             assert pins().expected[1] == pytest.approx(3, abs=HALF_STEP)
-            os.kill(run.exchange.loop_process, signal.SIGKILL)
+            kill(run.exchange.loop_process)
             printed = process.communicate(timeout=PATIENCE)[0]
         finally:
             process.kill()

@@ -148,7 +148,7 @@ def test_it_warns_of_a_wider_range_another_noise_and_a_refused_setting(cli, benc
     ],
 )
 def test_it_warns_if_a_pulled_cable_would_pass_for_a_position(cli, monkeypatch, override, level):
-    monkeypatch.setattr(doctor, "_drivers", lambda *_: [])
+    monkeypatch.setattr(doctor, "_driver_findings", lambda *_: [])
     assert card_findings(cli, override)[1]["pulled cable"]["level"] == level
 
 
@@ -195,7 +195,7 @@ def test_it_reads_a_hil_sensor_at_either_stop_and_drives_no_output(
         assert float(words[-5]) == pytest.approx(millimetres, abs=0.002)
         assert float(words[-2]) == pytest.approx(4, rel=0.3) and "noise" not in findings
         assert not running or not read_pins(folder)["written"].any()
-        assert not list(shm.iterdir())
+        assert not list(shm.glob("rtctl-*"))
 
 
 @pytest.mark.parametrize(

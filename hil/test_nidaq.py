@@ -50,6 +50,7 @@ def test_without_nis_driver_one_sentence_says_so(cli, no_ni_driver, tmp_path, mo
     assert cli("check", STEP).status == 0
 
 
+@pytest.mark.linux
 def test_a_process_ends_unless_the_stand_in_is_what_was_loaded(bench, monkeypatch, tmp_path):
     bench.start()
     subprocess.run(
@@ -74,6 +75,7 @@ def test_a_process_ends_unless_the_stand_in_is_what_was_loaded(bench, monkeypatc
     )
 
 
+@pytest.mark.linux
 def test_the_scenarios_would_notice_a_fork_with_a_task_open(bench):
     bench.start()
     script = "import nidaqmx, subprocess; task = nidaqmx.Task(); subprocess.run('true')"

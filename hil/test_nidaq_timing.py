@@ -157,6 +157,7 @@ def test_after_three_lost_clocks_the_loop_goes_on_if_the_task_does_and_ends_safe
     assert bench.finish()["volts"][-1] == 0
 
 
+@pytest.mark.linux
 def test_threads_of_nis_library_inherit_neither_the_loops_policy_nor_its_core(bench):
     bench.start(threads="1")
     cores = os.sched_getaffinity(0)

@@ -13,13 +13,13 @@ import yaml
 
 import rtctl
 from hil import stand_in
-from hil.runner import is_alive
 from hil.test_nidaq import PATIENT
 from rtctl.config.loading import load_rig
 from rtctl.runner.paced.held_pins import RigOutputs, abandoned_pins
 from rtctl.runner.paced.shared_run import live_runs
 from rtctl_sim.hil import HilDriver
-from tests.support import BRIEF, CONFIGS, PATIENCE, RTCTL, eventually, sets, suspend
+from tests.processes import is_alive, suspend
+from tests.support import BRIEF, CONFIGS, PATIENCE, RTCTL, eventually, sets
 
 COIL = {
     "mass": "0.538 kg",

@@ -16,8 +16,12 @@ def scenarios_with_drivers():
     """Yields the tests' parameters. Those on the NI driver, and the whole chirp, are long."""
     for name, scenario in SCENARIOS.items():
         for driver in [scenario.only] if scenario.only else DRIVERS:
-            long = driver == "nidaq" or scenario.expect.rms_error
-            yield pytest.param(name, driver, marks=[pytest.mark.long] if long else [])
+            marks = []
+            if driver == "nidaq" or scenario.expect.rms_error:
+                marks.append(pytest.mark.long)
+            if scenario.system:
+                marks.append(getattr(pytest.mark, scenario.system))
+            yield pytest.param(name, driver, marks=marks)
 
 
 @pytest.mark.parametrize(("name", "driver"), list(scenarios_with_drivers()))
@@ -32,7 +36,7 @@ def test_scenario(name, driver, request, tmp_path, shm):
     else:
         target = stand_in_target(tmp_path, virtual=virtual, **SCENARIOS[name].stand_in)
     judge(play(SCENARIOS[name], target, tmp_path), SCENARIOS[name].expect, target)
-    assert not list(shm.iterdir())
+    assert not list(shm.glob("rtctl-*"))
 
 
 def pytest_generate_tests(metafunc):

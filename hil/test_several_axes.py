@@ -47,7 +47,7 @@ def run(tmp_path, shm):
             tmp_path,
         )
         assert "Traceback" not in outcome.output
-        assert not list(shm.iterdir())
+        assert not list(shm.glob("rtctl-*"))
         return outcome
 
     return play_on_bench

@@ -8,6 +8,7 @@ from hil.runner import Outcome, Target
 from hil.scenario import Expect
 from rtctl.runner.engine.result import unfinished_notice
 from rtctl.runner.paced.recovery import recover
+from tests.processes import KILLED_STATUS
 
 _WALL_CLOCK_ALLOWANCE = 0.15  # s that a shared machine may stall
 _VIRTUAL_CLOCK_ALLOWANCE = 1e-9  # s of rounding
@@ -23,7 +24,8 @@ def judge(outcome: Outcome, expect: Expect, target: Target) -> None:
     """Asserts all that the scenario expects. It recovers the log if the scenario says so."""
     if outcome.pins is not None:
         judge_pins(outcome.pins, expect, target)
-    assert outcome.exit == expect.exit, outcome.output
+    expected_exit = KILLED_STATUS if expect.exit == "killed" else expect.exit
+    assert outcome.exit == expected_exit, outcome.output
     assert "Traceback" not in outcome.output
     if expect.last_calls:
         _judge_last_calls(outcome, expect)

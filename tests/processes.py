@@ -2,8 +2,10 @@
 
 import ctypes
 import os
+import select
 import signal
 import sys
+from contextlib import suppress
 
 import psutil
 
@@ -37,6 +39,36 @@ def send(process, event):
         process.send_signal(signal.Signals[event])
 
 
+def ask_to_end(process):
+    """Ends a run in order, if it is still there, and even if it is suspended."""
+    if process.poll() is None:
+        resume(process)
+        send(process, "SIGBREAK" if IS_WINDOWS else "SIGTERM")
+
+
+def have_ended(processes):
+    return not any(map(is_alive, processes))
+
+
+def is_alive(process):
+    """Takes a `psutil.Process`."""
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def read_available(descriptor):
+    """Returns what has come through a pipe or a terminal, without waiting. Raises `OSError`."""
+    if IS_WINDOWS:
+        import _winapi
+        import msvcrt
+
+        is_readable = _winapi.PeekNamedPipe(msvcrt.get_osfhandle(descriptor))[0]
+    else:
+        is_readable = select.select([descriptor], [], [], 0)[0]
+    return os.read(descriptor, 1 << 16) if is_readable else b""
+
+
 def kill(process_id):
     os.kill(process_id, KILLED_STATUS if IS_WINDOWS else signal.SIGKILL)
 
@@ -49,7 +81,7 @@ def suspend(process):
 
 
 def resume(process):
-    if process.poll() is None:
+    with suppress(psutil.NoSuchProcess):
         psutil.Process(process.pid).resume()
 
 
@@ -65,8 +97,8 @@ def _send_console_event(process_id, event):
     thread = ctypes.WinDLL("kernel32").CreateRemoteThread(
         child, None, ctypes.c_size_t(0), routine, ctypes.c_void_p(event), 0, None
     )
-    assert thread
-    _winapi.CloseHandle(thread)
+    if thread:  # else the child is ending already
+        _winapi.CloseHandle(thread)
     _winapi.CloseHandle(child)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import rtctl
 from rtctl.contract import Sample
+from rtctl.contract.sample import Trip
 from tests.processes import PYTHON
 
 ROOT = Path(__file__).parent.parent
@@ -36,7 +37,7 @@ def sets(overrides):
 
 def command(*words, **options):
     return subprocess.run(
-        [*RTCTL, *map(str, words)], capture_output=True, encoding="utf-8", timeout=PATIENCE, **options
+        [*RTCTL, *map(str, words)], capture_output=True, text=True, timeout=PATIENCE, **options
     )
 
 
@@ -105,4 +106,7 @@ def faults(*listed):
 
 
 def cause_of(result):
-    return result.stop_reason.split()[0] if result.status == "tripped" else result.status
+    """Returns the name of the trip, such as "coil_heating", or else the status."""
+    if result.status != "tripped":
+        return result.status
+    return Trip(result.signals["trip"][-1]).name.lower()

@@ -11,17 +11,20 @@ ctrl_c_twice:
   expect: {exit: 130, status: stopped, says: went safe at once, pins: cut}
 
 terminated:
+  system: linux
   set: *long
   actions: [{at: 0.5 s, do: SIGTERM}]
   expect: {exit: 143, status: stopped, pins: parked}
 
 hung_up:
+  system: linux
   set: *long
   actions: [{at: 0.5 s, do: SIGHUP}]
   only: hil
   expect: {exit: 129, status: stopped, pins: parked}
 
 terminal_closed:
+  system: linux
   set: *long
   actions: [{at: 0.5 s, do: close_terminal}]
   only: hil
@@ -47,7 +50,7 @@ ctrl_z_for_long:
 supervisor_killed:
   set: *long
   actions: [{at: 0.5 s, do: SIGKILL}]
-  expect: {exit: -9, status: incomplete, says: the loop parked by itself, pins: parked, recover: true}
+  expect: {exit: killed, status: incomplete, says: the loop parked by itself, pins: parked, recover: true}
 
 loop_killed:
   set: *long
@@ -62,9 +65,10 @@ loop_hung:
 both_killed:
   set: *long
   actions: [{at: 0.5 s, do: kill_both}]
-  expect: {exit: -9, status: incomplete, says: THE OUTPUT MAY STILL HOLD, pins: held, recover: true}
+  expect: {exit: killed, status: incomplete, says: THE OUTPUT MAY STILL HOLD, pins: held, recover: true}
 
 disk_full:
+  system: linux
   set: *long
   actions: [{at: 0.5 s, do: fill_disk}]
   only: hil
@@ -72,5 +76,5 @@ disk_full:
 
 second_run:
   set: *long
-  actions: [{at: -3 s, do: second_run}, {at: 0.5 s, do: SIGTERM}]
-  expect: {exit: 143, status: stopped, says: "the second run gave 2", pins: parked}
+  actions: [{at: -3 s, do: second_run}, {at: 0.5 s, do: SIGINT}]
+  expect: {exit: 130, status: stopped, says: "the second run gave 2", pins: parked}

@@ -94,6 +94,7 @@ def main() -> None:
     if arguments[:1] == ["--python"]:
         command = arguments[1:]
     else:
+        variables["PYTHONUTF8"] = "1"  # as make.py has it
         command = ["-m", "pytest", "-p", "no:cacheprovider", *(arguments or DEFAULT_TESTS)]
     with wine_running(variables):
         install_checkout(variables)

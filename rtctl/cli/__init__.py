@@ -77,10 +77,16 @@ def _dispatch(already_stopped: list[stopping.RunFile]) -> None:
 
     from rtctl.cli.commands import app
     from rtctl.cli.exit_status import BAD_INPUT
-    from rtctl.cli.printing import announce_compilation, announce_user_code, print_message
+    from rtctl.cli.printing import (
+        announce_compilation,
+        announce_user_code,
+        print_message,
+        tolerate_narrow_encodings,
+    )
     from rtctl.errors import RtctlError
     from rtctl.paths import refusing_bad_paths
 
+    tolerate_narrow_encodings()
     reduce_garbage_collection()
     atexit.register(gc.freeze)  # spares the collection at exit
     announce_compilation()

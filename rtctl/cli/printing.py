@@ -4,6 +4,7 @@ Every command imports this module at start-up, so whatever is slow to import is 
 function that needs it.
 """
 
+import io
 import json
 import logging
 import math
@@ -41,14 +42,20 @@ class _TolerantStream:
         if stream is None:
             return
         try:
-            encoding = stream.encoding or "utf-8"  # a StringIO has none
-            stream.write(text.encode(encoding, "replace").decode(encoding))
+            stream.write(text)
             stream.flush()
         except OSError:
-            setattr(sys, self._name, open(os.devnull, "w"))  # noqa: PTH123, SIM115
+            setattr(sys, self._name, open(os.devnull, "w", errors="replace"))  # noqa: PTH123, SIM115
 
     def flush(self) -> None:
         """Does nothing, since `write` flushes."""
+
+
+def tolerate_narrow_encodings() -> None:
+    """Prints "?" for a character that a stream's encoding lacks, as a pipe's may on Windows."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
 
 
 @cache

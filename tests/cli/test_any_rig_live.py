@@ -5,8 +5,8 @@ import psutil
 import pytest
 
 import rtctl
-from tests.runner.test_survival import have_ended
-from tests.support import PATIENCE, eventually, sets, suspend
+from tests.processes import have_ended, suspend
+from tests.support import PATIENCE, eventually, sets
 from tests.views.mixed import mixed_job, running
 
 

@@ -1,15 +1,14 @@
 """Paths that the system refuses."""
 
 import errno
-import fcntl
 import os
-import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 
 import rtctl
+from tests.processes import IS_WINDOWS, KILLED_STATUS
 from tests.support import (
     BRIEF,
     CONFIGS,
@@ -27,9 +26,12 @@ BAD = {
     "long": "n" * 300,
     "long below": f"new/{'n' * 300}",
     "deep": "d/" * 2500 + "a",
-    "loop": "loop/a",
     "file": "file/a",
 }
+if IS_WINDOWS:
+    BAD |= {"stream": "run:1", "wildcard": "what?", "device": "con", "dot": "folder./a"}
+else:
+    BAD["loop"] = "loop/a"
 COMMANDS = [
     *(f"{name} BAD.h5" for name in ("show", "plot", "replay", "recover", "identify", "design red")),
     *(f"{name} BAD.yaml" for name in ("run", "check", "sweep", "sensitivity", "design chosm")),
@@ -60,7 +62,8 @@ COMMANDS = [
 @pytest.fixture
 def here(tmp_path, monkeypatch, shm):
     monkeypatch.chdir(tmp_path)
-    Path("loop").symlink_to("loop")
+    if not IS_WINDOWS:
+        Path("loop").symlink_to("loop")
     Path("file").touch()
     Path("study.yaml").write_text(f"experiment: {STEP}")
 
@@ -108,6 +111,7 @@ def test_a_file_without_permission_is_refused_in_one_line(cli, sine_log, monkeyp
     assert cli("show", sine_log) == (2, "", f"{sine_log}: cannot be read: Permission denied\n")
 
 
+@pytest.mark.linux
 def test_the_longest_names_serve_as_outputs(cli, here):
     stem = "é" * 125 + "n"
     assert (
@@ -126,6 +130,7 @@ def test_the_longest_names_serve_as_outputs(cli, here):
     assert len(list(Path().iterdir())) == 3 + 7
 
 
+@pytest.mark.linux
 def test_a_killed_run_with_the_longest_name_is_recovered(cli, here):
     log = Path("n" * 252 + ".h5")
     with subprocess.Popen([*RTCTL, "run", STEP, *sets(GENTLE), "-o", log]) as run:
@@ -136,8 +141,10 @@ def test_a_killed_run_with_the_longest_name_is_recovered(cli, here):
             )
         )
         run.kill()
-        assert run.wait(PATIENCE) == -signal.SIGKILL
+        assert run.wait(PATIENCE) == KILLED_STATUS
     with log.open("rb") as held:  # as HDF5 locks it
+        import fcntl
+
         fcntl.flock(held, fcntl.LOCK_EX)
         assert "in another program" in cli("recover", log).err
     assert cli("recover", log).status == 0

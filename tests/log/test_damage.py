@@ -1,7 +1,6 @@
 """Damage that HDF5's own checksum accepts, and a share that has no locks."""
 
 import errno
-import fcntl
 import shutil
 import subprocess
 from pathlib import Path
@@ -150,7 +149,10 @@ def test_an_edit_must_be_declared(cli, sine_log):
 
 
 @pytest.mark.long
+@pytest.mark.linux
 def test_a_paced_run_needs_no_lock_on_its_journal(tmp_path, shm, monkeypatch):
+    import fcntl
+
     real = fcntl.flock
 
     def flock(file, operation):
@@ -166,6 +168,7 @@ def test_a_paced_run_needs_no_lock_on_its_journal(tmp_path, shm, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.linux
 def test_hdf5_needs_no_lock(tmp_path, monkeypatch):
     source = "#include <errno.h>\nint flock(int file, int operation) { errno = ENOLCK; return -1; }"
     subprocess.run(

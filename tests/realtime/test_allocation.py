@@ -25,7 +25,7 @@ def allocating(a, b, c):
 def extra(name, spoil=False):
     with simulation(experiment(name), capacity=1000, timed=True) as run:
         machine = run.machine
-        machine.hook("wait", pacing.paced, pacing.Pacer(period_ns=1000, spin_ns=500))
+        machine.hook("wait", pacing.wait_paced, pacing.Pacer(period_ns=1000, spin_ns=500))
         machine.revise(1, machine.memory.records)
         if spoil:
             machine.wiring.write.function = allocating.address
@@ -46,6 +46,7 @@ print(json.dumps([*sound, extra("step", spoil=True)]))
 @pytest.mark.skipif(
     not shutil.which("cc") and not os.environ.get("CI"), reason="needs a C compiler"
 )
+@pytest.mark.linux
 def test_a_run_allocates_nothing_per_tick(tmp_path):
     counter = tmp_path / "counter.so"
     subprocess.run(

@@ -79,5 +79,5 @@ def test_a_user_without_a_home_is_served_and_a_damaged_note_is_no_error(shm, tmp
     note.write_safe(0.5)
     assert note.read() == pytest.approx(0.5, rel=0.05)
     for text in ("", "[1]", '{"time": 1, "heat": NaN, "final_heat": 0, "thermal_time": 1}'):
-        next(shm.iterdir()).write_text(text)
+        next(shm.glob("rtctl-*")).write_text(text)
         assert note.read() == 0

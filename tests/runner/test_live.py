@@ -1,7 +1,6 @@
 """`rtctl set` and `rtctl stop` on a live run of one axis."""
 
 import os
-import signal
 import subprocess
 import time
 from contextlib import contextmanager
@@ -15,7 +14,8 @@ from rtctl.contract.sample import Request
 from rtctl.runner.live import client
 from rtctl.runner.live.link import server_name
 from rtctl.runner.paced.shared_run import live_runs
-from rtctl.system import local_socket
+from rtctl.system import names
+from tests.processes import IS_WINDOWS, ask_to_end, suspend
 from tests.support import (
     BENCH,
     BRIEF,
@@ -27,7 +27,6 @@ from tests.support import (
     eventually,
     faults,
     sets,
-    suspend,
 )
 
 LONG = [*BRIEF, *GENTLE, "duration=300 s", "disturbance.amplitude=0.3 V"]
@@ -57,8 +56,7 @@ def live(folder, name="sine_pid", *arguments, log="a.h5"):
             eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
             yield process, run
         finally:
-            process.send_signal(signal.SIGCONT)
-            process.terminate()
+            ask_to_end(process)
             process.wait(PATIENCE)
 
 
@@ -230,7 +228,7 @@ def test_signals_cannot_change_in_the_approach_nor_a_sweeps_length_at_all(cli, t
             assert "duration" in cli("set", "disturbance.periods=21").err
             assert cli("set", "controller.kp=120").status == 0
         finally:
-            process.terminate()
+            ask_to_end(process)
 
 
 def test_none_or_several_runs_are_reported_and_stop_reaches_a_suspended_one(
@@ -246,7 +244,7 @@ def test_none_or_several_runs_are_reported_and_stop_reaches_a_suspended_one(
         assert cli("stop", "--run", "b.h5", "--now").status == 0
         assert second.wait(PATIENCE) == 0
 
-        first.send_signal(signal.SIGSTOP)
+        suspend(first)
         monkeypatch.setattr(client, "FIRST_MESSAGE_TIMEOUT", 0.2)
         assert "does not answer" in cli("set", "controller.kp=1").err
         client.request_stop(first.pid)
@@ -255,12 +253,12 @@ def test_none_or_several_runs_are_reported_and_stop_reaches_a_suspended_one(
     assert rtctl.open_log("b.h5").signals["request"][-1] == Request.ABORT
 
 
-@pytest.mark.skipif(os.getuid() != 0, reason="takes root to be another user")
+@pytest.mark.skipif(IS_WINDOWS or os.getuid() != 0, reason="takes root to be another user")
 def test_another_user_gets_no_answer(tmp_path, shm):
     script = "import os, socket, sys; os.setuid(65534); s = socket.socket(socket.AF_UNIX); "
     script += "s.connect('\\0' + sys.argv[1]); print(s.recv(100))"
     with live(tmp_path) as (_, run):
-        arguments = [RTCTL[0], "-c", script, local_socket._address(server_name(run.path.name))[1:]]
+        arguments = [RTCTL[0], "-c", script, names._system_name(server_name(run.path.name))]
         assert subprocess.check_output(arguments, timeout=PATIENCE) == b"b''\n"
         experiment = client.RunClient(run.path, "sine_pid").current_experiment()
         assert experiment["controller"]["kp"] == 429.064

@@ -1,9 +1,7 @@
 """A paced run that nothing disturbs but Ctrl-C."""
 
 import json
-import signal
 import subprocess
-import sys
 from datetime import UTC, datetime
 
 import numpy as np
@@ -11,6 +9,7 @@ import pytest
 
 import rtctl
 from rtctl.runner.paced.shared_run import live_runs
+from tests.processes import PYTHON, send
 from tests.support import (
     BRIEF,
     CONFIGS,
@@ -47,9 +46,10 @@ def test_a_paced_run_equals_the_fast_one_bit_for_bit(tmp_path, shm, wait):
     assert before < started
     assert (after - started).total_seconds() >= 1.5  # no stall can make it end early
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fast.h5", "paced.h5"]
-    assert not list(shm.iterdir())
+    assert not list(shm.glob("rtctl-*"))
 
 
+@pytest.mark.linux
 def test_without_privileges_it_runs_and_logs_what_it_got(tmp_path, shm):
     limited = ["prlimit", "--rtprio=0", "--memlock=0"]
     trial = subprocess.run(["setpriv", "--bounding-set=-sys_nice", "true"], capture_output=True)
@@ -69,14 +69,14 @@ def test_ctrl_c_in_a_script_parks_and_then_ends_the_script(tmp_path, shm):
     )
     script += "rtctl.run(e, 'a.h5'); print('went on')"
     with subprocess.Popen(
-        [sys.executable, "-c", script],
+        [PYTHON, "-c", script],
         cwd=tmp_path,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
     ) as process:
         eventually(in_experiment)
-        process.send_signal(signal.SIGINT)
+        send(process, "SIGINT")
         out, err = process.communicate(timeout=PATIENCE)
     log = rtctl.open_log(tmp_path / "a.h5")
     assert out == ""

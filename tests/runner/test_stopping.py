@@ -2,10 +2,8 @@
 
 import ctypes
 import mmap
-import os
 import signal
 import subprocess
-import sys
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,9 +22,11 @@ from rtctl.realtime.ring import Exchange
 from rtctl.runner.paced.held_pins import abandoned_pins
 from rtctl.runner.paced.shared_run import live_runs
 from rtctl.runner.run import RunCancelled
-from rtctl.system.lifeline import LIFELINE_BYTES, Lifeline, LifelineState
+from rtctl.system.lifeline import Lifeline, LifelineState
+from rtctl.system.processes import kill_command
 from rtctl_sim import bench
 from rtctl_sim.hil import HilDriver
+from tests.processes import PYTHON, ask_to_end, kill, resume, suspend
 from tests.support import (
     BENCH,
     BRIEF,
@@ -38,7 +38,6 @@ from tests.support import (
     experiment,
     faults,
     sets,
-    suspend,
 )
 
 LONG = [*BRIEF, "duration=1 h", "disturbance=0"]
@@ -54,7 +53,7 @@ def started(*arguments, log="a.h5"):
         try:
             yield process
         finally:
-            process.terminate()
+            ask_to_end(process)
 
 
 @contextmanager
@@ -89,7 +88,7 @@ def test_an_emergency_stop_has_reached_the_run_before_anything_heavy_is_imported
     )
     with stopping.Ticket("mine", "/a.h5") as ticket:
         loaded = subprocess.run(
-            [sys.executable, "-c", script, "stop", *arguments], capture_output=True, text=True
+            [PYTHON, "-c", script, "stop", *arguments], capture_output=True, text=True
         ).stderr
         assert ticket.request == Request.ABORT
     assert "rtctl.stopping" in loaded
@@ -151,14 +150,14 @@ def test_a_run_that_has_not_begun_is_cancelled_and_energises_nothing(
         assert "cancelled" in process.stderr.read()
     assert not pins["written"].any()
     assert not (tmp_path / "a.h5").exists()
-    assert not list(shm.iterdir())
+    assert not list(shm.glob("rtctl-*"))
 
 
 def resume_once_asked(process, run):
     try:
         eventually(lambda: run.exchange.outside_request)
     finally:
-        process.send_signal(signal.SIGCONT)
+        resume(process)
 
 
 def test_a_stop_that_comes_as_the_ticket_is_traded_for_the_ring_is_not_lost(
@@ -210,6 +209,7 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
     assert not abandoned_pins()
 
 
+@pytest.mark.linux
 def test_ctrl_z_does_not_take_the_supervisor_off_its_watch(tmp_path, shm):
     with (
         plant(tmp_path / "pins.h5") as pins,
@@ -220,7 +220,7 @@ def test_ctrl_z_does_not_take_the_supervisor_off_its_watch(tmp_path, shm):
         (mask,) = (line.split()[1] for line in status if line.startswith("SigIgn"))
         assert int(mask, 16) >> (signal.SIGTSTP - 1) & 1
         process.send_signal(signal.SIGTSTP)
-        os.kill(run.exchange.loop_process, signal.SIGKILL)
+        kill(run.exchange.loop_process)
         assert process.wait(PATIENCE) == 3
     assert pins["volts"][-1] == 0
 
@@ -230,12 +230,12 @@ def test_an_emergency_stop_that_nobody_answers_names_the_processes(cli, shm, mon
     with started(*sets([*LONG, *GENTLE])) as process:
         (run,) = eventually(in_experiment)
         suspend(process)
-        os.kill(run.exchange.loop_process, signal.SIGKILL)
+        kill(run.exchange.loop_process)
         done = cli("stop", "--now")
-        process.send_signal(signal.SIGCONT)
+        resume(process)
     assert done.status == 3
     assert "not answered" in done.err
-    assert f"kill -9 {process.pid} " in done.err
+    assert kill_command([process.pid, run.exchange.loop_process]) in done.err
 
 
 def test_safe_says_when_it_cannot_confirm_the_output_and_needs_a_rig(cli, tmp_path, shm):
@@ -261,13 +261,13 @@ def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_proc
             raise RigError("it is taken")
         rescue(driver)
 
-    def kill():
+    def kill_loop():
         loop.append(eventually(in_experiment)[0].exchange.loop_process)
-        os.kill(loop[0], signal.SIGKILL)
+        kill(loop[0])
 
     monkeypatch.setattr(HilDriver, "rescue", taken_at_first)
     with plant(tmp_path / "pins.h5") as pins:
-        threading.Thread(target=kill).start()
+        threading.Thread(target=kill_loop).start()
         result = rtctl.run(
             experiment("sine_pid", *BENCH, *LONG), tmp_path / "a.h5", rehearsal=False
         )
@@ -278,7 +278,7 @@ def test_a_rescue_that_finds_the_device_still_taken_is_tried_again_once_the_proc
 
 
 def test_a_lifeline_tells_held_from_released_from_dead(tmp_path):
-    (tmp_path / "shared").write_bytes(bytes(LIFELINE_BYTES))
+    (tmp_path / "shared").write_bytes(bytes(128))
     script = (
         "import ctypes, mmap, sys; from rtctl.system.lifeline import Lifeline\n"
         "memory = mmap.mmap((file := open(sys.argv[1], 'r+b')).fileno(), 0)\n"
@@ -292,7 +292,7 @@ def test_a_lifeline_tells_held_from_released_from_dead(tmp_path):
     lifeline = Lifeline(ctypes.addressof(ctypes.c_char.from_buffer(memory)))
     lifeline.create()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-    with subprocess.Popen([sys.executable, "-c", script, tmp_path / "shared"], **pipes) as holder:
+    with subprocess.Popen([PYTHON, "-c", script, tmp_path / "shared"], **pipes) as holder:
         holder.stdout.readline()
         assert lifeline.wait(0.01) is LifelineState.HELD
         holder.stdin.write(b"\n")

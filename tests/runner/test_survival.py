@@ -14,11 +14,14 @@ import pytest
 
 import rtctl
 from rtctl import stopping
+from rtctl.log import writer
 from rtctl.log.journal import Journal
 from rtctl.log.writer import LogWriter, _ErrorTrappingFile
 from rtctl.runner.paced.recorder import Recorder
 from rtctl.runner.paced.shared_run import SharedRun, live_runs
+from rtctl.system.files import remove_file
 from rtctl.system.shared_memory import SharedFile
+from tests.processes import have_ended, send, suspend
 from tests.support import (
     BENCH,
     BRIEF,
@@ -30,7 +33,6 @@ from tests.support import (
     experiment,
     sets,
     simulated,
-    suspend,
 )
 
 LONG = [*BRIEF, *GENTLE, "duration=100 s"]
@@ -42,13 +44,6 @@ def start(folder, *arguments):
         [*RTCTL, "run", CONFIGS / "sine_pid.yaml", "-o", folder / "a.h5", *arguments],
         stderr=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
-    )
-
-
-def have_ended(processes):
-    return all(
-        not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-        for process in processes
     )
 
 
@@ -84,11 +79,11 @@ def test_recover_restores_every_tick_though_the_file_is_ruined(cli, tmp_path, sh
     assert replayed.status == 0
     assert "incomplete" in replayed.err
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
-    assert not list(shm.iterdir())
+    assert not list(shm.glob("rtctl-*"))
     assert cli("recover", "a.h5").status == 3
 
 
-@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
 def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, ending):
     with start(
         tmp_path,
@@ -101,16 +96,16 @@ def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, end
             lambda: next((run for run in live_runs() if run.exchange.written > 20000), None)
         )
         children = psutil.Process(process.pid).children()
-        modes = {path.suffix: path.stat().st_mode & 0o777 for path in shm.iterdir()}
-        process.send_signal(ending)
+        kinds = {path.suffix for path in shm.glob("rtctl-*")}
+        send(process, ending)
         process.wait(PATIENCE)
     eventually(lambda: have_ended(children))
     assert len(children) == 2
-    assert modes == {".ring": 0o600, ".pins": 0o600}
+    assert kinds == {".ring", ".pins"}
     assert run.last_row["last"]
     assert run.last_row["true_position"] < 1e-4
-    left_to_recover = [".ring"] if ending == signal.SIGKILL else []
-    assert [path.suffix for path in shm.iterdir()] == left_to_recover
+    left_to_recover = [".ring"] if ending == "SIGKILL" else []
+    assert [path.suffix for path in shm.glob("rtctl-*")] == left_to_recover
 
 
 def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monkeypatch):
@@ -135,7 +130,7 @@ def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monk
     assert done.status == 3
     assert "NOT CONFIRMED SAFE" in done.err
     assert "rtctl recover" in done.err
-    (ring,) = shm.iterdir()
+    (ring,) = shm.glob("rtctl-*")
     with monkeypatch.context() as patched:  # as if `rtctl stop` had reached it just before its end
         patched.setattr(
             stopping,
@@ -156,6 +151,7 @@ def test_an_unsafe_output_is_not_forgotten_when_the_log_fails_too(cli, shm, monk
     assert cli("recover", "a.h5", "--json").json == recovered
 
 
+@pytest.mark.linux
 def test_nothing_follows_half_a_frame_in_the_journal(tmp_path):
     journal = Journal(tmp_path / "a.h5")
     working_file = journal.file
@@ -197,14 +193,14 @@ def test_a_run_that_cannot_fit_is_refused_up_front(cli, monkeypatch, tmp_path):
 
 def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
     calls = iter(range(3))
-    allocate = os.posix_fallocate
+    allocate = writer.reserve_space
 
     def filling(*arguments):
         if next(calls, None) is None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         allocate(*arguments)
 
-    monkeypatch.setattr(os, "posix_fallocate", filling)
+    monkeypatch.setattr(writer, "reserve_space", filling)
     rtctl.run(experiment(), tmp_path / "a.h5", fast=True)
     log = rtctl.open_log(tmp_path / "a.h5")
     assert log.status == "fault"
@@ -213,6 +209,7 @@ def test_a_disk_that_fills_up_leaves_a_log_that_opens(monkeypatch, tmp_path):
     assert rtctl.replay(log).identical
 
 
+@pytest.mark.linux
 def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
     arguments = [
         "prlimit",
@@ -228,6 +225,27 @@ def test_a_log_that_cannot_even_be_begun_is_refused_without_a_crash(tmp_path):
     assert done.returncode == 2
     assert "File too large" in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_journal_that_cannot_be_written_parks_the_rig_and_loses_no_row(cli, shm, monkeypatch):
+    append = Journal.append
+
+    def fail_once_moving(journal, rows):
+        if rows["time"][-1] > 0.2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        append(journal, rows)
+
+    overrides = sets([*BRIEF, *BENCH, "duration=1 h", "disturbance=0"])
+    with monkeypatch.context() as patched:
+        patched.setattr(Journal, "append", fail_once_moving)
+        patched.setattr("rtctl.runner.run.free_bytes", lambda path: 1e15)
+        done = cli("run", CONFIGS / "sine_pid.yaml", *overrides, "--no-rehearsal", "-o", "a.h5")
+    assert done.status == 3
+    cli("recover", "a.h5")
+    signals = rtctl.open_log("a.h5").signals
+    np.testing.assert_array_equal(signals["tick"], np.arange(signals.rows))
+    assert signals["true_position"][-1] < 1e-4 < 0.008 < signals["true_position"].max()
+    assert signals["output"][-1] == 0
 
 
 def test_fast_is_for_stepped_rigs_only(cli):
@@ -290,7 +308,7 @@ def test_recover_trusts_a_last_row_only_if_the_ring_confirms_the_safe_output(
     (path,) = shm.glob("*.ring")
     SharedRun.attach(path, writable=True).exchange.safe = ring == "confirms"
     if ring == "is gone":
-        path.unlink()
+        remove_file(path)
     done = cli("recover", "a.h5", "--json")
     assert done.status == status
     assert ("NOT CONFIRMED SAFE" in done.json["stop_reason"]) == bool(status)

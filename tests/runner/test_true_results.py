@@ -191,6 +191,7 @@ def python(script, *words, **environment):
 
 
 @pytest.mark.long
+@pytest.mark.linux
 def test_a_library_outside_the_environment_is_not_unloaded(tmp_path):
     for package in Path(scipy.__file__).parent.parent.glob("scipy*"):
         if not package.name.endswith("-info"):

@@ -3,12 +3,12 @@
 It has a coil in metres and volts, a shaft in radians and amperes, channels and blocks.
 """
 
-import signal
 import subprocess
 from contextlib import contextmanager
 
 from rtctl.runner.paced.shared_run import live_runs
 from tests.axes.rigs import QUICK, write
+from tests.processes import ask_to_end
 from tests.support import GENTLE, PATIENCE, RTCTL, eventually, sets
 
 RIG = {
@@ -75,6 +75,5 @@ def running(job, *options):
             eventually(lambda: run.last_row is not None and run.last_row["time"] > 0.1)
             yield process, run
         finally:
-            process.send_signal(signal.SIGCONT)
-            process.terminate()
+            ask_to_end(process)
             process.wait(PATIENCE)

@@ -1,5 +1,4 @@
 import os
-import signal
 import sys
 
 import numpy as np
@@ -173,7 +172,7 @@ def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
                     scope.nice() > 0 and any(m.path.endswith(".ring") for m in scope.memory_maps())
                 )
             )
-            scope.send_signal(signal.SIGSTOP)
+            scope.suspend()
             frozen = run.exchange.written
             eventually(lambda: run.exchange.written > frozen + 1000)
         finally:

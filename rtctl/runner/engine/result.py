@@ -169,9 +169,7 @@ def summarise(
         changes=[event for event in result.events if event.kind == "change"],
         warnings=result.warnings,
         timing=result._timing,
-        conditions=SchedulingConditions(
-            **{name: attributes[name] for name in condition_names}
-        ),
+        conditions=SchedulingConditions(**{name: attributes[name] for name in condition_names}),
     )
 
 

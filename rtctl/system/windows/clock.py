@@ -1,6 +1,5 @@
 """`rtctl.system.clock` by the performance counter, and a waitable timer of high resolution."""
 
-
 from rtctl.jit.compiler import helper
 from rtctl.jit.pointers import c_function, field_address
 from rtctl.system.clock_record import NS_PER_SECOND, Clock

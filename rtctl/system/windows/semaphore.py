@@ -3,7 +3,6 @@
 Windows has no semaphore that lies in shared memory. hil/stand_in/system.c uses the same layout.
 """
 
-
 from rtctl.jit.compiler import helper
 from rtctl.jit.pointers import c_function, load_acquire, make_record_cast, store_release
 from rtctl.jit.record import Record
