@@ -23,6 +23,7 @@ _SYMMETRY_OFFSET = 0.3  # rad: moves the start off any symmetry, where the gradi
 # The least samples in a period of the highest harmonic: in the search, and for the peak's bound.
 _SEARCH_OVERSAMPLING = 5
 _FINAL_OVERSAMPLING = 64
+_RANDOM_DRAWS = 24  # empirical
 _NEWTON_STEPS = 3  # from the sample that is nearest to zero onto the zero crossing
 
 
@@ -54,6 +55,19 @@ def low_crest_phases(harmonics: ArrayLike, amplitudes: ArrayLike = 1.0) -> LowCr
     # Between two samples, a sum of sines exceeds them by no more than its highest harmonic would.
     peak = np.abs(wave).max() / math.cos(math.pi * numbers[-1] / len(wave))
     return LowCrestPhases((phases + numbers * start_angle) % (2 * np.pi), float(peak))
+
+
+def noise_like_phases(harmonics: ArrayLike, amplitudes: ArrayLike) -> Values:
+    """Returns the phases with the lowest peak among a few seeded, random draws.
+
+    Those of `low_crest_phases` resemble a sweep, which dwells on one frequency at a time. An axis
+    with friction then sticks while the high lines play. With these, the low lines keep it sliding.
+    """
+    lines = _Lines(np.array(harmonics, np.int64), np.asarray(amplitudes, float))
+    turns = np.random.default_rng(0).random((_RANDOM_DRAWS, len(lines.harmonics)))
+    draws: Values = 2 * np.pi * turns + np.pi / 2  # as cosines
+    peaks = [np.abs(_sample_period(lines, phases, _SEARCH_OVERSAMPLING)).max() for phases in draws]
+    return np.asarray(draws[np.argmin(peaks)])
 
 
 def _schroeder_phases(lines: _Lines) -> Values:

@@ -13,14 +13,13 @@ from numpy.typing import NDArray
 
 from rtctl.analysis.measured_response import Response
 from rtctl.numerics.arrays import Spectrum, Values
-from rtctl.numerics.multisine import low_crest_phases
+from rtctl.numerics.multisine import noise_like_phases
 
 _LINE_SPACING = 0.015  # relative, so that a mode with 1 % of damping cannot hide between two
 # The rest are empirical.
 _HIGHEST_LINE = 0.35  # of the rate
 _EMPTY_EVERY = 4  # among the low harmonics, which the spacing would otherwise all fill
-# Of any budget's signal, while the amplitudes are chosen. The phases lower the multisine's alone.
-_EXPECTED_CREST_FACTOR = 3.5
+_EXPECTED_CREST_FACTOR = 3.5  # while the amplitudes are chosen, and the phases not yet known
 _AMPLITUDE_CAPS = 40  # that are tried
 _EMPTY_NEIGHBOURS = 6  # from which a line's uncertainty is taken
 
@@ -66,7 +65,7 @@ class MultisineLines:
         """Returns one period of the strongest multisine that keeps within all the budgets."""
         budgets = [motion, *others]
         amplitudes = self._amplitudes(proportions, motion, budgets)
-        sine_phases = low_crest_phases(self.excited, amplitudes).phases
+        sine_phases = noise_like_phases(self.excited, amplitudes)
         spectrum = amplitudes * np.exp(1j * (sine_phases - math.pi / 2))
         scale = min(self._largest_scale(spectrum, budget) for budget in budgets)
         return self._waveform(scale * spectrum)
