@@ -6,7 +6,6 @@ import json
 import os
 import signal
 import sys
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from hypothesis import settings
 
 from rtctl.cli import main, printing
 from rtctl.system import scheduling
+from tests.processes import shared_memory_folder
 
 pytest.register_assert_rewrite("hil.verdict", "hil.runner")
 settings.register_profile(
@@ -38,8 +38,7 @@ def cold_coils(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def shm(monkeypatch):
     """A folder of shared memory for this test alone, so that it sees no other run."""
-    parent = "/dev/shm" if sys.platform == "linux" else None
-    with tempfile.TemporaryDirectory("", "pytest-", parent, ignore_cleanup_errors=True) as folder:
+    with shared_memory_folder() as folder:
         monkeypatch.setenv("RTCTL_SHM_DIR", folder)
         yield Path(folder)
 

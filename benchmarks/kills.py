@@ -1,4 +1,7 @@
-"""Kills at random moments on the HIL bench: does every log survive?"""
+"""Kills at random moments on the HIL bench: does every log survive?
+
+KILLS in the environment sets their number.
+"""
 
 import os
 import tempfile
@@ -12,6 +15,7 @@ from hil.runner import hil_target, play
 from hil.scenario import Scenario
 from hil.verdict import judge_log
 from rtctl.runner.paced.recovery import recover
+from tests.processes import shared_memory_folder
 
 KILLS = 100
 
@@ -31,7 +35,7 @@ def kill_and_recover(action: str, at: float) -> Damage:
         expect={"exit": 0, "pins": "cut"},  # not judged here
     )
     target = hil_target(virtual=True)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         outcome = play(scenario, target, Path(folder))
         needed_recovery = False
         try:
@@ -47,15 +51,16 @@ def kill_and_recover(action: str, at: float) -> Damage:
 def main() -> None:
     random = np.random.default_rng(0)
     damages = []
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as shared_memory:
+    kills = int(os.environ.get("KILLS", KILLS))
+    with shared_memory_folder() as shared_memory:
         os.environ["RTCTL_SHM_DIR"] = shared_memory
-        for number in range(KILLS):
+        for number in range(kills):
             action = "SIGKILL" if number % 5 == 0 else "kill_both"
             damages.append(kill_and_recover(action, random.uniform(-0.6, 25)))
         del os.environ["RTCTL_SHM_DIR"]
     unreadable = sum(damage.needed_recovery for damage in damages)
     print(
-        f"  {len(damages)} of {KILLS} logs whole and identical in replay after recover; "
+        f"  {len(damages)} of {kills} logs whole and identical in replay after recover; "
         f"{unreadable} unreadable before it"
     )
     lost_rows = sum(damage.lost_last_row for damage in damages)

@@ -55,8 +55,9 @@ PHRASES = {
 UNKNOWNS = {"output_bits": "16", "watchdog": "start_first"}
 
 
-def steps():
-    for language, text in re.findall(r"```(sh|yaml)\n(.*?)```", PAGE, re.S):
+def steps(title):
+    section = re.search(rf"^## {title}\n(.*?)^## ", PAGE, re.S | re.M)[1]
+    for language, text in re.findall(r"```(sh|yaml)\n(.*?)```", section, re.S):
         if language == "yaml":
             yield yaml.safe_load(text)
         else:
@@ -66,11 +67,13 @@ def steps():
 class Reader:
     """Does what the page says, one command at a time."""
 
-    def __init__(self, cli, bench, monkeypatch):
+    def __init__(self, cli, bench, monkeypatch, title="Bring-up", rig=RIG, card=UNKNOWNS):
+        self.rig = rig
+        self.card = card
         self.cli = cli
         self.bench = bench
         self.monkeypatch = monkeypatch
-        self.steps = steps()
+        self.steps = steps(title)
         self.wired = False
 
     def next_command(self, beginning):
@@ -89,13 +92,17 @@ class Reader:
         return self.cli(*shlex.split(self.next_command(beginning))[1:], *more)
 
     def doctor(self):
-        """The findings, but for this machine's latency."""
+        """The findings, but for this machine's timing."""
         findings = self.run("rtctl doctor", "--json").json["findings"]
-        return {finding["topic"]: finding for finding in findings if finding["topic"] != "latency"}
+        return {
+            finding["topic"]: finding
+            for finding in findings
+            if finding["topic"] not in ("latency", "rate")
+        }
 
     def edit_rig(self, sections):
-        rig = yaml.safe_load(RIG.read_text())
-        RIG.write_text(
+        rig = yaml.safe_load(self.rig.read_text())
+        self.rig.write_text(
             yaml.safe_dump({name: keys | sections.get(name, {}) for name, keys in rig.items()})
         )
 
@@ -104,7 +111,7 @@ class Reader:
         self.monkeypatch.delenv("STAND_IN_LOOP_BACK", raising=False)
         faults = [fault for phrase in phrases for fault in PHRASES[phrase][0]]
         settings = {name: value for phrase in phrases for name, value in PHRASES[phrase][1].items()}
-        self.bench.start(stand_in.PLANT | {"faults": faults}, **UNKNOWNS, **RESISTORS, **settings)
+        self.bench.start(stand_in.PLANT | {"faults": faults}, **self.card, **RESISTORS, **settings)
         self.wired = True
         self.wait_a_moment()
 
@@ -263,6 +270,39 @@ def test_the_page_leads_from_a_new_card_to_tuned_gains(cli, bench, monkeypatch):
     )
     for section in (calibrate, *bench_checks, first_run, identify, tune):
         section(reader)
+    assert not list(reader.steps)
+
+
+# A read takes 1.1 ms and a write 1.1 ms, and every 100th read misses two slots.
+USB_DEVICE = {
+    "model": "usb6002",
+    "output_bits": "16",
+    "call_us": "600",
+    "slow_every": "100",
+    "slow_us": "9000",
+}
+
+
+def test_the_page_leads_from_a_usb_device_to_a_run_with_its_measured_delay(cli, bench, monkeypatch):
+    monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
+    monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))
+    cli("init", ".")
+    rig = Path("configs/rigs/nidaq_usb.yaml")
+    reader = Reader(cli, bench, monkeypatch, "A USB device", rig, USB_DEVICE)
+    reader.edit_rig({"driver": {"device": stand_in.DEVICE}})
+    assert not problems(reader.doctor())
+    delay = reader.doctor()["delay"]
+    assert delay["level"] == "ok"
+    assert re.findall(r"[\d.]+ (?:ms|Hz)", delay["text"]) == ["2.2 ms", "300 Hz"]
+    done = reader.run("rtctl run", *sets([PATIENT]))
+    assert done.status == 0, done.err
+    assert load_rig(rig, 200).plant.delay_samples(200) == pytest.approx(0.44)
+    log = rtctl.open_log("usb.h5")
+    assert (np.diff(log.signals["tick"]) > 1).any()
+    assert rtctl.replay(log).identical
+    pins = reader.pins()
+    assert pins["position"].max() == pytest.approx(0.010, abs=6e-4)
+    assert pins["volts"][-1] == pins["position"][-1] == 0
     assert not list(reader.steps)
 
 

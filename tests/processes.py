@@ -5,6 +5,7 @@ import os
 import select
 import signal
 import sys
+import tempfile
 from contextlib import suppress
 
 import psutil
@@ -23,6 +24,12 @@ _WM_QUERYENDSESSION = 0x11
 _WM_ENDSESSION = 0x16
 _WM_POWERBROADCAST = 0x218
 _PBT_APMSUSPEND = 4
+
+
+def shared_memory_folder():
+    """Returns a temporary folder for RTCTL_SHM_DIR. Windows cannot remove it while it is mapped."""
+    parent = None if IS_WINDOWS else "/dev/shm"
+    return tempfile.TemporaryDirectory(prefix="pytest-", dir=parent, ignore_cleanup_errors=True)
 
 
 def send(process, event):

@@ -51,7 +51,9 @@ SPECIAL_SECTIONS = [
     ("logs.md", "Working with a log"),
     ("simulation.md", "The HIL bench"),
     ("drivers.md", "A complete driver"),
-    ("hardware.md", "Bring-up"),  # in hil/test_bring_up.py
+    # These two are in hil/test_bring_up.py.
+    ("hardware.md", "Bring-up"),
+    ("hardware.md", "A USB device"),
 ]
 
 

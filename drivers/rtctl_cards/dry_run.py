@@ -71,6 +71,12 @@ def slow_call_time(times: NDArray[np.float64]) -> float:
     return float(np.percentile(times[WARM_UP_TICKS:], _CALL_TIME_PERCENTILE, method="higher"))
 
 
+def highest_rate(call_time: float) -> int:
+    """Returns the rate in Hz to advise for a card whose calls take so many seconds in a tick."""
+    max_rate = MAX_CALL_FRACTION / call_time
+    return int(max_rate / _ADVISED_RATE_STEP) * _ADVISED_RATE_STEP or int(max_rate)
+
+
 def check_rate(record: DryRun, rate: float, extra_time: float = 0.0) -> float:
     """Returns the seconds that a slow tick's calls take. Raises `RigError` if that is too long.
 
@@ -78,10 +84,8 @@ def check_rate(record: DryRun, rate: float, extra_time: float = 0.0) -> float:
     """
     call_time = slow_call_time(record.call_times.sum(axis=1)) + extra_time
     if call_time * rate > MAX_CALL_FRACTION:
-        max_rate = MAX_CALL_FRACTION / call_time
-        advised_rate = int(max_rate / _ADVISED_RATE_STEP) * _ADVISED_RATE_STEP or int(max_rate)
         raise RigError(
             f"rate: a slow tick's calls take {1e6 * call_time:.0f} µs on this card, too long for "
-            f"{rate:g} Hz: lower it to {advised_rate} Hz or less, or use a faster card"
+            f"{rate:g} Hz: lower it to {highest_rate(call_time)} Hz or less, or use a faster card"
         )
     return call_time

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from rtctl.contract import Finding, RigError
 from rtctl_cards.completeness import explain_missing_gain
-from rtctl_cards.dry_run import Command, DryRun
+from rtctl_cards.dry_run import MAX_CALL_FRACTION, Command, DryRun, highest_rate, slow_call_time
 from rtctl_cards.pinout import Input, Kind, Output, Pinout
 
 # The square wave. These are empirical.
@@ -51,6 +51,7 @@ class LoopBack:
         for pin in pinout.outputs:
             if pin.safe_level is None:
                 raise RigError(f"--loop-back: {explain_missing_gain(pin)}: fill that in")
+        self._rate = pinout.setup.rate
         self._inputs = pinout.inputs_of(Kind.ANALOG)
         self._outputs = pinout.outputs_of(Kind.ANALOG)
         if not self._inputs:
@@ -66,8 +67,13 @@ class LoopBack:
             for volts in np.tile(cycle, _CYCLES):
                 yield Command(pin, (volts - pin.offset) * (pin.gain or 1.0))
 
-    def findings(self, record: DryRun, label: str) -> Iterator[Finding]:
-        """Yields a verdict on each analogue output and, if any was seen, the times of the calls."""
+    def findings(
+        self, record: DryRun, label: str, *, writes_at_once: bool = False
+    ) -> Iterator[Finding]:
+        """Yields a verdict on each analogue output and, if any was seen, the times of the calls.
+
+        A card that `writes_at_once`, and not at the next tick, also has its delay reported.
+        """
         segments = np.split(record.raw, len(self._outputs))
         responses = [
             self._best_response(pin, readings)
@@ -86,6 +92,26 @@ class LoopBack:
                 yield self._no_response_finding(topic, pin, readings)
         if wired_inputs:
             yield _call_time_finding(record, label)
+        if wired_inputs and writes_at_once:
+            samples = max(response.delay for response in responses if response)
+            yield self._delay_finding(record, samples, label)
+
+    def _delay_finding(self, record: DryRun, samples: float, label: str) -> Finding:
+        """Bounds the time from a conversion of the input to the change of the output.
+
+        Both happen at some instant within their calls. Any write shows in the next tick's reading
+        at the soonest, so only `samples` beyond that one add to the delay.
+        """
+        tick_times = record.call_times.sum(axis=1)
+        delay = float(np.median(tick_times)) + max(samples - 1, 0) / self._rate
+        max_rate = highest_rate(slow_call_time(tick_times))
+        text = (
+            f"{label}at most {1e3 * delay:.2g} ms from a reading to its output: "
+            f"enter that as plant.delay. The calls allow up to {max_rate} Hz"
+        )
+        if self._rate * slow_call_time(tick_times) > MAX_CALL_FRACTION:
+            return Finding("delay", "warning", text, "lower the experiments' `rate` to that")
+        return Finding("delay", "ok", text)
 
     def _best_response(self, pin: Output, readings: NDArray[np.float64]) -> _Response | None:
         """Returns the response whose gain is nearest to 1, or None if no input follows the pin.

@@ -61,7 +61,7 @@ def loop_back(options: NidaqOptions, pinout: Pinout) -> Iterator[Finding]:
         finally:
             card.go_safe()
     yield from _refused_setting_findings(card)
-    yield from test.findings(record, label)
+    yield from test.findings(record, label, writes_at_once=not options.is_clocked)
 
 
 def _run_check(
@@ -130,7 +130,7 @@ def _watchdog_findings(options: NidaqOptions, pinout: Pinout) -> Iterator[Findin
             card.watchdog.verify()
             text = (
                 f"{card.watchdog.timeout:g} s: the card accepts it; "
-                "only a `kill -9` on the bench shows that it works"
+                "only killing a run on the bench shows that it works"
             )
             yield Finding("watchdog", "ok", text)
             return

@@ -18,7 +18,7 @@ console_closed_in_a_long_park:  # Windows ends the supervisor after 5 s
   set: [duration=600 s, disturbance.amplitude=0.3 V, rig.transfer.park=20 s]
   actions: [{at: 0.5 s, do: close_console}, {at: park, do: SIGKILL}]
   only: hil
-  expect: {exit: killed, status: incomplete, pins: parked, recover: true}
+  expect: {exit: killed, status: stopped, pins: parked, recover: true}
 
 logged_off:
   system: windows
@@ -36,7 +36,7 @@ logged_off_with_the_loop_first:
 
 logged_off_in_a_long_park:
   system: windows
-  set: &long_park [duration=600 s, disturbance.amplitude=0.3 V, rig.transfer.park=600 s]
+  set: &long_park [duration=600 s, disturbance.amplitude=0.3 V, rig.transfer.park=60 s]
   actions: [{at: 0.5 s, do: log_off}]
   only: hil
   expect: {exit: 142, status: stopped, says: went safe at once, pins: cut}

@@ -21,6 +21,7 @@
  *
  * The card:
  * MODEL         pcie; m_series (no watchdog); usb (nor hardware timing; slow; 0 to 5 V out); none;
+ *               usb6002 (as usb, but ±10 V out);
  *               cdaq (a chassis, with inputs on Mod1, outputs on Mod2 and lines on Mod3); pxi (the same, but clocked)
  * INPUT_BITS    16, or another number
  * OUTPUT_BITS   unset for an output without steps, or a number
@@ -72,6 +73,7 @@ struct task {
 };
 
 INTERNAL int is_usb(void);
+INTERNAL int has_unipolar_outputs(void);
 INTERNAL int is_model(const char *model);
 INTERNAL int can_clock(void);
 INTERNAL const char *device_with(enum kind kind);

@@ -25,7 +25,8 @@ int32_t give_text(const char *text, char *buffer, uint32_t size) { return give(t
 #define SCALAR(type, number) (*(type *)value = (number), 0)
 
 int is_model(const char *model) { return setting_is("STAND_IN_MODEL", model); }
-int is_usb(void) { return is_model("usb"); }
+int is_usb(void) { return is_model("usb") || is_model("usb6002"); }
+int has_unipolar_outputs(void) { return is_model("usb"); }
 int can_clock(void) { return !is_usb() && !is_model("cdaq"); }
 static int has_modules(void) { return is_model("cdaq") || is_model("pxi"); }
 
@@ -97,7 +98,7 @@ int32_t DAQmxGetDeviceAttribute(const char *device, int32_t attribute, void *val
     if (has(device, AO)) switch (attribute) {
         case 0x2997: return SCALAR(double, 900e3);
         case 0x2FDD: return can_clock() ? ARRAY(int32_t, 10178, 10123, SINGLE_POINT) : -200197;
-        case 0x299B: return is_usb() ? ARRAY(double, 0, 5) : ARRAY(double, -10, 10);
+        case 0x299B: return has_unipolar_outputs() ? ARRAY(double, 0, 5) : ARRAY(double, -10, 10);
         }
     return -200197;
 }

@@ -166,7 +166,7 @@ static int32_t write_analog(struct task *task, uint32_t auto_start, double timeo
         if (!(given[i] >= task->low[i] && given[i] <= task->high[i])) return -200561;
         if (pins()->write_fails || io_error_is("write") || io_error_is(name)) return -50152;
         if (setting("STAND_IN_OUTPUT_BITS"))
-            values[i] = stepped(given[i], is_usb() ? 5 : 20, setting_or("STAND_IN_OUTPUT_BITS", 0));
+            values[i] = stepped(given[i], has_unipolar_outputs() ? 5 : 20, setting_or("STAND_IN_OUTPUT_BITS", 0));
     }
     spend("STAND_IN_CALL_US");
     if (!task->clocked) {

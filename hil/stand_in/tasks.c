@@ -211,7 +211,7 @@ static int32_t verify(const struct task *task) {
     for (int i = 0; i < task->count; i++) {
         double low = task->low[i], high = task->high[i];
         if (task->kind == AI && (low < -10 || high > 10)) return -200077;
-        if (task->kind == AO && (low < (is_usb() ? 0 : -10) || high > (is_usb() ? 5 : 10))) return -200077;
+        if (task->kind == AO && (low < (has_unipolar_outputs() ? 0 : -10) || high > (has_unipolar_outputs() ? 5 : 10))) return -200077;
     }
     if ((task->set_late && is_unsupported("late")) || (task->set_wait && is_unsupported("wait"))) return -200452;
     if (task->set_read && is_unsupported("read")) return -200923;

@@ -43,7 +43,7 @@ def run_under_wine(*command: str | Path, variables: dict[str, str]) -> int:
 
 @contextmanager
 def wine_running(variables: dict[str, str]) -> Iterator[None]:
-    """Starts Wine's own programs first. Started on demand, they would hold a caller's pipes open."""
+    """Starts Wine's own programs first. Started on demand, they would hold our pipes open."""
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     is_new = subprocess.run(["wineserver", "--persistent"], env=variables, **quiet).returncode == 0
     if is_new:

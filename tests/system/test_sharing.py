@@ -47,7 +47,8 @@ def test_a_file_that_is_created_locked_is_in_use_until_it_is_closed(shm):
 def test_a_lock_ends_with_its_killed_holder(shm):
     script = (
         "from rtctl.system.shared_memory import *\n"
-        "file = SharedFile.create_locked(shared_path('a.ring'), b'rows'); print(flush=True); input()"
+        "file = SharedFile.create_locked(shared_path('a.ring'), b'rows')\n"
+        "print(flush=True); input()"
     )
     path = Path(shared_path("a.ring"))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
