@@ -1,11 +1,13 @@
 """`rtctl doctor`, on the NI stand-in and on the HIL bench."""
 
+import ctypes
 import io
 import json
 import os
 import subprocess
 import sys
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from rtctl.config.loading import load_rig
 from rtctl.contract import Plant, sensor
 from rtctl.runner.paced import doctor
 from tests.drivers.driving import driver_of
+from tests.processes import IS_WINDOWS
 from tests.support import CONFIGS, PATIENCE, sets
 
 
@@ -36,14 +39,54 @@ def by_topic(done):
 def test_a_pc_without_nis_driver_can_run_the_simulated_rig_but_no_card(cli, no_ni_driver):
     done = cli("doctor", "--json")
     assert done.status == 0 and by_topic(done)["nidaq"]["level"] == "note"
-    assert {"priority", "memory", "kernel", "throttling", "governor", "core", "latency"} <= set(
-        by_topic(done)
-    )
+    settings = {"kernel", "throttling", "governor", "core"}
+    if IS_WINDOWS:
+        settings = {"power", "processor", "core parking", "USB suspend", "job", "session"}
+    assert {"priority", "memory", "latency", "rate", *settings} <= set(by_topic(done))
     assert all(
         finding["mend"] for finding in done.json["findings"] if finding["level"] == "warning"
     )
     done = cli("doctor", "--rig", stand_in.RIG)
     assert done.status == 2 and done.out.count("ni.com") == 1
+
+
+@pytest.mark.parametrize(
+    ("missed", "level", "advice"),
+    [
+        ({5000: 0.009, 1000: 0.0}, "ok", ""),
+        ({5000: 0.011, 2500: 0.02, 1000: 0.009, 500: 0.0}, "warning", "1000 Hz"),
+        ({5000: 0.3, 1000: 0.011}, "warning", "another PC"),
+    ],
+)
+def test_the_advised_rate_uses_a_fifth_of_the_rigs_budget(missed, level, advice):
+    finding = doctor.rate_finding(missed, load_rig(stand_in.RIG, 5000))  # which allows 5 %
+    assert finding.level == level
+    assert advice in finding.remedy
+
+
+def test_a_stall_counts_against_the_rates_at_which_it_would_cost_a_slot():
+    """The clock is virtual, and the tenth sleep is 1.3 ms too long."""
+    time = SimpleNamespace(ns=0, sleeps=0)
+    clock_function = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.POINTER(ctypes.c_int64))
+
+    @clock_function
+    def read(clock):
+        clock[0], clock[1] = divmod(time.ns, 10**9)
+        return 0
+
+    @clock_function
+    def sleep(clock):
+        time.sleeps += 1
+        time.ns = clock[0] * 10**9 + clock[1] + (1_300_000 if time.sleeps == 10 else 0)
+        return 0
+
+    pacer = pacing.Pacer(period_ns=200_000, skips=True)
+    pacer.clock.read = ctypes.cast(read, ctypes.c_void_p).value
+    pacer.clock.sleep = ctypes.cast(sleep, ctypes.c_void_p).value
+    test = pacing.LatencyTest(slots=100)
+    pacing.measure_latency(pacer, test)
+    # The next slot is 1.4 ms late. That is over half a period down to 500 Hz, but not at 200 Hz.
+    assert list(test.time_lost) == pytest.approx([1.4e-3, 1.4e-3, 1.4e-3, 0, 0])
 
 
 def test_it_reads_the_sensor_and_drives_no_output(cli, bench):

@@ -1,15 +1,17 @@
 """What must hold on every system, and on macOS, which only an imitation can show here."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 import rtctl
 from rtctl.paths import path_from
-from tests.support import CONFIGS, PATIENCE, command
+from tests.support import CONFIGS, PATIENCE, command, sets
 
 # Removes the names that macOS lacks, once the libraries that probe for them have been imported.
 AS_MACOS = """
@@ -71,25 +73,18 @@ def test_offline_work_needs_no_name_that_macos_lacks(tmp_path):
         text=True,
         timeout=2 * PATIENCE,
     )
-    printed = [
-        line
-        for line in done.stdout.splitlines()
-        if line.startswith("status ") and line[7].isdigit()
-    ]
-    assert printed == [f"status {status}" for status in statuses.values()], done.stderr
+    printed = re.findall(r"^status (\d+)$", done.stdout, re.M)
+    assert list(map(int, printed)) == list(statuses.values()), done.stderr
 
 
-def test_a_rig_for_each_card_loads_checks_and_simulates():
-    for name in ("nidaq", "nidaq_usb", "comedi"):
-        loaded = rtctl.load(CONFIGS / "usb_step.yaml", CONFIGS / f"rigs/{name}.yaml", FILLED_IN)
-        assert rtctl.simulate(loaded).metrics_between(2)["peak_error"] < 50e-6
-
-
-def test_check_needs_no_card_on_any_system(cli, shm):
-    for name in ("nidaq_usb", "comedi"):
-        overrides = [word for override in FILLED_IN for word in ("--set", override)]
-        rig = CONFIGS / f"rigs/{name}.yaml"
-        assert cli("check", CONFIGS / "usb_step.yaml", "--rig", rig, *overrides).status == 0
+@pytest.mark.parametrize("name", ["nidaq", "nidaq_usb", "comedi"], ids=["pcie", "usb", "linux"])
+def test_a_rig_for_any_card_is_checked_and_simulated_on_any_system(cli, shm, name):
+    rig = ["--rig", CONFIGS / f"rigs/{name}.yaml", *sets(FILLED_IN)]
+    assert cli("check", CONFIGS / "usb_step.yaml", *rig).status == 0
+    study = {"experiment": str(CONFIGS / "usb_step.yaml"), "grid": {"controller.kp": [400]}}
+    Path("study.yaml").write_text(yaml.safe_dump(study | {"from": "2 s"}))
+    swept = cli("sweep", "study.yaml", *rig, "--workers", 1, "--json")
+    assert swept.json["best"]["worst"] < 50e-6
 
 
 def test_a_pipe_with_a_narrow_encoding_gets_every_line(sine_log):
