@@ -17,6 +17,7 @@ from hil.runner import plant, read_pins
 from hil.several import SECTIONS
 from rtctl.config.loading import load_rig
 from rtctl.contract import Plant, sensor
+from rtctl.realtime import pacing
 from rtctl.runner.paced import doctor
 from tests.drivers.driving import driver_of
 from tests.processes import IS_WINDOWS
