@@ -1,4 +1,8 @@
-"""`rtctl run`: runs an experiment with a status line, and prints its summary."""
+"""`rtctl run`: runs an experiment with a status line, and prints its summary.
+
+The docstring of `run` is the command's help. Imports stand inside the functions, so that other
+commands do not wait for them. The run itself is in `rtctl.runner.run`.
+"""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -62,7 +66,7 @@ def run(
         result, signum = run_with_listener(
             experiment, output, fast=fast, rehearsal=not no_rehearsal, listener=listener
         )
-    if result is not None:
+    if result is not None:  # there is none if a signal came before the first tick
         _report(result, as_json, was_interrupted=signum is not None)
     if signum is not None:
         raise typer.Exit(_SIGNAL_STATUS_BASE + signum)
@@ -75,9 +79,10 @@ def _report(result: "Result", as_json: bool, *, was_interrupted: bool) -> None:
 
     has_failed = result.status not in ("completed", "stopped")
     user_sees_table = not as_json and printing.console("stdout").is_terminal
-    if has_failed and not user_sees_table:
+    if has_failed and not user_sees_table:  # the table has the reason, but may have been redirected
         printing.print_message(f"{result.status}: {result.stop_reason}", style="bold red")
     summary = summarise(result)
+    # The listener has already printed the warnings.
     printing.print_result(summary_table(summary), summary.as_json(), as_json, warned=True)
     if has_failed:
         raise typer.Exit(exit_status.FAULT)

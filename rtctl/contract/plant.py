@@ -22,7 +22,8 @@ rad for m there, and torques for forces. An axis that states `unit` has no model
 
 This module holds the keys, their checks, and the static values that follow from them. To add a
 term, add its key to `PlantChanges`, with a default that means "absent". Then give it its effect in
-`rtctl.linear.plant_model`, which has the frequency response, and in `rtctl.simulation`.
+`rtctl.linear.plant_model`, which has the frequency response, and in `rtctl.simulation.carriage`.
+docs/code.md lists the other places, under "Adding to it".
 """
 
 import math

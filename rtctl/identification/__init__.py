@@ -20,9 +20,13 @@ To have the fit estimate a new term of the plant:
 
 1. Give `PlantModel` its field and its response, in `rtctl/linear/plant_model.py`.
 2. Add its row to `TABLE` in `estimation/parameters.py`. The solver, the covariance, the result, the
-   report and the saved rig all follow that row. With a `full_size` the term is dropped where the
-   data do not need it.
+   report and the saved rig's `plant` all follow that row. With a `full_size` the term is dropped
+   where the data do not need it. Unless it is a time, its deviation is saved too, so its
+   `rig_key` must also be a field of `Uncertainty`, in `rtctl/model/uncertainty.py`.
 3. Give it a first value in `_rigid_candidate` of `estimation/initial_guesses.py`, which frees it.
 4. Simulate it in `estimation/observer.py`: a linear term in `_discretise`, any other in
-   `_simulate`. A fit of a frequency response does not need this step.
+   `_simulate`. A new state needs both, and also a column (`_COLUMNS`, `_transition`) and a row
+   (`_Run`, `_set_linear_part`). A fit of a frequency response does not need this step.
+5. If it can trade places with another term, as two lags in series can, the data cannot say which
+   is which. `estimation/estimate.py` settles that only for the coil's lag and mass / damping.
 """

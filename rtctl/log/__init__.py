@@ -1,4 +1,4 @@
 """The HDF5 log of a run: its contents, writing, reading, integrity checks and export.
 
-Start with `model`, which defines what a log holds, and then `writer` and `reader`.
+Start with `contents`, which defines what a log holds, and then `writer` and `reader`.
 """

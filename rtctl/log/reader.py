@@ -1,4 +1,6 @@
-"""Reads a log of format 1 or 2.
+"""Reads an HDF5 log into a `Recording`, which `contents` defines.
+
+It reads formats 1 and 2. Format 2 only adds to format 1, as with the `Layout` of several axes.
 
 Nothing in the file is trusted, and nothing in it is ever executed. `read_log` checks the structure
 and reads the header. A signal is read, and checked for damage, only when it is asked for.
@@ -185,7 +187,10 @@ def _read_attributes(path: Path, file: h5py.File, names: Iterable[str]) -> dict[
 
 
 def _open_signals(signals: h5py.Group, sizes: SizeChecker) -> dict[str, h5py.Dataset]:
-    """Returns the datasets by signal name: `/signals/x/position` is `x.position`."""
+    """Returns the datasets by signal name: `/signals/x/position` is `x.position`.
+
+    The signals of an unnamed axis have no group: `/signals/position` is `position`.
+    """
     datasets = {}
     for name, member in open_members(signals).items():
         if isinstance(member, h5py.Group):
@@ -227,6 +232,7 @@ def _count_rows(datasets: dict[str, h5py.Dataset], *, is_incomplete: bool) -> in
 def _read_column(name: str, dataset: h5py.Dataset) -> Column:
     unit = _to_python(dataset.attrs["unit"])
     labels = h5py.check_enum_dtype(dataset.dtype)
+    # The offset is a place in a row of the ring buffer, and means nothing in a file.
     return Column(name, dataset.dtype.str, offset=0, unit=unit, labels=labels)
 
 
@@ -241,6 +247,7 @@ def _read_kernel(group: h5py.Group, sizes: SizeChecker) -> dict[str, object]:
 
 
 def _read_revision(group: h5py.Group, layout: Layout, sizes: SizeChecker) -> Revision:
+    """Reads `/parameters/N`: the settings at the start (N = 0), or after the Nth live change."""
     experiment = _read_text(group, "experiment")
     rig = _read_text(group, "rig")
     changes = _read_text(group, "changes")
@@ -347,7 +354,11 @@ def find_damages(log: Recording) -> list[Damage]:
 
 
 def accept_edits(log: Recording) -> Recording:
-    """Returns a copy of `log` that does not take signals edited through HDF5 for damaged."""
+    """Returns a copy of `log` that accepts signals which were edited after the run.
+
+    A block that fails rtctl's checksum then counts as intact, unless HDF5 rejects it or it is
+    blank. Replay uses this, since it compares the values itself.
+    """
     signals = log.signals
     if not isinstance(signals, _SignalsOnDisk) or signals.checksums is None:
         return log

@@ -1,6 +1,10 @@
 """Writes a designed controller as the keys that a user would write.
 
-Unlike the resolved form, these have no defaults, and give frequencies with their unit.
+`design pid` and autotune use it. The result is plain dictionaries, ready to be written as YAML.
+Unlike the settings in a log, which spell out every default, these hold only the keys that were set.
+
+Keys are recognised by name: `frequency` and `cutoff` get their unit, and a notch's `depth` may be
+in dB. Any other value stays a bare number in SI units, so a `lead_lag`'s `zero` is in rad/s.
 """
 
 import math
@@ -39,7 +43,7 @@ def _filter_keys(filters: Iterable[LinearOptions]) -> list[dict[str, Any]]:
 
 
 def frequency_text(omega: float) -> str:
-    """Writes `omega` (rad/s) in Hz if that is a round number, and else in rad/s."""
+    """Writes `omega` (rad/s) in Hz if six digits load as the same bits, and else in rad/s."""
     hertz = omega / math.tau
     if from_hertz(hertz) == omega:
         return f"{hertz:g} Hz"
@@ -47,13 +51,14 @@ def frequency_text(omega: float) -> str:
 
 
 def _depth_text(gain: float) -> float | str:
-    """Writes a notch's depth as its gain if that is a round number, and else in dB."""
+    """Writes a notch's depth as its gain if three digits hold that exactly, and else in dB."""
     if rounded(gain) == gain:
         return gain
     return f"{20 * math.log10(gain):.12g} dB"
 
 
 def _section(name: str, options: Options) -> dict[str, Any]:
+    """Returns the keys of one controller, differentiator or filter, whose `type` is `name`."""
     keys: dict[str, Any] = {"type": name}
     for key, value in options:
         if key not in options.model_fields_set:

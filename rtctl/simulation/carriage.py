@@ -15,7 +15,8 @@ To add a term to the plant, give it a key in `contract.plant`, and then:
   field of `Carriage`, which `build_carriage` fills in;
 - a linear term is an entry of the matrices in `_discretise`. If it has a state, as a second-order
   amplifier does, that is also a field of `Carriage` and of `StepWeights`, and is advanced beside
-  `coil` in `_substep`.
+  `coil` in `_substep`. It needs its row in `_Discretised`, is passed to `_weighted_sum` wherever
+  `coil` is, and takes its steady value in `resume`.
 """
 
 import math

@@ -5,6 +5,9 @@ method that returns the discrete system. Then enter that class in `FILTERS`, in
 `rtctl/kernels/__init__.py`. It needs no step function: all filters share that of `stepping`, with
 its anti-windup and its bumpless live changes.
 
+A `Frequency` arrives in rad/s, and `period` in seconds. `notch.py` shows how to bound a key, and
+how to make Tustin's rule exact at one frequency.
+
     realisation   from polynomials to state space, and Tustin's rule
     options       from the keys to the record that a tick computes with
     stepping      that record, and one step of it

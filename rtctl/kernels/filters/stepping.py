@@ -34,7 +34,7 @@ class System(Record):
     G: _FromInputs  # transposed
     C: Annotated[Values, Array(MAX_OUTPUTS, MAX_ORDER)]
     D: Annotated[Values, Array(MAX_OUTPUTS, MAX_INPUTS)]
-    # From `anti_windup`, for the time in which the first output is lasting_excess a limit.
+    # From `anti_windup`, for the time in which the first output is beyond a limit.
     fast_G: _FromInputs  # G without the part that feeds the slow poles
     lean: PerInput  # how each input moves the output through the slow poles
     lasting_C: _PerState  # the part of the output that never decays
@@ -71,7 +71,7 @@ def _anti_windup_action(
 ) -> tuple[bool, float]:
     """Returns whether the slow poles must go without input, and how far to pull the lasting part.
 
-    `excess` is the amount by which the first output lies lasting_excess its limits.
+    `excess` is the amount by which the first output lies beyond its limits.
     """
     push = 0.0
     for j in range(system.inputs):
