@@ -285,7 +285,7 @@ class Study:
                 continue
             matches = self._matching_variables(key)
             for variable in matches:
-                # An entry with its full_key name wins over one with a short name.
+                # An entry with its full name wins over one with a short name.
                 if variable.name != key and variable.name in self.file.vary:
                     continue
                 column = key if len(matches) == 1 else variable.name
@@ -315,7 +315,7 @@ class Study:
         return matches
 
     def _identified_ranges(self) -> dict[str, ParameterRange]:
-        """Returns the ranges of every axis that states its uncertainty, by full_key name."""
+        """Returns the ranges of every axis that states its uncertainty, by full name."""
         rig = self.experiment.rig
         axes = [axis for axis in rig.axes.values() if axis.uncertainty.resolved()]
         if not axes:

@@ -341,6 +341,10 @@ class Plant(PlantChanges):
         """Returns the delay in samples at `rate`, in Hz. Raises `FieldError` if it is too long."""
         return delay_in_samples(self.delay, rate)
 
+    def total_lag(self, rate: float) -> float:
+        """Returns the seconds from writing an output to its force: every lag, and the delay."""
+        return self.coil_time_constant + self.delay_samples(rate) / rate
+
     # The static equilibrium.
 
     @property

@@ -84,7 +84,7 @@ class Bounds(NamedTuple):
 
 def _total_lag(plant: Plant, rate: float) -> float:
     """Returns the coil's lag and the delay, with half a sample each for hold and derivative."""
-    return plant.coil_time_constant + (plant.delay_samples(rate) + 1) / rate
+    return plant.total_lag(rate) + 1 / rate
 
 
 def hunting_gain(kp: Gain, kd: Gain, plant: Plant, rate: float) -> Values:

@@ -64,7 +64,7 @@ class RawColumn:
         is_untitled_first: It is first and has no title, so it may well be a time.
         time: Its time column, where the format says which that is.
         stated_steps: Time steps in s, by the name of the setting or scalar that states each.
-        said_factors: Gains and the like, by name. They may have been applied already.
+        stated_factors: Gains and the like, by name. They may have been applied already.
         stated_offsets: Offsets, by name. They too may have been applied already.
         scaled_in_preamble: Those stand above a whole table, and may concern the instrument.
         lost_rows: A refusal for each row that was left out or filled in, for callers that

@@ -74,7 +74,7 @@ def hold_feedback(kp: float, ki: float, kd: float, cutoff: float | None = None) 
 
 def total_lag(plant: Plant, rate: float) -> float:
     """Returns the sum of the hold loop's lags: coil, delay, zero-order hold and velocity filter."""
-    return plant.coil_time_constant + (plant.delay_samples(rate) + 0.5) / rate + VELOCITY_LAG
+    return plant.total_lag(rate) + 0.5 / rate + VELOCITY_LAG
 
 
 def design_feedback(plant: Plant, rate: float, resolution: float, max_output: float) -> Pid:

@@ -166,7 +166,7 @@ class LimitOptions(Options):
         response = math.inf
         if plant.has_model:
             speed = _SPEED_FACTOR * _top_speed(plant, max_output)
-            response = max(_MIN_RESPONSE_TIME, _RESPONSE_LAGS * lags(plant, rate))
+            response = max(_MIN_RESPONSE_TIME, _RESPONSE_LAGS * plant.total_lag(rate))
 
         defaults = {
             "position": tuple(position),
@@ -228,11 +228,6 @@ def hold_at_rest(plant: Plant) -> float:
     if plant.stop_side:
         return plant.holding_output(plant.rest_position or 0.0)
     return 0.0
-
-
-def lags(plant: Plant, rate: float) -> float:
-    """Returns the time from writing an output to its force, in s: coil lag plus delay."""
-    return plant.coil_time_constant + plant.delay_samples(rate) / rate
 
 
 def _start_window(plant: Plant, margin: float, safe_output: float) -> tuple[float, float]:

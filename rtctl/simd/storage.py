@@ -30,7 +30,7 @@ class _Candidate(NamedTuple):
 
 
 class Storage:
-    """Writes the accesses of common_address pass. Each acts only on the lanes of its `mask`."""
+    """Writes the accesses of one pass. Each acts only on the lanes of its `mask`."""
 
     def __init__(self, writer: Writer, fields: Fields, findings: Findings) -> None:
         self._writer = writer

@@ -1,6 +1,6 @@
 """The `lowpass` filter: Butterworth of any order, or second order with any damping ratio.
 
-It is prewarped_step, so that its response is exact at the cutoff.
+It is prewarped, so that its response is exact at the cutoff.
 """
 
 import math

@@ -9,7 +9,7 @@ import math
 from rtctl.contract import ChannelSetup, Converters
 from rtctl.kernels.schedule import InverseModel, Schedule
 from rtctl.model.axis import Axis
-from rtctl.model.limits import TransferOptions, hold_at_rest, lags
+from rtctl.model.limits import TransferOptions, hold_at_rest
 from rtctl.model.task import Task
 from rtctl.realtime.channels import ChannelLimits
 from rtctl.realtime.limits import Limits
@@ -199,7 +199,7 @@ def _set_dynamics(limits: Limits, axis: Axis, rate: float) -> None:
     plant = axis.plant
     limits.drag = 1 / plant.K
     limits.inertia = plant.mass / plant.newtons_per_volt
-    limits.lags = lags(plant, rate)
+    limits.lags = plant.total_lag(rate)
     limits.smoothing = max(_MIN_SMOOTHING_TIME, limits.lags + 1 / rate)
     limits.overpowering = _max_output(axis)
     limits.listening = 0.0 if plant.stop_side else _LISTENING_TIME
