@@ -6,6 +6,7 @@ import h5py
 
 # h5py has no exception type or code for this failure, so HDF5's text is all there is to go by.
 LOCK_FAILURE = "unable to lock file"
+_LOCK_VIOLATION = "GetLastError() = 33"  # on Windows, where it sets no error number
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -17,7 +18,7 @@ def open_hdf5(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", rdcc_nbytes=0)
     except OSError as error:
-        is_locked_by_another = isinstance(error, BlockingIOError)
+        is_locked_by_another = isinstance(error, BlockingIOError) or _LOCK_VIOLATION in str(error)
         if is_locked_by_another or LOCK_FAILURE not in str(error):
             raise
     return h5py.File(path, "r", rdcc_nbytes=0, locking=False)

@@ -25,6 +25,7 @@ from typing import NamedTuple, TypeVar
 from rtctl.errors import RtctlError, printable
 from rtctl.lazy import reduce_garbage_collection
 from rtctl.system import signals
+from rtctl.system.processes import MAX_POOL_WORKERS
 from rtctl.system.scheduling import usable_cores
 
 Key = TypeVar("Key")
@@ -107,7 +108,7 @@ def local_worker_pool(size: int | None, module: str) -> Iterator[WorkerPool]:
 
     The workers start at once and import `module`. They are killed when the block ends.
     """
-    worker_count = (size or usable_cores()) - 1
+    worker_count = min((size or usable_cores()) - 1, MAX_POOL_WORKERS)
     if worker_count == 0:
         with _keyboard_interrupt_preserved():
             yield WorkerPool()

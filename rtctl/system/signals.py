@@ -5,6 +5,7 @@ that it ended is 128 more. Windows' events, such as logging off, have numbers to
 the main thread set handlers, so on other threads the context managers here get no signals.
 """
 
+import atexit
 import signal
 import sys
 import threading
@@ -30,8 +31,6 @@ check_output_is_read = _side.check_output_is_read
 
 signal_for_lost_output = _side.signal_for_lost_output
 """Returns the signal that stands for an `OSError` from writing to a closed pipe or terminal."""
-
-_until_exit = ExitStack()
 
 
 def _existing(*names: str) -> list[signal.Signals]:
@@ -64,7 +63,7 @@ def handling_termination(handler: Handler, *, drives_outputs: bool) -> Iterator[
     """Calls `handler` for each signal that would end the process, in place of ending it.
 
     A hang-up that is ignored, as under nohup, stays ignored. If the process `drives_outputs`,
-    Ctrl-Z is disabled, and Windows' logging off and going to sleep count too.
+    Ctrl-Z is disabled, Linux is kept from sleeping, and Windows' logging off and sleep count too.
     """
     previous = {}
     if _in_main_thread():
@@ -76,7 +75,7 @@ def handling_termination(handler: Handler, *, drives_outputs: bool) -> Iterator[
             for number in _existing("SIGTSTP"):
                 previous[number] = signal.signal(number, signal.SIG_IGN)
     try:
-        with _side.watching_session(handler, with_window=drives_outputs):
+        with _side.watching_session(handler, drives_outputs=drives_outputs):
             yield
     finally:
         for number, old_handler in previous.items():
@@ -88,7 +87,10 @@ def handle_termination_from_now_on(handler: Handler) -> None:
     """Calls `handler` on Ctrl-C, a request to terminate or a hang-up, until the process ends."""
     for number in _existing("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         signal.signal(number, lambda number, _: handler(number))
-    _until_exit.enter_context(_side.watching_session(handler, with_window=True))
+    if sys.platform == "win32":
+        until_exit = ExitStack()
+        until_exit.enter_context(_side.watching_session(handler, drives_outputs=True))
+        atexit.register(until_exit.close)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A paced run that nothing disturbs but Ctrl-C."""
 
 import json
+import os
 import subprocess
 from datetime import UTC, datetime
 
@@ -11,6 +12,7 @@ import rtctl
 from rtctl.runner.paced.shared_run import live_runs
 from tests.processes import PYTHON, send
 from tests.support import (
+    BENCH,
     BRIEF,
     CONFIGS,
     GENTLE,
@@ -60,6 +62,26 @@ def test_without_privileges_it_runs_and_logs_what_it_got(tmp_path, shm):
     granted = {key: summary["timing"][key] for key in ("scheduler", "priority", "memory_locked")}
     assert summary["status"] == "completed"
     assert granted == {"scheduler": "SCHED_OTHER", "priority": 0, "memory_locked": False}
+
+
+@pytest.mark.linux
+@pytest.mark.parametrize(("rig", "is_inhibited"), [(BENCH, True), (GENTLE, False)])
+def test_systemd_is_asked_to_keep_the_pc_awake_while_outputs_are_driven(
+    tmp_path, shm, monkeypatch, rig, is_inhibited
+):
+    """A script stands in for systemd's program. It lists the folder as it ends."""
+    notes = tmp_path / "notes"
+    inhibitor = tmp_path / "systemd-inhibit"
+    inhibitor.write_text(f'#!/bin/sh\necho "$1" > {notes}; cat; ls {tmp_path} >> {notes}')
+    inhibitor.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    rtctl.run(experiment("sine_pid", *BRIEF, *rig), tmp_path / "a.h5", rehearsal=False)
+    assert notes.exists() == is_inhibited
+    if is_inhibited:
+        what, *files_at_its_end = notes.read_text().split()
+        assert "sleep" in what
+        assert "a.h5" in files_at_its_end
+        assert "a.h5.journal" not in files_at_its_end
 
 
 def test_ctrl_c_in_a_script_parks_and_then_ends_the_script(tmp_path, shm):

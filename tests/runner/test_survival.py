@@ -100,7 +100,7 @@ def test_a_run_starts_its_own_plant_and_leaves_nothing_behind(tmp_path, shm, end
         send(process, ending)
         process.wait(PATIENCE)
     eventually(lambda: have_ended(children))
-    assert len(children) == 2
+    assert len(children) >= 2  # the loop and the plant
     assert kinds == {".ring", ".pins"}
     assert run.last_row["last"]
     assert run.last_row["true_position"] < 1e-4

@@ -2,19 +2,33 @@
 
 import errno
 import select
+import shutil
 import signal
+import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 
 EVENT_NAMES: dict[int, str] = {}
 URGENT_EVENTS: tuple[int, ...] = ()
 
+_INHIBITOR_OPTIONS = ("--what=sleep:idle:handle-lid-switch", "--who=rtctl", "--why=A rig is moving")
 
-def watching_session(
-    handler: Callable[[int], object], *, with_window: bool
-) -> AbstractContextManager[None]:
-    return nullcontext()
+
+@contextmanager
+def watching_session(handler: Callable[[int], object], *, drives_outputs: bool) -> Iterator[None]:
+    """Sleep sends no signal, and would leave the outputs driven, so systemd is to refuse it."""
+    inhibitor = shutil.which("systemd-inhibit")
+    if not drives_outputs or inhibitor is None:
+        yield
+        return
+    # The lock lasts as long as `cat`, which ends when its input does, however this process ends.
+    command = [inhibitor, *_INHIBITOR_OPTIONS, "cat"]
+    nowhere = subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere, start_new_session=True
+    ):
+        yield
 
 
 @contextmanager

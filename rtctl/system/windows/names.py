@@ -133,9 +133,11 @@ class Listener:
         connecting = _winapi.ConnectNamedPipe(pipe.fileno(), overlapped=True)
         events = [self._stopped.value, connecting.event]
         first_event = _winapi.WaitForMultipleObjects(events, False, _winapi.INFINITE)
-        if first_event == _winapi.WAIT_OBJECT_0:
+        is_stopped = first_event == _winapi.WAIT_OBJECT_0
+        if is_stopped:
             connecting.cancel()
-            connecting.GetOverlappedResult(True)
+        connecting.GetOverlappedResult(True)
+        if is_stopped:
             raise ConnectionAbortedError("the listener has been stopped")
 
     def _replace_free_pipe(self) -> None:

@@ -141,11 +141,11 @@ class _HiddenWindow:
 
 
 @contextmanager
-def watching(handler: Callable[[int], object], *, with_window: bool) -> Iterator[None]:
-    """Calls `handler` for each event. Without the window, that is only the console's closing."""
+def watching(handler: Callable[[int], object], *, drives_outputs: bool) -> Iterator[None]:
+    """Calls `handler` for each event. Unless it `drives_outputs`, only the console's closing."""
     reactions = _Reactions(handler)
     console_handler = _ConsoleHandler(reactions.on_console_event)
-    window = _HiddenWindow(reactions.on_window_message) if with_window else None
+    window = _HiddenWindow(reactions.on_window_message) if drives_outputs else None
     _set_console_handler(console_handler, True)
     try:
         yield

@@ -1,17 +1,18 @@
 """`rtctl.system.tuning` on Windows: the power plan, and what could end a run unannounced."""
 
 import ctypes
+import subprocess
 import uuid
 from typing import NamedTuple
 
 from rtctl.system.setting import Setting
 from rtctl.system.windows import session
 from rtctl.system.windows.api import BOOL, DWORD, HANDLE, POINTER, declare
+from rtctl.system.windows.processes import start_detached_python
 
 DRIVER_REINSTALL_HINT = "then restart the PC"
 
 _JOB_EXTENDED_LIMITS = 9
-_JOB_BREAKAWAY_OK = 0x1800  # on request, or always
 _JOB_KILL_ON_CLOSE = 0x2000
 
 _read_power_status = declare("kernel32", "GetSystemPowerStatus", BOOL, POINTER)
@@ -126,11 +127,18 @@ def _read_power_option(option: _PowerOption) -> int | None:
     return None if error else value.value
 
 
-def _job() -> Setting:
-    """A program may keep all its descendants in a job, which kills them together."""
+def is_in_killing_job() -> bool:
+    """A program may keep all its descendants in a job, which kills them together as it closes."""
     limits = _JobLimits()
     _read_job(0, _JOB_EXTENDED_LIMITS, ctypes.byref(limits), ctypes.sizeof(limits), None)
-    is_good = not limits.flags & _JOB_KILL_ON_CLOSE or bool(limits.flags & _JOB_BREAKAWAY_OK)
+    return bool(limits.flags & _JOB_KILL_ON_CLOSE)
+
+
+def _job() -> Setting:
+    """Asks a child that is started as the loop is, since that leaves whichever jobs it may."""
+    code = f"from {__name__} import is_in_killing_job; raise SystemExit(is_in_killing_job())"
+    child = start_detached_python(["-P", "-c", code], [subprocess.DEVNULL] * 3, inherited=[])
+    is_good = child.wait() == 0
     state = "the loop can outlive its console"
     if not is_good:
         state = "closing the program that started rtctl kills the loop too, without a park"
