@@ -16,7 +16,6 @@ from hil.test_nidaq_timing import Ticker
 from rtctl.config.loading import load_rig
 from rtctl.contract import RigError
 from rtctl_nidaq import safe_state
-from tests.processes import KILLED_STATUS
 from tests.support import PATIENCE
 
 WATCHDOG = "driver.watchdog.line=port0/line0"
@@ -32,7 +31,7 @@ card.start(0.0)
 for _ in range(20):
     for function in (port.wait, port.read, port.write):
         assert function(port.state, signals, sample) == 0
-os.kill(os.getpid(), 1 if sys.platform == "win32" else 9)
+os.kill(os.getpid(), 9)
 """
 
 
@@ -41,7 +40,7 @@ def kill_a_run(*overrides):
     done = subprocess.run(
         [sys.executable, "-c", _KILLED_RUN, stand_in.RIG, *overrides], timeout=PATIENCE
     )
-    assert done.returncode == KILLED_STATUS
+    assert abs(done.returncode) == 9
 
 
 def rescue(rig, *overrides):

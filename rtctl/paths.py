@@ -31,13 +31,17 @@ def check_path(path: str | os.PathLike[str], verb: str = "read") -> Path:
     path = Path(path)
     problem = name_problem(path)
     if problem:
-        raise InputError(f"{_abbreviate(path)}: cannot be {verb} ({problem}): choose another name")
+        raise InputError(
+            f"{_abbreviate(path)}: cannot be {verb} ({problem}): choose a plainer or shorter name"
+        )
     try:
         path.stat()
     except FileNotFoundError:
         # The system stops at the first part that is missing, and does not check the later ones.
         if any(len(os.fsencode(part)) > _MAX_NAME_BYTES for part in path.parts):
             raise _path_error(path, verb, ENAMETOOLONG) from None
+        if any(parent.is_file() for parent in path.parents):  # Windows calls that missing too
+            raise _path_error(path, verb, ENOTDIR) from None
     except OSError as error:
         raise _path_error(path, verb, error.errno or 0) from None
     except ValueError:

@@ -77,7 +77,7 @@ def read_available(descriptor):
 
 
 def kill(process_id):
-    os.kill(process_id, KILLED_STATUS if IS_WINDOWS else signal.SIGKILL)
+    psutil.Process(process_id).kill()
 
 
 def suspend(process):

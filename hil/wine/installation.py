@@ -17,12 +17,16 @@ CROSS_COMPILER = "x86_64-w64-mingw32-gcc"
 
 _DEBIAN_PACKAGES = ("wine", "wine64", "gcc-mingw-w64-x86-64-posix")
 _PYTHON_VERSION = "3.11"
-# pip judges markers for Linux, so these name what only Windows needs. The last two install rtctl.
-_FURTHER_REQUIREMENTS = ("colorama", "tzdata", "pip", "editables")
+_FURTHER_REQUIREMENTS = (
+    *("colorama", "tzdata"),  # only Windows needs them, and pip judges markers for Linux
+    *("pip", "editables"),  # to install the checkout
+    "PySide6-Essentials<6.9",  # later ones need Windows' icuuc.dll, which Wine 8 lacks
+)
 _LINTERS = ("ruff", "mypy", "import-linter", "types-")  # `make lint` runs them on Linux
 _DLL_OVERRIDES = (
     "mscoree,mshtml=",  # keeps Wine from downloading Mono and Gecko
     "winemenubuilder.exe,winedbg.exe=d",
+    "mountmgr.sys=d",  # with it, each `stat` takes ten times as long
     "ucrtbase=n,b",  # NumPy and h5py abort in Wine's own C runtime
 )
 # Linux's settings, which a Windows program must not inherit.

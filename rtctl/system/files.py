@@ -32,6 +32,9 @@ reserve_space = _side.reserve_space
 change_time_ns = _side.change_time_ns
 """Returns when a file last changed. Unlike the time of modification, a copy does not keep it."""
 
+is_open_for_writing = _side.is_open_for_writing
+"""Returns whether a process has the file open for writing. Only Windows can tell."""
+
 name_problem = _side.name_problem
 """Returns why this system would refuse a path, or take it for another. None if it would not."""
 

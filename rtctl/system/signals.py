@@ -6,6 +6,7 @@ the main thread set handlers, so on other threads the context managers here get 
 """
 
 import atexit
+import os
 import signal
 import sys
 import threading
@@ -20,6 +21,8 @@ else:
 CTRL_C: int = signal.SIGINT
 
 EXIT_STATUS_BASE = 128
+_FIRST_FILE = 3  # the descriptor after the standard streams
+_MAX_OPEN_FILES = 8192  # in Windows' C library
 
 Handler = Callable[[int], object]  # takes the signal's number, and may be called on any thread
 
@@ -101,6 +104,8 @@ def cleanup_before_termination(cleanup: Callable[[], None]) -> Iterator[None]:
     """
 
     def clean_up_and_die(number: int, frame: object) -> None:
+        if sys.platform == "win32":  # where an open file cannot be removed
+            os.closerange(_FIRST_FILE, _MAX_OPEN_FILES)
         cleanup()
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)

@@ -105,9 +105,8 @@ def test_likely_slips_get_their_own_remedy(cli, words, remedy):
 
 def test_a_folder_gets_a_dated_log_and_a_bare_type_takes_keys(cli):
     keys = ["--set", "differentiator=lowpass", "--set", "differentiator.cutoff=50 Hz"]
-    assert (
-        cli("run", STEP, "--fast", "-o", "new/", *keys, "--json").json["log"].startswith("new/20")
-    )
+    log = cli("run", STEP, "--fast", "-o", "new/", *keys, "--json").json["log"]
+    assert Path(log).match("new/20*")
 
 
 def test_version(cli):

@@ -235,7 +235,9 @@ def test_init_links_each_file_to_a_schema_that_it_meets_and_its_index_names_them
             ).read_text()
         )
         jsonschema.validate(yaml.safe_load(path.read_text()), schema)
-        assert path.parent.name == "studies" or f"`{path.relative_to('configs')}`" in index
+        assert (
+            path.parent.name == "studies" or f"`{path.relative_to('configs').as_posix()}`" in index
+        )
 
 
 def test_the_manuals_files_meet_their_schemas():
@@ -276,6 +278,7 @@ def test_a_schema_finds_a_misspelling(kind, text):
         jsonschema.validate(yaml.safe_load(text), schemas()[kind])
 
 
+@pytest.mark.linux
 def test_the_scope_names_the_libraries_that_are_missing(monkeypatch):
     def answer(words, **_):
         listed = (
@@ -286,6 +289,7 @@ def test_the_scope_names_the_libraries_that_are_missing(monkeypatch):
         return subprocess.CompletedProcess(words, 1, listed if words[0] == "ldd" else "", "")
 
     monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
+    monkeypatch.setattr(scope_process, "_OPEN_DISPLAY_CODE", "raise SystemExit(1)")
     monkeypatch.setattr(subprocess, "run", answer)
     with pytest.raises(rtctl.RtctlError, match=r"apt install libegl1 libxkbcommon-x11-0`"):
         scope_process.require_window()

@@ -223,7 +223,7 @@ def test_what_could_get_past_the_checks_is_refused_with_its_line(tmp_path, line,
     with pytest.raises(InputError) as refusal:
         load(tmp_path, [line], preamble)
     last_line = (tmp_path / "law.py").read_text().count("\n")
-    assert str(refusal.value).startswith(f"{tmp_path}/law.py:{last_line}: ")
+    assert str(refusal.value).startswith(f"{tmp_path / 'law.py'}:{last_line}: ")
     assert mentions(str(refusal.value).removeprefix(str(tmp_path)), words)
 
 

@@ -15,6 +15,7 @@ from rtctl.kernels.controllers import chosm, hold_pid
 from rtctl.kernels.filters import chain
 from rtctl.model.mistakes import Mistake
 from rtctl.realtime import tick
+from tests.processes import IS_WINDOWS
 from tests.refusals import at, mentions
 from tests.support import (
     BRIEF,
@@ -122,7 +123,7 @@ def test_what_cannot_run_in_a_tick_is_refused_with_its_line(
     path = write_kernel(line, preamble)
     with expected.raised() as refusal:
         rtctl.load(path)
-    assert refusal.value.place == f"{tmp_path}/law.py:{number}"
+    assert refusal.value.place == f"{tmp_path / 'law.py'}:{number}"
     done = cli("run", path)
     assert done.status == 2 and str(refusal.value) in done.err
     assert not Path("runs").exists()
@@ -183,8 +184,11 @@ def test_the_built_in_kernels_and_the_tick_pass_the_same_screen():
     ]
     steps = {kernel.step for kernel in kernels} | {chain.pass_back_limits}
     assert len(steps) > 20 and not any(map(impurities, steps))
-    ((message, cause),) = impurities(tick.run)
-    assert cause is Mistake.EXTERNAL_CALL and mentions(message, "clock_gettime")
+    clock_calls = ["clock_gettime"]
+    if IS_WINDOWS:
+        clock_calls = ["GetSystemTime", "QueryPerformanceCounter", "QueryPerformanceFrequency"]
+    for (message, cause), name in zip(sorted(impurities(tick.run)), clock_calls, strict=True):
+        assert cause is Mistake.EXTERNAL_CALL and name in message
 
 
 MEDDLING = """@helper

@@ -61,7 +61,7 @@ def linked(file):
     ("spoil", "key_term"),
     [
         (unallocated, "lacks"),
-        (with_holes, "claims"),
+        pytest.param(with_holes, "claims", marks=pytest.mark.linux),  # Windows fills holes in
         (packed_signals, "claims"),
         (
             lambda file: packed(file, "signals/error", (42501,), (4 * 10**8,), maxshape=(None,)),

@@ -71,7 +71,9 @@ def test_no_command_overwrites_a_log(cli, sine_log, tmp_path):
 def test_logs_get_dated_names_that_never_collide(cli):
     names = {cli("run", CONFIGS / "step.yaml", "--fast", "--json").json["log"] for _ in range(4)}
     assert len(names) == 4
-    assert all(re.fullmatch(r"runs/\d{4}-\d\d-\d\d_\d{6}_step(_\d)?\.h5", name) for name in names)
+    assert all(
+        re.fullmatch(r"runs[/\\]\d{4}-\d\d-\d\d_\d{6}_step(_\d)?\.h5", name) for name in names
+    )
 
 
 def test_exports_hold_every_bit(cli, sine_log):

@@ -70,10 +70,10 @@ def test_the_loop_parks_before_an_unread_ring_overflows():
 
 def after_a_stall(skips):
     """Tick 10 has run, and it is now at least 20.7 periods of 1 ms after tick 0."""
-    pacer = pacing.Pacer(period_ns=1e6, skips=skips, origin_ns=time.monotonic_ns() - 20_700_000)
+    pacer = pacing.Pacer(period_ns=1e6, skips=skips, origin_ns=time.perf_counter_ns() - 20_700_000)
     sample = Sample(tick=10)
     pacing.wait_paced(pacer, Nothing(), sample)
-    return sample, (time.monotonic_ns() - pacer.origin_ns) / 1e6
+    return sample, (time.perf_counter_ns() - pacer.origin_ns) / 1e6
 
 
 def test_a_free_running_rig_skips_to_a_later_slot_of_the_same_grid():
@@ -89,6 +89,7 @@ def test_a_stepped_rig_runs_every_tick_however_late():
 
 
 @pytest.mark.parametrize(("work_us", "asleep_us"), [(1, 79), (100, 24), (160, 24)])
+@pytest.mark.linux
 def test_at_real_time_priority_the_loop_sleeps_in_every_period_however_long_its_work(
     work_us, asleep_us
 ):

@@ -28,5 +28,9 @@ def change_time_ns(path: Path) -> int:
     return path.stat().st_ctime_ns
 
 
+def is_open_for_writing(path: Path) -> bool:
+    return False
+
+
 def name_problem(path: Path) -> str | None:
     return None

@@ -12,6 +12,7 @@ import time
 from rtctl.system.windows.api import (
     BOOL,
     DWORD,
+    ERROR_SHARING_VIOLATION,
     HANDLE,
     INVALID_HANDLE,
     POINTER,
@@ -37,6 +38,7 @@ OPEN_EXISTING = 3
 _DELETE = 0x1_0000
 _READ_ATTRIBUTES = 0x80
 _SHARE_EVERYTHING = 7
+_SHARE_ALL_BUT_WRITING = 5
 _DELETE_ON_CLOSE = 0x0400_0000
 _BASIC_INFO = 0
 _END_OF_FILE_INFO = 6
@@ -46,6 +48,8 @@ _NS_PER_FILE_TIME = 100
 _RETRY_TIME = 0.5
 _RETRY_INTERVAL = 0.01
 
+_MAX_PATH = 259  # characters
+_FILE_SYSTEM_KEY = r"SYSTEM\CurrentControlSet\Control\FileSystem"
 _FORBIDDEN_CHARACTERS = '<>:"|?*'
 
 _create_file = declare(
@@ -127,6 +131,17 @@ def change_time_ns(path: "Path") -> int:
     return int(times.changed) * _NS_PER_FILE_TIME
 
 
+def is_open_for_writing(path: "Path") -> bool:
+    """Tries to open it in a way that admits no writer."""
+    handle = _create_file(
+        str(path), GENERIC_READ, _SHARE_ALL_BUT_WRITING, None, OPEN_EXISTING, 0, 0
+    )
+    if handle == INVALID_HANDLE:
+        return ctypes.get_last_error() == ERROR_SHARING_VIOLATION
+    Handle(handle).close()
+    return False
+
+
 def name_problem(path: "Path") -> str | None:
     """Some of these names raise no error: `a:b.h5` hides its data in a stream of the file `a`."""
     names = path.parts[1:] if path.anchor else path.parts
@@ -138,7 +153,19 @@ def name_problem(path: "Path") -> str | None:
             return "Windows drops a dot or a space at the end of a name"
         if _is_device(name):
             return f"Windows takes {name} for a device"
+    if len(os.path.abspath(path)) > _MAX_PATH and not _allows_long_paths():
+        return f"this Windows allows {_MAX_PATH} characters in a full path"
     return None
+
+
+def _allows_long_paths() -> bool:
+    import winreg
+
+    try:
+        with winreg.OpenKey(winreg.HKEY_LOCAL_MACHINE, _FILE_SYSTEM_KEY) as key:
+            return bool(winreg.QueryValueEx(key, "LongPathsEnabled")[0])
+    except OSError:
+        return False
 
 
 def _is_device(name: str) -> bool:
