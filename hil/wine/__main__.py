@@ -1,13 +1,14 @@
 """python -m hil.wine [--install | --python ARGUMENT... | PYTEST_ARGUMENT...]
 
-With no argument it runs `DEFAULT_TESTS`. `--install` only builds the set-up, and `--python` runs
-the Windows Python, in the current folder.
+With no argument, it passes logs both ways and runs the tests of `selection.txt`. `--install` only
+builds the set-up, and `--python` runs the Windows Python in the current folder.
 """
 
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +19,7 @@ from hil.wine.installation import FOLDER, ROOT, windows_path
 
 VIRTUAL_ENVIRONMENT = FOLDER / "venv"
 PYTHON = VIRTUAL_ENVIRONMENT / "Scripts/python.exe"
-DEFAULT_TESTS = ("-m", "not long")
+SELECTION = Path(__file__).with_name("selection.txt")
 TIME_LIMIT = 3600  # s
 
 
@@ -73,13 +74,37 @@ def install_checkout(variables: dict[str, str]) -> None:
     stamp.write_text(checkout, encoding="utf-8")
 
 
-def test_variables() -> dict[str, str]:
+def variables_for_tests() -> dict[str, str]:
     """Builds what the tests cannot build under Wine, and returns the variables that name it."""
-    library = stand_in.build_dll(installation.CROSS_COMPILER, FOLDER)
+    with tempfile.TemporaryDirectory(dir=FOLDER) as folder:  # another test may have it loaded
+        built = stand_in.build_dll(installation.CROSS_COMPILER, Path(folder))
+        library = built.replace(FOLDER / built.name)
     variables = {stand_in.PREBUILT_DLL_VARIABLE: windows_path(library)}
     if "RTCTL_DATASETS" in os.environ:
         variables["RTCTL_DATASETS"] = windows_path(Path(os.environ["RTCTL_DATASETS"]))
     return variables
+
+
+def exchange_logs(variables: dict[str, str]) -> int:
+    """Has each system replay the other's logs. Returns the first status that is not 0."""
+    with tempfile.TemporaryDirectory() as folder:
+        on_linux = [sys.executable, "-m", "hil.wine.exchange", folder]
+        under_wine = (PYTHON, "-m", "hil.wine.exchange", windows_path(Path(folder)))
+        return (
+            subprocess.run(on_linux).returncode
+            or run_under_wine(*under_wine, variables=variables)
+            or subprocess.run(on_linux).returncode
+        )
+
+
+def run_pytest(arguments: list[str], variables: dict[str, str]) -> int:
+    command = (PYTHON, "-m", "pytest", "-p", "no:cacheprovider", *arguments)
+    return run_under_wine(*command, variables=variables | {"PYTHONUTF8": "1"})  # as make.py does
+
+
+def selected_tests() -> list[str]:
+    lines = SELECTION.read_text(encoding="utf-8").splitlines()
+    return [line for line in lines if line and not line.startswith("#")]
 
 
 def main() -> None:
@@ -90,15 +115,15 @@ def main() -> None:
         sys.exit(f"Wine or a Windows Python cannot be installed: {error}")
     if arguments == ["--install"]:
         return
-    variables = installation.environment() | test_variables()
-    if arguments[:1] == ["--python"]:
-        command = arguments[1:]
-    else:
-        variables["PYTHONUTF8"] = "1"  # as make.py has it
-        command = ["-m", "pytest", "-p", "no:cacheprovider", *(arguments or DEFAULT_TESTS)]
+    variables = installation.environment() | variables_for_tests()
     with wine_running(variables):
         install_checkout(variables)
-        status = run_under_wine(PYTHON, *command, variables=variables)
+        if arguments[:1] == ["--python"]:
+            status = run_under_wine(PYTHON, *arguments[1:], variables=variables)
+        elif arguments:
+            status = run_pytest(arguments, variables)
+        else:
+            status = exchange_logs(variables) or run_pytest(selected_tests(), variables)
     sys.exit(status)
 
 

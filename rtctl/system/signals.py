@@ -6,7 +6,6 @@ the main thread set handlers, so on other threads the context managers here get 
 """
 
 import atexit
-import os
 import signal
 import sys
 import threading
@@ -21,8 +20,6 @@ else:
 CTRL_C: int = signal.SIGINT
 
 EXIT_STATUS_BASE = 128
-_FIRST_FILE = 3  # the descriptor after the standard streams
-_MAX_OPEN_FILES = 8192  # in Windows' C library
 
 Handler = Callable[[int], object]  # takes the signal's number, and may be called on any thread
 
@@ -104,11 +101,7 @@ def cleanup_before_termination(cleanup: Callable[[], None]) -> Iterator[None]:
     """
 
     def clean_up_and_die(number: int, frame: object) -> None:
-        if sys.platform == "win32":  # where an open file cannot be removed
-            os.closerange(_FIRST_FILE, _MAX_OPEN_FILES)
-        cleanup()
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
+        _side.die_after(cleanup, number)
 
     fatal = []
     if _in_main_thread():

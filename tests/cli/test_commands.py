@@ -3,7 +3,8 @@ import subprocess
 import sys
 import zipfile
 
-import numpy as np
+import numpy as npfrom pathlib import Path
+
 import pytest
 import typer
 from matplotlib.image import imread

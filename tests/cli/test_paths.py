@@ -75,9 +75,9 @@ def test_every_command_refuses_in_one_line(cli, here, sine_log, bad):
     for line in COMMANDS:
         words = [word.replace("~", " ").replace("BAD", bad) for word in line.split()]
         done = cli(*({"STEP": STEP, "LOG": sine_log}.get(word, word) for word in words))
-        assert (done.status, done.err.count("\n")) == (2, 1) and str(Path(bad))[:4] in done.err, (
-            line
-        )
+        assert (done.status, done.err.count("\n")) == (2, 1) and bad[:4] in done.err.replace(
+            os.sep, "/"
+        ), line
 
 
 SURROGATE = pytest.param("a\ud800", marks=pytest.mark.linux)  # Windows allows it

@@ -50,7 +50,7 @@ def test_a_reordered_schur_form_multiplies_back_and_has_lapacks_eigenvalues():
     matrix = np.random.default_rng(2).normal(size=(9, 9))
     T, Z = schur.complex_schur(matrix)
     T, Z = schur.reorder_schur(T, Z, T.diagonal().real > 0)
-    rounding = max(1e-15, 100 * np.finfo(np.longdouble).eps)  # Windows has no longer type
+    rounding = max(1e-15, 100 * float(np.finfo(np.longdouble).eps))  # Windows has no longer type
     assert (Z @ np.triu(T) @ Z.conj().T).astype(complex) == pytest.approx(matrix, abs=rounding)
     expected = np.linalg.eigvals(matrix)
     leading = T.diagonal()[: np.count_nonzero(expected.real > 0)].astype(complex)

@@ -51,7 +51,7 @@ def test_a_signal_ends_the_command_and_leaves_no_draft(sine_log, tmp_path, at, n
     if IS_WINDOWS:
         name = "SIGBREAK"
     status = run_until_signal(tmp_path, at, name, *arguments, sine_log)
-    assert status == (3 if IS_WINDOWS else -signal.Signals[name])  # 3 is its C library's
+    assert status == (149 if IS_WINDOWS else -signal.Signals[name])
     assert list(tmp_path.iterdir()) == []
 
 

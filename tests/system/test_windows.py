@@ -45,7 +45,7 @@ def test_only_the_user_is_granted_a_runs_memory_its_claim_and_its_pipe(shm, tmp_
         names.connect_to(str(tmp_path), 1.0) as pipe,
     ):
         for handle in (file.handle, claim.handle, pipe.fileno()):
-            assert trustees(handle) == {USER}
+            assert trustees(handle) - {"SY"} == {USER}  # Wine adds the system itself to a file's
 
 
 def test_another_users_memory_and_pipe_are_refused(shm, tmp_path, monkeypatch):
@@ -68,7 +68,9 @@ def test_the_folders_are_under_the_local_application_data(monkeypatch):
 
 @pytest.mark.parametrize(("rate", "wait"), [(5000, "spin"), (200, "hybrid")])
 def test_the_log_says_what_the_loop_was_granted(tmp_path, shm, rate, wait):
-    result = rtctl.run(experiment("usb_step", *BRIEF, f"rate={rate}"), tmp_path / "a.h5")
+    result = rtctl.run(
+        experiment("usb_step", *BRIEF, "reference=9 mm", f"rate={rate}"), tmp_path / "a.h5"
+    )
     attributes = rtctl.open_log(result.path).header.attributes
     settings = attributes["system_settings"].split(", ")
     assert (attributes["wait"], attributes["scheduler"]) == (wait, "TIME_CRITICAL")

@@ -185,6 +185,7 @@ def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
     )
 
 
+@pytest.mark.linux
 def test_without_a_display_or_the_extra_it_says_what_to_do(cli, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)

@@ -40,6 +40,12 @@ def ctrl_c_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
 
 
+def die_after(cleanup: Callable[[], None], number: int) -> None:
+    cleanup()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
 def check_output_is_read() -> None:
     if sys.platform != "linux":  # macOS's `poll` does not serve terminals
         return

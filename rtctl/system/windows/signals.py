@@ -1,17 +1,22 @@
 """What `rtctl.system.signals` needs of Windows."""
 
+import _winapi
 import ctypes
 import errno
 import msvcrt
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rtctl.system.windows import session
-from rtctl.system.windows.api import BOOL, DWORD, HANDLE, POINTER, SIZE, declare
+from rtctl.system.windows.api import BOOL, DWORD, HANDLE, POINTER, SIZE, THIS_PROCESS, declare
 
 _PIPE_LOCAL_INFORMATION = 24
 _PIPE_CLOSING = 4
+_EXIT_STATUS_BASE = 128
+_FIRST_FILE = 3  # the descriptor after the standard streams
+_MAX_OPEN_FILES = 8192  # the C library's limit
 
 _set_console_handler = declare("kernel32", "SetConsoleCtrlHandler", BOOL, POINTER, BOOL)
 _query_file = declare(
@@ -35,6 +40,16 @@ def ctrl_c_blocked() -> Iterator[None]:
         yield
     finally:
         _set_console_handler(None, False)
+
+
+def die_after(cleanup: Callable[[], None], number: int) -> None:
+    """Closes all files first, since an open one cannot be removed.
+
+    The end is that of a kill. Any gentler one runs HDF5's exit code, which would write to them.
+    """
+    os.closerange(_FIRST_FILE, _MAX_OPEN_FILES)
+    cleanup()
+    _winapi.TerminateProcess(THIS_PROCESS, _EXIT_STATUS_BASE + number)
 
 
 def check_output_is_read() -> None:
