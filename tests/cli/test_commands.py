@@ -2,9 +2,9 @@ import re
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
-import numpy as npfrom pathlib import Path
-
+import numpy as np
 import pytest
 import typer
 from matplotlib.image import imread
