@@ -7,7 +7,7 @@ output. The PID's notches and low-pass are kept.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -29,6 +29,7 @@ _MAX_CUTOFF = 0.4  # of the rate
 _MAX_LOGARITHM = 30  # of any parameter
 _COST_OF_A_TRIP = 1e3
 _NOISE_PENALTY = 5.0  # on the logarithm of the factor by which the noise is too high
+_NOISE_TARGETS = (1.0, 0.5)  # of `max_noise`, in the first search and in a second if that fails
 _NOISE_TOLERANCE = 1.1  # of the result, at its worst resting place
 # Where the search may begin: amplitudes over the PID's rms error, and differentiators, each with
 # its bandwidth over the crossover.
@@ -50,6 +51,16 @@ class ChosmSearch:
 
         `pid_error` is the rms error that the PID has left.
         """
+        # The search sees the noise at one resting place, and an encoder's may be higher at another.
+        for fraction in _NOISE_TARGETS:
+            law = replace(self, max_noise=fraction * self.max_noise)._search(pid_error)
+            if self.simulator.scores(law) is None:
+                continue
+            if self.simulator.worst_noise(law) <= _NOISE_TOLERANCE * self.max_noise:
+                return law
+        return None
+
+    def _search(self, pid_error: float) -> ControlLaw:
         nominal, *perturbed = self.simulator.plants
         starts = [
             (self._equivalent_of_pid(factor * pid_error, name, bandwidth), name)
@@ -65,12 +76,7 @@ class ChosmSearch:
             method="Nelder-Mead",
             options={"initial_simplex": simplex, **_SEARCH_OPTIONS},
         )
-        law = self._law(optimum.x, differentiator)
-        if self.simulator.scores(law) is None:
-            return None
-        if self.simulator.worst_noise(law) > _NOISE_TOLERANCE * self.max_noise:
-            return None
-        return law
+        return self._law(optimum.x, differentiator)
 
     def _cost(self, parameters: Values, differentiator: str, plants: Sequence[Plant]) -> float:
         if np.abs(parameters).max() > _MAX_LOGARITHM:

@@ -17,6 +17,8 @@ from multiprocessing.connection import Connection, Pipe, wait
 from rtctl.contract import Driver, Options, Port
 from rtctl.contract.sample import Request
 from rtctl.errors import RtctlError
+from rtctl.kernels import schedule
+from rtctl.realtime import axis as axis_steps
 from rtctl.realtime import pacing, tick
 from rtctl.realtime.scheduling import NO_CORE, SchedulingConditions, real_time
 from rtctl.runner.engine.machine import Machine
@@ -164,11 +166,19 @@ def _import_ahead() -> None:
     import_module("scipy.linalg")  # for filters and simulated plants
 
 
+def _compile_ahead(parent: ParentLink) -> None:
+    """Fills an empty cache with what the command's rehearsal needs last, and longest."""
+    for function in (schedule.step.step, axis_steps.watch):
+        if not parent.is_parent_waiting() and not function.is_cached:
+            function.load()
+
+
 def main() -> None:
     tick.run.load()
     parent = ParentLink()
     if not parent.is_parent_waiting():
         _import_ahead()
+    _compile_ahead(parent)
     # The first handle is the ring's. The others are claims, which stay open so that the rig is
     # held for as long as this process lives.
     handles, connection = parent.take_over()
