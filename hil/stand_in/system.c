@@ -7,8 +7,6 @@
 
 #include "bench.h"
 
-#define SPINS_BEFORE_SLEEP 300
-
 #ifdef _WIN32
 #include <io.h>
 #include <windows.h>
@@ -42,18 +40,34 @@ void *map_file(const char *path) {
     return memory;
 }
 
-/* A semaphore is the two counters of rtctl/system/windows/semaphore.py. */
-enum { RELEASED, ACQUIRED };
+/* These follow rtctl/system/windows/semaphore.py. */
+enum { RELEASED, ACQUIRED, IS_WAITER_ASLEEP, EVENT_NAME };
+#define SPINNING_TIME_NS 100000
 
-void give_turn(int64_t *semaphore) { __atomic_fetch_add(&semaphore[RELEASED], 1, __ATOMIC_RELEASE); }
+static HANDLE event_of(int64_t *semaphore) { return CreateEventA(NULL, FALSE, FALSE, (char *)&semaphore[EVENT_NAME]); }
+
+static int try_acquire(int64_t *semaphore) {
+    if (__atomic_load_n(&semaphore[RELEASED], __ATOMIC_ACQUIRE) == semaphore[ACQUIRED]) return 0;
+    semaphore[ACQUIRED]++;
+    return 1;
+}
+
+void give_turn(int64_t *semaphore) {
+    __atomic_fetch_add(&semaphore[RELEASED], 1, __ATOMIC_SEQ_CST);
+    if (!__atomic_load_n(&semaphore[IS_WAITER_ASLEEP], __ATOMIC_SEQ_CST)) return;
+    HANDLE event = event_of(semaphore);
+    SetEvent(event);
+    CloseHandle(event);
+}
 
 void await_turn(int64_t *semaphore) {
-    for (int spin = 0; spin < SPINS_BEFORE_SLEEP; spin++) {
-        if (__atomic_load_n(&semaphore[RELEASED], __ATOMIC_ACQUIRE) == semaphore[ACQUIRED]) continue;
-        semaphore[ACQUIRED]++;
-        return;
-    }
-    SwitchToThread();
+    for (int64_t end_ns = monotonic_ns() + SPINNING_TIME_NS; monotonic_ns() < end_ns;)
+        if (try_acquire(semaphore)) return;
+    __atomic_store_n(&semaphore[IS_WAITER_ASLEEP], 1, __ATOMIC_SEQ_CST);
+    HANDLE event = event_of(semaphore);
+    if (!try_acquire(semaphore) && WaitForSingleObject(event, 1000) == WAIT_OBJECT_0) try_acquire(semaphore);
+    __atomic_store_n(&semaphore[IS_WAITER_ASLEEP], 0, __ATOMIC_SEQ_CST);
+    CloseHandle(event);
 }
 
 int open_locked(const char *path) {
@@ -84,6 +98,8 @@ void run_listing_thread(void) {
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <time.h>
+
+#define SPINS_BEFORE_SLEEP 300
 
 const char *setting(const char *name) { return getenv(name); }
 
