@@ -18,6 +18,9 @@ if IS_WINDOWS and sys._base_executable != sys.executable:
     # A virtual environment's python.exe only starts the real one, and a test must reach that.
     PYTHON = sys._base_executable
     os.environ["__PYVENV_LAUNCHER__"] = sys.executable
+if IS_WINDOWS:
+    # Wine starts its desktop for whoever first asks. It must not pass for a child of a run.
+    ctypes.WinDLL("user32").GetDesktopWindow()
 
 _CONSOLE_EVENTS = {"SIGINT": 0, "SIGBREAK": 1, "close_console": 2}
 _WM_QUERYENDSESSION = 0x11
