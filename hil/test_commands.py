@@ -8,6 +8,7 @@ import pytest
 
 from rtctl.runner.paced import doctor
 from rtctl_sim import bench
+from tests.processes import ask_to_end
 from tests.support import CONFIGS, PATIENCE, RTCTL, eventually, sets
 
 ON_THE_BENCH = ["driver.type=hil", "driver.clock=virtual"]
@@ -18,7 +19,7 @@ def test_the_copies_that_init_makes_pass_their_check(cli, name):
     cli("init", "lab")
     done = cli("check", f"lab/configs/{name}.yaml", "--json")
     assert done.status == 0, done.err
-    assert done.json["rig"].startswith("lab/"), done.err
+    assert Path(done.json["rig"]).parts[0] == "lab", done.err
 
 
 @pytest.mark.long
@@ -53,7 +54,7 @@ def test_safe_reaches_and_names_every_output_of_a_running_plant(cli, shm):
             printed = cli("safe", "--rig", "rig.yaml").out
             answer = cli("safe", "--rig", "rig.yaml", "--json").json
         finally:
-            plant.terminate()
+            ask_to_end(plant)
             plant.wait(PATIENCE)
     assert "x.output 0.25 V, y.output 0.1 A, valve 1.5 V" in printed
     assert answer["safe_outputs"] == {"x.output": 0.25, "y.output": 0.1, "valve": 1.5}

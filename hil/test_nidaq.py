@@ -287,6 +287,7 @@ def test_the_papers_chirp_completes_with_the_shipped_rig_and_replays(bench, tmp_
     assert 2 * np.abs(pins["volts"]).max() <= 5 and pins["volts"][-1] == pins["position"][-1] == 0
 
 
+@pytest.mark.linux
 def test_a_library_that_aborts_on_loading_is_refused_and_leaves_no_log(tmp_path, shm):
     lab = tmp_path / "lab"
     lab.mkdir()

@@ -114,7 +114,7 @@ class SharedFile:
     def is_removed(self) -> bool:
         """Whether its name has been removed, or given to a new file, since it was opened."""
         try:
-            return not os.path.samestat(os.fstat(self._descriptor), os.stat(self.path))
+            return os.fstat(self._descriptor).st_ino != os.stat(self.path).st_ino
         except FileNotFoundError:
             return True
 

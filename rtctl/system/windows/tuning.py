@@ -115,10 +115,10 @@ def _power_option(option: _PowerOption) -> Setting:
 def _read_power_option(option: _PowerOption) -> int | None:
     """Returns its value on mains power, in the active plan."""
     read_plan = declare("powrprof", "PowerGetActiveScheme", DWORD, HANDLE, POINTER)
-    read_value = declare("powrprof", "PowerReadACValueIndex", DWORD, HANDLE, *[POINTER] * 4)
     plan = POINTER()
     if read_plan(0, ctypes.byref(plan)):
         return None
+    read_value = declare("powrprof", "PowerReadACValueIndex", DWORD, HANDLE, *[POINTER] * 4)
     group = uuid.UUID(option.group).bytes_le
     identifier = uuid.UUID(option.identifier).bytes_le
     value = DWORD()
