@@ -56,7 +56,7 @@ def _check_channel_sensor(pin: Input, channel: ChannelSetup) -> None:
 
 def _check_axis_sensor(pin: Input, axis: AxisSetup) -> None:
     plant = axis.plant
-    # For an axis without a model of its own, `endless` only means that the stroke is not known.
+    # For an axis without a model of its own, `is_endless` only means that the stroke is not known.
     if plant.is_endless and plant.has_model:
         raise FieldError(
             pin.key,

@@ -114,9 +114,12 @@ class SharedFile:
     def is_removed(self) -> bool:
         """Whether its name has been removed, or given to a new file, since it was opened."""
         try:
-            return os.fstat(self._descriptor).st_ino != os.stat(self.path).st_ino
-        except FileNotFoundError:
+            named = _side.open_existing(self.path, writable=False)
+        except OSError:
             return True
+        is_same_file = os.path.sameopenfile(self._descriptor, named)
+        os.close(named)
+        return not is_same_file
 
     def remove(self) -> None:
         """Removes its name, if that still exists."""
