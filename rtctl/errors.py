@@ -4,6 +4,9 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 UNSAFE_MESSAGE = "THE OUTPUT IS NOT CONFIRMED SAFE: switch the amplifier off"
+BACKSLASH_HINT = "between double quotes, YAML takes \\ for an escape, so write the path with /"
+
+_SHELL_CHARACTERS = frozenset(" &;,()[]{}<>|'#")
 
 
 class RtctlError(Exception):
@@ -48,6 +51,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f'did you mean "{by_lower_case[nearest[0]]}"?'
     return f"choose from {', '.join(by_lower_case.values())}"
+
+
+def command_word(path: object) -> str:
+    """Returns a path as it must be typed in a command. Every shell reads double quotes."""
+    text = str(path)
+    if _SHELL_CHARACTERS.isdisjoint(text):
+        return text
+    return f'"{text}"'
 
 
 def printable(text: object) -> str:

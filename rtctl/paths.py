@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from errno import EACCES, EEXIST, EISDIR, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM, EROFS
 from pathlib import Path
 
-from rtctl.errors import InputError, printable
+from rtctl.errors import BACKSLASH_HINT, InputError, printable
 from rtctl.system.files import name_problem
 
 _MAX_NAME_BYTES = 255  # the limit of the common file systems
 _KEPT_CHARACTERS = 48  # of a shortened name: at up to 4 bytes each, they leave room for an ending
+_ESCAPED_CHARACTERS = frozenset("\a\b\t\n\v\f\r\x1b")  # what YAML makes of "\\a", "\\b" and so on
 _MAX_SHOWN_CHARACTERS = 200  # of a path in a message
 
 # The errors that a bad path causes, each with what to do about it.
@@ -29,6 +30,9 @@ def check_path(path: str | os.PathLike[str], verb: str = "read") -> Path:
     The message says that the file "cannot be `verb`".
     """
     path = Path(path)
+    if not _ESCAPED_CHARACTERS.isdisjoint(str(path)) and not os.path.lexists(path):
+        problem_text = f"cannot be {verb}, as it holds a control character: {BACKSLASH_HINT}"
+        raise InputError(f"{_abbreviate(path)}: {problem_text}")
     problem = name_problem(path)
     if problem:
         raise InputError(

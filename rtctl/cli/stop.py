@@ -6,7 +6,7 @@ import typer
 
 from rtctl import stopping
 from rtctl.cli import exit_status, options, printing
-from rtctl.errors import UNSAFE_MESSAGE, RigError
+from rtctl.errors import UNSAFE_MESSAGE, RigError, command_word
 from rtctl.stopping import RunFile
 from rtctl.system.support import PACED_RUNS_SUPPORTED
 
@@ -73,7 +73,8 @@ def _exit_if_left_unsafe() -> None:
         identity = ring.identity
         _alarm(
             f"you have no live run, but {identity.name} was killed. {UNSAFE_MESSAGE}, "
-            f"or use `rtctl safe --rig FILE`. Then `rtctl recover {identity.log}`"
+            "or use `rtctl safe --rig FILE`. "
+            f"Then `rtctl recover {command_word(identity.log)}`"
         )
     if killed:
         raise typer.Exit(exit_status.FAULT)

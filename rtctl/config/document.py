@@ -18,7 +18,7 @@ import numpy as np
 import yaml
 
 from rtctl.config.systems import keys_of_system
-from rtctl.errors import InputError, printable
+from rtctl.errors import BACKSLASH_HINT, InputError, printable
 from rtctl.model.keys import Key, starts_with
 from rtctl.model.mistakes import ConfigError, Mistake, cause_of
 from rtctl.paths import check_path
@@ -373,7 +373,9 @@ class _Parser:
         if is_unclosed or "simple key" in context:  # PyYAML notices these only on a later line.
             mark = error.context_mark or mark
         cause = Mistake.YAML_SYNTAX
-        if "\\t" in problem:
+        if "escape" in problem:
+            hint = BACKSLASH_HINT
+        elif "\\t" in problem:
             cause = Mistake.TAB_INDENTATION
             hint = "indent with spaces, not tabs"
         elif "`" in problem:

@@ -86,7 +86,7 @@ def replace_file(path: Path, kind: FileKind) -> Iterator[Path]:
             check_replaceable(path, kind)  # a file may have appeared meanwhile
             move_over(draft, path)
     except OSError as error:
-        message = f"{path}: cannot be written ({error.strerror}): choose another place"
+        message = f"{path}: cannot be written ({error.strerror}): fix that, or choose another place"
         raise InputError(message) from None
     finally:
         with suppress(OSError):

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from rtctl.errors import InputError
+from rtctl.errors import InputError, command_word
 from rtctl.log.checksums import ChecksumWriter
 from rtctl.log.contents import (
     BATCH_ROWS,
@@ -70,7 +70,7 @@ def create_log_file(path: Path | None, name: str) -> Path:
     if not os.path.lexists(path) and os.path.lexists(journal_path(path)):
         raise InputError(
             f"{path}: the journal of a killed run still has this name: "
-            f"rebuild its log with `rtctl recover {path}`, or choose another name"
+            f"rebuild its log with `rtctl recover {command_word(path)}`, or choose another name"
         )
     if not _create_file(path):
         raise InputError(

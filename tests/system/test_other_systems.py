@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -110,6 +111,22 @@ def test_a_run_in_a_folder_with_any_name_is_logged_and_replays(tmp_path, shm):
     assert done.returncode == 0, done.stderr
     assert rtctl.open_log(folder / "步.h5").header.attributes["note"] == "ω ≈ 3"
     assert rtctl.replay(folder / "步.h5").identical
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\lab\rig.yaml", r"rigs\table.yaml", r"rigs\my.yaml"])
+def test_backslashes_between_double_quotes_are_named_as_the_cause(tmp_path, path):
+    (tmp_path / "e.yaml").write_text(f'rig: "{path}"\n{(CONFIGS / "step.yaml").read_text()}')
+    with pytest.raises(rtctl.RtctlError, match="double quotes"):
+        rtctl.load(tmp_path / "e.yaml")
+
+
+@pytest.mark.parametrize("name", ["a.h5", "my runs (2)/a.h5"])
+def test_a_suggested_command_can_be_pasted(cli, name):
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(f"{name}.journal").touch()
+    refused = cli("run", CONFIGS / "step.yaml", "--fast", "-o", name)
+    suggestion = re.search("`(.*?)`", refused.err)[1]
+    assert shlex.split(suggestion.replace(os.sep, "/")) == ["rtctl", "recover", name]
 
 
 def test_a_file_names_another_with_slashes(tmp_path):

@@ -19,7 +19,7 @@ from rtctl.analysis.timing import Timing, measure_timing
 from rtctl.config.document import parse_document
 from rtctl.config.expectation import read_expectations
 from rtctl.config.loading import FileName
-from rtctl.errors import InputError
+from rtctl.errors import InputError, command_word
 from rtctl.log.contents import Recording
 from rtctl.log.journal import journal_path, open_journal, read_ring_path
 from rtctl.log.reader import read_log
@@ -223,7 +223,7 @@ def unfinished_notice(path: Path) -> str | None:
         return None
     if is_being_written(path):
         return f"{path}: is still being written: wait for its run to end"
-    remedy = f"run `rtctl recover {path}`"
+    remedy = f"run `rtctl recover {command_word(path)}`"
     with suppress(InputError):
         if read_log(path).status == "completed":
             return f"{path}: the journal of a killed run lies beside it: {remedy}"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rtctl.contract import Driver, Options
 from rtctl.contract.sample import Request
-from rtctl.errors import RigError
+from rtctl.errors import RigError, command_word
 from rtctl.kernels import schedule
 from rtctl.log.contents import Header, axis_view, store_warnings
 from rtctl.model.experiment import Experiment
@@ -210,6 +210,6 @@ class Supervisor:
         """Returns the ending as it is, or as a fault if the log could not be written."""
         if not recorder.failure:
             return ending
-        remedy = f"fix that, then run `rtctl recover {self._path}`"
+        remedy = f"fix that, then run `rtctl recover {command_word(self._path)}`"
         reason = f"{ending.reason} (the log lacks its end: {recorder.failure}; {remedy})"
         return Ending("fault", reason, ending.left_unsafe)
