@@ -283,6 +283,7 @@ USB_DEVICE = {
 }
 
 
+@pytest.mark.long
 def test_the_page_leads_from_a_usb_device_to_a_run_with_its_measured_delay(cli, bench, monkeypatch):
     monkeypatch.setattr(doctor, "_MEASUREMENT_TIME", 0.02)
     monkeypatch.setattr("sys.stdin", io.StringIO("disconnected\n"))

@@ -53,6 +53,7 @@ def test_cache_is_used_but_never_after_an_edit_to_a_helper_in_another_file(tmp_p
         ("import numpy as np\nBIG = np.arange(1e6)\nANSWER = lambda x: BIG[int(x) + 7]", 7.0, "0"),
     ],
 )
+@pytest.mark.long
 def test_code_that_calls_a_library_is_kept_and_code_that_holds_an_address_is_not(
     tmp_path, source, value, kept
 ):
@@ -148,6 +149,7 @@ def test_a_damaged_file_of_the_cache_is_not_used(tmp_path):
     assert cache.read_cached(path) is None
 
 
+@pytest.mark.long
 def test_a_command_says_when_it_compiles_and_only_then(tmp_path):
     kernel = (
         CONFIGS / "twisting.py"

@@ -20,6 +20,7 @@ from tests.support import CONFIGS
 BRIEF = {"duration": "0.6 s", "expect": []}
 
 
+@pytest.mark.long
 def test_neighbours_that_trip_or_differ_in_length_delay_gains_or_signal(in_lanes):
     faults = [
         "sensor_nan",
@@ -89,6 +90,7 @@ def test_stiction_modes_and_filters_of_different_orders(in_lanes):
     assert in_lanes == [6]
 
 
+@pytest.mark.long
 def test_code_is_used_again_only_for_runs_that_meet_its_premises(tmp_path, monkeypatch, in_lanes):
     written = []
     widen = code.widen

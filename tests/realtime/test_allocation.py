@@ -13,7 +13,7 @@ from tests.support import PATIENCE, ROOT
 SCRIPT = """
 import ctypes, json, numba, numpy as np
 from rtctl.realtime import pacing
-from rtctl.runner.engine.unpaced import simulation
+from rtctl.runner.engine.unpaced import open_simulation
 from tests.support import experiment
 
 allocations = ctypes.CDLL(None).allocations
@@ -23,7 +23,7 @@ def allocating(a, b, c):
     return np.ones(a % 2 + 2).cumsum()[1] < 0
 
 def extra(name, spoil=False):
-    with simulation(experiment(name), capacity=1000, timed=True) as run:
+    with open_simulation(experiment(name), capacity=1000, timed=True) as run:
         machine = run.machine
         machine.hook("wait", pacing.wait_paced, pacing.Pacer(period_ns=1000, spin_ns=500))
         machine.revise(1, machine.memory.records)

@@ -249,6 +249,7 @@ def test_another_trip_is_not_called_a_reversal(tmp_path, kind):
     ("typed", "more", "moves"),
     [("", [], False), ("no\n", [], False), ("yes\n", [], True), ("", ["--yes"], True)],
 )
+@pytest.mark.long
 def test_hardware_is_moved_only_after_a_yes(cli, tmp_path, monkeypatch, typed, more, moves):
     def refuse(self):
         raise rtctl.RtctlError("it went ahead")

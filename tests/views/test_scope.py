@@ -161,6 +161,7 @@ def test_the_fields_are_those_of_the_chosen_axis_and_block(window, tmp_path, shm
     assert changes == ["axes.spin.controller.kp=3 blocks.opening.gain=100"]
 
 
+@pytest.mark.long
 def test_freezing_and_killing_the_scope_changes_nothing(window, tmp_path, shm):
     with live(tmp_path, "sine_pid", "--scope") as (process, run):
         (scope,) = (
