@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 from rtctl.contract import RigError, address_of
 from rtctl_comedi.tick import POLYNOMIAL_TERMS, Instruction, InstructionList
 
+if sys.platform != "win32":  # where a rig file for this driver must still load
+    import grp
+
 NAME = "libcomedi.so.0"
 PROC_FILE = Path("/proc/comedi")  # exists while the kernel has Comedi loaded
 
@@ -276,8 +279,6 @@ def _open_error(path: Path, error_number: int) -> RigError:
 
 def _permission_remedy(path: Path) -> str:
     """Advises joining the file's group, unless that is root's."""
-    import grp  # not above: a rig file for this driver must load on Windows too
-
     if path.exists():
         group_id = path.stat().st_gid
         for group in grp.getgrall():
