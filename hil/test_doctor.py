@@ -19,7 +19,6 @@ from rtctl.config.loading import load_rig
 from rtctl.contract import Plant, sensor
 from rtctl.realtime import pacing
 from rtctl.runner.paced import doctor
-from rtctl.system.tuning import DRIVER_REINSTALL_HINT
 from tests.drivers.driving import driver_of
 from tests.processes import IS_WINDOWS
 from tests.support import CONFIGS, PATIENCE, sets
@@ -270,10 +269,8 @@ def test_it_survives_a_library_that_aborts(bench, rig, aborts, flags):
     assert (done.returncode, findings["nidaq"]["level"]) == (
         (2, "problem") if rig == "card" else (0, "note")
     )
-    assert (
-        "libnipalu" in findings["nidaq"]["text"]
-        and DRIVER_REINSTALL_HINT in findings["nidaq"]["mend"]
-    )
+    assert "libnipalu" in findings["nidaq"]["text"]
+    assert ("restart" if IS_WINDOWS else "dkms autoinstall") in str(findings["nidaq"])
     assert ("sensor" in findings) == (rig == "hil")
 
 
