@@ -210,7 +210,8 @@ def test_safe_ends_an_output_that_a_killed_run_left_but_leaves_a_live_run_alone(
 
 
 @pytest.mark.linux
-def test_ctrl_z_does_not_take_the_supervisor_off_its_watch(tmp_path, shm):
+def test_ctrl_z_does_not_take_the_supervisor_off_its_watch(tmp_path, shm, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with (
         plant(tmp_path / "pins.h5") as pins,
         started(*sets([*BENCH, *LONG]), "--no-rehearsal") as process,
