@@ -10,11 +10,10 @@ import typer
 
 from rtctl.cli import exit_status, options, printing
 from rtctl.errors import InputError
+from rtctl.system.signals import EXIT_STATUS_BASE
 
 if TYPE_CHECKING:
     from rtctl.runner.engine.result import Result
-
-_SIGNAL_STATUS_BASE = 128  # as in a shell, the exit status after a signal is this plus its number
 
 
 def run(
@@ -69,7 +68,7 @@ def run(
     if result is not None:  # there is none if a signal came before the first tick
         _report(result, as_json, was_interrupted=signum is not None)
     if signum is not None:
-        raise typer.Exit(_SIGNAL_STATUS_BASE + signum)
+        raise typer.Exit(EXIT_STATUS_BASE + signum)
 
 
 def _report(result: "Result", as_json: bool, *, was_interrupted: bool) -> None:

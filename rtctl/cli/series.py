@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 from rtctl.cli import exit_status, printing
+from rtctl.system.signals import EXIT_STATUS_BASE
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -29,7 +30,6 @@ _EXIT_STATUSES = {
     "tripped": exit_status.FAULT,
     "fault": exit_status.FAULT,
 }
-_ENDED_BY_SIGNAL = 128  # plus its number, as a shell reports it
 
 
 def series_on_terminal(folder: Path, fast: bool) -> "Series":
@@ -65,7 +65,7 @@ def conclude(
         printing.print_message(f"{outcome.status}: {outcome.reason}", style="bold red")
     printing.print_result(table, _as_json(outcome), as_json, warned=True)
     if not code and series.signum is not None:
-        code = _ENDED_BY_SIGNAL + series.signum
+        code = EXIT_STATUS_BASE + series.signum
     raise typer.Exit(code)
 
 

@@ -19,7 +19,7 @@ else:
 
 CTRL_C: int = signal.SIGINT
 
-EXIT_STATUS_BASE = 128
+EXIT_STATUS_BASE = 128  # as in a shell, the exit status after a signal is this plus its number
 
 Handler = Callable[[int], object]  # takes the signal's number, and may be called on any thread
 
